@@ -48,16 +48,38 @@ export function figuresOf({ workload, samples }: Result, contender: ContenderNam
   };
 }
 
-/** Ours against the best of `peers`, taken for each measure by itself. */
+export interface Ratios {
+  readonly rate: Figure;
+  readonly cpu: Figure;
+}
+
+/** One entry against another, round by round, since the two shared the machine's good and bad spells. */
+export function pairedRatios(
+  ours: Result,
+  contender: ContenderName,
+  theirs: Result,
+  peer: ContenderName,
+): Ratios {
+  const others = theirs.samples.get(peer) ?? [];
+  const each = (measure: 'seconds' | 'cpuSeconds'): number[] =>
+    (ours.samples.get(contender) ?? []).map(
+      (sample, round) =>
+        sample[measure] / ours.workload.count / ((others[round]?.[measure] ?? NaN) / theirs.workload.count),
+    );
+  return { rate: figureOf(each('seconds').map((time) => 1 / time)), cpu: figureOf(each('cpuSeconds')) };
+}
+
+/** Against the best of `peers`: for each measure, the one that gives the least flattering ratio. */
 export function ratios(
   result: Result,
   peers: readonly ContenderName[] = NEST_PEERS,
-): { rate: number; cpu: number } | undefined {
-  const others = peers.filter((peer) => result.samples.has(peer)).map((peer) => figuresOf(result, peer));
-  if (others.length === 0 || !result.samples.has('warren')) return undefined;
-  const ours = figuresOf(result, 'warren');
-  return {
-    rate: ours.rate.median / Math.max(...others.map(({ rate }) => rate.median)),
-    cpu: ours.cpuMicros.median / Math.min(...others.map(({ cpuMicros }) => cpuMicros.median)),
-  };
+  contender: ContenderName = 'warren',
+): Ratios | undefined {
+  if (!result.samples.has(contender)) return undefined;
+  const all = peers
+    .filter((peer) => result.samples.has(peer))
+    .map((peer) => pairedRatios(result, contender, result, peer));
+  const [rate] = all.map((ratio) => ratio.rate).sort((a, b) => a.median - b.median);
+  const [cpu] = all.map((ratio) => ratio.cpu).sort((a, b) => b.median - a.median);
+  return rate && cpu && { rate, cpu };
 }

@@ -10,7 +10,7 @@ import type { Result } from './figures.js';
 import { Referee } from './referee.js';
 import { report } from './report.js';
 import type { Sample } from './subject.js';
-import { SUITES, type Workload } from './workloads.js';
+import { heatsOf, resized, SUITES, type Workload } from './workloads.js';
 
 const PAGE = 'docs/performance.md';
 const FIGURES = /(?<=<!-- figures -->\n).*(?=<!-- end of figures -->)/s;
@@ -33,7 +33,7 @@ const options = new Command('npm run bench --')
   .addOption(new Option('--contenders <names...>', 'clients to run').choices(Object.keys(CONTENDERS)))
   .option('--rounds <count>', 'rounds of each workload', positive, 5)
   .option('--size <factor>', 'multiplies the number of messages', positive, 1)
-  .option('--profile', 'write a CPU profile of each turn to build/profiles')
+  .option('--profile', 'write a CPU profile of each process to build/profiles')
   .addOption(
     new Option('--write', `put the figures and the chart in ${PAGE}`).conflicts([
       'only',
@@ -51,19 +51,22 @@ const options = new Command('npm run bench --')
     write?: true;
   }>();
 
-/** Each round starts with another contender, so that none always follows the same one. */
-async function contest(referee: Referee, workload: Workload): Promise<Result> {
-  const names = workload.contenders.filter((name) => options.contenders?.includes(name) ?? true);
-  const samples = new Map(names.map((name) => [name, [] as Sample[]]));
-  await referee.declare(workload);
-  for (let round = 0; round < options.rounds; round++) {
-    console.error(`${workload.title}: round ${round + 1} of ${options.rounds}`);
-    const first = round % names.length;
-    for (const name of [...names.slice(first), ...names.slice(0, first)]) {
-      samples.get(name)?.push(await referee.run(name, workload));
-    }
+/** The entries of these workloads share their rounds. */
+async function contest(referee: Referee, workloads: readonly Workload[]): Promise<Result[]> {
+  const entries = workloads.flatMap((workload) =>
+    workload.contenders
+      .filter((name) => options.contenders?.includes(name) ?? true)
+      .map((contender) => ({ contender, workload, samples: [] as Sample[] })),
+  );
+  for (let round = 1; round <= options.rounds; round++) {
+    console.error(`${workloads.map(({ id }) => id).join(', ')}: round ${round} of ${options.rounds}`);
+    const samples = await referee.round(entries.map(({ contender, workload }) => ({ contender, workload })));
+    for (const [at, sample] of samples.entries()) entries[at]?.samples.push(sample);
   }
-  return { workload, samples };
+  return workloads.map((workload) => {
+    const own = entries.filter((entry) => entry.workload === workload);
+    return { workload, samples: new Map(own.map(({ contender, samples }) => [contender, samples])) };
+  });
 }
 
 function conditions(brokerVersion: string): string {
@@ -93,8 +96,8 @@ try {
   const profiling = options.profile ? ['--cpu-prof', '--cpu-prof-dir=build/profiles'] : [];
   const referee = await Referee.on(broker, connection, profiling);
   const results: Result[] = [];
-  for (const workload of chosen) {
-    results.push(await contest(referee, { ...workload, count: Math.ceil(workload.count * options.size) }));
+  for (const heat of heatsOf(chosen.map((workload) => resized(workload, options.size)))) {
+    results.push(...(await contest(referee, heat)));
   }
   const wantsBulk = options.only?.includes(BULK) ?? true;
   const marks = wantsBulk ? await referee.bulkMemory(Math.ceil(1_000_000 * options.size)) : [];

@@ -4,13 +4,19 @@ import type { ChannelModel, ConfirmChannel } from 'amqplib';
 import type { Broker } from '../broker/index.js';
 import type { MemoryMark } from './bulk-memory.js';
 import { type ContenderName, type Order, orderMaker, type Setup } from './contender.js';
-import type { Sample, Turn } from './subject.js';
-import { warmUpOf, type Workload } from './workloads.js';
+import type { Part, Sample } from './subject.js';
+import { Player, playOut } from './turns.js';
+import type { Workload } from './workloads.js';
 
-const TURN_TIMEOUT_MS = 180_000;
+export interface Entry {
+  readonly contender: ContenderName;
+  readonly workload: Workload;
+}
+
+const BULK_TIMEOUT_MS = 180_000;
 const FILL_WINDOW_BYTES = 4 * 1024 * 1024;
 
-/** Sets the broker up for each turn, runs it, and checks with plain amqplib that every message arrived. */
+/** Sets the broker up for each round, runs it, and checks with plain amqplib that every message arrived. */
 export class Referee {
   private constructor(
     private readonly broker: Broker,
@@ -26,44 +32,64 @@ export class Referee {
     return new Referee(broker, await connection.createConfirmChannel(), nodeOptions);
   }
 
-  /** The queues stay from turn to turn, so that no contender pays for creating its own or deleting another's. */
-  async declare(workload: Workload): Promise<void> {
-    for (const queue of queuesOf(workload)) {
-      await this.channel.assertQueue(queue, { arguments: { 'x-queue-type': workload.queueType } });
+  /** Gives a sample for each entry. The queues stay from round to round, so that nobody pays for making them. */
+  async round(entries: readonly Entry[]): Promise<Sample[]> {
+    const players: Player<Sample>[] = [];
+    for (const entry of entries) await this.declare(entry);
+    try {
+      for (const entry of entries) {
+        const player = new Player<Sample>(entry.contender, this.argumentsFor(entry));
+        players.push(player);
+        await player.atRest();
+      }
+      for (const entry of entries) if (entry.workload.kind === 'consume') await this.fill(entry);
+      await playOut(players);
+    } finally {
+      for (const player of players) player.stop();
     }
-  }
-
-  async run(contender: ContenderName, workload: Workload): Promise<Sample> {
-    const { inFlight, validates, kind } = workload;
-    const prefetch = inFlight === 1 ? 100 : inFlight;
-    const setup: Setup = { url: this.broker.url, queues: queuesOf(workload), prefetch, validates };
-    const [queue] = setup.queues;
-    const total = warmUpOf(workload) + workload.count;
-    if (kind === 'consume') await this.fill(queue, total, workload.bytes, contender === 'microservices');
-
-    const turn: Turn = { contender, workload, setup, brokerPid: this.broker.pid };
-    const args = [...this.nodeOptions, 'build/bench/subject.js', JSON.stringify(turn)];
-    const { stdout } = await promisify(execFile)(process.execPath, args, { timeout: TURN_TIMEOUT_MS });
-
-    const expected = kind === 'publish' ? total : 0;
-    const { messageCount } = await this.channel.checkQueue(queue);
-    if (messageCount !== expected)
-      throw new Error(`${contender} left ${messageCount} messages, not ${expected}`);
-    if (expected > 0) await this.verify(queue, expected);
-    return JSON.parse(stdout) as Sample;
+    for (const entry of entries) await this.inspect(entry);
+    return players.map(({ result }) => result as Sample);
   }
 
   async bulkMemory(total: number): Promise<MemoryMark[]> {
     const queue = 'bulk';
     await this.channel.assertQueue(queue);
     const args = ['--expose-gc', 'build/bench/bulk-memory.js', this.broker.url, queue, String(total)];
-    const { stdout } = await promisify(execFile)(process.execPath, args, { timeout: TURN_TIMEOUT_MS });
+    const { stdout } = await promisify(execFile)(process.execPath, args, { timeout: BULK_TIMEOUT_MS });
     const { messageCount } = await this.channel.deleteQueue(queue);
     if (messageCount !== total) throw new Error(`Only ${messageCount} of ${total} messages arrived`);
     return JSON.parse(stdout) as MemoryMark[];
   }
 
-  private async fill(queue: string, total: number, bytes: number, isEnveloped: boolean): Promise<void> {
+  private async declare(entry: Entry): Promise<void> {
+    for (const queue of queuesOf(entry)) {
+      await this.channel.assertQueue(queue, { arguments: { 'x-queue-type': entry.workload.queueType } });
+    }
+  }
+
+  private argumentsFor(entry: Entry): string[] {
+    const { inFlight, validates } = entry.workload;
+    const prefetch = inFlight === 1 ? 100 : inFlight;
+    const setup: Setup = { url: this.broker.url, queues: queuesOf(entry), prefetch, validates };
+    const part: Part = { ...entry, setup, brokerPid: this.broker.pid };
+    return [...this.nodeOptions, 'build/bench/subject.js', JSON.stringify(part)];
+  }
+
+  private async inspect(entry: Entry): Promise<void> {
+    const { kind, warmUp, count } = entry.workload;
+    const [queue] = queuesOf(entry);
+    const expected = kind === 'publish' ? warmUp + count : 0;
+    const { messageCount } = await this.channel.checkQueue(queue);
+    if (messageCount !== expected)
+      throw new Error(`${entry.contender} left ${messageCount} messages, not ${expected}`);
+    if (expected > 0) await this.verify(queue, expected);
+  }
+
+  private async fill(entry: Entry): Promise<void> {
+    const { bytes, warmUp, count } = entry.workload;
+    const [queue] = queuesOf(entry);
+    const total = warmUp + count;
+    const isEnveloped = entry.contender === 'microservices';
     const makeOrder = orderMaker(bytes);
     const window = Math.min(Math.ceil(FILL_WINDOW_BYTES / bytes), 2000);
     for (let id = 0; id < total; id++) {
@@ -102,6 +128,9 @@ export class Referee {
   }
 }
 
-function queuesOf({ id, handlers }: Workload): [string, ...string[]] {
-  return [id, ...Array.from({ length: handlers - 1 }, (_, index) => `idle-${index}`)];
+function queuesOf({ contender, workload }: Entry): [string, ...string[]] {
+  return [
+    `${workload.id}-${contender}`,
+    ...Array.from({ length: workload.handlers - 1 }, (_, index) => `idle-${index}`),
+  ];
 }

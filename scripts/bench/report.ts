@@ -1,6 +1,6 @@
 import type { MemoryMark } from './bulk-memory.js';
 import { CONTENDERS } from './contender.js';
-import { type Figure, figuresOf, ratios, type Result } from './figures.js';
+import { type Figure, figuresOf, pairedRatios, type Ratios, ratios, type Result } from './figures.js';
 
 export function number(value: number): string {
   return value.toLocaleString('en-US', { maximumSignificantDigits: 3 });
@@ -19,8 +19,12 @@ function table(head: readonly string[], rows: readonly (readonly string[])[]): s
   return [line(head), line(widths.map((width) => '-'.repeat(width))), ...rows.map(line)].join('\n');
 }
 
-function versus(ratio: ReturnType<typeof ratios>): string {
-  return ratio ? `${ratio.rate.toFixed(2)}x rate, ${ratio.cpu.toFixed(2)}x CPU` : '';
+function times({ median, spread }: Figure): string {
+  return `${median.toFixed(2)}x ±${Math.round(spread * 100)}%`;
+}
+
+function versus(ratio: Ratios | undefined): string {
+  return ratio ? `${times(ratio.rate)} rate, ${times(ratio.cpu)} CPU` : '';
 }
 
 /** Ours against the peers, a line for each workload. */
@@ -30,7 +34,8 @@ export function summary(results: readonly Result[]): string {
     .map((result) => {
       const { title, target } = result.workload;
       const ratio = ratios(result);
-      const isMet = ratio && target && ratio.rate >= target.rate && ratio.cpu <= (target.cpu ?? Infinity);
+      const isMet =
+        ratio && target && ratio.rate.median >= target.rate && ratio.cpu.median <= (target.cpu ?? Infinity);
       const goal = target
         ? `${target.rate}x${target.cpu ? `, ${target.cpu}x` : ''}: ${isMet ? 'met' : 'missed'}`
         : '';
@@ -67,9 +72,14 @@ export function details(result: Result): string {
 export function scaling(results: readonly Result[]): string {
   const rows = results.map((result) => {
     const { rate, cpuMicros, peakMib } = figuresOf(result, 'warren');
-    return [result.workload.title, ...[rate, cpuMicros, peakMib].map(cell)];
+    const base = results.find(({ workload }) => workload.id === result.workload.grows);
+    const growth = base ? times(pairedRatios(result, 'warren', base, 'warren').cpu) : '';
+    return [result.workload.title, cell(rate), cell(cpuMicros), growth, cell(peakMib)];
   });
-  return table(['nestjs-warren alone', 'Messages/s', 'CPU µs each', 'Peak MiB'], rows);
+  return table(
+    ['nestjs-warren alone', 'Messages/s', 'CPU µs each', 'CPU against the smaller load', 'Peak MiB'],
+    rows,
+  );
 }
 
 function memory(marks: readonly MemoryMark[]): string {

@@ -1,5 +1,4 @@
-// One contender's turn at one workload, in a process of its own.
-import { readFileSync } from 'node:fs';
+// One contender's part in one round, in a process of its own. It works only during its turns.
 import {
   type Contender,
   type ContenderName,
@@ -8,76 +7,66 @@ import {
   type Running,
   type Setup,
 } from './contender.js';
-import { warmUpOf, type Workload } from './workloads.js';
+import { Stopwatch, type Timing } from './stopwatch.js';
+import { awaitTurn } from './turns.js';
+import { slicesOf, type Workload } from './workloads.js';
 
-export interface Turn {
+export interface Part {
   readonly contender: ContenderName;
   readonly workload: Workload;
   readonly setup: Setup;
   readonly brokerPid: number | undefined;
 }
 
-export interface Sample {
-  readonly seconds: number;
-  readonly cpuSeconds: number;
-  /** Only for a broker on this machine, under Linux. */
-  readonly brokerCpuSeconds?: number;
+interface Latency {
   readonly p50Ms?: number;
   readonly p99Ms?: number;
+}
+
+export interface Sample extends Timing, Latency {
   readonly peakMib: number;
 }
 
-type Timing = Omit<Sample, 'peakMib'>;
-
-const { contender: name, workload, setup, brokerPid } = JSON.parse(process.argv[2] ?? '') as Turn;
+const { contender: name, workload, setup, brokerPid } = JSON.parse(process.argv[2] ?? '') as Part;
 const { contender } = (await import(`./contenders/${name}.js`)) as { contender: Contender };
-const warmUp = warmUpOf(workload);
-const total = warmUp + workload.count;
+const { warmUp, count } = workload;
+const total = warmUp + count;
 const makeOrder = orderMaker(workload.bytes);
+const stopwatch = new Stopwatch(brokerPid);
 const running: Running[] = [];
-
-function brokerCpu(): number | undefined {
-  if (brokerPid === undefined || process.platform !== 'linux') return undefined;
-  const [user, system] = readFileSync(`/proc/${brokerPid}/stat`, 'utf8').split(' ').slice(13, 15);
-  return (Number(user) + Number(system)) / 100;
-}
-
-function stopwatch(): () => Timing {
-  const [broker, cpu, at] = [brokerCpu(), process.cpuUsage(), performance.now()];
-  return () => {
-    const { user, system } = process.cpuUsage(cpu);
-    const seconds = (performance.now() - at) / 1000;
-    return {
-      seconds,
-      cpuSeconds: (user + system) / 1e6,
-      brokerCpuSeconds: broker && (brokerCpu() ?? NaN) - broker,
-    };
-  };
-}
 
 async function keep<T extends Running>(starting: Promise<T>): Promise<T> {
   running.push(await starting);
   return starting;
 }
 
-/** The queue already holds every message. Each must arrive, and only once. */
-function consume(): Promise<Timing> {
+/** Between two slices, when `done` messages have been handled. */
+function takeTurns(done: number): void {
+  stopwatch.pause();
+  awaitTurn();
+  if (done >= warmUp) stopwatch.resume();
+}
+
+/** The queue is filled before the first turn. Each message must arrive, and only once. */
+function consume(): Promise<Latency> {
   const seen = new Uint8Array(total);
-  let count = 0;
-  let stop: () => Timing;
+  const ends = slicesOf(workload);
+  let done = 0;
   return new Promise((resolve, reject) => {
     const handle = ({ id }: Order): void => {
       if (seen[id] !== 0) reject(new Error(`Message ${id} is unknown, or came twice`));
       seen[id] = 1;
-      if (++count === warmUp) stop = stopwatch();
-      if (count === total) resolve(stop());
+      if (++done !== ends[0]) return;
+      ends.shift();
+      if (done < total) takeTurns(done);
+      else resolve({});
     };
-    keep(contender.consume(setup, handle)).catch(reject);
+    keep(contender.consume(setup, handle)).then(() => takeTurns(0), reject);
   });
 }
 
-/** Keeps `inFlight` sends under way, first to warm up and then to measure. */
-async function drive(send: (order: Order) => PromiseLike<unknown>, expectsEcho: boolean): Promise<Timing> {
+/** Keeps `inFlight` sends under way. A slice ends when all its sends have. */
+async function drive(send: (order: Order) => PromiseLike<unknown>, expectsEcho: boolean): Promise<Latency> {
   const latencies = new Float64Array(total);
   let next = 0;
   const loop = async (end: number): Promise<void> => {
@@ -89,23 +78,22 @@ async function drive(send: (order: Order) => PromiseLike<unknown>, expectsEcho: 
       if (expectsEcho && (result as Order).id !== id) throw new Error(`Message ${id} got another's answer`);
     }
   };
-  const phase = (end: number): Promise<unknown> =>
-    Promise.all(Array.from({ length: workload.inFlight }, () => loop(end)));
-  await phase(warmUp);
-  const stop = stopwatch();
-  await phase(total);
-  const timing = stop();
+  for (const end of slicesOf(workload)) {
+    takeTurns(next);
+    await Promise.all(Array.from({ length: workload.inFlight }, () => loop(end)));
+  }
+  stopwatch.pause();
   const sorted = latencies.subarray(warmUp).sort();
   const percentile = (share: number): number | undefined => sorted[Math.floor(sorted.length * share)];
-  return { ...timing, p50Ms: percentile(0.5), p99Ms: percentile(0.99) };
+  return { p50Ms: percentile(0.5), p99Ms: percentile(0.99) };
 }
 
-async function measure(): Promise<Timing> {
+async function measure(): Promise<Latency> {
   if (workload.kind === 'consume') return consume();
   if (workload.kind === 'boot') {
-    const stop = stopwatch();
+    takeTurns(0);
     await keep(contender.consume(setup, () => undefined));
-    return stop();
+    return {};
   }
   // The consumer starts first: golevelup finds handlers only in the first app of a process.
   let arrived: (order: Order) => void;
@@ -120,9 +108,9 @@ async function measure(): Promise<Timing> {
   return drive(deliver, true);
 }
 
-const timing = await measure();
-const sample: Sample = { ...timing, peakMib: process.resourceUsage().maxRSS / 1024 };
+const latency = await measure();
+const sample: Sample = { ...stopwatch.stop(), ...latency, peakMib: process.resourceUsage().maxRSS / 1024 };
 // Some clients drop acks that are still unwritten when they close.
 await new Promise((resolve) => setTimeout(resolve, 50));
 for (const part of running) await part.close();
-process.stdout.write(JSON.stringify(sample), () => process.exit(0));
+process.stdout.write(`${JSON.stringify(sample)}\n`, () => process.exit(0));

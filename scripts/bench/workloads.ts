@@ -5,7 +5,9 @@ export interface Workload {
   readonly title: string;
   /** `deliver` times a message from its publish to its handler. `boot` times the start alone. */
   readonly kind: 'consume' | 'publish' | 'rpc' | 'deliver' | 'boot';
-  /** Measured messages. A third as many go first, to warm up. */
+  /** Messages that go first, unmeasured, until the compiler has done its work. */
+  readonly warmUp: number;
+  /** Measured messages. */
   readonly count: number;
   /** Publishes or calls in flight; also the prefetch, which is 100 where this is 1. */
   readonly inFlight: number;
@@ -16,11 +18,14 @@ export interface Workload {
   readonly contenders: readonly ContenderName[];
   /** The least rate and the most CPU, as ratios to the better Nest peer. */
   readonly target?: { readonly rate: number; readonly cpu?: number };
+  /** The id of the workload of which this is a larger form. The two share their rounds. */
+  readonly grows?: string;
 }
 
-type Stated = Pick<Workload, 'id' | 'title' | 'kind' | 'count'> & Partial<Workload>;
+type Stated = Pick<Workload, 'id' | 'title' | 'kind' | 'warmUp' | 'count'> & Partial<Workload>;
 
 const KIB = 1024;
+const [WARM_UP_SLICES, MEASURED_SLICES] = [3, 8];
 const ALL = Object.keys(CONTENDERS) as ContenderName[];
 const OURS = ['warren'] as const;
 
@@ -34,9 +39,12 @@ const workload = (stated: Stated): Workload => ({
   ...stated,
 });
 
-const consume = { kind: 'consume', count: 45_000 } as const;
-const publish = { kind: 'publish', count: 30_000, inFlight: 500 } as const;
-const rpc = { kind: 'rpc', count: 15_000 } as const;
+const consume = { kind: 'consume', warmUp: 21_000, count: 40_000 } as const;
+const publish = { kind: 'publish', warmUp: 21_000, count: 48_000, inFlight: 500 } as const;
+const rpc = { kind: 'rpc', warmUp: 15_000, count: 20_000 } as const;
+const medium = { bytes: 16 * KIB, warmUp: 3000, count: 8000 } as const;
+const large = { bytes: KIB * KIB, warmUp: 30, count: 160, inFlight: 20 } as const;
+const quorum = { queueType: 'quorum', warmUp: 9000, count: 16_000 } as const;
 
 export const SUITES: Record<string, readonly Workload[]> = {
   targets: [
@@ -46,7 +54,8 @@ export const SUITES: Record<string, readonly Workload[]> = {
       ...rpc,
       id: 'rpc-serial',
       title: 'RPC, one at a time',
-      count: 4500,
+      warmUp: 9000,
+      count: 3200,
       inFlight: 1,
       target: { rate: 1.25 },
     },
@@ -58,50 +67,26 @@ export const SUITES: Record<string, readonly Workload[]> = {
         id: 'deliver',
         title: 'Publish to handler, one at a time',
         kind: 'deliver',
-        count: 900,
+        warmUp: 900,
+        count: 800,
         inFlight: 1,
       },
-      { ...consume, id: 'consume-16k', title: 'Consume, 16 KiB', count: 3000, bytes: 16 * KIB },
-      { ...publish, id: 'publish-16k', title: 'Publish, 16 KiB', count: 3000, bytes: 16 * KIB },
-      {
-        ...consume,
-        id: 'consume-1m',
-        title: 'Consume, 1 MiB, prefetch 20',
-        count: 75,
-        bytes: KIB * KIB,
-        inFlight: 20,
-      },
-      {
-        ...publish,
-        id: 'publish-1m',
-        title: 'Publish, 1 MiB, 20 in flight',
-        count: 75,
-        bytes: KIB * KIB,
-        inFlight: 20,
-      },
-      {
-        ...consume,
-        id: 'consume-quorum',
-        title: 'Consume, quorum queue',
-        count: 9000,
-        queueType: 'quorum',
-      },
-      {
-        ...publish,
-        id: 'publish-quorum',
-        title: 'Publish, quorum queue',
-        count: 9000,
-        queueType: 'quorum',
-      },
+      { ...consume, ...medium, id: 'consume-16k', title: 'Consume, 16 KiB', count: 4000 },
+      { ...publish, ...medium, id: 'publish-16k', title: 'Publish, 16 KiB' },
+      { ...consume, ...large, id: 'consume-1m', title: 'Consume, 1 MiB, prefetch 20' },
+      { ...publish, ...large, id: 'publish-1m', title: 'Publish, 1 MiB, 20 in flight' },
+      { ...consume, ...quorum, id: 'consume-quorum', title: 'Consume, quorum queue' },
+      { ...publish, ...quorum, id: 'publish-quorum', title: 'Publish, quorum queue' },
       {
         ...consume,
         id: 'consume-validated',
         title: 'Consume, class-validator payload',
-        count: 9000,
+        warmUp: 12_000,
+        count: 16_000,
         validates: true,
         contenders: [...OURS, ...NEST_PEERS],
       },
-      { id: 'boot', title: 'Boot with 200 handlers', kind: 'boot', count: 0, handlers: 200 },
+      { id: 'boot', title: 'Boot with 200 handlers', kind: 'boot', warmUp: 0, count: 0, handlers: 200 },
     ] satisfies Stated[]
   ).map(workload),
   scale: (
@@ -109,28 +94,53 @@ export const SUITES: Record<string, readonly Workload[]> = {
       {
         ...consume,
         id: 'scale-consume',
-        title: 'Consume: 15,000 messages, 20 handlers',
-        count: 15_000,
+        title: 'Consume: 24,000 messages, 20 handlers',
+        count: 24_000,
         handlers: 20,
       },
       {
         ...consume,
         id: 'scale-messages',
-        title: 'Consume: 150,000 messages, 20 handlers',
-        count: 150_000,
+        title: 'Consume: 240,000 messages, 20 handlers',
+        count: 240_000,
         handlers: 20,
+        grows: 'scale-consume',
       },
       {
         ...consume,
         id: 'scale-handlers',
-        title: 'Consume: 15,000 messages, 200 handlers',
-        count: 15_000,
+        title: 'Consume: 24,000 messages, 200 handlers',
+        count: 24_000,
         handlers: 200,
+        grows: 'scale-consume',
       },
-      { ...rpc, id: 'scale-rpc', title: 'RPC: 100 in flight', count: 15_000 },
-      { ...rpc, id: 'scale-calls', title: 'RPC: 1,000 in flight', count: 15_000, inFlight: 1000 },
+      { ...rpc, id: 'scale-rpc', title: 'RPC: 100 in flight', count: 80_000 },
+      {
+        ...rpc,
+        id: 'scale-calls',
+        title: 'RPC: 1,000 in flight',
+        count: 80_000,
+        inFlight: 1000,
+        grows: 'scale-rpc',
+      },
     ] satisfies Stated[]
   ).map((stated) => workload({ ...stated, contenders: OURS })),
 };
 
-export const warmUpOf = ({ count }: Workload): number => Math.ceil(count / 3);
+export function resized(original: Workload, factor: number): Workload {
+  const { warmUp, count } = original;
+  return { ...original, warmUp: Math.ceil(warmUp * factor), count: Math.ceil(count * factor) };
+}
+
+/** Groups the workloads that share their rounds. */
+export function heatsOf(workloads: readonly Workload[]): Workload[][] {
+  const heatOf = ({ id, grows }: Workload): string => grows ?? id;
+  return [...new Set(workloads.map(heatOf))].map((heat) => workloads.filter((one) => heatOf(one) === heat));
+}
+
+/** How many messages are done at the end of each turn. */
+export function slicesOf({ warmUp, count }: Workload): number[] {
+  const ends = (from: number, size: number, slices: number): number[] =>
+    Array.from({ length: slices }, (_, at) => from + Math.ceil((size * (at + 1)) / slices));
+  return [...new Set([...ends(0, warmUp, WARM_UP_SLICES), ...ends(warmUp, count, MEASURED_SLICES)])];
+}
