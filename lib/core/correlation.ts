@@ -1,8 +1,8 @@
 import type { AsyncLocalStorage } from 'node:async_hooks';
-import { randomUUID } from 'node:crypto';
 import { Header } from './header-names.js';
 import type { Log } from './log.js';
 import type { MessageProperties } from './message.js';
+import { newId } from './new-id.js';
 import { shortId } from './short-id.js';
 import { errorText, fitsShort } from './text.js';
 import { ignore, isThenable } from './waiting.js';
@@ -38,7 +38,7 @@ export class Correlation {
     const property = text(properties.correlationId);
     // On a request, the property only matches the reply to its call.
     const stated = properties.replyTo ? (header ?? property) : (property ?? header);
-    return this.ask('read', properties) ?? stated ?? this.ask('create') ?? randomUUID();
+    return this.ask('read', properties) ?? stated ?? this.ask('create') ?? newId();
   }
 
   /** The id for a message whose sender named none. */

@@ -1,4 +1,3 @@
-import { randomUUID } from 'node:crypto';
 import { gzipSync } from 'node:zlib';
 import type { BodyCodecs } from '../codecs/body-codecs.js';
 import type { Correlation } from '../core/correlation.js';
@@ -11,6 +10,7 @@ import {
   type MessageProperties,
   type OutgoingMessage,
 } from '../core/message.js';
+import { newId } from '../core/new-id.js';
 import type { Shape } from '../core/shape.js';
 import { errorText, fitsShort } from '../core/text.js';
 import { DIRECT_REPLY_TO } from '../transport/port.js';
@@ -75,7 +75,7 @@ export class Composer {
       correlationId: undefined,
       replyTo: callId === undefined ? options.replyTo : DIRECT_REPLY_TO,
       expiration: options.expirationMs?.toString(),
-      messageId: options.messageId ?? callId ?? randomUUID(),
+      messageId: options.messageId ?? callId ?? newId(),
       timestamp: options.timestamp ?? Math.floor(Date.now() / 1000),
       type: options.type ?? target.type,
       userId: options.userId,

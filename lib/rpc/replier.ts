@@ -1,7 +1,7 @@
-import { randomUUID } from 'node:crypto';
 import type { RabbitError } from '../core/errors.js';
 import { Header } from '../core/header-names.js';
 import type { MessageProperties, OutgoingMessage } from '../core/message.js';
+import { newId } from '../core/new-id.js';
 import { cutToBytes, MAX_SHORT_BYTES } from '../core/text.js';
 import type { Outbox } from '../publishing/outbox.js';
 import { isDirectReply } from './reply-address.js';
@@ -43,7 +43,7 @@ export class Replier {
         headers: isEchoed ? { ...reply.headers, [Header.requestId]: echoed } : reply.headers,
         correlationId: id && cutToBytes(id, MAX_SHORT_BYTES),
         deliveryMode: isDirect ? 1 : 2,
-        messageId: randomUUID(),
+        messageId: newId(),
         timestamp: Math.floor(Date.now() / 1000),
       },
     };

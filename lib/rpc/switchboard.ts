@@ -1,8 +1,8 @@
-import { randomUUID } from 'node:crypto';
 import { isContract } from '../contracts/contract.js';
 import { readerFor } from '../contracts/payload-reader.js';
 import { ChurnMap } from '../core/churn-map.js';
 import { Header } from '../core/header-names.js';
+import { newId } from '../core/new-id.js';
 import type { Probes } from '../core/probe.js';
 import { ignore } from '../core/waiting.js';
 import { lossCode } from '../publishing/answers.js';
@@ -70,7 +70,7 @@ export class Switchboard {
     try {
       const target = targets.destination(destination, 'rpc');
       const options = readOptions(callOptionsShape, given);
-      const id = randomUUID();
+      const id = newId();
       const { message, validation } = composer.compose(target, payload, options, true, id);
       if (isStream && target.pattern === undefined)
         (message.properties.headers ??= {})[Header.rpcStream] = true;

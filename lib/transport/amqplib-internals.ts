@@ -1,20 +1,47 @@
 import type { EventEmitter } from 'node:events';
-import { Socket } from 'node:net';
+import { type OnReadOpts, Socket } from 'node:net';
 import type { PassThrough } from 'node:stream';
+import { isDeepStrictEqual } from 'node:util';
 import type { Channel, ChannelModel } from 'amqplib';
-import type { MessageHeaders, OutgoingMessage } from '../core/message.js';
+import type { MessageProperties, OutgoingMessage } from '../core/message.js';
 import { ignore } from '../core/waiting.js';
 import { hasInexactNumber, restoreLongs } from './exact-longs.js';
+import { FieldDecoder } from './field-decoder.js';
+import {
+  BASIC_ACK,
+  BASIC_CLASS,
+  BASIC_DELIVER,
+  BODY_FRAME,
+  FRAME_HEAD_BYTES,
+  HEADER_FRAME,
+  METHOD_FRAME,
+} from './frame-layout.js';
+import { FrameSplitter } from './frame-splitter.js';
 import { writePublish } from './publish-frames.js';
 import { WriteBatch } from './write-batch.js';
 
 // Everything that reaches past amqplib's public API is in this file. Each use is detected, and has a fallback.
 
-interface ConnectionInternals {
+interface Frame {
+  id?: number;
+  channel: number;
+  size?: number;
+  fields?: object;
+  content?: Buffer;
+}
+
+interface ReadingInternals {
+  maxFrameSize: number;
+  recvSinceLastCheck: boolean;
+  unparsed: { bytes: Buffer; append: (bytes: Buffer) => void; keepOnly?: (rest: Buffer) => void };
+  recvFrame: () => Frame;
+  accept: (frame: Frame) => void;
+  emit: (event: 'frameError', error: unknown) => void;
+}
+
+interface ConnectionInternals extends Partial<ReadingInternals> {
   stream?: unknown;
   frameMax?: unknown;
-  unparsed?: { bytes: Buffer; keepOnly?: (rest: Buffer) => void };
-  accept?: (frame: { size?: number; fields?: { headers?: MessageHeaders } }) => void;
   muxer?: { pipeFrom?: (frames: PassThrough) => void };
 }
 
@@ -73,6 +100,114 @@ export function fastWriter(model: ChannelModel): FastWriter | undefined {
   };
 }
 
+const READ_BYTES = 64 * 1024;
+/** A delivery's three frames and a confirm, on which our decoding and amqplib's must agree. */
+const SAMPLE_FRAMES = [
+  '01000100000012003c003c0174000000000000000201000171ce',
+  '02000100000015003c00000000000000000001b000016a0000000002ce',
+  '0300010000000178ce',
+  '0100010000000d003c0050000000000000000301ce',
+].map((hex) => Buffer.from(hex, 'hex'));
+
+/**
+ * Reads a socket into one buffer and decodes the commonest frames in place, where amqplib would copy each read and
+ * make several views of each frame. What a frame means stays amqplib's business, and so does decoding the others.
+ * Until it has taken over, and for good when amqplib is not built as expected, the bytes go to amqplib's reader.
+ */
+export class FastReader {
+  /** For the socket's options. */
+  readonly onread: OnReadOpts;
+  private readonly decoder = new FieldDecoder();
+  private offered: ReadingInternals | undefined;
+  private feed: ((length: number) => void) | undefined;
+
+  constructor() {
+    const buffer = Buffer.allocUnsafeSlow(READ_BYTES);
+    const read = (socket: Socket, length: number): boolean => {
+      if (this.offered) this.takeOver(this.offered, socket, buffer);
+      if (this.feed) this.feed(length);
+      else socket.push(Buffer.copyBytesFrom(buffer, 0, length));
+      return true;
+    };
+    this.onread = {
+      buffer,
+      callback(this: Socket, length) {
+        return read(this, length);
+      },
+    };
+  }
+
+  get isInCharge(): boolean {
+    return this.feed !== undefined;
+  }
+
+  /** After the handshake. */
+  offer(model: ChannelModel): void {
+    const connection = model.connection as ConnectionInternals;
+    const { unparsed, recvFrame, accept, maxFrameSize, recvSinceLastCheck } = connection;
+    const isKnown =
+      [unparsed?.append, recvFrame, accept].every((method) => typeof method === 'function') &&
+      Buffer.isBuffer(unparsed?.bytes) &&
+      typeof recvSinceLastCheck === 'boolean' &&
+      Number(maxFrameSize) > 0;
+    if (isKnown) this.offered = connection as ReadingInternals;
+  }
+
+  /** Only between frames, when amqplib holds no bytes. */
+  private takeOver(connection: ReadingInternals, socket: Socket, buffer: Buffer): void {
+    if (connection.unparsed.bytes.length > 0 || socket.readableLength > 0) return;
+    this.offered = undefined;
+    const byAmqplib = (frame: Buffer): Frame => {
+      connection.unparsed.append(frame);
+      return connection.recvFrame();
+    };
+    const agrees = (frame: Buffer): boolean =>
+      isDeepStrictEqual(decodeFrame(this.decoder, frame, 0, frame.length, true), byAmqplib(frame));
+    if (!SAMPLE_FRAMES.every(agrees)) return;
+    const splitter = new FrameSplitter(connection.maxFrameSize, (bytes, start, end, isOwn) =>
+      connection.accept(
+        decodeFrame(this.decoder, bytes, start, end, isOwn) ?? byAmqplib(bytes.subarray(start, end)),
+      ),
+    );
+    this.feed = (length) => {
+      connection.recvSinceLastCheck = true;
+      try {
+        splitter.feed(buffer, length);
+      } catch (error) {
+        this.feed = ignore;
+        connection.emit('frameError', error);
+      }
+    };
+  }
+}
+
+/** In the form that amqplib gives its frames. `undefined` leaves the frame to amqplib. */
+function decodeFrame(
+  decoder: FieldDecoder,
+  bytes: Buffer,
+  start: number,
+  end: number,
+  isOwn: boolean,
+): Frame | undefined {
+  decoder.start(bytes, start);
+  const type = decoder.uint8();
+  const channel = decoder.uint16();
+  const payloadAt = (decoder.at = start + FRAME_HEAD_BYTES);
+  if (type === BODY_FRAME) {
+    if (isOwn) return { channel, content: bytes.subarray(payloadAt, end - 1) };
+    const content = Buffer.allocUnsafe(end - 1 - payloadAt);
+    bytes.copy(content, 0, payloadAt, end - 1);
+    return { channel, content };
+  }
+  const id = decoder.uint32();
+  let frame: Frame | undefined;
+  if (type === METHOD_FRAME && id === BASIC_DELIVER) frame = { id, channel, fields: decoder.delivery() };
+  else if (type === METHOD_FRAME && id === BASIC_ACK) frame = { id, channel, fields: decoder.confirm() };
+  else if (type === HEADER_FRAME && id === BASIC_CLASS << 16)
+    frame = { id: BASIC_CLASS, channel, size: decoder.uint64(), fields: decoder.properties() };
+  return frame?.fields && decoder.at === end - 1 ? frame : undefined;
+}
+
 /** Lets large integers in headers arrive exactly. Where amqplib is not built as expected, they arrive rounded. */
 export function keepLongsExact(model: ChannelModel): void {
   const connection = model.connection as ConnectionInternals;
@@ -86,7 +221,8 @@ export function keepLongsExact(model: ChannelModel): void {
     keepOnly.call(unparsed, rest);
   };
   connection.accept = (frame) => {
-    const headers = frame.size === undefined ? undefined : frame.fields?.headers;
+    const headers =
+      frame.size === undefined ? undefined : (frame.fields as MessageProperties | undefined)?.headers;
     if (headers && bytes && hasInexactNumber(headers)) restoreLongs(bytes, headers);
     bytes = undefined;
     accept.call(connection, frame);

@@ -4,7 +4,7 @@ import { RabbitError } from '../core/errors.js';
 import { ignore, onAbort, within } from '../core/waiting.js';
 import { AmqplibChannel, type ChannelHost } from './amqplib-channel.js';
 import { connectionLost, handshakeError } from './amqplib-errors.js';
-import { type FastWriter, fastWriter, frameLimit, keepLongsExact } from './amqplib-internals.js';
+import { FastReader, type FastWriter, fastWriter, frameLimit, keepLongsExact } from './amqplib-internals.js';
 import type {
   Channel,
   ChannelEvents,
@@ -26,9 +26,11 @@ export const amqplibTransport: Transport = {
     const { host, port } = request.endpoint;
     try {
       request.signal.throwIfAborted();
-      const link = handshake(request, socket.signal).then(
-        (model) => new AmqplibLink(model, request, socket, events),
-      );
+      const reader = new FastReader();
+      const link = handshake(request, socket.signal, reader).then((model) => {
+        reader.offer(model);
+        return new AmqplibLink(model, request, socket, events);
+      });
       return await within(link, request.timeoutMs, () => {
         throw new RabbitError(
           'UNREACHABLE',
@@ -44,7 +46,7 @@ export const amqplibTransport: Transport = {
   },
 };
 
-function handshake(request: ConnectRequest, signal: AbortSignal): Promise<ChannelModel> {
+function handshake(request: ConnectRequest, signal: AbortSignal, reader: FastReader): Promise<ChannelModel> {
   const { endpoint } = request;
   const address = {
     protocol: endpoint.secure ? 'amqps' : 'amqp',
@@ -62,6 +64,7 @@ function handshake(request: ConnectRequest, signal: AbortSignal): Promise<Channe
     ...request.tls,
     ...(request.externalAuth && { credentials: credentials.external() }),
     noDelay: true,
+    onread: reader.onread,
     signal,
     clientProperties: { connection_name: request.name, connection_role: request.role },
   };

@@ -70,9 +70,12 @@ export class Referee {
   private argumentsFor(entry: Entry): string[] {
     const { inFlight, validates } = entry.workload;
     const prefetch = inFlight === 1 ? 100 : inFlight;
-    const setup: Setup = { url: this.broker.url, queues: queuesOf(entry), prefetch, validates };
+    // A subject sends no heartbeats while it waits for its turn.
+    const url = `${this.broker.url}?heartbeat=60`;
+    const setup: Setup = { url, queues: queuesOf(entry), prefetch, validates };
     const part: Part = { ...entry, setup, brokerPid: this.broker.pid };
-    return [...this.nodeOptions, 'build/bench/subject.js', JSON.stringify(part)];
+    // V8 would take the waits for idleness, and shrink the heap in the middle of a measured turn.
+    return [...this.nodeOptions, '--no-memory-reducer', 'build/bench/subject.js', JSON.stringify(part)];
   }
 
   private async inspect(entry: Entry): Promise<void> {
