@@ -18,7 +18,9 @@ export function decodeText(bytes: Buffer, charset?: string): string {
   const marked = bytes[0] === 0xef && bytes[1] === 0xbb && bytes[2] === 0xbf;
   const label = marked ? undefined : (utf16Order(bytes) ?? charset);
   if (label === undefined || !isCharset(label)) {
-    if (isUtf8(bytes)) return bytes.toString('utf8', marked ? 3 : 0);
+    const text = bytes.toString('utf8', marked ? 3 : 0);
+    // Bad bytes read as U+FFFD, so only a text that has one needs the second pass.
+    if (!text.includes('\uFFFD') || isUtf8(bytes)) return text;
     const hint = label === undefined ? '' : `, and the charset "${label}" is unknown`;
     throw new UnreadableError('malformed', `the body is not valid UTF-8${hint}`);
   }

@@ -1,4 +1,4 @@
-import { ChurnMap } from '../core/churn-map.js';
+import { SequenceMap } from '../core/sequence-map.js';
 import type { Channel } from '../transport/port.js';
 
 const LINGER_MS = 4;
@@ -9,8 +9,7 @@ const LINGER_MS = 4;
  * They leave in the same tick once the broker may be short of credit, and otherwise within `LINGER_MS`.
  */
 export class AckLedger<T> {
-  /** Tags arrive in rising order, so the first key is the lowest. */
-  private readonly unsettled = new ChurnMap<number, T>();
+  private readonly unsettled = new SequenceMap<T>();
   private due: number[] = [];
 
   private isHurried: boolean = false;
@@ -26,7 +25,7 @@ export class AckLedger<T> {
   }
 
   ack(deliveryTag: number): void {
-    if (!this.unsettled.delete(deliveryTag)) return;
+    if (this.unsettled.take(deliveryTag) === undefined) return;
     this.due.push(deliveryTag);
     if (this.isHurried) return;
     if ((this.due.length + this.unsettled.size) * 2 >= this.prefetch) {
@@ -37,7 +36,7 @@ export class AckLedger<T> {
   }
 
   reject(deliveryTag: number, requeue: boolean): void {
-    if (this.unsettled.delete(deliveryTag)) this.channel.reject(deliveryTag, requeue);
+    if (this.unsettled.take(deliveryTag) !== undefined) this.channel.reject(deliveryTag, requeue);
   }
 
   readonly flush = (): void => {
@@ -45,7 +44,7 @@ export class AckLedger<T> {
     this.isHurried = false;
     if (due.length === 0) return;
     this.due = [];
-    const oldest = this.unsettled.firstKey() ?? Infinity;
+    const oldest = this.unsettled.firstKey ?? Infinity;
     let highest = 0;
     let covered = 0;
     for (const tag of due) {

@@ -26,7 +26,7 @@ export type Decision =
 /** Nothing that spends no attempt comes round faster than this. */
 export const PACE_MS = 200;
 
-const ACK: Decision = { kind: 'ack' };
+export const ACK: Decision = { kind: 'ack' };
 
 export interface Circumstances {
   readonly spent: number;

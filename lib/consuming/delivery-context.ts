@@ -3,6 +3,11 @@ import { Header } from '../core/header-names.js';
 import { MessageContext, type MessageHeaders, type MessageProperties } from '../core/message.js';
 import type { Delivery } from './delivery.js';
 
+interface Abortable {
+  readonly signal: AbortSignal;
+  throwIfAborted?(): void;
+}
+
 /** What one run of a handler is told. The id and the signal cost too much to make before they are asked for. */
 export class DeliveryContext extends MessageContext {
   readonly messageId: string | undefined;
@@ -17,9 +22,9 @@ export class DeliveryContext extends MessageContext {
   readonly offset: number | undefined;
   readonly #delivery: Delivery;
   readonly #correlation: Correlation;
-  readonly #run: { readonly signal: AbortSignal };
+  readonly #run: Abortable;
 
-  constructor(delivery: Delivery, correlation: Correlation, run: { readonly signal: AbortSignal }) {
+  constructor(delivery: Delivery, correlation: Correlation, run: Abortable) {
     super();
     const { message } = delivery;
     this.messageId = message.properties.messageId;
@@ -35,6 +40,12 @@ export class DeliveryContext extends MessageContext {
     this.#delivery = delivery;
     this.#correlation = correlation;
     this.#run = run;
+  }
+
+  /** As `ctx.signal.throwIfAborted()`, but a run's signal stays unmade. */
+  static throwIfAborted(ctx: MessageContext): void {
+    if (#run in ctx && ctx.#run.throwIfAborted) ctx.#run.throwIfAborted();
+    else ctx.signal.throwIfAborted();
   }
 
   get correlationId(): string {

@@ -33,8 +33,8 @@ export class Delivery {
   payload: unknown;
   envelope: NestEnvelope | undefined;
   correlationId: string | undefined;
-  /** Tells whoever runs it that its verdict is no longer wanted. */
-  interrupt: ((reason: Error) => void) | undefined;
+  /** Whoever runs it, to be told when its verdict is no longer wanted. */
+  runner: { interrupt(reason: Error): void } | undefined;
   private waiters: (() => void)[] | undefined;
 
   constructor(

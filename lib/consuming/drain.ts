@@ -15,7 +15,7 @@ export async function drain(session: Session, pipeline: Pipeline, graceMs: numbe
     `The consumer was stopped, and the handler did not end within ${graceMs} ms`,
   );
   for (const delivery of late) {
-    delivery.interrupt?.(reason);
+    delivery.runner?.interrupt(reason);
     pipeline.settlement.handBack(delivery);
   }
   await within(session.active.whenZero(), QUICK_COPY_MS, ignore);

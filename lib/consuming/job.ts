@@ -1,6 +1,7 @@
 import type { OutcomeName } from '../core/outcome.js';
 import { isThenable } from '../core/waiting.js';
 import { FailedItem, resultsFor } from './batch-results.js';
+import { ACK } from './decision.js';
 import type { Delivery } from './delivery.js';
 import { describeDelivery } from './failure-report.js';
 import { ACKED, type Failure, type Handler, type Verdict } from './handler.js';
@@ -43,13 +44,12 @@ export class Job implements RunEvents {
       host.parts.log.warn(
         `${handler.name} dropped ${describeDelivery(deliveries[0])}: its caller no longer waits`,
       );
-      void host.settlement.settle(deliveries[0], { kind: 'ack' });
+      void host.settlement.settle(deliveries[0], ACK);
       return this.freeSlot();
     }
     if (patienceMs !== undefined && (timeoutMs === 0 || patienceMs < timeoutMs)) timeoutMs = patienceMs;
 
-    const interrupt = (reason: Error): void => this.interrupt(reason);
-    for (const delivery of deliveries) delivery.interrupt = interrupt;
+    for (const delivery of deliveries) delivery.runner = this;
     this.holds++;
     this.run = new Run(handler, deliveries, timeoutMs, host.parts, this);
     this.run.start();
@@ -58,7 +58,42 @@ export class Job implements RunEvents {
   succeeded(run: Run, value: unknown): void {
     const { conduct, settings } = this.handler;
     const { deliveries, contexts } = run;
-    if (!settings.batch) return this.conclude(run, [conduct.succeeded(value, deliveries[0], contexts[0]!)]);
+    if (settings.batch) return this.batchSucceeded(run, value);
+    const verdict = conduct.succeeded(value, deliveries[0], contexts[0]!);
+    if (verdict !== ACKED || run.probe) return this.conclude(run, [verdict]);
+    // The usual end, which needs none of the lists that `apply` keeps.
+    deliveries[0].isSuspect = false;
+    this.holdKeyFor(this.host.settlement.settle(deliveries[0], ACK));
+    this.freeSlot();
+  }
+
+  failed(run: Run, failure: Failure): void {
+    const { conduct } = this.handler;
+    this.conclude(
+      run,
+      run.deliveries.map((delivery, at) => conduct.failed(failure, delivery, run.contexts[at]!)),
+    );
+  }
+
+  returned(): void {
+    if (--this.holds === 0 && this.key !== undefined) this.host.keyFreed(this.key);
+  }
+
+  /** The broker has the message back, so the slot is free at once. The key is not, until the handler returns. */
+  interrupt(reason: Error): void {
+    const { run } = this;
+    if (!run?.abort(reason)) return;
+    run.probe?.end(
+      run.deliveries.map(() => undefined),
+      reason,
+    );
+    for (const delivery of run.deliveries) this.host.settlement.handBack(delivery);
+    this.freeSlot();
+  }
+
+  private batchSucceeded(run: Run, value: unknown): void {
+    const { conduct } = this.handler;
+    const { deliveries, contexts } = run;
     let results: readonly unknown[];
     try {
       results = resultsFor(value, deliveries.length);
@@ -73,18 +108,6 @@ export class Job implements RunEvents {
           : conduct.succeeded(result, deliveries[at]!, contexts[at]!),
       ),
     );
-  }
-
-  failed(run: Run, failure: Failure): void {
-    const { conduct } = this.handler;
-    this.conclude(
-      run,
-      run.deliveries.map((delivery, at) => conduct.failed(failure, delivery, run.contexts[at]!)),
-    );
-  }
-
-  returned(): void {
-    if (--this.holds === 0 && this.key !== undefined) this.host.keyFreed(this.key);
   }
 
   private conclude(run: Run, verdicts: (Verdict | Promise<Verdict>)[]): void {
@@ -127,18 +150,6 @@ export class Job implements RunEvents {
     if (!session.isEnding) await Promise.all(deliveries.map((delivery) => host.reread(delivery)));
     if (this.hasSlot && !session.isEnding) return this.start();
     for (const delivery of deliveries) host.settlement.handBack(delivery);
-    this.freeSlot();
-  }
-
-  /** The broker has the message back, so the slot is free at once. The key is not, until the handler returns. */
-  private interrupt(reason: Error): void {
-    const { run } = this;
-    if (!run?.abort(reason)) return;
-    run.probe?.end(
-      run.deliveries.map(() => undefined),
-      reason,
-    );
-    for (const delivery of run.deliveries) this.host.settlement.handBack(delivery);
     this.freeSlot();
   }
 

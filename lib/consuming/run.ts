@@ -43,6 +43,11 @@ export class Run {
     return (this.controller ??= new AbortController()).signal;
   }
 
+  /** Without making the signal. */
+  throwIfAborted(): void {
+    this.controller?.signal.throwIfAborted();
+  }
+
   start(): void {
     const { handler, contexts, parts } = this;
     this.probe = parts.probes.current?.handling(handler, contexts, this.payloads());

@@ -135,7 +135,7 @@ export class Session {
     this.goneController.abort();
     for (const delivery of lost) {
       this.events.returned(delivery);
-      delivery.interrupt?.(reason);
+      delivery.runner?.interrupt(reason);
     }
     return true;
   }

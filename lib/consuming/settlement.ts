@@ -4,7 +4,7 @@ import { cutToBytes, errorText } from '../core/text.js';
 import { sleep } from '../core/waiting.js';
 import { type QueueRoute, routeInto, waitRoute } from '../topology/side-queues.js';
 import { carriesItsHistory, type CopyChanges, copyProperties, MAX_POISON_ERROR_BYTES } from './copy.js';
-import { decide, type Decision, PACE_MS } from './decision.js';
+import { ACK, decide, type Decision, PACE_MS } from './decision.js';
 import type { Delivery } from './delivery.js';
 import { describeDelivery, reportFailure } from './failure-report.js';
 import { ACKED, type Verdict } from './handler.js';
@@ -13,7 +13,6 @@ import type { QueuePlan } from './queue-plan.js';
 
 type CopyRoute = Omit<QueueRoute, 'queue'>;
 
-const ACK: Decision = { kind: 'ack' };
 const NO_RETRY = { maxAttempts: 1, delaysMs: [] } as const;
 const COPY_BACKOFF = { ...DEFAULT_BACKOFF, initialMs: 500 };
 /** For a copy that is only a precaution, and whose original can be handled or handed back instead. */

@@ -1,3 +1,4 @@
+import { DeliveryContext } from '../consuming/delivery-context.js';
 import type { Invoke } from '../consuming/handler.js';
 import type { MessageContext } from '../core/message.js';
 import type { DiscoveredHandler } from '../runtime/handler-plan.js';
@@ -79,10 +80,9 @@ class Invoker {
     const key = this.found.mark.method;
     if (typeof target?.[key] !== 'function') throw new Error(`its provider gave no ${this.found.label}`);
     const { method, enhancers } = this.planFor(target);
-    const { signal } = Array.isArray(ctx) ? ctx[0]! : ctx;
     const call = (values: unknown[]): unknown => {
       // The message may have timed out, and be on its next attempt, while a guard or a pipe was waiting.
-      signal.throwIfAborted();
+      DeliveryContext.throwIfAborted(Array.isArray(ctx) ? ctx[0]! : ctx);
       return target[key]!(...values);
     };
     if (!enhancers) return call([payload, ctx]);

@@ -16,9 +16,8 @@ export class Admission {
     const { message, signal, timeoutMs } = publication.request;
     const { budget } = this;
     const weight = budget ? weightOf(message) : 0;
-    const abort = (): void => publication.fail('ABORTED', 'its signal was aborted', signal?.reason);
     if (closedBecause !== undefined) publication.fail('CLOSED', closedBecause);
-    else if (signal?.aborted) abort();
+    else if (signal?.aborted) abort(publication);
     else if (budget && !budget.take(weight)) {
       const held = `${budget.count} messages of ${budget.bytes} bytes are unconfirmed`;
       const caps = `maxBuffered is ${budget.maxCount} and maxBufferedBytes is ${budget.maxBytes}`;
@@ -26,7 +25,7 @@ export class Admission {
     } else {
       publication.weight = weight;
       if (timeoutMs > 0) publication.deadline = this.parts.deadlines.set(timeoutMs, publication);
-      if (signal) publication.unwatch = onAbort(signal, abort);
+      if (signal) publication.unwatch = onAbort(signal, abort.bind(undefined, publication));
     }
     return !publication.isEnded;
   }
@@ -35,4 +34,8 @@ export class Admission {
     if (publication.weight !== undefined) this.budget?.give(publication.weight);
     publication.weight = undefined;
   }
+}
+
+function abort(publication: Publication): void {
+  publication.fail('ABORTED', 'its signal was aborted', publication.request.signal?.reason);
 }

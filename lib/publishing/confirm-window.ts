@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
-import { ChurnMap } from '../core/churn-map.js';
 import type { MessageHeaders, OutgoingMessage, WireMessage } from '../core/message.js';
+import { SequenceMap } from '../core/sequence-map.js';
 
 export type Answer = 'accepted' | 'nacked' | 'returned';
 
@@ -12,8 +12,7 @@ interface Slot<T> {
 
 /** Matches one channel's confirms and returns to what was written on it. Each item is answered once. */
 export class ConfirmWindow<T> {
-  private readonly slots = new ChurnMap<number, Slot<T>>();
-  private lowest: number = 1;
+  private readonly slots = new SequenceMap<Slot<T>>();
   private next: number = 1;
   private lastReturned: number = 0;
 
@@ -21,7 +20,7 @@ export class ConfirmWindow<T> {
 
   /** The sequence number of the oldest item that has no answer. */
   get oldest(): number | undefined {
-    return this.slots.size === 0 ? undefined : this.lowest;
+    return this.slots.firstKey;
   }
 
   written(item: T, message: OutgoingMessage): void {
@@ -29,14 +28,9 @@ export class ConfirmWindow<T> {
   }
 
   confirmed(sequence: number, multiple: boolean, accepted: boolean): void {
+    if (!multiple) return this.settle(sequence, accepted);
     const last = Math.min(sequence, this.next - 1);
-    for (let at = multiple ? this.lowest : sequence; at <= last; at++) {
-      const slot = this.slots.get(at);
-      if (!slot) continue;
-      this.slots.delete(at);
-      this.answer(slot.item, accepted ? (slot.isReturned ? 'returned' : 'accepted') : 'nacked');
-    }
-    while (this.lowest < this.next && !this.slots.has(this.lowest)) this.lowest++;
+    for (let at = this.oldest; at !== undefined && at <= last; at = this.oldest) this.settle(at, accepted);
   }
 
   /**
@@ -44,8 +38,8 @@ export class ConfirmWindow<T> {
    * content. Returns come in publish order, which lets the search start at the last one.
    */
   returned(message: WireMessage): void {
-    const at =
-      this.find(message, Math.max(this.lowest, this.lastReturned + 1)) ?? this.find(message, this.lowest);
+    const lowest = this.oldest ?? this.next;
+    const at = this.find(message, Math.max(lowest, this.lastReturned + 1)) ?? this.find(message, lowest);
     const slot = at === undefined ? undefined : this.slots.get(at);
     if (at === undefined || !slot) return;
     slot.isReturned = true;
@@ -57,6 +51,11 @@ export class ConfirmWindow<T> {
     const items = this.slots.values().map((slot) => slot.item);
     this.slots.clear();
     return items;
+  }
+
+  private settle(sequence: number, accepted: boolean): void {
+    const slot = this.slots.take(sequence);
+    if (slot) this.answer(slot.item, accepted ? (slot.isReturned ? 'returned' : 'accepted') : 'nacked');
   }
 
   private find(returned: WireMessage, from: number): number | undefined {

@@ -7,6 +7,8 @@ export interface Need {
   readonly mode: 'assert' | 'check' | 'off';
 }
 
+export const NO_NEEDS: readonly Need[] = [];
+
 export interface Detour {
   readonly exchange: string;
   readonly routingKey: string;

@@ -5,7 +5,7 @@ import { type PayloadReader, readerFor } from '../contracts/payload-reader.js';
 import { configError, refusal } from '../core/errors.js';
 import { fields, isObject, name, oneOf, type Shape, shape, shortText } from '../core/shape.js';
 import { fitsShort } from '../core/text.js';
-import type { Blueprints, Need } from './destinations.js';
+import { type Blueprints, type Need, NO_NEEDS } from './destinations.js';
 
 /** A handler of `@nestjs/microservices`: on its `queue`, or behind its `exchange` when it uses `wildcards`. */
 export type NestTarget = { dialect: 'nest'; pattern: NestPattern } & (
@@ -44,7 +44,6 @@ const addressShape: Shape<Address> = fields<Address>({
   pattern: patternShape,
 });
 
-const NOTHING: readonly Need[] = [];
 const ANY_FORMAT: BodyFormat = {};
 const METHODS = { queue: 'publisher.send', event: 'publisher.emit', rpc: 'rpc.call' } as const;
 
@@ -68,7 +67,7 @@ export class Targets {
     if (typeof routingKey !== 'string' || !fitsShort(routingKey)) {
       throw refusal('INVALID_MESSAGE', 'The routing key or queue must be a string of at most 255 bytes');
     }
-    return { exchange, routingKey, needs: NOTHING, format: ANY_FORMAT };
+    return { exchange, routingKey, needs: NO_NEEDS, format: ANY_FORMAT };
   }
 
   /** A queue's name, an address, or a contract of one of these kinds. */
@@ -105,7 +104,7 @@ export class Targets {
     }
     // A call never declares: a queue without its service would turn NO_RESPONDER into a long wait.
     const needs =
-      contract.kind === 'rpc' ? NOTHING : [this.blueprints.queue(named, contract.queueOptions, owner)];
+      contract.kind === 'rpc' ? NO_NEEDS : [this.blueprints.queue(named, contract.queueOptions, owner)];
     return { exchange: '', routingKey: named, needs, ...body };
   }
 

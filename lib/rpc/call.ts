@@ -1,31 +1,22 @@
 import { performance } from 'node:perf_hooks';
 import type { BodyCodecs } from '../codecs/body-codecs.js';
-import type { BodyFormat } from '../codecs/codec.js';
-import type { PayloadReader } from '../contracts/payload-reader.js';
 import type { ChurnMap } from '../core/churn-map.js';
 import type { Deadline, Deadlines } from '../core/deadlines.js';
 import { RabbitError, type RabbitErrorCode } from '../core/errors.js';
 import { leave } from '../core/fifo.js';
 import { describeRoute, type OutgoingMessage, type WireMessage } from '../core/message.js';
 import { errorText } from '../core/text.js';
-import { onAbort } from '../core/waiting.js';
+import { ignore, onAbort } from '../core/waiting.js';
+import { type Need, NO_NEEDS } from '../publishing/destinations.js';
 import type { Outbox } from '../publishing/outbox.js';
 import type { Publication, PublishRequest } from '../publishing/publication.js';
-import type { Reply, ReplyDialect } from './reply-format.js';
+import type { Expectation } from './expectation.js';
+import type { Reply } from './reply-format.js';
 
 export interface CallObserver {
   next(value: unknown): void;
   error(error: RabbitError): void;
   complete(): void;
-}
-
-/** How a call's replies are read. */
-export interface Expectation {
-  readonly dialect: ReplyDialect;
-  readonly format: BodyFormat;
-  readonly check: PayloadReader['check'];
-  /** Whether each value is wanted, or only the last. */
-  readonly isStream: boolean;
 }
 
 export interface CallParts {
@@ -38,7 +29,7 @@ export interface CallParts {
 
 /** One request, from its sending until its last reply, its failure or its abandonment. It ends once. */
 export class Call implements PublishRequest {
-  readonly needs = [] as const;
+  readonly needs: readonly Need[] = NO_NEEDS;
   /** The call keeps the deadline, so the request needs none. */
   readonly timeoutMs: number = 0;
   /** The channel that it was written on, which is the only one that its replies can reach. */
@@ -59,15 +50,16 @@ export class Call implements PublishRequest {
     readonly precondition: Promise<unknown> | undefined,
     private readonly patienceMs: number,
     private readonly expectation: Expectation,
+    /** Whether each value is wanted, or only the last. */
+    private readonly isStream: boolean,
     private readonly observer: CallObserver,
     private readonly parts: CallParts,
   ) {}
 
   start(signal: AbortSignal | undefined): void {
-    const abort = (): void => this.fail('ABORTED', 'its signal was aborted', signal?.reason);
-    this.precondition?.catch(() => undefined);
-    if (signal?.aborted) return abort();
-    if (signal) this.unwatch = onAbort(signal, abort);
+    this.precondition?.catch(ignore);
+    if (signal) this.watch(signal);
+    if (this.isEnded) return;
     this.parts.pending.set(this.id, this);
     this.deadline = this.parts.deadlines.set(this.patienceMs, this);
     this.message.properties.expiration = String(this.patienceMs);
@@ -100,7 +92,7 @@ export class Call implements PublishRequest {
     try {
       reply = dialect.read(message, this.parts.codecs, format);
     } catch (error) {
-      return this.fail('INVALID_REPLY', errorText(error), error);
+      return this.refuse(error);
     }
     const expected = this.received++;
     if (reply.sequence !== undefined && reply.sequence !== expected) {
@@ -109,11 +101,11 @@ export class Call implements PublishRequest {
         `reply ${expected} of the stream was due, and ${reply.sequence} came`,
       );
     }
-    if (this.expectation.isStream && !reply.isLast) {
+    if (this.isStream && !reply.isLast) {
       leave(this.deadline);
       this.deadline = this.parts.deadlines.set(this.patienceMs, this);
     }
-    this.reading = this.reading ? this.reading.then(() => this.take(reply)) : this.take(reply);
+    this.reading = this.reading ? this.reading.then(this.take.bind(this, reply)) : this.take(reply);
   }
 
   fail(code: RabbitErrorCode, why: string, cause?: unknown, remote?: Reply['failure']): void {
@@ -122,31 +114,40 @@ export class Call implements PublishRequest {
     this.end(new RabbitError(code, message, { cause, remote, maybeDelivered: this.lane !== undefined }));
   }
 
-  abandon(): void {
+  unsubscribe(): void {
     this.fail('ABORTED', 'it was unsubscribed');
   }
 
-  private take({ result, failure, isLast }: Reply): Promise<void> | undefined {
-    if (failure) {
-      this.fail('REMOTE_ERROR', `${failure.code}: ${failure.message}`, undefined, failure);
-      return undefined;
-    }
-    const { check, isStream } = this.expectation;
-    const refuse = (error: unknown): void => this.fail('INVALID_REPLY', errorText(error), error);
-    const accept = (value: unknown): void => {
-      if (this.isEnded) return;
-      if (result && isStream) this.observer.next(value);
-      else if (result) this.last = value;
-      if (isLast) this.end();
-    };
+  private watch(signal: AbortSignal): void {
+    const abort = (): void => this.fail('ABORTED', 'its signal was aborted', signal.reason);
+    if (signal.aborted) abort();
+    else this.unwatch = onAbort(signal, abort);
+  }
+
+  private take(reply: Reply): Promise<void> | undefined {
+    const { result, failure } = reply;
+    const { check } = this.expectation;
     try {
       const checked = result && check ? check(result.value, this.parts.redactPayload) : result?.value;
-      if (checked instanceof Promise) return checked.then(accept, refuse);
-      accept(checked);
+      if (failure) this.fail('REMOTE_ERROR', `${failure.code}: ${failure.message}`, undefined, failure);
+      else if (checked instanceof Promise)
+        return checked.then(this.accept.bind(this, reply), this.refuse.bind(this));
+      else this.accept(reply, checked);
     } catch (error) {
-      refuse(error);
+      this.refuse(error);
     }
     return undefined;
+  }
+
+  private accept({ result, isLast }: Reply, value: unknown): void {
+    if (this.isEnded) return;
+    if (result && this.isStream) this.observer.next(value);
+    else if (result) this.last = value;
+    if (isLast) this.end();
+  }
+
+  private refuse(error: unknown): void {
+    this.fail('INVALID_REPLY', errorText(error), error);
   }
 
   private end(error?: RabbitError): void {
@@ -159,7 +160,7 @@ export class Call implements PublishRequest {
     this.publication?.end();
     this.watched?.(error);
     if (error) return this.observer.error(error);
-    if (!this.expectation.isStream) this.observer.next(this.last);
+    if (!this.isStream) this.observer.next(this.last);
     this.observer.complete();
   }
 }

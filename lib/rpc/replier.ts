@@ -3,6 +3,7 @@ import { Header } from '../core/header-names.js';
 import type { MessageProperties, OutgoingMessage } from '../core/message.js';
 import { newId } from '../core/new-id.js';
 import { cutToBytes, MAX_SHORT_BYTES } from '../core/text.js';
+import { NO_NEEDS } from '../publishing/destinations.js';
 import type { Outbox } from '../publishing/outbox.js';
 import { isDirectReply } from './reply-address.js';
 import type { ReplyBody } from './reply-format.js';
@@ -16,7 +17,6 @@ export interface ReplierParts {
   readonly timeoutMs: number;
 }
 
-const NOTHING = [] as const;
 const MAX_REQUEST_ID_BYTES = 4096;
 
 /** Sends a reply to where its request asked for it. */
@@ -48,6 +48,6 @@ export class Replier {
       },
     };
     const precondition = isDirect ? screen.check(replyTo) : undefined;
-    (isDirect ? direct : confirmed).submit({ message, needs: NOTHING, precondition, timeoutMs, done });
+    (isDirect ? direct : confirmed).submit({ message, needs: NO_NEEDS, precondition, timeoutMs, done });
   }
 }

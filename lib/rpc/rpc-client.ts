@@ -1,4 +1,4 @@
-import { Observable } from 'rxjs';
+import { Observable, type Subscriber, type TeardownLogic, type Unsubscribable } from 'rxjs';
 import type { RpcContract } from '../contracts/contract.js';
 import { AwaitableObservable } from '../core/awaitable.js';
 import { inPresentContext } from '../core/bound-observer.js';
@@ -33,7 +33,7 @@ export class RpcClient {
     options?: CallOptions,
   ): AwaitableObservable<Reply>;
   call(target: unknown, request: unknown, options?: CallOptions): AwaitableObservable<unknown> {
-    return new ColdCall((observer) => this.switchboard.place(target, request, options, false, observer));
+    return new ColdCall(this.switchboard, target, request, options);
   }
 
   /** Emits each value of a handler that returns an observable or an async iterable. `timeoutMs` bounds each silence. */
@@ -51,11 +51,24 @@ export class RpcClient {
 }
 
 class ColdCall extends AwaitableObservable<unknown> {
-  constructor(private readonly place: (observer: CallObserver) => () => void) {
-    super((subscriber) => place(inPresentContext(subscriber)));
+  constructor(
+    private readonly switchboard: Switchboard,
+    private readonly target: unknown,
+    private readonly request: unknown,
+    private readonly options: unknown,
+  ) {
+    super(subscribeToCall);
+  }
+
+  place(observer: CallObserver): Unsubscribable | undefined {
+    return this.switchboard.place(this.target, this.request, this.options, false, observer);
   }
 
   protected override execute(): Promise<unknown> {
     return new Promise((next, error) => void this.place({ next, error, complete: ignore }));
   }
+}
+
+function subscribeToCall(this: Observable<unknown>, subscriber: Subscriber<unknown>): TeardownLogic {
+  return (this as ColdCall).place(inPresentContext(subscriber));
 }

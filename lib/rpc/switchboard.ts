@@ -1,19 +1,17 @@
-import { isContract } from '../contracts/contract.js';
-import { readerFor } from '../contracts/payload-reader.js';
+import type { Unsubscribable } from 'rxjs';
 import { ChurnMap } from '../core/churn-map.js';
 import { Header } from '../core/header-names.js';
 import { newId } from '../core/new-id.js';
 import type { Probes } from '../core/probe.js';
-import { ignore } from '../core/waiting.js';
 import { lossCode } from '../publishing/answers.js';
 import type { Budget } from '../publishing/budget.js';
 import { asRefusal, type Composer, readOptions } from '../publishing/composer.js';
 import { Outbox, type OutboxParts } from '../publishing/outbox.js';
 import { callOptionsShape } from '../publishing/publish-options.js';
-import { formatOf, type Target, type Targets } from '../publishing/targets.js';
+import type { Targets } from '../publishing/targets.js';
 import { DIRECT_REPLY_TO } from '../transport/port.js';
-import { Call, type CallObserver, type CallParts, type Expectation } from './call.js';
-import { nestReplies, plainReplies, replyFormat } from './reply-format.js';
+import { Call, type CallObserver, type CallParts } from './call.js';
+import { expectationOf } from './expectation.js';
 
 export interface SwitchboardParts extends OutboxParts, Pick<CallParts, 'codecs' | 'redactPayload'> {
   readonly targets: Targets;
@@ -58,14 +56,14 @@ export class Switchboard {
     this.callParts = { ...parts, outbox: this.outbox, pending };
   }
 
-  /** Returns a function that abandons the call. It never throws. */
+  /** Unsubscribing from the result abandons the call. It never throws. */
   place(
     destination: unknown,
     payload: unknown,
     given: unknown,
     isStream: boolean,
     observer: CallObserver,
-  ): () => void {
+  ): Unsubscribable | undefined {
     const { targets, composer, probes } = this.parts;
     try {
       const target = targets.destination(destination, 'rpc');
@@ -74,27 +72,24 @@ export class Switchboard {
       const { message, validation } = composer.compose(target, payload, options, true, id);
       if (isStream && target.pattern === undefined)
         (message.properties.headers ??= {})[Header.rpcStream] = true;
-      const expectation = expectationOf(destination, target, isStream);
+      const expectation = expectationOf(destination, target);
       const timeoutMs = options.timeoutMs ?? DEFAULT_TIMEOUT_MS;
-      const call = new Call(id, message, validation, timeoutMs, expectation, observer, this.callParts);
+      const call = new Call(
+        id,
+        message,
+        validation,
+        timeoutMs,
+        expectation,
+        isStream,
+        observer,
+        this.callParts,
+      );
       call.watched = probes.current?.sending('call', message);
       call.start(options.signal);
-      return () => call.abandon();
+      return call;
     } catch (error) {
       observer.error(asRefusal(error));
-      return ignore;
+      return undefined;
     }
   }
-}
-
-function expectationOf(destination: unknown, target: Target, isStream: boolean): Expectation {
-  const contract = isContract(destination) && destination.kind === 'rpc' ? destination : undefined;
-  const reader = readerFor(contract?.response);
-  const format = replyFormat(formatOf(reader, reader.form === 'text' ? contract?.contentType : undefined));
-  return {
-    dialect: target.pattern === undefined ? plainReplies : nestReplies,
-    format,
-    check: reader.check,
-    isStream,
-  };
 }

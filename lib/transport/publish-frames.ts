@@ -1,10 +1,19 @@
 import type { OutgoingMessage } from '../core/message.js';
+import {
+  BASIC_CLASS,
+  BASIC_PUBLISH,
+  BODY_FRAME,
+  Flag,
+  FRAME_END,
+  FRAME_HEAD_BYTES,
+  HEADER_FRAME,
+  METHOD_FRAME,
+} from './frame-layout.js';
 import type { WriteBatch } from './write-batch.js';
 
-const [METHOD_FRAME, HEADER_FRAME, BODY_FRAME, FRAME_END] = [1, 2, 3, 0xce];
-const [BASIC_CLASS, BASIC_PUBLISH] = [60, 40];
-/** A frame's type, channel and size before its payload, and its end byte after it. */
-const FRAME_OVERHEAD = 8;
+const FRAME_OVERHEAD = FRAME_HEAD_BYTES + 1;
+/** For ASCII text up to this length, a loop beats the call into the native encoder. */
+const MAX_LOOPED_CHARS = 40;
 /** Room for both frames with all eleven short strings at their longest, and for one that is too long. */
 const MAX_HEAD_BYTES = 4096;
 
@@ -38,7 +47,7 @@ export function writePublish(
 }
 
 function writeMethod(out: Buffer, start: number, channel: number, message: OutgoingMessage): number {
-  let at = uint32(out, start + 7, (BASIC_CLASS << 16) | BASIC_PUBLISH);
+  let at = uint32(out, start + FRAME_HEAD_BYTES, BASIC_PUBLISH);
   at = uint16(out, at, 0);
   at = shortString(out, at, message.exchange);
   at = shortString(out, at, message.routingKey);
@@ -46,7 +55,6 @@ function writeMethod(out: Buffer, start: number, channel: number, message: Outgo
   return closeFrame(out, start, at, METHOD_FRAME, channel);
 }
 
-/** Each property that is present sets its bit, from the highest down, in the order of the protocol. */
 function writeProperties(
   out: Buffer,
   start: number,
@@ -55,21 +63,21 @@ function writeProperties(
 ): number {
   const { contentType, contentEncoding, deliveryMode, priority, correlationId, replyTo } = properties;
   const { expiration, messageId, timestamp, type, userId, appId } = properties;
-  let at = uint64(out, uint32(out, start + 7, BASIC_CLASS << 16), body.length);
+  let at = uint64(out, uint32(out, start + FRAME_HEAD_BYTES, BASIC_CLASS << 16), body.length);
   const flags =
-    bit(contentType, 15) |
-    bit(contentEncoding, 14) |
-    (1 << 13) |
-    bit(deliveryMode, 12) |
-    bit(priority, 11) |
-    bit(correlationId, 10) |
-    bit(replyTo, 9) |
-    bit(expiration, 8) |
-    bit(messageId, 7) |
-    bit(timestamp, 6) |
-    bit(type, 5) |
-    bit(userId, 4) |
-    bit(appId, 3);
+    bit(contentType, Flag.contentType) |
+    bit(contentEncoding, Flag.contentEncoding) |
+    Flag.headers |
+    bit(deliveryMode, Flag.deliveryMode) |
+    bit(priority, Flag.priority) |
+    bit(correlationId, Flag.correlationId) |
+    bit(replyTo, Flag.replyTo) |
+    bit(expiration, Flag.expiration) |
+    bit(messageId, Flag.messageId) |
+    bit(timestamp, Flag.timestamp) |
+    bit(type, Flag.type) |
+    bit(userId, Flag.userId) |
+    bit(appId, Flag.appId);
   at = uint16(out, at, flags);
   at = shortString(out, at, contentType);
   at = shortString(out, at, contentEncoding);
@@ -88,12 +96,12 @@ function writeProperties(
   return closeFrame(out, start, at, HEADER_FRAME, channel);
 }
 
-function bit(value: unknown, position: number): number {
-  return value === undefined ? 0 : 1 << position;
+function bit(value: unknown, flag: number): number {
+  return value === undefined ? 0 : flag;
 }
 
 function closeFrame(out: Buffer, start: number, end: number, type: number, channel: number): number {
-  frameHead(out, start, type, channel, end - start - 7);
+  frameHead(out, start, type, channel, end - start - FRAME_HEAD_BYTES);
   out[end] = FRAME_END;
   return end + 1;
 }
@@ -106,8 +114,8 @@ function frameHead(out: Buffer, at: number, type: number, channel: number, size:
 function shortString(out: Buffer, at: number, text: string | undefined): number {
   if (text === undefined) return at;
   let length = 0;
-  // For short ASCII text, a loop beats the call into the native encoder.
-  for (let code: number; length < text.length && length < 256 && (code = text.charCodeAt(length)) < 0x80;) {
+  const looped = text.length <= MAX_LOOPED_CHARS ? text.length : 0;
+  for (let code: number; length < looped && (code = text.charCodeAt(length)) < 0x80;) {
     out[at + ++length] = code;
   }
   if (length < text.length) length = out.write(text, at + 1, 260);
