@@ -5,6 +5,7 @@ import type { IncomingMessage, MessageProperties, OutgoingMessage } from '../cor
 import { ignore, within } from '../core/waiting.js';
 import { channelError, connectionLost } from './amqplib-errors.js';
 import { type FastWriter, transactionMethod } from './amqplib-internals.js';
+import type { ConfirmFields } from './field-decoder.js';
 import type {
   BindingSpec,
   Channel,
@@ -25,12 +26,7 @@ export interface ChannelHost {
   readonly writer: FastWriter | undefined;
 }
 
-interface Confirm {
-  deliveryTag: number;
-  multiple: boolean;
-}
-
-const MAX_CLOSE_MS = 2000;
+export const MAX_CLOSE_MS = 2000;
 
 export class AmqplibChannel implements Channel {
   private state: 'open' | 'closing' | 'closed' = 'open';
@@ -63,8 +59,8 @@ export class AmqplibChannel implements Channel {
     });
     if (mode === 'written') channel.on('drain', () => this.reportWritten());
     if (mode === 'confirm') {
-      channel.on('ack', (ack: Confirm) => events.confirmed?.(ack.deliveryTag, ack.multiple, true));
-      channel.on('nack', (nack: Confirm) => events.confirmed?.(nack.deliveryTag, nack.multiple, false));
+      channel.on('ack', (ack: ConfirmFields) => events.confirmed?.(ack.deliveryTag, ack.multiple, true));
+      channel.on('nack', (nack: ConfirmFields) => events.confirmed?.(nack.deliveryTag, nack.multiple, false));
     }
   }
 

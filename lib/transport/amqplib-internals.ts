@@ -1,5 +1,5 @@
 import type { EventEmitter } from 'node:events';
-import { type OnReadOpts, Socket } from 'node:net';
+import { type OnReadOpts, Socket, type SocketConstructorOpts } from 'node:net';
 import type { PassThrough } from 'node:stream';
 import { isDeepStrictEqual } from 'node:util';
 import type { Channel, ChannelModel } from 'amqplib';
@@ -57,7 +57,7 @@ export interface FastWriter {
 }
 
 /**
- * Sends all the frames of one tick in one socket write, where amqplib would make one write for each.
+ * Joins the frames of one tick into few socket writes, where amqplib would make one write for each.
  * Gives `undefined` when amqplib is not built as expected, and its own writer stays in charge.
  */
 export function fastWriter(model: ChannelModel): FastWriter | undefined {
@@ -66,7 +66,9 @@ export function fastWriter(model: ChannelModel): FastWriter | undefined {
 
   const batch = new WriteBatch(socket);
   const congested = new Set<EventEmitter>();
-  const hasRoomFor = (writer: EventEmitter): boolean => {
+  /** Returns whether there is room for more. */
+  const wrote = (writer: EventEmitter): boolean => {
+    batch.flushIfLarge();
     if (!batch.hasRoom) congested.add(writer);
     return batch.hasRoom;
   };
@@ -78,7 +80,7 @@ export function fastWriter(model: ChannelModel): FastWriter | undefined {
   muxer.pipeFrom = (channelFrames) => {
     channelFrames.write = (frame: Buffer): boolean => {
       batch.append(frame);
-      return hasRoomFor(channelFrames);
+      return wrote(channelFrames);
     };
   };
 
@@ -94,7 +96,7 @@ export function fastWriter(model: ChannelModel): FastWriter | undefined {
       channel.removeAllListeners('ack').removeAllListeners('nack');
       return (message) => {
         writePublish(batch, number, frameMax, message);
-        return hasRoomFor(channel);
+        return wrote(channel);
       };
     },
   };
@@ -116,29 +118,22 @@ const SAMPLE_FRAMES = [
  */
 export class FastReader {
   /** For the socket's options. */
-  readonly onread: OnReadOpts;
+  readonly onread: OnReadOpts | undefined;
+  private readonly buffer: Buffer = Buffer.allocUnsafeSlow(READ_BYTES);
   private readonly decoder = new FieldDecoder();
   private offered: ReadingInternals | undefined;
   private feed: ((length: number) => void) | undefined;
 
   constructor() {
-    const buffer = Buffer.allocUnsafeSlow(READ_BYTES);
-    const read = (socket: Socket, length: number): boolean => {
-      if (this.offered) this.takeOver(this.offered, socket, buffer);
-      if (this.feed) this.feed(length);
-      else socket.push(Buffer.copyBytesFrom(buffer, 0, length));
-      return true;
-    };
-    this.onread = {
-      buffer,
-      callback(this: Socket, length) {
-        return read(this, length);
+    const read = this.read.bind(this);
+    const onread = {
+      buffer: this.buffer,
+      callback(this: Socket, length: number): boolean {
+        read(this, length);
+        return true;
       },
     };
-  }
-
-  get isInCharge(): boolean {
-    return this.feed !== undefined;
+    this.onread = isCalledOnItsSocket(onread) ? onread : undefined;
   }
 
   /** After the handshake. */
@@ -153,8 +148,14 @@ export class FastReader {
     if (isKnown) this.offered = connection as ReadingInternals;
   }
 
+  private read(socket: Socket, length: number): void {
+    if (this.offered) this.takeOver(this.offered, socket);
+    if (this.feed) this.feed(length);
+    else socket.push(Buffer.from(this.buffer.subarray(0, length)));
+  }
+
   /** Only between frames, when amqplib holds no bytes. */
-  private takeOver(connection: ReadingInternals, socket: Socket, buffer: Buffer): void {
+  private takeOver(connection: ReadingInternals, socket: Socket): void {
     if (connection.unparsed.bytes.length > 0 || socket.readableLength > 0) return;
     this.offered = undefined;
     const byAmqplib = (frame: Buffer): Frame => {
@@ -163,7 +164,11 @@ export class FastReader {
     };
     const agrees = (frame: Buffer): boolean =>
       isDeepStrictEqual(decodeFrame(this.decoder, frame, 0, frame.length, true), byAmqplib(frame));
-    if (!SAMPLE_FRAMES.every(agrees)) return;
+    try {
+      if (!SAMPLE_FRAMES.every(agrees)) return;
+    } catch {
+      return;
+    }
     const splitter = new FrameSplitter(connection.maxFrameSize, (bytes, start, end, isOwn) =>
       connection.accept(
         decodeFrame(this.decoder, bytes, start, end, isOwn) ?? byAmqplib(bytes.subarray(start, end)),
@@ -172,13 +177,19 @@ export class FastReader {
     this.feed = (length) => {
       connection.recvSinceLastCheck = true;
       try {
-        splitter.feed(buffer, length);
+        splitter.feed(this.buffer, length);
       } catch (error) {
         this.feed = ignore;
         connection.emit('frameError', error);
       }
     };
   }
+}
+
+/** amqplib shows its socket only after the handshake. Until then, `this` in Node's callback is the one way to it. */
+function isCalledOnItsSocket(onread: OnReadOpts): boolean {
+  const socket = new Socket({ onread } as SocketConstructorOpts);
+  return Object.getOwnPropertySymbols(socket).some((key) => Reflect.get(socket, key) === onread.callback);
 }
 
 /** In the form that amqplib gives its frames. `undefined` leaves the frame to amqplib. */

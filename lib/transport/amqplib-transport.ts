@@ -2,7 +2,7 @@ import { setMaxListeners } from 'node:events';
 import { type ChannelModel, connect, credentials } from 'amqplib';
 import { RabbitError } from '../core/errors.js';
 import { ignore, onAbort, within } from '../core/waiting.js';
-import { AmqplibChannel, type ChannelHost } from './amqplib-channel.js';
+import { AmqplibChannel, type ChannelHost, MAX_CLOSE_MS } from './amqplib-channel.js';
 import { connectionLost, handshakeError } from './amqplib-errors.js';
 import { FastReader, type FastWriter, fastWriter, frameLimit, keepLongsExact } from './amqplib-internals.js';
 import type {
@@ -14,8 +14,6 @@ import type {
   LinkEvents,
   Transport,
 } from './port.js';
-
-const MAX_CLOSE_MS = 2000;
 
 export const amqplibTransport: Transport = {
   async connect(request, events) {

@@ -3,14 +3,17 @@ import type { Socket } from 'node:net';
 const SLAB_BYTES = 128 * 1024;
 /** Copying more than this costs more than a piece of its own in a vectored write. */
 const MAX_COPIED_BYTES = 8 * 1024;
+/** A write costs little beside making this much, and lets the broker start while the rest is made. */
+const EARLY_WRITE_BYTES = 16 * 1024;
 
-/** Gathers the frames of one tick, in order, for a single socket write. */
+/** Gathers the frames of one tick, in order, for as few socket writes as keep the broker busy. */
 export class WriteBatch {
   /** After `reserve`, write here from `end` on, and move `end` past what was written. */
   slab: Buffer = Buffer.allocUnsafeSlow(SLAB_BYTES);
   end: number = 0;
   private start: number = 0;
   private pieces: Buffer[] = [];
+  private piecesBytes: number = 0;
   private isDue: boolean = false;
 
   constructor(private readonly socket: Socket) {}
@@ -38,23 +41,38 @@ export class WriteBatch {
       this.end += bytes.length;
     } else {
       this.cut();
-      this.pieces.push(bytes);
+      this.addPiece(bytes);
     }
+  }
+
+  /** Called after whole frames. */
+  flushIfLarge(): void {
+    if (this.piecesBytes + this.end - this.start >= EARLY_WRITE_BYTES) this.write();
   }
 
   readonly flush = (): void => {
     this.isDue = false;
+    this.write();
+  };
+
+  private write(): void {
     this.cut();
     const { pieces, socket } = this;
     this.pieces = [];
+    this.piecesBytes = 0;
     if (!socket.writable) return;
     if (pieces.length > 1) socket.cork();
     for (const piece of pieces) socket.write(piece);
     if (pieces.length > 1) socket.uncork();
-  };
+  }
 
   private cut(): void {
-    if (this.end > this.start) this.pieces.push(this.slab.subarray(this.start, this.end));
+    if (this.end > this.start) this.addPiece(this.slab.subarray(this.start, this.end));
     this.start = this.end;
+  }
+
+  private addPiece(piece: Buffer): void {
+    this.pieces.push(piece);
+    this.piecesBytes += piece.length;
   }
 }

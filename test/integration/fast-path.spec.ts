@@ -1,13 +1,14 @@
 import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import { Socket } from 'node:net';
 import { connect, type ChannelModel } from 'amqplib';
-import { Publisher } from 'nestjs-warren';
+import { Consumer, type MessageContext, Publisher, RpcClient, RpcHandler } from 'nestjs-warren';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { AmqplibChannel } from '../../lib/transport/amqplib-channel.js';
 import { fastWriter } from '../../lib/transport/amqplib-internals.js';
+import { FieldDecoder } from '../../lib/transport/field-decoder.js';
 import { bootApp, rawClient, testVhost, until } from '../support/index.js';
 
-test("a tick's publishes leave in one socket write", async () => {
+test("a tick's small publishes leave in one socket write", async () => {
   const raw = await rawClient();
   await raw.declareQueue('jobs');
   const sockets: Socket[] = [];
@@ -18,7 +19,7 @@ test("a tick's publishes leave in one socket write", async () => {
   for (const first of [1, 2]) await publisher.send('jobs', first);
   const writes = sockets.map((socket) => vi.spyOn(socket, 'write'));
 
-  const sends = Array.from({ length: 100 }, (_, n) =>
+  const sends = Array.from({ length: 50 }, (_, n) =>
     publisher.send('jobs', { n }, n % 2 ? { headers: { n } } : {}),
   );
   await Promise.all(sends);
@@ -27,7 +28,7 @@ test("a tick's publishes leave in one socket write", async () => {
     .flatMap((write) => write.mock.calls)
     .filter(([bytes]) => Buffer.from(bytes).includes('{"n":'));
   expect(carrying).toHaveLength(1);
-  expect(await raw.depth('jobs')).toBe(102);
+  expect(await raw.depth('jobs')).toBe(52);
 });
 
 async function openModel() {
@@ -63,4 +64,41 @@ test('an amqplib that is built otherwise publishes and confirms through its own 
   expect(writer).toBeUndefined();
   await until(() => confirmed.includes(1));
   expect((await raw.take('jobs')).text).toBe('plain');
+});
+
+test('deliveries and confirms are decoded in place, and a kept body outlasts later reads', async () => {
+  const kept: Buffer[] = [];
+  class Keeper {
+    @Consumer({ queue: 'jobs', concurrency: 1 })
+    keep(_: unknown, ctx: MessageContext) {
+      kept.push(ctx.raw);
+    }
+  }
+  const publisher = (await bootApp({ providers: [Keeper] })).get(Publisher);
+  const spies = (['delivery', 'confirm'] as const).map((name) => vi.spyOn(FieldDecoder.prototype, name));
+  onTestFinished(() => spies.forEach((spy) => spy.mockRestore()));
+  const bodies = [0, 10, 70_000, 20, 400_000, 30].map((size, n) => Buffer.alloc(size, `body ${n}`));
+
+  for (const body of bodies) await publisher.send('jobs', body);
+  await until(() => kept.length === bodies.length);
+
+  expect(kept.map((body, at) => body.equals(bodies[at]!))).not.toContain(false);
+  for (const spy of spies) expect(spy.mock.calls.length).toBeGreaterThanOrEqual(bodies.length);
+});
+
+test('thousands of calls in flight, large and small, quick and slow, get their own replies', async () => {
+  class Echo {
+    @RpcHandler({ queue: 'echo', concurrency: 1000 })
+    async echo(request: { n: number }) {
+      // Some stay while many later ones come and go.
+      if (request.n % 500 === 0) await new Promise((resolve) => setTimeout(resolve, 200));
+      return request;
+    }
+  }
+  const rpc = (await bootApp({ providers: [Echo] })).get(RpcClient);
+  const requests = Array.from({ length: 3000 }, (_, n) => ({ n, note: 'n'.repeat(n % 100 ? 200 : 20_000) }));
+
+  const replies = await Promise.all(requests.map((request) => rpc.call('echo', request)));
+
+  expect(replies).toEqual(requests);
 });

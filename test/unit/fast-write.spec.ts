@@ -1,14 +1,11 @@
-import { createRequire } from 'node:module';
 import type { Socket } from 'node:net';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import type { OutgoingMessage } from '../../lib/core/message.js';
 import { writePublish } from '../../lib/transport/publish-frames.js';
 import { WriteBatch } from '../../lib/transport/write-batch.js';
+import { amqplibFile } from '../support/amqplib-file.js';
 
-const require = createRequire(import.meta.url);
-const amqplibFile = (name: string) =>
-  require(require.resolve('amqplib').replace('channel_api.js', `lib/${name}.js`));
 const [defs, args, frame] = ['defs', 'api_args', 'frame'].map(amqplibFile);
 
 function byAmqplib(channel: number, frameMax: number, message: OutgoingMessage) {
@@ -29,7 +26,7 @@ function recordingBatch() {
   const socket = { writable: true, cork() {}, uncork() {}, write: (piece: Buffer) => written.push(piece) };
   const batch = new WriteBatch(socket as unknown as Socket);
   const bytes = () => (batch.flush(), Buffer.concat(written));
-  return { batch, bytes };
+  return { batch, bytes, written };
 }
 
 const short = fc.oneof(
@@ -95,3 +92,18 @@ test.each(['k'.repeat(256), 'é'.repeat(128), 'k'.repeat(9000)])(
     expect(bytes()).toEqual(byAmqplib(1, 8192, good));
   },
 );
+
+test('a long burst starts to leave before its tick ends, in order', () => {
+  const { batch, bytes, written } = recordingBatch();
+  const frames = Array.from({ length: 100 }, (_, n) => Buffer.alloc(n === 50 ? 20_000 : 1000, n));
+
+  for (const one of frames) {
+    batch.append(one);
+    batch.flushIfLarge();
+  }
+
+  const early = Buffer.concat(written).length;
+  expect(early).toBeGreaterThan(100_000);
+  expect(written.length).toBeLessThan(10);
+  expect(bytes().equals(Buffer.concat(frames))).toBe(true);
+});
