@@ -2,7 +2,7 @@ import { CONTENDERS } from './contender.js';
 import { figuresOf, type Result } from './figures.js';
 import { number } from './report.js';
 
-const PANEL = { width: 460, height: 170, labels: 190, bar: 190, row: 24 };
+const PANEL = { width: 460, height: 194, labels: 190, bar: 190, row: 24 };
 
 function panel(result: Result, index: number): string {
   const rates = [...result.samples.keys()].map((name) => ({

@@ -40,11 +40,13 @@ export const CONTENDERS = {
   microservices: '@nestjs/microservices',
   amqplib: 'amqplib',
   'rabbitmq-client': 'rabbitmq-client',
+  replay: 'no client: replayed frames',
 } as const;
 
 export type ContenderName = keyof typeof CONTENDERS;
 
 export const NEST_PEERS: readonly ContenderName[] = ['golevelup', 'microservices'];
+export const PEERS: readonly ContenderName[] = [...NEST_PEERS, 'amqplib', 'rabbitmq-client'];
 
 /** Makes orders whose JSON has about this many bytes. */
 export function orderMaker(bytes: number): (id: number) => Order {

@@ -5,7 +5,7 @@ import { connect } from 'amqplib';
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { startBroker } from '../broker/index.js';
 import { chart } from './chart.js';
-import { CONTENDERS, type ContenderName } from './contender.js';
+import { CONTENDERS, type ContenderName, PEERS } from './contender.js';
 import type { Result } from './figures.js';
 import { Referee } from './referee.js';
 import { report } from './report.js';
@@ -72,7 +72,7 @@ async function contest(referee: Referee, workloads: readonly Workload[]): Promis
 function conditions(brokerVersion: string): string {
   const versionOf = (name: string): string =>
     (JSON.parse(readFileSync(`node_modules/${name}/package.json`, 'utf8')) as { version: string }).version;
-  const peers = Object.values(CONTENDERS).filter((name) => name !== CONTENDERS.warren);
+  const peers = PEERS.map((name) => CONTENDERS[name]);
   const machine = `${availableParallelism()} cores of ${cpus()[0]?.model.trim()}, ${Math.round(totalmem() / 2 ** 30)} GiB`;
   return [
     `${options.rounds} rounds on ${machine}, shared by the client and the broker. Node ${process.versions.node}, RabbitMQ ${brokerVersion},`,

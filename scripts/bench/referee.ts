@@ -42,7 +42,10 @@ export class Referee {
         players.push(player);
         await player.atRest();
       }
-      for (const entry of entries) if (entry.workload.kind === 'consume') await this.fill(entry);
+      // Side by side, so that no queue's messages are fresher in the broker than another's.
+      await Promise.all(
+        entries.filter(({ workload }) => workload.kind === 'consume').map((entry) => this.fill(entry)),
+      );
       await playOut(players);
     } finally {
       for (const player of players) player.stop();

@@ -1,5 +1,5 @@
 import type { MemoryMark } from './bulk-memory.js';
-import { CONTENDERS } from './contender.js';
+import { CONTENDERS, NEST_PEERS } from './contender.js';
 import { type Figure, figuresOf, pairedRatios, type Ratios, ratios, type Result } from './figures.js';
 
 export function number(value: number): string {
@@ -11,6 +11,7 @@ function cell(figure: Figure | undefined): string {
 }
 
 function table(head: readonly string[], rows: readonly (readonly string[])[]): string {
+  if (rows.length === 0) return '';
   const widths = head.map((_, column) =>
     Math.max(3, ...[head, ...rows].map((row) => row[column]?.length ?? 0)),
   );
@@ -27,33 +28,37 @@ function versus(ratio: Ratios | undefined): string {
   return ratio ? `${times(ratio.rate)} rate, ${times(ratio.cpu)} CPU` : '';
 }
 
+/** Each target, and how far the broker would let any client go. */
+function targets(results: readonly Result[]): string {
+  const rows = results.flatMap((result) => {
+    const { title, target } = result.workload;
+    const ratio = ratios(result);
+    if (!target || !ratio) return [];
+    const isMet = ratio.rate.median >= target.rate && ratio.cpu.median <= (target.cpu ?? Infinity);
+    const goal = `${target.rate}x rate${target.cpu ? `, ${target.cpu}x CPU` : ''}: ${isMet ? 'met' : 'missed'}`;
+    const ceiling = ratios(result, NEST_PEERS, 'replay');
+    return [[title, versus(ratio), goal, ceiling ? `${times(ceiling.rate)} rate` : '']];
+  });
+  return table(['Against the better Nest peer', CONTENDERS.warren, 'Target', CONTENDERS.replay], rows);
+}
+
 /** Ours against the peers, a line for each workload. */
-export function summary(results: readonly Result[]): string {
+function summary(results: readonly Result[]): string {
   const rows = results
-    .filter((result) => result.workload.kind !== 'boot' && ratios(result))
-    .map((result) => {
-      const { title, target } = result.workload;
-      const ratio = ratios(result);
-      const isMet =
-        ratio && target && ratio.rate.median >= target.rate && ratio.cpu.median <= (target.cpu ?? Infinity);
-      const goal = target
-        ? `${target.rate}x${target.cpu ? `, ${target.cpu}x` : ''}: ${isMet ? 'met' : 'missed'}`
-        : '';
-      return [
-        title,
-        versus(ratio),
-        goal,
-        versus(ratios(result, ['amqplib'])),
-        versus(ratios(result, ['rabbitmq-client'])),
-      ];
-    });
+    .filter(({ workload }) => workload.kind !== 'boot')
+    .map((result) => [
+      result.workload.title,
+      ...[NEST_PEERS, ['amqplib'] as const, ['rabbitmq-client'] as const].map((peers) =>
+        versus(ratios(result, peers)),
+      ),
+    ]);
   return table(
-    ['Workload', 'Against the better Nest peer', 'Target', 'Against amqplib', 'Against rabbitmq-client'],
+    ['Workload', 'Against the better Nest peer', 'Against amqplib', 'Against rabbitmq-client'],
     rows,
   );
 }
 
-export function details(result: Result): string {
+function details(result: Result): string {
   const { kind, title } = result.workload;
   const latency = kind === 'consume' ? [] : ['p50 ms', 'p99 ms'];
   const head = kind === 'boot' ? ['ms'] : ['Messages/s', 'CPU µs each', 'Broker CPU µs', ...latency];
@@ -69,7 +74,7 @@ export function details(result: Result): string {
 }
 
 /** Ours alone, as the load grows. */
-export function scaling(results: readonly Result[]): string {
+function scaling(results: readonly Result[]): string {
   const rows = results.map((result) => {
     const { rate, cpuMicros, peakMib } = figuresOf(result, 'warren');
     const base = results.find(({ workload }) => workload.id === result.workload.grows);
@@ -94,7 +99,12 @@ function memory(marks: readonly MemoryMark[]): string {
 export function report(results: readonly Result[], marks: readonly MemoryMark[]): string {
   const compared = results.filter(({ workload }) => workload.contenders.length > 1);
   const alone = results.filter(({ workload }) => workload.contenders.length === 1);
-  const parts = [summary(compared), ...compared.map(details), ...(alone.length > 0 ? [scaling(alone)] : [])];
-  if (marks.length > 0) parts.push(memory(marks));
-  return parts.join('\n\n');
+  const parts = [
+    targets(compared),
+    summary(compared),
+    scaling(alone),
+    memory(marks),
+    ...compared.map(details),
+  ];
+  return parts.filter((part) => part !== '').join('\n\n');
 }

@@ -1,4 +1,4 @@
-import { CONTENDERS, type ContenderName, NEST_PEERS } from './contender.js';
+import { type ContenderName, NEST_PEERS, PEERS } from './contender.js';
 
 export interface Workload {
   readonly id: string;
@@ -26,7 +26,6 @@ type Stated = Pick<Workload, 'id' | 'title' | 'kind' | 'warmUp' | 'count'> & Par
 
 const KIB = 1024;
 const [WARM_UP_SLICES, MEASURED_SLICES] = [3, 8];
-const ALL = Object.keys(CONTENDERS) as ContenderName[];
 const OURS = ['warren'] as const;
 
 const workload = (stated: Stated): Workload => ({
@@ -35,7 +34,7 @@ const workload = (stated: Stated): Workload => ({
   queueType: 'classic',
   handlers: 1,
   validates: false,
-  contenders: ALL,
+  contenders: [...OURS, ...PEERS, ...(stated.target ? (['replay'] as const) : [])],
   ...stated,
 });
 
