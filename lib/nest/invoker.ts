@@ -80,9 +80,10 @@ class Invoker {
     const key = this.found.mark.method;
     if (typeof target?.[key] !== 'function') throw new Error(`its provider gave no ${this.found.label}`);
     const { method, enhancers } = this.planFor(target);
+    const first = Array.isArray(ctx) ? ctx[0]! : ctx;
     const call = (values: unknown[]): unknown => {
       // The message may have timed out, and be on its next attempt, while a guard or a pipe was waiting.
-      DeliveryContext.throwIfAborted(Array.isArray(ctx) ? ctx[0]! : ctx);
+      DeliveryContext.throwIfAborted(first);
       return target[key]!(...values);
     };
     if (!enhancers) return call([payload, ctx]);

@@ -114,7 +114,7 @@ export class Call implements PublishRequest {
     this.end(new RabbitError(code, message, { cause, remote, maybeDelivered: this.lane !== undefined }));
   }
 
-  unsubscribe(): void {
+  abandon(): void {
     this.fail('ABORTED', 'it was unsubscribed');
   }
 

@@ -1,11 +1,11 @@
-import { Observable, type Subscriber, type TeardownLogic, type Unsubscribable } from 'rxjs';
+import { Observable, type Subscriber, type TeardownLogic } from 'rxjs';
 import type { RpcContract } from '../contracts/contract.js';
 import { AwaitableObservable } from '../core/awaitable.js';
 import { inPresentContext } from '../core/bound-observer.js';
 import { ignore } from '../core/waiting.js';
 import type { MessageOptions } from '../publishing/publish-options.js';
 import type { NestTarget } from '../publishing/targets.js';
-import type { CallObserver } from './call.js';
+import type { Call, CallObserver } from './call.js';
 import type { Switchboard } from './switchboard.js';
 
 /** A queue's name, an exchange and key, or a handler of `@nestjs/microservices`. */
@@ -45,23 +45,28 @@ export class RpcClient {
   stream<Reply = unknown>(target: RpcTarget, request: unknown, options?: CallOptions): Observable<Reply>;
   stream(target: unknown, request: unknown, options?: CallOptions): Observable<unknown> {
     return new Observable((subscriber) =>
-      this.switchboard.place(target, request, options, true, inPresentContext(subscriber)),
+      teardownOf(this.switchboard.place(target, request, options, true, inPresentContext(subscriber))),
     );
   }
 }
 
+/** Its fields are private at run time too, so that logging a call shows neither its payload nor the connection. */
 class ColdCall extends AwaitableObservable<unknown> {
-  constructor(
-    private readonly switchboard: Switchboard,
-    private readonly target: unknown,
-    private readonly request: unknown,
-    private readonly options: unknown,
-  ) {
+  readonly #switchboard: Switchboard;
+  readonly #target: unknown;
+  readonly #request: unknown;
+  readonly #options: unknown;
+
+  constructor(switchboard: Switchboard, target: unknown, request: unknown, options: unknown) {
     super(subscribeToCall);
+    this.#switchboard = switchboard;
+    this.#target = target;
+    this.#request = request;
+    this.#options = options;
   }
 
-  place(observer: CallObserver): Unsubscribable | undefined {
-    return this.switchboard.place(this.target, this.request, this.options, false, observer);
+  place(observer: CallObserver): Call | undefined {
+    return this.#switchboard.place(this.#target, this.#request, this.#options, false, observer);
   }
 
   protected override execute(): Promise<unknown> {
@@ -70,5 +75,9 @@ class ColdCall extends AwaitableObservable<unknown> {
 }
 
 function subscribeToCall(this: Observable<unknown>, subscriber: Subscriber<unknown>): TeardownLogic {
-  return (this as ColdCall).place(inPresentContext(subscriber));
+  return teardownOf((this as ColdCall).place(inPresentContext(subscriber)));
+}
+
+function teardownOf(call: Call | undefined): TeardownLogic {
+  return () => call?.abandon();
 }

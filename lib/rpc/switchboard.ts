@@ -1,4 +1,3 @@
-import type { Unsubscribable } from 'rxjs';
 import { ChurnMap } from '../core/churn-map.js';
 import { Header } from '../core/header-names.js';
 import { newId } from '../core/new-id.js';
@@ -56,14 +55,14 @@ export class Switchboard {
     this.callParts = { ...parts, outbox: this.outbox, pending };
   }
 
-  /** Unsubscribing from the result abandons the call. It never throws. */
+  /** It never throws: a call that is refused fails its observer, and gives `undefined`. */
   place(
     destination: unknown,
     payload: unknown,
     given: unknown,
     isStream: boolean,
     observer: CallObserver,
-  ): Unsubscribable | undefined {
+  ): Call | undefined {
     const { targets, composer, probes } = this.parts;
     try {
       const target = targets.destination(destination, 'rpc');

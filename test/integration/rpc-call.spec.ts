@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { inspect } from 'node:util';
 import { NotFoundException } from '@nestjs/common';
 import { defineRpc, RpcClient, RpcError, RpcHandler } from 'nestjs-warren';
 import { lastValueFrom, map, of, retry } from 'rxjs';
@@ -29,6 +30,16 @@ test('a call is cold: each subscription is a request, and all awaits share one',
   const call = rpc.call<number>('count', {});
   expect([await call, await call, await call.finally(() => {})]).toEqual([1, 1, 1]);
   expect([await lastValueFrom(call), await call.pipe(map((n) => n * 10))]).toEqual([2, 30]);
+});
+
+test('a call that is logged by mistake shows neither its payload nor the connection', async () => {
+  const { rpc } = await serve(RpcHandler({ queue: 'pay' }), () => true);
+  const call = rpc.call('pay', { card: '4111-1111' });
+  const subscription = call.subscribe();
+
+  expect(JSON.stringify({ call })).toBe('{"call":{}}');
+  expect(inspect([call, subscription], { depth: 20 })).not.toMatch(/4111-1111|password/);
+  subscription.unsubscribe();
 });
 
 test('retry() calls again, though the server itself never does', async () => {
