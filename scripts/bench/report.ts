@@ -28,7 +28,7 @@ function versus(ratio: Ratios | undefined): string {
   return ratio ? `${times(ratio.rate)} rate, ${times(ratio.cpu)} CPU` : '';
 }
 
-/** Each target, and how far the broker would let any client go. */
+/** Each target, and how far our own frames would get with no client behind them. */
 function targets(results: readonly Result[]): string {
   const rows = results.flatMap((result) => {
     const { title, target } = result.workload;

@@ -25,7 +25,9 @@ export interface Workload {
 type Stated = Pick<Workload, 'id' | 'title' | 'kind' | 'warmUp' | 'count'> & Partial<Workload>;
 
 const KIB = 1024;
-const [WARM_UP_SLICES, MEASURED_SLICES] = [3, 8];
+const [WARM_UP_SLICES, MAX_SLICES] = [3, 8];
+/** A slice opens with a burst, or with what the broker sent during the wait. That must be a small part of it. */
+const MIN_WINDOWS_PER_SLICE = 10;
 const OURS = ['warren'] as const;
 
 const workload = (stated: Stated): Workload => ({
@@ -42,7 +44,7 @@ const consume = { kind: 'consume', warmUp: 21_000, count: 40_000 } as const;
 const publish = { kind: 'publish', warmUp: 21_000, count: 48_000, inFlight: 500 } as const;
 const rpc = { kind: 'rpc', warmUp: 15_000, count: 20_000 } as const;
 const medium = { bytes: 16 * KIB, warmUp: 3000, count: 8000 } as const;
-const large = { bytes: KIB * KIB, warmUp: 30, count: 160, inFlight: 20 } as const;
+const large = { bytes: KIB * KIB, warmUp: 30, count: 200, inFlight: 20 } as const;
 const quorum = { queueType: 'quorum', warmUp: 9000, count: 16_000 } as const;
 
 export const SUITES: Record<string, readonly Workload[]> = {
@@ -138,8 +140,9 @@ export function heatsOf(workloads: readonly Workload[]): Workload[][] {
 }
 
 /** How many messages are done at the end of each turn. */
-export function slicesOf({ warmUp, count }: Workload): number[] {
+export function slicesOf({ warmUp, count, inFlight }: Workload): number[] {
+  const measured = Math.min(Math.max(Math.floor(count / inFlight / MIN_WINDOWS_PER_SLICE), 1), MAX_SLICES);
   const ends = (from: number, size: number, slices: number): number[] =>
     Array.from({ length: slices }, (_, at) => from + Math.ceil((size * (at + 1)) / slices));
-  return [...new Set([...ends(0, warmUp, WARM_UP_SLICES), ...ends(warmUp, count, MEASURED_SLICES)])];
+  return [...new Set([...ends(0, warmUp, WARM_UP_SLICES), ...ends(warmUp, count, measured)])];
 }

@@ -1,5 +1,5 @@
 // No library, but a yardstick. It replays ready-made frames like those that nestjs-warren sends, and reads nothing but
-// each order's id. So its rate is about the most that the broker and the machine allow any client with these guarantees.
+// each order's id. So its rate is about the most that the broker and the machine allow for these frames and acks.
 import { randomUUID } from 'node:crypto';
 import { type Contender, type Order, orderMaker, type Setup } from '../contender.js';
 import { BareSocket, content, EMPTY_TABLE, method, short, uint } from './bare-socket.js';
