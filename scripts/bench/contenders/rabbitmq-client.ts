@@ -51,7 +51,8 @@ export const contender: Contender = {
     const [queue] = setup.queues;
     const connection = open(setup);
     const server = await serve(connection, setup, queue, (request, reply) => reply(request.body));
-    const client = connection.createRPCClient({ confirm: true });
+    // With confirms it listens for a reply only once the request is confirmed, and drops a reply that comes first.
+    const client = connection.createRPCClient({ confirm: false });
     return {
       send: async (order) => (await client.send(queue, order)).body as Order,
       close: () => Promise.all([client.close(), server.close()]).then(() => connection.close()),
