@@ -1,9 +1,15 @@
-/** A place in a `Fifo`, by which its value can leave early. */
-export interface Place<T> {
-  readonly value: T;
-  owner: Fifo<T> | undefined;
-  before: Place<T> | undefined;
-  after: Place<T> | undefined;
+/**
+ * A place in a `Fifo`, by which its value can leave early. It is a class for the collector's sake: once the objects of
+ * a literal have lived long, as in a large app's boot, V8 makes all later ones in the old generation, where each would
+ * keep its message alive until a full collection.
+ */
+export class Place<T> {
+  constructor(
+    readonly value: T,
+    public owner: Fifo<T> | undefined,
+    public before: Place<T> | undefined,
+    public after: Place<T> | undefined,
+  ) {}
 }
 
 /** A queue in which every operation takes constant time, however long it is. */
@@ -17,11 +23,11 @@ export class Fifo<T> {
   }
 
   push(value: T): Place<T> {
-    return this.link({ value, owner: this, before: this.tail, after: undefined });
+    return this.link(new Place(value, this, this.tail, undefined));
   }
 
   unshift(value: T): Place<T> {
-    return this.link({ value, owner: this, before: undefined, after: this.head });
+    return this.link(new Place(value, this, undefined, this.head));
   }
 
   shift(): T | undefined {
