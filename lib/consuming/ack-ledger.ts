@@ -2,6 +2,8 @@ import { SequenceMap } from '../core/sequence-map.js';
 import type { Channel } from '../transport/port.js';
 
 const LINGER_MS = 4;
+/** With this share of the prefetch in use, a wait for acks slows the broker more than fewer acks would spare it. */
+const HURRY_SHARE = 0.2;
 
 /**
  * The unsettled deliveries of one channel. Acks leave together: as one `ack(multiple)` up to the oldest
@@ -28,7 +30,7 @@ export class AckLedger<T> {
     if (this.unsettled.take(deliveryTag) === undefined) return;
     this.due.push(deliveryTag);
     if (this.isHurried) return;
-    if ((this.due.length + this.unsettled.size) * 2 >= this.prefetch) {
+    if (this.due.length + this.unsettled.size >= this.prefetch * HURRY_SHARE) {
       this.isHurried = true;
       process.nextTick(this.flush);
     } else if (this.due.length === 1)

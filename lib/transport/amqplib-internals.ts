@@ -18,6 +18,7 @@ import {
 } from './frame-layout.js';
 import { FrameSplitter } from './frame-splitter.js';
 import { writePublish } from './publish-frames.js';
+import { ReadBuffer } from './read-buffer.js';
 import { WriteBatch } from './write-batch.js';
 
 // Everything that reaches past amqplib's public API is in this file. Each use is detected, and has a fallback.
@@ -102,7 +103,6 @@ export function fastWriter(model: ChannelModel): FastWriter | undefined {
   };
 }
 
-const READ_BYTES = 64 * 1024;
 /** A delivery's three frames and a confirm, on which our decoding and amqplib's must agree. */
 const SAMPLE_FRAMES = [
   '01000100000012003c003c0174000000000000000201000171ce',
@@ -119,7 +119,7 @@ const SAMPLE_FRAMES = [
 export class FastReader {
   /** For the socket's options. */
   readonly onread: OnReadOpts | undefined;
-  private readonly buffer: Buffer = Buffer.allocUnsafeSlow(READ_BYTES);
+  private readonly buffer = new ReadBuffer();
   private readonly decoder = new FieldDecoder();
   private offered: ReadingInternals | undefined;
   private feed: ((length: number) => void) | undefined;
@@ -127,7 +127,7 @@ export class FastReader {
   constructor() {
     const read = this.read.bind(this);
     const onread = {
-      buffer: this.buffer,
+      buffer: (): Buffer => this.buffer.next,
       callback(this: Socket, length: number): boolean {
         read(this, length);
         return true;
@@ -151,7 +151,7 @@ export class FastReader {
   private read(socket: Socket, length: number): void {
     if (this.offered) this.takeOver(this.offered, socket);
     if (this.feed) this.feed(length);
-    else socket.push(Buffer.from(this.buffer.subarray(0, length)));
+    else socket.push(Buffer.from(this.buffer.bytes.subarray(0, length)));
   }
 
   /** Only between frames, when amqplib holds no bytes. */
@@ -177,7 +177,7 @@ export class FastReader {
     this.feed = (length) => {
       connection.recvSinceLastCheck = true;
       try {
-        splitter.feed(this.buffer, length);
+        this.buffer.fitTo(length, splitter.feed(this.buffer.bytes, length));
       } catch (error) {
         this.feed = ignore;
         connection.emit('frameError', error);

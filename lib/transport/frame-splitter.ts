@@ -9,14 +9,16 @@ export class FrameSplitter {
   /** The frame that the last read left unfinished, or `head` while its size is unknown. */
   private partial: Buffer | undefined;
   private filled: number = 0;
+  private emitted: number = 0;
 
   constructor(
     private readonly maxPayloadBytes: number,
     private readonly sink: FrameSink,
   ) {}
 
-  /** Throws on bytes that are no frame. */
-  feed(bytes: Buffer, length: number): void {
+  /** Returns how many frames ended. Throws on bytes that are no frame. */
+  feed(bytes: Buffer, length: number): number {
+    this.emitted = 0;
     let at = 0;
     while (at < length) {
       if (this.partial) at = this.fill(this.partial, bytes, at, length);
@@ -30,6 +32,7 @@ export class FrameSplitter {
         }
       }
     }
+    return this.emitted;
   }
 
   private fill(partial: Buffer, bytes: Buffer, at: number, length: number): number {
@@ -55,6 +58,7 @@ export class FrameSplitter {
 
   private emit(bytes: Buffer, start: number, end: number, isOwn: boolean): void {
     if (bytes[end - 1] !== FRAME_END) throw new Error('A frame came without its end byte');
+    this.emitted++;
     this.sink(bytes, start, end, isOwn);
   }
 }

@@ -17,17 +17,26 @@ function listener() {
   connection.on('frameError', (error: Error) => errors.push(error));
   connection.acceptLoop();
   const reader = new FastReader();
-  const { buffer, callback } = reader.onread as { buffer: Buffer; callback: (length: number) => boolean };
+  const { buffer, callback } = reader.onread as {
+    buffer: () => Buffer;
+    callback: (length: number) => boolean;
+  };
   return {
     connection,
     frames,
     errors,
     offer: () => reader.offer({ connection } as ChannelModel),
-    /** As the socket would, with one buffer for all reads. */
+    /** As the socket would, in as many reads as the buffer calls for. Gives their sizes. */
     read(bytes: Buffer) {
-      callback.call(socket, bytes.copy(buffer));
-      buffer.fill(0xff, 0, bytes.length);
-      socket.emit('readable');
+      const sizes: number[] = [];
+      for (let at = 0; at < bytes.length; at += sizes.at(-1)!) {
+        const room = buffer();
+        sizes.push(bytes.copy(room, 0, at));
+        callback.call(socket, sizes.at(-1)!);
+        room.fill(0xff, 0, sizes.at(-1));
+        socket.emit('readable');
+      }
+      return sizes;
     },
   };
 }
@@ -116,6 +125,20 @@ test('a byte that is not UTF-8 is not taken for the letter that came before it',
   peer.read(Buffer.concat([delivery('é'), broken]));
 
   expect(peer.frames).toMatchObject([{ fields: { routingKey: 'é' } }, { fields: { routingKey: '\uFFFD' } }]);
+});
+
+test('small messages are read a few at a time, and large ones in large reads', () => {
+  const peer = listener();
+  const burst = (count: number, bytes: number) => {
+    const header = defs.encodeProperties(defs.BasicProperties, 1, bytes, {});
+    const message = Buffer.concat([delivery('key'), header, frame.makeBodyFrame(1, Buffer.alloc(bytes))]);
+    return Buffer.concat(Array.from({ length: count }, () => message));
+  };
+  peer.offer();
+
+  expect(peer.read(burst(500, 256)).slice(0, 3)).toEqual([65_536, 8192, 8192]);
+  expect(peer.read(burst(20, 16_384)).slice(0, 3)).toEqual([8192, 65_536, 65_536]);
+  expect(peer.frames).toHaveLength(3 * 520);
 });
 
 test('every read counts as a sign of life for the heartbeat', () => {

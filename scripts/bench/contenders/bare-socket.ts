@@ -36,7 +36,7 @@ export class BareSocket {
   private due: Buffer[] = [];
 
   private constructor({ hostname: host, port }: URL) {
-    const buffer = Buffer.alloc(64 * 1024);
+    const buffer = Buffer.alloc(8 * 1024);
     const callback = (length: number): boolean => this.read(buffer, length);
     this.socket = connect({ host, port: Number(port), noDelay: true, onread: { buffer, callback } });
   }

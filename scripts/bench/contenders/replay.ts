@@ -52,7 +52,7 @@ async function serve({ url, queues, prefetch }: Setup, handle: (order: Order) =>
   const linger = setTimeout(ack, 4);
   socket.onBody = (bytes, at) => {
     if (++tag - acked === 1) linger.refresh();
-    if ((tag - acked) * 2 >= prefetch) ack();
+    if ((tag - acked) * 5 >= prefetch) ack();
     handle(orderAt(bytes, at));
   };
   await socket.ask(method(1, 60, 10, uint(4, 0), uint(2, prefetch), uint(1, 0)));

@@ -73,6 +73,21 @@ describe('TLS', () => {
     expect(app.seen('connected')[0]?.endpoint).toMatch(/^amqps:/);
   });
 
+  test('carries runs of small and of large messages whole', async () => {
+    const { consumers, publisher } = await watchedApp({
+      hosts: tlsHost,
+      tls: { ca: certificates.authority.cert },
+    });
+    const sent = Array.from({ length: 1000 }, (_, n) => `${n},`.repeat(n % 200 < 195 ? 30 : 20_000));
+    const received: unknown[] = [];
+    await consumers.subscribe({ queue: 'mixed', prefetch: 200 }, (text) => void received.push(text));
+
+    await Promise.all(sent.map((text) => publisher.send('mixed', text)));
+    await until(() => received.length === sent.length);
+
+    expect(received).toEqual(sent);
+  });
+
   test.each([
     ['an unknown authority', () => true, /self.signed|unable to verify/],
     [
