@@ -3,6 +3,7 @@ import 'reflect-metadata';
 import { Publisher, type PublishItem, RabbitModule } from 'nestjs-warren';
 import { orderMaker } from './contender.js';
 import { boot } from './contenders/nest-app.js';
+import { peakMib } from './peak-memory.js';
 
 export interface MemoryMark {
   readonly messages: number;
@@ -22,7 +23,7 @@ function* orders(): Generator<PublishItem> {
     if (messages !== Math.ceil(total / 10) && messages !== total) continue;
     globalThis.gc?.();
     const heapMib = process.memoryUsage().heapUsed / 2 ** 20;
-    marks.push({ messages, heapMib, peakMib: process.resourceUsage().maxRSS / 1024 });
+    marks.push({ messages, heapMib, peakMib: peakMib() });
   }
 }
 

@@ -7,6 +7,7 @@ import {
   type Running,
   type Setup,
 } from './contender.js';
+import { peakMib } from './peak-memory.js';
 import { Stopwatch, type Timing } from './stopwatch.js';
 import { awaitTurn } from './turns.js';
 import { slicesOf, type Workload } from './workloads.js';
@@ -109,7 +110,7 @@ async function measure(): Promise<Latency> {
 }
 
 const latency = await measure();
-const sample: Sample = { ...stopwatch.stop(), ...latency, peakMib: process.resourceUsage().maxRSS / 1024 };
+const sample: Sample = { ...stopwatch.stop(), ...latency, peakMib: peakMib() };
 // Some clients drop acks that are still unwritten when they close.
 await new Promise((resolve) => setTimeout(resolve, 50));
 for (const part of running) await part.close();
