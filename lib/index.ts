@@ -8,7 +8,7 @@ export {
   type SubscribeOptions,
 } from './consuming/consumers.js';
 export type { DeliveryStream } from './consuming/delivery-stream.js';
-export type { ConsumerOptions } from './consuming/handler-options.js';
+export type { ConsumerOptions } from './consuming/handlers/handler-options.js';
 export type { PendingDelivery } from './consuming/pending-delivery.js';
 export {
   defineEvent,
@@ -19,15 +19,15 @@ export {
   type RpcContract,
 } from './contracts/contract.js';
 export type { QueueOptions } from './contracts/queue-options.js';
-export type { AwaitableObservable } from './core/awaitable.js';
-export { exponential, linear } from './core/backoff.js';
-export type { CorrelationStrategy } from './core/correlation.js';
-export { RabbitError, type RabbitErrorCode, RpcError } from './core/errors.js';
-export type { PoisonReason } from './core/header-names.js';
-export { MessageContext, type MessageProperties } from './core/message.js';
-export { Outcome } from './core/outcome.js';
-export { shortId } from './core/short-id.js';
-export type { EventHandlerOptions } from './events/event-handler.js';
+export type { AwaitableObservable } from './async/awaitable.js';
+export { exponential, linear } from './options/backoff.js';
+export type { CorrelationStrategy } from './message/correlation.js';
+export { RabbitError, type RabbitErrorCode, RpcError } from './message/errors.js';
+export type { PoisonReason } from './message/header-names.js';
+export { MessageContext, type MessageProperties } from './message/message.js';
+export { Outcome } from './message/outcome.js';
+export { shortId } from './message/short-id.js';
+export type { EventHandlerOptions } from './consuming/handlers/event-handler.js';
 export { type RabbitArguments, switchToRabbit } from './nest/execution-context.js';
 export { Consumer, EventHandler, RpcHandler } from './nest/handler-decorators.js';
 export { MessageCtx, MessageHeader, MessagePayload } from './nest/parameter-decorators.js';
@@ -57,11 +57,11 @@ export type {
 export { PoisonQueues } from './poison/poison-queues.js';
 export type { PublishItem, PublishResult } from './publishing/bulk-publish.js';
 export type { PublishReceipt } from './publishing/dispatcher.js';
-export type { PublishOptions, SendOptions } from './publishing/publish-options.js';
+export type { PublishOptions, SendOptions } from './publishing/building/publish-options.js';
 export { Publisher } from './publishing/publisher.js';
-export type { Transaction } from './publishing/transaction.js';
-export { type CallOptions, RpcClient } from './rpc/rpc-client.js';
-export type { RpcHandlerOptions } from './rpc/rpc-handler.js';
+export type { Transaction } from './publishing/amqp-transactions.js';
+export { type CallOptions, RpcClient } from './rpc/client/rpc-client.js';
+export type { RpcHandlerOptions } from './rpc/server/rpc-handler.js';
 export type { RabbitModuleOptions } from './runtime/module-options.js';
 export { type RabbitHealth, RabbitMonitor } from './runtime/rabbit-monitor.js';
 export { RabbitAdmin } from './topology/rabbit-admin.js';

@@ -1,4 +1,4 @@
-import type { QueuePlan } from '../consuming/queue-plan.js';
+import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
 import type { Runtime } from '../runtime/runtime.js';
 import type { Declaration } from '../topology/declaration.js';
 import { planTopology } from '../topology/plan.js';

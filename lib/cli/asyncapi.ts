@@ -1,5 +1,5 @@
 import { BYTES_TYPE, JSON_TYPE, TEXT_TYPE } from '../codecs/codec.js';
-import type { Handler } from '../consuming/handler.js';
+import type { Handler } from '../consuming/handlers/handler.js';
 import { exchangeKey, queueKey } from '../topology/declaration.js';
 import { type AppTopology, queueLabel } from './app-topology.js';
 import type { JsonSchema } from './class-schema.js';

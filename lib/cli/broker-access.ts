@@ -1,7 +1,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { Option } from 'commander';
 import { merge } from 'rxjs';
-import { ignore } from '../core/waiting.js';
+import { ignore } from '../async/waiting.js';
 import type { Assembly } from '../runtime/assembly.js';
 import { Runtime } from '../runtime/runtime.js';
 import { DEFAULT_CONNECTION } from '../runtime/settings.js';
@@ -20,13 +20,13 @@ export function requireUrl(url: string | undefined): string {
 /** Connects for the length of `work`. Someone is waiting, so it tries each host once and never reconnects. */
 export async function withBroker<T>(
   url: string | undefined,
-  work: (parts: Assembly) => Promise<T>,
+  work: (deps: Assembly) => Promise<T>,
 ): Promise<T> {
   const options = { url: requireUrl(url), serviceName: 'warren', recovery: false, shutdownTimeoutMs: 0 };
   const silent = { log: ignore, warn: ignore, error: ignore };
   const runtime = new Runtime(DEFAULT_CONNECTION, options, new AsyncLocalStorage(), silent);
   if (runtime.problems.length > 0) throw new CommandError(runtime.problems.join('; '), EXIT.usage);
-  const { consuming, publishing } = runtime.parts;
+  const { consuming, publishing } = runtime.deps;
   try {
     await new Promise<void>((resolve, reject) => {
       merge(consuming.changes$, publishing.changes$).subscribe((change) => {
@@ -34,7 +34,7 @@ export async function withBroker<T>(
       });
       runtime.connect().then(resolve, reject);
     });
-    return await work(runtime.parts);
+    return await work(runtime.deps);
   } finally {
     clearProgress();
     await runtime.close();

@@ -1,7 +1,7 @@
 import { plainToInstance } from 'class-transformer';
 import { getMetadataStorage } from 'class-validator';
 import { type Class, isSchema } from '../contracts/schema.js';
-import { isObject } from '../core/shape.js';
+import { isObject } from '../options/option-parser.js';
 
 export type JsonSchema = Record<string, unknown>;
 type Rule = ReturnType<ReturnType<typeof getMetadataStorage>['getTargetValidationMetadatas']>[number];

@@ -3,7 +3,7 @@ import { type FileHandle, mkdtemp, open, rm, stat } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { pipeline } from 'node:stream/promises';
-import { errorText } from '../core/text.js';
+import { errorText } from '../logging/text.js';
 import { CommandError } from './exit.js';
 
 /** Never overwrites, since an earlier export may be the only copy. An export that fails leaves no file. */

@@ -1,6 +1,6 @@
 import type { ModulesContainer } from '@nestjs/core';
 import type { InstanceWrapper } from '@nestjs/core/injector/instance-wrapper.js';
-import { errorText } from '../core/text.js';
+import { errorText } from '../logging/text.js';
 import { CommandError } from './exit.js';
 
 /** Constructs some providers of an app in preview mode, with what they depend on. It calls no hook. */

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
-import { hasCode } from '../core/errors.js';
-import { errorText } from '../core/text.js';
+import { hasCode } from '../message/errors.js';
+import { errorText } from '../logging/text.js';
 import type { PoisonOptions, PoisonResult } from '../poison/poison-options.js';
 import { interruption, requireUrl, urlOption, withBroker } from './broker-access.js';
 import { CommandError, EXIT } from './exit.js';

@@ -1,6 +1,6 @@
 import { isUtf8 } from 'node:buffer';
 import { decompress } from '../codecs/content-encoding.js';
-import { describeRoute } from '../core/message.js';
+import { describeRoute } from '../message/message.js';
 import { exportedContent } from '../poison/export-line.js';
 import type { ParkedMessage } from '../poison/parked-message.js';
 import type { PoisonGroup } from '../poison/poison-groups.js';

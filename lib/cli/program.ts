@@ -1,7 +1,7 @@
 import { createRequire } from 'node:module';
 import { Command, CommanderError } from 'commander';
-import { hasCode } from '../core/errors.js';
-import { errorText } from '../core/text.js';
+import { hasCode } from '../message/errors.js';
+import { errorText } from '../logging/text.js';
 import { CommandError, EXIT } from './exit.js';
 import { addPoisonCommands } from './poison-commands.js';
 import { note } from './terminal.js';

@@ -1,7 +1,7 @@
 import type { StandardJSONSchemaV1 } from '@standard-schema/spec';
 import { type Class, isStandardSchema, type Schema } from '../contracts/schema.js';
-import { isObject } from '../core/shape.js';
-import { errorText } from '../core/text.js';
+import { isObject } from '../options/option-parser.js';
+import { errorText } from '../logging/text.js';
 import { classSchema, type JsonSchema } from './class-schema.js';
 
 const PREFIX = '#/components/schemas/';

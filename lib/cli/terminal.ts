@@ -1,5 +1,5 @@
-import { printable } from '../core/text.js';
-import { ignore } from '../core/waiting.js';
+import { printable } from '../logging/text.js';
+import { ignore } from '../async/waiting.js';
 
 // All output passes through here and is escaped, so that no text from a message can control the terminal.
 

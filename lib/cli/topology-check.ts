@@ -1,7 +1,7 @@
 import { ChannelLender } from '../connection/channel-lender.js';
 import type { Connection } from '../connection/connection.js';
-import { hasCode } from '../core/errors.js';
-import { errorText } from '../core/text.js';
+import { hasCode } from '../message/errors.js';
+import { errorText } from '../logging/text.js';
 import type { ExchangeDeclaration, QueueDeclaration } from '../topology/declaration.js';
 import { Declarer } from '../topology/declarer.js';
 import type { Channel } from '../transport/port.js';

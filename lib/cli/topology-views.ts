@@ -1,5 +1,5 @@
-import { isPlainObject } from '../core/field-table.js';
-import type { MessageHeaders } from '../core/message.js';
+import { isPlainObject } from '../message/field-table.js';
+import type { MessageHeaders } from '../message/message.js';
 import { type Declaration, exchangeKey, queueKey } from '../topology/declaration.js';
 import { type AppTopology, queueLabel } from './app-topology.js';
 import { table } from './terminal.js';

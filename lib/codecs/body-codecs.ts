@@ -1,7 +1,7 @@
-import { RabbitError, refusal, UnreadableError } from '../core/errors.js';
-import type { MessageProperties } from '../core/message.js';
-import { errorText } from '../core/text.js';
-import { ignore, isThenable } from '../core/waiting.js';
+import { RabbitError, refusal, UnreadableError } from '../message/errors.js';
+import type { MessageProperties } from '../message/message.js';
+import { errorText } from '../logging/text.js';
+import { ignore, isThenable } from '../async/waiting.js';
 import {
   type BodyFormat,
   BYTES_TYPE,

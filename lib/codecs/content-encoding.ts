@@ -1,5 +1,5 @@
 import { gunzipSync, inflateRawSync, inflateSync } from 'node:zlib';
-import { UnreadableError } from '../core/errors.js';
+import { UnreadableError } from '../message/errors.js';
 import { isCharset } from './text-body.js';
 
 export interface PlainBody {

@@ -1,5 +1,5 @@
-import { UnreadableError } from '../core/errors.js';
-import { errorText } from '../core/text.js';
+import { UnreadableError } from '../message/errors.js';
+import { errorText } from '../logging/text.js';
 
 /** Validators and user code walk a payload by recursion, so deeper nesting could overflow the stack. */
 export const MAX_JSON_DEPTH = 100;

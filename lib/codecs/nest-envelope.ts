@@ -1,5 +1,5 @@
-import { UnreadableError } from '../core/errors.js';
-import { isObject } from '../core/shape.js';
+import { UnreadableError } from '../message/errors.js';
+import { isObject } from '../options/option-parser.js';
 
 /** A message pattern of `@nestjs/microservices`. */
 export type NestPattern = string | number | { readonly [key: string]: NestPattern };

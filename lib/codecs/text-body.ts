@@ -1,5 +1,5 @@
 import { isUtf8 } from 'node:buffer';
-import { UnreadableError } from '../core/errors.js';
+import { UnreadableError } from '../message/errors.js';
 
 export function charsetOf(contentType: string): string | undefined {
   return contentType.includes(';') ? /;\s*charset\s*=\s*"?([^";\s]+)/i.exec(contentType)?.[1] : undefined;

@@ -1,10 +1,10 @@
 import { AsyncResource } from 'node:async_hooks';
 import { type Observable, Subject } from 'rxjs';
-import { type Backoff, backoffDelay, DEFAULT_BACKOFF } from '../core/backoff.js';
-import { RabbitError } from '../core/errors.js';
-import { errorText } from '../core/text.js';
+import { type Backoff, backoffDelay, DEFAULT_BACKOFF } from '../options/backoff.js';
+import { RabbitError } from '../message/errors.js';
+import { errorText } from '../logging/text.js';
 import type { ConnectionRole, Notify } from '../notices/notice.js';
-import type { Channel, ChannelEvents, ChannelMode, Link } from '../transport/port.js';
+import type { Channel, ChannelEvents, ChannelMode, RawConnection } from '../transport/port.js';
 import type { Dialer } from './dialer.js';
 
 /** `attempt` lives from the dial until its link ends, and tells a late callback from a current one. */
@@ -14,7 +14,7 @@ type State =
   | {
       readonly name: 'open';
       readonly attempt: AbortController;
-      readonly link: Link;
+      readonly raw: RawConnection;
       readonly blockedBy?: string;
     }
   | { readonly name: 'waiting'; readonly timer: NodeJS.Timeout }
@@ -44,8 +44,8 @@ export class Connection {
     private readonly notify: Notify,
   ) {}
 
-  get link(): Link | undefined {
-    return this.state.name === 'open' ? this.state.link : undefined;
+  get raw(): RawConnection | undefined {
+    return this.state.name === 'open' ? this.state.raw : undefined;
   }
 
   get blockedBy(): string | undefined {
@@ -58,10 +58,10 @@ export class Connection {
   }
 
   /** Why it cannot be used now, as a clause, or `undefined` when it can. */
-  get obstacle(): string | undefined {
+  get unavailableReason(): string | undefined {
     if (this.blockedBy !== undefined)
       return `the broker has a resource alarm and blocks publishers (${this.blockedBy})`;
-    if (this.link) return undefined;
+    if (this.raw) return undefined;
     return (
       this.closedBecause ??
       `not connected to the broker${this.lastError ? ` (${this.lastError.message})` : ''}`
@@ -75,23 +75,25 @@ export class Connection {
 
   openChannel(mode: ChannelMode, events: ChannelEvents = {}): Promise<Channel> {
     const closed = (error: RabbitError): void => this.scope.runInAsyncScope(() => events.closed?.(error));
-    return this.link?.openChannel(mode, { ...events, closed }) ?? Promise.reject(this.unavailable());
+    return this.raw?.openChannel(mode, { ...events, closed }) ?? Promise.reject(this.unavailable());
   }
 
   unavailable(): RabbitError {
     const code = this.state.name === 'closed' ? 'CLOSED' : 'UNREACHABLE';
-    return new RabbitError(code, `RabbitMQ cannot be used: ${this.obstacle}`, { cause: this.lastError });
+    return new RabbitError(code, `RabbitMQ cannot be used: ${this.unavailableReason}`, {
+      cause: this.lastError,
+    });
   }
 
   /** Resolves when it is open; fails when it is closed, or not open within `timeoutMs`. */
   whenOpen(timeoutMs: number): Promise<void> {
-    if (this.link) return Promise.resolve();
+    if (this.raw) return Promise.resolve();
     if (this.state.name === 'closed') return Promise.reject(this.unavailable());
     return new Promise((resolve, reject) => {
       const end = (): void => {
         clearTimeout(timer);
         watch.unsubscribe();
-        if (this.link) resolve();
+        if (this.raw) resolve();
         else reject(this.unavailable());
       };
       const timer = setTimeout(end, timeoutMs);
@@ -101,10 +103,10 @@ export class Connection {
 
   async close(reason: string): Promise<void> {
     if (this.state.name === 'closed') return;
-    const { link } = this;
+    const { raw } = this;
     this.enter({ name: 'closed', reason });
     this.changes.next('closed');
-    await link?.close();
+    await raw?.close();
   }
 
   private dial(): void {
@@ -121,14 +123,14 @@ export class Connection {
     };
     this.enter({ name: 'connecting', attempt });
     this.dialer.dial(events, attempt.signal).then(
-      ({ link, endpoint }) =>
-        attempt.signal.aborted ? void link.close() : this.onOpen(attempt, link, endpoint),
+      ({ raw, endpoint }) =>
+        attempt.signal.aborted ? void raw.close() : this.onOpen(attempt, raw, endpoint),
       current((error: unknown) => this.onDown(asRabbitError(error))),
     );
   }
 
-  private onOpen(attempt: AbortController, link: Link, endpoint: string): void {
-    this.enter({ name: 'open', attempt, link });
+  private onOpen(attempt: AbortController, raw: RawConnection, endpoint: string): void {
+    this.enter({ name: 'open', attempt, raw });
     this.failures = 0;
     this.wasOpen = true;
     this.lastError = undefined;

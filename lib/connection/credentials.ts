@@ -1,10 +1,9 @@
-import { MAX_DELAY_MS } from '../core/backoff.js';
-import { RabbitError } from '../core/errors.js';
-import type { Log } from '../core/log.js';
-import { fields, type Shape, shape, text } from '../core/shape.js';
-import { errorText } from '../core/text.js';
-import { sleep, within } from '../core/waiting.js';
-import type { Link } from '../transport/port.js';
+import { RabbitError } from '../message/errors.js';
+import type { Log } from '../logging/log.js';
+import { fields, type OptionParser, optionParser, text } from '../options/option-parser.js';
+import { errorText } from '../logging/text.js';
+import { MAX_DELAY_MS, sleep, within } from '../async/waiting.js';
+import type { RawConnection } from '../transport/port.js';
 
 export interface Credentials {
   /** Default: the one in the URL. */
@@ -21,13 +20,13 @@ export type CredentialsProvider = () => Credentials | Promise<Credentials>;
 const MIN_REFRESH_MS = 100;
 
 /** It is usually computed from a token's expiry, so a fraction or a time that has passed must not fail the login. */
-const refreshDelay: Shape<number> = shape('a number of milliseconds', (value) => {
+const refreshDelay: OptionParser<number> = optionParser('a number of milliseconds', (value) => {
   const delayMs = typeof value === 'string' && value.trim() !== '' ? Number(value) : value;
   if (typeof delayMs !== 'number' || Number.isNaN(delayMs)) return undefined;
   return Math.min(Math.max(Math.floor(delayMs), MIN_REFRESH_MS), MAX_DELAY_MS);
 });
 
-const credentialsShape: Shape<Credentials> = fields<Credentials>(
+const credentialsParser: OptionParser<Credentials> = fields<Credentials>(
   { username: text, password: text, refreshAfterMs: refreshDelay },
   'password',
 );
@@ -41,7 +40,7 @@ export async function askProvider(provider: CredentialsProvider, timeoutMs: numb
       throw new Error(`it gave no answer within ${timeoutMs} ms`);
     });
     const problems: string[] = [];
-    const credentials = credentialsShape(answer, 'its result', problems);
+    const credentials = credentialsParser(answer, 'its result', problems);
     if (credentials && problems.length === 0) return credentials;
     throw new Error(problems.join('; '));
   } catch (cause) {
@@ -51,7 +50,7 @@ export async function askProvider(provider: CredentialsProvider, timeoutMs: numb
 
 /** Sends a fresh secret to `link` whenever one is due, until `ended` aborts. */
 export async function keepSecretFresh(
-  link: Link,
+  raw: RawConnection,
   first: Credentials,
   ask: () => Promise<Credentials>,
   ended: AbortSignal,
@@ -63,7 +62,7 @@ export async function keepSecretFresh(
     if (ended.aborted) return;
     try {
       const next = await ask();
-      await link.updateSecret(next.password);
+      await raw.updateSecret(next.password);
       delayMs = next.refreshAfterMs;
     } catch (error) {
       if (!ended.aborted)

@@ -1,9 +1,9 @@
 import type { ConnectionOptions as TlsOptions } from 'node:tls';
-import { hasCode, RabbitError } from '../core/errors.js';
-import type { Log } from '../core/log.js';
-import { errorText } from '../core/text.js';
+import { hasCode, RabbitError } from '../message/errors.js';
+import type { Log } from '../logging/log.js';
+import { errorText } from '../logging/text.js';
 import type { ConnectionRole } from '../notices/notice.js';
-import type { Endpoint, Link, LinkEvents, Transport } from '../transport/port.js';
+import type { Endpoint, RawConnection, RawConnectionEvents, Transport } from '../transport/port.js';
 import { askProvider, type Credentials, type CredentialsProvider, keepSecretFresh } from './credentials.js';
 import { describeEndpoint } from './endpoints.js';
 
@@ -17,7 +17,7 @@ export interface DialSettings {
 }
 
 export interface Dialed {
-  readonly link: Link;
+  readonly raw: RawConnection;
   readonly endpoint: string;
 }
 
@@ -33,7 +33,7 @@ export class Dialer {
   ) {}
 
   /** Tries each host once. `ended` abandons the attempt, and later ends the refreshing of the link's secret. */
-  async dial(events: LinkEvents, ended: AbortSignal): Promise<Dialed> {
+  async dial(events: RawConnectionEvents, ended: AbortSignal): Promise<Dialed> {
     const { endpoints, credentials: provider, connectTimeoutMs } = this.settings;
     const ask = typeof provider === 'function' ? () => askProvider(provider, connectTimeoutMs) : undefined;
     const credentials = await ask?.();
@@ -42,10 +42,10 @@ export class Dialer {
     for (const endpoint of [...endpoints.slice(this.next), ...endpoints.slice(0, this.next)]) {
       if (ended.aborted) break;
       try {
-        const link = await this.connect(endpoint, credentials, events, ended);
+        const raw = await this.connect(endpoint, credentials, events, ended);
         this.next = endpoints.indexOf(endpoint) + 1;
-        if (ask && credentials) void keepSecretFresh(link, credentials, ask, ended, this.log);
-        return { link, endpoint: describeEndpoint(endpoint) };
+        if (ask && credentials) void keepSecretFresh(raw, credentials, ask, ended, this.log);
+        return { raw, endpoint: describeEndpoint(endpoint) };
       } catch (error) {
         failures.push(error);
       }
@@ -61,9 +61,9 @@ export class Dialer {
   private connect(
     endpoint: Endpoint,
     credentials: Credentials | undefined,
-    events: LinkEvents,
+    events: RawConnectionEvents,
     signal: AbortSignal,
-  ): Promise<Link> {
+  ): Promise<RawConnection> {
     const { connectionName, tls, heartbeatSeconds, connectTimeoutMs } = this.settings;
     const { username = endpoint.username, password = endpoint.password } = credentials ?? {};
     return this.transport.connect(

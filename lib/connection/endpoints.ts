@@ -1,4 +1,4 @@
-import { integer } from '../core/shape.js';
+import { integer } from '../options/option-parser.js';
 import type { Endpoint } from '../transport/port.js';
 
 /** Where the broker is: `url`, or `hosts` with the other fields. */

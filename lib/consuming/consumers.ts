@@ -1,20 +1,20 @@
 import { Observable } from 'rxjs';
 import { isContract, type QueueContract } from '../contracts/contract.js';
-import { configError, isTransient } from '../core/errors.js';
-import type { MessageContext } from '../core/message.js';
-import { type Fields, isObject } from '../core/shape.js';
-import { errorText } from '../core/text.js';
+import { configError, isTransient } from '../message/errors.js';
+import type { MessageContext } from '../message/message.js';
+import { type Fields, isObject } from '../options/option-parser.js';
+import { errorText } from '../logging/text.js';
 import { exchangeKey } from '../topology/declaration.js';
 import { type DeliveryStream, IterableDeliveries } from './delivery-stream.js';
-import { buildConsumer, type HandlerConfig } from './handler-builder.js';
-import type { BatchOptions, ConsumerOptions } from './handler-options.js';
-import type { Invoke } from './handler.js';
-import { consumerFields } from './option-shapes.js';
-import type { ConsumingParts } from './parts.js';
+import { buildConsumer, type HandlerConfig } from './handlers/handler-builder.js';
+import type { BatchOptions, ConsumerOptions } from './handlers/handler-options.js';
+import type { Invoke } from './handlers/handler.js';
+import { consumerFields } from './handlers/option-parsers.js';
+import type { ConsumingDeps } from './pipeline/consuming-deps.js';
 import { offer, type PendingDelivery } from './pending-delivery.js';
-import { planQueues, type QueuePlan } from './queue-plan.js';
-import type { Roster } from './roster.js';
-import type { Subscription } from './subscription.js';
+import { planQueues, type QueuePlan } from './handlers/queue-plan.js';
+import type { SubscriptionRegistry } from './subscriptions/subscription-registry.js';
+import type { Subscription } from './subscriptions/subscription.js';
 
 type Source<T> = string | QueueContract<unknown, T>;
 
@@ -49,9 +49,9 @@ export interface ConsumerHandle {
 export class Consumers {
   /** @internal */
   constructor(
-    private readonly roster: Roster,
+    private readonly registry: SubscriptionRegistry,
     private readonly config: HandlerConfig,
-    private readonly parts: ConsumingParts,
+    private readonly deps: ConsumingDeps,
   ) {}
 
   /**
@@ -71,12 +71,12 @@ export class Consumers {
       throw configError(['consumers.subscribe needs a function as its handler']);
     const { queue, ...rest } = isObject(options) && !isContract(options) ? options : { queue: options };
     const plan = this.plan('subscribe', queue, rest, ['connection'], (payload, ctx) => handler(payload, ctx));
-    const subscription = this.roster.enrol(plan);
+    const subscription = this.registry.register(plan);
     await this.begin(subscription);
     let closed: Promise<void> | undefined;
     return {
       name: subscription.names[0] as string,
-      close: () => this.unlessInside([subscription], (closed ??= this.roster.dismiss(subscription))),
+      close: () => this.unlessInside([subscription], (closed ??= this.registry.remove(subscription))),
     };
   }
 
@@ -89,14 +89,14 @@ export class Consumers {
       const invoke: Invoke = (...run) =>
         offer(...run, (pending) => subscriber.next(pending as PendingDelivery<T>));
       const plan = this.plan('stream', queue, options, NOT_FOR_STREAMS, invoke);
-      const subscription = this.roster.enrol({ ...plan, concurrency: plan.prefetch }, () =>
+      const subscription = this.registry.register({ ...plan, concurrency: plan.prefetch }, () =>
         subscriber.complete(),
       );
       this.begin(subscription).catch((error: unknown) => subscriber.error(error));
-      return () => void this.roster.dismiss(subscription, 0);
+      return () => void this.registry.remove(subscription, 0);
     });
     return new IterableDeliveries(deliveries, (error) =>
-      this.parts.log.error(`A subscriber of consumers.stream failed: ${errorText(error)}`, error),
+      this.deps.log.error(`A subscriber of consumers.stream failed: ${errorText(error)}`, error),
     );
   }
 
@@ -108,11 +108,11 @@ export class Consumers {
     let receive: (pending: PendingDelivery) => void;
     const offered = new Promise<PendingDelivery>((resolve) => (receive = resolve));
     const plan = this.plan('pull', queue, options, NOT_FOR_PULLS, (...run) => offer(...run, receive));
-    if (plan.nature === 'stream')
+    if (plan.queueKind === 'stream')
       throw configError(['consumers.pull cannot read a stream queue; use consumers.stream']);
     for (;;) {
-      this.roster.assertNotClosed();
-      const delivery = await this.roster.pullers.fetch(plan);
+      this.registry.assertNotClosed();
+      const delivery = await this.registry.pullers.fetch(plan);
       if (!delivery) return undefined;
       const pending = await Promise.race([offered, delivery.whenDecided()]);
       if (pending) return pending as PendingDelivery<T>;
@@ -121,19 +121,24 @@ export class Consumers {
 
   /** Takes no more messages for the handler of this name, or for any other on its queue. Running ones go on. */
   async pause(name: string): Promise<void> {
-    await Promise.all(this.roster.named(name ?? '').map((subscription) => this.roster.pause(subscription)));
+    await Promise.all(
+      this.registry.named(name ?? '').map((subscription) => this.registry.pause(subscription)),
+    );
   }
 
   /** Starts a consumer that was paused, stopped, or declared with `autoStart: false`. */
   async resume(name: string): Promise<void> {
-    await Promise.all(this.roster.named(name ?? '').map((subscription) => this.roster.start(subscription)));
+    await Promise.all(
+      this.registry.named(name ?? '').map((subscription) => this.registry.start(subscription)),
+    );
   }
 
   /** Pauses the named consumer, or all, and waits up to `shutdownTimeoutMs` for their running handlers. */
   async stop(name?: string): Promise<void> {
-    const { roster } = this;
-    const named = roster.named(name);
-    const stopped = name === undefined ? roster.stopAll() : Promise.all(named.map((one) => roster.stop(one)));
+    const { registry } = this;
+    const named = registry.named(name);
+    const stopped =
+      name === undefined ? registry.stopAll() : Promise.all(named.map((one) => registry.stop(one)));
     await this.unlessInside(named, stopped);
   }
 
@@ -144,7 +149,7 @@ export class Consumers {
     without: readonly string[],
     invoke: Invoke,
   ): QueuePlan {
-    const { topology } = this.parts;
+    const { topology } = this.deps;
     const problems: string[] = [];
     const known = Object.entries(consumerFields).filter(([key]) => key === 'queue' || !without.includes(key));
     const label = `consumers.${method}(${isContract(queue) ? queue.name : String(queue)})`;
@@ -152,12 +157,12 @@ export class Consumers {
     const stated = isContract(queue)
       ? { source: queue, options: named }
       : { source: { ...named, queue: typeof queue === 'string' ? topology.aliasOf(queue) : queue } };
-    const shapes = Object.fromEntries(known) as Partial<Fields<ConsumerOptions>>;
+    const parsers = Object.fromEntries(known) as Partial<Fields<ConsumerOptions>>;
     const handler = buildConsumer(
       { label, invoke, ...stated },
       { ...this.config, overrides: new Map() },
       problems,
-      shapes,
+      parsers,
     );
     const related = [
       handler?.queue.key ?? '',
@@ -173,14 +178,14 @@ export class Consumers {
   }
 
   private async begin(subscription: Subscription): Promise<void> {
-    const { connection, topology } = this.parts;
+    const { connection, topology } = this.deps;
     const { declarations, options } = subscription.plan;
     try {
-      const started = options.autoStart === false ? undefined : this.roster.start(subscription);
-      await Promise.all([started, connection.link && topology.ensure(declarations)]);
+      const started = options.autoStart === false ? undefined : this.registry.start(subscription);
+      await Promise.all([started, connection.raw && topology.ensure(declarations)]);
     } catch (error) {
       if (isTransient(error)) return;
-      await this.roster.dismiss(subscription, 0);
+      await this.registry.remove(subscription, 0);
       throw error;
     }
   }
@@ -190,7 +195,7 @@ export class Consumers {
     subscriptions: readonly Subscription[],
     stopped: Promise<unknown>,
   ): Promise<void> {
-    const running = this.parts.correlation.current.getStore();
+    const running = this.deps.correlation.current.getStore();
     if (!subscriptions.some(({ queue }) => queue === running?.queue)) await stopped;
   }
 }

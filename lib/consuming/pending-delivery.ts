@@ -1,8 +1,8 @@
-import { RabbitError } from '../core/errors.js';
-import type { MessageContext } from '../core/message.js';
-import { Outcome } from '../core/outcome.js';
-import { onAbort } from '../core/waiting.js';
-import type { Delivery } from './delivery.js';
+import { RabbitError } from '../message/errors.js';
+import type { MessageContext } from '../message/message.js';
+import { Outcome } from '../message/outcome.js';
+import { onAbort } from '../async/waiting.js';
+import type { Delivery } from './channel/delivery.js';
 
 /** A message that its receiver settles. One that is left unsettled times out as a handler would. */
 export interface PendingDelivery<T = unknown> {

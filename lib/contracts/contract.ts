@@ -1,5 +1,5 @@
-import { fields, name, type Shape, shape } from '../core/shape.js';
-import { type QueueOptions, queueOptionsShape } from './queue-options.js';
+import { fields, name, type OptionParser, optionParser } from '../options/option-parser.js';
+import { type QueueOptions, queueOptionsParser } from './queue-options.js';
 import { type InputOf, isSchema, type OutputOf, type Schema } from './schema.js';
 
 const CONTRACT = Symbol.for('nestjs-warren:contract');
@@ -94,27 +94,28 @@ export function defineRpc(queue: string, definition: object = {}): Contract {
   return define('rpc', queue, definition);
 }
 
-export const schemaShape: Shape<Schema> = shape('a class, a Standard Schema, Buffer or String', (value) =>
-  isSchema(value) ? value : undefined,
+export const schemaParser: OptionParser<Schema> = optionParser(
+  'a class, a Standard Schema, Buffer or String',
+  (value) => (isSchema(value) ? value : undefined),
 );
 
 type Definition = Record<string, unknown>;
-const DEFINITIONS: Record<Contract['kind'], [maker: string, read: Shape<Definition>]> = {
+const DEFINITIONS: Record<Contract['kind'], [maker: string, read: OptionParser<Definition>]> = {
   queue: [
     'defineQueue',
-    fields<Definition>({ payload: schemaShape, contentType: name, queueOptions: queueOptionsShape }),
+    fields<Definition>({ payload: schemaParser, contentType: name, queueOptions: queueOptionsParser }),
   ],
   event: [
     'defineEvent',
-    fields<Definition>({ exchange: name, payload: schemaShape, contentType: name }, 'exchange'),
+    fields<Definition>({ exchange: name, payload: schemaParser, contentType: name }, 'exchange'),
   ],
   rpc: [
     'defineRpc',
     fields<Definition>({
-      request: schemaShape,
-      response: schemaShape,
+      request: schemaParser,
+      response: schemaParser,
       contentType: name,
-      queueOptions: queueOptionsShape,
+      queueOptions: queueOptionsParser,
     }),
   ],
 };

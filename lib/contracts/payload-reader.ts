@@ -1,10 +1,10 @@
 import type { StandardSchemaV1 } from '@standard-schema/spec';
 import { plainToInstance } from 'class-transformer';
 import { getMetadataStorage, validate, type ValidationError } from 'class-validator';
-import { UnreadableError } from '../core/errors.js';
-import { isObject } from '../core/shape.js';
-import { errorText } from '../core/text.js';
-import { isThenable } from '../core/waiting.js';
+import { UnreadableError } from '../message/errors.js';
+import { isObject } from '../options/option-parser.js';
+import { errorText } from '../logging/text.js';
+import { isThenable } from '../async/waiting.js';
 import { type Class, isStandardSchema, type Schema } from './schema.js';
 
 /** How one schema reads a decoded body. */

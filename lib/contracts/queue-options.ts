@@ -1,5 +1,5 @@
-import type { MessageHeaders } from '../core/message.js';
-import { fields, flag, oneOf, type Shape, table } from '../core/shape.js';
+import type { MessageHeaders } from '../message/message.js';
+import { fields, flag, oneOf, type OptionParser, table } from '../options/option-parser.js';
 
 /** How a queue is created. When they are stated and an existing queue differs, boot fails. */
 export interface QueueOptions {
@@ -33,7 +33,7 @@ export function isTransientQueue({ durable, exclusive, autoDelete }: QueueOption
 }
 
 /** Adds the rules between options to a shape that reads them. */
-export function consistentQueue<T extends QueueOptions>(read: Shape<T>): Shape<T> {
+export function consistentQueue<T extends QueueOptions>(read: OptionParser<T>): OptionParser<T> {
   return (value, path, problems) => {
     const options = read(value, path, problems);
     if (!options) return undefined;
@@ -50,6 +50,6 @@ export function consistentQueue<T extends QueueOptions>(read: Shape<T>): Shape<T
   };
 }
 
-export const queueOptionsShape: Shape<QueueOptions> = consistentQueue(
+export const queueOptionsParser: OptionParser<QueueOptions> = consistentQueue(
   fields<QueueOptions>(queueOptionFields),
 );

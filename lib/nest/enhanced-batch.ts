@@ -1,6 +1,6 @@
-import { eachSettled, FailedItem, resultsFor } from '../consuming/batch-results.js';
-import { isValues, lastOf } from '../consuming/values.js';
-import type { MessageContext } from '../core/message.js';
+import { eachSettled, FailedItem, resultsFor } from '../consuming/handlers/batch-results.js';
+import { isValues, lastOf } from '../consuming/handlers/values.js';
+import type { MessageContext } from '../message/message.js';
 import type { EnhancedCall } from './enhanced-call.js';
 
 export interface BatchStages {

@@ -1,10 +1,10 @@
 import { type ExceptionFilter, type ExecutionContext, ForbiddenException, type Type } from '@nestjs/common';
 import { FILTER_CATCH_EXCEPTIONS } from '@nestjs/common/constants.js';
 import { isObservable, lastValueFrom } from 'rxjs';
-import { isValues } from '../consuming/values.js';
-import { DeniedError, RpcError } from '../core/errors.js';
-import type { MessageContext } from '../core/message.js';
-import { Outcome } from '../core/outcome.js';
+import { isValues } from '../consuming/handlers/values.js';
+import { DeniedError, RpcError } from '../message/errors.js';
+import type { MessageContext } from '../message/message.js';
+import { Outcome } from '../message/outcome.js';
 import type { Enhancers } from './enhancers.js';
 import { switchToRabbit } from './execution-context.js';
 import { holdsOutcome, Interception } from './interception.js';

@@ -1,6 +1,6 @@
 import type { ArgumentsHost, ExecutionContext, Type } from '@nestjs/common';
-import { RabbitError } from '../core/errors.js';
-import type { MessageContext } from '../core/message.js';
+import { RabbitError } from '../message/errors.js';
+import type { MessageContext } from '../message/message.js';
 
 const CONTEXT_TYPE = 'rabbitmq';
 

@@ -1,9 +1,9 @@
 import type { Observable } from 'rxjs';
-import type { BatchOptions, ConsumerOptions } from '../consuming/handler-options.js';
+import type { BatchOptions, ConsumerOptions } from '../consuming/handlers/handler-options.js';
 import type { EventContract, QueueContract, RpcContract } from '../contracts/contract.js';
-import type { Outcome } from '../core/outcome.js';
-import type { EventHandlerOptions, EventSourceOptions } from '../events/event-handler.js';
-import type { RpcHandlerOptions } from '../rpc/rpc-handler.js';
+import type { Outcome } from '../message/outcome.js';
+import type { EventHandlerOptions, EventSourceOptions } from '../consuming/handlers/event-handler.js';
+import type { RpcHandlerOptions } from '../rpc/server/rpc-handler.js';
 import { markHandler } from './handler-metadata.js';
 
 /** Fits a method that takes `Payload` first and gives `Result`. Its later parameters are free. */

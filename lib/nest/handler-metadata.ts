@@ -1,5 +1,5 @@
 import 'reflect-metadata';
-import type { Handler } from '../consuming/handler.js';
+import type { Handler } from '../consuming/handlers/handler.js';
 
 const HANDLERS = Symbol.for('nestjs-warren:handlers');
 const CLASS_NAMES = Symbol.for('nestjs-warren:handler-classes');

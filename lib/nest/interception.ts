@@ -1,10 +1,10 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { CallHandler, ExecutionContext, NestInterceptor } from '@nestjs/common';
 import { catchError, concat, defer, EMPTY, isObservable, map, mergeAll, Observable, of, tap } from 'rxjs';
-import { isValues } from '../consuming/values.js';
-import { Fifo } from '../core/fifo.js';
-import { Outcome } from '../core/outcome.js';
-import { isThenable, onAbort } from '../core/waiting.js';
+import { isValues } from '../consuming/handlers/values.js';
+import { Fifo } from '../collections/fifo.js';
+import { Outcome } from '../message/outcome.js';
+import { isThenable, onAbort } from '../async/waiting.js';
 
 /** An outcome, or a batch's list of them. */
 export function holdsOutcome(value: unknown): boolean {

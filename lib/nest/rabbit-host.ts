@@ -1,14 +1,14 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { Logger } from '@nestjs/common';
 import type { ModulesContainer } from '@nestjs/core';
-import { statedOptions } from '../consuming/handler-builder.js';
-import type { CurrentMessage } from '../core/correlation.js';
-import { configError } from '../core/errors.js';
-import { fields, isObject, name, type Shape } from '../core/shape.js';
+import { statedOptions } from '../consuming/handlers/handler-builder.js';
+import type { CurrentMessage } from '../message/correlation.js';
+import { configError } from '../message/errors.js';
+import { fields, isObject, name, type OptionParser } from '../options/option-parser.js';
 import type { Environment } from '../runtime/assembly.js';
 import { Runtime } from '../runtime/runtime.js';
 import { DEFAULT_CONNECTION } from '../runtime/settings.js';
-import { type TopologyOptions, topologyShape } from '../topology/topology-options.js';
+import { type TopologyOptions, topologyParser } from '../topology/topology-options.js';
 import { discoverHandlers, type FoundHandler } from './discovery.js';
 import { EnhancerFinder } from './enhancers.js';
 import { bindHandler } from './invoker.js';
@@ -19,8 +19,8 @@ export interface RabbitFeatureOptions {
   connection?: string;
 }
 
-const featureShape: Shape<RabbitFeatureOptions> = fields<RabbitFeatureOptions>({
-  topology: topologyShape,
+const featureParser: OptionParser<RabbitFeatureOptions> = fields<RabbitFeatureOptions>({
+  topology: topologyParser,
   connection: name,
 });
 
@@ -52,7 +52,7 @@ export class RabbitHost {
   }
 
   addFeature(options: unknown): void {
-    this.features.push(featureShape(options, 'RabbitModule.forFeature: ', this.problems) ?? {});
+    this.features.push(featureParser(options, 'RabbitModule.forFeature: ', this.problems) ?? {});
   }
 
   /** Calls `watcher` for each connection, present or to come, before it starts. */

@@ -7,10 +7,10 @@ import {
   type Type,
 } from '@nestjs/common';
 import { Consumers } from '../consuming/consumers.js';
-import { configError } from '../core/errors.js';
+import { configError } from '../message/errors.js';
 import { PoisonQueues } from '../poison/poison-queues.js';
 import { Publisher } from '../publishing/publisher.js';
-import { RpcClient } from '../rpc/rpc-client.js';
+import { RpcClient } from '../rpc/client/rpc-client.js';
 import type { Environment } from '../runtime/assembly.js';
 import type { RabbitModuleOptions } from '../runtime/module-options.js';
 import { RabbitMonitor } from '../runtime/rabbit-monitor.js';
@@ -97,7 +97,7 @@ function root(
   const services = SERVICES.map(([type, part]) => ({
     provide: getRabbitToken(type, connection),
     inject: [RUNTIME],
-    useFactory: ({ parts }: Runtime) => parts[part],
+    useFactory: ({ deps }: Runtime) => deps[part],
   }));
   return {
     module: RabbitModule,

@@ -1,7 +1,7 @@
-import { DeniedError, RpcError, UnreadableError } from '../core/errors.js';
-import { isObject } from '../core/shape.js';
-import { errorText } from '../core/text.js';
-import { isHttpException, isRpcException } from '../rpc/remote-failure.js';
+import { DeniedError, RpcError, UnreadableError } from '../message/errors.js';
+import { isObject } from '../options/option-parser.js';
+import { errorText } from '../logging/text.js';
+import { isHttpException, isRpcException } from '../rpc/server/remote-failure.js';
 
 const INVALID_STATUSES: readonly number[] = [400, 422];
 const MAX_COMPLAINTS = 5;

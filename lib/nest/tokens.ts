@@ -2,7 +2,7 @@ import { Inject } from '@nestjs/common';
 import { Consumers } from '../consuming/consumers.js';
 import { PoisonQueues } from '../poison/poison-queues.js';
 import { Publisher } from '../publishing/publisher.js';
-import { RpcClient } from '../rpc/rpc-client.js';
+import { RpcClient } from '../rpc/client/rpc-client.js';
 import { RabbitMonitor } from '../runtime/rabbit-monitor.js';
 import { DEFAULT_CONNECTION } from '../runtime/settings.js';
 import { RabbitAdmin } from '../topology/rabbit-admin.js';

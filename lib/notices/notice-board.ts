@@ -1,7 +1,7 @@
 import { type Observable, Subject } from 'rxjs';
-import { GuardedObservable } from '../core/guarded-observable.js';
-import type { Log } from '../core/log.js';
-import { errorText } from '../core/text.js';
+import { GuardedObservable } from '../async/guarded-observable.js';
+import type { Log } from '../logging/log.js';
+import { errorText } from '../logging/text.js';
 import type { NoticeBody, RabbitNotice } from './notice.js';
 
 /** Hands notices to subscribers, outside the code that posts them. */

@@ -1,5 +1,5 @@
-import type { RabbitError } from '../core/errors.js';
-import type { PoisonReason } from '../core/header-names.js';
+import type { RabbitError } from '../message/errors.js';
+import type { PoisonReason } from '../message/header-names.js';
 
 /** Which of a module's two AMQP connections. */
 export type ConnectionRole = 'consuming' | 'publishing';

@@ -1,8 +1,16 @@
 import { isUtf8 } from 'node:buffer';
-import { isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../core/field-table.js';
-import type { MessageHeaders, MessageProperties, WireMessage } from '../core/message.js';
-import { fields, integer, oneOf, type Shape, shape, shortText, text } from '../core/shape.js';
-import { errorText, printable } from '../core/text.js';
+import { isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../message/field-table.js';
+import type { MessageHeaders, MessageProperties, WireMessage } from '../message/message.js';
+import {
+  fields,
+  integer,
+  oneOf,
+  type OptionParser,
+  optionParser,
+  shortText,
+  text,
+} from '../options/option-parser.js';
+import { errorText, printable } from '../logging/text.js';
 import type { ParkedMessage } from './parked-message.js';
 
 // Exports outlive deployments, so this is a storage format.
@@ -35,7 +43,7 @@ export function fromLine(line: string): Content {
   const value = parseJson(line);
   if (!isPlainObject(value)) throw new Error('it is not a JSON object; each line holds one message');
   const problems: string[] = [];
-  const content = contentShape(value, '', problems);
+  const content = contentParser(value, '', problems);
   if (!content || problems.length > 0) throw new Error(problems.join('; '));
   const { properties = {}, encoding, body } = content;
   return { properties, body: encoding === 'base64' ? fromBase64(body, 'body') : Buffer.from(body) };
@@ -72,7 +80,7 @@ function mapTable(table: MessageHeaders, replace: (value: unknown) => unknown): 
   return Object.fromEntries(Object.entries(table).map(([name, value]) => [name, visit(value)]));
 }
 
-const headersShape: Shape<MessageHeaders> = (value, path, problems) => {
+const headersParser: OptionParser<MessageHeaders> = (value, path, problems) => {
   try {
     if (!isPlainObject(value)) throw new Error(`${path} must be an object`);
     const headers = mapTable(value, (item) =>
@@ -85,19 +93,19 @@ const headersShape: Shape<MessageHeaders> = (value, path, problems) => {
   }
 };
 
-const contentShape: Shape<ExportedContent> = fields<ExportedContent>(
+const contentParser: OptionParser<ExportedContent> = fields<ExportedContent>(
   {
     properties: fields<MessageProperties & { clusterId?: string }>({
       contentType: shortText,
       contentEncoding: shortText,
-      headers: headersShape,
+      headers: headersParser,
       deliveryMode: integer(0, 255),
       priority: integer(0, 255),
       correlationId: shortText,
       replyTo: shortText,
       expiration: shortText,
       messageId: shortText,
-      timestamp: shape('a whole number of at least 0', (value) =>
+      timestamp: optionParser('a whole number of at least 0', (value) =>
         typeof value === 'number' && Number.isInteger(value) && value >= 0 && value <= 2 ** 64
           ? value
           : undefined,

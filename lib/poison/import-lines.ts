@@ -1,16 +1,16 @@
-import { RabbitError, refusal } from '../core/errors.js';
-import type { WireMessage } from '../core/message.js';
-import { errorText } from '../core/text.js';
+import { RabbitError, refusal } from '../message/errors.js';
+import type { WireMessage } from '../message/message.js';
+import { errorText } from '../logging/text.js';
 import { fromLine } from './export-line.js';
 import { parkedProperties } from './parked-message.js';
 import type { PoisonImportOptions } from './poison-options.js';
 import { withTally } from './selection.js';
-import type { Site } from './site.js';
-import { COPY_WINDOW } from './sweep.js';
+import type { PoisonQueueAccess } from './poison-queue-access.js';
+import { COPY_WINDOW } from './scan-queue.js';
 
 /** Parks the message of each line, and resolves with their number. It stops at the first failure. */
 export async function importLines(
-  site: Site,
+  access: PoisonQueueAccess,
   lines: Iterable<string> | AsyncIterable<string>,
   { dryRun, signal, onProgress }: PoisonImportOptions,
 ): Promise<number> {
@@ -30,9 +30,9 @@ export async function importLines(
       const { body, properties } = read(text, number);
       if (dryRun) count++;
       else {
-        await (prepared ??= prepare(site));
+        await (prepared ??= prepare(access));
         underWay.push(
-          site.send(site.poisonQueue, body, parkedProperties(properties)).then(() => count++, fail),
+          access.send(access.poisonQueue, body, parkedProperties(properties)).then(() => count++, fail),
         );
         if (underWay.length >= COPY_WINDOW) await underWay.shift();
       }
@@ -54,9 +54,9 @@ function read(line: string, number: number): Pick<WireMessage, 'body' | 'propert
   }
 }
 
-async function prepare(site: Site): Promise<void> {
-  const obstacle = await site.writeObstacle();
-  if (obstacle) throw obstacle;
-  await site.createPoisonQueue();
-  await site.openWayInto(site.poisonQueue);
+async function prepare(access: PoisonQueueAccess): Promise<void> {
+  const unavailableReason = await access.writeObstacle();
+  if (unavailableReason) throw unavailableReason;
+  await access.createPoisonQueue();
+  await access.openWayInto(access.poisonQueue);
 }

@@ -1,8 +1,8 @@
-import { republishable } from '../consuming/copy.js';
-import { MAX_TABLE_BYTES, tableBytes } from '../core/field-table.js';
-import { Header } from '../core/header-names.js';
-import type { MessageHeaders, MessageProperties, WireMessage } from '../core/message.js';
-import { isObject } from '../core/shape.js';
+import { republishable } from '../consuming/settlement/copy.js';
+import { MAX_TABLE_BYTES, tableBytes } from '../message/field-table.js';
+import { Header } from '../message/header-names.js';
+import type { MessageHeaders, MessageProperties, WireMessage } from '../message/message.js';
+import { isObject } from '../options/option-parser.js';
 
 /** A message in a poison queue. What its headers do not say is `undefined`. */
 export interface ParkedMessage {

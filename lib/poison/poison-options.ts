@@ -1,4 +1,13 @@
-import { callable, type Fields, flag, integer, listOf, name, shape, shortText } from '../core/shape.js';
+import {
+  callable,
+  type Fields,
+  flag,
+  integer,
+  listOf,
+  name,
+  optionParser,
+  shortText,
+} from '../options/option-parser.js';
 
 /** Where a work queue's poison is. For a queue that this app consumes, both default to its handler's options. */
 export interface PoisonLocation {
@@ -54,7 +63,7 @@ export interface PoisonResult {
 const commonFields = {
   poisonQueue: name,
   republishExchange: name,
-  signal: shape('an AbortSignal', (value) =>
+  signal: optionParser('an AbortSignal', (value) =>
     typeof (value as AbortSignal).aborted === 'boolean' ? (value as AbortSignal) : undefined,
   ),
   onProgress: callable<never>(),
@@ -64,7 +73,7 @@ export const poisonFields: Fields<PoisonOptions> = {
   ...commonFields,
   ids: listOf(shortText),
   reason: name,
-  since: shape('a valid Date', (value) =>
+  since: optionParser('a valid Date', (value) =>
     value instanceof Date && !Number.isNaN(value.getTime()) ? value : undefined,
   ),
   limit: integer(1),
@@ -72,7 +81,7 @@ export const poisonFields: Fields<PoisonOptions> = {
 
 export const replayFields: Fields<PoisonReplayOptions> = {
   ...poisonFields,
-  ratePerSecond: shape('a number above 0', (value) =>
+  ratePerSecond: optionParser('a number above 0', (value) =>
     typeof value === 'number' && value > 0 ? value : undefined,
   ),
   dryRun: flag,

@@ -1,5 +1,5 @@
-import { demand, fields, name } from '../core/shape.js';
-import { ignore, sleep } from '../core/waiting.js';
+import { demand, fields, name } from '../options/option-parser.js';
+import { ignore, sleep } from '../async/waiting.js';
 import { toLine } from './export-line.js';
 import { importLines } from './import-lines.js';
 import { type ParkedMessage, replayedProperties } from './parked-message.js';
@@ -15,8 +15,8 @@ import {
   replayFields,
 } from './poison-options.js';
 import { applyToChosen, type Operation } from './selection.js';
-import { type PoisonParts, Site } from './site.js';
-import { COPY_WINDOW } from './sweep.js';
+import { type PoisonDeps, PoisonQueueAccess } from './poison-queue-access.js';
+import { COPY_WINDOW } from './scan-queue.js';
 
 const LOOK_WINDOW = 10_000;
 const DEFAULT_SHOWN = 20;
@@ -32,7 +32,7 @@ export class PoisonQueues {
   private readonly turns = new Map<string, Promise<unknown>>();
 
   /** @internal */
-  constructor(private readonly parts: PoisonParts) {}
+  constructor(private readonly deps: PoisonDeps) {}
 
   /** Counts by reason and error, the largest group first. */
   async list(queue: string, options: PoisonOptions = {}): Promise<PoisonResult & { groups: PoisonGroup[] }> {
@@ -70,30 +70,30 @@ export class PoisonQueues {
     options: PoisonImportOptions = {},
   ): Promise<Pick<PoisonResult, 'poisonQueue' | 'count'>> {
     const checked = demand(fields(importFields), options, 'options');
-    const site = this.siteOf(queue, checked);
+    const access = this.siteOf(queue, checked);
     const source = typeof lines === 'string' ? lines.split('\n') : lines;
-    return { poisonQueue: site.poisonQueue, count: await importLines(site, source, checked) };
+    return { poisonQueue: access.poisonQueue, count: await importLines(access, source, checked) };
   }
 
   /** Sends messages back to the queue where they failed, with fresh attempts. Each leaves once its copy is safe. */
   async replay(queue: string, options: PoisonReplayOptions = {}): Promise<PoisonResult> {
     const checked = demand(fields(replayFields), options, 'options');
     const { dryRun, ratePerSecond = Infinity, signal = new AbortController().signal } = checked;
-    const site = this.siteOf(queue, checked);
-    await site.status();
-    await site.requireWorkQueue();
+    const access = this.siteOf(queue, checked);
+    await access.status();
+    await access.requireWorkQueue();
     const concerns = (message: ParkedMessage): boolean =>
-      message.queue === undefined ? !site.mayBeShared : message.queue === queue;
-    if (dryRun) return this.inTurn(site, checked, { ...looking('read'), concerns, apply: ignore });
-    await site.openWayInto(queue);
-    return this.inTurn(site, checked, {
+      message.queue === undefined ? !access.mayBeShared : message.queue === queue;
+    if (dryRun) return this.inTurn(access, checked, { ...looking('read'), concerns, apply: ignore });
+    await access.openWayInto(queue);
+    return this.inTurn(access, checked, {
       participle: 'replayed',
       window: Math.min(COPY_WINDOW, Math.ceil(ratePerSecond * MAX_HOLD_SECONDS)),
       writes: true,
       concerns,
       pace: pacer(1000 / ratePerSecond, signal),
       apply: (message) => ({
-        removeAfter: site.send(queue, message.body, replayedProperties(message, queue)),
+        removeAfter: access.send(queue, message.body, replayedProperties(message, queue)),
       }),
     });
   }
@@ -101,10 +101,10 @@ export class PoisonQueues {
   /** Deletes messages for good. In a poison queue with another name, only those that failed in `queue`. */
   async purge(queue: string, options: PoisonOptions = {}): Promise<PoisonResult> {
     const checked = demand(fields(poisonFields), options, 'options');
-    const site = this.siteOf(queue, checked);
-    return this.inTurn(site, checked, {
+    const access = this.siteOf(queue, checked);
+    return this.inTurn(access, checked, {
       ...looking('purged'),
-      concerns: (message) => !site.mayBeShared || message.queue === queue,
+      concerns: (message) => !access.mayBeShared || message.queue === queue,
       apply: () => ({ removeAfter: Promise.resolve() }),
     });
   }
@@ -116,25 +116,29 @@ export class PoisonQueues {
     apply: (message: ParkedMessage) => void | Promise<void>,
   ): Promise<PoisonResult> {
     const checked = demand(fields(poisonFields), options, 'options');
-    const site = this.siteOf(queue, checked);
+    const access = this.siteOf(queue, checked);
     const concerns = (message: ParkedMessage): boolean =>
-      !site.mayBeShared || (message.queue ?? queue) === queue;
-    return this.inTurn(site, checked, { ...looking(participle), concerns, apply });
+      !access.mayBeShared || (message.queue ?? queue) === queue;
+    return this.inTurn(access, checked, { ...looking(participle), concerns, apply });
   }
 
-  private siteOf(queue: string, location: PoisonLocation): Site {
-    return new Site(demand(name, queue, 'queue'), location, this.parts);
+  private siteOf(queue: string, location: PoisonLocation): PoisonQueueAccess {
+    return new PoisonQueueAccess(demand(name, queue, 'queue'), location, this.deps);
   }
 
   /** Two readers of one queue would each see a part of it. */
-  private async inTurn(site: Site, options: PoisonOptions, operation: Operation): Promise<PoisonResult> {
-    const start = (): Promise<PoisonResult> => applyToChosen(site, options, operation);
-    const turn = this.turns.get(site.poisonQueue)?.then(start, start) ?? start();
-    this.turns.set(site.poisonQueue, turn);
+  private async inTurn(
+    access: PoisonQueueAccess,
+    options: PoisonOptions,
+    operation: Operation,
+  ): Promise<PoisonResult> {
+    const start = (): Promise<PoisonResult> => applyToChosen(access, options, operation);
+    const turn = this.turns.get(access.poisonQueue)?.then(start, start) ?? start();
+    this.turns.set(access.poisonQueue, turn);
     try {
       return await turn;
     } finally {
-      if (this.turns.get(site.poisonQueue) === turn) this.turns.delete(site.poisonQueue);
+      if (this.turns.get(access.poisonQueue) === turn) this.turns.delete(access.poisonQueue);
     }
   }
 }

@@ -1,9 +1,9 @@
-import { RabbitError } from '../core/errors.js';
-import { errorText } from '../core/text.js';
+import { RabbitError } from '../message/errors.js';
+import { errorText } from '../logging/text.js';
 import type { ParkedMessage } from './parked-message.js';
 import type { PoisonOptions, PoisonResult } from './poison-options.js';
-import type { Site } from './site.js';
-import { type Fate, sweep, type Visitor } from './sweep.js';
+import type { PoisonQueueAccess } from './poison-queue-access.js';
+import { type ScanAction, sweep, type Visitor } from './scan-queue.js';
 
 /** What is done with each chosen message. */
 export interface Operation extends Pick<Visitor, 'window' | 'writes'> {
@@ -12,18 +12,18 @@ export interface Operation extends Pick<Visitor, 'window' | 'writes'> {
   concerns(message: ParkedMessage): boolean;
   /** Resolves when it is time for the next message. */
   pace?(): Promise<void>;
-  apply(message: ParkedMessage): Fate | void | Promise<Fate | void>;
+  apply(message: ParkedMessage): ScanAction | void | Promise<ScanAction | void>;
 }
 
 /** Applies an operation to the messages that the options choose. After a failure, it only puts the rest back. */
 export async function applyToChosen(
-  site: Site,
+  access: PoisonQueueAccess,
   options: PoisonOptions,
   operation: Operation,
 ): Promise<PoisonResult> {
   const { reason, since, limit = Infinity, signal, onProgress } = options;
   const ids = options.ids && new Set<string | undefined>(options.ids);
-  const result = { poisonQueue: site.poisonQueue, count: 0, skipped: 0, foreign: 0 };
+  const result = { poisonQueue: access.poisonQueue, count: 0, skipped: 0, foreign: 0 };
   let chosen = 0;
   let failure: unknown;
   const fail = (error: unknown): undefined => void (failure ??= error);
@@ -40,19 +40,19 @@ export async function applyToChosen(
     (reason === undefined || message.reason === reason) &&
     (since === undefined || (message.parkedAt !== undefined && message.parkedAt >= since));
 
-  const visit = async (message: ParkedMessage): Promise<Fate> => {
+  const visit = async (message: ParkedMessage): Promise<ScanAction> => {
     if (!operation.concerns(message)) return tally('foreign');
     if (!passes(message)) return tally('skipped');
     if (!isStopped()) await operation.pace?.();
     if (isStopped()) return undefined;
     chosen++;
-    const fate = await operation.apply(message);
-    if (!fate) return tally('count');
-    fate.removeAfter.then(() => tally('count'), fail);
-    return fate;
+    const action = await operation.apply(message);
+    if (!action) return tally('count');
+    action.removeAfter.then(() => tally('count'), fail);
+    return action;
   };
   if (!isStopped()) {
-    await sweep(site, {
+    await sweep(access, {
       window: operation.window,
       writes: operation.writes,
       visit: (message) => visit(message).catch(fail),

@@ -15,9 +15,9 @@ import type { StandardSchemaV1 } from '@standard-schema/spec';
 import { BYTES_TYPE, type Codec, JSON_TYPE } from '../codecs/codec.js';
 import { parseJson } from '../codecs/json-body.js';
 import { charsetOf, decodeText } from '../codecs/text-body.js';
-import { RabbitError, UnreadableError } from '../core/errors.js';
-import { isObject } from '../core/shape.js';
-import { errorText } from '../core/text.js';
+import { RabbitError, UnreadableError } from '../message/errors.js';
+import { isObject } from '../options/option-parser.js';
+import { errorText } from '../logging/text.js';
 
 export interface ProtobufOptions {
   /** The types that a `google.protobuf.Any` may hold, and extensions. Only the JSON form needs them. */

@@ -1,9 +1,9 @@
 import { isObservable, type Observable, type Observer, type Subscriber } from 'rxjs';
-import { AwaitableObservable } from '../core/awaitable.js';
-import { inPresentContext } from '../core/bound-observer.js';
-import { type RabbitError, refusal } from '../core/errors.js';
+import { AwaitableObservable } from '../async/awaitable.js';
+import { inPresentContext } from '../async/bound-observer.js';
+import { type RabbitError, refusal } from '../message/errors.js';
 import type { PublishObserver, PublishReceipt } from './dispatcher.js';
-import type { PublishOptions } from './publish-options.js';
+import type { PublishOptions } from './building/publish-options.js';
 
 export interface PublishItem {
   exchange: string;
@@ -24,7 +24,7 @@ export interface PublishTotals {
   readonly failed: number;
 }
 
-export interface BulkParts {
+export interface BulkDeps {
   publish(item: PublishItem, observer: PublishObserver): void;
   /** Whether the buffer is filling up, so that the next item should wait for a confirm. */
   isCrowded(): boolean;
@@ -33,8 +33,8 @@ export interface BulkParts {
 const WINDOW = 1000;
 
 export class BulkPublish extends AwaitableObservable<PublishResult, PublishTotals> {
-  constructor(source: PublishSource, parts: BulkParts) {
-    super((subscriber) => void new BulkRun(parts, subscriber).drain(source));
+  constructor(source: PublishSource, deps: BulkDeps) {
+    super((subscriber) => void new BulkRun(deps, subscriber).drain(source));
   }
 
   protected override execute(): Promise<PublishTotals> {
@@ -54,7 +54,7 @@ class BulkRun {
   private readonly observer: Observer<PublishResult>;
 
   constructor(
-    private readonly parts: BulkParts,
+    private readonly deps: BulkDeps,
     private readonly subscriber: Subscriber<PublishResult>,
   ) {
     this.observer = inPresentContext(subscriber);
@@ -83,8 +83,7 @@ class BulkRun {
     }
     for await (const item of source) {
       this.publish(item);
-      while (this.inFlight >= WINDOW || (this.inFlight > 0 && this.parts.isCrowded()))
-        await this.nextAnswer();
+      while (this.inFlight >= WINDOW || (this.inFlight > 0 && this.deps.isCrowded())) await this.nextAnswer();
       // Items that fail at once never wait for the broker, and would starve the event loop.
       if (this.inFlight === 0 && this.index % WINDOW === 0) await new Promise(setImmediate);
       if (this.closed) throw this.closed;
@@ -109,7 +108,7 @@ class BulkRun {
       this.wake?.();
     };
     this.inFlight++;
-    this.parts.publish(item, {
+    this.deps.publish(item, {
       succeed: (receipt) => report({ index, item, ok: true, ...receipt }),
       fail: (error) => report({ index, item, ok: false, error }),
     });

@@ -1,14 +1,14 @@
-import type { Deadlines } from '../core/deadlines.js';
-import { hasCode, isTransient, type RabbitError, refusal } from '../core/errors.js';
-import type { OutgoingMessage } from '../core/message.js';
-import type { Probes } from '../core/probe.js';
-import type { Shape } from '../core/shape.js';
-import { errorText, fitsShort } from '../core/text.js';
-import { asRefusal, type Composer, readOptions } from './composer.js';
-import type { Blueprints, Destinations, Detour } from './destinations.js';
-import type { Outbox } from './outbox.js';
-import type { SendOptions } from './publish-options.js';
-import type { Target } from './targets.js';
+import type { Deadlines } from '../async/deadlines.js';
+import { hasCode, isTransient, type RabbitError, refusal } from '../message/errors.js';
+import type { OutgoingMessage } from '../message/message.js';
+import type { Instrumentations } from '../message/instrumentation.js';
+import type { OptionParser } from '../options/option-parser.js';
+import { errorText, fitsShort } from '../logging/text.js';
+import { asRefusal, type MessageBuilder, readOptions } from './building/message-builder.js';
+import type { Blueprints, Destinations, Detour } from './building/destinations.js';
+import type { Sender } from './sending/sender.js';
+import type { SendOptions } from './building/publish-options.js';
+import type { Target } from './building/targets.js';
 
 /** What a successful publish gives: the broker has the message. */
 export interface PublishReceipt {
@@ -21,11 +21,11 @@ export interface PublishObserver {
   fail(error: RabbitError): void;
 }
 
-export interface DispatcherParts {
-  readonly composer: Composer;
-  readonly outbox: Outbox;
+export interface DispatcherDeps {
+  readonly builder: MessageBuilder;
+  readonly sender: Sender;
   readonly topology: Destinations;
-  readonly probes: Probes;
+  readonly instrumentations: Instrumentations;
   readonly deadlines: Deadlines;
   readonly timeoutMs: number;
   readonly blueprints: Blueprints;
@@ -41,28 +41,28 @@ export function receiptOf({ properties }: OutgoingMessage): PublishReceipt {
 
 /** Takes one of the user's publishes from its arguments to the outbox. It never throws. */
 export class Dispatcher {
-  constructor(private readonly parts: DispatcherParts) {}
+  constructor(private readonly deps: DispatcherDeps) {}
 
   dispatch(
     resolve: () => Target,
     payload: unknown,
     given: unknown,
-    read: Shape<SendOptions>,
+    read: OptionParser<SendOptions>,
     observer: PublishObserver,
   ): void {
-    const { composer, outbox, probes } = this.parts;
+    const { builder, sender, instrumentations } = this.deps;
     try {
       const target = resolve();
       const options = readOptions(read, given);
-      const timeoutMs = options.timeoutMs ?? this.parts.timeoutMs;
+      const timeoutMs = options.timeoutMs ?? this.deps.timeoutMs;
       const detour = options.delayMs ? this.detour(target, options, options.delayMs) : undefined;
       const isEvent = target.type !== undefined;
-      const draft = composer.compose(target, payload, options, options.mandatory ?? !isEvent);
-      const watched = probes.current?.sending('publish', draft.message);
+      const draft = builder.build(target, payload, options, options.mandatory ?? !isEvent);
+      const watched = instrumentations.current?.sending('publish', draft.message);
       const message = detour
         ? { ...draft.message, exchange: detour.exchange, routingKey: detour.routingKey, mandatory: true }
         : draft.message;
-      outbox.submit({
+      sender.submit({
         message,
         needs: detour?.needs ?? target.needs,
         precondition: detour
@@ -91,7 +91,7 @@ export class Dispatcher {
       throw refuse('cannot go with expirationMs, which would cut the wait short');
     if (exchange !== '' || headers?.CC || headers?.BCC)
       throw refuse('needs a single queue as its destination');
-    const wait = this.parts.blueprints.delayed(queue, delayMs);
+    const wait = this.deps.blueprints.delayed(queue, delayMs);
     if (!fitsShort(wait.routingKey))
       throw refuse("needs a shorter queue name: its wait queue's would pass 255 bytes");
     return wait;
@@ -99,11 +99,11 @@ export class Dispatcher {
 
   /** A wait queue takes any message, so the missing queue behind it would go unnoticed. */
   private async verify(target: Target, timeoutMs: number): Promise<void> {
-    const { topology, deadlines } = this.parts;
+    const { topology, deadlines } = this.deps;
     const giveUpAt = Date.now() + timeoutMs;
     for (let isFirst = true; ; isFirst = false) {
       try {
-        await this.parts.whenConnected(Math.max(giveUpAt - Date.now(), 0) + 1000);
+        await this.deps.whenConnected(Math.max(giveUpAt - Date.now(), 0) + 1000);
         await topology.ensure(target.needs);
         await topology.checkQueue(target.routingKey);
         return;

@@ -1,7 +1,7 @@
 import type { Observer } from 'rxjs';
-import { inPresentContext } from '../core/bound-observer.js';
-import type { RabbitError } from '../core/errors.js';
-import type { Log } from '../core/log.js';
+import { inPresentContext } from '../async/bound-observer.js';
+import type { RabbitError } from '../message/errors.js';
+import type { Log } from '../logging/log.js';
 import { LoggedResult } from './logged-result.js';
 
 /** The end of something that is already under way. Every observer, however late, is told the same. */

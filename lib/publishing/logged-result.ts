@@ -1,8 +1,8 @@
 import type { Observable, Observer, Subscription } from 'rxjs';
-import { AwaitableObservable } from '../core/awaitable.js';
-import { RabbitError } from '../core/errors.js';
-import type { Log } from '../core/log.js';
-import { errorText } from '../core/text.js';
+import { AwaitableObservable } from '../async/awaitable.js';
+import { RabbitError } from '../message/errors.js';
+import type { Log } from '../logging/log.js';
+import { errorText } from '../logging/text.js';
 
 /**
  * For a subscriber without an error callback, rxjs reports a failure as an uncaught exception, which ends the

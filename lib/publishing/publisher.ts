@@ -1,8 +1,8 @@
 import type { EventContract, QueueContract, RpcContract } from '../contracts/contract.js';
-import type { AwaitableObservable } from '../core/awaitable.js';
-import type { Log } from '../core/log.js';
-import type { Shape } from '../core/shape.js';
-import type { Budget } from './budget.js';
+import type { AwaitableObservable } from '../async/awaitable.js';
+import type { Log } from '../logging/log.js';
+import type { OptionParser } from '../options/option-parser.js';
+import type { BufferLimit } from './sending/buffer-limit.js';
 import {
   BulkPublish,
   type PublishItem,
@@ -14,18 +14,18 @@ import type { Dispatcher, PublishReceipt } from './dispatcher.js';
 import { EagerResult } from './eager-result.js';
 import {
   type PublishOptions,
-  publishOptionsShape,
+  publishOptionsParser,
   type SendOptions,
-  sendOptionsShape,
-} from './publish-options.js';
-import type { NestTarget, Target, Targets } from './targets.js';
-import type { Transaction, Transactions } from './transaction.js';
+  sendOptionsParser,
+} from './building/publish-options.js';
+import type { NestTarget, Target, Targets } from './building/targets.js';
+import type { Transaction, AmqpTransactions } from './amqp-transactions.js';
 
-interface PublisherParts {
+interface PublisherDeps {
   readonly targets: Targets;
   readonly dispatcher: Dispatcher;
-  readonly transactions: Transactions;
-  readonly budget: Budget;
+  readonly transactions: AmqpTransactions;
+  readonly bufferLimit: BufferLimit;
   readonly log: Log;
 }
 
@@ -36,7 +36,7 @@ interface PublisherParts {
  */
 export class Publisher {
   /** @internal */
-  constructor(private readonly parts: PublisherParts) {}
+  constructor(private readonly deps: PublisherDeps) {}
 
   /** Puts a job in one queue. A contract's queue is declared on first use; any other must exist. */
   send<In>(
@@ -56,12 +56,12 @@ export class Publisher {
     options?: SendOptions,
   ): AwaitableObservable<PublishReceipt>;
   send(queue: unknown, payload: unknown, options?: SendOptions): AwaitableObservable<PublishReceipt> {
-    const { targets } = this.parts;
+    const { targets } = this.deps;
     const resolve = (): Target =>
       options?.replyTo === undefined
         ? targets.destination(queue, 'queue')
         : targets.destination(queue, 'queue', 'rpc');
-    return this.start(resolve, payload, options, sendOptionsShape);
+    return this.start(resolve, payload, options, sendOptionsParser);
   }
 
   /** Gives each subscribed group a copy of an event. Having no subscriber is not a failure. */
@@ -70,7 +70,7 @@ export class Publisher {
     payload: NoInfer<In>,
     options?: PublishOptions,
   ): AwaitableObservable<PublishReceipt> {
-    return this.start(() => this.parts.targets.event(event), payload, options, publishOptionsShape);
+    return this.start(() => this.deps.targets.event(event), payload, options, publishOptionsParser);
   }
 
   /** Publishes to an existing exchange. Reaching no queue is `UNROUTABLE`, unless `mandatory` is `false`. */
@@ -81,10 +81,10 @@ export class Publisher {
     options?: PublishOptions,
   ): AwaitableObservable<PublishReceipt> {
     return this.start(
-      () => this.parts.targets.route(exchange, routingKey),
+      () => this.deps.targets.route(exchange, routingKey),
       payload,
       options,
-      publishOptionsShape,
+      publishOptionsParser,
     );
   }
 
@@ -93,13 +93,14 @@ export class Publisher {
    * It is cold. Awaiting it gives the totals; it fails only when the source does, or with `CLOSED`.
    */
   publishAll(source: PublishSource): AwaitableObservable<PublishResult, PublishTotals> {
-    const { targets, dispatcher, budget } = this.parts;
+    const { targets, dispatcher, bufferLimit } = this.deps;
     return new BulkPublish(source, {
       publish: (item: Partial<PublishItem> | undefined, observer) => {
         const resolve = (): Target => targets.route(item?.exchange, item?.routingKey);
-        dispatcher.dispatch(resolve, item?.payload, item?.options, publishOptionsShape, observer);
+        dispatcher.dispatch(resolve, item?.payload, item?.options, publishOptionsParser, observer);
       },
-      isCrowded: () => budget.count * 2 >= budget.maxCount || budget.bytes * 2 >= budget.maxBytes,
+      isCrowded: () =>
+        bufferLimit.count * 2 >= bufferLimit.maxCount || bufferLimit.bytes * 2 >= bufferLimit.maxBytes,
     });
   }
 
@@ -108,17 +109,17 @@ export class Publisher {
    * throws. The broker does not make a commit atomic across queues: see `maybeDelivered` on a failure.
    */
   transaction<T>(work: (transaction: Transaction) => T | PromiseLike<T>): Promise<T> {
-    return this.parts.transactions.run(work);
+    return this.deps.transactions.run(work);
   }
 
   private start(
     resolve: () => Target,
     payload: unknown,
     options: unknown,
-    read: Shape<SendOptions>,
+    read: OptionParser<SendOptions>,
   ): AwaitableObservable<PublishReceipt> {
-    const result = new EagerResult<PublishReceipt>(this.parts.log);
-    this.parts.dispatcher.dispatch(resolve, payload, options, read, result);
+    const result = new EagerResult<PublishReceipt>(this.deps.log);
+    this.deps.dispatcher.dispatch(resolve, payload, options, read, result);
     return result;
   }
 }

@@ -2,33 +2,33 @@ import { BodyCodecs } from '../codecs/body-codecs.js';
 import { ChannelLender } from '../connection/channel-lender.js';
 import { Connection } from '../connection/connection.js';
 import { Dialer } from '../connection/dialer.js';
-import { SideLine } from '../connection/side-line.js';
+import { TemporaryConnections } from '../connection/temporary-connections.js';
 import { Consumers } from '../consuming/consumers.js';
-import { CrashWard } from '../consuming/crash-ward.js';
-import type { HandlerConfig } from '../consuming/handler-builder.js';
-import type { ConsumingParts } from '../consuming/parts.js';
-import { Roster } from '../consuming/roster.js';
-import type { Clock } from '../core/clock.js';
-import { Correlation, type CurrentMessage } from '../core/correlation.js';
-import { Deadlines } from '../core/deadlines.js';
-import type { Log } from '../core/log.js';
-import { Probes } from '../core/probe.js';
+import { CrashLoopDetector } from '../consuming/pipeline/crash-loop-detector.js';
+import type { HandlerConfig } from '../consuming/handlers/handler-builder.js';
+import type { ConsumingDeps } from '../consuming/pipeline/consuming-deps.js';
+import { SubscriptionRegistry } from '../consuming/subscriptions/subscription-registry.js';
+import type { Clock } from '../async/clock.js';
+import { Correlation, type CurrentMessage } from '../message/correlation.js';
+import { Deadlines } from '../async/deadlines.js';
+import type { Log } from '../logging/log.js';
+import { Instrumentations } from '../message/instrumentation.js';
 import { NoticeBoard } from '../notices/notice-board.js';
 import type { ConnectionRole, Notify } from '../notices/notice.js';
 import { PoisonQueues } from '../poison/poison-queues.js';
-import { Budget } from '../publishing/budget.js';
-import { Composer } from '../publishing/composer.js';
+import { BufferLimit } from '../publishing/sending/buffer-limit.js';
+import { MessageBuilder } from '../publishing/building/message-builder.js';
 import { Dispatcher } from '../publishing/dispatcher.js';
-import { Gate } from '../publishing/gate.js';
-import { Outbox } from '../publishing/outbox.js';
+import { PublishReadiness } from '../publishing/sending/publish-readiness.js';
+import { Sender } from '../publishing/sending/sender.js';
 import { Publisher } from '../publishing/publisher.js';
-import { Targets } from '../publishing/targets.js';
-import { Transactions } from '../publishing/transaction.js';
-import { Replier } from '../rpc/replier.js';
-import { ReplyScreen } from '../rpc/reply-screen.js';
-import { RpcClient } from '../rpc/rpc-client.js';
-import type { RpcParts } from '../rpc/rpc-conduct.js';
-import { Switchboard } from '../rpc/switchboard.js';
+import { Targets } from '../publishing/building/targets.js';
+import { AmqpTransactions } from '../publishing/amqp-transactions.js';
+import { Replier } from '../rpc/server/replier.js';
+import { ReplyAddressValidator } from '../rpc/server/reply-address-validator.js';
+import { RpcClient } from '../rpc/client/rpc-client.js';
+import type { RpcDeps } from '../rpc/server/rpc-result-policy.js';
+import { RequestMultiplexer } from '../rpc/client/request-multiplexer.js';
 import { RabbitAdmin } from '../topology/rabbit-admin.js';
 import { Topology } from '../topology/topology.js';
 import type { Transport } from '../transport/port.js';
@@ -48,22 +48,22 @@ export interface Environment {
 
 /** The parts of one named connection, wired together and not started. */
 export class Assembly {
-  readonly probes = new Probes();
+  readonly instrumentations = new Instrumentations();
   readonly deadlines = new Deadlines();
   readonly board: NoticeBoard;
   readonly consuming: Connection;
   readonly publishing: Connection;
   readonly topology: Topology;
-  readonly gate: Gate;
+  readonly readiness: PublishReadiness;
   readonly restorer: Restorer;
-  readonly budget: Budget;
+  readonly bufferLimit: BufferLimit;
   /** Always confirmed and outside the publisher's cap: for retries, parked copies and replies to queues. */
-  readonly copies: Outbox;
-  readonly outboxes: readonly Outbox[];
-  readonly switchboard: Switchboard;
-  readonly roster: Roster;
+  readonly copies: Sender;
+  readonly senders: readonly Sender[];
+  readonly multiplexer: RequestMultiplexer;
+  readonly registry: SubscriptionRegistry;
   readonly handlerConfig: HandlerConfig;
-  readonly rpcParts: RpcParts;
+  readonly rpcDeps: RpcDeps;
 
   readonly publisher: Publisher;
   readonly rpc: RpcClient;
@@ -73,7 +73,7 @@ export class Assembly {
   readonly poison: PoisonQueues;
 
   constructor(name: string, settings: Settings, environment: Environment, current: CurrentMessage, log: Log) {
-    const { probes, deadlines } = this;
+    const { instrumentations, deadlines } = this;
     const { redactPayload, connectTimeoutMs, shutdownTimeoutMs, names, declare, serviceName } = settings;
     const { channels, confirms, sendAttempts, timeoutMs, maxBuffered, maxBufferedBytes } = settings.publisher;
 
@@ -91,66 +91,68 @@ export class Assembly {
     // Declarations use the consuming connection, which an alarm never blocks.
     const lender = new ChannelLender(consuming);
     const topology = (this.topology = new Topology(lender));
-    const gate = (this.gate = new Gate(publishing));
-    this.restorer = new Restorer(consuming, gate, topology, notify);
-    const sideLine = new SideLine(new Dialer(environment.transport, settings, 'consuming', log));
+    const readiness = (this.readiness = new PublishReadiness(publishing));
+    this.restorer = new Restorer(consuming, readiness, topology, notify);
+    const temporaryConnections = new TemporaryConnections(
+      new Dialer(environment.transport, settings, 'consuming', log),
+    );
     this.admin = new RabbitAdmin({
       topology,
       channels: lender,
-      sideLine,
+      temporaryConnections,
       publishing,
       timeoutMs: connectTimeoutMs,
     });
 
     const codecs = new BodyCodecs(settings.codecs, settings.maxMessageBytes);
     const correlation = new Correlation(current, settings.correlation, log);
-    const budget = (this.budget = new Budget(maxBuffered, maxBufferedBytes));
-    const composer = new Composer(codecs, correlation, redactPayload);
+    const bufferLimit = (this.bufferLimit = new BufferLimit(maxBuffered, maxBufferedBytes));
+    const builder = new MessageBuilder(codecs, correlation, redactPayload);
     const plans = blueprints(
       declare,
       (queue) =>
-        this.roster.plans.find((plan) => plan.queue === queue)?.origin.via ??
+        this.registry.plans.find((plan) => plan.queue === queue)?.origin.via ??
         settings.consumers.republishExchange ??
         '',
     );
     const targets = new Targets(names, plans);
-    const shared = { gate, topology, deadlines, notify, probes, codecs, redactPayload, log };
-    const sending = { ...shared, budget, composer, targets, timeoutMs };
+    const shared = { readiness, topology, deadlines, notify, instrumentations, codecs, redactPayload, log };
+    const sending = { ...shared, bufferLimit, builder, targets, timeoutMs };
 
-    const outbox = new Outbox(
-      { channels, mode: confirms ? 'confirm' : 'written', resend: true, sendAttempts, budget },
+    const sender = new Sender(
+      { channels, mode: confirms ? 'confirm' : 'written', resend: true, sendAttempts, bufferLimit },
       shared,
     );
-    const copies = (this.copies = new Outbox(
+    const copies = (this.copies = new Sender(
       { channels: 2, mode: 'confirm', resend: true, sendAttempts: 1 },
       shared,
     ));
-    const direct = new Outbox({ channels: 1, mode: 'written', resend: false, sendAttempts: 1 }, shared);
-    this.switchboard = new Switchboard(sending);
-    this.outboxes = [outbox, copies, direct, this.switchboard.outbox];
-    this.rpc = new RpcClient(this.switchboard);
-    this.rpcParts = {
+    const direct = new Sender({ channels: 1, mode: 'written', resend: false, sendAttempts: 1 }, shared);
+    this.multiplexer = new RequestMultiplexer(sending);
+    this.senders = [sender, copies, direct, this.multiplexer.sender];
+    this.rpc = new RpcClient(this.multiplexer);
+    this.rpcDeps = {
       ...shared,
       replier: new Replier({
-        screen: new ReplyScreen(publishing, sideLine, timeoutMs),
+        screen: new ReplyAddressValidator(publishing, temporaryConnections, timeoutMs),
         direct,
         confirmed: copies,
         timeoutMs,
       }),
     };
 
-    const consumingParts: ConsumingParts = {
+    const consumingDeps: ConsumingDeps = {
       ...shared,
       connection: consuming,
       copies,
       correlation,
-      ward: new CrashWard(),
+      crashLoops: new CrashLoopDetector(),
       clock: environment.clock,
       publishTimeoutMs: timeoutMs,
       connectTimeoutMs,
       shutdownTimeoutMs,
     };
-    const roster = (this.roster = new Roster(consumingParts));
+    const registry = (this.registry = new SubscriptionRegistry(consumingDeps));
     this.handlerConfig = {
       defaults: settings.consumers,
       overrides: settings.handlers,
@@ -159,16 +161,16 @@ export class Assembly {
       serviceName,
       codecs,
     };
-    this.consumers = new Consumers(roster, this.handlerConfig, consumingParts);
+    this.consumers = new Consumers(registry, this.handlerConfig, consumingDeps);
 
     const dispatcher = new Dispatcher({
       ...sending,
-      outbox,
+      sender,
       blueprints: plans,
       whenConnected: (waitMs) => consuming.whenOpen(waitMs),
     });
-    const transactions = new Transactions({ ...sending, unfinished: outbox.unfinished });
-    this.publisher = new Publisher({ targets, dispatcher, transactions, budget, log });
+    const transactions = new AmqpTransactions({ ...sending, unfinished: sender.unfinished });
+    this.publisher = new Publisher({ targets, dispatcher, transactions, bufferLimit, log });
 
     this.poison = new PoisonQueues({
       channels: lender,
@@ -176,11 +178,11 @@ export class Assembly {
       copies,
       topology,
       timeoutMs,
-      planOf: (queue) => roster.plans.find((plan) => plan.queue === queue),
+      planOf: (queue) => registry.plans.find((plan) => plan.queue === queue),
       defaults: { via: settings.consumers.republishExchange ?? '', mode: declare },
     });
 
     const healthKey = name === DEFAULT_CONNECTION ? 'rabbitmq' : `rabbitmq.${name}`;
-    this.monitor = new RabbitMonitor(board.notices$, { consuming, publishing }, roster, healthKey);
+    this.monitor = new RabbitMonitor(board.notices$, { consuming, publishing }, registry, healthKey);
   }
 }

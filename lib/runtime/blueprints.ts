@@ -1,4 +1,4 @@
-import type { Blueprints } from '../publishing/destinations.js';
+import type { Blueprints } from '../publishing/building/destinations.js';
 import { type DeclareMode, eventExchange, queueDeclaration } from '../topology/declaration.js';
 import { ladderDelay, waitRoute } from '../topology/side-queues.js';
 

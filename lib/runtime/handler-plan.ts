@@ -1,8 +1,8 @@
-import { buildConsumer, handlerName } from '../consuming/handler-builder.js';
-import type { Handler, HandlerDefinition } from '../consuming/handler.js';
-import { planQueues, type QueuePlan } from '../consuming/queue-plan.js';
-import { EventHandlers } from '../events/event-handler.js';
-import { buildRpcHandler } from '../rpc/rpc-handler.js';
+import { buildConsumer, handlerName } from '../consuming/handlers/handler-builder.js';
+import type { Handler, HandlerDefinition } from '../consuming/handlers/handler.js';
+import { planQueues, type QueuePlan } from '../consuming/handlers/queue-plan.js';
+import { EventHandlers } from '../consuming/handlers/event-handler.js';
+import { buildRpcHandler } from '../rpc/server/rpc-handler.js';
 import type { Declaration } from '../topology/declaration.js';
 import type { Assembly } from './assembly.js';
 
@@ -14,7 +14,7 @@ export interface DiscoveredHandler extends HandlerDefinition {
 export function planHandlers(
   definitions: readonly DiscoveredHandler[],
   extra: readonly Declaration[],
-  { handlerConfig: config, rpcParts }: Assembly,
+  { handlerConfig: config, rpcDeps }: Assembly,
   problems: string[],
 ): QueuePlan[] {
   const labels = new Map<string, string>();
@@ -33,7 +33,7 @@ export function planHandlers(
   const events = new EventHandlers(config, problems);
   const handlers = definitions.flatMap((definition) => {
     if (definition.kind === 'event') return events.build(definition) ?? [];
-    if (definition.kind === 'rpc') return buildRpcHandler(definition, config, rpcParts, problems) ?? [];
+    if (definition.kind === 'rpc') return buildRpcHandler(definition, config, rpcDeps, problems) ?? [];
     return buildConsumer(definition, config, problems) ?? [];
   });
   return planQueues(handlers, extra, problems);

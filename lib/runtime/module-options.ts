@@ -2,11 +2,11 @@ import type { ConnectionOptions as TlsOptions } from 'node:tls';
 import type { Codec } from '../codecs/codec.js';
 import type { CredentialsProvider } from '../connection/credentials.js';
 import type { AddressOptions } from '../connection/endpoints.js';
-import type { ConsumerDefaults, ConsumerOptions } from '../consuming/handler-options.js';
-import type { Backoff } from '../core/backoff.js';
-import type { CorrelationStrategy } from '../core/correlation.js';
-import type { EventHandlerOptions, EventSourceOptions } from '../events/event-handler.js';
-import type { RpcHandlerOptions } from '../rpc/rpc-handler.js';
+import type { ConsumerDefaults, ConsumerOptions } from '../consuming/handlers/handler-options.js';
+import type { Backoff } from '../options/backoff.js';
+import type { CorrelationStrategy } from '../message/correlation.js';
+import type { EventHandlerOptions, EventSourceOptions } from '../consuming/handlers/event-handler.js';
+import type { RpcHandlerOptions } from '../rpc/server/rpc-handler.js';
 import type { DeclareMode } from '../topology/declaration.js';
 import type { TopologyOptions } from '../topology/topology-options.js';
 

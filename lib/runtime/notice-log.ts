@@ -1,4 +1,4 @@
-import type { Log } from '../core/log.js';
+import type { Log } from '../logging/log.js';
 import type { ConnectionRole, Notify } from '../notices/notice.js';
 
 /** Logs what happens to the connections. A long outage gives one line for each cause, not for each try. */

@@ -1,7 +1,7 @@
 import type { Observable } from 'rxjs';
 import type { Connection } from '../connection/connection.js';
-import type { Roster } from '../consuming/roster.js';
-import type { ConsumerStatus } from '../consuming/subscription.js';
+import type { SubscriptionRegistry } from '../consuming/subscriptions/subscription-registry.js';
+import type { ConsumerStatus } from '../consuming/subscriptions/subscription.js';
 import type { ConnectionRole, RabbitNotice } from '../notices/notice.js';
 
 export interface RabbitHealth {
@@ -19,7 +19,7 @@ export class RabbitMonitor {
     /** What happens from now on. A subscriber that throws is logged, and harms nothing. */
     readonly notices$: Observable<RabbitNotice>,
     private readonly connections: Readonly<Record<ConnectionRole, Connection>>,
-    private readonly roster: Roster,
+    private readonly registry: SubscriptionRegistry,
     private readonly defaultKey: string,
   ) {}
 
@@ -31,11 +31,11 @@ export class RabbitMonitor {
   health<Key extends string>(key: Key): Record<Key, RabbitHealth>;
   health(key: string = this.defaultKey): Record<string, RabbitHealth> {
     const { consuming, publishing } = this.connections;
-    const consumers = this.roster.statuses();
+    const consumers = this.registry.statuses();
     const detached = consumers.find(({ state }) => state === 'down');
     const message =
-      consuming.obstacle ??
-      publishing.obstacle ??
+      consuming.unavailableReason ??
+      publishing.unavailableReason ??
       (detached && `queue "${detached.queue}" has no consumer: ${detached.error}`);
     const connections = { consuming: stateOf(consuming), publishing: stateOf(publishing) };
     return {
@@ -44,7 +44,7 @@ export class RabbitMonitor {
   }
 }
 
-function stateOf({ link, blockedBy }: Connection): 'open' | 'blocked' | 'down' {
-  if (!link) return 'down';
+function stateOf({ raw, blockedBy }: Connection): 'open' | 'blocked' | 'down' {
+  if (!raw) return 'down';
   return blockedBy === undefined ? 'open' : 'blocked';
 }

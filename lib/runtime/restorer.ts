@@ -1,9 +1,9 @@
 import { type Observable, Subject } from 'rxjs';
 import type { Connection, ConnectionChange } from '../connection/connection.js';
-import { backoffDelay } from '../core/backoff.js';
-import { hasCode } from '../core/errors.js';
+import { backoffDelay } from '../options/backoff.js';
+import { hasCode } from '../message/errors.js';
 import type { Notify } from '../notices/notice.js';
-import type { Gate } from '../publishing/gate.js';
+import type { PublishReadiness } from '../publishing/sending/publish-readiness.js';
 import { queueKey } from '../topology/declaration.js';
 import type { Topology } from '../topology/topology.js';
 
@@ -23,12 +23,14 @@ export class Restorer {
 
   constructor(
     private readonly consuming: Connection,
-    private readonly gate: Gate,
+    private readonly readiness: PublishReadiness,
     private readonly topology: Topology,
     private readonly notify: Notify,
   ) {
-    consuming.changes$.subscribe((change) => this.onChange(consuming, gate.connection, change));
-    gate.connection.changes$.subscribe((change) => this.onChange(gate.connection, consuming, change));
+    consuming.changes$.subscribe((change) => this.onChange(consuming, readiness.connection, change));
+    readiness.connection.changes$.subscribe((change) =>
+      this.onChange(readiness.connection, consuming, change),
+    );
   }
 
   private onChange(connection: Connection, other: Connection, change: ConnectionChange): void {
@@ -51,10 +53,10 @@ export class Restorer {
   }
 
   private async restore(): Promise<void> {
-    const { consuming, gate } = this;
+    const { consuming, readiness } = this;
     const round = ++this.round;
     clearTimeout(this.timer);
-    if (!consuming.link) return;
+    if (!consuming.raw) return;
     const whileSlow = setInterval(() => round === this.round && this.openPartly(), SLOW_ROUND_MS);
     const failures = await this.topology.restore();
     clearInterval(whileSlow);
@@ -67,21 +69,21 @@ export class Restorer {
       );
     }
     if (failures.some((error) => hasCode(error, 'UNREACHABLE'))) return;
-    if (gate.connection.link) gate.topologyDeclared();
+    if (readiness.connection.raw) readiness.topologyDeclared();
     for (const [connection, since] of this.lostAt) {
-      if (!connection.link) continue;
+      if (!connection.raw) continue;
       this.lostAt.delete(connection);
       this.notify({ type: 'recovered', role: connection.role, downtimeMs: Date.now() - since });
     }
-    if (gate.connection.link) this.rounds.next(failures);
+    if (readiness.connection.raw) this.rounds.next(failures);
   }
 
   /** The broker does not answer for a classic queue whose node is down. Only what may reach it has to wait. */
   private openPartly(): void {
-    const { gate, topology } = this;
-    if (gate.isOpen || !gate.connection.link) return;
+    const { readiness, topology } = this;
+    if (readiness.isOpen || !readiness.connection.raw) return;
     const isRouted = topology.isDeclared(topology.plan.filter(({ kind }) => kind !== 'queue'));
-    gate.topologyPartlyDeclared(({ exchange, routingKey, properties: { headers } }) => {
+    readiness.topologyPartlyDeclared(({ exchange, routingKey, properties: { headers } }) => {
       if (exchange !== '') return isRouted;
       const queue = topology.find(queueKey(topology.aliasOf(routingKey)));
       return !headers?.CC && !headers?.BCC && (!queue || topology.isDeclared([queue]));

@@ -1,13 +1,13 @@
-import type { QueuePlan } from '../consuming/queue-plan.js';
-import { systemClock } from '../core/clock.js';
-import type { CurrentMessage } from '../core/correlation.js';
-import { Log, type LogSink } from '../core/log.js';
-import { errorText } from '../core/text.js';
-import { ignore, within } from '../core/waiting.js';
+import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
+import { systemClock } from '../async/clock.js';
+import type { CurrentMessage } from '../message/correlation.js';
+import { Log, type LogSink } from '../logging/log.js';
+import { errorText } from '../logging/text.js';
+import { ignore, within } from '../async/waiting.js';
 import type { Declaration } from '../topology/declaration.js';
 import { planTopology } from '../topology/plan.js';
 import { topologyDeclarations, type TopologyOptions } from '../topology/topology-options.js';
-import { amqplibTransport } from '../transport/amqplib-transport.js';
+import { amqplibTransport } from '../transport/amqplib/amqplib-transport.js';
 import { Assembly, type Environment } from './assembly.js';
 import { describeHandler, type DiscoveredHandler, planHandlers } from './handler-plan.js';
 import { readSettings, type Settings } from './settings.js';
@@ -20,7 +20,7 @@ const OBSTRUCTED_FLUSH_MS = 1000;
 /** One named connection. Its steps, in order: `plan`, `connect`, `startConsuming`, `drain`, `close`. */
 export class Runtime {
   readonly settings: Settings;
-  readonly parts: Assembly;
+  readonly deps: Assembly;
   readonly log: Log;
   /** What is wrong with the options and the handlers. Nothing may start while it holds any. */
   readonly problems: string[] = [];
@@ -41,7 +41,7 @@ export class Runtime {
       name,
       this.problems,
     );
-    this.parts = new Assembly(name, this.settings, environment, current, this.log);
+    this.deps = new Assembly(name, this.settings, environment, current, this.log);
   }
 
   /** The decorated handlers by queue, and the rest of the topology. Set by `plan`. */
@@ -55,16 +55,16 @@ export class Runtime {
       ...topologyDeclarations(topology, 'The topology option', declare),
       ...features.flatMap((feature) => topologyDeclarations(feature, 'RabbitModule.forFeature', declare)),
     ];
-    this.plans = planHandlers(handlers, extra, this.parts, this.problems);
+    this.plans = planHandlers(handlers, extra, this.deps, this.problems);
     this.extra = planTopology(extra, []);
   }
 
   async connect(): Promise<void> {
-    const { consuming, publishing, restorer, roster, topology } = this.parts;
+    const { consuming, publishing, restorer, registry, topology } = this.deps;
     const { startup, startupTimeoutMs } = this.settings;
     if (this.closing) return;
     topology.register(this.extra);
-    for (const plan of this.plans) roster.enrol(plan);
+    for (const plan of this.plans) registry.register(plan);
     if (startup === 'disabled') return this.closeConnections("startup is 'disabled'");
     const ready =
       startup === 'wait' ? awaitStartup([consuming, publishing], restorer, startupTimeoutMs) : undefined;
@@ -81,10 +81,10 @@ export class Runtime {
   }
 
   async startConsuming(): Promise<void> {
-    const { roster, topology } = this.parts;
+    const { registry, topology } = this.deps;
     if (this.settings.startup === 'disabled')
       return this.log.warn("startup is 'disabled', so no handler runs");
-    const started = roster.open();
+    const started = registry.open();
     // In the background, a consumer that the broker refuses logs that itself, and keeps trying.
     if (this.settings.startup === 'wait') await started;
     else started.catch(ignore);
@@ -96,7 +96,7 @@ export class Runtime {
 
   /** Starts no more handlers, and lets the running ones finish. Publishing still works. */
   drain(): Promise<void> {
-    return this.parts.roster.close();
+    return this.deps.registry.close();
   }
 
   close(): Promise<void> {
@@ -104,11 +104,11 @@ export class Runtime {
   }
 
   private async shutDown(): Promise<void> {
-    const { outboxes, deadlines, board } = this.parts;
+    const { senders, deadlines, board } = this.deps;
     const reason = 'the module is closed';
     await this.drain();
     await this.flush();
-    await Promise.all(outboxes.map((outbox) => outbox.close(reason)));
+    await Promise.all(senders.map((sender) => sender.close(reason)));
     await this.closeConnections(reason);
     deadlines.clear();
     board.close();
@@ -116,17 +116,17 @@ export class Runtime {
 
   /** Waits for the publishes that nobody awaited. */
   private async flush(): Promise<void> {
-    const { outboxes, gate } = this.parts;
+    const { senders, readiness } = this.deps;
     const giveUpAt = Date.now() + Math.max(this.settings.shutdownTimeoutMs, OBSTRUCTED_FLUSH_MS);
-    const flushed = Promise.all(outboxes.map(({ unfinished }) => unfinished.whenZero())).then(() => true);
+    const flushed = Promise.all(senders.map(({ unfinished }) => unfinished.whenZero())).then(() => true);
     while (
       !(await within(flushed, OBSTRUCTED_FLUSH_MS, () => false)) &&
-      gate.isOpen &&
+      readiness.isOpen &&
       Date.now() < giveUpAt
     );
   }
 
   private async closeConnections(reason: string): Promise<void> {
-    await Promise.all([this.parts.consuming.close(reason), this.parts.publishing.close(reason)]);
+    await Promise.all([this.deps.consuming.close(reason), this.deps.publishing.close(reason)]);
   }
 }

@@ -2,11 +2,11 @@ import type { ConnectionOptions as TlsOptions } from 'node:tls';
 import type { Codec } from '../codecs/codec.js';
 import type { DialSettings } from '../connection/dialer.js';
 import { parseEndpoints } from '../connection/endpoints.js';
-import type { ConsumerDefaults } from '../consuming/handler-options.js';
-import { consumerDefaultsShape, declareShape } from '../consuming/option-shapes.js';
+import type { ConsumerDefaults } from '../consuming/handlers/handler-options.js';
+import { consumerDefaultsParser, declareParser } from '../consuming/handlers/option-parsers.js';
 import type { Names } from '../contracts/contract.js';
-import { type Backoff, DEFAULT_BACKOFF } from '../core/backoff.js';
-import type { CorrelationStrategy } from '../core/correlation.js';
+import { type Backoff, DEFAULT_BACKOFF } from '../options/backoff.js';
+import type { CorrelationStrategy } from '../message/correlation.js';
 import {
   callable,
   duration,
@@ -18,13 +18,13 @@ import {
   mapOf,
   name,
   oneOf,
-  type Shape,
-  shape,
+  type OptionParser,
+  optionParser,
   shortText,
   text,
-} from '../core/shape.js';
+} from '../options/option-parser.js';
 import type { DeclareMode } from '../topology/declaration.js';
-import { type TopologyOptions, topologyShape } from '../topology/topology-options.js';
+import { type TopologyOptions, topologyParser } from '../topology/topology-options.js';
 import type { PublisherOptions, RabbitModuleOptions } from './module-options.js';
 
 /** The options after checking, with every default filled in. */
@@ -80,14 +80,14 @@ const PUBLISHER_DEFAULTS: Required<PublisherOptions> = {
   confirms: true,
 };
 
-const textOrList: Shape<string | readonly string[]> = (value, ...where) =>
+const textOrList: OptionParser<string | readonly string[]> = (value, ...where) =>
   typeof value === 'string' ? value : listOf(text, 1)(value, ...where);
 
-function flagOr<T>(read: Shape<T>): Shape<T | boolean> {
+function flagOr<T>(read: OptionParser<T>): OptionParser<T | boolean> {
   return (value, ...where) => flag(value, '', []) ?? read(value, ...where);
 }
 
-const codec: Shape<Codec> = shape('a codec: { contentTypes, encode, decode }', (value) => {
+const codec: OptionParser<Codec> = optionParser('a codec: { contentTypes, encode, decode }', (value) => {
   if (!isObject(value) || typeof value.encode !== 'function' || typeof value.decode !== 'function')
     return undefined;
   return listOf(name, 1)(value.contentTypes, '', []) && (value as unknown as Codec);
@@ -95,7 +95,7 @@ const codec: Shape<Codec> = shape('a codec: { contentTypes, encode, decode }', (
 
 const correlationFields = fields<CorrelationStrategy>({ read: callable(), create: callable() });
 
-const optionsShape: Shape<Checked> = fields<Checked>({
+const optionsParser: OptionParser<Checked> = fields<Checked>({
   url: textOrList,
   hosts: textOrList,
   username: text,
@@ -104,14 +104,17 @@ const optionsShape: Shape<Checked> = fields<Checked>({
   serviceName: name,
   connection: name,
   tls: flagOr(
-    shape("an object of Node's TLS options", (value) =>
+    optionParser("an object of Node's TLS options", (value) =>
       isObject(value) ? (value as TlsOptions) : undefined,
     ),
   ),
   credentials: (value, ...where) =>
     value === 'external'
       ? value
-      : shape("'external' or a function", (given) => callable<never>()(given, '', []))(value, ...where),
+      : optionParser("'external' or a function", (given) => callable<never>()(given, '', []))(
+          value,
+          ...where,
+        ),
   startup: oneOf('wait', 'background', 'disabled'),
   startupTimeoutMs: duration(1),
   heartbeatSeconds: integer(0, 65_535),
@@ -125,9 +128,9 @@ const optionsShape: Shape<Checked> = fields<Checked>({
     }),
   ),
   shutdownTimeoutMs: duration(0),
-  declare: declareShape,
-  topology: topologyShape,
-  consumers: consumerDefaultsShape,
+  declare: declareParser,
+  topology: topologyParser,
+  consumers: consumerDefaultsParser,
   handlers: mapOf((value) => value ?? {}),
   names: mapOf(name),
   publisher: fields<PublisherOptions>({
@@ -149,7 +152,7 @@ const optionsShape: Shape<Checked> = fields<Checked>({
 
 /** A wrong option adds to `problems` and takes its default, so that the handlers can still be checked. */
 export function readSettings(given: unknown, connection: string, problems: string[]): Settings {
-  const options = optionsShape(given, '', problems) ?? {};
+  const options = optionsParser(given, '', problems) ?? {};
   const { url, hosts, serviceName, recovery = true, tls = false, credentials } = options;
   const hasAddress = isObject(given) && (given.url ?? given.hosts ?? '') !== '';
   const connects = options.startup !== 'disabled';

@@ -1,7 +1,7 @@
 import { merge } from 'rxjs';
 import type { Connection } from '../connection/connection.js';
-import { hasCode, isTransient, RabbitError } from '../core/errors.js';
-import { errorText } from '../core/text.js';
+import { hasCode, isTransient, RabbitError } from '../message/errors.js';
+import { errorText } from '../logging/text.js';
 import type { Restorer } from './restorer.js';
 
 /** Resolves when both connections are open and the topology is declared. What waiting cannot mend fails at once. */

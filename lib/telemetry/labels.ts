@@ -1,4 +1,4 @@
-import type { WireMessage } from '../core/message.js';
+import type { WireMessage } from '../message/message.js';
 
 export const ANONYMOUS = '(anonymous)';
 const OTHER = '(other)';

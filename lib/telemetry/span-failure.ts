@@ -1,6 +1,6 @@
 import { type Span, SpanStatusCode } from '@opentelemetry/api';
-import { RabbitError, UnreadableError } from '../core/errors.js';
-import { cutToBytes, errorText, stackFrames } from '../core/text.js';
+import { RabbitError, UnreadableError } from '../message/errors.js';
+import { cutToBytes, errorText, stackFrames } from '../logging/text.js';
 import { Convention } from './attribute-names.js';
 
 const MAX_MESSAGE_BYTES = 1024;

@@ -1,7 +1,7 @@
 import { type DynamicModule, Inject, Module, Optional } from '@nestjs/common';
 import { type MeterProvider, metrics, trace, type TracerProvider } from '@opentelemetry/api';
-import { configError } from '../core/errors.js';
-import { demand, fields, isObject, type Shape, shape } from '../core/shape.js';
+import { configError } from '../message/errors.js';
+import { demand, fields, isObject, type OptionParser, optionParser } from '../options/option-parser.js';
 import type { RabbitHost } from '../nest/rabbit-host.js';
 import { RABBIT_HOST } from '../nest/tokens.js';
 import { instrument } from './instrument.js';
@@ -16,13 +16,13 @@ export interface RabbitTelemetryOptions {
 const SCOPE = 'nestjs-warren';
 const OPTIONS = Symbol('RabbitTelemetryOptions');
 
-function provider<T>(expected: string, method: keyof T & string): Shape<T> {
-  return shape(expected, (value) =>
+function provider<T>(expected: string, method: keyof T & string): OptionParser<T> {
+  return optionParser(expected, (value) =>
     isObject(value) && typeof value[method] === 'function' ? (value as T) : undefined,
   );
 }
 
-const optionsShape = fields<RabbitTelemetryOptions>({
+const optionsParser = fields<RabbitTelemetryOptions>({
   tracerProvider: provider<TracerProvider>('a TracerProvider', 'getTracer'),
   meterProvider: provider<MeterProvider>('a MeterProvider', 'getMeter'),
 });
@@ -49,7 +49,7 @@ export class RabbitTelemetryModule {
   /** The same, with providers other than the global ones. */
   static forRoot(options: RabbitTelemetryOptions = {}): DynamicModule {
     const useFactory = (): RabbitTelemetryOptions =>
-      demand(optionsShape, options, 'RabbitTelemetryModule.forRoot: ');
+      demand(optionsParser, options, 'RabbitTelemetryModule.forRoot: ');
     return { module: RabbitTelemetryModule, providers: [{ provide: OPTIONS, useFactory }] };
   }
 }

@@ -1,6 +1,6 @@
 import { type Context, propagation, ROOT_CONTEXT, type TextMapGetter } from '@opentelemetry/api';
-import { MAX_TABLE_BYTES, tableBytes } from '../core/field-table.js';
-import type { MessageHeaders, MessageProperties } from '../core/message.js';
+import { MAX_TABLE_BYTES, tableBytes } from '../message/field-table.js';
+import type { MessageHeaders, MessageProperties } from '../message/message.js';
 
 /** Leaves room for the headers that a retry adds. */
 const MAX_HEADER_BYTES = MAX_TABLE_BYTES - 1024;

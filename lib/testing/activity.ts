@@ -1,7 +1,7 @@
-import type { Clock } from '../core/clock.js';
-import { onAbort } from '../core/waiting.js';
+import type { Clock } from '../async/clock.js';
+import { onAbort } from '../async/waiting.js';
 import type { Runtime } from '../runtime/runtime.js';
-import type { Surroundings } from './memory/surroundings.js';
+import type { BrokerContext } from './memory/broker-context.js';
 
 /** The clock of the connections on the in-memory broker, which also knows whether they have anything left to do. */
 export class Activity implements Clock {
@@ -9,7 +9,7 @@ export class Activity implements Clock {
   private readonly running = new Set<{ readonly name: string }>();
   private readonly waits = new Set<{ readonly queue: string }>();
 
-  constructor(private readonly surroundings: Surroundings) {}
+  constructor(private readonly context: BrokerContext) {}
 
   /** What is under way, as a clause, or `undefined` when nothing will happen until a delay ends. */
   get business(): string | undefined {
@@ -19,13 +19,13 @@ export class Activity implements Clock {
       const business = this.businessOf(runtime);
       if (business) return business;
     }
-    return this.surroundings.agenda.isEmpty ? undefined : 'messages are still moving';
+    return this.context.taskQueue.isEmpty ? undefined : 'messages are still moving';
   }
 
   watch(runtime: Runtime): void {
     this.runtimes.add(runtime);
-    runtime.parts.monitor.notices$.subscribe({ complete: () => this.runtimes.delete(runtime) });
-    runtime.parts.probes.add({
+    runtime.deps.monitor.notices$.subscribe({ complete: () => this.runtimes.delete(runtime) });
+    runtime.deps.instrumentations.add({
       sending: () => () => undefined,
       handling: ({ name }) => {
         const run = { name };
@@ -36,15 +36,15 @@ export class Activity implements Clock {
   }
 
   after(delayMs: number, wake: () => void, queue: string): () => void {
-    const { timeline } = this.surroundings;
+    const { virtualClock } = this.context;
     const wait = { queue };
     this.waits.add(wait);
-    const dueAt = timeline.now + delayMs;
+    const dueAt = virtualClock.now + delayMs;
     const end = (): void => {
       this.waits.delete(wait);
       wake();
     };
-    const cancel = timeline.at(dueAt, end, () => dueAt);
+    const cancel = virtualClock.at(dueAt, end, () => dueAt);
     return () => {
       this.waits.delete(wait);
       cancel();
@@ -64,13 +64,13 @@ export class Activity implements Clock {
     });
   }
 
-  private businessOf({ parts: { consuming, publishing, outboxes, roster } }: Runtime): string | undefined {
-    if (publishing.link && outboxes.some(({ unfinished }) => unfinished.count > 0))
+  private businessOf({ deps: { consuming, publishing, senders, registry } }: Runtime): string | undefined {
+    if (publishing.raw && senders.some(({ unfinished }) => unfinished.count > 0))
       return 'a publish or a transaction has not ended';
     const waiting = new Set([...this.waits].map(({ queue }) => queue));
-    for (const subscription of roster.named(undefined)) {
+    for (const subscription of registry.named(undefined)) {
       const { queue, state, error } = subscription.status();
-      if (state === 'down' && consuming.link && consuming.recovery)
+      if (state === 'down' && consuming.raw && consuming.recovery)
         return `queue "${queue}" has no consumer: ${error}`;
       // Behind a message that waits in place, others wait for its slot or its key.
       if (subscription.inFlight > 0 && !waiting.has(queue))

@@ -1,11 +1,11 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import type { BodyFormat } from '../codecs/codec.js';
 import { isContract } from '../contracts/contract.js';
-import { Correlation } from '../core/correlation.js';
-import type { WireMessage } from '../core/message.js';
-import { Composer, readOptions } from '../publishing/composer.js';
-import { publishOptionsShape } from '../publishing/publish-options.js';
-import { type Target, Targets } from '../publishing/targets.js';
+import { Correlation } from '../message/correlation.js';
+import type { WireMessage } from '../message/message.js';
+import { MessageBuilder, readOptions } from '../publishing/building/message-builder.js';
+import { publishOptionsParser } from '../publishing/building/publish-options.js';
+import { type Target, Targets } from '../publishing/building/targets.js';
 import { blueprints } from '../runtime/blueprints.js';
 import type { Runtime } from '../runtime/runtime.js';
 import type { RecordedMessage } from './records.js';
@@ -27,10 +27,10 @@ export class Dialect {
 
   /** The payload is not validated, so that a test can send what a faulty producer would. */
   write(destination: unknown, payload: unknown, options: unknown): WireMessage {
-    const { codecs } = this.runtime.parts.handlerConfig;
-    const composer = new Composer(codecs, new Correlation(new AsyncLocalStorage(), {}), false);
+    const { codecs } = this.runtime.deps.handlerConfig;
+    const builder = new MessageBuilder(codecs, new Correlation(new AsyncLocalStorage(), {}), false);
     const target = { ...this.target(destination), check: undefined };
-    return composer.compose(target, payload, readOptions(publishOptionsShape, options), true).message;
+    return builder.build(target, payload, readOptions(publishOptionsParser, options), true).message;
   }
 
   /** `source` may be a contract, whose schema may bring a codec. */
@@ -40,7 +40,7 @@ export class Dialect {
       : {};
     let payload: unknown = body;
     try {
-      payload = this.runtime.parts.handlerConfig.codecs.decode(body, properties, format);
+      payload = this.runtime.deps.handlerConfig.codecs.decode(body, properties, format);
     } catch {
       // The bytes stand in for it.
     }

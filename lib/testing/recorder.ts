@@ -1,8 +1,8 @@
 import { isContract } from '../contracts/contract.js';
-import type { RabbitError } from '../core/errors.js';
-import type { MessageContext, OutgoingMessage, WireMessage } from '../core/message.js';
-import type { OutcomeName } from '../core/outcome.js';
-import type { Probe, RunProbe, WatchedHandler } from '../core/probe.js';
+import type { RabbitError } from '../message/errors.js';
+import type { MessageContext, OutgoingMessage, WireMessage } from '../message/message.js';
+import type { OutcomeName } from '../message/outcome.js';
+import type { Instrumentation, AttemptInstrumentation, WatchedHandler } from '../message/instrumentation.js';
 import type { RabbitNotice } from '../notices/notice.js';
 import type { Dialect } from './dialect.js';
 import { transmit } from './memory/transmission.js';
@@ -17,7 +17,7 @@ interface Sending {
 type Attempt = RecordedMessage & Pick<PoisonedMessage, 'queue' | 'handler' | 'attempt'>;
 
 /** Keeps what the apps did on one named connection. */
-export class Recorder implements Probe {
+export class Recorder implements Instrumentation {
   private sendings: Sending[] = [];
   private runs: HandledMessage[] = [];
   private parked: PoisonedMessage[] = [];
@@ -36,7 +36,7 @@ export class Recorder implements Probe {
     { name }: WatchedHandler,
     contexts: readonly MessageContext[],
     payloads: readonly unknown[],
-  ): RunProbe {
+  ): AttemptInstrumentation {
     return {
       around: (call) => call(),
       end: (outcomes, error) => {

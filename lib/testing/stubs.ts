@@ -1,10 +1,10 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { Logger } from '@nestjs/common';
-import type { Invoke } from '../consuming/handler.js';
-import type { Subscription } from '../consuming/subscription.js';
+import type { Invoke } from '../consuming/handlers/handler.js';
+import type { Subscription } from '../consuming/subscriptions/subscription.js';
 import { isContract } from '../contracts/contract.js';
-import { configError } from '../core/errors.js';
-import { ignore } from '../core/waiting.js';
+import { configError } from '../message/errors.js';
+import { ignore } from '../async/waiting.js';
 import type { Environment } from '../runtime/assembly.js';
 import { type DiscoveredHandler, planHandlers } from '../runtime/handler-plan.js';
 import { Runtime } from '../runtime/runtime.js';
@@ -45,7 +45,7 @@ export class Stubs {
 
   /** Replaces the stub of the same target. Throws `CONFIG` for a target that no handler could have. */
   put(destination: unknown, invoke: Invoke): Subscription {
-    const { parts } = this.runtime;
+    const { deps } = this.runtime;
     const { exchange, routingKey, pattern } = new Dialect(this.runtime).target(destination);
     const queue = exchange === '' ? routingKey : `stub.${exchange}`;
     const label = `The stub of ${[exchange, routingKey, JSON.stringify(pattern)].filter(Boolean).join(' ')}`;
@@ -62,17 +62,17 @@ export class Stubs {
     const before = this.queues.get(queue);
     const handlers = new Map(before?.handlers).set(label, { kind: 'rpc', label, invoke, ...source });
     const problems: string[] = [];
-    const [plan] = planHandlers([...handlers.values()], [], parts, problems);
+    const [plan] = planHandlers([...handlers.values()], [], deps, problems);
     if (!plan || problems.length > 0) throw configError(problems);
 
-    if (before) void parts.roster.dismiss(before.subscription, REPLACED_GRACE_MS);
-    const subscription = parts.roster.enrol(plan);
+    if (before) void deps.registry.remove(before.subscription, REPLACED_GRACE_MS);
+    const subscription = deps.registry.register(plan);
     this.queues.set(queue, { handlers, subscription });
     return subscription;
   }
 
   async start(subscription: Subscription): Promise<void> {
     await this.started;
-    await this.runtime.parts.roster.start(subscription);
+    await this.runtime.deps.registry.start(subscription);
   }
 }

@@ -1,4 +1,4 @@
-import { duration, fields, flag, listOf, name, oneOf, type Shape } from '../core/shape.js';
+import { duration, fields, flag, listOf, name, oneOf, type OptionParser } from '../options/option-parser.js';
 
 export interface TestBrokerOptions {
   /**
@@ -14,7 +14,7 @@ export interface TestBrokerOptions {
   shareVhost?: boolean;
 }
 
-export const testBrokerOptionsShape: Shape<TestBrokerOptions> = fields<TestBrokerOptions>({
+export const testBrokerOptionsParser: OptionParser<TestBrokerOptions> = fields<TestBrokerOptions>({
   delays: oneOf('real', 'frozen'),
   idleTimeoutMs: duration(1),
   ignoreArguments: listOf(name),

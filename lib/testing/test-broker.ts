@@ -1,17 +1,17 @@
 import type { Observable } from 'rxjs';
 import type { EventContract, QueueContract, RpcContract } from '../contracts/contract.js';
-import { configError, refusal } from '../core/errors.js';
-import { describeRoute, type MessageContext } from '../core/message.js';
-import { demand, integer, name } from '../core/shape.js';
-import type { PublishOptions } from '../publishing/publish-options.js';
-import type { RpcTarget } from '../rpc/rpc-client.js';
+import { configError, refusal } from '../message/errors.js';
+import { describeRoute, type MessageContext } from '../message/message.js';
+import { demand, integer, name } from '../options/option-parser.js';
+import type { PublishOptions } from '../publishing/building/publish-options.js';
+import type { RpcTarget } from '../rpc/client/rpc-client.js';
 import { DEFAULT_CONNECTION } from '../runtime/settings.js';
-import { topologyDeclarations, type TopologyOptions, topologyShape } from '../topology/topology-options.js';
-import { Bench } from './bench.js';
+import { topologyDeclarations, type TopologyOptions, topologyParser } from '../topology/topology-options.js';
+import { TestHarness } from './test-harness.js';
 import { transmit } from './memory/transmission.js';
 import type { HandledMessage, PoisonedMessage, RecordedMessage } from './records.js';
-import type { Station } from './station.js';
-import { type TestBrokerOptions, testBrokerOptionsShape } from './test-broker-options.js';
+import type { TestConnection } from './test-connection.js';
+import { type TestBrokerOptions, testBrokerOptionsParser } from './test-broker-options.js';
 
 type Channelled<In, Out> = QueueContract<In, Out> | EventContract<In, Out>;
 /** A contract, or the name of a queue, an exchange or a handler. */
@@ -21,11 +21,11 @@ type Answer<T> = T | PromiseLike<T> | Observable<T> | AsyncIterable<T>;
 /** An in-memory broker, and a test's view of the apps that run on it. */
 export class TestBroker {
   /** @internal */
-  readonly bench: Bench;
+  readonly harness: TestHarness;
   private readonly connection: string = DEFAULT_CONNECTION;
 
   constructor(options: TestBrokerOptions = {}) {
-    this.bench = new Bench(demand(testBrokerOptionsShape, options, 'TestBroker: '));
+    this.harness = new TestHarness(demand(testBrokerOptionsParser, options, 'TestBroker: '));
   }
 
   /** The same broker, for the messages, records and stubs of a named connection. */
@@ -45,7 +45,7 @@ export class TestBroker {
   ): Promise<HandledMessage<Out>[]>;
   deliver(to: RpcTarget, payload: unknown, options?: PublishOptions): Promise<HandledMessage[]>;
   async deliver(to: unknown, payload: unknown, options?: PublishOptions): Promise<HandledMessage[]> {
-    const { dialect, host, recorder } = this.station;
+    const { dialect, host, recorder } = this.testConnection;
     const message = transmit(dialect.write(to, payload, options));
     const earlier = new Set(recorder.handled(undefined));
     const routing = host.publish(message);
@@ -68,34 +68,34 @@ export class TestBroker {
    * what is still busy, or with `CONFIG` when the app has used something that is not modelled.
    */
   idle(): Promise<void> {
-    return this.bench.idle();
+    return this.harness.idle();
   }
 
   /** The app's publishes that succeeded, in the order in which it made them. Retries and replies are left out. */
   published<In = any>(filter?: Filter<In, unknown>): RecordedMessage<In>[] {
-    return this.station.recorder.sent('publish', filter);
+    return this.testConnection.recorder.sent('publish', filter);
   }
 
   /** The requests of the app's calls, whatever their answer. */
   calls<Request = any>(
     filter?: RpcContract<Request, unknown, unknown, unknown> | string,
   ): RecordedMessage<Request>[] {
-    return this.station.recorder.sent('call', filter);
+    return this.testConnection.recorder.sent('call', filter);
   }
 
   /** Each attempt of the app's handlers, in the order in which they ended. */
   handled<Out = any>(filter?: Filter<unknown, Out>): HandledMessage<Out>[] {
-    return this.station.recorder.handled(filter);
+    return this.testConnection.recorder.handled(filter);
   }
 
   /** The messages that were given up on, wherever `poison` sends them. */
   poisoned(filter?: Filter<unknown, unknown>): PoisonedMessage[] {
-    return this.station.recorder.poisoned(filter);
+    return this.testConnection.recorder.poisoned(filter);
   }
 
   /** What waits in a queue, without taking it. Throws `NOT_FOUND` when there is no such queue. */
   queued<In = any>(queue: QueueContract<In, unknown> | string): RecordedMessage<In>[] {
-    const { dialect, host } = this.station;
+    const { dialect, host } = this.testConnection;
     const { routingKey } = dialect.target(queue);
     const { ready } = host.queues.get(routingKey) ?? host.queue(routingKey, this);
     return ready.map(({ message }) => dialect.read(transmit(message), queue));
@@ -103,7 +103,7 @@ export class TestBroker {
 
   /** Forgets what was recorded, on every connection. Queues and stubs stay. */
   clear(): void {
-    this.bench.clear();
+    this.harness.clear();
   }
 
   /**
@@ -117,36 +117,36 @@ export class TestBroker {
   stubRpc(target: RpcTarget, respond: (request: any, ctx: MessageContext) => unknown): Promise<void>;
   async stubRpc(target: unknown, respond: (request: any, ctx: MessageContext) => unknown): Promise<void> {
     if (typeof respond !== 'function') throw configError(['stubRpc needs a function that gives the reply']);
-    await this.station.stub(target, (request, ctx) => respond(request, ctx));
+    await this.testConnection.stub(target, (request, ctx) => respond(request, ctx));
   }
 
   /** Creates what another service or an operator would have, such as a queue that the app only sends to. */
   declare(topology: TopologyOptions): void {
-    const checked = demand(topologyShape, topology, 'topology');
-    this.station.declare(topologyDeclarations(checked, 'TestBroker.declare', 'assert'));
+    const checked = demand(topologyParser, topology, 'topology');
+    this.testConnection.declare(topologyDeclarations(checked, 'TestBroker.declare', 'assert'));
   }
 
   /** Ends every retry delay, delayed send and batch wait, and those that follow, until none is left. */
   skipDelays(): Promise<void> {
-    return this.bench.skipDelays();
+    return this.harness.skipDelays();
   }
 
   /** Moves the broker's time on, and waits for what that sets off. Timeouts are not affected. */
   async advance(durationMs: number): Promise<void> {
-    await this.bench.advance(demand(integer(0), durationMs, 'durationMs'));
+    await this.harness.advance(demand(integer(0), durationMs, 'durationMs'));
   }
 
   /** Starts an outage: every connection drops, and none opens. Queues keep their messages. */
   disconnect(): Promise<void> {
-    return this.bench.disconnect();
+    return this.harness.disconnect();
   }
 
   /** Ends the outage, and resolves when the apps have recovered and are idle. */
   reconnect(): Promise<void> {
-    return this.bench.reconnect();
+    return this.harness.reconnect();
   }
 
-  private get station(): Station {
-    return this.bench.station(this.connection);
+  private get testConnection(): TestConnection {
+    return this.harness.testConnection(this.connection);
   }
 }

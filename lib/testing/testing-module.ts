@@ -6,7 +6,7 @@ import {
   type OnApplicationShutdown,
   Optional,
 } from '@nestjs/common';
-import { configError } from '../core/errors.js';
+import { configError } from '../message/errors.js';
 import type { RabbitHost } from '../nest/rabbit-host.js';
 import { RABBIT_ENVIRONMENT, RABBIT_HOST } from '../nest/tokens.js';
 import { TestBroker } from './test-broker.js';
@@ -25,7 +25,7 @@ const GIVEN = Symbol('TestBroker');
     {
       provide: RABBIT_ENVIRONMENT,
       inject: [TestBroker],
-      useFactory: ({ bench }: TestBroker) => bench.environment,
+      useFactory: ({ harness }: TestBroker) => harness.environment,
     },
   ],
   exports: [TestBroker, RABBIT_ENVIRONMENT],
@@ -34,13 +34,13 @@ export class RabbitTestingModule implements OnApplicationShutdown {
   private readonly departures: (() => Promise<void>)[] = [];
 
   /** @internal */
-  constructor(@Inject(TestBroker) { bench }: TestBroker, @Optional() @Inject(RABBIT_HOST) host: unknown) {
+  constructor(@Inject(TestBroker) { harness }: TestBroker, @Optional() @Inject(RABBIT_HOST) host: unknown) {
     if (!host)
       throw configError(['RabbitTestingModule has no connection to replace; import RabbitModule.forRoot']);
     (host as RabbitHost).eachRuntime((runtime) => {
-      const station = bench.station(runtime.name);
-      station.join(runtime);
-      this.departures.push(() => station.leave(runtime));
+      const testConnection = harness.testConnection(runtime.name);
+      testConnection.join(runtime);
+      this.departures.push(() => testConnection.leave(runtime));
     });
   }
 

@@ -1,6 +1,6 @@
-import { isUnsupported } from '../connection/side-line.js';
-import { hasCode, RabbitError } from '../core/errors.js';
-import type { MessageHeaders } from '../core/message.js';
+import { isUnsupported } from '../connection/temporary-connections.js';
+import { hasCode, RabbitError } from '../message/errors.js';
+import type { MessageHeaders } from '../message/message.js';
 import type { Channel } from '../transport/port.js';
 import { currentValue, differingArgument } from './declarer.js';
 

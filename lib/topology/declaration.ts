@@ -1,5 +1,5 @@
 import { isTransientQueue, type QueueOptions, statedQueueType } from '../contracts/queue-options.js';
-import type { MessageHeaders } from '../core/message.js';
+import type { MessageHeaders } from '../message/message.js';
 import type { BindingSpec, ExchangeSpec, QueueSpec } from '../transport/port.js';
 
 /** `assert` creates what is missing, `check` only verifies that it exists, and `off` touches nothing. */

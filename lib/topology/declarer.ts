@@ -1,7 +1,7 @@
 import type { ChannelLender } from '../connection/channel-lender.js';
 import { statedQueueType } from '../contracts/queue-options.js';
-import { hasCode, RabbitError } from '../core/errors.js';
-import { errorText } from '../core/text.js';
+import { hasCode, RabbitError } from '../message/errors.js';
+import { errorText } from '../logging/text.js';
 import type { QueueSpec, QueueStatus } from '../transport/port.js';
 import {
   type Declaration,

@@ -1,12 +1,12 @@
 import { randomUUID } from 'node:crypto';
 import type { ChannelLender } from '../connection/channel-lender.js';
 import type { Connection } from '../connection/connection.js';
-import { isUnsupported, type SideLine } from '../connection/side-line.js';
-import { type QueueOptions, queueOptionsShape } from '../contracts/queue-options.js';
-import { hasCode, RabbitError } from '../core/errors.js';
-import type { MessageHeaders } from '../core/message.js';
-import { demand, fields, flag, name, table } from '../core/shape.js';
-import { errorText } from '../core/text.js';
+import { isUnsupported, type TemporaryConnections } from '../connection/temporary-connections.js';
+import { type QueueOptions, queueOptionsParser } from '../contracts/queue-options.js';
+import { hasCode, RabbitError } from '../message/errors.js';
+import type { MessageHeaders } from '../message/message.js';
+import { demand, fields, flag, name, table } from '../options/option-parser.js';
+import { errorText } from '../logging/text.js';
 import type { Channel, ExchangeSpec, NativeChannel, QueueStatus } from '../transport/port.js';
 import { type DeleteConditions, deleteIf } from './conditional-delete.js';
 import {
@@ -23,7 +23,7 @@ import {
 import {
   bindingDeclarations,
   type BindingOptions,
-  bindingShape,
+  bindingParser,
   exchangeOptionFields,
 } from './topology-options.js';
 import type { Topology } from './topology.js';
@@ -34,10 +34,10 @@ export interface TemporaryQueue {
   readonly name: string;
 }
 
-interface AdminParts {
+interface AdminDeps {
   readonly topology: Topology;
   readonly channels: ChannelLender;
-  readonly sideLine: SideLine;
+  readonly temporaryConnections: TemporaryConnections;
   readonly publishing: Connection;
   readonly timeoutMs: number;
 }
@@ -50,11 +50,11 @@ const ADMIN: Origin = { owner: 'RabbitAdmin', mode: 'assert' };
  */
 export class RabbitAdmin {
   /** @internal */
-  constructor(private readonly parts: AdminParts) {}
+  constructor(private readonly deps: AdminDeps) {}
 
   /** Without options, an existing queue is used as it is. With options that differ: `TOPOLOGY_CONFLICT`. */
   async declareQueue(queue: string, options: QueueOptions = {}): Promise<QueueStatus> {
-    const stated = demand(queueOptionsShape, options, 'options');
+    const stated = demand(queueOptionsParser, options, 'options');
     return (await this.declare(queueDeclaration(demand(name, queue, 'queue'), stated, ADMIN))) as QueueStatus;
   }
 
@@ -62,7 +62,7 @@ export class RabbitAdmin {
     const stated = demand(fields<typeof options>({ arguments: table }), options, 'options');
     const alias = `temporary.${randomUUID()}`;
     await this.declare(temporaryQueue(alias, ADMIN.owner, stated.arguments));
-    const { topology } = this.parts;
+    const { topology } = this.deps;
     let last = topology.presentName(alias);
     return {
       get name(): string {
@@ -93,7 +93,7 @@ export class RabbitAdmin {
     const count = await (checked.ifEmpty || checked.ifUnused
       ? deleteIf(present, checked, this.run.bind(this), this.runAside.bind(this))
       : this.run((channel) => channel.deleteQueue(present, {})));
-    this.parts.topology.remove(queueKey(this.parts.topology.aliasOf(queue)));
+    this.deps.topology.remove(queueKey(this.deps.topology.aliasOf(queue)));
     return count;
   }
 
@@ -122,7 +122,7 @@ export class RabbitAdmin {
     const checked = demand(fields<typeof conditions>({ ifUnused: flag }), conditions, 'conditions');
     demand(name, exchange, 'exchange');
     await this.run((channel) => channel.deleteExchange(exchange, checked));
-    this.parts.topology.remove(exchangeKey(exchange));
+    this.deps.topology.remove(exchangeKey(exchange));
   }
 
   async bind(binding: BindingOptions): Promise<void> {
@@ -133,7 +133,7 @@ export class RabbitAdmin {
     for (const { key, spec } of this.bindings(binding)) {
       const destination = spec.to === 'queue' ? this.presentName(spec.destination) : spec.destination;
       await this.run((channel) => channel.unbind({ ...spec, destination }));
-      this.parts.topology.remove(key);
+      this.deps.topology.remove(key);
     }
   }
 
@@ -142,7 +142,7 @@ export class RabbitAdmin {
    * cannot stall the app's acks. Nothing done on it is recovered, and its errors are amqplib's own.
    */
   async withChannel<T>(use: (channel: NativeChannel) => T | PromiseLike<T>): Promise<T> {
-    const { publishing, timeoutMs } = this.parts;
+    const { publishing, timeoutMs } = this.deps;
     await publishing.whenOpen(timeoutMs);
     const channel = await publishing.openChannel('plain');
     try {
@@ -153,28 +153,28 @@ export class RabbitAdmin {
   }
 
   private bindings(binding: BindingOptions): BindingDeclaration[] {
-    const { queue, ...rest } = demand(bindingShape, binding, 'binding');
-    return bindingDeclarations({ ...rest, queue: queue && this.parts.topology.aliasOf(queue) }, ADMIN);
+    const { queue, ...rest } = demand(bindingParser, binding, 'binding');
+    return bindingDeclarations({ ...rest, queue: queue && this.deps.topology.aliasOf(queue) }, ADMIN);
   }
 
   private presentName(queue: string): string {
-    return this.parts.topology.presentName(demand(name, queue, 'queue'));
+    return this.deps.topology.presentName(demand(name, queue, 'queue'));
   }
 
   private async declare(declaration: Declaration): Promise<QueueStatus | void> {
-    await this.parts.channels.connection.whenOpen(this.parts.timeoutMs);
-    return this.parts.topology.add(declaration);
+    await this.deps.channels.connection.whenOpen(this.deps.timeoutMs);
+    return this.deps.topology.add(declaration);
   }
 
   private async run<T>(operation: (channel: Channel) => Promise<T>): Promise<T> {
-    await this.parts.channels.connection.whenOpen(this.parts.timeoutMs);
-    return this.parts.channels.lend(operation);
+    await this.deps.channels.connection.whenOpen(this.deps.timeoutMs);
+    return this.deps.channels.lend(operation);
   }
 
   /** For what the broker refuses, on some types of queue or exchange, by closing the connection. */
   private async runAside<T>(operation: (channel: Channel) => Promise<T>): Promise<T> {
-    await this.parts.channels.connection.whenOpen(this.parts.timeoutMs);
-    return this.parts.sideLine.lend(operation).catch((error: unknown) => {
+    await this.deps.channels.connection.whenOpen(this.deps.timeoutMs);
+    return this.deps.temporaryConnections.lend(operation).catch((error: unknown) => {
       // An exclusive queue admits only its own connection. It is classic, and so safe there.
       if (errorText(error).includes('RESOURCE_LOCKED')) return this.run(operation);
       throw error;

@@ -1,7 +1,16 @@
 import { consistentQueue, queueOptionFields, type QueueOptions } from '../contracts/queue-options.js';
-import type { MessageHeaders } from '../core/message.js';
-import { fields, flag, listOf, name, type Shape, shape, shortText, table } from '../core/shape.js';
-import { fitsShort } from '../core/text.js';
+import type { MessageHeaders } from '../message/message.js';
+import {
+  fields,
+  flag,
+  listOf,
+  name,
+  type OptionParser,
+  optionParser,
+  shortText,
+  table,
+} from '../options/option-parser.js';
+import { fitsShort } from '../logging/text.js';
 import {
   type BindingDeclaration,
   bindingDeclaration,
@@ -34,7 +43,7 @@ export interface TopologyOptions {
 }
 
 // A broker may answer an unknown type by closing the whole connection.
-export const exchangeType: Shape<NonNullable<ExchangeOptions['type']>> = shape(
+export const exchangeType: OptionParser<NonNullable<ExchangeOptions['type']>> = optionParser(
   "'topic', 'direct', 'fanout', 'headers', or a plugin's type that starts with x-",
   (value) =>
     typeof value === 'string' && fitsShort(value) && /^(topic|direct|fanout|headers|x-.+)$/.test(value)
@@ -50,7 +59,7 @@ export const exchangeOptionFields = {
   arguments: table,
 } as const;
 
-const bindingFields: Shape<BindingOptions> = fields<BindingOptions>(
+const bindingFields: OptionParser<BindingOptions> = fields<BindingOptions>(
   {
     exchange: name,
     queue: name,
@@ -62,18 +71,18 @@ const bindingFields: Shape<BindingOptions> = fields<BindingOptions>(
   'exchange',
 );
 
-export const bindingShape: Shape<BindingOptions> = (value, path, problems) => {
+export const bindingParser: OptionParser<BindingOptions> = (value, path, problems) => {
   const binding = bindingFields(value, path, problems);
   if (!binding || (binding.queue === undefined) !== (binding.toExchange === undefined)) return binding;
   return void problems.push(`${path} must have either queue or toExchange`);
 };
 
-export const topologyShape: Shape<TopologyOptions> = fields<TopologyOptions>({
+export const topologyParser: OptionParser<TopologyOptions> = fields<TopologyOptions>({
   exchanges: listOf(fields<ExchangeOptions & { name: string }>({ name, ...exchangeOptionFields }, 'name')),
   queues: listOf(
     consistentQueue(fields<QueueOptions & { name: string }>({ name, ...queueOptionFields }, 'name')),
   ),
-  bindings: listOf(bindingShape),
+  bindings: listOf(bindingParser),
 });
 
 export function bindingDeclarations(binding: BindingOptions, origin: Origin): BindingDeclaration[] {

@@ -1,6 +1,6 @@
 import type { ConnectionOptions as TlsOptions } from 'node:tls';
-import type { RabbitError } from '../core/errors.js';
-import type { IncomingMessage, MessageHeaders, OutgoingMessage, WireMessage } from '../core/message.js';
+import type { RabbitError } from '../message/errors.js';
+import type { IncomingMessage, MessageHeaders, OutgoingMessage, WireMessage } from '../message/message.js';
 
 /**
  * All that the library needs from a broker.
@@ -12,7 +12,7 @@ import type { IncomingMessage, MessageHeaders, OutgoingMessage, WireMessage } fr
  */
 export interface Transport {
   /** Rejects with `ACCESS_REFUSED` or `UNREACHABLE`. */
-  connect(request: ConnectRequest, events: LinkEvents): Promise<Link>;
+  connect(request: ConnectRequest, events: RawConnectionEvents): Promise<RawConnection>;
 }
 
 export interface Endpoint {
@@ -41,7 +41,7 @@ export interface ConnectRequest {
   readonly signal: AbortSignal;
 }
 
-export interface LinkEvents {
+export interface RawConnectionEvents {
   /** Fires once, after `closed` on each of its channels. Not after `close()`. */
   lost(error: RabbitError): void;
   blocked(reason: string): void;
@@ -49,7 +49,7 @@ export interface LinkEvents {
 }
 
 /** One AMQP connection. */
-export interface Link {
+export interface RawConnection {
   readonly serverVersion: string;
   openChannel(mode: ChannelMode, events: ChannelEvents): Promise<Channel>;
   updateSecret(secret: string): Promise<void>;

@@ -1,15 +1,15 @@
 import { describe, expect, onTestFinished } from 'vitest';
 import { parseEndpoints } from '../../lib/connection/endpoints.js';
-import type { RabbitError } from '../../lib/core/errors.js';
-import type { IncomingMessage, MessageProperties, WireMessage } from '../../lib/core/message.js';
+import type { RabbitError } from '../../lib/message/errors.js';
+import type { IncomingMessage, MessageProperties, WireMessage } from '../../lib/message/message.js';
 import { MemoryBroker } from '../../lib/testing/memory/memory-broker.js';
-import { amqplibTransport } from '../../lib/transport/amqplib-transport.js';
+import { amqplibTransport } from '../../lib/transport/amqplib/amqplib-transport.js';
 import type {
   BindingSpec,
   ChannelMode,
   ConsumeRequest,
   ExchangeSpec,
-  Link,
+  RawConnection,
   QueueSpec,
   Transport,
 } from '../../lib/transport/port.js';
@@ -38,7 +38,7 @@ export const QUORUM = { 'x-queue-type': 'quorum' };
 export const texts = (messages: readonly WireMessage[]) => messages.map(({ body }) => body.toString());
 
 /** A channel with all its events in lists, and short forms of its operations. */
-async function openChannel(link: Link, mode: ChannelMode, log: string[]) {
+async function openChannel(link: RawConnection, mode: ChannelMode, log: string[]) {
   const [closed, returned] = [[] as RabbitError[], [] as WireMessage[]];
   const answers = new Map<number, boolean>();
   let published = 0;

@@ -2,15 +2,15 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import { performance } from 'node:perf_hooks';
 import fc from 'fast-check';
 import { onTestFinished, vi } from 'vitest';
-import { systemClock } from '../../lib/core/clock.js';
-import { RabbitError } from '../../lib/core/errors.js';
-import type { MessageProperties, OutgoingMessage } from '../../lib/core/message.js';
+import { systemClock } from '../../lib/async/clock.js';
+import { RabbitError } from '../../lib/message/errors.js';
+import type { MessageProperties, OutgoingMessage } from '../../lib/message/message.js';
 import { Runtime } from '../../lib/runtime/runtime.js';
 import type {
   Channel,
   ChannelEvents,
   ConsumeRequest,
-  LinkEvents,
+  RawConnectionEvents,
   QueueSpec,
   Transport,
 } from '../../lib/transport/port.js';
@@ -139,7 +139,7 @@ export class ScriptedTransport implements Transport {
   readonly writes: Write[] = [];
   /** What a real broker would have closed the channel for. */
   readonly violations: string[] = [];
-  readonly links = new Map<string, LinkEvents>();
+  readonly links = new Map<string, RawConnectionEvents>();
   onSettled: (settled: Settled) => void = () => {};
   private readonly channels: ScriptedChannel[] = [];
 

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
-import { Header } from '../../core/header-names.js';
-import type { IncomingMessage } from '../../core/message.js';
-import { ignore } from '../../core/waiting.js';
+import { Header } from '../../message/header-names.js';
+import type { IncomingMessage } from '../../message/message.js';
+import { ignore } from '../../async/waiting.js';
 import { type ConsumeRequest, DIRECT_REPLY_TO } from '../../transport/port.js';
 import type { Lease } from './queue.js';
 import { preconditionFailed } from './refusals.js';
@@ -20,17 +20,14 @@ export class ChannelDeliveries {
 
   constructor(
     private readonly host: VirtualHost,
-    private readonly link: object,
+    private readonly raw: object,
     private readonly tell: (event: () => void) => void,
   ) {}
 
   consume(request: ConsumeRequest): string {
     const tag = request.consumerTag ?? `amq.ctag-${randomUUID()}`;
     if (this.consumers.has(tag))
-      throw this.host.surroundings.unmodelled(
-        'a reused consumer tag, which RabbitMQ refuses',
-        'choose another',
-      );
+      throw this.host.context.unmodelled('a reused consumer tag, which RabbitMQ refuses', 'choose another');
     const isReplies = request.queue === DIRECT_REPLY_TO;
     this.consumers.set(tag, isReplies ? this.consumeReplies(request) : this.consumeQueue(request, tag));
     return tag;
@@ -42,7 +39,7 @@ export class ChannelDeliveries {
   }
 
   get(queue: string): IncomingMessage | undefined {
-    const lease = this.host.queue(queue, this.link).get();
+    const lease = this.host.queue(queue, this.raw).get();
     return lease && this.hand(lease, (how) => lease.settle(how));
   }
 
@@ -62,11 +59,11 @@ export class ChannelDeliveries {
 
   private consumeQueue(request: ConsumeRequest, tag: string): () => void {
     const { host } = this;
-    const queue = host.queue(request.queue, this.link);
+    const queue = host.queue(request.queue, this.raw);
     const limit = request.noAck || this.prefetch === 0 ? Infinity : this.prefetch;
     if (queue.rules.type === 'stream' && limit === Infinity)
       throw preconditionFailed(`consumer prefetch count is not set for stream queue '${queue.name}'`);
-    const table = host.surroundings.readArguments(
+    const table = host.context.readArguments(
       request.arguments,
       ['x-priority', Header.streamOffset],
       'a consumer',

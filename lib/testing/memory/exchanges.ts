@@ -1,9 +1,9 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { MessageHeaders, WireMessage } from '../../core/message.js';
-import { topicMatcher } from '../../core/topic-pattern.js';
+import type { MessageHeaders, WireMessage } from '../../message/message.js';
+import { topicMatcher } from '../../message/topic-pattern.js';
 import type { BindingSpec, ExchangeSpec } from '../../transport/port.js';
 import { accessRefused, notFound, preconditionFailed, requireEquivalent } from './refusals.js';
-import type { Surroundings } from './surroundings.js';
+import type { BrokerContext } from './broker-context.js';
 import { transmitTable } from './transmission.js';
 
 type Matcher = (routingKey: string, headers: MessageHeaders) => boolean;
@@ -27,7 +27,7 @@ export class Exchanges {
 
   constructor(
     private readonly describe: (name: string) => string,
-    private readonly surroundings: Surroundings,
+    private readonly context: BrokerContext,
   ) {
     const flags = { durable: true, internal: false, autoDelete: false, arguments: {} };
     for (const [suffix, type] of Object.entries(BUILT_IN))
@@ -51,8 +51,8 @@ export class Exchanges {
   declare(given: ExchangeSpec): void {
     const { name, type } = given;
     const what = this.describe(name);
-    if (!MATCHERS[type]) throw this.surroundings.unmodelled(`the type "${type}" of ${what}`);
-    const spec = { ...given, arguments: this.surroundings.readArguments(given.arguments, [ALTERNATE], what) };
+    if (!MATCHERS[type]) throw this.context.unmodelled(`the type "${type}" of ${what}`);
+    const spec = { ...given, arguments: this.context.readArguments(given.arguments, [ALTERNATE], what) };
     const current = this.all.get(name);
     if (current) return requireEquivalent(what, identityOf(spec), identityOf(current));
     this.requireOwn(name);

@@ -1,47 +1,47 @@
-import { RabbitError } from '../../core/errors.js';
+import { RabbitError } from '../../message/errors.js';
 import type {
   Channel,
   ChannelEvents,
   ChannelMode,
   ConnectRequest,
-  Link,
-  LinkEvents,
+  RawConnection,
+  RawConnectionEvents,
   Transport,
 } from '../../transport/port.js';
 import { MemoryChannel } from './memory-channel.js';
-import { type MemoryOptions, Surroundings } from './surroundings.js';
+import { type MemoryOptions, BrokerContext } from './broker-context.js';
 import { VirtualHost } from './virtual-host.js';
 
 /** The broker port with no socket behind it. It follows RabbitMQ 4.2, and lets every user do everything. */
 export class MemoryBroker implements Transport {
-  readonly surroundings: Surroundings;
+  readonly context: BrokerContext;
   isReachable: boolean = true;
   private readonly hosts = new Map<string, VirtualHost>();
-  private readonly links = new Set<MemoryLink>();
+  private readonly links = new Set<MemoryConnection>();
 
   constructor(options: MemoryOptions = {}) {
-    this.surroundings = new Surroundings(options);
+    this.context = new BrokerContext(options);
   }
 
   /** Created on first use. */
   host(name: string): VirtualHost {
     let host = this.hosts.get(name);
-    if (!host) this.hosts.set(name, (host = new VirtualHost(name, this.surroundings)));
+    if (!host) this.hosts.set(name, (host = new VirtualHost(name, this.context)));
     return host;
   }
 
-  async connect({ endpoint, signal }: ConnectRequest, events: LinkEvents): Promise<Link> {
-    const { agenda, timeline } = this.surroundings;
-    await agenda.turn();
+  async connect({ endpoint, signal }: ConnectRequest, events: RawConnectionEvents): Promise<RawConnection> {
+    const { taskQueue, virtualClock } = this.context;
+    await taskQueue.turn();
     if (!this.isReachable || signal.aborted)
       throw new RabbitError('UNREACHABLE', 'The in-memory broker is in a simulated outage');
-    const link: MemoryLink = new MemoryLink(this.host(endpoint.vhost), events, () => {
-      this.links.delete(link);
-      timeline.hold(this.links.size > 0);
+    const raw: MemoryConnection = new MemoryConnection(this.host(endpoint.vhost), events, () => {
+      this.links.delete(raw);
+      virtualClock.hold(this.links.size > 0);
     });
-    this.links.add(link);
-    timeline.hold(true);
-    return link;
+    this.links.add(raw);
+    virtualClock.hold(true);
+    return raw;
   }
 
   /** Drops every connection and refuses new ones. Queues and messages stay. */
@@ -51,7 +51,7 @@ export class MemoryBroker implements Transport {
       'CONNECTION_LOST',
       'The connection to the broker was lost: a simulated outage',
     );
-    for (const link of this.links) link.lose(error);
+    for (const raw of this.links) raw.lose(error);
   }
 
   restore(): void {
@@ -59,14 +59,14 @@ export class MemoryBroker implements Transport {
   }
 }
 
-class MemoryLink implements Link {
+class MemoryConnection implements RawConnection {
   readonly serverVersion: string = '4.2.0';
   readonly channels = new Set<MemoryChannel>();
   private failure: RabbitError | undefined;
 
   constructor(
     private readonly host: VirtualHost,
-    private readonly events: LinkEvents,
+    private readonly events: RawConnectionEvents,
     private readonly ended: () => void,
   ) {}
 
@@ -89,7 +89,7 @@ class MemoryLink implements Link {
 
   lose(error: RabbitError): void {
     this.end(error);
-    this.host.surroundings.agenda.post(() => this.events.lost(error));
+    this.host.context.taskQueue.post(() => this.events.lost(error));
   }
 
   private end(failure: RabbitError): void {
@@ -100,6 +100,6 @@ class MemoryLink implements Link {
   }
 
   private roundTrip(): Promise<void> {
-    return this.host.surroundings.agenda.turn();
+    return this.host.context.taskQueue.turn();
   }
 }

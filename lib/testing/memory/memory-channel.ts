@@ -1,5 +1,5 @@
-import { RabbitError } from '../../core/errors.js';
-import type { IncomingMessage, OutgoingMessage } from '../../core/message.js';
+import { RabbitError } from '../../message/errors.js';
+import type { IncomingMessage, OutgoingMessage } from '../../message/message.js';
 import {
   type BindingSpec,
   type Channel,
@@ -30,28 +30,28 @@ export class MemoryChannel implements Channel {
 
   constructor(
     private readonly host: VirtualHost,
-    private readonly link: { readonly channels: Set<MemoryChannel> },
+    private readonly raw: { readonly channels: Set<MemoryChannel> },
     private readonly mode: ChannelMode,
     private readonly events: ChannelEvents,
   ) {
-    this.deliveries = new ChannelDeliveries(host, link, (event) => this.tell(event));
-    link.channels.add(this);
+    this.deliveries = new ChannelDeliveries(host, raw, (event) => this.tell(event));
+    raw.channels.add(this);
   }
 
   declareQueue(queue: QueueSpec): Promise<QueueStatus> {
-    return this.ask(() => statusOf(this.host.declareQueue(queue, this.link)));
+    return this.ask(() => statusOf(this.host.declareQueue(queue, this.raw)));
   }
 
   checkQueue(name: string): Promise<QueueStatus> {
-    return this.ask(() => statusOf(this.host.queue(name, this.link)));
+    return this.ask(() => statusOf(this.host.queue(name, this.raw)));
   }
 
   deleteQueue(name: string, conditions: { ifUnused?: boolean; ifEmpty?: boolean }): Promise<number> {
-    return this.ask(() => this.host.deleteQueue(name, conditions, this.link));
+    return this.ask(() => this.host.deleteQueue(name, conditions, this.raw));
   }
 
   purgeQueue(name: string): Promise<number> {
-    return this.ask(() => this.host.queue(name, this.link).purge());
+    return this.ask(() => this.host.queue(name, this.raw).purge());
   }
 
   declareExchange(exchange: ExchangeSpec): Promise<void> {
@@ -67,7 +67,7 @@ export class MemoryChannel implements Channel {
   }
 
   bind(binding: BindingSpec): Promise<void> {
-    return this.ask(() => this.host.bind(binding, this.link));
+    return this.ask(() => this.host.bind(binding, this.raw));
   }
 
   unbind(binding: BindingSpec): Promise<void> {
@@ -121,27 +121,27 @@ export class MemoryChannel implements Channel {
   commit(): Promise<void> {
     return this.ask(() => {
       if (!this.uncommitted) throw preconditionFailed('channel is not transactional');
-      const answers = this.uncommitted.splice(0).map((message) => this.route(message));
+      const confirmPolicy = this.uncommitted.splice(0).map((message) => this.route(message));
       for (const settlement of this.uncommittedSettlements.splice(0)) this.deliveries.settle(...settlement);
-      if (answers.includes(false)) throw preconditionFailed('partial tx completion');
+      if (confirmPolicy.includes(false)) throw preconditionFailed('partial tx completion');
     });
   }
 
   native(): never {
-    throw this.host.surroundings.unmodelled("amqplib's own channel, which withChannel gives");
+    throw this.host.context.unmodelled("amqplib's own channel, which withChannel gives");
   }
 
   async close(): Promise<void> {
     this.send(() => this.end(this.cause()));
     this.isOpen = false;
-    await this.host.surroundings.agenda.turn();
+    await this.host.context.taskQueue.turn();
   }
 
   /** The broker ends it. What it holds goes back to the queues. */
   end(failure: RabbitError): void {
     if (this.failure) return;
     this.failure = failure;
-    this.link.channels.delete(this);
+    this.raw.channels.delete(this);
     this.deliveries.end();
     this.tell(() => {
       this.isOpen = false;
@@ -176,7 +176,7 @@ export class MemoryChannel implements Channel {
   /** From the client to the broker. A refusal ends the channel. */
   private send(operation: () => void): void {
     if (!this.isOpen) return;
-    this.host.surroundings.agenda.post(() => {
+    this.host.context.taskQueue.post(() => {
       try {
         if (!this.failure) operation();
       } catch (error) {
@@ -187,15 +187,15 @@ export class MemoryChannel implements Channel {
 
   /** From the broker to the client. */
   private tell(event: () => void): void {
-    this.host.surroundings.agenda.post(() => (this.isOpen ? event() : undefined));
+    this.host.context.taskQueue.post(() => (this.isOpen ? event() : undefined));
   }
 
   private async ask<T>(operation: () => T): Promise<T> {
-    const { agenda } = this.host.surroundings;
+    const { taskQueue } = this.host.context;
     let answer: { value: T } | undefined;
     this.send(() => (answer = { value: operation() }));
     // There and back, so that the events that it caused come first.
-    await new Promise<void>((resolve) => agenda.post(() => agenda.post(resolve)));
+    await new Promise<void>((resolve) => taskQueue.post(() => taskQueue.post(resolve)));
     if (!answer) throw this.cause();
     return answer.value;
   }

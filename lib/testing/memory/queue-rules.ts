@@ -1,7 +1,7 @@
-import type { MessageHeaders } from '../../core/message.js';
+import type { MessageHeaders } from '../../message/message.js';
 import type { QueueSpec } from '../../transport/port.js';
 import { preconditionFailed } from './refusals.js';
-import type { Surroundings } from './surroundings.js';
+import type { BrokerContext } from './broker-context.js';
 
 /** What a queue's declaration means. */
 export interface QueueRules {
@@ -46,15 +46,15 @@ const MODELLED = ['x-queue-type', ...STORAGE, ...Object.values(BY_TYPE).flatMap(
 const DEFAULT_DELIVERY_LIMIT = 20;
 
 /** Throws as the broker would for a declaration that makes no sense. */
-export function queueRules(spec: QueueSpec, what: string, surroundings: Surroundings): QueueRules {
+export function queueRules(spec: QueueSpec, what: string, context: BrokerContext): QueueRules {
   const { durable, exclusive, autoDelete } = spec;
-  const read = Object.entries(surroundings.readArguments(spec.arguments, MODELLED, what));
+  const read = Object.entries(context.readArguments(spec.arguments, MODELLED, what));
   const { 'x-queue-type': stated = 'classic', ...table } = Object.fromEntries(
     read.filter(([key]) => !STORAGE.includes(key)),
   );
   const type = stated as QueueRules['type'];
   const allowed = BY_TYPE[type];
-  if (!allowed) throw surroundings.unmodelled(`the type "${type}" of ${what}`);
+  if (!allowed) throw context.unmodelled(`the type "${type}" of ${what}`);
   const invalid = Object.keys(table).find(
     (key) =>
       !allowed.includes(key) ||
@@ -68,7 +68,7 @@ export function queueRules(spec: QueueSpec, what: string, surroundings: Surround
   }
   const overflow = (table['x-overflow'] ?? 'drop-head') as string;
   if (overflow !== 'drop-head' && overflow !== 'reject-publish')
-    throw surroundings.unmodelled(`the overflow "${overflow}" of ${what}`);
+    throw context.unmodelled(`the overflow "${overflow}" of ${what}`);
 
   const number = (key: string): number | undefined => table[key] as number | undefined;
   const exchange = table['x-dead-letter-exchange'] as string | undefined;

@@ -1,4 +1,4 @@
-import { RabbitError } from '../../core/errors.js';
+import { RabbitError } from '../../message/errors.js';
 
 // The library reads some of these texts, so they keep RabbitMQ's wording.
 

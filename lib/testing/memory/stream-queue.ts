@@ -1,9 +1,9 @@
-import { isPlainObject } from '../../core/field-table.js';
-import { Header } from '../../core/header-names.js';
-import type { WireMessage } from '../../core/message.js';
+import { isPlainObject } from '../../message/field-table.js';
+import { Header } from '../../message/header-names.js';
+import type { WireMessage } from '../../message/message.js';
 import type { QueueRules } from './queue-rules.js';
 import type { Queue, Taker } from './queue.js';
-import type { Surroundings } from './surroundings.js';
+import type { BrokerContext } from './broker-context.js';
 import { withHeaders } from './transmission.js';
 
 /** A log that each consumer reads from a position of its own. Every message is a chunk by itself. */
@@ -14,7 +14,7 @@ export class StreamQueue implements Queue {
   constructor(
     readonly name: string,
     readonly rules: QueueRules,
-    private readonly surroundings: Surroundings,
+    private readonly context: BrokerContext,
   ) {}
 
   get takers(): Taker[] {
@@ -38,14 +38,11 @@ export class StreamQueue implements Queue {
   }
 
   get(): never {
-    throw this.surroundings.unmodelled(
-      'a get from a stream queue, which RabbitMQ refuses',
-      'consume from it',
-    );
+    throw this.context.unmodelled('a get from a stream queue, which RabbitMQ refuses', 'consume from it');
   }
 
   purge(): never {
-    throw this.surroundings.unmodelled('a purge of a stream queue, which RabbitMQ refuses', 'delete it');
+    throw this.context.unmodelled('a purge of a stream queue, which RabbitMQ refuses', 'delete it');
   }
 
   destroy(): void {
@@ -68,7 +65,7 @@ export class StreamQueue implements Queue {
     if (offset === 'next') return length;
     if (typeof offset === 'number') return Math.min(offset, length);
     if (!isPlainObject(offset) || typeof offset.value !== 'number')
-      throw this.surroundings.unmodelled(`the stream offset ${JSON.stringify(offset)}`);
+      throw this.context.unmodelled(`the stream offset ${JSON.stringify(offset)}`);
     const since = offset.value * 1000;
     return this.ready.findLastIndex(({ storedAt }) => storedAt < since) + 1;
   }

@@ -1,5 +1,5 @@
-import { isPlainObject } from '../../core/field-table.js';
-import type { MessageHeaders, WireMessage } from '../../core/message.js';
+import { isPlainObject } from '../../message/field-table.js';
+import type { MessageHeaders, WireMessage } from '../../message/message.js';
 
 /** A message as the other end of a socket would read it. It shares nothing with the original. */
 export function transmit({ exchange, routingKey, body, properties }: WireMessage): WireMessage {

@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import type { WireMessage } from '../../core/message.js';
+import type { WireMessage } from '../../message/message.js';
 import type { BindingSpec, QueueSpec } from '../../transport/port.js';
 import { deadLetterOf, type DeathReason, wouldCycle } from './dead-letter.js';
 import { Exchanges } from './exchanges.js';
@@ -7,7 +7,7 @@ import { queueRules, type QueueRules } from './queue-rules.js';
 import type { Queue, Taker } from './queue.js';
 import { accessRefused, locked, notFound, preconditionFailed, requireEquivalent } from './refusals.js';
 import { StreamQueue } from './stream-queue.js';
-import type { Surroundings } from './surroundings.js';
+import type { BrokerContext } from './broker-context.js';
 import { withHeaders } from './transmission.js';
 import { WorkQueue } from './work-queue.js';
 
@@ -26,17 +26,17 @@ export class VirtualHost {
 
   constructor(
     private readonly name: string,
-    readonly surroundings: Surroundings,
+    readonly context: BrokerContext,
   ) {
-    this.exchanges = new Exchanges((exchange) => `exchange '${exchange}' in vhost '${name}'`, surroundings);
+    this.exchanges = new Exchanges((exchange) => `exchange '${exchange}' in vhost '${name}'`, context);
   }
 
-  declareQueue(spec: QueueSpec, link: object): Queue {
+  declareQueue(spec: QueueSpec, raw: object): Queue {
     const name = spec.name || `amq.gen-${randomBytes(16).toString('base64url')}`;
     const what = this.describe(name);
-    const rules = queueRules(spec, what, this.surroundings);
+    const rules = queueRules(spec, what, this.context);
     if (this.queues.has(name)) {
-      const current = this.queue(name, link);
+      const current = this.queue(name, raw);
       if (spec.exclusive !== this.owners.has(current)) throw locked(what);
       requireEquivalent(what, rules.identity, current.rules.identity);
       return current;
@@ -45,31 +45,31 @@ export class VirtualHost {
       throw accessRefused(`queue name '${name}' contains reserved prefix 'amq.*'`);
     const queue =
       rules.type === 'stream'
-        ? new StreamQueue(name, rules, this.surroundings)
-        : new WorkQueue(name, rules, this.surroundings, (...death) => this.deadLetter(name, rules, ...death));
+        ? new StreamQueue(name, rules, this.context)
+        : new WorkQueue(name, rules, this.context, (...death) => this.deadLetter(name, rules, ...death));
     this.queues.set(name, queue);
-    if (spec.exclusive) this.owners.set(queue, link);
+    if (spec.exclusive) this.owners.set(queue, raw);
     return queue;
   }
 
-  queue(name: string, link: object): Queue {
+  queue(name: string, raw: object): Queue {
     const queue = this.queues.get(name);
     if (!queue) throw notFound(this.describe(name));
-    if ((this.owners.get(queue) ?? link) !== link) throw locked(this.describe(name));
+    if ((this.owners.get(queue) ?? raw) !== raw) throw locked(this.describe(name));
     return queue;
   }
 
   deleteQueue(
     name: string,
     { ifUnused, ifEmpty }: { ifUnused?: boolean; ifEmpty?: boolean },
-    link: object,
+    raw: object,
   ): number {
     if (!this.queues.has(name)) return 0;
-    const queue = this.queue(name, link);
+    const queue = this.queue(name, raw);
     const { length } = queue.ready;
     if (queue.rules.type !== 'classic' && (ifUnused || ifEmpty)) {
       const feature = `a conditional delete of a ${queue.rules.type} queue, which RabbitMQ refuses`;
-      throw this.surroundings.unmodelled(feature, 'check the queue first');
+      throw this.context.unmodelled(feature, 'check the queue first');
     }
     if (ifUnused && queue.takers.length > 0) throw preconditionFailed(`${this.describe(name)} in use`);
     if (ifEmpty && length > 0) throw preconditionFailed(`${this.describe(name)} not empty`);
@@ -77,8 +77,8 @@ export class VirtualHost {
     return length;
   }
 
-  bind(binding: BindingSpec, link: object): void {
-    if (binding.to === 'queue') this.queue(binding.destination, link);
+  bind(binding: BindingSpec, raw: object): void {
+    if (binding.to === 'queue') this.queue(binding.destination, raw);
     this.exchanges.bind(binding);
   }
 
@@ -96,31 +96,31 @@ export class VirtualHost {
 
   publish(message: WireMessage, admits: (queue: string) => boolean = () => true): Routing {
     const stored = withHeaders(message, { BCC: undefined });
-    const answers = this.exchanges.route(message).flatMap((name) => {
+    const confirmPolicy = this.exchanges.route(message).flatMap((name) => {
       const reply = this.replyAddresses.get(name);
       reply?.(stored);
       return reply ? true : admits(name) ? (this.queues.get(name)?.enqueue(stored) ?? []) : [];
     });
-    if (answers.length === 0) return 'unroutable';
-    return answers.includes(false) ? 'nacked' : 'routed';
+    if (confirmPolicy.length === 0) return 'unroutable';
+    return confirmPolicy.includes(false) ? 'nacked' : 'routed';
   }
 
   /** Deletes the exclusive queues of a connection that has ended. */
-  forget(link: object): void {
-    for (const [queue, owner] of this.owners) if (owner === link) this.remove(queue);
+  forget(raw: object): void {
+    for (const [queue, owner] of this.owners) if (owner === raw) this.remove(queue);
   }
 
   private deadLetter(queue: string, rules: QueueRules, message: WireMessage, reason: DeathReason): void {
     const { deadLetter } = rules;
     if (!deadLetter) return;
-    const { agenda, timeline } = this.surroundings;
+    const { taskQueue, virtualClock } = this.context;
     const letter = deadLetterOf(message, queue, reason, deadLetter);
     const offer = (): void => {
       const routing = this.publish(letter, (next) => !wouldCycle(letter, next));
       if (routing !== 'routed' && deadLetter.isAtLeastOnce && this.queues.has(queue))
-        timeline.at(timeline.now + DEAD_LETTER_RETRY_MS, offer);
+        virtualClock.at(virtualClock.now + DEAD_LETTER_RETRY_MS, offer);
     };
-    agenda.post(offer);
+    taskQueue.post(offer);
   }
 
   private remove(queue: Queue): void {

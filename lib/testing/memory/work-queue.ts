@@ -1,9 +1,9 @@
-import { Header } from '../../core/header-names.js';
-import type { WireMessage } from '../../core/message.js';
+import { Header } from '../../message/header-names.js';
+import type { WireMessage } from '../../message/message.js';
 import type { DeathReason } from './dead-letter.js';
 import type { QueueRules } from './queue-rules.js';
 import type { Lease, Queue, Taker } from './queue.js';
-import type { Surroundings } from './surroundings.js';
+import type { BrokerContext } from './broker-context.js';
 import { withHeaders } from './transmission.js';
 
 interface Entry {
@@ -26,7 +26,7 @@ export class WorkQueue implements Queue {
   constructor(
     readonly name: string,
     readonly rules: QueueRules,
-    private readonly surroundings: Surroundings,
+    private readonly context: BrokerContext,
     private readonly deadLetter: (message: WireMessage, reason: DeathReason) => void,
   ) {}
 
@@ -37,7 +37,7 @@ export class WorkQueue implements Queue {
       message,
       serial: ++this.serial,
       priority: Math.min(priority, rules.maxPriority),
-      expiresAt: this.surroundings.timeline.now + Math.min(rules.ttlMs ?? Infinity, Number(expiration)),
+      expiresAt: this.context.virtualClock.now + Math.min(rules.ttlMs ?? Infinity, Number(expiration)),
       returns: 0,
     };
     // A free consumer gets even a message that may not wait at all.
@@ -115,7 +115,7 @@ export class WorkQueue implements Queue {
   private pumpSoon(): void {
     if (this.isPumpDue) return;
     this.isPumpDue = true;
-    this.surroundings.agenda.post(() => {
+    this.context.taskQueue.post(() => {
       this.isPumpDue = false;
       this.pump();
     });
@@ -132,7 +132,7 @@ export class WorkQueue implements Queue {
 
   /** Messages expire only at the head. */
   private dropExpired(): void {
-    const { now } = this.surroundings.timeline;
+    const { now } = this.context.virtualClock;
     while (this.ready[0] && this.ready[0].expiresAt <= now) this.dropHead('expired');
   }
 
@@ -150,7 +150,7 @@ export class WorkQueue implements Queue {
       this.expiry = undefined;
       this.pump();
     };
-    const cancel = this.surroundings.timeline.at(entry.expiresAt, expire, () => this.delayEnd(entry));
+    const cancel = this.context.virtualClock.at(entry.expiresAt, expire, () => this.delayEnd(entry));
     this.expiry = { entry, cancel };
   }
 

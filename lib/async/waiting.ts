@@ -1,0 +1,49 @@
+/** The longest delay of a Node timer, about 24.8 days. */
+export const MAX_DELAY_MS = 2 ** 31 - 1;
+
+const watchers = new WeakMap<AbortSignal, Set<() => void>>();
+
+/**
+ * Calls `listener` when `signal` aborts, unless the returned function is called first.
+ * All watchers share one listener, since Node warns about a signal that has many.
+ */
+export function onAbort(signal: AbortSignal, listener: () => void): () => void {
+  let listeners = watchers.get(signal);
+  if (!listeners) {
+    const created = new Set<() => void>();
+    signal.addEventListener('abort', () => created.forEach((call) => call()), { once: true });
+    watchers.set(signal, (listeners = created));
+  }
+  listeners.add(listener);
+  return () => void listeners.delete(listener);
+}
+
+/** Resolves after `delayMs`, or as soon as `signal` aborts. */
+export function sleep(delayMs: number, signal: AbortSignal): Promise<void> {
+  if (signal.aborted) return Promise.resolve();
+  return new Promise((resolve) => {
+    const wake = (): void => {
+      clearTimeout(timer);
+      unwatch();
+      resolve();
+    };
+    const timer = setTimeout(wake, delayMs);
+    const unwatch = onAbort(signal, wake);
+  });
+}
+
+/** Ends as `work` does or, after `timeoutMs`, as `late` does. */
+export function within<T>(work: PromiseLike<T>, timeoutMs: number, late: () => T): Promise<T> {
+  return new Promise<T>((resolve, reject) => {
+    const timer = setTimeout(() => resolve(Promise.resolve().then(late)), timeoutMs);
+    void Promise.resolve(work)
+      .then(resolve, reject)
+      .finally(() => clearTimeout(timer));
+  });
+}
+
+export function isThenable(value: unknown): value is PromiseLike<unknown> {
+  return typeof (value as Partial<PromiseLike<unknown>> | null | undefined)?.then === 'function';
+}
+
+export function ignore(): void {}

@@ -1,0 +1,122 @@
+import { randomUUID } from 'node:crypto';
+import { HandlerBuilder, type HandlerConfig } from './handler-builder.js';
+import type { QueueSourceOptions, WorkOptions } from './handler-options.js';
+import type { Handler, HandlerDefinition } from './handler.js';
+import { sourceFields, workFields } from './option-parsers.js';
+import { brokerName, type EventContract } from '../../contracts/contract.js';
+import { type Fields, flag, name } from '../../options/option-parser.js';
+import { type QueueDeclaration, temporaryQueue } from '../../topology/declaration.js';
+
+export interface EventHandlerOptions<Payload = any> extends WorkOptions<Payload>, QueueSourceOptions {
+  /** Handlers of one group share the events; each group gets a copy. Default: the module's `serviceName`. */
+  group?: string;
+  /** Gives each instance a temporary queue. Failures are retried in place, and logged when attempts run out. */
+  broadcast?: boolean;
+}
+
+/** What a contract would otherwise say. */
+export interface EventSourceOptions {
+  exchange: string;
+  /** An event's name, or a topic pattern such as `order.*`. */
+  pattern: string;
+}
+
+type Options = EventHandlerOptions & Partial<EventSourceOptions>;
+
+const eventFields: Fields<Options> = {
+  ...workFields,
+  ...sourceFields,
+  exchange: name,
+  pattern: name,
+  group: name,
+  broadcast: flag,
+};
+
+/** Builds the event handlers of one connection, and sees that no two derive the same queue. */
+export class EventHandlers {
+  private readonly derived = new Map<string, string>();
+
+  constructor(
+    private readonly config: HandlerConfig,
+    private readonly problems: string[],
+  ) {}
+
+  build(definition: HandlerDefinition): Handler | undefined {
+    const builder = new HandlerBuilder(definition, 'event', eventFields, this.config, this.problems);
+    const { exchange, pattern, payload } = builder.options;
+    builder.leaveToContract('exchange', 'pattern');
+    if (builder.isSound && builder.contracts.length === 0) {
+      if (exchange === undefined) builder.problem('exchange is missing or undefined; name it');
+      if (pattern === undefined)
+        builder.problem("pattern is missing or undefined; give an event's name, or '#' for all");
+    }
+    if (!builder.isSound) return undefined;
+
+    const stated = (builder.contracts as EventContract[]).map((contract) => ({
+      exchange: brokerName(contract, this.config.names),
+      pattern: contract.name,
+      ...builder.reading(payload ?? contract.payload, contract),
+    }));
+    const first = stated[0] ?? {
+      exchange: exchange ?? '',
+      pattern: pattern ?? '',
+      ...builder.reading(payload),
+    };
+    const events = stated.length > 0 ? stated : [first];
+    const queue = this.queueOf(builder, definition.label, first, events.length > 1);
+    return builder.finish(
+      'event',
+      queue && {
+        queue,
+        bindings: events.map((event) => ({
+          exchange: event.exchange,
+          type: 'topic',
+          routingKeys: [event.pattern],
+        })),
+        reader: first.reader,
+        format: first.format,
+        readerFor:
+          events.length > 1
+            ? (from, key) => events.find((event) => event.exchange === from && event.pattern === key)
+            : undefined,
+      },
+    );
+  }
+
+  private queueOf(
+    builder: HandlerBuilder<Options>,
+    label: string,
+    { exchange, pattern }: EventSourceOptions,
+    isList: boolean,
+  ): QueueDeclaration | undefined {
+    const { options } = builder;
+    const {
+      queue,
+      group = this.config.serviceName,
+      queueOptions = this.config.defaults.queueOptions,
+    } = options;
+    if (options.broadcast) {
+      for (const key of ['queue', 'group', 'queueOptions', 'offset'] as const) {
+        if (options[key] !== undefined)
+          builder.problem(`broadcast has a temporary queue of its own; remove ${key}`);
+      }
+      return temporaryQueue(`broadcast.${randomUUID()}`, label);
+    }
+    if (queue !== undefined) return builder.queueNamed(queue, queueOptions);
+    if (isList) return builder.problem('a list of events has no name to derive a queue from; set queue');
+    if (group === undefined) {
+      return builder.problem(
+        "its queue is named after its group; set the module's serviceName, or group, or queue",
+      );
+    }
+    const derived = `${group}.${exchange}.${pattern}`;
+    const other = this.derived.get(derived);
+    if (other !== undefined) {
+      builder.problem(
+        `${other} already has the queue "${derived}", so each would miss events; set group on one of them`,
+      );
+    }
+    this.derived.set(derived, label);
+    return builder.queueNamed(derived, queueOptions);
+  }
+}

@@ -1,0 +1,205 @@
+import type { BodyCodecs } from '../../codecs/body-codecs.js';
+import { patternKey } from '../../codecs/nest-envelope.js';
+import {
+  brokerName,
+  type Contract,
+  isContract,
+  type Names,
+  problemsOf,
+  type QueueContract,
+  type RpcContract,
+} from '../../contracts/contract.js';
+import { readerFor } from '../../contracts/payload-reader.js';
+import type { QueueOptions } from '../../contracts/queue-options.js';
+import { isSchema, type Schema } from '../../contracts/schema.js';
+import { type Fields, fields, isObject } from '../../options/option-parser.js';
+import { formatOf } from '../../publishing/building/targets.js';
+import { type DeclareMode, queueDeclaration, type QueueDeclaration } from '../../topology/declaration.js';
+import type { ConsumerDefaults, ConsumerOptions, SharedOptions } from './handler-options.js';
+import type { Handler, HandlerDefinition, HandlerSettings } from './handler.js';
+import { consumerFields } from './option-parsers.js';
+import { workResultPolicy } from './work-result-policy.js';
+
+/** What the module's options say about all handlers. */
+export interface HandlerConfig {
+  readonly defaults: ConsumerDefaults;
+  /** The `handlers` option, which is checked against the kind of each handler. */
+  readonly overrides: ReadonlyMap<string, unknown>;
+  readonly names: Names;
+  readonly declare: DeclareMode;
+  readonly serviceName: string | undefined;
+  readonly codecs: BodyCodecs;
+}
+
+const DEFAULT_RETRY = { maxAttempts: 5, delaysMs: [1000, 5000, 30_000, 120_000] } as const;
+const DEFAULT_TIMEOUT_MS = 300_000;
+const DECORATORS = { queue: '@Consumer', event: '@EventHandler', rpc: '@RpcHandler' } as const;
+
+/** The options that a definition states, whichever argument holds them. */
+export function statedOptions({ source, options }: Pick<HandlerDefinition, 'source' | 'options'>): unknown {
+  return isContract(source) || Array.isArray(source) ? (options ?? {}) : source;
+}
+
+export function handlerName(definition: HandlerDefinition): string {
+  const stated = statedOptions(definition);
+  return isObject(stated) && typeof stated.name === 'string' ? stated.name : definition.label;
+}
+
+/** Reads one definition, for any kind of handler. What is wrong with it is added to `problems`. */
+export class HandlerBuilder<T extends SharedOptions> {
+  readonly name: string;
+  /** The decorator's options, under those from `handlers`. */
+  readonly options: T;
+  readonly contracts: readonly Contract[];
+  private readonly known: number;
+
+  constructor(
+    private readonly definition: HandlerDefinition,
+    kind: Contract['kind'],
+    parsers: Fields<T>,
+    private readonly config: HandlerConfig,
+    private readonly problems: string[],
+  ) {
+    const { label, source } = definition;
+    this.known = problems.length;
+    this.name = handlerName(definition);
+    this.contracts = (Array.isArray(source) ? source : [source]).filter(isContract);
+    if (
+      Array.isArray(source)
+        ? kind !== 'event' || this.contracts.length < (source.length || 1)
+        : !isObject(source)
+    ) {
+      this.problem(
+        `${DECORATORS[kind]} needs a contract or options; if it is undefined, look for a circular import`,
+      );
+    } else if (this.contracts.length === 0 && definition.options !== undefined) {
+      this.problem(`without a contract, ${DECORATORS[kind]} takes all its options in one object`);
+    }
+    for (const contract of this.contracts) {
+      if (contract.kind !== kind)
+        this.problem(`the contract "${contract.name}" is for ${DECORATORS[contract.kind]}`);
+      for (const problem of problemsOf(contract)) this.problem(problem);
+    }
+    const read = fields(parsers);
+    const stated =
+      isObject(source) || Array.isArray(source)
+        ? read(statedOptions(definition), `${label}: `, problems)
+        : {};
+    const path = `handlers.${this.name}`;
+    const override = read(config.overrides.get(this.name) ?? {}, path, problems);
+    for (const key of ['name', 'connection'] as const) {
+      if (override?.[key] !== undefined)
+        problems.push(`${path}.${key} cannot be configured; set it on the decorator`);
+    }
+    const retry = { ...(stated as T | undefined)?.retry, ...override?.retry };
+    this.options = { ...stated, ...override, retry } as T;
+  }
+
+  get isSound(): boolean {
+    return this.problems.length === this.known;
+  }
+
+  problem(text: string): undefined {
+    this.problems.push(`${this.definition.label}: ${text}`);
+  }
+
+  /** Refuses options that would make this end disagree with the contract's other end. */
+  leaveToContract(...keys: (keyof T & string)[]): void {
+    for (const key of keys.filter(
+      (option) => this.contracts.length > 0 && this.options[option] !== undefined,
+    )) {
+      const remedy =
+        key === 'queue' || key === 'exchange' ? "rename it with the module's names option" : 'state it there';
+      this.problem(`${key} comes from the contract, so that both ends agree; ${remedy}`);
+    }
+  }
+
+  queueNamed(name: string, stated: QueueOptions | undefined, defaultType?: 'classic'): QueueDeclaration {
+    const origin = { owner: this.definition.label, mode: this.settings().declare };
+    const options = this.options.offset === undefined ? stated : { type: 'stream' as const, ...stated };
+    return queueDeclaration(name, options, origin, defaultType);
+  }
+
+  /** The queue and payload of a consumer or an RPC handler, from its contract or its options. */
+  queueSource(this: HandlerBuilder<ConsumerOptions>, defaultType?: 'classic'): Partial<Handler> | undefined {
+    const { queue, queueOptions, payload, bindings = [], dialect, pattern } = this.options;
+    const contract = this.contracts[0] as QueueContract | RpcContract | undefined;
+    this.leaveToContract('queue', 'queueOptions');
+    if ((dialect === undefined) !== (pattern === undefined))
+      this.problem("pattern and dialect: 'nest' go together");
+    const name = contract ? brokerName(contract, this.config.names) : queue;
+    if (name === undefined && this.isSound) {
+      this.problem(
+        `queue is missing or undefined; name it, or set handlers.${this.name}.queue in the module's options`,
+      );
+    }
+    if (name === undefined) return undefined;
+    const inherited = defaultType ? undefined : this.config.defaults.queueOptions;
+    const stated = contract ? contract.queueOptions : (queueOptions ?? inherited);
+    return {
+      // A client of @nestjs/microservices declares the queue too, and fails on one that is not classic.
+      queue: this.queueNamed(name, stated, dialect === 'nest' ? 'classic' : defaultType),
+      bindings,
+      pattern: pattern === undefined ? undefined : patternKey(pattern),
+      ...this.reading(payload ?? (contract?.kind === 'rpc' ? contract.request : contract?.payload), contract),
+    };
+  }
+
+  reading(schema: Schema | undefined, contract?: Contract): Pick<Handler, 'format' | 'reader'> {
+    const { parameterType } = this.definition;
+    const { batch, contentType } = this.settings();
+    const reader = readerFor(schema ?? (!batch && isSchema(parameterType) ? parameterType : undefined));
+    // Text ignores a message's label, so a string that the contract has encoded would arrive undecoded.
+    const agreed = reader.form === 'text' ? contract?.contentType : undefined;
+    const format = formatOf(reader, contentType ?? agreed);
+    if (contentType !== undefined && !this.config.codecs.reads(contentType, format)) {
+      this.problem(`no codec reads contentType "${contentType}"; add one to the module's codecs`);
+    }
+    return { reader, format };
+  }
+
+  finish(kind: Handler['kind'], parts: Partial<Handler> | undefined): Handler | undefined {
+    const settings = this.settings();
+    if (settings.batch && settings.orderBy)
+      this.problem('batch and orderBy do not go together; keep one of them');
+    if (!parts || !this.isSound) return undefined;
+    const { label, invoke } = this.definition;
+    return {
+      kind,
+      name: this.name,
+      label,
+      invoke,
+      settings,
+      resultPolicy: workResultPolicy(settings),
+      ...parts,
+    } as Handler;
+  }
+
+  private settings(): HandlerSettings {
+    const { defaults } = this.config;
+    const own: ConsumerOptions = this.options;
+    const merged = { timeoutMs: DEFAULT_TIMEOUT_MS, declare: this.config.declare, ...defaults, ...own };
+    for (const key of ['onError', 'onTimeout'] as const) {
+      // A republished message falls behind its successors, so only the handler itself may ask for that.
+      if (own.orderBy && own[key] === undefined && (merged[key] ?? 'republish') === 'republish')
+        merged[key] = 'retry';
+    }
+    return { ...merged, retry: { ...DEFAULT_RETRY, ...defaults.retry, ...own.retry } };
+  }
+}
+
+export function buildConsumer(
+  definition: HandlerDefinition,
+  config: HandlerConfig,
+  problems: string[],
+  parsers: Partial<Fields<ConsumerOptions>> = consumerFields,
+): Handler | undefined {
+  const builder = new HandlerBuilder(
+    definition,
+    'queue',
+    parsers as Fields<ConsumerOptions>,
+    config,
+    problems,
+  );
+  return builder.finish('consumer', builder.queueSource());
+}

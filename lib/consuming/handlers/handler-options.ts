@@ -1,0 +1,121 @@
+import type { NestPattern } from '../../codecs/nest-envelope.js';
+import type { QueueOptions } from '../../contracts/queue-options.js';
+import type { Schema } from '../../contracts/schema.js';
+import type { MessageContext, MessageHeaders } from '../../message/message.js';
+import type { Outcome, OutcomeName } from '../../message/outcome.js';
+import type { DeclareMode, ExchangeOptions } from '../../topology/declaration.js';
+
+export type FailurePolicy =
+  OutcomeName | ((error: unknown, ctx: MessageContext) => Outcome | Promise<Outcome>);
+
+/** A message that cannot be read is never retried: any outcome but these three parks it. */
+export type MalformedPolicy =
+  | 'poison'
+  | 'ack'
+  | 'reject'
+  | ((raw: Buffer, cause: Error, ctx: MessageContext) => Outcome | Promise<Outcome>);
+
+/** `'log'` discards the message with an error line, and `'drop'` with at most a warning. */
+export type PoisonTarget = { queue: string } | { exchange: string; routingKey?: string } | 'log' | 'drop';
+
+export type StreamOffset = 'first' | 'last' | 'next' | number | Date;
+
+export interface RetryOptions {
+  /** Includes the first. Default 5. */
+  maxAttempts?: number;
+  /** The wait before each further attempt; the last repeats. Default `[1000, 5000, 30000, 120000]`. */
+  delaysMs?: readonly number[];
+}
+
+export interface BatchOptions {
+  size: number;
+  /** Counts from a batch's first message. */
+  waitMs: number;
+}
+
+/** Handlers that share a queue share one consumer, so they must agree on these. */
+export interface QueueLevelOptions {
+  /** How many run at once. Default 10, and never more than `prefetch`. */
+  concurrency?: number;
+  /** How many unsettled messages the broker hands over. Default: twice `concurrency`. */
+  prefetch?: number;
+  /** Default: the queue `<queue>.poison`. */
+  poison?: PoisonTarget;
+  /** A direct exchange for retries and parked messages, for an account that may not use the default one. */
+  republishExchange?: string;
+  /** Default: the module's. */
+  declare?: DeclareMode;
+  /** With `false`, it waits for `consumers.resume(name)`. */
+  autoStart?: boolean;
+  consumerTag?: string;
+  /** The broker prefers consumers with a higher one. */
+  priority?: number;
+  /** Refuses other consumers of the queue. Only classic queues heed it. */
+  exclusive?: boolean;
+  /** Where to start in a stream queue. Default `'next'`. */
+  offset?: StreamOffset;
+}
+
+/** What every kind of handler takes. */
+export interface SharedOptions extends QueueLevelOptions {
+  /** For logs, `handlers`, `pause` and `resume`. Default `Class.method`. */
+  name?: string;
+  /** The `connection` of a `forRoot`. */
+  connection?: string;
+  /** Default 300 000; 0 turns it off. */
+  timeoutMs?: number;
+  retry?: RetryOptions;
+  /** Reads every message as this type, whatever it is labelled. */
+  contentType?: string;
+}
+
+export interface FailureOptions {
+  /** Default `'republish'`; `'retry'` with `orderBy`. */
+  onError?: FailurePolicy;
+  /** Default `'republish'`; `'retry'` with `orderBy`. */
+  onTimeout?: FailurePolicy;
+  /** Default `'poison'`. */
+  onMalformed?: MalformedPolicy;
+}
+
+/** What consumers and event handlers take. */
+export interface WorkOptions<Payload = any> extends SharedOptions, FailureOptions {
+  /** One key's messages run one at a time, in order. A message whose key is `undefined` waits for none. */
+  orderBy?: (payload: Payload, ctx: MessageContext) => string | number | undefined;
+  /** The handler gets `(payloads, contexts)`, and returns one outcome, or one for each. */
+  batch?: BatchOptions;
+}
+
+export interface HandlerBinding {
+  exchange: string;
+  /** Left out, an existing exchange is used as it is, and a missing one is created as `topic`. */
+  type?: ExchangeOptions['type'];
+  /** Needed unless `type` is `fanout` or `headers`. */
+  routingKeys?: readonly string[];
+  /** What a headers exchange matches. */
+  arguments?: MessageHeaders;
+}
+
+export interface RoutingOptions {
+  bindings?: readonly HandlerBinding[];
+  /** `'nest'` reads the messages of `@nestjs/microservices` that have this `pattern`. */
+  dialect?: 'nest';
+  pattern?: NestPattern;
+}
+
+/** What a contract would otherwise say. */
+export interface QueueSourceOptions {
+  /** May come from the module's `handlers` instead. */
+  queue?: string;
+  queueOptions?: QueueOptions;
+  /** Default: the class of the handler's first parameter. */
+  payload?: Schema;
+}
+
+export interface ConsumerOptions<Payload = any>
+  extends WorkOptions<Payload>, RoutingOptions, QueueSourceOptions {}
+
+/** The module's `consumers` option. `queueOptions` here do not reach a contract's queue. */
+export type ConsumerDefaults = Omit<SharedOptions, 'name' | 'connection' | 'consumerTag' | 'offset'> &
+  FailureOptions &
+  Pick<QueueSourceOptions, 'queueOptions'>;

@@ -1,0 +1,80 @@
+import type { BodyFormat } from '../../codecs/codec.js';
+import type { PayloadReader } from '../../contracts/payload-reader.js';
+import type { MessageContext } from '../../message/message.js';
+import { Outcome } from '../../message/outcome.js';
+import type { DeclareMode, QueueDeclaration } from '../../topology/declaration.js';
+import type { Delivery } from '../channel/delivery.js';
+import type { HandlerBinding, RetryOptions, WorkOptions } from './handler-options.js';
+
+/**
+ * Calls the user's code, with one payload and context or, for a batch, with a list of each.
+ * It may throw `DeniedError` or `UnreadableError` to say why the handler did not run.
+ */
+export type Invoke = (payload: any, ctx: any, delivery: Delivery) => unknown;
+
+/** A handler as the user stated it, with nothing checked. */
+export interface HandlerDefinition {
+  /** `Class.method`. */
+  readonly label: string;
+  /** A contract, a list of them, or options. */
+  readonly source: unknown;
+  /** The options that follow a contract. */
+  readonly options?: unknown;
+  /** The declared type of the payload parameter. */
+  readonly parameterType?: unknown;
+  readonly invoke: Invoke;
+}
+
+export interface Failure {
+  readonly kind: 'error' | 'timeout' | 'malformed' | 'invalid' | 'denied' | 'unhandled' | 'crash-loop';
+  readonly error: unknown;
+}
+
+/** An outcome before the retry policy has had its say. */
+export interface Verdict {
+  readonly outcome: Outcome;
+  readonly failure?: Failure;
+  /** What the caller of an RPC handler was told, for the log. */
+  readonly replyCode?: string;
+}
+
+export const ACKED: Verdict = { outcome: Outcome.ack() };
+
+/** What a kind of handler makes of a result or a failure. Its promises never reject. */
+export interface ResultPolicy {
+  succeeded(value: unknown, delivery: Delivery, ctx: MessageContext): Verdict | Promise<Verdict>;
+  failed(failure: Failure, delivery: Delivery, ctx: MessageContext): Verdict | Promise<Verdict>;
+  /** How much longer the sender waits, if it said so. With none left, the message is dropped unhandled. */
+  remainingMs?(delivery: Delivery): number | undefined;
+  /** Where each value of an observable or async iterable goes, when more than the last is wanted. */
+  sinkFor?(delivery: Delivery): ((value: unknown) => Promise<void>) | undefined;
+}
+
+export type HandlerSettings = Omit<WorkOptions, 'retry'> & {
+  readonly timeoutMs: number;
+  readonly declare: DeclareMode;
+  readonly retry: Required<RetryOptions>;
+};
+
+/** A handler that is checked and ready to run. */
+export interface Handler {
+  readonly kind: 'consumer' | 'event' | 'rpc';
+  readonly name: string;
+  readonly label: string;
+  readonly queue: QueueDeclaration;
+  readonly bindings: readonly HandlerBinding[];
+  /** Set for the `nest` dialect. */
+  readonly pattern?: string;
+  readonly format: BodyFormat;
+  readonly reader: PayloadReader;
+  /** Chooses another reader by the message's original route, for a handler of several events. */
+  readonly readerFor?: (
+    exchange: string,
+    routingKey: string,
+  ) => Pick<Handler, 'format' | 'reader'> | undefined;
+  /** What an RPC handler answers with, for describing the app. */
+  readonly reply?: Pick<Handler, 'format' | 'reader'>;
+  readonly settings: HandlerSettings;
+  readonly resultPolicy: ResultPolicy;
+  readonly invoke: Invoke;
+}

@@ -1,0 +1,216 @@
+import { isDeepStrictEqual } from 'node:util';
+import { MAX_SHORT_BYTES } from '../../logging/text.js';
+import { topicMatcher } from '../../message/topic-pattern.js';
+import {
+  type Declaration,
+  exchangeDeclaration,
+  queueBinding,
+  type QueueDeclaration,
+} from '../../topology/declaration.js';
+import { planTopology } from '../../topology/plan.js';
+import {
+  poisonQueueName,
+  poisonRoute,
+  type QueueRoute,
+  type SideQueueOrigin,
+  waitQueueName,
+  waitRoute,
+} from '../../topology/side-queues.js';
+import type { PoisonTarget, QueueLevelOptions } from './handler-options.js';
+import type { Handler } from './handler.js';
+import { MAX_PREFETCH } from './option-parsers.js';
+import { Router } from './router.js';
+
+/** Without a `routingKey`, a parked copy keeps the message's own. */
+export type PoisonRoute = Omit<QueueRoute, 'routingKey' | 'queue'> & {
+  routingKey?: string;
+  description: string;
+};
+
+/** One queue, its handlers, and all that follows from their options. */
+export interface QueuePlan {
+  readonly queue: string;
+  readonly handlers: readonly Handler[];
+  readonly router: Router;
+  readonly options: QueueLevelOptions;
+  readonly concurrency: number;
+  readonly prefetch: number;
+  /** A `temporary` queue and a `stream` take no copies, so their messages are retried in place. */
+  readonly queueKind: 'work' | 'temporary' | 'stream';
+  /** Unsettled messages go back all at once and last, so that the next consumer gets them in order. */
+  readonly keepsOrder: boolean;
+  /** An existing queue is used as it is, so only stated options rule that type out. */
+  readonly mayBeQuorum: boolean;
+  readonly origin: SideQueueOrigin;
+  readonly poison: PoisonRoute | 'log' | 'drop';
+  /** What must be there before consuming starts. */
+  readonly declarations: readonly Declaration[];
+  /** What failures need, and is otherwise declared on first use. */
+  readonly onFailure: readonly Declaration[];
+}
+
+const DEFAULT_CONCURRENCY = 10;
+const LONGEST_DELAY_MS = 2_500_000_000;
+
+/** Groups handlers by queue. `known` is the rest of the topology, which may say more about their queues. */
+export function planQueues(
+  handlers: readonly Handler[],
+  known: readonly Declaration[],
+  problems: string[],
+): QueuePlan[] {
+  const groups = new Map<string, Handler[]>();
+  for (const handler of handlers) {
+    const { name } = handler.queue.spec;
+    groups.set(name, [...(groups.get(name) ?? []), handler]);
+  }
+  // On a shared queue, the quorum default of a consumer comes before the classic default of an RPC handler.
+  const ordered = handlers.toSorted((a, b) => Number(a.kind === 'rpc') - Number(b.kind === 'rpc'));
+  const merged = planTopology([...ordered.flatMap(ownDeclarations), ...known], problems);
+  const topology = new Map(merged.map((declaration) => [declaration.key, declaration]));
+  return [...groups.values()].map((group) => planQueue(group as [Handler, ...Handler[]], topology, problems));
+}
+
+function ownDeclarations({ queue, bindings, settings }: Handler): Declaration[] {
+  const origin = { owner: queue.owner, mode: queue.mode };
+  const exchangeOrigin = { ...origin, mode: settings.declare };
+  return [
+    queue,
+    ...bindings.flatMap(({ exchange, type, routingKeys = [''], arguments: table }) => [
+      exchangeDeclaration(exchange, { type }, type ? 'type' : 'nothing', exchangeOrigin),
+      ...routingKeys.map((key) => queueBinding(queue.spec.name, exchange, key, origin, table)),
+    ]),
+  ];
+}
+
+function planQueue(
+  handlers: readonly [Handler, ...Handler[]],
+  topology: ReadonlyMap<string, Declaration>,
+  problems: string[],
+): QueuePlan {
+  const [first] = handlers;
+  const declaration = topology.get(first.queue.key) as QueueDeclaration;
+  const { name: queue, arguments: table } = declaration.spec;
+  const options = queueLevel(first);
+  for (const other of handlers.slice(1)) {
+    const differing = Object.entries(queueLevel(other))
+      .filter(([key, value]) => !isDeepStrictEqual(value, options[key as keyof QueueLevelOptions]))
+      .map(([key]) => key);
+    if (differing.length === 0) continue;
+    const clash = `${first.label} and ${other.label} share queue "${queue}", but differ in ${differing.join(', ')}`;
+    problems.push(`${clash}; give both the same, or give each its own queue`);
+  }
+
+  const queueKind = declaration.temporary
+    ? 'temporary'
+    : table['x-queue-type'] === 'stream'
+      ? 'stream'
+      : 'work';
+  if (options.offset !== undefined && queueKind !== 'stream') {
+    problems.push(
+      `${first.label}: offset is for stream queues; set type: 'stream' in queueOptions, or remove it`,
+    );
+  }
+  if (queueKind === 'work' && Buffer.byteLength(waitQueueName(queue, LONGEST_DELAY_MS)) > MAX_SHORT_BYTES) {
+    problems.push(
+      `${first.label}: the queue's name leaves no room for those of its wait queues; keep it to 239 bytes`,
+    );
+  }
+  const origin = { owner: first.label, mode: first.queue.mode, via: options.republishExchange ?? '' };
+  const target = options.poison ?? (queueKind === 'temporary' ? 'log' : { queue: poisonQueueName(queue) });
+  if (typeof target === 'object' && 'queue' in target && target.queue === queue) {
+    problems.push(`${first.label}: poison.queue is the handler's own queue; name another`);
+  }
+  if (typeof target === 'object' && 'exchange' in target && leadsBack(target, handlers)) {
+    problems.push(
+      `${first.label}: poison.exchange leads back to the handler's own queue; name another exchange or routingKey`,
+    );
+  }
+  const poison = poisonFor(target, origin);
+  const parking = typeof poison === 'string' ? [] : poison.needs;
+  const delays = queueKind === 'work' ? [0, ...handlers.flatMap(configuredDelays)] : [];
+  // An RPC handler answers its failures, so it rarely parks anything.
+  const parksEarly = origin.mode === 'assert' && handlers.some(({ kind }) => kind !== 'rpc');
+  const own = handlers.flatMap(ownDeclarations).map((item) => topology.get(item.key) ?? item);
+  const batched = Math.max(...handlers.map(({ settings }) => settings.batch?.size ?? 0));
+  const stated = first.settings.prefetch !== undefined;
+  return {
+    queue,
+    handlers,
+    router: new Router(handlers, topology, problems),
+    options,
+    concurrency: options.concurrency,
+    prefetch: Math.min(
+      Math.max(options.prefetch, batched * (stated ? 1 : options.concurrency + 1)),
+      MAX_PREFETCH,
+    ),
+    queueKind,
+    keepsOrder:
+      queueKind === 'stream' ||
+      table['x-single-active-consumer'] === true ||
+      handlers.some(({ settings }) => settings.orderBy),
+    mayBeQuorum: !declaration.stated || table['x-queue-type'] === 'quorum',
+    origin,
+    poison,
+    declarations: planTopology([...own, ...(parksEarly ? parking : [])], []),
+    onFailure: planTopology(
+      [...parking, ...delays.flatMap((delayMs) => waitRoute(queue, delayMs, origin).needs)],
+      [],
+    ),
+  };
+}
+
+/** A parked message would come round again without a pause, for ever. */
+function leadsBack(
+  { exchange, routingKey }: { exchange: string; routingKey?: string },
+  handlers: readonly Handler[],
+): boolean {
+  const ways = handlers.flatMap(({ bindings }) => bindings).filter((way) => way.exchange === exchange);
+  if (routingKey === undefined) return ways.length > 0;
+  return ways.some(
+    ({ type, routingKeys = [] }) =>
+      type === 'fanout' ||
+      routingKeys.some((key) => (type === 'direct' ? key === routingKey : topicMatcher(key)(routingKey))),
+  );
+}
+
+function configuredDelays({ kind, settings: { retry } }: Handler): readonly number[] {
+  return kind === 'rpc' ? [] : retry.delaysMs.slice(0, retry.maxAttempts - 1);
+}
+
+function queueLevel({
+  settings,
+  queue,
+}: Handler): QueueLevelOptions & { concurrency: number; prefetch: number } {
+  const { concurrency = DEFAULT_CONCURRENCY, prefetch = Math.min(2 * concurrency, MAX_PREFETCH) } = settings;
+  const {
+    poison,
+    republishExchange,
+    autoStart = true,
+    consumerTag,
+    priority,
+    exclusive = false,
+    offset,
+  } = settings;
+  const limits = { concurrency: Math.min(concurrency, prefetch), prefetch };
+  return {
+    ...limits,
+    poison,
+    republishExchange,
+    declare: queue.mode,
+    autoStart,
+    consumerTag,
+    priority,
+    exclusive,
+    offset,
+  };
+}
+
+function poisonFor(target: PoisonTarget, origin: SideQueueOrigin): QueuePlan['poison'] {
+  if (typeof target === 'string') return target;
+  if ('queue' in target)
+    return { ...poisonRoute(target.queue, origin), description: `queue "${target.queue}"` };
+  // Never created here: with no binding, it could take no message.
+  const mode = origin.mode === 'off' ? 'off' : 'check';
+  const needs = [exchangeDeclaration(target.exchange, {}, 'nothing', { owner: origin.owner, mode })];
+  return { ...target, needs, description: `exchange "${target.exchange}"` };
+}

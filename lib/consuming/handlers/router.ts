@@ -1,0 +1,88 @@
+import type { BodyCodecs } from '../../codecs/body-codecs.js';
+import { JSON_TYPE } from '../../codecs/codec.js';
+import { asEnvelope, patternKey } from '../../codecs/nest-envelope.js';
+import { bySpecificity, topicMatcher } from '../../message/topic-pattern.js';
+import { type Declaration, exchangeKey } from '../../topology/declaration.js';
+import type { Delivery } from '../channel/delivery.js';
+import type { Handler } from './handler.js';
+import { ignoresKeys } from './option-parsers.js';
+
+/** Finds the handler of the most specific pattern. Exact keys cost one look-up, however many there are. */
+class PatternTable {
+  private readonly byPattern = new Map<string, Handler>();
+  private readonly exact = new Map<string, Handler>();
+  private readonly wild: { pattern: string; matches: (key: string) => boolean; handler: Handler }[] = [];
+
+  /** Returns the other handler that already has this pattern, if any. */
+  add(pattern: string, hasWildcards: boolean, handler: Handler): Handler | undefined {
+    const taken = this.byPattern.get(pattern);
+    if (taken) return taken === handler ? undefined : taken;
+    this.byPattern.set(pattern, handler);
+    if (!hasWildcards || !/[*#]/.test(pattern)) return void this.exact.set(pattern, handler);
+    this.wild.push({ pattern, matches: topicMatcher(pattern), handler });
+    this.wild.sort((a, b) => bySpecificity(a.pattern, b.pattern));
+    return undefined;
+  }
+
+  find(key: string): Handler | undefined {
+    return this.exact.get(key) ?? this.wild.find(({ matches }) => matches(key))?.handler;
+  }
+}
+
+/** Picks, among the handlers of one queue, the one for a message. */
+export class Router {
+  private readonly byExchange = new Map<string, PatternTable>();
+  private enveloped: PatternTable | undefined;
+  private fallback: Handler | undefined;
+
+  constructor(handlers: readonly Handler[], topology: ReadonlyMap<string, Declaration>, problems: string[]) {
+    for (const handler of handlers) {
+      const clash = (other: Handler | undefined, what: string): void => {
+        if (!other) return;
+        const both = `${other.label} and ${handler.label} both take ${what} on queue "${handler.queue.spec.name}"`;
+        problems.push(`${both}; give each its own key or its own queue`);
+      };
+      if (handler.pattern !== undefined) {
+        const other = (this.enveloped ??= new PatternTable()).add(
+          handler.pattern,
+          handler.bindings.length > 0,
+          handler,
+        );
+        clash(other, `pattern ${handler.pattern}`);
+      } else if (handler.bindings.length === 0 || handlers.length === 1) {
+        clash(this.fallback, 'the messages that match no binding');
+        this.fallback ??= handler;
+      } else {
+        for (const { exchange, routingKeys = [''] } of handler.bindings) {
+          const declared = topology.get(exchangeKey(exchange));
+          const type = declared?.kind === 'exchange' ? declared.spec.type : 'topic';
+          const table = this.byExchange.get(exchange) ?? new PatternTable();
+          this.byExchange.set(exchange, table);
+          for (const key of ignoresKeys(type) ? ['#'] : routingKeys) {
+            const what = ignoresKeys(type)
+              ? `exchange "${exchange}"`
+              : `"${key}" from exchange "${exchange}"`;
+            clash(table.add(key, type !== 'direct', handler), what);
+          }
+        }
+      }
+    }
+  }
+
+  /** Throws an `UnreadableError` when only the body could tell, and it does not parse. */
+  find(delivery: Delivery, codecs: BodyCodecs): Handler | undefined {
+    const bound =
+      this.byExchange.size > 0
+        ? this.byExchange.get(delivery.exchange)?.find(delivery.routingKey)
+        : undefined;
+    if (bound || !this.enveloped) return bound ?? this.fallback;
+    try {
+      const { body, properties } = delivery.message;
+      delivery.envelope = asEnvelope(codecs.decode(body, properties, { contentType: JSON_TYPE }));
+      return this.enveloped.find(patternKey(delivery.envelope.pattern));
+    } catch (error) {
+      if (this.fallback) return this.fallback;
+      throw error;
+    }
+  }
+}

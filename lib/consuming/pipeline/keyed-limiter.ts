@@ -1,0 +1,60 @@
+import { Fifo } from '../../collections/fifo.js';
+
+export interface Schedulable {
+  readonly key: string | undefined;
+  start(): void;
+}
+
+/** Starts jobs in order, within the concurrency, and those with one key one after another. */
+export class KeyedLimiter<T extends Schedulable> {
+  private readonly ready = new Fifo<T>();
+  /** For each key that a ready or running job holds, the jobs behind it. */
+  private readonly behind = new Map<string, Fifo<T>>();
+  private isStarting: boolean = false;
+
+  constructor(private freeSlots: number) {}
+
+  add(task: T): void {
+    if (task.key !== undefined) {
+      const line = this.behind.get(task.key);
+      if (line) return void line.push(task);
+      this.behind.set(task.key, new Fifo());
+    }
+    this.ready.push(task);
+    this.startReady();
+  }
+
+  slotFreed(): void {
+    this.freeSlots++;
+    this.startReady();
+  }
+
+  keyFreed(key: string): void {
+    const next = this.behind.get(key)?.shift();
+    if (!next) return void this.behind.delete(key);
+    this.ready.push(next);
+    this.startReady();
+  }
+
+  /** Takes out every job that has not started. Those of one key stay in their order. */
+  takeWaiting(): T[] {
+    const ready = this.ready.takeAll();
+    const waiting = [...ready, ...[...this.behind.values()].flatMap((line) => line.takeAll())];
+    for (const { key } of ready) if (key !== undefined) this.behind.delete(key);
+    return waiting;
+  }
+
+  /** A loop, since a synchronous handler frees its slot inside `start`. */
+  private startReady(): void {
+    if (this.isStarting) return;
+    this.isStarting = true;
+    try {
+      while (this.freeSlots > 0 && this.ready.size > 0) {
+        this.freeSlots--;
+        this.ready.shift()?.start();
+      }
+    } finally {
+      this.isStarting = false;
+    }
+  }
+}

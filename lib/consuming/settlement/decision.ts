@@ -1,0 +1,74 @@
+import type { PoisonReason } from '../../message/header-names.js';
+import type { MessageHeaders } from '../../message/message.js';
+import { errorText } from '../../logging/text.js';
+import { ladderDelay } from '../../topology/side-queues.js';
+import type { RetryOptions } from '../handlers/handler-options.js';
+import type { Verdict } from '../handlers/handler.js';
+import type { QueuePlan } from '../handlers/queue-plan.js';
+
+/** What happens to a delivery. `spent` is the number of attempts used up afterwards. */
+export type Decision =
+  | { readonly kind: 'ack' | 'reject' | 'requeue' }
+  | { readonly kind: 'retry'; readonly delayMs: number; readonly attemptsUsed: number }
+  | {
+      readonly kind: 'republish';
+      readonly delayMs: number;
+      readonly attemptsUsed: number;
+      readonly headers?: MessageHeaders;
+    }
+  | {
+      readonly kind: 'poison';
+      readonly reason: PoisonReason;
+      readonly error: string;
+      readonly attemptsUsed: number;
+    };
+
+/** Nothing that spends no attempt comes round faster than this. */
+export const PACE_MS = 200;
+
+export const ACK: Decision = { kind: 'ack' };
+
+export interface Circumstances {
+  readonly attemptsUsed: number;
+  readonly retry: Required<RetryOptions>;
+  readonly queueKind: QueuePlan['queueKind'];
+  /** A pulled message has no handler that could run again. */
+  readonly isPulled: boolean;
+}
+
+/** Applies the retry policy, and the limits of the queue, to a verdict. */
+export function decide({ outcome, failure }: Verdict, circumstances: Circumstances): Decision {
+  const { attemptsUsed, retry, queueKind, isPulled } = circumstances;
+  const { kind, options } = outcome;
+  // A stream keeps its messages, and some brokers answer a nack on one by closing the connection.
+  if (kind === 'ack' || (kind === 'reject' && queueKind === 'stream')) return ACK;
+  if (kind === 'reject') return { kind };
+
+  const cause = options.reason ?? failure?.error;
+  if (failure && failure.kind !== 'error' && failure.kind !== 'timeout') {
+    return { kind: 'poison', reason: failure.kind, error: errorText(cause), attemptsUsed };
+  }
+  if (kind === 'poison') {
+    return {
+      kind,
+      reason: 'handler',
+      error: errorText(cause ?? 'the handler gave no reason'),
+      attemptsUsed: attemptsUsed + 1,
+    };
+  }
+  if (kind === 'requeue')
+    return queueKind === 'stream' ? { kind: 'retry', delayMs: PACE_MS, attemptsUsed } : { kind };
+
+  const isCounted = options.counted !== false;
+  if (isCounted && attemptsUsed + 1 >= retry.maxAttempts) {
+    const error = errorText(failure ? failure.error : 'the handler asked for another attempt');
+    return { kind: 'poison', reason: 'attempts-exhausted', error, attemptsUsed: attemptsUsed + 1 };
+  }
+  const wanted = options.delayMs ?? retry.delaysMs[Math.min(attemptsUsed, retry.delaysMs.length - 1)] ?? 0;
+  const delayMs = wanted === 0 && (!isCounted || retry.maxAttempts === Infinity) ? PACE_MS : wanted;
+  const after = isCounted ? attemptsUsed + 1 : attemptsUsed;
+  if (queueKind === 'work' ? kind === 'retry' && !isPulled : !isPulled)
+    return { kind: 'retry', delayMs, attemptsUsed: after };
+  const heldMs = retry.delaysMs.includes(delayMs) ? delayMs : ladderDelay(delayMs);
+  return { kind: 'republish', delayMs: heldMs, attemptsUsed: after, headers: options.headers };
+}

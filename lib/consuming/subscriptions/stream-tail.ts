@@ -1,0 +1,40 @@
+import { Header } from '../../message/header-names.js';
+import { ignore, within } from '../../async/waiting.js';
+import type { Connection } from '../../connection/connection.js';
+
+/** The offsets of the chunk that a stream ends with. */
+export interface StreamTail {
+  readonly first: number;
+  readonly last: number;
+}
+
+/** The broker sends nothing at all for an empty stream, so only silence shows it. */
+const SILENCE_MS = 500;
+const PREFETCH = 10_000;
+
+/** AMQP cannot ask for a stream's last offset, so this reads its last chunk. `undefined`: it looks empty. */
+export async function readTail(connection: Connection, queue: string): Promise<StreamTail | undefined> {
+  const channel = await connection.openChannel('plain');
+  try {
+    let tail: StreamTail | undefined;
+    let heard: () => void = ignore;
+    const hearing = new Promise<void>((resolve) => (heard = resolve));
+    await channel.prefetch(PREFETCH);
+    const tag = await channel.consume({
+      queue,
+      arguments: { [Header.streamOffset]: 'last' },
+      delivered: ({ properties }) => {
+        const offset = properties.headers?.[Header.streamOffset];
+        if (typeof offset === 'number') tail = { first: tail?.first ?? offset, last: offset };
+        heard();
+      },
+      cancelled: heard,
+    });
+    await within(hearing, SILENCE_MS, ignore);
+    // A chunk is sent in one go, so the rest of it comes before this answer.
+    await channel.cancel(tag);
+    return tail;
+  } finally {
+    void channel.close();
+  }
+}

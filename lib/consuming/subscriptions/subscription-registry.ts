@@ -1,0 +1,122 @@
+import { RabbitError } from '../../message/errors.js';
+import { errorText } from '../../logging/text.js';
+import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
+import { Pullers } from './puller.js';
+import type { QueuePlan } from '../handlers/queue-plan.js';
+import { type ConsumerStatus, Subscription } from './subscription.js';
+
+interface Member {
+  /** Whether it should run once the app has bootstrapped. */
+  isWanted: boolean;
+  readonly unregister: () => void;
+  /** For a stream, which ends when it is stopped. */
+  readonly onStop?: () => void;
+}
+
+/** All the consumers of one connection. None starts before `open`, or after `close`. */
+export class SubscriptionRegistry {
+  readonly pullers: Pullers;
+  private phase: 'booting' | 'open' | 'closed' = 'booting';
+  private readonly members = new Map<Subscription, Member>();
+  private readonly leaving = new Set<Promise<void>>();
+
+  constructor(private readonly deps: ConsumingDeps) {
+    this.pullers = new Pullers(deps);
+  }
+
+  get plans(): QueuePlan[] {
+    return [...this.members.keys()].map(({ plan }) => plan);
+  }
+
+  /** Deliveries that are not settled. */
+  get inFlight(): number {
+    return [...this.members.keys()].reduce((sum, { inFlight }) => sum + inFlight, this.pullers.inFlight);
+  }
+
+  statuses(): ConsumerStatus[] {
+    return [...this.members].map(([subscription, { isWanted }]) =>
+      this.phase === 'booting' && isWanted
+        ? { ...subscription.status(), state: 'down', error: 'the app has not bootstrapped' }
+        : subscription.status(),
+    );
+  }
+
+  assertNotClosed(): void {
+    if (this.phase === 'closed')
+      throw new RabbitError('CLOSED', 'No consumer can start: the app is shutting down');
+  }
+
+  register(plan: QueuePlan, onStop?: () => void): Subscription {
+    this.assertNotClosed();
+    const subscription = new Subscription(plan, this.deps);
+    const unregister = this.deps.topology.register(plan.declarations);
+    this.members.set(subscription, { isWanted: plan.options.autoStart !== false, unregister, onStop });
+    return subscription;
+  }
+
+  /** By a handler's name or, failing that, by its queue's. Without a name, all. */
+  named(name: string | undefined): Subscription[] {
+    const all = [...this.members.keys()];
+    if (name === undefined) return all;
+    const byName = all.filter(({ names }) => names.includes(name));
+    const found = byName.length > 0 ? byName : all.filter(({ queue }) => queue === name);
+    if (found.length > 0) return found;
+    const known = [...new Set(all.flatMap(({ names }) => names))].join(', ') || 'none';
+    throw new RabbitError('CONFIG', `No consumer is named "${name}"; the names are: ${known}`);
+  }
+
+  async open(): Promise<void> {
+    if (this.phase !== 'booting') return;
+    this.phase = 'open';
+    const wanted = [...this.members].filter(([, { isWanted }]) => isWanted);
+    await Promise.all(wanted.map(([subscription]) => this.start(subscription)));
+  }
+
+  async start(subscription: Subscription): Promise<void> {
+    this.assertNotClosed();
+    this.want(subscription, true);
+    if (this.phase !== 'open' || !this.members.has(subscription)) return;
+    await subscription.start();
+    const { origin, onFailure, handlers } = subscription.plan;
+    if (origin.mode !== 'check' || !this.deps.connection.raw || handlers.every(({ kind }) => kind === 'rpc'))
+      return;
+    await this.deps.topology.ensure(onFailure).catch((error: unknown) => {
+      this.deps.log.warn(`Messages that fail will stay unacked until this is mended: ${errorText(error)}`);
+    });
+  }
+
+  pause(subscription: Subscription): Promise<void> {
+    this.want(subscription, false);
+    return subscription.pause();
+  }
+
+  async stop(subscription: Subscription): Promise<void> {
+    this.want(subscription, false);
+    await subscription.stop(this.deps.shutdownTimeoutMs);
+    this.members.get(subscription)?.onStop?.();
+  }
+
+  /** Stops it for good. Its queue stays on the broker, but is no longer recovered. */
+  remove(subscription: Subscription, graceMs: number = this.deps.shutdownTimeoutMs): Promise<void> {
+    this.members.get(subscription)?.unregister();
+    this.members.delete(subscription);
+    const stopped = subscription.stop(graceMs).finally(() => this.leaving.delete(stopped));
+    this.leaving.add(stopped);
+    return stopped;
+  }
+
+  async stopAll(): Promise<void> {
+    const stopping = [...this.members.keys()].map((subscription) => this.stop(subscription));
+    await Promise.all([...stopping, ...this.leaving, this.pullers.stop(this.deps.shutdownTimeoutMs)]);
+  }
+
+  close(): Promise<void> {
+    this.phase = 'closed';
+    return this.stopAll();
+  }
+
+  private want(subscription: Subscription, isWanted: boolean): void {
+    const member = this.members.get(subscription);
+    if (member) member.isWanted = isWanted;
+  }
+}

@@ -1,0 +1,93 @@
+import { MAX_DELAY_MS } from '../async/waiting.js';
+import { brand } from './brand.js';
+import { RabbitError } from './errors.js';
+import { isPlainObject, tableBytes } from './field-table.js';
+import type { MessageHeaders } from './message.js';
+
+export const OUTCOME_NAMES = ['ack', 'republish', 'retry', 'requeue', 'poison', 'reject'] as const;
+export type OutcomeName = (typeof OUTCOME_NAMES)[number];
+
+export interface RetryOutcomeOptions {
+  /** Default: the next of the handler's `retry.delaysMs`. */
+  delayMs?: number;
+  /** `false` spends no attempt. */
+  counted?: boolean;
+}
+
+export interface RepublishOutcomeOptions extends RetryOutcomeOptions {
+  /** Added to the copy. */
+  headers?: MessageHeaders;
+}
+
+/** What should become of a message. A handler that returns anything else acks it. */
+export class Outcome {
+  private static readonly done: Outcome = new Outcome('ack');
+
+  private constructor(
+    readonly kind: OutcomeName,
+    readonly options: Readonly<RepublishOutcomeOptions & { reason?: string }> = {},
+  ) {
+    const { delayMs, headers } = options;
+    if (delayMs !== undefined && !(typeof delayMs === 'number' && delayMs >= 0 && delayMs <= MAX_DELAY_MS)) {
+      throw new RabbitError('CONFIG', `Outcome.${kind}: delayMs must be a number from 0 to ${MAX_DELAY_MS}`);
+    }
+    if (headers === undefined) return;
+    if (!isPlainObject(headers))
+      throw new RabbitError('CONFIG', `Outcome.${kind}: headers must be an object`);
+    tableBytes(headers);
+  }
+
+  /** The message is done. */
+  static ack(): Outcome {
+    return Outcome.done;
+  }
+
+  /** Waits in the broker, then joins the back of its queue. Holds no slot and survives a restart. */
+  static republish(options?: RepublishOutcomeOptions): Outcome {
+    return new Outcome('republish', known('republish', options, ['delayMs', 'counted', 'headers']));
+  }
+
+  /** Keeps its place and its slot: the handler runs again on the same delivery. */
+  static retry(options?: RetryOutcomeOptions): Outcome {
+    return new Outcome('retry', known('retry', options, ['delayMs', 'counted']));
+  }
+
+  /** Goes back to the head of the queue after a short pause, for any worker. Spends no attempt. */
+  static requeue(): Outcome {
+    return new Outcome('requeue');
+  }
+
+  /** Goes straight to the poison queue, with `reason` as its `X-Poison-Error`. */
+  static poison(reason?: string): Outcome {
+    return new Outcome('poison', { reason });
+  }
+
+  /** Goes to the queue's own dead-letter exchange. Without one, the message is gone. */
+  static reject(): Outcome {
+    return new Outcome('reject');
+  }
+}
+brand(Outcome, 'Outcome');
+
+function known<T extends object>(
+  kind: OutcomeName,
+  options: T | undefined,
+  keys: readonly (keyof T & string)[],
+): T | undefined {
+  const isKnown = (key: string): boolean => keys.includes(key as keyof T & string);
+  if (
+    options === undefined ||
+    (typeof options === 'object' && options !== null && Object.keys(options).every(isKnown))
+  )
+    return options;
+  throw new RabbitError('CONFIG', `Outcome.${kind} takes { ${keys.join(', ')} }`);
+}
+
+/** `return Outcome.retry` compiles, and like any other value it would ack the message. */
+export function uncalledOutcome(result: unknown): RabbitError | undefined {
+  if (typeof result !== 'function') return undefined;
+  const kind = OUTCOME_NAMES.find((name) => name !== 'ack' && Outcome[name] === result);
+  return (
+    kind && new RabbitError('CONFIG', `the handler returned Outcome.${kind} itself; write Outcome.${kind}()`)
+  );
+}

@@ -1,0 +1,86 @@
+import { isPlainObject } from '../../message/field-table.js';
+import type { MessageHeaders } from '../../message/message.js';
+import {
+  duration,
+  fields,
+  flag,
+  integer,
+  name,
+  oneOf,
+  type OptionParser,
+  optionParser,
+  shortText,
+} from '../../options/option-parser.js';
+
+/** What any outgoing message takes. */
+export interface MessageOptions {
+  headers?: MessageHeaders;
+  /** Default: a new UUID. A message that is sent again keeps it. */
+  messageId?: string;
+  /** Default: that of the message being handled, else a new one. */
+  correlationId?: string;
+  /** 0 to 255. */
+  priority?: number;
+  /** Chooses the codec. Default: JSON for objects, text for strings, bytes for buffers. */
+  contentType?: string;
+  /** Labels a body that you encoded yourself. To have it compressed, use `compress`. */
+  contentEncoding?: string;
+  compress?: 'gzip';
+  /** Default `true`; `false` for a call. */
+  persistent?: boolean;
+  type?: string;
+  appId?: string;
+  /** The broker refuses any but the connection's own user. */
+  userId?: string;
+  /** Seconds since 1970. Default: now. */
+  timestamp?: number;
+  /** Default: `publisher.timeoutMs`, or 30 000 for a call. */
+  timeoutMs?: number;
+  /** Ends the wait with `ABORTED`. A message that is already written may still arrive. */
+  signal?: AbortSignal;
+}
+
+export interface PublishOptions extends MessageOptions {
+  /** The broker drops the message when it has waited this long in a queue. */
+  expirationMs?: number;
+  /** Whether reaching no queue is a failure. Default `true`; `false` for `emit`. */
+  mandatory?: boolean;
+  /** The queue to which an RPC handler sends its reply, with this message's `correlationId`. */
+  replyTo?: string;
+}
+
+export interface SendOptions extends PublishOptions {
+  /** Holds the message in the broker first. Rounded up by at most a quarter, and to at least 100. */
+  delayMs?: number;
+}
+
+const messageFields = {
+  headers: optionParser('a plain object', (value) => (isPlainObject(value) ? value : undefined)),
+  messageId: name,
+  correlationId: name,
+  priority: integer(0, 255),
+  contentType: name,
+  contentEncoding: name,
+  compress: oneOf('gzip'),
+  persistent: flag,
+  type: shortText,
+  appId: shortText,
+  userId: name,
+  timestamp: integer(0),
+  timeoutMs: duration(1),
+  signal: optionParser('an AbortSignal', (value) => (value instanceof AbortSignal ? value : undefined)),
+} as const;
+
+const publishFields = {
+  ...messageFields,
+  expirationMs: integer(0, 2 ** 32 - 1),
+  mandatory: flag,
+  replyTo: name,
+};
+
+export const callOptionsParser: OptionParser<SendOptions> = fields<MessageOptions>(messageFields);
+export const publishOptionsParser: OptionParser<SendOptions> = fields<PublishOptions>(publishFields);
+export const sendOptionsParser: OptionParser<SendOptions> = fields<SendOptions>({
+  ...publishFields,
+  delayMs: duration(0),
+});

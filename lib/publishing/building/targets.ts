@@ -1,0 +1,134 @@
+import { type BodyFormat, JSON_TYPE } from '../../codecs/codec.js';
+import { isNestPattern, type NestPattern, patternKey } from '../../codecs/nest-envelope.js';
+import { brokerName, type Contract, isContract, type Names, problemsOf } from '../../contracts/contract.js';
+import { type PayloadReader, readerFor } from '../../contracts/payload-reader.js';
+import { configError, refusal } from '../../message/errors.js';
+import {
+  fields,
+  isObject,
+  name,
+  oneOf,
+  type OptionParser,
+  optionParser,
+  shortText,
+} from '../../options/option-parser.js';
+import { fitsShort } from '../../logging/text.js';
+import { type Blueprints, type Need, NO_NEEDS } from './destinations.js';
+
+/** A handler of `@nestjs/microservices`: on its `queue`, or behind its `exchange` when it uses `wildcards`. */
+export type NestTarget = { dialect: 'nest'; pattern: NestPattern } & (
+  { queue: string } | { exchange: string }
+);
+
+/** Where a message goes, and in what form. */
+export interface Target {
+  readonly exchange: string;
+  readonly routingKey: string;
+  readonly needs: readonly Need[];
+  readonly format: BodyFormat;
+  readonly check?: PayloadReader['check'];
+  readonly type?: string;
+  /** Set for the `nest` dialect. */
+  readonly pattern?: NestPattern;
+}
+
+export const patternParser: OptionParser<NestPattern> = optionParser(
+  'a string, a number, or an object of those',
+  (value) => (isNestPattern(value) ? value : undefined),
+);
+
+interface Address {
+  queue?: string;
+  exchange?: string;
+  routingKey?: string;
+  dialect?: 'nest';
+  pattern?: NestPattern;
+}
+
+const addressParser: OptionParser<Address> = fields<Address>({
+  queue: name,
+  exchange: shortText,
+  routingKey: shortText,
+  dialect: oneOf('nest'),
+  pattern: patternParser,
+});
+
+const ANY_FORMAT: BodyFormat = {};
+const METHODS = { queue: 'publisher.send', event: 'publisher.emit', rpc: 'rpc.call' } as const;
+
+export function formatOf(reader: PayloadReader, contentType: string | undefined): BodyFormat {
+  return { form: reader.form, codecs: reader.codecs, contentType };
+}
+
+/** Turns what a user names as a destination into a target. Throws `INVALID_MESSAGE`, or `CONFIG` for a contract. */
+export class Targets {
+  private readonly known = new WeakMap<Contract, Target>();
+
+  constructor(
+    private readonly names: Names,
+    private readonly blueprints: Blueprints,
+  ) {}
+
+  route(exchange: unknown, routingKey: unknown): Target {
+    if (typeof exchange !== 'string' || !fitsShort(exchange)) {
+      throw refusal('INVALID_MESSAGE', 'The exchange must be a string of at most 255 bytes');
+    }
+    if (typeof routingKey !== 'string' || !fitsShort(routingKey)) {
+      throw refusal('INVALID_MESSAGE', 'The routing key or queue must be a string of at most 255 bytes');
+    }
+    return { exchange, routingKey, needs: NO_NEEDS, format: ANY_FORMAT };
+  }
+
+  /** A queue's name, an address, or a contract of one of these kinds. */
+  destination(destination: unknown, ...kinds: Contract['kind'][]): Target {
+    if (typeof destination === 'string' && destination !== '') return this.route('', destination);
+    if (isContract(destination)) return this.contract(destination, kinds);
+    if (isObject(destination)) return this.address(destination);
+    throw refusal('INVALID_MESSAGE', `The destination must be a queue's name or a contract`);
+  }
+
+  event(event: unknown): Target {
+    if (isContract(event)) return this.contract(event, ['event']);
+    throw refusal('INVALID_MESSAGE', 'emit takes a contract from defineEvent; without one, use publish');
+  }
+
+  private contract(contract: Contract, kinds: Contract['kind'][]): Target {
+    if (!kinds.includes(contract.kind)) {
+      throw refusal('INVALID_MESSAGE', `The contract "${contract.name}" is for ${METHODS[contract.kind]}`);
+    }
+    let target = this.known.get(contract);
+    if (!target) this.known.set(contract, (target = this.build(contract)));
+    return target;
+  }
+
+  private build(contract: Contract): Target {
+    if (problemsOf(contract).length > 0) throw refusal('CONFIG', configError(problemsOf(contract)).message);
+    const reader = readerFor(contract.kind === 'rpc' ? contract.request : contract.payload);
+    const body = { format: formatOf(reader, contract.contentType), check: reader.check };
+    const named = brokerName(contract, this.names);
+    const owner = `The contract "${contract.name}"`;
+    if (contract.kind === 'event') {
+      const needs = [this.blueprints.eventExchange(named, owner)];
+      return { exchange: named, routingKey: contract.name, type: contract.name, needs, ...body };
+    }
+    // A call never declares: a queue without its service would turn NO_RESPONDER into a long wait.
+    const needs =
+      contract.kind === 'rpc' ? NO_NEEDS : [this.blueprints.queue(named, contract.queueOptions, owner)];
+    return { exchange: '', routingKey: named, needs, ...body };
+  }
+
+  private address(value: object): Target {
+    const problems: string[] = [];
+    const { queue, exchange, routingKey, dialect, pattern } = addressParser(value, 'target', problems) ?? {};
+    if (problems.length === 0 && (queue === undefined) === (exchange === undefined)) {
+      problems.push('target must have either queue or exchange');
+    }
+    if ((dialect === undefined) !== (pattern === undefined)) {
+      problems.push("target.pattern and dialect: 'nest' go together");
+    }
+    if (problems.length > 0) throw refusal('INVALID_MESSAGE', problems.join('; '));
+    if (pattern === undefined) return this.route(exchange ?? '', queue ?? routingKey);
+    const route = this.route(exchange ?? '', queue ?? routingKey ?? patternKey(pattern));
+    return { ...route, pattern, format: { contentType: JSON_TYPE } };
+  }
+}

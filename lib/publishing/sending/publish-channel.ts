@@ -1,0 +1,83 @@
+import type { Connection } from '../../connection/connection.js';
+import { RabbitError } from '../../message/errors.js';
+import type { OutgoingMessage } from '../../message/message.js';
+import type { Channel } from '../../transport/port.js';
+import { type Answer, ConfirmWindow } from './confirm-window.js';
+import type { PendingPublish } from './pending-publish.js';
+import { StallWatch } from './stall-watch.js';
+
+export interface PublishChannelEvents {
+  answered(publish: PendingPublish, answer: Answer): void;
+  /** Fires once, however the channel ended. */
+  closed(publishChannel: PublishChannel, unanswered: PendingPublish[], error: RabbitError): void;
+}
+
+/** One publishing channel, and what is in flight on it. */
+export class PublishChannel {
+  private channel: Channel | undefined;
+  private isClosed: boolean = false;
+  private readonly window: ConfirmWindow<PendingPublish>;
+  private watch: StallWatch | undefined;
+
+  /** With `closesWhenStalled`, it closes when its confirms stop, so that another can send the messages again. */
+  constructor(
+    private readonly events: PublishChannelEvents,
+    private readonly closesWhenStalled: boolean = false,
+  ) {
+    this.window = new ConfirmWindow((publish, answer) => {
+      publish.isInFlight = false;
+      events.answered(publish, answer);
+    });
+  }
+
+  get isOpen(): boolean {
+    return this.channel?.isOpen === true;
+  }
+
+  async open(
+    connection: Connection,
+    mode: 'confirm' | 'written',
+    prepare?: (channel: Channel, publishChannel: PublishChannel) => Promise<void>,
+  ): Promise<void> {
+    const channel = await connection.openChannel(mode, {
+      confirmed: (sequence, multiple, accepted) => this.window.confirmed(sequence, multiple, accepted),
+      returned: (message) => this.window.returned(message),
+      closed: (error) => this.onClosed(error),
+    });
+    await prepare?.(channel, this);
+    if (this.closesWhenStalled && mode === 'confirm') {
+      this.watch = new StallWatch(connection, {
+        oldest: () => this.window.oldest,
+        stalled: (error) => void this.close(error),
+      });
+    }
+    if (this.isClosed) await channel.close();
+    else this.channel = channel;
+  }
+
+  /** Throws when nothing was written. */
+  write(publish: PendingPublish, message: OutgoingMessage): void {
+    publish.request.writing?.(this);
+    this.channel?.publish(message);
+    publish.isInFlight = true;
+    this.window.written(publish, message);
+    this.watch?.start();
+  }
+
+  async close(
+    error: RabbitError = new RabbitError('CONNECTION_LOST', 'The channel was closed'),
+  ): Promise<void> {
+    const closing = this.channel?.close();
+    this.onClosed(error);
+    await closing;
+  }
+
+  private onClosed(error: RabbitError): void {
+    if (this.isClosed) return;
+    this.isClosed = true;
+    this.watch?.stop();
+    const unanswered = this.window.takeUnanswered();
+    for (const publish of unanswered) publish.isInFlight = false;
+    this.events.closed(this, unanswered, error);
+  }
+}

@@ -1,0 +1,83 @@
+import { Observable, type Subscriber, type TeardownLogic } from 'rxjs';
+import type { RpcContract } from '../../contracts/contract.js';
+import { AwaitableObservable } from '../../async/awaitable.js';
+import { inPresentContext } from '../../async/bound-observer.js';
+import { ignore } from '../../async/waiting.js';
+import type { MessageOptions } from '../../publishing/building/publish-options.js';
+import type { NestTarget } from '../../publishing/building/targets.js';
+import type { Call, CallObserver } from './call.js';
+import type { RequestMultiplexer } from './request-multiplexer.js';
+
+/** A queue's name, an exchange and key, or a handler of `@nestjs/microservices`. */
+export type RpcTarget = string | { exchange: string; routingKey: string } | NestTarget;
+
+export type CallOptions = MessageOptions;
+
+/**
+ * Calls RPC handlers. A call is cold: each subscription is a new request, and unsubscribing abandons it.
+ * It always ends, with a value or with a `RabbitError` that says why.
+ */
+export class RpcClient {
+  /** @internal */
+  constructor(private readonly multiplexer: RequestMultiplexer) {}
+
+  /** Gives the handler's result, or the last of its values. Fails at once when the queue does not exist. */
+  call<Request, Reply>(
+    contract: RpcContract<Request, Reply, unknown, unknown>,
+    request: NoInfer<Request>,
+    options?: CallOptions,
+  ): AwaitableObservable<Reply>;
+  call<Reply = unknown>(
+    target: RpcTarget,
+    request: unknown,
+    options?: CallOptions,
+  ): AwaitableObservable<Reply>;
+  call(target: unknown, request: unknown, options?: CallOptions): AwaitableObservable<unknown> {
+    return new ColdCall(this.multiplexer, target, request, options);
+  }
+
+  /** Emits each value of a handler that returns an observable or an async iterable. `timeoutMs` bounds each silence. */
+  stream<Request, Reply>(
+    contract: RpcContract<Request, Reply, unknown, unknown>,
+    request: NoInfer<Request>,
+    options?: CallOptions,
+  ): Observable<Reply>;
+  stream<Reply = unknown>(target: RpcTarget, request: unknown, options?: CallOptions): Observable<Reply>;
+  stream(target: unknown, request: unknown, options?: CallOptions): Observable<unknown> {
+    return new Observable((subscriber) =>
+      teardownOf(this.multiplexer.place(target, request, options, true, inPresentContext(subscriber))),
+    );
+  }
+}
+
+/** Its fields are private at run time too, so that logging a call shows neither its payload nor the connection. */
+class ColdCall extends AwaitableObservable<unknown> {
+  readonly #multiplexer: RequestMultiplexer;
+  readonly #target: unknown;
+  readonly #request: unknown;
+  readonly #options: unknown;
+
+  constructor(multiplexer: RequestMultiplexer, target: unknown, request: unknown, options: unknown) {
+    super(subscribeToCall);
+    this.#multiplexer = multiplexer;
+    this.#target = target;
+    this.#request = request;
+    this.#options = options;
+  }
+
+  place(observer: CallObserver): Call | undefined {
+    return this.#multiplexer.place(this.#target, this.#request, this.#options, false, observer);
+  }
+
+  protected override execute(): Promise<unknown> {
+    return new Promise((next, error) => void this.place({ next, error, complete: ignore }));
+  }
+}
+
+function subscribeToCall(this: Observable<unknown>, subscriber: Subscriber<unknown>): TeardownLogic {
+  return teardownOf((this as ColdCall).place(inPresentContext(subscriber)));
+}
+
+function teardownOf(call: Call | undefined): TeardownLogic {
+  return () => call?.abandon();
+}

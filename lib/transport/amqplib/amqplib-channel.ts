@@ -1,0 +1,232 @@
+import type { Channel as Native, Message, Options } from 'amqplib';
+import { RabbitError, refusal } from '../../message/errors.js';
+import { MAX_TABLE_BYTES, tableBytes } from '../../message/field-table.js';
+import type { IncomingMessage, MessageProperties, OutgoingMessage } from '../../message/message.js';
+import { ignore, within } from '../../async/waiting.js';
+import { channelError, connectionLost } from './amqplib-errors.js';
+import { type FastWriter, transactionMethod } from './amqplib-internals.js';
+import type { ConfirmFields } from '../frames/field-decoder.js';
+import type {
+  BindingSpec,
+  Channel,
+  ChannelEvents,
+  ChannelMode,
+  ConsumeRequest,
+  ExchangeSpec,
+  QueueSpec,
+  QueueStatus,
+} from '../port.js';
+
+/** What a channel needs to know of its connection. */
+export interface ChannelHost {
+  readonly timeoutMs: number;
+  readonly frameLimit: number;
+  readonly failure: RabbitError | undefined;
+  readonly isBlocked: boolean;
+  readonly writer: FastWriter | undefined;
+}
+
+export const MAX_CLOSE_MS = 2000;
+
+export class AmqplibChannel implements Channel {
+  private state: 'open' | 'closing' | 'closed' = 'open';
+  private failure: RabbitError | undefined;
+  private readonly ended: Promise<void>;
+  private published: number = 0;
+  private reportDue: boolean = false;
+  private readonly publishFast: ((message: OutgoingMessage) => boolean) | undefined;
+
+  constructor(
+    private readonly channel: Native,
+    private readonly mode: ChannelMode,
+    private readonly events: ChannelEvents,
+    private readonly host: ChannelHost,
+  ) {
+    this.publishFast = mode === 'plain' ? undefined : host.writer?.publisherFor(channel);
+    channel.on('error', (error: unknown) => (this.failure ??= channelError(error) ?? connectionLost(error)));
+    this.ended = new Promise((resolve) => {
+      channel.on('close', () => {
+        const unasked = this.state === 'open';
+        this.state = 'closed';
+        resolve();
+        // amqplib closes the channels before it says why the connection ended.
+        if (unasked) queueMicrotask(() => events.closed?.(this.cause()));
+      });
+    });
+    channel.on('return', ({ fields, content, properties }: Message) => {
+      const { exchange, routingKey } = fields;
+      events.returned?.({ exchange, routingKey, body: content, properties: properties as MessageProperties });
+    });
+    if (mode === 'written') channel.on('drain', () => this.reportWritten());
+    if (mode === 'confirm') {
+      channel.on('ack', (ack: ConfirmFields) => events.confirmed?.(ack.deliveryTag, ack.multiple, true));
+      channel.on('nack', (nack: ConfirmFields) => events.confirmed?.(nack.deliveryTag, nack.multiple, false));
+    }
+  }
+
+  get isOpen(): boolean {
+    return this.state === 'open';
+  }
+
+  async declareQueue({ name, ...options }: QueueSpec): Promise<QueueStatus> {
+    return status(await this.ask(`declare queue "${name}"`, (c) => c.assertQueue(name, options)));
+  }
+
+  async checkQueue(name: string): Promise<QueueStatus> {
+    return status(await this.ask(`check queue "${name}"`, (c) => c.checkQueue(name)));
+  }
+
+  async deleteQueue(name: string, conditions: Options.DeleteQueue): Promise<number> {
+    return (await this.ask(`delete queue "${name}"`, (c) => c.deleteQueue(name, conditions))).messageCount;
+  }
+
+  async purgeQueue(name: string): Promise<number> {
+    return (await this.ask(`purge queue "${name}"`, (c) => c.purgeQueue(name))).messageCount;
+  }
+
+  async declareExchange({ name, type, ...options }: ExchangeSpec): Promise<void> {
+    await this.ask(`declare exchange "${name}"`, (c) => c.assertExchange(name, type, options));
+  }
+
+  async checkExchange(name: string): Promise<void> {
+    await this.ask(`check exchange "${name}"`, (c) => c.checkExchange(name));
+  }
+
+  async deleteExchange(name: string, conditions: Options.DeleteExchange): Promise<void> {
+    await this.ask(`delete exchange "${name}"`, (c) => c.deleteExchange(name, conditions));
+  }
+
+  async bind({ to, destination, source, routingKey, arguments: table }: BindingSpec): Promise<void> {
+    const method = to === 'queue' ? 'bindQueue' : 'bindExchange';
+    await this.ask(`bind "${destination}"`, (c) => c[method](destination, source, routingKey, table));
+  }
+
+  async unbind({ to, destination, source, routingKey, arguments: table }: BindingSpec): Promise<void> {
+    const method = to === 'queue' ? 'unbindQueue' : 'unbindExchange';
+    await this.ask(`unbind "${destination}"`, (c) => c[method](destination, source, routingKey, table));
+  }
+
+  async prefetch(count: number): Promise<void> {
+    await this.ask('set the prefetch', (c) => c.prefetch(count));
+  }
+
+  async consume(request: ConsumeRequest): Promise<string> {
+    const { queue, noAck, consumerTag, exclusive } = request;
+    const options = { noAck, consumerTag, exclusive, arguments: request.arguments };
+    const receive = (message: Message | null): void =>
+      message ? request.delivered(incoming(message)) : request.cancelled();
+    return (await this.ask(`consume from "${queue}"`, (c) => c.consume(queue, receive, options))).consumerTag;
+  }
+
+  async cancel(consumerTag: string): Promise<void> {
+    await this.ask('cancel a consumer', (c) => c.cancel(consumerTag));
+  }
+
+  async get(queue: string): Promise<IncomingMessage | undefined> {
+    const message = await this.ask(`get from "${queue}"`, (c) => c.get(queue));
+    return message ? incoming(message) : undefined;
+  }
+
+  ack(deliveryTag: number, multiple: boolean): void {
+    if (this.state === 'open') this.channel.ack({ fields: { deliveryTag } } as Message, multiple);
+  }
+
+  reject(deliveryTag: number, requeue: boolean): void {
+    // A nack, since newer brokers count a reject as a failed delivery.
+    if (this.state === 'open') this.channel.nack({ fields: { deliveryTag } } as Message, false, requeue);
+  }
+
+  publish(message: OutgoingMessage): void {
+    if (this.state !== 'open') throw this.cause();
+    const { exchange, routingKey, body, properties, mandatory } = message;
+    const { headers, timestamp = 0 } = properties;
+    if (headers && this.host.frameLimit < 2 * MAX_TABLE_BYTES) this.checkFitsFrame(properties);
+    // Object.assign, since on Node 20 a spread with a further key makes a new hidden class each time.
+    const hasRoom =
+      this.publishFast && !headers && Number.isSafeInteger(timestamp)
+        ? this.publishFast(message)
+        : this.channel.publish(exchange, routingKey, body, Object.assign({ mandatory }, properties));
+    this.published++;
+    if (this.mode !== 'written' || !hasRoom || this.reportDue) return;
+    this.reportDue = true;
+    process.nextTick(() => this.reportWritten());
+  }
+
+  beginTransaction(): Promise<void> {
+    return this.ask('begin a transaction', (c) => transactionMethod(c, 'select'));
+  }
+
+  commit(): Promise<void> {
+    return this.ask('commit the transaction', (c) => transactionMethod(c, 'commit'));
+  }
+
+  native(): Native {
+    return this.channel;
+  }
+
+  async close(): Promise<void> {
+    if (this.state === 'open') {
+      this.state = 'closing';
+      this.channel.close().catch(ignore);
+    }
+    // A blocked connection is not read, so no answer would come.
+    if (!this.host.isBlocked) await within(this.ended, Math.min(this.host.timeoutMs, MAX_CLOSE_MS), ignore);
+  }
+
+  private reportWritten(): void {
+    this.reportDue = false;
+    if (this.state === 'open') this.events.confirmed?.(this.published, true, true);
+  }
+
+  /** Properties cannot span frames, and a frame that is too large closes the connection. */
+  private checkFitsFrame({ headers = {}, ...rest }: MessageProperties): void {
+    if (tableBytes(headers) + tableBytes(rest) + 32 <= this.host.frameLimit) return;
+    throw refusal(
+      'TOO_LARGE',
+      `The headers do not fit the connection's frame size of ${this.host.frameLimit} bytes`,
+    );
+  }
+
+  private cause(error?: unknown): RabbitError {
+    return this.failure ?? this.host.failure ?? connectionLost(error);
+  }
+
+  private async ask<T>(what: string, operation: (channel: Native) => Promise<T>): Promise<T> {
+    try {
+      return await within(operation(this.channel), this.host.timeoutMs, () => {
+        throw this.giveUp(what);
+      });
+    } catch (error) {
+      throw error instanceof RabbitError ? error : (channelError(error) ?? this.cause(error));
+    }
+  }
+
+  /** The next operation would wait behind the unanswered one, so the channel is of no more use. */
+  private giveUp(what: string): RabbitError {
+    const error = new RabbitError('TIMEOUT', `The broker did not ${what} within ${this.host.timeoutMs} ms`);
+    if (this.state !== 'open') return error;
+    this.failure = error;
+    void this.close();
+    this.events.closed?.(error);
+    return error;
+  }
+}
+
+function status({
+  queue,
+  messageCount,
+  consumerCount,
+}: { queue: string } & Omit<QueueStatus, 'name'>): QueueStatus {
+  return { name: queue, messageCount, consumerCount };
+}
+
+function incoming({ fields, content, properties }: Message): IncomingMessage {
+  return {
+    exchange: fields.exchange,
+    routingKey: fields.routingKey,
+    body: content,
+    properties: properties as MessageProperties,
+    deliveryTag: fields.deliveryTag,
+    redelivered: fields.redelivered,
+  };
+}

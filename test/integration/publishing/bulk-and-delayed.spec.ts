@@ -1,0 +1,157 @@
+import { Consumers, defineQueue, Publisher, type PublishResult } from 'nestjs-warren';
+import { from, take, tap, toArray } from 'rxjs';
+import { describe, expect, test } from 'vitest';
+import { rawClient, until } from '../../support/index.js';
+import { bootWithOutages } from '../../support/outage.js';
+
+async function boot(publisher = {}) {
+  const { app, outage } = await bootWithOutages({ options: { publisher } });
+  const raw = await rawClient();
+  await raw.declareQueue('rows');
+  return { app, outage, raw, publisher: app.get(Publisher) };
+}
+
+const row = (payload: unknown, routingKey = 'rows') => ({ exchange: '', routingKey, payload });
+
+/** A source that knows how far it has run ahead of the results. */
+function counted(total: number) {
+  const counts = { pulled: 0, answered: 0, lead: 0, isClosed: false };
+  function* rows() {
+    try {
+      while (counts.pulled < total) {
+        counts.lead = Math.max(counts.lead, ++counts.pulled - counts.answered);
+        yield row(counts.pulled);
+      }
+    } finally {
+      counts.isClosed = true;
+    }
+  }
+  return { counts, rows: rows(), answer: tap<PublishResult>(() => counts.answered++) };
+}
+
+describe('publishAll', () => {
+  test.each([
+    [{}, 1000],
+    [{ maxBuffered: 100 }, 50],
+  ])('with %o, a generator runs %i ahead of the confirms and no further', async (options, lead) => {
+    const { publisher, raw } = await boot(options);
+    const { counts, rows, answer } = counted(5 * lead);
+
+    const results = await publisher.publishAll(rows).pipe(answer, toArray());
+
+    expect(counts.lead).toBe(lead);
+    expect(results.filter(({ ok }) => ok)).toHaveLength(5 * lead);
+    expect(await raw.depth('rows')).toBe(5 * lead);
+  });
+
+  test('an outage holds the generator back, and every message arrives after it', async () => {
+    const { publisher, raw, outage } = await boot();
+    const { counts, rows, answer } = counted(4000);
+    let recovered: Promise<void> | undefined;
+    const interrupt = tap<PublishResult>(() => {
+      if (counts.answered === 1500) recovered = outage();
+    });
+
+    const results = await publisher.publishAll(rows).pipe(answer, interrupt, toArray());
+    await recovered;
+
+    expect([counts.lead, results.filter(({ ok }) => ok).length]).toEqual([1000, 4000]);
+    const arrived = await raw.collect('rows');
+    await expect.poll(() => new Set(arrived.map(({ text }) => text)).size).toBe(4000);
+  });
+
+  test('returned and invalid messages are among the results, for each kind of source', async () => {
+    const { publisher } = await boot();
+    const items = [row(0), row(1, 'missing'), row(2n), row(3)];
+    async function* later() {
+      yield* items;
+    }
+
+    for (const source of [items, later(), from(items)]) {
+      const results = await publisher.publishAll(source).pipe(toArray());
+      results.sort((a, b) => a.index - b.index);
+      expect(results.map(({ item }) => item)).toEqual(items);
+      expect(results.map((result) => result.ok || result.error.code)).toEqual([
+        true,
+        'UNROUTABLE',
+        'INVALID_MESSAGE',
+        true,
+      ]);
+    }
+    expect(await publisher.publishAll(items)).toEqual({ confirmed: 2, failed: 2 });
+  });
+
+  test('it is cold, closes its source on unsubscribing, and fails when the source does', async () => {
+    const { publisher } = await boot({ maxBuffered: 10 });
+    const { counts, rows } = counted(Infinity);
+    const bulk = publisher.publishAll(rows);
+    await publisher.send('rows', 0);
+    expect(counts.pulled).toBe(0);
+
+    await bulk.pipe(take(3));
+    await until(() => counts.isClosed);
+
+    function* broken() {
+      yield row(1);
+      throw new Error('the cursor broke');
+    }
+    const results: PublishResult[] = [];
+    await expect(publisher.publishAll(broken()).forEach((one) => results.push(one))).rejects.toThrow(
+      'cursor',
+    );
+    expect(results).toMatchObject([{ ok: true }]);
+  });
+});
+
+describe('a delayed send', () => {
+  test('waits in the broker, holds up no shorter one, and outlives its sender', async () => {
+    const { app, publisher, raw } = await boot();
+    const sentAt = Date.now();
+
+    await publisher.send('rows', 'much later', { delayMs: 3_000_000 });
+    await publisher.send('rows', 'soon', { delayMs: 290, headers: { a: 1 } });
+    await app.close();
+
+    expect(await raw.take('rows')).toMatchObject({ text: 'soon', headers: { a: 1 } });
+    expect(Date.now() - sentAt).toBeGreaterThanOrEqual(290);
+    expect(await raw.queueExists('rows.wait.300')).toBe(true);
+    expect(await raw.depth('rows.wait.3000000')).toBe(1);
+  });
+
+  test('verifies its target first, and refuses expirationMs', async () => {
+    const { publisher, raw } = await boot();
+
+    await expect(publisher.send('missing', 1, { delayMs: 100 })).rejects.toMatchObject({
+      code: 'UNROUTABLE',
+      maybeDelivered: false,
+    });
+    await expect(publisher.send('rows', 1, { delayMs: 100, expirationMs: 500 })).rejects.toMatchObject({
+      code: 'INVALID_MESSAGE',
+    });
+
+    expect(await raw.queueExists('missing.wait.100')).toBe(false);
+    expect(await raw.queueExists('rows.wait.100')).toBe(false);
+  });
+
+  test("goes out after an outage, and is a first attempt on the contract's queue", async () => {
+    const { app, publisher, outage } = await boot();
+    const Jobs = defineQueue<number>('jobs');
+    let sent!: PromiseLike<unknown>;
+
+    await outage(() => void (sent = publisher.send(Jobs, 1, { delayMs: 100 })));
+    await sent;
+
+    const { payload, ctx, settle } = await until(() => app.get(Consumers).pull(Jobs));
+    await settle();
+    expect([payload, ctx.attempt, ctx.routingKey]).toEqual([1, 1, 'jobs']);
+  });
+});
+
+test('publishAll gives up an endless source once the app is closed', async () => {
+  const { app, publisher } = await boot();
+  const { counts, rows } = counted(Infinity);
+  await app.close();
+
+  await expect(publisher.publishAll(rows)).rejects.toMatchObject({ code: 'CLOSED' });
+  expect(counts).toMatchObject({ pulled: 1, isClosed: true });
+});

@@ -1,0 +1,180 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { inspect } from 'node:util';
+import { NotFoundException } from '@nestjs/common';
+import { defineRpc, RpcClient, RpcError, RpcHandler } from 'nestjs-warren';
+import { lastValueFrom, map, of, retry } from 'rxjs';
+import { expect, test } from 'vitest';
+import { z } from 'zod';
+import { bootApp, rawClient, until } from '../../support/index.js';
+import { errorOf, fail, latch, recorder } from '../../support/recorder.js';
+
+async function serve(...handler: Parameters<typeof recorder>) {
+  const Server = recorder(...handler);
+  const app = await bootApp({ providers: [Server] });
+  return { Server, app, rpc: app.get(RpcClient) };
+}
+
+test('every kind of value is a result, and concurrent calls each get their own', async () => {
+  const values = [undefined, null, 0, '', false, 'text', '{"a":1}', { a: [1] }, Buffer.from([0, 255])];
+  const bindings = [{ exchange: 'calls', routingKeys: ['pick'] }];
+  const { rpc } = await serve(RpcHandler({ queue: 'pick', bindings }), (at) =>
+    at < 0 ? of(1, 2) : values[at],
+  );
+  expect(await Promise.all(values.map((_, at) => rpc.call('pick', at)))).toEqual(values);
+  expect(await rpc.call({ exchange: 'calls', routingKey: 'pick' }, -1)).toBe(2);
+});
+
+test('a call is cold: each subscription is a request, and all awaits share one', async () => {
+  const { rpc, Server } = await serve(RpcHandler({ queue: 'count' }), () => Server.runs.length);
+  void rpc.call('count', 'never subscribed');
+  const call = rpc.call<number>('count', {});
+  expect([await call, await call, await call.finally(() => {})]).toEqual([1, 1, 1]);
+  expect([await lastValueFrom(call), await call.pipe(map((n) => n * 10))]).toEqual([2, 30]);
+});
+
+test('a call that is logged by mistake shows neither its payload nor the connection', async () => {
+  const { rpc } = await serve(RpcHandler({ queue: 'pay' }), () => true);
+  const call = rpc.call('pay', { card: '4111-1111' });
+  const subscription = call.subscribe();
+
+  expect(JSON.stringify({ call })).toBe('{"call":{}}');
+  expect(inspect([call, subscription], { depth: 20 })).not.toMatch(/4111-1111|password/);
+  subscription.unsubscribe();
+});
+
+test('retry() calls again, though the server itself never does', async () => {
+  const { rpc, Server } = await serve(
+    RpcHandler({ queue: 'flaky' }),
+    () => Server.runs.length === 3 || fail(),
+  );
+  expect(await rpc.call('flaky', {}).pipe(retry(2))).toBe(true);
+  expect(new Set(Server.runs.map(({ ctx }) => ctx.messageId)).size).toBe(3);
+});
+
+test('a failure reaches the caller with its code, and an unexpected one says nothing', async () => {
+  const Do = defineRpc('do', { request: z.string(), response: z.number() });
+  const ways: Record<string, () => unknown> = {
+    stated: () => Promise.reject(new RpcError('SOLD_OUT', 'none left', { sku: 1 })),
+    http: () => Promise.reject(new NotFoundException('no such sku')),
+    unexpected: () => fail('db password is hunter2'),
+    unfit: () => 'not a number',
+    slow: () => new Promise(() => {}),
+  };
+  const { rpc, app, Server } = await serve(RpcHandler(Do, { timeoutMs: 50 }), (way) => ways[way]!());
+  const errors = await Promise.all([...Object.keys(ways), 5].map((way) => errorOf(rpc.call('do', way))));
+  expect(new Set(errors.map(({ code }) => code))).toEqual(new Set(['REMOTE_ERROR']));
+  expect(errors.map(({ remote }) => remote)).toMatchObject([
+    { code: 'SOLD_OUT', message: 'none left', details: { sku: 1 } },
+    { code: 'HTTP_404', message: 'no such sku' },
+    { code: 'INTERNAL', message: 'Internal error' },
+    { code: 'INTERNAL' },
+    { code: 'HANDLER_TIMEOUT' },
+    { code: 'INVALID_REQUEST' },
+  ]);
+  expect(app.logs.lines('error').join()).toMatch(/db password.*does not fit the contract/s);
+  expect(Server.runs).toHaveLength(5);
+});
+
+test('a contract checks the request before it is sent, and gives each end the output of its schema', async () => {
+  const cents = z.number().transform((euros) => euros * 100);
+  const Price = defineRpc('price', { request: cents, response: cents });
+  const { rpc } = await serve(RpcHandler(Price), (query) => query + 1);
+  expect([await rpc.call(Price, 2), await rpc.call('price', 2)]).toEqual([20_100, 201]);
+  expect((await errorOf(rpc.call(Price, 'two' as never))).code).toBe('INVALID_MESSAGE');
+  expect((await errorOf(rpc.call(defineRpc('price', { response: z.string() }), 2))).code).toBe(
+    'INVALID_REPLY',
+  );
+});
+
+test('no queue is NO_RESPONDER; a stopped service is RPC_TIMEOUT, and the request expires', async () => {
+  const [rpc, raw] = [(await bootApp()).get(RpcClient), await rawClient()];
+  expect(await errorOf(rpc.call(defineRpc('sum'), 1))).toMatchObject({
+    code: 'NO_RESPONDER',
+    maybeDelivered: false,
+  });
+  expect(await raw.queueExists('sum')).toBe(false);
+  await raw.declareQueue('sum');
+  const error = await errorOf(rpc.call('sum', 1, { timeoutMs: 200 }));
+  expect(error).toMatchObject({ code: 'RPC_TIMEOUT', maybeDelivered: true });
+  await expect.poll(() => raw.depth('sum')).toBe(0);
+});
+
+test('a server aborts a running request whose caller has left, and drops one that waited as long', async () => {
+  const { open, opened } = latch();
+  const Slow = recorder(RpcHandler({ queue: 'slow', concurrency: 1 }), (name) =>
+    name === 'blocker' ? opened : new Promise(() => {}),
+  );
+  const app = await bootApp({
+    providers: [Slow, recorder(RpcHandler({ queue: 'ping' }), undefined, 'Ping')],
+  });
+  const raw = await rawClient();
+  const request = (name: string, expiration: number) =>
+    raw.send('slow', name, { replyTo: 'nobody', contentType: 'text/plain', expiration });
+  await request('running', 1000);
+  await until(() => Slow.runs[0]?.ctx.signal.aborted);
+
+  await request('blocker', 600_000);
+  await until(() => Slow.runs.length === 2);
+  await request('waiting', 300);
+  // Its time counts from its arrival, which is before that of a later request on the same connection.
+  await app.get(RpcClient).call('ping', {});
+  await sleep(400);
+  open();
+  await until(() => app.logs.matching('its caller no longer waits').length > 0);
+  expect(Slow.payloads()).toEqual(['running', 'blocker']);
+});
+
+test('unsubscribing and aborting abandon a call, and its late reply harms nothing', async () => {
+  const { open, opened } = latch();
+  const { rpc, Server, app } = await serve(RpcHandler({ queue: 'echo' }), (value) =>
+    opened.then(() => value),
+  );
+  const [told, controller] = [[] as unknown[], new AbortController()];
+  const subscription = rpc
+    .call('echo', 1)
+    .subscribe({ next: (v) => told.push(v), error: (e) => told.push(e) });
+  const aborted = errorOf(rpc.call('echo', 2, { signal: controller.signal }));
+  await until(() => Server.runs.length === 2);
+  subscription.unsubscribe();
+  controller.abort();
+  open();
+  expect([(await aborted).code, await rpc.call('echo', 3), told]).toEqual(['ABORTED', 3, []]);
+  expect(app.logs.lines('warn', 'error')).toEqual([]);
+});
+
+test('an amqplib client calls a handler, by direct reply-to or through a queue', async () => {
+  await serve(RpcHandler({ queue: 'greet' }), ({ name }) =>
+    name ? `hello ${name}` : Promise.reject(new RpcError('NO_NAME', 'who?', [1])),
+  );
+  const raw = await rawClient();
+  const channel = await raw.channel();
+  const replies: any[] = [];
+  await channel.consume('amq.rabbitmq.reply-to', (reply) => replies.push(reply), { noAck: true });
+  const headers = { 'X-Request-ID': 'r' };
+  await raw.send(
+    'greet',
+    { name: 'tea' },
+    { replyTo: 'amq.rabbitmq.reply-to', correlationId: 'c', messageId: 'm', headers },
+  );
+  expect(await until(() => replies[0])).toMatchObject({
+    content: Buffer.from('"hello tea"'),
+    properties: { correlationId: 'c', contentType: 'application/json', headers },
+  });
+
+  await raw.declareQueue('replies');
+  await raw.send('greet', {}, { replyTo: 'replies', messageId: 'm' });
+  expect(await raw.take('replies')).toMatchObject({
+    text: '{"error":{"code":"NO_NAME","message":"who?","details":[1]}}',
+    properties: { correlationId: 'm', headers: { 'X-Rpc-Status': 'error' } },
+  });
+});
+
+test('an amqplib server answers a call, which expires after 30 seconds by default', async () => {
+  const [rpc, raw] = [(await bootApp()).get(RpcClient), await rawClient()];
+  await raw.declareQueue('sum');
+  const result = rpc.call('sum', [1, 2]).then();
+  const { text, properties } = await raw.take('sum');
+  await raw.send(properties.replyTo, 3, { correlationId: properties.correlationId });
+  expect([text, await result]).toEqual(['[1,2]', 3]);
+  expect(Number(properties.expiration)).toSatisfy((ms: number) => ms > 15_000 && ms <= 30_000);
+});

@@ -1,0 +1,154 @@
+import { randomUUID } from 'node:crypto';
+import { Injectable } from '@nestjs/common';
+import { metrics as globalMetrics } from '@opentelemetry/api';
+import * as conventions from '@opentelemetry/semantic-conventions/incubating';
+import {
+  Consumer,
+  Consumers,
+  defineEvent,
+  EventHandler,
+  Outcome,
+  Publisher,
+  RabbitMonitor,
+  RpcClient,
+  RpcHandler,
+} from 'nestjs-warren';
+import { RabbitTelemetryModule } from 'nestjs-warren/telemetry';
+import { expect, onTestFinished, test } from 'vitest';
+import { bootApp, rawClient, startProxy, until } from '../../support/index.js';
+import { bootTraced, startMetrics } from '../../support/telemetry.js';
+
+const prometheus = (name: string) => name.replaceAll('.', '_');
+const SENT = `${prometheus(conventions.METRIC_MESSAGING_CLIENT_SENT_MESSAGES)}_total`;
+const CONSUMED = `${prometheus(conventions.METRIC_MESSAGING_CLIENT_CONSUMED_MESSAGES)}_total`;
+const CONFIRM_TIME = prometheus(conventions.METRIC_MESSAGING_CLIENT_OPERATION_DURATION);
+const HANDLER_TIME = prometheus(conventions.METRIC_MESSAGING_PROCESS_DURATION);
+const CALL_TIME = prometheus(conventions.METRIC_RPC_CLIENT_CALL_DURATION);
+
+const Ping = defineEvent<number>('ping', { exchange: 'signals' });
+
+@Injectable()
+class Worker {
+  @Consumer({ queue: 'jobs', retry: { maxAttempts: 2, delaysMs: [100] } })
+  work(job: { kind: string }) {
+    if (job.kind === 'broken') throw new TypeError('no');
+    return job.kind === 'useless' ? Outcome.poison() : undefined;
+  }
+
+  @RpcHandler({ queue: 'slow' })
+  async slow(waitMs: number) {
+    await new Promise((resolve) => setTimeout(resolve, waitMs));
+  }
+
+  @EventHandler({ exchange: 'signals', pattern: '#', broadcast: true })
+  hear() {}
+}
+
+async function bootMeasured(options = {}) {
+  const metrics = await startMetrics();
+  const imports = [RabbitTelemetryModule.forRoot({ meterProvider: metrics.meterProvider })];
+  const app = await bootApp({ imports, providers: [Worker], options });
+  return { ...metrics, app, publisher: app.get(Publisher) };
+}
+
+test('publishes, outcomes, retries and poison are counted', async () => {
+  const { publisher, sum } = await bootMeasured();
+  const jobs = { messaging_destination_name: 'jobs' };
+
+  for (const kind of ['good', 'good', 'broken', 'useless']) await publisher.send('jobs', { kind });
+  await (await rawClient()).send('jobs', '{');
+  await expect(publisher.send('nowhere', 1)).rejects.toThrow();
+
+  await expect.poll(() => sum('warren_messages_poisoned_total', jobs)).toBe(3);
+  for (const reason of ['attempts-exhausted', 'handler', 'malformed'])
+    expect(await sum('warren_messages_poisoned_total', { warren_poison_reason: reason })).toBe(1);
+  expect(await sum('warren_messages_republished_total', { warren_handler: 'Worker.work' })).toBe(1);
+  expect(await sum(SENT, jobs)).toBe(4);
+  expect(await sum(SENT, { error_type: 'UNROUTABLE' })).toBe(1);
+  expect(await sum(`${CONFIRM_TIME}_count`, jobs)).toBe(4);
+  expect(await sum(CONSUMED, { warren_outcome: 'ack' })).toBe(2);
+  expect(await sum(CONSUMED, { warren_outcome: 'republish', error_type: 'TypeError' })).toBe(1);
+  expect(await sum(CONSUMED, { warren_outcome: 'poison' })).toBe(3);
+  expect(await sum(`${HANDLER_TIME}_count`, jobs)).toBe(5);
+});
+
+test('calls and handlers are timed in seconds', async () => {
+  const { app, sum } = await bootMeasured();
+
+  await app.get(RpcClient).call('slow', 120);
+  await expect(app.get(RpcClient).call('nobody', 0)).rejects.toThrow();
+
+  for (const [name, labels] of [
+    [CALL_TIME, { rpc_method: 'slow' }],
+    [HANDLER_TIME, { warren_handler: 'Worker.slow' }],
+  ] as const) {
+    expect(await sum(`${name}_bucket`, { ...labels, le: '0.1' })).toBe(0);
+    expect(await sum(`${name}_bucket`, { ...labels, le: '60' })).toBe(1);
+  }
+  expect(await sum(`${CALL_TIME}_count`, { error_type: 'NO_RESPONDER' })).toBe(1);
+});
+
+test('the gauges and the reconnect counter follow an outage', async () => {
+  const proxy = await startProxy();
+  const { app, publisher, sum } = await bootMeasured({ url: proxy.url, recovery: { maxMs: 200 } });
+  let isStuck = true;
+  await app
+    .get(Consumers)
+    .subscribe('stuck', (_, { signal }) =>
+      isStuck ? new Promise((resolve) => signal.addEventListener('abort', resolve)) : undefined,
+    );
+  const gauges = () =>
+    Promise.all(['warren_up', 'warren_messages_in_flight', 'warren_messages_buffered'].map((n) => sum(n)));
+
+  await Promise.all([1, 2].map((job) => publisher.send('stuck', job)));
+  await expect.poll(gauges).toEqual([1, 2, 0]);
+  expect(await sum('warren_reconnects_total')).toBe(0);
+
+  isStuck = false;
+  proxy.refuse();
+  proxy.cut();
+  await until(() => app.get(RabbitMonitor).health().rabbitmq.connections.publishing === 'down');
+  const sent = Promise.all([3, 4, 5].map((job) => publisher.send('stuck', job)));
+  await expect.poll(gauges).toEqual([0, 0, 3]);
+  expect(await sum(CONSUMED, { warren_outcome: 'lost' })).toBe(2);
+
+  await proxy.resume();
+  await sent;
+  await expect.poll(gauges).toEqual([1, 0, 0]);
+  await expect.poll(() => sum('warren_reconnects_total')).toBe(2);
+});
+
+test('no label holds a routing key, a reply address or a server-named queue', async () => {
+  const { publisher, scrape, series, sum } = await bootMeasured();
+
+  await publisher.emit(Ping, 1);
+  for (let user = 0; user < 20; user++) await publisher.publish('signals', `user.${user}`, 1);
+  for (const address of ['amq.gen-JzTY20BRgKO', `replies.${randomUUID()}`])
+    await publisher.send(address, 1, { mandatory: false });
+
+  await expect.poll(() => sum(CONSUMED, { messaging_destination_name: '(anonymous)' })).toBe(21);
+  const destinations = (await series(SENT)).map((line) => /destination_name="(.*?)"/.exec(line)![1]!);
+  expect(destinations.sort()).toEqual(['(anonymous)', 'signals', 'signals:ping']);
+  expect(await scrape()).not.toMatch(/amq\.|user\.|replies\./);
+});
+
+test('past 200 destinations, the rest share one series', async () => {
+  const { publisher, series, sum } = await bootMeasured();
+
+  await Promise.all(
+    Array.from({ length: 250 }, (_, n) => publisher.send(`user.${n}`, 1, { mandatory: false })),
+  );
+
+  expect(await series(SENT)).toHaveLength(201);
+  expect(await sum(SENT, { messaging_destination_name: '(other)' })).toBe(50);
+});
+
+test('a plain import uses the global meter provider', async () => {
+  const { meterProvider, sum } = await startMetrics();
+  globalMetrics.setGlobalMeterProvider(meterProvider);
+  onTestFinished(() => globalMetrics.disable());
+
+  await (await bootTraced()).get(Publisher).emit(Ping, 1);
+
+  expect(await sum(SENT, { warren_connection: 'default' })).toBe(1);
+});

@@ -1,0 +1,64 @@
+import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import ts from 'typescript';
+import { expect, onTestFinished, test } from 'vitest';
+
+const root = fileURLToPath(new URL('../../..', import.meta.url));
+
+/** Each `ts` block is a module. One that starts with `// name.ts` is './name.js' to its page. */
+function examplesOf(page: string, markdown: string) {
+  return [...markdown.matchAll(/^( *)```(?:ts|typescript)\b.*\n([^]*?)^\1```/gm)].map((block) => {
+    const code = block[2]!;
+    const fenceLine = markdown.slice(0, block.index).split('\n').length;
+    const name = /^ *\/\/ ([\w./-]+\.ts)\b/.exec(code)?.[1] ?? `line-${fenceLine}.ts`;
+    return { page, fenceLine, name, code };
+  });
+}
+
+/** Type-checks the examples of all pages in one program, and gives the errors by page and line. */
+function errorsIn(pages: Record<string, string>): string[] {
+  // Inside the project, so that the examples find its packages and are ES modules.
+  mkdirSync(join(root, 'build'), { recursive: true });
+  const folder = mkdtempSync(join(root, 'build', 'examples-'));
+  onTestFinished(() => rmSync(folder, { recursive: true }));
+
+  const files = new Map<string, ReturnType<typeof examplesOf>[number]>();
+  for (const example of Object.entries(pages).flatMap(([page, text]) => examplesOf(page, text))) {
+    const file = join(folder, example.page, example.name);
+    if (files.has(file)) throw new Error(`${example.page} has two examples named ${example.name}.`);
+    files.set(file, example);
+    mkdirSync(dirname(file), { recursive: true });
+    writeFileSync(file, example.code);
+  }
+
+  const { config } = ts.readConfigFile(join(root, 'tsconfig.json'), (file) => ts.sys.readFile(file));
+  const program = ts.createProgram(
+    [...files.keys()],
+    ts.parseJsonConfigFileContent(config, ts.sys, root).options,
+  );
+  return [...files].flatMap(([file, { page, fenceLine }]) => {
+    const source = program.getSourceFile(file)!;
+    const problems = [...program.getSyntacticDiagnostics(source), ...program.getSemanticDiagnostics(source)];
+    return problems.map(({ start = 0, messageText }) => {
+      const line = fenceLine + 1 + source.getLineAndCharacterOfPosition(start).line;
+      return `${page}:${line} ${ts.flattenDiagnosticMessageText(messageText, '\n')}`;
+    });
+  });
+}
+
+test('every TypeScript example in the README and the docs compiles', () => {
+  const pages = ts.sys.readDirectory(root, ['.md'], [], ['README.md', 'docs']);
+  const texts = pages.map((page) => [page.slice(root.length), readFileSync(page, 'utf8')]);
+
+  expect(errorsIn(Object.fromEntries(texts))).toEqual([]);
+});
+
+test('an example that does not compile is reported with its page and line', () => {
+  const page = ['```ts', '// price.ts', 'export const price = 1;', '```', 'Then:', '```ts'];
+  page.push(`import { price } from './price.js';`, 'const label: string = price;', '```');
+
+  expect(errorsIn({ 'a.md': page.join('\n') })).toEqual([
+    "a.md:8 Type 'number' is not assignable to type 'string'.",
+  ]);
+});

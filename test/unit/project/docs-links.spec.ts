@@ -1,0 +1,60 @@
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { posix } from 'node:path';
+import { expect, test } from 'vitest';
+
+const root = new URL('../../../', import.meta.url);
+
+const prose = (markdown: string) => markdown.replace(/^( *)```[^]*?^\1```/gm, '');
+
+/** As GitHub derives them: a heading that repeats gets `-1`, `-2` and so on. */
+function anchorsOf(markdown: string): string[] {
+  const slugs = [...prose(markdown).matchAll(/^#+ (.+)$/gm)].map(([, heading]) =>
+    heading!
+      .toLowerCase()
+      .replace(/[^\p{L}\p{N} _-]/gu, '')
+      .replaceAll(' ', '-'),
+  );
+  return slugs.map((slug, index) => {
+    const earlier = slugs.slice(0, index).filter((other) => other === slug).length;
+    return earlier === 0 ? slug : `${slug}-${earlier}`;
+  });
+}
+
+function brokenLinks(pages: Record<string, string>): string[] {
+  return Object.entries(pages).flatMap(([page, markdown]) =>
+    [...prose(markdown).matchAll(/\]\((?![a-z]+:)([^)\s]+)\)/g)].flatMap(([, link]) => {
+      const [path, anchor] = link!.split('#');
+      const file = path ? posix.join(posix.dirname(page), path) : page;
+      const isWhole = anchor
+        ? anchorsOf(pages[file] ?? '').includes(anchor)
+        : existsSync(new URL(file, root));
+      return isWhole ? [] : [`${page}: ${link}`];
+    }),
+  );
+}
+
+const docs = readdirSync(new URL('docs', root))
+  .filter((name) => name.endsWith('.md'))
+  .map((name) => `docs/${name}`);
+const read = (page: string) => readFileSync(new URL(page, root), 'utf8');
+
+test('every relative link in the README and the docs leads to a file, and to its heading', () => {
+  const pages = Object.fromEntries(['README.md', ...docs].map((page) => [page, read(page)]));
+
+  expect(brokenLinks(pages)).toEqual([]);
+});
+
+test('the README links to every page', () => {
+  const readme = read('README.md');
+
+  expect(docs.filter((page) => !readme.includes(`](${page}`))).toEqual([]);
+});
+
+test('a missing file and a missing heading are reported with their page', () => {
+  const pages = {
+    'docs/a.md': '[1](b.md#the-x-option-1) [2](b.md#comment) [3](gone.md) [4](#none) [5](../LICENSE)',
+    'docs/b.md': '# The `x` option\n\n```sh\n# comment\n```\n\n## The `x` option',
+  };
+
+  expect(brokenLinks(pages)).toEqual(['docs/a.md: b.md#comment', 'docs/a.md: gone.md', 'docs/a.md: #none']);
+});

@@ -1,0 +1,43 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { expect, test } from 'vitest';
+import { Connection } from '../../../lib/connection/connection.js';
+import type { Dialer } from '../../../lib/connection/dialer.js';
+import { DEFAULT_BACKOFF } from '../../../lib/options/backoff.js';
+import { RabbitError } from '../../../lib/message/errors.js';
+import type { ChannelEvents, RawConnectionEvents } from '../../../lib/transport/port.js';
+
+test('a recovery does not run in the async context of the handler that noticed the loss', async () => {
+  const message = new AsyncLocalStorage<string>();
+  const seen: [string, string | undefined][] = [];
+  const note = (what: string) => void seen.push([what, message.getStore()]);
+  let linkEvents!: RawConnectionEvents;
+  let channelEvents!: ChannelEvents;
+  const link = {
+    openChannel: async (_: string, events: ChannelEvents) => void (channelEvents = events),
+    close: async () => {},
+  };
+  const dial = async (events: RawConnectionEvents) => {
+    note('dial');
+    linkEvents = events;
+    return { link, endpoint: 'broker' };
+  };
+  const connection = new Connection('consuming', { dial } as unknown as Dialer, DEFAULT_BACKOFF, ({ type }) =>
+    note(type),
+  );
+  connection.connect();
+  await connection.whenOpen(30_000);
+  await connection.openChannel('plain', { closed: () => note('channel closed') });
+  seen.length = 0;
+
+  message.run('order 7', () => {
+    const error = new RabbitError('CONNECTION_LOST', 'write EPIPE');
+    channelEvents.closed?.(error);
+    linkEvents.lost(error);
+  });
+  await connection.whenOpen(30_000);
+  await connection.close('done');
+
+  expect(seen).toEqual(
+    ['channel closed', 'disconnected', 'recovering', 'dial', 'connected'].map((what) => [what, undefined]),
+  );
+});
