@@ -25,6 +25,14 @@ export type { CorrelationStrategy } from './message/correlation.js';
 export { RabbitError, type RabbitErrorCode, RpcError } from './message/errors.js';
 export type { PoisonReason } from './message/header-names.js';
 export { MessageContext, type MessageProperties } from './message/message.js';
+export type {
+  Envelope,
+  HandlerAttempt,
+  IncomingInfo,
+  MiddlewareSource,
+  OutgoingInfo,
+  RabbitMiddleware,
+} from './message/envelope.js';
 export { Outcome } from './message/outcome.js';
 export { shortId } from './message/short-id.js';
 export type { EventHandlerOptions } from './consuming/handlers/event-handler.js';
@@ -45,7 +53,7 @@ export {
   InjectRabbitMonitor,
   InjectRpcClient,
 } from './nest/tokens.js';
-export type { RabbitNotice } from './notices/notice.js';
+export type { RabbitActivity, RabbitNotice } from './notices/notice.js';
 export type { ParkedMessage } from './poison/parked-message.js';
 export type { PoisonGroup } from './poison/poison-groups.js';
 export type {

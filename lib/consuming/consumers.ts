@@ -22,7 +22,7 @@ export type SubscribeOptions<T = any> = Omit<ConsumerOptions<T>, 'queue' | 'conn
   queue: Source<T>;
 };
 
-const NOT_FOR_STREAMS = ['queue', 'connection', 'batch', 'concurrency'] as const;
+const NOT_FOR_STREAMS = ['queue', 'connection', 'batch', 'concurrency', 'inbox'] as const;
 const NOT_FOR_PULLS = [
   ...NOT_FOR_STREAMS,
   'prefetch',

@@ -11,6 +11,7 @@ export const Header = {
   poisonError: 'X-Poison-Error',
   discardedTime: 'X-Discarded-Time',
   crashSuspect: 'X-Crash-Suspect',
+  schemaVersion: 'X-Schema-Version',
   rpcStream: 'X-Rpc-Stream',
   rpcSeq: 'X-Rpc-Seq',
   rpcStatus: 'X-Rpc-Status',

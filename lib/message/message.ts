@@ -60,6 +60,8 @@ export abstract class MessageContext {
   abstract readonly offset: number | undefined;
   /** Aborted on timeout, channel loss and forced shutdown. After that, the handler's verdict is dropped. */
   abstract readonly signal: AbortSignal;
+  /** The database transaction of a handler that has the `inbox` option. */
+  declare readonly transaction?: unknown;
 }
 
 /** Where a message goes, for errors and logs. */

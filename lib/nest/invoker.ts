@@ -11,6 +11,7 @@ import { isScoped, MessageScope, sourceOf } from './message-scope.js';
 import { type MethodMetadata, readMethod } from './method-metadata.js';
 
 type Target = Record<string | symbol, (...values: unknown[]) => unknown>;
+type Wrapper = Parameters<NonNullable<DiscoveredHandler['invokeWithin']>>[0];
 type Contexts = MessageContext | MessageContext[];
 
 interface Plan {
@@ -35,7 +36,11 @@ export function bindHandler(found: FoundHandler, binding: Binding): DiscoveredHa
     enhancers || isScoped(wrapper)
       ? (payload, ctx) => invoker.invoke(payload, ctx)
       : (payload, ctx) => instance[key]!(payload, ctx);
-  return { kind, label, source, options, parameterType: method.payloadType, invoke };
+  const invokeWithin = (wrapper: Wrapper): Invoke => {
+    const wrapped = new Invoker(found, binding, wrapper);
+    return (payload, ctx) => wrapped.invoke(payload, ctx);
+  };
+  return { kind, label, source, options, parameterType: method.payloadType, invoke, invokeWithin };
 }
 
 /** Calls a method that has enhancers, decorated parameters or a scope. */
@@ -48,6 +53,7 @@ class Invoker {
   constructor(
     private readonly found: FoundHandler,
     private readonly binding: Binding,
+    private readonly wrapper?: Wrapper,
   ) {
     this.target = sourceOf(found.wrapper, found.module);
     this.isDurable = found.wrapper.isDependencyTreeDurable();
@@ -86,11 +92,15 @@ class Invoker {
       DeliveryContext.throwIfAborted(first);
       return target[key]!(...values);
     };
-    if (!enhancers) return call([payload, ctx]);
+    const wrapped = (work: () => unknown): unknown =>
+      this.wrapper ? this.wrapper(payload, first, work) : work();
+    if (!enhancers) return wrapped(() => call([payload, ctx]));
     const stages = this.stages(method, enhancers, payload, ctx, scope);
     try {
       if (!admitted) await stages.guard();
-      return await stages.around(async () => call(admitted ?? (await stages.arguments())));
+      return await stages.around(async () =>
+        wrapped(async () => call(admitted ?? (await stages.arguments()))),
+      );
     } catch (error) {
       return stages.recover(error);
     }

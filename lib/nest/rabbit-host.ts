@@ -12,6 +12,7 @@ import { type TopologyOptions, topologyParser } from '../topology/topology-optio
 import { discoverHandlers, type FoundHandler } from './discovery.js';
 import { EnhancerFinder } from './enhancers.js';
 import { bindHandler } from './invoker.js';
+import { middlewareInstance } from './middleware-providers.js';
 
 export interface RabbitFeatureOptions {
   topology?: TopologyOptions;
@@ -107,6 +108,9 @@ export class RabbitHost {
       const handlers = found.filter((handler) => connectionOf(handler) === runtime.name);
       const features = this.features.filter(
         ({ connection = DEFAULT_CONNECTION }) => connection === runtime.name,
+      );
+      runtime.deps.middleware.resolveClasses((type) =>
+        middlewareInstance(this.modules, type, runtime.problems),
       );
       const { globalEnhancers } = runtime.settings;
       const binding = { finder: this.finder, globalEnhancers, problems: this.problems };

@@ -1,24 +1,28 @@
-import { type Observable, Subject } from 'rxjs';
+import { filter, type Observable, Subject } from 'rxjs';
 import { GuardedObservable } from '../async/guarded-observable.js';
 import type { Log } from '../logging/log.js';
 import { errorText } from '../logging/text.js';
-import type { NoticeBody, RabbitNotice } from './notice.js';
+import { isNotice, type Notify, type RabbitActivity, type RabbitNotice } from './notice.js';
 
 /** Hands notices to subscribers, outside the code that posts them. */
 export class NoticeBoard {
   readonly notices$: Observable<RabbitNotice>;
-  private readonly subject = new Subject<RabbitNotice>();
+  readonly activity$: Observable<RabbitActivity>;
+  private readonly subject = new Subject<RabbitActivity>();
 
   constructor(
     private readonly connection: string,
     log: Log,
   ) {
-    this.notices$ = new GuardedObservable(this.subject, (error) =>
-      log.error(`A subscriber of notices$ threw: ${errorText(error)}`, error),
-    );
+    const guarded = <T>(name: string, source: Observable<T>): Observable<T> =>
+      new GuardedObservable(source, (error) =>
+        log.error(`A subscriber of ${name} threw: ${errorText(error)}`, error),
+      );
+    this.notices$ = guarded('notices$', this.subject.pipe(filter(isNotice)));
+    this.activity$ = guarded('activity$', this.subject);
   }
 
-  readonly post = (notice: NoticeBody): void => {
+  readonly post: Notify = (notice) => {
     if (this.subject.observed)
       queueMicrotask(() => this.subject.next({ ...notice, connection: this.connection }));
   };

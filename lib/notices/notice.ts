@@ -1,5 +1,6 @@
 import type { RabbitError } from '../message/errors.js';
 import type { PoisonReason } from '../message/header-names.js';
+import type { ActivityBody } from './activity.js';
 
 /** Which of a module's two AMQP connections. */
 export type ConnectionRole = 'consuming' | 'publishing';
@@ -44,4 +45,30 @@ export type NoticeBody =
 /** Something that happened on the named `connection`. It never holds a payload or a password. */
 export type RabbitNotice = Readonly<NoticeBody & { connection: string }>;
 
-export type Notify = (notice: NoticeBody) => void;
+/**
+ * A notice, or one of the newer kinds of activity. This union is open: later releases add kinds, so give a `switch`
+ * over it a `default` branch that ignores them.
+ */
+export type RabbitActivity = Readonly<(NoticeBody | ActivityBody) & { connection: string }>;
+
+export type Notify = (notice: NoticeBody | ActivityBody) => void;
+
+const NOTICE_TYPES: Readonly<Record<NoticeBody['type'], true>> = {
+  connected: true,
+  disconnected: true,
+  recovering: true,
+  recovered: true,
+  blocked: true,
+  unblocked: true,
+  'channel-error': true,
+  'consumer-started': true,
+  'consumer-cancelled': true,
+  'consumer-stopped': true,
+  returned: true,
+  republished: true,
+  poisoned: true,
+};
+
+export function isNotice(activity: RabbitActivity): activity is RabbitNotice {
+  return activity.type in NOTICE_TYPES;
+}

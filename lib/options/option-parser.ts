@@ -37,6 +37,10 @@ export const flag: OptionParser<boolean> = optionParser('true or false', (value)
   return typeof value === 'boolean' ? value : undefined;
 });
 
+export function flagOr<T>(read: OptionParser<T>): OptionParser<T | boolean> {
+  return (value, ...where) => flag(value, '', []) ?? read(value, ...where);
+}
+
 export const text: OptionParser<string> = optionParser('a string', (value) =>
   typeof value === 'string' ? value : undefined,
 );

@@ -13,6 +13,7 @@ import { Correlation, type CurrentMessage } from '../message/correlation.js';
 import { Deadlines } from '../async/deadlines.js';
 import type { Log } from '../logging/log.js';
 import { Instrumentations } from '../message/instrumentation.js';
+import { MiddlewareChain } from '../message/middleware-chain.js';
 import { NoticeBoard } from '../notices/notice-board.js';
 import type { ConnectionRole, Notify } from '../notices/notice.js';
 import { PoisonQueues } from '../poison/poison-queues.js';
@@ -33,6 +34,7 @@ import { RabbitAdmin } from '../topology/rabbit-admin.js';
 import { Topology } from '../topology/topology.js';
 import type { Transport } from '../transport/port.js';
 import { blueprints } from './blueprints.js';
+import type { Extension } from './extension.js';
 import { noticeLog } from './notice-log.js';
 import { RabbitMonitor } from './rabbit-monitor.js';
 import { Restorer } from './restorer.js';
@@ -49,8 +51,11 @@ export interface Environment {
 /** The parts of one named connection, wired together and not started. */
 export class Assembly {
   readonly instrumentations = new Instrumentations();
+  readonly extensions: Extension[] = [];
   readonly deadlines = new Deadlines();
+  readonly middleware: MiddlewareChain;
   readonly board: NoticeBoard;
+  readonly notify: Notify;
   readonly consuming: Connection;
   readonly publishing: Connection;
   readonly topology: Topology;
@@ -83,6 +88,8 @@ export class Assembly {
       logNotice(notice);
       board.post(notice);
     };
+    this.notify = notify;
+    const middleware = (this.middleware = new MiddlewareChain(settings.middleware));
     const connect = (role: ConnectionRole): Connection =>
       new Connection(role, new Dialer(environment.transport, settings, role, log), settings.recovery, notify);
     const consuming = (this.consuming = connect('consuming'));
@@ -116,7 +123,17 @@ export class Assembly {
         '',
     );
     const targets = new Targets(names, plans);
-    const shared = { readiness, topology, deadlines, notify, instrumentations, codecs, redactPayload, log };
+    const shared = {
+      readiness,
+      topology,
+      deadlines,
+      notify,
+      instrumentations,
+      middleware,
+      codecs,
+      redactPayload,
+      log,
+    };
     const sending = { ...shared, bufferLimit, builder, targets, timeoutMs };
 
     const sender = new Sender(
@@ -183,6 +200,6 @@ export class Assembly {
     });
 
     const healthKey = name === DEFAULT_CONNECTION ? 'rabbitmq' : `rabbitmq.${name}`;
-    this.monitor = new RabbitMonitor(board.notices$, { consuming, publishing }, registry, healthKey);
+    this.monitor = new RabbitMonitor(board, { consuming, publishing }, registry, healthKey, this.extensions);
   }
 }

@@ -1,10 +1,10 @@
-import { buildConsumer, handlerName } from '../consuming/handlers/handler-builder.js';
+import { buildConsumer, type HandlerConfig, handlerName } from '../consuming/handlers/handler-builder.js';
 import type { Handler, HandlerDefinition } from '../consuming/handlers/handler.js';
 import { planQueues, type QueuePlan } from '../consuming/handlers/queue-plan.js';
 import { EventHandlers } from '../consuming/handlers/event-handler.js';
 import { buildRpcHandler } from '../rpc/server/rpc-handler.js';
+import type { RpcDeps } from '../rpc/server/rpc-result-policy.js';
 import type { Declaration } from '../topology/declaration.js';
-import type { Assembly } from './assembly.js';
 
 export interface DiscoveredHandler extends HandlerDefinition {
   readonly kind: Handler['kind'];
@@ -14,7 +14,7 @@ export interface DiscoveredHandler extends HandlerDefinition {
 export function planHandlers(
   definitions: readonly DiscoveredHandler[],
   extra: readonly Declaration[],
-  { handlerConfig: config, rpcDeps }: Assembly,
+  { handlerConfig: config, rpcDeps }: { readonly handlerConfig: HandlerConfig; readonly rpcDeps: RpcDeps },
   problems: string[],
 ): QueuePlan[] {
   const labels = new Map<string, string>();

@@ -5,6 +5,7 @@ import type { AddressOptions } from '../connection/endpoints.js';
 import type { ConsumerDefaults, ConsumerOptions } from '../consuming/handlers/handler-options.js';
 import type { Backoff } from '../options/backoff.js';
 import type { CorrelationStrategy } from '../message/correlation.js';
+import type { MiddlewareSource } from '../message/envelope.js';
 import type { EventHandlerOptions, EventSourceOptions } from '../consuming/handlers/event-handler.js';
 import type { RpcHandlerOptions } from '../rpc/server/rpc-handler.js';
 import type { DeclareMode } from '../topology/declaration.js';
@@ -67,6 +68,8 @@ export interface RabbitModuleOptions extends AddressOptions {
   maxMessageBytes?: number;
   /** Added to JSON, text and bytes, and tried before them. */
   codecs?: readonly Codec[];
+  /** Hooks into the way of every message: objects, or the classes of singleton providers. */
+  middleware?: readonly MiddlewareSource[];
   correlation?: CorrelationStrategy;
   /** Whether the app's global guards, pipes, interceptors and filters apply to messages. Default `false`. */
   globalEnhancers?: boolean;

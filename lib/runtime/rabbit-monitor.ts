@@ -2,7 +2,8 @@ import type { Observable } from 'rxjs';
 import type { Connection } from '../connection/connection.js';
 import type { SubscriptionRegistry } from '../consuming/subscriptions/subscription-registry.js';
 import type { ConsumerStatus } from '../consuming/subscriptions/subscription.js';
-import type { ConnectionRole, RabbitNotice } from '../notices/notice.js';
+import type { NoticeBoard } from '../notices/notice-board.js';
+import type { ConnectionRole, RabbitActivity, RabbitNotice } from '../notices/notice.js';
 
 export interface RabbitHealth {
   readonly status: 'up' | 'down';
@@ -12,35 +13,62 @@ export interface RabbitHealth {
   readonly message?: string;
 }
 
-/** Shows what one connection is doing. */
+/** An entry point's part of the health. With a `message`, the connection is down, for that reason. */
+export type HealthContribution = Omit<RabbitHealth, 'status' | 'connections' | 'consumers'>;
+
+/**
+ * Shows what one connection is doing.
+ *
+ * @example
+ * monitor.activity$.subscribe((activity) => activity.type === 'poisoned' && alert(activity.queue));
+ * const isReady = monitor.status().status === 'up';
+ */
 export class RabbitMonitor {
+  /** What happens from now on. A subscriber that throws is logged, and harms nothing. */
+  readonly notices$: Observable<RabbitNotice>;
+  /** Every notice, and the newer kinds of activity too. Later releases may add kinds. */
+  readonly activity$: Observable<RabbitActivity>;
+
   /** @internal */
   constructor(
-    /** What happens from now on. A subscriber that throws is logged, and harms nothing. */
-    readonly notices$: Observable<RabbitNotice>,
+    board: NoticeBoard,
     private readonly connections: Readonly<Record<ConnectionRole, Connection>>,
     private readonly registry: SubscriptionRegistry,
     private readonly defaultKey: string,
-  ) {}
+    private readonly extensions: readonly { health?(): HealthContribution }[],
+  ) {
+    this.notices$ = board.notices$;
+    this.activity$ = board.activity$;
+  }
 
   /**
-   * A Terminus result. It is down unless both connections are open and unblocked, and every consumer that
-   * should run is attached. `key` defaults to `rabbitmq`, or `rabbitmq.<name>` for a named connection.
+   * The connection's health. It is down unless both AMQP connections are open and unblocked, and every consumer that
+   * should run is attached and can make progress.
    */
-  health(): { rabbitmq: RabbitHealth } & Record<string, RabbitHealth>;
-  health<Key extends string>(key: Key): Record<Key, RabbitHealth>;
-  health(key: string = this.defaultKey): Record<string, RabbitHealth> {
+  status(): RabbitHealth {
     const { consuming, publishing } = this.connections;
     const consumers = this.registry.statuses();
-    const detached = consumers.find(({ state }) => state === 'down');
+    const down = consumers.find(({ state }) => state === 'down');
+    const added = this.extensions.flatMap((extension) => extension.health?.() ?? []);
     const message =
       consuming.unavailableReason ??
       publishing.unavailableReason ??
-      (detached && `queue "${detached.queue}" has no consumer: ${detached.error}`);
+      (down && `queue "${down.queue}" has no consumer: ${down.error}`) ??
+      added.find((contribution) => contribution.message)?.message;
     const connections = { consuming: stateOf(consuming), publishing: stateOf(publishing) };
-    return {
-      [key]: { status: message ? 'down' : 'up', connections, consumers, ...(message && { message }) },
-    };
+    const health: RabbitHealth = { status: message ? 'down' : 'up', connections, consumers };
+    return Object.assign(health, ...added, message && { message }) as RabbitHealth;
+  }
+
+  /** `status()` as a Terminus result. `key` defaults to `rabbitmq`, or `rabbitmq.<name>` for a named connection. */
+  health(): { rabbitmq: RabbitHealth } & Record<string, RabbitHealth>;
+  health<Key extends string>(key: Key): Record<Key, RabbitHealth>;
+  health(key?: string): Record<string, RabbitHealth> {
+    const health = this.status();
+    const result = { [key ?? this.defaultKey]: health };
+    if (key !== undefined || 'rabbitmq' in result) return result;
+    // The type promises `rabbitmq` on a named connection too. It is not enumerable, so Terminus reports one key.
+    return Object.defineProperty(result, 'rabbitmq', { value: health });
   }
 }
 

@@ -1,5 +1,5 @@
 import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
-import { systemClock } from '../async/clock.js';
+import { type Clock, systemClock } from '../async/clock.js';
 import type { CurrentMessage } from '../message/correlation.js';
 import { Log, type LogSink } from '../logging/log.js';
 import { errorText } from '../logging/text.js';
@@ -9,6 +9,7 @@ import { planTopology } from '../topology/plan.js';
 import { topologyDeclarations, type TopologyOptions } from '../topology/topology-options.js';
 import { amqplibTransport } from '../transport/amqplib/amqplib-transport.js';
 import { Assembly, type Environment } from './assembly.js';
+import type { Extension, ExtensionHost } from './extension.js';
 import { describeHandler, type DiscoveredHandler, planHandlers } from './handler-plan.js';
 import { readSettings, type Settings } from './settings.js';
 import { awaitStartup } from './startup.js';
@@ -18,14 +19,20 @@ const REAL: Environment = { transport: amqplibTransport, clock: systemClock };
 const OBSTRUCTED_FLUSH_MS = 1000;
 
 /** One named connection. Its steps, in order: `plan`, `connect`, `startConsuming`, `drain`, `close`. */
-export class Runtime {
+export class Runtime implements ExtensionHost {
   readonly settings: Settings;
   readonly deps: Assembly;
   readonly log: Log;
+  readonly clock: Clock;
+  readonly monitor: ExtensionHost['monitor'];
+  readonly admin: ExtensionHost['admin'];
+  readonly poison: ExtensionHost['poison'];
+  readonly notify: ExtensionHost['notify'];
   /** What is wrong with the options and the handlers. Nothing may start while it holds any. */
   readonly problems: string[] = [];
   private plans: readonly QueuePlan[] = [];
   private extra: readonly Declaration[] = [];
+  private stoppingExtensions: Promise<unknown> | undefined;
   private closing: Promise<void> | undefined;
 
   constructor(
@@ -42,6 +49,22 @@ export class Runtime {
       this.problems,
     );
     this.deps = new Assembly(name, this.settings, environment, current, this.log);
+    this.clock = environment.clock;
+    this.monitor = this.deps.monitor;
+    this.admin = this.deps.admin;
+    this.poison = this.deps.poison;
+    this.notify = this.deps.notify;
+  }
+
+  get load(): ExtensionHost['load'] {
+    return { inFlight: this.deps.registry.inFlight, buffered: this.deps.bufferLimit.count };
+  }
+
+  extend(extension: Extension): void {
+    const { extensions, instrumentations, handlerConfig } = this.deps;
+    extensions.push(extension);
+    if (extension.instrumentation) instrumentations.add(extension.instrumentation);
+    if (extension.inbox) handlerConfig.inbox = extension.inbox;
   }
 
   /** The decorated handlers by queue, and the rest of the topology. Set by `plan`. */
@@ -55,7 +78,8 @@ export class Runtime {
       ...topologyDeclarations(topology, 'The topology option', declare),
       ...features.flatMap((feature) => topologyDeclarations(feature, 'RabbitModule.forFeature', declare)),
     ];
-    this.plans = planHandlers(handlers, extra, this.deps, this.problems);
+    const added = this.deps.extensions.flatMap((extension) => extension.handlers?.(this.problems) ?? []);
+    this.plans = planHandlers([...handlers, ...added], extra, this.deps, this.problems);
     this.extra = planTopology(extra, []);
   }
 
@@ -63,6 +87,7 @@ export class Runtime {
     const { consuming, publishing, restorer, registry, topology } = this.deps;
     const { startup, startupTimeoutMs } = this.settings;
     if (this.closing) return;
+    for (const extension of this.deps.extensions) await extension.prepare?.();
     topology.register(this.extra);
     for (const plan of this.plans) registry.register(plan);
     if (startup === 'disabled') return this.closeConnections("startup is 'disabled'");
@@ -84,6 +109,7 @@ export class Runtime {
     const { registry, topology } = this.deps;
     if (this.settings.startup === 'disabled')
       return this.log.warn("startup is 'disabled', so no handler runs");
+    for (const extension of this.deps.extensions) await extension.start?.();
     const started = registry.open();
     // In the background, a consumer that the broker refuses logs that itself, and keeps trying.
     if (this.settings.startup === 'wait') await started;
@@ -95,8 +121,15 @@ export class Runtime {
   }
 
   /** Starts no more handlers, and lets the running ones finish. Publishing still works. */
-  drain(): Promise<void> {
-    return this.deps.registry.close();
+  async drain(): Promise<void> {
+    const { registry, extensions } = this.deps;
+    await registry.close();
+    // A throw from a shutdown hook would keep Nest from closing the rest.
+    const stop = (extension: Extension): Promise<void> | undefined =>
+      extension
+        .stop?.()
+        .catch((error: unknown) => this.log.error(`Shutting down: ${errorText(error)}`, error));
+    await (this.stoppingExtensions ??= Promise.all(extensions.flatMap((extension) => stop(extension) ?? [])));
   }
 
   close(): Promise<void> {

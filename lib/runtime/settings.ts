@@ -7,11 +7,13 @@ import { consumerDefaultsParser, declareParser } from '../consuming/handlers/opt
 import type { Names } from '../contracts/contract.js';
 import { type Backoff, DEFAULT_BACKOFF } from '../options/backoff.js';
 import type { CorrelationStrategy } from '../message/correlation.js';
+import type { MiddlewareSource, RabbitMiddleware } from '../message/envelope.js';
 import {
   callable,
   duration,
   fields,
   flag,
+  flagOr,
   integer,
   isObject,
   listOf,
@@ -42,6 +44,7 @@ export interface Settings extends DialSettings {
   readonly publisher: Required<PublisherOptions>;
   readonly maxMessageBytes: number;
   readonly codecs: readonly Codec[];
+  readonly middleware: readonly MiddlewareSource[];
   readonly correlation: CorrelationStrategy;
   readonly globalEnhancers: boolean;
   readonly redactPayload: boolean;
@@ -66,6 +69,7 @@ const DEFAULTS = {
   consumers: {},
   maxMessageBytes: 16 * MIB,
   codecs: [],
+  middleware: [],
   correlation: {},
   globalEnhancers: false,
   redactPayload: true,
@@ -83,8 +87,19 @@ const PUBLISHER_DEFAULTS: Required<PublisherOptions> = {
 const textOrList: OptionParser<string | readonly string[]> = (value, ...where) =>
   typeof value === 'string' ? value : listOf(text, 1)(value, ...where);
 
-function flagOr<T>(read: OptionParser<T>): OptionParser<T | boolean> {
-  return (value, ...where) => flag(value, '', []) ?? read(value, ...where);
+const HOOKS = ['outgoing', 'incoming', 'around'];
+
+const middleware: OptionParser<MiddlewareSource> = optionParser(
+  "an object with an outgoing, incoming or around function, or a provider's class",
+  (value) =>
+    isMiddleware(value) || (typeof value === 'function' && value.prototype)
+      ? (value as MiddlewareSource)
+      : undefined,
+);
+
+export function isMiddleware(value: unknown): value is RabbitMiddleware {
+  const hooks = isObject(value) ? HOOKS.map((hook) => value[hook]).filter((hook) => hook !== undefined) : [];
+  return hooks.length > 0 && hooks.every((hook) => typeof hook === 'function');
 }
 
 const codec: OptionParser<Codec> = optionParser('a codec: { contentTypes, encode, decode }', (value) => {
@@ -143,6 +158,7 @@ const optionsParser: OptionParser<Checked> = fields<Checked>({
   }),
   maxMessageBytes: integer(1, 512 * MIB),
   codecs: listOf(codec),
+  middleware: listOf(middleware),
   // An instance of a class keeps its methods on the prototype, and needs its `this`.
   correlation: (value, ...where) =>
     isObject(value) && value.constructor !== Object ? value : correlationFields(value, ...where),

@@ -56,6 +56,18 @@ export class TestHarness {
   }
 
   async idle(): Promise<void> {
+    do await this.untilQuiet();
+    while (await this.flushExtensions());
+  }
+
+  /** Lets the entry points do what is due, such as relaying an outbox. Resolves with whether any had work. */
+  private async flushExtensions(): Promise<boolean> {
+    const extensions = [...this.activity.runtimes].flatMap(({ deps }) => deps.extensions);
+    const hadWork = await Promise.all(extensions.flatMap((extension) => extension.flush?.() ?? []));
+    return hadWork.includes(true);
+  }
+
+  private async untilQuiet(): Promise<void> {
     const { taskQueue, unmodelledUses } = this.broker.context;
     const { idleTimeoutMs = DEFAULT_IDLE_TIMEOUT_MS } = this.options;
     // Several turns, since the app's promises carry work from one visible step to the next.

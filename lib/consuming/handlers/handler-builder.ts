@@ -16,7 +16,8 @@ import { type Fields, fields, isObject } from '../../options/option-parser.js';
 import { formatOf } from '../../publishing/building/targets.js';
 import { type DeclareMode, queueDeclaration, type QueueDeclaration } from '../../topology/declaration.js';
 import type { ConsumerDefaults, ConsumerOptions, SharedOptions } from './handler-options.js';
-import type { Handler, HandlerDefinition, HandlerSettings } from './handler.js';
+import type { Handler, HandlerDefinition, HandlerSettings, HandlerWrapperFactory } from './handler.js';
+import { inboxProblem, invokeWithInbox } from './inbox-option.js';
 import { consumerFields } from './option-parsers.js';
 import { workResultPolicy } from './work-result-policy.js';
 
@@ -29,6 +30,8 @@ export interface HandlerConfig {
   readonly declare: DeclareMode;
   readonly serviceName: string | undefined;
   readonly codecs: BodyCodecs;
+  /** Set by `RabbitOutboxModule`. */
+  inbox?: HandlerWrapperFactory;
 }
 
 const DEFAULT_RETRY = { maxAttempts: 5, delaysMs: [1000, 5000, 30_000, 120_000] } as const;
@@ -162,8 +165,15 @@ export class HandlerBuilder<T extends SharedOptions> {
     const settings = this.settings();
     if (settings.batch && settings.orderBy)
       this.problem('batch and orderBy do not go together; keep one of them');
+    const { inbox } = this.config;
+    const problem = settings.inbox ? inboxProblem(settings, parts?.queue, inbox) : undefined;
+    if (problem) this.problem(problem);
     if (!parts || !this.isSound) return undefined;
-    const { label, invoke } = this.definition;
+    const { label } = this.definition;
+    const invoke =
+      settings.inbox && inbox
+        ? invokeWithInbox(this.definition, inbox(this.name, settings))
+        : this.definition.invoke;
     return {
       kind,
       name: this.name,

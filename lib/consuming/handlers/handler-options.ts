@@ -78,12 +78,22 @@ export interface FailureOptions {
   onMalformed?: MalformedPolicy;
 }
 
+export interface InboxOptions<Payload = any> {
+  /** Gives the id by which a duplicate is recognised. Default: the message's `messageId`. */
+  id?: (payload: Payload, ctx: MessageContext) => string;
+}
+
 /** What consumers and event handlers take. */
 export interface WorkOptions<Payload = any> extends SharedOptions, FailureOptions {
   /** One key's messages run one at a time, in order. A message whose key is `undefined` waits for none. */
   orderBy?: (payload: Payload, ctx: MessageContext) => string | number | undefined;
   /** The handler gets `(payloads, contexts)`, and returns one outcome, or one for each. */
   batch?: BatchOptions;
+  /**
+   * Runs the handler in a database transaction that also records the message, so that it takes effect once.
+   * It needs `RabbitOutboxModule`. `id` names a message that has no `messageId`.
+   */
+  inbox?: boolean | InboxOptions<Payload>;
 }
 
 export interface HandlerBinding {

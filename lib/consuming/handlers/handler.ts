@@ -12,6 +12,16 @@ import type { HandlerBinding, RetryOptions, WorkOptions } from './handler-option
  */
 export type Invoke = (payload: any, ctx: any, delivery: Delivery) => unknown;
 
+/** Runs around a handler's pipes and method, inside its guards and interceptors. `work` ends when the method's work has. */
+export type HandlerWrapper = (
+  payload: unknown,
+  ctx: MessageContext,
+  work: () => Promise<unknown>,
+) => Promise<unknown>;
+
+/** Makes the wrapper of one handler, at boot or when it subscribes. */
+export type HandlerWrapperFactory = (name: string, settings: HandlerSettings) => HandlerWrapper;
+
 /** A handler as the user stated it, with nothing checked. */
 export interface HandlerDefinition {
   /** `Class.method`. */
@@ -23,6 +33,10 @@ export interface HandlerDefinition {
   /** The declared type of the payload parameter. */
   readonly parameterType?: unknown;
   readonly invoke: Invoke;
+  /** Gives an `invoke` that calls `wrapper` inside the guards and interceptors. A plain function needs none. */
+  readonly invokeWithin?: (
+    wrapper: (payload: unknown, ctx: MessageContext, call: () => unknown) => unknown,
+  ) => Invoke;
 }
 
 export interface Failure {

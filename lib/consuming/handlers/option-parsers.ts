@@ -7,6 +7,7 @@ import {
   type Fields,
   fields,
   flag,
+  flagOr,
   integer,
   isObject,
   listOf,
@@ -109,6 +110,7 @@ export const workFields: Fields<Options.WorkOptions> = {
   ...sharedFields,
   ...failureFields,
   orderBy: callable(),
+  inbox: flagOr(fields<Options.InboxOptions>({ id: callable() })),
   batch: fields<Options.BatchOptions>(
     { size: integer(1, MAX_PREFETCH), waitMs: duration(0) },
     'size',

@@ -33,7 +33,7 @@ function brokenLinks(pages: Record<string, string>): string[] {
   );
 }
 
-const docs = readdirSync(new URL('docs', root))
+const docs = readdirSync(new URL('docs', root), { recursive: true, encoding: 'utf8' })
   .filter((name) => name.endsWith('.md'))
   .map((name) => `docs/${name}`);
 const read = (page: string) => readFileSync(new URL(page, root), 'utf8');

@@ -12,14 +12,14 @@ test('a recovery does not run in the async context of the handler that noticed t
   const note = (what: string) => void seen.push([what, message.getStore()]);
   let linkEvents!: RawConnectionEvents;
   let channelEvents!: ChannelEvents;
-  const link = {
+  const raw = {
     openChannel: async (_: string, events: ChannelEvents) => void (channelEvents = events),
     close: async () => {},
   };
   const dial = async (events: RawConnectionEvents) => {
     note('dial');
     linkEvents = events;
-    return { link, endpoint: 'broker' };
+    return { raw, endpoint: 'broker' };
   };
   const connection = new Connection('consuming', { dial } as unknown as Dialer, DEFAULT_BACKOFF, ({ type }) =>
     note(type),

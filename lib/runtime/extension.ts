@@ -1,0 +1,48 @@
+import type { Clock } from '../async/clock.js';
+import type { HandlerWrapperFactory } from '../consuming/handlers/handler.js';
+import type { Log } from '../logging/log.js';
+import type { Instrumentation } from '../message/instrumentation.js';
+import type { Notify } from '../notices/notice.js';
+import type { PoisonQueues } from '../poison/poison-queues.js';
+import type { RabbitAdmin } from '../topology/rabbit-admin.js';
+import type { DiscoveredHandler } from './handler-plan.js';
+import type { HealthContribution, RabbitMonitor } from './rabbit-monitor.js';
+import type { Settings } from './settings.js';
+
+/** What an entry point adds to one connection. Every member is optional. */
+export interface Extension {
+  /** Watches publishes, calls and attempts. */
+  readonly instrumentation?: Instrumentation;
+  /** Serves the handlers that have the `inbox` option. */
+  readonly inbox?: HandlerWrapperFactory;
+  /** More handlers, which are checked and started with the decorated ones. Mistakes are added to `problems`. */
+  handlers?(problems: string[]): readonly DiscoveredHandler[];
+  /** Runs before the app's `onModuleInit` hooks, once the options are known to be sound. A throw fails the boot. */
+  prepare?(): Promise<void>;
+  /** Runs when the app has bootstrapped, before the consumers start. A throw fails the boot. */
+  start?(): void | Promise<void>;
+  /** Runs once, after the handlers have drained, while publishing and the app's providers still work. */
+  stop?(): Promise<void>;
+  /** Fields to add to the connection's health. */
+  health?(): HealthContribution;
+  /** For the test kit's `idle()`: does the work that is due now, and resolves with whether there was any. */
+  flush?(): Promise<boolean>;
+}
+
+/** One named connection, as the entry points see it. They use nothing else of the runtime. */
+export interface ExtensionHost {
+  readonly name: string;
+  readonly settings: Settings;
+  readonly log: Log;
+  /** The test kit replaces it with one that a test can move forward. */
+  readonly clock: Clock;
+  readonly monitor: RabbitMonitor;
+  readonly admin: RabbitAdmin;
+  readonly poison: PoisonQueues;
+  /** Emits on `activity$`. */
+  readonly notify: Notify;
+  /** Deliveries that are not settled, and publishes that are not confirmed. */
+  readonly load: { readonly inFlight: number; readonly buffered: number };
+  /** Call it before the app initialises, as in a module's constructor or a provider's factory. */
+  extend(extension: Extension): void;
+}
