@@ -58,6 +58,14 @@ export class Delivery {
     this.arrivedAt = message.properties.expiration === undefined ? 0 : performance.now();
   }
 
+  get isHeld(): boolean {
+    return this.state === 'held';
+  }
+
+  get isDone(): boolean {
+    return this.state === 'done';
+  }
+
   get headers(): MessageHeaders {
     return this.message.properties.headers ?? NO_HEADERS;
   }

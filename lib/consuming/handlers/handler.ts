@@ -1,7 +1,7 @@
 import type { BodyFormat } from '../../codecs/codec.js';
 import type { PayloadReader } from '../../contracts/payload-reader.js';
 import type { MessageContext } from '../../message/message.js';
-import { Outcome } from '../../message/outcome.js';
+import type { Outcome } from '../../message/outcome.js';
 import type { DeclareMode, QueueDeclaration } from '../../topology/declaration.js';
 import type { Delivery } from '../channel/delivery.js';
 import type { HandlerBinding, RetryOptions, WorkOptions } from './handler-options.js';
@@ -39,25 +39,24 @@ export interface HandlerDefinition {
   ) => Invoke;
 }
 
+/** Why a message was not handled. */
 export interface Failure {
   readonly kind: 'error' | 'timeout' | 'malformed' | 'invalid' | 'denied' | 'unhandled' | 'crash-loop';
   readonly error: unknown;
-}
-
-/** An outcome before the retry policy has had its say. */
-export interface Verdict {
-  readonly outcome: Outcome;
-  readonly failure?: Failure;
-  /** What the caller of an RPC handler was told, for the log. */
+  /** What the handler's `ResultPolicy` wants for the message. Without it, the message is parked. */
+  readonly outcome?: Outcome;
+  /** The code that the caller of an RPC handler was sent, for the log. */
   readonly replyCode?: string;
 }
 
-export const ACKED: Verdict = { outcome: Outcome.ack() };
-
 /** What a kind of handler makes of a result or a failure. Its promises never reject. */
 export interface ResultPolicy {
-  succeeded(value: unknown, delivery: Delivery, ctx: MessageContext): Verdict | Promise<Verdict>;
-  failed(failure: Failure, delivery: Delivery, ctx: MessageContext): Verdict | Promise<Verdict>;
+  succeeded(
+    value: unknown,
+    delivery: Delivery,
+    ctx: MessageContext,
+  ): Outcome | Failure | Promise<Outcome | Failure>;
+  failed(failure: Failure, delivery: Delivery, ctx: MessageContext): Failure | Promise<Failure>;
   /** How much longer the sender waits, if it said so. With none left, the message is dropped unhandled. */
   remainingMs?(delivery: Delivery): number | undefined;
   /** Where each value of an observable or async iterable goes, when more than the last is wanted. */

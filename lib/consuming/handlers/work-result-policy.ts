@@ -3,7 +3,7 @@ import { Outcome } from '../../message/outcome.js';
 import { errorText } from '../../logging/text.js';
 import { onAbort, within } from '../../async/waiting.js';
 import type { FailureOptions } from './handler-options.js';
-import { ACKED, type ResultPolicy, type Failure, type Verdict } from './handler.js';
+import type { Failure, ResultPolicy } from './handler.js';
 
 const POLICY_TIMEOUT_MS = 30_000;
 
@@ -13,17 +13,17 @@ export function workResultPolicy(options: FailureOptions & { orderBy?: unknown }
   const retried = options.orderBy ? Outcome.retry() : Outcome.republish();
 
   return {
-    succeeded: (value) => (value instanceof Outcome ? { outcome: value } : ACKED),
+    succeeded: (value) => (value instanceof Outcome ? value : Outcome.ack()),
 
     failed(failure, { consumerChannel }, ctx: MessageContext) {
       const { kind, error } = failure;
       if (kind === 'error' || kind === 'timeout') {
         const [option, policy] = kind === 'error' ? ['onError', onError] : ['onTimeout', onTimeout];
-        if (typeof policy === 'string') return { outcome: Outcome[policy](), failure };
+        if (typeof policy === 'string') return { ...failure, outcome: Outcome[policy]() };
         return consult(option, () => policy(error, ctx), failure, retried, consumerChannel.gone);
       }
-      if (kind !== 'malformed' && kind !== 'invalid') return { outcome: Outcome.poison(), failure };
-      if (typeof onMalformed === 'string') return { outcome: Outcome[onMalformed](), failure };
+      if (kind !== 'malformed' && kind !== 'invalid') return failure;
+      if (typeof onMalformed === 'string') return { ...failure, outcome: Outcome[onMalformed]() };
       const ask = (): unknown => onMalformed(ctx.raw, error as Error, ctx);
       return consult('onMalformed', ask, failure, Outcome.poison(), consumerChannel.gone);
     },
@@ -37,7 +37,7 @@ async function consult(
   failure: Failure,
   fallback: Outcome,
   gone: AbortSignal,
-): Promise<Verdict> {
+): Promise<Failure> {
   let unwatch: (() => void) | undefined;
   try {
     // Once the channel is gone no answer counts, and the wait must not keep a closed app alive.
@@ -46,11 +46,11 @@ async function consult(
       Promise.resolve(ask()).then(resolve, reject);
     });
     const outcome = await within(answer, POLICY_TIMEOUT_MS, () => undefined);
-    if (outcome instanceof Outcome) return { outcome, failure };
+    if (outcome instanceof Outcome) return { ...failure, outcome };
     throw new Error('it gave no Outcome');
   } catch (cause) {
     const error = new Error(`${errorText(failure.error)} (and ${option} failed: ${errorText(cause)})`);
-    return { outcome: fallback, failure: { ...failure, error } };
+    return { ...failure, error, outcome: fallback };
   } finally {
     unwatch?.();
   }

@@ -1,7 +1,6 @@
 import { UnreadableError } from '../../message/errors.js';
 import { Fifo } from '../../collections/fifo.js';
 import { describeRoute, type MessageContext } from '../../message/message.js';
-import { Outcome } from '../../message/outcome.js';
 import { errorText } from '../../logging/text.js';
 import { Batcher } from './batcher.js';
 import { STRIKES, type SuspectActions } from './crash-loop-detector.js';
@@ -78,7 +77,7 @@ export class Pipeline implements TaskHost, SuspectActions {
 
   park(delivery: Delivery): void {
     const error = `the process ended at least ${STRIKES} times while this was the one suspect message that it ran`;
-    const verdict = { outcome: Outcome.poison(), failure: { kind: 'crash-loop', error } } as const;
+    const verdict = { kind: 'crash-loop', error } as const;
     void this.settlement.settle(delivery, this.settlement.decide(delivery, verdict));
   }
 

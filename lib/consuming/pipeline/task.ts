@@ -1,13 +1,15 @@
-import type { OutcomeName } from '../../message/outcome.js';
+import { Outcome, type OutcomeName } from '../../message/outcome.js';
 import { isThenable } from '../../async/waiting.js';
 import { FailedItem, resultsFor } from '../handlers/batch-results.js';
 import { ACK } from '../settlement/decision.js';
 import type { Delivery } from '../channel/delivery.js';
 import { describeDelivery } from '../settlement/failure-report.js';
-import { ACKED, type Failure, type Handler, type Verdict } from '../handlers/handler.js';
+import type { Failure, Handler } from '../handlers/handler.js';
 import type { ConsumingDeps } from './consuming-deps.js';
 import { failureOf, Attempt, type AttemptEvents } from './attempt.js';
 import type { Settlement } from '../settlement/settlement.js';
+
+type Verdict = Outcome | Failure;
 
 export interface TaskHost {
   readonly deps: ConsumingDeps;
@@ -60,7 +62,7 @@ export class Task implements AttemptEvents {
     const { deliveries, contexts } = run;
     if (settings.batch) return this.batchSucceeded(run, value);
     const verdict = resultPolicy.succeeded(value, deliveries[0], contexts[0]!);
-    if (verdict !== ACKED || run.instrumentation) return this.conclude(run, [verdict]);
+    if (verdict !== Outcome.ack() || run.instrumentation) return this.conclude(run, [verdict]);
     // The usual end, which needs none of the lists that `apply` keeps.
     deliveries[0].isSuspect = false;
     this.holdKeyFor(this.host.settlement.settle(deliveries[0], ACK));
@@ -122,7 +124,9 @@ export class Task implements AttemptEvents {
     let delayMs = 0;
     for (const [at, delivery] of run.deliveries.entries()) {
       delivery.isSuspect = false;
-      const decision = isHeld(delivery) ? settlement.decide(delivery, verdicts[at] ?? ACKED) : undefined;
+      const decision = isHeld(delivery)
+        ? settlement.decide(delivery, verdicts[at] ?? Outcome.ack())
+        : undefined;
       outcomes.push(decision?.kind);
       if (decision?.kind === 'retry') {
         delivery.attemptsUsed = decision.attemptsUsed;
@@ -131,7 +135,10 @@ export class Task implements AttemptEvents {
         again.push(delivery);
       } else if (decision) this.holdKeyFor(settlement.settle(delivery, decision));
     }
-    run.instrumentation?.end(outcomes, verdicts.find(({ failure }) => failure)?.failure?.error);
+    run.instrumentation?.end(
+      outcomes,
+      verdicts.find((one): one is Failure => !(one instanceof Outcome))?.error,
+    );
     if (again.length === 0) this.freeSlot();
     else void this.retry(again as [Delivery, ...Delivery[]], delayMs);
   }

@@ -1,9 +1,10 @@
+import { Outcome } from '../../message/outcome.js';
 import type { PoisonReason } from '../../message/header-names.js';
 import type { MessageHeaders } from '../../message/message.js';
 import { errorText } from '../../logging/text.js';
 import { ladderDelay } from '../../topology/side-queues.js';
 import type { RetryOptions } from '../handlers/handler-options.js';
-import type { Verdict } from '../handlers/handler.js';
+import type { Failure } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 
 /** What happens to a delivery. `spent` is the number of attempts used up afterwards. */
@@ -37,7 +38,9 @@ export interface Circumstances {
 }
 
 /** Applies the retry policy, and the limits of the queue, to a verdict. */
-export function decide({ outcome, failure }: Verdict, circumstances: Circumstances): Decision {
+export function decide(result: Outcome | Failure, circumstances: Circumstances): Decision {
+  const failure = result instanceof Outcome ? undefined : result;
+  const outcome = result instanceof Outcome ? result : (result.outcome ?? Outcome.poison());
   const { attemptsUsed, retry, queueKind, isPulled } = circumstances;
   const { kind, options } = outcome;
   // A stream keeps its messages, and some brokers answer a nack on one by closing the connection.

@@ -2,7 +2,7 @@ import type { Log } from '../../logging/log.js';
 import { cutToBytes, errorText } from '../../logging/text.js';
 import type { Decision } from './decision.js';
 import type { Delivery } from '../channel/delivery.js';
-import type { Failure, Verdict } from '../handlers/handler.js';
+import type { Failure } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 
 const MAX_QUOTED_BYTES = 1024;
@@ -28,9 +28,10 @@ export function reportFailure(
   redact: boolean,
   plan: QueuePlan,
   delivery: Delivery,
-  { failure, replyCode }: Verdict,
+  failure: Failure | undefined,
   decision: Decision,
 ): void {
+  const replyCode = failure?.replyCode;
   const isParked = decision.kind === 'poison';
   if (!failure && (!isParked || plan.poison === 'drop')) return;
   const { handler } = delivery;

@@ -7,7 +7,8 @@ import { carriesItsHistory, type CopyChanges, copyProperties, MAX_POISON_ERROR_B
 import { ACK, decide, type Decision, PACE_MS } from './decision.js';
 import type { Delivery } from '../channel/delivery.js';
 import { describeDelivery, reportFailure } from './failure-report.js';
-import { ACKED, type Verdict } from '../handlers/handler.js';
+import { Outcome } from '../../message/outcome.js';
+import type { Failure } from '../handlers/handler.js';
 import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 
@@ -27,8 +28,8 @@ export class Settlement {
   ) {}
 
   /** Decides, and logs a failure. */
-  decide(delivery: Delivery, verdict: Verdict): Decision {
-    if (verdict === ACKED) return ACK;
+  decide(delivery: Delivery, verdict: Outcome | Failure): Decision {
+    if (verdict === Outcome.ack()) return ACK;
     const { plan, deps, isPulled } = this;
     const retry = delivery.handler?.settings.retry ?? NO_RETRY;
     const decision = decide(verdict, {
@@ -37,7 +38,14 @@ export class Settlement {
       queueKind: plan.queueKind,
       isPulled,
     });
-    reportFailure(deps.log, deps.redactPayload, plan, delivery, verdict, decision);
+    reportFailure(
+      deps.log,
+      deps.redactPayload,
+      plan,
+      delivery,
+      verdict instanceof Outcome ? undefined : verdict,
+      decision,
+    );
     return decision;
   }
 

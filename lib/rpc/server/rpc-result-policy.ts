@@ -3,7 +3,7 @@ import type { BodyCodecs } from '../../codecs/body-codecs.js';
 import type { BodyFormat } from '../../codecs/codec.js';
 import type { Delivery } from '../../consuming/channel/delivery.js';
 import { describeDelivery } from '../../consuming/settlement/failure-report.js';
-import { ACKED, type ResultPolicy, type Failure, type Verdict } from '../../consuming/handlers/handler.js';
+import type { Failure, ResultPolicy } from '../../consuming/handlers/handler.js';
 import type { PayloadReader } from '../../contracts/payload-reader.js';
 import { MAX_DELAY_MS } from '../../async/waiting.js';
 import type { RabbitError, RemoteFailure } from '../../message/errors.js';
@@ -62,17 +62,17 @@ export class RpcResultPolicy implements ResultPolicy {
       if (value instanceof Outcome) throw value;
       const sequence = this.streamed.get(delivery) ?? 0;
       const body = await this.encodeResult(delivery, { result: { value }, isLast: false, sequence });
-      if (delivery.state !== 'held') return;
+      if (!delivery.isHeld) return;
       this.streamed.set(delivery, sequence + 1);
       const error = await this.send(delivery, body);
       if (error) throw error;
     };
   }
 
-  succeeded(value: unknown, delivery: Delivery): Verdict | Promise<Verdict> {
-    if (value instanceof Outcome) return { outcome: value };
-    if (!delivery.message.properties.replyTo) return ACKED;
-    const fail = (error: unknown): Verdict | Promise<Verdict> =>
+  succeeded(value: unknown, delivery: Delivery): Outcome | Failure | Promise<Outcome | Failure> {
+    if (value instanceof Outcome) return value;
+    if (!delivery.message.properties.replyTo) return Outcome.ack();
+    const fail = (error: unknown): Failure | Promise<Failure> =>
       this.failed({ kind: 'error', error }, delivery);
     if (!this.speaksNest(delivery) && this.wantsStream(delivery) && !this.streamed.has(delivery)) {
       const sink = this.sinkFor(delivery) as (only: unknown) => Promise<void>;
@@ -82,28 +82,29 @@ export class RpcResultPolicy implements ResultPolicy {
     const reply = sequence === undefined ? { result: { value }, isLast: true } : { isLast: true, sequence };
     try {
       const body = this.encodeResult(delivery, reply);
-      if (body instanceof Promise) return body.then((checked) => this.answer(delivery, checked, ACKED), fail);
-      return this.answer(delivery, body, ACKED);
+      if (body instanceof Promise)
+        return body.then((checked) => this.answer(delivery, checked, Outcome.ack()), fail);
+      return this.answer(delivery, body, Outcome.ack());
     } catch (error) {
       return fail(error);
     }
   }
 
-  failed(failure: Failure, delivery: Delivery): Verdict | Promise<Verdict> {
+  failed(failure: Failure, delivery: Delivery): Failure | Promise<Failure> {
     // With nobody to tell, the request is parked where the failure can be seen.
-    if (!delivery.message.properties.replyTo) return { outcome: Outcome.poison(), failure };
+    if (!delivery.message.properties.replyTo) return failure;
     const outcome = failure.kind === 'unhandled' ? Outcome.poison() : Outcome.ack();
     const hasLeft =
       failure.kind === 'timeout' && (this.remainingMs(delivery) ?? Infinity) <= PATIENCE_STEP_MS;
-    if (!this.rules.sendsErrors || hasLeft) return { outcome, failure };
+    if (!this.rules.sendsErrors || hasLeft) return { ...failure, outcome };
     const sequence = this.streamed.get(delivery) ?? (this.wantsStream(delivery) ? 0 : undefined);
-    const tell = (replyCode: RemoteFailure, nestError?: unknown): Verdict | Promise<Verdict> =>
+    const tell = (replyCode: RemoteFailure, nestError?: unknown): Failure | Promise<Failure> =>
       this.answer(
         delivery,
         this.encode(delivery, { failure: replyCode, nestError, isLast: true, sequence }),
         {
+          ...failure,
           outcome,
-          failure,
           replyCode: replyCode.code,
         },
       );
@@ -116,29 +117,33 @@ export class RpcResultPolicy implements ResultPolicy {
       return tell(INTERNAL);
     } catch {
       // A codec of the user's writes JSON, and refuses even this.
-      return { outcome: Outcome.poison(), failure };
+      return failure;
     }
   }
 
   /** A request whose reply goes to a queue is acked only when that reply is safe. */
-  private answer(delivery: Delivery, body: ReplyBody, verdict: Verdict): Verdict | Promise<Verdict> {
+  private answer<T extends Outcome | Failure>(
+    delivery: Delivery,
+    body: ReplyBody,
+    result: T,
+  ): T | Promise<T | Failure> {
     const { properties } = delivery.message;
     const { replyTo = '', expiration } = properties;
-    const report = (error: RabbitError | undefined): Verdict => {
+    const report = (error: RabbitError | undefined): T => {
       if (error)
         this.deps.log.warn(`The reply to ${describeDelivery(delivery)} was not sent: ${error.message}`);
-      return verdict;
+      return result;
     };
-    if (delivery.state === 'done') return verdict;
+    if (delivery.isDone) return result;
     if (isDirectReply(replyTo)) {
       this.deps.replier.send(properties, body, report);
-      return verdict;
+      return result;
     }
     return this.send(delivery, body).then((error) => {
       const isFleeting = expiration !== undefined || replyTo.startsWith('amq.gen-');
       if (!error || isFleeting) return report(error);
       const failure = { kind: 'error', error: `its reply was not stored: ${error.message}` } as const;
-      return { outcome: error.code === 'UNROUTABLE' ? Outcome.poison() : Outcome.republish(), failure };
+      return { ...failure, outcome: error.code === 'UNROUTABLE' ? Outcome.poison() : Outcome.republish() };
     });
   }
 

@@ -42,13 +42,13 @@ test.each<[string, Outcome, Partial<Circumstances>, object]>([
   ['requeue spends nothing', Outcome.requeue(), { attemptsUsed: 4 }, { kind: 'requeue' }],
   ['a temporary queue takes no copy', Outcome.republish(), { queueKind: 'temporary' }, { kind: 'retry' }],
 ])('%s', (_, outcome, circumstances, decision) => {
-  expect(decide({ outcome }, { ...usual, ...circumstances })).toMatchObject(decision);
+  expect(decide(outcome, { ...usual, ...circumstances })).toMatchObject(decision);
 });
 
 test.each(['retry', 'republish', 'requeue'] as const)(
   'an invalid message is parked in place of a %s',
   (name) => {
-    const decision = decide({ outcome: Outcome[name](), failure: { kind: 'invalid', error: 'why' } }, usual);
+    const decision = decide({ outcome: Outcome[name](), kind: 'invalid', error: 'why' }, usual);
     expect(decision).toEqual({ kind: 'poison', reason: 'invalid', error: 'why', attemptsUsed: 0 });
   },
 );
