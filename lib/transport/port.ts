@@ -8,6 +8,7 @@ import type { IncomingMessage, MessageHeaders, OutgoingMessage, WireMessage } fr
  * Every promise here ends by a deadline, and rejects with a `RabbitError`: `NOT_FOUND` (404),
  * `ACCESS_REFUSED` (403) or `PRECONDITION_FAILED` (405, 406) with the broker's own words as its message,
  * else `CONNECTION_LOST` or `TIMEOUT`. As in AMQP, a failed operation closes its channel.
+ * `brokerReply()` in broker-reply.ts tells the reasons apart.
  * No event or delivery fires inside the call that causes it.
  */
 export interface Transport {
@@ -51,6 +52,7 @@ export interface RawConnectionEvents {
 /** One AMQP connection. */
 export interface RawConnection {
   readonly serverVersion: string;
+  /** Rejects with `PRECONDITION_FAILED` at `channel_max`, and the connection stays open. */
   openChannel(mode: ChannelMode, events: ChannelEvents): Promise<Channel>;
   updateSecret(secret: string): Promise<void>;
   /** Never rejects, and leaves no socket. */
@@ -70,6 +72,8 @@ export interface ChannelEvents {
   confirmed?(sequence: number, multiple: boolean, accepted: boolean): void;
   /** Comes before the message's confirm, and in publish order. */
   returned?(message: WireMessage): void;
+  /** The broker sent `basic.cancel` for a consumer that `cancel()` had already ended, as after a consumer timeout. */
+  lateCancel?(consumerTag: string): void;
 }
 
 export interface QueueSpec {
@@ -113,7 +117,10 @@ export interface ConsumeRequest {
   readonly arguments?: MessageHeaders;
   /** May fire before `consume` resolves. */
   delivered(message: IncomingMessage): void;
-  /** The broker ended the consumer, as when its queue is deleted. */
+  /**
+   * The broker ended the consumer, as when its queue is deleted. From RabbitMQ 4.3 this is also how a consumer timeout
+   * is reported, once for each message that the broker takes back, so it may fire repeatedly.
+   */
   cancelled(): void;
 }
 

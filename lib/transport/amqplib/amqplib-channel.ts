@@ -34,6 +34,8 @@ export class AmqplibChannel implements Channel {
   private readonly ended: Promise<void>;
   private published: number = 0;
   private reportDue: boolean = false;
+  private readonly consumers: Map<string, ConsumeRequest> = new Map();
+  private lastTag: number = 0;
   private readonly publishFast: ((message: OutgoingMessage) => boolean) | undefined;
 
   constructor(
@@ -57,6 +59,7 @@ export class AmqplibChannel implements Channel {
       const { exchange, routingKey } = fields;
       events.returned?.({ exchange, routingKey, body: content, properties: properties as MessageProperties });
     });
+    this.takeOverCancels();
     if (mode === 'written') channel.on('drain', () => this.reportWritten());
     if (mode === 'confirm') {
       channel.on('ack', (ack: ConfirmFields) => events.confirmed?.(ack.deliveryTag, ack.multiple, true));
@@ -111,15 +114,20 @@ export class AmqplibChannel implements Channel {
   }
 
   async consume(request: ConsumeRequest): Promise<string> {
-    const { queue, noAck, consumerTag, exclusive } = request;
+    const { queue, noAck, exclusive } = request;
+    // The tag is chosen here, since a cancel can arrive together with the answer that would name it.
+    const consumerTag = request.consumerTag || `warren-${++this.lastTag}`;
     const options = { noAck, consumerTag, exclusive, arguments: request.arguments };
     const receive = (message: Message | null): void =>
       message ? request.delivered(incoming(message)) : request.cancelled();
-    return (await this.ask(`consume from "${queue}"`, (c) => c.consume(queue, receive, options))).consumerTag;
+    this.consumers.set(consumerTag, request);
+    await this.ask(`consume from "${queue}"`, (c) => c.consume(queue, receive, options));
+    return consumerTag;
   }
 
   async cancel(consumerTag: string): Promise<void> {
     await this.ask('cancel a consumer', (c) => c.cancel(consumerTag));
+    this.consumers.delete(consumerTag);
   }
 
   async get(queue: string): Promise<IncomingMessage | undefined> {
@@ -171,6 +179,21 @@ export class AmqplibChannel implements Channel {
     }
     // A blocked connection is not read, so no answer would come.
     if (!this.host.isBlocked) await within(this.ended, Math.min(this.host.timeoutMs, MAX_CLOSE_MS), ignore);
+  }
+
+  /** amqplib forgets a consumer at its first cancel, and ends the connection when another comes for that tag. */
+  private takeOverCancels(): void {
+    const [nativeListener] = this.channel.listeners('cancel');
+    this.channel.removeAllListeners('cancel').on('cancel', (fields: { consumerTag: string }) => {
+      const consumer = this.consumers.get(fields.consumerTag);
+      if (consumer) return consumer.cancelled();
+      try {
+        // The consumer may be one that the user started on the native channel.
+        nativeListener?.(fields);
+      } catch {
+        this.events.lateCancel?.(fields.consumerTag);
+      }
+    });
   }
 
   private reportWritten(): void {

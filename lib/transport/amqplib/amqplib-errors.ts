@@ -1,5 +1,6 @@
 import { RabbitError, type RabbitErrorCode } from '../../message/errors.js';
 import { errorText } from '../../logging/text.js';
+import { outOfChannels } from '../broker-reply.js';
 import type { ConnectRequest } from '../port.js';
 
 const BY_REPLY_CODE = new Map<unknown, RabbitErrorCode>([
@@ -27,6 +28,10 @@ export function channelError(cause: unknown): RabbitError | undefined {
 export function connectionLost(cause?: unknown): RabbitError {
   const reason = cause === undefined ? '' : `: ${brokerWords(cause)}`;
   return new RabbitError('CONNECTION_LOST', `The connection to the broker was lost${reason}`, { cause });
+}
+
+export function openChannelError(cause: unknown): RabbitError {
+  return errorText(cause).includes('No channels left') ? outOfChannels(cause) : connectionLost(cause);
 }
 
 /** amqplib's handshake errors have no codes, so they are told apart by their text. */

@@ -3,7 +3,7 @@ import { type ChannelModel, connect, credentials } from 'amqplib';
 import { RabbitError } from '../../message/errors.js';
 import { ignore, onAbort, within } from '../../async/waiting.js';
 import { AmqplibChannel, type ChannelHost, MAX_CLOSE_MS } from './amqplib-channel.js';
-import { connectionLost, handshakeError } from './amqplib-errors.js';
+import { connectionLost, handshakeError, openChannelError } from './amqplib-errors.js';
 import { FastReader, type FastWriter, fastWriter, frameLimit, keepLongsExact } from './amqplib-internals.js';
 import type {
   Channel,
@@ -121,7 +121,7 @@ class AmqplibConnection implements RawConnection, ChannelHost {
       if (this.failure) throw this.failure;
       return new AmqplibChannel(channel, mode, events, this);
     } catch (error) {
-      throw error instanceof RabbitError ? error : (this.failure ?? connectionLost(error));
+      throw error instanceof RabbitError ? error : (this.failure ?? openChannelError(error));
     }
   }
 
