@@ -1,5 +1,6 @@
 import { RabbitError, refusal, UnreadableError } from '../message/errors.js';
 import type { MessageProperties } from '../message/message.js';
+import type { Log } from '../logging/log.js';
 import { errorText } from '../logging/text.js';
 import { ignore, isThenable } from '../async/waiting.js';
 import {
@@ -9,10 +10,12 @@ import {
   isJsonType,
   JSON_TYPE,
   mediaType,
+  MIDDLEWARE_ENCODING_PREFIX,
   TEXT_TYPE,
 } from './codec.js';
-import { decompress, type PlainBody } from './content-encoding.js';
+import { decompress, decompressByHeader, type PlainBody } from './content-encoding.js';
 import { parseJson, writeJson } from './json-body.js';
+import type { LargeIntegers } from './large-integers.js';
 import { charsetOf, decodeText } from './text-body.js';
 
 export interface EncodedBody {
@@ -22,13 +25,23 @@ export interface EncodedBody {
 
 /** Chooses a codec by content type: the schema's, then the user's, then JSON, text and bytes. */
 export class BodyCodecs {
+  /** The handlers that have been warned about a rounded integer. */
+  private readonly warned = new Set<string | undefined>();
+
   constructor(
     private readonly custom: readonly Codec[],
     readonly maxBytes: number,
+    private readonly largeIntegers: LargeIntegers = 'number',
+    private readonly log?: Log,
   ) {}
 
   /** Throws `INVALID_MESSAGE` or `TOO_LARGE`. Bytes are sent as they are, whatever the content type. */
-  encode(value: unknown, stated: string | undefined, format: BodyFormat): EncodedBody {
+  encode(
+    value: unknown,
+    stated: string | undefined,
+    format: BodyFormat,
+    maxBytes: number = this.maxBytes,
+  ): EncodedBody {
     const contentType =
       stated ?? format.contentType ?? format.codecs?.[0]?.contentTypes[0] ?? naturalType(value);
     let body: Buffer;
@@ -40,22 +53,58 @@ export class BodyCodecs {
       const reason = errorText(error).split('\n', 1)[0];
       throw refusal('INVALID_MESSAGE', `The payload cannot be written as ${contentType}: ${reason}`);
     }
-    if (body.length <= this.maxBytes) return { body, contentType };
-    throw refusal('TOO_LARGE', `The body has ${body.length} bytes, and maxMessageBytes is ${this.maxBytes}`);
+    if (body.length <= maxBytes) return { body, contentType };
+    throw refusal('TOO_LARGE', `The body has ${body.length} bytes, and maxMessageBytes is ${maxBytes}`);
   }
 
-  /** Throws an `UnreadableError` that names the cause. */
-  decode(body: Buffer, properties: MessageProperties, format: BodyFormat): unknown {
-    if (body.length > this.maxBytes) {
-      throw malformed(`the body has ${body.length} bytes, and maxMessageBytes is ${this.maxBytes}`);
+  /**
+   * Throws an `UnreadableError` that names the cause. A body that `incoming` middleware gave may be larger than
+   * `maxMessageBytes`, so its caller passes a `maxBytes` of its own.
+   */
+  decode(
+    body: Buffer,
+    properties: MessageProperties,
+    format: BodyFormat,
+    maxBytes: number = this.maxBytes,
+  ): unknown {
+    if (body.length > maxBytes)
+      throw malformed(`the body has ${body.length} bytes, and maxMessageBytes is ${maxBytes}`);
+    try {
+      return this.read(body, properties, format, maxBytes);
+    } catch (error) {
+      // Anyone may use a header of this name, so it counts only for a body that cannot be read as it is.
+      const unpacked = decompressByHeader(body, properties.headers?.compression, maxBytes);
+      if (!unpacked) throw error;
+      return this.read(unpacked, properties, format, maxBytes);
     }
+  }
+
+  /** For a body that `decode` gave as bytes or text because of its label: a function that reads it as JSON instead. */
+  jsonReader(
+    decoded: unknown,
+    body: Buffer,
+    properties: MessageProperties,
+    format: BodyFormat,
+  ): (() => unknown) | undefined {
+    if (typeof decoded !== 'string' && !Buffer.isBuffer(decoded)) return undefined;
+    const media = mediaType(format.contentType ?? properties.contentType ?? '');
+    if (format.form !== undefined || this.find(media, format)) return undefined;
+    if (media !== BYTES_TYPE && (isJsonType(media) || !media.startsWith('text/'))) return undefined;
+    return () =>
+      this.decode(body, properties, { ...format, form: 'object' }, Math.max(this.maxBytes, body.length));
+  }
+
+  private read(body: Buffer, properties: MessageProperties, format: BodyFormat, maxBytes: number): unknown {
     const { contentEncoding } = properties;
-    const plain: PlainBody = contentEncoding
-      ? decompress(body, contentEncoding, this.maxBytes)
-      : { bytes: body };
+    if (contentEncoding?.startsWith(MIDDLEWARE_ENCODING_PREFIX)) {
+      const remedy = 'add the middleware that the sender uses, encrypt or claimCheck, in the same order';
+      throw malformed(`the content encoding "${contentEncoding}" was not undone; ${remedy}`);
+    }
+    const plain: PlainBody = contentEncoding ? decompress(body, contentEncoding, maxBytes) : { bytes: body };
     const form = format.contentType === undefined ? format.form : undefined;
     if (format.form === 'bytes') return plain.bytes;
-    if (plain.unknown !== undefined)
+    // A handler that forces a content type has said not to trust the message's labels.
+    if (plain.unknown !== undefined && format.contentType === undefined)
       throw malformed(`the content encoding "${plain.unknown}" is not supported`);
 
     const contentType = format.contentType ?? (properties.contentType?.trim() || JSON_TYPE);
@@ -67,7 +116,9 @@ export class BodyCodecs {
     if (codec) return decodeWith(codec, plain.bytes, contentType);
     const isText = media.startsWith('text/');
     if (isJsonType(media) || (form === 'object' && (isText || media === BYTES_TYPE))) {
-      return parseJson(decodeText(plain.bytes, charset));
+      return parseJson(decodeText(plain.bytes, charset), this.largeIntegers, () =>
+        this.warnOfRounding(format),
+      );
     }
     if (isText || format.form === 'text') return decodeText(plain.bytes, charset);
     if (media === BYTES_TYPE) return plain.bytes;
@@ -86,6 +137,15 @@ export class BodyCodecs {
     );
   }
 
+  private warnOfRounding({ owner }: BodyFormat): void {
+    if (this.warned.has(owner)) return;
+    this.warned.add(owner);
+    this.log?.warn(
+      `${owner ?? 'The app'} got a JSON integer beyond 2^53 - 1, which lost digits as a number. ` +
+        "To keep them, set largeIntegers to 'bigint' or 'string'. This is logged once.",
+    );
+  }
+
   private write(value: unknown, contentType: string, format: BodyFormat): Buffer {
     // Copied, since the message may wait in the buffer while the caller fills its bytes again.
     if (value instanceof Uint8Array) return Buffer.from(value);
@@ -93,7 +153,7 @@ export class BodyCodecs {
     const media = mediaType(contentType);
     const codec = this.find(media, format);
     if (codec) return Buffer.from(synchronous(codec.encode(value)));
-    if (isJsonType(media)) return writeJson(value);
+    if (isJsonType(media)) return writeJson(value, this.largeIntegers);
     if (typeof value !== 'string') {
       throw new TypeError('no codec writes that type; add one to codecs, or send a Buffer or a string');
     }

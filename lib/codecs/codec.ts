@@ -12,6 +12,9 @@ export const JSON_TYPE = 'application/json';
 export const TEXT_TYPE = 'text/plain';
 export const BYTES_TYPE = 'application/octet-stream';
 
+/** The middleware that we ship starts `contentEncoding` with this, to mark a body that is not the payload's own. */
+export const MIDDLEWARE_ENCODING_PREFIX = 'warren-';
+
 /** What a handler's payload type, or a contract, asks of the body. */
 export interface BodyFormat {
   /** `bytes` and `text` ignore the content type. `object` also reads JSON that is labelled as text or bytes. */
@@ -20,6 +23,8 @@ export interface BodyFormat {
   readonly contentType?: string;
   /** The schema's own, which come before the module's. */
   readonly codecs?: readonly Codec[];
+  /** The name of the handler that reads with this format, for a warning. */
+  readonly owner?: string;
 }
 
 export function mediaType(contentType: string): string {

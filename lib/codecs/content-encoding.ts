@@ -1,4 +1,4 @@
-import { gunzipSync, inflateRawSync, inflateSync } from 'node:zlib';
+import { brotliDecompressSync, gunzipSync, inflateRawSync, inflateSync } from 'node:zlib';
 import { UnreadableError } from '../message/errors.js';
 import { isCharset } from './text-body.js';
 
@@ -24,12 +24,31 @@ export function decompress(body: Buffer, contentEncoding: string, maxBytes: numb
   return { bytes, charset };
 }
 
+/** What kombu, and so Celery, writes in its `compression` header. Its "gzip" is the zlib format. */
+const KOMBU_COMPRESSIONS = new Map<unknown, string>([
+  ['application/x-gzip', 'deflate'],
+  ['application/x-brotli', 'brotli'],
+]);
+
+/** Undoes the compression that kombu's header names. Gives `undefined` when the header is not kombu's. */
+export function decompressByHeader(body: Buffer, compression: unknown, maxBytes: number): Buffer | undefined {
+  const label = KOMBU_COMPRESSIONS.get(compression);
+  if (label !== undefined)
+    return inflate(body, label === 'deflate' && body[0] === 0x1f ? 'gzip' : label, maxBytes);
+  if (typeof compression !== 'string' || !compression.startsWith('application/')) return undefined;
+  throw new UnreadableError(
+    'malformed',
+    `the compression "${compression}" is not supported; a middleware can undo it`,
+  );
+}
+
 function inflate(bytes: Buffer, label: string, maxOutputLength: number): Buffer {
   if (bytes.length === 0) return bytes;
   // "deflate" means the zlib format, but some clients send the bare stream.
   const hasZlibHeader =
     bytes.length > 1 && (bytes.readUInt8(0) & 0x0f) === 8 && bytes.readUInt16BE(0) % 31 === 0;
-  const unpack = label === 'deflate' ? (hasZlibHeader ? inflateSync : inflateRawSync) : gunzipSync;
+  const inflateEither = hasZlibHeader ? inflateSync : inflateRawSync;
+  const unpack = { deflate: inflateEither, brotli: brotliDecompressSync }[label] ?? gunzipSync;
   try {
     return unpack(bytes, { maxOutputLength });
   } catch (error) {

@@ -1,18 +1,73 @@
 import { UnreadableError } from '../message/errors.js';
 import { errorText } from '../logging/text.js';
+import { findLostContents } from './json-losses.js';
+import {
+  BIGINT_MARK,
+  findLargeIntegers,
+  type LargeIntegers,
+  losesDigits,
+  quoteIntegers,
+  stringifyWithBigInts,
+} from './large-integers.js';
 
 /** Validators and user code walk a payload by recursion, so deeper nesting could overflow the stack. */
 export const MAX_JSON_DEPTH = 100;
 
-export function parseJson(text: string): unknown {
+/** Converting digits to a BigInt takes more than linear time, so a message must not choose their number freely. */
+const MAX_BIGINT_DIGITS = 1000;
+
+/** `onRounded` is called when `largeIntegers` is `'number'` and an integer has lost digits. */
+export function parseJson(
+  text: string,
+  largeIntegers: LargeIntegers = 'number',
+  onRounded?: () => void,
+): unknown {
   if (text === '') return undefined;
   if (isTooDeep(text)) {
     throw new UnreadableError('malformed', `the JSON is nested more than ${MAX_JSON_DEPTH} levels deep`);
   }
+  // A later merge or Object.assign would take an own __proto__ key for a prototype.
+  const mayHaveProto = text.includes('__proto__') || (text.includes('\\u00') && /\\u00[5-7]/.test(text));
+  const value = parse(text, mayHaveProto ? withoutProto : undefined);
+  const large = findLargeIntegers(text);
+  if (!large) return value;
+  if (largeIntegers === 'number') {
+    if (large.some(losesDigits)) onRounded?.();
+    return value;
+  }
+  if (largeIntegers === 'string') return parse(quoteIntegers(text, large, ''), withoutProto);
+  if (largeIntegers === 'refuse') {
+    const cause = `the integer at position ${large[0]?.start} is beyond 2^53 - 1, and largeIntegers is 'refuse'`;
+    throw new UnreadableError('malformed', cause);
+  }
+  if (large.some(({ digits }) => digits.length > MAX_BIGINT_DIGITS))
+    throw new UnreadableError(
+      'malformed',
+      `the JSON has an integer of more than ${MAX_BIGINT_DIGITS} digits`,
+    );
+  return parse(quoteIntegers(text, large, BIGINT_MARK), (key, item) =>
+    withoutProto(
+      key,
+      typeof item === 'string' && item.startsWith(BIGINT_MARK)
+        ? BigInt(item.slice(BIGINT_MARK.length))
+        : item,
+    ),
+  );
+}
+
+export function writeJson(value: unknown, largeIntegers: LargeIntegers = 'number'): Buffer {
+  const stringify = largeIntegers === 'bigint' ? stringifyWithBigInts : JSON.stringify;
+  const text = value === undefined ? '' : (stringify(value) as string | undefined);
+  if (text === undefined) throw new TypeError(`a ${typeof value} has no JSON form`);
+  if (isTooDeep(text)) throw new RangeError(`it is nested more than ${MAX_JSON_DEPTH} levels deep`);
+  const lost = text.includes('{}') ? findLostContents(value) : undefined;
+  if (lost !== undefined) throw new TypeError(lost);
+  return Buffer.from(text);
+}
+
+function parse(text: string, reviver: ((key: string, value: unknown) => unknown) | undefined): unknown {
   try {
-    // A later merge or Object.assign would take an own __proto__ key for a prototype.
-    const risky = text.includes('__proto__') || (text.includes('\\u00') && /\\u00[5-7]/.test(text));
-    return risky ? JSON.parse(text, withoutProto) : JSON.parse(text);
+    return JSON.parse(text, reviver);
   } catch (error) {
     // The parser's own message quotes the payload.
     const message = errorText(error);
@@ -22,13 +77,6 @@ export function parseJson(text: string): unknown {
     const cause = message.startsWith('Unexpected end') ? ': it ends too early' : (where ?? '');
     throw new UnreadableError('malformed', `the body is not valid JSON${cause}`);
   }
-}
-
-export function writeJson(value: unknown): Buffer {
-  const text = value === undefined ? '' : (JSON.stringify(value) as string | undefined);
-  if (text === undefined) throw new TypeError(`a ${typeof value} has no JSON form`);
-  if (isTooDeep(text)) throw new RangeError(`it is nested more than ${MAX_JSON_DEPTH} levels deep`);
-  return Buffer.from(text);
 }
 
 function withoutProto(key: string, value: unknown): unknown {

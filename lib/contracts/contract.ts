@@ -1,11 +1,12 @@
 import { fields, name, type OptionParser, optionParser } from '../options/option-parser.js';
 import { type QueueOptions, queueOptionsParser } from './queue-options.js';
 import { type InputOf, isSchema, type OutputOf, type Schema } from './schema.js';
+import { versionFields, type VersionOptions, versionProblems } from './versions.js';
 
 const CONTRACT = Symbol.for('nestjs-warren:contract');
 
 /** A work queue. Senders give `In`, and its handler gets `Out`. */
-export interface QueueContract<In = unknown, Out = In> {
+export interface QueueContract<In = unknown, Out = In> extends Readonly<VersionOptions> {
   readonly kind: 'queue';
   readonly name: string;
   readonly payload?: Schema;
@@ -16,7 +17,7 @@ export interface QueueContract<In = unknown, Out = In> {
 }
 
 /** An event on a topic exchange. Senders give `In`, and handlers get `Out`. */
-export interface EventContract<In = unknown, Out = In> {
+export interface EventContract<In = unknown, Out = In> extends Readonly<VersionOptions> {
   readonly kind: 'event';
   readonly name: string;
   readonly exchange: string;
@@ -45,30 +46,43 @@ export interface RpcContract<Request = unknown, Reply = unknown, Query = Request
 
 export type Contract = QueueContract | EventContract | RpcContract;
 
-interface QueueDefinition {
+export interface QueueDefinition {
   /** How the payload is sent. Default: JSON, text or bytes, by the value. */
   contentType?: string;
   /** Stated here and nowhere else, so that both ends declare the queue alike. */
   queueOptions?: QueueOptions;
 }
 
-interface EventDefinition {
+export interface EventDefinition extends VersionOptions {
   /** A durable topic exchange. */
   exchange: string;
   contentType?: string;
 }
 
-/** Names a work queue and its payload. A mistake in it fails the boot of its handler, and each send. */
+/**
+ * Names a work queue and its payload. A mistake in it fails the boot of its handler, and each send.
+ *
+ * @example
+ * export const Emails = defineQueue('emails', { payload: z.object({ to: z.email() }) });
+ */
 export function defineQueue<S extends Schema>(
   name: string,
-  definition: QueueDefinition & { payload: S },
+  definition: QueueDefinition & VersionOptions & { payload: S },
 ): QueueContract<InputOf<S>, OutputOf<S>>;
-export function defineQueue<T = unknown>(name: string, definition?: QueueDefinition): QueueContract<T>;
+export function defineQueue<T = unknown>(
+  name: string,
+  definition?: QueueDefinition & VersionOptions,
+): QueueContract<T>;
 export function defineQueue(queue: string, definition: object = {}): Contract {
   return define('queue', queue, definition);
 }
 
-/** Names an event, which is also its routing key and its `type` property. */
+/**
+ * Names an event. The name is also its routing key and its `type` property.
+ *
+ * @example
+ * export const OrderPaid = defineEvent<{ id: string }>('order.paid', { exchange: 'orders' });
+ */
 export function defineEvent<S extends Schema>(
   name: string,
   definition: EventDefinition & { payload: S },
@@ -78,7 +92,12 @@ export function defineEvent(event: string, definition: object = {}): Contract {
   return define('event', event, definition);
 }
 
-/** Names an RPC queue, with its request and response. */
+/**
+ * Names an RPC queue, with its request and response.
+ *
+ * @example
+ * export const GetPrice = defineRpc('pricing.get', { request: z.string(), response: z.number() });
+ */
 export function defineRpc<Request = unknown, Reply = unknown>(
   name: string,
   definition?: QueueDefinition & { request?: never; response?: never },
@@ -103,11 +122,19 @@ type Definition = Record<string, unknown>;
 const DEFINITIONS: Record<Contract['kind'], [maker: string, read: OptionParser<Definition>]> = {
   queue: [
     'defineQueue',
-    fields<Definition>({ payload: schemaParser, contentType: name, queueOptions: queueOptionsParser }),
+    fields<Definition>({
+      payload: schemaParser,
+      contentType: name,
+      queueOptions: queueOptionsParser,
+      ...versionFields,
+    }),
   ],
   event: [
     'defineEvent',
-    fields<Definition>({ exchange: name, payload: schemaParser, contentType: name }, 'exchange'),
+    fields<Definition>(
+      { exchange: name, payload: schemaParser, contentType: name, ...versionFields },
+      'exchange',
+    ),
   ],
   rpc: [
     'defineRpc',
@@ -120,13 +147,14 @@ const DEFINITIONS: Record<Contract['kind'], [maker: string, read: OptionParser<D
   ],
 };
 
-/** Contracts are made while modules load, so their problems are kept for whoever can name the user's code. */
+/** Contracts are made while modules load, so their problems are kept, and reported later by the handler or send that uses them. */
 function define(kind: Contract['kind'], stated: string, definition: object): Contract {
   const [maker, read] = DEFINITIONS[kind];
   const problems: string[] = [];
   const call = `${maker}(${typeof stated === 'string' ? `'${stated}'` : String(stated)})`;
   name(stated, `the name in ${call}`, problems);
   const checked = read(definition, `${call} `, problems);
+  problems.push(...versionProblems(checked ?? {}).map((problem) => `${call} ${problem}`));
   for (const key of ['payload', 'request', 'response']) {
     if (checked && key in definition && (definition as Definition)[key] === undefined) {
       problems.push(`${call} ${key} is undefined; look for a circular import`);

@@ -5,6 +5,7 @@ import { UnreadableError } from '../message/errors.js';
 import { isObject } from '../options/option-parser.js';
 import { errorText } from '../logging/text.js';
 import { isThenable } from '../async/waiting.js';
+import { isReadAsLabelled, validateAsJson } from './mislabelled-json.js';
 import { type Class, isStandardSchema, type Schema } from './schema.js';
 
 /** How one schema reads a decoded body. */
@@ -16,8 +17,11 @@ export interface PayloadReader {
   readonly form?: 'bytes' | 'text' | 'object';
   /** The schema's own codecs, as a Protobuf schema has. */
   readonly codecs?: readonly SchemaCodec[];
-  /** Gives the payload or a promise of it, and fails only with an `UnreadableError`. Unset: anything goes. */
-  readonly check?: (value: unknown, redact: boolean) => unknown;
+  /**
+   * Gives the payload or a promise of it, and fails only with an `UnreadableError`. Without it, any value is accepted.
+   * `readJson` is given for a body that is labelled as bytes or text, and parses that body as JSON.
+   */
+  readonly check?: (value: unknown, redact: boolean, readJson?: () => unknown) => unknown;
 }
 
 interface SchemaCodec {
@@ -58,8 +62,8 @@ function standardReader(schema: StandardSchemaV1): PayloadReader {
   return {
     description: `validated by ${standard.vendor}`,
     codecs: (schema as { codecs?: SchemaCodec[] }).codecs,
-    check: guarded((value, redact) => {
-      const conclude = (result: StandardSchemaV1.Result<unknown>): unknown => {
+    check: guarded((given, redact, readJson) => {
+      const conclude = (value: unknown, result: StandardSchemaV1.Result<unknown>): unknown => {
         if (!result.issues) return result.value;
         const issues = result.issues.slice(0, MAX_ISSUES + 1).map(({ path = [], message }) => ({
           path: path.map((part) => (typeof part === 'object' ? part.key : part)),
@@ -67,8 +71,14 @@ function standardReader(schema: StandardSchemaV1): PayloadReader {
         }));
         throw invalid(issues, value, redact);
       };
-      const result = standard.validate(value);
-      return isThenable(result) ? Promise.resolve(result).then(conclude) : conclude(result);
+      const review = (result: StandardSchemaV1.Result<unknown>): unknown =>
+        !readJson || isReadAsLabelled(given, result)
+          ? conclude(given, result)
+          : validateAsJson((value) => standard.validate(value), given, result, readJson).then((judged) =>
+              conclude(...judged),
+            );
+      const result = standard.validate(given);
+      return isThenable(result) ? Promise.resolve(result).then(review) : review(result);
     }),
   };
 }
@@ -98,14 +108,14 @@ type Check = NonNullable<PayloadReader['check']>;
 
 /** A transform or a rule that throws is taken to have refused the payload. */
 function guarded(check: Check): Check {
-  return (value, redact) => {
+  return (value, redact, readJson) => {
     const refuse = (error: unknown): never => {
       throw error instanceof UnreadableError
         ? error
         : invalid([{ path: [], message: errorText(error) }], value, redact);
     };
     try {
-      const result = check(value, redact);
+      const result = check(value, redact, readJson);
       return result instanceof Promise ? result.catch(refuse) : result;
     } catch (error) {
       return refuse(error);

@@ -111,7 +111,7 @@ export class Assembly {
       timeoutMs: connectTimeoutMs,
     });
 
-    const codecs = new BodyCodecs(settings.codecs, settings.maxMessageBytes);
+    const codecs = new BodyCodecs(settings.codecs, settings.maxMessageBytes, settings.largeIntegers, log);
     const correlation = new Correlation(current, settings.correlation, log);
     const bufferLimit = (this.bufferLimit = new BufferLimit(maxBuffered, maxBufferedBytes));
     const builder = new MessageBuilder(codecs, correlation, redactPayload);

@@ -1,5 +1,6 @@
 import type { ConnectionOptions as TlsOptions } from 'node:tls';
 import type { Codec } from '../codecs/codec.js';
+import type { LargeIntegers } from '../codecs/large-integers.js';
 import type { CredentialsProvider } from '../connection/credentials.js';
 import type { AddressOptions } from '../connection/endpoints.js';
 import type { ConsumerDefaults, ConsumerOptions } from '../consuming/handlers/handler-options.js';
@@ -68,6 +69,8 @@ export interface RabbitModuleOptions extends AddressOptions {
   maxMessageBytes?: number;
   /** Added to JSON, text and bytes, and tried before them. */
   codecs?: readonly Codec[];
+  /** What becomes of a JSON integer beyond 2^53 - 1. Default `'number'`, which rounds it and warns once for each handler. */
+  largeIntegers?: LargeIntegers;
   /** Hooks into the way of every message: objects, or the classes of singleton providers. */
   middleware?: readonly MiddlewareSource[];
   correlation?: CorrelationStrategy;

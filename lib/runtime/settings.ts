@@ -1,5 +1,6 @@
 import type { ConnectionOptions as TlsOptions } from 'node:tls';
 import type { Codec } from '../codecs/codec.js';
+import type { LargeIntegers } from '../codecs/large-integers.js';
 import type { DialSettings } from '../connection/dialer.js';
 import { parseEndpoints } from '../connection/endpoints.js';
 import type { ConsumerDefaults } from '../consuming/handlers/handler-options.js';
@@ -44,6 +45,7 @@ export interface Settings extends DialSettings {
   readonly publisher: Required<PublisherOptions>;
   readonly maxMessageBytes: number;
   readonly codecs: readonly Codec[];
+  readonly largeIntegers: LargeIntegers;
   readonly middleware: readonly MiddlewareSource[];
   readonly correlation: CorrelationStrategy;
   readonly globalEnhancers: boolean;
@@ -69,6 +71,7 @@ const DEFAULTS = {
   consumers: {},
   maxMessageBytes: 16 * MIB,
   codecs: [],
+  largeIntegers: 'number',
   middleware: [],
   correlation: {},
   globalEnhancers: false,
@@ -158,6 +161,7 @@ const optionsParser: OptionParser<Checked> = fields<Checked>({
   }),
   maxMessageBytes: integer(1, 512 * MIB),
   codecs: listOf(codec),
+  largeIntegers: oneOf('number', 'bigint', 'string', 'refuse'),
   middleware: listOf(middleware),
   // An instance of a class keeps its methods on the prototype, and needs its `this`.
   correlation: (value, ...where) =>

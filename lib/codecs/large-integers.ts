@@ -1,0 +1,65 @@
+import { randomUUID } from 'node:crypto';
+
+/**
+ * What becomes of a JSON integer that a JavaScript number cannot hold safely, that is, one beyond 2^53 - 1.
+ * `'number'` rounds it and warns, `'bigint'` and `'string'` keep its digits, and `'refuse'` parks the message.
+ */
+export type LargeIntegers = 'number' | 'bigint' | 'string' | 'refuse';
+
+/** Where an integer stands in a JSON text. */
+export interface IntegerToken {
+  readonly start: number;
+  readonly digits: string;
+}
+
+/** Every unsafe integer has at least this many digits in a row, and most texts have no such run. */
+const LONG_RUN = /\d{16}/;
+const [QUOTE, BACKSLASH, MINUS, ZERO, NINE] = [0x22, 0x5c, 0x2d, 0x30, 0x39];
+
+/** Finds the unsafe integers of a valid JSON text. A number with a fraction or an exponent is a float, and is left. */
+export function findLargeIntegers(text: string): IntegerToken[] | undefined {
+  if (!LONG_RUN.test(text)) return undefined;
+  const found: IntegerToken[] = [];
+  const number = /[-+.\deE]+/y;
+  let isQuoted = false;
+  for (let index = 0; index < text.length; index++) {
+    const code = text.charCodeAt(index);
+    if (code === QUOTE) isQuoted = !isQuoted;
+    else if (isQuoted) index += code === BACKSLASH ? 1 : 0;
+    else if (code === MINUS || (code >= ZERO && code <= NINE)) {
+      number.lastIndex = index;
+      const digits = number.exec(text)?.[0] ?? '-';
+      if (/^-?\d{16,}$/.test(digits) && !Number.isSafeInteger(Number(digits)))
+        found.push({ start: index, digits });
+      index += digits.length - 1;
+    }
+  }
+  return found.length > 0 ? found : undefined;
+}
+
+/** Some large integers, such as powers of two, and all that JavaScript itself wrote, survive as a number. */
+export function losesDigits({ digits }: IntegerToken): boolean {
+  const number = Number(digits);
+  return !Number.isFinite(number) || (String(number) !== digits && BigInt(number) !== BigInt(digits));
+}
+
+/** Turns the integers into JSON strings that start with `prefix`. */
+export function quoteIntegers(text: string, tokens: readonly IntegerToken[], prefix: string): string {
+  let end = 0;
+  const pieces = tokens.map(({ start, digits }) => {
+    const piece = `${text.slice(end, start)}"${prefix}${digits}"`;
+    end = start + digits.length;
+    return piece;
+  });
+  return pieces.join('') + text.slice(end);
+}
+
+/** Marks a string that stands for a BigInt. It is random and never leaves the process, so no payload can hold it. */
+export const BIGINT_MARK: string = `bigint-${randomUUID()}:`;
+const MARKED_STRING = new RegExp(`"${BIGINT_MARK}(-?\\d+)"`, 'g');
+
+/** `JSON.stringify` that writes a BigInt as a bare integer. */
+export function stringifyWithBigInts(value: unknown): string | undefined {
+  const mark = (_: string, item: unknown): unknown => (typeof item === 'bigint' ? BIGINT_MARK + item : item);
+  return (JSON.stringify(value, mark) as string | undefined)?.replace(MARKED_STRING, '$1');
+}
