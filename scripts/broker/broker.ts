@@ -8,6 +8,8 @@ export interface BrokerOptions {
   readonly plugins?: readonly string[];
   /** Serves the management HTTP API at `managementUrl`. Off by default, since it costs CPU. */
   readonly management?: boolean;
+  /** Whether `apt-get install rabbitmq-server` is the last resort. On by default. */
+  readonly installSystemPackage?: boolean;
   /** Receives what the launcher chose and installs. Standard error by default. */
   readonly log?: (line: string) => void;
 }

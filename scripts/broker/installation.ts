@@ -18,10 +18,13 @@ type Log = (line: string) => void;
 const INSTALL_TIMEOUT_MS = 900_000;
 const PACKAGED_SCRIPTS = '/usr/lib/rabbitmq/bin';
 
-/** conda-forge's RabbitMQ 4.2, installed into the user's cache on first use. */
+/** conda-forge's RabbitMQ, installed into the user's cache on first use. `WARREN_BROKER_VERSION` replaces 4.2. */
 export async function fromConda(log: Log): Promise<Installation | undefined> {
+  const version = process.env.WARREN_BROKER_VERSION || '4.2';
+  if (!/^\d+\.\d+(\.\d+)?$/.test(version))
+    throw new Error(`WARREN_BROKER_VERSION is '${version}'. Give a version such as 3.13.`);
   const cache = process.env.XDG_CACHE_HOME || join(homedir(), '.cache');
-  const prefix = join(cache, 'nestjs-warren', 'rabbitmq-4.2');
+  const prefix = join(cache, 'nestjs-warren', `rabbitmq-${version}`);
   const installation = {
     description: `conda-forge's package in ${prefix}`,
     scripts: join(prefix, 'lib', 'rabbitmq', 'sbin'),
@@ -32,10 +35,10 @@ export async function fromConda(log: Log): Promise<Installation | undefined> {
 
   const conda = findProgram('micromamba') ?? findProgram('mamba') ?? findProgram('conda');
   if (!conda) return undefined;
-  log(`Installing RabbitMQ 4.2 from conda-forge into ${prefix}`);
+  log(`Installing RabbitMQ ${version} from conda-forge into ${prefix}`);
   await rm(prefix, { recursive: true, force: true });
   const channel = ['--override-channels', '-c', 'conda-forge'];
-  await runProgram(conda, ['create', '-y', '-p', prefix, ...channel, 'rabbitmq-server=4.2'], {
+  await runProgram(conda, ['create', '-y', '-p', prefix, ...channel, `rabbitmq-server=${version}`], {
     timeoutMs: INSTALL_TIMEOUT_MS,
   });
   return installation;

@@ -4,17 +4,17 @@ import { PassThrough } from 'node:stream';
 import { reservePort } from './ports.js';
 
 /** One direction of a connection. A stall leaves its bytes, and its end, in `held`. */
-interface Lane {
+interface Direction {
   readonly held: PassThrough;
   readonly to: Socket;
 }
 
-interface Link {
+interface ProxiedConnection {
   readonly client: Socket;
-  readonly lanes: readonly Lane[];
+  readonly directions: readonly Direction[];
 }
 
-function lane(from: Socket, to: Socket): Lane {
+function direction(from: Socket, to: Socket): Direction {
   // Reading goes on during a stall, up to this size, so that a client's close is still noticed.
   const held = new PassThrough({ highWaterMark: 1 << 20 });
   from.on('error', () => {}).on('close', () => held.end());
@@ -32,7 +32,7 @@ export class TcpProxy {
   /** Sees what each client sends, just before it is passed on. */
   tap: ((chunk: Buffer, client: Socket) => void) | undefined;
   private stalled = false;
-  private readonly links = new Set<Link>();
+  private readonly connections = new Set<ProxiedConnection>();
   private readonly server = createServer({ noDelay: true }, (client) => this.accept(client));
 
   private constructor(
@@ -50,18 +50,18 @@ export class TcpProxy {
 
   /** Client connections that are open now. */
   get openSockets(): number {
-    return [...this.links].filter(({ client }) => !client.destroyed).length;
+    return [...this.connections].filter(({ client }) => !client.destroyed).length;
   }
 
   /** Drops every open connection, with whatever was in transit. New ones are still accepted. */
   cut(): void {
-    for (const { to } of this.lanes()) to.destroy();
+    for (const { to } of this.directions()) to.destroy();
   }
 
   /** Passes nothing on, not even a close, for open and new connections alike, until `resume()`. */
   stall(): void {
     this.stalled = true;
-    for (const { held, to } of this.lanes()) held.unpipe(to);
+    for (const { held, to } of this.directions()) held.unpipe(to);
   }
 
   /** Cuts, and refuses new connections until `resume()`: an outage. */
@@ -74,7 +74,7 @@ export class TcpProxy {
   async resume(): Promise<void> {
     if (this.stalled) {
       this.stalled = false;
-      for (const { held, to } of this.lanes()) held.pipe(to);
+      for (const { held, to } of this.directions()) held.pipe(to);
     }
     if (!this.server.listening) await once(this.server.listen(this.port, '127.0.0.1'), 'listening');
   }
@@ -87,15 +87,15 @@ export class TcpProxy {
     this.accepted++;
     client.on('data', (chunk: Buffer) => this.tap?.(chunk, client));
     const upstream = connect({ host: this.target.hostname, port: Number(this.target.port), noDelay: true });
-    const link = { client, lanes: [lane(client, upstream), lane(upstream, client)] };
-    this.links.add(link);
-    for (const { held, to } of link.lanes) {
-      to.on('close', () => client.destroyed && upstream.destroyed && this.links.delete(link));
+    const connection = { client, directions: [direction(client, upstream), direction(upstream, client)] };
+    this.connections.add(connection);
+    for (const { held, to } of connection.directions) {
+      to.on('close', () => client.destroyed && upstream.destroyed && this.connections.delete(connection));
       if (!this.stalled) held.pipe(to);
     }
   }
 
-  private lanes(): Lane[] {
-    return [...this.links].flatMap((link) => link.lanes);
+  private directions(): Direction[] {
+    return [...this.connections].flatMap((connection) => connection.directions);
   }
 }

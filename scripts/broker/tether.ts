@@ -34,7 +34,11 @@ export async function spawnTethered(
 ): Promise<TetheredProcess> {
   // Detached, so that Ctrl-C reaches the program first and it can drain against a live broker.
   const child = spawn(command, args, { ...options, detached: true, stdio: ['ignore', 'pipe', 'pipe'] });
-  await once(child, 'spawn');
+  await once(child, 'spawn').catch((cause: NodeJS.ErrnoException) => {
+    const searched = command.includes('/') ? '' : ` in ${options.env.PATH}`;
+    const reason = cause.code === 'ENOENT' ? `was not found${searched}` : `could not be run (${cause.code})`;
+    throw new Error(`The program ${command} ${reason}.`, { cause });
+  });
   const exited = once(child, 'exit').then(afterExit('kill -9 "-$1"', String(child.pid)));
   let output = '';
   for (const stream of [child.stdout, child.stderr]) {

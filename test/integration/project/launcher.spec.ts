@@ -1,4 +1,4 @@
-import { mkdtempSync, readdirSync, rmSync } from 'node:fs';
+import { mkdirSync, writeFileSync, mkdtempSync, readdirSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { connect } from 'amqplib';
@@ -52,6 +52,27 @@ test.each([
 
   expect((await owner.exited).code).toBe(1);
   expect(owner.stderr).toContain(remedy);
+});
+
+/** A cache whose conda package has its start script and no Erlang, as after a careless clean-up. */
+function brokenCache() {
+  const cache = emptyFolder();
+  const scripts = join(cache, 'nestjs-warren/rabbitmq-4.2/lib/rabbitmq/sbin');
+  mkdirSync(scripts, { recursive: true });
+  writeFileSync(join(scripts, 'rabbitmq-server'), '');
+  return cache;
+}
+
+test('a source that fails to start says why', async () => {
+  const XDG_CACHE_HOME = brokenCache();
+  const env = { WARREN_BROKER: 'conda', WARREN_BROKER_VERSION: '4.2', PATH: XDG_CACHE_HOME, XDG_CACHE_HOME };
+  const owner = await spawnApp(OWNER, { env });
+
+  expect((await owner.exited).code).toBe(1);
+  expect(owner.stderr).toContain(
+    'The server from conda-forge did not start: The program epmd was not found in',
+  );
+  expect(owner.stderr).toContain('No RabbitMQ can be started here');
 });
 
 test('the test proxy holds, cuts and refuses connections', async () => {
