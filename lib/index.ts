@@ -63,7 +63,7 @@ export type {
   PoisonResult,
 } from './poison/poison-options.js';
 export { PoisonQueues } from './poison/poison-queues.js';
-export type { PublishItem, PublishResult } from './publishing/bulk-publish.js';
+export type { ContractItem, PublishItem, PublishResult } from './publishing/bulk-publish.js';
 export type { PublishReceipt } from './publishing/dispatcher.js';
 export type { PublishOptions, SendOptions } from './publishing/building/publish-options.js';
 export { Publisher } from './publishing/publisher.js';

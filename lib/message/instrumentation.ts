@@ -20,6 +20,8 @@ export interface WatchedHandler {
 export interface Instrumentation {
   /** A user's publish or call starts. The probe may set `message.properties.headers`; it is told the end. */
   sending(kind: 'publish' | 'call', message: OutgoingMessage): (error?: RabbitError) => void;
+  /** A message is built now to be sent later, when `sending` is called. This may set its headers too. */
+  storing?(message: OutgoingMessage): void;
   handling(
     handler: WatchedHandler,
     contexts: readonly MessageContext[],
@@ -50,6 +52,7 @@ function both(outer: Instrumentation, inner: Instrumentation): Instrumentation {
       const ends = [outer.sending(kind, message), inner.sending(kind, message)];
       return (error) => ends.forEach((end) => end(error));
     },
+    storing: (message) => [outer, inner].forEach((instrumentation) => instrumentation.storing?.(message)),
     handling(...run) {
       const [a, b] = [outer.handling(...run), inner.handling(...run)];
       return {

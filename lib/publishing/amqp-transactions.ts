@@ -1,23 +1,15 @@
-import { filter, firstValueFrom, of, timeout } from 'rxjs';
-import type { EventContract, QueueContract } from '../contracts/contract.js';
-import { hasCode, isTransient, RabbitError, refusal } from '../message/errors.js';
-import type { Log } from '../logging/log.js';
-import { describeRoute, type OutgoingMessage, type WireMessage } from '../message/message.js';
-import type { Instrumentations } from '../message/instrumentation.js';
 import type { WaitGroup } from '../async/wait-group.js';
-import { errorText } from '../logging/text.js';
-import { Semaphore } from '../async/semaphore.js';
 import { ignore, within } from '../async/waiting.js';
-import type { Notify } from '../notices/notice.js';
-import { lossCode, refusalCode } from './sending/confirm-policy.js';
-import { type BufferLimit, weightOf } from './sending/buffer-limit.js';
-import { asRefusal, type MessageBuilder, readOptions } from './building/message-builder.js';
-import type { Destinations } from './building/destinations.js';
+import type { EventContract, QueueContract } from '../contracts/contract.js';
+import type { Log } from '../logging/log.js';
+import { RabbitError, refusal } from '../message/errors.js';
+import type { BuiltMessage, MessageBuilder } from './building/message-builder.js';
+import { type PublishOptions, publishOptionsParser, readOptions } from './building/publish-options.js';
+import type { NestTarget, Target, Targets } from './building/targets.js';
 import { type PublishReceipt, receiptOf } from './dispatcher.js';
 import { EagerResult } from './eager-result.js';
-import type { PublishReadiness } from './sending/publish-readiness.js';
-import { type PublishOptions, publishOptionsParser } from './building/publish-options.js';
-import type { NestTarget, Target, Targets } from './building/targets.js';
+import type { BufferLimit } from './sending/buffer-limit.js';
+import { type CommitterDeps, TransactionCommitter } from './sending/transaction-committer.js';
 
 export type TransactionOptions = Omit<PublishOptions, 'timeoutMs' | 'signal'>;
 
@@ -45,33 +37,27 @@ export interface Transaction {
   ): Promise<PublishReceipt>;
 }
 
-export interface TransactionDeps {
+export interface TransactionDeps extends CommitterDeps {
   readonly targets: Targets;
   readonly builder: MessageBuilder;
-  readonly readiness: PublishReadiness;
-  readonly topology: Destinations;
   readonly bufferLimit: BufferLimit;
-  readonly instrumentations: Instrumentations;
-  readonly notify: Notify;
   readonly log: Log;
   readonly unfinished: WaitGroup;
-  readonly timeoutMs: number;
 }
 
-interface Staged {
-  readonly target: Target;
-  readonly message: OutgoingMessage;
-  readonly weight: number;
-  readonly watched: ((error?: RabbitError) => void) | undefined;
+interface Staged extends BuiltMessage {
+  readonly needs: Target['needs'];
+  /** What the message holds of the buffer, if anything. */
+  weight: number | undefined;
 }
-
-const MAX_OPEN_TRANSACTIONS = 32;
 
 /** Messages are staged in memory and written only to commit, so that no channel is held while user code runs. */
 export class AmqpTransactions {
-  private readonly semaphore = new Semaphore(MAX_OPEN_TRANSACTIONS);
+  private readonly committer: TransactionCommitter;
 
-  constructor(private readonly deps: TransactionDeps) {}
+  constructor(private readonly deps: TransactionDeps) {
+    this.committer = new TransactionCommitter(deps);
+  }
 
   async run<T>(work: (transaction: Transaction) => T | PromiseLike<T>): Promise<T> {
     const staged: Staged[] = [];
@@ -84,7 +70,7 @@ export class AmqpTransactions {
       checks.push(check);
       return check;
     };
-    const { targets, bufferLimit, unfinished } = this.deps;
+    const { targets, unfinished } = this.deps;
     let failure: RabbitError | undefined;
     unfinished.add();
     try {
@@ -97,7 +83,7 @@ export class AmqpTransactions {
       });
       isOpen = false;
       await Promise.all(checks);
-      if (staged.length > 0) await this.commitInTime(staged);
+      if (staged.length > 0) await this.committer.commit(staged);
       return result;
     } catch (error) {
       failure = error instanceof RabbitError ? error : refusal('ABORTED', 'The transaction was rolled back');
@@ -105,9 +91,9 @@ export class AmqpTransactions {
     } finally {
       isOpen = false;
       unfinished.remove();
-      for (const { weight, watched } of staged) {
-        bufferLimit.give(weight);
-        watched?.(failure);
+      for (const entry of staged) {
+        this.release(entry);
+        entry.watched?.(failure);
       }
     }
   }
@@ -125,110 +111,32 @@ export class AmqpTransactions {
     payload: unknown,
     given: unknown,
   ): Promise<PublishReceipt> {
-    const { builder, bufferLimit, instrumentations } = this.deps;
+    const { builder, bufferLimit, timeoutMs } = this.deps;
     const target = resolve();
     const options = readOptions(publishOptionsParser, given);
     if (options.timeoutMs !== undefined || options.signal) {
       throw refusal('INVALID_MESSAGE', 'A message in a transaction takes no timeoutMs or signal of its own');
     }
-    const { message, validation } = builder.build(
-      target,
-      payload,
-      options,
-      options.mandatory ?? !target.type,
-    );
-    validation?.catch(ignore);
-    const weight = weightOf(message);
-    if (!bufferLimit.take(weight))
-      throw refusal('BUFFER_FULL', "The transaction does not fit the publisher's buffer");
-    staged.push({ target, message, weight, watched: instrumentations.current?.sending('publish', message) });
-    await validation;
-    return receiptOf(message);
-  }
-
-  private commitInTime(staged: readonly Staged[]): Promise<void> {
-    const { readiness, timeoutMs } = this.deps;
-    const progress = { isLate: false, isCommitting: false };
-    return within(this.commitWhenReady(staged, progress), timeoutMs, () => {
-      progress.isLate = true;
-      const why = `The transaction did not commit within ${timeoutMs} ms: ${readiness.unavailableReason ?? 'the broker did not answer'}`;
-      throw new RabbitError('TIMEOUT', why, { maybeDelivered: progress.isCommitting });
-    });
-  }
-
-  /** Until the commit is written nothing can have arrived, so a lost connection only means starting over. */
-  private async commitWhenReady(staged: readonly Staged[], progress: Progress): Promise<void> {
-    const { readiness } = this.deps;
-    while (!progress.isLate) {
-      if (readiness.connection.closedBecause !== undefined)
-        throw asRefusal(readiness.connection.unavailable());
-      try {
-        if (readiness.isOpen) return await this.semaphore.run(() => this.commit(staged, progress));
-      } catch (error) {
-        if (progress.isCommitting || !isTransient(error)) throw asRefusal(error);
-      }
-      const opened = readiness.changes$.pipe(filter(() => readiness.isOpen));
-      await firstValueFrom(opened.pipe(timeout({ first: 100, with: () => of(undefined) })));
-    }
-  }
-
-  private async commit(staged: readonly Staged[], progress: Progress): Promise<void> {
-    const { readiness, topology, notify } = this.deps;
-    await topology.ensure(staged.flatMap(({ target }) => target.needs));
-    await this.verifyQueues(staged);
-    const returned: WireMessage[] = [];
-    const channel = await readiness.connection.openChannel('plain', {
-      returned: (message) => returned.push(message),
-    });
-    try {
-      await channel.beginTransaction();
-      for (const { message } of staged) {
-        const routingKey =
-          message.exchange === '' ? topology.presentName(message.routingKey) : message.routingKey;
-        channel.publish({ ...message, routingKey });
-      }
-      if (progress.isLate) return;
-      progress.isCommitting = true;
-      await channel.commit().catch((cause: RabbitError) => Promise.reject(commitFailure(cause)));
-    } finally {
-      void channel.close();
-    }
-    for (const { exchange, routingKey, properties } of returned) {
-      notify({ type: 'returned', exchange, routingKey, messageId: properties.messageId });
-    }
-    if (!returned[0]) return;
-    const what = `${returned.length} of its ${staged.length} messages reached no queue`;
-    const why = `The transaction committed, but ${what}; the first was for ${describeRoute(returned[0])}`;
-    throw new RabbitError('UNROUTABLE', why, { maybeDelivered: returned.length < staged.length });
-  }
-
-  /** The broker reports a missing queue only after it has committed the rest. */
-  private async verifyQueues(staged: readonly Staged[]): Promise<void> {
-    const direct = staged.filter(({ message }) => message.exchange === '' && message.mandatory);
-    for (const [queue, { needs }] of new Map(direct.map(({ target }) => [target.routingKey, target]))) {
-      await this.deps.topology.checkQueue(queue).catch((cause: unknown) => {
-        if (hasCode(cause, 'ACCESS_REFUSED', 'PRECONDITION_FAILED')) return;
-        if (!hasCode(cause, 'NOT_FOUND')) throw cause;
-        this.deps.topology.forget(needs);
-        if (needs.some(({ mode }) => mode === 'assert')) return this.deps.topology.ensure(needs);
-        throw refusal('UNROUTABLE', `The transaction was rolled back: ${errorText(cause)}`, cause);
+    const built = builder.build(target, payload, options, { bufferLimit });
+    const entry: Staged = { ...built, needs: target.needs, weight: undefined };
+    staged.push(entry);
+    entry.weight = bufferLimit.reserve(entry.message);
+    if (entry.ready) {
+      await within(entry.ready, timeoutMs, () => {
+        const why = `a schema or an outgoing middleware had not finished after ${timeoutMs} ms`;
+        throw refusal('TIMEOUT', `The transaction was rolled back: ${why}`);
       });
+      // Middleware may have changed the size. A transaction that has ended meanwhile holds nothing.
+      if (this.release(entry)) entry.weight = bufferLimit.reserve(entry.message);
     }
+    return receiptOf(entry.message);
   }
-}
 
-interface Progress {
-  isLate: boolean;
-  isCommitting: boolean;
-}
-
-function commitFailure(cause: RabbitError): RabbitError {
-  const isPartial = cause.message.includes('partial tx completion');
-  const refused = isPartial ? undefined : refusalCode(cause);
-  if (refused) return refusal(refused, `The transaction was rolled back: ${cause.message}`, cause);
-  const code = isPartial ? 'NACKED' : cause.code === 'TIMEOUT' ? 'TIMEOUT' : lossCode(cause);
-  return new RabbitError(code, `The transaction may have committed, whole or in part: ${cause.message}`, {
-    cause,
-    maybeDelivered: true,
-  });
+  /** Gives whether the message held any of the buffer. */
+  private release(entry: Staged): boolean {
+    if (entry.weight === undefined) return false;
+    this.deps.bufferLimit.release(entry.weight);
+    entry.weight = undefined;
+    return true;
+  }
 }

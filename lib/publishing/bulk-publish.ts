@@ -1,9 +1,10 @@
 import { isObservable, type Observable, type Observer, type Subscriber } from 'rxjs';
 import { AwaitableObservable } from '../async/awaitable.js';
 import { inPresentContext } from '../async/bound-observer.js';
+import type { EventContract, QueueContract } from '../contracts/contract.js';
 import { type RabbitError, refusal } from '../message/errors.js';
 import type { PublishObserver, PublishReceipt } from './dispatcher.js';
-import type { PublishOptions } from './building/publish-options.js';
+import type { PublishOptions, SendOptions } from './building/publish-options.js';
 
 export interface PublishItem {
   exchange: string;
@@ -12,10 +13,23 @@ export interface PublishItem {
   options?: PublishOptions;
 }
 
-export type PublishSource = Iterable<PublishItem> | AsyncIterable<PublishItem> | Observable<PublishItem>;
+/** An item of `publishAll` that goes as `send` or `emit` would send it. */
+export interface ContractItem<In = any> {
+  contract: QueueContract<In, unknown> | EventContract<In, unknown>;
+  payload: In;
+  /** `delayMs` is for a queue only. */
+  options?: SendOptions;
+}
+
+/** `Item` with the payload type that its contract asks for. */
+export type MatchingPayload<Item> = Item extends { contract: ContractItem<infer In>['contract'] }
+  ? { payload: In }
+  : never;
+
+export type PublishSource<Item = PublishItem> = Iterable<Item> | AsyncIterable<Item> | Observable<Item>;
 
 /** Results come as the broker answers, which is not always the source's order. `index` counts from 0. */
-export type PublishResult = { readonly index: number; readonly item: PublishItem } & (
+export type PublishResult<Item = PublishItem> = { readonly index: number; readonly item: Item } & (
   ({ readonly ok: true } & PublishReceipt) | { readonly ok: false; readonly error: RabbitError }
 );
 
@@ -24,16 +38,16 @@ export interface PublishTotals {
   readonly failed: number;
 }
 
-export interface BulkDeps {
-  publish(item: PublishItem, observer: PublishObserver): void;
+export interface BulkDeps<Item> {
+  publish(item: Item, observer: PublishObserver): void;
   /** Whether the buffer is filling up, so that the next item should wait for a confirm. */
   isCrowded(): boolean;
 }
 
 const WINDOW = 1000;
 
-export class BulkPublish extends AwaitableObservable<PublishResult, PublishTotals> {
-  constructor(source: PublishSource, deps: BulkDeps) {
+export class BulkPublish<Item> extends AwaitableObservable<PublishResult<Item>, PublishTotals> {
+  constructor(source: PublishSource<Item>, deps: BulkDeps<Item>) {
     super((subscriber) => void new BulkRun(deps, subscriber).drain(source));
   }
 
@@ -45,23 +59,24 @@ export class BulkPublish extends AwaitableObservable<PublishResult, PublishTotal
   }
 }
 
-class BulkRun {
+/** One subscription to a `publishAll`. */
+class BulkRun<Item> {
   private index: number = 0;
   private inFlight: number = 0;
-  /** No later item could be published either. */
+  /** Set once the module has closed, after which no item can be published. */
   private closed: RabbitError | undefined;
   private wake: (() => void) | undefined;
-  private readonly observer: Observer<PublishResult>;
+  private readonly observer: Observer<PublishResult<Item>>;
 
   constructor(
-    private readonly deps: BulkDeps,
-    private readonly subscriber: Subscriber<PublishResult>,
+    private readonly deps: BulkDeps<Item>,
+    private readonly subscriber: Subscriber<PublishResult<Item>>,
   ) {
     this.observer = inPresentContext(subscriber);
   }
 
-  /** When the source fails, the results of what it gave before come first. */
-  async drain(source: PublishSource): Promise<void> {
+  /** When the source fails, the results of its earlier items are emitted first. */
+  async drain(source: PublishSource<Item>): Promise<void> {
     let failure: { error: unknown } | undefined;
     try {
       await (isObservable(source) ? this.follow(source) : this.pull(source));
@@ -73,7 +88,7 @@ class BulkRun {
     else this.subscriber.complete();
   }
 
-  private async pull(source: Iterable<PublishItem> | AsyncIterable<PublishItem>): Promise<void> {
+  private async pull(source: Iterable<Item> | AsyncIterable<Item>): Promise<void> {
     if (
       typeof source !== 'object' ||
       source === null ||
@@ -92,16 +107,16 @@ class BulkRun {
   }
 
   /** An observable cannot be slowed down, so only the publisher's buffer bounds it. */
-  private follow(source: Observable<PublishItem>): Promise<void> {
+  private follow(source: Observable<Item>): Promise<void> {
     return new Promise((complete, error) => {
-      const next = (item: PublishItem): void => (this.closed ? error(this.closed) : this.publish(item));
+      const next = (item: Item): void => (this.closed ? error(this.closed) : this.publish(item));
       this.subscriber.add(source.subscribe({ next, error, complete }));
     });
   }
 
-  private publish(item: PublishItem): void {
+  private publish(item: Item): void {
     const index = this.index++;
-    const report = (result: PublishResult): void => {
+    const report = (result: PublishResult<Item>): void => {
       this.inFlight--;
       if (!result.ok && result.error.code === 'CLOSED') this.closed = result.error;
       this.observer.next(result);

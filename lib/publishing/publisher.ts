@@ -5,6 +5,8 @@ import type { OptionParser } from '../options/option-parser.js';
 import type { BufferLimit } from './sending/buffer-limit.js';
 import {
   BulkPublish,
+  type ContractItem,
+  type MatchingPayload,
   type PublishItem,
   type PublishResult,
   type PublishSource,
@@ -21,6 +23,8 @@ import {
 import type { NestTarget, Target, Targets } from './building/targets.js';
 import type { Transaction, AmqpTransactions } from './amqp-transactions.js';
 
+type AnyItem = Partial<PublishItem & ContractItem> | undefined;
+
 interface PublisherDeps {
   readonly targets: Targets;
   readonly dispatcher: Dispatcher;
@@ -33,6 +37,18 @@ interface PublisherDeps {
  * Publishes messages. `send`, `emit` and `publish` are eager: the message goes once, with no subscriber or with
  * many. Success means that the broker confirmed it and did not return it. A failure is a `RabbitError` with
  * `maybeDelivered`, and is logged when nobody observes it.
+ *
+ * @example
+ * const Emails = defineQueue<{ to: string }>('emails');
+ *
+ * class SignUps {
+ *   constructor(private readonly publisher: Publisher) {}
+ *
+ *   async welcome(to: string) {
+ *     const { messageId } = await this.publisher.send(Emails, { to });
+ *     await this.publisher.send(Emails, { to }, { delayMs: 60_000 });
+ *   }
+ * }
  */
 export class Publisher {
   /** @internal */
@@ -56,11 +72,7 @@ export class Publisher {
     options?: SendOptions,
   ): AwaitableObservable<PublishReceipt>;
   send(queue: unknown, payload: unknown, options?: SendOptions): AwaitableObservable<PublishReceipt> {
-    const { targets } = this.deps;
-    const resolve = (): Target =>
-      options?.replyTo === undefined
-        ? targets.destination(queue, 'queue')
-        : targets.destination(queue, 'queue', 'rpc');
+    const resolve = (): Target => this.deps.targets.queue(queue, options?.replyTo);
     return this.start(resolve, payload, options, sendOptionsParser);
   }
 
@@ -92,15 +104,32 @@ export class Publisher {
    * Publishes all that `source` gives, pulling only as fast as the broker confirms, and emits a result for each.
    * It is cold. Awaiting it gives the totals; it fails only when the source does, or with `CLOSED`.
    */
-  publishAll(source: PublishSource): AwaitableObservable<PublishResult, PublishTotals> {
+  publishAll(source: PublishSource): AwaitableObservable<PublishResult, PublishTotals>;
+  /**
+   * The same for items that name a contract. Each is validated and declared as by `send` or `emit`.
+   *
+   * @example
+   * await publisher.publishAll(users.map(({ email }) => ({ contract: Emails, payload: { to: email } })));
+   */
+  publishAll<Item extends ContractItem>(
+    source: PublishSource<Item & NoInfer<MatchingPayload<Item>>>,
+  ): AwaitableObservable<PublishResult<Item>, PublishTotals>;
+  // The first overload is repeated, because `Parameters` and `ReturnType` read the last one.
+  publishAll(source: PublishSource): AwaitableObservable<PublishResult, PublishTotals>;
+  publishAll(source: PublishSource<AnyItem>): AwaitableObservable<PublishResult<any>, PublishTotals> {
     const { targets, dispatcher, bufferLimit } = this.deps;
     return new BulkPublish(source, {
-      publish: (item: Partial<PublishItem> | undefined, observer) => {
-        const resolve = (): Target => targets.route(item?.exchange, item?.routingKey);
-        dispatcher.dispatch(resolve, item?.payload, item?.options, publishOptionsParser, observer);
+      publish: (item, observer) => {
+        // Items with a route may have other fields of the user's own, `contract` among them.
+        const hasRoute = item?.contract === undefined || item.exchange !== undefined;
+        const resolve = (): Target =>
+          hasRoute
+            ? targets.route(item?.exchange, item?.routingKey)
+            : targets.destination(item.contract, 'queue', 'event');
+        const parser = hasRoute ? publishOptionsParser : sendOptionsParser;
+        dispatcher.dispatch(resolve, item?.payload, item?.options, parser, observer);
       },
-      isCrowded: () =>
-        bufferLimit.count * 2 >= bufferLimit.maxCount || bufferLimit.bytes * 2 >= bufferLimit.maxBytes,
+      isCrowded: () => bufferLimit.isHalfFull,
     });
   }
 
@@ -116,10 +145,10 @@ export class Publisher {
     resolve: () => Target,
     payload: unknown,
     options: unknown,
-    read: OptionParser<SendOptions>,
+    parser: OptionParser<SendOptions>,
   ): AwaitableObservable<PublishReceipt> {
     const result = new EagerResult<PublishReceipt>(this.deps.log);
-    this.deps.dispatcher.dispatch(resolve, payload, options, read, result);
+    this.deps.dispatcher.dispatch(resolve, payload, options, parser, result);
     return result;
   }
 }

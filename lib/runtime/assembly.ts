@@ -23,6 +23,7 @@ import { Dispatcher } from '../publishing/dispatcher.js';
 import { PublishReadiness } from '../publishing/sending/publish-readiness.js';
 import { Sender } from '../publishing/sending/sender.js';
 import { Publisher } from '../publishing/publisher.js';
+import { StoredEnvelopes } from '../publishing/stored-envelopes.js';
 import { Targets } from '../publishing/building/targets.js';
 import { AmqpTransactions } from '../publishing/amqp-transactions.js';
 import { Replier } from '../rpc/server/replier.js';
@@ -33,7 +34,6 @@ import { RequestMultiplexer } from '../rpc/client/request-multiplexer.js';
 import { RabbitAdmin } from '../topology/rabbit-admin.js';
 import { Topology } from '../topology/topology.js';
 import type { Transport } from '../transport/port.js';
-import { blueprints } from './blueprints.js';
 import type { Extension } from './extension.js';
 import { noticeLog } from './notice-log.js';
 import { RabbitMonitor } from './rabbit-monitor.js';
@@ -64,6 +64,7 @@ export class Assembly {
   readonly bufferLimit: BufferLimit;
   /** Always confirmed and outside the publisher's cap: for retries, parked copies and replies to queues. */
   readonly copies: Sender;
+  readonly stored: StoredEnvelopes;
   readonly senders: readonly Sender[];
   readonly multiplexer: RequestMultiplexer;
   readonly registry: SubscriptionRegistry;
@@ -113,16 +114,16 @@ export class Assembly {
 
     const codecs = new BodyCodecs(settings.codecs, settings.maxMessageBytes, settings.largeIntegers, log);
     const correlation = new Correlation(current, settings.correlation, log);
-    const bufferLimit = (this.bufferLimit = new BufferLimit(maxBuffered, maxBufferedBytes));
-    const builder = new MessageBuilder(codecs, correlation, redactPayload);
-    const plans = blueprints(
+    const bufferLimit = (this.bufferLimit = new BufferLimit(maxBuffered, maxBufferedBytes, readiness));
+    const builder = new MessageBuilder({ codecs, correlation, middleware, instrumentations, redactPayload });
+    const targets = new Targets(
+      names,
       declare,
       (queue) =>
         this.registry.plans.find((plan) => plan.queue === queue)?.origin.via ??
         settings.consumers.republishExchange ??
         '',
     );
-    const targets = new Targets(names, plans);
     const shared = {
       readiness,
       topology,
@@ -146,7 +147,10 @@ export class Assembly {
     ));
     const direct = new Sender({ channels: 1, mode: 'written', resend: false, sendAttempts: 1 }, shared);
     this.multiplexer = new RequestMultiplexer(sending);
-    this.senders = [sender, copies, direct, this.multiplexer.sender];
+    // The outbox's relay bounds its own batches, and tries a refused message again by itself.
+    const relayed = new Sender({ channels, mode: 'confirm', resend: true, sendAttempts: 1 }, shared);
+    this.stored = new StoredEnvelopes({ ...sending, sender: relayed });
+    this.senders = [sender, relayed, copies, direct, this.multiplexer.sender];
     this.rpc = new RpcClient(this.multiplexer);
     this.rpcDeps = {
       ...shared,
@@ -180,12 +184,7 @@ export class Assembly {
     };
     this.consumers = new Consumers(registry, this.handlerConfig, consumingDeps);
 
-    const dispatcher = new Dispatcher({
-      ...sending,
-      sender,
-      blueprints: plans,
-      whenConnected: (waitMs) => consuming.whenOpen(waitMs),
-    });
+    const dispatcher = new Dispatcher({ ...sending, sender });
     const transactions = new AmqpTransactions({ ...sending, unfinished: sender.unfinished });
     this.publisher = new Publisher({ targets, dispatcher, transactions, bufferLimit, log });
 

@@ -4,6 +4,7 @@ import type { Log } from '../logging/log.js';
 import type { Instrumentation } from '../message/instrumentation.js';
 import type { Notify } from '../notices/notice.js';
 import type { PoisonQueues } from '../poison/poison-queues.js';
+import type { EnvelopeRequest, StoredEnvelope, StoredSendOptions } from '../publishing/stored-envelopes.js';
 import type { RabbitAdmin } from '../topology/rabbit-admin.js';
 import type { DiscoveredHandler } from './handler-plan.js';
 import type { HealthContribution, RabbitMonitor } from './rabbit-monitor.js';
@@ -43,6 +44,15 @@ export interface ExtensionHost {
   readonly notify: Notify;
   /** Deliveries that are not settled, and publishes that are not confirmed. */
   readonly load: { readonly inFlight: number; readonly buffered: number };
+  /**
+   * Builds a message to store: validated, encoded, traced and passed through `outgoing`. Call it in the sender's async
+   * context. It is synchronous when the schema and the middleware are. It throws or rejects with a `RabbitError`.
+   */
+  buildEnvelope(request: EnvelopeRequest): StoredEnvelope | Promise<StoredEnvelope>;
+  /** Sends a stored message, always with a confirm and without `outgoing`. It declares and fails as `Publisher` does. */
+  sendEnvelope(envelope: StoredEnvelope, options?: StoredSendOptions): Promise<void>;
+  /** Why nothing can be sent at the moment, or `undefined` when sending is possible. */
+  readonly unavailableReason: string | undefined;
   /** Call it before the app initialises, as in a module's constructor or a provider's factory. */
   extend(extension: Extension): void;
 }

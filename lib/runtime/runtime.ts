@@ -60,6 +60,15 @@ export class Runtime implements ExtensionHost {
     return { inFlight: this.deps.registry.inFlight, buffered: this.deps.bufferLimit.count };
   }
 
+  get unavailableReason(): string | undefined {
+    return this.deps.readiness.unavailableReason;
+  }
+
+  readonly buildEnvelope: ExtensionHost['buildEnvelope'] = (request) => this.deps.stored.build(request);
+
+  readonly sendEnvelope: ExtensionHost['sendEnvelope'] = (envelope, options) =>
+    this.deps.stored.send(envelope, options);
+
   extend(extension: Extension): void {
     const { extensions, instrumentations, handlerConfig } = this.deps;
     extensions.push(extension);

@@ -10,6 +10,7 @@ export function guarded(instrumentation: Required<Instrumentation>): Instrumenta
       const end = attempt(() => instrumentation.sending(...send));
       return (error) => attempt(() => end?.(error));
     },
+    storing: (message) => attempt(() => instrumentation.storing(message)),
     handling(...start) {
       const run = attempt(() => instrumentation.handling(...start)) ?? UNWATCHED;
       return { around: (call) => run.around(call), end: (...result) => attempt(() => run.end(...result)) };

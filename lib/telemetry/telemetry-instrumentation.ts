@@ -67,6 +67,10 @@ export class TelemetryInstrumentation implements Instrumentation {
     };
   }
 
+  storing({ properties }: OutgoingMessage): void {
+    writeContext(context.active(), properties);
+  }
+
   handling(handler: WatchedHandler, contexts: readonly MessageContext[]): AttemptInstrumentation {
     return this.process(handler, contexts as [MessageContext], true);
   }

@@ -2,11 +2,13 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import type { BodyFormat } from '../codecs/codec.js';
 import { isContract } from '../contracts/contract.js';
 import { Correlation } from '../message/correlation.js';
+import { Header } from '../message/header-names.js';
+import { Instrumentations } from '../message/instrumentation.js';
 import type { WireMessage } from '../message/message.js';
-import { MessageBuilder, readOptions } from '../publishing/building/message-builder.js';
-import { publishOptionsParser } from '../publishing/building/publish-options.js';
+import { MessageBuilder } from '../publishing/building/message-builder.js';
+import type { Draft } from '../publishing/building/outgoing.js';
+import { publishOptionsParser, readOptions } from '../publishing/building/publish-options.js';
 import { type Target, Targets } from '../publishing/building/targets.js';
-import { blueprints } from '../runtime/blueprints.js';
 import type { Runtime } from '../runtime/runtime.js';
 import type { RecordedMessage } from './records.js';
 
@@ -15,22 +17,30 @@ export class Dialect {
   private readonly targets: Targets;
 
   constructor(private readonly runtime: Runtime) {
-    this.targets = new Targets(
-      runtime.settings.names,
-      blueprints('off', () => ''),
-    );
+    this.targets = new Targets(runtime.settings.names, 'off');
   }
 
   target(destination: unknown): Target {
     return this.targets.destination(destination, 'queue', 'event', 'rpc');
   }
 
-  /** The payload is not validated, so that a test can send what a faulty producer would. */
-  write(destination: unknown, payload: unknown, options: unknown): WireMessage {
-    const { codecs } = this.runtime.deps.handlerConfig;
-    const builder = new MessageBuilder(codecs, new Correlation(new AsyncLocalStorage(), {}), false);
-    const target = { ...this.target(destination), check: undefined };
-    return builder.build(target, payload, readOptions(publishOptionsParser, options), true).message;
+  /**
+   * The payload is not validated, and a stated version header stands, so that a test can send what a faulty or an
+   * older producer would. The app's `outgoing` middleware runs, but the message is not recorded as the app's own.
+   */
+  write(destination: unknown, payload: unknown, given: unknown): Draft {
+    const { handlerConfig, middleware } = this.runtime.deps;
+    const builder = new MessageBuilder({
+      codecs: handlerConfig.codecs,
+      correlation: new Correlation(new AsyncLocalStorage(), {}),
+      middleware,
+      instrumentations: new Instrumentations(),
+      redactPayload: false,
+    });
+    const options = readOptions(publishOptionsParser, given);
+    const target = this.target(destination);
+    const version = options.headers?.[Header.schemaVersion] === undefined ? target.version : undefined;
+    return builder.build({ ...target, check: undefined, version }, payload, options, {});
   }
 
   /** `source` may be a contract, whose schema may bring a codec. */

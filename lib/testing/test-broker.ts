@@ -46,7 +46,9 @@ export class TestBroker {
   deliver(to: RpcTarget, payload: unknown, options?: PublishOptions): Promise<HandledMessage[]>;
   async deliver(to: unknown, payload: unknown, options?: PublishOptions): Promise<HandledMessage[]> {
     const { dialect, host, recorder } = this.testConnection;
-    const message = transmit(dialect.write(to, payload, options));
+    const draft = dialect.write(to, payload, options);
+    if (draft.ready) await draft.ready;
+    const message = transmit(draft.message);
     const earlier = new Set(recorder.handled(undefined));
     const routing = host.publish(message);
     const failed = `Nothing was delivered to ${describeRoute(message)}`;

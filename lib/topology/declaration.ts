@@ -41,6 +41,9 @@ export interface BindingDeclaration extends Declared {
 
 export type Declaration = QueueDeclaration | ExchangeDeclaration | BindingDeclaration;
 
+/** For a message that needs nothing declared before it is written. */
+export const NO_NEEDS: readonly Declaration[] = [];
+
 export interface ExchangeOptions {
   /** `topic` (the default), `direct`, `fanout`, `headers`, or a plugin's `x-` type. */
   type?: 'topic' | 'direct' | 'fanout' | 'headers' | `x-${string}`;

@@ -1,69 +1,120 @@
+import { constants } from 'node:buffer';
 import { gzipSync } from 'node:zlib';
+import { ignore } from '../../async/waiting.js';
 import type { BodyCodecs } from '../../codecs/body-codecs.js';
+import { errorText, fitsShort } from '../../logging/text.js';
 import type { Correlation } from '../../message/correlation.js';
 import { RabbitError, refusal } from '../../message/errors.js';
-import { cloneTable, MAX_TABLE_BYTES, tableBytes } from '../../message/field-table.js';
+import { cloneTable } from '../../message/field-table.js';
 import { Header } from '../../message/header-names.js';
+import type { Instrumentations } from '../../message/instrumentation.js';
 import {
   describeRoute,
   type MessageHeaders,
   type MessageProperties,
   type OutgoingMessage,
 } from '../../message/message.js';
+import type { MiddlewareChain } from '../../message/middleware-chain.js';
 import { newId } from '../../message/new-id.js';
-import type { OptionParser } from '../../options/option-parser.js';
-import { errorText, fitsShort } from '../../logging/text.js';
 import { DIRECT_REPLY_TO } from '../../transport/port.js';
+import type { BufferLimit } from '../sending/buffer-limit.js';
+import { checkHeaders } from './message-checks.js';
+import { type Draft, passOutgoing } from './outgoing.js';
 import type { SendOptions } from './publish-options.js';
 import type { Target } from './targets.js';
 
-/** Leaves room for the headers that a trace, a retry or a parked copy adds. */
-const MAX_USER_HEADER_BYTES = MAX_TABLE_BYTES - 1024;
-const NO_OPTIONS: SendOptions = {};
-
-export interface Draft {
-  readonly message: OutgoingMessage;
-  /** Set while an asynchronous schema is still deciding. Rejects with `INVALID_MESSAGE`. */
-  readonly validation: Promise<unknown> | undefined;
+export interface MessageBuilderDeps {
+  readonly codecs: BodyCodecs;
+  readonly correlation: Correlation;
+  readonly middleware: MiddlewareChain;
+  readonly instrumentations: Instrumentations;
+  readonly redactPayload: boolean;
 }
 
-export function readOptions(read: OptionParser<SendOptions>, options: unknown): SendOptions {
-  if (options === undefined) return NO_OPTIONS;
-  const problems: string[] = [];
-  const checked = read(options, 'options', problems);
-  if (!checked || problems.length > 0) throw refusal('INVALID_MESSAGE', problems.join('; '));
-  if (checked.compress && checked.contentEncoding) {
-    throw refusal('INVALID_MESSAGE', 'options.compress sets contentEncoding; give one of the two');
-  }
-  if (checked.replyTo?.startsWith(DIRECT_REPLY_TO)) {
-    throw refusal('INVALID_MESSAGE', 'options.replyTo must name a queue; for a direct reply, use rpc.call');
-  }
-  return checked;
+/** What the builder must know about the sink that takes the message. */
+export interface Purpose {
+  /** Makes the message the request of a call, whose replies are matched by this id. */
+  readonly callId?: string;
+  /** Headers of this library's own, which middleware must see. */
+  readonly headers?: MessageHeaders;
+  /** The buffer that will hold the message. Middleware is not started on a message that does not fit. */
+  readonly bufferLimit?: BufferLimit;
+  /** The message is stored now and sent later, so it takes the trace but is not yet counted as sent. */
+  readonly isStored?: boolean;
 }
 
-/** Whatever went wrong before a message was written, as its sender is told. */
+export interface BuiltMessage extends Draft {
+  /** Ends the instrumentation's watch. The sink calls it once, with the message's failure if it has one. */
+  readonly watched: ((error?: RabbitError) => void) | undefined;
+}
+
+/** Turns any failure before a message was written into an error with `maybeDelivered: false`. */
 export function asRefusal(error: unknown): RabbitError {
   if (error instanceof RabbitError && error.maybeDelivered !== undefined) return error;
   return refusal(error instanceof RabbitError ? error.code : 'INVALID_MESSAGE', errorText(error), error);
 }
 
-/** Builds messages. All that could harm a channel is refused here, before anything is written. */
+/**
+ * Builds every message that the app makes: it encodes, validates, traces, and runs the `outgoing` middleware.
+ * Whatever would make the broker close a channel is refused here, before anything is written.
+ */
 export class MessageBuilder {
-  constructor(
-    private readonly codecs: BodyCodecs,
-    private readonly correlation: Correlation,
-    private readonly redact: boolean,
-  ) {}
+  constructor(private readonly deps: MessageBuilderDeps) {}
 
-  /** With `callId`, the message is a request whose reply is matched by that id. */
-  build(target: Target, payload: unknown, options: SendOptions, mandatory: boolean, callId?: string): Draft {
+  /** Call it in the sender's async context. When it throws, there is nothing to clean up. */
+  build(target: Target, payload: unknown, options: SendOptions, purpose: Purpose): BuiltMessage {
+    const { codecs, middleware, instrumentations } = this.deps;
     const { exchange, routingKey, pattern } = target;
+    const { callId } = purpose;
+    const hooks = middleware.outgoing;
+    // Middleware may still shrink the body. A receiver also limits what it decompresses, so compressing lifts nothing.
+    const maxBytes = hooks && !options.compress ? constants.MAX_LENGTH : codecs.maxBytes;
     const value = pattern === undefined ? payload : { pattern, data: payload, id: callId };
-    const { body, contentType } = this.codecs.encode(value, options.contentType, target.format);
+    const { body, contentType } = codecs.encode(value, options.contentType, target.format, maxBytes);
+    const properties = this.propertiesOf(target, contentType, options, purpose);
+    const validation = target.check && this.validate(target, body, properties);
+    if (options.compress) properties.contentEncoding = options.compress;
+    const message: OutgoingMessage = {
+      exchange,
+      routingKey,
+      body: options.compress ? gzipSync(body) : body,
+      properties,
+      // An event may have no subscriber.
+      mandatory: options.mandatory ?? target.type === undefined,
+    };
+    if (purpose.isStored) instrumentations.current?.storing?.(message);
+    const watched = purpose.isStored
+      ? undefined
+      : instrumentations.current?.sending(callId === undefined ? 'publish' : 'call', message);
+    if (!hooks) return { message, ready: validation, watched };
+    try {
+      purpose.bufferLimit?.demandRoom(message);
+      const kind = callId === undefined ? 'publish' : 'request';
+      return { ...passOutgoing(hooks, message, kind, codecs.maxBytes, validation), watched };
+    } catch (error) {
+      watched?.(asRefusal(error));
+      throw error;
+    }
+  }
+
+  /** Runs the `outgoing` middleware on an RPC reply, which its dialect has already encoded. */
+  reply(message: OutgoingMessage): Draft {
+    const { middleware, codecs } = this.deps;
+    const hooks = middleware.outgoing;
+    return hooks ? passOutgoing(hooks, message, 'reply', codecs.maxBytes) : { message, ready: undefined };
+  }
+
+  private propertiesOf(
+    target: Target,
+    contentType: string,
+    options: SendOptions,
+    { callId, headers }: Purpose,
+  ): MessageProperties {
+    if (options.headers) checkHeaders(options.headers);
     const properties: MessageProperties = {
       contentType,
       contentEncoding: options.contentEncoding,
-      headers: options.headers && checkedHeaders(options.headers),
+      headers: options.headers && cloneTable(options.headers),
       deliveryMode: (options.persistent ?? callId === undefined) ? 2 : 1,
       priority: options.priority,
       correlationId: undefined,
@@ -75,22 +126,35 @@ export class MessageBuilder {
       userId: options.userId,
       appId: options.appId,
     };
+    if (headers) Object.assign((properties.headers ??= {}), headers);
+    if (target.version !== undefined) (properties.headers ??= {})[Header.schemaVersion] = target.version;
     this.correlate(properties, options.correlationId, callId);
-    const validation = target.check && this.validate(target, body, properties);
-    if (options.compress) properties.contentEncoding = options.compress;
-    const wire = options.compress ? gzipSync(body) : body;
-    return { message: { exchange, routingKey, body: wire, properties, mandatory }, validation };
+    return properties;
   }
 
   /** Checks the bytes as the receiver will read them. The schema's output is not used. */
-  validate(target: Target, body: Buffer, properties: MessageProperties): Promise<unknown> | undefined {
+  private validate(
+    target: Target,
+    body: Buffer,
+    properties: MessageProperties,
+  ): Promise<unknown> | undefined {
+    const { codecs, redactPayload } = this.deps;
     const refuse = (error: unknown): never => {
       throw refusal('INVALID_MESSAGE', `Not sent to ${describeRoute(target)}: ${errorText(error)}`, error);
     };
     try {
       const format = { ...target.format, contentType: undefined };
-      const result = target.check?.(this.codecs.decode(body, properties, format), this.redact);
-      return result instanceof Promise ? result.catch(refuse) : undefined;
+      const decoded = codecs.decode(body, properties, format, Math.max(codecs.maxBytes, body.length));
+      const result = target.check?.(
+        decoded,
+        redactPayload,
+        codecs.jsonReader(decoded, body, properties, format),
+      );
+      if (!(result instanceof Promise)) return undefined;
+      const validation = result.catch(refuse);
+      // The message may fail for another reason first, and then nobody waits for this promise.
+      validation.catch(ignore);
+      return validation;
     } catch (error) {
       return refuse(error);
     }
@@ -103,7 +167,7 @@ export class MessageBuilder {
   ): void {
     const header = properties.headers?.[Header.correlationId];
     const inHeader = typeof header === 'string' && header !== '' && fitsShort(header) ? header : undefined;
-    const id = stated ?? inHeader ?? this.correlation.inherited();
+    const id = stated ?? inHeader ?? this.deps.correlation.inherited();
     if (properties.replyTo === undefined) {
       properties.correlationId = id ?? properties.messageId;
       return;
@@ -118,18 +182,4 @@ export class MessageBuilder {
       (properties.headers ??= {})[Header.correlationId] = id;
     }
   }
-}
-
-function checkedHeaders(headers: MessageHeaders): MessageHeaders {
-  const bytes = tableBytes(headers);
-  if (bytes > MAX_USER_HEADER_BYTES) {
-    throw refusal('TOO_LARGE', `The headers have ${bytes} bytes, and the limit is ${MAX_USER_HEADER_BYTES}`);
-  }
-  for (const key of ['CC', 'BCC']) {
-    const keys = headers[key];
-    if (keys === undefined || (Array.isArray(keys) && keys.every((item) => typeof item === 'string')))
-      continue;
-    throw refusal('INVALID_MESSAGE', `headers.${key} must be a list of routing keys`);
-  }
-  return cloneTable(headers);
 }

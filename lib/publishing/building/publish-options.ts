@@ -1,4 +1,4 @@
-import { isPlainObject } from '../../message/field-table.js';
+import { refusal } from '../../message/errors.js';
 import type { MessageHeaders } from '../../message/message.js';
 import {
   duration,
@@ -11,6 +11,8 @@ import {
   optionParser,
   shortText,
 } from '../../options/option-parser.js';
+import { DIRECT_REPLY_TO } from '../../transport/port.js';
+import { headersParser } from './message-checks.js';
 
 /** What any outgoing message takes. */
 export interface MessageOptions {
@@ -55,7 +57,7 @@ export interface SendOptions extends PublishOptions {
 }
 
 const messageFields = {
-  headers: optionParser('a plain object', (value) => (isPlainObject(value) ? value : undefined)),
+  headers: headersParser,
   messageId: name,
   correlationId: name,
   priority: integer(0, 255),
@@ -84,3 +86,20 @@ export const sendOptionsParser: OptionParser<SendOptions> = fields<SendOptions>(
   ...publishFields,
   delayMs: duration(0),
 });
+
+const NO_OPTIONS: SendOptions = {};
+
+/** Checks the options of one message. Throws `INVALID_MESSAGE` with all their problems. */
+export function readOptions(parser: OptionParser<SendOptions>, options: unknown): SendOptions {
+  if (options === undefined) return NO_OPTIONS;
+  const problems: string[] = [];
+  const checked = parser(options, 'options', problems);
+  if (!checked || problems.length > 0) throw refusal('INVALID_MESSAGE', problems.join('; '));
+  if (checked.compress && checked.contentEncoding) {
+    throw refusal('INVALID_MESSAGE', 'options.compress sets contentEncoding; give one of the two');
+  }
+  if (checked.replyTo?.startsWith(DIRECT_REPLY_TO)) {
+    throw refusal('INVALID_MESSAGE', 'options.replyTo must name a queue; for a direct reply, use rpc.call');
+  }
+  return checked;
+}

@@ -2,6 +2,7 @@ import { type BodyFormat, JSON_TYPE } from '../../codecs/codec.js';
 import { isNestPattern, type NestPattern, patternKey } from '../../codecs/nest-envelope.js';
 import { brokerName, type Contract, isContract, type Names, problemsOf } from '../../contracts/contract.js';
 import { type PayloadReader, readerFor } from '../../contracts/payload-reader.js';
+import type { QueueOptions } from '../../contracts/queue-options.js';
 import { configError, refusal } from '../../message/errors.js';
 import {
   fields,
@@ -13,7 +14,14 @@ import {
   shortText,
 } from '../../options/option-parser.js';
 import { fitsShort } from '../../logging/text.js';
-import { type Blueprints, type Need, NO_NEEDS } from './destinations.js';
+import {
+  type Declaration,
+  type DeclareMode,
+  eventExchange,
+  NO_NEEDS,
+  queueDeclaration,
+} from '../../topology/declaration.js';
+import { ladderDelay, type QueueRoute, waitRoute } from '../../topology/side-queues.js';
 
 /** A handler of `@nestjs/microservices`: on its `queue`, or behind its `exchange` when it uses `wildcards`. */
 export type NestTarget = { dialect: 'nest'; pattern: NestPattern } & (
@@ -24,10 +32,14 @@ export type NestTarget = { dialect: 'nest'; pattern: NestPattern } & (
 export interface Target {
   readonly exchange: string;
   readonly routingKey: string;
-  readonly needs: readonly Need[];
+  /** What must exist on the broker before a message is written. */
+  readonly needs: readonly Declaration[];
   readonly format: BodyFormat;
   readonly check?: PayloadReader['check'];
+  /** Set for an event. */
   readonly type?: string;
+  /** Set for a contract that has a version. */
+  readonly version?: number;
   /** Set for the `nest` dialect. */
   readonly pattern?: NestPattern;
 }
@@ -64,9 +76,11 @@ export function formatOf(reader: PayloadReader, contentType: string | undefined)
 export class Targets {
   private readonly known = new WeakMap<Contract, Target>();
 
+  /** `republishExchangeOf` gives the exchange through which a queue's wait queues are reached, or `''`. */
   constructor(
     private readonly names: Names,
-    private readonly blueprints: Blueprints,
+    private readonly mode: DeclareMode,
+    private readonly republishExchangeOf: (queue: string) => string = () => '',
   ) {}
 
   route(exchange: unknown, routingKey: unknown): Target {
@@ -87,9 +101,33 @@ export class Targets {
     throw refusal('INVALID_MESSAGE', `The destination must be a queue's name or a contract`);
   }
 
+  /** The destination of `send`. With a `replyTo`, it may be an RPC contract. */
+  queue(queue: unknown, replyTo: unknown): Target {
+    return replyTo === undefined ? this.destination(queue, 'queue') : this.destination(queue, 'queue', 'rpc');
+  }
+
   event(event: unknown): Target {
     if (isContract(event)) return this.contract(event, ['event']);
     throw refusal('INVALID_MESSAGE', 'emit takes a contract from defineEvent; without one, use publish');
+  }
+
+  /** The way into a queue after a wait of at least `delayMs`. */
+  delayed(queue: string, delayMs: number): QueueRoute {
+    const origin = {
+      owner: `A delayed send to "${queue}"`,
+      mode: this.mode,
+      via: this.republishExchangeOf(queue),
+    };
+    return waitRoute(queue, ladderDelay(delayMs), origin);
+  }
+
+  /** A sender declares exactly what a handler would. */
+  queueNeeds(queue: string, options: QueueOptions | undefined, owner: string): Declaration[] {
+    return [queueDeclaration(queue, options, { owner, mode: this.mode })];
+  }
+
+  exchangeNeeds(exchange: string, owner: string): Declaration[] {
+    return [eventExchange(exchange, { owner, mode: this.mode })];
   }
 
   private contract(contract: Contract, kinds: Contract['kind'][]): Target {
@@ -104,16 +142,16 @@ export class Targets {
   private build(contract: Contract): Target {
     if (problemsOf(contract).length > 0) throw refusal('CONFIG', configError(problemsOf(contract)).message);
     const reader = readerFor(contract.kind === 'rpc' ? contract.request : contract.payload);
-    const body = { format: formatOf(reader, contract.contentType), check: reader.check };
+    const version = contract.kind === 'rpc' ? undefined : contract.version;
+    const body = { format: formatOf(reader, contract.contentType), check: reader.check, version };
     const named = brokerName(contract, this.names);
     const owner = `The contract "${contract.name}"`;
     if (contract.kind === 'event') {
-      const needs = [this.blueprints.eventExchange(named, owner)];
+      const needs = this.exchangeNeeds(named, owner);
       return { exchange: named, routingKey: contract.name, type: contract.name, needs, ...body };
     }
     // A call never declares: a queue without its service would turn NO_RESPONDER into a long wait.
-    const needs =
-      contract.kind === 'rpc' ? NO_NEEDS : [this.blueprints.queue(named, contract.queueOptions, owner)];
+    const needs = contract.kind === 'rpc' ? NO_NEEDS : this.queueNeeds(named, contract.queueOptions, owner);
     return { exchange: '', routingKey: named, needs, ...body };
   }
 

@@ -1,41 +1,42 @@
 import type { Deadlines } from '../../async/deadlines.js';
 import { hasCode, type RabbitError, type RabbitErrorCode } from '../../message/errors.js';
 import type { Notify } from '../../notices/notice.js';
+import type { Topology } from '../../topology/topology.js';
+import { brokerReply, isBrokerReply } from '../../transport/broker-reply.js';
 import { DIRECT_REPLY_TO } from '../../transport/port.js';
-import type { Clearances } from './clearances.js';
 import type { Answer } from './confirm-window.js';
-import type { Destinations } from '../building/destinations.js';
+import type { ExchangeVerifier } from './exchange-verifier.js';
 import type { PendingPublish } from './pending-publish.js';
 
-export interface AnswerPolicy {
+export interface ConfirmRules {
   /** Whether a message that was never answered is written again. */
   readonly resend: boolean;
   /** How often a message for one queue is written before a nack fails it. */
   readonly sendAttempts: number;
 }
 
-export interface AnswerDeps {
-  readonly topology: Destinations;
+export interface ConfirmDeps {
+  readonly topology: Topology;
   readonly deadlines: Deadlines;
   readonly notify: Notify;
 }
 
-export interface Line {
-  /** Puts it first in its line again. */
+export interface WaitingLine {
+  /** Puts the message first in its route again. */
   requeue(publish: PendingPublish): void;
-  /** It is no longer held. */
-  release(publish: PendingPublish): void;
+  /** Goes on with the message's route, which the message may have been holding up. */
+  wake(publish: PendingPublish): void;
 }
 
 const NACK_PAUSE_MS = 50;
 
-/** Decides what each answer of the broker, or the lack of one, means for a publication. */
+/** Decides what each answer of the broker, or the lack of one, means for a message. */
 export class ConfirmPolicy {
   constructor(
-    private readonly policy: AnswerPolicy,
-    private readonly deps: AnswerDeps,
-    private readonly clearances: Clearances,
-    private readonly line: Line,
+    private readonly policy: ConfirmRules,
+    private readonly deps: ConfirmDeps,
+    private readonly verifier: ExchangeVerifier,
+    private readonly line: WaitingLine,
   ) {}
 
   answered(publish: PendingPublish, answer: Answer): void {
@@ -44,25 +45,27 @@ export class ConfirmPolicy {
     else this.returned(publish);
   }
 
-  /** A channel ended with these unanswered. */
+  /** A channel has ended before the broker answered these messages. */
   lost(unanswered: readonly PendingPublish[], error: RabbitError): void {
-    const refusal = refusalCode(error);
-    const topicExchange = /access to topic .* in exchange '(.*?)' in vhost/s.exec(error.message)?.[1];
-    // What made the broker close the channel was never confirmed, so a lone one is to blame.
-    const isCertain = refusal !== undefined && unanswered.length === 1;
+    const fault = messageFaultCode(error);
+    const reply = brokerReply(error);
+    const topicExchange = reply?.kind === 'no-topic-permission' ? reply.exchange : undefined;
+    // The message that made the broker close the channel was never confirmed, so a lone message is to blame.
+    const isCertain = fault !== undefined && unanswered.length === 1;
     const neverWorked = hasCode(error, 'NOT_FOUND', 'ACCESS_REFUSED') && topicExchange === undefined;
-    const wasCleared = unanswered.some(({ request }) => this.clearances.has(request.message));
-    if (topicExchange !== undefined) this.clearances.requireForEachKey(topicExchange);
+    const wasVerified = unanswered.some(({ request }) => this.verifier.isVerified(request.message));
+    if (topicExchange !== undefined) this.verifier.verifyEachKeyOf(topicExchange);
 
     for (const publish of unanswered.toReversed()) {
-      if (refusal) this.clearances.revoke(publish.request.message);
-      if (!isCertain && (this.policy.resend || wasCleared || !neverWorked)) publish.wasLost = true;
+      if (fault) this.verifier.forget(publish.request.message);
+      if (!isCertain && (this.policy.resend || wasVerified || !neverWorked)) publish.setDoubt('lost');
       if (publish.isEnded) continue;
       if (isCertain || !this.policy.resend) {
-        if (refusal === 'EXCHANGE_NOT_FOUND' && this.redeclare(publish)) continue;
-        publish.fail(refusal ?? lossCode(error), error.message, error);
+        if (fault === 'EXCHANGE_NOT_FOUND' && this.redeclare(publish)) continue;
+        publish.fail(fault ?? lossCode(error), error.message, error);
       } else {
-        publish.goesAlone ||= hasCode(error, 'PRECONDITION_FAILED');
+        // One of these messages closed the channel. Sent alone, each of them can harm only itself.
+        if (hasCode(error, 'PRECONDITION_FAILED')) publish.suffer('closed-a-channel');
         this.line.requeue(publish);
       }
     }
@@ -83,42 +86,42 @@ export class ConfirmPolicy {
     const why = 'the broker refused it (nack); a queue may be full or failing';
     if (exchange !== '' || properties.headers?.CC || properties.headers?.BCC) {
       // Other queues may have taken it, so it is not sent again.
-      publish.wasLost = true;
+      publish.setDoubt('lost');
       return publish.fail('NACKED', why);
     }
-    publish.isNackInDoubt = true;
-    if (++publish.nacks < this.policy.sendAttempts) {
-      publish.isHeld = true;
+    publish.setDoubt('nacked');
+    if (publish.suffer('nacked') < this.policy.sendAttempts) {
+      publish.pause();
       this.line.requeue(publish);
-      this.deps.deadlines.set(NACK_PAUSE_MS, { expire: () => this.line.release(publish) });
+      this.deps.deadlines.set(NACK_PAUSE_MS, { expire: () => (publish.resume(), this.line.wake(publish)) });
       return;
     }
     // A queue that is alive has turned the message down. One that died may have stored it first.
     void this.deps.topology
       .checkQueue(routingKey)
-      .then(() => (publish.isNackInDoubt = false))
+      .then(() => publish.setDoubt('none'))
       .finally(() => publish.fail('NACKED', why))
       .catch(() => undefined);
   }
 
-  /** What it needs may have been deleted since it was declared. */
+  /** The message's queue or exchange may have been deleted since it was declared, so it gets one more try. */
   private redeclare(publish: PendingPublish): boolean {
     const { needs } = publish.request;
-    if (publish.wasRedeclared || !needs.some(({ mode }) => mode === 'assert')) return false;
-    publish.wasRedeclared = true;
+    if (!needs.some(({ mode }) => mode === 'assert') || publish.suffer('destination-missing') > 1)
+      return false;
     this.deps.topology.forget(needs);
     this.line.requeue(publish);
     return true;
   }
 }
 
-/** What the sender is told when the broker closed a channel over a message. */
-export function refusalCode(error: RabbitError): RabbitErrorCode | undefined {
+/** The code for a channel that the broker closed because of a message, or `undefined` for any other end. */
+export function messageFaultCode(error: RabbitError): RabbitErrorCode | undefined {
   if (error.code === 'NOT_FOUND') return 'EXCHANGE_NOT_FOUND';
   if (error.code === 'ACCESS_REFUSED') return 'ACCESS_REFUSED';
   if (error.code !== 'PRECONDITION_FAILED') return undefined;
-  if (error.message.includes('message size')) return 'TOO_LARGE';
-  return error.message.includes('user_id') ? 'ACCESS_REFUSED' : 'INVALID_MESSAGE';
+  if (isBrokerReply(error, 'message-too-large')) return 'TOO_LARGE';
+  return isBrokerReply(error, 'wrong-user-id') ? 'ACCESS_REFUSED' : 'INVALID_MESSAGE';
 }
 
 export function lossCode(error: RabbitError): RabbitErrorCode {

@@ -1,56 +1,86 @@
 import { Semaphore } from '../../async/semaphore.js';
 import { ignore } from '../../async/waiting.js';
-import { refusalCode } from './confirm-policy.js';
-import type { PublishReadiness } from './publish-readiness.js';
-import { PublishChannel, type PublishChannelEvents } from './publish-channel.js';
+import type { RabbitError } from '../../message/errors.js';
+import type { WireMessage } from '../../message/message.js';
 import type { PendingPublish } from './pending-publish.js';
-import { failAlike, type Route } from './route.js';
+import { PublishChannel, type PublishChannelEvents } from './publish-channel.js';
+import type { PublishReadiness } from './publish-readiness.js';
 
-export interface TrialHost extends PublishChannelEvents {
-  needsTrial(publish: PendingPublish): boolean;
-  /** That of the newest publication. */
-  lastSerial(): number;
+export interface VerifierHost extends PublishChannelEvents {
   write(publishChannel: PublishChannel, publish: PendingPublish): void;
 }
 
-const MAX_TRIAL_CHANNELS = 16;
+const MAX_CHANNELS = 16;
+const MAX_REMEMBERED = 10_000;
 
-/** Writes a message that the broker may refuse on a channel of its own, where a refusal harms no other. */
+/**
+ * The broker answers a missing or forbidden exchange, or a wrong `userId`, by closing the channel, and only a real
+ * publish shows whether this account may write. So the first message to each exchange goes on a channel of its own,
+ * and other messages to that exchange wait until the broker has answered it.
+ */
 export class ExchangeVerifier {
+  private readonly verified = new Set<string>();
+  /** Exchanges on which topic permissions refused a key. Each of their keys is verified by itself. */
+  private readonly guardedByKey = new Set<string>();
   private readonly publishChannels = new Set<PublishChannel>();
-  private readonly semaphore = new Semaphore(MAX_TRIAL_CHANNELS);
+  private readonly semaphore = new Semaphore(MAX_CHANNELS);
 
   constructor(
     private readonly readiness: PublishReadiness,
     private readonly resends: boolean,
-    private readonly host: TrialHost,
+    private readonly host: VerifierHost,
   ) {}
 
-  /** Resolves when the publication is answered or ended, or is worth looking at again. */
-  run(route: Route, publish: PendingPublish): Promise<void> {
-    return this.semaphore.run(() => this.trial(route, publish));
+  isVerified(message: WireMessage): boolean {
+    return this.verified.has(this.keyOf(message));
+  }
+
+  mustGoAlone(publish: PendingPublish): boolean {
+    return publish.hasSuffered('closed-a-channel') || !this.isVerified(publish.request.message);
+  }
+
+  markVerified(message: WireMessage): void {
+    if (this.verified.size >= MAX_REMEMBERED) this.verified.clear();
+    this.verified.add(this.keyOf(message));
+  }
+
+  forget(message: WireMessage): void {
+    this.verified.delete(this.keyOf(message));
+  }
+
+  forgetAll(): void {
+    this.verified.clear();
+  }
+
+  verifyEachKeyOf(exchange: string): void {
+    this.guardedByKey.add(exchange);
+  }
+
+  /**
+   * Writes the message on a channel of its own. Resolves when it is answered or ended, or cannot be written now.
+   * The value is the error with which that channel was closed, if it was.
+   */
+  sendAlone(publish: PendingPublish): Promise<RabbitError | undefined> {
+    return this.semaphore.run(() => this.verify(publish));
   }
 
   async close(): Promise<void> {
     await Promise.all([...this.publishChannels].map((publishChannel) => publishChannel.close()));
   }
 
-  private async trial(route: Route, publish: PendingPublish): Promise<void> {
-    if (publish.isEnded || !this.host.needsTrial(publish)) return;
-    const { exchange } = publish.request.message;
-    const known = this.host.lastSerial();
-    let finish: () => void = ignore;
+  private async verify(publish: PendingPublish): Promise<RabbitError | undefined> {
+    if (publish.isEnded || !this.mustGoAlone(publish)) return undefined;
+    let finish: (error?: RabbitError) => void = ignore;
     const publishChannel = new PublishChannel(
       {
-        answered: (...answer) => (this.host.answered(...answer), finish()),
-        closed: (_, unanswered, error) => {
-          this.host.closed(publishChannel, unanswered, error);
-          const code = refusalCode(error);
-          if (code && publish.isEnded && /(no|access to) exchange '/.test(error.message)) {
-            const isAlike = ({ request }: PendingPublish): boolean => request.message.exchange === exchange;
-            failAlike(route, known, isAlike, code, error);
-          }
+        answered: (_, answer) => {
+          this.markVerified(publish.request.message);
           finish();
+          this.host.answered(publish, answer);
+        },
+        closed: (_, unanswered, error) => {
+          finish(error);
+          this.host.closed(publishChannel, unanswered, error);
         },
       },
       this.resends,
@@ -59,14 +89,21 @@ export class ExchangeVerifier {
     try {
       await publishChannel.open(this.readiness.connection, 'confirm');
       if (publish.isEnded || !publishChannel.isOpen || !this.readiness.isOpenFor(publish.request.message))
-        return;
-      await new Promise<void>((resolve) => {
-        finish = publish.onEnd = resolve;
+        return undefined;
+      return await new Promise((resolve) => {
+        finish = resolve;
+        publish.whenEnded(() => resolve(undefined));
         this.host.write(publishChannel, publish);
       });
     } finally {
       this.publishChannels.delete(publishChannel);
       void publishChannel.close();
     }
+  }
+
+  private keyOf({ exchange, routingKey, properties }: WireMessage): string {
+    const route =
+      this.guardedByKey.size > 0 && this.guardedByKey.has(exchange) ? `${exchange}\0${routingKey}` : exchange;
+    return properties.userId === undefined ? route : `${route}\0\0${properties.userId}`;
   }
 }

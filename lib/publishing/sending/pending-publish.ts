@@ -1,16 +1,20 @@
-import type { Deadline } from '../../async/deadlines.js';
-import { RabbitError, type RabbitErrorCode } from '../../message/errors.js';
+import type { Deadline, Deadlines } from '../../async/deadlines.js';
+import { onAbort } from '../../async/waiting.js';
 import { leave, type Place } from '../../collections/fifo.js';
+import { RabbitError, type RabbitErrorCode } from '../../message/errors.js';
 import { describeRoute, type OutgoingMessage } from '../../message/message.js';
-import type { Need } from '../building/destinations.js';
+import type { Declaration } from '../../topology/declaration.js';
+import type { BufferLimit } from './buffer-limit.js';
 
 export interface PublishRequest {
   readonly message: OutgoingMessage;
-  /** Declared before it is written, and once more if it then reaches no queue. */
-  readonly needs: readonly Need[];
-  /** It keeps its place in line while this is pending, and fails if this rejects. */
+  /** Declared before the message is written, and once more if it then reaches no queue. */
+  readonly needs: readonly Declaration[];
+  /** The message keeps its place in line while this is pending, and fails if this rejects. */
   readonly precondition?: Promise<unknown>;
-  /** 0: the owner keeps the deadline, and cancels. */
+  /** For a delayed send: the queue behind the wait queue, which must exist too. */
+  readonly finalQueue?: { readonly name: string; readonly needs: readonly Declaration[] };
+  /** With 0, the caller keeps the deadline and ends the publish itself. */
   readonly timeoutMs: number;
   readonly signal?: AbortSignal;
   /** Called just before each write, with the identity of the channel. */
@@ -20,42 +24,52 @@ export interface PublishRequest {
 }
 
 export interface PendingPublishOwner {
-  /** Why nothing can be written at the moment. */
+  readonly bufferLimit: BufferLimit | undefined;
+  /** Why the messages that wait cannot be written at the moment. */
   readonly unavailableReason: string | undefined;
   ended(publish: PendingPublish): void;
 }
 
-/** One message on its way to the broker. It ends once, and knows whether the broker may have it. */
+/**
+ * - `preparing`: an asynchronous schema or middleware is still working on the message.
+ * - `paused`: the broker nacked it, and it waits a moment before the next try.
+ * - `ready`: it is written when its turn comes.
+ * - `in-flight`: it is written, and the broker has not answered.
+ * - `abandoned`: it ended in flight. It still fills the socket's buffer, so it counts until it is answered.
+ */
+type State = 'preparing' | 'paused' | 'ready' | 'in-flight' | 'abandoned' | 'ended';
+
+/** Why the broker may have the message although no write is in flight. */
+type Doubt = 'none' | 'nacked' | 'lost';
+
+/** Something that went wrong with a write, and changes how the next one is made. */
+export type Setback = 'nacked' | 'destination-missing' | 'closed-a-channel';
+
+/** One message on its way to the broker. It alone changes its state, ends once, and knows `maybeDelivered`. */
 export class PendingPublish {
-  isEnded: boolean = false;
-  /** Written, and not answered yet. */
-  isInFlight: boolean = false;
-  /** An earlier write was never answered. */
-  wasLost: boolean = false;
-  /** It may not be written yet. */
-  isHeld: boolean = false;
-  /** It is written on a channel of its own, since it may be what closed a shared one. */
-  goesAlone: boolean = false;
-  wasRedeclared: boolean = false;
-  nacks: number = 0;
-  /** It was nacked, and its queue has not been seen alive since. */
-  isNackInDoubt: boolean = false;
-  /** What it holds of the budget, if anything. */
-  weight: number | undefined;
-  place: Place<PendingPublish> | undefined;
-  deadline: Deadline | undefined;
-  unwatch: (() => void) | undefined;
-  /** Wakes whoever waits for its end. */
-  onEnd: (() => void) | undefined;
+  private state: State;
+  private doubt: Doubt = 'none';
+  private setbacks: Setback[] | undefined;
+  private weight: number | undefined;
+  private place: Place<PendingPublish> | undefined;
+  private deadline: Deadline | undefined;
+  private unwatch: (() => void) | undefined;
+  private onEnd: (() => void) | undefined;
 
   constructor(
     readonly request: PublishRequest,
     readonly serial: number,
     private readonly owner: PendingPublishOwner,
-  ) {}
+  ) {
+    this.state = request.precondition ? 'preparing' : 'ready';
+  }
 
-  get maybeDelivered(): boolean {
-    return this.isInFlight || this.wasLost || this.isNackInDoubt;
+  get isReady(): boolean {
+    return this.state === 'ready';
+  }
+
+  get isEnded(): boolean {
+    return this.state === 'ended' || this.state === 'abandoned';
   }
 
   /** Messages with one key stay in order. */
@@ -64,25 +78,116 @@ export class PendingPublish {
     return exchange === '' ? routingKey : exchange;
   }
 
+  /** Takes room in the buffer, and starts the deadline and the watch on the signal. The publish may end here. */
+  start(deadlines: Deadlines): void {
+    const { signal, timeoutMs } = this.request;
+    if (signal?.aborted) return this.abort();
+    if (!this.reserve()) return;
+    if (timeoutMs > 0) this.deadline = deadlines.set(timeoutMs, this);
+    if (signal) this.unwatch = onAbort(signal, this.abort.bind(this));
+  }
+
+  queuedAt(place: Place<PendingPublish>): void {
+    this.place = place;
+  }
+
+  /** The precondition is met. Middleware may have changed the message's size. */
+  prepared(): void {
+    if (this.state !== 'preparing') return;
+    this.state = 'ready';
+    this.release();
+    this.reserve();
+  }
+
+  pause(): void {
+    if (this.state === 'ready') this.state = 'paused';
+  }
+
+  resume(): void {
+    if (this.state === 'paused') this.state = 'ready';
+  }
+
+  written(): void {
+    this.state = 'in-flight';
+    leave(this.place);
+    this.place = undefined;
+  }
+
+  /** The write is over: the broker answered, or the channel ended. */
+  landed(): void {
+    if (this.state === 'in-flight') this.state = 'ready';
+    else if (this.state === 'abandoned') {
+      this.state = 'ended';
+      this.release();
+    }
+  }
+
+  /** Nothing removes the doubt about a lost write. */
+  setDoubt(doubt: Doubt): void {
+    if (this.doubt !== 'lost') this.doubt = doubt;
+  }
+
+  /** Records a setback, and gives the number of its kind so far. */
+  suffer(setback: Setback): number {
+    (this.setbacks ??= []).push(setback);
+    return this.setbacks.filter((earlier) => earlier === setback).length;
+  }
+
+  hasSuffered(setback: Setback): boolean {
+    return this.setbacks?.includes(setback) === true;
+  }
+
+  /** Replaces any earlier listener. */
+  whenEnded(listener: () => void): void {
+    this.onEnd = listener;
+  }
+
   expire(): void {
-    const stage = this.isInFlight ? 'the broker did not confirm it' : 'it was still waiting for its turn';
-    this.fail('TIMEOUT', `after ${this.request.timeoutMs} ms, ${this.owner.unavailableReason ?? stage}`);
+    const why =
+      this.state === 'preparing'
+        ? 'its schema or an outgoing middleware had not finished'
+        : (this.owner.unavailableReason ??
+          (this.state === 'in-flight'
+            ? 'the broker did not confirm it'
+            : 'it was still waiting for its turn'));
+    this.fail('TIMEOUT', `after ${this.request.timeoutMs} ms, ${why}`);
   }
 
   fail(code: RabbitErrorCode, why: string, cause?: unknown): void {
     if (this.isEnded) return;
     const message = `Publishing to ${describeRoute(this.request.message)} failed: ${why}`;
-    this.end(new RabbitError(code, message, { cause, maybeDelivered: this.maybeDelivered }));
+    const maybeDelivered = this.state === 'in-flight' || this.doubt !== 'none';
+    this.end(new RabbitError(code, message, { cause, maybeDelivered }));
   }
 
   end(error?: RabbitError): void {
     if (this.isEnded) return;
-    this.isEnded = true;
+    this.state = this.state === 'in-flight' ? 'abandoned' : 'ended';
+    if (this.state === 'ended') this.release();
     leave(this.deadline);
     leave(this.place);
     this.unwatch?.();
     this.owner.ended(this);
     this.onEnd?.();
     this.request.done(error);
+  }
+
+  private abort(): void {
+    this.fail('ABORTED', 'its signal was aborted', this.request.signal?.reason);
+  }
+
+  private reserve(): boolean {
+    try {
+      this.weight = this.owner.bufferLimit?.reserve(this.request.message);
+      return true;
+    } catch (error) {
+      this.end(error as RabbitError);
+      return false;
+    }
+  }
+
+  private release(): void {
+    if (this.weight !== undefined) this.owner.bufferLimit?.release(this.weight);
+    this.weight = undefined;
   }
 }

@@ -25,7 +25,7 @@ export class PublishChannel {
     private readonly closesWhenStalled: boolean = false,
   ) {
     this.window = new ConfirmWindow((publish, answer) => {
-      publish.isInFlight = false;
+      publish.landed();
       events.answered(publish, answer);
     });
   }
@@ -59,7 +59,7 @@ export class PublishChannel {
   write(publish: PendingPublish, message: OutgoingMessage): void {
     publish.request.writing?.(this);
     this.channel?.publish(message);
-    publish.isInFlight = true;
+    publish.written();
     this.window.written(publish, message);
     this.watch?.start();
   }
@@ -77,7 +77,7 @@ export class PublishChannel {
     this.isClosed = true;
     this.watch?.stop();
     const unanswered = this.window.takeUnanswered();
-    for (const publish of unanswered) publish.isInFlight = false;
+    for (const publish of unanswered) publish.landed();
     this.events.closed(this, unanswered, error);
   }
 }

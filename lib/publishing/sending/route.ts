@@ -1,29 +1,37 @@
-import type { RabbitError } from '../../message/errors.js';
-import type { Fifo } from '../../collections/fifo.js';
+import { Fifo } from '../../collections/fifo.js';
 import { errorText } from '../../logging/text.js';
+import type { RabbitErrorCode } from '../../message/errors.js';
 import type { PendingPublish } from './pending-publish.js';
 
-/** The messages for one destination that are not written yet. */
-export interface Route {
-  readonly key: string;
-  readonly waiting: Fifo<PendingPublish>;
-  /** Something is being done for the first in line. */
-  isBusy: boolean;
-}
+/** The messages for one destination that are not written yet, in order. It lives only while it has some. */
+export class Route {
+  readonly waiting = new Fifo<PendingPublish>();
+  /** Something is being declared, verified or opened for the oldest message. */
+  isBusy: boolean = false;
+  /** For each queue behind a wait queue: the serial of the newest publish when that queue's check began. */
+  private checkedQueues: Map<string, number> | undefined;
 
-/** Those that were already waiting when the broker refused one like them would be refused too. */
-export function failAlike(
-  route: Route,
-  lastSerial: number,
-  isAlike: (publish: PendingPublish) => boolean,
-  code: RabbitError['code'],
-  cause: unknown,
-): void {
-  for (
-    let next = route.waiting.first;
-    next && next.serial <= lastSerial && isAlike(next);
-    next = route.waiting.first
-  ) {
-    next.fail(code, errorText(cause), cause);
+  constructor(readonly key: string) {}
+
+  /** One check serves every delayed send that was already waiting when it began. */
+  isQueueCheckedFor({ request, serial }: PendingPublish): boolean {
+    return !request.finalQueue || serial <= (this.checkedQueues?.get(request.finalQueue.name) ?? 0);
+  }
+
+  queueChecked(queue: string, lastSerial: number): void {
+    (this.checkedQueues ??= new Map()).set(queue, lastSerial);
+  }
+
+  /** The broker has refused one message, so it would refuse those like it that were already waiting. */
+  failAlike(
+    lastSerial: number,
+    isAlike: (publish: PendingPublish) => boolean,
+    code: RabbitErrorCode,
+    cause: unknown,
+  ): void {
+    const { waiting } = this;
+    for (let next = waiting.first; next && next.serial <= lastSerial && isAlike(next); next = waiting.first) {
+      next.fail(code, errorText(cause), cause);
+    }
   }
 }

@@ -7,7 +7,7 @@ import { leave } from '../../collections/fifo.js';
 import { describeRoute, type OutgoingMessage, type WireMessage } from '../../message/message.js';
 import { errorText } from '../../logging/text.js';
 import { ignore, onAbort } from '../../async/waiting.js';
-import { type Need, NO_NEEDS } from '../../publishing/building/destinations.js';
+import { type Declaration, NO_NEEDS } from '../../topology/declaration.js';
 import type { Sender } from '../../publishing/sending/sender.js';
 import type { PendingPublish, PublishRequest } from '../../publishing/sending/pending-publish.js';
 import type { Expectation } from './expectation.js';
@@ -29,7 +29,7 @@ export interface CallDeps {
 
 /** One request, from its sending until its last reply, its failure or its abandonment. It ends once. */
 export class Call implements PublishRequest {
-  readonly needs: readonly Need[] = NO_NEEDS;
+  readonly needs: readonly Declaration[] = NO_NEEDS;
   /** The call keeps the deadline, so the request needs none. */
   readonly timeoutMs: number = 0;
   /** The channel that it was written on, which is the only one that its replies can reach. */

@@ -1,12 +1,11 @@
 import { ChurnMap } from '../../collections/churn-map.js';
 import { Header } from '../../message/header-names.js';
 import { newId } from '../../message/new-id.js';
-import type { Instrumentations } from '../../message/instrumentation.js';
 import { lossCode } from '../../publishing/sending/confirm-policy.js';
 import type { BufferLimit } from '../../publishing/sending/buffer-limit.js';
-import { asRefusal, type MessageBuilder, readOptions } from '../../publishing/building/message-builder.js';
+import { asRefusal, type MessageBuilder } from '../../publishing/building/message-builder.js';
 import { Sender, type SenderDeps } from '../../publishing/sending/sender.js';
-import { callOptionsParser } from '../../publishing/building/publish-options.js';
+import { callOptionsParser, readOptions } from '../../publishing/building/publish-options.js';
 import type { Targets } from '../../publishing/building/targets.js';
 import { DIRECT_REPLY_TO } from '../../transport/port.js';
 import { Call, type CallObserver, type CallDeps } from './call.js';
@@ -16,7 +15,6 @@ export interface RequestMultiplexerDeps extends SenderDeps, Pick<CallDeps, 'code
   readonly targets: Targets;
   readonly builder: MessageBuilder;
   readonly bufferLimit: BufferLimit;
-  readonly instrumentations: Instrumentations;
 }
 
 const DEFAULT_TIMEOUT_MS = 30_000;
@@ -63,27 +61,21 @@ export class RequestMultiplexer {
     isStream: boolean,
     observer: CallObserver,
   ): Call | undefined {
-    const { targets, builder, instrumentations } = this.deps;
+    const { targets, builder, bufferLimit } = this.deps;
     try {
       const target = targets.destination(destination, 'rpc');
       const options = readOptions(callOptionsParser, given);
       const id = newId();
-      const { message, validation } = builder.build(target, payload, options, true, id);
-      if (isStream && target.pattern === undefined)
-        (message.properties.headers ??= {})[Header.rpcStream] = true;
       const expectation = expectationOf(destination, target);
       const timeoutMs = options.timeoutMs ?? DEFAULT_TIMEOUT_MS;
-      const call = new Call(
-        id,
-        message,
-        validation,
-        timeoutMs,
-        expectation,
-        isStream,
-        observer,
-        this.callDeps,
-      );
-      call.watched = instrumentations.current?.sending('call', message);
+      const headers = isStream && target.pattern === undefined ? { [Header.rpcStream]: true } : undefined;
+      const { message, ready, watched } = builder.build(target, payload, options, {
+        callId: id,
+        headers,
+        bufferLimit,
+      });
+      const call = new Call(id, message, ready, timeoutMs, expectation, isStream, observer, this.callDeps);
+      call.watched = watched;
       call.start(options.signal);
       return call;
     } catch (error) {

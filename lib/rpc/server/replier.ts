@@ -3,7 +3,7 @@ import { Header } from '../../message/header-names.js';
 import type { MessageProperties, OutgoingMessage } from '../../message/message.js';
 import { newId } from '../../message/new-id.js';
 import { cutToBytes, MAX_SHORT_BYTES } from '../../logging/text.js';
-import { NO_NEEDS } from '../../publishing/building/destinations.js';
+import { NO_NEEDS } from '../../topology/declaration.js';
 import type { Sender } from '../../publishing/sending/sender.js';
 import { isDirectReply } from '../wire/reply-address.js';
 import type { ReplyBody } from '../wire/reply-format.js';

@@ -1,0 +1,67 @@
+import { refusal } from '../../message/errors.js';
+import { isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../../message/field-table.js';
+import type { MessageHeaders, MessageProperties } from '../../message/message.js';
+import { fields, integer, type OptionParser, optionParser, shortText } from '../../options/option-parser.js';
+
+/** Leaves room for the headers that a trace, a retry or a parked copy adds. */
+const MAX_USER_HEADER_BYTES = MAX_TABLE_BYTES - 1024;
+
+export const headersParser: OptionParser<MessageHeaders> = optionParser('a plain object', (value) =>
+  isPlainObject(value) ? value : undefined,
+);
+
+const propertiesParser: OptionParser<MessageProperties> = fields<MessageProperties>({
+  contentType: shortText,
+  contentEncoding: shortText,
+  headers: headersParser,
+  deliveryMode: integer(1, 2),
+  priority: integer(0, 255),
+  correlationId: shortText,
+  replyTo: shortText,
+  expiration: optionParser('a whole number of milliseconds, as a string', (value) =>
+    typeof value === 'string' && /^\d{1,10}$/.test(value) && Number(value) < 2 ** 32 ? value : undefined,
+  ),
+  messageId: shortText,
+  timestamp: integer(0),
+  type: shortText,
+  userId: shortText,
+  appId: shortText,
+});
+
+/** Throws for headers that AMQP cannot carry, or that the broker answers by closing the channel. */
+export function checkHeaders(headers: MessageHeaders): void {
+  const bytes = tableBytes(headers);
+  if (bytes > MAX_USER_HEADER_BYTES) {
+    throw refusal('TOO_LARGE', `The headers have ${bytes} bytes, and the limit is ${MAX_USER_HEADER_BYTES}`);
+  }
+  for (const key of ['CC', 'BCC']) {
+    const keys = headers[key];
+    if (keys === undefined || (Array.isArray(keys) && keys.every((item) => typeof item === 'string')))
+      continue;
+    throw refusal('INVALID_MESSAGE', `headers.${key} must be a list of routing keys`);
+  }
+}
+
+/**
+ * Gives a copy of `properties` that is safe to write, or throws. The values in `known` are trusted, so only
+ * what differs from them is checked. The headers are always checked, since they may have changed in place.
+ */
+export function checkedProperties(
+  properties: MessageProperties,
+  known: MessageProperties = {},
+): MessageProperties {
+  const result = { ...properties };
+  let changed: Record<string, unknown> | undefined;
+  for (const key in result) {
+    const value = result[key as keyof MessageProperties];
+    if (value !== known[key as keyof MessageProperties]) (changed ??= {})[key] = value;
+  }
+  if (changed) {
+    const problems: string[] = [];
+    const parsed: Record<string, unknown> = { ...propertiesParser(changed, 'properties', problems) };
+    if (problems.length > 0) throw refusal('INVALID_MESSAGE', problems.join('; '));
+    for (const key in changed) (result as Record<string, unknown>)[key] = parsed[key];
+  }
+  if (result.headers) checkHeaders(result.headers);
+  return result;
+}

@@ -1,0 +1,139 @@
+import { filter, firstValueFrom, of, timeout } from 'rxjs';
+import { Semaphore } from '../../async/semaphore.js';
+import { within } from '../../async/waiting.js';
+import { hasCode, isTransient, RabbitError, refusal } from '../../message/errors.js';
+import { describeRoute, type OutgoingMessage, type WireMessage } from '../../message/message.js';
+import type { Notify } from '../../notices/notice.js';
+import type { Declaration } from '../../topology/declaration.js';
+import type { Topology } from '../../topology/topology.js';
+import { isBrokerReply } from '../../transport/broker-reply.js';
+import { asRefusal } from '../building/message-builder.js';
+import { lossCode, messageFaultCode } from './confirm-policy.js';
+import type { PublishReadiness } from './publish-readiness.js';
+import { requireQueue } from './require-queue.js';
+
+export interface CommitterDeps {
+  readonly readiness: PublishReadiness;
+  readonly topology: Topology;
+  readonly notify: Notify;
+  readonly timeoutMs: number;
+}
+
+interface Entry {
+  readonly message: OutgoingMessage;
+  readonly needs: readonly Declaration[];
+}
+
+interface Progress {
+  isLate: boolean;
+  isCommitting: boolean;
+  /** Why the last try was given up, for the timeout's message. */
+  lastError?: RabbitError;
+}
+
+const MAX_OPEN_TRANSACTIONS = 32;
+const RETRY_PAUSE_MS = 100;
+
+/** Writes the messages of one AMQP transaction on a channel of their own, and commits them. */
+export class TransactionCommitter {
+  private readonly semaphore = new Semaphore(MAX_OPEN_TRANSACTIONS);
+
+  constructor(private readonly deps: CommitterDeps) {}
+
+  commit(entries: readonly Entry[]): Promise<void> {
+    const { readiness, timeoutMs } = this.deps;
+    const progress: Progress = { isLate: false, isCommitting: false };
+    return within(this.commitOrRedeclare(entries, progress), timeoutMs, () => {
+      progress.isLate = true;
+      const cause = readiness.unavailableReason ?? progress.lastError?.message ?? 'the broker did not answer';
+      throw new RabbitError('TIMEOUT', `The transaction did not commit within ${timeoutMs} ms: ${cause}`, {
+        maybeDelivered: progress.isCommitting,
+      });
+    });
+  }
+
+  /** A missing exchange rolls everything back, so the transaction can run again once its exchange is declared. */
+  private async commitOrRedeclare(entries: readonly Entry[], progress: Progress): Promise<void> {
+    try {
+      await this.commitWhenReady(entries, progress);
+    } catch (error) {
+      if (!hasCode(error, 'EXCHANGE_NOT_FOUND')) throw error;
+      const exchanges = needsOf(entries).filter(({ kind }) => kind === 'exchange');
+      this.deps.topology.forget(exchanges);
+      if (!exchanges.some(({ mode }) => mode === 'assert')) throw error;
+      progress.isCommitting = false;
+      await this.commitWhenReady(entries, progress);
+    }
+  }
+
+  /** Until the commit is written nothing can have arrived, so a lost connection only means starting over. */
+  private async commitWhenReady(entries: readonly Entry[], progress: Progress): Promise<void> {
+    const { readiness } = this.deps;
+    while (!progress.isLate) {
+      if (readiness.connection.closedBecause !== undefined)
+        throw asRefusal(readiness.connection.unavailable());
+      try {
+        if (readiness.isOpen) return await this.semaphore.run(() => this.tryCommit(entries, progress));
+      } catch (error) {
+        if (progress.isCommitting || !isTransient(error)) throw asRefusal(error);
+        progress.lastError = error as RabbitError;
+      }
+      const opened = readiness.changes$.pipe(filter(() => readiness.isOpen));
+      await firstValueFrom(opened.pipe(timeout({ first: RETRY_PAUSE_MS, with: () => of(undefined) })));
+    }
+  }
+
+  private async tryCommit(entries: readonly Entry[], progress: Progress): Promise<void> {
+    const { readiness, topology } = this.deps;
+    if (progress.isLate) return;
+    await topology.ensure(needsOf(entries));
+    // The broker reports a missing queue only after it has committed the rest.
+    const direct = entries.filter(({ message }) => message.exchange === '' && message.mandatory);
+    for (const [queue, needs] of new Map(direct.map(({ message, needs }) => [message.routingKey, needs]))) {
+      await requireQueue(topology, queue, needs);
+    }
+    const returned: WireMessage[] = [];
+    const channel = await readiness.connection.openChannel('plain', {
+      returned: (message) => returned.push(message),
+    });
+    try {
+      await channel.beginTransaction();
+      for (const { message } of entries) {
+        const routingKey =
+          message.exchange === '' ? topology.presentName(message.routingKey) : message.routingKey;
+        channel.publish({ ...message, routingKey });
+      }
+      if (progress.isLate) return;
+      progress.isCommitting = true;
+      await channel.commit().catch((cause: RabbitError) => Promise.reject(commitFailure(cause)));
+    } finally {
+      void channel.close();
+    }
+    this.reportReturned(returned, entries.length);
+  }
+
+  private reportReturned(returned: readonly WireMessage[], total: number): void {
+    for (const { exchange, routingKey, properties } of returned) {
+      this.deps.notify({ type: 'returned', exchange, routingKey, messageId: properties.messageId });
+    }
+    if (!returned[0]) return;
+    const what = `${returned.length} of its ${total} messages reached no queue`;
+    const why = `The transaction committed, but ${what}; the first was for ${describeRoute(returned[0])}`;
+    throw new RabbitError('UNROUTABLE', why, { maybeDelivered: returned.length < total });
+  }
+}
+
+function needsOf(entries: readonly Entry[]): Declaration[] {
+  return [...new Set(entries.flatMap(({ needs }) => needs))];
+}
+
+function commitFailure(cause: RabbitError): RabbitError {
+  const isPartial = isBrokerReply(cause, 'partial-commit');
+  const fault = isPartial ? undefined : messageFaultCode(cause);
+  if (fault) return refusal(fault, `The transaction was rolled back: ${cause.message}`, cause);
+  const code = isPartial ? 'NACKED' : cause.code === 'TIMEOUT' ? 'TIMEOUT' : lossCode(cause);
+  return new RabbitError(code, `The transaction may have committed, whole or in part: ${cause.message}`, {
+    cause,
+    maybeDelivered: true,
+  });
+}

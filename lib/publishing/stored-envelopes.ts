@@ -1,0 +1,106 @@
+import { within } from '../async/waiting.js';
+import type { QueueOptions } from '../contracts/queue-options.js';
+import type { Envelope } from '../message/envelope.js';
+import { refusal } from '../message/errors.js';
+import type { Instrumentations } from '../message/instrumentation.js';
+import { describeRoute } from '../message/message.js';
+import { asRefusal, type MessageBuilder } from './building/message-builder.js';
+import { checkedProperties } from './building/message-checks.js';
+import { publishOptionsParser, readOptions } from './building/publish-options.js';
+import type { Target, Targets } from './building/targets.js';
+import type { Sender } from './sending/sender.js';
+
+/** The arguments of one of `Publisher`'s three methods, as the user gave them. */
+export type EnvelopeRequest = { readonly payload: unknown; readonly options?: unknown } & (
+  | { readonly method: 'send'; readonly queue: unknown }
+  | { readonly method: 'emit'; readonly event: unknown }
+  | { readonly method: 'publish'; readonly exchange: unknown; readonly routingKey: unknown }
+);
+
+/** A finished message as plain data. It is kept in users' databases, so its fields may only be added to. */
+export interface StoredEnvelope extends Envelope {
+  readonly mandatory: boolean;
+  /** What a contract declares first: the queue that `routingKey` names, or the topic exchange `exchange`. */
+  readonly declare?:
+    { readonly kind: 'queue'; readonly options?: QueueOptions } | { readonly kind: 'exchange' };
+}
+
+export interface StoredSendOptions {
+  /** Default: `publisher.timeoutMs`. */
+  readonly timeoutMs?: number;
+  readonly signal?: AbortSignal;
+}
+
+interface StoredEnvelopeDeps {
+  readonly targets: Targets;
+  readonly builder: MessageBuilder;
+  readonly sender: Sender;
+  readonly instrumentations: Instrumentations;
+  readonly timeoutMs: number;
+}
+
+/** Builds a message now and sends it later, possibly from another process. */
+export class StoredEnvelopes {
+  constructor(private readonly deps: StoredEnvelopeDeps) {}
+
+  build(request: EnvelopeRequest): StoredEnvelope | Promise<StoredEnvelope> {
+    try {
+      const options = readOptions(publishOptionsParser, request.options);
+      if (options.timeoutMs !== undefined || options.signal) {
+        throw refusal('INVALID_MESSAGE', 'A message that is sent later takes no timeoutMs or signal');
+      }
+      const target = this.targetOf(request, options.replyTo);
+      const { message, ready } = this.deps.builder.build(target, request.payload, options, {
+        isStored: true,
+      });
+      const finish = (): StoredEnvelope => ({ ...message, declare: declareOf(target) });
+      if (!ready) return finish();
+      const { timeoutMs } = this.deps;
+      return within(ready.then(finish), timeoutMs, () => {
+        const why = `its schema or an outgoing middleware had not finished after ${timeoutMs} ms`;
+        throw refusal('TIMEOUT', `Not sent to ${describeRoute(target)}: ${why}`);
+      });
+    } catch (error) {
+      throw asRefusal(error);
+    }
+  }
+
+  send(stored: StoredEnvelope, options: StoredSendOptions = {}): Promise<void> {
+    const { targets, sender, instrumentations } = this.deps;
+    const { exchange, routingKey, body, mandatory, declare } = stored;
+    return new Promise((resolve, reject) => {
+      // Someone may have edited the stored message, and a bad property would close a shared channel.
+      targets.route(exchange, routingKey);
+      const properties = checkedProperties(stored.properties);
+      const message = { exchange, routingKey, body, properties, mandatory };
+      let needs: Target['needs'] = [];
+      if (declare?.kind === 'queue')
+        needs = targets.queueNeeds(routingKey, declare.options, 'A stored message');
+      if (declare?.kind === 'exchange') needs = targets.exchangeNeeds(exchange, 'A stored message');
+      const watched = instrumentations.current?.sending('publish', message);
+      sender.submit({
+        message,
+        needs,
+        timeoutMs: options.timeoutMs ?? this.deps.timeoutMs,
+        signal: options.signal,
+        done: (error) => {
+          watched?.(error);
+          if (error) reject(error);
+          else resolve();
+        },
+      });
+    });
+  }
+
+  private targetOf(request: EnvelopeRequest, replyTo: string | undefined): Target {
+    const { targets } = this.deps;
+    if (request.method === 'send') return targets.queue(request.queue, replyTo);
+    if (request.method === 'emit') return targets.event(request.event);
+    return targets.route(request.exchange, request.routingKey);
+  }
+}
+
+function declareOf({ needs: [need] }: Target): StoredEnvelope['declare'] {
+  if (!need) return undefined;
+  return need.kind === 'queue' ? { kind: 'queue', options: need.stated } : { kind: 'exchange' };
+}
