@@ -13,23 +13,52 @@ export interface HandlerMark {
   readonly isStatic: boolean;
   /** The prototype of the class that has the decorator. */
   readonly owner: object;
+  /** The functions that the method has been while its decorators ran. Each may carry guards or other metadata. */
+  readonly versions: ReadonlySet<unknown>;
 }
 
-/** Kept on the class rather than on the method, which another decorator may replace. */
+/** The mark is kept on the class rather than on the method, which another decorator may replace. */
 export function markHandler(kind: HandlerMark['kind'], source: unknown, options: unknown): MethodDecorator {
-  return (target, method) => {
+  return (target, method, descriptor) => {
     const isStatic = typeof target === 'function';
     const owner = isStatic ? (target.prototype as object) : target;
+    const versions = watchVersions(target, method, descriptor);
     handlerClassNames().add(owner.constructor.name);
     Reflect.defineMetadata(
       HANDLERS,
-      [...ownMarks(owner), { kind, method, source, options, isStatic, owner }],
+      [...ownMarks(owner), { kind, method, source, options, isStatic, owner, versions }],
       owner,
     );
   };
 }
 
-/** Inherited ones too. Decorating a method again in a subclass replaces what the parent said about it. */
+/**
+ * Nest keeps a method's guards on its function, so a decorator that replaces the function, as a `@Transactional()`
+ * may, would drop them. The class still has the original function while decorators run, the descriptor has the
+ * present one, and a setter on the descriptor sees those that later decorators put there.
+ */
+function watchVersions(
+  target: object,
+  method: string | symbol,
+  descriptor: PropertyDescriptor | undefined,
+): Set<unknown> {
+  let present: unknown = descriptor?.value;
+  const versions = new Set([Object.getOwnPropertyDescriptor(target, method)?.value, present]);
+  const slot = descriptor && Object.getOwnPropertyDescriptor(descriptor, 'value');
+  if (!slot?.configurable) return versions;
+  Object.defineProperty(descriptor, 'value', {
+    enumerable: true,
+    get: () => present,
+    set: (replacement: unknown) => {
+      versions.add((present = replacement));
+      // A method may have two handler decorators.
+      slot.set?.(replacement);
+    },
+  });
+  return versions;
+}
+
+/** Includes inherited marks. Decorating a method again in a subclass replaces what the parent said about it. */
 export function marksOf(instance: object): HandlerMark[] {
   const marks: HandlerMark[] = [];
   for (let owner: object | null = instance; owner; owner = Object.getPrototypeOf(owner) as object | null) {
@@ -39,7 +68,7 @@ export function marksOf(instance: object): HandlerMark[] {
   return marks;
 }
 
-/** Of every class in the process that has a decorated method. It only serves to explain a failed boot. */
+/** The names of all classes in the process that have a decorated method. They only serve to explain a failed boot. */
 export function handlerClassNames(): Set<string> {
   return ((globalThis as { [CLASS_NAMES]?: Set<string> })[CLASS_NAMES] ??= new Set());
 }

@@ -1,5 +1,11 @@
 import type { ArgumentMetadata, Type } from '@nestjs/common';
-import { ROUTE_ARGS_METADATA } from '@nestjs/common/constants.js';
+import {
+  EXCEPTION_FILTERS_METADATA,
+  GUARDS_METADATA,
+  INTERCEPTORS_METADATA,
+  PIPES_METADATA,
+  ROUTE_ARGS_METADATA,
+} from '@nestjs/common/constants.js';
 import type { HandlerMark } from './handler-metadata.js';
 import { type ParameterFactory, readContext, readPayload, roleOf } from './parameter-decorators.js';
 
@@ -66,21 +72,48 @@ export function readMethod(
   };
 }
 
+const ENHANCER_KEYS: readonly unknown[] = [
+  GUARDS_METADATA,
+  PIPES_METADATA,
+  INTERCEPTORS_METADATA,
+  EXCEPTION_FILTERS_METADATA,
+];
+
 /**
- * Nest keeps a method's guards and roles on its function. An override, or a bound copy, inherits the handler,
- * so it must inherit those too: the nearest statement of each wins.
+ * Nest keeps a method's guards and roles on its function. A function that replaces it inherits the handler, so it
+ * must inherit those too. Between a subclass's override and its parent, the nearest statement of each wins. Among the
+ * functions that decorators made of one method, the enhancers add up, as if no decorator had replaced anything.
  */
-function carrierOf(instance: object, { method, owner }: HandlerMark): Function {
-  const versions: Function[] = [];
-  for (let at: object | null = instance; at; at = at === owner ? null : Reflect.getPrototypeOf(at)) {
-    const version: unknown = Object.getOwnPropertyDescriptor(at, method)?.value;
-    if (typeof version === 'function') versions.unshift(version);
+function carrierOf(instance: object, { method, owner, versions }: HandlerMark): Function {
+  const functionAt = (holder: object): unknown => Object.getOwnPropertyDescriptor(holder, method)?.value;
+  const overrides: unknown[] = [];
+  for (let at: object | null = instance; at && at !== owner; at = Reflect.getPrototypeOf(at))
+    overrides.unshift(functionAt(at));
+  const decorated = [...new Set([...versions, functionAt(owner)])].filter(isFunction);
+  const all = [...decorated, ...overrides.filter(isFunction)];
+
+  const metadata = new Map<unknown, unknown>();
+  for (const version of all) {
+    for (const key of Reflect.getOwnMetadataKeys(version)) {
+      const value: unknown = Reflect.getOwnMetadata(key, version);
+      const earlier =
+        decorated.includes(version) && ENHANCER_KEYS.includes(key) ? metadata.get(key) : undefined;
+      // A decorator may have copied the earlier list to its replacement, and no enhancer must run twice for that.
+      const missing = Array.isArray(earlier)
+        ? earlier.filter((enhancer) => !(value as unknown[]).includes(enhancer))
+        : [];
+      metadata.set(key, missing.length > 0 ? [...missing, ...(value as unknown[])] : value);
+    }
   }
-  if (versions.length === 1) return versions[0]!;
+  const nearest = all.at(-1);
+  const hasAll =
+    nearest && [...metadata].every(([key, value]) => Reflect.getOwnMetadata(key, nearest) === value);
+  if (hasAll && all.length === decorated.length) return nearest;
   const carrier = Object.defineProperty(() => undefined, 'name', { value: String(method) });
-  for (const version of versions) {
-    for (const key of Reflect.getOwnMetadataKeys(version))
-      Reflect.defineMetadata(key, Reflect.getOwnMetadata(key, version), carrier);
-  }
+  for (const [key, value] of metadata) Reflect.defineMetadata(key, value, carrier);
   return carrier;
+}
+
+function isFunction(value: unknown): value is Function {
+  return typeof value === 'function';
 }
