@@ -8,6 +8,7 @@ import {
 } from '@nestjs/common';
 import { Consumers } from '../consuming/consumers.js';
 import { configError } from '../message/errors.js';
+import type { Configurable } from '../options/configurable.js';
 import { PoisonQueues } from '../poison/poison-queues.js';
 import { Publisher } from '../publishing/publisher.js';
 import { RpcClient } from '../rpc/client/rpc-client.js';
@@ -27,7 +28,7 @@ export interface RabbitOptionsFactory {
 
 /** Give one of `useFactory`, `useClass` and `useExisting`. */
 export interface RabbitModuleAsyncOptions extends Pick<ModuleMetadata, 'imports'> {
-  /** It stands here, since injection needs it before the factory has run. */
+  /** The connection's name. It stands here, since injection needs it before the factory has run. */
   connection?: string;
   useFactory?: (...injected: any[]) => RabbitModuleOptions | Promise<RabbitModuleOptions>;
   inject?: FactoryProvider['inject'];
@@ -35,11 +36,25 @@ export interface RabbitModuleAsyncOptions extends Pick<ModuleMetadata, 'imports'
   useExisting?: Type<RabbitOptionsFactory>;
 }
 
-const OPTIONS = Symbol('RabbitModuleOptions');
-const RUNTIME = Symbol('RabbitRuntime');
-const LIFECYCLE = [RabbitHostModule, RabbitConnectionsModule, RabbitConsumersModule];
+/** `RabbitModuleAsyncOptions` whose factory may give numbers and booleans as text. */
+export interface ConfigurableAsyncOptions extends Omit<
+  RabbitModuleAsyncOptions,
+  'useFactory' | 'useClass' | 'useExisting'
+> {
+  useFactory?: (
+    ...injected: any[]
+  ) => Configurable<RabbitModuleOptions> | Promise<Configurable<RabbitModuleOptions>>;
+  useClass?: Type<{ createRabbitOptions: NonNullable<ConfigurableAsyncOptions['useFactory']> }>;
+  useExisting?: ConfigurableAsyncOptions['useClass'];
+}
 
-const SERVICES = [
+const OPTIONS = Symbol('RabbitModuleOptions');
+/** Gives the `Runtime` inside one `forRoot`. */
+export const RUNTIME: symbol = Symbol.for('nestjs-warren:runtime');
+export const LIFECYCLE: Type[] = [RabbitHostModule, RabbitConnectionsModule, RabbitConsumersModule];
+
+/** The injectable services of a connection, each with its name in the runtime's parts. */
+export const SERVICES = [
   [Publisher, 'publisher'],
   [RpcClient, 'rpc'],
   [Consumers, 'consumers'],
@@ -48,15 +63,36 @@ const SERVICES = [
   [PoisonQueues, 'poison'],
 ] as const;
 
+/**
+ * Connects the app to RabbitMQ, finds its handlers, and provides `Publisher`, `RpcClient` and the other services.
+ *
+ * @example
+ * \@Module({ imports: [RabbitModule.forRoot({ serviceName: 'shop', url: process.env.RABBITMQ_URL })] })
+ * export class AppModule {}
+ */
 @Module({})
 export class RabbitModule {
   /** Adds a connection, for the whole app. Boot fails with all the problems of the options and the handlers. */
-  static forRoot(options: RabbitModuleOptions): DynamicModule {
-    // Behind a factory, since Nest may serialise a module's values to identify it.
+  static forRoot(options: Configurable<RabbitModuleOptions>): DynamicModule;
+  // The narrower signature comes last, since `Parameters<>` reads the last one.
+  static forRoot(options: RabbitModuleOptions): DynamicModule;
+  static forRoot(options: Configurable<RabbitModuleOptions>): DynamicModule {
+    // The options stand behind a factory, since Nest may serialise a module's values to identify it.
     return root(options?.connection, [{ provide: OPTIONS, useFactory: () => options }], []);
   }
 
-  static forRootAsync(options: RabbitModuleAsyncOptions): DynamicModule {
+  /**
+   * `forRoot` with options that other providers supply.
+   *
+   * @example
+   * RabbitModule.forRootAsync({
+   *   inject: [ConfigService],
+   *   useFactory: (config: ConfigService) => ({ url: config.getOrThrow<string>('RABBITMQ_URL') }),
+   * });
+   */
+  static forRootAsync(options: ConfigurableAsyncOptions): DynamicModule;
+  static forRootAsync(options: RabbitModuleAsyncOptions): DynamicModule;
+  static forRootAsync(options: ConfigurableAsyncOptions): DynamicModule {
     const { connection, imports = [], inject = [], useFactory, useClass, useExisting } = options;
     if ([useFactory, useClass, useExisting].filter(Boolean).length !== 1) {
       throw configError(['RabbitModule.forRootAsync needs one of useFactory, useClass and useExisting']);

@@ -1,21 +1,29 @@
-import {
-  type DynamicModule,
-  Global,
-  Inject,
-  Module,
-  type OnApplicationShutdown,
-  Optional,
-} from '@nestjs/common';
+import { type DynamicModule, Global, Inject, Module, type OnApplicationShutdown } from '@nestjs/common';
+import { ModulesContainer } from '@nestjs/core';
 import { configError } from '../message/errors.js';
+import { RabbitHostModule } from '../nest/lifecycle-modules.js';
 import type { RabbitHost } from '../nest/rabbit-host.js';
+import { LIFECYCLE, SERVICES } from '../nest/rabbit-module.js';
 import { RABBIT_ENVIRONMENT, RABBIT_HOST } from '../nest/tokens.js';
+import type { Runtime } from '../runtime/runtime.js';
+import { defaultConnection, missingService } from './default-connection.js';
 import { TestBroker } from './test-broker.js';
 
 const GIVEN = Symbol('TestBroker');
+const DEFAULT_RUNTIME = Symbol('RabbitDefaultRuntime');
 
-/** Import it beside an app's module, and every connection runs on an in-memory broker: `app.get(TestBroker)`. */
+/**
+ * Import it beside an app's module, and every connection runs on an in-memory broker: `app.get(TestBroker)`.
+ * Imported alone, it also provides `Publisher`, `RpcClient` and the other services, for a test of one service.
+ *
+ * @example
+ * const app = await Test.createTestingModule({ imports: [RabbitTestingModule], providers: [Orders] }).compile();
+ * await app.get(Orders).place('A-1');
+ * expect(app.get(TestBroker).published(OrderPlaced)).toHaveLength(1);
+ */
 @Global()
 @Module({
+  imports: LIFECYCLE,
   providers: [
     {
       provide: TestBroker,
@@ -27,16 +35,24 @@ const GIVEN = Symbol('TestBroker');
       inject: [TestBroker],
       useFactory: ({ harness }: TestBroker) => harness.environment,
     },
+    {
+      provide: DEFAULT_RUNTIME,
+      inject: [RABBIT_HOST, ModulesContainer, RABBIT_ENVIRONMENT],
+      useFactory: defaultConnection,
+    },
+    ...SERVICES.map(([type, part]) => ({
+      provide: type,
+      inject: [DEFAULT_RUNTIME],
+      useFactory: (runtime?: Runtime) => runtime?.deps[part] ?? missingService(type),
+    })),
   ],
-  exports: [TestBroker, RABBIT_ENVIRONMENT],
+  exports: [TestBroker, RABBIT_ENVIRONMENT, RabbitHostModule, ...SERVICES.map(([type]) => type)],
 })
 export class RabbitTestingModule implements OnApplicationShutdown {
   private readonly departures: (() => Promise<void>)[] = [];
 
   /** @internal */
-  constructor(@Inject(TestBroker) { harness }: TestBroker, @Optional() @Inject(RABBIT_HOST) host: unknown) {
-    if (!host)
-      throw configError(['RabbitTestingModule has no connection to replace; import RabbitModule.forRoot']);
+  constructor(@Inject(TestBroker) { harness }: TestBroker, @Inject(RABBIT_HOST) host: unknown) {
     (host as RabbitHost).eachRuntime((runtime) => {
       const testConnection = harness.testConnection(runtime.name);
       testConnection.join(runtime);
