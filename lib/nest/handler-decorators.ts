@@ -3,6 +3,7 @@ import type { BatchOptions, ConsumerOptions } from '../consuming/handlers/handle
 import type { EventContract, QueueContract, RpcContract } from '../contracts/contract.js';
 import type { Outcome } from '../message/outcome.js';
 import type { EventHandlerOptions, EventSourceOptions } from '../consuming/handlers/event-handler.js';
+import type { Configurable } from '../options/configurable.js';
 import type { RpcHandlerOptions } from '../rpc/server/rpc-handler.js';
 import { markHandler } from './handler-metadata.js';
 
@@ -16,21 +17,27 @@ export type HandlerDecorator<Payload, Result = unknown> = <
 ) => void;
 
 type Answer<T> = T | Outcome | Observable<T | Outcome> | AsyncIterable<T>;
-type WithContract<Options> = Omit<Options, 'queue' | 'queueOptions' | 'payload'>;
+type WithContract<Options> = Configurable<Omit<Options, 'queue' | 'queueOptions' | 'payload'>>;
 /** A contract of another kind would otherwise pass for options, since both have a `name`. */
 type NoContract = { kind?: never };
-type Batched = { batch: BatchOptions };
+type Batched = { batch: Configurable<BatchOptions> };
 type AnyEvent = EventContract<unknown, unknown>;
 type PayloadOf<Events> = Events extends readonly (infer Event)[]
   ? PayloadOf<Event>
   : Events extends EventContract<unknown, infer Payload>
     ? Payload
     : never;
-type EventOptions<Events> = Omit<EventHandlerOptions<PayloadOf<Events>>, 'payload'>;
+type EventOptions<Events> = Configurable<Omit<EventHandlerOptions<PayloadOf<Events>>, 'payload'>>;
 
 /**
  * Runs the method for each message of a work queue: one worker gets each. Returning acks the message, an
  * `Outcome` says otherwise, and a throw is retried and at last parked in the poison queue.
+ *
+ * @example
+ * \@Consumer(Emails, { concurrency: 5 })
+ * async send(job: EmailJob) {
+ *   await this.mailer.send(job.to);
+ * }
  */
 export function Consumer<Payload>(
   queue: QueueContract<unknown, Payload>,
@@ -40,6 +47,7 @@ export function Consumer<Payload>(
   queue: QueueContract<unknown, Payload>,
   options?: WithContract<ConsumerOptions<NoInfer<Payload>>>,
 ): HandlerDecorator<Payload>;
+export function Consumer(options: Configurable<ConsumerOptions> & NoContract): MethodDecorator;
 export function Consumer(options: ConsumerOptions & NoContract): MethodDecorator;
 export function Consumer(source: unknown, options?: unknown): MethodDecorator | HandlerDecorator<never> {
   return markHandler('consumer', source, options);
@@ -48,6 +56,12 @@ export function Consumer(source: unknown, options?: unknown): MethodDecorator | 
 /**
  * Runs the method for each event: every group gets a copy, and the instances of one group share the work.
  * A list of events needs `queue`. Failures are handled as for `@Consumer`, within the group.
+ *
+ * @example
+ * \@EventHandler(OrderPaid, { group: 'warehouse' })
+ * async ship(order: Order) {
+ *   await this.parcels.create(order.id);
+ * }
  */
 export function EventHandler<const Events extends AnyEvent | readonly AnyEvent[]>(
   events: Events,
@@ -58,6 +72,9 @@ export function EventHandler<const Events extends AnyEvent | readonly AnyEvent[]
   options?: EventOptions<NoInfer<Events>>,
 ): HandlerDecorator<PayloadOf<Events>>;
 export function EventHandler(
+  options: Configurable<EventHandlerOptions> & Partial<EventSourceOptions> & NoContract,
+): MethodDecorator;
+export function EventHandler(
   options: EventHandlerOptions & Partial<EventSourceOptions> & NoContract,
 ): MethodDecorator;
 export function EventHandler(source: unknown, options?: unknown): MethodDecorator | HandlerDecorator<never> {
@@ -67,11 +84,18 @@ export function EventHandler(source: unknown, options?: unknown): MethodDecorato
 /**
  * Answers calls with the method's result. A throw becomes an error reply and is not retried. Returning an
  * `Outcome` settles the request with no reply.
+ *
+ * @example
+ * \@RpcHandler(GetPrice)
+ * price(sku: string): number {
+ *   return this.prices.of(sku);
+ * }
  */
 export function RpcHandler<Query, Result>(
   contract: RpcContract<unknown, unknown, Query, Result>,
   options?: WithContract<RpcHandlerOptions>,
 ): HandlerDecorator<Query, Answer<Result> | PromiseLike<Answer<Result>>>;
+export function RpcHandler(options: Configurable<RpcHandlerOptions> & NoContract): MethodDecorator;
 export function RpcHandler(options: RpcHandlerOptions & NoContract): MethodDecorator;
 export function RpcHandler(source: unknown, options?: unknown): MethodDecorator | HandlerDecorator<never> {
   return markHandler('rpc', source, options);

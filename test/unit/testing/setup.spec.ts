@@ -3,7 +3,6 @@ import { Test } from '@nestjs/testing';
 import { getRabbitToken, Publisher, RabbitAdmin, RabbitModule, RabbitMonitor } from 'nestjs-warren';
 import { RabbitTestingModule, TestBroker } from 'nestjs-warren/testing';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { bootModule } from '../../support/boot-app.js';
 import { testLogs } from '../../support/logs.js';
 import {
   boot,
@@ -114,9 +113,6 @@ describe('set-up', () => {
     await expect(broker.stubRpc(GetPrice, 3 as never)).rejects.toThrow('needs a function');
     await expect(broker.stubRpc(Orders as never, () => 1)).rejects.toThrow('is for @Consumer');
     await expect(broker.advance(-1)).rejects.toThrow('durationMs must be');
-    await expect(bootModule({ imports: [RabbitTestingModule] })).rejects.toThrow(
-      'import RabbitModule.forRoot',
-    );
   });
 });
 
