@@ -35,9 +35,12 @@ export function discoverHandlers(modules: ModulesContainer, problems: string[]):
     const { constructor: type } = instance;
     const owner = owners.get(type);
     if (owner && owner.instance !== instance) {
+      const isController = [owner.module, module].some(({ controllers }) => controllers.has(type));
+      const remedy = isController
+        ? "a controller's handlers are found too, so remove it from providers"
+        : 'provide it once and export it, or alias it with useExisting';
       problems.push(
-        `${type.name} has handlers and is provided twice, in ${owner.module.name} and in ${module.name}; ` +
-          'provide it once and export it, or alias it with useExisting',
+        `${type.name} has handlers and is provided twice, in ${owner.module.name} and in ${module.name}; ${remedy}`,
       );
     }
     if (owner) continue;
