@@ -1,5 +1,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { Logger } from '@nestjs/common';
+import { firstValueFrom } from 'rxjs';
 import type { Invoke } from '../consuming/handlers/handler.js';
 import type { Subscription } from '../consuming/subscriptions/subscription.js';
 import { isContract } from '../contracts/contract.js';
@@ -40,7 +41,9 @@ export class Stubs {
     };
     this.runtime = new Runtime(name, options, new AsyncLocalStorage(), sink, environment);
     this.runtime.plan([], []);
-    this.started = this.runtime.connect().then(() => this.runtime.startConsuming());
+    // A stub must be consuming when `stubRpc` resolves, unless the test has started an outage.
+    const firstTry = firstValueFrom(this.runtime.deps.consuming.changes$);
+    this.started = Promise.all([this.runtime.connect(), firstTry]).then(() => this.runtime.startConsuming());
   }
 
   /** Replaces the stub of the same target. Throws `CONFIG` for a target that no handler could have. */
