@@ -3,16 +3,18 @@ import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import ts from 'typescript';
 import { expect, onTestFinished, test } from 'vitest';
+import { codeBlocks } from '../../support/code-blocks.js';
 
 const root = fileURLToPath(new URL('../../..', import.meta.url));
 
-/** Each `ts` block is a module. One that starts with `// name.ts` is './name.js' to its page. */
+/** Each `ts` block is a module. Where a page shows a file more than once, its other blocks import the last version. */
 function examplesOf(page: string, markdown: string) {
-  return [...markdown.matchAll(/^( *)```(?:ts|typescript)\b.*\n([^]*?)^\1```/gm)].map((block) => {
-    const code = block[2]!;
-    const fenceLine = markdown.slice(0, block.index).split('\n').length;
-    const name = /^ *\/\/ ([\w./-]+\.ts)\b/.exec(code)?.[1] ?? `line-${fenceLine}.ts`;
-    return { page, fenceLine, name, code };
+  const blocks = codeBlocks(markdown).filter(
+    ({ language }) => language === 'ts' || language === 'typescript',
+  );
+  return blocks.map(({ code, fenceLine, file }, index) => {
+    const isLast = file !== undefined && blocks.findLastIndex((other) => other.file === file) === index;
+    return { page, fenceLine, code, name: isLast ? file : join(dirname(file ?? ''), `line-${fenceLine}.ts`) };
   });
 }
 
@@ -26,7 +28,6 @@ function errorsIn(pages: Record<string, string>): string[] {
   const files = new Map<string, ReturnType<typeof examplesOf>[number]>();
   for (const example of Object.entries(pages).flatMap(([page, text]) => examplesOf(page, text))) {
     const file = join(folder, example.page, example.name);
-    if (files.has(file)) throw new Error(`${example.page} has two examples named ${example.name}.`);
     files.set(file, example);
     mkdirSync(dirname(file), { recursive: true });
     writeFileSync(file, example.code);
