@@ -57,12 +57,16 @@ export type { RabbitActivity, RabbitNotice } from './notices/notice.js';
 export type { ParkedMessage } from './poison/parked-message.js';
 export type { PoisonGroup } from './poison/poison-groups.js';
 export type {
+  PoisonEditOptions,
   PoisonImportOptions,
   PoisonOptions,
+  PoisonPageOptions,
+  PoisonPurgeOptions,
   PoisonReplayOptions,
   PoisonResult,
 } from './poison/poison-options.js';
 export { PoisonQueues } from './poison/poison-queues.js';
+export type { ParkedMessageView, PoisonCause } from './poison/poison-results.js';
 export type { ContractItem, PublishItem, PublishResult } from './publishing/bulk-publish.js';
 export type { PublishReceipt } from './publishing/dispatcher.js';
 export type { PublishOptions, SendOptions } from './publishing/building/publish-options.js';

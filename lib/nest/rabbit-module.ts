@@ -19,6 +19,7 @@ import type { Runtime } from '../runtime/runtime.js';
 import { DEFAULT_CONNECTION } from '../runtime/settings.js';
 import { RabbitAdmin } from '../topology/rabbit-admin.js';
 import { RabbitConnectionsModule, RabbitConsumersModule, RabbitHostModule } from './lifecycle-modules.js';
+import { announceNest } from './nest-announcement.js';
 import type { RabbitFeatureOptions, RabbitHost } from './rabbit-host.js';
 import { getRabbitToken, RABBIT_ENVIRONMENT, RABBIT_HOST } from './tokens.js';
 
@@ -123,6 +124,7 @@ function root(
   options: Provider[],
   imports: NonNullable<ModuleMetadata['imports']>,
 ): DynamicModule {
+  announceNest();
   const connection = typeof stated === 'string' ? stated : DEFAULT_CONNECTION;
   const runtime: Provider = {
     provide: RUNTIME,

@@ -1,12 +1,12 @@
-import { RabbitError, refusal } from '../message/errors.js';
+import { hasCode, refusal } from '../message/errors.js';
 import type { WireMessage } from '../message/message.js';
 import { errorText } from '../logging/text.js';
 import { fromLine } from './export-line.js';
-import { parkedProperties } from './parked-message.js';
+import { parkedProperties, readParked } from './parked-message.js';
 import type { PoisonImportOptions } from './poison-options.js';
-import { withTally } from './selection.js';
+import { interrupted, withProgress } from './selection.js';
 import type { PoisonQueueAccess } from './poison-queue-access.js';
-import { COPY_WINDOW } from './scan-queue.js';
+import { COPY_WINDOW } from './scan-visitor.js';
 
 /** Parks the message of each line, and resolves with their number. It stops at the first failure. */
 export async function importLines(
@@ -16,18 +16,25 @@ export async function importLines(
 ): Promise<number> {
   const underWay: Promise<unknown>[] = [];
   let prepared: Promise<void> | undefined;
+  let isQueueKnown = false;
   let [number, count] = [0, 0];
   let failure: unknown;
   const fail = (error: unknown): void => void (failure ??= error);
   try {
     for await (const line of lines) {
       number++;
-      if (signal?.aborted) fail(new RabbitError('ABORTED', 'It was interrupted', { cause: signal.reason }));
+      if (signal?.aborted) fail(interrupted(signal));
       if (failure !== undefined) break;
-      // This takes a byte-order mark off too.
+      // Trimming also removes a byte-order mark.
       const text = line.trim();
       if (text === '') continue;
       const { body, properties } = read(text, number);
+      const failedIn = readParked({ exchange: '', routingKey: '', body, properties }).queue;
+      if (failedIn === access.queue) isQueueKnown = true;
+      else if (failedIn !== undefined && !isQueueKnown) {
+        await refuseTypo(access, failedIn, number);
+        isQueueKnown = true;
+      }
       if (dryRun) count++;
       else {
         await (prepared ??= prepare(access));
@@ -43,7 +50,7 @@ export async function importLines(
   }
   await Promise.all(underWay);
   if (failure === undefined) return count;
-  throw dryRun ? failure : withTally(failure, `${count} imported`);
+  throw dryRun ? failure : withProgress(failure, `${count} imported`);
 }
 
 function read(line: string, number: number): Pick<WireMessage, 'body' | 'properties'> {
@@ -54,9 +61,22 @@ function read(line: string, number: number): Pick<WireMessage, 'body' | 'propert
   }
 }
 
+/** An import creates its poison queue, so a mistyped name would put the messages where nobody looks. */
+async function refuseTypo(access: PoisonQueueAccess, failedIn: string, number: number): Promise<void> {
+  try {
+    await access.workQueueStatus();
+  } catch (error) {
+    // An account that may not check the work queue cannot tell.
+    if (hasCode(error, 'ACCESS_REFUSED')) return;
+    if (!hasCode(error, 'NOT_FOUND')) throw error;
+    const problem = `There is no queue "${access.queue}", and the message of line ${number} failed in "${failedIn}"`;
+    throw refusal('NOT_FOUND', `${problem}; import into that queue, or create "${access.queue}" first`);
+  }
+}
+
 async function prepare(access: PoisonQueueAccess): Promise<void> {
-  const unavailableReason = await access.writeObstacle();
-  if (unavailableReason) throw unavailableReason;
+  const obstacle = await access.whyNotWritable();
+  if (obstacle) throw obstacle;
   await access.createPoisonQueue();
   await access.openWayInto(access.poisonQueue);
 }

@@ -20,16 +20,13 @@ export interface ParkedMessage {
   readonly body: Buffer;
 }
 
-const FAILURE_HEADERS = [
-  Header.republishCount,
-  Header.poisonReason,
-  Header.poisonError,
-  Header.discardedTime,
-  Header.crashSuspect,
-];
+/** Names the scan that last renewed a parked message. */
+export const SCAN_HEADER = 'X-Poison-Scan';
+
+const FAILURE_HEADERS = /^X-(Poison-.*|Republish-Count|Discarded-Time|Crash-Suspect)$/;
 const DEATH_HEADERS = /^x-(death$|(first|last)-death-)/;
-/** These count looks at the poison queue, and say nothing of the message. */
-const LOOK_HEADERS = /^x-(delivery|acquired)-count$/;
+/** Looking at the poison queue leaves these, and they say nothing about the message. */
+const LOOK_HEADERS = /^(x-(delivery|acquired)-count|X-Poison-Scan)$/;
 
 const text = (value: unknown): string | undefined => (typeof value === 'string' ? value : undefined);
 const first = (list: unknown): unknown => (Array.isArray(list) ? list[0] : undefined);
@@ -59,7 +56,7 @@ export function readParked({ body, properties }: WireMessage): ParkedMessage {
   };
 }
 
-/** The properties of a copy that goes into a poison queue, and keeps the whole story of its failure. */
+/** The properties of a copy that goes into a poison queue, and keeps every header about its failure. */
 export function parkedProperties(properties: MessageProperties): MessageProperties {
   const copy = republishable(properties);
   Object.assign(
@@ -69,10 +66,15 @@ export function parkedProperties(properties: MessageProperties): MessageProperti
   return withRoomFor(copy, { [Header.originalUserId]: properties.userId });
 }
 
+/** The properties of the copy by which a scan replaces a message that stays parked. */
+export function renewedProperties(properties: MessageProperties, scanId: string): MessageProperties {
+  return withRoomFor(parkedProperties(properties), { [SCAN_HEADER]: scanId });
+}
+
 /** The properties of a copy that starts afresh in `queue`, and still names the route that picks its handler. */
 export function replayedProperties(message: ParkedMessage, queue: string): MessageProperties {
   const copy = republishable(message.properties);
-  for (const name of FAILURE_HEADERS) delete copy.headers[name];
+  for (const name of Object.keys(copy.headers)) if (FAILURE_HEADERS.test(name)) delete copy.headers[name];
   return withRoomFor(copy, {
     [Header.originalQueue]: queue,
     [Header.originalExchange]: message.exchange,

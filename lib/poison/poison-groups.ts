@@ -9,24 +9,30 @@ export interface PoisonGroup {
   readonly newest: Date | undefined;
 }
 
-/** Errors that quote an id are all different, so beyond this many they are counted by reason alone. */
-const MAX_GROUPS = 1000;
-const FURTHER_ERRORS = '(further errors)';
+type Span = Pick<PoisonGroup, 'count' | 'oldest' | 'newest'>;
 
+/** Errors that quote an id are all different, so beyond this many they are counted by reason alone. */
+export const MAX_GROUPS = 1000;
+export const FURTHER_ERRORS = '(further errors)';
+
+/** The count and the times of a group, with one more message. */
+export function withTime(span: Span | undefined, parkedAt: Date | undefined): Span {
+  const { count = 0, oldest = parkedAt, newest = parkedAt } = span ?? {};
+  return {
+    count: count + 1,
+    oldest: parkedAt && oldest && parkedAt < oldest ? parkedAt : oldest,
+    newest: parkedAt && newest && parkedAt > newest ? parkedAt : newest,
+  };
+}
+
+/** Counts parked messages by their reason and the exact text of their error. */
 export class PoisonGroups {
   private readonly groups = new Map<string, PoisonGroup>();
 
   add({ reason, error: stated, parkedAt }: ParkedMessage): void {
     const keyOf = (error: string | undefined): string => JSON.stringify([reason, error]);
     const error = this.groups.size < MAX_GROUPS || this.groups.has(keyOf(stated)) ? stated : FURTHER_ERRORS;
-    const { count = 0, oldest = parkedAt, newest = parkedAt } = this.groups.get(keyOf(error)) ?? {};
-    this.groups.set(keyOf(error), {
-      reason,
-      error,
-      count: count + 1,
-      oldest: parkedAt && oldest && parkedAt < oldest ? parkedAt : oldest,
-      newest: parkedAt && newest && parkedAt > newest ? parkedAt : newest,
-    });
+    this.groups.set(keyOf(error), { reason, error, ...withTime(this.groups.get(keyOf(error)), parkedAt) });
   }
 
   largestFirst(): PoisonGroup[] {

@@ -5,9 +5,13 @@ import {
   integer,
   listOf,
   name,
+  mapOf,
+  type OptionParser,
   optionParser,
   shortText,
+  text,
 } from '../options/option-parser.js';
+import type { ParkedMessage } from './parked-message.js';
 
 /** Where a work queue's poison is. For a queue that this app consumes, both default to its handler's options. */
 export interface PoisonLocation {
@@ -29,6 +33,18 @@ export interface PoisonOptions extends PoisonLocation {
   reason?: string;
   /** Parked at this time or later. */
   since?: Date;
+  /** Text that the error, its class or one of its causes contains, in any letter case. */
+  error?: string;
+  /** Headers that have these values, compared as text. */
+  headers?: Readonly<Record<string, string>>;
+  /** The `id` of a cause that `summarize` gave. */
+  cause?: string;
+  /** Those of messages that `page` gave. */
+  fingerprints?: readonly string[];
+  /** Your own filter. It is called once for each message that passes the others. */
+  where?: (message: ParkedMessage) => boolean;
+  /** Passes over the first so many that pass. */
+  offset?: number;
   /** The first so many that pass. */
   limit?: number;
   /** Takes no more messages, puts the rest back in order, and fails with `ABORTED`. */
@@ -39,7 +55,39 @@ export interface PoisonOptions extends PoisonLocation {
 export interface PoisonReplayOptions extends PoisonOptions {
   /** Default: as fast as the broker confirms. */
   ratePerSecond?: number;
+  /**
+   * Waits while the work queue has this many ready messages. Default: the queue's `x-max-length` argument, if
+   * the queue drops messages beyond it. Set it when a policy gives the limit, since AMQP does not show that.
+   */
+  maxDepth?: number;
   /** Counts what would be replayed, and replays nothing. */
+  dryRun?: boolean;
+}
+
+export interface PoisonPurgeOptions extends PoisonOptions {
+  /**
+   * Gets each message as a line of an export, in order. The message is deleted only when the result has
+   * resolved. Up to 500 results may be pending at once, so that one flush to disk can serve many.
+   */
+  save?: (line: string) => unknown;
+}
+
+export interface PoisonPageOptions extends PoisonOptions {
+  /** How much of each body to give. Default 4096. */
+  maxBodyBytes?: number;
+  /** Leaves secrets unmasked. Default `false`. */
+  reveal?: boolean;
+}
+
+export interface PoisonEditOptions
+  extends PoisonLocation, Pick<PoisonReplayOptions, 'maxDepth' | 'signal' | 'onProgress'> {
+  /** That of a message that `page` gave. */
+  fingerprint: string;
+  /** The new body, not compressed. Default: the old one. */
+  body?: string | Buffer;
+  /** Headers to set. `null` removes one. */
+  headers?: Readonly<Record<string, string | null>>;
+  /** Checks the edit, and changes nothing. */
   dryRun?: boolean;
 }
 
@@ -60,6 +108,10 @@ export interface PoisonResult {
   readonly foreign: number;
 }
 
+function recordOf<T>(item: OptionParser<T>): OptionParser<Record<string, T>> {
+  return (value, path, problems) => Object.fromEntries(mapOf(item)(value, path, problems) ?? []);
+}
+
 const commonFields = {
   poisonQueue: name,
   republishExchange: name,
@@ -76,6 +128,14 @@ export const poisonFields: Fields<PoisonOptions> = {
   since: optionParser('a valid Date', (value) =>
     value instanceof Date && !Number.isNaN(value.getTime()) ? value : undefined,
   ),
+  error: optionParser('text that is not empty', (value) =>
+    typeof value === 'string' && value !== '' ? value : undefined,
+  ),
+  headers: recordOf(text),
+  cause: name,
+  fingerprints: listOf(name),
+  where: callable(),
+  offset: integer(0),
   limit: integer(1),
 };
 
@@ -84,6 +144,30 @@ export const replayFields: Fields<PoisonReplayOptions> = {
   ratePerSecond: optionParser('a number above 0', (value) =>
     typeof value === 'number' && value > 0 ? value : undefined,
   ),
+  maxDepth: integer(1),
+  dryRun: flag,
+};
+
+export const purgeFields: Fields<PoisonPurgeOptions> = { ...poisonFields, save: callable() };
+
+export const pageFields: Fields<PoisonPageOptions> = {
+  ...poisonFields,
+  maxBodyBytes: integer(0),
+  reveal: flag,
+};
+
+export const editFields: Fields<PoisonEditOptions> = {
+  ...commonFields,
+  fingerprint: name,
+  body: optionParser('a string or a Buffer', (value) =>
+    typeof value === 'string' || Buffer.isBuffer(value) ? value : undefined,
+  ),
+  headers: recordOf(
+    optionParser('a string or null', (value) =>
+      typeof value === 'string' || value === null ? value : undefined,
+    ),
+  ),
+  maxDepth: integer(1),
   dryRun: flag,
 };
 

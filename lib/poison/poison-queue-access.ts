@@ -1,15 +1,16 @@
 import { randomUUID } from 'node:crypto';
+import { WaitGroup } from '../async/wait-group.js';
 import type { ChannelLender } from '../connection/channel-lender.js';
 import type { Connection } from '../connection/connection.js';
 import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
 import { configError, hasCode, RabbitError } from '../message/errors.js';
 import type { MessageProperties } from '../message/message.js';
-import { errorText } from '../logging/text.js';
 import type { Sender } from '../publishing/sending/sender.js';
-import { type DeclareMode, queueDeclaration } from '../topology/declaration.js';
+import type { DeclareMode } from '../topology/declaration.js';
 import { poisonQueueName, poisonRoute, routeInto, type SideQueueOrigin } from '../topology/side-queues.js';
 import type { Topology } from '../topology/topology.js';
 import type { QueueStatus } from '../transport/port.js';
+import { declaredArguments, DEFAULT_QUEUE_ARGUMENTS } from './declared-arguments.js';
 import type { PoisonLocation } from './poison-options.js';
 
 export interface PoisonDeps {
@@ -18,6 +19,7 @@ export interface PoisonDeps {
   readonly copies: Sender;
   readonly topology: Topology;
   readonly timeoutMs: number;
+  readonly maxMessageBytes: number;
   /** The plan of a queue that this app consumes. */
   planOf(queue: string): QueuePlan | undefined;
   /** What holds for any other queue. */
@@ -31,6 +33,7 @@ export type DeliveryLimit = 'classic' | 'lifted' | 'first-return' | 'unknown';
 export class PoisonQueueAccess {
   readonly poisonQueue: string;
   private readonly origin: SideQueueOrigin;
+  private readonly unconfirmed = new WaitGroup();
 
   constructor(
     readonly queue: string,
@@ -39,7 +42,7 @@ export class PoisonQueueAccess {
   ) {
     const plan = deps.planOf(queue);
     const { via, mode } = plan?.origin ?? deps.defaults;
-    this.poisonQueue = location.poisonQueue ?? (plan ? plannedPoisonQueue(plan) : poisonQueueName(queue));
+    this.poisonQueue = location.poisonQueue ?? (plan ? requirePoisonQueue(plan) : poisonQueueName(queue));
     this.origin = { owner: `The poison queue of "${queue}"`, mode, via: location.republishExchange ?? via };
     if (this.poisonQueue === queue)
       throw configError([`"${queue}" is named as its own poison queue; name the work queue first`]);
@@ -50,13 +53,17 @@ export class PoisonQueueAccess {
     return this.poisonQueue !== poisonQueueName(this.queue);
   }
 
+  get mayDeclare(): boolean {
+    return this.origin.mode === 'assert';
+  }
+
   async status(): Promise<QueueStatus> {
     const remedy = "give the work queue's name, and name its poison queue if that is not the default one";
     return this.existing(this.poisonQueue, `There is no poison queue "${this.poisonQueue}"; ${remedy}`);
   }
 
-  async requireWorkQueue(): Promise<void> {
-    await this.existing(
+  workQueueStatus(): Promise<QueueStatus> {
+    return this.existing(
       this.queue,
       `There is no queue "${this.queue}" to replay to; start its service first`,
     );
@@ -80,36 +87,45 @@ export class PoisonQueueAccess {
   send(queue: string, body: Buffer, properties: MessageProperties): Promise<void> {
     const { copies, timeoutMs } = this.deps;
     const message = { exchange: this.origin.via, routingKey: queue, body, properties, mandatory: true };
-    return new Promise((resolve, reject) => {
+    this.unconfirmed.add();
+    return new Promise<void>((resolve, reject) => {
       copies.submit({ message, needs: [], timeoutMs, done: (error) => (error ? reject(error) : resolve()) });
-    });
+    }).finally(() => this.unconfirmed.remove());
   }
 
-  /** Declaring a queue that exists only compares, and the broker's refusal names the difference. */
+  /** Resolves when every copy that was sent so far is confirmed or has failed. */
+  whenSent(): Promise<void> {
+    return this.unconfirmed.whenZero();
+  }
+
+  /** The length beyond which the work queue drops its oldest messages, as far as its arguments say. */
+  async droppingLengthLimit(): Promise<number | undefined> {
+    const table = await declaredArguments(this.queue, this.deps.channels);
+    const drops = (table?.['x-overflow'] ?? 'drop-head') === 'drop-head';
+    return drops && table?.['x-max-length'] !== undefined ? Number(table['x-max-length']) : undefined;
+  }
+
   async deliveryLimit(): Promise<DeliveryLimit> {
-    const { spec } = queueDeclaration(this.poisonQueue, undefined, this.origin);
-    const refusal = (table: typeof spec.arguments): Promise<string | undefined> =>
-      this.deps.channels
-        .lend((channel) => channel.declareQueue({ ...spec, arguments: table }))
-        .then(() => undefined, errorText);
-    const words = await refusal(spec.arguments);
-    if (words === undefined) return 'lifted';
-    if (/'x-delivery-limit'.*current is (the value )?'(0|-\d+)'/.test(words)) return 'first-return';
-    const asClassic = await refusal({ 'x-queue-type': 'classic' });
-    if (/current is (the value )?'stream'/.test(`${words} ${asClassic}`)) {
+    const table = await declaredArguments(this.poisonQueue, this.deps.channels);
+    if (!table) return 'unknown';
+    const { 'x-queue-type': type = 'classic', 'x-delivery-limit': limit } = table;
+    if (type === 'stream') {
       const why = 'whose messages cannot be taken; read it with a stream consumer';
       throw new RabbitError('PRECONDITION_FAILED', `Queue "${this.poisonQueue}" is a stream, ${why}`);
     }
-    return asClassic === undefined ? 'classic' : 'unknown';
+    if (type === 'classic') return 'classic';
+    // RabbitMQ 3 takes a negative limit as 0.
+    if (Number(limit) <= 0) return 'first-return';
+    return limit === DEFAULT_QUEUE_ARGUMENTS['x-delivery-limit'] ? 'lifted' : 'unknown';
   }
 
-  /** Why no copy could be written now. It is found out with an empty message whose key names no queue. */
-  async writeObstacle(): Promise<RabbitError | undefined> {
+  /** Why no copy could be written now. The check publishes an empty message whose key names no queue. */
+  async whyNotWritable(): Promise<RabbitError | undefined> {
     const { publishing } = this.deps;
     const blocked = (): RabbitError =>
       new RabbitError('TIMEOUT', `Cannot publish: ${publishing.unavailableReason}`);
     if (publishing.unavailableReason !== undefined) return blocked();
-    let answer: (unavailableReason?: RabbitError) => void;
+    let answer: (obstacle?: RabbitError) => void;
     const answered = new Promise<RabbitError | undefined>((resolve) => (answer = resolve));
     const channel = await publishing.openChannel('plain');
     const watch = publishing.changes$.subscribe((change) => change === 'blocked' && answer(blocked()));
@@ -142,11 +158,17 @@ function withRemedy(cause: RabbitError): RabbitError {
   return new RabbitError(cause.code, `This account may not publish (${cause.message}); ${remedy}`, { cause });
 }
 
-function plannedPoisonQueue({ queue, poison }: QueuePlan): string {
+/** The queue where a handler's failed messages go, if they go to a queue. */
+export function plannedPoisonQueue({ poison }: QueuePlan): string | undefined {
   const target = typeof poison === 'string' ? undefined : poison.needs.find(({ kind }) => kind === 'queue');
-  if (target?.kind === 'queue') return target.spec.name;
-  const where = typeof poison === 'string' ? `'${poison}'` : poison.description;
+  return target?.kind === 'queue' ? target.spec.name : undefined;
+}
+
+function requirePoisonQueue(plan: QueuePlan): string {
+  const name = plannedPoisonQueue(plan);
+  if (name !== undefined) return name;
+  const where = typeof plan.poison === 'string' ? `'${plan.poison}'` : plan.poison.description;
   throw configError([
-    `The poison of "${queue}" goes to ${where}; set poisonQueue to the queue that holds it`,
+    `The poison of "${plan.queue}" goes to ${where}; set poisonQueue to the queue that holds it`,
   ]);
 }

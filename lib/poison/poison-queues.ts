@@ -1,27 +1,34 @@
+import { RabbitError } from '../message/errors.js';
 import { demand, fields, name } from '../options/option-parser.js';
-import { ignore, sleep } from '../async/waiting.js';
-import { toLine } from './export-line.js';
+import { editedMessage } from './edited-message.js';
 import { importLines } from './import-lines.js';
-import { type ParkedMessage, replayedProperties } from './parked-message.js';
+import { viewOf } from './message-view.js';
+import type { ParkedMessage } from './parked-message.js';
+import { PoisonCauses } from './poison-causes.js';
 import { type PoisonGroup, PoisonGroups } from './poison-groups.js';
+import { exportTo, lookAt, purgeFrom, replayFrom } from './poison-operations.js';
 import {
+  editFields,
   importFields,
+  pageFields,
+  type PoisonEditOptions,
   poisonFields,
   type PoisonImportOptions,
   type PoisonLocation,
   type PoisonOptions,
+  type PoisonPageOptions,
+  type PoisonPurgeOptions,
   type PoisonReplayOptions,
   type PoisonResult,
+  purgeFields,
   replayFields,
 } from './poison-options.js';
-import { applyToChosen, type Operation } from './selection.js';
 import { type PoisonDeps, PoisonQueueAccess } from './poison-queue-access.js';
-import { COPY_WINDOW } from './scan-queue.js';
+import type { ParkedMessageView, PoisonCause } from './poison-results.js';
+import { ScanSchedule } from './scan-schedule.js';
 
-const LOOK_WINDOW = 10_000;
 const DEFAULT_SHOWN = 20;
-/** The broker closes a channel that holds a message for 30 minutes. */
-const MAX_HOLD_SECONDS = 600;
+const DEFAULT_BODY_BYTES = 4096;
 
 /**
  * Looks into the poison queue of a work queue, and puts its messages back. Each operation takes the work
@@ -29,48 +36,85 @@ const MAX_HOLD_SECONDS = 600;
  * A failure or a crash may leave duplicates, and never loses a message.
  */
 export class PoisonQueues {
-  private readonly turns = new Map<string, Promise<unknown>>();
+  /** @internal */
+  readonly scans = new ScanSchedule();
 
   /** @internal */
   constructor(private readonly deps: PoisonDeps) {}
 
-  /** Counts by reason and error, the largest group first. */
+  /** Counts by reason and exact error, the largest group first. */
   async list(queue: string, options: PoisonOptions = {}): Promise<PoisonResult & { groups: PoisonGroup[] }> {
     const groups = new PoisonGroups();
-    const result = await this.look(queue, options, 'read', (message) => groups.add(message));
+    const result = await this.look(queue, options, (message) => groups.add(message));
     return { ...result, groups: groups.largestFirst() };
   }
 
-  /** The messages themselves. `limit` defaults to 20. */
+  /** As `list`, and also counts by cause: errors that differ only in ids and numbers are one cause. */
+  async summarize(
+    queue: string,
+    options: PoisonOptions = {},
+  ): Promise<PoisonResult & { groups: PoisonGroup[]; causes: PoisonCause[] }> {
+    const [groups, causes] = [new PoisonGroups(), new PoisonCauses()];
+    const result = await this.look(queue, options, (message) => {
+      groups.add(message);
+      causes.add(message);
+    });
+    return { ...result, groups: groups.largestFirst(), causes: causes.largestFirst() };
+  }
+
+  /** The messages themselves, whole and with their secrets. `limit` defaults to 20. */
   async show(
     queue: string,
     options: PoisonOptions = {},
   ): Promise<PoisonResult & { messages: ParkedMessage[] }> {
     const messages: ParkedMessage[] = [];
     const limited = { ...options, limit: options.limit ?? DEFAULT_SHOWN };
-    const result = await this.look(queue, limited, 'read', (message) => void messages.push(message));
+    const result = await this.look(queue, limited, (message) => messages.push(message));
     return { ...result, messages };
   }
 
+  /**
+   * A page of messages for a person to read: plain JSON, with bodies cut and secrets masked. `limit` defaults
+   * to 20. `matched` counts the messages that pass the filters, on every page.
+   */
+  async page(
+    queue: string,
+    options: PoisonPageOptions = {},
+  ): Promise<PoisonResult & { matched: number; messages: ParkedMessageView[] }> {
+    const checked = demand(fields(pageFields), options, 'options');
+    const { maxBodyBytes = DEFAULT_BODY_BYTES, reveal = false, limit = DEFAULT_SHOWN, ...rest } = checked;
+    const messages: ParkedMessageView[] = [];
+    let matched = 0;
+    // It is the last filter, so it sees exactly the messages that passed the others.
+    const where = (message: ParkedMessage): boolean => (rest.where?.(message) ?? true) && ++matched > 0;
+    const result = await this.look(queue, { ...rest, limit, where }, (message) =>
+      messages.push(viewOf(message, maxBodyBytes, reveal)),
+    );
+    return { ...result, matched, messages };
+  }
+
   /** Gives `write` each message as one line of JSON, without a line break, and awaits it. The messages stay. */
-  export(
+  async export(
     queue: string,
     write: (line: string) => unknown,
     options: PoisonOptions = {},
   ): Promise<PoisonResult> {
-    return this.look(queue, options, 'exported', async (message) => {
-      await write(toLine(message));
-    });
+    const checked = demand(fields(poisonFields), options, 'options');
+    const access = this.accessTo(queue, checked);
+    return this.scans.run(access, checked, exportTo(access, write));
   }
 
-  /** Parks exported lines, in order. A bad line ends it with `INVALID_MESSAGE`; `dryRun` finds that beforehand. */
+  /**
+   * Parks exported lines, in order. A bad line ends it with `INVALID_MESSAGE`; `dryRun` finds that beforehand.
+   * It fails with `NOT_FOUND` at a message of another queue if `queue` does not exist, since that is a typo.
+   */
   async import(
     queue: string,
     lines: Iterable<string> | AsyncIterable<string>,
     options: PoisonImportOptions = {},
   ): Promise<Pick<PoisonResult, 'poisonQueue' | 'count'>> {
     const checked = demand(fields(importFields), options, 'options');
-    const access = this.siteOf(queue, checked);
+    const access = this.accessTo(queue, checked);
     const source = typeof lines === 'string' ? lines.split('\n') : lines;
     return { poisonQueue: access.poisonQueue, count: await importLines(access, source, checked) };
   }
@@ -78,81 +122,56 @@ export class PoisonQueues {
   /** Sends messages back to the queue where they failed, with fresh attempts. Each leaves once its copy is safe. */
   async replay(queue: string, options: PoisonReplayOptions = {}): Promise<PoisonResult> {
     const checked = demand(fields(replayFields), options, 'options');
-    const { dryRun, ratePerSecond = Infinity, signal = new AbortController().signal } = checked;
-    const access = this.siteOf(queue, checked);
-    await access.status();
-    await access.requireWorkQueue();
-    const concerns = (message: ParkedMessage): boolean =>
-      message.queue === undefined ? !access.mayBeShared : message.queue === queue;
-    if (dryRun) return this.inTurn(access, checked, { ...looking('read'), concerns, apply: ignore });
-    await access.openWayInto(queue);
-    return this.inTurn(access, checked, {
-      participle: 'replayed',
-      window: Math.min(COPY_WINDOW, Math.ceil(ratePerSecond * MAX_HOLD_SECONDS)),
-      writes: true,
-      concerns,
-      pace: pacer(1000 / ratePerSecond, signal),
-      apply: (message) => ({
-        removeAfter: access.send(queue, message.body, replayedProperties(message, queue)),
-      }),
-    });
+    const access = this.accessTo(queue, checked);
+    return this.scans.run(access, checked, await replayFrom(access, checked));
+  }
+
+  /**
+   * Replays one message with a new body or changed headers. The original leaves once its replacement is safe.
+   * Fails with `NOT_FOUND` if the message has gone, and with `INVALID_MESSAGE` if a JSON body would no longer
+   * be JSON, or if the body is encrypted or stored elsewhere.
+   */
+  async edit(queue: string, options: PoisonEditOptions): Promise<PoisonResult> {
+    const { fingerprint, body, headers, ...rest } = demand(
+      fields(editFields, 'fingerprint'),
+      options,
+      'options',
+    );
+    const access = this.accessTo(queue, rest);
+    const operation = await replayFrom(access, rest, (message) =>
+      editedMessage(message, queue, { body, headers }, this.deps.maxMessageBytes),
+    );
+    const result = await this.scans.run(
+      access,
+      { ...rest, fingerprints: [fingerprint], limit: 1 },
+      operation,
+    );
+    if (result.count > 0) return result;
+    const why = 'it may have been replayed or purged meanwhile';
+    throw new RabbitError(
+      'NOT_FOUND',
+      `That message of "${queue}" is not in "${access.poisonQueue}"; ${why}`,
+    );
   }
 
   /** Deletes messages for good. In a poison queue with another name, only those that failed in `queue`. */
-  async purge(queue: string, options: PoisonOptions = {}): Promise<PoisonResult> {
-    const checked = demand(fields(poisonFields), options, 'options');
-    const access = this.siteOf(queue, checked);
-    return this.inTurn(access, checked, {
-      ...looking('purged'),
-      concerns: (message) => !access.mayBeShared || message.queue === queue,
-      apply: () => ({ removeAfter: Promise.resolve() }),
-    });
+  async purge(queue: string, options: PoisonPurgeOptions = {}): Promise<PoisonResult> {
+    const checked = demand(fields(purgeFields), options, 'options');
+    const access = this.accessTo(queue, checked);
+    return this.scans.run(access, checked, purgeFrom(access, checked));
   }
 
-  private async look(
+  private look(
     queue: string,
     options: PoisonOptions,
-    participle: string,
-    apply: (message: ParkedMessage) => void | Promise<void>,
+    see: (message: ParkedMessage) => void,
   ): Promise<PoisonResult> {
     const checked = demand(fields(poisonFields), options, 'options');
-    const access = this.siteOf(queue, checked);
-    const concerns = (message: ParkedMessage): boolean =>
-      !access.mayBeShared || (message.queue ?? queue) === queue;
-    return this.inTurn(access, checked, { ...looking(participle), concerns, apply });
+    const access = this.accessTo(queue, checked);
+    return this.scans.run(access, checked, lookAt(access, see));
   }
 
-  private siteOf(queue: string, location: PoisonLocation): PoisonQueueAccess {
+  private accessTo(queue: string, location: PoisonLocation): PoisonQueueAccess {
     return new PoisonQueueAccess(demand(name, queue, 'queue'), location, this.deps);
   }
-
-  /** Two readers of one queue would each see a part of it. */
-  private async inTurn(
-    access: PoisonQueueAccess,
-    options: PoisonOptions,
-    operation: Operation,
-  ): Promise<PoisonResult> {
-    const start = (): Promise<PoisonResult> => applyToChosen(access, options, operation);
-    const turn = this.turns.get(access.poisonQueue)?.then(start, start) ?? start();
-    this.turns.set(access.poisonQueue, turn);
-    try {
-      return await turn;
-    } finally {
-      if (this.turns.get(access.poisonQueue) === turn) this.turns.delete(access.poisonQueue);
-    }
-  }
-}
-
-function looking(participle: string): Pick<Operation, 'participle' | 'window' | 'writes'> {
-  return { participle, window: LOOK_WINDOW, writes: false };
-}
-
-/** Timers are coarse, so it catches up on a short delay. A long one earns no burst. */
-function pacer(intervalMs: number, signal: AbortSignal): () => Promise<void> {
-  let dueAt: number | undefined;
-  return async () => {
-    const now = performance.now();
-    dueAt = dueAt === undefined ? now : Math.max(dueAt + intervalMs, now - 20);
-    if (dueAt > now) await sleep(dueAt - now, signal);
-  };
 }

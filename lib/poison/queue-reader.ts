@@ -1,128 +1,134 @@
+import { ignore, within } from '../async/waiting.js';
+import { Fifo } from '../collections/fifo.js';
 import type { Connection } from '../connection/connection.js';
 import { RabbitError } from '../message/errors.js';
-import { Fifo } from '../collections/fifo.js';
 import type { IncomingMessage } from '../message/message.js';
-import { ignore, within } from '../async/waiting.js';
 import type { Channel } from '../transport/port.js';
 
 const SILENCE_MS = 3000;
 const MAX_SILENCES = 10;
-const LAST_COMMITS_MS = 250;
+/** How long a removal may wait for the end of its batch. It bounds the duplicates that a kill leaves. */
+const ACK_DELAY_MS = 250;
 
 /**
- * Takes the first `total` messages of a queue and never one more, since each hand-back counts against a message.
+ * Takes messages from a queue in batches of an exact size, since each requeue counts against a message's
+ * delivery limit. An ack would let one more message in, so acks wait until the batch's consumer is cancelled.
  *
- * Its acks go in transactions, each of which reaches a quorum queue as one command. With more than 32 commands
+ * Acks go in transactions, each of which reaches a quorum queue as one command. With more than 32 commands
  * under way, the broker keeps further ones in the channel, and forgets them when the channel closes.
  */
 export class QueueReader {
-  private channel: Channel | undefined;
-  private consumerTag: Promise<string> | undefined;
-  private cancelling: Promise<void> | undefined;
-  private isCancelled: boolean = false;
+  /** How many messages go back to the queue on `close`. */
+  held: number = 0;
+  private consumerTag: string | undefined;
   private failure: unknown;
   private readonly arrived = new Fifo<IncomingMessage>();
-  private readonly due: number[] = [];
-  private received: number = 0;
-  private acked: number = 0;
-  private commitTimer: NodeJS.Timeout | undefined;
+  /** How many messages of the current batch the broker has yet to deliver. */
+  private awaited: number = 0;
+  private readonly removals: number[] = [];
+  private ackTimer: NodeJS.Timeout | undefined;
+  private flushing: Promise<void> = Promise.resolve();
   private wake: () => void = ignore;
 
-  constructor(
+  private constructor(
     private readonly queue: string,
-    private total: number,
-    private readonly prefetch: number,
+    private readonly channel: Channel,
   ) {}
 
-  /** How many go back to the queue on `close`. */
-  get held(): number {
-    return this.received - this.acked;
+  static async open(queue: string, connection: Connection): Promise<QueueReader> {
+    let reader: QueueReader | undefined;
+    const channel = await connection.openChannel('plain', { closed: (error) => reader?.fail(error) });
+    reader = new QueueReader(queue, channel);
+    await channel.beginTransaction();
+    return reader;
   }
 
-  async open(connection: Connection): Promise<void> {
-    const fail = (error: RabbitError): void => this.fail(error);
-    const channel = (this.channel = await connection.openChannel('plain', { closed: fail }));
-    await channel.prefetch(this.prefetch);
-    await channel.beginTransaction();
-    await (this.consumerTag = channel.consume({
+  /** Asks for the next `size` messages. The batch before must have ended. */
+  async startBatch(size: number): Promise<void> {
+    this.awaited = size;
+    await this.channel.prefetch(size);
+    this.consumerTag = await this.channel.consume({
       queue: this.queue,
       delivered: (message) => {
-        this.received++;
+        this.held++;
+        this.awaited--;
         this.arrived.push(message);
-        this.settle();
+        this.scheduleAcks();
         this.wake();
       },
       cancelled: () =>
-        fail(new RabbitError('NOT_FOUND', `Queue "${this.queue}" went away while it was read`)),
-    }));
+        this.fail(new RabbitError('NOT_FOUND', `Queue "${this.queue}" went away while it was read`)),
+    });
   }
 
-  /** Makes `next` and `finish` throw. The first failure stands. */
+  /** The batch's next message, or `undefined` after its last, or when the queue has run empty. */
+  async next(): Promise<IncomingMessage | undefined> {
+    for (let silences = 0; ;) {
+      if (this.failure) throw this.failure;
+      const message = this.arrived.shift();
+      if (message || this.awaited <= 0) return message;
+      const woken = new Promise<boolean>((resolve) => (this.wake = () => resolve(true)));
+      if (await within(woken, SILENCE_MS, () => false)) continue;
+      const before = this.awaited;
+      const { messageCount } = await this.channel.checkQueue(this.queue);
+      if (this.awaited < before) continue;
+      // The rest has expired, or someone else has taken it.
+      if (++silences > 1 && messageCount === 0) this.awaited = 0;
+      else if (silences > MAX_SILENCES)
+        throw new RabbitError('TIMEOUT', `Queue "${this.queue}" stopped handing over its messages`);
+    }
+  }
+
+  /** Makes `next` and `endBatch` throw. The first failure stands. */
   fail(error: unknown): void {
     this.failure ??= error;
     this.wake();
   }
 
-  /** The next message, or `undefined` after the last. */
-  async next(): Promise<IncomingMessage | undefined> {
-    for (let silences = 0; ;) {
-      if (this.failure) throw this.failure;
-      const message = this.arrived.shift();
-      if (message || this.received >= this.total) return message;
-      const woken = new Promise<boolean>((resolve) => (this.wake = () => resolve(true)));
-      if (await within(woken, SILENCE_MS, () => false)) continue;
-      const before = this.received;
-      const status = await this.channel?.checkQueue(this.queue);
-      if (this.received > before) continue;
-      // The rest has expired, or someone else has taken it.
-      if (++silences > 1 && status?.messageCount === 0) this.total = this.received;
-      else if (silences > MAX_SILENCES && this.held < this.prefetch)
-        throw new RabbitError('TIMEOUT', `Queue "${this.queue}" stopped handing over its messages`);
-    }
-  }
-
-  remove({ deliveryTag }: IncomingMessage): void {
-    this.due.push(deliveryTag);
-    this.settle();
+  remove(deliveryTag: number): void {
+    this.removals.push(deliveryTag);
+    this.scheduleAcks();
   }
 
   /** Resolves when the broker has every removal. */
-  async finish(): Promise<void> {
-    if (this.cancelling ?? this.due.length > 0) await this.cancel();
-    await this.commit();
+  async endBatch(): Promise<void> {
+    await this.flush();
     if (this.failure) throw this.failure;
   }
 
-  /** Closing hands back all that is held at once, which keeps its order. */
-  async close(): Promise<void> {
-    await this.finish().catch(ignore);
-    await this.channel?.close();
-  }
-
-  /** Each ack lets one more message in, so the last ones wait until the consumer is cancelled. */
-  private settle(): void {
-    while (this.due.length > 0 && (this.isCancelled || this.acked + this.prefetch < this.total)) {
-      this.channel?.ack(this.due.shift() as number, false);
-      this.acked++;
-      this.commitTimer ??= setTimeout(
-        () => void this.commit().catch(ignore),
-        this.isCancelled ? LAST_COMMITS_MS : 0,
-      );
+  /**
+   * Requeues all that is held. Closing the channel keeps the order of one batch, but not the order between
+   * batches, so the message with the tag `first`, from an earlier batch, is requeued ahead of the others.
+   */
+  async close(first?: number): Promise<void> {
+    await this.flush();
+    if (first !== undefined) {
+      this.channel.reject(first, true);
+      await this.channel.commit().catch(ignore);
     }
-    if (this.due.length > 0 && this.received >= this.total) this.cancel().catch(ignore);
+    await this.channel.close();
   }
 
-  private async commit(): Promise<void> {
-    clearTimeout(this.commitTimer);
-    this.commitTimer = undefined;
-    await this.channel?.commit();
+  private scheduleAcks(): void {
+    if (this.awaited <= 0 && this.removals.length > 0)
+      this.ackTimer ??= setTimeout(() => void this.flush(), ACK_DELAY_MS);
   }
 
-  private cancel(): Promise<void> {
-    return (this.cancelling ??= (async () => {
-      await this.channel?.cancel((await this.consumerTag) ?? '');
-      this.isCancelled = true;
-      this.settle();
-    })());
+  private flush(): Promise<void> {
+    clearTimeout(this.ackTimer);
+    this.ackTimer = undefined;
+    return (this.flushing = this.flushing
+      .then(() => this.cancelAndAck())
+      .catch((error: unknown) => this.fail(error)));
+  }
+
+  private async cancelAndAck(): Promise<void> {
+    const { consumerTag } = this;
+    this.consumerTag = undefined;
+    if (consumerTag !== undefined) await this.channel.cancel(consumerTag);
+    if (this.removals.length === 0) return;
+    this.held -= this.removals.length;
+    for (const deliveryTag of this.removals.splice(0)) this.channel.ack(deliveryTag, false);
+    await this.channel.commit();
   }
 }

@@ -1,124 +1,176 @@
-import { setTimeout as sleep } from 'node:timers/promises';
-import { MAX_PREFETCH } from '../consuming/handlers/option-parsers.js';
+import { WaitGroup } from '../async/wait-group.js';
+import { ignore } from '../async/waiting.js';
 import { RabbitError } from '../message/errors.js';
 import { Header } from '../message/header-names.js';
 import type { IncomingMessage } from '../message/message.js';
-import { WaitGroup } from '../async/wait-group.js';
-import { ignore } from '../async/waiting.js';
-import type { QueueStatus } from '../transport/port.js';
-import { type ParkedMessage, parkedProperties, readParked } from './parked-message.js';
-import type { PoisonProgress } from './poison-options.js';
-import { QueueReader } from './queue-reader.js';
+import { newId } from '../message/new-id.js';
+import { type ParkedMessage, readParked, renewedProperties, SCAN_HEADER } from './parked-message.js';
 import type { PoisonQueueAccess } from './poison-queue-access.js';
+import { QueueReader } from './queue-reader.js';
+import { anotherReader, pollUntil, withScanLock } from './scan-lock.js';
+import { BatchSizer, planScan, type ScanPlan } from './scan-plan.js';
+import type { ScanAction, ScanVisitor } from './scan-visitor.js';
 
-/** The message leaves the poison queue once `removeAfter` resolves. Without it, or if it rejects, it stays. */
-export type ScanAction = { readonly removeAfter: Promise<void> } | undefined;
-
-export interface Visitor {
-  /** How many messages may be in our hands at once. */
-  readonly window: number;
-  /** It publishes, so there is no point in starting while that cannot be done. */
-  readonly writes: boolean;
-  /** Called in the queue's order, one at a time. It never rejects. */
-  visit(message: ParkedMessage): Promise<ScanAction>;
-  progress?(progress: PoisonProgress): void;
-}
-
-/** The most copies that are under way at once, and so the most duplicates that a kill can leave. */
-export const COPY_WINDOW = 500;
-const PATIENCE_MS = 5000;
+/** A queue that gives this many of a scan's own copies in a row has strict priorities. */
+const STRICT_PRIORITY_STREAK = 8;
+/** The smallest batch while a scan's own copies stand between it and its last few messages. */
+const MIN_SEARCH_BATCH = 50;
+/** How far ahead of ours the clock of an app may be, for its messages to be recognised as newly parked. */
+const CLOCK_SLACK_MS = 1000;
 
 /**
- * Shows a visitor each message that a poison queue holds now. Those that stay keep their order.
- *
- * AMQP cannot peek, so they are taken and handed back. A quorum queue puts what it gets back behind what it
- * got back earlier, so the whole queue is always read. It also drops a message that comes back more often than
- * a limit that we cannot see, so none is handed back twice: from the first such message on, each is renewed,
- * that is, replaced by a confirmed copy at the back.
+ * Shows a visitor each message that a poison queue holds now, once. AMQP cannot peek, so messages are taken,
+ * and those that stay are requeued or renewed (see `ScanPlan`). A quorum queue puts a requeued message behind
+ * those that were requeued earlier, so the whole queue is always read, which keeps its order.
  */
-export async function sweep(access: PoisonQueueAccess, visitor: Visitor): Promise<void> {
-  const { messageCount: total, consumerCount } = await statusOnce(access, (now) => now.consumerCount === 0);
-  if (consumerCount > 0) {
-    const why = 'which would hide messages and mix their order; try again when it has gone';
-    throw new RabbitError('PRECONDITION_FAILED', `Queue "${access.poisonQueue}" has another reader, ${why}`);
-  }
-  if (total === 0) return;
-  const { prefetch, renewFrom } = await approach(access, total, visitor);
-  const reading = new QueueReader(access.poisonQueue, total, prefetch);
-  const pending = new WaitGroup();
-  let isRenewing = false;
+export async function scanQueue(access: PoisonQueueAccess, visitor: ScanVisitor): Promise<void> {
+  // A missing queue is reported before a lock is made for it.
+  await access.status();
+  await withScanLock(access, async () => {
+    const status = await pollUntil(
+      () => access.status(),
+      ({ consumerCount }) => consumerCount === 0,
+    );
+    if (status.consumerCount > 0) throw anotherReader(access.poisonQueue);
+    if (status.messageCount === 0) return;
+    const plan = await planScan(access, status.messageCount, visitor);
+    await new Scan(access, visitor, plan, status.messageCount).run();
+  });
+}
 
-  const keep = async (message: IncomingMessage): Promise<void> => {
-    if (!isRenewing) return;
-    await access.send(access.poisonQueue, message.body, parkedProperties(message.properties));
-    reading.remove(message);
-  };
-  try {
-    await reading.open(access.deps.channels.connection);
-    for (let read = 1; ; read++) {
-      const message = await reading.next();
-      if (!message) break;
-      isRenewing ||= timesHandedBack(message) >= renewFrom;
-      const action = await visitor.visit(readParked(message));
-      const settled = action?.removeAfter.then(
-        () => reading.remove(message),
-        () => keep(message),
-      );
-      pending.add();
-      void (settled ?? keep(message))
-        .catch((error: unknown) => reading.fail(error))
-        .then(() => pending.remove());
-      visitor.progress?.({ read, total });
+class Scan {
+  /** Marks this scan's copies, which a queue with priorities delivers before messages that are still unread. */
+  private readonly id: string = newId();
+  private readonly startedAt: number = Date.now();
+  private readonly pending = new WaitGroup();
+  private keep: ScanPlan['keep'];
+  /** The delivery tag of the message that was taken alone, to choose between requeueing and renewing. */
+  private probed: number | undefined;
+  private read: number = 0;
+  private removed: number = 0;
+  private hasPriorities: boolean = false;
+  /** Deliveries that were none of the messages to read: this scan's copies, and newly parked messages. */
+  private detours: number = 0;
+  private copiesInQueue: number = 0;
+  private copiesInARow: number = 0;
+  private holdsCopies: boolean = false;
+
+  constructor(
+    private readonly access: PoisonQueueAccess,
+    private readonly visitor: ScanVisitor,
+    private readonly plan: ScanPlan,
+    private readonly total: number,
+  ) {
+    this.keep = plan.keep;
+  }
+
+  async run(): Promise<void> {
+    const { access } = this;
+    this.visitor.stillParked(this.total);
+    const reader = await QueueReader.open(access.poisonQueue, access.deps.channels.connection);
+    try {
+      await this.readAll(reader);
+    } finally {
+      await this.pending.whenZero();
+      await reader.close(this.probed);
     }
-    await pending.whenZero();
-    await reading.finish();
-  } finally {
-    await pending.whenZero();
-    await reading.close();
+    // The broker takes the held messages back a moment later, and whoever looks next must find them.
+    await pollUntil(
+      () => access.status(),
+      (now) => now.consumerCount === 0 && now.messageCount >= reader.held,
+    ).catch(ignore);
   }
-  // The broker takes them back a moment later, and whoever looks next must find them.
-  await statusOnce(access, (now) => now.consumerCount === 0 && now.messageCount >= reading.held).catch(
-    ignore,
-  );
+
+  private async readAll(reader: QueueReader): Promise<void> {
+    const sizer = new BatchSizer(this.visitor.ratePerSecond);
+    for (let hasRemoved = false; this.read < this.total;) {
+      const size = this.batchSize(sizer, hasRemoved);
+      const removedBefore = this.removed;
+      let taken = 0;
+      await reader.startBatch(size);
+      for (let message; (message = await reader.next()); taken++) {
+        sizer.noteBody(message.body.length);
+        await this.take(message, reader);
+      }
+      await this.pending.whenZero();
+      await reader.endBatch();
+      if (taken < size) return;
+      hasRemoved = this.removed > removedBefore;
+      // Two high-priority messages for each other one is the worst that a quorum queue does without starving.
+      if (this.detours > 4 * this.total + 1000) {
+        const why = `keeps delivering high-priority messages first; ${this.total - this.read} others were not reached`;
+        throw new RabbitError('PRECONDITION_FAILED', `Queue "${this.access.poisonQueue}" ${why}`);
+      }
+    }
+  }
+
+  private batchSize(sizer: BatchSizer, hasRemoved: boolean): number {
+    const unread = this.total - this.read;
+    if (this.keep !== 'renew') return this.keep === 'probe' ? 1 : unread;
+    const search = this.detours > 0 ? Math.min(MIN_SEARCH_BATCH, unread + this.copiesInQueue) : 0;
+    return Math.min(sizer.next(unread, hasRemoved), Math.max(unread, search));
+  }
+
+  private async take(message: IncomingMessage, reader: QueueReader): Promise<void> {
+    const { deliveryTag, properties } = message;
+    if (properties.headers?.[SCAN_HEADER] === this.id) return this.takeOwnCopy(message, reader);
+    this.copiesInARow = 0;
+    this.hasPriorities ||= properties.priority !== undefined;
+    if (this.plan.keep === 'probe' && wasRequeued(message)) this.keep = 'renew';
+    else if (this.keep === 'probe') [this.keep, this.probed] = ['requeue', deliveryTag];
+
+    const action = await this.visit(readParked(message));
+    const isRenewing = this.keep === 'renew';
+    const stay = async (): Promise<void> => (isRenewing ? this.renew(message, reader) : undefined);
+    const leave = (): void => {
+      if (this.probed === deliveryTag) this.probed = undefined;
+      reader.remove(deliveryTag);
+      this.visitor.stillParked(this.total - ++this.removed);
+    };
+    this.track(action ? action.removeAfter.then(leave, stay) : stay(), reader);
+  }
+
+  private async visit(message: ParkedMessage): Promise<ScanAction> {
+    if (this.read >= this.total) return undefined;
+    if (this.isNewlyParked(message)) {
+      this.detours++;
+      // Clocks can disagree, so a look shows the message anyway: an export must miss nothing.
+      return this.visitor.removes ? undefined : this.visitor.visit(message);
+    }
+    const action = await this.visitor.visit(message);
+    this.visitor.progress?.({ read: ++this.read, total: this.total });
+    return action;
+  }
+
+  /** Only priorities let a message that was parked during the scan overtake those that were there before. */
+  private isNewlyParked({ parkedAt }: ParkedMessage): boolean {
+    const time = parkedAt?.getTime() ?? 0;
+    return this.hasPriorities && time > this.startedAt && time <= Date.now() + CLOCK_SLACK_MS;
+  }
+
+  /** Under strict priorities, another copy would come straight back. So the copy is held, and requeued at the end. */
+  private takeOwnCopy(message: IncomingMessage, reader: QueueReader): void {
+    this.detours++;
+    this.copiesInQueue--;
+    this.holdsCopies ||= ++this.copiesInARow >= STRICT_PRIORITY_STREAK && this.plan.survivesRequeue;
+    if (!this.holdsCopies) this.track(this.renew(message, reader), reader);
+  }
+
+  private async renew(
+    { body, properties, deliveryTag }: IncomingMessage,
+    reader: QueueReader,
+  ): Promise<void> {
+    await this.access.send(this.access.poisonQueue, body, renewedProperties(properties, this.id));
+    this.copiesInQueue++;
+    reader.remove(deliveryTag);
+  }
+
+  private track(settling: Promise<void>, reader: QueueReader): void {
+    this.pending.add();
+    void settling.catch((error: unknown) => reader.fail(error)).then(() => this.pending.remove());
+  }
 }
 
-/** `renewFrom` is the number of earlier hand-backs from which a message is renewed. */
-async function approach(
-  access: PoisonQueueAccess,
-  total: number,
-  { window, writes }: Visitor,
-): Promise<{ prefetch: number; renewFrom: number }> {
-  const limit = await access.deliveryLimit();
-  const canHoldAll = total <= MAX_PREFETCH;
-  const holdAll = { prefetch: total, renewFrom: Infinity };
-  if (limit === 'classic' && !writes && canHoldAll) return holdAll;
-  const unavailableReason = await access.writeObstacle();
-  if (unavailableReason) {
-    if (writes) throw unavailableReason;
-    if (limit === 'lifted' && canHoldAll) return holdAll;
-    const why = `Queue "${access.poisonQueue}" was left alone, since reading it safely takes copies`;
-    throw new RabbitError(unavailableReason.code, `${why}. ${unavailableReason.message}`, {
-      cause: unavailableReason,
-    });
-  }
-  await access.openWayInto(access.poisonQueue);
-  if (total > window) return { prefetch: Math.min(window, COPY_WINDOW), renewFrom: 0 };
-  return { prefetch: total, renewFrom: limit === 'first-return' ? 0 : 1 };
-}
-
-function timesHandedBack({ redelivered, properties }: IncomingMessage): number {
-  return (redelivered && Number(properties.headers?.[Header.deliveryCount])) || 0;
-}
-
-/** The queue's status as soon as it is as wanted, or else after a while. */
-async function statusOnce(
-  access: PoisonQueueAccess,
-  isWanted: (status: QueueStatus) => boolean,
-): Promise<QueueStatus> {
-  const giveUpAt = Date.now() + PATIENCE_MS;
-  for (let pauseMs = 5; ; pauseMs = Math.min(2 * pauseMs, 250)) {
-    const status = await access.status();
-    if (isWanted(status) || Date.now() >= giveUpAt) return status;
-    await sleep(pauseMs);
-  }
+function wasRequeued({ redelivered, properties }: IncomingMessage): boolean {
+  return redelivered && Number(properties.headers?.[Header.deliveryCount]) > 0;
 }

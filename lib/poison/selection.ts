@@ -1,14 +1,17 @@
-import { RabbitError } from '../message/errors.js';
 import { errorText } from '../logging/text.js';
+import { RabbitError } from '../message/errors.js';
+import { messageFilter } from './message-filter.js';
 import type { ParkedMessage } from './parked-message.js';
 import type { PoisonOptions, PoisonResult } from './poison-options.js';
 import type { PoisonQueueAccess } from './poison-queue-access.js';
-import { type ScanAction, sweep, type Visitor } from './scan-queue.js';
+import { scanQueue } from './scan-queue.js';
+import type { ScanAction, ScanNeeds } from './scan-visitor.js';
 
 /** What is done with each chosen message. */
-export interface Operation extends Pick<Visitor, 'window' | 'writes'> {
+export interface Operation extends ScanNeeds {
   /** For errors, as in "3 replayed". */
   readonly participle: string;
+  /** Whether the message belongs to the work queue, in a poison queue that may be shared. */
   concerns(message: ParkedMessage): boolean;
   /** Resolves when it is time for the next message. */
   pace?(): Promise<void>;
@@ -20,52 +23,52 @@ export async function applyToChosen(
   access: PoisonQueueAccess,
   options: PoisonOptions,
   operation: Operation,
+  stillParked: (count: number) => void,
 ): Promise<PoisonResult> {
-  const { reason, since, limit = Infinity, signal, onProgress } = options;
-  const ids = options.ids && new Set<string | undefined>(options.ids);
+  const { offset = 0, limit = Infinity, signal, onProgress } = options;
+  const passes = messageFilter(options);
   const result = { poisonQueue: access.poisonQueue, count: 0, skipped: 0, foreign: 0 };
-  let chosen = 0;
+  let [matched, chosen] = [0, 0];
   let failure: unknown;
   const fail = (error: unknown): undefined => void (failure ??= error);
-  const tally = (kind: 'count' | 'skipped' | 'foreign'): undefined => {
+  const countAs = (kind: 'count' | 'skipped' | 'foreign'): undefined => {
     result[kind]++;
   };
   const isStopped = (): boolean => {
-    if (signal?.aborted) fail(new RabbitError('ABORTED', 'It was interrupted', { cause: signal.reason }));
+    if (signal?.aborted) fail(interrupted(signal));
     return failure !== undefined;
   };
-  const passes = (message: ParkedMessage): boolean =>
-    chosen < limit &&
-    (ids?.has(message.messageId) ?? true) &&
-    (reason === undefined || message.reason === reason) &&
-    (since === undefined || (message.parkedAt !== undefined && message.parkedAt >= since));
 
   const visit = async (message: ParkedMessage): Promise<ScanAction> => {
-    if (!operation.concerns(message)) return tally('foreign');
-    if (!passes(message)) return tally('skipped');
+    if (!operation.concerns(message)) return countAs('foreign');
+    if (!passes(message) || ++matched <= offset || chosen >= limit) return countAs('skipped');
     if (!isStopped()) await operation.pace?.();
     if (isStopped()) return undefined;
     chosen++;
     const action = await operation.apply(message);
-    if (!action) return tally('count');
-    action.removeAfter.then(() => tally('count'), fail);
+    if (!action) return countAs('count');
+    action.removeAfter.then(() => countAs('count'), fail);
     return action;
   };
   if (!isStopped()) {
-    await sweep(access, {
-      window: operation.window,
-      writes: operation.writes,
+    await scanQueue(access, {
+      ...operation,
       visit: (message) => visit(message).catch(fail),
       progress: onProgress,
+      stillParked,
     }).catch(fail);
   }
   if (failure === undefined) return result;
-  throw chosen === 0 ? failure : withTally(failure, `${result.count} ${operation.participle}`);
+  throw chosen === 0 ? failure : withProgress(failure, `${result.count} ${operation.participle}`);
+}
+
+export function interrupted(signal: AbortSignal): RabbitError {
+  return new RabbitError('ABORTED', 'It was interrupted', { cause: signal.reason });
 }
 
 /** Says how far the work had come. An error of the caller's own stays as it is. */
-export function withTally(cause: unknown, tally: string): unknown {
+export function withProgress(cause: unknown, done: string): unknown {
   return cause instanceof RabbitError
-    ? new RabbitError(cause.code, `${errorText(cause)} (${tally} until then)`, { cause })
+    ? new RabbitError(cause.code, `${errorText(cause)} (${done} until then)`, { cause })
     : cause;
 }

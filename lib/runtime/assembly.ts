@@ -194,6 +194,7 @@ export class Assembly {
       copies,
       topology,
       timeoutMs,
+      maxMessageBytes: settings.maxMessageBytes,
       planOf: (queue) => registry.plans.find((plan) => plan.queue === queue),
       defaults: { via: settings.consumers.republishExchange ?? '', mode: declare },
     });

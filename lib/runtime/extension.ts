@@ -1,11 +1,15 @@
 import type { Clock } from '../async/clock.js';
+import type { Connection } from '../connection/connection.js';
 import type { HandlerWrapperFactory } from '../consuming/handlers/handler.js';
+import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
 import type { Log } from '../logging/log.js';
 import type { Instrumentation } from '../message/instrumentation.js';
 import type { Notify } from '../notices/notice.js';
 import type { PoisonQueues } from '../poison/poison-queues.js';
 import type { EnvelopeRequest, StoredEnvelope, StoredSendOptions } from '../publishing/stored-envelopes.js';
+import type { Declaration } from '../topology/declaration.js';
 import type { RabbitAdmin } from '../topology/rabbit-admin.js';
+import type { QueueStatus } from '../transport/port.js';
 import type { DiscoveredHandler } from './handler-plan.js';
 import type { HealthContribution, RabbitMonitor } from './rabbit-monitor.js';
 import type { Settings } from './settings.js';
@@ -30,6 +34,16 @@ export interface Extension {
   flush?(): Promise<boolean>;
 }
 
+/** For entry points that look at the broker and change nothing. */
+export interface BrokerView {
+  /** The consuming connection, which a resource alarm never blocks. */
+  readonly connection: Connection;
+  /** Rejects at once while the broker is away. */
+  checkQueue(queue: string): Promise<QueueStatus>;
+  /** The queues that this process has declared, such as the wait queues of the delays that it has used. */
+  declaredQueues(): string[];
+}
+
 /** One named connection, as the entry points see it. They use nothing else of the runtime. */
 export interface ExtensionHost {
   readonly name: string;
@@ -40,6 +54,11 @@ export interface ExtensionHost {
   readonly monitor: RabbitMonitor;
   readonly admin: RabbitAdmin;
   readonly poison: PoisonQueues;
+  readonly broker: BrokerView;
+  /** The decorated handlers by queue, and the rest of the topology. */
+  readonly planned: { readonly queues: readonly QueuePlan[]; readonly extra: readonly Declaration[] };
+  /** The queues of the decorated handlers, and of the consumers that were added at run time. */
+  readonly queues: readonly QueuePlan[];
   /** Emits on `activity$`. */
   readonly notify: Notify;
   /** Deliveries that are not settled, and publishes that are not confirmed. */

@@ -56,6 +56,21 @@ export class Runtime implements ExtensionHost {
     this.notify = this.deps.notify;
   }
 
+  get broker(): ExtensionHost['broker'] {
+    const { consuming, topology } = this.deps;
+    return {
+      connection: consuming,
+      checkQueue: (queue) => topology.checkQueue(queue),
+      declaredQueues: () => topology.declaredQueues(),
+    };
+  }
+
+  get queues(): readonly QueuePlan[] {
+    return [
+      ...new Map([...this.deps.registry.plans, ...this.plans].map((plan) => [plan.queue, plan])).values(),
+    ];
+  }
+
   get load(): ExtensionHost['load'] {
     return { inFlight: this.deps.registry.inFlight, buffered: this.deps.bufferLimit.count };
   }

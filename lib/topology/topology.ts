@@ -136,6 +136,14 @@ export class Topology {
     return this.registered.get(key)?.declaration;
   }
 
+  /** The names of the queues that are known to be there. */
+  declaredQueues(): string[] {
+    const prefix = queueKey('');
+    return [...this.declared.keys()].flatMap((key) =>
+      key.startsWith(prefix) ? key.slice(prefix.length) : [],
+    );
+  }
+
   checkQueue(queue: string): Promise<QueueStatus> {
     return this.channels.lend((channel) => channel.checkQueue(this.presentName(queue)));
   }

@@ -1,0 +1,58 @@
+import type { ChannelLender } from '../connection/channel-lender.js';
+import { isTransient } from '../message/errors.js';
+import type { MessageHeaders } from '../message/message.js';
+import { queueDeclaration } from '../topology/declaration.js';
+import { brokerReply } from '../transport/broker-reply.js';
+import type { QueueSpec } from '../transport/port.js';
+
+const defaultSpec = (name: string): QueueSpec =>
+  queueDeclaration(name, undefined, { owner: '', mode: 'assert' }).spec;
+
+/** The arguments of a queue that this library created with no options. */
+export const DEFAULT_QUEUE_ARGUMENTS: Readonly<MessageHeaders> = defaultSpec('').arguments;
+
+const MAX_CORRECTIONS = 16;
+/** A refusal gives every value as text. These arguments are text even when they look like numbers. */
+const TEXT_ARGUMENT = /exchange|routing-key/;
+
+/**
+ * The arguments of an existing queue, or `undefined` if this account cannot find them out. AMQP has no way to
+ * ask, but declaring a queue that exists only compares, and the refusal names one difference. So the
+ * declaration is corrected until the broker accepts it. Of a stream, only the type is given.
+ */
+export async function declaredArguments(
+  queue: string,
+  channels: ChannelLender,
+): Promise<MessageHeaders | undefined> {
+  let spec = defaultSpec(queue);
+  for (let corrections = 0; corrections < MAX_CORRECTIONS; corrections++) {
+    try {
+      await channels.lend((channel) => channel.declareQueue(spec));
+      return spec.arguments;
+    } catch (error) {
+      if (isTransient(error)) throw error;
+      const reply = brokerReply(error);
+      if (reply?.kind !== 'inequivalent') return undefined;
+      if (reply.argument === 'x-queue-type' && reply.current === 'stream')
+        return { 'x-queue-type': 'stream' };
+      spec = corrected(spec, reply.argument, reply.current);
+    }
+  }
+  return undefined;
+}
+
+function corrected(spec: QueueSpec, argument: string, current: string | undefined): QueueSpec {
+  if (argument === 'durable') return { ...spec, durable: current === 'true' };
+  if (argument === 'auto_delete') return { ...spec, autoDelete: current === 'true' };
+  const table = { ...spec.arguments };
+  if (current === undefined) delete table[argument];
+  else table[argument] = TEXT_ARGUMENT.test(argument) ? current : typed(current);
+  // Only a quorum queue takes a delivery limit.
+  if (argument === 'x-queue-type') delete table['x-delivery-limit'];
+  return { ...spec, arguments: table };
+}
+
+function typed(text: string): unknown {
+  if (text === 'true' || text === 'false') return text === 'true';
+  return /^-?\d+$/.test(text) ? Number(text) : text;
+}

@@ -1,0 +1,51 @@
+import { cloneTable, MAX_TABLE_BYTES, tableBytes } from '../message/field-table.js';
+import { RabbitError } from '../message/errors.js';
+import type { WireMessage } from '../message/message.js';
+import { isMeantAsJson, plainBody, whyNotEditable, whyNotJson } from './parked-body.js';
+import { type ParkedMessage, replayedProperties } from './parked-message.js';
+import type { PoisonEditOptions } from './poison-options.js';
+import { MASK } from './secrets.js';
+
+/** Tells the handler, and whoever finds the message parked again, that this is not what the sender sent. */
+export const EDITED_HEADER = 'X-Edited-Time';
+
+/** The message that replaces `message` in `queue`. Throws `INVALID_MESSAGE` for an edit that would do harm. */
+export function editedMessage(
+  message: ParkedMessage,
+  queue: string,
+  changes: Pick<PoisonEditOptions, 'body' | 'headers'>,
+  maxBytes: number,
+): Pick<WireMessage, 'body' | 'properties'> {
+  const refuse = (why: string): never => {
+    const text = `The message cannot be edited: ${why}. It is still parked`;
+    throw new RabbitError('INVALID_MESSAGE', text, { maybeDelivered: false });
+  };
+  const obstacle = whyNotEditable(message);
+  if (obstacle) refuse(obstacle);
+
+  const properties = replayedProperties(message, queue);
+  const headers = cloneTable(properties.headers ?? {});
+  for (const [name, value] of Object.entries(changes.headers ?? {})) {
+    if (/^B?CC$/.test(name)) refuse(`a ${name} header would send it to other queues`);
+    if (value?.includes(MASK)) refuse(`the header ${name} holds "${MASK}" in place of a secret`);
+    if (value === null) delete headers[name];
+    else headers[name] = value;
+  }
+  headers[EDITED_HEADER] = new Date().toISOString();
+  if (tableBytes(headers, 'headers', -Infinity) > MAX_TABLE_BYTES) refuse('its headers would exceed 64 KiB');
+  if (changes.body === undefined) return { body: message.body, properties: { ...properties, headers } };
+
+  const body = Buffer.from(changes.body);
+  if (body.length > maxBytes) refuse(`the new body is larger than maxMessageBytes (${maxBytes})`);
+  if (body.includes(MASK) && !plainBody(message).includes(MASK))
+    refuse(`the new body holds "${MASK}" in place of a secret; start from the revealed body`);
+  const flaw = isMeantAsJson(message) ? whyNotJson(body) : undefined;
+  if (flaw) refuse(`the new body must be JSON, and ${flaw}`);
+  // The new body is not compressed, whatever the old one was. The header is how kombu states compression.
+  delete headers.compression;
+  const isCompressed = /gzip|deflate/i.test(properties.contentEncoding ?? '');
+  return {
+    body,
+    properties: { ...properties, headers, ...(isCompressed && { contentEncoding: undefined }) },
+  };
+}

@@ -1,0 +1,38 @@
+import { isPlainObject } from '../message/field-table.js';
+import { failureDetails } from './failure-details.js';
+import { causeOf, errorChain, fingerprintOf } from './message-identity.js';
+import type { ParkedMessage } from './parked-message.js';
+import type { PoisonOptions } from './poison-options.js';
+
+/** Whether a message passes every filter of the options. The filters that hash the message come last. */
+export function messageFilter(options: PoisonOptions): (message: ParkedMessage) => boolean {
+  const { reason, since, cause, where } = options;
+  const ids = options.ids && new Set<string | undefined>(options.ids);
+  const fingerprints = options.fingerprints && new Set(options.fingerprints);
+  const words = options.error?.toLowerCase();
+  const headers = Object.entries(options.headers ?? {});
+  return (message) =>
+    (ids?.has(message.messageId) ?? true) &&
+    (reason === undefined || message.reason === reason) &&
+    (since === undefined || (message.parkedAt !== undefined && message.parkedAt >= since)) &&
+    (words === undefined || errorHas(message, words)) &&
+    headers.every(([name, value]) => headerIs(message, name, value)) &&
+    (cause === undefined || causeOf(message).id === cause) &&
+    (fingerprints?.has(fingerprintOf(message)) ?? true) &&
+    (where?.(message) ?? true);
+}
+
+/** Also matches the pattern, so that a row of `poison list` can be pasted as the filter. */
+function errorHas(message: ParkedMessage, words: string): boolean {
+  const { errorClass = '' } = failureDetails(message.properties.headers);
+  if (`${errorClass}: ${errorChain(message) ?? ''}`.toLowerCase().includes(words)) return true;
+  return words.includes('<id>') && causeOf(message).pattern?.toLowerCase().includes(words) === true;
+}
+
+/** Compares as text, since other clients send the same value as a number, a typed number or bytes. */
+function headerIs({ properties: { headers = {} } }: ParkedMessage, name: string, wanted: string): boolean {
+  if (!Object.hasOwn(headers, name)) return false;
+  const stored = headers[name];
+  const value = isPlainObject(stored) && '!' in stored ? stored.value : stored;
+  return !isPlainObject(value) && String(value) === wanted;
+}

@@ -1,0 +1,50 @@
+import { createHash } from 'node:crypto';
+import { failureDetails } from './failure-details.js';
+import type { ParkedMessage } from './parked-message.js';
+import { maskText } from './secrets.js';
+
+/** Another client's header can hold a far longer error than ours do. Its start is enough to group it by. */
+const MAX_PATTERN_INPUT = 2048;
+const EMAIL = /(?<![\w.+-])[\w.+-]+@[\w-]+(\.[\w-]+)+/g;
+const WORD = /[\p{L}\p{N}_-]+/gu;
+const VARYING_WORD = /\p{N}|^[a-f-]{8,}$/u;
+/** A 404 and a 503 are different failures, though they differ only in a number. */
+const BEFORE_STATUS = /\b(status|code|http|responded with|returned)\W{1,3}$/i;
+
+/** The error and its causes, as one line. */
+export function errorChain({ error, properties }: ParkedMessage): string | undefined {
+  return error && [error, ...failureDetails(properties.headers).errorCauses].join(', caused by ');
+}
+
+/** Replaces what differs between errors of one kind: ids, numbers, times, hosts and e-mail addresses. */
+export function errorPattern(error: string): string {
+  const text = maskText(error.slice(0, MAX_PATTERN_INPUT)).replace(EMAIL, '<id>');
+  return text
+    .replace(WORD, (word, at: number) => {
+      const isStatus = /^\d{3}$/.test(word) && BEFORE_STATUS.test(text.slice(Math.max(at - 20, 0), at));
+      return VARYING_WORD.test(word) && !isStatus ? '<id>' : word;
+    })
+    .replace(/<id>([.:,+/ ]{1,2}<id>)+/g, '<id>');
+}
+
+export function causeOf(message: ParkedMessage): { id: string; pattern: string | undefined } {
+  const chain = errorChain(message);
+  const pattern = chain && errorPattern(chain);
+  return { id: causeId(message.reason, pattern), pattern };
+}
+
+export function causeId(reason: string, pattern: string | undefined): string {
+  return digest(JSON.stringify([reason, pattern])).slice(0, 8);
+}
+
+/** Covers only what a renewal, an export and an import keep. Two messages share it only if they are duplicates. */
+export function fingerprintOf(message: ParkedMessage): string {
+  const { messageId, queue, exchange, routingKey, reason, error, parkedAt, body } = message;
+  const { correlationId } = message.properties;
+  const facts = [messageId, correlationId, queue, exchange, routingKey, reason, error, parkedAt];
+  return digest(JSON.stringify(facts), body).slice(0, 20);
+}
+
+function digest(text: string, bytes: Buffer | string = ''): string {
+  return createHash('sha256').update(text).update(bytes).digest('hex');
+}

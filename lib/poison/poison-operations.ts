@@ -1,0 +1,71 @@
+import { ignore } from '../async/waiting.js';
+import { toLine } from './export-line.js';
+import { type ParkedMessage, replayedProperties } from './parked-message.js';
+import type { PoisonPurgeOptions, PoisonReplayOptions } from './poison-options.js';
+import type { PoisonQueueAccess } from './poison-queue-access.js';
+import { depthPace, ratePace } from './replay-pace.js';
+import type { Operation } from './selection.js';
+
+type Content = Pick<ParkedMessage, 'body' | 'properties'>;
+
+const QUICK_LOOK = { participle: 'read', isSlow: false, publishes: false, removes: false };
+
+/** In a poison queue that may be shared, a look also covers the messages that name no queue. */
+export function lookAt(access: PoisonQueueAccess, see: (message: ParkedMessage) => void): Operation {
+  const concerns = ({ queue = access.queue }: ParkedMessage): boolean =>
+    !access.mayBeShared || queue === access.queue;
+  return { ...QUICK_LOOK, concerns, apply: (message) => void see(message) };
+}
+
+export function exportTo(access: PoisonQueueAccess, write: (line: string) => unknown): Operation {
+  const apply = async (message: ParkedMessage): Promise<void> => void (await write(toLine(message)));
+  return { ...lookAt(access, ignore), participle: 'exported', isSlow: true, apply };
+}
+
+export function purgeFrom(access: PoisonQueueAccess, { save }: PoisonPurgeOptions): Operation {
+  return {
+    participle: 'purged',
+    isSlow: save !== undefined,
+    publishes: false,
+    removes: true,
+    concerns: (message) => !access.mayBeShared || message.queue === access.queue,
+    apply: (message) => ({ removeAfter: Promise.resolve(save?.(toLine(message))).then(ignore) }),
+  };
+}
+
+/** Checks that both queues exist, and opens the way between them. `rewrite` gives what is sent for a message. */
+export async function replayFrom(
+  access: PoisonQueueAccess,
+  options: PoisonReplayOptions,
+  rewrite?: (message: ParkedMessage) => Content,
+): Promise<Operation> {
+  const { queue } = access;
+  const { dryRun, ratePerSecond = Infinity, signal = new AbortController().signal } = options;
+  await access.status();
+  await access.workQueueStatus();
+  const concerns = (message: ParkedMessage): boolean =>
+    message.queue === undefined ? !access.mayBeShared : message.queue === queue;
+  if (dryRun) return { ...QUICK_LOOK, concerns, apply: (message) => void rewrite?.(message) };
+
+  await access.openWayInto(queue);
+  const maxDepth = options.maxDepth ?? (await access.droppingLengthLimit());
+  const awaitRate = ratePace(ratePerSecond, signal);
+  const awaitRoom = maxDepth === undefined ? undefined : depthPace(access, maxDepth, signal);
+  return {
+    participle: 'replayed',
+    isSlow: true,
+    publishes: true,
+    removes: true,
+    ratePerSecond,
+    concerns,
+    pace: async () => {
+      await awaitRoom?.();
+      await awaitRate();
+    },
+    apply: (message) => {
+      const { body = message.body, properties = replayedProperties(message, queue) } =
+        rewrite?.(message) ?? {};
+      return { removeAfter: access.send(queue, body, properties) };
+    },
+  };
+}
