@@ -4,6 +4,7 @@ import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import type { DynamicModule, Type } from '@nestjs/common';
 import { systemClock } from '../async/clock.js';
+import { within } from '../async/waiting.js';
 import { RabbitError } from '../message/errors.js';
 import { isObject } from '../options/option-parser.js';
 import { errorText } from '../logging/text.js';
@@ -11,6 +12,7 @@ import { handlerClassNames } from '../nest/handler-metadata.js';
 import type { RabbitHost } from '../nest/rabbit-host.js';
 import { RABBIT_ENVIRONMENT, RABBIT_HOST } from '../nest/tokens.js';
 import type { Environment } from '../runtime/assembly.js';
+import { BootTrap, type TrappedNest } from './boot-trap.js';
 import { CommandError, EXIT } from './exit.js';
 import { PartialInjector } from './partial-injector.js';
 import { note } from './terminal.js';
@@ -20,6 +22,8 @@ export interface LoadOptions {
   runFactories?: boolean;
 }
 
+/** The providers of `forRoot` and `forFeature`. A bundler renames classes, but not symbols. */
+const PLANNING_TOKENS: unknown[] = ['RabbitRuntime', 'RabbitFeature'];
 const ADDRESS_OPTIONS = ['url', 'hosts', 'username', 'password', 'vhost', 'tls', 'credentials'];
 
 /** The app's own address is never needed, so it may be unset or wrong. */
@@ -45,24 +49,25 @@ export async function planApp(file: string, options: LoadOptions): Promise<Rabbi
   const path = locate(file);
   // What the app prints must not get into our result.
   process.stdout.write = process.stderr.write.bind(process.stderr);
+  const trap = new BootTrap();
+  trap.set(await nestOf(path));
   const root: DynamicModule = {
     module: WarrenModule,
     global: true,
-    imports: [rootModule(await load(path), file, options.export)],
+    imports: [await findRootModule(path, file, options.export, trap)],
     providers: [{ provide: RABBIT_ENVIRONMENT, useValue: OFFLINE }],
     exports: [RABBIT_ENVIRONMENT],
   };
-  const { NestFactory, ModulesContainer } = await nestOf(path);
+  const { createContext, ModulesContainer } = trap.nest as TrappedNest;
   const settings = { preview: true, logger: false, abortOnError: false } as const;
-  const modules = (await NestFactory.createApplicationContext(root, settings)).get(ModulesContainer);
+  const modules = (await createContext(root, settings)).get(ModulesContainer);
   const injector = new PartialInjector(modules);
   const hostProvider = injector.providers.find(({ token }) => token === RABBIT_HOST);
   if (!hostProvider) throw new CommandError(`${file} imports no RabbitModule`);
   const wanted = injector.providers.filter(
     (provider) =>
       provider === hostProvider ||
-      (provider.getCtorMetadata()?.includes(hostProvider) === true &&
-        provider.host?.name === 'RabbitModule') ||
+      (typeof provider.token === 'symbol' && PLANNING_TOKENS.includes(provider.token.description)) ||
       (options.runFactories === true && provider.isFactory),
   );
   await injector.construct(wanted);
@@ -106,18 +111,43 @@ async function load(path: string): Promise<Record<string, unknown>> {
   }
 }
 
-function rootModule(exported: Record<string, unknown>, file: string, wanted: string | undefined): Type {
-  const isModule = (value: unknown): boolean =>
-    typeof value === 'function'
-      ? ['imports', 'providers', 'controllers'].some((key) => Reflect.hasMetadata(key, value))
-      : isObject(value) && typeof value.module === 'function';
-  const names = Object.keys(exported).filter((name) => isModule(exported[name]));
+function isModule(value: unknown): boolean {
+  return typeof value === 'function'
+    ? ['imports', 'providers', 'controllers'].some((key) => Reflect.hasMetadata(key, value))
+    : isObject(value) && typeof value.module === 'function';
+}
+
+/** The module that the file tries to start, or else one that it exports. */
+async function findRootModule(
+  path: string,
+  file: string,
+  wanted: string | undefined,
+  trap: BootTrap,
+): Promise<Type> {
+  // A file that awaits its own start at the top level never finishes loading.
+  const loading = load(path);
+  await Promise.race([loading, trap.sprung]);
+  if (trap.rootModule && wanted === undefined) return trap.rootModule as Type;
+  const exported = await Promise.race([loading, trap.sprung.then(() => within(loading, 1000, () => ({})))]);
+  const names = Object.entries(exported).flatMap(([name, value]) => (isModule(value) ? name : []));
+  if (names.length === 0) await trap.settled();
+  return names.length === 0 && trap.rootModule
+    ? (trap.rootModule as Type)
+    : chooseExport(exported, names, file, wanted);
+}
+
+function chooseExport(
+  exported: Record<string, unknown>,
+  names: string[],
+  file: string,
+  wanted: string | undefined,
+): Type {
   const isOnly = new Set(names.map((name) => exported[name])).size === 1;
   const name = wanted ?? (isOnly ? names[0] : names.find((candidate) => candidate === 'AppModule'));
   if (name !== undefined && names.includes(name)) return exported[name] as Type;
   const problem =
     names.length === 0
-      ? 'exports no Nest module; name the file of the root module, such as dist/app.module.js'
+      ? 'exports no Nest module and starts no app; name the file of the root module, such as dist/app.module.js'
       : `exports the modules ${names.join(', ')}; choose one with --export`;
   throw new CommandError(`${file} ${problem}`, EXIT.usage);
 }

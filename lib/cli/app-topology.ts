@@ -1,5 +1,5 @@
 import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
-import type { Runtime } from '../runtime/runtime.js';
+import type { ExtensionHost } from '../runtime/extension.js';
 import type { Declaration } from '../topology/declaration.js';
 import { planTopology } from '../topology/plan.js';
 
@@ -17,7 +17,7 @@ export interface AppTopology {
  */
 export type Life = 'at start' | 'on failure' | 'per instance' | 'elsewhere';
 
-export function appTopology({ planned: { queues, extra }, settings }: Runtime): AppTopology {
+export function appTopology({ planned: { queues, extra }, settings }: ExtensionHost): AppTopology {
   const atStart = [...extra, ...queues.flatMap(({ declarations }) => declarations)];
   const all = [...atStart, ...queues.flatMap(({ onFailure }) => onFailure)];
   const declarations = planTopology(all, []);

@@ -1,4 +1,4 @@
-export const EXIT = { ok: 0, failed: 1, usage: 2, conflict: 3, interrupted: 130 } as const;
+export const EXIT = { ok: 0, failed: 1, usage: 2, conflict: 3, attention: 4, interrupted: 130 } as const;
 
 /** Ends the command with this message and exit code. */
 export class CommandError extends Error {

@@ -1,71 +1,79 @@
-import { createReadStream, createWriteStream } from 'node:fs';
-import { type FileHandle, mkdtemp, open, rm, stat } from 'node:fs/promises';
-import { tmpdir } from 'node:os';
+import { appendFileSync, existsSync, mkdirSync } from 'node:fs';
+import { type FileHandle, open, rename, rm } from 'node:fs/promises';
 import { join } from 'node:path';
-import { pipeline } from 'node:stream/promises';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { errorText } from '../logging/text.js';
 import { CommandError } from './exit.js';
 
-/** Never overwrites, since an earlier export may be the only copy. An export that fails leaves no file. */
-export async function writingTo<T>(
-  path: string,
-  work: (write: (line: string) => Promise<void>) => Promise<T>,
-): Promise<T> {
-  const file: FileHandle = await open(path, 'wx', 0o600).catch((error: NodeJS.ErrnoException) => {
-    const why = error.code === 'EEXIST' ? 'it exists; name a new file' : errorText(error);
-    throw new CommandError(`cannot write ${path}: ${why}`);
-  });
+const EXISTS = 'it exists; name a new file';
+
+/** With several queues, `output` is a folder with a file for each, since an import takes one queue's messages. */
+export function fileFor(queue: string, output: string, isFolder: boolean): string {
+  if (!isFolder) return output;
   try {
-    const result = await work((line) => file.appendFile(`${line}\n`));
-    // A purge may be next.
+    mkdirSync(output, { recursive: true, mode: 0o700 });
+  } catch (error) {
+    throw new CommandError(`cannot use ${output} as a folder: ${errorText(error)}`);
+  }
+  return join(output, `${encodeURIComponent(queue).replaceAll('*', '%2A')}.jsonl`);
+}
+
+/** Never overwrites, since an earlier export may be the only copy. */
+function create(path: string, shownAs: string = path): Promise<FileHandle> {
+  return open(path, 'wx', 0o600).catch((error: NodeJS.ErrnoException) => {
+    throw new CommandError(`cannot write ${shownAs}: ${error.code === 'EEXIST' ? EXISTS : errorText(error)}`);
+  });
+}
+
+/** Writes without yielding, which keeps the broker from sending faster than the disk takes it. */
+const append = (file: FileHandle, line: string): void => appendFileSync(file.fd, `${line}\n`);
+
+/** The file gets its name only when it is whole, so that a killed export is not taken for a complete one. */
+export async function exportingTo<T>(
+  path: string,
+  work: (write: (line: string) => void) => Promise<T>,
+): Promise<T> {
+  if (existsSync(path)) throw new CommandError(`cannot write ${path}: ${EXISTS}`);
+  const partial = `${path}.${process.pid}.partial`;
+  const file = await create(partial, path);
+  try {
+    const result = await work((line) => append(file, line));
     await file.sync();
     await file.close();
+    // Creating the name first makes sure that the rename replaces nothing that appeared meanwhile.
+    await (await create(path)).close();
+    await rename(partial, path);
     return result;
-  } catch (error) {
-    await file.close();
-    await rm(path, { force: true });
-    throw error;
-  }
-}
-
-/** Lets `work` read the lines more than once. Standard input (`-`) and pipes are first kept in a temporary file. */
-export async function readingFrom<T>(
-  path: string,
-  work: (lines: () => AsyncIterable<string>) => Promise<T>,
-): Promise<T> {
-  const cannotRead = (error: unknown): never => {
-    throw new CommandError(`cannot read ${path}: ${errorText(error)}`);
-  };
-  if (path !== '-' && (await stat(path).catch(cannotRead)).isFile()) return work(() => linesOf(path));
-  const folder = await mkdtemp(join(tmpdir(), 'warren-'));
-  try {
-    const kept = join(folder, 'input');
-    const source = path === '-' ? process.stdin : createReadStream(path);
-    await pipeline(source, createWriteStream(kept)).catch(cannotRead);
-    return await work(() => linesOf(kept));
   } finally {
-    await rm(folder, { recursive: true });
+    await file.close();
+    await rm(partial, { force: true });
   }
 }
 
-async function* linesOf(path: string): AsyncIterable<string> {
-  let decoder: InstanceType<typeof TextDecoder> | undefined;
-  let rest = '';
-  let endsInReturn = false;
-  for await (const chunk of createReadStream(path) as AsyncIterable<Buffer>) {
-    decoder ??= new TextDecoder(encodingOf(chunk));
-    const text: string = decoder.decode(chunk, { stream: true });
-    const [first = '', ...others] = (endsInReturn ? text.replace(/^\n/, '') : text).split(/\r\n?|\n/);
-    endsInReturn = text.endsWith('\r');
-    const lines = [rest + first, ...others];
-    rest = lines.pop() ?? '';
-    yield* lines;
+/**
+ * For a purge: `save` resolves once its line is on the disk. After a failure the file stays unless it is empty,
+ * since it holds the only copy of what was deleted until then.
+ */
+export async function savingTo<T>(
+  path: string,
+  work: (save: (line: string) => Promise<void>) => Promise<T>,
+): Promise<T> {
+  const file = await create(path);
+  let isEmpty = true;
+  let nextSync: Promise<void> | undefined;
+  const save = (line: string): Promise<void> => {
+    append(file, line);
+    isEmpty = false;
+    // The lines of one turn of the event loop share a sync.
+    return (nextSync ??= nextTurn().then(() => {
+      nextSync = undefined;
+      return file.sync();
+    }));
+  };
+  try {
+    return await work(save);
+  } finally {
+    await file.close();
+    if (isEmpty) await rm(path, { force: true });
   }
-  yield rest + (decoder?.decode() ?? '');
-}
-
-/** Windows PowerShell saves redirected output as UTF-16. */
-function encodingOf([first, second]: Buffer): string {
-  if (first === 0xff && second === 0xfe) return 'utf-16le';
-  return first === 0xfe && second === 0xff ? 'utf-16be' : 'utf-8';
 }

@@ -18,6 +18,19 @@ export function nonEmpty(text: string): string {
   throw new InvalidArgumentError('It is empty.');
 }
 
+/** For an option or an argument that may be given several times. */
+export function repeated(parse: (text: string) => string): (text: string, earlier?: string[]) => string[] {
+  return (text, earlier = []) => [...earlier, parse(text)];
+}
+
+export function headerPairs(text: string, earlier: Record<string, string> = {}): Record<string, string> {
+  const [, name, value = ''] = /^([^=]+)=(.*)$/s.exec(text) ?? [];
+  if (name === undefined) throw new InvalidArgumentError('Give a name and a value, such as tenant=acme.');
+  if (Object.hasOwn(earlier, name))
+    throw new InvalidArgumentError('That header is given twice; it has one value.');
+  return { ...earlier, [name]: value };
+}
+
 /** An age or a time. A time of day without a zone is refused, since logs and laptops seldom share one. */
 export function moment(text: string): Date {
   const [, amount, unit = ''] = /^(\d+(?:\.\d+)?)([smhd])$/.exec(text) ?? [];

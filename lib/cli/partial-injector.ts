@@ -31,7 +31,7 @@ export class PartialInjector {
   /** In a circle of dependencies, the one that is under way gives its empty instance, as it does in Nest. */
   private async instanceOf(provider: InstanceWrapper): Promise<void> {
     const { metatype, host } = provider;
-    const isMadeByNest = host?.initOnPreview === true || provider.name === 'ModuleRef';
+    const isMadeByNest = host?.initOnPreview === true || /^_?ModuleRef\d*$/.test(String(provider.name));
     if (this.started.has(provider) || !metatype || isMadeByNest) return;
     this.started.add(provider);
     for (const other of dependenciesOf(provider)) if (other) await this.instanceOf(other);
@@ -52,12 +52,13 @@ export class PartialInjector {
   }
 }
 
-/** An optional one that is missing leaves a gap. */
+/** An optional dependency that is missing leaves a gap in the list. */
 function dependenciesOf(provider: InstanceWrapper): (InstanceWrapper | undefined)[] {
   const properties = provider.getPropertiesMetadata() ?? [];
   return [...(provider.getCtorMetadata() ?? []), ...properties.map(({ wrapper }) => wrapper)];
 }
 
+/** A bundler may add an underscore or a number to the name of a class. */
 function isConfiguration({ host }: InstanceWrapper): boolean {
-  return host?.name === 'ConfigModule' || host?.name === 'ConfigHostModule';
+  return /^_?Config(Host)?Module\d*$/.test(host?.name ?? '');
 }

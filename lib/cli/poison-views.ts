@@ -1,65 +1,65 @@
-import { isUtf8 } from 'node:buffer';
-import { decompress } from '../codecs/content-encoding.js';
 import { describeRoute } from '../message/message.js';
 import { exportedContent } from '../poison/export-line.js';
+import { failureDetails } from '../poison/failure-details.js';
+import { causeOf, fingerprintOf } from '../poison/message-identity.js';
 import type { ParkedMessage } from '../poison/parked-message.js';
 import type { PoisonGroup } from '../poison/poison-groups.js';
 import type { PoisonResult } from '../poison/poison-options.js';
+import type { ParkedMessageView, PoisonCause } from '../poison/poison-results.js';
 import { age } from './option-values.js';
 import { counted, table } from './terminal.js';
 
 const MAX_ERROR_SHOWN = 200;
-const MAX_BODY_SHOWN = 4096;
-const MAX_UNPACKED_BYTES = 16 * 1024 * 1024;
+const CUT_NOTE = '… (--json has all of it)';
 
 const cut = (text: string, length: number): string =>
-  text.length > length ? `${text.slice(0, length)}… (--json has all of it)` : text;
+  text.length > length ? text.slice(0, length) + CUT_NOTE : text;
 
-export function groupLines(groups: readonly PoisonGroup[]): string[] {
-  if (groups.length === 0) return [];
-  const rows = groups.map(({ count, reason, oldest, newest, error = '-' }) => [
-    String(count),
-    cut(reason, 40),
-    age(oldest),
-    age(newest),
-    cut(error, MAX_ERROR_SHOWN),
-  ]);
+export function causeLines({ causes, groups }: { causes: PoisonCause[]; groups: PoisonGroup[] }): string[] {
+  if (causes.length === 0) return [];
+  const rows = causes.map(({ count, reason, oldest, newest, pattern, example }) => {
+    // Where every message has the same error, its ids and numbers are worth seeing.
+    const isUniform = groups.some(
+      (group) => group.count === count && group.reason === reason && group.error === example,
+    );
+    const error = (isUniform || count === 1 ? example : pattern) ?? '-';
+    return [String(count), cut(reason, 40), age(oldest), age(newest), cut(error, MAX_ERROR_SHOWN)];
+  });
   return [...table([['COUNT', 'REASON', 'OLDEST', 'NEWEST', 'ERROR'], ...rows]), ''];
 }
 
-export function messageLines(message: ParkedMessage): string[] {
-  const { messageId, queue, exchange, routingKey = '', reason, error, parkedAt } = message;
-  const { headers = {}, ...properties } =
-    exportedContent({ ...message, body: Buffer.alloc(0) }).properties ?? {};
-  const shownAbove = /^X-(Poison-(Reason|Error)|Discarded-Time|Original-(Queue|Exchange|Routing-Key))$/;
-  const otherHeaders = Object.entries(headers).filter(([name]) => !shownAbove.test(name));
-  const rows = Object.entries({
-    id: messageId ?? '-',
-    reason,
-    error,
-    parked: parkedAt && `${parkedAt.toISOString()} (${age(parkedAt)} ago)`,
-    'failed in': queue,
-    'sent to': exchange === undefined ? undefined : describeRoute({ exchange, routingKey }),
-    properties: JSON.stringify({ ...properties, messageId: undefined }),
-    headers: JSON.stringify(Object.fromEntries(otherHeaders)),
-    body: bodyText(message),
-  });
+export function messageLines(view: ParkedMessageView): string[] {
+  const { exchange, routingKey = '', parkedAt } = view;
+  const { headers = {}, ...properties } = view.properties;
+  const body = view.encoding === 'utf8' ? view.body : `${view.bodyBytes} bytes, base64 ${view.body}`;
+  const frames = view.stack?.split('\n').map((frame) => frame.trim()) ?? [];
+  const rows: [string, string | undefined][] = [
+    ['id', view.messageId ?? '-'],
+    ['fingerprint', view.fingerprint],
+    ['reason', view.reason],
+    ['error', view.error],
+    ['error class', view.errorClass],
+    ...view.errorCauses.map((cause): [string, string] => ['caused by', cause]),
+    ...frames.map((frame, index): [string, string] => [index === 0 ? 'stack' : '', frame]),
+    ['handler', view.handler],
+    ['parked', parkedAt && `${parkedAt} (${age(new Date(parkedAt))} ago)`],
+    ['failed in', view.queue],
+    ['sent to', exchange === undefined ? undefined : describeRoute({ exchange, routingKey })],
+    ['properties', JSON.stringify({ ...properties, messageId: undefined })],
+    ['headers', JSON.stringify(headers)],
+    ['body', view.isTruncated ? body + CUT_NOTE : body],
+  ];
   return [...table(rows.filter((row): row is [string, string] => row[1] !== undefined)), ''];
 }
 
-function bodyText({ body, properties: { contentEncoding = '' } }: ParkedMessage): string {
-  let bytes = body;
-  try {
-    ({ bytes } = decompress(body, contentEncoding, MAX_UNPACKED_BYTES));
-  } catch {
-    // That it does not unpack may be why it is here, so it is shown as it is.
-  }
-  const text = isUtf8(bytes) ? bytes.toString() : `${bytes.length} bytes, base64 ${bytes.toString('base64')}`;
-  return cut(text, MAX_BODY_SHOWN);
-}
-
 export function messageJson(message: ParkedMessage): object {
-  return { ...message, ...exportedContent(message) };
+  const identity = { fingerprint: fingerprintOf(message), cause: causeOf(message).id };
+  return {
+    ...message,
+    ...exportedContent(message),
+    ...identity,
+    ...failureDetails(message.properties.headers),
+  };
 }
 
 /** `sentence` gets the count in words, such as "2 messages". */

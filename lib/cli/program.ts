@@ -4,6 +4,7 @@ import { hasCode } from '../message/errors.js';
 import { errorText } from '../logging/text.js';
 import { CommandError, EXIT } from './exit.js';
 import { addPoisonCommands } from './poison-commands.js';
+import { addStatusCommand } from './status-command.js';
 import { note } from './terminal.js';
 import { addTopologyCommand } from './topology-command.js';
 
@@ -13,17 +14,19 @@ Exit codes:
   1    failed, or no message has an --id that was given
   2    the command line is wrong
   3    topology --check found a conflict
+  4    status found something that needs a person
   130  interrupted`;
 
 /** Resolves with the exit code. */
 export async function runProgram(argv: readonly string[]): Promise<number> {
   const { version } = createRequire(import.meta.url)('nestjs-warren/package.json') as { version: string };
   const program = new Command('warren')
-    .description('Look after the poison queues and the topology of a nestjs-warren app. It needs only AMQP.')
+    .description('Look after the queues, the parked messages and the topology of a nestjs-warren app.')
     .version(version)
     .exitOverride()
     .showHelpAfterError('(add --help for the usage)')
     .addHelpText('after', EXIT_CODES);
+  addStatusCommand(program);
   addPoisonCommands(program);
   addTopologyCommand(program);
   try {

@@ -44,7 +44,7 @@ export function note(...lines: string[]): void {
   process.stderr.write(asText(lines));
 }
 
-/** Quick work shows none. */
+/** Reports progress on standard error. Work that ends quickly shows none. */
 export function progressReporter(): (progress: { read: number; total?: number }) => void {
   const everyMs = process.stderr.isTTY ? TERMINAL_PROGRESS_MS : LOGGED_PROGRESS_MS;
   let shownAt = performance.now();
@@ -67,7 +67,7 @@ export async function flushed(): Promise<void> {
 export function table(rows: readonly (readonly string[])[]): string[] {
   const cells = rows.map((row) => row.map(printable));
   const widths = (cells[0] ?? []).map((_, column) =>
-    Math.max(...cells.map((row) => row[column]?.length ?? 0)),
+    cells.reduce((widest, row) => Math.max(widest, row[column]?.length ?? 0), 0),
   );
   return cells.map((row) =>
     row

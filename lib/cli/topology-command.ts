@@ -1,21 +1,17 @@
 import { type Command, Option } from 'commander';
-import type { Runtime } from '../runtime/runtime.js';
-import { DEFAULT_CONNECTION } from '../runtime/settings.js';
-import type { LoadOptions } from './app-loader.js';
+import { addAppOptions, type AppFlags, loadConnection } from './app-access.js';
 import { type AppTopology, appTopology } from './app-topology.js';
 import { asyncApi } from './asyncapi.js';
-import { requireUrl, urlOption, withBroker } from './broker-access.js';
+import { addBrokerOptions, type BrokerFlags, requireUrl, withBroker } from './broker-access.js';
 import { CommandError, EXIT } from './exit.js';
 import { counted, note, print, printJson, table } from './terminal.js';
 import { checkTopology } from './topology-check.js';
 import { definitions, mermaid, topologyJson, topologyTable } from './topology-views.js';
 
-interface Flags extends LoadOptions {
+interface Flags extends AppFlags, BrokerFlags {
   format: 'table' | 'mermaid' | 'definitions' | 'asyncapi';
   json?: boolean;
   check?: boolean;
-  url?: string;
-  connection?: string;
   vhost: string;
   apiVersion: string;
 }
@@ -27,10 +23,9 @@ Examples:
   warren topology dist/app.module.js --check`;
 
 export function addTopologyCommand(program: Command): void {
-  program
-    .command('topology')
+  addAppOptions(addBrokerOptions(program.command('topology')))
     .description('print what an app would declare, without starting it or connecting')
-    .argument('<app-module>', 'the compiled file that exports the root module, ESM or CommonJS')
+    .argument('<app-module>', 'the compiled file that exports the root module or starts the app')
     .addOption(
       new Option('--format <format>', 'what to print')
         .choices(['table', 'mermaid', 'definitions', 'asyncapi'])
@@ -38,13 +33,6 @@ export function addTopologyCommand(program: Command): void {
     )
     .option('--json', 'print the table, or the result of --check, as JSON')
     .addOption(new Option('--check', 'compare with a live broker; it creates nothing').conflicts('format'))
-    .addOption(urlOption())
-    .option('--connection <name>', "which of the app's connections (default: the default one)")
-    .option('--export <name>', 'which export is the root module (default: the only one, or AppModule)')
-    .option(
-      '--run-factories',
-      "run the app's factory providers too, to find the handlers on what they return",
-    )
     .option('--vhost <name>', 'the vhost that the definitions name', '/')
     .option('--api-version <version>', "the AsyncAPI document's info.version", '1.0.0')
     .addHelpText('after', EXAMPLES)
@@ -55,9 +43,7 @@ async function topology(file: string, flags: Flags): Promise<void> {
   if (flags.check) requireUrl(flags.url);
   if (flags.json && flags.format === 'mermaid')
     throw new CommandError('a Mermaid diagram is not JSON; leave out --json', EXIT.usage);
-  // Only this command needs Nest.
-  const { planApp } = await import('./app-loader.js');
-  const app = appTopology(choose((await planApp(file, flags)).runtimes, flags.connection));
+  const app = appTopology(await loadConnection(file, flags));
   if (flags.check) return check(app, flags);
   if (flags.format === 'mermaid') return print(mermaid(app));
   if (flags.format === 'definitions') return printJson(definitions(app, flags.vhost));
@@ -65,18 +51,11 @@ async function topology(file: string, flags: Flags): Promise<void> {
   return flags.json ? printJson(topologyJson(app)) : print(topologyTable(app));
 }
 
-function choose(runtimes: ReadonlyMap<string, Runtime>, wanted: string | undefined): Runtime {
-  const [only, ...others] = runtimes.values();
-  if (!only) throw new CommandError('the app has no RabbitModule.forRoot');
-  const chosen = runtimes.get(wanted ?? (others.length === 0 ? only.name : DEFAULT_CONNECTION));
-  const known = `the app's connections are: ${[...runtimes.keys()].join(', ')}; choose with --connection`;
-  if (!chosen) throw new CommandError(known, EXIT.usage);
-  if (wanted === undefined && others.length > 0) note(`This is the default connection only; ${known}.`);
-  return chosen;
-}
-
 async function check(app: AppTopology, flags: Flags): Promise<void> {
-  const findings = await withBroker(flags.url, ({ consuming }) => checkTopology(app, consuming));
+  // Here --vhost only names the vhost in the definitions.
+  const findings = await withBroker({ ...flags, vhost: undefined }, ({ broker }) =>
+    checkTopology(app, broker.connection),
+  );
   const count = (wanted: string): number => findings.filter(({ status }) => status === wanted).length;
   const bindings = app.declarations.filter(({ kind }) => kind === 'binding').length;
   const caveat = `Bindings cannot be verified over AMQP; the app has ${bindings}.`;

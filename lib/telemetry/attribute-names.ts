@@ -13,12 +13,17 @@ export const Convention = {
   routingKey: 'rabbitmq.destination.routing_key',
   rpcSystem: 'rpc.system.name',
   rpcMethod: 'rpc.method',
-  rpcStatus: 'rpc.response.status_code',
+  rpcStatus: 'rpc.status_code',
+  serverAddress: 'server.address',
+  serverPort: 'server.port',
   errorType: 'error.type',
 } as const;
 
 /** The former name of `Convention.system`, by which most tracing back ends still recognise a messaging span. */
 export const FORMER_SYSTEM = 'messaging.system';
+
+/** The former name of `Convention.rpcStatus`, which existing queries use. */
+export const FORMER_RPC_STATUS = 'rpc.response.status_code';
 
 /** What the conventions have no name for. */
 export const Own = {

@@ -1,44 +1,79 @@
 import type { BatchObservableCallback, Meter, Tracer } from '@opentelemetry/api';
+import type { PoisonReason } from '../message/header-names.js';
 import type { RabbitNotice } from '../notices/notice.js';
-import type { Runtime } from '../runtime/runtime.js';
+import type { ExtensionHost } from '../runtime/extension.js';
 import { Own } from './attribute-names.js';
+import { observeDepths } from './depth-gauges.js';
 import { guarded } from './guarded-instrumentation.js';
 import { createInstruments } from './instruments.js';
 import { TelemetryInstrumentation } from './telemetry-instrumentation.js';
 
+/** For each reason, whether its notice names a handler. */
+const POISON_REASONS: Readonly<Record<PoisonReason, boolean>> = {
+  'attempts-exhausted': true,
+  malformed: true,
+  invalid: true,
+  denied: true,
+  handler: true,
+  'crash-loop': true,
+  unhandled: false,
+};
+
 /** Reports on one connection until it closes. */
-export function instrument(runtime: Runtime, tracer: Tracer, meter: Meter): void {
-  const { instrumentations, monitor, registry, bufferLimit } = runtime.deps;
+export function instrument(host: ExtensionHost, tracer: Tracer, meter: Meter, queueDepths: boolean): void {
   const instruments = createInstruments(meter);
   const { inFlight, buffered, up, republished, poisoned, reconnects } = instruments;
-  const instrumentation = new TelemetryInstrumentation(runtime, tracer, instruments);
-  const connection = { [Own.connection]: runtime.name };
-  instrumentations.add(guarded(instrumentation));
+  const instrumentation = new TelemetryInstrumentation(host, tracer, instruments);
+  const connection = { [Own.connection]: host.name };
+  const countPoisoned = (amount: number, queue: string, handler: string | undefined, reason: string): void =>
+    poisoned.add(amount, { ...instrumentation.consumer(queue, handler), [Own.poisonReason]: reason });
 
-  // Prometheus sees no increase in a series that begins at 1.
+  // Prometheus sees no increase in a series that begins at 1, so each one that can be foreseen begins at 0.
   for (const role of ['consuming', 'publishing']) reconnects.add(0, { ...connection, [Own.role]: role });
+  const startSeries = (queue: string, handlers: readonly string[]): void => {
+    for (const handler of handlers) {
+      republished.add(0, instrumentation.consumer(queue, handler));
+      instrumentation.startHandledSeries(queue, handler);
+      for (const [reason, hasHandler] of Object.entries(POISON_REASONS))
+        countPoisoned(0, queue, hasHandler ? handler : undefined, reason);
+    }
+  };
+  host.extend({
+    instrumentation: guarded(instrumentation),
+    // Consumers that start later, or not at all, have their series from the boot on.
+    start: () => {
+      for (const { queue, queueKind, handlers } of host.queues)
+        if (queueKind !== 'temporary')
+          startSeries(
+            queue,
+            handlers.map(({ name }) => name),
+          );
+    },
+  });
 
   const gauges = [inFlight, buffered, up];
   const observe: BatchObservableCallback = (result) => {
-    result.observe(inFlight, registry.inFlight, connection);
-    result.observe(buffered, bufferLimit.count, connection);
-    result.observe(up, monitor.health('own').own.status === 'up' ? 1 : 0, connection);
+    result.observe(inFlight, host.load.inFlight, connection);
+    result.observe(buffered, host.load.buffered, connection);
+    result.observe(up, host.monitor.health('own').own.status === 'up' ? 1 : 0, connection);
   };
   meter.addBatchObservableCallback(observe, gauges);
+  const stopDepths = queueDepths
+    ? observeDepths(host, meter, instruments, (queue) => instrumentation.queues.of(queue))
+    : undefined;
 
   const count = (notice: RabbitNotice): void => {
     if (notice.type === 'recovered') reconnects.add(1, { ...connection, [Own.role]: notice.role });
+    else if (notice.type === 'consumer-started') startSeries(notice.queue, notice.handlers);
     else if (notice.type === 'republished')
       republished.add(1, instrumentation.consumer(notice.queue, notice.handler));
-    else if (notice.type === 'poisoned') {
-      poisoned.add(1, {
-        ...instrumentation.consumer(notice.queue, notice.handler),
-        [Own.poisonReason]: notice.reason,
-      });
-    }
+    else if (notice.type === 'poisoned') countPoisoned(1, notice.queue, notice.handler, notice.reason);
   };
-  monitor.notices$.subscribe({
+  host.monitor.notices$.subscribe({
     next: count,
-    complete: () => meter.removeBatchObservableCallback(observe, gauges),
+    complete: () => {
+      meter.removeBatchObservableCallback(observe, gauges);
+      stopDepths?.();
+    },
   });
 }

@@ -1,33 +1,36 @@
 import { performance } from 'node:perf_hooks';
 import { type Attributes, context, ROOT_CONTEXT, SpanKind, trace, type Tracer } from '@opentelemetry/api';
 import type { RabbitError } from '../message/errors.js';
-import { Header } from '../message/header-names.js';
 import type { MessageContext, MessageProperties, OutgoingMessage } from '../message/message.js';
 import type { OutcomeName } from '../message/outcome.js';
 import type { Instrumentation, AttemptInstrumentation, WatchedHandler } from '../message/instrumentation.js';
-import type { Runtime } from '../runtime/runtime.js';
-import { Convention, FORMER_SYSTEM, Own, SYSTEM } from './attribute-names.js';
+import type { ExtensionHost } from '../runtime/extension.js';
+import { Convention, FORMER_RPC_STATUS, Own, SYSTEM } from './attribute-names.js';
 import type { Instruments } from './instruments.js';
-import { ANONYMOUS, destinationOf, Labels } from './labels.js';
+import { destinationOf, Labels } from './labels.js';
+import { ServerAttributes } from './server-attributes.js';
+import { conversationOf, messageAttributes, spanAttributes } from './span-attributes.js';
 import { errorTypeOf, markFailed } from './span-failure.js';
 import { readContext, writeContext } from './trace-headers.js';
 
-/** Turns one connection's publishes, calls and handler runs into spans and measurements. */
+/** Turns one connection's publishes, calls and attempts into spans and measurements. */
 export class TelemetryInstrumentation implements Instrumentation {
+  private readonly server: ServerAttributes;
   private readonly destinations = new Labels();
+  private readonly statusCodes = new Labels();
   private readonly errorTypes = new Labels();
-  private readonly queues = new Labels((name) =>
-    this.runtime.planned.queues.some(({ queue }) => queue === name),
-  );
+  readonly queues = new Labels((name) => this.host.planned.queues.some(({ queue }) => queue === name));
   private readonly handlers = new Labels((name) =>
-    this.runtime.planned.queues.some(({ handlers }) => handlers.some((handler) => handler.name === name)),
+    this.host.planned.queues.some(({ handlers }) => handlers.some((handler) => handler.name === name)),
   );
 
   constructor(
-    private readonly runtime: Runtime,
+    private readonly host: ExtensionHost,
     private readonly tracer: Tracer,
     private readonly instruments: Instruments,
-  ) {}
+  ) {
+    this.server = new ServerAttributes(host);
+  }
 
   sending(kind: 'publish' | 'call', message: OutgoingMessage): (error?: RabbitError) => void {
     const { published, confirmTime, callTime } = this.instruments;
@@ -44,6 +47,8 @@ export class TelemetryInstrumentation implements Instrumentation {
         kind: kind === 'call' ? SpanKind.CLIENT : SpanKind.PRODUCER,
         attributes: {
           ...spanAttributes(labels, name),
+          ...this.server.publishing,
+          ...(kind === 'call' && this.call(destination)),
           ...messageAttributes(message.routingKey, properties, message.body),
           [Convention.conversationId]: conversationOf(properties),
         },
@@ -60,9 +65,16 @@ export class TelemetryInstrumentation implements Instrumentation {
       const wasSent = kind === 'call' && error?.maybeDelivered && error.code !== 'NO_RESPONDER';
       published.add(1, wasSent ? labels : { ...labels, ...failed }, within);
       if (kind === 'publish') confirmTime.record(secondsSince(startedAt), { ...labels, ...failed }, within);
-      else callTime.record(secondsSince(startedAt), { ...this.call(destination), ...failed }, within);
-      if (error?.remote) span.setAttribute(Convention.rpcStatus, error.remote.code);
-      if (error) markFailed(span, error.code, error, this.runtime.settings.redactPayload);
+      else {
+        const status = error?.remote && { [Convention.rpcStatus]: this.statusCodes.of(error.remote.code) };
+        callTime.record(secondsSince(startedAt), { ...this.call(destination), ...failed, ...status }, within);
+      }
+      if (error?.remote)
+        span.setAttributes({
+          [Convention.rpcStatus]: error.remote.code,
+          [FORMER_RPC_STATUS]: error.remote.code,
+        });
+      if (error) markFailed(span, error.code, error, this.host.settings.redactPayload);
       span.end();
     };
   }
@@ -87,21 +99,27 @@ export class TelemetryInstrumentation implements Instrumentation {
   /** The labels of a queue and its handler. */
   consumer(queue: string, handler: string | undefined): Attributes {
     return {
-      [Own.connection]: this.runtime.name,
+      [Own.connection]: this.host.name,
       [Convention.destination]: this.queues.of(queue),
       ...(handler !== undefined && { [Own.handler]: this.handlers.of(handler) }),
     };
   }
 
+  /** A failure's series has the error's type as a label, so only that of successes can be foreseen. */
+  startHandledSeries(queue: string, handler: string): void {
+    const labels = { ...this.operation('process', 'process'), ...this.consumer(queue, handler) };
+    this.instruments.handled.add(0, { ...labels, [Own.outcome]: 'ack' });
+  }
+
   private process(
     handler: WatchedHandler | undefined,
     contexts: readonly [MessageContext, ...MessageContext[]],
-    isRun: boolean,
+    hasHandlerRun: boolean,
   ): AttemptInstrumentation {
     const { handled, handlerTime } = this.instruments;
     const [first] = contexts;
     const labels = { ...this.operation('process', 'process'), ...this.consumer(first.queue, handler?.name) };
-    const isBatch = isRun && handler?.settings.batch !== undefined;
+    const isBatch = hasHandlerRun && handler?.settings.batch !== undefined;
     // A span has one parent, so a batch starts a trace of its own and links to those of its messages.
     const parent = isBatch ? ROOT_CONTEXT : readContext(first.headers);
     const links = contexts.flatMap(({ headers }) => {
@@ -119,7 +137,7 @@ export class TelemetryInstrumentation implements Instrumentation {
       `process ${labels[Convention.destination] as string}`,
       {
         kind: handler?.kind === 'rpc' ? SpanKind.SERVER : SpanKind.CONSUMER,
-        attributes: { ...spanAttributes(labels, first.queue), ...details },
+        attributes: { ...spanAttributes(labels, first.queue), ...this.server.consuming, ...details },
         links,
       },
       parent,
@@ -138,10 +156,10 @@ export class TelemetryInstrumentation implements Instrumentation {
           const isClean = isBatch && outcome === 'ack';
           handled.add(1, { ...(isClean ? labels : ended), [Own.outcome]: outcome }, within);
         }
-        if (isRun) handlerTime.record(secondsSince(startedAt), ended, within);
+        if (hasHandlerRun) handlerTime.record(secondsSince(startedAt), ended, within);
         span.setAttribute(Own.outcome, [...new Set(names)].join(','));
         const cause = error ?? 'the handler returned Outcome.poison';
-        if (type !== undefined) markFailed(span, type, cause, this.runtime.settings.redactPayload);
+        if (type !== undefined) markFailed(span, type, cause, this.host.settings.redactPayload);
         span.end();
       },
     };
@@ -150,45 +168,21 @@ export class TelemetryInstrumentation implements Instrumentation {
   private operation(name: string, type: 'send' | 'process'): Attributes {
     return {
       [Convention.system]: SYSTEM,
+      ...this.server.configured,
       [Convention.operationName]: name,
       [Convention.operationType]: type,
-      [Own.connection]: this.runtime.name,
+      [Own.connection]: this.host.name,
     };
   }
 
   private call(method: string): Attributes {
     return {
+      ...this.server.configured,
       [Convention.rpcSystem]: SYSTEM,
       [Convention.rpcMethod]: method,
-      [Own.connection]: this.runtime.name,
+      [Own.connection]: this.host.name,
     };
   }
-}
-
-/** A span is no time series, so it names the real destination, and its label only as the template. */
-function spanAttributes(labels: Attributes, destination: string): Attributes {
-  const label = labels[Convention.destination];
-  return {
-    ...labels,
-    [FORMER_SYSTEM]: SYSTEM,
-    [Convention.destination]: destination,
-    ...(label !== destination && { [Convention.template]: label }),
-    ...(label === ANONYMOUS && { [Convention.anonymous]: true }),
-  };
-}
-
-function messageAttributes(routingKey: string, { messageId }: MessageProperties, body: Buffer): Attributes {
-  return {
-    ...(routingKey !== '' && { [Convention.routingKey]: routingKey }),
-    ...(messageId !== undefined && { [Convention.messageId]: messageId }),
-    [Convention.bodySize]: body.length,
-  };
-}
-
-/** On a request the property only matches the reply, and the shared id is in the header. */
-function conversationOf({ headers, replyTo, correlationId }: MessageProperties): string | undefined {
-  const shared = replyTo === undefined ? undefined : headers?.[Header.correlationId];
-  return typeof shared === 'string' ? shared : correlationId;
 }
 
 function secondsSince(startedAt: number): number {

@@ -1,7 +1,7 @@
 import { type DynamicModule, Inject, Module, Optional } from '@nestjs/common';
 import { type MeterProvider, metrics, trace, type TracerProvider } from '@opentelemetry/api';
 import { configError } from '../message/errors.js';
-import { demand, fields, isObject, type OptionParser, optionParser } from '../options/option-parser.js';
+import { demand, fields, flag, isObject, type OptionParser, optionParser } from '../options/option-parser.js';
 import type { RabbitHost } from '../nest/rabbit-host.js';
 import { RABBIT_HOST } from '../nest/tokens.js';
 import { instrument } from './instrument.js';
@@ -11,6 +11,11 @@ export interface RabbitTelemetryOptions {
   tracerProvider?: TracerProvider;
   /** Default: the global one, which must be registered before the app is created. */
   meterProvider?: MeterProvider;
+  /**
+   * Whether each collection of metrics asks the broker for the depths of the app's work, wait and poison queues.
+   * Default `true`.
+   */
+  queueDepths?: boolean;
 }
 
 const SCOPE = 'nestjs-warren';
@@ -25,6 +30,7 @@ function provider<T>(expected: string, method: keyof T & string): OptionParser<T
 const optionsParser = fields<RabbitTelemetryOptions>({
   tracerProvider: provider<TracerProvider>('a TracerProvider', 'getTracer'),
   meterProvider: provider<MeterProvider>('a MeterProvider', 'getMeter'),
+  queueDepths: flag,
 });
 
 /** Importing the module in two ways must not count each message twice. */
@@ -43,10 +49,12 @@ export class RabbitTelemetryModule {
     instrumented.add(host as RabbitHost);
     const tracer = (options?.tracerProvider ?? trace).getTracer(SCOPE);
     const meter = (options?.meterProvider ?? metrics).getMeter(SCOPE);
-    (host as RabbitHost).eachRuntime((runtime) => instrument(runtime, tracer, meter));
+    (host as RabbitHost).eachRuntime((runtime) =>
+      instrument(runtime, tracer, meter, options?.queueDepths ?? true),
+    );
   }
 
-  /** The same, with providers other than the global ones. */
+  /** The same, with options, such as providers other than the global ones. */
   static forRoot(options: RabbitTelemetryOptions = {}): DynamicModule {
     const useFactory = (): RabbitTelemetryOptions =>
       demand(optionsParser, options, 'RabbitTelemetryModule.forRoot: ');

@@ -1,0 +1,62 @@
+import { type Command, Option } from 'commander';
+import { parseEndpoints } from '../connection/endpoints.js';
+import { ManagementApi } from '../inspection/management-api.js';
+import { type BrokerFlags, tlsOptions } from './broker-access.js';
+import { CommandError, EXIT } from './exit.js';
+import { nonEmpty } from './option-values.js';
+
+export interface ManagementFlags extends BrokerFlags {
+  managementUrl?: string;
+}
+
+export function addManagementOptions(command: Command): Command {
+  return command
+    .addOption(
+      new Option('--management-url <url>', 'the management API, as https://[user:password@]host:15671')
+        .env('RABBITMQ_MANAGEMENT_URL')
+        .helpGroup('Connection:'),
+    )
+    .addOption(
+      new Option('--vhost <name>', "the vhost (default: that of --url, or else '/')")
+        .argParser(nonEmpty)
+        .helpGroup('Connection:'),
+    );
+}
+
+/** The account is that of `--management-url`, or else that of `--url`. No error quotes a URL, which holds a password. */
+export function managementApi(flags: ManagementFlags): ManagementApi {
+  const refuse = (problem: string): never => {
+    throw new CommandError(problem, EXIT.usage);
+  };
+  const text = flags.managementUrl?.trim();
+  if (!text)
+    return refuse('no management API is named; give --management-url, or set RABBITMQ_MANAGEMENT_URL');
+  const url = /^https?:\/\//i.test(text) && URL.canParse(text) ? new URL(text) : undefined;
+  // A raw / ? or # in a password ends the authority early, and its start would be taken for the host.
+  if (!url || (url.pathname + url.search + url.hash).includes('@'))
+    return refuse(
+      '--management-url must be an http:// or https:// URL, with reserved characters percent-encoded',
+    );
+
+  const problems: string[] = [];
+  const [broker] = flags.url?.trim() ? parseEndpoints({ url: flags.url }, false, problems) : [];
+  if (problems.length > 0) return refuse(problems.join('; '));
+  const account = url.username === '' ? broker : accountOf(url);
+  if (!account)
+    return refuse('the management API needs an account; put it in --management-url, or give --url');
+  return new ManagementApi({
+    url: url.origin + url.pathname,
+    vhost: flags.vhost ?? broker?.vhost ?? '/',
+    username: account.username,
+    password: account.password,
+    tls: tlsOptions(flags),
+  });
+}
+
+function accountOf({ username, password }: URL): { username: string; password: string } {
+  try {
+    return { username: decodeURIComponent(username), password: decodeURIComponent(password) };
+  } catch {
+    throw new CommandError('--management-url has a % that starts no escape; write it as %25', EXIT.usage);
+  }
+}

@@ -1,0 +1,108 @@
+import { errorText } from '../logging/text.js';
+import { hasCode } from '../message/errors.js';
+import type { PoisonResult } from '../poison/poison-options.js';
+import { interruption, requireUrl, withBroker } from './broker-access.js';
+import { CommandError, EXIT } from './exit.js';
+import { exportingTo, fileFor, savingTo } from './export-file.js';
+import { readingFrom } from './input-file.js';
+import type { PoisonFlags } from './poison-flags.js';
+import { isForSeveral, type PoisonAction, runOnQueues } from './poison-runner.js';
+import { findTargets, type PoisonTarget } from './poison-targets.js';
+import { causeLines, messageJson, messageLines, summary } from './poison-views.js';
+import { counted, print, printJson, progressReporter } from './terminal.js';
+
+const from = ({ poisonQueue }: PoisonResult): string => `from "${poisonQueue}"`;
+
+export function list(names: string[], flags: PoisonFlags): Promise<void> {
+  const run: PoisonAction['run'] = async (poison, queue, options) => {
+    const result = await poison.summarize(queue, options);
+    const closing = summary(result, (messages) => `${messages} in "${result.poisonQueue}".`);
+    return { result, lines: [...causeLines(result), ...closing] };
+  };
+  return runOnQueues(names, flags, { changes: false, run });
+}
+
+export function show(names: string[], flags: PoisonFlags): Promise<void> {
+  const run: PoisonAction['run'] = async (poison, queue, options) => {
+    if (flags.json) {
+      const whole = await poison.show(queue, options);
+      return { result: { ...whole, messages: whole.messages.map(messageJson) }, lines: [] };
+    }
+    const result = await poison.page(queue, { ...options, reveal: flags.reveal });
+    const closing = summary(result, (messages) => `${messages} shown ${from(result)}.`);
+    if (result.messages.some(({ isMasked }) => isMasked))
+      closing.push('Secrets are masked; --reveal prints them.');
+    return { result, lines: [...result.messages.flatMap(messageLines), ...closing] };
+  };
+  return runOnQueues(names, flags, { changes: false, run });
+}
+
+export function replay(names: string[], flags: PoisonFlags): Promise<void> {
+  const { dryRun = false, rate: ratePerSecond, maxDepth } = flags;
+  const run: PoisonAction['run'] = async (poison, queue, options) => {
+    const result = {
+      ...(await poison.replay(queue, { ...options, dryRun, ratePerSecond, maxDepth })),
+      dryRun,
+    };
+    const verb = dryRun ? 'Would replay' : 'Replayed';
+    return {
+      result,
+      lines: summary(result, (messages) => `${verb} ${messages} ${from(result)} to "${queue}".`),
+    };
+  };
+  return runOnQueues(names, flags, { changes: true, run });
+}
+
+export function exportLines(names: string[], flags: PoisonFlags): Promise<void> {
+  const { output } = flags;
+  const isSeveral = isForSeveral(names, flags);
+  if (isSeveral && output === undefined)
+    throw new CommandError('each queue gets a file of its own; name a folder with --output', EXIT.usage);
+  const run: PoisonAction['run'] = async (poison, queue, options) => {
+    const result = await (output === undefined
+      ? poison.export(queue, (line) => print([line]), options)
+      : exportingTo(fileFor(queue, output, isSeveral), (write) => poison.export(queue, write, options)));
+    const lines = summary(result, (messages) => `Exported ${messages} ${from(result)}.`);
+    return { result, lines, isAside: output === undefined };
+  };
+  return runOnQueues(names, flags, { changes: false, run });
+}
+
+export function purge(names: string[], flags: PoisonFlags): Promise<void> {
+  if (!flags.yes)
+    throw new CommandError(
+      'purge deletes messages for good; add --yes, and --output FILE to keep a copy',
+      EXIT.usage,
+    );
+  const run: PoisonAction['run'] = async (poison, queue, options) => {
+    const file = flags.output && fileFor(queue, flags.output, isForSeveral(names, flags));
+    const result = await (file
+      ? savingTo(file, (save) => poison.purge(queue, { ...options, save }))
+      : poison.purge(queue, options));
+    const saved = file && result.count > 0 ? `, after saving to ${file}` : '';
+    return { result, lines: summary(result, (messages) => `Purged ${messages} ${from(result)}${saved}.`) };
+  };
+  return runOnQueues(names, flags, { changes: true, run });
+}
+
+export async function importLines(name: string, file: string, flags: PoisonFlags): Promise<void> {
+  const { dryRun = false } = flags;
+  requireUrl(flags.url);
+  if (file === '-' && process.stdin.isTTY) throw new CommandError('name the file to import', EXIT.usage);
+  const result = await readingFrom(file, (lines) =>
+    withBroker(flags, async (host) => {
+      const [{ queue, location }] = (await findTargets([name], flags, host)) as [PoisonTarget];
+      const options = { ...location, signal: interruption(), onProgress: progressReporter() };
+      const checked = await host.poison
+        .import(queue, lines(), { ...options, dryRun: true })
+        .catch((error: unknown) => {
+          throw hasCode(error, 'INVALID_MESSAGE', 'NOT_FOUND')
+            ? new CommandError(`${errorText(error)}. Nothing was imported.`)
+            : error;
+        });
+      return dryRun ? checked : host.poison.import(queue, lines(), options);
+    }),
+  );
+  const line = `${dryRun ? 'Would import' : 'Imported'} ${counted(result.count, 'message')} into "${result.poisonQueue}".`;
+  await (flags.json ? printJson({ ...result, dryRun }) : print([line]));
+}

@@ -1,0 +1,71 @@
+import { appQueues } from '../inspection/app-status.js';
+import { ManagementStatus } from '../inspection/management-status.js';
+import { QueueCounter } from '../inspection/queue-counter.js';
+import type { PoisonLocation } from '../poison/poison-options.js';
+import type { ExtensionHost } from '../runtime/extension.js';
+import { poisonQueueName } from '../topology/side-queues.js';
+import { loadConnection } from './app-access.js';
+import { CommandError, EXIT } from './exit.js';
+import { managementApi } from './management-access.js';
+import type { PoisonFlags } from './poison-flags.js';
+import { note } from './terminal.js';
+
+/** A work queue that a command is about, and where its parked messages are. */
+export interface PoisonTarget {
+  readonly queue: string;
+  readonly location: PoisonLocation;
+}
+
+export function checkTargets(names: readonly string[], flags: PoisonFlags): void {
+  const refuse = (problem: string): never => {
+    throw new CommandError(problem, EXIT.usage);
+  };
+  if (!flags.all) return names.length === 0 ? refuse('name a work queue, or give --all') : undefined;
+  if (names.length > 0) refuse('--all covers every queue; leave out the names, or --all');
+  if (flags.poisonQueue !== undefined)
+    refuse('--all finds the poison queues itself; leave out --poison-queue');
+  if (!flags.managementUrl?.trim() && flags.app === undefined)
+    refuse('AMQP cannot list queues, so --all needs --management-url or --app');
+}
+
+/** The queues that were named, or with `--all` those that have parked messages. */
+export async function findTargets(
+  names: readonly string[],
+  flags: PoisonFlags,
+  host: ExtensionHost,
+): Promise<PoisonTarget[]> {
+  const plans = flags.app === undefined ? undefined : (await loadConnection(flags.app, flags)).queues;
+  const ofApp = plans && appQueues(plans);
+  const targetOf = (queue: string): PoisonTarget => ({
+    queue,
+    location: {
+      poisonQueue: flags.poisonQueue ?? ofApp?.find(({ name }) => name === queue)?.poisonQueue ?? undefined,
+      republishExchange:
+        flags.republishExchange ?? plans?.find((plan) => plan.queue === queue)?.options.republishExchange,
+    },
+  });
+  const counter = new QueueCounter(host);
+  if (!flags.all) {
+    const meant = (name: string): Promise<string> | string =>
+      flags.poisonQueue ? name : workQueueOf(name, counter);
+    return [...new Set(await Promise.all(names.map(async (name) => meant(name))))].map(targetOf);
+  }
+
+  const known = ofApp ?? (await new ManagementStatus(managementApi(flags)).read()).queues;
+  // The management API's counts are seconds old, so the broker is asked again.
+  const targets = known.map(async ({ name, poisonQueue }) => {
+    const count = poisonQueue === null ? 'missing' : await counter.count(poisonQueue);
+    const isEmpty =
+      count === 'missing' || (count !== 'forbidden' && count.messageCount + count.consumerCount === 0);
+    return isEmpty ? [] : [targetOf(name)];
+  });
+  return (await Promise.all(targets)).flat();
+}
+
+/** People paste the poison queue's name from an alert. It is taken as written only if it has a poison queue itself. */
+async function workQueueOf(name: string, counter: QueueCounter): Promise<string> {
+  const queue = /^(.+)\.poison$/s.exec(name)?.[1];
+  if (queue === undefined || typeof (await counter.count(poisonQueueName(name))) === 'object') return name;
+  note(`"${name}" is the poison queue of "${queue}", so the command goes on with that queue.`);
+  return queue;
+}

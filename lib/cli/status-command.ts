@@ -1,0 +1,78 @@
+import type { Command } from 'commander';
+import { AppStatus, appQueues } from '../inspection/app-status.js';
+import { ManagementStatus } from '../inspection/management-status.js';
+import type { Status } from '../inspection/status.js';
+import { errorText } from '../logging/text.js';
+import { hasCode } from '../message/errors.js';
+import { addAppOptions, type AppFlags, appOption, loadConnection } from './app-access.js';
+import { addBrokerOptions, requireUrl, withBroker } from './broker-access.js';
+import { CommandError, EXIT } from './exit.js';
+import { addManagementOptions, managementApi, type ManagementFlags } from './management-access.js';
+import { wholeNumber } from './option-values.js';
+import { statusLines } from './status-views.js';
+import { counted, print, printJson } from './terminal.js';
+
+interface Flags extends ManagementFlags, AppFlags {
+  app?: string;
+  json?: boolean;
+  limit?: number;
+  strict?: boolean;
+}
+
+const EXAMPLES = `
+Examples:
+  warren status --management-url https://rabbit.example.com:15671
+  warren status --app dist/app.module.js`;
+
+export function addStatusCommand(program: Command): void {
+  const command = program
+    .command('status')
+    .description('show every work queue, worst first, and what needs a person')
+    .option('--json', 'print the status as JSON')
+    .option('--limit <count>', 'print only the worst so many queues', wholeNumber)
+    .option('--strict', 'fail on warnings too');
+  addAppOptions(addManagementOptions(addBrokerOptions(command)).addOption(appOption()))
+    .addHelpText('after', EXAMPLES)
+    .action(status);
+}
+
+async function status(flags: Flags): Promise<void> {
+  const result = await readStatus(flags);
+  await (flags.json
+    ? printJson({ ...result, queues: result.queues.slice(0, flags.limit) })
+    : print(statusLines(result, flags.limit)));
+  const failing = result.queues.filter(({ severity }) =>
+    flags.strict ? severity !== 'ok' : severity === 'critical',
+  );
+  if (failing.length > 0)
+    throw new CommandError(
+      `${counted(failing.length, 'queue')} ${failing.length === 1 ? 'needs' : 'need'} a person`,
+      EXIT.attention,
+    );
+  if (result.queues.length > 0 && result.queues.every(({ ready }) => ready === null))
+    throw new CommandError('no queue could be counted, so their state is unknown');
+}
+
+async function readStatus(flags: Flags): Promise<Status> {
+  const api = flags.managementUrl?.trim() ? managementApi(flags) : undefined;
+  if (!api && flags.app === undefined) {
+    const ways = 'give --management-url (or set RABBITMQ_MANAGEMENT_URL), or name an app with --app';
+    throw new CommandError(`AMQP cannot list queues; ${ways}`, EXIT.usage);
+  }
+  if (!api) requireUrl(flags.url);
+  const queues =
+    flags.app === undefined ? undefined : appQueues((await loadConnection(flags.app, flags)).queues);
+  const overAmqp = (): Promise<Status> => withBroker(flags, (host) => new AppStatus(host, queues).read());
+  if (!api) return overAmqp();
+  try {
+    return await new ManagementStatus(api, queues).read();
+  } catch (error) {
+    if (!hasCode(error, 'ACCESS_REFUSED', 'UNREACHABLE')) throw error;
+    if (!queues || !flags.url)
+      throw new CommandError(
+        `${errorText(error)}. Without the API, --app and --url give the counts of one app`,
+      );
+    const counts = await overAmqp();
+    return { ...counts, notes: [`${errorText(error)}. So no policy was checked.`, ...counts.notes] };
+  }
+}

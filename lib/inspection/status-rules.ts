@@ -1,0 +1,93 @@
+import type { Finding, Status, WaitQueueStatus, WorkQueueStatus } from './status.js';
+
+/** A work queue as one source has read it, before it is ranked. */
+export interface QueueReading {
+  readonly queue: Omit<WorkQueueStatus, 'severity' | 'waiting'>;
+  /** What only that source can find. */
+  readonly findings: readonly Finding[];
+}
+
+const RANK = { critical: 0, warning: 1, ok: 2 } as const;
+const WAIT_QUEUE = /^(.+)\.wait\.(\d+)$/s;
+
+/** The work queue and the delay that a wait queue's name states. */
+export function parseWaitQueue(name: string): { queue: string; delayMs: number } | undefined {
+  const [, queue, delay] = WAIT_QUEUE.exec(name) ?? [];
+  return queue === undefined ? undefined : { queue, delayMs: Number(delay) };
+}
+
+/** A name as one word of a shell command, for the remedies that people paste. */
+export function shellWord(name: string): string {
+  return /^[\w.:/@+=][\w.:/@+=-]*$/.test(name) ? name : `'${name.replaceAll("'", `'\\''`)}'`;
+}
+
+/** Adds the findings that follow from the counts, and puts the worst first. */
+export function statusOf(
+  source: Status['source'],
+  readings: readonly QueueReading[],
+  notes: string[],
+): Status {
+  const ranked = readings
+    .map(({ queue, findings: own }) => {
+      const findings = [...countFindings(queue), ...own].sort((a, b) => RANK[a.severity] - RANK[b.severity]);
+      const waitQueues = queue.waitQueues.toSorted((a, b) => a.delayMs - b.delayMs);
+      const severity: WorkQueueStatus['severity'] = findings[0]?.severity ?? 'ok';
+      return { queue: { ...queue, severity, waiting: sumOf(waitQueues), waitQueues }, findings };
+    })
+    .sort((a, b) => worstFirst(a.queue, b.queue));
+  const findings = ranked
+    .flatMap((item) => item.findings)
+    .sort((a, b) => RANK[a.severity] - RANK[b.severity]);
+  return {
+    source,
+    takenAt: new Date().toISOString(),
+    needsAttention: findings[0]?.severity === 'critical',
+    queues: ranked.map(({ queue }) => queue),
+    findings,
+    notes,
+  };
+}
+
+function sumOf(waitQueues: readonly WaitQueueStatus[]): number | null {
+  if (waitQueues.some(({ messages }) => messages === null)) return null;
+  return waitQueues.reduce((sum, { messages }) => sum + (messages ?? 0), 0);
+}
+
+function worstFirst(a: WorkQueueStatus, b: WorkQueueStatus): number {
+  const more = (count: 'parked' | 'ready' | 'waiting'): number => (b[count] ?? 0) - (a[count] ?? 0);
+  return (
+    RANK[a.severity] - RANK[b.severity] ||
+    more('parked') ||
+    more('ready') ||
+    more('waiting') ||
+    (a.name < b.name ? -1 : 1)
+  );
+}
+
+function countFindings({ name, consumers, ready, parked, poisonQueue }: QueueReading['queue']): Finding[] {
+  const findings: Finding[] = [];
+  const messages = (count: number): string => (count === 1 ? '1 message is' : `${count} messages are`);
+  if (parked && poisonQueue !== null) {
+    const location = poisonQueue === `${name}.poison` ? '' : ` --poison-queue ${shellWord(poisonQueue)}`;
+    findings.push({
+      severity: 'critical',
+      kind: 'parked',
+      queue: name,
+      on: poisonQueue,
+      problem: `${messages(parked)} parked in "${poisonQueue}".`,
+      remedy: `See why with: warren poison list ${shellWord(name)}${location}`,
+    });
+  }
+  if (ready && consumers === 0) {
+    findings.push({
+      severity: 'critical',
+      kind: 'no-consumer',
+      queue: name,
+      on: name,
+      problem: `${messages(ready)} ready in "${name}", which has no consumer.`,
+      remedy:
+        "Start its service, or read that service's health. Delete the queue if nothing uses it any more.",
+    });
+  }
+  return findings;
+}
