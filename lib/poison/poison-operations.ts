@@ -11,14 +11,16 @@ type Content = Pick<ParkedMessage, 'body' | 'properties'>;
 const QUICK_LOOK = { participle: 'read', isSlow: false, publishes: false, removes: false };
 
 /** In a poison queue that may be shared, a look also covers the messages that name no queue. */
-export function lookAt(access: PoisonQueueAccess, see: (message: ParkedMessage) => void): Operation {
+export function lookAt(access: PoisonQueueAccess, see: (message: ParkedMessage) => unknown): Operation {
   const concerns = ({ queue = access.queue }: ParkedMessage): boolean =>
     !access.mayBeShared || queue === access.queue;
   return { ...QUICK_LOOK, concerns, apply: (message) => void see(message) };
 }
 
 export function exportTo(access: PoisonQueueAccess, write: (line: string) => unknown): Operation {
-  const apply = async (message: ParkedMessage): Promise<void> => void (await write(toLine(message)));
+  const apply = async (message: ParkedMessage): Promise<void> => {
+    await write(toLine(message));
+  };
   return { ...lookAt(access, ignore), participle: 'exported', isSlow: true, apply };
 }
 

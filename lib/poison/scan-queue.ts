@@ -138,7 +138,8 @@ class Scan {
       return this.visitor.removes ? undefined : this.visitor.visit(message);
     }
     const action = await this.visitor.visit(message);
-    this.visitor.progress?.({ read: ++this.read, total: this.total });
+    this.read++;
+    this.visitor.progress?.({ read: this.read, total: this.total });
     return action;
   }
 

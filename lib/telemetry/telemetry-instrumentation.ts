@@ -1,7 +1,7 @@
 import { performance } from 'node:perf_hooks';
 import { type Attributes, context, ROOT_CONTEXT, SpanKind, trace, type Tracer } from '@opentelemetry/api';
 import type { RabbitError } from '../message/errors.js';
-import type { MessageContext, MessageProperties, OutgoingMessage } from '../message/message.js';
+import type { MessageContext, OutgoingMessage } from '../message/message.js';
 import type { OutcomeName } from '../message/outcome.js';
 import type { Instrumentation, AttemptInstrumentation, WatchedHandler } from '../message/instrumentation.js';
 import type { ExtensionHost } from '../runtime/extension.js';

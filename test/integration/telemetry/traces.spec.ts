@@ -21,7 +21,15 @@ import { RabbitTelemetryModule } from 'nestjs-warren/telemetry';
 import { concatMap, retry } from 'rxjs';
 import { expect, onTestFinished, test } from 'vitest';
 import { z } from 'zod';
-import { bootApp, bootModule, rawClient, testLogs, testVhost, until } from '../../support/index.js';
+import {
+  bootApp,
+  bootModule,
+  rawClient,
+  sharedBroker,
+  testLogs,
+  testVhost,
+  until,
+} from '../../support/index.js';
 import { bootTraced, startTracing } from '../../support/telemetry.js';
 
 const GetPrice = defineRpc<{ sku: string }, number>('pricing.get');
@@ -121,6 +129,8 @@ test('a span has the attributes of the conventions, and its message the W3C head
     [conventions.ATTR_MESSAGING_MESSAGE_ID]: messageId,
     [conventions.ATTR_MESSAGING_MESSAGE_CONVERSATION_ID]: 'c-1',
     [conventions.ATTR_MESSAGING_MESSAGE_BODY_SIZE]: 4,
+    [conventions.ATTR_SERVER_ADDRESS]: '127.0.0.1',
+    [conventions.ATTR_SERVER_PORT]: Number(new URL(sharedBroker().url).port),
     'messaging.system': 'rabbitmq',
     'warren.connection': 'default',
   });
@@ -217,6 +227,7 @@ test('failures mark their spans, and no span holds a payload, even when an error
     'publish nowhere: UNROUTABLE',
   ]);
   const call = await spans.one('call pricing.get');
+  expect(call.attributes[conventions.ATTR_RPC_STATUS_CODE]).toBe('NO_SUCH_SKU');
   expect(call.attributes[conventions.ATTR_RPC_RESPONSE_STATUS_CODE]).toBe('NO_SUCH_SKU');
   const recorded = JSON.stringify(spans.all().map((s) => [s.name, s.attributes, s.events, s.status]));
   expect(recorded).toContain('Cards.charge');
