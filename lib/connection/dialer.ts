@@ -3,6 +3,7 @@ import { hasCode, RabbitError } from '../message/errors.js';
 import type { Log } from '../logging/log.js';
 import { errorText } from '../logging/text.js';
 import type { ConnectionRole } from '../notices/notice.js';
+import { logFastPathOff } from '../transport/fast-path-log.js';
 import type { Endpoint, RawConnection, RawConnectionEvents, Transport } from '../transport/port.js';
 import { askProvider, type Credentials, type CredentialsProvider, keepSecretFresh } from './credentials.js';
 import { describeEndpoint } from './endpoints.js';
@@ -14,6 +15,7 @@ export interface DialSettings {
   readonly credentials: 'external' | CredentialsProvider | undefined;
   readonly heartbeatSeconds: number;
   readonly connectTimeoutMs: number;
+  readonly fastPath?: boolean;
 }
 
 export interface Dialed {
@@ -71,6 +73,8 @@ export class Dialer {
         endpoint: { ...endpoint, username, password },
         name: connectionName,
         role: this.role,
+        fastPath: this.settings.fastPath,
+        fastPathOff: (obstacle) => logFastPathOff(this.log, obstacle),
         tls,
         externalAuth: this.settings.credentials === 'external',
         heartbeatSeconds,

@@ -1,8 +1,18 @@
 import { refusal } from './errors.js';
 import type { MessageHeaders } from './message.js';
-import { fitsShort } from '../logging/text.js';
+import { MAX_SHORT_BYTES } from '../logging/text.js';
+import {
+  type EncodedField,
+  FIXED_BYTES,
+  isEncodedField,
+  NUMBER_TYPES,
+  Tag,
+  tagOfNumber,
+} from './wire/field-types.js';
+import { checkLayout, valueEnd } from './wire/table-layout.js';
+import { readValue } from './wire/table-reader.js';
 
-/** amqplib encodes a table in a buffer of this size. */
+/** The largest header table that is written. amqplib, which encodes when the fast path is off, takes no more. */
 export const MAX_TABLE_BYTES = 65_536;
 const MAX_TABLE_DEPTH = 32;
 
@@ -18,24 +28,20 @@ const isLong: Fits = (value) => {
 const isDecimal: Fits = (value) =>
   isPlainObject(value) && between(0, 255)(value.places) && between(0, 2 ** 32 - 1)(value.digits);
 
-/** The types that `{ '!': type, value }` may state, with their size on the wire. */
-const STATED_TYPES = new Map<unknown, readonly [bytes: number, fits: Fits]>(
-  (
-    [
-      [['byte', 'int8'], 1, between(-128, 127)],
-      [['unsignedbyte', 'uint8'], 1, between(0, 255)],
-      [['short', 'int16'], 2, between(-32_768, 32_767)],
-      [['unsignedshort', 'uint16'], 2, between(0, 65_535)],
-      [['int', 'int32'], 4, between(-(2 ** 31), 2 ** 31 - 1)],
-      [['unsignedint', 'uint32'], 4, between(0, 2 ** 32 - 1)],
-      [['long', 'int64'], 8, isLong],
-      [['timestamp'], 8, between(0, 2 ** 64)],
-      [['float'], 4, (value: unknown) => typeof value === 'number' && Number.isFinite(Math.fround(value))],
-      [['double', 'float64'], 8, Number.isFinite],
-      [['decimal'], 5, isDecimal],
-    ] as const
-  ).flatMap(([names, bytes, fits]) => names.map((name) => [name, [bytes, fits]] as const)),
-);
+/** What a number must be to fit each type that `{ '!': type, value }` may state. */
+const FITS: ReadonlyMap<number | undefined, Fits> = new Map<number, Fits>([
+  [Tag.byte, between(-128, 127)],
+  [Tag.unsignedByte, between(0, 255)],
+  [Tag.short, between(-32_768, 32_767)],
+  [Tag.unsignedShort, between(0, 65_535)],
+  [Tag.int, between(-(2 ** 31), 2 ** 31 - 1)],
+  [Tag.unsignedInt, between(0, 2 ** 32 - 1)],
+  [Tag.long, isLong],
+  [Tag.timestamp, between(0, 2 ** 64)],
+  [Tag.float, (value) => typeof value === 'number' && Number.isFinite(Math.fround(value))],
+  [Tag.double, Number.isFinite],
+  [Tag.decimal, isDecimal],
+]);
 
 export function isPlainObject(value: unknown): value is Record<string, unknown> {
   if (typeof value !== 'object' || value === null) return false;
@@ -51,19 +57,33 @@ export function isPlainObject(value: unknown): value is Record<string, unknown> 
 export function tableBytes(table: MessageHeaders, path: string = 'headers', depth: number = 0): number {
   let bytes = 4;
   for (const key of Object.keys(table)) {
-    if (table[key] === undefined) continue;
-    if (!fitsShort(key)) throw refusal('INVALID_MESSAGE', `A name in ${path} is longer than 255 bytes`);
-    bytes += 1 + Buffer.byteLength(key) + valueBytes(table[key], `${path}.${key}`, depth + 1);
+    const value = table[key];
+    if (value === undefined) continue;
+    const nameBytes = isEncodedField(value) ? encodedNameBytes(value, key) : Buffer.byteLength(key);
+    if (nameBytes > MAX_SHORT_BYTES) {
+      throw refusal('INVALID_MESSAGE', `A name in ${path} is longer than 255 bytes`);
+    }
+    // The path is built only for the rarer values, since this runs for every header of every message.
+    bytes += 1 + nameBytes + (scalarBytes(value) ?? valueBytes(value, `${path}.${key}`, depth + 1));
   }
   return bytes;
 }
 
-function valueBytes(value: unknown, path: string, depth: number): number {
+function scalarBytes(value: unknown): number | undefined {
   if (typeof value === 'string') return 5 + Buffer.byteLength(value);
+  if (typeof value === 'number') return Number.isFinite(value) ? taggedBytes(tagOfNumber(value)) : undefined;
   if (typeof value === 'boolean') return 2;
   if (value === null) return 1;
-  if (typeof value === 'number' && Number.isFinite(value)) return 1 + numberBytes(value);
-  if (Buffer.isBuffer(value)) return 5 + value.length;
+  return Buffer.isBuffer(value) ? 5 + value.length : undefined;
+}
+
+function taggedBytes(tag: number): number {
+  return 1 + (FIXED_BYTES[tag] as number);
+}
+
+function valueBytes(value: unknown, path: string, depth: number): number {
+  const scalar = scalarBytes(value);
+  if (scalar !== undefined) return scalar;
   if (depth > MAX_TABLE_DEPTH) {
     throw refusal('INVALID_MESSAGE', `${path} is nested more than ${MAX_TABLE_DEPTH} levels deep`);
   }
@@ -73,8 +93,14 @@ function valueBytes(value: unknown, path: string, depth: number): number {
   if (isPlainObject(value)) {
     if (!Object.hasOwn(value, '!')) return 1 + tableBytes(value, path, depth);
     if (value['!'] === 'table' && isPlainObject(value.value)) return 1 + tableBytes(value.value, path, depth);
-    const stated = STATED_TYPES.get(value['!']);
-    if (stated?.[1](value.value)) return 1 + stated[0];
+    const tag = value['!'] === 'decimal' ? Tag.decimal : NUMBER_TYPES.get(value['!']);
+    if (FITS.get(tag)?.(value.value)) return taggedBytes(tag as number);
+    const encoded = isEncodedField(value) ? Buffer.from(value.value, 'base64') : undefined;
+    if (encoded && isOneValue(encoded)) {
+      // What it holds must be writable too: the broker closes the connection over a NaN.
+      valueBytes(readValue(encoded, 0, 'plain'), path, depth);
+      return encoded.length;
+    }
   }
   throw refusal(
     'INVALID_MESSAGE',
@@ -82,12 +108,18 @@ function valueBytes(value: unknown, path: string, depth: number): number {
   );
 }
 
-function numberBytes(value: number): number {
-  if (!Number.isInteger(value)) return 8;
-  const magnitude = value < 0 ? -value - 1 : value;
-  if (magnitude < 2 ** 7) return 1;
-  if (magnitude < 2 ** 15) return 2;
-  return magnitude < 2 ** 31 ? 4 : 8;
+function isOneValue(bytes: Buffer): boolean {
+  try {
+    checkLayout(bytes, true);
+    return valueEnd(bytes, 0, bytes.length) === bytes.length;
+  } catch {
+    return false;
+  }
+}
+
+function encodedNameBytes({ name }: EncodedField, key: string): number {
+  if (name === undefined) return Buffer.byteLength(key);
+  return typeof name === 'string' ? Buffer.from(name, 'base64').length : Infinity;
 }
 
 /** A deep copy, so that later changes by the user do not reach a message that is still to be written. */

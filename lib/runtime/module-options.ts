@@ -78,4 +78,9 @@ export interface RabbitModuleOptions extends AddressOptions {
   globalEnhancers?: boolean;
   /** With `false`, failure lines show the start of the body. Default `true`. */
   redactPayload?: boolean;
+  /**
+   * With `false`, amqplib encodes and decodes every message. That is slower, and a copy of a message may then change
+   * the types of numbers in its headers. Default `true`, unless the environment has `WARREN_FAST_PATH=off`.
+   */
+  fastPath?: boolean;
 }

@@ -168,6 +168,7 @@ const optionsParser: OptionParser<Checked> = fields<Checked>({
     isObject(value) && value.constructor !== Object ? value : correlationFields(value, ...where),
   globalEnhancers: flag,
   redactPayload: flag,
+  fastPath: flag,
 });
 
 /** A wrong option adds to `problems` and takes its default, so that the handlers can still be checked. */

@@ -38,6 +38,10 @@ export interface ConnectRequest {
   readonly heartbeatSeconds: number;
   /** The deadline of the handshake, and of each later operation. */
   readonly timeoutMs: number;
+  /** With `false`, the client library's own codec carries the messages. By default `WARREN_FAST_PATH` decides. */
+  readonly fastPath?: boolean;
+  /** Called when the connection does not use the fast path, with the obstacle unless it was turned off. */
+  fastPathOff?(obstacle: string | undefined): void;
   /** Abandons the handshake. */
   readonly signal: AbortSignal;
 }

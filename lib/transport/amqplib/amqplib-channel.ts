@@ -1,11 +1,11 @@
 import type { Channel as Native, Message, Options } from 'amqplib';
-import { RabbitError, refusal } from '../../message/errors.js';
-import { MAX_TABLE_BYTES, tableBytes } from '../../message/field-table.js';
-import type { IncomingMessage, MessageProperties, OutgoingMessage } from '../../message/message.js';
+import { RabbitError } from '../../message/errors.js';
+import type { IncomingMessage, OutgoingMessage } from '../../message/message.js';
 import { ignore, within } from '../../async/waiting.js';
 import { channelError, connectionLost } from './amqplib-errors.js';
-import { type FastWriter, transactionMethod } from './amqplib-internals.js';
-import type { ConfirmFields } from '../frames/field-decoder.js';
+import { transactionMethod } from './amqplib-internals.js';
+import type { ContentPath, ContentPathFactory } from './content-path.js';
+import { incoming } from './standard-path.js';
 import type {
   BindingSpec,
   Channel,
@@ -20,10 +20,9 @@ import type {
 /** What a channel needs to know of its connection. */
 export interface ChannelHost {
   readonly timeoutMs: number;
-  readonly frameLimit: number;
   readonly failure: RabbitError | undefined;
   readonly isBlocked: boolean;
-  readonly writer: FastWriter | undefined;
+  readonly contentPath: ContentPathFactory;
 }
 
 export const MAX_CLOSE_MS = 2000;
@@ -36,7 +35,7 @@ export class AmqplibChannel implements Channel {
   private reportDue: boolean = false;
   private readonly consumers: Map<string, ConsumeRequest> = new Map();
   private lastTag: number = 0;
-  private readonly publishFast: ((message: OutgoingMessage) => boolean) | undefined;
+  private readonly content: ContentPath;
 
   constructor(
     private readonly channel: Native,
@@ -44,7 +43,15 @@ export class AmqplibChannel implements Channel {
     private readonly events: ChannelEvents,
     private readonly host: ChannelHost,
   ) {
-    this.publishFast = mode === 'plain' ? undefined : host.writer?.publisherFor(channel);
+    this.content = host.contentPath(channel, {
+      delivered: (consumerTag, message) => this.deliver(consumerTag, message),
+      returned: ({ exchange, routingKey, body, properties }) => {
+        if (this.state === 'open') events.returned?.({ exchange, routingKey, body, properties });
+      },
+      confirmed: (sequence, multiple, accepted) => {
+        if (this.state === 'open') events.confirmed?.(sequence, multiple, accepted);
+      },
+    });
     channel.on('error', (error: unknown) => (this.failure ??= channelError(error) ?? connectionLost(error)));
     this.ended = new Promise((resolve) => {
       channel.on('close', () => {
@@ -55,16 +62,8 @@ export class AmqplibChannel implements Channel {
         if (unasked) queueMicrotask(() => events.closed?.(this.cause()));
       });
     });
-    channel.on('return', ({ fields, content, properties }: Message) => {
-      const { exchange, routingKey } = fields;
-      events.returned?.({ exchange, routingKey, body: content, properties: properties as MessageProperties });
-    });
     this.takeOverCancels();
     if (mode === 'written') channel.on('drain', () => this.reportWritten());
-    if (mode === 'confirm') {
-      channel.on('ack', (ack: ConfirmFields) => events.confirmed?.(ack.deliveryTag, ack.multiple, true));
-      channel.on('nack', (nack: ConfirmFields) => events.confirmed?.(nack.deliveryTag, nack.multiple, false));
-    }
   }
 
   get isOpen(): boolean {
@@ -130,30 +129,22 @@ export class AmqplibChannel implements Channel {
     this.consumers.delete(consumerTag);
   }
 
-  async get(queue: string): Promise<IncomingMessage | undefined> {
-    const message = await this.ask(`get from "${queue}"`, (c) => c.get(queue));
-    return message ? incoming(message) : undefined;
+  get(queue: string): Promise<IncomingMessage | undefined> {
+    return this.ask(`get from "${queue}"`, () => this.content.get(queue));
   }
 
   ack(deliveryTag: number, multiple: boolean): void {
-    if (this.state === 'open') this.channel.ack({ fields: { deliveryTag } } as Message, multiple);
+    if (this.state === 'open') this.content.ack(deliveryTag, multiple);
   }
 
   reject(deliveryTag: number, requeue: boolean): void {
     // A nack, since newer brokers count a reject as a failed delivery.
-    if (this.state === 'open') this.channel.nack({ fields: { deliveryTag } } as Message, false, requeue);
+    if (this.state === 'open') this.content.nack(deliveryTag, requeue);
   }
 
   publish(message: OutgoingMessage): void {
     if (this.state !== 'open') throw this.cause();
-    const { exchange, routingKey, body, properties, mandatory } = message;
-    const { headers, timestamp = 0 } = properties;
-    if (headers && this.host.frameLimit < 2 * MAX_TABLE_BYTES) this.checkFitsFrame(properties);
-    // Object.assign, since on Node 20 a spread with a further key makes a new hidden class each time.
-    const hasRoom =
-      this.publishFast && !headers && Number.isSafeInteger(timestamp)
-        ? this.publishFast(message)
-        : this.channel.publish(exchange, routingKey, body, Object.assign({ mandatory }, properties));
+    const hasRoom = this.content.publish(message);
     this.published++;
     if (this.mode !== 'written' || !hasRoom || this.reportDue) return;
     this.reportDue = true;
@@ -169,6 +160,7 @@ export class AmqplibChannel implements Channel {
   }
 
   native(): Native {
+    this.content.release();
     return this.channel;
   }
 
@@ -179,6 +171,18 @@ export class AmqplibChannel implements Channel {
     }
     // A blocked connection is not read, so no answer would come.
     if (!this.host.isBlocked) await within(this.ended, Math.min(this.host.timeoutMs, MAX_CLOSE_MS), ignore);
+  }
+
+  private deliver(consumerTag: string, message: IncomingMessage): void {
+    if (this.state !== 'open') return;
+    try {
+      const consumer = this.consumers.get(consumerTag);
+      if (!consumer) throw new Error(`a message came for the unknown consumer "${consumerTag}"`);
+      consumer.delivered(message);
+    } catch (error) {
+      // Closing the channel hands the message back, and spares the connection's other channels.
+      this.fail(connectionLost(error));
+    }
   }
 
   /** amqplib forgets a consumer at its first cancel, and ends the connection when another comes for that tag. */
@@ -201,15 +205,6 @@ export class AmqplibChannel implements Channel {
     if (this.state === 'open') this.events.confirmed?.(this.published, true, true);
   }
 
-  /** Properties cannot span frames, and a frame that is too large closes the connection. */
-  private checkFitsFrame({ headers = {}, ...rest }: MessageProperties): void {
-    if (tableBytes(headers) + tableBytes(rest) + 32 <= this.host.frameLimit) return;
-    throw refusal(
-      'TOO_LARGE',
-      `The headers do not fit the connection's frame size of ${this.host.frameLimit} bytes`,
-    );
-  }
-
   private cause(error?: unknown): RabbitError {
     return this.failure ?? this.host.failure ?? connectionLost(error);
   }
@@ -217,16 +212,18 @@ export class AmqplibChannel implements Channel {
   private async ask<T>(what: string, operation: (channel: Native) => Promise<T>): Promise<T> {
     try {
       return await within(operation(this.channel), this.host.timeoutMs, () => {
-        throw this.giveUp(what);
+        // The next operation would wait behind the unanswered one, so the channel is of no more use.
+        throw this.fail(
+          new RabbitError('TIMEOUT', `The broker did not ${what} within ${this.host.timeoutMs} ms`),
+        );
       });
     } catch (error) {
       throw error instanceof RabbitError ? error : (channelError(error) ?? this.cause(error));
     }
   }
 
-  /** The next operation would wait behind the unanswered one, so the channel is of no more use. */
-  private giveUp(what: string): RabbitError {
-    const error = new RabbitError('TIMEOUT', `The broker did not ${what} within ${this.host.timeoutMs} ms`);
+  /** Closes the channel over a failure on our side, and reports it as if the broker had closed it. */
+  private fail(error: RabbitError): RabbitError {
     if (this.state !== 'open') return error;
     this.failure = error;
     void this.close();
@@ -241,15 +238,4 @@ function status({
   consumerCount,
 }: { queue: string } & Omit<QueueStatus, 'name'>): QueueStatus {
   return { name: queue, messageCount, consumerCount };
-}
-
-function incoming({ fields, content, properties }: Message): IncomingMessage {
-  return {
-    exchange: fields.exchange,
-    routingKey: fields.routingKey,
-    body: content,
-    properties: properties as MessageProperties,
-    deliveryTag: fields.deliveryTag,
-    redelivered: fields.redelivered,
-  };
 }

@@ -1,10 +1,15 @@
 import { setMaxListeners } from 'node:events';
+import type { OnReadOpts } from 'node:net';
 import { type ChannelModel, connect, credentials } from 'amqplib';
 import { RabbitError } from '../../message/errors.js';
 import { ignore, onAbort, within } from '../../async/waiting.js';
 import { AmqplibChannel, type ChannelHost, MAX_CLOSE_MS } from './amqplib-channel.js';
 import { connectionLost, handshakeError, openChannelError } from './amqplib-errors.js';
-import { FastReader, type FastWriter, fastWriter, frameLimit, keepLongsExact } from './amqplib-internals.js';
+import { frameLimit } from './amqplib-internals.js';
+import type { ContentPathFactory } from './content-path.js';
+import { FastPath, fastPathObstacle } from './fast-path.js';
+import { SocketReader } from './socket-reader.js';
+import { standardPath } from './standard-path.js';
 import type {
   Channel,
   ChannelEvents,
@@ -24,10 +29,14 @@ export const amqplibTransport: Transport = {
     const { host, port } = request.endpoint;
     try {
       request.signal.throwIfAborted();
-      const reader = new FastReader();
-      const raw = handshake(request, socket.signal, reader).then((model) => {
-        reader.offer(model);
-        return new AmqplibConnection(model, request, socket, events);
+      const wantsFastPath = request.fastPath ?? process.env.WARREN_FAST_PATH !== 'off';
+      const reader = wantsFastPath ? new SocketReader() : undefined;
+      const raw = handshake(request, socket.signal, reader?.onread).then((model) => {
+        reader?.handshakeEnded();
+        const obstacle = reader && fastPathObstacle(reader);
+        const fastPath = reader && !obstacle ? new FastPath(model, reader) : undefined;
+        if (!fastPath) request.fastPathOff?.(obstacle);
+        return new AmqplibConnection(model, fastPath, request, socket, events);
       });
       return await within(raw, request.timeoutMs, () => {
         throw new RabbitError(
@@ -44,7 +53,11 @@ export const amqplibTransport: Transport = {
   },
 };
 
-function handshake(request: ConnectRequest, signal: AbortSignal, reader: FastReader): Promise<ChannelModel> {
+function handshake(
+  request: ConnectRequest,
+  signal: AbortSignal,
+  onread: OnReadOpts | undefined,
+): Promise<ChannelModel> {
   const { endpoint } = request;
   const address = {
     protocol: endpoint.secure ? 'amqps' : 'amqp',
@@ -62,7 +75,7 @@ function handshake(request: ConnectRequest, signal: AbortSignal, reader: FastRea
     ...request.tls,
     ...(request.externalAuth && { credentials: credentials.external() }),
     noDelay: true,
-    onread: reader.onread,
+    onread,
     signal,
     clientProperties: { connection_name: request.name, connection_role: request.role },
   };
@@ -72,24 +85,23 @@ function handshake(request: ConnectRequest, signal: AbortSignal, reader: FastRea
 class AmqplibConnection implements RawConnection, ChannelHost {
   readonly serverVersion: string;
   readonly timeoutMs: number;
-  readonly frameLimit: number;
   failure: RabbitError | undefined;
   isBlocked: boolean = false;
-  readonly writer: FastWriter | undefined;
+  readonly contentPath: ContentPathFactory;
   private readonly ended: Promise<void>;
   private closing: Promise<void> | undefined;
 
   constructor(
     private readonly model: ChannelModel,
+    private readonly fastPath: FastPath | undefined,
     request: ConnectRequest,
     private readonly socket: AbortController,
     events: RawConnectionEvents,
   ) {
     this.serverVersion = String(model.connection.serverProperties?.version ?? '');
     this.timeoutMs = request.timeoutMs;
-    this.frameLimit = frameLimit(model);
-    this.writer = fastWriter(model);
-    keepLongsExact(model);
+    this.contentPath = (channel, listener) =>
+      fastPath ? fastPath.forChannel(channel, listener) : standardPath(channel, listener, frameLimit(model));
     model.on('error', (error: unknown) => (this.failure ??= connectionLost(error)));
     model.on('blocked', (reason: string) => {
       this.isBlocked = true;
@@ -139,7 +151,7 @@ class AmqplibConnection implements RawConnection, ChannelHost {
 
   private async shutDown(): Promise<void> {
     await Promise.resolve();
-    this.writer?.flush();
+    this.fastPath?.stop();
     this.model.close().catch(ignore);
     await within(this.ended, Math.min(this.timeoutMs, MAX_CLOSE_MS), ignore);
     this.socket.abort();

@@ -1,70 +1,88 @@
-import type { ConsumeMessageFields } from 'amqplib';
-import type { MessageProperties } from '../../message/message.js';
+import {
+  type PropertyBytes,
+  receivedProperties,
+  type TextProperty,
+  type WireProperties,
+} from '../../message/received-properties.js';
+import { checkLayout } from '../../message/wire/table-layout.js';
+import { isExactText } from '../../message/wire/table-reader.js';
 import { Flag } from './frame-layout.js';
 
-export interface ConfirmFields {
-  deliveryTag: number;
-  multiple: boolean;
-}
+/** Strings that tend to repeat from message to message. The decoder remembers the last one in each slot. */
+export const Slot = {
+  consumerTag: 0,
+  exchange: 1,
+  routingKey: 2,
+  contentType: 3,
+  expiration: 4,
+  type: 5,
+  appId: 6,
+  /** The message id is often the same as the correlation id. */
+  id: 7,
+  replyTo: 8,
+  other: 9,
+} as const;
 
-/** Strings that tend to repeat from message to message, each with a place among the recent ones. */
-const [CONSUMER_TAG, EXCHANGE, ROUTING_KEY, CONTENT_TYPE, EXPIRATION, TYPE, APP_ID, ID] = [
-  0, 1, 2, 3, 4, 5, 6, 7,
-];
 const NO_BYTES = Buffer.alloc(0);
 
-/**
- * Reads the fields of the frames that every message brings, to the same values as amqplib, but without its views
- * and big integers. It does not watch the frame's end: the caller compares that with `at` afterwards.
- */
+/** Reads the fields of one frame at a time. What it returns shares no memory with the frame. */
 export class FieldDecoder {
-  at: number = 0;
   private bytes: Buffer = NO_BYTES;
-  private readonly recent: string[] = Array.from({ length: ID + 1 }, () => '');
+  private at: number = 0;
+  private end: number = 0;
+  private readonly recent: string[] = Object.keys(Slot).map(() => '');
+  private propertyBytes: PropertyBytes | undefined;
 
-  start(bytes: Buffer, at: number): void {
+  /** The frame's payload is from `at` up to `end`. */
+  start(bytes: Buffer, at: number, end: number): void {
     this.bytes = bytes;
     this.at = at;
+    this.end = end;
   }
 
-  delivery(): ConsumeMessageFields {
-    return {
-      consumerTag: this.repeated(CONSUMER_TAG),
-      deliveryTag: this.uint64(),
-      redelivered: (this.uint8() & 1) === 1,
-      exchange: this.repeated(EXCHANGE),
-      routingKey: this.repeated(ROUTING_KEY),
-    };
+  /** Throws unless the fields that were read took exactly the payload. Trust what was read only after this. */
+  finish(): void {
+    if (this.at !== this.end) throw new Error('A frame is malformed: its fields do not match its size');
   }
 
-  confirm(): ConfirmFields {
-    return { deliveryTag: this.uint64(), multiple: (this.uint8() & 1) === 1 };
-  }
-
-  /** `undefined` for a message with headers, whose table is not read here. */
-  properties(): (MessageProperties & { clusterId?: string }) | undefined {
+  /** The same keys and values as amqplib gives. The header table is checked here, and decoded when it is read. */
+  properties(): WireProperties {
     const flags = this.uint16();
     if (flags === 0) return {};
-    const contentType = flags & Flag.contentType ? this.repeated(CONTENT_TYPE) : undefined;
-    const contentEncoding = flags & Flag.contentEncoding ? this.text() : undefined;
-    if (flags & Flag.headers && this.uint32() > 0) return undefined;
-    return {
+    this.propertyBytes = undefined;
+    const contentType = flags & Flag.contentType ? this.text(Slot.contentType, 'contentType') : undefined;
+    const contentEncoding =
+      flags & Flag.contentEncoding ? this.text(Slot.other, 'contentEncoding') : undefined;
+    const table = flags & Flag.headers ? this.table() : undefined;
+    const values: WireProperties = {
       contentType,
       contentEncoding,
       headers: flags & Flag.headers ? {} : undefined,
       deliveryMode: flags & Flag.deliveryMode ? this.uint8() : undefined,
       priority: flags & Flag.priority ? this.uint8() : undefined,
-      correlationId: flags & Flag.correlationId ? this.repeated(ID) : undefined,
-      replyTo: flags & Flag.replyTo ? this.text() : undefined,
-      expiration: flags & Flag.expiration ? this.repeated(EXPIRATION) : undefined,
-      // Often the same as the correlation id.
-      messageId: flags & Flag.messageId ? this.repeated(ID) : undefined,
-      timestamp: flags & Flag.timestamp ? this.uint64() : undefined,
-      type: flags & Flag.type ? this.repeated(TYPE) : undefined,
-      userId: flags & Flag.userId ? this.text() : undefined,
-      appId: flags & Flag.appId ? this.repeated(APP_ID) : undefined,
-      clusterId: flags & Flag.clusterId ? this.text() : undefined,
+      correlationId: flags & Flag.correlationId ? this.text(Slot.id, 'correlationId') : undefined,
+      replyTo: flags & Flag.replyTo ? this.text(Slot.replyTo, 'replyTo') : undefined,
+      expiration: flags & Flag.expiration ? this.text(Slot.expiration, 'expiration') : undefined,
+      messageId: flags & Flag.messageId ? this.text(Slot.id, 'messageId') : undefined,
+      timestamp: flags & Flag.timestamp ? this.timestamp() : undefined,
+      type: flags & Flag.type ? this.text(Slot.type, 'type') : undefined,
+      userId: flags & Flag.userId ? this.text(Slot.other, 'userId') : undefined,
+      appId: flags & Flag.appId ? this.text(Slot.appId, 'appId') : undefined,
+      clusterId: flags & Flag.clusterId ? this.text(Slot.other, 'clusterId') : undefined,
     };
+    const properties = this.propertyBytes;
+    return table || properties ? receivedProperties(values, { table, properties }) : values;
+  }
+
+  /** The entries of a field table, or `undefined` for an empty one. */
+  table(): Buffer | undefined {
+    const length = this.uint32();
+    if (length === 0) return undefined;
+    if (this.at + length > this.end)
+      throw new Error('A header table is malformed: it is longer than its frame');
+    const table = this.copy(this.at, (this.at += length));
+    checkLayout(table);
+    return table;
   }
 
   uint8(): number {
@@ -84,23 +102,38 @@ export class FieldDecoder {
     return high === 0 ? this.uint32() : high * 2 ** 32 + this.uint32();
   }
 
-  private text(): string {
-    const length = this.uint8();
-    return this.bytes.toString('utf8', this.at, (this.at += length));
-  }
-
-  /** Comparing with the last one costs less than making a string, and than hashing a new one later. */
-  private repeated(place: number): string {
+  /** A short string. Comparing it with the slot's last one costs less than making a new string and hashing it. */
+  text(slot: number, property?: TextProperty): string {
     const { bytes, at } = this;
-    const last = this.recent[place] ?? '';
-    let left = bytes[at] === last.length ? last.length : -1;
+    const last = this.recent[slot] as string;
+    const length = this.uint8();
+    this.at += length;
+    let left = length === last.length ? length : -1;
     for (
       let code: number;
       left > 0 && (code = last.charCodeAt(left - 1)) < 0x80 && code === bytes[at + left];
-    )
+    ) {
       left--;
-    if (left !== 0) return (this.recent[place] = this.text());
-    this.at += 1 + last.length;
-    return last;
+    }
+    if (left === 0) return last;
+    const text = (this.recent[slot] = bytes.toString('utf8', at + 1, this.at));
+    if (property && !isExactText(text, bytes, at + 1, this.at)) this.keep(property, at + 1);
+    return text;
+  }
+
+  private timestamp(): number {
+    const seconds = this.uint64();
+    if (seconds > Number.MAX_SAFE_INTEGER) this.keep('timestamp', this.at - 8);
+    return seconds;
+  }
+
+  private keep(property: keyof PropertyBytes, start: number): void {
+    (this.propertyBytes ??= {})[property] = this.copy(start, this.at);
+  }
+
+  private copy(start: number, end: number): Buffer {
+    const copy = Buffer.allocUnsafe(end - start);
+    this.bytes.copy(copy, 0, start, end);
+    return copy;
   }
 }

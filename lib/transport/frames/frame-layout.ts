@@ -1,13 +1,19 @@
-// The numbers of AMQP 0-9-1 that the fast paths need.
+// The numbers of AMQP 0-9-1 that the fast path needs.
 
 export const [METHOD_FRAME, HEADER_FRAME, BODY_FRAME, FRAME_END] = [1, 2, 3, 0xce];
 /** A frame's type, channel and size. Its payload follows, and then its end byte. */
 export const FRAME_HEAD_BYTES = 7;
+export const FRAME_OVERHEAD = FRAME_HEAD_BYTES + 1;
 
 export const BASIC_CLASS = 60;
 export const BASIC_PUBLISH = (BASIC_CLASS << 16) | 40;
 export const BASIC_DELIVER = (BASIC_CLASS << 16) | 60;
+export const BASIC_RETURN = (BASIC_CLASS << 16) | 50;
+export const BASIC_GET_OK = (BASIC_CLASS << 16) | 71;
+export const BASIC_GET_EMPTY = (BASIC_CLASS << 16) | 72;
 export const BASIC_ACK = (BASIC_CLASS << 16) | 80;
+export const BASIC_NACK = (BASIC_CLASS << 16) | 120;
+export const CONNECTION_START_OK = (10 << 16) | 11;
 
 /** The bit that says a property is present. The values follow in this order. */
 export const Flag = {

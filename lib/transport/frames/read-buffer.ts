@@ -1,9 +1,9 @@
 const KIB = 1024;
-/** Those of 16 messages. */
+/** Frames to read at once: about 16 small deliveries, so that their acks leave while more arrive. */
 const FRAMES_PER_READ = 48;
 
 /**
- * The memory that a socket reads into. Acks and replies leave only when a read has been worked off, so small messages
+ * The memory that a socket reads into. Acks and replies leave only when all that one read brought has been handled, so small messages
  * are read a few at a time, and the broker need not wait for the client to finish a whole prefetch.
  */
 export class ReadBuffer {

@@ -3,7 +3,7 @@ import type { Socket } from 'node:net';
 const SLAB_BYTES = 128 * 1024;
 /** Copying more than this costs more than a piece of its own in a vectored write. */
 const MAX_COPIED_BYTES = 8 * 1024;
-/** A write costs little beside making this much, and lets the broker start while the rest is made. */
+/** This much is written before the tick ends, so that the broker can start while more frames are encoded. */
 const EARLY_WRITE_BYTES = 16 * 1024;
 
 /** Gathers the frames of one tick, in order, for as few socket writes as keep the broker busy. */
@@ -25,14 +25,14 @@ export class WriteBatch {
   reserve(bytes: number): void {
     if (!this.isDue) process.nextTick(this.flush);
     this.isDue = true;
-    if (this.end + bytes <= SLAB_BYTES) return;
+    if (this.end + bytes <= this.slab.length) return;
     // A slab is never used twice, since the socket may still hold parts of it.
     this.cut();
-    this.slab = Buffer.allocUnsafeSlow(SLAB_BYTES);
+    this.slab = Buffer.allocUnsafeSlow(Math.max(SLAB_BYTES, bytes));
     this.start = this.end = 0;
   }
 
-  /** Large ones are not copied, so they must not change afterwards. */
+  /** A large buffer is not copied, so it must not change afterwards. */
   append(bytes: Buffer): void {
     const isSmall = bytes.length <= MAX_COPIED_BYTES;
     this.reserve(isSmall ? bytes.length : 0);
@@ -45,7 +45,7 @@ export class WriteBatch {
     }
   }
 
-  /** Called after whole frames. */
+  /** Call this between frames only, since heartbeats are written to the socket directly. */
   flushIfLarge(): void {
     if (this.piecesBytes + this.end - this.start >= EARLY_WRITE_BYTES) this.write();
   }

@@ -20,7 +20,7 @@ test('64-bit header values from another language survive a retry and parking', a
       seen.push(ctx.headers);
     }
   }
-  await bootApp({ providers: [Handlers] });
+  await bootApp({ providers: [Handlers], options: { fastPath: true } });
   const headers = {
     text: 'first',
     id: long('9007199254740993'),

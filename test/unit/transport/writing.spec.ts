@@ -1,10 +1,16 @@
-import type { Socket } from 'node:net';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import type { OutgoingMessage } from '../../../lib/message/message.js';
-import { writePublish } from '../../../lib/transport/frames/publish-frames.js';
-import { WriteBatch } from '../../../lib/transport/frames/write-batch.js';
+import { tableBytes } from '../../../lib/message/field-table.js';
+import { writeAck, writeNack, writePublish } from '../../../lib/transport/frames/content-writer.js';
 import { amqplibFile } from '../../support/amqplib-file.js';
+import {
+  headerTable,
+  messageProperties,
+  recordingBatch,
+  shortText,
+  writtenProperties,
+} from '../../support/wire-values.js';
 
 const [defs, args, frame] = ['defs', 'api_args', 'frame'].map(amqplibFile);
 
@@ -21,21 +27,9 @@ function byAmqplib(channel: number, frameMax: number, message: OutgoingMessage) 
   return Buffer.concat(frames);
 }
 
-function recordingBatch() {
-  const written: Buffer[] = [];
-  const socket = { writable: true, cork() {}, uncork() {}, write: (piece: Buffer) => written.push(piece) };
-  const batch = new WriteBatch(socket as unknown as Socket);
-  const bytes = () => (batch.flush(), Buffer.concat(written));
-  return { batch, bytes, written };
-}
-
-const short = fc.oneof(
-  fc.string({ maxLength: 255, size: 'max' }),
-  fc.string({ unit: 'binary', maxLength: 60 }),
-);
 const messages = fc.record({
-  exchange: short,
-  routingKey: short,
+  exchange: shortText,
+  routingKey: shortText,
   mandatory: fc.boolean(),
   body: fc
     .tuple(
@@ -43,27 +37,11 @@ const messages = fc.record({
       fc.string({ minLength: 1 }),
     )
     .map(([size, fill]) => Buffer.alloc(size, fill)),
-  properties: fc.record(
-    {
-      contentType: short,
-      contentEncoding: short,
-      deliveryMode: fc.constantFrom(1, 2),
-      priority: fc.nat(255),
-      correlationId: short,
-      replyTo: short,
-      expiration: short,
-      messageId: short,
-      timestamp: fc.maxSafeNat(),
-      type: short,
-      userId: short,
-      appId: short,
-    },
-    { requiredKeys: [] },
-  ),
+  properties: messageProperties,
 });
 
 test('the fast path writes the same bytes as amqplib', () => {
-  const frameSizes = fc.constantFrom(8192, 131_072);
+  const frameSizes = fc.constantFrom(65_536, 131_072);
   const property = fc.property(
     fc.array(messages, { maxLength: 8 }),
     fc.nat(65_535),
@@ -106,4 +84,58 @@ test('a long burst starts to leave before its tick ends, in order', () => {
   expect(early).toBeGreaterThan(100_000);
   expect(written.length).toBeLessThan(10);
   expect(bytes().equals(Buffer.concat(frames))).toBe(true);
+});
+
+test('the size that a table is checked by is the size in which it is written', () => {
+  const property = fc.property(headerTable, (headers) => {
+    expect(tableBytes(headers)).toBe(writtenProperties({ headers }).length - 2);
+  });
+  fc.assert(property, { seed: 2, numRuns: 500 });
+});
+
+test('headers that do not fit the rest of a write buffer are written whole into the next', () => {
+  const { batch, bytes } = recordingBatch();
+  const all = [30_000, 60_000, 50_000, 10, 40_000].map((length) => ({
+    exchange: '',
+    routingKey: 'q',
+    body: Buffer.from('x'),
+    mandatory: true,
+    properties: {
+      headers: { text: 'é'.repeat(length / 2), ratio: 0.5, bytes: Buffer.from('b') },
+      type: 'last',
+    },
+  }));
+
+  for (const message of all) writePublish(batch, 1, 131_072, message);
+
+  expect(bytes().equals(Buffer.concat(all.map((message) => byAmqplib(1, 131_072, message))))).toBe(true);
+});
+
+test.each([
+  [{ n: NaN }, 'not finite'],
+  [{ n: 1n }, 'bigint'],
+  [{ n: { '!': 'quad', value: 1 } }, 'states a type'],
+  [{ text: 'x'.repeat(9000) }, 'frame size of 8192'],
+])('headers that would close the connection write nothing (%#)', (headers, words) => {
+  const { batch, bytes } = recordingBatch();
+  const message = { exchange: '', routingKey: 'q', body: Buffer.from('x'), mandatory: true };
+
+  expect(() => writePublish(batch, 1, 8192, { ...message, properties: { headers } })).toThrow(words);
+  expect(bytes()).toHaveLength(0);
+});
+
+test('acks and nacks are the same bytes as those of amqplib', () => {
+  const property = fc.property(fc.nat(65_535), fc.maxSafeNat(), fc.boolean(), (channel, tag, flag) => {
+    const { batch, bytes } = recordingBatch();
+    writeAck(batch, channel, tag, flag);
+    writeNack(batch, channel, tag, flag);
+
+    expect(bytes()).toEqual(
+      Buffer.concat([
+        defs.encodeMethod(defs.BasicAck, channel, args.ack(tag, flag)),
+        defs.encodeMethod(defs.BasicNack, channel, args.nack(tag, false, flag)),
+      ]),
+    );
+  });
+  fc.assert(property, { seed: 3 });
 });

@@ -1,0 +1,148 @@
+import { inspect } from 'node:util';
+import type { MessageHeaders, MessageProperties } from './message.js';
+import { findEntry } from './wire/table-layout.js';
+import { readTable, readValue } from './wire/table-reader.js';
+
+/** AMQP has one more property than the public type. It is deprecated, and copies carry it on. */
+export interface WireProperties extends MessageProperties {
+  clusterId?: string;
+}
+
+export type TextProperty = Exclude<
+  keyof WireProperties,
+  'headers' | 'deliveryMode' | 'priority' | 'timestamp'
+>;
+
+/** The bytes of properties that JavaScript cannot hold: text that is not UTF-8, or a timestamp above 2^53. */
+export type PropertyBytes = Partial<Record<TextProperty | 'timestamp', Buffer>>;
+
+/** What the sender wrote, where decoding loses something of it. */
+export interface SenderBytes {
+  /** The entries of the header table, which have passed `checkLayout`. */
+  readonly table: Buffer | undefined;
+  readonly properties: PropertyBytes | undefined;
+}
+
+interface Received extends SenderBytes {
+  /** Whether `headers` is still to be decoded from `table`. */
+  isPending: boolean;
+  headers: MessageHeaders | undefined;
+}
+
+/** A constructor that returns its argument makes that object the `this` of its subclass. */
+// oxlint-disable-next-line typescript/no-extraneous-class
+class Adopter {
+  constructor(target: object) {
+    return target;
+  }
+}
+
+/** Keeps the sender's bytes in a private field of a plain object, where no spread, JSON or comparison sees them. */
+class Attachment extends Adopter {
+  readonly #received: Received;
+
+  constructor(target: object, received: Received) {
+    super(target);
+    this.#received = received;
+  }
+
+  static of(target: object): Received | undefined {
+    return #received in target ? target.#received : undefined;
+  }
+}
+
+// All messages share these descriptors, and so V8 gives them all one shape.
+const LAZY_HEADERS: PropertyDescriptor = {
+  enumerable: true,
+  configurable: true,
+  get(this: object): MessageHeaders | undefined {
+    const received = Attachment.of(this) as Received;
+    if (received.isPending) received.headers = readTable(received.table as Buffer, 'plain');
+    received.isPending = false;
+    return received.headers;
+  },
+  set(this: object, headers: MessageHeaders | undefined): void {
+    Object.assign(Attachment.of(this) as Received, { headers, isPending: false });
+  },
+};
+
+/** Makes `console.log` show the headers, in place of `[Getter/Setter]`. */
+const INSPECT_AS_DATA: PropertyDescriptor = {
+  value(this: object): object {
+    return { ...this };
+  },
+};
+
+/** The properties of an incoming message: a plain object whose `headers` are decoded when they are first read. */
+export function receivedProperties(
+  values: WireProperties,
+  { table, properties }: SenderBytes,
+): WireProperties {
+  const received: Received = { table, properties, isPending: table !== undefined, headers: undefined };
+  if (!table) return new Attachment(values, received) as object;
+  // The keys keep the order of the wire, which is the order that JSON.stringify shows.
+  const lazy: WireProperties = { contentType: values.contentType, contentEncoding: values.contentEncoding };
+  Object.defineProperty(lazy, 'headers', LAZY_HEADERS);
+  lazy.deliveryMode = values.deliveryMode;
+  lazy.priority = values.priority;
+  lazy.correlationId = values.correlationId;
+  lazy.replyTo = values.replyTo;
+  lazy.expiration = values.expiration;
+  lazy.messageId = values.messageId;
+  lazy.timestamp = values.timestamp;
+  lazy.type = values.type;
+  lazy.userId = values.userId;
+  lazy.appId = values.appId;
+  lazy.clusterId = values.clusterId;
+  Object.defineProperty(lazy, inspect.custom, INSPECT_AS_DATA);
+  return new Attachment(lazy, received) as object;
+}
+
+/** One header, without decoding the others. The name must be ASCII. */
+export function headerOf(properties: MessageProperties, name: string): unknown {
+  const received = Attachment.of(properties);
+  if (!received?.isPending) return properties.headers?.[name];
+  const table = received.table as Buffer;
+  const tagAt = findEntry(table, name);
+  return tagAt < 0 ? undefined : readValue(table, tagAt, 'plain');
+}
+
+/** Whether the message has headers that nobody has read yet. */
+export function hasUnreadHeaders(properties: MessageProperties): boolean {
+  return Attachment.of(properties)?.isPending === true;
+}
+
+export function senderBytesOf(properties: MessageProperties): SenderBytes | undefined {
+  return Attachment.of(properties);
+}
+
+/** `{ ...properties, headers }`, but the result still knows the sender's bytes, which a spread would leave behind. */
+export function withHeaders(properties: MessageProperties, headers: MessageHeaders): MessageProperties {
+  const copy = { ...properties, headers };
+  const received = Attachment.of(properties);
+  return received ? (new Attachment(copy, { ...received, isPending: false }) as object) : copy;
+}
+
+const NO_HEADERS: MessageHeaders = Object.freeze({});
+
+const HEADERS_OF_PROPERTIES: PropertyDescriptor = {
+  enumerable: true,
+  configurable: true,
+  get(this: HeaderHolder): MessageHeaders {
+    return this.properties.headers ?? NO_HEADERS;
+  },
+  set(this: HeaderHolder, value: MessageHeaders): void {
+    Object.defineProperty(this, 'headers', { value, writable: true });
+  },
+};
+
+interface HeaderHolder {
+  readonly properties: MessageProperties;
+  readonly headers: MessageHeaders;
+}
+
+/** Gives a context its own `headers`, which are those of its `properties`, without causing them to be decoded. */
+export function exposeHeaders(holder: HeaderHolder, properties: MessageProperties): void {
+  if (hasUnreadHeaders(properties)) Object.defineProperty(holder, 'headers', HEADERS_OF_PROPERTIES);
+  else (holder as { headers: MessageHeaders }).headers = properties.headers ?? NO_HEADERS;
+}
