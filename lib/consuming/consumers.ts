@@ -13,6 +13,7 @@ import { consumerFields } from './handlers/option-parsers.js';
 import type { ConsumingDeps } from './pipeline/consuming-deps.js';
 import { offer, type PendingDelivery } from './pending-delivery.js';
 import { planQueues, type QueuePlan } from './handlers/queue-plan.js';
+import { streamPullError } from './subscriptions/puller.js';
 import type { SubscriptionRegistry } from './subscriptions/subscription-registry.js';
 import type { Subscription } from './subscriptions/subscription.js';
 
@@ -27,6 +28,7 @@ const NOT_FOR_PULLS = [
   ...NOT_FOR_STREAMS,
   'prefetch',
   'orderBy',
+  'abandonAfterMs',
   'offset',
   'autoStart',
   'consumerTag',
@@ -82,7 +84,7 @@ export class Consumers {
 
   /**
    * Emits deliveries for you to settle, at most `prefetch` unsettled at a time. It goes on across reconnects,
-   * and completes when it is stopped. Unsubscribing hands back what is unsettled.
+   * and completes when it is stopped. Unsubscribing requeues what is unsettled.
    */
   stream<T = unknown>(queue: Source<T>, options: StreamOptions<T> = {}): DeliveryStream<T> {
     const deliveries = new Observable<PendingDelivery<T>>((subscriber) => {
@@ -108,8 +110,7 @@ export class Consumers {
     let receive: (pending: PendingDelivery) => void;
     const offered = new Promise<PendingDelivery>((resolve) => (receive = resolve));
     const plan = this.plan('pull', queue, options, NOT_FOR_PULLS, (...run) => offer(...run, receive));
-    if (plan.queueKind === 'stream')
-      throw configError(['consumers.pull cannot read a stream queue; use consumers.stream']);
+    if (plan.queueKind === 'stream') throw streamPullError();
     for (;;) {
       this.registry.assertNotClosed();
       const delivery = await this.registry.pullers.fetch(plan);

@@ -1,8 +1,8 @@
 import type { ConsumerChannel } from './consumer-channel.js';
 
-/** A consumer's current session, and earlier ones whose handlers are still finishing. */
+/** A consumer's current channel, and earlier ones whose handlers are still finishing. */
 export class ConsumerChannelSet {
-  /** A session that is retired has the promise of its closing. */
+  /** A channel that is retired has the promise of its closing. */
   private readonly consumerChannels = new Map<ConsumerChannel, Promise<void> | undefined>();
 
   get all(): ConsumerChannel[] {
@@ -25,7 +25,7 @@ export class ConsumerChannelSet {
     this.consumerChannels.delete(consumerChannel);
   }
 
-  /** Closes a session once all its deliveries are done. */
+  /** Closes a channel once all its deliveries are done. */
   retire(consumerChannel: ConsumerChannel): void {
     if (!this.consumerChannels.has(consumerChannel) || this.consumerChannels.get(consumerChannel)) return;
     const closed = consumerChannel.active.whenZero().then(() => consumerChannel.close());

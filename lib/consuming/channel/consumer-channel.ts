@@ -1,3 +1,4 @@
+import { performance } from 'node:perf_hooks';
 import type { Connection } from '../../connection/connection.js';
 import { RabbitError } from '../../message/errors.js';
 import type { IncomingMessage } from '../../message/message.js';
@@ -5,41 +6,53 @@ import { WaitGroup } from '../../async/wait-group.js';
 import { ignore, within } from '../../async/waiting.js';
 import type { Channel } from '../../transport/port.js';
 import { AckLedger } from './ack-ledger.js';
-import { Delivery } from './delivery.js';
-import type { QueuePlan } from '../handlers/queue-plan.js';
+import { Delivery, type DeliveryChannel } from './delivery.js';
 import { awaitSettles, UNBUFFERED_SETTLES } from './settle-barrier.js';
 
 const BARRIER_MS = 2000;
 
+/** What a channel must know about its queue. */
+export interface ChannelPlan {
+  readonly prefetch: number;
+  /** Unsettled messages go back all at once and last, so that the next consumer gets them in order. */
+  readonly keepsOrder: boolean;
+  /** An existing queue is used as it is, so only stated options rule that type out. */
+  readonly mayBeQuorum: boolean;
+  readonly origin: { readonly via: string };
+}
+
 export interface ConsumerChannelEvents {
-  /** The channel ended without being asked to. */
-  lost?(error: RabbitError): void;
+  /** The channel ended without being asked to. `overdue` had been running for long, and were interrupted. */
+  lost?(error: RabbitError, overdue: readonly Delivery[]): void;
+  /** The broker reported a consumer timeout after the consumer had been cancelled. */
+  timedOut?(): void;
+  /** The channel is about to end, for any reason. Its deliveries are still held. */
+  ending?(): void;
   acked?(delivery: Delivery): void;
-  /** It goes back to the broker unhandled, for a reason that is no fault of its own. */
+  /** The delivery goes back to the broker unhandled. */
   returned(delivery: Delivery): void;
 }
 
 /** One consuming channel and its deliveries. They are settled on it or not at all. */
-export class ConsumerChannel {
+export class ConsumerChannel implements DeliveryChannel {
   /** Deliveries that are not done. */
   readonly active = new WaitGroup();
   private readonly endingController = new AbortController();
   private readonly goneController = new AbortController();
-  /** Nothing new starts: the session is draining or gone. */
   readonly ending: AbortSignal = this.endingController.signal;
   readonly gone: AbortSignal = this.goneController.signal;
-  /** `ending.aborted`, without the cost of that getter. */
   isEnding: boolean = false;
+  pendingCheck: Promise<void> | undefined;
   private channel: Channel | undefined;
   private queue: string = '';
-  /** Acks and rejects that were written, and when the last was. */
+  /** How many acks and rejects were written, and when the last one was. */
   private settles: number = 0;
   private settledAt: number = 0;
   private closing: Promise<void> | undefined;
   private readonly ledger: AckLedger<Delivery>;
 
   constructor(
-    private readonly plan: QueuePlan,
+    private readonly plan: ChannelPlan,
     private readonly events: ConsumerChannelEvents,
   ) {
     this.ledger = new AckLedger(
@@ -52,16 +65,16 @@ export class ConsumerChannel {
   }
 
   async open(connection: Connection): Promise<Channel> {
-    const closed = (error: RabbitError): void => {
-      if (this.end(error)) this.events.lost?.(error);
-    };
-    const channel = await connection.openChannel('plain', { closed });
+    const channel = await connection.openChannel('plain', {
+      closed: (error) => this.lose(error),
+      lateCancel: () => this.events.timedOut?.(),
+    });
     this.channel = channel;
     if (this.gone.aborted) await channel.close();
     return channel;
   }
 
-  /** `undefined` when the session is gone, and the message with it. */
+  /** Gives `undefined` when the channel is gone, and the message with it. */
   receive(message: IncomingMessage, queue: string): Delivery | undefined {
     if (this.isEnding && this.gone.aborted) return undefined;
     const delivery = new Delivery(message, this, queue, this.plan.origin.via);
@@ -83,14 +96,38 @@ export class ConsumerChannel {
     this.ledger.reject(delivery.message.deliveryTag, requeue);
   }
 
-  /** Hands a delivery back: at once, or where order matters, together with the rest when the channel closes. */
+  /** Requeues a delivery: at once or, where order matters, together with the rest when the channel closes. */
   release(delivery: Delivery): void {
     if (!this.plan.keepsOrder) this.reject(delivery, true);
     else if (this.finish(delivery)) this.events.returned(delivery);
   }
 
   held(): Delivery[] {
-    return this.ledger.items().filter(({ state }) => state === 'held');
+    return this.ledger.items().filter(({ isHeld }) => isHeld);
+  }
+
+  running(): Delivery[] {
+    return this.ledger.items().filter(({ runner }) => runner);
+  }
+
+  /** No attempt starts until `check` has ended. */
+  suspendUntil(check: Promise<void>): void {
+    this.pendingCheck = check.finally(() => (this.pendingCheck = undefined));
+  }
+
+  /** Sends the acks that are waiting, and resolves once the deliveries that the queue had ready have arrived. */
+  async catchUp(queue: string): Promise<void> {
+    this.ledger.flush();
+    await this.channel?.checkQueue(queue);
+    // The broker answers the check before it passes on the deliveries that came meanwhile.
+    await this.channel?.prefetch(this.plan.prefetch);
+  }
+
+  /** The broker has taken the deliveries back, so their attempts are interrupted. */
+  lose(error: RabbitError): void {
+    this.ledger.flush();
+    const overdue = longestRunning(this.running());
+    if (this.end(error)) this.events.lost?.(error, overdue);
   }
 
   stopStarting(): void {
@@ -120,15 +157,14 @@ export class ConsumerChannel {
   }
 
   private finish(delivery: Delivery): boolean {
-    if (delivery.state === 'done') return false;
-    delivery.state = 'done';
-    delivery.decided();
+    if (!delivery.finish()) return false;
     this.active.remove();
     return true;
   }
 
   private end(reason: RabbitError): boolean {
     if (this.gone.aborted) return false;
+    this.events.ending?.();
     const lost = this.ledger.items().filter((delivery) => this.finish(delivery));
     this.ledger.clear();
     this.stopStarting();
@@ -139,4 +175,12 @@ export class ConsumerChannel {
     }
     return true;
   }
+}
+
+/** Those that have run for at least half as long as the one that has run longest. */
+function longestRunning(running: readonly Delivery[]): Delivery[] {
+  const now = performance.now();
+  const ageOf = ({ runner }: Delivery): number => now - (runner?.startedAt ?? now);
+  const longest = running.reduce((most, delivery) => Math.max(most, ageOf(delivery)), 0);
+  return running.filter((delivery) => ageOf(delivery) >= longest / 2);
 }

@@ -8,7 +8,7 @@ interface Abortable {
   throwIfAborted?(): void;
 }
 
-/** What one run of a handler is told. The id and the signal cost too much to make before they are asked for. */
+/** What one attempt is told about its message. The correlation id and the signal are made only when asked for. */
 export class DeliveryContext extends MessageContext {
   readonly messageId: string | undefined;
   readonly exchange: string;
@@ -20,31 +20,33 @@ export class DeliveryContext extends MessageContext {
   readonly redelivered: boolean;
   readonly raw: Buffer;
   readonly offset: number | undefined;
+  declare readonly deadline?: number;
   readonly #delivery: Delivery;
   readonly #correlation: Correlation;
-  readonly #run: Abortable;
+  readonly #attempt: Abortable;
 
-  constructor(delivery: Delivery, correlation: Correlation, run: Abortable) {
+  constructor(delivery: Delivery, correlation: Correlation, attempt: Abortable, deadline?: number) {
     super();
-    const { message } = delivery;
-    this.messageId = message.properties.messageId;
+    const { message, opened } = delivery;
+    this.messageId = opened.properties.messageId;
     this.exchange = delivery.exchange;
     this.routingKey = delivery.routingKey;
     this.queue = delivery.queue;
     this.headers = delivery.headers;
-    this.properties = message.properties;
+    this.properties = opened.properties;
     this.attempt = delivery.attemptsUsed + 1;
     this.redelivered = message.redelivered;
     this.raw = message.body;
     this.offset = offsetOf(delivery);
     this.#delivery = delivery;
     this.#correlation = correlation;
-    this.#run = run;
+    this.#attempt = attempt;
+    if (deadline !== undefined) this.deadline = deadline;
   }
 
-  /** As `ctx.signal.throwIfAborted()`, but a run's signal stays unmade. */
+  /** Like `ctx.signal.throwIfAborted()`, without the cost of making the signal. */
   static throwIfAborted(ctx: MessageContext): void {
-    if (#run in ctx && ctx.#run.throwIfAborted) ctx.#run.throwIfAborted();
+    if (#attempt in ctx && ctx.#attempt.throwIfAborted) ctx.#attempt.throwIfAborted();
     else ctx.signal.throwIfAborted();
   }
 
@@ -53,11 +55,11 @@ export class DeliveryContext extends MessageContext {
   }
 
   get signal(): AbortSignal {
-    return this.#run.signal;
+    return this.#attempt.signal;
   }
 }
 
-export function offsetOf({ headers }: Delivery): number | undefined {
-  const offset = headers[Header.streamOffset];
+export function offsetOf({ message }: Delivery): number | undefined {
+  const offset = message.properties.headers?.[Header.streamOffset];
   return typeof offset === 'number' ? offset : undefined;
 }

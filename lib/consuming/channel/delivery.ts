@@ -1,96 +1,211 @@
 import { performance } from 'node:perf_hooks';
 import type { NestEnvelope } from '../../codecs/nest-envelope.js';
-import { Header } from '../../message/header-names.js';
-import type { IncomingMessage, MessageHeaders } from '../../message/message.js';
 import { fitsShort } from '../../logging/text.js';
-import type { Handler } from '../handlers/handler.js';
-import type { ConsumerChannel } from './consumer-channel.js';
+import { Header } from '../../message/header-names.js';
+import type { IncomingMessage, MessageHeaders, WireMessage } from '../../message/message.js';
 
-/** From this count on, handing a delivery back could reach a delivery limit that we cannot see. */
+/** From this count on, returning a delivery to the broker could reach a delivery limit that a client cannot see. */
 export const MAX_DELIVERY_COUNT = 10;
 
 const NO_HEADERS: MessageHeaders = Object.freeze({});
+const UNREAD = Symbol('unread');
 
-/** One message in our hands, from its arrival until it is settled or its channel is lost. */
+/** The channel that a delivery came on, and the only one that can settle it. */
+export interface DeliveryChannel {
+  /** Aborts when no further attempt should start, because the channel is draining or gone. */
+  readonly ending: AbortSignal;
+  /** `ending.aborted`, without the cost of that getter. */
+  readonly isEnding: boolean;
+  readonly gone: AbortSignal;
+  /** Set while it is unknown whether the broker has taken the deliveries back. No attempt starts meanwhile. */
+  readonly pendingCheck: Promise<void> | undefined;
+  ack(delivery: Delivery): void;
+  reject(delivery: Delivery, requeue: boolean): void;
+  release(delivery: Delivery): void;
+}
+
+/** The user's code that is working on a delivery. */
+export interface DeliveryRunner {
+  /** When the work started, by `performance.now()`. */
+  readonly startedAt: number;
+  /** The result is no longer wanted. `outcome` is set when the delivery is acked instead of returned. */
+  interrupt(reason: Error, outcome?: 'ack'): void;
+}
+
+/**
+ * One message, from its arrival until it is settled or its channel is lost. It is `held` until a decision claims it,
+ * `settling` while that decision is carried out, and then `done`. Only this class changes that state.
+ */
 export class Delivery {
-  /** `held` until the first verdict claims it. */
-  state: 'held' | 'settling' | 'done' = 'held';
-  /** Where it was first published. */
+  /** The exchange and the key with which the message was first published. */
   readonly exchange: string;
   readonly routingKey: string;
   /** Whether its `X-Original-` headers speak of this queue. */
   readonly isOwnCopy: boolean;
-  /** How often a quorum queue has had it back unsettled. */
+  /** How often a quorum queue has had the message back unsettled. */
   readonly deliveryCount: number;
+  /** Whether it arrived with the header that marks the suspect of a crash loop. */
   readonly wasMarked: boolean;
-  /** Only requests expire in our hands, so only they are timed. */
+  /** Only a request can expire while it is held, so only requests are timed. */
   readonly arrivedAt: number;
-  /** It may be what crashes the process, and has not been seen to run to an end since. */
-  isSuspect: boolean;
-  /** Attempts that are used up. */
-  attemptsUsed: number;
-  handler: Handler | undefined;
-  payload: unknown;
+  /** The pattern and the id of a message of `@nestjs/microservices`. The router sets it. */
   envelope: NestEnvelope | undefined;
+  /** Made on first use, and the same for every attempt. */
   correlationId: string | undefined;
-  /** Whoever runs it, to be told when its verdict is no longer wanted. */
-  runner: { interrupt(reason: Error): void } | undefined;
-  private waiters: (() => void)[] | undefined;
+  #state: 'held' | 'settling' | 'done' = 'held';
+  #attemptsUsed: number;
+  #isSuspect: boolean;
+  #opened: WireMessage;
+  #payload: unknown = UNREAD;
+  #addedHeaders: MessageHeaders | undefined;
+  #runner: DeliveryRunner | undefined;
+  #waiters: (() => void)[] | undefined;
 
+  /** `message` stays as it arrived, so that copies keep its bytes. `via` is the queue's `republishExchange`. */
   constructor(
     readonly message: IncomingMessage,
-    readonly consumerChannel: ConsumerChannel,
+    readonly consumerChannel: DeliveryChannel,
     readonly queue: string,
     via: string,
   ) {
+    this.#opened = message;
     const { headers } = this;
     const claimed = headers[Header.originalQueue];
     const isForThisQueue = claimed === undefined || claimed === queue;
-    // Copies come back by these two ways only. On any other, the headers are someone else's.
+    // Our copies come back through these two exchanges only. Through any other, the headers are someone else's.
     this.isOwnCopy = isForThisQueue && (message.exchange === '' || message.exchange === via);
     this.exchange = (this.isOwnCopy ? name(headers[Header.originalExchange]) : undefined) ?? message.exchange;
     this.routingKey =
       (this.isOwnCopy ? name(headers[Header.originalRoutingKey]) : undefined) ?? message.routingKey;
-    this.attemptsUsed = isForThisQueue ? count(headers[Header.republishCount]) : 0;
-    this.deliveryCount = message.redelivered ? count(headers[Header.deliveryCount]) : 0;
-    this.isSuspect = this.wasMarked =
+    this.#attemptsUsed = isForThisQueue ? countIn(headers[Header.republishCount]) : 0;
+    this.deliveryCount = message.redelivered ? countIn(headers[Header.deliveryCount]) : 0;
+    this.#isSuspect = this.wasMarked =
       claimed === queue && this.isOwnCopy && headers[Header.crashSuspect] === true;
     this.arrivedAt = message.properties.expiration === undefined ? 0 : performance.now();
   }
 
   get isHeld(): boolean {
-    return this.state === 'held';
+    return this.#state === 'held';
   }
 
   get isDone(): boolean {
-    return this.state === 'done';
+    return this.#state === 'done';
   }
 
-  get headers(): MessageHeaders {
-    return this.message.properties.headers ?? NO_HEADERS;
+  get attemptsUsed(): number {
+    return this.#attemptsUsed;
   }
 
-  /** Handing it back would count against it, so a copy has to take its place. */
+  /** The message may be what crashes the process, and no attempt has ended since it was marked. */
+  get isSuspect(): boolean {
+    return this.#isSuspect;
+  }
+
+  /** Returning it to the broker would count against it, so a copy has to take its place. */
   get mustBeCopied(): boolean {
     return this.wasMarked || this.deliveryCount >= MAX_DELIVERY_COUNT;
   }
 
-  /** True for the first caller only. */
+  /** The message as the `incoming` middleware left it. */
+  get opened(): WireMessage {
+    return this.#opened;
+  }
+
+  get headers(): MessageHeaders {
+    return this.#opened.properties.headers ?? NO_HEADERS;
+  }
+
+  /** Headers that a republished copy would have had, when the message was retried in place instead. */
+  get addedHeaders(): MessageHeaders | undefined {
+    return this.#addedHeaders;
+  }
+
+  get isRead(): boolean {
+    return this.#payload !== UNREAD;
+  }
+
+  get payload(): unknown {
+    return this.#payload;
+  }
+
+  get runner(): DeliveryRunner | undefined {
+    return this.#runner;
+  }
+
+  open(opened: WireMessage): void {
+    this.#opened = opened;
+  }
+
+  read(payload: unknown): void {
+    this.#payload = payload;
+  }
+
+  /** A handler may change its payload, so each payload is given out once and a retry reads the body again. */
+  takePayload(): unknown {
+    const payload = this.#payload;
+    this.#payload = UNREAD;
+    return payload;
+  }
+
+  /** Frees all that was made from the body. */
+  forgetPayload(): void {
+    this.#payload = UNREAD;
+    this.#opened = this.message;
+  }
+
+  runBy(runner: DeliveryRunner | undefined): void {
+    this.#runner = runner;
+  }
+
+  clearSuspicion(): void {
+    this.#isSuspect = false;
+  }
+
+  /** The next attempt runs on this same delivery. */
+  retryInPlace(attemptsUsed: number, headers?: MessageHeaders): void {
+    this.#attemptsUsed = attemptsUsed;
+    if (headers) this.#addedHeaders = { ...this.#addedHeaders, ...headers };
+    this.announceDecision();
+  }
+
+  /** Gives `true` to the first caller only, who must then ack, reject or release the delivery. */
   claim(): boolean {
-    if (this.state !== 'held') return false;
-    this.state = 'settling';
+    if (this.#state !== 'held') return false;
+    this.#state = 'settling';
     return true;
   }
 
-  /** Resolves when it is done, or is about to be retried in place. */
-  whenDecided(): Promise<void> {
-    return this.state === 'done'
-      ? Promise.resolve()
-      : new Promise((resolve) => (this.waiters ??= []).push(resolve));
+  /** Claims the delivery while `settle` runs. Resolves with `true` if that left it unsettled, so that it is held again. */
+  async claimWhile(settle: () => Promise<unknown>): Promise<boolean> {
+    if (!this.claim()) return false;
+    await settle();
+    if (this.isDone) return false;
+    this.#state = 'held';
+    return true;
   }
 
-  decided(): void {
-    if (this.waiters) for (const wake of this.waiters.splice(0)) wake();
+  /** The sender no longer wants the message handled: aborts the running attempt, if any, and acks. */
+  cancel(reason: Error): void {
+    if (!this.claim()) return;
+    this.#runner?.interrupt(reason, 'ack');
+    this.consumerChannel.ack(this);
+  }
+
+  /** Its channel calls this on settling or losing it. Gives `true` the first time only. */
+  finish(): boolean {
+    if (this.#state === 'done') return false;
+    this.#state = 'done';
+    this.announceDecision();
+    return true;
+  }
+
+  /** Resolves when the delivery is done, or `announceDecision` is called. */
+  whenDecided(): Promise<void> {
+    return this.isDone ? Promise.resolve() : new Promise((resolve) => (this.#waiters ??= []).push(resolve));
+  }
+
+  announceDecision(): void {
+    if (this.#waiters) for (const wake of this.#waiters.splice(0)) wake();
   }
 }
 
@@ -98,7 +213,8 @@ function name(value: unknown): string | undefined {
   return typeof value === 'string' && fitsShort(value) ? value : undefined;
 }
 
-function count(value: unknown): number {
+/** Reads a header that counts something. Any client may have written it, so nonsense reads as 0. */
+export function countIn(value: unknown): number {
   const number = typeof value === 'string' && /^\d{1,15}$/.test(value) ? Number(value) : value;
   return typeof number === 'number' && Number.isInteger(number) && number > 0 && number < 2 ** 31
     ? number

@@ -63,6 +63,8 @@ export class EventHandlers {
       ...builder.reading(payload),
     };
     const events = stated.length > 0 ? stated : [first];
+    // A contract's events are emitted to a topic exchange. Another client may broadcast through any type.
+    const takesAnyType = builder.options.broadcast && stated.length === 0;
     const queue = this.queueOf(builder, definition.label, first, events.length > 1);
     return builder.finish(
       'event',
@@ -70,7 +72,7 @@ export class EventHandlers {
         queue,
         bindings: events.map((event) => ({
           exchange: event.exchange,
-          type: 'topic',
+          type: takesAnyType ? undefined : 'topic',
           routingKeys: [event.pattern],
         })),
         reader: first.reader,

@@ -154,7 +154,7 @@ export class HandlerBuilder<T extends SharedOptions> {
     const reader = readerFor(schema ?? (!batch && isSchema(parameterType) ? parameterType : undefined));
     // Text ignores a message's label, so a string that the contract has encoded would arrive undecoded.
     const agreed = reader.form === 'text' ? contract?.contentType : undefined;
-    const format = formatOf(reader, contentType ?? agreed);
+    const format = { ...formatOf(reader, contentType ?? agreed), owner: this.name };
     if (contentType !== undefined && !this.config.codecs.reads(contentType, format)) {
       this.problem(`no codec reads contentType "${contentType}"; add one to the module's codecs`);
     }
@@ -165,20 +165,20 @@ export class HandlerBuilder<T extends SharedOptions> {
     const settings = this.settings();
     if (settings.batch && settings.orderBy)
       this.problem('batch and orderBy do not go together; keep one of them');
+    if (settings.abandonAfterMs !== undefined && !settings.orderBy)
+      this.problem('abandonAfterMs frees the key of orderBy; set orderBy, or remove it');
     const { inbox } = this.config;
     const problem = settings.inbox ? inboxProblem(settings, parts?.queue, inbox) : undefined;
     if (problem) this.problem(problem);
     if (!parts || !this.isSound) return undefined;
     const { label } = this.definition;
-    const invoke =
-      settings.inbox && inbox
-        ? invokeWithInbox(this.definition, inbox(this.name, settings))
-        : this.definition.invoke;
+    const wrapper = settings.inbox ? inbox?.(this.name, settings) : undefined;
     return {
       kind,
       name: this.name,
       label,
-      invoke,
+      invoke: wrapper ? invokeWithInbox(this.definition, wrapper) : this.definition.invoke,
+      startGate: wrapper?.startGate,
       settings,
       resultPolicy: workResultPolicy(settings),
       ...parts,

@@ -50,7 +50,7 @@ export interface QueueLevelOptions {
   consumerTag?: string;
   /** The broker prefers consumers with a higher one. */
   priority?: number;
-  /** Refuses other consumers of the queue. Only classic queues heed it. */
+  /** Refuses other consumers of the queue. Only classic queues honour it. */
   exclusive?: boolean;
   /** Where to start in a stream queue. Default `'next'`. */
   offset?: StreamOffset;
@@ -87,6 +87,11 @@ export interface InboxOptions<Payload = any> {
 export interface WorkOptions<Payload = any> extends SharedOptions, FailureOptions {
   /** One key's messages run one at a time, in order. A message whose key is `undefined` waits for none. */
   orderBy?: (payload: Payload, ctx: MessageContext) => string | number | undefined;
+  /**
+   * With `orderBy`, a call that was aborted keeps its key until it returns. This long after the abort, the key's next
+   * message runs anyway, beside that call. Default: the key is kept for as long as the call takes.
+   */
+  abandonAfterMs?: number;
   /** The handler gets `(payloads, contexts)`, and returns one outcome, or one for each. */
   batch?: BatchOptions;
   /**

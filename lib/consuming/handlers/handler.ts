@@ -1,5 +1,6 @@
 import type { BodyFormat } from '../../codecs/codec.js';
 import type { PayloadReader } from '../../contracts/payload-reader.js';
+import { DeniedError, UnreadableError } from '../../message/errors.js';
 import type { MessageContext } from '../../message/message.js';
 import type { Outcome } from '../../message/outcome.js';
 import type { DeclareMode, QueueDeclaration } from '../../topology/declaration.js';
@@ -19,8 +20,17 @@ export type HandlerWrapper = (
   work: () => Promise<unknown>,
 ) => Promise<unknown>;
 
+/**
+ * Resolves, and never rejects, when an attempt may start. The wait uses none of the attempt's timeout.
+ * The function that it gives is called once, when the attempt has ended or was aborted.
+ */
+export type StartGate = () => Promise<() => void>;
+
 /** Makes the wrapper of one handler, at boot or when it subscribes. */
-export type HandlerWrapperFactory = (name: string, settings: HandlerSettings) => HandlerWrapper;
+export type HandlerWrapperFactory = (
+  name: string,
+  settings: HandlerSettings,
+) => HandlerWrapper & { readonly startGate?: StartGate };
 
 /** A handler as the user stated it, with nothing checked. */
 export interface HandlerDefinition {
@@ -49,6 +59,11 @@ export interface Failure {
   readonly replyCode?: string;
 }
 
+export function failureOf(error: unknown): Failure {
+  if (error instanceof UnreadableError) return { kind: error.reason, error };
+  return { kind: error instanceof DeniedError ? 'denied' : 'error', error };
+}
+
 /** What a kind of handler makes of a result or a failure. Its promises never reject. */
 export interface ResultPolicy {
   succeeded(
@@ -59,6 +74,10 @@ export interface ResultPolicy {
   failed(failure: Failure, delivery: Delivery, ctx: MessageContext): Failure | Promise<Failure>;
   /** How much longer the sender waits, if it said so. With none left, the message is dropped unhandled. */
   remainingMs?(delivery: Delivery): number | undefined;
+  /** When the sender stops waiting, in epoch milliseconds. It becomes `ctx.deadline`. */
+  deadline?(delivery: Delivery): number | undefined;
+  /** Called once for each attempt, just before the handler. */
+  started?(delivery: Delivery, ctx: MessageContext): void;
   /** Where each value of an observable or async iterable goes, when more than the last is wanted. */
   sinkFor?(delivery: Delivery): ((value: unknown) => Promise<void>) | undefined;
 }
@@ -89,5 +108,6 @@ export interface Handler {
   readonly reply?: Pick<Handler, 'format' | 'reader'>;
   readonly settings: HandlerSettings;
   readonly resultPolicy: ResultPolicy;
+  readonly startGate?: StartGate;
   readonly invoke: Invoke;
 }

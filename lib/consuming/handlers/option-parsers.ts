@@ -110,6 +110,7 @@ export const workFields: Fields<Options.WorkOptions> = {
   ...sharedFields,
   ...failureFields,
   orderBy: callable(),
+  abandonAfterMs: duration(0),
   inbox: flagOr(fields<Options.InboxOptions>({ id: callable() })),
   batch: fields<Options.BatchOptions>(
     { size: integer(1, MAX_PREFETCH), waitMs: duration(0) },

@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import { MAX_SHORT_BYTES } from '../../logging/text.js';
+import type { WireMessage } from '../../message/message.js';
 import { topicMatcher } from '../../message/topic-pattern.js';
 import {
   type Declaration,
@@ -16,6 +17,7 @@ import {
   waitQueueName,
   waitRoute,
 } from '../../topology/side-queues.js';
+import type { ChannelPlan } from '../channel/consumer-channel.js';
 import type { PoisonTarget, QueueLevelOptions } from './handler-options.js';
 import type { Handler } from './handler.js';
 import { MAX_PREFETCH } from './option-parsers.js';
@@ -28,25 +30,24 @@ export type PoisonRoute = Omit<QueueRoute, 'routingKey' | 'queue'> & {
 };
 
 /** One queue, its handlers, and all that follows from their options. */
-export interface QueuePlan {
+export interface QueuePlan extends ChannelPlan {
   readonly queue: string;
   readonly handlers: readonly Handler[];
   readonly router: Router;
   readonly options: QueueLevelOptions;
   readonly concurrency: number;
-  readonly prefetch: number;
   /** A `temporary` queue and a `stream` take no copies, so their messages are retried in place. */
   readonly queueKind: 'work' | 'temporary' | 'stream';
-  /** Unsettled messages go back all at once and last, so that the next consumer gets them in order. */
-  readonly keepsOrder: boolean;
-  /** An existing queue is used as it is, so only stated options rule that type out. */
-  readonly mayBeQuorum: boolean;
+  /** The queue's stated arguments give dead letters a routing key of their own. */
+  readonly hasDeadLetterKey: boolean;
   readonly origin: SideQueueOrigin;
   readonly poison: PoisonRoute | 'log' | 'drop';
   /** What must be there before consuming starts. */
   readonly declarations: readonly Declaration[];
   /** What failures need, and is otherwise declared on first use. */
   readonly onFailure: readonly Declaration[];
+  /** The handler whose failure options apply to a message that could not be routed to one. */
+  handlerToAnswer(message: WireMessage): Handler;
 }
 
 const DEFAULT_CONCURRENCY = 10;
@@ -149,6 +150,9 @@ function planQueue(
       table['x-single-active-consumer'] === true ||
       handlers.some(({ settings }) => settings.orderBy),
     mayBeQuorum: !declaration.stated || table['x-queue-type'] === 'quorum',
+    hasDeadLetterKey: table['x-dead-letter-routing-key'] !== undefined,
+    handlerToAnswer: ({ properties }) =>
+      (properties.replyTo ? handlers.find(({ kind }) => kind === 'rpc') : undefined) ?? first,
     origin,
     poison,
     declarations: planTopology([...own, ...(parksEarly ? parking : [])], []),

@@ -1,6 +1,4 @@
-import type { BodyCodecs } from '../../codecs/body-codecs.js';
-import { JSON_TYPE } from '../../codecs/codec.js';
-import { asEnvelope, patternKey } from '../../codecs/nest-envelope.js';
+import { type NestEnvelope, patternKey } from '../../codecs/nest-envelope.js';
 import { bySpecificity, topicMatcher } from '../../message/topic-pattern.js';
 import { type Declaration, exchangeKey } from '../../topology/declaration.js';
 import type { Delivery } from '../channel/delivery.js';
@@ -32,6 +30,8 @@ class PatternTable {
 /** Picks, among the handlers of one queue, the one for a message. */
 export class Router {
   private readonly byExchange = new Map<string, PatternTable>();
+  /** Handlers that are bound with the key `''` to an exchange of an unstated type, which may be a fanout. */
+  private readonly keyless = new Map<string, Handler>();
   private enveloped: PatternTable | undefined;
   private fallback: Handler | undefined;
 
@@ -56,6 +56,8 @@ export class Router {
         for (const { exchange, routingKeys = [''] } of handler.bindings) {
           const declared = topology.get(exchangeKey(exchange));
           const type = declared?.kind === 'exchange' ? declared.spec.type : 'topic';
+          const isUntyped = declared?.kind === 'exchange' && declared.stated === 'nothing';
+          if (isUntyped && routingKeys.includes('')) this.keyless.set(exchange, handler);
           const table = this.byExchange.get(exchange) ?? new PatternTable();
           this.byExchange.set(exchange, table);
           for (const key of ignoresKeys(type) ? ['#'] : routingKeys) {
@@ -69,17 +71,22 @@ export class Router {
     }
   }
 
-  /** Throws an `UnreadableError` when only the body could tell, and it does not parse. */
-  find(delivery: Delivery, codecs: BodyCodecs): Handler | undefined {
+  /** Gives `undefined` when the message's exchange and key do not settle it. */
+  byRoute({ exchange, routingKey }: Delivery): Handler | undefined {
     const bound =
       this.byExchange.size > 0
-        ? this.byExchange.get(delivery.exchange)?.find(delivery.routingKey)
+        ? (this.byExchange.get(exchange)?.find(routingKey) ?? this.keyless.get(exchange))
         : undefined;
-    if (bound || !this.enveloped) return bound ?? this.fallback;
+    return bound ?? (this.enveloped ? undefined : this.fallback);
+  }
+
+  /** Finds the handler by the pattern in the body. Throws an `UnreadableError` when the body does not parse. */
+  byBody(delivery: Delivery, read: () => NestEnvelope): Handler | undefined {
+    if (!this.enveloped) return undefined;
     try {
-      const { body, properties } = delivery.message;
-      delivery.envelope = asEnvelope(codecs.decode(body, properties, { contentType: JSON_TYPE }));
-      return this.enveloped.find(patternKey(delivery.envelope.pattern));
+      const { pattern, id } = read();
+      delivery.envelope = { pattern, id };
+      return this.enveloped.find(patternKey(pattern));
     } catch (error) {
       if (this.fallback) return this.fallback;
       throw error;

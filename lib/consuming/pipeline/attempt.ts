@@ -1,140 +1,195 @@
-import type { RunningWork } from '../../message/correlation.js';
+import { AsyncResource } from 'node:async_hooks';
+import { performance } from 'node:perf_hooks';
 import type { Deadline } from '../../async/deadlines.js';
-import { DeniedError, RabbitError, UnreadableError } from '../../message/errors.js';
-import { leave } from '../../collections/fifo.js';
-import type { MessageContext } from '../../message/message.js';
-import { Outcome, uncalledOutcome } from '../../message/outcome.js';
-import type { AttemptInstrumentation } from '../../message/instrumentation.js';
 import { isThenable } from '../../async/waiting.js';
-import { eachSettled } from '../handlers/batch-results.js';
+import { leave } from '../../collections/fifo.js';
+import type { RunningWork } from '../../message/correlation.js';
+import { RabbitError } from '../../message/errors.js';
+import type { AttemptInstrumentation } from '../../message/instrumentation.js';
+import type { MessageContext } from '../../message/message.js';
+import type { AroundHooks } from '../../message/middleware-chain.js';
+import { Outcome, uncalledOutcome } from '../../message/outcome.js';
 import { DeliveryContext } from '../channel/delivery-context.js';
-import type { Delivery } from '../channel/delivery.js';
-import type { Failure, Handler } from '../handlers/handler.js';
-import type { ConsumingDeps } from './consuming-deps.js';
+import type { Delivery, DeliveryRunner } from '../channel/delivery.js';
+import { eachSettled } from '../handlers/batch-results.js';
+import { type Failure, failureOf, type Handler } from '../handlers/handler.js';
 import { isValues, lastOf } from '../handlers/values.js';
+import type { ConsumingDeps } from './consuming-deps.js';
 
 export interface AttemptEvents {
-  /** At most one of these two is called, and neither after `abort`. */
-  succeeded(run: Attempt, value: unknown): void;
-  failed(run: Attempt, failure: Failure): void;
+  /** Exactly one of these three is called. */
+  succeeded(attempt: Attempt, value: unknown): void;
+  failed(attempt: Attempt, failure: Failure): void;
+  interrupted(attempt: Attempt): void;
   /** The user's code has really ended, which may be long after a timeout. */
-  returned(): void;
+  returned(attempt: Attempt): void;
 }
 
-/** One call of a handler, with its deadline and its signal. */
-export class Attempt {
+/** Takes the final result of a call. */
+interface Receiver {
+  resolve(value: unknown): void;
+  reject(error: unknown): void;
+}
+
+/** One call of a handler inside the `around` middleware, with its deadline and its signal. */
+export class Attempt implements DeliveryRunner, Receiver {
+  readonly startedAt: number = performance.now();
   readonly contexts: MessageContext[];
   instrumentation: AttemptInstrumentation | undefined;
+  private readonly payloads: unknown[];
   private isOver: boolean = false;
   private deadline: Deadline | undefined;
   private controller: AbortController | undefined;
 
+  /** `scope` is the clean async context in which the attempt is started. */
   constructor(
     private readonly handler: Handler,
     readonly deliveries: readonly [Delivery, ...Delivery[]],
     private readonly timeoutMs: number,
+    private scope: AsyncResource,
     private readonly deps: ConsumingDeps,
     private readonly events: AttemptEvents,
   ) {
-    this.contexts = deliveries.map((delivery) => new DeliveryContext(delivery, deps.correlation, this));
+    this.payloads = deliveries.map((delivery) => delivery.takePayload());
+    this.contexts = deliveries.map(
+      (delivery) =>
+        new DeliveryContext(delivery, deps.correlation, this, handler.resultPolicy.deadline?.(delivery)),
+    );
   }
 
   get signal(): AbortSignal {
     return (this.controller ??= new AbortController()).signal;
   }
 
-  /** Without making the signal. */
+  /** Like `signal.throwIfAborted()`, without the cost of making the signal. */
   throwIfAborted(): void {
     this.controller?.signal.throwIfAborted();
   }
 
   start(): void {
-    const { handler, contexts, deps } = this;
-    this.instrumentation = deps.instrumentations.current?.handling(handler, contexts, this.payloads());
-    const { current } = this;
+    const { handler, contexts, deps, current } = this;
+    deps.crashLoops.eventLoop.attemptStarted();
+    for (const delivery of this.deliveries) delivery.runBy(this);
+    this.instrumentation = deps.instrumentations.current?.handling(handler, contexts, this.payloads);
     if (this.instrumentation)
       this.instrumentation.around(() => deps.correlation.current.run(current, call, this));
     else deps.correlation.current.run(current, call, this);
     if (!this.isOver && this.timeoutMs > 0) this.deadline = deps.deadlines.set(this.timeoutMs, this);
   }
 
-  /** @internal Runs inside the message's async context. */
+  /** Only `start` calls this, inside the message's async context. */
   call(): void {
-    const { handler, deliveries, contexts } = this;
-    const [first] = deliveries;
-    let result: unknown;
-    try {
-      result = handler.settings.batch
-        ? handler.invoke(this.payloads(), [...contexts], first)
-        : handler.invoke(first.payload, contexts[0], first);
-    } catch (error) {
-      return this.onThrow(error);
-    }
-    if (isThenable(result)) this.follow(result, (value) => this.onResult(value));
-    else this.onResult(result);
+    const { around } = this.deps.middleware;
+    this.handler.resultPolicy.started?.(this.deliveries[0], this.contexts[0]!);
+    if (around) this.callWithin(around);
+    else this.invoke(this);
   }
 
   expire(): void {
     const error = new RabbitError('TIMEOUT', `the handler did not end within ${this.timeoutMs} ms`);
-    // The timer is shared, so its own async context may be that of another message.
-    this.deps.correlation.current.run(this.current, () => {
-      if (this.abort(error)) this.events.failed(this, { kind: 'timeout', error });
+    this.inScope(() => this.abort(error) && this.events.failed(this, { kind: 'timeout', error }));
+  }
+
+  interrupt(reason: Error, outcome?: 'ack'): void {
+    this.inScope(() => {
+      if (!this.abort(reason)) return;
+      this.instrumentation?.end(
+        this.deliveries.map(() => outcome),
+        outcome ? undefined : reason,
+      );
+      this.events.interrupted(this);
     });
   }
 
-  /** Returns whether it was still running. */
-  abort(reason: Error): boolean {
-    if (!this.end()) return false;
-    (this.controller ??= new AbortController()).abort(reason);
-    return true;
+  resolve(value: unknown): void {
+    if (this.end()) this.events.succeeded(this, value);
+    this.events.returned(this);
+  }
+
+  reject(error: unknown): void {
+    if (error instanceof Outcome) return this.resolve(error);
+    if (this.end()) this.events.failed(this, failureOf(error));
+    this.events.returned(this);
   }
 
   private get current(): RunningWork | undefined {
     return this.handler.settings.batch ? { queue: this.deliveries[0].queue } : this.contexts[0];
   }
 
-  private payloads(): unknown[] {
-    return this.deliveries.map(({ payload }) => payload);
+  /** The hooks may change the result, so it is judged after they end, but in the async context that they set up. */
+  private callWithin(around: AroundHooks): void {
+    const { handler, payloads, contexts } = this;
+    const work = (): Promise<unknown> =>
+      new Promise((resolve, reject) => {
+        this.throwIfAborted();
+        this.scope = new AsyncResource('nestjs-warren');
+        this.invoke({
+          resolve,
+          reject: (error) => (error instanceof Outcome ? resolve(error) : reject(error)),
+        });
+      });
+    around({ handler: handler.name, payloads, contexts }, work).then(
+      (value) => this.inScope(() => this.resolve(value)),
+      (error: unknown) => this.inScope(() => this.reject(error)),
+    );
   }
 
-  private follow(pending: PromiseLike<unknown>, onValue: (value: unknown) => void): void {
-    void Promise.resolve(pending).then(onValue, (error: unknown) => this.onThrow(error));
+  private invoke(receiver: Receiver): void {
+    const { handler, deliveries, payloads, contexts } = this;
+    let result: unknown;
+    try {
+      result = handler.settings.batch
+        ? handler.invoke([...payloads], [...contexts], deliveries[0])
+        : handler.invoke(payloads[0], contexts[0], deliveries[0]);
+    } catch (error) {
+      return receiver.reject(error);
+    }
+    if (isThenable(result)) follow(result, receiver, (value) => this.complete(value, receiver));
+    else this.complete(result, receiver);
   }
 
-  private onResult(result: unknown): void {
-    const each = this.handler.settings.batch && eachSettled(result);
-    if (each) return this.follow(each, (results) => this.onValue(results));
-    if (this.isOver || !isValues(result)) return this.onValue(result);
-    const sink = this.handler.resultPolicy.sinkFor?.(this.deliveries[0]);
-    this.follow(lastOf(result, this.signal, sink), (value) => this.onValue(value));
+  /** The handler's work also covers a batch's list of promises, an observable or an async iterable. */
+  private complete(result: unknown, receiver: Receiver): void {
+    const { settings, resultPolicy } = this.handler;
+    const each = settings.batch && eachSettled(result);
+    if (each) return follow(each, receiver, (results) => deliver(results, receiver));
+    if (this.isOver || !isValues(result)) return deliver(result, receiver);
+    const sink = resultPolicy.sinkFor?.(this.deliveries[0]);
+    follow(lastOf(result, this.signal, sink), receiver, (value) => deliver(value, receiver));
   }
 
-  private onValue(value: unknown): void {
-    const slip = uncalledOutcome(value);
-    if (slip) return this.onThrow(slip);
-    if (this.end()) this.events.succeeded(this, value);
-    this.events.returned();
+  /** Timers and sockets are shared, so their own async context may be that of another message. */
+  private inScope(step: () => unknown): void {
+    this.scope.runInAsyncScope(() => this.deps.correlation.current.run(this.current, step));
   }
 
-  private onThrow(error: unknown): void {
-    if (error instanceof Outcome) return this.onValue(error);
-    if (this.end()) this.events.failed(this, failureOf(error));
-    this.events.returned();
+  /** Returns whether the attempt was still running. */
+  private abort(reason: Error): boolean {
+    if (!this.end()) return false;
+    (this.controller ??= new AbortController()).abort(reason);
+    return true;
   }
 
   private end(): boolean {
     if (this.isOver) return false;
     this.isOver = true;
     leave(this.deadline);
+    this.deps.crashLoops.eventLoop.attemptEnded();
+    for (const delivery of this.deliveries) delivery.runBy(undefined);
     return true;
   }
 }
 
-function call(run: Attempt): void {
-  run.call();
+function call(attempt: Attempt): void {
+  attempt.call();
 }
 
-export function failureOf(error: unknown): Failure {
-  if (error instanceof UnreadableError) return { kind: error.reason, error };
-  return { kind: error instanceof DeniedError ? 'denied' : 'error', error };
+function follow(pending: PromiseLike<unknown>, receiver: Receiver, onValue: (value: unknown) => void): void {
+  void Promise.resolve(pending).then(onValue, (error: unknown) => receiver.reject(error));
+}
+
+function deliver(value: unknown, receiver: Receiver): void {
+  const mistake = uncalledOutcome(value);
+  if (mistake) receiver.reject(mistake);
+  else receiver.resolve(value);
 }

@@ -1,30 +1,38 @@
-import { createHash } from 'node:crypto';
+import { WaitGroup } from '../../async/wait-group.js';
 import { sleep } from '../../async/waiting.js';
 import { type Delivery, MAX_DELIVERY_COUNT } from '../channel/delivery.js';
+import { EventLoopWatch } from './event-loop-watch.js';
+import { MessageMemory } from './message-memory.js';
 
-/** What the ward can do with a delivery of one queue. */
+/** What the detector can do with a delivery of one queue. */
 export interface SuspectActions {
   /** From this delivery count on, a message is suspected. */
   readonly suspectAt: number;
-  replace(delivery: Delivery, isSuspect: boolean): Promise<boolean>;
+  /** Puts a copy at the back of the queue. If that fails, the delivery is still held. */
+  replace(delivery: Delivery, isSuspect: boolean): Promise<void>;
   proceed(delivery: Delivery): void;
-  park(delivery: Delivery): void;
+  park(delivery: Delivery, error: string): void;
 }
 
 interface Suspect {
   readonly delivery: Delivery;
   readonly actions: SuspectActions;
+  /** How often the message was lost since it was marked. */
+  readonly strikes: number;
+  /** What happened each time, for the parked copy. */
+  readonly cause: string;
 }
 
 /** A marked message that was lost this often, and more often than any other, is the cause. */
-export const STRIKES = 3;
-const MAX_EXCUSES = 10_000;
+const STRIKES = 3;
+/** A message that this process has blamed for this many lost channels becomes a suspect. */
+const BLAMES = 2;
 /** Time for the rest of the prefetched messages to arrive, or for the last ack to leave. */
 const GATHER_MS = 200;
 const PAUSE_MS = 10;
 
 /**
- * Finds the message that kills the process, without blaming those that were prefetched beside it.
+ * Finds the message that kills the process or its channel, without blaming those that were prefetched beside it.
  *
  * A quorum queue counts a crash, and a clean stop too, against every unsettled message, so a high count only
  * makes a suspect. A suspect is replaced by a marked copy, whose count starts again. Marked messages run one at
@@ -32,31 +40,49 @@ const PAUSE_MS = 10;
  * message that was running collects one count after another.
  */
 export class CrashLoopDetector {
+  readonly eventLoop = new EventLoopWatch();
+  /** The copies that are not confirmed yet. */
+  readonly replacing = new WaitGroup();
+  /** How many copies have ever been started. */
+  replacements: number = 0;
   private suspects: Suspect[] = [];
   private isTrying: boolean = false;
   /** An unmarked message with a high count came by, and may be the real cause of recent crashes. */
   private sawOtherCause: boolean = false;
   /** Messages that this process saw go back, so that no crash explains their next count. */
-  private readonly excused = new Set<string>();
+  private readonly returned = new MessageMemory<true>();
+  /** Messages whose attempt seemed to cost the channel. Counting them here works for classic queues too. */
+  private readonly blamed = new MessageMemory<{ readonly times: number; readonly cause: string }>();
 
   noteReturned(delivery: Delivery): void {
-    if (delivery.deliveryCount === 0 && !delivery.wasMarked) return;
-    if (this.excused.size >= MAX_EXCUSES) this.excused.clear();
-    this.excused.add(identity(delivery));
+    if (delivery.deliveryCount > 0 || delivery.wasMarked) this.returned.set(delivery, true);
+  }
+
+  /** The channel was lost, probably because of this delivery's attempt. */
+  blame(delivery: Delivery, cause: string): void {
+    // A request's expiration already bounds its runs, and a copy would not have it.
+    if (delivery.message.properties.expiration !== undefined) return;
+    this.returned.take(delivery);
+    this.blamed.set(delivery, { times: (this.blamed.get(delivery)?.times ?? 0) + 1, cause });
   }
 
   /** Returns `false` for an ordinary delivery, which the caller goes on with. */
   admit(delivery: Delivery, actions: SuspectActions): boolean {
-    const { deliveryCount, wasMarked } = delivery;
-    if (!wasMarked && deliveryCount < actions.suspectAt) return false;
-    const isExcused = deliveryCount > 0 && this.excused.delete(identity(delivery));
-    if (wasMarked && !isExcused) {
-      this.suspects.push({ delivery, actions });
+    const { deliveryCount, wasMarked, message } = delivery;
+    const blame = message.redelivered ? this.blamed.get(delivery) : undefined;
+    const isBlamed = blame !== undefined && blame.times >= BLAMES;
+    if (!wasMarked && !isBlamed && deliveryCount < actions.suspectAt) return false;
+    const isExcused = message.redelivered && this.returned.take(delivery) === true;
+    const isNearLimit = deliveryCount >= MAX_DELIVERY_COUNT;
+    const strikes = Math.max(deliveryCount, blame?.times ?? 0);
+    const suspect = { delivery, actions, strikes, cause: blame?.cause ?? 'the process ended' };
+    if (wasMarked && !isExcused && !isNearLimit) {
+      this.suspects.push(suspect);
       if (!this.isTrying) void this.tryAll();
-    } else if (isExcused && !wasMarked && deliveryCount < MAX_DELIVERY_COUNT) return false;
+    } else if (isExcused && !wasMarked && !isNearLimit) return false;
     else {
       this.sawOtherCause ||= !isExcused;
-      void this.replace({ delivery, actions }, wasMarked || !isExcused);
+      void this.replace(suspect, wasMarked || !isExcused);
     }
     return true;
   }
@@ -64,7 +90,7 @@ export class CrashLoopDetector {
   private async tryAll(): Promise<void> {
     this.isTrying = true;
     for (let first = this.suspects[0]; first; first = this.suspects[0]) {
-      const hasStrikes = this.suspects.some(({ delivery }) => delivery.deliveryCount > 0);
+      const hasStrikes = this.suspects.some(({ strikes }) => strikes > 0);
       await sleep(hasStrikes ? GATHER_MS : PAUSE_MS, first.delivery.consumerChannel.gone);
       await this.tryNext();
     }
@@ -72,23 +98,25 @@ export class CrashLoopDetector {
   }
 
   private async tryNext(): Promise<void> {
-    const held = this.suspects.filter(({ delivery }) => delivery.state === 'held');
-    const strikes = held.reduce((most, { delivery }) => Math.max(most, delivery.deliveryCount), 0);
-    const leaders = held.filter(({ delivery }) => delivery.deliveryCount === strikes);
-    const isUnclear = strikes >= STRIKES && (leaders.length > 1 || this.sawOtherCause);
+    const held = this.suspects.filter(({ delivery }) => delivery.isHeld);
+    const most = held.reduce((highest, { strikes }) => Math.max(highest, strikes), 0);
+    const leaders = held.filter(({ strikes }) => strikes === most);
+    const isUnclear = most >= STRIKES && (leaders.length > 1 || this.sawOtherCause);
     const accused = isUnclear ? undefined : leaders[0];
     const others = held.filter((suspect) => suspect !== accused);
     this.sawOtherCause = false;
-    this.suspects = others.filter(({ delivery }) => delivery.deliveryCount === 0);
-    await Promise.all(
-      others.filter(({ delivery }) => delivery.deliveryCount > 0).map((other) => this.replace(other, true)),
-    );
+    this.suspects = others.filter(({ strikes }) => strikes === 0);
+    await Promise.all(others.filter(({ strikes }) => strikes > 0).map((other) => this.replace(other, true)));
     if (!accused) return;
 
-    const { delivery, actions } = accused;
-    if (strikes >= STRIKES) return actions.park(delivery);
-    // The acks of the replaced ones must leave before a run that may kill the process.
-    if (strikes > 0) await sleep(PAUSE_MS, delivery.consumerChannel.gone);
+    const { delivery, actions, cause } = accused;
+    if (most >= STRIKES) {
+      this.blamed.take(delivery);
+      const error = `${cause} at least ${STRIKES} times while this was the one suspect message that it ran`;
+      return actions.park(delivery, error);
+    }
+    // The acks of the replaced messages must leave before a run that may kill the process.
+    if (most > 0) await sleep(PAUSE_MS, delivery.consumerChannel.gone);
     const decided = delivery.whenDecided();
     actions.proceed(delivery);
     await decided;
@@ -96,14 +124,11 @@ export class CrashLoopDetector {
 
   /** Without a copy, handling the message is better than leaving it. */
   private async replace({ delivery, actions }: Suspect, isSuspect: boolean): Promise<void> {
-    if (!delivery.claim() || (await actions.replace(delivery, isSuspect)) || delivery.state === 'done')
-      return;
-    delivery.state = 'held';
+    this.blamed.take(delivery);
+    this.replacements++;
+    this.replacing.add();
+    await actions.replace(delivery, isSuspect);
+    this.replacing.remove();
     actions.proceed(delivery);
   }
-}
-
-function identity({ queue, message }: Delivery): string {
-  const id = message.properties.messageId ?? createHash('sha1').update(message.body).digest('base64');
-  return `${queue}\0${id}`;
 }

@@ -4,7 +4,7 @@ import type { Pipeline } from './pipeline.js';
 import type { ConsumerChannel } from '../channel/consumer-channel.js';
 import { QUICK_COPY_MS } from '../settlement/settlement.js';
 
-/** Lets a session's running handlers finish. After `graceMs` they are aborted and their messages go back. */
+/** Lets a channel's running handlers finish. After `graceMs` they are aborted and their messages go back. */
 export async function drain(
   consumerChannel: ConsumerChannel,
   pipeline: Pipeline,

@@ -5,14 +5,17 @@ export interface Schedulable {
   start(): void;
 }
 
-/** Starts jobs in order, within the concurrency, and those with one key one after another. */
+/** Starts tasks in order, within the concurrency, and those with one key one after another. */
 export class KeyedLimiter<T extends Schedulable> {
+  /** How many tasks have a slot, and how many have ever started. */
+  running: number = 0;
+  started: number = 0;
   private readonly ready = new Fifo<T>();
-  /** For each key that a ready or running job holds, the jobs behind it. */
+  /** For each key that a ready or running task holds, the tasks behind it. */
   private readonly behind = new Map<string, Fifo<T>>();
   private isStarting: boolean = false;
 
-  constructor(private freeSlots: number) {}
+  constructor(private readonly concurrency: number) {}
 
   add(task: T): void {
     if (task.key !== undefined) {
@@ -25,8 +28,12 @@ export class KeyedLimiter<T extends Schedulable> {
   }
 
   slotFreed(): void {
-    this.freeSlots++;
+    this.running--;
     this.startReady();
+  }
+
+  hasWaiting(key: string): boolean {
+    return (this.behind.get(key)?.size ?? 0) > 0;
   }
 
   keyFreed(key: string): void {
@@ -36,7 +43,7 @@ export class KeyedLimiter<T extends Schedulable> {
     this.startReady();
   }
 
-  /** Takes out every job that has not started. Those of one key stay in their order. */
+  /** Takes out every task that has not started. Those of one key stay in their order. */
   takeWaiting(): T[] {
     const ready = this.ready.takeAll();
     const waiting = [...ready, ...[...this.behind.values()].flatMap((line) => line.takeAll())];
@@ -49,8 +56,9 @@ export class KeyedLimiter<T extends Schedulable> {
     if (this.isStarting) return;
     this.isStarting = true;
     try {
-      while (this.freeSlots > 0 && this.ready.size > 0) {
-        this.freeSlots--;
+      while (this.running < this.concurrency && this.ready.size > 0) {
+        this.running++;
+        this.started++;
         this.ready.shift()?.start();
       }
     } finally {

@@ -1,39 +1,42 @@
-import type { Deadlines } from '../../async/deadlines.js';
-import { UnreadableError } from '../../message/errors.js';
-import { leave } from '../../collections/fifo.js';
+import type { BodyCodecs } from '../../codecs/body-codecs.js';
+import { JSON_TYPE } from '../../codecs/codec.js';
+import { asEnvelope, type NestEnvelope } from '../../codecs/nest-envelope.js';
+import type { BodyFormat } from '../../codecs/codec.js';
 import type { Delivery } from '../channel/delivery.js';
 import type { Handler } from '../handlers/handler.js';
 import type { ConsumingDeps } from './consuming-deps.js';
 
-const DEFAULT_VALIDATION_MS = 300_000;
-
-/** Decodes and validates a delivery's body. Gives the payload or a promise of it; fails with `UnreadableError`. */
+/**
+ * Turns a body into the handler's payload: decodes it, and then validates it. Gives the payload or a promise of it.
+ * An `UnreadableError` means that the message is malformed or invalid, and a thrown `Outcome` is carried out.
+ */
 export function readPayload(delivery: Delivery, handler: Handler, deps: ConsumingDeps): unknown {
+  const { codecs, redactPayload } = deps;
   const { reader, format } = handler.readerFor?.(delivery.exchange, delivery.routingKey) ?? handler;
-  const { body, properties } = delivery.message;
+  const { body, properties } = delivery.opened;
   const decoded = delivery.envelope
-    ? structuredClone(delivery.envelope.data)
-    : deps.codecs.decode(body, properties, format);
+    ? readNestEnvelope(delivery, codecs).data
+    : decode(delivery, format, codecs);
   // A retry or a parked copy needs the bytes as they came, whatever the handler does to its own.
-  const value = decoded === body ? Buffer.from(body) : decoded;
-  return reader.check ? reader.check(value, deps.redactPayload) : value;
+  const value = decoded === delivery.message.body ? Buffer.from(body) : decoded;
+  if (!reader.check) return value;
+  const readJson = delivery.envelope ? undefined : codecs.jsonReader(decoded, body, properties, format);
+  return reader.check(value, redactPayload, readJson);
 }
 
-/** An asynchronous rule may wait on anything, and holds up the messages behind it. */
-export function boundValidation(
-  pending: Promise<unknown>,
-  handler: Handler,
-  deadlines: Deadlines,
-): Promise<unknown> {
-  const timeoutMs = handler.settings.timeoutMs || DEFAULT_VALIDATION_MS;
-  return new Promise((resolve, reject) => {
-    const deadline = deadlines.set(timeoutMs, {
-      expire: () =>
-        reject(new UnreadableError('invalid', `the validation did not end within ${timeoutMs} ms`)),
-    });
-    pending.then(
-      (payload) => (leave(deadline), resolve(payload)),
-      (error: unknown) => (leave(deadline), reject(error)),
-    );
-  });
+/** Reads the body of a message of `@nestjs/microservices`. */
+export function readNestEnvelope(delivery: Delivery, codecs: BodyCodecs): NestEnvelope {
+  return asEnvelope(decode(delivery, { contentType: JSON_TYPE }, codecs));
+}
+
+/** `maxMessageBytes` bounds what arrived. A middleware that fetches a larger body has a limit of its own. */
+function decode({ opened, message }: Delivery, format: BodyFormat, codecs: BodyCodecs): unknown {
+  const { body, properties } = opened;
+  const isAllowed = message.body.length <= codecs.maxBytes;
+  return codecs.decode(
+    body,
+    properties,
+    format,
+    isAllowed ? Math.max(codecs.maxBytes, body.length) : undefined,
+  );
 }

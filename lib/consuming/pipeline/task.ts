@@ -1,173 +1,188 @@
+import type { AsyncResource } from 'node:async_hooks';
+import { cleanScope } from '../../async/clean-scope.js';
+import { isThenable, onAbort } from '../../async/waiting.js';
 import { Outcome, type OutcomeName } from '../../message/outcome.js';
-import { isThenable } from '../../async/waiting.js';
-import { FailedItem, resultsFor } from '../handlers/batch-results.js';
-import { ACK } from '../settlement/decision.js';
 import type { Delivery } from '../channel/delivery.js';
+import { FailedItem, resultsFor } from '../handlers/batch-results.js';
+import { type Failure, failureOf, type Handler } from '../handlers/handler.js';
+import { ACK } from '../settlement/decision.js';
 import { describeDelivery } from '../settlement/failure-report.js';
-import type { Failure, Handler } from '../handlers/handler.js';
-import type { ConsumingDeps } from './consuming-deps.js';
-import { failureOf, Attempt, type AttemptEvents } from './attempt.js';
 import type { Settlement } from '../settlement/settlement.js';
+import { Attempt, type AttemptEvents } from './attempt.js';
+import { KeyHold, type KeyHoldHost } from './key-hold.js';
 
-type Verdict = Outcome | Failure;
+type Deliveries = readonly [Delivery, ...Delivery[]];
+type Result = Outcome | Failure;
 
-export interface TaskHost {
-  readonly deps: ConsumingDeps;
+export interface TaskHost extends KeyHoldHost {
   readonly settlement: Settlement;
-  /** Reads the payload again, since the last run may have changed it. Never rejects. */
-  reread(delivery: Delivery): Promise<void>;
-  slotFreed(): void;
-  keyFreed(key: string): void;
+  readonly limiter: KeyHoldHost['limiter'] & { slotFreed(): void };
+  /** Gives each delivery its payload, or settles it. Returns a promise if that takes time, which never rejects. */
+  load(deliveries: readonly Delivery[], handler: Handler): Promise<unknown> | undefined;
 }
 
-/** One message, or one batch, from getting a slot to giving it up. It keeps the slot through in-place retries. */
+/** One message, or one batch, from getting a concurrency slot to giving it up. It keeps the slot through in-place retries. */
 export class Task implements AttemptEvents {
-  private run: Attempt | undefined;
-  private hasSlot: boolean = true;
-  /** The slot, each call that has not returned, and each settlement under way: all hold the key. */
-  private holds: number = 1;
+  private readonly keyHold: KeyHold | undefined;
+  /** Set while the task has passed the handler's start gate. */
+  private leaveGate: (() => void) | undefined;
 
   constructor(
     private readonly handler: Handler,
     public deliveries: readonly Delivery[],
     readonly key: string | undefined,
     private readonly host: TaskHost,
-  ) {}
+  ) {
+    this.keyHold = key === undefined ? undefined : new KeyHold(key, handler, host);
+    this.keyHold?.take(this);
+  }
 
+  /** Starts an attempt, or waits for the next thing that an attempt lacks and is then called again. */
   start(): void {
-    const { handler, host } = this;
-    if (!this.deliveries.every(isHeld)) this.deliveries = this.deliveries.filter(isHeld);
-    const deliveries = this.deliveries as [Delivery, ...Delivery[]];
-    if (deliveries.length === 0) return this.freeSlot();
+    const scope = cleanScope();
+    scope.runInAsyncScope(() => this.advance(scope));
+  }
 
+  succeeded(attempt: Attempt, value: unknown): void {
+    const { resultPolicy, settings } = this.handler;
+    const { deliveries, contexts } = attempt;
+    let values: readonly unknown[];
+    try {
+      values = settings.batch ? resultsFor(value, deliveries.length) : [value];
+    } catch (error) {
+      return this.failed(attempt, { kind: 'error', error });
+    }
+    const results = values.map((one, at) =>
+      one instanceof FailedItem
+        ? resultPolicy.failed(failureOf(one.error), deliveries[at]!, contexts[at]!)
+        : resultPolicy.succeeded(one, deliveries[at]!, contexts[at]!),
+    );
+    this.conclude(attempt, results);
+  }
+
+  failed(attempt: Attempt, failure: Failure): void {
+    const { deliveries, contexts } = attempt;
+    if (failure.kind === 'timeout') this.keyHold?.aborted(attempt, deliveries[0].queue);
+    const results = deliveries.map((one, at) =>
+      this.handler.resultPolicy.failed(failure, one, contexts[at]!),
+    );
+    this.conclude(attempt, results);
+  }
+
+  /** The slot is free at once. The key is not, until the handler returns. */
+  interrupted(attempt: Attempt): void {
+    this.keyHold?.aborted(attempt, attempt.deliveries[0].queue);
+    this.giveUp();
+  }
+
+  returned(attempt: Attempt): void {
+    this.keyHold?.release(attempt);
+  }
+
+  private advance(scope: AsyncResource): void {
+    if (!this.deliveries.every(isHeld)) this.deliveries = this.deliveries.filter(isHeld);
+    if (this.deliveries.length === 0) return this.freeSlot();
+    const deliveries = this.deliveries as Deliveries;
+    const [first] = deliveries;
+    const wait =
+      first.consumerChannel.pendingCheck ?? this.host.load(deliveries, this.handler) ?? this.enterGate(first);
+    if (wait) this.startAfter(wait, first);
+    else this.run(deliveries, scope);
+  }
+
+  private startAfter(wait: Promise<unknown>, { consumerChannel }: Delivery): void {
+    void wait.then(() => (consumerChannel.isEnding ? this.giveUp() : this.start()));
+  }
+
+  private enterGate({ consumerChannel }: Delivery): Promise<void> | undefined {
+    const { startGate } = this.handler;
+    if (!startGate || this.leaveGate) return undefined;
+    if (consumerChannel.isEnding) return Promise.resolve();
+    return new Promise((resolve) => {
+      const unwatch = onAbort(consumerChannel.ending, resolve);
+      void startGate().then((leaveGate) => {
+        unwatch();
+        if (consumerChannel.isEnding) leaveGate();
+        else this.leaveGate = leaveGate;
+        resolve();
+      });
+    });
+  }
+
+  private run(deliveries: Deliveries, scope: AsyncResource): void {
+    const { handler, host } = this;
+    const [first] = deliveries;
     let { timeoutMs } = handler.settings;
-    const remainingMs = handler.resultPolicy.remainingMs?.(deliveries[0]);
+    const remainingMs = handler.resultPolicy.remainingMs?.(first);
     if (remainingMs !== undefined && remainingMs <= 0) {
-      host.deps.log.warn(
-        `${handler.name} dropped ${describeDelivery(deliveries[0])}: its caller no longer waits`,
-      );
-      void host.settlement.settle(deliveries[0], ACK);
+      host.deps.log.warn(`${handler.name} dropped ${describeDelivery(first)}: its caller no longer waits`);
+      void host.settlement.settle(first, ACK);
       return this.freeSlot();
     }
     if (remainingMs !== undefined && (timeoutMs === 0 || remainingMs < timeoutMs)) timeoutMs = remainingMs;
-
-    for (const delivery of deliveries) delivery.runner = this;
-    this.holds++;
-    this.run = new Attempt(handler, deliveries, timeoutMs, host.deps, this);
-    this.run.start();
+    const attempt = new Attempt(handler, deliveries, timeoutMs, scope, host.deps, this);
+    this.keyHold?.take(attempt);
+    attempt.start();
   }
 
-  succeeded(run: Attempt, value: unknown): void {
-    const { resultPolicy, settings } = this.handler;
-    const { deliveries, contexts } = run;
-    if (settings.batch) return this.batchSucceeded(run, value);
-    const verdict = resultPolicy.succeeded(value, deliveries[0], contexts[0]!);
-    if (verdict !== Outcome.ack() || run.instrumentation) return this.conclude(run, [verdict]);
-    // The usual end, which needs none of the lists that `apply` keeps.
-    deliveries[0].isSuspect = false;
-    this.holdKeyFor(this.host.settlement.settle(deliveries[0], ACK));
-    this.freeSlot();
-  }
-
-  failed(run: Attempt, failure: Failure): void {
-    const { resultPolicy } = this.handler;
-    this.conclude(
-      run,
-      run.deliveries.map((delivery, at) => resultPolicy.failed(failure, delivery, run.contexts[at]!)),
+  private conclude(attempt: Attempt, results: (Result | Promise<Result>)[]): void {
+    this.passGateOn();
+    if (!results.some(isThenable)) return this.apply(attempt, results as Result[]);
+    void Promise.all(results.map((result) => Promise.resolve(result))).then((all) =>
+      this.apply(attempt, all),
     );
   }
 
-  returned(): void {
-    if (--this.holds === 0 && this.key !== undefined) this.host.keyFreed(this.key);
-  }
-
-  /** The broker has the message back, so the slot is free at once. The key is not, until the handler returns. */
-  interrupt(reason: Error): void {
-    const { run } = this;
-    if (!run?.abort(reason)) return;
-    run.instrumentation?.end(
-      run.deliveries.map(() => undefined),
-      reason,
-    );
-    for (const delivery of run.deliveries) this.host.settlement.returnToBroker(delivery);
-    this.freeSlot();
-  }
-
-  private batchSucceeded(run: Attempt, value: unknown): void {
-    const { resultPolicy } = this.handler;
-    const { deliveries, contexts } = run;
-    let results: readonly unknown[];
-    try {
-      results = resultsFor(value, deliveries.length);
-    } catch (error) {
-      return this.failed(run, { kind: 'error', error });
-    }
-    this.conclude(
-      run,
-      results.map((result, at) =>
-        result instanceof FailedItem
-          ? resultPolicy.failed(failureOf(result.error), deliveries[at]!, contexts[at]!)
-          : resultPolicy.succeeded(result, deliveries[at]!, contexts[at]!),
-      ),
-    );
-  }
-
-  private conclude(run: Attempt, verdicts: (Verdict | Promise<Verdict>)[]): void {
-    if (!verdicts.some(isThenable)) return this.apply(run, verdicts as Verdict[]);
-    void Promise.all(verdicts.map((verdict) => Promise.resolve(verdict))).then((all) => this.apply(run, all));
-  }
-
-  private apply(run: Attempt, verdicts: readonly Verdict[]): void {
-    const { settlement } = this.host;
-    const outcomes: (OutcomeName | undefined)[] = [];
-    const again: Delivery[] = [];
+  private apply(attempt: Attempt, results: readonly Result[]): void {
+    const { handler, keyHold } = this;
+    const { settlement, deps } = this.host;
+    const retried: Delivery[] = [];
     let delayMs = 0;
-    for (const [at, delivery] of run.deliveries.entries()) {
-      delivery.isSuspect = false;
-      const decision = isHeld(delivery)
-        ? settlement.decide(delivery, verdicts[at] ?? Outcome.ack())
-        : undefined;
-      outcomes.push(decision?.kind);
-      if (decision?.kind === 'retry') {
-        delivery.attemptsUsed = decision.attemptsUsed;
-        delivery.decided();
+    const outcomes = attempt.deliveries.map((delivery, at): OutcomeName | undefined => {
+      delivery.clearSuspicion();
+      if (!delivery.isHeld) return undefined;
+      const decision = settlement.decide(delivery, handler, results[at]!, attempt.contexts[at]!);
+      if (decision.kind === 'retry') {
+        delivery.retryInPlace(decision.attemptsUsed);
         delayMs = Math.max(delayMs, decision.delayMs);
-        again.push(delivery);
-      } else if (decision) this.holdKeyFor(settlement.settle(delivery, decision));
-    }
-    run.instrumentation?.end(
-      outcomes,
-      verdicts.find((one): one is Failure => !(one instanceof Outcome))?.error,
-    );
-    if (again.length === 0) this.freeSlot();
-    else void this.retry(again as [Delivery, ...Delivery[]], delayMs);
+        retried.push(delivery);
+        return decision.kind;
+      }
+      const settling = settlement.settle(delivery, decision, handler);
+      if (settling && keyHold) {
+        keyHold.take(settling);
+        void settling.then(() => keyHold.release(settling));
+      }
+      return decision.kind;
+    });
+    attempt.instrumentation?.end(outcomes, results.find(isFailure)?.error);
+    const [first] = retried;
+    if (!first) return this.freeSlot();
+    this.deliveries = retried;
+    this.startAfter(deps.clock.sleep(delayMs, first.consumerChannel.ending, first.queue), first);
   }
 
-  private holdKeyFor(settling: Promise<void> | undefined): void {
-    if (!settling) return;
-    this.holds++;
-    void settling.then(() => this.returned());
-  }
-
-  private async retry(deliveries: [Delivery, ...Delivery[]], delayMs: number): Promise<void> {
-    const { host } = this;
-    const { consumerChannel } = deliveries[0];
-    this.deliveries = deliveries;
-    await host.deps.clock.sleep(delayMs, consumerChannel.ending, deliveries[0].queue);
-    if (!consumerChannel.isEnding) await Promise.all(deliveries.map((delivery) => host.reread(delivery)));
-    if (this.hasSlot && !consumerChannel.isEnding) return this.start();
-    for (const delivery of deliveries) host.settlement.returnToBroker(delivery);
+  private giveUp(): void {
+    for (const delivery of this.deliveries) this.host.settlement.returnToBroker(delivery);
     this.freeSlot();
+  }
+
+  private passGateOn(): void {
+    this.leaveGate?.();
+    this.leaveGate = undefined;
   }
 
   private freeSlot(): void {
-    if (!this.hasSlot) return;
-    this.hasSlot = false;
-    this.returned();
-    this.host.slotFreed();
+    this.passGateOn();
+    this.keyHold?.release(this);
+    this.host.limiter.slotFreed();
   }
 }
 
-function isHeld({ state }: Delivery): boolean {
-  return state === 'held';
+function isHeld(delivery: Delivery): boolean {
+  return delivery.isHeld;
+}
+
+function isFailure(result: Result): result is Failure {
+  return !(result instanceof Outcome);
 }

@@ -3,6 +3,7 @@ import { Header, type PoisonReason } from '../../message/header-names.js';
 import type { MessageHeaders, MessageProperties } from '../../message/message.js';
 import { cutToBytes, MAX_SHORT_BYTES } from '../../logging/text.js';
 import type { Delivery } from '../channel/delivery.js';
+import type { FailureDetails } from './failure-details.js';
 
 export const MAX_POISON_ERROR_BYTES = 1024;
 
@@ -14,7 +15,11 @@ const RESERVED_BYTES = 4096;
 export interface CopyChanges {
   readonly attemptsUsed: number;
   readonly headers?: MessageHeaders;
-  readonly poison?: { readonly reason: PoisonReason; readonly error: string };
+  readonly poison?: {
+    readonly reason: PoisonReason;
+    readonly error: string;
+    readonly details?: FailureDetails;
+  };
   readonly isSuspect?: boolean;
 }
 
@@ -53,10 +58,13 @@ export function republishable(
 export function copyProperties(delivery: Delivery, changes: CopyChanges): MessageProperties {
   const { properties } = delivery.message;
   const { poison } = changes;
-  const copy = republishable({ ...properties, headers: { ...properties.headers, ...changes.headers } });
+  const copy = republishable({
+    ...properties,
+    headers: { ...properties.headers, ...delivery.addedHeaders, ...changes.headers },
+  });
   const dropped = poison ? dropUnwritable(copy.headers) : [];
   const note = dropped.length > 0 ? `(without the unwritable headers ${dropped.join(', ')}) ` : '';
-  const earlierUser = delivery.isOwnCopy ? delivery.headers[Header.originalUserId] : undefined;
+  const earlierUser = delivery.isOwnCopy ? properties.headers?.[Header.originalUserId] : undefined;
   // In order of importance, since the last are left out when the user's headers leave no room.
   const ours: [string, unknown][] = [
     [Header.poisonReason, poison?.reason],
@@ -68,8 +76,13 @@ export function copyProperties(delivery: Delivery, changes: CopyChanges): Messag
     [Header.originalUserId, properties.userId ?? earlierUser],
     [Header.discardedTime, poison && new Date().toISOString()],
     [Header.poisonError, poison && cutToBytes(note + poison.error, MAX_POISON_ERROR_BYTES)],
+    [Header.poisonHandler, poison?.details?.handler],
+    [Header.poisonErrorClass, poison?.details?.errorClass],
+    [Header.poisonCauses, poison?.details?.causes],
+    [Header.poisonStack, poison?.details?.stack],
   ];
   for (const [key] of ours) delete copy.headers[key];
+  if (poison) delete copy.headers[Header.probeCount];
 
   let room = MAX_TABLE_BYTES - tableBytes(copy.headers, 'headers', -EXTRA_DEPTH);
   if (room < 0) throw new RangeError(`its headers are larger than ${MAX_TABLE_BYTES} bytes`);

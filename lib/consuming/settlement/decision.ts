@@ -6,8 +6,9 @@ import { ladderDelay } from '../../topology/side-queues.js';
 import type { RetryOptions } from '../handlers/handler-options.js';
 import type { Failure } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
+import type { FailureDetails } from './failure-details.js';
 
-/** What happens to a delivery. `spent` is the number of attempts used up afterwards. */
+/** What happens to a delivery. `attemptsUsed` is the number of attempts used up afterwards. */
 export type Decision =
   | { readonly kind: 'ack' | 'reject' | 'requeue' }
   | { readonly kind: 'retry'; readonly delayMs: number; readonly attemptsUsed: number }
@@ -21,10 +22,11 @@ export type Decision =
       readonly kind: 'poison';
       readonly reason: PoisonReason;
       readonly error: string;
+      readonly details?: FailureDetails;
       readonly attemptsUsed: number;
     };
 
-/** Nothing that spends no attempt comes round faster than this. */
+/** The shortest pause before a retry that spends no attempt, so that it cannot spin. */
 export const PACE_MS = 200;
 
 export const ACK: Decision = { kind: 'ack' };
@@ -37,7 +39,7 @@ export interface Circumstances {
   readonly isPulled: boolean;
 }
 
-/** Applies the retry policy, and the limits of the queue, to a verdict. */
+/** Applies the retry policy, and the limits of the queue, to a result. */
 export function decide(result: Outcome | Failure, circumstances: Circumstances): Decision {
   const failure = result instanceof Outcome ? undefined : result;
   const outcome = result instanceof Outcome ? result : (result.outcome ?? Outcome.poison());

@@ -1,9 +1,21 @@
-import type { Log } from '../../logging/log.js';
-import { cutToBytes, errorText } from '../../logging/text.js';
+import type { MessageContext } from '../../message/message.js';
+import { cutToBytes, errorText, MAX_SHORT_BYTES } from '../../logging/text.js';
 import type { Decision } from './decision.js';
 import type { Delivery } from '../channel/delivery.js';
-import type { Failure } from '../handlers/handler.js';
+import type { Failure, Handler } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
+import type { FailureDetails } from './failure-details.js';
+import type { SettlementDeps } from './settlement-deps.js';
+
+export interface FailureReport {
+  readonly plan: QueuePlan;
+  readonly delivery: Delivery;
+  readonly handler: Handler | undefined;
+  readonly ctx: MessageContext;
+  readonly failure: Failure | undefined;
+  readonly details: FailureDetails;
+  readonly decision: Decision;
+}
 
 const MAX_QUOTED_BYTES = 1024;
 
@@ -24,17 +36,12 @@ export function describeDelivery({ message, queue }: Delivery): string {
 
 /** Writes the one line of a failure: who, which message, which attempt, why, and what happens next. */
 export function reportFailure(
-  log: Log,
-  redact: boolean,
-  plan: QueuePlan,
-  delivery: Delivery,
-  failure: Failure | undefined,
-  decision: Decision,
+  { plan, delivery, handler, ctx, failure, details, decision }: FailureReport,
+  { log, redactPayload }: SettlementDeps,
 ): void {
   const replyCode = failure?.replyCode;
   const isParked = decision.kind === 'poison';
   if (!failure && (!isParked || plan.poison === 'drop')) return;
-  const { handler } = delivery;
   const who = handler?.name ?? plan.handlers.map(({ name }) => name).join(', ');
   const limit = handler && handler.kind !== 'rpc' ? ` of ${handler.settings.retry.maxAttempts}` : '';
   const why = failure ? errorText(failure.error) : isParked ? decision.error : '';
@@ -42,14 +49,25 @@ export function reportFailure(
     replyCode && `replied ${replyCode}`,
     replyCode && decision.kind === 'ack' ? undefined : describeNext(decision, plan),
   ];
-  const payload = redact ? '' : ` Payload: ${delivery.message.body.toString('utf8', 0, MAX_QUOTED_BYTES)}`;
+  const payload = redactPayload
+    ? ''
+    : ` Payload: ${delivery.message.body.toString('utf8', 0, MAX_QUOTED_BYTES)}`;
   const line =
     `${who} ${failure ? HAPPENED[failure.kind] : 'gave up on'} ${describeDelivery(delivery)} ` +
     `(attempt ${delivery.attemptsUsed + 1}${limit}): ${cutToBytes(why, MAX_QUOTED_BYTES)}. ` +
-    `Next: ${steps.filter(Boolean).join(', and ')}.${payload}`;
+    `Next: ${steps.filter(Boolean).join(', and ')}. ${describeDetails(details, ctx)}${payload}`;
   const isGrave = replyCode === 'INTERNAL' || (isParked && plan.poison !== 'drop');
   if (isGrave) log.error(line, failure?.kind === 'error' ? failure.error : undefined);
   else log.warn(line);
+}
+
+function describeDetails({ errorClass, causes, stack }: FailureDetails, ctx: MessageContext): string {
+  const thrown = [errorClass, stack?.split('\n', 1)[0]].filter(Boolean).join(' ');
+  return [
+    ...(thrown ? [`Thrown: ${thrown}.`] : []),
+    ...(causes?.split('\n') ?? []).map((cause) => `Caused by: ${cause}.`),
+    `Correlation id: ${cutToBytes(ctx.correlationId, MAX_SHORT_BYTES)}.`,
+  ].join(' ');
 }
 
 function describeNext(decision: Decision, { poison }: QueuePlan): string {

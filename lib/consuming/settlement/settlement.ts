@@ -1,174 +1,208 @@
-import { backoffDelay, DEFAULT_BACKOFF } from '../../options/backoff.js';
-import type { MessageProperties } from '../../message/message.js';
 import { cutToBytes, errorText } from '../../logging/text.js';
-import { sleep } from '../../async/waiting.js';
-import { type QueueRoute, routeInto, waitRoute } from '../../topology/side-queues.js';
+import { hasCode, isTransient } from '../../message/errors.js';
+import type { MessageContext } from '../../message/message.js';
+import { Outcome } from '../../message/outcome.js';
+import { routeInto, waitRoute } from '../../topology/side-queues.js';
+import type { Delivery } from '../channel/delivery.js';
+import type { Failure, Handler } from '../handlers/handler.js';
+import type { QueuePlan } from '../handlers/queue-plan.js';
+import { Copier } from './copier.js';
 import { carriesItsHistory, type CopyChanges, copyProperties, MAX_POISON_ERROR_BYTES } from './copy.js';
 import { ACK, decide, type Decision, PACE_MS } from './decision.js';
-import type { Delivery } from '../channel/delivery.js';
+import { detailsOf } from './failure-details.js';
 import { describeDelivery, reportFailure } from './failure-report.js';
-import { Outcome } from '../../message/outcome.js';
-import type { Failure } from '../handlers/handler.js';
-import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
-import type { QueuePlan } from '../handlers/queue-plan.js';
+import { rejectExchangeName, rejectRoute } from './reject-route.js';
+import type { SettlementDeps } from './settlement-deps.js';
+import type { StallWatch } from './stall-watch.js';
 
-type CopyRoute = Omit<QueueRoute, 'queue'>;
+type Republish = Decision & { kind: 'republish' };
+type Poison = Decision & { kind: 'poison' };
+
+export interface SettlementHost {
+  readonly plan: QueuePlan;
+  readonly deps: SettlementDeps;
+  readonly stalls: StallWatch;
+  /** A pulled message has no handler that could run again. */
+  readonly isPulled: boolean;
+  /** Schedules a delivery once more, because a full queue refused its copy. */
+  proceed(delivery: Delivery): void;
+}
 
 const NO_RETRY = { maxAttempts: 1, delaysMs: [] } as const;
-const COPY_BACKOFF = { ...DEFAULT_BACKOFF, initialMs: 500 };
-/** For a copy that is only a precaution, and whose original can be handled or handed back instead. */
+/** The deadline of a copy that is only a precaution, and whose original can be handled or requeued instead. */
 export const QUICK_COPY_MS = 2000;
+/** This close to RabbitMQ's default delivery limit of 20, a late message is better than another redelivery. */
+const CRITICAL_DELIVERY_COUNT = 15;
 
 /** The one place where a queue's deliveries are settled. An original is acked only once its copy is safe. */
 export class Settlement {
-  constructor(
-    private readonly plan: QueuePlan,
-    private readonly deps: ConsumingDeps,
-    private readonly isPulled: boolean,
-  ) {}
+  private readonly copier: Copier;
+  private readonly rejectExchange: string | undefined;
 
-  /** Decides, and logs a failure. */
-  decide(delivery: Delivery, verdict: Outcome | Failure): Decision {
-    if (verdict === Outcome.ack()) return ACK;
-    const { plan, deps, isPulled } = this;
-    const retry = delivery.handler?.settings.retry ?? NO_RETRY;
-    const decision = decide(verdict, {
-      attemptsUsed: delivery.attemptsUsed,
-      retry,
-      queueKind: plan.queueKind,
-      isPulled,
-    });
-    reportFailure(
-      deps.log,
-      deps.redactPayload,
-      plan,
-      delivery,
-      verdict instanceof Outcome ? undefined : verdict,
-      decision,
-    );
-    return decision;
+  constructor(private readonly host: SettlementHost) {
+    const { queue, queueKind } = host.plan;
+    this.copier = new Copier(host.deps, host.stalls);
+    this.rejectExchange = queueKind === 'work' ? rejectExchangeName(queue) : undefined;
   }
 
-  /** The first decision stands. Returns a promise when it takes time to carry out; that never rejects. */
-  settle(delivery: Delivery, decision: Decision): Promise<void> | undefined {
-    if (!delivery.claim()) return undefined;
-    switch (decision.kind) {
-      case 'ack':
-        delivery.consumerChannel.ack(delivery);
-        return undefined;
-      case 'reject':
-        delivery.consumerChannel.reject(delivery, false);
-        return undefined;
-      case 'requeue':
-      case 'retry':
-        return this.requeue(delivery);
-      case 'republish':
-        return this.republish(delivery, decision);
-      case 'poison':
-        return this.poison(delivery, decision);
+  /** Whether this is the copy of a rejected message, which came only to be dead-lettered under its first key. */
+  isRejected({ message }: Delivery): boolean {
+    return message.exchange === this.rejectExchange;
+  }
+
+  /** Applies the retry policy to a result, and writes the log line of a failure. */
+  decide(
+    delivery: Delivery,
+    handler: Handler | undefined,
+    result: Outcome | Failure,
+    ctx: MessageContext,
+  ): Decision {
+    if (result === Outcome.ack()) return ACK;
+    const { plan, deps, isPulled } = this.host;
+    const retry = handler?.settings.retry ?? NO_RETRY;
+    const { attemptsUsed } = delivery;
+    const decision = decide(result, { attemptsUsed, retry, queueKind: plan.queueKind, isPulled });
+    const failure = result instanceof Outcome ? undefined : result;
+    // The errors of the other kinds are our own, so their class and stack would tell the user nothing.
+    const details = { handler: handler?.name, ...(failure?.kind === 'error' && detailsOf(failure.error)) };
+    reportFailure({ plan, delivery, handler, ctx, failure, details, decision }, deps);
+    return decision.kind === 'poison' ? { ...decision, details } : decision;
+  }
+
+  /** The first decision stands. Returns a promise when it takes time to carry out, which never rejects. */
+  settle(delivery: Delivery, decision: Decision, handler?: Handler): Promise<void> | undefined {
+    const { kind } = decision;
+    if (kind === 'ack' || (kind === 'reject' && !this.wouldLoseItsKey(delivery))) {
+      if (!delivery.claim()) return undefined;
+      if (kind === 'ack') delivery.consumerChannel.ack(delivery);
+      else delivery.consumerChannel.reject(delivery, false);
+      return undefined;
     }
+    const carryOut = (): Promise<void> => {
+      if (decision.kind === 'republish') return this.republish(delivery, decision, handler);
+      if (decision.kind === 'poison') return this.park(delivery, decision, handler);
+      return kind === 'reject' ? this.rejectUnderFirstKey(delivery, handler) : this.requeue(delivery);
+    };
+    return delivery.claimWhile(carryOut).then((isHeld) => (isHeld ? this.host.proceed(delivery) : undefined));
   }
 
-  /** Returns a delivery that was not handled, and spends no attempt. */
+  /** Returns a delivery that was not handled to the broker, and spends no attempt. */
   returnToBroker(delivery: Delivery): void {
-    if (!delivery.claim()) return;
-    if (!delivery.mustBeCopied || this.plan.queueKind !== 'work')
-      return delivery.consumerChannel.release(delivery);
-    void this.replace(delivery, delivery.isSuspect).then(
-      (isReplaced) => isReplaced || delivery.consumerChannel.release(delivery),
-    );
+    const release = (): void => {
+      if (delivery.claim()) delivery.consumerChannel.release(delivery);
+    };
+    if (!delivery.mustBeCopied || this.host.plan.queueKind !== 'work') return release();
+    void this.replace(delivery, delivery.isSuspect).then(release);
   }
 
-  /** Puts an uncounted copy at the back of the queue, in one try. Resolves with whether that worked. */
-  async replace(delivery: Delivery, isSuspect: boolean): Promise<boolean> {
-    try {
-      const properties = copyProperties(delivery, { attemptsUsed: delivery.attemptsUsed, isSuspect });
-      await this.copy(delivery, routeInto(delivery.queue, this.plan.origin), properties, QUICK_COPY_MS);
-      return true;
-    } catch {
-      return false;
-    }
+  /** Tries once to put an uncounted copy at the back of the queue. If that fails, the delivery is still held. */
+  async replace(delivery: Delivery, isSuspect: boolean): Promise<void> {
+    const copyAfter = (delayMs: number): Promise<void> => {
+      const route = waitRoute(delivery.queue, delayMs, this.host.plan.origin);
+      return this.copier.once(
+        delivery,
+        route,
+        { attemptsUsed: delivery.attemptsUsed, isSuspect },
+        QUICK_COPY_MS,
+      );
+    };
+    await delivery.claimWhile(async () => {
+      try {
+        await copyAfter(0).catch((error: unknown) =>
+          isFull(error) && delivery.deliveryCount >= CRITICAL_DELIVERY_COUNT ? copyAfter(PACE_MS) : undefined,
+        );
+      } catch {
+        // The caller handles the original or requeues it.
+      }
+    });
   }
 
   private async requeue(delivery: Delivery): Promise<void> {
-    const { consumerChannel } = delivery;
-    await this.deps.clock.sleep(PACE_MS, consumerChannel.ending, delivery.queue);
-    if (delivery.mustBeCopied && this.plan.queueKind === 'work') {
-      await this.copyUntilSafe(delivery, routeInto(delivery.queue, this.plan.origin), {
-        attemptsUsed: delivery.attemptsUsed,
-      });
+    const { consumerChannel, queue, attemptsUsed } = delivery;
+    const { plan, deps, isPulled } = this.host;
+    await deps.clock.sleep(PACE_MS, consumerChannel.ending, queue);
+    if (delivery.mustBeCopied && plan.queueKind === 'work') {
+      const route = routeInto(queue, plan.origin);
+      const { end } = await this.copier.untilStored(
+        delivery,
+        route,
+        { attemptsUsed },
+        isPulled ? undefined : isFull,
+      );
+      if (end === 'refused') delivery.retryInPlace(attemptsUsed);
     } else if (consumerChannel.isEnding) consumerChannel.release(delivery);
     else consumerChannel.reject(delivery, true);
   }
 
-  private async republish(delivery: Delivery, decision: Decision & { kind: 'republish' }): Promise<void> {
-    const { delayMs, attemptsUsed } = decision;
+  private async republish(delivery: Delivery, decision: Republish, handler?: Handler): Promise<void> {
+    const { delayMs, attemptsUsed, headers } = decision;
+    const { plan, deps, isPulled, stalls } = this.host;
     if (!fitsHistory(delivery, decision)) {
       const error = 'its headers leave no room to count attempts';
-      this.deps.log.error(`Cannot retry ${describeDelivery(delivery)}: ${error}. Next: treated as poison.`);
-      return this.poison(delivery, { kind: 'poison', reason: 'attempts-exhausted', error, attemptsUsed });
+      deps.log.error(`Cannot retry ${describeDelivery(delivery)}: ${error}. Next: treated as poison.`);
+      return this.park(
+        delivery,
+        { kind: 'poison', reason: 'attempts-exhausted', error, attemptsUsed },
+        handler,
+      );
     }
-    const route = waitRoute(delivery.queue, delayMs, this.plan.origin);
-    if (await this.copyUntilSafe(delivery, route, decision)) {
-      this.deps.notify({ type: 'republished', ...identify(delivery), delayMs });
-    }
+    // A full work queue gets room only when messages are handled, so the retry runs here instead. A full wait queue
+    // usually empties by itself, unless the work queue is full too, which shows as a stall.
+    const dueAt = Date.now() + delayMs;
+    const mustRunHere = (): boolean => delayMs === 0 || (stalls.cause !== undefined && Date.now() >= dueAt);
+    const givesUp = (error: unknown): boolean => !isPulled && isFull(error) && mustRunHere();
+    const route = waitRoute(delivery.queue, delayMs, plan.origin);
+    const { end } = await this.copier.untilStored(delivery, route, decision, givesUp);
+    if (end === 'stored') deps.notify({ type: 'republished', ...identify(delivery, handler), delayMs });
+    else if (end === 'refused') delivery.retryInPlace(attemptsUsed, headers);
   }
 
-  private async poison(delivery: Delivery, decision: Decision & { kind: 'poison' }): Promise<void> {
-    const { poison } = this.plan;
+  private async park(delivery: Delivery, decision: Poison, handler?: Handler): Promise<void> {
+    const { poison } = this.host.plan;
     if (typeof poison === 'string') delivery.consumerChannel.ack(delivery);
     else {
       const route = { ...poison, routingKey: poison.routingKey ?? delivery.routingKey };
-      if (
-        !(await this.copyUntilSafe(delivery, route, {
-          attemptsUsed: decision.attemptsUsed,
-          poison: decision,
-        }))
-      )
-        return;
+      const changes = { attemptsUsed: decision.attemptsUsed, poison: decision };
+      if ((await this.copier.untilStored(delivery, route, changes)).end !== 'stored') return;
     }
     const error = cutToBytes(decision.error, MAX_POISON_ERROR_BYTES);
-    this.deps.notify({ type: 'poisoned', ...identify(delivery), reason: decision.reason, error });
-  }
-
-  /** While the copy fails, the original stays unacked, and so with the broker. The handler does not run again. */
-  private async copyUntilSafe(delivery: Delivery, route: CopyRoute, changes: CopyChanges): Promise<boolean> {
-    const { consumerChannel } = delivery;
-    for (let failures = 1; !consumerChannel.gone.aborted; failures++) {
-      try {
-        await this.copy(delivery, route, copyProperties(delivery, changes), this.deps.publishTimeoutMs);
-        return true;
-      } catch (error) {
-        if (consumerChannel.gone.aborted) break;
-        const delayMs = backoffDelay(COPY_BACKOFF, failures);
-        const next = consumerChannel.isEnding ? 'handed back' : `another try in ${delayMs} ms`;
-        const what = `The copy of ${describeDelivery(delivery)} failed, so the original stays with the broker`;
-        this.deps.log.error(`${what}: ${errorText(error)}. Next: ${next}.`);
-        await sleep(delayMs, consumerChannel.ending);
-        if (consumerChannel.isEnding) break;
-      }
-    }
-    consumerChannel.release(delivery);
-    return false;
-  }
-
-  private copy(
-    delivery: Delivery,
-    route: CopyRoute,
-    properties: MessageProperties,
-    timeoutMs: number,
-  ): Promise<void> {
-    const { exchange, routingKey, needs } = route;
-    return new Promise((resolve, reject) => {
-      this.deps.copies.submit({
-        message: { exchange, routingKey, body: delivery.message.body, properties, mandatory: true },
-        needs,
-        timeoutMs,
-        signal: delivery.consumerChannel.gone,
-        done: (error) => (error ? reject(error) : resolve(delivery.consumerChannel.ack(delivery))),
-      });
+    this.host.deps.notify({
+      type: 'poisoned',
+      ...identify(delivery, handler),
+      reason: decision.reason,
+      error,
     });
   }
+
+  private wouldLoseItsKey({ routingKey, message }: Delivery): boolean {
+    const { queueKind, hasDeadLetterKey } = this.host.plan;
+    return routingKey !== message.routingKey && queueKind === 'work' && !hasDeadLetterKey;
+  }
+
+  private async rejectUnderFirstKey(delivery: Delivery, handler?: Handler): Promise<void> {
+    const { queue, routingKey, attemptsUsed } = delivery;
+    const { plan, deps } = this.host;
+    const route = rejectRoute(queue, routingKey, plan.origin);
+    const result = await this.copier.untilStored(
+      delivery,
+      route,
+      { attemptsUsed },
+      (error) => !isTransient(error),
+    );
+    if (result.end !== 'refused') return;
+    const error = `it was rejected, but cannot be dead-lettered under its first key "${routingKey}": ${errorText(result.error)}`;
+    const canPark = typeof plan.poison !== 'string';
+    const next = canPark ? 'parked as poison' : "dead-lettered under the queue's name";
+    deps.log.error(`Cannot reject ${describeDelivery(delivery)} as asked: ${error}. Next: ${next}.`);
+    if (!canPark) return delivery.consumerChannel.reject(delivery, false);
+    const parked = { reason: 'handler', error, attemptsUsed: attemptsUsed + 1 } as const;
+    return this.park(delivery, { kind: 'poison', ...parked, details: { handler: handler?.name } }, handler);
+  }
+}
+
+/** A queue with `x-overflow: reject-publish` answers with a nack while it is full. */
+function isFull(error: unknown): boolean {
+  return hasCode(error, 'NACKED');
 }
 
 function fitsHistory(delivery: Delivery, changes: CopyChanges): boolean {
@@ -179,13 +213,10 @@ function fitsHistory(delivery: Delivery, changes: CopyChanges): boolean {
   }
 }
 
-function identify(delivery: Delivery): {
-  queue: string;
-  handler?: string;
-  messageId?: string;
-  attempt: number;
-} {
-  const { queue, handler, message, attemptsUsed } = delivery;
+function identify(
+  { queue, message, attemptsUsed }: Delivery,
+  handler: Handler | undefined,
+): { queue: string; handler?: string; messageId?: string; attempt: number } {
   return {
     queue,
     handler: handler?.name,

@@ -1,4 +1,4 @@
-import { hasCode } from '../../message/errors.js';
+import { configError, hasCode, type RabbitError } from '../../message/errors.js';
 import type { Channel } from '../../transport/port.js';
 import type { Delivery } from '../channel/delivery.js';
 import { drain } from '../pipeline/drain.js';
@@ -6,19 +6,28 @@ import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
 import { Pipeline } from '../pipeline/pipeline.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import { ConsumerChannel } from '../channel/consumer-channel.js';
+import { isStream } from './stream-tail.js';
 
-interface Line {
+interface PullChannel {
   readonly consumerChannel: ConsumerChannel;
   readonly channel: Promise<Channel>;
   pulls: number;
 }
 
 const IDLE_MS = 1000;
+const MAX_KNOWN_QUEUES = 1000;
+
+export function streamPullError(): RabbitError {
+  return configError(['consumers.pull cannot read a stream queue; use consumers.stream']);
+}
 
 /** Fetches single messages. Pulls from one queue share a channel, which closes when it has been idle. */
 export class Pullers {
-  private readonly lines = new Map<string, Line>();
+  private readonly byQueue = new Map<string, PullChannel>();
   private readonly consumerChannels = new Map<ConsumerChannel, Pipeline>();
+
+  /** Queues that are known not to be streams. */
+  private readonly pullable = new Set<string>();
 
   constructor(private readonly deps: ConsumingDeps) {}
 
@@ -33,6 +42,7 @@ export class Pullers {
     for (let isFirst = true; ; isFirst = false) {
       if (!topology.isDeclared(plan.declarations)) await topology.ensure(plan.declarations);
       try {
+        if (plan.mayBeQuorum && !this.pullable.has(plan.queue)) await this.refuseStream(plan);
         return await this.get(plan);
       } catch (error) {
         if (!isFirst || !hasCode(error, 'NOT_FOUND')) throw error;
@@ -42,7 +52,7 @@ export class Pullers {
   }
 
   async stop(graceMs: number): Promise<void> {
-    this.lines.clear();
+    this.byQueue.clear();
     await Promise.all(
       [...this.consumerChannels].map(([consumerChannel, pipeline]) =>
         drain(consumerChannel, pipeline, graceMs),
@@ -51,50 +61,58 @@ export class Pullers {
     this.consumerChannels.clear();
   }
 
+  /** The broker answers `basic.get` on a stream by closing the connection, so the queue's type is asked for first. */
+  private async refuseStream({ queue }: QueuePlan): Promise<void> {
+    const { connection, topology } = this.deps;
+    if (await isStream(connection, topology.presentName(queue))) throw streamPullError();
+    if (this.pullable.size >= MAX_KNOWN_QUEUES) this.pullable.clear();
+    this.pullable.add(queue);
+  }
+
   private async get(plan: QueuePlan): Promise<Delivery | undefined> {
     const key = `${plan.queue}\0${plan.origin.via}`;
     const pipeline = new Pipeline(plan, this.deps, true);
-    const line = this.lines.get(key) ?? this.open(key, plan, pipeline);
-    const pull = ++line.pulls;
-    const { consumerChannel } = line;
+    const shared = this.byQueue.get(key) ?? this.open(key, plan, pipeline);
+    const pull = ++shared.pulls;
+    const { consumerChannel } = shared;
     try {
       const queue = this.deps.topology.presentName(plan.queue);
-      const message = await (await line.channel).get(queue);
+      const message = await (await shared.channel).get(queue);
       const delivery = message && consumerChannel.receive(message, queue);
       if (delivery) pipeline.accept(delivery);
       return delivery;
     } catch (error) {
-      this.forget(key, line);
+      this.forget(key, shared);
       void consumerChannel.close();
       throw error;
     } finally {
-      if (pull === line.pulls) this.closeWhenIdle(key, line, pull);
+      if (pull === shared.pulls) this.closeWhenIdle(key, shared, pull);
     }
   }
 
-  private open(key: string, plan: QueuePlan, pipeline: Pipeline): Line {
+  private open(key: string, plan: QueuePlan, pipeline: Pipeline): PullChannel {
     const consumerChannel = new ConsumerChannel(plan, {
-      lost: () => this.forget(key, line),
+      lost: () => this.forget(key, shared),
       returned: () => undefined,
     });
-    const line = { consumerChannel, channel: consumerChannel.open(this.deps.connection), pulls: 0 };
-    this.lines.set(key, line);
+    const shared = { consumerChannel, channel: consumerChannel.open(this.deps.connection), pulls: 0 };
+    this.byQueue.set(key, shared);
     this.consumerChannels.set(consumerChannel, pipeline);
-    return line;
+    return shared;
   }
 
-  private closeWhenIdle(key: string, line: Line, pull: number): void {
+  private closeWhenIdle(key: string, shared: PullChannel, pull: number): void {
     const expire = (): void => {
-      if (line.pulls !== pull) return;
-      if (line.consumerChannel.active.count > 0) return this.closeWhenIdle(key, line, pull);
-      this.forget(key, line);
-      void line.consumerChannel.close();
+      if (shared.pulls !== pull) return;
+      if (shared.consumerChannel.active.count > 0) return this.closeWhenIdle(key, shared, pull);
+      this.forget(key, shared);
+      void shared.consumerChannel.close();
     };
-    if (this.consumerChannels.has(line.consumerChannel)) this.deps.deadlines.set(IDLE_MS, { expire });
+    if (this.consumerChannels.has(shared.consumerChannel)) this.deps.deadlines.set(IDLE_MS, { expire });
   }
 
-  private forget(key: string, line: Line): void {
-    if (this.lines.get(key) === line) this.lines.delete(key);
-    this.consumerChannels.delete(line.consumerChannel);
+  private forget(key: string, shared: PullChannel): void {
+    if (this.byQueue.get(key) === shared) this.byQueue.delete(key);
+    this.consumerChannels.delete(shared.consumerChannel);
   }
 }

@@ -1,3 +1,4 @@
+import { isTransient } from '../../message/errors.js';
 import { Header } from '../../message/header-names.js';
 import { ignore, within } from '../../async/waiting.js';
 import type { Connection } from '../../connection/connection.js';
@@ -34,6 +35,25 @@ export async function readTail(connection: Connection, queue: string): Promise<S
     // A chunk is sent in one go, so the rest of it comes before this answer.
     await channel.cancel(tag);
     return tail;
+  } finally {
+    void channel.close();
+  }
+}
+
+/**
+ * A passive declare does not show a queue's type, but only a stream accepts a consumer that states an offset.
+ * Any other queue refuses it, which closes only this channel.
+ */
+export async function isStream(connection: Connection, queue: string): Promise<boolean> {
+  const channel = await connection.openChannel('plain');
+  try {
+    await channel.prefetch(1);
+    const table = { [Header.streamOffset]: 'next' };
+    await channel.consume({ queue, arguments: table, delivered: ignore, cancelled: ignore });
+    return true;
+  } catch (error) {
+    if (isTransient(error)) throw error;
+    return false;
   } finally {
     void channel.close();
   }

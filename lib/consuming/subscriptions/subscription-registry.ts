@@ -54,7 +54,7 @@ export class SubscriptionRegistry {
     return subscription;
   }
 
-  /** By a handler's name or, failing that, by its queue's. Without a name, all. */
+  /** Finds consumers by a handler's name or, failing that, by their queue's. Without a name, gives all. */
   named(name: string | undefined): Subscription[] {
     const all = [...this.members.keys()];
     if (name === undefined) return all;
@@ -70,6 +70,7 @@ export class SubscriptionRegistry {
     this.phase = 'open';
     const wanted = [...this.members].filter(([, { isWanted }]) => isWanted);
     await Promise.all(wanted.map(([subscription]) => this.start(subscription)));
+    await Promise.all(wanted.map(([subscription]) => subscription.secureFirstDeliveries()));
   }
 
   async start(subscription: Subscription): Promise<void> {
@@ -81,7 +82,7 @@ export class SubscriptionRegistry {
     if (origin.mode !== 'check' || !this.deps.connection.raw || handlers.every(({ kind }) => kind === 'rpc'))
       return;
     await this.deps.topology.ensure(onFailure).catch((error: unknown) => {
-      this.deps.log.warn(`Messages that fail will stay unacked until this is mended: ${errorText(error)}`);
+      this.deps.log.warn(`Messages that fail will stay unacked until this is fixed: ${errorText(error)}`);
     });
   }
 
@@ -96,7 +97,7 @@ export class SubscriptionRegistry {
     this.members.get(subscription)?.onStop?.();
   }
 
-  /** Stops it for good. Its queue stays on the broker, but is no longer recovered. */
+  /** Stops a consumer for good. Its queue stays on the broker, but is no longer recovered. */
   remove(subscription: Subscription, graceMs: number = this.deps.shutdownTimeoutMs): Promise<void> {
     this.members.get(subscription)?.unregister();
     this.members.delete(subscription);

@@ -1,47 +1,39 @@
 import type { Unsubscribable } from 'rxjs';
-import { backoffDelay } from '../../options/backoff.js';
-import { isTransient, RabbitError } from '../../message/errors.js';
-import { Header } from '../../message/header-names.js';
-import type { IncomingMessage } from '../../message/message.js';
-import { errorText } from '../../logging/text.js';
 import { ignore, within } from '../../async/waiting.js';
-import type { Channel } from '../../transport/port.js';
-import { ConsumerReport } from './consumer-report.js';
-import { offsetOf } from '../channel/delivery-context.js';
-import { drain } from '../pipeline/drain.js';
-import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
-import { Pipeline } from '../pipeline/pipeline.js';
-import type { QueuePlan } from '../handlers/queue-plan.js';
+import { errorText } from '../../logging/text.js';
+import { isTransient, RabbitError } from '../../message/errors.js';
+import { backoffDelay } from '../../options/backoff.js';
 import { ConsumerChannelSet } from '../channel/consumer-channel-set.js';
-import { ConsumerChannel } from '../channel/consumer-channel.js';
+import type { QueuePlan } from '../handlers/queue-plan.js';
+import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
+import { drain } from '../pipeline/drain.js';
+import { Pipeline } from '../pipeline/pipeline.js';
+import { Attachment } from './attachment.js';
+import { ConsumerReport } from './consumer-report.js';
 import { StreamCursor } from './stream-cursor.js';
-import { readTail } from './stream-tail.js';
 
 type State =
   | { readonly name: 'paused' }
   /** Waits for the connection, or for `timer`. */
   | { readonly name: 'detached'; readonly timer?: NodeJS.Timeout }
-  | { readonly name: 'attaching'; readonly consumerChannel: ConsumerChannel; readonly done: Promise<void> }
-  | {
-      readonly name: 'consuming';
-      readonly consumerChannel: ConsumerChannel;
-      readonly channel: Channel;
-      readonly tag: string;
-    };
+  | { readonly name: 'attaching'; readonly attachment: Attachment; readonly done: Promise<void> }
+  | { readonly name: 'consuming'; readonly attachment: Attachment };
 
 export interface ConsumerStatus {
   readonly queue: string;
   readonly handlers: readonly string[];
-  /** `down`: it should be consuming, and is not. */
+  /** `down`: it should be consuming, and is not attached or cannot make progress. */
   readonly state: 'consuming' | 'paused' | 'down';
   /** Why it is down. */
   readonly error?: string;
+  /** Set when it is down although it is attached, because its messages are held up. */
+  readonly stalled?: true;
 }
 
 const STABLE_AFTER_MS = 5000;
-const MAX_CANCEL_MS = 2000;
+const MAX_BOOT_WAIT_MS = 3000;
 
-/** Keeps one consumer attached to one queue. It owns its channel, and replays its own setup. */
+/** Keeps one consumer attached to one queue, through pauses, lost channels and reconnects. */
 export class Subscription {
   readonly names: readonly string[];
   private state: State = { name: 'paused' };
@@ -74,12 +66,15 @@ export class Subscription {
   status(): ConsumerStatus {
     const { name } = this.state;
     const status = { queue: this.queue, handlers: this.names };
-    if (name === 'consuming' || name === 'paused') return { ...status, state: name };
-    return {
-      ...status,
-      state: 'down',
-      error: this.deps.connection.unavailableReason ?? this.report.lastError ?? 'attaching',
-    };
+    if (name === 'paused') return { ...status, state: name };
+    if (name !== 'consuming' && !this.waitsForHandlers) {
+      const error = this.deps.connection.unavailableReason ?? this.report.lastError ?? 'attaching';
+      return { ...status, state: 'down', error };
+    }
+    const { cause } = this.pipeline.stalls;
+    return cause
+      ? { ...status, state: 'down', error: cause, stalled: true }
+      : { ...status, state: 'consuming' };
   }
 
   /** Resolves after the first try, and rejects if the broker refused it. Either way it keeps trying. */
@@ -91,22 +86,25 @@ export class Subscription {
       this.enter({ name: 'detached' });
       this.attach();
     }
-    if (this.state.name === 'attaching') await this.state.done;
+    // The caller may be one of those handlers, or something that they wait for.
+    if (this.state.name === 'attaching' && !this.waitsForHandlers) await this.state.done;
+  }
+
+  /** Waits briefly until the deliveries that came at boot are safe from the queue's delivery limit. */
+  async secureFirstDeliveries(): Promise<void> {
+    const { state, plan } = this;
+    if (state.name !== 'consuming' || !plan.mayBeQuorum || plan.queueKind !== 'work') return;
+    let isInTime = true;
+    const secured = state.attachment.secureFirstDeliveries(() => isInTime).catch(ignore);
+    await within(secured, MAX_BOOT_WAIT_MS, ignore);
+    isInTime = false;
   }
 
   /** Resolves once nothing new will start. Running handlers finish in their own time. */
   async pause(): Promise<void> {
-    const { state } = this;
+    if (this.state.name === 'consuming') this.report.tell('consumer-stopped');
     this.watch?.unsubscribe();
-    this.enter({ name: 'paused' });
-    // With a single active consumer, cancelling early would hand over while we still hold messages.
-    const isCancelled = state.name === 'consuming' && !this.plan.keepsOrder;
-    const cancelled = isCancelled ? state.channel.cancel(state.tag).catch(ignore) : Promise.resolve();
-    for (const consumerChannel of this.consumerChannels.all) consumerChannel.stopStarting();
-    this.pipeline.sweep();
-    if ('consumerChannel' in state) this.consumerChannels.retire(state.consumerChannel);
-    if (state.name === 'consuming') this.report.tell('consumer-stopped');
-    await within(cancelled, MAX_CANCEL_MS, ignore);
+    await this.detach({ name: 'paused' });
   }
 
   /** Pauses, and waits for running handlers until `graceMs` have passed. */
@@ -118,16 +116,32 @@ export class Subscription {
     ]);
   }
 
+  /** Where order matters, the next channel attaches only when the handlers of the last one have ended. */
+  private get waitsForHandlers(): boolean {
+    return this.state.name === 'attaching' && this.plan.keepsOrder && this.inFlight > 0;
+  }
+
+  /** Takes no more messages, and requeues those that have not started. */
+  private detach(next: State): Promise<void> | undefined {
+    const { state } = this;
+    this.enter(next);
+    const cancelled = state.name === 'consuming' ? state.attachment.cancel() : undefined;
+    for (const consumerChannel of this.consumerChannels.all) consumerChannel.stopStarting();
+    this.pipeline.sweep();
+    if ('attachment' in state) this.consumerChannels.retire(state.attachment.consumerChannel);
+    return cancelled;
+  }
+
   private attach(): void {
     if (this.state.name !== 'detached' || !this.deps.connection.raw) return;
-    const consumerChannel: ConsumerChannel = new ConsumerChannel(this.plan, {
-      lost: (error) => this.onLost(consumerChannel, error),
-      acked: this.cursor && ((delivery) => this.cursor?.finished(offsetOf(delivery))),
-      returned: (delivery) => this.deps.crashLoops.noteReturned(delivery),
+    const attachment: Attachment = new Attachment(this.pipeline, this.cursor, {
+      cancelled: (error) => this.onCancelled(attachment, error),
+      lost: (error) => this.onLost(attachment, error),
     });
-    const done = this.consume(consumerChannel).catch((error: unknown) => {
-      const wasWanted = this.isCurrent(consumerChannel);
-      this.onDown(consumerChannel, error);
+    const { consumerChannel } = attachment;
+    const done = this.consume(attachment).catch((error: unknown) => {
+      const wasWanted = this.isCurrent(attachment);
+      this.onDown(attachment, error);
       consumerChannel.stopStarting();
       this.consumerChannels.retire(consumerChannel);
       if (!isTransient(error) && (wasWanted || this.state.name === 'detached'))
@@ -135,64 +149,36 @@ export class Subscription {
     });
     done.catch(ignore);
     this.consumerChannels.add(consumerChannel);
-    this.enter({ name: 'attaching', consumerChannel, done });
+    this.enter({ name: 'attaching', attachment, done });
   }
 
-  private async consume(consumerChannel: ConsumerChannel): Promise<void> {
-    const { plan, deps, cursor } = this;
-    const { consumerTag, exclusive, priority } = plan.options;
-    // Messages that an earlier session still holds must be back in the queue before later ones are taken.
-    await Promise.all(plan.keepsOrder ? this.consumerChannels.closings : []);
-    await deps.topology.ensure(plan.declarations);
-    const tail = cursor?.isRelative ? await readTail(deps.connection, this.queue) : undefined;
-    const channel = await consumerChannel.open(deps.connection);
-    await channel.prefetch(plan.prefetch);
-    if (!this.isCurrent(consumerChannel)) return;
-    const { queue } = this;
-    const since = new Date();
-    const tag = await channel.consume({
-      queue,
-      consumerTag,
-      exclusive,
-      arguments: { 'x-priority': priority, [Header.streamOffset]: cursor?.position() },
-      delivered: (message) => this.onDelivery(consumerChannel, message, queue),
-      cancelled: () => this.onCancelled(consumerChannel),
-    });
-    cursor?.attached(tail, since);
-    if (!this.isCurrent(consumerChannel)) return;
-    this.enter({ name: 'consuming', consumerChannel, channel, tag });
+  private async consume(attachment: Attachment): Promise<void> {
+    // Messages that an earlier channel still holds must be back in the queue before later ones are taken.
+    await Promise.all(this.plan.keepsOrder ? this.consumerChannels.closings : []);
+    await attachment.consume();
+    if (!this.isCurrent(attachment)) return;
+    this.enter({ name: 'consuming', attachment });
     this.attachedAt = Date.now();
     this.report.started();
   }
 
-  private onDelivery(consumerChannel: ConsumerChannel, message: IncomingMessage, queue: string): void {
-    const delivery = consumerChannel.receive(message, queue);
-    if (!delivery) return;
-    this.cursor?.delivered(offsetOf(delivery));
-    this.pipeline.accept(delivery);
-  }
-
-  /** What we hold of a deleted queue exists nowhere else, so it is still handled. */
-  private onCancelled(consumerChannel: ConsumerChannel): void {
-    if (!this.isCurrent(consumerChannel)) return;
+  private onCancelled(attachment: Attachment, error: RabbitError): void {
+    if (!this.isCurrent(attachment)) return;
     this.report.tell('consumer-cancelled');
-    this.deps.topology.forgetQueue(this.plan.queue);
-    this.onDown(
-      consumerChannel,
-      new RabbitError('NOT_FOUND', 'The broker cancelled the consumer; its queue may have been deleted'),
-    );
-    this.consumerChannels.retire(consumerChannel);
+    if (error.code === 'NOT_FOUND') this.deps.topology.forgetQueue(this.plan.queue);
+    this.onDown(attachment, error);
+    this.consumerChannels.retire(attachment.consumerChannel);
   }
 
-  private onLost(consumerChannel: ConsumerChannel, error: RabbitError): void {
-    this.consumerChannels.delete(consumerChannel);
+  private onLost(attachment: Attachment, error: RabbitError): void {
+    this.consumerChannels.retire(attachment.consumerChannel);
     this.pipeline.sweep();
     this.report.channelLost(error);
-    this.onDown(consumerChannel, error);
+    this.onDown(attachment, error);
   }
 
-  private onDown(consumerChannel: ConsumerChannel, cause: unknown): void {
-    if (!this.isCurrent(consumerChannel)) return;
+  private onDown(attachment: Attachment, cause: unknown): void {
+    if (!this.isCurrent(attachment)) return;
     const { connection, topology } = this.deps;
     const error =
       cause instanceof RabbitError ? cause : new RabbitError('CONFIG', errorText(cause), { cause });
@@ -212,8 +198,8 @@ export class Subscription {
     this.report.down(error);
   }
 
-  private isCurrent(consumerChannel: ConsumerChannel): boolean {
-    return 'consumerChannel' in this.state && this.state.consumerChannel === consumerChannel;
+  private isCurrent(attachment: Attachment): boolean {
+    return 'attachment' in this.state && this.state.attachment === attachment;
   }
 
   private enter(next: State): void {

@@ -68,6 +68,8 @@ export class ChannelDeliveries {
       ['x-priority', Header.streamOffset],
       'a consumer',
     );
+    if (queue.rules.type !== 'stream' && table[Header.streamOffset] !== undefined)
+      throw preconditionFailed(`invalid arg '${Header.streamOffset}' for queue '${queue.name}'`);
     let held = 0;
     return host.consume(queue, {
       priority: Number(table['x-priority'] ?? 0),

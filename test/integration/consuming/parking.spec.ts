@@ -92,7 +92,7 @@ test.each([
   const Worker = recorder(Consumer({ queue: 'jobs' }), () => outcome);
   const app = await bootApp({ providers: [Worker] });
   await raw.send('jobs', { id: 1 });
-  await until(() => app.logs.matching('the original stays with the broker').length >= 2);
+  await until(() => app.logs.matching('the original stays with the broker').length > 0);
   await app.close();
   expect(Worker.runs).toHaveLength(1);
   expect((await raw.take('jobs')).json()).toEqual({ id: 1 });

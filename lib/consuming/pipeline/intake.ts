@@ -1,0 +1,128 @@
+import { cleanScope } from '../../async/clean-scope.js';
+import { Fifo } from '../../collections/fifo.js';
+import { errorText } from '../../logging/text.js';
+import { UnreadableError } from '../../message/errors.js';
+import type { MessageContext } from '../../message/message.js';
+import type { Delivery } from '../channel/delivery.js';
+import { failureOf, type Handler } from '../handlers/handler.js';
+import type { QueuePlan } from '../handlers/queue-plan.js';
+import type { Settlement } from '../settlement/settlement.js';
+import type { ConsumingDeps } from './consuming-deps.js';
+import { type Loaded, PayloadLoader, Refusal } from './payload-loader.js';
+
+export interface IntakeHost {
+  readonly plan: QueuePlan;
+  readonly deps: ConsumingDeps;
+  readonly settlement: Settlement;
+  contextOf(delivery: Delivery): MessageContext;
+  /** Resolves with `true` when the delivery should be read again. */
+  refuse(delivery: Delivery, refusal: Refusal): Promise<boolean>;
+  schedule(delivery: Delivery, handler: Handler, key: string | undefined): void;
+}
+
+interface Arrival {
+  readonly delivery: Delivery;
+  handler: Handler | undefined;
+  key: string | undefined;
+  state: 'reading' | 'ready' | 'refused';
+}
+
+/** A larger payload that has to wait for its turn is dropped and read again, so that prefetch does not multiply it. */
+const MAX_KEPT_BYTES = 64 * 1024;
+
+/**
+ * Reads the deliveries that cannot be scheduled without their payload: it gives the `orderBy` key, or the pattern that
+ * picks the handler, or it must be valid to count towards a batch. They leave in the order in which they arrived.
+ */
+export class Intake {
+  private readonly unread = new Fifo<Arrival>();
+  private readonly reading = new Fifo<Arrival>();
+  private readonly maxReading: number;
+  private isAdvancing: boolean = false;
+
+  constructor(private readonly host: IntakeHost) {
+    const { concurrency, handlers } = host.plan;
+    this.maxReading = Math.max(concurrency, ...handlers.map(({ settings }) => settings.batch?.size ?? 0));
+  }
+
+  add(delivery: Delivery, handler: Handler | undefined): void {
+    this.unread.push({ delivery, handler, key: undefined, state: 'reading' });
+    this.advance();
+  }
+
+  private advance(): void {
+    if (this.isAdvancing) return;
+    this.isAdvancing = true;
+    try {
+      for (;;) {
+        const { first } = this.reading;
+        if (first && first.state !== 'reading') this.pass(this.reading.shift() as Arrival);
+        else if (this.unread.size === 0 || this.reading.size >= this.maxReading) return;
+        else this.read(this.reading.push(this.unread.shift() as Arrival).value);
+      }
+    } finally {
+      this.isAdvancing = false;
+    }
+  }
+
+  private read(arrival: Arrival): void {
+    const { delivery, handler } = arrival;
+    if (!delivery.isHeld || delivery.consumerChannel.isEnding) return this.leaveAs('ready', arrival);
+    cleanScope().runInAsyncScope(() => {
+      const loaded = new PayloadLoader(delivery, handler, this.host.plan, this.host.deps).load();
+      if (loaded instanceof Promise) void loaded.then((late) => this.onLoaded(arrival, late));
+      else this.onLoaded(arrival, loaded);
+    });
+  }
+
+  private onLoaded(arrival: Arrival, loaded: Loaded): void {
+    const { delivery } = arrival;
+    if (loaded instanceof Refusal) return this.onRefused(arrival, loaded);
+    arrival.handler = loaded;
+    try {
+      const { orderBy } = loaded.settings;
+      arrival.key = orderBy && orderKey(orderBy(delivery.payload, this.host.contextOf(delivery)));
+    } catch (cause) {
+      const error = new UnreadableError('invalid', `orderBy failed: ${errorText(cause)}`);
+      return this.onRefused(arrival, new Refusal(failureOf(error), loaded));
+    }
+    this.leaveAs('ready', arrival);
+  }
+
+  private onRefused(arrival: Arrival, refusal: Refusal): void {
+    const { delivery } = arrival;
+    const { kind } = refusal.result;
+    // Until the message is read its key is unknown, so all that came later wait while it is retried.
+    const keepsPlace = this.host.plan.keepsOrder && kind !== 'malformed' && kind !== 'invalid';
+    void this.host.refuse(delivery, refusal).then((isRetried) => {
+      if (!keepsPlace) return isRetried ? this.add(delivery, refusal.handler) : undefined;
+      if (isRetried) this.read(arrival);
+      else this.leaveAs('refused', arrival);
+    });
+    if (!keepsPlace) this.leaveAs('refused', arrival);
+  }
+
+  private leaveAs(state: 'ready' | 'refused', arrival: Arrival): void {
+    arrival.state = state;
+    this.advance();
+  }
+
+  private pass({ delivery, handler, key, state }: Arrival): void {
+    if (state === 'refused' || !delivery.isHeld) return;
+    if (delivery.consumerChannel.isEnding || !handler) return this.host.settlement.returnToBroker(delivery);
+    this.host.schedule(delivery, handler, key);
+    const { body, properties } = delivery.opened;
+    const mayBeLarge = body.length > MAX_KEPT_BYTES || isCompressed(properties.contentEncoding);
+    if (mayBeLarge && delivery.isRead) delivery.forgetPayload();
+  }
+}
+
+/** Some clients put a charset in `contentEncoding`. */
+function isCompressed(contentEncoding: string | undefined): boolean {
+  return contentEncoding !== undefined && !/^(utf-?8|identity)?$/i.test(contentEncoding);
+}
+
+function orderKey(key: unknown): string | undefined {
+  if (key === undefined || key === null) return undefined;
+  return typeof key === 'object' ? JSON.stringify(key) : String(key as string);
+}

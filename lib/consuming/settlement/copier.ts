@@ -1,0 +1,85 @@
+import { sleep } from '../../async/waiting.js';
+import { errorText } from '../../logging/text.js';
+import { backoffDelay, DEFAULT_BACKOFF } from '../../options/backoff.js';
+import type { QueueRoute } from '../../topology/side-queues.js';
+import type { Delivery } from '../channel/delivery.js';
+import { type CopyChanges, copyProperties } from './copy.js';
+import { describeDelivery } from './failure-report.js';
+import type { SettlementDeps } from './settlement-deps.js';
+import type { StallWatch } from './stall-watch.js';
+
+export type CopyRoute = Omit<QueueRoute, 'queue'>;
+
+/** `refused`: the caller chose to stop trying, and still has the delivery. `returned`: the broker has it back. */
+export type CopyResult =
+  { readonly end: 'stored' | 'returned' } | { readonly end: 'refused'; error: unknown };
+
+const COPY_BACKOFF = { ...DEFAULT_BACKOFF, initialMs: 500 };
+
+/** Replaces a delivery with a copy in some queue. The original is acked only once the broker has confirmed the copy. */
+export class Copier {
+  private loggedCause: string | undefined;
+
+  constructor(
+    private readonly deps: SettlementDeps,
+    private readonly stalls: StallWatch,
+  ) {}
+
+  /** Tries once. Rejects with the reason why the copy was not stored. */
+  once(delivery: Delivery, route: CopyRoute, changes: CopyChanges, timeoutMs: number): Promise<void> {
+    const { exchange, routingKey, needs } = route;
+    const { consumerChannel, message } = delivery;
+    return new Promise((resolve, reject) => {
+      const properties = copyProperties(delivery, changes);
+      this.deps.copies.submit({
+        message: { exchange, routingKey, body: message.body, properties, mandatory: true },
+        needs,
+        timeoutMs,
+        signal: consumerChannel.gone,
+        done: (error) => (error ? reject(error) : resolve(consumerChannel.ack(delivery))),
+      });
+    });
+  }
+
+  /** Tries until the copy is stored, the channel ends or `givesUp` says so. Meanwhile the original stays unacked. */
+  async untilStored(
+    delivery: Delivery,
+    route: CopyRoute,
+    changes: CopyChanges,
+    givesUp?: (error: unknown) => boolean,
+  ): Promise<CopyResult> {
+    const { consumerChannel } = delivery;
+    let cause = '';
+    let removeObstacle: (() => void) | undefined;
+    try {
+      for (let failures = 1; !consumerChannel.gone.aborted; failures++) {
+        try {
+          await this.once(delivery, route, changes, this.deps.publishTimeoutMs);
+          if (failures > 1) this.loggedCause = undefined;
+          return { end: 'stored' };
+        } catch (error) {
+          if (consumerChannel.gone.aborted) break;
+          if (givesUp?.(error)) return { end: 'refused', error };
+          cause = errorText(error);
+        }
+        removeObstacle ??= this.stalls.add(() => `the broker does not take their copies: ${cause}`);
+        this.logFailure(delivery, cause);
+        await sleep(backoffDelay(COPY_BACKOFF, failures), consumerChannel.ending);
+        if (consumerChannel.isEnding) break;
+      }
+      consumerChannel.release(delivery);
+      return { end: 'returned' };
+    } finally {
+      removeObstacle?.();
+    }
+  }
+
+  /** Writes one line for each cause, however many copies and tries fail of it. */
+  private logFailure(delivery: Delivery, cause: string): void {
+    if (cause === this.loggedCause) return;
+    this.loggedCause = cause;
+    const what = `The copy of ${describeDelivery(delivery)} failed, so the original stays with the broker`;
+    const next = delivery.consumerChannel.isEnding ? 'requeued' : 'further tries, until one works';
+    this.deps.log.error(`${what}: ${cause}. Next: ${next}.`);
+  }
+}

@@ -1,0 +1,15 @@
+import type { Clock } from '../../async/clock.js';
+import type { Log } from '../../logging/log.js';
+import type { Notify } from '../../notices/notice.js';
+import type { Sender } from '../../publishing/sending/sender.js';
+
+/** What settling a delivery needs from its connection. */
+export interface SettlementDeps {
+  /** Sends copies. They are always confirmed, and do not count against the publisher's buffer limit. */
+  readonly copies: Sender;
+  readonly clock: Clock;
+  readonly notify: Notify;
+  readonly log: Log;
+  readonly redactPayload: boolean;
+  readonly publishTimeoutMs: number;
+}

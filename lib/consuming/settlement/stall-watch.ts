@@ -1,0 +1,66 @@
+import { performance } from 'node:perf_hooks';
+import type { Log } from '../../logging/log.js';
+
+/** How long an obstacle must last before it is reported. */
+const STALL_MS = 5000;
+const CHECK_MS = 250;
+
+/** Says what holds messages up, or gives `undefined` while no message is waiting for it. */
+export type ObstacleCause = () => string | undefined;
+
+/** What the consumer's handlers are doing. */
+export interface Workload {
+  /** Tasks that have a concurrency slot. */
+  readonly running: number;
+  /** Tasks that have ever started. */
+  readonly started: number;
+}
+
+/**
+ * Tells a stalled consumer from a busy one. Whatever holds messages up without a deadline registers here as an
+ * obstacle. One that lasts is logged once. If no handler is working either, the consumer is stalled, and down in health.
+ */
+export class StallWatch {
+  /** Why the consumer cannot make progress, or `undefined` while it can. */
+  cause: string | undefined;
+  private readonly obstacles = new Set<{ readonly cause: ObstacleCause; since: number }>();
+  private timer: NodeJS.Timeout | undefined;
+  private lastWork = { started: 0, at: 0 };
+  private isLogged: boolean = false;
+
+  constructor(
+    private readonly subject: () => string,
+    private readonly workload: Workload,
+    private readonly log: Log,
+  ) {}
+
+  /** Returns the function that removes the obstacle. */
+  add(cause: ObstacleCause): () => void {
+    const obstacle = { cause, since: performance.now() };
+    this.obstacles.add(obstacle);
+    this.timer ??= setInterval(() => this.check(), CHECK_MS).unref();
+    return () => {
+      if (!this.obstacles.delete(obstacle) || this.obstacles.size > 0) return;
+      clearInterval(this.timer);
+      this.timer = undefined;
+      this.check();
+    };
+  }
+
+  private check(): void {
+    const now = performance.now();
+    const { running, started } = this.workload;
+    if (running > 0 || started !== this.lastWork.started) this.lastWork = { started, at: now };
+    let lasting: string | undefined;
+    for (const obstacle of this.obstacles) {
+      const cause = obstacle.cause();
+      if (cause === undefined) obstacle.since = now;
+      else if (now - obstacle.since >= STALL_MS) lasting ??= cause;
+    }
+    this.cause = now - this.lastWork.at >= STALL_MS ? lasting : undefined;
+    if (this.isLogged === (lasting !== undefined)) return;
+    this.isLogged = !this.isLogged;
+    if (lasting === undefined) this.log.info(`${this.subject()} is no longer held up`);
+    else this.log.error(`${this.subject()} has messages that cannot make progress: ${lasting}`);
+  }
+}

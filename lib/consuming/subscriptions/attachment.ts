@@ -1,0 +1,141 @@
+import { ignore, within } from '../../async/waiting.js';
+import { RabbitError } from '../../message/errors.js';
+import { Header } from '../../message/header-names.js';
+import type { IncomingMessage } from '../../message/message.js';
+import { isBrokerReply } from '../../transport/broker-reply.js';
+import type { Channel } from '../../transport/port.js';
+import { ConsumerChannel } from '../channel/consumer-channel.js';
+import { offsetOf } from '../channel/delivery-context.js';
+import type { Delivery } from '../channel/delivery.js';
+import type { Pipeline } from '../pipeline/pipeline.js';
+import type { StreamCursor } from './stream-cursor.js';
+import { readTail } from './stream-tail.js';
+
+export interface AttachmentEvents {
+  /** The broker ended the consumer. `error` says why. */
+  cancelled(error: RabbitError): void;
+  /** The channel ended without being asked to. */
+  lost(error: RabbitError): void;
+}
+
+const MAX_CANCEL_MS = 2000;
+
+/** One `basic.consume` on a channel of its own, which feeds a pipeline. A subscription makes a new one for each try. */
+export class Attachment {
+  readonly consumerChannel: ConsumerChannel;
+  private consumer: { readonly channel: Channel; readonly tag: string } | undefined;
+  private wasCancelled: boolean = false;
+
+  constructor(
+    private readonly pipeline: Pipeline,
+    private readonly cursor: StreamCursor | undefined,
+    private readonly events: AttachmentEvents,
+  ) {
+    const { crashLoops } = pipeline.deps;
+    this.consumerChannel = new ConsumerChannel(pipeline.plan, {
+      acked: cursor && ((delivery) => cursor.finished(offsetOf(delivery))),
+      returned: (delivery) => crashLoops.noteReturned(delivery),
+      ending: () => crashLoops.eventLoop.unwatch(this.consumerChannel),
+      timedOut: () => this.onCancelled(),
+      lost: (error, overdue) => this.onLost(error, overdue),
+    });
+    crashLoops.eventLoop.watch(this.consumerChannel);
+  }
+
+  /** Declares the queue and starts to consume, unless the channel is ending by then. */
+  async consume(): Promise<void> {
+    const { consumerChannel, cursor } = this;
+    const { plan, deps } = this.pipeline;
+    const { consumerTag, exclusive, priority } = plan.options;
+    await deps.topology.ensure(plan.declarations);
+    const tail = cursor?.isRelative ? await readTail(deps.connection, this.queue) : undefined;
+    const channel = await consumerChannel.open(deps.connection);
+    await channel.prefetch(plan.prefetch);
+    if (consumerChannel.isEnding) return;
+    const { queue } = this;
+    const since = new Date();
+    const tag = await channel.consume({
+      queue,
+      consumerTag,
+      exclusive,
+      arguments: { 'x-priority': priority, [Header.streamOffset]: cursor?.position() },
+      delivered: (message) => this.onDelivery(message, queue),
+      cancelled: () => this.onCancelled(),
+    });
+    cursor?.attached(tail, since);
+    this.consumer = { channel, tag };
+  }
+
+  /** Resolves once the broker sends no more. Never rejects. */
+  async cancel(): Promise<void> {
+    const { consumer } = this;
+    // With a single active consumer, cancelling early would hand the queue over while we still hold messages.
+    if (!consumer || this.pipeline.plan.keepsOrder) return;
+    await within(consumer.channel.cancel(consumer.tag).catch(ignore), MAX_CANCEL_MS, ignore);
+  }
+
+  /**
+   * Waits until the first deliveries have arrived, and copies have replaced those with a high delivery count. Otherwise a
+   * process that dies right after each boot would raise their counts to the queue's delivery limit.
+   */
+  async secureFirstDeliveries(isInTime: () => boolean): Promise<void> {
+    const { crashLoops } = this.pipeline.deps;
+    for (let seen = -1; seen !== crashLoops.replacements && isInTime();) {
+      await crashLoops.replacing.whenZero();
+      seen = crashLoops.replacements;
+      await this.consumerChannel.catchUp(this.queue);
+    }
+  }
+
+  private get queue(): string {
+    return this.pipeline.deps.topology.presentName(this.pipeline.plan.queue);
+  }
+
+  private onDelivery(message: IncomingMessage, queue: string): void {
+    const delivery = this.consumerChannel.receive(message, queue);
+    if (!delivery) return;
+    this.cursor?.delivered(offsetOf(delivery));
+    this.pipeline.accept(delivery);
+  }
+
+  /**
+   * The broker gives no reason. What we hold of a deleted queue exists nowhere else, so it is still handled. But if the
+   * queue exists, this is the consumer timeout of RabbitMQ 4.3, which has taken deliveries back.
+   */
+  private onCancelled(): void {
+    if (this.wasCancelled) return;
+    this.wasCancelled = true;
+    const { consumerChannel, events } = this;
+    const onDeleted = (): void =>
+      events.cancelled(
+        new RabbitError('NOT_FOUND', 'The broker cancelled the consumer; its queue may have been deleted'),
+      );
+    const onTimeout = (): void => {
+      const error = new ConsumerTimeout(
+        'PRECONDITION_FAILED',
+        'The broker cancelled the consumer while it held messages, as it does after a consumer timeout; ' +
+          "keep timeoutMs and prefetch so low that each message is settled within the broker's consumer_timeout",
+      );
+      events.cancelled(error);
+      consumerChannel.lose(error);
+    };
+    if (consumerChannel.active.count === 0) return onDeleted();
+    consumerChannel.suspendUntil(
+      this.pipeline.deps.topology.checkQueue(this.queue).then(onTimeout, onDeleted),
+    );
+  }
+
+  private onLost(error: RabbitError, overdue: readonly Delivery[]): void {
+    const { crashLoops } = this.pipeline.deps;
+    if (error instanceof ConsumerTimeout || isBrokerReply(error, 'consumer-timeout')) {
+      for (const delivery of overdue)
+        crashLoops.blame(delivery, "the handler outlasted the broker's consumer timeout");
+    } else {
+      for (const delivery of crashLoops.eventLoop.takeBlockers(this.consumerChannel))
+        crashLoops.blame(delivery, 'the event loop was blocked until the connection was lost');
+    }
+    this.events.lost(error);
+  }
+}
+
+class ConsumerTimeout extends RabbitError {}
