@@ -1,0 +1,61 @@
+import { randomBytes } from 'node:crypto';
+import pg from 'pg';
+import { inject, onTestFinished } from 'vitest';
+import { queryOnce } from '../../scripts/database/index.js';
+import { perTest } from './per-test.js';
+
+async function sharedServerUrl(): Promise<string> {
+  const response = await fetch(inject('databaseLauncher'));
+  const text = await response.text();
+  if (!response.ok) throw new Error(text);
+  return text;
+}
+
+/** A pool that ends with the test. Make it before the app that uses it, so that the app closes first. */
+export function openPool(url: string, config: pg.PoolConfig = {}): pg.Pool {
+  const pool = new pg.Pool({ connectionString: url, ...config });
+  pool.on('error', () => {});
+  onTestFinished(() => pool.end());
+  return pool;
+}
+
+/** An empty database on the shared PostgreSQL, for a `beforeAll`. */
+export async function openDatabase() {
+  const server = await sharedServerUrl();
+  const name = `test_${randomBytes(6).toString('hex')}`;
+  await queryOnce(server, `CREATE DATABASE ${name}`);
+  const drop = async () => void (await queryOnce(server, `DROP DATABASE ${name} WITH (FORCE)`));
+  return { url: server.replace(/postgres$/, name), drop };
+}
+
+/** A further empty database, dropped when the test ends. */
+export async function createDatabase() {
+  const { url, drop } = await openDatabase();
+  onTestFinished(drop);
+  const pool = openPool(url);
+  return {
+    url,
+    pool,
+    rows: async (sql: string, values?: unknown[]): Promise<any[]> => (await pool.query(sql, values)).rows,
+    count: async (from: string) => Number((await pool.query(`SELECT count(*) FROM ${from}`)).rows[0].count),
+  };
+}
+
+/** This test's own database. */
+export const testDatabase = perTest(createDatabase);
+
+/** Commits when `work` returns, and rolls back when it throws. */
+export async function inTransaction<T>(pool: pg.Pool, work: (tx: pg.PoolClient) => Promise<T>): Promise<T> {
+  const client = await pool.connect();
+  try {
+    await client.query('BEGIN');
+    const result = await work(client);
+    await client.query('COMMIT');
+    return result;
+  } catch (error) {
+    await client.query('ROLLBACK');
+    throw error;
+  } finally {
+    client.release();
+  }
+}
