@@ -6,6 +6,8 @@ export interface Clock {
   sleep(delayMs: number, signal: AbortSignal, queue: string): Promise<void>;
   /** Calls `wake` after `delayMs`, unless the returned function is called first. */
   after(delayMs: number, wake: () => void, queue: string): () => void;
+  /** Only the test kit's clock has it: the time in epoch milliseconds, which stands in for the database's. */
+  now?(): number;
 }
 
 export const systemClock: Clock = {

@@ -3,6 +3,10 @@
  * exhaustively, so every new kind goes here, keyed by its `type`.
  */
 export interface ActivityKinds {
+  /** The inbox had already handled this message, so it was acked without a run. */
+  duplicate: { queue: string; handler: string; messageId?: string };
+  /** The broker refused a message of the outbox, which will be tried again. `id` is its row's. */
+  'outbox-stuck': { id: string; attempts: number; error: string };
   /** Never emitted. It stands for the kinds that later releases add, so that no `switch` can be exhaustive. */
   'future-kind': { queue?: string };
 }

@@ -4,11 +4,14 @@ import type { SubscriptionRegistry } from '../consuming/subscriptions/subscripti
 import type { ConsumerStatus } from '../consuming/subscriptions/subscription.js';
 import type { NoticeBoard } from '../notices/notice-board.js';
 import type { ConnectionRole, RabbitActivity, RabbitNotice } from '../notices/notice.js';
+import type { OutboxHealth } from './outbox-status.js';
 
 export interface RabbitHealth {
   readonly status: 'up' | 'down';
   readonly connections: Readonly<Record<ConnectionRole, 'open' | 'blocked' | 'down'>>;
   readonly consumers: readonly ConsumerStatus[];
+  /** Set when the connection has a `RabbitOutboxModule`. */
+  readonly outbox?: OutboxHealth;
   /** Why it is down. */
   readonly message?: string;
 }

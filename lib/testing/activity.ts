@@ -6,6 +6,7 @@ import type { BrokerContext } from './memory/broker-context.js';
 /** The clock of the connections on the in-memory broker, which also knows whether they have anything left to do. */
 export class Activity implements Clock {
   readonly runtimes = new Set<Runtime>();
+  private readonly startedAt = Date.now();
   private readonly running = new Set<{ readonly name: string }>();
   private readonly waits = new Set<{ readonly queue: string }>();
 
@@ -33,6 +34,10 @@ export class Activity implements Clock {
         return { around: (call) => call(), end: () => void this.running.delete(run) };
       },
     });
+  }
+
+  now(): number {
+    return this.startedAt + this.context.virtualClock.now;
   }
 
   after(delayMs: number, wake: () => void, queue: string): () => void {
