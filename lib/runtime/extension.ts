@@ -3,6 +3,7 @@ import type { Connection } from '../connection/connection.js';
 import type { HandlerWrapperFactory } from '../consuming/handlers/handler.js';
 import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
 import type { Log } from '../logging/log.js';
+import type { RunningWork } from '../message/correlation.js';
 import type { Instrumentation } from '../message/instrumentation.js';
 import type { Notify } from '../notices/notice.js';
 import type { PoisonQueues } from '../poison/poison-queues.js';
@@ -11,6 +12,7 @@ import type { Declaration } from '../topology/declaration.js';
 import type { RabbitAdmin } from '../topology/rabbit-admin.js';
 import type { QueueStatus } from '../transport/port.js';
 import type { DiscoveredHandler } from './handler-plan.js';
+import type { OutboxOperations } from './outbox-status.js';
 import type { HealthContribution, RabbitMonitor } from './rabbit-monitor.js';
 import type { Settings } from './settings.js';
 
@@ -20,6 +22,7 @@ export interface Extension {
   readonly instrumentation?: Instrumentation;
   /** Serves the handlers that have the `inbox` option. */
   readonly inbox?: HandlerWrapperFactory;
+  readonly outbox?: OutboxOperations;
   /** More handlers, which are checked and started with the decorated ones. Mistakes are added to `problems`. */
   handlers?(problems: string[]): readonly DiscoveredHandler[];
   /** Runs before the app's `onModuleInit` hooks, once the options are known to be sound. A throw fails the boot. */
@@ -72,6 +75,10 @@ export interface ExtensionHost {
   sendEnvelope(envelope: StoredEnvelope, options?: StoredSendOptions): Promise<void>;
   /** Why nothing can be sent at the moment, or `undefined` when sending is possible. */
   readonly unavailableReason: string | undefined;
+  /** Set when the connection has a `RabbitOutboxModule`, once the app's providers have been created. */
+  readonly outbox: OutboxOperations | undefined;
+  /** The context of the message whose handler is running in this async context. */
+  readonly currentMessage: RunningWork | undefined;
   /** Call it before the app initialises, as in a module's constructor or a provider's factory. */
   extend(extension: Extension): void;
 }

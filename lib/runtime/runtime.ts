@@ -38,7 +38,7 @@ export class Runtime implements ExtensionHost {
   constructor(
     readonly name: string,
     options: unknown,
-    current: CurrentMessage,
+    private readonly current: CurrentMessage,
     sink: LogSink,
     environment: Environment = REAL,
   ) {
@@ -73,6 +73,14 @@ export class Runtime implements ExtensionHost {
 
   get load(): ExtensionHost['load'] {
     return { inFlight: this.deps.registry.inFlight, buffered: this.deps.bufferLimit.count };
+  }
+
+  get outbox(): ExtensionHost['outbox'] {
+    return this.deps.extensions.find(({ outbox }) => outbox)?.outbox;
+  }
+
+  get currentMessage(): ExtensionHost['currentMessage'] {
+    return this.current.getStore();
   }
 
   get unavailableReason(): string | undefined {

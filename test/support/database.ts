@@ -14,7 +14,7 @@ async function sharedServerUrl(): Promise<string> {
 /** A pool that ends with the test. Make it before the app that uses it, so that the app closes first. */
 export function openPool(url: string, config: pg.PoolConfig = {}): pg.Pool {
   const pool = new pg.Pool({ connectionString: url, ...config });
-  pool.on('error', () => {});
+  pool.on('error', () => {}).on('connect', (client) => client.on('error', () => {}));
   onTestFinished(() => pool.end());
   return pool;
 }
@@ -24,7 +24,7 @@ export async function openDatabase() {
   const server = await sharedServerUrl();
   const name = `test_${randomBytes(6).toString('hex')}`;
   await queryOnce(server, `CREATE DATABASE ${name}`);
-  const drop = async () => void (await queryOnce(server, `DROP DATABASE ${name} WITH (FORCE)`));
+  const drop = () => queryOnce(server, `DROP DATABASE ${name} WITH (FORCE)`).then(() => {});
   return { url: server.replace(/postgres$/, name), drop };
 }
 

@@ -1,0 +1,58 @@
+import { adapt, guardQueries, hasMethods, type Loan, requireClient } from './adapter.js';
+import type { AdapterOptions, Database } from './database.js';
+
+/** The part of a Drizzle database, and of its transactions, that runs statements. */
+export interface DrizzleQueryable {
+  execute(query: any): PromiseLike<unknown>;
+}
+
+interface Session {
+  client: { getTransactionStatus?(): string | null };
+}
+
+const sessionOf = (handle: unknown): Session | undefined => (handle as { session?: Session }).session;
+
+/** For Drizzle on a `pg` pool or on PGlite. A transaction is what `db.transaction` gives. */
+export function fromDrizzle(
+  db: DrizzleQueryable & { transaction(work: (tx: any) => Promise<unknown>): Promise<unknown> },
+  options: AdapterOptions<DrizzleQueryable> = {},
+): Database<DrizzleQueryable> {
+  // On a single pg client, the relay's statements would run inside the app's transactions.
+  const isUsable =
+    hasMethods(db, 'execute', 'transaction') && !hasMethods(sessionOf(db)?.client, 'escapeLiteral');
+  requireClient(isUsable, 'fromDrizzle', 'a Drizzle database for PostgreSQL that has a pool');
+  return adapt<DrizzleQueryable>(
+    'fromDrizzle',
+    {
+      async query(sql, values, tx) {
+        // Drizzle asks a statement for its text and parameters, so none of its classes has to be imported.
+        const statement = { toQuery: () => ({ sql, params: [...values] }) };
+        try {
+          const result = await (tx ?? db).execute({ getSQL: () => statement });
+          return Array.isArray(result) ? (result as unknown[]) : (result as { rows: unknown[] }).rows;
+        } catch (error) {
+          // The message of Drizzle's wrapper lists the parameters, and so the payload.
+          throw (error as Error).cause ?? error;
+        }
+      },
+      isTransaction: (tx) =>
+        hasMethods(tx, 'execute', 'rollback') &&
+        (sessionOf(tx)?.client.getTransactionStatus?.() ?? 'T') === 'T',
+      transaction: (work) => db.transaction(work),
+      lend,
+    },
+    options,
+  );
+}
+
+/** Every builder of a transaction runs on its session's client, and so do Drizzle's own commit and rollback. */
+function lend(tx: DrizzleQueryable): Loan<DrizzleQueryable> {
+  const session = sessionOf(tx) as Session;
+  let state: 'open' | 'failed' | 'ended' = 'open';
+  const isRollback = (statement: unknown): boolean => (statement as { text?: string }).text === 'rollback';
+  session.client = guardQueries(
+    session.client,
+    (statement) => state === 'open' || (state === 'failed' && isRollback(statement)),
+  );
+  return { handle: tx, fail: () => void (state = 'failed'), end: () => void (state = 'ended') };
+}

@@ -1,0 +1,107 @@
+import {
+  type DynamicModule,
+  type FactoryProvider,
+  Module,
+  type ModuleMetadata,
+  type Provider,
+  type Type,
+} from '@nestjs/common';
+import { configError } from '../message/errors.js';
+import type { RabbitHost } from '../nest/rabbit-host.js';
+import { getRabbitToken, RABBIT_HOST } from '../nest/tokens.js';
+import { RabbitMonitor } from '../runtime/rabbit-monitor.js';
+import { DEFAULT_CONNECTION } from '../runtime/settings.js';
+import { getOutboxToken } from './decorators.js';
+import { OutboxCore } from './outbox-core.js';
+import { type RabbitOutboxOptions, readOutboxSettings } from './outbox-options.js';
+import { Outbox } from './outbox.js';
+
+export interface RabbitOutboxOptionsFactory {
+  createOutboxOptions(): RabbitOutboxOptions | Promise<RabbitOutboxOptions>;
+}
+
+/** Give one of `useFactory`, `useClass` and `useExisting`. */
+export interface RabbitOutboxAsyncOptions extends Pick<ModuleMetadata, 'imports'> {
+  /** It stands here, since injection needs it before the factory has run. */
+  connection?: string;
+  useFactory?: (...injected: any[]) => RabbitOutboxOptions | Promise<RabbitOutboxOptions>;
+  inject?: FactoryProvider['inject'];
+  useClass?: Type<RabbitOutboxOptionsFactory>;
+  useExisting?: Type<RabbitOutboxOptionsFactory>;
+}
+
+const OPTIONS = Symbol('RabbitOutboxOptions');
+
+/** Gives a connection's `OutboxCore`, anywhere in the app. */
+export const outboxCoreToken = (connection: string = DEFAULT_CONNECTION): symbol =>
+  Symbol.for(`nestjs-warren:OutboxCore:${connection}`);
+
+/** Adds the outbox, the inbox and scheduled messages to one connection, for the whole app. */
+@Module({})
+export class RabbitOutboxModule {
+  /** Boot fails when the options are wrong, or when the database cannot be reached or migrated. */
+  static forRoot(options: RabbitOutboxOptions): DynamicModule {
+    // Behind a factory, since Nest may serialise a module's values to identify it.
+    return root(options?.connection, [{ provide: OPTIONS, useFactory: () => options }], []);
+  }
+
+  static forRootAsync(options: RabbitOutboxAsyncOptions): DynamicModule {
+    const { connection, imports = [], inject = [], useFactory, useClass, useExisting } = options;
+    if ([useFactory, useClass, useExisting].filter(Boolean).length !== 1)
+      throw configError([
+        'RabbitOutboxModule.forRootAsync needs one of useFactory, useClass and useExisting',
+      ]);
+    const provider: Provider = useFactory
+      ? { provide: OPTIONS, inject, useFactory }
+      : {
+          provide: OPTIONS,
+          inject: [(useClass ?? useExisting) as Type],
+          useFactory: (factory: RabbitOutboxOptionsFactory) => factory.createOutboxOptions(),
+        };
+    return root(connection, useClass ? [useClass, provider] : [provider], imports);
+  }
+}
+
+function root(
+  stated: unknown,
+  options: Provider[],
+  imports: NonNullable<ModuleMetadata['imports']>,
+): DynamicModule {
+  const connection = typeof stated === 'string' ? stated : DEFAULT_CONNECTION;
+  const core: FactoryProvider = {
+    provide: outboxCoreToken(connection),
+    inject: [
+      OPTIONS,
+      { token: RABBIT_HOST, optional: true },
+      // Makes Nest create the connection first.
+      { token: getRabbitToken(RabbitMonitor, connection), optional: true },
+    ],
+    useFactory: (given: unknown, app?: RabbitHost) => attach(given, app, connection),
+  };
+  const outbox: FactoryProvider = {
+    provide: getOutboxToken(connection),
+    inject: [core.provide],
+    useFactory: ({ writer, operations }: OutboxCore) => new Outbox(writer, operations),
+  };
+  const providers = [...options, core, outbox];
+  return {
+    module: RabbitOutboxModule,
+    global: true,
+    imports,
+    providers,
+    exports: [core.provide, outbox.provide],
+  };
+}
+
+function attach(given: unknown, app: RabbitHost | undefined, connection: string): OutboxCore {
+  const host = app?.runtimes.get(connection);
+  if (!host)
+    throw configError([
+      `RabbitOutboxModule: there is no connection "${connection}"; import its RabbitModule.forRoot`,
+    ]);
+  if (host.outbox)
+    throw configError([`RabbitOutboxModule is imported twice for the connection "${connection}"`]);
+  const core = new OutboxCore(host, readOutboxSettings(given, host));
+  host.extend(core.extension());
+  return core;
+}

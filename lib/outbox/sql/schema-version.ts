@@ -1,0 +1,53 @@
+import { errorText } from '../../logging/text.js';
+import { configError, RabbitError } from '../../message/errors.js';
+import { DEFAULT_SCHEMA, type SqlClient } from './sql-client.js';
+import { migrationStatements, SCHEMA_VERSION } from './migrations.js';
+
+/** The version of the tables in the database, or 0 when there are none. */
+async function installedVersion(sql: SqlClient): Promise<number> {
+  try {
+    const { found } = await sql.row<{ found: boolean }>(
+      ({ schema, text }) => `SELECT to_regclass(${text(`${schema}.migrations`)}) IS NOT NULL AS found`,
+    );
+    if (!found) return 0;
+    const { version } = await sql.row<{ version: number }>(
+      ({ schema }) => `SELECT coalesce(max(version), 0) AS version FROM ${schema}.migrations`,
+    );
+    return Number(version);
+  } catch (cause) {
+    throw new RabbitError('UNREACHABLE', `The outbox cannot read its database: ${errorText(cause)}`, {
+      cause,
+    });
+  }
+}
+
+const commandFor = ({ schema }: SqlClient, command: string): string =>
+  `"warren db ${command}${schema === DEFAULT_SCHEMA ? '' : ` --schema ${schema}`}"`;
+
+/** Brings the tables up to this code's version, and gives the version that it found. */
+export async function migrate(sql: SqlClient): Promise<number> {
+  const found = await installedVersion(sql);
+  for (const [index, statement] of migrationStatements(sql.schema).entries()) {
+    if (index < found) continue;
+    try {
+      await sql.rows(() => statement);
+    } catch (cause) {
+      // Above READ COMMITTED, an instance that waited for the lock cannot see that another has done the work.
+      if ((await installedVersion(sql)) > index) continue;
+      const remedy = `let a user who may create tables run the SQL that ${commandFor(sql, 'sql')} prints`;
+      const message = `The schema "${sql.schema}" cannot be migrated: ${errorText(cause)}; ${remedy}`;
+      throw new RabbitError('CONFIG', message, { cause });
+    }
+  }
+  return found;
+}
+
+/** Throws `CONFIG` when the tables are older than this code. Newer ones work, since migrations only add. */
+export async function requireMigrated(sql: SqlClient): Promise<void> {
+  const found = await installedVersion(sql);
+  if (found >= SCHEMA_VERSION) return;
+  const state =
+    found === 0 ? 'has no outbox tables' : `has version ${found}, and ${SCHEMA_VERSION} is needed`;
+  const remedy = `run ${commandFor(sql, 'migrate')}, or the SQL that ${commandFor(sql, 'sql')} prints`;
+  throw configError([`The schema "${sql.schema}" ${state}; ${remedy}`]);
+}

@@ -1,0 +1,5 @@
+import { describe } from 'vitest';
+import { adapterContract } from './adapter-contract.js';
+import { libraries } from './libraries.js';
+
+describe.each(Object.entries(libraries))('%s', (_, open) => adapterContract(open));

@@ -1,0 +1,32 @@
+import { Consumers, RabbitMonitor } from 'nestjs-warren';
+import {
+  fromPg,
+  Outbox,
+  RabbitOutboxModule,
+  type OutboxWriter,
+  type RabbitOutboxOptions,
+} from 'nestjs-warren/outbox';
+import { bootApp } from './boot-app.js';
+import { inTransaction, testDatabase } from './database.js';
+
+type Setup = NonNullable<Parameters<typeof bootApp>[0]> & { outbox?: Partial<RabbitOutboxOptions> };
+
+/** `bootApp` with an outbox on this test's database, through `pg` unless `outbox.database` says otherwise. */
+export async function bootOutbox({ outbox: options, imports = [], ...setup }: Setup = {}) {
+  const db = await testDatabase();
+  const root = RabbitOutboxModule.forRoot({ database: fromPg(db.pool), ...options });
+  const app = await bootApp({ ...setup, imports: [root, ...imports] });
+  const outbox = app.get<Outbox>(Outbox);
+  const monitor = app.get(RabbitMonitor);
+  return {
+    app,
+    db,
+    outbox,
+    monitor,
+    consumers: app.get(Consumers),
+    relayState: () => monitor.status().outbox?.relay,
+    /** Writes in a transaction of its own. */
+    commit: <T>(work: (writer: OutboxWriter) => Promise<T>) =>
+      inTransaction(db.pool, (tx) => work(outbox.in(tx))),
+  };
+}
