@@ -15,6 +15,8 @@ import { readValue } from './wire/table-reader.js';
 /** The largest header table that is written. amqplib, which encodes when the fast path is off, takes no more. */
 export const MAX_TABLE_BYTES = 65_536;
 const MAX_TABLE_DEPTH = 32;
+/** A copy keeps deeper headers than a publish may have, but not so deep that writing them overflows the stack. */
+export const EXTRA_COPY_DEPTH = 200;
 
 type Fits = (value: unknown) => boolean;
 const between =

@@ -8,10 +8,20 @@ export interface WireProperties extends MessageProperties {
   clusterId?: string;
 }
 
-export type TextProperty = Exclude<
-  keyof WireProperties,
-  'headers' | 'deliveryMode' | 'priority' | 'timestamp'
->;
+export const TEXT_PROPERTIES = [
+  'contentType',
+  'contentEncoding',
+  'correlationId',
+  'replyTo',
+  'expiration',
+  'messageId',
+  'type',
+  'userId',
+  'appId',
+  'clusterId',
+] as const;
+
+export type TextProperty = (typeof TEXT_PROPERTIES)[number];
 
 /** The bytes of properties that JavaScript cannot hold: text that is not UTF-8, or a timestamp above 2^53. */
 export type PropertyBytes = Partial<Record<TextProperty | 'timestamp', Buffer>>;

@@ -1,16 +1,16 @@
 import { isUtf8 } from 'node:buffer';
-import { isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../message/field-table.js';
+import { type ExactProperties, PROPERTY_BYTES, textOrBytes } from '../message/exact-properties.js';
+import { EXTRA_COPY_DEPTH, isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../message/field-table.js';
 import type { MessageHeaders, MessageProperties, WireMessage } from '../message/message.js';
 import {
-  fields,
-  integer,
-  oneOf,
-  type OptionParser,
-  optionParser,
-  shortText,
-  text,
-} from '../options/option-parser.js';
-import { errorText, printable } from '../logging/text.js';
+  type PropertyBytes,
+  TEXT_PROPERTIES,
+  type TextProperty,
+  type WireProperties,
+} from '../message/received-properties.js';
+import { fields, integer, oneOf, type OptionParser, optionParser, text } from '../options/option-parser.js';
+import { errorText, MAX_SHORT_BYTES, printable } from '../logging/text.js';
+import { type ExactValues, exactValuesOf, withExactValues } from './exact-values.js';
 import type { ParkedMessage } from './parked-message.js';
 
 // Exports outlive deployments, so this is a storage format.
@@ -26,15 +26,29 @@ export interface ExportedContent {
 /** A message as plain JSON. A header's bytes become `{ "!": "bytes", "value": base64 }`, like its other types. */
 export function exportedContent({ body, properties }: Content): ExportedContent {
   const encoding = isUtf8(body) ? 'utf8' : 'base64';
-  const headers = mapTable(properties.headers ?? {}, (value) =>
+  const headers = withBytesAsText(properties.headers ?? {});
+  return { properties: { ...properties, headers }, encoding, body: body.toString(encoding) };
+}
+
+function exportedExact({ headers, properties }: ExactValues): object {
+  const encoded = Object.entries(properties ?? {}).map(([name, bytes]) => [name, bytes.toString('base64')]);
+  return {
+    headers: headers && withBytesAsText(headers),
+    properties: properties && Object.fromEntries(encoded),
+  };
+}
+
+function withBytesAsText(headers: MessageHeaders): MessageHeaders {
+  return mapTable(headers, (value) =>
     Buffer.isBuffer(value) ? { '!': 'bytes', value: value.toString('base64') } : undefined,
   );
-  return { properties: { ...properties, headers }, encoding, body: body.toString(encoding) };
 }
 
 /** One line, safe to print. U+FFFD is escaped, so that a raw one can only come from a file that was damaged. */
 export function toLine(message: ParkedMessage): string {
-  return printable(JSON.stringify(exportedContent(message))).replaceAll('\ufffd', '\\ufffd');
+  const exact = exactValuesOf(message.properties);
+  const line = { ...exportedContent(message), exact: exact && exportedExact(exact) };
+  return printable(JSON.stringify(line)).replaceAll('\ufffd', '\\ufffd');
 }
 
 /** Throws an error that says what is wrong with the line, and never quotes its body. */
@@ -45,8 +59,22 @@ export function fromLine(line: string): Content {
   const problems: string[] = [];
   const content = contentParser(value, '', problems);
   if (!content || problems.length > 0) throw new Error(problems.join('; '));
-  const { properties = {}, encoding, body } = content;
+  const { encoding, body } = content;
+  const properties = withExactValues(content.properties ?? {}, content.exact);
+  checkSizes(properties);
   return { properties, body: encoding === 'base64' ? fromBase64(body, 'body') : Buffer.from(body) };
+}
+
+/** Text that stands for bytes that are not UTF-8 is longer than those bytes, so sizes are checked last. */
+function checkSizes(properties: ExactProperties): void {
+  for (const name of TEXT_PROPERTIES) {
+    const written = textOrBytes(properties[name] ?? '', name, properties[PROPERTY_BYTES] ?? {});
+    if (Buffer.byteLength(written) > MAX_SHORT_BYTES)
+      throw new Error(`properties.${name} must be at most 255 bytes`);
+  }
+  if (tableBytes(properties.headers ?? {}, 'headers', -Infinity) > MAX_TABLE_BYTES) {
+    throw new Error('properties.headers is larger than 64 KiB');
+  }
 }
 
 function parseJson(line: string): unknown {
@@ -86,37 +114,54 @@ const headersParser: OptionParser<MessageHeaders> = (value, path, problems) => {
     const headers = mapTable(value, (item) =>
       isPlainObject(item) && item['!'] === 'bytes' ? fromBase64(item.value, `a value in ${path}`) : undefined,
     );
-    if (tableBytes(headers, path) > MAX_TABLE_BYTES) throw new Error(`${path} is larger than 64 KiB`);
+    tableBytes(headers, path, -EXTRA_COPY_DEPTH);
     return headers;
   } catch (error) {
     return void problems.push(errorText(error));
   }
 };
 
-const contentParser: OptionParser<ExportedContent> = fields<ExportedContent>(
+const bytesParser =
+  (min: number, max: number): OptionParser<Buffer> =>
+  (value, path, problems) => {
+    try {
+      const bytes = fromBase64(value, path);
+      if (bytes.length < min || bytes.length > max) throw new Error(`${path} has a wrong number of bytes`);
+      return bytes;
+    } catch (error) {
+      return void problems.push(errorText(error));
+    }
+  };
+
+function forEachText<T>(parser: OptionParser<T>): Record<TextProperty, OptionParser<T>> {
+  return Object.fromEntries(TEXT_PROPERTIES.map((name) => [name, parser])) as Record<
+    TextProperty,
+    OptionParser<T>
+  >;
+}
+
+const contentParser = fields<ExportedContent & { exact?: ExactValues }>(
   {
-    properties: fields<MessageProperties & { clusterId?: string }>({
-      contentType: shortText,
-      contentEncoding: shortText,
+    properties: fields<WireProperties>({
+      ...forEachText(text),
       headers: headersParser,
       deliveryMode: integer(0, 255),
       priority: integer(0, 255),
-      correlationId: shortText,
-      replyTo: shortText,
-      expiration: shortText,
-      messageId: shortText,
       timestamp: optionParser('a whole number of at least 0', (value) =>
         typeof value === 'number' && Number.isInteger(value) && value >= 0 && value <= 2 ** 64
           ? value
           : undefined,
       ),
-      type: shortText,
-      userId: shortText,
-      appId: shortText,
-      clusterId: shortText,
     }),
     encoding: oneOf('utf8', 'base64'),
     body: text,
+    exact: fields<ExactValues>({
+      headers: headersParser,
+      properties: fields<PropertyBytes>({
+        ...forEachText(bytesParser(0, MAX_SHORT_BYTES)),
+        timestamp: bytesParser(8, 8),
+      }),
+    }),
   },
   'body',
 );

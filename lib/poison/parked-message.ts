@@ -1,7 +1,9 @@
 import { republishable } from '../consuming/settlement/copy.js';
+import { exactHeaders } from '../message/exact-properties.js';
 import { MAX_TABLE_BYTES, tableBytes } from '../message/field-table.js';
 import { Header } from '../message/header-names.js';
 import type { MessageHeaders, MessageProperties, WireMessage } from '../message/message.js';
+import { withHeaders } from '../message/received-properties.js';
 import { isObject } from '../options/option-parser.js';
 
 /** A message in a poison queue. What its headers do not say is `undefined`. */
@@ -51,7 +53,7 @@ export function readParked({ body, properties }: WireMessage): ParkedMessage {
     reason: text(headers[Header.poisonReason]) ?? text(death.reason) ?? 'unknown',
     error: text(headers[Header.poisonError]),
     parkedAt: Number.isNaN(parkedAt.getTime()) ? undefined : parkedAt,
-    properties: { ...properties, headers },
+    properties: withHeaders(properties, headers),
     body,
   };
 }
@@ -61,7 +63,7 @@ export function parkedProperties(properties: MessageProperties): MessageProperti
   const copy = republishable(properties);
   Object.assign(
     copy.headers,
-    headersWhere(properties, (name) => DEATH_HEADERS.test(name)),
+    headersWhere({ headers: exactHeaders(properties) }, (name) => DEATH_HEADERS.test(name)),
   );
   return withRoomFor(copy, { [Header.originalUserId]: properties.userId });
 }

@@ -16,6 +16,7 @@ import type {
 import { startProxy } from './faults.js';
 import { perTest } from './per-test.js';
 import { until } from './until.js';
+import { testVhost } from './vhost.js';
 
 interface Subject {
   readonly transport: Transport;
@@ -128,11 +129,12 @@ export function binding(
   return { source, destination, to: 'queue', routingKey, arguments: {}, ...rest };
 }
 
-async function connect({ transport, url }: Subject) {
+async function connect({ transport, url }: Omit<Subject, 'cut'>, fastPath?: boolean) {
   const log: string[] = [];
   const request = {
     endpoint: parseEndpoints({ url }, false, [])[0]!,
     name: 'contract',
+    fastPath,
     role: 'consuming',
     tls: undefined,
     externalAuth: false,
@@ -147,6 +149,11 @@ async function connect({ transport, url }: Subject) {
   });
   onTestFinished(() => link.close());
   return { link, log, open: (mode: ChannelMode = 'confirm') => openChannel(link, mode, log) };
+}
+
+/** A confirm channel on this test's vhost, which reads and writes exact bytes even when the run has the fast path off. */
+export async function openRealChannel() {
+  return (await connect({ transport: amqplibTransport, url: (await testVhost()).url }, true)).open();
 }
 
 export type ContractChannel = Awaited<ReturnType<typeof openChannel>>;
