@@ -1,61 +1,81 @@
 import { randomInt } from 'node:crypto';
 import { copyFile, mkdtemp, rm } from 'node:fs/promises';
-import { availableParallelism, cpus, tmpdir } from 'node:os';
+import { tmpdir } from 'node:os';
 import { basename, join } from 'node:path';
 import { Argument, Command, InvalidArgumentError } from 'commander';
 import { type Broker, startCluster } from '../broker/index.js';
-import { FAULTS, type FaultKind } from './faults.js';
-import { type Profile, PROFILES } from './profiles.js';
-import { report, violations } from './report.js';
-import { Rig } from './rig.js';
-import { Run } from './run.js';
+import { serverVersion } from '../broker/readiness.js';
+import { TcpProxy } from '../broker/tcp-proxy.js';
+import { MESSAGING } from './messaging/run.js';
+import { PROFILES } from './profiles.js';
+import { bundleApps } from './rig/bundle.js';
+import { printed } from './rig/markdown.js';
+import type { FaultCounts } from './rig/random.js';
+import { Rig } from './rig/rig.js';
+import type { Profile } from './rig/scenario.js';
+import { MACHINE, writeDocs } from './write-docs.js';
 
-interface Options extends Partial<Pick<Profile, 'messages' | 'faults'>> {
+interface Options extends Partial<Pick<Profile, 'messages' | 'checkouts' | 'faults'>> {
   readonly seed?: number;
+  readonly released?: boolean;
   readonly keep?: boolean;
+  readonly write?: boolean;
 }
 
-const NEED_A_CLUSTER: readonly string[] = [
-  'follower-kill',
-  'leader-kill',
-  'majority-loss',
-] satisfies FaultKind[];
+const NEED_A_CLUSTER = ['follower-kill', 'leader-kill', 'majority-loss'];
+/** By default the broker waits three minutes before it repeats a dead-lettering, and every run would wait with it. */
+const ADVANCED_CONFIG = '[{rabbit, [{dead_letter_worker_publisher_confirm_timeout, 10000}]}].';
 
 function wholeNumber(text: string): number {
   if (!/^\d{1,9}$/.test(text)) throw new InvalidArgumentError('Give a whole number.');
   return Number(text);
 }
 
-function faultCounts(text: string): Profile['faults'] {
-  const counts = text.split(',').map((item) => {
-    const [kind = '', count = '1'] = item.split('=');
-    if (!Object.hasOwn(FAULTS, kind))
-      throw new InvalidArgumentError(`The kinds are ${Object.keys(FAULTS).join(', ')}.`);
-    return [kind, wholeNumber(count)] as const;
-  });
-  return Object.fromEntries(counts);
+function faultCounts(text: string): FaultCounts {
+  const items = text.split(',').map((item) => item.split('='));
+  return Object.fromEntries(items.map(([kind = '', count = '1']) => [kind, wholeNumber(count)]));
+}
+
+function mistakeIn({ scenario, faults, nodes }: Profile, isReleased: boolean): string | undefined {
+  if (isReleased && scenario !== MESSAGING) return 'The released library has no outbox.';
+  for (const kind of Object.keys(faults)) {
+    if (!scenario.faultKinds.includes(kind))
+      return `This profile's faults are ${scenario.faultKinds.join(', ')}.`;
+    if (nodes === 1 && NEED_A_CLUSTER.includes(kind)) return `${kind} needs the cluster of the full profile.`;
+  }
+  return undefined;
 }
 
 async function chaos(name: keyof typeof PROFILES, options: Options, command: Command): Promise<void> {
-  const { seed = randomInt(1e9), keep, ...changes } = options;
+  const { seed = randomInt(1e9), released: isReleased = false, keep, write, ...changes } = options;
   const profile: Profile = { ...PROFILES[name], ...changes };
-  const impossible = Object.keys(profile.faults).find((kind) => NEED_A_CLUSTER.includes(kind));
-  if (impossible && profile.nodes === 1)
-    command.error(`${impossible} needs the cluster of the full profile.`);
+  const { scenario, prefetch, isUnsafe = false } = profile;
+  const mistake = mistakeIn(profile, isReleased);
+  if (mistake) command.error(mistake);
+  if (write && Object.keys(changes).length > 0) command.error('--write takes a profile as it is.');
 
+  const block = isReleased ? 'released' : name;
+  const args = `${name}${isReleased ? ' --released' : ''} --seed ${seed}`;
   const folder = await mkdtemp(join(tmpdir(), 'warren-chaos-'));
-  console.log(`Chaos run "${name}" with --seed ${seed}. Journals and logs: ${folder}`);
-  console.log(`Node ${process.version} on ${availableParallelism()} cores of ${cpus()[0]?.model}`);
-  const cluster = await startCluster({ size: profile.nodes, log: console.log });
+  console.log(`Chaos run: ${args}. Journals and logs: ${folder}\n${MACHINE}`);
+  await bundleApps(scenario.scripts, folder, isReleased);
+  const cluster = await startCluster({
+    size: profile.nodes,
+    advancedConfig: ADVANCED_CONFIG,
+    log: console.log,
+  });
   let rig: Rig | undefined;
   try {
-    rig = await Rig.around(cluster, profile, seed, folder);
-    const result = await new Run(rig, profile, seed).perform();
-    console.log(`\n${report(result)}`);
-    process.exitCode = violations(result).length === 0 ? 0 : 1;
+    const brokerVersion = await serverVersion(cluster.urls[0]!);
+    const proxies = await Promise.all(cluster.urls.map((url) => TcpProxy.start(url)));
+    rig = new Rig(cluster.nodes, proxies, { folder, seed, prefetch, isUnsafe, isReleased });
+    const report = await scenario.run(rig, profile);
+    console.log(`\n${printed(report)}`);
+    process.exitCode = report.violations.length === 0 ? 0 : 1;
+    if (write) await writeDocs(report, { scenario: scenario.name, block, args, brokerVersion });
   } finally {
     await rig?.close();
-    const isAsExpected = process.exitCode === (profile.isUnsafe ? 1 : 0);
+    const isAsExpected = process.exitCode === (isUnsafe || isReleased ? 1 : 0);
     if (isAsExpected && !keep) await rm(folder, { recursive: true });
     else await Promise.allSettled(cluster.nodes.map((node) => saveLog(node, folder)));
     await cluster.close();
@@ -73,9 +93,12 @@ await new Command('npm run chaos --')
   )
   .addArgument(new Argument('[profile]').choices(Object.keys(PROFILES)).default('full'))
   .option('--seed <number>', 'repeats the messages and faults of an earlier run', wholeNumber)
-  .option('--messages <number>', 'confirmed publishes in each round, at least', wholeNumber)
+  .option('--messages <number>', 'confirmed or committed messages in each round, at least', wholeNumber)
+  .option('--checkouts <number>', 'sagas to start, at least, in a profile with a database', wholeNumber)
   .option('--faults <list>', "replaces the profile's faults, as in cut=5,leader-kill=2", faultCounts)
-  .option('--keep', 'keeps the journals and logs of a run that passed')
+  .option('--released', 'runs the apps on the released library, which must fail')
+  .option('--keep', 'keeps the journals and logs of a run that ended as expected')
+  .option('--write', 'puts the figures in docs/chaos.md')
   .exitOverride(({ exitCode }) => process.exit(exitCode === 0 ? 0 : 2))
   .action(chaos)
   .parseAsync()

@@ -1,77 +1,99 @@
-import type { Dice, FaultKind } from './faults.js';
-import { draw } from './random.js';
+import type { FaultKind } from './messaging/faults.js';
+import { MESSAGING } from './messaging/run.js';
+import type { FaultKind as OutboxFaultKind } from './outbox/faults.js';
+import { OUTBOX } from './outbox/run.js';
+import type { Profile } from './rig/scenario.js';
 
-export interface Profile {
-  readonly nodes: number;
-  /** Each round injects the faults, sends the rest of its messages, lets the queues empty and weighs the apps. */
-  readonly rounds: number;
-  /** Confirmed publishes in a round, at least. Calls and failed publishes come on top. */
-  readonly messages: number;
-  readonly faults: Partial<Record<FaultKind, number>>;
-  /** The steady flow while faults are injected. */
-  readonly perSecond: number;
-  readonly prefetch: number;
-  readonly isUnsafe?: boolean;
-}
+const ONE_NODE = { scenario: MESSAGING, nodes: 1, rounds: 1, perSecond: 200, prefetch: 20 };
 
-const ONE_NODE = { nodes: 1, rounds: 1, perSecond: 200, prefetch: 20 };
-
-export const PROFILES = {
+const MESSAGING_PROFILES = {
   full: {
+    ...ONE_NODE,
     nodes: 3,
-    rounds: 1,
     messages: 100_000,
-    perSecond: 200,
-    prefetch: 20,
     faults: {
-      cut: 6,
+      cut: 12,
       'brief-cut': 8,
-      'long-cut': 2,
+      'long-cut': 1,
       stall: 4,
-      'long-stall': 2,
-      'follower-kill': 3,
-      'leader-kill': 4,
-      'majority-loss': 2,
+      'long-stall': 1,
+      'follower-kill': 1,
+      'leader-kill': 2,
+      'majority-loss': 1,
       'full-restart': 1,
       'full-kill': 1,
-      'memory-alarm': 3,
-      'worker-sigkill': 6,
-      'worker-sigterm': 6,
+      'memory-alarm': 1,
+      'worker-sigkill': 5,
+      'worker-sigterm': 4,
       'sigterm-in-stall': 1,
       'killer-message': 1,
+      'deaths-at-boot': 1,
+      'full-queue': 1,
+      'poison-export': 2,
+      'poison-replay': 2,
     },
   },
   short: {
     ...ONE_NODE,
     messages: 10_000,
     faults: {
-      cut: 2,
-      'brief-cut': 2,
+      cut: 1,
+      'brief-cut': 1,
       stall: 1,
       'full-kill': 1,
       'memory-alarm': 1,
       'worker-sigkill': 1,
       'worker-sigterm': 1,
+      'deaths-at-boot': 1,
+      'full-queue': 1,
+      'poison-export': 1,
+      'poison-replay': 1,
     },
   },
   unsafe: { ...ONE_NODE, messages: 1000, faults: { 'worker-sigkill': 2 }, isUnsafe: true },
   // No app is restarted here, since that would hide a leak.
   memory: { ...ONE_NODE, rounds: 10, messages: 100_000, prefetch: 200, faults: { cut: 2, 'brief-cut': 1 } },
-} satisfies Record<string, Profile>;
+} satisfies Record<string, Profile<FaultKind>>;
 
-export interface PlannedFault {
-  readonly kind: FaultKind;
-  readonly dice: Dice;
-}
+const WITH_A_DATABASE = { ...ONE_NODE, scenario: OUTBOX, perSecond: 400 };
 
-/** One round's faults, in the order and with the choices that the seed gives. */
-export function planFaults(faults: Profile['faults'], seed: number, round: number): PlannedFault[] {
-  const planned = Object.entries(faults).flatMap(([kind, count]) =>
-    Array.from({ length: count }, (_, index) => {
-      const roll = (what: string): number => draw(seed, `${round} ${kind} ${index} ${what}`);
-      const dice = { victim: roll('victim'), length: roll('length'), moment: roll('moment') };
-      return { kind: kind as FaultKind, dice, place: roll('place') };
-    }),
-  );
-  return planned.sort((a, b) => a.place - b.place).map(({ kind, dice }) => ({ kind, dice }));
-}
+const OUTBOX_PROFILES = {
+  outbox: {
+    ...WITH_A_DATABASE,
+    messages: 100_000,
+    faults: {
+      'writer-kill': 6,
+      'writer-freeze': 3,
+      'relay-kill': 5,
+      'relay-freeze': 5,
+      'relay-sigterm': 2,
+      'worker-kill': 6,
+      'worker-sigterm': 2,
+      'worker-freeze': 4,
+      cut: 5,
+      'brief-cut': 3,
+      stall: 3,
+      'broker-restart': 1,
+      'broker-kill': 1,
+      'database-restart': 2,
+      'database-kill': 2,
+    },
+  },
+  'outbox-short': {
+    ...WITH_A_DATABASE,
+    messages: 5000,
+    faults: {
+      'writer-kill': 1,
+      'relay-kill': 1,
+      'relay-freeze': 1,
+      'worker-kill': 1,
+      'worker-freeze': 1,
+      cut: 1,
+      'broker-kill': 1,
+      'database-kill': 1,
+    },
+  },
+  'no-inbox': { ...WITH_A_DATABASE, messages: 500, faults: { 'worker-kill': 2, cut: 1 }, isUnsafe: true },
+} satisfies Record<string, Profile<OutboxFaultKind>>;
+
+export const PROFILES = { ...MESSAGING_PROFILES, ...OUTBOX_PROFILES };

@@ -1,0 +1,71 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Consumer, EventHandler, MessageContext, Outcome, RpcError, RpcHandler } from 'nestjs-warren';
+import { settings } from '../rig/app.js';
+import { AlsoHappened, Happened, Jobs, Ordered, Question, record } from './contracts.js';
+import { begin, bootWorker, handle, isOn, work } from './work.js';
+import { answerTo, keyOf, mustBeParked, type Payload, QUEUES, RETRY } from './workload.js';
+
+class Handlers {
+  @Consumer(Jobs)
+  job(payload: Payload, ctx: MessageContext): Promise<Outcome> | Outcome {
+    begin('job', payload, ctx);
+    if (!settings.isUnsafe || payload.fate !== 'fine') return work(payload, ctx);
+    // The mistake that the checker has to catch: the ack comes first, and the work later.
+    void sleep(500).then(() => record({ is: 'handled', n: payload.n }));
+    return Outcome.ack();
+  }
+
+  @EventHandler(Happened, { queue: QUEUES.event })
+  event(payload: Payload, ctx: MessageContext): Promise<Outcome> {
+    return handle('event', payload, ctx);
+  }
+
+  @EventHandler(AlsoHappened, { queue: QUEUES['other-event'] })
+  otherEvent(payload: Payload, ctx: MessageContext): Promise<Outcome> {
+    return handle('other-event', payload, ctx);
+  }
+
+  // A retry in place holds up its key, so the delay is short.
+  @Consumer(Ordered, { orderBy: ({ n }) => keyOf(n), retry: { ...RETRY, delaysMs: [20] } })
+  ordered(payload: Payload, ctx: MessageContext): Promise<Outcome> {
+    return handle('ordered', payload, ctx);
+  }
+
+  @Consumer({ queue: QUEUES.batch, batch: { size: 10, waitMs: 20 }, concurrency: 3 })
+  batch(payloads: Payload[], contexts: MessageContext[]): Promise<Outcome>[] {
+    return payloads.map((payload, index) => handle('batch', payload, contexts[index]!));
+  }
+
+  @Consumer({ queue: QUEUES.existing })
+  existing(payload: Payload, ctx: MessageContext): Promise<Outcome> {
+    return handle('existing', payload, ctx);
+  }
+
+  @Consumer({ queue: QUEUES.bounded })
+  bounded(payload: Payload, ctx: MessageContext): Promise<Outcome> | Outcome {
+    begin('bounded', payload, ctx);
+    return isOn('refusing-work') ? Outcome.requeue() : work(payload, ctx);
+  }
+
+  @Consumer({ queue: QUEUES.payment })
+  payment(payload: Payload, ctx: MessageContext): Promise<Outcome> {
+    return handle('payment', payload, ctx);
+  }
+
+  @Consumer({ queue: QUEUES.priority })
+  priority(payload: Payload, ctx: MessageContext): Promise<Outcome> {
+    return handle('priority', payload, ctx);
+  }
+
+  @RpcHandler(Question)
+  async answer(payload: Payload, ctx: MessageContext): Promise<number> {
+    begin('call', payload, ctx);
+    await sleep(payload.fate === 'slow' ? 200 : 1);
+    if (mustBeParked(payload.fate)) throw new RpcError('REFUSED', 'as planned');
+    record({ is: 'handled', n: payload.n });
+    return answerTo(payload.n);
+  }
+}
+
+await bootWorker([Handlers]);
+record({ is: 'ready' });

@@ -1,0 +1,31 @@
+import type { INestApplicationContext, Provider } from '@nestjs/common';
+import { defineEvent } from 'nestjs-warren';
+import { fromPg, RabbitOutboxModule } from 'nestjs-warren/outbox';
+import pg from 'pg';
+import { bootApp, settings, writeToJournal } from '../rig/app.js';
+import { BOOKED, type Booking, type Entry, EXCHANGE, LEASE_MS } from './workload.js';
+
+export const record: (entry: Entry) => void = writeToJournal;
+
+export const Booked = defineEvent<Booking>(BOOKED, { exchange: EXCHANGE });
+export const CheckoutPlaced = defineEvent<{ id: number }>('checkout.placed', { exchange: EXCHANGE });
+
+// A restart of the database breaks connections that are idle or checked out, and pg emits an error on each.
+export const pool = new pg.Pool({ connectionString: settings.databaseUrl, max: 10 })
+  .on('error', () => {})
+  .on('connect', (client) => client.on('error', () => {}));
+
+/** Boots one instance of a service. The instances of a service share its outbox and its inbox. */
+export function bootService(
+  serviceName: 'shop' | 'books',
+  { relays, providers = [] }: { relays: boolean; providers?: Provider[] },
+): Promise<INestApplicationContext> {
+  const outbox = RabbitOutboxModule.forRoot({
+    database: fromPg(pool),
+    relay: relays && { leaseMs: LEASE_MS },
+  });
+  // Handlers fail while the database is away, so they need attempts for longer than any restart takes.
+  const retry = { maxAttempts: 1000, delaysMs: [500] };
+  const consumers = { concurrency: settings.prefetch / 2, timeoutMs: 2000, retry };
+  return bootApp({ imports: [outbox], providers }, { serviceName, consumers });
+}

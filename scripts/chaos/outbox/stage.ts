@@ -1,0 +1,93 @@
+import type { DatabaseServer } from '../../database/index.js';
+import type { AppProcess } from '../rig/app-process.js';
+import type { Rig } from '../rig/rig.js';
+import { BOOKINGS_PER_TRANSACTION, type Command, type Entry } from './workload.js';
+
+const NUMBERS_PER_LIFE = 10_000_000;
+/** A checkout that succeeds takes this many messages. */
+const MESSAGES_PER_CHECKOUT = 5;
+
+/** The apps of the outbox scenario on a rig, and what their journals have shown so far. */
+export class Stage {
+  readonly writers: readonly AppProcess<Command>[];
+  readonly relays: readonly AppProcess<never>[];
+  readonly workers: readonly AppProcess<never>[];
+  readonly transactions = { committed: 0, 'rolled-back': 0, unknown: 0 };
+  /** For each crash or freeze of the leading relay, how long it took until the broker got a message again. */
+  readonly takeoversMs: number[] = [];
+  checkouts: number = 0;
+  lastRunAt: number = 0;
+  /** When each writer last committed, and when each worker last began a booking. */
+  readonly workedAt = new Map<string, number>();
+  private readonly leaders = new Set<string>();
+  private readonly booked = new Set<number>();
+  private readonly ended = new Set<number>();
+  private writerLives: number = 0;
+
+  constructor(
+    readonly rig: Rig,
+    readonly database: DatabaseServer,
+  ) {
+    const pair = <Told>(script: string): AppProcess<Told>[] =>
+      [1, 2].map((index) =>
+        rig.addApp<Told, Entry>(`${script}-${index}`, { script, databaseUrl: database.url }, (entry, app) =>
+          this.read(entry, app),
+        ),
+      );
+    this.writers = pair('writer');
+    this.relays = pair('relay');
+    this.workers = pair('worker');
+  }
+
+  get apps(): AppProcess<never>[] {
+    return [...this.writers, ...this.relays, ...this.workers];
+  }
+
+  get committed(): number {
+    return this.transactions.committed * BOOKINGS_PER_TRANSACTION;
+  }
+
+  /** About how many messages the workers still have to handle. */
+  get backlog(): number {
+    return this.committed - this.booked.size + MESSAGES_PER_CHECKOUT * (this.checkouts - this.ended.size);
+  }
+
+  /** The relay that says that it leads, unless none or both say so. */
+  get leader(): AppProcess<never> | undefined {
+    const leading = this.relays.filter(({ name, isReady }) => isReady && this.leaders.has(name));
+    return leading.length === 1 ? leading[0] : undefined;
+  }
+
+  start(app: AppProcess<never>): void {
+    // What the app's last life wrote must not be taken for news from the next.
+    this.rig.readJournals();
+    this.leaders.delete(app.name);
+    if (this.writers.includes(app)) app.start(String(this.writerLives++ * NUMBERS_PER_LIFE));
+    else app.start();
+  }
+
+  private read(entry: Entry, app: string): void {
+    switch (entry.is) {
+      case 'committed':
+        this.transactions.committed++;
+        if (entry.hasCheckout) this.checkouts++;
+        this.workedAt.set(app, entry.at);
+        break;
+      case 'rolled-back':
+      case 'unknown':
+        this.transactions[entry.is]++;
+        break;
+      case 'leading':
+        this.leaders[entry.isLeading ? 'add' : 'delete'](app);
+        break;
+      case 'booking':
+        this.booked.add(entry.n);
+        this.workedAt.set(app, entry.at);
+        this.lastRunAt = Math.max(this.lastRunAt, entry.at);
+        break;
+      case 'step':
+        if (entry.isLast) this.ended.add(entry.id);
+        this.lastRunAt = Math.max(this.lastRunAt, entry.at);
+    }
+  }
+}

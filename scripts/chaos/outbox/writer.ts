@@ -1,0 +1,83 @@
+import { Outbox } from 'nestjs-warren/outbox';
+import type pg from 'pg';
+import { onCommand, settings } from '../rig/app.js';
+import { now } from '../rig/journal.js';
+import { draw } from '../rig/random.js';
+import { Booked, bootService, CheckoutPlaced, pool, record } from './service.js';
+import { ACCOUNTS, BOOKINGS_PER_TRANSACTION, centsOf, type Command } from './workload.js';
+
+const AT_ONCE = 4;
+const MAX_WAITING = 50;
+const ROLLBACK_SHARE = 0.1;
+
+const outbox = (await bootService('shop', { relays: false })).get<Outbox<pg.PoolClient>>(Outbox);
+
+/** Each life of a writer gets a range of numbers of its own. */
+let nextNumber = Number(process.argv[3]);
+let waiting = 0;
+let running = 0;
+let checkoutShare = 0;
+
+/**
+ * The messages are added before the accounts are locked, and for the two accounts in either order. So the order of
+ * adding is often not the order of the commits, which the accounts' locks fix and the bookings record.
+ */
+async function book(tx: pg.PoolClient, first: number, hasCheckout: boolean): Promise<void> {
+  // Squaring the draw makes a few accounts busy, so that transactions meet on them.
+  const accounts = [0, 1].map((index) =>
+    Math.floor(draw(settings.seed, `${first} ${index}`) ** 2 * ACCOUNTS),
+  );
+  const numbers = Array.from({ length: BOOKINGS_PER_TRANSACTION }, (_, index) => first + index);
+  const accountOf = (n: number): number => accounts[n % 2]!;
+  for (const n of numbers) await outbox.in(tx).emit(Booked, { n, cents: centsOf(n) }, { key: accountOf(n) });
+  if (hasCheckout) {
+    await outbox.in(tx).emit(CheckoutPlaced, { id: first });
+    await tx.query('INSERT INTO checkouts VALUES ($1)', [first]);
+  }
+  for (const account of [...new Set(accounts)].sort((a, b) => a - b)) {
+    await tx.query(
+      `WITH locked AS (UPDATE accounts SET commits = commits + 1 WHERE account = $1 RETURNING commits)
+       INSERT INTO bookings SELECT unnest($2::int[]), $1, commits FROM locked`,
+      [account, numbers.filter((n) => accountOf(n) === account)],
+    );
+  }
+}
+
+async function transact(first: number): Promise<void> {
+  const commits = draw(settings.seed, `${first} end`) >= ROLLBACK_SHARE;
+  const hasCheckout = draw(settings.seed, `${first} checkout`) < checkoutShare;
+  let tx: pg.PoolClient | undefined;
+  try {
+    tx = await pool.connect();
+    await tx.query('BEGIN');
+    await book(tx, first, hasCheckout);
+    await tx.query(commits ? 'COMMIT' : 'ROLLBACK');
+    tx.release();
+    record(commits ? { is: 'committed', at: now(), hasCheckout } : { is: 'rolled-back' });
+  } catch (error) {
+    tx?.release(true);
+    record({ is: 'unknown' });
+    console.log(`Transaction ${first} failed: ${String(error)}`);
+    // No fault of the run causes a deadlock, and the outbox promises to add none.
+    if ((error as { code?: string }).code === '40P01') process.exit(1);
+  }
+}
+
+function startWaiting(): void {
+  for (; waiting > 0 && running < AT_ONCE; waiting--) {
+    running++;
+    void transact(nextNumber).then(() => {
+      running--;
+      startWaiting();
+    });
+    nextNumber += BOOKINGS_PER_TRANSACTION;
+  }
+}
+
+onCommand<Command>((command) => {
+  if (command.to !== 'write') return;
+  waiting = Math.min(waiting + command.transactions, MAX_WAITING);
+  checkoutShare = command.checkoutShare;
+  startWaiting();
+});
+record({ is: 'ready' });
