@@ -7,6 +7,7 @@ import { errorText } from '../logging/text.js';
 import { isThenable } from '../async/waiting.js';
 import { isReadAsLabelled, validateAsJson } from './mislabelled-json.js';
 import { type Class, isStandardSchema, type Schema } from './schema.js';
+import type { VersionOptions } from './versions.js';
 
 /** How one schema reads a decoded body. */
 export interface PayloadReader {
@@ -14,6 +15,8 @@ export interface PayloadReader {
   readonly description: string;
   /** What it was made from, for describing the app. */
   readonly schema?: Schema;
+  /** Set when a handler's contract has a version. */
+  readonly versions?: VersionOptions & { readonly version: number };
   readonly form?: 'bytes' | 'text' | 'object';
   /** The schema's own codecs, as a Protobuf schema has. */
   readonly codecs?: readonly SchemaCodec[];

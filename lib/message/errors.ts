@@ -70,12 +70,12 @@ export class DeniedError extends Error {
   override readonly name: string = 'DeniedError';
 }
 
-/** A body that does not decode (`malformed`) or does not fit its schema (`invalid`). */
+/** A body that does not decode (`malformed`), does not fit its schema (`invalid`), or has too new a version (`unhandled`). */
 export class UnreadableError extends Error {
   override readonly name: string = 'UnreadableError';
 
   constructor(
-    readonly reason: 'malformed' | 'invalid',
+    readonly reason: 'malformed' | 'invalid' | 'unhandled',
     message: string,
   ) {
     super(message);

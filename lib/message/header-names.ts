@@ -12,6 +12,7 @@ export const Header = {
   discardedTime: 'X-Discarded-Time',
   crashSuspect: 'X-Crash-Suspect',
   schemaVersion: 'X-Schema-Version',
+  versionWaitMs: 'X-Version-Wait-Ms',
   rpcStream: 'X-Rpc-Stream',
   rpcSeq: 'X-Rpc-Seq',
   rpcStatus: 'X-Rpc-Status',

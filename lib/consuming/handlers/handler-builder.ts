@@ -158,7 +158,11 @@ export class HandlerBuilder<T extends SharedOptions> {
     if (contentType !== undefined && !this.config.codecs.reads(contentType, format)) {
       this.problem(`no codec reads contentType "${contentType}"; add one to the module's codecs`);
     }
-    return { reader, format };
+    if (contract?.kind === 'rpc' || contract?.version === undefined) return { reader, format };
+    return {
+      reader: { ...reader, versions: { version: contract.version, upcast: contract.upcast } },
+      format,
+    };
   }
 
   finish(kind: Handler['kind'], parts: Partial<Handler> | undefined): Handler | undefined {

@@ -83,7 +83,7 @@ export class PayloadLoader {
       delivery.read(payload);
       return handler;
     };
-    const payload = readPayload(delivery, handler, deps);
+    const payload = readPayload(delivery, handler, this.plan, deps);
     return payload instanceof Promise ? payload.then(keep) : keep(payload);
   }
 

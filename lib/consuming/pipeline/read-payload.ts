@@ -1,27 +1,46 @@
 import type { BodyCodecs } from '../../codecs/body-codecs.js';
-import { JSON_TYPE } from '../../codecs/codec.js';
+import { type BodyFormat, JSON_TYPE } from '../../codecs/codec.js';
 import { asEnvelope, type NestEnvelope } from '../../codecs/nest-envelope.js';
-import type { BodyFormat } from '../../codecs/codec.js';
+import { upcastPayload, versionOf } from '../../contracts/versions.js';
+import { Header } from '../../message/header-names.js';
 import type { Delivery } from '../channel/delivery.js';
 import type { Handler } from '../handlers/handler.js';
+import type { QueuePlan } from '../handlers/queue-plan.js';
 import type { ConsumingDeps } from './consuming-deps.js';
+import { resultForNewerVersion } from './newer-version.js';
 
 /**
- * Turns a body into the handler's payload: decodes it, and then validates it. Gives the payload or a promise of it.
- * An `UnreadableError` means that the message is malformed or invalid, and a thrown `Outcome` is carried out.
+ * Turns a body into the handler's payload: decodes it, upcasts an older version, and validates it. Gives the payload or a
+ * promise of it. An `UnreadableError` means that the handler cannot take the message, and a thrown `Outcome` is carried out.
  */
-export function readPayload(delivery: Delivery, handler: Handler, deps: ConsumingDeps): unknown {
-  const { codecs, redactPayload } = deps;
+export function readPayload(
+  delivery: Delivery,
+  handler: Handler,
+  { queueKind }: QueuePlan,
+  deps: ConsumingDeps,
+): unknown {
+  const { codecs, redactPayload, log } = deps;
   const { reader, format } = handler.readerFor?.(delivery.exchange, delivery.routingKey) ?? handler;
+  const { versions, check } = reader;
+  const known = versions?.version ?? 1;
+  const stated = versions ? versionOf(delivery.headers[Header.schemaVersion]) : known;
+  // Before decoding, since a newer version may have another format.
+  if (stated > known) throw resultForNewerVersion(delivery, handler, { stated, known }, { queueKind, log });
+
   const { body, properties } = delivery.opened;
   const decoded = delivery.envelope
     ? readNestEnvelope(delivery, codecs).data
     : decode(delivery, format, codecs);
   // A retry or a parked copy needs the bytes as they came, whatever the handler does to its own.
   const value = decoded === delivery.message.body ? Buffer.from(body) : decoded;
-  if (!reader.check) return value;
-  const readJson = delivery.envelope ? undefined : codecs.jsonReader(decoded, body, properties, format);
-  return reader.check(value, redactPayload, readJson);
+  const readJson =
+    check && !delivery.envelope ? codecs.jsonReader(decoded, body, properties, format) : undefined;
+  if (!versions || stated === known) return check ? check(value, redactPayload, readJson) : value;
+
+  const validate = (payload: unknown): unknown =>
+    check ? check(payload, redactPayload, payload === value ? readJson : undefined) : payload;
+  const upcast = upcastPayload(value, stated, versions);
+  return upcast instanceof Promise ? upcast.then(validate) : validate(upcast);
 }
 
 /** Reads the body of a message of `@nestjs/microservices`. */

@@ -1,0 +1,51 @@
+import type { Log } from '../../logging/log.js';
+import { UnreadableError } from '../../message/errors.js';
+import { Header } from '../../message/header-names.js';
+import { Outcome } from '../../message/outcome.js';
+import type { Delivery } from '../channel/delivery.js';
+import type { Handler } from '../handlers/handler.js';
+import type { QueuePlan } from '../handlers/queue-plan.js';
+
+const MAX_WAIT_MS = 3_600_000;
+const SHORTEST_DELAY_MS = 1000;
+const DEFAULT_DELAYS_MS = [1000, 5000, 30_000];
+
+/** The handlers that have logged that newer messages are arriving. */
+const warned = new WeakSet<Handler>();
+
+/**
+ * Decides about a message whose version is newer than the handler's contract. During a deploy a newer instance will take
+ * it, so it goes back through a wait queue, without spending an attempt. It is parked when nobody has taken it for an hour.
+ */
+export function resultForNewerVersion(
+  delivery: Delivery,
+  handler: Handler,
+  versions: { readonly stated: number; readonly known: number },
+  { queueKind, log }: { readonly queueKind: QueuePlan['queueKind']; readonly log: Log },
+): Outcome | UnreadableError {
+  const mismatch = `version ${versions.stated}, and its contract has version ${versions.known}`;
+  const header = delivery.headers[Header.versionWaitMs];
+  const waitedMs = delivery.isOwnCopy && typeof header === 'number' && header > 0 ? header : 0;
+  // No other instance can take a message from a stream or from a temporary queue.
+  if (queueKind !== 'work' || waitedMs >= MAX_WAIT_MS)
+    return new UnreadableError('unhandled', `the message has ${mismatch}`);
+  if (!warned.has(handler)) {
+    warned.add(handler);
+    const next =
+      'Such messages wait up to an hour for a newer instance, and are then parked. This is logged once';
+    log.warn(`${handler.name} got a message of ${mismatch}. ${next}.`);
+  }
+  const delayMs = nextDelay(handler, waitedMs);
+  return Outcome.republish({
+    counted: false,
+    delayMs,
+    headers: { [Header.versionWaitMs]: waitedMs + delayMs },
+  });
+}
+
+/** The delays grow with the wait. The handler's own are preferred, since their wait queues may be the only ones allowed. */
+function nextDelay({ settings: { retry } }: Handler, waitedMs: number): number {
+  const own = retry.delaysMs.filter((delayMs) => delayMs >= SHORTEST_DELAY_MS && delayMs <= 30_000);
+  const delays = own.length > 0 ? own : DEFAULT_DELAYS_MS;
+  return Math.max(Math.min(...delays), ...delays.filter((delayMs) => delayMs <= waitedMs));
+}
