@@ -1,10 +1,9 @@
-import { ChannelLender } from '../connection/channel-lender.js';
+import { ChannelLender, type LentChannel } from '../connection/channel-lender.js';
 import type { Connection } from '../connection/connection.js';
 import { hasCode } from '../message/errors.js';
 import { errorText } from '../logging/text.js';
 import type { ExchangeDeclaration, QueueDeclaration } from '../topology/declaration.js';
 import { Declarer } from '../topology/declarer.js';
-import type { Channel } from '../transport/port.js';
 import type { AppTopology } from './app-topology.js';
 
 export interface Finding {
@@ -18,7 +17,7 @@ export interface Finding {
 class WatchfulLender extends ChannelLender {
   wasRefused: boolean = false;
 
-  override async lend<T>(operation: (channel: Channel) => Promise<T>): Promise<T> {
+  override async lend<T>(operation: (channel: LentChannel) => Promise<T>): Promise<T> {
     try {
       return await super.lend(operation);
     } catch (error) {

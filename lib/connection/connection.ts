@@ -5,9 +5,10 @@ import { RabbitError } from '../message/errors.js';
 import { errorText } from '../logging/text.js';
 import type { ConnectionRole, Notify } from '../notices/notice.js';
 import type { Channel, ChannelEvents, ChannelMode, RawConnection } from '../transport/port.js';
+import { type ChannelReclaimer, isOutOfChannels, openDespiteShortage } from './channel-shortage.js';
 import type { Dialer } from './dialer.js';
 
-/** `attempt` lives from the dial until its link ends, and tells a late callback from a current one. */
+/** `attempt` lives from the dial until the connection ends, and tells a late callback from a current one. */
 type State =
   | { readonly name: 'idle' }
   | { readonly name: 'connecting'; readonly attempt: AbortController }
@@ -22,10 +23,17 @@ type State =
 
 export type ConnectionChange = 'opened' | 'lost' | 'failed' | 'blocked' | 'unblocked' | 'closed';
 
+const NOT_STARTED =
+  'not connected to the broker, because the app has not been initialised; call app.init() or app.listen(), ' +
+  "and do not wait for the broker in a provider's factory";
+
 /** Keeps one AMQP connection open. What lives on it is restored by its owners, who watch `changes$`. */
 export class Connection {
-  /** Why it is not open. */
+  /** Why the connection is not open. */
   lastError: RabbitError | undefined;
+  /** Set, as a clause, from a try to open a channel that met `channel_max` until a channel opens. */
+  channelShortage: string | undefined;
+  private readonly reclaimers: ChannelReclaimer[] = [];
   private state: State = { name: 'idle' };
   private failures: number = 0;
   private wasOpen: boolean = false;
@@ -52,16 +60,17 @@ export class Connection {
     return this.state.name === 'open' ? this.state.blockedBy : undefined;
   }
 
-  /** Set once it will never open again. */
+  /** Set once the connection will never open again. */
   get closedBecause(): string | undefined {
     return this.state.name === 'closed' ? this.state.reason : undefined;
   }
 
-  /** Why it cannot be used now, as a clause, or `undefined` when it can. */
+  /** Why the connection cannot be used now, as a clause, or `undefined` when it can. */
   get unavailableReason(): string | undefined {
     if (this.blockedBy !== undefined)
       return `the broker has a resource alarm and blocks publishers (${this.blockedBy})`;
     if (this.raw) return undefined;
+    if (this.state.name === 'idle') return NOT_STARTED;
     return (
       this.closedBecause ??
       `not connected to the broker${this.lastError ? ` (${this.lastError.message})` : ''}`
@@ -75,7 +84,22 @@ export class Connection {
 
   openChannel(mode: ChannelMode, events: ChannelEvents = {}): Promise<Channel> {
     const closed = (error: RabbitError): void => this.scope.runInAsyncScope(() => events.closed?.(error));
-    return this.raw?.openChannel(mode, { ...events, closed }) ?? Promise.reject(this.unavailable());
+    return openDespiteShortage(async () => {
+      if (!this.raw) throw this.unavailable();
+      try {
+        const channel = await this.raw.openChannel(mode, { ...events, closed });
+        this.channelShortage = undefined;
+        return channel;
+      } catch (error) {
+        if (isOutOfChannels(error)) this.channelShortage = errorText(error);
+        throw error;
+      }
+    }, this.reclaimers);
+  }
+
+  /** `reclaim` is called whenever the connection has run out of channels. */
+  onChannelShortage(reclaim: ChannelReclaimer): void {
+    this.reclaimers.push(reclaim);
   }
 
   unavailable(): RabbitError {

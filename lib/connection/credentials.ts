@@ -19,7 +19,7 @@ export type CredentialsProvider = () => Credentials | Promise<Credentials>;
 
 const MIN_REFRESH_MS = 100;
 
-/** It is usually computed from a token's expiry, so a fraction or a time that has passed must not fail the login. */
+/** The delay is usually computed from a token's expiry, so a fraction or a time that has passed must not fail the login. */
 const refreshDelay: OptionParser<number> = optionParser('a number of milliseconds', (value) => {
   const delayMs = typeof value === 'string' && value.trim() !== '' ? Number(value) : value;
   if (typeof delayMs !== 'number' || Number.isNaN(delayMs)) return undefined;
@@ -48,7 +48,7 @@ export async function askProvider(provider: CredentialsProvider, timeoutMs: numb
   }
 }
 
-/** Sends a fresh secret to `link` whenever one is due, until `ended` aborts. */
+/** Sends a fresh secret to the connection whenever one is due, until `ended` aborts. */
 export async function keepSecretFresh(
   raw: RawConnection,
   first: Credentials,
@@ -57,6 +57,7 @@ export async function keepSecretFresh(
   log: Log,
 ): Promise<void> {
   let delayMs = first.refreshAfterMs;
+  let lastFailure: string | undefined;
   while (delayMs !== undefined) {
     await sleep(delayMs, ended);
     if (ended.aborted) return;
@@ -64,9 +65,12 @@ export async function keepSecretFresh(
       const next = await ask();
       await raw.updateSecret(next.password);
       delayMs = next.refreshAfterMs;
+      lastFailure = undefined;
     } catch (error) {
-      if (!ended.aborted)
+      // A secret store that stays away gives one line for each cause, and not one each second.
+      if (!ended.aborted && errorText(error) !== lastFailure)
         log.warn(`The secret was not refreshed, and will be asked for again: ${errorText(error)}`);
+      lastFailure = errorText(error);
       delayMs = REFRESH_RETRY_MS;
     }
   }

@@ -4,12 +4,12 @@ import type { Log } from '../logging/log.js';
 import { errorText } from '../logging/text.js';
 import type { ConnectionRole } from '../notices/notice.js';
 import { logFastPathOff } from '../transport/fast-path-log.js';
-import type { Endpoint, RawConnection, RawConnectionEvents, Transport } from '../transport/port.js';
+import type { RawConnection, RawConnectionEvents, Transport } from '../transport/port.js';
 import { askProvider, type Credentials, type CredentialsProvider, keepSecretFresh } from './credentials.js';
-import { describeEndpoint } from './endpoints.js';
+import { type BrokerAddress, describeEndpoint } from './endpoints.js';
 
 export interface DialSettings {
-  readonly endpoints: readonly Endpoint[];
+  readonly endpoints: readonly BrokerAddress[];
   readonly connectionName: string;
   readonly tls: TlsOptions | undefined;
   readonly credentials: 'external' | CredentialsProvider | undefined;
@@ -23,7 +23,7 @@ export interface Dialed {
   readonly endpoint: string;
 }
 
-/** Opens a link to the first host that answers. */
+/** Opens a connection to the first host that answers. */
 export class Dialer {
   private next: number = 0;
 
@@ -34,7 +34,7 @@ export class Dialer {
     private readonly log: Log,
   ) {}
 
-  /** Tries each host once. `ended` abandons the attempt, and later ends the refreshing of the link's secret. */
+  /** Tries each host once. `ended` abandons the attempt, and later ends the refreshing of the connection's secret. */
   async dial(events: RawConnectionEvents, ended: AbortSignal): Promise<Dialed> {
     const { endpoints, credentials: provider, connectTimeoutMs } = this.settings;
     const ask = typeof provider === 'function' ? () => askProvider(provider, connectTimeoutMs) : undefined;
@@ -61,7 +61,7 @@ export class Dialer {
   }
 
   private connect(
-    endpoint: Endpoint,
+    endpoint: BrokerAddress,
     credentials: Credentials | undefined,
     events: RawConnectionEvents,
     signal: AbortSignal,
@@ -78,7 +78,7 @@ export class Dialer {
         tls,
         externalAuth: this.settings.credentials === 'external',
         heartbeatSeconds,
-        timeoutMs: connectTimeoutMs,
+        timeoutMs: endpoint.connectTimeoutMs ?? connectTimeoutMs,
         signal,
       },
       events,

@@ -1,5 +1,7 @@
-import { integer } from '../options/option-parser.js';
 import type { Endpoint } from '../transport/port.js';
+import { parseUrlParameters, type UrlParameters } from './url-parameters.js';
+
+export type BrokerAddress = Endpoint & UrlParameters;
 
 /** Where the broker is: `url`, or `hosts` with the other fields. */
 export interface AddressOptions {
@@ -13,16 +15,20 @@ export interface AddressOptions {
   vhost?: string;
 }
 
-const QUERY_OPTIONS = new Map([
-  ['heartbeat', ['heartbeatSeconds', integer(0, 65_535)] as const],
-  ['frameMax', ['frameMax', integer(8192, 2 ** 31)] as const],
-  ['channelMax', ['channelMax', integer(0, 65_535)] as const],
-]);
-
 const ESCAPE_ADVICE = 'percent-encode reserved characters, or use the username, password and vhost options';
 
+/** Replaces a `URL` object, alone or in a list, with its text. */
+export function urlsAsText(value: unknown): unknown {
+  if (Array.isArray(value)) return value.map(urlsAsText);
+  return value instanceof URL ? value.href : value;
+}
+
 /** No problem quotes a URL, since it holds a password. */
-export function parseEndpoints(options: AddressOptions, hasTls: boolean, problems: string[]): Endpoint[] {
+export function parseEndpoints(
+  options: AddressOptions,
+  hasTls: boolean,
+  problems: string[],
+): BrokerAddress[] {
   const { url, hosts, username, password, vhost } = options;
   if (url !== undefined && hosts !== undefined) problems.push('url and hosts are both set; keep one of them');
   const option = url === undefined ? 'hosts' : 'url';
@@ -58,7 +64,7 @@ function hostUrls(hosts: string | readonly string[], secure: boolean): string[] 
   });
 }
 
-function parseUrl(text: string, path: string, problems: string[]): Endpoint | undefined {
+function parseUrl(text: string, path: string, problems: string[]): BrokerAddress | undefined {
   const url = URL.canParse(text) ? new URL(text) : undefined;
   if (path.startsWith('hosts') && !url?.hostname)
     return void problems.push(`${path} must be "host" or "host:port"`);
@@ -77,22 +83,9 @@ function parseUrl(text: string, path: string, problems: string[]): Endpoint | un
       username: anonymous ? 'guest' : decodeURIComponent(url.username),
       password: anonymous ? 'guest' : decodeURIComponent(url.password),
       vhost: decodeURIComponent(url.pathname.slice(1)) || '/',
-      ...parseQuery(url.searchParams, path, problems),
+      ...parseUrlParameters(url.searchParams, path, problems),
     };
   } catch {
     return void problems.push(`${path} has a % that starts no escape; ${ESCAPE_ADVICE}`);
   }
-}
-
-function parseQuery(query: URLSearchParams, path: string, problems: string[]): Partial<Endpoint> {
-  const settings: Record<string, number | undefined> = {};
-  for (const [key, value] of query) {
-    const known = QUERY_OPTIONS.get(key);
-    if (known) settings[known[0]] = known[1](value, `${key} in ${path}`, problems);
-    else
-      problems.push(
-        `${path} has the parameter "${key}"; it takes only ${[...QUERY_OPTIONS.keys()].join(', ')}`,
-      );
-  }
-  return settings;
 }

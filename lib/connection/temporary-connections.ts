@@ -2,24 +2,20 @@ import { hasCode, RabbitError } from '../message/errors.js';
 import { errorText } from '../logging/text.js';
 import { Semaphore } from '../async/semaphore.js';
 import { ignore } from '../async/waiting.js';
+import { isBrokerReply } from '../transport/broker-reply.js';
 import type { Channel } from '../transport/port.js';
 import type { Dialer } from './dialer.js';
 
-const MAX_SIDE_CONNECTIONS = 2;
+const MAX_CONNECTIONS = 2;
 const UNWATCHED = { lost: ignore, blocked: ignore, unblocked: ignore } as const;
-
-/** The broker knows the operation, but not for this type of queue, or it has no such type of exchange. */
-export function isUnsupported(error: unknown): boolean {
-  return error instanceof RabbitError && /\b(NOT_IMPLEMENTED|COMMAND_INVALID) - /.test(error.message);
-}
 
 /** Lends a connection of its own to an operation that the broker may refuse by closing the whole connection. */
 export class TemporaryConnections {
-  private readonly semaphore = new Semaphore(MAX_SIDE_CONNECTIONS);
+  private readonly semaphore = new Semaphore(MAX_CONNECTIONS);
 
   constructor(private readonly dialer: Dialer) {}
 
-  /** Such a refusal is `PRECONDITION_FAILED`. */
+  /** When the broker closes the connection over something that it does not support, this is `PRECONDITION_FAILED`. */
   lend<T>(operation: (channel: Channel) => Promise<T>): Promise<T> {
     return this.semaphore.run(async () => {
       const ended = new AbortController();
@@ -27,7 +23,8 @@ export class TemporaryConnections {
       try {
         return await operation(await raw.openChannel('plain', {}));
       } catch (cause) {
-        if (!hasCode(cause, 'CONNECTION_LOST') || !isUnsupported(cause)) throw cause;
+        if (!hasCode(cause, 'CONNECTION_LOST') || !isBrokerReply(cause, 'unsupported', 'transient-queue'))
+          throw cause;
         const words = errorText(cause).replace(/^.*?: /, '');
         throw new RabbitError('PRECONDITION_FAILED', words, { cause });
       } finally {

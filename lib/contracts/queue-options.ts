@@ -11,6 +11,11 @@ export interface QueueOptions {
   autoDelete?: boolean;
   /** Only one consumer at a time gets messages, across all instances. */
   singleActiveConsumer?: boolean;
+  /**
+   * By default a quorum queue is created with its delivery limit lifted. `'broker'` leaves `x-delivery-limit` out, so
+   * that other clients can declare the queue too. RabbitMQ 4 then drops a message after 20 redeliveries.
+   */
+  deliveryLimit?: 'broker';
   /** Any other argument, such as `x-max-length` or `x-dead-letter-exchange`. */
   arguments?: MessageHeaders;
 }
@@ -21,6 +26,7 @@ export const queueOptionFields = {
   exclusive: flag,
   autoDelete: flag,
   singleActiveConsumer: flag,
+  deliveryLimit: oneOf('broker'),
   arguments: table,
 } as const;
 
@@ -45,6 +51,11 @@ export function consistentQueue<T extends QueueOptions>(read: OptionParser<T>): 
     }
     if (options.arguments?.['x-max-priority'] !== undefined && type !== 'classic') {
       problems.push(`${path}: only a classic queue takes x-max-priority; set type: 'classic'`);
+    }
+    if (options.deliveryLimit !== undefined && options.arguments?.['x-delivery-limit'] !== undefined) {
+      problems.push(
+        `${path}: deliveryLimit and the argument x-delivery-limit are both set; keep one of them`,
+      );
     }
     return options;
   };

@@ -9,6 +9,8 @@ export interface ActivityKinds {
   'outbox-stuck': { id: string; attempts: number; error: string };
   /** Never emitted. It stands for the kinds that later releases add, so that no `switch` can be exhaustive. */
   'future-kind': { queue?: string };
+  /** A wait or poison queue that this process had used is gone from the broker, with any messages that it held. */
+  'queue-vanished': { queue: string; kind: 'wait' | 'poison' };
 }
 
 export type ActivityBody = {

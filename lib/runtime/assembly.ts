@@ -98,12 +98,12 @@ export class Assembly {
 
     // Declarations use the consuming connection, which an alarm never blocks.
     const lender = new ChannelLender(consuming);
-    const topology = (this.topology = new Topology(lender));
-    const readiness = (this.readiness = new PublishReadiness(publishing));
-    this.restorer = new Restorer(consuming, readiness, topology, notify);
     const temporaryConnections = new TemporaryConnections(
       new Dialer(environment.transport, settings, 'consuming', log),
     );
+    const topology = (this.topology = new Topology(lender, temporaryConnections, notify));
+    const readiness = (this.readiness = new PublishReadiness(publishing));
+    this.restorer = new Restorer(consuming, readiness, topology, notify);
     this.admin = new RabbitAdmin({
       topology,
       channels: lender,

@@ -23,6 +23,11 @@ export function noticeLog(log: Log): Notify {
       case 'channel-error':
         if (notice.role === 'publishing' && notice.error.code === 'TIMEOUT') log.warn(notice.error.message);
         return;
+      case 'queue-vanished':
+        return log.error(
+          `The ${notice.kind} queue "${notice.queue}" has vanished, and any messages that it held are lost. ` +
+            'Unless someone deleted it, a policy with "expires" matches it: leave wait and poison queues out of its pattern',
+        );
       default:
     }
   };

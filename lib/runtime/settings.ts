@@ -2,7 +2,7 @@ import type { ConnectionOptions as TlsOptions } from 'node:tls';
 import type { Codec } from '../codecs/codec.js';
 import type { LargeIntegers } from '../codecs/large-integers.js';
 import type { DialSettings } from '../connection/dialer.js';
-import { parseEndpoints } from '../connection/endpoints.js';
+import { parseEndpoints, urlsAsText } from '../connection/endpoints.js';
 import type { ConsumerDefaults } from '../consuming/handlers/handler-options.js';
 import { consumerDefaultsParser, declareParser } from '../consuming/handlers/option-parsers.js';
 import type { Names } from '../contracts/contract.js';
@@ -114,7 +114,7 @@ const codec: OptionParser<Codec> = optionParser('a codec: { contentTypes, encode
 const correlationFields = fields<CorrelationStrategy>({ read: callable(), create: callable() });
 
 const optionsParser: OptionParser<Checked> = fields<Checked>({
-  url: textOrList,
+  url: (value, ...where) => textOrList(urlsAsText(value), ...where),
   hosts: textOrList,
   username: text,
   password: text,

@@ -1,15 +1,14 @@
-import { isUnsupported } from '../connection/temporary-connections.js';
+import type { LentChannel } from '../connection/channel-lender.js';
 import { hasCode, RabbitError } from '../message/errors.js';
 import type { MessageHeaders } from '../message/message.js';
-import type { Channel } from '../transport/port.js';
-import { currentValue, differingArgument } from './declarer.js';
+import { brokerReply, isBrokerReply } from '../transport/broker-reply.js';
 
 export interface DeleteConditions {
   ifUnused?: boolean;
   ifEmpty?: boolean;
 }
 
-type Lend = <T>(operation: (channel: Channel) => Promise<T>) => Promise<T>;
+type Lend = <T>(operation: (channel: LentChannel) => Promise<T>) => Promise<T>;
 
 const STREAM_ARGUMENT = /^x-(max-length-bytes|max-age|stream-.+|initial-cluster-size|queue-leader-locator)$/;
 
@@ -25,7 +24,7 @@ export async function deleteIf(
 ): Promise<number> {
   const refuse = (why: string): RabbitError =>
     new RabbitError('PRECONDITION_FAILED', `Queue "${queue}" was not deleted: ${why}`);
-  const check = async (channel: Channel): Promise<void> => {
+  const check = async (channel: LentChannel): Promise<void> => {
     const { messageCount, consumerCount } = await channel.checkQueue(queue);
     if (conditions.ifEmpty && messageCount > 0) throw refuse('it is not empty');
     if (conditions.ifUnused && consumerCount > 0) throw refuse('it is in use');
@@ -37,12 +36,12 @@ export async function deleteIf(
     return await aside((channel) => channel.deleteQueue(queue, conditions));
   } catch (error) {
     if (hasCode(error, 'NOT_FOUND')) return 0;
-    if (!isUnsupported(error)) throw error;
+    if (!isBrokerReply(error, 'unsupported')) throw error;
     return run((channel) => check(channel).then(() => channel.deleteQueue(queue, {})));
   }
 }
 
-/** Only declaring an existing queue shows its type, and a refusal names one differing argument at a time. */
+/** Only declaring an existing queue shows its type, and the broker's error names one differing argument at a time. */
 async function isStream(name: string, run: Lend, known: MessageHeaders = {}): Promise<boolean> {
   const table = { ...known, 'x-queue-type': 'stream' };
   const spec = { name, durable: true, exclusive: false, autoDelete: false, arguments: table };
@@ -51,9 +50,11 @@ async function isStream(name: string, run: Lend, known: MessageHeaders = {}): Pr
     return true;
   } catch (error) {
     if (!hasCode(error, 'PRECONDITION_FAILED')) throw error;
-    const argument = differingArgument(error) ?? '';
+    const reply = brokerReply(error);
+    if (reply?.kind !== 'inequivalent') return false;
+    const { argument } = reply;
     if (!STREAM_ARGUMENT.test(argument) || argument in known) return false;
-    const value = String(currentValue(error, argument));
+    const value = String(reply.current);
     return isStream(name, run, { ...known, [argument]: /^\d+$/.test(value) ? Number(value) : value });
   }
 }

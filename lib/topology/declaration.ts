@@ -25,6 +25,8 @@ export interface QueueDeclaration extends Declared {
   readonly stated?: QueueOptions;
   /** The broker names it, anew on each connection. `spec.name` is then only what we call it. */
   readonly temporary?: boolean;
+  /** Set for a queue that holds messages for another queue, and has no consumer. */
+  readonly role?: 'wait' | 'poison';
 }
 
 export interface ExchangeDeclaration extends Declared {
@@ -70,7 +72,7 @@ export function queueDeclaration(
   const type = statedQueueType(options) ?? (isTransientQueue(options) ? 'classic' : defaultType);
   const { exclusive = false, autoDelete = false, durable = !exclusive } = options;
   const table = {
-    ...(type === 'quorum' && { 'x-delivery-limit': NO_DELIVERY_LIMIT }),
+    ...(type === 'quorum' && options.deliveryLimit !== 'broker' && { 'x-delivery-limit': NO_DELIVERY_LIMIT }),
     ...(options.singleActiveConsumer && { 'x-single-active-consumer': true }),
     ...options.arguments,
     'x-queue-type': type,
@@ -80,7 +82,7 @@ export function queueDeclaration(
   return { kind: 'queue', key: queueKey(name), ...origin, spec, stated: isStated ? options : undefined };
 }
 
-/** It cannot exist before its connection does, so it is created whatever `declare` says. */
+/** A temporary queue cannot exist before its connection does, so it is created whatever `declare` says. */
 export function temporaryQueue(alias: string, owner: string, table?: MessageHeaders): QueueDeclaration {
   const options = { exclusive: true, arguments: table };
   return { ...queueDeclaration(alias, options, { owner, mode: 'assert' }), temporary: true };

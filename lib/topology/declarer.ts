@@ -1,24 +1,42 @@
-import type { ChannelLender } from '../connection/channel-lender.js';
+import { ignore } from '../async/waiting.js';
+import type { ChannelLender, LentChannel } from '../connection/channel-lender.js';
+import type { TemporaryConnections } from '../connection/temporary-connections.js';
 import { statedQueueType } from '../contracts/queue-options.js';
-import { hasCode, RabbitError } from '../message/errors.js';
 import { errorText } from '../logging/text.js';
-import type { QueueSpec, QueueStatus } from '../transport/port.js';
+import { hasCode, RabbitError } from '../message/errors.js';
+import { type BrokerReply, brokerReply, isBrokerReply } from '../transport/broker-reply.js';
+import type { ExchangeSpec, QueueSpec, QueueStatus } from '../transport/port.js';
 import {
   type Declaration,
   describeDeclaration,
   type ExchangeDeclaration,
   type QueueDeclaration,
 } from './declaration.js';
+import { OptionalFeatures } from './optional-features.js';
+
+export interface DeclareRules {
+  /** Whether a check that the account may not make is a failure. By default it means "cannot tell", and passes. */
+  readonly mustBeSure?: boolean;
+  /** Called on finding that the queue or exchange does not exist, before it is created. */
+  readonly onMissing?: () => void;
+}
 
 /** Carries out one declaration. It never deletes anything. */
 export class Declarer {
-  constructor(private readonly channels: ChannelLender) {}
+  private readonly features: OptionalFeatures;
 
-  /** Resolves with a queue's status. Fails with `TOPOLOGY_CONFLICT`, `ACCESS_REFUSED` or a transient error. */
-  async declare(declaration: Declaration): Promise<QueueStatus | void> {
+  constructor(
+    private readonly channels: ChannelLender,
+    temporaryConnections?: TemporaryConnections,
+  ) {
+    this.features = new OptionalFeatures(channels, temporaryConnections);
+  }
+
+  /** Resolves with a queue's status, if known. Fails with `TOPOLOGY_CONFLICT`, `ACCESS_REFUSED` or a transient error. */
+  async declare(declaration: Declaration, rules: DeclareRules = {}): Promise<QueueStatus | void> {
     try {
-      if (declaration.kind === 'queue') return await this.queue(declaration);
-      if (declaration.kind === 'exchange') return await this.exchange(declaration);
+      if (declaration.kind === 'queue') return await this.queue(declaration, rules);
+      if (declaration.kind === 'exchange') return await this.exchange(declaration, rules);
       // AMQP has no way to ask whether a binding exists.
       if (declaration.mode === 'assert')
         await this.channels.lend((channel) => channel.bind(declaration.spec));
@@ -27,24 +45,32 @@ export class Declarer {
     }
   }
 
-  private async queue(declaration: QueueDeclaration): Promise<QueueStatus> {
+  forgetFeatures(): void {
+    this.features.forget();
+  }
+
+  private async queue(declaration: QueueDeclaration, rules: DeclareRules): Promise<QueueStatus | undefined> {
     const { spec, stated, mode, temporary } = declaration;
-    const check = (): Promise<QueueStatus> => this.channels.lend((channel) => channel.checkQueue(spec.name));
-    if (temporary) return this.channels.lend((channel) => channel.declareQueue({ ...spec, name: '' }));
-    if (mode === 'assert' && stated) return this.statedQueue(declaration, spec);
+    const check = (): Promise<QueueStatus | undefined> =>
+      this.check((channel) => channel.checkQueue(spec.name), rules);
+    if (temporary) return this.declareQueue({ ...spec, name: '' });
+    if (mode === 'assert' && stated) {
+      if (rules.onMissing) await check().catch(unless('NOT_FOUND', 'ACCESS_REFUSED'));
+      return this.statedQueue(declaration, spec);
+    }
     try {
       const status = await check();
-      // It exists, so declaring it only compares. An account that may not configure it cannot compare.
-      if (stated) await this.statedQueue(declaration, spec).catch(unless('ACCESS_REFUSED'));
+      // The queue exists, so declaring it only compares. An account that may not configure it cannot compare.
+      if (status && stated) await this.statedQueue(declaration, spec).catch(unless('ACCESS_REFUSED'));
       return status;
     } catch (error) {
       if (mode !== 'assert' || !hasCode(error, 'NOT_FOUND')) throw error;
     }
     try {
-      return await this.channels.lend((channel) => channel.declareQueue(spec));
+      return await this.declareQueue(spec);
     } catch (error) {
       // Someone else created it in the meantime.
-      if (differingArgument(error) === undefined) throw error;
+      if (!isBrokerReply(error, 'inequivalent')) throw error;
       return check();
     }
   }
@@ -52,16 +78,21 @@ export class Declarer {
   /** An existing queue need not have the arguments that are only our defaults, so those give way. */
   private async statedQueue(declaration: QueueDeclaration, spec: QueueSpec): Promise<QueueStatus> {
     try {
-      return await this.channels.lend((channel) => channel.declareQueue(spec));
+      return await this.declareQueue(spec);
     } catch (error) {
-      const argument = differingArgument(error);
+      const reply = brokerReply(error);
+      if (reply?.kind !== 'inequivalent') throw error;
+      const { argument } = reply;
       const { stated = {} } = declaration;
-      const isStated =
-        argument === 'x-queue-type' ? statedQueueType(stated) : stated.arguments?.[argument ?? ''];
+      const statedValue =
+        argument === 'x-queue-type' ? statedQueueType(stated) : stated.arguments?.[argument];
       const isDefault = argument === 'x-queue-type' || argument === 'x-delivery-limit';
-      if (!isDefault || isStated !== undefined) throw error;
-      const current = currentValue(error, argument);
-      if (current === spec.arguments[argument]) throw error;
+      const current =
+        reply.current !== undefined && argument === 'x-delivery-limit'
+          ? Number(reply.current)
+          : reply.current;
+      if (!isDefault || statedValue !== undefined || Object.is(current, spec.arguments[argument]))
+        throw error;
       return this.statedQueue(declaration, {
         ...spec,
         arguments: { ...spec.arguments, [argument]: current },
@@ -69,40 +100,58 @@ export class Declarer {
     }
   }
 
-  private async exchange({ spec, stated, mode }: ExchangeDeclaration): Promise<void> {
-    const check = (): Promise<void> => this.channels.lend((channel) => channel.checkExchange(spec.name));
-    if (spec.name.startsWith('amq.')) return check();
-    if (mode !== 'assert') await check();
-    if (mode !== 'assert' && stated === 'nothing') return;
+  private async exchange({ spec, stated, mode }: ExchangeDeclaration, rules: DeclareRules): Promise<void> {
+    const check = (): Promise<true | undefined> =>
+      this.check((channel) => channel.checkExchange(spec.name).then(() => true), rules);
+    if (spec.name.startsWith('amq.')) return check().then(ignore);
+    if (mode !== 'assert' && (!(await check()) || stated === 'nothing')) return;
+    if (mode === 'assert' && rules.onMissing) await check().catch(unless('NOT_FOUND', 'ACCESS_REFUSED'));
     try {
-      await this.channels.lend((channel) => channel.declareExchange(spec));
+      await this.declareExchange(spec);
     } catch (error) {
-      if (hasCode(error, 'ACCESS_REFUSED')) {
-        // An account may be allowed to use an exchange that it may not configure.
-        return check().catch(() => Promise.reject(error));
-      }
-      const argument = differingArgument(error);
-      if (argument === undefined || stated === 'all' || (stated === 'type' && argument === 'type'))
+      // An account may be allowed to use an exchange that it may not configure.
+      if (hasCode(error, 'ACCESS_REFUSED')) return check().then(ignore, () => Promise.reject(error));
+      const reply = brokerReply(error);
+      if (
+        reply?.kind !== 'inequivalent' ||
+        stated === 'all' ||
+        (stated === 'type' && reply.argument === 'type')
+      )
         throw error;
     }
   }
+
+  /** Gives `undefined` when the account may not look. Newer brokers want some permission even for a passive declare. */
+  private async check<T>(
+    operation: (channel: LentChannel) => Promise<T>,
+    { mustBeSure, onMissing }: DeclareRules,
+  ): Promise<T | undefined> {
+    try {
+      return await this.channels.lend(operation);
+    } catch (error) {
+      if (isBrokerReply(error, 'missing')) onMissing?.();
+      if (mustBeSure || !hasCode(error, 'ACCESS_REFUSED')) throw error;
+      return undefined;
+    }
+  }
+
+  private declareQueue(spec: QueueSpec): Promise<QueueStatus> {
+    const declare = (channel: LentChannel): Promise<QueueStatus> => channel.declareQueue(spec);
+    return spec.durable || spec.exclusive
+      ? this.channels.lend(declare)
+      : this.features.use('transient queues', declare);
+  }
+
+  private declareExchange(spec: ExchangeSpec): Promise<void> {
+    const declare = (channel: LentChannel): Promise<void> => channel.declareExchange(spec);
+    return spec.type.startsWith('x-') ? this.features.use(spec.type, declare) : this.channels.lend(declare);
+  }
 }
 
-function unless(code: RabbitError['code']): (error: unknown) => void {
+function unless(...codes: RabbitError['code'][]): (error: unknown) => void {
   return (error) => {
-    if (!hasCode(error, code)) throw error;
+    if (!hasCode(error, ...codes)) throw error;
   };
-}
-
-export function differingArgument(error: unknown): string | undefined {
-  return hasCode(error, 'PRECONDITION_FAILED')
-    ? /inequivalent arg '([^']+)'/.exec(errorText(error))?.[1]
-    : undefined;
-}
-
-export function currentValue(error: unknown, argument: string): string | number | undefined {
-  const value = /current is (?:the value )?'([^']*)'/.exec(errorText(error))?.[1];
-  return value !== undefined && argument === 'x-delivery-limit' ? Number(value) : value;
 }
 
 function explain(cause: unknown, declaration: Declaration): unknown {
@@ -115,14 +164,28 @@ function explain(cause: unknown, declaration: Declaration): unknown {
       cause,
     });
   }
-  const argument = differingArgument(cause);
-  let problem = `cannot be declared (${words})`;
-  if (argument !== undefined) {
-    problem =
-      `exists with another "${argument}" (${words}); state the options that it has, ` +
-      'state none to use it as it is, or move to a new name';
-  } else if (hasCode(cause, 'NOT_FOUND') && declaration.mode === 'check') {
-    problem = `does not exist, and declare is 'check'; create it, or set declare: 'assert'`;
-  }
+  const problem =
+    hasCode(cause, 'NOT_FOUND') && declaration.mode === 'check'
+      ? `does not exist, and declare is 'check'; create it, or set declare: 'assert'`
+      : conflict(brokerReply(cause), words);
   return new RabbitError('TOPOLOGY_CONFLICT', `${subject} ${problem}`, { cause });
+}
+
+function conflict(reply: BrokerReply | undefined, words: string): string {
+  switch (reply?.kind) {
+    case 'inequivalent':
+      return (
+        `exists with another "${reply.argument}" (${words}); state the options that it has, ` +
+        'state none to use it as it is, or move to a new name'
+      );
+    case 'transient-queue':
+      return (
+        'is neither durable nor exclusive, which this broker refuses; remove durable: false, make the queue ' +
+        'exclusive, or set deprecated_features.permit.transient_nonexcl_queues = true on the broker'
+      );
+    case 'unsupported':
+      return `cannot be declared (${words}); enable its plugin`;
+    default:
+      return `cannot be declared (${words})`;
+  }
 }

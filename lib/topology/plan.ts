@@ -18,10 +18,14 @@ export function planTopology(declarations: readonly Declaration[], problems: str
   return [...plan.values()].sort((a, b) => KINDS.indexOf(a.kind) - KINDS.indexOf(b.kind));
 }
 
-/** The one that states more, declared if either wants that. */
+/** Of two declarations of one thing, the one that states more, with the stronger of their modes. */
 export function merge(a: Declaration, b: Declaration): Declaration {
   const mode = MODES.indexOf(a.mode) >= MODES.indexOf(b.mode) ? a.mode : b.mode;
   return { ...(detail(b) > detail(a) ? b : a), mode };
+}
+
+export function statesAsMuch(a: Declaration, b: Declaration): boolean {
+  return a.mode === b.mode && detail(a) >= detail(b);
 }
 
 function detail(declaration: Declaration): number {

@@ -1,13 +1,13 @@
 import { randomUUID } from 'node:crypto';
-import type { ChannelLender } from '../connection/channel-lender.js';
+import type { ChannelLender, LentChannel } from '../connection/channel-lender.js';
 import type { Connection } from '../connection/connection.js';
-import { isUnsupported, type TemporaryConnections } from '../connection/temporary-connections.js';
+import type { TemporaryConnections } from '../connection/temporary-connections.js';
 import { type QueueOptions, queueOptionsParser } from '../contracts/queue-options.js';
-import { hasCode, RabbitError } from '../message/errors.js';
+import { hasCode } from '../message/errors.js';
 import type { MessageHeaders } from '../message/message.js';
 import { demand, fields, flag, name, table } from '../options/option-parser.js';
-import { errorText } from '../logging/text.js';
-import type { Channel, ExchangeSpec, NativeChannel, QueueStatus } from '../transport/port.js';
+import { isBrokerReply } from '../transport/broker-reply.js';
+import type { NativeChannel, QueueStatus } from '../transport/port.js';
 import { type DeleteConditions, deleteIf } from './conditional-delete.js';
 import {
   type BindingDeclaration,
@@ -46,7 +46,13 @@ const ADMIN: Origin = { owner: 'RabbitAdmin', mode: 'assert' };
 
 /**
  * Topology operations at run time, whatever `declare` says. What is declared here is declared again after a
- * reconnect, and what is deleted here is not. Each operation has its own channel and a deadline.
+ * reconnect, and what is deleted here is not. Each operation has a deadline, and its failure disturbs nothing else.
+ *
+ * @example
+ * await admin.declareExchange('imports', { type: 'direct' });
+ * await admin.declareQueue('imports.acme');
+ * await admin.bind({ exchange: 'imports', queue: 'imports.acme', routingKey: 'acme' });
+ * const waiting = (await admin.checkQueue('imports.acme'))?.messageCount;
  */
 export class RabbitAdmin {
   /** @internal */
@@ -108,7 +114,6 @@ export class RabbitAdmin {
     const checked = demand(fields<ExchangeOptions>(exchangeOptionFields), options, 'options');
     const stated = Object.keys(checked).length > 0 ? 'all' : 'nothing';
     const declaration = exchangeDeclaration(demand(name, exchange, 'exchange'), checked, stated, ADMIN);
-    if (checked.type?.startsWith('x-')) await this.tryPluginType(declaration.spec);
     await this.declare(declaration);
   }
 
@@ -166,31 +171,19 @@ export class RabbitAdmin {
     return this.deps.topology.add(declaration);
   }
 
-  private async run<T>(operation: (channel: Channel) => Promise<T>): Promise<T> {
+  private async run<T>(operation: (channel: LentChannel) => Promise<T>): Promise<T> {
     await this.deps.channels.connection.whenOpen(this.deps.timeoutMs);
     return this.deps.channels.lend(operation);
   }
 
   /** For what the broker refuses, on some types of queue or exchange, by closing the connection. */
-  private async runAside<T>(operation: (channel: Channel) => Promise<T>): Promise<T> {
+  private async runAside<T>(operation: (channel: LentChannel) => Promise<T>): Promise<T> {
     await this.deps.channels.connection.whenOpen(this.deps.timeoutMs);
     return this.deps.temporaryConnections.lend(operation).catch((error: unknown) => {
       // An exclusive queue admits only its own connection. It is classic, and so safe there.
-      if (errorText(error).includes('RESOURCE_LOCKED')) return this.run(operation);
+      if (isBrokerReply(error, 'locked')) return this.run(operation);
       throw error;
     });
-  }
-
-  /** Any other refusal is left for the declaration proper to explain. */
-  private async tryPluginType(spec: ExchangeSpec): Promise<void> {
-    try {
-      await this.runAside((channel) => channel.declareExchange(spec));
-    } catch (cause) {
-      if (!hasCode(cause, 'PRECONDITION_FAILED', 'ACCESS_REFUSED')) throw cause;
-      if (!isUnsupported(cause)) return;
-      const problem = `exchange "${spec.name}" cannot be declared (${errorText(cause)}); enable its plugin`;
-      throw new RabbitError('TOPOLOGY_CONFLICT', `${ADMIN.owner}: ${problem}`, { cause });
-    }
   }
 }
 

@@ -13,6 +13,7 @@ export interface QueueRoute {
   readonly queue: string;
   readonly exchange: string;
   readonly routingKey: string;
+  /** A wait or poison queue comes first. */
   readonly needs: readonly Declaration[];
 }
 
@@ -21,14 +22,14 @@ export interface SideQueueOrigin extends Origin {
   readonly via: string;
 }
 
-const LADDER = [100, 120, 150, 180, 200, 250, 300, 360, 400, 500, 600, 700, 800, 900, 1000];
+const DELAY_STEPS = [100, 120, 150, 180, 200, 250, 300, 360, 400, 500, 600, 700, 800, 900, 1000];
 
 /** Rounds an ad hoc delay up, by at most a quarter from 100 ms, so that wait queues stay few. */
 export function ladderDelay(delayMs: number): number {
   if (delayMs <= 0) return 0;
   let scale = 1;
   while (delayMs > 1000 * scale) scale *= 10;
-  return scale * (LADDER.find((rung) => rung * scale >= delayMs) ?? 1000);
+  return scale * (DELAY_STEPS.find((step) => step * scale >= delayMs) ?? 1000);
 }
 
 export const waitQueueName = (queue: string, delayMs: number): string => `${queue}.wait.${delayMs}`;
@@ -50,7 +51,10 @@ export function routeInto(queue: string, { via, owner, mode }: SideQueueOrigin):
 export function poisonRoute(name: string, origin: SideQueueOrigin): QueueRoute {
   const route = routeInto(name, origin);
   const { owner, mode } = origin;
-  return { ...route, needs: [queueDeclaration(name, undefined, { owner, mode }), ...route.needs] };
+  return {
+    ...route,
+    needs: [{ ...queueDeclaration(name, undefined, { owner, mode }), role: 'poison' }, ...route.needs],
+  };
 }
 
 /** The way into `queue` after a wait. One queue for each delay, since messages expire only at a queue's head. */
@@ -67,6 +71,10 @@ export function waitRoute(queue: string, delayMs: number, origin: SideQueueOrigi
     'x-overflow': 'reject-publish',
   };
   const { owner, mode } = origin;
-  const wait = { ...queueDeclaration(route.queue, { arguments: table }, { owner, mode }), stated: undefined };
+  const wait = {
+    ...queueDeclaration(route.queue, { arguments: table }, { owner, mode }),
+    stated: undefined,
+    role: 'wait' as const,
+  };
   return { ...route, needs: [wait, ...route.needs, ...back.needs] };
 }

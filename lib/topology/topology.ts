@@ -1,238 +1,230 @@
+import { ignore } from '../async/waiting.js';
 import type { ChannelLender } from '../connection/channel-lender.js';
+import type { TemporaryConnections } from '../connection/temporary-connections.js';
+import type { Notify } from '../notices/notice.js';
 import type { QueueStatus } from '../transport/port.js';
-import { type BindingDeclaration, type Declaration, endsOf, queueKey } from './declaration.js';
+import { type Declaration, endsOf, queueKey } from './declaration.js';
+import { DeclaredSet } from './declared-set.js';
 import { Declarer } from './declarer.js';
 import { merge } from './plan.js';
+import { SetIndex } from './set-index.js';
+import { SideQueueWatch } from './side-queue-watch.js';
+import { TemporaryNames } from './temporary-names.js';
+import { TopologyRegistry } from './topology-registry.js';
 
-interface Registered {
-  /** What its holders say, merged. */
-  declaration: Declaration;
-  readonly holders: Map<object, Declaration>;
-}
-
-interface Declaring {
-  readonly done: Promise<void>;
-  isDone: boolean;
-}
-
-/** What the app wants on the broker, and what of that is known to be there. */
+/** Keeps the broker in step with what the app wants: it declares what is not known to be there, once. */
 export class Topology {
+  readonly sideQueues: SideQueueWatch;
   private readonly declarer: Declarer;
-  private readonly registered = new Map<string, Registered>();
-  private readonly declared = new Map<string, Declaring>();
+  private readonly registry = new TopologyRegistry();
+  private readonly declared = new DeclaredSet();
+  private readonly names = new TemporaryNames();
+  /** For each key, the callers of `register` that state it, even if the user has removed it since. */
+  private readonly statedBy = new SetIndex<object>();
   /** Bindings that the user removed, and that the handlers which state them may not bring back. */
   private readonly unbound = new Set<string>();
-  /** What each caller of `register` stated, whether or not it was removed since. */
-  private readonly statements = new Map<object, readonly Declaration[]>();
-  /** From any name that a temporary queue has had to its alias, and from the alias to its present name. */
-  private readonly aliases = new Map<string, string>();
-  private readonly presentNames = new Map<string, string>();
+  /** Exchanges with bindings, which are either in doubt or known to have lost those bindings. */
+  private readonly exchangeFates = new Map<string, 'in-doubt' | 'was-deleted'>();
 
-  constructor(private readonly channels: ChannelLender) {
-    this.declarer = new Declarer(channels);
+  constructor(
+    private readonly channels: ChannelLender,
+    temporaryConnections?: TemporaryConnections,
+    notify: Notify = ignore,
+  ) {
+    this.declarer = new Declarer(channels, temporaryConnections);
+    this.sideQueues = new SideQueueWatch(channels, notify);
   }
 
   get plan(): Declaration[] {
-    return [...this.registered.values()].map(({ declaration }) => declaration);
+    return this.registry.all;
   }
 
-  /** Has these declared again after each reconnect, until the returned function is called. */
-  register(declarations: readonly Declaration[]): () => void {
-    const holder = {};
-    const held = declarations.map((declaration) => this.hold(declaration, holder));
-    this.statements.set(holder, declarations);
-    for (const { key } of declarations) this.unbound.delete(key);
-    return () => {
-      this.statements.delete(holder);
-      for (const { key } of declarations)
-        if (this.unbound.has(key) && !this.isStated(key)) this.unbound.delete(key);
-      for (const entry of held.splice(0)) {
-        const { key } = entry.declaration;
-        entry.holders.delete(holder);
-        // What this holder stated goes with it, since the broker may have refused just that.
-        if (entry.holders.size > 0) entry.declaration = [...entry.holders.values()].reduce(merge);
-        else if (this.registered.get(key) === entry) {
-          // Nobody watches it from here on, and the broker may delete it along with its last consumer.
-          this.forget([entry.declaration]);
-          this.registered.delete(key);
-        }
-      }
-    };
-  }
-
-  /** Declares now, whatever is known, and registers what succeeded. */
-  async add(declaration: Declaration): Promise<QueueStatus | void> {
-    const status = await this.perform(declaration);
-    this.unbound.delete(declaration.key);
-    this.hold(declaration, this);
-    this.declared.set(declaration.key, { done: Promise.resolve(), isDone: true });
-    return status;
-  }
-
-  /** The user deleted it: neither it nor its bindings are recovered. */
-  remove(key: string): void {
-    if (key.startsWith('binding ') && this.isStated(key)) this.unbound.add(key);
-    if (this.isTemporary(key) && !this.isStated(key)) this.dropNames(key);
-    for (const gone of [key, ...this.bindingsAt(key).map((binding) => binding.key)]) {
-      this.registered.delete(gone);
-      this.declared.delete(gone);
-    }
-  }
-
-  isDeclared(declarations: readonly Declaration[]): boolean {
-    return declarations.every(
-      ({ key, mode }) => mode === 'off' || this.declared.get(key)?.isDone === true || this.unbound.has(key),
-    );
-  }
-
-  /** Declares those that are not known to be there, with their registered bindings. A binding waits for its two ends. */
-  async ensure(declarations: readonly Declaration[]): Promise<void> {
-    const failures = await this.attempt(this.withBindings(declarations));
-    if (failures.length > 0) throw failures[0];
-  }
-
-  /** Declares all that is registered. One that fails holds up only its own bindings. */
-  restore(): Promise<unknown[]> {
-    return this.attempt(this.plan);
-  }
-
-  /** Adds the registered bindings that the broker deletes along with these exchanges and queues. */
-  private withBindings(declarations: readonly Declaration[]): Declaration[] {
-    const bindings = declarations.flatMap(({ kind, key }) =>
-      kind === 'binding' ? [] : this.bindingsAt(key),
-    );
-    return [...declarations, ...bindings];
-  }
-
-  /** These may be gone from the broker, and their bindings with them. */
-  forget(declarations: readonly Declaration[]): void {
-    for (const { key } of this.withBindings(declarations))
-      if (!this.isTemporary(key)) this.declared.delete(key);
-  }
-
-  /** The broker may have restarted. Temporary queues live as long as the consuming connection does. */
-  forgetAll(includingTemporary: boolean): void {
-    for (const key of this.declared.keys()) {
-      if (includingTemporary || !this.isTemporary(key)) this.declared.delete(key);
-    }
-  }
-
-  /** The broker deleted this queue. */
-  forgetQueue(queue: string): void {
-    this.declared.delete(queueKey(this.aliasOf(queue)));
+  find(key: string): Declaration | undefined {
+    return this.registry.find(key);
   }
 
   /** What the broker calls a queue now. Only a temporary queue's name changes. */
   presentName(queue: string): string {
-    return this.presentNames.size === 0 ? queue : (this.presentNames.get(this.aliasOf(queue)) ?? queue);
+    return this.names.presentName(queue);
   }
 
   /** The name under which a queue is registered. */
   aliasOf(queue: string): string {
-    return this.aliases.get(queue) ?? queue;
-  }
-
-  find(key: string): Declaration | undefined {
-    return this.registered.get(key)?.declaration;
+    return this.names.aliasOf(queue);
   }
 
   /** The names of the queues that are known to be there. */
   declaredQueues(): string[] {
     const prefix = queueKey('');
-    return [...this.declared.keys()].flatMap((key) =>
-      key.startsWith(prefix) ? key.slice(prefix.length) : [],
-    );
+    return this.declared.keys.flatMap((key) => (key.startsWith(prefix) ? key.slice(prefix.length) : []));
   }
 
   checkQueue(queue: string): Promise<QueueStatus> {
     return this.channels.lend((channel) => channel.checkQueue(this.presentName(queue)));
   }
 
-  private hold(declaration: Declaration, holder: object): Registered {
-    const { key } = declaration;
-    const entry = this.registered.get(key) ?? { declaration, holders: new Map<object, Declaration>() };
-    const merged = merge(entry.declaration, declaration);
-    // It states more than was compared with the broker.
-    if (merged.spec !== entry.declaration.spec) this.declared.delete(key);
-    entry.declaration = merged;
-    entry.holders.set(holder, merge(entry.holders.get(holder) ?? declaration, declaration));
-    this.registered.set(key, entry);
-    return entry;
+  /** Has these declared again after each reconnect, until the returned function is called. */
+  register(declarations: readonly Declaration[]): () => void {
+    const holder = {};
+    for (const declaration of declarations) {
+      this.hold(declaration, holder);
+      this.statedBy.add(declaration.key, holder);
+    }
+    return () => {
+      for (const declaration of declarations) {
+        const { key } = declaration;
+        const isTemporary = this.isTemporary(key);
+        this.statedBy.delete(key, holder);
+        if (!this.statedBy.has(key)) this.unbound.delete(key);
+        // Nobody watches it from here on, and the broker may delete it along with its last consumer.
+        if (this.registry.release(key, holder) && !isTemporary) this.forget([declaration]);
+      }
+    };
+  }
+
+  /** Declares now, whatever is known, and registers what succeeded. */
+  async add(declaration: Declaration): Promise<QueueStatus | void> {
+    const status = await this.perform(declaration, true);
+    this.hold(declaration, this);
+    await this.declared.track(declaration);
+    return status;
+  }
+
+  /** The user deleted it: neither it nor its bindings are recovered. */
+  remove(key: string): void {
+    if (key.startsWith('binding ') && this.statedBy.has(key)) this.unbound.add(key);
+    if (!this.statedBy.has(key)) this.names.drop(key);
+    for (const binding of this.registry.bindingsAt(key)) this.registry.delete(binding.key);
+    this.registry.delete(key);
+    this.declared.forgetBindingsAt(key);
+    this.declared.forget(key);
+    this.exchangeFates.delete(key);
+    this.sideQueues.stopWatching(key);
+  }
+
+  isDeclared(declarations: readonly Declaration[]): boolean {
+    return declarations.every(
+      ({ key, mode }) => mode === 'off' || this.declared.isDone(key) || this.unbound.has(key),
+    );
+  }
+
+  /**
+   * Declares those that are not known to be there, and their registered bindings. A caller that names its own
+   * bindings to an exchange does not wait for those of others, unless the exchange turns out to have been deleted.
+   */
+  async ensure(declarations: readonly Declaration[]): Promise<void> {
+    const ownSources = new Set(
+      declarations.flatMap((item) => (item.kind === 'binding' ? endsOf(item)[0] : [])),
+    );
+    const bindingsOf = (ends: readonly Declaration[]): Declaration[] =>
+      ends.flatMap(({ key }) => this.registry.bindingsAt(key));
+    const failures = await this.attempt([
+      ...declarations,
+      ...bindingsOf(declarations.filter(({ key }) => !ownSources.has(key))),
+    ]);
+    const deleted = declarations.filter(
+      ({ key }) => this.exchangeFates.get(key) === 'was-deleted' && this.declared.isDone(key),
+    );
+    for (const { key } of deleted) this.exchangeFates.delete(key);
+    if (deleted.length > 0) failures.push(...(await this.attempt(bindingsOf(deleted))));
+    if (failures.length > 0) throw failures[0];
+  }
+
+  /** Declares all that is registered, and gives the failures. One that fails holds up only its own bindings. */
+  restore(): Promise<unknown[]> {
+    return this.attempt(this.plan);
+  }
+
+  /** These may be gone from the broker. An exchange's other bindings are declared again only if it really is gone. */
+  forget(declarations: readonly Declaration[]): void {
+    for (const { kind, key } of declarations) {
+      if (!this.isTemporary(key)) this.declared.forget(key);
+      if (kind === 'queue') this.declared.forgetBindingsAt(key);
+      if (kind === 'exchange' && this.find(key) && !this.exchangeFates.has(key))
+        this.exchangeFates.set(key, 'in-doubt');
+    }
+  }
+
+  /** The broker has said that one of these is gone. Someone may create it before we look, but not our bindings. */
+  forgetMissing(declarations: readonly Declaration[]): void {
+    this.forget(declarations);
+    for (const { key } of declarations) this.declared.forgetBindingsAt(key);
+  }
+
+  /** The broker may have restarted. Temporary queues live as long as the consuming connection does. */
+  forgetAll(includingTemporary: boolean): void {
+    for (const key of this.declared.keys)
+      if (includingTemporary || !this.isTemporary(key)) this.declared.forget(key);
+    this.exchangeFates.clear();
+    this.declarer.forgetFeatures();
+  }
+
+  /** The broker deleted this queue. */
+  forgetQueue(queue: string): void {
+    this.declared.forget(queueKey(this.aliasOf(queue)));
+  }
+
+  private hold(declaration: Declaration, holder: object): void {
+    // What the holder adds has not been compared with the broker.
+    if (this.registry.hold(declaration, holder)) this.declared.forget(declaration.key);
+    this.unbound.delete(declaration.key);
   }
 
   private async attempt(declarations: readonly Declaration[]): Promise<unknown[]> {
+    const wanted = declarations.filter((declaration) => !this.isDeclared([declaration]));
     // Exchanges and queues first, so that each binding finds its ends under way.
-    const ends = declarations.filter(({ kind }) => kind !== 'binding');
-    const bindings = declarations.filter(({ kind, key }) => kind === 'binding' && !this.unbound.has(key));
-    const results = await Promise.allSettled(
-      [...ends, ...bindings].map((declaration) => this.once(declaration)),
-    );
-    return [
-      ...new Set(
-        results.flatMap((result) => (result.status === 'rejected' ? [result.reason as unknown] : [])),
-      ),
-    ];
+    const ordered = wanted.toSorted((a, b) => Number(a.kind === 'binding') - Number(b.kind === 'binding'));
+    const failures = new Set<unknown>();
+    const results = await Promise.allSettled(ordered.map((declaration) => this.once(declaration)));
+    for (const result of results) if (result.status === 'rejected') failures.add(result.reason);
+    return [...failures];
   }
 
   private once(wanted: Declaration): Promise<void> {
-    const { key } = wanted;
     if (wanted.mode === 'off') return Promise.resolve();
-    const known = this.declared.get(key);
-    if (known) return known.done;
-    const registered = this.find(key);
-    const declaring: Declaring = {
-      isDone: false,
-      done: this.perform(registered ? merge(registered, wanted) : wanted).then(
-        () => void (declaring.isDone = true),
-        (error: unknown) => {
-          if (this.declared.get(key) === declaring) this.declared.delete(key);
-          throw error;
-        },
-      ),
-    };
-    this.declared.set(key, declaring);
-    return declaring.done;
+    const known = this.declared.whenDone(wanted.key);
+    if (known) return known;
+    const registered = this.find(wanted.key);
+    const declaration = registered ? merge(registered, wanted) : wanted;
+    return this.declared.track(declaration, this.perform(declaration, registered?.mode === 'assert'));
   }
 
-  private async perform(declaration: Declaration): Promise<QueueStatus | void> {
+  private async perform(declaration: Declaration, mustBeSure: boolean): Promise<QueueStatus | void> {
     if (declaration.kind === 'binding') {
       const ends = endsOf(declaration).map((key) => {
         const end = this.find(key);
-        return end ? this.once(end) : (this.declared.get(key)?.done ?? Promise.resolve());
+        return end ? this.once(end) : (this.declared.whenDone(key) ?? Promise.resolve());
       });
       await Promise.all(ends);
       const { spec } = declaration;
       const destination = spec.to === 'queue' ? this.presentName(spec.destination) : spec.destination;
       return this.declarer.declare({ ...declaration, spec: { ...spec, destination } });
     }
-    const status = await this.declarer.declare(declaration);
-    if (status && declaration.kind === 'queue' && declaration.temporary) {
-      this.aliases.set(status.name, declaration.spec.name);
-      this.presentNames.set(declaration.spec.name, status.name);
-    }
+    const { key } = declaration;
+    const status = await this.declarer.declare(declaration, {
+      mustBeSure,
+      onMissing: this.missingListener(key),
+    });
+    if (this.exchangeFates.get(key) === 'in-doubt') this.exchangeFates.delete(key);
+    if (status && declaration.kind === 'queue' && declaration.temporary)
+      this.names.named(declaration.spec.name, status.name);
     return status;
   }
 
-  private dropNames(key: string): void {
-    for (const [name, alias] of this.aliases) {
-      if (queueKey(alias) !== key) continue;
-      this.aliases.delete(name);
-      this.presentNames.delete(alias);
-    }
-  }
-
-  private isStated(key: string): boolean {
-    return [...this.statements.values()].some((stated) => stated.some((item) => item.key === key));
+  /** What to do on finding that something which was there is gone, if that matters. */
+  private missingListener(key: string): (() => void) | undefined {
+    if (this.sideQueues.isWatching(key)) return () => this.sideQueues.vanished(key);
+    if (this.exchangeFates.get(key) !== 'in-doubt') return undefined;
+    return () => {
+      this.exchangeFates.set(key, 'was-deleted');
+      // A binding that is under way waits for the exchange, and so comes after it is created.
+      for (const binding of this.registry.bindingsAt(key))
+        if (this.declared.isDone(binding.key)) this.declared.forget(binding.key);
+    };
   }
 
   private isTemporary(key: string): boolean {
     const declaration = this.find(key);
     return declaration?.kind === 'queue' && declaration.temporary === true;
-  }
-
-  private bindingsAt(key: string): BindingDeclaration[] {
-    return this.plan.filter(
-      (item): item is BindingDeclaration => item.kind === 'binding' && endsOf(item).includes(key),
-    );
   }
 }

@@ -17,7 +17,6 @@ import {
 import type { MiddlewareChain } from '../../message/middleware-chain.js';
 import { newId } from '../../message/new-id.js';
 import { DIRECT_REPLY_TO } from '../../transport/port.js';
-import type { BufferLimit } from '../sending/buffer-limit.js';
 import { checkHeaders } from './message-checks.js';
 import { type Draft, passOutgoing } from './outgoing.js';
 import type { SendOptions } from './publish-options.js';
@@ -38,7 +37,7 @@ export interface Purpose {
   /** Headers of this library's own, which middleware must see. */
   readonly headers?: MessageHeaders;
   /** The buffer that will hold the message. Middleware is not started on a message that does not fit. */
-  readonly bufferLimit?: BufferLimit;
+  readonly bufferLimit?: { demandRoom(message: OutgoingMessage): unknown };
   /** The message is stored now and sent later, so it takes the trace but is not yet counted as sent. */
   readonly isStored?: boolean;
 }

@@ -1,47 +1,66 @@
 import type { Connection } from '../../connection/connection.js';
+import { RabbitError } from '../../message/errors.js';
 import type { Channel } from '../../transport/port.js';
-import { PublishChannel, type PublishChannelEvents } from './publish-channel.js';
 import type { PendingPublish } from './pending-publish.js';
+import { PublishChannel, type PublishChannelEvents } from './publish-channel.js';
 
 export interface PoolPolicy {
-  /** `per-exchange` gives each exchange a channel, so that closing it harms no other. */
+  /** `per-exchange` gives each exchange a channel, so that the broker's closing of one harms no other exchange. */
   readonly channels: number | 'per-exchange';
   readonly mode: 'confirm' | 'written';
-  /** Only where messages are sent again is it of use to replace a stalled channel. */
+  /** A stalled channel is replaced only where its messages can be sent again. */
   readonly resend: boolean;
   /** Runs on each new channel, before its first publish. */
   readonly prepare?: (channel: Channel, publishChannel: PublishChannel) => Promise<void>;
+  /** The channels on which replies are awaited. Without it, a channel that had `prepare` is never taken for idle. */
+  readonly channelsInUse?: () => ReadonlySet<object | undefined>;
 }
 
 interface Slot {
   readonly publishChannel: PublishChannel;
   readonly opened: Promise<void>;
+  /** Whether a message was written since the last sweep. */
+  wasUsed: boolean;
 }
 
 /** Destinations beyond this many are spread by a hash, which needs no memory. */
 const MAX_ASSIGNED = 1024;
+/** With a channel for each exchange: how many stay open while idle, and how many may be open at all. */
+const KEPT_CHANNELS = 8;
+const MAX_CHANNELS = 512;
+const SWEEP_EVERY_MS = 1000;
 
 /** The shared channels. A destination always gets the same one, which keeps its messages in order. */
 export class ChannelPool {
   private readonly slots = new Map<number | string, Slot>();
   private readonly assigned = new Map<string, number>();
+  private sweepTimer: NodeJS.Timeout | undefined;
 
   constructor(
     private readonly connection: Connection,
     private readonly policy: PoolPolicy,
     private readonly events: PublishChannelEvents,
-  ) {}
-
-  openChannelFor(publish: PendingPublish): PublishChannel | undefined {
-    const publishChannel = this.slots.get(this.slotOf(publish))?.publishChannel;
-    return publishChannel?.isOpen ? publishChannel : undefined;
+  ) {
+    connection.onChannelShortage(() => (this.closeIdle(0, () => true), false));
   }
 
-  /** Resolves when it is worth asking for the lane again. Rejects when the broker refuses the channel. */
-  open(publish: PendingPublish): Promise<void> {
+  openChannelFor(publish: PendingPublish): PublishChannel | undefined {
+    const slot = this.slots.get(this.slotOf(publish));
+    if (!slot?.publishChannel.isOpen) return undefined;
+    slot.wasUsed = true;
+    return slot.publishChannel;
+  }
+
+  /** Resolves when it is worth calling `openChannelFor` again. Rejects when no channel can be opened. */
+  async open(publish: PendingPublish): Promise<void> {
     const key = this.slotOf(publish);
     const known = this.slots.get(key);
     if (known) return known.opened;
+    if (this.slots.size >= MAX_CHANNELS) this.closeIdle(KEPT_CHANNELS, () => true);
+    if (this.slots.size >= MAX_CHANNELS) {
+      const why = `calls through ${MAX_CHANNELS} other exchanges are waiting, and each takes one of channel_max`;
+      throw new RabbitError('TIMEOUT', why);
+    }
     const forget = (): void => {
       if (this.slots.get(key)?.publishChannel === publishChannel) this.slots.delete(key);
     };
@@ -61,12 +80,37 @@ export class ChannelPool {
         forget();
         throw error;
       });
-    this.slots.set(key, { publishChannel, opened });
+    this.slots.set(key, { publishChannel, opened, wasUsed: true });
+    this.sweepLater();
     return opened;
   }
 
   async close(): Promise<void> {
+    clearTimeout(this.sweepTimer);
     await Promise.all([...this.slots.values()].map(({ publishChannel }) => publishChannel.close()));
+  }
+
+  private sweepLater(): void {
+    if (this.sweepTimer || this.policy.channels !== 'per-exchange' || this.slots.size <= KEPT_CHANNELS)
+      return;
+    this.sweepTimer = setTimeout(() => {
+      this.sweepTimer = undefined;
+      this.closeIdle(KEPT_CHANNELS, ({ wasUsed }) => !wasUsed);
+      for (const slot of this.slots.values()) slot.wasUsed = false;
+      this.sweepLater();
+    }, SWEEP_EVERY_MS).unref();
+  }
+
+  private closeIdle(kept: number, isWanted: (slot: Slot) => boolean): void {
+    const { mode, prepare, channelsInUse } = this.policy;
+    // Without confirms, a message on the next channel could overtake one on this.
+    if (mode !== 'confirm' || (prepare && !channelsInUse)) return;
+    const inUse = channelsInUse?.();
+    for (const slot of this.slots.values()) {
+      const { publishChannel } = slot;
+      if (this.slots.size <= kept) return;
+      if (publishChannel.isIdle && !inUse?.has(publishChannel) && isWanted(slot)) void publishChannel.close();
+    }
   }
 
   private slotOf(publish: PendingPublish): number | string {

@@ -40,7 +40,7 @@ export class ConfirmPolicy {
   ) {}
 
   answered(publish: PendingPublish, answer: Answer): void {
-    if (answer === 'accepted') publish.end();
+    if (answer === 'accepted') this.accepted(publish);
     else if (answer === 'nacked') this.nacked(publish);
     else this.returned(publish);
   }
@@ -69,6 +69,12 @@ export class ConfirmPolicy {
         this.line.requeue(publish);
       }
     }
+  }
+
+  private accepted(publish: PendingPublish): void {
+    const need = publish.request.needs[0];
+    if (need?.kind === 'queue' && need.role) this.deps.topology.sideQueues.used(need);
+    publish.end();
   }
 
   private returned(publish: PendingPublish): void {
@@ -109,7 +115,7 @@ export class ConfirmPolicy {
     const { needs } = publish.request;
     if (!needs.some(({ mode }) => mode === 'assert') || publish.suffer('destination-missing') > 1)
       return false;
-    this.deps.topology.forget(needs);
+    this.deps.topology.forgetMissing(needs);
     this.line.requeue(publish);
     return true;
   }

@@ -25,8 +25,7 @@ export interface PublishRequest {
 
 export interface PendingPublishOwner {
   readonly bufferLimit: BufferLimit | undefined;
-  /** Why the messages that wait cannot be written at the moment. */
-  readonly unavailableReason: string | undefined;
+  obstacleFor(publish: PendingPublish): string | undefined;
   ended(publish: PendingPublish): void;
 }
 
@@ -143,14 +142,7 @@ export class PendingPublish {
   }
 
   expire(): void {
-    const why =
-      this.state === 'preparing'
-        ? 'its schema or an outgoing middleware had not finished'
-        : (this.owner.unavailableReason ??
-          (this.state === 'in-flight'
-            ? 'the broker did not confirm it'
-            : 'it was still waiting for its turn'));
-    this.fail('TIMEOUT', `after ${this.request.timeoutMs} ms, ${why}`);
+    this.fail('TIMEOUT', `after ${this.request.timeoutMs} ms, ${this.whyUnconfirmed()}`);
   }
 
   fail(code: RabbitErrorCode, why: string, cause?: unknown): void {
@@ -170,6 +162,14 @@ export class PendingPublish {
     this.owner.ended(this);
     this.onEnd?.();
     this.request.done(error);
+  }
+
+  private whyUnconfirmed(): string {
+    if (this.state === 'preparing') return 'its schema or an outgoing middleware had not finished';
+    const obstacle = this.owner.obstacleFor(this);
+    if (obstacle !== undefined) return obstacle;
+    if (this.hasSuffered('nacked')) return 'the broker kept refusing it (nack); its queue may be full';
+    return this.state === 'in-flight' ? 'the broker did not confirm it' : 'it was still waiting for its turn';
   }
 
   private abort(): void {

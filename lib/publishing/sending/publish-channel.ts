@@ -34,6 +34,10 @@ export class PublishChannel {
     return this.channel?.isOpen === true;
   }
 
+  get isIdle(): boolean {
+    return this.isOpen && this.window.oldest === undefined;
+  }
+
   async open(
     connection: Connection,
     mode: 'confirm' | 'written',

@@ -8,6 +8,8 @@ export class Route {
   readonly waiting = new Fifo<PendingPublish>();
   /** Something is being declared, verified or opened for the oldest message. */
   isBusy: boolean = false;
+  /** Why the last try to declare, verify or open something failed, while another try is to come. */
+  obstacle: string | undefined;
   /** For each queue behind a wait queue: the serial of the newest publish when that queue's check began. */
   private checkedQueues: Map<string, number> | undefined;
 

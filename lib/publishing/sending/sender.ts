@@ -1,4 +1,5 @@
 import { WaitGroup } from '../../async/wait-group.js';
+import { isOutOfChannels } from '../../connection/channel-shortage.js';
 import { errorText } from '../../logging/text.js';
 import { isTransient, RabbitError } from '../../message/errors.js';
 import { isBrokerReply } from '../../transport/broker-reply.js';
@@ -63,8 +64,17 @@ export class Sender implements PendingPublishOwner {
     });
   }
 
+  /** Why some messages cannot be written at the moment, as a clause. */
   get unavailableReason(): string | undefined {
-    return this.deps.readiness.unavailableReason;
+    for (const route of this.routes.values()) {
+      const obstacle = this.obstacleAt(route);
+      if (obstacle !== undefined) return obstacle;
+    }
+    return this.obstacleAt(undefined);
+  }
+
+  obstacleFor(publish: PendingPublish): string | undefined {
+    return this.obstacleAt(this.routes.get(publish.routeKey));
   }
 
   /** `request.done` may be called before this returns. */
@@ -103,6 +113,11 @@ export class Sender implements PendingPublishOwner {
 
   private get closedBecause(): string | undefined {
     return this.closeReason ?? this.deps.readiness.connection.closedBecause;
+  }
+
+  private obstacleAt(route: Route | undefined): string | undefined {
+    const { unavailableReason, connection } = this.deps.readiness;
+    return unavailableReason ?? route?.obstacle ?? (route?.isBusy ? connection.channelShortage : undefined);
   }
 
   private enqueue(publish: PendingPublish, end: 'push' | 'unshift'): void {
@@ -175,8 +190,12 @@ export class Sender implements PendingPublishOwner {
       } else if (!this.isDeclaredFor(publish)) await topology.ensure(needs);
       else if (this.mustGoAlone(publish)) await this.sendAlone(route, publish);
       else await this.pool.open(publish);
+      route.obstacle = undefined;
     } catch (error) {
-      if (isTransient(error)) return new Promise((expire) => deadlines.set(RETRY_PAUSE_MS, { expire }));
+      if (isTransient(error) || isOutOfChannels(error)) {
+        route.obstacle = errorText(error);
+        return new Promise((expire) => deadlines.set(RETRY_PAUSE_MS, { expire }));
+      }
       const code = error instanceof RabbitError ? error.code : 'INVALID_MESSAGE';
       const isAlike = ({ request }: PendingPublish): boolean =>
         finalQueue ? request.finalQueue?.name === finalQueue.name : request.needs === needs;

@@ -1,6 +1,7 @@
 import { filter, firstValueFrom, of, timeout } from 'rxjs';
 import { Semaphore } from '../../async/semaphore.js';
 import { within } from '../../async/waiting.js';
+import { isOutOfChannels } from '../../connection/channel-shortage.js';
 import { hasCode, isTransient, RabbitError, refusal } from '../../message/errors.js';
 import { describeRoute, type OutgoingMessage, type WireMessage } from '../../message/message.js';
 import type { Notify } from '../../notices/notice.js';
@@ -59,7 +60,7 @@ export class TransactionCommitter {
     } catch (error) {
       if (!hasCode(error, 'EXCHANGE_NOT_FOUND')) throw error;
       const exchanges = needsOf(entries).filter(({ kind }) => kind === 'exchange');
-      this.deps.topology.forget(exchanges);
+      this.deps.topology.forgetMissing(exchanges);
       if (!exchanges.some(({ mode }) => mode === 'assert')) throw error;
       progress.isCommitting = false;
       await this.commitWhenReady(entries, progress);
@@ -75,7 +76,7 @@ export class TransactionCommitter {
       try {
         if (readiness.isOpen) return await this.semaphore.run(() => this.tryCommit(entries, progress));
       } catch (error) {
-        if (progress.isCommitting || !isTransient(error)) throw asRefusal(error);
+        if (progress.isCommitting || !(isTransient(error) || isOutOfChannels(error))) throw asRefusal(error);
         progress.lastError = error as RabbitError;
       }
       const opened = readiness.changes$.pipe(filter(() => readiness.isOpen));

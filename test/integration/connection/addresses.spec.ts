@@ -86,6 +86,43 @@ describe('vhosts', () => {
   });
 });
 
+describe('URL parameters', () => {
+  test("RabbitMQ's spellings and amqplib's work, in a string and in a URL object", async () => {
+    const { url } = await testVhost();
+    const query = 'frame_max=16384&channel_max=50&connection_timeout=20000&locale=en_US&auth_mechanism=plain';
+
+    expect(await boot({ url: `${url}?${query}` })).toBe('connected');
+    expect(await boot({ url: `${url}?frameMax=0&channelMax=0&heartbeat=0&connection_timeout=0` })).toBe(
+      'connected',
+    );
+    expect(await boot({ url: new URL(`${url}?${query}`) as never })).toBe('connected');
+    expect(await boot({ url: [new URL(url) as never, url] })).toBe('connected');
+  });
+
+  test('connection_timeout bounds the handshake with its host', async () => {
+    const [silent, good] = [await startProxy(), await startProxy()];
+    silent.stall();
+
+    expect(
+      await boot({ url: [`${silent.url}?connection_timeout=100`, good.url], connectTimeoutMs: 600_000 }),
+    ).toBe('connected');
+  });
+
+  test.each([
+    ['cacertfile=ca.pem', 'tls.ca'],
+    ['password=hunter2', 'tls.passphrase'],
+    ['auth_mechanism=external', "credentials: 'external'"],
+    ['frame_max=12', 'from 8192'],
+    ['colour=red', 'it takes only heartbeat'],
+  ])('%s fails the boot, and the error says %s', async (query, remedy) => {
+    const result = await boot({ url: `${sharedBroker().url}?${query}` });
+
+    expect(result).toMatch(/^CONFIG/);
+    expect(result).toContain(remedy);
+    expect(result).not.toContain('hunter');
+  });
+});
+
 describe('several hosts', () => {
   test('boot passes over a host that refuses and one that is silent', async () => {
     const [closed, silent, good] = [await startProxy(), await startProxy(), await startProxy()];

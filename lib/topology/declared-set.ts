@@ -1,0 +1,59 @@
+import { type Declaration, endsOf } from './declaration.js';
+import { SetIndex } from './set-index.js';
+
+interface Entry {
+  readonly declaration: Declaration;
+  readonly done: Promise<void>;
+  isDone: boolean;
+}
+
+/** What is known to be on the broker, and what is being declared at the moment. */
+export class DeclaredSet {
+  private readonly entries = new Map<string, Entry>();
+  private readonly bindingsByEnd = new SetIndex<string>();
+
+  get keys(): string[] {
+    return [...this.entries.keys()];
+  }
+
+  isDone(key: string): boolean {
+    return this.entries.get(key)?.isDone === true;
+  }
+
+  /** `undefined` when it is neither declared nor being declared. */
+  whenDone(key: string): Promise<void> | undefined {
+    return this.entries.get(key)?.done;
+  }
+
+  /** Records a declaration that is under way or, without `work`, done. One that fails is forgotten. */
+  track(declaration: Declaration, work?: Promise<unknown>): Promise<void> {
+    const { key } = declaration;
+    const entry: Entry = {
+      declaration,
+      isDone: !work,
+      done: Promise.resolve(work).then(
+        () => void (entry.isDone = true),
+        (error: unknown) => {
+          if (this.entries.get(key) === entry) this.forget(key);
+          throw error;
+        },
+      ),
+    };
+    this.entries.set(key, entry);
+    if (declaration.kind === 'binding')
+      for (const end of endsOf(declaration)) this.bindingsByEnd.add(end, key);
+    return entry.done;
+  }
+
+  forget(key: string): void {
+    const declaration = this.entries.get(key)?.declaration;
+    if (declaration?.kind === 'binding')
+      for (const end of endsOf(declaration)) this.bindingsByEnd.delete(end, key);
+    this.entries.delete(key);
+  }
+
+  /** The broker deletes the bindings of an exchange or a queue along with it. */
+  forgetBindingsAt(key: string): void {
+    for (const binding of this.bindingsByEnd.get(key)) this.forget(binding);
+  }
+}
