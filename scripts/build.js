@@ -1,8 +1,9 @@
 // Plain JavaScript: npm runs this on a user's machine when the package comes from a git URL.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { rm, writeFile } from 'node:fs/promises';
+import { mkdir, rm, writeFile } from 'node:fs/promises';
 import { fileURLToPath } from 'node:url';
+import { bundleDashboard } from './bundle-dashboard.js';
 
 const tsc = fileURLToPath(import.meta.resolve('typescript/bin/tsc'));
 
@@ -13,6 +14,28 @@ async function compile(project) {
   if (code !== 0) process.exitCode = 1;
 }
 
+/** Writes the dashboard's page to dist/dashboard, and makes both builds read it from there. */
+async function addDashboardPage() {
+  const files = await bundleDashboard();
+  await mkdir('dist/dashboard');
+  for (const [name, text] of Object.entries(files)) await writeFile(`dist/dashboard/${name}`, text);
+  await writeFile(
+    'dist/dashboard/read.cjs',
+    `const { readFile } = require('node:fs/promises');
+const { join } = require('node:path');
+
+const read = async (name) => [name, await readFile(join(__dirname, name), 'utf8')];
+exports.readPageFiles = async () => Object.fromEntries(await Promise.all(${JSON.stringify(Object.keys(files))}.map(read)));
+`,
+  );
+  const reader = "'../../../dashboard/read.cjs'";
+  await writeFile('dist/esm/dashboard/page/page-files.js', `export { readPageFiles } from ${reader};\n`);
+  await writeFile('dist/cjs/dashboard/page/page-files.js', `module.exports = require(${reader});\n`);
+}
+
 await rm('dist', { recursive: true, force: true });
 await Promise.all([compile('tsconfig.build.json'), compile('tsconfig.build-cjs.json')]);
-if (!process.exitCode) await writeFile('dist/cjs/package.json', '{ "type": "commonjs" }\n');
+if (!process.exitCode) {
+  await writeFile('dist/cjs/package.json', '{ "type": "commonjs" }\n');
+  await addDashboardPage();
+}

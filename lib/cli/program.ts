@@ -2,6 +2,7 @@ import { createRequire } from 'node:module';
 import { Command, CommanderError } from 'commander';
 import { hasCode } from '../message/errors.js';
 import { errorText } from '../logging/text.js';
+import { addDashboardCommand } from './dashboard-command.js';
 import { CommandError, EXIT } from './exit.js';
 import { addPoisonCommands } from './poison-commands.js';
 import { addStatusCommand } from './status-command.js';
@@ -28,6 +29,7 @@ export async function runProgram(argv: readonly string[]): Promise<number> {
     .addHelpText('after', EXIT_CODES);
   addStatusCommand(program);
   addPoisonCommands(program);
+  addDashboardCommand(program);
   addTopologyCommand(program);
   try {
     await program.parseAsync(argv);

@@ -1,0 +1,144 @@
+import type { VNode } from 'preact';
+import { useEffect, useLayoutEffect, useRef, useState } from 'preact/hooks';
+import { Facts } from '../components/facts.js';
+import { Callout, ProgressBar } from '../components/feedback.js';
+import { type ApiError, asApiError, call, type Progress } from '../data/api.js';
+import { sentence } from '../format.js';
+import type { Action } from './action.js';
+
+type Step =
+  | { readonly name: 'confirm' }
+  | { readonly name: 'running'; readonly progress?: Progress }
+  | { readonly name: 'done'; readonly text: string }
+  | { readonly name: 'failed'; readonly error: ApiError };
+
+export type Ending = 'cancelled' | 'done' | 'failed';
+
+function Failure({
+  error,
+  action,
+  wasStopped,
+}: {
+  error: ApiError;
+  action: Action;
+  wasStopped: boolean;
+}): VNode {
+  const isCutOff = error.code === 'CUT_OFF' || error.code === 'NO_ANSWER';
+  const isStop = error.code === 'ABORTED' || (wasStopped && isCutOff);
+  const unknown = 'Some of it may have been done. Read the queue again to see what is left.';
+  const remainder = isCutOff ? unknown : 'The other messages are still parked.';
+  return (
+    <Callout tone={isStop ? 'warning' : 'critical'} title={isStop ? 'Stopped' : 'It did not finish'}>
+      {!(isStop && isCutOff) && `${sentence(error.message)} `}
+      {action.kind === 'read' ? 'No file was saved.' : action.isStoppable && remainder}
+    </Callout>
+  );
+}
+
+/** Takes an action from its confirmation, through its progress, to its outcome. */
+export function ActionDialog({
+  action,
+  onClose,
+}: {
+  action: Action;
+  onClose: (ending: Ending) => void;
+}): VNode {
+  const dialog = useRef<HTMLDialogElement>(null);
+  const [step, setStep] = useState<Step>({ name: 'confirm' });
+  const [rate, setRate] = useState('');
+  const [isStopping, setStopping] = useState(false);
+  const [request] = useState(() => new AbortController());
+  const isRunning = step.name === 'running';
+
+  useLayoutEffect(() => {
+    if (!dialog.current?.open) dialog.current?.showModal();
+    dialog.current?.querySelector<HTMLElement>('[data-first]')?.focus();
+  }, [step.name]);
+  useEffect(() => {
+    // Leaving the page stops the operation, so the browser asks first.
+    const warn = (event: Event): void => event.preventDefault();
+    if (isRunning) addEventListener('beforeunload', warn);
+    return () => removeEventListener('beforeunload', warn);
+  }, [isRunning]);
+
+  const start = (event: Event): void => {
+    event.preventDefault();
+    if (step.name !== 'confirm') return;
+    setStep({ name: 'running' });
+    const onProgress = (progress: Progress): void => setStep({ name: 'running', progress });
+    action.run({ signal: request.signal, onProgress }, rate === '' ? undefined : Number(rate)).then(
+      (text) => setStep({ name: 'done', text }),
+      (error: unknown) => setStep({ name: 'failed', error: asApiError(error) }),
+    );
+  };
+  // Asking the server to stop gets us the tally. If another instance answers, dropping the request stops it too.
+  const stop = (): void => {
+    const id = step.name === 'running' && action.kind !== 'read' ? step.progress?.id : undefined;
+    setStopping(true);
+    if (id === undefined) request.abort();
+    else call('POST', 'stop', { id }).catch(() => request.abort());
+  };
+  const closed = (): void => {
+    // A browser lets a second press of Escape through, whatever the page says.
+    if (step.name === 'running') dialog.current?.showModal();
+    else onClose(step.name === 'confirm' ? 'cancelled' : step.name);
+  };
+
+  return (
+    <dialog
+      ref={dialog}
+      aria-labelledby="question"
+      onCancel={(event) => isRunning && event.preventDefault()}
+      onClose={closed}
+    >
+      <form class="stack" onSubmit={start}>
+        <h2 id="question">{step.name === 'confirm' ? action.question : action.question.slice(0, -1)}</h2>
+        <Facts facts={action.facts} />
+        {step.name === 'confirm' && <p>{action.consequence}</p>}
+        {step.name === 'confirm' && action.takesRate && (
+          <label class="field">
+            Messages a second, at most
+            <input
+              type="number"
+              min="1"
+              step="1"
+              placeholder="No limit"
+              value={rate}
+              onInput={(event) => setRate(event.currentTarget.value)}
+            />
+          </label>
+        )}
+        {step.name === 'running' && (
+          <ProgressBar
+            label={isStopping ? 'Stopping, and putting the rest back' : 'Working'}
+            progress={step.progress}
+          />
+        )}
+        {step.name === 'done' && <Callout tone="ok" title={step.text} />}
+        {step.name === 'failed' && <Failure error={step.error} action={action} wasStopped={isStopping} />}
+        <div class="buttons end">
+          {isRunning ? (
+            action.isStoppable && (
+              <button
+                key="stop"
+                type="button"
+                data-first
+                aria-disabled={isStopping}
+                onClick={() => isStopping || stop()}
+              >
+                Stop
+              </button>
+            )
+          ) : (
+            <button key="close" type="button" data-first onClick={() => dialog.current?.close()}>
+              {step.name === 'confirm' ? 'Cancel' : 'Close'}
+            </button>
+          )}
+          {step.name === 'confirm' && (
+            <button class={action.kind === 'destructive' ? 'destructive' : 'primary'}>{action.button}</button>
+          )}
+        </div>
+      </form>
+    </dialog>
+  );
+}

@@ -1,0 +1,21 @@
+import type { Watcher } from '../data/api.js';
+
+/** Something that the operator confirms before it runs. */
+export interface Action {
+  /** A question that states the count, as in "Replay 240 messages?". */
+  readonly question: string;
+  /** What it acts on, such as a queue and an error. */
+  readonly facts: readonly (readonly [label: string, value: string | undefined])[];
+  readonly consequence: string;
+  readonly button: string;
+  /** A `destructive` action cannot be undone, and a `read` changes nothing. */
+  readonly kind: 'read' | 'write' | 'destructive';
+  readonly isStoppable?: boolean;
+  readonly takesRate?: boolean;
+  /** It is done whole or not at all. */
+  readonly isAtomic?: boolean;
+  /** Where to go once it has succeeded, if the present view will have nothing left to show. */
+  readonly thenGoTo?: string;
+  /** Resolves with a sentence that says what was done. */
+  run(watcher: Watcher, ratePerSecond: number | undefined): Promise<string>;
+}

@@ -1,0 +1,102 @@
+import type { WriteResult } from '../../lib/dashboard/http/protocol.js';
+import { operate, type Params } from '../data/api.js';
+import type { Queue } from '../data/depth-history.js';
+import { counted, number } from '../format.js';
+import type { Action } from './action.js';
+
+/** Some of a queue's parked messages, as the operator saw them. */
+export interface Chosen {
+  readonly queue: Queue;
+  readonly count: number;
+  readonly filters: Params;
+  readonly facts: Action['facts'];
+  readonly thenGoTo?: string;
+}
+
+/** Exported text is handed to the browser in pieces of this many characters, which it may keep on disk. */
+const BLOB_CHARACTERS = 4_000_000;
+
+const paramsOf = ({ queue, filters }: Chosen): Params => ({
+  ...filters,
+  connection: queue.connection,
+  queue: queue.name,
+});
+
+function common(
+  verb: string,
+  { queue, count, facts }: Chosen,
+): Pick<Action, 'question' | 'button' | 'facts' | 'isStoppable'> {
+  const button = `${verb} ${counted(count, 'message')}`;
+  return { question: `${button}?`, button, facts: [['Queue', queue.name], ...facts], isStoppable: true };
+}
+
+function outcome(verb: string, { count }: WriteResult, chosen: Chosen): string {
+  const done = `${verb} ${counted(count, 'message')}.`;
+  const missing = chosen.count - count;
+  return missing > 0
+    ? `${done} ${number(missing)} had left the poison queue already, or failed in another queue.`
+    : done;
+}
+
+export const replayAction = (chosen: Chosen): Action => ({
+  ...common('Replay', chosen),
+  kind: 'write',
+  takesRate: chosen.count > 1,
+  thenGoTo: chosen.thenGoTo,
+  consequence:
+    'Each goes back to its queue with fresh attempts. If the cause is not fixed, it will be parked again.',
+  async run(watcher, ratePerSecond) {
+    const params = { ...paramsOf(chosen), count: chosen.count, ratePerSecond };
+    return outcome('Replayed', await operate('POST', 'replay', params, watcher), chosen);
+  },
+});
+
+export const deleteAction = (chosen: Chosen): Action => ({
+  ...common('Delete', chosen),
+  kind: 'destructive',
+  thenGoTo: chosen.thenGoTo,
+  consequence: 'This cannot be undone. Export first if you may need a copy.',
+  async run(watcher) {
+    const params = { ...paramsOf(chosen), count: chosen.count };
+    return outcome('Deleted', await operate('POST', 'delete', params, watcher), chosen);
+  },
+});
+
+export const editAction = (chosen: Chosen, body: string): Action => ({
+  ...common('Edit and replay', chosen),
+  isAtomic: true,
+  isStoppable: false,
+  kind: 'write',
+  thenGoTo: chosen.thenGoTo,
+  consequence:
+    'The edited copy goes back to its queue. The original is removed once the broker has confirmed the copy.',
+  async run(watcher) {
+    await operate('POST', 'edit', { ...paramsOf(chosen), body }, watcher);
+    return 'Replayed the edited message.';
+  },
+});
+
+export const exportAction = (chosen: Chosen): Action => ({
+  ...common('Export', chosen),
+  kind: 'read',
+  consequence:
+    'The messages stay parked. The file holds them whole, secrets too, and warren poison import reads it.',
+  async run(watcher) {
+    const pieces: Blob[] = [];
+    let text = '';
+    const onLine = (line: string): void => {
+      text += `${line}\n`;
+      if (text.length < BLOB_CHARACTERS) return;
+      pieces.push(new Blob([text]));
+      text = '';
+    };
+    // The file is saved only after the last line, so a partial export never passes for a whole one.
+    const { count } = await operate<WriteResult>('GET', 'export', paramsOf(chosen), { ...watcher, onLine });
+    const link = document.createElement('a');
+    link.href = URL.createObjectURL(new Blob([...pieces, text], { type: 'application/x-ndjson' }));
+    link.download = `${chosen.queue.name.replace(/[^\w.-]/g, '_').slice(0, 100)}.parked.jsonl`;
+    link.click();
+    setTimeout(() => URL.revokeObjectURL(link.href), 60_000);
+    return `Exported ${counted(count, 'message')} to ${link.download}.`;
+  },
+});

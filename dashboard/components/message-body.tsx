@@ -1,0 +1,75 @@
+import type { VNode } from 'preact';
+import { useLayoutEffect, useMemo, useRef, useState } from 'preact/hooks';
+import { MAX_BODY_BYTES } from '../../lib/dashboard/http/protocol.js';
+import type { ParkedMessageView } from '../../lib/poison/poison-results.js';
+import { hexDump, indented, jsonProblem } from '../data/body-text.js';
+import { sentence, size } from '../format.js';
+import { Code } from './code.js';
+import { Placeholder } from './feedback.js';
+
+const HEX_BYTES = 1024;
+
+export function whyNotEditable({
+  notEditable,
+  encoding,
+  isTruncated,
+}: ParkedMessageView): string | undefined {
+  if (notEditable !== undefined) return sentence(notEditable);
+  if (encoding === 'base64') return 'The body is not text.';
+  return isTruncated ? `The body is larger than ${size(MAX_BODY_BYTES)}. Use warren poison edit.` : undefined;
+}
+
+export function MessageBody({ message }: { message: ParkedMessageView }): VNode {
+  const { body, encoding, isTruncated, bodyBytes } = message;
+  const isBinary = encoding === 'base64';
+  const text = useMemo(() => (isBinary ? hexDump(body, HEX_BYTES) : indented(body)), [body, isBinary]);
+  const isJson = useMemo(() => !isBinary && jsonProblem(body) === undefined, [body, isBinary]);
+  if (bodyBytes === 0) return <Placeholder title="The body is empty" />;
+  const isCut = isTruncated || (isBinary && bodyBytes > HEX_BYTES);
+  return (
+    <>
+      <Code label="Body" text={text} look={isBinary ? 'columns' : isJson ? 'json' : undefined} />
+      {isCut && (
+        <p class="card-footer muted small">
+          This is only the start of the body. Export the message to get all of it.
+        </p>
+      )}
+    </>
+  );
+}
+
+interface EditorProps {
+  readonly message: ParkedMessageView;
+  readonly onSubmit: (body: string) => void;
+  readonly onCancel: () => void;
+}
+
+export function BodyEditor({ message, onSubmit, onCancel }: EditorProps): VNode {
+  const [body, setBody] = useState(() => indented(message.body));
+  const field = useRef<HTMLTextAreaElement>(null);
+  const problem = /json/i.test(message.properties.contentType ?? '') ? jsonProblem(body) : undefined;
+  useLayoutEffect(() => field.current?.focus(), []);
+  return (
+    <>
+      <textarea
+        ref={field}
+        aria-label="Edited body"
+        aria-invalid={problem !== undefined}
+        aria-describedby="body-problem"
+        spellcheck={false}
+        rows={14}
+        value={body}
+        onInput={(event) => setBody(event.currentTarget.value)}
+      />
+      <div class="card-footer">
+        <span id="body-problem" class="grow small critical" role="status">
+          {problem && `This is not JSON: ${problem}`}
+        </span>
+        <button onClick={onCancel}>Cancel</button>
+        <button class="primary" disabled={problem !== undefined} onClick={() => onSubmit(body)}>
+          Replay with this body
+        </button>
+      </div>
+    </>
+  );
+}

@@ -1,0 +1,106 @@
+import type { ComponentChildren, VNode } from 'preact';
+import { type Chosen, deleteAction, exportAction, replayAction } from '../actions/parked-actions.js';
+import { useDashboard } from '../data/dashboard-context.js';
+import type { Queue } from '../data/depth-history.js';
+import type { Scan } from '../data/use-scan.js';
+import { counted, sentence } from '../format.js';
+import { Placeholder, ProgressBar, Time } from './feedback.js';
+import { Card } from './sections.js';
+
+export const NothingParked = (): VNode => (
+  <Card>
+    <Placeholder tone="ok" title="Nothing is parked">
+      A message appears here when it has used up its attempts, or cannot be read.
+    </Placeholder>
+  </Card>
+);
+
+/** Shows what a read of a poison queue gave, or else where the read stands. */
+export function ScanResult<T>({
+  scan,
+  queue,
+  children,
+}: {
+  scan: Scan<T>;
+  queue: Queue;
+  children: (value: T) => ComponentChildren;
+}): VNode {
+  const { state, read, stop } = scan;
+  if (state.phase === 'read') {
+    return (
+      <>
+        {children(state.value)}
+        <div class="buttons">
+          <button onClick={read}>Read again</button>
+          <span class="muted small">
+            Read <Time at={state.readAt} />. Reading disturbs a poison queue, so this does not update by
+            itself.
+          </span>
+        </div>
+      </>
+    );
+  }
+  // A poison queue is created for the first message that fails.
+  if (state.phase === 'failed' && state.error.code === 'NOT_FOUND' && !queue.parked) return <NothingParked />;
+  return (
+    <Card>
+      {state.phase === 'idle' && (
+        <Placeholder
+          title={`${counted(queue.parked ?? 0, 'parked message')}, not read yet`}
+          button={
+            <button class="primary" onClick={read}>
+              Read them
+            </button>
+          }
+        >
+          RabbitMQ cannot peek, so every message is taken and put back. None is lost, but a large queue takes
+          a while, and others must wait.
+        </Placeholder>
+      )}
+      {state.phase === 'reading' && (
+        <div class="placeholder">
+          <ProgressBar label="Reading" progress={state.progress} />
+          <button onClick={stop}>Stop</button>
+        </div>
+      )}
+      {state.phase === 'failed' && (
+        <Placeholder
+          tone="critical"
+          title="The parked messages cannot be read now"
+          button={<button onClick={read}>Try again</button>}
+        >
+          {sentence(state.error.message)}
+        </Placeholder>
+      )}
+    </Card>
+  );
+}
+
+interface ButtonsProps {
+  readonly chosen: Chosen;
+  /** Follows each verb, as in "Replay all". */
+  readonly suffix?: string;
+  /** The buttons of a view's heading stand out more than those of a row. */
+  readonly isMain?: boolean;
+  readonly children?: ComponentChildren;
+}
+
+export function ParkedButtons({ chosen, suffix = '', isMain, children }: ButtonsProps): VNode {
+  const { overview, propose } = useDashboard();
+  return (
+    <div class="buttons" role="group" aria-label={`Actions on ${counted(chosen.count, 'message')}`}>
+      {!overview.readOnly && (
+        <button class={isMain ? 'primary' : undefined} onClick={() => propose(replayAction(chosen))}>
+          Replay{suffix}
+        </button>
+      )}
+      {children}
+      <button onClick={() => propose(exportAction(chosen))}>Export{suffix}</button>
+      {!overview.readOnly && (
+        <button class="risky" onClick={() => propose(deleteAction(chosen))}>
+          Delete{suffix}
+        </button>
+      )}
+    </div>
+  );
+}

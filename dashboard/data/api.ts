@@ -1,0 +1,95 @@
+import { type Failure, type OperationEvent, REQUEST_HEADER } from '../../lib/dashboard/http/protocol.js';
+
+export type Params = Readonly<Record<string, string | number | boolean | undefined>>;
+export type Method = 'GET' | 'POST';
+export type Progress = Extract<OperationEvent<never>, { type: 'progress' }>;
+
+export class ApiError extends Error {
+  constructor(
+    readonly code: string,
+    message: string,
+  ) {
+    super(message);
+  }
+}
+
+const API = new URL('api/', import.meta.url);
+const TOKEN_KEY = `warren.token:${API.pathname}`;
+const ANSWER_WITHIN_MS = 20_000;
+
+/** The token lasts as long as the tab, and no other tab sees it. */
+export const token = {
+  get: (): string | null => sessionStorage.getItem(TOKEN_KEY),
+  set: (value: string): void => sessionStorage.setItem(TOKEN_KEY, value),
+  forget: (): void => sessionStorage.removeItem(TOKEN_KEY),
+};
+
+/** `warren dashboard` prints an address that ends in `#token=...`. This keeps the token out of the address bar. */
+export function takeTokenFromAddress(): void {
+  const given = /^#token=([\w-]+)$/.exec(location.hash)?.[1];
+  if (given === undefined) return;
+  token.set(given);
+  history.replaceState(null, '', '#/');
+}
+
+export function queryOf(params: Params): string {
+  const given = Object.entries(params).filter(([, value]) => value !== undefined && value !== '');
+  const query = new URLSearchParams(given.map(([key, value]) => [key, String(value)])).toString();
+  return query && `?${query}`;
+}
+
+export function asApiError(error: unknown): ApiError {
+  return error instanceof ApiError ? error : new ApiError('NO_ANSWER', 'The server did not answer');
+}
+
+async function request(method: Method, name: string, params: Params, signal: AbortSignal): Promise<Response> {
+  const bearer = token.get();
+  const response = await fetch(new URL(method === 'GET' ? name + queryOf(params) : name, API), {
+    method,
+    signal,
+    headers: { [REQUEST_HEADER]: '1', ...(bearer !== null && { authorization: `Bearer ${bearer}` }) },
+    body: method === 'POST' ? JSON.stringify(params) : undefined,
+  });
+  if (response.ok) return response;
+  // A guard, or a proxy, refuses in a form of its own.
+  const failure = (await response.json().catch(() => null)) as Partial<Failure> | null;
+  const isGuard =
+    [401, 403].includes(response.status) && !['READ_ONLY', 'CROSS_ORIGIN'].includes(failure?.code ?? '');
+  if (isGuard)
+    throw new ApiError('UNAUTHORIZED', 'You are not allowed to do this, or your sign-in has expired');
+  const message =
+    typeof failure?.message === 'string' ? failure.message : `The server answered ${response.status}`;
+  throw new ApiError(failure?.code ?? 'FAILED', message);
+}
+
+export async function call<T>(method: Method, name: string, params: Params = {}): Promise<T> {
+  return (await request(method, name, params, AbortSignal.timeout(ANSWER_WITHIN_MS))).json() as Promise<T>;
+}
+
+export interface Watcher {
+  readonly signal: AbortSignal;
+  readonly onProgress: (progress: Progress) => void;
+  readonly onLine?: (line: string) => void;
+}
+
+/** Runs an operation on a poison queue, whose reply is a stream of events. */
+export async function operate<T>(method: Method, name: string, params: Params, watcher: Watcher): Promise<T> {
+  const { body } = await request(method, name, params, watcher.signal);
+  const reader = body?.pipeThrough(new TextDecoderStream()).getReader();
+  let unfinished = '';
+  for (;;) {
+    const chunk = (await reader?.read().catch(() => undefined))?.value;
+    if (chunk === undefined)
+      throw new ApiError('CUT_OFF', 'The connection to the server broke before the end');
+    const lines = chunk.split('\n');
+    lines[0] = unfinished + lines[0];
+    unfinished = lines.pop() ?? '';
+    for (const line of lines) {
+      const event = JSON.parse(line) as OperationEvent<T>;
+      if (event.type === 'result') return event.result;
+      if (event.type === 'failure') throw new ApiError(event.code, event.message);
+      if (event.type === 'progress') watcher.onProgress(event);
+      else watcher.onLine?.(event.line);
+    }
+  }
+}

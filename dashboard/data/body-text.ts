@@ -1,0 +1,45 @@
+/** Strings, punctuation and everything else between them. */
+const JSON_TOKEN = /"[^"\\]*(?:\\.[^"\\]*)*"|[{}[\],:]|[^\s"{}[\],:]+/g;
+/** Deeper nesting is not indented further, so that the text cannot grow without bound. */
+const MAX_INDENT = 20;
+
+/** Why the text is not JSON, if it is not. */
+export function jsonProblem(text: string): string | undefined {
+  try {
+    JSON.parse(text);
+    return undefined;
+  } catch (error) {
+    return (error as Error).message;
+  }
+}
+
+/** Indents JSON by changing only its white space. Parsing and printing it would round large integers. */
+export function indented(text: string): string {
+  if (jsonProblem(text) !== undefined) return text;
+  const tokens = text.match(JSON_TOKEN) ?? [];
+  const opens = (token?: string): boolean => token === '{' || token === '[';
+  const closes = (token?: string): boolean => token === '}' || token === ']';
+  let depth = 0;
+  const lineBreak = (): string => `\n${'  '.repeat(Math.min(depth, MAX_INDENT))}`;
+  const placed = tokens.map((token, index) => {
+    depth += Number(opens(token)) - Number(closes(token));
+    if (opens(token)) return closes(tokens[index + 1]) ? token : token + lineBreak();
+    if (closes(token)) return opens(tokens[index - 1]) ? token : lineBreak() + token;
+    if (token === ',') return token + lineBreak();
+    return token === ':' ? ': ' : token;
+  });
+  return placed.join('');
+}
+
+/** The first `maxBytes` as offsets, hexadecimal bytes and their printable characters. */
+export function hexDump(base64: string, maxBytes: number): string {
+  const rows =
+    atob(base64)
+      .slice(0, maxBytes)
+      .match(/[^]{1,16}/g) ?? [];
+  const lines = rows.map((row, index) => {
+    const hex = row.split('').map((byte) => byte.charCodeAt(0).toString(16).padStart(2, '0'));
+    return `${(index * 16).toString(16).padStart(4, '0')}  ${hex.join(' ').padEnd(47)}  ${row.replace(/[^ -~]/g, '.')}`;
+  });
+  return lines.join('\n');
+}

@@ -1,0 +1,105 @@
+import type { ConnectionOverview, ConsumerView } from '../../lib/dashboard/http/protocol.js';
+import type { Finding, Severity } from '../../lib/inspection/status.js';
+import { counted, duration, sentence } from '../format.js';
+import { linkTo, linkToQueue } from './address.js';
+import type { Snapshot } from './use-overview.js';
+
+/** Something for the operator to look at, from whichever source. */
+export interface Concern {
+  readonly severity: Severity;
+  readonly connection: string;
+  /** The queue that it is about, if it is about one. */
+  readonly queue?: string;
+  readonly subject: string;
+  readonly problem: string;
+  readonly remedy?: string;
+  readonly link?: { readonly href: string; readonly label: string };
+}
+
+/** A backlog this old means that the relay is not keeping up. */
+const SLOW_OUTBOX_MS = 60_000;
+
+function ofFinding({ severity, kind, queue, problem, remedy }: Finding, connection: string): Concern {
+  const concern = { severity, connection, queue, subject: queue, problem };
+  // The finding's remedy names commands, and the page has views for the same work.
+  if (kind !== 'parked') return { ...concern, remedy: sentence(remedy) };
+  return {
+    ...concern,
+    link: { href: linkToQueue({ connection, name: queue }, ['parked']), label: 'See why' },
+  };
+}
+
+function ofConsumer({ queue, state, error, circuit }: ConsumerView, connection: string): Concern[] {
+  const about = {
+    connection,
+    queue,
+    subject: queue,
+    link: { href: linkTo(['consumers']), label: 'Consumers' },
+  };
+  if (state === 'down')
+    return [
+      {
+        ...about,
+        severity: 'critical',
+        problem: sentence(`The consumer is down: ${error ?? 'it is attaching'}`),
+      },
+    ];
+  if (state === 'paused') return [{ ...about, severity: 'warning', problem: 'Paused on this instance.' }];
+  if (circuit !== 'open') return [];
+  const remedy =
+    'Messages stay in the queue. Check what the handler depends on; the breaker closes by itself.';
+  return [{ ...about, severity: 'critical', problem: 'The circuit breaker is open.', remedy }];
+}
+
+export function outboxConcerns({ name: connection, outbox }: ConnectionOverview): Concern[] {
+  if (!outbox) return [];
+  const about = { connection, subject: 'Outbox', link: { href: linkTo(['outbox']), label: 'Open outbox' } };
+  const critical = (problem: string): Concern => ({
+    ...about,
+    severity: 'critical',
+    problem: sentence(problem),
+  });
+  if (!outbox.value) return [critical(`The database cannot be asked: ${outbox.error}`)];
+  const { stuck, oldestAgeMs, backlog, leader, unattended } = outbox.value;
+  const concerns = unattended.map(({ owner, backlog: due, scheduled }) =>
+    critical(`The owner "${owner}" has ${counted(due + scheduled, 'message')} and no relay`),
+  );
+  if (stuck > 0) concerns.push(critical(`The broker refuses ${counted(stuck, 'message')}`));
+  if (backlog > 0 && leader === null)
+    concerns.push(critical(`No instance runs the relay, and its backlog is ${counted(backlog, 'message')}`));
+  else if (stuck === 0 && oldestAgeMs > SLOW_OUTBOX_MS)
+    concerns.push({
+      ...about,
+      severity: 'warning',
+      problem: `The oldest message has waited ${duration(oldestAgeMs)}.`,
+    });
+  return concerns;
+}
+
+function ofConnection(overview: ConnectionOverview): Concern[] {
+  const { name: connection, status, trouble, consumers } = overview;
+  const broker = {
+    severity: 'critical',
+    connection,
+    subject: connection === 'default' ? 'Broker' : `Broker (${connection})`,
+  } as const;
+  if (!status.value) {
+    const remedy =
+      'Check RabbitMQ and the network. Any counts here are the last that were read; the page keeps trying.';
+    return [{ ...broker, problem: sentence(status.error), remedy }, ...outboxConcerns(overview)];
+  }
+  const isExplained =
+    trouble === undefined || consumers.some(({ error }) => error && trouble.includes(error));
+  return [
+    ...(isExplained ? [] : [{ ...broker, problem: sentence(trouble) }]),
+    ...consumers.flatMap((consumer) => ofConsumer(consumer, connection)),
+    ...outboxConcerns(overview),
+    ...status.value.findings.map((finding) => ofFinding(finding, connection)),
+  ];
+}
+
+/** Critical ones first. */
+export function concernsOf({ overview }: Snapshot): Concern[] {
+  const rank = ({ severity }: Concern): number => (severity === 'critical' ? 0 : 1);
+  return overview.connections.flatMap(ofConnection).sort((a, b) => rank(a) - rank(b));
+}

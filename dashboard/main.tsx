@@ -1,0 +1,12 @@
+import { render } from 'preact';
+import 'uplot/dist/uPlot.min.css';
+import { App } from './app.js';
+import { takeTokenFromAddress } from './data/api.js';
+import './styles/foundation.css';
+import './styles/layout.css';
+import './styles/controls.css';
+import './styles/content.css';
+
+takeTokenFromAddress();
+addEventListener('hashchange', takeTokenFromAddress);
+render(<App />, document.body);

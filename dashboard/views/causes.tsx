@@ -1,0 +1,86 @@
+import type { VNode } from 'preact';
+import { useState } from 'preact/hooks';
+import type { CauseList, CauseView } from '../../lib/dashboard/http/protocol.js';
+import { Badge, Time } from '../components/feedback.js';
+import { NothingParked, ParkedButtons, ScanResult } from '../components/scan-result.js';
+import { Card, PageHeading, Pager, Search } from '../components/sections.js';
+import { linkToQueue } from '../data/address.js';
+import type { Queue } from '../data/depth-history.js';
+import { useScan } from '../data/use-scan.js';
+import { counted, number } from '../format.js';
+
+const PAGE_SIZE = 25;
+
+function CauseRow({ queue, cause, total }: { queue: Queue; cause: CauseView; total: number }): VNode {
+  const { id, reason, pattern, example, count, oldest, newest } = cause;
+  const error = (count === 1 ? example : pattern) ?? 'No error was recorded';
+  return (
+    <li class="cause">
+      <div class="share">
+        <strong>{number(count)}</strong>
+        <div class="share-bar" aria-hidden="true">
+          <div style={{ width: `${(100 * count) / total}%` }} />
+        </div>
+      </div>
+      <div class="grow">
+        <a class="error-text clamped" href={linkToQueue(queue, ['messages'], { cause: id })}>
+          {error}
+        </a>
+        <p class="muted small">
+          <Badge>{reason}</Badge>{' '}
+          {count > 1 && oldest !== undefined ? (
+            <>
+              First <Time at={oldest} />, last{' '}
+            </>
+          ) : (
+            'Parked '
+          )}
+          <Time at={newest} />
+        </p>
+      </div>
+      <ParkedButtons chosen={{ queue, count, filters: { cause: id }, facts: [['Cause', error]] }} />
+    </li>
+  );
+}
+
+export function CausesView({ queue }: { queue: Queue }): VNode {
+  const scan = useScan<CauseList>(queue, 'causes');
+  const [wantedOffset, setOffset] = useState(0);
+  const count = scan.state.phase === 'read' ? scan.state.value.count : 0;
+  const find = (messageId: string): void => location.assign(linkToQueue(queue, ['messages'], { messageId }));
+  return (
+    <>
+      <PageHeading
+        title="Parked messages"
+        trail={[
+          ['Overview', '#/'],
+          [queue.name, linkToQueue(queue)],
+        ]}
+      >
+        {count > 0 && (
+          <ParkedButtons chosen={{ queue, count, filters: {}, facts: [['Cause', 'Any']] }} suffix=" all" />
+        )}
+      </PageHeading>
+      <ScanResult scan={scan} queue={queue}>
+        {({ causes }) => {
+          const offset = wantedOffset < causes.length ? wantedOffset : 0;
+          return count === 0 ? (
+            <NothingParked />
+          ) : (
+            <Card
+              title={`${counted(count, 'message')}, ${counted(causes.length, 'cause')}`}
+              tools={<Search label="Message id" onSearch={find} />}
+            >
+              <ul class="rows">
+                {causes.slice(offset, offset + PAGE_SIZE).map((cause) => (
+                  <CauseRow key={cause.id} queue={queue} cause={cause} total={count} />
+                ))}
+              </ul>
+              <Pager offset={offset} pageSize={PAGE_SIZE} total={causes.length} onMove={setOffset} />
+            </Card>
+          );
+        }}
+      </ScanResult>
+    </>
+  );
+}

@@ -1,0 +1,172 @@
+import type { VNode } from 'preact';
+import { useState } from 'preact/hooks';
+import type { MessagePage } from '../../lib/dashboard/http/protocol.js';
+import type { ParkedMessageView } from '../../lib/poison/poison-results.js';
+import { type Chosen, editAction } from '../actions/parked-actions.js';
+import { Code } from '../components/code.js';
+import { Facts } from '../components/facts.js';
+import { Badge, Callout, Placeholder, Time } from '../components/feedback.js';
+import { BodyEditor, MessageBody, whyNotEditable } from '../components/message-body.js';
+import { ParkedButtons, ScanResult } from '../components/scan-result.js';
+import { Card, PageHeading } from '../components/sections.js';
+import { linkToQueue } from '../data/address.js';
+import { useDashboard } from '../data/dashboard-context.js';
+import type { Queue } from '../data/depth-history.js';
+import { useScan } from '../data/use-scan.js';
+import { fullTime, size } from '../format.js';
+
+const asFacts = (table: object): [string, string][] =>
+  Object.entries(table).map(([name, value]) => [
+    name,
+    typeof value === 'string' ? value : JSON.stringify(value),
+  ]);
+
+function Failure({ message }: { message: ParkedMessageView }): VNode {
+  const { reason, error, errorClass, errorCauses, stack } = message;
+  return (
+    <Card title="Error" tools={<Badge>{reason}</Badge>}>
+      <div class="failure">
+        <p class="error-text">
+          {errorClass && <span class="critical">{errorClass}: </span>}
+          {error ?? 'No error was recorded.'}
+        </p>
+        {errorCauses.map((cause, index) => (
+          <p key={index} class="error-text caused">
+            <span class="muted">caused by </span>
+            {cause}
+          </p>
+        ))}
+      </div>
+      {stack && <Code label="Stack" text={stack} look="columns" />}
+    </Card>
+  );
+}
+
+function Delivery({ message }: { message: ParkedMessageView }): VNode {
+  const { handler, exchange, routingKey, parkedAt } = message;
+  const { headers = {}, ...properties } = message.properties;
+  const route = [
+    ['Handler', handler],
+    ['Exchange', exchange === '' ? '(default)' : exchange],
+    ['Routing key', routingKey],
+    ['Parked', parkedAt && fullTime(parkedAt)],
+  ] as const;
+  return (
+    <div class="stack">
+      <Card title="Properties">
+        <Facts facts={[...route, ...asFacts(properties)]} />
+      </Card>
+      {Object.keys(headers).length > 0 && (
+        <Card title="Headers">
+          <Facts facts={asFacts(headers)} />
+        </Card>
+      )}
+    </div>
+  );
+}
+
+export function MessageView({ queue, fingerprint }: { queue: Queue; fingerprint: string }): VNode {
+  const { overview, propose } = useDashboard();
+  const [isRevealed, setRevealed] = useState(false);
+  const [isEditing, setEditing] = useState(false);
+  const scan = useScan<MessagePage>(queue, 'messages', { fingerprint, reveal: isRevealed || undefined });
+  const message = scan.state.phase === 'read' ? scan.state.value.messages[0] : undefined;
+  const causes = linkToQueue(queue, ['parked']);
+  const chosen: Chosen = {
+    queue,
+    count: 1,
+    filters: { fingerprint },
+    facts: [['Message id', message?.messageId]],
+    thenGoTo: causes,
+  };
+  const obstacle = message && whyNotEditable(message);
+  const sameCause = message
+    ? [['Same cause', linkToQueue(queue, ['messages'], { cause: message.cause })] as const]
+    : [];
+  // An edit starts from the real body, or the masks would be sent in place of the secrets.
+  const edit = (): void => {
+    if (message?.isMasked) setRevealed(true);
+    setEditing(true);
+  };
+
+  return (
+    <>
+      <PageHeading
+        title={message?.messageId ?? 'Parked message'}
+        subtitle={
+          message && (
+            <>
+              Parked <Time at={message.parkedAt} />
+            </>
+          )
+        }
+        trail={[['Overview', '#/'], [queue.name, linkToQueue(queue)], ['Parked', causes], ...sameCause]}
+      >
+        {message && !isEditing && (
+          <ParkedButtons chosen={chosen} isMain>
+            {!overview.readOnly && !obstacle && <button onClick={edit}>Edit and replay</button>}
+          </ParkedButtons>
+        )}
+      </PageHeading>
+      <ScanResult scan={scan} queue={queue}>
+        {() =>
+          message ? (
+            <>
+              {(message.isMasked || isRevealed) && !isEditing && (
+                <Callout
+                  title={isRevealed ? 'Secrets are shown' : 'Secrets are masked'}
+                  button={
+                    <button onClick={() => setRevealed(!isRevealed)}>
+                      {isRevealed ? 'Mask them' : 'Show them'}
+                    </button>
+                  }
+                />
+              )}
+              <div class="columns-2">
+                <div class="stack">
+                  <Failure message={message} />
+                  <Card
+                    title="Body"
+                    tools={
+                      <span class="muted small">
+                        {size(message.bodyBytes)}
+                        {message.encoding === 'base64' && ', binary'}
+                      </span>
+                    }
+                  >
+                    {isEditing && !obstacle ? (
+                      <BodyEditor
+                        message={message}
+                        onCancel={() => setEditing(false)}
+                        onSubmit={(body) => propose(editAction(chosen, body))}
+                      />
+                    ) : (
+                      <MessageBody message={message} />
+                    )}
+                    {!overview.readOnly && obstacle && (
+                      <p class="card-footer muted small">It cannot be edited here. {obstacle}</p>
+                    )}
+                  </Card>
+                </div>
+                <Delivery message={message} />
+              </div>
+            </>
+          ) : (
+            <Card>
+              <Placeholder
+                title="This message is no longer parked"
+                button={
+                  <a class="button" href={causes}>
+                    See what is parked
+                  </a>
+                }
+              >
+                Someone may have replayed or deleted it.
+              </Placeholder>
+            </Card>
+          )
+        }
+      </ScanResult>
+    </>
+  );
+}

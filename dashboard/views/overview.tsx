@@ -1,0 +1,59 @@
+import type { VNode } from 'preact';
+import { ConcernList } from '../components/concern-list.js';
+import { DepthTiles } from '../components/depth-charts.js';
+import { Icon } from '../components/icon.js';
+import { QueueTable } from '../components/queue-table.js';
+import { concernsOf } from '../data/concerns.js';
+import { useDashboard } from '../data/dashboard-context.js';
+import { clockTime, counted, sentence } from '../format.js';
+import { OutboxFigures } from './outbox.js';
+
+export function OverviewView({ isStale }: { isStale: boolean }): VNode {
+  const dashboard = useDashboard();
+  const { overview, queues, history, receivedAt } = dashboard;
+  const concerns = concernsOf(dashboard);
+  const critical = concerns.filter(({ severity }) => severity === 'critical').length;
+  const warnings = concerns.length - critical;
+  const notes = new Set(overview.connections.flatMap(({ status }) => status.value?.notes ?? []));
+
+  let [tone, verdict]: ['ok' | 'critical' | 'warning' | 'neutral', string] = [
+    'ok',
+    'Nothing needs attention',
+  ];
+  if (critical > 0)
+    [tone, verdict] = [
+      'critical',
+      `${counted(critical, 'problem')} ${critical === 1 ? 'needs' : 'need'} attention`,
+    ];
+  else if (isStale) [tone, verdict] = ['neutral', 'The present state is not known'];
+  else if (warnings > 0) [tone, verdict] = ['warning', `${counted(warnings, 'warning')}, nothing urgent`];
+
+  return (
+    <>
+      <section class="card">
+        <div class={`verdict ${tone}`}>
+          <Icon name={tone} />
+          <h1 class="grow" aria-live="polite">
+            {verdict}
+          </h1>
+          <span class="small">
+            {critical > 0 && warnings > 0 && `Also ${counted(warnings, 'warning')} · `}Checked at{' '}
+            {clockTime(receivedAt)}
+          </span>
+        </div>
+        {concerns.length > 0 && <ConcernList concerns={concerns} hasSubjects />}
+      </section>
+      <DepthTiles queues={queues} series={history.total} />
+      <QueueTable />
+      {overview.connections.map(
+        ({ name, outbox }) =>
+          outbox?.value && <OutboxFigures key={name} connection={name} outbox={outbox.value} />,
+      )}
+      {[...notes].map((note) => (
+        <p key={note} class="muted small">
+          {sentence(note)}
+        </p>
+      ))}
+    </>
+  );
+}

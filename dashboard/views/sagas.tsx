@@ -1,0 +1,108 @@
+import type { VNode } from 'preact';
+import { MAX_ROWS, type SagaRow } from '../../lib/dashboard/http/protocol.js';
+import { Code } from '../components/code.js';
+import { Badge, Placeholder, Time } from '../components/feedback.js';
+import { RowsResult } from '../components/rows-result.js';
+import { Card, PageHeading, Search } from '../components/sections.js';
+import { type Address, linkTo } from '../data/address.js';
+import { indented } from '../data/body-text.js';
+import { useDashboard } from '../data/dashboard-context.js';
+import { useRows } from '../data/use-rows.js';
+
+interface Props {
+  readonly connection: string;
+  readonly saga: string;
+  readonly query: Address['query'];
+}
+
+function Instances({ connection, saga, query: { key, status = 'running' } }: Props): VNode {
+  const result = useRows<SagaRow>('sagas', { connection, saga, key, status });
+  const link = (query: Address['query']): string => linkTo(['sagas', saga], { connection, ...query });
+  const tools = (
+    <>
+      <nav class="choices" aria-label="Status">
+        {['running', 'completed'].map((choice) => (
+          <a
+            key={choice}
+            href={link({ status: choice })}
+            aria-current={!key && choice === status ? 'true' : undefined}
+          >
+            {choice}
+          </a>
+        ))}
+      </nav>
+      <Search label="Key" value={key} onSearch={(text) => location.assign(link({ key: text }))} />
+      <button onClick={result.reload}>Refresh</button>
+    </>
+  );
+  const empty = key ? (
+    <Placeholder title="No saga has this key">
+      The key must match exactly. A completed saga is deleted after the retention period.
+    </Placeholder>
+  ) : (
+    <Placeholder title={`None is ${status}`}>
+      A saga appears here when its first message has been handled.
+    </Placeholder>
+  );
+  return (
+    <Card title={saga} tools={tools}>
+      <RowsResult result={result} empty={empty}>
+        {(rows) => (
+          <>
+            {rows.map((row) => (
+              <details key={row.key} open={rows.length === 1}>
+                <summary>
+                  <strong class="grow">{row.key}</strong>
+                  <span class="muted small">
+                    Started <Time at={row.startedAt} />, changed <Time at={row.updatedAt} />
+                  </span>
+                  <Badge tone={row.status === 'completed' ? 'ok' : 'neutral'}>{row.status}</Badge>
+                </summary>
+                <Code label={`State of ${row.key}`} text={indented(row.state)} look="json" />
+              </details>
+            ))}
+            {rows.length >= MAX_ROWS && (
+              <p class="card-footer muted small">These are the first {MAX_ROWS}. Find another by its key.</p>
+            )}
+          </>
+        )}
+      </RowsResult>
+    </Card>
+  );
+}
+
+export function SagasView({ name, query }: { name: string | undefined; query: Address['query'] }): VNode {
+  const all = useDashboard().overview.connections.flatMap(({ name: connection, sagas }) =>
+    sagas.map((saga) => ({ connection, saga })),
+  );
+  const chosen = all.find(
+    ({ connection, saga }) =>
+      name === undefined || (saga === name && connection === (query.connection ?? 'default')),
+  );
+  return (
+    <>
+      <PageHeading title="Sagas" subtitle="Each saga’s instances and their state.">
+        {(all.length > 1 || !chosen) && (
+          <nav class="choices" aria-label="Sagas">
+            {all.map((item, index) => (
+              <a
+                key={index}
+                href={linkTo(['sagas', item.saga], { connection: item.connection })}
+                aria-current={item === chosen ? 'true' : undefined}
+              >
+                {item.saga}
+              </a>
+            ))}
+          </nav>
+        )}
+      </PageHeading>
+      {chosen ? (
+        <Instances {...chosen} query={query} />
+      ) : (
+        <Card>
+          <Placeholder title="This app has no such saga">Choose one of the names above.</Placeholder>
+        </Card>
+      )}
+    </>
+  );
+}

@@ -1,0 +1,132 @@
+import { type Fields, flag, integer, name, text } from '../../options/option-parser.js';
+import type { PoisonOptions } from '../../poison/poison-options.js';
+import type { PoisonQueues } from '../../poison/poison-queues.js';
+import { MAX_BODY_BYTES, PAGE_SIZE } from '../http/protocol.js';
+import type { OperationControls } from './operations.js';
+import { type Call, type Route, route } from './route.js';
+
+/** Without a cause or a fingerprint, it chooses all the parked messages of the queue. */
+interface Selection {
+  queue: string;
+  cause?: string;
+  fingerprint?: string;
+  /** Text that the error must contain. */
+  error?: string;
+  messageId?: string;
+}
+
+/** `count` is the number that the operator confirmed. No more are touched, even if more were parked since. */
+type Confirmed = Selection & { count: number };
+
+const selectionFields: Fields<Selection> = {
+  queue: name,
+  cause: name,
+  fingerprint: name,
+  error: name,
+  messageId: name,
+};
+const confirmedFields: Fields<Confirmed> = { ...selectionFields, count: integer(1) };
+const PREVIEW_BYTES = 4096;
+
+function filtersOf({ cause, fingerprint, error, messageId }: Selection): PoisonOptions {
+  return {
+    cause,
+    error,
+    fingerprints: fingerprint === undefined ? undefined : [fingerprint],
+    ids: messageId === undefined ? undefined : [messageId],
+  };
+}
+
+function describe({ queue, count, ...filters }: Selection & { count?: number }): string {
+  const chosen = Object.entries(filters).map(([key, value]) => `${key} ${JSON.stringify(value)}`);
+  const amount = count === undefined ? 'the' : `up to ${count}`;
+  return `${amount} parked messages of "${queue}"${chosen.length > 0 ? ` (${chosen.join(', ')})` : ''}`;
+}
+
+type Scope = Pick<OperationControls, 'signal' | 'onProgress'> & { poisonQueue: string };
+type Work = (poison: PoisonQueues, scope: Scope, controls: OperationControls) => Promise<unknown>;
+
+async function operate(verb: string, queue: string, call: Call, work: Work): Promise<unknown> {
+  const { connection, operations, response, by } = call;
+  const { host } = connection.parts;
+  const poisonQueue = await connection.poisonQueueOf(queue);
+  const isWrite = verb !== 'read';
+  return operations.run(
+    { verb, isWrite, connection: host.name, queue, poisonQueue, by },
+    response,
+    (controls) =>
+      work(host.poison, { poisonQueue, signal: controls.signal, onProgress: controls.onProgress }, controls),
+  );
+}
+
+/** The routes that read or change a poison queue. Each replies with a stream of `OperationEvent`s. */
+export const parkedRoutes: Record<string, Route> = {
+  causes: route<{ queue: string }>('scan', { queue: name }, ['queue'], ({ queue }, call) =>
+    operate('read', queue, call, async (poison, scope) => {
+      const { count, causes } = await poison.summarize(queue, scope);
+      return { count, causes };
+    }),
+  ),
+
+  messages: route<Selection & { offset?: number; reveal?: boolean }>(
+    'scan',
+    { ...selectionFields, offset: integer(0), reveal: flag },
+    ['queue'],
+    ({ offset, reveal, ...selection }, call) => {
+      if (reveal) call.audit(`see the secrets in ${describe(selection)}`);
+      const size =
+        selection.fingerprint === undefined
+          ? { limit: PAGE_SIZE, maxBodyBytes: PREVIEW_BYTES }
+          : { limit: 1, maxBodyBytes: MAX_BODY_BYTES };
+      return operate('read', selection.queue, call, async (poison, scope) => {
+        const options = { ...scope, ...filtersOf(selection), ...size, offset, reveal };
+        const { matched, messages } = await poison.page(selection.queue, options);
+        return { matched, messages };
+      });
+    },
+  ),
+
+  export: route<Selection>('scan', selectionFields, ['queue'], (selection, call) => {
+    call.audit(`export ${describe(selection)}`);
+    return operate('read', selection.queue, call, (poison, scope, { sendLine }) =>
+      poison.export(selection.queue, sendLine, { ...scope, ...filtersOf(selection) }),
+    );
+  }),
+
+  replay: route<Confirmed & { ratePerSecond?: number }>(
+    'write',
+    { ...confirmedFields, ratePerSecond: integer(1) },
+    ['queue', 'count'],
+    ({ ratePerSecond, ...chosen }, call) => {
+      call.audit(`replay ${describe(chosen)}`);
+      return operate('replay', chosen.queue, call, (poison, scope) =>
+        poison.replay(chosen.queue, { ...scope, ...filtersOf(chosen), limit: chosen.count, ratePerSecond }),
+      );
+    },
+  ),
+
+  delete: route<Confirmed>('write', confirmedFields, ['queue', 'count'], (chosen, call) => {
+    call.audit(`delete ${describe(chosen)}`);
+    return operate('delete', chosen.queue, call, (poison, scope) =>
+      poison.purge(chosen.queue, { ...scope, ...filtersOf(chosen), limit: chosen.count }),
+    );
+  }),
+
+  edit: route<{ queue: string; fingerprint: string; body: string }>(
+    'write',
+    { queue: name, fingerprint: name, body: text },
+    ['queue', 'fingerprint', 'body'],
+    ({ queue, fingerprint, body }, call) => {
+      call.audit(`edit and replay the parked message ${fingerprint} of "${queue}"`);
+      return operate('edit', queue, call, (poison, { poisonQueue, signal }) =>
+        poison.edit(queue, { poisonQueue, signal, fingerprint, body }),
+      );
+    },
+  ),
+
+  stop: route<{ id: string }>('write', { id: name }, ['id'], async ({ id }, { operations, audit }) => {
+    audit(`stop the operation ${id}`);
+    operations.stop(id);
+    return {};
+  }),
+};

@@ -1,0 +1,89 @@
+import { within } from '../../async/waiting.js';
+import type { Consumers } from '../../consuming/consumers.js';
+import type { Status, StatusSource } from '../../inspection/status.js';
+import { errorText } from '../../logging/text.js';
+import type { ExtensionHost } from '../../runtime/extension.js';
+import type { OutboxOperations, OutboxStatus } from '../../runtime/outbox-status.js';
+import { Refusal } from '../http/refusal.js';
+import type { ConnectionOverview, Reading, SagaRow } from '../http/protocol.js';
+
+export interface SagaSource {
+  readonly names: readonly string[];
+  list(name: string, filter: { status?: 'running' | 'completed'; limit: number }): Promise<SagaRow[]>;
+  find(name: string, key: string): Promise<SagaRow | undefined>;
+}
+
+export interface ConnectionParts {
+  readonly host: ExtensionHost;
+  readonly status: StatusSource;
+  /** Only an app has these. */
+  readonly consumers?: Pick<Consumers, 'pause' | 'resume'>;
+  readonly outbox?: OutboxOperations;
+  readonly sagas?: SagaSource;
+}
+
+/** However many pages are open, the broker and the database are asked at most this often. */
+const FRESH_MS = 1000;
+const ANSWER_WITHIN_MS = 8000;
+
+/** Shares one reading among the callers that come while it runs or is fresh. */
+class SharedReading<T> {
+  private latest: Promise<Reading<T>> | undefined;
+  private staleAt: number = 0;
+
+  constructor(private readonly read: () => Promise<T>) {}
+
+  get(): Promise<Reading<T>> {
+    if (!this.latest || performance.now() >= this.staleAt) {
+      this.staleAt = Infinity;
+      this.latest = this.read()
+        .then(
+          (value) => ({ value }),
+          (error: unknown) => ({ error: errorText(error) }),
+        )
+        .finally(() => (this.staleAt = performance.now() + FRESH_MS));
+    }
+    const late = (): Reading<T> => ({ error: `There was no answer within ${ANSWER_WITHIN_MS / 1000} s` });
+    return within(this.latest, ANSWER_WITHIN_MS, late);
+  }
+
+  /** Makes the next caller read again, unless a reading is running. */
+  expire(): void {
+    if (this.staleAt !== Infinity) this.staleAt = 0;
+  }
+}
+
+/** One connection, and the queues that the dashboard may touch through it. */
+export class ServedConnection {
+  private readonly status: SharedReading<Status>;
+  private readonly outbox: SharedReading<OutboxStatus> | undefined;
+
+  constructor(readonly parts: ConnectionParts) {
+    const { status, outbox } = parts;
+    this.status = new SharedReading(() => status.read());
+    this.outbox = outbox && new SharedReading(() => outbox.status());
+  }
+
+  async overview(): Promise<ConnectionOverview> {
+    const { host, sagas } = this.parts;
+    const [status, outbox] = await Promise.all([this.status.get(), this.outbox?.get()]);
+    const { consumers, message } = host.monitor.status();
+    return { name: host.name, status, trouble: message, consumers, outbox, sagas: sagas?.names ?? [] };
+  }
+
+  /** Call it after a write, so that the next overview shows its effect. */
+  changed(): void {
+    this.status.expire();
+    this.outbox?.expire();
+  }
+
+  /** The name always comes from the status and never from the request, which keeps other queues out of reach. */
+  async poisonQueueOf(queue: string): Promise<string> {
+    const { value, error } = await this.status.get();
+    if (!value) throw new Refusal(503, 'UNREACHABLE', error);
+    const found = value.queues.find(({ name }) => name === queue);
+    if (!found) throw new Refusal(404, 'NOT_FOUND', `This dashboard does not serve a queue "${queue}"`);
+    if (found.poisonQueue === null) throw new Refusal(404, 'NOT_FOUND', `"${queue}" has no poison queue`);
+    return found.poisonQueue;
+  }
+}

@@ -1,0 +1,95 @@
+// The JSON that passes between the server and the page. Both ship in one package, so none of it is public.
+import type { Status } from '../../inspection/status.js';
+import type { ParkedMessageView, PoisonCause } from '../../poison/poison-results.js';
+import type { OutboxStatus } from '../../runtime/outbox-status.js';
+
+/** A browser adds this header to a request only when a script asks it to, which a form or an image cannot. */
+export const REQUEST_HEADER = 'x-warren-request';
+/** The most bytes of a body that the page shows or edits. */
+export const MAX_BODY_BYTES: number = 256 * 1024;
+export const PAGE_SIZE = 25;
+/** The most sagas in one list. */
+export const MAX_ROWS = 100;
+
+export interface ConsumerView {
+  readonly queue: string;
+  readonly handlers: readonly string[];
+  readonly state: 'consuming' | 'paused' | 'down';
+  readonly error?: string;
+  readonly circuit?: string;
+}
+
+/** A replay, delete or edit that is running in this process. */
+export interface RunningWrite {
+  readonly id: string;
+  readonly verb: string;
+  readonly connection: string;
+  readonly queue: string;
+  readonly by: string;
+  readonly read: number;
+  readonly total: number;
+}
+
+export interface SagaRow {
+  readonly key: string;
+  readonly status: string;
+  readonly startedAt: string;
+  readonly updatedAt: string;
+  /** JSON text, cut to a size that the page can show. */
+  readonly state: string;
+}
+
+/** A value, or why it could not be read. */
+export type Reading<T> =
+  { readonly value: T; readonly error?: undefined } | { readonly value?: undefined; readonly error: string };
+
+export interface ConnectionOverview {
+  readonly name: string;
+  readonly status: Reading<Status>;
+  /** Why the connection's health is down, if it is. */
+  readonly trouble: string | undefined;
+  readonly consumers: readonly ConsumerView[];
+  readonly outbox: Reading<OutboxStatus> | undefined;
+  readonly sagas: readonly string[];
+}
+
+export interface Overview {
+  /** The service's name, or the vhost's. */
+  readonly title: string;
+  /** The process that answered. The stand-alone server is no instance of an app, and has none. */
+  readonly instance: string | undefined;
+  readonly readOnly: boolean;
+  readonly connections: readonly ConnectionOverview[];
+  readonly running: readonly RunningWrite[];
+}
+
+export type CauseView = Omit<PoisonCause, 'oldest' | 'newest'> & {
+  readonly oldest: string | undefined;
+  readonly newest: string | undefined;
+};
+
+export interface CauseList {
+  readonly count: number;
+  readonly causes: readonly CauseView[];
+}
+
+export interface MessagePage {
+  readonly matched: number;
+  readonly messages: readonly ParkedMessageView[];
+}
+
+export interface WriteResult {
+  readonly count: number;
+}
+
+export interface Failure {
+  readonly code: string;
+  readonly message: string;
+}
+
+/** One line of the reply to a request that reads a poison queue. The last is a `result` or a `failure`. */
+export type OperationEvent<T> =
+  | { readonly type: 'progress'; readonly id: string; readonly read: number; readonly total: number }
+  | { readonly type: 'line'; readonly line: string }
+  | { readonly type: 'result'; readonly result: T }
+  | ({ readonly type: 'failure' } & Failure);

@@ -1,0 +1,2 @@
+export { RabbitDashboardModule } from './dashboard-module.js';
+export type { RabbitDashboardOptions } from './dashboard-options.js';

@@ -1,0 +1,56 @@
+import { createHash, randomBytes, timingSafeEqual } from 'node:crypto';
+import { once } from 'node:events';
+import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
+import type { AddressInfo } from 'node:net';
+import { type ApiSettings, DashboardApi } from './api/dashboard-api.js';
+import { Refusal } from './http/refusal.js';
+import { sendFailure } from './http/replies.js';
+import { isPageFile, sendPageFile } from './page/page-server.js';
+
+export interface StandaloneServer {
+  /** The token is in the fragment, which a browser sends to no server. */
+  readonly url: string;
+  close(): Promise<void>;
+}
+
+const LOOPBACK = '127.0.0.1';
+/** Any port will do, since an SSH tunnel may change it. Another name would be a site that resolves to loopback. */
+const LOOPBACK_HOST = /^(127\.0\.0\.1|localhost|\[::1\])(:\d+)?$/i;
+
+const digest = (text: string): Buffer => createHash('sha256').update(text).digest();
+
+/** Serves the dashboard on loopback, without Nest, behind a random token. Port 0 takes any free port. */
+export async function serveDashboard(settings: ApiSettings, port: number): Promise<StandaloneServer> {
+  const api = new DashboardApi(settings);
+  const token = randomBytes(24).toString('base64url');
+
+  const answer = async (request: IncomingMessage, response: ServerResponse): Promise<void> => {
+    const { headers, method, url = '', socket } = request;
+    if (!LOOPBACK_HOST.test(headers.host ?? ''))
+      throw new Refusal(403, 'WRONG_HOST', `Open the dashboard as ${LOOPBACK} or localhost`);
+    const path = url.split('?', 1)[0]?.slice(1) ?? '';
+    if (method === 'GET' && isPageFile(path)) return sendPageFile(request, response, path);
+    if (!path.startsWith('api/')) throw new Refusal(404, 'NOT_FOUND', 'There is no such page');
+    if (!timingSafeEqual(digest(headers.authorization ?? ''), digest(`Bearer ${token}`)))
+      throw new Refusal(401, 'UNAUTHORIZED', 'Give the token that warren dashboard printed');
+    return api.handle({
+      name: path.slice('api/'.length),
+      request,
+      response,
+      by: String(socket.remoteAddress),
+    });
+  };
+
+  const server = createServer((request, response) => {
+    answer(request, response).catch((error: unknown) => sendFailure(response, error));
+  });
+  await once(server.listen(port, LOOPBACK), 'listening');
+  return {
+    url: `http://${LOOPBACK}:${(server.address() as AddressInfo).port}/#token=${token}`,
+    async close() {
+      server.close();
+      await api.close();
+      server.closeAllConnections();
+    },
+  };
+}

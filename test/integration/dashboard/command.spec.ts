@@ -1,0 +1,69 @@
+import { get } from 'node:http';
+import { expect, test } from 'vitest';
+import { apiClient } from '../../support/dashboard.js';
+import { rawClient, sharedBroker } from '../../support/index.js';
+import { parkedJobs } from '../../support/parking.js';
+import { startWarren, warren } from '../../support/warren.js';
+
+async function serve(...flags: string[]) {
+  const running = await startWarren([
+    'dashboard',
+    '--management-url',
+    sharedBroker().managementUrl!,
+    ...flags,
+  ]);
+  const [, url, token] = /^(.*)\/#token=(.*)$/.exec(await running.waitForLine('#token='))!;
+  return { running, url: url!, api: apiClient(url!, { authorization: `Bearer ${token}` }), token };
+}
+
+test('it serves a vhost on loopback, read-only, to those who have the token and use a loopback name', async () => {
+  await parkedJobs(await rawClient(), ['a', 'b']);
+  const { running, url, api, token } = await serve();
+  const withHost = (host: string, path: string) =>
+    new Promise((resolve, reject) => {
+      const headers = { host, authorization: `Bearer ${token}` };
+      get(url + path, { headers }, (response) => resolve(response.resume().statusCode)).on('error', reject);
+    });
+
+  expect(url).toMatch(/^http:\/\/127\.0\.0\.1:\d+$/);
+  expect(await (await fetch(url)).text()).toContain('src="./app.js"');
+  expect((await apiClient(url).get('status')).status).toBe(401);
+  expect((await api.get('status', {}, { authorization: 'Bearer guess' })).status).toBe(401);
+  expect(await withHost('localhost:9000', '/api/status')).toBe(200);
+  expect(await withHost('localhost.other.test', '/api/status')).toBe(403);
+  expect(await withHost('other.test', '/')).toBe(403);
+  await expect
+    .poll(async () => (await api.get('status')).last.connections[0].status.value?.queues)
+    .toMatchObject([{ name: 'jobs', parked: 2 }]);
+  expect((await api.post('delete', { queue: 'jobs', count: 2 })).last.code).toBe('READ_ONLY');
+
+  const taken = await warren([
+    'dashboard',
+    '--management-url',
+    sharedBroker().managementUrl!,
+    '--port',
+    new URL(url).port,
+  ]);
+  expect(taken).toMatchObject({ code: 1, stderr: expect.stringContaining('choose another --port') });
+  running.kill('SIGINT');
+  expect(await running.exited).toMatchObject({ code: 0 });
+});
+
+test('with --allow-writes it replays, and logs that', async () => {
+  const raw = await rawClient();
+  await parkedJobs(raw, ['a', 'b']);
+  const { running, api } = await serve('--allow-writes');
+
+  expect((await api.post('replay', { queue: 'jobs', count: 2 })).last.result.count).toBe(2);
+
+  expect(await raw.depth('jobs')).toBe(2);
+  await running.waitForLine('Done (2 in all): 127.0.0.1 asked to replay up to 2 parked messages of "jobs"');
+  expect((await api.post('pause', { queue: 'jobs' })).status).toBe(404);
+});
+
+test('without a way to list queues it says what to give', async () => {
+  expect(await warren(['dashboard'], { env: { RABBITMQ_MANAGEMENT_URL: '' } })).toMatchObject({
+    code: 2,
+    stderr: expect.stringContaining('--management-url'),
+  });
+});

@@ -1,0 +1,183 @@
+import {
+  type CallHandler,
+  type ExecutionContext,
+  Inject,
+  Injectable,
+  Module,
+  ValidationPipe,
+  VersioningType,
+} from '@nestjs/common';
+import { Consumers, getRabbitToken, RabbitModule } from 'nestjs-warren';
+import { RabbitDashboardModule } from 'nestjs-warren/dashboard';
+import { map, tap, timeout } from 'rxjs';
+import { describe, expect, test } from 'vitest';
+import { bootDashboard, parkForApp, PLATFORMS, TestGuard } from '../../support/dashboard.js';
+import { bootApp, bootModule, createVhost } from '../../support/index.js';
+import { numbered } from '../../support/parking.js';
+
+const SIGNED_IN = { authorization: 'Bearer letmein' };
+
+describe.each(PLATFORMS)('on %s', (platform) => {
+  test('the page is public under a prefix, a version and a global guard, and finds its files', async () => {
+    const { url, api } = await bootDashboard({
+      platform,
+      prefix: 'v/internal',
+      dashboard: { path: 'admin/queues' },
+      prepare: (app) =>
+        app
+          .useGlobalGuards(new TestGuard())
+          .enableVersioning({ type: VersioningType.URI, defaultVersion: '1' }),
+    });
+
+    for (const address of [url, `${url}/`]) {
+      const page = await fetch(address);
+      expect(page.headers.get('content-security-policy')).toContain("default-src 'none'; script-src 'self';");
+      const links = [...(await page.text()).matchAll(/(?:src|href)="([^"]+)"/g)].map(
+        ([, link]) => new URL(link!, address).href,
+      );
+      expect(links).toEqual([`${url}/icon.svg`, `${url}/app.css`, `${url}/app.js`]);
+    }
+    const script = await fetch(`${url}/app.js`);
+    expect(script.headers.get('content-type')).toContain('text/javascript');
+    expect(
+      (await fetch(`${url}/app.js`, { headers: { 'if-none-match': script.headers.get('etag')! } })).status,
+    ).toBe(304);
+    expect(await (await fetch(`${url}/licenses.txt`)).text()).toMatch(/preact \d[^]*MIT[^]*uplot \d[^]*MIT/);
+    expect((await fetch(`${url}/read.cjs`)).status).toBe(404);
+    expect((await api.get('status')).status).toBe(403);
+    expect((await api.get('status', {}, SIGNED_IN)).last.title).toBe('shop');
+  });
+
+  test('guards cover every route, and inject from the imports', async () => {
+    @Module({ providers: [TestGuard], exports: [TestGuard] })
+    class AuthModule {}
+    @Injectable()
+    class AdminGuard {
+      constructor(@Inject(TestGuard) private readonly inner: TestGuard) {}
+      canActivate(context: ExecutionContext) {
+        return this.inner.canActivate(context);
+      }
+    }
+    const { api, logs } = await bootDashboard({
+      platform,
+      dashboard: { guards: [AdminGuard], imports: [AuthModule] },
+    });
+
+    for (const name of ['status', 'causes', 'messages', 'export', 'sagas'])
+      expect((await api.get(name, { queue: 'jobs' })).status).toBe(403);
+    for (const name of ['replay', 'delete', 'edit', 'pause', 'resume', 'stop', 'outbox-discard'])
+      expect((await api.post(name, { queue: 'jobs' })).status).toBe(403);
+    expect((await api.post('pause', { queue: 'jobs' }, SIGNED_IN)).status).toBe(200);
+    expect(
+      logs.matching(`Done: ada at 127.0.0.1 asked to pause this instance's consumer of "jobs"`),
+    ).toHaveLength(1);
+  });
+
+  test('a write is refused from another origin and without its header, even with open CORS', async () => {
+    const { url, api, logs } = await bootDashboard({
+      platform,
+      prepare: (app) => app.enableCors({ origin: true, credentials: true }),
+    });
+    const pause = (headers: Record<string, string>) => api.post('pause', { queue: 'jobs' }, headers);
+    const state = async () => (await api.get('status')).last.connections[0].consumers[0].state;
+
+    const foreign = await pause({ origin: 'http://other.test', 'x-forwarded-host': 'other.test' });
+    expect(foreign.last.code).toBe('CROSS_ORIGIN');
+    expect(foreign.headers.get('access-control-allow-origin')).toBeNull();
+    expect((await pause({ origin: 'null' })).last.code).toBe('CROSS_ORIGIN');
+    expect((await pause({ 'sec-fetch-site': 'same-site' })).last.code).toBe('CROSS_ORIGIN');
+    expect((await fetch(`${url}/api/pause`, { method: 'POST', body: '{"queue":"jobs"}' })).status).toBe(403);
+    expect((await fetch(`${url}/api/causes?queue=jobs`)).status).toBe(403);
+    expect((await api.get('pause', { queue: 'jobs' })).status).toBe(405);
+    expect(await state()).toBe('consuming');
+    expect(logs.matching('Refused "pause"')).toHaveLength(4);
+
+    await pause({ origin: new URL(url).origin });
+    expect(await state()).toBe('paused');
+    await api.post('resume', { queue: 'jobs' }, { 'content-type': 'application/json' });
+    expect(await state()).toBe('consuming');
+  });
+
+  test('global interceptors and pipes spoil neither a reply nor a slow replay, and a large edit fits', async () => {
+    const intercept = (context: ExecutionContext, next: CallHandler) =>
+      next.handle().pipe(
+        timeout(500),
+        tap(() => context.switchToHttp().getResponse().header('x-timed', 'yes')),
+        map((data) => ({ data })),
+      );
+    await parkForApp(numbered(4));
+    const { api, handled, logs } = await bootDashboard({
+      platform,
+      prepare: (app) =>
+        app.useGlobalInterceptors({ intercept }).useGlobalPipes(new ValidationPipe({ whitelist: true })),
+    });
+
+    expect((await api.get('status')).last.connections[0].status.value.queues).toMatchObject([
+      { name: 'jobs', parked: 4 },
+    ]);
+    expect((await api.post('replay', { queue: 'jobs', count: 3, ratePerSecond: 2 })).last.result.count).toBe(
+      3,
+    );
+    const [{ fingerprint }] = (await api.get('messages', { queue: 'jobs' })).last.result.messages;
+    const large = { text: 'é'.repeat(120_000) };
+    await api.post('edit', { queue: 'jobs', fingerprint, body: JSON.stringify(large) });
+
+    await expect.poll(() => handled[3]).toEqual(large);
+    expect(logs.lines('error')).toEqual([]);
+  });
+});
+
+test('it is read-only by default', async () => {
+  await parkForApp(['a']);
+  const { api } = await bootDashboard({ dashboard: { readOnly: undefined } });
+
+  for (const name of [
+    'replay',
+    'delete',
+    'edit',
+    'pause',
+    'resume',
+    'stop',
+    'outbox-retry',
+    'outbox-discard',
+  ])
+    expect((await api.post(name, { queue: 'jobs', count: 1 })).last.code).toBe('READ_ONLY');
+  expect((await api.get('causes', { queue: 'jobs' })).last.result.count).toBe(1);
+});
+
+test('it serves every connection of the app', async () => {
+  const other = RabbitModule.forRoot({ connection: 'billing', url: (await createVhost()).url });
+  const { app, api } = await bootDashboard({ imports: [other] });
+  await app.get<Consumers>(getRabbitToken(Consumers, 'billing')).subscribe('invoices', () => {});
+
+  await api.post('pause', { connection: 'billing', queue: 'invoices' });
+
+  expect((await api.get('status')).last.connections).toMatchObject([
+    { name: 'default', consumers: [{ queue: 'jobs', state: 'consuming' }] },
+    { name: 'billing', consumers: [{ queue: 'invoices', state: 'paused' }] },
+  ]);
+  expect((await api.get('causes', { connection: 'nowhere', queue: 'jobs' })).status).toBe(404);
+});
+
+test.each([
+  [{}, 'guards is missing'],
+  [undefined, 'guards is missing'],
+  [{ guards: [] }, 'guards must be a list of Nest guards that is not empty'],
+  [{ guards: [undefined] }, 'guards must be a list'],
+  [{ guards: 'none', path: '/' }, 'path must be a path'],
+  [{ guards: 'none', readonly: false }, 'did you mean readOnly?'],
+])('boot fails with the options %j', async (options, problem) => {
+  await expect(bootApp({ imports: [RabbitDashboardModule.forRoot(options as never)] })).rejects.toMatchObject(
+    {
+      code: 'CONFIG',
+      message: expect.stringContaining(problem),
+    },
+  );
+});
+
+test('boot fails without RabbitModule, and without forRoot', async () => {
+  await expect(bootModule({ imports: [RabbitDashboardModule.forRoot({ guards: 'none' })] })).rejects.toThrow(
+    'import RabbitModule.forRoot',
+  );
+  await expect(bootApp({ imports: [RabbitDashboardModule] })).rejects.toThrow('with forRoot');
+});

@@ -1,0 +1,149 @@
+import { expect, test } from 'vitest';
+import { bootDashboard, parkForApp } from '../../support/dashboard.js';
+import { startProxy, until } from '../../support/index.js';
+import { drainIds, numbered, park, UNLIMITED_QUORUM } from '../../support/parking.js';
+
+const queue = 'jobs';
+
+test('it groups by cause, and exports, replays and deletes only what was chosen and counted', async () => {
+  const raw = await parkForApp(['down1', 'down2', 'down3']);
+  for (const id of [17, 4711]) await park(raw, [`order${id}`], { 'X-Poison-Error': `order ${id} not found` });
+  const { api, handled, logs } = await bootDashboard();
+
+  const [down, orders] = (await api.get('causes', { queue })).last.result.causes;
+  expect([down.count, orders.count]).toEqual([3, 2]);
+  const { events } = await api.get('export', { queue, cause: orders.id });
+  const lines = events
+    .filter(({ type }) => type === 'line')
+    .map(({ line }) => JSON.parse(line).properties.messageId);
+  expect(lines).toEqual(['order17', 'order4711']);
+  expect((await api.post('replay', { queue, cause: orders.id, count: 2 })).last.result.count).toBe(2);
+  expect((await api.post('delete', { queue, cause: down.id, count: 2 })).last.result.count).toBe(2);
+
+  await expect.poll(() => handled).toEqual([{ id: 'order17' }, { id: 'order4711' }]);
+  expect(await drainIds(raw, 'jobs.poison')).toEqual(['down3']);
+  expect(logs.matching(/Done \(2 in all\): 127.0.0.1 asked to (export|replay|delete) /)).toHaveLength(3);
+});
+
+test('polling never reads a poison queue, and other queues are out of reach', async () => {
+  const raw = await parkForApp(['a']);
+  await raw.declareQueue('theirs');
+  await raw.declareQueue('theirs.poison', { arguments: UNLIMITED_QUORUM });
+  await park(raw, ['b'], { 'X-Original-Queue': 'theirs' }, 'theirs.poison');
+  const { api } = await bootDashboard();
+
+  expect((await api.get('status')).last.connections[0].status.value.queues).toMatchObject([
+    { name: queue, parked: 1 },
+  ]);
+  expect((await api.get('messages', { queue: 'theirs' })).status).toBe(404);
+  expect((await api.post('delete', { queue: 'theirs', count: 1 })).status).toBe(404);
+  expect((await api.get('messages', { queue, poisonQueue: 'theirs.poison' })).status).toBe(400);
+
+  expect((await raw.take('jobs.poison')).fields.redelivered).toBe(false);
+  expect((await raw.take('theirs.poison')).fields.redelivered).toBe(false);
+});
+
+test('a write with a missing count, or an empty or unknown filter, deletes nothing', async () => {
+  const raw = await parkForApp(['a']);
+  const { api, url } = await bootDashboard();
+
+  for (const input of [
+    { queue },
+    { queue, count: 0 },
+    { queue, count: 1, cause: '' },
+    { queue, count: 1, fingerprint: null },
+    { queue, count: 1, ids: ['b'] },
+    [],
+  ])
+    expect((await api.post('delete', input)).status).toBe(400);
+  const post = (body: string) =>
+    fetch(`${url}/api/delete`, { method: 'POST', headers: { 'x-warren-request': '1' }, body });
+  expect((await post('{')).status).toBe(400);
+  expect((await post(' '.repeat(2 ** 20 + 1))).status).toBe(413);
+
+  expect(await raw.depth('jobs.poison')).toBe(1);
+});
+
+test('secrets are masked unless asked for, which is logged, and a 10 MB body is cut', async () => {
+  const raw = await parkForApp([]);
+  await raw.send('jobs.poison', 'x'.repeat(10_000_000), { headers: { authorization: 'Bearer s3cret' } });
+  const { api, logs } = await bootDashboard();
+
+  const listed = (await api.get('messages', { queue })).last.result;
+  expect(JSON.stringify(listed)).not.toContain('s3cret');
+  expect(listed.messages[0]).toMatchObject({
+    bodyBytes: 10_000_000,
+    isTruncated: true,
+    body: 'x'.repeat(4096),
+  });
+  const [shown] = (
+    await api.get('messages', { queue, fingerprint: listed.messages[0].fingerprint, reveal: true })
+  ).last.result.messages;
+
+  expect(shown.properties.headers.authorization).toBe('Bearer s3cret');
+  expect(shown.body).toHaveLength(256 * 1024);
+  expect(logs.matching('asked to see the secrets')).not.toEqual([]);
+});
+
+test.each(['is stopped by a second operator', 'loses its client', 'meets a shutdown'])(
+  'a replay that %s ends, and loses nothing',
+  async (ending) => {
+    const ids = numbered(200);
+    const raw = await parkForApp(ids);
+    const { api, close, logs } = await bootDashboard();
+    await api.post('pause', { queue });
+    const client = new AbortController();
+    const replay = await api.start(
+      'POST',
+      'replay',
+      { queue, count: 200, ratePerSecond: 2 },
+      { signal: client.signal },
+    );
+    await until(async () => (await raw.depth(queue)) > 0);
+
+    expect((await api.post('delete', { queue, count: 200 })).last).toMatchObject({
+      code: 'BUSY',
+      message: expect.stringContaining('replay'),
+    });
+    if (ending === 'loses its client') client.abort();
+    else if (ending === 'meets a shutdown') await close();
+    else {
+      const [running] = (await api.get('status')).last.running;
+      await api.post('stop', { id: running.id });
+      expect(await replay.text()).toMatch(/"ABORTED".*\d+ replayed/);
+    }
+
+    await until(() => logs.matching(/Not completed: .* asked to replay/).length > 0);
+    const replayed = await drainIds(raw, queue);
+    expect(replayed.length).toBeLessThan(200);
+    expect([...replayed, ...(await drainIds(raw, 'jobs.poison'))]).toEqual(ids);
+  },
+);
+
+test('two operators who read at once both see every message', async () => {
+  await parkForApp(numbered(50));
+  const { api } = await bootDashboard();
+
+  const replies = await Promise.all([api.get('causes', { queue }), api.get('causes', { queue })]);
+
+  expect(replies.map(({ last }) => last.result.count)).toEqual([50, 50]);
+});
+
+test('while the broker is away the status says so, and afterwards it recovers', async () => {
+  const proxy = await startProxy();
+  const { api } = await bootDashboard({
+    options: { url: proxy.url, recovery: { initialMs: 20, maxMs: 100 } },
+  });
+  const connection = async () => (await api.get('status')).last.connections[0];
+
+  proxy.refuse();
+  await expect
+    .poll(connection)
+    .toMatchObject({ status: { error: expect.any(String) }, consumers: [{ state: 'down' }] });
+  expect((await api.get('causes', { queue })).status).toBe(503);
+  await proxy.resume();
+
+  await expect
+    .poll(connection)
+    .toMatchObject({ status: { value: { queues: [{ name: queue }] } }, consumers: [{ state: 'consuming' }] });
+});
