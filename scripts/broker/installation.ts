@@ -19,8 +19,10 @@ const INSTALL_TIMEOUT_MS = 900_000;
 const PACKAGED_SCRIPTS = '/usr/lib/rabbitmq/bin';
 
 /** conda-forge's RabbitMQ, installed into the user's cache on first use. `WARREN_BROKER_VERSION` replaces 4.2. */
-export async function fromConda(log: Log): Promise<Installation | undefined> {
-  const version = process.env.WARREN_BROKER_VERSION || '4.2';
+export async function fromConda(
+  log: Log,
+  version: string = process.env.WARREN_BROKER_VERSION || '4.2',
+): Promise<Installation | undefined> {
   if (!/^\d+\.\d+(\.\d+)?$/.test(version))
     throw new Error(`WARREN_BROKER_VERSION is '${version}'. Give a version such as 3.13.`);
   const cache = process.env.XDG_CACHE_HOME || join(homedir(), '.cache');
