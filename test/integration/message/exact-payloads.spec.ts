@@ -1,0 +1,205 @@
+import { Consumers, defineQueue, defineRpc, Publisher, RpcClient, RpcHandler } from 'nestjs-warren';
+import { brotliCompressSync, deflateSync } from 'node:zlib';
+import { describe, expect, test } from 'vitest';
+import { z } from 'zod';
+import { bootApp, rawClient, until } from '../../support/index.js';
+
+/** Boots an app with one handler on the queue `jobs`. `read` sends raw bytes, and gives what the handler got. */
+async function reader(handlerOptions: object = {}, options: object = {}) {
+  const [app, raw] = [await bootApp({ options }), await rawClient()];
+  const seen: { payload: unknown }[] = [];
+  await app
+    .get(Consumers)
+    .subscribe({ queue: 'jobs', ...handlerOptions }, (payload) => seen.push({ payload }));
+  const read = async (body: Buffer | string, properties: object = {}) => {
+    await raw.send('jobs', body, properties);
+    return (await until(() => seen.shift())).payload;
+  };
+  const parked = async (body: Buffer | string, properties: object = {}) => {
+    await raw.send('jobs', body, properties);
+    return (await raw.take('jobs.poison')).headers['X-Poison-Error'];
+  };
+  return { app, raw, read, parked };
+}
+
+describe('values that JSON would write as {}', () => {
+  test('are refused with their path, and nothing is sent', async () => {
+    const [publisher, raw] = [(await bootApp()).get(Publisher), await rawClient()];
+    await raw.declareQueue('jobs');
+    const cases: [unknown, string][] = [
+      [new Map([[1, 2]]), 'payload is a Map'],
+      [{ lines: [{}, { tags: new Set(['a']) }] }, 'payload.lines[1].tags is a Set'],
+      [{ file: new ArrayBuffer(2) }, 'payload.file is an ArrayBuffer'],
+      [{ query: new URLSearchParams('a=1') }, 'payload.query is a URLSearchParams'],
+      [{ order: Promise.resolve(1) }, 'payload.order is a Promise'],
+      [{ ids: new Map([[1, 2]]).keys() }, 'payload.ids is a Map Iterator'],
+      [{ cart: { toJSON: () => ({ items: new Map([[1, 2]]) }) } }, 'payload.cart.items is a Map'],
+    ];
+
+    for (const [payload, text] of cases) {
+      await expect(publisher.send('jobs', payload)).rejects.toMatchObject({
+        code: 'INVALID_MESSAGE',
+        maybeDelivered: false,
+        message: expect.stringContaining(text),
+      });
+    }
+    expect(await raw.depth('jobs')).toBe(0);
+  });
+
+  test('are sent when they are empty, or say how they are written', async () => {
+    const [publisher, raw] = [(await bootApp()).get(Publisher), await rawClient()];
+    await raw.declareQueue('jobs');
+    const tags = Object.assign(new Set(['a']), { toJSON: () => ['a'] });
+
+    await publisher.send('jobs', { none: new Map(), empty: {}, text: '{}', tags });
+
+    expect((await raw.take('jobs')).json()).toEqual({ none: {}, empty: {}, text: '{}', tags: ['a'] });
+  });
+
+  test("fail the call when they are an RPC handler's result", async () => {
+    class Stock {
+      @RpcHandler({ queue: 'stock' })
+      levels() {
+        return { bySku: new Map([['hay', 1]]) };
+      }
+    }
+    const app = await bootApp({ providers: [Stock] });
+
+    await expect(app.get(RpcClient).call('stock', {})).rejects.toMatchObject({
+      remote: { code: 'INTERNAL' },
+    });
+    await expect.poll(() => app.logs.matching('payload.bySku is a Map')).toHaveLength(1);
+  });
+});
+
+describe('integers beyond 2^53 - 1', () => {
+  const body =
+    '{"id":9007199254740993,"debt":[-9007199254740993],"safe":9007199254740991,"note":"\\" 9007199254740993","rate":0.12345678901234567}';
+  const rest = { safe: 9007199254740991, note: '" 9007199254740993', rate: Number('0.12345678901234567') };
+
+  test('are rounded by default, with one warning for each handler, and only when digits are lost', async () => {
+    const { app, read } = await reader({ name: 'ledger' });
+
+    await read('{"id":9007199254740992,"other":123456789012345680000}');
+    expect(app.logs.matching('lost digits')).toEqual([]);
+    expect(await read(body)).toMatchObject({ id: 9007199254740992 });
+    await read(body);
+
+    expect(app.logs.matching('lost digits')).toEqual([expect.stringMatching(/^ledger .*largeIntegers/)]);
+  });
+
+  test("keep their digits with 'string'", async () => {
+    const { read } = await reader({}, { largeIntegers: 'string' });
+
+    expect(await read(body)).toEqual({ id: '9007199254740993', debt: ['-9007199254740993'], ...rest });
+  });
+
+  test("are read and written as BigInts with 'bigint'", async () => {
+    const { app, raw, read, parked } = await reader({}, { largeIntegers: 'bigint' });
+    await raw.declareQueue('out');
+
+    expect(await read(body)).toEqual({ id: 9007199254740993n, debt: [-9007199254740993n], ...rest });
+    await app.get(Publisher).send('out', { id: 9007199254740993n, small: -1n });
+    expect((await raw.take('out')).text).toBe('{"id":9007199254740993,"small":-1}');
+    expect(await parked('9'.repeat(2000))).toContain('more than 1000 digits');
+    expect(await parked('{9007199254740993:1}')).toContain('not valid JSON');
+  });
+
+  test("park the message with 'refuse'", async () => {
+    const { read, parked } = await reader({}, { largeIntegers: 'refuse' });
+
+    expect(await parked(body)).toContain('position 6');
+    expect(await read(JSON.stringify(rest))).toEqual(rest);
+  });
+});
+
+describe('JSON that is labelled as bytes or text', () => {
+  const bytes = { contentType: 'application/octet-stream' };
+
+  test.each([
+    ['required fields', z.object({ qty: z.number() })],
+    ['optional fields', z.object({ qty: z.number().optional() })],
+    ['any further fields', z.looseObject({})],
+    ['a union', z.union([z.object({ sku: z.string() }), z.object({ qty: z.number() })])],
+    ['an asynchronous rule', z.object({ qty: z.number().optional() }).refine(async () => true)],
+  ])('is read by a schema for an object with %s', async (_, payload) => {
+    const { read } = await reader({ payload });
+
+    expect(await read('{"qty":2}', bytes)).toEqual({ qty: 2 });
+    expect(await read('{"qty":2}', { contentType: 'text/plain' })).toEqual({ qty: 2 });
+  });
+
+  test('is parked when it does not fit optional fields, or is no JSON', async () => {
+    const { parked } = await reader({ payload: z.object({ qty: z.number().optional() }) });
+
+    expect(await parked('{"qty":"two"}', bytes)).toContain('qty');
+    expect(await parked('not json', bytes)).toContain('not valid JSON');
+  });
+
+  test.each([
+    [z.instanceof(Buffer), Buffer.from('{"qty":2}')],
+    [z.any(), Buffer.from('{"qty":2}')],
+    [z.instanceof(Buffer).transform(({ length }) => ({ length })), { length: 9 }],
+    [z.any().transform((value) => ({ text: String(value) })), { text: '{"qty":2}' }],
+  ])('still reaches a schema that takes the bytes themselves (%#)', async (payload, expected) => {
+    const { read } = await reader({ payload });
+
+    expect(await read('{"qty":2}', bytes)).toEqual(expected);
+  });
+
+  test("is read by a contract's schema in a reply too", async () => {
+    const [app, raw] = [await bootApp(), await rawClient()];
+    await raw.declareQueue('stock');
+    const Stock = defineRpc('stock', { response: z.object({ qty: z.number().optional() }) });
+
+    const answer = app.get(RpcClient).call(Stock, {}).then();
+    const { replyTo, correlationId } = (await raw.take('stock')).properties;
+    await raw.send(replyTo, '{"qty":2}', { correlationId, ...bytes });
+
+    expect(await answer).toEqual({ qty: 2 });
+  });
+
+  test('may be sent as a Buffer to a contract whose schema is for an object', async () => {
+    const [publisher, raw] = [(await bootApp()).get(Publisher), await rawClient()];
+    const Jobs = defineQueue('jobs', { payload: z.object({ qty: z.number() }) });
+
+    await publisher.send(Jobs, Buffer.from('{"qty":2}') as never);
+
+    expect((await raw.take('jobs')).json()).toEqual({ qty: 2 });
+  });
+});
+
+describe("other clients' encodings", () => {
+  const kombu = (compression: string) => ({
+    contentType: 'application/json',
+    contentEncoding: 'utf-8',
+    headers: { compression },
+  });
+
+  test("kombu's compression header is honoured, within maxMessageBytes", async () => {
+    const { read, parked } = await reader({}, { maxMessageBytes: 1000 });
+
+    expect(await read(deflateSync('{"a":1}'), kombu('application/x-gzip'))).toEqual({ a: 1 });
+    expect(await read(brotliCompressSync('{"a":2}'), kombu('application/x-brotli'))).toEqual({ a: 2 });
+    expect(await read('{"a":3}', kombu('application/x-gzip'))).toEqual({ a: 3 });
+    expect(await parked('BZh9', kombu('application/x-bz2'))).toContain(
+      '"application/x-bz2" is not supported',
+    );
+    expect(await parked(deflateSync(' '.repeat(5000)), kombu('application/x-gzip'))).toContain(
+      'maxMessageBytes',
+    );
+  });
+
+  test('a Buffer handler gets the bytes that kombu sent', async () => {
+    const { read } = await reader({ payload: Buffer });
+    const packed = deflateSync('{"a":1}');
+
+    expect(await read(packed, kombu('application/x-gzip'))).toEqual(packed);
+  });
+
+  test('a handler that forces a content type ignores an unknown encoding', async () => {
+    const { read } = await reader({ contentType: 'application/json' });
+
+    expect(await read('{"a":1}', { contentEncoding: 'application/json' })).toEqual({ a: 1 });
+  });
+});
