@@ -50,8 +50,8 @@ export interface ConfigurableAsyncOptions extends Omit<
 }
 
 const OPTIONS = Symbol('RabbitModuleOptions');
-/** Gives the `Runtime` inside one `forRoot`. */
-export const RUNTIME: symbol = Symbol.for('nestjs-warren:runtime');
+/** Gives the `Runtime` inside one `forRoot`. The `warren` command finds it by its description. */
+export const RUNTIME: symbol = Symbol.for('RabbitRuntime');
 export const LIFECYCLE: Type[] = [RabbitHostModule, RabbitConnectionsModule, RabbitConsumersModule];
 
 /** The injectable services of a connection, each with its name in the runtime's parts. */

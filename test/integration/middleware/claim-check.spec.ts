@@ -48,24 +48,25 @@ test('a forged, oversized or altered claim is parked, and only a UUID is ever lo
   ];
   await raw.declareQueue('claims');
   await app.get(Publisher).send('claims', 'the body');
-  const { properties, json } = await raw.take('claims');
+  const { properties, text } = await raw.take('claims');
+  const claim = JSON.parse(text);
   await app
     .get(Consumers)
     .subscribe({ queue: 'jobs', retry: { maxAttempts: 2, delaysMs: [0] } }, () => expect.unreachable());
-  const parked = async (claim: unknown) => {
-    await raw.send('jobs', claim, properties);
+  const parked = async (body: unknown) => {
+    await raw.send('jobs', body, properties);
     const { headers } = await raw.take('jobs.poison');
     return `${headers['X-Poison-Reason']}: ${headers['X-Poison-Error']}`;
   };
 
-  expect(await parked({ ...json(), id: '../../secrets' })).toContain('not a valid claim');
+  expect(await parked({ ...claim, id: '../../secrets' })).toContain('not a valid claim');
   expect(await parked('null')).toContain('not a valid claim');
-  expect(await parked({ ...json(), bytes: 101 })).toContain('maxBytes');
+  expect(await parked({ ...claim, bytes: 101 })).toContain('maxBytes');
   expect(store.asked).toEqual([]);
-  expect(await parked({ ...json(), bytes: 3 })).toContain('does not match');
-  expect(await parked({ ...json(), id: randomUUID() })).toMatch(/attempts-exhausted: .*has no body/);
-  store.bodies.set(json().id, Buffer.from('THE BODY'));
-  expect(await parked(json())).toContain('does not match');
+  expect(await parked({ ...claim, bytes: 3 })).toContain('does not match');
+  expect(await parked({ ...claim, id: randomUUID() })).toMatch(/attempts-exhausted: .*has no body/);
+  store.bodies.set(claim.id, Buffer.from('THE BODY'));
+  expect(await parked(claim)).toContain('does not match');
 });
 
 test('a body over maxBytes, a store that fails and the wrong order each fail the publish', async () => {

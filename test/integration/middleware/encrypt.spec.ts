@@ -123,7 +123,7 @@ test('plain text is parked unless acceptPlain is set or only leaves it out, afte
   await strict.get(Publisher).publish('shop', 'public', 'left out');
 
   expect((await raw.take('strict.poison')).headers['X-Poison-Error']).toContain('not encrypted');
-  await expect.poll(() => seen.toSorted()).toEqual(['accepted', 'left out']);
+  await expect.poll(() => new Set(seen)).toEqual(new Set(['accepted', 'left out']));
 });
 
 test.each([[undefined], [Buffer], [String]])(

@@ -65,7 +65,7 @@ test("an HTTP request's tenant reaches a job, its retry, a nested call and the f
   const logger = {
     log() {},
     error() {},
-    warn: (line: string) => void (line.includes('not yet') && failures.push(tenant())),
+    warn: (line: string) => line.includes('not yet') && failures.push(tenant()),
   };
   const app = await NestFactory.create(AppModule, { logger });
   onTestFinished(() => app.close());
