@@ -1,4 +1,4 @@
-import { fields, name, type OptionParser, optionParser } from '../options/option-parser.js';
+import { fields, flag, name, type OptionParser, optionParser } from '../options/option-parser.js';
 import { type QueueOptions, queueOptionsParser } from './queue-options.js';
 import { type InputOf, isSchema, type OutputOf, type Schema } from './schema.js';
 import { versionFields, type VersionOptions, versionProblems } from './versions.js';
@@ -33,6 +33,7 @@ export interface RpcContract<Request = unknown, Reply = unknown, Query = Request
   readonly name: string;
   readonly request?: Schema;
   readonly response?: Schema;
+  readonly cancellable?: boolean;
   readonly contentType?: string;
   readonly queueOptions?: QueueOptions;
   /** For the compiler only. */
@@ -51,6 +52,11 @@ export interface QueueDefinition {
   contentType?: string;
   /** Stated here and nowhere else, so that both ends declare the queue alike. */
   queueOptions?: QueueOptions;
+}
+
+export interface RpcDefinition extends QueueDefinition {
+  /** When a caller unsubscribes or aborts, the handler's `signal` is aborted and its slot is freed. Default `false`. */
+  cancellable?: boolean;
 }
 
 export interface EventDefinition extends VersionOptions {
@@ -100,14 +106,14 @@ export function defineEvent(event: string, definition: object = {}): Contract {
  */
 export function defineRpc<Request = unknown, Reply = unknown>(
   name: string,
-  definition?: QueueDefinition & { request?: never; response?: never },
+  definition?: RpcDefinition & { request?: never; response?: never },
 ): RpcContract<Request, Reply>;
 export function defineRpc<
   Request extends Schema | undefined = undefined,
   Reply extends Schema | undefined = undefined,
 >(
   name: string,
-  definition: QueueDefinition & { request?: Request; response?: Reply },
+  definition: RpcDefinition & { request?: Request; response?: Reply },
 ): RpcContract<InputOf<Request>, OutputOf<Reply>, OutputOf<Request>, InputOf<Reply>>;
 export function defineRpc(queue: string, definition: object = {}): Contract {
   return define('rpc', queue, definition);
@@ -141,6 +147,7 @@ const DEFINITIONS: Record<Contract['kind'], [maker: string, read: OptionParser<D
     fields<Definition>({
       request: schemaParser,
       response: schemaParser,
+      cancellable: flag,
       contentType: name,
       queueOptions: queueOptionsParser,
     }),

@@ -58,8 +58,13 @@ export abstract class MessageContext {
   abstract readonly raw: Buffer;
   /** The position in a stream queue. */
   abstract readonly offset: number | undefined;
-  /** Aborted on timeout, channel loss and forced shutdown. After that, the handler's verdict is dropped. */
+  /** Aborted on timeout, channel loss, forced shutdown and a call's cancel. The handler's result is then dropped. */
   abstract readonly signal: AbortSignal;
+  /**
+   * In an RPC handler: when the caller stops waiting, in epoch milliseconds on this clock. Pass it to a second call as
+   * `deadline`. It is `undefined` when the request states no limit.
+   */
+  declare readonly deadline?: number;
   /** The database transaction of a handler that has the `inbox` option. */
   declare readonly transaction?: unknown;
 }

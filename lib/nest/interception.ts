@@ -1,7 +1,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { CallHandler, ExecutionContext, NestInterceptor } from '@nestjs/common';
 import { catchError, concat, defer, EMPTY, isObservable, map, mergeAll, Observable, of, tap } from 'rxjs';
-import { isValues } from '../consuming/handlers/values.js';
+import { isValues, overflowOf } from '../consuming/handlers/values.js';
 import { Fifo } from '../collections/fifo.js';
 import { Outcome } from '../message/outcome.js';
 import { isThenable, onAbort } from '../async/waiting.js';
@@ -31,8 +31,15 @@ export class Interception {
       this.wakeReader?.();
       this.wakeReader = undefined;
     };
-    const subscription = this.level(0).subscribe({
-      next: (value) => (this.unread.push(value), wake()),
+    const capped = tap((value: unknown) => {
+      this.unread.push(value);
+      const overflow = overflowOf(signal, this.unread.size);
+      if (!overflow) return;
+      this.unread.takeAll();
+      throw overflow;
+    });
+    const subscription = capped(this.level(0)).subscribe({
+      next: wake,
       error: (error: unknown) => ((end = { error }), wake()),
       complete: () => ((end = 'complete'), wake()),
     });

@@ -26,11 +26,10 @@ import { Publisher } from '../publishing/publisher.js';
 import { StoredEnvelopes } from '../publishing/stored-envelopes.js';
 import { Targets } from '../publishing/building/targets.js';
 import { AmqpTransactions } from '../publishing/amqp-transactions.js';
-import { Replier } from '../rpc/server/replier.js';
-import { ReplyAddressValidator } from '../rpc/server/reply-address-validator.js';
+import { wireRpc } from '../rpc/rpc-wiring.js';
 import { RpcClient } from '../rpc/client/rpc-client.js';
 import type { RpcDeps } from '../rpc/server/rpc-result-policy.js';
-import { RequestMultiplexer } from '../rpc/client/request-multiplexer.js';
+import type { RequestMultiplexer } from '../rpc/client/request-multiplexer.js';
 import { RabbitAdmin } from '../topology/rabbit-admin.js';
 import { Topology } from '../topology/topology.js';
 import type { Transport } from '../transport/port.js';
@@ -145,22 +144,14 @@ export class Assembly {
       { channels: 2, mode: 'confirm', resend: true, sendAttempts: 1 },
       shared,
     ));
-    const direct = new Sender({ channels: 1, mode: 'written', resend: false, sendAttempts: 1 }, shared);
-    this.multiplexer = new RequestMultiplexer(sending);
+    const rpc = wireRpc({ ...sending, temporaryConnections, confirmed: copies });
+    this.multiplexer = rpc.multiplexer;
     // The outbox's relay bounds its own batches, and tries a refused message again by itself.
     const relayed = new Sender({ channels, mode: 'confirm', resend: true, sendAttempts: 1 }, shared);
     this.stored = new StoredEnvelopes({ ...sending, sender: relayed });
-    this.senders = [sender, relayed, copies, direct, this.multiplexer.sender];
+    this.senders = [sender, relayed, copies, ...rpc.senders];
     this.rpc = new RpcClient(this.multiplexer);
-    this.rpcDeps = {
-      ...shared,
-      replier: new Replier({
-        screen: new ReplyAddressValidator(publishing, temporaryConnections, timeoutMs),
-        direct,
-        confirmed: copies,
-        timeoutMs,
-      }),
-    };
+    this.rpcDeps = rpc.serverDeps;
 
     const consumingDeps: ConsumingDeps = {
       ...shared,

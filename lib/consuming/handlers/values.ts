@@ -1,7 +1,18 @@
-import { isObservable, type Observable } from 'rxjs';
+import { isObservable, type Observable, Subject, takeUntil } from 'rxjs';
 import { onAbort } from '../../async/waiting.js';
+import { Fifo } from '../../collections/fifo.js';
 
 export type Values = Observable<unknown> | AsyncIterable<unknown>;
+
+/** Takes the values of a handler, one after another. */
+export interface ValueSink {
+  (value: unknown): Promise<void>;
+  /** An observable cannot be slowed. Gives the failure when this many of its values are too many to keep waiting. */
+  overflow?(waitingCount: number): Error | undefined;
+}
+
+/** The sink of each attempt that has one, by the attempt's signal. */
+const sinks = new WeakMap<AbortSignal, ValueSink>();
 
 /** An iterable that never waits would starve the event loop, and with it the handler's own timeout. */
 const VALUES_PER_TURN = 1000;
@@ -12,13 +23,19 @@ export function isValues(result: unknown): result is Values {
   );
 }
 
+/** `ValueSink.overflow`, for an iterable that buffers an observable on its way to `lastOf`, as interceptors do. */
+export function overflowOf(signal: AbortSignal, waitingCount: number): Error | undefined {
+  return sinks.get(signal)?.overflow?.(waitingCount);
+}
+
 /** Runs an observable or async iterable to its end, or until `signal` aborts, and gives its last value. */
 export async function lastOf(
   values: Values,
   signal: AbortSignal,
-  sink: ((value: unknown) => Promise<void>) | undefined,
+  sink: ValueSink | undefined,
 ): Promise<unknown> {
   if (isObservable(values)) return lastEmitted(values, signal, sink);
+  if (sink) sinks.set(signal, sink);
   let last: unknown;
   let count = 0;
   for await (last of values) {
@@ -32,22 +49,37 @@ export async function lastOf(
 function lastEmitted(
   values: Observable<unknown>,
   signal: AbortSignal,
-  sink: ((value: unknown) => Promise<void>) | undefined,
+  sink: ValueSink | undefined,
 ): Promise<unknown> {
   return new Promise((resolve, reject) => {
+    const waiting = new Fifo<unknown>();
+    // Unlike a subscription, this also stops a source that emits during `subscribe`.
+    const stop = new Subject<void>();
     let last: unknown;
-    let sent = Promise.resolve();
+    let sending: Promise<void> | undefined;
     const fail = (error: unknown): void => {
       reject(error);
-      subscription.unsubscribe();
+      stop.next();
+      waiting.takeAll();
     };
-    const subscription = values.subscribe({
+    const send = async (): Promise<void> => {
+      // The source's first burst is taken whole before any of it is sent.
+      await Promise.resolve();
+      while (waiting.size > 0 && !signal.aborted) await sink?.(waiting.shift());
+      sending = undefined;
+    };
+    const afterSending = (end: () => void): void => void Promise.resolve(sending).then(end);
+    const subscription = takeUntil(stop)(values).subscribe({
       next: (value) => {
         last = value;
-        if (sink) (sent = sent.then(() => (signal.aborted ? undefined : sink(value)))).catch(fail);
+        if (!sink) return;
+        waiting.push(value);
+        const overflow = sink.overflow?.(waiting.size);
+        if (overflow) fail(overflow);
+        else sending ??= send().catch(fail);
       },
-      error: (error: unknown) => void sent.then(() => reject(error), reject),
-      complete: () => void sent.then(() => resolve(last), reject),
+      error: (error: unknown) => afterSending(() => reject(error)),
+      complete: () => afterSending(() => resolve(last)),
     });
     subscription.add(onAbort(signal, () => fail(signal.reason)));
   });

@@ -56,7 +56,7 @@ export interface SendOptions extends PublishOptions {
   delayMs?: number;
 }
 
-const messageFields = {
+export const messageFields = {
   headers: headersParser,
   messageId: name,
   correlationId: name,
@@ -80,7 +80,6 @@ const publishFields = {
   replyTo: name,
 };
 
-export const callOptionsParser: OptionParser<SendOptions> = fields<MessageOptions>(messageFields);
 export const publishOptionsParser: OptionParser<SendOptions> = fields<PublishOptions>(publishFields);
 export const sendOptionsParser: OptionParser<SendOptions> = fields<SendOptions>({
   ...publishFields,

@@ -1,77 +1,99 @@
 import { performance } from 'node:perf_hooks';
-import type { BodyCodecs } from '../../codecs/body-codecs.js';
+import type { Deadline } from '../../async/deadlines.js';
+import { onAbort } from '../../async/waiting.js';
 import type { ChurnMap } from '../../collections/churn-map.js';
-import type { Deadline, Deadlines } from '../../async/deadlines.js';
-import { RabbitError, type RabbitErrorCode } from '../../message/errors.js';
 import { leave } from '../../collections/fifo.js';
+import { RabbitError, type RabbitErrorCode } from '../../message/errors.js';
 import { describeRoute, type OutgoingMessage, type WireMessage } from '../../message/message.js';
-import { errorText } from '../../logging/text.js';
-import { ignore, onAbort } from '../../async/waiting.js';
-import { type Declaration, NO_NEEDS } from '../../topology/declaration.js';
-import type { Sender } from '../../publishing/sending/sender.js';
+import type { BuiltMessage } from '../../publishing/building/message-builder.js';
 import type { PendingPublish, PublishRequest } from '../../publishing/sending/pending-publish.js';
-import type { Expectation } from './expectation.js';
+import type { Sender } from '../../publishing/sending/sender.js';
+import { NO_NEEDS } from '../../topology/declaration.js';
+import { type ControlOffer, type Opening, readOpening } from '../wire/control.js';
 import type { Reply } from '../wire/reply-format.js';
+import { CallControl, type CallControlDeps } from './call-control.js';
+import type { CallTiming } from './call-options.js';
+import type { Expectation } from './expectation.js';
+import { type ReplyListener, ReplyReader, type ReplyReaderDeps } from './reply-reader.js';
 
 export interface CallObserver {
-  next(value: unknown): void;
+  /** `bytes` is the size of a streamed value's body. */
+  next(value: unknown, bytes?: number): void;
   error(error: RabbitError): void;
   complete(): void;
 }
 
-export interface CallDeps {
+export interface CallPlan {
+  readonly id: string;
+  readonly timing: CallTiming;
+  readonly expectation: Expectation;
+  /** Whether each value is wanted, or only the last. */
+  readonly isStream: boolean;
+  /** Set for a call that can be cancelled. */
+  readonly offer: ControlOffer | undefined;
+}
+
+export interface CallDeps extends CallControlDeps, ReplyReaderDeps {
   readonly sender: Sender;
   readonly pending: ChurnMap<string, Call>;
-  readonly codecs: BodyCodecs;
-  readonly deadlines: Deadlines;
-  readonly redactPayload: boolean;
 }
 
 /** One request, from its sending until its last reply, its failure or its abandonment. It ends once. */
-export class Call implements PublishRequest {
-  readonly needs: readonly Declaration[] = NO_NEEDS;
+export class Call implements PublishRequest, ReplyListener {
+  readonly message: OutgoingMessage;
+  readonly precondition: Promise<unknown> | undefined;
+  readonly needs: PublishRequest['needs'] = NO_NEEDS;
   /** The call keeps the deadline, so the request needs none. */
   readonly timeoutMs: number = 0;
-  /** The channel that it was written on, which is the only one that its replies can reach. */
+  /** The channel that the request was written on, which is the only one that its replies can reach. */
   publishChannel: object | undefined;
-  watched: ((error?: RabbitError) => void) | undefined;
+  private readonly watched: BuiltMessage['watched'];
+  private readonly reader: ReplyReader;
+  private readonly control: CallControl | undefined;
   private publish: PendingPublish | undefined;
-  private deadline: Deadline | undefined;
+  /** Ends a silence. It is unset while the server waits for credit. */
+  private silence: Deadline | undefined;
+  private streamDeadline: Deadline | undefined;
   private unwatch: (() => void) | undefined;
   private isEnded: boolean = false;
-  private received: number = 0;
+  private arrivedCount: number = 0;
+  private acceptedCount: number = 0;
   private last: unknown;
-  /** Replies whose validation is pending, so that later ones wait their turn. */
-  private reading: Promise<void> | undefined;
 
   constructor(
-    private readonly id: string,
-    readonly message: OutgoingMessage,
-    readonly precondition: Promise<unknown> | undefined,
-    private readonly remainingMs: number,
-    private readonly expectation: Expectation,
-    /** Whether each value is wanted, or only the last. */
-    private readonly isStream: boolean,
+    readonly plan: CallPlan,
+    request: BuiltMessage,
     private readonly observer: CallObserver,
     private readonly deps: CallDeps,
-  ) {}
+  ) {
+    this.message = request.message;
+    this.precondition = request.ready;
+    this.watched = request.watched;
+    this.reader = new ReplyReader(plan.expectation, plan.offer?.window ?? 0, this, deps);
+    this.control = plan.offer && new CallControl(plan.offer, deps);
+  }
 
   start(signal: AbortSignal | undefined): void {
-    this.precondition?.catch(ignore);
+    const { id, timing } = this.plan;
+    const { pending, deadlines, sender } = this.deps;
     if (signal) this.watch(signal);
     if (this.isEnded) return;
-    this.deps.pending.set(this.id, this);
-    this.deadline = this.deps.deadlines.set(this.remainingMs, this);
-    this.message.properties.expiration = String(this.remainingMs);
-    this.publish = this.deps.sender.submit(this);
+    pending.set(id, this);
+    this.silence = deadlines.set(timing.timeoutMs, this);
+    if (timing.totalMs !== undefined) {
+      const expire = (): void => this.timeOut('the stream had not ended at its deadline');
+      this.streamDeadline = deadlines.set(timing.totalMs, { expire });
+    }
+    this.publish = sender.submit(this);
   }
 
   writing(publishChannel: object): void {
     this.publishChannel = publishChannel;
-    // It waited in the buffer, so it has less time left in the broker.
-    if (!this.publish || !this.deadline) return;
-    const leftMs = Math.ceil((this.deadline.value.dueAt - performance.now()) / 10) * 10;
-    this.message.properties.expiration = String(Math.min(Math.max(leftMs, 1), this.remainingMs));
+    let leftMs = this.plan.timing.timeoutMs;
+    // A request that waited in the buffer has less time left in the broker.
+    if (this.publish && this.silence)
+      leftMs = Math.min(leftMs, Math.ceil((this.silence.value.dueAt - performance.now()) / 10) * 10);
+    this.message.properties.expiration = String(Math.max(leftMs, 1));
   }
 
   done(error?: RabbitError): void {
@@ -79,52 +101,74 @@ export class Call implements PublishRequest {
   }
 
   expire(): void {
-    const { unavailableReason } = this.deps.sender;
-    const waited = `${this.remainingMs} ms`;
-    if (!this.publishChannel)
-      this.fail(
-        'TIMEOUT',
-        `it was not sent within ${waited}: ${unavailableReason ?? 'the broker did not answer'}`,
-      );
-    else
-      this.fail(
-        'RPC_TIMEOUT',
-        `no reply came within ${waited}${unavailableReason ? `; ${unavailableReason}` : ''}`,
-      );
+    const within = `within ${this.plan.timing.timeoutMs} ms`;
+    if (!this.reader.isBusy) return this.timeOut(`no reply came ${within}`);
+    this.timeOut(`a reply came, but its schema or the incoming middleware did not finish ${within}`);
   }
 
   replied(message: WireMessage): void {
-    const { dialect, format } = this.expectation;
-    let reply: Reply;
-    try {
-      reply = dialect.read(message, this.deps.codecs, format);
-    } catch (error) {
-      return this.refuse(error);
-    }
-    const expected = this.received++;
-    if (reply.sequence !== undefined && reply.sequence !== expected) {
-      return this.fail(
-        'INVALID_REPLY',
-        `reply ${expected} of the stream was due, and ${reply.sequence} came`,
-      );
-    }
-    if (this.isStream && !reply.isLast) {
-      leave(this.deadline);
-      this.deadline = this.deps.deadlines.set(this.remainingMs, this);
-    }
-    this.reading = this.reading ? this.reading.then(this.take.bind(this, reply)) : this.take(reply);
+    const opening = this.control && readOpening(message.properties);
+    if (opening) return this.opened(opening);
+    this.arrivedCount++;
+    this.reader.add(message);
+  }
+
+  accept({ result, failure, isLast }: Reply, value: unknown, bytes: number): void {
+    if (this.isEnded) return;
+    if (failure || isLast) this.control?.close(true);
+    if (failure) return this.fail('REMOTE_ERROR', `${failure.code}: ${failure.message}`, undefined, failure);
+    this.acceptedCount++;
+    if (this.plan.isStream && !isLast) this.restartSilence();
+    if (result && this.plan.isStream) this.observer.next(value, bytes);
+    else if (result) this.last = value;
+    if (isLast) this.end();
+  }
+
+  /** A server that has opened the call numbers its replies correctly, so it has lost those that are missing. */
+  outOfSequence(why: string): void {
+    if (this.control?.isOpen) this.fail('CONNECTION_LOST', `its server was lost on the way: ${why}`);
+    else this.fail('INVALID_REPLY', why);
+  }
+
+  /** The reader of an iteration has taken a value, which may earn the server more credit. */
+  valueRead(): void {
+    if (this.isEnded) return;
+    this.control?.valueRead();
+    if (!this.silence) this.restartSilence();
   }
 
   fail(code: RabbitErrorCode, why: string, cause?: unknown, remote?: Reply['failure']): void {
     if (this.isEnded) return;
     const message = `The call to ${describeRoute(this.message)} failed: ${why}`;
-    this.end(
-      new RabbitError(code, message, { cause, remote, maybeDelivered: this.publishChannel !== undefined }),
-    );
+    const maybeDelivered = this.publishChannel !== undefined;
+    this.end(new RabbitError(code, message, { cause, remote, maybeDelivered }));
   }
 
   abandon(): void {
     this.fail('ABORTED', 'it was unsubscribed');
+  }
+
+  private opened(opening: Opening): void {
+    this.control?.opened(opening);
+    if (opening.sequence === this.arrivedCount) return;
+    const gap = `${this.arrivedCount} values had come, and the server went on from ${opening.sequence}`;
+    this.fail('CONNECTION_LOST', `its server was lost or ran the request again: ${gap}`);
+  }
+
+  private restartSilence(): void {
+    leave(this.silence);
+    this.silence = this.control?.isOutOfCredit(this.acceptedCount)
+      ? undefined
+      : this.deps.deadlines.set(this.plan.timing.timeoutMs, this);
+  }
+
+  private timeOut(why: string): void {
+    const { unavailableReason } = this.deps.sender;
+    if (this.publishChannel)
+      return this.fail('RPC_TIMEOUT', unavailableReason ? `${why}; ${unavailableReason}` : why);
+    const preparing = this.precondition && 'its schema or an outgoing middleware may not have finished';
+    const cause = unavailableReason ?? preparing ?? 'the broker did not answer';
+    this.fail('TIMEOUT', `it was not sent within ${this.plan.timing.timeoutMs} ms: ${cause}`);
   }
 
   private watch(signal: AbortSignal): void {
@@ -133,43 +177,20 @@ export class Call implements PublishRequest {
     else this.unwatch = onAbort(signal, abort);
   }
 
-  private take(reply: Reply): Promise<void> | undefined {
-    const { result, failure } = reply;
-    const { check } = this.expectation;
-    try {
-      const checked = result && check ? check(result.value, this.deps.redactPayload) : result?.value;
-      if (failure) this.fail('REMOTE_ERROR', `${failure.code}: ${failure.message}`, undefined, failure);
-      else if (checked instanceof Promise)
-        return checked.then(this.accept.bind(this, reply), this.refuse.bind(this));
-      else this.accept(reply, checked);
-    } catch (error) {
-      this.refuse(error);
-    }
-    return undefined;
-  }
-
-  private accept({ result, isLast }: Reply, value: unknown): void {
-    if (this.isEnded) return;
-    if (result && this.isStream) this.observer.next(value);
-    else if (result) this.last = value;
-    if (isLast) this.end();
-  }
-
-  private refuse(error: unknown): void {
-    this.fail('INVALID_REPLY', errorText(error), error);
-  }
-
   private end(error?: RabbitError): void {
     if (this.isEnded) return;
     this.isEnded = true;
-    this.deps.pending.delete(this.id);
-    leave(this.deadline);
+    this.deps.pending.delete(this.plan.id);
+    leave(this.silence);
+    leave(this.streamDeadline);
     this.unwatch?.();
+    this.reader.stop(error);
+    this.control?.close(false);
     // A request that is still in the buffer must never be sent.
     this.publish?.end();
     this.watched?.(error);
     if (error) return this.observer.error(error);
-    if (!this.isStream) this.observer.next(this.last);
+    if (!this.plan.isStream) this.observer.next(this.last);
     this.observer.complete();
   }
 }

@@ -1,14 +1,17 @@
-import type { BodyFormat } from '../../codecs/codec.js';
 import { type Contract, isContract } from '../../contracts/contract.js';
-import { type PayloadReader, readerFor } from '../../contracts/payload-reader.js';
+import { readerFor } from '../../contracts/payload-reader.js';
 import { formatOf, type Target } from '../../publishing/building/targets.js';
-import { nestReplies, plainReplies, type ReplyDialect, replyFormat } from '../wire/reply-format.js';
+import {
+  nestReplies,
+  plainReplies,
+  type ReplyDialect,
+  replyFormat,
+  type ResultRules,
+} from '../wire/reply-format.js';
 
 /** How a call's replies are read. */
-export interface Expectation {
+export interface Expectation extends ResultRules {
   readonly dialect: ReplyDialect;
-  readonly format: BodyFormat;
-  readonly check?: PayloadReader['check'];
 }
 
 const PLAIN: Expectation = { dialect: plainReplies, format: {} };

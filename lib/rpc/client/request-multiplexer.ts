@@ -1,32 +1,45 @@
 import { ChurnMap } from '../../collections/churn-map.js';
+import { isContract } from '../../contracts/contract.js';
 import { Header } from '../../message/header-names.js';
+import type { MessageHeaders, WireMessage } from '../../message/message.js';
 import { newId } from '../../message/new-id.js';
-import { lossCode } from '../../publishing/sending/confirm-policy.js';
-import type { BufferLimit } from '../../publishing/sending/buffer-limit.js';
 import { asRefusal, type MessageBuilder } from '../../publishing/building/message-builder.js';
+import { readOptions } from '../../publishing/building/publish-options.js';
+import type { Target, Targets } from '../../publishing/building/targets.js';
+import type { BufferLimit } from '../../publishing/sending/buffer-limit.js';
+import { lossCode } from '../../publishing/sending/confirm-policy.js';
 import { Sender, type SenderDeps } from '../../publishing/sending/sender.js';
-import { callOptionsParser, readOptions } from '../../publishing/building/publish-options.js';
-import type { Targets } from '../../publishing/building/targets.js';
 import { DIRECT_REPLY_TO } from '../../transport/port.js';
-import { Call, type CallObserver, type CallDeps } from './call.js';
+import type { BufferCaps } from '../wire/buffer-caps.js';
+import { CallHeader, offerHeaders, readOpening } from '../wire/control.js';
+import { cancelAt } from './call-control.js';
+import {
+  type CallOptions,
+  type CallStyle,
+  DEFAULT_WINDOW,
+  type IterateOptions,
+  optionsParsers,
+  timingOf,
+} from './call-options.js';
+import { Call, type CallDeps, type CallObserver, type CallPlan } from './call.js';
 import { expectationOf } from './expectation.js';
 
-export interface RequestMultiplexerDeps extends SenderDeps, Pick<CallDeps, 'codecs' | 'redactPayload'> {
+export interface RequestMultiplexerDeps extends SenderDeps, Omit<CallDeps, 'sender' | 'pending'> {
   readonly targets: Targets;
   readonly builder: MessageBuilder;
   readonly bufferLimit: BufferLimit;
 }
 
-const DEFAULT_TIMEOUT_MS = 30_000;
-
 /** Places calls, and hands each reply to the call that it answers. */
 export class RequestMultiplexer {
   readonly sender: Sender;
+  readonly caps: BufferCaps;
   private readonly pending = new ChurnMap<string, Call>();
   private readonly callDeps: CallDeps;
 
   constructor(private readonly deps: RequestMultiplexerDeps) {
     const { pending } = this;
+    this.caps = deps.caps;
     this.sender = new Sender(
       {
         channels: 'per-exchange',
@@ -39,7 +52,7 @@ export class RequestMultiplexer {
           await channel.consume({
             queue: DIRECT_REPLY_TO,
             noAck: true,
-            delivered: (message) => pending.get(message.properties.correlationId ?? '')?.replied(message),
+            delivered: (message) => this.route(message),
             cancelled: () => void publishChannel.close(),
           });
         },
@@ -53,29 +66,21 @@ export class RequestMultiplexer {
     this.callDeps = { ...deps, sender: this.sender, pending };
   }
 
-  /** It never throws: a call that is refused fails its observer, and gives `undefined`. */
+  /** Never throws: a call that is refused fails its observer, and gives `undefined`. */
   place(
     destination: unknown,
     payload: unknown,
     given: unknown,
-    isStream: boolean,
+    style: CallStyle,
     observer: CallObserver,
   ): Call | undefined {
     const { targets, builder, bufferLimit } = this.deps;
     try {
       const target = targets.destination(destination, 'rpc');
-      const options = readOptions(callOptionsParser, given);
-      const id = newId();
-      const expectation = expectationOf(destination, target);
-      const timeoutMs = options.timeoutMs ?? DEFAULT_TIMEOUT_MS;
-      const headers = isStream && target.pattern === undefined ? { [Header.rpcStream]: true } : undefined;
-      const { message, ready, watched } = builder.build(target, payload, options, {
-        callId: id,
-        headers,
-        bufferLimit,
-      });
-      const call = new Call(id, message, ready, timeoutMs, expectation, isStream, observer, this.callDeps);
-      call.watched = watched;
+      const options: CallOptions & IterateOptions = readOptions(optionsParsers[style], given);
+      const plan = planCall(destination, target, options, style);
+      const purpose = { callId: plan.id, headers: requestHeaders(plan, target), bufferLimit };
+      const call = new Call(plan, builder.build(target, payload, options, purpose), observer, this.callDeps);
       call.start(options.signal);
       return call;
     } catch (error) {
@@ -83,4 +88,43 @@ export class RequestMultiplexer {
       return undefined;
     }
   }
+
+  private route(message: WireMessage): void {
+    const call = this.pending.get(message.properties.correlationId ?? '');
+    if (call) return call.replied(message);
+    // The call ended before its server opened, so only now is there an address for the cancel.
+    const opening = readOpening(message.properties);
+    if (opening) cancelAt(opening, this.deps.writer);
+  }
+}
+
+function planCall(
+  destination: unknown,
+  target: Target,
+  options: CallOptions & IterateOptions,
+  style: CallStyle,
+): CallPlan {
+  const timing = timingOf(options, style);
+  const window = style === 'iterate' ? (options.window ?? DEFAULT_WINDOW) : undefined;
+  const byContract =
+    isContract(destination) && destination.kind === 'rpc' && destination.cancellable === true;
+  const isCancellable = window !== undefined || (options.cancellable ?? byContract);
+  return {
+    id: newId(),
+    timing,
+    expectation: expectationOf(destination, target),
+    isStream: style !== 'call',
+    offer: isCancellable ? { timeoutMs: timing.timeoutMs, window } : undefined,
+  };
+}
+
+function requestHeaders(
+  { id, offer, isStream, timing }: CallPlan,
+  target: Target,
+): MessageHeaders | undefined {
+  let headers = offer && offerHeaders(id, offer);
+  // A handler of @nestjs/microservices always sends each value.
+  if (isStream && target.pattern === undefined) (headers ??= {})[Header.rpcStream] = true;
+  if (timing.totalMs !== undefined) (headers ??= {})[CallHeader.timeLeft] = timing.totalMs;
+  return headers;
 }

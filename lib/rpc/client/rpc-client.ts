@@ -3,19 +3,22 @@ import type { RpcContract } from '../../contracts/contract.js';
 import { AwaitableObservable } from '../../async/awaitable.js';
 import { inPresentContext } from '../../async/bound-observer.js';
 import { ignore } from '../../async/waiting.js';
-import type { MessageOptions } from '../../publishing/building/publish-options.js';
 import type { NestTarget } from '../../publishing/building/targets.js';
+import type { CallOptions, IterateOptions } from './call-options.js';
 import type { Call, CallObserver } from './call.js';
+import { ReplyIterator } from './reply-iterator.js';
 import type { RequestMultiplexer } from './request-multiplexer.js';
 
 /** A queue's name, an exchange and key, or a handler of `@nestjs/microservices`. */
 export type RpcTarget = string | { exchange: string; routingKey: string } | NestTarget;
 
-export type CallOptions = MessageOptions;
-
 /**
  * Calls RPC handlers. A call is cold: each subscription is a new request, and unsubscribing abandons it.
  * It always ends, with a value or with a `RabbitError` that says why.
+ *
+ * @example
+ * const price = await this.rpc.call(GetPrice, { sku: 'tea' }, { timeoutMs: 5000 });
+ * for await (const row of this.rpc.iterate(ExportOrders, { month: '2026-11' })) await file.write(row);
  */
 export class RpcClient {
   /** @internal */
@@ -36,7 +39,32 @@ export class RpcClient {
     return new ColdCall(this.multiplexer, target, request, options);
   }
 
-  /** Emits each value of a handler that returns an observable or an async iterable. `timeoutMs` bounds each silence. */
+  /**
+   * Gives each value of a handler that returns an async iterable or an observable, at the reader's pace: an async
+   * iterable is pulled at most `window` values ahead. Each loop is a new request, and leaving the loop cancels the
+   * handler. `timeoutMs` bounds each silence of the server, and does not run while the server waits for the reader.
+   */
+  iterate<Request, Reply>(
+    contract: RpcContract<Request, Reply, unknown, unknown>,
+    request: NoInfer<Request>,
+    options?: IterateOptions,
+  ): AsyncIterable<Reply>;
+  iterate<Reply = unknown>(
+    target: RpcTarget,
+    request: unknown,
+    options?: IterateOptions,
+  ): AsyncIterable<Reply>;
+  iterate(target: unknown, request: unknown, options?: IterateOptions): AsyncIterable<unknown> {
+    const { multiplexer } = this;
+    const place = (observer: CallObserver): Call | undefined =>
+      multiplexer.place(target, request, options, 'iterate', observer);
+    return { [Symbol.asyncIterator]: () => new ReplyIterator(place, multiplexer.caps) };
+  }
+
+  /**
+   * Emits each value of a handler that returns an observable or an async iterable. `timeoutMs` bounds each silence.
+   * The subscriber cannot slow the handler down, so prefer `iterate` for a long stream.
+   */
   stream<Request, Reply>(
     contract: RpcContract<Request, Reply, unknown, unknown>,
     request: NoInfer<Request>,
@@ -45,7 +73,7 @@ export class RpcClient {
   stream<Reply = unknown>(target: RpcTarget, request: unknown, options?: CallOptions): Observable<Reply>;
   stream(target: unknown, request: unknown, options?: CallOptions): Observable<unknown> {
     return new Observable((subscriber) =>
-      teardownOf(this.multiplexer.place(target, request, options, true, inPresentContext(subscriber))),
+      teardownOf(this.multiplexer.place(target, request, options, 'stream', inPresentContext(subscriber))),
     );
   }
 }
@@ -66,7 +94,7 @@ class ColdCall extends AwaitableObservable<unknown> {
   }
 
   place(observer: CallObserver): Call | undefined {
-    return this.#multiplexer.place(this.#target, this.#request, this.#options, false, observer);
+    return this.#multiplexer.place(this.#target, this.#request, this.#options, 'call', observer);
   }
 
   protected override execute(): Promise<unknown> {

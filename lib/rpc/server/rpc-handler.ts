@@ -19,6 +19,11 @@ export interface RpcHandlerOptions extends SharedOptions, RoutingOptions, QueueS
    * times out instead. Default `true`.
    */
   errorReplies?: boolean;
+  /**
+   * When the caller of a `cancellable` call unsubscribes or aborts, `ctx.signal` is aborted and the request is acked.
+   * Default: what the contract says, else `false`. A call of `rpc.iterate` can always be cancelled.
+   */
+  cancellable?: boolean;
 }
 
 const rpcFields: Fields<RpcHandlerOptions> = {
@@ -26,6 +31,7 @@ const rpcFields: Fields<RpcHandlerOptions> = {
   ...routingFields,
   ...sourceFields,
   errorReplies: flag,
+  cancellable: flag,
 };
 
 export function buildRpcHandler(
@@ -43,6 +49,7 @@ export function buildRpcHandler(
     check: reader.check,
     isNest: builder.options.dialect === 'nest',
     sendsErrors: builder.options.errorReplies !== false,
+    isCancellable: builder.options.cancellable ?? contract?.cancellable === true,
   };
   const reply = { reader, format: formatOf(reader, contract?.contentType) };
   return builder.finish(

@@ -1,189 +1,203 @@
-import { performance } from 'node:perf_hooks';
-import type { BodyCodecs } from '../../codecs/body-codecs.js';
-import type { BodyFormat } from '../../codecs/codec.js';
 import type { Delivery } from '../../consuming/channel/delivery.js';
-import { describeDelivery } from '../../consuming/settlement/failure-report.js';
 import type { Failure, ResultPolicy } from '../../consuming/handlers/handler.js';
-import type { PayloadReader } from '../../contracts/payload-reader.js';
-import { MAX_DELAY_MS } from '../../async/waiting.js';
-import type { RabbitError, RemoteFailure } from '../../message/errors.js';
-import { Header } from '../../message/header-names.js';
+import type { ValueSink } from '../../consuming/handlers/values.js';
+import { describeDelivery } from '../../consuming/settlement/failure-report.js';
 import type { Log } from '../../logging/log.js';
+import { RabbitError, type RemoteFailure } from '../../message/errors.js';
+import type { MessageContext, OutgoingMessage } from '../../message/message.js';
 import { Outcome } from '../../message/outcome.js';
-import { errorText } from '../../logging/text.js';
-import { INTERNAL, nestErrorOf, remoteFailureOf } from './remote-failure.js';
-import type { Replier } from './replier.js';
+import type { Notify } from '../../notices/notice.js';
+import type { BufferCaps } from '../wire/buffer-caps.js';
+import { readOffer } from '../wire/control.js';
 import { isDirectReply } from '../wire/reply-address.js';
-import { nestReplies, plainReplies, type Reply, type ReplyBody } from '../wire/reply-format.js';
+import type { ResultRules } from '../wire/reply-format.js';
+import { OpenCall, type OpenCallDeps } from './open-call.js';
+import { INTERNAL, nestErrorOf, remoteFailureOf } from './remote-failure.js';
+import { ReplyEncoder, type ReplyEncoderDeps } from './reply-encoder.js';
+import { ReplyStream } from './reply-stream.js';
+import { RequestTerms } from './request-terms.js';
 
-export interface RpcDeps {
-  readonly replier: Replier;
-  readonly codecs: BodyCodecs;
-  readonly redactPayload: boolean;
+export interface RpcDeps extends ReplyEncoderDeps {
+  readonly controlChannel: OpenCallDeps;
+  readonly caps: BufferCaps;
+  readonly notify: Notify;
   readonly log: Log;
 }
 
-export interface ReplyRules {
-  readonly format: BodyFormat;
-  readonly check: PayloadReader['check'];
+export interface ReplyRules extends ResultRules {
   readonly isNest: boolean;
   readonly sendsErrors: boolean;
+  readonly isCancellable: boolean;
 }
 
-/** Waits are rounded to this, so that requests share their timers. */
-const PATIENCE_STEP_MS = 20;
+type Result = Outcome | Failure;
 
 /** How an RPC handler ends: its result or failure is the reply, and the request is never retried for it. */
 export class RpcResultPolicy implements ResultPolicy {
-  /** For a request whose values are streamed, the number sent so far. */
-  private readonly streamed = new WeakMap<Delivery, number>();
+  private readonly streams = new WeakMap<Delivery, ReplyStream>();
+  private readonly openCalls = new WeakMap<Delivery, OpenCall>();
+  private readonly terms: RequestTerms;
+  private readonly encoder: ReplyEncoder;
 
   constructor(
     private readonly rules: ReplyRules,
     private readonly deps: RpcDeps,
-  ) {}
+  ) {
+    this.terms = new RequestTerms(rules.isNest);
+    this.encoder = new ReplyEncoder(rules, this.terms, deps);
+  }
 
   remainingMs(delivery: Delivery): number | undefined {
-    const { expiration } = delivery.message.properties;
-    const statedMs = Number(expiration);
-    // An expiration of 0 asks for a consumer that is free at once, not for an instant answer.
-    if (!(statedMs > 0)) return undefined;
-    const waitedMs = performance.now() - delivery.arrivedAt;
-    if (waitedMs >= statedMs) return 0;
-    // A stream's expiration bounds the wait for its start only.
-    if (this.wantsStream(delivery)) return undefined;
-    return Math.min(statedMs - waitedMs + (waitedMs % PATIENCE_STEP_MS), MAX_DELAY_MS) | 0 || 1;
+    return this.terms.remainingMs(delivery);
   }
 
-  sinkFor(delivery: Delivery): ((value: unknown) => Promise<void>) | undefined {
-    if (!delivery.message.properties.replyTo || !this.wantsStream(delivery)) return undefined;
-    this.streamed.set(delivery, 0);
-    return async (value) => {
-      if (value instanceof Outcome) throw value;
-      const sequence = this.streamed.get(delivery) ?? 0;
-      const body = await this.encodeResult(delivery, { result: { value }, isLast: false, sequence });
-      if (!delivery.isHeld) return;
-      this.streamed.set(delivery, sequence + 1);
-      const error = await this.send(delivery, body);
-      if (error) throw error;
+  deadline(delivery: Delivery): number | undefined {
+    return this.terms.deadline(delivery);
+  }
+
+  started(delivery: Delivery, ctx: MessageContext): void {
+    const { properties } = delivery.message;
+    const offer = readOffer(properties, delivery.headers);
+    // An iteration can always be cancelled, since a handler that waits for credit would otherwise wait in vain.
+    if (!offer || (offer.window === undefined && !this.rules.isCancellable)) return;
+    const events = {
+      sentCount: () => this.streams.get(delivery)?.sentCount ?? 0,
+      cancelled: () => this.cancel(delivery, 'the caller cancelled the call'),
+      callerSilent: () => void this.giveUp(delivery, offer.timeoutMs),
     };
+    const call = new OpenCall(properties, offer, ctx.signal, events, this.deps.controlChannel);
+    this.openCalls.set(delivery, call);
+    call.start();
   }
 
-  succeeded(value: unknown, delivery: Delivery): Outcome | Failure | Promise<Outcome | Failure> {
-    if (value instanceof Outcome) return value;
+  sinkFor(delivery: Delivery): ValueSink | undefined {
+    if (!delivery.message.properties.replyTo || !this.terms.wantsStream(delivery)) return undefined;
+    const call = this.openCalls.get(delivery);
+    const stream = new ReplyStream(this.deps.caps, call?.offer.window !== undefined);
+    this.streams.set(delivery, stream);
+    // The wait for credit follows each value, so that the next one is not even produced without credit.
+    const sink = (value: unknown): Promise<void> =>
+      this.sendValue(delivery, stream, value).then(() => call?.whenCredited());
+    return Object.assign(sink, { overflow: (waitingCount: number) => stream.overflow(waitingCount) });
+  }
+
+  succeeded(value: unknown, delivery: Delivery): Result | Promise<Result> {
+    const stream = this.finish(delivery);
+    if (value instanceof Outcome) {
+      // The request may be run again in place, and its stream then starts anew.
+      this.streams.delete(delivery);
+      return value;
+    }
     if (!delivery.message.properties.replyTo) return Outcome.ack();
     const fail = (error: unknown): Failure | Promise<Failure> =>
       this.failed({ kind: 'error', error }, delivery);
-    if (!this.speaksNest(delivery) && this.wantsStream(delivery) && !this.streamed.has(delivery)) {
-      const sink = this.sinkFor(delivery) as (only: unknown) => Promise<void>;
-      return sink(value).then(() => this.succeeded(value, delivery), fail);
+    if (!stream && !this.terms.speaksNest(delivery) && this.terms.wantsStream(delivery)) {
+      const streamOfOne = new ReplyStream(this.deps.caps, false);
+      this.streams.set(delivery, streamOfOne);
+      return this.sendValue(delivery, streamOfOne, value).then(() => this.succeeded(value, delivery), fail);
     }
-    const sequence = this.streamed.get(delivery);
-    const reply = sequence === undefined ? { result: { value }, isLast: true } : { isLast: true, sequence };
+    const reply = stream ? { isLast: true, sequence: stream.sentCount } : { result: { value }, isLast: true };
     try {
-      const body = this.encodeResult(delivery, reply);
-      if (body instanceof Promise)
-        return body.then((checked) => this.answer(delivery, checked, Outcome.ack()), fail);
-      return this.answer(delivery, body, Outcome.ack());
+      const message = this.encoder.encode(delivery, reply);
+      return message instanceof Promise
+        ? message.then((ready) => this.answer(delivery, ready, Outcome.ack()), fail)
+        : this.answer(delivery, message, Outcome.ack());
     } catch (error) {
       return fail(error);
     }
   }
 
   failed(failure: Failure, delivery: Delivery): Failure | Promise<Failure> {
+    this.finish(delivery);
     // With nobody to tell, the request is parked where the failure can be seen.
     if (!delivery.message.properties.replyTo) return failure;
     const outcome = failure.kind === 'unhandled' ? Outcome.poison() : Outcome.ack();
-    const hasLeft =
-      failure.kind === 'timeout' && (this.remainingMs(delivery) ?? Infinity) <= PATIENCE_STEP_MS;
+    const hasLeft = failure.kind === 'timeout' && this.terms.hasCallerLeft(delivery);
     if (!this.rules.sendsErrors || hasLeft) return { ...failure, outcome };
-    const sequence = this.streamed.get(delivery) ?? (this.wantsStream(delivery) ? 0 : undefined);
-    const tell = (replyCode: RemoteFailure, nestError?: unknown): Failure | Promise<Failure> =>
-      this.answer(
-        delivery,
-        this.encode(delivery, { failure: replyCode, nestError, isLast: true, sequence }),
-        {
-          ...failure,
-          outcome,
-          replyCode: replyCode.code,
-        },
-      );
-    try {
-      return tell(remoteFailureOf(failure), nestErrorOf(failure));
-    } catch {
-      // Its details cannot be written as JSON.
-    }
-    try {
-      return tell(INTERNAL);
-    } catch {
-      // A codec of the user's writes JSON, and refuses even this.
-      return failure;
-    }
+    const tell = async (remote: RemoteFailure, nestError?: unknown): Promise<Failure> => {
+      const message = await this.encodeFailure(delivery, remote, nestError);
+      return this.answer(delivery, message, { ...failure, outcome, replyCode: remote.code });
+    };
+    const tellAll = async (): Promise<Failure> => tell(remoteFailureOf(failure), nestErrorOf(failure));
+    // The details may not be writable as JSON. If a codec or a middleware refuses even INTERNAL, the request is parked.
+    return tellAll()
+      .catch(() => tell(INTERNAL))
+      .catch(() => failure);
   }
 
-  /** A request whose reply goes to a queue is acked only when that reply is safe. */
-  private answer<T extends Outcome | Failure>(
+  /** The handler's work is over, so there is nothing left to cancel and no value left to send. */
+  private finish(delivery: Delivery): ReplyStream | undefined {
+    this.openCalls.get(delivery)?.close();
+    const stream = this.streams.get(delivery);
+    if (stream) stream.isEnded = true;
+    return stream;
+  }
+
+  private cancel(delivery: Delivery, why: string): void {
+    if (!delivery.isHeld) return;
+    this.finish(delivery);
+    delivery.cancel(new RabbitError('ABORTED', why));
+  }
+
+  /** The caller is told, since it may be alive behind an alarm or a blocked event loop. */
+  private async giveUp(delivery: Delivery, timeoutMs: number): Promise<void> {
+    const message = `the server heard nothing from the caller for ${timeoutMs} ms`;
+    const reply = this.encodeFailure(delivery, { code: 'CALLER_TIMEOUT', message });
+    this.deps.log.warn(`Gave up on ${describeDelivery(delivery)}: ${message}`);
+    this.cancel(delivery, message);
+    await reply.then((ready) => this.send(delivery, ready)).catch(() => undefined);
+  }
+
+  private async encodeFailure(
     delivery: Delivery,
-    body: ReplyBody,
+    failure: RemoteFailure,
+    nestError?: unknown,
+  ): Promise<OutgoingMessage> {
+    const sequence =
+      this.streams.get(delivery)?.sentCount ?? (this.terms.wantsStream(delivery) ? 0 : undefined);
+    return this.encoder.encode(delivery, { failure, nestError, isLast: true, sequence });
+  }
+
+  private async sendValue(delivery: Delivery, stream: ReplyStream, value: unknown): Promise<void> {
+    if (value instanceof Outcome) throw value;
+    // On a stuck link, streams that are given up one after another must not each leave a value in the buffer.
+    const opening = this.openCalls.get(delivery)?.unwrittenOpening;
+    if (opening) await opening;
+    const reply = { result: { value }, isLast: false, sequence: stream.sentCount };
+    const message = await this.encoder.encode(delivery, reply);
+    if (stream.isEnded || !delivery.isHeld) return;
+    stream.sent(message.body.length);
+    const error = await this.send(delivery, message);
+    if (error?.maybeDelivered === false) stream.unsent(message.body.length);
+    if (error) throw error;
+  }
+
+  /** Sends the last reply. A request whose reply goes to a queue is acked only when that reply is safe. */
+  private answer<T extends Result>(
+    delivery: Delivery,
+    message: OutgoingMessage,
     result: T,
   ): T | Promise<T | Failure> {
-    const { properties } = delivery.message;
-    const { replyTo = '', expiration } = properties;
+    const { replier, log } = this.deps;
     const report = (error: RabbitError | undefined): T => {
-      if (error)
-        this.deps.log.warn(`The reply to ${describeDelivery(delivery)} was not sent: ${error.message}`);
+      if (error) log.warn(`The reply to ${describeDelivery(delivery)} was not sent: ${error.message}`);
       return result;
     };
     if (delivery.isDone) return result;
-    if (isDirectReply(replyTo)) {
-      this.deps.replier.send(properties, body, report);
+    if (replier.canRunAhead(message)) {
+      replier.send(message, this.openCalls.has(delivery), report);
       return result;
     }
-    return this.send(delivery, body).then((error) => {
-      const isFleeting = expiration !== undefined || replyTo.startsWith('amq.gen-');
+    const { replyTo = '', expiration } = delivery.message.properties;
+    const isFleeting = expiration !== undefined || isDirectReply(replyTo) || replyTo.startsWith('amq.gen-');
+    return this.send(delivery, message).then((error) => {
       if (!error || isFleeting) return report(error);
       const failure = { kind: 'error', error: `its reply was not stored: ${error.message}` } as const;
       return { ...failure, outcome: error.code === 'UNROUTABLE' ? Outcome.poison() : Outcome.republish() };
     });
   }
 
-  private send(delivery: Delivery, body: ReplyBody): Promise<RabbitError | undefined> {
-    return new Promise((resolve) => this.deps.replier.send(delivery.message.properties, body, resolve));
-  }
-
-  /** A result is checked as its caller will read it, and sent as the handler gave it. */
-  private encodeResult(delivery: Delivery, reply: Reply): ReplyBody | Promise<ReplyBody> {
-    const { check, format } = this.rules;
-    const encoded = this.encode(delivery, reply);
-    if (!check || !reply.result) return encoded;
-    const refuse = (cause: unknown): never => {
-      throw new Error(`its result does not fit the contract: ${errorText(cause)}`, { cause });
-    };
-    try {
-      const properties = { contentType: encoded.contentType };
-      const message = { exchange: '', routingKey: '', body: encoded.body, properties };
-      const read = this.dialectOf(delivery).read(message, this.deps.codecs, format);
-      const checked = check(read.result?.value, this.deps.redactPayload);
-      return checked instanceof Promise ? checked.then(() => encoded, refuse) : encoded;
-    } catch (error) {
-      return refuse(error);
-    }
-  }
-
-  private encode(delivery: Delivery, reply: Reply): ReplyBody {
-    return this.dialectOf(delivery).write(reply, this.deps.codecs, this.rules.format);
-  }
-
-  private dialectOf(delivery: Delivery): typeof plainReplies {
-    return this.speaksNest(delivery) ? nestReplies : plainReplies;
-  }
-
-  private speaksNest(delivery: Delivery): boolean {
-    return this.rules.isNest || delivery.envelope !== undefined;
-  }
-
-  private wantsStream(delivery: Delivery): boolean {
-    const asked = delivery.headers[Header.rpcStream];
-    return asked === true || asked === 'true' || this.speaksNest(delivery);
+  private send(delivery: Delivery, message: OutgoingMessage): Promise<RabbitError | undefined> {
+    return new Promise((resolve) => this.deps.replier.send(message, this.openCalls.has(delivery), resolve));
   }
 }

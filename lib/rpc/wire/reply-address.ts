@@ -28,8 +28,8 @@ const [NUMBER_LIMIT, SERIAL_LIMIT] = [2 ** 15, 2 ** 13];
 export function addressFamily(replyTo: string): string | undefined {
   const [pid = '', key = '', ...rest] = replyTo.slice(PREFIX.length).split('.');
   const term = Buffer.from(pid, 'base64');
-  const isTwoDeps = replyTo.startsWith(PREFIX) && rest.length === 0 && /^[\w+/=-]+$/.test(key);
-  if (!isTwoDeps || term.toString('base64') !== pid) return undefined;
+  const hasTwoParts = replyTo.startsWith(PREFIX) && rest.length === 0 && /^[\w+/=-]+$/.test(key);
+  if (!hasTwoParts || term.toString('base64') !== pid) return undefined;
   const tail = PID_TAILS.get(term[1] ?? 0);
   const lengthBytes = ATOM_LENGTHS.get(term[2] ?? 0);
   if (term[0] !== 131 || tail === undefined || lengthBytes === undefined || term.length < 5) return undefined;

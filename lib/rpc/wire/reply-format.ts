@@ -1,5 +1,6 @@
 import type { BodyCodecs } from '../../codecs/body-codecs.js';
-import { type BodyFormat, JSON_TYPE } from '../../codecs/codec.js';
+import { type BodyFormat, isJsonType, JSON_TYPE, mediaType } from '../../codecs/codec.js';
+import type { PayloadReader } from '../../contracts/payload-reader.js';
 import { type RemoteFailure, UnreadableError } from '../../message/errors.js';
 import { Header } from '../../message/header-names.js';
 import type { MessageHeaders, WireMessage } from '../../message/message.js';
@@ -22,17 +23,28 @@ export interface ReplyBody {
   readonly headers?: MessageHeaders;
 }
 
+export interface ReplyFormat extends BodyFormat {
+  /** The response is a `String`. It is written as JSON, and other servers may send the bare text. */
+  readonly acceptsBareText?: boolean;
+}
+
+/** What a contract asks of a result. */
+export interface ResultRules {
+  readonly format: ReplyFormat;
+  readonly check?: PayloadReader['check'];
+}
+
 export interface ReplyDialect {
-  write(reply: Reply, codecs: BodyCodecs, format: BodyFormat): ReplyBody;
-  /** Throws an `UnreadableError`. */
-  read(message: WireMessage, codecs: BodyCodecs, format: BodyFormat): Reply;
+  write(reply: Reply, codecs: BodyCodecs, format: ReplyFormat, maxBytes: number): ReplyBody;
+  /** Throws an `UnreadableError`. The caller applies `maxMessageBytes`, since middleware may give a larger body. */
+  read(message: WireMessage, codecs: BodyCodecs, format: ReplyFormat): Reply;
 }
 
 const AS_JSON: BodyFormat = { contentType: JSON_TYPE };
 const NEST_ERROR_KEYS: readonly string[] = ['status', 'code', 'message', 'details'];
 
 export const plainReplies: ReplyDialect = {
-  write({ result, failure, sequence }, codecs, format) {
+  write({ result, failure, sequence }, codecs, format, maxBytes) {
     const place = sequence === undefined ? undefined : { [Header.rpcSeq]: sequence };
     if (result) {
       const isNatural = result.value instanceof Uint8Array || format.codecs !== undefined;
@@ -40,26 +52,28 @@ export const plainReplies: ReplyDialect = {
         result.value,
         format.contentType ?? (isNatural ? undefined : JSON_TYPE),
         format,
+        maxBytes,
       );
       return place ? { ...encoded, headers: place } : encoded;
     }
     const headers = { ...place, [Header.rpcStatus]: failure ? 'error' : 'end' };
-    return { ...codecs.encode(failure && { error: failure }, undefined, AS_JSON), headers };
+    return { ...codecs.encode(failure && { error: failure }, undefined, AS_JSON, maxBytes), headers };
   },
 
-  read({ body, properties }, codecs, format) {
+  read(message, codecs, format) {
+    const { properties } = message;
     const status = properties.headers?.[Header.rpcStatus];
     const place = properties.headers?.[Header.rpcSeq];
     const sequence = place === undefined ? undefined : Number(place);
     if (status === 'end') return { isLast: true, sequence };
     if (status !== 'error') {
       return {
-        result: { value: codecs.decode(body, properties, format) },
+        result: { value: decodeResult(message, codecs, format) },
         isLast: sequence === undefined,
         sequence,
       };
     }
-    const { error } = (codecs.decode(body, properties, AS_JSON) ?? {}) as { error?: unknown };
+    const { error } = (decode(message, codecs, AS_JSON) ?? {}) as { error?: unknown };
     if (!isObject(error))
       throw new UnreadableError('malformed', 'the error reply has no { error } in its body');
     return { failure: asRemoteFailure(error, error.details), isLast: true, sequence };
@@ -68,7 +82,7 @@ export const plainReplies: ReplyDialect = {
 
 /** The replies of `@nestjs/microservices`. Its client misreads any key besides these three. */
 export const nestReplies: ReplyDialect = {
-  write({ result, failure, nestError, isLast }, codecs) {
+  write({ result, failure, nestError, isLast }, codecs, _format, maxBytes) {
     // An envelope with none of the three keys would be taken for the result itself.
     const noError = result?.value === undefined && !isLast ? null : undefined;
     const err = failure ? (nestError ?? { status: 'error', ...failure }) : noError;
@@ -76,11 +90,12 @@ export const nestReplies: ReplyDialect = {
       { err, response: result?.value, isDisposed: isLast || undefined },
       undefined,
       AS_JSON,
+      maxBytes,
     );
   },
 
-  read({ body, properties }, codecs) {
-    const reply = codecs.decode(body, properties, AS_JSON);
+  read(message, codecs) {
+    const reply = decode(message, codecs, AS_JSON);
     if (!isObject(reply))
       throw new UnreadableError('malformed', 'the reply is not an envelope of @nestjs/microservices');
     const { err, response, isDisposed } = reply;
@@ -97,6 +112,34 @@ export const nestReplies: ReplyDialect = {
   },
 };
 
+/** Gives the schema's output for a reply's result, or a promise of it. Fails with an `UnreadableError`. */
+export function checkResult(
+  { result }: Pick<Reply, 'result'>,
+  { body, properties }: WireMessage,
+  { check, format }: ResultRules,
+  { codecs, redactPayload }: { readonly codecs: BodyCodecs; readonly redactPayload: boolean },
+): unknown {
+  if (!result || !check) return result?.value;
+  return check(result.value, redactPayload, codecs.jsonReader(result.value, body, properties, format));
+}
+
+function decode({ body, properties }: WireMessage, codecs: BodyCodecs, format: BodyFormat): unknown {
+  return codecs.decode(body, properties, format, Math.max(codecs.maxBytes, body.length));
+}
+
+/** A `String` that is not labelled as JSON is a JSON string if it reads as one, as golevelup sends it, else the text. */
+function decodeResult(message: WireMessage, codecs: BodyCodecs, format: ReplyFormat): unknown {
+  if (!format.acceptsBareText || isJsonType(mediaType(message.properties.contentType ?? '')))
+    return decode(message, codecs, format);
+  try {
+    const value = decode(message, codecs, format);
+    if (typeof value === 'string') return value;
+  } catch {
+    // If the body is not text either, the next step says so.
+  }
+  return decode(message, codecs, { form: 'text' });
+}
+
 function asRemoteFailure({ code, message }: Record<string, unknown>, details: unknown): RemoteFailure {
   return {
     code: typeof code === 'string' || typeof code === 'number' ? String(code) : 'INTERNAL',
@@ -106,6 +149,8 @@ function asRemoteFailure({ code, message }: Record<string, unknown>, details: un
 }
 
 /** A reply is JSON even when it is a string, so a `String` schema must not ask for the bare text. */
-export function replyFormat(format: BodyFormat): BodyFormat {
-  return format.form === 'text' && format.contentType === undefined ? { codecs: format.codecs } : format;
+export function replyFormat(format: BodyFormat): ReplyFormat {
+  return format.form === 'text' && format.contentType === undefined
+    ? { codecs: format.codecs, acceptsBareText: true }
+    : format;
 }

@@ -7,12 +7,7 @@ import { expect, test } from 'vitest';
 import { z } from 'zod';
 import { bootApp, rawClient, until } from '../../support/index.js';
 import { errorOf, fail, latch, recorder } from '../../support/recorder.js';
-
-async function serve(...handler: Parameters<typeof recorder>) {
-  const Server = recorder(...handler);
-  const app = await bootApp({ providers: [Server] });
-  return { Server, app, rpc: app.get(RpcClient) };
-}
+import { serve } from '../../support/rpc.js';
 
 test('every kind of value is a result, and concurrent calls each get their own', async () => {
   const values = [undefined, null, 0, '', false, 'text', '{"a":1}', { a: [1] }, Buffer.from([0, 255])];
@@ -177,4 +172,25 @@ test('an amqplib server answers a call, which expires after 30 seconds by defaul
   await raw.send(properties.replyTo, 3, { correlationId: properties.correlationId });
   expect([text, await result]).toEqual(['[1,2]', 3]);
   expect(Number(properties.expiration)).toSatisfy((ms: number) => ms > 15_000 && ms <= 30_000);
+});
+
+test('a String response is read from bare text under any label but JSON, and from a JSON string', async () => {
+  const [rpc, raw] = [(await bootApp()).get(RpcClient), await rawClient()];
+  await raw.declareQueue('ping');
+  const answered = async (body: string, contentType?: string) => {
+    const result = rpc
+      .call(defineRpc('ping', { response: String }), 0)
+      .then(undefined, (error) => error.code);
+    const { replyTo, correlationId } = (await raw.take('ping')).properties;
+    await raw.send(replyTo, body, { correlationId, contentType });
+    return result;
+  };
+
+  for (const text of ['pong', '42', '{"a":1}', 'null', '']) expect(await answered(text)).toBe(text);
+  expect(await answered('pong', 'application/octet-stream')).toBe('pong');
+  expect(await answered('<a/>', 'application/xml')).toBe('<a/>');
+  expect(await answered('"quoted"', 'text/plain')).toBe('"quoted"');
+  expect(await answered('"pong"')).toBe('pong');
+  expect(await answered('"pong"', 'application/json')).toBe('pong');
+  expect(await answered('42', 'application/json')).toBe('INVALID_REPLY');
 });

@@ -28,10 +28,11 @@ const ROWS: Record<string, string[][]> = {
     ['testing', 'dashboard'],
     ['cli'],
   ],
+  message: [['wire'], ['.']],
   transport: [['.'], ['frames'], ['amqplib']],
   publishing: [['building'], ['sending'], ['.']],
   consuming: [['channel'], ['handlers'], ['settlement'], ['pipeline'], ['subscriptions'], ['.']],
-  rpc: [['wire'], ['client', 'server']],
+  rpc: [['wire'], ['client', 'server'], ['.']],
   testing: [['memory'], ['.']],
 };
 

@@ -1,18 +1,18 @@
 import type { Connection } from '../../connection/connection.js';
 import type { TemporaryConnections } from '../../connection/temporary-connections.js';
-import { hasCode, refusal } from '../../message/errors.js';
-import { errorText } from '../../logging/text.js';
+import { refusal } from '../../message/errors.js';
+import { isBrokerReply } from '../../transport/broker-reply.js';
 import type { RawConnection } from '../../transport/port.js';
-import { addressFamily } from '../wire/reply-address.js';
+import { addressFamily } from './reply-address.js';
 
 const MAX_FAMILIES = 1000;
 
 /**
  * RabbitMQ 3 closes the replier's connection over a direct reply address that does not decode, or that names
- * no running node. Only the broker knows its nodes, so the first address of each is tried on a side line.
+ * no running node. Only the broker knows its nodes, so the first address of each is tried on a temporary connection.
  */
 export class ReplyAddressValidator {
-  /** The trials under way, and `undefined` for those that were passed. */
+  /** The checks under way, and `undefined` for a family of addresses that has passed its check. */
   private readonly families = new Map<string, Promise<void> | undefined>();
   private knownFor: RawConnection | undefined;
 
@@ -32,16 +32,16 @@ export class ReplyAddressValidator {
       return Promise.reject(refusal('INVALID_MESSAGE', 'its reply address is malformed'));
     if (raw !== this.knownFor || this.families.size >= MAX_FAMILIES) this.families.clear();
     this.knownFor = raw;
-    if (!this.families.has(family)) this.families.set(family, this.trial(family, replyTo));
+    if (!this.families.has(family)) this.families.set(family, this.tryAddress(family, replyTo));
     return this.families.get(family);
   }
 
-  private async trial(family: string, replyTo: string): Promise<void> {
+  private async tryAddress(family: string, replyTo: string): Promise<void> {
     try {
       await this.temporaryConnections.lend((channel) => channel.checkQueue(replyTo));
     } catch (error) {
       // Any other failure, such as a limit on connections, says nothing against the address.
-      if (hasCode(error, 'CONNECTION_LOST') && errorText(error).includes('INTERNAL_ERROR')) {
+      if (isBrokerReply(error, 'internal-error')) {
         // Not remembered, since the node may come back.
         this.families.delete(family);
         throw refusal('INVALID_MESSAGE', 'its reply address names no running node of the broker');

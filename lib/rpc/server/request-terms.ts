@@ -1,0 +1,55 @@
+import { performance } from 'node:perf_hooks';
+import { MAX_DELAY_MS } from '../../async/waiting.js';
+import type { Delivery } from '../../consuming/channel/delivery.js';
+import { Header } from '../../message/header-names.js';
+import { CallHeader, positiveInteger } from '../wire/control.js';
+
+/** Waits are rounded to this, so that requests share their timers. */
+const WAIT_STEP_MS = 20;
+
+/** What a request says about its caller: its dialect, whether it wants each value, and how long it waits. */
+export class RequestTerms {
+  constructor(private readonly isNestHandler: boolean) {}
+
+  speaksNest(delivery: Delivery): boolean {
+    return this.isNestHandler || delivery.envelope !== undefined;
+  }
+
+  wantsStream(delivery: Delivery): boolean {
+    const asked = delivery.headers[Header.rpcStream];
+    return asked === true || asked === 'true' || this.speaksNest(delivery);
+  }
+
+  /** How much longer the caller waits: 0 when it has left, and `undefined` when it set no limit. */
+  remainingMs(delivery: Delivery): number | undefined {
+    const expirationMs = expirationOf(delivery);
+    if (expirationMs === undefined) return undefined;
+    const waitedMs = performance.now() - delivery.arrivedAt;
+    if (waitedMs >= expirationMs) return 0;
+    const totalMs = this.totalMs(delivery, expirationMs);
+    if (totalMs === undefined) return undefined;
+    return Math.max(Math.min(totalMs - waitedMs + (waitedMs % WAIT_STEP_MS), MAX_DELAY_MS), 1) | 0;
+  }
+
+  /** When the caller stops waiting, in epoch milliseconds. It counts from the arrival, since clocks differ. */
+  deadline(delivery: Delivery): number | undefined {
+    const expirationMs = expirationOf(delivery);
+    const totalMs = expirationMs && this.totalMs(delivery, expirationMs);
+    return totalMs && Math.floor(Date.now() + totalMs - (performance.now() - delivery.arrivedAt));
+  }
+
+  hasCallerLeft(delivery: Delivery): boolean {
+    return (this.deadline(delivery) ?? Infinity) - Date.now() <= WAIT_STEP_MS;
+  }
+
+  /** A stream's expiration bounds only the wait for its start, so its deadline has a header. */
+  private totalMs(delivery: Delivery, expirationMs: number): number | undefined {
+    return this.wantsStream(delivery) ? positiveInteger(delivery.headers[CallHeader.timeLeft]) : expirationMs;
+  }
+}
+
+function expirationOf(delivery: Delivery): number | undefined {
+  const statedMs = Number(delivery.message.properties.expiration);
+  // An expiration of 0 asks for a consumer that is free at once, not for an instant answer.
+  return statedMs > 0 ? statedMs : undefined;
+}

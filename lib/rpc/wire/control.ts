@@ -1,0 +1,96 @@
+import { Header } from '../../message/header-names.js';
+import type { MessageHeaders, MessageProperties, OutgoingMessage } from '../../message/message.js';
+import { DIRECT_REPLY_TO } from '../../transport/port.js';
+import { isDirectReply } from './reply-address.js';
+
+/** Other versions and other clients read these names, so they never change. */
+export const CallHeader = {
+  control: 'X-Rpc-Control',
+  timeout: 'X-Rpc-Timeout',
+  window: 'X-Rpc-Window',
+  credit: 'X-Rpc-Credit',
+  timeLeft: 'X-Rpc-Time-Left',
+} as const;
+
+/** What a caller that understands control messages states in its request. */
+export interface ControlOffer {
+  /** The server gives the call up when it has not heard from the caller for this long. */
+  readonly timeoutMs: number;
+  /** How many values the server may send before the first credit. `undefined` means no flow control. */
+  readonly window: number | undefined;
+}
+
+/** Where a caller reaches the server that runs its request. */
+export interface ServerHandle {
+  readonly address: string;
+  /** The server's own id for this run of the request. */
+  readonly id: string;
+}
+
+/** The server's first message. It is sent again when the server's address changes. */
+export interface Opening extends ServerHandle {
+  /** How many values the server has sent before it. */
+  readonly sequence: number;
+}
+
+/** A keep-alive with a `limit` is a credit: the server may send that many values in all. */
+export type CallerMessage =
+  { readonly type: 'cancel' } | { readonly type: 'keep-alive'; readonly limit: number | undefined };
+
+const NO_BODY = Buffer.alloc(0);
+
+/**
+ * The offer repeats the request's correlation id. A service that copies the headers of one request into another
+ * therefore makes no offer for a client that would take the opening for a result.
+ */
+export function offerHeaders(callId: string, { timeoutMs, window }: ControlOffer): MessageHeaders {
+  const headers = { [CallHeader.control]: callId, [CallHeader.timeout]: timeoutMs };
+  return window === undefined ? headers : { ...headers, [CallHeader.window]: window };
+}
+
+export function readOffer(request: MessageProperties, headers: MessageHeaders): ControlOffer | undefined {
+  const offered = headers[CallHeader.control];
+  if (offered === undefined || offered !== request.correlationId) return undefined;
+  const timeoutMs = positiveInteger(headers[CallHeader.timeout]);
+  if (timeoutMs === undefined || !isDirectReply(request.replyTo ?? '')) return undefined;
+  return { timeoutMs, window: positiveInteger(headers[CallHeader.window]) };
+}
+
+/** The broker replaces its `replyTo` with the address of the channel that it is written on. */
+export function openingMessage(request: MessageProperties, id: string, sequence: number): OutgoingMessage {
+  return controlMessage(request.replyTo ?? '', {
+    correlationId: request.correlationId,
+    messageId: id,
+    replyTo: DIRECT_REPLY_TO,
+    headers: { [Header.rpcStatus]: 'open', [Header.rpcSeq]: sequence },
+  });
+}
+
+export function readOpening({ replyTo, messageId, headers }: MessageProperties): Opening | undefined {
+  if (replyTo === undefined || headers?.[Header.rpcStatus] !== 'open') return undefined;
+  if (messageId === undefined || !isDirectReply(replyTo)) return undefined;
+  return { address: replyTo, id: messageId, sequence: Number(headers[Header.rpcSeq] ?? 0) };
+}
+
+export function callerMessage({ address, id }: ServerHandle, message: CallerMessage): OutgoingMessage {
+  const headers: MessageHeaders = { [Header.rpcStatus]: message.type };
+  if (message.type === 'keep-alive' && message.limit !== undefined)
+    headers[CallHeader.credit] = message.limit;
+  return controlMessage(address, { correlationId: id, headers });
+}
+
+export function readCallerMessage({ headers }: MessageProperties): CallerMessage | undefined {
+  const type = headers?.[Header.rpcStatus];
+  if (type === 'cancel') return { type };
+  return type === 'keep-alive' ? { type, limit: positiveInteger(headers?.[CallHeader.credit]) } : undefined;
+}
+
+/** Reads a header that another client may have written as text. */
+export function positiveInteger(header: unknown): number | undefined {
+  const value = typeof header === 'string' ? Number(header) : header;
+  return typeof value === 'number' && Number.isSafeInteger(value) && value > 0 ? value : undefined;
+}
+
+function controlMessage(address: string, properties: MessageProperties): OutgoingMessage {
+  return { exchange: '', routingKey: address, body: NO_BODY, properties, mandatory: false };
+}
