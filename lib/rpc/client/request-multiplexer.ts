@@ -56,6 +56,7 @@ export class RequestMultiplexer {
             cancelled: () => void publishChannel.close(),
           });
         },
+        channelsInUse: () => new Set(pending.values().map((call) => call.publishChannel)),
         channelClosed: (publishChannel, error) => {
           for (const call of pending.values())
             if (call.publishChannel === publishChannel) call.fail(lossCode(error), error.message, error);
