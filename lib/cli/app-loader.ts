@@ -72,6 +72,9 @@ export async function planApp(file: string, options: LoadOptions): Promise<Rabbi
   );
   await injector.construct(wanted);
   const host = hostProvider.instance as RabbitHost;
+  // The outbox needs the app's database, so it is not constructed. Planning only needs to know that it is there.
+  if (injector.providers.some((provider) => provider.host?.name === 'RabbitOutboxModule'))
+    host.eachRuntime((runtime) => runtime.extend({ inbox: () => (_payload, _ctx, work) => work() }));
   host.plan();
   if (!options.runFactories) warnOfFactories(injector, host);
   return host;

@@ -1,16 +1,16 @@
 import { createHash } from 'node:crypto';
 import { Semaphore } from '../async/semaphore.js';
-import type { HandlerSettings, HandlerWrapper } from '../consuming/handlers/handler.js';
+import type { HandlerSettings, HandlerWrapper, StartGate } from '../consuming/handlers/handler.js';
 import { errorText } from '../logging/text.js';
 import { RabbitError } from '../message/errors.js';
 import type { MessageContext } from '../message/message.js';
 import { Outcome, uncalledOutcome } from '../message/outcome.js';
 import type { ExtensionHost } from '../runtime/extension.js';
 import type { Database } from './adapters/database.js';
+import { unlessAborted } from './adapters/unless-aborted.js';
 import type { MessageWriter } from './message-writer.js';
 import type { InboxQueries } from './sql/inbox-queries.js';
 import type { WriteQueries } from './sql/write-queries.js';
-import { unlessAborted } from './unless-aborted.js';
 
 interface InboxDeps {
   readonly host: Pick<ExtensionHost, 'notify'>;
@@ -32,13 +32,23 @@ class Rollback extends Error {
 
 /** Runs handlers in transactions that record their messages, so that each message takes effect once. */
 export class Inbox {
+  /** Attempts wait here before their timeout starts. An aborted attempt gives its turn up at once. */
+  private readonly turns: Semaphore;
+  /** An aborted attempt's connection is still in use until the rollback has ended. */
   private readonly transactions: Semaphore;
 
   constructor(private readonly deps: InboxDeps) {
+    this.turns = new Semaphore(deps.maxTransactions);
     this.transactions = new Semaphore(deps.maxTransactions);
   }
 
-  wrapperFor(handler: string, settings: HandlerSettings): HandlerWrapper {
+  wrapperFor(handler: string, settings: HandlerSettings): HandlerWrapper & { startGate: StartGate } {
+    const startGate: StartGate = () =>
+      new Promise((start) => void this.turns.run(() => new Promise<void>((leave) => start(leave))));
+    return Object.assign(this.transactional(handler, settings), { startGate });
+  }
+
+  private transactional(handler: string, settings: HandlerSettings): HandlerWrapper {
     const { database, host } = this.deps;
     return async (payload, ctx, work) => {
       const id = idOf(payload, ctx, settings);

@@ -19,5 +19,6 @@ export {
   RabbitOutboxModule,
   type RabbitOutboxOptionsFactory,
 } from './outbox-module.js';
-export type { RabbitOutboxOptions, RelayOptions } from './outbox-options.js';
+export type { RabbitOutboxOptions } from './outbox-options.js';
+export type { RelayOptions } from './relay/relay.js';
 export { Outbox, type OutboxMessageOptions, type OutboxWriter } from './outbox.js';

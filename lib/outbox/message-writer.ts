@@ -3,7 +3,7 @@ import { type RabbitError, refusal } from '../message/errors.js';
 import type { EnvelopeRequest, StoredEnvelope } from '../publishing/stored-envelopes.js';
 import type { ExtensionHost } from '../runtime/extension.js';
 import type { Database } from './adapters/database.js';
-import { writeEnvelope } from './envelope-text.js';
+import { writeEnvelope } from './sql/envelope-text.js';
 import type { DueTime, WriteQueries } from './sql/write-queries.js';
 
 /** Where a message stands among the others. Keys and ids must stay under about 400 characters, to fit an index. */

@@ -4,16 +4,8 @@ import type { ExtensionHost } from '../runtime/extension.js';
 import { DEFAULT_CONNECTION } from '../runtime/settings.js';
 import { hasMethods } from './adapters/adapter.js';
 import type { Database } from './adapters/database.js';
+import type { RelayOptions } from './relay/relay.js';
 import { DEFAULT_SCHEMA, schemaName } from './sql/sql-client.js';
-
-export interface RelayOptions {
-  /** The longest pause between two looks at the table. Default 100. */
-  pollMs?: number;
-  /** How many messages one statement reads. The relay holds up to twice as many. Default 1000. */
-  batchSize?: number;
-  /** How long after a leader's crash another instance takes over. Default 10 000. */
-  leaseMs?: number;
-}
 
 export interface RabbitOutboxOptions {
   /** From `fromPg`, `fromTypeOrm`, `fromPrisma`, `fromDrizzle`, `fromKysely` or `fromPGlite`, or your own. */

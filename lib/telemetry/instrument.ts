@@ -6,6 +6,7 @@ import { Own } from './attribute-names.js';
 import { observeDepths } from './depth-gauges.js';
 import { guarded } from './guarded-instrumentation.js';
 import { createInstruments } from './instruments.js';
+import { observeOutbox } from './outbox-gauges.js';
 import { TelemetryInstrumentation } from './telemetry-instrumentation.js';
 
 /** For each reason, whether its notice names a handler. */
@@ -58,6 +59,7 @@ export function instrument(host: ExtensionHost, tracer: Tracer, meter: Meter, qu
     result.observe(up, host.monitor.health('own').own.status === 'up' ? 1 : 0, connection);
   };
   meter.addBatchObservableCallback(observe, gauges);
+  observeOutbox(host, meter);
   const stopDepths = queueDepths
     ? observeDepths(host, meter, instruments, (queue) => instrumentation.queues.of(queue))
     : undefined;

@@ -1,7 +1,7 @@
-import { unlessAborted } from '../unless-aborted.js';
 import { configError, RabbitError } from '../../message/errors.js';
 import { callable, demand, fields } from '../../options/option-parser.js';
 import type { AdapterOptions, Database, TransactionLimits } from './database.js';
+import { unlessAborted } from './unless-aborted.js';
 
 /** A transaction's handle as the inbox lends it to a handler. */
 export interface Loan<Tx> {

@@ -5,13 +5,21 @@ import { errorText } from '../../logging/text.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import type { OutboxHealth } from '../../runtime/outbox-status.js';
 import type { HealthContribution } from '../../runtime/rabbit-monitor.js';
-import type { RelayOptions } from '../outbox-options.js';
 import type { RelayQueries } from '../sql/relay-queries.js';
 import { Lease } from './lease.js';
 import { Pause } from './pause.js';
 import { RowSender } from './row-sender.js';
 import { SendWindow } from './send-window.js';
 import { TableSync } from './table-sync.js';
+
+export interface RelayOptions {
+  /** The longest pause between two looks at the table. Default 100. */
+  pollMs?: number;
+  /** How many messages one statement reads. The relay holds up to twice as many. Default 1000. */
+  batchSize?: number;
+  /** How long after a leader's crash another instance takes over. Default 10 000. */
+  leaseMs?: number;
+}
 
 /** After a write or a read that found rows, the relay looks again this soon. The pause then doubles up to `pollMs`. */
 const BUSY_PAUSE_MS = 10;

@@ -2,7 +2,7 @@ import { performance } from 'node:perf_hooks';
 import { sleep } from '../../async/waiting.js';
 import { hasCode } from '../../message/errors.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
-import { readEnvelope } from '../envelope-text.js';
+import { readEnvelope } from '../sql/envelope-text.js';
 import type { RelayRow } from '../sql/relay-queries.js';
 import type { Lease } from './lease.js';
 

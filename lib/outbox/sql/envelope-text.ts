@@ -1,6 +1,6 @@
-import type { MessageHeaders } from '../message/message.js';
-import type { StoredEnvelope } from '../publishing/stored-envelopes.js';
-import { exactText } from './sql/sql-client.js';
+import type { MessageHeaders } from '../../message/message.js';
+import type { StoredEnvelope } from '../../publishing/stored-envelopes.js';
+import { exactText } from './sql-client.js';
 
 /** JSON has no bytes and no big integers, so those are written as tagged pairs. So are lists, to tell them apart. */
 function toJson(value: unknown): unknown {

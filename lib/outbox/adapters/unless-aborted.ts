@@ -1,4 +1,4 @@
-import { onAbort } from '../async/waiting.js';
+import { onAbort } from '../../async/waiting.js';
 
 /** Ends as `work` does, or rejects with the signal's reason as soon as it aborts. */
 export function unlessAborted<T>(work: Promise<T>, signal: AbortSignal): Promise<T> {

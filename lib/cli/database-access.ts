@@ -1,0 +1,67 @@
+import { type Command, InvalidArgumentError, Option } from 'commander';
+import { ignore } from '../async/waiting.js';
+import { errorText } from '../logging/text.js';
+import { DEFAULT_SCHEMA, schemaName, SqlClient } from '../outbox/sql/sql-client.js';
+import { CommandError, EXIT } from './exit.js';
+
+const CONNECT_TIMEOUT_MS = 10_000;
+
+export interface DatabaseFlags {
+  readonly databaseUrl?: string;
+  readonly schema: string;
+}
+
+function parseSchema(value: string): string {
+  const problems: string[] = [];
+  if (schemaName(value, 'It', problems) === undefined)
+    throw new InvalidArgumentError(`${problems.join('; ')}.`);
+  return value;
+}
+
+export const schemaOption = (): Option =>
+  new Option('--schema <name>', "the schema of the outbox's tables")
+    .default(DEFAULT_SCHEMA)
+    .argParser(parseSchema);
+
+/** The URL has no default, so that nothing reaches a database that was not named. */
+export function withDatabaseOptions(command: Command): Command {
+  const url = new Option('--database-url <url>', 'the database, as postgres://user:password@host:port/name');
+  return command.addOption(url.env('DATABASE_URL')).addOption(schemaOption());
+}
+
+/** Connects for the length of `work`. */
+export async function withDatabase<T>(
+  flags: DatabaseFlags,
+  work: (sql: SqlClient) => Promise<T>,
+): Promise<T> {
+  const url = flags.databaseUrl?.trim();
+  if (!url)
+    throw new CommandError('no database is named; give --database-url, or set DATABASE_URL', EXIT.usage);
+  if (!/^postgres(ql)?:\/\//.test(url))
+    throw new CommandError(
+      'the URL of the database must start with postgres:// or postgresql://',
+      EXIT.usage,
+    );
+  const { Client } = await loadPg();
+  const client = new Client({ connectionString: url, connectionTimeoutMillis: CONNECT_TIMEOUT_MS });
+  client.on('error', ignore);
+  try {
+    await client.connect().catch((error: unknown) => {
+      throw new CommandError(`cannot connect to the database: ${errorText(error)}`);
+    });
+    const query = async (sql: string, values: readonly unknown[]): Promise<unknown[]> =>
+      (await client.query(sql, [...values])).rows;
+    return await work(new SqlClient({ query }, flags.schema));
+  } finally {
+    await client.end();
+  }
+}
+
+async function loadPg(): Promise<typeof import('pg').default> {
+  try {
+    return (await import('pg')).default;
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code !== 'ERR_MODULE_NOT_FOUND') throw error;
+    throw new CommandError('this command needs the package pg; run "npm install pg"');
+  }
+}

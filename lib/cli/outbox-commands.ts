@@ -1,0 +1,104 @@
+import { type Command, InvalidArgumentError } from 'commander';
+import { describeRoute } from '../message/message.js';
+import { integer, type OptionParser } from '../options/option-parser.js';
+import { OutboxInspector, rowId } from '../outbox/outbox-inspector.js';
+import { requireMigrated } from '../outbox/sql/schema-version.js';
+import type { OutboxStatus } from '../runtime/outbox-status.js';
+import { type DatabaseFlags, withDatabase, withDatabaseOptions } from './database-access.js';
+import { CommandError } from './exit.js';
+import { print, printJson, table } from './terminal.js';
+
+interface StatusFlags extends DatabaseFlags {
+  readonly limit: number;
+  readonly json?: boolean;
+}
+
+const ACTIONS = [
+  { name: 'retry', does: 'try stuck messages again now', done: 'will be tried again now', of: 'stuck' },
+  {
+    name: 'discard',
+    does: 'delete stuck or scheduled messages for good',
+    done: 'was deleted',
+    of: 'stuck or scheduled',
+  },
+] as const;
+
+function argument<T>(read: OptionParser<T>, value: string): T {
+  const problems: string[] = [];
+  const result = read(value, 'It', problems);
+  if (result === undefined) throw new InvalidArgumentError(`${problems.join('; ')}.`);
+  return result;
+}
+
+function inspect<T>(flags: DatabaseFlags, work: (inspector: OutboxInspector) => Promise<T>): Promise<T> {
+  return withDatabase(flags, async (sql) => {
+    await requireMigrated(sql);
+    return work(new OutboxInspector(sql));
+  });
+}
+
+export function addOutboxCommands(program: Command): void {
+  const outbox = program.command('outbox').description('see and repair what waits in the outbox');
+
+  withDatabaseOptions(outbox.command('status'))
+    .description("show each owner's backlog, its relay and its stuck messages")
+    .option(
+      '--limit <count>',
+      'list at most this many messages of an owner',
+      (value) => argument(integer(0, 10_000), value),
+      20,
+    )
+    .option('--json', 'print JSON, which lists the scheduled messages too')
+    .action(async (flags: StatusFlags) => {
+      const statuses = await inspect(flags, (inspector) => inspector.everyOwner(flags.limit));
+      // Each owner has an entry, whose leader says whether it is attended.
+      await (flags.json
+        ? printJson(statuses.map((status) => ({ ...status, unattended: undefined })))
+        : print(statusLines(statuses)));
+    });
+
+  for (const { name, does, done, of } of ACTIONS) {
+    withDatabaseOptions(outbox.command(name))
+      .description(does)
+      .argument('<id...>', 'the ids that status shows', (value, ids?: string[]) => [
+        ...(ids ?? []),
+        argument(rowId, value),
+      ])
+      .action((ids: string[], flags: DatabaseFlags) =>
+        inspect(flags, async (inspector) => {
+          const missing: string[] = [];
+          for (const id of new Set(ids)) {
+            if (await inspector[name](undefined, id)) await print([`Message ${id} ${done}.`]);
+            else missing.push(id);
+          }
+          if (missing.length > 0) throw new CommandError(`no ${of} message has the id ${missing.join(', ')}`);
+        }),
+      );
+  }
+}
+
+function statusLines(statuses: readonly OutboxStatus[]): string[] {
+  if (statuses.length === 0) return ['The outbox is empty, and no relay runs.'];
+  const owners = statuses.map(({ owner, backlog, oldestAgeMs, stuck, scheduled, leader }) => [
+    owner,
+    String(backlog),
+    backlog > 0 ? `${(oldestAgeMs / 1000).toFixed(1)} s` : '-',
+    String(stuck),
+    String(scheduled),
+    leader ?? 'none',
+  ]);
+  const stuck = statuses.flatMap(({ owner, stuckMessages }) =>
+    stuckMessages.map((message) => [
+      message.id,
+      owner,
+      describeRoute(message),
+      message.key ?? '-',
+      String(message.attempts),
+      String(message.waiting),
+      message.error,
+    ]),
+  );
+  const lines = table([['OWNER', 'BACKLOG', 'OLDEST', 'STUCK', 'SCHEDULED', 'RELAY'], ...owners]);
+  if (stuck.length === 0) return lines;
+  return [...lines, '', ...table([['ID', 'OWNER', 'TO', 'KEY', 'ATTEMPTS', 'WAITING', 'ERROR'], ...stuck])];
+}

@@ -1,0 +1,189 @@
+import {
+  Catch,
+  Inject,
+  Injectable,
+  UseFilters,
+  UseGuards,
+  UseInterceptors,
+  UsePipes,
+  type CallHandler,
+  type ExecutionContext,
+} from '@nestjs/common';
+import {
+  Consumer,
+  defineEvent,
+  defineQueue,
+  EventHandler,
+  type MessageContext,
+  Outcome,
+  Publisher,
+  switchToRabbit,
+} from 'nestjs-warren';
+import { fromPg, InboxTransaction, Outbox } from 'nestjs-warren/outbox';
+import type pg from 'pg';
+import { expect, test } from 'vitest';
+import { openPool, testDatabase } from '../../support/database.js';
+import { rawClient, until } from '../../support/index.js';
+import { bootOutbox } from '../../support/outbox-app.js';
+
+const Jobs = defineQueue<number>('jobs');
+const Placed = defineEvent<number>('order.placed', { exchange: 'shop' });
+
+const txOf = (ctx: MessageContext) => ctx.transaction as pg.PoolClient;
+
+async function withLedger() {
+  const db = await testDatabase();
+  await db.rows('CREATE TABLE ledger (n int)');
+  return async () => (await db.rows('SELECT n FROM ledger ORDER BY n')).map(({ n }) => n);
+}
+
+test('copies of a message that race on two instances take effect once for each group', async () => {
+  const ledger = await withLedger();
+  const duplicates: unknown[] = [];
+  @Injectable()
+  class Billing {
+    constructor(@Inject(Outbox) private readonly outbox: Outbox) {}
+
+    @EventHandler(Placed, { inbox: true })
+    async charge(n: number, _: MessageContext, @InboxTransaction() tx: pg.PoolClient) {
+      await tx.query('INSERT INTO ledger SELECT $1 FROM pg_sleep(0.05)', [n]);
+      await this.outbox.in(tx).send(Jobs, n);
+    }
+
+    @EventHandler(Placed, { inbox: true, group: 'audit' })
+    async audit(n: number, ctx: MessageContext) {
+      await txOf(ctx).query('INSERT INTO ledger VALUES ($1)', [-n]);
+    }
+  }
+  const apps = [await bootOutbox({ providers: [Billing] }), await bootOutbox({ providers: [Billing] })];
+  for (const { monitor } of apps)
+    monitor.activity$.subscribe((it) => it.type === 'duplicate' && duplicates.push(it));
+
+  await Promise.all(
+    [1, 1, 1, 1, 2].map((n) => apps[0]!.app.get(Publisher).emit(Placed, n, { messageId: `m${n}` })),
+  );
+
+  await expect.poll(ledger).toEqual([-2, -1, 1, 2]);
+  await until(async () => duplicates.length === 6 && (await apps[0]!.outbox.status()).backlog === 0);
+  expect(await (await rawClient()).depth('jobs')).toBe(2);
+  expect(apps[0]!.app.logs.lines('warn', 'error')).toEqual([]);
+});
+
+test('the transaction is inside guards and interceptors and around pipes, and a filter that acks cannot commit it', async () => {
+  const ledger = await withLedger();
+  const steps: string[] = [];
+  const note = (step: string, context: ExecutionContext) =>
+    steps.push(`${step} ${!!switchToRabbit(context).ctx.transaction}`);
+  @Catch()
+  class Forgive {
+    catch() {
+      steps.push('filter');
+      return Outcome.ack();
+    }
+  }
+  @Injectable()
+  class Worker {
+    @Consumer(Jobs, { inbox: true })
+    @UseGuards({ canActivate: (context) => !!note('guard', context) })
+    @UseInterceptors({
+      intercept: (context: ExecutionContext, next: CallHandler) => (
+        note('interceptor', context),
+        next.handle()
+      ),
+    })
+    @UsePipes({ transform: (value: unknown) => (steps.push(`pipe ${String(value)}`), value) })
+    @UseFilters(new Forgive())
+    async work(n: number, _: MessageContext, @InboxTransaction() tx: pg.PoolClient) {
+      await tx.query('INSERT INTO ledger VALUES ($1)', [n]);
+      throw new Error('no');
+    }
+  }
+  const { app, db } = await bootOutbox({ providers: [Worker] });
+
+  await app.get(Publisher).send(Jobs, 1);
+
+  await expect.poll(() => steps).toEqual(['guard false', 'interceptor false', 'pipe 1', 'filter']);
+  expect([await ledger(), await db.count('warren.inbox')]).toEqual([[], 0]);
+});
+
+test('a message without an id is parked, unless the handler gives it one', async () => {
+  const { consumers } = await bootOutbox();
+  const raw = await rawClient();
+  const handled: number[] = [];
+  await consumers.subscribe({ queue: 'plain', inbox: true }, () => void handled.push(0));
+  await consumers.subscribe<{ n: number }>(
+    { queue: 'named', inbox: { id: ({ n }) => 'x'.repeat(10_000) + n }, orderBy: () => 1 },
+    ({ n }) => void handled.push(n),
+  );
+
+  await raw.send('plain', {});
+  for (const n of [1, 1, 2]) await raw.send('named', { n });
+
+  expect((await raw.take('plain.poison')).properties.headers?.['X-Poison-Error']).toContain('no messageId');
+  await expect.poll(() => handled).toEqual([1, 2]);
+});
+
+test('maxTransactions leaves the pool a connection, over all handlers, and waiting for one uses no timeout', async () => {
+  const pool = openPool((await testDatabase()).url, { max: 2 });
+  const { consumers, app } = await bootOutbox({ outbox: { database: fromPg(pool), maxTransactions: 1 } });
+  const attempts: number[] = [];
+  let release!: () => void;
+  const released = new Promise<void>((resolve) => (release = resolve));
+  await consumers.subscribe({ queue: 'slow', inbox: true }, async () => {
+    attempts.push(0);
+    await released;
+    await pool.query('SELECT 1');
+  });
+  await consumers.subscribe({ queue: 'quick', inbox: true, timeoutMs: 1000 }, async (_, { attempt }) => {
+    await pool.query('SELECT 1');
+    attempts.push(attempt);
+  });
+
+  await app.get(Publisher).send('slow', 1);
+  await until(() => attempts.length === 1);
+  await Promise.all([1, 2, 3].map((n) => app.get(Publisher).send('quick', n)));
+  await pool.query('SELECT pg_sleep(1.2)');
+  expect(attempts).toEqual([0]);
+  release();
+
+  await expect.poll(() => attempts).toEqual([0, 1, 1, 1]);
+});
+
+test('a connection that is lost in mid-handler is a failed attempt', async () => {
+  const ledger = await withLedger();
+  const { consumers, app, db } = await bootOutbox();
+  await consumers.subscribe({ queue: Jobs, inbox: true, retry: { delaysMs: [100] } }, async (_, ctx) => {
+    const { rows } = await txOf(ctx).query(
+      'INSERT INTO ledger VALUES ($1) RETURNING pg_backend_pid() AS pid',
+      [ctx.attempt],
+    );
+    if (ctx.attempt === 1) await db.rows('SELECT pg_terminate_backend($1, 30000)', [rows[0].pid]);
+  });
+
+  await app.get(Publisher).send(Jobs, 1);
+
+  await expect.poll(ledger).toEqual([2]);
+});
+
+test('using Publisher in an inbox handler logs one warning', async () => {
+  const { consumers, app, db } = await bootOutbox();
+  const publisher = app.get(Publisher);
+  await consumers.subscribe({ queue: Jobs, inbox: true }, (n) => publisher.emit(Placed, n));
+
+  await Promise.all([1, 2].map((n) => publisher.send(Jobs, n)));
+  await until(async () => (await db.count('warren.inbox')) === 2);
+
+  expect(app.logs.lines('warn')).toEqual([expect.stringContaining('queue "jobs" used Publisher')]);
+});
+
+test("ids are forgotten after retentionMs, in an instance without a relay too, and only the owner's", async () => {
+  const { db } = await bootOutbox({ outbox: { owner: 'other' } });
+  await db.rows(`
+    INSERT INTO warren.inbox SELECT now() - age, int4send(n) || age::text::bytea, owner, ''
+    FROM generate_series(1, 1500) n, unnest('{test,other}'::text[]) owner, unnest('{1 day,3 days}'::interval[]) age`);
+
+  await bootOutbox({ outbox: { relay: false, retentionMs: 2 * 86_400_000 } });
+
+  await expect.poll(() => db.count(`warren.inbox WHERE owner = 'test'`)).toBe(1500);
+  expect(await db.count(`warren.inbox WHERE handled_at < now() - interval '2 days'`)).toBe(1500);
+});
