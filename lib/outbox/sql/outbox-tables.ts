@@ -13,7 +13,6 @@ CREATE SEQUENCE ${schema}.message_ids;
 CREATE TABLE ${schema}.outbox (
   id bigint NOT NULL DEFAULT nextval('${schema}.message_ids'),
   created_at timestamptz NOT NULL DEFAULT clock_timestamp(),
-  committing boolean NOT NULL DEFAULT false,
   owner text COLLATE "C" NOT NULL,
   key text COLLATE "C",
   envelope text NOT NULL,
@@ -84,25 +83,27 @@ BEGIN
   IF strpos(noted || ',', wanted) = 0 THEN
     noted := set_config('warren.key_locks', noted || rtrim(wanted, ','), true);
   END IF;
-  UPDATE ${schema}.outbox SET committing = true WHERE ctid = NEW.ctid;
+  UPDATE ${schema}.outbox SET created_at = DEFAULT WHERE ctid = NEW.ctid;
   RETURN NULL;
 END $function$;
 
 -- The second step takes all the noted locks in one order, which rules out a deadlock between keys.
 CREATE FUNCTION ${schema}.assign_id() RETURNS trigger LANGUAGE plpgsql SET enable_seqscan = off AS $function$
 DECLARE
-  noted text := current_setting('warren.key_locks', true);
+  noted text := substr(current_setting('warren.key_locks', true), 2);
 BEGIN
-  IF noted <> '' THEN
-    PERFORM pg_advisory_xact_lock(wanted)
-      FROM unnest(string_to_array(substr(noted, 2), ',')::bigint[]) wanted ORDER BY wanted;
+  IF strpos(noted, ',') > 0 THEN
+    PERFORM pg_advisory_xact_lock(wanted) FROM unnest(string_to_array(noted, ',')::bigint[]) wanted ORDER BY wanted;
     noted := set_config('warren.key_locks', '', true);
+  ELSIF noted <> '' THEN
+    -- For the usual single key, an assignment costs far less than a query.
+    noted := pg_advisory_xact_lock(noted::bigint)::text;
   END IF;
-  UPDATE ${schema}.outbox SET id = DEFAULT, committing = false WHERE ctid = NEW.ctid;
+  UPDATE ${schema}.outbox SET id = DEFAULT WHERE ctid = NEW.ctid;
   RETURN NULL;
 END $function$;
 
 CREATE CONSTRAINT TRIGGER note_key AFTER INSERT ON ${schema}.outbox DEFERRABLE INITIALLY DEFERRED
   FOR EACH ROW WHEN (NEW.key IS NOT NULL) EXECUTE FUNCTION ${schema}.note_key();
-CREATE CONSTRAINT TRIGGER assign_id AFTER UPDATE ON ${schema}.outbox DEFERRABLE INITIALLY DEFERRED
-  FOR EACH ROW WHEN (NEW.committing) EXECUTE FUNCTION ${schema}.assign_id();`;
+CREATE CONSTRAINT TRIGGER assign_id AFTER UPDATE OF created_at ON ${schema}.outbox DEFERRABLE INITIALLY DEFERRED
+  FOR EACH ROW EXECUTE FUNCTION ${schema}.assign_id();`;

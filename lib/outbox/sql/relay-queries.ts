@@ -37,11 +37,15 @@ const ROWS_PER_BLOCKED_KEY = 100;
  */
 const hiddenLimit = ({ bigint }: Statement, rows: number): string => `LIMIT (SELECT ${bigint(rows)})`;
 
-/** The range bounds the scan even when the planner does not search the index for each id. */
-function among({ bigint, bigints }: Statement, ids: readonly string[]): string {
+/**
+ * Finds rows of the outbox by one scan of their range. `IS TRUE` keeps the list a hashed filter: as an index condition
+ * beside the range, it costs the square of its length.
+ */
+function inRangeOf({ bigint, bigints }: Statement, ids: readonly string[]): string {
   const numbers = ids.map(BigInt);
   const [low, high] = [numbers.reduce((a, b) => (a < b ? a : b)), numbers.reduce((a, b) => (a > b ? a : b))];
-  return `id BETWEEN ${bigint(String(low))} AND ${bigint(String(high))} AND id = ANY (${bigints(ids)})`;
+  const range = `id BETWEEN ${bigint(String(low))} AND ${bigint(String(high))}`;
+  return `${range} AND (id IN (SELECT unnest(${bigints(ids)}))) IS TRUE`;
 }
 
 /** The relay's statements. Each is a transaction of its own, and may safely run twice or after the lease is lost. */
@@ -162,11 +166,12 @@ export class RelayQueries {
   }
 
   async remove(source: RelayRow['source'], ids: readonly string[]): Promise<void> {
-    await this.sql.rows(
-      (statement) => `
-        DELETE FROM ${statement.schema}.${source}
-        WHERE owner = ${statement.text(this.owner)} AND ${among(statement, ids)}`,
-    );
+    await this.sql.rows((statement) => {
+      const { schema, text, bigints } = statement;
+      return source === 'held'
+        ? `DELETE FROM ${schema}.held WHERE id IN (SELECT unnest(${bigints(ids)}))`
+        : `DELETE FROM ${schema}.outbox WHERE owner = ${text(this.owner)} AND ${inRangeOf(statement, ids)}`;
+    });
   }
 
   /** Moves messages from the outbox to the held ones, and blocks their keys. */
@@ -175,7 +180,7 @@ export class RelayQueries {
       const { schema, text, now } = statement;
       return `
         WITH moved AS (
-          DELETE FROM ${schema}.outbox WHERE owner = ${text(this.owner)} AND ${among(statement, ids)}
+          DELETE FROM ${schema}.outbox WHERE owner = ${text(this.owner)} AND ${inRangeOf(statement, ids)}
           RETURNING id, created_at, owner, coalesce(key, id::text) AS key, envelope, body
         ), blocked AS (
           INSERT INTO ${schema}.blocked_keys (key, owner, retry_at)

@@ -32,13 +32,16 @@ export class WriteQueries {
       const { due } = row;
       const columns = 'owner, key, envelope, body';
       const values = `${text(this.owner)}, ${text(exactOrNone(row.key))}, ${text(row.envelope)}, ${bytes(row.body)}`;
-      const filter = transactionId === undefined ? '' : `WHERE ${isIn(statement, transactionId)}`;
+      const source = (list: string): string =>
+        transactionId === undefined
+          ? `VALUES (${list})`
+          : `SELECT ${list} WHERE ${isIn(statement, transactionId)}`;
       const result = transactionId === undefined ? '' : 'RETURNING true AS written';
-      if (!due) return `INSERT INTO ${schema}.outbox (${columns}) SELECT ${values} ${filter} ${result}`;
+      if (!due) return `INSERT INTO ${schema}.outbox (${columns}) ${source(values)} ${result}`;
       const dueAt = 'atMs' in due ? at(Math.max(due.atMs, 0)) : `${now()} + ${interval(due.afterMs)}`;
       return `
         INSERT INTO ${schema}.scheduled (${columns}, due_at, schedule_id)
-        SELECT ${values}, ${dueAt}, ${text(exactOrNone(row.scheduleId))} ${filter}
+        ${source(`${values}, ${dueAt}, ${text(exactOrNone(row.scheduleId))}`)}
         ON CONFLICT (schedule_id, owner) WHERE schedule_id IS NOT NULL DO UPDATE
         SET (id, due_at, key, envelope, body) =
           (excluded.id, excluded.due_at, excluded.key, excluded.envelope, excluded.body)
