@@ -3,7 +3,9 @@ import { Command, CommanderError } from 'commander';
 import { hasCode } from '../message/errors.js';
 import { errorText } from '../logging/text.js';
 import { addDashboardCommand } from './dashboard-command.js';
+import { addDbCommands } from './db-commands.js';
 import { CommandError, EXIT } from './exit.js';
+import { addOutboxCommands } from './outbox-commands.js';
 import { addPoisonCommands } from './poison-commands.js';
 import { addStatusCommand } from './status-command.js';
 import { note } from './terminal.js';
@@ -31,6 +33,8 @@ export async function runProgram(argv: readonly string[]): Promise<number> {
   addPoisonCommands(program);
   addDashboardCommand(program);
   addTopologyCommand(program);
+  addOutboxCommands(program);
+  addDbCommands(program);
   try {
     await program.parseAsync(argv);
     return EXIT.ok;
