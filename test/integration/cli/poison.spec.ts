@@ -1,16 +1,12 @@
-import { existsSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, test } from 'vitest';
 import { createVhost, rawClient, startProxy, until } from '../../support/index.js';
 import { drainIds, numbered, park, parkedJobs } from '../../support/parking.js';
+import { scratchFolder } from '../../support/scratch.js';
 import { startWarren, warren } from '../../support/warren.js';
 
-function scratchFile() {
-  const folder = mkdtempSync(join(tmpdir(), 'warren-test-'));
-  onTestFinished(() => rmSync(folder, { recursive: true }));
-  return join(folder, 'export.jsonl');
-}
+const scratchFile = () => join(scratchFolder(), 'export.jsonl');
 
 async function setUp(ids: string[]) {
   const raw = await rawClient();

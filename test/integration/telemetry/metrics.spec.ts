@@ -8,6 +8,7 @@ import {
   defineEvent,
   EventHandler,
   Outcome,
+  PoisonQueues,
   Publisher,
   RabbitMonitor,
   RpcClient,
@@ -16,6 +17,7 @@ import {
 import { RabbitTelemetryModule } from 'nestjs-warren/telemetry';
 import { expect, onTestFinished, test } from 'vitest';
 import { bootApp, rawClient, startProxy, until } from '../../support/index.js';
+import { park } from '../../support/parking.js';
 import { bootTraced, startMetrics } from '../../support/telemetry.js';
 
 const prometheus = (name: string) => name.replaceAll('.', '_');
@@ -151,4 +153,39 @@ test('a plain import uses the global meter provider', async () => {
   await (await bootTraced()).get(Publisher).emit(Ping, 1);
 
   expect(await sum(SENT, { warren_connection: 'default' })).toBe(1);
+});
+
+test('the counters of each handler exist at 0, and a failure raises one of those series', async () => {
+  const { publisher, series, sum } = await bootMeasured();
+  const jobs = { messaging_destination_name: 'jobs' };
+  const poisoned = 'warren_messages_poisoned_total';
+  const before = await series(poisoned, jobs);
+
+  for (const name of [poisoned, 'warren_messages_republished_total', CONSUMED]) expect(await sum(name, jobs)).toBe(0);
+  await publisher.send('jobs', { kind: 'broken' });
+  await (await rawClient()).send('jobs', '{');
+
+  await expect.poll(() => sum(poisoned, jobs)).toBe(2);
+  expect(await series(poisoned, jobs)).toHaveLength(before.length);
+  expect(await sum(SENT, { server_address: '127.0.0.1' })).toBe(1);
+});
+
+test('gauges show ready, waiting and parked messages, and a paced replay does not clear them', async () => {
+  const { app, publisher, sum } = await bootMeasured();
+  const jobs = { messaging_destination_name: 'jobs' };
+  const depths = () => Promise.all(['ready', 'waiting', 'parked'].map((n) => sum(`warren_messages_${n}`, jobs)));
+  await expect.poll(depths).toEqual([0, 0, 0]);
+  await app.get(Consumers).pause('Worker.work');
+
+  await publisher.send('jobs', { kind: 'good' }, { delayMs: 600_000 });
+  const raw = await rawClient();
+  await park(raw, ['a', 'b']);
+  await expect.poll(depths).toEqual([0, 1, 2]);
+  const stop = new AbortController();
+  const replay = app.get(PoisonQueues).replay('jobs', { ratePerSecond: 0.01, signal: stop.signal });
+
+  await until(async () => (await raw.depth('jobs.poison')) === 0);
+  await expect.poll(depths).toEqual([1, 1, 1]);
+  stop.abort();
+  await expect(replay).rejects.toMatchObject({ code: 'ABORTED' });
 });

@@ -1,0 +1,84 @@
+import { expect, test } from 'vitest';
+import { ManagementApi } from '../../../lib/inspection/management-api.js';
+import { ManagementStatus } from '../../../lib/inspection/management-status.js';
+import { waitRoute } from '../../../lib/topology/side-queues.js';
+import { management, rawClient, sharedBroker, testVhost, until } from '../../support/index.js';
+import { numbered, park, UNLIMITED_QUORUM } from '../../support/parking.js';
+
+async function statusAs(username: string, password: string) {
+  const address = { url: sharedBroker().managementUrl!, vhost: (await testVhost()).name, username, password };
+  return new ManagementStatus(new ManagementApi(address));
+}
+
+test('the status counts held messages, and names each policy that can drop messages', async () => {
+  const [raw, vhost] = [await rawClient(), await testVhost()];
+  await vhost.setPolicy('tidy', '^tidied', { expires: 3_600_000, 'message-ttl': 3_600_000 });
+  await vhost.setPolicy('short', '^short$', { 'max-length': 10, 'delivery-limit': 3 });
+  await vhost.setPolicy('safe', '^safe$', { 'max-length': 10, 'delivery-limit': 3, 'dead-letter-exchange': 'dead' });
+  await vhost.setPolicy('spill', '^jobs\\.wait', { overflow: 'drop-head' });
+  const cap = { pattern: '^short$', definition: { 'max-length-bytes': 5000 }, 'apply-to': 'queues' };
+  await management('PUT', `operator-policies/${vhost.path}/cap`, cap);
+  for (const name of ['jobs', 'jobs.poison', 'tidied', 'tidied.poison', 'short', 'safe', 'idle'])
+    await raw.declareQueue(name, { arguments: UNLIMITED_QUORUM });
+  const [wait] = waitRoute('jobs', 600_000, { owner: '', mode: 'assert', via: '' }).needs;
+  await raw.declareQueue('jobs.wait.600000', { arguments: wait!.spec.arguments });
+  await Promise.all([raw.send('jobs.wait.600000', 1), raw.send('idle', 1), park(raw, numbered(3))]);
+  await (await raw.channel()).consume('jobs.poison', () => {});
+  const source = await statusAs('guest', 'guest');
+
+  await expect
+    .poll(async () => (await source.read()).findings.map((f) => `${f.on} ${f.kind} ${f.policy ?? '-'}`).sort(), {
+      timeout: 60_000,
+      interval: 500,
+    })
+    .toEqual([
+      'idle no-consumer -',
+      'jobs.poison parked -',
+      'jobs.wait.600000 dead-lettering spill',
+      'short delivery-limit short',
+      'short length-limit cap',
+      'short length-limit short',
+      'tidied expires tidy',
+      'tidied message-ttl tidy',
+      'tidied.poison expires tidy',
+      'tidied.poison message-ttl tidy',
+    ]);
+
+  const { queues, needsAttention } = await until(async () => {
+    const status = await source.read();
+    return status.queues[0]?.waiting === 1 && status.queues[0].parked === 3 && status;
+  });
+  expect(needsAttention).toBe(true);
+  expect(queues.map(({ name, severity }) => `${name} ${severity}`)).toEqual([
+    'jobs critical',
+    'idle critical',
+    'short critical',
+    'tidied critical',
+    'safe ok',
+  ]);
+});
+
+test("a policy's overflow overrides a quorum queue's argument, as the status assumes", async () => {
+  const raw = await rawClient();
+  await (await testVhost()).setPolicy('spill', '^full$', { overflow: 'drop-head' });
+  const table = { ...UNLIMITED_QUORUM, 'x-max-length': 1, 'x-overflow': 'reject-publish' };
+  await raw.declareQueue('full', { arguments: table });
+
+  for (const n of [1, 2, 3, 4, 5]) await raw.send('full', n);
+
+  expect((await raw.take('full')).json()).toBe(5);
+});
+
+test('an account without a management tag is told what it needs, and with the least one it gets the status', async () => {
+  const { username, password } = await (await testVhost()).addUser({ configure: '^$', write: '^$', read: '^$' });
+  await (await rawClient()).declareQueue('jobs');
+  const source = await statusAs(username, password);
+
+  await expect(source.read()).rejects.toMatchObject({
+    code: 'ACCESS_REFUSED',
+    message: expect.stringContaining('"monitoring" tag'),
+  });
+  await management('PUT', `users/${username}`, { password, tags: 'management' });
+
+  expect((await source.read()).queues).toMatchObject([{ name: 'jobs' }]);
+});

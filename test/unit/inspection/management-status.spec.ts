@@ -1,0 +1,78 @@
+import { once } from 'node:events';
+import { createServer, type RequestListener } from 'node:http';
+import type { AddressInfo } from 'node:net';
+import { expect, onTestFinished, test } from 'vitest';
+import { statusLines } from '../../../lib/cli/status-views.js';
+import { ManagementApi } from '../../../lib/inspection/management-api.js';
+import { ManagementStatus } from '../../../lib/inspection/management-status.js';
+
+async function statusFrom(listener: RequestListener, timeoutMs?: number) {
+  const server = createServer(listener).listen(0, '127.0.0.1');
+  onTestFinished(() => void server.close().closeAllConnections());
+  await once(server, 'listening');
+  const url = `http://127.0.0.1:${(server.address() as AddressInfo).port}/rabbit/api/`;
+  return new ManagementStatus(new ManagementApi({ url, vhost: '/', username: 'u', password: 'p', timeoutMs })).read();
+}
+
+/** Pages as the management plugin does, and refuses all else as it does for an account with few rights. */
+function listing(queues: object[]): RequestListener {
+  return (request, response) => {
+    const { pathname, searchParams } = new URL(request.url!, 'http://127.0.0.1');
+    if (pathname !== '/rabbit/api/queues/%2F') return void response.writeHead(401).end();
+    const [page, size] = [Number(searchParams.get('page')), Number(searchParams.get('page_size'))];
+    const items = queues.slice((page - 1) * size, page * size);
+    response.end(JSON.stringify({ items, page, page_count: Math.ceil(queues.length / size) }));
+  };
+}
+
+const queue = (name: string, more: object = {}) => ({
+  name,
+  type: 'quorum',
+  consumers: 1,
+  messages: 0,
+  messages_ready: 0,
+  messages_unacknowledged: 0,
+  ...more,
+});
+
+test('5,000 queues are read page by page, and one policy on all of them takes a few lines', async () => {
+  const policy = { policy: 'tidy', effective_policy_definition: { expires: 60_000 } };
+  const queues = Array.from({ length: 2500 }, (_, n) => [
+    queue(`q${n}`),
+    queue(`q${n}.poison`, { ...policy, consumers: 0, messages: n === 2499 ? 7 : 0 }),
+  ]).flat();
+
+  const status = await statusFrom(listing(queues));
+
+  expect(status.queues).toHaveLength(2500);
+  expect(status.queues[0]).toMatchObject({ name: 'q2499', parked: 7 });
+  expect(status.findings.filter(({ policy }) => policy === 'tidy')).toHaveLength(2500);
+  expect(statusLines(status, 10).length).toBeLessThan(30);
+});
+
+test('a queue that is down needs a person, and one without counts is not taken for empty', async () => {
+  const status = await statusFrom(listing([{ name: 'new' }, { name: 'lost', state: 'down' }]));
+
+  expect(status.queues).toMatchObject([
+    { name: 'lost', severity: 'critical', ready: null },
+    { name: 'new', severity: 'warning', ready: null },
+  ]);
+});
+
+test('messages that a deleted work queue has left behind are found', async () => {
+  const status = await statusFrom(listing([queue('gone.poison', { messages: 2 }), queue('empty.poison')]));
+
+  expect(status.findings.map(({ kind, queue }) => `${kind} ${queue}`)).toEqual(['parked gone', 'missing gone']);
+});
+
+test.each<[string, RequestListener, string]>([
+  ['a web page', (_, response) => response.end('<html>'), "is not RabbitMQ's management API"],
+  ['a redirect', (_, response) => response.writeHead(302, { location: '/login' }).end(), 'status 302'],
+  ['a missing vhost', (_, response) => response.writeHead(404).end(), 'has no vhost "/"'],
+])('%s in place of the API is an error that says so', async (_, listener, words) => {
+  await expect(statusFrom(listener)).rejects.toThrow(words);
+});
+
+test('a server that never answers is given up on', async () => {
+  await expect(statusFrom(() => {}, 50)).rejects.toThrow('did not answer within 50 ms');
+});

@@ -1,0 +1,37 @@
+import { expect, test } from 'vitest';
+import { errorPattern } from '../../../lib/poison/message-identity.js';
+import { maskHeaders, maskText } from '../../../lib/poison/secrets.js';
+
+test.each([
+  ['order 7f3a9c2e-1b4d-4e8a-9c3f-2a1b3c4d5e6f not found', 'order <id> not found'],
+  ['order ORD-17 not found', 'order <id> not found'],
+  ['no user ada@example.com', 'no user <id>'],
+  ['connect ECONNREFUSED 10.0.0.7:5432', 'connect ECONNREFUSED <id>'],
+  ['expired at 2026-03-01T14:30:00.123Z', 'expired at <id>'],
+  ['items.3.price must be a number', 'items.<id>.price must be a number'],
+  ['GET /orders/17 failed with status 503', 'GET /orders/<id> failed with status 503'],
+  ["Cannot read properties of undefined (reading 'total')", "Cannot read properties of undefined (reading 'total')"],
+])('the pattern of "%s" is "%s"', (error, pattern) => {
+  expect(errorPattern(error)).toBe(pattern);
+});
+
+test.each([
+  ['{"id":9007199254740993, "apiKey": "a\\"b"}', '{"id":9007199254740993, "apiKey": "[masked]"}'],
+  ['{"user":{"password":"cut sho', '{"user":{"password":"[masked]"'],
+  ['cannot reach postgres://app:s3cret@db/shop', 'cannot reach postgres://app:[masked]@db/shop'],
+  ['GET /a?access_token=abc&page=2', 'GET /a?access_token=[masked]&page=2'],
+  ['refused Bearer eyJhbGciOi.eyJzdWIi.c2ln', 'refused Bearer [masked]'],
+  ['Basic authentication failed for the author', 'Basic authentication failed for the author'],
+])('masking %s gives %s', (text, masked) => {
+  expect(maskText(text)).toBe(masked);
+});
+
+test('secret headers are masked at any depth, whatever their type', () => {
+  const headers = { Authorization: Buffer.from('x'), http: [{ Cookie: 'a=b', host: 'shop' }], n: 1 };
+
+  expect(maskHeaders(headers)).toEqual({
+    Authorization: '[masked]',
+    http: [{ Cookie: '[masked]', host: 'shop' }],
+    n: 1,
+  });
+});
