@@ -1,3 +1,4 @@
+import { Header } from '../message/header-names.js';
 import type { MessageHeaders } from '../message/message.js';
 
 /** What a parked copy says about its error, besides the error's own text. */
@@ -12,11 +13,10 @@ export interface FailureDetails {
 const text = (value: unknown): string | undefined => (typeof value === 'string' ? value : undefined);
 
 export function failureDetails(headers: MessageHeaders = {}): FailureDetails {
-  const causes = headers['X-Poison-Causes'];
   return {
-    errorClass: text(headers['X-Poison-Error-Class']),
-    errorCauses: (Array.isArray(causes) ? causes : [causes]).flatMap((cause) => text(cause) ?? []),
-    stack: text(headers['X-Poison-Stack']),
-    handler: text(headers['X-Poison-Handler']),
+    errorClass: text(headers[Header.poisonErrorClass]),
+    errorCauses: text(headers[Header.poisonCauses])?.split('\n') ?? [],
+    stack: text(headers[Header.poisonStack]),
+    handler: text(headers[Header.poisonHandler]),
   };
 }

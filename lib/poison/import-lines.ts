@@ -57,7 +57,14 @@ function read(line: string, number: number): Pick<WireMessage, 'body' | 'propert
   try {
     return fromLine(line);
   } catch (error) {
-    throw refusal('INVALID_MESSAGE', `Line ${number} cannot be imported: ${errorText(error)}`);
+    // `jq .` and the formatter of an editor spread a message over lines, or gather the messages in an array.
+    const hint =
+      line === '{'
+        ? ' (jq -c . restores that)'
+        : line.startsWith('[')
+          ? " (for an array, use jq -c '.[]')"
+          : '';
+    throw refusal('INVALID_MESSAGE', `Line ${number} cannot be imported: ${errorText(error)}${hint}`);
   }
 }
 

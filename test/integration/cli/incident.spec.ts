@@ -10,7 +10,10 @@ const APP = ['--app', 'test/fixtures/cli/app.module.ts'];
 const api = () => ['--management-url', sharedBroker().managementUrl!];
 const RANDOM_ID = '7f3a9c2e-1b4d-4e8a-9c3f-2a1b3c4d5e6f';
 
-async function parkIn(queues: Record<string, string[]>, poisonQueueOf = (queue: string) => `${queue}.poison`) {
+async function parkIn(
+  queues: Record<string, string[]>,
+  poisonQueueOf = (queue: string) => `${queue}.poison`,
+) {
   const raw = await rawClient();
   for (const [queue, ids] of Object.entries(queues)) {
     await raw.declareQueue(queue);
@@ -28,8 +31,27 @@ test('--all finds the queues with parked messages, lists one row for each cause,
   const folder = join(scratchFolder(), 'saved');
 
   const list = await warren(['poison', 'list', '--all', ...api()]);
-  const replay = await warren(['poison', 'replay', 'emails', 'typo', 'a/b', '--header', 'tenant=m1', '--json']);
-  const purge = await warren(['poison', 'purge', '--all', ...api(), '--error', 'not found', '-o', folder, '--yes']);
+  const replay = await warren([
+    'poison',
+    'replay',
+    'emails',
+    'typo',
+    'a/b',
+    '--header',
+    'tenant=m1',
+    '--json',
+  ]);
+  const purge = await warren([
+    'poison',
+    'purge',
+    '--all',
+    ...api(),
+    '--error',
+    'not found',
+    '-o',
+    folder,
+    '--yes',
+  ]);
 
   expect(list.stdout).toMatch(/^== emails\nCOUNT.*\n3 .* order <id> not found\n\n/m);
   expect(list.stdout).toContain('In all: 5 messages of 2 queues.');
@@ -43,7 +65,9 @@ test('--all finds the queues with parked messages, lists one row for each cause,
 
 test("status counts an app's queues over AMQP when the management API refuses the account", async () => {
   const billing = 'shop.orders.order.created';
-  const raw = await parkIn({ emails: [], [billing]: numbered(2) }, (q) => (q === billing ? 'failed' : `${q}.poison`));
+  const raw = await parkIn({ emails: [], [billing]: numbered(2) }, (q) =>
+    q === billing ? 'failed' : `${q}.poison`,
+  );
   await raw.declareQueue('catalog.get');
   await raw.declareQueue('emails.wait.50');
   await raw.send('emails.wait.50', 1);

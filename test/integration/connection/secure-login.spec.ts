@@ -6,6 +6,7 @@ import { defineQueue } from 'nestjs-warren';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { type Certificate, makeCertificate, makeTokenIssuer } from '../../support/identities.js';
 import { bootApp, type Broker, reservePort, startBroker, startProxy, until } from '../../support/index.js';
+import { warren } from '../../support/warren.js';
 import { errorOf, watchedApp } from '../../support/watched-app.js';
 
 const issuer = makeTokenIssuer();
@@ -99,6 +100,31 @@ describe('TLS', () => {
     const error = await errorOf(bootApp({ options: { hosts: tlsHost, tls: tls(), startupTimeoutMs: 2500 } }));
 
     expect(error).toMatchObject({ code: 'UNREACHABLE', message: expect.stringMatching(cause) });
+  });
+
+  test('the warren command signs in with a client certificate, and refuses a key that does not fit it', async () => {
+    const { authority, billing, nobody } = certificates;
+    const command = [
+      'poison',
+      'import',
+      'certified',
+      '--url',
+      `amqps://nobody:wrong@${tlsHost}`,
+      '--external-auth',
+    ];
+    const run = (key: string) =>
+      warren([...command, '--ca', authority.certFile, '--cert', billing.certFile, '--key', key], {
+        input: '{"body":""}',
+      });
+
+    expect(await run(billing.keyFile)).toMatchObject({
+      code: 0,
+      stdout: expect.stringContaining('Imported 1 message'),
+    });
+    expect(await run(nobody.keyFile)).toMatchObject({
+      code: 2,
+      stderr: expect.stringContaining('cannot use the certificate'),
+    });
   });
 
   test('EXTERNAL signs in as the name in the client certificate', async () => {

@@ -14,7 +14,11 @@ test('the status counts held messages, and names each policy that can drop messa
   const [raw, vhost] = [await rawClient(), await testVhost()];
   await vhost.setPolicy('tidy', '^tidied', { expires: 3_600_000, 'message-ttl': 3_600_000 });
   await vhost.setPolicy('short', '^short$', { 'max-length': 10, 'delivery-limit': 3 });
-  await vhost.setPolicy('safe', '^safe$', { 'max-length': 10, 'delivery-limit': 3, 'dead-letter-exchange': 'dead' });
+  await vhost.setPolicy('safe', '^safe$', {
+    'max-length': 10,
+    'delivery-limit': 3,
+    'dead-letter-exchange': 'dead',
+  });
   await vhost.setPolicy('spill', '^jobs\\.wait', { overflow: 'drop-head' });
   const cap = { pattern: '^short$', definition: { 'max-length-bytes': 5000 }, 'apply-to': 'queues' };
   await management('PUT', `operator-policies/${vhost.path}/cap`, cap);
@@ -27,10 +31,13 @@ test('the status counts held messages, and names each policy that can drop messa
   const source = await statusAs('guest', 'guest');
 
   await expect
-    .poll(async () => (await source.read()).findings.map((f) => `${f.on} ${f.kind} ${f.policy ?? '-'}`).sort(), {
-      timeout: 60_000,
-      interval: 500,
-    })
+    .poll(
+      async () => (await source.read()).findings.map((f) => `${f.on} ${f.kind} ${f.policy ?? '-'}`).sort(),
+      {
+        timeout: 60_000,
+        interval: 500,
+      },
+    )
     .toEqual([
       'idle no-consumer -',
       'jobs.poison parked -',
@@ -70,7 +77,9 @@ test("a policy's overflow overrides a quorum queue's argument, as the status ass
 });
 
 test('an account without a management tag is told what it needs, and with the least one it gets the status', async () => {
-  const { username, password } = await (await testVhost()).addUser({ configure: '^$', write: '^$', read: '^$' });
+  const { username, password } = await (
+    await testVhost()
+  ).addUser({ configure: '^$', write: '^$', read: '^$' });
   await (await rawClient()).declareQueue('jobs');
   const source = await statusAs(username, password);
 

@@ -1,6 +1,6 @@
 import { gzipSync } from 'node:zlib';
 import { Injectable } from '@nestjs/common';
-import { Consumer, MessageContext, PoisonQueues } from 'nestjs-warren';
+import { Consumer, Consumers, MessageContext, PoisonQueues } from 'nestjs-warren';
 import { expect, test } from 'vitest';
 import { bootApp, rawClient, until } from '../../support/index.js';
 import { drainIds, numbered, park, parkedJobs } from '../../support/parking.js';
@@ -9,14 +9,17 @@ async function setUp(ids: string[] = []) {
   const raw = await rawClient();
   await parkedJobs(raw, ids);
   const poison = (await bootApp()).get(PoisonQueues);
-  const fingerprint = async (id: string) => (await poison.page('jobs', { ids: [id] })).messages[0]!.fingerprint;
+  const fingerprint = async (id: string) =>
+    (await poison.page('jobs', { ids: [id] })).messages[0]!.fingerprint;
   return { raw, poison, fingerprint };
 }
 
 test('errors that differ only in an id are one cause, and the filters choose by cause, error and header', async () => {
   const { raw, poison } = await setUp(['down']);
   await Promise.all(
-    numbered(60).map((id, n) => park(raw, [id], { 'X-Poison-Error': `order ${n}f3a not found`, shard: n % 2 })),
+    numbered(60).map((id, n) =>
+      park(raw, [id], { 'X-Poison-Error': `order ${n}f3a not found`, shard: n % 2 }),
+    ),
   );
 
   const { causes, groups } = await poison.summarize('jobs');
@@ -61,7 +64,13 @@ test('an edited message reaches its handler, and leaves the poison queue', async
   @Injectable()
   class Handlers {
     @Consumer({ queue: 'jobs' }) handle(job: unknown, { headers, messageId }: MessageContext) {
-      seen.push({ job, messageId, tenant: headers.tenant, old: headers.old, isEdited: 'X-Edited-Time' in headers });
+      seen.push({
+        job,
+        messageId,
+        tenant: headers.tenant,
+        old: headers.old,
+        isEdited: 'X-Edited-Time' in headers,
+      });
     }
   }
   const poison = (await bootApp({ providers: [Handlers] })).get(PoisonQueues);
@@ -73,7 +82,9 @@ test('an edited message reaches its handler, and leaves the poison queue', async
 
   await poison.edit('jobs', { fingerprint, body: '{"total":5}', headers: { tenant: 'acme', old: null } });
 
-  await expect.poll(() => seen).toEqual([{ job: { total: 5 }, messageId: 'a', tenant: 'acme', isEdited: true }]);
+  await expect
+    .poll(() => seen)
+    .toEqual([{ job: { total: 5 }, messageId: 'a', tenant: 'acme', isEdited: true }]);
   expect(await raw.depth('jobs.poison')).toBe(0);
   await expect(poison.edit('jobs', { fingerprint, body: '{}' })).rejects.toMatchObject({ code: 'NOT_FOUND' });
 });
@@ -122,4 +133,31 @@ test("an import into a queue that does not exist is refused when the lines are a
   expect(await raw.queueExists('jbos.poison')).toBe(false);
   await raw.declareQueue('renamed');
   expect(await poison.import('renamed', lines)).toMatchObject({ count: 1 });
+});
+
+test("an error's causes are shown, tell causes apart, and do not travel with a replay", async () => {
+  @Injectable()
+  class Handlers {
+    @Consumer({ queue: 'jobs', retry: { maxAttempts: 1 }, concurrency: 1 }) handle(why: string) {
+      throw new TypeError('fetch failed', { cause: new RangeError(why) });
+    }
+  }
+  const app = await bootApp({ providers: [Handlers] });
+  const [poison, raw] = [app.get(PoisonQueues), await rawClient()];
+  for (const why of ['"refused"', '"timed out"']) await raw.send('jobs', why);
+  await until(async () => (await raw.depth('jobs.poison')) === 2);
+  await app.get(Consumers).pause('Handlers.handle');
+
+  expect((await poison.summarize('jobs')).causes).toHaveLength(2);
+  expect((await poison.page('jobs', { error: 'timed out' })).messages).toMatchObject([
+    {
+      error: 'fetch failed',
+      errorClass: 'TypeError',
+      errorCauses: ['RangeError: timed out'],
+      handler: 'Handlers.handle',
+      stack: expect.stringContaining('Handlers.handle'),
+    },
+  ]);
+  await poison.replay('jobs');
+  expect(Object.keys((await raw.take('jobs')).headers).join()).not.toContain('X-Poison');
 });

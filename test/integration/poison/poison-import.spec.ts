@@ -7,6 +7,7 @@ test('import says what is wrong with a line, and how far it had come', async () 
   const poison = (await bootApp()).get(PoisonQueues);
   const cases = {
     '[1]': 'not a JSON object',
+    '{': 'jq -c .',
     '{}': 'body is missing',
     '{"body":{"id":1}}': 'body must be a string',
     '{"body":"a b!","encoding":"base64"}': 'body is not base64',
@@ -21,7 +22,7 @@ test('import says what is wrong with a line, and how far it had come', async () 
     expect(error).toMatchObject({ code: 'INVALID_MESSAGE', message: expect.stringContaining(words) });
     expect(error.message).toMatch(/^Line 3 .*\(1 imported until then\)$/);
   }
-  expect(await (await rawClient()).depth('jobs.poison')).toBe(8);
+  expect(await (await rawClient()).depth('jobs.poison')).toBe(9);
 });
 
 test('an imported message goes to no other queue, does not expire, and keeps its user', async () => {

@@ -13,7 +13,9 @@ function parkWithPriority(raw: RawClient, id: string, priority: number | undefin
 async function setUp(ids: string[], table: object, everyNth = 10) {
   const raw = await rawClient();
   await parkedJobs(raw, [], table);
-  await Promise.all(ids.map((id, index) => parkWithPriority(raw, id, index % everyNth === 0 ? 9 : undefined)));
+  await Promise.all(
+    ids.map((id, index) => parkWithPriority(raw, id, index % everyNth === 0 ? 9 : undefined)),
+  );
   return { raw, poison: (await bootApp()).get(PoisonQueues) };
 }
 
@@ -87,7 +89,9 @@ test('an operation that waits behind a slow replay can be given up', async () =>
   await parkedJobs(raw, numbered(3));
   const poison = (await bootApp()).get(PoisonQueues);
   const [replay, look] = [new AbortController(), new AbortController()];
-  const replayed = poison.replay('jobs', { ratePerSecond: 0.01, signal: replay.signal }).catch((error) => error);
+  const replayed = poison
+    .replay('jobs', { ratePerSecond: 0.01, signal: replay.signal })
+    .catch((error) => error);
   await until(() => raw.depth('jobs'));
 
   const listed = poison.list('jobs', { signal: look.signal });

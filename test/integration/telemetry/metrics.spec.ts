@@ -161,7 +161,8 @@ test('the counters of each handler exist at 0, and a failure raises one of those
   const poisoned = 'warren_messages_poisoned_total';
   const before = await series(poisoned, jobs);
 
-  for (const name of [poisoned, 'warren_messages_republished_total', CONSUMED]) expect(await sum(name, jobs)).toBe(0);
+  for (const name of [poisoned, 'warren_messages_republished_total', CONSUMED])
+    expect(await sum(name, jobs)).toBe(0);
   await publisher.send('jobs', { kind: 'broken' });
   await (await rawClient()).send('jobs', '{');
 
@@ -173,7 +174,8 @@ test('the counters of each handler exist at 0, and a failure raises one of those
 test('gauges show ready, waiting and parked messages, and a paced replay does not clear them', async () => {
   const { app, publisher, sum } = await bootMeasured();
   const jobs = { messaging_destination_name: 'jobs' };
-  const depths = () => Promise.all(['ready', 'waiting', 'parked'].map((n) => sum(`warren_messages_${n}`, jobs)));
+  const depths = () =>
+    Promise.all(['ready', 'waiting', 'parked'].map((n) => sum(`warren_messages_${n}`, jobs)));
   await expect.poll(depths).toEqual([0, 0, 0]);
   await app.get(Consumers).pause('Worker.work');
 

@@ -11,7 +11,9 @@ async function statusFrom(listener: RequestListener, timeoutMs?: number) {
   onTestFinished(() => void server.close().closeAllConnections());
   await once(server, 'listening');
   const url = `http://127.0.0.1:${(server.address() as AddressInfo).port}/rabbit/api/`;
-  return new ManagementStatus(new ManagementApi({ url, vhost: '/', username: 'u', password: 'p', timeoutMs })).read();
+  return new ManagementStatus(
+    new ManagementApi({ url, vhost: '/', username: 'u', password: 'p', timeoutMs }),
+  ).read();
 }
 
 /** Pages as the management plugin does, and refuses all else as it does for an account with few rights. */
@@ -62,7 +64,10 @@ test('a queue that is down needs a person, and one without counts is not taken f
 test('messages that a deleted work queue has left behind are found', async () => {
   const status = await statusFrom(listing([queue('gone.poison', { messages: 2 }), queue('empty.poison')]));
 
-  expect(status.findings.map(({ kind, queue }) => `${kind} ${queue}`)).toEqual(['parked gone', 'missing gone']);
+  expect(status.findings.map(({ kind, queue }) => `${kind} ${queue}`)).toEqual([
+    'parked gone',
+    'missing gone',
+  ]);
 });
 
 test.each<[string, RequestListener, string]>([

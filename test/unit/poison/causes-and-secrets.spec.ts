@@ -10,7 +10,10 @@ test.each([
   ['expired at 2026-03-01T14:30:00.123Z', 'expired at <id>'],
   ['items.3.price must be a number', 'items.<id>.price must be a number'],
   ['GET /orders/17 failed with status 503', 'GET /orders/<id> failed with status 503'],
-  ["Cannot read properties of undefined (reading 'total')", "Cannot read properties of undefined (reading 'total')"],
+  [
+    "Cannot read properties of undefined (reading 'total')",
+    "Cannot read properties of undefined (reading 'total')",
+  ],
 ])('the pattern of "%s" is "%s"', (error, pattern) => {
   expect(errorPattern(error)).toBe(pattern);
 });
