@@ -10,6 +10,7 @@ import { isObject } from '../options/option-parser.js';
 import { errorText } from '../logging/text.js';
 import { handlerClassNames } from '../nest/handler-metadata.js';
 import type { RabbitHost } from '../nest/rabbit-host.js';
+import { RUNTIME } from '../nest/rabbit-module.js';
 import { RABBIT_ENVIRONMENT, RABBIT_HOST } from '../nest/tokens.js';
 import type { Environment } from '../runtime/assembly.js';
 import { BootTrap, type TrappedNest } from './boot-trap.js';
@@ -22,8 +23,6 @@ export interface LoadOptions {
   runFactories?: boolean;
 }
 
-/** The providers of `forRoot` and `forFeature`. A bundler renames classes, but not symbols. */
-const PLANNING_TOKENS: unknown[] = ['RabbitRuntime', 'RabbitFeature'];
 const ADDRESS_OPTIONS = ['url', 'hosts', 'username', 'password', 'vhost', 'tls', 'credentials'];
 
 /** The app's own address is never needed, so it may be unset or wrong. */
@@ -67,17 +66,22 @@ export async function planApp(file: string, options: LoadOptions): Promise<Rabbi
   const wanted = injector.providers.filter(
     (provider) =>
       provider === hostProvider ||
-      (typeof provider.token === 'symbol' && PLANNING_TOKENS.includes(provider.token.description)) ||
+      isRootOrFeature(provider.token) ||
       (options.runFactories === true && provider.isFactory),
   );
   await injector.construct(wanted);
   const host = hostProvider.instance as RabbitHost;
   // The outbox needs the app's database, so it is not constructed. Planning only needs to know that it is there.
-  if (injector.providers.some((provider) => provider.host?.name === 'RabbitOutboxModule'))
+  if (injector.providers.some((provider) => /^_?RabbitOutboxModule\d*$/.test(provider.host?.name ?? '')))
     host.eachRuntime((runtime) => runtime.extend({ inbox: () => (_payload, _ctx, work) => work() }));
   host.plan();
   if (!options.runFactories) warnOfFactories(injector, host);
   return host;
+}
+
+/** The providers of `forRoot` and `forFeature`. A bundler renames classes, but not symbols. */
+function isRootOrFeature(token: unknown): boolean {
+  return token === RUNTIME || (typeof token === 'symbol' && token.description === 'RabbitFeature');
 }
 
 /** A factory that was not run shows by its source that it makes a class with handlers. */

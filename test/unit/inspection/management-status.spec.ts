@@ -8,7 +8,7 @@ import { ManagementStatus } from '../../../lib/inspection/management-status.js';
 
 async function statusFrom(listener: RequestListener, timeoutMs?: number) {
   const server = createServer(listener).listen(0, '127.0.0.1');
-  onTestFinished(() => void server.close().closeAllConnections());
+  onTestFinished(() => server.close().closeAllConnections());
   await once(server, 'listening');
   const url = `http://127.0.0.1:${(server.address() as AddressInfo).port}/rabbit/api/`;
   return new ManagementStatus(
