@@ -3,6 +3,7 @@ import { isContract, type QueueContract } from '../contracts/contract.js';
 import { configError, isTransient } from '../message/errors.js';
 import type { MessageContext } from '../message/message.js';
 import { type Fields, isObject } from '../options/option-parser.js';
+import type { Configurable } from '../options/configurable.js';
 import { errorText } from '../logging/text.js';
 import { exchangeKey } from '../topology/declaration.js';
 import { type DeliveryStream, IterableDeliveries } from './delivery-stream.js';
@@ -23,6 +24,9 @@ export type SubscribeOptions<T = any> = Omit<ConsumerOptions<T>, 'queue' | 'conn
   queue: Source<T>;
 };
 
+type Subscribing<T> = Configurable<Omit<SubscribeOptions<T>, 'queue' | 'orderBy' | 'inbox'>> &
+  Pick<SubscribeOptions<T>, 'queue' | 'orderBy' | 'inbox'>;
+
 const NOT_FOR_STREAMS = ['queue', 'connection', 'batch', 'concurrency', 'inbox'] as const;
 const NOT_FOR_PULLS = [
   ...NOT_FOR_STREAMS,
@@ -34,6 +38,8 @@ const NOT_FOR_PULLS = [
   'consumerTag',
   'priority',
   'exclusive',
+  'rateLimit',
+  'circuitBreaker',
 ] as const;
 
 export type StreamOptions<T = any> = Omit<ConsumerOptions<T>, (typeof NOT_FOR_STREAMS)[number]>;
@@ -47,7 +53,14 @@ export interface ConsumerHandle {
   close(): Promise<void>;
 }
 
-/** Consumers at run time. They share the decorators' options, pipeline and recovery. */
+/**
+ * Starts and controls consumers at run time. They share the decorators' options, pipeline and recovery.
+ *
+ * @example
+ * const handle = await consumers.subscribe({ queue: `tenant.${id}`, concurrency: 2 }, (job) => run(job));
+ * await consumers.pause(handle.name);
+ * await handle.close();
+ */
 export class Consumers {
   /** @internal */
   constructor(
@@ -61,11 +74,11 @@ export class Consumers {
    * before the app has bootstrapped, it resolves at once and the consumer attaches later.
    */
   subscribe<T = any>(
-    options: SubscribeOptions<T> & { batch: BatchOptions },
+    options: Subscribing<T> & { batch: Configurable<BatchOptions> },
     handler: (payloads: T[], contexts: MessageContext[]) => unknown,
   ): Promise<ConsumerHandle>;
   subscribe<T = any>(
-    options: Source<T> | SubscribeOptions<T>,
+    options: Source<T> | Subscribing<T>,
     handler: (payload: T, ctx: MessageContext) => unknown,
   ): Promise<ConsumerHandle>;
   async subscribe(options: unknown, handler: (payload: any, ctx: any) => unknown): Promise<ConsumerHandle> {
@@ -86,7 +99,7 @@ export class Consumers {
    * Emits deliveries for you to settle, at most `prefetch` unsettled at a time. It goes on across reconnects,
    * and completes when it is stopped. Unsubscribing requeues what is unsettled.
    */
-  stream<T = unknown>(queue: Source<T>, options: StreamOptions<T> = {}): DeliveryStream<T> {
+  stream<T = unknown>(queue: Source<T>, options: Configurable<StreamOptions<T>> = {}): DeliveryStream<T> {
     const deliveries = new Observable<PendingDelivery<T>>((subscriber) => {
       const invoke: Invoke = (...run) =>
         offer(...run, (pending) => subscriber.next(pending as PendingDelivery<T>));
@@ -105,7 +118,7 @@ export class Consumers {
   /** Takes one message, or gives `undefined` when the queue is empty. Unreadable ones are parked on the way. */
   async pull<T = unknown>(
     queue: Source<T>,
-    options: PullOptions = {},
+    options: Configurable<PullOptions> = {},
   ): Promise<PendingDelivery<T> | undefined> {
     let receive: (pending: PendingDelivery) => void;
     const offered = new Promise<PendingDelivery>((resolve) => (receive = resolve));

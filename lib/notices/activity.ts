@@ -7,6 +7,10 @@ export interface ActivityKinds {
   duplicate: { queue: string; handler: string; messageId?: string };
   /** The broker refused a message of the outbox, which will be tried again. `id` is its row's. */
   'outbox-stuck': { id: string; attempts: number; error: string };
+  /** A consumer's circuit breaker has opened. `error` is the text of the failure that opened it. */
+  'circuit-opened': { queue: string; handlers: readonly string[]; error: string };
+  /** A probe has succeeded, and the consumer works as usual again. */
+  'circuit-closed': { queue: string; handlers: readonly string[] };
   /** Never emitted. It stands for the kinds that later releases add, so that no `switch` can be exhaustive. */
   'future-kind': { queue?: string };
   /** A wait or poison queue that this process had used is gone from the broker, with any messages that it held. */

@@ -1,7 +1,7 @@
 import type { Observable } from 'rxjs';
 import type { Connection } from '../connection/connection.js';
 import type { SubscriptionRegistry } from '../consuming/subscriptions/subscription-registry.js';
-import type { ConsumerStatus } from '../consuming/subscriptions/subscription.js';
+import type { ConsumerStatus } from '../consuming/subscriptions/consumer-status.js';
 import type { NoticeBoard } from '../notices/notice-board.js';
 import type { ConnectionRole, RabbitActivity, RabbitNotice } from '../notices/notice.js';
 import type { OutboxHealth } from './outbox-status.js';
@@ -56,7 +56,7 @@ export class RabbitMonitor {
     const message =
       consuming.unavailableReason ??
       publishing.unavailableReason ??
-      (down && `queue "${down.queue}" has no consumer: ${down.error}`) ??
+      (down && `queue "${down.queue}" ${down.stalled ? 'is stalled' : 'has no consumer'}: ${down.error}`) ??
       added.find((contribution) => contribution.message)?.message;
     const connections = { consuming: stateOf(consuming), publishing: stateOf(publishing) };
     const health: RabbitHealth = { status: message ? 'down' : 'up', connections, consumers };

@@ -96,6 +96,14 @@ export class HandlerBuilder<T extends SharedOptions> {
     }
     const retry = { ...(stated as T | undefined)?.retry, ...override?.retry };
     this.options = { ...stated, ...override, retry } as T;
+    // Configuration cannot state `when`, so it changes only the fields of the breaker that it names.
+    const [own, configured] = [(stated as T | undefined)?.circuitBreaker, override?.circuitBreaker];
+    if (isObject(own) && configured)
+      this.options.circuitBreaker = { ...own, ...(configured !== true && configured) };
+    if (kind === 'rpc' && (retry.only || retry.except))
+      this.problem(
+        'retry.only and retry.except do nothing here, since a failed call is answered and not retried',
+      );
   }
 
   get isSound(): boolean {

@@ -4,6 +4,7 @@ import type { Schema } from '../../contracts/schema.js';
 import type { MessageContext, MessageHeaders } from '../../message/message.js';
 import type { Outcome, OutcomeName } from '../../message/outcome.js';
 import type { DeclareMode, ExchangeOptions } from '../../topology/declaration.js';
+import type { CircuitBreakerOptions, ErrorFilter, RateLimitOptions } from './outage-options.js';
 
 export type FailurePolicy =
   OutcomeName | ((error: unknown, ctx: MessageContext) => Outcome | Promise<Outcome>);
@@ -25,6 +26,10 @@ export interface RetryOptions {
   maxAttempts?: number;
   /** The wait before each further attempt; the last repeats. Default `[1000, 5000, 30000, 120000]`. */
   delaysMs?: readonly number[];
+  /** Only these errors are retried. Any other that the handler throws parks the message at once. */
+  only?: ErrorFilter;
+  /** These errors park the message at once. */
+  except?: ErrorFilter;
 }
 
 export interface BatchOptions {
@@ -54,6 +59,13 @@ export interface QueueLevelOptions {
   exclusive?: boolean;
   /** Where to start in a stream queue. Default `'next'`. */
   offset?: StreamOffset;
+  /** At most `max` attempts start in any `perMs`, in this process. Waiting uses no timeout and no attempt. */
+  rateLimit?: RateLimitOptions;
+  /**
+   * Leaves messages in the queue while attempts keep failing, and tries one after each cooldown. `true` takes the
+   * defaults. An RPC handler answers with the remote code `UNAVAILABLE` meanwhile.
+   */
+  circuitBreaker?: boolean | CircuitBreakerOptions;
 }
 
 /** What every kind of handler takes. */

@@ -57,6 +57,13 @@ export interface Failure {
   readonly outcome?: Outcome;
   /** The code that the caller of an RPC handler was sent, for the log. */
   readonly replyCode?: string;
+  /** The log already has a line that covers this failure. */
+  readonly isLogged?: boolean;
+}
+
+/** Whether the message would be handled again. */
+export function asksForRetry(outcome: Outcome | undefined): boolean {
+  return outcome?.kind === 'republish' || outcome?.kind === 'retry' || outcome?.kind === 'requeue';
 }
 
 export function failureOf(error: unknown): Failure {
@@ -82,10 +89,12 @@ export interface ResultPolicy {
   sinkFor?(delivery: Delivery): ((value: unknown) => Promise<void>) | undefined;
 }
 
+export type RetrySettings = RetryOptions & Required<Pick<RetryOptions, 'maxAttempts' | 'delaysMs'>>;
+
 export type HandlerSettings = Omit<WorkOptions, 'retry'> & {
   readonly timeoutMs: number;
   readonly declare: DeclareMode;
-  readonly retry: Required<RetryOptions>;
+  readonly retry: RetrySettings;
 };
 
 /** A handler that is checked and ready to run. */

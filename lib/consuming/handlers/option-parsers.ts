@@ -21,6 +21,7 @@ import {
 import { patternParser } from '../../publishing/building/targets.js';
 import { exchangeType } from '../../topology/topology-options.js';
 import type * as Options from './handler-options.js';
+import { circuitBreakerParser, errorFilterParser, rateLimitParser } from './outage-options.js';
 
 export const MAX_PREFETCH = 65_535;
 
@@ -59,6 +60,8 @@ const retry = fields<Options.RetryOptions>({
   maxAttempts: (value, ...where) => (value === Infinity ? value : integer(1)(value, ...where)),
   // From the environment, a list comes as text with commas.
   delaysMs: (value, ...where) => delayList(typeof value === 'string' ? value.split(',') : value, ...where),
+  only: errorFilterParser,
+  except: errorFilterParser,
 });
 
 const bindingFields = fields<Options.HandlerBinding>(
@@ -89,6 +92,8 @@ const defaultable = {
   exclusive: flag,
   timeoutMs: duration(0),
   retry,
+  rateLimit: rateLimitParser,
+  circuitBreaker: circuitBreakerParser,
   contentType: name,
 } as const;
 

@@ -1,4 +1,3 @@
-import { isDeepStrictEqual } from 'node:util';
 import { MAX_SHORT_BYTES } from '../../logging/text.js';
 import type { WireMessage } from '../../message/message.js';
 import { topicMatcher } from '../../message/topic-pattern.js';
@@ -18,9 +17,10 @@ import {
   waitRoute,
 } from '../../topology/side-queues.js';
 import type { ChannelPlan } from '../channel/consumer-channel.js';
-import type { PoisonTarget, QueueLevelOptions } from './handler-options.js';
+import type { PoisonTarget } from './handler-options.js';
 import type { Handler } from './handler.js';
 import { MAX_PREFETCH } from './option-parsers.js';
+import { agreedOptions, type QueueSettings } from './queue-settings.js';
 import { Router } from './router.js';
 
 /** Without a `routingKey`, a parked copy keeps the message's own. */
@@ -34,7 +34,7 @@ export interface QueuePlan extends ChannelPlan {
   readonly queue: string;
   readonly handlers: readonly Handler[];
   readonly router: Router;
-  readonly options: QueueLevelOptions;
+  readonly options: QueueSettings;
   readonly concurrency: number;
   /** A `temporary` queue and a `stream` take no copies, so their messages are retried in place. */
   readonly queueKind: 'work' | 'temporary' | 'stream';
@@ -50,7 +50,6 @@ export interface QueuePlan extends ChannelPlan {
   handlerToAnswer(message: WireMessage): Handler;
 }
 
-const DEFAULT_CONCURRENCY = 10;
 const LONGEST_DELAY_MS = 2_500_000_000;
 
 /** Groups handlers by queue. `known` is the rest of the topology, which may say more about their queues. */
@@ -91,16 +90,7 @@ function planQueue(
   const [first] = handlers;
   const declaration = topology.get(first.queue.key) as QueueDeclaration;
   const { name: queue, arguments: table } = declaration.spec;
-  const options = queueLevel(first);
-  for (const other of handlers.slice(1)) {
-    const differing = Object.entries(queueLevel(other))
-      .filter(([key, value]) => !isDeepStrictEqual(value, options[key as keyof QueueLevelOptions]))
-      .map(([key]) => key);
-    if (differing.length === 0) continue;
-    const clash = `${first.label} and ${other.label} share queue "${queue}", but differ in ${differing.join(', ')}`;
-    problems.push(`${clash}; give both the same, or give each its own queue`);
-  }
-
+  const options = agreedOptions(handlers, declaration, problems);
   const queueKind = declaration.temporary
     ? 'temporary'
     : table['x-queue-type'] === 'stream'
@@ -179,34 +169,6 @@ function leadsBack(
 
 function configuredDelays({ kind, settings: { retry } }: Handler): readonly number[] {
   return kind === 'rpc' ? [] : retry.delaysMs.slice(0, retry.maxAttempts - 1);
-}
-
-function queueLevel({
-  settings,
-  queue,
-}: Handler): QueueLevelOptions & { concurrency: number; prefetch: number } {
-  const { concurrency = DEFAULT_CONCURRENCY, prefetch = Math.min(2 * concurrency, MAX_PREFETCH) } = settings;
-  const {
-    poison,
-    republishExchange,
-    autoStart = true,
-    consumerTag,
-    priority,
-    exclusive = false,
-    offset,
-  } = settings;
-  const limits = { concurrency: Math.min(concurrency, prefetch), prefetch };
-  return {
-    ...limits,
-    poison,
-    republishExchange,
-    declare: queue.mode,
-    autoStart,
-    consumerTag,
-    priority,
-    exclusive,
-    offset,
-  };
 }
 
 function poisonFor(target: PoisonTarget, origin: SideQueueOrigin): QueuePlan['poison'] {

@@ -2,15 +2,22 @@ import type { MessageContext } from '../../message/message.js';
 import { Outcome } from '../../message/outcome.js';
 import { errorText } from '../../logging/text.js';
 import { onAbort, within } from '../../async/waiting.js';
-import type { FailureOptions } from './handler-options.js';
-import type { Failure, ResultPolicy } from './handler.js';
+import type { FailureOptions, RetryOptions } from './handler-options.js';
+import { asksForRetry, type Failure, type ResultPolicy } from './handler.js';
+import { matchesError } from './outage-options.js';
 
 const POLICY_TIMEOUT_MS = 30_000;
 
 /** How consumers and event handlers end: by the outcome that they return, or by their failure options. */
-export function workResultPolicy(options: FailureOptions & { orderBy?: unknown }): ResultPolicy {
+export function workResultPolicy(
+  options: FailureOptions & { orderBy?: unknown; retry: RetryOptions },
+): ResultPolicy {
   const { onError = 'republish', onTimeout = 'republish', onMalformed = 'poison' } = options;
   const retried = options.orderBy ? Outcome.retry() : Outcome.republish();
+  const filtered = (failure: Failure): Failure =>
+    failure.kind === 'error' && asksForRetry(failure.outcome) && !isRetryable(failure.error, options.retry)
+      ? { ...failure, outcome: Outcome.poison() }
+      : failure;
 
   return {
     succeeded: (value) => (value instanceof Outcome ? value : Outcome.ack()),
@@ -19,8 +26,10 @@ export function workResultPolicy(options: FailureOptions & { orderBy?: unknown }
       const { kind, error } = failure;
       if (kind === 'error' || kind === 'timeout') {
         const [option, policy] = kind === 'error' ? ['onError', onError] : ['onTimeout', onTimeout];
-        if (typeof policy === 'string') return { ...failure, outcome: Outcome[policy]() };
-        return consult(option, () => policy(error, ctx), failure, retried, consumerChannel.gone);
+        if (typeof policy === 'string') return filtered({ ...failure, outcome: Outcome[policy]() });
+        return consult(option, () => policy(error, ctx), failure, retried, consumerChannel.gone).then(
+          filtered,
+        );
       }
       if (kind !== 'malformed' && kind !== 'invalid') return failure;
       if (typeof onMalformed === 'string') return { ...failure, outcome: Outcome[onMalformed]() };
@@ -28,6 +37,11 @@ export function workResultPolicy(options: FailureOptions & { orderBy?: unknown }
       return consult('onMalformed', ask, failure, Outcome.poison(), consumerChannel.gone);
     },
   };
+}
+
+/** A predicate that throws must not cost the message its retries. */
+function isRetryable(error: unknown, { only, except }: RetryOptions): boolean {
+  return !(only && matchesError(only, error) === false) && !(except && matchesError(except, error) === true);
 }
 
 /** A policy that fails must not cost the message, so the default applies. */

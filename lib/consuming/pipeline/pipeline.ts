@@ -1,4 +1,5 @@
 import { cleanScope } from '../../async/clean-scope.js';
+import { Header } from '../../message/header-names.js';
 import type { MessageContext } from '../../message/message.js';
 import { Outcome } from '../../message/outcome.js';
 import { DeliveryContext } from '../channel/delivery-context.js';
@@ -13,8 +14,11 @@ import type { ConsumingDeps } from './consuming-deps.js';
 import type { SuspectActions } from './crash-loop-detector.js';
 import { Intake, type IntakeHost } from './intake.js';
 import { KeyedLimiter } from './keyed-limiter.js';
+import { MessageMemory } from './message-memory.js';
+import { OutagePolicy, probesOf } from './outage-policy.js';
 import { PayloadLoader, Refusal } from './payload-loader.js';
 import { Task, type TaskHost } from './task.js';
+import { Throttle } from './throttle.js';
 
 const SUSPECT_AT = 5;
 
@@ -27,6 +31,10 @@ export class Pipeline implements TaskHost, IntakeHost, SettlementHost, SuspectAc
   readonly stalls: StallWatch;
   readonly settlement: Settlement;
   readonly suspectAt: number;
+  readonly throttle: Throttle | undefined;
+  readonly outages: OutagePolicy | undefined;
+  /** A throttle requeues messages between their attempts in place, which must not start their counts again. */
+  private readonly counts = new MessageMemory<{ readonly attemptsUsed: number; readonly probes: number }>();
   private readonly intake: Intake;
   private readonly batchers = new Map<Handler, Batcher<Delivery>>();
   /** The latest payload that a task is reading asynchronously. Later tasks wait for it, to start in order. */
@@ -43,6 +51,10 @@ export class Pipeline implements TaskHost, IntakeHost, SettlementHost, SuspectAc
     this.stalls = new StallWatch(subject, this.limiter, deps.log);
     this.settlement = new Settlement(this);
     this.intake = new Intake(this);
+    const { rateLimit, circuitBreaker } = plan.options;
+    const throttle = (this.throttle =
+      !isPulled && (rateLimit || circuitBreaker) ? new Throttle(plan, deps) : undefined);
+    this.outages = throttle?.breaker && new OutagePolicy(throttle.breaker, throttle, plan, deps);
     // Replacing a message sends it to the back, so where order matters that waits as long as it safely can.
     const suspectAt = plan.keepsOrder ? MAX_DELIVERY_COUNT : SUSPECT_AT;
     this.suspectAt = plan.queueKind === 'work' && !isPulled ? suspectAt : Infinity;
@@ -53,7 +65,16 @@ export class Pipeline implements TaskHost, IntakeHost, SettlementHost, SuspectAc
     if (this.settlement.isRejected(delivery)) return consumerChannel.reject(delivery, false);
     // Never by a copy, which would come straight back to a consumer that is not cancelled.
     if (consumerChannel.isEnding) return consumerChannel.release(delivery);
+    if (this.throttle) this.restoreCounts(delivery);
     if (this.suspectAt === Infinity || !this.deps.crashLoops.admit(delivery, this)) this.proceed(delivery);
+  }
+
+  /** The delivery goes back to the broker unhandled. */
+  noteReturned(delivery: Delivery): void {
+    this.deps.crashLoops.noteReturned(delivery);
+    if (!this.throttle) return;
+    const counts = { attemptsUsed: delivery.attemptsUsed, probes: probesOf(delivery) };
+    if (counts.attemptsUsed + counts.probes > 0) this.counts.set(delivery, counts);
   }
 
   proceed(delivery: Delivery): void {
@@ -71,6 +92,8 @@ export class Pipeline implements TaskHost, IntakeHost, SettlementHost, SuspectAc
   }
 
   load(deliveries: readonly Delivery[], handler: Handler): Promise<unknown> | undefined {
+    const instead = this.outages?.resultWhileOpen(handler, deliveries[0]!);
+    if (instead) return this.refuse(deliveries[0]!, new Refusal(instead, handler));
     if (deliveries.every(isRead)) return undefined;
     const loads = deliveries.map((delivery) =>
       delivery.isRead ? handler : new PayloadLoader(delivery, handler, this.plan, this.deps).load(),
@@ -131,7 +154,9 @@ export class Pipeline implements TaskHost, IntakeHost, SettlementHost, SuspectAc
     if (!delivery.isHeld) return false;
     // A message that can never be read belongs to no handler. One that may be retried needs a handler's retry options.
     const handler = result.kind === 'unhandled' || result.kind === 'malformed' ? refusal.handler : owner;
-    const decision = this.settlement.decide(delivery, handler, judged, ctx);
+    const spared =
+      judged instanceof Outcome ? undefined : this.outages?.record(owner, [delivery], [judged])[0];
+    const decision = spared ?? this.settlement.decide(delivery, handler, judged, ctx);
     const error = result instanceof Outcome ? undefined : result.error;
     this.deps.instrumentations.current?.refused?.(handler, ctx, decision.kind, error);
     delivery.forgetPayload();
@@ -144,6 +169,16 @@ export class Pipeline implements TaskHost, IntakeHost, SettlementHost, SuspectAc
     // Whoever waits for this message goes on now, since parking it may take long.
     delivery.announceDecision();
     return false;
+  }
+
+  private restoreCounts(delivery: Delivery): void {
+    const mayBeKnown = delivery.message.redelivered || this.plan.queueKind === 'stream';
+    const counts = mayBeKnown ? this.counts.take(delivery) : undefined;
+    if (!counts) return;
+    delivery.retryInPlace(
+      counts.attemptsUsed,
+      counts.probes > 0 ? { [Header.probeCount]: counts.probes } : undefined,
+    );
   }
 
   private batcherOf(handler: Handler, options: BatchOptions): Batcher<Delivery> {

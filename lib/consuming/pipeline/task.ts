@@ -10,19 +10,23 @@ import { describeDelivery } from '../settlement/failure-report.js';
 import type { Settlement } from '../settlement/settlement.js';
 import { Attempt, type AttemptEvents } from './attempt.js';
 import { KeyHold, type KeyHoldHost } from './key-hold.js';
+import type { OutagePolicy } from './outage-policy.js';
+import type { Throttle, Waiter } from './throttle.js';
 
 type Deliveries = readonly [Delivery, ...Delivery[]];
 type Result = Outcome | Failure;
 
 export interface TaskHost extends KeyHoldHost {
   readonly settlement: Settlement;
+  readonly throttle: Throttle | undefined;
+  readonly outages: OutagePolicy | undefined;
   readonly limiter: KeyHoldHost['limiter'] & { slotFreed(): void };
   /** Gives each delivery its payload, or settles it. Returns a promise if that takes time, which never rejects. */
   load(deliveries: readonly Delivery[], handler: Handler): Promise<unknown> | undefined;
 }
 
 /** One message, or one batch, from getting a concurrency slot to giving it up. It keeps the slot through in-place retries. */
-export class Task implements AttemptEvents {
+export class Task implements AttemptEvents, Waiter {
   private readonly keyHold: KeyHold | undefined;
   /** Set while the task has passed the handler's start gate. */
   private leaveGate: (() => void) | undefined;
@@ -41,6 +45,12 @@ export class Task implements AttemptEvents {
   start(): void {
     const scope = cleanScope();
     scope.runInAsyncScope(() => this.advance(scope));
+  }
+
+  /** Goes on after a wait. */
+  resume(): void {
+    if (this.deliveries[0]?.consumerChannel.isEnding) this.giveUp();
+    else this.start();
   }
 
   succeeded(attempt: Attempt, value: unknown): void {
@@ -72,6 +82,7 @@ export class Task implements AttemptEvents {
   /** The slot is free at once. The key is not, until the handler returns. */
   interrupted(attempt: Attempt): void {
     this.keyHold?.aborted(attempt, attempt.deliveries[0].queue);
+    this.host.throttle?.attemptEnded();
     this.giveUp();
   }
 
@@ -84,14 +95,22 @@ export class Task implements AttemptEvents {
     if (this.deliveries.length === 0) return this.freeSlot();
     const deliveries = this.deliveries as Deliveries;
     const [first] = deliveries;
-    const wait =
-      first.consumerChannel.pendingCheck ?? this.host.load(deliveries, this.handler) ?? this.enterGate(first);
-    if (wait) this.startAfter(wait, first);
+    const { consumerChannel } = first;
+    const { throttle } = this.host;
+    const loading = consumerChannel.pendingCheck ?? this.host.load(deliveries, this.handler);
+    if (loading) return this.resumeAfter(loading);
+    if (throttle && !throttle.admits(this)) {
+      this.passGateOn();
+      return throttle.enqueue(this, consumerChannel.ending);
+    }
+    const entering = this.enterGate(first);
+    if (entering) this.resumeAfter(entering);
     else this.run(deliveries, scope);
   }
 
-  private startAfter(wait: Promise<unknown>, { consumerChannel }: Delivery): void {
-    void wait.then(() => (consumerChannel.isEnding ? this.giveUp() : this.start()));
+  private resumeAfter(wait: Promise<unknown>): void {
+    this.passGateOn();
+    void wait.then(() => this.resume());
   }
 
   private enterGate({ consumerChannel }: Delivery): Promise<void> | undefined {
@@ -122,7 +141,8 @@ export class Task implements AttemptEvents {
     if (remainingMs !== undefined && (timeoutMs === 0 || remainingMs < timeoutMs)) timeoutMs = remainingMs;
     const attempt = new Attempt(handler, deliveries, timeoutMs, scope, host.deps, this);
     this.keyHold?.take(attempt);
-    attempt.start();
+    if (host.throttle) host.throttle.start(attempt);
+    else attempt.start();
   }
 
   private conclude(attempt: Attempt, results: (Result | Promise<Result>)[]): void {
@@ -135,13 +155,16 @@ export class Task implements AttemptEvents {
 
   private apply(attempt: Attempt, results: readonly Result[]): void {
     const { handler, keyHold } = this;
-    const { settlement, deps } = this.host;
+    const { settlement, deps, throttle, outages } = this.host;
+    throttle?.attemptEnded();
+    const spared = outages?.record(handler, attempt.deliveries, results);
     const retried: Delivery[] = [];
     let delayMs = 0;
     const outcomes = attempt.deliveries.map((delivery, at): OutcomeName | undefined => {
       delivery.clearSuspicion();
       if (!delivery.isHeld) return undefined;
-      const decision = settlement.decide(delivery, handler, results[at]!, attempt.contexts[at]!);
+      const decision =
+        spared?.[at] ?? settlement.decide(delivery, handler, results[at]!, attempt.contexts[at]!);
       if (decision.kind === 'retry') {
         delivery.retryInPlace(decision.attemptsUsed);
         delayMs = Math.max(delayMs, decision.delayMs);
@@ -159,7 +182,7 @@ export class Task implements AttemptEvents {
     const [first] = retried;
     if (!first) return this.freeSlot();
     this.deliveries = retried;
-    this.startAfter(deps.clock.sleep(delayMs, first.consumerChannel.ending, first.queue), first);
+    this.resumeAfter(deps.clock.sleep(delayMs, first.consumerChannel.ending, first.queue));
   }
 
   private giveUp(): void {

@@ -3,8 +3,7 @@ import type { PoisonReason } from '../../message/header-names.js';
 import type { MessageHeaders } from '../../message/message.js';
 import { errorText } from '../../logging/text.js';
 import { ladderDelay } from '../../topology/side-queues.js';
-import type { RetryOptions } from '../handlers/handler-options.js';
-import type { Failure } from '../handlers/handler.js';
+import type { Failure, RetrySettings } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import type { FailureDetails } from './failure-details.js';
 
@@ -33,7 +32,7 @@ export const ACK: Decision = { kind: 'ack' };
 
 export interface Circumstances {
   readonly attemptsUsed: number;
-  readonly retry: Required<RetryOptions>;
+  readonly retry: RetrySettings;
   readonly queueKind: QueuePlan['queueKind'];
   /** A pulled message has no handler that could run again. */
   readonly isPulled: boolean;

@@ -41,6 +41,7 @@ export function reportFailure(
 ): void {
   const replyCode = failure?.replyCode;
   const isParked = decision.kind === 'poison';
+  if (failure?.isLogged && !isParked) return;
   if (!failure && (!isParked || plan.poison === 'drop')) return;
   const who = handler?.name ?? plan.handlers.map(({ name }) => name).join(', ');
   const limit = handler && handler.kind !== 'rpc' ? ` of ${handler.settings.retry.maxAttempts}` : '';

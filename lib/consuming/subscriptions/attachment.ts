@@ -23,6 +23,7 @@ const MAX_CANCEL_MS = 2000;
 /** One `basic.consume` on a channel of its own, which feeds a pipeline. A subscription makes a new one for each try. */
 export class Attachment {
   readonly consumerChannel: ConsumerChannel;
+  private readonly prefetch: number;
   private consumer: { readonly channel: Channel; readonly tag: string } | undefined;
   private wasCancelled: boolean = false;
 
@@ -32,13 +33,17 @@ export class Attachment {
     private readonly events: AttachmentEvents,
   ) {
     const { crashLoops } = pipeline.deps;
-    this.consumerChannel = new ConsumerChannel(pipeline.plan, {
-      acked: cursor && ((delivery) => cursor.finished(offsetOf(delivery))),
-      returned: (delivery) => crashLoops.noteReturned(delivery),
-      ending: () => crashLoops.eventLoop.unwatch(this.consumerChannel),
-      timedOut: () => this.onCancelled(),
-      lost: (error, overdue) => this.onLost(error, overdue),
-    });
+    this.prefetch = pipeline.throttle?.attaching() ?? pipeline.plan.prefetch;
+    this.consumerChannel = new ConsumerChannel(
+      { ...pipeline.plan, prefetch: this.prefetch },
+      {
+        acked: cursor && ((delivery) => cursor.finished(offsetOf(delivery))),
+        returned: (delivery) => pipeline.noteReturned(delivery),
+        ending: () => crashLoops.eventLoop.unwatch(this.consumerChannel),
+        timedOut: () => this.onCancelled(),
+        lost: (error, overdue) => this.onLost(error, overdue),
+      },
+    );
     crashLoops.eventLoop.watch(this.consumerChannel);
   }
 
@@ -50,7 +55,7 @@ export class Attachment {
     await deps.topology.ensure(plan.declarations);
     const tail = cursor?.isRelative ? await readTail(deps.connection, this.queue) : undefined;
     const channel = await consumerChannel.open(deps.connection);
-    await channel.prefetch(plan.prefetch);
+    await channel.prefetch(this.prefetch);
     if (consumerChannel.isEnding) return;
     const { queue } = this;
     const since = new Date();
@@ -64,6 +69,8 @@ export class Attachment {
     });
     cursor?.attached(tail, since);
     this.consumer = { channel, tag };
+    // A handler may have paused the consumer before its tag was known.
+    if (consumerChannel.isEnding) void this.cancel();
   }
 
   /** Resolves once the broker sends no more. Never rejects. */

@@ -3,7 +3,8 @@ import { errorText } from '../../logging/text.js';
 import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
 import { Pullers } from './puller.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
-import { type ConsumerStatus, Subscription } from './subscription.js';
+import type { ConsumerStatus } from './consumer-status.js';
+import { Subscription } from './subscription.js';
 
 interface Member {
   /** Whether it should run once the app has bootstrapped. */

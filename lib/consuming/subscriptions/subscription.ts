@@ -10,25 +10,23 @@ import { drain } from '../pipeline/drain.js';
 import { Pipeline } from '../pipeline/pipeline.js';
 import { Attachment } from './attachment.js';
 import { ConsumerReport } from './consumer-report.js';
+import type { ConsumerStatus } from './consumer-status.js';
 import { StreamCursor } from './stream-cursor.js';
 
 type State =
   | { readonly name: 'paused' }
   /** Waits for the connection, or for `timer`. */
   | { readonly name: 'detached'; readonly timer?: NodeJS.Timeout }
-  | { readonly name: 'attaching'; readonly attachment: Attachment; readonly done: Promise<void> }
+  /** Has no consumer on purpose, until the rate limit or the circuit breaker allows an attempt. */
+  | { readonly name: 'resting'; readonly cancelTimer: () => void }
+  /** `isPlanned`: the throttle asked for it, and nothing has failed. */
+  | {
+      readonly name: 'attaching';
+      readonly attachment: Attachment;
+      readonly done: Promise<void>;
+      readonly isPlanned: boolean;
+    }
   | { readonly name: 'consuming'; readonly attachment: Attachment };
-
-export interface ConsumerStatus {
-  readonly queue: string;
-  readonly handlers: readonly string[];
-  /** `down`: it should be consuming, and is not attached or cannot make progress. */
-  readonly state: 'consuming' | 'paused' | 'down';
-  /** Why it is down. */
-  readonly error?: string;
-  /** Set when it is down although it is attached, because its messages are held up. */
-  readonly stalled?: true;
-}
 
 const STABLE_AFTER_MS = 5000;
 const MAX_BOOT_WAIT_MS = 3000;
@@ -43,6 +41,7 @@ export class Subscription {
   private readonly report: ConsumerReport;
   private readonly pipeline: Pipeline;
   private readonly cursor: StreamCursor | undefined;
+  private cancelling: Promise<void> | undefined;
   private watch: Unsubscribable | undefined;
 
   constructor(
@@ -52,6 +51,7 @@ export class Subscription {
     this.names = plan.handlers.map(({ name }) => name);
     this.report = new ConsumerReport(plan, this.names, deps);
     this.pipeline = new Pipeline(plan, deps);
+    if (this.pipeline.throttle) this.pipeline.throttle.reattach = () => this.reattach();
     this.cursor = plan.queueKind === 'stream' ? new StreamCursor(plan.options.offset ?? 'next') : undefined;
   }
 
@@ -65,9 +65,11 @@ export class Subscription {
 
   status(): ConsumerStatus {
     const { name } = this.state;
-    const status = { queue: this.queue, handlers: this.names };
+    const breaker = this.pipeline.throttle?.breaker;
+    const circuit = breaker && ({ circuit: breaker.isOpen ? 'open' : 'closed' } as const);
+    const status = { queue: this.queue, handlers: this.names, ...circuit };
     if (name === 'paused') return { ...status, state: name };
-    if (name !== 'consuming' && !this.waitsForHandlers) {
+    if (!this.isActive && !this.waitsForHandlers) {
       const error = this.deps.connection.unavailableReason ?? this.report.lastError ?? 'attaching';
       return { ...status, state: 'down', error };
     }
@@ -102,7 +104,7 @@ export class Subscription {
 
   /** Resolves once nothing new will start. Running handlers finish in their own time. */
   async pause(): Promise<void> {
-    if (this.state.name === 'consuming') this.report.tell('consumer-stopped');
+    if (this.isActive) this.report.tell('consumer-stopped');
     this.watch?.unsubscribe();
     await this.detach({ name: 'paused' });
   }
@@ -116,6 +118,16 @@ export class Subscription {
     ]);
   }
 
+  /** To the user, a consumer that only waits for its throttle is still consuming. */
+  private get isActive(): boolean {
+    const { state } = this;
+    return (
+      state.name === 'consuming' ||
+      state.name === 'resting' ||
+      (state.name === 'attaching' && state.isPlanned)
+    );
+  }
+
   /** Where order matters, the next channel attaches only when the handlers of the last one have ended. */
   private get waitsForHandlers(): boolean {
     return this.state.name === 'attaching' && this.plan.keepsOrder && this.inFlight > 0;
@@ -125,15 +137,31 @@ export class Subscription {
   private detach(next: State): Promise<void> | undefined {
     const { state } = this;
     this.enter(next);
-    const cancelled = state.name === 'consuming' ? state.attachment.cancel() : undefined;
+    if (state.name === 'consuming') this.cancelling = state.attachment.cancel();
     for (const consumerChannel of this.consumerChannels.all) consumerChannel.stopStarting();
     this.pipeline.sweep();
     if ('attachment' in state) this.consumerChannels.retire(state.attachment.consumerChannel);
-    return cancelled;
+    return this.cancelling;
   }
 
-  private attach(): void {
+  /** Never undoes a pause, and leaves a consumer that is down to its own timer. */
+  private reattach(): void {
+    if (this.state.name === 'paused' || this.state.name === 'detached') return;
+    const { isActive } = this;
+    void this.detach({ name: 'detached' });
+    this.attach(isActive);
+  }
+
+  private attach(isPlanned: boolean = false): void {
     if (this.state.name !== 'detached' || !this.deps.connection.raw) return;
+    const restMs = this.pipeline.throttle?.restMs ?? 0;
+    if (restMs > 0) {
+      this.enter({
+        name: 'resting',
+        cancelTimer: this.deps.clock.after(restMs, () => this.reattach(), this.queue),
+      });
+      return isPlanned ? undefined : this.report.started();
+    }
     const attachment: Attachment = new Attachment(this.pipeline, this.cursor, {
       cancelled: (error) => this.onCancelled(attachment, error),
       lost: (error) => this.onLost(attachment, error),
@@ -149,17 +177,18 @@ export class Subscription {
     });
     done.catch(ignore);
     this.consumerChannels.add(consumerChannel);
-    this.enter({ name: 'attaching', attachment, done });
+    this.enter({ name: 'attaching', attachment, done, isPlanned });
   }
 
   private async consume(attachment: Attachment): Promise<void> {
     // Messages that an earlier channel still holds must be back in the queue before later ones are taken.
     await Promise.all(this.plan.keepsOrder ? this.consumerChannels.closings : []);
+    await this.cancelling;
     await attachment.consume();
     if (!this.isCurrent(attachment)) return;
+    if (!this.isActive) this.report.started();
     this.enter({ name: 'consuming', attachment });
     this.attachedAt = Date.now();
-    this.report.started();
   }
 
   private onCancelled(attachment: Attachment, error: RabbitError): void {
@@ -182,7 +211,7 @@ export class Subscription {
     const { connection, topology } = this.deps;
     const error =
       cause instanceof RabbitError ? cause : new RabbitError('CONFIG', errorText(cause), { cause });
-    if (this.state.name === 'consuming') {
+    if (this.isActive) {
       if (Date.now() - this.attachedAt > STABLE_AFTER_MS || error.code === 'CONNECTION_LOST')
         this.failures = 0;
       this.report.tell('consumer-stopped', error);
@@ -204,6 +233,7 @@ export class Subscription {
 
   private enter(next: State): void {
     if (this.state.name === 'detached') clearTimeout(this.state.timer);
+    if (this.state.name === 'resting') this.state.cancelTimer();
     this.state = next;
   }
 }

@@ -1,0 +1,135 @@
+import { performance } from 'node:perf_hooks';
+import { ignore, onAbort } from '../../async/waiting.js';
+import { Fifo, leave } from '../../collections/fifo.js';
+import { LONG_WAIT_MS } from '../handlers/outage-options.js';
+import type { QueuePlan } from '../handlers/queue-plan.js';
+import { CircuitBreaker } from './circuit-breaker.js';
+import type { ConsumingDeps } from './consuming-deps.js';
+import { RateWindow } from './rate-window.js';
+
+/** A task that waits for its turn. */
+export interface Waiter {
+  /** Its turn has come, or its channel is ending. */
+  resume(): void;
+}
+
+/** Prefetch is kept so low that a rate limit holds no delivery for longer, far from the broker's consumer timeout. */
+const MAX_QUEUED_MS = 300_000;
+
+/**
+ * Decides when the attempts of one queue may start, by its rate limit and its circuit breaker. A short wait is spent
+ * in line here. For a long one, the subscription lets go of its deliveries, and asks when and how to attach again.
+ */
+export class Throttle {
+  readonly breaker: CircuitBreaker | undefined;
+  /** Set by the subscription: it must requeue what it holds, and attach again as `restMs` and `attaching` say. */
+  reattach: () => void = ignore;
+  private readonly window: RateWindow | undefined;
+  private readonly line = new Fifo<{ readonly waiter: Waiter; readonly unwatch: () => void }>();
+  private readonly batchSize: number;
+  /** An RPC handler answers calls while its breaker is open, so only other breakers hold messages back. */
+  private readonly blocker: CircuitBreaker | undefined;
+  private attached = { at: 0, prefetch: 0 };
+  private turn: Waiter | undefined;
+  private cancelTimer: (() => void) | undefined;
+
+  constructor(
+    private readonly plan: QueuePlan,
+    private readonly deps: ConsumingDeps,
+  ) {
+    const { handlers, options } = plan;
+    const { rateLimit, circuitBreaker } = options;
+    this.window = rateLimit && new RateWindow(rateLimit, this.now);
+    this.breaker = circuitBreaker && new CircuitBreaker(circuitBreaker, this.now);
+    this.blocker = handlers.some(({ kind }) => kind === 'rpc') ? undefined : this.breaker;
+    this.batchSize = Math.max(...handlers.map(({ settings }) => settings.batch?.size ?? 1));
+  }
+
+  /** How long the queue should have no consumer from now on. */
+  get restMs(): number {
+    const limitMs = this.window?.waitMs ?? 0;
+    return Math.max(this.blocker?.cooldownMs ?? 0, limitMs > LONG_WAIT_MS ? limitMs : 0);
+  }
+
+  get attachedForMs(): number {
+    return this.now() - this.attached.at;
+  }
+
+  /** A consumer is about to attach. Gives its prefetch. */
+  attaching(): number {
+    this.attached = { at: this.now(), prefetch: this.prefetch };
+    return this.attached.prefetch;
+  }
+
+  admits(waiter: Waiter): boolean {
+    return (this.line.size === 0 || this.turn === waiter) && this.waitMs === 0;
+  }
+
+  enqueue(waiter: Waiter, ending: AbortSignal): void {
+    const giveUp = (): void => {
+      leave(place);
+      if (this.line.size === 0) this.stopTimer();
+      queueMicrotask(() => waiter.resume());
+    };
+    const place = this.line.push({ waiter, unwatch: ending.aborted ? ignore : onAbort(ending, giveUp) });
+    if (ending.aborted) giveUp();
+    else if (!this.cancelTimer) this.advance();
+  }
+
+  /** Starts an attempt that was admitted. */
+  start(attempt: { start(): void }): void {
+    const { window } = this;
+    this.breaker?.attemptStarted();
+    if (!window) return attempt.start();
+    window.count(() => attempt.start());
+    if (window.options.perMs <= LONG_WAIT_MS) return;
+    // Under a slow limit the prefetch follows the room in the window, so that no delivery is fetched only to wait.
+    const [wanted, present] = [this.prefetch, this.attached.prefetch];
+    const hasGrown = wanted > present && wanted >= Math.min(2 * present, this.plan.prefetch);
+    if (hasGrown || (window.room === 0 && (wanted < present || this.restMs > 0))) this.reattach();
+  }
+
+  attemptEnded(): void {
+    this.breaker?.attemptEnded();
+    if (this.line.size > 0) queueMicrotask(() => this.advance());
+  }
+
+  private readonly now = (): number => this.deps.clock.now?.() ?? performance.now();
+
+  private get waitMs(): number {
+    return Math.max(this.blocker?.waitMs ?? 0, this.window?.waitMs ?? 0);
+  }
+
+  private get prefetch(): number {
+    const { window, plan } = this;
+    if (this.blocker?.isOpen) return 1;
+    if (!window) return plan.prefetch;
+    const { max, perMs } = window.options;
+    const starts = perMs > LONG_WAIT_MS ? Math.max(window.room, 1) : max * Math.floor(MAX_QUEUED_MS / perMs);
+    return Math.min(plan.prefetch, starts * this.batchSize);
+  }
+
+  private advance(): void {
+    if (this.turn) return;
+    this.stopTimer();
+    for (let next = this.line.first; next; next = this.line.first) {
+      const { waitMs } = this;
+      if (waitMs === Infinity) return;
+      if (waitMs > 0) {
+        const queue = this.deps.topology.presentName(this.plan.queue);
+        this.cancelTimer = this.deps.clock.after(waitMs, () => this.advance(), queue);
+        return;
+      }
+      this.line.shift();
+      next.unwatch();
+      this.turn = next.waiter;
+      next.waiter.resume();
+      this.turn = undefined;
+    }
+  }
+
+  private stopTimer(): void {
+    this.cancelTimer?.();
+    this.cancelTimer = undefined;
+  }
+}

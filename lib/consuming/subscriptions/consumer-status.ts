@@ -1,0 +1,12 @@
+export interface ConsumerStatus {
+  readonly queue: string;
+  readonly handlers: readonly string[];
+  /** `down`: it should be consuming, and is not attached or cannot make progress. */
+  readonly state: 'consuming' | 'paused' | 'down';
+  /** Why it is down. */
+  readonly error?: string;
+  /** Set when it is down although it is attached, because its messages are held up. */
+  readonly stalled?: true;
+  /** Set when it has a `circuitBreaker`. An open one does not make the consumer down. */
+  readonly circuit?: 'open' | 'closed';
+}
