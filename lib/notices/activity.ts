@@ -13,6 +13,8 @@ export interface ActivityKinds {
   'circuit-closed': { queue: string; handlers: readonly string[] };
   /** Never emitted. It stands for the kinds that later releases add, so that no `switch` can be exhaustive. */
   'future-kind': { queue?: string };
+  /** An RPC handler was aborted, because its caller cancelled the call or stopped sending keep-alives. */
+  'call-cancelled': { queue: string; messageId: string | undefined; reason: 'cancelled' | 'caller-silent' };
   /** A wait or poison queue that this process had used is gone from the broker, with any messages that it held. */
   'queue-vanished': { queue: string; kind: 'wait' | 'poison' };
 }

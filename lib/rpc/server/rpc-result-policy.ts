@@ -62,7 +62,7 @@ export class RpcResultPolicy implements ResultPolicy {
     if (!offer || (offer.window === undefined && !this.rules.isCancellable)) return;
     const events = {
       sentCount: () => this.streams.get(delivery)?.sentCount ?? 0,
-      cancelled: () => this.cancel(delivery, 'the caller cancelled the call'),
+      cancelled: () => this.cancel(delivery, 'cancelled', 'the caller cancelled the call'),
       callerSilent: () => void this.giveUp(delivery, offer.timeoutMs),
     };
     const call = new OpenCall(properties, offer, ctx.signal, events, this.deps.controlChannel);
@@ -133,10 +133,12 @@ export class RpcResultPolicy implements ResultPolicy {
     return stream;
   }
 
-  private cancel(delivery: Delivery, why: string): void {
+  private cancel(delivery: Delivery, reason: 'cancelled' | 'caller-silent', why: string): void {
     if (!delivery.isHeld) return;
+    const { queue, message } = delivery;
     this.finish(delivery);
     delivery.cancel(new RabbitError('ABORTED', why));
+    this.deps.notify({ type: 'call-cancelled', queue, messageId: message.properties.messageId, reason });
   }
 
   /** The caller is told, since it may be alive behind an alarm or a blocked event loop. */
@@ -144,7 +146,7 @@ export class RpcResultPolicy implements ResultPolicy {
     const message = `the server heard nothing from the caller for ${timeoutMs} ms`;
     const reply = this.encodeFailure(delivery, { code: 'CALLER_TIMEOUT', message });
     this.deps.log.warn(`Gave up on ${describeDelivery(delivery)}: ${message}`);
-    this.cancel(delivery, message);
+    this.cancel(delivery, 'caller-silent', message);
     await reply.then((ready) => this.send(delivery, ready)).catch(() => undefined);
   }
 

@@ -1,4 +1,4 @@
-import { defineRpc, RpcHandler } from 'nestjs-warren';
+import { defineRpc, RabbitMonitor, RpcHandler } from 'nestjs-warren';
 import { finalize, firstValueFrom, interval } from 'rxjs';
 import { expect, test } from 'vitest';
 import { rawClient, until } from '../../support/index.js';
@@ -12,6 +12,8 @@ test('aborting or unsubscribing aborts the handler, frees its slot and acks the 
   const { rpc, app, Server } = await serve(RpcHandler(Search, ONE_SLOT), (query) =>
     query === 'quick' ? 'found' : new Promise(() => {}),
   );
+  const activity: any[] = [];
+  app.get(RabbitMonitor).activity$.subscribe((one) => one.type === 'call-cancelled' && activity.push(one));
   const expectNothingLeft = watchLeftovers();
   const controller = new AbortController();
 
@@ -24,6 +26,7 @@ test('aborting or unsubscribing aborts the handler, frees its slot and acks the 
 
   expect([(await aborted).code, await rpc.call(Search, 'quick')]).toEqual(['ABORTED', 'found']);
   expect(Server.runs.map(({ ctx }) => ctx.signal.reason?.code)).toEqual(['ABORTED', 'ABORTED', undefined]);
+  expect(activity).toMatchObject([{ queue: 'search', reason: 'cancelled' }, { reason: 'cancelled' }]);
   await expectNothingLeft(app);
   await app.close();
   expect(await (await rawClient()).depth('search')).toBe(0);
