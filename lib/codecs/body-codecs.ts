@@ -1,5 +1,6 @@
 import { RabbitError, refusal, UnreadableError } from '../message/errors.js';
 import type { MessageProperties } from '../message/message.js';
+import { headerOf } from '../message/received-properties.js';
 import type { Log } from '../logging/log.js';
 import { errorText } from '../logging/text.js';
 import { ignore, isThenable } from '../async/waiting.js';
@@ -73,7 +74,7 @@ export class BodyCodecs {
       return this.read(body, properties, format, maxBytes);
     } catch (error) {
       // Anyone may use a header of this name, so it counts only for a body that cannot be read as it is.
-      const unpacked = decompressByHeader(body, properties.headers?.compression, maxBytes);
+      const unpacked = decompressByHeader(body, headerOf(properties, 'compression'), maxBytes);
       if (!unpacked) throw error;
       return this.read(unpacked, properties, format, maxBytes);
     }

@@ -3,6 +3,7 @@ import { Header } from './header-names.js';
 import type { Log } from '../logging/log.js';
 import type { MessageProperties } from './message.js';
 import { newId } from './new-id.js';
+import { headerOf } from './received-properties.js';
 import { shortId } from './short-id.js';
 import { errorText, fitsShort } from '../logging/text.js';
 import { ignore, isThenable } from '../async/waiting.js';
@@ -34,7 +35,7 @@ export class Correlation {
   ) {}
 
   ofIncoming(properties: MessageProperties): string {
-    const header = text(properties.headers?.[Header.correlationId]);
+    const header = text(headerOf(properties, Header.correlationId));
     const property = text(properties.correlationId);
     // On a request, the property only matches the reply to its call.
     const stated = properties.replyTo ? (header ?? property) : (property ?? header);

@@ -1,13 +1,16 @@
 import { isDeepStrictEqual } from 'node:util';
 import { cutToBytes, MAX_SHORT_BYTES } from '../logging/text.js';
+import { Header } from './header-names.js';
 import type { MessageHeaders, MessageProperties } from './message.js';
 import {
   hasUnreadHeaders,
+  headerOf,
   type PropertyBytes,
   senderBytesOf,
   type TextProperty,
   type WireProperties,
 } from './received-properties.js';
+import { findEntry } from './wire/table-layout.js';
 import { readTable, readValue } from './wire/table-reader.js';
 import { encodeValue } from './wire/table-writer.js';
 
@@ -51,6 +54,16 @@ export function exactHeaders(properties: MessageProperties): MessageHeaders {
   );
 }
 
+/** One header as `exactHeaders` gives it. The name must be ASCII. */
+export function exactHeaderOf(properties: MessageProperties, name: string): unknown {
+  const value = headerOf(properties, name);
+  const table = senderBytesOf(properties)?.table;
+  const tagAt = table && value !== undefined ? findEntry(table, name) : -1;
+  if (!table || tagAt < 0) return value;
+  const isAsSent = hasUnreadHeaders(properties) || isUnchanged(value, readValue(table, tagAt, 'plain'));
+  return isAsSent ? readValue(table, tagAt, 'exact') : value;
+}
+
 function isUnchanged(value: unknown, sent: unknown): boolean {
   try {
     return value === sent || isDeepStrictEqual(value, sent);
@@ -65,11 +78,16 @@ export function plainValue(exact: unknown): unknown {
   return readValue(encodeValue(exact), 0, 'plain');
 }
 
-/** Makes a reply's `correlationId`, which is the text of one of its request's ids, be written as that id's bytes. */
+/** Makes the ids that a reply repeats from its request be written as the bytes in which they came. */
 export function echoIdBytes(request: MessageProperties, reply: ExactProperties): void {
   const bytes = senderBytesOf(request)?.properties;
   const id = request.correlationId === undefined ? bytes?.messageId : bytes?.correlationId;
   if (id) reply[PROPERTY_BYTES] = { correlationId: id };
+  const { headers } = reply;
+  const echoed = headers?.[Header.requestId];
+  if (headers && echoed !== undefined && echoed === headerOf(request, Header.requestId)) {
+    headers[Header.requestId] = exactHeaderOf(request, Header.requestId);
+  }
 }
 
 /** What to write for a text property: the sender's bytes while the text still stands for them. */

@@ -7,6 +7,7 @@ export const Header = {
   originalRoutingKey: 'X-Original-Routing-Key',
   originalQueue: 'X-Original-Queue',
   originalUserId: 'X-Original-User-Id',
+  originalDeath: 'X-Original-Death',
   poisonReason: 'X-Poison-Reason',
   poisonError: 'X-Poison-Error',
   poisonHandler: 'X-Poison-Handler',

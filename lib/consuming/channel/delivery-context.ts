@@ -1,6 +1,7 @@
 import type { Correlation } from '../../message/correlation.js';
 import { Header } from '../../message/header-names.js';
 import { MessageContext, type MessageHeaders, type MessageProperties } from '../../message/message.js';
+import { exposeHeaders, headerOf } from '../../message/received-properties.js';
 import type { Delivery } from './delivery.js';
 
 interface Abortable {
@@ -14,7 +15,7 @@ export class DeliveryContext extends MessageContext {
   readonly exchange: string;
   readonly routingKey: string;
   readonly queue: string;
-  readonly headers: MessageHeaders;
+  declare readonly headers: MessageHeaders;
   readonly properties: MessageProperties;
   readonly attempt: number;
   readonly redelivered: boolean;
@@ -32,7 +33,7 @@ export class DeliveryContext extends MessageContext {
     this.exchange = delivery.exchange;
     this.routingKey = delivery.routingKey;
     this.queue = delivery.queue;
-    this.headers = delivery.headers;
+    exposeHeaders(this, opened.properties);
     this.properties = opened.properties;
     this.attempt = delivery.attemptsUsed + 1;
     this.redelivered = message.redelivered;
@@ -60,6 +61,6 @@ export class DeliveryContext extends MessageContext {
 }
 
 export function offsetOf({ message }: Delivery): number | undefined {
-  const offset = message.properties.headers?.[Header.streamOffset];
+  const offset = headerOf(message.properties, Header.streamOffset);
   return typeof offset === 'number' ? offset : undefined;
 }

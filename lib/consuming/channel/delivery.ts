@@ -3,6 +3,7 @@ import type { NestEnvelope } from '../../codecs/nest-envelope.js';
 import { fitsShort } from '../../logging/text.js';
 import { Header } from '../../message/header-names.js';
 import type { IncomingMessage, MessageHeaders, WireMessage } from '../../message/message.js';
+import { headerOf } from '../../message/received-properties.js';
 
 /** From this count on, returning a delivery to the broker could reach a delivery limit that a client cannot see. */
 export const MAX_DELIVERY_COUNT = 10;
@@ -69,19 +70,23 @@ export class Delivery {
     via: string,
   ) {
     this.#opened = message;
-    const { headers } = this;
-    const claimed = headers[Header.originalQueue];
+    const { properties } = message;
+    const claimed = headerOf(properties, Header.originalQueue);
     const isForThisQueue = claimed === undefined || claimed === queue;
     // Our copies come back through these two exchanges only. Through any other, the headers are someone else's.
     this.isOwnCopy = isForThisQueue && (message.exchange === '' || message.exchange === via);
-    this.exchange = (this.isOwnCopy ? name(headers[Header.originalExchange]) : undefined) ?? message.exchange;
+    this.exchange =
+      (this.isOwnCopy ? name(headerOf(properties, Header.originalExchange)) : undefined) ?? message.exchange;
     this.routingKey =
-      (this.isOwnCopy ? name(headers[Header.originalRoutingKey]) : undefined) ?? message.routingKey;
-    this.#attemptsUsed = isForThisQueue ? countIn(headers[Header.republishCount]) : 0;
-    this.deliveryCount = message.redelivered ? countIn(headers[Header.deliveryCount]) : 0;
+      (this.isOwnCopy ? name(headerOf(properties, Header.originalRoutingKey)) : undefined) ??
+      message.routingKey;
+    // A parked message that someone has moved back as it is, say with a shovel, starts afresh like a replayed one.
+    const isUnderWay = isForThisQueue && headerOf(properties, Header.poisonReason) === undefined;
+    this.#attemptsUsed = isUnderWay ? countIn(headerOf(properties, Header.republishCount)) : 0;
+    this.deliveryCount = message.redelivered ? countIn(headerOf(properties, Header.deliveryCount)) : 0;
     this.#isSuspect = this.wasMarked =
-      claimed === queue && this.isOwnCopy && headers[Header.crashSuspect] === true;
-    this.arrivedAt = message.properties.expiration === undefined ? 0 : performance.now();
+      claimed === queue && this.isOwnCopy && isUnderWay && headerOf(properties, Header.crashSuspect) === true;
+    this.arrivedAt = properties.expiration === undefined ? 0 : performance.now();
   }
 
   get isHeld(): boolean {

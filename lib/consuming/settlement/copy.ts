@@ -1,16 +1,19 @@
-import { MAX_TABLE_BYTES, tableBytes } from '../../message/field-table.js';
+import { exactProperties, PROPERTY_BYTES } from '../../message/exact-properties.js';
+import { EXTRA_COPY_DEPTH, MAX_TABLE_BYTES, tableBytes } from '../../message/field-table.js';
 import { Header, type PoisonReason } from '../../message/header-names.js';
 import type { MessageHeaders, MessageProperties } from '../../message/message.js';
+import { headerOf, TEXT_PROPERTIES } from '../../message/received-properties.js';
 import { cutToBytes, MAX_SHORT_BYTES } from '../../logging/text.js';
 import type { Delivery } from '../channel/delivery.js';
 import type { FailureDetails } from './failure-details.js';
+import { originalDeath } from './original-death.js';
 
 export const MAX_POISON_ERROR_BYTES = 1024;
 
-/** A copy keeps deeper headers than a publish may have, but not so deep that reading them overflows the stack. */
-const EXTRA_DEPTH = 200;
 /** What a parked copy sets aside for our headers, once the message's own cannot all be kept. */
 const RESERVED_BYTES = 4096;
+/** The broker writes far less. Any client can send an `x-death` of its own. */
+const MAX_DEATH_BYTES = 8192;
 
 export interface CopyChanges {
   readonly attemptsUsed: number;
@@ -27,28 +30,23 @@ export interface CopyChanges {
 const BROKER_HEADERS = /^(B?CC|x-death|x-(first|last)-death-.*|x-(delivery|acquired)-count|x-stream-offset)$/;
 
 /**
- * A message's properties as they may be published again. `expiration` would cut a wait short, and another
- * user's `userId` would close the channel.
+ * A message's properties as they may be published again, in the sender's bytes. Pass the object that arrived, since a
+ * spread of it no longer knows them. `expiration` would cut a wait short, and another user's `userId` would close the channel.
  */
 export function republishable(
   properties: MessageProperties,
+  added: MessageHeaders = {},
 ): MessageProperties & { headers: MessageHeaders } {
-  const { headers = {}, deliveryMode, priority, timestamp } = properties;
-  // Text that was not valid UTF-8 has grown while it was read.
-  const short = (text: string | undefined): string | undefined => text && cutToBytes(text, MAX_SHORT_BYTES);
-  return {
-    headers: Object.fromEntries(Object.entries(headers).filter(([key]) => !BROKER_HEADERS.test(key))),
-    deliveryMode,
-    priority,
-    timestamp,
-    contentType: short(properties.contentType),
-    contentEncoding: short(properties.contentEncoding),
-    correlationId: short(properties.correlationId),
-    replyTo: short(properties.replyTo),
-    messageId: short(properties.messageId),
-    type: short(properties.type),
-    appId: short(properties.appId),
-  };
+  const copy = exactProperties(properties);
+  const headers = Object.entries({ ...copy.headers, ...added });
+  copy.headers = Object.fromEntries(headers.filter(([key]) => !BROKER_HEADERS.test(key)));
+  copy.expiration = copy.userId = undefined;
+  for (const name of TEXT_PROPERTIES) {
+    // Text that was not UTF-8 has grown while it was read. With the fast path off, its bytes are not known.
+    const text = copy[name];
+    if (text && !copy[PROPERTY_BYTES]?.[name]) copy[name] = cutToBytes(text, MAX_SHORT_BYTES);
+  }
+  return copy;
 }
 
 /**
@@ -58,13 +56,10 @@ export function republishable(
 export function copyProperties(delivery: Delivery, changes: CopyChanges): MessageProperties {
   const { properties } = delivery.message;
   const { poison } = changes;
-  const copy = republishable({
-    ...properties,
-    headers: { ...properties.headers, ...delivery.addedHeaders, ...changes.headers },
-  });
+  const copy = republishable(properties, { ...delivery.addedHeaders, ...changes.headers });
   const dropped = poison ? dropUnwritable(copy.headers) : [];
   const note = dropped.length > 0 ? `(without the unwritable headers ${dropped.join(', ')}) ` : '';
-  const earlierUser = delivery.isOwnCopy ? properties.headers?.[Header.originalUserId] : undefined;
+  const earlierUser = delivery.isOwnCopy ? headerOf(properties, Header.originalUserId) : undefined;
   // In order of importance, since the last are left out when the user's headers leave no room.
   const ours: [string, unknown][] = [
     [Header.poisonReason, poison?.reason],
@@ -81,12 +76,14 @@ export function copyProperties(delivery: Delivery, changes: CopyChanges): Messag
     [Header.poisonCauses, poison?.details?.causes],
     [Header.poisonStack, poison?.details?.stack],
   ];
+  const death = originalDeath(properties);
+  if (death && writtenBytes({ death }) <= MAX_DEATH_BYTES) ours.push([Header.originalDeath, death]);
   for (const [key] of ours) delete copy.headers[key];
-  if (poison) delete copy.headers[Header.probeCount];
+  if (poison) for (const key of [Header.probeCount, Header.versionWaitMs]) delete copy.headers[key];
 
-  let room = MAX_TABLE_BYTES - tableBytes(copy.headers, 'headers', -EXTRA_DEPTH);
+  let room = MAX_TABLE_BYTES - tableBytes(copy.headers, 'headers', -EXTRA_COPY_DEPTH);
   if (room < 0) throw new RangeError(`its headers are larger than ${MAX_TABLE_BYTES} bytes`);
-  const sizeOf = (key: string, value: unknown): number => tableBytes({ [key]: value }) - tableBytes({});
+  const sizeOf = (key: string, value: unknown): number => writtenBytes({ [key]: value }) - tableBytes({});
   for (const [key, whole] of ours) {
     const canShrink = key === Header.poisonError && typeof whole === 'string';
     const value = canShrink ? cutToBytes(whole, Math.max(room - sizeOf(key, ''), 0)) : whole;
@@ -112,7 +109,7 @@ function dropUnwritable(headers: MessageHeaders): string[] {
 
 function writtenBytes(headers: MessageHeaders): number {
   try {
-    return tableBytes(headers, 'headers', -EXTRA_DEPTH);
+    return tableBytes(headers, 'headers', -EXTRA_COPY_DEPTH);
   } catch {
     return Number.MAX_SAFE_INTEGER;
   }

@@ -1,5 +1,6 @@
 import { isTransient } from '../../message/errors.js';
 import { Header } from '../../message/header-names.js';
+import { headerOf } from '../../message/received-properties.js';
 import { ignore, within } from '../../async/waiting.js';
 import type { Connection } from '../../connection/connection.js';
 
@@ -25,7 +26,7 @@ export async function readTail(connection: Connection, queue: string): Promise<S
       queue,
       arguments: { [Header.streamOffset]: 'last' },
       delivered: ({ properties }) => {
-        const offset = properties.headers?.[Header.streamOffset];
+        const offset = headerOf(properties, Header.streamOffset);
         if (typeof offset === 'number') tail = { first: tail?.first ?? offset, last: offset };
         heard();
       },

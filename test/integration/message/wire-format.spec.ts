@@ -108,6 +108,9 @@ test("a copy keeps the bytes and the user's properties and headers, and gains it
       'X-Original-User-Id': 'guest',
       'X-Poison-Reason': 'attempts-exhausted',
       'X-Poison-Error': 'no',
+      'X-Poison-Error-Class': 'Error',
+      'X-Poison-Handler': 'Worker.handle',
+      'X-Poison-Stack': expect.stringMatching(/^at /),
       'X-Discarded-Time': expect.stringMatching(/^\d{4}-\d\d-\d\dT[\d:.]+Z$/),
     },
   });
