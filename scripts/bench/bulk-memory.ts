@@ -27,7 +27,7 @@ function* orders(): Generator<PublishItem> {
   }
 }
 
-const app = await boot({ imports: [RabbitModule.forRoot({ url })] });
+const app = await boot({ failsOnce: false }, { imports: [RabbitModule.forRoot({ url })] });
 const { confirmed } = await app.get(Publisher).publishAll(orders());
 await app.close();
 if (confirmed !== total) throw new Error(`Only ${confirmed} of ${total} messages were confirmed`);

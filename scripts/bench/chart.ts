@@ -1,14 +1,16 @@
 import { CONTENDERS } from './contender.js';
 import { figuresOf, type Result } from './figures.js';
-import { number } from './report.js';
+import { isMain, number } from './report.js';
 
 const PANEL = { width: 460, height: 194, labels: 190, bar: 190, row: 24 };
 
 function panel(result: Result, index: number): string {
-  const rates = [...result.samples.keys()].map((name) => ({
-    name,
-    rate: figuresOf(result, name).rate.median,
-  }));
+  const rates = [...result.samples.keys()]
+    .filter((name) => name !== 'released')
+    .map((name) => ({
+      name,
+      rate: figuresOf(result, name).rate.median,
+    }));
   const best = Math.max(...rates.map(({ rate }) => rate));
   const rows = rates.map(({ name, rate }, row) => {
     const y = 42 + row * PANEL.row;
@@ -24,8 +26,9 @@ function panel(result: Result, index: number): string {
   return [`<g transform="${at}">`, title, ...rows, '</g>'].join('\n');
 }
 
-/** An SVG with the median rates, a panel for each workload. */
-export function chart(results: readonly Result[]): string {
+/** An SVG with the median rates, a panel for each main workload without headers. */
+export function chart(all: readonly Result[]): string {
+  const results = all.filter((result) => isMain(result) && result.workload.features.length === 0);
   const [width, height] = [2 * PANEL.width, Math.ceil(results.length / 2) * PANEL.height + 10];
   return [
     `<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 ${width} ${height}" font-family="sans-serif" font-size="12" fill="#212529">`,

@@ -6,14 +6,31 @@ export interface Order {
   note: string;
 }
 
+/**
+ * `headers` puts `HEADERS` on each message, and `validation` makes the payload a class-validator class. With `defaults`,
+ * a client gets no option that it does not need. `middleware` and `telemetry` are for nestjs-warren alone.
+ */
+export type Feature = 'headers' | 'validation' | 'defaults' | 'middleware' | 'telemetry';
+
+export const HEADERS = {
+  traceparent: '00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01',
+  tenant: 'acme-corporation',
+  region: 'eu-west-1',
+  version: 3,
+} as const;
+
+/** The environment variable that tells a subject where the build of the last release is. */
+export const RELEASED_FOLDER_VARIABLE = 'WARREN_RELEASED_FOLDER';
+
 export interface Setup {
   readonly url: string;
   /** The queues exist. Messages go to the first; the others only give a contender more handlers. */
   readonly queues: readonly [string, ...string[]];
   /** Also the concurrency. */
   readonly prefetch: number;
-  /** Whether the payload is a class-validator class. */
-  readonly validates: boolean;
+  readonly features: readonly Feature[];
+  /** The handler throws at its first sight of each message, which must then come again. */
+  readonly failsOnce: boolean;
 }
 
 export interface Running {
@@ -24,6 +41,14 @@ export interface Sender extends Running {
   send(order: Order): PromiseLike<unknown>;
 }
 
+/** Asks for the orders with these ids in one call, and passes each to `take`. */
+type ReadRange = (range: { from: number; to: number }, take: (order: Order) => void) => Promise<void>;
+
+export interface Streams extends Running {
+  readonly stream: ReadRange;
+  readonly iterate: ReadRange;
+}
+
 /** One client library, used as its own documentation advises. */
 export interface Contender {
   /** Parses each message, awaits `handle`, and then acks. */
@@ -32,10 +57,13 @@ export interface Contender {
   publisher(setup: Setup): Promise<Sender>;
   /** Both ends of a call. `send` gives the reply, which is the request again. */
   rpc(setup: Setup): Promise<Sender>;
+  /** Both ends of a call with many replies. */
+  streams?(setup: Setup): Promise<Streams>;
 }
 
 export const CONTENDERS = {
   warren: 'nestjs-warren',
+  released: 'the last release',
   golevelup: '@golevelup/nestjs-rabbitmq',
   microservices: '@nestjs/microservices',
   amqplib: 'amqplib',

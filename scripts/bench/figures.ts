@@ -1,4 +1,4 @@
-import { type ContenderName, NEST_PEERS } from './contender.js';
+import type { ContenderName } from './contender.js';
 import type { Sample } from './subject.js';
 import type { Workload } from './workloads.js';
 
@@ -7,10 +7,10 @@ export interface Result {
   readonly samples: ReadonlyMap<ContenderName, readonly Sample[]>;
 }
 
-/** A median, and half the range of the rounds as a share of it. */
+/** A median, and half the range of the rounds as a share of it. One round has no range. */
 export interface Figure {
   readonly median: number;
-  readonly spread: number;
+  readonly spread: number | undefined;
 }
 
 export interface Figures {
@@ -28,7 +28,7 @@ export function figureOf(values: readonly number[]): Figure {
   const at = (index: number): number => sorted.at(index) ?? NaN;
   const middle = (sorted.length - 1) / 2;
   const median = (at(Math.floor(middle)) + at(Math.ceil(middle))) / 2;
-  return { median, spread: (at(-1) - at(0)) / 2 / median };
+  return { median, spread: sorted.length > 1 ? (at(-1) - at(0)) / 2 / median : undefined };
 }
 
 export function figuresOf({ workload, samples }: Result, contender: ContenderName): Figures {
@@ -70,15 +70,11 @@ export function pairedRatios(
 }
 
 /** Against the best of `peers`: for each measure, the one that gives the least flattering ratio. */
-export function ratios(
-  result: Result,
-  peers: readonly ContenderName[] = NEST_PEERS,
-  contender: ContenderName = 'warren',
-): Ratios | undefined {
-  if (!result.samples.has(contender)) return undefined;
+export function ratios(result: Result, peers: readonly ContenderName[]): Ratios | undefined {
+  if (!result.samples.has('warren')) return undefined;
   const all = peers
     .filter((peer) => result.samples.has(peer))
-    .map((peer) => pairedRatios(result, contender, result, peer));
+    .map((peer) => pairedRatios(result, 'warren', result, peer));
   const [rate] = all.map((ratio) => ratio.rate).sort((a, b) => a.median - b.median);
   const [cpu] = all.map((ratio) => ratio.cpu).sort((a, b) => b.median - a.median);
   return rate && cpu && { rate, cpu };

@@ -1,37 +1,39 @@
 import { execFileSync } from 'node:child_process';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { availableParallelism, cpus, totalmem } from 'node:os';
-import { connect } from 'amqplib';
 import { Command, InvalidArgumentError, Option } from 'commander';
+import { format, resolveConfig } from 'prettier';
 import { startBroker } from '../broker/index.js';
+import { serverVersion } from '../broker/readiness.js';
+import { releasedPackage } from '../released-package.js';
 import { chart } from './chart.js';
-import { CONTENDERS, type ContenderName, PEERS } from './contender.js';
-import type { Result } from './figures.js';
+import { CONTENDERS, type ContenderName, PEERS, RELEASED_FOLDER_VARIABLE } from './contender.js';
 import { Referee } from './referee.js';
-import { report } from './report.js';
-import type { Sample } from './subject.js';
-import { heatsOf, resized, SUITES, type Workload } from './workloads.js';
+import { reportForDevelopers, reportForUsers } from './report.js';
+import { runRounds } from './schedule.js';
+import { resized, SUITES, WORKLOADS, workloadsNamed } from './workloads.js';
 
 const PAGE = 'docs/performance.md';
 const FIGURES = /(?<=<!-- figures -->\n).*(?=<!-- end of figures -->)/s;
 const BULK = 'bulk-memory';
-const ALL = Object.values(SUITES).flat();
+const BULK_MESSAGES = 300_000;
 
 function positive(text: string): number {
   if (Number(text) > 0) return Number(text);
   throw new InvalidArgumentError('It must be a number above 0.');
 }
 
+const names = [...Object.keys(SUITES), BULK, ...WORKLOADS.map(({ id }) => id)];
 const options = new Command('npm run bench --')
-  .addOption(
-    new Option('--only <names...>', 'suites or workloads').choices([
-      ...Object.keys(SUITES),
-      BULK,
-      ...ALL.map(({ id }) => id),
-    ]),
-  )
+  .addOption(new Option('--only <names...>', 'suites or workloads').choices(names))
   .addOption(new Option('--contenders <names...>', 'clients to run').choices(Object.keys(CONTENDERS)))
-  .option('--rounds <count>', 'rounds of each workload', positive, 5)
+  .option('--rounds <count>', 'the most rounds of each workload', positive, 5)
+  .option(
+    '--minutes <count>',
+    'after the first round, start none that would end later than this',
+    positive,
+    10,
+  )
   .option('--size <factor>', 'multiplies the number of messages', positive, 1)
   .option('--profile', 'write a CPU profile of each process to build/profiles')
   .addOption(
@@ -46,70 +48,73 @@ const options = new Command('npm run bench --')
     only?: string[];
     contenders?: ContenderName[];
     rounds: number;
+    minutes: number;
     size: number;
     profile?: true;
     write?: true;
   }>();
-
-/** The entries of these workloads share their rounds. */
-async function contest(referee: Referee, workloads: readonly Workload[]): Promise<Result[]> {
-  const entries = workloads.flatMap((workload) =>
-    workload.contenders
-      .filter((name) => options.contenders?.includes(name) ?? true)
-      .map((contender) => ({ contender, workload, samples: [] as Sample[] })),
-  );
-  for (let round = 1; round <= options.rounds; round++) {
-    console.error(`${workloads.map(({ id }) => id).join(', ')}: round ${round} of ${options.rounds}`);
-    const samples = await referee.round(entries.map(({ contender, workload }) => ({ contender, workload })));
-    for (const [at, sample] of samples.entries()) entries[at]?.samples.push(sample);
-  }
-  return workloads.map((workload) => {
-    const own = entries.filter((entry) => entry.workload === workload);
-    return { workload, samples: new Map(own.map(({ contender, samples }) => [contender, samples])) };
-  });
-}
 
 function conditions(brokerVersion: string): string {
   const versionOf = (name: string): string =>
     (JSON.parse(readFileSync(`node_modules/${name}/package.json`, 'utf8')) as { version: string }).version;
   const peers = PEERS.map((name) => CONTENDERS[name]);
   const machine = `${availableParallelism()} cores of ${cpus()[0]?.model.trim()}, ${Math.round(totalmem() / 2 ** 30)} GiB`;
+  const size = options.size === 1 ? '' : ` The number of messages was multiplied by ${options.size}.`;
   return [
-    `${options.rounds} rounds on ${machine}, shared by the client and the broker. Node ${process.versions.node}, RabbitMQ ${brokerVersion},`,
-    `${peers.map((name) => `${name} ${versionOf(name)}`).join(', ')}.`,
+    `Measured on ${machine}, shared by the client and the broker. Node ${process.versions.node}, RabbitMQ ${brokerVersion},`,
+    `${peers.map((name) => `${name} ${versionOf(name)}`).join(', ')}.${size}`,
   ].join('\n');
 }
 
-// The subjects run compiled and with no loader, so that memory and CPU are what an app would use.
-execFileSync(process.execPath, ['scripts/build.js'], { stdio: 'inherit' });
-execFileSync(process.execPath, ['node_modules/typescript/bin/tsc', '-p', 'scripts/bench'], {
-  stdio: 'inherit',
-});
+/** The release is built from the git history, which a downloaded or shallow checkout lacks. */
+async function canRunReleased(): Promise<boolean> {
+  try {
+    process.env[RELEASED_FOLDER_VARIABLE] = await releasedPackage();
+    return true;
+  } catch (error) {
+    console.error(`The last release is left out: ${(error as Error).message}`);
+    return false;
+  }
+}
 
-const chosen = options.only?.flatMap((name) => SUITES[name] ?? ALL.filter(({ id }) => id === name)) ?? ALL;
+const chosen = options.only ? workloadsNamed(options.only) : WORKLOADS;
+const wanted = new Set(chosen.flatMap(({ contenders }) => contenders));
+for (const name of wanted) if (options.contenders?.includes(name) === false) wanted.delete(name);
+if (wanted.has('released') && !(await canRunReleased())) wanted.delete('released');
+const workloads = chosen
+  .map((one) => ({
+    ...resized(one, options.size),
+    contenders: one.contenders.filter((name) => wanted.has(name)),
+  }))
+  .filter(({ contenders }) => contenders.length > 0);
+
+// The subjects run compiled and with no loader, so that memory and CPU are what an app would use.
+for (const project of ['tsconfig.build.json', 'scripts/bench']) {
+  const tsc = ['node_modules/typescript/bin/tsc', '-p', project, '--noCheck'];
+  execFileSync(process.execPath, tsc, { stdio: 'inherit' });
+}
+
 const broker = await startBroker();
 try {
-  const connection = await connect(broker.url, { noDelay: true });
-  connection.on('error', (error: Error) =>
-    console.error(`The referee lost its connection: ${error.message}`),
+  const referee = new Referee(broker, options.profile === true);
+  const deadline = options.minutes * 60_000;
+  const { results, failures } = await runRounds(referee, { workloads, rounds: options.rounds, deadline });
+  const marks =
+    (options.only?.includes(BULK) ?? true)
+      ? await referee.bulkMemory(Math.ceil(BULK_MESSAGES * options.size)).catch((error: Error) => {
+          failures.push(`${BULK} failed: ${error.message}`);
+          return [];
+        })
+      : [];
+  const forUsers = `${conditions(await serverVersion(broker.url))}\n\n${reportForUsers(results, marks)}`;
+  console.log(
+    [forUsers, reportForDevelopers(results), failures.join('\n') || 'Every message arrived.'].join('\n\n'),
   );
-  const profiling = options.profile ? ['--cpu-prof', '--cpu-prof-dir=build/profiles'] : [];
-  const referee = await Referee.on(broker, connection, profiling);
-  const results: Result[] = [];
-  for (const heat of heatsOf(chosen.map((workload) => resized(workload, options.size)))) {
-    results.push(...(await contest(referee, heat)));
-  }
-  const wantsBulk = options.only?.includes(BULK) ?? true;
-  const marks = wantsBulk ? await referee.bulkMemory(Math.ceil(1_000_000 * options.size)) : [];
-  const text = `${conditions(String(connection.connection.serverProperties.version))}\n\n${report(results, marks)}\n`;
-  await connection.close();
-  console.log(`${text}\nEvery message arrived.`);
+  if (failures.length > 0) process.exitCode = 1;
   if (options.write) {
-    writeFileSync(
-      PAGE,
-      readFileSync(PAGE, 'utf8').replace(FIGURES, () => `\n${text}\n`),
-    );
-    writeFileSync('docs/performance.svg', chart(results.filter(({ workload }) => workload.target)));
+    const page = readFileSync(PAGE, 'utf8').replace(FIGURES, () => `\n${forUsers}\n\n`);
+    writeFileSync(PAGE, await format(page, { ...(await resolveConfig(PAGE)), filepath: PAGE }));
+    writeFileSync('docs/performance.svg', chart(results));
   }
 } finally {
   await broker.close();

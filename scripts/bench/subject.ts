@@ -10,7 +10,7 @@ import {
 import { peakMib } from './peak-memory.js';
 import { Stopwatch, type Timing } from './stopwatch.js';
 import { awaitTurn } from './turns.js';
-import { slicesOf, type Workload } from './workloads.js';
+import { runsWithoutBreaks, slicesOf, type Workload } from './workloads.js';
 
 export interface Part {
   readonly contender: ContenderName;
@@ -44,17 +44,22 @@ async function keep<T extends Running>(starting: Promise<T>): Promise<T> {
 /** Between two slices, when `done` messages have been handled. */
 function takeTurns(done: number): void {
   stopwatch.pause();
-  awaitTurn();
+  if (done === 0 || !runsWithoutBreaks(workload)) awaitTurn();
   if (done >= warmUp) stopwatch.resume();
 }
 
-/** The queue is filled before the first turn. Each message must arrive, and only once. */
+/** The queue is filled before the first turn. Each message must be handled, and only once. */
 function consume(): Promise<Latency> {
   const seen = new Uint8Array(total);
+  const failed = new Uint8Array(total).fill(setup.failsOnce ? 0 : 1);
   const ends = slicesOf(workload);
   let done = 0;
   return new Promise((resolve, reject) => {
     const handle = ({ id }: Order): void => {
+      if (failed[id] === 0) {
+        failed[id] = 1;
+        throw new Error('The first attempt fails');
+      }
       if (seen[id] !== 0) reject(new Error(`Message ${id} is unknown, or came twice`));
       seen[id] = 1;
       if (++done !== ends[0]) return;
@@ -89,8 +94,24 @@ async function drive(send: (order: Order) => PromiseLike<unknown>, expectsEcho: 
   return { p50Ms: percentile(0.5), p99Ms: percentile(0.99) };
 }
 
+/** Each slice is one call. Its values must all come, in order. */
+async function readStreams(kind: 'stream' | 'iterate'): Promise<Latency> {
+  if (!contender.streams) throw new Error(`${name} has no streaming calls`);
+  const streams = await keep(contender.streams(setup));
+  let next = 0;
+  for (const to of slicesOf(workload)) {
+    takeTurns(next);
+    await streams[kind]({ from: next, to }, ({ id }) => {
+      if (id !== next++) throw new Error(`Value ${id} came out of order`);
+    });
+    if (next !== to) throw new Error(`A stream ended after value ${next}, and not ${to}`);
+  }
+  return {};
+}
+
 async function measure(): Promise<Latency> {
-  if (workload.kind === 'consume') return consume();
+  if (workload.kind === 'consume' || workload.kind === 'retry') return consume();
+  if (workload.kind === 'stream' || workload.kind === 'iterate') return readStreams(workload.kind);
   if (workload.kind === 'boot') {
     takeTurns(0);
     await keep(contender.consume(setup, () => undefined));

@@ -1,10 +1,13 @@
-import { type ContenderName, NEST_PEERS, PEERS } from './contender.js';
+import { type ContenderName, type Feature, NEST_PEERS, PEERS } from './contender.js';
 
 export interface Workload {
   readonly id: string;
   readonly title: string;
-  /** `deliver` times a message from its publish to its handler. `boot` times the start alone. */
-  readonly kind: 'consume' | 'publish' | 'rpc' | 'deliver' | 'boot';
+  /**
+   * `deliver` times a message from its publish to its handler. `retry` consumes with a handler that fails once for
+   * each message. `stream` and `iterate` count the values of one call. `boot` times the start alone.
+   */
+  readonly kind: 'consume' | 'retry' | 'publish' | 'rpc' | 'deliver' | 'stream' | 'iterate' | 'boot';
   /** Messages that go first, unmeasured, until the compiler has done its work. */
   readonly warmUp: number;
   /** Measured messages. */
@@ -14,12 +17,10 @@ export interface Workload {
   readonly bytes: number;
   readonly queueType: 'classic' | 'quorum';
   readonly handlers: number;
-  readonly validates: boolean;
+  readonly features: readonly Feature[];
   readonly contenders: readonly ContenderName[];
-  /** The least rate and the most CPU, as ratios to the better Nest peer. */
-  readonly target?: { readonly rate: number; readonly cpu?: number };
-  /** The id of the workload of which this is a larger form. The two share their rounds. */
-  readonly grows?: string;
+  /** The id of the workload that this one varies, and is compared with. The two share their rounds. */
+  readonly base?: string;
 }
 
 type Stated = Pick<Workload, 'id' | 'title' | 'kind' | 'warmUp' | 'count'> & Partial<Workload>;
@@ -28,105 +29,132 @@ const KIB = 1024;
 const [WARM_UP_SLICES, MAX_SLICES] = [3, 8];
 /** A slice opens with a burst, or with what the broker sent during the wait. That must be a small part of it. */
 const MIN_WINDOWS_PER_SLICE = 10;
-const OURS = ['warren'] as const;
+const IN_NEST: readonly ContenderName[] = ['warren', ...NEST_PEERS];
+const WITH_AMQPLIB: readonly ContenderName[] = [...IN_NEST, 'amqplib'];
 
 const workload = (stated: Stated): Workload => ({
   inFlight: 100,
   bytes: 256,
   queueType: 'classic',
   handlers: 1,
-  validates: false,
-  contenders: [...OURS, ...PEERS, ...(stated.target ? (['replay'] as const) : [])],
+  features: [],
+  contenders: IN_NEST,
   ...stated,
 });
 
-const consume = { kind: 'consume', warmUp: 21_000, count: 40_000 } as const;
-const publish = { kind: 'publish', warmUp: 21_000, count: 48_000, inFlight: 500 } as const;
-const rpc = { kind: 'rpc', warmUp: 15_000, count: 20_000 } as const;
-const medium = { bytes: 16 * KIB, warmUp: 3000, count: 8000 } as const;
-const large = { bytes: KIB * KIB, warmUp: 30, count: 200, inFlight: 20 } as const;
-const quorum = { queueType: 'quorum', warmUp: 9000, count: 16_000 } as const;
-
-export const SUITES: Record<string, readonly Workload[]> = {
-  targets: [
-    { ...consume, id: 'consume', title: 'Consume and ack, prefetch 100', target: { rate: 1.35, cpu: 0.7 } },
-    { ...rpc, id: 'rpc', title: 'RPC, 100 in flight', target: { rate: 1.8 } },
-    {
-      ...rpc,
-      id: 'rpc-serial',
-      title: 'RPC, one at a time',
-      warmUp: 9000,
-      count: 3200,
-      inFlight: 1,
-      target: { rate: 1.25 },
-    },
-    { ...publish, id: 'publish', title: 'Confirmed publish, 500 in flight', target: { rate: 1, cpu: 0.9 } },
-  ].map(workload),
-  variants: (
-    [
-      {
-        id: 'deliver',
-        title: 'Publish to handler, one at a time',
-        kind: 'deliver',
-        warmUp: 900,
-        count: 800,
-        inFlight: 1,
-      },
-      { ...consume, ...medium, id: 'consume-16k', title: 'Consume, 16 KiB', count: 4000 },
-      { ...publish, ...medium, id: 'publish-16k', title: 'Publish, 16 KiB' },
-      { ...consume, ...large, id: 'consume-1m', title: 'Consume, 1 MiB, prefetch 20' },
-      { ...publish, ...large, id: 'publish-1m', title: 'Publish, 1 MiB, 20 in flight' },
-      { ...consume, ...quorum, id: 'consume-quorum', title: 'Consume, quorum queue' },
-      { ...publish, ...quorum, id: 'publish-quorum', title: 'Publish, quorum queue' },
-      {
-        ...consume,
-        id: 'consume-validated',
-        title: 'Consume, class-validator payload',
-        warmUp: 12_000,
-        count: 16_000,
-        validates: true,
-        contenders: [...OURS, ...NEST_PEERS],
-      },
-      { id: 'boot', title: 'Boot with 200 handlers', kind: 'boot', warmUp: 0, count: 0, handlers: 200 },
-    ] satisfies Stated[]
-  ).map(workload),
-  scale: (
-    [
-      {
-        ...consume,
-        id: 'scale-consume',
-        title: 'Consume: 24,000 messages, 20 handlers',
-        count: 24_000,
-        handlers: 20,
-      },
-      {
-        ...consume,
-        id: 'scale-messages',
-        title: 'Consume: 240,000 messages, 20 handlers',
-        count: 240_000,
-        handlers: 20,
-        grows: 'scale-consume',
-      },
-      {
-        ...consume,
-        id: 'scale-handlers',
-        title: 'Consume: 24,000 messages, 200 handlers',
-        count: 24_000,
-        handlers: 200,
-        grows: 'scale-consume',
-      },
-      { ...rpc, id: 'scale-rpc', title: 'RPC: 100 in flight', count: 80_000 },
-      {
-        ...rpc,
-        id: 'scale-calls',
-        title: 'RPC: 1,000 in flight',
-        count: 80_000,
-        inFlight: 1000,
-        grows: 'scale-rpc',
-      },
-    ] satisfies Stated[]
-  ).map((stated) => workload({ ...stated, contenders: OURS })),
+const consume = workload({
+  id: 'consume',
+  title: 'Consume and ack',
+  kind: 'consume',
+  warmUp: 12_000,
+  count: 16_000,
+});
+const rpc = workload({ id: 'rpc', title: 'RPC, 100 in flight', kind: 'rpc', warmUp: 7500, count: 8000 });
+const serial = {
+  ...rpc,
+  id: 'rpc-serial',
+  title: 'RPC, one at a time',
+  warmUp: 3000,
+  count: 1200,
+  inFlight: 1,
 };
+const publish = {
+  ...consume,
+  id: 'publish',
+  title: 'Confirmed publish',
+  kind: 'publish',
+  inFlight: 500,
+} as const;
+const stream = workload({
+  id: 'stream',
+  title: 'Values of rpc.stream',
+  kind: 'stream',
+  warmUp: 9000,
+  count: 16_000,
+  contenders: ['warren'],
+});
+
+const medium = { bytes: 16 * KIB, warmUp: 1500, count: 4000, inFlight: 100, contenders: WITH_AMQPLIB };
+const large = { bytes: KIB * KIB, warmUp: 21, count: 100, inFlight: 20, contenders: WITH_AMQPLIB };
+const quorum = { queueType: 'quorum', warmUp: 9000, count: 12_000 } as const;
+
+/** Another form of a workload, for other clients too. */
+function form(of: Workload, suffix: string, words: string, changes: Partial<Workload>): Workload {
+  return { ...of, id: `${of.id}-${suffix}`, title: `${of.title}, ${words}`, ...changes };
+}
+
+/** A form that only nestjs-warren runs, side by side with the plain one. */
+function variation(of: Workload, suffix: string, words: string, changes: Partial<Workload>): Workload {
+  return form(of, suffix, words, { contenders: ['warren'], base: of.id, ...changes });
+}
+
+/** In order of importance: when time runs out, the last get fewer rounds. */
+export const SUITES = {
+  main: [consume, rpc, serial, publish].flatMap((plain): Workload[] => [
+    { ...plain, contenders: ['warren', 'released', ...PEERS, 'replay'] },
+    form(plain, 'headers', 'four headers', { features: ['headers'], contenders: [...IN_NEST, 'replay'] }),
+  ]),
+  features: [
+    ...[consume, rpc, publish].flatMap((plain) => [
+      variation(plain, 'middleware', 'with an empty middleware', { features: ['middleware'] }),
+      variation(plain, 'telemetry', 'with telemetry', { features: ['telemetry'] }),
+    ]),
+    variation(consume, 'handlers', 'beside 199 idle handlers', { handlers: 200 }),
+    variation(rpc, 'calls', 'raised to 1,000', { inFlight: 1000, count: 20_000 }),
+    stream,
+    { ...stream, id: 'iterate', title: 'Values of rpc.iterate', kind: 'iterate', base: stream.id },
+  ],
+  variants: [
+    form(serial, 'cold', "a process's first 2,000", { warmUp: 0, count: 2000 }),
+    form(publish, '16k', '16 KiB', medium),
+    form(publish, '1m', '1 MiB', large),
+    workload({
+      id: 'boot',
+      title: 'Boot with 200 handlers',
+      kind: 'boot',
+      warmUp: 0,
+      count: 0,
+      handlers: 200,
+    }),
+    workload({ id: 'retry', title: 'A handler that fails once', kind: 'retry', warmUp: 0, count: 6000 }),
+    form(consume, 'defaults', 'each on its defaults', {
+      features: ['defaults'],
+      warmUp: 6000,
+      count: 10_000,
+    }),
+    // Without noDelay a call takes some 40 ms, so there can be only a few.
+    form(serial, 'defaults', 'each on its defaults', { features: ['defaults'], warmUp: 10, count: 30 }),
+    form(consume, 'quorum', 'quorum queue', quorum),
+    form(publish, 'quorum', 'quorum queue', quorum),
+    form(consume, 'validated', 'class-validator payload', {
+      features: ['validation'],
+      warmUp: 6000,
+      count: 8000,
+    }),
+    form(consume, '16k', '16 KiB', { ...medium, count: 3000 }),
+    form(consume, '1m', '1 MiB', large),
+    workload({
+      id: 'deliver',
+      title: 'Publish to handler, one at a time',
+      kind: 'deliver',
+      warmUp: 450,
+      count: 400,
+      inFlight: 1,
+    }),
+  ],
+} satisfies Record<string, readonly Workload[]>;
+
+export const WORKLOADS: readonly Workload[] = Object.values(SUITES).flat();
+
+/** The workloads with these ids or in these suites, and those that they are compared with. */
+export function workloadsNamed(names: readonly string[]): Workload[] {
+  const suites = Object.entries(SUITES).flatMap(([name, all]) => (names.includes(name) ? all : []));
+  const named = WORKLOADS.filter((one) => names.includes(one.id) || suites.includes(one));
+  return WORKLOADS.flatMap((one) => {
+    if (named.includes(one)) return [one];
+    return named.some(({ base }) => base === one.id) ? [{ ...one, contenders: ['warren'] as const }] : [];
+  });
+}
 
 export function resized(original: Workload, factor: number): Workload {
   const { warmUp, count } = original;
@@ -134,9 +162,16 @@ export function resized(original: Workload, factor: number): Workload {
 }
 
 /** Groups the workloads that share their rounds. */
-export function heatsOf(workloads: readonly Workload[]): Workload[][] {
-  const heatOf = ({ id, grows }: Workload): string => grows ?? id;
-  return [...new Set(workloads.map(heatOf))].map((heat) => workloads.filter((one) => heatOf(one) === heat));
+export function groupsOf(workloads: readonly Workload[]): Workload[][] {
+  const groupOf = ({ id, base }: Workload): string => base ?? id;
+  return [...new Set(workloads.map(groupOf))].map((group) =>
+    workloads.filter((one) => groupOf(one) === group),
+  );
+}
+
+/** A client without a prefetch would be sent its queue during the others' turns, so it runs without a break. */
+export function runsWithoutBreaks({ kind, features }: Workload): boolean {
+  return kind === 'retry' || features.includes('defaults');
 }
 
 /** How many messages are done at the end of each turn. */
@@ -144,5 +179,6 @@ export function slicesOf({ warmUp, count, inFlight }: Workload): number[] {
   const measured = Math.min(Math.max(Math.floor(count / inFlight / MIN_WINDOWS_PER_SLICE), 1), MAX_SLICES);
   const ends = (from: number, size: number, slices: number): number[] =>
     Array.from({ length: slices }, (_, at) => from + Math.ceil((size * (at + 1)) / slices));
-  return [...new Set([...ends(0, warmUp, WARM_UP_SLICES), ...ends(warmUp, count, measured)])];
+  const all = [...ends(0, warmUp, WARM_UP_SLICES), ...ends(warmUp, count, measured)];
+  return [...new Set(all)].filter((end) => end > 0);
 }

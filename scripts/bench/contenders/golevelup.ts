@@ -6,17 +6,20 @@ import {
   RabbitSubscribe,
 } from '@golevelup/nestjs-rabbitmq';
 import { type INestApplicationContext, type Type, ValidationPipe } from '@nestjs/common';
-import type { Contender, Order, Setup } from '../contender.js';
+import { type Contender, HEADERS, type Order, type Setup } from '../contender.js';
 import { boot, CheckedOrder } from './nest-app.js';
 
-function app({ url, prefetch }: Setup, providers: Type[]): Promise<INestApplicationContext> {
-  const rabbit = RabbitMQModule.forRoot({
-    uri: url,
-    prefetchCount: prefetch,
+function app(setup: Setup, providers: Type[]): Promise<INestApplicationContext> {
+  const tuning = {
+    prefetchCount: setup.prefetch,
     defaultRpcTimeout: 30_000,
     connectionManagerOptions: { connectionOptions: { noDelay: true } },
+  };
+  const rabbit = RabbitMQModule.forRoot({
+    uri: setup.url,
+    ...(setup.features.includes('defaults') ? {} : tuning),
   });
-  return boot({ imports: [rabbit], providers });
+  return boot(setup, { imports: [rabbit], providers });
 }
 
 export const contender: Contender = {
@@ -37,7 +40,7 @@ export const contender: Contender = {
           handle(order);
         }
       }
-      return setup.validates ? CheckedOrders : Orders;
+      return setup.features.includes('validation') ? CheckedOrders : Orders;
     });
     return app(setup, providers);
   },
@@ -45,8 +48,9 @@ export const contender: Contender = {
   async publisher(setup) {
     const context = await app(setup, []);
     const connection = context.get(AmqpConnection);
+    const headers = setup.features.includes('headers') ? HEADERS : undefined;
     return {
-      send: (order) => connection.publish('', setup.queues[0], order, { persistent: true }),
+      send: (order) => connection.publish('', setup.queues[0], order, { persistent: true, headers }),
       close: () => context.close(),
     };
   },
@@ -61,8 +65,9 @@ export const contender: Contender = {
     }
     const context = await app(setup, [Echo]);
     const connection = context.get(AmqpConnection);
+    const headers = setup.features.includes('headers') ? HEADERS : undefined;
     return {
-      send: (payload) => connection.request({ exchange: '', routingKey: queue, payload }),
+      send: (payload) => connection.request({ exchange: '', routingKey: queue, payload, headers }),
       close: () => context.close(),
     };
   },

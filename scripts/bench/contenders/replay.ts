@@ -1,7 +1,7 @@
 // No library, but a yardstick. It replays ready-made frames like those that nestjs-warren sends, and reads nothing but
 // each order's id. So its rate is about the most that the broker and the machine allow for these frames and acks.
 import { randomUUID } from 'node:crypto';
-import { type Contender, type Order, orderMaker, type Setup } from '../contender.js';
+import { type Contender, HEADERS, type Order, orderMaker, type Setup } from '../contender.js';
 import { BareSocket, content, EMPTY_TABLE, method, short, uint } from './bare-socket.js';
 
 const REPLY_TO = 'amq.rabbitmq.reply-to';
@@ -9,14 +9,29 @@ const ID_AT = '{"id":'.length;
 const ID_DIGITS = 7;
 const makeOrder = orderMaker(256);
 
+function tableFor({ features }: Setup): Buffer {
+  if (!features.includes('headers')) return EMPTY_TABLE;
+  const entries = Object.entries(HEADERS).flatMap(([name, value]) =>
+    typeof value === 'string'
+      ? [short(name), Buffer.from('S'), uint(4, value.length), Buffer.from(value)]
+      : [short(name), Buffer.from('b'), uint(1, value)],
+  );
+  return Buffer.concat([uint(4, Buffer.concat(entries).length), ...entries]);
+}
+
 /** Gives a message's frames for any id, by writing the id into a copy of the first. */
-function template(channel: number, queue: string, kind: 'job' | 'request' | 'reply'): (id: number) => Buffer {
+function template(
+  channel: number,
+  queue: string,
+  kind: 'job' | 'request' | 'reply',
+  table: Buffer = EMPTY_TABLE,
+): (id: number) => Buffer {
   const body = Buffer.from(JSON.stringify(makeOrder(10 ** (ID_DIGITS - 1))));
   const messageId = short(randomUUID());
   const properties = [
     uint(2, kind === 'request' ? 0xb7c0 : 0xb4c0),
     short('application/json'),
-    EMPTY_TABLE,
+    table,
     uint(1, kind === 'job' ? 2 : 1),
     messageId,
     ...(kind === 'request' ? [short(REPLY_TO), short('30000')] : []),
@@ -69,9 +84,9 @@ async function confirming(url: string, channels: number): Promise<BareSocket> {
 export const contender: Contender = {
   consume: serve,
 
-  async publisher({ url, queues }) {
-    const socket = await confirming(url, 1);
-    const job = template(1, queues[0], 'job');
+  async publisher(setup) {
+    const socket = await confirming(setup.url, 1);
+    const job = template(1, setup.queues[0], 'job', tableFor(setup));
     const waiting: (() => void)[] = [];
     let confirmed = 0;
     // One classic queue confirms in order.
@@ -87,7 +102,7 @@ export const contender: Contender = {
 
   async rpc(setup) {
     const client = await confirming(setup.url, 2);
-    const request = template(1, setup.queues[0], 'request');
+    const request = template(1, setup.queues[0], 'request', tableFor(setup));
     let reply: (id: number) => Buffer;
     const server = await serve(setup, ({ id }) => client.write(reply(id)));
     server.onHeader = (bytes, from) => {
