@@ -8,6 +8,8 @@ import { BREAKER, QUEUES } from './workload.js';
 
 const DEATHS_AT_BOOT = 7;
 const OUTAGE_MS = 4000;
+/** More than a command on a poison queue holds at once. */
+const MESSAGES_TO_PARK = 600;
 
 /** The faults that come from handlers, callers and operators, and not from the network or the broker. */
 export const APPLICATION_FAULTS = {
@@ -59,8 +61,8 @@ function fullQueue(stage: Stage): Promise<void> {
 async function operateThroughCut(stage: Stage, dice: Dice, action: 'export' | 'replay'): Promise<void> {
   const { rig, producer } = stage;
   const [parked, operated] = [stage.watch('parked priority refused'), stage.watch('operated')];
-  producer.tell({ to: 'burst', count: 300, kind: 'priority', fate: 'refused' });
-  await rig.expect('the messages for the operator were not parked', () => parked() >= 300);
+  producer.tell({ to: 'burst', count: MESSAGES_TO_PARK, kind: 'priority', fate: 'refused' });
+  await rig.expect('the messages for the operator were not parked', () => parked() >= MESSAGES_TO_PARK);
   producer.tell({ to: 'operate', action });
   await sleep(between(30, 400, dice.moment));
   await briefCut(rig, dice);
