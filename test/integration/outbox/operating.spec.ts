@@ -95,10 +95,11 @@ test('warren outbox shows, retries and discards stuck messages', async () => {
 test('the commands say when the database is not named, is down or has no tables', async () => {
   const status = (url?: string) => warren(['outbox', 'status'], { env: { DATABASE_URL: url } });
 
+  const [port, { url }] = [await reservePort(), await testDatabase()];
   const [unnamed, down, empty] = await Promise.all([
     status(),
-    status(`postgres://user:secret@127.0.0.1:${await reservePort()}/none`),
-    status((await testDatabase()).url),
+    status(`postgres://user:secret@127.0.0.1:${port}/none`),
+    status(url),
   ]);
 
   expect(unnamed).toMatchObject({ code: 2, stderr: expect.stringContaining('set DATABASE_URL') });
