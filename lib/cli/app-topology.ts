@@ -7,6 +7,7 @@ import { planTopology } from '../topology/plan.js';
 export interface AppTopology {
   readonly serviceName: string | undefined;
   readonly queues: readonly QueuePlan[];
+  readonly sagas: ExtensionHost['sagas'];
   readonly declarations: readonly Declaration[];
   lifeOf(declaration: Declaration): Life;
 }
@@ -17,7 +18,7 @@ export interface AppTopology {
  */
 export type Life = 'at start' | 'on failure' | 'per instance' | 'elsewhere';
 
-export function appTopology({ planned: { queues, extra }, settings }: ExtensionHost): AppTopology {
+export function appTopology({ planned: { queues, extra }, settings, sagas }: ExtensionHost): AppTopology {
   const atStart = [...extra, ...queues.flatMap(({ declarations }) => declarations)];
   const all = [...atStart, ...queues.flatMap(({ onFailure }) => onFailure)];
   const declarations = planTopology(all, []);
@@ -44,7 +45,7 @@ export function appTopology({ planned: { queues, extra }, settings }: ExtensionH
       return 'per instance';
     return startKeys.has(item.key) ? 'at start' : 'on failure';
   };
-  return { serviceName: settings.serviceName, queues, declarations, lifeOf };
+  return { serviceName: settings.serviceName, queues, sagas, declarations, lifeOf };
 }
 
 /** A temporary queue's name is random, so it goes by its handler, and two runs print the same. */

@@ -43,7 +43,19 @@ export function topologyTable(app: AppTopology): string[] {
     item.owner,
     detailsOf(app, item).join(', '),
   ]);
-  return table([['KIND', 'NAME', 'DECLARED', 'FOR', 'DETAILS'], ...rows]);
+  const sagas = app.sagas.map(({ name, className, queue, starts, steps, timeouts }) => {
+    const lists = Object.entries({ 'starts on': starts, 'steps on': steps, timeouts }).filter(
+      ([, list]) => list.length > 0,
+    );
+    return [
+      'saga',
+      name,
+      '',
+      className,
+      [`queue ${queue}`, ...lists.map(([title, list]) => `${title} ${list.join(' ')}`)].join(', '),
+    ];
+  });
+  return table([['KIND', 'NAME', 'DECLARED', 'FOR', 'DETAILS'], ...rows, ...sagas]);
 }
 
 export function topologyJson(app: AppTopology): object {
@@ -59,7 +71,12 @@ export function topologyJson(app: AppTopology): object {
         declare: item.mode,
         owner: item.owner,
       }));
-  return { exchanges: ofKind('exchange'), queues: ofKind('queue'), bindings: ofKind('binding') };
+  return {
+    exchanges: ofKind('exchange'),
+    queues: ofKind('queue'),
+    bindings: ofKind('binding'),
+    ...(app.sagas.length > 0 && { sagas: app.sagas }),
+  };
 }
 
 /** RabbitMQ's definitions format, with what retries and parking need, so that `declare: 'off'` works. */

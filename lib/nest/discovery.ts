@@ -46,7 +46,7 @@ export function discoverHandlers(modules: ModulesContainer, problems: string[]):
     if (owner) continue;
     owners.set(type, { wrapper, module, instance });
     for (const mark of marks) {
-      const label = `${type.name}.${String(mark.method)}`;
+      const label = mark.group ? type.name : `${type.name}.${String(mark.method)}`;
       if (!mark.isStatic && typeof instance[mark.method] === 'function')
         found.push({ mark, label, wrapper, module, instance });
       else problems.push(`${label}: a handler must be a method of the instance, and not static`);
@@ -54,6 +54,14 @@ export function discoverHandlers(modules: ModulesContainer, problems: string[]):
   }
   problems.push(...provided.flatMap((provider) => hiddenHandlers(provider, found)));
   return found;
+}
+
+/** Finds a provider in any module of the app. */
+export function findProvider(
+  modules: ModulesContainer,
+  token: symbol | Function,
+): InstanceWrapper | undefined {
+  return [...modules.values()].flatMap(({ providers }) => providers.get(token) ?? [])[0];
 }
 
 /** A scoped factory has made nothing yet, so only its token can tell its class. */

@@ -1,5 +1,8 @@
 import 'reflect-metadata';
 import type { Handler } from '../consuming/handlers/handler.js';
+import type { MessageContext } from '../message/message.js';
+import type { ExtensionHost } from '../runtime/extension.js';
+import type { DiscoveredHandler } from '../runtime/handler-plan.js';
 
 const HANDLERS = Symbol.for('nestjs-warren:handlers');
 const CLASS_NAMES = Symbol.for('nestjs-warren:handler-classes');
@@ -15,21 +18,63 @@ export interface HandlerMark {
   readonly owner: object;
   /** The functions that the method has been while its decorators ran. Each may carry guards or other metadata. */
   readonly versions: ReadonlySet<unknown>;
+  /** Set on the mark that stands for a whole class. */
+  readonly group?: HandlerGroup;
+}
+
+/** Takes the place of the method's call. `values` are its arguments after the pipes, and `payload` is the message's own. */
+export type MethodCall = (
+  method: (...values: unknown[]) => unknown,
+  values: unknown[],
+  ctx: MessageContext,
+  payload: unknown,
+) => unknown;
+
+export interface HandlerGroupContext {
+  readonly type: Function;
+  readonly host: ExtensionHost;
+  readonly problems: string[];
+  /** Gives the handler of one method of the class, with its enhancers and its scope. */
+  readonly bind: (mark: HandlerMark, call: MethodCall) => DiscoveredHandler;
+  /** The `warren` command plans an app without creating its providers, so `instance` is only for use at run time. */
+  providerOf<T>(token: symbol): { readonly instance: T } | undefined;
+}
+
+/** Lets an entry point define all the handlers of a class together, as `@Saga` does. */
+export interface HandlerGroup {
+  /** The options that name the class's connection. */
+  optionsOf(type: Function): unknown;
+  define(context: HandlerGroupContext): DiscoveredHandler[];
 }
 
 /** The mark is kept on the class rather than on the method, which another decorator may replace. */
 export function markHandler(kind: HandlerMark['kind'], source: unknown, options: unknown): MethodDecorator {
-  return (target, method, descriptor) => {
-    const isStatic = typeof target === 'function';
-    const owner = isStatic ? (target.prototype as object) : target;
-    const versions = watchVersions(target, method, descriptor);
-    handlerClassNames().add(owner.constructor.name);
-    Reflect.defineMetadata(
-      HANDLERS,
-      [...ownMarks(owner), { kind, method, source, options, isStatic, owner, versions }],
-      owner,
-    );
-  };
+  return (target, method, descriptor) =>
+    addMark({ ...describeMethod(kind, target, method, descriptor), source, options });
+}
+
+/** A class has one such mark, under the name of its constructor. */
+export function markHandlerGroup(owner: object, group: HandlerGroup): void {
+  if (ownMarks(owner).some((mark) => mark.group)) return;
+  addMark({ ...describeMethod('event', owner, 'constructor', undefined), group });
+}
+
+/** Call it from a method's decorator. */
+export function describeMethod(
+  kind: HandlerMark['kind'],
+  target: object,
+  method: string | symbol,
+  descriptor: PropertyDescriptor | undefined,
+): HandlerMark {
+  const isStatic = typeof target === 'function';
+  const owner = isStatic ? (target.prototype as object) : target;
+  const versions = watchVersions(target, method, descriptor);
+  return { kind, method, source: undefined, options: undefined, isStatic, owner, versions };
+}
+
+function addMark(mark: HandlerMark): void {
+  handlerClassNames().add(mark.owner.constructor.name);
+  Reflect.defineMetadata(HANDLERS, [...ownMarks(mark.owner), mark], mark.owner);
 }
 
 /**

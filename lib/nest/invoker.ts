@@ -7,6 +7,7 @@ import { runBatch } from './enhanced-batch.js';
 import { EnhancedCall } from './enhanced-call.js';
 import type { EnhancerFinder, Enhancers } from './enhancers.js';
 import { MessageExecutionContext } from './execution-context.js';
+import type { MethodCall } from './handler-metadata.js';
 import { isScoped, MessageScope, sourceOf } from './message-scope.js';
 import { type MethodMetadata, readMethod } from './method-metadata.js';
 
@@ -23,6 +24,7 @@ export interface Binding {
   readonly finder: EnhancerFinder;
   readonly globalEnhancers: boolean;
   readonly problems: string[];
+  readonly call?: MethodCall;
 }
 
 /** Builds the function through which the pipeline calls a decorated method. */
@@ -33,7 +35,7 @@ export function bindHandler(found: FoundHandler, binding: Binding): DiscoveredHa
   const invoker = new Invoker(found, binding);
   const { method, enhancers } = invoker.planFor(instance);
   const invoke: Invoke =
-    enhancers || isScoped(wrapper)
+    enhancers || binding.call || isScoped(wrapper)
       ? (payload, ctx) => invoker.invoke(payload, ctx)
       : (payload, ctx) => instance[key]!(payload, ctx);
   const invokeWithin = (wrapper: Wrapper): Invoke => {
@@ -45,7 +47,7 @@ export function bindHandler(found: FoundHandler, binding: Binding): DiscoveredHa
 
 /** Calls a method that has enhancers, decorated parameters or a scope. */
 class Invoker {
-  /** By class, since a scoped factory may return a subclass with guards of its own. */
+  /** The plans are kept by class, since a scoped factory may return a subclass with guards of its own. */
   private readonly plans = new WeakMap<object, Plan>();
   private readonly target: (scope: MessageScope) => Target | Promise<Target>;
   private readonly isDurable: boolean;
@@ -79,7 +81,7 @@ class Invoker {
     });
   }
 
-  /** With `admitted`, the guards and pipes have had their say, and these are the arguments. */
+  /** With `admitted`, the guards and pipes have already run, and these are the arguments. */
   private async run(payload: unknown, ctx: Contexts, admitted?: unknown[]): Promise<unknown> {
     const scope = new MessageScope(ctx, this.isDurable);
     const target = await this.target(scope);
@@ -90,7 +92,8 @@ class Invoker {
     const call = (values: unknown[]): unknown => {
       // The message may have timed out, and be on its next attempt, while a guard or a pipe was waiting.
       DeliveryContext.throwIfAborted(first);
-      return target[key]!(...values);
+      const { call: around } = this.binding;
+      return around ? around(target[key]!.bind(target), values, first, payload) : target[key]!(...values);
     };
     const wrapped = (work: () => unknown): unknown =>
       this.wrapper ? this.wrapper(payload, first, work) : work();

@@ -2,6 +2,7 @@ import type { ModulesContainer } from '@nestjs/core';
 import type { RabbitMiddleware } from '../message/envelope.js';
 import type { MiddlewareClass } from '../message/middleware-chain.js';
 import { isMiddleware } from '../runtime/settings.js';
+import { findProvider } from './discovery.js';
 import { isScoped } from './message-scope.js';
 
 /** Finds the singleton of a class in the `middleware` option. Without one, it adds the reason to `problems`. */
@@ -11,7 +12,7 @@ export function middlewareInstance(
   problems: string[],
 ): RabbitMiddleware | undefined {
   const problem = (text: string): undefined => void problems.push(`middleware ${type.name} ${text}`);
-  const [wrapper] = [...modules.values()].flatMap(({ providers }) => providers.get(type) ?? []);
+  const wrapper = findProvider(modules, type);
   if (!wrapper) return problem("is not a provider; add it to a module's providers, or pass an object");
   if (isScoped(wrapper))
     return problem('is request-scoped or transient, or injects a provider that is; make it a singleton');

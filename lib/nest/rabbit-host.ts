@@ -6,12 +6,13 @@ import type { CurrentMessage } from '../message/correlation.js';
 import { configError } from '../message/errors.js';
 import { fields, isObject, name, type OptionParser } from '../options/option-parser.js';
 import type { Environment } from '../runtime/assembly.js';
+import type { DiscoveredHandler } from '../runtime/handler-plan.js';
 import { Runtime } from '../runtime/runtime.js';
 import { DEFAULT_CONNECTION } from '../runtime/settings.js';
 import { type TopologyOptions, topologyParser } from '../topology/topology-options.js';
-import { discoverHandlers, type FoundHandler } from './discovery.js';
+import { discoverHandlers, findProvider, type FoundHandler } from './discovery.js';
 import { EnhancerFinder } from './enhancers.js';
-import { bindHandler } from './invoker.js';
+import { type Binding, bindHandler } from './invoker.js';
 import { middlewareInstance } from './middleware-providers.js';
 
 export interface RabbitFeatureOptions {
@@ -115,10 +116,23 @@ export class RabbitHost {
       const { globalEnhancers } = runtime.settings;
       const binding = { finder: this.finder, globalEnhancers, problems: this.problems };
       runtime.plan(
-        handlers.map((handler) => bindHandler(handler, binding)),
+        handlers.flatMap((handler) => this.define(handler, binding, runtime)),
         features.map(({ topology = {} }) => topology),
       );
     }
+  }
+
+  private define(found: FoundHandler, binding: Binding, host: Runtime): DiscoveredHandler[] {
+    if (!found.mark.group) return [bindHandler(found, binding)];
+    const type = found.instance.constructor;
+    return found.mark.group.define({
+      type,
+      host,
+      problems: this.problems,
+      bind: (mark, call) =>
+        bindHandler({ ...found, mark, label: `${type.name}.${String(mark.method)}` }, { ...binding, call }),
+      providerOf: (token) => findProvider(this.modules, token),
+    });
   }
 
   private requireConnection(who: string, connection: string): void {
@@ -143,8 +157,8 @@ export class RabbitHost {
   }
 }
 
-function connectionOf({ mark }: FoundHandler): string {
-  const options = statedOptions(mark);
+function connectionOf({ mark, instance }: FoundHandler): string {
+  const options = mark.group ? mark.group.optionsOf(instance.constructor) : statedOptions(mark);
   return isObject(options) && typeof options.connection === 'string'
     ? options.connection
     : DEFAULT_CONNECTION;

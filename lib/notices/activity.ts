@@ -11,6 +11,14 @@ export interface ActivityKinds {
   'circuit-opened': { queue: string; handlers: readonly string[]; error: string };
   /** A probe has succeeded, and the consumer works as usual again. */
   'circuit-closed': { queue: string; handlers: readonly string[] };
+  /** A saga acked a message without running a step. `reason` is the saga's status, or that of the timeout. */
+  'saga-ignored': {
+    saga: string;
+    key: string;
+    reason: 'missing' | 'running' | 'completed' | 'stale-timeout';
+    queue: string;
+    messageId?: string;
+  };
   /** Never emitted. It stands for the kinds that later releases add, so that no `switch` can be exhaustive. */
   'future-kind': { queue?: string };
   /** An RPC handler was aborted, because its caller cancelled the call or stopped sending keep-alives. */

@@ -30,10 +30,18 @@ export class MessageWriter {
   constructor(private readonly deps: MessageWriterDeps) {}
 
   async add(tx: unknown, request: EnvelopeRequest, placement: Placement): Promise<StoredEnvelope> {
-    const { host, queries } = this.deps;
-    const { key, due, scheduleId } = placement;
     this.requireOpen(tx);
-    return this.inTurn(tx, host.buildEnvelope(request), async (message, transactionId) => {
+    return this.addBuilt(tx, this.deps.host.buildEnvelope(request), placement);
+  }
+
+  /** For a message that `buildEnvelope` has already given. */
+  addBuilt(
+    tx: unknown,
+    built: StoredEnvelope | Promise<StoredEnvelope>,
+    { key, due, scheduleId }: Placement,
+  ): Promise<StoredEnvelope> {
+    const { queries } = this.deps;
+    return this.inTurn(tx as object, built, async (message, transactionId) => {
       const row = { envelope: writeEnvelope(message), body: message.body, key, due, scheduleId };
       if (!(await queries.insert(tx, row, transactionId))) throw endedEarly();
       if (!due) this.deps.written();

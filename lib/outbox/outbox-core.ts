@@ -10,6 +10,8 @@ import { OutboxInspector } from './outbox-inspector.js';
 import type { OutboxSettings } from './outbox-options.js';
 import { Relay } from './relay/relay.js';
 import { Retention } from './retention.js';
+import { Sagas } from './sagas.js';
+import { SAGA_TABLE, SagaQueries } from './sql/saga-queries.js';
 import { InboxQueries } from './sql/inbox-queries.js';
 import { RelayQueries } from './sql/relay-queries.js';
 import { migrate, requireMigrated } from './sql/schema-version.js';
@@ -24,6 +26,8 @@ export class OutboxCore {
   readonly sql: SqlClient;
   readonly writer: MessageWriter;
   readonly retention: Retention;
+  readonly sagaQueries: SagaQueries;
+  readonly sagas: Sagas;
   readonly operations: OutboxOperations;
   private readonly relay: Relay | undefined;
   private readonly inbox: Inbox;
@@ -42,6 +46,9 @@ export class OutboxCore {
     this.inbox = new Inbox({ host, database, queries, writes, writer, maxTransactions });
     this.relay = relay && new Relay(host, new RelayQueries(sql, owner), relay);
     this.retention = new Retention(sql, settings, host.log);
+    this.retention.add(SAGA_TABLE);
+    this.sagaQueries = new SagaQueries(sql, settings);
+    this.sagas = new Sagas(this.sagaQueries);
     this.operations = new OutboxInspector(sql).of(owner);
   }
 
@@ -49,6 +56,7 @@ export class OutboxCore {
     const { host, sql, relay, retention } = this;
     return {
       outbox: this.operations,
+      sagaReader: this.sagas,
       instrumentation: bypassWarning(host),
       inbox: (handler, settings) => this.inbox.wrapperFor(handler, settings),
       prepare: async () => {

@@ -15,6 +15,7 @@ import { getOutboxToken } from './decorators.js';
 import { OutboxCore } from './outbox-core.js';
 import { type RabbitOutboxOptions, readOutboxSettings } from './outbox-options.js';
 import { Outbox } from './outbox.js';
+import { getSagasToken } from './sagas.js';
 
 export interface RabbitOutboxOptionsFactory {
   createOutboxOptions(): RabbitOutboxOptions | Promise<RabbitOutboxOptions>;
@@ -83,13 +84,18 @@ function root(
     inject: [core.provide],
     useFactory: ({ writer, operations }: OutboxCore) => new Outbox(writer, operations),
   };
-  const providers = [...options, core, outbox];
+  const sagas: FactoryProvider = {
+    provide: getSagasToken(connection),
+    inject: [core.provide],
+    useFactory: (parts: OutboxCore) => parts.sagas,
+  };
+  const providers = [...options, core, outbox, sagas];
   return {
     module: RabbitOutboxModule,
     global: true,
     imports,
     providers,
-    exports: [core.provide, outbox.provide],
+    exports: [core.provide, outbox.provide, sagas.provide],
   };
 }
 

@@ -11,9 +11,9 @@ import type { EnvelopeRequest, StoredEnvelope, StoredSendOptions } from '../publ
 import type { Declaration } from '../topology/declaration.js';
 import type { RabbitAdmin } from '../topology/rabbit-admin.js';
 import type { QueueStatus } from '../transport/port.js';
-import type { DiscoveredHandler } from './handler-plan.js';
 import type { OutboxOperations } from './outbox-status.js';
 import type { HealthContribution, RabbitMonitor } from './rabbit-monitor.js';
+import type { SagaDescription, SagaReader } from './saga-records.js';
 import type { Settings } from './settings.js';
 
 /** What an entry point adds to one connection. Every member is optional. */
@@ -23,8 +23,8 @@ export interface Extension {
   /** Serves the handlers that have the `inbox` option. */
   readonly inbox?: HandlerWrapperFactory;
   readonly outbox?: OutboxOperations;
-  /** More handlers, which are checked and started with the decorated ones. Mistakes are added to `problems`. */
-  handlers?(problems: string[]): readonly DiscoveredHandler[];
+  readonly sagaReader?: SagaReader;
+  readonly saga?: SagaDescription;
   /** Runs before the app's `onModuleInit` hooks, once the options are known to be sound. A throw fails the boot. */
   prepare?(): Promise<void>;
   /** Runs when the app has bootstrapped, before the consumers start. A throw fails the boot. */
@@ -77,6 +77,10 @@ export interface ExtensionHost {
   readonly unavailableReason: string | undefined;
   /** Set when the connection has a `RabbitOutboxModule`, once the app's providers have been created. */
   readonly outbox: OutboxOperations | undefined;
+  /** Set together with `outbox`. */
+  readonly sagaReader: SagaReader | undefined;
+  /** The app's `@Saga` classes on this connection, once it has been planned. */
+  readonly sagas: readonly SagaDescription[];
   /** The context of the message whose handler is running in this async context. */
   readonly currentMessage: RunningWork | undefined;
   /** Call it before the app initialises, as in a module's constructor or a provider's factory. */

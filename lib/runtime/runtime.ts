@@ -75,6 +75,14 @@ export class Runtime implements ExtensionHost {
     return { inFlight: this.deps.registry.inFlight, buffered: this.deps.bufferLimit.count };
   }
 
+  get sagas(): ExtensionHost['sagas'] {
+    return this.deps.extensions.flatMap(({ saga }) => saga ?? []);
+  }
+
+  get sagaReader(): ExtensionHost['sagaReader'] {
+    return this.deps.extensions.find(({ sagaReader }) => sagaReader)?.sagaReader;
+  }
+
   get outbox(): ExtensionHost['outbox'] {
     return this.deps.extensions.find(({ outbox }) => outbox)?.outbox;
   }
@@ -110,8 +118,7 @@ export class Runtime implements ExtensionHost {
       ...topologyDeclarations(topology, 'The topology option', declare),
       ...features.flatMap((feature) => topologyDeclarations(feature, 'RabbitModule.forFeature', declare)),
     ];
-    const added = this.deps.extensions.flatMap((extension) => extension.handlers?.(this.problems) ?? []);
-    this.plans = planHandlers([...handlers, ...added], extra, this.deps, this.problems);
+    this.plans = planHandlers(handlers, extra, this.deps, this.problems);
     this.extra = planTopology(extra, []);
   }
 
