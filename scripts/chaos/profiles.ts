@@ -12,7 +12,7 @@ const MESSAGING_PROFILES = {
     nodes: 3,
     messages: 100_000,
     faults: {
-      cut: 12,
+      cut: 9,
       'brief-cut': 8,
       'long-cut': 1,
       stall: 4,
@@ -31,6 +31,8 @@ const MESSAGING_PROFILES = {
       'full-queue': 1,
       'poison-export': 2,
       'poison-replay': 2,
+      'dependency-outage': 1,
+      'abandoned-streams': 2,
     },
   },
   short: {
@@ -48,6 +50,8 @@ const MESSAGING_PROFILES = {
       'full-queue': 1,
       'poison-export': 1,
       'poison-replay': 1,
+      'dependency-outage': 1,
+      'abandoned-streams': 1,
     },
   },
   unsafe: { ...ONE_NODE, messages: 1000, faults: { 'worker-sigkill': 2 }, isUnsafe: true },
@@ -61,6 +65,7 @@ const OUTBOX_PROFILES = {
   outbox: {
     ...WITH_A_DATABASE,
     messages: 100_000,
+    checkouts: 10_000,
     faults: {
       'writer-kill': 6,
       'writer-freeze': 3,
@@ -82,6 +87,7 @@ const OUTBOX_PROFILES = {
   'outbox-short': {
     ...WITH_A_DATABASE,
     messages: 5000,
+    checkouts: 500,
     faults: {
       'writer-kill': 1,
       'relay-kill': 1,

@@ -1,7 +1,7 @@
 import { PoisonQueues, Publisher, type RabbitError, RpcClient } from 'nestjs-warren';
 import { bootApp, onCommand, settings } from '../rig/app.js';
 import { now } from '../rig/journal.js';
-import { AlsoHappened, Happened, Jobs, Ordered, Question, record } from './contracts.js';
+import { AlsoHappened, Happened, Jobs, Ordered, Question, record, Rows } from './contracts.js';
 import { operate } from './operator.js';
 import type { Command } from './protocol.js';
 import {
@@ -31,11 +31,24 @@ let unanswered = 0;
 let flow: NodeJS.Timeout | undefined;
 let goal: number | undefined;
 
+/** Leaves an endless stream after a few rows, or at once. Gives the first row, or -1 if the next did not follow it. */
+async function abandonStream(payload: Payload, timeoutMs: number): Promise<number> {
+  const signal = payload.fate === 'hesitant' ? AbortSignal.timeout(1) : undefined;
+  const rows: number[] = [];
+  for await (const row of rpc.iterate(Rows, payload, { timeoutMs, signal, window: 4 })) {
+    if (rows.push(row) === ROWS_TO_READ) break;
+  }
+  const isWhole = rows.length === ROWS_TO_READ && rows.every((row, index) => row === rows[0]! + index);
+  return isWhole ? rows[0]! : -1;
+}
+
 function dispatch(kind: Kind, payload: Payload, timeoutMs: number): PromiseLike<unknown> {
   const options = { timeoutMs, messageId: String(payload.n) };
   switch (kind) {
     case 'call':
       return rpc.call(Question, payload, { timeoutMs });
+    case 'stream':
+      return abandonStream(payload, timeoutMs);
     case 'event':
     case 'other-event':
       return publisher.emit(kind === 'event' ? Happened : AlsoHappened, payload, options);

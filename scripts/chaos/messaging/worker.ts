@@ -1,9 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Consumer, EventHandler, MessageContext, Outcome, RpcError, RpcHandler } from 'nestjs-warren';
 import { settings } from '../rig/app.js';
-import { AlsoHappened, Happened, Jobs, Ordered, Question, record } from './contracts.js';
+import { AlsoHappened, Happened, Jobs, Ordered, Question, record, Rows } from './contracts.js';
 import { begin, bootWorker, handle, isOn, work } from './work.js';
-import { answerTo, keyOf, mustBeParked, type Payload, QUEUES, RETRY } from './workload.js';
+import { answerTo, BREAKER, keyOf, mustBeParked, type Payload, QUEUES, RETRY } from './workload.js';
+
+/** Many times the `timeoutMs` within which a server has to notice that its caller is gone. */
+const MAX_STREAM_MS = 30_000;
 
 class Handlers {
   @Consumer(Jobs)
@@ -67,5 +70,29 @@ class Handlers {
   }
 }
 
-await bootWorker([Handlers]);
+/** These use features that the released library lacks. */
+class NewerHandlers {
+  // Each worker's breaker lets a few attempts fail before it opens, and all of them may hit one message.
+  @Consumer({ queue: QUEUES.mail, circuitBreaker: BREAKER, retry: { maxAttempts: 12, delaysMs: [100] } })
+  mail(payload: Payload, ctx: MessageContext): Promise<Outcome> {
+    begin('mail', payload, ctx);
+    if (!isOn('dependency-down')) return work(payload, ctx);
+    record({ is: 'called-in-outage' });
+    throw new Error('the mail service is down, as planned');
+  }
+
+  /** The stream has no end and the handler no timeout, so only the caller's leaving frees the slot. */
+  @RpcHandler(Rows, { timeoutMs: 0 })
+  async *rows(payload: Payload, ctx: MessageContext): AsyncGenerator<number> {
+    begin('stream', payload, ctx);
+    const overdue = setTimeout(() => record({ is: 'outlived', n: payload.n }), MAX_STREAM_MS).unref();
+    try {
+      for (let row = answerTo(payload.n); ; row++) yield row;
+    } finally {
+      clearTimeout(overdue);
+    }
+  }
+}
+
+await bootWorker(settings.isReleased ? [Handlers] : [Handlers, NewerHandlers]);
 record({ is: 'ready' });

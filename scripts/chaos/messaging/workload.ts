@@ -64,12 +64,14 @@ export interface Planned {
 
 /** Of every 50 messages. */
 const MIX: Partial<Record<Kind, number>> = {
-  job: 26,
+  job: 24,
   event: 3,
   'other-event': 3,
   call: 3,
+  stream: 1,
   ordered: 3,
   batch: 3,
+  mail: 1,
   existing: 3,
   bounded: 2,
   payment: 2,

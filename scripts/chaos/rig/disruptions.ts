@@ -56,8 +56,8 @@ export async function leaderOf(nodes: readonly Broker[], queue: string): Promise
     {Leader, lists:max(Applied) - lists:min(Applied) < ${MAX_REPLICA_LAG}}.`;
   let answer = '';
   for (let tries = 0; tries < 60 && !answer.includes('true'); tries++)
-    answer = await nodes[0]!.ctl('eval', query).catch((error: Error) => error.message.replaceAll('true', ''));
-  const leader = nodes.find(({ nodeName }) => answer.startsWith('{') && answer.includes(nodeName));
+    answer = await nodes[0]!.ctl('eval', query).catch(() => '');
+  const leader = nodes.find(({ nodeName }) => answer.includes(nodeName));
   if (!leader) throw new Error(`Found no leader of ${queue} in: ${answer}`);
   return leader;
 }

@@ -20,7 +20,9 @@ export function isPoisonQueue(name: string): boolean {
 }
 
 export async function listQueues(node: Broker): Promise<QueueDepth[]> {
-  return JSON.parse(await node.ctl('list_queues', 'name', 'messages', '--formatter', 'json')) as QueueDepth[];
+  const list = (): Promise<string> => node.ctl('list_queues', 'name', 'messages', '--formatter', 'json');
+  // The command can time out during an election, which must not cost a whole run.
+  return JSON.parse(await list().catch(list)) as QueueDepth[];
 }
 
 /** Connects with plain amqplib, past the proxies, so that the library has no say in what is declared or found. */
