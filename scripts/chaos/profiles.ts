@@ -65,7 +65,6 @@ const OUTBOX_PROFILES = {
   outbox: {
     ...WITH_A_DATABASE,
     messages: 100_000,
-    checkouts: 10_000,
     faults: {
       'writer-kill': 6,
       'writer-freeze': 3,
@@ -87,7 +86,6 @@ const OUTBOX_PROFILES = {
   'outbox-short': {
     ...WITH_A_DATABASE,
     messages: 5000,
-    checkouts: 500,
     faults: {
       'writer-kill': 1,
       'relay-kill': 1,
