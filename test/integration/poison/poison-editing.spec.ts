@@ -144,7 +144,7 @@ test("an error's causes are shown, tell causes apart, and do not travel with a r
   }
   const app = await bootApp({ providers: [Handlers] });
   const [poison, raw] = [app.get(PoisonQueues), await rawClient()];
-  for (const why of ['"refused"', '"timed out"']) await raw.send('jobs', why);
+  for (const why of ['refused', 'timed out']) await raw.send('jobs', why);
   await until(async () => (await raw.depth('jobs.poison')) === 2);
   await app.get(Consumers).pause('Handlers.handle');
 
