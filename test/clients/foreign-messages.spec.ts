@@ -70,7 +70,7 @@ describe.each(CLIENTS)('$name', ({ peer, readByUs, readByThem, requestId }) => {
     const lines: string[] = [];
     await poison.export('jobs', (line) => void lines.push(line));
     const parked = await peer('take', url, 'jobs.poison');
-    expect(await poison.import('jobs', lines)).toBe(1);
+    expect(await poison.import('jobs', lines)).toMatchObject({ count: 1 });
     await poison.replay('jobs');
     return [parked, await peer('take', url, 'jobs')] as const;
   }
