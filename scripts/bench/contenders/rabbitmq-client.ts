@@ -40,6 +40,8 @@ export const contender: Contender = {
 
   async publisher(setup) {
     const connection = open(setup);
+    // A handshake that is still under way would time out while this process waits for its turn.
+    await connection.onConnect();
     const publisher = connection.createPublisher({ confirm: true });
     return {
       send: (order) => publisher.send({ routingKey: setup.queues[0], durable: true }, order),
