@@ -33,7 +33,7 @@ function createChart(element: HTMLElement, onHover: (index: number | undefined) 
 function trendOf(seconds: readonly number[], values: readonly (number | null)[]): string {
   const start = values.findIndex((value) => value !== null);
   const latest = values.at(-1) ?? null;
-  if (latest === null) return 'Not known at present';
+  if (latest === null) return start < 0 ? 'Not known' : 'The last known count';
   if (start === values.length - 1) return 'Charted from now on';
   const change = latest - (values[start] ?? 0);
   const span = duration(Math.max(Math.round((seconds.at(-1) ?? 0) - (seconds[start] ?? 0)), 1) * 1000);
@@ -80,13 +80,15 @@ function DepthTile({ depth, count, series }: { depth: Depth; count: number | nul
       <h2>
         {name} <span class="muted wide-only">{meaning}</span>
       </h2>
-      <p class={depth === 'parked' && count ? 'figure critical' : 'figure'}>{number(count)}</p>
+      <p class={`figure ${values.at(-1) === null ? 'muted' : depth === 'parked' && count ? 'critical' : ''}`}>
+        {number(count)}
+      </p>
       <p class="muted small">
         {hoveredAt === undefined
           ? trendOf(seconds, values)
           : `${number(values[hovered ?? 0] ?? null)} at ${clockTime(hoveredAt * 1000)}`}
       </p>
-      <div class="chart" ref={frame} aria-hidden="true" />
+      <div class={values.some(Boolean) ? 'chart' : 'chart idle'} ref={frame} aria-hidden="true" />
     </section>
   );
 }

@@ -18,7 +18,7 @@ const Count = ({ value, extra = '' }: { value: number | null; extra?: string }):
   <td class={`count ${value ? '' : 'muted'} ${extra}`}>{number(value)}</td>
 );
 
-export function QueueTable(): VNode {
+export function QueueTable({ isStale }: { isStale: boolean }): VNode {
   const dashboard = useDashboard();
   const { queues, history, overview } = dashboard;
   const [filter, setFilter] = useState('');
@@ -33,7 +33,7 @@ export function QueueTable(): VNode {
   );
   const unread = overview.connections.filter(({ status }) => !status.value).map(({ name }) => name);
   const toneOf = (queue: Queue): keyof typeof RANK =>
-    unread.includes(queue.connection) ? 'neutral' : (worst.get(keyOf(queue)) ?? 'ok');
+    isStale || unread.includes(queue.connection) ? 'neutral' : (worst.get(keyOf(queue)) ?? 'ok');
   const matching = queues
     .filter(({ name }) => name.toLowerCase().includes(filter.trim().toLowerCase()))
     .map((queue) => ({ queue, tone: toneOf(queue) }))

@@ -14,6 +14,14 @@ const PAGE_SIZE = 25;
 function CauseRow({ queue, cause, total }: { queue: Queue; cause: CauseView; total: number }): VNode {
   const { id, reason, pattern, example, count, oldest, newest } = cause;
   const error = (count === 1 ? example : pattern) ?? 'No error was recorded';
+  if (cause.isRemainder) {
+    return (
+      <li class="muted">
+        The other {counted(count, 'message')} have too many causes to list. Deal with those above, and read
+        again.
+      </li>
+    );
+  }
   return (
     <li class="cause">
       <div class="share">
@@ -26,6 +34,9 @@ function CauseRow({ queue, cause, total }: { queue: Queue; cause: CauseView; tot
         <a class="error-text clamped" href={linkToQueue(queue, ['messages'], { cause: id })}>
           {error}
         </a>
+        {example !== undefined && !error.startsWith(example) && (
+          <p class="preview muted">such as {example}</p>
+        )}
         <p class="muted small">
           <Badge>{reason}</Badge>{' '}
           {count > 1 && oldest !== undefined ? (

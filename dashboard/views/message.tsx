@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
-import type { MessagePage } from '../../lib/dashboard/http/protocol.js';
+import { MASKED, type MessagePage } from '../../lib/dashboard/http/protocol.js';
 import type { ParkedMessageView } from '../../lib/poison/poison-results.js';
 import { type Chosen, editAction } from '../actions/parked-actions.js';
 import { Code } from '../components/code.js';
@@ -14,6 +14,8 @@ import { useDashboard } from '../data/dashboard-context.js';
 import type { Queue } from '../data/depth-history.js';
 import { useScan } from '../data/use-scan.js';
 import { fullTime, size } from '../format.js';
+
+const MAX_EPOCH_SECONDS = 1e10;
 
 const asFacts = (table: object): [string, string][] =>
   Object.entries(table).map(([name, value]) => [
@@ -44,11 +46,15 @@ function Failure({ message }: { message: ParkedMessageView }): VNode {
 
 function Delivery({ message }: { message: ParkedMessageView }): VNode {
   const { handler, exchange, routingKey, parkedAt } = message;
-  const { headers = {}, ...properties } = message.properties;
+  const { headers = {}, timestamp, ...properties } = message.properties;
+  // AMQP means seconds, but some clients write milliseconds.
+  const published =
+    timestamp && timestamp < MAX_EPOCH_SECONDS ? fullTime(timestamp * 1000) : timestamp?.toString();
   const route = [
     ['Handler', handler],
     ['Exchange', exchange === '' ? '(default)' : exchange],
     ['Routing key', routingKey],
+    ['Published', published],
     ['Parked', parkedAt && fullTime(parkedAt)],
   ] as const;
   return (
@@ -85,7 +91,7 @@ export function MessageView({ queue, fingerprint }: { queue: Queue; fingerprint:
     : [];
   // An edit starts from the real body, or the masks would be sent in place of the secrets.
   const edit = (): void => {
-    if (message?.isMasked) setRevealed(true);
+    if (message?.isMasked && message.body.includes(MASKED)) setRevealed(true);
     setEditing(true);
   };
 

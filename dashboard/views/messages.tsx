@@ -8,7 +8,7 @@ import { type Address, linkToQueue } from '../data/address.js';
 import { useDashboard } from '../data/dashboard-context.js';
 import type { Queue } from '../data/depth-history.js';
 import { keepScan, useScan } from '../data/use-scan.js';
-import { counted, size } from '../format.js';
+import { counted, number, size } from '../format.js';
 
 const PREVIEW_CHARACTERS = 300;
 
@@ -50,7 +50,7 @@ export function MessagesView({ queue, query }: { queue: Queue; query: Address['q
         {page && page.matched > 0 && (
           <ParkedButtons
             chosen={{ queue, count: page.matched, filters, facts, thenGoTo: causes }}
-            suffix=" these"
+            suffix={page.matched > 1 ? ` ${number(page.matched)}` : ''}
             isMain
           />
         )}
@@ -80,7 +80,7 @@ export function MessagesView({ queue, query }: { queue: Queue; query: Address['q
                           href={linkToQueue(queue, ['messages', message.fingerprint])}
                           onClick={() => keep(message)}
                         >
-                          {message.error ?? message.reason}
+                          {[message.error ?? message.reason, ...message.errorCauses].join(', caused by ')}
                         </a>
                         <p class="preview muted">
                           {message.encoding === 'base64'

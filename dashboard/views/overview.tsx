@@ -44,7 +44,7 @@ export function OverviewView({ isStale }: { isStale: boolean }): VNode {
         {concerns.length > 0 && <ConcernList concerns={concerns} hasSubjects />}
       </section>
       <DepthTiles queues={queues} series={history.total} />
-      <QueueTable />
+      <QueueTable isStale={isStale} />
       {overview.connections.map(
         ({ name, outbox }) =>
           outbox?.value && <OutboxFigures key={name} connection={name} outbox={outbox.value} />,

@@ -6,6 +6,13 @@ import { rawClient, until } from '../support/index.js';
 import { drainIds, numbered } from '../support/parking.js';
 import { checkLooks, openPage } from './browser.js';
 
+/** Its stack is that of a deployed app, since the guide's screenshots come from this test. */
+function gatewayError() {
+  const error = new Error('fetch failed', { cause: new Error('connect ECONNREFUSED 10.0.4.17:443') });
+  const frames = ['Gateway.post (/app/dist/gateway.js:41:13)', 'Billing.charge (/app/dist/billing.js:27:9)'];
+  return Object.assign(error, { stack: ['Error: fetch failed', ...frames].join('\n    at ') });
+}
+
 test('after a bad deploy, an operator finds the causes, fixes one payload and replays the rest', async () => {
   const { app, url } = await bootDashboard({ queues: [], prefix: 'internal' });
   const raw = await rawClient();
@@ -15,7 +22,7 @@ test('after a bad deploy, an operator finds the causes, fixes one payload and re
     if (typeof payment.amount !== 'number')
       throw new TypeError(`amount of order ${payment.orderId} is not a number`);
     if (isBroken && payment.orderId % 5 === 0) throw new Error(`order ${payment.orderId} not found`);
-    if (isBroken) throw new Error('fetch failed', { cause: new Error('connect ECONNREFUSED 10.0.4.17:443') });
+    if (isBroken) throw gatewayError();
     charged.push(payment);
   }
   const failing = () => Promise.reject(new Error('template "receipt" is missing'));

@@ -17,8 +17,6 @@ import { projectRoot, rawClient, sharedBroker, testVhost, until } from '../suppo
 import { parkedJobs } from '../support/parking.js';
 import { openPage } from './browser.js';
 
-const PEERS = ['@nestjs/common', '@nestjs/core', '@nestjs/platform-express', 'reflect-metadata', 'rxjs'];
-
 // Outside the checkout, so that neither the page's source nor its bundler can be found.
 const folder = mkdtempSync(join(tmpdir(), 'warren-dashboard-'));
 const installed = join(folder, 'node_modules/nestjs-warren');
@@ -31,8 +29,11 @@ beforeAll(async () => {
   const tarball = join(folder, readdirSync(folder)[0]!);
   mkdirSync(installed, { recursive: true });
   await run('tar', '-xzf', tarball, '-C', installed, '--strip-components=1');
-  const { dependencies } = JSON.parse(readFileSync(join(installed, 'package.json'), 'utf8'));
-  for (const name of [...Object.keys(dependencies), ...PEERS]) {
+  const { dependencies, peerDependencies, peerDependenciesMeta } = JSON.parse(
+    readFileSync(join(installed, 'package.json'), 'utf8'),
+  );
+  const peers = Object.keys(peerDependencies).filter((name) => !peerDependenciesMeta[name]?.optional);
+  for (const name of [...Object.keys(dependencies), ...peers, '@nestjs/platform-express']) {
     mkdirSync(dirname(join(folder, 'node_modules', name)), { recursive: true });
     symlinkSync(join(projectRoot, 'node_modules', name), join(folder, 'node_modules', name));
   }
@@ -49,7 +50,10 @@ async function serve(...args: string[]) {
   onTestFinished(() => void child.kill('SIGKILL'));
   let output = '';
   child.stdout.on('data', (text) => (output += text));
-  return until(() => /^http:\S+(?=\n)/m.exec(output)?.[0], 90_000);
+  return until(() => {
+    if (child.exitCode !== null) throw new Error(`node ${args.join(' ')} ended with ${child.exitCode}`);
+    return /^http:\S+(?=\n)/m.exec(output)?.[0];
+  }, 90_000);
 }
 
 test.each([

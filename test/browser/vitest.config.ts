@@ -12,6 +12,10 @@ export default defineConfig({
     name: 'browser',
     include: ['test/browser/*.spec.ts'],
     maxWorkers: 2,
-    globalSetup: ['test/browser/find-chromium.ts', 'test/support/global-setup.ts'],
+    globalSetup: [
+      'test/browser/find-chromium.ts',
+      'test/support/global-setup.ts',
+      'test/support/database-setup.ts',
+    ],
   },
 });

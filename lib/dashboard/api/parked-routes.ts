@@ -1,4 +1,5 @@
 import { type Fields, flag, integer, name, text } from '../../options/option-parser.js';
+import { FURTHER_ERRORS } from '../../poison/poison-groups.js';
 import type { PoisonOptions } from '../../poison/poison-options.js';
 import type { PoisonQueues } from '../../poison/poison-queues.js';
 import { MAX_BODY_BYTES, PAGE_SIZE } from '../http/protocol.js';
@@ -10,8 +11,6 @@ interface Selection {
   queue: string;
   cause?: string;
   fingerprint?: string;
-  /** Text that the error must contain. */
-  error?: string;
   messageId?: string;
 }
 
@@ -22,16 +21,14 @@ const selectionFields: Fields<Selection> = {
   queue: name,
   cause: name,
   fingerprint: name,
-  error: name,
   messageId: name,
 };
 const confirmedFields: Fields<Confirmed> = { ...selectionFields, count: integer(1) };
 const PREVIEW_BYTES = 4096;
 
-function filtersOf({ cause, fingerprint, error, messageId }: Selection): PoisonOptions {
+function filtersOf({ cause, fingerprint, messageId }: Selection): PoisonOptions {
   return {
     cause,
-    error,
     fingerprints: fingerprint === undefined ? undefined : [fingerprint],
     ids: messageId === undefined ? undefined : [messageId],
   };
@@ -64,7 +61,10 @@ export const parkedRoutes: Record<string, Route> = {
   causes: route<{ queue: string }>('scan', { queue: name }, ['queue'], ({ queue }, call) =>
     operate('read', queue, call, async (poison, scope) => {
       const { count, causes } = await poison.summarize(queue, scope);
-      return { count, causes };
+      return {
+        count,
+        causes: causes.map((cause) => ({ ...cause, isRemainder: cause.pattern === FURTHER_ERRORS })),
+      };
     }),
   ),
 

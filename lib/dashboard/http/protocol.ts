@@ -1,12 +1,15 @@
 // The JSON that passes between the server and the page. Both ship in one package, so none of it is public.
 import type { Status } from '../../inspection/status.js';
 import type { ParkedMessageView, PoisonCause } from '../../poison/poison-results.js';
+import type { MASK } from '../../poison/secrets.js';
 import type { OutboxStatus } from '../../runtime/outbox-status.js';
 
 /** A browser adds this header to a request only when a script asks it to, which a form or an image cannot. */
 export const REQUEST_HEADER = 'x-warren-request';
 /** The most bytes of a body that the page shows or edits. */
 export const MAX_BODY_BYTES: number = 256 * 1024;
+/** What stands in place of a secret. The page imports no code of the server's, so the type keeps the two the same. */
+export const MASKED: typeof MASK = '[masked]';
 export const PAGE_SIZE = 25;
 /** The most sagas in one list. */
 export const MAX_ROWS = 100;
@@ -66,6 +69,8 @@ export interface Overview {
 export type CauseView = Omit<PoisonCause, 'oldest' | 'newest'> & {
   readonly oldest: string | undefined;
   readonly newest: string | undefined;
+  /** It sums up the causes beyond the cap on their number, so no filter can choose its messages. */
+  readonly isRemainder: boolean;
 };
 
 export interface CauseList {
