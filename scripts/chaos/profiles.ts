@@ -65,6 +65,7 @@ const OUTBOX_PROFILES = {
   outbox: {
     ...WITH_A_DATABASE,
     messages: 100_000,
+    checkouts: 10_000,
     faults: {
       'writer-kill': 6,
       'writer-freeze': 3,
@@ -86,6 +87,7 @@ const OUTBOX_PROFILES = {
   'outbox-short': {
     ...WITH_A_DATABASE,
     messages: 5000,
+    checkouts: 500,
     faults: {
       'writer-kill': 1,
       'relay-kill': 1,

@@ -14,7 +14,7 @@ import { type Booking, BOOKINGS_PER_TRANSACTION, TABLES, WITNESS } from './workl
 
 const TICK_MS = 50;
 /** The writers wait while the workers are this far behind, so that most checkouts end before their timeout. */
-const MAX_BACKLOG = 3000;
+const MAX_BACKLOG = 1000;
 const MAX_IDLE_MS = 60_000;
 
 /** Writers commit rows with their messages, relays publish them, and inbox handlers and a saga act on them. */
@@ -97,7 +97,7 @@ class Run {
     const messages = Math.min(
       (this.perSecond * TICK_MS) / 1000,
       MAX_BACKLOG - stage.backlog,
-      MAX_BACKLOG / 20,
+      MAX_BACKLOG / 10,
     );
     const transactions = Math.ceil(messages / BOOKINGS_PER_TRANSACTION / stage.writers.length);
     const checkoutShare =

@@ -3,6 +3,7 @@ import { EventHandler, MessageContext } from 'nestjs-warren';
 import type pg from 'pg';
 import { settings } from '../rig/app.js';
 import { now } from '../rig/journal.js';
+import { Checkout, Services } from './checkout.js';
 import { Booked, bootService, pool, record } from './service.js';
 import type { Booking } from './workload.js';
 
@@ -34,6 +35,6 @@ class LedgerWithoutInbox {
 
 await bootService('books', {
   relays: true,
-  providers: settings.isUnsafe ? [LedgerWithoutInbox] : [Ledger],
+  providers: settings.isUnsafe ? [LedgerWithoutInbox] : [Ledger, Checkout, Services],
 });
 record({ is: 'ready' });
