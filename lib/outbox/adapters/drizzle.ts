@@ -12,7 +12,7 @@ interface Session {
 
 const sessionOf = (handle: unknown): Session | undefined => (handle as { session?: Session }).session;
 
-/** For Drizzle on a `pg` pool or on PGlite. A transaction is what `db.transaction` gives. */
+/** For Drizzle on a `pg` pool. A transaction is what `db.transaction` gives. */
 export function fromDrizzle(
   db: DrizzleQueryable & { transaction(work: (tx: any) => Promise<unknown>): Promise<unknown> },
   options: AdapterOptions<DrizzleQueryable> = {},

@@ -13,6 +13,7 @@ import {
   type Database,
 } from 'nestjs-warren/outbox';
 import pg from 'pg';
+import { fromKnex } from '../../fixtures/outbox/knex-database.js';
 import { inTransaction } from '../../support/database.js';
 import { projectRoot } from '../../support/index.js';
 
@@ -102,6 +103,17 @@ export const libraries: Record<string, (url: string) => Promise<Library>> = {
       root: db,
       transaction: (work) => db.transaction().execute(work),
       run: async (handle, text) => (await sql.raw(text).execute(handle)).rows,
+      close: () => db.destroy(),
+    };
+  },
+  async "the guide's Database for Knex"(url) {
+    const { default: knex } = await import('knex');
+    const db = knex({ client: 'pg', connection: url, pool: { min: 0, max: 2 } });
+    return {
+      adapter: (options) => ({ ...fromKnex(db), ...options }) as Database,
+      root: db,
+      transaction: (work) => db.transaction(work),
+      run: async (handle, sql) => (await handle.raw(sql)).rows,
       close: () => db.destroy(),
     };
   },

@@ -111,7 +111,8 @@ test('a bad message or option is refused, and leaves the transaction usable', as
 
 test('with a pg that does not know its status, the server refuses a client outside a transaction', async () => {
   const { outbox, db } = await bootOutbox({ outbox: { relay: false } });
-  const client = Object.assign(await db.pool.connect(), { getTransactionStatus: undefined });
+  const client = await db.pool.connect();
+  Object.assign(client, { getTransactionStatus: undefined });
 
   await expect(outbox.in(client).send(Jobs, 1)).rejects.toThrow('transaction blocks');
   await client.query('BEGIN');
