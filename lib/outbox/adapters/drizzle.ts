@@ -1,3 +1,5 @@
+import type { EventEmitter } from 'node:events';
+import { ignore } from '../../async/waiting.js';
 import { adapt, guardQueries, hasMethods, type Loan, requireClient } from './adapter.js';
 import type { AdapterOptions, Database } from './database.js';
 
@@ -7,7 +9,7 @@ export interface DrizzleQueryable {
 }
 
 interface Session {
-  client: { getTransactionStatus?(): string | null };
+  client: { getTransactionStatus?(): string | null } & Partial<EventEmitter>;
 }
 
 const sessionOf = (handle: unknown): Session | undefined => (handle as { session?: Session }).session;
@@ -50,6 +52,8 @@ function lend(tx: DrizzleQueryable): Loan<DrizzleQueryable> {
   const session = sessionOf(tx) as Session;
   let state: 'open' | 'failed' | 'ended' = 'open';
   const isRollback = (statement: unknown): boolean => (statement as { text?: string }).text === 'rollback';
+  // A pg client that is checked out has no listener, so a lost connection would end the process.
+  if (session.client.listeners?.('error').includes(ignore) === false) session.client.on?.('error', ignore);
   session.client = guardQueries(
     session.client,
     (statement) => state === 'open' || (state === 'failed' && isRollback(statement)),

@@ -13,7 +13,7 @@ const Slow = defineQueue('slow', {
 });
 
 /** What the outbox and the inbox promise on any `Database`. The broker is the in-memory one, since only the database varies. */
-export function adapterContract(open: (url: string) => Promise<Library>) {
+export function adapterContract(open: (url: string) => Promise<Library>, hasServer: boolean) {
   let library: Library;
   let owners = 0;
 
@@ -168,6 +168,21 @@ export function adapterContract(open: (url: string) => Promise<Library>) {
     expect(late.map(({ status }) => status)).toEqual(['rejected', 'rejected']);
     expect(await effects()).toEqual(['attempt 2']);
   });
+
+  if (hasServer)
+    test('fails the attempt, and not the process, when the connection is lost in mid-handler', async () => {
+      const { handle, publisher, broker } = await start();
+      await handle(async (tx, { attempt }) => {
+        await effect(tx, `attempt ${attempt}`);
+        const [{ pid }] = await library.run(tx, 'SELECT pg_backend_pid() AS pid');
+        if (attempt === 1) await library.run(library.root, `SELECT pg_terminate_backend(${pid}, 30000)`);
+      });
+
+      await publisher.send(Jobs, 1);
+      await broker.skipDelays();
+
+      expect(await effects()).toEqual(['attempt 2']);
+    });
 
   test("opens the inbox's transactions with the transaction option", async () => {
     const { handle, publisher, broker } = await start({

@@ -94,8 +94,10 @@ export const libraries: Record<string, (url: string) => Promise<Library>> = {
   },
   async Kysely(url) {
     const { CamelCasePlugin, Kysely, PostgresDialect, sql } = await import('kysely');
+    // Kysely keeps its clients to itself, so the adapter cannot add this listener.
+    const pool = poolFor(url).on('connect', (client) => client.on('error', () => {}));
     const db = new Kysely({
-      dialect: new PostgresDialect({ pool: poolFor(url) }),
+      dialect: new PostgresDialect({ pool }),
       plugins: [new CamelCasePlugin()],
     });
     return {

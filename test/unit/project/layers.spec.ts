@@ -33,6 +33,7 @@ const ROWS: Record<string, string[][]> = {
   publishing: [['building'], ['sending'], ['.']],
   consuming: [['channel'], ['handlers'], ['settlement'], ['pipeline'], ['subscriptions'], ['.']],
   rpc: [['wire'], ['client', 'server'], ['.']],
+  outbox: [['adapters'], ['sql'], ['relay'], ['.']],
   testing: [['memory'], ['.']],
 };
 
