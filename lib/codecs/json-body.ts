@@ -62,7 +62,9 @@ export function writeJson(value: unknown, largeIntegers: LargeIntegers = 'number
   if (isTooDeep(text)) throw new RangeError(`it is nested more than ${MAX_JSON_DEPTH} levels deep`);
   const lost = text.includes('{}') ? findLostContents(value) : undefined;
   if (lost !== undefined) throw new TypeError(lost);
-  return Buffer.from(text);
+  // For ASCII both encodings give the same bytes, and Latin-1 is a plain copy.
+  const isLongAscii = text.length > 4096 && Buffer.byteLength(text) === text.length;
+  return Buffer.from(text, isLongAscii ? 'latin1' : 'utf8');
 }
 
 function parse(text: string, reviver: ((key: string, value: unknown) => unknown) | undefined): unknown {

@@ -14,6 +14,7 @@ export const MAX_POISON_ERROR_BYTES = 1024;
 const RESERVED_BYTES = 4096;
 /** The broker writes far less. Any client can send an `x-death` of its own. */
 const MAX_DEATH_BYTES = 8192;
+const EMPTY_TABLE_BYTES = tableBytes({});
 
 export interface CopyChanges {
   readonly attemptsUsed: number;
@@ -83,7 +84,7 @@ export function copyProperties(delivery: Delivery, changes: CopyChanges): Messag
 
   let room = MAX_TABLE_BYTES - tableBytes(copy.headers, 'headers', -EXTRA_COPY_DEPTH);
   if (room < 0) throw new RangeError(`its headers are larger than ${MAX_TABLE_BYTES} bytes`);
-  const sizeOf = (key: string, value: unknown): number => writtenBytes({ [key]: value }) - tableBytes({});
+  const sizeOf = (key: string, value: unknown): number => writtenBytes({ [key]: value }) - EMPTY_TABLE_BYTES;
   for (const [key, whole] of ours) {
     const canShrink = key === Header.poisonError && typeof whole === 'string';
     const value = canShrink ? cutToBytes(whole, Math.max(room - sizeOf(key, ''), 0)) : whole;

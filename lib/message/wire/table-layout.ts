@@ -46,14 +46,20 @@ export function checkLayout(bytes: Buffer, isArray: boolean = false): void {
   }
 }
 
+/** Whether the short string whose length is at `at` is this text. Text that is not ASCII never matches. */
+export function isShortAscii(bytes: Buffer, at: number, text: string): boolean {
+  let left = bytes[at] === text.length ? text.length : -1;
+  for (let code: number; left > 0 && (code = text.charCodeAt(left - 1)) < 0x80 && code === bytes[at + left];)
+    left--;
+  return left === 0;
+}
+
 /** Where the tag is of the last entry with this ASCII name, or -1. */
 export function findEntry(table: Buffer, name: string): number {
   let found = -1;
   for (let at = 0; at < table.length;) {
     const tagAt = afterName(table, at);
-    let left = table[at] === name.length ? name.length : -1;
-    while (left > 0 && table[at + left] === name.charCodeAt(left - 1)) left--;
-    if (left === 0) found = tagAt;
+    if (isShortAscii(table, at, name)) found = tagAt;
     at = valueEnd(table, tagAt, table.length);
   }
   return found;

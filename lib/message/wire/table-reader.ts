@@ -1,6 +1,6 @@
 import { isUtf8 } from 'node:buffer';
 import { type EncodedField, type FieldTable, NUMBER_TYPES, Tag, tagOfNumber } from './field-types.js';
-import { afterName, isContainer, valueEnd } from './table-layout.js';
+import { afterName, isContainer, isShortAscii, valueEnd } from './table-layout.js';
 
 /**
  * `plain` gives the values that users see. `exact` gives values that are written back as the same bytes, by
@@ -18,6 +18,7 @@ interface Unread {
   readonly key: string | number;
 }
 
+const recentNames: string[] = Array.from({ length: 64 }, () => '');
 const TYPE_NAMES = new Map([...NUMBER_TYPES].reverse().map(([name, tag]) => [tag, name]));
 
 /** Decodes the entries of a table that has passed `checkLayout`. */
@@ -25,7 +26,7 @@ export function readTable(table: Buffer, reading: Reading): FieldTable {
   const headers: FieldTable = {};
   for (let at = 0; at < table.length;) {
     const tagAt = afterName(table, at);
-    const name = table.toString('utf8', at + 1, tagAt);
+    const name = readName(table, at);
     const isExact = reading === 'plain' || isExactText(name, table, at + 1, tagAt);
     const value = isExact
       ? readValue(table, tagAt, reading)
@@ -34,6 +35,16 @@ export function readTable(table: Buffer, reading: Reading): FieldTable {
     at = valueEnd(table, tagAt, table.length);
   }
   return headers;
+}
+
+/** Messages repeat their header names, and an object takes a key faster when it has seen that very string before. */
+function readName(bytes: Buffer, at: number): string {
+  const length = bytes[at] as number;
+  const slot = (length * 7 + (bytes[at + length] as number)) % recentNames.length;
+  const recent = recentNames[slot] as string;
+  return isShortAscii(bytes, at, recent)
+    ? recent
+    : (recentNames[slot] = bytes.toString('utf8', at + 1, at + 1 + length));
 }
 
 export function readValue(bytes: Buffer, tagAt: number, reading: Reading): unknown {

@@ -4,7 +4,7 @@ import {
   type TextProperty,
   type WireProperties,
 } from '../../message/received-properties.js';
-import { checkLayout } from '../../message/wire/table-layout.js';
+import { checkLayout, isShortAscii } from '../../message/wire/table-layout.js';
 import { isExactText } from '../../message/wire/table-reader.js';
 import { Flag } from './frame-layout.js';
 
@@ -108,14 +108,7 @@ export class FieldDecoder {
     const last = this.recent[slot] as string;
     const length = this.uint8();
     this.at += length;
-    let left = length === last.length ? length : -1;
-    for (
-      let code: number;
-      left > 0 && (code = last.charCodeAt(left - 1)) < 0x80 && code === bytes[at + left];
-    ) {
-      left--;
-    }
-    if (left === 0) return last;
+    if (isShortAscii(bytes, at, last)) return last;
     const text = (this.recent[slot] = bytes.toString('utf8', at + 1, this.at));
     if (property && !isExactText(text, bytes, at + 1, this.at)) this.keep(property, at + 1);
     return text;

@@ -5,6 +5,8 @@ const SLAB_BYTES = 128 * 1024;
 const MAX_COPIED_BYTES = 8 * 1024;
 /** This much is written before the tick ends, so that the broker can start while more frames are encoded. */
 const EARLY_WRITE_BYTES = 16 * 1024;
+/** The same for large bodies, where the smaller limit would mean one system call for each message. */
+const EARLY_WRITE_UNCOPIED_BYTES = 128 * 1024;
 
 /** Gathers the frames of one tick, in order, for as few socket writes as keep the broker busy. */
 export class WriteBatch {
@@ -13,7 +15,8 @@ export class WriteBatch {
   end: number = 0;
   private start: number = 0;
   private pieces: Buffer[] = [];
-  private piecesBytes: number = 0;
+  private copiedBytes: number = 0;
+  private uncopiedBytes: number = 0;
   private isDue: boolean = false;
 
   constructor(private readonly socket: Socket) {}
@@ -41,13 +44,15 @@ export class WriteBatch {
       this.end += bytes.length;
     } else {
       this.cut();
-      this.addPiece(bytes);
+      this.pieces.push(bytes);
+      this.uncopiedBytes += bytes.length;
     }
   }
 
   /** Call this between frames only, since heartbeats are written to the socket directly. */
   flushIfLarge(): void {
-    if (this.piecesBytes + this.end - this.start >= EARLY_WRITE_BYTES) this.write();
+    const copied = this.copiedBytes + this.end - this.start;
+    if (copied >= EARLY_WRITE_BYTES || this.uncopiedBytes >= EARLY_WRITE_UNCOPIED_BYTES) this.write();
   }
 
   readonly flush = (): void => {
@@ -59,7 +64,7 @@ export class WriteBatch {
     this.cut();
     const { pieces, socket } = this;
     this.pieces = [];
-    this.piecesBytes = 0;
+    this.copiedBytes = this.uncopiedBytes = 0;
     if (!socket.writable) return;
     if (pieces.length > 1) socket.cork();
     for (const piece of pieces) socket.write(piece);
@@ -67,12 +72,8 @@ export class WriteBatch {
   }
 
   private cut(): void {
-    if (this.end > this.start) this.addPiece(this.slab.subarray(this.start, this.end));
+    if (this.end > this.start) this.pieces.push(this.slab.subarray(this.start, this.end));
+    this.copiedBytes += this.end - this.start;
     this.start = this.end;
-  }
-
-  private addPiece(piece: Buffer): void {
-    this.pieces.push(piece);
-    this.piecesBytes += piece.length;
   }
 }
