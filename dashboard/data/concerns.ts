@@ -19,14 +19,20 @@ export interface Concern {
 /** A backlog this old means that the relay is not keeping up. */
 const SLOW_OUTBOX_MS = 60_000;
 
-function ofFinding({ severity, kind, queue, problem, remedy }: Finding, connection: string): Concern {
+/** A finding's remedy is written for the command line, which has no views and cannot see this instance's consumers. */
+function ofFinding(
+  { severity, kind, queue, problem, remedy }: Finding,
+  { name: connection, consumers }: ConnectionOverview,
+): Concern {
   const concern = { severity, connection, queue, subject: queue, problem };
-  // The finding's remedy names commands, and the page has views for the same work.
-  if (kind !== 'parked') return { ...concern, remedy: sentence(remedy) };
-  return {
-    ...concern,
-    link: { href: linkToQueue({ connection, name: queue }, ['parked']), label: 'See why' },
-  };
+  if (kind === 'parked')
+    return {
+      ...concern,
+      link: { href: linkToQueue({ connection, name: queue }, ['parked']), label: 'See why' },
+    };
+  if (kind === 'no-consumer' && consumers.some((consumer) => consumer.queue === queue))
+    return { ...concern, remedy: 'They are handled when this instance, or another, consumes again.' };
+  return { ...concern, remedy };
 }
 
 function ofConsumer({ queue, state, error, circuit }: ConsumerView, connection: string): Concern[] {
@@ -94,7 +100,7 @@ function ofConnection(overview: ConnectionOverview): Concern[] {
     ...(isExplained ? [] : [{ ...broker, problem: sentence(trouble) }]),
     ...consumers.flatMap((consumer) => ofConsumer(consumer, connection)),
     ...outboxConcerns(overview),
-    ...status.value.findings.map((finding) => ofFinding(finding, connection)),
+    ...status.value.findings.map((finding) => ofFinding(finding, overview)),
   ];
 }
 

@@ -59,6 +59,14 @@ function Instances({ connection, saga, query: { key, status = 'running' } }: Pro
                   <Badge tone={row.status === 'completed' ? 'ok' : 'neutral'}>{row.status}</Badge>
                 </summary>
                 <Code label={`State of ${row.key}`} text={indented(row.state)} look="json" />
+                {row.timeouts.length > 0 && (
+                  <p class="card-footer muted small">Timeouts that are set: {row.timeouts.join(', ')}</p>
+                )}
+                {row.isTruncated && (
+                  <p class="card-footer muted small">
+                    This is only the start of the state.{!key && ' Find the saga by its key to see more.'}
+                  </p>
+                )}
               </details>
             ))}
             {rows.length >= MAX_ROWS && (
@@ -81,7 +89,10 @@ export function SagasView({ name, query }: { name: string | undefined; query: Ad
   );
   return (
     <>
-      <PageHeading title="Sagas" subtitle="Each saga’s instances and their state.">
+      <PageHeading
+        title="Sagas"
+        subtitle="Running sagas come oldest first, so one that is stuck is at the top."
+      >
         {(all.length > 1 || !chosen) && (
           <nav class="choices" aria-label="Sagas">
             {all.map((item, index) => (

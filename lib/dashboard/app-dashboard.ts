@@ -41,7 +41,6 @@ export class AppDashboard {
     return {
       host,
       status: new AppStatus(host),
-      outbox: host.outbox,
       consumers: this.modules.get<Consumers>(getRabbitToken(Consumers, host.name), { strict: false }),
     };
   }

@@ -1,5 +1,6 @@
-import { Consumers, Publisher } from 'nestjs-warren';
+import { Consumers, defineEvent, Publisher } from 'nestjs-warren';
 import { fromPg, Outbox, RabbitOutboxModule } from 'nestjs-warren/outbox';
+import { Saga, type SagaContext, Sagas, SagaStart, SagaStep, SagaTimeout } from 'nestjs-warren/sagas';
 import { expect, test } from 'vitest';
 import { bootDashboard } from '../support/dashboard.js';
 import { inTransaction, testDatabase } from '../support/database.js';
@@ -48,4 +49,51 @@ test('an open breaker, a stuck outbox row and scheduled messages show, and disca
   await page.push('Close');
   await page.see('Nothing is stuck');
   await expect.poll(() => handled).toEqual([{ id: 2 }]);
+});
+
+test('sagas are listed by status and found by key, with their state', async () => {
+  const Placed = defineEvent<{ id: string }>('order.placed', { exchange: 'shop' });
+  const Paid = defineEvent<{ id: string }>('order.paid', { exchange: 'shop' });
+  @Saga('checkout')
+  class Checkout {
+    @SagaStart(Placed, (order) => order.id)
+    placed(_: { id: string }, saga: SagaContext<object>) {
+      saga.state = { total: 19.9, note: '<b>fragile</b>', password: 's3cret' };
+      saga.setTimeout('unpaid', 1_800_000);
+    }
+    @SagaStep(Paid, (order) => order.id)
+    paid(_: { id: string }, saga: SagaContext<object>) {
+      saga.complete();
+    }
+    @SagaTimeout('unpaid')
+    unpaid() {}
+  }
+  const { pool } = await testDatabase();
+  const { app, url } = await bootDashboard({
+    imports: [RabbitOutboxModule.forRoot({ database: fromPg(pool) })],
+    providers: [Checkout],
+  });
+  const count = async (status: 'running' | 'completed') =>
+    (await app.get(Sagas).list('checkout', { status })).length;
+  for (const id of ['order-1', 'order-2', 'order-3']) await app.get(Publisher).emit(Placed, { id });
+  await expect.poll(() => count('running')).toBe(3);
+  await app.get(Publisher).emit(Paid, { id: 'order-3' });
+  await expect.poll(() => count('completed')).toBe(1);
+  const page = await openPage(url);
+
+  await page.follow('Sagas');
+  await page.getByText('order-1').click();
+  expect(await page.getByRole('group', { name: 'State of order-1' }).innerText()).toContain(
+    '"note": "<b>fragile</b>"',
+  );
+  expect(await page.content()).not.toMatch(/order-3|s3cret/);
+  await checkLooks(page, 'sagas');
+  await page.follow('completed');
+  await page.see('order-3');
+  await page.getByRole('searchbox', { name: 'Key' }).fill('order-9');
+  await page.push('Find');
+  await page.see('No saga has this key');
+  await page.getByRole('searchbox', { name: 'Key' }).fill('order-2');
+  await page.push('Find');
+  await page.see('Timeouts that are set: unpaid');
 });

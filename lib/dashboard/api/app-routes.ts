@@ -1,29 +1,35 @@
-import { name, oneOf, text } from '../../options/option-parser.js';
+import { cutToBytes } from '../../logging/text.js';
+import { name, oneOf } from '../../options/option-parser.js';
 import { Refusal } from '../http/refusal.js';
-import { MAX_ROWS } from '../http/protocol.js';
-import { type Call, type Route, route } from './route.js';
-import type { ConnectionParts } from './served-connection.js';
+import { maskText } from '../../poison/secrets.js';
+import type { SagaRecord } from '../../runtime/saga-records.js';
+import { MAX_BODY_BYTES, MAX_ROWS, type SagaRow } from '../http/protocol.js';
+import { type Route, route } from './route.js';
 
-function partOf<Key extends 'consumers' | 'outbox' | 'sagas'>(
-  { connection }: Call,
-  key: Key,
-): NonNullable<ConnectionParts[Key]> {
-  const part = connection.parts[key];
-  if (!part) throw new Refusal(404, 'NOT_FOUND', `This dashboard serves no ${key}`);
+const LISTED_STATE_BYTES = 8192;
+
+function served<T>(part: T | undefined, what: string): T {
+  if (!part) throw new Refusal(404, 'NOT_FOUND', `This dashboard serves no ${what}`);
   return part;
+}
+
+function sagaRow(record: SagaRecord, maxBytes: number): SagaRow {
+  const whole = maskText(JSON.stringify(record.state));
+  const shown = cutToBytes(whole, maxBytes);
+  return { ...record, state: shown, isTruncated: shown.length < whole.length };
 }
 
 const consumerRoute = (verb: 'pause' | 'resume'): Route =>
   route<{ queue: string }>('write', { queue: name }, ['queue'], async ({ queue }, call) => {
     call.audit(`${verb} this instance's consumer of "${queue}"`);
-    await partOf(call, 'consumers')[verb](queue);
+    await served(call.connection.parts.consumers, 'consumers')[verb](queue);
     return {};
   });
 
 const outboxRowRoute = (verb: 'retry' | 'discard'): Route =>
   route<{ id: string }>('write', { id: name }, ['id'], async ({ id }, call) => {
     call.audit(`${verb} the outbox row ${id}`);
-    if (await partOf(call, 'outbox')[verb](id)) return {};
+    if (await served(call.connection.parts.host.outbox, 'outbox')[verb](id)) return {};
     throw new Refusal(404, 'NOT_FOUND', `The row ${id} has left the outbox already`);
   });
 
@@ -36,14 +42,20 @@ export const appRoutes: Record<string, Route> = {
 
   sagas: route<{ saga: string; key?: string; status?: 'running' | 'completed' }>(
     'read',
-    { saga: name, key: text, status: oneOf('running', 'completed') },
+    { saga: name, key: name, status: oneOf('running', 'completed') },
     ['saga'],
     async ({ saga, key, status }, call) => {
-      const sagas = partOf(call, 'sagas');
-      if (!sagas.names.includes(saga)) throw new Refusal(404, 'NOT_FOUND', `There is no saga "${saga}"`);
-      if (key === undefined) return sagas.list(saga, { status, limit: MAX_ROWS });
-      const found = await sagas.find(saga, key);
-      return found ? [found] : [];
+      const { sagaReader, sagas } = call.connection.parts.host;
+      const reader = served(
+        sagas.some((known) => known.name === saga) ? sagaReader : undefined,
+        `saga "${saga}"`,
+      );
+      if (key === undefined) {
+        const records = await reader.list(saga, { status, limit: MAX_ROWS });
+        return records.map((record) => sagaRow(record, LISTED_STATE_BYTES));
+      }
+      const found = await reader.find(saga, key);
+      return found ? [sagaRow(found, MAX_BODY_BYTES)] : [];
     },
   ),
 };

@@ -3,23 +3,15 @@ import type { Consumers } from '../../consuming/consumers.js';
 import type { Status, StatusSource } from '../../inspection/status.js';
 import { errorText } from '../../logging/text.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
-import type { OutboxOperations, OutboxStatus } from '../../runtime/outbox-status.js';
+import type { OutboxStatus } from '../../runtime/outbox-status.js';
 import { Refusal } from '../http/refusal.js';
-import type { ConnectionOverview, Reading, SagaRow } from '../http/protocol.js';
-
-export interface SagaSource {
-  readonly names: readonly string[];
-  list(name: string, filter: { status?: 'running' | 'completed'; limit: number }): Promise<SagaRow[]>;
-  find(name: string, key: string): Promise<SagaRow | undefined>;
-}
+import type { ConnectionOverview, Reading } from '../http/protocol.js';
 
 export interface ConnectionParts {
   readonly host: ExtensionHost;
   readonly status: StatusSource;
-  /** Only an app has these. */
+  /** Only an app has consumers. */
   readonly consumers?: Pick<Consumers, 'pause' | 'resume'>;
-  readonly outbox?: OutboxOperations;
-  readonly sagas?: SagaSource;
 }
 
 /** However many pages are open, the broker and the database are asked at most this often. */
@@ -59,16 +51,26 @@ export class ServedConnection {
   private readonly outbox: SharedReading<OutboxStatus> | undefined;
 
   constructor(readonly parts: ConnectionParts) {
-    const { status, outbox } = parts;
+    const {
+      status,
+      host: { outbox },
+    } = parts;
     this.status = new SharedReading(() => status.read());
     this.outbox = outbox && new SharedReading(() => outbox.status());
   }
 
   async overview(): Promise<ConnectionOverview> {
-    const { host, sagas } = this.parts;
+    const { host } = this.parts;
     const [status, outbox] = await Promise.all([this.status.get(), this.outbox?.get()]);
     const { consumers, message } = host.monitor.status();
-    return { name: host.name, status, trouble: message, consumers, outbox, sagas: sagas?.names ?? [] };
+    return {
+      name: host.name,
+      status,
+      trouble: message,
+      consumers,
+      outbox,
+      sagas: host.sagas.map(({ name }) => name),
+    };
   }
 
   /** Call it after a write, so that the next overview shows its effect. */

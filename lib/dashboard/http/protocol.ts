@@ -3,6 +3,7 @@ import type { Status } from '../../inspection/status.js';
 import type { ParkedMessageView, PoisonCause } from '../../poison/poison-results.js';
 import type { MASK } from '../../poison/secrets.js';
 import type { OutboxStatus } from '../../runtime/outbox-status.js';
+import type { SagaRecord } from '../../runtime/saga-records.js';
 
 /** A browser adds this header to a request only when a script asks it to, which a form or an image cannot. */
 export const REQUEST_HEADER = 'x-warren-request';
@@ -33,13 +34,9 @@ export interface RunningWrite {
   readonly total: number;
 }
 
-export interface SagaRow {
-  readonly key: string;
-  readonly status: string;
-  readonly startedAt: string;
-  readonly updatedAt: string;
-  /** JSON text, cut to a size that the page can show. */
-  readonly state: string;
+export interface SagaRow extends SagaRecord<string> {
+  /** `state` is JSON text with its secrets masked. This says whether it was cut, to bound the reply. */
+  readonly isTruncated: boolean;
 }
 
 /** A value, or why it could not be read. */
