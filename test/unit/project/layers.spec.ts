@@ -35,6 +35,7 @@ const ROWS: Record<string, string[][]> = {
   rpc: [['wire'], ['client', 'server'], ['.']],
   outbox: [['adapters'], ['sql'], ['relay'], ['.']],
   testing: [['memory'], ['.']],
+  dashboard: [['http'], ['api', 'page'], ['.']],
 };
 
 const lib = new URL('../../../lib/', import.meta.url);
