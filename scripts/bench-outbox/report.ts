@@ -1,0 +1,111 @@
+import { type Figure, figureOf } from '../bench/figures.js';
+import { number } from '../bench/report.js';
+import type { Sample } from './rig.js';
+import { KEYS, POLL_MS, type Workload, WRITERS } from './workloads.js';
+
+export interface Result {
+  readonly workload: Workload;
+  /** One for each round; `undefined` where the round failed. */
+  readonly samples: (Sample | undefined)[];
+}
+
+type Measure = 'rate' | 'cpuMicros' | 'peakMib';
+type Column = readonly [head: string, cell: (result: Result) => string];
+
+function cell(values: readonly number[], text: (median: number) => string): string {
+  if (values.length === 0) return '';
+  const { median, spread }: Figure = figureOf(values);
+  return spread === undefined ? text(median) : `${text(median)} ±${Math.round(spread * 100)}%`;
+}
+
+const own = (head: string, measure: Measure): Column => [
+  head,
+  ({ samples }) =>
+    cell(
+      samples.flatMap((sample) => sample?.[measure] ?? []),
+      number,
+    ),
+];
+
+/** Divides round by round, since two workloads of one round shared the machine's good and bad spells. */
+function ratio(ours: Result | undefined, theirs: Result | undefined, measure: Measure): string {
+  if (!ours || !theirs || ours === theirs) return '';
+  const each = ours.samples.flatMap((sample, round) => {
+    const other = theirs.samples[round];
+    return sample && other ? sample[measure] / other[measure] : [];
+  });
+  return cell(each, (median) => `${median.toFixed(2)}x`);
+}
+
+function section(
+  title: string,
+  first: string,
+  results: readonly Result[],
+  columns: readonly Column[],
+): string[] {
+  if (results.length === 0) return [];
+  const head = [first, ...columns.map(([name]) => name)];
+  const rows = results.map((result) => [result.workload.title, ...columns.map(([, read]) => read(result))]);
+  const lines = [head, head.map(() => '---'), ...rows].map((cells) => `| ${cells.join(' | ')} |`);
+  return [`### ${title}\n\n${lines.join('\n')}`];
+}
+
+/** The figures as Markdown. */
+export function report(results: readonly Result[]): string {
+  const find = (id: string | undefined): Result | undefined =>
+    results.find(({ workload }) => workload.id === id);
+  const suite = (name: Workload['suite']): Result[] =>
+    results.filter(({ workload }) => workload.suite === name);
+  const withBases = (rows: readonly Result[]): Result[] =>
+    results.filter(
+      (one) => rows.includes(one) || rows.some(({ workload }) => workload.base === one.workload.id),
+    );
+  const against = (head: string, measure: Measure): Column => [
+    head,
+    (result) => ratio(result, find(result.workload.base), measure),
+  ];
+  const latencies = ({ samples }: Result): number[] => samples.flatMap((sample) => sample?.latenciesMs ?? []);
+  const backlog: Column = ['Backlog', ({ workload }) => number(workload.count)];
+  const cpu = own('CPU µs each', 'cpuMicros');
+  const [rate, memory] = [own('Messages/s', 'rate'), own('Peak MiB', 'peakMib')];
+  const costs = [against('Rate against the first row', 'rate'), against('CPU against it', 'cpuMicros')];
+  return [
+    ...section('Draining a backlog', 'Library', suite('drain').toReversed(), [
+      ['Order', ({ workload }) => (workload.id === 'warren' ? `over ${number(KEYS)} keys` : 'none')],
+      backlog,
+      rate,
+      cpu,
+      memory,
+      ["nestjs-warren's rate against it", (result) => ratio(find('warren'), result, 'rate')],
+    ]),
+    ...section('Draining with large tables', 'Relay', withBases(suite('level')), [
+      backlog,
+      rate,
+      cpu,
+      memory,
+      ...costs,
+      against('Memory against it', 'peakMib'),
+    ]),
+    ...section(`Committing with ${WRITERS} writers`, 'Transaction', suite('write'), [
+      own('Commits/s', 'rate'),
+      cpu,
+      ...costs,
+    ]),
+    ...section(
+      `From commit to handler, with a poll interval of ${POLL_MS} ms`,
+      'Written by',
+      suite('latency'),
+      [
+        ['Messages', (result) => String(latencies(result).length)],
+        ['Median ms', (result) => number(figureOf(latencies(result)).median)],
+        ['Slowest ms', (result) => number(Math.max(...latencies(result)))],
+      ],
+    ),
+    ...section(
+      'The inbox and sagas',
+      'Handler',
+      [...suite('inbox'), ...suite('saga')],
+      [rate, cpu, against('Rate against the row above', 'rate'), against('CPU against it', 'cpuMicros')],
+    ),
+  ].join('\n\n');
+}

@@ -1,0 +1,54 @@
+export const KEYS = 1000;
+export const WRITERS = 32;
+export const BODY_BYTES = 256;
+export const POLL_MS = 100;
+
+export interface Workload {
+  readonly id: string;
+  readonly suite: 'drain' | 'level' | 'write' | 'latency' | 'inbox' | 'saga';
+  readonly title: string;
+  /** The number of measured messages. */
+  readonly count: number;
+  /** The number of other rows that lie in the tables meanwhile. */
+  readonly ballast?: number;
+  /** The workload that this one's ratios refer to. */
+  readonly base?: string;
+}
+
+/** Workloads that are compared stand close together, so that they share the machine's good and bad spells. */
+// prettier-ignore
+export const WORKLOADS = [
+  { id: 'transactional-polling', suite: 'drain', title: 'pg-transactional-outbox, polling', count: 1000 },
+  { id: 'transactional-replication', suite: 'drain', title: 'pg-transactional-outbox, replication', count: 1000 },
+  { id: 'pg-boss', suite: 'drain', title: 'pg-boss', count: 10_000 },
+  { id: 'graphile-worker', suite: 'drain', title: 'graphile-worker', count: 10_000 },
+  { id: 'warren', suite: 'drain', title: 'nestjs-warren', count: 10_000 },
+  { id: 'future', suite: 'level', title: 'With # future messages scheduled', count: 10_000, ballast: 1_000_000, base: 'warren' },
+  { id: 'stuck', suite: 'level', title: 'With # rows behind one stuck key', count: 10_000, ballast: 100_000, base: 'warren' },
+  { id: 'tenfold', suite: 'level', title: 'Ten times the backlog', count: 100_000, base: 'warren' },
+  { id: 'two-inserts', suite: 'write', title: 'Two plain inserts', count: 5000 },
+  { id: 'message', suite: 'write', title: 'One insert and one message', count: 5000, base: 'two-inserts' },
+  { id: 'keyed-message', suite: 'write', title: 'One insert and one message with a key', count: 5000, base: 'two-inserts' },
+  { id: 'leader-writes', suite: 'latency', title: 'The instance that relays', count: 15 },
+  { id: 'other-writes', suite: 'latency', title: 'Another instance', count: 15 },
+  { id: 'own-transaction', suite: 'inbox', title: 'One insert in a transaction of its own', count: 3000 },
+  { id: 'inbox-handler', suite: 'inbox', title: 'One insert in the inbox', count: 3000, base: 'own-transaction' },
+  { id: 'saga-steps', suite: 'saga', title: 'A saga step', count: 3000, base: 'inbox-handler' },
+  { id: 'finished-sagas', suite: 'saga', title: 'A saga step, with # finished sagas', count: 3000, ballast: 1_000_000, base: 'saga-steps' },
+] as const satisfies readonly Workload[];
+
+export type WorkloadId = (typeof WORKLOADS)[number]['id'];
+
+/** Gives the named suites and workloads with their bases, at a size. A `#` in a title becomes the ballast. */
+export function chosenWorkloads(names: readonly string[] | undefined, size: number): Workload[] {
+  const all: readonly Workload[] = WORKLOADS;
+  const named = all.filter(({ id, suite }) => !names || names.includes(id) || names.includes(suite));
+  return all
+    .filter((one) => named.includes(one) || named.some(({ base }) => base === one.id))
+    .map((one) => {
+      const ballast = Math.ceil((one.ballast ?? 0) * size);
+      const title = one.title.replace('#', ballast.toLocaleString('en-US'));
+      // The count is even, since a saga has two steps.
+      return { ...one, title, ballast, count: 2 * Math.ceil((one.count * size) / 2) };
+    });
+}
