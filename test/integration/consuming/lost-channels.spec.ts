@@ -98,8 +98,8 @@ test("a worker that dies right after each boot loses nothing to an existing queu
   const ids = numbered(40);
   await raw.declareQueue('jobs', { arguments: { 'x-queue-type': 'quorum', 'x-delivery-limit': 20 } });
   await Promise.all(ids.map((id) => raw.send('jobs', { id }, { messageId: id, persistent: true })));
-  // Seventeen earlier lives, which are quicker to act out than to boot.
-  for (let life = 0; life < 17; life++) {
+  // Nineteen earlier lives, which are quicker to act out than to boot.
+  for (let life = 0; life < 19; life++) {
     const channel = await raw.connection.createChannel();
     let count = 0;
     await new Promise<void>((all) => void channel.consume('jobs', () => ++count === ids.length && all()));
