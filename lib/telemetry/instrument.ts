@@ -23,7 +23,7 @@ const POISON_REASONS: Readonly<Record<PoisonReason, boolean>> = {
 /** Reports on one connection until it closes. */
 export function instrument(host: ExtensionHost, tracer: Tracer, meter: Meter, queueDepths: boolean): void {
   const instruments = createInstruments(meter);
-  const { inFlight, buffered, up, republished, poisoned, reconnects } = instruments;
+  const { inFlight, buffered, up, circuitOpen, republished, poisoned, reconnects } = instruments;
   const instrumentation = new TelemetryInstrumentation(host, tracer, instruments);
   const connection = { [Own.connection]: host.name };
   const countPoisoned = (amount: number, queue: string, handler: string | undefined, reason: string): void =>
@@ -52,11 +52,15 @@ export function instrument(host: ExtensionHost, tracer: Tracer, meter: Meter, qu
     },
   });
 
-  const gauges = [inFlight, buffered, up];
+  const gauges = [inFlight, buffered, up, circuitOpen];
   const observe: BatchObservableCallback = (result) => {
     result.observe(inFlight, host.load.inFlight, connection);
     result.observe(buffered, host.load.buffered, connection);
-    result.observe(up, host.monitor.health('own').own.status === 'up' ? 1 : 0, connection);
+    const { status, consumers } = host.monitor.status();
+    result.observe(up, status === 'up' ? 1 : 0, connection);
+    for (const { queue, circuit } of consumers)
+      if (circuit)
+        result.observe(circuitOpen, circuit === 'open' ? 1 : 0, instrumentation.consumer(queue, undefined));
   };
   meter.addBatchObservableCallback(observe, gauges);
   observeOutbox(host, meter);

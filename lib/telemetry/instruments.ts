@@ -6,7 +6,7 @@ const BUCKETS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5
 export type Instruments = Readonly<
   Record<'published' | 'handled' | 'republished' | 'poisoned' | 'reconnects', Counter> &
     Record<'confirmTime' | 'handlerTime' | 'callTime', Histogram> &
-    Record<'inFlight' | 'buffered' | 'up' | 'ready' | 'waiting' | 'parked', ObservableGauge>
+    Record<'inFlight' | 'buffered' | 'up' | 'circuitOpen' | 'ready' | 'waiting' | 'parked', ObservableGauge>
 >;
 
 export function createInstruments(meter: Meter): Instruments {
@@ -30,6 +30,7 @@ export function createInstruments(meter: Meter): Instruments {
     ready: gauge('warren.messages.ready', 'Messages in a work queue that no consumer has taken'),
     waiting: gauge('warren.messages.waiting', "Messages in a work queue's wait queues"),
     parked: gauge('warren.messages.parked', "Messages in a work queue's poison queue"),
+    circuitOpen: gauge('warren.circuit.open', "1 while a consumer's circuit breaker is open, else 0", ''),
     up: gauge('warren.up', '1 while the health check is up, else 0', ''),
   };
 }

@@ -90,6 +90,8 @@ export class CrashLoopDetector {
   private async tryAll(): Promise<void> {
     this.isTrying = true;
     for (let first = this.suspects[0]; first; first = this.suspects[0]) {
+      // A classic queue delivers a copy before it confirms it, and the original must be acked before the copy runs.
+      await this.replacing.whenZero();
       const hasStrikes = this.suspects.some(({ strikes }) => strikes > 0);
       await sleep(hasStrikes ? GATHER_MS : PAUSE_MS, first.delivery.consumerChannel.gone);
       await this.tryNext();

@@ -13,7 +13,7 @@ import type { Throttle } from './throttle.js';
 
 type Result = Outcome | Failure;
 
-/** Half of RabbitMQ's default consumer timeout. A probe that keeps its place goes back to the queue this often. */
+/** Half of RabbitMQ's default consumer timeout. Deliveries that keep their place go back to the queue this often. */
 const MAX_HOLD_MS = 900_000;
 
 /** Tells the circuit breaker how attempts end, and keeps an outage from spending the attempts of messages. */
@@ -47,7 +47,7 @@ export class OutagePolicy {
   ): (Decision | undefined)[] {
     const { breaker } = this;
     if (results.includes(Outcome.ack())) {
-      if (breaker.succeeded()) this.closed(handler);
+      if (breaker.succeeded()) this.closed();
       return [];
     }
     const failures = results.map((result) => (breaker.counts(result) ? result : undefined));
@@ -96,11 +96,11 @@ export class OutagePolicy {
     this.deps.notify({ type: 'circuit-opened', queue, handlers, error });
   }
 
-  private closed({ kind }: Handler): void {
+  private closed(): void {
     const { queue, handlers } = this.subject;
     this.deps.log.info(`The circuit breaker of ${handlers.join(', ')} on queue "${queue}" is closed again`);
     this.deps.notify({ type: 'circuit-closed', queue, handlers });
-    if (kind !== 'rpc') this.throttle.reattach();
+    this.throttle.adjust();
   }
 
   private get subject(): { queue: string; handlers: string[] } {

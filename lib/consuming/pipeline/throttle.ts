@@ -82,11 +82,14 @@ export class Throttle {
     this.breaker?.attemptStarted();
     if (!window) return attempt.start();
     window.count(() => attempt.start());
-    if (window.options.perMs <= LONG_WAIT_MS) return;
-    // Under a slow limit the prefetch follows the room in the window, so that no delivery is fetched only to wait.
+    if (this.followsRoom || window.waitMs > LONG_WAIT_MS) this.adjust();
+  }
+
+  /** Attaches again if the consumer should rest, or its prefetch is far from what may start. */
+  adjust(): void {
     const [wanted, present] = [this.prefetch, this.attached.prefetch];
-    const hasGrown = wanted > present && wanted >= Math.min(2 * present, this.plan.prefetch);
-    if (hasGrown || (window.room === 0 && (wanted < present || this.restMs > 0))) this.reattach();
+    const hasGrown = wanted > present && (wanted >= 2 * present || wanted === this.plan.prefetch);
+    if (hasGrown || this.restMs > 0 || (wanted < present && this.window?.room === 0)) this.reattach();
   }
 
   attemptEnded(): void {
@@ -100,13 +103,23 @@ export class Throttle {
     return Math.max(this.blocker?.waitMs ?? 0, this.window?.waitMs ?? 0);
   }
 
+  /**
+   * A quorum queue keeps requeued messages in the order of their return, so a consumer that takes only some of them and
+   * returns those again reorders them. Where order matters, the prefetch is therefore the same on every attach.
+   */
   private get prefetch(): number {
     const { window, plan } = this;
-    if (this.blocker?.isOpen) return 1;
+    const isOrdered = plan.handlers.some(({ settings }) => settings.orderBy);
+    if (this.blocker?.isOpen && !isOrdered) return 1;
     if (!window) return plan.prefetch;
     const { max, perMs } = window.options;
-    const starts = perMs > LONG_WAIT_MS ? Math.max(window.room, 1) : max * Math.floor(MAX_QUEUED_MS / perMs);
-    return Math.min(plan.prefetch, starts * this.batchSize);
+    const starts = this.followsRoom ? window.room : Math.floor((max * MAX_QUEUED_MS) / perMs);
+    return Math.min(plan.prefetch, Math.max(starts, 1) * this.batchSize);
+  }
+
+  /** Under a slow limit the prefetch follows the room in the window, so that no delivery is fetched only to wait. */
+  private get followsRoom(): boolean {
+    return (this.window?.options.perMs ?? 0) > LONG_WAIT_MS && !this.plan.keepsOrder;
   }
 
   private advance(): void {

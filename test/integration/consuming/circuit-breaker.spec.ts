@@ -81,11 +81,13 @@ test('5,000 messages ride out a long outage, a reconnect and a restart, and none
 test('order holds through more cooldowns than the delivery limit, and the first message keeps its last attempt', async () => {
   const raw = await fill(40);
   const service = mailService();
-  const { consumers } = await watchedApp();
+  const { consumers, reconnect } = await proxiedApp();
   const ordered = { ...options, circuitBreaker: { cooldownMs: 20 }, orderBy: () => 'key' };
   await consumers.subscribe(ordered, service.send);
 
-  await service.failsAnother(30);
+  await service.failsAnother(25);
+  await reconnect();
+  await service.failsAnother(5);
   service.isUp = true;
 
   await expect.poll(() => service.sent).toEqual(range(40));
@@ -135,7 +137,10 @@ test('an RPC handler answers UNAVAILABLE while its breaker is open, and an RpcEr
     throw new RpcError('NO_SUCH_SKU', 'unknown');
   };
   const breaker = { failures: 2, cooldownMs: 1000 };
-  const Server = recorder(RpcHandler({ queue: 'prices', circuitBreaker: breaker }), () => answer());
+  const Server = recorder(
+    RpcHandler({ queue: 'prices', concurrency: 1, prefetch: 10, circuitBreaker: breaker }),
+    () => answer(),
+  );
   const { app, rpc } = await watchedApp({}, [Server]);
   const codes = async (count: number) => {
     const errors = await Promise.all(range(count).map(() => errorOf(rpc.call('prices', 1))));

@@ -74,23 +74,24 @@ test("a message that always outlasts the broker's consumer timeout is parked, an
 
 test('a message that blocks the event loop past the heartbeat is parked, from a classic queue too', async () => {
   const proxy = await startProxy();
-  const { consumers, publisher, seen } = await watchedApp({ url: proxy.url, recovery });
+  const raw = await rawClient();
+  await raw.declareQueue('jobs');
+  await raw.send('jobs', 1, { persistent: true });
+  const { consumers, seen } = await watchedApp({ url: proxy.url, recovery });
   let runs = 0;
-  await consumers.subscribe({ queue: 'jobs', queueOptions: { type: 'classic' } }, () => {
+  await consumers.subscribe('jobs', () => {
     runs++;
     Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1600);
     // The broker does this after two missed heartbeats, which would make each run twice as long.
     proxy.cut();
   });
 
-  await publisher.send('jobs', 'heavy').catch(() => {});
-
   await until(() => seen('poisoned').length > 0, 60_000);
   expect(seen('poisoned')[0]).toMatchObject({
     reason: 'crash-loop',
     error: expect.stringContaining('event loop'),
   });
-  expect(runs).toBeLessThanOrEqual(10);
+  expect(runs).toBeLessThanOrEqual(6);
 }, 120_000);
 
 test("a worker that dies right after each boot loses nothing to an existing queue's delivery limit", async () => {

@@ -1,3 +1,4 @@
+import { setImmediate } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { rawClient, until } from '../../support/index.js';
 import { fail } from '../../support/recorder.js';
@@ -29,7 +30,7 @@ test('a limit of one an hour holds no message and trips no timeout', async () =>
   const handled: number[] = [];
 
   const options = { queue: 'mails', timeoutMs: 1000, rateLimit: { max: 1, perMs: 3_600_000 } };
-  await consumers.subscribe(options, (id: number) => void handled.push(id));
+  await consumers.subscribe(options, (id: number) => setImmediate().then(() => handled.push(id)));
 
   await until(() => handled.length === 1);
   await expect.poll(async () => [await raw.consumerCount('mails'), await raw.depth('mails')]).toEqual([0, 2]);

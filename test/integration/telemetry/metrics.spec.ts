@@ -90,6 +90,18 @@ test('calls and handlers are timed in seconds', async () => {
   expect(await sum(`${CALL_TIME}_count`, { error_type: 'NO_RESPONDER' })).toBe(1);
 });
 
+test('a gauge shows an open circuit breaker', async () => {
+  const { app, publisher, sum } = await bootMeasured();
+  await app
+    .get(Consumers)
+    .subscribe({ queue: 'mails', circuitBreaker: { failures: 1 } }, () => Promise.reject(new Error('down')));
+  expect(await sum('warren_circuit_open')).toBe(0);
+
+  await publisher.send('mails', 1);
+
+  await expect.poll(() => sum('warren_circuit_open')).toBe(1);
+});
+
 test('the gauges and the reconnect counter follow an outage', async () => {
   const proxy = await startProxy();
   const { app, publisher, sum } = await bootMeasured({ url: proxy.url, recovery: { maxMs: 200 } });
