@@ -19,7 +19,7 @@ export default defineConfig({
     maxWorkers: 3,
     setupFiles: ['reflect-metadata'],
     projects: [
-      { extends: true, test: { name: 'unit', include: ['test/unit/**/*.spec.ts'] } },
+      { extends: true, test: { name: 'unit', include: ['test/unit/**/*.spec.ts', 'sample/*.spec.ts'] } },
       {
         extends: true,
         test: {

@@ -1,32 +1,38 @@
 import { Module } from '@nestjs/common';
 import { RabbitModule } from 'nestjs-warren';
-import { BillingService } from './billing.service.js';
-import { Journal } from './journal.js';
+import { RabbitOutboxModule } from 'nestjs-warren/outbox';
+import { BillingService } from './billing/billing.service.js';
+import { CheckoutSaga } from './checkout/checkout.saga.js';
+import { DatabaseModule } from './database/database.module.js';
+import { ShopDatabase } from './database/shop-database.js';
 import { MailServer } from './mail/mail-server.js';
 import { MailService } from './mail/mail.service.js';
-import { OperationsModule } from './operations/operations.module.js';
-import { OrderImport } from './orders/order-import.js';
 import { OrdersController } from './orders/orders.controller.js';
 import { OrdersService } from './orders/orders.service.js';
-import { PricingService } from './pricing.service.js';
-import { WarehouseService } from './warehouse.service.js';
+import { PricingService } from './pricing/pricing.service.js';
+import { WarehouseService } from './warehouse/warehouse.service.js';
 
-/** One process plays every part here. Each service could be deployed alone, sharing only the contracts. */
+/** One process runs every service here. Start with `contracts.ts`, then `orders` and `checkout`. */
 @Module({
   imports: [
+    DatabaseModule,
     RabbitModule.forRootAsync({ useFactory: () => ({ serviceName: 'shop', url: process.env.RABBITMQ_URL }) }),
-    OperationsModule,
+    RabbitOutboxModule.forRootAsync({
+      imports: [DatabaseModule],
+      inject: [ShopDatabase],
+      useFactory: ({ adapter }: ShopDatabase) => ({ database: adapter }),
+    }),
   ],
   controllers: [OrdersController],
   providers: [
     OrdersService,
-    OrderImport,
     PricingService,
-    BillingService,
+    CheckoutSaga,
     WarehouseService,
+    BillingService,
     MailService,
     MailServer,
-    Journal,
   ],
+  exports: [OrdersService, MailServer],
 })
 export class ShopModule {}

@@ -1,38 +1,20 @@
 import { Injectable } from '@nestjs/common';
-import { Consumer, MessageContext, RabbitMonitor, type RabbitNotice } from 'nestjs-warren';
-import { EmailJob, Emails } from '../contracts.js';
-import { Journal } from '../journal.js';
-import { MailServer } from './mail-server.js';
+import { Consumer } from 'nestjs-warren';
+import { type Email, Emails } from '../contracts.js';
+import { MailServer, RecipientError } from './mail-server.js';
 
 @Injectable()
 export class MailService {
-  constructor(
-    private readonly server: MailServer,
-    private readonly journal: Journal,
-    monitor: RabbitMonitor,
-  ) {
-    monitor.notices$.subscribe((notice) => this.recordFailure(notice));
-  }
+  constructor(private readonly server: MailServer) {}
 
-  // A throw sends the job to wait in the broker; after the third it goes to shop.emails.poison.
-  @Consumer(Emails, { concurrency: 4, retry: { maxAttempts: 3, delaysMs: [200, 500] } })
-  async send(job: EmailJob, ctx: MessageContext): Promise<void> {
-    await this.server.send(job.to, job.text);
-    this.journal.record(job.orderId, 'email', `email sent to ${job.to} on attempt ${ctx.attempt}`);
-  }
-
-  private recordFailure(notice: RabbitNotice): void {
-    if (notice.type !== 'republished' && notice.type !== 'poisoned') return;
-    const { queue, messageId: orderId, attempt } = notice;
-    if (queue !== Emails.name || !orderId) return;
-    if (notice.type === 'republished') {
-      this.journal.record(orderId, 'retry', `email attempt ${attempt} failed; next in ${notice.delayMs} ms`);
-    } else {
-      this.journal.record(
-        orderId,
-        'email',
-        `email parked in ${queue}.poison after attempt ${attempt}: ${notice.error}`,
-      );
-    }
+  @Consumer(Emails, {
+    // After a throw the job waits in the broker. After the third, it is parked in shop.emails.poison.
+    retry: { maxAttempts: 3, delaysMs: [200, 500] },
+    rateLimit: { max: 50, perMs: 1000 },
+    // While our mail server is down, the jobs stay in their queue and keep their attempts.
+    circuitBreaker: { failures: 10, when: (error) => !(error instanceof RecipientError) },
+  })
+  send(mail: Email): Promise<void> {
+    return this.server.send(mail);
   }
 }

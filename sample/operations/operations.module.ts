@@ -2,6 +2,7 @@ import { Module } from '@nestjs/common';
 import { TerminusModule } from '@nestjs/terminus';
 import { PrometheusExporter } from '@opentelemetry/exporter-prometheus';
 import { MeterProvider } from '@opentelemetry/sdk-metrics';
+import { RabbitDashboardModule } from 'nestjs-warren/dashboard';
 import { RabbitTelemetryModule } from 'nestjs-warren/telemetry';
 import { OperationsController } from './operations.controller.js';
 
@@ -10,7 +11,12 @@ const prometheus = new PrometheusExporter({ preventServerStart: true });
 const meterProvider = new MeterProvider({ readers: [prometheus] });
 
 @Module({
-  imports: [TerminusModule, RabbitTelemetryModule.forRoot({ meterProvider })],
+  imports: [
+    TerminusModule,
+    RabbitTelemetryModule.forRoot({ meterProvider }),
+    // The sample listens on loopback only. An app that others can reach needs guards here.
+    RabbitDashboardModule.forRoot({ path: 'warren', guards: 'none', readOnly: false }),
+  ],
   controllers: [OperationsController],
   providers: [{ provide: PrometheusExporter, useValue: prometheus }],
 })

@@ -7,7 +7,7 @@ import {
   ServiceUnavailableException,
 } from '@nestjs/common';
 import { RabbitError } from 'nestjs-warren';
-import { Order, Price } from '../contracts.js';
+import type { Order, Price } from '../contracts.js';
 import { OrderRefused, OrdersService } from './orders.service.js';
 
 @Controller('orders')

@@ -1,7 +1,8 @@
 import { Injectable } from '@nestjs/common';
-import { Publisher, RabbitError, RpcClient } from 'nestjs-warren';
-import { Order, OrderPlaced, Price, PriceOrder } from '../contracts.js';
-import { dollars, Journal } from '../journal.js';
+import { type RabbitError, RpcClient } from 'nestjs-warren';
+import { Outbox } from 'nestjs-warren/outbox';
+import { type Order, OrderPlaced, type Price, PriceOrder } from '../contracts.js';
+import { ShopDatabase } from '../database/shop-database.js';
 
 /** The order is at fault, not the shop. */
 export class OrderRefused extends Error {}
@@ -12,26 +13,29 @@ const CUSTOMER_FAULTS = ['INVALID_MESSAGE', 'TOO_LARGE', 'INVALID_REQUEST', 'UNK
 export class OrdersService {
   constructor(
     private readonly rpc: RpcClient,
-    private readonly publisher: Publisher,
-    private readonly journal: Journal,
+    private readonly database: ShopDatabase,
+    private readonly outbox: Outbox,
   ) {}
 
-  /** Resolves once the broker has the event. The contracts' schemas do the checking. */
+  /** The order and its event commit together, so there is never one without the other. */
   async place(order: Order): Promise<Price> {
-    try {
-      const { totalCents } = await this.rpc.call(PriceOrder, order, { timeoutMs: 10_000 });
-      this.journal.record(order.id, 'priced', `priced at ${dollars(totalCents)}`);
-      await this.publisher.emit(OrderPlaced, {
-        id: order.id,
-        email: order.email,
-        items: order.items,
-        totalCents,
-      });
-      return { totalCents };
-    } catch (error) {
-      if (!(error instanceof RabbitError)) throw error;
+    const { totalCents } = await this.price(order);
+    await this.database.transaction(async (tx) => {
+      const { rows } = await tx.query(
+        'INSERT INTO shop_orders VALUES ($1, $2, $3) ON CONFLICT DO NOTHING RETURNING id',
+        [order.id, order.email, totalCents],
+      );
+      if (rows.length === 0) throw new OrderRefused(`the shop already has an order ${order.id}`);
+      await this.outbox.in(tx).emit(OrderPlaced, { ...order, totalCents });
+    });
+    return { totalCents };
+  }
+
+  /** The contract's schema checks the order before the call leaves. */
+  private price(order: Order): Promise<Price> {
+    return this.rpc.call(PriceOrder, order, { timeoutMs: 10_000 }).catch((error: RabbitError) => {
       const { code, message } = error.remote ?? error;
       throw CUSTOMER_FAULTS.includes(code) ? new OrderRefused(message) : error;
-    }
+    });
   }
 }

@@ -2,6 +2,7 @@ import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
+import { testDatabase } from '../../support/database.js';
 import { rawClient, spawnApp, startProxy, testVhost } from '../../support/index.js';
 
 const order = (id: string, sku = 'hay') =>
@@ -14,58 +15,80 @@ function fileWith(content: string | Buffer) {
   return join(folder, 'orders.jsonl');
 }
 
+async function startShop(args: string[], env: object) {
+  return spawnApp('sample/main.ts', { args, env: { DATABASE_URL: (await testDatabase()).url, ...env } });
+}
+
 async function runShop(args: string[] = [], env = {}) {
-  const shop = await spawnApp('sample/main.ts', { args, env });
+  const shop = await startShop(args, env);
   const { code } = await shop.exited;
   return {
     code,
     stderr: shop.stderr,
-    report: shop.lines().filter((line) => /^(Line |  \w|\d+ placed)/.test(line)),
+    report: shop.lines().filter((line) => /^(Line |  \w|\d+ confirmed)/.test(line)),
   };
 }
 
 async function serveShop(file: string, env = {}) {
-  const shop = await spawnApp('sample/main.ts', { args: ['--serve', '--port', '0', file], env });
+  const shop = await startShop(['--serve', '--port', '0', file], env);
   return { shop, base: /http:\S+/.exec(await shop.waitForLine('Serving'))![0] };
 }
 
-test('the shop prices, bills and reserves its orders, retries one email and parks another', async () => {
+test('the shop confirms its orders, compensates a declined and an unpaid one, retries one email and parks another', async () => {
   const { code, report } = await runShop();
 
   expect(report).toMatchInlineSnapshot(`
     [
-      "Line 1, order A-1001: placed",
-      "  priced at $22.00",
-      "  warehouse reserved 4 x carrots, 1 x hay",
-      "  billing charged $22.00",
-      "  email sent to orders@example.com on attempt 1",
-      "Line 2, order A-1002: placed",
-      "  priced at $149.00",
-      "  warehouse reserved 1 x hutch",
-      "  billing charged $149.00",
+      "Line 1, order A-1001: confirmed",
+      "  placed for $22.00",
+      "  the warehouse reserved its stock",
+      "  billing received $22.00",
+      "  confirmed",
+      "  email sent to orders@example.com",
+      "Line 2, order A-1002: confirmed",
+      "  placed for $149.00",
+      "  the warehouse reserved its stock",
+      "  billing received $149.00",
+      "  confirmed",
       "  email attempt 1 failed; next in 200 ms",
-      "  email sent to office@greylist.example on attempt 2",
+      "  email sent to office@greylist.example",
       "Line 3, order A-1003: refused",
-      "  Not sent to queue "shop.pricing": the payload is invalid: items.0.quantity: quantity must not be less than 1",
-      "Line 4, order A-1004: placed",
-      "  priced at $11.97",
-      "  warehouse reserved 3 x clover",
-      "  billing charged $11.97",
+      "  Not sent to queue "shop.pricing": the payload is invalid: items.0.quantity: Too small: expected number to be >=1",
+      "Line 4, order A-1004: confirmed",
+      "  placed for $11.97",
+      "  the warehouse reserved its stock",
+      "  billing received $11.97",
+      "  confirmed",
       "  email attempt 1 failed; next in 200 ms",
       "  email attempt 2 failed; next in 500 ms",
       "  email parked in shop.emails.poison after attempt 3: no mail server for nowhere.invalid",
-      "Line 5, order A-1005: placed",
-      "  priced at $24.00",
-      "  warehouse reserved 2 x hay",
-      "  billing charged $24.00",
-      "  email sent to garden@example.net on attempt 1",
-      "4 placed, 1 refused, 0 unfinished",
+      "Line 5, order A-1005: confirmed",
+      "  placed for $24.00",
+      "  the warehouse reserved its stock",
+      "  billing received $24.00",
+      "  confirmed",
+      "  email sent to garden@example.net",
+      "Line 6, order A-1006: cancelled",
+      "  placed for $298.00",
+      "  the warehouse reserved its stock",
+      "  cancelled: the card was declined, since its limit is $250.00",
+      "  the warehouse released its stock",
+      "Line 7, order A-1007: cancelled",
+      "  placed for $25.00",
+      "  the warehouse reserved its stock",
+      "  cancelled: no transfer came within 2 s",
+      "  the warehouse released its stock",
+      "4 confirmed, 2 cancelled, 1 refused, 0 unfinished",
     ]
   `);
   expect(code).toBe(0);
   const raw = await rawClient();
-  expect((await raw.take('shop.emails.poison')).json()).toMatchObject({ orderId: 'A-1004' });
+  expect((await raw.take('shop.emails.poison')).json()).toMatchObject({ id: 'A-1004' });
   expect(await raw.depth('shop.emails.poison')).toBe(0);
+  const { rows } = await testDatabase();
+  const paid = ['A-1001', 'A-1002', 'A-1004', 'A-1005'].map((id) => ({ id }));
+  expect(await rows('SELECT order_id AS id FROM shop_payments ORDER BY 1')).toEqual(paid);
+  expect(await rows('SELECT DISTINCT order_id AS id FROM shop_reservations ORDER BY 1')).toEqual(paid);
 });
 
 test('a bad line is reported with its number, and the rest go on', async () => {
@@ -75,12 +98,12 @@ test('a bad line is reported with its number, and the rest go on', async () => {
   expect(report.filter((line) => !line.startsWith(' '))).toEqual([
     'Line 1: refused',
     'Line 3: refused',
-    'Line 4, order B-1: placed',
+    'Line 4, order B-1: confirmed',
     'Line 5: refused',
     'Line 6, order B-2: refused',
     'Line 7: refused',
-    'Line 8, order B-3: placed',
-    '2 placed, 5 refused, 0 unfinished',
+    'Line 8, order B-3: confirmed',
+    '2 confirmed, 0 cancelled, 5 refused, 0 unfinished',
   ]);
   expect(report.join('\n')).toMatch(
     /not JSON[^]*not a JSON object[^]*already on line 4[^]*no "lettuce"[^]*email/,
@@ -88,16 +111,22 @@ test('a bad line is reported with its number, and the rest go on', async () => {
   expect(code).toBe(0);
 });
 
-test('with no broker to be had, the shop runs in memory and says so', async () => {
+test('with no server to be had, the shop runs in memory and says so', async () => {
   const nothing = dirname(fileWith(''));
-  const env = { RABBITMQ_URL: '', WARREN_BROKER: 'conda', PATH: nothing, XDG_CACHE_HOME: nothing };
+  const env = {
+    RABBITMQ_URL: '',
+    DATABASE_URL: '',
+    WARREN_BROKER: 'conda',
+    PATH: nothing,
+    XDG_CACHE_HOME: nothing,
+  };
   const { code, stderr, report } = await runShop([], env);
 
   expect(stderr).toMatch(/install micromamba[^]*in-memory broker/);
   expect(report).toContainEqual(
     expect.stringContaining('email parked in shop.emails.poison after attempt 3'),
   );
-  expect(report.at(-1)).toBe('4 placed, 1 refused, 0 unfinished');
+  expect(report.at(-1)).toBe('4 confirmed, 2 cancelled, 1 refused, 0 unfinished');
   expect(code).toBe(0);
 });
 
@@ -133,7 +162,9 @@ test('with --serve the shop takes orders over HTTP until it is stopped', async (
   ];
 
   expect(await post(order('C-1'))).toEqual([202, { totalCents: 1200 }]);
-  await shop.waitForLine('Order C-1: email sent to a@example.com on attempt 1');
+  await shop.waitForLine('Order C-1: email sent to a@example.com');
+  expect(await post(order('C-1'))).toEqual(refusal('already has an order'));
+  expect(await (await fetch(`${base}/warren/api/status`)).text()).toContain('shop.saga.checkout');
   expect(await post(order('C-2', 'lettuce'))).toEqual(refusal('lettuce'));
   expect(await post('{"id":"C-3"}')).toEqual(refusal('email'));
   expect(await post(order('C-4'), 'text/plain')).toEqual(refusal('application/json'));

@@ -2,7 +2,7 @@ import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { readOrderFile } from '../../../sample/orders/order-file.js';
+import { readOrderFile } from '../../../sample/demo/order-file.js';
 
 const TEXT = '{"id":"é"}\n\n{"id":"b"}\n';
 

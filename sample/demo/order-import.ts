@@ -1,21 +1,25 @@
 import { Injectable } from '@nestjs/common';
 import { from, lastValueFrom, mergeMap, toArray } from 'rxjs';
 import type { Order } from '../contracts.js';
-import { Journal, type JournalEntry } from '../journal.js';
+import { OrderRefused, OrdersService } from '../orders/orders.service.js';
+import { Journal, type JournalEntry, STEPS } from './journal.js';
 import type { OrderLine } from './order-file.js';
-import { OrderRefused, OrdersService } from './orders.service.js';
 
 const ORDERS_AT_ONCE = 100;
-const PATIENCE_MS = 60_000;
-/** The two groups race, so a story is told in this order instead of by time. */
-const STEPS: JournalEntry['step'][] = ['priced', 'reserved', 'billed', 'retry', 'email'];
+const TIMEOUT_MS = 60_000;
+/** The steps after which an order has nothing left to do. */
+const ENDINGS = {
+  confirmed: ['order.placed', 'stock.reserved', 'payment.received', 'order.confirmed', 'email.ended'],
+  cancelled: ['order.placed', 'stock.reserved', 'order.cancelled', 'stock.released'],
+} as const;
+type Ending = keyof typeof ENDINGS;
 
-interface Fate {
-  readonly result: 'placed' | 'refused' | 'unfinished';
+interface OrderReport {
+  readonly result: Ending | 'refused' | 'unfinished';
   readonly story: string[];
 }
 
-export interface LineReport extends Fate {
+export interface LineReport extends OrderReport {
   readonly number: number;
   readonly orderId?: string;
 }
@@ -39,24 +43,26 @@ export class OrderImport {
     return reports.sort((a, b) => a.number - b.number);
   }
 
-  private async follow(order: Order): Promise<Fate> {
+  private async follow(order: Order): Promise<OrderReport> {
     const entries: JournalEntry[] = [];
-    const seen = (step: JournalEntry['step']): boolean => entries.some((entry) => entry.step === step);
-    let finish = (_ended: boolean): void => {};
-    const ended = new Promise<boolean>((resolve) => (finish = resolve));
-    const overdue = setTimeout(finish, PATIENCE_MS, false);
+    const seen = (step: string): boolean => entries.some((entry) => entry.step === step);
+    let finish = (_ending?: Ending): void => {};
+    const ended = new Promise<Ending | undefined>((resolve) => (finish = resolve));
+    const overdue = setTimeout(finish, TIMEOUT_MS);
     const watching = this.journal.entries$.subscribe((entry) => {
       if (entry.orderId !== order.id) return;
       entries.push(entry);
-      if (seen('reserved') && seen('email')) finish(true);
+      for (const ending of ['confirmed', 'cancelled'] as const)
+        if (ENDINGS[ending].every(seen)) finish(ending);
     });
     const story = (): string[] =>
       STEPS.flatMap((step) => entries.filter((entry) => entry.step === step)).map((entry) => entry.text);
 
     try {
       await this.orders.place(order);
-      if (await ended) return { result: 'placed', story: story() };
-      throw new Error(`no end within ${PATIENCE_MS / 1000} s; does another shop use these queues?`);
+      const result = await ended;
+      if (result) return { result, story: story() };
+      throw new Error(`no end within ${TIMEOUT_MS / 1000} s; does another shop use these queues?`);
     } catch (error) {
       const result = error instanceof OrderRefused ? 'refused' : 'unfinished';
       return { result, story: [...story(), (error as Error).message] };

@@ -1,7 +1,7 @@
 import { readFile } from 'node:fs/promises';
 import type { Order } from '../contracts.js';
 
-/** A line that is not blank: an order that nothing has checked yet, or why it is none. */
+/** A line that is not blank. It holds an order that has not been validated yet, or the reason why it holds none. */
 export type OrderLine = { number: number; order: Order } | { number: number; problem: string };
 
 function decode(bytes: Buffer): string {

@@ -1,4 +1,4 @@
-import type { LineReport } from './orders/order-import.js';
+import type { LineReport } from './order-import.js';
 
 /** Prints one line. Text from an order cannot move the cursor or start another. */
 export function print(text: string): void {
@@ -14,5 +14,5 @@ export function printReport(reports: LineReport[]): void {
   const count = (result: LineReport['result']): string =>
     `${reports.filter((report) => report.result === result).length} ${result}`;
   print('');
-  print(`${count('placed')}, ${count('refused')}, ${count('unfinished')}`);
+  print(`${count('confirmed')}, ${count('cancelled')}, ${count('refused')}, ${count('unfinished')}`);
 }

@@ -1,6 +1,6 @@
 import { Injectable } from '@nestjs/common';
 import { RpcError, RpcHandler } from 'nestjs-warren';
-import { Order, Price, PriceOrder } from './contracts.js';
+import { type Order, type Price, PriceOrder } from '../contracts.js';
 
 const CENTS_BY_SKU = new Map([
   ['carrots', 250],

@@ -1,0 +1,46 @@
+import type { OnApplicationShutdown } from '@nestjs/common';
+import { PGlite } from '@electric-sql/pglite';
+import { type Database, fromPg, fromPGlite } from 'nestjs-warren/outbox';
+import { Pool } from 'pg';
+
+/** An open transaction, as both pg and PGlite give it. With an ORM, this would be its entity manager. */
+export interface Transaction {
+  query(sql: string, values?: unknown[]): Promise<{ rows: unknown[] }>;
+}
+
+const TABLES = [
+  'shop_orders (id text PRIMARY KEY, email text NOT NULL, total_cents bigint NOT NULL)',
+  'shop_reservations (order_id text NOT NULL, sku text NOT NULL, quantity integer NOT NULL)',
+  'shop_payments (order_id text NOT NULL, cents bigint NOT NULL)',
+];
+const TIMEOUT_MS = 30_000;
+
+/** The PostgreSQL at `url`, or without one PGlite, which is a PostgreSQL inside this process. */
+export class ShopDatabase implements OnApplicationShutdown {
+  private constructor(
+    readonly adapter: Database<Transaction>,
+    readonly onApplicationShutdown: () => Promise<void>,
+  ) {}
+
+  static async open(url: string | undefined): Promise<ShopDatabase> {
+    const database = url ? ShopDatabase.onServer(url) : ShopDatabase.embedded();
+    for (const table of TABLES) await database.adapter.query(`CREATE TABLE IF NOT EXISTS ${table}`, []);
+    return database;
+  }
+
+  /** Commits when `work` resolves, and rolls back when it rejects. */
+  transaction<T>(work: (tx: Transaction) => Promise<T>): Promise<T> {
+    return this.adapter.transaction(work, { signal: AbortSignal.timeout(TIMEOUT_MS), timeoutMs: TIMEOUT_MS });
+  }
+
+  private static onServer(url: string): ShopDatabase {
+    const pool = new Pool({ connectionString: url, connectionTimeoutMillis: TIMEOUT_MS });
+    pool.on('error', (error) => console.error(`An idle database connection was lost: ${error.message}`));
+    return new ShopDatabase(fromPg(pool), () => pool.end());
+  }
+
+  private static embedded(): ShopDatabase {
+    const db = new PGlite();
+    return new ShopDatabase(fromPGlite(db), () => db.close());
+  }
+}
