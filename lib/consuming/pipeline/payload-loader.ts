@@ -1,7 +1,7 @@
 import { performance } from 'node:perf_hooks';
 import { leave } from '../../collections/fifo.js';
-import type { IncomingInfo } from '../../message/envelope.js';
 import { RabbitError, UnreadableError } from '../../message/errors.js';
+import { LazyIncomingInfo } from '../../message/lazy-incoming-info.js';
 import { describeRoute, type WireMessage } from '../../message/message.js';
 import { Outcome } from '../../message/outcome.js';
 import type { Delivery } from '../channel/delivery.js';
@@ -23,24 +23,6 @@ export class Refusal {
 
 /** The handler for which the delivery now holds a payload, or why there is none. */
 export type Loaded = Handler | Refusal;
-
-/** A signal costs more than a hook that does nothing, so it is made only when a hook asks for it. */
-class LazyInfo implements IncomingInfo {
-  readonly #controller: () => AbortController;
-
-  constructor(
-    readonly kind: IncomingInfo['kind'],
-    readonly queue: string,
-    controller: () => AbortController,
-  ) {
-    this.#controller = controller;
-  }
-
-  // A getter in an object literal would give each message a hidden class of its own, which the collector pays for.
-  get signal(): AbortSignal {
-    return this.#controller().signal;
-  }
-}
 
 /** Takes one delivery through the `incoming` middleware, routing by its body if need be, decoding and validation. */
 export class PayloadLoader {
@@ -73,7 +55,7 @@ export class PayloadLoader {
     if (addedHeaders) properties = { ...properties, headers: { ...properties.headers, ...addedHeaders } };
     const arrived = { exchange, routingKey, body: message.body, properties };
     const isRequest = (this.handler ?? this.plan.handlerToAnswer(message)).kind === 'rpc';
-    const info = new LazyInfo(
+    const info = new LazyIncomingInfo(
       isRequest ? 'request' : 'publish',
       queue,
       () => (this.controller ??= new AbortController()),

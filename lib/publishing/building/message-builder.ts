@@ -89,7 +89,8 @@ export class MessageBuilder {
     try {
       purpose.bufferLimit?.demandRoom(message);
       const kind = callId === undefined ? 'publish' : 'request';
-      return { ...passOutgoing(hooks, message, kind, codecs.maxBytes, validation), watched };
+      const draft = passOutgoing(hooks, message, kind, codecs.maxBytes, validation);
+      return { message: draft.message, ready: draft.ready, watched };
     } catch (error) {
       watched?.(asRefusal(error));
       throw error;

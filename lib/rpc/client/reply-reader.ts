@@ -2,6 +2,7 @@ import type { BodyCodecs } from '../../codecs/body-codecs.js';
 import { Fifo } from '../../collections/fifo.js';
 import { errorText } from '../../logging/text.js';
 import type { Envelope } from '../../message/envelope.js';
+import { LazyIncomingInfo } from '../../message/lazy-incoming-info.js';
 import type { RabbitError, RabbitErrorCode } from '../../message/errors.js';
 import type { WireMessage } from '../../message/message.js';
 import type { MiddlewareChain } from '../../message/middleware-chain.js';
@@ -95,8 +96,8 @@ export class ReplyReader {
     if (message.body.length > codecs.maxBytes)
       throw new Error(`the body has ${message.body.length} bytes, and maxMessageBytes is ${codecs.maxBytes}`);
     if (!middleware.incoming) return message;
-    const { signal } = (this.controller ??= new AbortController());
-    return middleware.incoming(message, { kind: 'reply', signal });
+    const controller = (this.controller ??= new AbortController());
+    return middleware.incoming(message, new LazyIncomingInfo('reply', undefined, () => controller));
   }
 
   private decode(message: WireMessage): Promise<void> | undefined {

@@ -1,3 +1,4 @@
+import { plainValue } from '../../message/exact-properties.js';
 import { isPlainObject } from '../../message/field-table.js';
 import type { MessageHeaders, WireMessage } from '../../message/message.js';
 
@@ -24,6 +25,7 @@ function transmitValue(value: unknown): unknown {
   // A stated type is read back as a plain value, unless JavaScript has none for it.
   const type = value['!'];
   if (type === undefined || type === 'timestamp' || type === 'decimal') return transmitTable(value);
+  if (type === 'encoded') return plainValue(value);
   if (type === 'table') return transmitTable(value.value as MessageHeaders);
   return type === 'float' ? Math.fround(value.value as number) : Number(value.value);
 }
