@@ -1,5 +1,9 @@
+export type { AwaitableObservable } from './async/awaitable.js';
 export type { Codec } from './codecs/codec.js';
+export type { LargeIntegers } from './codecs/large-integers.js';
+export type { NestPattern } from './codecs/nest-envelope.js';
 export type { Credentials, CredentialsProvider } from './connection/credentials.js';
+export type { AddressOptions } from './connection/endpoints.js';
 export {
   type ConsumerHandle,
   Consumers,
@@ -8,23 +12,41 @@ export {
   type SubscribeOptions,
 } from './consuming/consumers.js';
 export type { DeliveryStream } from './consuming/delivery-stream.js';
-export type { ConsumerOptions } from './consuming/handlers/handler-options.js';
+export type { EventHandlerOptions, EventSourceOptions } from './consuming/handlers/event-handler.js';
+export type {
+  BatchOptions,
+  ConsumerDefaults,
+  ConsumerOptions,
+  FailurePolicy,
+  HandlerBinding,
+  InboxOptions,
+  MalformedPolicy,
+  PoisonTarget,
+  RetryOptions,
+  StreamOffset,
+} from './consuming/handlers/handler-options.js';
+export type {
+  CircuitBreakerOptions,
+  ErrorFilter,
+  RateLimitOptions,
+} from './consuming/handlers/outage-options.js';
 export type { PendingDelivery } from './consuming/pending-delivery.js';
+export type { ConsumerStatus } from './consuming/subscriptions/consumer-status.js';
 export {
   defineEvent,
   defineQueue,
   defineRpc,
   type EventContract,
+  type EventDefinition,
   type QueueContract,
+  type QueueDefinition,
   type RpcContract,
+  type RpcDefinition,
 } from './contracts/contract.js';
 export type { QueueOptions } from './contracts/queue-options.js';
-export type { AwaitableObservable } from './async/awaitable.js';
-export { exponential, linear } from './options/backoff.js';
+export type { InputOf, OutputOf, Schema } from './contracts/schema.js';
+export type { VersionOptions } from './contracts/versions.js';
 export type { CorrelationStrategy } from './message/correlation.js';
-export { RabbitError, type RabbitErrorCode, RpcError } from './message/errors.js';
-export type { PoisonReason } from './message/header-names.js';
-export { MessageContext, type MessageProperties } from './message/message.js';
 export type {
   Envelope,
   HandlerAttempt,
@@ -33,13 +55,22 @@ export type {
   OutgoingInfo,
   RabbitMiddleware,
 } from './message/envelope.js';
-export { Outcome } from './message/outcome.js';
-export { shortId } from './message/short-id.js';
-export type { EventHandlerOptions } from './consuming/handlers/event-handler.js';
-export { type RabbitArguments, switchToRabbit } from './nest/execution-context.js';
-export { Consumer, EventHandler, RpcHandler } from './nest/handler-decorators.js';
-export { MessageCtx, MessageHeader, MessagePayload } from './nest/parameter-decorators.js';
+export { RabbitError, type RabbitErrorCode, type RemoteFailure, RpcError } from './message/errors.js';
+export type { PoisonReason } from './message/header-names.js';
+export { MessageContext, type MessageHeaders, type MessageProperties } from './message/message.js';
 export {
+  Outcome,
+  type OutcomeName,
+  type RepublishOutcomeOptions,
+  type RetryOutcomeOptions,
+} from './message/outcome.js';
+export { shortId } from './message/short-id.js';
+export { type RabbitArguments, switchToRabbit } from './nest/execution-context.js';
+export { Consumer, EventHandler, type HandlerDecorator, RpcHandler } from './nest/handler-decorators.js';
+export { MessageCtx, MessageHeader, MessagePayload } from './nest/parameter-decorators.js';
+export type { RabbitFeatureOptions } from './nest/rabbit-host.js';
+export {
+  type ConfigurableAsyncOptions,
   RabbitModule,
   type RabbitModuleAsyncOptions,
   type RabbitOptionsFactory,
@@ -53,29 +84,44 @@ export {
   InjectRabbitMonitor,
   InjectRpcClient,
 } from './nest/tokens.js';
-export type { RabbitActivity, RabbitNotice } from './notices/notice.js';
+export type { ConnectionRole, RabbitActivity, RabbitNotice } from './notices/notice.js';
+export { type Backoff, type DelaySeries, exponential, linear } from './options/backoff.js';
+export type { Configurable } from './options/configurable.js';
 export type { ParkedMessage } from './poison/parked-message.js';
 export type { PoisonGroup } from './poison/poison-groups.js';
 export type {
   PoisonEditOptions,
   PoisonImportOptions,
+  PoisonLocation,
   PoisonOptions,
   PoisonPageOptions,
+  PoisonProgress,
   PoisonPurgeOptions,
   PoisonReplayOptions,
   PoisonResult,
 } from './poison/poison-options.js';
 export { PoisonQueues } from './poison/poison-queues.js';
 export type { ParkedMessageView, PoisonCause } from './poison/poison-results.js';
-export type { ContractItem, PublishItem, PublishResult } from './publishing/bulk-publish.js';
+export type { Transaction, TransactionOptions } from './publishing/amqp-transactions.js';
+export type { MessageOptions, PublishOptions, SendOptions } from './publishing/building/publish-options.js';
+export type { NestTarget } from './publishing/building/targets.js';
+export type {
+  ContractItem,
+  PublishItem,
+  PublishResult,
+  PublishSource,
+  PublishTotals,
+} from './publishing/bulk-publish.js';
 export type { PublishReceipt } from './publishing/dispatcher.js';
-export type { PublishOptions, SendOptions } from './publishing/building/publish-options.js';
 export { Publisher } from './publishing/publisher.js';
-export type { Transaction } from './publishing/amqp-transactions.js';
 export type { CallOptions, IterateOptions } from './rpc/client/call-options.js';
-export { RpcClient } from './rpc/client/rpc-client.js';
+export { RpcClient, type RpcTarget } from './rpc/client/rpc-client.js';
 export type { RpcHandlerOptions } from './rpc/server/rpc-handler.js';
-export type { RabbitModuleOptions } from './runtime/module-options.js';
+export type { HandlerOverrides, PublisherOptions, RabbitModuleOptions } from './runtime/module-options.js';
+export type { OutboxHealth } from './runtime/outbox-status.js';
 export { type RabbitHealth, RabbitMonitor } from './runtime/rabbit-monitor.js';
-export { RabbitAdmin } from './topology/rabbit-admin.js';
-export type { TopologyOptions } from './topology/topology-options.js';
+export type { DeleteConditions } from './topology/conditional-delete.js';
+export type { DeclareMode, ExchangeOptions } from './topology/declaration.js';
+export { RabbitAdmin, type TemporaryQueue } from './topology/rabbit-admin.js';
+export type { BindingOptions, TopologyOptions } from './topology/topology-options.js';
+export type { NativeChannel, QueueStatus } from './transport/port.js';
