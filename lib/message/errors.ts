@@ -29,7 +29,7 @@ export interface RemoteFailure {
   readonly details?: unknown;
 }
 
-/** Every failure of this library. It never holds a password or a payload. */
+/** Every failure of this library. It never holds a password. It may quote part of a payload only with `redactPayload: false`. */
 export class RabbitError extends Error {
   override readonly name: string = 'RabbitError';
   readonly code: RabbitErrorCode;

@@ -103,38 +103,46 @@ function checked(result: unknown, exchange: string, routingKey: string): Envelop
   throw new TypeError("a middleware must keep the envelope's exchange and routingKey");
 }
 
-async function enclose(
+function enclose(
   hooks: readonly AroundHook[],
   index: number,
   attempt: HandlerAttempt,
   work: () => Promise<unknown>,
 ): Promise<unknown> {
   let started: Promise<unknown> | undefined;
-  let hasEnded = false;
+  let hook: 'in its call' | 'pending' | 'ended' = 'in its call';
   const next = (): Promise<unknown> => {
     if (started) return started;
-    if (hasEnded) started = Promise.reject(new Error('next() was called after its around hook had ended'));
+    if (hook === 'ended')
+      started = Promise.reject(new Error('next() was called after its around hook had ended'));
     else started = index + 1 < hooks.length ? enclose(hooks, index + 1, attempt, work) : work();
-    // The hook may drop this promise, and its failure is picked up below.
-    started.catch(ignore);
+    if (hook !== 'in its call') started.catch(ignore);
     return started;
   };
   let result: unknown;
   try {
-    result = await hooks[index]?.(attempt, next);
+    result = hooks[index]?.(attempt, next);
   } catch (error) {
-    hasEnded = true;
-    await started?.catch(ignore);
-    throw error;
+    result = Promise.reject(error);
   }
-  hasEnded = true;
-  if (result instanceof Outcome)
-    return started
-      ? started.then(
-          () => result,
-          () => result,
-        )
-      : result;
-  if (started) return started;
-  throw new Error("a middleware's around hook ended without calling next(), so the handler did not run");
+  // Most hooks hand back the very promise of next(), and then they cost no further one.
+  if (started && result === started) return started;
+  hook = 'pending';
+  // The hook may have dropped that promise. Its failure is picked up below.
+  started?.catch(ignore);
+  const afterWork = <T>(conclude: () => T): T | Promise<T> => {
+    hook = 'ended';
+    return started ? started.then(conclude, conclude) : conclude();
+  };
+  return Promise.resolve(result).then(
+    (value) =>
+      afterWork(() => {
+        if (value instanceof Outcome) return value;
+        if (started) return started;
+        throw new Error(
+          "a middleware's around hook ended without calling next(), so the handler did not run",
+        );
+      }),
+    (error: unknown) => afterWork(() => Promise.reject(error)),
+  );
 }

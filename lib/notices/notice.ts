@@ -42,7 +42,7 @@ export type NoticeBody =
       error: string;
     };
 
-/** Something that happened on the named `connection`. It never holds a payload or a password. */
+/** Something that happened on the named `connection`. It never holds a password or a body, though an error's text may quote a value. */
 export type RabbitNotice = Readonly<NoticeBody & { connection: string }>;
 
 /**

@@ -43,13 +43,17 @@ export function checkHeaders(headers: MessageHeaders): void {
 }
 
 /**
- * Gives a copy of `properties` that is safe to write, or throws. The values in `known` are trusted, so only
+ * Gives `properties` in a form that is safe to write, or throws. The values in `known` are trusted, so only
  * what differs from them is checked. The headers are always checked, since they may have changed in place.
  */
 export function checkedProperties(
   properties: MessageProperties,
   known: MessageProperties = {},
 ): MessageProperties {
+  if (isUnchanged(properties, known)) {
+    if (properties.headers) checkHeaders(properties.headers);
+    return properties;
+  }
   const result = { ...properties };
   let changed: Record<string, unknown> | undefined;
   for (const key in result) {
@@ -64,4 +68,24 @@ export function checkedProperties(
   }
   if (result.headers) checkHeaders(result.headers);
   return result;
+}
+
+/** The fields are named one by one, since a loop over their names costs more than the rest of a middleware's way. */
+function isUnchanged(a: MessageProperties, b: MessageProperties): boolean {
+  return (
+    a.contentType === b.contentType &&
+    a.contentEncoding === b.contentEncoding &&
+    a.headers === b.headers &&
+    a.deliveryMode === b.deliveryMode &&
+    a.priority === b.priority &&
+    a.correlationId === b.correlationId &&
+    a.replyTo === b.replyTo &&
+    a.expiration === b.expiration &&
+    a.messageId === b.messageId &&
+    a.timestamp === b.timestamp &&
+    a.type === b.type &&
+    a.userId === b.userId &&
+    a.appId === b.appId &&
+    Object.keys(a).length === Object.keys(b).length
+  );
 }
