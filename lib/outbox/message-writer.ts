@@ -68,8 +68,8 @@ export class MessageWriter {
   }
 
   /**
-   * A statement that is issued at once runs before the caller's commit or rollback. One that must wait could run after
-   * it, so it is tied to the id that the transaction has now.
+   * A statement that must wait could run in the next transaction on the same connection, so it is tied to the id that
+   * the transaction has now.
    */
   private inTurn<Input, Result>(
     tx: object,

@@ -11,6 +11,9 @@ export interface NewRow {
   readonly scheduleId: string | undefined;
 }
 
+/** Writes a statement that changes nothing unless the condition `isInTransaction` holds. */
+type Change = (statement: Statement, isInTransaction: string) => string;
+
 const exactOrNone = (value: string | undefined): string | undefined =>
   value === undefined ? undefined : exactText(value);
 
@@ -25,43 +28,54 @@ export class WriteQueries {
     return (await this.sql.row<{ id: string }>(() => 'SELECT txid_current()::text AS id', tx)).id;
   }
 
-  /** With `transactionId`, it writes nothing and gives `false` when the statement runs in another transaction. */
-  async insert(tx: unknown, row: NewRow, transactionId?: string): Promise<boolean> {
-    const written = await this.sql.rows((statement) => {
-      const { schema, text, bytes, at, now, interval } = statement;
+  /** Gives `false` when the transaction has ended, so that nothing was written. */
+  insert(tx: unknown, row: NewRow, transactionId?: string): Promise<boolean> {
+    return this.change(tx, transactionId, ({ schema, text, bytes, at, now, interval }, isInTransaction) => {
       const { due } = row;
       const columns = 'owner, key, envelope, body';
       const values = `${text(this.owner)}, ${text(exactOrNone(row.key))}, ${text(row.envelope)}, ${bytes(row.body)}`;
-      const source = (list: string): string =>
-        transactionId === undefined
-          ? `VALUES (${list})`
-          : `SELECT ${list} WHERE ${isIn(statement, transactionId)}`;
-      const result = transactionId === undefined ? '' : 'RETURNING true AS written';
-      if (!due) return `INSERT INTO ${schema}.outbox (${columns}) ${source(values)} ${result}`;
+      if (!due) return `INSERT INTO ${schema}.outbox (${columns}) SELECT ${values} WHERE ${isInTransaction}`;
       const dueAt = 'atMs' in due ? at(Math.max(due.atMs, 0)) : `${now()} + ${interval(due.afterMs)}`;
       return `
         INSERT INTO ${schema}.scheduled (${columns}, due_at, schedule_id)
-        ${source(`${values}, ${dueAt}, ${text(exactOrNone(row.scheduleId))}`)}
+        SELECT ${values}, ${dueAt}, ${text(exactOrNone(row.scheduleId))} WHERE ${isInTransaction}
         ON CONFLICT (schedule_id, owner) WHERE schedule_id IS NOT NULL DO UPDATE
         SET (id, due_at, key, envelope, body) =
-          (excluded.id, excluded.due_at, excluded.key, excluded.envelope, excluded.body)
-        ${result}`;
-    }, tx);
-    return transactionId === undefined || written.length > 0;
+          (excluded.id, excluded.due_at, excluded.key, excluded.envelope, excluded.body)`;
+    });
   }
 
-  async cancel(tx: unknown, scheduleId: string, transactionId?: string): Promise<boolean> {
-    const deleted = await this.sql.rows((statement) => {
-      const { schema, text } = statement;
-      return `
+  cancel(tx: unknown, scheduleId: string, transactionId?: string): Promise<boolean> {
+    return this.change(
+      tx,
+      transactionId,
+      ({ schema, text }, isInTransaction) => `
         DELETE FROM ${schema}.scheduled
-        WHERE schedule_id = ${text(exactText(scheduleId))} AND owner = ${text(this.owner)}
-          ${transactionId === undefined ? '' : `AND ${isIn(statement, transactionId)}`}
-        RETURNING true AS deleted`;
-    }, tx);
-    return deleted.length > 0;
+        WHERE schedule_id = ${text(exactText(scheduleId))} AND owner = ${text(this.owner)} AND ${isInTransaction}`,
+    );
+  }
+
+  /**
+   * Gives whether a row was changed. A handle still looks open while its rollback is on its way, and a statement that
+   * is queued behind the rollback would commit by itself, so the server has to check.
+   *
+   * A transaction gets an id at its first write, so a statement that finds one is inside a transaction. One that finds
+   * none only asks for an id, and is run again for the transaction with that id.
+   */
+  private async change(tx: unknown, transactionId: string | undefined, write: Change): Promise<boolean> {
+    if (transactionId !== undefined) {
+      const rows = await this.sql.rows((statement) => {
+        const isInTransaction = `txid_current() = ${statement.bigint(transactionId)}`;
+        return `${write(statement, isInTransaction)} RETURNING true AS changed`;
+      }, tx);
+      return rows.length > 0;
+    }
+    const { id } = await this.sql.row<{ id: string | null }>(
+      (statement) => `
+        WITH changed AS (${write(statement, 'txid_current_if_assigned() IS NOT NULL')} RETURNING 1)
+        SELECT CASE count(*) WHEN 0 THEN txid_current()::text END AS id FROM changed`,
+      tx,
+    );
+    return id === null || this.change(tx, id, write);
   }
 }
-
-const isIn = ({ bigint }: Statement, transactionId: string): string =>
-  `txid_current() = ${bigint(transactionId)}`;

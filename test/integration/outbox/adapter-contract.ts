@@ -84,6 +84,33 @@ export function adapterContract(open: (url: string) => Promise<Library>, hasServ
     expect([...broker.published(Jobs), ...broker.published(Slow)]).toEqual([]);
   });
 
+  test('sends and cancels nothing for a parallel branch that calls while the rollback is on its way', async () => {
+    const { outbox, broker } = await start();
+    const schedule = { at: new Date(Date.now() + 3_600_000), scheduleId: 'kept' };
+    await library.transaction((tx) => outbox.in(tx).send(Jobs, 1, schedule));
+    const calls = [
+      (tx: unknown) => outbox.in(tx).send(Jobs, 2),
+      (tx: unknown) => outbox.in(tx).send(Jobs, 3, schedule),
+      (tx: unknown) => outbox.in(tx).cancel('kept'),
+    ];
+
+    for (const call of calls) {
+      let branch: Promise<unknown> | undefined;
+      const failed = library.transaction(async (tx) => {
+        await effect(tx, 'order');
+        const first = library.run(tx, 'SELECT 1');
+        branch = library.run(tx, 'SELECT 1 FROM pg_sleep(0.05)').then(() => call(tx));
+        await Promise.all([branch, first.then(() => Promise.reject(new Error('no')))]);
+      });
+      await expect(failed).rejects.toThrow('no');
+      // The pool may lend the same connection to this transaction.
+      await library.transaction((tx) => Promise.allSettled([effect(tx, 'next'), branch]));
+    }
+    await broker.advance(3_600_000);
+
+    expect(payloads(broker.published(Jobs))).toEqual([1]);
+  });
+
   test('schedules, replaces, cancels, lists and discards, with names of any characters', async () => {
     const { outbox, broker } = await start();
     const odd = `'?$1\0\ud800é"\\`;
