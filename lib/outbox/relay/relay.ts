@@ -21,6 +21,11 @@ export interface RelayOptions {
   leaseMs?: number;
 }
 
+interface Failure {
+  readonly since: number;
+  readonly error: string;
+}
+
 /** After a write or a read that found rows, the relay looks again this soon. The pause then doubles up to `pollMs`. */
 const BUSY_PAUSE_MS = 10;
 const FAILURE_PAUSE_MS = 250;
@@ -36,7 +41,8 @@ export class Relay {
   private readonly pause = new Pause();
   private readonly rounds = new Semaphore(1);
   private state: 'new' | 'running' | 'stopped' = 'new';
-  private failure: { readonly since: number; readonly error: string } | undefined;
+  private failure: Failure | undefined;
+  private roundStartedAt: number | undefined;
   private pauseMs: number = BUSY_PAUSE_MS;
   private pollAt: number = 0;
   private flushedProgress: number = 0;
@@ -71,7 +77,8 @@ export class Relay {
   }
 
   health(): HealthContribution {
-    const { failure, state, lease } = this;
+    const { state, lease } = this;
+    const failure = this.failure ?? this.silence();
     if (state !== 'running') return { outbox: { relay: 'off' } };
     if (!failure) return { outbox: { relay: lease.isHeld ? 'leading' : 'standby' } };
     const outbox: OutboxHealth = { relay: 'failing', error: failure.error };
@@ -108,7 +115,8 @@ export class Relay {
     const steppedDown = this.rounds
       .run(() => this.stepDown())
       .catch((error: unknown) => this.noteFailure(error));
-    await within(steppedDown, timeoutMs, ignore);
+    // After `leaseMs` the lease has ended by itself, and the next leader sends what was not deleted.
+    await within(steppedDown, Math.min(timeoutMs, Math.max(this.options.leaseMs, MIN_STOP_MS)), ignore);
   }
 
   private async run(): Promise<void> {
@@ -121,14 +129,17 @@ export class Relay {
   /** Gives the pause before the next round. It never rejects. */
   private async round(isForced: boolean): Promise<number> {
     if (this.state !== 'running') return 0;
+    const startedAt = (this.roundStartedAt = performance.now());
     try {
       const pauseMs = await this.leadIfPossible(isForced);
       if (this.failure) this.host.log.info("The outbox's relay can use its database again");
       this.failure = undefined;
       return pauseMs;
     } catch (error) {
-      this.noteFailure(error);
+      this.noteFailure(error, startedAt);
       return FAILURE_PAUSE_MS;
+    } finally {
+      this.roundStartedAt = undefined;
     }
   }
 
@@ -164,9 +175,16 @@ export class Relay {
     await this.lease.release();
   }
 
-  private noteFailure(cause: unknown): void {
+  /** A round waits only for the database. One that outlasts the lease has met a silent server or an exhausted pool. */
+  private silence(): Failure | undefined {
+    const { roundStartedAt: since, options } = this;
+    if (since === undefined || performance.now() - since <= options.leaseMs) return undefined;
+    return { since, error: `no answer for over ${options.leaseMs} ms` };
+  }
+
+  private noteFailure(cause: unknown, since: number = performance.now()): void {
     const error = errorText(cause);
     if (!this.failure) this.host.log.error(`The outbox's relay cannot use its database: ${error}`);
-    this.failure = { since: this.failure?.since ?? performance.now(), error };
+    this.failure = { since: this.failure?.since ?? since, error };
   }
 }

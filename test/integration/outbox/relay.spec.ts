@@ -1,6 +1,6 @@
 import { defineEvent, defineQueue } from 'nestjs-warren';
 import { fromPg } from 'nestjs-warren/outbox';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { z } from 'zod';
 import { openPool, testDatabase } from '../../support/database.js';
 import { rawClient, startProxy, until } from '../../support/index.js';
@@ -174,6 +174,29 @@ test('a leader that loses its database shows that in health, is replaced, and co
     .toMatchObject({ status: 'up', outbox: { relay: 'standby' } });
   expect(await numbers('jobs', 1)).toEqual([1]);
   expect(first.app.logs.matching('cannot use its database')).toHaveLength(1);
+});
+
+test('a silent database shows in health, and does not hold up the shutdown', async () => {
+  const proxy = await startProxy((await testDatabase()).url);
+  const { app, monitor, relayState } = await bootOutbox({
+    options: { shutdownTimeoutMs: 3_600_000 },
+    outbox: { database: fromPg(openPool(proxy.url)), relay: { leaseMs: 1000 } },
+  });
+  // The pool cannot end while its connections are stalled.
+  onTestFinished(() => proxy.close());
+  await until(() => relayState() === 'leading');
+
+  proxy.stall();
+  await expect
+    .poll(() => monitor.status())
+    .toMatchObject({ status: 'down', outbox: { relay: 'failing', error: 'no answer for over 1000 ms' } });
+  await proxy.resume();
+  await until(() => monitor.status().status === 'up');
+  proxy.stall();
+  await app.close();
+
+  // The statement's own deadline, which would log an error, has not passed.
+  expect(app.logs.lines('error')).toEqual([]);
 });
 
 test('a leader that shuts down in mid-backlog hands over at once, with no duplicate and in order', async () => {
