@@ -176,9 +176,10 @@ export class Runtime implements ExtensionHost {
   }
 
   private async shutDown(): Promise<void> {
-    const { senders, deadlines, board } = this.deps;
+    const { senders, multiplexer, deadlines, board } = this.deps;
     const reason = 'the module is closed';
     await this.drain();
+    multiplexer.cancelOpenCalls(reason);
     await this.flush();
     await Promise.all(senders.map((sender) => sender.close(reason)));
     await this.closeConnections(reason);

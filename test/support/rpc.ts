@@ -1,6 +1,7 @@
 import { type MessageContext, RabbitMonitor, RpcClient } from 'nestjs-warren';
 import { expect, onTestFinished, vi } from 'vitest';
 import { type Deadline, Deadlines } from '../../lib/async/deadlines.js';
+import * as waiting from '../../lib/async/waiting.js';
 import { bootApp, type TestApp } from './boot-app.js';
 import { recorder } from './recorder.js';
 
@@ -51,8 +52,32 @@ export const untilAborted = (_: unknown, { signal }: MessageContext) =>
 /** The deliveries that an app has received and not settled. */
 export const heldRequests = (app: TestApp) => app.get(RabbitMonitor)['registry'].inFlight;
 
-/** Watches the deadlines that are set from now on. The result waits until none is left and the apps hold no request. */
+/** Counts the abort listeners that the library adds from now on, and that have been neither removed nor called. */
+function watchAbortListeners() {
+  const { onAbort } = waiting;
+  const added = new Set<{ signal: AbortSignal }>();
+  const spy = vi.spyOn(waiting, 'onAbort').mockImplementation((signal, listener) => {
+    const entry = { signal };
+    const remove = onAbort(signal, listener);
+    added.add(entry);
+    return () => {
+      added.delete(entry);
+      remove();
+    };
+  });
+  onTestFinished(() => spy.mockRestore());
+  return () => {
+    expect(spy).toHaveBeenCalled();
+    return [...added].filter(({ signal }) => !signal.aborted).length;
+  };
+}
+
+/**
+ * Watches the deadlines and abort listeners that are set from now on. The result waits until none is left and the apps
+ * hold no request.
+ */
 export function watchLeftovers() {
+  const listening = watchAbortListeners();
   const spy = vi.spyOn(Deadlines.prototype, 'set');
   onTestFinished(() => spy.mockRestore());
   const pending = () => spy.mock.results.filter(({ value }) => (value as Deadline).owner).length;
@@ -60,7 +85,7 @@ export function watchLeftovers() {
     expect(spy).toHaveBeenCalled();
     // Well under the default timeouts, so that a deadline cannot pass for cleaned up by running out.
     await expect
-      .poll(() => [pending(), apps.filter(heldRequests).length], { timeout: 15_000 })
-      .toEqual([0, 0]);
+      .poll(() => [pending(), listening(), apps.filter(heldRequests).length], { timeout: 15_000 })
+      .toEqual([0, 0, 0]);
   };
 }

@@ -31,6 +31,8 @@ export interface DeliveryRunner {
   readonly startedAt: number;
   /** The result is no longer wanted. `outcome` is set when the delivery is acked instead of returned. */
   interrupt(reason: Error, outcome?: 'ack'): void;
+  /** Fails a handler as its own timeout would. */
+  timeOut?(why: string): void;
 }
 
 /**
@@ -194,6 +196,11 @@ export class Delivery {
     if (!this.claim()) return;
     this.#runner?.interrupt(reason, 'ack');
     this.consumerChannel.ack(this);
+  }
+
+  /** The sender has waited too long: the running attempt, if any, fails with a timeout. */
+  timeOut(why: string): void {
+    this.#runner?.timeOut?.(why);
   }
 
   /** Its channel calls this on settling or losing it. Gives `true` the first time only. */

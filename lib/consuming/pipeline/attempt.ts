@@ -86,7 +86,11 @@ export class Attempt implements DeliveryRunner, Receiver {
   }
 
   expire(): void {
-    const error = new RabbitError('TIMEOUT', `the handler did not end within ${this.timeoutMs} ms`);
+    this.timeOut(`the handler did not end within ${this.timeoutMs} ms`);
+  }
+
+  timeOut(why: string): void {
+    const error = new RabbitError('TIMEOUT', why);
     this.inScope(() => this.abort(error) && this.events.failed(this, { kind: 'timeout', error }));
   }
 

@@ -12,9 +12,9 @@ export interface CallControlDeps {
 /** Credit is sent each time this part of the window has been read, so that the server seldom has to wait for it. */
 const CREDITS_PER_WINDOW = 4;
 
-export function cancelAt(server: ServerHandle, writer: DirectWriter): void {
+export function cancelAt(server: ServerHandle, writer: DirectWriter, isTimeout: boolean = false): void {
   // If the cancel is lost, the server still stops, when the keep-alives do.
-  writer.write(callerMessage(server, { type: 'cancel' }), ignore);
+  writer.write(callerMessage(server, { type: 'cancel', isTimeout }), ignore);
 }
 
 /** The caller's half of a cancellable call: it sends the keep-alives, the credit and the cancel. */
@@ -62,11 +62,11 @@ export class CallControl {
     this.send();
   }
 
-  /** `isAnswered`: a server has sent its last reply, so a lone server needs no cancel. */
-  close(isAnswered: boolean): void {
+  /** After the last reply, a lone server needs no cancel. */
+  close(ending: 'answered' | 'timed-out' | 'abandoned'): void {
     leave(this.nextKeepAlive);
-    if (!isAnswered || this.servers.size > 1)
-      for (const server of this.servers.values()) cancelAt(server, this.deps.writer);
+    if (ending !== 'answered' || this.servers.size > 1)
+      for (const server of this.servers.values()) cancelAt(server, this.deps.writer, ending === 'timed-out');
     this.servers.clear();
   }
 

@@ -73,6 +73,11 @@ export class Call implements PublishRequest, ReplyListener {
     this.control = plan.offer && new CallControl(plan.offer, deps);
   }
 
+  /** Whether a server has said where a cancel would reach it. */
+  get isOpen(): boolean {
+    return this.control?.isOpen ?? false;
+  }
+
   start(signal: AbortSignal | undefined): void {
     const { id, timing } = this.plan;
     const { pending, deadlines, sender } = this.deps;
@@ -115,7 +120,7 @@ export class Call implements PublishRequest, ReplyListener {
 
   accept({ result, failure, isLast }: Reply, value: unknown, bytes: number): void {
     if (this.isEnded) return;
-    if (failure || isLast) this.control?.close(true);
+    if (failure || isLast) this.control?.close('answered');
     if (failure) return this.fail('REMOTE_ERROR', `${failure.code}: ${failure.message}`, undefined, failure);
     this.acceptedCount++;
     if (this.plan.isStream && !isLast) this.restartSilence();
@@ -126,7 +131,7 @@ export class Call implements PublishRequest, ReplyListener {
 
   /** A server that has opened the call numbers its replies correctly, so it has lost those that are missing. */
   outOfSequence(why: string): void {
-    if (this.control?.isOpen) this.fail('CONNECTION_LOST', `its server was lost on the way: ${why}`);
+    if (this.isOpen) this.fail('CONNECTION_LOST', `its server was lost on the way: ${why}`);
     else this.fail('INVALID_REPLY', why);
   }
 
@@ -185,7 +190,7 @@ export class Call implements PublishRequest, ReplyListener {
     leave(this.streamDeadline);
     this.unwatch?.();
     this.reader.stop(error);
-    this.control?.close(false);
+    this.control?.close(error?.code === 'RPC_TIMEOUT' ? 'timed-out' : 'abandoned');
     // A request that is still in the buffer must never be sent.
     this.publish?.end();
     this.watched?.(error);

@@ -90,6 +90,11 @@ export class RequestMultiplexer {
     }
   }
 
+  /** For a shutdown, while a cancel can still be written. A server would otherwise hold its slot until the timeout. */
+  cancelOpenCalls(reason: string): void {
+    for (const call of this.pending.values()) if (call.isOpen) call.fail('CLOSED', reason);
+  }
+
   private route(message: WireMessage): void {
     const call = this.pending.get(message.properties.correlationId ?? '');
     if (call) return call.replied(message);

@@ -16,8 +16,9 @@ export interface OpenCallDeps {
 export interface OpenCallEvents {
   /** How many values have been sent. */
   sentCount(): number;
-  /** At most one of these two is called, and the call is closed by then. */
+  /** At most one of these three is called, and the call is closed by then. */
   cancelled(): void;
+  callerTimedOut(): void;
   callerSilent(): void;
 }
 
@@ -69,7 +70,7 @@ export class OpenCall {
   heard(message: CallerMessage): void {
     if (message.type === 'cancel') {
       this.close();
-      return this.events.cancelled();
+      return message.isTimeout ? this.events.callerTimedOut() : this.events.cancelled();
     }
     this.unansweredOpenings = 0;
     this.restartSilence();

@@ -63,6 +63,8 @@ export class RpcResultPolicy implements ResultPolicy {
     const events = {
       sentCount: () => this.streams.get(delivery)?.sentCount ?? 0,
       cancelled: () => this.cancel(delivery, 'cancelled', 'the caller cancelled the call'),
+      // As a cancel, it would hide a handler that hangs from the log and from the circuit breaker.
+      callerTimedOut: () => delivery.timeOut('the handler did not answer before its caller timed out'),
       callerSilent: () => void this.giveUp(delivery, offer.timeoutMs),
     };
     const call = new OpenCall(properties, offer, ctx.signal, events, this.deps.controlChannel);

@@ -9,6 +9,7 @@ export const CallHeader = {
   timeout: 'X-Rpc-Timeout',
   window: 'X-Rpc-Window',
   credit: 'X-Rpc-Credit',
+  reason: 'X-Rpc-Reason',
   timeLeft: 'X-Rpc-Time-Left',
 } as const;
 
@@ -35,7 +36,8 @@ export interface Opening extends ServerHandle {
 
 /** A keep-alive with a `limit` is a credit: the server may send that many values in all. */
 export type CallerMessage =
-  { readonly type: 'cancel' } | { readonly type: 'keep-alive'; readonly limit: number | undefined };
+  | { readonly type: 'cancel'; readonly isTimeout: boolean }
+  | { readonly type: 'keep-alive'; readonly limit: number | undefined };
 
 const NO_BODY = Buffer.alloc(0);
 
@@ -76,12 +78,13 @@ export function callerMessage({ address, id }: ServerHandle, message: CallerMess
   const headers: MessageHeaders = { [Header.rpcStatus]: message.type };
   if (message.type === 'keep-alive' && message.limit !== undefined)
     headers[CallHeader.credit] = message.limit;
+  if (message.type === 'cancel' && message.isTimeout) headers[CallHeader.reason] = 'timeout';
   return controlMessage(address, { correlationId: id, headers });
 }
 
 export function readCallerMessage({ headers }: MessageProperties): CallerMessage | undefined {
   const type = headers?.[Header.rpcStatus];
-  if (type === 'cancel') return { type };
+  if (type === 'cancel') return { type, isTimeout: headers?.[CallHeader.reason] === 'timeout' };
   return type === 'keep-alive' ? { type, limit: positiveInteger(headers?.[CallHeader.credit]) } : undefined;
 }
 

@@ -3,7 +3,15 @@ import { finalize, firstValueFrom, interval } from 'rxjs';
 import { expect, test } from 'vitest';
 import { rawClient, until } from '../../support/index.js';
 import { errorOf, latch } from '../../support/recorder.js';
-import { counter, heldRequests, numbers, serve, untilAborted, watchLeftovers } from '../../support/rpc.js';
+import {
+  counter,
+  drain,
+  heldRequests,
+  numbers,
+  serve,
+  untilAborted,
+  watchLeftovers,
+} from '../../support/rpc.js';
 
 const Search = defineRpc<any, any>('search', { cancellable: true });
 const ONE_SLOT = { concurrency: 1 };
@@ -79,6 +87,23 @@ test('a cancel that crosses the reply harms nothing', async () => {
   expect(await rpc.call(Search, 100)).toBe(100);
   await expectNothingLeft(app);
   expect(app.logs.lines('warn', 'error')).toEqual([]);
+});
+
+test("a caller's timeout is the handler's too, and counts towards the breaker, which a cancel does not", async () => {
+  const circuitBreaker = { failures: 1, cooldownMs: 600_000 };
+  const { rpc, app, Server } = await serve(RpcHandler(Search, { circuitBreaker }), untilAborted);
+  const cancelled = rpc.call(Search, 'slow').subscribe();
+  await until(() => Server.runs.length === 1);
+  cancelled.unsubscribe();
+  await until(() => Server.runs[0]!.ctx.signal.aborted);
+
+  // The server has no deadline of its own for a stream, so only the caller can end this one.
+  const { error } = await drain(rpc.iterate(Search, 'slow', { timeoutMs: 1000 }));
+
+  expect(error.code).toBe('RPC_TIMEOUT');
+  expect((await until(() => Server.runs[1]!.ctx.signal.reason)).code).toBe('TIMEOUT');
+  expect((await errorOf(rpc.call(Search, 'next'))).remote?.code).toBe('UNAVAILABLE');
+  expect(app.logs.matching(/timed out on .* before its caller timed out/)).toHaveLength(1);
 });
 
 test.each([

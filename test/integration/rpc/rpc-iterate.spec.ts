@@ -18,8 +18,10 @@ const HANDLERS = [
   ['a handler', rows()],
   ['an intercepted handler', intercepted],
 ] as const;
+/** Outlives its calls, as a signal for the whole app does. */
+const { signal } = new AbortController();
 const begin = (rpc: RpcClient, to: number, options = {}) =>
-  rpc.iterate<number>('rows', to, options)[Symbol.asyncIterator]();
+  rpc.iterate<number>('rows', to, { signal, ...options })[Symbol.asyncIterator]();
 
 test('each loop is a request that gives the values of any kind of result, and then its failure', async () => {
   const results: Record<string, () => unknown> = {
@@ -137,6 +139,22 @@ describe('both ends stop, and nothing is left, when', () => {
     await expectNothingLeft(app);
     expect(source.ended).toBe(2);
     expect(Server.runs.map(({ ctx }) => ctx.signal.reason.code)).toEqual(['ABORTED', 'ABORTED', 'ABORTED']);
+    expect(app.logs.lines('warn', 'error')).toEqual([]);
+  });
+
+  test('the caller shuts down', async () => {
+    const source = counter();
+    const { app: server, Server } = await serve(rows(), source.count);
+    const app = await bootApp();
+    const expectNothingLeft = watchLeftovers();
+    const reader = begin(app.get(RpcClient), 1e9, { window: 5, timeoutMs: 600_000 });
+    await reader.next();
+
+    await app.close();
+
+    expect((await drain(reader)).error.code).toBe('CLOSED');
+    await expectNothingLeft(server);
+    expect([source.ended, Server.runs[0]!.ctx.signal.reason.code]).toEqual([1, 'ABORTED']);
     expect(app.logs.lines('warn', 'error')).toEqual([]);
   });
 
