@@ -65,7 +65,10 @@ test('a stream fails when its observable outruns the link by more than the buffe
   await until(() => chunks.observed);
 
   const chunk = Buffer.alloc(MIB / 4);
-  await until(() => (numbers(8).forEach(() => chunks.next(chunk)), link.isChoked() && !chunks.observed));
+  const burst = () => numbers(8).forEach(() => chunks.next(chunk));
+  burst();
+  await until(link.isChoked);
+  await until(() => (burst(), !chunks.observed));
   link.release();
 
   expect((await ended).remote).toMatchObject({
