@@ -100,7 +100,7 @@ export class Assembly {
     const temporaryConnections = new TemporaryConnections(
       new Dialer(environment.transport, settings, 'consuming', log),
     );
-    const topology = (this.topology = new Topology(lender, temporaryConnections, notify));
+    const topology = (this.topology = new Topology(lender, temporaryConnections, notify, log));
     const readiness = (this.readiness = new PublishReadiness(publishing));
     this.restorer = new Restorer(consuming, readiness, topology, notify);
     this.admin = new RabbitAdmin({

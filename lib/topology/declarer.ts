@@ -2,6 +2,7 @@ import { ignore } from '../async/waiting.js';
 import type { ChannelLender, LentChannel } from '../connection/channel-lender.js';
 import type { TemporaryConnections } from '../connection/temporary-connections.js';
 import { statedQueueType } from '../contracts/queue-options.js';
+import type { Log } from '../logging/log.js';
 import { errorText } from '../logging/text.js';
 import { hasCode, RabbitError } from '../message/errors.js';
 import { type BrokerReply, brokerReply, isBrokerReply } from '../transport/broker-reply.js';
@@ -21,6 +22,9 @@ export interface DeclareRules {
   readonly onMissing?: () => void;
 }
 
+/** Without these, a wait queue does not hand its messages back. The broker compares them before our other arguments. */
+const WAIT_ARGUMENTS = ['x-message-ttl', 'x-dead-letter-exchange', 'x-dead-letter-routing-key'];
+
 /** Carries out one declaration. It never deletes anything. */
 export class Declarer {
   private readonly features: OptionalFeatures;
@@ -28,6 +32,7 @@ export class Declarer {
   constructor(
     private readonly channels: ChannelLender,
     temporaryConnections?: TemporaryConnections,
+    private readonly log?: Log,
   ) {
     this.features = new OptionalFeatures(channels, temporaryConnections);
   }
@@ -62,6 +67,7 @@ export class Declarer {
       const status = await check();
       // The queue exists, so declaring it only compares. An account that may not configure it cannot compare.
       if (status && stated) await this.statedQueue(declaration, spec).catch(unless('ACCESS_REFUSED'));
+      if (status && declaration.role === 'wait') await this.compareWaitQueue(spec);
       return status;
     } catch (error) {
       if (mode !== 'assert' || !hasCode(error, 'NOT_FOUND')) throw error;
@@ -73,6 +79,19 @@ export class Declarer {
       if (!isBrokerReply(error, 'inequivalent')) throw error;
       return check();
     }
+  }
+
+  /** A difference is only a warning, because a policy, which a client cannot see, may supply the argument. */
+  private async compareWaitQueue(spec: QueueSpec): Promise<void> {
+    const reply = await this.declareQueue(spec).then(() => undefined, brokerReply);
+    if (reply?.kind !== 'inequivalent' || !WAIT_ARGUMENTS.includes(reply.argument)) return;
+    const { argument, current } = reply;
+    const found = current === undefined ? `no ${argument}` : `${argument} "${current}"`;
+    this.log?.warn(
+      `The wait queue "${spec.name}" has ${found}, where ${JSON.stringify(spec.arguments[argument])} is expected. ` +
+        'Unless a policy makes up for that, its messages may return at the wrong time or never. ' +
+        'Move them out, and create the queue again with the expected arguments',
+    );
   }
 
   /** An existing queue need not have the arguments that are only our defaults, so those give way. */

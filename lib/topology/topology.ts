@@ -1,6 +1,7 @@
 import { ignore } from '../async/waiting.js';
 import type { ChannelLender } from '../connection/channel-lender.js';
 import type { TemporaryConnections } from '../connection/temporary-connections.js';
+import type { Log } from '../logging/log.js';
 import type { Notify } from '../notices/notice.js';
 import type { QueueStatus } from '../transport/port.js';
 import { type Declaration, endsOf, queueKey } from './declaration.js';
@@ -30,8 +31,9 @@ export class Topology {
     private readonly channels: ChannelLender,
     temporaryConnections?: TemporaryConnections,
     notify: Notify = ignore,
+    log?: Log,
   ) {
-    this.declarer = new Declarer(channels, temporaryConnections);
+    this.declarer = new Declarer(channels, temporaryConnections, log);
     this.sideQueues = new SideQueueWatch(channels, notify);
   }
 
