@@ -1,4 +1,5 @@
 import { Observable } from 'rxjs';
+import { TurnPacer } from '../async/turn-pacer.js';
 import { isContract, type QueueContract } from '../contracts/contract.js';
 import { configError, isTransient } from '../message/errors.js';
 import type { MessageContext } from '../message/message.js';
@@ -26,6 +27,9 @@ export type SubscribeOptions<T = any> = Omit<ConsumerOptions<T>, 'queue' | 'conn
 
 type Subscribing<T> = Configurable<Omit<SubscribeOptions<T>, 'queue' | 'orderBy' | 'inbox'>> &
   Pick<SubscribeOptions<T>, 'queue' | 'orderBy' | 'inbox'>;
+
+/** Planning a consumer is synchronous work, and hundreds of them at once would block the event loop. */
+const SUBSCRIBES_PER_TURN = 25;
 
 const NOT_FOR_STREAMS = ['queue', 'connection', 'batch', 'concurrency', 'inbox'] as const;
 const NOT_FOR_PULLS = [
@@ -62,6 +66,8 @@ export interface ConsumerHandle {
  * await handle.close();
  */
 export class Consumers {
+  private readonly pacer = new TurnPacer(SUBSCRIBES_PER_TURN);
+
   /** @internal */
   constructor(
     private readonly registry: SubscriptionRegistry,
@@ -85,6 +91,8 @@ export class Consumers {
     if (typeof handler !== 'function')
       throw configError(['consumers.subscribe needs a function as its handler']);
     const { queue, ...rest } = isObject(options) && !isContract(options) ? options : { queue: options };
+    const turn = this.pacer.next();
+    if (turn) await turn;
     const plan = this.plan('subscribe', queue, rest, ['connection'], (payload, ctx) => handler(payload, ctx));
     const subscription = this.registry.register(plan);
     await this.begin(subscription);
@@ -135,6 +143,7 @@ export class Consumers {
 
   /** Takes no more messages for the handler of this name, or for any other on its queue. Running ones go on. */
   async pause(name: string): Promise<void> {
+    if (this.pacer.backlog) await this.pacer.backlog;
     await Promise.all(
       this.registry.named(name ?? '').map((subscription) => this.registry.pause(subscription)),
     );
@@ -142,6 +151,7 @@ export class Consumers {
 
   /** Starts a consumer that was paused, stopped, or declared with `autoStart: false`. */
   async resume(name: string): Promise<void> {
+    if (this.pacer.backlog) await this.pacer.backlog;
     await Promise.all(
       this.registry.named(name ?? '').map((subscription) => this.registry.start(subscription)),
     );
@@ -149,6 +159,7 @@ export class Consumers {
 
   /** Pauses the named consumer, or all, and waits up to `shutdownTimeoutMs` for their running handlers. */
   async stop(name?: string): Promise<void> {
+    if (this.pacer.backlog) await this.pacer.backlog;
     const { registry } = this;
     const named = registry.named(name);
     const stopped =

@@ -1,3 +1,5 @@
+import { setImmediate } from 'node:timers/promises';
+import { RabbitMonitor } from 'nestjs-warren';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { DeclaredSet } from '../../../lib/topology/declared-set.js';
 import { rawClient, testVhost, until } from '../../support/index.js';
@@ -63,4 +65,21 @@ test("resuming a consumer binds only its own keys, and everyone's when the excha
   expect(bindings.filter(({ source }) => source === 'feed')).toHaveLength(CONSUMERS * KEYS);
   await publisher.publish('feed', 'k7.1', 1);
   await until(() => handled.includes('q7'));
+});
+
+test('a burst of subscribes lets the event loop turn, and a stop right behind it reaches them all', async () => {
+  const { subscribeAll, consumers, app } = await boot();
+  const states = () =>
+    app
+      .get(RabbitMonitor)
+      .status()
+      .consumers.map(({ state }) => state);
+
+  const subscribed = subscribeAll();
+  const stopped = consumers.stop();
+  await setImmediate();
+  expect(states().length).toBeLessThan(CONSUMERS);
+
+  await Promise.all([subscribed, stopped]);
+  expect(states()).toEqual(Array.from({ length: CONSUMERS }, () => 'paused'));
 });
