@@ -9,7 +9,7 @@ import { offsetOf } from '../channel/delivery-context.js';
 import type { Delivery } from '../channel/delivery.js';
 import type { Pipeline } from '../pipeline/pipeline.js';
 import type { StreamCursor } from './stream-cursor.js';
-import { readTail } from './stream-tail.js';
+import { isStream, readTail } from './stream-tail.js';
 
 export interface AttachmentEvents {
   /** The broker ended the consumer. `error` says why. */
@@ -26,6 +26,7 @@ export class Attachment {
   private readonly prefetch: number;
   private consumer: { readonly channel: Channel; readonly tag: string } | undefined;
   private wasCancelled: boolean = false;
+  private hasReceived: boolean = false;
 
   constructor(
     private readonly pipeline: Pipeline,
@@ -102,7 +103,21 @@ export class Attachment {
     const delivery = this.consumerChannel.receive(message, queue);
     if (!delivery) return;
     this.cursor?.delivered(offsetOf(delivery));
+    if (!this.hasReceived && !this.cursor && offsetOf(delivery) !== undefined)
+      this.reportUnstatedStream(queue).catch(ignore);
+    this.hasReceived = true;
     this.pipeline.accept(delivery);
+  }
+
+  /** A message that was forwarded from a stream has an offset too, so the broker is asked for the queue's type. */
+  private async reportUnstatedStream(queue: string): Promise<void> {
+    const { plan, deps } = this.pipeline;
+    if (!(await isStream(deps.connection, queue))) return;
+    deps.log.error(
+      `${plan.handlers.map(({ name }) => name).join(', ')} reads the stream "${queue}" as a work queue, so it ` +
+        'misses what arrives while it is disconnected, and its retries are appended for every reader; ' +
+        "set offset, or type: 'stream' in queueOptions",
+    );
   }
 
   /**
