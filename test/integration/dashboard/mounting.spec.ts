@@ -9,7 +9,7 @@ import {
 } from '@nestjs/common';
 import { Consumers, getRabbitToken, RabbitModule } from 'nestjs-warren';
 import { RabbitDashboardModule } from 'nestjs-warren/dashboard';
-import { map, tap, timeout } from 'rxjs';
+import { EMPTY, lastValueFrom, map, of, tap, timeout } from 'rxjs';
 import { describe, expect, test } from 'vitest';
 import { bootDashboard, parkForApp, PLATFORMS, TestGuard } from '../../support/dashboard.js';
 import { bootApp, bootModule, createVhost } from '../../support/index.js';
@@ -96,6 +96,39 @@ describe.each(PLATFORMS)('on %s', (platform) => {
     expect(await state()).toBe('paused');
     await api.post('resume', { queue: 'jobs' }, { 'content-type': 'application/json' });
     expect(await state()).toBe('consuming');
+  });
+
+  test('a global cache around a wrapping interceptor leaves no read unanswered', async () => {
+    const cached = new Map<string, unknown>();
+    const cache = (context: ExecutionContext, next: CallHandler) => {
+      const { method, url } = context.switchToHttp().getRequest();
+      if (method !== 'GET') return next.handle();
+      return cached.has(url)
+        ? of(cached.get(url))
+        : next.handle().pipe(tap((value) => cached.set(url, value)));
+    };
+    const wrap = (_: ExecutionContext, next: CallHandler) => next.handle().pipe(map((data) => ({ data })));
+    const { api, logs } = await bootDashboard({
+      platform,
+      prepare: (app) =>
+        app.useGlobalGuards(new TestGuard()).useGlobalInterceptors({ intercept: cache }, { intercept: wrap }),
+    });
+    const state = async () => (await api.get('status', {}, SIGNED_IN)).last.connections[0].consumers[0].state;
+
+    expect(await state()).toBe('consuming');
+    await api.post('pause', { queue: 'jobs' }, SIGNED_IN);
+
+    expect(await state()).toBe('paused');
+    expect(logs.lines('error')).toEqual([]);
+  });
+
+  test('a guard that throws an EmptyError fails the request', async () => {
+    const { api } = await bootDashboard({
+      platform,
+      prepare: (app) => app.useGlobalGuards({ canActivate: () => lastValueFrom(EMPTY) }),
+    });
+
+    expect((await api.get('status')).status).toBe(500);
   });
 
   test('global interceptors and pipes spoil neither a reply nor a slow replay, and a large edit fits', async () => {
