@@ -72,7 +72,7 @@ export class Operations {
       const result = await work({
         signal: operation.stop.signal,
         onProgress: ({ read, total }) => void (operation.progress = { read, total }),
-        sendLine: (line) => stream.send({ type: 'line', line }),
+        sendLine: (line) => stream.send({ type: 'line', line }, operation.stop.signal),
       });
       stream.end({ type: 'result', result });
       return result;

@@ -1,5 +1,6 @@
 import { once } from 'node:events';
 import type { ServerResponse } from 'node:http';
+import { onAbort } from '../../async/waiting.js';
 import type { OperationEvent } from './protocol.js';
 import { toJson, writeHead } from './replies.js';
 
@@ -31,16 +32,19 @@ export class EventStream {
     if (!this.response.writableNeedDrain) this.write(event);
   }
 
-  /** Resolves when the client is ready for more, or has gone. */
-  async send(event: OperationEvent<unknown>): Promise<void> {
+  /** Resolves when the client is ready for more, or has gone. `stop` drops a client that is behind. */
+  async send(event: OperationEvent<unknown>, stop: AbortSignal): Promise<void> {
     if (this.write(event)) return;
-    const timer = setTimeout(() => this.response.destroy(), STALLED_CLIENT_MS);
+    const drop = (): void => void this.response.destroy();
+    const timer = setTimeout(drop, stop.aborted ? 0 : STALLED_CLIENT_MS);
+    const unwatch = onAbort(stop, drop);
     try {
       await once(this.response, 'drain', { signal: this.signal });
     } catch {
       this.closed.abort();
     } finally {
       clearTimeout(timer);
+      unwatch();
     }
   }
 
