@@ -9,7 +9,7 @@ import {
   type WireProperties,
 } from '../message/received-properties.js';
 import { fields, integer, oneOf, type OptionParser, optionParser, text } from '../options/option-parser.js';
-import { errorText, MAX_SHORT_BYTES, printable } from '../logging/text.js';
+import { cutToBytes, errorText, MAX_SHORT_BYTES, printable } from '../logging/text.js';
 import { type ExactValues, exactValuesOf, withExactValues } from './exact-values.js';
 import type { ParkedMessage } from './parked-message.js';
 
@@ -72,7 +72,7 @@ function checkSizes(properties: ExactProperties): void {
     if (Buffer.byteLength(written) > MAX_SHORT_BYTES)
       throw new Error(`properties.${name} must be at most 255 bytes`);
   }
-  if (tableBytes(properties.headers ?? {}, 'headers', -Infinity) > MAX_TABLE_BYTES) {
+  if (tableBytes(properties.headers ?? {}, 'properties.headers', -Infinity) > MAX_TABLE_BYTES) {
     throw new Error('properties.headers is larger than 64 KiB');
   }
 }
@@ -114,7 +114,10 @@ const headersParser: OptionParser<MessageHeaders> = (value, path, problems) => {
     const headers = mapTable(value, (item) =>
       isPlainObject(item) && item['!'] === 'bytes' ? fromBase64(item.value, `a value in ${path}`) : undefined,
     );
-    tableBytes(headers, path, -EXTRA_COPY_DEPTH);
+    // A name that is not UTF-8 has grown as text, so its length is left to `checkSizes`.
+    for (const [name, item] of Object.entries(headers)) {
+      tableBytes({ [cutToBytes(name, MAX_SHORT_BYTES)]: item }, path, -EXTRA_COPY_DEPTH);
+    }
     return headers;
   } catch (error) {
     return void problems.push(errorText(error));
