@@ -61,18 +61,29 @@ class Attachment extends Adopter {
   }
 }
 
+const PLAIN_FIELD = { enumerable: true, configurable: true, writable: true } as const;
+
+/** A proxy of the properties, or an object that inherits from them, has no private field and calls this instead. */
+const FIND_RECEIVED = Symbol('received');
+
+function receivedBehind(properties: object): Received {
+  return Attachment.of(properties) ?? (Reflect.get(properties, FIND_RECEIVED) as () => Received)();
+}
+
 // All messages share these descriptors, and so V8 gives them all one shape.
 const LAZY_HEADERS: PropertyDescriptor = {
   enumerable: true,
   configurable: true,
   get(this: object): MessageHeaders | undefined {
-    const received = Attachment.of(this) as Received;
+    const received = receivedBehind(this);
     if (received.isPending) received.headers = readTable(received.table as Buffer, 'plain');
     received.isPending = false;
     return received.headers;
   },
   set(this: object, headers: MessageHeaders | undefined): void {
-    Object.assign(Attachment.of(this) as Received, { headers, isPending: false });
+    // An object that only inherits the headers must not change those of its prototype.
+    if (Object.hasOwn(this, 'headers')) Object.assign(receivedBehind(this), { headers, isPending: false });
+    else Object.defineProperty(this, 'headers', { value: headers, ...PLAIN_FIELD });
   },
 };
 
@@ -104,6 +115,7 @@ export function receivedProperties(
   lazy.userId = values.userId;
   lazy.appId = values.appId;
   lazy.clusterId = values.clusterId;
+  Object.defineProperty(lazy, FIND_RECEIVED, { value: (): Received => received });
   Object.defineProperty(lazy, inspect.custom, INSPECT_AS_DATA);
   return new Attachment(lazy, received) as object;
 }
@@ -142,7 +154,7 @@ const HEADERS_OF_PROPERTIES: PropertyDescriptor = {
     return this.properties.headers ?? NO_HEADERS;
   },
   set(this: HeaderHolder, value: MessageHeaders): void {
-    Object.defineProperty(this, 'headers', { value, writable: true });
+    Object.defineProperty(this, 'headers', { value, ...PLAIN_FIELD });
   },
 };
 

@@ -1,3 +1,4 @@
+import { inspect } from 'node:util';
 import type { Correlation } from '../../message/correlation.js';
 import { Header } from '../../message/header-names.js';
 import { MessageContext, type MessageHeaders, type MessageProperties } from '../../message/message.js';
@@ -57,6 +58,12 @@ export class DeliveryContext extends MessageContext {
 
   get signal(): AbortSignal {
     return this.#attempt.signal;
+  }
+
+  /** Makes `console.log` show the headers, in place of `[Getter/Setter]`. */
+  [inspect.custom](): this {
+    Reflect.defineProperty(this, 'headers', { value: this.headers, writable: true });
+    return this;
   }
 }
 
