@@ -96,6 +96,14 @@ export function refusal(code: RabbitErrorCode, message: string, cause?: unknown)
   return new RabbitError(code, message, { cause, maybeDelivered: false });
 }
 
+/** A message's properties cannot span frames, so the connection's frame size limits them. */
+export class HeadersTooLargeError extends RabbitError {
+  constructor(readonly frameBytes: number) {
+    const message = `The headers do not fit the connection's frame size of ${frameBytes} bytes`;
+    super('TOO_LARGE', message, { maybeDelivered: false });
+  }
+}
+
 export function configError(problems: readonly string[]): RabbitError {
   const list = problems.map((problem) => `\n  - ${problem}`).join('');
   return new RabbitError('CONFIG', `The RabbitMQ configuration cannot be used:${list}`);

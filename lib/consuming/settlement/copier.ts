@@ -1,9 +1,11 @@
 import { sleep } from '../../async/waiting.js';
 import { errorText } from '../../logging/text.js';
+import { HeadersTooLargeError } from '../../message/errors.js';
+import type { MessageProperties } from '../../message/message.js';
 import { backoffDelay, DEFAULT_BACKOFF } from '../../options/backoff.js';
 import type { QueueRoute } from '../../topology/side-queues.js';
 import type { Delivery } from '../channel/delivery.js';
-import { type CopyChanges, copyProperties } from './copy.js';
+import { carriesItsHistory, type CopyChanges, copyProperties } from './copy.js';
 import { describeDelivery } from './failure-report.js';
 import type { SettlementDeps } from './settlement-deps.js';
 import type { StallWatch } from './stall-watch.js';
@@ -16,6 +18,12 @@ export type CopyResult =
 
 const COPY_BACKOFF = { ...DEFAULT_BACKOFF, initialMs: 500 };
 
+/** The connection's frame size, if a copy failed because its headers exceed that. */
+export function exceededFrameBytes(error: unknown): number | undefined {
+  const cause = error instanceof Error ? error.cause : undefined;
+  return cause instanceof HeadersTooLargeError ? cause.frameBytes : undefined;
+}
+
 /** Replaces a delivery with a copy in some queue. The original is acked only once the broker has confirmed the copy. */
 export class Copier {
   private loggedCause: string | undefined;
@@ -26,11 +34,27 @@ export class Copier {
   ) {}
 
   /** Tries once. Rejects with the reason why the copy was not stored. */
-  once(delivery: Delivery, route: CopyRoute, changes: CopyChanges, timeoutMs: number): Promise<void> {
+  async once(delivery: Delivery, route: CopyRoute, changes: CopyChanges, timeoutMs: number): Promise<void> {
+    try {
+      await this.store(delivery, route, copyProperties(delivery, changes), timeoutMs);
+    } catch (error) {
+      const frameBytes = exceededFrameBytes(error);
+      if (frameBytes === undefined) throw error;
+      const smaller = copyProperties(delivery, changes, frameBytes);
+      if (!changes.poison && !carriesItsHistory(smaller)) throw error;
+      await this.store(delivery, route, smaller, timeoutMs);
+    }
+  }
+
+  private store(
+    delivery: Delivery,
+    route: CopyRoute,
+    properties: MessageProperties,
+    timeoutMs: number,
+  ): Promise<void> {
     const { exchange, routingKey, needs } = route;
     const { consumerChannel, message } = delivery;
     return new Promise((resolve, reject) => {
-      const properties = copyProperties(delivery, changes);
       this.deps.copies.submit({
         message: { exchange, routingKey, body: message.body, properties, mandatory: true },
         needs,

@@ -14,6 +14,8 @@ export const MAX_POISON_ERROR_BYTES = 1024;
 const RESERVED_BYTES = 4096;
 /** The broker writes far less. Any client can send an `x-death` of its own. */
 const MAX_DEATH_BYTES = 8192;
+/** More than a header frame needs beside its properties. */
+const FRAME_MARGIN_BYTES = 64;
 const EMPTY_TABLE_BYTES = tableBytes({});
 
 export interface CopyChanges {
@@ -52,9 +54,14 @@ export function republishable(
 
 /**
  * The properties of a republished or parked copy. When the message's own headers cannot be written, a parked
- * copy goes without those, and names them; for any other it throws.
+ * copy goes without those, and names them; for any other it throws. A small `frameBytes` costs only headers of ours,
+ * since a larger frame size would carry the message's own.
  */
-export function copyProperties(delivery: Delivery, changes: CopyChanges): MessageProperties {
+export function copyProperties(
+  delivery: Delivery,
+  changes: CopyChanges,
+  frameBytes: number = Infinity,
+): MessageProperties {
   const { properties } = delivery.message;
   const { poison } = changes;
   const copy = republishable(properties, { ...delivery.addedHeaders, ...changes.headers });
@@ -82,8 +89,10 @@ export function copyProperties(delivery: Delivery, changes: CopyChanges): Messag
   for (const [key] of ours) delete copy.headers[key];
   if (poison) for (const key of [Header.probeCount, Header.versionWaitMs]) delete copy.headers[key];
 
-  let room = MAX_TABLE_BYTES - tableBytes(copy.headers, 'headers', -EXTRA_COPY_DEPTH);
-  if (room < 0) throw new RangeError(`its headers are larger than ${MAX_TABLE_BYTES} bytes`);
+  const ownBytes = tableBytes(copy.headers, 'headers', -EXTRA_COPY_DEPTH);
+  if (ownBytes > MAX_TABLE_BYTES)
+    throw new RangeError(`its headers are larger than ${MAX_TABLE_BYTES} bytes`);
+  let room = tableLimit(copy, frameBytes) - ownBytes;
   const sizeOf = (key: string, value: unknown): number => writtenBytes({ [key]: value }) - EMPTY_TABLE_BYTES;
   for (const [key, whole] of ours) {
     const canShrink = key === Header.poisonError && typeof whole === 'string';
@@ -93,6 +102,12 @@ export function copyProperties(delivery: Delivery, changes: CopyChanges): Messag
     copy.headers[key] = value;
   }
   return copy;
+}
+
+function tableLimit(properties: MessageProperties, frameBytes: number): number {
+  if (frameBytes === Infinity) return MAX_TABLE_BYTES;
+  const otherBytes = tableBytes({ ...properties, headers: undefined }) + FRAME_MARGIN_BYTES;
+  return Math.min(MAX_TABLE_BYTES, frameBytes - otherBytes);
 }
 
 /** Left in, they would keep the original unsettled for ever, and enough of those would stop the consumer. */

@@ -6,7 +6,7 @@ import { routeInto, waitRoute } from '../../topology/side-queues.js';
 import type { Delivery } from '../channel/delivery.js';
 import type { Failure, Handler } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
-import { Copier } from './copier.js';
+import { Copier, exceededFrameBytes } from './copier.js';
 import { carriesItsHistory, type CopyChanges, copyProperties, MAX_POISON_ERROR_BYTES } from './copy.js';
 import { ACK, decide, type Decision, PACE_MS } from './decision.js';
 import { detailsOf } from './failure-details.js';
@@ -137,24 +137,32 @@ export class Settlement {
   private async republish(delivery: Delivery, decision: Republish, handler?: Handler): Promise<void> {
     const { delayMs, attemptsUsed, headers } = decision;
     const { plan, deps, isPulled, stalls } = this.host;
-    if (!fitsHistory(delivery, decision)) {
-      const error = 'its headers leave no room to count attempts';
-      deps.log.error(`Cannot retry ${describeDelivery(delivery)}: ${error}. Next: treated as poison.`);
-      return this.park(
-        delivery,
-        { kind: 'poison', reason: 'attempts-exhausted', error, attemptsUsed },
-        handler,
-      );
-    }
+    if (!fitsHistory(delivery, decision)) return this.parkUncountable(delivery, attemptsUsed, handler);
     // A full work queue gets room only when messages are handled, so the retry runs here instead. A full wait queue
     // usually empties by itself, unless the work queue is full too, which shows as a stall.
     const dueAt = Date.now() + delayMs;
     const mustRunHere = (): boolean => delayMs === 0 || (stalls.cause !== undefined && Date.now() >= dueAt);
-    const givesUp = (error: unknown): boolean => !isPulled && isFull(error) && mustRunHere();
+    const givesUp = (error: unknown): boolean =>
+      isFull(error) ? !isPulled && mustRunHere() : exceededFrameBytes(error) !== undefined;
     const route = waitRoute(delivery.queue, delayMs, plan.origin);
-    const { end } = await this.copier.untilStored(delivery, route, decision, givesUp);
-    if (end === 'stored') deps.notify({ type: 'republished', ...identify(delivery, handler), delayMs });
-    else if (end === 'refused') delivery.retryInPlace(attemptsUsed, headers);
+    const result = await this.copier.untilStored(delivery, route, decision, givesUp);
+    if (result.end === 'stored')
+      deps.notify({ type: 'republished', ...identify(delivery, handler), delayMs });
+    if (result.end !== 'refused') return;
+    if (isFull(result.error)) delivery.retryInPlace(attemptsUsed, headers);
+    else await this.parkUncountable(delivery, attemptsUsed, handler);
+  }
+
+  private parkUncountable(delivery: Delivery, attemptsUsed: number, handler?: Handler): Promise<void> {
+    const error = 'its headers leave no room to count attempts';
+    this.host.deps.log.error(
+      `Cannot retry ${describeDelivery(delivery)}: ${error}. Next: treated as poison.`,
+    );
+    return this.park(
+      delivery,
+      { kind: 'poison', reason: 'attempts-exhausted', error, attemptsUsed },
+      handler,
+    );
   }
 
   private async park(delivery: Delivery, decision: Poison, handler?: Handler): Promise<void> {

@@ -1,11 +1,11 @@
 import type { Channel as Native, Message } from 'amqplib';
 import { cutToBytes, MAX_SHORT_BYTES } from '../../logging/text.js';
+import { HeadersTooLargeError } from '../../message/errors.js';
 import { plainValue, PROPERTY_BYTES } from '../../message/exact-properties.js';
 import { isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../../message/field-table.js';
 import type { IncomingMessage, MessageHeaders, MessageProperties } from '../../message/message.js';
 import { isEncodedField } from '../../message/wire/field-types.js';
 import { ignore } from '../../async/waiting.js';
-import { headersTooLarge } from '../frames/content-writer.js';
 import type { ChannelListener, ContentPath } from './content-path.js';
 
 interface Confirm {
@@ -50,7 +50,7 @@ export function incoming({ fields, content, properties }: Message): IncomingMess
 /** Properties cannot span frames, and a frame that is too large closes the connection. */
 function checkFitsFrame({ headers = {}, ...rest }: MessageProperties, frameLimit: number): void {
   const bytes = tableBytes(headers, 'headers', -Infinity) + tableBytes(rest) + 32;
-  if (bytes > frameLimit) throw headersTooLarge(frameLimit);
+  if (bytes > frameLimit) throw new HeadersTooLargeError(frameLimit);
 }
 
 /** Each byte that is not UTF-8 has grown to three in the text that stands for it. */

@@ -1,4 +1,4 @@
-import { refusal } from '../../message/errors.js';
+import { HeadersTooLargeError } from '../../message/errors.js';
 import { type ExactProperties, PROPERTY_BYTES, textOrBytes } from '../../message/exact-properties.js';
 import type { OutgoingMessage } from '../../message/message.js';
 import type { PropertyBytes, TextProperty } from '../../message/received-properties.js';
@@ -66,10 +66,6 @@ export function writeNack(batch: WriteBatch, channel: number, deliveryTag: numbe
   writeSettlement(batch, channel, BASIC_NACK, deliveryTag, requeue ? 2 : 0);
 }
 
-export function headersTooLarge(frameMax: number): Error {
-  return refusal('TOO_LARGE', `The headers do not fit the connection's frame size of ${frameMax} bytes`);
-}
-
 function writeSettlement(
   batch: WriteBatch,
   channel: number,
@@ -98,7 +94,7 @@ function writeHead(batch: WriteBatch, channel: number, frameMax: number, message
   at = writeProperties(out, writeInt64(out, at, message.body.length), message.properties);
   const end = closeFrame(out, headerAt, at, HEADER_FRAME, channel);
   // Properties cannot span frames, and a frame that is too large closes the connection.
-  if (end - headerAt > frameMax) throw headersTooLarge(frameMax);
+  if (end - headerAt > frameMax) throw new HeadersTooLargeError(frameMax);
   return end;
 }
 

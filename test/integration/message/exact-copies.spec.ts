@@ -1,9 +1,18 @@
-import { Consumer, type MessageContext, Outcome, PoisonQueues, Publisher, RpcHandler } from 'nestjs-warren';
+import { inspect } from 'node:util';
+import {
+  Consumer,
+  Consumers,
+  type MessageContext,
+  Outcome,
+  PoisonQueues,
+  Publisher,
+  RpcHandler,
+} from 'nestjs-warren';
 import { expect, test } from 'vitest';
 import { exactProperties, PROPERTY_BYTES } from '../../../lib/message/exact-properties.js';
 import type { MessageProperties } from '../../../lib/message/message.js';
 import { openRealChannel } from '../../support/broker-contract.js';
-import { bootApp, rawClient, until } from '../../support/index.js';
+import { bootApp, rawClient, testVhost, until } from '../../support/index.js';
 
 const options = { fastPath: true };
 const stated = (type: string, value: unknown) => ({ '!': type, value });
@@ -20,6 +29,10 @@ const FOREIGN = {
     huge: stated('long', '9007199254740993'),
     double: stated('double', 2),
     nested: { bytes: Buffer.from('b'), list: [stated('int', 3), stated('float', 0.5)] },
+    ['\ufffd'.repeat(200)]: {
+      ...stated('encoded', 'Vg=='),
+      name: Buffer.alloc(200, 0xff).toString('base64'),
+    },
     latin1: stated('encoded', Buffer.from('S\0\0\0\x01\xfc', 'latin1').toString('base64')),
   },
 };
@@ -157,4 +170,44 @@ test('a parked message that is moved back as it is, as a shovel does, gets all i
   const again = await raw.take('jobs.poison');
   expect(attempts).toEqual([1, 2, 3, 1, 2, 3]);
   expect(again.headers).not.toHaveProperty('X-Original-Death');
+});
+
+test.each([true, false])(
+  'a message whose headers nearly fill a small frame is parked with all of them (fastPath: %s)',
+  async (fastPath) => {
+    const url = `${(await testVhost()).url}?frame_max=8192`;
+    const [app, raw] = [await bootApp({ options: { url, fastPath } }), await rawClient()];
+    await app.get(Consumers).subscribe({ queue: 'jobs', retry: { maxAttempts: 2, delaysMs: [10] } }, () => {
+      throw new Error('e'.repeat(900));
+    });
+    const park = async (bytes: number) => {
+      await raw.send('jobs', {}, { headers: { large: 'x'.repeat(bytes) } });
+      const { headers } = await raw.take('jobs.poison');
+      expect(headers.large).toHaveLength(bytes);
+      return headers;
+    };
+
+    expect(await park(7500)).toMatchObject({
+      'X-Republish-Count': 2,
+      'X-Poison-Error': expect.stringMatching(/^e+$/),
+    });
+    expect(app.logs.matching('no room to count attempts')).toEqual([]);
+    expect(await park(8065)).toMatchObject({ 'X-Poison-Reason': 'attempts-exhausted' });
+    expect(app.logs.matching('no room to count attempts')).toHaveLength(1);
+  },
+);
+
+test("a context's headers show in a log, through a proxy, and in an object that inherits them", async () => {
+  const [app, raw] = [await bootApp({ options }), await rawClient()];
+  const seen: MessageContext[] = [];
+  await app.get(Consumers).subscribe('jobs', (_, ctx) => void seen.push(ctx));
+  await raw.send('jobs', {}, { headers: { tenant: 'a' } });
+  const ctx = await until(() => seen[0]);
+
+  expect(new Proxy(ctx.properties, {}).headers).toEqual({ tenant: 'a' });
+  const child = Object.create(ctx.properties);
+  expect(child.headers).toEqual({ tenant: 'a' });
+  child.headers = { tenant: 'b' };
+  expect([child.headers, ctx.properties.headers]).toEqual([{ tenant: 'b' }, { tenant: 'a' }]);
+  expect(inspect(ctx, { depth: 1 })).toContain("headers: { tenant: 'a' }");
 });
