@@ -74,6 +74,7 @@ function fill(bytes: Buffer, container: Unread, reading: Reading, unread: Unread
   const isTable = !Array.isArray(values);
   const end = valueEnd(bytes, container.tagAt, bytes.length);
   const exactNames: (string | undefined)[] = [];
+  const unreadBefore = unread.length;
   for (let at = container.tagAt + 5, index = 0; at < end; index++) {
     const tagAt = isTable ? afterName(bytes, at) : at;
     const name = isTable ? bytes.toString('utf8', at + 1, tagAt) : index;
@@ -90,6 +91,8 @@ function fill(bytes: Buffer, container: Unread, reading: Reading, unread: Unread
   const names = reading === 'exact' ? Object.keys(values) : [];
   if (exactNames.some((name, index) => name === undefined || name !== names[index])) {
     put(parent, key, encoded(bytes, container.tagAt));
+    // Those bytes include what is nested in it. Encoding each level again would take quadratic time.
+    unread.length = unreadBefore;
   } else if (Object.hasOwn(values, '!')) put(parent, key, { '!': 'table', value: values });
 }
 

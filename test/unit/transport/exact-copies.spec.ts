@@ -1,5 +1,5 @@
 import fc from 'fast-check';
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { exactProperties } from '../../../lib/message/exact-properties.js';
 import { tableBytes } from '../../../lib/message/field-table.js';
 import { withHeaders } from '../../../lib/message/received-properties.js';
@@ -10,6 +10,7 @@ import {
   onlyHeaders,
   received,
   shortBytes,
+  sizedField,
   uint32,
   writtenProperties,
 } from '../../support/wire-values.js';
@@ -37,6 +38,21 @@ test('a copy is written as the bytes that arrived, whether or not its headers we
     expect(tableBytes(copy.headers)).toBe(writtenProperties({ headers: copy.headers }).length - 2);
   });
   fc.assert(property, { seed: 1, numRuns: 1000 });
+});
+
+test('nested tables whose names are not UTF-8 are encoded once, and not again for each level', () => {
+  let field = Buffer.from('V');
+  for (let depth = 0; depth < 100; depth++) field = sizedField('F', entries([[Buffer.of(0xff), field]]));
+  const sent = onlyHeaders(entries([[Buffer.from('deep'), field]]));
+  const properties = received(sent);
+
+  const toString = vi.spyOn(Buffer.prototype, 'toString');
+  const copy = exactProperties(properties);
+  const encodings = toString.mock.calls.filter(([encoding]) => encoding === 'base64').length;
+  toString.mockRestore();
+
+  expect(encodings).toBe(1);
+  expect(writtenProperties(copy)).toEqual(sent);
 });
 
 test('what was changed since a message arrived is written with its new value', () => {
