@@ -95,7 +95,9 @@ function rerouted(message: OutgoingMessage, { exchange, routingKey }: QueueRoute
       return message.body;
     },
     get properties(): OutgoingMessage['properties'] {
-      return message.properties;
+      const { properties } = message;
+      // An expiration that middleware has set would end the wait early. The broker drops it after the wait anyway.
+      return properties.expiration === undefined ? properties : { ...properties, expiration: undefined };
     },
   };
 }

@@ -159,3 +159,13 @@ test('a hook never sees a message that its schema refuses', async () => {
   expect(errors.map((error) => error?.code)).toEqual(['INVALID_MESSAGE', undefined]);
   expect(seen).toEqual(['2']);
 });
+
+test('an expiration that a hook sets does not cut a delay short', async () => {
+  const { publisher, raw } = await boot(({ properties }) => void (properties.expiration = '1'));
+  const start = performance.now();
+
+  await publisher.send('jobs', 1, { delayMs: 1000 });
+  await raw.take('jobs');
+
+  expect(performance.now() - start).toBeGreaterThan(950);
+});
