@@ -2,6 +2,7 @@ import { createCipheriv, createDecipheriv, KeyObject, randomBytes } from 'node:c
 import { type Envelope, type OutgoingInfo, Outcome, RabbitError, type RabbitMiddleware } from '../index.js';
 import { callable, fields, flag, isObject, listOf, name, optionParser } from '../options/option-parser.js';
 import { authenticatedData } from './authenticated-data.js';
+import { markBound } from './bound-headers.js';
 import { addLayer, hasLayer, removeLayer } from './encoding-layers.js';
 import { checkOptions } from './option-checks.js';
 
@@ -80,6 +81,7 @@ export function encrypt(options: EncryptOptions): RabbitMiddleware {
         ]);
         properties.headers = { ...properties.headers, [KEY_HEADER]: current };
         addLayer(properties, LABEL);
+        markBound(properties, bindHeaders);
       });
     },
 

@@ -1,5 +1,6 @@
 import type { MessageContext, RabbitMiddleware } from '../index.js';
 import { callable, fields, name } from '../options/option-parser.js';
+import { isBound } from './bound-headers.js';
 import { checkOptions } from './option-checks.js';
 
 export interface PropagateOptions {
@@ -38,8 +39,10 @@ export function propagate(options: PropagateOptions): RabbitMiddleware {
     outgoing({ properties }, { kind }) {
       if (kind === 'reply' || properties.headers?.[header] !== undefined) return;
       const value = get();
-      if (value !== undefined && value !== null)
-        properties.headers = { ...properties.headers, [header]: value };
+      if (value === undefined || value === null) return;
+      if (isBound(properties, header))
+        throw new Error(`encrypt has already bound the header "${header}"; list propagate before encrypt`);
+      properties.headers = { ...properties.headers, [header]: value };
     },
     around({ contexts }, next) {
       const [value, ...others] = contexts.map(valueIn);

@@ -8,7 +8,7 @@ import {
   RpcError,
   RpcHandler,
 } from 'nestjs-warren';
-import { encrypt, type EncryptOptions } from 'nestjs-warren/middleware';
+import { encrypt, type EncryptOptions, propagate } from 'nestjs-warren/middleware';
 import { randomBytes } from 'node:crypto';
 import { from, lastValueFrom, toArray } from 'rxjs';
 import { expect, test } from 'vitest';
@@ -167,4 +167,25 @@ test('a wrong key or option fails at once, without quoting the key', () => {
   expect(() => encrypt({ keys: { a }, current: 'toString' })).toThrow('there is no key "toString"');
   expect(() => encrypt({ key: a } as never)).toThrow('keys is missing');
   expect(() => encrypt(undefined as never)).toThrow('needs an object');
+});
+
+test('a bound header is propagated before encrypt, and fails the publish after it', async () => {
+  const seen: string[] = [];
+  const sealing = encrypt({ keys: { a }, current: 'a', bindHeaders: ['tenant'] });
+  const tenant = propagate({
+    header: 'tenant',
+    get: () => 'acme',
+    run: (id, next) => (seen.push(id), next()),
+  });
+  const right = await bootApp({ options: { middleware: [tenant, sealing] } });
+  const wrong = await bootApp({ options: { middleware: [sealing, tenant] } });
+  await right.get(Consumers).subscribe('jobs', () => {});
+
+  await expect(Promise.resolve(wrong.get(Publisher).send('jobs', 1))).rejects.toMatchObject({
+    maybeDelivered: false,
+    message: expect.stringContaining('list propagate before encrypt'),
+  });
+  await right.get(Publisher).send('jobs', 2);
+
+  await expect.poll(() => seen).toEqual(['acme']);
 });

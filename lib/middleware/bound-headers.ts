@@ -1,0 +1,13 @@
+import type { MessageProperties } from '../index.js';
+
+// A header that is added after encrypt has bound its absence makes every consumer park the message.
+// So encrypt notes what it has bound, and propagate fails the publish instead.
+const bound = new WeakMap<MessageProperties, readonly string[]>();
+
+export function markBound(properties: MessageProperties, headers: readonly string[]): void {
+  if (headers.length > 0) bound.set(properties, headers);
+}
+
+export function isBound(properties: MessageProperties, header: string): boolean {
+  return bound.get(properties)?.includes(header) ?? false;
+}
