@@ -120,7 +120,7 @@ export class ReplyReader {
     // A middleware that would park a message has no queue to park a reply in.
     const why =
       error instanceof Outcome
-        ? `a middleware refused the reply: ${JSON.stringify(error)}`
+        ? `a middleware refused the reply: ${error.options.reason ?? `Outcome.${error.kind}`}`
         : errorText(error);
     this.listener.fail('INVALID_REPLY', why, error);
   }
