@@ -4,6 +4,7 @@ import { firstValueFrom } from 'rxjs';
 import type { Invoke } from '../consuming/handlers/handler.js';
 import type { Subscription } from '../consuming/subscriptions/subscription.js';
 import { isContract } from '../contracts/contract.js';
+import type { RabbitMiddleware } from '../message/envelope.js';
 import { configError } from '../message/errors.js';
 import { ignore } from '../async/waiting.js';
 import type { Environment } from '../runtime/assembly.js';
@@ -25,7 +26,8 @@ export class Stubs {
   >();
   private readonly started: Promise<void>;
 
-  constructor({ name, settings: { names, codecs, maxMessageBytes } }: Runtime, environment: Environment) {
+  constructor(app: Runtime, environment: Environment) {
+    const { names, codecs, maxMessageBytes } = app.settings;
     const logger = new Logger('RabbitStub');
     const sink = {
       log: ignore,
@@ -36,10 +38,11 @@ export class Stubs {
       names: Object.fromEntries(names),
       codecs,
       maxMessageBytes,
+      middleware: [envelopeHooksOf(app)],
       startup: 'background',
       shutdownTimeoutMs: 0,
     };
-    this.runtime = new Runtime(name, options, new AsyncLocalStorage(), sink, environment);
+    this.runtime = new Runtime(app.name, options, new AsyncLocalStorage(), sink, environment);
     this.runtime.plan([], []);
     // A stub must be consuming when `stubRpc` resolves, unless the test has started an outage.
     const firstTry = firstValueFrom(this.runtime.deps.consuming.changes$);
@@ -78,4 +81,12 @@ export class Stubs {
     await this.started;
     await this.runtime.deps.registry.start(subscription);
   }
+}
+
+/** A stub must read and write bodies as the app does, for example when they are encrypted. */
+function envelopeHooksOf(app: Runtime): RabbitMiddleware {
+  return {
+    outgoing: (envelope, info) => app.deps.middleware.outgoing?.(envelope, info),
+    incoming: (envelope, info) => app.deps.middleware.incoming?.(envelope, info),
+  };
 }
