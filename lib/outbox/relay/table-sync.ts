@@ -1,3 +1,4 @@
+import { performance } from 'node:perf_hooks';
 import { cutToBytes, errorText } from '../../logging/text.js';
 import { type Backoff, backoffDelay } from '../../options/backoff.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
@@ -6,6 +7,7 @@ import type { RefusedKey, SendWindow } from './send-window.js';
 
 const RETRY_BACKOFF: Backoff = { type: 'exponential', initialMs: 1000, maxMs: 60_000, jitter: true };
 const MAX_ERROR_BYTES = 1024;
+const WARNING_INTERVAL_MS = 60_000;
 
 const idsFrom = (source: RelayRow['source'], rows: readonly RelayRow[]): string[] =>
   rows.filter((row) => row.source === source).map(({ id }) => id);
@@ -18,6 +20,9 @@ export class TableSync {
   isBehind: boolean = false;
   /** Scheduled or held messages are probably due, so looking for them should not wait for the next poll. */
   hasMoreDue: boolean = false;
+  private quietUntil: number = 0;
+  /** The number of messages that have become stuck since the last warning. */
+  private unreported: number = 0;
 
   constructor(
     private readonly queries: RelayQueries,
@@ -91,12 +96,17 @@ export class TableSync {
     this.report(refusals);
   }
 
+  /** One cause usually stops many messages, over many rounds, so the log gets at most one line a minute. */
   private report(refusals: readonly Refusal[]): void {
     for (const { id, attempts, error } of refusals)
       this.host.notify({ type: 'outbox-stuck', id, attempts, error });
-    const [first, ...others] = refusals.filter(({ attempts }) => attempts === 1);
-    if (!first) return;
-    const more = others.length > 0 ? ` (and ${others.length} more)` : '';
+    const fresh = refusals.filter(({ attempts }) => attempts === 1);
+    this.unreported += fresh.length;
+    const first = fresh[0] ?? refusals[0];
+    if (!first || this.unreported === 0 || performance.now() < this.quietUntil) return;
+    const more = this.unreported > 1 ? ` (and ${this.unreported - 1} more)` : '';
+    this.unreported = 0;
+    this.quietUntil = performance.now() + WARNING_INTERVAL_MS;
     this.host.log.warn(`Outbox message ${first.id}${more} is stuck, and will be tried again: ${first.error}`);
   }
 }

@@ -105,6 +105,15 @@ test('a refused message holds up only its own key, which goes on in order once t
   expect(activity).toContain('outbox-stuck');
 });
 
+test('many messages that become stuck over many reads give one warning', async () => {
+  const { outbox, commit, app } = await bootOutbox({ outbox: { relay: { batchSize: 5 } } });
+
+  await commit((writer) => Promise.all(range(40).map((n) => writer.send('missing', n))));
+  await until(async () => (await outbox.status()).stuck === 40);
+
+  expect(app.logs.matching('is stuck')).toHaveLength(1);
+});
+
 test("a full queue's nacks do not let a key's later messages overtake", async () => {
   const { outbox, commit } = await bootOutbox();
   const raw = await rawClient();
