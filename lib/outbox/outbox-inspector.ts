@@ -48,11 +48,12 @@ export class OutboxInspector {
   }
 
   async retry(owner: string | undefined, id: string): Promise<boolean> {
-    return explained(this.queries.retry(owner, demand(rowId, id, 'The id')));
+    requireRowId(id, 'retry');
+    return explained(this.queries.retry(owner, id));
   }
 
   async discard(owner: string | undefined, id: string): Promise<boolean> {
-    demand(rowId, id, 'The id');
+    requireRowId(id, 'discard');
     return (
       (await explained(this.queries.discardStuck(owner, id))) ||
       explained(this.queries.discardScheduled(owner, id))
@@ -84,6 +85,13 @@ export class OutboxInspector {
       unattended: counts.filter(({ leader }) => leader === null).map((row) => backlogOf(row.owner, counts)),
     };
   }
+}
+
+/** `CONFIG` is the code of every wrong argument, but its usual text would blame the app's configuration. */
+function requireRowId(id: unknown, method: string): void {
+  if (rowId(id, '', []) !== undefined) return;
+  const expected = 'a string of digits, as in outbox.status(), and not the messageId';
+  throw new RabbitError('CONFIG', `The argument of outbox.${method}() must be the id of a row: ${expected}`);
 }
 
 function explained<T>(query: Promise<T>): Promise<T> {

@@ -107,6 +107,7 @@ test('a bad message or option is refused, and leaves the transaction usable', as
   expect([await db.count('warren.outbox'), await db.count('warren.scheduled')]).toEqual([0, 1]);
   await expect(outbox.in(undefined).send(Jobs, 1)).rejects.toThrow('not given an open transaction');
   await expect(outbox.discard('1 OR true')).rejects.toThrow('must be the id of a row');
+  await expect(outbox.retry('abc')).rejects.toThrow(/^The argument of outbox\.retry\(\) must be the id/);
 });
 
 test('with a pg that does not know its status, the server refuses a client outside a transaction', async () => {
