@@ -5,10 +5,12 @@ import { CommandError } from './exit.js';
 import type { PoisonTarget } from './poison-targets.js';
 
 const UUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/i;
-/** A UUID or a hash, which people shorten. `order-1` is not short for `order-12`. */
-const RANDOM_ID = /^(?=.*[a-f])[\da-f-]{16,}$/i;
+const HASH = /^(?=.*[a-f])[\da-f]{16,}$/i;
 const MIN_PREFIX = 4;
 const MAX_CANDIDATES = 5;
+
+/** People shorten only these. `order-1` is not short for `order-12`, nor is `<uuid>-1` for `<uuid>-12`. */
+const isRandom = (id: string): boolean => UUID.test(id) || HASH.test(id);
 
 /**
  * Replaces each `--id` that is the start of exactly one parked id by that id. A command that changes messages
@@ -44,7 +46,7 @@ export async function expandIds(
         found.slice(0, MAX_CANDIDATES).join(', ') + (found.length > MAX_CANDIDATES ? ' and more' : '');
       throw new CommandError(`--id ${prefix} is the start of several ids: ${list}; give more of it`);
     }
-    if (!changes || (RANDOM_ID.test(only) && prefix.length >= MIN_PREFIX)) return only;
+    if (!changes || (isRandom(only) && prefix.length >= MIN_PREFIX)) return only;
     throw new CommandError(`no message matches --id ${prefix}; if you mean ${only}, give the whole id`);
   });
 }

@@ -1,0 +1,18 @@
+import { expect, test } from 'vitest';
+import { expandIds } from '../../../lib/cli/id-prefixes.js';
+
+const UUID = '7f3a9c2e-1b4d-4e8a-9c3f-2a1b3c4d5e6f';
+const HASH = '7f3a9c2e1b4d4e8a9c3f';
+
+function expandForPurge(given: string, messageId: string) {
+  const poison: any = { list: async (_: string, { where }: any) => where({ messageId }) };
+  return expandIds([given], poison, [{ queue: 'jobs', location: {} }], { changes: true });
+}
+
+test.each([UUID, HASH])('a command that removes messages takes the start of %s', async (id) => {
+  expect(await expandForPurge('7f3a', id)).toEqual([id]);
+});
+
+test.each([UUID, HASH])('a repeated purge of %s-1 does not take the message that ends in -12', async (id) => {
+  await expect(expandForPurge(`${id}-1`, `${id}-12`)).rejects.toThrow('give the whole id');
+});
