@@ -23,6 +23,11 @@ test.each([
   ['{"user":{"password":"cut sho', '{"user":{"password":"[masked]"'],
   ['cannot reach postgres://app:s3cret@db/shop', 'cannot reach postgres://app:[masked]@db/shop'],
   ['GET /a?access_token=abc&page=2', 'GET /a?access_token=[masked]&page=2'],
+  ['no login for Server=db;User=app;Password=s3cret', 'no login for Server=db;User=app;Password=[masked]'],
+  [
+    'url=https://shop/a?token=abc&auth=x&author=ada',
+    'url=https://shop/a?token=[masked]&auth=[masked]&author=ada',
+  ],
   ['refused Bearer eyJhbGciOi.eyJzdWIi.c2ln', 'refused Bearer [masked]'],
   ['Basic authentication failed for the author', 'Basic authentication failed for the author'],
 ])('masking %s gives %s', (text, masked) => {
