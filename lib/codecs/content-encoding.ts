@@ -30,12 +30,16 @@ const KOMBU_COMPRESSIONS = new Map<unknown, string>([
   ['application/x-brotli', 'brotli'],
 ]);
 
+/** Whether the value of a `compression` header is kombu's. An app may use that name for something else. */
+export const isKombuCompression = (value: unknown): value is string =>
+  typeof value === 'string' && value.startsWith('application/');
+
 /** Undoes the compression that kombu's header names. Gives `undefined` when the header is not kombu's. */
 export function decompressByHeader(body: Buffer, compression: unknown, maxBytes: number): Buffer | undefined {
   const label = KOMBU_COMPRESSIONS.get(compression);
   if (label !== undefined)
     return inflate(body, label === 'deflate' && body[0] === 0x1f ? 'gzip' : label, maxBytes);
-  if (typeof compression !== 'string' || !compression.startsWith('application/')) return undefined;
+  if (!isKombuCompression(compression)) return undefined;
   throw new UnreadableError(
     'malformed',
     `the compression "${compression}" is not supported; a middleware can undo it`,

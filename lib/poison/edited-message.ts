@@ -1,3 +1,4 @@
+import { isKombuCompression } from '../codecs/content-encoding.js';
 import { cloneTable, MAX_TABLE_BYTES, tableBytes } from '../message/field-table.js';
 import { RabbitError } from '../message/errors.js';
 import type { WireMessage } from '../message/message.js';
@@ -41,8 +42,8 @@ export function editedMessage(
     refuse(`the new body holds "${MASK}" in place of a secret; start from the revealed body`);
   const flaw = isMeantAsJson(message) ? whyNotJson(body) : undefined;
   if (flaw) refuse(`the new body must be JSON, and ${flaw}`);
-  // The new body is not compressed, whatever the old one was. The header is how kombu states compression.
-  delete headers.compression;
+  // The new body is not compressed, whatever the old one was.
+  if (isKombuCompression(headers.compression)) delete headers.compression;
   const isCompressed = /gzip|deflate/i.test(properties.contentEncoding ?? '');
   return {
     body,

@@ -1,13 +1,15 @@
 import { isUtf8 } from 'node:buffer';
-import { decompress } from '../codecs/content-encoding.js';
+import { decompress, decompressByHeader } from '../codecs/content-encoding.js';
 import type { ParkedMessage } from './parked-message.js';
 
 const MAX_UNPACKED_BYTES = 16 * 1024 * 1024;
 
 /** The body without its compression. One that does not decompress, which may be why it is parked, stays as it is. */
-export function plainBody({ body, properties: { contentEncoding = '' } }: ParkedMessage): Buffer {
+export function plainBody({ body, properties: { contentEncoding = '', headers } }: ParkedMessage): Buffer {
   try {
-    return decompress(body, contentEncoding, MAX_UNPACKED_BYTES).bytes;
+    const { bytes } = decompress(body, contentEncoding, MAX_UNPACKED_BYTES);
+    if (isUtf8(bytes)) return bytes;
+    return decompressByHeader(bytes, headers?.compression, MAX_UNPACKED_BYTES) ?? bytes;
   } catch {
     return body;
   }
