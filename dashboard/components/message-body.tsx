@@ -2,7 +2,7 @@ import type { VNode } from 'preact';
 import { useLayoutEffect, useMemo, useRef, useState } from 'preact/hooks';
 import { MAX_BODY_BYTES } from '../../lib/dashboard/http/protocol.js';
 import type { ParkedMessageView } from '../../lib/poison/poison-results.js';
-import { hexDump, indented, jsonProblem } from '../data/body-text.js';
+import { hexDump, indented, jsonProblem, withLineBreaksOf } from '../data/body-text.js';
 import { sentence, size } from '../format.js';
 import { Code } from './code.js';
 import { Placeholder } from './feedback.js';
@@ -66,7 +66,11 @@ export function BodyEditor({ message, onSubmit, onCancel }: EditorProps): VNode 
           {problem && `This is not JSON: ${problem}`}
         </span>
         <button onClick={onCancel}>Cancel</button>
-        <button class="primary" disabled={problem !== undefined} onClick={() => onSubmit(body)}>
+        <button
+          class="primary"
+          disabled={problem !== undefined}
+          onClick={() => onSubmit(withLineBreaksOf(message.body, body))}
+        >
           Replay with this body
         </button>
       </div>

@@ -31,6 +31,12 @@ export function indented(text: string): string {
   return placed.join('');
 }
 
+/** A text area turns every line break into LF. This restores CRLF if the original has no other kind. */
+export function withLineBreaksOf(original: string, edited: string): string {
+  const isCrlf = original.includes('\r\n') && !/(?<!\r)\n/.test(original);
+  return isCrlf ? edited.replace(/\r?\n/g, '\r\n') : edited;
+}
+
 /** The first `maxBytes` as offsets, hexadecimal bytes and their printable characters. */
 export function hexDump(base64: string, maxBytes: number): string {
   const rows =
