@@ -46,15 +46,26 @@ export const sagaHandlers: HandlerGroup = {
     });
 
     const runner = new StepRunner(saga, queue, outbox.instance);
-    const options = { inbox: true, ...saga.handlerOptions, queue };
+    const options = { ...saga.handlerOptions, inbox: saga.handlerOptions.inbox ?? true, queue };
     const steps = saga.steps.map((step) =>
       context.bind({ ...step.mark, source: step.event, options }, (method, [payload, , ...others], ctx) =>
         runner.onEvent(step, payload, ctx, (sagaContext) => method(payload, sagaContext, ...others)),
       ),
     );
-    return [...steps, timeoutHandler(context, saga, runner, options)];
+    const handlers = [...steps, timeoutHandler(context, saga, runner, options)];
+    for (const { label } of handlers) problems.push(...overrideProblems(label, host.settings.handlers));
+    return handlers;
   },
 };
+
+/** Without the inbox a step would have no transaction, and on another queue the timeouts would not reach their handler. */
+function overrideProblems(handler: string, overrides: ReadonlyMap<string, unknown>): string[] {
+  const override = overrides.get(handler);
+  if (!isObject(override)) return [];
+  return ['inbox', 'queue']
+    .filter((option) => override[option] !== undefined)
+    .map((option) => `handlers.${handler}.${option} cannot be configured, since the saga sets it`);
+}
 
 /** It has no binding, so it gets all that is sent straight to the queue, and any event for which no step is left. */
 function timeoutHandler(

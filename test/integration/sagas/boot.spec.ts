@@ -1,4 +1,4 @@
-import { Saga, SagaStart, SagaStep, SagaTimeout } from 'nestjs-warren/sagas';
+import { Saga, type SagaContext, SagaStart, SagaStep, SagaTimeout } from 'nestjs-warren/sagas';
 import { expect, test } from 'vitest';
 import { bootApp } from '../../support/index.js';
 import { bootSagas, byId, Notes, Paid, Placed } from '../../support/saga-app.js';
@@ -63,6 +63,30 @@ test('boot names a saga without RabbitOutboxModule, or without its connection', 
 
   expect(problems).toContain('The saga Sound needs RabbitOutboxModule');
   expect(problems).toContain('Elsewhere: there is no connection "billing"');
+});
+
+test("boot refuses configuration that takes a saga's handler out of the inbox, or off its queue", async () => {
+  const handlers = { 'Sound.placed': { inbox: false }, 'Sound.(timeouts)': { queue: 'other' } };
+
+  const problems = await problemsOf(bootSagas([Sound], { options: { handlers } }));
+
+  expect(problems).toContain('handlers.Sound.placed.inbox cannot be configured');
+  expect(problems).toContain('handlers.Sound.(timeouts).queue cannot be configured');
+});
+
+test('a saga whose inbox option is undefined still runs its steps in a transaction', async () => {
+  @Saga('unset', { inbox: undefined })
+  class Unset {
+    @SagaStart(Placed, byId)
+    placed(_: unknown, saga: SagaContext) {
+      saga.state = { hasTransaction: saga.transaction !== undefined };
+    }
+  }
+  const { publisher, sagas } = await bootSagas([Unset]);
+
+  await publisher.emit(Placed, { id: 'a' });
+
+  await expect.poll(() => sagas.find('unset', 'a')).toMatchObject({ state: { hasTransaction: true } });
 });
 
 test('warren topology shows a saga without reaching its database', async () => {
