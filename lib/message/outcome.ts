@@ -19,7 +19,13 @@ export interface RepublishOutcomeOptions extends RetryOutcomeOptions {
   headers?: MessageHeaders;
 }
 
-/** What should become of a message. A handler that returns anything else acks it. */
+/**
+ * What should become of a message. A handler that returns anything else acks it.
+ *
+ * @example
+ * if (!account) return Outcome.poison('the account does not exist');
+ * if (account.isLocked) return Outcome.republish({ delayMs: 60_000, counted: false });
+ */
 export class Outcome {
   private static readonly done: Outcome = new Outcome('ack');
 

@@ -20,7 +20,15 @@ function readTransaction(_: unknown, context: ExecutionContext): unknown {
   throw configError([`${context.getClass().name}: @InboxTransaction() needs the handler option inbox`]);
 }
 
-/** The database transaction of a handler that has the `inbox` option. It is also `ctx.transaction`. */
+/**
+ * The database transaction of a handler that has the `inbox` option. It is also `ctx.transaction`.
+ *
+ * @example
+ * \@EventHandler(OrderPlaced, { inbox: true })
+ * async charge(@MessagePayload() order: Order, @InboxTransaction() tx: EntityManager) {
+ *   await tx.insert(Payment, { orderId: order.id });
+ * }
+ */
 export const InboxTransaction: () => ParameterDecorator = createParamDecorator(
   // It takes the mark of the context's parameter, which keeps the app's pipes away from it.
   Object.assign(readTransaction, readContext),

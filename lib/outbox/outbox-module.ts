@@ -37,7 +37,15 @@ const OPTIONS = Symbol('RabbitOutboxOptions');
 export const outboxCoreToken = (connection: string = DEFAULT_CONNECTION): symbol =>
   Symbol.for(`nestjs-warren:OutboxCore:${connection}`);
 
-/** Adds the outbox, the inbox and scheduled messages to one connection, for the whole app. */
+/**
+ * Adds the outbox, the inbox and scheduled messages to one connection, for the whole app.
+ *
+ * @example
+ * RabbitOutboxModule.forRootAsync({
+ *   inject: [DataSource],
+ *   useFactory: (source: DataSource) => ({ database: fromTypeOrm(source) }),
+ * });
+ */
 @Module({})
 export class RabbitOutboxModule {
   /** Boot fails when the options are wrong, or when the database cannot be reached or migrated. */

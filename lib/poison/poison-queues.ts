@@ -34,6 +34,10 @@ const DEFAULT_BODY_BYTES = 4096;
  * Looks into the poison queue of a work queue, and puts its messages back. Each operation takes the work
  * queue's name, covers the messages that are parked when it starts, and keeps the order of those that stay.
  * A failure or a crash may leave duplicates, and never loses a message.
+ *
+ * @example
+ * const { groups } = await poison.list('emails');
+ * await poison.replay('emails');
  */
 export class PoisonQueues {
   /** @internal */

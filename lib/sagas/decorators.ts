@@ -57,7 +57,16 @@ export function SagaStart<Payload>(
   };
 }
 
-/** Moves the running saga of the event's key on. */
+/**
+ * Moves the running saga of the event's key on.
+ *
+ * @example
+ * \@SagaStep(OrderPaid, (payment) => payment.orderId)
+ * paid(payment: Payment, saga: SagaContext<State>) {
+ *   saga.emit(OrderConfirmed, { id: saga.key });
+ *   saga.complete();
+ * }
+ */
 export function SagaStep<Payload>(
   event: EventContract<unknown, Payload>,
   key: SagaKey<NoInfer<Payload>>,

@@ -36,7 +36,13 @@ const optionsParser = fields<RabbitTelemetryOptions>({
 /** Importing the module in two ways must not count each message twice. */
 const instrumented = new WeakSet<RabbitHost>();
 
-/** Import it once, anywhere, for OpenTelemetry spans and metrics on every connection of the app. */
+/**
+ * Import it once, anywhere, for OpenTelemetry spans and metrics on every connection of the app.
+ *
+ * @example
+ * \@Module({ imports: [RabbitModule.forRoot({ url }), RabbitTelemetryModule] })
+ * class AppModule {}
+ */
 @Module({})
 export class RabbitTelemetryModule {
   /** @internal */

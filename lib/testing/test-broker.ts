@@ -18,7 +18,14 @@ type Channelled<In, Out> = QueueContract<In, Out> | EventContract<In, Out>;
 type Filter<In, Out> = Channelled<In, Out> | RpcContract<In, unknown, Out, unknown> | string;
 type Answer<T> = T | PromiseLike<T> | Observable<T> | AsyncIterable<T>;
 
-/** An in-memory broker, and a test's view of the apps that run on it. */
+/**
+ * An in-memory broker, and a test's view of the apps that run on it.
+ *
+ * @example
+ * const broker = app.get(TestBroker);
+ * await broker.deliver(OrderPlaced, order);
+ * expect(broker.handled(Emails)).toMatchObject([{ outcome: 'ack' }]);
+ */
 export class TestBroker {
   /** @internal */
   readonly harness: TestHarness;
