@@ -1,3 +1,4 @@
+import { ignore, isThenable } from '../../async/waiting.js';
 import {
   callable,
   duration,
@@ -42,12 +43,17 @@ export function breakerSettings(
   return option ? { ...DEFAULT_BREAKER, ...(option !== true && option) } : undefined;
 }
 
-/** Gives `undefined` when the predicate throws, so that the caller can choose the answer that loses nothing. */
+/**
+ * Gives `undefined` when the predicate throws or returns a promise, so that the caller can choose the answer that
+ * loses nothing.
+ */
 export function matchesError(filter: ErrorFilter, error: unknown): boolean | undefined {
   try {
-    return typeof filter === 'function'
-      ? Boolean(filter(error))
-      : filter.some((type) => error instanceof type);
+    if (typeof filter !== 'function') return filter.some((type) => error instanceof type);
+    const answer: unknown = filter(error);
+    if (!isThenable(answer)) return Boolean(answer);
+    answer.then(ignore, ignore);
+    return undefined;
   } catch {
     return undefined;
   }
@@ -64,19 +70,28 @@ export const circuitBreakerParser: OptionParser<boolean | CircuitBreakerOptions>
     failures: integer(1),
     cooldownMs: duration(1),
     maxProbes: integer(0),
-    when: callable(),
+    when: notAsync(callable()),
   }),
 );
 
-export const errorFilterParser: OptionParser<ErrorFilter> = optionParser(
-  'a list of error classes, or one function',
-  (value) => {
+export const errorFilterParser: OptionParser<ErrorFilter> = notAsync(
+  optionParser('a list of error classes, or one function', (value) => {
     if (Array.isArray(value)) return value.every(isClass) ? ([...value] as ErrorFilter) : undefined;
     if (typeof value !== 'function') return undefined;
     const isErrorClass = value === Error || value.prototype instanceof Error;
     return (isErrorClass ? [value] : value) as ErrorFilter;
-  },
+  }),
 );
+
+function notAsync<T>(read: OptionParser<T>): OptionParser<T> {
+  return (value, path, problems) => {
+    // Unlike util.types.isAsyncFunction, the tag also shows on a bound function.
+    if (Object.prototype.toString.call(value) !== '[object AsyncFunction]')
+      return read(value, path, problems);
+    problems.push(`${path} must not be async, since its answer is not awaited; return true or false at once`);
+    return undefined;
+  };
+}
 
 /** An arrow function has no prototype, and `instanceof` throws on it. */
 function isClass(value: unknown): boolean {

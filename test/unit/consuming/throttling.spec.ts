@@ -4,6 +4,7 @@ import { boot, fail } from '../../support/memory-app.js';
 import { recorder } from '../../support/recorder.js';
 
 const HOUR = 3_600_000;
+const asyncPredicate = (async () => false).bind(undefined) as never;
 
 async function consume(options: Partial<SubscribeOptions>, count: number, handle: (payload: any) => unknown) {
   const booted = await boot();
@@ -159,6 +160,12 @@ describe('retry.only and retry.except', () => {
     ['only, with a predicate', { only: (error) => error.message === 'yes' }, 1],
     ['except, with a predicate', { except: (error) => error.message === 'no' }, 1],
     ['except, with a predicate that throws', { except: (error) => error.response.status === 400 }, 5],
+    [
+      'except, with a predicate that returns a promise',
+      { except: (() => Promise.resolve(false)) as never },
+      5,
+    ],
+    ['except, with a predicate whose promise rejects', { except: (() => fail()) as never }, 5],
   ])('%s', async (_, retry, attempts) => {
     const { broker, calls } = await consume({ retry }, 1, fail);
 
@@ -172,6 +179,9 @@ test.each<[string, unknown[]]>([
   ['remove autoDelete', [Consumer({ queue: 'a', circuitBreaker: true, queueOptions: { autoDelete: true } })]],
   ['rateLimit.perMs is missing', [Consumer({ queue: 'a', rateLimit: { max: 1 } as never })]],
   ['a list of error classes', [Consumer({ queue: 'a', retry: { only: ['TypeError'] as never } })]],
+  ['retry.only must not be async', [Consumer({ queue: 'a', retry: { only: asyncPredicate } })]],
+  ['retry.except must not be async', [Consumer({ queue: 'a', retry: { except: asyncPredicate } })]],
+  ['when must not be async', [Consumer({ queue: 'a', circuitBreaker: { when: asyncPredicate } })]],
   ['answered and not retried', [RpcHandler({ queue: 'a', retry: { except: [Error] } })]],
   ['set orderBy', [Consumer({ queue: 'a', abandonAfterMs: 1 })]],
   ['differ in circuitBreaker', [Consumer({ queue: 'a', circuitBreaker: true }), Consumer({ queue: 'a' })]],
