@@ -53,10 +53,11 @@ export class EnhancedCall {
   async around(call: () => Promise<unknown>): Promise<unknown> {
     const interceptors = [];
     for (const source of this.enhancers.interceptors) interceptors.push(await source(this.scope));
-    if (interceptors.length > 0) return this.filtered(new Interception(interceptors, this.context, call));
+    if (interceptors.length > 0)
+      return this.filtered(new Interception(interceptors, this.context, call, this.ctx.signal));
     const result = await call();
     if (this.enhancers.filters.length === 0 || !isValues(result)) return result;
-    return this.filtered(new Interception([], this.context, () => Promise.resolve(result)));
+    return this.filtered(new Interception([], this.context, () => Promise.resolve(result), this.ctx.signal));
   }
 
   /** Gives what the matching filter makes of an error, or throws what the pipeline is to act on. */
@@ -84,7 +85,7 @@ export class EnhancedCall {
 
   private async *filtered(interception: Interception): AsyncGenerator<unknown> {
     try {
-      yield* interception.values(this.ctx.signal);
+      yield* interception.values();
     } catch (error) {
       yield await this.recover(error);
     }

@@ -1,7 +1,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { CallHandler, ExecutionContext, NestInterceptor } from '@nestjs/common';
 import { catchError, concat, defer, EMPTY, isObservable, map, mergeAll, Observable, of, tap } from 'rxjs';
-import { isValues, overflowOf } from '../consuming/handlers/values.js';
+import { isValues, overflowOf, reportIfLate } from '../consuming/handlers/values.js';
 import { Fifo } from '../collections/fifo.js';
 import { Outcome } from '../message/outcome.js';
 import { isThenable, onAbort } from '../async/waiting.js';
@@ -23,9 +23,11 @@ export class Interception {
     private readonly interceptors: readonly NestInterceptor[],
     private readonly context: ExecutionContext,
     private readonly call: () => Promise<unknown>,
+    private readonly signal: AbortSignal,
   ) {}
 
-  async *values(signal: AbortSignal): AsyncGenerator<unknown> {
+  async *values(): AsyncGenerator<unknown> {
+    const { signal } = this;
     let end: { error: unknown } | 'complete' | undefined;
     const wake = (): void => {
       this.wakeReader?.();
@@ -111,7 +113,11 @@ export class Interception {
         }
         subscriber.complete();
       };
-      this.calls.push(pump().catch((error: unknown) => subscriber.error(error)));
+      const fail = (error: unknown): void => {
+        reportIfLate(this.signal, error);
+        subscriber.error(error);
+      };
+      this.calls.push(pump().catch(fail));
     });
   }
 

@@ -14,6 +14,9 @@ export interface ValueSink {
 /** The sink of each attempt that has one, by the attempt's signal. */
 const sinks = new WeakMap<AbortSignal, ValueSink>();
 
+/** Who is told when an async iterable fails after its attempt was aborted, by the attempt's signal. */
+const lateFailureListeners = new WeakMap<AbortSignal, (error: unknown) => void>();
+
 /** An iterable that never waits would starve the event loop, and with it the handler's own timeout. */
 const VALUES_PER_TURN = 1000;
 
@@ -28,6 +31,18 @@ export function overflowOf(signal: AbortSignal, waitingCount: number): Error | u
   return sinks.get(signal)?.overflow?.(waitingCount);
 }
 
+/** An aborted attempt has its result already, so a failure such as that of a `finally` block would go unseen. */
+export function onLateFailure(signal: AbortSignal, listener: (error: unknown) => void): void {
+  lateFailureListeners.set(signal, listener);
+}
+
+/** Does nothing before the abort, or for an error that only passes the abort on. */
+export function reportIfLate(signal: AbortSignal, error: unknown): void {
+  if (!signal.aborted || error === signal.reason) return;
+  if (error instanceof Error && (error.name === 'AbortError' || error.cause === signal.reason)) return;
+  lateFailureListeners.get(signal)?.(error);
+}
+
 /** Runs an observable or async iterable to its end, or until `signal` aborts, and gives its last value. */
 export async function lastOf(
   values: Values,
@@ -38,11 +53,24 @@ export async function lastOf(
   if (sink) sinks.set(signal, sink);
   let last: unknown;
   let count = 0;
-  for await (last of values) {
-    if (signal.aborted) break;
-    await sink?.(last);
-    if (++count % VALUES_PER_TURN === 0) await new Promise(setImmediate);
+  let sinkFailure: { error: unknown } | undefined;
+  try {
+    for await (last of values) {
+      if (signal.aborted) break;
+      try {
+        await sink?.(last);
+      } catch (error) {
+        // A loop that is left by a throw discards the error of the iterable's own cleanup.
+        sinkFailure = { error };
+        break;
+      }
+      if (++count % VALUES_PER_TURN === 0) await new Promise(setImmediate);
+    }
+  } catch (error) {
+    reportIfLate(signal, error);
+    if (!sinkFailure) throw error;
   }
+  if (sinkFailure) throw sinkFailure.error;
   return last;
 }
 

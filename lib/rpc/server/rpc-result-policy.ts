@@ -1,8 +1,9 @@
 import type { Delivery } from '../../consuming/channel/delivery.js';
 import type { Failure, ResultPolicy } from '../../consuming/handlers/handler.js';
-import type { ValueSink } from '../../consuming/handlers/values.js';
+import { onLateFailure, type ValueSink } from '../../consuming/handlers/values.js';
 import { describeDelivery } from '../../consuming/settlement/failure-report.js';
 import type { Log } from '../../logging/log.js';
+import { errorText } from '../../logging/text.js';
 import { RabbitError, type RemoteFailure } from '../../message/errors.js';
 import type { MessageContext, OutgoingMessage } from '../../message/message.js';
 import { Outcome } from '../../message/outcome.js';
@@ -69,6 +70,10 @@ export class RpcResultPolicy implements ResultPolicy {
     };
     const call = new OpenCall(properties, offer, ctx.signal, events, this.deps.controlChannel);
     this.openCalls.set(delivery, call);
+    onLateFailure(ctx.signal, (error) => {
+      const line = `The handler of ${describeDelivery(delivery)} failed while it was being stopped`;
+      this.deps.log.error(`${line}: ${errorText(error)}`, error);
+    });
     call.start();
   }
 
