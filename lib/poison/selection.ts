@@ -44,8 +44,8 @@ export async function applyToChosen(
     if (!passes(message) || ++matched <= offset || chosen >= limit) return countAs('skipped');
     if (!isStopped()) await operation.pace?.();
     if (isStopped()) return undefined;
-    chosen++;
     const action = await operation.apply(message);
+    chosen++;
     if (!action) return countAs('count');
     action.removeAfter.then(() => countAs('count'), fail);
     return action;

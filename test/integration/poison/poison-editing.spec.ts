@@ -102,7 +102,7 @@ test('an edit that would do harm is refused, in a dry run too, and the original 
   ] as const) {
     await expect(poison.edit('jobs', edit)).rejects.toMatchObject({
       code: 'INVALID_MESSAGE',
-      message: expect.stringContaining(words),
+      message: expect.stringMatching(new RegExp(`${words}.*It is still parked$`)),
     });
   }
 
