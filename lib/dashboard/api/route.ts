@@ -1,5 +1,6 @@
 import type { ServerResponse } from 'node:http';
-import { demand, type Fields, fields } from '../../options/option-parser.js';
+import { type Fields, fields } from '../../options/option-parser.js';
+import { Refusal } from '../http/refusal.js';
 import type { Operations } from './operations.js';
 import type { ServedConnection } from './served-connection.js';
 
@@ -29,5 +30,11 @@ export function route<Input>(
   run: (input: Input, call: Call) => Promise<unknown>,
 ): Route {
   const parser = fields<Input>(known, ...required);
-  return { kind, run: (input, call) => run(demand(parser, input, ''), call) };
+  const checked = (input: unknown): Input => {
+    const problems: string[] = [];
+    const read = parser(input, '', problems);
+    if (read !== undefined && problems.length === 0) return read;
+    throw new Refusal(400, 'CONFIG', `The request is not valid: ${problems.join('; ')}`);
+  };
+  return { kind, run: (input, call) => run(checked(input), call) };
 }

@@ -56,6 +56,9 @@ test('a write with a missing count, or an empty or unknown filter, deletes nothi
     [],
   ])
     expect((await api.post('delete', input)).status).toBe(400);
+  expect((await api.post('delete', { queue, count: 0 })).last.message).toMatch(
+    /^The request is not valid: count/,
+  );
   const post = (body: string) =>
     fetch(`${url}/api/delete`, { method: 'POST', headers: { 'x-warren-request': '1' }, body });
   expect((await post('{')).status).toBe(400);
