@@ -102,9 +102,12 @@ export class CrashLoopDetector {
   private async tryNext(): Promise<void> {
     const held = this.suspects.filter(({ delivery }) => delivery.isHeld);
     const most = held.reduce((highest, { strikes }) => Math.max(highest, strikes), 0);
-    const leaders = held.filter(({ strikes }) => strikes === most);
-    const isUnclear = most >= STRIKES && (leaders.length > 1 || this.sawOtherCause);
-    const accused = isUnclear ? undefined : leaders[0];
+    const [leader, ...tied] = held.filter(({ strikes }) => strikes === most);
+    // Duplicates of a message share its blame. So they are not its rivals, and replacing them must not clear it.
+    const blame = leader && this.blamed.get(leader.delivery);
+    const hasRival = tied.some(({ delivery }) => !blame || this.blamed.get(delivery) !== blame);
+    const isUnclear = most >= STRIKES && (hasRival || this.sawOtherCause);
+    const accused = isUnclear ? undefined : leader;
     const others = held.filter((suspect) => suspect !== accused);
     this.sawOtherCause = false;
     this.suspects = others.filter(({ strikes }) => strikes === 0);
@@ -117,6 +120,7 @@ export class CrashLoopDetector {
       const error = `${cause} at least ${STRIKES} times while this was the one suspect message that it ran`;
       return actions.park(delivery, error);
     }
+    if (blame) this.blamed.set(delivery, blame);
     // The acks of the replaced messages must leave before a run that may kill the process.
     if (most > 0) await sleep(PAUSE_MS, delivery.consumerChannel.gone);
     const decided = delivery.whenDecided();
@@ -126,10 +130,11 @@ export class CrashLoopDetector {
 
   /** Without a copy, handling the message is better than leaving it. */
   private async replace({ delivery, actions }: Suspect, isSuspect: boolean): Promise<void> {
-    this.blamed.take(delivery);
     this.replacements++;
     this.replacing.add();
     await actions.replace(delivery, isSuspect);
+    // Until now the blame has kept the message's duplicates from running, which would have cost the copy.
+    this.blamed.take(delivery);
     this.replacing.remove();
     actions.proceed(delivery);
   }

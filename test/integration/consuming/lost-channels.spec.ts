@@ -72,11 +72,11 @@ test("a message that always outlasts the broker's consumer timeout is parked, an
   expect(runs).toEqual(expect.arrayContaining(['a', 'b']));
 }, 180_000);
 
-test('a message that blocks the event loop past the heartbeat is parked, from a classic queue too', async () => {
+test('a message that blocks the event loop past the heartbeat is parked, from a classic queue and beside its duplicate', async () => {
   const proxy = await startProxy();
   const raw = await rawClient();
   await raw.declareQueue('jobs');
-  await raw.send('jobs', 1, { persistent: true });
+  for (const _ of [1, 2]) await raw.send('jobs', 1, { persistent: true });
   const { consumers, seen } = await watchedApp({ url: proxy.url, recovery });
   let runs = 0;
   await consumers.subscribe('jobs', () => {
@@ -91,7 +91,8 @@ test('a message that blocks the event loop past the heartbeat is parked, from a 
     reason: 'crash-loop',
     error: expect.stringContaining('event loop'),
   });
-  expect(runs).toBeLessThanOrEqual(6);
+  // The proxy shares this event loop, so a cut can take an ack with it, which adds a duplicate and its runs.
+  expect(runs).toBeLessThanOrEqual(16);
 }, 120_000);
 
 test("a worker that dies right after each boot loses nothing to an existing queue's delivery limit", async () => {

@@ -102,6 +102,24 @@ test('a message that is blamed twice for a lost channel becomes a suspect', asyn
   expect(await screen([delivery('a', 1), delivery('b', 2)], detector)).toEqual(['pass a', 'mark b']);
 });
 
+test('duplicates of a blamed message do not shield each other', async () => {
+  const detector = new CrashLoopDetector();
+  const rounds: string[][] = [];
+  for (let round = 0; round < 3; round++) {
+    const twins = [delivery('a', 1, true), delivery('a', 1, true)];
+    detector.blame(twins[0]!, 'it blocked');
+    rounds.push(await screen(twins, detector));
+    twins[0]!.finish();
+    await vi.runAllTimersAsync();
+  }
+
+  expect(rounds).toEqual([
+    ['mark a', 'run a'],
+    ['mark a', 'run a'],
+    ['mark a', 'park a'],
+  ]);
+});
+
 test('a message whose copy fails is handled', async () => {
   expect(await screen([delivery('a', 5)], undefined, true)).toEqual(['mark a', 'run a']);
 });
