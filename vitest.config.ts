@@ -15,8 +15,12 @@ export default defineConfig({
     testTimeout: 120_000,
     hookTimeout: 120_000,
     expect: { poll: { timeout: 30_000, interval: 25 } },
-    // Integration tests mostly wait for the broker, so even two cores carry three files at a time.
-    maxWorkers: 3,
+    // Integration tests mostly wait for the broker, so even two cores carry four files at a time.
+    maxWorkers: 4,
+    // Loading the library and Nest takes longer than most files' tests, so a worker keeps its modules.
+    isolate: false,
+    restoreMocks: true,
+    unstubEnvs: true,
     setupFiles: ['reflect-metadata'],
     projects: [
       { extends: true, test: { name: 'unit', include: ['test/unit/**/*.spec.ts', 'sample/*.spec.ts'] } },
