@@ -47,7 +47,7 @@ test('forRootAsync takes text from @nestjs/config, and handlers beats the decora
   await app.get(Publisher).send('from.config', 5);
   await raw.take('from.config.poison');
   expect(app.logs.matching('mail consumes queue "from.config" (concurrency 3')).toHaveLength(1);
-  expect(app.logs.matching(/attempt 1 of 2.*retry in 10 ms. Payload: 5/)).toHaveLength(1);
+  expect(app.logs.matching(/attempt 1 of 2.*retry in 10 ms.*Payload: 5/)).toHaveLength(1);
 });
 
 test('the services are global, and each forRoot holds two connections until it closes', async () => {

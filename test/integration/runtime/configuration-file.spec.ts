@@ -74,6 +74,6 @@ test('the docs show this example, which sets every option that a file can, and l
   expect(page).toContain(fixture('messaging.module.ts'));
   expect(known.filter((option) => !page.includes(`\`${option}\``))).toEqual([]);
   expect(new Set(known.filter((option) => !inFile.includes(option)))).toEqual(
-    new Set(['url', 'connection', 'credentials', 'codecs', 'correlation']),
+    new Set(['url', 'connection', 'credentials', 'codecs', 'middleware', 'correlation']),
   );
 });

@@ -44,10 +44,11 @@ test('every relative link in the README and the docs leads to a file, and to its
   expect(brokenLinks(pages)).toEqual([]);
 });
 
-test('the README links to every page', () => {
-  const readme = read('README.md');
+test("the manual's index links to every page", () => {
+  const index = read('docs/README.md');
+  const pages = docs.map((page) => page.slice('docs/'.length)).filter((page) => page !== 'README.md');
 
-  expect(docs.filter((page) => !readme.includes(`](${page}`))).toEqual([]);
+  expect(pages.filter((page) => !index.includes(`](${page}`))).toEqual([]);
 });
 
 test('a missing file and a missing heading are reported with their page', () => {
