@@ -1,5 +1,6 @@
 import { once } from 'node:events';
 import type { Socket } from 'node:net';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { Consumer } from 'nestjs-warren';
 import { expect, test } from 'vitest';
 import { bootApp, privateBroker, rawClient, startProxy, type TcpProxy, until } from '../../support/index.js';
@@ -79,8 +80,10 @@ test('a message that blocks the event loop past the heartbeat is parked, from a 
   for (const _ of [1, 2]) await raw.send('jobs', 1, { persistent: true });
   const { consumers, seen } = await watchedApp({ url: proxy.url, recovery });
   let runs = 0;
-  await consumers.subscribe('jobs', () => {
+  await consumers.subscribe('jobs', async () => {
     runs++;
+    // The proxy shares this event loop, and has to pass on the earlier acks first.
+    await sleep(200);
     Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1600);
     // The broker does this after two missed heartbeats, which would make each run twice as long.
     proxy.cut();
@@ -91,8 +94,7 @@ test('a message that blocks the event loop past the heartbeat is parked, from a 
     reason: 'crash-loop',
     error: expect.stringContaining('event loop'),
   });
-  // The proxy shares this event loop, so a cut can take an ack with it, which adds a duplicate and its runs.
-  expect(runs).toBeLessThanOrEqual(16);
+  expect(runs).toBeLessThanOrEqual(12);
 }, 120_000);
 
 test("a worker that dies right after each boot loses nothing to an existing queue's delivery limit", async () => {
