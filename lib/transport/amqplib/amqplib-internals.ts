@@ -2,13 +2,14 @@ import type { Writable } from 'node:stream';
 import type { Channel, ChannelModel } from 'amqplib';
 
 // Every use of a private member of amqplib is in this file. One is replaced (`muxer.pipeFrom`), one is called
-// (`channel.rpc`) and two are read (`channel.ch` and `connection.frameMax`).
+// (`channel.rpc`) and three are read (`channel.ch`, `connection.frameMax` and `connection.expectSocketClose`).
 
 /** The versions that the fast path is tested with. package.json pins one of them, and a test checks that. */
 export const TESTED_VERSIONS: readonly string[] = ['2.4.4'];
 
 interface ConnectionInternals {
   readonly frameMax?: unknown;
+  readonly expectSocketClose?: unknown;
   readonly muxer: { pipeFrom(frames: Writable): void };
 }
 
@@ -31,6 +32,11 @@ export function channelNumber(channel: Channel): number {
 export function frameLimit(model: ChannelModel): number {
   const { frameMax } = model.connection as unknown as ConnectionInternals;
   return typeof frameMax === 'number' ? frameMax : Infinity;
+}
+
+/** A close that arrives together with the handshake's last frame is announced before anyone can listen. */
+export function hasClosed(model: ChannelModel): boolean {
+  return (model.connection as unknown as ConnectionInternals).expectSocketClose === true;
 }
 
 const TX_METHODS = { select: 5_898_250, commit: 5_898_260 } as const;

@@ -5,7 +5,7 @@ import { RabbitError } from '../../message/errors.js';
 import { ignore, onAbort, within } from '../../async/waiting.js';
 import { AmqplibChannel, type ChannelHost, MAX_CLOSE_MS } from './amqplib-channel.js';
 import { connectionLost, handshakeError, openChannelError } from './amqplib-errors.js';
-import { frameLimit } from './amqplib-internals.js';
+import { frameLimit, hasClosed } from './amqplib-internals.js';
 import type { ContentPathFactory } from './content-path.js';
 import { FastPath, fastPathObstacle } from './fast-path.js';
 import { SocketReader } from './socket-reader.js';
@@ -32,6 +32,7 @@ export const amqplibTransport: Transport = {
       const wantsFastPath = request.fastPath ?? process.env.WARREN_FAST_PATH !== 'off';
       const reader = wantsFastPath ? new SocketReader() : undefined;
       const raw = handshake(request, socket.signal, reader?.onread).then((model) => {
+        if (hasClosed(model)) throw new Error('it closed the connection right after the handshake');
         reader?.handshakeEnded();
         const obstacle = reader && fastPathObstacle(reader);
         const fastPath = reader && !obstacle ? new FastPath(model, reader) : undefined;
