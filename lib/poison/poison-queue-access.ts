@@ -27,7 +27,7 @@ export interface PoisonDeps {
 }
 
 /** What a queue's declaration says of its delivery limit. A policy's limit cannot be seen over AMQP. */
-export type DeliveryLimit = 'classic' | 'lifted' | 'first-return' | 'unknown';
+export type DeliveryLimit = 'classic' | 'lifted' | 'first-return' | 'stated' | 'unknown';
 
 /** One work queue's poison queue, and the ways into both. */
 export class PoisonQueueAccess {
@@ -116,7 +116,8 @@ export class PoisonQueueAccess {
     if (type === 'classic') return 'classic';
     // RabbitMQ 3 takes a negative limit as 0.
     if (Number(limit) <= 0) return 'first-return';
-    return limit === DEFAULT_QUEUE_ARGUMENTS['x-delivery-limit'] ? 'lifted' : 'unknown';
+    if (limit === undefined) return 'unknown';
+    return limit === DEFAULT_QUEUE_ARGUMENTS['x-delivery-limit'] ? 'lifted' : 'stated';
   }
 
   /** Why no copy could be written now. The check publishes an empty message whose key names no queue. */

@@ -50,7 +50,9 @@ export async function planScan(
     : needs.isSlow
       ? COPY_WINDOW
       : MAX_HELD;
-  return { keep: survivesRequeue && total <= mayHold ? 'probe' : 'renew', survivesRequeue };
+  // Without a delivery limit, RabbitMQ 3 would put the probed message behind all the others.
+  const mayProbe = survivesRequeue && limit !== 'unknown' && total <= mayHold;
+  return { keep: mayProbe ? 'probe' : 'renew', survivesRequeue };
 }
 
 /** Chooses the size of each batch of a scan that renews. */
