@@ -38,10 +38,13 @@ export function checkPolicies(
   return risks.flatMap((risk) => (risk ? findingOf(risk, role, queue, on) : []));
 }
 
+const sourceOf = ({ policy }: Setting): string | undefined =>
+  policy && `${policy.isOperator ? 'operator policy' : 'policy'} "${policy.name}"`;
+
 /** An argument of a work queue is its owner's own choice, so it is only a warning. */
 function findingOf(risk: Risk, role: QueueRole, queue: string, on: string): Finding {
   const { key, value, policy } = risk.setting;
-  const source = policy && `${policy.isOperator ? 'operator policy' : 'policy'} "${policy.name}"`;
+  const source = sourceOf(risk.setting);
   const cause = source
     ? `The ${source} sets ${key} to ${String(value)} on "${on}"`
     : `"${on}" has a ${key} of ${String(value)}`;
@@ -86,12 +89,19 @@ function messageTtl(settings: QueueSettings, role: QueueRole): Risk | undefined 
 }
 
 function lengthLimits(settings: QueueSettings, role: QueueRole): Risk[] {
-  const dropsOldest = (settings.choice('overflow')?.value ?? 'drop-head') === 'drop-head';
+  const overflow = settings.choice('overflow');
+  // A quorum queue accepts the setting `reject-publish-dlx`, and then acts as with `drop-head`.
+  const isIgnored = settings.queue.type === 'quorum' && overflow?.value === 'reject-publish-dlx';
+  const dropsOldest = isIgnored || (overflow?.value ?? 'drop-head') === 'drop-head';
   // A wait queue's dead letters go to its work queue, so they are only early. `waitOverflow` reports that.
   if (!dropsOldest || role === 'wait' || deadLetters(settings)) return [];
-  const effect = 'the broker drops the oldest messages when the queue is full';
+  const why = isIgnored ? ' (a quorum queue ignores the overflow reject-publish-dlx)' : '';
+  const effect = `the broker drops the oldest messages when the queue is full${why}`;
+  // The overflow may come from another policy than the limit does, and only a change there takes effect.
+  const source = overflow && sourceOf(overflow);
+  const alternative = `set overflow to reject-publish${source ? ` in the ${source}` : ''}`;
   return [settings.limit('max-length'), settings.limit('max-length-bytes')].flatMap((setting) =>
-    setting ? { kind: 'length-limit', setting, effect, alternative: 'set overflow to reject-publish' } : [],
+    setting ? { kind: 'length-limit', setting, effect, alternative } : [],
   );
 }
 

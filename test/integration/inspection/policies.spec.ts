@@ -91,3 +91,25 @@ test('an account without a management tag is told what it needs, and with the le
 
   expect((await source.read()).queues).toMatchObject([{ name: 'jobs' }]);
 });
+
+test('a length limit is found when the overflow that should spare the queue does not take effect', async () => {
+  const [raw, vhost] = [await rawClient(), await testVhost()];
+  await vhost.setPolicy('dlx', '^(quorum|classic)$', { 'max-length': 1, overflow: 'reject-publish-dlx' });
+  await vhost.setPolicy('rejecting', '^overruled$', { 'max-length': 1, overflow: 'reject-publish' });
+  const spill = { pattern: '^overruled$', definition: { overflow: 'drop-head' }, 'apply-to': 'queues' };
+  await management('PUT', `operator-policies/${vhost.path}/spill`, spill);
+  await raw.declareQueue('classic');
+  for (const name of ['quorum', 'overruled']) {
+    await raw.declareQueue(name, { arguments: UNLIMITED_QUORUM });
+    for (const n of [1, 2, 3, 4]) await raw.send(name, n);
+    expect((await raw.take(name)).json()).toBe(4);
+  }
+  const source = await statusAs('guest', 'guest');
+
+  await expect
+    .poll(async () => (await source.read()).findings, { timeout: 60_000, interval: 500 })
+    .toMatchObject([
+      { on: 'overruled', remedy: expect.stringContaining('reject-publish in the operator policy "spill"') },
+      { on: 'quorum', kind: 'length-limit', problem: expect.stringContaining('ignores the overflow') },
+    ]);
+});
