@@ -1,8 +1,13 @@
+import { printable } from '../logging/text.js';
 import { isPlainObject } from '../message/field-table.js';
 import { failureDetails } from './failure-details.js';
 import { causeOf, errorChain, fingerprintOf } from './message-identity.js';
 import type { ParkedMessage } from './parked-message.js';
 import type { PoisonOptions } from './poison-options.js';
+import { maskText } from './secrets.js';
+
+/** What `poison list` puts in place of ids, secrets and control characters. */
+const STAND_IN = /<id>|\[masked\]|\\/;
 
 /** Whether a message passes every filter of the options. The filters that hash the message come last. */
 export function messageFilter(options: PoisonOptions): (message: ParkedMessage) => boolean {
@@ -22,11 +27,15 @@ export function messageFilter(options: PoisonOptions): (message: ParkedMessage) 
     (where?.(message) ?? true);
 }
 
-/** Also matches the pattern, so that a row of `poison list` can be pasted as the filter. */
+/** Also matches the error as `poison list` prints it, so that a row can be pasted as the filter. */
 function errorHas(message: ParkedMessage, words: string): boolean {
   const { errorClass = '' } = failureDetails(message.properties.headers);
-  if (`${errorClass}: ${errorChain(message) ?? ''}`.toLowerCase().includes(words)) return true;
-  return words.includes('<id>') && causeOf(message).pattern?.toLowerCase().includes(words) === true;
+  const chain = errorChain(message) ?? '';
+  const hasWords = (text: string): boolean => text.toLowerCase().includes(words);
+  if (hasWords(`${errorClass}: ${chain}`)) return true;
+  if (!STAND_IN.test(words)) return false;
+  const rows = [maskText(chain), causeOf(message).pattern ?? ''];
+  return rows.some((row) => hasWords(row) || hasWords(printable(row)));
 }
 
 /** Compares as text, since other clients send the same value as a number, a typed number or bytes. */

@@ -1,0 +1,22 @@
+import { expect, test } from 'vitest';
+import { causeLines } from '../../../lib/cli/poison-views.js';
+import { messageFilter } from '../../../lib/poison/message-filter.js';
+import { PoisonCauses } from '../../../lib/poison/poison-causes.js';
+
+const failedWith = (error: string): any => ({ reason: 'invalid', error, properties: {} });
+
+test.each([
+  [['cannot reach postgres://shop:hunter@db/shop']],
+  [['the body is invalid:\n  to: required']],
+  [['order 1 is invalid:\n  to: required', 'order 2 is invalid:\n  to: required']],
+])('the row that list prints for %j chooses those messages as --error', (errors) => {
+  const causes = new PoisonCauses();
+  for (const error of errors) causes.add(failedWith(error));
+  const [heading, row] = causeLines({ causes: causes.largestFirst(), groups: [] });
+  const pasted = row!.slice(heading!.indexOf('ERROR'));
+
+  const chosen = [...errors, 'timed out'].map(failedWith).filter(messageFilter({ error: pasted }));
+
+  expect(errors).not.toContain(pasted);
+  expect(chosen.map(({ error }) => error)).toEqual(errors);
+});
