@@ -1,3 +1,5 @@
+import { hasCode, isTransient, RabbitError } from '../message/errors.js';
+
 export const EXIT = { ok: 0, failed: 1, usage: 2, conflict: 3, attention: 4, interrupted: 130 } as const;
 
 /** Ends the command with this message and exit code. */
@@ -10,4 +12,10 @@ export class CommandError extends Error {
   ) {
     super(message);
   }
+}
+
+/** Whether a command for several queues can go on with the next one after this error. */
+export function concernsOneQueue(error: unknown): boolean {
+  if (error instanceof CommandError) return true;
+  return error instanceof RabbitError && !isTransient(error) && !hasCode(error, 'ABORTED', 'CLOSED');
 }

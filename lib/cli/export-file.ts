@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import { appendFileSync, existsSync, mkdirSync } from 'node:fs';
 import { type FileHandle, open, rename, rm } from 'node:fs/promises';
 import { join } from 'node:path';
@@ -6,6 +7,9 @@ import { errorText } from '../logging/text.js';
 import { CommandError } from './exit.js';
 
 const EXISTS = 'it exists; name a new file';
+/** File systems take 255 bytes, which must also hold `.jsonl.<pid>.partial`. */
+const MAX_STEM = 230;
+const HASH_LENGTH = 16;
 
 /** With several queues, `output` is a folder with a file for each, since an import takes one queue's messages. */
 export function fileFor(queue: string, output: string, isFolder: boolean): string {
@@ -15,7 +19,14 @@ export function fileFor(queue: string, output: string, isFolder: boolean): strin
   } catch (error) {
     throw new CommandError(`cannot use ${output} as a folder: ${errorText(error)}`);
   }
-  return join(output, `${encodeURIComponent(queue).replaceAll('*', '%2A')}.jsonl`);
+  return join(output, `${fileStem(queue)}.jsonl`);
+}
+
+function fileStem(queue: string): string {
+  const stem = encodeURIComponent(queue).replaceAll('*', '%2A');
+  if (stem.length <= MAX_STEM) return stem;
+  const hash = createHash('sha256').update(queue).digest('hex').slice(0, HASH_LENGTH);
+  return `${stem.slice(0, MAX_STEM - HASH_LENGTH - 1)}-${hash}`;
 }
 
 /** Never overwrites, since an earlier export may be the only copy. */

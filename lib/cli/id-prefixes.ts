@@ -1,7 +1,7 @@
 import type { ParkedMessage } from '../poison/parked-message.js';
 import type { PoisonOptions } from '../poison/poison-options.js';
 import type { PoisonQueues } from '../poison/poison-queues.js';
-import { CommandError } from './exit.js';
+import { CommandError, concernsOneQueue } from './exit.js';
 import type { PoisonTarget } from './poison-targets.js';
 
 const UUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/i;
@@ -34,8 +34,16 @@ export async function expandIds(
     }
     return false;
   };
-  for (const { queue, location } of targets)
-    await poison.list(queue, { ...location, where, signal, onProgress });
+  let hasReadAll = true;
+  for (const { queue, location } of targets) {
+    try {
+      await poison.list(queue, { ...location, where, signal, onProgress });
+    } catch (error) {
+      // The command reports this queue when its turn comes, and still does the others.
+      if (targets.length === 1 || !concernsOneQueue(error)) throw error;
+      hasReadAll = false;
+    }
+  }
 
   return given.map((prefix) => {
     const found = [...(candidates.get(prefix) ?? [])];
@@ -46,7 +54,8 @@ export async function expandIds(
         found.slice(0, MAX_CANDIDATES).join(', ') + (found.length > MAX_CANDIDATES ? ' and more' : '');
       throw new CommandError(`--id ${prefix} is the start of several ids: ${list}; give more of it`);
     }
-    if (!changes || (isRandom(only) && prefix.length >= MIN_PREFIX)) return only;
+    // A queue that could not be read may hold another id that starts so.
+    if (!changes || (hasReadAll && isRandom(only) && prefix.length >= MIN_PREFIX)) return only;
     throw new CommandError(`no message matches --id ${prefix}; if you mean ${only}, give the whole id`);
   });
 }

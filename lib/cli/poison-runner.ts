@@ -1,9 +1,8 @@
 import { errorText } from '../logging/text.js';
-import { hasCode, isTransient, RabbitError } from '../message/errors.js';
 import type { PoisonOptions, PoisonResult } from '../poison/poison-options.js';
 import type { PoisonQueues } from '../poison/poison-queues.js';
 import { interruption, withBroker } from './broker-access.js';
-import { CommandError } from './exit.js';
+import { CommandError, concernsOneQueue } from './exit.js';
 import { expandIds } from './id-prefixes.js';
 import { filtersOf, type PoisonFlags } from './poison-flags.js';
 import { checkTargets, findTargets } from './poison-targets.js';
@@ -76,8 +75,4 @@ export async function runOnQueues(
     throw new CommandError(
       `no message in ${isSeveral ? 'these queues' : `"${results[0]?.poisonQueue}"`} matches ${named}`,
     );
-}
-
-function concernsOneQueue(error: unknown): boolean {
-  return error instanceof RabbitError && !isTransient(error) && !hasCode(error, 'ABORTED', 'CLOSED');
 }

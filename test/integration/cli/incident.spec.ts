@@ -120,3 +120,21 @@ test('edit keeps a broken draft from the editor, and replays the corrected file 
   expect((await raw.take('jobs')).text).toBe('{"id":"é"}');
   expect(await drainIds(raw, 'jobs.poison')).toEqual(['other']);
 });
+
+test('a missing queue and a file that exists do not stop the other queues, and a long name gets a file', async () => {
+  const long = '注文'.repeat(15);
+  const raw = await parkIn({ saved: numbered(2), [long]: numbered(2) });
+  const folder = scratchFolder();
+  writeFileSync(join(folder, 'saved.jsonl'), 'earlier');
+
+  const options = ['--id', 'm1', '-o', folder, '--yes', '--json'];
+  const purge = await warren(['poison', 'purge', 'typo', 'saved', long, ...options]);
+
+  expect(purge.code).toBe(1);
+  expect(purge.json()).toMatchObject({ count: 1, failures: [{ queue: 'typo' }, { queue: 'saved' }] });
+  expect([await raw.depth('saved.poison'), await raw.depth(`${long}.poison`)]).toEqual([2, 1]);
+  expect(readdirSync(folder).map((file) => readFileSync(join(folder, file), 'utf8'))).toEqual([
+    expect.stringContaining('"messageId":"m1"'),
+    'earlier',
+  ]);
+});
