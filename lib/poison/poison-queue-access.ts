@@ -101,7 +101,10 @@ export class PoisonQueueAccess {
   /** The length beyond which the work queue drops its oldest messages, as far as its arguments say. */
   async droppingLengthLimit(): Promise<number | undefined> {
     const table = await declaredArguments(this.queue, this.deps.channels);
-    const drops = (table?.['x-overflow'] ?? 'drop-head') === 'drop-head';
+    const overflow = table?.['x-overflow'] ?? 'drop-head';
+    // A quorum queue accepts `reject-publish-dlx`, and then drops its oldest messages all the same.
+    const drops =
+      overflow === 'drop-head' || (overflow !== 'reject-publish' && table?.['x-queue-type'] === 'quorum');
     return drops && table?.['x-max-length'] !== undefined ? Number(table['x-max-length']) : undefined;
   }
 

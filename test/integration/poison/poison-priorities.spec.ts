@@ -120,6 +120,11 @@ test("a paced replay leaves all but a second's worth of messages in the broker's
 
 test.each([
   ['its own argument', { 'x-max-length': 10 }, {}],
+  [
+    'an overflow that its type ignores',
+    { 'x-queue-type': 'quorum', 'x-max-length': 10, 'x-overflow': 'reject-publish-dlx' },
+    {},
+  ],
   ['maxDepth', {}, { maxDepth: 10 }],
 ])('a replay stops before it overfills a work queue that is limited by %s', async (_, table, options) => {
   const raw = await rawClient();
