@@ -17,10 +17,6 @@ export default defineConfig({
     expect: { poll: { timeout: 30_000, interval: 25 } },
     // Integration tests mostly wait for the broker, so even two cores carry four files at a time.
     maxWorkers: 4,
-    // Loading the library and Nest takes longer than most files' tests, so a worker keeps its modules.
-    isolate: false,
-    restoreMocks: true,
-    unstubEnvs: true,
     setupFiles: ['reflect-metadata'],
     projects: [
       { extends: true, test: { name: 'unit', include: ['test/unit/**/*.spec.ts', 'sample/*.spec.ts'] } },
@@ -41,6 +37,10 @@ export default defineConfig({
         test: {
           name: 'integration',
           include: ['test/integration/**/*.spec.ts'],
+          // Loading the library and Nest takes longer than most files' tests, so a worker keeps its modules.
+          isolate: false,
+          restoreMocks: true,
+          unstubEnvs: true,
           globalSetup: ['test/support/global-setup.ts', 'test/support/database-setup.ts'],
         },
       },
