@@ -69,8 +69,7 @@ test("the guide's pattern spares wait and poison queues", async () => {
 
   await vhost.setPolicy('tidy', '^(?!.*\\.(wait\\.\\d+|poison)$)', { 'max-length': 1000 });
 
-  const policyOf = async (queue: string) =>
-    (await management('GET', `queues/${vhost.path}/${queue}`)).policy;
+  const policyOf = async (queue: string) => (await management('GET', `queues/${vhost.path}/${queue}`)).policy;
   await until(async () => (await policyOf('jobs')) === 'tidy');
   expect([await policyOf('jobs.poison'), await policyOf('jobs.wait.600000')].filter(Boolean)).toEqual([]);
 });
