@@ -1,4 +1,4 @@
-import { expect, test } from 'vitest';
+import { expect, inject, test } from 'vitest';
 import { ManagementApi } from '../../../lib/inspection/management-api.js';
 import { ManagementStatus } from '../../../lib/inspection/management-status.js';
 import { waitRoute } from '../../../lib/topology/side-queues.js';
@@ -97,19 +97,22 @@ test('a length limit is found when the overflow that should spare the queue does
   await vhost.setPolicy('dlx', '^(quorum|classic)$', { 'max-length': 1, overflow: 'reject-publish-dlx' });
   await vhost.setPolicy('rejecting', '^overruled$', { 'max-length': 1, overflow: 'reject-publish' });
   const spill = { pattern: '^overruled$', definition: { overflow: 'drop-head' }, 'apply-to': 'queues' };
-  await management('PUT', `operator-policies/${vhost.path}/spill`, spill);
+  // An operator policy of RabbitMQ 3.10 cannot set the overflow.
+  const canOverrule = !inject('broker').version.startsWith('3.10.');
+  if (canOverrule) await management('PUT', `operator-policies/${vhost.path}/spill`, spill);
   await raw.declareQueue('classic');
-  for (const name of ['quorum', 'overruled']) {
+  for (const name of canOverrule ? ['quorum', 'overruled'] : ['quorum']) {
     await raw.declareQueue(name, { arguments: UNLIMITED_QUORUM });
     for (const n of [1, 2, 3, 4]) await raw.send(name, n);
     expect((await raw.take(name)).json()).toBe(4);
   }
   const source = await statusAs('guest', 'guest');
+  const remedy = expect.stringContaining('reject-publish in the operator policy "spill"');
 
   await expect
     .poll(async () => (await source.read()).findings, { timeout: 60_000, interval: 500 })
     .toMatchObject([
-      { on: 'overruled', remedy: expect.stringContaining('reject-publish in the operator policy "spill"') },
+      ...(canOverrule ? [{ on: 'overruled', remedy }] : []),
       { on: 'quorum', kind: 'length-limit', problem: expect.stringContaining('ignores the overflow') },
     ]);
 });
