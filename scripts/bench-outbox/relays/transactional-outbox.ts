@@ -53,7 +53,8 @@ export async function transactionalOutbox(rig: Rig, listener: 'polling' | 'repli
       ...config.settings,
       nextMessagesFunctionSchema: name,
       nextMessagesFunctionName: setup.nextMessagesName,
-      nextMessagesLockInMs: 120_000,
+      // A message that meets a poll's row lock is given up, and waits this long for its next try.
+      nextMessagesLockInMs: 2000,
       nextMessagesPollingIntervalInMs: 100,
     };
     const strategies = { batchSizeStrategy: async (): Promise<number> => BATCH_SIZE };
