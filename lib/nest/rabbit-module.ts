@@ -7,7 +7,7 @@ import {
   type Type,
 } from '@nestjs/common';
 import { Consumers } from '../consuming/consumers.js';
-import { configError } from '../message/errors.js';
+import { asyncOptionsProviders } from './async-options.js';
 import type { Configurable } from '../options/configurable.js';
 import { PoisonQueues } from '../poison/poison-queues.js';
 import { Publisher } from '../publishing/publisher.js';
@@ -94,18 +94,11 @@ export class RabbitModule {
   static forRootAsync(options: ConfigurableAsyncOptions): DynamicModule;
   static forRootAsync(options: RabbitModuleAsyncOptions): DynamicModule;
   static forRootAsync(options: ConfigurableAsyncOptions): DynamicModule {
-    const { connection, imports = [], inject = [], useFactory, useClass, useExisting } = options;
-    if ([useFactory, useClass, useExisting].filter(Boolean).length !== 1) {
-      throw configError(['RabbitModule.forRootAsync needs one of useFactory, useClass and useExisting']);
-    }
-    const provider: Provider = useFactory
-      ? { provide: OPTIONS, inject, useFactory }
-      : {
-          provide: OPTIONS,
-          inject: [(useClass ?? useExisting) as Type],
-          useFactory: (factory: RabbitOptionsFactory) => factory.createRabbitOptions(),
-        };
-    return root(connection, useClass ? [useClass, provider] : [provider], imports);
+    const providers = asyncOptionsProviders('RabbitModule', OPTIONS, options, (factory) =>
+      factory.createRabbitOptions(),
+    );
+    const { connection, imports = [] } = options;
+    return root(connection, providers, imports);
   }
 
   /** Declares a feature module's own exchanges, queues and bindings along with the rest. */

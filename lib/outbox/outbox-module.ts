@@ -7,6 +7,7 @@ import {
   type Type,
 } from '@nestjs/common';
 import { configError } from '../message/errors.js';
+import { asyncOptionsProviders } from '../nest/async-options.js';
 import type { RabbitHost } from '../nest/rabbit-host.js';
 import { getRabbitToken, RABBIT_HOST } from '../nest/tokens.js';
 import { RabbitMonitor } from '../runtime/rabbit-monitor.js';
@@ -55,19 +56,11 @@ export class RabbitOutboxModule {
   }
 
   static forRootAsync(options: RabbitOutboxAsyncOptions): DynamicModule {
-    const { connection, imports = [], inject = [], useFactory, useClass, useExisting } = options;
-    if ([useFactory, useClass, useExisting].filter(Boolean).length !== 1)
-      throw configError([
-        'RabbitOutboxModule.forRootAsync needs one of useFactory, useClass and useExisting',
-      ]);
-    const provider: Provider = useFactory
-      ? { provide: OPTIONS, inject, useFactory }
-      : {
-          provide: OPTIONS,
-          inject: [(useClass ?? useExisting) as Type],
-          useFactory: (factory: RabbitOutboxOptionsFactory) => factory.createOutboxOptions(),
-        };
-    return root(connection, useClass ? [useClass, provider] : [provider], imports);
+    const providers = asyncOptionsProviders('RabbitOutboxModule', OPTIONS, options, (factory) =>
+      factory.createOutboxOptions(),
+    );
+    const { connection, imports = [] } = options;
+    return root(connection, providers, imports);
   }
 }
 
