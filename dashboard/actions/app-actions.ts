@@ -1,4 +1,5 @@
-import type { ConsumerView, RunningWrite } from '../../lib/dashboard/http/protocol.js';
+import type { ConsumerStatus } from '../../lib/consuming/subscriptions/consumer-status.js';
+import type { RunningWrite } from '../../lib/dashboard/http/protocol.js';
 import type { StuckMessage } from '../../lib/runtime/outbox-status.js';
 import { call } from '../data/api.js';
 import { destinationOf } from '../format.js';
@@ -10,7 +11,7 @@ const posting = (name: string, params: Record<string, string>, done: string) => 
 };
 
 export function consumerAction(
-  { queue, state }: ConsumerView,
+  { queue, state }: ConsumerStatus,
   connection: string,
   instance: string | undefined,
 ): Action {

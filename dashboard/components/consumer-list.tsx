@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import type { ConsumerView } from '../../lib/dashboard/http/protocol.js';
+import type { ConsumerStatus } from '../../lib/consuming/subscriptions/consumer-status.js';
 import { consumerAction } from '../actions/app-actions.js';
 import { linkToQueue } from '../data/address.js';
 import { useDashboard } from '../data/dashboard-context.js';
@@ -7,7 +7,7 @@ import { keyOf } from '../data/depth-history.js';
 import { sentence } from '../format.js';
 import { Badge } from './feedback.js';
 
-export type Consumer = ConsumerView & { readonly connection: string };
+export type Consumer = ConsumerStatus & { readonly connection: string };
 
 const TONES = { consuming: 'ok', paused: 'warning', down: 'critical' } as const;
 
@@ -18,7 +18,7 @@ export function useConsumers(): Consumer[] {
   );
 }
 
-export function ConsumerBadge({ consumer: { state, circuit } }: { consumer: ConsumerView }): VNode {
+export function ConsumerBadge({ consumer: { state, circuit } }: { consumer: ConsumerStatus }): VNode {
   if (state === 'consuming' && circuit === 'open') return <Badge tone="critical">breaker open</Badge>;
   return <Badge tone={TONES[state]}>{state}</Badge>;
 }

@@ -1,5 +1,6 @@
 import type { ComponentChildren, VNode } from 'preact';
 import { type Chosen, deleteAction, exportAction, replayAction } from '../actions/parked-actions.js';
+import { linkToQueue } from '../data/address.js';
 import { useDashboard } from '../data/dashboard-context.js';
 import type { Queue } from '../data/depth-history.js';
 import type { Scan } from '../data/use-scan.js';
@@ -14,6 +15,20 @@ export const NothingParked = (): VNode => (
     </Placeholder>
   </Card>
 );
+
+/** Stands in for messages that a link or a search names, and that the poison queue does not hold. */
+export function NotParked({ title, queue }: { title: string; queue: Queue }): VNode {
+  const link = (
+    <a class="button" href={linkToQueue(queue, ['parked'])}>
+      See what is parked
+    </a>
+  );
+  return (
+    <Placeholder title={title} button={link}>
+      Someone may have replayed or deleted it.
+    </Placeholder>
+  );
+}
 
 /** Shows what a read of a poison queue gave, or else where the read stands. */
 export function ScanResult<T>({

@@ -1,4 +1,5 @@
-import type { ConnectionOverview, ConsumerView } from '../../lib/dashboard/http/protocol.js';
+import type { ConsumerStatus } from '../../lib/consuming/subscriptions/consumer-status.js';
+import type { ConnectionOverview } from '../../lib/dashboard/http/protocol.js';
 import type { Finding, Severity } from '../../lib/inspection/status.js';
 import { counted, duration, sentence } from '../format.js';
 import { linkTo, linkToQueue } from './address.js';
@@ -35,7 +36,7 @@ function ofFinding(
   return { ...concern, remedy };
 }
 
-function ofConsumer({ queue, state, error, circuit }: ConsumerView, connection: string): Concern[] {
+function ofConsumer({ queue, state, error, circuit }: ConsumerStatus, connection: string): Concern[] {
   const about = {
     connection,
     queue,

@@ -5,9 +5,9 @@ import type { ParkedMessageView } from '../../lib/poison/poison-results.js';
 import { type Chosen, editAction } from '../actions/parked-actions.js';
 import { Code } from '../components/code.js';
 import { Facts } from '../components/facts.js';
-import { Badge, Callout, Placeholder, Time } from '../components/feedback.js';
+import { Badge, Callout, Time } from '../components/feedback.js';
 import { BodyEditor, MessageBody, whyNotEditable } from '../components/message-body.js';
-import { ParkedButtons, ScanResult } from '../components/scan-result.js';
+import { NotParked, ParkedButtons, ScanResult } from '../components/scan-result.js';
 import { Card, PageHeading } from '../components/sections.js';
 import { linkToQueue } from '../data/address.js';
 import { useDashboard } from '../data/dashboard-context.js';
@@ -159,16 +159,7 @@ export function MessageView({ queue, fingerprint }: { queue: Queue; fingerprint:
             </>
           ) : (
             <Card>
-              <Placeholder
-                title="This message is no longer parked"
-                button={
-                  <a class="button" href={causes}>
-                    See what is parked
-                  </a>
-                }
-              >
-                Someone may have replayed or deleted it.
-              </Placeholder>
+              <NotParked title="This message is no longer parked" queue={queue} />
             </Card>
           )
         }

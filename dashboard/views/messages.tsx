@@ -1,8 +1,8 @@
 import type { VNode } from 'preact';
 import { type MessagePage, PAGE_SIZE } from '../../lib/dashboard/http/protocol.js';
 import type { ParkedMessageView } from '../../lib/poison/poison-results.js';
-import { Placeholder, Time } from '../components/feedback.js';
-import { ParkedButtons, ScanResult } from '../components/scan-result.js';
+import { Time } from '../components/feedback.js';
+import { NotParked, ParkedButtons, ScanResult } from '../components/scan-result.js';
 import { Card, PageHeading, Pager } from '../components/sections.js';
 import { type Address, linkToQueue } from '../data/address.js';
 import { useDashboard } from '../data/dashboard-context.js';
@@ -59,16 +59,7 @@ export function MessagesView({ queue, query }: { queue: Queue; query: Address['q
         {({ matched, messages }) => (
           <Card>
             {messages.length === 0 ? (
-              <Placeholder
-                title="No such message is parked"
-                button={
-                  <a class="button" href={causes}>
-                    See what is parked
-                  </a>
-                }
-              >
-                Someone may have replayed or deleted it.
-              </Placeholder>
+              <NotParked title="No such message is parked" queue={queue} />
             ) : (
               <>
                 <ul class="rows">

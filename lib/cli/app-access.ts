@@ -2,12 +2,15 @@ import { type Command, Option } from 'commander';
 import type { ExtensionHost } from '../runtime/extension.js';
 import { DEFAULT_CONNECTION } from '../runtime/settings.js';
 import type { LoadOptions } from './app-loader.js';
-import { CommandError, EXIT } from './exit.js';
+import { CommandError, UsageError } from './exit.js';
 import { note } from './terminal.js';
 
 export interface AppFlags extends LoadOptions {
   connection?: string;
 }
+
+export const appOption = (flags: string, description: string): Option =>
+  new Option(flags, description).helpGroup('Reading an app:');
 
 /** The options that say how to read an app. The command itself names the file. */
 export function addAppOptions(command: Command): Command {
@@ -17,14 +20,9 @@ export function addAppOptions(command: Command): Command {
     '--run-factories': "run the app's factory providers too, to find the handlers on what they return",
   };
   for (const [flags, description] of Object.entries(descriptions))
-    command.addOption(new Option(flags, description).helpGroup('Reading an app:'));
+    command.addOption(appOption(flags, description));
   return command;
 }
-
-export const appOption = (): Option =>
-  new Option('--app <file>', "take the queues from an app's compiled root module").helpGroup(
-    'Reading an app:',
-  );
 
 /** One connection of an app that is planned and not started. */
 export async function loadConnection(file: string, flags: AppFlags): Promise<ExtensionHost> {
@@ -35,7 +33,7 @@ export async function loadConnection(file: string, flags: AppFlags): Promise<Ext
   if (!only) throw new CommandError('the app has no RabbitModule.forRoot');
   const chosen = runtimes.get(flags.connection ?? (others.length === 0 ? only.name : DEFAULT_CONNECTION));
   const known = `the app's connections are: ${[...runtimes.keys()].join(', ')}; choose with --connection`;
-  if (!chosen) throw new CommandError(known, EXIT.usage);
+  if (!chosen) throw new UsageError(known);
   if (flags.connection === undefined && others.length > 0)
     note(`This is the default connection only; ${known}.`);
   return chosen;

@@ -14,7 +14,7 @@ import { RUNTIME } from '../nest/rabbit-module.js';
 import { RABBIT_ENVIRONMENT, RABBIT_HOST } from '../nest/tokens.js';
 import type { Environment } from '../runtime/assembly.js';
 import { BootTrap, type TrappedNest } from './boot-trap.js';
-import { CommandError, EXIT } from './exit.js';
+import { CommandError, UsageError } from './exit.js';
 import { PartialInjector } from './partial-injector.js';
 import { note } from './terminal.js';
 
@@ -101,10 +101,7 @@ function warnOfFactories({ providers }: PartialInjector, host: RabbitHost): void
 function locate(file: string): string {
   const path = [resolve(file), resolve(`${file}.js`)].find((candidate) => existsSync(candidate));
   if (path) return path;
-  throw new CommandError(
-    `there is no file ${file}; build the app, and name its compiled root module`,
-    EXIT.usage,
-  );
+  throw new UsageError(`there is no file ${file}; build the app, and name its compiled root module`);
 }
 
 async function load(path: string): Promise<Record<string, unknown>> {
@@ -156,7 +153,7 @@ function chooseExport(
     names.length === 0
       ? 'exports no Nest module and starts no app; name the file of the root module, such as dist/app.module.js'
       : `exports the modules ${names.join(', ')}; choose one with --export`;
-  throw new CommandError(`${file} ${problem}`, EXIT.usage);
+  throw new UsageError(`${file} ${problem}`);
 }
 
 /** The app's own copy, since Nest knows its providers by their classes. */

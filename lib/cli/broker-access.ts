@@ -7,7 +7,7 @@ import { errorText } from '../logging/text.js';
 import type { ExtensionHost } from '../runtime/extension.js';
 import { Runtime } from '../runtime/runtime.js';
 import { DEFAULT_CONNECTION } from '../runtime/settings.js';
-import { CommandError, EXIT } from './exit.js';
+import { EXIT, UsageError } from './exit.js';
 import { clearProgress, note } from './terminal.js';
 
 export interface BrokerFlags {
@@ -22,31 +22,30 @@ export interface BrokerFlags {
 
 const PASSPHRASE_VARIABLE = 'WARREN_KEY_PASSPHRASE';
 
+export const connectionOption = (flags: string, description: string): Option =>
+  new Option(flags, description).helpGroup('Connection:');
+
 /** `--url` has no default, so that nothing reaches a broker that was not named. */
 export function addBrokerOptions(command: Command): Command {
   const option = (flags: string, description: string, variable: string): Option =>
-    new Option(flags, description).env(variable).helpGroup('Connection:');
+    connectionOption(flags, description).env(variable);
   return command
     .addOption(option('--url <url>', 'the broker, as amqp://user:password@host:port/vhost', 'RABBITMQ_URL'))
     .addOption(option('--ca <file>', 'the certificate authority to trust, as PEM', 'WARREN_CA'))
     .addOption(option('--cert <file>', 'a client certificate, as PEM', 'WARREN_CERT'))
     .addOption(option('--key <file>', "the certificate's key (default: in the --cert file)", 'WARREN_KEY'))
-    .addOption(
-      new Option('--external-auth', 'log in with the client certificate, not a password').helpGroup(
-        'Connection:',
-      ),
-    );
+    .addOption(connectionOption('--external-auth', 'log in with the client certificate, not a password'));
 }
 
 export function requireUrl(url: string | undefined): string {
   if (url?.trim()) return url;
-  throw new CommandError('no broker is named; give --url, or set RABBITMQ_URL', EXIT.usage);
+  throw new UsageError('no broker is named; give --url, or set RABBITMQ_URL');
 }
 
 /** Reads the certificate files, and checks that they fit together before any connection is tried. */
 export function tlsOptions({ ca, cert, key = cert, externalAuth }: BrokerFlags): TlsOptions | undefined {
   if (!cert && (key || externalAuth))
-    throw new CommandError(`${key ? '--key' : '--external-auth'} needs --cert`, EXIT.usage);
+    throw new UsageError(`${key ? '--key' : '--external-auth'} needs --cert`);
   if (!ca && !cert) return undefined;
   try {
     const read = (path: string | undefined): Buffer | undefined => (path ? readFileSync(path) : undefined);
@@ -60,7 +59,7 @@ export function tlsOptions({ ca, cert, key = cert, externalAuth }: BrokerFlags):
     return tls;
   } catch (error) {
     const needs = `--ca, --cert and --key take PEM files, and an encrypted key needs ${PASSPHRASE_VARIABLE}`;
-    throw new CommandError(`cannot use the certificate files: ${errorText(error)}; ${needs}`, EXIT.usage);
+    throw new UsageError(`cannot use the certificate files: ${errorText(error)}; ${needs}`);
   }
 }
 
@@ -87,7 +86,7 @@ export async function withBroker<T>(
   };
   const silent = { log: ignore, warn: ignore, error: ignore };
   const runtime = new Runtime(DEFAULT_CONNECTION, options, new AsyncLocalStorage(), silent);
-  if (runtime.problems.length > 0) throw new CommandError(runtime.problems.join('; '), EXIT.usage);
+  if (runtime.problems.length > 0) throw new UsageError(runtime.problems.join('; '));
   try {
     await new Promise<void>((resolve, reject) => {
       runtime.monitor.notices$.subscribe((notice) => notice.type === 'recovering' && reject(notice.error));

@@ -1,17 +1,17 @@
 import { once } from 'node:events';
-import { type Command, InvalidArgumentError } from 'commander';
+import type { Command } from 'commander';
 import { serveDashboard } from '../dashboard/standalone-server.js';
-import { AppStatus, appQueues } from '../inspection/app-status.js';
+import { AppStatus } from '../inspection/app-status.js';
 import { ManagementStatus } from '../inspection/management-status.js';
 import { Log } from '../logging/log.js';
-import { addAppOptions, type AppFlags, appOption, loadConnection } from './app-access.js';
-import { addBrokerOptions, interruption, requireUrl, withBroker } from './broker-access.js';
-import { CommandError, EXIT } from './exit.js';
-import { addManagementOptions, managementApi, type ManagementFlags } from './management-access.js';
+import type { ExtensionHost } from '../runtime/extension.js';
+import { interruption, requireUrl, withBroker } from './broker-access.js';
+import { CommandError } from './exit.js';
+import { portNumber } from './option-values.js';
+import { addQueueSourceOptions, queueSource, type QueueSourceFlags } from './queue-source.js';
 import { note, print } from './terminal.js';
 
-interface Flags extends ManagementFlags, AppFlags {
-  app?: string;
+interface Flags extends QueueSourceFlags {
   port?: number;
   allowWrites?: boolean;
 }
@@ -21,60 +21,41 @@ Examples:
   warren dashboard --management-url https://rabbit.example.com:15671
   warren dashboard --app dist/app.module.js --allow-writes`;
 
-function portNumber(text: string): number {
-  if (/^\d{1,5}$/.test(text) && Number(text) <= 65_535) return Number(text);
-  throw new InvalidArgumentError('Give a port from 0 to 65535.');
-}
-
 export function addDashboardCommand(program: Command): void {
   const command = program
     .command('dashboard')
     .description('serve the dashboard on this machine, behind a token that it prints')
     .option('--port <port>', 'the port on 127.0.0.1 (default: any free one)', portNumber)
     .option('--allow-writes', 'allow replay, edit and delete');
-  addAppOptions(addManagementOptions(addBrokerOptions(command)).addOption(appOption()))
-    .addHelpText('after', EXAMPLES)
-    .action(dashboard);
+  addQueueSourceOptions(command).addHelpText('after', EXAMPLES).action(dashboard);
 }
 
 async function dashboard(flags: Flags): Promise<void> {
   const url = requireUrl(flags.url);
-  const api = flags.managementUrl?.trim() ? managementApi(flags) : undefined;
-  if (!api && flags.app === undefined) {
-    const ways = 'give --management-url (or set RABBITMQ_MANAGEMENT_URL), or name an app with --app';
-    throw new CommandError(`AMQP cannot list queues; ${ways}`, EXIT.usage);
-  }
-  const queues =
-    flags.app === undefined ? undefined : appQueues((await loadConnection(flags.app, flags)).queues);
+  const { api, queues } = await queueSource(flags);
   const stamped = (line: string): void => note(`${new Date().toISOString()} ${line}`);
   const log = new Log({ log: stamped, warn: stamped, error: stamped });
   const readOnly = !flags.allowWrites;
 
-  await withBroker(
-    flags,
-    async (host) => {
-      const status = api ? new ManagementStatus(api, queues) : new AppStatus(host, queues);
-      // A wrong address or account is reported here, and not on a page that someone may open later.
-      await status.read();
-      const settings = { title: titleOf(url, flags.vhost), instance: undefined, readOnly, log };
-      const server = await serveDashboard(
-        { ...settings, connections: [{ host, status }] },
-        flags.port ?? 0,
-      ).catch(explainPort);
-      const interrupted = once(interruption(), 'abort');
-      try {
-        await print([server.url]);
-        const mode = readOnly
-          ? 'It is read-only; --allow-writes allows replay, edit and delete.'
-          : 'Writes are allowed, and logged here.';
-        note(`Open this address, which holds the token. ${mode} Press Ctrl+C to stop.`);
-        await interrupted;
-      } finally {
-        await server.close();
-      }
-    },
-    { recovery: true },
-  );
+  const serve = async (host: ExtensionHost): Promise<void> => {
+    const status = api ? new ManagementStatus(api, queues) : new AppStatus(host, queues);
+    // A wrong address or account is reported here, and not on a page that someone may open later.
+    await status.read();
+    const settings = { title: titleOf(url, flags.vhost), readOnly, log, connections: [{ host, status }] };
+    const server = await serveDashboard(settings, flags.port ?? 0).catch(explainPort);
+    const interrupted = once(interruption(), 'abort');
+    try {
+      await print([server.url]);
+      const mode = readOnly
+        ? 'It is read-only; --allow-writes allows replay, edit and delete.'
+        : 'Writes are allowed, and logged here.';
+      note(`Open this address, which holds the token. ${mode} Press Ctrl+C to stop.`);
+      await interrupted;
+    } finally {
+      await server.close();
+    }
+  };
+  await withBroker(flags, serve, { recovery: true });
 }
 
 /** The vhost and the broker's host, without the account. */

@@ -1,8 +1,9 @@
-import { type Command, InvalidArgumentError, Option } from 'commander';
+import { type Command, Option } from 'commander';
 import { ignore } from '../async/waiting.js';
 import { errorText } from '../logging/text.js';
 import { DEFAULT_SCHEMA, schemaName, SqlClient } from '../outbox/sql/sql-client.js';
-import { CommandError, EXIT } from './exit.js';
+import { CommandError, UsageError } from './exit.js';
+import { parsedBy } from './option-values.js';
 
 const CONNECT_TIMEOUT_MS = 10_000;
 
@@ -11,20 +12,13 @@ export interface DatabaseFlags {
   readonly schema: string;
 }
 
-function parseSchema(value: string): string {
-  const problems: string[] = [];
-  if (schemaName(value, 'It', problems) === undefined)
-    throw new InvalidArgumentError(`${problems.join('; ')}.`);
-  return value;
-}
-
 export const schemaOption = (): Option =>
   new Option('--schema <name>', "the schema of the outbox's tables")
     .default(DEFAULT_SCHEMA)
-    .argParser(parseSchema);
+    .argParser(parsedBy(schemaName));
 
 /** The URL has no default, so that nothing reaches a database that was not named. */
-export function withDatabaseOptions(command: Command): Command {
+export function addDatabaseOptions(command: Command): Command {
   const url = new Option('--database-url <url>', 'the database, as postgres://user:password@host:port/name');
   return command.addOption(url.env('DATABASE_URL')).addOption(schemaOption());
 }
@@ -35,13 +29,9 @@ export async function withDatabase<T>(
   work: (sql: SqlClient) => Promise<T>,
 ): Promise<T> {
   const url = flags.databaseUrl?.trim();
-  if (!url)
-    throw new CommandError('no database is named; give --database-url, or set DATABASE_URL', EXIT.usage);
+  if (!url) throw new UsageError('no database is named; give --database-url, or set DATABASE_URL');
   if (!/^postgres(ql)?:\/\//.test(url))
-    throw new CommandError(
-      'the URL of the database must start with postgres:// or postgresql://',
-      EXIT.usage,
-    );
+    throw new UsageError('the URL of the database must start with postgres:// or postgresql://');
   const { Client } = await loadPg();
   const client = new Client({ connectionString: url, connectionTimeoutMillis: CONNECT_TIMEOUT_MS });
   client.on('error', ignore);

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { migrationStatements, SCHEMA_VERSION } from '../outbox/sql/migrations.js';
 import { migrate } from '../outbox/sql/schema-version.js';
-import { type DatabaseFlags, schemaOption, withDatabase, withDatabaseOptions } from './database-access.js';
+import { addDatabaseOptions, type DatabaseFlags, schemaOption, withDatabase } from './database-access.js';
 import { print } from './terminal.js';
 
 export function addDbCommands(program: Command): void {
@@ -14,7 +14,7 @@ export function addDbCommands(program: Command): void {
       print(migrationStatements(schema).flatMap((statement) => `${statement};`.split('\n'))),
     );
 
-  withDatabaseOptions(db.command('migrate'))
+  addDatabaseOptions(db.command('migrate'))
     .description('create or update the tables')
     .action(async (flags: DatabaseFlags) => {
       const found = await withDatabase(flags, migrate);

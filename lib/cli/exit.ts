@@ -14,6 +14,13 @@ export class CommandError extends Error {
   }
 }
 
+/** The command line is wrong, so nothing was done. */
+export class UsageError extends CommandError {
+  constructor(message: string) {
+    super(message, EXIT.usage);
+  }
+}
+
 /** Whether a command for several queues can go on with the next one after this error. */
 export function concernsOneQueue(error: unknown): boolean {
   if (error instanceof CommandError) return true;

@@ -1,8 +1,8 @@
-import { type Command, Option } from 'commander';
+import type { Command } from 'commander';
 import { parseEndpoints } from '../connection/endpoints.js';
 import { ManagementApi } from '../inspection/management-api.js';
-import { type BrokerFlags, tlsOptions } from './broker-access.js';
-import { CommandError, EXIT } from './exit.js';
+import { type BrokerFlags, connectionOption, tlsOptions } from './broker-access.js';
+import { UsageError } from './exit.js';
 import { nonEmpty } from './option-values.js';
 
 export interface ManagementFlags extends BrokerFlags {
@@ -10,40 +10,34 @@ export interface ManagementFlags extends BrokerFlags {
 }
 
 export function addManagementOptions(command: Command): Command {
-  return command
-    .addOption(
-      new Option('--management-url <url>', 'the management API, as https://[user:password@]host:15671')
-        .env('RABBITMQ_MANAGEMENT_URL')
-        .helpGroup('Connection:'),
-    )
-    .addOption(
-      new Option('--vhost <name>', "the vhost (default: that of --url, or else '/')")
-        .argParser(nonEmpty)
-        .helpGroup('Connection:'),
-    );
+  const url = connectionOption(
+    '--management-url <url>',
+    'the management API, as https://[user:password@]host:15671',
+  );
+  const vhost = connectionOption('--vhost <name>', "the vhost (default: that of --url, or else '/')");
+  return command.addOption(url.env('RABBITMQ_MANAGEMENT_URL')).addOption(vhost.argParser(nonEmpty));
 }
+
+export const namesManagementApi = (flags: ManagementFlags): boolean => Boolean(flags.managementUrl?.trim());
 
 /** The account is that of `--management-url`, or else that of `--url`. No error quotes a URL, which holds a password. */
 export function managementApi(flags: ManagementFlags): ManagementApi {
-  const refuse = (problem: string): never => {
-    throw new CommandError(problem, EXIT.usage);
-  };
   const text = flags.managementUrl?.trim();
   if (!text)
-    return refuse('no management API is named; give --management-url, or set RABBITMQ_MANAGEMENT_URL');
+    throw new UsageError('no management API is named; give --management-url, or set RABBITMQ_MANAGEMENT_URL');
   const url = /^https?:\/\//i.test(text) && URL.canParse(text) ? new URL(text) : undefined;
   // A raw / ? or # in a password ends the authority early, and its start would be taken for the host.
   if (!url || (url.pathname + url.search + url.hash).includes('@'))
-    return refuse(
+    throw new UsageError(
       '--management-url must be an http:// or https:// URL, with reserved characters percent-encoded',
     );
 
   const problems: string[] = [];
   const [broker] = flags.url?.trim() ? parseEndpoints({ url: flags.url }, false, problems) : [];
-  if (problems.length > 0) return refuse(problems.join('; '));
+  if (problems.length > 0) throw new UsageError(problems.join('; '));
   const account = url.username === '' ? broker : accountOf(url);
   if (!account)
-    return refuse('the management API needs an account; put it in --management-url, or give --url');
+    throw new UsageError('the management API needs an account; put it in --management-url, or give --url');
   return new ManagementApi({
     url: url.origin + url.pathname,
     vhost: flags.vhost ?? broker?.vhost ?? '/',
@@ -57,6 +51,6 @@ function accountOf({ username, password }: URL): { username: string; password: s
   try {
     return { username: decodeURIComponent(username), password: decodeURIComponent(password) };
   } catch {
-    throw new CommandError('--management-url has a % that starts no escape; write it as %25', EXIT.usage);
+    throw new UsageError('--management-url has a % that starts no escape; write it as %25');
   }
 }

@@ -1,11 +1,19 @@
 import { InvalidArgumentError } from 'commander';
+import type { OptionParser } from '../options/option-parser.js';
 
-const UNIT_MS: Record<string, number> = { s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
+export const UNIT_MS: Record<string, number> = { s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
 const ZONED_TIME = /^(\d{4}-\d\d-\d\d)(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d:?\d\d))?$/i;
 
 export function wholeNumber(text: string): number {
   if (/^\d{1,15}$/.test(text) && Number(text) > 0) return Number(text);
   throw new InvalidArgumentError('Give a whole number of at least 1.');
+}
+
+export const wholeNumberOrZero = (text: string): number => (text === '0' ? 0 : wholeNumber(text));
+
+export function portNumber(text: string): number {
+  if (/^\d{1,5}$/.test(text) && Number(text) <= 65_535) return Number(text);
+  throw new InvalidArgumentError('Give a port from 0 to 65535.');
 }
 
 export function rate(text: string): number {
@@ -16,6 +24,16 @@ export function rate(text: string): number {
 export function nonEmpty(text: string): string {
   if (text !== '') return text;
   throw new InvalidArgumentError('It is empty.');
+}
+
+/** Reads a value with the parser that the library has for it. */
+export function parsedBy<T>(parser: OptionParser<T>): (text: string) => T {
+  return (text) => {
+    const problems: string[] = [];
+    const value = parser(text, 'It', problems);
+    if (value === undefined) throw new InvalidArgumentError(`${problems.join('; ')}.`);
+    return value;
+  };
 }
 
 /** For an option or an argument that may be given several times. */
@@ -42,11 +60,4 @@ export function moment(text: string): Date {
   throw new InvalidArgumentError(
     'Give an age such as 90s, 15m, 2h or 7d, a UTC day such as 2026-03-01, or a time with its zone such as 2026-03-01T14:30Z.',
   );
-}
-
-export function age(date: Date | undefined): string {
-  if (!date) return '-';
-  const ageMs = Math.max(Date.now() - date.getTime(), 0);
-  const [unit, unitMs] = Object.entries(UNIT_MS).findLast(([, size]) => ageMs >= 2 * size) ?? ['s', 1000];
-  return `${Math.floor(ageMs / unitMs)}${unit}`;
 }

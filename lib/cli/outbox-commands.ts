@@ -1,11 +1,12 @@
-import { type Command, InvalidArgumentError } from 'commander';
+import type { Command } from 'commander';
 import { describeRoute } from '../message/message.js';
-import { integer, type OptionParser } from '../options/option-parser.js';
+import { integer } from '../options/option-parser.js';
 import { OutboxInspector, rowId } from '../outbox/outbox-inspector.js';
 import { requireMigrated } from '../outbox/sql/schema-version.js';
 import type { OutboxStatus } from '../runtime/outbox-status.js';
-import { type DatabaseFlags, withDatabase, withDatabaseOptions } from './database-access.js';
+import { addDatabaseOptions, type DatabaseFlags, withDatabase } from './database-access.js';
 import { CommandError } from './exit.js';
+import { parsedBy, repeated } from './option-values.js';
 import { print, printJson, table } from './terminal.js';
 
 interface StatusFlags extends DatabaseFlags {
@@ -23,13 +24,6 @@ const ACTIONS = [
   },
 ] as const;
 
-function argument<T>(read: OptionParser<T>, value: string): T {
-  const problems: string[] = [];
-  const result = read(value, 'It', problems);
-  if (result === undefined) throw new InvalidArgumentError(`${problems.join('; ')}.`);
-  return result;
-}
-
 function inspect<T>(flags: DatabaseFlags, work: (inspector: OutboxInspector) => Promise<T>): Promise<T> {
   return withDatabase(flags, async (sql) => {
     await requireMigrated(sql);
@@ -40,12 +34,12 @@ function inspect<T>(flags: DatabaseFlags, work: (inspector: OutboxInspector) => 
 export function addOutboxCommands(program: Command): void {
   const outbox = program.command('outbox').description('see and repair what waits in the outbox');
 
-  withDatabaseOptions(outbox.command('status'))
+  addDatabaseOptions(outbox.command('status'))
     .description("show each owner's backlog, its relay and its stuck messages")
     .option(
       '--limit <count>',
       'list at most this many messages of an owner',
-      (value) => argument(integer(0, 10_000), value),
+      parsedBy(integer(0, 10_000)),
       20,
     )
     .option('--json', 'print JSON, which lists the scheduled messages too')
@@ -58,12 +52,9 @@ export function addOutboxCommands(program: Command): void {
     });
 
   for (const { name, does, done, of } of ACTIONS) {
-    withDatabaseOptions(outbox.command(name))
+    addDatabaseOptions(outbox.command(name))
       .description(does)
-      .argument('<id...>', 'the ids that status shows', (value, ids?: string[]) => [
-        ...(ids ?? []),
-        argument(rowId, value),
-      ])
+      .argument('<id...>', 'the ids that status shows', repeated(parsedBy(rowId)))
       .action((ids: string[], flags: DatabaseFlags) =>
         inspect(flags, async (inspector) => {
           const missing: string[] = [];

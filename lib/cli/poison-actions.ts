@@ -2,11 +2,11 @@ import { errorText } from '../logging/text.js';
 import { hasCode } from '../message/errors.js';
 import type { PoisonResult } from '../poison/poison-options.js';
 import { interruption, requireUrl, withBroker } from './broker-access.js';
-import { CommandError, EXIT } from './exit.js';
+import { CommandError, UsageError } from './exit.js';
 import { exportingTo, fileFor, savingTo } from './export-file.js';
 import { readingFrom } from './input-file.js';
 import type { PoisonFlags } from './poison-flags.js';
-import { isForSeveral, type PoisonAction, runOnQueues } from './poison-runner.js';
+import { isForSeveral, runOnQueues } from './poison-runner.js';
 import { findTargets, type PoisonTarget } from './poison-targets.js';
 import { causeLines, messageJson, messageLines, summary } from './poison-views.js';
 import { counted, print, printJson, progressReporter } from './terminal.js';
@@ -14,16 +14,15 @@ import { counted, print, printJson, progressReporter } from './terminal.js';
 const from = ({ poisonQueue }: PoisonResult): string => `from "${poisonQueue}"`;
 
 export function list(names: string[], flags: PoisonFlags): Promise<void> {
-  const run: PoisonAction['run'] = async (poison, queue, options) => {
+  return runOnQueues(names, flags, 'reads', async (poison, queue, options) => {
     const result = await poison.summarize(queue, options);
     const closing = summary(result, (messages) => `${messages} in "${result.poisonQueue}".`);
     return { result, lines: [...causeLines(result), ...closing] };
-  };
-  return runOnQueues(names, flags, { changes: false, run });
+  });
 }
 
 export function show(names: string[], flags: PoisonFlags): Promise<void> {
-  const run: PoisonAction['run'] = async (poison, queue, options) => {
+  return runOnQueues(names, flags, 'reads', async (poison, queue, options) => {
     if (flags.json) {
       const whole = await poison.show(queue, options);
       return { result: { ...whole, messages: whole.messages.map(messageJson) }, lines: [] };
@@ -33,62 +32,50 @@ export function show(names: string[], flags: PoisonFlags): Promise<void> {
     if (result.messages.some(({ isMasked }) => isMasked))
       closing.push('Secrets are masked; --reveal prints them.');
     return { result, lines: [...result.messages.flatMap(messageLines), ...closing] };
-  };
-  return runOnQueues(names, flags, { changes: false, run });
+  });
 }
 
 export function replay(names: string[], flags: PoisonFlags): Promise<void> {
   const { dryRun = false, rate: ratePerSecond, maxDepth } = flags;
-  const run: PoisonAction['run'] = async (poison, queue, options) => {
-    const result = {
-      ...(await poison.replay(queue, { ...options, dryRun, ratePerSecond, maxDepth })),
-      dryRun,
-    };
+  return runOnQueues(names, flags, 'removes', async (poison, queue, options) => {
+    const result = await poison.replay(queue, { ...options, dryRun, ratePerSecond, maxDepth });
     const verb = dryRun ? 'Would replay' : 'Replayed';
-    return {
-      result,
-      lines: summary(result, (messages) => `${verb} ${messages} ${from(result)} to "${queue}".`),
-    };
-  };
-  return runOnQueues(names, flags, { changes: true, run });
+    const lines = summary(result, (messages) => `${verb} ${messages} ${from(result)} to "${queue}".`);
+    return { result: { ...result, dryRun }, lines };
+  });
 }
 
 export function exportLines(names: string[], flags: PoisonFlags): Promise<void> {
   const { output } = flags;
   const isSeveral = isForSeveral(names, flags);
   if (isSeveral && output === undefined)
-    throw new CommandError('each queue gets a file of its own; name a folder with --output', EXIT.usage);
-  const run: PoisonAction['run'] = async (poison, queue, options) => {
+    throw new UsageError('each queue gets a file of its own; name a folder with --output');
+  return runOnQueues(names, flags, 'reads', async (poison, queue, options) => {
     const result = await (output === undefined
       ? poison.export(queue, (line) => print([line]), options)
       : exportingTo(fileFor(queue, output, isSeveral), (write) => poison.export(queue, write, options)));
     const lines = summary(result, (messages) => `Exported ${messages} ${from(result)}.`);
     return { result, lines, isAside: output === undefined };
-  };
-  return runOnQueues(names, flags, { changes: false, run });
+  });
 }
 
 export function purge(names: string[], flags: PoisonFlags): Promise<void> {
   if (!flags.yes)
-    throw new CommandError(
-      'purge deletes messages for good; add --yes, and --output FILE to keep a copy',
-      EXIT.usage,
-    );
-  const run: PoisonAction['run'] = async (poison, queue, options) => {
+    throw new UsageError('purge deletes messages for good; add --yes, and --output FILE to keep a copy');
+  return runOnQueues(names, flags, 'removes', async (poison, queue, options) => {
     const file = flags.output && fileFor(queue, flags.output, isForSeveral(names, flags));
     const result = await (file
       ? savingTo(file, (save) => poison.purge(queue, { ...options, save }))
       : poison.purge(queue, options));
     const saved = file && result.count > 0 ? `, after saving to ${file}` : '';
     return { result, lines: summary(result, (messages) => `Purged ${messages} ${from(result)}${saved}.`) };
-  };
-  return runOnQueues(names, flags, { changes: true, run });
+  });
 }
 
 export async function importLines(name: string, file: string, flags: PoisonFlags): Promise<void> {
   const { dryRun = false } = flags;
   requireUrl(flags.url);
-  if (file === '-' && process.stdin.isTTY) throw new CommandError('name the file to import', EXIT.usage);
+  if (file === '-' && process.stdin.isTTY) throw new UsageError('name the file to import');
   const result = await readingFrom(file, (lines) =>
     withBroker(flags, async (host) => {
       const [{ queue, location }] = (await findTargets([name], flags, host)) as [PoisonTarget];

@@ -1,10 +1,16 @@
 import type { Command } from 'commander';
-import { addAppOptions, appOption } from './app-access.js';
-import { addBrokerOptions } from './broker-access.js';
-import { addManagementOptions } from './management-access.js';
-import { headerPairs, moment, nonEmpty, rate, repeated, wholeNumber } from './option-values.js';
+import {
+  headerPairs,
+  moment,
+  nonEmpty,
+  rate,
+  repeated,
+  wholeNumber,
+  wholeNumberOrZero,
+} from './option-values.js';
 import { exportLines, importLines, list, purge, replay, show } from './poison-actions.js';
 import { edit } from './poison-edit.js';
+import { addQueueSourceOptions } from './queue-source.js';
 
 const EXAMPLES = `
 Examples:
@@ -66,11 +72,8 @@ export function addPoisonCommands(program: Command): void {
     .option('--yes', 'confirm it')
     .action(purge);
 
-  for (const each of poison.commands)
-    addAppOptions(addManagementOptions(addBrokerOptions(each)).addOption(appOption()));
+  for (const each of poison.commands) addQueueSourceOptions(each);
 }
-
-const wholeNumberOrZero = (text: string): number => (text === '0' ? 0 : wholeNumber(text));
 
 function addFilters(command: Command): Command {
   return command

@@ -9,10 +9,10 @@ import { isMeantAsJson, plainBody, whyNotEditable } from '../poison/parked-body.
 import type { ParkedMessage } from '../poison/parked-message.js';
 import type { PoisonOptions } from '../poison/poison-options.js';
 import type { PoisonQueues } from '../poison/poison-queues.js';
-import { CommandError, EXIT } from './exit.js';
+import { CommandError, UsageError } from './exit.js';
 import { readBytes, savedText } from './input-file.js';
 import type { PoisonFlags } from './poison-flags.js';
-import { type PoisonAction, runOnQueues } from './poison-runner.js';
+import { runOnQueues } from './poison-runner.js';
 import { note } from './terminal.js';
 
 /** Changes one message and replays it. Nothing is held on the broker while the editor is open. */
@@ -22,7 +22,7 @@ export async function edit(name: string, flags: PoisonFlags): Promise<void> {
   const editor = flags.body === undefined && Object.keys(headers).length === 0 ? chooseEditor() : undefined;
   const given = flags.body === undefined ? undefined : await readBytes(flags.body);
 
-  const run: PoisonAction['run'] = async (poison, queue, options) => {
+  return runOnQueues([name], flags, 'removes', async (poison, queue, options) => {
     const message = await onlyMessage(poison, queue, options);
     const obstacle = whyNotEditable(message);
     if (obstacle) throw new CommandError(`the message cannot be edited: ${obstacle}`);
@@ -49,8 +49,7 @@ export async function edit(name: string, flags: PoisonFlags): Promise<void> {
       result: { ...result, dryRun },
       lines: [`${dryRun ? 'Would replay' : 'Replayed'} ${what}, as edited.`],
     };
-  };
-  return runOnQueues([name], flags, { changes: true, run });
+  });
 }
 
 /** Exact duplicates count as one message, since no filter can tell them apart. The first is edited. */
@@ -79,10 +78,7 @@ function chooseEditor(): string {
   const fallback = process.platform === 'win32' ? 'notepad' : 'vi';
   const editor = process.env.VISUAL || process.env.EDITOR || (process.stdin.isTTY ? fallback : undefined);
   if (editor) return editor;
-  throw new CommandError(
-    'there is no terminal for an editor; give the new body with --body FILE',
-    EXIT.usage,
-  );
+  throw new UsageError('there is no terminal for an editor; give the new body with --body FILE');
 }
 
 /** Resolves with the path of the edited file, in a folder that only this user can read. */

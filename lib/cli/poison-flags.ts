@@ -1,17 +1,14 @@
 import type { PoisonOptions } from '../poison/poison-options.js';
-import type { AppFlags } from './app-access.js';
-import type { ManagementFlags } from './management-access.js';
+import type { QueueSourceFlags } from './queue-source.js';
 
 /** The options of all the `warren poison` commands. Each command takes some of them. */
 export interface PoisonFlags
   extends
-    ManagementFlags,
-    AppFlags,
+    QueueSourceFlags,
     Pick<
       PoisonOptions,
       'poisonQueue' | 'republishExchange' | 'reason' | 'error' | 'cause' | 'since' | 'offset' | 'limit'
     > {
-  app?: string;
   all?: boolean;
   json?: boolean;
   id?: string[];

@@ -9,18 +9,15 @@ import { checkTargets, findTargets } from './poison-targets.js';
 import { counted, note, print, printJson, progressReporter } from './terminal.js';
 
 /** What a command has to say about one queue. */
-export interface QueueReport {
-  readonly result: PoisonResult;
+interface QueueReport {
+  /** What `--json` prints. */
+  readonly result: PoisonResult & { dryRun?: boolean; messages?: object[] };
   readonly lines: readonly string[];
   /** Its standard output holds messages, so the report goes to standard error, and never as JSON. */
   readonly isAside?: boolean;
 }
 
-export interface PoisonAction {
-  /** Whether it removes messages from the poison queue. */
-  readonly changes: boolean;
-  run(poison: PoisonQueues, queue: string, options: PoisonOptions): Promise<QueueReport>;
-}
+type QueueAction = (poison: PoisonQueues, queue: string, options: PoisonOptions) => Promise<QueueReport>;
 
 export const isForSeveral = (names: readonly string[], flags: PoisonFlags): boolean =>
   flags.all === true || names.length > 1;
@@ -29,7 +26,8 @@ export const isForSeveral = (names: readonly string[], flags: PoisonFlags): bool
 export async function runOnQueues(
   names: readonly string[],
   flags: PoisonFlags,
-  action: PoisonAction,
+  effect: 'reads' | 'removes',
+  action: QueueAction,
 ): Promise<void> {
   checkTargets(names, flags);
   const isSeveral = isForSeveral(names, flags);
@@ -40,13 +38,13 @@ export async function runOnQueues(
   await withBroker(flags, async (host) => {
     const targets = await findTargets(names, flags, host);
     const controls = { signal: interruption(), onProgress: progressReporter() };
-    const ids =
-      flags.id && (await expandIds(flags.id, host.poison, targets, { ...controls, changes: action.changes }));
+    const changes = effect === 'removes';
+    const ids = flags.id && (await expandIds(flags.id, host.poison, targets, { ...controls, changes }));
     try {
       for (const { queue, location } of targets) {
         try {
           const options = { ...filtersOf(flags), ids, ...location, ...controls };
-          const { result, lines, isAside } = await action.run(host.poison, queue, options);
+          const { result, lines, isAside } = await action(host.poison, queue, options);
           results.push({ ...result, queue });
           if (isAside) note(...lines);
           else if (!flags.json) await print(isSeveral ? [`== ${queue}`, ...lines, ''] : lines);

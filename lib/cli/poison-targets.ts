@@ -1,12 +1,13 @@
 import { appQueues } from '../inspection/app-status.js';
 import { ManagementStatus } from '../inspection/management-status.js';
 import { QueueCounter } from '../inspection/queue-counter.js';
+import { poisonQueueOwner } from '../inspection/side-queue-names.js';
 import type { PoisonLocation } from '../poison/poison-options.js';
 import type { ExtensionHost } from '../runtime/extension.js';
 import { poisonQueueName } from '../topology/side-queues.js';
 import { loadConnection } from './app-access.js';
-import { CommandError, EXIT } from './exit.js';
-import { managementApi } from './management-access.js';
+import { UsageError } from './exit.js';
+import { managementApi, namesManagementApi } from './management-access.js';
 import type { PoisonFlags } from './poison-flags.js';
 import { note } from './terminal.js';
 
@@ -17,15 +18,15 @@ export interface PoisonTarget {
 }
 
 export function checkTargets(names: readonly string[], flags: PoisonFlags): void {
-  const refuse = (problem: string): never => {
-    throw new CommandError(problem, EXIT.usage);
-  };
-  if (!flags.all) return names.length === 0 ? refuse('name a work queue, or give --all') : undefined;
-  if (names.length > 0) refuse('--all covers every queue; leave out the names, or --all');
+  if (!flags.all) {
+    if (names.length === 0) throw new UsageError('name a work queue, or give --all');
+    return;
+  }
+  if (names.length > 0) throw new UsageError('--all covers every queue; leave out the names, or --all');
   if (flags.poisonQueue !== undefined)
-    refuse('--all finds the poison queues itself; leave out --poison-queue');
-  if (!flags.managementUrl?.trim() && flags.app === undefined)
-    refuse('AMQP cannot list queues, so --all needs --management-url or --app');
+    throw new UsageError('--all finds the poison queues itself; leave out --poison-queue');
+  if (!namesManagementApi(flags) && flags.app === undefined)
+    throw new UsageError('AMQP cannot list queues, so --all needs --management-url or --app');
 }
 
 /** The queues that were named, or with `--all` those that have parked messages. */
@@ -46,9 +47,10 @@ export async function findTargets(
   });
   const counter = new QueueCounter(host);
   if (!flags.all) {
-    const meant = (name: string): Promise<string> | string =>
-      flags.poisonQueue ? name : workQueueOf(name, counter);
-    return [...new Set(await Promise.all(names.map(async (name) => meant(name))))].map(targetOf);
+    const meant = flags.poisonQueue
+      ? names
+      : await Promise.all(names.map((name) => workQueueOf(name, counter)));
+    return [...new Set(meant)].map(targetOf);
   }
 
   const known = ofApp ?? (await new ManagementStatus(managementApi(flags)).read()).queues;
@@ -64,7 +66,7 @@ export async function findTargets(
 
 /** People paste the poison queue's name from an alert. It is taken as written only if it has a poison queue itself. */
 async function workQueueOf(name: string, counter: QueueCounter): Promise<string> {
-  const queue = /^(.+)\.poison$/s.exec(name)?.[1];
+  const queue = poisonQueueOwner(name);
   if (queue === undefined || typeof (await counter.count(poisonQueueName(name))) === 'object') return name;
   note(`"${name}" is the poison queue of "${queue}", so the command goes on with that queue.`);
   return queue;

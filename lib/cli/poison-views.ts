@@ -1,12 +1,11 @@
 import { describeRoute } from '../message/message.js';
 import { exportedContent } from '../poison/export-line.js';
-import { failureDetails } from '../poison/failure-details.js';
 import { causeOf, fingerprintOf } from '../poison/message-identity.js';
-import type { ParkedMessage } from '../poison/parked-message.js';
+import { failureDetails, type ParkedMessage } from '../poison/parked-message.js';
 import type { PoisonGroup } from '../poison/poison-groups.js';
 import type { PoisonResult } from '../poison/poison-options.js';
 import type { ParkedMessageView, PoisonCause } from '../poison/poison-results.js';
-import { age } from './option-values.js';
+import { UNIT_MS } from './option-values.js';
 import { counted, table } from './terminal.js';
 
 const MAX_ERROR_SHOWN = 200;
@@ -14,6 +13,13 @@ const CUT_NOTE = '… (--json has all of it)';
 
 const cut = (text: string, length: number): string =>
   text.length > length ? text.slice(0, length) + CUT_NOTE : text;
+
+function age(date: Date | undefined): string {
+  if (!date) return '-';
+  const ageMs = Math.max(Date.now() - date.getTime(), 0);
+  const [unit, unitMs] = Object.entries(UNIT_MS).findLast(([, size]) => ageMs >= 2 * size) ?? ['s', 1000];
+  return `${Math.floor(ageMs / unitMs)}${unit}`;
+}
 
 export function causeLines({ causes, groups }: { causes: PoisonCause[]; groups: PoisonGroup[] }): string[] {
   if (causes.length === 0) return [];
@@ -58,7 +64,7 @@ export function messageJson(message: ParkedMessage): object {
     ...message,
     ...exportedContent(message),
     ...identity,
-    ...failureDetails(message.properties.headers),
+    ...failureDetails(message),
   };
 }
 

@@ -1,19 +1,17 @@
 import type { Command } from 'commander';
-import { AppStatus, appQueues } from '../inspection/app-status.js';
+import { AppStatus } from '../inspection/app-status.js';
 import { ManagementStatus } from '../inspection/management-status.js';
 import type { Status } from '../inspection/status.js';
 import { errorText } from '../logging/text.js';
 import { hasCode } from '../message/errors.js';
-import { addAppOptions, type AppFlags, appOption, loadConnection } from './app-access.js';
-import { addBrokerOptions, requireUrl, withBroker } from './broker-access.js';
+import { withBroker } from './broker-access.js';
 import { CommandError, EXIT } from './exit.js';
-import { addManagementOptions, managementApi, type ManagementFlags } from './management-access.js';
 import { wholeNumber } from './option-values.js';
+import { addQueueSourceOptions, queueSource, type QueueSourceFlags } from './queue-source.js';
 import { statusLines } from './status-views.js';
 import { counted, print, printJson } from './terminal.js';
 
-interface Flags extends ManagementFlags, AppFlags {
-  app?: string;
+interface Flags extends QueueSourceFlags {
   json?: boolean;
   limit?: number;
   strict?: boolean;
@@ -31,9 +29,7 @@ export function addStatusCommand(program: Command): void {
     .option('--json', 'print the status as JSON')
     .option('--limit <count>', 'print only the worst so many queues', wholeNumber)
     .option('--strict', 'fail on warnings too');
-  addAppOptions(addManagementOptions(addBrokerOptions(command)).addOption(appOption()))
-    .addHelpText('after', EXAMPLES)
-    .action(status);
+  addQueueSourceOptions(command).addHelpText('after', EXAMPLES).action(status);
 }
 
 async function status(flags: Flags): Promise<void> {
@@ -54,14 +50,7 @@ async function status(flags: Flags): Promise<void> {
 }
 
 async function readStatus(flags: Flags): Promise<Status> {
-  const api = flags.managementUrl?.trim() ? managementApi(flags) : undefined;
-  if (!api && flags.app === undefined) {
-    const ways = 'give --management-url (or set RABBITMQ_MANAGEMENT_URL), or name an app with --app';
-    throw new CommandError(`AMQP cannot list queues; ${ways}`, EXIT.usage);
-  }
-  if (!api) requireUrl(flags.url);
-  const queues =
-    flags.app === undefined ? undefined : appQueues((await loadConnection(flags.app, flags)).queues);
+  const { api, queues } = await queueSource(flags);
   const overAmqp = (): Promise<Status> => withBroker(flags, (host) => new AppStatus(host, queues).read());
   if (!api) return overAmqp();
   try {

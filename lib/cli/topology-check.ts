@@ -6,7 +6,7 @@ import type { ExchangeDeclaration, QueueDeclaration } from '../topology/declarat
 import { Declarer } from '../topology/declarer.js';
 import type { AppTopology } from './app-topology.js';
 
-export interface Finding {
+interface Comparison {
   readonly kind: 'exchange' | 'queue';
   readonly name: string;
   readonly status: 'ok' | 'missing' | 'conflict' | 'unverified';
@@ -28,8 +28,8 @@ class WatchfulLender extends ChannelLender {
 }
 
 /** Compares each exchange and queue as the app's boot would, and creates nothing. */
-export async function checkTopology(app: AppTopology, connection: Connection): Promise<Finding[]> {
-  const findings: Finding[] = [];
+export async function checkTopology(app: AppTopology, connection: Connection): Promise<Comparison[]> {
+  const findings: Comparison[] = [];
   for (const item of app.declarations) {
     if (item.kind === 'binding' || app.lifeOf(item) === 'per instance') continue;
     const [status, detail] = await compare(item, app.lifeOf(item) === 'elsewhere', connection);
@@ -42,7 +42,7 @@ async function compare(
   item: ExchangeDeclaration | QueueDeclaration,
   isForeign: boolean,
   connection: Connection,
-): Promise<[Finding['status'], string]> {
+): Promise<[Comparison['status'], string]> {
   const lender = new WatchfulLender(connection);
   try {
     await new Declarer(lender).declare({ ...item, mode: 'check' });

@@ -3,7 +3,7 @@ import { addAppOptions, type AppFlags, loadConnection } from './app-access.js';
 import { type AppTopology, appTopology } from './app-topology.js';
 import { asyncApi } from './asyncapi.js';
 import { addBrokerOptions, type BrokerFlags, requireUrl, withBroker } from './broker-access.js';
-import { CommandError, EXIT } from './exit.js';
+import { CommandError, EXIT, UsageError } from './exit.js';
 import { counted, note, print, printJson, table } from './terminal.js';
 import { checkTopology } from './topology-check.js';
 import { definitions, mermaid, topologyJson, topologyTable } from './topology-views.js';
@@ -42,7 +42,7 @@ export function addTopologyCommand(program: Command): void {
 async function topology(file: string, flags: Flags): Promise<void> {
   if (flags.check) requireUrl(flags.url);
   if (flags.json && flags.format === 'mermaid')
-    throw new CommandError('a Mermaid diagram is not JSON; leave out --json', EXIT.usage);
+    throw new UsageError('a Mermaid diagram is not JSON; leave out --json');
   const app = appTopology(await loadConnection(file, flags));
   if (flags.check) return check(app, flags);
   if (flags.format === 'mermaid') return print(mermaid(app));

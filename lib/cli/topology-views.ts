@@ -44,16 +44,10 @@ export function topologyTable(app: AppTopology): string[] {
     detailsOf(app, item).join(', '),
   ]);
   const sagas = app.sagas.map(({ name, className, queue, starts, steps, timeouts }) => {
-    const lists = Object.entries({ 'starts on': starts, 'steps on': steps, timeouts }).filter(
-      ([, list]) => list.length > 0,
-    );
-    return [
-      'saga',
-      name,
-      '',
-      className,
-      [`queue ${queue}`, ...lists.map(([title, list]) => `${title} ${list.join(' ')}`)].join(', '),
-    ];
+    const lists = Object.entries({ 'starts on': starts, 'steps on': steps, timeouts })
+      .filter(([, list]) => list.length > 0)
+      .map(([title, list]) => `${title} ${list.join(' ')}`);
+    return ['saga', name, '', className, [`queue ${queue}`, ...lists].join(', ')];
   });
   return table([['KIND', 'NAME', 'DECLARED', 'FOR', 'DETAILS'], ...rows, ...sagas]);
 }

@@ -2,7 +2,8 @@ import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
 import { plannedPoisonQueue } from '../poison/poison-queue-access.js';
 import type { ExtensionHost } from '../runtime/extension.js';
 import { type QueueCount, QueueCounter } from './queue-counter.js';
-import { parseWaitQueue, type QueueReading, statusOf } from './status-rules.js';
+import { delayOf, parseWaitQueue } from './side-queue-names.js';
+import { missingQueue, type QueueReading, statusOf } from './status-rules.js';
 import type { Finding, Status, StatusSource } from './status.js';
 
 /** What an app's handlers say about one work queue. */
@@ -29,17 +30,6 @@ export function appQueues(plans: readonly QueuePlan[]): AppQueue[] {
         item.kind === 'queue' && parseWaitQueue(item.spec.name)?.queue === plan.queue ? item.spec.name : [],
       ),
     }));
-}
-
-export function missingQueue(name: string): Finding {
-  return {
-    severity: 'critical',
-    kind: 'missing',
-    queue: name,
-    on: name,
-    problem: `Queue "${name}" does not exist.`,
-    remedy: 'Start its service, which declares it. If the service runs, check the vhost and read its log.',
-  };
 }
 
 /** The status of the queues that an app consumes, over AMQP alone. Keep one instance, and poll it. */
@@ -98,21 +88,19 @@ export class AppStatus implements StatusSource {
       name,
       handlers,
       consumers: typeof work === 'object' ? work.consumerCount : null,
-      ready: typeof work === 'object' ? work.messageCount : null,
+      ready: readyIn(work),
       unacked: null,
       parked,
       poisonQueue,
       waitQueues: waits
         .filter(({ count }) => count !== 'missing')
-        .map(({ queue: waitQueue, count }) => ({
-          name: waitQueue,
-          delayMs: parseWaitQueue(waitQueue)?.delayMs ?? 0,
-          messages: typeof count === 'object' ? count.messageCount : null,
-        })),
+        .map(({ queue: wait, count }) => ({ name: wait, delayMs: delayOf(wait), messages: readyIn(count) })),
     };
     return { queue, findings };
   }
 }
+
+const readyIn = (count: QueueCount): number | null => (typeof count === 'object' ? count.messageCount : null);
 
 function unreadable(queue: string, on: string): Finding {
   const problem = `This account may not check "${on}", so its messages are not counted.`;

@@ -33,6 +33,9 @@ export interface ListedQueue {
   readonly messages_unacknowledged?: number;
 }
 
+/** The definitions of a vhost's operator policies, by name. */
+export type OperatorPolicies = ReadonlyMap<string, Readonly<Record<string, unknown>>>;
+
 const COLUMNS: readonly (keyof ListedQueue)[] = [
   'name',
   'type',
@@ -54,11 +57,14 @@ const DEFAULT_TIMEOUT_MS = 30_000;
 /** Reads one vhost through RabbitMQ's management API. It uses `node:http`, since `fetch` takes no client certificate. */
 export class ManagementApi {
   private readonly base: string;
+  /** How errors name it. */
+  private readonly label: string;
 
-  constructor(readonly address: ManagementAddress) {
+  constructor(private readonly address: ManagementAddress) {
     const { origin, pathname } = new URL(address.url);
     // People paste the address of the management page, or that of its API.
     this.base = origin + pathname.replace(/(\/api)?\/*$/, '');
+    this.label = `The management API at ${this.base}`;
   }
 
   /** Every queue of the vhost, a page at a time. */
@@ -79,8 +85,8 @@ export class ManagementApi {
     return [...queues.values()];
   }
 
-  /** The definitions of the vhost's operator policies by name, or `undefined` if this account may not see them. */
-  async operatorPolicies(): Promise<Map<string, Record<string, unknown>> | undefined> {
+  /** Resolves with `undefined` if this account may not see them. */
+  async operatorPolicies(): Promise<OperatorPolicies | undefined> {
     const reply = await this.get(`operator-policies/${encodeURIComponent(this.address.vhost)}`);
     const body = reply.status === 200 ? this.bodyOf(reply) : undefined;
     if (!Array.isArray(body)) return undefined;
@@ -110,9 +116,7 @@ export class ManagementApi {
       return { status: response.statusCode ?? 0, text: await readText(response) };
     } catch (cause) {
       const why = signal.aborted ? `it did not answer within ${timeoutMs} ms` : errorText(cause);
-      throw new RabbitError('UNREACHABLE', `The management API at ${this.base} cannot be reached: ${why}`, {
-        cause,
-      });
+      throw new RabbitError('UNREACHABLE', `${this.label} cannot be reached: ${why}`, { cause });
     }
   }
 
@@ -125,15 +129,12 @@ export class ManagementApi {
         `The management API refused the account "${username}"; ${needs}`,
       );
     }
-    if (status === 404) {
-      const what = `The management API at ${this.base} has no vhost "${vhost}"`;
-      throw new RabbitError('NOT_FOUND', `${what}; check the vhost and the address`);
-    }
-    if (status !== 200)
+    if (status === 404)
       throw new RabbitError(
-        'UNREACHABLE',
-        `The management API at ${this.base} answered with status ${status}`,
+        'NOT_FOUND',
+        `${this.label} has no vhost "${vhost}"; check the vhost and the address`,
       );
+    if (status !== 200) throw new RabbitError('UNREACHABLE', `${this.label} answered with status ${status}`);
     try {
       return JSON.parse(text);
     } catch {

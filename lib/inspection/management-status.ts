@@ -1,9 +1,10 @@
 import { poisonQueueName } from '../topology/side-queues.js';
-import { type AppQueue, missingQueue } from './app-status.js';
+import type { AppQueue } from './app-status.js';
 import type { ListedQueue, ManagementApi } from './management-api.js';
 import { checkPolicies, type QueueRole } from './policy-checks.js';
 import { QueueSettings } from './queue-settings.js';
-import { parseWaitQueue, type QueueReading, statusOf } from './status-rules.js';
+import { delayOf, parseWaitQueue, poisonQueueOwner } from './side-queue-names.js';
+import { missingQueue, type QueueReading, statusOf } from './status-rules.js';
 import type { Finding, Status, StatusSource } from './status.js';
 
 const UNAVAILABLE_STATES = ['down', 'crashed', 'stopped', 'minority'];
@@ -12,31 +13,20 @@ type PolicyCheck = (queue: ListedQueue, role: QueueRole, workQueue: string) => F
 
 /** The status of a vhost's queues through the management API, with the settings that can lose messages. */
 export class ManagementStatus implements StatusSource {
-  private reading: Promise<Status> | undefined;
-
   /** `app` narrows the status to an app's queues, and names their handlers and poison queues. */
   constructor(
     private readonly api: ManagementApi,
     private readonly app?: readonly AppQueue[],
   ) {}
 
-  /** Callers that overlap share one reading, so that a slow broker is not asked ever more. */
-  read(): Promise<Status> {
-    return (this.reading ??= this.readAll().finally(() => (this.reading = undefined)));
-  }
-
-  private async readAll(): Promise<Status> {
+  async read(): Promise<Status> {
     const [all, version] = await Promise.all([this.api.queues(), this.api.brokerVersion()]);
     const needsOperatorPolicies = all.some(({ policy, operator_policy: operator }) => policy && operator);
     const operatorPolicies = needsOperatorPolicies ? await this.api.operatorPolicies() : undefined;
+    const hasDefaultDeliveryLimit = parseInt(version ?? '') >= 4;
     const check: PolicyCheck = (queue, role, workQueue) => [
       ...availability(queue, workQueue),
-      ...checkPolicies(
-        new QueueSettings(queue, operatorPolicies),
-        role,
-        workQueue,
-        parseInt(version ?? '') >= 4,
-      ),
+      ...checkPolicies(new QueueSettings(queue, operatorPolicies), role, workQueue, hasDefaultDeliveryLimit),
     ];
 
     // An exclusive queue lives and dies with one connection, and reading a stream takes nothing from it.
@@ -70,7 +60,7 @@ function waitQueueOwner({ name, arguments: table }: ListedQueue): string | undef
 function workQueuesOf(queues: readonly ListedQueue[], byName: ReadonlyMap<string, ListedQueue>): AppQueue[] {
   const names = new Set<string>();
   for (const queue of queues) {
-    const owner = waitQueueOwner(queue) ?? /^(.+)\.poison$/s.exec(queue.name)?.[1];
+    const owner = waitQueueOwner(queue) ?? poisonQueueOwner(queue.name);
     if (owner === undefined) names.add(queue.name);
     else if (queue.messages || byName.has(owner)) names.add(owner);
   }
@@ -99,7 +89,7 @@ function readingOf(
     poisonQueue,
     waitQueues: waitQueues.map((wait) => ({
       name: wait.name,
-      delayMs: parseWaitQueue(wait.name)?.delayMs ?? 0,
+      delayMs: delayOf(wait.name),
       messages: wait.messages ?? null,
     })),
   };

@@ -1,5 +1,5 @@
 import type { QueueSettings, Setting } from './queue-settings.js';
-import { parseWaitQueue } from './status-rules.js';
+import { delayOf } from './side-queue-names.js';
 import type { Finding, FindingKind, Severity } from './status.js';
 
 export type QueueRole = 'work' | 'wait' | 'poison';
@@ -79,7 +79,7 @@ function messageTtl(settings: QueueSettings, role: QueueRole): Risk | undefined 
   const setting = settings.limit('message-ttl');
   if (!setting) return undefined;
   if (role === 'wait') {
-    const isEarly = Number(setting.value) < (parseWaitQueue(settings.queue.name)?.delayMs ?? 0);
+    const isEarly = Number(setting.value) < delayOf(settings.queue.name);
     const effect = 'retries and delayed messages come back early';
     return isEarly ? { kind: 'message-ttl', setting, effect, severity: 'warning' } : undefined;
   }

@@ -1,5 +1,5 @@
 import { isObject } from '../options/option-parser.js';
-import type { ListedQueue } from './management-api.js';
+import type { ListedQueue, OperatorPolicies } from './management-api.js';
 
 /** One setting that is in force on a queue, and where it comes from. */
 export interface Setting {
@@ -8,8 +8,6 @@ export interface Setting {
   /** Unset when the setting is an argument of the queue. */
   readonly policy: { readonly name: string; readonly isOperator: boolean } | undefined;
 }
-
-export type OperatorPolicies = ReadonlyMap<string, Readonly<Record<string, unknown>>>;
 
 /** Resolves a queue's arguments against its policies, as the broker does. */
 export class QueueSettings {
@@ -36,7 +34,7 @@ export class QueueSettings {
     return value === undefined ? undefined : { key, value, policy: undefined };
   }
 
-  fromPolicy(key: string): Setting | undefined {
+  private fromPolicy(key: string): Setting | undefined {
     const { effective_policy_definition: definition, policy, operator_policy: operator } = this.queue;
     const value = isObject(definition) ? definition[key] : undefined;
     if (value === undefined) return undefined;

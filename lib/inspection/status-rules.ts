@@ -1,3 +1,4 @@
+import { poisonQueueName } from '../topology/side-queues.js';
 import type { Finding, Status, WaitQueueStatus, WorkQueueStatus } from './status.js';
 
 /** A work queue as one source has read it, before it is ranked. */
@@ -8,16 +9,12 @@ export interface QueueReading {
 }
 
 const RANK = { critical: 0, warning: 1, ok: 2 } as const;
-const WAIT_QUEUE = /^(.+)\.wait\.(\d+)$/s;
 
-/** The work queue and the delay that a wait queue's name states. */
-export function parseWaitQueue(name: string): { queue: string; delayMs: number } | undefined {
-  const [, queue, delay] = WAIT_QUEUE.exec(name) ?? [];
-  return queue === undefined ? undefined : { queue, delayMs: Number(delay) };
-}
+type Ranked = Pick<WorkQueueStatus, 'severity'>;
+const bySeverity = (a: Ranked, b: Ranked): number => RANK[a.severity] - RANK[b.severity];
 
 /** A name as one word of a shell command, for the remedies that people paste. */
-export function shellWord(name: string): string {
+function shellWord(name: string): string {
   return /^[\w.:/@+=][\w.:/@+=-]*$/.test(name) ? name : `'${name.replaceAll("'", `'\\''`)}'`;
 }
 
@@ -29,15 +26,13 @@ export function statusOf(
 ): Status {
   const ranked = readings
     .map(({ queue, findings: own }) => {
-      const findings = [...countFindings(queue), ...own].sort((a, b) => RANK[a.severity] - RANK[b.severity]);
+      const findings = [...countFindings(queue), ...own].sort(bySeverity);
       const waitQueues = queue.waitQueues.toSorted((a, b) => a.delayMs - b.delayMs);
       const severity: WorkQueueStatus['severity'] = findings[0]?.severity ?? 'ok';
       return { queue: { ...queue, severity, waiting: sumOf(waitQueues), waitQueues }, findings };
     })
     .sort((a, b) => worstFirst(a.queue, b.queue));
-  const findings = ranked
-    .flatMap((item) => item.findings)
-    .sort((a, b) => RANK[a.severity] - RANK[b.severity]);
+  const findings = ranked.flatMap((item) => item.findings).sort(bySeverity);
   return {
     source,
     takenAt: new Date().toISOString(),
@@ -55,20 +50,25 @@ function sumOf(waitQueues: readonly WaitQueueStatus[]): number | null {
 
 function worstFirst(a: WorkQueueStatus, b: WorkQueueStatus): number {
   const more = (count: 'parked' | 'ready' | 'waiting'): number => (b[count] ?? 0) - (a[count] ?? 0);
-  return (
-    RANK[a.severity] - RANK[b.severity] ||
-    more('parked') ||
-    more('ready') ||
-    more('waiting') ||
-    (a.name < b.name ? -1 : 1)
-  );
+  return bySeverity(a, b) || more('parked') || more('ready') || more('waiting') || (a.name < b.name ? -1 : 1);
+}
+
+export function missingQueue(name: string): Finding {
+  return {
+    severity: 'critical',
+    kind: 'missing',
+    queue: name,
+    on: name,
+    problem: `Queue "${name}" does not exist.`,
+    remedy: 'Start its service, which declares it. If the service runs, check the vhost and read its log.',
+  };
 }
 
 function countFindings({ name, consumers, ready, parked, poisonQueue }: QueueReading['queue']): Finding[] {
   const findings: Finding[] = [];
   const messages = (count: number): string => (count === 1 ? '1 message is' : `${count} messages are`);
   if (parked && poisonQueue !== null) {
-    const location = poisonQueue === `${name}.poison` ? '' : ` --poison-queue ${shellWord(poisonQueue)}`;
+    const location = poisonQueue === poisonQueueName(name) ? '' : ` --poison-queue ${shellWord(poisonQueue)}`;
     findings.push({
       severity: 'critical',
       kind: 'parked',

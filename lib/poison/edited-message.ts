@@ -1,14 +1,13 @@
 import { isKombuCompression } from '../codecs/content-encoding.js';
 import { cloneTable, MAX_TABLE_BYTES, tableBytes } from '../message/field-table.js';
-import { RabbitError } from '../message/errors.js';
-import type { WireMessage } from '../message/message.js';
+import { refusal } from '../message/errors.js';
 import { isMeantAsJson, plainBody, whyNotEditable, whyNotJson } from './parked-body.js';
-import { type ParkedMessage, replayedProperties } from './parked-message.js';
+import { type MessageContent, type ParkedMessage, replayedProperties } from './parked-message.js';
 import type { PoisonEditOptions } from './poison-options.js';
 import { MASK } from './secrets.js';
 
 /** Tells the handler, and whoever finds the message parked again, that this is not what the sender sent. */
-export const EDITED_HEADER = 'X-Edited-Time';
+const EDITED_HEADER = 'X-Edited-Time';
 
 /** The message that replaces `message` in `queue`. Throws `INVALID_MESSAGE` for an edit that would do harm. */
 export function editedMessage(
@@ -16,10 +15,9 @@ export function editedMessage(
   queue: string,
   changes: Pick<PoisonEditOptions, 'body' | 'headers'>,
   maxBytes: number,
-): Pick<WireMessage, 'body' | 'properties'> {
+): MessageContent {
   const refuse = (why: string): never => {
-    const text = `The message cannot be edited: ${why}. It is still parked`;
-    throw new RabbitError('INVALID_MESSAGE', text, { maybeDelivered: false });
+    throw refusal('INVALID_MESSAGE', `The message cannot be edited: ${why}. It is still parked`);
   };
   const obstacle = whyNotEditable(message);
   if (obstacle) refuse(obstacle);

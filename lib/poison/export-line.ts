@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { type ExactProperties, PROPERTY_BYTES, textOrBytes } from '../message/exact-properties.js';
 import { EXTRA_COPY_DEPTH, isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../message/field-table.js';
-import type { MessageHeaders, MessageProperties, WireMessage } from '../message/message.js';
+import type { MessageHeaders, MessageProperties } from '../message/message.js';
 import {
   type PropertyBytes,
   TEXT_PROPERTIES,
@@ -11,23 +11,25 @@ import {
 import { fields, integer, oneOf, type OptionParser, optionParser, text } from '../options/option-parser.js';
 import { cutToBytes, errorText, MAX_SHORT_BYTES, printable } from '../logging/text.js';
 import { type ExactValues, exactValuesOf, withExactValues } from './exact-values.js';
-import type { ParkedMessage } from './parked-message.js';
+import type { MessageContent, ParkedMessage } from './parked-message.js';
 
 // Exports outlive deployments, so this is a storage format.
 
-type Content = Pick<WireMessage, 'body' | 'properties'>;
-
-export interface ExportedContent {
+interface ExportedContent {
   properties?: MessageProperties;
   encoding?: 'utf8' | 'base64';
   body: string;
 }
 
-/** A message as plain JSON. A header's bytes become `{ "!": "bytes", "value": base64 }`, like its other types. */
-export function exportedContent({ body, properties }: Content): ExportedContent {
+/** A message as plain JSON. */
+export function exportedContent({ body, properties }: MessageContent): ExportedContent {
   const encoding = isUtf8(body) ? 'utf8' : 'base64';
-  const headers = withBytesAsText(properties.headers ?? {});
-  return { properties: { ...properties, headers }, encoding, body: body.toString(encoding) };
+  return { properties: exportedProperties(properties), encoding, body: body.toString(encoding) };
+}
+
+/** A header's bytes become `{ "!": "bytes", "value": base64 }`, like its other types. */
+export function exportedProperties(properties: MessageProperties): MessageProperties {
+  return { ...properties, headers: withBytesAsText(properties.headers ?? {}) };
 }
 
 function exportedExact({ headers, properties }: ExactValues): object {
@@ -52,7 +54,7 @@ export function toLine(message: ParkedMessage): string {
 }
 
 /** Throws an error that says what is wrong with the line, and never quotes its body. */
-export function fromLine(line: string): Content {
+export function fromLine(line: string): MessageContent {
   if (line.includes('\ufffd')) throw new Error('it is not valid UTF-8; save the file as UTF-8');
   const value = parseJson(line);
   if (!isPlainObject(value)) throw new Error('it is not a JSON object; each line holds one message');
@@ -108,39 +110,39 @@ function mapTable(table: MessageHeaders, replace: (value: unknown) => unknown): 
   return Object.fromEntries(Object.entries(table).map(([name, value]) => [name, visit(value)]));
 }
 
-const headersParser: OptionParser<MessageHeaders> = (value, path, problems) => {
-  try {
-    if (!isPlainObject(value)) throw new Error(`${path} must be an object`);
-    const headers = mapTable(value, (item) =>
-      isPlainObject(item) && item['!'] === 'bytes' ? fromBase64(item.value, `a value in ${path}`) : undefined,
-    );
-    // A name that is not UTF-8 has grown as text, so its length is left to `checkSizes`.
-    for (const [name, item] of Object.entries(headers)) {
-      tableBytes({ [cutToBytes(name, MAX_SHORT_BYTES)]: item }, path, -EXTRA_COPY_DEPTH);
-    }
-    return headers;
-  } catch (error) {
-    return void problems.push(errorText(error));
-  }
-};
-
-const bytesParser =
-  (min: number, max: number): OptionParser<Buffer> =>
-  (value, path, problems) => {
+/** Makes a parser of a function that throws its problem. */
+function catching<T>(read: (value: unknown, path: string) => T): OptionParser<T> {
+  return (value, path, problems) => {
     try {
-      const bytes = fromBase64(value, path);
-      if (bytes.length < min || bytes.length > max) throw new Error(`${path} has a wrong number of bytes`);
-      return bytes;
+      return read(value, path);
     } catch (error) {
       return void problems.push(errorText(error));
     }
   };
+}
+
+const headersParser = catching((value, path) => {
+  if (!isPlainObject(value)) throw new Error(`${path} must be an object`);
+  const headers = mapTable(value, (item) =>
+    isPlainObject(item) && item['!'] === 'bytes' ? fromBase64(item.value, `a value in ${path}`) : undefined,
+  );
+  // A name that is not UTF-8 has grown as text, so its length is left to `checkSizes`.
+  for (const [name, item] of Object.entries(headers)) {
+    tableBytes({ [cutToBytes(name, MAX_SHORT_BYTES)]: item }, path, -EXTRA_COPY_DEPTH);
+  }
+  return headers;
+});
+
+const bytesParser = (min: number, max: number): OptionParser<Buffer> =>
+  catching((value, path) => {
+    const bytes = fromBase64(value, path);
+    if (bytes.length < min || bytes.length > max) throw new Error(`${path} has a wrong number of bytes`);
+    return bytes;
+  });
 
 function forEachText<T>(parser: OptionParser<T>): Record<TextProperty, OptionParser<T>> {
-  return Object.fromEntries(TEXT_PROPERTIES.map((name) => [name, parser])) as Record<
-    TextProperty,
-    OptionParser<T>
-  >;
+  const entries = TEXT_PROPERTIES.map((name) => [name, parser]);
+  return Object.fromEntries(entries) as Record<TextProperty, OptionParser<T>>;
 }
 
 const contentParser = fields<ExportedContent & { exact?: ExactValues }>(

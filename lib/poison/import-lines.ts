@@ -1,8 +1,7 @@
 import { hasCode, refusal } from '../message/errors.js';
-import type { WireMessage } from '../message/message.js';
 import { errorText } from '../logging/text.js';
 import { fromLine } from './export-line.js';
-import { parkedProperties, readParked } from './parked-message.js';
+import { type MessageContent, parkedProperties, readParked } from './parked-message.js';
 import type { PoisonImportOptions } from './poison-options.js';
 import { interrupted, withProgress } from './selection.js';
 import type { PoisonQueueAccess } from './poison-queue-access.js';
@@ -29,10 +28,9 @@ export async function importLines(
       const text = line.trim();
       if (text === '') continue;
       const { body, properties } = read(text, number);
-      const failedIn = readParked({ exchange: '', routingKey: '', body, properties }).queue;
-      if (failedIn === access.queue) isQueueKnown = true;
-      else if (failedIn !== undefined && !isQueueKnown) {
-        await refuseTypo(access, failedIn, number);
+      const failedIn = readParked({ body, properties }).queue;
+      if (failedIn !== undefined && !isQueueKnown) {
+        if (failedIn !== access.queue) await refuseTypo(access, failedIn, number);
         isQueueKnown = true;
       }
       if (dryRun) count++;
@@ -53,19 +51,19 @@ export async function importLines(
   throw dryRun ? failure : withProgress(failure, `${count} imported`);
 }
 
-function read(line: string, number: number): Pick<WireMessage, 'body' | 'properties'> {
+function read(line: string, number: number): MessageContent {
   try {
     return fromLine(line);
   } catch (error) {
-    // `jq .` and the formatter of an editor spread a message over lines, or gather the messages in an array.
-    const hint =
-      line === '{'
-        ? ' (jq -c . restores that)'
-        : line.startsWith('[')
-          ? " (for an array, use jq -c '.[]')"
-          : '';
-    throw refusal('INVALID_MESSAGE', `Line ${number} cannot be imported: ${errorText(error)}${hint}`);
+    const problem = `${errorText(error)}${reformattingHint(line)}`;
+    throw refusal('INVALID_MESSAGE', `Line ${number} cannot be imported: ${problem}`);
   }
+}
+
+/** `jq .` and the formatter of an editor spread a message over lines, or gather the messages in an array. */
+function reformattingHint(line: string): string {
+  if (line === '{') return ' (jq -c . restores that)';
+  return line.startsWith('[') ? " (for an array, use jq -c '.[]')" : '';
 }
 
 /** An import creates its poison queue, so a mistyped name would put the messages where nobody looks. */

@@ -1,8 +1,7 @@
 import { printable } from '../logging/text.js';
 import { isPlainObject } from '../message/field-table.js';
-import { failureDetails } from './failure-details.js';
 import { causeOf, errorChain, fingerprintOf } from './message-identity.js';
-import type { ParkedMessage } from './parked-message.js';
+import { failureDetails, type ParkedMessage } from './parked-message.js';
 import type { PoisonOptions } from './poison-options.js';
 import { maskText } from './secrets.js';
 
@@ -29,7 +28,7 @@ export function messageFilter(options: PoisonOptions): (message: ParkedMessage) 
 
 /** Also matches the error as `poison list` prints it, so that a row can be pasted as the filter. */
 function errorHas(message: ParkedMessage, words: string): boolean {
-  const { errorClass = '' } = failureDetails(message.properties.headers);
+  const { errorClass = '' } = failureDetails(message);
   const chain = errorChain(message) ?? '';
   const hasWords = (text: string): boolean => text.toLowerCase().includes(words);
   if (hasWords(`${errorClass}: ${chain}`)) return true;

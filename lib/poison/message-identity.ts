@@ -1,6 +1,5 @@
 import { createHash } from 'node:crypto';
-import { failureDetails } from './failure-details.js';
-import type { ParkedMessage } from './parked-message.js';
+import { failureDetails, type ParkedMessage } from './parked-message.js';
 import { maskText } from './secrets.js';
 
 /** Another client's header can hold a far longer error than ours do. Its start is enough to group it by. */
@@ -12,8 +11,8 @@ const VARYING_WORD = /\p{N}|^[a-f-]{8,}$/u;
 const BEFORE_STATUS = /\b(status|code|http|responded with|returned)\W{1,3}$/i;
 
 /** The error and its causes, as one line. */
-export function errorChain({ error, properties }: ParkedMessage): string | undefined {
-  return error && [error, ...failureDetails(properties.headers).errorCauses].join(', caused by ');
+export function errorChain(message: ParkedMessage): string | undefined {
+  return message.error && [message.error, ...failureDetails(message).errorCauses].join(', caused by ');
 }
 
 /** Replaces what differs between errors of one kind: ids, numbers, times, hosts and e-mail addresses. */
@@ -33,6 +32,7 @@ export function causeOf(message: ParkedMessage): { id: string; pattern: string |
   return { id: causeId(message.reason, pattern), pattern };
 }
 
+/** The same in every process, so that a filter can name it. */
 export function causeId(reason: string, pattern: string | undefined): string {
   return digest(JSON.stringify([reason, pattern])).slice(0, 8);
 }

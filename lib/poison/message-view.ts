@@ -1,11 +1,10 @@
 import { isUtf8 } from 'node:buffer';
 import { isDeepStrictEqual } from 'node:util';
 import { cutToBytes } from '../logging/text.js';
-import { exportedContent } from './export-line.js';
-import { failureDetails } from './failure-details.js';
+import { exportedProperties } from './export-line.js';
 import { causeOf, fingerprintOf } from './message-identity.js';
 import { plainBody, whyNotEditable } from './parked-body.js';
-import type { ParkedMessage } from './parked-message.js';
+import { failureDetails, type ParkedMessage } from './parked-message.js';
 import type { ParkedMessageView } from './poison-results.js';
 import { maskHeaders, maskText } from './secrets.js';
 
@@ -20,8 +19,8 @@ export function viewOf(message: ParkedMessage, maxBodyBytes: number, reveal: boo
     return shown;
   };
   const { messageId, queue, exchange, routingKey, reason, error, parkedAt } = message;
-  const { errorClass, errorCauses, stack, handler } = failureDetails(message.properties.headers);
-  const { properties = {} } = exportedContent({ properties: message.properties, body: Buffer.alloc(0) });
+  const { errorClass, errorCauses, stack, handler } = failureDetails(message);
+  const properties = exportedProperties(message.properties);
   const headers = Object.entries(properties.headers ?? {}).filter(([name]) => !SHOWN_AS_FIELDS.test(name));
   const bytes = plainBody(message);
   const encoding = isUtf8(bytes) ? 'utf8' : 'base64';

@@ -5,6 +5,7 @@ import { Header } from '../message/header-names.js';
 import type { MessageHeaders, MessageProperties, WireMessage } from '../message/message.js';
 import { withHeaders } from '../message/received-properties.js';
 import { isObject } from '../options/option-parser.js';
+import type { ParkedMessageView } from './poison-results.js';
 
 /** A message in a poison queue. What its headers do not say is `undefined`. */
 export interface ParkedMessage {
@@ -22,6 +23,12 @@ export interface ParkedMessage {
   readonly body: Buffer;
 }
 
+/** What is copied of a message. Its route is in its headers. */
+export type MessageContent = Pick<WireMessage, 'body' | 'properties'>;
+
+/** What a parked copy says about its error, besides the error's own text. */
+type FailureDetails = Pick<ParkedMessageView, 'errorClass' | 'errorCauses' | 'stack' | 'handler'>;
+
 /** Names the scan that last renewed a parked message. */
 export const SCAN_HEADER = 'X-Poison-Scan';
 
@@ -37,7 +44,7 @@ function headersWhere({ headers = {} }: MessageProperties, keep: (name: string) 
   return Object.fromEntries(Object.entries(headers).filter(([name]) => keep(name)));
 }
 
-export function readParked({ body, properties }: WireMessage): ParkedMessage {
+export function readParked({ body, properties }: MessageContent): ParkedMessage {
   const headers = headersWhere(properties, (name) => !LOOK_HEADERS.test(name));
   const latest = first(headers['x-death']);
   const death = isObject(latest) && headers[Header.poisonReason] === undefined ? latest : {};
@@ -55,6 +62,15 @@ export function readParked({ body, properties }: WireMessage): ParkedMessage {
     parkedAt: Number.isNaN(parkedAt.getTime()) ? undefined : parkedAt,
     properties: withHeaders(properties, headers),
     body,
+  };
+}
+
+export function failureDetails({ properties: { headers = {} } }: ParkedMessage): FailureDetails {
+  return {
+    errorClass: text(headers[Header.poisonErrorClass]),
+    errorCauses: text(headers[Header.poisonCauses])?.split('\n') ?? [],
+    stack: text(headers[Header.poisonStack]),
+    handler: text(headers[Header.poisonHandler]),
   };
 }
 

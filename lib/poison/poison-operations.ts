@@ -1,12 +1,10 @@
 import { ignore } from '../async/waiting.js';
 import { toLine } from './export-line.js';
-import { type ParkedMessage, replayedProperties } from './parked-message.js';
+import { type MessageContent, type ParkedMessage, replayedProperties } from './parked-message.js';
 import type { PoisonPurgeOptions, PoisonReplayOptions } from './poison-options.js';
 import type { PoisonQueueAccess } from './poison-queue-access.js';
 import { depthPace, ratePace } from './replay-pace.js';
 import type { Operation } from './selection.js';
-
-type Content = Pick<ParkedMessage, 'body' | 'properties'>;
 
 const QUICK_LOOK = { participle: 'read', isSlow: false, publishes: false, removes: false };
 
@@ -38,8 +36,8 @@ export function purgeFrom(access: PoisonQueueAccess, { save }: PoisonPurgeOption
 /** Checks that both queues exist, and opens the way between them. `rewrite` gives what is sent for a message. */
 export async function replayFrom(
   access: PoisonQueueAccess,
-  options: PoisonReplayOptions,
-  rewrite?: (message: ParkedMessage) => Content,
+  options: Pick<PoisonReplayOptions, 'dryRun' | 'ratePerSecond' | 'maxDepth' | 'signal'>,
+  rewrite?: (message: ParkedMessage) => MessageContent,
 ): Promise<Operation> {
   const { queue } = access;
   const { dryRun, ratePerSecond = Infinity, signal = new AbortController().signal } = options;

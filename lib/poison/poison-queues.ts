@@ -136,26 +136,17 @@ export class PoisonQueues {
    * be JSON, or if the body is encrypted or stored elsewhere.
    */
   async edit(queue: string, options: PoisonEditOptions): Promise<PoisonResult> {
-    const { fingerprint, body, headers, ...rest } = demand(
-      fields(editFields, 'fingerprint'),
-      options,
-      'options',
+    const checked = demand(fields(editFields, 'fingerprint'), options, 'options');
+    const access = this.accessTo(queue, checked);
+    const operation = await replayFrom(access, checked, (message) =>
+      editedMessage(message, queue, checked, this.deps.maxMessageBytes),
     );
-    const access = this.accessTo(queue, rest);
-    const operation = await replayFrom(access, rest, (message) =>
-      editedMessage(message, queue, { body, headers }, this.deps.maxMessageBytes),
-    );
-    const result = await this.scans.run(
-      access,
-      { ...rest, fingerprints: [fingerprint], limit: 1 },
-      operation,
-    );
+    const { fingerprint, signal, onProgress } = checked;
+    const chosen = { fingerprints: [fingerprint], limit: 1, signal, onProgress };
+    const result = await this.scans.run(access, chosen, operation);
     if (result.count > 0) return result;
-    const why = 'it may have been replayed or purged meanwhile';
-    throw new RabbitError(
-      'NOT_FOUND',
-      `That message of "${queue}" is not in "${access.poisonQueue}"; ${why}`,
-    );
+    const problem = `That message of "${queue}" is not in "${access.poisonQueue}"`;
+    throw new RabbitError('NOT_FOUND', `${problem}; it may have been replayed or purged meanwhile`);
   }
 
   /** Deletes messages for good. In a poison queue with another name, only those that failed in `queue`. */

@@ -40,27 +40,29 @@ function describe({ queue, count, ...filters }: Selection & { count?: number }):
   return `${amount} parked messages of "${queue}"${chosen.length > 0 ? ` (${chosen.join(', ')})` : ''}`;
 }
 
-type Scope = Pick<OperationControls, 'signal' | 'onProgress'> & { poisonQueue: string };
-type Work = (poison: PoisonQueues, scope: Scope, controls: OperationControls) => Promise<unknown>;
+/** `options` say where the poison queue is and which messages are chosen, and let the request stop the work. */
+type Work = (
+  poison: PoisonQueues,
+  options: PoisonOptions,
+  sendLine: OperationControls['sendLine'],
+) => Promise<unknown>;
 
-async function operate(verb: string, queue: string, call: Call, work: Work): Promise<unknown> {
+async function operate(verb: string, selection: Selection, call: Call, work: Work): Promise<unknown> {
+  const { queue } = selection;
   const { connection, operations, response, by } = call;
   const { host } = connection.parts;
   const poisonQueue = await connection.poisonQueueOf(queue);
-  const isWrite = verb !== 'read';
-  return operations.run(
-    { verb, isWrite, connection: host.name, queue, poisonQueue, by },
-    response,
-    (controls) =>
-      work(host.poison, { poisonQueue, signal: controls.signal, onProgress: controls.onProgress }, controls),
+  const info = { verb, isWrite: verb !== 'read', connection: host.name, queue, poisonQueue, by };
+  return operations.run(info, response, ({ sendLine, ...controls }) =>
+    work(host.poison, { poisonQueue, ...filtersOf(selection), ...controls }, sendLine),
   );
 }
 
 /** The routes that read or change a poison queue. Each replies with a stream of `OperationEvent`s. */
 export const parkedRoutes: Record<string, Route> = {
   causes: route<{ queue: string }>('scan', { queue: name }, ['queue'], ({ queue }, call) =>
-    operate('read', queue, call, async (poison, scope) => {
-      const { count, causes } = await poison.summarize(queue, scope);
+    operate('read', { queue }, call, async (poison, options) => {
+      const { count, causes } = await poison.summarize(queue, options);
       return {
         count,
         causes: causes.map((cause) => ({ ...cause, isRemainder: cause.pattern === FURTHER_ERRORS })),
@@ -78,9 +80,13 @@ export const parkedRoutes: Record<string, Route> = {
         selection.fingerprint === undefined
           ? { limit: PAGE_SIZE, maxBodyBytes: PREVIEW_BYTES }
           : { limit: 1, maxBodyBytes: MAX_BODY_BYTES };
-      return operate('read', selection.queue, call, async (poison, scope) => {
-        const options = { ...scope, ...filtersOf(selection), ...size, offset, reveal };
-        const { matched, messages } = await poison.page(selection.queue, options);
+      return operate('read', selection, call, async (poison, options) => {
+        const { matched, messages } = await poison.page(selection.queue, {
+          ...options,
+          ...size,
+          offset,
+          reveal,
+        });
         return { matched, messages };
       });
     },
@@ -88,8 +94,8 @@ export const parkedRoutes: Record<string, Route> = {
 
   export: route<Selection>('scan', selectionFields, ['queue'], (selection, call) => {
     call.audit(`export ${describe(selection)}`);
-    return operate('read', selection.queue, call, (poison, scope, { sendLine }) =>
-      poison.export(selection.queue, sendLine, { ...scope, ...filtersOf(selection) }),
+    return operate('read', selection, call, (poison, options, sendLine) =>
+      poison.export(selection.queue, sendLine, options),
     );
   }),
 
@@ -99,16 +105,16 @@ export const parkedRoutes: Record<string, Route> = {
     ['queue', 'count'],
     ({ ratePerSecond, ...chosen }, call) => {
       call.audit(`replay ${describe(chosen)}`);
-      return operate('replay', chosen.queue, call, (poison, scope) =>
-        poison.replay(chosen.queue, { ...scope, ...filtersOf(chosen), limit: chosen.count, ratePerSecond }),
+      return operate('replay', chosen, call, (poison, options) =>
+        poison.replay(chosen.queue, { ...options, limit: chosen.count, ratePerSecond }),
       );
     },
   ),
 
   delete: route<Confirmed>('write', confirmedFields, ['queue', 'count'], (chosen, call) => {
     call.audit(`delete ${describe(chosen)}`);
-    return operate('delete', chosen.queue, call, (poison, scope) =>
-      poison.purge(chosen.queue, { ...scope, ...filtersOf(chosen), limit: chosen.count }),
+    return operate('delete', chosen, call, (poison, options) =>
+      poison.purge(chosen.queue, { ...options, limit: chosen.count }),
     );
   }),
 
@@ -118,7 +124,7 @@ export const parkedRoutes: Record<string, Route> = {
     ['queue', 'fingerprint', 'body'],
     ({ queue, fingerprint, body }, call) => {
       call.audit(`edit and replay the parked message ${fingerprint} of "${queue}"`);
-      return operate('edit', queue, call, (poison, { poisonQueue, signal }) =>
+      return operate('edit', { queue }, call, (poison, { poisonQueue, signal }) =>
         poison.edit(queue, { poisonQueue, signal, fingerprint, body }),
       );
     },

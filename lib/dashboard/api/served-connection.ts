@@ -51,11 +51,8 @@ export class ServedConnection {
   private readonly outbox: SharedReading<OutboxStatus> | undefined;
 
   constructor(readonly parts: ConnectionParts) {
-    const {
-      status,
-      host: { outbox },
-    } = parts;
-    this.status = new SharedReading(() => status.read());
+    const { outbox } = parts.host;
+    this.status = new SharedReading(() => parts.status.read());
     this.outbox = outbox && new SharedReading(() => outbox.status());
   }
 

@@ -1,4 +1,5 @@
 // The JSON that passes between the server and the page. Both ship in one package, so none of it is public.
+import type { ConsumerStatus } from '../../consuming/subscriptions/consumer-status.js';
 import type { Status } from '../../inspection/status.js';
 import type { ParkedMessageView, PoisonCause } from '../../poison/poison-results.js';
 import type { MASK } from '../../poison/secrets.js';
@@ -14,14 +15,6 @@ export const MASKED: typeof MASK = '[masked]';
 export const PAGE_SIZE = 25;
 /** The most sagas in one list. */
 export const MAX_ROWS = 100;
-
-export interface ConsumerView {
-  readonly queue: string;
-  readonly handlers: readonly string[];
-  readonly state: 'consuming' | 'paused' | 'down';
-  readonly error?: string;
-  readonly circuit?: string;
-}
 
 /** A replay, delete or edit that is running in this process. */
 export interface RunningWrite {
@@ -48,7 +41,7 @@ export interface ConnectionOverview {
   readonly status: Reading<Status>;
   /** Why the connection's health is down, if it is. */
   readonly trouble: string | undefined;
-  readonly consumers: readonly ConsumerView[];
+  readonly consumers: readonly ConsumerStatus[];
   readonly outbox: Reading<OutboxStatus> | undefined;
   readonly sagas: readonly string[];
 }
@@ -57,7 +50,7 @@ export interface Overview {
   /** The service's name, or the vhost's. */
   readonly title: string;
   /** The process that answered. The stand-alone server is no instance of an app, and has none. */
-  readonly instance: string | undefined;
+  readonly instance?: string;
   readonly readOnly: boolean;
   readonly connections: readonly ConnectionOverview[];
   readonly running: readonly RunningWrite[];

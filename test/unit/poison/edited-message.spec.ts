@@ -5,7 +5,7 @@ import { viewOf } from '../../../lib/poison/message-view.js';
 import { readParked } from '../../../lib/poison/parked-message.js';
 
 const parked = (body: Buffer, compression: string) =>
-  readParked({ exchange: '', routingKey: '', body, properties: { headers: { compression } } });
+  readParked({ body, properties: { headers: { compression } } });
 const headersAfterEdit = (message: ReturnType<typeof parked>) =>
   editedMessage(message, 'jobs', { body: '{"id":2}' }, 1000).properties.headers;
 
