@@ -34,6 +34,19 @@ test.each([
   expect(maskText(text)).toBe(masked);
 });
 
+test.each([
+  ['{"credentials": {"user":"a","pin":[1,{}]}, "n":1}', '{"credentials": "[masked]", "n":1}'],
+  ['{"tokens":["a]","b\\"}"],"ids":[1]}', '{"tokens":"[masked]","ids":[1]}'],
+  ['{"a":[{"secret":{"password":"x"}},{"token":7}]}', '{"a":[{"secret":"[masked]"},{"token":"[masked]"}]}'],
+  ['{"cookies":[\n  {"value":"cut sho', '{"cookies":"[masked]"'],
+])('an object or a list under a secret name is masked whole: %s', (text, masked) => {
+  expect(maskText(text)).toBe(masked);
+});
+
+test('a long secret is masked whole', () => {
+  expect(maskText(`{"token":"${'x'.repeat(20_000)}","n":1}`)).toBe('{"token":"[masked]","n":1}');
+});
+
 test('secret headers are masked at any depth, whatever their type', () => {
   const headers = { Authorization: Buffer.from('x'), http: [{ Cookie: 'a=b', host: 'shop' }], n: 1 };
 
