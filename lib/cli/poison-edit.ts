@@ -43,7 +43,10 @@ export async function edit(name: string, flags: PoisonFlags): Promise<void> {
           note(`Your edit is kept. Correct it, and repeat the command with --body ${draft}`);
         throw error;
       });
-    if (draft !== undefined) await rm(dirname(draft), { recursive: true });
+    if (draft !== undefined) {
+      if (dryRun) note(`Your edit is kept. To replay it, replace --dry-run by --body ${draft}`);
+      else await rm(dirname(draft), { recursive: true });
+    }
     const what = `${message.messageId === undefined ? 'the message' : `message ${message.messageId}`} to "${queue}"`;
     return {
       result: { ...result, dryRun },

@@ -121,6 +121,29 @@ test('edit keeps a broken draft from the editor, and replays the corrected file 
   expect(await drainIds(raw, 'jobs.poison')).toEqual(['other']);
 });
 
+test('edit --dry-run keeps the draft, and says how to replay it', async () => {
+  const raw = await rawClient();
+  await parkedJobs(raw, ['a']);
+  const folder = scratchFolder();
+  const editor = join(folder, 'editor.cjs');
+  writeFileSync(editor, `require('fs').writeFileSync(process.argv[2], '{"id":"b"}')`);
+  const env = { VISUAL: `"${process.execPath}" "${editor}"`, TMPDIR: folder };
+
+  const checked = await warren(['poison', 'edit', 'jobs', '--dry-run'], { env });
+  expect(checked).toMatchObject({ code: 0, stderr: expect.stringContaining('Your edit is kept') });
+  expect(await raw.depth('jobs')).toBe(0);
+  const replayed = await warren([
+    'poison',
+    'edit',
+    'jobs',
+    '--body',
+    /--body (.*)/.exec(checked.stderr)![1]!,
+  ]);
+
+  expect(replayed.code).toBe(0);
+  expect((await raw.take('jobs')).text).toBe('{"id":"b"}');
+});
+
 test('a missing queue and a file that exists do not stop the other queues, and a long name gets a file', async () => {
   const long = '注文'.repeat(15);
   const raw = await parkIn({ saved: numbered(2), [long]: numbered(2) });
