@@ -41,7 +41,8 @@ async function dashboard(flags: Flags): Promise<void> {
     const status = api ? new ManagementStatus(api, queues) : new AppStatus(host, queues);
     // A wrong address or account is reported here, and not on a page that someone may open later.
     await status.read();
-    const settings = { title: titleOf(url, flags.vhost), readOnly, log, connections: [{ host, status }] };
+    const connections = [{ host, status, queues }];
+    const settings = { title: titleOf(url, flags.vhost), readOnly, log, connections };
     const server = await serveDashboard(settings, flags.port ?? 0).catch(explainPort);
     const interrupted = once(interruption(), 'abort');
     try {

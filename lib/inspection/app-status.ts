@@ -11,6 +11,7 @@ export interface AppQueue {
   readonly name: string;
   readonly handlers: readonly string[];
   readonly poisonQueue: string | null;
+  readonly republishExchange?: string;
   /** Those of its retry delays. */
   readonly waitQueues: readonly string[];
 }
@@ -26,6 +27,7 @@ export function appQueues(plans: readonly QueuePlan[]): AppQueue[] {
       name: plan.queue,
       handlers: plan.handlers.map(({ name }) => name),
       poisonQueue: plannedPoisonQueue(plan) ?? null,
+      republishExchange: plan.options.republishExchange,
       waitQueues: plan.onFailure.flatMap((item) =>
         item.kind === 'queue' && parseWaitQueue(item.spec.name)?.queue === plan.queue ? item.spec.name : [],
       ),

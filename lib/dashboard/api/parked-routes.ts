@@ -51,10 +51,10 @@ async function operate(verb: string, selection: Selection, call: Call, work: Wor
   const { queue } = selection;
   const { connection, operations, response, by } = call;
   const { host } = connection.parts;
-  const poisonQueue = await connection.poisonQueueOf(queue);
+  const { poisonQueue, republishExchange } = await connection.locationOf(queue);
   const info = { verb, isWrite: verb !== 'read', connection: host.name, queue, poisonQueue, by };
   return operations.run(info, response, ({ sendLine, ...controls }) =>
-    work(host.poison, { poisonQueue, ...filtersOf(selection), ...controls }, sendLine),
+    work(host.poison, { poisonQueue, republishExchange, ...filtersOf(selection), ...controls }, sendLine),
   );
 }
 
@@ -81,12 +81,8 @@ export const parkedRoutes: Record<string, Route> = {
           ? { limit: PAGE_SIZE, maxBodyBytes: PREVIEW_BYTES }
           : { limit: 1, maxBodyBytes: MAX_BODY_BYTES };
       return operate('read', selection, call, async (poison, options) => {
-        const { matched, messages } = await poison.page(selection.queue, {
-          ...options,
-          ...size,
-          offset,
-          reveal,
-        });
+        const page = { ...options, ...size, offset, reveal };
+        const { matched, messages } = await poison.page(selection.queue, page);
         return { matched, messages };
       });
     },
@@ -124,8 +120,8 @@ export const parkedRoutes: Record<string, Route> = {
     ['queue', 'fingerprint', 'body'],
     ({ queue, fingerprint, body }, call) => {
       call.audit(`edit and replay the parked message ${fingerprint} of "${queue}"`);
-      return operate('edit', { queue }, call, (poison, { poisonQueue, signal }) =>
-        poison.edit(queue, { poisonQueue, signal, fingerprint, body }),
+      return operate('edit', { queue }, call, (poison, { poisonQueue, republishExchange, signal }) =>
+        poison.edit(queue, { poisonQueue, republishExchange, signal, fingerprint, body }),
       );
     },
   ),

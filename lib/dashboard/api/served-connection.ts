@@ -1,7 +1,9 @@
 import { within } from '../../async/waiting.js';
 import type { Consumers } from '../../consuming/consumers.js';
+import type { AppQueue } from '../../inspection/app-status.js';
 import type { Status, StatusSource } from '../../inspection/status.js';
 import { errorText } from '../../logging/text.js';
+import type { PoisonLocation } from '../../poison/poison-options.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import type { OutboxStatus } from '../../runtime/outbox-status.js';
 import { Refusal } from '../http/refusal.js';
@@ -10,6 +12,8 @@ import type { ConnectionOverview, Reading } from '../http/protocol.js';
 export interface ConnectionParts {
   readonly host: ExtensionHost;
   readonly status: StatusSource;
+  /** The queues of an app that the command has loaded. A running app's host knows its own. */
+  readonly queues?: readonly AppQueue[];
   /** Only an app has consumers. */
   readonly consumers?: Pick<Consumers, 'pause' | 'resume'>;
 }
@@ -76,13 +80,14 @@ export class ServedConnection {
     this.outbox?.expire();
   }
 
-  /** The name always comes from the status and never from the request, which keeps other queues out of reach. */
-  async poisonQueueOf(queue: string): Promise<string> {
+  /** The poison queue's name comes from the status, never from the request, which keeps other queues out of reach. */
+  async locationOf(queue: string): Promise<PoisonLocation & { poisonQueue: string }> {
     const { value, error } = await this.status.get();
     if (!value) throw new Refusal(503, 'UNREACHABLE', error);
     const found = value.queues.find(({ name }) => name === queue);
     if (!found) throw new Refusal(404, 'NOT_FOUND', `This dashboard does not serve a queue "${queue}"`);
     if (found.poisonQueue === null) throw new Refusal(404, 'NOT_FOUND', `"${queue}" has no poison queue`);
-    return found.poisonQueue;
+    const ofApp = this.parts.queues?.find(({ name }) => name === queue);
+    return { poisonQueue: found.poisonQueue, republishExchange: ofApp?.republishExchange };
   }
 }

@@ -2,7 +2,7 @@ import { get } from 'node:http';
 import { expect, test } from 'vitest';
 import { apiClient } from '../../support/dashboard.js';
 import { rawClient, sharedBroker } from '../../support/index.js';
-import { parkedJobs } from '../../support/parking.js';
+import { park, parkedJobs } from '../../support/parking.js';
 import { startWarren, warren } from '../../support/warren.js';
 
 async function serve(...flags: string[]) {
@@ -59,6 +59,22 @@ test('with --allow-writes it replays, and logs that', async () => {
   expect(await raw.depth('jobs')).toBe(2);
   await running.waitForLine('Done (2 in all): 127.0.0.1 asked to replay up to 2 parked messages of "jobs"');
   expect((await api.post('pause', { queue: 'jobs' })).status).toBe(404);
+});
+
+test("with --app it replays through the handler's republishExchange", async () => {
+  const queue = 'shop.orders.order.created';
+  const raw = await rawClient();
+  for (const name of [queue, 'failed', 'witness']) await raw.declareQueue(name);
+  await raw.declareExchange('again', 'direct');
+  await raw.bind('witness', 'again', queue);
+  await park(raw, ['a', 'b'], { 'X-Original-Queue': queue }, 'failed');
+  const { api } = await serve('--app', 'test/fixtures/cli/app.module.ts', '--allow-writes');
+
+  const [{ fingerprint }] = (await api.get('messages', { queue })).last.result.messages;
+  expect((await api.post('edit', { queue, fingerprint, body: '{}' })).last.result.count).toBe(1);
+  expect((await api.post('replay', { queue, count: 1 })).last.result.count).toBe(1);
+
+  expect([await raw.depth(queue), await raw.depth('witness')]).toEqual([2, 2]);
 });
 
 test('without a way to list queues it says what to give', async () => {
