@@ -10,6 +10,7 @@ import {
   type Codec,
   isJsonType,
   JSON_TYPE,
+  malformed,
   mediaType,
   MIDDLEWARE_ENCODING_PREFIX,
   TEXT_TYPE,
@@ -90,7 +91,7 @@ export class BodyCodecs {
     if (typeof decoded !== 'string' && !Buffer.isBuffer(decoded)) return undefined;
     const media = mediaType(format.contentType ?? properties.contentType ?? '');
     if (format.form !== undefined || this.find(media, format)) return undefined;
-    if (media !== BYTES_TYPE && (isJsonType(media) || !media.startsWith('text/'))) return undefined;
+    if (isJsonType(media) || !isTextOrBytes(media)) return undefined;
     return () =>
       this.decode(body, properties, { ...format, form: 'object' }, Math.max(this.maxBytes, body.length));
   }
@@ -115,13 +116,12 @@ export class BodyCodecs {
     const media = mediaType(contentType);
     const codec = this.find(media, format);
     if (codec) return decodeWith(codec, plain.bytes, contentType);
-    const isText = media.startsWith('text/');
-    if (isJsonType(media) || (form === 'object' && (isText || media === BYTES_TYPE))) {
+    if (isJsonType(media) || (form === 'object' && isTextOrBytes(media))) {
       return parseJson(decodeText(plain.bytes, charset), this.largeIntegers, () =>
         this.warnOfRounding(format),
       );
     }
-    if (isText || format.form === 'text') return decodeText(plain.bytes, charset);
+    if (media.startsWith('text/') || format.form === 'text') return decodeText(plain.bytes, charset);
     if (media === BYTES_TYPE) return plain.bytes;
     if (plain.bytes.length === 0) return undefined;
     throw malformed(
@@ -131,11 +131,9 @@ export class BodyCodecs {
 
   /** Whether a handler can be forced to read this content type. */
   reads(contentType: string, format: BodyFormat): boolean {
+    if (format.form === 'bytes' || format.form === 'text') return true;
     const media = mediaType(contentType);
-    const builtIn = isJsonType(media) || media.startsWith('text/') || media === BYTES_TYPE;
-    return (
-      builtIn || format.form === 'bytes' || format.form === 'text' || this.find(media, format) !== undefined
-    );
+    return isJsonType(media) || isTextOrBytes(media) || this.find(media, format) !== undefined;
   }
 
   private warnOfRounding({ owner }: BodyFormat): void {
@@ -171,6 +169,10 @@ export class BodyCodecs {
   }
 }
 
+function isTextOrBytes(media: string): boolean {
+  return media.startsWith('text/') || media === BYTES_TYPE;
+}
+
 function naturalType(value: unknown): string {
   if (typeof value === 'string') return TEXT_TYPE;
   return value instanceof Uint8Array ? BYTES_TYPE : JSON_TYPE;
@@ -191,8 +193,4 @@ function synchronous<T>(result: T): T {
   if (!(result instanceof Promise)) return result;
   result.catch(ignore);
   throw new TypeError('the codec returned a promise, and must be synchronous');
-}
-
-function malformed(cause: string): UnreadableError {
-  return new UnreadableError('malformed', cause);
 }

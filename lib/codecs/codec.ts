@@ -1,3 +1,5 @@
+import { UnreadableError } from '../message/errors.js';
+
 /** Turns values into bytes and back, for some content types. */
 export interface Codec {
   /** Media types without parameters, such as `application/msgpack`. Case does not matter. */
@@ -34,4 +36,8 @@ export function mediaType(contentType: string): string {
 
 export function isJsonType(media: string): boolean {
   return media === JSON_TYPE || media === 'text/json' || media.endsWith('+json');
+}
+
+export function malformed(cause: string): UnreadableError {
+  return new UnreadableError('malformed', cause);
 }

@@ -1,5 +1,5 @@
 import { brotliDecompressSync, gunzipSync, inflateRawSync, inflateSync } from 'node:zlib';
-import { UnreadableError } from '../message/errors.js';
+import { malformed } from './codec.js';
 import { isCharset } from './text-body.js';
 
 export interface PlainBody {
@@ -40,10 +40,7 @@ export function decompressByHeader(body: Buffer, compression: unknown, maxBytes:
   if (label !== undefined)
     return inflate(body, label === 'deflate' && body[0] === 0x1f ? 'gzip' : label, maxBytes);
   if (!isKombuCompression(compression)) return undefined;
-  throw new UnreadableError(
-    'malformed',
-    `the compression "${compression}" is not supported; a middleware can undo it`,
-  );
+  throw malformed(`the compression "${compression}" is not supported; a middleware can undo it`);
 }
 
 function inflate(bytes: Buffer, label: string, maxOutputLength: number): Buffer {
@@ -60,6 +57,6 @@ function inflate(bytes: Buffer, label: string, maxOutputLength: number): Buffer 
     const cause = tooLarge
       ? `is larger than maxMessageBytes (${maxOutputLength}) when decompressed`
       : `is not valid ${label}`;
-    throw new UnreadableError('malformed', `the body ${cause}`);
+    throw malformed(`the body ${cause}`);
   }
 }

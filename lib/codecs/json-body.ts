@@ -1,17 +1,17 @@
-import { UnreadableError } from '../message/errors.js';
 import { errorText } from '../logging/text.js';
+import { malformed } from './codec.js';
 import { findLostContents } from './json-losses.js';
 import {
-  BIGINT_MARK,
   findLargeIntegers,
   type LargeIntegers,
   losesDigits,
   quoteIntegers,
+  reviveBigInt,
   stringifyWithBigInts,
 } from './large-integers.js';
 
 /** Validators and user code walk a payload by recursion, so deeper nesting could overflow the stack. */
-export const MAX_JSON_DEPTH = 100;
+const MAX_JSON_DEPTH = 100;
 
 /** Converting digits to a BigInt takes more than linear time, so a message must not choose their number freely. */
 const MAX_BIGINT_DIGITS = 1000;
@@ -23,9 +23,7 @@ export function parseJson(
   onRounded?: () => void,
 ): unknown {
   if (text === '') return undefined;
-  if (isTooDeep(text)) {
-    throw new UnreadableError('malformed', `the JSON is nested more than ${MAX_JSON_DEPTH} levels deep`);
-  }
+  if (isTooDeep(text)) throw malformed(`the JSON is nested more than ${MAX_JSON_DEPTH} levels deep`);
   // A later merge or Object.assign would take an own __proto__ key for a prototype.
   const mayHaveProto = text.includes('__proto__') || (text.includes('\\u00') && /\\u00[5-7]/.test(text));
   const value = parse(text, mayHaveProto ? withoutProto : undefined);
@@ -35,24 +33,14 @@ export function parseJson(
     if (large.some(losesDigits)) onRounded?.();
     return value;
   }
-  if (largeIntegers === 'string') return parse(quoteIntegers(text, large, ''), withoutProto);
+  if (largeIntegers === 'string') return parse(quoteIntegers(text, large, 'string'), withoutProto);
   if (largeIntegers === 'refuse') {
     const cause = `the integer at position ${large[0]?.start} is beyond 2^53 - 1, and largeIntegers is 'refuse'`;
-    throw new UnreadableError('malformed', cause);
+    throw malformed(cause);
   }
   if (large.some(({ digits }) => digits.length > MAX_BIGINT_DIGITS))
-    throw new UnreadableError(
-      'malformed',
-      `the JSON has an integer of more than ${MAX_BIGINT_DIGITS} digits`,
-    );
-  return parse(quoteIntegers(text, large, BIGINT_MARK), (key, item) =>
-    withoutProto(
-      key,
-      typeof item === 'string' && item.startsWith(BIGINT_MARK)
-        ? BigInt(item.slice(BIGINT_MARK.length))
-        : item,
-    ),
-  );
+    throw malformed(`the JSON has an integer of more than ${MAX_BIGINT_DIGITS} digits`);
+  return parse(quoteIntegers(text, large, 'bigint'), (key, item) => withoutProto(key, reviveBigInt(item)));
 }
 
 export function writeJson(value: unknown, largeIntegers: LargeIntegers = 'number'): Buffer {
@@ -73,11 +61,9 @@ function parse(text: string, reviver: ((key: string, value: unknown) => unknown)
   } catch (error) {
     // The parser's own message quotes the payload.
     const message = errorText(error);
-    const where = /in JSON at position \d+|after JSON at position \d+/
-      .exec(message)?.[0]
-      .replace(/.* at/, ' at');
+    const where = /(?:in|after) JSON( at position \d+)/.exec(message)?.[1];
     const cause = message.startsWith('Unexpected end') ? ': it ends too early' : (where ?? '');
-    throw new UnreadableError('malformed', `the body is not valid JSON${cause}`);
+    throw malformed(`the body is not valid JSON${cause}`);
   }
 }
 

@@ -7,7 +7,7 @@ import { randomUUID } from 'node:crypto';
 export type LargeIntegers = 'number' | 'bigint' | 'string' | 'refuse';
 
 /** Where an integer stands in a JSON text. */
-export interface IntegerToken {
+interface IntegerToken {
   readonly start: number;
   readonly digits: string;
 }
@@ -15,6 +15,10 @@ export interface IntegerToken {
 /** Every unsafe integer has at least this many digits in a row, and most texts have no such run. */
 const LONG_RUN = /\d{16}/;
 const [QUOTE, BACKSLASH, MINUS, ZERO, NINE] = [0x22, 0x5c, 0x2d, 0x30, 0x39];
+
+/** Marks a string that stands for a BigInt. It is random and never leaves the process, so no payload can hold it. */
+const BIGINT_MARK = `bigint-${randomUUID()}:`;
+const MARKED_STRING = new RegExp(`"${BIGINT_MARK}(-?\\d+)"`, 'g');
 
 /** Finds the unsafe integers of a valid JSON text. A number with a fraction or an exponent is a float, and is left. */
 export function findLargeIntegers(text: string): IntegerToken[] | undefined {
@@ -43,8 +47,9 @@ export function losesDigits({ digits }: IntegerToken): boolean {
   return !Number.isFinite(number) || (String(number) !== digits && BigInt(number) !== BigInt(digits));
 }
 
-/** Turns the integers into JSON strings that start with `prefix`. */
-export function quoteIntegers(text: string, tokens: readonly IntegerToken[], prefix: string): string {
+/** Turns the integers into JSON strings: plain ones, or ones that `reviveBigInt` recognises. */
+export function quoteIntegers(text: string, tokens: IntegerToken[], as: 'string' | 'bigint'): string {
+  const prefix = as === 'bigint' ? BIGINT_MARK : '';
   let end = 0;
   const pieces = tokens.map(({ start, digits }) => {
     const piece = `${text.slice(end, start)}"${prefix}${digits}"`;
@@ -54,9 +59,10 @@ export function quoteIntegers(text: string, tokens: readonly IntegerToken[], pre
   return pieces.join('') + text.slice(end);
 }
 
-/** Marks a string that stands for a BigInt. It is random and never leaves the process, so no payload can hold it. */
-export const BIGINT_MARK: string = `bigint-${randomUUID()}:`;
-const MARKED_STRING = new RegExp(`"${BIGINT_MARK}(-?\\d+)"`, 'g');
+export function reviveBigInt(item: unknown): unknown {
+  const isMarked = typeof item === 'string' && item.startsWith(BIGINT_MARK);
+  return isMarked ? BigInt(item.slice(BIGINT_MARK.length)) : item;
+}
 
 /** `JSON.stringify` that writes a BigInt as a bare integer. */
 export function stringifyWithBigInts(value: unknown): string | undefined {

@@ -1,5 +1,5 @@
-import { UnreadableError } from '../message/errors.js';
 import { isObject } from '../options/option-parser.js';
+import { malformed } from './codec.js';
 
 /** A message pattern of `@nestjs/microservices`. */
 export type NestPattern = string | number | { readonly [key: string]: NestPattern };
@@ -34,8 +34,5 @@ function sortedJson(value: unknown): string {
 
 export function asEnvelope(body: unknown): NestEnvelope {
   if (isObject(body) && body.pattern !== undefined) return body as unknown as NestEnvelope;
-  throw new UnreadableError(
-    'malformed',
-    'the body is not a { pattern, data } envelope of @nestjs/microservices',
-  );
+  throw malformed('the body is not a { pattern, data } envelope of @nestjs/microservices');
 }

@@ -1,5 +1,5 @@
 import { isUtf8 } from 'node:buffer';
-import { UnreadableError } from '../message/errors.js';
+import { malformed } from './codec.js';
 
 export function charsetOf(contentType: string): string | undefined {
   return contentType.includes(';') ? /;\s*charset\s*=\s*"?([^";\s]+)/i.exec(contentType)?.[1] : undefined;
@@ -22,12 +22,12 @@ export function decodeText(bytes: Buffer, charset?: string): string {
     // Bad bytes read as U+FFFD, so only a text that has one needs the second pass.
     if (!text.includes('\uFFFD') || isUtf8(bytes)) return text;
     const hint = label === undefined ? '' : `, and the charset "${label}" is unknown`;
-    throw new UnreadableError('malformed', `the body is not valid UTF-8${hint}`);
+    throw malformed(`the body is not valid UTF-8${hint}`);
   }
   try {
     return new TextDecoder(label, { fatal: true }).decode(bytes);
   } catch {
-    throw new UnreadableError('malformed', `the body is not valid ${label}`);
+    throw malformed(`the body is not valid ${label}`);
   }
 }
 

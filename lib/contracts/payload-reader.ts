@@ -1,6 +1,7 @@
 import type { StandardSchemaV1 } from '@standard-schema/spec';
 import { plainToInstance } from 'class-transformer';
 import { getMetadataStorage, validate, type ValidationError } from 'class-validator';
+import type { BodyFormat, Codec } from '../codecs/codec.js';
 import { UnreadableError } from '../message/errors.js';
 import { isObject } from '../options/option-parser.js';
 import { errorText } from '../logging/text.js';
@@ -17,20 +18,14 @@ export interface PayloadReader {
   readonly schema?: Schema;
   /** Set when a handler's contract has a version. */
   readonly versions?: VersionOptions & { readonly version: number };
-  readonly form?: 'bytes' | 'text' | 'object';
+  readonly form?: BodyFormat['form'];
   /** The schema's own codecs, as a Protobuf schema has. */
-  readonly codecs?: readonly SchemaCodec[];
+  readonly codecs?: readonly Codec[];
   /**
    * Gives the payload or a promise of it, and fails only with an `UnreadableError`. Without it, any value is accepted.
    * `readJson` is given for a body that is labelled as bytes or text, and parses that body as JSON.
    */
   readonly check?: (value: unknown, redact: boolean, readJson?: () => unknown) => unknown;
-}
-
-interface SchemaCodec {
-  readonly contentTypes: readonly string[];
-  encode(value: unknown): Uint8Array;
-  decode(bytes: Buffer, contentType: string): unknown;
 }
 
 interface Issue {
@@ -64,7 +59,7 @@ function standardReader(schema: StandardSchemaV1): PayloadReader {
   const standard = schema['~standard'];
   return {
     description: `validated by ${standard.vendor}`,
-    codecs: (schema as { codecs?: SchemaCodec[] }).codecs,
+    codecs: (schema as { codecs?: Codec[] }).codecs,
     check: guarded((given, redact, readJson) => {
       const conclude = (value: unknown, result: StandardSchemaV1.Result<unknown>): unknown => {
         if (!result.issues) return result.value;
