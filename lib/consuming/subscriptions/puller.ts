@@ -1,3 +1,4 @@
+import { ignore } from '../../async/waiting.js';
 import { configError, hasCode, type RabbitError } from '../../message/errors.js';
 import type { Channel } from '../../transport/port.js';
 import type { Delivery } from '../channel/delivery.js';
@@ -9,8 +10,11 @@ import { ConsumerChannel } from '../channel/consumer-channel.js';
 import { isStream } from './stream-tail.js';
 
 interface PullChannel {
+  readonly key: string;
   readonly consumerChannel: ConsumerChannel;
   readonly channel: Promise<Channel>;
+  /** That of its first pull. Any will do for draining the channel. */
+  readonly pipeline: Pipeline;
   pulls: number;
 }
 
@@ -23,16 +27,17 @@ export function streamPullError(): RabbitError {
 
 /** Fetches single messages. Pulls from one queue share a channel, which closes when it has been idle. */
 export class Pullers {
+  /** The channels that take further pulls. */
   private readonly byQueue = new Map<string, PullChannel>();
-  private readonly consumerChannels = new Map<ConsumerChannel, Pipeline>();
-
+  /** Those, and the ones that are draining. */
+  private readonly channels = new Set<PullChannel>();
   /** Queues that are known not to be streams. */
   private readonly pullable = new Set<string>();
 
   constructor(private readonly deps: ConsumingDeps) {}
 
   get inFlight(): number {
-    return [...this.consumerChannels.keys()].reduce((sum, { active }) => sum + active.count, 0);
+    return [...this.channels].reduce((sum, { consumerChannel }) => sum + consumerChannel.active.count, 0);
   }
 
   /** Sends the next message down the pipeline, and gives `undefined` when the queue is empty. */
@@ -53,12 +58,11 @@ export class Pullers {
 
   async stop(graceMs: number): Promise<void> {
     this.byQueue.clear();
-    await Promise.all(
-      [...this.consumerChannels].map(([consumerChannel, pipeline]) =>
-        drain(consumerChannel, pipeline, graceMs),
-      ),
+    // A pull that is made meanwhile opens a new channel, which stays.
+    const drained = [...this.channels].map((shared) =>
+      drain(shared.consumerChannel, shared.pipeline, graceMs).then(() => this.forget(shared)),
     );
-    this.consumerChannels.clear();
+    await Promise.all(drained);
   }
 
   /** The broker answers `basic.get` on a stream by closing the connection, so the queue's type is asked for first. */
@@ -82,37 +86,38 @@ export class Pullers {
       if (delivery) pipeline.accept(delivery);
       return delivery;
     } catch (error) {
-      this.forget(key, shared);
+      this.forget(shared);
       void consumerChannel.close();
       throw error;
     } finally {
-      if (pull === shared.pulls) this.closeWhenIdle(key, shared, pull);
+      if (pull === shared.pulls) this.closeWhenIdle(shared, pull);
     }
   }
 
   private open(key: string, plan: QueuePlan, pipeline: Pipeline): PullChannel {
     const consumerChannel = new ConsumerChannel(plan, {
-      lost: () => this.forget(key, shared),
-      returned: () => undefined,
+      lost: () => this.forget(shared),
+      returned: ignore,
     });
-    const shared = { consumerChannel, channel: consumerChannel.open(this.deps.connection), pulls: 0 };
+    const channel = consumerChannel.open(this.deps.connection);
+    const shared = { key, consumerChannel, channel, pipeline, pulls: 0 };
     this.byQueue.set(key, shared);
-    this.consumerChannels.set(consumerChannel, pipeline);
+    this.channels.add(shared);
     return shared;
   }
 
-  private closeWhenIdle(key: string, shared: PullChannel, pull: number): void {
+  private closeWhenIdle(shared: PullChannel, pull: number): void {
     const expire = (): void => {
       if (shared.pulls !== pull) return;
-      if (shared.consumerChannel.active.count > 0) return this.closeWhenIdle(key, shared, pull);
-      this.forget(key, shared);
+      if (shared.consumerChannel.active.count > 0) return this.closeWhenIdle(shared, pull);
+      this.forget(shared);
       void shared.consumerChannel.close();
     };
-    if (this.consumerChannels.has(shared.consumerChannel)) this.deps.deadlines.set(IDLE_MS, { expire });
+    if (this.channels.has(shared)) this.deps.deadlines.set(IDLE_MS, { expire });
   }
 
-  private forget(key: string, shared: PullChannel): void {
-    if (this.byQueue.get(key) === shared) this.byQueue.delete(key);
-    this.consumerChannels.delete(shared.consumerChannel);
+  private forget(shared: PullChannel): void {
+    if (this.byQueue.get(shared.key) === shared) this.byQueue.delete(shared.key);
+    this.channels.delete(shared);
   }
 }

@@ -42,6 +42,20 @@ test('a new subscriber gets the binding that it states, though it was once unbou
   expect(await broker.deliver(sport, 1)).toHaveLength(1);
 });
 
+test('a message that is pulled while stop() waits for another is waited for by the next stop()', async () => {
+  const { publisher, consumers } = await boot({ options: { shutdownTimeoutMs: 200 } });
+  for (const text of ['first', 'second']) await publisher.send(Emails, { text });
+  const first = (await consumers.pull(Emails))!;
+  const stopped = consumers.stop();
+  const second = (await consumers.pull(Emails))!;
+  await first.settle();
+  await stopped;
+  expect(second.ctx.signal.aborted).toBe(false);
+
+  await consumers.stop();
+  expect(second.ctx.signal.aborted).toBe(true);
+});
+
 test('a poison exchange that leads back to the same queue is refused', async () => {
   const { consumers } = await boot();
   const withKey = (routingKey?: string) =>
