@@ -3,7 +3,7 @@ import { TurnPacer } from '../async/turn-pacer.js';
 import { isContract, type QueueContract } from '../contracts/contract.js';
 import { configError, isTransient } from '../message/errors.js';
 import type { MessageContext } from '../message/message.js';
-import { type Fields, isObject } from '../options/option-parser.js';
+import { isObject } from '../options/option-parser.js';
 import type { Configurable } from '../options/configurable.js';
 import { errorText } from '../logging/text.js';
 import { exchangeKey } from '../topology/declaration.js';
@@ -98,7 +98,7 @@ export class Consumers {
     await this.begin(subscription);
     let closed: Promise<void> | undefined;
     return {
-      name: subscription.names[0] as string,
+      name: plan.names[0] as string,
       close: () => this.unlessInside([subscription], (closed ??= this.registry.remove(subscription))),
     };
   }
@@ -144,29 +144,25 @@ export class Consumers {
   /** Takes no more messages for the handler of this name, or for any other on its queue. Running ones go on. */
   async pause(name: string): Promise<void> {
     if (this.pacer.backlog) await this.pacer.backlog;
-    await Promise.all(
-      this.registry.named(name ?? '').map((subscription) => this.registry.pause(subscription)),
-    );
+    await Promise.all(this.registry.named(name ?? '').map((one) => this.registry.pause(one)));
   }
 
   /** Starts a consumer that was paused, stopped, or declared with `autoStart: false`. */
   async resume(name: string): Promise<void> {
     if (this.pacer.backlog) await this.pacer.backlog;
-    await Promise.all(
-      this.registry.named(name ?? '').map((subscription) => this.registry.start(subscription)),
-    );
+    await Promise.all(this.registry.named(name ?? '').map((one) => this.registry.start(one)));
   }
 
   /** Pauses the named consumer, or all, and waits up to `shutdownTimeoutMs` for their running handlers. */
   async stop(name?: string): Promise<void> {
     if (this.pacer.backlog) await this.pacer.backlog;
     const { registry } = this;
+    if (name === undefined) return this.unlessInside(registry.all, registry.stopAll());
     const named = registry.named(name);
-    const stopped =
-      name === undefined ? registry.stopAll() : Promise.all(named.map((one) => registry.stop(one)));
-    await this.unlessInside(named, stopped);
+    await this.unlessInside(named, Promise.all(named.map((one) => registry.stop(one))));
   }
 
+  /** `without` lists the options of a `@Consumer` that this method cannot honour. */
   private plan(
     method: string,
     queue: unknown,
@@ -177,27 +173,17 @@ export class Consumers {
     const { topology } = this.deps;
     const problems: string[] = [];
     const known = Object.entries(consumerFields).filter(([key]) => key === 'queue' || !without.includes(key));
-    const label = `consumers.${method}(${isContract(queue) ? queue.name : String(queue)})`;
-    const named = { name: isContract(queue) ? queue.name : queue, ...options };
+    const parsers = Object.fromEntries(known) as typeof consumerFields;
+    const name = isContract(queue) ? queue.name : queue;
     const stated = isContract(queue)
-      ? { source: queue, options: named }
-      : { source: { ...named, queue: typeof queue === 'string' ? topology.aliasOf(queue) : queue } };
-    const parsers = Object.fromEntries(known) as Partial<Fields<ConsumerOptions>>;
-    const handler = buildConsumer(
-      { label, invoke, ...stated },
-      { ...this.config, overrides: new Map() },
-      problems,
-      parsers,
-    );
-    const related = [
-      handler?.queue.key ?? '',
-      ...(handler?.bindings ?? []).map(({ exchange }) => exchangeKey(exchange)),
-    ];
-    const [plan] = planQueues(
-      handler ? [handler] : [],
-      related.flatMap((key) => topology.find(key) ?? []),
-      problems,
-    );
+      ? { source: queue, options: { name, ...options } }
+      : { source: { name, ...options, queue: typeof queue === 'string' ? topology.aliasOf(queue) : queue } };
+    const definition = { label: `consumers.${method}(${String(name)})`, invoke, ...stated };
+    const handler = buildConsumer(definition, { ...this.config, overrides: new Map() }, problems, parsers);
+    if (!handler) throw configError(problems);
+    const related = [handler.queue.key, ...handler.bindings.map(({ exchange }) => exchangeKey(exchange))];
+    const declared = related.flatMap((key) => topology.find(key) ?? []);
+    const [plan] = planQueues([handler], declared, problems);
     if (!plan || problems.length > 0) throw configError(problems);
     return plan;
   }

@@ -73,7 +73,7 @@ export class Activity implements Clock {
     if (publishing.raw && senders.some(({ unfinished }) => unfinished.count > 0))
       return 'a publish or a transaction has not ended';
     const waiting = new Set([...this.waits].map(({ queue }) => queue));
-    for (const subscription of registry.named(undefined)) {
+    for (const subscription of registry.all) {
       const { queue, state, error } = subscription.status();
       if (state === 'down' && consuming.raw && consuming.recovery)
         return `queue "${queue}" has no consumer: ${error}`;

@@ -52,35 +52,29 @@ export class EventHandlers {
     }
     if (!builder.isSound) return undefined;
 
-    const stated = (builder.contracts as EventContract[]).map((contract) => ({
+    const contracts = builder.contracts as EventContract[];
+    const events = contracts.map((contract) => ({
       exchange: brokerName(contract, this.config.names),
       pattern: contract.name,
       ...builder.reading(payload ?? contract.payload, contract),
     }));
-    const first = stated[0] ?? {
-      exchange: exchange ?? '',
-      pattern: pattern ?? '',
-      ...builder.reading(payload),
-    };
-    const events = stated.length > 0 ? stated : [first];
+    if (events.length === 0)
+      events.push({ exchange: exchange!, pattern: pattern!, ...builder.reading(payload) });
+    const first = events[0]!;
+    const isList = events.length > 1;
+    const queue = this.queueOf(builder, definition.label, first, isList);
     // A contract's events are emitted to a topic exchange. Another client may broadcast through any type.
-    const takesAnyType = builder.options.broadcast && stated.length === 0;
-    const queue = this.queueOf(builder, definition.label, first, events.length > 1);
+    const type = builder.options.broadcast && contracts.length === 0 ? undefined : 'topic';
+    const readerFor: Handler['readerFor'] = (from, key) =>
+      events.find((event) => event.exchange === from && event.pattern === key);
     return builder.finish(
       'event',
       queue && {
         queue,
-        bindings: events.map((event) => ({
-          exchange: event.exchange,
-          type: takesAnyType ? undefined : 'topic',
-          routingKeys: [event.pattern],
-        })),
+        bindings: events.map((event) => ({ exchange: event.exchange, type, routingKeys: [event.pattern] })),
         reader: first.reader,
         format: first.format,
-        readerFor:
-          events.length > 1
-            ? (from, key) => events.find((event) => event.exchange === from && event.pattern === key)
-            : undefined,
+        readerFor: isList ? readerFor : undefined,
       },
     );
   }
@@ -92,11 +86,8 @@ export class EventHandlers {
     isList: boolean,
   ): QueueDeclaration | undefined {
     const { options } = builder;
-    const {
-      queue,
-      group = this.config.serviceName,
-      queueOptions = this.config.defaults.queueOptions,
-    } = options;
+    const { serviceName, defaults } = this.config;
+    const { queue, group = serviceName, queueOptions = defaults.queueOptions } = options;
     if (options.broadcast) {
       for (const key of ['queue', 'group', 'queueOptions', 'offset'] as const) {
         if (options[key] !== undefined)

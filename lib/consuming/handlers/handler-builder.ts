@@ -12,11 +12,17 @@ import {
 import { readerFor } from '../../contracts/payload-reader.js';
 import type { QueueOptions } from '../../contracts/queue-options.js';
 import { isSchema, type Schema } from '../../contracts/schema.js';
-import { type Fields, fields, isObject } from '../../options/option-parser.js';
+import { type Fields, fields, isObject, type OptionParser } from '../../options/option-parser.js';
 import { formatOf } from '../../publishing/building/targets.js';
 import { type DeclareMode, queueDeclaration, type QueueDeclaration } from '../../topology/declaration.js';
 import type { ConsumerDefaults, ConsumerOptions, SharedOptions } from './handler-options.js';
-import type { Handler, HandlerDefinition, HandlerSettings, HandlerWrapperFactory } from './handler.js';
+import type {
+  Handler,
+  HandlerDefinition,
+  HandlerSettings,
+  HandlerWrapperFactory,
+  PayloadType,
+} from './handler.js';
 import { inboxProblem, invokeWithInbox } from './inbox-option.js';
 import { consumerFields } from './option-parsers.js';
 import { workResultPolicy } from './work-result-policy.js';
@@ -51,10 +57,11 @@ export function handlerName(definition: HandlerDefinition): string {
 /** Reads one definition, for any kind of handler. What is wrong with it is added to `problems`. */
 export class HandlerBuilder<T extends SharedOptions> {
   readonly name: string;
-  /** The decorator's options, under those from `handlers`. */
+  /** The decorator's options, overridden by the module's `handlers` option. */
   readonly options: T;
   readonly contracts: readonly Contract[];
-  private readonly known: number;
+  private readonly settings: HandlerSettings;
+  private readonly earlierProblems: number;
 
   constructor(
     private readonly definition: HandlerDefinition,
@@ -63,51 +70,20 @@ export class HandlerBuilder<T extends SharedOptions> {
     private readonly config: HandlerConfig,
     private readonly problems: string[],
   ) {
-    const { label, source } = definition;
-    this.known = problems.length;
+    this.earlierProblems = problems.length;
     this.name = handlerName(definition);
-    this.contracts = (Array.isArray(source) ? source : [source]).filter(isContract);
-    if (
-      Array.isArray(source)
-        ? kind !== 'event' || this.contracts.length < (source.length || 1)
-        : !isObject(source)
-    ) {
-      this.problem(
-        `${DECORATORS[kind]} needs a contract or options; if it is undefined, look for a circular import`,
-      );
-    } else if (this.contracts.length === 0 && definition.options !== undefined) {
-      this.problem(`without a contract, ${DECORATORS[kind]} takes all its options in one object`);
-    }
-    for (const contract of this.contracts) {
-      if (contract.kind !== kind)
-        this.problem(`the contract "${contract.name}" is for ${DECORATORS[contract.kind]}`);
-      for (const problem of problemsOf(contract)) this.problem(problem);
-    }
-    const read = fields(parsers);
-    const stated =
-      isObject(source) || Array.isArray(source)
-        ? read(statedOptions(definition), `${label}: `, problems)
-        : {};
-    const path = `handlers.${this.name}`;
-    const override = read(config.overrides.get(this.name) ?? {}, path, problems);
-    for (const key of ['name', 'connection'] as const) {
-      if (override?.[key] !== undefined)
-        problems.push(`${path}.${key} cannot be configured; set it on the decorator`);
-    }
-    const retry = { ...(stated as T | undefined)?.retry, ...override?.retry };
-    this.options = { ...stated, ...override, retry } as T;
-    // Configuration cannot state `when`, so it changes only the fields of the breaker that it names.
-    const [own, configured] = [(stated as T | undefined)?.circuitBreaker, override?.circuitBreaker];
-    if (isObject(own) && configured)
-      this.options.circuitBreaker = { ...own, ...(configured !== true && configured) };
-    if (kind === 'rpc' && (retry.only || retry.except))
+    this.contracts = this.readContracts(kind);
+    this.options = this.readOptions(fields(parsers));
+    this.settings = withDefaults(this.options, config);
+    const { only, except } = this.options.retry ?? {};
+    if (kind === 'rpc' && (only || except))
       this.problem(
         'retry.only and retry.except do nothing here, since a failed call is answered and not retried',
       );
   }
 
   get isSound(): boolean {
-    return this.problems.length === this.known;
+    return this.problems.length === this.earlierProblems;
   }
 
   problem(text: string): undefined {
@@ -116,9 +92,8 @@ export class HandlerBuilder<T extends SharedOptions> {
 
   /** Refuses options that would make this end disagree with the contract's other end. */
   leaveToContract(...keys: (keyof T & string)[]): void {
-    for (const key of keys.filter(
-      (option) => this.contracts.length > 0 && this.options[option] !== undefined,
-    )) {
+    if (this.contracts.length === 0) return;
+    for (const key of keys.filter((option) => this.options[option] !== undefined)) {
       const remedy =
         key === 'queue' || key === 'exchange' ? "rename it with the module's names option" : 'state it there';
       this.problem(`${key} comes from the contract, so that both ends agree; ${remedy}`);
@@ -126,7 +101,7 @@ export class HandlerBuilder<T extends SharedOptions> {
   }
 
   queueNamed(name: string, stated: QueueOptions | undefined, defaultType?: 'classic'): QueueDeclaration {
-    const origin = { owner: this.definition.label, mode: this.settings().declare };
+    const origin = { owner: this.definition.label, mode: this.settings.declare };
     const options = this.options.offset === undefined ? stated : { type: 'stream' as const, ...stated };
     return queueDeclaration(name, options, origin, defaultType);
   }
@@ -156,9 +131,9 @@ export class HandlerBuilder<T extends SharedOptions> {
     };
   }
 
-  reading(schema: Schema | undefined, contract?: Contract): Pick<Handler, 'format' | 'reader'> {
+  reading(schema: Schema | undefined, contract?: Contract): PayloadType {
     const { parameterType } = this.definition;
-    const { batch, contentType } = this.settings();
+    const { batch, contentType } = this.settings;
     const reader = readerFor(schema ?? (!batch && isSchema(parameterType) ? parameterType : undefined));
     // Text ignores a message's label, so a string that the contract has encoded would arrive undecoded.
     const agreed = reader.form === 'text' ? contract?.contentType : undefined;
@@ -167,14 +142,12 @@ export class HandlerBuilder<T extends SharedOptions> {
       this.problem(`no codec reads contentType "${contentType}"; add one to the module's codecs`);
     }
     if (contract?.kind === 'rpc' || contract?.version === undefined) return { reader, format };
-    return {
-      reader: { ...reader, versions: { version: contract.version, upcast: contract.upcast } },
-      format,
-    };
+    const { version, upcast } = contract;
+    return { reader: { ...reader, versions: { version, upcast } }, format };
   }
 
   finish(kind: Handler['kind'], parts: Partial<Handler> | undefined): Handler | undefined {
-    const settings = this.settings();
+    const { settings } = this;
     if (settings.batch && settings.orderBy)
       this.problem('batch and orderBy do not go together; keep one of them');
     if (settings.abandonAfterMs !== undefined && !settings.orderBy)
@@ -183,12 +156,11 @@ export class HandlerBuilder<T extends SharedOptions> {
     const problem = settings.inbox ? inboxProblem(settings, parts?.queue, inbox) : undefined;
     if (problem) this.problem(problem);
     if (!parts || !this.isSound) return undefined;
-    const { label } = this.definition;
     const wrapper = settings.inbox ? inbox?.(this.name, settings) : undefined;
     return {
       kind,
       name: this.name,
-      label,
+      label: this.definition.label,
       invoke: wrapper ? invokeWithInbox(this.definition, wrapper) : this.definition.invoke,
       startGate: wrapper?.startGate,
       settings,
@@ -197,31 +169,62 @@ export class HandlerBuilder<T extends SharedOptions> {
     } as Handler;
   }
 
-  private settings(): HandlerSettings {
-    const { defaults } = this.config;
-    const own: ConsumerOptions = this.options;
-    const merged = { timeoutMs: DEFAULT_TIMEOUT_MS, declare: this.config.declare, ...defaults, ...own };
-    for (const key of ['onError', 'onTimeout'] as const) {
-      // A republished message falls behind its successors, so only the handler itself may ask for that.
-      if (own.orderBy && own[key] === undefined && (merged[key] ?? 'republish') === 'republish')
-        merged[key] = 'retry';
+  private readContracts(kind: Contract['kind']): Contract[] {
+    const { source, options } = this.definition;
+    const decorator = DECORATORS[kind];
+    const contracts = [source].flat().filter(isContract);
+    const isUsable = Array.isArray(source)
+      ? kind === 'event' && source.length > 0 && contracts.length === source.length
+      : isObject(source);
+    if (!isUsable)
+      this.problem(
+        `${decorator} needs a contract or options; if it is undefined, look for a circular import`,
+      );
+    else if (contracts.length === 0 && options !== undefined)
+      this.problem(`without a contract, ${decorator} takes all its options in one object`);
+    for (const contract of contracts) {
+      if (contract.kind !== kind)
+        this.problem(`the contract "${contract.name}" is for ${DECORATORS[contract.kind]}`);
+      for (const problem of problemsOf(contract)) this.problem(problem);
     }
-    return { ...merged, retry: { ...DEFAULT_RETRY, ...defaults.retry, ...own.retry } };
+    return contracts;
   }
+
+  private readOptions(read: OptionParser<T>): T {
+    const { definition, problems } = this;
+    const hasSource = typeof definition.source === 'object' && definition.source !== null;
+    const own = hasSource ? read(statedOptions(definition), `${definition.label}: `, problems) : undefined;
+    const path = `handlers.${this.name}`;
+    const override = read(this.config.overrides.get(this.name) ?? {}, path, problems);
+    for (const key of ['name', 'connection'] as const) {
+      if (override?.[key] !== undefined)
+        problems.push(`${path}.${key} cannot be configured; set it on the decorator`);
+    }
+    const options = { ...own, ...override, retry: { ...own?.retry, ...override?.retry } } as T;
+    // Configuration cannot state `when`, so it changes only the fields of the breaker that it names.
+    const breaker = override?.circuitBreaker;
+    if (isObject(own?.circuitBreaker) && breaker)
+      options.circuitBreaker = { ...own.circuitBreaker, ...(breaker !== true && breaker) };
+    return options;
+  }
+}
+
+function withDefaults(own: ConsumerOptions, { defaults, declare }: HandlerConfig): HandlerSettings {
+  const merged = { timeoutMs: DEFAULT_TIMEOUT_MS, declare, ...defaults, ...own };
+  for (const key of ['onError', 'onTimeout'] as const) {
+    // A republished message falls behind its successors, so only the handler itself may ask for that.
+    if (own.orderBy && own[key] === undefined && (merged[key] ?? 'republish') === 'republish')
+      merged[key] = 'retry';
+  }
+  return { ...merged, retry: { ...DEFAULT_RETRY, ...defaults.retry, ...own.retry } };
 }
 
 export function buildConsumer(
   definition: HandlerDefinition,
   config: HandlerConfig,
   problems: string[],
-  parsers: Partial<Fields<ConsumerOptions>> = consumerFields,
+  parsers: Fields<ConsumerOptions> = consumerFields,
 ): Handler | undefined {
-  const builder = new HandlerBuilder(
-    definition,
-    'queue',
-    parsers as Fields<ConsumerOptions>,
-    config,
-    problems,
-  );
+  const builder = new HandlerBuilder(definition, 'queue', parsers, config, problems);
   return builder.finish('consumer', builder.queueSource());
 }

@@ -61,6 +61,9 @@ export interface Failure {
   readonly isLogged?: boolean;
 }
 
+/** How an attempt ended, before the retry policy is applied. */
+export type Result = Outcome | Failure;
+
 /** Whether the message would be handled again. */
 export function asksForRetry(outcome: Outcome | undefined): boolean {
   return outcome?.kind === 'republish' || outcome?.kind === 'retry' || outcome?.kind === 'requeue';
@@ -73,11 +76,7 @@ export function failureOf(error: unknown): Failure {
 
 /** What a kind of handler makes of a result or a failure. Its promises never reject. */
 export interface ResultPolicy {
-  succeeded(
-    value: unknown,
-    delivery: Delivery,
-    ctx: MessageContext,
-  ): Outcome | Failure | Promise<Outcome | Failure>;
+  succeeded(value: unknown, delivery: Delivery, ctx: MessageContext): Result | Promise<Result>;
   failed(failure: Failure, delivery: Delivery, ctx: MessageContext): Failure | Promise<Failure>;
   /** How much longer the sender waits, if it said so. With none left, the message is dropped unhandled. */
   remainingMs?(delivery: Delivery): number | undefined;
@@ -97,8 +96,14 @@ export type HandlerSettings = Omit<WorkOptions, 'retry'> & {
   readonly retry: RetrySettings;
 };
 
+/** How a body is decoded, and how the result is validated. */
+export interface PayloadType {
+  readonly format: BodyFormat;
+  readonly reader: PayloadReader;
+}
+
 /** A handler that is checked and ready to run. */
-export interface Handler {
+export interface Handler extends PayloadType {
   readonly kind: 'consumer' | 'event' | 'rpc';
   readonly name: string;
   readonly label: string;
@@ -106,15 +111,10 @@ export interface Handler {
   readonly bindings: readonly HandlerBinding[];
   /** Set for the `nest` dialect. */
   readonly pattern?: string;
-  readonly format: BodyFormat;
-  readonly reader: PayloadReader;
   /** Chooses another reader by the message's original route, for a handler of several events. */
-  readonly readerFor?: (
-    exchange: string,
-    routingKey: string,
-  ) => Pick<Handler, 'format' | 'reader'> | undefined;
+  readonly readerFor?: (exchange: string, routingKey: string) => PayloadType | undefined;
   /** What an RPC handler answers with, for describing the app. */
-  readonly reply?: Pick<Handler, 'format' | 'reader'>;
+  readonly reply?: PayloadType;
   readonly settings: HandlerSettings;
   readonly resultPolicy: ResultPolicy;
   readonly startGate?: StartGate;

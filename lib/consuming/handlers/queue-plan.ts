@@ -1,4 +1,4 @@
-import { MAX_SHORT_BYTES } from '../../logging/text.js';
+import { fitsShort } from '../../logging/text.js';
 import type { WireMessage } from '../../message/message.js';
 import { topicMatcher } from '../../message/topic-pattern.js';
 import {
@@ -33,9 +33,13 @@ export type PoisonRoute = Omit<QueueRoute, 'routingKey' | 'queue'> & {
 export interface QueuePlan extends ChannelPlan {
   readonly queue: string;
   readonly handlers: readonly Handler[];
+  /** The handlers' names. */
+  readonly names: readonly string[];
   readonly router: Router;
   readonly options: QueueSettings;
   readonly concurrency: number;
+  /** The largest `batch.size` of its handlers, or 0. */
+  readonly batchSize: number;
   /** A `temporary` queue and a `stream` take no copies, so their messages are retried in place. */
   readonly queueKind: 'work' | 'temporary' | 'stream';
   /** The queue's stated arguments give dead letters a routing key of their own. */
@@ -96,44 +100,36 @@ function planQueue(
     : table['x-queue-type'] === 'stream'
       ? 'stream'
       : 'work';
-  if (options.offset !== undefined && queueKind !== 'stream') {
-    problems.push(
-      `${first.label}: offset is for stream queues; set type: 'stream' in queueOptions, or remove it`,
-    );
-  }
-  if (queueKind === 'work' && Buffer.byteLength(waitQueueName(queue, LONGEST_DELAY_MS)) > MAX_SHORT_BYTES) {
-    problems.push(
-      `${first.label}: the queue's name leaves no room for those of its wait queues; keep it to 239 bytes`,
-    );
-  }
+  const problem = (text: string): void => void problems.push(`${first.label}: ${text}`);
+  if (options.offset !== undefined && queueKind !== 'stream')
+    problem("offset is for stream queues; set type: 'stream' in queueOptions, or remove it");
+  if (queueKind === 'work' && !fitsShort(waitQueueName(queue, LONGEST_DELAY_MS)))
+    problem("the queue's name leaves no room for those of its wait queues; keep it to 239 bytes");
   const origin = { owner: first.label, mode: first.queue.mode, via: options.republishExchange ?? '' };
   const target = options.poison ?? (queueKind === 'temporary' ? 'log' : { queue: poisonQueueName(queue) });
-  if (typeof target === 'object' && 'queue' in target && target.queue === queue) {
-    problems.push(`${first.label}: poison.queue is the handler's own queue; name another`);
-  }
-  if (typeof target === 'object' && 'exchange' in target && leadsBack(target, handlers)) {
-    problems.push(
-      `${first.label}: poison.exchange leads back to the handler's own queue; name another exchange or routingKey`,
-    );
-  }
+  if (typeof target === 'object' && 'queue' in target && target.queue === queue)
+    problem("poison.queue is the handler's own queue; name another");
+  if (typeof target === 'object' && 'exchange' in target && leadsBack(target, handlers))
+    problem("poison.exchange leads back to the handler's own queue; name another exchange or routingKey");
   const poison = poisonFor(target, origin);
   const parking = typeof poison === 'string' ? [] : poison.needs;
   const delays = queueKind === 'work' ? [0, ...handlers.flatMap(configuredDelays)] : [];
   // An RPC handler answers its failures, so it rarely parks anything.
   const parksEarly = origin.mode === 'assert' && handlers.some(({ kind }) => kind !== 'rpc');
   const own = handlers.flatMap(ownDeclarations).map((item) => topology.get(item.key) ?? item);
-  const batched = Math.max(...handlers.map(({ settings }) => settings.batch?.size ?? 0));
-  const stated = first.settings.prefetch !== undefined;
+  const waiting = delays.flatMap((delayMs) => waitRoute(queue, delayMs, origin).needs);
+  const batchSize = Math.max(...handlers.map(({ settings }) => settings.batch?.size ?? 0));
+  // By default there is room for a batch in every slot and one more that fills. A stated prefetch holds at least one.
+  const batches = first.settings.prefetch === undefined ? options.concurrency + 1 : 1;
   return {
     queue,
     handlers,
+    names: handlers.map(({ name }) => name),
     router: new Router(handlers, topology, problems),
     options,
     concurrency: options.concurrency,
-    prefetch: Math.min(
-      Math.max(options.prefetch, batched * (stated ? 1 : options.concurrency + 1)),
-      MAX_PREFETCH,
-    ),
+    batchSize,
+    prefetch: Math.min(Math.max(options.prefetch, batches * batchSize), MAX_PREFETCH),
     queueKind,
     keepsOrder:
       queueKind === 'stream' ||
@@ -146,10 +142,7 @@ function planQueue(
     origin,
     poison,
     declarations: planTopology([...own, ...(parksEarly ? parking : [])], []),
-    onFailure: planTopology(
-      [...parking, ...delays.flatMap((delayMs) => waitRoute(queue, delayMs, origin).needs)],
-      [],
-    ),
+    onFailure: planTopology([...parking, ...waiting], []),
   };
 }
 

@@ -39,11 +39,11 @@ export function agreedOptions(
     );
   }
   const isSlow = rateLimit !== undefined && rateLimit.perMs > LONG_WAIT_MS;
-  const option =
+  const cancelling =
     circuitBreaker && rpcHandlers === 0 ? 'circuitBreaker' : isSlow && 'a rateLimit of over a minute';
-  if (option && (spec.autoDelete || spec.arguments['x-expires'] !== undefined)) {
+  if (cancelling && (spec.autoDelete || spec.arguments['x-expires'] !== undefined)) {
     problems.push(
-      `${first.label}: ${option} cancels the consumer while it waits, and the broker would then delete queue ` +
+      `${first.label}: ${cancelling} cancels the consumer while it waits, and the broker would then delete queue ` +
         `"${spec.name}"; remove autoDelete and x-expires`,
     );
   }

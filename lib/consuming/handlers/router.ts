@@ -42,29 +42,25 @@ export class Router {
         const both = `${other.label} and ${handler.label} both take ${what} on queue "${handler.queue.spec.name}"`;
         problems.push(`${both}; give each its own key or its own queue`);
       };
-      if (handler.pattern !== undefined) {
-        const other = (this.enveloped ??= new PatternTable()).add(
-          handler.pattern,
-          handler.bindings.length > 0,
-          handler,
-        );
-        clash(other, `pattern ${handler.pattern}`);
-      } else if (handler.bindings.length === 0 || handlers.length === 1) {
+      const { pattern, bindings } = handler;
+      if (pattern !== undefined) {
+        this.enveloped ??= new PatternTable();
+        clash(this.enveloped.add(pattern, bindings.length > 0, handler), `pattern ${pattern}`);
+      } else if (bindings.length === 0 || handlers.length === 1) {
         clash(this.fallback, 'the messages that match no binding');
         this.fallback ??= handler;
       } else {
-        for (const { exchange, routingKeys = [''] } of handler.bindings) {
+        for (const { exchange, routingKeys = [''] } of bindings) {
           const declared = topology.get(exchangeKey(exchange));
           const type = declared?.kind === 'exchange' ? declared.spec.type : 'topic';
           const isUntyped = declared?.kind === 'exchange' && declared.stated === 'nothing';
           if (isUntyped && routingKeys.includes('')) this.keyless.set(exchange, handler);
           const table = this.byExchange.get(exchange) ?? new PatternTable();
           this.byExchange.set(exchange, table);
-          for (const key of ignoresKeys(type) ? ['#'] : routingKeys) {
-            const what = ignoresKeys(type)
-              ? `exchange "${exchange}"`
-              : `"${key}" from exchange "${exchange}"`;
-            clash(table.add(key, type !== 'direct', handler), what);
+          if (ignoresKeys(type)) clash(table.add('#', true, handler), `exchange "${exchange}"`);
+          else {
+            for (const key of routingKeys)
+              clash(table.add(key, type !== 'direct', handler), `"${key}" from exchange "${exchange}"`);
           }
         }
       }

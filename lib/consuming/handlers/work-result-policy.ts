@@ -1,4 +1,3 @@
-import type { MessageContext } from '../../message/message.js';
 import { Outcome } from '../../message/outcome.js';
 import { errorText } from '../../logging/text.js';
 import { onAbort, within } from '../../async/waiting.js';
@@ -14,6 +13,7 @@ export function workResultPolicy(
 ): ResultPolicy {
   const { onError = 'republish', onTimeout = 'republish', onMalformed = 'poison' } = options;
   const retried = options.orderBy ? Outcome.retry() : Outcome.republish();
+  /** Parks a message whose error `retry.only` or `retry.except` rules out. */
   const filtered = (failure: Failure): Failure =>
     failure.kind === 'error' && asksForRetry(failure.outcome) && !isRetryable(failure.error, options.retry)
       ? { ...failure, outcome: Outcome.poison() }
@@ -22,19 +22,17 @@ export function workResultPolicy(
   return {
     succeeded: (value) => (value instanceof Outcome ? value : Outcome.ack()),
 
-    failed(failure, { consumerChannel }, ctx: MessageContext) {
+    failed(failure, { consumerChannel: { gone } }, ctx) {
       const { kind, error } = failure;
       if (kind === 'error' || kind === 'timeout') {
         const [option, policy] = kind === 'error' ? ['onError', onError] : ['onTimeout', onTimeout];
         if (typeof policy === 'string') return filtered({ ...failure, outcome: Outcome[policy]() });
-        return consult(option, () => policy(error, ctx), failure, retried, consumerChannel.gone).then(
-          filtered,
-        );
+        return consult(option, () => policy(error, ctx), failure, retried, gone).then(filtered);
       }
       if (kind !== 'malformed' && kind !== 'invalid') return failure;
       if (typeof onMalformed === 'string') return { ...failure, outcome: Outcome[onMalformed]() };
       const ask = (): unknown => onMalformed(ctx.raw, error as Error, ctx);
-      return consult('onMalformed', ask, failure, Outcome.poison(), consumerChannel.gone);
+      return consult('onMalformed', ask, failure, Outcome.poison(), gone);
     },
   };
 }

@@ -42,9 +42,9 @@ const PAUSE_MS = 10;
 export class CrashLoopDetector {
   readonly eventLoop = new EventLoopWatch();
   /** The copies that are not confirmed yet. */
-  readonly replacing = new WaitGroup();
+  private readonly replacing = new WaitGroup();
   /** How many copies have ever been started. */
-  replacements: number = 0;
+  private replacements: number = 0;
   private suspects: Suspect[] = [];
   private isTrying: boolean = false;
   /** An unmarked message with a high count came by, and may be the real cause of recent crashes. */
@@ -74,17 +74,29 @@ export class CrashLoopDetector {
     if (!wasMarked && !isBlamed && deliveryCount < actions.suspectAt) return false;
     const isExcused = message.redelivered && this.returned.take(delivery) === true;
     const isNearLimit = deliveryCount >= MAX_DELIVERY_COUNT;
+    if (isExcused && !wasMarked && !isNearLimit) return false;
     const strikes = Math.max(deliveryCount, blame?.times ?? 0);
     const suspect = { delivery, actions, strikes, cause: blame?.cause ?? 'the process ended' };
     if (wasMarked && !isExcused && !isNearLimit) {
       this.suspects.push(suspect);
       if (!this.isTrying) void this.tryAll();
-    } else if (isExcused && !wasMarked && !isNearLimit) return false;
-    else {
+    } else {
       this.sawOtherCause ||= !isExcused;
       void this.replace(suspect, wasMarked || !isExcused);
     }
     return true;
+  }
+
+  /**
+   * Waits until no copy is unconfirmed, and the deliveries that `catchUp` lets in have started no new one.
+   * Once `isInTime` says no, it stops looking.
+   */
+  async whenReplaced(catchUp: () => Promise<void>, isInTime: () => boolean): Promise<void> {
+    for (let seen = -1; seen !== this.replacements && isInTime();) {
+      await this.replacing.whenZero();
+      seen = this.replacements;
+      await catchUp();
+    }
   }
 
   private async tryAll(): Promise<void> {

@@ -8,6 +8,7 @@ import type { QueuePlan } from '../handlers/queue-plan.js';
 
 const MAX_WAIT_MS = 3_600_000;
 const SHORTEST_DELAY_MS = 1000;
+const LONGEST_DELAY_MS = 30_000;
 const DEFAULT_DELAYS_MS = [1000, 5000, 30_000];
 
 /** The handlers that have logged that newer messages are arriving. */
@@ -36,16 +37,13 @@ export function resultForNewerVersion(
     log.warn(`${handler.name} got a message of ${mismatch}. ${next}.`);
   }
   const delayMs = nextDelay(handler, waitedMs);
-  return Outcome.republish({
-    counted: false,
-    delayMs,
-    headers: { [Header.versionWaitMs]: waitedMs + delayMs },
-  });
+  const headers = { [Header.versionWaitMs]: waitedMs + delayMs };
+  return Outcome.republish({ counted: false, delayMs, headers });
 }
 
 /** The delays grow with the wait. The handler's own are preferred, since their wait queues may be the only ones allowed. */
 function nextDelay({ settings: { retry } }: Handler, waitedMs: number): number {
-  const own = retry.delaysMs.filter((delayMs) => delayMs >= SHORTEST_DELAY_MS && delayMs <= 30_000);
+  const own = retry.delaysMs.filter((delayMs) => delayMs >= SHORTEST_DELAY_MS && delayMs <= LONGEST_DELAY_MS);
   const delays = own.length > 0 ? own : DEFAULT_DELAYS_MS;
   return Math.max(Math.min(...delays), ...delays.filter((delayMs) => delayMs <= waitedMs));
 }

@@ -3,15 +3,13 @@ import { RpcError } from '../../message/errors.js';
 import { Header } from '../../message/header-names.js';
 import { Outcome } from '../../message/outcome.js';
 import { countIn, type Delivery } from '../channel/delivery.js';
-import { asksForRetry, type Failure, type Handler } from '../handlers/handler.js';
+import { asksForRetry, type Handler, type Result } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import { MAX_POISON_ERROR_BYTES } from '../settlement/copy.js';
 import type { Decision } from '../settlement/decision.js';
 import type { CircuitBreaker, FailureEffect } from './circuit-breaker.js';
 import type { ConsumingDeps } from './consuming-deps.js';
 import type { Throttle } from './throttle.js';
-
-type Result = Outcome | Failure;
 
 /** Half of RabbitMQ's default consumer timeout. Deliveries that keep their place go back to the queue this often. */
 const MAX_HOLD_MS = 900_000;
@@ -85,27 +83,25 @@ export class OutagePolicy {
   }
 
   private opened(cause: unknown): void {
-    const { queue, handlers } = this.subject;
+    const { names, handlers } = this.plan;
     const error = cutToBytes(errorText(cause), MAX_POISON_ERROR_BYTES);
-    const meanwhile =
-      this.plan.handlers[0]?.kind === 'rpc' ? 'calls get UNAVAILABLE' : 'messages stay in the queue';
+    const meanwhile = handlers[0]?.kind === 'rpc' ? 'calls get UNAVAILABLE' : 'messages stay in the queue';
     this.deps.log.error(
-      `The circuit breaker of ${handlers.join(', ')} on queue "${queue}" is open: ${error}. ` +
+      `The circuit breaker of ${names.join(', ')} on queue "${this.queue}" is open: ${error}. ` +
         `Next: ${meanwhile}, and one is tried every ${this.breaker.settings.cooldownMs} ms.`,
     );
-    this.deps.notify({ type: 'circuit-opened', queue, handlers, error });
+    this.deps.notify({ type: 'circuit-opened', queue: this.queue, handlers: names, error });
   }
 
   private closed(): void {
-    const { queue, handlers } = this.subject;
-    this.deps.log.info(`The circuit breaker of ${handlers.join(', ')} on queue "${queue}" is closed again`);
-    this.deps.notify({ type: 'circuit-closed', queue, handlers });
+    const { names } = this.plan;
+    this.deps.log.info(`The circuit breaker of ${names.join(', ')} on queue "${this.queue}" is closed again`);
+    this.deps.notify({ type: 'circuit-closed', queue: this.queue, handlers: names });
     this.throttle.adjust();
   }
 
-  private get subject(): { queue: string; handlers: string[] } {
-    const { queue, handlers } = this.plan;
-    return { queue: this.deps.topology.presentName(queue), handlers: handlers.map(({ name }) => name) };
+  private get queue(): string {
+    return this.deps.topology.presentName(this.plan.queue);
   }
 }
 

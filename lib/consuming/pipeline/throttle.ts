@@ -26,10 +26,10 @@ export class Throttle {
   reattach: () => void = ignore;
   private readonly window: RateWindow | undefined;
   private readonly line = new Fifo<{ readonly waiter: Waiter; readonly unwatch: () => void }>();
-  private readonly batchSize: number;
   /** An RPC handler answers calls while its breaker is open, so only other breakers hold messages back. */
   private readonly blocker: CircuitBreaker | undefined;
   private attached = { at: 0, prefetch: 0 };
+  /** The waiter that has just left the line, and may pass those that are still in it. */
   private turn: Waiter | undefined;
   private cancelTimer: (() => void) | undefined;
 
@@ -37,12 +37,10 @@ export class Throttle {
     private readonly plan: QueuePlan,
     private readonly deps: ConsumingDeps,
   ) {
-    const { handlers, options } = plan;
-    const { rateLimit, circuitBreaker } = options;
+    const { rateLimit, circuitBreaker } = plan.options;
     this.window = rateLimit && new RateWindow(rateLimit, this.now);
     this.breaker = circuitBreaker && new CircuitBreaker(circuitBreaker, this.now);
-    this.blocker = handlers.some(({ kind }) => kind === 'rpc') ? undefined : this.breaker;
-    this.batchSize = Math.max(...handlers.map(({ settings }) => settings.batch?.size ?? 1));
+    this.blocker = plan.handlers.some(({ kind }) => kind === 'rpc') ? undefined : this.breaker;
   }
 
   /** How long the queue should have no consumer from now on. */
@@ -114,7 +112,7 @@ export class Throttle {
     if (!window) return plan.prefetch;
     const { max, perMs } = window.options;
     const starts = this.followsRoom ? window.room : Math.floor((max * MAX_QUEUED_MS) / perMs);
-    return Math.min(plan.prefetch, Math.max(starts, 1) * this.batchSize);
+    return Math.min(plan.prefetch, Math.max(starts, 1) * Math.max(plan.batchSize, 1));
   }
 
   /** Under a slow limit the prefetch follows the room in the window, so that no delivery is fetched only to wait. */

@@ -13,8 +13,7 @@ import type { StallWatch } from './stall-watch.js';
 export type CopyRoute = Omit<QueueRoute, 'queue'>;
 
 /** `refused`: the caller chose to stop trying, and still has the delivery. `returned`: the broker has it back. */
-export type CopyResult =
-  { readonly end: 'stored' | 'returned' } | { readonly end: 'refused'; error: unknown };
+type CopyResult = { readonly end: 'stored' | 'returned' } | { readonly end: 'refused'; error: unknown };
 
 const COPY_BACKOFF = { ...DEFAULT_BACKOFF, initialMs: 500 };
 
@@ -44,25 +43,6 @@ export class Copier {
       if (!changes.poison && !carriesItsHistory(smaller)) throw error;
       await this.store(delivery, route, smaller, timeoutMs);
     }
-  }
-
-  private store(
-    delivery: Delivery,
-    route: CopyRoute,
-    properties: MessageProperties,
-    timeoutMs: number,
-  ): Promise<void> {
-    const { exchange, routingKey, needs } = route;
-    const { consumerChannel, message } = delivery;
-    return new Promise((resolve, reject) => {
-      this.deps.copies.submit({
-        message: { exchange, routingKey, body: message.body, properties, mandatory: true },
-        needs,
-        timeoutMs,
-        signal: consumerChannel.gone,
-        done: (error) => (error ? reject(error) : resolve(consumerChannel.ack(delivery))),
-      });
-    });
   }
 
   /** Tries until the copy is stored, the channel ends or `givesUp` says so. Meanwhile the original stays unacked. */
@@ -96,6 +76,24 @@ export class Copier {
     } finally {
       removeObstacle?.();
     }
+  }
+
+  private store(
+    delivery: Delivery,
+    { exchange, routingKey, needs }: CopyRoute,
+    properties: MessageProperties,
+    timeoutMs: number,
+  ): Promise<void> {
+    const { consumerChannel, message } = delivery;
+    return new Promise((resolve, reject) => {
+      this.deps.copies.submit({
+        message: { exchange, routingKey, body: message.body, properties, mandatory: true },
+        needs,
+        timeoutMs,
+        signal: consumerChannel.gone,
+        done: (error) => (error ? reject(error) : resolve(consumerChannel.ack(delivery))),
+      });
+    });
   }
 
   /** Writes one line for each cause, however many copies and tries fail of it. */

@@ -62,13 +62,34 @@ export function copyProperties(
   changes: CopyChanges,
   frameBytes: number = Infinity,
 ): MessageProperties {
+  const { poison } = changes;
+  const copy = republishable(delivery.message.properties, { ...delivery.addedHeaders, ...changes.headers });
+  const dropped = poison ? dropUnwritable(copy.headers) : [];
+  const ours = ourHeaders(delivery, changes, dropped);
+  for (const [key] of ours) delete copy.headers[key];
+  if (poison) for (const key of [Header.probeCount, Header.versionWaitMs]) delete copy.headers[key];
+
+  const ownBytes = tableBytes(copy.headers, 'headers', -EXTRA_COPY_DEPTH);
+  if (ownBytes > MAX_TABLE_BYTES)
+    throw new RangeError(`its headers are larger than ${MAX_TABLE_BYTES} bytes`);
+  let room = tableLimit(copy, frameBytes) - ownBytes;
+  const sizeOf = (key: string, value: unknown): number => writtenBytes({ [key]: value }) - EMPTY_TABLE_BYTES;
+  for (const [key, whole] of ours) {
+    const canShrink = key === Header.poisonError && typeof whole === 'string';
+    const value = canShrink ? cutToBytes(whole, Math.max(room - sizeOf(key, ''), 0)) : whole;
+    if (value === undefined || sizeOf(key, value) > room) continue;
+    room -= sizeOf(key, value);
+    copy.headers[key] = value;
+  }
+  return copy;
+}
+
+/** In order of importance, since the last are left out when the user's headers leave no room. */
+function ourHeaders(delivery: Delivery, changes: CopyChanges, dropped: string[]): [string, unknown][] {
   const { properties } = delivery.message;
   const { poison } = changes;
-  const copy = republishable(properties, { ...delivery.addedHeaders, ...changes.headers });
-  const dropped = poison ? dropUnwritable(copy.headers) : [];
   const note = dropped.length > 0 ? `(without the unwritable headers ${dropped.join(', ')}) ` : '';
   const earlierUser = delivery.isOwnCopy ? headerOf(properties, Header.originalUserId) : undefined;
-  // In order of importance, since the last are left out when the user's headers leave no room.
   const ours: [string, unknown][] = [
     [Header.poisonReason, poison?.reason],
     [Header.republishCount, changes.attemptsUsed],
@@ -86,22 +107,7 @@ export function copyProperties(
   ];
   const death = originalDeath(properties);
   if (death && writtenBytes({ death }) <= MAX_DEATH_BYTES) ours.push([Header.originalDeath, death]);
-  for (const [key] of ours) delete copy.headers[key];
-  if (poison) for (const key of [Header.probeCount, Header.versionWaitMs]) delete copy.headers[key];
-
-  const ownBytes = tableBytes(copy.headers, 'headers', -EXTRA_COPY_DEPTH);
-  if (ownBytes > MAX_TABLE_BYTES)
-    throw new RangeError(`its headers are larger than ${MAX_TABLE_BYTES} bytes`);
-  let room = tableLimit(copy, frameBytes) - ownBytes;
-  const sizeOf = (key: string, value: unknown): number => writtenBytes({ [key]: value }) - EMPTY_TABLE_BYTES;
-  for (const [key, whole] of ours) {
-    const canShrink = key === Header.poisonError && typeof whole === 'string';
-    const value = canShrink ? cutToBytes(whole, Math.max(room - sizeOf(key, ''), 0)) : whole;
-    if (value === undefined || sizeOf(key, value) > room) continue;
-    room -= sizeOf(key, value);
-    copy.headers[key] = value;
-  }
-  return copy;
+  return ours;
 }
 
 function tableLimit(properties: MessageProperties, frameBytes: number): number {

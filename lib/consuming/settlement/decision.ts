@@ -3,7 +3,7 @@ import type { PoisonReason } from '../../message/header-names.js';
 import type { MessageHeaders } from '../../message/message.js';
 import { errorText } from '../../logging/text.js';
 import { ladderDelay } from '../../topology/side-queues.js';
-import type { Failure, RetrySettings } from '../handlers/handler.js';
+import type { Result, RetrySettings } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import type { FailureDetails } from './failure-details.js';
 
@@ -39,7 +39,7 @@ export interface Circumstances {
 }
 
 /** Applies the retry policy, and the limits of the queue, to a result. */
-export function decide(result: Outcome | Failure, circumstances: Circumstances): Decision {
+export function decide(result: Result, circumstances: Circumstances): Decision {
   const failure = result instanceof Outcome ? undefined : result;
   const outcome = result instanceof Outcome ? result : (result.outcome ?? Outcome.poison());
   const { attemptsUsed, retry, queueKind, isPulled } = circumstances;
@@ -53,12 +53,8 @@ export function decide(result: Outcome | Failure, circumstances: Circumstances):
     return { kind: 'poison', reason: failure.kind, error: errorText(cause), attemptsUsed };
   }
   if (kind === 'poison') {
-    return {
-      kind,
-      reason: 'handler',
-      error: errorText(cause ?? 'the handler gave no reason'),
-      attemptsUsed: attemptsUsed + 1,
-    };
+    const error = errorText(cause ?? 'the handler gave no reason');
+    return { kind, reason: 'handler', error, attemptsUsed: attemptsUsed + 1 };
   }
   if (kind === 'requeue')
     return queueKind === 'stream' ? { kind: 'retry', delayMs: PACE_MS, attemptsUsed } : { kind };
@@ -71,8 +67,8 @@ export function decide(result: Outcome | Failure, circumstances: Circumstances):
   const wanted = options.delayMs ?? retry.delaysMs[Math.min(attemptsUsed, retry.delaysMs.length - 1)] ?? 0;
   const delayMs = wanted === 0 && (!isCounted || retry.maxAttempts === Infinity) ? PACE_MS : wanted;
   const after = isCounted ? attemptsUsed + 1 : attemptsUsed;
-  if (queueKind === 'work' ? kind === 'retry' && !isPulled : !isPulled)
-    return { kind: 'retry', delayMs, attemptsUsed: after };
+  const staysInPlace = !isPulled && (kind === 'retry' || queueKind !== 'work');
+  if (staysInPlace) return { kind: 'retry', delayMs, attemptsUsed: after };
   const heldMs = retry.delaysMs.includes(delayMs) ? delayMs : ladderDelay(delayMs);
   return { kind: 'republish', delayMs: heldMs, attemptsUsed: after, headers: options.headers };
 }

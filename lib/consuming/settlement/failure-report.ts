@@ -7,7 +7,7 @@ import type { QueuePlan } from '../handlers/queue-plan.js';
 import type { FailureDetails } from './failure-details.js';
 import type { SettlementDeps } from './settlement-deps.js';
 
-export interface FailureReport {
+interface FailureReport {
   readonly plan: QueuePlan;
   readonly delivery: Delivery;
   readonly handler: Handler | undefined;
@@ -43,7 +43,7 @@ export function reportFailure(
   const isParked = decision.kind === 'poison';
   if (failure?.isLogged && !isParked) return;
   if (!failure && (!isParked || plan.poison === 'drop')) return;
-  const who = handler?.name ?? plan.handlers.map(({ name }) => name).join(', ');
+  const who = handler?.name ?? plan.names.join(', ');
   const limit = handler && handler.kind !== 'rpc' ? ` of ${handler.settings.retry.maxAttempts}` : '';
   const why = failure ? errorText(failure.error) : isParked ? decision.error : '';
   const steps = [

@@ -1,10 +1,11 @@
+import { ignore } from '../../async/waiting.js';
 import { cutToBytes, errorText } from '../../logging/text.js';
 import { hasCode, isTransient } from '../../message/errors.js';
 import type { MessageContext } from '../../message/message.js';
 import { Outcome } from '../../message/outcome.js';
 import { routeInto, waitRoute } from '../../topology/side-queues.js';
 import type { Delivery } from '../channel/delivery.js';
-import type { Failure, Handler } from '../handlers/handler.js';
+import type { Handler, Result } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import { Copier, exceededFrameBytes } from './copier.js';
 import { carriesItsHistory, type CopyChanges, copyProperties, MAX_POISON_ERROR_BYTES } from './copy.js';
@@ -16,7 +17,7 @@ import type { SettlementDeps } from './settlement-deps.js';
 import type { StallWatch } from './stall-watch.js';
 
 type Republish = Decision & { kind: 'republish' };
-type Poison = Decision & { kind: 'poison' };
+type Parking = Omit<Decision & { kind: 'poison' }, 'kind'>;
 
 export interface SettlementHost {
   readonly plan: QueuePlan;
@@ -51,12 +52,7 @@ export class Settlement {
   }
 
   /** Applies the retry policy to a result, and writes the log line of a failure. */
-  decide(
-    delivery: Delivery,
-    handler: Handler | undefined,
-    result: Outcome | Failure,
-    ctx: MessageContext,
-  ): Decision {
+  decide(delivery: Delivery, handler: Handler | undefined, result: Result, ctx: MessageContext): Decision {
     if (result === Outcome.ack()) return ACK;
     const { plan, deps, isPulled } = this.host;
     const retry = handler?.settings.retry ?? NO_RETRY;
@@ -91,44 +87,35 @@ export class Settlement {
     const release = (): void => {
       if (delivery.claim()) delivery.consumerChannel.release(delivery);
     };
-    if (!delivery.mustBeCopied || this.host.plan.queueKind !== 'work') return release();
+    if (!this.returnsByCopy(delivery)) return release();
     void this.replace(delivery, delivery.isSuspect).then(release);
   }
 
   /** Tries once to put an uncounted copy at the back of the queue. If that fails, the delivery is still held. */
   async replace(delivery: Delivery, isSuspect: boolean): Promise<void> {
+    const { queue, attemptsUsed, deliveryCount } = delivery;
     const copyAfter = (delayMs: number): Promise<void> => {
-      const route = waitRoute(delivery.queue, delayMs, this.host.plan.origin);
-      return this.copier.once(
-        delivery,
-        route,
-        { attemptsUsed: delivery.attemptsUsed, isSuspect },
-        QUICK_COPY_MS,
-      );
+      const route = waitRoute(queue, delayMs, this.host.plan.origin);
+      return this.copier.once(delivery, route, { attemptsUsed, isSuspect }, QUICK_COPY_MS);
     };
-    await delivery.claimWhile(async () => {
-      try {
-        await copyAfter(0).catch((error: unknown) =>
-          isFull(error) && delivery.deliveryCount >= CRITICAL_DELIVERY_COUNT ? copyAfter(PACE_MS) : undefined,
-        );
-      } catch {
-        // The caller handles the original or requeues it.
-      }
-    });
+    const copyLater = (error: unknown): Promise<void> | undefined =>
+      isFull(error) && deliveryCount >= CRITICAL_DELIVERY_COUNT ? copyAfter(PACE_MS) : undefined;
+    // After a failure, the caller handles the original or requeues it.
+    await delivery.claimWhile(() => copyAfter(0).catch(copyLater).catch(ignore));
+  }
+
+  private returnsByCopy({ mustBeCopied }: Delivery): boolean {
+    return mustBeCopied && this.host.plan.queueKind === 'work';
   }
 
   private async requeue(delivery: Delivery): Promise<void> {
     const { consumerChannel, queue, attemptsUsed } = delivery;
     const { plan, deps, isPulled } = this.host;
     await deps.clock.sleep(PACE_MS, consumerChannel.ending, queue);
-    if (delivery.mustBeCopied && plan.queueKind === 'work') {
+    if (this.returnsByCopy(delivery)) {
       const route = routeInto(queue, plan.origin);
-      const { end } = await this.copier.untilStored(
-        delivery,
-        route,
-        { attemptsUsed },
-        isPulled ? undefined : isFull,
-      );
+      const givesUp = isPulled ? undefined : isFull;
+      const { end } = await this.copier.untilStored(delivery, route, { attemptsUsed }, givesUp);
       if (end === 'refused') delivery.retryInPlace(attemptsUsed);
     } else if (consumerChannel.isEnding) consumerChannel.release(delivery);
     else consumerChannel.reject(delivery, true);
@@ -155,31 +142,22 @@ export class Settlement {
 
   private parkUncountable(delivery: Delivery, attemptsUsed: number, handler?: Handler): Promise<void> {
     const error = 'its headers leave no room to count attempts';
-    this.host.deps.log.error(
-      `Cannot retry ${describeDelivery(delivery)}: ${error}. Next: treated as poison.`,
-    );
-    return this.park(
-      delivery,
-      { kind: 'poison', reason: 'attempts-exhausted', error, attemptsUsed },
-      handler,
-    );
+    const { log } = this.host.deps;
+    log.error(`Cannot retry ${describeDelivery(delivery)}: ${error}. Next: treated as poison.`);
+    return this.park(delivery, { reason: 'attempts-exhausted', error, attemptsUsed }, handler);
   }
 
-  private async park(delivery: Delivery, decision: Poison, handler?: Handler): Promise<void> {
-    const { poison } = this.host.plan;
-    if (typeof poison === 'string') delivery.consumerChannel.ack(delivery);
+  private async park(delivery: Delivery, parking: Parking, handler?: Handler): Promise<void> {
+    const { plan, deps } = this.host;
+    const { reason, attemptsUsed } = parking;
+    if (typeof plan.poison === 'string') delivery.consumerChannel.ack(delivery);
     else {
-      const route = { ...poison, routingKey: poison.routingKey ?? delivery.routingKey };
-      const changes = { attemptsUsed: decision.attemptsUsed, poison: decision };
-      if ((await this.copier.untilStored(delivery, route, changes)).end !== 'stored') return;
+      const route = { ...plan.poison, routingKey: plan.poison.routingKey ?? delivery.routingKey };
+      const { end } = await this.copier.untilStored(delivery, route, { attemptsUsed, poison: parking });
+      if (end !== 'stored') return;
     }
-    const error = cutToBytes(decision.error, MAX_POISON_ERROR_BYTES);
-    this.host.deps.notify({
-      type: 'poisoned',
-      ...identify(delivery, handler),
-      reason: decision.reason,
-      error,
-    });
+    const error = cutToBytes(parking.error, MAX_POISON_ERROR_BYTES);
+    deps.notify({ type: 'poisoned', ...identify(delivery, handler), reason, error });
   }
 
   private wouldLoseItsKey({ routingKey, message }: Delivery): boolean {
@@ -191,20 +169,20 @@ export class Settlement {
     const { queue, routingKey, attemptsUsed } = delivery;
     const { plan, deps } = this.host;
     const route = rejectRoute(queue, routingKey, plan.origin);
-    const result = await this.copier.untilStored(
-      delivery,
-      route,
-      { attemptsUsed },
-      (error) => !isTransient(error),
-    );
+    const isLasting = (error: unknown): boolean => !isTransient(error);
+    const result = await this.copier.untilStored(delivery, route, { attemptsUsed }, isLasting);
     if (result.end !== 'refused') return;
     const error = `it was rejected, but cannot be dead-lettered under its first key "${routingKey}": ${errorText(result.error)}`;
     const canPark = typeof plan.poison !== 'string';
     const next = canPark ? 'parked as poison' : "dead-lettered under the queue's name";
     deps.log.error(`Cannot reject ${describeDelivery(delivery)} as asked: ${error}. Next: ${next}.`);
     if (!canPark) return delivery.consumerChannel.reject(delivery, false);
-    const parked = { reason: 'handler', error, attemptsUsed: attemptsUsed + 1 } as const;
-    return this.park(delivery, { kind: 'poison', ...parked, details: { handler: handler?.name } }, handler);
+    const details = { handler: handler?.name };
+    return this.park(
+      delivery,
+      { reason: 'handler', error, details, attemptsUsed: attemptsUsed + 1 },
+      handler,
+    );
   }
 }
 
@@ -225,10 +203,6 @@ function identify(
   { queue, message, attemptsUsed }: Delivery,
   handler: Handler | undefined,
 ): { queue: string; handler?: string; messageId?: string; attempt: number } {
-  return {
-    queue,
-    handler: handler?.name,
-    messageId: message.properties.messageId,
-    attempt: attemptsUsed + 1,
-  };
+  const { messageId } = message.properties;
+  return { queue, handler: handler?.name, messageId, attempt: attemptsUsed + 1 };
 }

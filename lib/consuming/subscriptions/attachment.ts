@@ -19,6 +19,7 @@ export interface AttachmentEvents {
 }
 
 const MAX_CANCEL_MS = 2000;
+const MAX_BOOT_WAIT_MS = 3000;
 
 /** One `basic.consume` on a channel of its own, which feeds a pipeline. A subscription makes a new one for each try. */
 export class Attachment {
@@ -83,16 +84,20 @@ export class Attachment {
   }
 
   /**
-   * Waits until the first deliveries have arrived, and copies have replaced those with a high delivery count. Otherwise a
-   * process that dies right after each boot would raise their counts to the queue's delivery limit.
+   * Waits briefly until the first deliveries have arrived, and copies have replaced those with a high delivery count.
+   * Otherwise a process that dies right after each boot would raise their counts to the queue's delivery limit.
    */
-  async secureFirstDeliveries(isInTime: () => boolean): Promise<void> {
-    const { crashLoops } = this.pipeline.deps;
-    for (let seen = -1; seen !== crashLoops.replacements && isInTime();) {
-      await crashLoops.replacing.whenZero();
-      seen = crashLoops.replacements;
-      await this.consumerChannel.catchUp(this.queue);
-    }
+  async secureFirstDeliveries(): Promise<void> {
+    const { plan, deps } = this.pipeline;
+    if (!plan.mayBeQuorum || plan.queueKind !== 'work') return;
+    let isInTime = true;
+    const catchUp = (): Promise<void> => this.consumerChannel.catchUp(this.queue);
+    await within(
+      deps.crashLoops.whenReplaced(catchUp, () => isInTime).catch(ignore),
+      MAX_BOOT_WAIT_MS,
+      ignore,
+    );
+    isInTime = false;
   }
 
   private get queue(): string {
@@ -114,7 +119,7 @@ export class Attachment {
     const { plan, deps } = this.pipeline;
     if (!(await isStream(deps.connection, queue))) return;
     deps.log.error(
-      `${plan.handlers.map(({ name }) => name).join(', ')} reads the stream "${queue}" as a work queue, so it ` +
+      `${plan.names.join(', ')} reads the stream "${queue}" as a work queue, so it ` +
         'misses what arrives while it is disconnected, and its retries are appended for every reader; ' +
         "set offset, or type: 'stream' in queueOptions",
     );

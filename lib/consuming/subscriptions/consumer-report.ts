@@ -9,17 +9,16 @@ export class ConsumerReport {
 
   constructor(
     private readonly plan: QueuePlan,
-    private readonly names: readonly string[],
     private readonly deps: Pick<ConsumingDeps, 'connection' | 'topology' | 'notify' | 'log'>,
   ) {}
 
   tell(type: 'consumer-started' | 'consumer-cancelled' | 'consumer-stopped', error?: RabbitError): void {
-    this.deps.notify({ type, queue: this.queue, handlers: this.names, ...(error && { error }) });
+    this.deps.notify({ type, queue: this.queue, handlers: this.plan.names, ...(error && { error }) });
   }
 
   started(): void {
     if (this.lastError !== undefined)
-      this.deps.log.info(`${this.names.join(', ')} is consuming from "${this.queue}" again`);
+      this.deps.log.info(`${this.plan.names.join(', ')} is consuming from "${this.queue}" again`);
     this.lastError = undefined;
     this.tell('consumer-started');
   }
@@ -35,7 +34,7 @@ export class ConsumerReport {
     this.lastError = error.message;
     const next = this.deps.connection.recovery ? 'it keeps trying' : 'recovery is off';
     this.deps.log.error(
-      `${this.names.join(', ')} is not consuming from "${this.queue}", and ${next}: ${error.message}`,
+      `${this.plan.names.join(', ')} is not consuming from "${this.queue}", and ${next}: ${error.message}`,
     );
   }
 

@@ -25,13 +25,17 @@ export class SubscriptionRegistry {
     this.pullers = new Pullers(deps);
   }
 
+  get all(): Subscription[] {
+    return [...this.members.keys()];
+  }
+
   get plans(): QueuePlan[] {
-    return [...this.members.keys()].map(({ plan }) => plan);
+    return this.all.map(({ plan }) => plan);
   }
 
   /** Deliveries that are not settled. */
   get inFlight(): number {
-    return [...this.members.keys()].reduce((sum, { inFlight }) => sum + inFlight, this.pullers.inFlight);
+    return this.all.reduce((sum, { inFlight }) => sum + inFlight, this.pullers.inFlight);
   }
 
   statuses(): ConsumerStatus[] {
@@ -55,14 +59,13 @@ export class SubscriptionRegistry {
     return subscription;
   }
 
-  /** Finds consumers by a handler's name or, failing that, by their queue's. Without a name, gives all. */
-  named(name: string | undefined): Subscription[] {
-    const all = [...this.members.keys()];
-    if (name === undefined) return all;
-    const byName = all.filter(({ names }) => names.includes(name));
+  /** Finds consumers by a handler's name or, failing that, by their queue's. */
+  named(name: string): Subscription[] {
+    const { all } = this;
+    const byName = all.filter(({ plan }) => plan.names.includes(name));
     const found = byName.length > 0 ? byName : all.filter(({ queue }) => queue === name);
     if (found.length > 0) return found;
-    const known = [...new Set(all.flatMap(({ names }) => names))].join(', ') || 'none';
+    const known = [...new Set(all.flatMap(({ plan }) => plan.names))].join(', ') || 'none';
     throw new RabbitError('CONFIG', `No consumer is named "${name}"; the names are: ${known}`);
   }
 
@@ -108,7 +111,7 @@ export class SubscriptionRegistry {
   }
 
   async stopAll(): Promise<void> {
-    const stopping = [...this.members.keys()].map((subscription) => this.stop(subscription));
+    const stopping = this.all.map((subscription) => this.stop(subscription));
     await Promise.all([...stopping, ...this.leaving, this.pullers.stop(this.deps.shutdownTimeoutMs)]);
   }
 

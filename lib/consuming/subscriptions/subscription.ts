@@ -1,5 +1,5 @@
 import type { Unsubscribable } from 'rxjs';
-import { ignore, within } from '../../async/waiting.js';
+import { ignore } from '../../async/waiting.js';
 import { errorText } from '../../logging/text.js';
 import { isTransient, RabbitError } from '../../message/errors.js';
 import { backoffDelay } from '../../options/backoff.js';
@@ -29,11 +29,9 @@ type State =
   | { readonly name: 'consuming'; readonly attachment: Attachment };
 
 const STABLE_AFTER_MS = 5000;
-const MAX_BOOT_WAIT_MS = 3000;
 
 /** Keeps one consumer attached to one queue, through pauses, lost channels and reconnects. */
 export class Subscription {
-  readonly names: readonly string[];
   private state: State = { name: 'paused' };
   private failures: number = 0;
   private attachedAt: number = 0;
@@ -48,8 +46,7 @@ export class Subscription {
     readonly plan: QueuePlan,
     private readonly deps: ConsumingDeps,
   ) {
-    this.names = plan.handlers.map(({ name }) => name);
-    this.report = new ConsumerReport(plan, this.names, deps);
+    this.report = new ConsumerReport(plan, deps);
     this.pipeline = new Pipeline(plan, deps);
     if (this.pipeline.throttle) this.pipeline.throttle.reattach = () => this.reattach();
     this.cursor = plan.queueKind === 'stream' ? new StreamCursor(plan.options.offset ?? 'next') : undefined;
@@ -67,7 +64,7 @@ export class Subscription {
     const { name } = this.state;
     const breaker = this.pipeline.throttle?.breaker;
     const circuit = breaker && ({ circuit: breaker.isOpen ? 'open' : 'closed' } as const);
-    const status = { queue: this.queue, handlers: this.names, ...circuit };
+    const status = { queue: this.queue, handlers: this.plan.names, ...circuit };
     if (name === 'paused') return { ...status, state: name };
     if (!this.isActive && !this.waitsForHandlers) {
       const error = this.deps.connection.unavailableReason ?? this.report.lastError ?? 'attaching';
@@ -94,12 +91,7 @@ export class Subscription {
 
   /** Waits briefly until the deliveries that came at boot are safe from the queue's delivery limit. */
   async secureFirstDeliveries(): Promise<void> {
-    const { state, plan } = this;
-    if (state.name !== 'consuming' || !plan.mayBeQuorum || plan.queueKind !== 'work') return;
-    let isInTime = true;
-    const secured = state.attachment.secureFirstDeliveries(() => isInTime).catch(ignore);
-    await within(secured, MAX_BOOT_WAIT_MS, ignore);
-    isInTime = false;
+    if (this.state.name === 'consuming') await this.state.attachment.secureFirstDeliveries();
   }
 
   /** Resolves once nothing new will start. Running handlers finish in their own time. */
@@ -156,11 +148,10 @@ export class Subscription {
     if (this.state.name !== 'detached' || !this.deps.connection.raw) return;
     const restMs = this.pipeline.throttle?.restMs ?? 0;
     if (restMs > 0) {
-      this.enter({
-        name: 'resting',
-        cancelTimer: this.deps.clock.after(restMs, () => this.reattach(), this.queue),
-      });
-      return isPlanned ? undefined : this.report.started();
+      const cancelTimer = this.deps.clock.after(restMs, () => this.reattach(), this.queue);
+      this.enter({ name: 'resting', cancelTimer });
+      if (!isPlanned) this.report.started();
+      return;
     }
     const attachment: Attachment = new Attachment(this.pipeline, this.cursor, {
       cancelled: (error) => this.onCancelled(attachment, error),
