@@ -110,9 +110,7 @@ export class RabbitHost {
       const features = this.features.filter(
         ({ connection = DEFAULT_CONNECTION }) => connection === runtime.name,
       );
-      runtime.deps.middleware.resolveClasses((type) =>
-        middlewareInstance(this.modules, type, runtime.problems),
-      );
+      runtime.middleware.resolveClasses((type) => middlewareInstance(this.modules, type, runtime.problems));
       const { globalEnhancers } = runtime.settings;
       const binding = { finder: this.finder, globalEnhancers, problems: this.problems };
       runtime.plan(

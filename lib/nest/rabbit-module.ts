@@ -13,9 +13,9 @@ import { PoisonQueues } from '../poison/poison-queues.js';
 import { Publisher } from '../publishing/publisher.js';
 import { RpcClient } from '../rpc/client/rpc-client.js';
 import type { Environment } from '../runtime/assembly.js';
+import type { ExtensionHost } from '../runtime/extension.js';
 import type { RabbitModuleOptions } from '../runtime/module-options.js';
 import { RabbitMonitor } from '../runtime/rabbit-monitor.js';
-import type { Runtime } from '../runtime/runtime.js';
 import { DEFAULT_CONNECTION } from '../runtime/settings.js';
 import { RabbitAdmin } from '../topology/rabbit-admin.js';
 import { RabbitConnectionsModule, RabbitConsumersModule, RabbitHostModule } from './lifecycle-modules.js';
@@ -50,11 +50,11 @@ export interface ConfigurableAsyncOptions extends Omit<
 }
 
 const OPTIONS = Symbol('RabbitModuleOptions');
-/** Gives the `Runtime` inside one `forRoot`. The `warren` command finds it by its description. */
+/** Gives the `Runtime` inside one `forRoot`. The `warren` command and the test kit look for it. */
 export const RUNTIME: symbol = Symbol.for('RabbitRuntime');
 export const LIFECYCLE: Type[] = [RabbitHostModule, RabbitConnectionsModule, RabbitConsumersModule];
 
-/** The injectable services of a connection, each with its name in the runtime's parts. */
+/** The injectable services of a connection, each with its member of `ExtensionHost`. */
 export const SERVICES = [
   [Publisher, 'publisher'],
   [RpcClient, 'rpc'],
@@ -125,10 +125,10 @@ function root(
     useFactory: (host: RabbitHost, given: unknown, environment?: Environment) =>
       host.addConnection(connection, given, environment),
   };
-  const services = SERVICES.map(([type, part]) => ({
+  const services = SERVICES.map(([type, member]) => ({
     provide: getRabbitToken(type, connection),
     inject: [RUNTIME],
-    useFactory: ({ deps }: Runtime) => deps[part],
+    useFactory: (host: ExtensionHost) => host[member],
   }));
   return {
     module: RabbitModule,

@@ -6,6 +6,7 @@ import { TemporaryConnections } from '../connection/temporary-connections.js';
 import { Consumers } from '../consuming/consumers.js';
 import { CrashLoopDetector } from '../consuming/pipeline/crash-loop-detector.js';
 import type { HandlerConfig } from '../consuming/handlers/handler-builder.js';
+import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
 import type { ConsumingDeps } from '../consuming/pipeline/consuming-deps.js';
 import { SubscriptionRegistry } from '../consuming/subscriptions/subscription-registry.js';
 import type { Clock } from '../async/clock.js';
@@ -53,16 +54,16 @@ export class Assembly {
   readonly extensions: Extension[] = [];
   readonly deadlines = new Deadlines();
   readonly middleware: MiddlewareChain;
+  readonly codecs: BodyCodecs;
   readonly board: NoticeBoard;
   readonly notify: Notify;
   readonly consuming: Connection;
   readonly publishing: Connection;
+  readonly connections: readonly Connection[];
   readonly topology: Topology;
   readonly readiness: PublishReadiness;
   readonly restorer: Restorer;
   readonly bufferLimit: BufferLimit;
-  /** Always confirmed and outside the publisher's cap: for retries, parked copies and replies to queues. */
-  readonly copies: Sender;
   readonly stored: StoredEnvelopes;
   readonly senders: readonly Sender[];
   readonly multiplexer: RequestMultiplexer;
@@ -80,6 +81,7 @@ export class Assembly {
   constructor(name: string, settings: Settings, environment: Environment, current: CurrentMessage, log: Log) {
     const { instrumentations, deadlines } = this;
     const { redactPayload, connectTimeoutMs, shutdownTimeoutMs, names, declare, serviceName } = settings;
+    const { maxMessageBytes, largeIntegers } = settings;
     const { channels, confirms, sendAttempts, timeoutMs, maxBuffered, maxBufferedBytes } = settings.publisher;
 
     const board = (this.board = new NoticeBoard(name, log));
@@ -94,6 +96,7 @@ export class Assembly {
       new Connection(role, new Dialer(environment.transport, settings, role, log), settings.recovery, notify);
     const consuming = (this.consuming = connect('consuming'));
     const publishing = (this.publishing = connect('publishing'));
+    this.connections = [consuming, publishing];
 
     // Declarations use the consuming connection, which an alarm never blocks.
     const lender = new ChannelLender(consuming);
@@ -111,18 +114,14 @@ export class Assembly {
       timeoutMs: connectTimeoutMs,
     });
 
-    const codecs = new BodyCodecs(settings.codecs, settings.maxMessageBytes, settings.largeIntegers, log);
+    const codecs = (this.codecs = new BodyCodecs(settings.codecs, maxMessageBytes, largeIntegers, log));
     const correlation = new Correlation(current, settings.correlation, log);
     const bufferLimit = (this.bufferLimit = new BufferLimit(maxBuffered, maxBufferedBytes, readiness));
     const builder = new MessageBuilder({ codecs, correlation, middleware, instrumentations, redactPayload });
-    const targets = new Targets(
-      names,
-      declare,
-      (queue) =>
-        this.registry.plans.find((plan) => plan.queue === queue)?.origin.via ??
-        settings.consumers.republishExchange ??
-        '',
-    );
+    const defaultVia = settings.consumers.republishExchange ?? '';
+    const planOf = (queue: string): QueuePlan | undefined =>
+      this.registry.plans.find((plan) => plan.queue === queue);
+    const targets = new Targets(names, declare, (queue) => planOf(queue)?.origin.via ?? defaultVia);
     const shared = {
       readiness,
       topology,
@@ -140,10 +139,8 @@ export class Assembly {
       { channels, mode: confirms ? 'confirm' : 'written', resend: true, sendAttempts, bufferLimit },
       shared,
     );
-    const copies = (this.copies = new Sender(
-      { channels: 2, mode: 'confirm', resend: true, sendAttempts: 1 },
-      shared,
-    ));
+    // Retries, parked copies and replies to queues are always confirmed, and are outside the publisher's cap.
+    const copies = new Sender({ channels: 2, mode: 'confirm', resend: true, sendAttempts: 1 }, shared);
     const rpc = wireRpc({ ...sending, temporaryConnections, confirmed: copies });
     this.multiplexer = rpc.multiplexer;
     // The outbox's relay bounds its own batches, and tries a refused message again by itself.
@@ -185,9 +182,9 @@ export class Assembly {
       copies,
       topology,
       timeoutMs,
-      maxMessageBytes: settings.maxMessageBytes,
-      planOf: (queue) => registry.plans.find((plan) => plan.queue === queue),
-      defaults: { via: settings.consumers.republishExchange ?? '', mode: declare },
+      maxMessageBytes,
+      planOf,
+      defaults: { via: defaultVia, mode: declare },
     });
 
     const healthKey = name === DEFAULT_CONNECTION ? 'rabbitmq' : `rabbitmq.${name}`;

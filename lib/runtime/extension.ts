@@ -1,16 +1,22 @@
 import type { Clock } from '../async/clock.js';
+import type { BodyCodecs } from '../codecs/body-codecs.js';
 import type { Connection } from '../connection/connection.js';
+import type { Consumers } from '../consuming/consumers.js';
 import type { HandlerWrapperFactory } from '../consuming/handlers/handler.js';
 import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
 import type { Log } from '../logging/log.js';
 import type { RunningWork } from '../message/correlation.js';
 import type { Instrumentation } from '../message/instrumentation.js';
+import type { MiddlewareChain } from '../message/middleware-chain.js';
 import type { Notify } from '../notices/notice.js';
 import type { PoisonQueues } from '../poison/poison-queues.js';
+import type { Publisher } from '../publishing/publisher.js';
 import type { EnvelopeRequest, StoredEnvelope, StoredSendOptions } from '../publishing/stored-envelopes.js';
+import type { RpcClient } from '../rpc/client/rpc-client.js';
 import type { Declaration } from '../topology/declaration.js';
 import type { RabbitAdmin } from '../topology/rabbit-admin.js';
 import type { QueueStatus } from '../transport/port.js';
+import type { DiscoveredHandler } from './handler-plan.js';
 import type { OutboxOperations } from './outbox-status.js';
 import type { HealthContribution, RabbitMonitor } from './rabbit-monitor.js';
 import type { SagaDescription, SagaReader } from './saga-records.js';
@@ -38,13 +44,20 @@ export interface Extension {
 }
 
 /** For entry points that look at the broker and change nothing. */
-export interface BrokerView {
+interface BrokerView {
   /** The consuming connection, which a resource alarm never blocks. */
   readonly connection: Connection;
   /** Rejects at once while the broker is away. */
   checkQueue(queue: string): Promise<QueueStatus>;
   /** The queues that this process has declared, such as the wait queues of the delays that it has used. */
   declaredQueues(): string[];
+}
+
+/** The consumer of a queue whose handlers were added at run time. */
+export interface AddedConsumer {
+  start(): Promise<void>;
+  /** Stops it for good. Running handlers get `graceMs` to finish. */
+  remove(graceMs: number): Promise<void>;
 }
 
 /** One named connection, as the entry points see it. They use nothing else of the runtime. */
@@ -54,10 +67,17 @@ export interface ExtensionHost {
   readonly log: Log;
   /** The test kit replaces it with one that a test can move forward. */
   readonly clock: Clock;
+  readonly publisher: Publisher;
+  readonly rpc: RpcClient;
+  readonly consumers: Consumers;
   readonly monitor: RabbitMonitor;
   readonly admin: RabbitAdmin;
   readonly poison: PoisonQueues;
+  readonly codecs: BodyCodecs;
+  readonly middleware: MiddlewareChain;
   readonly broker: BrokerView;
+  /** The consuming and the publishing connection. */
+  readonly connections: readonly Connection[];
   /** The decorated handlers by queue, and the rest of the topology. */
   readonly planned: { readonly queues: readonly QueuePlan[]; readonly extra: readonly Declaration[] };
   /** The queues of the decorated handlers, and of the consumers that were added at run time. */
@@ -85,4 +105,13 @@ export interface ExtensionHost {
   readonly currentMessage: RunningWork | undefined;
   /** Call it before the app initialises, as in a module's constructor or a provider's factory. */
   extend(extension: Extension): void;
+  /** Checks handlers that share one queue, for `addConsumer`. Throws `CONFIG` with all their problems. */
+  planQueue(handlers: readonly DiscoveredHandler[]): QueuePlan;
+  addConsumer(plan: QueuePlan): AddedConsumer;
+  /** Declares the registered topology now, and resolves with the failures. */
+  declareTopology(): Promise<unknown[]>;
+  /** What is under way, as a clause, or `undefined` when nothing is. Unsettled messages of `delayedQueues` do not count. */
+  busyReason(delayedQueues: ReadonlySet<string>): string | undefined;
+  /** Calls each extension's `flush`, and resolves with whether any had work. */
+  flushExtensions(): Promise<boolean>;
 }

@@ -3,35 +3,39 @@ import { type Clock, systemClock } from '../async/clock.js';
 import type { CurrentMessage } from '../message/correlation.js';
 import { Log, type LogSink } from '../logging/log.js';
 import { errorText } from '../logging/text.js';
-import { ignore, within } from '../async/waiting.js';
-import type { Declaration } from '../topology/declaration.js';
+import { configError } from '../message/errors.js';
+import { ignore } from '../async/waiting.js';
 import { planTopology } from '../topology/plan.js';
 import { topologyDeclarations, type TopologyOptions } from '../topology/topology-options.js';
 import { amqplibTransport } from '../transport/amqplib/amqplib-transport.js';
 import { Assembly, type Environment } from './assembly.js';
-import type { Extension, ExtensionHost } from './extension.js';
+import type { AddedConsumer, Extension, ExtensionHost } from './extension.js';
 import { describeHandler, type DiscoveredHandler, planHandlers } from './handler-plan.js';
 import { readSettings, type Settings } from './settings.js';
-import { awaitStartup } from './startup.js';
+import { closeAll, shutDown } from './shutdown.js';
+import { awaitStartup, logFailedDeclarations } from './startup.js';
 
 const REAL: Environment = { transport: amqplibTransport, clock: systemClock };
-/** How long closing waits for the buffer when nothing can be written. */
-const OBSTRUCTED_FLUSH_MS = 1000;
 
 /** One named connection. Its steps, in order: `plan`, `connect`, `startConsuming`, `drain`, `close`. */
 export class Runtime implements ExtensionHost {
   readonly settings: Settings;
-  readonly deps: Assembly;
   readonly log: Log;
   readonly clock: Clock;
+  readonly publisher: ExtensionHost['publisher'];
+  readonly rpc: ExtensionHost['rpc'];
+  readonly consumers: ExtensionHost['consumers'];
   readonly monitor: ExtensionHost['monitor'];
   readonly admin: ExtensionHost['admin'];
   readonly poison: ExtensionHost['poison'];
+  readonly codecs: ExtensionHost['codecs'];
+  readonly middleware: ExtensionHost['middleware'];
   readonly notify: ExtensionHost['notify'];
+  readonly connections: ExtensionHost['connections'];
   /** What is wrong with the options and the handlers. Nothing may start while it holds any. */
   readonly problems: string[] = [];
-  private plans: readonly QueuePlan[] = [];
-  private extra: readonly Declaration[] = [];
+  planned: ExtensionHost['planned'] = { queues: [], extra: [] };
+  private readonly deps: Assembly;
   private stoppingExtensions: Promise<unknown> | undefined;
   private closing: Promise<void> | undefined;
 
@@ -42,18 +46,21 @@ export class Runtime implements ExtensionHost {
     sink: LogSink,
     environment: Environment = REAL,
   ) {
+    const adapted = environment.adapt ? environment.adapt(options, name) : options;
     this.log = new Log(sink);
-    this.settings = readSettings(
-      environment.adapt ? environment.adapt(options, name) : options,
-      name,
-      this.problems,
-    );
-    this.deps = new Assembly(name, this.settings, environment, current, this.log);
     this.clock = environment.clock;
-    this.monitor = this.deps.monitor;
-    this.admin = this.deps.admin;
-    this.poison = this.deps.poison;
-    this.notify = this.deps.notify;
+    this.settings = readSettings(adapted, name, this.problems);
+    const deps = (this.deps = new Assembly(name, this.settings, environment, current, this.log));
+    this.publisher = deps.publisher;
+    this.rpc = deps.rpc;
+    this.consumers = deps.consumers;
+    this.monitor = deps.monitor;
+    this.admin = deps.admin;
+    this.poison = deps.poison;
+    this.codecs = deps.codecs;
+    this.middleware = deps.middleware;
+    this.notify = deps.notify;
+    this.connections = deps.connections;
   }
 
   get broker(): ExtensionHost['broker'] {
@@ -66,9 +73,8 @@ export class Runtime implements ExtensionHost {
   }
 
   get queues(): readonly QueuePlan[] {
-    return [
-      ...new Map([...this.deps.registry.plans, ...this.plans].map((plan) => [plan.queue, plan])).values(),
-    ];
+    const plans = [...this.deps.registry.plans, ...this.planned.queues];
+    return [...new Map(plans.map((plan) => [plan.queue, plan])).values()];
   }
 
   get load(): ExtensionHost['load'] {
@@ -107,9 +113,43 @@ export class Runtime implements ExtensionHost {
     if (extension.inbox) handlerConfig.inbox = extension.inbox;
   }
 
-  /** The decorated handlers by queue, and the rest of the topology. Set by `plan`. */
-  get planned(): { readonly queues: readonly QueuePlan[]; readonly extra: readonly Declaration[] } {
-    return { queues: this.plans, extra: this.extra };
+  planQueue(handlers: readonly DiscoveredHandler[]): QueuePlan {
+    const problems: string[] = [];
+    const [plan] = planHandlers(handlers, [], this.deps, problems);
+    if (!plan || problems.length > 0) throw configError(problems);
+    return plan;
+  }
+
+  addConsumer(plan: QueuePlan): AddedConsumer {
+    const { registry } = this.deps;
+    const subscription = registry.register(plan);
+    return {
+      start: () => registry.start(subscription),
+      remove: (graceMs) => registry.remove(subscription, graceMs),
+    };
+  }
+
+  declareTopology(): Promise<unknown[]> {
+    return this.deps.topology.restore();
+  }
+
+  busyReason(delayedQueues: ReadonlySet<string>): string | undefined {
+    const { consuming, publishing, senders, registry } = this.deps;
+    if (publishing.raw && senders.some(({ unfinished }) => unfinished.count > 0))
+      return 'a publish or a transaction has not ended';
+    for (const subscription of registry.all) {
+      const { queue, state, error } = subscription.status();
+      if (state === 'down' && consuming.raw && consuming.recovery)
+        return `queue "${queue}" has no consumer: ${error}`;
+      if (subscription.inFlight > 0 && !delayedQueues.has(queue))
+        return `a message of queue "${queue}" is not settled`;
+    }
+    return undefined;
+  }
+
+  async flushExtensions(): Promise<boolean> {
+    const hadWork = await Promise.all(this.deps.extensions.flatMap((extension) => extension.flush?.() ?? []));
+    return hadWork.includes(true);
   }
 
   plan(handlers: readonly DiscoveredHandler[], features: readonly TopologyOptions[]): void {
@@ -118,30 +158,22 @@ export class Runtime implements ExtensionHost {
       ...topologyDeclarations(topology, 'The topology option', declare),
       ...features.flatMap((feature) => topologyDeclarations(feature, 'RabbitModule.forFeature', declare)),
     ];
-    this.plans = planHandlers(handlers, extra, this.deps, this.problems);
-    this.extra = planTopology(extra, []);
+    const queues = planHandlers(handlers, extra, this.deps, this.problems);
+    this.planned = { queues, extra: planTopology(extra, []) };
   }
 
   async connect(): Promise<void> {
-    const { consuming, publishing, restorer, registry, topology } = this.deps;
+    const { connections, extensions, restorer, registry, topology } = this.deps;
     const { startup, startupTimeoutMs } = this.settings;
     if (this.closing) return;
-    for (const extension of this.deps.extensions) await extension.prepare?.();
-    topology.register(this.extra);
-    for (const plan of this.plans) registry.register(plan);
-    if (startup === 'disabled') return this.closeConnections("startup is 'disabled'");
-    const ready =
-      startup === 'wait' ? awaitStartup([consuming, publishing], restorer, startupTimeoutMs) : undefined;
-    consuming.connect();
-    publishing.connect();
+    for (const extension of extensions) await extension.prepare?.();
+    topology.register(this.planned.extra);
+    for (const plan of this.planned.queues) registry.register(plan);
+    if (startup === 'disabled') return closeAll(connections, "startup is 'disabled'");
+    const ready = startup === 'wait' ? awaitStartup(connections, restorer, startupTimeoutMs) : undefined;
+    for (const connection of connections) connection.connect();
     await ready;
-    let known = new Set<string>();
-    restorer.rounds$.subscribe((failures) => {
-      const lines = new Set(failures.map(errorText));
-      for (const line of lines)
-        if (!known.has(line)) this.log.error(`Not declared, and will be tried again: ${line}`);
-      known = lines;
-    });
+    logFailedDeclarations(restorer, this.log);
   }
 
   async startConsuming(): Promise<void> {
@@ -153,7 +185,7 @@ export class Runtime implements ExtensionHost {
     // In the background, a consumer that the broker refuses logs that itself, and keeps trying.
     if (this.settings.startup === 'wait') await started;
     else started.catch(ignore);
-    for (const plan of this.plans) {
+    for (const plan of this.planned.queues) {
       for (const handler of plan.handlers)
         this.log.info(describeHandler(handler, plan, topology.presentName(plan.queue)));
     }
@@ -172,34 +204,6 @@ export class Runtime implements ExtensionHost {
   }
 
   close(): Promise<void> {
-    return (this.closing ??= this.shutDown());
-  }
-
-  private async shutDown(): Promise<void> {
-    const { senders, multiplexer, deadlines, board } = this.deps;
-    const reason = 'the module is closed';
-    await this.drain();
-    multiplexer.cancelOpenCalls(reason);
-    await this.flush();
-    await Promise.all(senders.map((sender) => sender.close(reason)));
-    await this.closeConnections(reason);
-    deadlines.clear();
-    board.close();
-  }
-
-  /** Waits for the publishes that nobody awaited. */
-  private async flush(): Promise<void> {
-    const { senders, readiness } = this.deps;
-    const giveUpAt = Date.now() + Math.max(this.settings.shutdownTimeoutMs, OBSTRUCTED_FLUSH_MS);
-    const flushed = Promise.all(senders.map(({ unfinished }) => unfinished.whenZero())).then(() => true);
-    while (
-      !(await within(flushed, OBSTRUCTED_FLUSH_MS, () => false)) &&
-      readiness.isOpen &&
-      Date.now() < giveUpAt
-    );
-  }
-
-  private async closeConnections(reason: string): Promise<void> {
-    await Promise.all([this.deps.consuming.close(reason), this.deps.publishing.close(reason)]);
+    return (this.closing ??= this.drain().then(() => shutDown(this.deps, this.settings.shutdownTimeoutMs)));
   }
 }

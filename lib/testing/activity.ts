@@ -1,11 +1,12 @@
 import type { Clock } from '../async/clock.js';
-import { onAbort } from '../async/waiting.js';
-import type { Runtime } from '../runtime/runtime.js';
+import { ignore, onAbort } from '../async/waiting.js';
+import type { AttemptInstrumentation, Instrumentation, WatchedHandler } from '../message/instrumentation.js';
+import type { ExtensionHost } from '../runtime/extension.js';
 import type { BrokerContext } from './memory/broker-context.js';
 
 /** The clock of the connections on the in-memory broker, which also knows whether they have anything left to do. */
-export class Activity implements Clock {
-  readonly runtimes = new Set<Runtime>();
+export class Activity implements Clock, Instrumentation {
+  readonly runtimes = new Set<ExtensionHost>();
   private readonly startedAt = Date.now();
   private readonly running = new Set<{ readonly name: string }>();
   private readonly waits = new Set<{ readonly queue: string }>();
@@ -13,27 +14,32 @@ export class Activity implements Clock {
   constructor(private readonly context: BrokerContext) {}
 
   /** What is under way, as a clause, or `undefined` when nothing will happen until a delay ends. */
-  get business(): string | undefined {
+  get busyReason(): string | undefined {
     const [run] = this.running;
     if (run) return `${run.name} is still running`;
+    // Behind a message that waits in place, others wait for its slot or its key.
+    const delayedQueues = new Set([...this.waits].map(({ queue }) => queue));
     for (const runtime of this.runtimes) {
-      const business = this.businessOf(runtime);
-      if (business) return business;
+      const reason = runtime.busyReason(delayedQueues);
+      if (reason) return reason;
     }
     return this.context.taskQueue.isEmpty ? undefined : 'messages are still moving';
   }
 
-  watch(runtime: Runtime): void {
+  watch(runtime: ExtensionHost): void {
     this.runtimes.add(runtime);
-    runtime.deps.monitor.notices$.subscribe({ complete: () => this.runtimes.delete(runtime) });
-    runtime.deps.instrumentations.add({
-      sending: () => () => undefined,
-      handling: ({ name }) => {
-        const run = { name };
-        this.running.add(run);
-        return { around: (call) => call(), end: () => void this.running.delete(run) };
-      },
-    });
+    runtime.monitor.notices$.subscribe({ complete: () => this.runtimes.delete(runtime) });
+    runtime.extend({ instrumentation: this });
+  }
+
+  sending(): () => void {
+    return ignore;
+  }
+
+  handling({ name }: WatchedHandler): AttemptInstrumentation {
+    const run = { name };
+    this.running.add(run);
+    return { around: (call) => call(), end: () => void this.running.delete(run) };
   }
 
   now(): number {
@@ -67,20 +73,5 @@ export class Activity implements Clock {
       const cancel = this.after(delayMs, wake, queue);
       const unwatch = onAbort(signal, wake);
     });
-  }
-
-  private businessOf({ deps: { consuming, publishing, senders, registry } }: Runtime): string | undefined {
-    if (publishing.raw && senders.some(({ unfinished }) => unfinished.count > 0))
-      return 'a publish or a transaction has not ended';
-    const waiting = new Set([...this.waits].map(({ queue }) => queue));
-    for (const subscription of registry.all) {
-      const { queue, state, error } = subscription.status();
-      if (state === 'down' && consuming.raw && consuming.recovery)
-        return `queue "${queue}" has no consumer: ${error}`;
-      // Behind a message that waits in place, others wait for its slot or its key.
-      if (subscription.inFlight > 0 && !waiting.has(queue))
-        return `a message of queue "${queue}" is not settled`;
-    }
-    return undefined;
   }
 }

@@ -5,7 +5,7 @@ import { getRabbitToken } from '../nest/tokens.js';
 import { RUNTIME } from '../nest/rabbit-module.js';
 import { Publisher } from '../publishing/publisher.js';
 import type { Environment } from '../runtime/assembly.js';
-import type { Runtime } from '../runtime/runtime.js';
+import type { ExtensionHost } from '../runtime/extension.js';
 import { DEFAULT_CONNECTION } from '../runtime/settings.js';
 
 /**
@@ -16,7 +16,7 @@ export function defaultConnection(
   host: RabbitHost,
   modules: ModulesContainer,
   environment: Environment,
-): Runtime | Promise<Runtime> | undefined {
+): ExtensionHost | Promise<ExtensionHost> | undefined {
   const roots = [...modules.values()].filter(({ providers }) => providers.has(RUNTIME));
   if (roots.length === 0) return addConnection(host, environment);
   if (!roots.some(({ providers }) => providers.has(getRabbitToken(Publisher)))) return undefined;
@@ -35,21 +35,19 @@ export function missingService(type: { readonly name: string; readonly prototype
 }
 
 /** It connects at once, since a test of one service seldom calls `init()`. */
-function addConnection(host: RabbitHost, environment: Environment): Runtime {
+function addConnection(host: RabbitHost, environment: Environment): ExtensionHost {
   const runtime = host.addConnection(
     DEFAULT_CONNECTION,
     { serviceName: 'test', startup: 'background' },
     environment,
   );
-  const { consuming, publishing, topology } = runtime.deps;
   runtime.extend({
     // In the background, boot would not wait for the handlers' queues, and a test delivers to them right after it.
     async start() {
-      await consuming.whenOpen(runtime.settings.connectTimeoutMs);
-      await topology.restore();
+      await runtime.broker.connection.whenOpen(runtime.settings.connectTimeoutMs);
+      await runtime.declareTopology();
     },
   });
-  consuming.connect();
-  publishing.connect();
+  for (const connection of runtime.connections) connection.connect();
   return runtime;
 }

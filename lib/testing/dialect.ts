@@ -9,14 +9,14 @@ import { MessageBuilder } from '../publishing/building/message-builder.js';
 import type { Draft } from '../publishing/building/outgoing.js';
 import { publishOptionsParser, readOptions } from '../publishing/building/publish-options.js';
 import { type Target, Targets } from '../publishing/building/targets.js';
-import type { Runtime } from '../runtime/runtime.js';
+import type { ExtensionHost } from '../runtime/extension.js';
 import type { RecordedMessage } from './records.js';
 
 /** Writes and reads messages as one connection of the app does: with its `names` and its codecs. */
 export class Dialect {
   private readonly targets: Targets;
 
-  constructor(private readonly runtime: Runtime) {
+  constructor(private readonly runtime: ExtensionHost) {
     this.targets = new Targets(runtime.settings.names, 'off');
   }
 
@@ -29,9 +29,9 @@ export class Dialect {
    * older producer would. The app's `outgoing` middleware runs, but the message is not recorded as the app's own.
    */
   write(destination: unknown, payload: unknown, given: unknown): Draft {
-    const { handlerConfig, middleware } = this.runtime.deps;
+    const { codecs, middleware } = this.runtime;
     const builder = new MessageBuilder({
-      codecs: handlerConfig.codecs,
+      codecs,
       correlation: new Correlation(new AsyncLocalStorage(), {}),
       middleware,
       instrumentations: new Instrumentations(),
@@ -50,7 +50,7 @@ export class Dialect {
       : {};
     let payload: unknown = body;
     try {
-      payload = this.runtime.deps.handlerConfig.codecs.decode(body, properties, format);
+      payload = this.runtime.codecs.decode(body, properties, format);
     } catch {
       // The bytes stand in for it.
     }

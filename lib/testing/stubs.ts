@@ -2,13 +2,13 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import { Logger } from '@nestjs/common';
 import { firstValueFrom } from 'rxjs';
 import type { Invoke } from '../consuming/handlers/handler.js';
-import type { Subscription } from '../consuming/subscriptions/subscription.js';
+import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
 import { isContract } from '../contracts/contract.js';
 import type { RabbitMiddleware } from '../message/envelope.js';
-import { configError } from '../message/errors.js';
 import { ignore } from '../async/waiting.js';
 import type { Environment } from '../runtime/assembly.js';
-import { type DiscoveredHandler, planHandlers } from '../runtime/handler-plan.js';
+import type { AddedConsumer, ExtensionHost } from '../runtime/extension.js';
+import type { DiscoveredHandler } from '../runtime/handler-plan.js';
 import { Runtime } from '../runtime/runtime.js';
 import { Dialect } from './dialect.js';
 
@@ -17,16 +17,20 @@ const OUTRANKING = { priority: 2 ** 31 - 1, concurrency: 10_000 };
 /** For a call that a stub is still answering when it is replaced. */
 const REPLACED_GRACE_MS = 1000;
 
+/** The stubs that share one queue. */
+interface StubbedQueue {
+  readonly handlers: ReadonlyMap<string, DiscoveredHandler>;
+  readonly plan: QueuePlan;
+  readonly consumer: AddedConsumer;
+}
+
 /** A service beside the app whose RPC handlers are a test's functions. They run on the real pipeline. */
 export class Stubs {
   readonly runtime: Runtime;
-  private readonly queues = new Map<
-    string,
-    { handlers: Map<string, DiscoveredHandler>; subscription: Subscription }
-  >();
+  private readonly queues = new Map<string, StubbedQueue>();
   private readonly started: Promise<void>;
 
-  constructor(app: Runtime, environment: Environment) {
+  constructor(app: ExtensionHost, environment: Environment) {
     const { names, codecs, maxMessageBytes } = app.settings;
     const logger = new Logger('RabbitStub');
     const sink = {
@@ -45,13 +49,12 @@ export class Stubs {
     this.runtime = new Runtime(app.name, options, new AsyncLocalStorage(), sink, environment);
     this.runtime.plan([], []);
     // A stub must be consuming when `stubRpc` resolves, unless the test has started an outage.
-    const firstTry = firstValueFrom(this.runtime.deps.consuming.changes$);
+    const firstTry = firstValueFrom(this.runtime.broker.connection.changes$);
     this.started = Promise.all([this.runtime.connect(), firstTry]).then(() => this.runtime.startConsuming());
   }
 
   /** Replaces the stub of the same target. Throws `CONFIG` for a target that no handler could have. */
-  put(destination: unknown, invoke: Invoke): Subscription {
-    const { deps } = this.runtime;
+  put(destination: unknown, invoke: Invoke): StubbedQueue {
     const { exchange, routingKey, pattern } = new Dialect(this.runtime).target(destination);
     const queue = exchange === '' ? routingKey : `stub.${exchange}`;
     const label = `The stub of ${[exchange, routingKey, JSON.stringify(pattern)].filter(Boolean).join(' ')}`;
@@ -67,26 +70,23 @@ export class Stubs {
         };
     const before = this.queues.get(queue);
     const handlers = new Map(before?.handlers).set(label, { kind: 'rpc', label, invoke, ...source });
-    const problems: string[] = [];
-    const [plan] = planHandlers([...handlers.values()], [], deps, problems);
-    if (!plan || problems.length > 0) throw configError(problems);
-
-    if (before) void deps.registry.remove(before.subscription, REPLACED_GRACE_MS);
-    const subscription = deps.registry.register(plan);
-    this.queues.set(queue, { handlers, subscription });
-    return subscription;
+    const plan = this.runtime.planQueue([...handlers.values()]);
+    void before?.consumer.remove(REPLACED_GRACE_MS);
+    const stubbed = { handlers, plan, consumer: this.runtime.addConsumer(plan) };
+    this.queues.set(queue, stubbed);
+    return stubbed;
   }
 
-  async start(subscription: Subscription): Promise<void> {
+  async start(consumer: AddedConsumer): Promise<void> {
     await this.started;
-    await this.runtime.deps.registry.start(subscription);
+    await consumer.start();
   }
 }
 
 /** A stub must read and write bodies as the app does, for example when they are encrypted. */
-function envelopeHooksOf(app: Runtime): RabbitMiddleware {
+function envelopeHooksOf(app: ExtensionHost): RabbitMiddleware {
   return {
-    outgoing: (envelope, info) => app.deps.middleware.outgoing?.(envelope, info),
-    incoming: (envelope, info) => app.deps.middleware.incoming?.(envelope, info),
+    outgoing: (envelope, info) => app.middleware.outgoing?.(envelope, info),
+    incoming: (envelope, info) => app.middleware.incoming?.(envelope, info),
   };
 }

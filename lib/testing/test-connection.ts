@@ -1,7 +1,7 @@
 import type { Invoke } from '../consuming/handlers/handler.js';
 import { RabbitError } from '../message/errors.js';
 import type { Environment } from '../runtime/assembly.js';
-import type { Runtime } from '../runtime/runtime.js';
+import type { ExtensionHost } from '../runtime/extension.js';
 import type { Declaration } from '../topology/declaration.js';
 import type { Activity } from './activity.js';
 import { Dialect } from './dialect.js';
@@ -12,8 +12,8 @@ import { Stubs } from './stubs.js';
 /** All that the kit has for one named connection, across the apps that use that name. */
 export class TestConnection {
   readonly recorder = new Recorder(() => this.dialect);
-  private readonly apps = new Set<Runtime>();
-  private latest: { readonly runtime: Runtime; readonly dialect: Dialect } | undefined;
+  private readonly apps = new Set<ExtensionHost>();
+  private latest: { readonly runtime: ExtensionHost; readonly dialect: Dialect } | undefined;
   private readonly wanted: [destination: unknown, invoke: Invoke][] = [];
   private stubs: Stubs | undefined;
 
@@ -31,11 +31,11 @@ export class TestConnection {
     throw new RabbitError('CONFIG', `No app has the connection "${this.name}" on this TestBroker; ${remedy}`);
   }
 
-  join(runtime: Runtime): void {
+  join(runtime: ExtensionHost): void {
     this.latest = { runtime, dialect: new Dialect(runtime) };
     this.activity.watch(runtime);
-    runtime.deps.instrumentations.add(this.recorder);
-    runtime.deps.monitor.notices$.subscribe({
+    runtime.extend({ instrumentation: this.recorder });
+    runtime.monitor.notices$.subscribe({
       next: (notice) => this.recorder.noticed(notice),
       // After a failed boot, Nest calls no shutdown hook.
       complete: () => void this.leave(runtime),
@@ -45,7 +45,7 @@ export class TestConnection {
   }
 
   /** Stubs run while an app does. */
-  async leave(runtime: Runtime): Promise<void> {
+  async leave(runtime: ExtensionHost): Promise<void> {
     if (!this.apps.delete(runtime) || this.apps.size > 0) return;
     const { stubs } = this;
     this.stubs = undefined;
@@ -68,12 +68,12 @@ export class TestConnection {
     for (const { kind, spec } of declarations) if (kind === 'binding') host.bind(spec, this);
   }
 
-  private serve(app: Runtime, destination: unknown, invoke: Invoke): Promise<void> {
+  private serve(app: ExtensionHost, destination: unknown, invoke: Invoke): Promise<void> {
     if (!this.stubs) this.activity.watch((this.stubs = new Stubs(app, this.environment)).runtime);
-    const subscription = this.stubs.put(destination, invoke);
+    const { plan, consumer } = this.stubs.put(destination, invoke);
     // At once, so that a call that comes before the stub has connected waits for it.
-    this.declare(subscription.plan.declarations.filter((declaration) => !this.exists(declaration)));
-    return this.stubs.start(subscription);
+    this.declare(plan.declarations.filter((declaration) => !this.exists(declaration)));
+    return this.stubs.start(consumer);
   }
 
   private exists({ kind, spec }: Declaration): boolean {

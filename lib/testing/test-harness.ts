@@ -62,8 +62,9 @@ export class TestHarness {
 
   /** Lets the entry points do what is due, such as relaying an outbox. Resolves with whether any had work. */
   private async flushExtensions(): Promise<boolean> {
-    const extensions = [...this.activity.runtimes].flatMap(({ deps }) => deps.extensions);
-    const hadWork = await Promise.all(extensions.flatMap((extension) => extension.flush?.() ?? []));
+    const hadWork = await Promise.all(
+      [...this.activity.runtimes].map((runtime) => runtime.flushExtensions()),
+    );
     return hadWork.includes(true);
   }
 
@@ -79,12 +80,12 @@ export class TestHarness {
       waitedMs += Math.min(performance.now() - since, MAX_GAP_MS);
       const [unmodelled] = unmodelledUses.splice(0);
       if (unmodelled) throw unmodelled;
-      const { business } = this.activity;
-      quiet = business === undefined ? quiet + 1 : 0;
-      if (business !== undefined && waitedMs > idleTimeoutMs)
+      const { busyReason } = this.activity;
+      quiet = busyReason === undefined ? quiet + 1 : 0;
+      if (busyReason !== undefined && waitedMs > idleTimeoutMs)
         throw new RabbitError(
           'TIMEOUT',
-          `The app was not idle within idleTimeoutMs (${idleTimeoutMs}): ${business}`,
+          `The app was not idle within idleTimeoutMs (${idleTimeoutMs}): ${busyReason}`,
         );
     }
   }
@@ -117,10 +118,8 @@ export class TestHarness {
     this.broker.restore();
     // A try that began during the outage ends first. Then none sits out its backoff.
     await this.broker.context.taskQueue.turn();
-    for (const { deps } of this.activity.runtimes) {
-      for (const connection of [deps.consuming, deps.publishing])
-        if (connection.lastError) connection.connect();
-    }
+    for (const { connections } of this.activity.runtimes)
+      for (const connection of connections) if (connection.lastError) connection.connect();
     await this.idle();
   }
 

@@ -5,7 +5,7 @@ import { RabbitHostModule } from '../nest/lifecycle-modules.js';
 import type { RabbitHost } from '../nest/rabbit-host.js';
 import { LIFECYCLE, SERVICES } from '../nest/rabbit-module.js';
 import { RABBIT_ENVIRONMENT, RABBIT_HOST } from '../nest/tokens.js';
-import type { Runtime } from '../runtime/runtime.js';
+import type { ExtensionHost } from '../runtime/extension.js';
 import { defaultConnection, missingService } from './default-connection.js';
 import { TestBroker } from './test-broker.js';
 
@@ -40,10 +40,10 @@ const DEFAULT_RUNTIME = Symbol('RabbitDefaultRuntime');
       inject: [RABBIT_HOST, ModulesContainer, RABBIT_ENVIRONMENT],
       useFactory: defaultConnection,
     },
-    ...SERVICES.map(([type, part]) => ({
+    ...SERVICES.map(([type, member]) => ({
       provide: type,
       inject: [DEFAULT_RUNTIME],
-      useFactory: (runtime?: Runtime) => runtime?.deps[part] ?? missingService(type),
+      useFactory: (runtime?: ExtensionHost) => runtime?.[member] ?? missingService(type),
     })),
   ],
   exports: [TestBroker, RABBIT_ENVIRONMENT, RabbitHostModule, ...SERVICES.map(([type]) => type)],

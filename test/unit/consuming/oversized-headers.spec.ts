@@ -6,7 +6,7 @@ test('a failing message with over 64 KiB of headers is parked without the larges
   useVirtualTime();
   const broker = new ScriptedTransport([]);
   const runtime = await startRuntime(broker);
-  await runtime.deps.consumers.subscribe('jobs', () => Promise.reject(new Error('no')));
+  await runtime.consumers.subscribe('jobs', () => Promise.reject(new Error('no')));
   const channel = broker.openChannels.find(({ consumer }) => consumer)!;
   const headers = { largest: 'x'.repeat(50_000), large: 'x'.repeat(40_000), small: 1 };
 

@@ -49,7 +49,7 @@ test('in any order of deliveries, verdicts and losses, a delivery is settled at 
     fc.asyncProperty(steps, fates, styles, async (script, copyFates, style) => {
       const broker = new ScriptedTransport(copyFates);
       const runtime = await startRuntime(broker, { shutdownTimeoutMs: 200 });
-      const { consumers } = runtime.deps;
+      const { consumers } = runtime;
       const running: ((verdicts: readonly (typeof VERDICTS)[number][]) => void)[] = [];
       const lastVerdict = new Map<string, string>();
       const settled: Settled[] = [];

@@ -105,7 +105,7 @@ test('a delayed send does not spin while no channel can be opened', async () => 
   const runtime = await startRuntime(transport);
   onTestFinished(() => runtime.close());
 
-  const sent = runtime.deps.publisher.send('jobs', 1, { delayMs: 100, timeoutMs: 500 });
+  const sent = runtime.publisher.send('jobs', 1, { delayMs: 100, timeoutMs: 500 });
   await expect(sent).rejects.toMatchObject({ maybeDelivered: false });
   expect(tries).toBeLessThan(10);
 });

@@ -82,7 +82,7 @@ test('in any order of confirms, nacks, returns and losses, a publish ends once, 
       const broker = new ScriptedTransport(writeFates);
       const publisher = { channels: 2, sendAttempts: 2, maxBuffered: 12 };
       const runtime = await startRuntime(broker, { publisher, shutdownTimeoutMs: 0 });
-      const { bufferLimit, senders } = runtime.deps;
+      const { bufferLimit, senders } = runtime['deps'];
       const sent: Sent[] = [];
 
       for (const [at, next] of script.entries()) {
