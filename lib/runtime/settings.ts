@@ -1,9 +1,7 @@
 import type { ConnectionOptions as TlsOptions } from 'node:tls';
 import type { Codec } from '../codecs/codec.js';
-import type { LargeIntegers } from '../codecs/large-integers.js';
 import type { DialSettings } from '../connection/dialer.js';
 import { parseEndpoints, urlsAsText } from '../connection/endpoints.js';
-import type { ConsumerDefaults } from '../consuming/handlers/handler-options.js';
 import { consumerDefaultsParser, declareParser } from '../consuming/handlers/option-parsers.js';
 import type { Names } from '../contracts/contract.js';
 import { type Backoff, DEFAULT_BACKOFF } from '../options/backoff.js';
@@ -26,30 +24,18 @@ import {
   shortText,
   text,
 } from '../options/option-parser.js';
-import type { DeclareMode } from '../topology/declaration.js';
-import { type TopologyOptions, topologyParser } from '../topology/topology-options.js';
+import { topologyParser } from '../topology/topology-options.js';
 import type { PublisherOptions, RabbitModuleOptions } from './module-options.js';
 
+type Defaulted = Readonly<Required<Pick<RabbitModuleOptions, keyof typeof DEFAULTS>>>;
+
 /** The options after checking, with every default filled in. */
-export interface Settings extends DialSettings {
+export interface Settings extends DialSettings, Defaulted {
   readonly serviceName: string | undefined;
-  readonly startup: NonNullable<RabbitModuleOptions['startup']>;
-  readonly startupTimeoutMs: number;
   readonly recovery: Backoff | false;
-  readonly shutdownTimeoutMs: number;
-  readonly declare: DeclareMode;
-  readonly topology: TopologyOptions;
-  readonly consumers: ConsumerDefaults;
   readonly handlers: ReadonlyMap<string, unknown>;
   readonly names: Names;
   readonly publisher: Required<PublisherOptions>;
-  readonly maxMessageBytes: number;
-  readonly codecs: readonly Codec[];
-  readonly largeIntegers: LargeIntegers;
-  readonly middleware: readonly MiddlewareSource[];
-  readonly correlation: CorrelationStrategy;
-  readonly globalEnhancers: boolean;
-  readonly redactPayload: boolean;
 }
 
 type Checked = Omit<RabbitModuleOptions, 'handlers' | 'names'> &
@@ -59,8 +45,6 @@ export const DEFAULT_CONNECTION = 'default';
 const MIB = 1024 * 1024;
 
 const DEFAULTS = {
-  serviceName: undefined,
-  credentials: undefined,
   startup: 'wait',
   startupTimeoutMs: 30_000,
   heartbeatSeconds: 15,
@@ -126,13 +110,9 @@ const optionsParser: OptionParser<Checked> = fields<Checked>({
       isObject(value) ? (value as TlsOptions) : undefined,
     ),
   ),
-  credentials: (value, ...where) =>
-    value === 'external'
-      ? value
-      : optionParser("'external' or a function", (given) => callable<never>()(given, '', []))(
-          value,
-          ...where,
-        ),
+  credentials: optionParser("'external' or a function", (value) =>
+    value === 'external' || typeof value === 'function' ? (value as Checked['credentials']) : undefined,
+  ),
   startup: oneOf('wait', 'background', 'disabled'),
   startupTimeoutMs: duration(1),
   heartbeatSeconds: integer(0, 65_535),
@@ -192,6 +172,8 @@ export function readSettings(given: unknown, connection: string, problems: strin
   return {
     ...DEFAULTS,
     ...options,
+    serviceName,
+    credentials,
     endpoints,
     connectionName: (serviceName ?? 'nestjs-warren') + suffix,
     tls: typeof tls === 'object' ? tls : undefined,
