@@ -15,8 +15,6 @@ export interface FoundHandler {
   readonly instance: Record<string | symbol, unknown>;
 }
 
-type Provided = Pick<FoundHandler, 'wrapper' | 'module'>;
-
 /** Finds the decorated methods of all providers and controllers. It starts nothing. */
 export function discoverHandlers(modules: ModulesContainer, problems: string[]): FoundHandler[] {
   const provided = [...modules.values()]
@@ -26,7 +24,7 @@ export function discoverHandlers(modules: ModulesContainer, problems: string[]):
     .filter(({ wrapper }) => !wrapper.isAlias)
     // A factory may hand out a class provider's instance, whose enhancers are in that provider's module.
     .sort((a, b) => Number(a.wrapper.isNotMetatype) - Number(b.wrapper.isNotMetatype));
-  const owners = new Map<unknown, Provided & { instance: object }>();
+  const owners = new Map<unknown, { module: Module; instance: object }>();
   const found: FoundHandler[] = [];
   for (const { wrapper, module } of provided) {
     const instance = instanceOf(wrapper);
@@ -44,7 +42,7 @@ export function discoverHandlers(modules: ModulesContainer, problems: string[]):
       );
     }
     if (owner) continue;
-    owners.set(type, { wrapper, module, instance });
+    owners.set(type, { module, instance });
     for (const mark of marks) {
       const label = mark.group ? type.name : `${type.name}.${String(mark.method)}`;
       if (!mark.isStatic && typeof instance[mark.method] === 'function')
@@ -52,7 +50,7 @@ export function discoverHandlers(modules: ModulesContainer, problems: string[]):
       else problems.push(`${label}: a handler must be a method of the instance, and not static`);
     }
   }
-  problems.push(...provided.flatMap((provider) => hiddenHandlers(provider, found)));
+  problems.push(...provided.flatMap(({ wrapper, module }) => hiddenHandlers(wrapper, module, found)));
   return found;
 }
 
@@ -79,7 +77,7 @@ function instanceOf(wrapper: InstanceWrapper): FoundHandler['instance'] | undefi
  * Running a scoped factory at boot, with no request, could do anything. Its source shows what it constructs,
  * which is enough to stop a boot whose handlers would never run.
  */
-function hiddenHandlers({ wrapper, module }: Provided, found: readonly FoundHandler[]): string[] {
+function hiddenHandlers(wrapper: InstanceWrapper, module: Module, found: readonly FoundHandler[]): string[] {
   if (!wrapper.isFactory || !isScoped(wrapper)) return [];
   const constructed = String(wrapper.metatype).matchAll(/\bnew\s+(?:[\w$]+\.)*([\w$]+)/g);
   return [...constructed].flatMap(([, name = '']) => {

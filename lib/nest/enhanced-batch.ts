@@ -3,7 +3,7 @@ import { isValues, lastOf } from '../consuming/handlers/values.js';
 import type { MessageContext } from '../message/message.js';
 import type { EnhancedCall } from './enhanced-call.js';
 
-export interface BatchStages {
+interface BatchStages {
   forOne(payload: unknown, ctx: MessageContext): EnhancedCall;
   /** Calls the handler inside its interceptors and filters. */
   run(payloads: unknown[], contexts: MessageContext[], lists: unknown[]): Promise<unknown>;

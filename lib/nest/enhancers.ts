@@ -19,7 +19,7 @@ import { moduleRefOf, needsScope, type Source, sourceOf } from './message-scope.
 import type { MethodMetadata, Parameter } from './method-metadata.js';
 import { roleOf } from './parameter-decorators.js';
 
-export interface PipedParameter extends Omit<Parameter, 'pipes'> {
+interface PipedParameter extends Omit<Parameter, 'pipes'> {
   readonly pipes: readonly Source<PipeTransform>[];
 }
 
@@ -39,7 +39,7 @@ export class EnhancerFinder {
   private readonly created = new Map<Module, Map<Type, Promise<unknown>>>();
   private readonly checks: Promise<string | undefined>[] = [];
 
-  /** Nothing when the method can be called as it is. */
+  /** Gives `undefined` when the method can be called as it is. */
   find(method: MethodMetadata, module: Module, label: string, withGlobal: boolean): Enhancers | undefined {
     const config = withGlobal ? moduleRefOf(module).get(ApplicationConfig) : undefined;
     const own = <T>(stated: readonly unknown[]): Source<T>[] =>

@@ -6,7 +6,7 @@ import { Fifo } from '../collections/fifo.js';
 import { Outcome } from '../message/outcome.js';
 import { isThenable, onAbort } from '../async/waiting.js';
 
-/** An outcome, or a batch's list of them. */
+/** Whether the value is an outcome, or a batch's list with one in it. */
 export function holdsOutcome(value: unknown): boolean {
   return value instanceof Outcome || (Array.isArray(value) && value.some((item) => item instanceof Outcome));
 }

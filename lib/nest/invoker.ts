@@ -12,7 +12,7 @@ import { isScoped, MessageScope, sourceOf } from './message-scope.js';
 import { type MethodMetadata, readMethod } from './method-metadata.js';
 
 type Target = Record<string | symbol, (...values: unknown[]) => unknown>;
-type Wrapper = Parameters<NonNullable<DiscoveredHandler['invokeWithin']>>[0];
+type HandlerWrapper = Parameters<NonNullable<DiscoveredHandler['invokeWithin']>>[0];
 type Contexts = MessageContext | MessageContext[];
 
 interface Plan {
@@ -38,8 +38,8 @@ export function bindHandler(found: FoundHandler, binding: Binding): DiscoveredHa
     enhancers || binding.call || isScoped(wrapper)
       ? (payload, ctx) => invoker.invoke(payload, ctx)
       : (payload, ctx) => instance[key]!(payload, ctx);
-  const invokeWithin = (wrapper: Wrapper): Invoke => {
-    const wrapped = new Invoker(found, binding, wrapper);
+  const invokeWithin = (handlerWrapper: HandlerWrapper): Invoke => {
+    const wrapped = new Invoker(found, binding, handlerWrapper);
     return (payload, ctx) => wrapped.invoke(payload, ctx);
   };
   return { kind, label, source, options, parameterType: method.payloadType, invoke, invokeWithin };
@@ -55,7 +55,7 @@ class Invoker {
   constructor(
     private readonly found: FoundHandler,
     private readonly binding: Binding,
-    private readonly wrapper?: Wrapper,
+    private readonly handlerWrapper?: HandlerWrapper,
   ) {
     this.target = sourceOf(found.wrapper, found.module);
     this.isDurable = found.wrapper.isDependencyTreeDurable();
@@ -96,7 +96,7 @@ class Invoker {
       return around ? around(target[key]!.bind(target), values, first, payload) : target[key]!(...values);
     };
     const wrapped = (work: () => unknown): unknown =>
-      this.wrapper ? this.wrapper(payload, first, work) : work();
+      this.handlerWrapper ? this.handlerWrapper(payload, first, work) : work();
     if (!enhancers) return wrapped(() => call([payload, ctx]));
     const stages = this.stages(method, enhancers, payload, ctx, scope);
     try {

@@ -25,7 +25,7 @@ const readHeader = factory('header', ({ ctx: { headers } }, name) => {
   return Object.hasOwn(headers, name) ? headers[name] : undefined;
 });
 
-/** Unset for a user's own decorator. */
+/** Gives `undefined` for a user's own decorator. */
 export function roleOf(extract: ParameterFactory): Role | undefined {
   return extract[ROLE];
 }

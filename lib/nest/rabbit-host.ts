@@ -29,7 +29,7 @@ const featureParser: OptionParser<RabbitFeatureOptions> = fields<RabbitFeatureOp
 /** One app's connections, and the order in which they start and stop. */
 export class RabbitHost {
   readonly runtimes = new Map<string, Runtime>();
-  private readonly features: RabbitFeatureOptions[] = [];
+  private readonly features: Required<RabbitFeatureOptions>[] = [];
   private readonly problems: string[] = [];
   private readonly watchers: ((runtime: Runtime) => void)[] = [];
   private readonly current: CurrentMessage = new AsyncLocalStorage();
@@ -54,7 +54,8 @@ export class RabbitHost {
   }
 
   addFeature(options: unknown): void {
-    this.features.push(featureParser(options, 'RabbitModule.forFeature: ', this.problems) ?? {});
+    const stated = featureParser(options, 'RabbitModule.forFeature: ', this.problems);
+    this.features.push({ connection: DEFAULT_CONNECTION, topology: {}, ...stated });
   }
 
   /** Calls `watcher` for each connection, present or to come, before it starts. */
@@ -103,19 +104,16 @@ export class RabbitHost {
     this.isPlanned = true;
     const found = discoverHandlers(this.modules, this.problems);
     for (const handler of found) this.requireConnection(handler.label, connectionOf(handler));
-    for (const { connection = DEFAULT_CONNECTION } of this.features)
-      this.requireConnection('RabbitModule.forFeature', connection);
+    for (const { connection } of this.features) this.requireConnection('RabbitModule.forFeature', connection);
     for (const runtime of this.runtimes.values()) {
       const handlers = found.filter((handler) => connectionOf(handler) === runtime.name);
-      const features = this.features.filter(
-        ({ connection = DEFAULT_CONNECTION }) => connection === runtime.name,
-      );
+      const features = this.features.filter(({ connection }) => connection === runtime.name);
       runtime.middleware.resolveClasses((type) => middlewareInstance(this.modules, type, runtime.problems));
       const { globalEnhancers } = runtime.settings;
       const binding = { finder: this.finder, globalEnhancers, problems: this.problems };
       runtime.plan(
         handlers.flatMap((handler) => this.define(handler, binding, runtime)),
-        features.map(({ topology = {} }) => topology),
+        features.map(({ topology }) => topology),
       );
     }
   }
