@@ -18,7 +18,7 @@ export interface DialSettings {
   readonly fastPath?: boolean;
 }
 
-export interface Dialed {
+interface Dialed {
   readonly raw: RawConnection;
   readonly endpoint: string;
 }

@@ -1,7 +1,7 @@
 import { ignore } from '../async/waiting.js';
 import type { ChannelLender, LentChannel } from '../connection/channel-lender.js';
 import type { TemporaryConnections } from '../connection/temporary-connections.js';
-import { statedQueueType } from '../contracts/queue-options.js';
+import { type QueueOptions, statedQueueType } from '../contracts/queue-options.js';
 import type { Log } from '../logging/log.js';
 import { errorText } from '../logging/text.js';
 import { hasCode, RabbitError } from '../message/errors.js';
@@ -15,7 +15,7 @@ import {
 } from './declaration.js';
 import { OptionalFeatures } from './optional-features.js';
 
-export interface DeclareRules {
+interface DeclareRules {
   /** Whether a check that the account may not make is a failure. By default it means "cannot tell", and passes. */
   readonly mustBeSure?: boolean;
   /** Called on finding that the queue or exchange does not exist, before it is created. */
@@ -102,16 +102,12 @@ export class Declarer {
       const reply = brokerReply(error);
       if (reply?.kind !== 'inequivalent') throw error;
       const { argument } = reply;
-      const { stated = {} } = declaration;
-      const statedValue =
-        argument === 'x-queue-type' ? statedQueueType(stated) : stated.arguments?.[argument];
-      const isDefault = argument === 'x-queue-type' || argument === 'x-delivery-limit';
+      if (!isOnlyDefault(argument, declaration.stated)) throw error;
       const current =
         reply.current !== undefined && argument === 'x-delivery-limit'
           ? Number(reply.current)
           : reply.current;
-      if (!isDefault || statedValue !== undefined || Object.is(current, spec.arguments[argument]))
-        throw error;
+      if (Object.is(current, spec.arguments[argument])) throw error;
       return this.statedQueue(declaration, {
         ...spec,
         arguments: { ...spec.arguments, [argument]: current },
@@ -165,6 +161,12 @@ export class Declarer {
     const declare = (channel: LentChannel): Promise<void> => channel.declareExchange(spec);
     return spec.type.startsWith('x-') ? this.features.use(spec.type, declare) : this.channels.lend(declare);
   }
+}
+
+/** Whether this library chose the queue argument, because the user's options do not state it. */
+function isOnlyDefault(argument: string, stated: QueueOptions = {}): boolean {
+  if (argument === 'x-queue-type') return statedQueueType(stated) === undefined;
+  return argument === 'x-delivery-limit' && stated.arguments?.[argument] === undefined;
 }
 
 function unless(...codes: RabbitError['code'][]): (error: unknown) => void {

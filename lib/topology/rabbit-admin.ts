@@ -44,6 +44,8 @@ interface AdminDeps {
 
 const ADMIN: Origin = { owner: 'RabbitAdmin', mode: 'assert' };
 
+const conditionsParser = fields<DeleteConditions>({ ifUnused: flag, ifEmpty: flag });
+
 /**
  * Topology operations at run time, whatever `declare` says. What is declared here is declared again after a
  * reconnect, and what is deleted here is not. Each operation has a deadline, and its failure disturbs nothing else.
@@ -90,11 +92,7 @@ export class RabbitAdmin {
    * on a stream. For a quorum queue, checking and deleting are two steps.
    */
   async deleteQueue(queue: string, conditions: DeleteConditions = {}): Promise<number> {
-    const checked = demand(
-      fields<typeof conditions>({ ifUnused: flag, ifEmpty: flag }),
-      conditions,
-      'conditions',
-    );
+    const checked = demand(conditionsParser, conditions, 'conditions');
     const present = this.presentName(queue);
     const count = await (checked.ifEmpty || checked.ifUnused
       ? deleteIf(present, checked, this.run.bind(this), this.runAside.bind(this))

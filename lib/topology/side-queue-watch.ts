@@ -25,12 +25,15 @@ const MAX_CHECKS = 1000;
  */
 export class SideQueueWatch {
   private readonly watched = new Map<string, Watched>();
-  private isListening: boolean = false;
 
   constructor(
     private readonly channels: ChannelLender,
     private readonly notify: Notify,
-  ) {}
+  ) {
+    channels.connection.changes$.subscribe((change) => {
+      if (change === 'closed') for (const key of this.watched.keys()) this.stopWatching(key);
+    });
+  }
 
   isWatching(key: string): boolean {
     return this.watched.has(key);
@@ -38,13 +41,7 @@ export class SideQueueWatch {
 
   /** The broker has confirmed a message for this queue. */
   used({ key, spec, role }: QueueDeclaration): void {
-    const { connection } = this.channels;
-    if (!role || connection.closedBecause !== undefined) return;
-    if (!this.isListening)
-      connection.changes$.subscribe((change) => {
-        if (change === 'closed') for (const watchedKey of this.watched.keys()) this.stopWatching(watchedKey);
-      });
-    this.isListening = true;
+    if (!role || this.channels.connection.closedBecause !== undefined) return;
     const entry = this.watched.get(key) ?? { queue: spec.name, role, emptyAt: 0, checks: 0 };
     this.watched.set(key, entry);
     entry.emptyAt = role === 'wait' ? performance.now() + Number(spec.arguments['x-message-ttl']) : Infinity;

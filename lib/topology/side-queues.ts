@@ -51,10 +51,8 @@ export function routeInto(queue: string, { via, owner, mode }: SideQueueOrigin):
 export function poisonRoute(name: string, origin: SideQueueOrigin): QueueRoute {
   const route = routeInto(name, origin);
   const { owner, mode } = origin;
-  return {
-    ...route,
-    needs: [{ ...queueDeclaration(name, undefined, { owner, mode }), role: 'poison' }, ...route.needs],
-  };
+  const poison = { ...queueDeclaration(name, undefined, { owner, mode }), role: 'poison' as const };
+  return { ...route, needs: [poison, ...route.needs] };
 }
 
 /** The way into `queue` after a wait. One queue for each delay, since messages expire only at a queue's head. */

@@ -1,4 +1,3 @@
-import { ignore } from '../async/waiting.js';
 import type { ChannelLender } from '../connection/channel-lender.js';
 import type { TemporaryConnections } from '../connection/temporary-connections.js';
 import type { Log } from '../logging/log.js';
@@ -24,14 +23,14 @@ export class Topology {
   private readonly statedBy = new SetIndex<object>();
   /** Bindings that the user removed, and that the handlers which state them may not bring back. */
   private readonly unbound = new Set<string>();
-  /** Exchanges with bindings, which are either in doubt or known to have lost those bindings. */
-  private readonly exchangeFates = new Map<string, 'in-doubt' | 'was-deleted'>();
+  /** Registered exchanges that may have been deleted, or that were, and so have lost their bindings. */
+  private readonly suspectExchanges = new Map<string, 'in-doubt' | 'was-deleted'>();
 
   constructor(
     private readonly channels: ChannelLender,
-    temporaryConnections?: TemporaryConnections,
-    notify: Notify = ignore,
-    log?: Log,
+    temporaryConnections: TemporaryConnections,
+    notify: Notify,
+    log: Log,
   ) {
     this.declarer = new Declarer(channels, temporaryConnections, log);
     this.sideQueues = new SideQueueWatch(channels, notify);
@@ -100,7 +99,7 @@ export class Topology {
     this.registry.delete(key);
     this.declared.forgetBindingsAt(key);
     this.declared.forget(key);
-    this.exchangeFates.delete(key);
+    this.suspectExchanges.delete(key);
     this.sideQueues.stopWatching(key);
   }
 
@@ -120,21 +119,21 @@ export class Topology {
     );
     const bindingsOf = (ends: readonly Declaration[]): Declaration[] =>
       ends.flatMap(({ key }) => this.registry.bindingsAt(key));
-    const failures = await this.attempt([
+    const failures = await this.declareMissing([
       ...declarations,
       ...bindingsOf(declarations.filter(({ key }) => !ownSources.has(key))),
     ]);
     const deleted = declarations.filter(
-      ({ key }) => this.exchangeFates.get(key) === 'was-deleted' && this.declared.isDone(key),
+      ({ key }) => this.suspectExchanges.get(key) === 'was-deleted' && this.declared.isDone(key),
     );
-    for (const { key } of deleted) this.exchangeFates.delete(key);
-    if (deleted.length > 0) failures.push(...(await this.attempt(bindingsOf(deleted))));
+    for (const { key } of deleted) this.suspectExchanges.delete(key);
+    if (deleted.length > 0) failures.push(...(await this.declareMissing(bindingsOf(deleted))));
     if (failures.length > 0) throw failures[0];
   }
 
   /** Declares all that is registered, and gives the failures. One that fails holds up only its own bindings. */
   restore(): Promise<unknown[]> {
-    return this.attempt(this.plan);
+    return this.declareMissing(this.plan);
   }
 
   /** These may be gone from the broker. An exchange's other bindings are declared again only if it really is gone. */
@@ -142,8 +141,8 @@ export class Topology {
     for (const { kind, key } of declarations) {
       if (!this.isTemporary(key)) this.declared.forget(key);
       if (kind === 'queue') this.declared.forgetBindingsAt(key);
-      if (kind === 'exchange' && this.find(key) && !this.exchangeFates.has(key))
-        this.exchangeFates.set(key, 'in-doubt');
+      if (kind === 'exchange' && this.find(key) && !this.suspectExchanges.has(key))
+        this.suspectExchanges.set(key, 'in-doubt');
     }
   }
 
@@ -157,7 +156,7 @@ export class Topology {
   forgetAll(includingTemporary: boolean): void {
     for (const key of this.declared.keys)
       if (includingTemporary || !this.isTemporary(key)) this.declared.forget(key);
-    this.exchangeFates.clear();
+    this.suspectExchanges.clear();
     this.declarer.forgetFeatures();
   }
 
@@ -172,17 +171,20 @@ export class Topology {
     this.unbound.delete(declaration.key);
   }
 
-  private async attempt(declarations: readonly Declaration[]): Promise<unknown[]> {
+  /** Declares those that are not known to be there, and gives the distinct failures. */
+  private async declareMissing(declarations: readonly Declaration[]): Promise<unknown[]> {
     const wanted = declarations.filter((declaration) => !this.isDeclared([declaration]));
     // Exchanges and queues first, so that each binding finds its ends under way.
     const ordered = wanted.toSorted((a, b) => Number(a.kind === 'binding') - Number(b.kind === 'binding'));
-    const failures = new Set<unknown>();
-    const results = await Promise.allSettled(ordered.map((declaration) => this.once(declaration)));
-    for (const result of results) if (result.status === 'rejected') failures.add(result.reason);
-    return [...failures];
+    const results = await Promise.allSettled(ordered.map((declaration) => this.declareOnce(declaration)));
+    return [
+      ...new Set(
+        results.filter((result) => result.status === 'rejected').map(({ reason }) => reason as unknown),
+      ),
+    ];
   }
 
-  private once(wanted: Declaration): Promise<void> {
+  private declareOnce(wanted: Declaration): Promise<void> {
     if (wanted.mode === 'off') return Promise.resolve();
     const known = this.declared.whenDone(wanted.key);
     if (known) return known;
@@ -195,7 +197,7 @@ export class Topology {
     if (declaration.kind === 'binding') {
       const ends = endsOf(declaration).map((key) => {
         const end = this.find(key);
-        return end ? this.once(end) : (this.declared.whenDone(key) ?? Promise.resolve());
+        return end ? this.declareOnce(end) : (this.declared.whenDone(key) ?? Promise.resolve());
       });
       await Promise.all(ends);
       const { spec } = declaration;
@@ -207,7 +209,7 @@ export class Topology {
       mustBeSure,
       onMissing: this.missingListener(key),
     });
-    if (this.exchangeFates.get(key) === 'in-doubt') this.exchangeFates.delete(key);
+    if (this.suspectExchanges.get(key) === 'in-doubt') this.suspectExchanges.delete(key);
     if (status && declaration.kind === 'queue' && declaration.temporary)
       this.names.named(declaration.spec.name, status.name);
     return status;
@@ -216,9 +218,9 @@ export class Topology {
   /** What to do on finding that something which was there is gone, if that matters. */
   private missingListener(key: string): (() => void) | undefined {
     if (this.sideQueues.isWatching(key)) return () => this.sideQueues.vanished(key);
-    if (this.exchangeFates.get(key) !== 'in-doubt') return undefined;
+    if (this.suspectExchanges.get(key) !== 'in-doubt') return undefined;
     return () => {
-      this.exchangeFates.set(key, 'was-deleted');
+      this.suspectExchanges.set(key, 'was-deleted');
       // A binding that is under way waits for the exchange, and so comes after it is created.
       for (const binding of this.registry.bindingsAt(key))
         if (this.declared.isDone(binding.key)) this.declared.forget(binding.key);

@@ -1,5 +1,5 @@
 import { RabbitAdmin } from 'nestjs-warren';
-import { concatMap } from 'rxjs';
+import { concatMap, NEVER } from 'rxjs';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { RabbitError } from '../../../lib/message/errors.js';
 import { temporaryQueue } from '../../../lib/topology/declaration.js';
@@ -68,7 +68,8 @@ test('a poison exchange that leads back to the same queue is refused', async () 
 
 test('nothing is remembered of a temporary queue that was deleted', async () => {
   const channel = { declareQueue: async () => ({ name: 'amq.gen-1' }) };
-  const topology = new Topology({ lend: (use: (lent: unknown) => unknown) => use(channel) } as never);
+  const lender = { connection: { changes$: NEVER }, lend: (use: (lent: unknown) => unknown) => use(channel) };
+  const topology = new Topology(lender as never, {} as never, () => {}, {} as never);
   const declaration = temporaryQueue('mine', 'a test');
   await topology.add(declaration);
   expect([topology.presentName('mine'), topology.aliasOf('amq.gen-1')]).toEqual(['amq.gen-1', 'mine']);
