@@ -1,12 +1,12 @@
-import { type BatchObservableCallback, diag, type Meter } from '@opentelemetry/api';
+import { diag, type Meter } from '@opentelemetry/api';
 import { within } from '../async/waiting.js';
 import { AppStatus } from '../inspection/app-status.js';
 import type { ExtensionHost } from '../runtime/extension.js';
 import { Convention, Own } from './attribute-names.js';
-import type { Instruments } from './instruments.js';
+import { type Instruments, observe } from './instruments.js';
 
 /** A broker that does not answer must not hold up the scrape, which carries `warren.up`. */
-const PATIENCE_MS = 2000;
+const READ_TIMEOUT_MS = 2000;
 
 /** Asks the broker for the depths of the app's queues at each collection. Returns the function that stops that. */
 export function observeDepths(
@@ -17,8 +17,9 @@ export function observeDepths(
 ): () => void {
   const source = new AppStatus(host);
   const kinds = ['ready', 'waiting', 'parked'] as const;
-  const observe: BatchObservableCallback = async (result) => {
-    const status = await within(source.read(), PATIENCE_MS, () => undefined).catch((error: unknown) =>
+  const gauges = kinds.map((kind) => instruments[kind]);
+  return observe(meter, gauges, async (result) => {
+    const status = await within(source.read(), READ_TIMEOUT_MS, () => undefined).catch((error: unknown) =>
       diag.debug('nestjs-warren could not read the depths of its queues', error),
     );
     for (const kind of kinds) {
@@ -32,8 +33,5 @@ export function observeDepths(
           [Convention.destination]: label,
         });
     }
-  };
-  const gauges = kinds.map((kind) => instruments[kind]);
-  meter.addBatchObservableCallback(observe, gauges);
-  return () => meter.removeBatchObservableCallback(observe, gauges);
+  });
 }

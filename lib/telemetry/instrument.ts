@@ -1,11 +1,11 @@
-import type { BatchObservableCallback, Meter, Tracer } from '@opentelemetry/api';
+import type { Meter, Tracer } from '@opentelemetry/api';
 import type { PoisonReason } from '../message/header-names.js';
 import type { RabbitNotice } from '../notices/notice.js';
 import type { ExtensionHost } from '../runtime/extension.js';
 import { Own } from './attribute-names.js';
 import { observeDepths } from './depth-gauges.js';
 import { guarded } from './guarded-instrumentation.js';
-import { createInstruments } from './instruments.js';
+import { createInstruments, observe } from './instruments.js';
 import { observeOutbox } from './outbox-gauges.js';
 import { TelemetryInstrumentation } from './telemetry-instrumentation.js';
 
@@ -43,17 +43,14 @@ export function instrument(host: ExtensionHost, tracer: Tracer, meter: Meter, qu
     instrumentation: guarded(instrumentation),
     // Consumers that start later, or not at all, have their series from the boot on.
     start: () => {
-      for (const { queue, queueKind, handlers } of host.queues)
-        if (queueKind !== 'temporary')
-          startSeries(
-            queue,
-            handlers.map(({ name }) => name),
-          );
+      for (const { queue, queueKind, handlers } of host.queues) {
+        const names = handlers.map(({ name }) => name);
+        if (queueKind !== 'temporary') startSeries(queue, names);
+      }
     },
   });
 
-  const gauges = [inFlight, buffered, up, circuitOpen];
-  const observe: BatchObservableCallback = (result) => {
+  const stopGauges = observe(meter, [inFlight, buffered, up, circuitOpen], (result) => {
     result.observe(inFlight, host.load.inFlight, connection);
     result.observe(buffered, host.load.buffered, connection);
     const { status, consumers } = host.monitor.status();
@@ -61,9 +58,8 @@ export function instrument(host: ExtensionHost, tracer: Tracer, meter: Meter, qu
     for (const { queue, circuit } of consumers)
       if (circuit)
         result.observe(circuitOpen, circuit === 'open' ? 1 : 0, instrumentation.consumer(queue, undefined));
-  };
-  meter.addBatchObservableCallback(observe, gauges);
-  observeOutbox(host, meter);
+  });
+  observeOutbox(host, meter, instruments);
   const stopDepths = queueDepths
     ? observeDepths(host, meter, instruments, (queue) => instrumentation.queues.of(queue))
     : undefined;
@@ -78,7 +74,7 @@ export function instrument(host: ExtensionHost, tracer: Tracer, meter: Meter, qu
   host.monitor.notices$.subscribe({
     next: count,
     complete: () => {
-      meter.removeBatchObservableCallback(observe, gauges);
+      stopGauges();
       stopDepths?.();
     },
   });

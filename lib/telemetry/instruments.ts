@@ -1,4 +1,4 @@
-import type { Counter, Histogram, Meter, ObservableGauge } from '@opentelemetry/api';
+import type { BatchObservableCallback, Counter, Histogram, Meter, ObservableGauge } from '@opentelemetry/api';
 
 /** In seconds: from a confirm on a local network to the default timeout of a handler. */
 const BUCKETS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300];
@@ -6,8 +6,15 @@ const BUCKETS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5
 export type Instruments = Readonly<
   Record<'published' | 'handled' | 'republished' | 'poisoned' | 'reconnects', Counter> &
     Record<'confirmTime' | 'handlerTime' | 'callTime', Histogram> &
-    Record<'inFlight' | 'buffered' | 'up' | 'circuitOpen' | 'ready' | 'waiting' | 'parked', ObservableGauge>
+    Record<'inFlight' | 'buffered' | 'up' | 'circuitOpen' | 'ready' | 'waiting' | 'parked', ObservableGauge> &
+    Record<'outboxBacklog' | 'outboxAge' | 'outboxStuck', ObservableGauge>
 >;
+
+/** Has `read` called at each collection, until the returned function is called. */
+export function observe(meter: Meter, gauges: ObservableGauge[], read: BatchObservableCallback): () => void {
+  meter.addBatchObservableCallback(read, gauges);
+  return () => meter.removeBatchObservableCallback(read, gauges);
+}
 
 export function createInstruments(meter: Meter): Instruments {
   const counter = (name: string, description: string, unit: string = '{message}'): Counter =>
@@ -32,5 +39,12 @@ export function createInstruments(meter: Meter): Instruments {
     parked: gauge('warren.messages.parked', "Messages in a work queue's poison queue"),
     circuitOpen: gauge('warren.circuit.open', "1 while a consumer's circuit breaker is open, else 0", ''),
     up: gauge('warren.up', '1 while the health check is up, else 0', ''),
+    outboxBacklog: gauge('warren.outbox.backlog', 'Messages in the outbox that are due and not confirmed'),
+    outboxAge: gauge(
+      'warren.outbox.oldest_age',
+      "How long the oldest message of the outbox's backlog has waited",
+      's',
+    ),
+    outboxStuck: gauge('warren.outbox.stuck', 'Messages in the outbox that the broker has refused'),
   };
 }
