@@ -21,8 +21,8 @@ export class Recorder implements Instrumentation {
   private sendings: Sending[] = [];
   private runs: HandledMessage[] = [];
   private parked: PoisonedMessage[] = [];
-  /** Given up on, and waiting for the notice that says why. */
-  private readonly condemned: Attempt[] = [];
+  /** Messages that were given up on, until the notice comes that says why. */
+  private readonly awaitingNotice: Attempt[] = [];
 
   constructor(private readonly dialect: () => Dialect) {}
 
@@ -48,23 +48,23 @@ export class Recorder implements Instrumentation {
             outcome,
             error: outcome === 'ack' && contexts.length > 1 ? undefined : error,
           });
-          if (outcome === 'poison') this.condemned.push(attempt);
+          if (outcome === 'poison') this.awaitingNotice.push(attempt);
         }
       },
     };
   }
 
   refused(handler: WatchedHandler | undefined, ctx: MessageContext, outcome: OutcomeName): void {
-    if (outcome === 'poison') this.condemned.push({ ...this.attemptOf(ctx), handler: handler?.name });
+    if (outcome === 'poison') this.awaitingNotice.push({ ...this.attemptOf(ctx), handler: handler?.name });
   }
 
   noticed(notice: RabbitNotice): void {
     if (notice.type !== 'poisoned') return;
     const { queue, handler, messageId, attempt, reason, error } = notice;
-    const isIt = (other: Attempt): boolean =>
+    const isSameMessage = (other: Attempt): boolean =>
       other.queue === queue && other.properties.messageId === messageId;
-    const at = this.condemned.findIndex(isIt);
-    const known = at >= 0 ? this.condemned.splice(at, 1)[0] : this.runs.findLast(isIt);
+    const at = this.awaitingNotice.findIndex(isSameMessage);
+    const known = at >= 0 ? this.awaitingNotice.splice(at, 1)[0] : this.runs.findLast(isSameMessage);
     // A message that is parked as a crash loop is never opened.
     const unopened = { exchange: '', routingKey: queue, body: Buffer.alloc(0), properties: { messageId } };
     this.parked.push({ ...(known ?? this.dialect().read(unopened)), queue, handler, attempt, reason, error });

@@ -20,7 +20,7 @@ export class ChannelDeliveries {
 
   constructor(
     private readonly host: VirtualHost,
-    private readonly raw: object,
+    private readonly connection: object,
     private readonly tell: (event: () => void) => void,
   ) {}
 
@@ -39,8 +39,8 @@ export class ChannelDeliveries {
   }
 
   get(queue: string): IncomingMessage | undefined {
-    const lease = this.host.queue(queue, this.raw).get();
-    return lease && this.hand(lease, (how) => lease.settle(how));
+    const lease = this.host.queue(queue, this.connection).get();
+    return lease && this.toDelivery(lease, (how) => lease.settle(how));
   }
 
   settle(tag: number, multiple: boolean, how: Parameters<Lease['settle']>[0]): void {
@@ -59,7 +59,7 @@ export class ChannelDeliveries {
 
   private consumeQueue(request: ConsumeRequest, tag: string): () => void {
     const { host } = this;
-    const queue = host.queue(request.queue, this.raw);
+    const queue = host.queue(request.queue, this.connection);
     const limit = request.noAck || this.prefetch === 0 ? Infinity : this.prefetch;
     if (queue.rules.type === 'stream' && limit === Infinity)
       throw preconditionFailed(`consumer prefetch count is not set for stream queue '${queue.name}'`);
@@ -82,7 +82,7 @@ export class ChannelDeliveries {
           held--;
           lease.settle(how);
         };
-        const message = this.hand(lease, request.noAck ? undefined : settle);
+        const message = this.toDelivery(lease, request.noAck ? undefined : settle);
         this.tell(() => request.delivered(message));
       },
       cancelled: () => {
@@ -97,7 +97,7 @@ export class ChannelDeliveries {
     if (this.replyAddress) throw preconditionFailed('reply consumer already set');
     const address = (this.replyAddress = `${DIRECT_REPLY_TO}.${randomUUID()}`);
     this.host.replyAddresses.set(address, (message) => {
-      const reply = this.hand({ message, redelivered: false, settle: ignore }, undefined);
+      const reply = this.toDelivery({ message, redelivered: false, settle: ignore }, undefined);
       this.tell(() => request.delivered(reply));
     });
     return () => {
@@ -106,7 +106,7 @@ export class ChannelDeliveries {
     };
   }
 
-  private hand({ message, redelivered }: Lease, settle: Lease['settle'] | undefined): IncomingMessage {
+  private toDelivery({ message, redelivered }: Lease, settle: Lease['settle'] | undefined): IncomingMessage {
     const deliveryTag = ++this.lastTag;
     if (settle) this.unsettled.set(deliveryTag, settle);
     return { ...transmit(message), deliveryTag, redelivered };

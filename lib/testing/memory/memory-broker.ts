@@ -15,9 +15,9 @@ import { VirtualHost } from './virtual-host.js';
 /** The broker port with no socket behind it. It follows RabbitMQ 4.2, and lets every user do everything. */
 export class MemoryBroker implements Transport {
   readonly context: BrokerContext;
-  isReachable: boolean = true;
+  private isReachable: boolean = true;
   private readonly hosts = new Map<string, VirtualHost>();
-  private readonly links = new Set<MemoryConnection>();
+  private readonly connections = new Set<MemoryConnection>();
 
   constructor(options: MemoryOptions = {}) {
     this.context = new BrokerContext(options);
@@ -35,13 +35,13 @@ export class MemoryBroker implements Transport {
     await taskQueue.turn();
     if (!this.isReachable || signal.aborted)
       throw new RabbitError('UNREACHABLE', 'The in-memory broker is in a simulated outage');
-    const raw: MemoryConnection = new MemoryConnection(this.host(endpoint.vhost), events, () => {
-      this.links.delete(raw);
-      virtualClock.hold(this.links.size > 0);
+    const connection: MemoryConnection = new MemoryConnection(this.host(endpoint.vhost), events, () => {
+      this.connections.delete(connection);
+      virtualClock.hold(this.connections.size > 0);
     });
-    this.links.add(raw);
+    this.connections.add(connection);
     virtualClock.hold(true);
-    return raw;
+    return connection;
   }
 
   /** Drops every connection and refuses new ones. Queues and messages stay. */
@@ -51,7 +51,7 @@ export class MemoryBroker implements Transport {
       'CONNECTION_LOST',
       'The connection to the broker was lost: a simulated outage',
     );
-    for (const raw of this.links) raw.lose(error);
+    for (const connection of this.connections) connection.lose(error);
   }
 
   restore(): void {

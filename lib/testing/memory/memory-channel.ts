@@ -17,7 +17,7 @@ import { preconditionFailed } from './refusals.js';
 import { transmit } from './transmission.js';
 import type { VirtualHost } from './virtual-host.js';
 
-/** Both ends of a channel. What one end does reaches the other through the agenda, as it would through a socket. */
+/** Both ends of a channel. What one end does reaches the other through the task queue, as it would through a socket. */
 export class MemoryChannel implements Channel {
   /** The client's view, which lags behind the broker's. */
   isOpen: boolean = true;
@@ -30,28 +30,28 @@ export class MemoryChannel implements Channel {
 
   constructor(
     private readonly host: VirtualHost,
-    private readonly raw: { readonly channels: Set<MemoryChannel> },
+    private readonly connection: { readonly channels: Set<MemoryChannel> },
     private readonly mode: ChannelMode,
     private readonly events: ChannelEvents,
   ) {
-    this.deliveries = new ChannelDeliveries(host, raw, (event) => this.tell(event));
-    raw.channels.add(this);
+    this.deliveries = new ChannelDeliveries(host, connection, (event) => this.tell(event));
+    connection.channels.add(this);
   }
 
   declareQueue(queue: QueueSpec): Promise<QueueStatus> {
-    return this.ask(() => statusOf(this.host.declareQueue(queue, this.raw)));
+    return this.ask(() => statusOf(this.host.declareQueue(queue, this.connection)));
   }
 
   checkQueue(name: string): Promise<QueueStatus> {
-    return this.ask(() => statusOf(this.host.queue(name, this.raw)));
+    return this.ask(() => statusOf(this.host.queue(name, this.connection)));
   }
 
   deleteQueue(name: string, conditions: { ifUnused?: boolean; ifEmpty?: boolean }): Promise<number> {
-    return this.ask(() => this.host.deleteQueue(name, conditions, this.raw));
+    return this.ask(() => this.host.deleteQueue(name, conditions, this.connection));
   }
 
   purgeQueue(name: string): Promise<number> {
-    return this.ask(() => this.host.queue(name, this.raw).purge());
+    return this.ask(() => this.host.queue(name, this.connection).purge());
   }
 
   declareExchange(exchange: ExchangeSpec): Promise<void> {
@@ -67,7 +67,7 @@ export class MemoryChannel implements Channel {
   }
 
   bind(binding: BindingSpec): Promise<void> {
-    return this.ask(() => this.host.bind(binding, this.raw));
+    return this.ask(() => this.host.bind(binding, this.connection));
   }
 
   unbind(binding: BindingSpec): Promise<void> {
@@ -121,9 +121,9 @@ export class MemoryChannel implements Channel {
   commit(): Promise<void> {
     return this.ask(() => {
       if (!this.uncommitted) throw preconditionFailed('channel is not transactional');
-      const confirmPolicy = this.uncommitted.splice(0).map((message) => this.route(message));
+      const accepted = this.uncommitted.splice(0).map((message) => this.route(message));
       for (const settlement of this.uncommittedSettlements.splice(0)) this.deliveries.settle(...settlement);
-      if (confirmPolicy.includes(false)) throw preconditionFailed('partial tx completion');
+      if (accepted.includes(false)) throw preconditionFailed('partial tx completion');
     });
   }
 
@@ -141,7 +141,7 @@ export class MemoryChannel implements Channel {
   end(failure: RabbitError): void {
     if (this.failure) return;
     this.failure = failure;
-    this.raw.channels.delete(this);
+    this.connection.channels.delete(this);
     this.deliveries.end();
     this.tell(() => {
       this.isOpen = false;
@@ -205,6 +205,6 @@ export class MemoryChannel implements Channel {
   }
 }
 
-function statusOf({ name, ready, takers }: Queue): QueueStatus {
-  return { name, messageCount: ready.length, consumerCount: takers.length };
+function statusOf({ name, ready, consumers }: Queue): QueueStatus {
+  return { name, messageCount: ready.length, consumerCount: consumers.length };
 }

@@ -9,7 +9,7 @@ export interface Lease {
 }
 
 /** A consumer, as its queue sees it. */
-export interface Taker {
+export interface QueueConsumer {
   readonly priority: number;
   readonly isExclusive: boolean;
   /** The `x-stream-offset` that it asked for. */
@@ -23,13 +23,13 @@ export interface Taker {
 export interface Queue {
   readonly name: string;
   readonly rules: QueueRules;
-  readonly takers: readonly Taker[];
+  readonly consumers: readonly QueueConsumer[];
   /** The messages that no channel holds, in the order in which they would be delivered. */
   readonly ready: readonly { readonly message: WireMessage }[];
   /** `false` is a nack. */
   enqueue(message: WireMessage): boolean;
-  attach(taker: Taker): void;
-  detach(taker: Taker): void;
+  attach(consumer: QueueConsumer): void;
+  detach(consumer: QueueConsumer): void;
   get(): Lease | undefined;
   purge(): number;
   /** Drops all that it has, and ignores what comes back later. */

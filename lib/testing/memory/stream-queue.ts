@@ -2,14 +2,14 @@ import { isPlainObject } from '../../message/field-table.js';
 import { Header } from '../../message/header-names.js';
 import type { WireMessage } from '../../message/message.js';
 import type { QueueRules } from './queue-rules.js';
-import type { Queue, Taker } from './queue.js';
+import type { Queue, QueueConsumer } from './queue.js';
 import type { BrokerContext } from './broker-context.js';
 import { withHeaders } from './transmission.js';
 
 /** A log that each consumer reads from a position of its own. Every message is a chunk by itself. */
 export class StreamQueue implements Queue {
   readonly ready: { readonly message: WireMessage; readonly storedAt: number }[] = [];
-  private readonly positions = new Map<Taker, number>();
+  private readonly positions = new Map<QueueConsumer, number>();
 
   constructor(
     readonly name: string,
@@ -17,24 +17,24 @@ export class StreamQueue implements Queue {
     private readonly context: BrokerContext,
   ) {}
 
-  get takers(): Taker[] {
+  get consumers(): QueueConsumer[] {
     return [...this.positions.keys()];
   }
 
   enqueue(message: WireMessage): boolean {
     const numbered = withHeaders(message, { [Header.streamOffset]: this.ready.length });
     this.ready.push({ message: numbered, storedAt: Date.now() });
-    for (const taker of this.positions.keys()) this.feed(taker);
+    for (const consumer of this.positions.keys()) this.feed(consumer);
     return true;
   }
 
-  attach(taker: Taker): void {
-    this.positions.set(taker, this.positionOf(taker.offset ?? 'next'));
-    this.feed(taker);
+  attach(consumer: QueueConsumer): void {
+    this.positions.set(consumer, this.positionOf(consumer.offset ?? 'next'));
+    this.feed(consumer);
   }
 
-  detach(taker: Taker): void {
-    this.positions.delete(taker);
+  detach(consumer: QueueConsumer): void {
+    this.positions.delete(consumer);
   }
 
   get(): never {
@@ -46,15 +46,19 @@ export class StreamQueue implements Queue {
   }
 
   destroy(): void {
-    for (const taker of this.positions.keys()) taker.cancelled();
+    for (const consumer of this.positions.keys()) consumer.cancelled();
     this.positions.clear();
   }
 
-  private feed(taker: Taker): void {
-    for (let at = this.positions.get(taker) ?? Infinity; taker.hasRoom(); this.positions.set(taker, ++at)) {
+  private feed(consumer: QueueConsumer): void {
+    for (
+      let at = this.positions.get(consumer) ?? Infinity;
+      consumer.hasRoom();
+      this.positions.set(consumer, ++at)
+    ) {
       const message = this.ready[at]?.message;
       if (!message) return;
-      taker.take({ message, redelivered: false, settle: () => this.feed(taker) });
+      consumer.take({ message, redelivered: false, settle: () => this.feed(consumer) });
     }
   }
 

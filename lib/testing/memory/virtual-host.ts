@@ -4,7 +4,7 @@ import type { BindingSpec, QueueSpec } from '../../transport/port.js';
 import { deadLetterOf, type DeathReason, wouldCycle } from './dead-letter.js';
 import { Exchanges } from './exchanges.js';
 import { queueRules, type QueueRules } from './queue-rules.js';
-import type { Queue, Taker } from './queue.js';
+import type { Queue, QueueConsumer } from './queue.js';
 import { accessRefused, locked, notFound, preconditionFailed, requireEquivalent } from './refusals.js';
 import { StreamQueue } from './stream-queue.js';
 import type { BrokerContext } from './broker-context.js';
@@ -16,7 +16,7 @@ export type Routing = 'routed' | 'unroutable' | 'nacked';
 /** How long a quorum queue waits before it offers a dead letter again. */
 const DEAD_LETTER_RETRY_MS = 180_000;
 
-/** Queues, and the way into them. `link` is the identity of the connection that asks. */
+/** Holds queues and routes messages to them. `connection` identifies who asks, since an exclusive queue admits only its owner. */
 export class VirtualHost {
   readonly exchanges: Exchanges;
   readonly queues = new Map<string, Queue>();
@@ -31,12 +31,12 @@ export class VirtualHost {
     this.exchanges = new Exchanges((exchange) => `exchange '${exchange}' in vhost '${name}'`, context);
   }
 
-  declareQueue(spec: QueueSpec, raw: object): Queue {
+  declareQueue(spec: QueueSpec, connection: object): Queue {
     const name = spec.name || `amq.gen-${randomBytes(16).toString('base64url')}`;
     const what = this.describe(name);
     const rules = queueRules(spec, what, this.context);
     if (this.queues.has(name)) {
-      const current = this.queue(name, raw);
+      const current = this.queue(name, connection);
       if (spec.exclusive !== this.owners.has(current)) throw locked(what);
       requireEquivalent(what, rules.identity, current.rules.identity);
       return current;
@@ -48,66 +48,67 @@ export class VirtualHost {
         ? new StreamQueue(name, rules, this.context)
         : new WorkQueue(name, rules, this.context, (...death) => this.deadLetter(name, rules, ...death));
     this.queues.set(name, queue);
-    if (spec.exclusive) this.owners.set(queue, raw);
+    if (spec.exclusive) this.owners.set(queue, connection);
     return queue;
   }
 
-  queue(name: string, raw: object): Queue {
+  queue(name: string, connection: object): Queue {
     const queue = this.queues.get(name);
     if (!queue) throw notFound(this.describe(name));
-    if ((this.owners.get(queue) ?? raw) !== raw) throw locked(this.describe(name));
+    if ((this.owners.get(queue) ?? connection) !== connection) throw locked(this.describe(name));
     return queue;
   }
 
   deleteQueue(
     name: string,
     { ifUnused, ifEmpty }: { ifUnused?: boolean; ifEmpty?: boolean },
-    raw: object,
+    connection: object,
   ): number {
     if (!this.queues.has(name)) return 0;
-    const queue = this.queue(name, raw);
+    const queue = this.queue(name, connection);
     const { length } = queue.ready;
     if (queue.rules.type !== 'classic' && (ifUnused || ifEmpty)) {
       const feature = `a conditional delete of a ${queue.rules.type} queue, which RabbitMQ refuses`;
       throw this.context.unmodelled(feature, 'check the queue first');
     }
-    if (ifUnused && queue.takers.length > 0) throw preconditionFailed(`${this.describe(name)} in use`);
+    if (ifUnused && queue.consumers.length > 0) throw preconditionFailed(`${this.describe(name)} in use`);
     if (ifEmpty && length > 0) throw preconditionFailed(`${this.describe(name)} not empty`);
     this.remove(queue);
     return length;
   }
 
-  bind(binding: BindingSpec, raw: object): void {
-    if (binding.to === 'queue') this.queue(binding.destination, raw);
+  bind(binding: BindingSpec, connection: object): void {
+    if (binding.to === 'queue') this.queue(binding.destination, connection);
     this.exchanges.bind(binding);
   }
 
   /** Returns a function that ends the consumer. */
-  consume(queue: Queue, taker: Taker): () => void {
-    const isTaken = queue.takers.some(({ isExclusive }) => isExclusive || taker.isExclusive);
+  consume(queue: Queue, consumer: QueueConsumer): () => void {
+    const isTaken = queue.consumers.some(({ isExclusive }) => isExclusive || consumer.isExclusive);
     if (isTaken && queue.rules.type === 'classic')
       throw accessRefused(`${this.describe(queue.name)} in exclusive use`);
-    queue.attach(taker);
+    queue.attach(consumer);
     return () => {
-      queue.detach(taker);
-      if (queue.rules.autoDelete && queue.takers.length === 0) this.remove(queue);
+      queue.detach(consumer);
+      if (queue.rules.autoDelete && queue.consumers.length === 0) this.remove(queue);
     };
   }
 
   publish(message: WireMessage, admits: (queue: string) => boolean = () => true): Routing {
     const stored = withHeaders(message, { BCC: undefined });
-    const confirmPolicy = this.exchanges.route(message).flatMap((name) => {
+    const accepted = this.exchanges.route(message).flatMap((name) => {
       const reply = this.replyAddresses.get(name);
-      reply?.(stored);
-      return reply ? true : admits(name) ? (this.queues.get(name)?.enqueue(stored) ?? []) : [];
+      if (!reply) return admits(name) ? (this.queues.get(name)?.enqueue(stored) ?? []) : [];
+      reply(stored);
+      return true;
     });
-    if (confirmPolicy.length === 0) return 'unroutable';
-    return confirmPolicy.includes(false) ? 'nacked' : 'routed';
+    if (accepted.length === 0) return 'unroutable';
+    return accepted.includes(false) ? 'nacked' : 'routed';
   }
 
   /** Deletes the exclusive queues of a connection that has ended. */
-  forget(raw: object): void {
-    for (const [queue, owner] of this.owners) if (owner === raw) this.remove(queue);
+  forget(connection: object): void {
+    for (const [queue, owner] of this.owners) if (owner === connection) this.remove(queue);
   }
 
   private deadLetter(queue: string, rules: QueueRules, message: WireMessage, reason: DeathReason): void {

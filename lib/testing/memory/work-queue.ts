@@ -2,7 +2,7 @@ import { Header } from '../../message/header-names.js';
 import type { WireMessage } from '../../message/message.js';
 import type { DeathReason } from './dead-letter.js';
 import type { QueueRules } from './queue-rules.js';
-import type { Lease, Queue, Taker } from './queue.js';
+import type { Lease, Queue, QueueConsumer } from './queue.js';
 import type { BrokerContext } from './broker-context.js';
 import { withHeaders } from './transmission.js';
 
@@ -17,7 +17,7 @@ interface Entry {
 /** A classic or a quorum queue. */
 export class WorkQueue implements Queue {
   readonly ready: Entry[] = [];
-  readonly takers: Taker[] = [];
+  readonly consumers: QueueConsumer[] = [];
   private serial: number = 0;
   private isDestroyed: boolean = false;
   private isPumpDue: boolean = false;
@@ -41,21 +41,21 @@ export class WorkQueue implements Queue {
       returns: 0,
     };
     // A free consumer gets even a message that may not wait at all.
-    const taker = ready.length === 0 ? this.nextTaker() : undefined;
-    if (taker) taker.take(this.lease(entry));
+    const consumer = ready.length === 0 ? this.nextConsumer() : undefined;
+    if (consumer) consumer.take(this.lease(entry));
     else if (ready.length >= rules.maxLength && rules.rejectsWhenFull) return false;
     else this.insert(entry);
     while (ready.length > rules.maxLength && !rules.rejectsWhenFull) this.dropHead('maxlen');
     return true;
   }
 
-  attach(taker: Taker): void {
-    this.takers.push(taker);
+  attach(consumer: QueueConsumer): void {
+    this.consumers.push(consumer);
     this.pumpSoon();
   }
 
-  detach(taker: Taker): void {
-    this.takers.splice(this.takers.indexOf(taker), 1);
+  detach(consumer: QueueConsumer): void {
+    this.consumers.splice(this.consumers.indexOf(consumer), 1);
     this.pumpSoon();
   }
 
@@ -74,7 +74,7 @@ export class WorkQueue implements Queue {
   destroy(): void {
     this.isDestroyed = true;
     this.purge();
-    for (const taker of this.takers.splice(0)) taker.cancelled();
+    for (const consumer of this.consumers.splice(0)) consumer.cancelled();
   }
 
   private lease(entry: Entry): Lease {
@@ -103,11 +103,11 @@ export class WorkQueue implements Queue {
   }
 
   /** In turn, among those of the highest priority that have room. */
-  private nextTaker(): Taker | undefined {
-    const { takers } = this;
-    if (this.rules.isSingleActive) return takers[0]?.hasRoom() ? takers[0] : undefined;
-    const [next] = takers.filter((taker) => taker.hasRoom()).sort((a, b) => b.priority - a.priority);
-    if (next) takers.push(...takers.splice(takers.indexOf(next), 1));
+  private nextConsumer(): QueueConsumer | undefined {
+    const { consumers } = this;
+    if (this.rules.isSingleActive) return consumers[0]?.hasRoom() ? consumers[0] : undefined;
+    const [next] = consumers.filter((consumer) => consumer.hasRoom()).sort((a, b) => b.priority - a.priority);
+    if (next) consumers.push(...consumers.splice(consumers.indexOf(next), 1));
     return next;
   }
 
@@ -123,9 +123,9 @@ export class WorkQueue implements Queue {
 
   private pump(): void {
     for (this.dropExpired(); this.ready.length > 0; this.dropExpired()) {
-      const taker = this.nextTaker();
-      if (!taker) break;
-      taker.take(this.lease(this.ready.shift() as Entry));
+      const consumer = this.nextConsumer();
+      if (!consumer) break;
+      consumer.take(this.lease(this.ready.shift() as Entry));
     }
     this.watchHead();
   }
@@ -156,7 +156,7 @@ export class WorkQueue implements Queue {
 
   /** A queue that dead-letters and has no consumer is there to delay its messages. */
   private delayEnd(head: Entry): number | undefined {
-    if (!this.rules.deadLetter || this.takers.length > 0) return undefined;
+    if (!this.rules.deadLetter || this.consumers.length > 0) return undefined;
     const last = this.ready.findLast(({ expiresAt }) => expiresAt < Infinity) ?? head;
     return Math.max(head.expiresAt, last.expiresAt);
   }
