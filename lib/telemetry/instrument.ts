@@ -43,10 +43,8 @@ export function instrument(host: ExtensionHost, tracer: Tracer, meter: Meter, qu
     instrumentation: guarded(instrumentation),
     // Consumers that start later, or not at all, have their series from the boot on.
     start: () => {
-      for (const { queue, queueKind, handlers } of host.queues) {
-        const names = handlers.map(({ name }) => name);
+      for (const { queue, queueKind, names } of host.queues)
         if (queueKind !== 'temporary') startSeries(queue, names);
-      }
     },
   });
 

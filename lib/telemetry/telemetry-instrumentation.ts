@@ -21,7 +21,7 @@ export class TelemetryInstrumentation implements Instrumentation {
   private readonly errorTypes = new Labels();
   readonly queues = new Labels((name) => this.host.planned.queues.some(({ queue }) => queue === name));
   private readonly handlers = new Labels((name) =>
-    this.host.planned.queues.some(({ handlers }) => handlers.some((handler) => handler.name === name)),
+    this.host.planned.queues.some(({ names }) => names.includes(name)),
   );
 
   constructor(
