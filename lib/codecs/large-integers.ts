@@ -13,7 +13,7 @@ interface IntegerToken {
 }
 
 /** Every unsafe integer has at least this many digits in a row, and most texts have no such run. */
-const LONG_RUN = /\d{16}/;
+const LONG_RUN = 16;
 const [QUOTE, BACKSLASH, MINUS, ZERO, NINE] = [0x22, 0x5c, 0x2d, 0x30, 0x39];
 
 /** Marks a string that stands for a BigInt. It is random and never leaves the process, so no payload can hold it. */
@@ -22,7 +22,7 @@ const MARKED_STRING = new RegExp(`"${BIGINT_MARK}(-?\\d+)"`, 'g');
 
 /** Finds the unsafe integers of a valid JSON text. A number with a fraction or an exponent is a float, and is left. */
 export function findLargeIntegers(text: string): IntegerToken[] | undefined {
-  if (!LONG_RUN.test(text)) return undefined;
+  if (!hasLongRun(text)) return undefined;
   const found: IntegerToken[] = [];
   const number = /[-+.\deE]+/y;
   let isQuoted = false;
@@ -30,7 +30,7 @@ export function findLargeIntegers(text: string): IntegerToken[] | undefined {
     const code = text.charCodeAt(index);
     if (code === QUOTE) isQuoted = !isQuoted;
     else if (isQuoted) index += code === BACKSLASH ? 1 : 0;
-    else if (code === MINUS || (code >= ZERO && code <= NINE)) {
+    else if (code === MINUS || isDigit(code)) {
       number.lastIndex = index;
       const digits = number.exec(text)?.[0] ?? '-';
       if (/^-?\d{16,}$/.test(digits) && !Number.isSafeInteger(Number(digits)))
@@ -39,6 +39,20 @@ export function findLargeIntegers(text: string): IntegerToken[] | undefined {
     }
   }
   return found.length > 0 ? found : undefined;
+}
+
+/** This runs for every message. A long run must cover one of every 16 characters, so it skips the others. */
+function hasLongRun(text: string): boolean {
+  for (let last = LONG_RUN - 1; last < text.length;) {
+    let at = last;
+    while (isDigit(text.charCodeAt(at))) if (last - --at === LONG_RUN) return true;
+    last = at + LONG_RUN;
+  }
+  return false;
+}
+
+function isDigit(code: number): boolean {
+  return code >= ZERO && code <= NINE;
 }
 
 /** Some large integers, such as powers of two, and all that JavaScript itself wrote, survive as a number. */

@@ -1,8 +1,9 @@
 import { isUtf8 } from 'node:buffer';
-import { malformed } from './codec.js';
+import { JSON_TYPE, malformed } from './codec.js';
 
 export function charsetOf(contentType: string): string | undefined {
-  return contentType.includes(';') ? /;\s*charset\s*=\s*"?([^";\s]+)/i.exec(contentType)?.[1] : undefined;
+  if (contentType === JSON_TYPE || !contentType.includes(';')) return undefined;
+  return /;\s*charset\s*=\s*"?([^";\s]+)/i.exec(contentType)?.[1];
 }
 
 export function isCharset(label: string): boolean {
@@ -18,7 +19,7 @@ export function decodeText(bytes: Buffer, charset?: string): string {
   const marked = bytes[0] === 0xef && bytes[1] === 0xbb && bytes[2] === 0xbf;
   const label = marked ? undefined : (utf16Order(bytes) ?? charset);
   if (label === undefined || !isCharset(label)) {
-    const text = bytes.toString('utf8', marked ? 3 : 0);
+    const text = marked ? bytes.toString('utf8', 3) : bytes.toString();
     // Bad bytes read as U+FFFD, so only a text that has one needs the second pass.
     if (!text.includes('\uFFFD') || isUtf8(bytes)) return text;
     const hint = label === undefined ? '' : `, and the charset "${label}" is unknown`;
