@@ -1,6 +1,6 @@
 import type { Connection } from '../../connection/connection.js';
 import { RabbitError } from '../../message/errors.js';
-import type { Channel } from '../../transport/port.js';
+import type { IncomingMessage } from '../../message/message.js';
 import type { PendingPublish } from './pending-publish.js';
 import { PublishChannel, type PublishChannelEvents } from './publish-channel.js';
 
@@ -10,9 +10,9 @@ export interface PoolPolicy {
   readonly mode: 'confirm' | 'written';
   /** A stalled channel is replaced only where its messages can be sent again. */
   readonly resend: boolean;
-  /** Runs on each new channel, before its first publish. */
-  readonly prepare?: (channel: Channel, publishChannel: PublishChannel) => Promise<void>;
-  /** The channels on which replies are awaited. Without it, a channel that had `prepare` is never taken for idle. */
+  /** Makes each channel consume direct replies, which gives it an address that `replyTo` can name. */
+  readonly onDirectReply?: (message: IncomingMessage) => void;
+  /** The channels on which replies are awaited. They are never taken for idle. */
   readonly channelsInUse?: () => ReadonlySet<object | undefined>;
 }
 
@@ -75,7 +75,7 @@ export class ChannelPool {
       this.policy.resend,
     );
     const opened = publishChannel
-      .open(this.connection, this.policy.mode, this.policy.prepare)
+      .open(this.connection, this.policy.mode, this.policy.onDirectReply)
       .catch((error: unknown) => {
         forget();
         throw error;
@@ -102,9 +102,9 @@ export class ChannelPool {
   }
 
   private closeIdle(kept: number, isWanted: (slot: Slot) => boolean): void {
-    const { mode, prepare, channelsInUse } = this.policy;
+    const { mode, channelsInUse } = this.policy;
     // Without confirms, a message on the next channel could overtake one on this.
-    if (mode !== 'confirm' || (prepare && !channelsInUse)) return;
+    if (mode !== 'confirm') return;
     const inUse = channelsInUse?.();
     for (const slot of this.slots.values()) {
       const { publishChannel } = slot;

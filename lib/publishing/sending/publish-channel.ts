@@ -1,7 +1,7 @@
 import type { Connection } from '../../connection/connection.js';
 import { RabbitError } from '../../message/errors.js';
-import type { OutgoingMessage } from '../../message/message.js';
-import type { Channel } from '../../transport/port.js';
+import type { IncomingMessage, OutgoingMessage } from '../../message/message.js';
+import { type Channel, DIRECT_REPLY_TO } from '../../transport/port.js';
 import { type Answer, ConfirmWindow } from './confirm-window.js';
 import type { PendingPublish } from './pending-publish.js';
 import { StallWatch } from './stall-watch.js';
@@ -41,14 +41,18 @@ export class PublishChannel {
   async open(
     connection: Connection,
     mode: 'confirm' | 'written',
-    prepare?: (channel: Channel, publishChannel: PublishChannel) => Promise<void>,
+    onDirectReply?: (message: IncomingMessage) => void,
   ): Promise<void> {
     const channel = await connection.openChannel(mode, {
       confirmed: (sequence, multiple, accepted) => this.window.confirmed(sequence, multiple, accepted),
       returned: (message) => this.window.returned(message),
       closed: (error) => this.onClosed(error),
     });
-    await prepare?.(channel, this);
+    if (onDirectReply) {
+      // Direct reply-to needs its consumer on the channel before the first publish.
+      const cancelled = (): void => void this.close();
+      await channel.consume({ queue: DIRECT_REPLY_TO, noAck: true, delivered: onDirectReply, cancelled });
+    }
     if (this.closesWhenStalled && mode === 'confirm') {
       this.watch = new StallWatch(connection, {
         oldest: () => this.window.oldest,

@@ -9,7 +9,6 @@ import type { Target, Targets } from '../../publishing/building/targets.js';
 import type { BufferLimit } from '../../publishing/sending/buffer-limit.js';
 import { lossCode } from '../../publishing/sending/confirm-policy.js';
 import { Sender, type SenderDeps } from '../../publishing/sending/sender.js';
-import { DIRECT_REPLY_TO } from '../../transport/port.js';
 import type { BufferCaps } from '../wire/buffer-caps.js';
 import { CallHeader, offerHeaders, readOpening } from '../wire/control.js';
 import { cancelAt } from './call-control.js';
@@ -47,15 +46,7 @@ export class RequestMultiplexer {
         resend: false,
         sendAttempts: 1,
         bufferLimit: deps.bufferLimit,
-        // Direct reply-to needs its consumer on the channel before the first request.
-        prepare: async (channel, publishChannel) => {
-          await channel.consume({
-            queue: DIRECT_REPLY_TO,
-            noAck: true,
-            delivered: (message) => this.route(message),
-            cancelled: () => void publishChannel.close(),
-          });
-        },
+        onDirectReply: (message) => this.route(message),
         channelsInUse: () => new Set(pending.values().map((call) => call.publishChannel)),
         channelClosed: (publishChannel, error) => {
           for (const call of pending.values())

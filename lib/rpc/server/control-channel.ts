@@ -1,6 +1,5 @@
 import type { MessageProperties } from '../../message/message.js';
 import { Sender, type SenderDeps } from '../../publishing/sending/sender.js';
-import { DIRECT_REPLY_TO } from '../../transport/port.js';
 import { readCallerMessage } from '../wire/control.js';
 import { DirectWriter, type DirectWriterDeps } from '../wire/direct-writer.js';
 import type { OpenCall, OpenCallDeps } from './open-call.js';
@@ -22,14 +21,7 @@ export class ControlChannel implements OpenCallDeps {
         mode: 'written',
         resend: false,
         sendAttempts: 1,
-        prepare: async (channel, publishChannel) => {
-          await channel.consume({
-            queue: DIRECT_REPLY_TO,
-            noAck: true,
-            delivered: ({ properties }) => this.route(properties),
-            cancelled: () => void publishChannel.close(),
-          });
-        },
+        onDirectReply: ({ properties }) => this.route(properties),
         // Not at once, since the connection that is being lost may still look open.
         channelClosed: () => queueMicrotask(() => this.calls.forEach((call) => call.announce())),
       },
