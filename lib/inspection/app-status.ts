@@ -25,7 +25,7 @@ export function appQueues(plans: readonly QueuePlan[]): AppQueue[] {
     .filter(({ queueKind }) => queueKind === 'work')
     .map((plan) => ({
       name: plan.queue,
-      handlers: plan.handlers.map(({ name }) => name),
+      handlers: [...plan.names],
       poisonQueue: plannedPoisonQueue(plan) ?? null,
       republishExchange: plan.options.republishExchange,
       waitQueues: plan.onFailure.flatMap((item) =>

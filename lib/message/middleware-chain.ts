@@ -70,7 +70,10 @@ function isClass(source: MiddlewareSource): source is MiddlewareClass {
 function copyOf({ exchange, routingKey, body, properties }: WireMessage): Envelope {
   const copy = { ...properties };
   if (copy.headers) copy.headers = cloneTable(copy.headers);
-  return { exchange, routingKey, body: Buffer.from(body), properties: copy };
+  // This is faster than Buffer.from, which must first find out what it was given.
+  const bytes = Buffer.allocUnsafe(body.length);
+  bytes.set(body);
+  return { exchange, routingKey, body: bytes, properties: copy };
 }
 
 function pass<Info>(

@@ -1,6 +1,6 @@
 import { inspect } from 'node:util';
 import type { MessageHeaders, MessageProperties } from './message.js';
-import { findEntry } from './wire/table-layout.js';
+import { findEntry, hasExtensionName } from './wire/table-layout.js';
 import { readTable, readValue } from './wire/table-reader.js';
 
 /** AMQP has one more property than the public type. It is deprecated, and copies carry it on. */
@@ -61,6 +61,7 @@ class Attachment extends Adopter {
   }
 }
 
+const NO_HEADERS: MessageHeaders = Object.freeze({});
 const PLAIN_FIELD = { enumerable: true, configurable: true, writable: true } as const;
 
 /** A proxy of the properties, or an object that inherits from them, has no private field and calls this instead. */
@@ -129,6 +130,13 @@ export function headerOf(properties: MessageProperties, name: string): unknown {
   return tagAt < 0 ? undefined : readValue(table, tagAt, 'plain');
 }
 
+/** Where to look up this library's own headers, whose names start with `X-`. A table that has none stays undecoded. */
+export function ownHeaders(properties: MessageProperties): MessageHeaders {
+  const received = Attachment.of(properties);
+  if (received?.isPending && !hasExtensionName(received.table as Buffer)) return NO_HEADERS;
+  return properties.headers ?? NO_HEADERS;
+}
+
 /** Whether the message has headers that nobody has read yet. */
 export function hasUnreadHeaders(properties: MessageProperties): boolean {
   return Attachment.of(properties)?.isPending === true;
@@ -144,8 +152,6 @@ export function withHeaders(properties: MessageProperties, headers: MessageHeade
   const received = Attachment.of(properties);
   return received ? (new Attachment(copy, { ...received, isPending: false }) as object) : copy;
 }
-
-const NO_HEADERS: MessageHeaders = Object.freeze({});
 
 const HEADERS_OF_PROPERTIES: PropertyDescriptor = {
   enumerable: true,

@@ -21,17 +21,13 @@ export class ConsumerChannelSet {
     this.consumerChannels.set(consumerChannel, undefined);
   }
 
-  delete(consumerChannel: ConsumerChannel): void {
-    this.consumerChannels.delete(consumerChannel);
-  }
-
   /** Closes a channel once all its deliveries are done. */
   retire(consumerChannel: ConsumerChannel): void {
     if (!this.consumerChannels.has(consumerChannel) || this.consumerChannels.get(consumerChannel)) return;
     const closed = consumerChannel.active.whenZero().then(() => consumerChannel.close());
     this.consumerChannels.set(
       consumerChannel,
-      closed.then(() => this.delete(consumerChannel)),
+      closed.then(() => void this.consumerChannels.delete(consumerChannel)),
     );
   }
 }

@@ -23,7 +23,7 @@ export interface ChannelPlan {
 
 export interface ConsumerChannelEvents {
   /** The channel ended without being asked to. `overdue` had been running for long, and were interrupted. */
-  lost?(error: RabbitError, overdue: readonly Delivery[]): void;
+  lost(error: RabbitError, overdue: readonly Delivery[]): void;
   /** The broker reported a consumer timeout after the consumer had been cancelled. */
   timedOut?(): void;
   /** The channel is about to end, for any reason. Its deliveries are still held. */
@@ -127,7 +127,7 @@ export class ConsumerChannel implements DeliveryChannel {
   lose(error: RabbitError): void {
     this.ledger.flush();
     const overdue = longestRunning(this.running());
-    if (this.end(error)) this.events.lost?.(error, overdue);
+    if (this.end(error)) this.events.lost(error, overdue);
   }
 
   stopStarting(): void {

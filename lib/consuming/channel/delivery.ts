@@ -3,12 +3,11 @@ import type { NestEnvelope } from '../../codecs/nest-envelope.js';
 import { fitsShort } from '../../logging/text.js';
 import { Header } from '../../message/header-names.js';
 import type { IncomingMessage, MessageHeaders, WireMessage } from '../../message/message.js';
-import { headerOf } from '../../message/received-properties.js';
+import { headerOf, ownHeaders } from '../../message/received-properties.js';
 
 /** From this count on, returning a delivery to the broker could reach a delivery limit that a client cannot see. */
 export const MAX_DELIVERY_COUNT = 10;
 
-const NO_HEADERS: MessageHeaders = Object.freeze({});
 const UNREAD = Symbol('unread');
 
 /** The channel that a delivery came on, and the only one that can settle it. */
@@ -51,16 +50,14 @@ export class Delivery {
   readonly wasMarked: boolean;
   /** Only a request can expire while it is held, so only requests are timed. */
   readonly arrivedAt: number;
-  /** The pattern and the id of a message of `@nestjs/microservices`. The router sets it. */
-  envelope: NestEnvelope | undefined;
-  /** Made on first use, and the same for every attempt. */
-  correlationId: string | undefined;
   #state: 'held' | 'settling' | 'done' = 'held';
   #attemptsUsed: number;
   #isSuspect: boolean;
   #opened: WireMessage;
   #payload: unknown = UNREAD;
   #addedHeaders: MessageHeaders | undefined;
+  #nestEnvelope: NestEnvelope | undefined;
+  #correlationId: string | undefined;
   #runner: DeliveryRunner | undefined;
   #waiters: (() => void)[] | undefined;
 
@@ -73,21 +70,20 @@ export class Delivery {
   ) {
     this.#opened = message;
     const { properties } = message;
-    const claimed = headerOf(properties, Header.originalQueue);
+    const headers = ownHeaders(properties);
+    const claimed = headers[Header.originalQueue];
     const isForThisQueue = claimed === undefined || claimed === queue;
     // Our copies come back through these two exchanges only. Through any other, the headers are someone else's.
     this.isOwnCopy = isForThisQueue && (message.exchange === '' || message.exchange === via);
-    this.exchange =
-      (this.isOwnCopy ? name(headerOf(properties, Header.originalExchange)) : undefined) ?? message.exchange;
+    this.exchange = (this.isOwnCopy ? name(headers[Header.originalExchange]) : undefined) ?? message.exchange;
     this.routingKey =
-      (this.isOwnCopy ? name(headerOf(properties, Header.originalRoutingKey)) : undefined) ??
-      message.routingKey;
+      (this.isOwnCopy ? name(headers[Header.originalRoutingKey]) : undefined) ?? message.routingKey;
     // A parked message that someone has moved back as it is, say with a shovel, starts afresh like a replayed one.
-    const isUnderWay = isForThisQueue && headerOf(properties, Header.poisonReason) === undefined;
-    this.#attemptsUsed = isUnderWay ? countIn(headerOf(properties, Header.republishCount)) : 0;
+    const isUnderWay = isForThisQueue && headers[Header.poisonReason] === undefined;
+    this.#attemptsUsed = isUnderWay ? countIn(headers[Header.republishCount]) : 0;
     this.deliveryCount = message.redelivered ? countIn(headerOf(properties, Header.deliveryCount)) : 0;
     this.#isSuspect = this.wasMarked =
-      claimed === queue && this.isOwnCopy && isUnderWay && headerOf(properties, Header.crashSuspect) === true;
+      claimed === queue && this.isOwnCopy && isUnderWay && headers[Header.crashSuspect] === true;
     this.arrivedAt = properties.expiration === undefined ? 0 : performance.now();
   }
 
@@ -118,13 +114,19 @@ export class Delivery {
     return this.#opened;
   }
 
-  get headers(): MessageHeaders {
-    return this.#opened.properties.headers ?? NO_HEADERS;
+  /** For looking up this library's own headers. The others may be left out. */
+  get ownHeaders(): MessageHeaders {
+    return ownHeaders(this.#opened.properties);
   }
 
   /** Headers that a republished copy would have had, when the message was retried in place instead. */
   get addedHeaders(): MessageHeaders | undefined {
     return this.#addedHeaders;
+  }
+
+  /** The pattern and the id of a message of `@nestjs/microservices`, once it has been routed by them. */
+  get nestEnvelope(): NestEnvelope | undefined {
+    return this.#nestEnvelope;
   }
 
   get isRead(): boolean {
@@ -141,6 +143,15 @@ export class Delivery {
 
   open(opened: WireMessage): void {
     this.#opened = opened;
+  }
+
+  routedBy({ pattern, id }: NestEnvelope): void {
+    this.#nestEnvelope = { pattern, id };
+  }
+
+  /** The id is made on first use, and is the same for every attempt. */
+  correlationIdOr(create: () => string): string {
+    return (this.#correlationId ??= create());
   }
 
   read(payload: unknown): void {

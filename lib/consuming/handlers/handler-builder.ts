@@ -41,7 +41,7 @@ export interface HandlerConfig {
 }
 
 const DEFAULT_RETRY = { maxAttempts: 5, delaysMs: [1000, 5000, 30_000, 120_000] } as const;
-const DEFAULT_TIMEOUT_MS = 300_000;
+export const DEFAULT_TIMEOUT_MS = 300_000;
 const DECORATORS = { queue: '@Consumer', event: '@EventHandler', rpc: '@RpcHandler' } as const;
 
 /** The options that a definition states, whichever argument holds them. */

@@ -80,9 +80,9 @@ export class Router {
   byBody(delivery: Delivery, read: () => NestEnvelope): Handler | undefined {
     if (!this.enveloped) return undefined;
     try {
-      const { pattern, id } = read();
-      delivery.envelope = { pattern, id };
-      return this.enveloped.find(patternKey(pattern));
+      const envelope = read();
+      delivery.routedBy(envelope);
+      return this.enveloped.find(patternKey(envelope.pattern));
     } catch (error) {
       if (this.fallback) return this.fallback;
       throw error;

@@ -25,14 +25,8 @@ export interface AttemptEvents {
   returned(attempt: Attempt): void;
 }
 
-/** Takes the final result of a call. */
-interface Receiver {
-  resolve(value: unknown): void;
-  reject(error: unknown): void;
-}
-
 /** One call of a handler inside the `around` middleware, with its deadline and its signal. */
-export class Attempt implements DeliveryRunner, Receiver {
+export class Attempt implements DeliveryRunner {
   readonly startedAt: number = performance.now();
   readonly contexts: MessageContext[];
   instrumentation: AttemptInstrumentation | undefined;
@@ -68,7 +62,7 @@ export class Attempt implements DeliveryRunner, Receiver {
 
   start(): void {
     const { handler, contexts, deps, current } = this;
-    deps.crashLoops.eventLoop.attemptStarted();
+    deps.crashLoops.eventLoop.attemptStarted(this.startedAt);
     for (const delivery of this.deliveries) delivery.runBy(this);
     this.instrumentation = deps.instrumentations.current?.handling(handler, contexts, this.payloads);
     if (this.instrumentation)
@@ -81,8 +75,15 @@ export class Attempt implements DeliveryRunner, Receiver {
   call(): void {
     const { around } = this.deps.middleware;
     this.handler.resultPolicy.started?.(this.deliveries[0], this.contexts[0]!);
-    if (around) this.callWithin(around);
-    else this.invoke(this);
+    if (around) return this.callWithin(around);
+    let result: unknown;
+    try {
+      result = this.invoke();
+    } catch (error) {
+      return this.reject(error);
+    }
+    if (isThenable(result)) this.follow(result, (value) => this.complete(value));
+    else this.complete(result);
   }
 
   expire(): void {
@@ -105,61 +106,71 @@ export class Attempt implements DeliveryRunner, Receiver {
     });
   }
 
-  resolve(value: unknown): void {
+  private get current(): RunningWork | undefined {
+    return this.handler.settings.batch ? { queue: this.deliveries[0].queue } : this.contexts[0];
+  }
+
+  private invoke(): unknown {
+    const { handler, deliveries, payloads, contexts } = this;
+    return handler.settings.batch
+      ? handler.invoke([...payloads], [...contexts], deliveries[0])
+      : handler.invoke(payloads[0], contexts[0], deliveries[0]);
+  }
+
+  /** The handler's work also covers a batch's list of promises, an observable or an async iterable. */
+  private remainingWork(result: unknown): Promise<unknown> | undefined {
+    const { settings, resultPolicy } = this.handler;
+    const each = settings.batch && eachSettled(result);
+    if (each || this.isOver || !isValues(result)) return each;
+    return lastOf(result, this.signal, resultPolicy.sinkFor?.(this.deliveries[0]));
+  }
+
+  private complete(result: unknown): void {
+    const remaining = this.remainingWork(result);
+    if (remaining) this.follow(remaining, (value) => this.resolve(value));
+    else this.resolve(result);
+  }
+
+  private follow(pending: PromiseLike<unknown>, onValue: (value: unknown) => void): void {
+    void Promise.resolve(pending).then(onValue, (error: unknown) => this.reject(error));
+  }
+
+  private resolve(value: unknown): void {
+    const mistake = uncalledOutcome(value);
+    if (mistake) return this.reject(mistake);
     if (this.end()) this.events.succeeded(this, value);
     this.events.returned(this);
   }
 
-  reject(error: unknown): void {
+  private reject(error: unknown): void {
     if (error instanceof Outcome) return this.resolve(error);
     if (this.end()) this.events.failed(this, failureOf(error));
     this.events.returned(this);
   }
 
-  private get current(): RunningWork | undefined {
-    return this.handler.settings.batch ? { queue: this.deliveries[0].queue } : this.contexts[0];
-  }
-
   /** The hooks may change the result, so it is judged after they end, but in the async context that they set up. */
   private callWithin(around: AroundHooks): void {
     const { handler, payloads, contexts } = this;
-    const work = (): Promise<unknown> =>
-      new Promise((resolve, reject) => {
-        this.throwIfAborted();
-        this.scope = new AsyncResource('nestjs-warren');
-        this.invoke({
-          resolve,
-          reject: (error) => (error instanceof Outcome ? resolve(error) : reject(error)),
-        });
-      });
-    around({ handler: handler.name, payloads, contexts }, work).then(
+    void around({ handler: handler.name, payloads, contexts }, () => this.work()).then(
       (value) => this.inScope(() => this.resolve(value)),
       (error: unknown) => this.inScope(() => this.reject(error)),
     );
   }
 
-  private invoke(receiver: Receiver): void {
-    const { handler, deliveries, payloads, contexts } = this;
-    let result: unknown;
+  /** What the innermost hook's `next()` does. */
+  private work(): Promise<unknown> {
+    const complete = (result: unknown): unknown =>
+      this.remainingWork(result)?.then(checkedResult, thrownOutcome) ?? checkedResult(result);
     try {
-      result = handler.settings.batch
-        ? handler.invoke([...payloads], [...contexts], deliveries[0])
-        : handler.invoke(payloads[0], contexts[0], deliveries[0]);
+      this.throwIfAborted();
+      this.scope = new AsyncResource('nestjs-warren');
+      const result = this.invoke();
+      return isThenable(result)
+        ? Promise.resolve(result).then(complete, thrownOutcome)
+        : Promise.resolve(complete(result));
     } catch (error) {
-      return receiver.reject(error);
+      return Promise.reject(error).catch(thrownOutcome);
     }
-    if (isThenable(result)) follow(result, receiver, (value) => this.complete(value, receiver));
-    else this.complete(result, receiver);
-  }
-
-  /** The handler's work also covers a batch's list of promises, an observable or an async iterable. */
-  private complete(result: unknown, receiver: Receiver): void {
-    const { settings, resultPolicy } = this.handler;
-    const each = settings.batch && eachSettled(result);
-    if (each) return follow(each, receiver, (results) => deliver(results, receiver));
-    if (this.isOver || !isValues(result)) return deliver(result, receiver);
-    const sink = resultPolicy.sinkFor?.(this.deliveries[0]);
-    follow(lastOf(result, this.signal, sink), receiver, (value) => deliver(value, receiver));
   }
 
   /** Timers and sockets are shared, so their own async context may be that of another message. */
@@ -188,12 +199,14 @@ function call(attempt: Attempt): void {
   attempt.call();
 }
 
-function follow(pending: PromiseLike<unknown>, receiver: Receiver, onValue: (value: unknown) => void): void {
-  void Promise.resolve(pending).then(onValue, (error: unknown) => receiver.reject(error));
+function checkedResult(value: unknown): unknown {
+  const mistake = uncalledOutcome(value);
+  if (mistake) throw mistake;
+  return value;
 }
 
-function deliver(value: unknown, receiver: Receiver): void {
-  const mistake = uncalledOutcome(value);
-  if (mistake) receiver.reject(mistake);
-  else receiver.resolve(value);
+/** To a hook, an outcome that the handler threw looks the same as one that it returned. */
+function thrownOutcome(error: unknown): Outcome {
+  if (error instanceof Outcome) return error;
+  throw error;
 }

@@ -29,8 +29,8 @@ export class EventLoopWatch {
     this.channels.delete(channel);
   }
 
-  attemptStarted(): void {
-    this.look();
+  attemptStarted(now: number): void {
+    this.look(now);
     this.running++;
     if (!this.timer) this.timer = this.arm();
   }
@@ -48,8 +48,7 @@ export class EventLoopWatch {
   }
 
   /** Any turn of the event loop shows that it is not blocked. */
-  private look(): void {
-    const now = performance.now();
+  private look(now: number = performance.now()): void {
     if (this.running > 0 && now - this.seenAt > BLOCK_MS) {
       for (const channel of this.channels)
         for (const delivery of channel.running()) this.recent.set(delivery, now);

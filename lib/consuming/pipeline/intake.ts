@@ -41,8 +41,7 @@ export class Intake {
   private isAdvancing: boolean = false;
 
   constructor(private readonly host: IntakeHost) {
-    const { concurrency, handlers } = host.plan;
-    this.maxReading = Math.max(concurrency, ...handlers.map(({ settings }) => settings.batch?.size ?? 0));
+    this.maxReading = Math.max(host.plan.concurrency, host.plan.batchSize);
   }
 
   add(delivery: Delivery, handler: Handler | undefined): void {

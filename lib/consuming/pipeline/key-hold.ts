@@ -26,6 +26,11 @@ export class KeyHold {
     this.holders.set(holder, undefined);
   }
 
+  takeUntil(settled: Promise<void>): void {
+    this.take(settled);
+    void settled.then(() => this.release(settled));
+  }
+
   release(holder: object): void {
     this.holders.get(holder)?.();
     if (this.holders.delete(holder) && this.holders.size === 0) this.host.limiter.keyFreed(this.key);

@@ -25,7 +25,7 @@ export function resultForNewerVersion(
   { queueKind, log }: { readonly queueKind: QueuePlan['queueKind']; readonly log: Log },
 ): Outcome | UnreadableError {
   const mismatch = `version ${versions.stated}, and its contract has version ${versions.known}`;
-  const header = delivery.headers[Header.versionWaitMs];
+  const header = delivery.ownHeaders[Header.versionWaitMs];
   const waitedMs = delivery.isOwnCopy && typeof header === 'number' && header > 0 ? header : 0;
   // No other instance can take a message from a stream or from a temporary queue.
   if (queueKind !== 'work' || waitedMs >= MAX_WAIT_MS)

@@ -5,18 +5,16 @@ import { LazyIncomingInfo } from '../../message/lazy-incoming-info.js';
 import { describeRoute, type WireMessage } from '../../message/message.js';
 import { Outcome } from '../../message/outcome.js';
 import type { Delivery } from '../channel/delivery.js';
-import { type Failure, failureOf, type Handler } from '../handlers/handler.js';
+import { DEFAULT_TIMEOUT_MS } from '../handlers/handler-builder.js';
+import { type Failure, failureOf, type Handler, type Result } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import type { ConsumingDeps } from './consuming-deps.js';
 import { readNestEnvelope, readPayload } from './read-payload.js';
 
-/** The deadline of middleware and validation for a handler that has none. */
-const DEFAULT_TIMEOUT_MS = 300_000;
-
 /** Why a delivery cannot be given to a handler. */
 export class Refusal {
   constructor(
-    readonly result: Outcome | Failure,
+    readonly result: Result,
     readonly handler: Handler | undefined,
   ) {}
 }
@@ -36,6 +34,10 @@ export class PayloadLoader {
     private readonly deps: ConsumingDeps,
   ) {}
 
+  get signal(): AbortSignal {
+    return (this.controller ??= new AbortController()).signal;
+  }
+
   /** Synchronous unless a hook or a validator is not. Never throws or rejects. */
   load(): Loaded | Promise<Loaded> {
     try {
@@ -54,13 +56,9 @@ export class PayloadLoader {
     let { properties } = message;
     if (addedHeaders) properties = { ...properties, headers: { ...properties.headers, ...addedHeaders } };
     const arrived = { exchange, routingKey, body: message.body, properties };
+    if (!incoming) return arrived;
     const isRequest = (this.handler ?? this.plan.handlerToAnswer(message)).kind === 'rpc';
-    const info = new LazyIncomingInfo(
-      isRequest ? 'request' : 'publish',
-      queue,
-      () => (this.controller ??= new AbortController()),
-    );
-    return incoming ? incoming(arrived, info) : arrived;
+    return incoming(arrived, new LazyIncomingInfo(isRequest ? 'request' : 'publish', queue, this));
   }
 
   private read(opened: WireMessage): Loaded | Promise<Loaded> {
@@ -72,7 +70,7 @@ export class PayloadLoader {
       readNestEnvelope(delivery, deps.codecs),
     ));
     if (!handler) {
-      const what = delivery.envelope ? 'its pattern' : describeRoute(delivery);
+      const what = delivery.nestEnvelope ? 'its pattern' : describeRoute(delivery);
       return new Refusal({ kind: 'unhandled', error: `no handler of this queue matches ${what}` }, undefined);
     }
     const keep = (payload: unknown): Handler => {
@@ -84,7 +82,7 @@ export class PayloadLoader {
     return payload instanceof Promise ? payload.then(keep) : keep(payload);
   }
 
-  /** A hook or a rule may wait on anything, and holds up the messages behind it. */
+  /** A hook or a rule may wait on anything, and holds up the messages behind it, so it always has a deadline. */
   private bounded(pending: Promise<Loaded>): Promise<Loaded> {
     const { delivery } = this;
     const { settings } = this.handler ?? this.plan.handlerToAnswer(delivery.message);

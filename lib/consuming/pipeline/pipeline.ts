@@ -16,7 +16,7 @@ import { Intake, type IntakeHost } from './intake.js';
 import { KeyedLimiter } from './keyed-limiter.js';
 import { MessageMemory } from './message-memory.js';
 import { OutagePolicy, probesOf } from './outage-policy.js';
-import { PayloadLoader, Refusal } from './payload-loader.js';
+import { type Loaded, PayloadLoader, Refusal } from './payload-loader.js';
 import { Task, type TaskHost } from './task.js';
 import { Throttle } from './throttle.js';
 
@@ -46,7 +46,7 @@ export class Pipeline implements TaskHost, IntakeHost, SettlementHost, SuspectAc
     readonly isPulled: boolean = false,
   ) {
     const subject = (): string =>
-      `${plan.handlers.map(({ name }) => name).join(', ')} on queue "${deps.topology.presentName(plan.queue)}"`;
+      `${plan.names.join(', ')} on queue "${deps.topology.presentName(plan.queue)}"`;
     this.limiter = new KeyedLimiter(plan.concurrency);
     this.stalls = new StallWatch(subject, this.limiter, deps.log);
     this.settlement = new Settlement(this);
@@ -99,6 +99,10 @@ export class Pipeline implements TaskHost, IntakeHost, SettlementHost, SuspectAc
       delivery.isRead ? handler : new PayloadLoader(delivery, handler, this.plan, this.deps).load(),
     );
     if (!this.lastLoad && loads.every((loaded) => loaded === handler)) return undefined;
+    return this.awaitLoads(deliveries, loads);
+  }
+
+  private awaitLoads(deliveries: readonly Delivery[], loads: (Loaded | Promise<Loaded>)[]): Promise<unknown> {
     const turn = Promise.all([this.lastLoad, Promise.all(loads.map((loaded) => Promise.resolve(loaded)))]);
     const ended: Promise<void> = turn.then(() => {
       if (this.lastLoad === ended) this.lastLoad = undefined;

@@ -23,18 +23,18 @@ export function readPayload(
   const { reader, format } = handler.readerFor?.(delivery.exchange, delivery.routingKey) ?? handler;
   const { versions, check } = reader;
   const known = versions?.version ?? 1;
-  const stated = versions ? versionOf(delivery.headers[Header.schemaVersion]) : known;
+  const stated = versions ? versionOf(delivery.ownHeaders[Header.schemaVersion]) : known;
   // Before decoding, since a newer version may have another format.
   if (stated > known) throw resultForNewerVersion(delivery, handler, { stated, known }, { queueKind, log });
 
   const { body, properties } = delivery.opened;
-  const decoded = delivery.envelope
+  const decoded = delivery.nestEnvelope
     ? readNestEnvelope(delivery, codecs).data
     : decode(delivery, format, codecs);
   // A retry or a parked copy needs the bytes as they came, whatever the handler does to its own.
   const value = decoded === delivery.message.body ? Buffer.from(body) : decoded;
   const readJson =
-    check && !delivery.envelope ? codecs.jsonReader(decoded, body, properties, format) : undefined;
+    check && !delivery.nestEnvelope ? codecs.jsonReader(decoded, body, properties, format) : undefined;
   if (!versions || stated === known) return check ? check(value, redactPayload, readJson) : value;
 
   const validate = (payload: unknown): unknown =>

@@ -4,7 +4,7 @@ import { isThenable, onAbort } from '../../async/waiting.js';
 import { Outcome, type OutcomeName } from '../../message/outcome.js';
 import type { Delivery } from '../channel/delivery.js';
 import { FailedItem, resultsFor } from '../handlers/batch-results.js';
-import { type Failure, failureOf, type Handler } from '../handlers/handler.js';
+import { type Failure, failureOf, type Handler, type Result } from '../handlers/handler.js';
 import { ACK } from '../settlement/decision.js';
 import { describeDelivery } from '../settlement/failure-report.js';
 import type { Settlement } from '../settlement/settlement.js';
@@ -14,7 +14,6 @@ import type { OutagePolicy } from './outage-policy.js';
 import type { Throttle, Waiter } from './throttle.js';
 
 type Deliveries = readonly [Delivery, ...Delivery[]];
-type Result = Outcome | Failure;
 
 export interface TaskHost extends KeyHoldHost {
   readonly settlement: Settlement;
@@ -56,9 +55,11 @@ export class Task implements AttemptEvents, Waiter {
   succeeded(attempt: Attempt, value: unknown): void {
     const { resultPolicy, settings } = this.handler;
     const { deliveries, contexts } = attempt;
+    if (!settings.batch)
+      return this.conclude(attempt, [resultPolicy.succeeded(value, deliveries[0], contexts[0]!)]);
     let values: readonly unknown[];
     try {
-      values = settings.batch ? resultsFor(value, deliveries.length) : [value];
+      values = resultsFor(value, deliveries.length);
     } catch (error) {
       return this.failed(attempt, { kind: 'error', error });
     }
@@ -94,7 +95,7 @@ export class Task implements AttemptEvents, Waiter {
     if (!this.deliveries.every(isHeld)) this.deliveries = this.deliveries.filter(isHeld);
     if (this.deliveries.length === 0) return this.freeSlot();
     const deliveries = this.deliveries as Deliveries;
-    const [first] = deliveries;
+    const first = deliveries[0];
     const { consumerChannel } = first;
     const { throttle } = this.host;
     const loading = consumerChannel.pendingCheck ?? this.host.load(deliveries, this.handler);
@@ -130,7 +131,7 @@ export class Task implements AttemptEvents, Waiter {
 
   private run(deliveries: Deliveries, scope: AsyncResource): void {
     const { handler, host } = this;
-    const [first] = deliveries;
+    const first = deliveries[0];
     let { timeoutMs } = handler.settings;
     const remainingMs = handler.resultPolicy.remainingMs?.(first);
     if (remainingMs !== undefined && remainingMs <= 0) {
@@ -160,26 +161,25 @@ export class Task implements AttemptEvents, Waiter {
     const spared = outages?.record(handler, attempt.deliveries, results);
     const retried: Delivery[] = [];
     let delayMs = 0;
-    const outcomes = attempt.deliveries.map((delivery, at): OutcomeName | undefined => {
+    const outcomes: (OutcomeName | undefined)[] = [];
+    for (let at = 0; at < results.length; at++) {
+      const delivery = attempt.deliveries[at]!;
       delivery.clearSuspicion();
-      if (!delivery.isHeld) return undefined;
-      const decision =
-        spared?.[at] ?? settlement.decide(delivery, handler, results[at]!, attempt.contexts[at]!);
-      if (decision.kind === 'retry') {
+      const decision = delivery.isHeld
+        ? (spared?.[at] ?? settlement.decide(delivery, handler, results[at]!, attempt.contexts[at]!))
+        : undefined;
+      if (attempt.instrumentation) outcomes.push(decision?.kind);
+      if (decision?.kind === 'retry') {
         delivery.retryInPlace(decision.attemptsUsed);
         delayMs = Math.max(delayMs, decision.delayMs);
         retried.push(delivery);
-        return decision.kind;
+      } else if (decision) {
+        const settling = settlement.settle(delivery, decision, handler);
+        if (settling) keyHold?.takeUntil(settling);
       }
-      const settling = settlement.settle(delivery, decision, handler);
-      if (settling && keyHold) {
-        keyHold.take(settling);
-        void settling.then(() => keyHold.release(settling));
-      }
-      return decision.kind;
-    });
+    }
     attempt.instrumentation?.end(outcomes, results.find(isFailure)?.error);
-    const [first] = retried;
+    const first = retried[0];
     if (!first) return this.freeSlot();
     this.deliveries = retried;
     this.resumeAfter(deps.clock.sleep(delayMs, first.consumerChannel.ending, first.queue));

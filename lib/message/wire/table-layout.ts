@@ -2,6 +2,8 @@ import { FIXED_BYTES, Tag } from './field-types.js';
 
 // Finds the way through an encoded field table without decoding it. Here a table is its entries, without its length.
 
+const [UPPER_X, HYPHEN] = [0x58, 0x2d];
+
 export function isContainer(tag: number | undefined): boolean {
   return tag === Tag.table || tag === Tag.array;
 }
@@ -63,6 +65,14 @@ export function findEntry(table: Buffer, name: string): number {
     at = valueEnd(table, tagAt, table.length);
   }
   return found;
+}
+
+/** Whether the name of any entry starts with `X-`. */
+export function hasExtensionName(table: Buffer): boolean {
+  for (let at = 0; at < table.length; at = valueEnd(table, afterName(table, at), table.length)) {
+    if (table[at + 1] === UPPER_X && table[at + 2] === HYPHEN) return true;
+  }
+  return false;
 }
 
 function malformed(why: string): Error {

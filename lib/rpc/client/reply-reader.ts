@@ -46,6 +46,10 @@ export class ReplyReader {
     return this.waiting !== undefined;
   }
 
+  get signal(): AbortSignal {
+    return (this.controller ??= new AbortController()).signal;
+  }
+
   add(message: WireMessage): void {
     if (!this.waiting) {
       const reading = this.read(message);
@@ -66,7 +70,7 @@ export class ReplyReader {
   stop(error: RabbitError | undefined): void {
     this.isStopped = true;
     this.waiting?.takeAll();
-    if (error) this.controller?.abort(error);
+    if (error) (this.controller ??= new AbortController()).abort(error);
   }
 
   private async readOnAfter(reading: Promise<void>, waiting: Fifo<WireMessage>): Promise<void> {
@@ -96,8 +100,7 @@ export class ReplyReader {
     if (message.body.length > codecs.maxBytes)
       throw new Error(`the body has ${message.body.length} bytes, and maxMessageBytes is ${codecs.maxBytes}`);
     if (!middleware.incoming) return message;
-    const controller = (this.controller ??= new AbortController());
-    return middleware.incoming(message, new LazyIncomingInfo('reply', undefined, () => controller));
+    return middleware.incoming(message, new LazyIncomingInfo('reply', undefined, this));
   }
 
   private decode(message: WireMessage): Promise<void> | undefined {

@@ -12,11 +12,11 @@ export class RequestTerms {
   constructor(private readonly isNestHandler: boolean) {}
 
   speaksNest(delivery: Delivery): boolean {
-    return this.isNestHandler || delivery.envelope !== undefined;
+    return this.isNestHandler || delivery.nestEnvelope !== undefined;
   }
 
   wantsStream(delivery: Delivery): boolean {
-    const asked = delivery.headers[Header.rpcStream];
+    const asked = delivery.ownHeaders[Header.rpcStream];
     return asked === true || asked === 'true' || this.speaksNest(delivery);
   }
 
@@ -44,7 +44,9 @@ export class RequestTerms {
 
   /** A stream's expiration bounds only the wait for its start, so its deadline has a header. */
   private totalMs(delivery: Delivery, expirationMs: number): number | undefined {
-    return this.wantsStream(delivery) ? positiveInteger(delivery.headers[CallHeader.timeLeft]) : expirationMs;
+    return this.wantsStream(delivery)
+      ? positiveInteger(delivery.ownHeaders[CallHeader.timeLeft])
+      : expirationMs;
   }
 }
 

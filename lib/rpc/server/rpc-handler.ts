@@ -44,14 +44,14 @@ export function buildRpcHandler(
   const source = builder.queueSource('classic');
   const contract = builder.contracts[0] as RpcContract | undefined;
   const reader = readerFor(contract?.response);
+  const reply = { reader, format: formatOf(reader, contract?.contentType) };
   const rules = {
-    format: replyFormat(formatOf(reader, contract?.contentType)),
+    format: replyFormat(reply.format),
     check: reader.check,
     isNest: builder.options.dialect === 'nest',
     sendsErrors: builder.options.errorReplies !== false,
     isCancellable: builder.options.cancellable ?? contract?.cancellable === true,
   };
-  const reply = { reader, format: formatOf(reader, contract?.contentType) };
   return builder.finish(
     'rpc',
     source && { ...source, reply, resultPolicy: new RpcResultPolicy(rules, deps) },

@@ -1,5 +1,5 @@
 import type { Delivery } from '../../consuming/channel/delivery.js';
-import type { Failure, ResultPolicy } from '../../consuming/handlers/handler.js';
+import type { Failure, Result, ResultPolicy } from '../../consuming/handlers/handler.js';
 import { onLateFailure, type ValueSink } from '../../consuming/handlers/values.js';
 import { describeDelivery } from '../../consuming/settlement/failure-report.js';
 import type { Log } from '../../logging/log.js';
@@ -31,8 +31,6 @@ export interface ReplyRules extends ResultRules {
   readonly isCancellable: boolean;
 }
 
-type Result = Outcome | Failure;
-
 /** How an RPC handler ends: its result or failure is the reply, and the request is never retried for it. */
 export class RpcResultPolicy implements ResultPolicy {
   private readonly streams = new WeakMap<Delivery, ReplyStream>();
@@ -58,7 +56,7 @@ export class RpcResultPolicy implements ResultPolicy {
 
   started(delivery: Delivery, ctx: MessageContext): void {
     const { properties } = delivery.message;
-    const offer = readOffer(properties, delivery.headers);
+    const offer = readOffer(properties, delivery.ownHeaders);
     // An iteration can always be cancelled, since a handler that waits for credit would otherwise wait in vain.
     if (!offer || (offer.window === undefined && !this.rules.isCancellable)) return;
     const events = {

@@ -1,9 +1,10 @@
 import type { BodyCodecs } from '../../codecs/body-codecs.js';
-import { type BodyFormat, isJsonType, JSON_TYPE, mediaType } from '../../codecs/codec.js';
+import { type BodyFormat, isJsonType, JSON_TYPE, malformed, mediaType } from '../../codecs/codec.js';
 import type { PayloadReader } from '../../contracts/payload-reader.js';
-import { type RemoteFailure, UnreadableError } from '../../message/errors.js';
+import type { RemoteFailure } from '../../message/errors.js';
 import { Header } from '../../message/header-names.js';
 import type { MessageHeaders, WireMessage } from '../../message/message.js';
+import { ownHeaders } from '../../message/received-properties.js';
 import { isObject } from '../../options/option-parser.js';
 
 /** One reply, in any dialect: a value, the end, both at once, or a failure. */
@@ -61,9 +62,7 @@ export const plainReplies: ReplyDialect = {
   },
 
   read(message, codecs, format) {
-    const { properties } = message;
-    const status = properties.headers?.[Header.rpcStatus];
-    const place = properties.headers?.[Header.rpcSeq];
+    const { [Header.rpcStatus]: status, [Header.rpcSeq]: place } = ownHeaders(message.properties);
     const sequence = place === undefined ? undefined : Number(place);
     if (status === 'end') return { isLast: true, sequence };
     if (status !== 'error') {
@@ -74,8 +73,7 @@ export const plainReplies: ReplyDialect = {
       };
     }
     const { error } = (decode(message, codecs, AS_JSON) ?? {}) as { error?: unknown };
-    if (!isObject(error))
-      throw new UnreadableError('malformed', 'the error reply has no { error } in its body');
+    if (!isObject(error)) throw malformed('the error reply has no { error } in its body');
     return { failure: asRemoteFailure(error, error.details), isLast: true, sequence };
   },
 };
@@ -96,8 +94,7 @@ export const nestReplies: ReplyDialect = {
 
   read(message, codecs) {
     const reply = decode(message, codecs, AS_JSON);
-    if (!isObject(reply))
-      throw new UnreadableError('malformed', 'the reply is not an envelope of @nestjs/microservices');
+    if (!isObject(reply)) throw malformed('the reply is not an envelope of @nestjs/microservices');
     const { err, response, isDisposed } = reply;
     if (err !== undefined && err !== null) {
       const stated: Record<string, unknown> = isObject(err) ? err : { message: err };

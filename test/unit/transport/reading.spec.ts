@@ -1,7 +1,7 @@
 import { inspect, isDeepStrictEqual } from 'node:util';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { hasUnreadHeaders, headerOf } from '../../../lib/message/received-properties.js';
+import { hasUnreadHeaders, headerOf, ownHeaders } from '../../../lib/message/received-properties.js';
 import { ReadBuffer } from '../../../lib/transport/frames/read-buffer.js';
 import { amqplibFile } from '../../support/amqplib-file.js';
 import {
@@ -130,6 +130,14 @@ test('one header is found without decoding the table', () => {
     expect(found).toEqual(properties.headers!['X-Ours']);
   });
   fc.assert(property, { seed: 2 });
+});
+
+test("looking up the library's own headers decodes only a table that may have one", () => {
+  const foreign = received(writtenProperties({ headers: { tenant: 'X-', 'x-death': [], X: 1 } }));
+  const retried = received(writtenProperties({ headers: { tenant: 'acme', 'X-Republish-Count': 2 } }));
+
+  expect([ownHeaders(foreign), hasUnreadHeaders(foreign)]).toEqual([{}, true]);
+  expect(ownHeaders(retried)['X-Republish-Count']).toBe(2);
 });
 
 test('properties whose headers are not decoded yet look like plain data', () => {
