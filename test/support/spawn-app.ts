@@ -13,12 +13,13 @@ export const projectRoot = fileURLToPath(new URL('../..', import.meta.url));
  */
 export async function spawnApp(
   file: string | URL,
-  options: { args?: string[]; env?: NodeJS.ProcessEnv } = {},
+  options: { args?: string[]; env?: NodeJS.ProcessEnv; isCompiled?: boolean } = {},
 ) {
   const { args = [], env = {} } = options;
   const address = 'RABBITMQ_URL' in env ? {} : { RABBITMQ_URL: (await testVhost()).url };
   const path = typeof file === 'string' ? file : fileURLToPath(file);
-  const child = spawn(process.execPath, ['--import', '@oxc-node/core/register', path, ...args], {
+  const loader = options.isCompiled ? [] : ['--import', '@oxc-node/core/register'];
+  const child = spawn(process.execPath, [...loader, path, ...args], {
     cwd: projectRoot,
     env: { ...process.env, NO_COLOR: '1', ...address, ...env },
   });

@@ -1,8 +1,11 @@
+import { inject } from 'vitest';
 import { spawnApp } from './spawn-app.js';
 
-/** Starts the `warren` command from its source. */
+/** Starts the `warren` command. Where it loads an app or the dashboard's page, it runs from source, as they do. */
 export function startWarren(args: string[], env?: NodeJS.ProcessEnv) {
-  return spawnApp('lib/cli/warren.ts', { args, env });
+  const needsSource = args.some((arg) => ['topology', 'dashboard', '--app'].includes(arg));
+  if (needsSource) return spawnApp('lib/cli/warren.ts', { args, env });
+  return spawnApp(inject('bundledCommand'), { args, env, isCompiled: true });
 }
 
 /** Runs the `warren` command to its end. */
