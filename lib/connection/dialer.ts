@@ -4,7 +4,7 @@ import type { Log } from '../logging/log.js';
 import { errorText } from '../logging/text.js';
 import type { ConnectionRole } from '../notices/notice.js';
 import { logFastPathOff } from '../transport/fast-path-log.js';
-import type { RawConnection, RawConnectionEvents, Transport } from '../transport/port.js';
+import type { ConnectRequest, RawConnection, RawConnectionEvents, Transport } from '../transport/port.js';
 import { askProvider, type Credentials, type CredentialsProvider, keepSecretFresh } from './credentials.js';
 import { type BrokerAddress, describeEndpoint } from './endpoints.js';
 
@@ -44,7 +44,7 @@ export class Dialer {
     for (const endpoint of [...endpoints.slice(this.next), ...endpoints.slice(0, this.next)]) {
       if (ended.aborted) break;
       try {
-        const raw = await this.connect(endpoint, credentials, events, ended);
+        const raw = await this.transport.connect(this.request(endpoint, ended, credentials), events);
         this.next = endpoints.indexOf(endpoint) + 1;
         if (ask && credentials) void keepSecretFresh(raw, credentials, ask, ended, this.log);
         return { raw, endpoint: describeEndpoint(endpoint) };
@@ -60,28 +60,20 @@ export class Dialer {
     });
   }
 
-  private connect(
-    endpoint: BrokerAddress,
-    credentials: Credentials | undefined,
-    events: RawConnectionEvents,
-    signal: AbortSignal,
-  ): Promise<RawConnection> {
+  private request(endpoint: BrokerAddress, signal: AbortSignal, credentials?: Credentials): ConnectRequest {
     const { connectionName, tls, heartbeatSeconds, connectTimeoutMs } = this.settings;
     const { username = endpoint.username, password = endpoint.password } = credentials ?? {};
-    return this.transport.connect(
-      {
-        endpoint: { ...endpoint, username, password },
-        name: connectionName,
-        role: this.role,
-        fastPath: this.settings.fastPath,
-        fastPathOff: (obstacle) => logFastPathOff(this.log, obstacle),
-        tls,
-        externalAuth: this.settings.credentials === 'external',
-        heartbeatSeconds,
-        timeoutMs: endpoint.connectTimeoutMs ?? connectTimeoutMs,
-        signal,
-      },
-      events,
-    );
+    return {
+      endpoint: { ...endpoint, username, password },
+      name: connectionName,
+      role: this.role,
+      fastPath: this.settings.fastPath,
+      fastPathOff: (obstacle) => logFastPathOff(this.log, obstacle),
+      tls,
+      externalAuth: this.settings.credentials === 'external',
+      heartbeatSeconds,
+      timeoutMs: endpoint.connectTimeoutMs ?? connectTimeoutMs,
+      signal,
+    };
   }
 }

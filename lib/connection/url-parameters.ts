@@ -1,4 +1,4 @@
-import { duration, integer } from '../options/option-parser.js';
+import { duration, integer, type OptionParser } from '../options/option-parser.js';
 
 export interface UrlParameters {
   heartbeatSeconds?: number;
@@ -6,6 +6,18 @@ export interface UrlParameters {
   channelMax?: number;
   connectTimeoutMs?: number;
 }
+
+/** With `zeroIsUnset`, a 0 means that the URL sets no limit. */
+type Limit = { field: keyof UrlParameters; read: OptionParser<number>; zeroIsUnset?: true };
+
+const LIMITS = new Map<string, Limit>([
+  ['heartbeat', { field: 'heartbeatSeconds', read: integer(0, 65_535) }],
+  ['frame_max', { field: 'frameMax', read: integer(8192, 2 ** 31), zeroIsUnset: true }],
+  ['frameMax', { field: 'frameMax', read: integer(8192, 2 ** 31), zeroIsUnset: true }],
+  ['channel_max', { field: 'channelMax', read: integer(0, 65_535) }],
+  ['channelMax', { field: 'channelMax', read: integer(0, 65_535) }],
+  ['connection_timeout', { field: 'connectTimeoutMs', read: duration(1), zeroIsUnset: true }],
+]);
 
 const TLS_REMEDIES = new Map([
   ['cacertfile', "give the file's contents as the option tls.ca"],
@@ -22,37 +34,18 @@ export function parseUrlParameters(query: URLSearchParams, path: string, problem
   const parameters: UrlParameters = {};
   for (const [key, value] of query) {
     const where = `${key} in ${path}`;
-    // For the frame size and the timeout, 0 means that the URL sets no limit.
-    const isUnset = value.trim() === '0';
-    switch (key) {
-      case 'heartbeat':
-        parameters.heartbeatSeconds = integer(0, 65_535)(value, where, problems);
-        break;
-      case 'frame_max':
-      case 'frameMax':
-        if (!isUnset) parameters.frameMax = integer(8192, 2 ** 31)(value, where, problems);
-        break;
-      case 'channel_max':
-      case 'channelMax':
-        parameters.channelMax = integer(0, 65_535)(value, where, problems);
-        break;
-      case 'connection_timeout':
-        if (!isUnset) parameters.connectTimeoutMs = duration(1)(value, where, problems);
-        break;
-      // RabbitMQ has only en_US.
-      case 'locale':
-        break;
-      case 'auth_mechanism':
-        if (/^(amq)?plain$/i.test(value)) break;
-        problems.push(
-          `${where} can only be plain; to log in with a certificate, use the option credentials: 'external'`,
-        );
-        break;
-      default: {
-        const others =
-          'it takes only heartbeat, frame_max, channel_max, connection_timeout, locale and auth_mechanism';
-        problems.push(`${path} has the parameter "${key}"; ${TLS_REMEDIES.get(key) ?? others}`);
-      }
+    const limit = LIMITS.get(key);
+    // RabbitMQ has only the locale en_US.
+    if (key === 'locale' || (limit?.zeroIsUnset && value.trim() === '0')) continue;
+    if (limit) {
+      parameters[limit.field] = limit.read(value, where, problems);
+    } else if (key === 'auth_mechanism') {
+      const remedy = "to log in with a certificate, use the option credentials: 'external'";
+      if (!/^(amq)?plain$/i.test(value)) problems.push(`${where} can only be plain; ${remedy}`);
+    } else {
+      const others =
+        'it takes only heartbeat, frame_max, channel_max, connection_timeout, locale and auth_mechanism';
+      problems.push(`${path} has the parameter "${key}"; ${TLS_REMEDIES.get(key) ?? others}`);
     }
   }
   return parameters;

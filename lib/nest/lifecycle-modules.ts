@@ -11,16 +11,7 @@ import { RabbitHost } from './rabbit-host.js';
 import { RABBIT_HOST } from './tokens.js';
 
 /** Static, so that all the `forRoot` calls of an app share one host. */
-@Module({
-  providers: [
-    {
-      provide: RABBIT_HOST,
-      inject: [ModulesContainer],
-      useFactory: (modules: ModulesContainer) => new RabbitHost(modules),
-    },
-  ],
-  exports: [RABBIT_HOST],
-})
+@Module({ providers: [{ provide: RABBIT_HOST, useClass: RabbitHost }], exports: [RABBIT_HOST] })
 export class RabbitHostModule {}
 
 /** Nest starts modules by falling `distance`, and stops them in reverse. It has no public way to set that. */

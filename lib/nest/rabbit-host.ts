@@ -1,6 +1,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { Logger } from '@nestjs/common';
-import type { ModulesContainer } from '@nestjs/core';
+import { Inject, Logger } from '@nestjs/common';
+import { ModulesContainer } from '@nestjs/core';
 import { statedOptions } from '../consuming/handlers/handler-builder.js';
 import type { CurrentMessage } from '../message/correlation.js';
 import { configError } from '../message/errors.js';
@@ -36,7 +36,7 @@ export class RabbitHost {
   private readonly finder = new EnhancerFinder();
   private isPlanned: boolean = false;
 
-  constructor(private readonly modules: ModulesContainer) {}
+  constructor(@Inject(ModulesContainer) private readonly modules: ModulesContainer) {}
 
   addConnection(connection: string, options: unknown, environment: Environment | undefined): Runtime {
     const logger = new Logger(

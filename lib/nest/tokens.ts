@@ -29,15 +29,13 @@ export function getRabbitToken(
   return connection === DEFAULT_CONNECTION ? type : Symbol.for(`nestjs-warren:${type.name}:${connection}`);
 }
 
-export const InjectPublisher = (connection?: string): Injection =>
-  Inject(getRabbitToken(Publisher, connection));
-export const InjectRpcClient = (connection?: string): Injection =>
-  Inject(getRabbitToken(RpcClient, connection));
-export const InjectConsumers = (connection?: string): Injection =>
-  Inject(getRabbitToken(Consumers, connection));
-export const InjectRabbitAdmin = (connection?: string): Injection =>
-  Inject(getRabbitToken(RabbitAdmin, connection));
-export const InjectRabbitMonitor = (connection?: string): Injection =>
-  Inject(getRabbitToken(RabbitMonitor, connection));
-export const InjectPoisonQueues = (connection?: string): Injection =>
-  Inject(getRabbitToken(PoisonQueues, connection));
+function injectorOf(type: Injectable): (connection?: string) => Injection {
+  return (connection) => Inject(getRabbitToken(type, connection));
+}
+
+export const InjectPublisher: (connection?: string) => Injection = injectorOf(Publisher);
+export const InjectRpcClient: (connection?: string) => Injection = injectorOf(RpcClient);
+export const InjectConsumers: (connection?: string) => Injection = injectorOf(Consumers);
+export const InjectRabbitAdmin: (connection?: string) => Injection = injectorOf(RabbitAdmin);
+export const InjectRabbitMonitor: (connection?: string) => Injection = injectorOf(RabbitMonitor);
+export const InjectPoisonQueues: (connection?: string) => Injection = injectorOf(PoisonQueues);

@@ -18,6 +18,11 @@ export function optionParser<T>(expected: string, read: (value: unknown) => T | 
   };
 }
 
+/** Takes a value as it is, if it passes the test. */
+export function satisfying<T>(expected: string, test: (value: unknown) => boolean): OptionParser<T> {
+  return optionParser(expected, (value) => (test(value) ? (value as T) : undefined));
+}
+
 /** Numbers and booleans also come as text, from the environment. */
 export function integer(min: number, max: number = Number.MAX_SAFE_INTEGER): OptionParser<number> {
   const range = max === Number.MAX_SAFE_INTEGER ? `of at least ${min}` : `from ${min} to ${max}`;
@@ -41,20 +46,15 @@ export function flagOr<T>(read: OptionParser<T>): OptionParser<T | boolean> {
   return (value, ...where) => flag(value, '', []) ?? read(value, ...where);
 }
 
-export const text: OptionParser<string> = optionParser('a string', (value) =>
-  typeof value === 'string' ? value : undefined,
-);
+const isShortText = (value: unknown): boolean => typeof value === 'string' && fitsShort(value);
+const isName = (value: unknown): boolean => value !== '' && isShortText(value);
 
-export const shortText: OptionParser<string> = optionParser('a string of at most 255 bytes', (value) =>
-  typeof value === 'string' && fitsShort(value) ? value : undefined,
-);
-
-export const name: OptionParser<string> = optionParser('a name of 1 to 255 bytes', (value) =>
-  typeof value === 'string' && value !== '' && fitsShort(value) ? value : undefined,
-);
+export const text: OptionParser<string> = satisfying('a string', (value) => typeof value === 'string');
+export const shortText: OptionParser<string> = satisfying('a string of at most 255 bytes', isShortText);
+export const name: OptionParser<string> = satisfying('a name of 1 to 255 bytes', isName);
 
 export function callable<T>(): OptionParser<T> {
-  return optionParser('a function', (value) => (typeof value === 'function' ? (value as T) : undefined));
+  return satisfying('a function', (value) => typeof value === 'function');
 }
 
 export function oneOf<const T extends string>(...choices: readonly T[]): OptionParser<T> {

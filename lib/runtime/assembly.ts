@@ -9,10 +9,10 @@ import type { HandlerConfig } from '../consuming/handlers/handler-builder.js';
 import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
 import type { ConsumingDeps } from '../consuming/pipeline/consuming-deps.js';
 import { SubscriptionRegistry } from '../consuming/subscriptions/subscription-registry.js';
-import type { Clock } from '../async/clock.js';
+import { type Clock, systemClock } from '../async/clock.js';
 import { Correlation, type CurrentMessage } from '../message/correlation.js';
 import { Deadlines } from '../async/deadlines.js';
-import type { Log } from '../logging/log.js';
+import { Log, type LogSink } from '../logging/log.js';
 import { Instrumentations } from '../message/instrumentation.js';
 import { MiddlewareChain } from '../message/middleware-chain.js';
 import { NoticeBoard } from '../notices/notice-board.js';
@@ -33,12 +33,13 @@ import type { RpcDeps } from '../rpc/server/rpc-result-policy.js';
 import type { RequestMultiplexer } from '../rpc/client/request-multiplexer.js';
 import { RabbitAdmin } from '../topology/rabbit-admin.js';
 import { Topology } from '../topology/topology.js';
+import { amqplibTransport } from '../transport/amqplib/amqplib-transport.js';
 import type { Transport } from '../transport/port.js';
 import type { Extension } from './extension.js';
 import { noticeLog } from './notice-log.js';
 import { RabbitMonitor } from './rabbit-monitor.js';
 import { Restorer } from './restorer.js';
-import { DEFAULT_CONNECTION, type Settings } from './settings.js';
+import { DEFAULT_CONNECTION, readSettings, type Settings } from './settings.js';
 
 /** What a connection runs on. The testing kit replaces it. */
 export interface Environment {
@@ -48,29 +49,19 @@ export interface Environment {
   adapt?(options: unknown, connection: string): unknown;
 }
 
-/** The parts of one named connection, wired together and not started. */
-export class Assembly {
-  readonly instrumentations = new Instrumentations();
-  readonly extensions: Extension[] = [];
-  readonly deadlines = new Deadlines();
+const REAL: Environment = { transport: amqplibTransport, clock: systemClock };
+
+/** The parts of one named connection, wired together and not started. `Runtime` starts and stops them. */
+export abstract class Assembly {
+  /** What is wrong with the options and the handlers. Nothing may start while it holds any. */
+  readonly problems: string[] = [];
+  readonly settings: Settings;
+  readonly log: Log;
+  readonly clock: Clock;
   readonly middleware: MiddlewareChain;
   readonly codecs: BodyCodecs;
-  readonly board: NoticeBoard;
   readonly notify: Notify;
-  readonly consuming: Connection;
-  readonly publishing: Connection;
   readonly connections: readonly Connection[];
-  readonly topology: Topology;
-  readonly readiness: PublishReadiness;
-  readonly restorer: Restorer;
-  readonly bufferLimit: BufferLimit;
-  readonly stored: StoredEnvelopes;
-  readonly senders: readonly Sender[];
-  readonly multiplexer: RequestMultiplexer;
-  readonly registry: SubscriptionRegistry;
-  readonly handlerConfig: HandlerConfig;
-  readonly rpcDeps: RpcDeps;
-
   readonly publisher: Publisher;
   readonly rpc: RpcClient;
   readonly consumers: Consumers;
@@ -78,7 +69,34 @@ export class Assembly {
   readonly monitor: RabbitMonitor;
   readonly poison: PoisonQueues;
 
-  constructor(name: string, settings: Settings, environment: Environment, current: CurrentMessage, log: Log) {
+  protected readonly instrumentations = new Instrumentations();
+  protected readonly extensions: Extension[] = [];
+  protected readonly deadlines = new Deadlines();
+  protected readonly board: NoticeBoard;
+  protected readonly consuming: Connection;
+  protected readonly publishing: Connection;
+  protected readonly topology: Topology;
+  protected readonly readiness: PublishReadiness;
+  protected readonly restorer: Restorer;
+  protected readonly bufferLimit: BufferLimit;
+  protected readonly stored: StoredEnvelopes;
+  protected readonly senders: readonly Sender[];
+  protected readonly multiplexer: RequestMultiplexer;
+  protected readonly registry: SubscriptionRegistry;
+  protected readonly handlerConfig: HandlerConfig;
+  protected readonly rpcDeps: RpcDeps;
+
+  constructor(
+    readonly name: string,
+    options: unknown,
+    protected readonly current: CurrentMessage,
+    sink: LogSink,
+    environment: Environment = REAL,
+  ) {
+    const adapted = environment.adapt ? environment.adapt(options, name) : options;
+    const settings = (this.settings = readSettings(adapted, name, this.problems));
+    const log = (this.log = new Log(sink));
+    this.clock = environment.clock;
     const { instrumentations, deadlines } = this;
     const { redactPayload, connectTimeoutMs, shutdownTimeoutMs, names, declare, serviceName } = settings;
     const { maxMessageBytes, largeIntegers } = settings;
@@ -106,13 +124,7 @@ export class Assembly {
     const topology = (this.topology = new Topology(lender, temporaryConnections, notify, log));
     const readiness = (this.readiness = new PublishReadiness(publishing));
     this.restorer = new Restorer(consuming, readiness, topology, notify);
-    this.admin = new RabbitAdmin({
-      topology,
-      channels: lender,
-      temporaryConnections,
-      publishing,
-      timeoutMs: connectTimeoutMs,
-    });
+    this.admin = new RabbitAdmin(topology, temporaryConnections, publishing, connectTimeoutMs);
 
     const codecs = (this.codecs = new BodyCodecs(settings.codecs, maxMessageBytes, largeIntegers, log));
     const correlation = new Correlation(current, settings.correlation, log);

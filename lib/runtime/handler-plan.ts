@@ -14,7 +14,8 @@ export interface DiscoveredHandler extends HandlerDefinition {
 export function planHandlers(
   definitions: readonly DiscoveredHandler[],
   extra: readonly Declaration[],
-  { handlerConfig: config, rpcDeps }: { readonly handlerConfig: HandlerConfig; readonly rpcDeps: RpcDeps },
+  config: HandlerConfig,
+  rpcDeps: RpcDeps,
   problems: string[],
 ): QueuePlan[] {
   const labels = new Map<string, string>();

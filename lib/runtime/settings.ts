@@ -20,7 +20,7 @@ import {
   name,
   oneOf,
   type OptionParser,
-  optionParser,
+  satisfying,
   shortText,
   text,
 } from '../options/option-parser.js';
@@ -76,12 +76,9 @@ const textOrList: OptionParser<string | readonly string[]> = (value, ...where) =
 
 const HOOKS = ['outgoing', 'incoming', 'around'];
 
-const middleware: OptionParser<MiddlewareSource> = optionParser(
+const middleware: OptionParser<MiddlewareSource> = satisfying(
   "an object with an outgoing, incoming or around function, or a provider's class",
-  (value) =>
-    isMiddleware(value) || (typeof value === 'function' && value.prototype)
-      ? (value as MiddlewareSource)
-      : undefined,
+  (value) => isMiddleware(value) || (typeof value === 'function' && Boolean(value.prototype)),
 );
 
 export function isMiddleware(value: unknown): value is RabbitMiddleware {
@@ -89,11 +86,13 @@ export function isMiddleware(value: unknown): value is RabbitMiddleware {
   return hooks.length > 0 && hooks.every((hook) => typeof hook === 'function');
 }
 
-const codec: OptionParser<Codec> = optionParser('a codec: { contentTypes, encode, decode }', (value) => {
+function isCodec(value: unknown): boolean {
   if (!isObject(value) || typeof value.encode !== 'function' || typeof value.decode !== 'function')
-    return undefined;
-  return listOf(name, 1)(value.contentTypes, '', []) && (value as unknown as Codec);
-});
+    return false;
+  return listOf(name, 1)(value.contentTypes, '', []) !== undefined;
+}
+
+const isCredentials = (value: unknown): boolean => value === 'external' || typeof value === 'function';
 
 const correlationFields = fields<CorrelationStrategy>({ read: callable(), create: callable() });
 
@@ -105,14 +104,8 @@ const optionsParser: OptionParser<Checked> = fields<Checked>({
   vhost: shortText,
   serviceName: name,
   connection: name,
-  tls: flagOr(
-    optionParser("an object of Node's TLS options", (value) =>
-      isObject(value) ? (value as TlsOptions) : undefined,
-    ),
-  ),
-  credentials: optionParser("'external' or a function", (value) =>
-    value === 'external' || typeof value === 'function' ? (value as Checked['credentials']) : undefined,
-  ),
+  tls: flagOr(satisfying<TlsOptions>("an object of Node's TLS options", isObject)),
+  credentials: satisfying("'external' or a function", isCredentials),
   startup: oneOf('wait', 'background', 'disabled'),
   startupTimeoutMs: duration(1),
   heartbeatSeconds: integer(0, 65_535),
@@ -140,7 +133,7 @@ const optionsParser: OptionParser<Checked> = fields<Checked>({
     confirms: flag,
   }),
   maxMessageBytes: integer(1, 512 * MIB),
-  codecs: listOf(codec),
+  codecs: listOf(satisfying<Codec>('a codec: { contentTypes, encode, decode }', isCodec)),
   largeIntegers: oneOf('number', 'bigint', 'string', 'refuse'),
   middleware: listOf(middleware),
   // An instance of a class keeps its methods on the prototype, and needs its `this`.

@@ -1,53 +1,40 @@
-import { merge } from 'rxjs';
+import { filter, firstValueFrom, ignoreElements, map, merge, tap, timer } from 'rxjs';
 import type { Connection } from '../connection/connection.js';
 import { hasCode, isTransient, RabbitError } from '../message/errors.js';
 import type { Log } from '../logging/log.js';
 import { errorText } from '../logging/text.js';
 import type { Restorer } from './restorer.js';
 
+const NO_ANSWER = 'the broker did not answer the handshake or the declarations (timed out)';
+
 /** Resolves when both connections are open and the topology is declared. An error that waiting cannot fix rejects at once. */
-export function awaitStartup(
+export async function awaitStartup(
   connections: readonly Connection[],
   restorer: Restorer,
   timeoutMs: number,
 ): Promise<void> {
-  return new Promise((resolve, reject) => {
-    let transientFailure: unknown;
-    const end = (error?: unknown): void => {
-      clearTimeout(timer);
-      watch.unsubscribe();
-      if (error === undefined) resolve();
-      else reject(error);
-    };
-    const timer = setTimeout(() => {
-      const cause = connections.find(({ lastError }) => lastError)?.lastError ?? transientFailure;
-      const why =
-        cause === undefined
-          ? 'the broker did not answer the handshake or the declarations (timed out)'
-          : errorText(cause);
-      end(
-        new RabbitError(
-          'UNREACHABLE',
-          `RabbitMQ was not ready within startupTimeoutMs (${timeoutMs}): ${why}`,
-          { cause },
-        ),
-      );
-    }, timeoutMs);
-
-    const watch = merge(...connections.map(({ changes$ }) => changes$)).subscribe(() => {
-      const refused = connections.find(({ lastError }) => hasCode(lastError, 'ACCESS_REFUSED'));
-      const closed = connections.find(({ closedBecause }) => closedBecause !== undefined);
-      if (refused ?? closed) end(refused?.lastError ?? closed?.unavailable());
-    });
-    watch.add(
-      restorer.rounds$.subscribe((failures) => {
-        const lasting = failures.filter((error) => !isTransient(error));
-        transientFailure = failures[0];
-        if (lasting.length > 0) end(asOneError(lasting));
-        else if (failures.length === 0) end();
-      }),
-    );
-  });
+  let transientFailure: unknown;
+  const isDeclared = (failures: readonly unknown[]): boolean => {
+    const lasting = failures.filter((error) => !isTransient(error));
+    if (lasting.length > 0) throw asOneError(lasting);
+    transientFailure = failures[0];
+    return failures.length === 0;
+  };
+  const failIfRefused = (): void => {
+    for (const { lastError } of connections) if (hasCode(lastError, 'ACCESS_REFUSED')) throw lastError;
+    const closed = connections.find(({ closedBecause }) => closedBecause !== undefined);
+    if (closed) throw closed.unavailable();
+  };
+  const failAsLate = (): never => {
+    const cause = connections.find(({ lastError }) => lastError)?.lastError ?? transientFailure;
+    const why = cause === undefined ? NO_ANSWER : errorText(cause);
+    const message = `RabbitMQ was not ready within startupTimeoutMs (${timeoutMs}): ${why}`;
+    throw new RabbitError('UNREACHABLE', message, { cause });
+  };
+  const declared$ = restorer.rounds$.pipe(filter(isDeclared));
+  const refused$ = merge(...connections.map(({ changes$ }) => changes$)).pipe(tap(failIfRefused));
+  const late$ = timer(timeoutMs).pipe(map(failAsLate));
+  await firstValueFrom(merge(declared$, refused$.pipe(ignoreElements()), late$));
 }
 
 /** Logs each declaration that fails from now on, but not again while it keeps failing. */

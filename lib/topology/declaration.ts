@@ -65,7 +65,7 @@ export const exchangeKey = (name: string): string => `exchange ${name}`;
 export function queueDeclaration(
   name: string,
   stated: QueueOptions | undefined,
-  origin: Origin,
+  { owner, mode }: Origin,
   defaultType: 'quorum' | 'classic' = 'quorum',
 ): QueueDeclaration {
   const options = stated ?? {};
@@ -79,7 +79,7 @@ export function queueDeclaration(
   };
   const spec = { name, durable, exclusive, autoDelete, arguments: table };
   const isStated = Object.keys(options).length > 0;
-  return { kind: 'queue', key: queueKey(name), ...origin, spec, stated: isStated ? options : undefined };
+  return { kind: 'queue', key: queueKey(name), owner, mode, spec, stated: isStated ? options : undefined };
 }
 
 /** A temporary queue cannot exist before its connection does, so it is created whatever `declare` says. */
@@ -92,24 +92,24 @@ export function exchangeDeclaration(
   name: string,
   options: ExchangeOptions,
   stated: ExchangeDeclaration['stated'],
-  origin: Origin,
+  { owner, mode }: Origin,
 ): ExchangeDeclaration {
   const { type = 'topic', durable = true, internal = false, autoDelete = false } = options;
   const spec = { name, type, durable, internal, autoDelete, arguments: options.arguments ?? {} };
-  return { kind: 'exchange', key: exchangeKey(name), ...origin, spec, stated };
+  return { kind: 'exchange', key: exchangeKey(name), owner, mode, spec, stated };
 }
 
 export function eventExchange(name: string, origin: Origin): ExchangeDeclaration {
   return exchangeDeclaration(name, { type: 'topic' }, 'type', origin);
 }
 
-export function bindingDeclaration(spec: BindingSpec, origin: Origin): BindingDeclaration {
+export function bindingDeclaration(spec: BindingSpec, { owner, mode }: Origin): BindingDeclaration {
   const table = Object.entries(spec.arguments).sort(([a], [b]) => a.localeCompare(b));
   const identity = JSON.stringify(
     [spec.source, spec.to, spec.destination, spec.routingKey, table],
     (_, value) => (typeof value === 'bigint' ? String(value) : (value as unknown)),
   );
-  return { kind: 'binding', key: `binding ${identity}`, ...origin, spec };
+  return { kind: 'binding', key: `binding ${identity}`, owner, mode, spec };
 }
 
 export function queueBinding(

@@ -61,12 +61,12 @@ export class Declarer {
     if (temporary) return this.declareQueue({ ...spec, name: '' });
     if (mode === 'assert' && stated) {
       if (rules.onMissing) await check().catch(unless('NOT_FOUND', 'ACCESS_REFUSED'));
-      return this.statedQueue(declaration, spec);
+      return this.statedQueue(spec, stated);
     }
     try {
       const status = await check();
       // The queue exists, so declaring it only compares. An account that may not configure it cannot compare.
-      if (status && stated) await this.statedQueue(declaration, spec).catch(unless('ACCESS_REFUSED'));
+      if (status && stated) await this.statedQueue(spec, stated).catch(unless('ACCESS_REFUSED'));
       if (status && declaration.role === 'wait') await this.compareWaitQueue(spec);
       return status;
     } catch (error) {
@@ -95,23 +95,16 @@ export class Declarer {
   }
 
   /** An existing queue need not have the arguments that are only our defaults, so those give way. */
-  private async statedQueue(declaration: QueueDeclaration, spec: QueueSpec): Promise<QueueStatus> {
+  private async statedQueue(spec: QueueSpec, stated: QueueOptions): Promise<QueueStatus> {
     try {
       return await this.declareQueue(spec);
     } catch (error) {
       const reply = brokerReply(error);
-      if (reply?.kind !== 'inequivalent') throw error;
-      const { argument } = reply;
-      if (!isOnlyDefault(argument, declaration.stated)) throw error;
-      const current =
-        reply.current !== undefined && argument === 'x-delivery-limit'
-          ? Number(reply.current)
-          : reply.current;
-      if (Object.is(current, spec.arguments[argument])) throw error;
-      return this.statedQueue(declaration, {
-        ...spec,
-        arguments: { ...spec.arguments, [argument]: current },
-      });
+      if (reply?.kind !== 'inequivalent' || !isOnlyDefault(reply.argument, stated)) throw error;
+      const { argument, current } = reply;
+      const value = current !== undefined && argument === 'x-delivery-limit' ? Number(current) : current;
+      if (Object.is(value, spec.arguments[argument])) throw error;
+      return this.statedQueue({ ...spec, arguments: { ...spec.arguments, [argument]: value } }, stated);
     }
   }
 
@@ -127,12 +120,9 @@ export class Declarer {
       // An account may be allowed to use an exchange that it may not configure.
       if (hasCode(error, 'ACCESS_REFUSED')) return check().then(ignore, () => Promise.reject(error));
       const reply = brokerReply(error);
-      if (
-        reply?.kind !== 'inequivalent' ||
-        stated === 'all' ||
-        (stated === 'type' && reply.argument === 'type')
-      )
-        throw error;
+      if (reply?.kind !== 'inequivalent') throw error;
+      const isStated = stated === 'all' || (stated === 'type' && reply.argument === 'type');
+      if (isStated) throw error;
     }
   }
 
@@ -164,12 +154,13 @@ export class Declarer {
 }
 
 /** Whether this library chose the queue argument, because the user's options do not state it. */
-function isOnlyDefault(argument: string, stated: QueueOptions = {}): boolean {
+function isOnlyDefault(argument: string, stated: QueueOptions): boolean {
   if (argument === 'x-queue-type') return statedQueueType(stated) === undefined;
   return argument === 'x-delivery-limit' && stated.arguments?.[argument] === undefined;
 }
 
-function unless(...codes: RabbitError['code'][]): (error: unknown) => void {
+/** For `catch`: an error with such a code gives `undefined`, and any other is thrown again. */
+export function unless(...codes: RabbitError['code'][]): (error: unknown) => undefined {
   return (error) => {
     if (!hasCode(error, ...codes)) throw error;
   };

@@ -1,9 +1,8 @@
 import { randomUUID } from 'node:crypto';
-import type { ChannelLender, LentChannel } from '../connection/channel-lender.js';
+import type { LentChannel } from '../connection/channel-lender.js';
 import type { Connection } from '../connection/connection.js';
 import type { TemporaryConnections } from '../connection/temporary-connections.js';
 import { type QueueOptions, queueOptionsParser } from '../contracts/queue-options.js';
-import { hasCode } from '../message/errors.js';
 import type { MessageHeaders } from '../message/message.js';
 import { demand, fields, flag, name, table } from '../options/option-parser.js';
 import { isBrokerReply } from '../transport/broker-reply.js';
@@ -20,6 +19,7 @@ import {
   queueKey,
   temporaryQueue,
 } from './declaration.js';
+import { unless } from './declarer.js';
 import {
   bindingDeclarations,
   type BindingOptions,
@@ -32,14 +32,6 @@ import type { Topology } from './topology.js';
 export interface TemporaryQueue {
   /** Its present name. After a reconnect it has a new one; this app may go on using any earlier one. */
   readonly name: string;
-}
-
-interface AdminDeps {
-  readonly topology: Topology;
-  readonly channels: ChannelLender;
-  readonly temporaryConnections: TemporaryConnections;
-  readonly publishing: Connection;
-  readonly timeoutMs: number;
 }
 
 const ADMIN: Origin = { owner: 'RabbitAdmin', mode: 'assert' };
@@ -58,7 +50,12 @@ const conditionsParser = fields<DeleteConditions>({ ifUnused: flag, ifEmpty: fla
  */
 export class RabbitAdmin {
   /** @internal */
-  constructor(private readonly deps: AdminDeps) {}
+  constructor(
+    private readonly topology: Topology,
+    private readonly temporaryConnections: TemporaryConnections,
+    private readonly publishing: Connection,
+    private readonly timeoutMs: number,
+  ) {}
 
   /** Without options, an existing queue is used as it is. With options that differ: `TOPOLOGY_CONFLICT`. */
   async declareQueue(queue: string, options: QueueOptions = {}): Promise<QueueStatus> {
@@ -70,7 +67,7 @@ export class RabbitAdmin {
     const stated = demand(fields<typeof options>({ arguments: table }), options, 'options');
     const alias = `temporary.${randomUUID()}`;
     await this.declare(temporaryQueue(alias, ADMIN.owner, stated.arguments));
-    const { topology } = this.deps;
+    const { topology } = this;
     let last = topology.presentName(alias);
     return {
       get name(): string {
@@ -84,7 +81,7 @@ export class RabbitAdmin {
   /** Its message and consumer counts, or `undefined` when it does not exist. */
   async checkQueue(queue: string): Promise<QueueStatus | undefined> {
     const present = this.presentName(queue);
-    return this.run((channel) => channel.checkQueue(present)).catch(whenMissing(undefined));
+    return this.run((channel) => channel.checkQueue(present)).catch(unless('NOT_FOUND'));
   }
 
   /**
@@ -97,7 +94,7 @@ export class RabbitAdmin {
     const count = await (checked.ifEmpty || checked.ifUnused
       ? deleteIf(present, checked, this.run.bind(this), this.runAside.bind(this))
       : this.run((channel) => channel.deleteQueue(present, {})));
-    this.deps.topology.remove(queueKey(this.deps.topology.aliasOf(queue)));
+    this.topology.remove(queueKey(this.topology.aliasOf(queue)));
     return count;
   }
 
@@ -118,14 +115,15 @@ export class RabbitAdmin {
   /** Whether it exists. */
   async checkExchange(exchange: string): Promise<boolean> {
     demand(name, exchange, 'exchange');
-    return this.run((channel) => channel.checkExchange(exchange)).then(() => true, whenMissing(false));
+    const checked = this.run((channel) => channel.checkExchange(exchange));
+    return (await checked.then(() => true, unless('NOT_FOUND'))) ?? false;
   }
 
   async deleteExchange(exchange: string, conditions: { ifUnused?: boolean } = {}): Promise<void> {
     const checked = demand(fields<typeof conditions>({ ifUnused: flag }), conditions, 'conditions');
     demand(name, exchange, 'exchange');
     await this.run((channel) => channel.deleteExchange(exchange, checked));
-    this.deps.topology.remove(exchangeKey(exchange));
+    this.topology.remove(exchangeKey(exchange));
   }
 
   async bind(binding: BindingOptions): Promise<void> {
@@ -136,7 +134,7 @@ export class RabbitAdmin {
     for (const { key, spec } of this.bindings(binding)) {
       const destination = spec.to === 'queue' ? this.presentName(spec.destination) : spec.destination;
       await this.run((channel) => channel.unbind({ ...spec, destination }));
-      this.deps.topology.remove(key);
+      this.topology.remove(key);
     }
   }
 
@@ -145,9 +143,8 @@ export class RabbitAdmin {
    * cannot stall the app's acks. Nothing done on it is recovered, and its errors are amqplib's own.
    */
   async withChannel<T>(use: (channel: NativeChannel) => T | PromiseLike<T>): Promise<T> {
-    const { publishing, timeoutMs } = this.deps;
-    await publishing.whenOpen(timeoutMs);
-    const channel = await publishing.openChannel('plain');
+    await this.publishing.whenOpen(this.timeoutMs);
+    const channel = await this.publishing.openChannel('plain');
     try {
       return await use(channel.native());
     } finally {
@@ -157,37 +154,30 @@ export class RabbitAdmin {
 
   private bindings(binding: BindingOptions): BindingDeclaration[] {
     const { queue, ...rest } = demand(bindingParser, binding, 'binding');
-    return bindingDeclarations({ ...rest, queue: queue && this.deps.topology.aliasOf(queue) }, ADMIN);
+    return bindingDeclarations({ ...rest, queue: queue && this.topology.aliasOf(queue) }, ADMIN);
   }
 
   private presentName(queue: string): string {
-    return this.deps.topology.presentName(demand(name, queue, 'queue'));
+    return this.topology.presentName(demand(name, queue, 'queue'));
   }
 
   private async declare(declaration: Declaration): Promise<QueueStatus | void> {
-    await this.deps.channels.connection.whenOpen(this.deps.timeoutMs);
-    return this.deps.topology.add(declaration);
+    await this.topology.channels.connection.whenOpen(this.timeoutMs);
+    return this.topology.add(declaration);
   }
 
   private async run<T>(operation: (channel: LentChannel) => Promise<T>): Promise<T> {
-    await this.deps.channels.connection.whenOpen(this.deps.timeoutMs);
-    return this.deps.channels.lend(operation);
+    await this.topology.channels.connection.whenOpen(this.timeoutMs);
+    return this.topology.channels.lend(operation);
   }
 
   /** For what the broker refuses, on some types of queue or exchange, by closing the connection. */
   private async runAside<T>(operation: (channel: LentChannel) => Promise<T>): Promise<T> {
-    await this.deps.channels.connection.whenOpen(this.deps.timeoutMs);
-    return this.deps.temporaryConnections.lend(operation).catch((error: unknown) => {
+    await this.topology.channels.connection.whenOpen(this.timeoutMs);
+    return this.temporaryConnections.lend(operation).catch((error: unknown) => {
       // An exclusive queue admits only its own connection. It is classic, and so safe there.
       if (isBrokerReply(error, 'locked')) return this.run(operation);
       throw error;
     });
   }
-}
-
-function whenMissing<T>(answer: T): (error: unknown) => T {
-  return (error) => {
-    if (hasCode(error, 'NOT_FOUND')) return answer;
-    throw error;
-  };
 }

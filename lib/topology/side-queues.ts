@@ -36,22 +36,17 @@ export const waitQueueName = (queue: string, delayMs: number): string => `${queu
 export const poisonQueueName = (queue: string): string => `${queue}.poison`;
 
 /** The way into a queue that someone else declares. */
-export function routeInto(queue: string, { via, owner, mode }: SideQueueOrigin): QueueRoute {
-  const origin = { owner, mode };
-  const needs =
-    via === ''
-      ? []
-      : [
-          exchangeDeclaration(via, { type: 'direct' }, 'type', origin),
-          queueBinding(queue, via, queue, origin),
-        ];
-  return { queue, exchange: via, routingKey: queue, needs };
+export function routeInto(queue: string, origin: SideQueueOrigin): QueueRoute {
+  const { via } = origin;
+  const route = { queue, exchange: via, routingKey: queue };
+  if (via === '') return { ...route, needs: [] };
+  const exchange = exchangeDeclaration(via, { type: 'direct' }, 'type', origin);
+  return { ...route, needs: [exchange, queueBinding(queue, via, queue, origin)] };
 }
 
 export function poisonRoute(name: string, origin: SideQueueOrigin): QueueRoute {
   const route = routeInto(name, origin);
-  const { owner, mode } = origin;
-  const poison = { ...queueDeclaration(name, undefined, { owner, mode }), role: 'poison' as const };
+  const poison = { ...queueDeclaration(name, undefined, origin), role: 'poison' as const };
   return { ...route, needs: [poison, ...route.needs] };
 }
 
@@ -68,11 +63,6 @@ export function waitRoute(queue: string, delayMs: number, origin: SideQueueOrigi
     'x-dead-letter-strategy': 'at-least-once',
     'x-overflow': 'reject-publish',
   };
-  const { owner, mode } = origin;
-  const wait = {
-    ...queueDeclaration(route.queue, { arguments: table }, { owner, mode }),
-    stated: undefined,
-    role: 'wait' as const,
-  };
-  return { ...route, needs: [wait, ...route.needs, ...back.needs] };
+  const wait = queueDeclaration(route.queue, { arguments: table }, origin);
+  return { ...route, needs: [{ ...wait, stated: undefined, role: 'wait' }, ...route.needs, ...back.needs] };
 }

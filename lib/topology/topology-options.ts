@@ -6,7 +6,7 @@ import {
   listOf,
   name,
   type OptionParser,
-  optionParser,
+  satisfying,
   shortText,
   table,
 } from '../options/option-parser.js';
@@ -43,12 +43,10 @@ export interface TopologyOptions {
 }
 
 // A broker may answer an unknown type by closing the whole connection.
-export const exchangeType: OptionParser<NonNullable<ExchangeOptions['type']>> = optionParser(
+export const exchangeType: OptionParser<NonNullable<ExchangeOptions['type']>> = satisfying(
   "'topic', 'direct', 'fanout', 'headers', or a plugin's type that starts with x-",
   (value) =>
-    typeof value === 'string' && fitsShort(value) && /^(topic|direct|fanout|headers|x-.+)$/.test(value)
-      ? (value as ExchangeOptions['type'])
-      : undefined,
+    typeof value === 'string' && fitsShort(value) && /^(topic|direct|fanout|headers|x-.+)$/.test(value),
 );
 
 export const exchangeOptionFields = {

@@ -27,7 +27,7 @@ export class Topology {
   private readonly suspectExchanges = new Map<string, 'in-doubt' | 'was-deleted'>();
 
   constructor(
-    private readonly channels: ChannelLender,
+    readonly channels: ChannelLender,
     temporaryConnections: TemporaryConnections,
     notify: Notify,
     log: Log,
@@ -177,11 +177,8 @@ export class Topology {
     // Exchanges and queues first, so that each binding finds its ends under way.
     const ordered = wanted.toSorted((a, b) => Number(a.kind === 'binding') - Number(b.kind === 'binding'));
     const results = await Promise.allSettled(ordered.map((declaration) => this.declareOnce(declaration)));
-    return [
-      ...new Set(
-        results.filter((result) => result.status === 'rejected').map(({ reason }) => reason as unknown),
-      ),
-    ];
+    const failed = results.filter((result) => result.status === 'rejected');
+    return [...new Set(failed.map(({ reason }) => reason as unknown))];
   }
 
   private declareOnce(wanted: Declaration): Promise<void> {

@@ -82,7 +82,8 @@ test('in any order of confirms, nacks, returns and losses, a publish ends once, 
       const broker = new ScriptedTransport(writeFates);
       const publisher = { channels: 2, sendAttempts: 2, maxBuffered: 12 };
       const runtime = await startRuntime(broker, { publisher, shutdownTimeoutMs: 0 });
-      const { bufferLimit, senders } = runtime['deps'];
+      const bufferLimit = runtime['bufferLimit'];
+      const senders = runtime['senders'];
       const sent: Sent[] = [];
 
       for (const [at, next] of script.entries()) {
