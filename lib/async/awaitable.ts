@@ -1,4 +1,4 @@
-import { Observable, type OperatorFunction as Op } from 'rxjs';
+import { lastValueFrom, Observable, type OperatorFunction as Op } from 'rxjs';
 
 /**
  * An observable that can also be awaited, for its last value. `then`, `catch` and `finally` share one
@@ -45,13 +45,6 @@ export class AwaitableObservable<T, Result = T> extends Observable<T> implements
   }
 
   protected execute(): Promise<Result> {
-    return new Promise((resolve, reject) => {
-      let last: unknown;
-      this.subscribe({
-        next: (value) => (last = value),
-        error: reject,
-        complete: () => resolve(last as Result),
-      });
-    });
+    return lastValueFrom(this, { defaultValue: undefined }) as Promise<Result>;
   }
 }

@@ -13,3 +13,8 @@ export function inPresentContext<T>(observer: Observer<T>): Observer<T> {
     complete: () => scope.runInAsyncScope(() => observer.complete()),
   };
 }
+
+/** The arguments of `subscribe`, which are an observer or up to three callbacks, as an observer. */
+export function observerOf<T>([next, error, complete]: any[]): Partial<Observer<T>> {
+  return typeof next === 'object' && next ? next : { next, error, complete };
+}

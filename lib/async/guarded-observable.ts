@@ -1,4 +1,5 @@
-import { Observable, type Observer } from 'rxjs';
+import { Observable } from 'rxjs';
+import { observerOf } from './bound-observer.js';
 
 /**
  * rxjs reports a throw in a subscriber as an uncaught exception, which ends the process. Here it is passed
@@ -18,10 +19,7 @@ export class GuardedObservable<T> extends Observable<T> {
   }
 
   override subscribe(...callbacks: any[]): ReturnType<Observable<T>['subscribe']> {
-    const [next, error, complete] = callbacks as [unknown, Observer<T>['error']?, Observer<T>['complete']?];
-    const observer = (typeof next === 'object' && next ? next : { next, error, complete }) as Partial<
-      Observer<T>
-    >;
+    const observer = observerOf<T>(callbacks);
     // An operator's own subscriber, which handles its errors and must be able to unsubscribe.
     if ('unsubscribe' in observer) return this.inner.subscribe(observer);
     const guard = (call: () => unknown): void => {

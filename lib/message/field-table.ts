@@ -2,6 +2,7 @@ import { refusal } from './errors.js';
 import type { MessageHeaders } from './message.js';
 import { MAX_SHORT_BYTES } from '../logging/text.js';
 import {
+  between,
   type EncodedField,
   FIXED_BYTES,
   isEncodedField,
@@ -17,33 +18,6 @@ export const MAX_TABLE_BYTES = 65_536;
 const MAX_TABLE_DEPTH = 32;
 /** A copy keeps deeper headers than a publish may have, but not so deep that writing them overflows the stack. */
 export const EXTRA_COPY_DEPTH = 200;
-
-type Fits = (value: unknown) => boolean;
-const between =
-  (min: number, max: number): Fits =>
-  (value) =>
-    Number.isInteger(value) && (value as number) >= min && (value as number) <= max;
-const isLong: Fits = (value) => {
-  const long = typeof value === 'string' && /^-?\d{1,19}$/.test(value) ? BigInt(value) : value;
-  return typeof long === 'bigint' ? BigInt.asIntN(64, long) === long : between(-(2 ** 63), 2 ** 63)(long);
-};
-const isDecimal: Fits = (value) =>
-  isPlainObject(value) && between(0, 255)(value.places) && between(0, 2 ** 32 - 1)(value.digits);
-
-/** What a number must be to fit each type that `{ '!': type, value }` may state. */
-const FITS: ReadonlyMap<number | undefined, Fits> = new Map<number, Fits>([
-  [Tag.byte, between(-128, 127)],
-  [Tag.unsignedByte, between(0, 255)],
-  [Tag.short, between(-32_768, 32_767)],
-  [Tag.unsignedShort, between(0, 65_535)],
-  [Tag.int, between(-(2 ** 31), 2 ** 31 - 1)],
-  [Tag.unsignedInt, between(0, 2 ** 32 - 1)],
-  [Tag.long, isLong],
-  [Tag.timestamp, between(0, 2 ** 64)],
-  [Tag.float, (value) => typeof value === 'number' && Number.isFinite(Math.fround(value))],
-  [Tag.double, Number.isFinite],
-  [Tag.decimal, isDecimal],
-]);
 
 export function isPlainObject(value: unknown): value is Record<string, unknown> {
   if (typeof value !== 'object' || value === null) return false;
@@ -79,6 +53,10 @@ function scalarBytes(value: unknown): number | undefined {
   return Buffer.isBuffer(value) ? 5 + value.length : undefined;
 }
 
+function isDecimal(value: unknown): boolean {
+  return isPlainObject(value) && between(0, 255)(value.places) && between(0, 2 ** 32 - 1)(value.digits);
+}
+
 function taggedBytes(tag: number): number {
   return 1 + (FIXED_BYTES[tag] as number);
 }
@@ -95,8 +73,9 @@ function valueBytes(value: unknown, path: string, depth: number): number {
   if (isPlainObject(value)) {
     if (!Object.hasOwn(value, '!')) return 1 + tableBytes(value, path, depth);
     if (value['!'] === 'table' && isPlainObject(value.value)) return 1 + tableBytes(value.value, path, depth);
-    const tag = value['!'] === 'decimal' ? Tag.decimal : NUMBER_TYPES.get(value['!']);
-    if (FITS.get(tag)?.(value.value)) return taggedBytes(tag as number);
+    const type = NUMBER_TYPES.get(value['!']);
+    if (type?.fits(value.value)) return taggedBytes(type.tag);
+    if (value['!'] === 'decimal' && isDecimal(value.value)) return taggedBytes(Tag.decimal);
     const encoded = isEncodedField(value) ? Buffer.from(value.value, 'base64') : undefined;
     if (encoded && isOneValue(encoded)) {
       // What it holds must be writable too: the broker closes the connection over a NaN.

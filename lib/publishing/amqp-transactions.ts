@@ -1,15 +1,13 @@
-import type { WaitGroup } from '../async/wait-group.js';
 import { ignore, within } from '../async/waiting.js';
 import type { EventContract, QueueContract } from '../contracts/contract.js';
-import type { Log } from '../logging/log.js';
 import { RabbitError, refusal } from '../message/errors.js';
-import type { BuiltMessage, MessageBuilder } from './building/message-builder.js';
+import type { BuiltMessage } from './building/message-builder.js';
 import { type PublishOptions, publishOptionsParser, readOptions } from './building/publish-options.js';
-import type { NestTarget, Target, Targets } from './building/targets.js';
+import type { NestTarget, Target } from './building/targets.js';
 import { type PublishReceipt, receiptOf } from './dispatcher.js';
 import { EagerResult } from './eager-result.js';
-import type { BufferLimit } from './sending/buffer-limit.js';
-import { type CommitterDeps, TransactionCommitter } from './sending/transaction-committer.js';
+import { TransactionCommitter } from './sending/transaction-committer.js';
+import type { PublishingDeps } from './publishing-deps.js';
 
 export type TransactionOptions = Omit<PublishOptions, 'timeoutMs' | 'signal'>;
 
@@ -37,14 +35,6 @@ export interface Transaction {
   ): Promise<PublishReceipt>;
 }
 
-export interface TransactionDeps extends CommitterDeps {
-  readonly targets: Targets;
-  readonly builder: MessageBuilder;
-  readonly bufferLimit: BufferLimit;
-  readonly log: Log;
-  readonly unfinished: WaitGroup;
-}
-
 interface Staged extends BuiltMessage {
   readonly needs: Target['needs'];
   /** What the message holds of the buffer, if anything. */
@@ -55,7 +45,7 @@ interface Staged extends BuiltMessage {
 export class AmqpTransactions {
   private readonly committer: TransactionCommitter;
 
-  constructor(private readonly deps: TransactionDeps) {
+  constructor(private readonly deps: PublishingDeps) {
     this.committer = new TransactionCommitter(deps);
   }
 
@@ -70,9 +60,9 @@ export class AmqpTransactions {
       checks.push(check);
       return check;
     };
-    const { targets, unfinished } = this.deps;
+    const { targets, sender } = this.deps;
     let failure: RabbitError | undefined;
-    unfinished.add();
+    sender.unfinished.add();
     try {
       const result = await work({
         send: (queue: unknown, payload: unknown, options?: unknown) =>
@@ -90,7 +80,7 @@ export class AmqpTransactions {
       throw error;
     } finally {
       isOpen = false;
-      unfinished.remove();
+      sender.unfinished.remove();
       for (const entry of staged) {
         this.release(entry);
         entry.watched?.(failure);
@@ -117,7 +107,7 @@ export class AmqpTransactions {
     if (options.timeoutMs !== undefined || options.signal) {
       throw refusal('INVALID_MESSAGE', 'A message in a transaction takes no timeoutMs or signal of its own');
     }
-    const built = builder.build(target, payload, options, { bufferLimit });
+    const built = builder.build(target, payload, options);
     const entry: Staged = { ...built, needs: target.needs, weight: undefined };
     staged.push(entry);
     entry.weight = bufferLimit.reserve(entry.message);

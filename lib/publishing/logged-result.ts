@@ -1,8 +1,9 @@
-import type { Observable, Observer, Subscription } from 'rxjs';
+import type { Observable, Subscription } from 'rxjs';
 import { AwaitableObservable } from '../async/awaitable.js';
 import { RabbitError } from '../message/errors.js';
 import type { Log } from '../logging/log.js';
 import { errorText } from '../logging/text.js';
+import { observerOf } from '../async/bound-observer.js';
 
 /**
  * For a subscriber without an error callback, rxjs reports a failure as an uncaught exception, which ends the
@@ -22,10 +23,7 @@ export class LoggedResult<T> extends AwaitableObservable<T> {
   }
 
   override subscribe(...callbacks: any[]): Subscription {
-    const [next, error, complete] = callbacks as [unknown, Observer<T>['error']?, Observer<T>['complete']?];
-    const observer = (typeof next === 'object' && next ? next : { next, error, complete }) as Partial<
-      Observer<T>
-    >;
+    const observer = observerOf<T>(callbacks);
     if (observer.error) return super.subscribe(observer);
     return super.subscribe({
       next: (value) => observer.next?.(value),

@@ -1,8 +1,6 @@
 import type { EventContract, QueueContract, RpcContract } from '../contracts/contract.js';
 import type { AwaitableObservable } from '../async/awaitable.js';
-import type { Log } from '../logging/log.js';
 import type { OptionParser } from '../options/option-parser.js';
-import type { BufferLimit } from './sending/buffer-limit.js';
 import {
   BulkPublish,
   type ContractItem,
@@ -12,7 +10,7 @@ import {
   type PublishSource,
   type PublishTotals,
 } from './bulk-publish.js';
-import type { Dispatcher, PublishReceipt } from './dispatcher.js';
+import { dispatch, type PublishReceipt } from './dispatcher.js';
 import { EagerResult } from './eager-result.js';
 import {
   type PublishOptions,
@@ -20,18 +18,11 @@ import {
   type SendOptions,
   sendOptionsParser,
 } from './building/publish-options.js';
-import type { NestTarget, Target, Targets } from './building/targets.js';
-import type { Transaction, AmqpTransactions } from './amqp-transactions.js';
+import type { NestTarget, Target } from './building/targets.js';
+import { AmqpTransactions, type Transaction } from './amqp-transactions.js';
+import type { PublishingDeps } from './publishing-deps.js';
 
 type AnyItem = Partial<PublishItem & ContractItem> | undefined;
-
-interface PublisherDeps {
-  readonly targets: Targets;
-  readonly dispatcher: Dispatcher;
-  readonly transactions: AmqpTransactions;
-  readonly bufferLimit: BufferLimit;
-  readonly log: Log;
-}
 
 /**
  * Publishes messages. `send`, `emit` and `publish` are eager: the message goes once, with no subscriber or with
@@ -51,8 +42,12 @@ interface PublisherDeps {
  * }
  */
 export class Publisher {
+  private readonly transactions: AmqpTransactions;
+
   /** @internal */
-  constructor(private readonly deps: PublisherDeps) {}
+  constructor(private readonly deps: PublishingDeps) {
+    this.transactions = new AmqpTransactions(deps);
+  }
 
   /** Puts a job in one queue. A contract's queue is declared on first use; any other must exist. */
   send<In>(
@@ -117,7 +112,7 @@ export class Publisher {
   // The first overload is repeated, because `Parameters` and `ReturnType` read the last one.
   publishAll(source: PublishSource): AwaitableObservable<PublishResult, PublishTotals>;
   publishAll(source: PublishSource<AnyItem>): AwaitableObservable<PublishResult<any>, PublishTotals> {
-    const { targets, dispatcher, bufferLimit } = this.deps;
+    const { targets, bufferLimit } = this.deps;
     return new BulkPublish(source, {
       publish: (item, observer) => {
         // Items with a route may have other fields of the user's own, `contract` among them.
@@ -127,7 +122,7 @@ export class Publisher {
             ? targets.route(item?.exchange, item?.routingKey)
             : targets.destination(item.contract, 'queue', 'event');
         const parser = hasRoute ? publishOptionsParser : sendOptionsParser;
-        dispatcher.dispatch(resolve, item?.payload, item?.options, parser, observer);
+        dispatch(this.deps, resolve, item?.payload, item?.options, parser, observer);
       },
       isCrowded: () => bufferLimit.isHalfFull,
     });
@@ -138,7 +133,7 @@ export class Publisher {
    * throws. The broker does not make a commit atomic across queues: see `maybeDelivered` on a failure.
    */
   transaction<T>(work: (transaction: Transaction) => T | PromiseLike<T>): Promise<T> {
-    return this.deps.transactions.run(work);
+    return this.transactions.run(work);
   }
 
   private start(
@@ -148,7 +143,7 @@ export class Publisher {
     parser: OptionParser<SendOptions>,
   ): AwaitableObservable<PublishReceipt> {
     const result = new EagerResult<PublishReceipt>(this.deps.log);
-    this.deps.dispatcher.dispatch(resolve, payload, options, parser, result);
+    dispatch(this.deps, resolve, payload, options, parser, result);
     return result;
   }
 }

@@ -4,11 +4,11 @@ import type { Envelope } from '../message/envelope.js';
 import { refusal } from '../message/errors.js';
 import type { Instrumentations } from '../message/instrumentation.js';
 import { describeRoute } from '../message/message.js';
-import { asRefusal, type MessageBuilder } from './building/message-builder.js';
+import { asRefusal } from './building/message-builder.js';
 import { checkedProperties } from './building/message-checks.js';
 import { publishOptionsParser, readOptions } from './building/publish-options.js';
-import type { Target, Targets } from './building/targets.js';
-import type { Sender } from './sending/sender.js';
+import type { Target } from './building/targets.js';
+import type { PublishingDeps } from './publishing-deps.js';
 
 /** The arguments of one of `Publisher`'s three methods, as the user gave them. */
 export type EnvelopeRequest = { readonly payload: unknown; readonly options?: unknown } & (
@@ -31,12 +31,8 @@ export interface StoredSendOptions {
   readonly signal?: AbortSignal;
 }
 
-interface StoredEnvelopeDeps {
-  readonly targets: Targets;
-  readonly builder: MessageBuilder;
-  readonly sender: Sender;
+interface StoredEnvelopeDeps extends PublishingDeps {
   readonly instrumentations: Instrumentations;
-  readonly timeoutMs: number;
 }
 
 /** Builds a message now and sends it later, possibly from another process. */

@@ -1,19 +1,13 @@
 import type { TemporaryConnections } from '../connection/temporary-connections.js';
 import { Sender } from '../publishing/sending/sender.js';
-import { RequestMultiplexer, type RequestMultiplexerDeps } from './client/request-multiplexer.js';
+import { RequestMultiplexer } from './client/request-multiplexer.js';
 import { ControlChannel } from './server/control-channel.js';
-import { Replier } from './server/replier.js';
-import type { RpcDeps } from './server/rpc-result-policy.js';
+import type { RpcDeps } from './rpc-deps.js';
 import { DirectWriter } from './wire/direct-writer.js';
 import { ReplyAddressValidator } from './wire/reply-address-validator.js';
 
-export interface RpcWiringDeps
-  extends Omit<RequestMultiplexerDeps, 'writer' | 'caps'>, Pick<RpcDeps, 'notify' | 'log'> {
+interface RpcWiringDeps extends Omit<RpcDeps, 'writer' | 'controlChannel' | 'caps'> {
   readonly temporaryConnections: TemporaryConnections;
-  /** Sends the replies that go to a queue. */
-  readonly confirmed: Sender;
-  /** The publisher's timeout. */
-  readonly timeoutMs: number;
 }
 
 export interface RpcWiring {
@@ -34,11 +28,7 @@ export function wireRpc(given: RpcWiringDeps): RpcWiring {
   const sender = new Sender({ channels: 1, mode: 'written', resend: false, sendAttempts: 1 }, deps);
   const writer = new DirectWriter(sender, deps);
   const controlChannel = new ControlChannel(deps);
-  const multiplexer = new RequestMultiplexer({ ...deps, writer });
-  const replier = new Replier({ ...deps, plain: writer, controlled: controlChannel.writer });
-  return {
-    multiplexer,
-    serverDeps: { ...deps, replier, controlChannel },
-    senders: [sender, controlChannel.writer.sender, multiplexer.sender],
-  };
+  const serverDeps = { ...deps, writer, controlChannel };
+  const multiplexer = new RequestMultiplexer(serverDeps);
+  return { multiplexer, serverDeps, senders: [sender, controlChannel.writer.sender, multiplexer.sender] };
 }

@@ -20,16 +20,14 @@ import type { ConnectionRole, Notify } from '../notices/notice.js';
 import { PoisonQueues } from '../poison/poison-queues.js';
 import { BufferLimit } from '../publishing/sending/buffer-limit.js';
 import { MessageBuilder } from '../publishing/building/message-builder.js';
-import { Dispatcher } from '../publishing/dispatcher.js';
 import { PublishReadiness } from '../publishing/sending/publish-readiness.js';
 import { Sender } from '../publishing/sending/sender.js';
 import { Publisher } from '../publishing/publisher.js';
 import { StoredEnvelopes } from '../publishing/stored-envelopes.js';
 import { Targets } from '../publishing/building/targets.js';
-import { AmqpTransactions } from '../publishing/amqp-transactions.js';
 import { wireRpc } from '../rpc/rpc-wiring.js';
 import { RpcClient } from '../rpc/client/rpc-client.js';
-import type { RpcDeps } from '../rpc/server/rpc-result-policy.js';
+import type { RpcDeps } from '../rpc/rpc-deps.js';
 import type { RequestMultiplexer } from '../rpc/client/request-multiplexer.js';
 import { RabbitAdmin } from '../topology/rabbit-admin.js';
 import { Topology } from '../topology/topology.js';
@@ -129,7 +127,14 @@ export abstract class Assembly {
     const codecs = (this.codecs = new BodyCodecs(settings.codecs, maxMessageBytes, largeIntegers, log));
     const correlation = new Correlation(current, settings.correlation, log);
     const bufferLimit = (this.bufferLimit = new BufferLimit(maxBuffered, maxBufferedBytes, readiness));
-    const builder = new MessageBuilder({ codecs, correlation, middleware, instrumentations, redactPayload });
+    const builder = new MessageBuilder({
+      codecs,
+      correlation,
+      middleware,
+      instrumentations,
+      redactPayload,
+      bufferLimit,
+    });
     const defaultVia = settings.consumers.republishExchange ?? '';
     const planOf = (queue: string): QueuePlan | undefined =>
       this.registry.plans.find((plan) => plan.queue === queue);
@@ -184,9 +189,7 @@ export abstract class Assembly {
     };
     this.consumers = new Consumers(registry, this.handlerConfig, consumingDeps);
 
-    const dispatcher = new Dispatcher({ ...sending, sender });
-    const transactions = new AmqpTransactions({ ...sending, unfinished: sender.unfinished });
-    this.publisher = new Publisher({ targets, dispatcher, transactions, bufferLimit, log });
+    this.publisher = new Publisher({ ...sending, sender });
 
     this.poison = new PoisonQueues({
       channels: lender,

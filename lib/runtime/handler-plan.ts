@@ -3,7 +3,7 @@ import type { Handler, HandlerDefinition } from '../consuming/handlers/handler.j
 import { planQueues, type QueuePlan } from '../consuming/handlers/queue-plan.js';
 import { EventHandlers } from '../consuming/handlers/event-handler.js';
 import { buildRpcHandler } from '../rpc/server/rpc-handler.js';
-import type { RpcDeps } from '../rpc/server/rpc-result-policy.js';
+import type { RpcDeps } from '../rpc/rpc-deps.js';
 import type { Declaration } from '../topology/declaration.js';
 
 export interface DiscoveredHandler extends HandlerDefinition {

@@ -2,9 +2,6 @@ import { RabbitError } from '../message/errors.js';
 
 /** Why the broker refused an operation, or closed a channel or a connection. */
 export type BrokerReply =
-  | { readonly kind: 'missing'; readonly resource: 'queue' | 'exchange'; readonly name: string }
-  /** The account lacks a permission on the queue or exchange. */
-  | { readonly kind: 'no-permission'; readonly resource: 'queue' | 'exchange'; readonly name: string }
   /** The account may use the topic exchange, but not with this routing key. */
   | { readonly kind: 'no-topic-permission'; readonly exchange: string }
   /** A declaration differs from what exists. `current` is `undefined` when the argument is not set there. */
@@ -13,6 +10,10 @@ export type BrokerReply =
   | { readonly kind: PlainKind };
 
 type PlainKind =
+  /** The queue or exchange does not exist. */
+  | 'missing'
+  /** The account lacks a permission on the queue or exchange. */
+  | 'no-permission'
   /** The queue is exclusive to another connection. */
   | 'locked'
   | 'message-too-large'
@@ -34,23 +35,14 @@ type PlainKind =
 type Groups = readonly (string | undefined)[];
 type Rule = readonly [wording: RegExp, reply: PlainKind | ((groups: Groups) => BrokerReply)];
 
-const resourceOf = (word: string | undefined): 'queue' | 'exchange' =>
-  word === 'queue' ? 'queue' : 'exchange';
-
 /** The first rule that matches counts. Each starts at the reply's name, so that a queue's name cannot mislead it. */
 const RULES: readonly Rule[] = [
-  [
-    /^NOT_FOUND - no (queue|exchange) '(.*?)'(?: in vhost|$)/s,
-    ([resource, name = '']) => ({ kind: 'missing', resource: resourceOf(resource), name }),
-  ],
+  [/^NOT_FOUND - no (?:queue|exchange) '.*'(?: in vhost|$)/s, 'missing'],
   [
     /^ACCESS_REFUSED - (?:\w+ )?access to topic .* in exchange '(.*?)' in vhost/s,
     ([exchange = '']) => ({ kind: 'no-topic-permission', exchange }),
   ],
-  [
-    /^ACCESS_REFUSED - (?:\w+ )?access to (queue|exchange) '(.*?)(?:' in vhost|$)/s,
-    ([resource, name = '']) => ({ kind: 'no-permission', resource: resourceOf(resource), name }),
-  ],
+  [/^ACCESS_REFUSED - (?:\w+ )?access to (?:queue|exchange) '/, 'no-permission'],
   [
     /^PRECONDITION_FAILED - inequivalent arg '([^']+)'(?:.*current is (?:the value )?'([^']*)')?/s,
     ([argument = '', current]) => ({ kind: 'inequivalent', argument, current }),

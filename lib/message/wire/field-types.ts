@@ -39,27 +39,35 @@ for (const [bytes, letters] of Object.entries({ 0: 'V', 1: 'tbB', 2: 'su', 4: 'I
   for (const letter of letters) FIXED_BYTES[code(letter)] = Number(bytes);
 }
 
-/** The names that `{ '!': name, value }` may give to a number. The first name of each type is the one we write. */
-export const NUMBER_TYPES: ReadonlyMap<unknown, number> = new Map([
-  ['byte', Tag.byte],
-  ['int8', Tag.byte],
-  ['unsignedbyte', Tag.unsignedByte],
-  ['uint8', Tag.unsignedByte],
-  ['short', Tag.short],
-  ['int16', Tag.short],
-  ['unsignedshort', Tag.unsignedShort],
-  ['uint16', Tag.unsignedShort],
-  ['int', Tag.int],
-  ['int32', Tag.int],
-  ['unsignedint', Tag.unsignedInt],
-  ['uint32', Tag.unsignedInt],
-  ['long', Tag.long],
-  ['int64', Tag.long],
-  ['float', Tag.float],
-  ['double', Tag.double],
-  ['float64', Tag.double],
-  ['timestamp', Tag.timestamp],
-]);
+type Fits = (value: unknown) => boolean;
+export const between =
+  (min: number, max: number): Fits =>
+  (value) =>
+    Number.isInteger(value) && (value as number) >= min && (value as number) <= max;
+const isLong: Fits = (value) => {
+  const long = typeof value === 'string' && /^-?\d{1,19}$/.test(value) ? BigInt(value) : value;
+  return typeof long === 'bigint' ? BigInt.asIntN(64, long) === long : between(-(2 ** 63), 2 ** 63)(long);
+};
+const isFloat: Fits = (value) => typeof value === 'number' && Number.isFinite(Math.fround(value));
+
+/** The types that `{ '!': name, value }` may give to a number. The first name of each is the one we write. */
+const numberTypes: readonly { names: string[]; tag: number; fits: Fits }[] = [
+  { names: ['byte', 'int8'], tag: Tag.byte, fits: between(-128, 127) },
+  { names: ['unsignedbyte', 'uint8'], tag: Tag.unsignedByte, fits: between(0, 255) },
+  { names: ['short', 'int16'], tag: Tag.short, fits: between(-32_768, 32_767) },
+  { names: ['unsignedshort', 'uint16'], tag: Tag.unsignedShort, fits: between(0, 65_535) },
+  { names: ['int', 'int32'], tag: Tag.int, fits: between(-(2 ** 31), 2 ** 31 - 1) },
+  { names: ['unsignedint', 'uint32'], tag: Tag.unsignedInt, fits: between(0, 2 ** 32 - 1) },
+  { names: ['long', 'int64'], tag: Tag.long, fits: isLong },
+  { names: ['timestamp'], tag: Tag.timestamp, fits: between(0, 2 ** 64) },
+  { names: ['float'], tag: Tag.float, fits: isFloat },
+  { names: ['double', 'float64'], tag: Tag.double, fits: Number.isFinite },
+];
+
+/** Each type of number under each of its names. */
+export const NUMBER_TYPES: ReadonlyMap<unknown, (typeof numberTypes)[number]> = new Map(
+  numberTypes.flatMap((type) => type.names.map((name) => [name, type])),
+);
 
 /** A value that no JavaScript value stands for exactly, such as a string that is not UTF-8. */
 export interface EncodedField {

@@ -19,7 +19,7 @@ interface Unread {
 }
 
 const recentNames: string[] = Array.from({ length: 64 }, () => '');
-const TYPE_NAMES = new Map([...NUMBER_TYPES].reverse().map(([name, tag]) => [tag, name]));
+const TYPE_NAMES = new Map([...NUMBER_TYPES.values()].map(({ tag, names }) => [tag, names[0]]));
 
 /** Decodes the entries of a table that has passed `checkLayout`. */
 export function readTable(table: Buffer, reading: Reading): FieldTable {

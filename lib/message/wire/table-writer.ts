@@ -66,7 +66,7 @@ function writeStated(out: Buffer, at: number, type: unknown, value: unknown): nu
     out[writeTag(out, at, Tag.decimal)] = places;
     return writeUint32(out, at + 2, digits);
   }
-  const tag = NUMBER_TYPES.get(type);
+  const tag = NUMBER_TYPES.get(type)?.tag;
   if (tag === undefined) throw new TypeError('A header states a type that AMQP does not have');
   if (tag !== Tag.long) return writeNumber(out, at, tag, value as number);
   // The largest long becomes 2^63 when it is held in a number.

@@ -28,6 +28,8 @@ export interface MessageBuilderDeps {
   readonly middleware: MiddlewareChain;
   readonly instrumentations: Instrumentations;
   readonly redactPayload: boolean;
+  /** Middleware is not started on a message that is sent now and does not fit this buffer. */
+  readonly bufferLimit?: { demandRoom(message: OutgoingMessage): unknown };
 }
 
 /** What the builder must know about the sink that takes the message. */
@@ -36,8 +38,6 @@ export interface Purpose {
   readonly callId?: string;
   /** Headers of this library's own, which middleware must see. */
   readonly headers?: MessageHeaders;
-  /** The buffer that will hold the message. Middleware is not started on a message that does not fit. */
-  readonly bufferLimit?: { demandRoom(message: OutgoingMessage): unknown };
   /** The message is stored now and sent later, so it takes the trace but is not yet counted as sent. */
   readonly isStored?: boolean;
 }
@@ -61,7 +61,7 @@ export class MessageBuilder {
   constructor(private readonly deps: MessageBuilderDeps) {}
 
   /** Call it in the sender's async context. When it throws, there is nothing to clean up. */
-  build(target: Target, payload: unknown, options: SendOptions, purpose: Purpose): BuiltMessage {
+  build(target: Target, payload: unknown, options: SendOptions, purpose: Purpose = {}): BuiltMessage {
     const { codecs, middleware, instrumentations } = this.deps;
     const { exchange, routingKey, pattern } = target;
     const { callId } = purpose;
@@ -87,7 +87,7 @@ export class MessageBuilder {
       : instrumentations.current?.sending(callId === undefined ? 'publish' : 'call', message);
     if (!hooks) return { message, ready: validation, watched };
     try {
-      purpose.bufferLimit?.demandRoom(message);
+      if (!purpose.isStored) this.deps.bufferLimit?.demandRoom(message);
       const kind = callId === undefined ? 'publish' : 'request';
       const draft = passOutgoing(hooks, message, kind, codecs.maxBytes, validation);
       return { message: draft.message, ready: draft.ready, watched };

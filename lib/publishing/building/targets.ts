@@ -49,15 +49,7 @@ export const patternParser: OptionParser<NestPattern> = optionParser(
   (value) => (isNestPattern(value) ? value : undefined),
 );
 
-interface Address {
-  queue?: string;
-  exchange?: string;
-  routingKey?: string;
-  dialect?: 'nest';
-  pattern?: NestPattern;
-}
-
-const addressParser: OptionParser<Address> = fields<Address>({
+const addressParser = fields({
   queue: name,
   exchange: shortText,
   routingKey: shortText,

@@ -1,20 +1,8 @@
 import type { Connection } from '../../connection/connection.js';
 import { RabbitError } from '../../message/errors.js';
-import type { IncomingMessage } from '../../message/message.js';
 import type { PendingPublish } from './pending-publish.js';
 import { PublishChannel, type PublishChannelEvents } from './publish-channel.js';
-
-export interface PoolPolicy {
-  /** `per-exchange` gives each exchange a channel, so that the broker's closing of one harms no other exchange. */
-  readonly channels: number | 'per-exchange';
-  readonly mode: 'confirm' | 'written';
-  /** A stalled channel is replaced only where its messages can be sent again. */
-  readonly resend: boolean;
-  /** Makes each channel consume direct replies, which gives it an address that `replyTo` can name. */
-  readonly onDirectReply?: (message: IncomingMessage) => void;
-  /** The channels on which replies are awaited. They are never taken for idle. */
-  readonly channelsInUse?: () => ReadonlySet<object | undefined>;
-}
+import type { SenderPolicy } from './sender-setup.js';
 
 interface Slot {
   readonly publishChannel: PublishChannel;
@@ -38,7 +26,7 @@ export class ChannelPool {
 
   constructor(
     private readonly connection: Connection,
-    private readonly policy: PoolPolicy,
+    private readonly policy: SenderPolicy,
     private readonly events: PublishChannelEvents,
   ) {
     connection.onChannelShortage(() => (this.closeIdle(0, () => true), false));
@@ -64,16 +52,11 @@ export class ChannelPool {
     const forget = (): void => {
       if (this.slots.get(key)?.publishChannel === publishChannel) this.slots.delete(key);
     };
-    const publishChannel: PublishChannel = new PublishChannel(
-      {
-        answered: (answered, answer) => this.events.answered(answered, answer),
-        closed: (...report) => {
-          forget();
-          this.events.closed(...report);
-        },
-      },
-      this.policy.resend,
-    );
+    const closed: PublishChannelEvents['closed'] = (...report) => {
+      forget();
+      this.events.closed(...report);
+    };
+    const publishChannel = new PublishChannel({ ...this.events, closed }, this.policy.resend);
     const opened = publishChannel
       .open(this.connection, this.policy.mode, this.policy.onDirectReply)
       .catch((error: unknown) => {

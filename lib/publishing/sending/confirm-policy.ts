@@ -1,25 +1,10 @@
-import type { Deadlines } from '../../async/deadlines.js';
 import { hasCode, type RabbitError, type RabbitErrorCode } from '../../message/errors.js';
-import type { Notify } from '../../notices/notice.js';
-import type { Topology } from '../../topology/topology.js';
 import { brokerReply, isBrokerReply } from '../../transport/broker-reply.js';
 import { DIRECT_REPLY_TO } from '../../transport/port.js';
 import type { Answer } from './confirm-window.js';
 import type { ExchangeVerifier } from './exchange-verifier.js';
 import type { PendingPublish } from './pending-publish.js';
-
-export interface ConfirmRules {
-  /** Whether a message that was never answered is written again. */
-  readonly resend: boolean;
-  /** How often a message for one queue is written before a nack fails it. */
-  readonly sendAttempts: number;
-}
-
-export interface ConfirmDeps {
-  readonly topology: Topology;
-  readonly deadlines: Deadlines;
-  readonly notify: Notify;
-}
+import type { SenderDeps, SenderPolicy } from './sender-setup.js';
 
 export interface WaitingLine {
   /** Puts the message first in its route again. */
@@ -33,8 +18,8 @@ const NACK_PAUSE_MS = 50;
 /** Decides what each answer of the broker, or the lack of one, means for a message. */
 export class ConfirmPolicy {
   constructor(
-    private readonly policy: ConfirmRules,
-    private readonly deps: ConfirmDeps,
+    private readonly policy: SenderPolicy,
+    private readonly deps: SenderDeps,
     private readonly verifier: ExchangeVerifier,
     private readonly line: WaitingLine,
   ) {}

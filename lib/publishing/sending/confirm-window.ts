@@ -73,18 +73,17 @@ export class ConfirmWindow<T> {
 function isSameMessage(sent: OutgoingMessage, returned: WireMessage): boolean {
   return (
     sent.mandatory &&
-    sent.properties.messageId === wellFormedAs(sent.properties.messageId, returned.properties.messageId) &&
-    sent.routingKey === wellFormedAs(sent.routingKey, returned.routingKey) &&
-    sent.exchange === wellFormedAs(sent.exchange, returned.exchange) &&
+    isSameText(sent.properties.messageId, returned.properties.messageId) &&
+    isSameText(sent.routingKey, returned.routingKey) &&
+    isSameText(sent.exchange, returned.exchange) &&
     sent.body.equals(returned.body)
   );
 }
 
-/** A lone surrogate comes back as U+FFFD. Gives `sent` if that is the only difference. */
-function wellFormedAs(sent: string | undefined, returned: string | undefined): string | undefined {
-  return sent !== undefined && returned?.includes('\uFFFD') && Buffer.from(sent).toString() === returned
-    ? sent
-    : returned;
+/** A lone surrogate comes back as U+FFFD. */
+function isSameText(sent: string | undefined, returned: string | undefined): boolean {
+  if (sent === undefined || !returned?.includes('\uFFFD')) return sent === returned;
+  return Buffer.from(sent).toString() === returned;
 }
 
 /** A value with a stated type reads back as its bare value. */

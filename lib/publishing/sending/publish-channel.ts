@@ -54,10 +54,7 @@ export class PublishChannel {
       await channel.consume({ queue: DIRECT_REPLY_TO, noAck: true, delivered: onDirectReply, cancelled });
     }
     if (this.closesWhenStalled && mode === 'confirm') {
-      this.watch = new StallWatch(connection, {
-        oldest: () => this.window.oldest,
-        stalled: (error) => void this.close(error),
-      });
+      this.watch = new StallWatch(connection, this.window, (error) => void this.close(error));
     }
     if (this.isClosed) await channel.close();
     else this.channel = channel;

@@ -5,24 +5,14 @@ import { isTransient, RabbitError } from '../../message/errors.js';
 import { isBrokerReply } from '../../transport/broker-reply.js';
 import { asRefusal } from '../building/message-builder.js';
 import type { BufferLimit } from './buffer-limit.js';
-import { ChannelPool, type PoolPolicy } from './channel-pool.js';
-import { type ConfirmDeps, ConfirmPolicy, type ConfirmRules, messageFaultCode } from './confirm-policy.js';
+import { ChannelPool } from './channel-pool.js';
+import { ConfirmPolicy, messageFaultCode } from './confirm-policy.js';
 import { ExchangeVerifier } from './exchange-verifier.js';
 import { PendingPublish, type PendingPublishOwner, type PublishRequest } from './pending-publish.js';
 import type { PublishChannel, PublishChannelEvents } from './publish-channel.js';
-import type { PublishReadiness } from './publish-readiness.js';
 import { requireQueue } from './require-queue.js';
 import { Route } from './route.js';
-
-export interface SenderPolicy extends PoolPolicy, ConfirmRules {
-  /** Left out where something else bounds the messages, as prefetch bounds copies and replies. */
-  readonly bufferLimit?: BufferLimit;
-  readonly channelClosed?: (publishChannel: PublishChannel, error: RabbitError) => void;
-}
-
-export interface SenderDeps extends ConfirmDeps {
-  readonly readiness: PublishReadiness;
-}
+import type { SenderDeps, SenderPolicy } from './sender-setup.js';
 
 const RETRY_PAUSE_MS = 100;
 
@@ -47,7 +37,13 @@ export class Sender implements PendingPublishOwner {
         if (policy.channels === 'per-exchange') this.verifier.markVerified(publish.request.message);
         this.confirmPolicy.answered(publish, answer);
       },
-      closed: (publishChannel, unanswered, error) => this.onChannelClosed(publishChannel, unanswered, error),
+      closed: (publishChannel, unanswered, error) => {
+        if (messageFaultCode(error) || error.code === 'TIMEOUT')
+          deps.notify({ type: 'channel-error', role: 'publishing', error });
+        const cause = this.closeReason === undefined ? error : new RabbitError('CLOSED', this.closeReason);
+        this.confirmPolicy.lost(unanswered, cause);
+        policy.channelClosed?.(publishChannel, cause);
+      },
     };
     this.pool = new ChannelPool(deps.readiness.connection, policy, events);
     this.verifier = new ExchangeVerifier(deps.readiness, policy.resend, {
@@ -224,17 +220,5 @@ export class Sender implements PendingPublishOwner {
     } catch (error) {
       publish.fail(asRefusal(error).code, errorText(error), error);
     }
-  }
-
-  private onChannelClosed(
-    publishChannel: PublishChannel,
-    unanswered: PendingPublish[],
-    error: RabbitError,
-  ): void {
-    if (messageFaultCode(error) || error.code === 'TIMEOUT')
-      this.deps.notify({ type: 'channel-error', role: 'publishing', error });
-    const cause = this.closeReason === undefined ? error : new RabbitError('CLOSED', this.closeReason);
-    this.confirmPolicy.lost(unanswered, cause);
-    this.policy.channelClosed?.(publishChannel, cause);
   }
 }

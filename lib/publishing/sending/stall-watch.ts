@@ -1,15 +1,10 @@
 import type { Connection } from '../../connection/connection.js';
 import { RabbitError } from '../../message/errors.js';
 import { within } from '../../async/waiting.js';
+import type { ConfirmWindow } from './confirm-window.js';
 
 const CHECK_EVERY_MS = 2500;
 const PROMPT_ANSWER_MS = 1000;
-
-export interface Watched {
-  /** The sequence number of the oldest message that has no answer. */
-  oldest(): number | undefined;
-  stalled(error: RabbitError): void;
-}
 
 /**
  * Notices a channel on which confirms have stopped. After a quorum queue's elections, the broker can leave one
@@ -20,7 +15,8 @@ export class StallWatch {
 
   constructor(
     private readonly connection: Connection,
-    private readonly watched: Watched,
+    private readonly window: Pick<ConfirmWindow<unknown>, 'oldest'>,
+    private readonly stalled: (error: RabbitError) => void,
   ) {}
 
   /** Watches until nothing is unanswered. */
@@ -34,18 +30,17 @@ export class StallWatch {
 
   /** `suspect` was stuck at the last check. One check is not enough: an alarm or a stall may just have ended. */
   private checkLater(suspect?: number): void {
-    const oldest = this.watched.oldest();
+    const oldest = this.window.oldest;
     if (oldest === undefined) this.timer = undefined;
     else this.timer = setTimeout(() => void this.check(oldest, suspect), CHECK_EVERY_MS).unref();
   }
 
   private async check(oldest: number, suspect: number | undefined): Promise<void> {
-    const isStuck = (): boolean =>
-      this.watched.oldest() === oldest && this.connection.blockedBy === undefined;
+    const isStuck = (): boolean => this.window.oldest === oldest && this.connection.blockedBy === undefined;
     if (!(isStuck() && (await this.answersPromptly()) && isStuck())) return this.checkLater();
     if (suspect !== oldest) return this.checkLater(oldest);
     const why = `The broker left a message unconfirmed for ${2 * CHECK_EVERY_MS} ms, so its channel is replaced`;
-    this.watched.stalled(new RabbitError('TIMEOUT', why));
+    this.stalled(new RabbitError('TIMEOUT', why));
   }
 
   /** When the whole connection is stalled or slow, sending again would only make duplicates. */

@@ -3,27 +3,16 @@ import { Semaphore } from '../../async/semaphore.js';
 import { within } from '../../async/waiting.js';
 import { isOutOfChannels } from '../../connection/channel-shortage.js';
 import { hasCode, isTransient, RabbitError, refusal } from '../../message/errors.js';
-import { describeRoute, type OutgoingMessage, type WireMessage } from '../../message/message.js';
-import type { Notify } from '../../notices/notice.js';
+import { describeRoute, type WireMessage } from '../../message/message.js';
 import type { Declaration } from '../../topology/declaration.js';
-import type { Topology } from '../../topology/topology.js';
 import { isBrokerReply } from '../../transport/broker-reply.js';
 import { asRefusal } from '../building/message-builder.js';
 import { lossCode, messageFaultCode } from './confirm-policy.js';
-import type { PublishReadiness } from './publish-readiness.js';
 import { requireQueue } from './require-queue.js';
+import type { PublishingDeps } from '../publishing-deps.js';
+import type { PublishRequest } from './pending-publish.js';
 
-export interface CommitterDeps {
-  readonly readiness: PublishReadiness;
-  readonly topology: Topology;
-  readonly notify: Notify;
-  readonly timeoutMs: number;
-}
-
-interface Entry {
-  readonly message: OutgoingMessage;
-  readonly needs: readonly Declaration[];
-}
+type Entry = Pick<PublishRequest, 'message' | 'needs'>;
 
 interface Progress {
   isLate: boolean;
@@ -39,7 +28,7 @@ const RETRY_PAUSE_MS = 100;
 export class TransactionCommitter {
   private readonly semaphore = new Semaphore(MAX_OPEN_TRANSACTIONS);
 
-  constructor(private readonly deps: CommitterDeps) {}
+  constructor(private readonly deps: PublishingDeps) {}
 
   commit(entries: readonly Entry[]): Promise<void> {
     const { readiness, timeoutMs } = this.deps;

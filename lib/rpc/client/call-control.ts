@@ -1,13 +1,9 @@
-import type { Deadline, Deadlines } from '../../async/deadlines.js';
+import type { Deadline } from '../../async/deadlines.js';
 import { ignore } from '../../async/waiting.js';
 import { leave } from '../../collections/fifo.js';
 import { callerMessage, type ControlOffer, type ServerHandle } from '../wire/control.js';
 import type { DirectWriter } from '../wire/direct-writer.js';
-
-export interface CallControlDeps {
-  readonly writer: DirectWriter;
-  readonly deadlines: Deadlines;
-}
+import type { RpcDeps } from '../rpc-deps.js';
 
 /** Credit is sent each time this part of the window has been read, so that the server seldom has to wait for it. */
 const CREDITS_PER_WINDOW = 4;
@@ -30,7 +26,7 @@ export class CallControl {
 
   constructor(
     private readonly offer: ControlOffer,
-    private readonly deps: CallControlDeps,
+    private readonly deps: RpcDeps,
   ) {
     this.limit = offer.window;
   }

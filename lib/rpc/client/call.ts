@@ -11,10 +11,11 @@ import type { Sender } from '../../publishing/sending/sender.js';
 import { NO_NEEDS } from '../../topology/declaration.js';
 import { type ControlOffer, type Opening, readOpening } from '../wire/control.js';
 import type { Reply } from '../wire/reply-format.js';
-import { CallControl, type CallControlDeps } from './call-control.js';
+import { CallControl } from './call-control.js';
 import type { CallTiming } from './call-options.js';
 import type { Expectation } from './expectation.js';
-import { type ReplyListener, ReplyReader, type ReplyReaderDeps } from './reply-reader.js';
+import { type ReplyListener, ReplyReader } from './reply-reader.js';
+import type { RpcDeps } from '../rpc-deps.js';
 
 export interface CallObserver {
   /** `bytes` is the size of a streamed value's body. */
@@ -33,7 +34,7 @@ export interface CallPlan {
   readonly offer: ControlOffer | undefined;
 }
 
-export interface CallDeps extends CallControlDeps, ReplyReaderDeps {
+export interface CallDeps extends RpcDeps {
   readonly sender: Sender;
   readonly pending: ChurnMap<string, Call>;
 }
@@ -47,7 +48,6 @@ export class Call implements PublishRequest, ReplyListener {
   readonly timeoutMs: number = 0;
   /** The channel that the request was written on, which is the only one that its replies can reach. */
   publishChannel: object | undefined;
-  private readonly watched: BuiltMessage['watched'];
   private readonly reader: ReplyReader;
   private readonly control: CallControl | undefined;
   private publish: PendingPublish | undefined;
@@ -62,13 +62,12 @@ export class Call implements PublishRequest, ReplyListener {
 
   constructor(
     readonly plan: CallPlan,
-    request: BuiltMessage,
+    private readonly request: BuiltMessage,
     private readonly observer: CallObserver,
     private readonly deps: CallDeps,
   ) {
     this.message = request.message;
     this.precondition = request.ready;
-    this.watched = request.watched;
     this.reader = new ReplyReader(plan.expectation, plan.offer?.window ?? 0, this, deps);
     this.control = plan.offer && new CallControl(plan.offer, deps);
   }
@@ -193,7 +192,7 @@ export class Call implements PublishRequest, ReplyListener {
     this.control?.close(error?.code === 'RPC_TIMEOUT' ? 'timed-out' : 'abandoned');
     // A request that is still in the buffer must never be sent.
     this.publish?.end();
-    this.watched?.(error);
+    this.request.watched?.(error);
     if (error) return this.observer.error(error);
     if (!this.plan.isStream) this.observer.next(this.last);
     this.observer.complete();

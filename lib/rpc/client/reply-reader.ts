@@ -1,22 +1,14 @@
-import type { BodyCodecs } from '../../codecs/body-codecs.js';
 import { Fifo } from '../../collections/fifo.js';
 import { errorText } from '../../logging/text.js';
 import type { Envelope } from '../../message/envelope.js';
 import { LazyIncomingInfo } from '../../message/lazy-incoming-info.js';
 import type { RabbitError, RabbitErrorCode } from '../../message/errors.js';
 import type { WireMessage } from '../../message/message.js';
-import type { MiddlewareChain } from '../../message/middleware-chain.js';
 import { Outcome } from '../../message/outcome.js';
-import { type BufferCaps, VALUE_OVERHEAD_BYTES } from '../wire/buffer-caps.js';
+import { VALUE_OVERHEAD_BYTES } from '../wire/buffer-caps.js';
 import { checkResult, type Reply } from '../wire/reply-format.js';
 import type { Expectation } from './expectation.js';
-
-export interface ReplyReaderDeps {
-  readonly codecs: BodyCodecs;
-  readonly middleware: MiddlewareChain;
-  readonly caps: BufferCaps;
-  readonly redactPayload: boolean;
-}
+import type { RpcDeps } from '../rpc-deps.js';
 
 export interface ReplyListener {
   /** `value` is the schema's output for the reply's result, and `bytes` is the size of its body. */
@@ -39,7 +31,7 @@ export class ReplyReader {
     /** Flow control lets this many replies wait, whatever their size. */
     private readonly window: number,
     private readonly listener: ReplyListener,
-    private readonly deps: ReplyReaderDeps,
+    private readonly deps: RpcDeps,
   ) {}
 
   get isBusy(): boolean {

@@ -3,12 +3,11 @@ import { isContract } from '../../contracts/contract.js';
 import { Header } from '../../message/header-names.js';
 import type { MessageHeaders, WireMessage } from '../../message/message.js';
 import { newId } from '../../message/new-id.js';
-import { asRefusal, type MessageBuilder } from '../../publishing/building/message-builder.js';
+import { asRefusal } from '../../publishing/building/message-builder.js';
 import { readOptions } from '../../publishing/building/publish-options.js';
-import type { Target, Targets } from '../../publishing/building/targets.js';
-import type { BufferLimit } from '../../publishing/sending/buffer-limit.js';
+import type { Target } from '../../publishing/building/targets.js';
 import { lossCode } from '../../publishing/sending/confirm-policy.js';
-import { Sender, type SenderDeps } from '../../publishing/sending/sender.js';
+import { Sender } from '../../publishing/sending/sender.js';
 import type { BufferCaps } from '../wire/buffer-caps.js';
 import { CallHeader, offerHeaders, readOpening } from '../wire/control.js';
 import { cancelAt } from './call-control.js';
@@ -22,12 +21,7 @@ import {
 } from './call-options.js';
 import { Call, type CallDeps, type CallObserver, type CallPlan } from './call.js';
 import { expectationOf } from './expectation.js';
-
-export interface RequestMultiplexerDeps extends SenderDeps, Omit<CallDeps, 'sender' | 'pending'> {
-  readonly targets: Targets;
-  readonly builder: MessageBuilder;
-  readonly bufferLimit: BufferLimit;
-}
+import type { RpcDeps } from '../rpc-deps.js';
 
 /** Places calls, and hands each reply to the call that it answers. */
 export class RequestMultiplexer {
@@ -36,7 +30,7 @@ export class RequestMultiplexer {
   private readonly pending = new ChurnMap<string, Call>();
   private readonly callDeps: CallDeps;
 
-  constructor(private readonly deps: RequestMultiplexerDeps) {
+  constructor(private readonly deps: RpcDeps) {
     const { pending } = this;
     this.caps = deps.caps;
     this.sender = new Sender(
@@ -66,12 +60,12 @@ export class RequestMultiplexer {
     style: CallStyle,
     observer: CallObserver,
   ): Call | undefined {
-    const { targets, builder, bufferLimit } = this.deps;
+    const { targets, builder } = this.deps;
     try {
       const target = targets.destination(destination, 'rpc');
       const options: CallOptions & IterateOptions = readOptions(optionsParsers[style], given);
       const plan = planCall(destination, target, options, style);
-      const purpose = { callId: plan.id, headers: requestHeaders(plan, target), bufferLimit };
+      const purpose = { callId: plan.id, headers: requestHeaders(plan, target) };
       const call = new Call(plan, builder.build(target, payload, options, purpose), observer, this.callDeps);
       call.start(options.signal);
       return call;

@@ -1,5 +1,6 @@
 import type { MessageProperties } from '../../message/message.js';
-import { Sender, type SenderDeps } from '../../publishing/sending/sender.js';
+import type { SenderDeps } from '../../publishing/sending/sender-setup.js';
+import { Sender } from '../../publishing/sending/sender.js';
 import { readCallerMessage } from '../wire/control.js';
 import { DirectWriter, type DirectWriterDeps } from '../wire/direct-writer.js';
 import type { OpenCall, OpenCallDeps } from './open-call.js';

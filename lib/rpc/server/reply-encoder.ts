@@ -1,8 +1,14 @@
-import type { BodyCodecs } from '../../codecs/body-codecs.js';
+import { within } from '../../async/waiting.js';
 import type { Delivery } from '../../consuming/channel/delivery.js';
-import { errorText } from '../../logging/text.js';
-import type { OutgoingMessage } from '../../message/message.js';
-import type { MiddlewareChain } from '../../message/middleware-chain.js';
+import { cutToBytes, errorText, MAX_SHORT_BYTES } from '../../logging/text.js';
+import { refusal } from '../../message/errors.js';
+import { echoIdBytes } from '../../message/exact-properties.js';
+import { Header } from '../../message/header-names.js';
+import type { MessageProperties, OutgoingMessage } from '../../message/message.js';
+import { newId } from '../../message/new-id.js';
+import { headerOf } from '../../message/received-properties.js';
+import type { RpcDeps } from '../rpc-deps.js';
+import { isDirectReply } from '../wire/reply-address.js';
 import {
   checkResult,
   nestReplies,
@@ -12,36 +18,49 @@ import {
   type ReplyDialect,
   type ResultRules,
 } from '../wire/reply-format.js';
-import type { Replier } from './replier.js';
-import type { RequestTerms } from './request-terms.js';
+import { speaksNest } from './request-terms.js';
 
-export interface ReplyEncoderDeps {
-  readonly replier: Replier;
-  readonly codecs: BodyCodecs;
-  readonly middleware: MiddlewareChain;
-  readonly redactPayload: boolean;
+export interface ReplyRules extends ResultRules {
+  readonly isNest: boolean;
+  readonly sendsErrors: boolean;
+  readonly isCancellable: boolean;
 }
+
+const MAX_REQUEST_ID_BYTES = 4096;
 
 /** Makes the message for one reply of a handler: encoded, validated and passed through the middleware. */
 export class ReplyEncoder {
   constructor(
-    private readonly rules: ResultRules,
-    private readonly terms: RequestTerms,
-    private readonly deps: ReplyEncoderDeps,
+    private readonly rules: ReplyRules,
+    private readonly deps: RpcDeps,
   ) {}
 
   /** Throws, or rejects, when the reply cannot be sent as it is. */
   encode(delivery: Delivery, reply: Reply): OutgoingMessage | Promise<OutgoingMessage> {
-    const { replier, codecs, middleware } = this.deps;
+    const { codecs, middleware } = this.deps;
     const { properties } = delivery.message;
-    const dialect = this.terms.speaksNest(delivery) ? nestReplies : plainReplies;
+    const dialect = speaksNest(delivery, this.rules.isNest) ? nestReplies : plainReplies;
     // With middleware, maxMessageBytes applies to what the middleware gives.
     const maxBytes = middleware.outgoing ? Infinity : codecs.maxBytes;
     const body = dialect.write(reply, codecs, this.rules.format, maxBytes);
     const validation = this.rules.check && reply.result && this.validate(body, dialect);
-    return validation
-      ? validation.then(() => replier.build(properties, body))
-      : replier.build(properties, body);
+    return validation ? validation.then(() => this.build(properties, body)) : this.build(properties, body);
+  }
+
+  /** Addresses the reply and passes it through the `outgoing` middleware. Throws, or rejects, when that fails. */
+  private build(request: MessageProperties, reply: ReplyBody): OutgoingMessage | Promise<OutgoingMessage> {
+    const { builder, timeoutMs } = this.deps;
+    const { message, ready } = builder.reply(replyMessage(request, reply));
+    const finish = (): OutgoingMessage => {
+      // After the middleware, which may replace the properties.
+      echoIdBytes(request, message.properties);
+      return message;
+    };
+    if (!ready) return finish();
+    const late = (): never => {
+      throw refusal('TIMEOUT', `the outgoing middleware did not finish the reply within ${timeoutMs} ms`);
+    };
+    return within(ready, timeoutMs, late).then(finish);
   }
 
   /** A result is checked as its caller will read it, and sent as the handler gave it. */
@@ -60,4 +79,28 @@ export class ReplyEncoder {
 
 function refuse(cause: unknown): never {
   throw new Error(`its result does not fit the contract: ${errorText(cause)}`, { cause });
+}
+
+function replyMessage(request: MessageProperties, reply: ReplyBody): OutgoingMessage {
+  const replyTo = cutToBytes(request.replyTo ?? '', MAX_SHORT_BYTES);
+  const isDirect = isDirectReply(replyTo);
+  const id = request.correlationId ?? request.messageId;
+  const requestId = headerOf(request, Header.requestId);
+  const echoed = typeof requestId === 'string' ? cutToBytes(requestId, MAX_REQUEST_ID_BYTES) : requestId;
+  const isEchoed = typeof echoed === 'string' || typeof echoed === 'number';
+  return {
+    exchange: '',
+    routingKey: replyTo,
+    body: reply.body,
+    // RabbitMQ 3 returns a mandatory direct reply even when it delivers it.
+    mandatory: !isDirect,
+    properties: {
+      contentType: reply.contentType,
+      headers: isEchoed ? { ...reply.headers, [Header.requestId]: echoed } : reply.headers,
+      correlationId: id && cutToBytes(id, MAX_SHORT_BYTES),
+      deliveryMode: isDirect ? 1 : 2,
+      messageId: newId(),
+      timestamp: Math.floor(Date.now() / 1000),
+    },
+  };
 }

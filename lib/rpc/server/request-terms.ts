@@ -4,50 +4,47 @@ import type { Delivery } from '../../consuming/channel/delivery.js';
 import { Header } from '../../message/header-names.js';
 import { CallHeader, positiveInteger } from '../wire/control.js';
 
+// What a request says about its caller: its dialect, whether it wants each value, and how long it waits.
+
 /** Waits are rounded to this, so that requests share their timers. */
 const WAIT_STEP_MS = 20;
 
-/** What a request says about its caller: its dialect, whether it wants each value, and how long it waits. */
-export class RequestTerms {
-  constructor(private readonly isNestHandler: boolean) {}
+export function speaksNest(delivery: Delivery, isNestHandler: boolean): boolean {
+  return isNestHandler || delivery.nestEnvelope !== undefined;
+}
 
-  speaksNest(delivery: Delivery): boolean {
-    return this.isNestHandler || delivery.nestEnvelope !== undefined;
-  }
+export function wantsStream(delivery: Delivery, isNestHandler: boolean): boolean {
+  const asked = delivery.ownHeaders[Header.rpcStream];
+  return asked === true || asked === 'true' || speaksNest(delivery, isNestHandler);
+}
 
-  wantsStream(delivery: Delivery): boolean {
-    const asked = delivery.ownHeaders[Header.rpcStream];
-    return asked === true || asked === 'true' || this.speaksNest(delivery);
-  }
+/** How much longer the caller waits: 0 when it has left, and `undefined` when it set no limit. */
+export function remainingMs(delivery: Delivery, isNestHandler: boolean): number | undefined {
+  const expirationMs = expirationOf(delivery);
+  if (expirationMs === undefined) return undefined;
+  const waitedMs = performance.now() - delivery.arrivedAt;
+  if (waitedMs >= expirationMs) return 0;
+  const totalMs = totalMsOf(delivery, isNestHandler, expirationMs);
+  if (totalMs === undefined) return undefined;
+  return Math.max(Math.min(totalMs - waitedMs + (waitedMs % WAIT_STEP_MS), MAX_DELAY_MS), 1) | 0;
+}
 
-  /** How much longer the caller waits: 0 when it has left, and `undefined` when it set no limit. */
-  remainingMs(delivery: Delivery): number | undefined {
-    const expirationMs = expirationOf(delivery);
-    if (expirationMs === undefined) return undefined;
-    const waitedMs = performance.now() - delivery.arrivedAt;
-    if (waitedMs >= expirationMs) return 0;
-    const totalMs = this.totalMs(delivery, expirationMs);
-    if (totalMs === undefined) return undefined;
-    return Math.max(Math.min(totalMs - waitedMs + (waitedMs % WAIT_STEP_MS), MAX_DELAY_MS), 1) | 0;
-  }
+/** When the caller stops waiting, in epoch milliseconds. It counts from the arrival, since clocks differ. */
+export function deadline(delivery: Delivery, isNestHandler: boolean): number | undefined {
+  const expirationMs = expirationOf(delivery);
+  const totalMs = expirationMs && totalMsOf(delivery, isNestHandler, expirationMs);
+  return totalMs && Math.floor(Date.now() + totalMs - (performance.now() - delivery.arrivedAt));
+}
 
-  /** When the caller stops waiting, in epoch milliseconds. It counts from the arrival, since clocks differ. */
-  deadline(delivery: Delivery): number | undefined {
-    const expirationMs = expirationOf(delivery);
-    const totalMs = expirationMs && this.totalMs(delivery, expirationMs);
-    return totalMs && Math.floor(Date.now() + totalMs - (performance.now() - delivery.arrivedAt));
-  }
+export function hasCallerLeft(delivery: Delivery, isNestHandler: boolean): boolean {
+  return (deadline(delivery, isNestHandler) ?? Infinity) - Date.now() <= WAIT_STEP_MS;
+}
 
-  hasCallerLeft(delivery: Delivery): boolean {
-    return (this.deadline(delivery) ?? Infinity) - Date.now() <= WAIT_STEP_MS;
-  }
-
-  /** A stream's expiration bounds only the wait for its start, so its deadline has a header. */
-  private totalMs(delivery: Delivery, expirationMs: number): number | undefined {
-    return this.wantsStream(delivery)
-      ? positiveInteger(delivery.ownHeaders[CallHeader.timeLeft])
-      : expirationMs;
-  }
+/** A stream's expiration bounds only the wait for its start, so its deadline has a header. */
+function totalMsOf(delivery: Delivery, isNestHandler: boolean, expirationMs: number): number | undefined {
+  return wantsStream(delivery, isNestHandler)
+    ? positiveInteger(delivery.ownHeaders[CallHeader.timeLeft])
+    : expirationMs;
 }
 
 function expirationOf(delivery: Delivery): number | undefined {

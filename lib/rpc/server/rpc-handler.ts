@@ -11,7 +11,8 @@ import { readerFor } from '../../contracts/payload-reader.js';
 import { type Fields, flag } from '../../options/option-parser.js';
 import { formatOf } from '../../publishing/building/targets.js';
 import { replyFormat } from '../wire/reply-format.js';
-import { RpcResultPolicy, type RpcDeps } from './rpc-result-policy.js';
+import type { RpcDeps } from '../rpc-deps.js';
+import { RpcResultPolicy } from './rpc-result-policy.js';
 
 export interface RpcHandlerOptions extends SharedOptions, RoutingOptions, QueueSourceOptions {
   /**

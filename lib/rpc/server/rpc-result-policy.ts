@@ -2,56 +2,39 @@ import type { Delivery } from '../../consuming/channel/delivery.js';
 import type { Failure, Result, ResultPolicy } from '../../consuming/handlers/handler.js';
 import { onLateFailure, type ValueSink } from '../../consuming/handlers/values.js';
 import { describeDelivery } from '../../consuming/settlement/failure-report.js';
-import type { Log } from '../../logging/log.js';
 import { errorText } from '../../logging/text.js';
 import { RabbitError, type RemoteFailure } from '../../message/errors.js';
 import type { MessageContext, OutgoingMessage } from '../../message/message.js';
 import { Outcome } from '../../message/outcome.js';
-import type { Notify } from '../../notices/notice.js';
-import type { BufferCaps } from '../wire/buffer-caps.js';
 import { readOffer } from '../wire/control.js';
 import { isDirectReply } from '../wire/reply-address.js';
-import type { ResultRules } from '../wire/reply-format.js';
-import { OpenCall, type OpenCallDeps } from './open-call.js';
+import { OpenCall } from './open-call.js';
 import { INTERNAL, nestErrorOf, remoteFailureOf } from './remote-failure.js';
-import { ReplyEncoder, type ReplyEncoderDeps } from './reply-encoder.js';
+import { ReplyEncoder, type ReplyRules } from './reply-encoder.js';
 import { ReplyStream } from './reply-stream.js';
-import { RequestTerms } from './request-terms.js';
-
-export interface RpcDeps extends ReplyEncoderDeps {
-  readonly controlChannel: OpenCallDeps;
-  readonly caps: BufferCaps;
-  readonly notify: Notify;
-  readonly log: Log;
-}
-
-export interface ReplyRules extends ResultRules {
-  readonly isNest: boolean;
-  readonly sendsErrors: boolean;
-  readonly isCancellable: boolean;
-}
+import { deadline, hasCallerLeft, remainingMs, speaksNest, wantsStream } from './request-terms.js';
+import type { RpcDeps } from '../rpc-deps.js';
+import { canRunAhead, sendReply } from './replier.js';
 
 /** How an RPC handler ends: its result or failure is the reply, and the request is never retried for it. */
 export class RpcResultPolicy implements ResultPolicy {
   private readonly streams = new WeakMap<Delivery, ReplyStream>();
   private readonly openCalls = new WeakMap<Delivery, OpenCall>();
-  private readonly terms: RequestTerms;
   private readonly encoder: ReplyEncoder;
 
   constructor(
     private readonly rules: ReplyRules,
     private readonly deps: RpcDeps,
   ) {
-    this.terms = new RequestTerms(rules.isNest);
-    this.encoder = new ReplyEncoder(rules, this.terms, deps);
+    this.encoder = new ReplyEncoder(rules, deps);
   }
 
   remainingMs(delivery: Delivery): number | undefined {
-    return this.terms.remainingMs(delivery);
+    return remainingMs(delivery, this.rules.isNest);
   }
 
   deadline(delivery: Delivery): number | undefined {
-    return this.terms.deadline(delivery);
+    return deadline(delivery, this.rules.isNest);
   }
 
   started(delivery: Delivery, ctx: MessageContext): void {
@@ -76,7 +59,7 @@ export class RpcResultPolicy implements ResultPolicy {
   }
 
   sinkFor(delivery: Delivery): ValueSink | undefined {
-    if (!delivery.message.properties.replyTo || !this.terms.wantsStream(delivery)) return undefined;
+    if (!delivery.message.properties.replyTo || !wantsStream(delivery, this.rules.isNest)) return undefined;
     const call = this.openCalls.get(delivery);
     const stream = new ReplyStream(this.deps.caps, call?.offer.window !== undefined);
     this.streams.set(delivery, stream);
@@ -96,7 +79,7 @@ export class RpcResultPolicy implements ResultPolicy {
     if (!delivery.message.properties.replyTo) return Outcome.ack();
     const fail = (error: unknown): Failure | Promise<Failure> =>
       this.failed({ kind: 'error', error }, delivery);
-    if (!stream && !this.terms.speaksNest(delivery) && this.terms.wantsStream(delivery)) {
+    if (!stream && !speaksNest(delivery, this.rules.isNest) && wantsStream(delivery, this.rules.isNest)) {
       const streamOfOne = new ReplyStream(this.deps.caps, false);
       this.streams.set(delivery, streamOfOne);
       return this.sendValue(delivery, streamOfOne, value).then(() => this.succeeded(value, delivery), fail);
@@ -117,7 +100,7 @@ export class RpcResultPolicy implements ResultPolicy {
     // With nobody to tell, the request is parked where the failure can be seen.
     if (!delivery.message.properties.replyTo) return failure;
     const outcome = failure.kind === 'unhandled' ? Outcome.poison() : Outcome.ack();
-    const hasLeft = failure.kind === 'timeout' && this.terms.hasCallerLeft(delivery);
+    const hasLeft = failure.kind === 'timeout' && hasCallerLeft(delivery, this.rules.isNest);
     if (!this.rules.sendsErrors || hasLeft) return { ...failure, outcome };
     const tell = async (remote: RemoteFailure, nestError?: unknown): Promise<Failure> => {
       const message = await this.encodeFailure(delivery, remote, nestError);
@@ -161,7 +144,7 @@ export class RpcResultPolicy implements ResultPolicy {
     nestError?: unknown,
   ): Promise<OutgoingMessage> {
     const sequence =
-      this.streams.get(delivery)?.sentCount ?? (this.terms.wantsStream(delivery) ? 0 : undefined);
+      this.streams.get(delivery)?.sentCount ?? (wantsStream(delivery, this.rules.isNest) ? 0 : undefined);
     return this.encoder.encode(delivery, { failure, nestError, isLast: true, sequence });
   }
 
@@ -185,14 +168,14 @@ export class RpcResultPolicy implements ResultPolicy {
     message: OutgoingMessage,
     result: T,
   ): T | Promise<T | Failure> {
-    const { replier, log } = this.deps;
+    const { deps } = this;
     const report = (error: RabbitError | undefined): T => {
-      if (error) log.warn(`The reply to ${describeDelivery(delivery)} was not sent: ${error.message}`);
+      if (error) deps.log.warn(`The reply to ${describeDelivery(delivery)} was not sent: ${error.message}`);
       return result;
     };
     if (delivery.isDone) return result;
-    if (replier.canRunAhead(message)) {
-      replier.send(message, this.openCalls.has(delivery), report);
+    if (canRunAhead(deps, message)) {
+      sendReply(deps, message, this.openCalls.has(delivery), report);
       return result;
     }
     const { replyTo = '', expiration } = delivery.message.properties;
@@ -205,6 +188,6 @@ export class RpcResultPolicy implements ResultPolicy {
   }
 
   private send(delivery: Delivery, message: OutgoingMessage): Promise<RabbitError | undefined> {
-    return new Promise((resolve) => this.deps.replier.send(message, this.openCalls.has(delivery), resolve));
+    return new Promise((resolve) => sendReply(this.deps, message, this.openCalls.has(delivery), resolve));
   }
 }

@@ -1,4 +1,4 @@
-import type { Channel as Native, Message, Options } from 'amqplib';
+import type { Channel as Native, Message, Options, Replies } from 'amqplib';
 import { RabbitError } from '../../message/errors.js';
 import type { IncomingMessage, OutgoingMessage } from '../../message/message.js';
 import { ignore, within } from '../../async/waiting.js';
@@ -232,10 +232,6 @@ export class AmqplibChannel implements Channel {
   }
 }
 
-function status({
-  queue,
-  messageCount,
-  consumerCount,
-}: { queue: string } & Omit<QueueStatus, 'name'>): QueueStatus {
+function status({ queue, messageCount, consumerCount }: Replies.AssertQueue): QueueStatus {
   return { name: queue, messageCount, consumerCount };
 }

@@ -38,16 +38,8 @@ onEveryBroker(({ open, connect: another }) => {
     expect(await replyTo((await open()).queue('user_id', { ...QUORUM, 'x-delivery-limit': 6 }))).toEqual(
       differs,
     );
-    expect(await replyTo((await open()).depth('none'))).toEqual({
-      kind: 'missing',
-      resource: 'queue',
-      name: 'none',
-    });
-    expect(await replyTo((await open()).publish('none', '', 'a'))).toEqual({
-      kind: 'missing',
-      resource: 'exchange',
-      name: 'none',
-    });
+    expect(await replyTo((await open()).depth('none'))).toEqual({ kind: 'missing' });
+    expect(await replyTo((await open()).publish('none', '', 'a'))).toEqual({ kind: 'missing' });
     expect(await replyTo((await (await another()).open()).depth('mine'))).toEqual({ kind: 'locked' });
   });
 });
