@@ -12,6 +12,7 @@ import { handlerClassNames } from '../nest/handler-metadata.js';
 import type { RabbitHost } from '../nest/rabbit-host.js';
 import { RUNTIME } from '../nest/rabbit-module.js';
 import { RABBIT_ENVIRONMENT, RABBIT_HOST } from '../nest/tokens.js';
+import { replaceAddress } from '../runtime/address-options.js';
 import type { Environment } from '../runtime/assembly.js';
 import { BootTrap, type TrappedNest } from './boot-trap.js';
 import { CommandError, UsageError } from './exit.js';
@@ -23,19 +24,11 @@ export interface LoadOptions {
   runFactories?: boolean;
 }
 
-const ADDRESS_OPTIONS = ['url', 'hosts', 'username', 'password', 'vhost', 'tls', 'credentials'];
-
 /** The app's own address is never needed, so it may be unset or wrong. */
 const OFFLINE: Environment = {
   transport: { connect: () => Promise.reject(new RabbitError('CLOSED', 'The app is only being read')) },
   clock: systemClock,
-  adapt: (options) =>
-    isObject(options)
-      ? {
-          ...Object.fromEntries(Object.entries(options).filter(([key]) => !ADDRESS_OPTIONS.includes(key))),
-          startup: 'disabled',
-        }
-      : options,
+  adapt: (options) => replaceAddress(options, { startup: 'disabled' }),
 };
 
 class WarrenModule {}
@@ -132,20 +125,12 @@ async function findRootModule(
   const loading = load(path);
   await Promise.race([loading, trap.sprung]);
   if (trap.rootModule && wanted === undefined) return trap.rootModule as Type;
-  const exported = await Promise.race([loading, trap.sprung.then(() => within(loading, 1000, () => ({})))]);
+  const loadedInTime = trap.sprung.then(() => within(loading, 1000, () => ({})));
+  const exported: Record<string, unknown> = await Promise.race([loading, loadedInTime]);
   const names = Object.entries(exported).flatMap(([name, value]) => (isModule(value) ? name : []));
   if (names.length === 0) await trap.settled();
-  return names.length === 0 && trap.rootModule
-    ? (trap.rootModule as Type)
-    : chooseExport(exported, names, file, wanted);
-}
+  if (names.length === 0 && trap.rootModule) return trap.rootModule as Type;
 
-function chooseExport(
-  exported: Record<string, unknown>,
-  names: string[],
-  file: string,
-  wanted: string | undefined,
-): Type {
   const isOnly = new Set(names.map((name) => exported[name])).size === 1;
   const name = wanted ?? (isOnly ? names[0] : names.find((candidate) => candidate === 'AppModule'));
   if (name !== undefined && names.includes(name)) return exported[name] as Type;

@@ -10,26 +10,23 @@ type Body = Pick<Handler, 'reader' | 'format'>;
 interface Channel {
   readonly address: string | null;
   readonly description?: string;
-  readonly messages: Record<string, object>;
   readonly bindings?: { amqp: object };
 }
 
-const BINDING_VERSION = '0.3.0';
+const REPLY_CHANNEL: Channel = {
+  address: null,
+  description: "The address in the request's replyTo property.",
+};
 const EXCHANGE_TYPES = ['topic', 'direct', 'fanout', 'headers'];
 
 /** An AsyncAPI 3 document with a `receive` operation for each way by which messages reach a handler. */
 export function asyncApi(app: AppTopology, version: string, warn: (line: string) => void): object {
   const catalog = new SchemaCatalog(warn);
-  const channels: Record<string, Channel> = {};
+  const channels: Record<string, Channel & { messages: Record<string, Message> }> = {};
   const operations: Record<string, object> = {};
   const channelKeys = new Map<string, string>();
 
-  const carry = (
-    identity: string,
-    name: string,
-    channel: Omit<Channel, 'messages'>,
-    message: Message,
-  ): object => {
+  const carry = (identity: string, name: string, channel: Channel, message: Message): object => {
     const key = channelKeys.get(identity) ?? freeKey(name, channels);
     channelKeys.set(identity, key);
     const { messages } = (channels[key] ??= { ...channel, messages: {} });
@@ -44,14 +41,8 @@ export function asyncApi(app: AppTopology, version: string, warn: (line: string)
   for (const handler of app.queues.flatMap(({ handlers }) => handlers)) {
     const queue = queueLabel(app, handler.queue.spec.name);
     const replyName = `${handler.name}.reply`;
-    const reply =
-      handler.reply &&
-      carry(
-        `reply ${handler.name}`,
-        replyName,
-        { address: null, description: "The address in the request's replyTo property." },
-        messageOf(replyName, handler.reply, catalog, JSON_TYPE),
-      );
+    const answer = handler.reply && messageOf(replyName, handler.reply, catalog, JSON_TYPE);
+    const reply = answer && carry(`reply ${handler.name}`, replyName, REPLY_CHANNEL, answer);
     const receive = (way: object): void => {
       const summary = `${handler.label} takes these from queue ${queue}.`;
       operations[freeKey(handler.name, operations)] = { action: 'receive', summary, ...way, reply };
@@ -99,37 +90,29 @@ function messageOf(name: string, body: Body, catalog: SchemaCatalog, textType: s
 /** `@nestjs/microservices` wraps its payloads. */
 function enveloped(message: Message, { pattern }: Handler): Message {
   if (pattern === undefined) return message;
-  const properties = {
-    pattern: { description: pattern },
-    data: message.payload ?? {},
-    id: { type: 'string' },
-  };
-  return {
-    ...message,
-    contentType: JSON_TYPE,
-    payload: { type: 'object', properties, required: ['pattern'] },
-  };
+  const { name, payload: data = {} } = message;
+  const properties = { pattern: { description: pattern }, data, id: { type: 'string' } };
+  return { name, contentType: JSON_TYPE, payload: { type: 'object', properties, required: ['pattern'] } };
 }
 
-function queueChannel(app: AppTopology, handler: Handler): Omit<Channel, 'messages'> {
+function queueChannel(app: AppTopology, handler: Handler): Channel {
   const found = app.declarations.find(({ key }) => key === handler.queue.key);
   const { name, durable, exclusive, autoDelete } = (found?.kind === 'queue' ? found : handler.queue).spec;
-  const queue = { name, durable, exclusive, autoDelete };
-  return { ...addressed(name), bindings: { amqp: { is: 'queue', queue, bindingVersion: BINDING_VERSION } } };
+  return amqpChannel(name, { is: 'queue', queue: { name, durable, exclusive, autoDelete } });
 }
 
-function exchangeChannel(app: AppTopology, name: string, key: string): Omit<Channel, 'messages'> {
+function exchangeChannel(app: AppTopology, name: string, key: string): Channel {
   const found = app.declarations.find((item) => item.key === exchangeKey(name));
   const spec = found?.kind === 'exchange' && app.lifeOf(found) !== 'elsewhere' ? found.spec : undefined;
   const type = EXCHANGE_TYPES.find((known) => known === spec?.type);
   const exchange = { name, type, durable: spec?.durable, autoDelete: spec?.autoDelete };
-  return {
-    ...addressed(key),
-    bindings: { amqp: { is: 'routingKey', exchange, bindingVersion: BINDING_VERSION } },
-  };
+  return amqpChannel(key, { is: 'routingKey', exchange });
 }
 
 /** In an address, AsyncAPI takes braces for a parameter and refuses `#` and `?`, so such a name is only described. */
-function addressed(name: string): Pick<Channel, 'address' | 'description'> {
-  return /[#?{}]/.test(name) ? { address: null, description: `Matches ${name}` } : { address: name };
+function amqpChannel(name: string, binding: object): Channel {
+  const addressed = /[#?{}]/.test(name)
+    ? { address: null, description: `Matches ${name}` }
+    : { address: name };
+  return { ...addressed, bindings: { amqp: { ...binding, bindingVersion: '0.3.0' } } };
 }

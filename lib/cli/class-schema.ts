@@ -4,6 +4,8 @@ import { type Class, isSchema } from '../contracts/schema.js';
 import { isObject } from '../options/option-parser.js';
 
 export type JsonSchema = Record<string, unknown>;
+/** Gives the schema that stands for a nested class. */
+type Refer = (nested: Class) => JsonSchema;
 type Rule = ReturnType<ReturnType<typeof getMetadataStorage>['getTargetValidationMetadatas']>[number];
 
 const string = (format?: string) => (): JsonSchema => ({ type: 'string', format });
@@ -51,8 +53,8 @@ const DECLARED_TYPES = new Map<unknown, JsonSchema>([
   [Date, { type: 'string', format: 'date-time' }],
 ]);
 
-/** Describes a class by its rules. `refer` gives the schema that stands for a nested class. */
-export function classSchema(type: Class, refer: (nested: Class) => JsonSchema): JsonSchema {
+/** Describes a class by its rules. */
+export function classSchema(type: Class, refer: Refer): JsonSchema {
   const rules = getMetadataStorage().getTargetValidationMetadatas(type, '', true, false);
   const properties: Record<string, JsonSchema> = {};
   const required: string[] = [];
@@ -68,25 +70,13 @@ export function classSchema(type: Class, refer: (nested: Class) => JsonSchema): 
   return { title: type.name, type: 'object', properties, ...(required.length > 0 && { required }) };
 }
 
-function propertySchema(
-  type: Class,
-  property: string,
-  rules: readonly Rule[],
-  refer: (nested: Class) => JsonSchema,
-): JsonSchema {
+function propertySchema(type: Class, property: string, rules: readonly Rule[], refer: Refer): JsonSchema {
   const declared: unknown = Reflect.getMetadata('design:type', type.prototype as object, property);
-  const stated = (each: boolean): JsonSchema =>
-    Object.assign(
-      {},
-      ...rules
-        .filter((rule) => Boolean(rule.each) === each && Object.hasOwn(RULES, rule.name ?? ''))
-        .map(({ name = '', constraints }) => withoutGaps(RULES[name]?.(...(constraints ?? [])) ?? {})),
-    ) as JsonSchema;
-  const whole = { ...DECLARED_TYPES.get(declared), ...stated(false) };
+  const whole = { ...DECLARED_TYPES.get(declared), ...statedBy(rules, false) };
   const isList = whole.type === 'array' || rules.some(({ each }) => each);
   const nested =
     rules.some((rule) => rule.type === 'nestedValidation') && nestedClass(type, property, declared);
-  if (isList) return { ...whole, type: 'array', items: nested ? refer(nested) : stated(true) };
+  if (isList) return { ...whole, type: 'array', items: nested ? refer(nested) : statedBy(rules, true) };
   return nested ? refer(nested) : whole;
 }
 
@@ -105,6 +95,10 @@ function transformed(type: Class, sample: object): Record<string, unknown> | und
   }
 }
 
-function withoutGaps(schema: JsonSchema): JsonSchema {
-  return Object.fromEntries(Object.entries(schema).filter(([, value]) => value !== undefined));
+/** What the rules say of a value or, with `each`, of its items. */
+function statedBy(rules: readonly Rule[], each: boolean): JsonSchema {
+  const keywords = rules
+    .filter((rule) => Boolean(rule.each) === each && Object.hasOwn(RULES, rule.name ?? ''))
+    .flatMap(({ name = '', constraints }) => Object.entries(RULES[name]?.(...(constraints ?? [])) ?? {}));
+  return Object.fromEntries(keywords.filter(([, value]) => value !== undefined));
 }

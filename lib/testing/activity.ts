@@ -1,20 +1,32 @@
+import { performance } from 'node:perf_hooks';
 import type { Clock } from '../async/clock.js';
 import { ignore, onAbort } from '../async/waiting.js';
+import { RabbitError } from '../message/errors.js';
 import type { AttemptInstrumentation, Instrumentation, WatchedHandler } from '../message/instrumentation.js';
 import type { ExtensionHost } from '../runtime/extension.js';
 import type { BrokerContext } from './memory/broker-context.js';
+import { setImmediate, setTimeout } from './memory/task-queue.js';
 
-/** The clock of the connections on the in-memory broker, which also knows whether they have anything left to do. */
+/** Under the 5 s of Jest and vitest, so that the reason is seen before their own timeout. */
+const DEFAULT_IDLE_TIMEOUT_MS = 4000;
+/** A longer gap between two looks is a stall of the process, which is not held against the app. */
+const MAX_GAP_MS = 100;
+const QUIET_TURNS = 3;
+
+/** The clock of the connections on the in-memory broker, which also waits until they have nothing left to do. */
 export class Activity implements Clock, Instrumentation {
   readonly runtimes = new Set<ExtensionHost>();
   private readonly startedAt = Date.now();
   private readonly running = new Set<{ readonly name: string }>();
   private readonly waits = new Set<{ readonly queue: string }>();
 
-  constructor(private readonly context: BrokerContext) {}
+  constructor(
+    private readonly context: BrokerContext,
+    private readonly idleTimeoutMs: number = DEFAULT_IDLE_TIMEOUT_MS,
+  ) {}
 
   /** What is under way, as a clause, or `undefined` when nothing will happen until a delay ends. */
-  get busyReason(): string | undefined {
+  private get busyReason(): string | undefined {
     const [run] = this.running;
     if (run) return `${run.name} is still running`;
     // Behind a message that waits in place, others wait for its slot or its key.
@@ -62,16 +74,51 @@ export class Activity implements Clock, Instrumentation {
     };
   }
 
-  sleep(delayMs: number, signal: AbortSignal, queue: string): Promise<void> {
-    if (signal.aborted) return Promise.resolve();
-    return new Promise((resolve) => {
-      const wake = (): void => {
-        cancel();
-        unwatch();
-        resolve();
-      };
-      const cancel = this.after(delayMs, wake, queue);
-      const unwatch = onAbort(signal, wake);
-    });
+  async sleep(delayMs: number, signal: AbortSignal, queue: string): Promise<void> {
+    if (signal.aborted) return;
+    const cancels: (() => void)[] = [];
+    await new Promise<void>((wake) => cancels.push(this.after(delayMs, wake, queue), onAbort(signal, wake)));
+    for (const cancel of cancels) cancel();
+  }
+
+  async idle(): Promise<void> {
+    do await this.untilQuiet();
+    while (await this.flushExtensions());
+  }
+
+  /** Lets the entry points do what is due, such as relaying an outbox. Resolves with whether any had work. */
+  private async flushExtensions(): Promise<boolean> {
+    const hadWork = await Promise.all([...this.runtimes].map((runtime) => runtime.flushExtensions()));
+    return hadWork.includes(true);
+  }
+
+  private async untilQuiet(): Promise<void> {
+    const { taskQueue, unmodelledUses } = this.context;
+    // Several turns, since the app's promises carry work from one visible step to the next.
+    for (let quiet = 0, waitedMs = 0; quiet < QUIET_TURNS;) {
+      const since = performance.now();
+      await new Promise((resolve) =>
+        quiet === 0 && waitedMs > 10 && taskQueue.isEmpty ? setTimeout(resolve, 1) : setImmediate(resolve),
+      );
+      waitedMs += Math.min(performance.now() - since, MAX_GAP_MS);
+      const [unmodelled] = unmodelledUses.splice(0);
+      if (unmodelled) throw unmodelled;
+      const { busyReason } = this;
+      quiet = busyReason === undefined ? quiet + 1 : 0;
+      if (busyReason !== undefined && waitedMs > this.idleTimeoutMs)
+        throw new RabbitError(
+          'TIMEOUT',
+          `The app was not idle within idleTimeoutMs (${this.idleTimeoutMs}): ${busyReason}`,
+        );
+    }
+  }
+
+  /** One alarm at a time, so that what each sets off happens in its order. */
+  async passUntil(end: number): Promise<void> {
+    const { virtualClock } = this.context;
+    do {
+      virtualClock.jumpTo(Math.min(virtualClock.nextAlarmAt ?? end, end));
+      await this.idle();
+    } while (virtualClock.now < end);
   }
 }

@@ -1,22 +1,27 @@
 import type { Observable } from 'rxjs';
 import type { EventContract, QueueContract, RpcContract } from '../contracts/contract.js';
-import { configError, refusal } from '../message/errors.js';
+import { configError, RabbitError, refusal } from '../message/errors.js';
 import { describeRoute, type MessageContext } from '../message/message.js';
 import { demand, integer, name } from '../options/option-parser.js';
 import type { PublishOptions } from '../publishing/building/publish-options.js';
 import type { RpcTarget } from '../rpc/client/rpc-client.js';
+import { replaceAddress } from '../runtime/address-options.js';
+import type { Environment } from '../runtime/assembly.js';
 import { DEFAULT_CONNECTION } from '../runtime/settings.js';
 import { topologyDeclarations, type TopologyOptions, topologyParser } from '../topology/topology-options.js';
-import { TestHarness } from './test-harness.js';
+import { Activity } from './activity.js';
+import { MemoryBroker } from './memory/memory-broker.js';
 import { transmit } from './memory/transmission.js';
 import type { HandledMessage, PoisonedMessage, RecordedMessage } from './records.js';
-import type { TestConnection } from './test-connection.js';
+import { TestConnection } from './test-connection.js';
 import { type TestBrokerOptions, testBrokerOptionsParser } from './test-broker-options.js';
 
 type Channelled<In, Out> = QueueContract<In, Out> | EventContract<In, Out>;
 /** A contract, or the name of a queue, an exchange or a handler. */
 type Filter<In, Out> = Channelled<In, Out> | RpcContract<In, unknown, Out, unknown> | string;
 type Answer<T> = T | PromiseLike<T> | Observable<T> | AsyncIterable<T>;
+
+const MAX_ROUNDS = 500;
 
 /**
  * An in-memory broker, and a test's view of the apps that run on it.
@@ -28,11 +33,21 @@ type Answer<T> = T | PromiseLike<T> | Observable<T> | AsyncIterable<T>;
  */
 export class TestBroker {
   /** @internal */
-  readonly harness: TestHarness;
+  readonly environment: Environment;
+  private readonly broker: MemoryBroker;
+  private readonly activity: Activity;
+  private readonly vhostOf: (connection: string) => string;
+  private readonly testConnections = new Map<string, TestConnection>();
   private readonly connection: string = DEFAULT_CONNECTION;
 
   constructor(options: TestBrokerOptions = {}) {
-    this.harness = new TestHarness(demand(testBrokerOptionsParser, options, 'TestBroker: '));
+    const checked = demand(testBrokerOptionsParser, options, 'TestBroker: ');
+    this.broker = new MemoryBroker(checked);
+    this.activity = new Activity(this.broker.context, checked.idleTimeoutMs);
+    this.vhostOf = (connection) => (checked.shareVhost ? DEFAULT_CONNECTION : connection);
+    const adapt = (given: unknown, connection: string): unknown =>
+      replaceAddress(given, { url: 'amqp://in-memory', vhost: this.vhostOf(connection) });
+    this.environment = { transport: this.broker, clock: this.activity, adapt };
   }
 
   /** The same broker, for the messages, records and stubs of a named connection. */
@@ -52,7 +67,7 @@ export class TestBroker {
   ): Promise<HandledMessage<Out>[]>;
   deliver(to: RpcTarget, payload: unknown, options?: PublishOptions): Promise<HandledMessage[]>;
   async deliver(to: unknown, payload: unknown, options?: PublishOptions): Promise<HandledMessage[]> {
-    const { dialect, host, recorder } = this.testConnection;
+    const { dialect, host, recorder } = this.testConnection();
     const draft = dialect.write(to, payload, options);
     if (draft.ready) await draft.ready;
     const message = transmit(draft.message);
@@ -77,34 +92,34 @@ export class TestBroker {
    * what is still busy, or with `CONFIG` when the app has used something that is not modelled.
    */
   idle(): Promise<void> {
-    return this.harness.idle();
+    return this.activity.idle();
   }
 
   /** The app's publishes that succeeded, in the order in which it made them. Retries and replies are left out. */
   published<In = any>(filter?: Filter<In, unknown>): RecordedMessage<In>[] {
-    return this.testConnection.recorder.sent('publish', filter);
+    return this.testConnection().recorder.sent('publish', filter);
   }
 
   /** The requests of the app's calls, whatever their answer. */
   calls<Request = any>(
     filter?: RpcContract<Request, unknown, unknown, unknown> | string,
   ): RecordedMessage<Request>[] {
-    return this.testConnection.recorder.sent('call', filter);
+    return this.testConnection().recorder.sent('call', filter);
   }
 
   /** Each attempt of the app's handlers, in the order in which they ended. */
   handled<Out = any>(filter?: Filter<unknown, Out>): HandledMessage<Out>[] {
-    return this.testConnection.recorder.handled(filter);
+    return this.testConnection().recorder.handled(filter);
   }
 
   /** The messages that were given up on, wherever `poison` sends them. */
   poisoned(filter?: Filter<unknown, unknown>): PoisonedMessage[] {
-    return this.testConnection.recorder.poisoned(filter);
+    return this.testConnection().recorder.poisoned(filter);
   }
 
   /** What waits in a queue, without taking it. Throws `NOT_FOUND` when there is no such queue. */
   queued<In = any>(queue: QueueContract<In, unknown> | string): RecordedMessage<In>[] {
-    const { dialect, host } = this.testConnection;
+    const { dialect, host } = this.testConnection();
     const { routingKey } = dialect.target(queue);
     const { ready } = host.queues.get(routingKey) ?? host.queue(routingKey, this);
     return ready.map(({ message }) => dialect.read(transmit(message), queue));
@@ -112,7 +127,7 @@ export class TestBroker {
 
   /** Forgets what was recorded, on every connection. Queues and stubs stay. */
   clear(): void {
-    this.harness.clear();
+    for (const { recorder } of this.testConnections.values()) recorder.clear();
   }
 
   /**
@@ -126,36 +141,59 @@ export class TestBroker {
   stubRpc(target: RpcTarget, respond: (request: any, ctx: MessageContext) => unknown): Promise<void>;
   async stubRpc(target: unknown, respond: (request: any, ctx: MessageContext) => unknown): Promise<void> {
     if (typeof respond !== 'function') throw configError(['stubRpc needs a function that gives the reply']);
-    await this.testConnection.stub(target, (request, ctx) => respond(request, ctx));
+    await this.testConnection().stub(target, (request, ctx) => respond(request, ctx));
   }
 
   /** Creates what another service or an operator would have, such as a queue that the app only sends to. */
   declare(topology: TopologyOptions): void {
     const checked = demand(topologyParser, topology, 'topology');
-    this.testConnection.declare(topologyDeclarations(checked, 'TestBroker.declare', 'assert'));
+    this.testConnection().declare(topologyDeclarations(checked, 'TestBroker.declare', 'assert'));
   }
 
   /** Ends every retry delay, delayed send and batch wait, and those that follow, until none is left. */
-  skipDelays(): Promise<void> {
-    return this.harness.skipDelays();
+  async skipDelays(): Promise<void> {
+    const { virtualClock } = this.broker.context;
+    await this.idle();
+    // A round ends every delay that is pending, so the rounds count one message's retries, not the messages.
+    for (let rounds = 0; virtualClock.lastDelayAt !== undefined; rounds++) {
+      if (rounds === MAX_ROUNDS) {
+        const remedy = 'a message may be retried without end; step through it with advance()';
+        throw new RabbitError('TIMEOUT', `Delays are still pending after ${MAX_ROUNDS} rounds: ${remedy}`);
+      }
+      await this.activity.passUntil(virtualClock.lastDelayAt);
+    }
   }
 
   /** Moves the broker's time on, and waits for what that sets off. Timeouts are not affected. */
   async advance(durationMs: number): Promise<void> {
-    await this.harness.advance(demand(integer(0), durationMs, 'durationMs'));
+    demand(integer(0), durationMs, 'durationMs');
+    await this.idle();
+    await this.activity.passUntil(this.broker.context.virtualClock.now + durationMs);
   }
 
   /** Starts an outage: every connection drops, and none opens. Queues keep their messages. */
-  disconnect(): Promise<void> {
-    return this.harness.disconnect();
+  async disconnect(): Promise<void> {
+    this.broker.cutOff();
+    await this.idle();
   }
 
   /** Ends the outage, and resolves when the apps have recovered and are idle. */
-  reconnect(): Promise<void> {
-    return this.harness.reconnect();
+  async reconnect(): Promise<void> {
+    this.broker.restore();
+    // A try that began during the outage ends first. Then none sits out its backoff.
+    await this.broker.context.taskQueue.turn();
+    for (const { connections } of this.activity.runtimes)
+      for (const connection of connections) if (connection.lastError) connection.connect();
+    await this.idle();
   }
 
-  private get testConnection(): TestConnection {
-    return this.harness.testConnection(this.connection);
+  /** @internal */
+  testConnection(connection: string = this.connection): TestConnection {
+    const known = this.testConnections.get(connection);
+    if (known) return known;
+    const host = this.broker.host(this.vhostOf(connection));
+    const created = new TestConnection(connection, host, this.activity, this.environment);
+    this.testConnections.set(connection, created);
+    return created;
   }
 }

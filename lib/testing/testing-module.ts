@@ -33,7 +33,7 @@ const DEFAULT_RUNTIME = Symbol('RabbitDefaultRuntime');
     {
       provide: RABBIT_ENVIRONMENT,
       inject: [TestBroker],
-      useFactory: ({ harness }: TestBroker) => harness.environment,
+      useFactory: (broker: TestBroker) => broker.environment,
     },
     {
       provide: DEFAULT_RUNTIME,
@@ -52,9 +52,9 @@ export class RabbitTestingModule implements OnApplicationShutdown {
   private readonly departures: (() => Promise<void>)[] = [];
 
   /** @internal */
-  constructor(@Inject(TestBroker) { harness }: TestBroker, @Inject(RABBIT_HOST) host: unknown) {
+  constructor(@Inject(TestBroker) broker: TestBroker, @Inject(RABBIT_HOST) host: unknown) {
     (host as RabbitHost).eachRuntime((runtime) => {
-      const testConnection = harness.testConnection(runtime.name);
+      const testConnection = broker.testConnection(runtime.name);
       testConnection.join(runtime);
       this.departures.push(() => testConnection.leave(runtime));
     });

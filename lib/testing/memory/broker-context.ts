@@ -1,13 +1,9 @@
 import { RabbitError } from '../../message/errors.js';
 import type { MessageHeaders } from '../../message/message.js';
+import type { TestBrokerOptions } from '../test-broker-options.js';
 import { TaskQueue } from './task-queue.js';
 import { VirtualClock } from './virtual-clock.js';
 import { transmitTable } from './transmission.js';
-
-export interface MemoryOptions {
-  readonly isFrozen?: boolean;
-  readonly ignoredArguments?: readonly string[];
-}
 
 /** What all the parts of one in-memory broker share. */
 export class BrokerContext {
@@ -16,8 +12,8 @@ export class BrokerContext {
   /** Kept as well as thrown, since a handler or a retry may swallow the throw. */
   readonly unmodelledUses: RabbitError[] = [];
 
-  constructor(private readonly options: MemoryOptions) {
-    this.virtualClock = new VirtualClock(this.taskQueue, options.isFrozen ?? false);
+  constructor(private readonly options: TestBrokerOptions) {
+    this.virtualClock = new VirtualClock(this.taskQueue, options.delays === 'frozen');
   }
 
   unmodelled(feature: string, remedy: string = 'test that against RabbitMQ'): RabbitError {
@@ -34,7 +30,7 @@ export class BrokerContext {
     what: string,
   ): MessageHeaders {
     const entries = Object.entries(transmitTable(given ?? {})).filter(
-      ([key]) => !this.options.ignoredArguments?.includes(key),
+      ([key]) => !this.options.ignoreArguments?.includes(key),
     );
     const unknown = entries.find(([key]) => key.startsWith('x-') && !modelled.includes(key))?.[0];
     if (unknown === undefined) return Object.fromEntries(entries.filter(([key]) => modelled.includes(key)));

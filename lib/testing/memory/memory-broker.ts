@@ -1,15 +1,9 @@
+import { ignore } from '../../async/waiting.js';
 import { RabbitError } from '../../message/errors.js';
-import type {
-  Channel,
-  ChannelEvents,
-  ChannelMode,
-  ConnectRequest,
-  RawConnection,
-  RawConnectionEvents,
-  Transport,
-} from '../../transport/port.js';
+import type { ConnectRequest, RawConnection, RawConnectionEvents, Transport } from '../../transport/port.js';
+import type { TestBrokerOptions } from '../test-broker-options.js';
 import { MemoryChannel } from './memory-channel.js';
-import { type MemoryOptions, BrokerContext } from './broker-context.js';
+import { BrokerContext } from './broker-context.js';
 import { VirtualHost } from './virtual-host.js';
 
 /** The broker port with no socket behind it. It follows RabbitMQ 4.2, and lets every user do everything. */
@@ -17,9 +11,10 @@ export class MemoryBroker implements Transport {
   readonly context: BrokerContext;
   private isReachable: boolean = true;
   private readonly hosts = new Map<string, VirtualHost>();
-  private readonly connections = new Set<MemoryConnection>();
+  /** For each open connection, the function that drops it. */
+  private readonly drops = new Set<(error: RabbitError) => void>();
 
-  constructor(options: MemoryOptions = {}) {
+  constructor(options: TestBrokerOptions = {}) {
     this.context = new BrokerContext(options);
   }
 
@@ -31,17 +26,10 @@ export class MemoryBroker implements Transport {
   }
 
   async connect({ endpoint, signal }: ConnectRequest, events: RawConnectionEvents): Promise<RawConnection> {
-    const { taskQueue, virtualClock } = this.context;
-    await taskQueue.turn();
+    await this.context.taskQueue.turn();
     if (!this.isReachable || signal.aborted)
       throw new RabbitError('UNREACHABLE', 'The in-memory broker is in a simulated outage');
-    const connection: MemoryConnection = new MemoryConnection(this.host(endpoint.vhost), events, () => {
-      this.connections.delete(connection);
-      virtualClock.hold(this.connections.size > 0);
-    });
-    this.connections.add(connection);
-    virtualClock.hold(true);
-    return connection;
+    return this.open(this.host(endpoint.vhost), events);
   }
 
   /** Drops every connection and refuses new ones. Queues and messages stay. */
@@ -51,55 +39,44 @@ export class MemoryBroker implements Transport {
       'CONNECTION_LOST',
       'The connection to the broker was lost: a simulated outage',
     );
-    for (const connection of this.connections) connection.lose(error);
+    for (const drop of this.drops) drop(error);
   }
 
   restore(): void {
     this.isReachable = true;
   }
-}
 
-class MemoryConnection implements RawConnection {
-  readonly serverVersion: string = '4.2.0';
-  readonly channels = new Set<MemoryChannel>();
-  private failure: RabbitError | undefined;
-
-  constructor(
-    private readonly host: VirtualHost,
-    private readonly events: RawConnectionEvents,
-    private readonly ended: () => void,
-  ) {}
-
-  async openChannel(mode: ChannelMode, events: ChannelEvents): Promise<Channel> {
-    await this.roundTrip();
-    if (this.failure) throw this.failure;
-    return new MemoryChannel(this.host, this, mode, events);
-  }
-
-  async updateSecret(): Promise<void> {
-    await this.roundTrip();
-    if (this.failure) throw this.failure;
-  }
-
-  async close(): Promise<void> {
-    await this.roundTrip();
-    this.end(new RabbitError('CONNECTION_LOST', 'The connection is closed'));
-    await this.roundTrip();
-  }
-
-  lose(error: RabbitError): void {
-    this.end(error);
-    this.host.context.taskQueue.post(() => this.events.lost(error));
-  }
-
-  private end(failure: RabbitError): void {
-    this.failure ??= failure;
-    for (const channel of this.channels) channel.end(failure);
-    this.host.forget(this);
-    this.ended();
-  }
-
-  private roundTrip(): Promise<void> {
-    return this.host.context.taskQueue.turn();
+  private open(host: VirtualHost, events: RawConnectionEvents): RawConnection {
+    const { taskQueue, virtualClock } = this.context;
+    const connection = { channels: new Set<MemoryChannel>() };
+    let failure: RabbitError | undefined;
+    const end = (error: RabbitError): void => {
+      failure ??= error;
+      for (const channel of connection.channels) channel.end(error);
+      host.forget(connection);
+      this.drops.delete(drop);
+      virtualClock.hold(this.drops.size > 0);
+    };
+    const drop = (error: RabbitError): void => {
+      end(error);
+      taskQueue.post(() => events.lost(error));
+    };
+    const ask = async <T>(operation: () => T): Promise<T> => {
+      await taskQueue.turn();
+      if (failure) throw failure;
+      return operation();
+    };
+    this.drops.add(drop);
+    virtualClock.hold(true);
+    return {
+      serverVersion: '4.2.0',
+      openChannel: (mode, listeners) => ask(() => new MemoryChannel(host, connection, mode, listeners)),
+      updateSecret: () => ask(ignore),
+      async close() {
+        await taskQueue.turn();
+        end(new RabbitError('CONNECTION_LOST', 'The connection is closed'));
+        await taskQueue.turn();
+      },
+    };
   }
 }

@@ -15,7 +15,7 @@ import { ChannelDeliveries } from './channel-deliveries.js';
 import type { Queue } from './queue.js';
 import { preconditionFailed } from './refusals.js';
 import { transmit } from './transmission.js';
-import type { VirtualHost } from './virtual-host.js';
+import type { DeleteConditions, VirtualHost } from './virtual-host.js';
 
 /** Both ends of a channel. What one end does reaches the other through the task queue, as it would through a socket. */
 export class MemoryChannel implements Channel {
@@ -46,7 +46,7 @@ export class MemoryChannel implements Channel {
     return this.ask(() => statusOf(this.host.queue(name, this.connection)));
   }
 
-  deleteQueue(name: string, conditions: { ifUnused?: boolean; ifEmpty?: boolean }): Promise<number> {
+  deleteQueue(name: string, conditions: DeleteConditions): Promise<number> {
     return this.ask(() => this.host.deleteQueue(name, conditions, this.connection));
   }
 

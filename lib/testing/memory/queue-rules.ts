@@ -72,6 +72,8 @@ export function queueRules(spec: QueueSpec, what: string, context: BrokerContext
 
   const number = (key: string): number | undefined => table[key] as number | undefined;
   const exchange = table['x-dead-letter-exchange'] as string | undefined;
+  const routingKey = table['x-dead-letter-routing-key'] as string | undefined;
+  const isAtLeastOnce = table['x-dead-letter-strategy'] === 'at-least-once' && overflow === 'reject-publish';
   const limit = number('x-delivery-limit') ?? DEFAULT_DELIVERY_LIMIT;
   return {
     type,
@@ -82,15 +84,7 @@ export function queueRules(spec: QueueSpec, what: string, context: BrokerContext
     maxPriority: number('x-max-priority') ?? 0,
     deliveryLimit: type === 'quorum' && limit >= 0 ? limit : Infinity,
     isSingleActive: table['x-single-active-consumer'] === true,
-    deadLetter:
-      exchange === undefined
-        ? undefined
-        : {
-            exchange,
-            routingKey: table['x-dead-letter-routing-key'] as string | undefined,
-            isAtLeastOnce:
-              table['x-dead-letter-strategy'] === 'at-least-once' && overflow === 'reject-publish',
-          },
+    deadLetter: exchange === undefined ? undefined : { exchange, routingKey, isAtLeastOnce },
     identity: { durable, auto_delete: autoDelete, 'x-queue-type': type, ...table },
   };
 }

@@ -51,14 +51,14 @@ export class StreamQueue implements Queue {
   }
 
   private feed(consumer: QueueConsumer): void {
-    for (
-      let at = this.positions.get(consumer) ?? Infinity;
-      consumer.hasRoom();
-      this.positions.set(consumer, ++at)
-    ) {
-      const message = this.ready[at]?.message;
-      if (!message) return;
-      consumer.take({ message, redelivered: false, settle: () => this.feed(consumer) });
+    const position = this.positions.get(consumer) ?? Infinity;
+    for (let at = position; at < this.ready.length && consumer.hasRoom(); at++) {
+      consumer.take({
+        message: this.ready[at]!.message,
+        redelivered: false,
+        settle: () => this.feed(consumer),
+      });
+      this.positions.set(consumer, at + 1);
     }
   }
 

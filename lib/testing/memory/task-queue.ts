@@ -7,7 +7,7 @@ export const { setImmediate, setTimeout, clearTimeout } = timers;
 /** Stands in for the network: tasks run in order, on a later turn, and outside their sender's async context. */
 export class TaskQueue {
   private readonly scope = new AsyncResource('nestjs-warren');
-  private tasks: (() => void)[] = [];
+  private readonly tasks: (() => void)[] = [];
 
   get isEmpty(): boolean {
     return this.tasks.length === 0;
@@ -23,8 +23,6 @@ export class TaskQueue {
   }
 
   private run(): void {
-    const due = this.tasks;
-    this.tasks = [];
-    for (const task of due) task();
+    for (const task of this.tasks.splice(0)) task();
   }
 }

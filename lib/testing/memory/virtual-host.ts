@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import type { WireMessage } from '../../message/message.js';
-import type { BindingSpec, QueueSpec } from '../../transport/port.js';
+import type { BindingSpec, Channel, QueueSpec } from '../../transport/port.js';
 import { deadLetterOf, type DeathReason, wouldCycle } from './dead-letter.js';
 import { Exchanges } from './exchanges.js';
 import { queueRules, type QueueRules } from './queue-rules.js';
@@ -11,6 +11,7 @@ import type { BrokerContext } from './broker-context.js';
 import { withHeaders } from './transmission.js';
 import { WorkQueue } from './work-queue.js';
 
+export type DeleteConditions = Parameters<Channel['deleteQueue']>[1];
 export type Routing = 'routed' | 'unroutable' | 'nacked';
 
 /** How long a quorum queue waits before it offers a dead letter again. */
@@ -59,11 +60,7 @@ export class VirtualHost {
     return queue;
   }
 
-  deleteQueue(
-    name: string,
-    { ifUnused, ifEmpty }: { ifUnused?: boolean; ifEmpty?: boolean },
-    connection: object,
-  ): number {
+  deleteQueue(name: string, { ifUnused, ifEmpty }: DeleteConditions, connection: object): number {
     if (!this.queues.has(name)) return 0;
     const queue = this.queue(name, connection);
     const { length } = queue.ready;

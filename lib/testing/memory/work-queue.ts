@@ -146,11 +146,8 @@ export class WorkQueue implements Queue {
     this.expiry?.cancel();
     this.expiry = undefined;
     if (!entry || entry.expiresAt === Infinity) return;
-    const expire = (): void => {
-      this.expiry = undefined;
-      this.pump();
-    };
-    const cancel = this.context.virtualClock.at(entry.expiresAt, expire, () => this.delayEnd(entry));
+    const delayEnd = (): number | undefined => this.delayEnd(entry);
+    const cancel = this.context.virtualClock.at(entry.expiresAt, () => this.pump(), delayEnd);
     this.expiry = { entry, cancel };
   }
 
