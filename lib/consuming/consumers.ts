@@ -46,6 +46,9 @@ const NOT_FOR_PULLS = [
   'circuitBreaker',
 ] as const;
 
+/** The options of a `@Consumer` that each method cannot honour. */
+const NOT_FOR = { subscribe: ['connection'], stream: NOT_FOR_STREAMS, pull: NOT_FOR_PULLS } as const;
+
 export type StreamOptions<T = any> = Omit<ConsumerOptions<T>, (typeof NOT_FOR_STREAMS)[number]>;
 export type PullOptions = Omit<ConsumerOptions, (typeof NOT_FOR_PULLS)[number]>;
 
@@ -93,7 +96,7 @@ export class Consumers {
     const { queue, ...rest } = isObject(options) && !isContract(options) ? options : { queue: options };
     const turn = this.pacer.next();
     if (turn) await turn;
-    const plan = this.plan('subscribe', queue, rest, ['connection'], (payload, ctx) => handler(payload, ctx));
+    const plan = this.plan('subscribe', queue, rest, (payload, ctx) => handler(payload, ctx));
     const subscription = this.registry.register(plan);
     await this.begin(subscription);
     let closed: Promise<void> | undefined;
@@ -111,7 +114,7 @@ export class Consumers {
     const deliveries = new Observable<PendingDelivery<T>>((subscriber) => {
       const invoke: Invoke = (...run) =>
         offer(...run, (pending) => subscriber.next(pending as PendingDelivery<T>));
-      const plan = this.plan('stream', queue, options, NOT_FOR_STREAMS, invoke);
+      const plan = this.plan('stream', queue, options, invoke);
       const subscription = this.registry.register({ ...plan, concurrency: plan.prefetch }, () =>
         subscriber.complete(),
       );
@@ -130,7 +133,7 @@ export class Consumers {
   ): Promise<PendingDelivery<T> | undefined> {
     let receive: (pending: PendingDelivery) => void;
     const offered = new Promise<PendingDelivery>((resolve) => (receive = resolve));
-    const plan = this.plan('pull', queue, options, NOT_FOR_PULLS, (...run) => offer(...run, receive));
+    const plan = this.plan('pull', queue, options, (...run) => offer(...run, receive));
     if (plan.queueKind === 'stream') throw streamPullError();
     for (;;) {
       this.registry.assertNotClosed();
@@ -162,14 +165,8 @@ export class Consumers {
     await this.unlessInside(named, Promise.all(named.map((one) => registry.stop(one))));
   }
 
-  /** `without` lists the options of a `@Consumer` that this method cannot honour. */
-  private plan(
-    method: string,
-    queue: unknown,
-    options: object,
-    without: readonly string[],
-    invoke: Invoke,
-  ): QueuePlan {
+  private plan(method: keyof typeof NOT_FOR, queue: unknown, options: object, invoke: Invoke): QueuePlan {
+    const without: readonly string[] = NOT_FOR[method];
     const { topology } = this.deps;
     const problems: string[] = [];
     const known = Object.entries(consumerFields).filter(([key]) => key === 'queue' || !without.includes(key));

@@ -14,12 +14,8 @@ export class IterableDeliveries<T>
 {
   async *[Symbol.asyncIterator](): AsyncGenerator<PendingDelivery<T>> {
     const waiting = new Fifo<PendingDelivery<T>>();
-    let end: { error?: unknown } | undefined;
+    let failure: { error: unknown } | undefined;
     let wake: (() => void) | undefined;
-    const finish = (result: typeof end): void => {
-      end = result;
-      wake?.();
-    };
     const subscription = this.subscribe({
       next: (delivery: PendingDelivery<T>) => {
         const place = waiting.push(delivery);
@@ -27,16 +23,16 @@ export class IterableDeliveries<T>
         onAbort(delivery.ctx.signal, () => leave(place));
         wake?.();
       },
-      error: (error: unknown) => finish({ error }),
-      complete: () => finish({}),
+      error: (error: unknown) => (failure = { error }),
     });
+    subscription.add(() => wake?.());
     try {
-      while (!end) {
+      while (!subscription.closed) {
         const next = waiting.shift();
         if (next) yield next;
         else await new Promise<void>((resolve) => (wake = resolve));
       }
-      if ('error' in end) throw end.error;
+      if (failure) throw failure.error;
     } finally {
       subscription.unsubscribe();
     }

@@ -125,42 +125,33 @@ export const schemaParser: OptionParser<Schema> = optionParser(
 );
 
 type Definition = Record<string, unknown>;
-const DEFINITIONS: Record<Contract['kind'], [maker: string, read: OptionParser<Definition>]> = {
-  queue: [
-    'defineQueue',
-    fields<Definition>({
-      payload: schemaParser,
-      contentType: name,
-      queueOptions: queueOptionsParser,
-      ...versionFields,
-    }),
-  ],
-  event: [
-    'defineEvent',
-    fields<Definition>(
-      { exchange: name, payload: schemaParser, contentType: name, ...versionFields },
-      'exchange',
-    ),
-  ],
-  rpc: [
-    'defineRpc',
-    fields<Definition>({
-      request: schemaParser,
-      response: schemaParser,
-      cancellable: flag,
-      contentType: name,
-      queueOptions: queueOptionsParser,
-    }),
-  ],
+const MAKERS = { queue: 'defineQueue', event: 'defineEvent', rpc: 'defineRpc' } as const;
+const DEFINITIONS: Record<Contract['kind'], OptionParser<Definition>> = {
+  queue: fields<Definition>({
+    payload: schemaParser,
+    contentType: name,
+    queueOptions: queueOptionsParser,
+    ...versionFields,
+  }),
+  event: fields<Definition>(
+    { exchange: name, payload: schemaParser, contentType: name, ...versionFields },
+    'exchange',
+  ),
+  rpc: fields<Definition>({
+    request: schemaParser,
+    response: schemaParser,
+    cancellable: flag,
+    contentType: name,
+    queueOptions: queueOptionsParser,
+  }),
 };
 
 /** Contracts are made while modules load, so their problems are kept, and reported later by the handler or send that uses them. */
 function define(kind: Contract['kind'], stated: string, definition: object): Contract {
-  const [maker, read] = DEFINITIONS[kind];
   const problems: string[] = [];
-  const call = `${maker}(${typeof stated === 'string' ? `'${stated}'` : String(stated)})`;
+  const call = `${MAKERS[kind]}(${typeof stated === 'string' ? `'${stated}'` : String(stated)})`;
   name(stated, `the name in ${call}`, problems);
-  const checked = read(definition, `${call} `, problems);
+  const checked = DEFINITIONS[kind](definition, `${call} `, problems);
   problems.push(...versionProblems(checked ?? {}).map((problem) => `${call} ${problem}`));
   for (const key of ['payload', 'request', 'response']) {
     if (checked && key in definition && (definition as Definition)[key] === undefined) {

@@ -44,18 +44,15 @@ export function consistentQueue<T extends QueueOptions>(read: OptionParser<T>): 
     const options = read(value, path, problems);
     if (!options) return undefined;
     const type = statedQueueType(options);
+    const problem = (text: string): void => void problems.push(`${path}: ${text}`);
     if (type !== undefined && type !== 'classic' && isTransientQueue(options)) {
-      problems.push(
-        `${path}: only a classic queue can be exclusive, auto-deleted or not durable; set type: 'classic'`,
-      );
+      problem("only a classic queue can be exclusive, auto-deleted or not durable; set type: 'classic'");
     }
     if (options.arguments?.['x-max-priority'] !== undefined && type !== 'classic') {
-      problems.push(`${path}: only a classic queue takes x-max-priority; set type: 'classic'`);
+      problem("only a classic queue takes x-max-priority; set type: 'classic'");
     }
     if (options.deliveryLimit !== undefined && options.arguments?.['x-delivery-limit'] !== undefined) {
-      problems.push(
-        `${path}: deliveryLimit and the argument x-delivery-limit are both set; keep one of them`,
-      );
+      problem('deliveryLimit and the argument x-delivery-limit are both set; keep one of them');
     }
     return options;
   };

@@ -43,6 +43,8 @@ export class ConsumerChannel implements DeliveryChannel {
   readonly gone: AbortSignal = this.goneController.signal;
   isEnding: boolean = false;
   pendingCheck: Promise<void> | undefined;
+  /** Set by `retire`, and resolves when the channel has closed. */
+  retired: Promise<void> | undefined;
   private channel: Channel | undefined;
   private queue: string = '';
   /** How many acks and rejects were written, and when the last one was. */
@@ -133,6 +135,11 @@ export class ConsumerChannel implements DeliveryChannel {
   stopStarting(): void {
     this.isEnding = true;
     this.endingController.abort();
+  }
+
+  /** Closes the channel once all its deliveries are done. */
+  retire(): Promise<void> {
+    return (this.retired ??= this.active.whenZero().then(() => this.close()));
   }
 
   close(): Promise<void> {

@@ -104,11 +104,6 @@ export class Delivery {
     return this.#isSuspect;
   }
 
-  /** Returning it to the broker would count against it, so a copy has to take its place. */
-  get mustBeCopied(): boolean {
-    return this.wasMarked || this.deliveryCount >= MAX_DELIVERY_COUNT;
-  }
-
   /** The message as the `incoming` middleware left it. */
   get opened(): WireMessage {
     return this.#opened;

@@ -1,6 +1,7 @@
 import { WaitGroup } from '../../async/wait-group.js';
 import { sleep } from '../../async/waiting.js';
 import { type Delivery, MAX_DELIVERY_COUNT } from '../channel/delivery.js';
+import type { Settlement } from '../settlement/settlement.js';
 import { EventLoopWatch } from './event-loop-watch.js';
 import { MessageMemory } from './message-memory.js';
 
@@ -8,8 +9,7 @@ import { MessageMemory } from './message-memory.js';
 export interface SuspectActions {
   /** From this delivery count on, a message is suspected. */
   readonly suspectAt: number;
-  /** Puts a copy at the back of the queue. If that fails, the delivery is still held. */
-  replace(delivery: Delivery, isSuspect: boolean): Promise<void>;
+  readonly settlement: Pick<Settlement, 'replace'>;
   proceed(delivery: Delivery): void;
   park(delivery: Delivery, error: string): void;
 }
@@ -144,7 +144,7 @@ export class CrashLoopDetector {
   private async replace({ delivery, actions }: Suspect, isSuspect: boolean): Promise<void> {
     this.replacements++;
     this.replacing.add();
-    await actions.replace(delivery, isSuspect);
+    await actions.settlement.replace(delivery, isSuspect);
     // Until now the blame has kept the message's duplicates from running, which would have cost the copy.
     this.blamed.take(delivery);
     this.replacing.remove();

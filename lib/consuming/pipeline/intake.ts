@@ -2,23 +2,10 @@ import { cleanScope } from '../../async/clean-scope.js';
 import { Fifo } from '../../collections/fifo.js';
 import { errorText } from '../../logging/text.js';
 import { UnreadableError } from '../../message/errors.js';
-import type { MessageContext } from '../../message/message.js';
 import type { Delivery } from '../channel/delivery.js';
 import { failureOf, type Handler } from '../handlers/handler.js';
-import type { QueuePlan } from '../handlers/queue-plan.js';
-import type { Settlement } from '../settlement/settlement.js';
-import type { ConsumingDeps } from './consuming-deps.js';
 import { type Loaded, PayloadLoader, Refusal } from './payload-loader.js';
-
-export interface IntakeHost {
-  readonly plan: QueuePlan;
-  readonly deps: ConsumingDeps;
-  readonly settlement: Settlement;
-  contextOf(delivery: Delivery): MessageContext;
-  /** Resolves with `true` when the delivery should be read again. */
-  refuse(delivery: Delivery, refusal: Refusal): Promise<boolean>;
-  schedule(delivery: Delivery, handler: Handler, key: string | undefined): void;
-}
+import type { PipelineHost } from './pipeline-host.js';
 
 interface Arrival {
   readonly delivery: Delivery;
@@ -40,7 +27,7 @@ export class Intake {
   private readonly maxReading: number;
   private isAdvancing: boolean = false;
 
-  constructor(private readonly host: IntakeHost) {
+  constructor(private readonly host: PipelineHost) {
     this.maxReading = Math.max(host.plan.concurrency, host.plan.batchSize);
   }
 

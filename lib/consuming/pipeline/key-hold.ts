@@ -1,13 +1,6 @@
 import { leave } from '../../collections/fifo.js';
 import type { Handler } from '../handlers/handler.js';
-import type { StallWatch } from '../settlement/stall-watch.js';
-import type { ConsumingDeps } from './consuming-deps.js';
-
-export interface KeyHoldHost {
-  readonly deps: ConsumingDeps;
-  readonly stalls: StallWatch;
-  readonly limiter: { keyFreed(key: string): void; hasWaiting(key: string): boolean };
-}
+import type { PipelineHost } from './pipeline-host.js';
 
 /**
  * Keeps an `orderBy` key from its next message until all work on this one has ended: its task, each call of the
@@ -19,7 +12,7 @@ export class KeyHold {
   constructor(
     private readonly key: string,
     private readonly handler: Handler,
-    private readonly host: KeyHoldHost,
+    private readonly host: PipelineHost,
   ) {}
 
   take(holder: object): void {

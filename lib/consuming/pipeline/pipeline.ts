@@ -4,20 +4,20 @@ import type { MessageContext } from '../../message/message.js';
 import { Outcome } from '../../message/outcome.js';
 import { DeliveryContext } from '../channel/delivery-context.js';
 import { type Delivery, MAX_DELIVERY_COUNT } from '../channel/delivery.js';
-import type { BatchOptions } from '../handlers/handler-options.js';
 import type { Handler } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
-import { Settlement, type SettlementHost } from '../settlement/settlement.js';
+import { Settlement } from '../settlement/settlement.js';
 import { StallWatch } from '../settlement/stall-watch.js';
 import { Batcher } from './batcher.js';
 import type { ConsumingDeps } from './consuming-deps.js';
 import type { SuspectActions } from './crash-loop-detector.js';
-import { Intake, type IntakeHost } from './intake.js';
+import { Intake } from './intake.js';
 import { KeyedLimiter } from './keyed-limiter.js';
 import { MessageMemory } from './message-memory.js';
 import { OutagePolicy, probesOf } from './outage-policy.js';
 import { type Loaded, PayloadLoader, Refusal } from './payload-loader.js';
-import { Task, type TaskHost } from './task.js';
+import type { PipelineHost } from './pipeline-host.js';
+import { Task } from './task.js';
 import { Throttle } from './throttle.js';
 
 const SUSPECT_AT = 5;
@@ -26,7 +26,7 @@ const SUSPECT_AT = 5;
  * The one path of a queue's deliveries: screen for crash loops, route, wait for a slot, read the payload, run the
  * handler, decide, settle.
  */
-export class Pipeline implements TaskHost, IntakeHost, SettlementHost, SuspectActions {
+export class Pipeline implements PipelineHost, SuspectActions {
   readonly limiter: KeyedLimiter<Task>;
   readonly stalls: StallWatch;
   readonly settlement: Settlement;
@@ -51,6 +51,11 @@ export class Pipeline implements TaskHost, IntakeHost, SettlementHost, SuspectAc
     this.stalls = new StallWatch(subject, this.limiter, deps.log);
     this.settlement = new Settlement(this);
     this.intake = new Intake(this);
+    for (const handler of plan.handlers) {
+      const { batch } = handler.settings;
+      const run = (items: Delivery[]): void => this.limiter.add(new Task(handler, items, undefined, this));
+      if (batch) this.batchers.set(handler, new Batcher(batch, deps.clock, run));
+    }
     const { rateLimit, circuitBreaker } = plan.options;
     const throttle = (this.throttle =
       !isPulled && (rateLimit || circuitBreaker) ? new Throttle(plan, deps) : undefined);
@@ -86,8 +91,8 @@ export class Pipeline implements TaskHost, IntakeHost, SettlementHost, SuspectAc
   }
 
   schedule(delivery: Delivery, handler: Handler, key: string | undefined): void {
-    const { batch } = handler.settings;
-    if (batch && !delivery.isSuspect) this.batcherOf(handler, batch).add(delivery);
+    const batcher = handler.settings.batch && this.batchers.get(handler);
+    if (batcher && !delivery.isSuspect) batcher.add(delivery);
     else this.limiter.add(new Task(handler, [delivery], key, this));
   }
 
@@ -123,10 +128,6 @@ export class Pipeline implements TaskHost, IntakeHost, SettlementHost, SuspectAc
     return cleanScope().runInAsyncScope(() =>
       current.run(ctx, () => this.judgeRefusal(delivery, refusal, ctx)),
     );
-  }
-
-  replace(delivery: Delivery, isSuspect: boolean): Promise<void> {
-    return this.settlement.replace(delivery, isSuspect);
   }
 
   park(delivery: Delivery, error: string): void {
@@ -183,17 +184,6 @@ export class Pipeline implements TaskHost, IntakeHost, SettlementHost, SuspectAc
       counts.attemptsUsed,
       counts.probes > 0 ? { [Header.probeCount]: counts.probes } : undefined,
     );
-  }
-
-  private batcherOf(handler: Handler, options: BatchOptions): Batcher<Delivery> {
-    let batcher = this.batchers.get(handler);
-    if (!batcher) {
-      batcher = new Batcher(options, this.deps.clock, (deliveries) =>
-        this.limiter.add(new Task(handler, deliveries, undefined, this)),
-      );
-      this.batchers.set(handler, batcher);
-    }
-    return batcher;
   }
 }
 

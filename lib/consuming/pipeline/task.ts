@@ -7,22 +7,12 @@ import { FailedItem, resultsFor } from '../handlers/batch-results.js';
 import { type Failure, failureOf, type Handler, type Result } from '../handlers/handler.js';
 import { ACK } from '../settlement/decision.js';
 import { describeDelivery } from '../settlement/failure-report.js';
-import type { Settlement } from '../settlement/settlement.js';
 import { Attempt, type AttemptEvents } from './attempt.js';
-import { KeyHold, type KeyHoldHost } from './key-hold.js';
-import type { OutagePolicy } from './outage-policy.js';
-import type { Throttle, Waiter } from './throttle.js';
+import { KeyHold } from './key-hold.js';
+import type { PipelineHost } from './pipeline-host.js';
+import type { Waiter } from './throttle.js';
 
 type Deliveries = readonly [Delivery, ...Delivery[]];
-
-export interface TaskHost extends KeyHoldHost {
-  readonly settlement: Settlement;
-  readonly throttle: Throttle | undefined;
-  readonly outages: OutagePolicy | undefined;
-  readonly limiter: KeyHoldHost['limiter'] & { slotFreed(): void };
-  /** Gives each delivery its payload, or settles it. Returns a promise if that takes time, which never rejects. */
-  load(deliveries: readonly Delivery[], handler: Handler): Promise<unknown> | undefined;
-}
 
 /** One message, or one batch, from getting a concurrency slot to giving it up. It keeps the slot through in-place retries. */
 export class Task implements AttemptEvents, Waiter {
@@ -34,7 +24,7 @@ export class Task implements AttemptEvents, Waiter {
     private readonly handler: Handler,
     public deliveries: readonly Delivery[],
     readonly key: string | undefined,
-    private readonly host: TaskHost,
+    private readonly host: PipelineHost,
   ) {
     this.keyHold = key === undefined ? undefined : new KeyHold(key, handler, host);
     this.keyHold?.take(this);

@@ -1,11 +1,11 @@
 import { exactProperties, PROPERTY_BYTES } from '../../message/exact-properties.js';
 import { EXTRA_COPY_DEPTH, MAX_TABLE_BYTES, tableBytes } from '../../message/field-table.js';
-import { Header, type PoisonReason } from '../../message/header-names.js';
+import { Header } from '../../message/header-names.js';
 import type { MessageHeaders, MessageProperties } from '../../message/message.js';
 import { headerOf, TEXT_PROPERTIES } from '../../message/received-properties.js';
 import { cutToBytes, MAX_SHORT_BYTES } from '../../logging/text.js';
 import type { Delivery } from '../channel/delivery.js';
-import type { FailureDetails } from './failure-details.js';
+import type { Parking } from './decision.js';
 import { originalDeath } from './original-death.js';
 
 export const MAX_POISON_ERROR_BYTES = 1024;
@@ -21,11 +21,7 @@ const EMPTY_TABLE_BYTES = tableBytes({});
 export interface CopyChanges {
   readonly attemptsUsed: number;
   readonly headers?: MessageHeaders;
-  readonly poison?: {
-    readonly reason: PoisonReason;
-    readonly error: string;
-    readonly details?: FailureDetails;
-  };
+  readonly poison?: Parking;
   readonly isSuspect?: boolean;
 }
 

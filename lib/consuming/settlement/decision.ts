@@ -7,23 +7,24 @@ import type { Result, RetrySettings } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import type { FailureDetails } from './failure-details.js';
 
-/** What happens to a delivery. `attemptsUsed` is the number of attempts used up afterwards. */
-export type Decision =
-  | { readonly kind: 'ack' | 'reject' | 'requeue' }
-  | { readonly kind: 'retry'; readonly delayMs: number; readonly attemptsUsed: number }
-  | {
-      readonly kind: 'republish';
-      readonly delayMs: number;
-      readonly attemptsUsed: number;
-      readonly headers?: MessageHeaders;
-    }
-  | {
-      readonly kind: 'poison';
-      readonly reason: PoisonReason;
-      readonly error: string;
-      readonly details?: FailureDetails;
-      readonly attemptsUsed: number;
-    };
+/** Another attempt, in place or through a copy. `attemptsUsed` is the number of attempts used up afterwards. */
+export interface Retry {
+  readonly kind: 'retry' | 'republish';
+  readonly delayMs: number;
+  readonly attemptsUsed: number;
+  readonly headers?: MessageHeaders;
+}
+
+/** Why a message is given up as poison, and after how many attempts. */
+export interface Parking {
+  readonly reason: PoisonReason;
+  readonly error: string;
+  readonly details?: FailureDetails;
+  readonly attemptsUsed: number;
+}
+
+/** What happens to a delivery. */
+export type Decision = Retry | (Parking & { kind: 'poison' }) | { kind: 'ack' | 'reject' | 'requeue' };
 
 /** The shortest pause before a retry that spends no attempt, so that it cannot spin. */
 export const PACE_MS = 200;

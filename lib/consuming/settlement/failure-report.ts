@@ -29,6 +29,12 @@ const HAPPENED: Record<Failure['kind'], string> = {
   'crash-loop': 'gave up on',
 };
 
+const NEXT = {
+  ack: 'acked, and not tried again',
+  reject: "rejected, to the queue's dead-letter exchange if it has one",
+  requeue: 'requeued',
+} as const;
+
 export function describeDelivery({ message, queue }: Delivery): string {
   const { messageId } = message.properties;
   return `${messageId === undefined ? 'a message without an id' : `message ${messageId}`} from queue "${queue}"`;
@@ -72,20 +78,10 @@ function describeDetails({ errorClass, causes, stack }: FailureDetails, ctx: Mes
 }
 
 function describeNext(decision: Decision, { poison }: QueuePlan): string {
-  switch (decision.kind) {
-    case 'ack':
-      return 'acked, and not tried again';
-    case 'reject':
-      return "rejected, to the queue's dead-letter exchange if it has one";
-    case 'requeue':
-      return 'requeued';
-    case 'retry':
-      return `retry in place in ${decision.delayMs} ms`;
-    case 'republish':
-      return `republished, to retry in ${decision.delayMs} ms`;
-    case 'poison':
-      return typeof poison === 'string'
-        ? `discarded as poison (${decision.reason})`
-        : `parked as poison (${decision.reason}) in ${poison.description}`;
-  }
+  if (decision.kind === 'retry') return `retry in place in ${decision.delayMs} ms`;
+  if (decision.kind === 'republish') return `republished, to retry in ${decision.delayMs} ms`;
+  if (decision.kind !== 'poison') return NEXT[decision.kind];
+  return typeof poison === 'string'
+    ? `discarded as poison (${decision.reason})`
+    : `parked as poison (${decision.reason}) in ${poison.description}`;
 }

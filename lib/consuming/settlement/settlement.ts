@@ -4,20 +4,17 @@ import { hasCode, isTransient } from '../../message/errors.js';
 import type { MessageContext } from '../../message/message.js';
 import { Outcome } from '../../message/outcome.js';
 import { routeInto, waitRoute } from '../../topology/side-queues.js';
-import type { Delivery } from '../channel/delivery.js';
+import { type Delivery, MAX_DELIVERY_COUNT } from '../channel/delivery.js';
 import type { Handler, Result } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import { Copier, exceededFrameBytes } from './copier.js';
 import { carriesItsHistory, type CopyChanges, copyProperties, MAX_POISON_ERROR_BYTES } from './copy.js';
-import { ACK, decide, type Decision, PACE_MS } from './decision.js';
+import { ACK, decide, type Decision, PACE_MS, type Parking, type Retry } from './decision.js';
 import { detailsOf } from './failure-details.js';
 import { describeDelivery, reportFailure } from './failure-report.js';
 import { rejectExchangeName, rejectRoute } from './reject-route.js';
 import type { SettlementDeps } from './settlement-deps.js';
 import type { StallWatch } from './stall-watch.js';
-
-type Republish = Decision & { kind: 'republish' };
-type Parking = Omit<Decision & { kind: 'poison' }, 'kind'>;
 
 export interface SettlementHost {
   readonly plan: QueuePlan;
@@ -104,8 +101,9 @@ export class Settlement {
     await delivery.claimWhile(() => copyAfter(0).catch(copyLater).catch(ignore));
   }
 
-  private returnsByCopy({ mustBeCopied }: Delivery): boolean {
-    return mustBeCopied && this.host.plan.queueKind === 'work';
+  /** Returning such a delivery to the broker would count against it, so a copy has to take its place. */
+  private returnsByCopy({ wasMarked, deliveryCount }: Delivery): boolean {
+    return (wasMarked || deliveryCount >= MAX_DELIVERY_COUNT) && this.host.plan.queueKind === 'work';
   }
 
   private async requeue(delivery: Delivery): Promise<void> {
@@ -121,7 +119,7 @@ export class Settlement {
     else consumerChannel.reject(delivery, true);
   }
 
-  private async republish(delivery: Delivery, decision: Republish, handler?: Handler): Promise<void> {
+  private async republish(delivery: Delivery, decision: Retry, handler?: Handler): Promise<void> {
     const { delayMs, attemptsUsed, headers } = decision;
     const { plan, deps, isPulled, stalls } = this.host;
     if (!fitsHistory(delivery, decision)) return this.parkUncountable(delivery, attemptsUsed, handler);

@@ -10,7 +10,6 @@ import { ConsumerChannel } from '../channel/consumer-channel.js';
 import { isStream } from './stream-tail.js';
 
 interface PullChannel {
-  readonly key: string;
   readonly consumerChannel: ConsumerChannel;
   readonly channel: Promise<Channel>;
   /** That of its first pull. Any will do for draining the channel. */
@@ -27,9 +26,6 @@ export function streamPullError(): RabbitError {
 
 /** Fetches single messages. Pulls from one queue share a channel, which closes when it has been idle. */
 export class Pullers {
-  /** The channels that take further pulls. */
-  private readonly byQueue = new Map<string, PullChannel>();
-  /** Those, and the ones that are draining. */
   private readonly channels = new Set<PullChannel>();
   /** Queues that are known not to be streams. */
   private readonly pullable = new Set<string>();
@@ -57,10 +53,9 @@ export class Pullers {
   }
 
   async stop(graceMs: number): Promise<void> {
-    this.byQueue.clear();
     // A pull that is made meanwhile opens a new channel, which stays.
     const drained = [...this.channels].map((shared) =>
-      drain(shared.consumerChannel, shared.pipeline, graceMs).then(() => this.forget(shared)),
+      drain(shared.consumerChannel, shared.pipeline, graceMs).then(() => this.channels.delete(shared)),
     );
     await Promise.all(drained);
   }
@@ -74,9 +69,8 @@ export class Pullers {
   }
 
   private async get(plan: QueuePlan): Promise<Delivery | undefined> {
-    const key = `${plan.queue}\0${plan.origin.via}`;
     const pipeline = new Pipeline(plan, this.deps, true);
-    const shared = this.byQueue.get(key) ?? this.open(key, plan, pipeline);
+    const shared = [...this.channels].find((open) => serves(open, plan)) ?? this.open(pipeline);
     const pull = ++shared.pulls;
     const { consumerChannel } = shared;
     try {
@@ -86,22 +80,20 @@ export class Pullers {
       if (delivery) pipeline.accept(delivery);
       return delivery;
     } catch (error) {
-      this.forget(shared);
-      void consumerChannel.close();
+      this.close(shared);
       throw error;
     } finally {
       if (pull === shared.pulls) this.closeWhenIdle(shared, pull);
     }
   }
 
-  private open(key: string, plan: QueuePlan, pipeline: Pipeline): PullChannel {
-    const consumerChannel = new ConsumerChannel(plan, {
-      lost: () => this.forget(shared),
+  private open(pipeline: Pipeline): PullChannel {
+    const consumerChannel = new ConsumerChannel(pipeline.plan, {
+      lost: () => this.channels.delete(shared),
       returned: ignore,
     });
     const channel = consumerChannel.open(this.deps.connection);
-    const shared = { key, consumerChannel, channel, pipeline, pulls: 0 };
-    this.byQueue.set(key, shared);
+    const shared = { consumerChannel, channel, pipeline, pulls: 0 };
     this.channels.add(shared);
     return shared;
   }
@@ -109,15 +101,19 @@ export class Pullers {
   private closeWhenIdle(shared: PullChannel, pull: number): void {
     const expire = (): void => {
       if (shared.pulls !== pull) return;
-      if (shared.consumerChannel.active.count > 0) return this.closeWhenIdle(shared, pull);
-      this.forget(shared);
-      void shared.consumerChannel.close();
+      if (shared.consumerChannel.active.count > 0) this.closeWhenIdle(shared, pull);
+      else this.close(shared);
     };
     if (this.channels.has(shared)) this.deps.deadlines.set(IDLE_MS, { expire });
   }
 
-  private forget(shared: PullChannel): void {
-    if (this.byQueue.get(shared.key) === shared) this.byQueue.delete(shared.key);
+  private close(shared: PullChannel): void {
     this.channels.delete(shared);
+    void shared.consumerChannel.close();
   }
+}
+
+/** A channel that is draining takes no further pulls. */
+function serves({ consumerChannel, pipeline: { plan } }: PullChannel, { queue, origin }: QueuePlan): boolean {
+  return !consumerChannel.isEnding && plan.queue === queue && plan.origin.via === origin.via;
 }

@@ -7,8 +7,6 @@ import type { ConsumerStatus } from './consumer-status.js';
 import { Subscription } from './subscription.js';
 
 interface Member {
-  /** Whether it should run once the app has bootstrapped. */
-  isWanted: boolean;
   readonly unregister: () => void;
   /** For a stream, which ends when it is stopped. */
   readonly onStop?: () => void;
@@ -19,6 +17,8 @@ export class SubscriptionRegistry {
   readonly pullers: Pullers;
   private phase: 'booting' | 'open' | 'closed' = 'booting';
   private readonly members = new Map<Subscription, Member>();
+  /** The members that should run once the app has bootstrapped. */
+  private readonly wanted = new WeakSet<Subscription>();
   private readonly leaving = new Set<Promise<void>>();
 
   constructor(private readonly deps: ConsumingDeps) {
@@ -39,8 +39,8 @@ export class SubscriptionRegistry {
   }
 
   statuses(): ConsumerStatus[] {
-    return [...this.members].map(([subscription, { isWanted }]) =>
-      this.phase === 'booting' && isWanted
+    return this.all.map((subscription) =>
+      this.phase === 'booting' && this.wanted.has(subscription)
         ? { ...subscription.status(), state: 'down', error: 'the app has not bootstrapped' }
         : subscription.status(),
     );
@@ -55,7 +55,8 @@ export class SubscriptionRegistry {
     this.assertNotClosed();
     const subscription = new Subscription(plan, this.deps);
     const unregister = this.deps.topology.register(plan.declarations);
-    this.members.set(subscription, { isWanted: plan.options.autoStart !== false, unregister, onStop });
+    this.members.set(subscription, { unregister, onStop });
+    if (plan.options.autoStart !== false) this.wanted.add(subscription);
     return subscription;
   }
 
@@ -72,14 +73,14 @@ export class SubscriptionRegistry {
   async open(): Promise<void> {
     if (this.phase !== 'booting') return;
     this.phase = 'open';
-    const wanted = [...this.members].filter(([, { isWanted }]) => isWanted);
-    await Promise.all(wanted.map(([subscription]) => this.start(subscription)));
-    await Promise.all(wanted.map(([subscription]) => subscription.secureFirstDeliveries()));
+    const wanted = this.all.filter((subscription) => this.wanted.has(subscription));
+    await Promise.all(wanted.map((subscription) => this.start(subscription)));
+    await Promise.all(wanted.map((subscription) => subscription.secureFirstDeliveries()));
   }
 
   async start(subscription: Subscription): Promise<void> {
     this.assertNotClosed();
-    this.want(subscription, true);
+    this.wanted.add(subscription);
     if (this.phase !== 'open' || !this.members.has(subscription)) return;
     await subscription.start();
     const { origin, onFailure, handlers } = subscription.plan;
@@ -91,12 +92,12 @@ export class SubscriptionRegistry {
   }
 
   pause(subscription: Subscription): Promise<void> {
-    this.want(subscription, false);
+    this.wanted.delete(subscription);
     return subscription.pause();
   }
 
   async stop(subscription: Subscription): Promise<void> {
-    this.want(subscription, false);
+    this.wanted.delete(subscription);
     await subscription.stop(this.deps.shutdownTimeoutMs);
     this.members.get(subscription)?.onStop?.();
   }
@@ -118,10 +119,5 @@ export class SubscriptionRegistry {
   close(): Promise<void> {
     this.phase = 'closed';
     return this.stopAll();
-  }
-
-  private want(subscription: Subscription, isWanted: boolean): void {
-    const member = this.members.get(subscription);
-    if (member) member.isWanted = isWanted;
   }
 }

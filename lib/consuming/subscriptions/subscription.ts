@@ -3,7 +3,7 @@ import { ignore } from '../../async/waiting.js';
 import { errorText } from '../../logging/text.js';
 import { isTransient, RabbitError } from '../../message/errors.js';
 import { backoffDelay } from '../../options/backoff.js';
-import { ConsumerChannelSet } from '../channel/consumer-channel-set.js';
+import type { ConsumerChannel } from '../channel/consumer-channel.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
 import { drain } from '../pipeline/drain.js';
@@ -35,7 +35,8 @@ export class Subscription {
   private state: State = { name: 'paused' };
   private failures: number = 0;
   private attachedAt: number = 0;
-  private readonly consumerChannels = new ConsumerChannelSet();
+  /** The current channel, and earlier ones whose handlers are still finishing. */
+  private readonly channels = new Set<ConsumerChannel>();
   private readonly report: ConsumerReport;
   private readonly pipeline: Pipeline;
   private readonly cursor: StreamCursor | undefined;
@@ -57,7 +58,7 @@ export class Subscription {
   }
 
   get inFlight(): number {
-    return this.consumerChannels.inFlight;
+    return [...this.channels].reduce((sum, { active }) => sum + active.count, 0);
   }
 
   status(): ConsumerStatus {
@@ -104,10 +105,8 @@ export class Subscription {
   /** Pauses, and waits for running handlers until `graceMs` have passed. */
   async stop(graceMs: number): Promise<void> {
     const paused = this.pause();
-    await Promise.all([
-      paused,
-      ...this.consumerChannels.all.map((consumerChannel) => drain(consumerChannel, this.pipeline, graceMs)),
-    ]);
+    const drained = [...this.channels].map((channel) => drain(channel, this.pipeline, graceMs));
+    await Promise.all([paused, ...drained]);
   }
 
   /** To the user, a consumer that only waits for its throttle is still consuming. */
@@ -130,9 +129,9 @@ export class Subscription {
     const { state } = this;
     this.enter(next);
     if (state.name === 'consuming') this.cancelling = state.attachment.cancel();
-    for (const consumerChannel of this.consumerChannels.all) consumerChannel.stopStarting();
+    for (const consumerChannel of this.channels) consumerChannel.stopStarting();
     this.pipeline.sweep();
-    if ('attachment' in state) this.consumerChannels.retire(state.attachment.consumerChannel);
+    if ('attachment' in state) this.retire(state.attachment.consumerChannel);
     return this.cancelling;
   }
 
@@ -162,18 +161,18 @@ export class Subscription {
       const wasWanted = this.isCurrent(attachment);
       this.onDown(attachment, error);
       consumerChannel.stopStarting();
-      this.consumerChannels.retire(consumerChannel);
+      this.retire(consumerChannel);
       if (!isTransient(error) && (wasWanted || this.state.name === 'detached'))
         throw this.report.refusal(error);
     });
     done.catch(ignore);
-    this.consumerChannels.add(consumerChannel);
+    this.channels.add(consumerChannel);
     this.enter({ name: 'attaching', attachment, done, isPlanned });
   }
 
   private async consume(attachment: Attachment): Promise<void> {
     // Messages that an earlier channel still holds must be back in the queue before later ones are taken.
-    await Promise.all(this.plan.keepsOrder ? this.consumerChannels.closings : []);
+    await Promise.all(this.plan.keepsOrder ? [...this.channels].flatMap(({ retired }) => retired ?? []) : []);
     await this.cancelling;
     await attachment.consume();
     if (!this.isCurrent(attachment)) return;
@@ -187,11 +186,11 @@ export class Subscription {
     this.report.tell('consumer-cancelled');
     if (error.code === 'NOT_FOUND') this.deps.topology.forgetQueue(this.plan.queue);
     this.onDown(attachment, error);
-    this.consumerChannels.retire(attachment.consumerChannel);
+    this.retire(attachment.consumerChannel);
   }
 
   private onLost(attachment: Attachment, error: RabbitError): void {
-    this.consumerChannels.retire(attachment.consumerChannel);
+    this.retire(attachment.consumerChannel);
     this.pipeline.sweep();
     this.report.channelLost(error);
     this.onDown(attachment, error);
@@ -216,6 +215,10 @@ export class Subscription {
       this.enter({ name: 'detached', timer: setTimeout(() => this.attach(), delayMs) });
     }
     this.report.down(error);
+  }
+
+  private retire(consumerChannel: ConsumerChannel): void {
+    void consumerChannel.retire().then(() => this.channels.delete(consumerChannel));
   }
 
   private isCurrent(attachment: Attachment): boolean {

@@ -23,9 +23,11 @@ async function screen(deliveries: Delivery[], detector = new CrashLoopDetector()
     void steps.push(`${step} ${message.properties.messageId}`);
   const actions: SuspectActions = {
     suspectAt: 5,
-    replace: async (one, isSuspect) => {
-      note(isSuspect ? 'mark' : 'copy', one);
-      if (!copiesFail) one.finish();
+    settlement: {
+      replace: async (one, isSuspect) => {
+        note(isSuspect ? 'mark' : 'copy', one);
+        if (!copiesFail) one.finish();
+      },
     },
     proceed: (one) => (one.isHeld ? note('run', one) : undefined),
     park: (one) => note('park', one),
