@@ -1,5 +1,5 @@
 import { AsyncResource } from 'node:async_hooks';
-import { filter, firstValueFrom, merge, type Observable, Subject, timer } from 'rxjs';
+import { type Observable, Subject } from 'rxjs';
 import { type Backoff, backoffDelay, DEFAULT_BACKOFF } from '../options/backoff.js';
 import { RabbitError } from '../message/errors.js';
 import { errorText } from '../logging/text.js';
@@ -110,12 +110,19 @@ export class Connection {
   }
 
   /** Resolves when it is open; fails when it is closed, or not open within `timeoutMs`. */
-  async whenOpen(timeoutMs: number): Promise<void> {
-    if (!this.raw && this.state.name !== 'closed') {
-      const decided$ = this.changes.pipe(filter((change) => change === 'opened' || change === 'closed'));
-      await firstValueFrom(merge(decided$, timer(timeoutMs)));
-    }
-    if (!this.raw) throw this.unavailable();
+  whenOpen(timeoutMs: number): Promise<void> {
+    if (this.raw) return Promise.resolve();
+    if (this.state.name === 'closed') return Promise.reject(this.unavailable());
+    return new Promise((resolve, reject) => {
+      const end = (): void => {
+        clearTimeout(timer);
+        watch.unsubscribe();
+        if (this.raw) resolve();
+        else reject(this.unavailable());
+      };
+      const timer = setTimeout(end, timeoutMs);
+      const watch = this.changes.subscribe((change) => (change === 'opened' || change === 'closed') && end());
+    });
   }
 
   async close(reason: string): Promise<void> {

@@ -1,4 +1,5 @@
-import { filter, firstValueFrom, ignoreElements, map, merge, tap, timer } from 'rxjs';
+import { filter, firstValueFrom, ignoreElements, merge, Subject, takeUntil, tap } from 'rxjs';
+import { within } from '../async/waiting.js';
 import type { Connection } from '../connection/connection.js';
 import { hasCode, isTransient, RabbitError } from '../message/errors.js';
 import type { Log } from '../logging/log.js';
@@ -33,8 +34,10 @@ export async function awaitStartup(
   };
   const declared$ = restorer.rounds$.pipe(filter(isDeclared));
   const refused$ = merge(...connections.map(({ changes$ }) => changes$)).pipe(tap(failIfRefused));
-  const late$ = timer(timeoutMs).pipe(map(failAsLate));
-  await firstValueFrom(merge(declared$, refused$.pipe(ignoreElements()), late$));
+  const ended$ = new Subject<void>();
+  const ready$ = merge(declared$, refused$.pipe(ignoreElements())).pipe(takeUntil(ended$));
+  // Not rxjs's timer, which runs on setInterval and so ignores a test that fakes only setTimeout.
+  await within(firstValueFrom(ready$), timeoutMs, failAsLate).finally(() => ended$.next());
 }
 
 /** Logs each declaration that fails from now on, but not again while it keeps failing. */
