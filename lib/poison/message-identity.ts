@@ -11,8 +11,13 @@ const VARYING_WORD = /\p{N}|^[a-f-]{8,}$/u;
 const BEFORE_STATUS = /\b(status|code|http|responded with|returned)\W{1,3}$/i;
 
 /** The error and its causes, as one line. */
-export function errorChain(message: ParkedMessage): string | undefined {
-  return message.error && [message.error, ...failureDetails(message).errorCauses].join(', caused by ');
+export function errorChain(
+  message: ParkedMessage,
+  show: (error: string) => string = String,
+): string | undefined {
+  return (
+    message.error && [message.error, ...failureDetails(message).errorCauses].map(show).join(', caused by ')
+  );
 }
 
 /** Replaces what differs between errors of one kind: ids, numbers, times, hosts and e-mail addresses. */
@@ -27,7 +32,8 @@ export function errorPattern(error: string): string {
 }
 
 export function causeOf(message: ParkedMessage): { id: string; pattern: string | undefined } {
-  const chain = errorChain(message);
+  // Each error is masked by itself, since the mask of a secret that was cut short reaches to the end of its text.
+  const chain = errorChain(message, (error) => maskText(error.slice(0, MAX_PATTERN_INPUT)));
   const pattern = chain && errorPattern(chain);
   return { id: causeId(message.reason, pattern), pattern };
 }

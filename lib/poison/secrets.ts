@@ -7,7 +7,7 @@ const SECRET_WORD =
   'authorization|cookie|token|secret|passw(?:or)?d|passphrase|credential|signature|jwt|session[-_]?id|(?:api|access|private)[-_]?key';
 const SECRET_NAME = new RegExp(`${SECRET_WORD}|^(x-)?auth$`, 'i');
 /** A member of a JSON object, with its number or with the first character of its string, object or list. */
-const JSON_MEMBER = /("([\w.-]{1,64})"\s*:\s*)(?:(-?\d[\d.]*)|["{[])/g;
+const JSON_MEMBER = /("([\w.-]{1,64})"\s*:\s*)(?:(-?\d[\d.]*(?:[eE][-+]?\d+)?)|["{[])/g;
 /** It matches secret names only, since the value of another may hold one, as in `Server=db;Password=x`. */
 const SECRET_PARAMETER = new RegExp(
   String.raw`(?<![\w.-])(?=[\w.-]{1,64}=)([\w.-]*(?:${SECRET_WORD})[\w.-]*|(?:x-)?auth)=[^\s&"'\\]+`,

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { errorPattern } from '../../../lib/poison/message-identity.js';
+import { causeOf, errorPattern } from '../../../lib/poison/message-identity.js';
 import { maskHeaders, maskText } from '../../../lib/poison/secrets.js';
 
 test.each([
@@ -20,6 +20,7 @@ test.each([
 
 test.each([
   ['{"id":9007199254740993, "apiKey": "a\\"b"}', '{"id":9007199254740993, "apiKey": "[masked]"}'],
+  ['{"secret":1.5e10}', '{"secret":"[masked]"}'],
   ['{"user":{"password":"cut sho', '{"user":{"password":"[masked]"'],
   ['cannot reach postgres://app:s3cret@db/shop', 'cannot reach postgres://app:[masked]@db/shop'],
   ['GET /a?access_token=abc&page=2', 'GET /a?access_token=[masked]&page=2'],
@@ -55,4 +56,14 @@ test('secret headers are masked at any depth, whatever their type', () => {
     http: [{ Cookie: '[masked]', host: 'shop' }],
     n: 1,
   });
+});
+
+test('a secret that was cut short does not hide the causes behind it', () => {
+  const patternWith = (cause: string) => {
+    const headers = { 'X-Poison-Causes': cause };
+    const error = 'Gateway said {"tokens":[{"id":"ab';
+    return causeOf({ reason: 'attempts-exhausted', error, properties: { headers } } as any).pattern;
+  };
+
+  expect(patternWith('card declined')).toBe('Gateway said {"tokens":"[masked]", caused by card declined');
 });
