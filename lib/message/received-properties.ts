@@ -1,7 +1,7 @@
 import { inspect } from 'node:util';
 import type { MessageHeaders, MessageProperties } from './message.js';
-import { findEntry, hasExtensionName } from './wire/table-layout.js';
-import { readTable, readValue } from './wire/table-reader.js';
+import { findEntry } from './wire/table-layout.js';
+import { readExtensions, readTable, readValue } from './wire/table-reader.js';
 
 /** AMQP has one more property than the public type. It is deprecated, and copies carry it on. */
 export interface WireProperties extends MessageProperties {
@@ -37,6 +37,8 @@ interface Received extends SenderBytes {
   /** Whether `headers` is still to be decoded from `table`. */
   isPending: boolean;
   headers: MessageHeaders | undefined;
+  /** What `ownHeaders` has decoded while the rest was pending. */
+  extensions: MessageHeaders | undefined;
 }
 
 /** A constructor that returns its argument makes that object the `this` of its subclass. */
@@ -100,7 +102,13 @@ export function receivedProperties(
   values: WireProperties,
   { table, properties }: SenderBytes,
 ): WireProperties {
-  const received: Received = { table, properties, isPending: table !== undefined, headers: undefined };
+  const received: Received = {
+    table,
+    properties,
+    isPending: table !== undefined,
+    headers: undefined,
+    extensions: undefined,
+  };
   if (!table) return new Attachment(values, received) as object;
   // The keys keep the order of the wire, which is the order that JSON.stringify shows.
   const lazy: WireProperties = { contentType: values.contentType, contentEncoding: values.contentEncoding };
@@ -130,11 +138,11 @@ export function headerOf(properties: MessageProperties, name: string): unknown {
   return tagAt < 0 ? undefined : readValue(table, tagAt, 'plain');
 }
 
-/** Where to look up this library's own headers, whose names start with `X-`. A table that has none stays undecoded. */
+/** Where to look up this library's own headers, whose names start with `X-`. The others stay undecoded. */
 export function ownHeaders(properties: MessageProperties): MessageHeaders {
   const received = Attachment.of(properties);
-  if (received?.isPending && !hasExtensionName(received.table as Buffer)) return NO_HEADERS;
-  return properties.headers ?? NO_HEADERS;
+  if (!received?.isPending) return properties.headers ?? NO_HEADERS;
+  return (received.extensions ??= readExtensions(received.table as Buffer));
 }
 
 /** Whether the message has headers that nobody has read yet. */

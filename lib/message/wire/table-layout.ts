@@ -67,12 +67,9 @@ export function findEntry(table: Buffer, name: string): number {
   return found;
 }
 
-/** Whether the name of any entry starts with `X-`. */
-export function hasExtensionName(table: Buffer): boolean {
-  for (let at = 0; at < table.length; at = valueEnd(table, afterName(table, at), table.length)) {
-    if (table[at + 1] === UPPER_X && table[at + 2] === HYPHEN) return true;
-  }
-  return false;
+/** Whether the name of the entry that starts at `at` begins with `X-`. */
+export function hasExtensionName(table: Buffer, at: number): boolean {
+  return table[at + 1] === UPPER_X && table[at + 2] === HYPHEN;
 }
 
 function malformed(why: string): Error {

@@ -1,6 +1,6 @@
 import { isUtf8 } from 'node:buffer';
 import { type EncodedField, type FieldTable, NUMBER_TYPES, Tag, tagOfNumber } from './field-types.js';
-import { afterName, isContainer, isShortAscii, valueEnd } from './table-layout.js';
+import { afterName, hasExtensionName, isContainer, isShortAscii, valueEnd } from './table-layout.js';
 
 /**
  * `plain` gives the values that users see. `exact` gives values that are written back as the same bytes, by
@@ -32,6 +32,17 @@ export function readTable(table: Buffer, reading: Reading): FieldTable {
       ? readValue(table, tagAt, reading)
       : { ...encoded(table, tagAt), name: table.toString('base64', at + 1, tagAt) };
     put(headers, name, value);
+    at = valueEnd(table, tagAt, table.length);
+  }
+  return headers;
+}
+
+/** Decodes only the entries whose names begin with `X-`. */
+export function readExtensions(table: Buffer): FieldTable {
+  const headers: FieldTable = {};
+  for (let at = 0; at < table.length;) {
+    const tagAt = afterName(table, at);
+    if (hasExtensionName(table, at)) headers[readName(table, at)] = readValue(table, tagAt, 'plain');
     at = valueEnd(table, tagAt, table.length);
   }
   return headers;

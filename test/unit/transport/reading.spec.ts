@@ -132,12 +132,12 @@ test('one header is found without decoding the table', () => {
   fc.assert(property, { seed: 2 });
 });
 
-test("looking up the library's own headers decodes only a table that may have one", () => {
-  const foreign = received(writtenProperties({ headers: { tenant: 'X-', 'x-death': [], X: 1 } }));
-  const retried = received(writtenProperties({ headers: { tenant: 'acme', 'X-Republish-Count': 2 } }));
+test("looking up the library's own headers leaves the table undecoded", () => {
+  const headers = { tenant: 'X-', X: 1, 'X-B3-TraceId': 'abc', 'X-Republish-Count': 2 };
+  const properties = received(writtenProperties({ headers }));
 
-  expect([ownHeaders(foreign), hasUnreadHeaders(foreign)]).toEqual([{}, true]);
-  expect(ownHeaders(retried)['X-Republish-Count']).toBe(2);
+  expect(ownHeaders(properties)).toEqual({ 'X-B3-TraceId': 'abc', 'X-Republish-Count': 2 });
+  expect(hasUnreadHeaders(properties)).toBe(true);
 });
 
 test('properties whose headers are not decoded yet look like plain data', () => {
