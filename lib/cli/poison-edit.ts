@@ -44,7 +44,7 @@ export async function edit(name: string, flags: PoisonFlags): Promise<void> {
         throw error;
       });
     if (draft !== undefined) {
-      if (dryRun) note(`Your edit is kept. To replay it, replace --dry-run by --body ${draft}`);
+      if (dryRun) note(`Your edit is kept. To replay it, replace --dry-run with --body ${draft}`);
       else await rm(dirname(draft), { recursive: true });
     }
     const what = `${message.messageId === undefined ? 'the message' : `message ${message.messageId}`} to "${queue}"`;

@@ -1,5 +1,6 @@
 import type { StandardJSONSchemaV1 } from '@standard-schema/spec';
 import { type Class, isStandardSchema, type Schema } from '../contracts/schema.js';
+import { isObject } from '../options/option-parser.js';
 import { errorText } from '../logging/text.js';
 import { classSchema, type JsonSchema } from './class-schema.js';
 
@@ -48,7 +49,7 @@ export class SchemaCatalog {
       // Without that option, zod gives up the whole schema over one date or transform.
       const libraryOptions = vendor === 'zod' ? { unrepresentable: 'any' } : undefined;
       const { $schema: _, ...schema } = jsonSchema.input({ target: 'draft-07', libraryOptions });
-      return rebased(schema, PREFIX + key);
+      return rebased(schema, PREFIX + key) as JsonSchema;
     } catch (error) {
       this.warn(`The payload of ${key} is not described: ${errorText(error)}`);
       return { description: `Validated by ${vendor}.` };
@@ -57,8 +58,13 @@ export class SchemaCatalog {
 }
 
 /** A schema refers to its own parts from its own root, which is now deep in the document. */
-function rebased(schema: JsonSchema, root: string): JsonSchema {
-  const rebase = (key: string, value: unknown): unknown =>
-    key === '$ref' && typeof value === 'string' ? value.replace(/^#/, root) : value;
-  return JSON.parse(JSON.stringify(schema), rebase) as JsonSchema;
+function rebased(value: unknown, root: string): unknown {
+  if (Array.isArray(value)) return value.map((item) => rebased(item, root));
+  if (!isObject(value)) return value;
+  return Object.fromEntries(
+    Object.entries(value).map(([key, item]) => [
+      key,
+      key === '$ref' && typeof item === 'string' ? item.replace(/^#/, root) : rebased(item, root),
+    ]),
+  );
 }

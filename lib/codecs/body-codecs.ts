@@ -130,7 +130,7 @@ export class BodyCodecs {
   }
 
   /** Whether a handler can be forced to read this content type. */
-  reads(contentType: string, format: BodyFormat): boolean {
+  canDecode(contentType: string, format: BodyFormat): boolean {
     if (format.form === 'bytes' || format.form === 'text') return true;
     const media = mediaType(contentType);
     return isJsonType(media) || isTextOrBytes(media) || this.find(media, format) !== undefined;

@@ -41,12 +41,13 @@ export function findLargeIntegers(text: string): IntegerToken[] | undefined {
   return found.length > 0 ? found : undefined;
 }
 
-/** This runs for every message. A long run must cover one of every 16 characters, so it skips the others. */
+/** Any run of 16 digits covers one of every 16th character, so this looks at those and walks back from each. */
 function hasLongRun(text: string): boolean {
   for (let last = LONG_RUN - 1; last < text.length;) {
-    let at = last;
-    while (isDigit(text.charCodeAt(at))) if (last - --at === LONG_RUN) return true;
-    last = at + LONG_RUN;
+    let digits = 0;
+    while (digits < LONG_RUN && isDigit(text.charCodeAt(last - digits))) digits++;
+    if (digits === LONG_RUN) return true;
+    last += LONG_RUN - digits;
   }
   return false;
 }

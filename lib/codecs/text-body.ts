@@ -2,6 +2,7 @@ import { isUtf8 } from 'node:buffer';
 import { JSON_TYPE, malformed } from './codec.js';
 
 export function charsetOf(contentType: string): string | undefined {
+  // The comparison spares most messages the search.
   if (contentType === JSON_TYPE || !contentType.includes(';')) return undefined;
   return /;\s*charset\s*=\s*"?([^";\s]+)/i.exec(contentType)?.[1];
 }

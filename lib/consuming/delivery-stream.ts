@@ -25,6 +25,7 @@ export class IterableDeliveries<T>
       },
       error: (error: unknown) => (failure = { error }),
     });
+    // This teardown wakes the loop when the stream completes or fails.
     subscription.add(() => wake?.());
     try {
       while (!subscription.closed) {

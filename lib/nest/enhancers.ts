@@ -12,6 +12,7 @@ import {
   PIPES_METADATA,
 } from '@nestjs/common/constants.js';
 import { ApplicationConfig } from '@nestjs/core';
+import type { InstanceWrapper } from '@nestjs/core/injector/instance-wrapper.js';
 import type { Module } from '@nestjs/core/injector/module.js';
 import { errorText } from '../logging/text.js';
 import { moduleRefOf, needsScope, type Source, sourceOf } from './message-scope.js';
@@ -43,15 +44,23 @@ export class EnhancerFinder {
     const config = withGlobal ? moduleRefOf(module).get(ApplicationConfig) : undefined;
     const own = <T>(stated: readonly unknown[]): Source<T>[] =>
       stated.map((enhancer) => this.own(enhancer, module, label) as Source<T>);
-    const all = <T>(key: string, kind: 'Guards' | 'Pipes' | 'Interceptors' | 'Filters'): Source<T>[] => [
-      ...(config?.[`getGlobal${kind}`]() ?? []).map((instance) => () => instance as T),
-      ...(config?.[`getGlobalRequest${kind}`]() ?? []).map((wrapper) => sourceOf<T>(wrapper, wrapper.host!)),
+    const all = <T>(key: string, global: T[] = [], scoped: InstanceWrapper[] = []): Source<T>[] => [
+      ...global.map((instance) => () => instance),
+      ...scoped.map((wrapper) => sourceOf<T>(wrapper, wrapper.host as Module)),
       ...own<T>([method.type, method.handler].flatMap((target) => Reflect.getMetadata(key, target) ?? [])),
     ];
-    const guards = all<CanActivate>(GUARDS_METADATA, 'Guards');
-    const pipes = all<PipeTransform>(PIPES_METADATA, 'Pipes');
-    const interceptors = all<NestInterceptor>(INTERCEPTORS_METADATA, 'Interceptors');
-    const filters = all<ExceptionFilter>(EXCEPTION_FILTERS_METADATA, 'Filters').reverse();
+    const guards = all(GUARDS_METADATA, config?.getGlobalGuards(), config?.getGlobalRequestGuards());
+    const pipes = all(PIPES_METADATA, config?.getGlobalPipes(), config?.getGlobalRequestPipes());
+    const interceptors = all(
+      INTERCEPTORS_METADATA,
+      config?.getGlobalInterceptors(),
+      config?.getGlobalRequestInterceptors(),
+    );
+    const filters = all(
+      EXCEPTION_FILTERS_METADATA,
+      config?.getGlobalFilters(),
+      config?.getGlobalRequestFilters(),
+    ).reverse();
     const isPlain = [guards, pipes, interceptors, filters].every(({ length }) => length === 0);
     if (isPlain && !method.hasDecoratedParameters) return undefined;
     const parameters = method.parameters.map((parameter) => ({

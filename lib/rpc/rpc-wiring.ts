@@ -2,17 +2,17 @@ import type { TemporaryConnections } from '../connection/temporary-connections.j
 import { Sender } from '../publishing/sending/sender.js';
 import { RequestMultiplexer } from './client/request-multiplexer.js';
 import { ControlChannel } from './server/control-channel.js';
-import type { RpcDeps } from './rpc-deps.js';
+import type { RpcServerDeps } from './server/rpc-server-deps.js';
 import { DirectWriter } from './wire/direct-writer.js';
 import { ReplyAddressValidator } from './wire/reply-address-validator.js';
 
-interface RpcWiringDeps extends Omit<RpcDeps, 'writer' | 'controlChannel' | 'caps'> {
+interface RpcWiringDeps extends Omit<RpcServerDeps, 'writer' | 'controlChannel' | 'caps'> {
   readonly temporaryConnections: TemporaryConnections;
 }
 
 export interface RpcWiring {
   readonly multiplexer: RequestMultiplexer;
-  readonly serverDeps: RpcDeps;
+  readonly serverDeps: RpcServerDeps;
   /** To be flushed and closed with the connection. */
   readonly senders: readonly Sender[];
 }

@@ -27,7 +27,7 @@ import { StoredEnvelopes } from '../publishing/stored-envelopes.js';
 import { Targets } from '../publishing/building/targets.js';
 import { wireRpc } from '../rpc/rpc-wiring.js';
 import { RpcClient } from '../rpc/client/rpc-client.js';
-import type { RpcDeps } from '../rpc/rpc-deps.js';
+import type { RpcServerDeps } from '../rpc/server/rpc-server-deps.js';
 import type { RequestMultiplexer } from '../rpc/client/request-multiplexer.js';
 import { RabbitAdmin } from '../topology/rabbit-admin.js';
 import { Topology } from '../topology/topology.js';
@@ -82,7 +82,7 @@ export abstract class Assembly {
   protected readonly multiplexer: RequestMultiplexer;
   protected readonly registry: SubscriptionRegistry;
   protected readonly handlerConfig: HandlerConfig;
-  protected readonly rpcDeps: RpcDeps;
+  protected readonly rpcDeps: RpcServerDeps;
 
   constructor(
     readonly name: string,

@@ -3,7 +3,7 @@ import type { Handler, HandlerDefinition } from '../consuming/handlers/handler.j
 import { planQueues, type QueuePlan } from '../consuming/handlers/queue-plan.js';
 import { EventHandlers } from '../consuming/handlers/event-handler.js';
 import { buildRpcHandler } from '../rpc/server/rpc-handler.js';
-import type { RpcDeps } from '../rpc/rpc-deps.js';
+import type { RpcServerDeps } from '../rpc/server/rpc-server-deps.js';
 import type { Declaration } from '../topology/declaration.js';
 
 export interface DiscoveredHandler extends HandlerDefinition {
@@ -15,7 +15,7 @@ export function planHandlers(
   definitions: readonly DiscoveredHandler[],
   extra: readonly Declaration[],
   config: HandlerConfig,
-  rpcDeps: RpcDeps,
+  rpcDeps: RpcServerDeps,
   problems: string[],
 ): QueuePlan[] {
   const labels = new Map<string, string>();

@@ -169,7 +169,7 @@ export class Runtime extends Assembly implements ExtensionHost {
     this.board.close();
   }
 
-  /** Waits for the publishes that nobody awaited. They get `shutdownTimeoutMs` to end. */
+  /** Waits for the publishes that nobody awaited. They get at least a second, and `shutdownTimeoutMs` while the broker takes them. */
   private async flushPublishes(): Promise<void> {
     const giveUpAt = Date.now() + Math.max(this.settings.shutdownTimeoutMs, OBSTRUCTED_FLUSH_MS);
     const flushed = Promise.all(this.senders.map(({ unfinished }) => unfinished.whenZero())).then(() => true);

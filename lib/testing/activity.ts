@@ -74,11 +74,17 @@ export class Activity implements Clock, Instrumentation {
     };
   }
 
-  async sleep(delayMs: number, signal: AbortSignal, queue: string): Promise<void> {
-    if (signal.aborted) return;
-    const cancels: (() => void)[] = [];
-    await new Promise<void>((wake) => cancels.push(this.after(delayMs, wake, queue), onAbort(signal, wake)));
-    for (const cancel of cancels) cancel();
+  sleep(delayMs: number, signal: AbortSignal, queue: string): Promise<void> {
+    if (signal.aborted) return Promise.resolve();
+    return new Promise((resolve) => {
+      const wake = (): void => {
+        cancel();
+        unwatch();
+        resolve();
+      };
+      const cancel = this.after(delayMs, wake, queue);
+      const unwatch = onAbort(signal, wake);
+    });
   }
 
   async idle(): Promise<void> {

@@ -14,7 +14,7 @@ import { MemoryBroker } from './memory/memory-broker.js';
 import { transmit } from './memory/transmission.js';
 import type { HandledMessage, PoisonedMessage, RecordedMessage } from './records.js';
 import { TestConnection } from './test-connection.js';
-import { type TestBrokerOptions, testBrokerOptionsParser } from './test-broker-options.js';
+import { type TestBrokerOptions, testBrokerOptionsParser } from './memory/test-broker-options.js';
 
 type Channelled<In, Out> = QueueContract<In, Out> | EventContract<In, Out>;
 /** A contract, or the name of a queue, an exchange or a handler. */

@@ -116,7 +116,8 @@ export class RabbitAdmin {
   async checkExchange(exchange: string): Promise<boolean> {
     demand(name, exchange, 'exchange');
     const checked = this.run((channel) => channel.checkExchange(exchange));
-    return (await checked.then(() => true, unless('NOT_FOUND'))) ?? false;
+    const isFound = await checked.then(() => true).catch(unless('NOT_FOUND'));
+    return isFound === true;
   }
 
   async deleteExchange(exchange: string, conditions: { ifUnused?: boolean } = {}): Promise<void> {

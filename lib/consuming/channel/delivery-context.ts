@@ -53,7 +53,7 @@ export class DeliveryContext extends MessageContext {
   }
 
   get correlationId(): string {
-    return this.#delivery.correlationIdOr(() => this.#correlation.ofIncoming(this.properties));
+    return this.#delivery.correlationId(this.#correlation, this.properties);
   }
 
   get signal(): AbortSignal {

@@ -1,8 +1,14 @@
 import { performance } from 'node:perf_hooks';
 import type { NestEnvelope } from '../../codecs/nest-envelope.js';
 import { fitsShort } from '../../logging/text.js';
+import type { Correlation } from '../../message/correlation.js';
 import { Header } from '../../message/header-names.js';
-import type { IncomingMessage, MessageHeaders, WireMessage } from '../../message/message.js';
+import type {
+  IncomingMessage,
+  MessageHeaders,
+  MessageProperties,
+  WireMessage,
+} from '../../message/message.js';
 import { headerOf, ownHeaders } from '../../message/received-properties.js';
 
 /** From this count on, returning a delivery to the broker could reach a delivery limit that a client cannot see. */
@@ -145,8 +151,8 @@ export class Delivery {
   }
 
   /** The id is made on first use, and is the same for every attempt. */
-  correlationIdOr(create: () => string): string {
-    return (this.#correlationId ??= create());
+  correlationId(correlation: Correlation, properties: MessageProperties): string {
+    return (this.#correlationId ??= correlation.ofIncoming(properties));
   }
 
   read(payload: unknown): void {

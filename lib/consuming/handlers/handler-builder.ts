@@ -135,10 +135,10 @@ export class HandlerBuilder<T extends SharedOptions> {
     const { parameterType } = this.definition;
     const { batch, contentType } = this.settings;
     const reader = readerFor(schema ?? (!batch && isSchema(parameterType) ? parameterType : undefined));
-    // Text ignores a message's label, so a string that the contract has encoded would arrive undecoded.
+    // A string payload skips the codecs unless a content type is forced, so the contract's is forced here.
     const agreed = reader.form === 'text' ? contract?.contentType : undefined;
     const format = { ...formatOf(reader, contentType ?? agreed), owner: this.name };
-    if (contentType !== undefined && !this.config.codecs.reads(contentType, format)) {
+    if (contentType !== undefined && !this.config.codecs.canDecode(contentType, format)) {
       this.problem(`no codec reads contentType "${contentType}"; add one to the module's codecs`);
     }
     if (contract?.kind === 'rpc' || contract?.version === undefined) return { reader, format };

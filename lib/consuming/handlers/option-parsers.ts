@@ -81,7 +81,7 @@ export function ignoresKeys(type: string | undefined): boolean {
   return type !== undefined && type !== 'topic' && type !== 'direct';
 }
 
-const defaultable = {
+const moduleDefaultFields = {
   concurrency: integer(1, MAX_PREFETCH),
   prefetch: integer(1, MAX_PREFETCH),
   poison,
@@ -98,7 +98,7 @@ const defaultable = {
 } as const;
 
 export const sharedFields: Fields<Options.SharedOptions> = {
-  ...defaultable,
+  ...moduleDefaultFields,
   name,
   connection: name,
   consumerTag: name,
@@ -144,7 +144,7 @@ export const consumerFields: Fields<Options.ConsumerOptions> = {
 
 export const consumerDefaultsParser: OptionParser<Options.ConsumerDefaults> =
   fields<Options.ConsumerDefaults>({
-    ...defaultable,
+    ...moduleDefaultFields,
     ...failureFields,
     queueOptions: queueOptionsParser,
   });

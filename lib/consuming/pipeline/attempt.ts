@@ -157,19 +157,21 @@ export class Attempt implements DeliveryRunner {
     );
   }
 
-  /** What the innermost hook's `next()` does. */
+  /** What the innermost hook's `next()` does. These are the steps of `call`, which takes them without a promise. */
   private work(): Promise<unknown> {
-    const complete = (result: unknown): unknown =>
-      this.remainingWork(result)?.then(checkedResult, thrownOutcome) ?? checkedResult(result);
+    const finalValue = (result: unknown): unknown => {
+      const remaining = this.remainingWork(result);
+      return remaining ? remaining.then(checkedResult, thrownOutcome) : checkedResult(result);
+    };
     try {
       this.throwIfAborted();
       this.scope = new AsyncResource('nestjs-warren');
       const result = this.invoke();
       return isThenable(result)
-        ? Promise.resolve(result).then(complete, thrownOutcome)
-        : Promise.resolve(complete(result));
+        ? Promise.resolve(result).then(finalValue, thrownOutcome)
+        : Promise.resolve(finalValue(result));
     } catch (error) {
-      return Promise.reject(error).catch(thrownOutcome);
+      return error instanceof Outcome ? Promise.resolve(error) : Promise.reject(error);
     }
   }
 

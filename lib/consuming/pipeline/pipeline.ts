@@ -159,9 +159,9 @@ export class Pipeline implements PipelineHost, SuspectActions {
     if (!delivery.isHeld) return false;
     // A message that can never be read belongs to no handler. One that may be retried needs a handler's retry options.
     const handler = result.kind === 'unhandled' || result.kind === 'malformed' ? refusal.handler : owner;
-    const spared =
+    const breakerDecision =
       judged instanceof Outcome ? undefined : this.outages?.record(owner, [delivery], [judged])[0];
-    const decision = spared ?? this.settlement.decide(delivery, handler, judged, ctx);
+    const decision = breakerDecision ?? this.settlement.decide(delivery, handler, judged, ctx);
     const error = result instanceof Outcome ? undefined : result.error;
     this.deps.instrumentations.current?.refused?.(handler, ctx, decision.kind, error);
     delivery.forgetPayload();

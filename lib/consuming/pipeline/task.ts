@@ -38,7 +38,7 @@ export class Task implements AttemptEvents, Waiter {
 
   /** Goes on after a wait. */
   resume(): void {
-    if (this.deliveries[0]?.consumerChannel.isEnding) this.giveUp();
+    if (this.deliveries[0]?.consumerChannel.isEnding) this.returnToBroker();
     else this.start();
   }
 
@@ -74,7 +74,7 @@ export class Task implements AttemptEvents, Waiter {
   interrupted(attempt: Attempt): void {
     this.keyHold?.aborted(attempt, attempt.deliveries[0].queue);
     this.host.throttle?.attemptEnded();
-    this.giveUp();
+    this.returnToBroker();
   }
 
   returned(attempt: Attempt): void {
@@ -91,7 +91,7 @@ export class Task implements AttemptEvents, Waiter {
     const loading = consumerChannel.pendingCheck ?? this.host.load(deliveries, this.handler);
     if (loading) return this.resumeAfter(loading);
     if (throttle && !throttle.admits(this)) {
-      this.passGateOn();
+      this.releaseStartGate();
       return throttle.enqueue(this, consumerChannel.ending);
     }
     const entering = this.enterGate(first);
@@ -100,7 +100,7 @@ export class Task implements AttemptEvents, Waiter {
   }
 
   private resumeAfter(wait: Promise<unknown>): void {
-    this.passGateOn();
+    this.releaseStartGate();
     void wait.then(() => this.resume());
   }
 
@@ -137,7 +137,7 @@ export class Task implements AttemptEvents, Waiter {
   }
 
   private conclude(attempt: Attempt, results: (Result | Promise<Result>)[]): void {
-    this.passGateOn();
+    this.releaseStartGate();
     if (!results.some(isThenable)) return this.apply(attempt, results as Result[]);
     void Promise.all(results.map((result) => Promise.resolve(result))).then((all) =>
       this.apply(attempt, all),
@@ -148,7 +148,7 @@ export class Task implements AttemptEvents, Waiter {
     const { handler, keyHold } = this;
     const { settlement, deps, throttle, outages } = this.host;
     throttle?.attemptEnded();
-    const spared = outages?.record(handler, attempt.deliveries, results);
+    const breakerDecisions = outages?.record(handler, attempt.deliveries, results);
     const retried: Delivery[] = [];
     let delayMs = 0;
     const outcomes: (OutcomeName | undefined)[] = [];
@@ -156,8 +156,10 @@ export class Task implements AttemptEvents, Waiter {
       const delivery = attempt.deliveries[at]!;
       delivery.clearSuspicion();
       const decision = delivery.isHeld
-        ? (spared?.[at] ?? settlement.decide(delivery, handler, results[at]!, attempt.contexts[at]!))
+        ? (breakerDecisions?.[at] ??
+          settlement.decide(delivery, handler, results[at]!, attempt.contexts[at]!))
         : undefined;
+      // The list stays empty, and so costs no memory, when nothing watches the attempt.
       if (attempt.instrumentation) outcomes.push(decision?.kind);
       if (decision?.kind === 'retry') {
         delivery.retryInPlace(decision.attemptsUsed);
@@ -175,18 +177,18 @@ export class Task implements AttemptEvents, Waiter {
     this.resumeAfter(deps.clock.sleep(delayMs, first.consumerChannel.ending, first.queue));
   }
 
-  private giveUp(): void {
+  private returnToBroker(): void {
     for (const delivery of this.deliveries) this.host.settlement.returnToBroker(delivery);
     this.freeSlot();
   }
 
-  private passGateOn(): void {
+  private releaseStartGate(): void {
     this.leaveGate?.();
     this.leaveGate = undefined;
   }
 
   private freeSlot(): void {
-    this.passGateOn();
+    this.releaseStartGate();
     this.keyHold?.release(this);
     this.host.limiter.slotFreed();
   }

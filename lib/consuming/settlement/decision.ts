@@ -26,7 +26,7 @@ export interface Parking {
 /** What happens to a delivery. */
 export type Decision = Retry | (Parking & { kind: 'poison' }) | { kind: 'ack' | 'reject' | 'requeue' };
 
-/** The shortest pause before a retry that spends no attempt, so that it cannot spin. */
+/** The shortest pause before a requeue, or a retry that spends no attempt, so that neither can spin. */
 export const PACE_MS = 200;
 
 export const ACK: Decision = { kind: 'ack' };

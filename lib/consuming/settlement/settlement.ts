@@ -122,7 +122,8 @@ export class Settlement {
   private async republish(delivery: Delivery, decision: Retry, handler?: Handler): Promise<void> {
     const { delayMs, attemptsUsed, headers } = decision;
     const { plan, deps, isPulled, stalls } = this.host;
-    if (!fitsHistory(delivery, decision)) return this.parkUncountable(delivery, attemptsUsed, handler);
+    if (!hasRoomForRetryHeaders(delivery, decision))
+      return this.parkUncountable(delivery, attemptsUsed, handler);
     // A full work queue gets room only when messages are handled, so the retry runs here instead. A full wait queue
     // usually empties by itself, unless the work queue is full too, which shows as a stall.
     const dueAt = Date.now() + delayMs;
@@ -189,7 +190,7 @@ function isFull(error: unknown): boolean {
   return hasCode(error, 'NACKED');
 }
 
-function fitsHistory(delivery: Delivery, changes: CopyChanges): boolean {
+function hasRoomForRetryHeaders(delivery: Delivery, changes: CopyChanges): boolean {
   try {
     return carriesItsHistory(copyProperties(delivery, changes));
   } catch {

@@ -70,7 +70,7 @@ export class Pullers {
 
   private async get(plan: QueuePlan): Promise<Delivery | undefined> {
     const pipeline = new Pipeline(plan, this.deps, true);
-    const shared = [...this.channels].find((open) => serves(open, plan)) ?? this.open(pipeline);
+    const shared = this.channelFor(pipeline);
     const pull = ++shared.pulls;
     const { consumerChannel } = shared;
     try {
@@ -87,7 +87,8 @@ export class Pullers {
     }
   }
 
-  private open(pipeline: Pipeline): PullChannel {
+  private channelFor(pipeline: Pipeline): PullChannel {
+    for (const open of this.channels) if (serves(open, pipeline.plan)) return open;
     const consumerChannel = new ConsumerChannel(pipeline.plan, {
       lost: () => this.channels.delete(shared),
       returned: ignore,

@@ -172,7 +172,8 @@ export class Subscription {
 
   private async consume(attachment: Attachment): Promise<void> {
     // Messages that an earlier channel still holds must be back in the queue before later ones are taken.
-    await Promise.all(this.plan.keepsOrder ? [...this.channels].flatMap(({ retired }) => retired ?? []) : []);
+    const closings = [...this.channels].flatMap(({ retired }) => retired ?? []);
+    await Promise.all(this.plan.keepsOrder ? closings : []);
     await this.cancelling;
     await attachment.consume();
     if (!this.isCurrent(attachment)) return;

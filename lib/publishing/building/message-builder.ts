@@ -47,6 +47,8 @@ export interface BuiltMessage extends Draft {
   readonly watched: ((error?: RabbitError) => void) | undefined;
 }
 
+const PLAIN_PUBLISH: Purpose = {};
+
 /** Turns any failure before a message was written into an error with `maybeDelivered: false`. */
 export function asRefusal(error: unknown): RabbitError {
   if (error instanceof RabbitError && error.maybeDelivered !== undefined) return error;
@@ -61,7 +63,12 @@ export class MessageBuilder {
   constructor(private readonly deps: MessageBuilderDeps) {}
 
   /** Call it in the sender's async context. When it throws, there is nothing to clean up. */
-  build(target: Target, payload: unknown, options: SendOptions, purpose: Purpose = {}): BuiltMessage {
+  build(
+    target: Target,
+    payload: unknown,
+    options: SendOptions,
+    purpose: Purpose = PLAIN_PUBLISH,
+  ): BuiltMessage {
     const { codecs, middleware, instrumentations } = this.deps;
     const { exchange, routingKey, pattern } = target;
     const { callId } = purpose;

@@ -9,7 +9,7 @@ import { isBrokerReply } from '../../transport/broker-reply.js';
 import { asRefusal } from '../building/message-builder.js';
 import { lossCode, messageFaultCode } from './confirm-policy.js';
 import { requireQueue } from './require-queue.js';
-import type { PublishingDeps } from '../publishing-deps.js';
+import type { SenderDeps } from './sender-setup.js';
 import type { PublishRequest } from './pending-publish.js';
 
 type Entry = Pick<PublishRequest, 'message' | 'needs'>;
@@ -28,7 +28,7 @@ const RETRY_PAUSE_MS = 100;
 export class TransactionCommitter {
   private readonly semaphore = new Semaphore(MAX_OPEN_TRANSACTIONS);
 
-  constructor(private readonly deps: PublishingDeps) {}
+  constructor(private readonly deps: SenderDeps & { readonly timeoutMs: number }) {}
 
   commit(entries: readonly Entry[]): Promise<void> {
     const { readiness, timeoutMs } = this.deps;

@@ -3,7 +3,7 @@ import { ignore } from '../../async/waiting.js';
 import { leave } from '../../collections/fifo.js';
 import { callerMessage, type ControlOffer, type ServerHandle } from '../wire/control.js';
 import type { DirectWriter } from '../wire/direct-writer.js';
-import type { RpcDeps } from '../rpc-deps.js';
+import type { RpcDeps } from '../wire/rpc-deps.js';
 
 /** Credit is sent each time this part of the window has been read, so that the server seldom has to wait for it. */
 const CREDITS_PER_WINDOW = 4;

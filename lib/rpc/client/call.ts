@@ -15,7 +15,7 @@ import { CallControl } from './call-control.js';
 import type { CallTiming } from './call-options.js';
 import type { Expectation } from './expectation.js';
 import { type ReplyListener, ReplyReader } from './reply-reader.js';
-import type { RpcDeps } from '../rpc-deps.js';
+import type { RpcDeps } from '../wire/rpc-deps.js';
 
 export interface CallObserver {
   /** `bytes` is the size of a streamed value's body. */

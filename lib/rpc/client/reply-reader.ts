@@ -8,7 +8,7 @@ import { Outcome } from '../../message/outcome.js';
 import { VALUE_OVERHEAD_BYTES } from '../wire/buffer-caps.js';
 import { checkResult, type Reply } from '../wire/reply-format.js';
 import type { Expectation } from './expectation.js';
-import type { RpcDeps } from '../rpc-deps.js';
+import type { RpcDeps } from '../wire/rpc-deps.js';
 
 export interface ReplyListener {
   /** `value` is the schema's output for the reply's result, and `bytes` is the size of its body. */
@@ -62,7 +62,7 @@ export class ReplyReader {
   stop(error: RabbitError | undefined): void {
     this.isStopped = true;
     this.waiting?.takeAll();
-    if (error) (this.controller ??= new AbortController()).abort(error);
+    if (error && this.deps.middleware.incoming) (this.controller ??= new AbortController()).abort(error);
   }
 
   private async readOnAfter(reading: Promise<void>, waiting: Fifo<WireMessage>): Promise<void> {

@@ -21,7 +21,7 @@ import {
 } from './call-options.js';
 import { Call, type CallDeps, type CallObserver, type CallPlan } from './call.js';
 import { expectationOf } from './expectation.js';
-import type { RpcDeps } from '../rpc-deps.js';
+import type { RpcDeps } from '../wire/rpc-deps.js';
 
 /** Places calls, and hands each reply to the call that it answers. */
 export class RequestMultiplexer {

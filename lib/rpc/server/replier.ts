@@ -2,7 +2,7 @@ import type { RabbitError } from '../../message/errors.js';
 import type { OutgoingMessage } from '../../message/message.js';
 import { NO_NEEDS } from '../../topology/declaration.js';
 import { isDirectReply } from '../wire/reply-address.js';
-import type { RpcDeps } from '../rpc-deps.js';
+import type { RpcServerDeps } from './rpc-server-deps.js';
 
 /** How much may be unwritten for requests that are already acked. More would cost memory and gain no speed. */
 const MAX_AHEAD = { count: 1000, bytes: 4 * 1024 * 1024 };
@@ -11,7 +11,7 @@ const MAX_AHEAD = { count: 1000, bytes: 4 * 1024 * 1024 };
  * Whether the request may be acked before this reply is written. When it may not, the request keeps its slot,
  * so a slow link or an alarm stops new work instead of filling the memory with replies.
  */
-export function canRunAhead(deps: RpcDeps, { routingKey, body }: OutgoingMessage): boolean {
+export function canRunAhead(deps: RpcServerDeps, { routingKey, body }: OutgoingMessage): boolean {
   const { writer, controlChannel, caps } = deps;
   const count = writer.unwritten.count + controlChannel.writer.unwritten.count;
   const bytes = writer.unwritten.bytes + controlChannel.writer.unwritten.bytes + body.length;
@@ -27,7 +27,7 @@ export function canRunAhead(deps: RpcDeps, { routingKey, body }: OutgoingMessage
  * and routed, else when it is written.
  */
 export function sendReply(
-  deps: RpcDeps,
+  deps: RpcServerDeps,
   message: OutgoingMessage,
   isControlled: boolean,
   done: (error?: RabbitError) => void,

@@ -7,7 +7,7 @@ import { Header } from '../../message/header-names.js';
 import type { MessageProperties, OutgoingMessage } from '../../message/message.js';
 import { newId } from '../../message/new-id.js';
 import { headerOf } from '../../message/received-properties.js';
-import type { RpcDeps } from '../rpc-deps.js';
+import type { RpcServerDeps } from './rpc-server-deps.js';
 import { isDirectReply } from '../wire/reply-address.js';
 import {
   checkResult,
@@ -32,7 +32,7 @@ const MAX_REQUEST_ID_BYTES = 4096;
 export class ReplyEncoder {
   constructor(
     private readonly rules: ReplyRules,
-    private readonly deps: RpcDeps,
+    private readonly deps: RpcServerDeps,
   ) {}
 
   /** Throws, or rejects, when the reply cannot be sent as it is. */

@@ -11,7 +11,7 @@ import { readerFor } from '../../contracts/payload-reader.js';
 import { type Fields, flag } from '../../options/option-parser.js';
 import { formatOf } from '../../publishing/building/targets.js';
 import { replyFormat } from '../wire/reply-format.js';
-import type { RpcDeps } from '../rpc-deps.js';
+import type { RpcServerDeps } from './rpc-server-deps.js';
 import { RpcResultPolicy } from './rpc-result-policy.js';
 
 export interface RpcHandlerOptions extends SharedOptions, RoutingOptions, QueueSourceOptions {
@@ -38,7 +38,7 @@ const rpcFields: Fields<RpcHandlerOptions> = {
 export function buildRpcHandler(
   definition: HandlerDefinition,
   config: HandlerConfig,
-  deps: RpcDeps,
+  deps: RpcServerDeps,
   problems: string[],
 ): Handler | undefined {
   const builder = new HandlerBuilder(definition, 'rpc', rpcFields, config, problems);

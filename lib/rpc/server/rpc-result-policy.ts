@@ -13,7 +13,7 @@ import { INTERNAL, nestErrorOf, remoteFailureOf } from './remote-failure.js';
 import { ReplyEncoder, type ReplyRules } from './reply-encoder.js';
 import { ReplyStream } from './reply-stream.js';
 import { deadline, hasCallerLeft, remainingMs, speaksNest, wantsStream } from './request-terms.js';
-import type { RpcDeps } from '../rpc-deps.js';
+import type { RpcServerDeps } from './rpc-server-deps.js';
 import { canRunAhead, sendReply } from './replier.js';
 
 /** How an RPC handler ends: its result or failure is the reply, and the request is never retried for it. */
@@ -24,7 +24,7 @@ export class RpcResultPolicy implements ResultPolicy {
 
   constructor(
     private readonly rules: ReplyRules,
-    private readonly deps: RpcDeps,
+    private readonly deps: RpcServerDeps,
   ) {
     this.encoder = new ReplyEncoder(rules, deps);
   }

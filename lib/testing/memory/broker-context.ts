@@ -1,6 +1,6 @@
 import { RabbitError } from '../../message/errors.js';
 import type { MessageHeaders } from '../../message/message.js';
-import type { TestBrokerOptions } from '../test-broker-options.js';
+import type { TestBrokerOptions } from './test-broker-options.js';
 import { TaskQueue } from './task-queue.js';
 import { VirtualClock } from './virtual-clock.js';
 import { transmitTable } from './transmission.js';

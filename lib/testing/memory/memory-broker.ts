@@ -1,7 +1,7 @@
 import { ignore } from '../../async/waiting.js';
 import { RabbitError } from '../../message/errors.js';
 import type { ConnectRequest, RawConnection, RawConnectionEvents, Transport } from '../../transport/port.js';
-import type { TestBrokerOptions } from '../test-broker-options.js';
+import type { TestBrokerOptions } from './test-broker-options.js';
 import { MemoryChannel } from './memory-channel.js';
 import { BrokerContext } from './broker-context.js';
 import { VirtualHost } from './virtual-host.js';

@@ -1,4 +1,12 @@
-import { duration, fields, flag, listOf, name, oneOf, type OptionParser } from '../options/option-parser.js';
+import {
+  duration,
+  fields,
+  flag,
+  listOf,
+  name,
+  oneOf,
+  type OptionParser,
+} from '../../options/option-parser.js';
 
 export interface TestBrokerOptions {
   /**
