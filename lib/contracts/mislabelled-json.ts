@@ -34,6 +34,16 @@ export async function validateAsJson(
   return isStructured || mayHaveDroppedBytes ? [json, await validate(json)] : [labelled, result];
 }
 
+/** The body's JSON object or list, or `undefined` when it holds anything else. */
+export function structuredJson(readJson: () => unknown): object | undefined {
+  try {
+    const json = readJson();
+    return typeof json === 'object' && json !== null ? json : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
 /** Gives the result if the schema accepts `probe`. A transform that throws has not accepted it. */
 async function attempt(validate: Validate, probe: unknown): Promise<Result | undefined> {
   try {

@@ -2,6 +2,7 @@ import { isThenable } from '../async/waiting.js';
 import { errorText } from '../logging/text.js';
 import { UnreadableError } from '../message/errors.js';
 import { callable, integer, isObject, type OptionParser } from '../options/option-parser.js';
+import { structuredJson } from './mislabelled-json.js';
 
 /** Lets a contract's payload change while older messages are still in queues. */
 export interface VersionOptions {
@@ -48,8 +49,16 @@ export function versionOf(header: unknown): number {
   throw new UnreadableError('invalid', 'the header X-Schema-Version is not a whole number from 1');
 }
 
-/** Brings a payload of version `from` up to date. Gives a promise if a step does, and fails with `UnreadableError`. */
-export function upcastPayload(payload: unknown, from: number, { upcast = {} }: VersionOptions): unknown {
+/**
+ * Brings a payload of version `from` up to date. Gives a promise if a step does, and fails with `UnreadableError`.
+ * `readJson` is given for a body that is labelled as bytes or text, and may be JSON all the same.
+ */
+export function upcastPayload(
+  payload: unknown,
+  from: number,
+  { upcast = {} }: VersionOptions,
+  readJson?: () => unknown,
+): unknown {
   // An object lists its integer keys in rising order.
   const next = Object.keys(upcast)
     .map(Number)
@@ -62,7 +71,7 @@ export function upcastPayload(payload: unknown, from: number, { upcast = {} }: V
     newer === undefined ? fail('its function returned nothing') : upcastPayload(newer, next + 1, { upcast });
   let result: unknown;
   try {
-    result = upcast[next]?.(payload);
+    result = upcast[next]?.((readJson && structuredJson(readJson)) ?? payload);
   } catch (error) {
     fail(error);
   }

@@ -39,7 +39,7 @@ export function readPayload(
 
   const validate = (payload: unknown): unknown =>
     check ? check(payload, redactPayload, payload === value ? readJson : undefined) : payload;
-  const upcast = upcastPayload(value, stated, versions);
+  const upcast = upcastPayload(value, stated, versions, readJson);
   return upcast instanceof Promise ? upcast.then(validate) : validate(upcast);
 }
 

@@ -127,3 +127,16 @@ test('a mistake in version or upcast is named', async () => {
   );
   await expect(send({ version: 2, upcast: { 1: 'x' } })).rejects.toThrow('upcast.1 must be a function');
 });
+
+test.each(['application/octet-stream', 'text/plain'])(
+  'JSON that is labelled %s is parsed before it is upcast',
+  async (contentType) => {
+    const [app, raw] = [await bootApp(), await rawClient()];
+    const seen: unknown[] = [];
+    await app.get(Consumers).subscribe({ queue: V2 }, (user) => void seen.push(user));
+
+    await raw.send('users', { name: 'Ada Lovelace' }, { contentType });
+
+    await expect.poll(() => seen).toEqual([{ names: ['Ada', 'Lovelace'] }]);
+  },
+);
