@@ -9,7 +9,7 @@ import type {
 } from './envelope.js';
 import { cloneTable } from './field-table.js';
 import type { WireMessage } from './message.js';
-import { Outcome } from './outcome.js';
+import { Outcome, uncalledOutcome } from './outcome.js';
 
 /** Passes a message through a list of hooks. It is synchronous for as long as the hooks are. */
 export type EnvelopeHooks<Info> = (message: WireMessage, info: Info) => Envelope | Promise<Envelope>;
@@ -141,6 +141,8 @@ function enclose(
     (value) =>
       afterWork(() => {
         if (value instanceof Outcome) return value;
+        const mistake = uncalledOutcome(value, 'an around hook');
+        if (mistake) throw mistake;
         if (started) return started;
         throw new Error(
           "a middleware's around hook ended without calling next(), so the handler did not run",

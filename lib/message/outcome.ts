@@ -90,10 +90,8 @@ function known<T extends object>(
 }
 
 /** `return Outcome.retry` compiles, and like any other value it would ack the message. */
-export function uncalledOutcome(result: unknown): RabbitError | undefined {
+export function uncalledOutcome(result: unknown, who: string = 'the handler'): RabbitError | undefined {
   if (typeof result !== 'function') return undefined;
   const kind = OUTCOME_NAMES.find((name) => name !== 'ack' && Outcome[name] === result);
-  return (
-    kind && new RabbitError('CONFIG', `the handler returned Outcome.${kind} itself; write Outcome.${kind}()`)
-  );
+  return kind && new RabbitError('CONFIG', `${who} returned Outcome.${kind} itself; write Outcome.${kind}()`);
 }
