@@ -27,6 +27,9 @@ function canonical(value: unknown): unknown {
   if (value === undefined) return null;
   // A lone surrogate arrives as U+FFFD.
   if (typeof value === 'string') return Buffer.from(value).toString();
+  // A large integer travels as a long, and arrives with all its digits, where String would end it with zeros.
+  if (Number.isInteger(value) && Math.abs(value as number) <= 2 ** 63)
+    return canonical(BigInt(value as number));
   if (typeof value === 'number' || typeof value === 'bigint') return { number: String(value) };
   if (value === null) return { null: true };
   if (typeof value !== 'object') return value;

@@ -1,4 +1,5 @@
 import { createHash, randomUUID } from 'node:crypto';
+import { addAbortSignal, Readable } from 'node:stream';
 import { Outcome, RabbitError, type RabbitMiddleware } from '../index.js';
 import { fields, integer, isObject, optionParser } from '../options/option-parser.js';
 import { addLayer, removeLayer } from './encoding-layers.js';
@@ -103,10 +104,14 @@ async function fetchBody(store: ClaimCheckStore, claim: Claim, signal: AbortSign
   const stored = await store.get(claim.id, { signal });
   if (stored === undefined || stored === null)
     throw new Error(`the claim check's store has no body ${claim.id}`);
+  // A stream that has stalled gives no chunk at which the loop could notice the abort.
+  if (stored instanceof Readable) addAbortSignal(signal, stored);
   const chunks: Uint8Array[] = [];
   let bytes = 0;
-  for await (const chunk of ArrayBuffer.isView(stored) ? [stored] : stored) {
+  for await (const chunk of chunksOf(stored)) {
     signal.throwIfAborted();
+    if (!ArrayBuffer.isView(chunk))
+      throw new TypeError("the get of the claim check's store must give a Uint8Array, or a stream of them");
     bytes += chunk.byteLength;
     if (bytes > claim.bytes) break;
     chunks.push(chunk);
@@ -117,6 +122,12 @@ async function fetchBody(store: ClaimCheckStore, claim: Claim, signal: AbortSign
   const body = Buffer.concat(chunks);
   if (bytes === claim.bytes && sha256(body) === claim.sha256) return body;
   throw Outcome.poison(`the stored body ${claim.id} does not match the hash in the message`);
+}
+
+/** A store may give a list of chunks too, and anything else is refused as a chunk. */
+function chunksOf(stored: StoredBody): AsyncIterable<Uint8Array> | Uint8Array[] {
+  const isMany = Array.isArray(stored) || (typeof stored === 'object' && Symbol.asyncIterator in stored);
+  return isMany ? (stored as AsyncIterable<Uint8Array>) : [stored as Uint8Array];
 }
 
 function sha256(body: Buffer): string {

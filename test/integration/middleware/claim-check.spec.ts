@@ -93,3 +93,18 @@ test('a body over maxBytes, a store that fails and the wrong order each fail the
   );
   expect(await raw.depth('jobs')).toBe(0);
 });
+
+test('a stream that stalls is destroyed when the attempt times out, and a body of the wrong type is named', async () => {
+  const stalled = new Readable({ read() {} });
+  const bodies = [stalled, new ArrayBuffer(4)];
+  const store = { put: async () => {}, get: async (): Promise<any> => bodies.shift() };
+  const app = await bootApp({ options: { middleware: [claimCheck({ store, overBytes: 0 })] } });
+  const options = { queue: 'documents', timeoutMs: 200, retry: { maxAttempts: 2, delaysMs: [100] } };
+  await app.get(Consumers).subscribe(options, () => {});
+
+  await app.get(Publisher).send('documents', 'text');
+
+  const parked = await (await rawClient()).take('documents.poison');
+  expect(parked.headers['X-Poison-Error']).toContain('must give a Uint8Array');
+  expect(stalled.destroyed).toBe(true);
+});

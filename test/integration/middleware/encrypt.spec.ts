@@ -189,3 +189,14 @@ test('a bound header is propagated before encrypt, and fails the publish after i
 
   await expect.poll(() => seen).toEqual(['acme']);
 });
+
+test('a bound header may be an integer of any size', async () => {
+  const app = await bootWith({ keys: { a }, current: 'a', bindHeaders: ['time'] });
+  const times = [0, 2 ** 53 + 2, 2 ** 60, 1_766_687_840_123e6, -(2 ** 63), 2 ** 63, 1e21];
+  const seen: unknown[] = [];
+  await app.get(Consumers).subscribe({ queue: 'jobs', concurrency: 1 }, (at) => void seen.push(at));
+
+  for (const [at, time] of times.entries()) await app.get(Publisher).send('jobs', at, { headers: { time } });
+
+  await expect.poll(() => seen).toEqual([...times.keys()]);
+});
