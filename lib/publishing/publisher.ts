@@ -19,6 +19,7 @@ import {
   sendOptionsParser,
 } from './building/publish-options.js';
 import type { NestTarget, Target } from './building/targets.js';
+import { refusal } from '../message/errors.js';
 import { AmqpTransactions, type Transaction } from './amqp-transactions.js';
 import type { PublishingDeps } from './publishing-deps.js';
 
@@ -117,10 +118,11 @@ export class Publisher {
       publish: (item, observer) => {
         // Items with a route may have other fields of the user's own, `contract` among them.
         const hasRoute = item?.contract === undefined || item.exchange !== undefined;
-        const resolve = (): Target =>
-          hasRoute
-            ? targets.route(item?.exchange, item?.routingKey)
-            : targets.destination(item.contract, 'queue', 'event');
+        const resolve = (): Target => {
+          if (!hasRoute) return targets.destination(item.contract, 'queue', 'event');
+          if (item?.exchange !== undefined) return targets.route(item.exchange, item.routingKey);
+          throw refusal('INVALID_MESSAGE', 'An item needs a contract, or an exchange and a routingKey');
+        };
         const parser = hasRoute ? publishOptionsParser : sendOptionsParser;
         dispatch(this.deps, resolve, item?.payload, item?.options, parser, observer);
       },
