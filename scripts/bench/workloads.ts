@@ -54,7 +54,7 @@ const serial = {
   ...rpc,
   id: 'rpc-serial',
   title: 'RPC, one at a time',
-  warmUp: 4800,
+  warmUp: 3000,
   count: 1200,
   inFlight: 1,
 };
