@@ -10,7 +10,9 @@ const tsc = fileURLToPath(import.meta.resolve('typescript/bin/tsc'));
 /** @param {string} project */
 async function compile(project) {
   // Diagnostics go to standard error, since `npm pack --json` shares our standard output.
-  const [code] = await once(spawn(process.execPath, [tsc, '-p', project], { stdio: [0, 2, 2] }), 'exit');
+  // Checking the types would double the time, and is the job of `npm run typecheck`.
+  const compiler = spawn(process.execPath, [tsc, '-p', project, '--noCheck'], { stdio: [0, 2, 2] });
+  const [code] = await once(compiler, 'exit');
   if (code !== 0) process.exitCode = 1;
 }
 
