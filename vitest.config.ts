@@ -18,6 +18,8 @@ export default defineConfig({
     // Integration tests mostly wait for the broker, so even two cores carry four files at a time.
     maxWorkers: 4,
     setupFiles: ['reflect-metadata'],
+    // The builds of earlier releases need no transform.
+    server: { deps: { external: [/\/build\/released-/] } },
     projects: [
       { extends: true, test: { name: 'unit', include: ['test/unit/**/*.spec.ts', 'sample/*.spec.ts'] } },
       {

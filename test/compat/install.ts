@@ -8,7 +8,7 @@ const timeoutMs = 600_000;
 
 /** Makes two projects: one with the released package installed, and one with the working tree's tarball. */
 export default async function install() {
-  const released = await releasedPackage();
+  const released = await releasedPackage('first');
   for (const version of VERSIONS) {
     await rm(projectOf(version), { recursive: true, force: true });
     await mkdir(packageOf(version), { recursive: true });

@@ -3,6 +3,7 @@
 export { reservePort, startBroker, startCluster, type Broker } from '../../scripts/broker/index.js';
 export { bootApp, bootModule, type TestApp } from './boot-app.js';
 export { privateBroker, startProxy } from './faults.js';
+export { lastRelease } from './last-release.js';
 export { testLogs } from './logs.js';
 export { management, sharedBroker } from './management.js';
 export { rawClient, type RawClient, type RawMessage } from './raw-client.js';

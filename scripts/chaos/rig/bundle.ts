@@ -56,6 +56,6 @@ export async function bundleApps(
     platform: 'node',
     format: 'esm',
     target: 'node20',
-    plugins: [libraryFrom(isReleased ? await releasedPackage() : undefined), decoratorMetadata],
+    plugins: [libraryFrom(isReleased ? await releasedPackage('first') : undefined), decoratorMetadata],
   });
 }
