@@ -20,7 +20,9 @@ export type RabbitErrorCode =
   | 'RPC_TIMEOUT'
   | 'CONNECTION_LOST'
   | 'INVALID_REPLY'
-  | 'REMOTE_ERROR';
+  | 'REMOTE_ERROR'
+  | 'DATABASE'
+  | 'TRANSACTION_ENDED';
 
 /** What an RPC handler reported. */
 export interface RemoteFailure {

@@ -1,5 +1,5 @@
 import { optionParser, type OptionParser } from '../../options/option-parser.js';
-import type { Database, SqlValue } from '../adapters/database.js';
+import type { SqlValue } from '../adapters/database.js';
 
 export const DEFAULT_SCHEMA = 'warren';
 
@@ -43,26 +43,49 @@ export class Statement {
   }
 }
 
+export interface StatementOptions {
+  /** The statement may have to read a whole table, so it gets longer to answer. */
+  readonly isSlow?: boolean;
+}
+
+export interface StatementRunner {
+  /** Without `tx`, the statement is a transaction of its own. */
+  query(
+    sql: string,
+    values: readonly SqlValue[],
+    tx?: unknown,
+    options?: StatementOptions,
+  ): Promise<readonly unknown[]>;
+}
+
 /**
- * Runs statements in one schema. So that every client library gives the same rows, a statement has no `?`, names its
- * columns with one lower-case word, and returns only text, `int`, `float8`, booleans and bytes.
+ * Runs statements in one schema. So that every client library gives the same rows, whatever type parsers the app has
+ * set, a statement has no `?`, names its columns with one lower-case word, and returns only text.
  */
 export class SqlClient {
   constructor(
-    private readonly database: Pick<Database, 'query'>,
+    private readonly runner: StatementRunner,
     readonly schema: string,
     /** Gives the time in epoch milliseconds when the test kit's clock replaces the database's. */
     private readonly virtualNow: () => number | undefined = () => undefined,
   ) {}
 
-  rows<Row>(write: (statement: Statement) => string, tx?: unknown): Promise<Row[]> {
+  rows<Row>(
+    write: (statement: Statement) => string,
+    tx?: unknown,
+    options?: StatementOptions,
+  ): Promise<Row[]> {
     const statement = new Statement(`"${this.schema}"`, this.virtualNow());
-    return this.database.query(write(statement), statement.values, tx) as Promise<Row[]>;
+    return this.runner.query(write(statement), statement.values, tx, options) as Promise<Row[]>;
   }
 
   /** For a statement that always gives one row. */
-  async row<Row>(write: (statement: Statement) => string, tx?: unknown): Promise<Row> {
-    return (await this.rows<Row>(write, tx))[0] as Row;
+  async row<Row>(
+    write: (statement: Statement) => string,
+    tx?: unknown,
+    options?: StatementOptions,
+  ): Promise<Row> {
+    return (await this.rows<Row>(write, tx, options))[0] as Row;
   }
 }
 
