@@ -12,6 +12,7 @@ interface Direction {
 interface ProxiedConnection {
   readonly client: Socket;
   readonly directions: readonly Direction[];
+  isHalfOpen: boolean;
 }
 
 function direction(from: Socket, to: Socket): Direction {
@@ -23,7 +24,7 @@ function direction(from: Socket, to: Socket): Direction {
   return { held, to };
 }
 
-/** Stands between a client and a broker on loopback, to break the network on demand. */
+/** Stands between a client and a server on loopback, to break the network on demand. */
 export class TcpProxy {
   /** The target's URL with the proxy's port. */
   readonly url: string;
@@ -36,7 +37,7 @@ export class TcpProxy {
   private readonly server = createServer({ noDelay: true }, (client) => this.accept(client));
 
   private constructor(
-    private readonly target: URL,
+    private target: URL,
     readonly port: number,
   ) {
     this.url = Object.assign(new URL(target), { port: String(port) }).href;
@@ -55,13 +56,31 @@ export class TcpProxy {
 
   /** Drops every open connection, with whatever was in transit. New ones are still accepted. */
   cut(): void {
-    for (const { to } of this.directions()) to.destroy();
+    for (const { directions } of this.connections) for (const { to } of directions) to.destroy();
   }
 
   /** Passes nothing on, not even a close, for open and new connections alike, until `resume()`. */
   stall(): void {
     this.stalled = true;
-    for (const { held, to } of this.directions()) held.unpipe(to);
+    for (const { held, to } of this.workingDirections()) held.unpipe(to);
+  }
+
+  /**
+   * Silences the open connections for good, as a firewall that has forgotten them would. Neither end gets another
+   * byte or learns of the other's close. New connections work.
+   */
+  leaveHalfOpen(): void {
+    for (const connection of this.connections) {
+      connection.isHalfOpen = true;
+      // Node would otherwise answer the client's FIN with one of its own.
+      connection.client.allowHalfOpen = true;
+      for (const { held, to } of connection.directions) held.unpipe(to).resume();
+    }
+  }
+
+  /** Sends new connections to another server. Open ones stay where they are. */
+  redirect(targetUrl: string): void {
+    this.target = new URL(targetUrl);
   }
 
   /** Cuts, and refuses new connections until `resume()`: an outage. */
@@ -74,7 +93,7 @@ export class TcpProxy {
   async resume(): Promise<void> {
     if (this.stalled) {
       this.stalled = false;
-      for (const { held, to } of this.directions()) held.pipe(to);
+      for (const { held, to } of this.workingDirections()) held.pipe(to);
     }
     if (!this.server.listening) await once(this.server.listen(this.port, '127.0.0.1'), 'listening');
   }
@@ -87,15 +106,16 @@ export class TcpProxy {
     this.accepted++;
     client.on('data', (chunk: Buffer) => this.tap?.(chunk, client));
     const upstream = connect({ host: this.target.hostname, port: Number(this.target.port), noDelay: true });
-    const connection = { client, directions: [direction(client, upstream), direction(upstream, client)] };
+    const directions = [direction(client, upstream), direction(upstream, client)];
+    const connection: ProxiedConnection = { client, directions, isHalfOpen: false };
     this.connections.add(connection);
-    for (const { held, to } of connection.directions) {
+    for (const { held, to } of directions) {
       to.on('close', () => client.destroyed && upstream.destroyed && this.connections.delete(connection));
       if (!this.stalled) held.pipe(to);
     }
   }
 
-  private directions(): Direction[] {
-    return [...this.connections].flatMap((connection) => connection.directions);
+  private workingDirections(): Direction[] {
+    return [...this.connections].flatMap(({ directions, isHalfOpen }) => (isHalfOpen ? [] : directions));
   }
 }

@@ -3,6 +3,7 @@ import { rm, writeFile } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { findProgram, pathFolders, runProgram } from '../broker/programs.js';
+import { NoDatabaseError } from './database-server.js';
 
 const INSTALL_TIMEOUT_MS = 900_000;
 const DEBIAN_VERSIONS = '/usr/lib/postgresql';
@@ -36,4 +37,13 @@ export function systemPrograms(): string | undefined {
   const folders = [...pathFolders(), ...newestFirst.map((version) => join(DEBIAN_VERSIONS, version, 'bin'))];
   const server = findProgram('postgres', folders);
   return server && dirname(realpathSync(server));
+}
+
+/** The programs for servers that never run in Docker, such as a primary and its replica. */
+export async function localPrograms(log: (line: string) => void): Promise<string> {
+  const fromConda = process.env.WARREN_DATABASE === 'system' ? undefined : await condaPrograms(log);
+  const programs = fromConda ?? systemPrograms();
+  if (programs === undefined)
+    throw new NoDatabaseError('A replica needs micromamba, mamba or conda, or an installed PostgreSQL.');
+  return programs;
 }

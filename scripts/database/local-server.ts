@@ -30,15 +30,19 @@ async function serverAccount(): Promise<Account | undefined> {
   return { uid: await id('-u'), gid: await id('-g') };
 }
 
-/** Starts the `postgres` in the folder `programs`, with temporary data, on a loopback port and no Unix socket. */
+/**
+ * Starts the `postgres` in the folder `programs`, with temporary data, on a loopback port and no Unix socket.
+ * With `primaryUrl`, the server is a streaming replica of that one.
+ */
 export async function startLocalServer(
   programs: string,
   options: DatabaseServerOptions,
+  primaryUrl?: string,
 ): Promise<DatabaseServer> {
   const [account, port] = [await serverAccount(), await reservePort()];
   const folder = await mkdtemp(join(tmpdir(), 'warren-postgres-'));
   const keepFolder = afterExit('sleep 2; rm -rf "$1"', folder);
-  const password = randomBytes(12).toString('hex');
+  const password = primaryUrl ? new URL(primaryUrl).password : randomBytes(12).toString('hex');
   const url = serverUrl(password, port);
   const asServer = { cwd: folder, env: { PATH: process.env.PATH, LC_ALL: 'C' }, ...account };
   const settings = settingArguments({
@@ -77,8 +81,13 @@ export async function startLocalServer(
     if (account)
       for (const path of [folder, join(folder, 'password')]) await chown(path, account.uid, account.gid);
     const signIn = ['--username=postgres', '--pwfile=password', '--auth=scram-sha-256'];
-    const args = ['-D', 'data', '--encoding=UTF8', '--locale=C', '--no-sync', ...signIn];
-    await promisify(execFile)(join(programs, 'initdb'), args, { ...asServer, timeout: 180_000 });
+    const [program, ...args] = primaryUrl
+      ? ['pg_basebackup', `--dbname=${primaryUrl}`, '--write-recovery-conf', '--checkpoint=fast']
+      : ['initdb', '--encoding=UTF8', '--locale=C', ...signIn];
+    await promisify(execFile)(join(programs, program), ['-D', 'data', '--no-sync', ...args], {
+      ...asServer,
+      timeout: 180_000,
+    });
     await server.start();
     return server;
   } catch (error) {
