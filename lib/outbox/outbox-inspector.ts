@@ -129,5 +129,5 @@ function parsed<T = string>(text: string | null): T | null {
 }
 
 const LAST_DATE_MS = 8.64e15;
-const isoTime = (epochMs: number): string =>
-  new Date(Math.min(Math.round(epochMs), LAST_DATE_MS)).toISOString();
+const isoTime = (epochMs: string): string =>
+  new Date(Math.min(Math.round(Number(epochMs)), LAST_DATE_MS)).toISOString();

@@ -13,6 +13,21 @@ export interface RelayRow {
   readonly body: Uint8Array;
 }
 
+/** Every column arrives as text, which no type parser of the app changes. The body is in hex. */
+type TextRow = Record<keyof RelayRow, string>;
+
+const relayRow = ({ id, key, source, attempts, blocked, envelope, body }: TextRow): RelayRow => ({
+  id,
+  key,
+  source: source as RelayRow['source'],
+  attempts: Number(attempts),
+  blocked: blocked === 'true',
+  envelope,
+  body: Buffer.from(body, 'hex'),
+});
+
+const numberOrNull = (text: string | null): number | null => (text === null ? null : Number(text));
+
 export interface ReadLimits {
   readonly rows: number;
   /** The row that passes this sum of body sizes is the last. */
@@ -63,7 +78,7 @@ export class RelayQueries {
         VALUES (${text(this.owner)}, ${text(holder)}, clock_timestamp() + ${interval(leaseMs)})
         ON CONFLICT (owner) DO UPDATE SET holder = excluded.holder, expires_at = excluded.expires_at
         WHERE lease.holder = excluded.holder OR lease.expires_at <= clock_timestamp()
-        RETURNING true AS held`,
+        RETURNING holder`,
     );
     return rows.length > 0;
   }
@@ -76,19 +91,22 @@ export class RelayQueries {
   }
 
   /** Milliseconds until the next scheduled message and the next retry are due; `null` where there is none. */
-  nextDue(): Promise<{ scheduled: number | null; retry: number | null }> {
-    return this.sql.row(({ schema, text, now }) => {
-      const first = (table: string, column: string): string =>
-        millis(
-          `(SELECT min(${column}) FROM ${schema}.${table} WHERE owner = ${text(this.owner)}) - ${now()}`,
-        );
-      return `SELECT ${first('scheduled', 'due_at')} AS scheduled, ${first('blocked_keys', 'retry_at')} AS retry`;
-    });
+  async nextDue(): Promise<{ scheduled: number | null; retry: number | null }> {
+    const { scheduled, retry } = await this.sql.row<Record<'scheduled' | 'retry', string | null>>(
+      ({ schema, text, now }) => {
+        const first = (table: string, column: string): string =>
+          millis(
+            `(SELECT min(${column}) FROM ${schema}.${table} WHERE owner = ${text(this.owner)}) - ${now()}`,
+          );
+        return `SELECT ${first('scheduled', 'due_at')}::text AS scheduled, ${first('blocked_keys', 'retry_at')}::text AS retry`;
+      },
+    );
+    return { scheduled: numberOrNull(scheduled), retry: numberOrNull(retry) };
   }
 
   /** Moves scheduled messages that are due into the outbox. It skips those that a user is replacing or cancelling. */
   async moveDue(limit: number): Promise<number> {
-    const { moved } = await this.sql.row<{ moved: number }>((statement) => {
+    const { moved } = await this.sql.row<{ moved: string }>((statement) => {
       const { schema, text, now } = statement;
       return `
         WITH due AS (
@@ -102,19 +120,19 @@ export class RelayQueries {
           INSERT INTO ${schema}.outbox (owner, key, envelope, body)
           SELECT owner, key, envelope, body FROM due ORDER BY due_at, id
         )
-        SELECT count(*)::int AS moved FROM due`;
+        SELECT count(*)::text AS moved FROM due`;
     });
     return Number(moved);
   }
 
   /** The oldest messages of the outbox. It always starts at the front, since a low id may commit late. */
-  readReady({ rows, bytes, except }: ReadLimits): Promise<RelayRow[]> {
-    return this.sql.rows((statement) => {
+  async readReady({ rows, bytes, except }: ReadLimits): Promise<RelayRow[]> {
+    const found = await this.sql.rows<TextRow>((statement) => {
       const { schema, text, bigint, bigints } = statement;
       return `
-        SELECT id::text, coalesce(key, id::text) AS key, 'outbox' AS source, 0 AS attempts, blocked,
+        SELECT id::text, coalesce(key, id::text) AS key, 'outbox' AS source, '0' AS attempts, blocked::text,
           CASE WHEN blocked THEN '' ELSE envelope END AS envelope,
-          CASE WHEN blocked THEN ''::bytea ELSE body END AS body
+          CASE WHEN blocked THEN '' ELSE encode(body, 'hex') END AS body
         FROM (
           SELECT *, sum(octet_length(body)) OVER (ORDER BY id ROWS UNBOUNDED PRECEDING) - octet_length(body) AS before
           FROM (
@@ -126,14 +144,16 @@ export class RelayQueries {
           ) oldest ORDER BY id LIMIT ${rows}
         ) sized WHERE before < ${bigint(bytes)} ORDER BY sized.id`;
     });
+    return found.map(relayRow);
   }
 
   /** The first messages of the blocked keys whose retry is due, other than `busyKeys`. */
-  readHeld({ rows, bytes, except }: ReadLimits, busyKeys: readonly string[]): Promise<RelayRow[]> {
-    return this.sql.rows((statement) => {
+  async readHeld({ rows, bytes, except }: ReadLimits, busyKeys: readonly string[]): Promise<RelayRow[]> {
+    const found = await this.sql.rows<TextRow>((statement) => {
       const { schema, bigint, bigints } = statement;
       return `
-        SELECT id::text, key, 'held' AS source, attempts, false AS blocked, envelope, body
+        SELECT id::text, key, 'held' AS source, attempts::text, 'false' AS blocked, envelope,
+          encode(body, 'hex') AS body
         FROM (
           SELECT h.*, sum(octet_length(body)) OVER (ORDER BY id ROWS UNBOUNDED PRECEDING) - octet_length(body) AS before
           FROM (${this.dueKeys(statement, busyKeys)}) b,
@@ -149,6 +169,7 @@ export class RelayQueries {
           ORDER BY id LIMIT ${rows}
         ) sized WHERE before < ${bigint(bytes)} ORDER BY sized.id`;
     });
+    return found.map(relayRow);
   }
 
   /** Lets keys whose held messages are all gone use the outbox again. */

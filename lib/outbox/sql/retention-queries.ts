@@ -14,7 +14,7 @@ export async function deleteExpired(
   { table, column }: ExpiringTable,
   { owner, retentionMs, limit }: { owner: string; retentionMs: number; limit: number },
 ): Promise<number> {
-  const { deleted } = await sql.row<{ deleted: number }>(
+  const { deleted } = await sql.row<{ deleted: string }>(
     ({ schema, text, now, interval }) => `
       WITH gone AS (
         DELETE FROM ${schema}.${table} WHERE ctid = ANY (ARRAY(
@@ -23,7 +23,7 @@ export async function deleteExpired(
           ORDER BY ${column} LIMIT ${limit} FOR UPDATE SKIP LOCKED))
         RETURNING true
       )
-      SELECT count(*)::int AS deleted FROM gone`,
+      SELECT count(*)::text AS deleted FROM gone`,
   );
   return Number(deleted);
 }

@@ -2,10 +2,10 @@ import { millis, type SqlClient, type Statement } from './sql-client.js';
 
 export interface CountsRow {
   readonly owner: string;
-  readonly backlog: number;
-  readonly age: number;
-  readonly stuck: number;
-  readonly scheduled: number;
+  readonly backlog: string;
+  readonly age: string;
+  readonly stuck: string;
+  readonly scheduled: string;
   readonly leader: string | null;
 }
 
@@ -14,14 +14,14 @@ export interface ListedRow {
   readonly key: string | null;
   readonly envelope: string;
   /** When the next try, or the scheduled time, is due. */
-  readonly due: number;
+  readonly due: string;
 }
 
 export interface StuckRow extends ListedRow {
-  readonly attempts: number;
+  readonly attempts: string;
   readonly error: string;
-  readonly waiting: number;
-  readonly created: number;
+  readonly waiting: string;
+  readonly created: string;
 }
 
 export interface ScheduledRow extends ListedRow {
@@ -31,7 +31,10 @@ export interface ScheduledRow extends ListedRow {
 const ofOwner = ({ text }: Statement, owner: string | undefined): string =>
   owner === undefined ? 'true' : `owner = ${text(owner)}`;
 
-/** What an operator reads and does. Where `owner` is `undefined`, a statement covers all owners. */
+/**
+ * What an operator reads and does. Where `owner` is `undefined`, a statement covers all owners. Every column is text,
+ * which no type parser of the app changes.
+ */
 export class StatusQueries {
   constructor(private readonly sql: SqlClient) {}
 
@@ -41,8 +44,8 @@ export class StatusQueries {
       const { schema } = statement;
       const owned = ofOwner(statement, owner);
       return `
-        SELECT owner, sum(backlog)::float8 AS backlog, sum(stuck)::float8 AS stuck, sum(scheduled)::float8 AS scheduled,
-          greatest(${millis('clock_timestamp() - min(oldest)')}, 0) AS age, max(leader) AS leader
+        SELECT owner, sum(backlog)::text AS backlog, sum(stuck)::text AS stuck, sum(scheduled)::text AS scheduled,
+          greatest(${millis('clock_timestamp() - min(oldest)')}, 0)::text AS age, max(leader) AS leader
         FROM (
           SELECT owner, count(*) AS backlog, min(created_at) AS oldest, 0 AS stuck, 0 AS scheduled, NULL::text AS leader
           FROM ${schema}.outbox WHERE ${owned} GROUP BY owner
@@ -59,9 +62,9 @@ export class StatusQueries {
   stuck(owner: string, limit: number): Promise<StuckRow[]> {
     return this.sql.rows(
       ({ schema, text, bigint }) => `
-        SELECT id::text, nullif(key, id::text) AS key, envelope, attempts, error,
-          ${millis('created_at')} AS created, ${millis('retry_at')} AS due,
-          (SELECT count(*) - 1 FROM ${schema}.held h WHERE (h.key, h.owner) = (stuck.key, stuck.owner))::float8 AS waiting
+        SELECT id::text, nullif(key, id::text) AS key, envelope, attempts::text, error,
+          ${millis('created_at')}::text AS created, ${millis('retry_at')}::text AS due,
+          (SELECT count(*) - 1 FROM ${schema}.held h WHERE (h.key, h.owner) = (stuck.key, stuck.owner))::text AS waiting
         FROM (
           SELECT * FROM ${schema}.held WHERE owner = ${text(owner)} AND error IS NOT NULL
           ORDER BY id LIMIT ${bigint(limit)}
@@ -72,7 +75,7 @@ export class StatusQueries {
   scheduled(owner: string, limit: number): Promise<ScheduledRow[]> {
     return this.sql.rows(
       ({ schema, text, bigint }) => `
-        SELECT id::text, key, envelope, schedule_id AS name, ${millis('due_at')} AS due
+        SELECT id::text, key, envelope, schedule_id AS name, ${millis('due_at')}::text AS due
         FROM ${schema}.scheduled s WHERE owner = ${text(owner)} ORDER BY due_at, s.id LIMIT ${bigint(limit)}`,
     );
   }
@@ -85,7 +88,7 @@ export class StatusQueries {
         UPDATE ${schema}.blocked_keys SET retry_at = least(retry_at, ${now()}) WHERE (key, owner) = (
           SELECT key, owner FROM ${schema}.held
           WHERE id = ${bigint(id)} AND error IS NOT NULL AND ${ofOwner(statement, owner)})
-        RETURNING true AS found`;
+        RETURNING owner`;
     });
     return rows.length > 0;
   }
@@ -100,7 +103,7 @@ export class StatusQueries {
           RETURNING key, owner
         )
         UPDATE ${schema}.blocked_keys b SET retry_at = least(retry_at, ${now()})
-        FROM gone WHERE (b.key, b.owner) = (gone.key, gone.owner) RETURNING true AS found`;
+        FROM gone WHERE (b.key, b.owner) = (gone.key, gone.owner) RETURNING b.owner`;
     });
     return rows.length > 0;
   }
@@ -109,7 +112,7 @@ export class StatusQueries {
     const rows = await this.sql.rows(
       (statement) => `
         DELETE FROM ${statement.schema}.scheduled WHERE id = ${statement.bigint(id)} AND ${ofOwner(statement, owner)}
-        RETURNING true AS found`,
+        RETURNING owner`,
     );
     return rows.length > 0;
   }
