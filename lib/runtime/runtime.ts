@@ -89,6 +89,7 @@ export class Runtime extends Assembly implements ExtensionHost {
     if (this.publishing.raw && this.senders.some(({ unfinished }) => unfinished.count > 0))
       return 'a publish or a transaction has not ended';
     for (const subscription of this.registry.all) {
+      if (subscription.outage !== undefined) continue;
       const { queue, state, error } = subscription.status();
       if (state === 'down' && this.consuming.raw && this.consuming.recovery)
         return `queue "${queue}" has no consumer: ${error}`;

@@ -163,6 +163,7 @@ export class HandlerBuilder<T extends SharedOptions> {
       label: this.definition.label,
       invoke: wrapper ? invokeWithInbox(this.definition, wrapper) : this.definition.invoke,
       startGate: wrapper?.startGate,
+      dependency: wrapper?.dependency,
       settings,
       resultPolicy: workResultPolicy(settings),
       ...parts,

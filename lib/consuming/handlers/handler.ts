@@ -26,11 +26,19 @@ export type HandlerWrapper = (
  */
 export type StartGate = () => Promise<() => void>;
 
+/** Something that a handler cannot work without, such as a database. Its queue takes no messages while that is away. */
+export interface Dependency {
+  /** The cause, while the dependency is away. */
+  readonly outage: string | undefined;
+  /** Calls `listener` whenever an outage begins or ends. Gives the function that stops watching. */
+  watch(listener: () => void): () => void;
+}
+
 /** Makes the wrapper of one handler, at boot or when it subscribes. */
 export type HandlerWrapperFactory = (
   name: string,
   settings: HandlerSettings,
-) => HandlerWrapper & { readonly startGate?: StartGate };
+) => HandlerWrapper & { readonly startGate?: StartGate; readonly dependency?: Dependency };
 
 /** A handler as the user stated it, with nothing checked. */
 export interface HandlerDefinition {
@@ -118,5 +126,6 @@ export interface Handler extends PayloadType {
   readonly settings: HandlerSettings;
   readonly resultPolicy: ResultPolicy;
   readonly startGate?: StartGate;
+  readonly dependency?: Dependency;
   readonly invoke: Invoke;
 }

@@ -44,6 +44,8 @@ export interface QueuePlan extends ChannelPlan {
   readonly queueKind: 'work' | 'temporary' | 'stream';
   /** The queue's stated arguments give dead letters a routing key of their own. */
   readonly hasDeadLetterKey: boolean;
+  /** The queue's stated options have the broker delete it when it has no consumer. */
+  readonly goesWhenUnused: boolean;
   readonly origin: SideQueueOrigin;
   readonly poison: PoisonRoute | 'log' | 'drop';
   /** What must be there before consuming starts. */
@@ -137,6 +139,7 @@ function planQueue(
       handlers.some(({ settings }) => settings.orderBy),
     mayBeQuorum: !declaration.stated || table['x-queue-type'] === 'quorum',
     hasDeadLetterKey: table['x-dead-letter-routing-key'] !== undefined,
+    goesWhenUnused: declaration.spec.autoDelete || table['x-expires'] !== undefined,
     handlerToAnswer: ({ properties }) =>
       (properties.replyTo ? handlers.find(({ kind }) => kind === 'rpc') : undefined) ?? first,
     origin,

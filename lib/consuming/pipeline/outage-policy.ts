@@ -12,7 +12,7 @@ import type { ConsumingDeps } from './consuming-deps.js';
 import type { Throttle } from './throttle.js';
 
 /** Half of RabbitMQ's default consumer timeout. Deliveries that keep their place go back to the queue this often. */
-const MAX_HOLD_MS = 900_000;
+export const MAX_HOLD_MS = 900_000;
 
 /** Tells the circuit breaker how attempts end, and keeps an outage from spending the attempts of messages. */
 export class OutagePolicy {

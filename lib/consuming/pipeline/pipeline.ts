@@ -11,6 +11,7 @@ import { StallWatch } from '../settlement/stall-watch.js';
 import { Batcher } from './batcher.js';
 import type { ConsumingDeps } from './consuming-deps.js';
 import type { SuspectActions } from './crash-loop-detector.js';
+import { Dependencies } from './dependencies.js';
 import { Intake } from './intake.js';
 import { KeyedLimiter } from './keyed-limiter.js';
 import { MessageMemory } from './message-memory.js';
@@ -33,7 +34,8 @@ export class Pipeline implements PipelineHost, SuspectActions {
   readonly suspectAt: number;
   readonly throttle: Throttle | undefined;
   readonly outages: OutagePolicy | undefined;
-  /** A throttle requeues messages between their attempts in place, which must not start their counts again. */
+  readonly dependencies: Dependencies | undefined;
+  /** A throttle or an outage requeues messages between their attempts in place, which must not start their counts again. */
   private readonly counts = new MessageMemory<{ readonly attemptsUsed: number; readonly probes: number }>();
   private readonly intake: Intake;
   private readonly batchers = new Map<Handler, Batcher<Delivery>>();
@@ -60,6 +62,7 @@ export class Pipeline implements PipelineHost, SuspectActions {
     const throttle = (this.throttle =
       !isPulled && (rateLimit || circuitBreaker) ? new Throttle(plan, deps) : undefined);
     this.outages = throttle?.breaker && new OutagePolicy(throttle.breaker, throttle, plan, deps);
+    this.dependencies = isPulled ? undefined : Dependencies.of(plan.handlers);
     // Replacing a message sends it to the back, so where order matters that waits as long as it safely can.
     const suspectAt = plan.keepsOrder ? MAX_DELIVERY_COUNT : SUSPECT_AT;
     this.suspectAt = plan.queueKind === 'work' && !isPulled ? suspectAt : Infinity;
@@ -70,14 +73,14 @@ export class Pipeline implements PipelineHost, SuspectActions {
     if (this.settlement.isRejected(delivery)) return consumerChannel.reject(delivery, false);
     // Never by a copy, which would come straight back to a consumer that is not cancelled.
     if (consumerChannel.isEnding) return consumerChannel.release(delivery);
-    if (this.throttle) this.restoreCounts(delivery);
+    if (this.throttle || this.dependencies) this.restoreCounts(delivery);
     if (this.suspectAt === Infinity || !this.deps.crashLoops.admit(delivery, this)) this.proceed(delivery);
   }
 
   /** The delivery goes back to the broker unhandled. */
   noteReturned(delivery: Delivery): void {
     this.deps.crashLoops.noteReturned(delivery);
-    if (!this.throttle) return;
+    if (!this.throttle && !this.dependencies) return;
     const counts = { attemptsUsed: delivery.attemptsUsed, probes: probesOf(delivery) };
     if (counts.attemptsUsed + counts.probes > 0) this.counts.set(delivery, counts);
   }
@@ -97,6 +100,8 @@ export class Pipeline implements PipelineHost, SuspectActions {
   }
 
   load(deliveries: readonly Delivery[], handler: Handler): Promise<unknown> | undefined {
+    if (this.dependencies?.outage !== undefined)
+      return this.dependencies.whenBack(deliveries[0]!.consumerChannel.ending);
     const instead = this.outages?.resultWhileOpen(handler, deliveries[0]!);
     if (instead) return this.refuse(deliveries[0]!, new Refusal(instead, handler));
     if (deliveries.every(isRead)) return undefined;

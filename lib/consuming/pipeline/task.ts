@@ -14,6 +14,8 @@ import type { Waiter } from './throttle.js';
 
 type Deliveries = readonly [Delivery, ...Delivery[]];
 
+const UNCOUNTED_RETRY = Outcome.retry({ counted: false, delayMs: 0 });
+
 /** One message, or one batch, from getting a concurrency slot to giving it up. It keeps the slot through in-place retries. */
 export class Task implements AttemptEvents, Waiter {
   private readonly keyHold: KeyHold | undefined;
@@ -64,8 +66,10 @@ export class Task implements AttemptEvents, Waiter {
   failed(attempt: Attempt, failure: Failure): void {
     const { deliveries, contexts } = attempt;
     if (failure.kind === 'timeout') this.keyHold?.aborted(attempt, deliveries[0].queue);
+    // A call that hung on a dependency which is now known to be away says nothing about its message.
+    const isExcused = failure.kind === 'timeout' && this.handler.dependency?.outage !== undefined;
     const results = deliveries.map((one, at) =>
-      this.handler.resultPolicy.failed(failure, one, contexts[at]!),
+      isExcused ? UNCOUNTED_RETRY : this.handler.resultPolicy.failed(failure, one, contexts[at]!),
     );
     this.conclude(attempt, results);
   }

@@ -38,6 +38,11 @@ export class ConsumerReport {
     );
   }
 
+  /** The consumer was taken off because a dependency is away. Whoever owns the dependency logs its outages. */
+  awaits(outage: string): void {
+    this.tell('consumer-stopped', new RabbitError('UNREACHABLE', outage));
+  }
+
   refusal(cause: unknown): unknown {
     if (!(cause instanceof RabbitError) || cause.message.startsWith(this.plan.origin.owner)) return cause;
     const code =

@@ -1,4 +1,5 @@
 import type { Unsubscribable } from 'rxjs';
+import { cleanScope } from '../../async/clean-scope.js';
 import { ignore } from '../../async/waiting.js';
 import { errorText } from '../../logging/text.js';
 import { isTransient, RabbitError } from '../../message/errors.js';
@@ -11,6 +12,7 @@ import { Pipeline } from '../pipeline/pipeline.js';
 import { Attachment } from './attachment.js';
 import { ConsumerReport } from './consumer-report.js';
 import type { ConsumerStatus } from './consumer-status.js';
+import { OutageWatch } from './outage-watch.js';
 import { StreamCursor } from './stream-cursor.js';
 
 type State =
@@ -19,6 +21,8 @@ type State =
   | { readonly name: 'detached'; readonly timer?: NodeJS.Timeout }
   /** Has no consumer on purpose, until the rate limit or the circuit breaker allows an attempt. */
   | { readonly name: 'resting'; readonly cancelTimer: () => void }
+  /** Has no consumer on purpose, until a dependency of its handlers is back. */
+  | { readonly name: 'awaiting' }
   /** `isPlanned`: the throttle asked for it, and nothing has failed. */
   | {
       readonly name: 'attaching';
@@ -40,6 +44,7 @@ export class Subscription {
   private readonly report: ConsumerReport;
   private readonly pipeline: Pipeline;
   private readonly cursor: StreamCursor | undefined;
+  private readonly outages: OutageWatch | undefined;
   private cancelling: Promise<void> | undefined;
   private watch: Unsubscribable | undefined;
 
@@ -51,6 +56,13 @@ export class Subscription {
     this.pipeline = new Pipeline(plan, deps);
     if (this.pipeline.throttle) this.pipeline.throttle.reattach = () => this.reattach();
     this.cursor = plan.queueKind === 'stream' ? new StreamCursor(plan.options.offset ?? 'next') : undefined;
+    const { dependencies } = this.pipeline;
+    this.outages =
+      dependencies &&
+      new OutageWatch(dependencies, this.pipeline, this.report, {
+        attached: () => (this.state.name === 'consuming' ? this.state.attachment.consumerChannel : undefined),
+        reattach: () => this.reattach(),
+      });
   }
 
   get queue(): string {
@@ -61,12 +73,20 @@ export class Subscription {
     return [...this.channels].reduce((sum, { active }) => sum + active.count, 0);
   }
 
+  /** Why a dependency of its handlers is away, while one is. */
+  get outage(): string | undefined {
+    return this.pipeline.dependencies?.outage;
+  }
+
   status(): ConsumerStatus {
     const { name } = this.state;
     const breaker = this.pipeline.throttle?.breaker;
     const circuit = breaker && ({ circuit: breaker.isOpen ? 'open' : 'closed' } as const);
     const status = { queue: this.queue, handlers: this.plan.names, ...circuit };
     if (name === 'paused') return { ...status, state: name };
+    const { outage } = this;
+    if (outage !== undefined && this.deps.connection.raw)
+      return { ...status, state: 'down', error: outage, ...(name === 'consuming' && { stalled: true }) };
     if (!this.isActive && !this.waitsForHandlers) {
       const error = this.deps.connection.unavailableReason ?? this.report.lastError ?? 'attaching';
       return { ...status, state: 'down', error };
@@ -83,6 +103,7 @@ export class Subscription {
       // No consumer was there to be told if the queue went during the pause.
       if (this.attachedAt > 0) this.deps.topology.forget(this.plan.declarations);
       this.watch = this.deps.connection.changes$.subscribe((change) => change === 'opened' && this.attach());
+      this.outages?.start();
       this.enter({ name: 'detached' });
       this.attach();
     }
@@ -99,6 +120,7 @@ export class Subscription {
   async pause(): Promise<void> {
     if (this.isActive) this.report.tell('consumer-stopped');
     this.watch?.unsubscribe();
+    this.outages?.stop();
     await this.detach({ name: 'paused' });
   }
 
@@ -117,6 +139,10 @@ export class Subscription {
       state.name === 'resting' ||
       (state.name === 'attaching' && state.isPlanned)
     );
+  }
+
+  private get mustAwait(): boolean {
+    return this.outage !== undefined && !this.plan.goesWhenUnused;
   }
 
   /** Where order matters, the next channel attaches only when the handlers of the last one have ended. */
@@ -139,12 +165,18 @@ export class Subscription {
   private reattach(): void {
     if (this.state.name === 'paused' || this.state.name === 'detached') return;
     const { isActive } = this;
-    void this.detach({ name: 'detached' });
-    this.attach(isActive);
+    // A handler often causes this. A channel that opened in its async context would keep its message, and through it
+    // every earlier channel, from being freed.
+    cleanScope().runInAsyncScope(() => {
+      void this.detach({ name: 'detached' });
+      this.attach(isActive);
+    });
   }
 
   private attach(isPlanned: boolean = false): void {
     if (this.state.name !== 'detached' || !this.deps.connection.raw) return;
+    // A reader that starts at the end of a stream attaches once even so, to learn where that end is.
+    if (this.mustAwait && !this.cursor?.isRelative) return this.enter({ name: 'awaiting' });
     const restMs = this.pipeline.throttle?.restMs ?? 0;
     if (restMs > 0) {
       const cancelTimer = this.deps.clock.after(restMs, () => this.reattach(), this.queue);
@@ -180,6 +212,7 @@ export class Subscription {
     if (!this.isActive) this.report.started();
     this.enter({ name: 'consuming', attachment });
     this.attachedAt = Date.now();
+    if (this.mustAwait) this.reattach();
   }
 
   private onCancelled(attachment: Attachment, error: RabbitError): void {

@@ -1,0 +1,67 @@
+import type { ConsumerChannel } from '../channel/consumer-channel.js';
+import type { Dependency } from '../handlers/handler.js';
+import { MAX_HOLD_MS } from '../pipeline/outage-policy.js';
+import type { Pipeline } from '../pipeline/pipeline.js';
+import type { ConsumerReport } from './consumer-report.js';
+
+/** What the watch may ask of its subscription. */
+export interface OutageSubject {
+  /** The channel of the consumer that is attached, if one is. */
+  attached(): ConsumerChannel | undefined;
+  /** Gives back what the consumer holds, and attaches again once nothing is away. */
+  reattach(): void;
+}
+
+/**
+ * A quorum queue counts each return of a message, and a high count costs the message its place or makes it the suspect
+ * of a crash. So a dependency that comes and goes does not send back a message that has this count.
+ */
+const WORN_DELIVERY_COUNT = 3;
+
+/** Takes a queue's consumer off while a dependency of its handlers is away, and brings it back afterwards. */
+export class OutageWatch {
+  private isAway: boolean = false;
+  private unwatch: (() => void) | undefined;
+  /** Set while the consumer stays attached through an outage, and its messages wait in this process. */
+  private endHold: (() => void) | undefined;
+
+  constructor(
+    private readonly dependency: Dependency,
+    private readonly pipeline: Pipeline,
+    private readonly report: ConsumerReport,
+    private readonly subject: OutageSubject,
+  ) {}
+
+  start(): void {
+    this.unwatch = this.dependency.watch(() => this.onChange());
+    this.isAway = this.dependency.outage !== undefined;
+  }
+
+  stop(): void {
+    this.unwatch?.();
+    this.stopHolding();
+  }
+
+  private onChange(): void {
+    const { outage } = this.dependency;
+    if (this.isAway === (outage !== undefined)) return;
+    this.isAway = outage !== undefined;
+    this.stopHolding();
+    const { plan, deps } = this.pipeline;
+    // The broker would delete such a queue, with its messages, once it has no consumer.
+    if (plan.goesWhenUnused) return;
+    const channel = this.subject.attached();
+    if (outage === undefined) return channel ? undefined : this.subject.reattach();
+    const letGo = (): void => {
+      if (this.subject.attached()) this.report.awaits(outage);
+      this.subject.reattach();
+    };
+    if (!channel?.held().some(({ deliveryCount }) => deliveryCount >= WORN_DELIVERY_COUNT)) return letGo();
+    this.endHold = deps.clock.after(MAX_HOLD_MS, letGo, deps.topology.presentName(plan.queue));
+  }
+
+  private stopHolding(): void {
+    this.endHold?.();
+    this.endHold = undefined;
+  }
+}
