@@ -33,7 +33,7 @@ export class BodyCodecs {
   constructor(
     private readonly custom: readonly Codec[],
     readonly maxBytes: number,
-    private readonly largeIntegers: LargeIntegers = 'number',
+    private readonly largeIntegers: LargeIntegers = 'refuse',
     private readonly log?: Log,
   ) {}
 
@@ -117,7 +117,7 @@ export class BodyCodecs {
     const codec = this.find(media, format);
     if (codec) return decodeWith(codec, plain.bytes, contentType);
     if (isJsonType(media) || (form === 'object' && isTextOrBytes(media))) {
-      return parseJson(decodeText(plain.bytes, charset), this.largeIntegers, () =>
+      return parseJson(decodeText(plain.bytes, charset), this.largeIntegers, maxBytes, () =>
         this.warnOfRounding(format),
       );
     }
@@ -152,7 +152,7 @@ export class BodyCodecs {
     const media = mediaType(contentType);
     const codec = this.find(media, format);
     if (codec) return Buffer.from(synchronous(codec.encode(value)));
-    if (isJsonType(media)) return writeJson(value, this.largeIntegers);
+    if (isJsonType(media)) return writeJson(value, this.largeIntegers, this.maxBytes);
     if (typeof value !== 'string') {
       throw new TypeError('no codec writes that type; add one to codecs, or send a Buffer or a string');
     }

@@ -1,8 +1,11 @@
 import { randomUUID } from 'node:crypto';
+import { MAX_DIGITS } from './body-limits.js';
+import { malformed } from './codec.js';
+import { endOfString } from './json-text.js';
 
 /**
  * What becomes of a JSON integer that a JavaScript number cannot hold safely, that is, one beyond 2^53 - 1.
- * `'number'` rounds it and warns, `'bigint'` and `'string'` keep its digits, and `'refuse'` parks the message.
+ * `'refuse'` parks the message, `'bigint'` and `'string'` keep its digits, and `'number'` rounds it and warns.
  */
 export type LargeIntegers = 'number' | 'bigint' | 'string' | 'refuse';
 
@@ -14,31 +17,37 @@ interface IntegerToken {
 
 /** Every unsafe integer has at least this many digits in a row, and most texts have no such run. */
 const LONG_RUN = 16;
-const [QUOTE, BACKSLASH, MINUS, ZERO, NINE] = [0x22, 0x5c, 0x2d, 0x30, 0x39];
+const [QUOTE, PLUS, MINUS, POINT, ZERO, NINE, E] = [0x22, 0x2b, 0x2d, 0x2e, 0x30, 0x39, 0x65];
 
 /** Marks a string that stands for a BigInt. It is random and never leaves the process, so no payload can hold it. */
 const BIGINT_MARK = `bigint-${randomUUID()}:`;
 const MARKED_STRING = new RegExp(`"${BIGINT_MARK}(-?\\d+)"`, 'g');
+const TOO_LONG = 10n ** BigInt(MAX_DIGITS);
 
-/** Finds the unsafe integers of a valid JSON text. A number with a fraction or an exponent is a float, and is left. */
+/**
+ * Finds the unsafe integers of a JSON text. A number with a fraction or an exponent is a float, and is left.
+ * Throws an `UnreadableError` for any number with too many digits.
+ */
 export function findLargeIntegers(text: string): IntegerToken[] | undefined {
   if (!hasLongRun(text)) return undefined;
-  const found: IntegerToken[] = [];
-  const number = /[-+.\deE]+/y;
-  let isQuoted = false;
-  for (let index = 0; index < text.length; index++) {
-    const code = text.charCodeAt(index);
-    if (code === QUOTE) isQuoted = !isQuoted;
-    else if (isQuoted) index += code === BACKSLASH ? 1 : 0;
-    else if (code === MINUS || isDigit(code)) {
-      number.lastIndex = index;
-      const digits = number.exec(text)?.[0] ?? '-';
-      if (/^-?\d{16,}$/.test(digits) && !Number.isSafeInteger(Number(digits)))
-        found.push({ start: index, digits });
-      index += digits.length - 1;
+  let found: IntegerToken[] | undefined;
+  for (let start = 0; start < text.length; start++) {
+    const code = text.charCodeAt(start);
+    if (code === QUOTE) start = endOfString(text, start);
+    if (code !== MINUS && !isDigit(code)) continue;
+    let end = start;
+    let count = 0;
+    for (let next = code; isInNumber(next); next = text.charCodeAt(++end)) {
+      if (isDigit(next) && ++count > MAX_DIGITS)
+        throw malformed(`the JSON has a number of more than ${MAX_DIGITS} digits`);
     }
+    if (count >= LONG_RUN && count === end - start - (code === MINUS ? 1 : 0)) {
+      const digits = text.slice(start, end);
+      if (!Number.isSafeInteger(Number(digits))) (found ??= []).push({ start, digits });
+    }
+    start = end - 1;
   }
-  return found.length > 0 ? found : undefined;
+  return found;
 }
 
 /** Any run of 16 digits covers one of every 16th character, so this looks at those and walks back from each. */
@@ -54,6 +63,18 @@ function hasLongRun(text: string): boolean {
 
 function isDigit(code: number): boolean {
   return code >= ZERO && code <= NINE;
+}
+
+function isInNumber(code: number): boolean {
+  return isDigit(code) || code === MINUS || code === PLUS || code === POINT || (code | 0x20) === E;
+}
+
+/**
+ * A number gives back any 15 digits that only zeros follow, as in `Date.now() * 1e6`, and no two such integers share
+ * one number. With more digits, an integer is most likely an id, which is rounded here or was rounded by its sender.
+ */
+export function isRound({ digits }: IntegerToken): boolean {
+  return /^-?\d{15}0+$/.test(digits) && Number.isFinite(Number(digits));
 }
 
 /** Some large integers, such as powers of two, and all that JavaScript itself wrote, survive as a number. */
@@ -81,6 +102,11 @@ export function reviveBigInt(item: unknown): unknown {
 
 /** `JSON.stringify` that writes a BigInt as a bare integer. */
 export function stringifyWithBigInts(value: unknown): string | undefined {
-  const mark = (_: string, item: unknown): unknown => (typeof item === 'bigint' ? BIGINT_MARK + item : item);
+  const mark = (_: string, item: unknown): unknown => {
+    if (typeof item !== 'bigint') return item;
+    if (item >= TOO_LONG || -item >= TOO_LONG)
+      throw new RangeError(`it has a number of more than ${MAX_DIGITS} digits`);
+    return BIGINT_MARK + item;
+  };
   return (JSON.stringify(value, mark) as string | undefined)?.replace(MARKED_STRING, '$1');
 }

@@ -70,7 +70,8 @@ export function protobuf<Desc extends DescMessage>(
     [JSON_TYPE],
     (message) => Buffer.from(toJsonString(type, message, { registry })),
     (bytes, contentType) => {
-      const value = parseJson(decodeText(bytes, charsetOf(contentType))) as JsonValue;
+      // The JSON mapping takes any number as a string too, so a 64-bit field keeps its digits.
+      const value = parseJson(decodeText(bytes, charsetOf(contentType)), 'string') as JsonValue;
       return fromJson(type, value, { registry, ignoreUnknownFields: true });
     },
   );

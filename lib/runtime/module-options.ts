@@ -69,7 +69,7 @@ export interface RabbitModuleOptions extends AddressOptions {
   maxMessageBytes?: number;
   /** Added to JSON, text and bytes, and tried before them. */
   codecs?: readonly Codec[];
-  /** What becomes of a JSON integer beyond 2^53 - 1. Default `'number'`, which rounds it and warns once for each handler. */
+  /** What becomes of a JSON integer beyond 2^53 - 1. Default `'refuse'`, which parks the message or fails the call. */
   largeIntegers?: LargeIntegers;
   /** Hooks into the way of every message: objects, or the classes of singleton providers. */
   middleware?: readonly MiddlewareSource[];

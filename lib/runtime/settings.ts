@@ -55,7 +55,7 @@ const DEFAULTS = {
   consumers: {},
   maxMessageBytes: 16 * MIB,
   codecs: [],
-  largeIntegers: 'number',
+  largeIntegers: 'refuse',
   middleware: [],
   correlation: {},
   globalEnhancers: false,

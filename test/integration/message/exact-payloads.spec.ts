@@ -22,7 +22,7 @@ async function reader(handlerOptions: object = {}, options: object = {}) {
   return { app, raw, read, parked };
 }
 
-describe('values that JSON would write as {}', () => {
+describe('values that JSON would change', () => {
   test('are refused with their path, and nothing is sent', async () => {
     const [publisher, raw] = [(await bootApp()).get(Publisher), await rawClient()];
     await raw.declareQueue('jobs');
@@ -34,6 +34,17 @@ describe('values that JSON would write as {}', () => {
       [{ order: Promise.resolve(1) }, 'payload.order is a Promise'],
       [{ ids: new Map([[1, 2]]).keys() }, 'payload.ids is a Map Iterator'],
       [{ cart: { toJSON: () => ({ items: new Map([[1, 2]]) }) } }, 'payload.cart.items is a Map'],
+      [NaN, 'payload is NaN'],
+      [{ lines: [{ price: 1 }, { price: 0 / 0 }] }, 'payload.lines[1].price is NaN'],
+      [{ limits: [1, -Infinity] }, 'payload.limits[1] is -Infinity'],
+      [{ total: { toJSON: () => Infinity } }, 'payload.total is Infinity'],
+      [{ samples: new Float64Array([1, NaN]) }, 'payload.samples.1 is NaN'],
+      [{ dueAt: new Date('soon') }, 'payload.dueAt is an invalid Date'],
+      [{ cause: new Error('no') }, 'payload.cause is an Error'],
+      [{ cause: Object.assign(new TypeError('no'), { code: 'E1' }) }, 'payload.cause is an Error'],
+      [{ match: /a/ }, 'payload.match is a RegExp'],
+      [{ kind: Symbol('refund') }, 'payload.kind is a symbol'],
+      [{ steps: [() => 1] }, 'payload.steps[0] is a function'],
     ];
 
     for (const [payload, text] of cases) {
@@ -54,6 +65,18 @@ describe('values that JSON would write as {}', () => {
     await publisher.send('jobs', { none: new Map(), empty: {}, text: '{}', tags });
 
     expect((await raw.take('jobs')).json()).toEqual({ none: {}, empty: {}, text: '{}', tags: ['a'] });
+  });
+
+  test('do not include dates, absent values, methods, or an error with a toJSON', async () => {
+    const [publisher, raw] = [(await bootApp()).get(Publisher), await rawClient()];
+    await raw.declareQueue('jobs');
+    const cause = Object.assign(new Error('no'), { toJSON: () => 'no' });
+
+    await publisher.send('jobs', { at: new Date(0), a: undefined, b: [undefined, null], c: () => 1, cause });
+
+    expect((await raw.take('jobs')).text).toBe(
+      '{"at":"1970-01-01T00:00:00.000Z","b":[null,null],"cause":"no"}',
+    );
   });
 
   test("fail the call when they are an RPC handler's result", async () => {
@@ -77,8 +100,8 @@ describe('integers beyond 2^53 - 1', () => {
     '{"id":9007199254740993,"debt":[-9007199254740993],"safe":9007199254740991,"note":"\\" 9007199254740993","rate":0.12345678901234567}';
   const rest = { safe: 9007199254740991, note: '" 9007199254740993', rate: Number('0.12345678901234567') };
 
-  test('are rounded by default, with one warning for each handler, and only when digits are lost', async () => {
-    const { app, read } = await reader({ name: 'ledger' });
+  test("are rounded with 'number', with one warning for each handler, and only when digits are lost", async () => {
+    const { app, read } = await reader({ name: 'ledger' }, { largeIntegers: 'number' });
 
     await read('{"id":9007199254740992,"other":123456789012345680000}');
     expect(app.logs.matching('lost digits')).toEqual([]);
@@ -105,11 +128,38 @@ describe('integers beyond 2^53 - 1', () => {
     expect(await parked('{9007199254740993:1}')).toContain('not valid JSON');
   });
 
-  test("park the message with 'refuse'", async () => {
-    const { read, parked } = await reader({}, { largeIntegers: 'refuse' });
+  test('park the message by default, with their path and the option', async () => {
+    const { read, parked } = await reader();
 
-    expect(await parked(body)).toContain('position 6');
+    expect(await parked(body)).toMatch(/^payload\.id is an integer .*largeIntegers/);
+    expect(await parked('{"a":"[,\\\\","b":[{},{"c":[1,2]},{"d":"x","e":-9007199254740992}]}')).toContain(
+      'payload.b[2].e is',
+    );
     expect(await read(JSON.stringify(rest))).toEqual(rest);
+  });
+
+  test('pass by default when they are round, as a time in nanoseconds is', async () => {
+    const { read } = await reader();
+    const round = { at: 1_767_225_600_123 * 1e6, debt: -1e20 };
+
+    expect(await read(JSON.stringify(round))).toEqual(round);
+  });
+
+  test('fail a call whose reply has one', async () => {
+    const [app, raw] = [await bootApp(), await rawClient()];
+    await raw.declareQueue('ledger');
+
+    const answer = app
+      .get(RpcClient)
+      .call('ledger', {})
+      .catch((error: unknown) => error);
+    const { replyTo, correlationId } = (await raw.take('ledger')).properties;
+    await raw.send(replyTo, body, { correlationId });
+
+    expect(await answer).toMatchObject({
+      code: 'INVALID_REPLY',
+      message: expect.stringContaining('payload.id'),
+    });
   });
 });
 

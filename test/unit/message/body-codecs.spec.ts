@@ -47,7 +47,7 @@ test.each([
 });
 
 test('what is written reads back the same', () => {
-  const roomy = new BodyCodecs([], 1 << 20);
+  const roomy = new BodyCodecs([], 1 << 20, 'number');
   const values = fc.oneof(
     fc
       .json({ maxDepth: 4 })
