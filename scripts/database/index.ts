@@ -16,7 +16,7 @@ export {
   NoDatabaseError,
   queryOnce,
 } from './database-server.js';
-export { ReplicatedDatabase } from './replicated-database.js';
+export { type FailoverOptions, ReplicatedDatabase } from './replicated-database.js';
 
 /** The keys are the values of `WARREN_DATABASE`. */
 function sources(options: Required<DatabaseServerOptions>): Record<string, Source<DatabaseServer>> {

@@ -32,8 +32,9 @@ export interface FailoverOptions {
 
 /** A primary and an asynchronous streaming replica behind one address, as a managed PostgreSQL has them. */
 export class ReplicatedDatabase {
+  /** The servers that a failover has replaced. They keep their data, and can be started to see what was lost. */
+  readonly formerPrimaries: DatabaseServer[] = [];
   private replica: Replica | undefined;
-  private readonly retired: DatabaseServer[] = [];
 
   private constructor(
     private readonly startServer: StartServer,
@@ -87,16 +88,28 @@ export class ReplicatedDatabase {
       this.current.url,
       'SELECT pg_current_wal_lsn() AS lsn',
     );
-    await waitFor('The replica', async () => {
-      const sql = `SELECT 1 WHERE pg_last_wal_replay_lsn() >= '${written!.lsn}'`;
-      if ((await queryOnce(server.url, sql)).length === 0) throw new Error('The replica is still behind.');
-    });
+    await waitForRow(
+      'the replica to catch up',
+      server,
+      `WHERE pg_last_wal_replay_lsn() >= '${written!.lsn}'`,
+    );
   }
 
   /** The replica gets all that was committed before the call, and nothing that is committed after it has resolved. */
   async lag(): Promise<void> {
     await this.catchUp();
     this.requireReplica().link.refuse();
+  }
+
+  /** From now on a commit waits for the replica, so that a failover loses none that a client has seen. */
+  async replicateSynchronously(): Promise<void> {
+    await queryOnce(this.current.url, "ALTER SYSTEM SET synchronous_standby_names = '*'");
+    await queryOnce(this.current.url, 'SELECT pg_reload_conf()');
+    await waitForRow(
+      'a synchronous replica',
+      this.current,
+      "FROM pg_stat_replication WHERE sync_state = 'sync'",
+    );
   }
 
   /** Promotes the replica and sends new connections to it. What the replica had not received is lost. */
@@ -112,7 +125,7 @@ export class ReplicatedDatabase {
       'SELECT pg_promote(true, 120) AS done',
     );
     if (!promotion!.done) throw new Error('The replica was not promoted within two minutes.');
-    this.retired.push(this.current);
+    this.formerPrimaries.push(this.current);
     this.current = server;
     this.replica = undefined;
     this.proxy.redirect(server.url);
@@ -122,7 +135,9 @@ export class ReplicatedDatabase {
   async close(): Promise<void> {
     this.proxy.close();
     this.replica?.link.close();
-    await Promise.all([this.current, this.replica?.server, ...this.retired].map(async (one) => one?.close()));
+    await Promise.all(
+      [this.current, this.replica?.server, ...this.formerPrimaries].map(async (one) => one?.close()),
+    );
   }
 
   private requireReplica(): Replica {
@@ -132,11 +147,14 @@ export class ReplicatedDatabase {
 }
 
 /** Each session's next transaction is read-only. One that is open may still commit. */
-async function refuseWrites({ url }: DatabaseServer): Promise<void> {
-  await queryOnce(url, 'ALTER SYSTEM SET default_transaction_read_only = on');
-  await queryOnce(url, 'SELECT pg_reload_conf()');
-  await waitFor('The read-only server', async () => {
-    const sql = "SELECT 1 WHERE current_setting('transaction_read_only') = 'on'";
-    if ((await queryOnce(url, sql)).length === 0) throw new Error('The server still takes writes.');
+async function refuseWrites(server: DatabaseServer): Promise<void> {
+  await queryOnce(server.url, 'ALTER SYSTEM SET default_transaction_read_only = on');
+  await queryOnce(server.url, 'SELECT pg_reload_conf()');
+  await waitForRow('a read-only server', server, "WHERE current_setting('transaction_read_only') = 'on'");
+}
+
+function waitForRow(what: string, { url }: DatabaseServer, clauses: string): Promise<void> {
+  return waitFor(what, async () => {
+    if ((await queryOnce(url, `SELECT ${clauses}`)).length === 0) throw new Error(`No row ${clauses}`);
   });
 }

@@ -1,59 +1,45 @@
 import { violation } from '../rig/scenario.js';
-import { type Booking, centsOf, INITIAL_CENTS, INITIAL_STOCK, purchaseOf } from './workload.js';
-
-/** The business tables and the queues at the end of a run. The checker uses no code or table of the library. */
-export interface Evidence {
-  /** The committed bookings. `position` counts the commits on their account. */
-  readonly bookings: readonly { n: number; account: number; position: number }[];
-  readonly ledger: readonly Booking[];
-  /** The bookings' numbers in the order in which the broker got them. */
-  readonly published: readonly number[];
-  /** For each message in another queue, that queue's name. */
-  readonly leftovers: readonly string[];
-  readonly checkouts: readonly { id: number }[];
-  readonly endings: readonly { id: number; outcome: string }[];
-  readonly stock: readonly { sku: number; units: number }[];
-  readonly wallets: readonly { customer: number; cents: number }[];
-  readonly takings: readonly { id: number; cents: number }[];
-}
-
-/** Sums `amount` over the rows that have the same key. */
-function totals<Row>(
-  rows: readonly Row[],
-  key: (row: Row) => number,
-  amount: (row: Row) => number = () => 1,
-): Map<number, number> {
-  const sums = new Map<number, number>();
-  for (const row of rows) sums.set(key(row), (sums.get(key(row)) ?? 0) + amount(row));
-  return sums;
-}
+import { checkoutViolations, stories, unendedCheckouts } from './checkout-checker.js';
+import type { Evidence, Tables } from './evidence.js';
+import { centsOf } from './workload.js';
 
 /** Why the run failed; empty when it passed. */
 export function violations(evidence: Evidence): string[] {
   return [
     ...ledgerViolations(evidence),
     ...violation('published out of commit order', outOfCommitOrder(evidence)),
-    ...violation('queues that still held messages', [...new Set(evidence.leftovers)]),
+    ...violation('queues that still held messages', unexplainedLeftovers(evidence)),
     ...checkoutViolations(evidence),
   ];
 }
 
-function ledgerViolations({ bookings, ledger, published }: Evidence): string[] {
-  const committed = new Set(bookings.map(({ n }) => n));
-  const booked = totals(ledger, ({ n }) => n);
+/** Whether the workers have done all that they still can. */
+export function isAllHandled(tables: Tables): boolean {
+  return missingFromLedger(tables).length === 0 && unendedCheckouts(stories(tables)).length === 0;
+}
+
+const numbersOf = (rows: readonly { n: number }[]): Set<number> => new Set(rows.map(({ n }) => n));
+
+/** A booking whose row in the ledger was lost in a failover may have been acked, and then nothing brings it back. */
+function missingFromLedger({ bookings, ledger, lostInFailover }: Tables): number[] {
+  const everBooked = numbersOf([...ledger, ...lostInFailover.ledger]);
+  return bookings.map(({ n }) => n).filter((n) => !everBooked.has(n));
+}
+
+function ledgerViolations(evidence: Evidence): string[] {
+  const { bookings, ledger, published, lostInFailover } = evidence;
+  const everCommitted = numbersOf([...bookings, ...lostInFailover.bookings]);
   const sent = new Set(published);
+  const unsent = [...numbersOf(bookings)].filter((n) => !sent.has(n));
+  const booked = ledger.map(({ n }) => n).sort((a, b) => a - b);
   return [
-    ...violation(
-      'lost',
-      [...committed].filter((n) => !booked.has(n) || !sent.has(n)),
-    ),
-    ...violation(
-      'in the ledger more than once',
-      [...booked.keys()].filter((n) => booked.get(n)! > 1),
-    ),
+    ...violation('lost', [...new Set([...missingFromLedger(evidence), ...unsent])]),
+    ...violation('in the ledger more than once', [
+      ...new Set(booked.filter((n, at) => n === booked[at - 1])),
+    ]),
     ...violation(
       'sent though rolled back',
-      [...new Set([...sent, ...booked.keys()])].filter((n) => !committed.has(n)),
+      [...new Set([...sent, ...booked])].filter((n) => !everCommitted.has(n)),
     ),
     ...violation(
       'damaged',
@@ -77,56 +63,14 @@ function outOfCommitOrder({ bookings, published }: Evidence): number[] {
   });
 }
 
-function checkoutViolations({ checkouts, endings, stock, wallets, takings }: Evidence): string[] {
-  const started = new Set(checkouts.map(({ id }) => id));
-  const ended = totals(endings, ({ id }) => id);
-  const confirmed = new Set(endings.filter(({ outcome }) => outcome === 'confirmed').map(({ id }) => id));
-  const purchases = [...confirmed].map(purchaseOf);
-  const sold = totals(
-    purchases,
-    ({ sku }) => sku,
-    ({ units }) => units,
+/** An event is rightly parked when a failover took the saga that it was for. */
+function unexplainedLeftovers({ leftovers, lostInFailover }: Evidence): string[] {
+  const lostStarts = lostInFailover.steps.filter(({ name }) => name === 'placed');
+  const lostSagas = new Set<number | undefined>(
+    [...lostStarts, ...lostInFailover.checkouts].map(({ id }) => id),
   );
-  const spent = totals(
-    purchases,
-    ({ customer }) => customer,
-    ({ cents }) => cents,
+  const unexplained = leftovers.filter(
+    ({ queue, id }) => !(queue.endsWith('.saga.checkout.poison') && lostSagas.has(id)),
   );
-  const taken = totals(
-    takings,
-    ({ id }) => id,
-    ({ cents }) => cents,
-  );
-  const isChargedRight = (id: number): boolean =>
-    (taken.get(id) ?? 0) === (confirmed.has(id) ? purchaseOf(id).cents : 0);
-  const wrongStock = stock.filter(({ sku, units }) => units + (sold.get(sku) ?? 0) !== INITIAL_STOCK);
-  const wrongWallets = wallets.filter(
-    ({ customer, cents }) => cents + (spent.get(customer) ?? 0) !== INITIAL_CENTS,
-  );
-  return [
-    ...violation(
-      'checkouts that never ended',
-      [...started].filter((id) => !ended.has(id)),
-    ),
-    ...violation(
-      'checkouts that ended more than once',
-      [...ended.keys()].filter((id) => ended.get(id)! > 1),
-    ),
-    ...violation(
-      'checkouts that ran though rolled back',
-      [...ended.keys()].filter((id) => !started.has(id)),
-    ),
-    ...violation(
-      'checkouts that were charged wrongly',
-      [...new Set([...started, ...taken.keys()])].filter((id) => !isChargedRight(id)),
-    ),
-    ...violation(
-      'articles whose stock does not add up',
-      wrongStock.map(({ sku }) => sku),
-    ),
-    ...violation(
-      'wallets that do not add up',
-      wrongWallets.map(({ customer }) => customer),
-    ),
-  ];
+  return [...new Set(unexplained.map(({ queue }) => queue))];
 }

@@ -4,8 +4,8 @@ import { Outbox } from 'nestjs-warren/outbox';
 import { Saga, type SagaContext, SagaStart, SagaStep, SagaTimeout } from 'nestjs-warren/sagas';
 import type pg from 'pg';
 import { now } from '../rig/journal.js';
-import { CheckoutPlaced, record } from './service.js';
-import { EXCHANGE, purchaseOf } from './workload.js';
+import { type Amendment, CheckoutAmended, CheckoutPlaced, record } from './service.js';
+import { EXCHANGE, purchaseOf, type StepName } from './workload.js';
 
 /** Short enough that faults make the timeout race the other steps. */
 const PAYMENT_TIMEOUT_MS = 5000;
@@ -19,9 +19,7 @@ interface Move extends Ref {
   readonly sign: 1 | -1;
 }
 
-interface State {
-  readonly isReserved: boolean;
-}
+type Context = SagaContext<{ readonly isReserved: boolean }, pg.PoolClient>;
 
 const MoveStock = defineQueue<Move>('chaos.stock');
 const MoveMoney = defineQueue<Move>('chaos.money');
@@ -30,49 +28,58 @@ const Paid = defineEvent<Ref>('payment.paid', { exchange: EXCHANGE });
 const Declined = defineEvent<Ref>('payment.declined', { exchange: EXCHANGE });
 
 const keyOf = ({ id }: Ref): string => String(id);
-const step = (id: number, isLast: boolean = false): void => record({ is: 'step', id, at: now(), isLast });
+
+/** The journal shows that the step began. Its row commits with the step, and is what the checker reads. */
+async function step(tx: pg.PoolClient, id: number, name: StepName): Promise<void> {
+  record({ is: 'step', id, at: now(), name });
+  await tx.query('INSERT INTO steps VALUES ($1, $2)', [id, name]);
+}
 
 @Saga('checkout')
 export class Checkout {
   @SagaStart(CheckoutPlaced, keyOf)
-  placed({ id }: Ref, saga: SagaContext<State>): void {
-    step(id);
+  async placed({ id }: Ref, saga: Context): Promise<void> {
+    await step(saga.transaction, id, 'placed');
     saga.state = { isReserved: false };
     saga.send(MoveStock, { id, sign: 1 });
     saga.setTimeout('unpaid', PAYMENT_TIMEOUT_MS);
   }
 
+  @SagaStep(CheckoutAmended, keyOf, { whenCompleted: 'run' })
+  amended({ id, revision }: Amendment, saga: Context): Promise<void> {
+    return step(saga.transaction, id, `amended-${revision}`);
+  }
+
   @SagaStep(Reserved, keyOf, { whenCompleted: 'run' })
-  reserved({ id }: Ref, saga: SagaContext<State>): void {
-    step(id);
+  async reserved({ id }: Ref, saga: Context): Promise<void> {
+    await step(saga.transaction, id, saga.isCompleted ? 'reserved-late' : 'reserved');
     if (saga.isCompleted) return saga.send(MoveStock, { id, sign: -1 });
     saga.state = { isReserved: true };
     saga.send(MoveMoney, { id, sign: 1 });
   }
 
   @SagaStep(Paid, keyOf, { whenCompleted: 'run' })
-  async paid({ id }: Ref, saga: SagaContext<State>): Promise<void> {
-    step(id);
+  async paid({ id }: Ref, saga: Context): Promise<void> {
+    await step(saga.transaction, id, saga.isCompleted ? 'paid-late' : 'paid');
     if (saga.isCompleted) saga.send(MoveMoney, { id, sign: -1 });
-    else await end(saga, 'confirmed');
+    else saga.complete();
   }
 
-  @SagaStep(Declined, keyOf)
-  declined(_: Ref, saga: SagaContext<State>): Promise<void> {
-    return end(saga, 'compensated');
+  @SagaStep(Declined, keyOf, { whenCompleted: 'run' })
+  declined({ id }: Ref, saga: Context): Promise<void> {
+    return saga.isCompleted ? step(saga.transaction, id, 'declined-late') : compensate(saga, 'declined');
   }
 
   @SagaTimeout('unpaid')
-  unpaid(saga: SagaContext<State>): Promise<void> {
-    return end(saga, 'compensated');
+  unpaid(saga: Context): Promise<void> {
+    return compensate(saga, 'unpaid');
   }
 }
 
-async function end(saga: SagaContext<State>, outcome: 'confirmed' | 'compensated'): Promise<void> {
+async function compensate(saga: Context, cause: 'declined' | 'unpaid'): Promise<void> {
   const id = Number(saga.key);
-  step(id, true);
-  if (outcome === 'compensated' && saga.state.isReserved) saga.send(MoveStock, { id, sign: -1 });
-  await (saga.transaction as pg.PoolClient).query('INSERT INTO endings VALUES ($1, $2)', [id, outcome]);
+  await step(saga.transaction, id, cause);
+  if (saga.state.isReserved) saga.send(MoveStock, { id, sign: -1 });
   saga.complete();
 }
 
@@ -82,18 +89,22 @@ export class Services {
 
   @Consumer(MoveStock, { inbox: true })
   async moveStock({ id, sign }: Move, ctx: MessageContext): Promise<void> {
-    step(id);
     const [tx, { sku, units }] = [ctx.transaction as pg.PoolClient, purchaseOf(id)];
+    await step(tx, id, sign === 1 ? 'stock-taken' : 'stock-returned');
     await tx.query('UPDATE stock SET units = units - $2 WHERE sku = $1', [sku, sign * units]);
     if (sign === 1) await this.outbox.in(tx).emit(Reserved, { id });
   }
 
   @Consumer(MoveMoney, { inbox: true })
   async moveMoney({ id, sign }: Move, ctx: MessageContext): Promise<void> {
-    step(id);
     const [tx, { customer, cents, payment }] = [ctx.transaction as pg.PoolClient, purchaseOf(id)];
-    if (payment === 'declined') await this.outbox.in(tx).emit(Declined, { id });
-    if (payment !== 'paid') return;
+    if (payment === 'silent') return;
+    if (payment === 'declined') {
+      await step(tx, id, 'card-refused');
+      await this.outbox.in(tx).emit(Declined, { id });
+      return;
+    }
+    await step(tx, id, sign === 1 ? 'charged' : 'refunded');
     await tx.query(
       `WITH debit AS (UPDATE wallets SET cents = cents - $3 WHERE customer = $2) INSERT INTO takings VALUES ($1, $3)`,
       [id, customer, sign * cents],

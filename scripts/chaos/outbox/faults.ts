@@ -3,6 +3,7 @@ import type { AppProcess } from '../rig/app-process.js';
 import { briefCut, cut, restart, stall } from '../rig/disruptions.js';
 import { now } from '../rig/journal.js';
 import { between, type Dice, pick } from '../rig/random.js';
+import { failover, freezeInTransaction } from './database-faults.js';
 import type { Stage } from './stage.js';
 import { nextPublish } from './witness.js';
 import { LEASE_MS } from './workload.js';
@@ -26,13 +27,18 @@ export const FAULTS = {
   'worker-kill': (stage, dice) => replace(stage, pick(stage.workers, dice), 'SIGKILL'),
   'worker-sigterm': (stage, dice) => replace(stage, pick(stage.workers, dice), 'SIGTERM'),
   'worker-freeze': ({ workers }, dice) => freeze(pick(workers, dice), dice),
+  'worker-long-freeze': freezeInTransaction,
   cut: ({ rig }, dice) => cut(rig, dice),
   'brief-cut': ({ rig }, dice) => briefCut(rig, dice),
   stall: ({ rig }, dice) => stall(rig, dice),
   'broker-restart': ({ rig }, dice) => restart(rig.nodes, 'stop', dice),
   'broker-kill': ({ rig }, dice) => restart(rig.nodes, 'kill', dice),
-  'database-restart': ({ database }, dice) => restart([database], 'stop', dice),
-  'database-kill': ({ database }, dice) => restart([database], 'kill', dice),
+  'database-restart': ({ database }, dice) => restart([database.primary], 'stop', dice),
+  'database-kill': ({ database }, dice) => restart([database.primary], 'kill', dice),
+  'database-half-open': async ({ database }) => database.proxy.leaveHalfOpen(),
+  failover: failover('closed'),
+  'failover-half-open': failover('half-open'),
+  'failover-read-only': failover('read-only'),
 } satisfies Record<string, Fault>;
 
 export type FaultKind = keyof typeof FAULTS;

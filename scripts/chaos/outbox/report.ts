@@ -1,6 +1,8 @@
 import type { Report, Table } from '../rig/scenario.js';
-import { type Evidence, violations } from './checker.js';
-import { LEASE_MS } from './workload.js';
+import { violations } from './checker.js';
+import { isBroken, stories } from './checkout-checker.js';
+import type { Evidence } from './evidence.js';
+import { LEASE_MS, type StepName } from './workload.js';
 
 export interface Timing {
   readonly kind: string;
@@ -34,8 +36,8 @@ export function report(result: Result): Report {
 }
 
 function counts({ evidence, transactions, takeoversMs, timings, seconds }: Result): Table {
-  const { bookings, published, ledger, checkouts, endings, takings } = evidence;
-  const endedAs = (wanted: string): number => endings.filter(({ outcome }) => outcome === wanted).length;
+  const { bookings, published, ledger, checkouts, steps, takings } = evidence;
+  const endedAs = (wanted: StepName): number => steps.filter(({ name }) => name === wanted).length;
   return [
     ['Figure', 'Count'],
     ['Seconds', seconds],
@@ -47,12 +49,34 @@ function counts({ evidence, transactions, takeoversMs, timings, seconds }: Resul
     ['Bookings that a relay published again', published.length - new Set(published).size],
     ['Rows in the ledger', ledger.length],
     ['Checkouts', checkouts.length],
-    ['Checkouts confirmed', endedAs('confirmed')],
-    ['Checkouts compensated', endedAs('compensated')],
+    ['Checkouts confirmed', endedAs('paid')],
+    ['Checkouts compensated', endedAs('declined') + endedAs('unpaid')],
     ['Payments refunded, since they came after the timeout', takings.filter(({ cents }) => cents < 0).length],
+    ...failoverCounts(evidence),
     [`Takeovers of a lease of ${LEASE_MS / 1000} s`, takeoversMs.length],
     ['Takeovers within the lease and a second', takeoversMs.filter((ms) => ms <= LEASE_MS + 1000).length],
     ['Slowest takeover, ms', Math.max(0, ...takeoversMs)],
+  ];
+}
+
+function failoverCounts(evidence: Evidence): Table {
+  const { bookings, ledger, leftovers, lostInFailover: lost } = evidence;
+  const [committed, booked] = [bookings, ledger].map((rows) => new Set(rows.map(({ n }) => n)));
+  const touched = stories(evidence).filter(
+    ({ order, lostSteps }) => order === 'lost' || lostSteps.length > 0,
+  );
+  return [
+    ['Bookings that a failover lost', lost.bookings.length],
+    ['Of those, in the ledger all the same', lost.bookings.filter(({ n }) => booked!.has(n)).length],
+    ['Rows of the ledger that a failover lost', lost.ledger.length],
+    [
+      'Of those, missing for a booking that survived',
+      lost.ledger.filter(({ n }) => committed!.has(n) && !booked!.has(n)).length,
+    ],
+    ['Checkouts of which a failover lost a commit', touched.length],
+    ['Of those, lost with their order', touched.filter(({ order }) => order === 'lost').length],
+    ['Of those, mended by redeliveries', touched.filter((story) => !isBroken(story)).length],
+    ['Messages left in a queue, or parked', leftovers.length],
   ];
 }
 

@@ -1,11 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { queryOnce, startDatabase } from '../../database/index.js';
+import { queryOnce, ReplicatedDatabase } from '../../database/index.js';
 import { now } from '../rig/journal.js';
 import { listQueues, isPoisonQueue, takeAll, waitUntilDrained } from '../rig/queues.js';
 import { type Dice, planFaults } from '../rig/random.js';
 import { Hang, type Rig } from '../rig/rig.js';
 import type { Profile, Report, Scenario } from '../rig/scenario.js';
-import type { Evidence } from './checker.js';
+import { isAllHandled } from './checker.js';
+import { type Evidence, type Leftover, readTables, type Tables } from './evidence.js';
 import { type FaultKind, FAULTS } from './faults.js';
 import { report, type Timing } from './report.js';
 import { Stage } from './stage.js';
@@ -24,7 +25,7 @@ export const OUTBOX: Scenario = {
   faultKinds: Object.keys(FAULTS),
   async run(rig, profile) {
     // The run kills processes and never the machine, so a write that has reached the kernel is safe.
-    const database = await startDatabase({ log: console.log, settings: { fsync: 'off' } });
+    const database = await ReplicatedDatabase.start({ log: console.log, settings: { fsync: 'off' } });
     try {
       return await new Run(new Stage(rig, database), rig, profile).perform();
     } finally {
@@ -58,7 +59,9 @@ class Run {
       await this.writeThroughFaults().finally(() => clearInterval(flow));
       await Promise.all(stage.writers.map((writer) => writer.end('SIGTERM')));
       rig.say('written; waiting for the queues to empty');
-      await this.whileWorkersAreBusy(() => this.isAllHandled());
+      await this.whileWorkersAreBusy(
+        async () => now() - stage.lastRunAt > 1000 && isAllHandled(await this.readTables()),
+      );
       await waitUntilDrained(
         rig,
         () => stage.lastRunAt,
@@ -133,28 +136,24 @@ class Run {
     }
   }
 
-  private async isAllHandled(): Promise<boolean> {
-    const [row] = await queryOnce<{ done: boolean }>(
-      this.stage.database.url,
-      `SELECT (SELECT count(*) FROM ledger) >= (SELECT count(*) FROM bookings)
-          AND (SELECT count(*) FROM endings) >= (SELECT count(*) FROM checkouts) AS done`,
-    );
-    return row!.done;
+  private async readTables(): Promise<Tables> {
+    const { primary, formerPrimaries } = this.stage.database;
+    await Promise.all(formerPrimaries.map((server) => server.start()));
+    return readTables(primary, formerPrimaries);
   }
 
   private async gatherEvidence(): Promise<Evidence> {
-    const { rig, stage } = this;
+    const { rig } = this;
     const published: number[] = [];
-    const leftovers: string[] = [];
+    const leftovers: Leftover[] = [];
     const queues = (await listQueues(rig.nodes[0]!)).map(({ name }) => name);
     await rig.attempt(() =>
       takeAll(rig.nodes[0]!, queues, ({ content }, queue) => {
-        if (queue === WITNESS) published.push((JSON.parse(content.toString()) as Booking).n);
-        else leftovers.push(queue);
+        const { n, id } = JSON.parse(content.toString()) as Booking & Partial<Leftover>;
+        if (queue === WITNESS) published.push(n);
+        else leftovers.push({ queue, id });
       }),
     );
-    const tables = ['bookings', 'ledger', 'checkouts', 'endings', 'stock', 'wallets', 'takings'] as const;
-    const rows = tables.map(async (name) => [name, await queryOnce(stage.database.url, `TABLE ${name}`)]);
-    return { published, leftovers, ...Object.fromEntries(await Promise.all(rows)) } as Evidence;
+    return { published, leftovers, ...(await this.readTables()) };
   }
 }

@@ -9,9 +9,19 @@ export const record: (entry: Entry) => void = writeToJournal;
 
 export const Booked = defineEvent<Booking>(BOOKED, { exchange: EXCHANGE });
 export const CheckoutPlaced = defineEvent<{ id: number }>('checkout.placed', { exchange: EXCHANGE });
+export const CheckoutAmended = defineEvent<Amendment>('checkout.amended', { exchange: EXCHANGE });
+
+export interface Amendment {
+  readonly id: number;
+  readonly revision: 1 | 2;
+}
 
 // A restart of the database breaks connections that are idle or checked out, and pg emits an error on each.
-export const pool = new pg.Pool({ connectionString: settings.databaseUrl, max: 10 })
+export const pool = new pg.Pool({
+  connectionString: settings.databaseUrl,
+  application_name: settings.name,
+  max: 10,
+})
   .on('error', () => {})
   .on('connect', (client) => client.on('error', () => {}));
 
@@ -24,8 +34,8 @@ export function bootService(
     database: fromPg(pool),
     relay: relays && { leaseMs: LEASE_MS },
   });
-  // Handlers fail while the database is away, so they need attempts for longer than any restart takes.
-  const retry = { maxAttempts: 1000, delaysMs: [500] };
+  // A frozen process makes other handlers time out on its locks, several times over.
+  const retry = { maxAttempts: 20, delaysMs: [500] };
   const consumers = { concurrency: settings.prefetch / 2, timeoutMs: 2000, retry };
   return bootApp({ imports: [outbox], providers }, { serviceName, consumers });
 }

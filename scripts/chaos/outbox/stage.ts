@@ -1,11 +1,11 @@
-import type { DatabaseServer } from '../../database/index.js';
+import type { ReplicatedDatabase } from '../../database/index.js';
 import type { AppProcess } from '../rig/app-process.js';
 import type { Rig } from '../rig/rig.js';
-import { BOOKINGS_PER_TRANSACTION, type Command, type Entry } from './workload.js';
+import { BOOKINGS_PER_TRANSACTION, type Command, ENDINGS, type Entry, SAGA_STEPS } from './workload.js';
 
 const NUMBERS_PER_LIFE = 10_000_000;
 /** A checkout that succeeds takes this many messages. */
-const MESSAGES_PER_CHECKOUT = 5;
+const MESSAGES_PER_CHECKOUT = 7;
 
 /** The apps of the outbox scenario on a rig, and what their journals have shown so far. */
 export class Stage {
@@ -19,14 +19,17 @@ export class Stage {
   lastRunAt: number = 0;
   /** When each writer last committed, and when each worker last began a booking. */
   readonly workedAt = new Map<string, number>();
+  /** When each worker last began a step of the saga. */
+  readonly steppedAt = new Map<string, number>();
   private readonly leaders = new Set<string>();
   private readonly booked = new Set<number>();
   private readonly ended = new Set<number>();
   private writerLives: number = 0;
+  private writtenOff: number = 0;
 
   constructor(
     readonly rig: Rig,
-    readonly database: DatabaseServer,
+    readonly database: ReplicatedDatabase,
   ) {
     const pair = <Told>(script: string): AppProcess<Told>[] =>
       [1, 2].map((index) =>
@@ -49,13 +52,25 @@ export class Stage {
 
   /** About how many messages the workers still have to handle. */
   get backlog(): number {
-    return this.committed - this.booked.size + MESSAGES_PER_CHECKOUT * (this.checkouts - this.ended.size);
+    const unended = this.checkouts - this.ended.size;
+    return this.committed - this.booked.size + MESSAGES_PER_CHECKOUT * unended - this.writtenOff;
   }
 
   /** The relay that says that it leads, unless none or both say so. */
   get leader(): AppProcess<never> | undefined {
     const leading = this.relays.filter(({ name, isReady }) => isReady && this.leaders.has(name));
     return leading.length === 1 ? leading[0] : undefined;
+  }
+
+  /** Work that a failover lost is never done, and must not hold the writers back. */
+  writeOffBacklog(): void {
+    this.writtenOff += Math.max(0, this.backlog);
+  }
+
+  /** Whether a writer has committed and a worker has begun a booking since that time. */
+  haveWorkedSince(time: number): boolean {
+    const hasWorked = ({ name }: AppProcess<never>): boolean => (this.workedAt.get(name) ?? 0) > time;
+    return this.writers.some(hasWorked) && this.workers.some(hasWorked);
   }
 
   start(app: AppProcess<never>): void {
@@ -86,7 +101,8 @@ export class Stage {
         this.lastRunAt = Math.max(this.lastRunAt, entry.at);
         break;
       case 'step':
-        if (entry.isLast) this.ended.add(entry.id);
+        if (ENDINGS.includes(entry.name)) this.ended.add(entry.id);
+        if (SAGA_STEPS.some((name) => name === entry.name)) this.steppedAt.set(app, entry.at);
         this.lastRunAt = Math.max(this.lastRunAt, entry.at);
     }
   }

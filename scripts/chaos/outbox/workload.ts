@@ -12,20 +12,42 @@ export const CUSTOMERS = 200;
 export const INITIAL_STOCK = 1_000_000;
 export const INITIAL_CENTS = 1_000_000_000;
 
+/** Tells a row that survived a failover from one with the same values that was written again after it. */
+const ROW_ID = 'row_id uuid NOT NULL DEFAULT gen_random_uuid()';
+
 /** No table has a constraint that would hide a second effect of one message. */
 export const TABLES = `
   CREATE TABLE accounts (account int PRIMARY KEY, commits int NOT NULL DEFAULT 0);
   INSERT INTO accounts SELECT generate_series(0, ${ACCOUNTS - 1});
-  CREATE TABLE bookings (n int PRIMARY KEY, account int NOT NULL, position int NOT NULL);
-  CREATE TABLE ledger (n int NOT NULL, cents int NOT NULL);
+  CREATE TABLE bookings (n int PRIMARY KEY, account int NOT NULL, position int NOT NULL, ${ROW_ID});
+  CREATE TABLE ledger (n int NOT NULL, cents int NOT NULL, ${ROW_ID});
 
-  CREATE TABLE checkouts (id int PRIMARY KEY);
-  CREATE TABLE endings (id int NOT NULL, outcome text NOT NULL);
+  CREATE TABLE checkouts (id int PRIMARY KEY, ${ROW_ID});
+  CREATE TABLE steps (id int NOT NULL, name text NOT NULL, position serial, ${ROW_ID});
   CREATE TABLE stock (sku int PRIMARY KEY, units int NOT NULL DEFAULT ${INITIAL_STOCK});
   INSERT INTO stock SELECT generate_series(0, ${SKUS - 1});
   CREATE TABLE wallets (customer int PRIMARY KEY, cents int NOT NULL DEFAULT ${INITIAL_CENTS});
   INSERT INTO wallets SELECT generate_series(0, ${CUSTOMERS - 1});
-  CREATE TABLE takings (id int NOT NULL, cents int NOT NULL);`;
+  CREATE TABLE takings (id int NOT NULL, cents int NOT NULL, ${ROW_ID});`;
+
+/** A step is late when it meets a saga that has completed. */
+export const SAGA_STEPS = [
+  'placed',
+  'amended-1',
+  'amended-2',
+  'reserved',
+  'reserved-late',
+  'paid',
+  'paid-late',
+  'declined',
+  'declined-late',
+  'unpaid',
+] as const;
+export const ENDINGS: readonly StepName[] = ['paid', 'declined', 'unpaid'];
+
+/** What the saga, the warehouse or the payment service did in one transaction. */
+export type StepName =
+  (typeof SAGA_STEPS)[number] | 'stock-taken' | 'stock-returned' | 'charged' | 'refunded' | 'card-refused';
 
 export interface Booking {
   readonly n: number;
@@ -68,7 +90,7 @@ export type Entry =
   /** The ledger's handler began. */
   | { is: 'booking'; n: number; at: number }
   /** A handler of the checkout began. */
-  | { is: 'step'; id: number; at: number; isLast: boolean };
+  | { is: 'step'; id: number; at: number; name: StepName };
 
 /** Asks a writer for more transactions, of which `checkoutShare` also start a checkout. */
 export interface Command {

@@ -3,7 +3,7 @@ import type pg from 'pg';
 import { onCommand, settings } from '../rig/app.js';
 import { now } from '../rig/journal.js';
 import { draw } from '../rig/random.js';
-import { Booked, bootService, CheckoutPlaced, pool, record } from './service.js';
+import { Booked, bootService, CheckoutAmended, CheckoutPlaced, pool, record } from './service.js';
 import { ACCOUNTS, BOOKINGS_PER_TRANSACTION, centsOf, type Command } from './workload.js';
 
 const AT_ONCE = 4;
@@ -31,7 +31,10 @@ async function book(tx: pg.PoolClient, first: number, hasCheckout: boolean): Pro
   const accountOf = (n: number): number => accounts[n % 2]!;
   for (const n of numbers) await outbox.in(tx).emit(Booked, { n, cents: centsOf(n) }, { key: accountOf(n) });
   if (hasCheckout) {
-    await outbox.in(tx).emit(CheckoutPlaced, { id: first });
+    const key = `checkout ${first}`;
+    await outbox.in(tx).emit(CheckoutPlaced, { id: first }, { key });
+    for (const revision of [1, 2] as const)
+      await outbox.in(tx).emit(CheckoutAmended, { id: first, revision }, { key });
     await tx.query('INSERT INTO checkouts VALUES ($1)', [first]);
   }
   for (const account of [...new Set(accounts)].sort((a, b) => a - b)) {
