@@ -5,11 +5,22 @@ import { expect, onTestFinished, test } from 'vitest';
 import { rawClient } from '../support/raw-client.js';
 import { createVhost } from '../support/vhost.js';
 import { expectSuperset, runCommand } from './command.js';
-import { type Version, VERSIONS } from './projects.js';
+import type { Version } from './projects.js';
 
-const POISON_COMMANDS = ['list', 'show', 'replay', 'export', 'import', 'purge'];
+const VERSIONS: Version[] = ['last', 'current'];
+const POISON_COMMANDS = ['list', 'show', 'replay', 'export', 'import', 'purge', 'edit'];
+const OTHER_COMMANDS = [
+  'topology',
+  'status',
+  'dashboard',
+  'outbox status',
+  'outbox retry',
+  'outbox discard',
+  'db migrate',
+  'db sql',
+];
 
-test.each([...POISON_COMMANDS.map((name) => `poison ${name}`), 'topology'])(
+test.each([...POISON_COMMANDS.map((name) => `poison ${name}`), ...OTHER_COMMANDS])(
   '`warren %s` keeps its flags',
   async (command) => {
     const [released, current] = await Promise.all(
@@ -19,7 +30,7 @@ test.each([...POISON_COMMANDS.map((name) => `poison ${name}`), 'topology'])(
       }),
     );
 
-    expect(released!.length).toBeGreaterThan(3);
+    expect(released!.length).toBeGreaterThan(1);
     expect(current).toEqual(expect.arrayContaining(released!));
   },
 );

@@ -3,20 +3,22 @@ import type { MessageContext } from 'nestjs-warren';
 import { lastValueFrom, toArray } from 'rxjs';
 import { describe, expect, test } from 'vitest';
 import { until } from '../support/until.js';
-import { bootInstance } from './instance.js';
-import type { Version } from './projects.js';
+import { bootInstance, BOTH_DIRECTIONS } from './instance.js';
+import { RELEASED, type Version } from './projects.js';
 
 const numbers = (count: number) => Array.from({ length: count }, (_, index) => index);
 
-/** A server with one slot for each handler. Only the current version knows `cancellable`. */
+/** A server with one slot for each handler. The first release does not know `cancellable`. */
 async function bootServer(version: Version) {
   const gate = new EventTarget();
   const events: string[] = [];
-  const options = { concurrency: 1, ...(version === 'current' && { cancellable: true }) };
+  const signals: AbortSignal[] = [];
+  const options = { concurrency: 1, ...(version !== 'first' && { cancellable: true }) };
   await bootInstance(version, ({ RpcError, RpcHandler }) => {
     class Server {
       @RpcHandler({ queue: 'search', ...options })
       async search(words: string, { signal }: MessageContext) {
+        signals.push(signal);
         events.push(`began ${words}`);
         if (words === 'slow') await once(gate, 'open');
         events.push(`${signal.aborted ? 'aborted' : 'answered'} ${words}`);
@@ -31,12 +33,12 @@ async function bootServer(version: Version) {
     }
     return [Server];
   });
-  return { events, openGate: () => gate.dispatchEvent(new Event('open')) };
+  return { events, signals, openGate: () => gate.dispatchEvent(new Event('open')) };
 }
 
 describe.each<[Version, Version, object]>([
-  ['current', 'released', { cancellable: true }],
-  ['released', 'current', {}],
+  ['current', 'first', { cancellable: true }],
+  ['first', 'current', {}],
 ])('when only one side can cancel, a %s caller of a %s server', (callerVersion, serverVersion, options) => {
   test('gets answers and streams as before', async () => {
     const [{ rpc }] = await Promise.all([bootInstance(callerVersion), bootServer(serverVersion)]);
@@ -66,19 +68,42 @@ describe.each<[Version, Version, object]>([
   });
 });
 
-test('`iterate` reads a released server to the end, to an error, or in part', async () => {
-  const [{ rpc }] = await Promise.all([bootInstance('current'), bootServer('released')]);
-  const read = async (request: object, limit = Infinity, rows: unknown[] = []) => {
-    for await (const row of rpc.iterate('rows', request, { window: 5 })) if (rows.push(row) === limit) break;
-    return rows;
-  };
-  const beforeTheError: unknown[] = [];
+test.each(BOTH_DIRECTIONS.filter((versions) => versions.includes('last')))(
+  'a %s caller cancels a call on a %s server',
+  async (callerVersion, serverVersion) => {
+    const [{ rpc }, server] = await Promise.all([bootInstance(callerVersion), bootServer(serverVersion)]);
+    const leaving = new AbortController();
+    const outcome = rpc
+      .call('search', 'slow', { cancellable: true, signal: leaving.signal })
+      .catch((error) => error);
+    await until(() => server.events.includes('began slow'));
 
-  expect(await read({ count: 500 }, 3)).toEqual(numbers(3));
-  expect(await read({ count: 500 })).toEqual(numbers(500));
-  expect(await read({ count: 0 })).toEqual([]);
-  await expect(read({ count: 2, thenFail: true }, Infinity, beforeTheError)).rejects.toMatchObject({
-    remote: { code: 'DISK' },
-  });
-  expect(beforeTheError).toEqual([0, 1]);
-});
+    leaving.abort();
+
+    expect(await outcome).toMatchObject({ code: 'ABORTED' });
+    await until(() => server.signals[0]!.aborted);
+    server.openGate();
+    expect(await rpc.call('search', 'next', { cancellable: true })).toBe('NEXT');
+  },
+);
+
+test.each(RELEASED)(
+  '`iterate` reads a server of the %s release to the end, to an error, or in part',
+  async (release) => {
+    const [{ rpc }] = await Promise.all([bootInstance('current'), bootServer(release)]);
+    const read = async (request: object, limit = Infinity, rows: unknown[] = []) => {
+      for await (const row of rpc.iterate('rows', request, { window: 5 }))
+        if (rows.push(row) === limit) break;
+      return rows;
+    };
+    const beforeTheError: unknown[] = [];
+
+    expect(await read({ count: 500 }, 3)).toEqual(numbers(3));
+    expect(await read({ count: 500 })).toEqual(numbers(500));
+    expect(await read({ count: 0 })).toEqual([]);
+    await expect(read({ count: 2, thenFail: true }, Infinity, beforeTheError)).rejects.toMatchObject({
+      remote: { code: 'DISK' },
+    });
+    expect(beforeTheError).toEqual([0, 1]);
+  },
+);

@@ -5,14 +5,15 @@ import { NestFactory } from '@nestjs/core';
 import type * as Library from 'nestjs-warren';
 import { onTestFinished } from 'vitest';
 import { testVhost } from '../support/vhost.js';
-import { packageOf, type Version } from './projects.js';
+import { packageOf, RELEASED, type Version } from './projects.js';
 
 export type Warren = typeof Library;
 
-export const BOTH_DIRECTIONS: [Version, Version][] = [
-  ['released', 'current'],
-  ['current', 'released'],
-];
+/** Each release before the working tree, as in an upgrade, and after it, as in a rollback. */
+export const BOTH_DIRECTIONS = RELEASED.flatMap((release): [Version, Version][] => [
+  [release, 'current'],
+  ['current', release],
+]);
 
 /** Boots an app on one installed version, in this test's vhost. `define` gets that version's decorators. */
 export async function bootInstance(version: Version, define: (warren: Warren) => Provider[] = () => []) {

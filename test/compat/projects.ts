@@ -1,11 +1,11 @@
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import type { Release } from '../../scripts/released-package.js';
 
-export const VERSIONS = ['released', 'current'] as const;
-export type Version = (typeof VERSIONS)[number];
+export const RELEASED: readonly Release[] = ['first', 'last'];
+export type Version = Release | 'current';
 
 export const CHECKOUT = fileURLToPath(new URL('../..', import.meta.url));
-export const PROGRAM = join(CHECKOUT, 'test/compat/program');
 
 /** A user's project with one version installed. It finds the package's peers in the checkout above it. */
 export const projectOf = (version: Version) => join(CHECKOUT, 'build/compat', version);

@@ -3,37 +3,43 @@ import { lastValueFrom, range, toArray } from 'rxjs';
 import { describe, expect, test } from 'vitest';
 import { until } from '../support/until.js';
 import { bootInstance, BOTH_DIRECTIONS, type Warren } from './instance.js';
-import { type Version, VERSIONS } from './projects.js';
+import { RELEASED, type Version } from './projects.js';
 
 const numbers = (count: number) => Array.from({ length: count }, (_, index) => index);
 
-test('both versions share a queue, and count the attempts that the other spent', async () => {
-  const runs: { version: Version; n: number; attempt: number }[] = [];
-  const instances = [];
-  for (const version of VERSIONS) {
-    const instance = await bootInstance(version);
-    const options = { queue: 'jobs', retry: { maxAttempts: 4, delaysMs: [50, 100] } };
-    await instance.consumers.subscribe(options, (n: number, { attempt }: MessageContext) => {
-      runs.push({ version, n, attempt });
-      if (n % 10 === 0 || attempt < 3) throw new Error('not yet');
-    });
-    instances.push(instance);
-  }
-  const [released, current] = [instances[0]!, instances[1]!];
+test.each(RELEASED)(
+  'the %s release shares a queue, and each side counts the attempts that the other spent',
+  async (release) => {
+    const versions: Version[] = [release, 'current'];
+    const runs: { version: Version; n: number; attempt: number }[] = [];
+    const instances = [];
+    for (const version of versions) {
+      const instance = await bootInstance(version);
+      const options = { queue: 'jobs', retry: { maxAttempts: 4, delaysMs: [50, 100] } };
+      await instance.consumers.subscribe(options, (n: number, { attempt }: MessageContext) => {
+        runs.push({ version, n, attempt });
+        if (n % 10 === 0 || attempt < 3) throw new Error('not yet');
+      });
+      instances.push(instance);
+    }
+    const [released, current] = [instances[0]!, instances[1]!];
 
-  await Promise.all(numbers(100).map((n) => (n % 3 ? released : current).publisher.send('jobs', n)));
-  await until(() => released.noticed('poisoned') + current.noticed('poisoned') === 10 && runs.length >= 310);
+    await Promise.all(numbers(100).map((n) => (n % 3 ? released : current).publisher.send('jobs', n)));
+    await until(
+      () => released.noticed('poisoned') + current.noticed('poisoned') === 10 && runs.length >= 310,
+    );
 
-  const runsOf = (n: number) => runs.filter((run) => run.n === n);
-  for (const n of numbers(100))
-    expect(runsOf(n).map(({ attempt }) => attempt)).toEqual(n % 10 === 0 ? [1, 2, 3, 4] : [1, 2, 3]);
-  for (const [first, second] of BOTH_DIRECTIONS) {
-    const handedOver = (n: number) =>
-      runsOf(n).some((run, index, all) => run.version === first && all[index + 1]?.version === second);
-    expect(numbers(100).some(handedOver)).toBe(true);
-  }
-  for (const { poison } of instances) expect(await poison.list('jobs')).toMatchObject({ count: 10 });
-});
+    const runsOf = (n: number) => runs.filter((run) => run.n === n);
+    for (const n of numbers(100))
+      expect(runsOf(n).map(({ attempt }) => attempt)).toEqual(n % 10 === 0 ? [1, 2, 3, 4] : [1, 2, 3]);
+    for (const [first, second] of [versions, versions.toReversed()]) {
+      const handedOver = (n: number) =>
+        runsOf(n).some((run, index, all) => run.version === first && all[index + 1]?.version === second);
+      expect(numbers(100).some(handedOver)).toBe(true);
+    }
+    for (const { poison } of instances) expect(await poison.list('jobs')).toMatchObject({ count: 10 });
+  },
+);
 
 describe.each(BOTH_DIRECTIONS)('a %s instance and a %s one', (first, second) => {
   test('keep a key in order when the second takes over', async () => {

@@ -3,7 +3,7 @@ import { describe, expect, test } from 'vitest';
 import { rawClient } from '../support/raw-client.js';
 import { until } from '../support/until.js';
 import { bootInstance, BOTH_DIRECTIONS, type Warren } from './instance.js';
-import type { Version } from './projects.js';
+import { RELEASED, type Version } from './projects.js';
 
 const HEADERS = {
   tenant: 'kanin-ø',
@@ -146,8 +146,8 @@ describe.each(BOTH_DIRECTIONS)('what the %s version left opens whole in the %s o
   });
 });
 
-test('an export of the released version is imported whole', async () => {
-  const before = await parkAll('released');
+test.each(RELEASED)('an export of the %s release is imported whole', async (release) => {
+  const before = await parkAll(release);
   const { messages: parked } = await before.poison.show(QUEUE);
   const lines: string[] = [];
   await before.poison.export(QUEUE, (line) => lines.push(line));

@@ -1,7 +1,7 @@
 import { fileURLToPath } from 'node:url';
 import { defineConfig } from 'vitest/config';
 
-// Apart from `npm test`, since these tests build two versions of the package and need the git history.
+// Apart from `npm test`, since these tests build three versions of the package and need the git history.
 export default defineConfig({
   root: fileURLToPath(new URL('../..', import.meta.url)),
   test: {
