@@ -9,7 +9,7 @@ import { Badge } from './feedback.js';
 
 export type Consumer = ConsumerStatus & { readonly connection: string };
 
-const TONES = { consuming: 'ok', paused: 'warning', down: 'critical' } as const;
+const TONES = { consuming: 'ok', standby: 'ok', paused: 'warning', down: 'critical' } as const;
 
 export function useConsumers(): Consumer[] {
   const { connections } = useDashboard().overview;

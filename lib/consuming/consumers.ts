@@ -36,6 +36,7 @@ const NOT_FOR_PULLS = [
   ...NOT_FOR_STREAMS,
   'prefetch',
   'orderBy',
+  'orderScope',
   'abandonAfterMs',
   'offset',
   'autoStart',

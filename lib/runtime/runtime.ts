@@ -101,7 +101,7 @@ export class Runtime extends Assembly implements ExtensionHost {
 
   async flushExtensions(): Promise<boolean> {
     const hadWork = await Promise.all(this.extensions.flatMap((extension) => extension.flush?.() ?? []));
-    return hadWork.includes(true);
+    return (await this.registry.takeOverVacantQueues()) || hadWork.includes(true);
   }
 
   plan(handlers: readonly DiscoveredHandler[], features: readonly TopologyOptions[]): void {

@@ -7,7 +7,7 @@ import { ignore, within } from '../../async/waiting.js';
 import type { Channel } from '../../transport/port.js';
 import { AckLedger } from './ack-ledger.js';
 import { Delivery, type DeliveryChannel } from './delivery.js';
-import { awaitSettles, UNBUFFERED_SETTLES } from './settle-barrier.js';
+import { awaitRefill, awaitSettles, UNBUFFERED_SETTLES } from './settle-barrier.js';
 
 const BARRIER_MS = 2000;
 
@@ -16,6 +16,7 @@ export interface ChannelPlan {
   readonly prefetch: number;
   /** Unsettled messages go back all at once and last, so that the next consumer gets them in order. */
   readonly keepsOrder: boolean;
+  readonly hasSingleActiveConsumer: boolean;
   /** An existing queue is used as it is, so only stated options rule that type out. */
   readonly mayBeQuorum: boolean;
   readonly origin: { readonly via: string };
@@ -50,6 +51,8 @@ export class ConsumerChannel implements DeliveryChannel {
   /** How many acks and rejects were written, and when the last one was. */
   private settles: number = 0;
   private settledAt: number = 0;
+  /** How many messages the broker has sent that were neither acked nor rejected. */
+  private unsettled: number = 0;
   private closing: Promise<void> | undefined;
   private readonly ledger: AckLedger<Delivery>;
 
@@ -78,6 +81,7 @@ export class ConsumerChannel implements DeliveryChannel {
 
   /** Gives `undefined` when the channel is gone, and the message with it. */
   receive(message: IncomingMessage, queue: string): Delivery | undefined {
+    this.unsettled++;
     if (this.isEnding && this.gone.aborted) return undefined;
     const delivery = new Delivery(message, this, queue, this.plan.origin.via);
     this.queue = queue;
@@ -88,6 +92,7 @@ export class ConsumerChannel implements DeliveryChannel {
 
   ack(delivery: Delivery): void {
     if (!this.finish(delivery)) return;
+    this.unsettled--;
     this.ledger.ack(delivery.message.deliveryTag);
     this.events.acked?.(delivery);
   }
@@ -95,6 +100,7 @@ export class ConsumerChannel implements DeliveryChannel {
   reject(delivery: Delivery, requeue: boolean): void {
     if (!this.finish(delivery)) return;
     if (requeue) this.events.returned(delivery);
+    this.unsettled--;
     this.ledger.reject(delivery.message.deliveryTag, requeue);
   }
 
@@ -152,9 +158,17 @@ export class ConsumerChannel implements DeliveryChannel {
     this.end(new RabbitError('CLOSED', 'The consumer was stopped'));
     const isBusy = this.settles >= UNBUFFERED_SETTLES && Date.now() - this.settledAt < BARRIER_MS;
     if (channel && isBusy && plan.mayBeQuorum) {
-      await within(awaitSettles(channel, this.queue).catch(ignore), BARRIER_MS, ignore);
+      await within(this.barrier(channel).catch(ignore), BARRIER_MS, ignore);
     }
     await channel?.close();
+  }
+
+  private barrier(channel: Channel): Promise<void> {
+    const { plan, queue, settledAt } = this;
+    // A single active consumer's queue sends a second consumer nothing.
+    if (!plan.keepsOrder || plan.hasSingleActiveConsumer) return awaitSettles(channel, queue);
+    const isUsedUp = (): boolean => this.unsettled >= plan.prefetch;
+    return awaitRefill(channel, queue, { isUsedUp, settledAt, giveUpAt: Date.now() + BARRIER_MS });
   }
 
   private settling(): Channel | undefined {

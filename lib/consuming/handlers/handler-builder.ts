@@ -150,6 +150,8 @@ export class HandlerBuilder<T extends SharedOptions> {
     const { settings } = this;
     if (settings.batch && settings.orderBy)
       this.problem('batch and orderBy do not go together; keep one of them');
+    if (settings.orderScope !== undefined && !settings.orderBy)
+      this.problem('orderScope says where orderBy holds; set orderBy, or remove it');
     if (settings.abandonAfterMs !== undefined && !settings.orderBy)
       this.problem('abandonAfterMs frees the key of orderBy; set orderBy, or remove it');
     const { inbox } = this.config;

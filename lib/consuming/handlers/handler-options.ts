@@ -100,6 +100,11 @@ export interface WorkOptions<Payload = any> extends SharedOptions, FailureOption
   /** One key's messages run one at a time, in order. A message whose key is `undefined` waits for none. */
   orderBy?: (payload: Payload, ctx: MessageContext) => string | number | undefined;
   /**
+   * Where `orderBy` holds. With `'queue'`, the default, one instance consumes and the others stand by. With `'instance'`
+   * all consume, and each keeps the order only of the messages that it gets.
+   */
+  orderScope?: 'queue' | 'instance';
+  /**
    * With `orderBy`, a call that was aborted keeps its key until it returns. This long after the abort, the key's next
    * message runs anyway, beside that call. Default: the key is kept for as long as the call takes.
    */

@@ -115,6 +115,7 @@ export const workFields: Fields<Options.WorkOptions> = {
   ...sharedFields,
   ...failureFields,
   orderBy: callable(),
+  orderScope: oneOf('queue', 'instance'),
   abandonAfterMs: duration(0),
   inbox: flagOr(fields<Options.InboxOptions>({ id: callable() })),
   batch: fields<Options.BatchOptions>(

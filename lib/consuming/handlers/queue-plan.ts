@@ -46,6 +46,8 @@ export interface QueuePlan extends ChannelPlan {
   readonly hasDeadLetterKey: boolean;
   /** The queue's stated options have the broker delete it when it has no consumer. */
   readonly goesWhenUnused: boolean;
+  /** One instance consumes and the others stand by, so that `orderBy` holds across them. */
+  readonly hasActiveRole: boolean;
   readonly origin: SideQueueOrigin;
   readonly poison: PoisonRoute | 'log' | 'drop';
   /** What must be there before consuming starts. */
@@ -120,6 +122,18 @@ function planQueue(
   const parksEarly = origin.mode === 'assert' && handlers.some(({ kind }) => kind !== 'rpc');
   const own = handlers.flatMap(ownDeclarations).map((item) => topology.get(item.key) ?? item);
   const waiting = delays.flatMap((delayMs) => waitRoute(queue, delayMs, origin).needs);
+  const { exclusive, autoDelete } = declaration.spec;
+  const hasSingleActiveConsumer = table['x-single-active-consumer'] === true;
+  // Each reader of a stream gets all of it, and an exclusive queue has one reader.
+  const sharesOrder =
+    queueKind === 'work' &&
+    !exclusive &&
+    handlers.some(({ settings }) => settings.orderBy && settings.orderScope !== 'instance');
+  if (sharesOrder && autoDelete && !hasSingleActiveConsumer)
+    problem(
+      `orderBy lets one instance consume, and the broker would delete the autoDelete queue "${queue}" when that one ` +
+        "stops; remove autoDelete, set singleActiveConsumer, or set orderScope: 'instance'",
+    );
   const batchSize = Math.max(...handlers.map(({ settings }) => settings.batch?.size ?? 0));
   // By default there is room for a batch in every slot and one more that fills. A stated prefetch holds at least one.
   const batches = first.settings.prefetch === undefined ? options.concurrency + 1 : 1;
@@ -134,12 +148,12 @@ function planQueue(
     prefetch: Math.min(Math.max(options.prefetch, batches * batchSize), MAX_PREFETCH),
     queueKind,
     keepsOrder:
-      queueKind === 'stream' ||
-      table['x-single-active-consumer'] === true ||
-      handlers.some(({ settings }) => settings.orderBy),
+      queueKind === 'stream' || hasSingleActiveConsumer || handlers.some(({ settings }) => settings.orderBy),
     mayBeQuorum: !declaration.stated || table['x-queue-type'] === 'quorum',
     hasDeadLetterKey: table['x-dead-letter-routing-key'] !== undefined,
     goesWhenUnused: declaration.spec.autoDelete || table['x-expires'] !== undefined,
+    hasSingleActiveConsumer,
+    hasActiveRole: sharesOrder && !autoDelete,
     handlerToAnswer: ({ properties }) =>
       (properties.replyTo ? handlers.find(({ kind }) => kind === 'rpc') : undefined) ?? first,
     origin,

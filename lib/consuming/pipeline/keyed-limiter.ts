@@ -17,6 +17,11 @@ export class KeyedLimiter<T extends Schedulable> {
 
   constructor(private readonly concurrency: number) {}
 
+  /** Whether any key is taken, be it only by a call that was aborted and has not returned. */
+  get holdsKeys(): boolean {
+    return this.behind.size > 0;
+  }
+
   add(task: T): void {
     if (task.key !== undefined) {
       const line = this.behind.get(task.key);

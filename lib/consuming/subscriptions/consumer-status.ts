@@ -1,8 +1,11 @@
 export interface ConsumerStatus {
   readonly queue: string;
   readonly handlers: readonly string[];
-  /** `down`: it should be consuming, and is not attached or cannot make progress. */
-  readonly state: 'consuming' | 'paused' | 'down';
+  /**
+   * `standby`: another instance is active on this `orderBy` queue, and this one is ready to take over.
+   * `down`: it should be consuming, and is not attached or cannot make progress.
+   */
+  readonly state: 'consuming' | 'standby' | 'paused' | 'down';
   /** Why it is down. */
   readonly error?: string;
   /** Set when it is down although it is attached, because its messages are held up. */

@@ -46,6 +46,12 @@ export class SubscriptionRegistry {
     );
   }
 
+  /** For the test kit, which does not wait for a standby's next look. Resolves with whether any took over. */
+  async takeOverVacantQueues(): Promise<boolean> {
+    const tried = await Promise.all(this.all.flatMap(({ role }) => role?.takeOverIfVacant() ?? []));
+    return tried.includes(true);
+  }
+
   assertNotClosed(): void {
     if (this.phase === 'closed')
       throw new RabbitError('CLOSED', 'No consumer can start: the app is shutting down');

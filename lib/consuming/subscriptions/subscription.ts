@@ -9,6 +9,7 @@ import type { QueuePlan } from '../handlers/queue-plan.js';
 import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
 import { drain } from '../pipeline/drain.js';
 import { Pipeline } from '../pipeline/pipeline.js';
+import { ActiveRole } from './active-role.js';
 import { Attachment } from './attachment.js';
 import { ConsumerReport } from './consumer-report.js';
 import type { ConsumerStatus } from './consumer-status.js';
@@ -23,12 +24,15 @@ type State =
   | { readonly name: 'resting'; readonly cancelTimer: () => void }
   /** Has no consumer on purpose, until a dependency of its handlers is back. */
   | { readonly name: 'awaiting' }
+  /** Another instance is active on this ordered queue. */
+  | { readonly name: 'standby'; readonly endWait: () => void }
   /** `isPlanned`: the throttle asked for it, and nothing has failed. */
   | {
       readonly name: 'attaching';
       readonly attachment: Attachment;
       readonly done: Promise<void>;
       readonly isPlanned: boolean;
+      readonly wasStandingBy: boolean;
     }
   | { readonly name: 'consuming'; readonly attachment: Attachment };
 
@@ -36,6 +40,7 @@ const STABLE_AFTER_MS = 5000;
 
 /** Keeps one consumer attached to one queue, through pauses, lost channels and reconnects. */
 export class Subscription {
+  readonly role: ActiveRole | undefined;
   private state: State = { name: 'paused' };
   private failures: number = 0;
   private attachedAt: number = 0;
@@ -56,6 +61,7 @@ export class Subscription {
     this.pipeline = new Pipeline(plan, deps);
     if (this.pipeline.throttle) this.pipeline.throttle.reattach = () => this.reattach();
     this.cursor = plan.queueKind === 'stream' ? new StreamCursor(plan.options.offset ?? 'next') : undefined;
+    this.role = plan.hasActiveRole ? new ActiveRole(this.pipeline, () => this.reattach()) : undefined;
     const { dependencies } = this.pipeline;
     this.outages =
       dependencies &&
@@ -87,6 +93,7 @@ export class Subscription {
     const { outage } = this;
     if (outage !== undefined && this.deps.connection.raw)
       return { ...status, state: 'down', error: outage, ...(name === 'consuming' && { stalled: true }) };
+    if (this.isStandingBy && this.deps.connection.raw) return { ...status, state: 'standby' };
     if (!this.isActive && !this.waitsForHandlers) {
       const error = this.deps.connection.unavailableReason ?? this.report.lastError ?? 'attaching';
       return { ...status, state: 'down', error };
@@ -127,8 +134,12 @@ export class Subscription {
   /** Pauses, and waits for running handlers until `graceMs` have passed. */
   async stop(graceMs: number): Promise<void> {
     const paused = this.pause();
-    const drained = [...this.channels].map((channel) => drain(channel, this.pipeline, graceMs));
+    const retiring = [...this.channels];
+    const drained = retiring.map((channel) => drain(channel, this.pipeline, graceMs));
     await Promise.all([paused, ...drained]);
+    if (!this.role) return;
+    await Promise.all(retiring.flatMap(({ retired }) => retired ?? []));
+    await this.role.whenResigned();
   }
 
   /** To the user, a consumer that only waits for its throttle is still consuming. */
@@ -139,6 +150,12 @@ export class Subscription {
       state.name === 'resting' ||
       (state.name === 'attaching' && state.isPlanned)
     );
+  }
+
+  /** It still stands by while it tries for a role that seemed free. */
+  private get isStandingBy(): boolean {
+    const { state } = this;
+    return state.name === 'standby' || (state.name === 'attaching' && state.wasStandingBy);
   }
 
   private get mustAwait(): boolean {
@@ -164,16 +181,16 @@ export class Subscription {
   /** Never undoes a pause, and leaves a consumer that is down to its own timer. */
   private reattach(): void {
     if (this.state.name === 'paused' || this.state.name === 'detached') return;
-    const { isActive } = this;
+    const { isActive, isStandingBy } = this;
     // A handler often causes this. A channel that opened in its async context would keep its message, and through it
     // every earlier channel, from being freed.
     cleanScope().runInAsyncScope(() => {
       void this.detach({ name: 'detached' });
-      this.attach(isActive);
+      this.attach(isActive, isStandingBy);
     });
   }
 
-  private attach(isPlanned: boolean = false): void {
+  private attach(isPlanned: boolean = false, wasStandingBy: boolean = false): void {
     if (this.state.name !== 'detached' || !this.deps.connection.raw) return;
     // A reader that starts at the end of a stream attaches once even so, to learn where that end is.
     if (this.mustAwait && !this.cursor?.isRelative) return this.enter({ name: 'awaiting' });
@@ -199,7 +216,7 @@ export class Subscription {
     });
     done.catch(ignore);
     this.channels.add(consumerChannel);
-    this.enter({ name: 'attaching', attachment, done, isPlanned });
+    this.enter({ name: 'attaching', attachment, done, isPlanned, wasStandingBy });
   }
 
   private async consume(attachment: Attachment): Promise<void> {
@@ -207,12 +224,21 @@ export class Subscription {
     const closings = [...this.channels].flatMap(({ retired }) => retired ?? []);
     await Promise.all(this.plan.keepsOrder ? closings : []);
     await this.cancelling;
+    const { role } = this;
+    if (role && !(this.isCurrent(attachment) && (await role.claim()))) return this.standBy(attachment, role);
     await attachment.consume();
     if (!this.isCurrent(attachment)) return;
+    role?.assume();
     if (!this.isActive) this.report.started();
     this.enter({ name: 'consuming', attachment });
     this.attachedAt = Date.now();
     if (this.mustAwait) this.reattach();
+  }
+
+  private standBy(attachment: Attachment, role: ActiveRole): void {
+    if (!this.isCurrent(attachment)) return;
+    if (this.isActive) this.report.tell('consumer-stopped');
+    void this.detach({ name: 'standby', endWait: role.standBy() });
   }
 
   private onCancelled(attachment: Attachment, error: RabbitError): void {
@@ -252,7 +278,9 @@ export class Subscription {
   }
 
   private retire(consumerChannel: ConsumerChannel): void {
-    void consumerChannel.retire().then(() => this.channels.delete(consumerChannel));
+    void consumerChannel.retire().then(() => {
+      if (this.channels.delete(consumerChannel) && this.channels.size === 0) this.role?.resign();
+    });
   }
 
   private isCurrent(attachment: Attachment): boolean {
@@ -262,6 +290,7 @@ export class Subscription {
   private enter(next: State): void {
     if (this.state.name === 'detached') clearTimeout(this.state.timer);
     if (this.state.name === 'resting') this.state.cancelTimer();
+    if (this.state.name === 'standby') this.state.endWait();
     this.state = next;
   }
 }

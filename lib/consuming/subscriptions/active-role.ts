@@ -1,0 +1,163 @@
+import { performance } from 'node:perf_hooks';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { ignore, within } from '../../async/waiting.js';
+import { standbyQueue } from '../../topology/order-queues.js';
+import { isBrokerReply } from '../../transport/broker-reply.js';
+import type { Pipeline } from '../pipeline/pipeline.js';
+import { OrderLock } from './order-lock.js';
+import { LOOK_MS, Standby } from './standby.js';
+
+/** The broker removes the consumer of a closed channel a moment after it has answered the close. */
+const DEPARTURE = { looks: 10, pauseMs: 20 } as const;
+const CALL_CHECK_MS = 50;
+const MAX_RESIGN_MS = 2000;
+/** For this long after it lost the role with its connection, an instance takes the role back ahead of the others. */
+const COMEBACK_MS = 10_000;
+
+/**
+ * The right of one instance to consume from an `orderBy` queue. An instance takes the role when the queue has no
+ * consumer and the lock is free. It gives the role up only when all that it held is back in the queue.
+ */
+export class ActiveRole {
+  /** From finding the role taken until this instance gets it or stops asking. */
+  isStandingBy: boolean = false;
+  private readonly lock: OrderLock;
+  private standby: Standby | undefined;
+  /** Claims and resignations run one after another. */
+  private steps: Promise<unknown> = Promise.resolve();
+  /** Counts claims and resignations, so that a resignation that had to wait can see that it is out of date. */
+  private turn: number = 0;
+  private rivalTimer: NodeJS.Timeout | undefined;
+  /** How many looks in a row found a second consumer. */
+  private rivalLooks: number = 0;
+  private lostAt: number = -Infinity;
+  private isActive: boolean = false;
+
+  /** `reattach` makes the subscription give back what it holds, and claim the role again. */
+  constructor(
+    private readonly pipeline: Pipeline,
+    private readonly reattach: () => void,
+  ) {
+    this.lock = new OrderLock(pipeline.plan, pipeline.deps);
+  }
+
+  /** Resolves with whether this instance may attach. */
+  claim(): Promise<boolean> {
+    this.turn++;
+    return this.inTurn(async () => {
+      const { plan, deps } = this.pipeline;
+      if (this.isActive && this.lock.isHeld && this.rivalLooks === 0) return true;
+      await deps.topology.ensure(plan.declarations);
+      // Counting first spares the broker's log a refused lock. Counting last leaves the least time for a newcomer.
+      return (await this.isVacant()) && (await this.lock.take()) && (await this.isVacant());
+    });
+  }
+
+  /** The subscription has attached. */
+  assume(): void {
+    const { plan, deps } = this.pipeline;
+    if (this.isStandingBy) deps.log.info(`${plan.names.join(', ')} is now active on queue "${plan.queue}"`);
+    this.isStandingBy = false;
+    this.isActive = true;
+    this.rivalLooks = 0;
+    clearInterval(this.rivalTimer);
+    if (!plan.hasSingleActiveConsumer)
+      this.rivalTimer = setInterval(() => this.lookForRival(), LOOK_MS).unref();
+  }
+
+  /** Calls `reattach` once the role is free. Gives the function that ends the wait. */
+  standBy(): () => void {
+    const { plan, deps, limiter } = this.pipeline;
+    if (!this.isStandingBy)
+      deps.log.info(
+        `${plan.names.join(', ')} stands by, since another instance is active on queue "${plan.queue}"`,
+      );
+    this.isStandingBy = true;
+    const standby = (this.standby = new Standby(plan.queue, deps, {
+      countConsumers: () => this.countConsumers(),
+      comesFirst: () =>
+        this.lock.isOnBroker && (limiter.holdsKeys || performance.now() - this.lostAt < COMEBACK_MS),
+      vacant: this.reattach,
+    }));
+    standby.start();
+    return () => {
+      standby.stop();
+      this.standby = undefined;
+    };
+  }
+
+  /** Takes over now if the role is free, and resolves with whether it did. */
+  async takeOverIfVacant(): Promise<boolean> {
+    await this.steps;
+    if (!(await this.standby?.look(true))) return false;
+    // The subscription makes its claim a few promises later.
+    await new Promise(setImmediate);
+    return (await this.steps) === true;
+  }
+
+  /** The subscription has no channel left. A call that was aborted keeps the role until it returns, as it keeps its key. */
+  resign(): void {
+    const { deps, limiter } = this.pipeline;
+    const turn = ++this.turn;
+    const giveUpAt = performance.now() + deps.shutdownTimeoutMs;
+    clearInterval(this.rivalTimer);
+    if (this.isActive && !this.lock.isHeld) this.lostAt = performance.now();
+    const check = (): void => {
+      if (turn !== this.turn) return;
+      if (this.lock.isHeld && limiter.holdsKeys && performance.now() < giveUpAt)
+        return void setTimeout(check, CALL_CHECK_MS).unref();
+      void this.inTurn(() => this.handOver());
+    };
+    check();
+  }
+
+  /** Waits briefly for a resignation that is under way. */
+  async whenResigned(): Promise<void> {
+    await within(this.steps, MAX_RESIGN_MS, ignore);
+  }
+
+  private async handOver(): Promise<void> {
+    const { plan, deps, limiter } = this.pipeline;
+    const isClean = this.isActive && this.lock.isHeld && this.rivalLooks === 0;
+    this.isActive = false;
+    for (let looks = 0; isClean && looks < DEPARTURE.looks; looks++) {
+      if (await this.isVacant().catch(() => true)) break;
+      await sleep(DEPARTURE.pauseMs);
+    }
+    await this.lock.release();
+    if (!isClean || !this.lock.isOnBroker || limiter.holdsKeys) return;
+    const { name } = standbyQueue(plan.queue);
+    await deps.topology.channels.lend((channel) => channel.deleteQueue(name, {})).catch(ignore);
+  }
+
+  /** An instance that knows no lock cannot be kept out, so this one makes way. A consumer that only passes by is ignored. */
+  private lookForRival(): void {
+    const { turn } = this;
+    this.countConsumers().then((count) => {
+      if (turn !== this.turn) return;
+      this.rivalLooks = count > 1 ? this.rivalLooks + 1 : 0;
+      if (this.rivalLooks === 2) this.reattach();
+    }, ignore);
+  }
+
+  private async isVacant(): Promise<boolean> {
+    return (await this.countConsumers()) === 0;
+  }
+
+  private async countConsumers(): Promise<number> {
+    const { plan, deps } = this.pipeline;
+    try {
+      return (await deps.topology.checkQueue(plan.queue)).consumerCount;
+    } catch (error) {
+      // An account that may not look at the queue may not consume from it either, which attaching then reports.
+      if (isBrokerReply(error, 'no-permission')) return 0;
+      throw error;
+    }
+  }
+
+  private inTurn<T>(step: () => Promise<T>): Promise<T> {
+    const result = this.steps.then(step);
+    this.steps = result.catch(ignore);
+    return result;
+  }
+}

@@ -1,0 +1,117 @@
+import { performance } from 'node:perf_hooks';
+import { ignore } from '../../async/waiting.js';
+import { isTransient } from '../../message/errors.js';
+import { standbyQueue } from '../../topology/order-queues.js';
+import { isBrokerReply } from '../../transport/broker-reply.js';
+import type { Channel } from '../../transport/port.js';
+import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
+
+export const LOOK_MS = 1000;
+const FIRST_LOOK_MS = 50;
+/**
+ * An instance that vanished without a word may only have lost its connection, while its handlers still run. It gets
+ * this long to come back, or for those calls to end.
+ */
+const GRACE_MS = 2000;
+
+export interface StandbyEvents {
+  /** How many consumers the work queue has. */
+  countConsumers(): Promise<number>;
+  /** Whether this instance need not leave the queue to one that has just vanished. */
+  comesFirst(): boolean;
+  /** The work queue has no consumer. The standby has ended. */
+  vacant(): void;
+}
+
+/**
+ * One wait for an ordered queue to lose its consumer. It polls the queue's consumer count, which also shows instances
+ * that know no lock. It consumes from the standby queue, so that it can be counted, and so that an instance that stops
+ * cleanly can wake it by deleting that queue.
+ */
+export class Standby {
+  private isOver: boolean = false;
+  private timer: NodeJS.Timeout | undefined;
+  private looks: number = 0;
+  private vacantSince: number | undefined;
+  private presence: Promise<Channel | undefined> | undefined;
+
+  constructor(
+    private readonly queue: string,
+    private readonly deps: Pick<ConsumingDeps, 'connection'>,
+    private readonly events: StandbyEvents,
+  ) {}
+
+  start(): void {
+    this.join();
+    this.lookLater();
+  }
+
+  stop(): void {
+    this.isOver = true;
+    clearTimeout(this.timer);
+    void this.presence?.then((channel) => channel?.close());
+  }
+
+  /** Resolves with whether that ended the standby. Never rejects. */
+  async look(skipsGrace: boolean): Promise<boolean> {
+    const { connection } = this.deps;
+    // Attaching deals with a queue that is missing, and reports a refusal.
+    const count = await this.events
+      .countConsumers()
+      .catch((error: unknown) => (isTransient(error) ? NaN : 0));
+    if (this.isOver) return false;
+    const now = performance.now();
+    this.vacantSince = count === 0 ? (this.vacantSince ?? now) : undefined;
+    if (count === 0 && (skipsGrace || this.events.comesFirst() || now - this.vacantSince! >= GRACE_MS)) {
+      this.stop();
+      this.events.vacant();
+      return true;
+    }
+    if (connection.raw) this.join();
+    if (connection.closedBecause === undefined) this.lookLater();
+    return false;
+  }
+
+  /** The first looks come quickly, since the consumer that was seen may be one that is just ending. */
+  private lookLater(): void {
+    const delayMs = Math.min(FIRST_LOOK_MS * 2 ** this.looks++, LOOK_MS) * (1 - Math.random() / 4);
+    clearTimeout(this.timer);
+    this.timer = setTimeout(() => void this.look(false), delayMs).unref();
+  }
+
+  /** Polling works without the standby queue, so an account that may not use it does not ask again. */
+  private join(): void {
+    if (this.presence) return;
+    let isIn = false;
+    const leave = (): void => {
+      if (this.presence === presence) this.presence = undefined;
+    };
+    const woken = (channel: Channel): void => {
+      leave();
+      void channel.close();
+      void this.look(true);
+    };
+    const enter = async (): Promise<Channel> => {
+      const channel = await this.deps.connection.openChannel('plain', { closed: () => isIn && leave() });
+      try {
+        const { name } = await channel.declareQueue(standbyQueue(this.queue));
+        await channel.consume({
+          queue: name,
+          noAck: true,
+          delivered: ignore,
+          cancelled: () => woken(channel),
+        });
+        isIn = true;
+        return channel;
+      } catch (error) {
+        void channel.close();
+        throw error;
+      }
+    };
+    const presence: Promise<Channel | undefined> = enter().catch((error: unknown) => {
+      if (isTransient(error) || isBrokerReply(error, 'missing', 'channel-limit')) leave();
+      return undefined;
+    });
+    this.presence = presence;
+  }
+}

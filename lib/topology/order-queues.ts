@@ -1,0 +1,18 @@
+import type { QueueSpec } from '../transport/port.js';
+
+// Instances of different releases agree on one active consumer through these names, so the names never change.
+// Neither queue ever holds a message.
+
+const CLASSIC = { 'x-queue-type': 'classic' } as const;
+
+/** The connection that has declared this exclusive queue is the only one that may consume from `queue`. */
+export function orderLockQueue(queue: string): QueueSpec {
+  const name = `${queue}.order-lock`;
+  return { name, durable: false, exclusive: true, autoDelete: false, arguments: CLASSIC };
+}
+
+/** Each instance that stands by for `queue` consumes from this one. RabbitMQ 4.3 refuses it unless it is durable. */
+export function standbyQueue(queue: string): QueueSpec {
+  const name = `${queue}.order-standby`;
+  return { name, durable: true, exclusive: false, autoDelete: true, arguments: CLASSIC };
+}
