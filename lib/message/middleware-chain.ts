@@ -9,6 +9,7 @@ import type {
 } from './envelope.js';
 import { cloneTable } from './field-table.js';
 import type { WireMessage } from './message.js';
+import { inSafeOrder } from './middleware-order.js';
 import { Outcome, uncalledOutcome } from './outcome.js';
 
 /** Passes a message through a list of hooks. It is synchronous for as long as the hooks are. */
@@ -50,8 +51,9 @@ export class MiddlewareChain {
   }
 
   private compose(list: readonly RabbitMiddleware[]): void {
-    const outgoing = list.flatMap((middleware) => middleware.outgoing?.bind(middleware) ?? []);
-    const incoming = list.flatMap((middleware) => middleware.incoming?.bind(middleware) ?? []).reverse();
+    const ordered = inSafeOrder(list);
+    const outgoing = ordered.flatMap((middleware) => middleware.outgoing?.bind(middleware) ?? []);
+    const incoming = ordered.flatMap((middleware) => middleware.incoming?.bind(middleware) ?? []).reverse();
     const around = list.flatMap((middleware) => middleware.around?.bind(middleware) ?? []);
     this.outgoing = this.incoming = this.around = undefined;
     if (outgoing.length > 0) {

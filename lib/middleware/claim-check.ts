@@ -1,6 +1,7 @@
 import { createHash, randomUUID } from 'node:crypto';
 import { addAbortSignal, Readable } from 'node:stream';
 import { Outcome, RabbitError, type RabbitMiddleware } from '../index.js';
+import { atStage } from '../message/middleware-order.js';
 import { fields, integer, isObject, optionParser } from '../options/option-parser.js';
 import { addLayer, removeLayer } from './encoding-layers.js';
 import { checkOptions } from './option-checks.js';
@@ -51,7 +52,7 @@ const optionsParser = fields<ClaimCheckOptions>(
 
 /**
  * Keeps large bodies in a store of yours, and sends their id and hash through the broker. Nothing is ever deleted,
- * since a body must outlive parked and scheduled messages. List it after `encrypt`, so that it stores ciphertext.
+ * since a body must outlive parked and scheduled messages. Beside `encrypt`, it stores ciphertext in any order.
  *
  * @example
  * claimCheck({ store, overBytes: 1024 * 1024 });
@@ -64,7 +65,7 @@ export function claimCheck(options: ClaimCheckOptions): RabbitMiddleware {
   } = checkOptions('claimCheck', optionsParser, options);
   const tooLarge = (bytes: number): string =>
     `the body has ${bytes} bytes, and the maxBytes of claimCheck is ${maxBytes}`;
-  return {
+  return atStage('store', {
     outgoing(envelope) {
       const { body } = envelope;
       if (body.length <= overBytes) return;
@@ -82,7 +83,7 @@ export function claimCheck(options: ClaimCheckOptions): RabbitMiddleware {
       if (claim.bytes > maxBytes) throw Outcome.poison(tooLarge(claim.bytes));
       return fetchBody(store, claim, signal).then((body) => void (envelope.body = body));
     },
-  };
+  });
 }
 
 /** The id comes from a message, so only a UUID may reach the store, where another might name any path. */

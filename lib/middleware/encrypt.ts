@@ -1,5 +1,6 @@
 import { createCipheriv, createDecipheriv, KeyObject, randomBytes } from 'node:crypto';
 import { type Envelope, type OutgoingInfo, Outcome, RabbitError, type RabbitMiddleware } from '../index.js';
+import { atStage } from '../message/middleware-order.js';
 import { callable, fields, flag, isObject, listOf, name, optionParser } from '../options/option-parser.js';
 import { authenticatedData } from './authenticated-data.js';
 import { markBound } from './bound-headers.js';
@@ -63,7 +64,7 @@ export function encrypt(options: EncryptOptions): RabbitMiddleware {
     const key = findKey(id);
     return key instanceof Promise ? key.then(use) : use(key);
   };
-  return {
+  return atStage('encrypt', {
     outgoing(envelope, info) {
       if (current === undefined || (only && !only(envelope, info))) return;
       if (hasLayer(envelope.properties, 'warren-claim-check'))
@@ -111,7 +112,7 @@ export function encrypt(options: EncryptOptions): RabbitMiddleware {
         }
       });
     },
-  };
+  });
 }
 
 type UsableKey = Uint8Array | KeyObject;

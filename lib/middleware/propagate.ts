@@ -1,4 +1,5 @@
 import type { MessageContext, RabbitMiddleware } from '../index.js';
+import { atStage } from '../message/middleware-order.js';
 import { callable, fields, name } from '../options/option-parser.js';
 import { isBound } from './bound-headers.js';
 import { checkOptions } from './option-checks.js';
@@ -35,7 +36,7 @@ export function propagate(options: PropagateOptions): RabbitMiddleware {
     if (typeof value === 'string') return value;
     return typeof value === 'number' || Buffer.isBuffer(value) ? value.toString() : undefined;
   };
-  return {
+  return atStage('label', {
     outgoing({ properties }, { kind }) {
       if (kind === 'reply' || properties.headers?.[header] !== undefined) return;
       const value = get();
@@ -48,5 +49,5 @@ export function propagate(options: PropagateOptions): RabbitMiddleware {
       const [value, ...others] = contexts.map(valueIn);
       return value === undefined || others.some((other) => other !== value) ? next() : run(value, next);
     },
-  };
+  });
 }

@@ -21,13 +21,11 @@ export async function runBatch(
   const results = Array.from<unknown>({ length: contexts.length });
   const admissions = contexts.map(async (ctx, at) => {
     const call = stages.forOne(payloads[at], ctx);
-    try {
-      await call.guard();
-      return [{ at, ctx, values: await call.arguments() }];
-    } catch (error) {
-      results[at] = await call.recover(error).catch((failure: unknown) => new FailedItem(failure));
-      return [];
-    }
+    let values: unknown[] | undefined;
+    results[at] = await call
+      .guarded(() => call.withArguments((given) => void (values = given)))
+      .catch((failure: unknown) => new FailedItem(failure));
+    return values ? [{ at, ctx, values }] : [];
   });
   const admitted = (await Promise.all(admissions)).flat();
   const [first] = admitted;

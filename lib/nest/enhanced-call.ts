@@ -1,6 +1,7 @@
 import { type ExceptionFilter, type ExecutionContext, ForbiddenException, type Type } from '@nestjs/common';
 import { FILTER_CATCH_EXCEPTIONS } from '@nestjs/common/constants.js';
 import { isObservable, lastValueFrom } from 'rxjs';
+import { valuesInPresentContext } from '../async/bound-values.js';
 import { isValues } from '../consuming/handlers/values.js';
 import { DeniedError, RpcError } from '../message/errors.js';
 import type { MessageContext } from '../message/message.js';
@@ -20,22 +21,35 @@ export class EnhancedCall {
     private readonly isRpc: boolean,
   ) {}
 
-  async guard(): Promise<void> {
-    for (const source of this.enhancers.guards) {
-      const guard = await source(this.scope);
-      let isAllowed: unknown;
-      try {
-        isAllowed = await settled(guard.canActivate(this.context));
-      } catch (error) {
-        throw error instanceof Outcome ? error : denial(guard, error);
+  /**
+   * Runs the guards and then `work`, and gives a failure of either to the filters. All of it is one async function,
+   * because a store that a guard sets with `enterWith` reaches only the code that follows in its caller.
+   */
+  async guarded(
+    work: () => Promise<unknown>,
+    guards: Enhancers['guards'] = this.enhancers.guards,
+  ): Promise<unknown> {
+    try {
+      for (const source of guards) {
+        const guard = await source(this.scope);
+        let isAllowed: unknown;
+        try {
+          isAllowed = await settled(guard.canActivate(this.context));
+        } catch (error) {
+          throw error instanceof Outcome ? error : denial(guard, error);
+        }
+        if (isAllowed instanceof Outcome) throw isAllowed;
+        if (!isAllowed) throw denial(guard, new ForbiddenException('Forbidden resource'), 'it said no');
       }
-      if (isAllowed instanceof Outcome) throw isAllowed;
-      if (!isAllowed) throw denial(guard, new ForbiddenException('Forbidden resource'), 'it said no');
+      const result = await work();
+      return guards.length > 0 && isValues(result) ? valuesInPresentContext(result) : result;
+    } catch (error) {
+      return this.recover(error);
     }
   }
 
-  /** The method's arguments, through their pipes. */
-  async arguments(): Promise<unknown[]> {
+  /** Passes the method's arguments through their pipes, and on to `use`, which so sees a store that a pipe has set. */
+  async withArguments<T>(use: (values: unknown[]) => T): Promise<T> {
     const values: unknown[] = [];
     for (const { index, extract, metadata, pipes } of this.enhancers.parameters) {
       try {
@@ -46,7 +60,7 @@ export class EnhancedCall {
         throw pipeFailure(error, this.isRpc);
       }
     }
-    return values;
+    return use(values);
   }
 
   /** Runs `call` inside the interceptors and the filters. Gives a value or a stream of them. */
@@ -61,7 +75,7 @@ export class EnhancedCall {
   }
 
   /** Gives what the matching filter makes of an error, or throws what the pipeline is to act on. */
-  async recover(error: unknown): Promise<unknown> {
+  private async recover(error: unknown): Promise<unknown> {
     if (error instanceof Outcome) return error;
     const refusal = error instanceof Refusal ? error : undefined;
     const [thrown, failure] = refusal ? [refusal.thrown, refusal.failure] : [error, error];

@@ -99,14 +99,8 @@ class Invoker {
       this.handlerWrapper ? this.handlerWrapper(payload, first, work) : work();
     if (!enhancers) return wrapped(() => call([payload, ctx]));
     const stages = this.stages(method, enhancers, payload, ctx, scope);
-    try {
-      if (!admitted) await stages.guard();
-      return await stages.around(async () =>
-        wrapped(async () => call(admitted ?? (await stages.arguments()))),
-      );
-    } catch (error) {
-      return stages.recover(error);
-    }
+    const inner = (): unknown => (admitted ? call(admitted) : stages.withArguments(call));
+    return stages.guarded(() => stages.around(async () => wrapped(async () => inner())), admitted && []);
   }
 
   private stages(

@@ -1,3 +1,4 @@
+import { AsyncResource } from 'node:async_hooks';
 import { isObservable, type Observable, type Observer, type Subscriber } from 'rxjs';
 import { AwaitableObservable } from '../async/awaitable.js';
 import { inPresentContext } from '../async/bound-observer.js';
@@ -5,6 +6,7 @@ import type { EventContract, QueueContract } from '../contracts/contract.js';
 import { type RabbitError, refusal } from '../message/errors.js';
 import type { PublishObserver, PublishReceipt } from './dispatcher.js';
 import type { PublishOptions, SendOptions } from './building/publish-options.js';
+import { PublishAllError, Tally } from './publish-all-error.js';
 
 export interface PublishItem {
   exchange: string;
@@ -35,6 +37,7 @@ export type PublishResult<Item = PublishItem> = { readonly index: number; readon
 
 export interface PublishTotals {
   readonly confirmed: number;
+  /** Always 0, since an awaited `publishAll` rejects when a message failed. */
   readonly failed: number;
 }
 
@@ -45,18 +48,38 @@ export interface BulkDeps<Item> {
 }
 
 const WINDOW = 1000;
+const ROUTE_KEYS: readonly string[] = ['exchange', 'routingKey', 'payload', 'options'];
+const CONTRACT_KEYS: readonly string[] = ['contract', 'payload', 'options'];
 
 export class BulkPublish<Item> extends AwaitableObservable<PublishResult<Item>, PublishTotals> {
   constructor(source: PublishSource<Item>, deps: BulkDeps<Item>) {
-    super((subscriber) => void new BulkRun(deps, subscriber).drain(source));
+    // The messages belong to the context of the call, as those of `send` do, wherever it is awaited.
+    const origin = new AsyncResource('nestjs-warren');
+    super((subscriber) => {
+      const run = new BulkRun(deps, subscriber);
+      void origin.runInAsyncScope(() => run.drain(source));
+    });
   }
 
-  protected override execute(): Promise<PublishTotals> {
-    const totals = { confirmed: 0, failed: 0 };
-    return this.forEach(({ ok }) => {
-      totals[ok ? 'confirmed' : 'failed']++;
-    }).then(() => totals);
+  protected override async execute(): Promise<PublishTotals> {
+    const tally = new Tally();
+    await this.forEach((result) => tally.add(result.index, result.ok ? undefined : result.error));
+    if (tally.failed > 0) throw new PublishAllError(tally);
+    return { confirmed: tally.confirmed, failed: 0 };
   }
+}
+
+/** A key that the item's form does not have is a mistake, such as `delayMs` beside `payload`. */
+function strayKeyOf(item: unknown): RabbitError | undefined {
+  if (typeof item !== 'object' || item === null) return undefined;
+  const fields = item as Record<string, unknown>;
+  const keys = fields.contract === undefined ? ROUTE_KEYS : CONTRACT_KEYS;
+  for (const key in fields) {
+    if (keys.includes(key) || fields[key] === undefined) continue;
+    const remedy = `it takes ${keys.join(', ')}; an option such as delayMs goes in options`;
+    return refusal('INVALID_MESSAGE', `An item has the unknown key "${key}": ${remedy}`);
+  }
+  return undefined;
 }
 
 /** One subscription to a `publishAll`. */
@@ -84,8 +107,8 @@ class BulkRun<Item> {
       failure = { error };
     }
     while (this.inFlight > 0) await this.nextAnswer();
-    if (failure) this.subscriber.error(failure.error);
-    else this.subscriber.complete();
+    if (failure) this.observer.error(failure.error);
+    else this.observer.complete();
   }
 
   private async pull(source: Iterable<Item> | AsyncIterable<Item>): Promise<void> {
@@ -123,6 +146,8 @@ class BulkRun<Item> {
       this.wake?.();
     };
     this.inFlight++;
+    const stray = strayKeyOf(item);
+    if (stray) return report({ index, item, ok: false, error: stray });
     this.deps.publish(item, {
       succeed: (receipt) => report({ index, item, ok: true, ...receipt }),
       fail: (error) => report({ index, item, ok: false, error }),

@@ -98,7 +98,7 @@ export class Publisher {
 
   /**
    * Publishes all that `source` gives, pulling only as fast as the broker confirms, and emits a result for each.
-   * It is cold. Awaiting it gives the totals; it fails only when the source does, or with `CLOSED`.
+   * It is cold. Awaiting it gives the totals, or rejects with a `PublishAllError` if any message failed.
    */
   publishAll(source: PublishSource): AwaitableObservable<PublishResult, PublishTotals>;
   /**
@@ -116,8 +116,7 @@ export class Publisher {
     const { targets, bufferLimit } = this.deps;
     return new BulkPublish(source, {
       publish: (item, observer) => {
-        // Items with a route may have other fields of the user's own, `contract` among them.
-        const hasRoute = item?.contract === undefined || item.exchange !== undefined;
+        const hasRoute = item?.contract === undefined;
         const resolve = (): Target => {
           if (!hasRoute) return targets.destination(item.contract, 'queue', 'event');
           if (item?.exchange !== undefined) return targets.route(item.exchange, item.routingKey);

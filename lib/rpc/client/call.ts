@@ -59,6 +59,8 @@ export class Call implements PublishRequest, ReplyListener {
   private arrivedCount: number = 0;
   private acceptedCount: number = 0;
   private last: unknown;
+  /** The queue that the first opening named. */
+  private queue: string | undefined;
 
   constructor(
     readonly plan: CallPlan,
@@ -130,8 +132,8 @@ export class Call implements PublishRequest, ReplyListener {
 
   /** A server that has opened the call numbers its replies correctly, so it has lost those that are missing. */
   outOfSequence(why: string): void {
-    if (this.isOpen) this.fail('CONNECTION_LOST', `its server was lost on the way: ${why}`);
-    else this.fail('INVALID_REPLY', why);
+    if (this.isOpen) this.fail('CONNECTION_LOST', `its server was lost on the way${this.otherCause}: ${why}`);
+    else this.fail('INVALID_REPLY', `its server was lost or ran the request again${this.otherCause}: ${why}`);
   }
 
   /** The reader of an iteration has taken a value, which may earn the server more credit. */
@@ -154,9 +156,23 @@ export class Call implements PublishRequest, ReplyListener {
 
   private opened(opening: Opening): void {
     this.control?.opened(opening);
+    const { queue } = opening;
+    this.queue ??= queue;
+    if (queue !== undefined && queue !== this.queue) {
+      const queues = `both queue "${this.queue}" and queue "${queue}" answer it`;
+      // For a call that wants one value, the first reply wins.
+      if (this.plan.isStream) this.fail('INVALID_REPLY', `${queues}, and a stream must have one responder`);
+      return;
+    }
     if (opening.sequence === this.arrivedCount) return;
     const gap = `${this.arrivedCount} values had come, and the server went on from ${opening.sequence}`;
-    this.fail('CONNECTION_LOST', `its server was lost or ran the request again: ${gap}`);
+    this.fail('CONNECTION_LOST', `its server was lost or ran the request again${this.otherCause}: ${gap}`);
+  }
+
+  /** Replies do not say who sent them, so without a queue's name two responders look like one that started again. */
+  private get otherCause(): string {
+    const mayHaveSeveral = this.message.exchange !== '' && this.queue === undefined;
+    return mayHaveSeveral ? ', or several queues answer it, and a stream must have one responder' : '';
   }
 
   private restartSilence(): void {

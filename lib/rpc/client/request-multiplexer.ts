@@ -117,5 +117,7 @@ function requestHeaders(
   // A handler of @nestjs/microservices always sends each value.
   if (isStream && target.pattern === undefined) (headers ??= {})[Header.rpcStream] = true;
   if (timing.totalMs !== undefined) (headers ??= {})[CallHeader.timeLeft] = timing.totalMs;
+  const leftMs = isStream || target.pattern !== undefined ? timing.totalMs : timing.timeoutMs;
+  if (leftMs !== undefined) (headers ??= {})[CallHeader.deadline] = Date.now() + leftMs;
   return headers;
 }

@@ -1,10 +1,11 @@
+import { AsyncResource } from 'node:async_hooks';
 import { Observable, type Subscriber, type TeardownLogic } from 'rxjs';
 import type { RpcContract } from '../../contracts/contract.js';
 import { AwaitableObservable } from '../../async/awaitable.js';
 import { inPresentContext } from '../../async/bound-observer.js';
 import { ignore } from '../../async/waiting.js';
 import type { NestTarget } from '../../publishing/building/targets.js';
-import type { CallOptions, IterateOptions } from './call-options.js';
+import type { CallOptions, CallStyle, IterateOptions } from './call-options.js';
 import type { Call, CallObserver } from './call.js';
 import { ReplyIterator } from './reply-iterator.js';
 import type { RequestMultiplexer } from './request-multiplexer.js';
@@ -14,7 +15,8 @@ export type RpcTarget = string | { exchange: string; routingKey: string } | Nest
 
 /**
  * Calls RPC handlers. A call is cold: each subscription is a new request, and unsubscribing abandons it.
- * It always ends, with a value or with a `RabbitError` that says why.
+ * The request belongs to the async context in which the method was called, wherever it is awaited.
+ * A call always ends, with a value or with a `RabbitError` that says why.
  *
  * @example
  * const price = await this.rpc.call(GetPrice, { sku: 'tea' }, { timeoutMs: 5000 });
@@ -36,7 +38,7 @@ export class RpcClient {
     options?: CallOptions,
   ): AwaitableObservable<Reply>;
   call(target: unknown, request: unknown, options?: CallOptions): AwaitableObservable<unknown> {
-    return new ColdCall(this.multiplexer, target, request, options);
+    return new ColdCall(this.placer(target, request, options, 'call'));
   }
 
   /**
@@ -55,10 +57,8 @@ export class RpcClient {
     options?: IterateOptions,
   ): AsyncIterable<Reply>;
   iterate(target: unknown, request: unknown, options?: IterateOptions): AsyncIterable<unknown> {
-    const { multiplexer } = this;
-    const place = (observer: CallObserver): Call | undefined =>
-      multiplexer.place(target, request, options, 'iterate', observer);
-    return { [Symbol.asyncIterator]: () => new ReplyIterator(place, multiplexer.caps) };
+    const place = this.placer(target, request, options, 'iterate');
+    return { [Symbol.asyncIterator]: () => new ReplyIterator(place, this.multiplexer.caps) };
   }
 
   /**
@@ -72,29 +72,32 @@ export class RpcClient {
   ): Observable<Reply>;
   stream<Reply = unknown>(target: RpcTarget, request: unknown, options?: CallOptions): Observable<Reply>;
   stream(target: unknown, request: unknown, options?: CallOptions): Observable<unknown> {
-    return new Observable((subscriber) =>
-      teardownOf(this.multiplexer.place(target, request, options, 'stream', inPresentContext(subscriber))),
-    );
+    const place = this.placer(target, request, options, 'stream');
+    return new Observable((subscriber) => teardownOf(place(inPresentContext(subscriber))));
+  }
+
+  private placer(target: unknown, request: unknown, options: unknown, style: CallStyle): Place {
+    const { multiplexer } = this;
+    const origin = new AsyncResource('nestjs-warren');
+    return (observer) =>
+      origin.runInAsyncScope(() => multiplexer.place(target, request, options, style, observer));
   }
 }
 
-/** Its fields are private at run time too, so that logging a call shows neither its payload nor the connection. */
-class ColdCall extends AwaitableObservable<unknown> {
-  readonly #multiplexer: RequestMultiplexer;
-  readonly #target: unknown;
-  readonly #request: unknown;
-  readonly #options: unknown;
+/** Sends one request. */
+type Place = (observer: CallObserver) => Call | undefined;
 
-  constructor(multiplexer: RequestMultiplexer, target: unknown, request: unknown, options: unknown) {
+/** Its field is private at run time too, so that logging a call shows neither its payload nor the connection. */
+class ColdCall extends AwaitableObservable<unknown> {
+  readonly #place: Place;
+
+  constructor(place: Place) {
     super(subscribeToCall);
-    this.#multiplexer = multiplexer;
-    this.#target = target;
-    this.#request = request;
-    this.#options = options;
+    this.#place = place;
   }
 
   place(observer: CallObserver): Call | undefined {
-    return this.#multiplexer.place(this.#target, this.#request, this.#options, 'call', observer);
+    return this.#place(observer);
   }
 
   protected override execute(): Promise<unknown> {

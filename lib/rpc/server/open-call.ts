@@ -39,6 +39,7 @@ export class OpenCall {
 
   constructor(
     private readonly request: MessageProperties,
+    private readonly queue: string | undefined,
     readonly offer: ControlOffer,
     private readonly signal: AbortSignal,
     private readonly events: OpenCallEvents,
@@ -57,7 +58,11 @@ export class OpenCall {
   /** Tells the caller this server's address, which changes whenever the channel does. */
   announce(): void {
     if (++this.unansweredOpenings > MAX_UNANSWERED_OPENINGS) return;
-    const message = openingMessage(this.request, this.id, this.events.sentCount());
+    const message = openingMessage(this.request, {
+      id: this.id,
+      sequence: this.events.sentCount(),
+      queue: this.queue,
+    });
     // If the opening is lost, no keep-alive comes, and the silence ends the call.
     const written: Promise<void> = new Promise((resolve) => this.deps.writer.write(message, resolve)).then(
       () => {

@@ -9,6 +9,9 @@ import { CallHeader, positiveInteger } from '../wire/control.js';
 /** Waits are rounded to this, so that requests share their timers. */
 const WAIT_STEP_MS = 20;
 
+/** A request that the broker let go just before it expired may arrive this much after its deadline. */
+const TRANSIT_MS = 100;
+
 export function speaksNest(delivery: Delivery, isNestHandler: boolean): boolean {
   return isNestHandler || delivery.nestEnvelope !== undefined;
 }
@@ -29,15 +32,30 @@ export function remainingMs(delivery: Delivery, isNestHandler: boolean): number 
   return Math.max(Math.min(totalMs - waitedMs + (waitedMs % WAIT_STEP_MS), MAX_DELAY_MS), 1) | 0;
 }
 
-/** When the caller stops waiting, in epoch milliseconds. It counts from the arrival, since clocks differ. */
+/**
+ * When the caller stops waiting, in epoch milliseconds. Only the caller's own clock covers the wait in the queue. The
+ * broker delivers no expired request, so a stated time before the arrival shows that the two clocks disagree.
+ */
 export function deadline(delivery: Delivery, isNestHandler: boolean): number | undefined {
-  const expirationMs = expirationOf(delivery);
-  const totalMs = expirationMs && totalMsOf(delivery, isNestHandler, expirationMs);
-  return totalMs && Math.floor(Date.now() + totalMs - (performance.now() - delivery.arrivedAt));
+  const latest = latestDeadline(delivery, isNestHandler);
+  const stated = positiveInteger(delivery.ownHeaders[CallHeader.deadline]);
+  if (latest === undefined || stated === undefined) return latest;
+  return stated < arrivalOf(delivery) - TRANSIT_MS ? latest : Math.min(stated, latest);
 }
 
 export function hasCallerLeft(delivery: Delivery, isNestHandler: boolean): boolean {
-  return (deadline(delivery, isNestHandler) ?? Infinity) - Date.now() <= WAIT_STEP_MS;
+  return (latestDeadline(delivery, isNestHandler) ?? Infinity) - Date.now() <= WAIT_STEP_MS;
+}
+
+/** Counted from the arrival, so it holds whatever the caller's clock says. Nothing is given up before it. */
+function latestDeadline(delivery: Delivery, isNestHandler: boolean): number | undefined {
+  const expirationMs = expirationOf(delivery);
+  const totalMs = expirationMs && totalMsOf(delivery, isNestHandler, expirationMs);
+  return totalMs && Math.floor(arrivalOf(delivery) + totalMs);
+}
+
+function arrivalOf({ arrivedAt }: Delivery): number {
+  return Date.now() - (performance.now() - arrivedAt);
 }
 
 /** A stream's expiration bounds only the wait for its start, so its deadline has a header. */

@@ -49,7 +49,8 @@ export class RpcResultPolicy implements ResultPolicy {
       callerTimedOut: () => delivery.timeOut('the handler did not answer before its caller timed out'),
       callerSilent: () => void this.giveUp(delivery, offer.timeoutMs),
     };
-    const call = new OpenCall(properties, offer, ctx.signal, events, this.deps.controlChannel);
+    const queue = delivery.exchange === '' ? undefined : delivery.queue;
+    const call = new OpenCall(properties, queue, offer, ctx.signal, events, this.deps.controlChannel);
     this.openCalls.set(delivery, call);
     onLateFailure(ctx.signal, (error) => {
       const line = `The handler of ${describeDelivery(delivery)} failed while it was being stopped`;

@@ -11,6 +11,8 @@ export const CallHeader = {
   credit: 'X-Rpc-Credit',
   reason: 'X-Rpc-Reason',
   timeLeft: 'X-Rpc-Time-Left',
+  deadline: 'X-Rpc-Deadline',
+  queue: 'X-Rpc-Queue',
 } as const;
 
 /** What a caller that understands control messages states in its request. */
@@ -32,6 +34,8 @@ export interface ServerHandle {
 export interface Opening extends ServerHandle {
   /** How many values the server has sent before it. */
   readonly sequence: number;
+  /** The server's queue, if an exchange routed the request and so may have given it to others. Older servers do not say. */
+  readonly queue: string | undefined;
 }
 
 /** A keep-alive with a `limit` is a credit: the server may send that many values in all. */
@@ -59,19 +63,28 @@ export function readOffer(request: MessageProperties, headers: MessageHeaders): 
 }
 
 /** The broker replaces its `replyTo` with the address of the channel that it is written on. */
-export function openingMessage(request: MessageProperties, id: string, sequence: number): OutgoingMessage {
+export function openingMessage(
+  request: MessageProperties,
+  { id, sequence, queue }: Omit<Opening, 'address'>,
+): OutgoingMessage {
   return controlMessage(request.replyTo ?? '', {
     correlationId: request.correlationId,
     messageId: id,
     replyTo: DIRECT_REPLY_TO,
-    headers: { [Header.rpcStatus]: 'open', [Header.rpcSeq]: sequence },
+    headers: {
+      [Header.rpcStatus]: 'open',
+      [Header.rpcSeq]: sequence,
+      ...(queue && { [CallHeader.queue]: queue }),
+    },
   });
 }
 
 export function readOpening({ replyTo, messageId, headers }: MessageProperties): Opening | undefined {
   if (replyTo === undefined || headers?.[Header.rpcStatus] !== 'open') return undefined;
   if (messageId === undefined || !isDirectReply(replyTo)) return undefined;
-  return { address: replyTo, id: messageId, sequence: Number(headers[Header.rpcSeq] ?? 0) };
+  const queue = headers[CallHeader.queue];
+  const sequence = Number(headers[Header.rpcSeq] ?? 0);
+  return { address: replyTo, id: messageId, sequence, queue: typeof queue === 'string' ? queue : undefined };
 }
 
 export function callerMessage({ address, id }: ServerHandle, message: CallerMessage): OutgoingMessage {

@@ -88,10 +88,29 @@ test('a body over maxBytes, a store that fails and the wrong order each fail the
     message: expect.stringContaining('the bucket is away'),
     maybeDelivered: false,
   });
-  expect((await send([claimCheck({ store, overBytes: 1 }), encrypt(key)], 'four')).message).toContain(
-    'list encrypt before claimCheck',
-  );
   expect(await raw.depth('jobs')).toBe(0);
+});
+
+test('the store gets ciphertext in either order, and each order reads the messages of the other', async () => {
+  const stored = new Map<string, Buffer>();
+  const store = {
+    put: async (id: string, body: Buffer) => stored.set(id, body),
+    get: async (id: string) => stored.get(id),
+  };
+  const middleware = [claimCheck({ store, overBytes: 1 }), encrypt(key)];
+  const apps = [
+    await bootApp({ options: { middleware } }),
+    await bootApp({ options: { middleware: middleware.toReversed() } }),
+  ];
+  const seen: unknown[] = [];
+
+  for (const [at, app] of apps.entries()) {
+    await app.get(Consumers).subscribe(`jobs-${at}`, (text) => void seen.push(text));
+    await apps[1 - at]!.get(Publisher).send(`jobs-${at}`, 'a secret');
+  }
+
+  await expect.poll(() => seen).toEqual(['a secret', 'a secret']);
+  expect([...stored.values()].map((body) => body.includes('secret'))).toEqual([false, false]);
 });
 
 test('a stream that stalls is destroyed when the attempt times out, and a body of the wrong type is named', async () => {

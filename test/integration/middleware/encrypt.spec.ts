@@ -169,7 +169,7 @@ test('a wrong key or option fails at once, without quoting the key', () => {
   expect(() => encrypt(undefined as never)).toThrow('needs an object');
 });
 
-test('a bound header is propagated before encrypt, and fails the publish after it', async () => {
+test('a bound header is propagated whether propagate is listed before encrypt or after it', async () => {
   const seen: string[] = [];
   const sealing = encrypt({ keys: { a }, current: 'a', bindHeaders: ['tenant'] });
   const tenant = propagate({
@@ -177,17 +177,14 @@ test('a bound header is propagated before encrypt, and fails the publish after i
     get: () => 'acme',
     run: (id, next) => (seen.push(id), next()),
   });
-  const right = await bootApp({ options: { middleware: [tenant, sealing] } });
-  const wrong = await bootApp({ options: { middleware: [sealing, tenant] } });
-  await right.get(Consumers).subscribe('jobs', () => {});
+  const before = await bootApp({ options: { middleware: [tenant, sealing] } });
+  const after = await bootApp({ options: { middleware: [sealing, tenant] } });
+  await before.get(Consumers).subscribe('jobs', () => {});
 
-  await expect(Promise.resolve(wrong.get(Publisher).send('jobs', 1))).rejects.toMatchObject({
-    maybeDelivered: false,
-    message: expect.stringContaining('list propagate before encrypt'),
-  });
-  await right.get(Publisher).send('jobs', 2);
+  await after.get(Publisher).send('jobs', 1);
+  await before.get(Publisher).send('jobs', 2);
 
-  await expect.poll(() => seen).toEqual(['acme']);
+  await expect.poll(() => seen).toEqual(['acme', 'acme']);
 });
 
 test('a bound header may be an integer of any size', async () => {

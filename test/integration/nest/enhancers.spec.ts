@@ -220,7 +220,7 @@ describe('parameters and pipes', () => {
     const headers = { page: '3', tenant: 'a' };
 
     const all = await rpc.call('ask', { total: 7 }, { headers });
-    expect(all).toEqual([3, headers, 'ask', true, 7, 't-a', 'undefined']);
+    expect(all).toEqual([3, expect.objectContaining(headers), 'ask', true, 7, 't-a', 'undefined']);
     expect(await rpc.call('mixed', { total: 7 }, { headers })).toEqual([true, 'mixed', '3']);
     expect(await rpc.call('part', { name: 'tea' })).toBe('tea');
     const invalid = { remote: { code: 'INVALID_REQUEST' } };

@@ -1,4 +1,4 @@
-import { Consumers, defineQueue, Publisher, type PublishResult } from 'nestjs-warren';
+import { defineQueue, Consumers, Publisher, type PublishResult } from 'nestjs-warren';
 import { from, take, tap, toArray } from 'rxjs';
 import { describe, expect, test } from 'vitest';
 import { rawClient, until } from '../../support/index.js';
@@ -78,7 +78,42 @@ describe('publishAll', () => {
         true,
       ]);
     }
-    expect(await publisher.publishAll(items)).toEqual({ confirmed: 2, failed: 2 });
+  });
+
+  test('awaiting it rejects if any message failed, with the counts and the first errors', async () => {
+    const { publisher, raw } = await boot();
+    const failureOf = (items: ReturnType<typeof row>[]) =>
+      publisher.publishAll(items).catch((error) => error);
+
+    const some = await failureOf([row(0), row(1, 'missing'), row(2)]);
+    const all = await failureOf(Array.from({ length: 25 }, () => row(1n)));
+
+    expect(some).toHaveProperty('name', 'PublishAllError');
+    expect(some).toMatchObject({ code: 'UNROUTABLE', confirmed: 2, failed: 1, maybeDelivered: true });
+    expect(some.message).toMatch(/^1 of 3 messages failed. The first was item 1: /);
+    expect(all).toMatchObject({ code: 'INVALID_MESSAGE', confirmed: 0, failed: 25, maybeDelivered: false });
+    expect(all.errors).toHaveLength(10);
+    expect(await publisher.publishAll([row(3)])).toEqual({ confirmed: 1, failed: 0 });
+    expect(await raw.depth('rows')).toBe(3);
+  });
+
+  test('an item with a stray key is refused', async () => {
+    const { publisher, raw } = await boot();
+    const contract = defineQueue('rows');
+    const items = [
+      { contract, payload: 1, delayMs: 60_000 },
+      { ...row(2), headers: { tenant: 'acme' } },
+      { ...row(3), contract },
+    ];
+
+    const { errors } = await publisher.publishAll(items as never[]).catch((error) => error);
+
+    expect(errors.map(({ message }: Error) => /"(\w+)"/.exec(message)?.[1])).toEqual([
+      'delayMs',
+      'headers',
+      'exchange',
+    ]);
+    expect(await raw.depth('rows')).toBe(0);
   });
 
   test('it is cold, closes its source on unsubscribing, and fails when the source does', async () => {

@@ -1,5 +1,6 @@
 import { Injectable } from '@nestjs/common';
 import {
+  Consumers,
   defineRpc,
   MessageContext,
   Publisher,
@@ -10,7 +11,7 @@ import {
 } from 'nestjs-warren';
 import { interval, map } from 'rxjs';
 import { expect, test } from 'vitest';
-import { bootApp, until } from '../../support/index.js';
+import { bootApp, rawClient, until } from '../../support/index.js';
 import { errorOf, recorder } from '../../support/recorder.js';
 import { drain, serve, untilAborted } from '../../support/rpc.js';
 
@@ -93,4 +94,34 @@ test('a deadline, a cancel and an error code pass through a second call', async 
   await until(() => Stock.runs.length === 3);
   subscription.unsubscribe();
   await until(() => Stock.runs[2]!.ctx.signal.aborted);
+});
+
+test('ctx.deadline counts the time that the request waited in its queue', async () => {
+  const options = { queue: 'when', autoStart: false };
+  const { rpc, app } = await serve(RpcHandler(options), (_, ctx) => ctx.deadline);
+  const raw = await rawClient();
+  const deadline = Date.now() + 60_000;
+
+  const answers = Promise.all([
+    rpc.call<number>('when', 0, { deadline }),
+    drain(rpc.iterate<number>('when', 0, { deadline })).then(({ values }) => values[0]!),
+  ]);
+  await expect.poll(() => raw.depth('when')).toBe(2);
+  const queuedAt = Date.now();
+  await until(() => Date.now() > queuedAt + 400);
+  await app.get(Consumers).resume('when');
+
+  for (const seen of await answers) expect(Math.abs(seen - deadline)).toBeLessThan(200);
+});
+
+test.each([-3_600_000, 3_600_000])("a caller's clock that is %i ms off is not believed", async (skewMs) => {
+  const { Server } = await serve(RpcHandler({ queue: 'when' }), () => 0);
+  const sentAt = Date.now();
+  const headers = { 'X-Rpc-Deadline': sentAt + skewMs + 60_000 };
+
+  await (await rawClient()).send('when', 0, { expiration: '60000', headers });
+
+  const { deadline } = (await until(() => Server.runs[0])).ctx;
+  expect(deadline).toBeGreaterThan(sentAt + 59_900);
+  expect(deadline).toBeLessThan(Date.now() + 60_100);
 });
