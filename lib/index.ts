@@ -31,6 +31,7 @@ export type {
   RateLimitOptions,
 } from './consuming/handlers/outage-options.js';
 export type { PendingDelivery } from './consuming/pending-delivery.js';
+export type { FailingHandler } from './consuming/settlement/failing-handlers.js';
 export type { ConsumerStatus } from './consuming/subscriptions/consumer-status.js';
 export {
   defineEvent,

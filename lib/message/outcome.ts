@@ -19,6 +19,12 @@ export interface RepublishOutcomeOptions extends RetryOutcomeOptions {
   headers?: MessageHeaders;
 }
 
+/** What only this library's own handlers can say of a retry. The message has not failed: it came too early. */
+interface Deferral {
+  /** `earlier-message`: one that must be handled first. `newer-instance`: one that has the code for it. */
+  readonly awaits?: 'earlier-message' | 'newer-instance';
+}
+
 /**
  * What should become of a message. A handler that returns anything else acks it.
  *
@@ -31,7 +37,7 @@ export class Outcome {
 
   private constructor(
     readonly kind: OutcomeName,
-    readonly options: Readonly<RepublishOutcomeOptions & { reason?: string }> = {},
+    readonly options: Readonly<RepublishOutcomeOptions & Deferral & { reason?: string }> = {},
   ) {
     const { delayMs, headers } = options;
     if (delayMs !== undefined && !(typeof delayMs === 'number' && delayMs >= 0 && delayMs <= MAX_DELAY_MS)) {
@@ -68,12 +74,42 @@ export class Outcome {
     return new Outcome('poison', { reason });
   }
 
-  /** Goes to the queue's own dead-letter exchange. Without one, the message is gone. */
+  /**
+   * Goes to the queue's own dead-letter exchange, if `queueOptions` state one or the handler says `deadLetter: true`.
+   * Otherwise the message is parked.
+   */
   static reject(): Outcome {
     return new Outcome('reject');
   }
+
+  /** @internal */
+  static deferred(awaits: Deferral['awaits'], reason: string): Outcome {
+    return new Outcome('republish', { awaits, reason });
+  }
 }
 brand(Outcome, 'Outcome');
+
+/** The ESM and CommonJS builds can both load in one process, so a factory is known by this mark and not by identity. */
+const FACTORY_OF = Symbol.for('nestjs-warren:outcome-factory');
+for (const name of OUTCOME_NAMES)
+  Object.defineProperty(Reflect.get(Outcome, name), FACTORY_OF, { value: name });
+
+export function isAck(result: unknown): boolean {
+  return result === Outcome.ack() || (result instanceof Outcome && result.kind === 'ack');
+}
+
+/**
+ * The message came before one that it depends on. It spends an attempt and gives up its place, also with `orderBy`,
+ * and is parked with `cause` in the end. It says nothing about the handler's health.
+ */
+export function postponed(cause: string): Outcome {
+  return Outcome.deferred('earlier-message', cause);
+}
+
+/** This instance lacks the code for the message. It waits for a newer one, as a message of a newer version does. */
+export function forNewerInstance(cause: string): Outcome {
+  return Outcome.deferred('newer-instance', cause);
+}
 
 function known<T extends object>(
   kind: OutcomeName,
@@ -92,6 +128,7 @@ function known<T extends object>(
 /** `return Outcome.retry` compiles, and like any other value it would ack the message. */
 export function uncalledOutcome(result: unknown, who: string = 'the handler'): RabbitError | undefined {
   if (typeof result !== 'function') return undefined;
-  const kind = OUTCOME_NAMES.find((name) => name !== 'ack' && Outcome[name] === result);
-  return kind && new RabbitError('CONFIG', `${who} returned Outcome.${kind} itself; write Outcome.${kind}()`);
+  const kind = Reflect.get(result, FACTORY_OF) as OutcomeName | undefined;
+  if (kind === undefined || kind === 'ack') return undefined;
+  return new RabbitError('CONFIG', `${who} returned Outcome.${kind} itself; write Outcome.${kind}()`);
 }

@@ -7,6 +7,10 @@ export interface ActivityKinds {
   duplicate: { queue: string; handler: string; messageId?: string };
   /** The broker refused a message of the outbox, which will be tried again. `id` is its row's. */
   'outbox-stuck': { id: string; attempts: number; error: string };
+  /** A handler has begun to fail on every message. `error` is the text of the latest failure. */
+  'handler-failing': { queue: string; handler: string; error: string };
+  /** A handler that was failing has succeeded, or has had no failure for long. */
+  'handler-recovered': { queue: string; handler: string; failures: number; durationMs: number };
   /** A consumer's circuit breaker has opened. `error` is the text of the failure that opened it. */
   'circuit-opened': { queue: string; handlers: readonly string[]; error: string };
   /** A probe has succeeded, and the consumer works as usual again. */

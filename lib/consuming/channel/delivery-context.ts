@@ -7,6 +7,7 @@ import type { Delivery } from './delivery.js';
 
 interface Abortable {
   readonly signal: AbortSignal;
+  readonly startedAt?: number;
   throwIfAborted?(): void;
 }
 
@@ -50,6 +51,11 @@ export class DeliveryContext extends MessageContext {
   static throwIfAborted(ctx: MessageContext): void {
     if (#attempt in ctx && ctx.#attempt.throwIfAborted) ctx.#attempt.throwIfAborted();
     else ctx.signal.throwIfAborted();
+  }
+
+  /** When the handler was called, by `performance.now()`. The messages of a batch share it. */
+  static startOf(ctx: MessageContext): number | undefined {
+    return #attempt in ctx ? ctx.#attempt.startedAt : undefined;
   }
 
   get correlationId(): string {

@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import { performance } from 'node:perf_hooks';
 import type { NestEnvelope } from '../../codecs/nest-envelope.js';
 import { fitsShort } from '../../logging/text.js';
@@ -10,9 +11,16 @@ import type {
   WireMessage,
 } from '../../message/message.js';
 import { headerOf, ownHeaders } from '../../message/received-properties.js';
+import { type FailureHistory, historyIn } from './failure-history.js';
 
 /** From this count on, returning a delivery to the broker could reach a delivery limit that a client cannot see. */
 export const MAX_DELIVERY_COUNT = 10;
+
+/**
+ * Stored messages refer to this name, so it never changes. It must not be one that an operator would choose: binding the
+ * queue to its own dead-letter exchange would send dead letters round for ever.
+ */
+export const rejectExchangeName = (queue: string): string => `${queue}.warren-reject`;
 
 const UNREAD = Symbol('unread');
 
@@ -25,6 +33,7 @@ export interface DeliveryChannel {
   readonly gone: AbortSignal;
   /** Set while it is unknown whether the broker has taken the deliveries back. No attempt starts meanwhile. */
   readonly pendingCheck: Promise<void> | undefined;
+  held(): Delivery[];
   ack(delivery: Delivery): void;
   reject(delivery: Delivery, requeue: boolean): void;
   release(delivery: Delivery): void;
@@ -58,6 +67,7 @@ export class Delivery {
   readonly arrivedAt: number;
   #state: 'held' | 'settling' | 'done' = 'held';
   #attemptsUsed: number;
+  #failures: FailureHistory | undefined;
   #isSuspect: boolean;
   #opened: WireMessage;
   #payload: unknown = UNREAD;
@@ -78,18 +88,22 @@ export class Delivery {
     const { properties } = message;
     const headers = ownHeaders(properties);
     const claimed = headers[Header.originalQueue];
-    const isForThisQueue = claimed === undefined || claimed === queue;
-    // Our copies come back through these two exchanges only. Through any other, the headers are someone else's.
-    this.isOwnCopy = isForThisQueue && (message.exchange === '' || message.exchange === via);
+    // Our copies come back through these exchanges only. Through any other, the headers are someone else's.
+    const cameDirectly = message.exchange === '' || message.exchange === via;
+    this.isOwnCopy =
+      claimed === undefined
+        ? cameDirectly
+        : claimed === queue && (cameDirectly || message.exchange === rejectExchangeName(queue));
     this.exchange = (this.isOwnCopy ? name(headers[Header.originalExchange]) : undefined) ?? message.exchange;
     this.routingKey =
       (this.isOwnCopy ? name(headers[Header.originalRoutingKey]) : undefined) ?? message.routingKey;
+    // Other libraries count in a header of the same name, but do not name the queue.
     // A parked message that someone has moved back as it is, say with a shovel, starts afresh like a replayed one.
-    const isUnderWay = isForThisQueue && headers[Header.poisonReason] === undefined;
+    const isUnderWay = claimed === queue && this.isOwnCopy && headers[Header.poisonReason] === undefined;
     this.#attemptsUsed = isUnderWay ? countIn(headers[Header.republishCount]) : 0;
+    if (this.#attemptsUsed > 0) this.#failures = historyIn(headers);
     this.deliveryCount = message.redelivered ? countIn(headerOf(properties, Header.deliveryCount)) : 0;
-    this.#isSuspect = this.wasMarked =
-      claimed === queue && this.isOwnCopy && isUnderWay && headers[Header.crashSuspect] === true;
+    this.#isSuspect = this.wasMarked = isUnderWay && headers[Header.crashSuspect] === true;
     this.arrivedAt = properties.expiration === undefined ? 0 : performance.now();
   }
 
@@ -103,6 +117,11 @@ export class Delivery {
 
   get attemptsUsed(): number {
     return this.#attemptsUsed;
+  }
+
+  /** Set once the message has spent an attempt. Its copies carry it on. */
+  get failures(): FailureHistory | undefined {
+    return this.#failures;
   }
 
   /** The message may be what crashes the process, and no attempt has ended since it was marked. */
@@ -176,6 +195,10 @@ export class Delivery {
     this.#runner = runner;
   }
 
+  noteFailures(failures: FailureHistory | undefined): void {
+    this.#failures = failures;
+  }
+
   clearSuspicion(): void {
     this.#isSuspect = false;
   }
@@ -231,6 +254,12 @@ export class Delivery {
   announceDecision(): void {
     if (this.#waiters) for (const wake of this.#waiters.splice(0)) wake();
   }
+}
+
+/** The same for each delivery and each copy of one message in one queue. */
+export function identityOf({ queue, message }: Delivery): string {
+  const id = message.properties.messageId ?? createHash('sha1').update(message.body).digest('base64');
+  return `${queue}\0${id}`;
 }
 
 function name(value: unknown): string | undefined {

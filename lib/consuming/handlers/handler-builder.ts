@@ -25,6 +25,7 @@ import type {
 } from './handler.js';
 import { inboxProblem, invokeWithInbox } from './inbox-option.js';
 import { consumerFields } from './option-parsers.js';
+import { retrySettings } from './retry-settings.js';
 import { workResultPolicy } from './work-result-policy.js';
 
 /** What the module's options say about all handlers. */
@@ -40,7 +41,6 @@ export interface HandlerConfig {
   inbox?: HandlerWrapperFactory;
 }
 
-const DEFAULT_RETRY = { maxAttempts: 5, delaysMs: [1000, 5000, 30_000, 120_000] } as const;
 export const DEFAULT_TIMEOUT_MS = 300_000;
 const DECORATORS = { queue: '@Consumer', event: '@EventHandler', rpc: '@RpcHandler' } as const;
 
@@ -166,6 +166,7 @@ export class HandlerBuilder<T extends SharedOptions> {
       invoke: wrapper ? invokeWithInbox(this.definition, wrapper) : this.definition.invoke,
       startGate: wrapper?.startGate,
       dependency: wrapper?.dependency,
+      readerFor: this.definition.readerFor,
       settings,
       resultPolicy: workResultPolicy(settings),
       ...parts,
@@ -219,7 +220,7 @@ function withDefaults(own: ConsumerOptions, { defaults, declare }: HandlerConfig
     if (own.orderBy && own[key] === undefined && (merged[key] ?? 'republish') === 'republish')
       merged[key] = 'retry';
   }
-  return { ...merged, retry: { ...DEFAULT_RETRY, ...defaults.retry, ...own.retry } };
+  return { ...merged, retry: retrySettings({ ...defaults.retry, ...own.retry }) };
 }
 
 export function buildConsumer(

@@ -22,8 +22,16 @@ export type PoisonTarget = { queue: string } | { exchange: string; routingKey?: 
 export type StreamOffset = 'first' | 'last' | 'next' | number | Date;
 
 export interface RetryOptions {
-  /** Includes the first. Default 5. */
+  /**
+   * Includes the first. A stated number is a fixed limit. By default there are five, and a message keeps its last one,
+   * for up to six hours, while its handler fails on every message.
+   */
   maxAttempts?: number;
+  /**
+   * Retries until this long after a message's first failure; the next failure parks it. Attempts are then unlimited,
+   * unless `maxAttempts` is stated too.
+   */
+  forMs?: number;
   /** The wait before each further attempt; the last repeats. Default `[1000, 5000, 30000, 120000]`. */
   delaysMs?: readonly number[];
   /** Only these errors are retried. Any other that the handler throws parks the message at once. */
@@ -77,6 +85,11 @@ export interface SharedOptions extends QueueLevelOptions {
   /** Default 300 000; 0 turns it off. */
   timeoutMs?: number;
   retry?: RetryOptions;
+  /**
+   * Says that the queue has a dead-letter exchange which `queueOptions` do not state, as from a policy. A rejected
+   * message then goes there instead of being parked. The broker discards it if there is none.
+   */
+  deadLetter?: boolean;
   /** Reads every message as this type, whatever it is labelled. */
   contentType?: string;
 }

@@ -51,6 +51,7 @@ export interface HandlerDefinition {
   /** The declared type of the payload parameter. */
   readonly parameterType?: unknown;
   readonly invoke: Invoke;
+  readonly readerFor?: Handler['readerFor'];
   /** Gives an `invoke` that calls `wrapper` inside the guards and interceptors. A plain function needs none. */
   readonly invokeWithin?: (
     wrapper: (payload: unknown, ctx: MessageContext, call: () => unknown) => unknown,
@@ -96,7 +97,11 @@ export interface ResultPolicy {
   sinkFor?(delivery: Delivery): ((value: unknown) => Promise<void>) | undefined;
 }
 
-export type RetrySettings = RetryOptions & Required<Pick<RetryOptions, 'maxAttempts' | 'delaysMs'>>;
+export type RetrySettings = RetryOptions &
+  Required<Pick<RetryOptions, 'maxAttempts' | 'delaysMs'>> & {
+    /** The user has set no limit, so a message keeps its last attempt while its handler is failing. */
+    readonly outlastsOutages?: boolean;
+  };
 
 export type HandlerSettings = Omit<WorkOptions, 'retry'> & {
   readonly timeoutMs: number;

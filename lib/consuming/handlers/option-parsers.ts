@@ -58,6 +58,7 @@ const offset: OptionParser<Options.StreamOffset> = optionParser(
 const delayList = listOf(duration(0), 1);
 const retry = fields<Options.RetryOptions>({
   maxAttempts: (value, ...where) => (value === Infinity ? value : integer(1)(value, ...where)),
+  forMs: integer(1),
   // From the environment, a list comes as text with commas.
   delaysMs: (value, ...where) => delayList(typeof value === 'string' ? value.split(',') : value, ...where),
   only: errorFilterParser,
@@ -92,6 +93,7 @@ const moduleDefaultFields = {
   exclusive: flag,
   timeoutMs: duration(0),
   retry,
+  deadLetter: flag,
   rateLimit: rateLimitParser,
   circuitBreaker: circuitBreakerParser,
   contentType: name,

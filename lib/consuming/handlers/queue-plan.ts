@@ -21,6 +21,7 @@ import type { PoisonTarget } from './handler-options.js';
 import type { Handler } from './handler.js';
 import { MAX_PREFETCH } from './option-parsers.js';
 import { agreedOptions, type QueueSettings } from './queue-settings.js';
+import { delaysInUse } from './retry-settings.js';
 import { Router } from './router.js';
 
 /** Without a `routingKey`, a parked copy keeps the message's own. */
@@ -42,6 +43,8 @@ export interface QueuePlan extends ChannelPlan {
   readonly batchSize: number;
   /** A `temporary` queue and a `stream` take no copies, so their messages are retried in place. */
   readonly queueKind: 'work' | 'temporary' | 'stream';
+  /** The queue is known to have a dead-letter exchange, so that a rejected message is not lost. */
+  readonly deadLetters: boolean;
   /** The queue's stated arguments give dead letters a routing key of their own. */
   readonly hasDeadLetterKey: boolean;
   /** The queue's stated options have the broker delete it when it has no consumer. */
@@ -150,6 +153,9 @@ function planQueue(
     keepsOrder:
       queueKind === 'stream' || hasSingleActiveConsumer || handlers.some(({ settings }) => settings.orderBy),
     mayBeQuorum: !declaration.stated || table['x-queue-type'] === 'quorum',
+    deadLetters:
+      queueKind !== 'stream' &&
+      (table['x-dead-letter-exchange'] !== undefined || handlers.some(({ settings }) => settings.deadLetter)),
     hasDeadLetterKey: table['x-dead-letter-routing-key'] !== undefined,
     goesWhenUnused: declaration.spec.autoDelete || table['x-expires'] !== undefined,
     hasSingleActiveConsumer,
@@ -178,7 +184,7 @@ function leadsBack(
 }
 
 function configuredDelays({ kind, settings: { retry } }: Handler): readonly number[] {
-  return kind === 'rpc' ? [] : retry.delaysMs.slice(0, retry.maxAttempts - 1);
+  return kind === 'rpc' ? [] : delaysInUse(retry);
 }
 
 function poisonFor(target: PoisonTarget, origin: SideQueueOrigin): QueuePlan['poison'] {

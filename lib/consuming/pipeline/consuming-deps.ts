@@ -1,6 +1,5 @@
 import type { Deadlines } from '../../async/deadlines.js';
 import type { BodyCodecs } from '../../codecs/body-codecs.js';
-import type { Connection } from '../../connection/connection.js';
 import type { Correlation } from '../../message/correlation.js';
 import type { Instrumentations } from '../../message/instrumentation.js';
 import type { MiddlewareChain } from '../../message/middleware-chain.js';
@@ -10,7 +9,6 @@ import type { CrashLoopDetector } from './crash-loop-detector.js';
 
 /** What the consumers of one named connection share. */
 export interface ConsumingDeps extends SettlementDeps {
-  readonly connection: Connection;
   readonly topology: Topology;
   readonly codecs: BodyCodecs;
   readonly correlation: Correlation;

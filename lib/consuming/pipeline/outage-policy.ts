@@ -1,7 +1,7 @@
 import { cutToBytes, errorText } from '../../logging/text.js';
 import { RpcError } from '../../message/errors.js';
 import { Header } from '../../message/header-names.js';
-import { Outcome } from '../../message/outcome.js';
+import { isAck, Outcome } from '../../message/outcome.js';
 import { countIn, type Delivery } from '../channel/delivery.js';
 import { asksForRetry, type Handler, type Result } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
@@ -44,7 +44,7 @@ export class OutagePolicy {
     results: readonly Result[],
   ): (Decision | undefined)[] {
     const { breaker } = this;
-    if (results.includes(Outcome.ack())) {
+    if (results.some(isAck)) {
       if (breaker.succeeded()) this.closed();
       return [];
     }

@@ -1,9 +1,11 @@
 import { cleanScope } from '../../async/clean-scope.js';
+import { ignore } from '../../async/waiting.js';
 import { Header } from '../../message/header-names.js';
 import type { MessageContext } from '../../message/message.js';
 import { Outcome } from '../../message/outcome.js';
 import { DeliveryContext } from '../channel/delivery-context.js';
 import { type Delivery, MAX_DELIVERY_COUNT } from '../channel/delivery.js';
+import type { FailureHistory } from '../channel/failure-history.js';
 import type { Handler } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import { Settlement } from '../settlement/settlement.js';
@@ -23,6 +25,12 @@ import { Throttle } from './throttle.js';
 
 const SUSPECT_AT = 5;
 
+interface Counts {
+  readonly attemptsUsed: number;
+  readonly probes: number;
+  readonly failures: FailureHistory | undefined;
+}
+
 /**
  * The one path of a queue's deliveries: screen for crash loops, route, wait for a slot, read the payload, run the
  * handler, decide, settle.
@@ -35,8 +43,10 @@ export class Pipeline implements PipelineHost, SuspectActions {
   readonly throttle: Throttle | undefined;
   readonly outages: OutagePolicy | undefined;
   readonly dependencies: Dependencies | undefined;
-  /** A throttle or an outage requeues messages between their attempts in place, which must not start their counts again. */
-  private readonly counts = new MessageMemory<{ readonly attemptsUsed: number; readonly probes: number }>();
+  /** Set by the subscription. */
+  reattach: () => void = ignore;
+  /** A message can go back to the broker between its attempts in place, which must not start its counts again. */
+  private readonly counts = new MessageMemory<Counts>();
   private readonly intake: Intake;
   private readonly batchers = new Map<Handler, Batcher<Delivery>>();
   /** The latest payload that a task is reading asynchronously. Later tasks wait for it, to start in order. */
@@ -70,18 +80,19 @@ export class Pipeline implements PipelineHost, SuspectActions {
 
   accept(delivery: Delivery): void {
     const { consumerChannel } = delivery;
-    if (this.settlement.isRejected(delivery)) return consumerChannel.reject(delivery, false);
+    if (this.settlement.isRejected(delivery))
+      return this.settlement.finishRejecting(delivery, this.contextOf(delivery));
     // Never by a copy, which would come straight back to a consumer that is not cancelled.
     if (consumerChannel.isEnding) return consumerChannel.release(delivery);
-    if (this.throttle || this.dependencies) this.restoreCounts(delivery);
+    this.restoreCounts(delivery);
     if (this.suspectAt === Infinity || !this.deps.crashLoops.admit(delivery, this)) this.proceed(delivery);
   }
 
   /** The delivery goes back to the broker unhandled. */
   noteReturned(delivery: Delivery): void {
     this.deps.crashLoops.noteReturned(delivery);
-    if (!this.throttle && !this.dependencies) return;
-    const counts = { attemptsUsed: delivery.attemptsUsed, probes: probesOf(delivery) };
+    const { attemptsUsed, failures } = delivery;
+    const counts = { attemptsUsed, failures, probes: this.outages ? probesOf(delivery) : 0 };
     if (counts.attemptsUsed + counts.probes > 0) this.counts.set(delivery, counts);
   }
 
@@ -185,6 +196,7 @@ export class Pipeline implements PipelineHost, SuspectActions {
     const mayBeKnown = delivery.message.redelivered || this.plan.queueKind === 'stream';
     const counts = mayBeKnown ? this.counts.take(delivery) : undefined;
     if (!counts) return;
+    delivery.noteFailures(counts.failures);
     delivery.retryInPlace(
       counts.attemptsUsed,
       counts.probes > 0 ? { [Header.probeCount]: counts.probes } : undefined,

@@ -6,8 +6,8 @@ import { Header } from '../../message/header-names.js';
 import type { Delivery } from '../channel/delivery.js';
 import type { Handler } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
+import { awaitNewerInstance } from '../settlement/newer-version.js';
 import type { ConsumingDeps } from './consuming-deps.js';
-import { resultForNewerVersion } from './newer-version.js';
 
 /**
  * Turns a body into the handler's payload: decodes it, upcasts an older version, and validates it. Gives the payload or a
@@ -16,7 +16,7 @@ import { resultForNewerVersion } from './newer-version.js';
 export function readPayload(
   delivery: Delivery,
   handler: Handler,
-  { queueKind }: QueuePlan,
+  plan: QueuePlan,
   deps: ConsumingDeps,
 ): unknown {
   const { codecs, redactPayload, log } = deps;
@@ -25,7 +25,10 @@ export function readPayload(
   const known = versions?.version ?? 1;
   const stated = versions ? versionOf(delivery.ownHeaders[Header.schemaVersion]) : known;
   // Before decoding, since a newer version may have another format.
-  if (stated > known) throw resultForNewerVersion(delivery, handler, { stated, known }, { queueKind, log });
+  if (stated > known) {
+    const cause = `the message has version ${stated}, and its contract has version ${known}`;
+    throw awaitNewerInstance(delivery, handler, cause, plan, log);
+  }
 
   const { body, properties } = delivery.opened;
   const decoded = delivery.nestEnvelope

@@ -40,7 +40,7 @@ export class Copier {
       const frameBytes = exceededFrameBytes(error);
       if (frameBytes === undefined) throw error;
       const smaller = copyProperties(delivery, changes, frameBytes);
-      if (!changes.poison && !carriesItsHistory(smaller)) throw error;
+      if (!changes.poison && !carriesItsHistory(smaller, delivery)) throw error;
       await this.store(delivery, route, smaller, timeoutMs);
     }
   }

@@ -5,6 +5,7 @@ import type { MessageHeaders, MessageProperties } from '../../message/message.js
 import { headerOf, TEXT_PROPERTIES } from '../../message/received-properties.js';
 import { cutToBytes, MAX_SHORT_BYTES } from '../../logging/text.js';
 import type { Delivery } from '../channel/delivery.js';
+import { historyHeaders } from '../channel/failure-history.js';
 import type { Parking } from './decision.js';
 import { originalDeath } from './original-death.js';
 
@@ -92,6 +93,7 @@ function ourHeaders(delivery: Delivery, changes: CopyChanges, dropped: string[])
     [Header.originalQueue, delivery.queue],
     [Header.originalExchange, delivery.exchange],
     [Header.originalRoutingKey, delivery.routingKey],
+    ...historyHeaders(poison ? undefined : delivery.failures),
     [Header.crashSuspect, changes.isSuspect || undefined],
     [Header.originalUserId, properties.userId ?? earlierUser],
     [Header.discardedTime, poison && new Date().toISOString()],
@@ -133,13 +135,14 @@ function writtenBytes(headers: MessageHeaders): number {
   }
 }
 
-/** Without its count and route, a republished copy would be retried for ever, or by the wrong handler. */
-export function carriesItsHistory({ headers = {} }: MessageProperties): boolean {
+/** Without its count, time and route, a republished copy would be retried for ever, or by the wrong handler. */
+export function carriesItsHistory({ headers = {} }: MessageProperties, { failures }: Delivery): boolean {
   const needed = [
     Header.republishCount,
     Header.originalQueue,
     Header.originalExchange,
     Header.originalRoutingKey,
+    ...(failures ? [Header.firstFailureTime] : []),
   ];
   return needed.every((key) => key in headers);
 }

@@ -5,6 +5,7 @@ import { errorText } from '../../logging/text.js';
 import { ladderDelay } from '../../topology/side-queues.js';
 import type { Result, RetrySettings } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
+import { delaysInUse } from '../handlers/retry-settings.js';
 import type { FailureDetails } from './failure-details.js';
 
 /** Another attempt, in place or through a copy. `attemptsUsed` is the number of attempts used up afterwards. */
@@ -31,45 +32,72 @@ export const PACE_MS = 200;
 
 export const ACK: Decision = { kind: 'ack' };
 
+const REJECTED = 'it was rejected, and its queue is not known to have a dead-letter exchange';
+
 export interface Circumstances {
   readonly attemptsUsed: number;
   readonly retry: RetrySettings;
   readonly queueKind: QueuePlan['queueKind'];
   /** A pulled message has no handler that could run again. */
   readonly isPulled: boolean;
+  readonly deadLetters?: boolean;
+  /** The time since the message's first failure. */
+  readonly failedForMs?: number;
+  /** An outage explains the failure, so a last attempt is not spent. */
+  readonly keepsLastAttempt?: boolean;
 }
 
 /** Applies the retry policy, and the limits of the queue, to a result. */
 export function decide(result: Result, circumstances: Circumstances): Decision {
   const failure = result instanceof Outcome ? undefined : result;
-  const outcome = result instanceof Outcome ? result : (result.outcome ?? Outcome.poison());
-  const { attemptsUsed, retry, queueKind, isPulled } = circumstances;
+  const outcome = outcomeOf(result);
+  const { attemptsUsed, queueKind, deadLetters } = circumstances;
   const { kind, options } = outcome;
-  // A stream keeps its messages, and some brokers answer a nack on one by closing the connection.
-  if (kind === 'ack' || (kind === 'reject' && queueKind === 'stream')) return ACK;
-  if (kind === 'reject') return { kind };
+  if (kind === 'ack') return ACK;
+  if (kind === 'reject' && deadLetters) return { kind };
 
   const cause = options.reason ?? failure?.error;
   if (failure && failure.kind !== 'error' && failure.kind !== 'timeout') {
     return { kind: 'poison', reason: failure.kind, error: errorText(cause), attemptsUsed };
   }
-  if (kind === 'poison') {
-    const error = errorText(cause ?? 'the handler gave no reason');
-    return { kind, reason: 'handler', error, attemptsUsed: attemptsUsed + 1 };
+  if (kind === 'poison' || kind === 'reject') {
+    const error = errorText(cause ?? (kind === 'reject' ? REJECTED : 'the handler gave no reason'));
+    return { kind: 'poison', reason: 'handler', error, attemptsUsed: attemptsUsed + 1 };
   }
+  // A stream keeps its messages, and some brokers answer a nack on one by closing the connection.
   if (kind === 'requeue')
     return queueKind === 'stream' ? { kind: 'retry', delayMs: PACE_MS, attemptsUsed } : { kind };
+  return decideRetry(outcome, cause, circumstances);
+}
 
-  const isCounted = options.counted !== false;
-  if (isCounted && attemptsUsed + 1 >= retry.maxAttempts) {
-    const error = errorText(failure ? failure.error : 'the handler asked for another attempt');
+function decideRetry(outcome: Outcome, cause: unknown, circumstances: Circumstances): Decision {
+  const { attemptsUsed, retry, failedForMs = 0, keepsLastAttempt } = circumstances;
+  const { maxAttempts, forMs = Infinity, delaysMs } = retry;
+  const { options } = outcome;
+  const isLast = options.counted !== false && (attemptsUsed + 1 >= maxAttempts || failedForMs >= forMs);
+  if (isLast && !keepsLastAttempt) {
+    const error = errorText(cause ?? 'the handler asked for another attempt');
     return { kind: 'poison', reason: 'attempts-exhausted', error, attemptsUsed: attemptsUsed + 1 };
   }
-  const wanted = options.delayMs ?? retry.delaysMs[Math.min(attemptsUsed, retry.delaysMs.length - 1)] ?? 0;
-  const delayMs = wanted === 0 && (!isCounted || retry.maxAttempts === Infinity) ? PACE_MS : wanted;
+  const isCounted = options.counted !== false && !isLast;
+  const wanted = isLast
+    ? Math.max(options.delayMs ?? 0, ...delaysInUse(retry))
+    : (options.delayMs ?? delaysMs[Math.min(attemptsUsed, delaysMs.length - 1)] ?? 0);
+  const delayMs = wanted === 0 && (!isCounted || maxAttempts === Infinity) ? PACE_MS : wanted;
   const after = isCounted ? attemptsUsed + 1 : attemptsUsed;
-  const staysInPlace = !isPulled && (kind === 'retry' || queueKind !== 'work');
-  if (staysInPlace) return { kind: 'retry', delayMs, attemptsUsed: after };
-  const heldMs = retry.delaysMs.includes(delayMs) ? delayMs : ladderDelay(delayMs);
+  if (staysInPlace(outcome, circumstances)) return { kind: 'retry', delayMs, attemptsUsed: after };
+  const heldMs = delaysMs.includes(delayMs) ? delayMs : ladderDelay(delayMs);
   return { kind: 'republish', delayMs: heldMs, attemptsUsed: after, headers: options.headers };
+}
+
+export function outcomeOf(result: Result): Outcome {
+  return result instanceof Outcome ? result : (result.outcome ?? Outcome.poison());
+}
+
+/** Whether another attempt would run on the same delivery. */
+export function staysInPlace(
+  { kind }: Outcome,
+  { queueKind, isPulled }: Pick<Circumstances, 'queueKind' | 'isPulled'>,
+): boolean {
+  return !isPulled && (kind === 'retry' || queueKind !== 'work');
 }

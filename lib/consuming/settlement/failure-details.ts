@@ -14,6 +14,16 @@ const MAX_CAUSES = 5;
 const MAX_CAUSE_BYTES = 256;
 const STACK_FRAMES = 5;
 const MAX_STACK_BYTES = 1024;
+const CONNECTION_CODES: ReadonlySet<unknown> = new Set([
+  'ECONNREFUSED',
+  'ECONNRESET',
+  'ETIMEDOUT',
+  'EHOSTUNREACH',
+  'ENETUNREACH',
+  'ENOTFOUND',
+  'EAI_AGAIN',
+  'UND_ERR_CONNECT_TIMEOUT',
+]);
 
 export function detailsOf(error: unknown): FailureDetails {
   if (!(error instanceof Error)) return {};
@@ -29,6 +39,17 @@ export function detailsOf(error: unknown): FailureDetails {
   } catch {
     // A getter of the user's error threw. The message must be settled all the same.
     return {};
+  }
+}
+
+/** Whether the error, or one of its causes, is Node's for a peer that cannot be reached. */
+export function isConnectionError(error: unknown): boolean {
+  if (!(error instanceof Error)) return false;
+  try {
+    return [error, ...causesOf(error)].some((one) => CONNECTION_CODES.has((one as { code?: unknown }).code));
+  } catch {
+    // A getter of the user's error threw.
+    return false;
   }
 }
 

@@ -13,6 +13,8 @@ interface FailureReport {
   readonly handler: Handler | undefined;
   readonly ctx: MessageContext;
   readonly failure: Failure | undefined;
+  /** Why the handler put the message off, if it did so without a failure. */
+  readonly deferral: string | undefined;
   readonly details: FailureDetails;
   readonly decision: Decision;
 }
@@ -31,7 +33,7 @@ const HAPPENED: Record<Failure['kind'], string> = {
 
 const NEXT = {
   ack: 'acked, and not tried again',
-  reject: "rejected, to the queue's dead-letter exchange if it has one",
+  reject: "rejected, to the queue's dead-letter exchange",
   requeue: 'requeued',
 } as const;
 
@@ -42,16 +44,18 @@ export function describeDelivery({ message, queue }: Delivery): string {
 
 /** Writes the one line of a failure: who, which message, which attempt, why, and what happens next. */
 export function reportFailure(
-  { plan, delivery, handler, ctx, failure, details, decision }: FailureReport,
+  { plan, delivery, handler, ctx, failure, deferral, details, decision }: FailureReport,
   { log, redactPayload }: SettlementDeps,
 ): void {
   const replyCode = failure?.replyCode;
   const isParked = decision.kind === 'poison';
   if (failure?.isLogged && !isParked) return;
-  if (!failure && (!isParked || plan.poison === 'drop')) return;
+  if (!failure && !deferral && (!isParked || plan.poison === 'drop')) return;
   const who = handler?.name ?? plan.names.join(', ');
-  const limit = handler && handler.kind !== 'rpc' ? ` of ${handler.settings.retry.maxAttempts}` : '';
-  const why = failure ? errorText(failure.error) : isParked ? decision.error : '';
+  const maxAttempts = handler && handler.kind !== 'rpc' ? handler.settings.retry.maxAttempts : Infinity;
+  const limit = maxAttempts === Infinity ? '' : ` of ${maxAttempts}`;
+  const why = failure ? errorText(failure.error) : isParked ? decision.error : (deferral ?? '');
+  const happened = failure ? HAPPENED[failure.kind] : isParked ? 'gave up on' : 'put off';
   const steps = [
     replyCode && `replied ${replyCode}`,
     replyCode && decision.kind === 'ack' ? undefined : describeNext(decision, plan),
@@ -60,7 +64,7 @@ export function reportFailure(
     ? ''
     : ` Payload: ${delivery.message.body.toString('utf8', 0, MAX_QUOTED_BYTES)}`;
   const line =
-    `${who} ${failure ? HAPPENED[failure.kind] : 'gave up on'} ${describeDelivery(delivery)} ` +
+    `${who} ${happened} ${describeDelivery(delivery)} ` +
     `(attempt ${delivery.attemptsUsed + 1}${limit}): ${cutToBytes(why, MAX_QUOTED_BYTES)}. ` +
     `Next: ${steps.filter(Boolean).join(', and ')}. ${describeDetails(details, ctx)}${payload}`;
   const isGrave = replyCode === 'INTERNAL' || (isParked && plan.poison !== 'drop');

@@ -1,11 +1,6 @@
 import { exchangeDeclaration, type Origin, queueBinding } from '../../topology/declaration.js';
+import { rejectExchangeName } from '../channel/delivery.js';
 import type { CopyRoute } from './copier.js';
-
-/**
- * Stored messages refer to this name, so it never changes. It must not be one that an operator would choose: binding the
- * queue to its own dead-letter exchange would send dead letters round for ever.
- */
-export const rejectExchangeName = (queue: string): string => `${queue}.warren-reject`;
 
 /**
  * A dead letter keeps the routing key with which it last entered the queue, and after a retry or a replay that is the

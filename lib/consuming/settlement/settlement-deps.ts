@@ -1,4 +1,5 @@
 import type { Clock } from '../../async/clock.js';
+import type { Connection } from '../../connection/connection.js';
 import type { Log } from '../../logging/log.js';
 import type { Notify } from '../../notices/notice.js';
 import type { Sender } from '../../publishing/sending/sender.js';
@@ -7,9 +8,15 @@ import type { Sender } from '../../publishing/sending/sender.js';
 export interface SettlementDeps {
   /** Sends copies. They are always confirmed, and do not count against the publisher's buffer limit. */
   readonly copies: Sender;
+  readonly connection: Connection;
   readonly clock: Clock;
   readonly notify: Notify;
   readonly log: Log;
   readonly redactPayload: boolean;
   readonly publishTimeoutMs: number;
+}
+
+/** The time in epoch milliseconds, which a test's clock can move. */
+export function timeOf(clock: Clock): number {
+  return clock.now?.() ?? Date.now();
 }

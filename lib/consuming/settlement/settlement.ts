@@ -4,29 +4,22 @@ import { hasCode, isTransient } from '../../message/errors.js';
 import type { MessageContext } from '../../message/message.js';
 import { Outcome } from '../../message/outcome.js';
 import { routeInto, waitRoute } from '../../topology/side-queues.js';
-import { type Delivery, MAX_DELIVERY_COUNT } from '../channel/delivery.js';
+import { type Delivery, MAX_DELIVERY_COUNT, rejectExchangeName } from '../channel/delivery.js';
 import type { Handler, Result } from '../handlers/handler.js';
-import type { QueuePlan } from '../handlers/queue-plan.js';
 import { Copier, exceededFrameBytes } from './copier.js';
 import { carriesItsHistory, type CopyChanges, copyProperties, MAX_POISON_ERROR_BYTES } from './copy.js';
-import { ACK, decide, type Decision, PACE_MS, type Parking, type Retry } from './decision.js';
-import { detailsOf } from './failure-details.js';
-import { describeDelivery, reportFailure } from './failure-report.js';
-import { rejectExchangeName, rejectRoute } from './reject-route.js';
-import type { SettlementDeps } from './settlement-deps.js';
+import { type Decision, PACE_MS, type Parking, type Retry } from './decision.js';
+import { describeDelivery } from './failure-report.js';
+import { Judge, type JudgeHost } from './judge.js';
+import { rejectRoute } from './reject-route.js';
 import type { StallWatch } from './stall-watch.js';
 
-export interface SettlementHost {
-  readonly plan: QueuePlan;
-  readonly deps: SettlementDeps;
+export interface SettlementHost extends JudgeHost {
   readonly stalls: StallWatch;
-  /** A pulled message has no handler that could run again. */
-  readonly isPulled: boolean;
   /** Schedules a delivery once more, because a full queue refused its copy. */
   proceed(delivery: Delivery): void;
 }
 
-const NO_RETRY = { maxAttempts: 1, delaysMs: [] } as const;
 /** The deadline of a copy that is only a precaution, and whose original can be handled or requeued instead. */
 export const QUICK_COPY_MS = 2000;
 /** This close to RabbitMQ's default delivery limit of 20, a late message is better than another redelivery. */
@@ -34,11 +27,13 @@ const CRITICAL_DELIVERY_COUNT = 15;
 
 /** The one place where a queue's deliveries are settled. An original is acked only once its copy is safe. */
 export class Settlement {
+  readonly judge: Judge;
   private readonly copier: Copier;
   private readonly rejectExchange: string | undefined;
 
   constructor(private readonly host: SettlementHost) {
     const { queue, queueKind } = host.plan;
+    this.judge = new Judge(host);
     this.copier = new Copier(host.deps, host.stalls);
     this.rejectExchange = queueKind === 'work' ? rejectExchangeName(queue) : undefined;
   }
@@ -48,18 +43,15 @@ export class Settlement {
     return message.exchange === this.rejectExchange;
   }
 
+  /** An instance of an earlier release makes such a copy for a queue without a dead-letter exchange too. */
+  finishRejecting(delivery: Delivery, ctx: MessageContext): void {
+    if (this.host.plan.deadLetters) delivery.consumerChannel.reject(delivery, false);
+    else void this.settle(delivery, this.decide(delivery, undefined, Outcome.reject(), ctx));
+  }
+
   /** Applies the retry policy to a result, and writes the log line of a failure. */
   decide(delivery: Delivery, handler: Handler | undefined, result: Result, ctx: MessageContext): Decision {
-    if (result === Outcome.ack()) return ACK;
-    const { plan, deps, isPulled } = this.host;
-    const retry = handler?.settings.retry ?? NO_RETRY;
-    const { attemptsUsed } = delivery;
-    const decision = decide(result, { attemptsUsed, retry, queueKind: plan.queueKind, isPulled });
-    const failure = result instanceof Outcome ? undefined : result;
-    // The errors of the other kinds are our own, so their class and stack would tell the user nothing.
-    const details = { handler: handler?.name, ...(failure?.kind === 'error' && detailsOf(failure.error)) };
-    reportFailure({ plan, delivery, handler, ctx, failure, details, decision }, deps);
-    return decision.kind === 'poison' ? { ...decision, details } : decision;
+    return this.judge.decide(delivery, handler, result, ctx);
   }
 
   /** The first decision stands. Returns a promise when it takes time to carry out, which never rejects. */
@@ -192,7 +184,7 @@ function isFull(error: unknown): boolean {
 
 function hasRoomForRetryHeaders(delivery: Delivery, changes: CopyChanges): boolean {
   try {
-    return carriesItsHistory(copyProperties(delivery, changes));
+    return carriesItsHistory(copyProperties(delivery, changes), delivery);
   } catch {
     return false;
   }

@@ -1,3 +1,5 @@
+import type { FailingHandler } from '../settlement/failing-handlers.js';
+
 export interface ConsumerStatus {
   readonly queue: string;
   readonly handlers: readonly string[];
@@ -8,6 +10,8 @@ export interface ConsumerStatus {
   readonly state: 'consuming' | 'standby' | 'paused' | 'down';
   /** Why it is down. */
   readonly error?: string;
+  /** Set while any of its handlers fails on every message. That does not make the consumer down. */
+  readonly failing?: readonly FailingHandler[];
   /** Set when it is down although it is attached, because its messages are held up. */
   readonly stalled?: true;
   /** Set when it has a `circuitBreaker`. An open one does not make the consumer down. */

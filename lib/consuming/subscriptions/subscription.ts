@@ -59,6 +59,7 @@ export class Subscription {
   ) {
     this.report = new ConsumerReport(plan, deps);
     this.pipeline = new Pipeline(plan, deps);
+    this.pipeline.reattach = () => this.reattach();
     if (this.pipeline.throttle) this.pipeline.throttle.reattach = () => this.reattach();
     this.cursor = plan.queueKind === 'stream' ? new StreamCursor(plan.options.offset ?? 'next') : undefined;
     this.role = plan.hasActiveRole ? new ActiveRole(this.pipeline, () => this.reattach()) : undefined;
@@ -88,7 +89,13 @@ export class Subscription {
     const { name } = this.state;
     const breaker = this.pipeline.throttle?.breaker;
     const circuit = breaker && ({ circuit: breaker.isOpen ? 'open' : 'closed' } as const);
-    const status = { queue: this.queue, handlers: this.plan.names, ...circuit };
+    const failing = this.pipeline.settlement.judge.failingHandlers.list();
+    const status = {
+      queue: this.queue,
+      handlers: this.plan.names,
+      ...circuit,
+      ...(failing.length > 0 && { failing }),
+    };
     if (name === 'paused') return { ...status, state: name };
     const { outage } = this;
     if (outage !== undefined && this.deps.connection.raw)
@@ -111,6 +118,7 @@ export class Subscription {
       if (this.attachedAt > 0) this.deps.topology.forget(this.plan.declarations);
       this.watch = this.deps.connection.changes$.subscribe((change) => change === 'opened' && this.attach());
       this.outages?.start();
+      this.pipeline.settlement.judge.failingHandlers.setStopped(false);
       this.enter({ name: 'detached' });
       this.attach();
     }
@@ -128,6 +136,7 @@ export class Subscription {
     if (this.isActive) this.report.tell('consumer-stopped');
     this.watch?.unsubscribe();
     this.outages?.stop();
+    this.pipeline.settlement.judge.failingHandlers.setStopped(true);
     await this.detach({ name: 'paused' });
   }
 

@@ -64,7 +64,7 @@ test('by default the later attempts wait 5, 30 and 120 seconds, and the fifth is
   await bootApp({ providers: [recorder(Consumer({ queue: 'jobs' }), () => fail())] });
   const raw = await rawClient();
   for (const spent of [1, 2, 3, 4])
-    await raw.send('jobs', spent, { headers: { 'X-Republish-Count': spent } });
+    await raw.send('jobs', spent, { headers: { 'X-Republish-Count': spent, 'X-Original-Queue': 'jobs' } });
   const queues = ['jobs.wait.30000', 'jobs.wait.120000', 'jobs.poison'];
   for (const [index, queue] of queues.entries()) expect((await raw.take(queue)).json()).toBe(index + 2);
   await expect.poll(queueNames).toContain('jobs.wait.5000');

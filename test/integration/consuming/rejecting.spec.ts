@@ -4,6 +4,7 @@ import { rawClient, testVhost, until } from '../../support/index.js';
 import { fail } from '../../support/recorder.js';
 import { watchedApp } from '../../support/watched-app.js';
 
+const orders = { queue: 'orders', deadLetter: true };
 const retry = { delaysMs: [20] };
 
 /** An operator's queue, whose dead letters are kept only if their key matches. */
@@ -24,7 +25,7 @@ test('a message that is rejected after a retry is dead-lettered under its first 
   const raw = await keyedDeadLetters();
   const { consumers } = await watchedApp();
   const attempts: number[] = [];
-  await consumers.subscribe({ queue: 'orders', retry }, (_, { attempt }) =>
+  await consumers.subscribe({ ...orders, retry }, (_, { attempt }) =>
     attempts.push(attempt) === 1 ? fail() : Outcome.reject(),
   );
 
@@ -40,7 +41,7 @@ test('so is a message that was replayed from the poison queue', async () => {
   const raw = await keyedDeadLetters();
   const { app, consumers, seen } = await watchedApp();
   const outcomes = [Outcome.poison(), Outcome.reject()];
-  await consumers.subscribe('orders', () => outcomes.shift());
+  await consumers.subscribe(orders, () => outcomes.shift());
   await raw.publish('shop', 'order.paid', { id: 1 });
   await until(() => seen('poisoned').length === 1);
 
@@ -52,7 +53,7 @@ test('so is a message that was replayed from the poison queue', async () => {
 test("a delayed message is dead-lettered under the queue's name, with which it was sent", async () => {
   const raw = await keyedDeadLetters('orders');
   const { consumers, publisher } = await watchedApp();
-  await consumers.subscribe('orders', () => Outcome.reject());
+  await consumers.subscribe(orders, () => Outcome.reject());
 
   await publisher.send('orders', { id: 1 }, { delayMs: 100 });
 
@@ -63,7 +64,7 @@ test('it is parked when the account may not arrange for the first key', async ()
   const raw = await keyedDeadLetters();
   const user = await (await testVhost()).addUser({ configure: '^orders\\.(poison|wait.*)$' });
   const { app, consumers } = await watchedApp({ url: user.url });
-  await consumers.subscribe({ queue: 'orders', retry }, (_, { attempt }) =>
+  await consumers.subscribe({ ...orders, retry }, (_, { attempt }) =>
     attempt === 1 ? fail() : Outcome.reject(),
   );
 
@@ -72,4 +73,37 @@ test('it is parked when the account may not arrange for the first key', async ()
   const parked = await raw.take('orders.poison');
   expect(parked.headers['X-Poison-Error']).toContain('first key "order.paid"');
   expect(app.logs.matching('Cannot reject')).toHaveLength(1);
+});
+
+test('a policy gives the dead-letter exchange, and only the handler that says so rejects to it', async () => {
+  const raw = await rawClient();
+  await raw.declareExchange('dead');
+  await raw.declareQueue('dead-letters');
+  await raw.bind('dead-letters', 'dead', '#');
+  await (await testVhost()).setPolicy('dead', '^(told|untold)$', { 'dead-letter-exchange': 'dead' });
+  const { consumers } = await watchedApp();
+  await consumers.subscribe({ queue: 'told', deadLetter: true }, () => Outcome.reject());
+  await consumers.subscribe('untold', () => Outcome.reject());
+
+  for (const queue of ['told', 'untold']) await raw.send(queue, queue);
+
+  expect((await raw.take('dead-letters')).text).toBe('told');
+  expect((await raw.take('untold.poison')).text).toBe('untold');
+});
+
+test('the copy by which the last release rejects a retried message is parked, with its first route', async () => {
+  const raw = await rawClient();
+  const { consumers } = await watchedApp();
+  await consumers.subscribe('orders', () => {});
+  await raw.declareExchange('orders.warren-reject');
+  await raw.bind('orders', 'orders.warren-reject', '#');
+  const route = {
+    'X-Original-Queue': 'orders',
+    'X-Original-Exchange': 'shop',
+    'X-Original-Routing-Key': 'order.paid',
+  };
+
+  await raw.publish('orders.warren-reject', 'order.paid', { id: 1 }, { headers: route });
+
+  expect((await raw.take('orders.poison')).headers).toMatchObject({ ...route, 'X-Poison-Reason': 'handler' });
 });

@@ -97,6 +97,7 @@ test('failures are retried in place and parked, and nothing is appended to the s
   });
 
   expect((await raw.take('log.poison')).text).toBe('throws');
+  expect((await raw.take('log.poison')).text).toBe('rejected');
   await expect.poll(() => seen).toEqual(['throws', 'throws', 'rejected', 'fine']);
   await append('end');
   const all = await read('first');

@@ -133,9 +133,10 @@ describe('forged headers', () => {
     };
 
     for (const count of [-1000, 0.5, 'many', '-3', 2 ** 60, true, null, [1], { a: 1 }, Buffer.from('1')]) {
-      expect(await attemptsWith({ 'X-Republish-Count': count })).toEqual([1, 2]);
+      expect(await attemptsWith({ 'X-Republish-Count': count, 'X-Original-Queue': 'jobs' })).toEqual([1, 2]);
     }
-    expect(await attemptsWith({ 'X-Republish-Count': 1000 })).toEqual([1001]);
+    expect(await attemptsWith({ 'X-Republish-Count': 1000, 'X-Original-Queue': 'jobs' })).toEqual([1001]);
+    expect(await attemptsWith({ 'X-Republish-Count': 1000 })).toEqual([1, 2]);
     expect(await attemptsWith({ 'X-Republish-Count': 1000, 'X-Original-Queue': 'other' })).toEqual([1, 2]);
     const suspect = { 'x-delivery-count': 1000, 'X-Crash-Suspect': true, 'X-Original-Queue': 'jobs' };
     expect(await attemptsWith(suspect)).toEqual([1, 2]);

@@ -67,6 +67,7 @@ test('in any order of deliveries, verdicts and losses, a delivery is settled at 
       const options = {
         queue: 'jobs',
         timeoutMs: 1000,
+        deadLetter: true,
         retry: { maxAttempts: 3, delaysMs: [100] },
         ...style,
       };

@@ -15,26 +15,26 @@ const DEFAULT_DELAYS_MS = [1000, 5000, 30_000];
 const warned = new WeakSet<Handler>();
 
 /**
- * Decides about a message whose version is newer than the handler's contract. During a deploy a newer instance will take
- * it, so it goes back through a wait queue, without spending an attempt. It is parked when nobody has taken it for an hour.
+ * Decides about a message that this instance is too old for, such as one of a newer version. During a deploy a newer
+ * instance will take it, so it goes back through a wait queue, without spending an attempt. It is parked when nobody has
+ * taken it for an hour.
  */
-export function resultForNewerVersion(
+export function awaitNewerInstance(
   delivery: Delivery,
   handler: Handler,
-  versions: { readonly stated: number; readonly known: number },
-  { queueKind, log }: { readonly queueKind: QueuePlan['queueKind']; readonly log: Log },
+  cause: string,
+  { queueKind }: Pick<QueuePlan, 'queueKind'>,
+  log: Log,
 ): Outcome | UnreadableError {
-  const mismatch = `version ${versions.stated}, and its contract has version ${versions.known}`;
   const header = delivery.ownHeaders[Header.versionWaitMs];
   const waitedMs = delivery.isOwnCopy && typeof header === 'number' && header > 0 ? header : 0;
   // No other instance can take a message from a stream or from a temporary queue.
-  if (queueKind !== 'work' || waitedMs >= MAX_WAIT_MS)
-    return new UnreadableError('unhandled', `the message has ${mismatch}`);
+  if (queueKind !== 'work' || waitedMs >= MAX_WAIT_MS) return new UnreadableError('unhandled', cause);
   if (!warned.has(handler)) {
     warned.add(handler);
     const next =
       'Such messages wait up to an hour for a newer instance, and are then parked. This is logged once';
-    log.warn(`${handler.name} got a message of ${mismatch}. ${next}.`);
+    log.warn(`${handler.name} cannot take a message: ${cause}. ${next}.`);
   }
   const delayMs = nextDelay(handler, waitedMs);
   const headers = { [Header.versionWaitMs]: waitedMs + delayMs };

@@ -1,0 +1,60 @@
+import { ignore } from '../../async/waiting.js';
+import type { Channel } from '../../transport/port.js';
+import type { QueuePlan } from '../handlers/queue-plan.js';
+import { type SettlementDeps, timeOf } from './settlement-deps.js';
+
+/** `warren status` of other releases looks for this name, so it never changes. */
+export const failingFlagName = (queue: string): string => `${queue}.warren-failing`;
+
+const RAISE_EVERY_MS = 60_000;
+
+/**
+ * Shows other processes, such as `warren status`, that a handler of a queue is failing. Each instance in which one is
+ * consumes from an empty queue, and the broker deletes that queue when the last of them has recovered or gone.
+ */
+export class FailingFlag {
+  /** Gives `undefined` when the broker has refused. The flag is only a report, so that is no error. */
+  private opening: Promise<Channel | undefined> | undefined;
+  private raisedAt: number = 0;
+  private isLost: boolean = false;
+
+  constructor(
+    private readonly plan: QueuePlan,
+    private readonly deps: SettlementDeps,
+  ) {}
+
+  /** Call it at each failure, so that a flag which went with its connection comes back. */
+  raise(): void {
+    if (this.plan.queueKind !== 'work' || this.plan.origin.mode !== 'assert') return;
+    const now = timeOf(this.deps.clock);
+    if (this.opening && !(this.isLost && now - this.raisedAt >= RAISE_EVERY_MS)) return;
+    this.lower();
+    this.raisedAt = now;
+    this.isLost = false;
+    const onLost = (): undefined => {
+      if (this.opening === opening) this.isLost = true;
+    };
+    const opening: Promise<Channel | undefined> = this.open(onLost).catch(onLost);
+    this.opening = opening;
+  }
+
+  lower(): void {
+    void this.opening?.then((channel) => channel?.close());
+    this.opening = undefined;
+  }
+
+  private async open(onLost: () => void): Promise<Channel> {
+    const channel = await this.deps.connection.openChannel('plain', { closed: onLost });
+    const name = failingFlagName(this.plan.queue);
+    // RabbitMQ 4.3 refuses a shared queue that is not durable.
+    const kind = { durable: true, exclusive: false, autoDelete: true };
+    try {
+      await channel.declareQueue({ name, ...kind, arguments: { 'x-queue-type': 'classic' } });
+      await channel.consume({ queue: name, noAck: true, delivered: ignore, cancelled: onLost });
+      return channel;
+    } catch (error) {
+      await channel.close();
+      throw error;
+    }
+  }
+}

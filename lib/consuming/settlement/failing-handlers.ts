@@ -1,0 +1,139 @@
+import { cleanScope } from '../../async/clean-scope.js';
+import { MAX_DELAY_MS } from '../../async/waiting.js';
+import { cutToBytes, errorText } from '../../logging/text.js';
+import type { MessageContext } from '../../message/message.js';
+import type { Handler } from '../handlers/handler.js';
+import type { QueuePlan } from '../handlers/queue-plan.js';
+import { delaysInUse } from '../handlers/retry-settings.js';
+import { MAX_POISON_ERROR_BYTES } from './copy.js';
+import { FailingFlag } from './failing-flag.js';
+import { type FailedAttempt, FailureStreak } from './failure-streak.js';
+import { type SettlementDeps, timeOf } from './settlement-deps.js';
+
+/** A handler that fails on every message, as when something that it depends on is down. */
+export interface FailingHandler {
+  readonly handler: string;
+  /** Its first failure since its last success, as an ISO 8601 time. */
+  readonly since: string;
+  /** The text of its latest failure. */
+  readonly error: string;
+}
+
+interface Outage {
+  readonly queue: string;
+  /** Ends the outage when the handler gets no more messages, since another instance has taken them. */
+  readonly lapse: NodeJS.Timeout;
+  error: string;
+}
+
+/** An outage lapses this long after a retry should have come. */
+const LAPSE_MS = 900_000;
+
+/** Knows which of a queue's handlers are failing, and tells the log, the monitor and the broker. */
+export class FailingHandlers {
+  private readonly streaks = new Map<Handler, FailureStreak>();
+  private readonly outages = new Map<Handler, Outage>();
+  private readonly flag: FailingFlag;
+  private isStopped: boolean = false;
+
+  constructor(
+    private readonly plan: QueuePlan,
+    private readonly deps: SettlementDeps,
+  ) {
+    this.flag = new FailingFlag(plan, deps);
+  }
+
+  includes(handler: Handler): boolean {
+    return this.outages.has(handler);
+  }
+
+  get isEmpty(): boolean {
+    return this.outages.size === 0;
+  }
+
+  list(): FailingHandler[] {
+    return [...this.outages].map(([handler, { error }]) => {
+      const since = new Date(this.streakOf(handler).since).toISOString();
+      return { handler: handler.name, since, error };
+    });
+  }
+
+  succeeded(handler: Handler, ctx: MessageContext): void {
+    if (this.outages.size > 0) this.end(handler, 'an attempt has succeeded');
+    this.streakOf(handler).succeeded(ctx, timeOf(this.deps.clock));
+  }
+
+  /**
+   * Gives the time at which the handler was last known to be failing, unless it has succeeded since. The message brings
+   * that time from other instances, so one that has just started or gets few messages need not find out by itself.
+   */
+  failed(handler: Handler, attempt: FailedAttempt): number | undefined {
+    const now = timeOf(this.deps.clock);
+    const streak = this.streakOf(handler);
+    const showsOutage = streak.failed(attempt, now);
+    if (!showsOutage && !this.includes(handler)) {
+      const told = attempt.delivery.failures?.outageAt;
+      return told !== undefined && told > streak.succeededAt ? Math.min(told, now) : undefined;
+    }
+    const error = cutToBytes(errorText(attempt.error), MAX_POISON_ERROR_BYTES);
+    // A timer or a channel that began in the attempt's async context would keep its message from being freed.
+    if (!this.isStopped)
+      cleanScope().runInAsyncScope(() => this.note(handler, attempt.delivery.queue, error));
+    return now;
+  }
+
+  /** While the consumer is stopped, nothing is reported as failing. */
+  setStopped(isStopped: boolean): void {
+    this.isStopped = isStopped;
+    if (isStopped) for (const handler of this.outages.keys()) this.forget(handler);
+  }
+
+  private streakOf(handler: Handler): FailureStreak {
+    let streak = this.streaks.get(handler);
+    if (!streak) this.streaks.set(handler, (streak = new FailureStreak(this.plan.prefetch)));
+    return streak;
+  }
+
+  private note(handler: Handler, queue: string, error: string): void {
+    this.flag.raise();
+    const outage = this.outages.get(handler);
+    if (outage) {
+      outage.error = error;
+      outage.lapse.refresh();
+      return;
+    }
+    const { retry, timeoutMs } = handler.settings;
+    const quietMs = Math.min(Math.max(0, ...delaysInUse(retry)) + timeoutMs + LAPSE_MS, MAX_DELAY_MS);
+    const lapse = setTimeout(() => this.end(handler, 'it gets no more messages that fail'), quietMs).unref();
+    this.outages.set(handler, { queue, lapse, error });
+    const next = retry.outlastsOutages
+      ? 'its messages keep their last attempt until one succeeds, for up to six hours'
+      : 'its messages are parked when they reach the limit of its retry option';
+    this.deps.log.error(
+      `${handler.name} on queue "${queue}" is failing on every message: ${error}. ` +
+        `Next: ${next}. Its retries are not logged meanwhile.`,
+    );
+    this.deps.notify({ type: 'handler-failing', queue, handler: handler.name, error });
+  }
+
+  private end(handler: Handler, why: string): void {
+    const queue = this.outages.get(handler)?.queue;
+    if (queue === undefined) return;
+    const streak = this.streakOf(handler);
+    const { failures, since } = streak;
+    const durationMs = Math.round(timeOf(this.deps.clock) - since);
+    streak.reset();
+    this.forget(handler);
+    this.deps.log.info(
+      `${handler.name} on queue "${queue}" is no longer failing: ${why}, ` +
+        `after ${failures} failures in ${Math.round(durationMs / 1000)} s`,
+    );
+    this.deps.notify({ type: 'handler-recovered', queue, handler: handler.name, failures, durationMs });
+  }
+
+  private forget(handler: Handler): void {
+    clearTimeout(this.outages.get(handler)?.lapse);
+    this.outages.delete(handler);
+    if (this.outages.size === 0) this.flag.lower();
+  }
+}

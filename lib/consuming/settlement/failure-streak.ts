@@ -1,0 +1,83 @@
+import { performance } from 'node:perf_hooks';
+import { DeliveryContext } from '../channel/delivery-context.js';
+import { type Delivery, identityOf } from '../channel/delivery.js';
+import type { MessageContext } from '../../message/message.js';
+import { isConnectionError } from './failure-details.js';
+
+/** A handler is failing once this many different messages have failed since its last success. */
+const FAILING_MESSAGES = 10;
+
+/** An attempt that failed, and whose message is to be tried again. */
+export interface FailedAttempt {
+  readonly delivery: Delivery;
+  readonly ctx: MessageContext;
+  readonly error: unknown;
+  /** It was the message's last attempt, and the message was retried in place. */
+  readonly isLastInPlace: boolean;
+}
+
+/** One handler's failures since its last success, and whether they show an outage rather than bad messages. */
+export class FailureStreak {
+  /** When the handler last succeeded in this process, in epoch milliseconds. */
+  succeededAt: number = 0;
+  /** When the first of the failures came, in epoch milliseconds. */
+  since: number = 0;
+  failures: number = 0;
+  private readonly messages = new Set<string>();
+  /** Messages without an id can look alike, but each one on its first attempt is another. */
+  private firstAttempts: number = 0;
+  /** These three are by `performance.now()`, which orders calls more finely. */
+  private firstCallAt: number | undefined;
+  private lastGoodCallAt: number = 0;
+  private readonly firstFailedAt = new WeakMap<Delivery, number>();
+
+  constructor(private readonly prefetch: number) {}
+
+  succeeded(ctx: MessageContext, now: number): void {
+    this.succeededAt = now;
+    this.lastGoodCallAt = Math.max(this.lastGoodCallAt, DeliveryContext.startOf(ctx) ?? 0);
+    if (this.failures > 0) this.reset();
+  }
+
+  reset(): void {
+    this.failures = this.firstAttempts = 0;
+    this.messages.clear();
+  }
+
+  /** Returns whether the failures so far show an outage. */
+  failed(attempt: FailedAttempt, now: number): boolean {
+    const { delivery, ctx } = attempt;
+    const callAt = DeliveryContext.startOf(ctx) ?? performance.now();
+    if (this.failures++ === 0) {
+      this.since = now;
+      this.firstCallAt = callAt;
+    }
+    if (this.messages.size < FAILING_MESSAGES) this.messages.add(identityOf(delivery));
+    if (!this.firstFailedAt.has(delivery)) {
+      this.firstFailedAt.set(delivery, performance.now());
+      const mayHaveRun = delivery.isOwnCopy || delivery.message.redelivered || delivery.attemptsUsed > 0;
+      if (!mayHaveRun) this.firstAttempts++;
+    }
+    // One bad message fails its whole batch, so a single call shows nothing.
+    if (this.size >= FAILING_MESSAGES) return callAt !== this.firstCallAt;
+    return attempt.isLastInPlace && this.blocksTheRest(attempt);
+  }
+
+  /** How many different messages have failed. */
+  private get size(): number {
+    return Math.max(this.messages.size, this.firstAttempts);
+  }
+
+  /**
+   * Retries in place hold their keys and slots, so ten messages may never get their turn. Fewer are enough when others
+   * wait behind them, and no call has begun and succeeded since this one first failed. A single message could be a bad
+   * one, so it is enough only when its error says that something could not be reached.
+   */
+  private blocksTheRest({ delivery, error }: FailedAttempt): boolean {
+    const held = delivery.consumerChannel.held().length;
+    const { size } = this;
+    if (held <= size && held < this.prefetch) return false;
+    if (this.lastGoodCallAt > (this.firstFailedAt.get(delivery) ?? 0)) return false;
+    return size > 1 || isConnectionError(error);
+  }
+}

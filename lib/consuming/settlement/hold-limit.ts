@@ -1,0 +1,61 @@
+import { performance } from 'node:perf_hooks';
+import type { Clock } from '../../async/clock.js';
+import type { MessageContext } from '../../message/message.js';
+import { DeliveryContext } from '../channel/delivery-context.js';
+import type { Delivery, DeliveryChannel } from '../channel/delivery.js';
+import { timeOf } from './settlement-deps.js';
+
+/** RabbitMQ's default consumer timeout is 30 minutes. A quorum queue counts each return, so they are kept few. */
+export const MAX_HOLD_MS = 25 * 60_000;
+const SURVEY_EVERY_MS = 10_000;
+
+/** What one channel held when it was last looked at, and since when. */
+interface Survey {
+  readonly at: number;
+  /** By delivery tag. */
+  readonly heldSince: ReadonlyMap<number, number>;
+  readonly oldestSince: number;
+}
+
+/**
+ * Keeps retries in place clear of the broker's consumer timeout. Before a message that is retried, or one that waits
+ * behind it, has been held for too long, all go back to the queue together and are taken again in their order.
+ */
+export class HoldLimit {
+  private readonly surveys = new WeakMap<DeliveryChannel, Survey>();
+
+  constructor(
+    private readonly clock: Clock,
+    private readonly reattach: () => void,
+  ) {}
+
+  /** The delivery's attempt has just ended, and its next is due in `delayMs`. */
+  waits({ consumerChannel, queue }: Delivery, delayMs: number, ctx: MessageContext): void {
+    // Only a broker with a longer consumer timeout allows such a delay.
+    if (delayMs >= MAX_HOLD_MS) return;
+    const now = timeOf(this.clock);
+    const attemptMs = performance.now() - (DeliveryContext.startOf(ctx) ?? performance.now());
+    const { oldestSince } = this.survey(consumerChannel, now, attemptMs);
+    if (now - oldestSince + 2 * delayMs + attemptMs <= MAX_HOLD_MS) return;
+    // The messages go back when this wait is over, so that the return does not cut it short.
+    void this.clock.sleep(delayMs, consumerChannel.ending, queue).then(() => {
+      if (!consumerChannel.isEnding) this.reattach();
+    });
+  }
+
+  /** Deliveries are not timed on arrival, which would cost each of them. A new one counts from the attempt's start. */
+  private survey(channel: DeliveryChannel, at: number, attemptMs: number): Survey {
+    const last = this.surveys.get(channel);
+    if (last && at - last.at < SURVEY_EVERY_MS) return last;
+    const heldSince = new Map<number, number>();
+    let oldestSince = at;
+    for (const { message } of channel.held()) {
+      const since = last?.heldSince.get(message.deliveryTag) ?? at - attemptMs;
+      heldSince.set(message.deliveryTag, since);
+      oldestSince = Math.min(oldestSince, since);
+    }
+    const survey = { at, heldSince, oldestSince };
+    this.surveys.set(channel, survey);
+    return survey;
+  }
+}
