@@ -8,11 +8,13 @@ export interface Transaction {
   query(sql: string, values?: unknown[]): Promise<{ rows: unknown[] }>;
 }
 
-const TABLES = [
-  'shop_orders (id text PRIMARY KEY, email text NOT NULL, total_cents bigint NOT NULL)',
-  'shop_reservations (order_id text NOT NULL, sku text NOT NULL, quantity integer NOT NULL)',
-  'shop_payments (order_id text NOT NULL, cents bigint NOT NULL)',
-];
+/** The lock lets instances start at the same time. */
+const CREATE_TABLES = `DO $$ BEGIN
+  PERFORM pg_advisory_xact_lock(hashtext('shop'));
+  CREATE TABLE IF NOT EXISTS shop_orders (id text PRIMARY KEY, email text NOT NULL, total_cents bigint NOT NULL);
+  CREATE TABLE IF NOT EXISTS shop_reservations (order_id text NOT NULL, sku text NOT NULL, quantity int NOT NULL);
+  CREATE TABLE IF NOT EXISTS shop_payments (order_id text NOT NULL, cents bigint NOT NULL);
+END $$`;
 const TIMEOUT_MS = 30_000;
 
 /** The PostgreSQL at `url`, or without one PGlite, which is a PostgreSQL inside this process. */
@@ -24,7 +26,7 @@ export class ShopDatabase implements OnApplicationShutdown {
 
   static async open(url: string | undefined): Promise<ShopDatabase> {
     const database = url ? ShopDatabase.onServer(url) : ShopDatabase.embedded();
-    for (const table of TABLES) await database.adapter.query(`CREATE TABLE IF NOT EXISTS ${table}`, []);
+    await database.adapter.query(CREATE_TABLES, []);
     return database;
   }
 

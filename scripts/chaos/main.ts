@@ -37,7 +37,7 @@ function faultCounts(text: string): FaultCounts {
 }
 
 function mistakeIn({ scenario, faults, nodes }: Profile, isReleased: boolean): string | undefined {
-  if (isReleased && scenario !== MESSAGING) return 'The released library has no outbox.';
+  if (isReleased && scenario !== MESSAGING) return 'The first release has no outbox.';
   for (const kind of Object.keys(faults)) {
     if (!scenario.faultKinds.includes(kind))
       return `This profile's faults are ${scenario.faultKinds.join(', ')}.`;
@@ -96,7 +96,7 @@ await new Command('npm run chaos --')
   .option('--messages <number>', 'confirmed or committed messages in each round, at least', wholeNumber)
   .option('--checkouts <number>', 'sagas to start, at least, in a profile with a database', wholeNumber)
   .option('--faults <list>', "replaces the profile's faults, as in cut=5,leader-kill=2", faultCounts)
-  .option('--released', 'runs the apps on the released library, which must fail')
+  .option('--released', 'runs the apps on the first release, which must fail')
   .option('--keep', 'keeps the journals and logs of a run that ended as expected')
   .option('--write', 'puts the figures in docs/chaos.md')
   .exitOverride(({ exitCode }) => process.exit(exitCode === 0 ? 0 : 2))

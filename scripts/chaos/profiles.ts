@@ -3,6 +3,8 @@ import { MESSAGING } from './messaging/run.js';
 import type { FaultKind as OutboxFaultKind } from './outbox/faults.js';
 import { OUTBOX } from './outbox/run.js';
 import type { Profile } from './rig/scenario.js';
+import type { FaultKind as ShopFaultKind } from './shop/faults.js';
+import { SHOP } from './shop/run.js';
 
 const ONE_NODE = { scenario: MESSAGING, nodes: 1, rounds: 1, perSecond: 200, prefetch: 20 };
 
@@ -109,4 +111,11 @@ const OUTBOX_PROFILES = {
   'no-inbox': { ...WITH_A_DATABASE, messages: 500, faults: { 'worker-kill': 2, cut: 1 }, isUnsafe: true },
 } satisfies Record<string, Profile<OutboxFaultKind>>;
 
-export const PROFILES = { ...MESSAGING_PROFILES, ...OUTBOX_PROFILES };
+const THE_SHOP = { ...ONE_NODE, scenario: SHOP, perSecond: 10, messages: 0 };
+
+const SHOP_PROFILES = {
+  shop: { ...THE_SHOP, faults: { outage: 1, failover: 1 } },
+  'shop-lagging': { ...THE_SHOP, faults: { outage: 1, 'lagging-failover': 1 } },
+} satisfies Record<string, Profile<ShopFaultKind>>;
+
+export const PROFILES = { ...MESSAGING_PROFILES, ...OUTBOX_PROFILES, ...SHOP_PROFILES };

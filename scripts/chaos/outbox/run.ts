@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { queryOnce, ReplicatedDatabase } from '../../database/index.js';
 import { now } from '../rig/journal.js';
-import { listQueues, isPoisonQueue, takeAll, waitUntilDrained } from '../rig/queues.js';
+import { declareWitness, listQueues, isPoisonQueue, takeAll, waitUntilDrained } from '../rig/queues.js';
 import { type Dice, planFaults } from '../rig/random.js';
 import { Hang, type Rig } from '../rig/rig.js';
 import type { Profile, Report, Scenario } from '../rig/scenario.js';
@@ -10,8 +10,8 @@ import { type Evidence, type Leftover, readTables, type Tables } from './evidenc
 import { type FaultKind, FAULTS } from './faults.js';
 import { report, type Timing } from './report.js';
 import { Stage } from './stage.js';
-import { declareWitness, nextPublish } from './witness.js';
-import { type Booking, BOOKINGS_PER_TRANSACTION, TABLES, WITNESS } from './workload.js';
+import { nextPublish } from './witness.js';
+import { BOOKED, type Booking, BOOKINGS_PER_TRANSACTION, EXCHANGE, TABLES, WITNESS } from './workload.js';
 
 const TICK_MS = 50;
 /** The writers wait while the workers are this far behind, so that most checkouts end before their timeout. */
@@ -50,7 +50,7 @@ class Run {
   async perform(): Promise<Report> {
     const { stage, rig } = this;
     await queryOnce(stage.database.url, TABLES);
-    await declareWitness(rig);
+    await declareWitness(rig, WITNESS, { exchange: EXCHANGE, pattern: BOOKED });
     await rig.attempt(async () => {
       // All six start at once, so they also race to create the library's tables.
       for (const app of stage.apps) stage.start(app);

@@ -2,16 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { now } from '../rig/journal.js';
 import { openChannel, withClient } from '../rig/queues.js';
 import { Hang, PATIENCE_MS, type Rig } from '../rig/rig.js';
-import { BOOKED, EXCHANGE, WITNESS } from './workload.js';
-
-export function declareWitness({ nodes }: Rig): Promise<void> {
-  return withClient(nodes[0]!, async (client) => {
-    const channel = await openChannel(client);
-    await channel.assertExchange(EXCHANGE, 'topic');
-    await channel.assertQueue(WITNESS, { arguments: { 'x-queue-type': 'quorum' } });
-    await channel.bindQueue(WITNESS, EXCHANGE, BOOKED);
-  });
-}
+import { WITNESS } from './workload.js';
 
 /** Resolves with the time at which the broker was seen to get another booking from a relay. */
 export async function nextPublish({ nodes }: Rig): Promise<number> {

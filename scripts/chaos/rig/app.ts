@@ -16,14 +16,19 @@ export function onCommand<Command>(handle: (command: Command) => void): void {
   process.channel?.unref();
 }
 
+/** Makes this process report its memory, and end when the run ends. */
+export function tetherToRig(): void {
+  process.on('disconnect', () => process.exit(1));
+  process.channel?.unref();
+  setInterval(() => record({ is: 'memory', rss: process.memoryUsage.rss() }), 200).unref();
+}
+
 /** Boots the Nest app of this process. The app reports to its journal, and ends with the run. */
 export async function bootApp(
   { imports = [], providers = [] }: ModuleMetadata,
   options: RabbitModuleOptions = {},
 ): Promise<INestApplicationContext> {
-  process.on('disconnect', () => process.exit(1));
-  process.channel?.unref();
-  setInterval(() => record({ is: 'memory', rss: process.memoryUsage.rss() }), 200).unref();
+  tetherToRig();
 
   const rabbit = RabbitModule.forRoot({
     serviceName: settings.name,

@@ -46,6 +46,20 @@ export async function openChannel(client: ChannelModel): Promise<Channel> {
   return (await client.createChannel()).on('error', () => {});
 }
 
+/** Declares a queue that gets a copy of the matching events, in the order in which the broker got them. */
+export function declareWitness(
+  { nodes }: Rig,
+  queue: string,
+  { exchange, pattern }: { exchange: string; pattern: string },
+): Promise<void> {
+  return withClient(nodes[0]!, async (client) => {
+    const channel = await openChannel(client);
+    await channel.assertExchange(exchange, 'topic');
+    await channel.assertQueue(queue, { arguments: { 'x-queue-type': 'quorum' } });
+    await channel.bindQueue(queue, exchange, pattern);
+  });
+}
+
 /** Empties the queues, and passes on each message in its queue's order. */
 export function takeAll(
   node: Broker,
