@@ -1,4 +1,5 @@
-import { cutToBytes, printable, stackFrames } from './text.js';
+import { BUILT_IN_REDACTOR, type Redactor } from './redactor.js';
+import { printable, stackFrames } from './text.js';
 
 /** The part of Nest's `Logger` that the library writes to. */
 export interface LogSink {
@@ -9,22 +10,30 @@ export interface LogSink {
 
 const MAX_LINE_BYTES = 4096;
 
-/** Lines quote ids, keys and errors that came from messages, so each is escaped and cut here. */
+/** Lines quote ids, keys and errors that came from messages, so each is masked, escaped and cut here. */
 export class Log {
-  constructor(private readonly sink: LogSink) {}
+  constructor(
+    private readonly sink: LogSink,
+    /** Also masks the error text that goes elsewhere than to the log. */
+    readonly redactor: Redactor = BUILT_IN_REDACTOR,
+  ) {}
 
   info(line: string): void {
-    this.write('log', safe(line));
+    this.write('log', this.safe(line));
   }
 
   warn(line: string): void {
-    this.write('warn', safe(line));
+    this.write('warn', this.safe(line));
   }
 
   error(line: string, cause?: unknown): void {
     const stack = stackFrames(cause);
-    if (stack === undefined) this.write('error', safe(line));
-    else this.write('error', safe(line), stack);
+    if (stack === undefined) this.write('error', this.safe(line));
+    else this.write('error', this.safe(line), stack);
+  }
+
+  private safe(line: string): string {
+    return printable(this.redactor.excerpt(line, MAX_LINE_BYTES));
   }
 
   private write(level: keyof LogSink, ...entry: [line: string, stack?: string]): void {
@@ -34,8 +43,4 @@ export class Log {
       // Lines are written in the middle of settling and reconnecting, which a broken logger must not stop.
     }
   }
-}
-
-function safe(line: string): string {
-  return printable(cutToBytes(line, MAX_LINE_BYTES));
 }

@@ -16,9 +16,16 @@ const UNPRINTABLE = /[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}]/gu;
 
 /** Escapes line breaks and terminal controls, so that text from a message stays inside its line. */
 export function printable(text: string): string {
-  return text.replace(UNPRINTABLE, (character) =>
-    character === '\n' ? '\\n' : `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`,
-  );
+  return text.replace(UNPRINTABLE, (character) => (character === '\n' ? '\\n' : escaped(character)));
+}
+
+/** Escapes all but ASCII in JSON text. The values stay the same, and no console's code page can change them. */
+export function asciiJson(json: string): string {
+  return json.replace(/[\u007f-\uffff]/g, escaped);
+}
+
+function escaped(character: string): string {
+  return `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`;
 }
 
 /** The text of anything that can be thrown. An object that is no error may be a payload, so it is not shown. */

@@ -1,0 +1,108 @@
+import { MASK } from './secret-values.js';
+import { endOfBrackets, endOfString, matchAt, QUOTE, quoteAt } from './value-ends.js';
+
+/** The part of a text that is secret, and the quotation mark that goes around its mask. */
+interface Secret {
+  readonly start: number;
+  readonly end: number;
+  readonly quote?: string;
+}
+
+const sticky = (source: string): RegExp => new RegExp(source, 'iy');
+
+const NAME = /[A-Za-z_\u00c0-\u1fff\u3040-\ud7ff][\w.\u00c0-\u1fff\u3040-\ud7ff-]*/g;
+/** After a backslash, a name may begin with the rest of an escape. */
+const ESCAPE_REST = /^(u00[\da-f]{2}|[nrt])/i;
+/** The words that precede the last word of a quoted name, as in `"card number"`. */
+const EARLIER_WORDS = /["']([\w ]+ )$/;
+const SPACE = String.raw`(?:\s|\\{1,8}[nrt]){0,80}`;
+const ASSIGNMENT = sticky(String.raw`(${QUOTE})?[\])]? {0,40}(=>|=(?!=)|%3D|:(?![:/]))(${SPACE})`);
+/** The name is itself a value, as in `{"name":"password","value":"x"}` and `<field name="password" value="x">`. */
+const VALUE_MEMBER = sticky(`(${QUOTE}),?${SPACE}(?:${QUOTE})?value(?:${QUOTE})? ?([:=])(${SPACE})`);
+const NAMING_ATTRIBUTE = sticky(`(?:${QUOTE})>(?=[^<])`);
+
+const TAG_BEFORE = /(<|&lt;|\\u003c)((?:[\w.-]+:)?)$/i;
+const TAG_REST = sticky(String.raw`(?:\s[^<>]{0,512}?)??(?<!/)(?:>|&gt;|\\{1,8}u003e)`);
+/** How far a closing tag is looked for when a tag may be a placeholder in a sentence, as in `give <token> first`. */
+const MAX_LOOSE_ELEMENT = 256;
+
+/** `util.inspect` puts a class's name before its brackets. */
+const BRACKET = sticky(String.raw`(?:\[Object: null prototype\] |\w{1,64}(?:\(\d+\))? (?=[{[]))?[{[(]`);
+const JSON_NUMBER = sticky(String.raw`-?\d[\d.]*(?:e[-+]?\d+)?n?(?= *(?:[,}\]\r\n\\]|$))`);
+const SCHEME = '(?:(?:Bearer|Basic|Digest|Token) )';
+/** A secret may go on in groups of digits, and a cookie header in further cookies. */
+const FURTHER = String.raw`(?: \d\w{0,8}\b|(?<=;) [\w.-]{1,64}=[^\s"'\\]+){0,64}`;
+const PARAMETER = sticky(String.raw`${SCHEME}?[^\s&"'\\]+${FURTHER}`);
+const WORD = sticky(String.raw`<Buffer[^>]*>?|${SCHEME}?[^\s,"'\\})]+${FURTHER}`);
+/** After a colon, these are the start of a sentence about the field, and not its value. */
+const PROSE = sticky(
+  String.raw`(?!${SCHEME})[a-z]{1,24}(?:: | +[a-z"'\\\d])|(?:null|undefined|true|false|required|missing|invalid|expired)(?![\w-])`,
+);
+
+/** Hides the values that have secret names: in JSON at any depth of quoting, XML, `key=value` and inspected objects. */
+export function maskNamedSecrets(text: string, isSecret: (name: string) => boolean): string {
+  let shown = '';
+  let restAt = 0;
+  const names = new RegExp(NAME);
+  for (let match; (match = names.exec(text));) {
+    const secret = secretAfter(text, match[0], match.index, isSecret);
+    if (!secret) continue;
+    const { start, end, quote = '' } = secret;
+    shown += text.slice(restAt, start) + quote + MASK + quote;
+    restAt = names.lastIndex = end;
+  }
+  return shown + text.slice(restAt);
+}
+
+function secretAfter(
+  text: string,
+  word: string,
+  at: number,
+  isSecret: (name: string) => boolean,
+): Secret | undefined {
+  const end = at + word.length;
+  const name = text[at - 1] === '\\' ? word.replace(ESCAPE_REST, '') : word;
+  const before = (): string => text.slice(Math.max(at - 48, 0), end - name.length);
+
+  const assignment = matchAt(ASSIGNMENT, text, end) ?? matchAt(VALUE_MEMBER, text, end);
+  if (assignment) {
+    const earlier = assignment[1] && text[at - 1] === ' ' ? EARLIER_WORDS.exec(before())?.[1] : undefined;
+    if (!isSecret((earlier ?? '') + name) && (name === word || !isSecret(word))) return undefined;
+    const isAddress = /[.-]/.test(name) || '/@<'.includes(text[at - 1] ?? ' ');
+    return assignedValue(text, assignment, isAddress);
+  }
+  const attribute = matchAt(NAMING_ATTRIBUTE, text, end);
+  if (attribute && isSecret(name)) return elementContent(text, end + attribute[0].length, '<');
+  const tag = name !== word || '<:;'.includes(text[at - 1] ?? ' ') ? TAG_BEFORE.exec(before()) : null;
+  const rest = tag && isSecret(name) && matchAt(TAG_REST, text, end);
+  return rest ? elementContent(text, end + rest[0].length, `${tag[1]}/${tag[2]}${name}`) : undefined;
+}
+
+/** `isAddress` says that the name may be a host or a file, whose port or line number follows a colon. */
+function assignedValue(text: string, assignment: RegExpExecArray, isAddress: boolean): Secret | undefined {
+  const { 0: whole, 1: nameQuote, 2: sign, 3: space, index } = assignment;
+  const start = index + whole.length;
+  if (text.startsWith(MASK, start)) return undefined;
+  const matched = (pattern: RegExp, quote?: string): Secret | undefined => {
+    const value = matchAt(pattern, text, start)?.[0];
+    return value === undefined ? undefined : { start, end: start + value.length, quote };
+  };
+
+  const quote = quoteAt(text, start);
+  if (quote) return { start, end: endOfString(text, start, quote), quote };
+  const bracket = matched(BRACKET);
+  if (bracket) return { start, end: endOfBrackets(text, bracket.end - 1), quote: nameQuote };
+  if (sign !== ':' && sign !== '=>') return matched(PARAMETER);
+  // Log lines quote the names of queues, and go on after a colon.
+  if (nameQuote) return matched(JSON_NUMBER, nameQuote);
+  if (space === '' && isAddress) return undefined;
+  return matchAt(PROSE, text, start) ? undefined : matched(WORD);
+}
+
+function elementContent(text: string, start: number, closingTag: string): Secret | undefined {
+  if (text.startsWith(MASK, start)) return undefined;
+  const mayBeSentence = ' .,;:'.includes(text.charAt(start));
+  const found = text.slice(start, mayBeSentence ? start + MAX_LOOSE_ELEMENT : undefined).indexOf(closingTag);
+  if (found === 0 || (found < 0 && mayBeSentence)) return undefined;
+  return { start, end: found < 0 ? text.length : start + found };
+}

@@ -1,0 +1,73 @@
+import { maskNamedSecrets } from './named-secrets.js';
+import { type SecretField, secretNames } from './secret-names.js';
+import { MASK, maskCardNumbers, maskCredentials } from './secret-values.js';
+import { cutToBytes } from './text.js';
+
+/** What is masked in views, in log lines and in the error text of headers and spans. Messages and exports stay exact. */
+export interface RedactOptions {
+  /**
+   * Names to mask besides the built-in ones, which cover credentials and card data. A string matches the words of
+   * a name in any letter case, so `iban` covers `IBAN`, `payerIban` and `x-iban`. In configuration, write a
+   * pattern as `'/^x-secret/'`.
+   *
+   * @example ['iban', /^x-secret/]
+   */
+  fields?: readonly SecretField[];
+}
+
+/** An excerpt is masked with this much of what follows it, so that a secret which the cut divides is recognised. */
+const LOOK_AHEAD = 1024;
+
+/** Hides secrets, by their names and by their looks, in time that is linear in the length of the text. */
+export class Redactor {
+  private readonly isSecret: (name: string) => boolean;
+
+  constructor({ fields = [] }: RedactOptions = {}) {
+    this.isSecret = secretNames(fields);
+  }
+
+  /** Changes nothing but the secrets, so that JSON keeps its layout and its digits. */
+  text(text: string): string {
+    return maskNamedSecrets(maskCredentials(maskCardNumbers(text)), this.isSecret);
+  }
+
+  /** The start of the masked text, in at most `maxBytes` of UTF-8. */
+  excerpt(text: string, maxBytes: number): string {
+    const length = maxBytes + LOOK_AHEAD;
+    if (text.length <= length) return cutToBytes(this.text(text), maxBytes);
+    // Masks can shorten the text so far that its end shows, and the digits there may be most of a card number.
+    return cutToBytes(this.text(text.slice(0, length).replace(/\d[\d .-]{0,22}$/, '')), maxBytes);
+  }
+
+  /** Masks what can be read in bytes that are not text. */
+  bytes(bytes: Buffer): Buffer {
+    return Buffer.from(this.text(bytes.toString('latin1')), 'latin1');
+  }
+
+  /** A copy of plain data, such as a table of headers, with the secrets at any depth masked. */
+  data<T>(value: T): T {
+    return this.masked(value, this.isSecret) as T;
+  }
+
+  /** As `data`, for an object whose keys are this library's own: a field named `state` must not hide our `state`. */
+  texts<T>(value: T): T {
+    return this.masked(value, () => false) as T;
+  }
+
+  private masked(value: unknown, isSecret: (name: string) => boolean): unknown {
+    if (typeof value === 'string') return this.text(value);
+    if (typeof value === 'number' || typeof value === 'bigint')
+      return maskCardNumbers(String(value)) === MASK ? MASK : value;
+    if (Buffer.isBuffer(value)) return this.bytes(value);
+    if (Array.isArray(value)) return value.map((item) => this.masked(item, isSecret));
+    if (typeof value !== 'object' || value === null || value instanceof Date) return value;
+    const entries = Object.entries(value).map(([name, item]) => [
+      maskCardNumbers(name),
+      isSecret(name) ? MASK : this.masked(item, isSecret),
+    ]);
+    return Object.fromEntries(entries);
+  }
+}
+
+/** Knows the built-in names only, and so gives the same text in every process. */
+export const BUILT_IN_REDACTOR: Redactor = new Redactor();
