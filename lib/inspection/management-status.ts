@@ -23,10 +23,10 @@ export class ManagementStatus implements StatusSource {
     const [all, version] = await Promise.all([this.api.queues(), this.api.brokerVersion()]);
     const needsOperatorPolicies = all.some(({ policy, operator_policy: operator }) => policy && operator);
     const operatorPolicies = needsOperatorPolicies ? await this.api.operatorPolicies() : undefined;
-    const hasDefaultDeliveryLimit = parseInt(version ?? '') >= 4;
+    const majorVersion = parseInt(version ?? '');
     const check: PolicyCheck = (queue, role, workQueue) => [
       ...availability(queue, workQueue),
-      ...checkPolicies(new QueueSettings(queue, operatorPolicies), role, workQueue, hasDefaultDeliveryLimit),
+      ...checkPolicies(new QueueSettings(queue, operatorPolicies), role, workQueue, majorVersion),
     ];
 
     // An exclusive queue lives and dies with one connection, and reading a stream takes nothing from it.
@@ -43,9 +43,7 @@ export class ManagementStatus implements StatusSource {
     const uncounted = queues.filter(({ messages }) => messages === undefined).length;
     const notes = ["The management API's counts and policies are a few seconds old."];
     if (uncounted > 0)
-      notes.push(
-        `The broker has no counts yet for ${uncounted} of its queues: they are new or down, or it collects no statistics.`,
-      );
+      notes.push(`The broker has no counts yet for ${uncounted} of its queues: they are new or down.`);
     return statusOf('management', readings, notes);
   }
 }
@@ -109,7 +107,6 @@ function availability({ name: on, state = '', messages }: ListedQueue, queue: st
   }
   if (messages !== undefined) return [];
   const problem = `The management API has no counts for "${on}".`;
-  const remedy =
-    'Look again in a few seconds. If the broker collects no statistics, use --app without the API.';
+  const remedy = 'Look again in a few seconds, or use --app without the API.';
   return [{ severity: 'warning', kind: 'unreadable', queue, on, problem, remedy }];
 }

@@ -20,19 +20,23 @@ interface Risk {
   readonly severity?: Severity;
 }
 
-/** The settings of one queue that can make the broker drop its messages. `queue` names the work queue. */
+/**
+ * The settings of one queue that can make the broker drop its messages. `queue` names the work queue.
+ * `majorVersion` is the broker's, or `NaN` if it is not known.
+ */
 export function checkPolicies(
   settings: QueueSettings,
   role: QueueRole,
   queue: string,
-  hasDefaultDeliveryLimit: boolean,
+  majorVersion: number,
 ): Finding[] {
   const on = settings.queue.name;
   const risks = [
     expiry(settings),
     messageTtl(settings, role),
     ...lengthLimits(settings, role),
-    deliveryLimit(settings, role, hasDefaultDeliveryLimit),
+    deliveryLimit(settings, role, majorVersion),
+    delayedRetry(settings, role),
     role === 'wait' ? waitOverflow(settings) : undefined,
   ];
   return risks.flatMap((risk) => (risk ? findingOf(risk, role, queue, on) : []));
@@ -105,13 +109,13 @@ function lengthLimits(settings: QueueSettings, role: QueueRole): Risk[] {
   );
 }
 
-function deliveryLimit(settings: QueueSettings, role: QueueRole, hasDefault: boolean): Risk | undefined {
+function deliveryLimit(settings: QueueSettings, role: QueueRole, majorVersion: number): Risk | undefined {
   // Nothing consumes a wait queue.
   if (settings.queue.type !== 'quorum' || role === 'wait' || deadLetters(settings)) return undefined;
   const effect =
     'the broker drops a message that is requeued more often, as by restarts and lost connections';
   const isUnset = settings.choice('delivery-limit') === undefined;
-  if (isUnset && hasDefault && role === 'work') {
+  if (isUnset && majorVersion >= 4 && role === 'work') {
     const setting = {
       key: 'delivery-limit',
       value: `${BROKER_DELIVERY_LIMIT}, the default`,
@@ -120,11 +124,29 @@ function deliveryLimit(settings: QueueSettings, role: QueueRole, hasDefault: boo
     const alternative = 'add a policy with a dead-letter-exchange or a higher delivery-limit';
     return { kind: 'delivery-limit', setting, effect, alternative };
   }
+  const negative = majorVersion < 4 ? settings.negative('delivery-limit') : undefined;
+  if (negative) {
+    const dropped = 'RabbitMQ 3, which takes that for 0, drops a message the first time that it is requeued';
+    const alternative = 'set it to 2147483647';
+    return { kind: 'delivery-limit', setting: negative, effect: dropped, alternative, severity: 'critical' };
+  }
   const setting = settings.limit('delivery-limit');
   if (!setting || Number(setting.value) >= SAFE_DELIVERY_LIMIT) return undefined;
   // The poison commands requeue a message at most once, but other readers do not take that care.
   const severity = role === 'poison' && Number(setting.value) > 0 ? 'warning' : undefined;
   return { kind: 'delivery-limit', setting, effect, alternative: 'add a dead-letter-exchange', severity };
+}
+
+/** From RabbitMQ 4.3, a quorum queue can hold a requeued message back. Nothing requeues in a wait queue. */
+function delayedRetry(settings: QueueSettings, role: QueueRole): Risk | undefined {
+  const setting = settings.choice('delayed-retry-type');
+  if (!setting || setting.value === 'disabled' || settings.queue.type !== 'quorum' || role === 'wait')
+    return undefined;
+  const effect =
+    role === 'poison'
+      ? 'parked messages that a reader has requeued are hidden for a while'
+      : 'messages that a stopping consumer returns come late, and behind newer ones';
+  return { kind: 'delayed-retry', setting, effect, severity: 'warning' };
 }
 
 /** A quorum queue dead-letters safely only while its overflow is `reject-publish`. */

@@ -23,6 +23,11 @@ export class QueueSettings {
       .sort((a, b) => Number(a?.value) - Number(b?.value))[0];
   }
 
+  /** A negative limit, from the argument or from the policy. */
+  negative(key: string): Setting | undefined {
+    return [this.fromArgument(key), this.fromPolicy(key)].find((setting) => Number(setting?.value) < 0);
+  }
+
   /** The argument wins, except for a quorum queue's `overflow`, where the policy does. */
   choice(key: string): Setting | undefined {
     const [argument, policy] = [this.fromArgument(key), this.fromPolicy(key)];

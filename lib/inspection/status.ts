@@ -15,6 +15,7 @@ export type FindingKind =
   | 'message-ttl'
   | 'length-limit'
   | 'delivery-limit'
+  | 'delayed-retry'
   | 'dead-lettering';
 
 /** Something that is wrong, or that can lose messages. */
