@@ -1,5 +1,5 @@
-import type { WriteResult } from '../../lib/dashboard/http/protocol.js';
-import { operate, type Params } from '../data/api.js';
+import { MAX_FINGERPRINTS, type WriteResult } from '../../lib/dashboard/http/protocol.js';
+import { operate, type Params, type Watcher } from '../data/api.js';
 import type { Queue } from '../data/depth-history.js';
 import { counted, number } from '../format.js';
 import type { Action } from './action.js';
@@ -7,7 +7,8 @@ import type { Action } from './action.js';
 /** Some of a queue's parked messages, as the operator saw them. */
 export interface Chosen {
   readonly queue: Queue;
-  readonly count: number;
+  readonly fingerprints: readonly string[];
+  /** What an export, which changes nothing, or an edit finds them by. */
   readonly filters: Params;
   readonly facts: Action['facts'];
   readonly thenGoTo?: string;
@@ -24,15 +25,27 @@ const paramsOf = ({ queue, filters }: Chosen): Params => ({
 
 function common(
   verb: string,
-  { queue, count, facts }: Chosen,
+  { queue, fingerprints, facts }: Chosen,
 ): Pick<Action, 'question' | 'button' | 'facts' | 'isStoppable'> {
-  const button = `${verb} ${counted(count, 'message')}`;
+  const button = `${verb} ${counted(fingerprints.length, 'message')}`;
   return { question: `${button}?`, button, facts: [['Queue', queue.name], ...facts], isStoppable: true };
 }
 
-function outcome(verb: string, { count }: WriteResult, chosen: Chosen): string {
+/** Replays or deletes the messages that were shown, and resolves with the number of those that were still parked. */
+async function write(name: string, chosen: Chosen, watcher: Watcher, more: Params = {}): Promise<number> {
+  const { connection, name: queue } = chosen.queue;
+  let count = 0;
+  for (let at = 0; at < chosen.fingerprints.length; at += MAX_FINGERPRINTS) {
+    const fingerprints = chosen.fingerprints.slice(at, at + MAX_FINGERPRINTS);
+    const params = { ...more, connection, queue, fingerprints };
+    count += (await operate<WriteResult>('POST', name, params, watcher)).count;
+  }
+  return count;
+}
+
+function outcome(verb: string, count: number, chosen: Chosen): string {
   const done = `${verb} ${counted(count, 'message')}.`;
-  const missing = chosen.count - count;
+  const missing = chosen.fingerprints.length - count;
   return missing > 0
     ? `${done} ${number(missing)} had left the poison queue already, or failed in another queue.`
     : done;
@@ -41,13 +54,12 @@ function outcome(verb: string, { count }: WriteResult, chosen: Chosen): string {
 export const replayAction = (chosen: Chosen): Action => ({
   ...common('Replay', chosen),
   kind: 'write',
-  takesRate: chosen.count > 1,
+  takesRate: chosen.fingerprints.length > 1,
   thenGoTo: chosen.thenGoTo,
   consequence:
     'Each goes back to its queue with fresh attempts. If the cause is not fixed, it will be parked again.',
   async run(watcher, ratePerSecond) {
-    const params = { ...paramsOf(chosen), count: chosen.count, ratePerSecond };
-    return outcome('Replayed', await operate('POST', 'replay', params, watcher), chosen);
+    return outcome('Replayed', await write('replay', chosen, watcher, { ratePerSecond }), chosen);
   },
 });
 
@@ -57,8 +69,7 @@ export const deleteAction = (chosen: Chosen): Action => ({
   thenGoTo: chosen.thenGoTo,
   consequence: 'This cannot be undone. Export first if you may need a copy.',
   async run(watcher) {
-    const params = { ...paramsOf(chosen), count: chosen.count };
-    return outcome('Deleted', await operate('POST', 'delete', params, watcher), chosen);
+    return outcome('Deleted', await write('delete', chosen, watcher), chosen);
   },
 });
 

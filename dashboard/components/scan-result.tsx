@@ -103,7 +103,11 @@ interface ButtonsProps {
 export function ParkedButtons({ chosen, suffix = '', isMain, children }: ButtonsProps): VNode {
   const { overview, propose } = useDashboard();
   return (
-    <div class="buttons" role="group" aria-label={`Actions on ${counted(chosen.count, 'message')}`}>
+    <div
+      class="buttons"
+      role="group"
+      aria-label={`Actions on ${counted(chosen.fingerprints.length, 'message')}`}
+    >
       {!overview.readOnly && (
         <button class={isMain ? 'primary' : undefined} onClick={() => propose(replayAction(chosen))}>
           Replay{suffix}

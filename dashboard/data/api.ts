@@ -1,6 +1,6 @@
 import { type Failure, type OperationEvent, REQUEST_HEADER } from '../../lib/dashboard/http/protocol.js';
 
-export type Params = Readonly<Record<string, string | number | boolean | undefined>>;
+export type Params = Readonly<Record<string, string | number | boolean | readonly string[] | undefined>>;
 export type Method = 'GET' | 'POST';
 export type Progress = Extract<OperationEvent<never>, { type: 'progress' }>;
 

@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import { useState } from 'preact/hooks';
+import { useMemo, useState } from 'preact/hooks';
 import type { CauseList, CauseView } from '../../lib/dashboard/http/protocol.js';
 import { Badge, Time } from '../components/feedback.js';
 import { NothingParked, ParkedButtons, ScanResult } from '../components/scan-result.js';
@@ -12,7 +12,7 @@ import { counted, number } from '../format.js';
 const PAGE_SIZE = 25;
 
 function CauseRow({ queue, cause, total }: { queue: Queue; cause: CauseView; total: number }): VNode {
-  const { id, reason, pattern, example, count, oldest, newest } = cause;
+  const { id, reason, pattern, example, count, oldest, newest, fingerprints } = cause;
   const error = (count === 1 ? example : pattern) ?? 'No error was recorded';
   if (cause.isRemainder) {
     return (
@@ -49,7 +49,7 @@ function CauseRow({ queue, cause, total }: { queue: Queue; cause: CauseView; tot
           <Time at={newest} />
         </p>
       </div>
-      <ParkedButtons chosen={{ queue, count, filters: { cause: id }, facts: [['Cause', error]] }} />
+      <ParkedButtons chosen={{ queue, fingerprints, filters: { cause: id }, facts: [['Cause', error]] }} />
     </li>
   );
 }
@@ -57,7 +57,9 @@ function CauseRow({ queue, cause, total }: { queue: Queue; cause: CauseView; tot
 export function CausesView({ queue }: { queue: Queue }): VNode {
   const scan = useScan<CauseList>(queue, 'causes');
   const [wantedOffset, setOffset] = useState(0);
-  const count = scan.state.phase === 'read' ? scan.state.value.count : 0;
+  const list = scan.state.phase === 'read' ? scan.state.value : undefined;
+  const fingerprints = useMemo(() => list?.causes.flatMap((cause) => cause.fingerprints) ?? [], [list]);
+  const count = fingerprints.length;
   const find = (messageId: string): void => location.assign(linkToQueue(queue, ['messages'], { messageId }));
   return (
     <>
@@ -69,7 +71,10 @@ export function CausesView({ queue }: { queue: Queue }): VNode {
         ]}
       >
         {count > 0 && (
-          <ParkedButtons chosen={{ queue, count, filters: {}, facts: [['Cause', 'Any']] }} suffix=" all" />
+          <ParkedButtons
+            chosen={{ queue, fingerprints, filters: {}, facts: [['Cause', 'Any']] }}
+            suffix=" all"
+          />
         )}
       </PageHeading>
       <ScanResult scan={scan} queue={queue}>

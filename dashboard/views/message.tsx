@@ -80,7 +80,7 @@ export function MessageView({ queue, fingerprint }: { queue: Queue; fingerprint:
   const causes = linkToQueue(queue, ['parked']);
   const chosen: Chosen = {
     queue,
-    count: 1,
+    fingerprints: [fingerprint],
     filters: { fingerprint },
     facts: [['Message id', message?.messageId]],
     thenGoTo: causes,

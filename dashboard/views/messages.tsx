@@ -28,7 +28,7 @@ export function MessagesView({ queue, query }: { queue: Queue; query: Address['q
   // A message that came whole with the list opens without another read.
   const keep = (message: ParkedMessageView): void => {
     if (message.isTruncated || state.phase !== 'read') return;
-    const value = { matched: 1, messages: [message] };
+    const value = { matched: 1, fingerprints: [message.fingerprint], messages: [message] };
     keepScan(writes, queue, 'messages', { fingerprint: message.fingerprint }, { ...state, value });
   };
   const move = (to: number): void =>
@@ -49,7 +49,7 @@ export function MessagesView({ queue, query }: { queue: Queue; query: Address['q
       >
         {page && page.matched > 0 && (
           <ParkedButtons
-            chosen={{ queue, count: page.matched, filters, facts, thenGoTo: causes }}
+            chosen={{ queue, fingerprints: page.fingerprints, filters, facts, thenGoTo: causes }}
             suffix={page.matched > 1 ? ` ${number(page.matched)}` : ''}
             isMain
           />

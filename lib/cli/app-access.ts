@@ -24,8 +24,14 @@ export function addAppOptions(command: Command): Command {
   return command;
 }
 
-/** One connection of an app that is planned and not started. */
-export async function loadConnection(file: string, flags: AppFlags): Promise<ExtensionHost> {
+let loaded: Promise<ExtensionHost> | undefined;
+
+/** One connection of an app that is planned and not started. A command reads one app, and reads it once. */
+export function loadConnection(file: string, flags: AppFlags): Promise<ExtensionHost> {
+  return (loaded ??= planConnection(file, flags));
+}
+
+async function planConnection(file: string, flags: AppFlags): Promise<ExtensionHost> {
   // Only the commands that read an app need Nest.
   const { planApp } = await import('./app-loader.js');
   const { runtimes } = await planApp(file, flags);

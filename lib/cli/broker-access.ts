@@ -8,6 +8,7 @@ import type { ExtensionHost } from '../runtime/extension.js';
 import { Runtime } from '../runtime/runtime.js';
 import { DEFAULT_CONNECTION } from '../runtime/settings.js';
 import { EXIT, UsageError } from './exit.js';
+import { type RedactFlags, redactOptions } from './redact-option.js';
 import { clearProgress, note } from './terminal.js';
 
 export interface BrokerFlags {
@@ -68,7 +69,7 @@ export function tlsOptions({ ca, cert, key = cert, externalAuth }: BrokerFlags):
  * with `recovery`, which suits a server.
  */
 export async function withBroker<T>(
-  flags: BrokerFlags & { managementUrl?: string },
+  flags: BrokerFlags & RedactFlags & { managementUrl?: string },
   work: (host: ExtensionHost) => Promise<T>,
   { recovery = false }: { recovery?: boolean } = {},
 ): Promise<T> {
@@ -81,6 +82,7 @@ export async function withBroker<T>(
     tls: isForApiOnly ? undefined : tlsOptions(flags),
     credentials: flags.externalAuth ? 'external' : undefined,
     serviceName: 'warren',
+    redact: await redactOptions(flags),
     recovery,
     shutdownTimeoutMs: 0,
   };

@@ -7,8 +7,10 @@ import { Log } from '../logging/log.js';
 import type { ExtensionHost } from '../runtime/extension.js';
 import { interruption, requireUrl, withBroker } from './broker-access.js';
 import { CommandError } from './exit.js';
+import { policySource } from './management-access.js';
 import { portNumber } from './option-values.js';
 import { addQueueSourceOptions, queueSource, type QueueSourceFlags } from './queue-source.js';
+import { addRedactOption } from './redact-option.js';
 import { note, print } from './terminal.js';
 
 interface Flags extends QueueSourceFlags {
@@ -27,20 +29,21 @@ export function addDashboardCommand(program: Command): void {
     .description('serve the dashboard on this machine, behind a token that it prints')
     .option('--port <port>', 'the port on 127.0.0.1 (default: any free one)', portNumber)
     .option('--allow-writes', 'allow replay, edit and delete');
-  addQueueSourceOptions(command).addHelpText('after', EXAMPLES).action(dashboard);
+  addRedactOption(addQueueSourceOptions(command)).addHelpText('after', EXAMPLES).action(dashboard);
 }
 
 async function dashboard(flags: Flags): Promise<void> {
   const url = requireUrl(flags.url);
   const { api, queues } = await queueSource(flags);
   const stamped = (line: string): void => note(`${new Date().toISOString()} ${line}`);
-  const log = new Log({ log: stamped, warn: stamped, error: stamped });
   const readOnly = !flags.allowWrites;
 
   const serve = async (host: ExtensionHost): Promise<void> => {
+    host.poison.policies = policySource(flags);
     const status = api ? new ManagementStatus(api, queues) : new AppStatus(host, queues);
     // A wrong address or account is reported here, and not on a page that someone may open later.
     await status.read();
+    const log = new Log({ log: stamped, warn: stamped, error: stamped }, host.log.redactor);
     const connections = [{ host, status, queues }];
     const settings = { title: titleOf(url, flags.vhost), readOnly, log, connections };
     const server = await serveDashboard(settings, flags.port ?? 0).catch(explainPort);

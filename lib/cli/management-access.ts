@@ -1,9 +1,12 @@
 import type { Command } from 'commander';
 import { parseEndpoints } from '../connection/endpoints.js';
 import { ManagementApi } from '../inspection/management-api.js';
+import { errorText } from '../logging/text.js';
+import type { PolicySource } from '../poison/length-limits.js';
 import { type BrokerFlags, connectionOption, tlsOptions } from './broker-access.js';
 import { UsageError } from './exit.js';
 import { nonEmpty } from './option-values.js';
+import { note } from './terminal.js';
 
 export interface ManagementFlags extends BrokerFlags {
   managementUrl?: string;
@@ -45,6 +48,19 @@ export function managementApi(flags: ManagementFlags): ManagementApi {
     password: account.password,
     tls: tlsOptions(flags),
   });
+}
+
+/** Lets a replay ask the management API for the work queue's length limits, if the command names one. */
+export function policySource(flags: ManagementFlags): PolicySource | undefined {
+  if (!namesManagementApi(flags)) return undefined;
+  return async (queue) => {
+    try {
+      return await managementApi(flags).policyOf(queue);
+    } catch (error) {
+      note(`The policies of "${queue}" are not known: ${errorText(error)}.`);
+      return undefined;
+    }
+  };
 }
 
 function accountOf({ username, password }: URL): { username: string; password: string } {

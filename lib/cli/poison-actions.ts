@@ -5,11 +5,13 @@ import { interruption, requireUrl, withBroker } from './broker-access.js';
 import { CommandError, UsageError } from './exit.js';
 import { exportingTo, fileFor, savingTo } from './export-file.js';
 import { readingFrom } from './input-file.js';
+import { policySource } from './management-access.js';
+import { confirmedOptions } from './poison-confirmation.js';
 import type { PoisonFlags } from './poison-flags.js';
 import { isForSeveral, runOnQueues } from './poison-runner.js';
 import { findTargets, type PoisonTarget } from './poison-targets.js';
 import { causeLines, messageJson, messageLines, summary } from './poison-views.js';
-import { counted, print, printJson, progressReporter } from './terminal.js';
+import { canAsk, counted, print, printJson, progressReporter } from './terminal.js';
 
 const from = ({ poisonQueue }: PoisonResult): string => `from "${poisonQueue}"`;
 
@@ -22,10 +24,13 @@ export function list(names: string[], flags: PoisonFlags): Promise<void> {
 }
 
 export function show(names: string[], flags: PoisonFlags): Promise<void> {
-  return runOnQueues(names, flags, 'reads', async (poison, queue, options) => {
+  return runOnQueues(names, flags, 'reads', async (poison, queue, options, redactor) => {
     if (flags.json) {
       const whole = await poison.show(queue, options);
-      return { result: { ...whole, messages: whole.messages.map(messageJson) }, lines: [] };
+      const messages = whole.messages.map((message) =>
+        messageJson(message, flags.reveal ? undefined : redactor),
+      );
+      return { result: { ...whole, messages }, lines: [] };
     }
     const result = await poison.page(queue, { ...options, reveal: flags.reveal });
     const closing = summary(result, (messages) => `${messages} shown ${from(result)}.`);
@@ -38,7 +43,9 @@ export function show(names: string[], flags: PoisonFlags): Promise<void> {
 export function replay(names: string[], flags: PoisonFlags): Promise<void> {
   const { dryRun = false, rate: ratePerSecond, maxDepth } = flags;
   return runOnQueues(names, flags, 'removes', async (poison, queue, options) => {
-    const result = await poison.replay(queue, { ...options, dryRun, ratePerSecond, maxDepth });
+    const asks = canAsk() && !flags.yes && !flags.json && !dryRun;
+    const chosen = asks ? await confirmedOptions('Replay', poison, queue, options) : options;
+    const result = await poison.replay(queue, { ...chosen, dryRun, ratePerSecond, maxDepth });
     const verb = dryRun ? 'Would replay' : 'Replayed';
     const lines = summary(result, (messages) => `${verb} ${messages} ${from(result)} to "${queue}".`);
     return { result: { ...result, dryRun }, lines };
@@ -60,13 +67,14 @@ export function exportLines(names: string[], flags: PoisonFlags): Promise<void> 
 }
 
 export function purge(names: string[], flags: PoisonFlags): Promise<void> {
-  if (!flags.yes)
+  if (!flags.yes && !canAsk())
     throw new UsageError('purge deletes messages for good; add --yes, and --output FILE to keep a copy');
   return runOnQueues(names, flags, 'removes', async (poison, queue, options) => {
+    const chosen = flags.yes ? options : await confirmedOptions('Delete', poison, queue, options);
     const file = flags.output && fileFor(queue, flags.output, isForSeveral(names, flags));
     const result = await (file
-      ? savingTo(file, (save) => poison.purge(queue, { ...options, save }))
-      : poison.purge(queue, options));
+      ? savingTo(file, (save) => poison.purge(queue, { ...chosen, save }))
+      : poison.purge(queue, chosen));
     const saved = file && result.count > 0 ? `, after saving to ${file}` : '';
     return { result, lines: summary(result, (messages) => `Purged ${messages} ${from(result)}${saved}.`) };
   });
@@ -78,6 +86,7 @@ export async function importLines(name: string, file: string, flags: PoisonFlags
   if (file === '-' && process.stdin.isTTY) throw new UsageError('name the file to import');
   const result = await readingFrom(file, (lines) =>
     withBroker(flags, async (host) => {
+      host.poison.policies = policySource(flags);
       const [{ queue, location }] = (await findTargets([name], flags, host)) as [PoisonTarget];
       const options = { ...location, signal: interruption(), onProgress: progressReporter() };
       const checked = await host.poison

@@ -11,6 +11,7 @@ import {
 import { exportLines, importLines, list, purge, replay, show } from './poison-actions.js';
 import { edit } from './poison-edit.js';
 import { addQueueSourceOptions } from './queue-source.js';
+import { addRedactOption } from './redact-option.js';
 
 const EXAMPLES = `
 Examples:
@@ -18,7 +19,7 @@ Examples:
   warren poison show emails --error "not found" --limit 3
   warren poison replay emails invoices --since 2h --rate 50
   warren poison edit emails --id 7f3a
-  warren poison purge emails --reason malformed --output malformed.jsonl --yes`;
+  warren poison purge emails --reason malformed --output malformed.jsonl`;
 
 export function addPoisonCommands(program: Command): void {
   const poison = program
@@ -43,12 +44,17 @@ export function addPoisonCommands(program: Command): void {
 
   forSeveral('list', 'count the parked messages by cause').action(list);
   forSeveral('show', 'print parked messages', ' (default: 20)')
-    .option('--reveal', 'print secrets too, as --json does')
+    .option('--reveal', 'print secrets too')
     .action(show);
   forSeveral('replay', 'send messages back to the queue where they failed, with fresh attempts')
     .option('--rate <per-second>', 'at most so many messages a second', rate)
-    .option('--max-depth <count>', 'wait while the work queue has so many ready messages', wholeNumber)
+    .option(
+      '--max-depth <count>',
+      'a depth that the work queue holds; waits while it has so many',
+      wholeNumber,
+    )
     .option('--dry-run', 'count what would be replayed, and replay nothing')
+    .option('--yes', 'do not show the messages and ask first')
     .action(replay);
   addFilters(forOne('edit', 'change one message in your editor, and replay it'))
     .option('--body <file>', 'take the new body from a file, or - for standard input', nonEmpty)
@@ -69,10 +75,10 @@ export function addPoisonCommands(program: Command): void {
     .action(importLines);
   forSeveral('purge', 'delete parked messages for good')
     .option('-o, --output <file>', 'save each message there before it is deleted, as export does', nonEmpty)
-    .option('--yes', 'confirm it')
+    .option('--yes', 'do not show the messages and ask first; a script needs it')
     .action(purge);
 
-  for (const each of poison.commands) addQueueSourceOptions(each);
+  for (const each of poison.commands) addRedactOption(addQueueSourceOptions(each));
 }
 
 function addFilters(command: Command): Command {
@@ -83,6 +89,7 @@ function addFilters(command: Command): Command {
       'only this message, as show names it; may be repeated',
       repeated(nonEmpty),
     )
+    .option('--from <file>', 'only the messages that this export holds', nonEmpty)
     .option('--reason <reason>', 'only this reason, as list prints it', nonEmpty)
     .option('--error <text>', 'only errors that contain this text, or a row of list', nonEmpty)
     .option('--cause <id>', 'only this cause, as list --json names it', nonEmpty)

@@ -1,11 +1,10 @@
-import { isUtf8 } from 'node:buffer';
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdtemp, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { fingerprintOf } from '../poison/message-identity.js';
-import { isMeantAsJson, plainBody, whyNotEditable } from '../poison/parked-body.js';
+import { isMeantAsJson, plainBody, textOf, whyNotEditable } from '../poison/parked-body.js';
 import type { ParkedMessage } from '../poison/parked-message.js';
 import type { PoisonOptions } from '../poison/poison-options.js';
 import type { PoisonQueues } from '../poison/poison-queues.js';
@@ -26,25 +25,27 @@ export async function edit(name: string, flags: PoisonFlags): Promise<void> {
     const message = await onlyMessage(poison, queue, options);
     const obstacle = whyNotEditable(message);
     if (obstacle) throw new CommandError(`the message cannot be edited: ${obstacle}`);
-    const old = plainBody(message);
+    const old = textOf(plainBody(message), message.properties);
     const draft = editor === undefined ? undefined : await editDraft(editor, old, isMeantAsJson(message));
     const saved = draft === undefined ? given : await readBytes(draft);
-    const body = saved && isUtf8(old) ? asTextLike(old.toString(), saved) : saved;
-    if (draft !== undefined && body?.equals(old)) {
+    const body = saved && old !== undefined ? asTextLike(old, saved) : saved;
+    if (draft !== undefined && body === old) {
       await rm(dirname(draft), { recursive: true });
       throw new CommandError('the body was not changed, so the message stays parked');
     }
     const { poisonQueue, republishExchange, signal, onProgress } = options;
-    const changes = { fingerprint: fingerprintOf(message), body, headers, dryRun, maxDepth };
+    const fingerprint = fingerprintOf(message);
+    // The filters alone could choose another message the next time.
+    const again = `--fingerprint ${fingerprint} --body ${draft}`;
+    const changes = { fingerprint, body, headers, dryRun, maxDepth };
     const result = await poison
       .edit(queue, { ...changes, poisonQueue, republishExchange, signal, onProgress })
       .catch((error: unknown) => {
-        if (draft !== undefined)
-          note(`Your edit is kept. Correct it, and repeat the command with --body ${draft}`);
+        if (draft !== undefined) note(`Your edit is kept. Correct it, and repeat the command with ${again}`);
         throw error;
       });
     if (draft !== undefined) {
-      if (dryRun) note(`Your edit is kept. To replay it, replace --dry-run with --body ${draft}`);
+      if (dryRun) note(`Your edit is kept. To replay it, replace --dry-run with ${again}`);
       else await rm(dirname(draft), { recursive: true });
     }
     const what = `${message.messageId === undefined ? 'the message' : `message ${message.messageId}`} to "${queue}"`;
@@ -64,6 +65,7 @@ async function onlyMessage(
   let first: string | undefined;
   let hasOthers = false;
   const where = (message: ParkedMessage): boolean => {
+    if (options.where?.(message) === false) return false;
     const fingerprint = fingerprintOf(message);
     first ??= fingerprint;
     hasOthers ||= fingerprint !== first;
@@ -85,8 +87,8 @@ function chooseEditor(): string {
 }
 
 /** Resolves with the path of the edited file, in a folder that only this user can read. */
-async function editDraft(editor: string, body: Buffer, isJson: boolean): Promise<string> {
-  if (!isUtf8(body)) throw new CommandError('the body is not text; give the new one with --body FILE');
+async function editDraft(editor: string, body: string | undefined, isJson: boolean): Promise<string> {
+  if (body === undefined) throw new CommandError('the body is not text; give the new one with --body FILE');
   const draft = join(await mkdtemp(join(tmpdir(), 'warren-')), isJson ? 'body.json' : 'body.txt');
   await writeFile(draft, body, { mode: 0o600 });
   // The variable may hold arguments, as in `code --wait`, so a shell reads it.
@@ -99,9 +101,9 @@ async function editDraft(editor: string, body: Buffer, isJson: boolean): Promise
 }
 
 /** Editors add a byte-order mark or a final line break that the old body did not have. */
-function asTextLike(old: string, saved: Buffer): Buffer {
+function asTextLike(old: string, saved: Buffer): string {
   const text = savedText(saved);
   if (text === undefined)
-    throw new CommandError('the new body is not UTF-8 text, as the old one is; save it as UTF-8');
-  return Buffer.from(old.endsWith('\n') ? text : text.replace(/\r?\n$/, ''));
+    throw new CommandError('the old body is text, and the new one is not UTF-8; save it as UTF-8');
+  return old.endsWith('\n') ? text : text.replace(/\r?\n$/, '');
 }

@@ -13,6 +13,7 @@ export interface PoisonFlags
   json?: boolean;
   id?: string[];
   fingerprint?: string[];
+  from?: string;
   header?: Record<string, string>;
   reveal?: boolean;
   rate?: number;

@@ -1,9 +1,13 @@
+import type { Redactor } from '../logging/redactor.js';
 import { errorText } from '../logging/text.js';
 import type { PoisonOptions, PoisonResult } from '../poison/poison-options.js';
 import type { PoisonQueues } from '../poison/poison-queues.js';
+import { onlyThese } from '../poison/shown-messages.js';
 import { interruption, withBroker } from './broker-access.js';
 import { CommandError, concernsOneQueue } from './exit.js';
 import { expandIds } from './id-prefixes.js';
+import { policySource } from './management-access.js';
+import { fingerprintsIn } from './poison-confirmation.js';
 import { filtersOf, type PoisonFlags } from './poison-flags.js';
 import { checkTargets, findTargets } from './poison-targets.js';
 import { counted, note, print, printJson, progressReporter } from './terminal.js';
@@ -17,7 +21,12 @@ interface QueueReport {
   readonly isAside?: boolean;
 }
 
-type QueueAction = (poison: PoisonQueues, queue: string, options: PoisonOptions) => Promise<QueueReport>;
+type QueueAction = (
+  poison: PoisonQueues,
+  queue: string,
+  options: PoisonOptions,
+  redactor: Redactor,
+) => Promise<QueueReport>;
 
 export const isForSeveral = (names: readonly string[], flags: PoisonFlags): boolean =>
   flags.all === true || names.length > 1;
@@ -31,11 +40,13 @@ export async function runOnQueues(
 ): Promise<void> {
   checkTargets(names, flags);
   const isSeveral = isForSeveral(names, flags);
+  const exported = flags.from === undefined ? undefined : await fingerprintsIn(flags.from);
   const results: (PoisonResult & { queue: string })[] = [];
   const failures: { queue: string; error: string }[] = [];
   const count = (): number => results.reduce((sum, result) => sum + result.count, 0);
 
   await withBroker(flags, async (host) => {
+    host.poison.policies = policySource(flags);
     const targets = await findTargets(names, flags, host);
     const controls = { signal: interruption(), onProgress: progressReporter() };
     const changes = effect === 'removes';
@@ -43,8 +54,9 @@ export async function runOnQueues(
     try {
       for (const { queue, location } of targets) {
         try {
-          const options = { ...filtersOf(flags), ids, ...location, ...controls };
-          const { result, lines, isAside } = await action(host.poison, queue, options);
+          const where = exported && onlyThese(exported);
+          const options = { ...filtersOf(flags), ids, where, ...location, ...controls };
+          const { result, lines, isAside } = await action(host.poison, queue, options, host.log.redactor);
           results.push({ ...result, queue });
           if (isAside) note(...lines);
           else if (!flags.json) await print(isSeveral ? [`== ${queue}`, ...lines, ''] : lines);

@@ -1,6 +1,8 @@
+import type { Redactor } from '../logging/redactor.js';
 import { describeRoute } from '../message/message.js';
-import { exportedContent } from '../poison/export-line.js';
+import { exportedContent, exportedProperties } from '../poison/export-line.js';
 import { causeOf, fingerprintOf } from '../poison/message-identity.js';
+import { viewOf } from '../poison/message-view.js';
 import { failureDetails, type ParkedMessage } from '../poison/parked-message.js';
 import type { PoisonGroup } from '../poison/poison-groups.js';
 import type { PoisonResult } from '../poison/poison-options.js';
@@ -58,14 +60,16 @@ export function messageLines(view: ParkedMessageView): string[] {
   return [...table(rows.filter((row): row is [string, string] => row[1] !== undefined)), ''];
 }
 
-export function messageJson(message: ParkedMessage): object {
+/** A message in which nothing is masked keeps its body as it is stored, compressed or not. */
+export function messageJson(message: ParkedMessage, redactor: Redactor | undefined): object {
   const identity = { fingerprint: fingerprintOf(message), cause: causeOf(message).id };
-  return {
-    ...message,
-    ...exportedContent(message),
-    ...identity,
-    ...failureDetails(message),
-  };
+  const whole = { ...message, ...exportedContent(message), ...identity, ...failureDetails(message) };
+  if (!redactor) return whole;
+  const { routingKey, error, errorCauses, stack, properties, ...view } = viewOf(message, Infinity, redactor);
+  const { headers } = exportedProperties({ headers: redactor.data(message.properties.headers) });
+  const body = view.isMasked && { body: view.body, encoding: view.encoding };
+  const masked = { routingKey, error, errorCauses, stack, properties: { ...properties, headers }, ...body };
+  return { ...whole, ...masked, isMasked: view.isMasked };
 }
 
 /** `sentence` gets the count in words, such as "2 messages". */

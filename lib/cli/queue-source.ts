@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { type AppQueue, appQueues } from '../inspection/app-status.js';
 import type { ManagementApi } from '../inspection/management-api.js';
-import { addAppOptions, type AppFlags, appOption, loadConnection } from './app-access.js';
+import { addAppOptions, appOption, loadConnection } from './app-access.js';
 import { addBrokerOptions, requireUrl } from './broker-access.js';
 import { UsageError } from './exit.js';
 import {
@@ -10,12 +10,11 @@ import {
   type ManagementFlags,
   namesManagementApi,
 } from './management-access.js';
+import type { RedactFlags } from './redact-option.js';
 
 // AMQP cannot list queues, so a command learns their names from the management API or from an app.
 
-export interface QueueSourceFlags extends ManagementFlags, AppFlags {
-  app?: string;
-}
+export type QueueSourceFlags = ManagementFlags & RedactFlags;
 
 /** At least one of the two is set. */
 export interface QueueSource {

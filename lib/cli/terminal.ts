@@ -1,5 +1,8 @@
-import { printable } from '../logging/text.js';
+import { once } from 'node:events';
+import { createInterface } from 'node:readline';
+import { asciiJson, printable } from '../logging/text.js';
 import { ignore } from '../async/waiting.js';
+import { interrupted } from '../poison/selection.js';
 
 // All output passes through here and is escaped, so that no text from a message can control the terminal.
 
@@ -28,20 +31,37 @@ export function print(lines: readonly string[]): Promise<void> {
   });
 }
 
-/** The escapes that `printable` adds are JSON's own, so the values stay the same. */
 export function printJson(value: unknown): Promise<void> {
   const text = JSON.stringify(
     value,
     (_, item: unknown) => (typeof item === 'bigint' ? Number(item) : item),
     2,
   );
-  return print(text.split('\n'));
+  return print(asciiJson(text).split('\n'));
 }
 
 /** Words for a person, on standard error. */
 export function note(...lines: string[]): void {
   clearProgress();
   process.stderr.write(asText(lines));
+}
+
+/** Whether a person is there to answer a question. */
+export const canAsk = (): boolean => process.stdin.isTTY && process.stderr.isTTY;
+
+/** Asks on standard error. The end of the input is a no, and an interruption rejects. */
+export async function confirm(question: string, signal: AbortSignal | undefined): Promise<boolean> {
+  const input = createInterface({ input: process.stdin, terminal: false });
+  process.stderr.write(`${printable(question)} [y/N] `);
+  try {
+    const ended = once(input, 'close').then(() => ['']);
+    const [answer] = (await Promise.race([once(input, 'line', { signal }), ended])) as [string];
+    return /^\s*y(es)?\s*$/i.test(answer);
+  } catch (error) {
+    throw signal?.aborted ? interrupted(signal) : error;
+  } finally {
+    input.close();
+  }
 }
 
 /** Reports progress on standard error. Work that ends quickly shows none. */

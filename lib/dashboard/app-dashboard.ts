@@ -33,7 +33,7 @@ export class AppDashboard {
       instance: `${hostname()}, process ${process.pid}`,
       readOnly: this.readOnly,
       connections: this.hosts.map((host) => this.partsOf(host)),
-      log: new Log(new Logger('RabbitDashboard')),
+      log: new Log(new Logger('RabbitDashboard'), this.hosts[0]?.log.redactor),
     }));
   }
 

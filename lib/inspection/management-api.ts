@@ -5,6 +5,7 @@ import type { ConnectionOptions as TlsOptions } from 'node:tls';
 import { errorText } from '../logging/text.js';
 import { RabbitError } from '../message/errors.js';
 import { isObject } from '../options/option-parser.js';
+import type { QueuePolicy } from '../poison/length-limits.js';
 
 export interface ManagementAddress {
   /** Where the management plugin listens, with any path prefix and without credentials. */
@@ -70,9 +71,11 @@ export class ManagementApi {
   /** Every queue of the vhost, a page at a time. */
   async queues(): Promise<ListedQueue[]> {
     const path = `queues/${encodeURIComponent(this.address.vhost)}`;
+    // A broker that collects no statistics gives the counts only when it is asked for the totals.
+    const query = `page_size=${PAGE_SIZE}&enable_queue_totals=true&columns=${COLUMNS.join()}`;
     const queues = new Map<string, ListedQueue>();
     for (let page = 1, pages = 1; page <= pages; page++) {
-      const reply = await this.get(`${path}?page=${page}&page_size=${PAGE_SIZE}&columns=${COLUMNS.join()}`);
+      const reply = await this.get(`${path}?page=${page}&${query}`);
       // The last page goes away when queues are deleted during the listing.
       if (reply.status === 400 && page > 1) break;
       const body = this.bodyOf(reply);
@@ -83,6 +86,24 @@ export class ManagementApi {
       pages = Number(body.page_count);
     }
     return [...queues.values()];
+  }
+
+  /** The policies in force on one queue, or `undefined` if the API does not tell. */
+  async policyOf(queue: string): Promise<QueuePolicy | undefined> {
+    const path = `queues/${encodeURIComponent(this.address.vhost)}/${encodeURIComponent(queue)}`;
+    // Without statistics the answer is current, but older brokers then leave the policy out.
+    for (const isCurrent of [true, false]) {
+      const body = this.bodyOf(await this.get(`${path}?disable_stats=${isCurrent}`));
+      if (!isObject(body)) throw this.notTheApi();
+      const {
+        type,
+        arguments: table = {},
+        effective_policy_definition: definition,
+      } = body as Partial<ListedQueue>;
+      if (definition !== undefined)
+        return { type, arguments: table, definition: isObject(definition) ? definition : {}, isCurrent };
+    }
+    return undefined;
   }
 
   /** Resolves with `undefined` if this account may not see them. */

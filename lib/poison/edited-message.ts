@@ -1,10 +1,11 @@
 import { isKombuCompression } from '../codecs/content-encoding.js';
 import { cloneTable, MAX_TABLE_BYTES, tableBytes } from '../message/field-table.js';
 import { refusal } from '../message/errors.js';
-import { isMeantAsJson, plainBody, whyNotEditable, whyNotJson } from './parked-body.js';
+import { MASK } from '../logging/secret-values.js';
+import { labelled } from './body-label.js';
+import { isMeantAsJson, plainBody, textOf, whyNotEditable, whyNotJson } from './parked-body.js';
 import { type MessageContent, type ParkedMessage, replayedProperties } from './parked-message.js';
 import type { PoisonEditOptions } from './poison-options.js';
-import { MASK } from './secrets.js';
 
 /** Tells the handler, and whoever finds the message parked again, that this is not what the sender sent. */
 const EDITED_HEADER = 'X-Edited-Time';
@@ -34,17 +35,15 @@ export function editedMessage(
   if (tableBytes(headers, 'headers', -Infinity) > MAX_TABLE_BYTES) refuse('its headers would exceed 64 KiB');
   if (changes.body === undefined) return { body: message.body, properties: { ...properties, headers } };
 
-  const body = Buffer.from(changes.body);
+  const { body, labels } =
+    labelled(Buffer.from(changes.body), properties) ??
+    refuse('the new body is not UTF-8, as its label says; save it as UTF-8');
   if (body.length > maxBytes) refuse(`the new body is larger than maxMessageBytes (${maxBytes})`);
   if (body.includes(MASK) && !plainBody(message).includes(MASK))
     refuse(`the new body holds "${MASK}" in place of a secret; start from the revealed body`);
-  const flaw = isMeantAsJson(message) ? whyNotJson(body) : undefined;
+  const flaw = isMeantAsJson(message) ? whyNotJson(textOf(body, labels)) : undefined;
   if (flaw) refuse(`the new body must be JSON, and ${flaw}`);
   // The new body is not compressed, whatever the old one was.
   if (isKombuCompression(headers.compression)) delete headers.compression;
-  const isCompressed = /gzip|deflate/i.test(properties.contentEncoding ?? '');
-  return {
-    body,
-    properties: { ...properties, headers, ...(isCompressed && { contentEncoding: undefined }) },
-  };
+  return { body, properties: { ...properties, ...labels, headers } };
 }

@@ -9,7 +9,7 @@ import {
   type WireProperties,
 } from '../message/received-properties.js';
 import { fields, integer, oneOf, type OptionParser, optionParser, text } from '../options/option-parser.js';
-import { cutToBytes, errorText, MAX_SHORT_BYTES, printable } from '../logging/text.js';
+import { asciiJson, cutToBytes, errorText, MAX_SHORT_BYTES } from '../logging/text.js';
 import { type ExactValues, exactValuesOf, withExactValues } from './exact-values.js';
 import type { MessageContent, ParkedMessage } from './parked-message.js';
 
@@ -46,11 +46,11 @@ function withBytesAsText(headers: MessageHeaders): MessageHeaders {
   );
 }
 
-/** One line, safe to print. U+FFFD is escaped, so that a raw one can only come from a file that was damaged. */
+/** One line of printable ASCII. A raw U+FFFD in an export can therefore only come from damage to the file. */
 export function toLine(message: ParkedMessage): string {
   const exact = exactValuesOf(message.properties);
   const line = { ...exportedContent(message), exact: exact && exportedExact(exact) };
-  return printable(JSON.stringify(line)).replaceAll('\ufffd', '\\ufffd');
+  return asciiJson(JSON.stringify(line));
 }
 
 /** Throws an error that says what is wrong with the line, and never quotes its body. */

@@ -14,7 +14,7 @@ export async function importLines(
   { dryRun, signal, onProgress }: PoisonImportOptions,
 ): Promise<number> {
   const underWay: Promise<unknown>[] = [];
-  let prepared: Promise<void> | undefined;
+  let room: number | undefined;
   let isQueueKnown = false;
   let [number, count] = [0, 0];
   let failure: unknown;
@@ -35,7 +35,9 @@ export async function importLines(
       }
       if (dryRun) count++;
       else {
-        await (prepared ??= prepare(access));
+        room ??= await prepare(access);
+        if (room-- <= 0)
+          throw refusal('PRECONDITION_FAILED', `Queue "${access.poisonQueue}" is at its length limit`);
         underWay.push(
           access.send(access.poisonQueue, body, parkedProperties(properties)).then(() => count++, fail),
         );
@@ -79,9 +81,12 @@ async function refuseTypo(access: PoisonQueueAccess, failedIn: string, number: n
   }
 }
 
-async function prepare(access: PoisonQueueAccess): Promise<void> {
+/** Resolves with the number of messages that the poison queue takes before it drops its oldest. */
+async function prepare(access: PoisonQueueAccess): Promise<number> {
   const obstacle = await access.whyNotWritable();
   if (obstacle) throw obstacle;
   await access.createPoisonQueue();
   await access.openWayInto(access.poisonQueue);
+  const { messages } = await access.lengthLimits(access.poisonQueue);
+  return messages === Infinity ? messages : messages - (await access.status()).messageCount;
 }

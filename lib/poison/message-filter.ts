@@ -1,15 +1,18 @@
+import { BUILT_IN_REDACTOR, type Redactor } from '../logging/redactor.js';
 import { printable } from '../logging/text.js';
 import { isPlainObject } from '../message/field-table.js';
 import { causeOf, errorChain, fingerprintOf } from './message-identity.js';
 import { failureDetails, type ParkedMessage } from './parked-message.js';
 import type { PoisonOptions } from './poison-options.js';
-import { maskText } from './secrets.js';
 
 /** What `poison list` puts in place of ids, secrets and control characters. */
 const STAND_IN = /<id>|\[masked\]|\\/;
 
 /** Whether a message passes every filter of the options. The filters that hash the message come last. */
-export function messageFilter(options: PoisonOptions): (message: ParkedMessage) => boolean {
+export function messageFilter(
+  options: PoisonOptions,
+  redactor: Redactor = BUILT_IN_REDACTOR,
+): (message: ParkedMessage) => boolean {
   const { reason, since, cause, where } = options;
   const ids = options.ids && new Set<string | undefined>(options.ids);
   const fingerprints = options.fingerprints && new Set(options.fingerprints);
@@ -19,7 +22,7 @@ export function messageFilter(options: PoisonOptions): (message: ParkedMessage) 
     (ids?.has(message.messageId) ?? true) &&
     (reason === undefined || message.reason === reason) &&
     (since === undefined || (message.parkedAt !== undefined && message.parkedAt >= since)) &&
-    (words === undefined || errorHas(message, words)) &&
+    (words === undefined || errorHas(message, words, redactor)) &&
     headers.every(([name, value]) => headerIs(message, name, value)) &&
     (cause === undefined || causeOf(message).id === cause) &&
     (fingerprints?.has(fingerprintOf(message)) ?? true) &&
@@ -27,13 +30,16 @@ export function messageFilter(options: PoisonOptions): (message: ParkedMessage) 
 }
 
 /** Also matches the error as `poison list` prints it, so that a row can be pasted as the filter. */
-function errorHas(message: ParkedMessage, words: string): boolean {
+function errorHas(message: ParkedMessage, words: string, redactor: Redactor): boolean {
   const { errorClass = '' } = failureDetails(message);
   const chain = errorChain(message) ?? '';
   const hasWords = (text: string): boolean => text.toLowerCase().includes(words);
   if (hasWords(`${errorClass}: ${chain}`)) return true;
   if (!STAND_IN.test(words)) return false;
-  const rows = [maskText(chain), causeOf(message).pattern ?? ''];
+  const rows = [
+    errorChain(message, (error) => redactor.text(error)) ?? '',
+    causeOf(message, redactor).pattern ?? '',
+  ];
   return rows.some((row) => hasWords(row) || hasWords(printable(row)));
 }
 

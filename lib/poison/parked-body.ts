@@ -1,5 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { decompress, decompressByHeader } from '../codecs/content-encoding.js';
+import { decodeText } from '../codecs/text-body.js';
+import { declaredCharset, statedCharset } from './body-label.js';
 import type { ParkedMessage } from './parked-message.js';
 
 const MAX_UNPACKED_BYTES = 16 * 1024 * 1024;
@@ -15,16 +17,25 @@ export function plainBody({ body, properties: { contentEncoding = '', headers } 
   }
 }
 
+/** Uncompressed bytes as a handler would read them, or `undefined` if they are not text in their charset. */
+export function textOf(bytes: Buffer, properties: ParkedMessage['properties']): string | undefined {
+  try {
+    return decodeText(bytes, statedCharset(properties) ?? declaredCharset(bytes));
+  } catch {
+    // A wrong label may be why the message is parked.
+    return isUtf8(bytes) ? bytes.toString() : undefined;
+  }
+}
+
 /** The library's middleware marks a body that it has encrypted, or replaced by a reference to a store. */
 export function whyNotEditable({ properties: { contentEncoding = '' } }: ParkedMessage): string | undefined {
   if (!/(^|[\s,])warren-/i.test(contentEncoding)) return undefined;
   return `its body is encrypted or stored elsewhere (contentEncoding "${contentEncoding}"); send a corrected message from the app, and purge this one`;
 }
 
-/** Why the bytes are not JSON, or `undefined` if they are. It never quotes them, as the parser's error does. */
-export function whyNotJson(bytes: Buffer): string | undefined {
-  if (!isUtf8(bytes)) return 'it is not UTF-8';
-  const text = bytes.toString().replace(/^\ufeff/, '');
+/** Why a body is not JSON, or `undefined` if it is. It never quotes the text, as the parser's error does. */
+export function whyNotJson(text: string | undefined): string | undefined {
+  if (text === undefined) return 'it is not UTF-8';
   try {
     JSON.parse(text);
     return undefined;
@@ -41,5 +52,6 @@ export function isMeantAsJson(message: ParkedMessage): boolean {
   const { contentType } = message.properties;
   if (contentType && !/octet-stream/i.test(contentType)) return /[/+]json\b/i.test(contentType);
   const bytes = plainBody(message);
-  return /^\s*[[{"]/.test(bytes.toString('utf8', 0, 64)) || whyNotJson(bytes) === undefined;
+  const text = textOf(bytes, message.properties);
+  return /^\s*[[{"]/.test(text ?? bytes.toString('utf8', 0, 64)) || whyNotJson(text) === undefined;
 }

@@ -1,12 +1,14 @@
+import type { Redactor } from '../logging/redactor.js';
 import { causeId, causeOf, errorChain } from './message-identity.js';
 import type { ParkedMessage } from './parked-message.js';
 import { FURTHER_ERRORS, MAX_GROUPS, withTime } from './poison-groups.js';
 import type { PoisonCause } from './poison-results.js';
-import { maskText } from './secrets.js';
 
 /** Counts parked messages by their reason and the pattern of their error. */
 export class PoisonCauses {
   private readonly causes = new Map<string, PoisonCause>();
+
+  constructor(private readonly redactor: Redactor) {}
 
   add(message: ParkedMessage): void {
     const { reason, parkedAt } = message;
@@ -17,9 +19,9 @@ export class PoisonCauses {
       ? { ...own, reason }
       : { id: causeId('', FURTHER_ERRORS), pattern: FURTHER_ERRORS, reason: 'unknown' };
     const known = this.causes.get(row.id);
-    const chain = known ? undefined : errorChain(message);
-    const example = known?.example ?? (chain && maskText(chain));
-    this.causes.set(row.id, { ...row, example, ...withTime(known, parkedAt) });
+    const example = known ? known.example : errorChain(message, (error) => this.redactor.text(error));
+    const pattern = known?.pattern ?? (hasRoom ? causeOf(message, this.redactor).pattern : row.pattern);
+    this.causes.set(row.id, { ...row, pattern, example, ...withTime(known, parkedAt) });
   }
 
   largestFirst(): PoisonCause[] {

@@ -1,3 +1,4 @@
+import type { Redactor } from '../logging/redactor.js';
 import type { ParkedMessage } from './parked-message.js';
 
 /** The messages that have one reason and one error. */
@@ -25,11 +26,14 @@ export function withTime(span: Span | undefined, parkedAt: Date | undefined): Sp
   };
 }
 
-/** Counts parked messages by their reason and the exact text of their error. */
+/** Counts parked messages by their reason and the text of their error, with its secrets masked. */
 export class PoisonGroups {
   private readonly groups = new Map<string, PoisonGroup>();
 
-  add({ reason, error: stated, parkedAt }: ParkedMessage): void {
+  constructor(private readonly redactor: Redactor) {}
+
+  add({ reason, error: whole, parkedAt }: ParkedMessage): void {
+    const stated = whole && this.redactor.text(whole);
     const keyOf = (error: string | undefined): string => JSON.stringify([reason, error]);
     const error = this.groups.size < MAX_GROUPS || this.groups.has(keyOf(stated)) ? stated : FURTHER_ERRORS;
     this.groups.set(keyOf(error), { reason, error, ...withTime(this.groups.get(keyOf(error)), parkedAt) });

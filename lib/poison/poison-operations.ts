@@ -1,9 +1,11 @@
 import { ignore } from '../async/waiting.js';
 import { toLine } from './export-line.js';
+import type { LengthLimits } from './length-limits.js';
 import { type MessageContent, type ParkedMessage, replayedProperties } from './parked-message.js';
 import type { PoisonPurgeOptions, PoisonReplayOptions } from './poison-options.js';
 import type { PoisonQueueAccess } from './poison-queue-access.js';
-import { depthPace, ratePace } from './replay-pace.js';
+import { ratePace } from './replay-pace.js';
+import { ReplayRoom } from './replay-room.js';
 import type { Operation } from './selection.js';
 
 const QUICK_LOOK = { participle: 'read', isSlow: false, publishes: false, removes: false };
@@ -48,9 +50,10 @@ export async function replayFrom(
   if (dryRun) return { ...QUICK_LOOK, concerns, apply: (message) => void rewrite?.(message) };
 
   await access.openWayInto(queue);
-  const maxDepth = options.maxDepth ?? (await access.droppingLengthLimit());
+  const limits = withDepth(await access.lengthLimits(queue), options.maxDepth);
+  const isUnlimited = limits.isComplete && Math.min(limits.messages, limits.bytes) === Infinity;
+  const room = isUnlimited ? undefined : new ReplayRoom(access, limits, signal);
   const awaitRate = ratePace(ratePerSecond, signal);
-  const awaitRoom = maxDepth === undefined ? undefined : depthPace(access, maxDepth, signal);
   return {
     participle: 'replayed',
     isSlow: true,
@@ -58,14 +61,23 @@ export async function replayFrom(
     removes: true,
     ratePerSecond,
     concerns,
-    pace: async () => {
-      await awaitRoom?.();
+    pace: async (message) => {
       await awaitRate();
+      await room?.waitFor((rewrite?.(message) ?? message).body.length);
     },
     apply: (message) => {
       const { body = message.body, properties = replayedProperties(message, queue) } =
         rewrite?.(message) ?? {};
-      return { removeAfter: access.send(queue, body, properties) };
+      const removeAfter = access.send(queue, body, properties);
+      room?.sending(message, body.length, removeAfter);
+      return { removeAfter };
     },
+    finish: async () => room?.finish(),
   };
+}
+
+/** Whoever states a depth says that the queue holds as many. */
+function withDepth(limits: LengthLimits, maxDepth: number | undefined): LengthLimits {
+  if (maxDepth === undefined) return limits;
+  return { ...limits, messages: Math.min(limits.messages, maxDepth), isComplete: true };
 }

@@ -56,8 +56,8 @@ export interface PoisonReplayOptions extends PoisonOptions {
   /** Default: as fast as the broker confirms. */
   ratePerSecond?: number;
   /**
-   * Waits while the work queue has this many ready messages. Default: the queue's `x-max-length` argument, if
-   * the queue drops messages beyond it. Set it when a policy gives the limit, since AMQP does not show that.
+   * A depth that the work queue is known to hold. The replay waits while the queue has this many ready messages.
+   * By default it finds a safe depth by itself, which is slower, since AMQP does not show a policy's length limit.
    */
   maxDepth?: number;
   /** Counts what would be replayed, and replays nothing. */

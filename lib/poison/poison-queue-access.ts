@@ -3,6 +3,7 @@ import { WaitGroup } from '../async/wait-group.js';
 import type { ChannelLender } from '../connection/channel-lender.js';
 import type { Connection } from '../connection/connection.js';
 import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
+import type { Redactor } from '../logging/redactor.js';
 import { configError, hasCode, RabbitError } from '../message/errors.js';
 import type { MessageProperties } from '../message/message.js';
 import type { Sender } from '../publishing/sending/sender.js';
@@ -11,13 +12,17 @@ import { poisonQueueName, poisonRoute, routeInto, type SideQueueOrigin } from '.
 import type { Topology } from '../topology/topology.js';
 import type { QueueStatus } from '../transport/port.js';
 import { declaredArguments, DEFAULT_QUEUE_ARGUMENTS } from './declared-arguments.js';
+import { type LengthLimits, lengthLimits, type PolicySource } from './length-limits.js';
 import type { PoisonLocation } from './poison-options.js';
+import { type RefusableOperations, UnwordedRefusal } from './refusable-operations.js';
 
 export interface PoisonDeps {
   readonly channels: ChannelLender;
+  readonly refusable: RefusableOperations;
   readonly publishing: Connection;
   readonly copies: Sender;
   readonly topology: Topology;
+  readonly redactor: Redactor;
   readonly timeoutMs: number;
   readonly maxMessageBytes: number;
   /** The plan of a queue that this app consumes. */
@@ -34,11 +39,13 @@ export class PoisonQueueAccess {
   readonly poisonQueue: string;
   private readonly origin: SideQueueOrigin;
   private readonly unconfirmed = new WaitGroup();
+  private readonly found = new Set<string>();
 
   constructor(
     readonly queue: string,
     location: PoisonLocation,
     readonly deps: PoisonDeps,
+    private readonly policies: PolicySource | undefined,
   ) {
     const plan = deps.planOf(queue);
     const { via, mode } = plan?.origin ?? deps.defaults;
@@ -98,18 +105,28 @@ export class PoisonQueueAccess {
     return this.unconfirmed.whenZero();
   }
 
-  /** The length beyond which the work queue drops its oldest messages, as far as its arguments say. */
-  async droppingLengthLimit(): Promise<number | undefined> {
-    const table = await declaredArguments(this.queue, this.deps.channels);
-    const overflow = table?.['x-overflow'] ?? 'drop-head';
-    // A quorum queue accepts `reject-publish-dlx`, and then drops its oldest messages all the same.
-    const drops =
-      overflow === 'drop-head' || (overflow !== 'reject-publish' && table?.['x-queue-type'] === 'quorum');
-    return drops && table?.['x-max-length'] !== undefined ? Number(table['x-max-length']) : undefined;
+  /** The limits beyond which the work queue or the poison queue drops its oldest messages. */
+  async lengthLimits(queue: string): Promise<LengthLimits> {
+    const policy = await this.policies?.(queue);
+    if (policy) return lengthLimits(undefined, policy);
+    if (this.deps.planOf(queue)?.queueKind === 'stream')
+      return lengthLimits({ 'x-queue-type': 'stream' }, undefined);
+    return lengthLimits(await declaredArguments(queue, this.deps.refusable), undefined);
+  }
+
+  /**
+   * From RabbitMQ 4.3, a quorum queue has strict priorities, among which a message without one has 4. And a
+   * delayed-retry policy can make it hide a requeued message for a while.
+   */
+  get isRabbit43(): boolean {
+    const [major = 0, minor = 0] = (this.deps.channels.connection.raw?.serverVersion ?? '')
+      .split('.')
+      .map(Number);
+    return major > 4 || (major === 4 && minor >= 3);
   }
 
   async deliveryLimit(): Promise<DeliveryLimit> {
-    const table = await declaredArguments(this.poisonQueue, this.deps.channels);
+    const table = await declaredArguments(this.poisonQueue, this.deps.refusable);
     if (!table) return 'unknown';
     const { 'x-queue-type': type = 'classic', 'x-delivery-limit': limit } = table;
     if (type === 'stream') {
@@ -148,10 +165,15 @@ export class PoisonQueueAccess {
   }
 
   private async existing(queue: string, missing: string): Promise<QueueStatus> {
+    const { refusable, topology } = this.deps;
     try {
-      return await this.deps.topology.checkQueue(queue);
+      if (!this.found.has(queue) && refusable.needsOwnConnection(queue))
+        await refusable.run(queue, (channel) => channel.checkQueue(queue));
+      this.found.add(queue);
+      return await topology.checkQueue(queue);
     } catch (cause) {
-      throw hasCode(cause, 'NOT_FOUND') ? new RabbitError('NOT_FOUND', missing, { cause }) : cause;
+      const isMissing = hasCode(cause, 'NOT_FOUND') || cause instanceof UnwordedRefusal;
+      throw isMissing ? new RabbitError('NOT_FOUND', missing, { cause }) : cause;
     }
   }
 }

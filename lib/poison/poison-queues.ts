@@ -2,6 +2,7 @@ import { RabbitError } from '../message/errors.js';
 import { demand, fields, name } from '../options/option-parser.js';
 import { editedMessage } from './edited-message.js';
 import { importLines } from './import-lines.js';
+import type { PolicySource } from './length-limits.js';
 import { viewOf } from './message-view.js';
 import type { ParkedMessage } from './parked-message.js';
 import { PoisonCauses } from './poison-causes.js';
@@ -42,13 +43,15 @@ const DEFAULT_BODY_BYTES = 4096;
 export class PoisonQueues {
   /** @internal */
   readonly scans = new ScanSchedule();
+  /** @internal */
+  policies: PolicySource | undefined;
 
   /** @internal */
   constructor(private readonly deps: PoisonDeps) {}
 
-  /** Counts by reason and exact error, the largest group first. */
+  /** Counts by reason and error, with its secrets masked, the largest group first. */
   async list(queue: string, options: PoisonOptions = {}): Promise<PoisonResult & { groups: PoisonGroup[] }> {
-    const groups = new PoisonGroups();
+    const groups = new PoisonGroups(this.deps.redactor);
     const result = await this.look(queue, options, (message) => groups.add(message));
     return { ...result, groups: groups.largestFirst() };
   }
@@ -58,7 +61,7 @@ export class PoisonQueues {
     queue: string,
     options: PoisonOptions = {},
   ): Promise<PoisonResult & { groups: PoisonGroup[]; causes: PoisonCause[] }> {
-    const [groups, causes] = [new PoisonGroups(), new PoisonCauses()];
+    const [groups, causes] = [new PoisonGroups(this.deps.redactor), new PoisonCauses(this.deps.redactor)];
     const result = await this.look(queue, options, (message) => {
       groups.add(message);
       causes.add(message);
@@ -92,7 +95,7 @@ export class PoisonQueues {
     // It is the last filter, so it sees exactly the messages that passed the others.
     const where = (message: ParkedMessage): boolean => (rest.where?.(message) ?? true) && ++matched > 0;
     const result = await this.look(queue, { ...rest, limit, where }, (message) =>
-      messages.push(viewOf(message, maxBodyBytes, reveal)),
+      messages.push(viewOf(message, maxBodyBytes, reveal ? undefined : this.deps.redactor)),
     );
     return { ...result, matched, messages };
   }
@@ -123,7 +126,10 @@ export class PoisonQueues {
     return { poisonQueue: access.poisonQueue, count: await importLines(access, source, checked) };
   }
 
-  /** Sends messages back to the queue where they failed, with fresh attempts. Each leaves once its copy is safe. */
+  /**
+   * Sends messages back to the queue where they failed, with fresh attempts. Each leaves once its copy is safe.
+   * It waits for room in that queue, and fails with `PRECONDITION_FAILED` when none comes.
+   */
   async replay(queue: string, options: PoisonReplayOptions = {}): Promise<PoisonResult> {
     const checked = demand(fields(replayFields), options, 'options');
     const access = this.accessTo(queue, checked);
@@ -167,6 +173,6 @@ export class PoisonQueues {
   }
 
   private accessTo(queue: string, location: PoisonLocation): PoisonQueueAccess {
-    return new PoisonQueueAccess(demand(name, queue, 'queue'), location, this.deps);
+    return new PoisonQueueAccess(demand(name, queue, 'queue'), location, this.deps, this.policies);
   }
 }

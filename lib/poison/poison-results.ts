@@ -7,7 +7,7 @@ export interface PoisonCause {
   readonly reason: string;
   /** The error with its varying parts replaced, as in `order <id> not found`. */
   readonly pattern: string | undefined;
-  /** The first of the errors, as it was. */
+  /** The first of the errors, with only its secrets masked. */
   readonly example: string | undefined;
   readonly count: number;
   readonly oldest: Date | undefined;
@@ -35,7 +35,7 @@ export interface ParkedMessageView {
   readonly parkedAt: string | undefined;
   /** Its headers leave out those that the fields above show. */
   readonly properties: MessageProperties;
-  /** Decompressed, and cut to `maxBodyBytes`. */
+  /** Decompressed, decoded by its charset, and cut to `maxBodyBytes`. */
   readonly body: string;
   readonly encoding: 'utf8' | 'base64';
   /** The size of the body as it is stored. */

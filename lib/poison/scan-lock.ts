@@ -4,12 +4,17 @@ import { fitsShort } from '../logging/text.js';
 import { isTransient, RabbitError } from '../message/errors.js';
 import { isBrokerReply } from '../transport/broker-reply.js';
 import type { PoisonQueueAccess } from './poison-queue-access.js';
+import { UnwordedRefusal } from './refusable-operations.js';
 
 const PATIENCE_MS = 5000;
 
-/** Asks again, ever less often, until the answer is as wanted or five seconds have passed. */
-export async function pollUntil<T>(ask: () => Promise<T>, isWanted: (answer: T) => boolean): Promise<T> {
-  const giveUpAt = Date.now() + PATIENCE_MS;
+/** Asks again, ever less often, until the answer is as wanted or the time has passed. */
+export async function pollUntil<T>(
+  ask: () => Promise<T>,
+  isWanted: (answer: T) => boolean,
+  patienceMs: number = PATIENCE_MS,
+): Promise<T> {
+  const giveUpAt = Date.now() + patienceMs;
   for (let pauseMs = 5; ; pauseMs = Math.min(2 * pauseMs, 250)) {
     const answer = await ask();
     if (isWanted(answer) || Date.now() >= giveUpAt) return answer;
@@ -30,16 +35,21 @@ export function anotherReader(poisonQueue: string): RabbitError {
 export async function withScanLock<T>(access: PoisonQueueAccess, work: () => Promise<T>): Promise<T> {
   const name = `${access.poisonQueue}.warren-lock`;
   if (!access.mayDeclare || !fitsShort(name)) return work();
-  const { channels } = access.deps;
+  const { channels, refusable } = access.deps;
   const table = { 'x-queue-type': 'classic' };
   const spec = { name, durable: false, exclusive: true, autoDelete: false, arguments: table };
   const tryLock = async (): Promise<'ours' | 'theirs' | 'refused'> => {
     try {
+      // The lock must belong to the scan's connection, so a connection of its own can only try it.
+      if (refusable.needsOwnConnection(name))
+        await refusable.run(name, (channel) =>
+          channel.declareQueue(spec).then(() => channel.deleteQueue(name, {})),
+        );
       await channels.lend((channel) => channel.declareQueue(spec));
       return 'ours';
     } catch (error) {
       if (isTransient(error)) throw error;
-      return isBrokerReply(error, 'locked') ? 'theirs' : 'refused';
+      return isBrokerReply(error, 'locked') || error instanceof UnwordedRefusal ? 'theirs' : 'refused';
     }
   };
 

@@ -20,6 +20,8 @@ export interface ScanPlan {
   readonly keep: 'requeue' | 'probe' | 'renew';
   /** Whether a message that was never requeued survives one requeue. */
   readonly survivesRequeue: boolean;
+  /** Whether a message that states no priority has one all the same, and so can overtake others. */
+  readonly hasDefaultPriority: boolean;
 }
 
 /**
@@ -33,14 +35,16 @@ export async function planScan(
 ): Promise<ScanPlan> {
   const limit = await access.deliveryLimit();
   const survivesRequeue = limit !== 'first-return';
+  const isQuorum43 = limit !== 'classic' && access.isRabbit43;
+  const queue = { survivesRequeue, hasDefaultPriority: isQuorum43 };
   const fitsMemory = total <= (needs.isSlow ? COPY_WINDOW : MAX_PREFETCH);
-  if (limit === 'classic' && !needs.publishes && fitsMemory) return { keep: 'requeue', survivesRequeue };
+  if (limit === 'classic' && !needs.publishes && fitsMemory) return { keep: 'requeue', ...queue };
 
   const obstacle = await access.whyNotWritable();
   if (obstacle) {
     if (needs.publishes) throw obstacle;
     if ((limit === 'lifted' || limit === 'classic') && total <= MAX_PREFETCH)
-      return { keep: 'requeue', survivesRequeue };
+      return { keep: 'requeue', ...queue };
     const why = `Queue "${access.poisonQueue}" was left alone, since reading it safely takes copies`;
     throw new RabbitError(obstacle.code, `${why}. ${obstacle.message}`, { cause: obstacle });
   }
@@ -51,8 +55,9 @@ export async function planScan(
       ? COPY_WINDOW
       : MAX_HELD;
   // Without a delivery limit, RabbitMQ 3 would put the probed message behind all the others.
-  const mayProbe = survivesRequeue && limit !== 'unknown' && total <= mayHold;
-  return { keep: mayProbe ? 'probe' : 'renew', survivesRequeue };
+  // Under a delayed-retry policy, RabbitMQ 4.3 would hide the requeued messages from the next scan.
+  const mayProbe = survivesRequeue && limit !== 'unknown' && !isQuorum43 && total <= mayHold;
+  return { keep: mayProbe ? 'probe' : 'renew', ...queue };
 }
 
 /** Chooses the size of each batch of a scan that renews. */

@@ -48,7 +48,7 @@ class Scan {
   private probed: number | undefined;
   private read: number = 0;
   private removed: number = 0;
-  private hasPriorities: boolean = false;
+  private hasPriorities: boolean;
   /** Deliveries that were none of the messages to read: this scan's copies, and newly parked messages. */
   private detours: number = 0;
   private copiesInQueue: number = 0;
@@ -62,6 +62,7 @@ class Scan {
     private readonly total: number,
   ) {
     this.keep = plan.keep;
+    this.hasPriorities = plan.hasDefaultPriority;
   }
 
   async run(): Promise<void> {

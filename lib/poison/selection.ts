@@ -13,9 +13,11 @@ export interface Operation extends ScanNeeds {
   readonly participle: string;
   /** Whether the message belongs to the work queue, in a poison queue that may be shared. */
   concerns(message: ParkedMessage): boolean;
-  /** Resolves when it is time for the next message. */
-  pace?(): Promise<void>;
+  /** Resolves when it is time for this message. */
+  pace?(message: ParkedMessage): Promise<void>;
   apply(message: ParkedMessage): ScanAction | void | Promise<ScanAction | void>;
+  /** Runs after the last message, also when the operation has failed. */
+  finish?(): Promise<void>;
 }
 
 /** Applies an operation to the messages that the options choose. After a failure, it only puts the rest back. */
@@ -26,7 +28,7 @@ export async function applyToChosen(
   stillParked: (count: number) => void,
 ): Promise<PoisonResult> {
   const { offset = 0, limit = Infinity, signal, onProgress } = options;
-  const passes = messageFilter(options);
+  const passes = messageFilter(options, access.deps.redactor);
   const result = { poisonQueue: access.poisonQueue, count: 0, skipped: 0, foreign: 0 };
   let [matched, chosen] = [0, 0];
   let failure: unknown;
@@ -42,7 +44,7 @@ export async function applyToChosen(
   const visit = async (message: ParkedMessage): Promise<ScanAction> => {
     if (!operation.concerns(message)) return countAs('foreign');
     if (!passes(message) || ++matched <= offset || chosen >= limit) return countAs('skipped');
-    if (!isStopped()) await operation.pace?.();
+    if (!isStopped()) await operation.pace?.(message);
     if (isStopped()) return undefined;
     const action = await operation.apply(message);
     chosen++;
@@ -57,6 +59,7 @@ export async function applyToChosen(
       progress: onProgress,
       stillParked,
     }).catch(fail);
+    await operation.finish?.().catch(fail);
   }
   if (failure === undefined) return result;
   throw chosen === 0 ? failure : withProgress(failure, `${result.count} ${operation.participle}`);

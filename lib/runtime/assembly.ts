@@ -13,11 +13,13 @@ import { type Clock, systemClock } from '../async/clock.js';
 import { Correlation, type CurrentMessage } from '../message/correlation.js';
 import { Deadlines } from '../async/deadlines.js';
 import { Log, type LogSink } from '../logging/log.js';
+import { Redactor } from '../logging/redactor.js';
 import { Instrumentations } from '../message/instrumentation.js';
 import { MiddlewareChain } from '../message/middleware-chain.js';
 import { NoticeBoard } from '../notices/notice-board.js';
 import type { ConnectionRole, Notify } from '../notices/notice.js';
 import { PoisonQueues } from '../poison/poison-queues.js';
+import { RefusableOperations } from '../poison/refusable-operations.js';
 import { BufferLimit } from '../publishing/sending/buffer-limit.js';
 import { MessageBuilder } from '../publishing/building/message-builder.js';
 import { PublishReadiness } from '../publishing/sending/publish-readiness.js';
@@ -93,7 +95,7 @@ export abstract class Assembly {
   ) {
     const adapted = environment.adapt ? environment.adapt(options, name) : options;
     const settings = (this.settings = readSettings(adapted, name, this.problems));
-    const log = (this.log = new Log(sink));
+    const log = (this.log = new Log(sink, new Redactor(settings.redact)));
     this.clock = environment.clock;
     const { instrumentations, deadlines } = this;
     const { redactPayload, connectTimeoutMs, shutdownTimeoutMs, names, declare, serviceName } = settings;
@@ -193,6 +195,8 @@ export abstract class Assembly {
 
     this.poison = new PoisonQueues({
       channels: lender,
+      refusable: new RefusableOperations(lender, temporaryConnections, settings.endpoints[0]?.vhost ?? '/'),
+      redactor: log.redactor,
       publishing,
       copies,
       topology,

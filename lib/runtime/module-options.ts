@@ -5,6 +5,7 @@ import type { CredentialsProvider } from '../connection/credentials.js';
 import type { AddressOptions } from '../connection/endpoints.js';
 import type { ConsumerDefaults, ConsumerOptions } from '../consuming/handlers/handler-options.js';
 import type { Backoff } from '../options/backoff.js';
+import type { RedactOptions } from '../logging/redactor.js';
 import type { CorrelationStrategy } from '../message/correlation.js';
 import type { MiddlewareSource } from '../message/envelope.js';
 import type { EventHandlerOptions, EventSourceOptions } from '../consuming/handlers/event-handler.js';
@@ -76,6 +77,8 @@ export interface RabbitModuleOptions extends AddressOptions {
   correlation?: CorrelationStrategy;
   /** Whether the app's global guards, pipes, interceptors and filters apply to messages. Default `false`. */
   globalEnhancers?: boolean;
+  /** Further secrets to mask in views, log lines and error text. Credentials and card data are always masked. */
+  redact?: RedactOptions;
   /** With `false`, failure lines show the start of the body. Default `true`. */
   redactPayload?: boolean;
   /**

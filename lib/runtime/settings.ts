@@ -24,6 +24,7 @@ import {
   shortText,
   text,
 } from '../options/option-parser.js';
+import { redactParser } from '../options/redact-parser.js';
 import { topologyParser } from '../topology/topology-options.js';
 import type { PublisherOptions, RabbitModuleOptions } from './module-options.js';
 
@@ -59,6 +60,7 @@ const DEFAULTS = {
   middleware: [],
   correlation: {},
   globalEnhancers: false,
+  redact: {},
   redactPayload: true,
 } as const;
 
@@ -140,6 +142,7 @@ const optionsParser: OptionParser<Checked> = fields<Checked>({
   correlation: (value, ...where) =>
     isObject(value) && value.constructor !== Object ? value : correlationFields(value, ...where),
   globalEnhancers: flag,
+  redact: redactParser,
   redactPayload: flag,
   fastPath: flag,
 });

@@ -98,6 +98,9 @@ export function apiClient(url: string, common: Record<string, string> = {}) {
   };
   return {
     start,
+    /** The fingerprints of the parked messages, as the page has them after a read. */
+    shown: async (queue: string): Promise<string[]> =>
+      (await finish(start('GET', 'messages', { queue }))).last.result.fingerprints,
     get: (name: string, input?: object, headers?: Record<string, string>) =>
       finish(start('GET', name, input, { headers })),
     post: (name: string, input?: object, headers?: Record<string, string>) =>

@@ -1,7 +1,7 @@
+import type { Redactor } from '../../logging/redactor.js';
 import { cutToBytes } from '../../logging/text.js';
 import { name, oneOf } from '../../options/option-parser.js';
 import { Refusal } from '../http/refusal.js';
-import { maskText } from '../../poison/secrets.js';
 import type { SagaRecord } from '../../runtime/saga-records.js';
 import { MAX_BODY_BYTES, MAX_ROWS, type SagaRow } from '../http/protocol.js';
 import { type Route, route } from './route.js';
@@ -13,10 +13,11 @@ function served<T>(part: T | undefined, what: string): T {
   return part;
 }
 
-function sagaRow(record: SagaRecord, maxBytes: number): SagaRow {
-  const whole = maskText(JSON.stringify(record.state));
+function sagaRow(record: SagaRecord, maxBytes: number, redactor: Redactor): SagaRow {
+  const { key, state, ...rest } = record;
+  const whole = redactor.text(JSON.stringify(state));
   const shown = cutToBytes(whole, maxBytes);
-  return { ...record, state: shown, isTruncated: shown.length < whole.length };
+  return { ...redactor.texts(rest), key, state: shown, isTruncated: shown.length < whole.length };
 }
 
 const consumerRoute = (verb: 'pause' | 'resume'): Route =>
@@ -45,17 +46,17 @@ export const appRoutes: Record<string, Route> = {
     { saga: name, key: name, status: oneOf('running', 'completed') },
     ['saga'],
     async ({ saga, key, status }, call) => {
-      const { sagaReader, sagas } = call.connection.parts.host;
+      const { sagaReader, sagas, log } = call.connection.parts.host;
       const reader = served(
         sagas.some((known) => known.name === saga) ? sagaReader : undefined,
         `saga "${saga}"`,
       );
       if (key === undefined) {
         const records = await reader.list(saga, { status, limit: MAX_ROWS });
-        return records.map((record) => sagaRow(record, LISTED_STATE_BYTES));
+        return records.map((record) => sagaRow(record, LISTED_STATE_BYTES, log.redactor));
       }
       const found = await reader.find(saga, key);
-      return found ? [sagaRow(found, MAX_BODY_BYTES)] : [];
+      return found ? [sagaRow(found, MAX_BODY_BYTES, log.redactor)] : [];
     },
   ),
 };

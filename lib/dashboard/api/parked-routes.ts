@@ -1,7 +1,10 @@
-import { type Fields, flag, integer, name, text } from '../../options/option-parser.js';
+import { type Fields, flag, integer, listOf, name, text } from '../../options/option-parser.js';
+import { causeOf } from '../../poison/message-identity.js';
+import type { ParkedMessage } from '../../poison/parked-message.js';
 import { FURTHER_ERRORS } from '../../poison/poison-groups.js';
 import type { PoisonOptions } from '../../poison/poison-options.js';
 import type { PoisonQueues } from '../../poison/poison-queues.js';
+import { noting, onlyThese } from '../../poison/shown-messages.js';
 import { MAX_BODY_BYTES, PAGE_SIZE } from '../http/protocol.js';
 import type { OperationControls } from './operations.js';
 import { type Call, type Route, route } from './route.js';
@@ -14,8 +17,11 @@ interface Selection {
   messageId?: string;
 }
 
-/** `count` is the number that the operator confirmed. No more are touched, even if more were parked since. */
-type Confirmed = Selection & { count: number };
+/** The messages that the operator was shown. No other is touched, whatever was parked or removed since. */
+interface Confirmed {
+  queue: string;
+  fingerprints: string[];
+}
 
 const selectionFields: Fields<Selection> = {
   queue: name,
@@ -23,8 +29,9 @@ const selectionFields: Fields<Selection> = {
   fingerprint: name,
   messageId: name,
 };
-const confirmedFields: Fields<Confirmed> = { ...selectionFields, count: integer(1) };
+const confirmedFields: Fields<Confirmed> = { queue: name, fingerprints: listOf(name, 1) };
 const PREVIEW_BYTES = 4096;
+const LOGGED_FINGERPRINTS = 5;
 
 function filtersOf({ cause, fingerprint, messageId }: Selection): PoisonOptions {
   return {
@@ -34,10 +41,15 @@ function filtersOf({ cause, fingerprint, messageId }: Selection): PoisonOptions 
   };
 }
 
-function describe({ queue, count, ...filters }: Selection & { count?: number }): string {
+function describe({ queue, ...filters }: Selection): string {
   const chosen = Object.entries(filters).map(([key, value]) => `${key} ${JSON.stringify(value)}`);
-  const amount = count === undefined ? 'the' : `up to ${count}`;
-  return `${amount} parked messages of "${queue}"${chosen.length > 0 ? ` (${chosen.join(', ')})` : ''}`;
+  return `the parked messages of "${queue}"${chosen.length > 0 ? ` (${chosen.join(', ')})` : ''}`;
+}
+
+function describeConfirmed({ queue, fingerprints }: Confirmed): string {
+  const named = fingerprints.slice(0, LOGGED_FINGERPRINTS).join(', ');
+  const rest = fingerprints.length > LOGGED_FINGERPRINTS ? ', and more' : '';
+  return `${fingerprints.length} of the parked messages of "${queue}" (${named}${rest})`;
 }
 
 /** `options` say where the poison queue is and which messages are chosen, and let the request stop the work. */
@@ -62,11 +74,22 @@ async function operate(verb: string, selection: Selection, call: Call, work: Wor
 export const parkedRoutes: Record<string, Route> = {
   causes: route<{ queue: string }>('scan', { queue: name }, ['queue'], ({ queue }, call) =>
     operate('read', { queue }, call, async (poison, options) => {
-      const { count, causes } = await poison.summarize(queue, options);
-      return {
-        count,
-        causes: causes.map((cause) => ({ ...cause, isRemainder: cause.pattern === FURTHER_ERRORS })),
+      const seen = new Map<string, string[]>();
+      const where = (message: ParkedMessage): boolean => {
+        const { id } = causeOf(message);
+        const fingerprints = seen.get(id) ?? [];
+        seen.set(id, fingerprints);
+        return noting(fingerprints)(message);
       };
+      const { count, causes } = await poison.summarize(queue, { ...options, where });
+      const listed = new Set(causes.map(({ id }) => id));
+      const unlisted = [...seen].flatMap(([id, fingerprints]) => (listed.has(id) ? [] : fingerprints));
+      const views = causes.map((cause) => ({
+        ...cause,
+        isRemainder: cause.pattern === FURTHER_ERRORS,
+        fingerprints: seen.get(cause.id) ?? unlisted,
+      }));
+      return { count, causes: views };
     }),
   ),
 
@@ -81,9 +104,10 @@ export const parkedRoutes: Record<string, Route> = {
           ? { limit: PAGE_SIZE, maxBodyBytes: PREVIEW_BYTES }
           : { limit: 1, maxBodyBytes: MAX_BODY_BYTES };
       return operate('read', selection, call, async (poison, options) => {
-        const page = { ...options, ...size, offset, reveal };
+        const fingerprints: string[] = [];
+        const page = { ...options, ...size, offset, reveal, where: noting(fingerprints) };
         const { matched, messages } = await poison.page(selection.queue, page);
-        return { matched, messages };
+        return { matched, fingerprints, messages };
       });
     },
   ),
@@ -98,19 +122,19 @@ export const parkedRoutes: Record<string, Route> = {
   replay: route<Confirmed & { ratePerSecond?: number }>(
     'write',
     { ...confirmedFields, ratePerSecond: integer(1) },
-    ['queue', 'count'],
+    ['queue', 'fingerprints'],
     ({ ratePerSecond, ...chosen }, call) => {
-      call.audit(`replay ${describe(chosen)}`);
+      call.audit(`replay ${describeConfirmed(chosen)}`);
       return operate('replay', chosen, call, (poison, options) =>
-        poison.replay(chosen.queue, { ...options, limit: chosen.count, ratePerSecond }),
+        poison.replay(chosen.queue, { ...options, where: onlyThese(chosen.fingerprints), ratePerSecond }),
       );
     },
   ),
 
-  delete: route<Confirmed>('write', confirmedFields, ['queue', 'count'], (chosen, call) => {
-    call.audit(`delete ${describe(chosen)}`);
+  delete: route<Confirmed>('write', confirmedFields, ['queue', 'fingerprints'], (chosen, call) => {
+    call.audit(`delete ${describeConfirmed(chosen)}`);
     return operate('delete', chosen, call, (poison, options) =>
-      poison.purge(chosen.queue, { ...options, limit: chosen.count }),
+      poison.purge(chosen.queue, { ...options, where: onlyThese(chosen.fingerprints) }),
     );
   }),
 

@@ -66,10 +66,8 @@ export class ServedConnection {
     const { consumers, message } = host.monitor.status();
     return {
       name: host.name,
+      ...host.log.redactor.texts({ trouble: message, consumers, outbox }),
       status,
-      trouble: message,
-      consumers,
-      outbox,
       sagas: host.sagas.map(({ name }) => name),
     };
   }

@@ -1,8 +1,8 @@
 // The JSON that passes between the server and the page. Both ship in one package, so none of it is public.
 import type { ConsumerStatus } from '../../consuming/subscriptions/consumer-status.js';
 import type { Status } from '../../inspection/status.js';
+import type { MASK } from '../../logging/secret-values.js';
 import type { ParkedMessageView, PoisonCause } from '../../poison/poison-results.js';
-import type { MASK } from '../../poison/secrets.js';
 import type { OutboxStatus } from '../../runtime/outbox-status.js';
 import type { SagaRecord } from '../../runtime/saga-records.js';
 
@@ -13,6 +13,8 @@ export const MAX_BODY_BYTES: number = 256 * 1024;
 /** What stands in place of a secret. The page imports no code of the server's, so the type keeps the two the same. */
 export const MASKED: typeof MASK = '[masked]';
 export const PAGE_SIZE = 25;
+/** The most messages that one request to replay or delete names, which keeps it under the usual limit of 1 MiB. */
+export const MAX_FINGERPRINTS = 40_000;
 /** The most sagas in one list. */
 export const MAX_ROWS = 100;
 
@@ -61,6 +63,8 @@ export type CauseView = Omit<PoisonCause, 'oldest' | 'newest'> & {
   readonly newest: string | undefined;
   /** It sums up the causes beyond the cap on their number, so no filter can choose its messages. */
   readonly isRemainder: boolean;
+  /** One for each message that it counts. A replay or a delete names its messages by them. */
+  readonly fingerprints: readonly string[];
 };
 
 export interface CauseList {
@@ -70,6 +74,8 @@ export interface CauseList {
 
 export interface MessagePage {
   readonly matched: number;
+  /** Those of the matching messages on every page. */
+  readonly fingerprints: readonly string[];
   readonly messages: readonly ParkedMessageView[];
 }
 

@@ -54,10 +54,12 @@ test('with --allow-writes it replays, and logs that', async () => {
   await parkedJobs(raw, ['a', 'b']);
   const { running, api } = await serve('--allow-writes');
 
-  expect((await api.post('replay', { queue: 'jobs', count: 2 })).last.result.count).toBe(2);
+  expect(
+    (await api.post('replay', { queue: 'jobs', fingerprints: await api.shown('jobs') })).last.result.count,
+  ).toBe(2);
 
   expect(await raw.depth('jobs')).toBe(2);
-  await running.waitForLine('Done (2 in all): 127.0.0.1 asked to replay up to 2 parked messages of "jobs"');
+  await running.waitForLine('Done (2 in all): 127.0.0.1 asked to replay 2 of the parked messages of "jobs"');
   expect((await api.post('pause', { queue: 'jobs' })).status).toBe(404);
 });
 
@@ -72,7 +74,9 @@ test("with --app it replays through the handler's republishExchange", async () =
 
   const [{ fingerprint }] = (await api.get('messages', { queue })).last.result.messages;
   expect((await api.post('edit', { queue, fingerprint, body: '{}' })).last.result.count).toBe(1);
-  expect((await api.post('replay', { queue, count: 1 })).last.result.count).toBe(1);
+  expect((await api.post('replay', { queue, fingerprints: await api.shown(queue) })).last.result.count).toBe(
+    1,
+  );
 
   expect([await raw.depth(queue), await raw.depth('witness')]).toEqual([2, 2]);
 });

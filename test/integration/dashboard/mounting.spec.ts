@@ -148,9 +148,15 @@ describe.each(PLATFORMS)('on %s', (platform) => {
     expect((await api.get('status')).last.connections[0].status.value.queues).toMatchObject([
       { name: 'jobs', parked: 4 },
     ]);
-    expect((await api.post('replay', { queue: 'jobs', count: 3, ratePerSecond: 2 })).last.result.count).toBe(
-      3,
-    );
+    expect(
+      (
+        await api.post('replay', {
+          queue: 'jobs',
+          fingerprints: (await api.shown('jobs')).slice(0, 3),
+          ratePerSecond: 2,
+        })
+      ).last.result.count,
+    ).toBe(3);
     const [{ fingerprint }] = (await api.get('messages', { queue: 'jobs' })).last.result.messages;
     const large = { text: 'é'.repeat(120_000) };
     await api.post('edit', { queue: 'jobs', fingerprint, body: JSON.stringify(large) });

@@ -5,7 +5,7 @@ import { drainIds, numbered, park, UNLIMITED_QUORUM } from '../../support/parkin
 
 const queue = 'jobs';
 
-test('it groups by cause, and exports, replays and deletes only what was chosen and counted', async () => {
+test('it groups by cause, and exports, replays and deletes only what was chosen', async () => {
   const raw = await parkForApp(['down1', 'down2', 'down3']);
   for (const id of [17, 4711]) await park(raw, [`order${id}`], { 'X-Poison-Error': `order ${id} not found` });
   const { api, handled, logs } = await bootDashboard();
@@ -17,12 +17,45 @@ test('it groups by cause, and exports, replays and deletes only what was chosen 
     .filter(({ type }) => type === 'line')
     .map(({ line }) => JSON.parse(line).properties.messageId);
   expect(lines).toEqual(['order17', 'order4711']);
-  expect((await api.post('replay', { queue, cause: orders.id, count: 2 })).last.result.count).toBe(2);
-  expect((await api.post('delete', { queue, cause: down.id, count: 2 })).last.result.count).toBe(2);
+  expect((await api.post('replay', { queue, fingerprints: orders.fingerprints })).last.result.count).toBe(2);
+  expect(
+    (await api.post('delete', { queue, fingerprints: down.fingerprints.slice(0, 2) })).last.result.count,
+  ).toBe(2);
 
   await expect.poll(() => handled).toEqual([{ id: 'order17' }, { id: 'order4711' }]);
   expect(await drainIds(raw, 'jobs.poison')).toEqual(['down3']);
   expect(logs.matching(/Done \(2 in all\): 127.0.0.1 asked to (export|replay|delete) /)).toHaveLength(3);
+});
+
+test.each(['delete', 'replay'])(
+  'a %s takes the messages that were shown, and none that came since',
+  async (verb) => {
+    const same = { 'X-Discarded-Time': '2026-01-01T00:00:00.000Z' };
+    const raw = await parkForApp(['gone', 'seen']);
+    await park(raw, ['twin'], { ...same, tenant: 'a' });
+    const [first, second] = [await bootDashboard(), await bootDashboard()];
+    const [{ fingerprints }] = (await first.api.get('causes', { queue })).last.result.causes;
+
+    await first.api.post('delete', { queue, fingerprints: fingerprints.slice(0, 1) });
+    await park(raw, ['later']);
+    await park(raw, ['twin'], { ...same, tenant: 'a' });
+    const { last } = await second.api.post(verb, { queue, fingerprints });
+
+    expect(last.result.count).toBe(2);
+    expect(await drainIds(raw, 'jobs.poison')).toEqual(['later', 'twin']);
+  },
+);
+
+test('messages that differ only in a header are told apart', async () => {
+  const raw = await parkForApp([]);
+  for (const tenant of ['a', 'b'])
+    await raw.send('jobs.poison', {}, { headers: { tenant, z: { y: 1, x: 2 } } });
+  const { api } = await bootDashboard();
+
+  await api.post('delete', { queue, fingerprints: (await api.shown(queue)).slice(1) });
+
+  expect((await raw.take('jobs.poison')).properties.headers).toMatchObject({ tenant: 'a' });
+  expect(await raw.depth('jobs.poison')).toBe(0);
 });
 
 test('polling never reads a poison queue, and other queues are out of reach', async () => {
@@ -36,28 +69,28 @@ test('polling never reads a poison queue, and other queues are out of reach', as
     { name: queue, parked: 1 },
   ]);
   expect((await api.get('messages', { queue: 'theirs' })).status).toBe(404);
-  expect((await api.post('delete', { queue: 'theirs', count: 1 })).status).toBe(404);
+  expect((await api.post('delete', { queue: 'theirs', fingerprints: ['a'] })).status).toBe(404);
   expect((await api.get('messages', { queue, poisonQueue: 'theirs.poison' })).status).toBe(400);
 
   expect((await raw.take('jobs.poison')).fields.redelivered).toBe(false);
   expect((await raw.take('theirs.poison')).fields.redelivered).toBe(false);
 });
 
-test('a write with a missing count, or an empty or unknown filter, deletes nothing', async () => {
+test('a write with no fingerprints, or with a filter in their place, deletes nothing', async () => {
   const raw = await parkForApp(['a']);
   const { api, url } = await bootDashboard();
 
   for (const input of [
     { queue },
-    { queue, count: 0 },
-    { queue, count: 1, cause: '' },
-    { queue, count: 1, fingerprint: null },
-    { queue, count: 1, ids: ['b'] },
+    { queue, count: 1 },
+    { queue, fingerprints: [] },
+    { queue, fingerprints: null },
+    { queue, fingerprints: ['a'], cause: 'b' },
     [],
   ])
     expect((await api.post('delete', input)).status).toBe(400);
-  expect((await api.post('delete', { queue, count: 0 })).last.message).toMatch(
-    /^The request is not valid: count/,
+  expect((await api.post('delete', { queue, fingerprints: [] })).last.message).toMatch(
+    /^The request is not valid: fingerprints/,
   );
   const post = (body: string) =>
     fetch(`${url}/api/delete`, { method: 'POST', headers: { 'x-warren-request': '1' }, body });
@@ -95,16 +128,17 @@ test.each(['is stopped by a second operator', 'loses its client', 'meets a shutd
     const raw = await parkForApp(ids);
     const { api, close, logs } = await bootDashboard();
     await api.post('pause', { queue });
+    const fingerprints = await api.shown(queue);
     const client = new AbortController();
     const replay = await api.start(
       'POST',
       'replay',
-      { queue, count: 200, ratePerSecond: 2 },
+      { queue, fingerprints, ratePerSecond: 2 },
       { signal: client.signal },
     );
     await until(async () => (await raw.depth(queue)) > 0);
 
-    expect((await api.post('delete', { queue, count: 200 })).last).toMatchObject({
+    expect((await api.post('delete', { queue, fingerprints })).last).toMatchObject({
       code: 'BUSY',
       message: expect.stringContaining('replay'),
     });

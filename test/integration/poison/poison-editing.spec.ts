@@ -50,7 +50,7 @@ test('a page has a part of the matches, with bodies cut and secrets masked', asy
   expect(page.messages).toMatchObject([
     { messageId: 'm4', body: '{"id":"m4"}', isTruncated: false, isMasked: false },
     {
-      body: '{"password":"[masked]","text":"éé',
+      body: '{"password":"[masked]","text":"é',
       properties: { headers: { authorization: '[masked]', tenant: 'acme' } },
       isTruncated: true,
       isMasked: true,

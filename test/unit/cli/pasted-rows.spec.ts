@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
 import { causeLines } from '../../../lib/cli/poison-views.js';
+import { Redactor } from '../../../lib/logging/redactor.js';
 import { messageFilter } from '../../../lib/poison/message-filter.js';
 import { PoisonCauses } from '../../../lib/poison/poison-causes.js';
 
@@ -10,7 +11,7 @@ test.each([
   [['the body is invalid:\n  to: required']],
   [['order 1 is invalid:\n  to: required', 'order 2 is invalid:\n  to: required']],
 ])('the row that list prints for %j chooses those messages as --error', (errors) => {
-  const causes = new PoisonCauses();
+  const causes = new PoisonCauses(new Redactor());
   for (const error of errors) causes.add(failedWith(error));
   const [heading, row] = causeLines({ causes: causes.largestFirst(), groups: [] });
   const pasted = row!.slice(heading!.indexOf('ERROR'));

@@ -18,6 +18,6 @@ test("an edit keeps an app's own header named compression", () => {
 test('a body that kombu compressed is shown as text, and its edit is not marked as compressed', () => {
   const message = parked(deflateSync('{"id":1}'), 'application/x-gzip');
 
-  expect(viewOf(message, 100, false)).toMatchObject({ body: '{"id":1}', encoding: 'utf8' });
+  expect(viewOf(message, 100)).toMatchObject({ body: '{"id":1}', encoding: 'utf8' });
   expect(headersAfterEdit(message)).not.toHaveProperty('compression');
 });

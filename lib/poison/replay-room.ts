@@ -1,0 +1,137 @@
+import { sleep } from '../async/waiting.js';
+import { RabbitError } from '../message/errors.js';
+import type { QueueStatus } from '../transport/port.js';
+import type { LengthLimits } from './length-limits.js';
+import { OldestMessages } from './oldest-messages.js';
+import type { MessageContent } from './parked-message.js';
+import type { PoisonQueueAccess } from './poison-queue-access.js';
+import { pollUntil } from './scan-lock.js';
+
+const MAX_POLL_MS = 100;
+/** Room that was found longer ago than this may have been taken by the queue's senders. */
+const FRESH_MS = 100;
+/** A queue that nobody consumes grows by this share of its depth between two checks. */
+const GROWTH = 1 / 32;
+/** How long a message that is missing from the depth gets to show up, as one that was requeued does. */
+const SETTLE_MS = 1000;
+
+/**
+ * Lets a replayed message go only when the work queue has room for it. A queue at its length limit confirms a
+ * message and drops its oldest, so a confirm alone does not say that a replay lost nothing.
+ *
+ * Where a policy's limit cannot be seen, only a depth that the queue has been seen to hold is known to be safe. A
+ * replay stays below that, and waits for the consumers. Without consumers it has to go beyond: it does so in small
+ * steps, with copies of the oldest messages at hand, and parks those if the depth does not follow.
+ */
+export class ReplayRoom {
+  private readonly oldest: OldestMessages;
+  private safeDepth: number = 1;
+  private room = { messages: 0, bytes: 0, until: 0 };
+  /** While the queue has no consumer: the depth that it has if it has dropped nothing. */
+  private expectedDepth: number | undefined;
+  /** Under a limit in bytes: the sizes of the latest messages, which are all that the queue holds if they are enough. */
+  private sizes: number[] = [];
+
+  constructor(
+    private readonly access: PoisonQueueAccess,
+    private readonly limits: LengthLimits,
+    private readonly signal: AbortSignal,
+  ) {
+    this.oldest = new OldestMessages(access);
+  }
+
+  /** Resolves when a message of this size may be sent, or the replay is interrupted. */
+  async waitFor(bytes: number): Promise<void> {
+    const { room, access, limits } = this;
+    if (room.messages > 0 && room.bytes >= bytes && performance.now() < room.until) return;
+    if (bytes > limits.bytes)
+      throw this.refusal(`holds at most ${limits.bytes} bytes, and a message has ${bytes}`);
+    const giveUpAt = Date.now() + access.deps.timeoutMs;
+    for (let pauseMs = 1; !this.signal.aborted; pauseMs = Math.min(2 * pauseMs, MAX_POLL_MS)) {
+      const status = await this.check();
+      this.room = { ...(await this.roomAt(status, bytes)), until: performance.now() + FRESH_MS };
+      if (this.room.messages > 0 && this.room.bytes >= bytes) return;
+      if (status.consumerCount === 0 || Date.now() >= giveUpAt) throw this.noRoom(status);
+      await sleep(pauseMs, this.signal);
+    }
+  }
+
+  /** `original` is what is parked again if the queue drops the copy. */
+  sending(original: MessageContent, bytes: number, confirmed: Promise<void>): void {
+    this.room.messages--;
+    this.room.bytes -= bytes;
+    if (this.limits.bytes < Infinity) this.sizes.push(bytes);
+    if (this.expectedDepth === undefined) return;
+    if (this.expectedDepth++ === this.oldest.count && this.oldest.hasRoom) this.oldest.add(original);
+    // The replay ends with this failure, and the depth no longer tells what was dropped.
+    confirmed.catch(() => (this.expectedDepth = undefined));
+  }
+
+  /** Checks what the last messages did to the queue. */
+  async finish(): Promise<void> {
+    if (this.expectedDepth !== undefined) await this.check();
+  }
+
+  private async check(): Promise<QueueStatus> {
+    await this.access.whenSent();
+    const expected = this.expectedDepth ?? 0;
+    const isWhole = (now: QueueStatus): boolean => now.consumerCount > 0 || now.messageCount >= expected;
+    const status = await pollUntil(() => this.access.workQueueStatus(), isWhole, SETTLE_MS);
+    const { messageCount, consumerCount } = status;
+    this.safeDepth = Math.max(this.safeDepth, messageCount);
+    if (consumerCount > 0) this.oldest.clear();
+    this.expectedDepth = consumerCount > 0 || this.limits.isComplete ? undefined : messageCount;
+    if (isWhole(status)) return status;
+    const dropped = expected - messageCount;
+    const saved = Math.min(dropped, this.oldest.count);
+    await this.oldest.park(saved);
+    const loss = `It dropped ${dropped} of its oldest messages, and ${saved} of those went to "${this.access.poisonQueue}"`;
+    throw this.refusal(`is full, with ${messageCount} messages, and has no consumer. ${loss}`);
+  }
+
+  private async roomAt(status: QueueStatus, bytes: number): Promise<{ messages: number; bytes: number }> {
+    const { limits, oldest } = this;
+    const depth = status.messageCount;
+    // Half of the room is left for what the queue's senders add meanwhile.
+    const below = (limit: number): number => Math.ceil((limit - depth) / 2);
+    const stated = { messages: below(limits.messages), bytes: this.freeBytes(depth) };
+    if (limits.isComplete || stated.messages <= 0 || stated.bytes < bytes) return stated;
+    if (status.consumerCount > 0)
+      return { ...stated, messages: Math.min(stated.messages, below(this.safeDepth)) };
+
+    const keepsAll = (): boolean => oldest.count === depth && oldest.hasRoom;
+    if (!keepsAll() && (oldest.count === 0 || (oldest.bytes < bytes && oldest.hasRoom))) {
+      await oldest.read(Math.max(2 * bytes, 1));
+      if ((await this.check()).consumerCount > 0) return { messages: 0, bytes: 0 };
+    }
+    const messages = Math.min(stated.messages, Math.ceil(depth * GROWTH), oldest.count) || 1;
+    return { messages, bytes: Math.min(stated.bytes, Math.max(oldest.bytes, bytes)) };
+  }
+
+  /** AMQP does not show how many bytes a queue holds, so there is room only beside messages of this replay. */
+  private freeBytes(depth: number): number {
+    if (this.limits.bytes === Infinity) return Infinity;
+    if (depth > this.sizes.length) return -1;
+    this.sizes = this.sizes.slice(this.sizes.length - depth);
+    return this.sizes.reduce((free, size) => free - size, this.limits.bytes);
+  }
+
+  private noRoom({ messageCount, consumerCount }: QueueStatus): RabbitError {
+    const { messages, bytes } = this.limits;
+    const why = consumerCount === 0 ? 'has no consumer' : 'its consumers make no room';
+    if (messageCount >= messages)
+      return this.refusal(`is full, with ${messageCount} of ${messages} messages, and ${why}`);
+    if (bytes < Infinity)
+      return this.refusal(
+        `may be full, with ${messageCount} messages under a limit of ${bytes} bytes, and ${why}`,
+      );
+    const unseen =
+      'A policy could limit it to that, unless the management API or a stated depth says otherwise';
+    return this.refusal(`may be full, with ${messageCount} messages, and ${why}. ${unseen}`);
+  }
+
+  private refusal(state: string): RabbitError {
+    const message = `Queue "${this.access.queue}" ${state}; replay the rest when it has room`;
+    return new RabbitError('PRECONDITION_FAILED', message);
+  }
+}
