@@ -1,3 +1,4 @@
+import { isMarkerQueue } from '../topology/marker-queue.js';
 import { poisonQueueName } from '../topology/side-queues.js';
 import type { AppQueue } from './app-status.js';
 import type { ListedQueue, ManagementApi } from './management-api.js';
@@ -58,6 +59,7 @@ function waitQueueOwner({ name, arguments: table }: ListedQueue): string | undef
 function workQueuesOf(queues: readonly ListedQueue[], byName: ReadonlyMap<string, ListedQueue>): AppQueue[] {
   const names = new Set<string>();
   for (const queue of queues) {
+    if (isMarkerQueue(queue)) continue;
     const owner = waitQueueOwner(queue) ?? poisonQueueOwner(queue.name);
     if (owner === undefined) names.add(queue.name);
     else if (queue.messages || byName.has(owner)) names.add(owner);

@@ -8,12 +8,11 @@ import { Inbox } from './inbox.js';
 import { MessageWriter } from './message-writer.js';
 import { OutboxInspector } from './outbox-inspector.js';
 import type { OutboxSettings } from './outbox-options.js';
-import { Relay } from './relay/relay.js';
+import { Relays } from './relay/relays.js';
 import { Retention } from './retention.js';
 import { Sagas } from './sagas.js';
 import { SAGA_TABLE, SagaQueries } from './sql/saga-queries.js';
 import { InboxQueries } from './sql/inbox-queries.js';
-import { RelayQueries } from './sql/relay-queries.js';
 import { migrate, requireMigrated } from './sql/schema-version.js';
 import { SqlClient } from './sql/sql-client.js';
 import { WriteQueries } from './sql/write-queries.js';
@@ -29,7 +28,7 @@ export class OutboxCore {
   readonly sagaQueries: SagaQueries;
   readonly sagas: Sagas;
   readonly operations: OutboxOperations;
-  private readonly relay: Relay | undefined;
+  private readonly relay: Relays;
   private readonly inbox: Inbox;
   private isStarted: boolean = false;
 
@@ -37,14 +36,14 @@ export class OutboxCore {
     readonly host: ExtensionHost,
     readonly settings: OutboxSettings,
   ) {
-    const { database, schema, owner, maxTransactions, relay } = settings;
+    const { database, schema, owner, maxTransactions } = settings;
     const sql = (this.sql = new SqlClient(withDeadline(database), schema, () => host.clock.now?.()));
     const writes = new WriteQueries(sql, owner);
-    const written = (): void => this.relay?.expectCommit();
+    const written = (): void => this.relay.expectCommit();
     const writer = (this.writer = new MessageWriter({ host, database, queries: writes, written }));
     const queries = new InboxQueries(sql, owner);
     this.inbox = new Inbox({ host, database, queries, writes, writer, maxTransactions });
-    this.relay = relay && new Relay(host, new RelayQueries(sql, owner), relay);
+    this.relay = new Relays(host, sql, settings);
     this.retention = new Retention(sql, settings, host.log);
     this.retention.add(SAGA_TABLE);
     this.sagaQueries = new SagaQueries(sql, settings);
@@ -64,16 +63,16 @@ export class OutboxCore {
       },
       start: () => {
         this.isStarted = true;
-        relay?.start();
+        relay.start();
         retention.start();
       },
       stop: async () => {
-        await Promise.all([relay?.stop(), within(retention.stop(), PRUNE_STOP_MS, ignore)]);
+        await Promise.all([relay.stop(), within(retention.stop(), PRUNE_STOP_MS, ignore)]);
       },
-      health: () => relay?.health() ?? { outbox: { relay: 'off' } },
+      health: () => relay.health(),
       flush: async () => {
         if (this.isStarted) await retention.prune();
-        return (await relay?.flush()) ?? false;
+        return relay.flush();
       },
     };
   }

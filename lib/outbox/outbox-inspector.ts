@@ -1,13 +1,16 @@
-import { errorText } from '../logging/text.js';
 import { RabbitError } from '../message/errors.js';
 import { demand, fields, integer, type OptionParser, optionParser } from '../options/option-parser.js';
 import type { StoredEnvelope } from '../publishing/stored-envelopes.js';
-import type {
-  OutboxBacklog,
-  OutboxMessage,
-  OutboxOperations,
-  OutboxStatus,
+import {
+  type OutboxBacklog,
+  type OutboxMessage,
+  type OutboxOperations,
+  type OutboxStatus,
+  unattendedProblem,
 } from '../runtime/outbox-status.js';
+import { databaseError } from './database-errors.js';
+import { type Attendance, OwnerQueries } from './sql/owner-queries.js';
+import { SHOWN_ID_PATTERN } from './sql/row-identity.js';
 import type { SqlClient } from './sql/sql-client.js';
 import { type CountsRow, type ListedRow, StatusQueries } from './sql/status-queries.js';
 
@@ -15,24 +18,32 @@ const DEFAULT_LIMIT = 50;
 
 const statusOptions = fields<{ limit?: number }>({ limit: integer(0, 10_000) });
 export const rowId: OptionParser<string> = optionParser('the id of a row, as the status shows it', (value) =>
-  typeof value === 'string' && /^\d{1,18}$/.test(value) ? value : undefined,
+  typeof value === 'string' && SHOWN_ID_PATTERN.test(value) ? value : undefined,
 );
+
+interface Survey {
+  readonly counts: readonly CountsRow[];
+  readonly attendance: readonly Attendance[];
+}
 
 /** Reads and repairs the outbox tables, for an app and for the command line. */
 export class OutboxInspector {
   private readonly queries: StatusQueries;
+  private readonly owners: OwnerQueries;
 
   constructor(sql: SqlClient) {
     this.queries = new StatusQueries(sql);
+    this.owners = new OwnerQueries(sql);
   }
 
   /** The operations on one owner's rows. */
   of(owner: string): OutboxOperations {
     return {
-      gauges: async () => backlogOf(owner, await explained(this.queries.counts(owner, false))),
+      gauges: async () =>
+        backlogOf(owner, { counts: await explained(this.queries.counts(owner, false)), attendance: [] }),
       status: async (options = {}) => {
         const { limit } = demand(statusOptions, options, 'outbox.status: ');
-        return this.statusOf(owner, await explained(this.queries.counts(undefined, true)), limit);
+        return this.statusOf(owner, await this.survey(), limit);
       },
       retry: (id) => this.retry(owner, id),
       discard: (id) => this.discard(owner, id),
@@ -41,9 +52,9 @@ export class OutboxInspector {
 
   /** The status of each owner that has messages or a relay. */
   async everyOwner(limit?: number): Promise<OutboxStatus[]> {
-    const counts = await explained(this.queries.counts(undefined, true));
+    const survey = await this.survey();
     const statuses: OutboxStatus[] = [];
-    for (const { owner } of counts) statuses.push(await this.statusOf(owner, counts, limit));
+    for (const { owner } of survey.counts) statuses.push(await this.statusOf(owner, survey, limit));
     return statuses;
   }
 
@@ -60,15 +71,25 @@ export class OutboxInspector {
     );
   }
 
+  /** Takes an operator's word that `owner` uses the broker of `adopter`. Gives `false` when that one's is not known. */
+  allowAdoption(owner: string, adopter: string): Promise<boolean> {
+    return explained(this.queries.shareBroker(owner, adopter));
+  }
+
+  private async survey(): Promise<Survey> {
+    const counts = await explained(this.queries.counts(undefined, true));
+    return { counts, attendance: await explained(this.owners.attendance()) };
+  }
+
   private async statusOf(
     owner: string,
-    counts: CountsRow[],
+    survey: Survey,
     limit: number = DEFAULT_LIMIT,
   ): Promise<OutboxStatus> {
     const stuck = await explained(this.queries.stuck(owner, limit));
     const scheduled = await explained(this.queries.scheduled(owner, limit));
     return {
-      ...backlogOf(owner, counts),
+      ...backlogOf(owner, survey),
       stuckMessages: stuck.map((row) => ({
         ...messageOf(row),
         attempts: Number(row.attempts),
@@ -82,7 +103,9 @@ export class OutboxInspector {
         scheduleId: parsed(row.name),
         dueAt: isoTime(row.due),
       })),
-      unattended: counts.filter(({ leader }) => leader === null).map((row) => backlogOf(row.owner, counts)),
+      unattended: survey.counts
+        .filter(({ leader }) => leader === null)
+        .map((row) => backlogOf(row.owner, survey)),
     };
   }
 }
@@ -90,19 +113,18 @@ export class OutboxInspector {
 /** `CONFIG` is the code of every wrong argument, but its usual text would blame the app's configuration. */
 function requireRowId(id: unknown, method: string): void {
   if (rowId(id, '', []) !== undefined) return;
-  const expected = 'a string of digits, as in outbox.status(), and not the messageId';
+  const expected = 'a string as in outbox.status(), such as "1042-9f3a61c0", and not the messageId';
   throw new RabbitError('CONFIG', `The argument of outbox.${method}() must be the id of a row: ${expected}`);
 }
 
 function explained<T>(query: Promise<T>): Promise<T> {
   return query.catch((cause: unknown) => {
-    throw new RabbitError('UNREACHABLE', `The outbox cannot use its database: ${errorText(cause)}`, {
-      cause,
-    });
+    throw databaseError('The outbox cannot use its database', cause);
   });
 }
 
-function backlogOf(owner: string, counts: readonly CountsRow[]): OutboxBacklog {
+function backlogOf(owner: string, { counts, attendance }: Survey): OutboxBacklog {
+  const care = attendance.find((candidate) => candidate.owner === owner);
   const row = counts.find((candidate) => candidate.owner === owner);
   return {
     owner,
@@ -111,6 +133,8 @@ function backlogOf(owner: string, counts: readonly CountsRow[]): OutboxBacklog {
     stuck: Number(row?.stuck ?? 0),
     scheduled: Number(row?.scheduled ?? 0),
     leader: row?.leader ?? null,
+    adoptedBy: care?.adopter ?? null,
+    problem: care?.isOverdue ? unattendedProblem(owner) : null,
   };
 }
 

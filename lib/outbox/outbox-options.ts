@@ -32,7 +32,7 @@ export interface OutboxSettings extends Required<Omit<RabbitOutboxOptions, 'rela
 
 const DAY_MS = 86_400_000;
 const DEFAULTS = { schema: DEFAULT_SCHEMA, maxTransactions: 5, migrate: true, retentionMs: 7 * DAY_MS };
-const RELAY_DEFAULTS = { pollMs: 100, batchSize: 1000, leaseMs: 10_000 };
+const RELAY_DEFAULTS = { pollMs: 500, batchSize: 1000, leaseMs: 10_000 };
 
 const optionsParser = fields<RabbitOutboxOptions>(
   {

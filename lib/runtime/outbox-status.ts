@@ -9,13 +9,17 @@ export interface OutboxBacklog {
   readonly stuck: number;
   /** Messages that wait for their time. */
   readonly scheduled: number;
-  /** The instance that holds the relay's lease, as `host:pid:suffix`; `null` when none does. */
+  /** The instance that holds the relay's lease, as `host:pid:suffix`, with ` of <owner>` for an adopter; `null` when none does. */
   readonly leader: string | null;
+  /** The owner whose relay last sent these messages, because this one had no relay; otherwise `null`. */
+  readonly adoptedBy: string | null;
+  /** Set when a message has been due for a minute, and no relay sends it. It says what to do. */
+  readonly problem: string | null;
 }
 
 /** A row of the outbox, without its body. */
 export interface OutboxMessage {
-  /** The row's id, for `retry` and `discard`. */
+  /** For `retry` and `discard`, such as `1042-9f3a61c0`. Its checksum tells the message from a later one with that number. */
   readonly id: string;
   readonly messageId: string | null;
   readonly exchange: string;
@@ -53,7 +57,13 @@ export interface OutboxHealth {
   /** One instance is `'leading'`, and the others are on `'standby'`. `'failing'` means that the database fails. */
   readonly relay: 'leading' | 'standby' | 'failing' | 'off';
   readonly error?: string;
+  /** The owners in this schema whose messages have been due for a minute, and that no relay sends. Set if there are any. */
+  readonly unattended?: readonly string[];
 }
+
+export const unattendedProblem = (owner: string): string =>
+  `The outbox's owner "${owner}" has messages that have been due for over a minute, and no relay that is known to use ` +
+  'its broker. Start a relay of that owner, or hand its messages to another with "warren outbox adopt".';
 
 /** A connection's outbox as the dashboard and telemetry see it, without importing its entry point. */
 export interface OutboxOperations {

@@ -1,21 +1,33 @@
 import { randomBytes } from 'node:crypto';
 import { hostname } from 'node:os';
 import { performance } from 'node:perf_hooks';
-import type { RelayQueries } from '../sql/relay-queries.js';
+import { Semaphore } from '../../async/semaphore.js';
+import { type Adopter, LeaseQueries } from '../sql/lease-queries.js';
+import type { TimedSql } from './timed-sql.js';
 
 /** An instance on standby asks this often, so that it takes over within a second of the lease's end. */
 const STANDBY_CHECK_MS = 500;
 
-/** This instance's claim to be the one relay of its owner. It is a row that expires, so a frozen process loses it. */
+interface LeaseDeps {
+  readonly sql: TimedSql;
+  readonly owner: string;
+  readonly adopter: Adopter | undefined;
+  readonly leaseMs: number;
+  /** The lease has been taken after a time without it, in which another relay may have led. */
+  gained(): void;
+}
+
+/** This instance's claim to be the one relay of an owner. It is a row that expires, so a frozen process loses it. */
 export class Lease {
-  private readonly holder = `${hostname()}:${process.pid}:${randomBytes(4).toString('hex')}`;
+  private readonly queries: LeaseQueries;
+  private readonly turns = new Semaphore(1);
   private validUntil: number = 0;
   private checkAt: number = 0;
 
-  constructor(
-    private readonly queries: Pick<RelayQueries, 'lease' | 'release'>,
-    private readonly leaseMs: number,
-  ) {}
+  constructor(private readonly deps: LeaseDeps) {
+    const instance = `${hostname().replaceAll(' ', '-')}:${process.pid}:${randomBytes(4).toString('hex')}`;
+    this.queries = new LeaseQueries(deps.sql, deps.owner, instance, deps.adopter);
+  }
 
   get isHeld(): boolean {
     return performance.now() < this.validUntil;
@@ -25,19 +37,32 @@ export class Lease {
     return Math.max(this.checkAt - performance.now(), 0);
   }
 
+  /** `leaseMs`, or longer while the database answers too slowly to renew such a lease in time. */
+  get lengthMs(): number {
+    return this.deps.sql.stretch(this.deps.leaseMs);
+  }
+
   /** Takes or renews the lease, if it can. */
-  async check(): Promise<void> {
-    // Counted from before the statement, so that the lease ends here no later than in the database.
-    const askedAt = performance.now();
-    const isHeld = await this.queries.lease(this.holder, this.leaseMs);
-    this.validUntil = isHeld ? askedAt + this.leaseMs : 0;
-    this.checkAt = askedAt + Math.min(this.leaseMs / 3, isHeld ? Infinity : STANDBY_CHECK_MS);
+  check(): Promise<void> {
+    return this.turns.run(async () => {
+      // Counted from before the statement, so that the lease ends here no later than in the database.
+      const [askedAt, { lengthMs }] = [performance.now(), this];
+      // A renewal may shorten the lease, and its answer may be lost.
+      this.validUntil = Math.min(this.validUntil, askedAt + lengthMs);
+      const isTaken = await this.queries.take(lengthMs);
+      const wasHeld = this.isHeld;
+      this.validUntil = isTaken ? askedAt + lengthMs : 0;
+      this.checkAt = askedAt + Math.min(this.deps.leaseMs / 3, isTaken ? Infinity : STANDBY_CHECK_MS);
+      if (this.isHeld && !wasHeld) this.deps.gained();
+    });
   }
 
   /** Lets another instance take over at once. */
-  async release(): Promise<void> {
-    if (this.validUntil === 0) return;
-    this.validUntil = this.checkAt = 0;
-    await this.queries.release(this.holder);
+  release(): Promise<void> {
+    return this.turns.run(async () => {
+      if (this.validUntil === 0) return;
+      this.validUntil = this.checkAt = 0;
+      await this.queries.release();
+    });
   }
 }

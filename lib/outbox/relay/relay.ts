@@ -1,190 +1,195 @@
 import { performance } from 'node:perf_hooks';
 import { Semaphore } from '../../async/semaphore.js';
-import { ignore, within } from '../../async/waiting.js';
-import { errorText } from '../../logging/text.js';
+import { ignore, sleep, within } from '../../async/waiting.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
-import type { OutboxHealth } from '../../runtime/outbox-status.js';
-import type { HealthContribution } from '../../runtime/rabbit-monitor.js';
-import type { RelayQueries } from '../sql/relay-queries.js';
+import type { Adopter } from '../sql/lease-queries.js';
+import { DatabaseHealth } from './database-health.js';
 import { Lease } from './lease.js';
 import { Pause } from './pause.js';
+import { BUSY_PAUSE_MS, LULL_PAUSE_MS, PollPace } from './poll-pace.js';
+import type { RefusingRoutes } from './refusing-routes.js';
 import { RowSender } from './row-sender.js';
 import { SendWindow } from './send-window.js';
+import type { StuckReport } from './stuck-report.js';
 import { TableSync } from './table-sync.js';
+import type { TimedSql } from './timed-sql.js';
 
 export interface RelayOptions {
-  /** The longest pause between two looks at the table. Default 100. */
+  /** The longest pause between two looks at the table, which an idle relay reaches after ten times as long. Default 500. */
   pollMs?: number;
   /** How many messages one statement reads. The relay holds up to twice as many. Default 1000. */
   batchSize?: number;
-  /** How long after a leader's crash another instance takes over. Default 10 000. */
+  /** How long after a leader's crash another instance takes over. A slow database lengthens it. Default 10 000. */
   leaseMs?: number;
 }
 
-interface Failure {
-  readonly since: number;
-  readonly error: string;
+/** What the relays of one instance share. */
+export interface RelayDeps {
+  readonly host: ExtensionHost;
+  readonly sql: TimedSql;
+  readonly routes: RefusingRoutes;
+  readonly stuck: StuckReport;
+  readonly options: Required<RelayOptions>;
 }
 
-/** After a write or a read that found rows, the relay looks again this soon. The pause then doubles up to `pollMs`. */
-const BUSY_PAUSE_MS = 10;
+interface RelayRole {
+  readonly owner: string;
+  /** Set when the messages are another owner's. */
+  readonly adopter?: Adopter;
+  /** This relay has become the leader. */
+  readonly leads?: () => void;
+}
+
 const FAILURE_PAUSE_MS = 250;
 /** Stopping waits at least this long for confirms, and then for the database, so that a deploy sends no duplicates. */
 const MIN_STOP_MS = 1000;
 
-/** Carries committed messages to the broker while this instance holds the lease. */
+/** Carries one owner's committed messages to the broker while this instance holds the lease. */
 export class Relay {
-  private readonly lease: Lease;
+  readonly lease: Lease;
+  readonly database: DatabaseHealth;
   private readonly sender: RowSender;
   private readonly window: SendWindow;
   private readonly tables: TableSync;
+  private readonly pace: PollPace;
   private readonly pause = new Pause();
   private readonly rounds = new Semaphore(1);
-  private state: 'new' | 'running' | 'stopped' = 'new';
-  private failure: Failure | undefined;
-  private roundStartedAt: number | undefined;
-  private pauseMs: number = BUSY_PAUSE_MS;
-  private pollAt: number = 0;
+  private readonly stopping = new AbortController();
+  private stopped: Promise<void> | undefined;
   private flushedProgress: number = 0;
   private cancelAlarm: (() => void) | undefined;
 
   constructor(
-    private readonly host: ExtensionHost,
-    private readonly queries: RelayQueries,
-    private readonly options: Required<RelayOptions>,
+    private readonly deps: RelayDeps,
+    { owner, adopter, leads }: RelayRole,
   ) {
-    const { batchSize, leaseMs } = options;
-    this.lease = new Lease(queries, leaseMs);
-    this.sender = new RowSender(host, this.lease);
+    const { host, sql, routes, stuck } = deps;
+    const { batchSize, leaseMs, pollMs } = deps.options;
+    const gained = (): void => {
+      this.window.abandon();
+      this.pace.busy();
+      this.pause.endWithin(0);
+      leads?.();
+    };
+    this.lease = new Lease({ sql, owner, adopter, leaseMs, gained });
+    this.database = new DatabaseHealth(sql, host.log, leaseMs);
+    this.pace = new PollPace(pollMs);
+    this.sender = new RowSender(host, this.lease, routes);
     this.window = new SendWindow({
       batchSize,
       send: (row, signal) => this.sender.send(row, signal),
       drained: () => this.pause.endWithin(this.tables.isBehind ? 0 : BUSY_PAUSE_MS),
     });
-    this.tables = new TableSync(queries, this.window, host, batchSize);
+    this.tables = new TableSync({ sql, owner, window: this.window, stuck, batchSize, pollMs });
   }
 
-  start(): void {
-    this.state = 'running';
-    void this.run();
+  /** Runs until `stop`. */
+  async run(): Promise<void> {
+    void this.keepLease();
+    while (!this.stopping.signal.aborted) await this.rest(await this.round(false));
+  }
+
+  /** Leads until nothing is due, or for about `forMs`, and stops. It gives whether any message has moved. */
+  async runOnce(forMs: number): Promise<boolean> {
+    await this.checkLease();
+    void this.keepLease();
+    let endsAt = Infinity;
+    while (this.lease.isHeld && performance.now() < endsAt && !this.stopping.signal.aborted) {
+      const pauseMs = await this.round(false);
+      if (this.database.failure || this.tables.isIdle) break;
+      endsAt = Math.min(endsAt, performance.now() + forMs);
+      await this.rest(pauseMs);
+    }
+    await this.stop();
+    return this.tables.progress > 0;
   }
 
   /** This process has written a message. Its commit cannot be seen from here, so the relay looks more often for a while. */
   expectCommit(): void {
     if (!this.lease.isHeld) return;
-    this.pauseMs = BUSY_PAUSE_MS;
+    this.pace.busy();
     this.pause.endWithin(BUSY_PAUSE_MS);
-  }
-
-  health(): HealthContribution {
-    const { state, lease } = this;
-    const failure = this.failure ?? this.silence();
-    if (state !== 'running') return { outbox: { relay: 'off' } };
-    if (!failure) return { outbox: { relay: lease.isHeld ? 'leading' : 'standby' } };
-    const outbox: OutboxHealth = { relay: 'failing', error: failure.error };
-    const isLasting = performance.now() - failure.since > this.options.leaseMs;
-    return isLasting
-      ? { outbox, message: `the outbox's relay cannot use its database: ${failure.error}` }
-      : { outbox };
   }
 
   /** For the test kit: does a round now, and gives whether anything has moved since the last call. */
   async flush(): Promise<boolean> {
-    if (this.state !== 'running') return false;
-    await this.rounds.run(() => this.round(true));
-    if (this.failure) return false;
+    if (!this.lease.isHeld || this.database.failure) await this.checkLease();
+    await this.round(true);
+    if (this.database.failure || this.stopping.signal.aborted) return false;
     // The kit's clock stops at each alarm, so a scheduled message leaves at its own time.
-    const { scheduled } = await this.queries.nextDue();
+    const { scheduledMs } = await this.tables.reads.outlook();
     this.cancelAlarm?.();
-    if (scheduled !== null && scheduled > 0)
-      this.cancelAlarm = this.host.clock.after(Math.ceil(scheduled), ignore, '');
+    if (scheduledMs > 0 && scheduledMs < Infinity)
+      this.cancelAlarm = this.deps.host.clock.after(Math.ceil(scheduledMs), ignore, '');
     const hasMoved = this.tables.progress !== this.flushedProgress || !this.window.isEmpty;
     this.flushedProgress = this.tables.progress;
     return hasMoved;
   }
 
-  async stop(): Promise<void> {
-    if (this.state !== 'running') return;
-    this.state = 'stopped';
+  stop(): Promise<void> {
+    return (this.stopped ??= this.finish());
+  }
+
+  private async finish(): Promise<void> {
+    this.stopping.abort();
     this.pause.endWithin(0);
     this.cancelAlarm?.();
-    const timeoutMs = Math.max(this.host.settings.shutdownTimeoutMs, MIN_STOP_MS);
+    const timeoutMs = Math.max(this.deps.host.settings.shutdownTimeoutMs, MIN_STOP_MS);
     const answered = this.window.finish();
     if (this.sender.brokerState() === 'open' && this.lease.isHeld) await within(answered, timeoutMs, ignore);
     this.window.abandon();
-    const steppedDown = this.rounds
-      .run(() => this.stepDown())
-      .catch((error: unknown) => this.noteFailure(error));
-    // After `leaseMs` the lease has ended by itself, and the next leader sends what was not deleted.
-    await within(steppedDown, Math.min(timeoutMs, Math.max(this.options.leaseMs, MIN_STOP_MS)), ignore);
+    const steppedDown = this.rounds.run(() => this.database.attempt('round', () => this.stepDown()));
+    // After its length the lease has ended by itself, and the next leader sends what was not deleted.
+    await within(steppedDown, Math.min(timeoutMs, Math.max(this.lease.lengthMs, MIN_STOP_MS)), ignore);
   }
 
-  private async run(): Promise<void> {
-    while (this.state === 'running') {
-      const pauseMs = await this.rounds.run(() => this.round(false));
-      if (this.state === 'running') await this.pause.wait(pauseMs);
+  /** The lease has a loop of its own, since a round has several statements, and each may wait for a connection. */
+  private async keepLease(): Promise<void> {
+    const { signal } = this.stopping;
+    while (!signal.aborted) {
+      const isChecked = this.lease.msUntilCheck > 0 || (await this.checkLease());
+      // A lease that is given up in between is due for a check at once.
+      await sleep(
+        Math.min(isChecked ? Math.ceil(this.lease.msUntilCheck) : Infinity, FAILURE_PAUSE_MS),
+        signal,
+      );
     }
+  }
+
+  private async checkLease(): Promise<boolean> {
+    if (this.stopping.signal.aborted || this.sender.brokerState() === 'down') return false;
+    return (await this.database.attempt('lease', () => this.lease.check().then(() => true))) ?? false;
+  }
+
+  private async rest(pauseMs: number): Promise<void> {
+    if (!this.stopping.signal.aborted) await this.pause.wait(pauseMs);
   }
 
   /** Gives the pause before the next round. It never rejects. */
-  private async round(isForced: boolean): Promise<number> {
-    if (this.state !== 'running') return 0;
-    const startedAt = (this.roundStartedAt = performance.now());
-    try {
-      const pauseMs = await this.leadIfPossible(isForced);
-      if (this.failure) this.host.log.info("The outbox's relay can use its database again");
-      this.failure = undefined;
-      return pauseMs;
-    } catch (error) {
-      this.noteFailure(error, startedAt);
-      return FAILURE_PAUSE_MS;
-    } finally {
-      this.roundStartedAt = undefined;
-    }
+  private round(isForced: boolean): Promise<number> {
+    return this.rounds.run(async () => {
+      if (this.stopping.signal.aborted) return 0;
+      return (await this.database.attempt('round', () => this.leadIfPossible(isForced))) ?? FAILURE_PAUSE_MS;
+    });
   }
 
   private async leadIfPossible(isForced: boolean): Promise<number> {
-    const { lease, window, tables } = this;
+    const { lease, window, tables, pace } = this;
     // Another instance may still reach the broker.
     if (this.sender.brokerState() === 'down') return this.stepDown().then(() => FAILURE_PAUSE_MS);
     if (!lease.isHeld) window.abandon();
-    if (lease.msUntilCheck === 0 || this.failure || (isForced && !lease.isHeld)) await lease.check();
-    if (!lease.isHeld) window.abandon();
-    await tables.settle();
-    if (!lease.isHeld) return lease.msUntilCheck;
-    return Math.min(await this.takeRows(isForced), lease.msUntilCheck);
-  }
-
-  private async takeRows(isForced: boolean): Promise<number> {
-    const { tables, options } = this;
     const before = tables.progress;
-    if (isForced || tables.hasMoreDue || performance.now() >= this.pollAt) {
-      this.pollAt = performance.now() + options.pollMs;
-      await tables.takeDue();
-    }
-    if (await tables.takeReady()) return 0;
-    if (tables.progress > before) this.pauseMs = BUSY_PAUSE_MS;
-    const pauseMs = Math.min(this.pauseMs, Math.max(Math.ceil(this.pollAt - performance.now()), 1));
-    this.pauseMs = Math.min(this.pauseMs * 2, options.pollMs);
-    return pauseMs;
+    await tables.settle();
+    if (!lease.isHeld) return FAILURE_PAUSE_MS;
+    const hasMore = await tables.take(isForced);
+    if (tables.progress > before) pace.busy();
+    if (hasMore) return 0;
+    return Math.min(pace.nextPauseMs(), tables.msUntilDue, window.isEmpty ? Infinity : LULL_PAUSE_MS);
   }
 
   private async stepDown(): Promise<void> {
     this.window.abandon();
     await this.tables.settle();
     await this.lease.release();
-  }
-
-  /** A round waits only for the database. One that outlasts the lease has met a silent server or an exhausted pool. */
-  private silence(): Failure | undefined {
-    const { roundStartedAt: since, options } = this;
-    if (since === undefined || performance.now() - since <= options.leaseMs) return undefined;
-    return { since, error: `no answer for over ${options.leaseMs} ms` };
-  }
-
-  private noteFailure(cause: unknown, since: number = performance.now()): void {
-    const error = errorText(cause);
-    if (!this.failure) this.host.log.error(`The outbox's relay cannot use its database: ${error}`);
-    this.failure = { since: this.failure?.since ?? since, error };
   }
 }

@@ -2,9 +2,11 @@ import { performance } from 'node:perf_hooks';
 import { sleep } from '../../async/waiting.js';
 import { hasCode } from '../../message/errors.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
+import type { StoredEnvelope } from '../../publishing/stored-envelopes.js';
 import { readEnvelope } from '../sql/envelope-text.js';
-import type { RelayRow } from '../sql/relay-queries.js';
+import type { RelayRow } from '../sql/relay-reads.js';
 import type { Lease } from './lease.js';
+import type { RefusingRoutes } from './refusing-routes.js';
 
 const OUTAGE_PAUSE_MS = 100;
 
@@ -15,6 +17,7 @@ export class RowSender {
   constructor(
     private readonly host: Pick<ExtensionHost, 'sendEnvelope' | 'monitor'>,
     private readonly lease: Pick<Lease, 'isHeld'>,
+    private readonly routes: RefusingRoutes,
   ) {}
 
   /** Looks at the connections. Call it regularly, so that a timeout can be put down to an outage that has just ended. */
@@ -26,14 +29,19 @@ export class RowSender {
     return state;
   }
 
-  /** Resolves with `true` at the confirm, or with `false` once `signal` has aborted. Rejects with a refusal. */
-  async send({ envelope, body }: RelayRow, signal: AbortSignal): Promise<boolean> {
+  /** Resolves with `true` at the confirm, or with `false` once `signal` has aborted. Throws or rejects with a refusal. */
+  send(row: RelayRow, signal: AbortSignal): Promise<boolean> {
+    const envelope = readEnvelope(row.envelope, row.body);
+    return this.routes.pass(row, envelope, () => this.sendThroughOutages(envelope, signal));
+  }
+
+  private async sendThroughOutages(envelope: StoredEnvelope, signal: AbortSignal): Promise<boolean> {
     while (!signal.aborted) {
       const startedAt = performance.now();
       try {
         // A leader that was frozen past its lease must not send what its successor has sent.
         if (this.lease.isHeld) {
-          await this.host.sendEnvelope(readEnvelope(envelope, body), { signal });
+          await this.host.sendEnvelope(envelope, { signal });
           return true;
         }
       } catch (error) {

@@ -1,8 +1,12 @@
 import { WaitGroup } from '../../async/wait-group.js';
-import type { ReadLimits, RelayRow } from '../sql/relay-queries.js';
+import type { ReadLimits, RelayRow } from '../sql/relay-reads.js';
 
 /** The bodies of one read stop at this size, so that large messages do not fill the memory. */
 const BATCH_BYTES = 16 * 1024 * 1024;
+/** This many messages of one key, or this many bytes, keep the key busy for a while. */
+const LONG_RUN = { rows: 100, bytes: BATCH_BYTES / 8 };
+
+const sizeOf = (rows: readonly RelayRow[]): number => rows.reduce((sum, { body }) => sum + body.length, 0);
 
 export interface RefusedKey {
   /** The first one was refused, and the others have not been sent. */
@@ -20,7 +24,8 @@ interface SendWindowDeps {
 
 /**
  * The messages that the relay has read, until the database knows what became of them. Keys are sent in parallel. One
- * key's messages go one confirm after another, since a refusal in a pipeline would let later ones overtake.
+ * key's messages go one confirm after another, since a refusal in a pipeline would let later ones overtake. What the
+ * window has of a key is always that key's oldest messages, without a gap.
  */
 export class SendWindow {
   /** Confirmed, and not deleted yet. */
@@ -29,7 +34,7 @@ export class SendWindow {
   readonly refused = new Map<string, RefusedKey>();
   private readonly keys = new Map<string, RelayRow[]>();
   private readonly sending = new WaitGroup();
-  private term = new AbortController();
+  private abandoned = new AbortController();
   private isFinishing: boolean = false;
 
   constructor(private readonly deps: SendWindowDeps) {}
@@ -38,24 +43,49 @@ export class SendWindow {
     return this.keys.size === 0 && this.confirmed.size === 0;
   }
 
-  /** The keys whose held messages are being sent. */
-  get busyKeys(): string[] {
-    return [...this.keys].flatMap(([key, [first]]) => (first?.source === 'held' ? [key] : []));
+  /** Aborts when the window is given up. */
+  get term(): AbortSignal {
+    return this.abandoned.signal;
   }
 
-  /** What the next read may bring, or `undefined` when the window is full. It holds two batches. */
-  room(): ReadLimits | undefined {
+  /** The keys that need no more held messages for now. */
+  get suppliedKeys(): string[] {
+    return [...this.keys.keys()].filter((key) => this.hasEnoughOf(key));
+  }
+
+  get rowsPerHeldKey(): number {
+    return Math.ceil(this.deps.batchSize / 2);
+  }
+
+  hasEnoughOf(key: string): boolean {
+    const rows = this.keys.get(key);
+    return rows !== undefined && (this.refused.has(key) || this.isLong(rows));
+  }
+
+  /**
+   * What the next read may bring, or `undefined` when the window is full. It holds two batches, of which held messages
+   * take at most one, so that they never keep the relay from the outbox.
+   */
+  room(table: 'ready' | 'held'): ReadLimits | undefined {
     const { batchSize } = this.deps;
-    const except: string[] = [];
-    let bytes = 2 * BATCH_BYTES;
-    for (const rows of [this.confirmed, ...this.keys.values()]) {
-      for (const { id, body } of rows) {
-        except.push(id);
-        bytes -= body.length;
-      }
-    }
-    const rows = Math.min(2 * batchSize - except.length, batchSize);
-    return rows > 0 && bytes > 0 ? { rows, bytes: Math.min(bytes, BATCH_BYTES), except } : undefined;
+    const except = [...this.confirmed, ...[...this.keys.values()].flat()];
+    const held = table === 'held' ? except.filter(({ found }) => found !== 'ready') : [];
+    const rows = Math.min(2 * batchSize - except.length, batchSize - held.length);
+    const bytes = Math.min(2 * BATCH_BYTES - sizeOf(except), BATCH_BYTES - sizeOf(held));
+    return rows > 0 && bytes > 0 ? { rows, bytes, except } : undefined;
+  }
+
+  /**
+   * When long runs from the outbox take more than a batch, it forgets all but the first message of each, which is on its
+   * way. It gives the last of each run.
+   */
+  dropLongRuns(): RelayRow[] {
+    const runs = [...this.keys].flatMap(([key, rows]) =>
+      rows.at(-1)?.found === 'ready' && !this.refused.has(key) && this.isLong(rows) ? [rows] : [],
+    );
+    const all = runs.flat();
+    const isCrowded = all.length > this.deps.batchSize || sizeOf(all) > BATCH_BYTES || !this.room('ready');
+    return isCrowded ? runs.flatMap((rows) => rows.splice(1).slice(-1)) : [];
   }
 
   add(row: RelayRow): void {
@@ -63,7 +93,7 @@ export class SendWindow {
     if (waiting) return void waiting.push(row);
     const rows = [row];
     this.keys.set(row.key, rows);
-    void this.sendKey(row.key, rows, this.term.signal);
+    void this.sendKey(row.key, rows, this.term);
   }
 
   forgetKey(key: string): void {
@@ -73,9 +103,8 @@ export class SendWindow {
 
   /** Gives up all that is not confirmed. The rows stay in the table, for whoever leads next. */
   abandon(): void {
-    if (this.keys.size === 0) return;
-    this.term.abort();
-    this.term = new AbortController();
+    this.abandoned.abort();
+    this.abandoned = new AbortController();
     this.keys.clear();
     this.refused.clear();
   }
@@ -84,6 +113,13 @@ export class SendWindow {
   finish(): Promise<void> {
     this.isFinishing = true;
     return this.sending.whenZero();
+  }
+
+  private isLong(rows: readonly RelayRow[]): boolean {
+    const { length } = rows;
+    return (
+      length > 1 && (length >= Math.min(LONG_RUN.rows, this.rowsPerHeldKey) || sizeOf(rows) >= LONG_RUN.bytes)
+    );
   }
 
   private async sendKey(key: string, rows: RelayRow[], signal: AbortSignal): Promise<void> {

@@ -1,112 +1,139 @@
 import { performance } from 'node:perf_hooks';
-import { cutToBytes, errorText } from '../../logging/text.js';
-import { type Backoff, backoffDelay } from '../../options/backoff.js';
-import type { ExtensionHost } from '../../runtime/extension.js';
-import type { Refusal, RelayQueries, RelayRow } from '../sql/relay-queries.js';
+import { RelayReads, type RelayRow } from '../sql/relay-reads.js';
+import { RelayWrites } from '../sql/relay-writes.js';
+import type { SqlClient } from '../sql/sql-client.js';
+import { LULL_PAUSE_MS } from './poll-pace.js';
 import type { RefusedKey, SendWindow } from './send-window.js';
+import type { StuckReport } from './stuck-report.js';
 
-const RETRY_BACKOFF: Backoff = { type: 'exponential', initialMs: 1000, maxMs: 60_000, jitter: true };
-const MAX_ERROR_BYTES = 1024;
-const WARNING_INTERVAL_MS = 60_000;
-
-const idsFrom = (source: RelayRow['source'], rows: readonly RelayRow[]): string[] =>
-  rows.filter((row) => row.source === source).map(({ id }) => id);
+interface TableSyncDeps {
+  readonly sql: Pick<SqlClient, 'rows'>;
+  readonly owner: string;
+  readonly window: SendWindow;
+  readonly stuck: StuckReport;
+  readonly batchSize: number;
+  readonly pollMs: number;
+}
 
 /** Moves rows from the tables into the send window, and their results back. Its methods must not overlap. */
 export class TableSync {
+  readonly reads: RelayReads;
   /** Rises with every row that is read or settled. */
   progress: number = 0;
   /** The last read of the outbox was cut short, so more is waiting. */
   isBehind: boolean = false;
-  /** Scheduled or held messages are probably due, so looking for them should not wait for the next poll. */
-  hasMoreDue: boolean = false;
-  private quietUntil: number = 0;
-  /** The number of messages that have become stuck since the last warning. */
-  private unreported: number = 0;
+  /** The last `take` looked at all the tables and found nothing to do, and the window was empty. */
+  isIdle: boolean = false;
+  private readonly writes: RelayWrites;
+  /** The last read of the outbox found rows, so the next is made without asking first. */
+  private hadReady: boolean = false;
+  /** When to look for scheduled and held messages again, while the outbox keeps the relay busy. */
+  private lookAt: number = 0;
+  private dueAt: number = Infinity;
 
-  constructor(
-    private readonly queries: RelayQueries,
-    private readonly window: SendWindow,
-    private readonly host: Pick<ExtensionHost, 'log' | 'notify'>,
-    private readonly batchSize: number,
-  ) {}
+  constructor(private readonly deps: TableSyncDeps) {
+    this.reads = new RelayReads(deps.sql, deps.owner);
+    this.writes = new RelayWrites(deps.sql, deps.owner);
+  }
+
+  /** How long until the next scheduled message or retry that is known. */
+  get msUntilDue(): number {
+    return Math.max(Math.ceil(this.dueAt - performance.now()), 1);
+  }
 
   /** Deletes what was confirmed, and holds what was refused. After a failure, the next call does the rest. */
   async settle(): Promise<void> {
-    const { window, queries } = this;
+    const { window } = this.deps;
     // Taken together, so that a refused message is never held before the earlier ones of its key are deleted.
     const [confirmed, refused] = [[...window.confirmed], [...window.refused.values()]];
-    for (const source of ['outbox', 'held'] as const) {
-      const ids = idsFrom(source, confirmed);
-      if (ids.length === 0) continue;
-      await queries.remove(source, ids);
-      this.hasMoreDue ||= source === 'held';
+    if (confirmed.length > 0) await this.writes.remove(confirmed);
+    for (const row of confirmed) {
+      window.confirmed.delete(row);
+      if (row.found !== 'ready' && !window.hasEnoughOf(row.key)) this.lookAt = 0;
     }
-    for (const row of confirmed) window.confirmed.delete(row);
     if (refused.length > 0) await this.holdRefused(refused);
     this.progress += confirmed.length + refused.length;
   }
 
-  /** Moves scheduled messages in, and tries blocked keys again, where their time has come. */
-  async takeDue(): Promise<void> {
-    const { window, queries } = this;
-    const { scheduled, retry } = await queries.nextDue();
-    this.hasMoreDue = false;
-    if (scheduled !== null && scheduled <= 0)
-      this.hasMoreDue = (await queries.moveDue(this.batchSize)) === this.batchSize;
-    if (retry === null || retry > 0) return;
-    const { busyKeys } = window;
-    await queries.unblockEmptyKeys(busyKeys);
-    const room = window.room();
-    if (!room) return;
-    const rows = await queries.readHeld(room, busyKeys);
-    for (const row of rows) window.add(row);
-    this.progress += rows.length;
+  /** Fills the window, and gives whether there may be more to take at once. An idle relay runs one statement here. */
+  async take(isForced: boolean): Promise<boolean> {
+    const { progress } = this;
+    const now = performance.now();
+    const looks = isForced || !this.hadReady || now >= Math.min(this.lookAt, this.dueAt);
+    const hasReady = looks ? await this.takeDue() : true;
+    if (!hasReady) this.hadReady = this.isBehind = false;
+    const hasMore = hasReady && (await this.takeReady());
+    this.isIdle = looks && this.progress === progress && this.deps.window.isEmpty;
+    return hasMore;
   }
 
-  /** Reads one batch of the outbox, and gives whether there may be room for another at once. */
-  async takeReady(): Promise<boolean> {
-    const room = this.window.room();
+  /** Moves scheduled messages in, and reads held ones, where their time has come. Gives whether the outbox has rows. */
+  private async takeDue(): Promise<boolean> {
+    const { batchSize, pollMs } = this.deps;
+    const { hasReady, scheduledMs, heldMs } = await this.reads.outlook();
+    const now = performance.now();
+    this.lookAt = now + Math.min(pollMs, LULL_PAUSE_MS);
+    this.dueAt = now + Math.min(...[scheduledMs, heldMs].filter((ms) => ms > 0));
+    const moved = scheduledMs <= 0 ? await this.writes.moveDue(batchSize) : 0;
+    if (moved === batchSize) this.lookAt = 0;
+    if (heldMs <= 0) await this.takeHeld();
+    return hasReady || moved > 0;
+  }
+
+  private async takeHeld(): Promise<void> {
+    const { window } = this.deps;
+    await this.writes.unblockEmptyKeys(window.suppliedKeys);
+    const room = window.room('held');
+    if (!room) return;
+    const { term } = window;
+    this.add(await this.reads.held(room, window.suppliedKeys, window.rowsPerHeldKey), term);
+  }
+
+  private async takeReady(): Promise<boolean> {
+    const { window } = this.deps;
+    const room = window.room('ready');
     this.isBehind = true;
-    if (!room) return false;
-    const rows = await this.queries.readReady(room);
-    const blocked: string[] = [];
-    let bytes = 0;
-    for (const row of rows) {
-      bytes += row.body.length;
-      if (row.blocked) blocked.push(row.id);
-      else this.window.add(row);
-    }
-    // Out of the outbox, the rows behind a stuck message cost later reads nothing.
-    if (blocked.length > 0) await this.queries.hold(blocked);
+    if (!room) return this.setLongRunsAside();
+    const { term } = window;
+    const rows = await this.reads.ready(room);
+    const blocked = rows.filter(({ found }) => found === 'blocked');
+    this.add(rows, term);
+    this.hadReady = rows.length > 0;
+    // Out of the outbox, the rows behind a stuck message or a long run cost later reads nothing.
+    if (blocked.length > 0) await this.writes.hold(blocked);
+    const bytes = rows.reduce((sum, { body }) => sum + body.length, 0);
+    this.isBehind = rows.length === room.rows || bytes >= room.bytes;
+    if (this.isBehind) await this.setLongRunsAside();
+    return this.isBehind;
+  }
+
+  /**
+   * One key moves at one confirm for each message. Where such keys fill the window, their messages move to the held
+   * ones, from which keys take turns, and the relay reaches what is behind them. Gives whether that has made room.
+   */
+  private async setLongRunsAside(): Promise<boolean> {
+    const dropped = this.deps.window.dropLongRuns();
+    if (dropped.length === 0) return false;
+    await this.writes.hold(dropped);
+    this.lookAt = 0;
+    return true;
+  }
+
+  /** What was read before the window was given up may have been sent by another relay since, or may follow a gap. */
+  private add(rows: readonly RelayRow[], term: AbortSignal): void {
     this.progress += rows.length;
-    return (this.isBehind = rows.length === room.rows || bytes >= room.bytes);
+    if (term.aborted) return;
+    for (const row of rows) if (row.found !== 'blocked') this.deps.window.add(row);
   }
 
   private async holdRefused(refused: readonly RefusedKey[]): Promise<void> {
-    const ids = refused.flatMap(({ rows }) => idsFrom('outbox', rows));
-    const refusals = refused.map(({ rows: [first], error }): Refusal => {
-      const attempts = Number(first.attempts) + 1;
-      const text = cutToBytes(errorText(error), MAX_ERROR_BYTES);
-      return { id: first.id, attempts, error: text, retryInMs: backoffDelay(RETRY_BACKOFF, attempts) };
-    });
-    if (ids.length > 0) await this.queries.hold(ids);
-    await this.queries.recordRefusals(refusals);
-    for (const { rows } of refused) this.window.forgetKey(rows[0].key);
-    this.report(refusals);
-  }
-
-  /** One cause usually stops many messages, over many rounds, so the log gets at most one line a minute. */
-  private report(refusals: readonly Refusal[]): void {
-    for (const { id, attempts, error } of refusals)
-      this.host.notify({ type: 'outbox-stuck', id, attempts, error });
-    const fresh = refusals.filter(({ attempts }) => attempts === 1);
-    this.unreported += fresh.length;
-    const first = fresh[0] ?? refusals[0];
-    if (!first || this.unreported === 0 || performance.now() < this.quietUntil) return;
-    const more = this.unreported > 1 ? ` (and ${this.unreported - 1} more)` : '';
-    this.unreported = 0;
-    this.quietUntil = performance.now() + WARNING_INTERVAL_MS;
-    this.host.log.warn(`Outbox message ${first.id}${more} is stuck, and will be tried again: ${first.error}`);
+    const { window, stuck } = this.deps;
+    // After a failover, a message that was read from the held ones may be in the outbox again.
+    await this.writes.hold(refused.flatMap(({ rows }) => rows));
+    const recorded = await this.writes.recordRefusals(
+      refused.map(({ rows, error }) => stuck.refusalOf(rows[0], error)),
+    );
+    for (const { rows } of refused) window.forgetKey(rows[0].key);
+    stuck.announce(recorded);
   }
 }

@@ -1,3 +1,4 @@
+import { brokerMarkerColumn } from './lease-queries.js';
 import { outboxTables } from './outbox-tables.js';
 import { sagaTable } from './saga-table.js';
 
@@ -5,7 +6,7 @@ import { sagaTable } from './saga-table.js';
  * The statements of each version, for a quoted schema name. Version 1 is the first entry. A released entry never
  * changes, and a new one only adds, so that older code keeps working on a newer schema.
  */
-const MIGRATIONS: readonly ((schema: string) => string)[] = [outboxTables, sagaTable];
+const MIGRATIONS: readonly ((schema: string) => string)[] = [outboxTables, sagaTable, brokerMarkerColumn];
 
 export const SCHEMA_VERSION: number = MIGRATIONS.length;
 

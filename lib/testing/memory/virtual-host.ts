@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { isMarkerQueue } from '../../topology/marker-queue.js';
 import type { WireMessage } from '../../message/message.js';
 import type { BindingSpec, Channel, QueueSpec } from '../../transport/port.js';
 import { deadLetterOf, type DeathReason, wouldCycle } from './dead-letter.js';
@@ -35,7 +36,12 @@ export class VirtualHost {
   declareQueue(spec: QueueSpec, connection: object): Queue {
     const name = spec.name || `amq.gen-${randomBytes(16).toString('base64url')}`;
     const what = this.describe(name);
-    const rules = queueRules(spec, what, this.context);
+    // A marker outlives any test, so its expiry needs no model.
+    const rules = queueRules(
+      isMarkerQueue({ ...spec, name }) ? { ...spec, arguments: {} } : spec,
+      what,
+      this.context,
+    );
     if (this.queues.has(name)) {
       const current = this.queue(name, connection);
       if (spec.exclusive !== this.owners.has(current)) throw locked(what);

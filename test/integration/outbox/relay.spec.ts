@@ -175,7 +175,7 @@ test('a leader that loses its database shows that in health, is replaced, and co
   await expect
     .poll(() => first.monitor.status())
     .toMatchObject({ status: 'down', outbox: { relay: 'failing' } });
-  await expect(first.outbox.status()).rejects.toMatchObject({ code: 'UNREACHABLE' });
+  await expect(first.outbox.status()).rejects.toMatchObject({ code: 'DATABASE' });
   await proxy.resume();
 
   await expect
