@@ -1,20 +1,33 @@
 import type { Clock } from '../../async/clock.js';
+import type { Delivery } from '../channel/delivery.js';
 import type { BatchOptions } from '../handlers/handler-options.js';
 
-/** Gathers items until there are `size` of them, or the first has waited `waitMs`. */
-export class Batcher<T extends { readonly queue: string }> {
-  private items: T[] = [];
+/** A batch that is due, and may still be waiting for a slot or for the rate limit. */
+export interface DueBatch {
+  /** Adds a delivery, unless the batch is full or has begun. */
+  join(delivery: Delivery): boolean;
+}
+
+/**
+ * Gathers deliveries until there are `size` of them, or the first has waited `waitMs`. A batch that must then wait goes
+ * on filling. Otherwise small batches would use up the prefetch, and each would make room only for another small one.
+ */
+export class Batcher {
+  private items: Delivery[] = [];
+  private last: DueBatch | undefined;
   private cancelWait: (() => void) | undefined;
 
   constructor(
     private readonly options: BatchOptions,
     private readonly clock: Clock,
-    private readonly deliver: (items: T[]) => void,
+    private readonly schedule: (items: Delivery[]) => DueBatch,
   ) {}
 
-  add(item: T): void {
-    if (this.items.push(item) >= this.options.size) this.flush();
-    else this.cancelWait ??= this.clock.after(this.options.waitMs, () => this.flush(), item.queue);
+  add(delivery: Delivery): void {
+    if (this.last?.join(delivery)) return;
+    this.last = undefined;
+    if (this.items.push(delivery) >= this.options.size) this.flush();
+    else this.cancelWait ??= this.clock.after(this.options.waitMs, () => this.flush(), delivery.queue);
   }
 
   flush(): void {
@@ -22,6 +35,8 @@ export class Batcher<T extends { readonly queue: string }> {
     this.cancelWait?.();
     this.cancelWait = undefined;
     this.items = [];
-    if (items.length > 0) this.deliver(items);
+    if (items.length === 0) return;
+    const batch = this.schedule(items);
+    if (items.length < this.options.size) this.last = batch;
   }
 }

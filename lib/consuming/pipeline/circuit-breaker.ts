@@ -3,7 +3,7 @@ import { Outcome } from '../../message/outcome.js';
 import type { Failure, Result } from '../handlers/handler.js';
 import { type CircuitBreakerSettings, matchesError } from '../handlers/outage-options.js';
 
-/** What a failure meant: it was only counted, it opened the breaker, it came during a cooldown, or it was a probe's. */
+/** What a failure meant: it was only counted, it opened the breaker, its attempt began before that, or it was a probe's. */
 export type FailureEffect = 'counted' | 'opened' | 'late' | 'probe';
 
 /** The state of one queue's circuit breaker. It keeps no timer: its owner asks how long to wait. */
@@ -11,7 +11,8 @@ export class CircuitBreaker {
   private failuresInARow: number = 0;
   /** Set while it is open. From this time on, one attempt at a time may try the dependency. */
   private probeAt: number | undefined;
-  private isProbing: boolean = false;
+  /** The attempt that is trying the dependency now. */
+  private probe: object | undefined;
 
   constructor(
     readonly settings: CircuitBreakerSettings,
@@ -29,7 +30,7 @@ export class CircuitBreaker {
 
   /** How long until an attempt may start. While a probe runs, that is unknown. */
   get waitMs(): number {
-    return this.isProbing ? Infinity : this.cooldownMs;
+    return this.probe ? Infinity : this.cooldownMs;
   }
 
   /** Whether a result says that the dependency is down. */
@@ -39,28 +40,35 @@ export class CircuitBreaker {
     return !(result.error instanceof RpcError) && (!when || matchesError(when, result.error) !== false);
   }
 
-  attemptStarted(): void {
-    this.isProbing = this.isOpen;
+  attemptStarted(attempt: object): void {
+    if (this.isOpen) this.probe = attempt;
   }
 
-  attemptEnded(): void {
-    this.isProbing = false;
+  /** Gives whether that attempt was a probe. */
+  attemptEnded(attempt: object): boolean {
+    if (this.probe !== attempt) return false;
+    this.probe = undefined;
+    return true;
   }
 
-  /** Returns whether that closed the breaker. A success during a cooldown began before the outage, and proves nothing. */
-  succeeded(): boolean {
-    if (this.cooldownMs > 0) return false;
-    const wasOpen = this.isOpen;
+  /** Lets the next probe start at once. */
+  skipCooldown(): void {
+    if (this.isOpen) this.probeAt = this.now();
+  }
+
+  /** Gives whether that closed the breaker. An attempt that began before the outage proves nothing, however late it ends. */
+  succeeded(isProbe: boolean): boolean {
+    const { isOpen: wasOpen } = this;
+    if (wasOpen && !isProbe) return false;
     this.failuresInARow = 0;
     this.probeAt = undefined;
-    this.isProbing = false;
     return wasOpen;
   }
 
   /** `limit` is the number of failures in a row that opens the breaker, if fewer than usual should. */
-  failed(limit: number = Infinity): FailureEffect {
+  failed(isProbe: boolean, limit: number = Infinity): FailureEffect {
     const { isOpen: wasOpen, settings } = this;
-    if (this.cooldownMs > 0) return 'late';
+    if (wasOpen && !isProbe) return 'late';
     if (!wasOpen && ++this.failuresInARow < Math.min(limit, settings.failures)) return 'counted';
     this.probeAt = this.now() + settings.cooldownMs;
     return wasOpen ? 'probe' : 'opened';

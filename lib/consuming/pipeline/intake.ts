@@ -1,5 +1,6 @@
 import { cleanScope } from '../../async/clean-scope.js';
-import { Fifo } from '../../collections/fifo.js';
+import type { Deadline } from '../../async/deadlines.js';
+import { Fifo, leave, type Place } from '../../collections/fifo.js';
 import { errorText } from '../../logging/text.js';
 import { UnreadableError } from '../../message/errors.js';
 import type { Delivery } from '../channel/delivery.js';
@@ -12,19 +13,26 @@ interface Arrival {
   handler: Handler | undefined;
   key: string | undefined;
   state: 'reading' | 'ready' | 'refused';
+  /** Its place in the line, until it is passed on or overtaken. */
+  place: Place<Arrival> | undefined;
 }
 
 /** A larger payload that has to wait for its turn is dropped and read again, so that prefetch does not multiply it. */
 const MAX_KEPT_BYTES = 64 * 1024;
+/** Where no order is promised, later deliveries wait this long for one that is still being read. */
+const PATIENCE_MS = 250;
 
 /**
  * Reads the deliveries that cannot be scheduled without their payload: it gives the `orderBy` key, or the pattern that
- * picks the handler, or it must be valid to count towards a batch. They leave in the order in which they arrived.
+ * picks the handler, or it must be valid to count towards a batch. They leave in the order in which they arrived,
+ * but a slow one that needs no order is overtaken.
  */
 export class Intake {
   private readonly unread = new Fifo<Arrival>();
   private readonly reading = new Fifo<Arrival>();
   private readonly maxReading: number;
+  /** How many are still being read after they have lost their place. */
+  private overtaken: number = 0;
   private isAdvancing: boolean = false;
 
   constructor(private readonly host: PipelineHost) {
@@ -32,7 +40,7 @@ export class Intake {
   }
 
   add(delivery: Delivery, handler: Handler | undefined): void {
-    this.unread.push({ delivery, handler, key: undefined, state: 'reading' });
+    this.unread.push({ delivery, handler, key: undefined, state: 'reading', place: undefined });
     this.advance();
   }
 
@@ -43,12 +51,17 @@ export class Intake {
       for (;;) {
         const { first } = this.reading;
         if (first && first.state !== 'reading') this.pass(this.reading.shift() as Arrival);
-        else if (this.unread.size === 0 || this.reading.size >= this.maxReading) return;
-        else this.read(this.reading.push(this.unread.shift() as Arrival).value);
+        else if (this.unread.size === 0 || this.reading.size + this.overtaken >= this.maxReading) return;
+        else this.begin(this.unread.shift() as Arrival);
       }
     } finally {
       this.isAdvancing = false;
     }
+  }
+
+  private begin(arrival: Arrival): void {
+    arrival.place = this.reading.push(arrival);
+    this.read(arrival);
   }
 
   private read(arrival: Arrival): void {
@@ -56,9 +69,30 @@ export class Intake {
     if (!delivery.isHeld || delivery.consumerChannel.isEnding) return this.leaveAs('ready', arrival);
     cleanScope().runInAsyncScope(() => {
       const loaded = new PayloadLoader(delivery, handler, this.host.plan, this.host.deps).load();
-      if (loaded instanceof Promise) void loaded.then((late) => this.onLoaded(arrival, late));
-      else this.onLoaded(arrival, loaded);
+      if (!(loaded instanceof Promise)) return this.onLoaded(arrival, loaded);
+      const patience = this.limitWaitFor(arrival);
+      void loaded.then((late) => {
+        leave(patience);
+        this.onLoaded(arrival, late);
+      });
     });
+  }
+
+  private limitWaitFor(arrival: Arrival): Deadline | undefined {
+    if (this.keepsPlace(arrival)) return undefined;
+    const expire = (): void => {
+      leave(arrival.place);
+      arrival.place = undefined;
+      this.overtaken++;
+      this.advance();
+    };
+    return this.host.deps.deadlines.set(PATIENCE_MS, { expire });
+  }
+
+  /** A message that is not routed yet may turn out to be one of an ordered handler. */
+  private keepsPlace({ handler }: Arrival): boolean {
+    const { keepsOrder, concurrency } = this.host.plan;
+    return keepsOrder && (!handler || handler.settings.orderBy !== undefined || concurrency === 1);
   }
 
   private onLoaded(arrival: Arrival, loaded: Loaded): void {
@@ -79,7 +113,7 @@ export class Intake {
     const { delivery } = arrival;
     const { kind } = refusal.result;
     // Until the message is read its key is unknown, so all that came later wait while it is retried.
-    const keepsPlace = this.host.plan.keepsOrder && kind !== 'malformed' && kind !== 'invalid';
+    const keepsPlace = this.keepsPlace(arrival) && kind !== 'malformed' && kind !== 'invalid';
     void this.host.refuse(delivery, refusal).then((isRetried) => {
       if (!keepsPlace) return isRetried ? this.add(delivery, refusal.handler) : undefined;
       if (isRetried) this.read(arrival);
@@ -90,6 +124,10 @@ export class Intake {
 
   private leaveAs(state: 'ready' | 'refused', arrival: Arrival): void {
     arrival.state = state;
+    if (!arrival.place) {
+      this.overtaken--;
+      this.pass(arrival);
+    }
     this.advance();
   }
 

@@ -13,6 +13,8 @@ export class KeyedLimiter<T extends Schedulable> {
   private readonly ready = new Fifo<T>();
   /** For each key that a ready or running task holds, the tasks behind it. */
   private readonly behind = new Map<string, Fifo<T>>();
+  /** Tasks that gave their slot up for a wait, and have kept their key. */
+  private readonly resuming = new Fifo<() => void>();
   private isStarting: boolean = false;
 
   constructor(private readonly concurrency: number) {}
@@ -34,6 +36,12 @@ export class KeyedLimiter<T extends Schedulable> {
 
   slotFreed(): void {
     this.running--;
+    this.startReady();
+  }
+
+  /** Calls `resume` once there is a slot for a task that has given up its own. */
+  retakeSlot(resume: () => void): void {
+    this.resuming.push(resume);
     this.startReady();
   }
 
@@ -61,10 +69,11 @@ export class KeyedLimiter<T extends Schedulable> {
     if (this.isStarting) return;
     this.isStarting = true;
     try {
-      while (this.running < this.concurrency && this.ready.size > 0) {
+      while (this.running < this.concurrency && this.ready.size + this.resuming.size > 0) {
         this.running++;
         this.started++;
-        this.ready.shift()?.start();
+        if (this.resuming.size > 0) this.resuming.shift()?.();
+        else this.ready.shift()?.start();
       }
     } finally {
       this.isStarting = false;

@@ -2,13 +2,14 @@ import { cutToBytes, errorText } from '../../logging/text.js';
 import { RpcError } from '../../message/errors.js';
 import { Header } from '../../message/header-names.js';
 import { isAck, Outcome } from '../../message/outcome.js';
-import { countIn, type Delivery } from '../channel/delivery.js';
+import { countIn, type Delivery, identityOf } from '../channel/delivery.js';
 import { asksForRetry, type Handler, type Result } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import { MAX_POISON_ERROR_BYTES } from '../settlement/copy.js';
 import type { Decision } from '../settlement/decision.js';
 import type { CircuitBreaker, FailureEffect } from './circuit-breaker.js';
 import type { ConsumingDeps } from './consuming-deps.js';
+import { ProbeSearch } from './probe-search.js';
 import type { Throttle } from './throttle.js';
 
 /** Half of RabbitMQ's default consumer timeout. Deliveries that keep their place go back to the queue this often. */
@@ -16,6 +17,12 @@ export const MAX_HOLD_MS = 900_000;
 
 /** Tells the circuit breaker how attempts end, and keeps an outage from spending the attempts of messages. */
 export class OutagePolicy {
+  private search = new ProbeSearch();
+  private hasSucceeded: boolean = false;
+  /** The first message that failed since the last success, and whether any other has. */
+  private firstFailed: string | undefined;
+  private haveSeveralFailed: boolean = false;
+
   constructor(
     private readonly breaker: CircuitBreaker,
     private readonly throttle: Throttle,
@@ -37,58 +44,86 @@ export class OutagePolicy {
     return { kind: 'error', error, isLogged: true };
   }
 
-  /** Records one attempt. For each delivery it gives the decision that replaces the retry policy's, if any. */
+  /**
+   * Records one attempt. For each delivery it gives the decision that replaces the retry policy's, if any. A failure
+   * in middleware comes before any attempt, and stands for a probe when one is due.
+   */
   record(
     handler: Handler,
     deliveries: readonly Delivery[],
     results: readonly Result[],
+    isProbe: boolean = this.breaker.waitMs === 0,
   ): (Decision | undefined)[] {
     const { breaker } = this;
     if (results.some(isAck)) {
-      if (breaker.succeeded()) this.closed();
+      this.hasSucceeded = true;
+      this.firstFailed = undefined;
+      this.haveSeveralFailed = false;
+      if (breaker.succeeded(isProbe)) this.closed();
       return [];
     }
     const failures = results.map((result) => (breaker.counts(result) ? result : undefined));
     const failure = failures.find(Boolean);
     if (!failure) return [];
-    const effect = breaker.failed(orderedLimit(handler, deliveries[0]!));
+    const first = deliveries[0]!;
+    const effect = breaker.failed(isProbe, orderedLimit(handler, first));
     if (effect === 'opened') this.opened(failure.error);
-    if (effect === 'counted' || handler.kind === 'rpc') return [];
-    const mayHold = this.throttle.attachedForMs + breaker.cooldownMs <= MAX_HOLD_MS;
-    if (effect === 'opened' || (effect === 'probe' && !(this.keepsPlace(handler) && mayHold)))
-      this.throttle.reattach();
+    if (handler.kind === 'rpc') return [];
+    const identity = identityOf(first);
+    this.haveSeveralFailed ||= (this.firstFailed ??= identity) !== identity;
+    if (effect === 'counted') return [];
+    if (effect !== 'late') this.planNextProbe(handler, first, effect);
     return deliveries.map((delivery, at) =>
       asksForRetry(failures[at]?.outcome) ? this.spare(delivery, handler, effect) : undefined,
     );
   }
 
-  /** A copy would lose the message's place, or the queue takes no copies. */
-  private keepsPlace({ settings }: Handler): boolean {
-    return settings.orderBy !== undefined || this.plan.queueKind !== 'work';
+  /** Says when the next probe may start, and whether the consumer first gives back what it holds. */
+  private planNextProbe(handler: Handler, failed: Delivery, effect: 'opened' | 'probe'): void {
+    const { breaker, throttle } = this;
+    const mayHold = throttle.attachedForMs + breaker.settings.cooldownMs <= MAX_HOLD_MS;
+    const needsMore = !throttle.holdsWhileOpen && hasPriority(failed);
+    if (needsMore) throttle.holdsWhileOpen = true;
+    // While only one message has failed, nothing speaks against the other keys. That message itself still waits.
+    const isAlone = handler.settings.orderBy !== undefined && !this.haveSeveralFailed;
+    const goesOn =
+      effect === 'opened' ? isAlone : mayHold && (isAlone || this.search.goesOn(probesOf(failed) === 0));
+    if (goesOn) breaker.skipCooldown();
+    const holds = goesOn || throttle.holdsWhileOpen || this.plan.queueKind !== 'work';
+    if (effect === 'opened' || needsMore || !(holds && mayHold)) throttle.reattach();
   }
 
   private spare(delivery: Delivery, handler: Handler, effect: FailureEffect): Decision | undefined {
     const { attemptsUsed, consumerChannel } = delivery;
+    const { settings, cooldownMs } = this.breaker;
+    const probes = probesOf(delivery);
     if (!delivery.isHeld) return undefined;
-    if (effect === 'opened' && attemptsUsed + 1 < handler.settings.retry.maxAttempts) return undefined;
-    if (effect === 'probe') {
-      const probes = probesOf(delivery);
-      if (probes >= this.breaker.settings.maxProbes) return undefined;
-      delivery.retryInPlace(attemptsUsed, { [Header.probeCount]: probes + 1 });
-      // At the back of the queue, it lets the next probe take another message.
-      if (!this.keepsPlace(handler)) return { kind: 'republish', delayMs: 0, attemptsUsed };
-    }
+    // A message that opens the breaker again, after others have succeeded, is itself the cause.
+    const isCause = probes > 0 && this.hasSucceeded;
+    if (effect === 'opened' && (isCause || attemptsUsed + 1 < handler.settings.retry.maxAttempts))
+      return undefined;
+    if (effect === 'probe' && probes >= settings.maxProbes) return undefined;
+    if (effect !== 'late') delivery.retryInPlace(attemptsUsed, { [Header.probeCount]: probes + 1 });
+    // At the back of the queue, it lets the next probe take another message.
+    if (effect === 'probe' && !this.keepsPlace(delivery, handler))
+      return { kind: 'republish', delayMs: 0, attemptsUsed };
     if (consumerChannel.isEnding) return { kind: 'requeue' };
-    return { kind: 'retry', delayMs: this.breaker.cooldownMs, attemptsUsed };
+    return { kind: 'retry', delayMs: cooldownMs || settings.cooldownMs, attemptsUsed };
+  }
+
+  /** A copy would lose the message's place or come straight back, or the queue takes no copies. */
+  private keepsPlace(delivery: Delivery, { settings }: Handler): boolean {
+    return settings.orderBy !== undefined || this.plan.queueKind !== 'work' || hasPriority(delivery);
   }
 
   private opened(cause: unknown): void {
     const { names, handlers } = this.plan;
+    this.search = new ProbeSearch();
     const error = cutToBytes(errorText(cause), MAX_POISON_ERROR_BYTES);
     const meanwhile = handlers[0]?.kind === 'rpc' ? 'calls get UNAVAILABLE' : 'messages stay in the queue';
     this.deps.log.error(
       `The circuit breaker of ${names.join(', ')} on queue "${this.queue}" is open: ${error}. ` +
-        `Next: ${meanwhile}, and one is tried every ${this.breaker.settings.cooldownMs} ms.`,
+        `Next: ${meanwhile}, and the handler is probed every ${this.breaker.settings.cooldownMs} ms.`,
     );
     this.deps.notify({ type: 'circuit-opened', queue: this.queue, handlers: names, error });
   }
@@ -103,6 +138,10 @@ export class OutagePolicy {
   private get queue(): string {
     return this.deps.topology.presentName(this.plan.queue);
   }
+}
+
+function hasPriority({ message }: Delivery): boolean {
+  return (message.properties.priority ?? 0) > 0;
 }
 
 /** How many probes this message has failed. */

@@ -48,9 +48,7 @@ export class Pipeline implements PipelineHost, SuspectActions {
   /** A message can go back to the broker between its attempts in place, which must not start its counts again. */
   private readonly counts = new MessageMemory<Counts>();
   private readonly intake: Intake;
-  private readonly batchers = new Map<Handler, Batcher<Delivery>>();
-  /** The latest payload that a task is reading asynchronously. Later tasks wait for it, to start in order. */
-  private lastLoad: Promise<unknown> | undefined;
+  private readonly batchers = new Map<Handler, Batcher>();
 
   constructor(
     readonly plan: QueuePlan,
@@ -65,8 +63,8 @@ export class Pipeline implements PipelineHost, SuspectActions {
     this.intake = new Intake(this);
     for (const handler of plan.handlers) {
       const { batch } = handler.settings;
-      const run = (items: Delivery[]): void => this.limiter.add(new Task(handler, items, undefined, this));
-      if (batch) this.batchers.set(handler, new Batcher(batch, deps.clock, run));
+      if (batch)
+        this.batchers.set(handler, new Batcher(batch, deps.clock, (items) => this.addBatch(handler, items)));
     }
     const { rateLimit, circuitBreaker } = plan.options;
     const throttle = (this.throttle =
@@ -119,17 +117,12 @@ export class Pipeline implements PipelineHost, SuspectActions {
     const loads = deliveries.map((delivery) =>
       delivery.isRead ? handler : new PayloadLoader(delivery, handler, this.plan, this.deps).load(),
     );
-    if (!this.lastLoad && loads.every((loaded) => loaded === handler)) return undefined;
+    if (loads.every((loaded) => loaded === handler)) return undefined;
     return this.awaitLoads(deliveries, loads);
   }
 
   private awaitLoads(deliveries: readonly Delivery[], loads: (Loaded | Promise<Loaded>)[]): Promise<unknown> {
-    const turn = Promise.all([this.lastLoad, Promise.all(loads.map((loaded) => Promise.resolve(loaded)))]);
-    const ended: Promise<void> = turn.then(() => {
-      if (this.lastLoad === ended) this.lastLoad = undefined;
-    });
-    this.lastLoad = ended;
-    return turn.then(([, all]) => {
+    return Promise.all(loads.map((loaded) => Promise.resolve(loaded))).then((all) => {
       const refused = all.flatMap((one, at) =>
         one instanceof Refusal ? this.refuse(deliveries[at]!, one) : [],
       );
@@ -190,6 +183,12 @@ export class Pipeline implements PipelineHost, SuspectActions {
     // Whoever waits for this message goes on now, since parking it may take long.
     delivery.announceDecision();
     return false;
+  }
+
+  private addBatch(handler: Handler, deliveries: Delivery[]): Task {
+    const task = new Task(handler, deliveries, undefined, this);
+    this.limiter.add(task);
+    return task;
   }
 
   private restoreCounts(delivery: Delivery): void {

@@ -8,6 +8,7 @@ import { type Failure, failureOf, type Handler, type Result } from '../handlers/
 import { ACK } from '../settlement/decision.js';
 import { describeDelivery } from '../settlement/failure-report.js';
 import { Attempt, type AttemptEvents } from './attempt.js';
+import type { DueBatch } from './batcher.js';
 import { KeyHold } from './key-hold.js';
 import type { PipelineHost } from './pipeline-host.js';
 import type { Waiter } from './throttle.js';
@@ -17,10 +18,11 @@ type Deliveries = readonly [Delivery, ...Delivery[]];
 const UNCOUNTED_RETRY = Outcome.retry({ counted: false, delayMs: 0 });
 
 /** One message, or one batch, from getting a concurrency slot to giving it up. It keeps the slot through in-place retries. */
-export class Task implements AttemptEvents, Waiter {
+export class Task implements AttemptEvents, DueBatch, Waiter {
   private readonly keyHold: KeyHold | undefined;
   /** Set while the task has passed the handler's start gate. */
   private leaveGate: (() => void) | undefined;
+  private hasBegun: boolean = false;
 
   constructor(
     private readonly handler: Handler,
@@ -42,6 +44,14 @@ export class Task implements AttemptEvents, Waiter {
   resume(): void {
     if (this.deliveries[0]?.consumerChannel.isEnding) this.returnToBroker();
     else this.start();
+  }
+
+  join(delivery: Delivery): boolean {
+    const { deliveries } = this;
+    const isOpen = !this.hasBegun && deliveries[0]?.consumerChannel === delivery.consumerChannel;
+    if (!isOpen || deliveries.length >= (this.handler.settings.batch?.size ?? 1)) return false;
+    (deliveries as Delivery[]).push(delivery);
+    return true;
   }
 
   succeeded(attempt: Attempt, value: unknown): void {
@@ -77,7 +87,7 @@ export class Task implements AttemptEvents, Waiter {
   /** The slot is free at once. The key is not, until the handler returns. */
   interrupted(attempt: Attempt): void {
     this.keyHold?.aborted(attempt, attempt.deliveries[0].queue);
-    this.host.throttle?.attemptEnded();
+    this.host.throttle?.attemptEnded(attempt);
     this.returnToBroker();
   }
 
@@ -126,6 +136,7 @@ export class Task implements AttemptEvents, Waiter {
   private run(deliveries: Deliveries, scope: AsyncResource): void {
     const { handler, host } = this;
     const first = deliveries[0];
+    this.hasBegun = true;
     let { timeoutMs } = handler.settings;
     const remainingMs = handler.resultPolicy.remainingMs?.(first);
     if (remainingMs !== undefined && remainingMs <= 0) {
@@ -151,8 +162,8 @@ export class Task implements AttemptEvents, Waiter {
   private apply(attempt: Attempt, results: readonly Result[]): void {
     const { handler, keyHold } = this;
     const { settlement, deps, throttle, outages } = this.host;
-    throttle?.attemptEnded();
-    const breakerDecisions = outages?.record(handler, attempt.deliveries, results);
+    const isProbe = throttle?.attemptEnded(attempt);
+    const breakerDecisions = outages?.record(handler, attempt.deliveries, results, isProbe);
     const retried: Delivery[] = [];
     let delayMs = 0;
     const outcomes: (OutcomeName | undefined)[] = [];
@@ -178,7 +189,18 @@ export class Task implements AttemptEvents, Waiter {
     const first = retried[0];
     if (!first) return this.freeSlot();
     this.deliveries = retried;
-    this.resumeAfter(deps.clock.sleep(delayMs, first.consumerChannel.ending, first.queue));
+    const delay = deps.clock.sleep(delayMs, first.consumerChannel.ending, first.queue);
+    // A stream without keys has only its slots to keep its order.
+    const mayBePassed = this.key !== undefined || this.host.plan.queueKind === 'work';
+    if (mayBePassed && breakerDecisions?.some(Boolean)) this.waitWithoutSlot(delay);
+    else this.resumeAfter(delay);
+  }
+
+  /** A failed probe lets another message have its slot, and so the next probe. */
+  private waitWithoutSlot(delay: Promise<void>): void {
+    const { limiter } = this.host;
+    void delay.then(() => limiter.retakeSlot(() => this.resume()));
+    limiter.slotFreed();
   }
 
   private returnToBroker(): void {
@@ -192,6 +214,7 @@ export class Task implements AttemptEvents, Waiter {
   }
 
   private freeSlot(): void {
+    this.hasBegun = true;
     this.releaseStartGate();
     this.keyHold?.release(this);
     this.host.limiter.slotFreed();

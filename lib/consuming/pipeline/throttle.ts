@@ -24,6 +24,12 @@ export class Throttle {
   readonly breaker: CircuitBreaker | undefined;
   /** Set by the subscription: it must requeue what it holds, and attach again as `restMs` and `attaching` say. */
   reattach: () => void = ignore;
+  /**
+   * Whether the consumer keeps its whole prefetch from one probe to the next, and the probes take turns within it. A
+   * quorum queue keeps requeued messages in the order of their return, so a consumer that takes only some of them and
+   * returns those again reorders them. And a message with a priority, once sent to the back, would take every probe.
+   */
+  holdsWhileOpen: boolean;
   private readonly window: RateWindow | undefined;
   private readonly line = new Fifo<{ readonly waiter: Waiter; readonly unwatch: () => void }>();
   /** An RPC handler answers calls while its breaker is open, so only other breakers hold messages back. */
@@ -38,6 +44,7 @@ export class Throttle {
     private readonly deps: ConsumingDeps,
   ) {
     const { rateLimit, circuitBreaker } = plan.options;
+    this.holdsWhileOpen = plan.handlers.some(({ settings }) => settings.orderBy);
     this.window = rateLimit && new RateWindow(rateLimit, this.now);
     this.breaker = circuitBreaker && new CircuitBreaker(circuitBreaker, this.now);
     this.blocker = plan.handlers.some(({ kind }) => kind === 'rpc') ? undefined : this.breaker;
@@ -77,7 +84,7 @@ export class Throttle {
   /** Starts an attempt that was admitted. */
   start(attempt: { start(): void }): void {
     const { window } = this;
-    this.breaker?.attemptStarted();
+    this.breaker?.attemptStarted(attempt);
     if (!window) return attempt.start();
     window.count(() => attempt.start());
     if (this.followsRoom || window.waitMs > LONG_WAIT_MS) this.adjust();
@@ -90,9 +97,10 @@ export class Throttle {
     if (hasGrown || this.restMs > 0 || (wanted < present && this.window?.room === 0)) this.reattach();
   }
 
-  attemptEnded(): void {
-    this.breaker?.attemptEnded();
+  /** Gives whether the attempt was a probe of the breaker. */
+  attemptEnded(attempt: object): boolean {
     if (this.line.size > 0) queueMicrotask(() => this.advance());
+    return this.breaker?.attemptEnded(attempt) ?? false;
   }
 
   private readonly now = (): number => this.deps.clock.now?.() ?? performance.now();
@@ -101,14 +109,9 @@ export class Throttle {
     return Math.max(this.blocker?.waitMs ?? 0, this.window?.waitMs ?? 0);
   }
 
-  /**
-   * A quorum queue keeps requeued messages in the order of their return, so a consumer that takes only some of them and
-   * returns those again reorders them. Where order matters, the prefetch is therefore the same on every attach.
-   */
   private get prefetch(): number {
     const { window, plan } = this;
-    const isOrdered = plan.handlers.some(({ settings }) => settings.orderBy);
-    if (this.blocker?.isOpen && !isOrdered) return 1;
+    if (this.blocker?.isOpen && !this.holdsWhileOpen) return 1;
     if (!window) return plan.prefetch;
     const { max, perMs } = window.options;
     const starts = this.followsRoom ? window.room : Math.floor((max * MAX_QUEUED_MS) / perMs);

@@ -120,7 +120,7 @@ export class Subscription {
       this.outages?.start();
       this.pipeline.settlement.judge.failingHandlers.setStopped(false);
       this.enter({ name: 'detached' });
-      this.attach();
+      cleanScope().runInAsyncScope(() => this.attach());
     }
     // The caller may be one of those handlers, or something that they wait for.
     if (this.state.name === 'attaching' && !this.waitsForHandlers) await this.state.done;

@@ -51,13 +51,13 @@ test('5,000 messages ride out a long outage, a reconnect and a restart, and none
   await until(() => {
     const { status, consumers } = first.health();
     states.add(`${status} ${consumers[0]?.circuit}`);
-    return service.failures.length >= before + 25;
+    return service.failures.length >= before + 100;
   }, 60_000);
   const probes = service.failures.slice(before);
   expect([...states]).toEqual(['up open']);
-  expect(Math.min(...probes.slice(1).map(({ at }, index) => at - probes[index]!.at))).toBeGreaterThanOrEqual(
-    COOLDOWN_MS,
-  );
+  // No round has more than 32 probes, so any 33 span a cooldown.
+  const spans = probes.slice(32).map(({ at }, index) => at - probes[index]!.at);
+  expect(Math.min(...spans)).toBeGreaterThanOrEqual(COOLDOWN_MS - 1);
   expect(new Set(probes.map(({ id }) => id)).size).toBe(probes.length);
   expect(first.app.logs.lines('warn', 'error')).toHaveLength(circuitBreaker.failures + 1);
   expect(activity).toMatchObject([

@@ -89,6 +89,8 @@ describe('a circuit breaker', () => {
     let isUp = false;
     const options = { concurrency: 1, circuitBreaker: touchy, retry: { delaysMs: [10] }, ...style };
     const { broker, calls, status } = await consume(options, 6, () => (isUp ? undefined : fail()));
+    // The first rounds of probes search the messages that have not been tried.
+    await broker.advance(5000);
     const before = calls.length;
 
     await broker.advance(10_000);
@@ -113,7 +115,8 @@ describe('a circuit breaker', () => {
 
     await broker.advance(HOUR * 0.75);
 
-    expect(calls.map(({ payload }) => payload)).toEqual(Array.from({ length: 8 }, () => 0));
+    const first = calls.filter(({ payload }) => payload === 0);
+    expect([first.length, first.at(-1)?.redelivered]).toEqual([8, true]);
     expect(broker.poisoned()).toHaveLength(1);
   });
 
