@@ -15,6 +15,45 @@ interface Props {
   readonly query: Address['query'];
 }
 
+function endingOf({ endedBy }: SagaRow): string {
+  if (endedBy?.kind === 'step') return `ended by ${endedBy.event}`;
+  if (endedBy?.kind === 'timeout') return `timed out: ${endedBy.timeout}`;
+  return endedBy ? 'aborted' : 'completed';
+}
+
+function StatusBadge({ row }: { row: SagaRow }): VNode {
+  if (row.status === 'running') return <Badge>running</Badge>;
+  return <Badge tone={row.endedBy && row.endedBy.kind !== 'step' ? 'warning' : 'ok'}>{endingOf(row)}</Badge>;
+}
+
+/** What the saga waits for and until when, or why it was aborted. */
+function Facts({
+  row: { status, listensTo, timeouts, dueAt, endedBy, version, stateError },
+}: {
+  row: SagaRow;
+}): VNode {
+  const facts = [
+    listensTo.length > 0 && `${status === 'running' ? 'Waits for' : 'Still takes'} ${listensTo.join(', ')}`,
+    ...timeouts.map((timeout) => (
+      <>
+        The timeout {timeout} is due <Time at={dueAt[timeout]} />
+      </>
+    )),
+    endedBy?.kind === 'abort' && endedBy.reason && `Reason for the abort: ${endedBy.reason}`,
+    version > 1 && `The state has version ${version}`,
+    stateError && `This instance cannot step it: ${stateError}`,
+  ];
+  return (
+    <>
+      {facts.filter(Boolean).map((fact, index) => (
+        <p key={index} class="card-footer muted small">
+          {fact}
+        </p>
+      ))}
+    </>
+  );
+}
+
 function Instances({ connection, saga, query: { key, status = 'running' } }: Props): VNode {
   const result = useRows<SagaRow>('sagas', { connection, saga, key, status });
   const link = (query: Address['query']): string => linkTo(['sagas', saga], { connection, ...query });
@@ -56,12 +95,11 @@ function Instances({ connection, saga, query: { key, status = 'running' } }: Pro
                   <span class="muted small">
                     Started <Time at={row.startedAt} />, changed <Time at={row.updatedAt} />
                   </span>
-                  <Badge tone={row.status === 'completed' ? 'ok' : 'neutral'}>{row.status}</Badge>
+                  {row.stateError && <Badge tone="critical">unreadable</Badge>}
+                  <StatusBadge row={row} />
                 </summary>
                 <Code label={`State of ${row.key}`} text={indented(row.state)} look="json" />
-                {row.timeouts.length > 0 && (
-                  <p class="card-footer muted small">Timeouts that are set: {row.timeouts.join(', ')}</p>
-                )}
+                <Facts row={row} />
                 {row.isTruncated && (
                   <p class="card-footer muted small">
                     This is only the start of the state.{!key && ' Find the saga by its key to see more.'}

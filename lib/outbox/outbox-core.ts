@@ -10,6 +10,7 @@ import { OutboxInspector } from './outbox-inspector.js';
 import type { OutboxSettings } from './outbox-options.js';
 import { Relays } from './relay/relays.js';
 import { Retention } from './retention.js';
+import { SagaStore } from './saga-store.js';
 import { Sagas } from './sagas.js';
 import { SAGA_TABLE, SagaQueries } from './sql/saga-queries.js';
 import { InboxQueries } from './sql/inbox-queries.js';
@@ -26,6 +27,7 @@ export class OutboxCore {
   readonly writer: MessageWriter;
   readonly retention: Retention;
   readonly sagaQueries: SagaQueries;
+  readonly sagaStore: SagaStore;
   readonly sagas: Sagas;
   readonly operations: OutboxOperations;
   private readonly relay: Relays;
@@ -47,7 +49,16 @@ export class OutboxCore {
     this.retention = new Retention(sql, settings, host.log);
     this.retention.add(SAGA_TABLE);
     this.sagaQueries = new SagaQueries(sql, settings);
-    this.sagas = new Sagas(this.sagaQueries);
+    this.sagaStore = new SagaStore({
+      queries: this.sagaQueries,
+      writer,
+      inTransaction: (work) =>
+        database.transaction(work, {
+          signal: AbortSignal.timeout(STATEMENT_TIMEOUT_MS),
+          timeoutMs: STATEMENT_TIMEOUT_MS,
+        }),
+    });
+    this.sagas = new Sagas(this.sagaStore);
     this.operations = new OutboxInspector(sql).of(owner);
   }
 
@@ -55,7 +66,7 @@ export class OutboxCore {
     const { host, sql, relay, retention } = this;
     return {
       outbox: this.operations,
-      sagaReader: this.sagas,
+      sagaReader: this.sagaStore.reader,
       instrumentation: bypassWarning(host),
       inbox: (handler, settings) => this.inbox.wrapperFor(handler, settings),
       prepare: async () => {

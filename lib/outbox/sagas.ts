@@ -1,14 +1,18 @@
 import { Inject } from '@nestjs/common';
-import { errorText } from '../logging/text.js';
 import { RabbitError } from '../message/errors.js';
 import { demand, fields, integer, name, oneOf, text } from '../options/option-parser.js';
 import type { SagaFilter, SagaRecord } from '../runtime/saga-records.js';
 import { DEFAULT_CONNECTION } from '../runtime/settings.js';
-import type { SagaQueries } from './sql/saga-queries.js';
+import type { SagaStore } from './saga-store.js';
+import type { SagaId } from './sql/saga-row.js';
 
 // `nestjs-warren/sagas` exports these. They stand here because `RabbitOutboxModule` provides `Sagas`.
 
-const DEFAULT_LIMIT = 100;
+export interface SagaAbortOptions {
+  /** It is kept in the record's `endedBy`. */
+  reason?: string;
+}
+
 const CENTURY_MS = 100 * 365 * 86_400_000;
 
 const filterParser = fields<SagaFilter>({
@@ -16,41 +20,57 @@ const filterParser = fields<SagaFilter>({
   olderThanMs: integer(0, CENTURY_MS),
   limit: integer(1, 10_000),
 });
+const abortParser = fields<SagaAbortOptions>({ reason: text });
 
 /**
- * Reads the sagas of this service. Its methods reject with `UNREACHABLE` when the database cannot be read.
+ * Reads and ends the sagas of this service. Its methods reject with `DATABASE` when the database fails.
  *
  * @example
  * const overdue = await sagas.list('checkout', { status: 'running', olderThanMs: 3_600_000 });
  */
 export class Sagas {
   /** @internal */
-  constructor(private readonly queries: SagaQueries) {}
+  constructor(private readonly store: SagaStore) {}
 
-  /** Gives `undefined` for a saga that never started, or that completed more than `retentionMs` ago. */
+  /**
+   * Gives `undefined` for a saga that never started, or that completed more than `retentionMs` ago. Rejects with
+   * `PRECONDITION_FAILED` when the state has a newer version or does not fit the schema.
+   */
   async find<State = unknown>(saga: string, key: string | number): Promise<SagaRecord<State> | undefined> {
-    const id = {
-      name: demand(name, saga, "The saga's name"),
-      key: demand(text, typeof key === 'number' ? String(key) : key, 'The key'),
-    };
-    return (await this.queries.find(id).catch(unreadable)) as SagaRecord<State> | undefined;
+    const found = await this.store.find(idOf(saga, key));
+    if (!found) return undefined;
+    const { record, state } = found;
+    if (record.stateError === undefined) return { ...record, state: state as State };
+    const message = `The saga with the key "${record.key}" cannot be read: ${record.stateError}`;
+    throw new RabbitError('PRECONDITION_FAILED', message);
   }
 
-  /** Running sagas come oldest first, and completed ones newest first. */
+  /** Running sagas come oldest first, and completed ones newest first. One that cannot be read has a `stateError`. */
   async list<State = unknown>(saga: string, filter: SagaFilter = {}): Promise<SagaRecord<State>[]> {
     demand(name, saga, "The saga's name");
-    const { status, olderThanMs = 0, limit = DEFAULT_LIMIT } = demand(filterParser, filter, 'filter');
-    const records: SagaRecord[] = [];
-    for (const wanted of status ? [status] : (['running', 'completed'] as const))
-      records.push(
-        ...(await this.queries.list(saga, wanted, olderThanMs, limit - records.length).catch(unreadable)),
-      );
-    return records as SagaRecord<State>[];
+    const found = await this.store.list(saga, demand(filterParser, filter, 'filter'));
+    return found.map(({ record, state }) => ({ ...record, state: state as State }));
+  }
+
+  /**
+   * Completes a running saga and cancels its timeouts. No method runs, so nothing is compensated, and later events
+   * find a completed saga. Gives `false` when no saga is running for the key.
+   */
+  async abort(saga: string, key: string | number, options: SagaAbortOptions = {}): Promise<boolean> {
+    return this.store.abort(idOf(saga, key), demand(abortParser, options, 'options').reason);
+  }
+
+  /** Removes a saga and its timeouts, so that its key can start again. Gives `false` when there is no such saga. */
+  async delete(saga: string, key: string | number): Promise<boolean> {
+    return this.store.delete(idOf(saga, key));
   }
 }
 
-function unreadable(cause: unknown): never {
-  throw new RabbitError('UNREACHABLE', `The sagas cannot be read: ${errorText(cause)}`, { cause });
+function idOf(saga: string, key: string | number): SagaId {
+  return {
+    name: demand(name, saga, "The saga's name"),
+    key: demand(text, typeof key === 'number' || typeof key === 'bigint' ? String(key) : key, 'The key'),
+  };
 }
 
 /** The injection token of a connection's `Sagas`, for `app.get` and `overrideProvider`. */

@@ -1,11 +1,27 @@
+/** What completed a saga: the step for an event, a timeout, or `Sagas.abort`. */
+export type SagaEnding =
+  | { readonly kind: 'step'; readonly event: string }
+  | { readonly kind: 'timeout'; readonly timeout: string }
+  | { readonly kind: 'abort'; readonly reason?: string };
+
 /** One saga as its row has it. */
 export interface SagaRecord<State = unknown> {
   readonly key: string;
   readonly status: 'running' | 'completed';
-  /** The stored JSON. It has not passed the saga's schema. */
+  /** What the next step would get: the stored JSON after the saga's upcasts and its schema. */
   readonly state: State;
+  /** Why this instance cannot read the state. `list` then gives the record with `state: undefined`, and `find` rejects. */
+  readonly stateError?: string;
+  /** The saga's `version` when its state was last written. */
+  readonly version: number;
   /** The names of the timeouts that are set. */
   readonly timeouts: readonly string[];
+  /** When each of those timeouts is due, in ISO 8601. One that release 0.2.0 set has a time only until it is sent. */
+  readonly dueAt: Readonly<Record<string, string>>;
+  /** The names of the events that would run a method for this key now. */
+  readonly listensTo: readonly string[];
+  /** Missing while the saga is running, and when release 0.2.0 completed it. */
+  readonly endedBy?: SagaEnding;
   /** In ISO 8601. */
   readonly startedAt: string;
   /** When its last step ran, in ISO 8601. */
@@ -21,7 +37,10 @@ export interface SagaFilter {
   limit?: number;
 }
 
-/** A connection's sagas as the dashboard reads them, without importing their entry point. */
+/**
+ * A connection's sagas as the dashboard reads them, without importing their entry point. Here `state` is the stored
+ * JSON, so that an operator also sees a state that this instance cannot read.
+ */
 export interface SagaReader {
   find(name: string, key: string): Promise<SagaRecord | undefined>;
   list(name: string, filter?: SagaFilter): Promise<SagaRecord[]>;

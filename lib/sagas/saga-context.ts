@@ -14,7 +14,7 @@ export type SagaMessageOptions = Omit<PublishOptions, 'timeoutMs' | 'signal'>;
  */
 export interface SagaContext<State = unknown, Tx = unknown> {
   readonly key: string;
-  /** Change it, or replace it. It is stored as JSON, and is `{}` when the saga starts. */
+  /** Change it, or replace it. It is `{}` at the start. A value that would not come back from JSON fails the step. */
   state: State;
   /** Whether the saga has completed, in this step or, with `whenCompleted: 'run'`, before it. */
   readonly isCompleted: boolean;

@@ -1,5 +1,6 @@
 import { isContract, schemaParser } from '../contracts/contract.js';
 import { type PayloadReader, readerFor } from '../contracts/payload-reader.js';
+import { versionFields, type VersionOptions, versionProblems } from '../contracts/versions.js';
 import type { HandlerMark } from '../nest/handler-metadata.js';
 import { callable, fields, isObject, name, oneOf } from '../options/option-parser.js';
 import {
@@ -11,7 +12,7 @@ import {
   stepsOf,
 } from './saga-metadata.js';
 
-export interface EventStep extends SagaStartOptions, SagaStepOptions {
+export interface EventStep extends SagaStartOptions, Pick<SagaStepOptions, 'whenMissing'> {
   readonly mark: HandlerMark;
   readonly isStart: boolean;
   readonly event: { readonly name: string };
@@ -22,17 +23,23 @@ export interface EventStep extends SagaStartOptions, SagaStepOptions {
 export interface SagaDefinition {
   readonly name: string;
   readonly state: PayloadReader;
+  readonly version: number;
+  readonly upcast: VersionOptions['upcast'];
   /** They are checked when the handlers are built. */
   readonly handlerOptions: Readonly<Record<string, unknown>>;
   readonly steps: readonly EventStep[];
   readonly timeouts: ReadonlyMap<string, HandlerMark>;
 }
 
-const whenEnded = oneOf('ignore', 'run');
+const outOfTurn = oneOf('ignore', 'run');
 const OPTION_PARSERS = {
-  start: fields<SagaStartOptions>({ whenRunning: whenEnded, whenCompleted: whenEnded }),
-  step: fields<SagaStepOptions>({ whenMissing: oneOf('retry', 'ignore'), whenCompleted: whenEnded }),
+  start: fields<SagaStartOptions>({
+    whenRunning: outOfTurn,
+    whenCompleted: oneOf('ignore', 'run', 'restart'),
+  }),
+  step: fields<SagaStepOptions>({ whenMissing: oneOf('retry', 'ignore'), whenCompleted: outOfTurn }),
 };
+const versionParser = fields<VersionOptions>(versionFields);
 const NOT_FOR_SAGAS = [
   'name',
   'queue',
@@ -53,7 +60,9 @@ export function readSaga(type: Function, problems: string[]): SagaDefinition | u
   const problem = (text: string): number => problems.push(`The saga ${type.name} ${text}`);
   const sagaName = name(saga.name, `The name of the saga ${type.name}`, problems);
   if (!isObject(saga.options)) return void problem('needs an object as its options');
-  const { state, ...handlerOptions } = saga.options;
+  const { state, version, upcast, ...handlerOptions } = saga.options;
+  const versions = versionParser({ version, upcast }, `${type.name}: `, problems) ?? {};
+  problems.push(...versionProblems(versions).map((text) => `${type.name}: ${text}`));
   const schema = 'state' in saga.options ? schemaParser(state, `${type.name}: state`, problems) : undefined;
   for (const option of NOT_FOR_SAGAS.filter((key) => key in handlerOptions))
     problem(`cannot have the option ${option}`);
@@ -77,7 +86,15 @@ export function readSaga(type: Function, problems: string[]): SagaDefinition | u
   }
   if (!stepsOf(type).some(({ role }) => role === 'start')) problem('has no start; give a method @SagaStart');
   if (sagaName === undefined || problems.length > knownProblems) return undefined;
-  return { name: sagaName, state: readerFor(schema), handlerOptions, steps, timeouts };
+  return {
+    name: sagaName,
+    state: readerFor(schema),
+    version: versions.version ?? 1,
+    upcast: versions.upcast,
+    handlerOptions,
+    steps,
+    timeouts,
+  };
 }
 
 /** Names the event or the timeout for which a method runs. */

@@ -1,16 +1,26 @@
-import type { Invoke } from '../consuming/handlers/handler.js';
+import type { Invoke, PayloadType } from '../consuming/handlers/handler.js';
+import { readerFor } from '../contracts/payload-reader.js';
 import { describeRoute, type MessageContext } from '../message/message.js';
-import { Outcome } from '../message/outcome.js';
+import { forNewerInstance, Outcome } from '../message/outcome.js';
 import type { HandlerGroup, HandlerGroupContext } from '../nest/handler-metadata.js';
 import { isObject } from '../options/option-parser.js';
 import type { OutboxCore } from '../outbox/outbox-core.js';
 import { outboxCoreToken } from '../outbox/outbox-module.js';
 import type { DiscoveredHandler } from '../runtime/handler-plan.js';
-import { readSaga, type SagaDefinition } from './saga-definition.js';
+import { type EventStep, readSaga, type SagaDefinition } from './saga-definition.js';
+import { keyOf } from './saga-key.js';
 import { sagaOf } from './saga-metadata.js';
-import { StepRunner, type TimeoutMessage } from './step-runner.js';
+import { StateCodec } from './state-codec.js';
+import { StepRunner } from './step-runner.js';
+import { isTimeoutMessage, type TimeoutMessage } from './timeouts.js';
 
-/** Turns a saga's class into inbox handlers that share one queue: one for each event, and one for all its timeouts. */
+/** An event for which this instance has no step may be in any format, so it is not decoded. */
+const UNDECODED: PayloadType = { reader: readerFor(Buffer), format: { form: 'bytes' } };
+
+/**
+ * Turns a saga's class into inbox handlers that share one queue, and are ordered by the saga's key: one for each event,
+ * and one for all its timeouts.
+ */
 export const sagaHandlers: HandlerGroup = {
   optionsOf: (type) => sagaOf(type)?.options,
 
@@ -31,25 +41,33 @@ export const sagaHandlers: HandlerGroup = {
     if (!saga || !outbox || serviceName === undefined || twin) return [];
 
     const queue = `${serviceName}.saga.${saga.name}`;
-    const eventsOf = (isStart: boolean): string[] =>
-      saga.steps.filter((step) => step.isStart === isStart).map(({ event }) => event.name);
-    const timeouts = [...saga.timeouts.keys()];
+    const states = new StateCodec(saga, host.settings.redactPayload);
+    const eventsOf = (isWanted: (step: EventStep) => boolean): string[] =>
+      saga.steps.filter(isWanted).map(({ event }) => event.name);
+    const listensTo = {
+      running: eventsOf(({ isStart, whenRunning }) => !isStart || whenRunning === 'run'),
+      completed: eventsOf(({ whenCompleted }) => whenCompleted === 'run' || whenCompleted === 'restart'),
+    };
     host.extend({
       saga: {
         name: saga.name,
         className: type.name,
         queue,
-        starts: eventsOf(true),
-        steps: eventsOf(false),
-        timeouts,
+        starts: eventsOf(({ isStart }) => isStart),
+        steps: eventsOf(({ isStart }) => !isStart),
+        timeouts: [...saga.timeouts.keys()],
       },
+      prepare: async () =>
+        outbox.instance.sagaStore.define(saga.name, { listensTo, readState: (row) => states.read(row) }),
     });
 
-    const runner = new StepRunner(saga, queue, outbox.instance);
+    const runner = new StepRunner(saga, states, queue, outbox.instance);
     const options = { ...saga.handlerOptions, inbox: saga.handlerOptions.inbox ?? true, queue };
     const steps = saga.steps.map((step) =>
-      context.bind({ ...step.mark, source: step.event, options }, (method, [payload, , ...others], ctx) =>
-        runner.onEvent(step, payload, ctx, (sagaContext) => method(payload, sagaContext, ...others)),
+      context.bind(
+        { ...step.mark, source: step.event, options: { ...options, orderBy: orderOf(step) } },
+        (method, [payload, , ...others], ctx) =>
+          runner.onEvent(step, payload, ctx, (sagaContext) => method(payload, sagaContext, ...others)),
       ),
     );
     const handlers = [...steps, timeoutHandler(context, saga, runner, options)];
@@ -58,16 +76,24 @@ export const sagaHandlers: HandlerGroup = {
   },
 };
 
-/** Without the inbox a step would have no transaction, and on another queue the timeouts would not reach their handler. */
+/** An event without a usable key waits for no other, and its step parks it with the cause. */
+function orderOf(step: EventStep): (payload: unknown, ctx: MessageContext) => string | undefined {
+  return (payload, ctx) => {
+    const key = keyOf(step, payload, ctx);
+    return typeof key === 'string' ? key : undefined;
+  };
+}
+
+/** A step needs the inbox's transaction, and its saga's events and timeouts must meet in one line. */
 function overrideProblems(handler: string, overrides: ReadonlyMap<string, unknown>): string[] {
   const override = overrides.get(handler);
   if (!isObject(override)) return [];
-  return ['inbox', 'queue']
+  return ['inbox', 'queue', 'orderBy']
     .filter((option) => override[option] !== undefined)
     .map((option) => `handlers.${handler}.${option} cannot be configured, since the saga sets it`);
 }
 
-/** It has no binding, so it gets all that is sent straight to the queue, and any event for which no step is left. */
+/** It has no binding, so it gets all that is sent straight to the queue, and any event for which this instance has no step. */
 function timeoutHandler(
   { type, bind }: HandlerGroupContext,
   saga: SagaDefinition,
@@ -83,26 +109,24 @@ function timeoutHandler(
   const dispatcher = (invokerOf: (method: DiscoveredHandler) => Invoke | undefined): Invoke => {
     const invokers = new Map(methods.map(([timeout, method]) => [timeout, invokerOf(method)]));
     return (payload: unknown, ctx: MessageContext, delivery) => {
-      if (ctx.exchange !== '' || !isTimeoutMessage(payload))
-        return Outcome.poison(`the saga "${saga.name}" has no step for ${describeRoute(ctx)}`);
+      if (ctx.exchange !== '')
+        return forNewerInstance(`the saga "${saga.name}" has no step for ${describeRoute(ctx)}`);
+      if (!isTimeoutMessage(payload))
+        return Outcome.poison(`the saga "${saga.name}" takes only its own timeouts straight from its queue`);
       const invoke = invokers.get(payload.timeout);
       return invoke
         ? invoke(payload, ctx, delivery)
-        : Outcome.poison(`the saga "${saga.name}" no longer has the timeout "${payload.timeout}"`);
+        : forNewerInstance(`the saga "${saga.name}" has no method for the timeout "${payload.timeout}"`);
     };
   };
+  const orderBy = (payload: unknown): string | undefined =>
+    isTimeoutMessage(payload) ? payload.key : undefined;
   return {
     kind: 'consumer',
     label: `${type.name}.(timeouts)`,
-    source: { ...options, inbox: true, contentType: 'application/json' },
+    source: { ...options, inbox: true, contentType: 'application/json', orderBy },
+    readerFor: (exchange) => (exchange === '' ? undefined : UNDECODED),
     invoke: dispatcher(({ invoke }) => invoke),
     invokeWithin: (wrapper) => dispatcher(({ invokeWithin }) => invokeWithin?.(wrapper)),
   };
-}
-
-function isTimeoutMessage(payload: unknown): payload is TimeoutMessage {
-  return (
-    isObject(payload) &&
-    [payload.timeout, payload.key, payload.token].every((field) => typeof field === 'string')
-  );
 }

@@ -1,6 +1,7 @@
 import type { InboxOptions, WorkOptions } from '../consuming/handlers/handler-options.js';
 import type { QueueOptions } from '../contracts/queue-options.js';
 import type { Schema } from '../contracts/schema.js';
+import type { VersionOptions } from '../contracts/versions.js';
 import type { MessageContext } from '../message/message.js';
 import type { HandlerMark } from '../nest/handler-metadata.js';
 
@@ -11,6 +12,13 @@ export interface SagaOptions extends Omit<
 > {
   /** Validates the state whenever it is written or read. A state that does not fit fails the step. */
   state?: Schema;
+  /** The state's present version, from 1. A saga that a newer version has written waits for a newer instance. */
+  version?: number;
+  /**
+   * For each older version, a function that gives the state of the version after it. An older state passes them in
+   * order, and then the schema. A version without a function is passed on unchanged.
+   */
+  upcast?: VersionOptions['upcast'];
   /** Every step runs in the inbox. `id` names an event that has no `messageId`. */
   inbox?: InboxOptions;
   queueOptions?: QueueOptions;
@@ -20,16 +28,16 @@ export interface SagaOptions extends Omit<
 export type SagaKey<Payload> = (payload: Payload, ctx: MessageContext) => string | number | undefined;
 
 export interface SagaStartOptions {
-  /** For an event whose saga is already running. By default it is acked and reported, and `'run'` runs the method. */
+  /** For an event whose saga is already running. By default it is parked. `'run'` runs the method, and `'ignore'` acks it. */
   whenRunning?: 'ignore' | 'run';
-  /** The same, for a saga that has completed. */
-  whenCompleted?: 'ignore' | 'run';
+  /** The same, for a saga that has completed. `'restart'` begins the key anew, with an empty state. */
+  whenCompleted?: 'ignore' | 'run' | 'restart';
 }
 
 export interface SagaStepOptions {
-  /** For an event that comes before its saga's start. By default that is a failed attempt, and `'ignore'` acks it. */
+  /** For an event that comes before its saga's start. By default it gives up its place and is retried. `'ignore'` acks it. */
   whenMissing?: 'retry' | 'ignore';
-  /** For an event whose saga has completed. By default it is acked and reported, and `'run'` runs the method. */
+  /** For an event whose saga has completed. By default it is parked. `'run'` runs the method, and `'ignore'` acks it. */
   whenCompleted?: 'ignore' | 'run';
 }
 

@@ -1,51 +1,67 @@
-import { randomUUID } from 'node:crypto';
-import { writeJson } from '../codecs/json-body.js';
 import { isValues, lastOf } from '../consuming/handlers/values.js';
-import { errorText, fitsShort } from '../logging/text.js';
 import type { MessageContext } from '../message/message.js';
-import { Outcome } from '../message/outcome.js';
-import { shortId } from '../message/short-id.js';
+import { forNewerInstance, Outcome, postponed } from '../message/outcome.js';
 import type { ActivityKinds } from '../notices/activity.js';
 import type { OutboxCore } from '../outbox/outbox-core.js';
-import type { SagaRow } from '../outbox/sql/saga-queries.js';
+import { sagaOutboxKey } from '../outbox/saga-names.js';
+import type { SagaRow } from '../outbox/sql/saga-row.js';
+import type { SagaEnding } from '../runtime/saga-records.js';
 import { StepContext } from './saga-context.js';
 import type { EventStep, SagaDefinition } from './saga-definition.js';
-
-/** The payload of a timeout's message. It is stored in tables and queues, so it never changes. */
-export interface TimeoutMessage {
-  readonly timeout: string;
-  readonly key: string;
-  /** It must still be the one in the saga's row, or the timeout was cleared or replaced after it had been sent. */
-  readonly token: string;
-}
+import { keyOf } from './saga-key.js';
+import type { StateCodec } from './state-codec.js';
+import { changeTimeouts, scheduleTimeouts, type TimeoutMessage } from './timeouts.js';
 
 type Method = (saga: StepContext) => unknown;
 type IgnoredReason = ActivityKinds['saga-ignored']['reason'];
+
+/** One call of a saga's method. */
+interface Call {
+  readonly key: string;
+  readonly ctx: MessageContext;
+  readonly method: Method;
+  /** What the record says if this call completes the saga. */
+  readonly ending: SagaEnding;
+}
+
+const NO_TIMEOUTS: SagaRow['timeouts'] = new Map();
 
 /** Runs one saga's steps. Each is called inside its inbox transaction, which is `ctx.transaction`. */
 export class StepRunner {
   constructor(
     private readonly saga: SagaDefinition,
+    private readonly states: StateCodec,
     private readonly queue: string,
     private readonly outbox: OutboxCore,
   ) {}
 
   async onEvent(step: EventStep, payload: unknown, ctx: MessageContext, method: Method): Promise<unknown> {
     const key = keyOf(step, payload, ctx);
-    if (key instanceof Outcome) return key;
+    if (typeof key !== 'string') return key;
     const { sagaQueries } = this.outbox;
-    const id = { name: this.saga.name, key };
+    const { name } = this.saga;
+    const call: Call = { key, ctx, method, ending: { kind: 'step', event: step.event.name } };
     const row = await (step.isStart
-      ? sagaQueries.lockOrAdd(ctx.transaction, id)
-      : sagaQueries.lock(ctx.transaction, id));
-    if (!row && !step.isStart) {
+      ? sagaQueries.lockOrAdd(ctx.transaction, { name, key })
+      : sagaQueries.lock(ctx.transaction, { name, key }));
+    if (!row) {
+      if (step.isStart) return this.run(call, undefined);
       if (step.whenMissing === 'ignore') return this.ignore('missing', key, ctx);
-      throw new Error(`the saga "${id.name}" has not started for the key "${key}"`);
+      return postponed(`the saga "${name}" has not started for the key "${key}"`);
     }
-    if (row?.isCompleted && step.whenCompleted !== 'run') return this.ignore('completed', key, ctx);
-    if (row && !row.isCompleted && step.isStart && step.whenRunning !== 'run')
-      return this.ignore('running', key, ctx);
-    return this.run(key, row, ctx, method);
+    if (row.version > this.saga.version) return this.leaveToNewer(key, row);
+    if (!row.isCompleted && !step.isStart) return this.run(call, row);
+
+    const [status, option] = row.isCompleted
+      ? (['completed', 'whenCompleted'] as const)
+      : (['running', 'whenRunning'] as const);
+    if (step[option] === 'run') return this.run(call, row);
+    if (step[option] === 'restart') return this.run(call, undefined);
+    if (step[option] === 'ignore') return this.ignore(status, key, ctx);
+    const remedy = `set ${option} on its step to run or ignore such an event`;
+    return Outcome.poison(
+      `the saga "${name}" is already ${status} for the key "${key}", so "${step.event.name}" was not handled; ${remedy}`,
+    );
   }
 
   async onTimeout(
@@ -54,94 +70,55 @@ export class StepRunner {
     method: Method,
   ): Promise<unknown> {
     const row = await this.outbox.sagaQueries.lock(ctx.transaction, { name: this.saga.name, key });
-    if (row?.timeouts.get(timeout) !== token) return this.ignore('stale-timeout', key, ctx);
+    if (row?.timeouts.get(timeout)?.token !== token) return this.ignore('stale-timeout', key, ctx);
+    if (row.version > this.saga.version) return this.leaveToNewer(key, row);
     const timeouts = new Map(row.timeouts);
     timeouts.delete(timeout);
-    return this.run(key, { ...row, timeouts }, ctx, method);
+    return this.run({ key, ctx, method, ending: { kind: 'timeout', timeout } }, { ...row, timeouts });
   }
 
   /** `row` is `undefined` for a saga that starts now. */
-  private async run(
-    key: string,
-    row: SagaRow | undefined,
-    ctx: MessageContext,
-    method: Method,
-  ): Promise<unknown> {
-    const { host, writer, sagaQueries } = this.outbox;
-    const { name, timeouts: timeoutNames } = this.saga;
-    const state = row ? await this.validated(row.state, 'stored') : {};
+  private async run({ key, ctx, method, ending }: Call, row: SagaRow | undefined): Promise<unknown> {
+    const { host, writer, sagaQueries, sagaStore } = this.outbox;
+    const { name, version, timeouts: timeoutNames } = this.saga;
+    const [tx, id] = [ctx.transaction as object, { name, key }];
+    const opened = row && (await this.states.open(row));
     const buildEnvelope = host.buildEnvelope.bind(host);
-    const context = new StepContext(key, state, row?.isCompleted ?? false, ctx, {
+    const context = new StepContext(key, opened ? opened.state : {}, row?.isCompleted ?? false, ctx, {
       sagaName: name,
       timeoutNames,
       buildEnvelope,
     });
     let result: unknown;
+    sagaStore.stepping.set(tx, id);
     try {
       result = await method(context);
       if (isValues(result)) result = await lastOf(result, ctx.signal, undefined);
     } finally {
       context.end();
+      sagaStore.stepping.delete(tx);
     }
     // The inbox rolls back for any other outcome.
     if (result instanceof Outcome && result.kind !== 'ack') return result;
 
     const { messages, timeouts: changes } = context.end();
     const { isCompleted } = context;
-    const newState = stateAsJson(context.state, name);
-    await this.validated(structuredClone(newState), 'new');
-    for (const message of messages)
-      await writer.addBuilt(ctx.transaction, message, { key: this.rowName(key) });
-    const present = row?.timeouts ?? new Map<string, string>();
-    const wanted = isCompleted
-      ? new Map([...present.keys()].map((timeout) => [timeout, undefined]))
-      : changes;
-    const timeouts = await this.schedule(ctx.transaction, key, present, wanted);
-    await sagaQueries.save(ctx.transaction, { name, key }, { state: newState, timeouts, isCompleted }, !row);
+    const state = await this.states.write(context.state, opened?.unknownFields);
+    const present = row?.timeouts ?? NO_TIMEOUTS;
+    const timeouts = isCompleted ? NO_TIMEOUTS : changeTimeouts(present, changes);
+    const endedBy = row?.isCompleted || !isCompleted ? row?.endedBy : ending;
+    // The row comes first, so that no timeout is sent before the time that its record states.
+    await sagaQueries.save(tx, id, { state, version, timeouts, isCompleted, endedBy }, !row);
+    for (const message of messages) await writer.addBuilt(tx, message, { key: sagaOutboxKey(id) });
+    await scheduleTimeouts({ writer, tx, queue: this.queue }, id, present, timeouts);
     return result;
   }
 
-  /** Sets and clears timeouts, and gives the tokens of those that are set afterwards. */
-  private async schedule(
-    tx: unknown,
-    key: string,
-    present: ReadonlyMap<string, string>,
-    changes: ReadonlyMap<string, number | undefined>,
-  ): Promise<Map<string, string>> {
-    const { writer } = this.outbox;
-    const tokens = new Map(present);
-    for (const [timeout, afterMs] of changes) {
-      const scheduleId = this.rowName(key, timeout);
-      if (afterMs !== undefined) {
-        const payload: TimeoutMessage = { timeout, key, token: randomUUID() };
-        await writer.add(
-          tx,
-          { method: 'send', queue: this.queue, payload, options: undefined },
-          { due: { afterMs }, scheduleId },
-        );
-        tokens.set(timeout, payload.token);
-      } else if (tokens.delete(timeout)) await writer.cancel(tx, scheduleId);
-    }
-    return tokens;
-  }
-
-  /** The outbox's ordering key of one saga, or the schedule id of one of its timeouts. It is hashed only if it must be. */
-  private rowName(...parts: string[]): string {
-    const text = `saga ${JSON.stringify([this.saga.name, ...parts])}`;
-    return fitsShort(text) ? text : `saga ${shortId(text)}`;
-  }
-
-  /** A plain `Error`, since the state is at fault and not the message, which must not go to `onMalformed`. */
-  private async validated(state: unknown, which: 'stored' | 'new'): Promise<unknown> {
-    const { check } = this.saga.state;
-    try {
-      return check ? await check(state, this.outbox.host.settings.redactPayload) : state;
-    } catch (cause) {
-      const issues = errorText(cause).replace(/^the payload is invalid: /, '');
-      throw new Error(
-        `the ${which} state of the saga "${this.saga.name}" does not fit its schema: ${issues}`,
-      );
-    }
+  private leaveToNewer(key: string, row: SagaRow): Outcome {
+    const { name, version } = this.saga;
+    return forNewerInstance(
+      `the saga "${name}" has version ${row.version} for the key "${key}", and this instance has version ${version}`,
+    );
   }
 
   private ignore(reason: IgnoredReason, key: string, { messageId, routingKey }: MessageContext): undefined {
@@ -152,33 +129,5 @@ export class StepRunner {
     host.log.warn(
       `The saga "${saga}" is already ${reason} for the key "${key}", so "${routingKey}" (message ${messageId}) was acked without a run`,
     );
-  }
-}
-
-/** Gives the saga's key, or the outcome that parks the event. */
-function keyOf(step: EventStep, payload: unknown, ctx: MessageContext): string | Outcome {
-  let key: unknown;
-  try {
-    key = step.key(payload, ctx);
-  } catch (error) {
-    return Outcome.poison(`the saga's key function threw: ${errorText(error)}`);
-  }
-  if (Number.isFinite(key) || typeof key === 'bigint') key = String(key);
-  if (key === undefined || key === null || key === '') return Outcome.poison("the saga's key is missing");
-  if (typeof key !== 'string') return Outcome.poison("the saga's key must be a string or a finite number");
-  return fitsShort(key)
-    ? key
-    : Outcome.poison(`the saga's key has ${Buffer.byteLength(key)} bytes, and the limit is 255`);
-}
-
-/** Gives the state as a later step will read it. A value that JSON would lose, such as a `Map`, fails the step. */
-function stateAsJson(state: unknown, saga: string): unknown {
-  try {
-    return JSON.parse(writeJson(state ?? null).toString());
-  } catch (cause) {
-    const reason = errorText(cause)
-      .split('\n', 1)[0]
-      ?.replace(/^payload/, 'state');
-    throw new Error(`the state of the saga "${saga}" cannot be stored as JSON: ${reason}`);
   }
 }

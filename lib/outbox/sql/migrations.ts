@@ -1,12 +1,17 @@
 import { brokerMarkerColumn } from './lease-queries.js';
 import { outboxTables } from './outbox-tables.js';
-import { sagaTable } from './saga-table.js';
+import { sagaDetails, sagaTable } from './saga-table.js';
 
 /**
  * The statements of each version, for a quoted schema name. Version 1 is the first entry. A released entry never
  * changes, and a new one only adds, so that older code keeps working on a newer schema.
  */
-const MIGRATIONS: readonly ((schema: string) => string)[] = [outboxTables, sagaTable, brokerMarkerColumn];
+const MIGRATIONS: readonly ((schema: string) => string)[] = [
+  outboxTables,
+  sagaTable,
+  brokerMarkerColumn,
+  sagaDetails,
+];
 
 export const SCHEMA_VERSION: number = MIGRATIONS.length;
 

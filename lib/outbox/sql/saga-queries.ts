@@ -1,37 +1,17 @@
 import type { SagaRecord } from '../../runtime/saga-records.js';
 import type { ExpiringTable } from './retention-queries.js';
+import {
+  type ListedSaga,
+  readSagaRow,
+  SAGA_COLUMNS,
+  type SagaColumns,
+  type SagaId,
+  type SagaRow,
+  writeTimeouts,
+} from './saga-row.js';
 import { exactText, millis, type SqlClient, type Statement } from './sql-client.js';
 
 export const SAGA_TABLE: ExpiringTable = { table: 'sagas', column: 'completed_at' };
-
-export interface SagaId {
-  readonly name: string;
-  readonly key: string;
-}
-
-/** What a step reads and writes. */
-export interface SagaRow {
-  readonly state: unknown;
-  /** The token of each timeout that is set, by the timeout's name. */
-  readonly timeouts: ReadonlyMap<string, string>;
-  readonly isCompleted: boolean;
-}
-
-interface LockedRow {
-  state: string | null;
-  timeouts: string;
-  completed: boolean;
-  expired: boolean;
-}
-
-interface ListedRow extends Omit<LockedRow, 'expired'> {
-  key: string;
-  started: number;
-  updated: number;
-}
-
-const RECORD_COLUMNS = `key, state, timeouts, completed_at IS NOT NULL AS completed,
-  ${millis('started_at')} AS started, ${millis('updated_at')} AS updated`;
 
 /** The statements of the saga table. A completed saga counts as gone once `retentionMs` has passed, pruned or not. */
 export class SagaQueries {
@@ -42,53 +22,54 @@ export class SagaQueries {
 
   /** Locks a saga's row until the transaction ends. Gives `undefined` when there is no such saga. */
   async lock(tx: unknown, id: SagaId): Promise<SagaRow | undefined> {
-    const [row] = await this.sql.rows<LockedRow>(
-      (statement) => `
-        SELECT ${this.lockedColumns(statement)} FROM ${statement.schema}.sagas
-        WHERE ${this.isRow(statement, id)} FOR NO KEY UPDATE`,
+    const [row] = await this.sql.rows<SagaColumns>(
+      (statement) => `${this.selectOne(statement, id)} FOR NO KEY UPDATE`,
       tx,
     );
-    return row && asSagaRow(row);
+    return row && readSagaRow(row);
   }
 
   /** As `lock`, but it first adds an empty row where there is none, so that two starts of one key wait for each other. */
   async lockOrAdd(tx: unknown, { name, key }: SagaId): Promise<SagaRow | undefined> {
-    const row = await this.sql.row<LockedRow>((statement) => {
+    const row = await this.sql.row<SagaColumns & { expired: string }>((statement) => {
       const { schema, text, now } = statement;
       return `
         INSERT INTO ${schema}.sagas (started_at, updated_at, owner, name, key)
         VALUES (${now()}, ${now()}, ${text(this.settings.owner)}, ${text(exactText(name))}, ${text(exactText(key))})
         ON CONFLICT (key, name, owner) DO UPDATE SET updated_at = sagas.updated_at
-        RETURNING ${this.lockedColumns(statement)}`;
+        RETURNING ${SAGA_COLUMNS}, ${this.isExpired(statement)}::text AS expired`;
     }, tx);
-    return asSagaRow(row);
+    return row.state === null || row.expired === 'true' ? undefined : readSagaRow(row);
   }
 
-  /** `isNew` is for a saga's first step, whose row may be that of an expired saga with the same key. */
-  async save(
-    tx: unknown,
-    id: SagaId,
-    { state, timeouts, isCompleted }: SagaRow,
-    isNew: boolean,
-  ): Promise<void> {
+  /** `isNew` is for a saga's first step, whose row may be that of an earlier saga with the same key. */
+  async save(tx: unknown, id: SagaId, row: SagaRow, isNew: boolean): Promise<void> {
+    const { tokens, dues } = writeTimeouts(row);
     await this.sql.rows((statement) => {
-      const { schema, text, now } = statement;
-      const completedAt = isNew ? now : (): string => `coalesce(completed_at, ${now()})`;
+      const { schema, text, bigint, now } = statement;
+      // The clock of a promoted replica may be behind, and a stamp from before the start would not count.
+      const stamp = isNew ? now() : `greatest(${now()}, started_at)`;
+      const completedAt = isNew ? stamp : `coalesce(completed_at, ${stamp})`;
       return `
-        UPDATE ${schema}.sagas SET ${isNew ? `started_at = ${now()},` : ''} updated_at = ${now()},
-          completed_at = ${isCompleted ? completedAt() : 'NULL'},
-          state = ${text(exactText(state))}, timeouts = ${text(exactText(Object.fromEntries(timeouts)))}
+        UPDATE ${schema}.sagas SET ${isNew ? `started_at = ${stamp},` : ''} updated_at = ${stamp}, stamped_at = ${stamp},
+          completed_at = ${row.isCompleted ? completedAt : 'NULL'},
+          ended_by = ${text(row.endedBy && exactText(row.endedBy))},
+          state = ${text(exactText(row.state))}, version = ${bigint(row.version)},
+          timeouts = ${text(tokens)}, due_times = ${text(dues)}
         WHERE ${this.isRow(statement, id)}`;
     }, tx);
   }
 
-  async find(id: SagaId): Promise<SagaRecord | undefined> {
-    const [row] = await this.sql.rows<ListedRow>(
-      (statement) => `
-        SELECT ${RECORD_COLUMNS} FROM ${statement.schema}.sagas
-        WHERE ${this.isRow(statement, id)} AND NOT ${this.isExpired(statement)}`,
+  async delete(tx: unknown, id: SagaId): Promise<void> {
+    await this.sql.rows(
+      (statement) => `DELETE FROM ${statement.schema}.sagas WHERE ${this.isRow(statement, id)}`,
+      tx,
     );
-    return row && asRecord(row);
+  }
+
+  async find(id: SagaId): Promise<ListedSaga | undefined> {
+    const [row] = await this.sql.rows<SagaColumns>((statement) => this.selectOne(statement, id));
+    return row && readSagaRow(row);
   }
 
   /** Running sagas come oldest first, and completed ones newest first. */
@@ -97,24 +78,38 @@ export class SagaQueries {
     status: SagaRecord['status'],
     olderThanMs: number,
     limit: number,
-  ): Promise<SagaRecord[]> {
-    const rows = await this.sql.rows<ListedRow>((statement) => {
+  ): Promise<ListedSaga[]> {
+    const rows = await this.sql.rows<SagaColumns>((statement) => {
       const { schema, text, now, interval, bigint } = statement;
       const [filter, order] =
         status === 'running'
           ? ['completed_at IS NULL', 'started_at']
           : [`completed_at > ${now()} - ${interval(this.settings.retentionMs)}`, 'completed_at DESC'];
       return `
-        SELECT ${RECORD_COLUMNS} FROM ${schema}.sagas
+        SELECT ${SAGA_COLUMNS} FROM ${schema}.sagas
         WHERE owner = ${text(this.settings.owner)} AND name = ${text(exactText(name))} AND ${filter}
           AND started_at <= ${now()} - ${interval(olderThanMs)}
         ORDER BY ${order} LIMIT ${bigint(limit)}`;
     });
-    return rows.map(asRecord);
+    return rows.map(readSagaRow);
   }
 
-  private lockedColumns(statement: Statement): string {
-    return `state, timeouts, completed_at IS NOT NULL AS completed, ${this.isExpired(statement)} AS expired`;
+  /** When the scheduled messages with these ids are due, in epoch milliseconds. One that has been sent is missing. */
+  async scheduledTimes(scheduleIds: readonly string[]): Promise<Map<string, number>> {
+    if (scheduleIds.length === 0) return new Map();
+    const rows = await this.sql.rows<{ id: string; due: string }>(
+      ({ schema, text, json }) => `
+        SELECT schedule_id AS id, ${millis('due_at')}::text AS due FROM ${schema}.scheduled
+        WHERE schedule_id = ANY (ARRAY(SELECT json_array_elements_text(${json(scheduleIds.map(exactText))})))
+          AND schedule_id IS NOT NULL AND owner = ${text(this.settings.owner)}`,
+    );
+    return new Map(rows.map(({ id, due }) => [JSON.parse(id) as string, Number(due)]));
+  }
+
+  private selectOne(statement: Statement, id: SagaId): string {
+    return `
+      SELECT ${SAGA_COLUMNS} FROM ${statement.schema}.sagas
+      WHERE ${this.isRow(statement, id)} AND NOT ${this.isExpired(statement)}`;
   }
 
   private isExpired({ now, interval }: Statement): string {
@@ -124,21 +119,4 @@ export class SagaQueries {
   private isRow({ text }: Statement, { name, key }: SagaId): string {
     return `key = ${text(exactText(key))} AND name = ${text(exactText(name))} AND owner = ${text(this.settings.owner)}`;
   }
-}
-
-function asSagaRow({ state, timeouts, completed, expired }: LockedRow): SagaRow | undefined {
-  if (state === null || expired) return undefined;
-  const tokens = Object.entries(JSON.parse(timeouts) as Record<string, string>);
-  return { state: JSON.parse(state), timeouts: new Map(tokens), isCompleted: completed };
-}
-
-function asRecord({ key, state, timeouts, completed, started, updated }: ListedRow): SagaRecord {
-  return {
-    key: JSON.parse(key) as string,
-    status: completed ? 'completed' : 'running',
-    state: JSON.parse(state ?? 'null'),
-    timeouts: Object.keys(JSON.parse(timeouts) as object),
-    startedAt: new Date(Number(started)).toISOString(),
-    updatedAt: new Date(Number(updated)).toISOString(),
-  };
 }

@@ -31,14 +31,18 @@ test('boot names each mistake in a saga', async () => {
   @Saga('wrong', { batch: {} } as never)
   class Wrong {
     @SagaStart(Notes as never, byId) job() {}
-    @SagaStep(Paid, 'id' as never, { whenMissing: 'wait' as never }) paid() {}
+    @SagaStep(Paid, 'id' as never, { whenMissing: 'wait', whenCompleted: 'restart' } as never) paid() {}
   }
   @Saga('sound')
   class Twin extends Sound {}
   @Saga('misspelt', { concurency: 1 } as never)
   class Misspelt extends Sound {}
+  @Saga('ahead', { version: 2, upcast: { 2: (state) => state } })
+  class Ahead extends Sound {}
 
-  const problems = await problemsOf(bootSagas([Empty, Doubled, Unmarked, Wrong, Sound, Twin, Misspelt]));
+  const problems = await problemsOf(
+    bootSagas([Empty, Doubled, Unmarked, Wrong, Sound, Twin, Misspelt, Ahead]),
+  );
 
   for (const text of [
     'The saga Empty has no start',
@@ -49,6 +53,8 @@ test('boot names each mistake in a saga', async () => {
     'Wrong.job: a step needs a contract from defineEvent',
     'Wrong.paid: the key must be a function',
     'Wrong.paid: whenMissing must be one of',
+    'Wrong.paid: whenCompleted must be one of',
+    'Ahead: upcast.2 is not a version below 2',
     'The sagas Sound and Twin are both named "sound"',
     'Misspelt.placed: concurency is not an option',
   ])

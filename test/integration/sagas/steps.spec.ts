@@ -6,19 +6,19 @@ import { z } from 'zod';
 import { rawClient, until } from '../../support/index.js';
 import { bootSagas, byId, Notes, type Order, Paid, Placed } from '../../support/saga-app.js';
 
-const retry = { maxAttempts: 100, delaysMs: [100] };
+const retry = { maxAttempts: 1000, delaysMs: [100] };
 const once = { retry: { maxAttempts: 1 } };
 type Sum = SagaContext<{ sum: number }>;
 
-@Saga('sum', { retry })
+@Saga('sum', { retry, orderScope: 'instance' })
 class Summing {
-  @SagaStart(Placed, byId)
+  @SagaStart(Placed, byId, { whenRunning: 'ignore', whenCompleted: 'ignore' })
   placed(_: Order, saga: Sum) {
     saga.state = { sum: 0 };
     saga.send(Notes, `started ${saga.key}`);
   }
 
-  @SagaStep(Paid, byId)
+  @SagaStep(Paid, byId, { whenCompleted: 'ignore' })
   async paid({ amount = 0 }: Order, saga: Sum) {
     const { sum } = saga.state;
     await new Promise(setImmediate);
@@ -49,7 +49,7 @@ test('two instances race on one key, with duplicates and steps before the start,
   expect([await raw.depth('notes'), await raw.depth('test.saga.sum.poison')]).toEqual([0, 0]);
 });
 
-test('a step or a start for a completed saga is acked and reported, and after retentionMs a start begins anew', async () => {
+test('an ignored step or start for a completed saga is reported, and after retentionMs a start begins anew', async () => {
   const { publisher, sagas, ignored, app, db } = await bootSagas([Summing]);
   const status = async () => (await sagas.find('sum', 7))?.status;
   await publisher.emit(Placed, { id: 7 });

@@ -1,0 +1,53 @@
+import { randomUUID } from 'node:crypto';
+import { isObject } from '../options/option-parser.js';
+import type { MessageWriter } from '../outbox/message-writer.js';
+import { timeoutScheduleId } from '../outbox/saga-names.js';
+import type { SagaId, SagaRow } from '../outbox/sql/saga-row.js';
+
+/** The payload of a timeout's message. It is stored in tables and queues, so it never changes. */
+export interface TimeoutMessage {
+  readonly timeout: string;
+  readonly key: string;
+  /** It must still be the one in the saga's row, or the timeout was cleared or replaced after it had been sent. */
+  readonly token: string;
+}
+
+type Timeouts = SagaRow['timeouts'];
+
+export function isTimeoutMessage(payload: unknown): payload is TimeoutMessage {
+  return (
+    isObject(payload) &&
+    [payload.timeout, payload.key, payload.token].every((field) => typeof field === 'string')
+  );
+}
+
+/** `changes` has the delay of each timeout that a step has set, and `undefined` for one that it has cleared. */
+export function changeTimeouts(
+  present: Timeouts,
+  changes: ReadonlyMap<string, number | undefined>,
+): Timeouts {
+  const timeouts = new Map(present);
+  for (const [name, afterMs] of changes) {
+    if (afterMs === undefined) timeouts.delete(name);
+    else timeouts.set(name, { token: randomUUID(), due: { afterMs } });
+  }
+  return timeouts;
+}
+
+/** Schedules a message for each timeout that is new, and cancels those of the timeouts that are gone. */
+export async function scheduleTimeouts(
+  { writer, tx, queue }: { writer: MessageWriter; tx: unknown; queue: string },
+  id: SagaId,
+  before: Timeouts,
+  after: Timeouts,
+): Promise<void> {
+  for (const timeout of before.keys())
+    if (!after.has(timeout)) await writer.cancel(tx, timeoutScheduleId(id, timeout));
+  for (const [timeout, { token, due }] of after) {
+    if (before.get(timeout)?.token === token) continue;
+    const payload: TimeoutMessage = { timeout, key: id.key, token };
+    // A step that runs again after a failover makes a new token, whose message must not pass for the old one's duplicate.
+    const request = { method: 'send', queue, payload, options: { messageId: token } } as const;
+    await writer.add(tx, request, { due, scheduleId: timeoutScheduleId(id, timeout) });
+  }
+}
