@@ -50,7 +50,8 @@ class Handlers {
     return isOn('refusing-work') ? Outcome.requeue() : work(payload, ctx);
   }
 
-  @Consumer({ queue: QUEUES.payment })
+  // The operator gave this queue its dead-letter exchange. The first release rejects to it without being told.
+  @Consumer({ queue: QUEUES.payment, ...(!settings.isReleased && { deadLetter: true }) })
   payment(payload: Payload, ctx: MessageContext): Promise<Outcome> {
     return handle('payment', payload, ctx);
   }
