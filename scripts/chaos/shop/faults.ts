@@ -12,7 +12,7 @@ const ROWS_BY_ORDER = `
   SELECT id, o::text AS text FROM shop_orders o
   UNION ALL SELECT order_id, r::text FROM shop_reservations r
   UNION ALL SELECT order_id, p::text FROM shop_payments p
-  UNION ALL SELECT key, s::text FROM warren.sagas s`;
+  UNION ALL SELECT key::json #>> '{}', s::text FROM warren.sagas s`;
 
 export const FAULTS = {
   outage: (stage) => outage(stage, 240_000),
