@@ -71,6 +71,7 @@ brand(RpcError, 'RpcError');
 export class DeniedError extends Error {
   override readonly name: string = 'DeniedError';
 }
+brand(DeniedError, 'DeniedError');
 
 /** A body that does not decode (`malformed`), does not fit its schema (`invalid`), or has too new a version (`unhandled`). */
 export class UnreadableError extends Error {
@@ -83,6 +84,7 @@ export class UnreadableError extends Error {
     super(message);
   }
 }
+brand(UnreadableError, 'UnreadableError');
 
 export function hasCode(error: unknown, ...codes: RabbitErrorCode[]): boolean {
   return error instanceof RabbitError && codes.includes(error.code);

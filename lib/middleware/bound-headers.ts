@@ -1,8 +1,9 @@
 import type { MessageProperties } from '../index.js';
+import { sharedByBuilds } from '../message/both-builds.js';
 
 // A header that is added after encrypt has bound its absence makes every consumer park the message.
 // So encrypt notes what it has bound, and propagate fails the publish instead.
-const bound = new WeakMap<MessageProperties, readonly string[]>();
+const bound = sharedByBuilds('bound-headers', () => new WeakMap<MessageProperties, readonly string[]>());
 
 export function markBound(properties: MessageProperties, headers: readonly string[]): void {
   if (headers.length > 0) bound.set(properties, headers);

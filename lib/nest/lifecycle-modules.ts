@@ -7,11 +7,26 @@ import {
   type OnModuleInit,
 } from '@nestjs/common';
 import { ModulesContainer } from '@nestjs/core';
+import { sharedByBuilds } from '../message/both-builds.js';
 import { RabbitHost } from './rabbit-host.js';
 import { RABBIT_HOST } from './tokens.js';
 
+// An app that mixes the ESM and CommonJS builds has each of these modules twice. It still has one host, and only the
+// first module of each kind starts and stops that.
+
+function hostOf(modules: ModulesContainer): RabbitHost {
+  return sharedByBuilds('host-of-app', () => new RabbitHost(modules), modules);
+}
+
+function isFirst(kind: string, module: object, modules: ModulesContainer): boolean {
+  return sharedByBuilds(kind, () => module, modules) === module;
+}
+
 /** Static, so that all the `forRoot` calls of an app share one host. */
-@Module({ providers: [{ provide: RABBIT_HOST, useClass: RabbitHost }], exports: [RABBIT_HOST] })
+@Module({
+  providers: [{ provide: RABBIT_HOST, inject: [ModulesContainer], useFactory: hostOf }],
+  exports: [RABBIT_HOST],
+})
 export class RabbitHostModule {}
 
 /** Nest starts modules by falling `distance`, and stops them in reverse. It has no public way to set that. */
@@ -22,37 +37,37 @@ function setDistance(modules: ModulesContainer, type: unknown, distance: number)
 /** First to start and last to stop, so that every hook of the app can publish. */
 @Module({ imports: [RabbitHostModule] })
 export class RabbitConnectionsModule implements OnModuleInit, OnApplicationShutdown {
-  constructor(
-    @Inject(RABBIT_HOST) private readonly host: RabbitHost,
-    @Inject(ModulesContainer) modules: ModulesContainer,
-  ) {
+  private readonly host: RabbitHost | undefined;
+
+  constructor(@Inject(RABBIT_HOST) host: RabbitHost, @Inject(ModulesContainer) modules: ModulesContainer) {
+    this.host = isFirst('connections-module', this, modules) ? host : undefined;
     setDistance(modules, RabbitConnectionsModule, Infinity);
   }
 
-  onModuleInit(): Promise<void> {
-    return this.host.connect();
+  onModuleInit(): Promise<void> | undefined {
+    return this.host?.connect();
   }
 
-  onApplicationShutdown(): Promise<void> {
-    return this.host.close();
+  onApplicationShutdown(): Promise<void> | undefined {
+    return this.host?.close();
   }
 }
 
 /** Last to start and first to stop, so that no handler runs without the providers that it uses. */
 @Module({ imports: [RabbitHostModule] })
 export class RabbitConsumersModule implements OnApplicationBootstrap, OnModuleDestroy {
-  constructor(
-    @Inject(RABBIT_HOST) private readonly host: RabbitHost,
-    @Inject(ModulesContainer) modules: ModulesContainer,
-  ) {
+  private readonly host: RabbitHost | undefined;
+
+  constructor(@Inject(RABBIT_HOST) host: RabbitHost, @Inject(ModulesContainer) modules: ModulesContainer) {
+    this.host = isFirst('consumers-module', this, modules) ? host : undefined;
     setDistance(modules, RabbitConsumersModule, -1);
   }
 
-  onApplicationBootstrap(): Promise<void> {
-    return this.host.startConsuming();
+  onApplicationBootstrap(): Promise<void> | undefined {
+    return this.host?.startConsuming();
   }
 
-  onModuleDestroy(): Promise<void> {
-    return this.host.drain();
+  onModuleDestroy(): Promise<void> | undefined {
+    return this.host?.drain();
   }
 }

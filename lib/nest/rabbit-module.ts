@@ -22,6 +22,7 @@ import { RabbitConnectionsModule, RabbitConsumersModule, RabbitHostModule } from
 import { announceNest } from './nest-announcement.js';
 import type { RabbitFeatureOptions, RabbitHost } from './rabbit-host.js';
 import { getRabbitToken, RABBIT_ENVIRONMENT, RABBIT_HOST } from './tokens.js';
+import { twinProviders } from './twin-tokens.js';
 
 export interface RabbitOptionsFactory {
   createRabbitOptions(): RabbitModuleOptions | Promise<RabbitModuleOptions>;
@@ -129,7 +130,7 @@ function root(
     provide: getRabbitToken(type, connection),
     inject: [RUNTIME],
     useFactory: (host: ExtensionHost) => host[member],
-  }));
+  })).flatMap((service) => [service, ...twinProviders(service.provide)]);
   return {
     module: RabbitModule,
     global: true,

@@ -6,6 +6,7 @@ import { RpcClient } from '../rpc/client/rpc-client.js';
 import { RabbitMonitor } from '../runtime/rabbit-monitor.js';
 import { DEFAULT_CONNECTION } from '../runtime/settings.js';
 import { RabbitAdmin } from '../topology/rabbit-admin.js';
+import { registerInjectables } from './twin-tokens.js';
 
 /** Gives the app's `RabbitHost`. */
 export const RABBIT_HOST: symbol = Symbol.for('nestjs-warren:host');
@@ -20,6 +21,8 @@ type Injectable =
   | typeof RabbitMonitor
   | typeof PoisonQueues;
 type Injection = PropertyDecorator & ParameterDecorator;
+
+registerInjectables({ Publisher, RpcClient, Consumers, RabbitAdmin, RabbitMonitor, PoisonQueues });
 
 /** The injection token of `Publisher` or one of its like on a connection, for `app.get` and `overrideProvider`. */
 export function getRabbitToken(

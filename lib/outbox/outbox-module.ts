@@ -10,6 +10,7 @@ import { configError } from '../message/errors.js';
 import { asyncOptionsProviders } from '../nest/async-options.js';
 import type { RabbitHost } from '../nest/rabbit-host.js';
 import { getRabbitToken, RABBIT_HOST } from '../nest/tokens.js';
+import { registerInjectables, twinProviders } from '../nest/twin-tokens.js';
 import { RabbitMonitor } from '../runtime/rabbit-monitor.js';
 import { DEFAULT_CONNECTION } from '../runtime/settings.js';
 import { getOutboxToken } from './decorators.js';
@@ -33,6 +34,7 @@ export interface RabbitOutboxAsyncOptions extends Pick<ModuleMetadata, 'imports'
 }
 
 const OPTIONS = Symbol('RabbitOutboxOptions');
+registerInjectables({ Outbox, Sagas: getSagasToken() as object });
 
 /** Gives a connection's `OutboxCore`, anywhere in the app. */
 export const outboxCoreToken = (connection: string = DEFAULT_CONNECTION): symbol =>
@@ -90,13 +92,14 @@ function root(
     inject: [core.provide],
     useFactory: (parts: OutboxCore) => parts.sagas,
   };
-  const providers = [...options, core, outbox, sagas];
+  const services = [outbox, sagas].flatMap((service) => [service, ...twinProviders(service.provide)]);
+  const providers = [...options, core, ...services];
   return {
     module: RabbitOutboxModule,
     global: true,
     imports,
     providers,
-    exports: [core.provide, outbox.provide, sagas.provide],
+    exports: [core.provide, ...services.map(({ provide }) => provide)],
   };
 }
 

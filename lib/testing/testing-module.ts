@@ -1,5 +1,6 @@
 import { type DynamicModule, Global, Inject, Module, type OnApplicationShutdown } from '@nestjs/common';
 import { ModulesContainer } from '@nestjs/core';
+import { brand } from '../message/brand.js';
 import { configError } from '../message/errors.js';
 import { RabbitHostModule } from '../nest/lifecycle-modules.js';
 import type { RabbitHost } from '../nest/rabbit-host.js';
@@ -8,6 +9,8 @@ import { RABBIT_ENVIRONMENT, RABBIT_HOST } from '../nest/tokens.js';
 import type { ExtensionHost } from '../runtime/extension.js';
 import { defaultConnection, missingService } from './default-connection.js';
 import { TestBroker } from './test-broker.js';
+
+brand(TestBroker, 'TestBroker');
 
 const GIVEN = Symbol('TestBroker');
 const DEFAULT_RUNTIME = Symbol('RabbitDefaultRuntime');
