@@ -18,7 +18,7 @@ export interface RateLimitOptions {
 export interface CircuitBreakerOptions {
   /** How many attempts must fail in a row to open it. Default 20. */
   failures?: number;
-  /** How long it stays open before one message is tried. Default 30 000. */
+  /** How long it stays open before it probes. Default 30 000. */
   cooldownMs?: number;
   /** How many probes one message may fail before they spend its attempts. Default 100. */
   maxProbes?: number;
