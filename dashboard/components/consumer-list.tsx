@@ -42,6 +42,7 @@ export function ConsumerList({ consumers }: { consumers: readonly Consumer[] }):
                 )}
               </strong>
               <p class="muted small">{handlers.join(', ')}</p>
+              {state === 'standby' && <p class="small">Another instance is active on this ordered queue.</p>}
               {error && <p class="small">{sentence(error)}</p>}
             </div>
             <ConsumerBadge consumer={consumer} />

@@ -40,6 +40,7 @@ export function QueueView({ queue }: { queue: Queue }): VNode {
         <Facts
           facts={[
             ['Consumers, over all instances', number(queue.consumers)],
+            ['Instances on standby', queue.standby === undefined ? undefined : number(queue.standby)],
             ['Delivered and not settled', queue.unacked === null ? undefined : number(queue.unacked)],
             ['Poison queue', queue.poisonQueue ?? 'None is known'],
             ...queue.waitQueues.map(

@@ -1,6 +1,7 @@
 import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
 import { plannedPoisonQueue } from '../poison/poison-queue-access.js';
 import type { ExtensionHost } from '../runtime/extension.js';
+import { standbyQueue } from '../topology/order-queues.js';
 import { type QueueCount, QueueCounter } from './queue-counter.js';
 import { delayOf, parseWaitQueue } from './side-queue-names.js';
 import { missingQueue, type QueueReading, statusOf } from './status-rules.js';
@@ -12,6 +13,8 @@ export interface AppQueue {
   readonly handlers: readonly string[];
   readonly poisonQueue: string | null;
   readonly republishExchange?: string;
+  /** Whether one instance is active on it while the others stand by. */
+  readonly hasActiveRole?: boolean;
   /** Those of its retry delays. */
   readonly waitQueues: readonly string[];
 }
@@ -27,6 +30,7 @@ export function appQueues(plans: readonly QueuePlan[]): AppQueue[] {
       name: plan.queue,
       handlers: [...plan.names],
       poisonQueue: plannedPoisonQueue(plan) ?? null,
+      hasActiveRole: plan.hasActiveRole,
       republishExchange: plan.options.republishExchange,
       waitQueues: plan.onFailure.flatMap((item) =>
         item.kind === 'queue' && parseWaitQueue(item.spec.name)?.queue === plan.queue ? item.spec.name : [],
@@ -71,7 +75,7 @@ export class AppStatus implements StatusSource {
   }
 
   private async readOne(
-    { name, handlers, poisonQueue, waitQueues }: AppQueue,
+    { name, handlers, poisonQueue, waitQueues, hasActiveRole }: AppQueue,
     countSideQueue: (name: string) => Promise<QueueCount>,
   ): Promise<QueueReading> {
     const [work, poison, waits] = await Promise.all([
@@ -79,6 +83,7 @@ export class AppStatus implements StatusSource {
       poisonQueue === null ? undefined : countSideQueue(poisonQueue),
       Promise.all(waitQueues.map(async (queue) => ({ queue, count: await countSideQueue(queue) }))),
     ]);
+    const standby = hasActiveRole ? await countSideQueue(standbyQueue(name).name) : undefined;
     const findings = work === 'missing' ? [missingQueue(name)] : [];
     const all = [{ queue: name, count: work }, { queue: poisonQueue ?? '', count: poison }, ...waits];
     const forbidden = all.find(({ count }) => count === 'forbidden');
@@ -90,6 +95,7 @@ export class AppStatus implements StatusSource {
       name,
       handlers,
       consumers: typeof work === 'object' ? work.consumerCount : null,
+      ...(typeof standby === 'object' && standby.consumerCount > 0 && { standby: standby.consumerCount }),
       ready: readyIn(work),
       unacked: null,
       parked,

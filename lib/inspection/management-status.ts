@@ -1,4 +1,5 @@
 import { isMarkerQueue } from '../topology/marker-queue.js';
+import { isStandbyQueue, standbyQueue } from '../topology/order-queues.js';
 import { poisonQueueName } from '../topology/side-queues.js';
 import type { AppQueue } from './app-status.js';
 import type { ListedQueue, ManagementApi } from './management-api.js';
@@ -59,7 +60,7 @@ function waitQueueOwner({ name, arguments: table }: ListedQueue): string | undef
 function workQueuesOf(queues: readonly ListedQueue[], byName: ReadonlyMap<string, ListedQueue>): AppQueue[] {
   const names = new Set<string>();
   for (const queue of queues) {
-    if (isMarkerQueue(queue)) continue;
+    if (isStandbyQueue(queue.name) || isMarkerQueue(queue)) continue;
     const owner = waitQueueOwner(queue) ?? poisonQueueOwner(queue.name);
     if (owner === undefined) names.add(queue.name);
     else if (queue.messages || byName.has(owner)) names.add(owner);
@@ -77,11 +78,13 @@ function readingOf(
   check: PolicyCheck,
 ): QueueReading {
   const work = byName.get(name);
+  const standby = byName.get(standbyQueue(name).name)?.consumers;
   const poison = poisonQueue === null ? undefined : byName.get(poisonQueue);
   const queue = {
     name,
     handlers,
     consumers: work?.consumers ?? null,
+    ...(standby ? { standby } : {}),
     ready: work?.messages_ready ?? null,
     unacked: work?.messages_unacknowledged ?? null,
     // `messages` includes those that a reader holds.

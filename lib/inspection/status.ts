@@ -46,6 +46,8 @@ export interface WorkQueueStatus {
   readonly handlers: readonly string[];
   /** Over all instances. */
   readonly consumers: number | null;
+  /** How many instances stand by to take over an `orderBy` queue. Left out when none does. */
+  readonly standby?: number;
   readonly ready: number | null;
   /** Delivered and not settled. Only the management API tells this. */
   readonly unacked: number | null;

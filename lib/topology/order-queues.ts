@@ -11,8 +11,14 @@ export function orderLockQueue(queue: string): QueueSpec {
   return { name, durable: false, exclusive: true, autoDelete: false, arguments: CLASSIC };
 }
 
+const STANDBY_SUFFIX = '.order-standby';
+
+export function isStandbyQueue(name: string): boolean {
+  return name.endsWith(STANDBY_SUFFIX);
+}
+
 /** Each instance that stands by for `queue` consumes from this one. RabbitMQ 4.3 refuses it unless it is durable. */
 export function standbyQueue(queue: string): QueueSpec {
-  const name = `${queue}.order-standby`;
+  const name = queue + STANDBY_SUFFIX;
   return { name, durable: true, exclusive: false, autoDelete: true, arguments: CLASSIC };
 }

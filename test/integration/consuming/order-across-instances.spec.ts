@@ -2,7 +2,20 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import * as current from 'nestjs-warren';
 import { type ConsumerOptions, Consumers, type MessageContext, RabbitMonitor } from 'nestjs-warren';
 import { expect, test } from 'vitest';
-import { bootModule, rawClient, startProxy, type TestApp, testVhost, until } from '../../support/index.js';
+import { AppStatus } from '../../../lib/inspection/app-status.js';
+import { ManagementApi } from '../../../lib/inspection/management-api.js';
+import { ManagementStatus } from '../../../lib/inspection/management-status.js';
+import type { RabbitHost } from '../../../lib/nest/rabbit-host.js';
+import { RABBIT_HOST } from '../../../lib/nest/tokens.js';
+import {
+  sharedBroker,
+  bootModule,
+  rawClient,
+  startProxy,
+  type TestApp,
+  testVhost,
+  until,
+} from '../../support/index.js';
 import { lastRelease } from '../../support/last-release.js';
 
 const KEYS = 7;
@@ -111,6 +124,23 @@ test('of instances that start together, one is active, and a pause hands its que
   await Promise.all(apps.map((app) => app.close()));
   const names = async () => (await (await testVhost()).queues()).map(({ name }) => name).toSorted();
   await expect.poll(names).toEqual(['ledger', 'ledger.poison']);
+});
+
+test('the status counts the standbys, and lists no queue of theirs', async () => {
+  const [active] = [await instance(() => {}), await instance(() => {})];
+  const host = active.get<RabbitHost>(RABBIT_HOST).runtimes.get('default')!;
+  const vhost = (await testVhost()).name;
+  const api = new ManagementApi({
+    url: sharedBroker().managementUrl!,
+    vhost,
+    username: 'guest',
+    password: 'guest',
+  });
+
+  for (const read of [() => new AppStatus(host).read(), () => new ManagementStatus(api).read()])
+    await expect
+      .poll(async () => (await read()).queues)
+      .toMatchObject([{ name: 'ledger', consumers: 1, standby: 1 }]);
 });
 
 test('an instance that loses its connection takes its queue back, and a standby takes over once it stays away', async () => {
