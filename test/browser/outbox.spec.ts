@@ -95,5 +95,13 @@ test('sagas are listed by status and found by key, with their state', async () =
   await page.see('No saga has this key');
   await page.getByRole('searchbox', { name: 'Key' }).fill('order-2');
   await page.push('Find');
-  await page.see('Timeouts that are set: unpaid');
+  await page.see('Waits for order.paid');
+  await page.see('The timeout unpaid is due in');
+  await app.get(Sagas).abort('checkout', 'order-2', { reason: 'settled by phone' });
+  await page.follow('completed');
+  await page.see('ended by order.paid');
+  await page.see('aborted');
+  await page.getByText('order-2').click();
+  await page.see('Reason for the abort: settled by phone');
+  await checkLooks(page, 'ended-sagas');
 });
