@@ -110,7 +110,7 @@ export class StepRunner {
     // The row comes first, so that no timeout is sent before the time that its record states.
     await sagaQueries.save(tx, id, { state, version, timeouts, isCompleted, endedBy }, !row);
     for (const message of messages) await writer.addBuilt(tx, message, { key: sagaOutboxKey(id) });
-    await scheduleTimeouts({ writer, tx, queue: this.queue }, id, present, timeouts);
+    await scheduleTimeouts({ outbox: this.outbox, tx, queue: this.queue }, id, present, timeouts);
     return result;
   }
 

@@ -1,8 +1,10 @@
 import { randomUUID } from 'node:crypto';
+import { Header } from '../message/header-names.js';
 import { isObject } from '../options/option-parser.js';
-import type { MessageWriter } from '../outbox/message-writer.js';
+import type { OutboxCore } from '../outbox/outbox-core.js';
 import { timeoutScheduleId } from '../outbox/saga-names.js';
 import type { SagaId, SagaRow } from '../outbox/sql/saga-row.js';
+import type { StoredEnvelope } from '../publishing/stored-envelopes.js';
 
 /** The payload of a timeout's message. It is stored in tables and queues, so it never changes. */
 export interface TimeoutMessage {
@@ -36,7 +38,7 @@ export function changeTimeouts(
 
 /** Schedules a message for each timeout that is new, and cancels those of the timeouts that are gone. */
 export async function scheduleTimeouts(
-  { writer, tx, queue }: { writer: MessageWriter; tx: unknown; queue: string },
+  { outbox: { host, writer }, tx, queue }: { outbox: OutboxCore; tx: unknown; queue: string },
   id: SagaId,
   before: Timeouts,
   after: Timeouts,
@@ -48,6 +50,15 @@ export async function scheduleTimeouts(
     const payload: TimeoutMessage = { timeout, key: id.key, token };
     // A step that runs again after a failover makes a new token, whose message must not pass for the old one's duplicate.
     const request = { method: 'send', queue, payload, options: { messageId: token } } as const;
-    await writer.add(tx, request, { due, scheduleId: timeoutScheduleId(id, timeout) });
+    const via = host.planned.queues.find((plan) => plan.queue === queue)?.origin.via;
+    const direct = await host.buildEnvelope(request);
+    const message = via ? routedThrough(via, direct) : direct;
+    await writer.addBuilt(tx, message, { due, scheduleId: timeoutScheduleId(id, timeout) });
   }
+}
+
+/** For a `republishExchange`. As on a retried copy, a header keeps the route by which the timeout is recognised. */
+function routedThrough(exchange: string, message: StoredEnvelope): StoredEnvelope {
+  const headers = { ...message.properties.headers, [Header.originalExchange]: message.exchange };
+  return { ...message, exchange, properties: { ...message.properties, headers } };
 }

@@ -12,6 +12,7 @@ import {
   poisonQueueName,
   poisonRoute,
   type QueueRoute,
+  routeInto,
   type SideQueueOrigin,
   waitQueueName,
   waitRoute,
@@ -164,7 +165,10 @@ function planQueue(
       (properties.replyTo ? handlers.find(({ kind }) => kind === 'rpc') : undefined) ?? first,
     origin,
     poison,
-    declarations: planTopology([...own, ...(parksEarly ? parking : [])], []),
+    declarations: planTopology(
+      [...own, ...(parksEarly ? [...parking, ...routeInto(queue, origin).needs] : [])],
+      [],
+    ),
     onFailure: planTopology([...parking, ...waiting], []),
   };
 }

@@ -1,7 +1,7 @@
 import { Saga, type SagaContext, SagaStart, SagaStep, SagaTimeout } from 'nestjs-warren/sagas';
 import { expect, test } from 'vitest';
 import { z } from 'zod';
-import { rawClient, until } from '../../support/index.js';
+import { rawClient, testVhost, until } from '../../support/index.js';
 import { bootSagas, byId, Notes, type Order, Paid, Placed } from '../../support/saga-app.js';
 
 const QUEUE = 'test.saga.checkout';
@@ -118,4 +118,14 @@ test('a deploy between two steps that renames the class keeps the state and the 
   await bootSagas([RenamedCheckout]);
 
   expect((await raw.take('notes')).text).toBe('unpaid in USD');
+});
+
+test('timeouts take the republishExchange, for an account that may not use the default exchange', async () => {
+  const { url } = await (await testVhost()).addUser({ write: '^(again|shop|test\\..*)$' });
+  const options = { url, consumers: { republishExchange: 'again' } };
+  const { publisher, sagas } = await bootSagas([Checkout], { options });
+
+  await publisher.emit(Placed, { id: 'a' });
+
+  await expect.poll(() => sagas.find('checkout', 'a')).toMatchObject({ endedBy: { timeout: 'unpaid' } });
 });
