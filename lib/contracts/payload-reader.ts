@@ -1,12 +1,14 @@
 import type { StandardSchemaV1 } from '@standard-schema/spec';
-import { plainToInstance } from 'class-transformer';
-import { getMetadataStorage, validate, type ValidationError } from 'class-validator';
+import type { ValidationError } from 'class-validator';
 import type { BodyFormat, Codec } from '../codecs/codec.js';
 import { UnreadableError } from '../message/errors.js';
 import { isObject } from '../options/option-parser.js';
 import { errorText } from '../logging/text.js';
 import { isThenable } from '../async/waiting.js';
+import { toInstance } from './class-instances.js';
+import { brokenRules, hasRules } from './class-rules.js';
 import { isReadAsLabelled, validateAsJson } from './mislabelled-json.js';
+import { validateWithinBounds } from './payload-sample.js';
 import { type Class, isStandardSchema, type Schema } from './schema.js';
 import type { VersionOptions } from './versions.js';
 
@@ -27,6 +29,8 @@ export interface PayloadReader {
    */
   readonly check?: (value: unknown, redact: boolean, readJson?: () => unknown) => unknown;
 }
+
+type Result = StandardSchemaV1.Result<unknown>;
 
 interface Issue {
   readonly path: readonly PropertyKey[];
@@ -57,11 +61,15 @@ function build(schema: Schema): PayloadReader {
 
 function standardReader(schema: StandardSchemaV1): PayloadReader {
   const standard = schema['~standard'];
+  const { codecs } = schema as { codecs?: Codec[] };
+  // A schema with codecs of its own is given only what they have built.
+  const validate = (value: unknown): Result | Promise<Result> =>
+    codecs ? standard.validate(value) : validateWithinBounds(standard, value);
   return {
     description: `validated by ${standard.vendor}`,
-    codecs: (schema as { codecs?: Codec[] }).codecs,
+    codecs,
     check: guarded((given, redact, readJson) => {
-      const conclude = (value: unknown, result: StandardSchemaV1.Result<unknown>): unknown => {
+      const conclude = (value: unknown, result: Result): unknown => {
         if (!result.issues) return result.value;
         const issues = result.issues.slice(0, MAX_ISSUES + 1).map(({ path = [], message }) => ({
           path: path.map((part) => (typeof part === 'object' ? part.key : part)),
@@ -69,32 +77,28 @@ function standardReader(schema: StandardSchemaV1): PayloadReader {
         }));
         throw invalid(issues, value, redact);
       };
-      const review = (result: StandardSchemaV1.Result<unknown>): unknown =>
+      const review = (result: Result): unknown =>
         !readJson || isReadAsLabelled(given, result)
           ? conclude(given, result)
-          : validateAsJson((value) => standard.validate(value), given, result, readJson).then((judged) =>
-              conclude(...judged),
-            );
-      const result = standard.validate(given);
+          : validateAsJson(validate, given, result, readJson).then((judged) => conclude(...judged));
+      const result = validate(given);
       return isThenable(result) ? Promise.resolve(result).then(review) : review(result);
     }),
   };
 }
 
 function classReader(type: Class): PayloadReader {
-  const hasRules = getMetadataStorage().getTargetValidationMetadatas(type, '', true, false).length > 0;
+  const isValidated = hasRules(type);
   return {
-    description: hasRules ? `validated as ${type.name}` : `${type.name}, unvalidated`,
+    description: isValidated ? `validated as ${type.name}` : `${type.name}, unvalidated`,
     form: 'object',
     check: guarded((value, redact) => {
       if (!isObject(value) || Buffer.isBuffer(value)) {
         throw new UnreadableError('invalid', `the payload must be an object, to be a ${type.name}`);
       }
-      const instance = plainToInstance(type as new () => object, value);
-      if (!hasRules) return instance;
-      // Never validateSync, which passes over asynchronous rules without a word.
-      const options = { forbidUnknownValues: false, validationError: { target: false, value: false } };
-      return validate(instance, options).then((errors) => {
+      const instance = toInstance(type, value);
+      if (!isValidated) return instance;
+      return brokenRules(instance).then((errors) => {
         if (errors.length === 0) return instance;
         throw invalid(flatten(errors, []), value, redact);
       });

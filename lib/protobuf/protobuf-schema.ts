@@ -18,6 +18,7 @@ import { charsetOf, decodeText } from '../codecs/text-body.js';
 import { RabbitError, UnreadableError } from '../message/errors.js';
 import { isObject } from '../options/option-parser.js';
 import { errorText } from '../logging/text.js';
+import { checkLimits } from './binary-limits.js';
 
 export interface ProtobufOptions {
   /** The types that a `google.protobuf.Any` may hold, and extensions. Only the JSON form needs them. */
@@ -63,8 +64,11 @@ export function protobuf<Desc extends DescMessage>(
   const binary = codec(
     BINARY_TYPES,
     (message) => toBinary(type, message),
-    // Copied, since a bytes field is a view, and a retry needs the body as it came.
-    (bytes) => fromBinary(type, new Uint8Array(bytes)),
+    (bytes) => {
+      checkLimits(type, bytes);
+      // Copied, since a bytes field is a view, and a retry needs the body as it came.
+      return fromBinary(type, new Uint8Array(bytes));
+    },
   );
   const json = codec(
     [JSON_TYPE],

@@ -6,6 +6,7 @@ export const Convention = {
   destination: 'messaging.destination.name',
   template: 'messaging.destination.template',
   anonymous: 'messaging.destination.anonymous',
+  temporary: 'messaging.destination.temporary',
   messageId: 'messaging.message.id',
   conversationId: 'messaging.message.conversation_id',
   bodySize: 'messaging.message.body.size',

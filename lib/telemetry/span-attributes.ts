@@ -4,8 +4,15 @@ import type { MessageProperties } from '../message/message.js';
 import { Convention, FORMER_SYSTEM, SYSTEM } from './attribute-names.js';
 import { ANONYMOUS } from './labels.js';
 
+/** Queues that a broker names last as long as their connection, and reply addresses as long as their channel. */
+const SERVER_NAMED = /^amq\.(gen-|rabbitmq\.reply-to)/;
+
 /** A span is no time series, so it names the real destination, and its label only as the template. */
-export function spanAttributes(labels: Attributes, destination: string): Attributes {
+export function spanAttributes(
+  labels: Attributes,
+  destination: string,
+  isTemporary: boolean = false,
+): Attributes {
   const label = labels[Convention.destination];
   return {
     ...labels,
@@ -13,6 +20,7 @@ export function spanAttributes(labels: Attributes, destination: string): Attribu
     [Convention.destination]: destination,
     ...(label !== destination && { [Convention.template]: label }),
     ...(label === ANONYMOUS && { [Convention.anonymous]: true }),
+    ...((isTemporary || SERVER_NAMED.test(destination)) && { [Convention.temporary]: true }),
   };
 }
 

@@ -23,6 +23,7 @@ export class TelemetryInstrumentation implements Instrumentation {
   private readonly handlers = new Labels((name) =>
     this.host.planned.queues.some(({ names }) => names.includes(name)),
   );
+  private readonly hasTemporaryQueue = new WeakMap<WatchedHandler, boolean>();
 
   constructor(
     private readonly host: ExtensionHost,
@@ -137,7 +138,11 @@ export class TelemetryInstrumentation implements Instrumentation {
       `process ${labels[Convention.destination] as string}`,
       {
         kind: handler?.kind === 'rpc' ? SpanKind.SERVER : SpanKind.CONSUMER,
-        attributes: { ...spanAttributes(labels, first.queue), ...this.server.consuming, ...details },
+        attributes: {
+          ...spanAttributes(labels, first.queue, this.isTemporary(first.queue, handler)),
+          ...this.server.consuming,
+          ...details,
+        },
         links,
       },
       parent,
@@ -163,6 +168,15 @@ export class TelemetryInstrumentation implements Instrumentation {
         span.end();
       },
     };
+  }
+
+  private isTemporary(queue: string, handler: WatchedHandler | undefined): boolean {
+    const known = handler && this.hasTemporaryQueue.get(handler);
+    if (known !== undefined) return known;
+    const plan = this.host.queues.find((candidate) => candidate.queue === queue);
+    const isTemporary = plan !== undefined && (plan.queueKind === 'temporary' || plan.goesWhenUnused);
+    if (handler) this.hasTemporaryQueue.set(handler, isTemporary);
+    return isTemporary;
   }
 
   private operation(name: string, type: 'send' | 'process'): Attributes {

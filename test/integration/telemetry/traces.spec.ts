@@ -298,3 +298,25 @@ test('boot fails with the remedy when there is no connection, or an option is wr
   const wrong = RabbitTelemetryModule.forRoot({ meterProvider: {} as never });
   await expect(bootApp({ imports: [wrong] })).rejects.toThrow('meterProvider must be a MeterProvider');
 });
+
+test('only a span for a temporary queue says that its destination is temporary', async () => {
+  const spans = startTracing();
+  class Caches {
+    @EventHandler(OrderCreated, { broadcast: true })
+    forget() {}
+
+    @Consumer({ queue: 'jobs' })
+    work() {}
+  }
+  const publisher = (await bootTraced({ providers: [Caches] })).get(Publisher);
+
+  await publisher.emit(OrderCreated, { total: 1 });
+  await publisher.send('jobs', 1);
+  await publisher.send('amq.gen-JzTY20BRgKO', 1, { mandatory: false });
+
+  await until(() => spans.all().length === 5);
+  const temporary = spans
+    .all()
+    .filter(({ attributes }) => attributes[conventions.ATTR_MESSAGING_DESTINATION_TEMPORARY]);
+  expect(temporary.map(({ name }) => name).sort()).toEqual(['process (anonymous)', 'publish (anonymous)']);
+});

@@ -1,6 +1,21 @@
+import {
+  Int64ValueSchema,
+  ListValueSchema,
+  SourceCodeInfo_LocationSchema,
+  StructSchema,
+} from '@bufbuild/protobuf/wkt';
+import { BinaryWriter, WireType } from '@bufbuild/protobuf/wire';
+import type { DescMessage } from '@bufbuild/protobuf';
+import { Type } from 'class-transformer';
+import { IsString, ValidateNested } from 'class-validator';
+import type { Codec } from 'nestjs-warren';
+import { protobuf } from 'nestjs-warren/protobuf';
 import { gzipSync } from 'node:zlib';
 import { expect, test } from 'vitest';
+import { z } from 'zod';
 import { BodyCodecs } from '../../../lib/codecs/body-codecs.js';
+import { readerFor } from '../../../lib/contracts/payload-reader.js';
+import type { Schema } from '../../../lib/contracts/schema.js';
 
 const MIB = 1024 * 1024;
 const codecs = new BodyCodecs([], 16 * MIB);
@@ -51,4 +66,76 @@ test('what a receiver would refuse is not written', () => {
 
   expect(() => codecs.encode(Array(2_000_001).fill(0), undefined, {})).toThrow(refusal);
   expect(() => new BodyCodecs([], MIB, 'bigint').encode([10n ** 1000n], undefined, {})).toThrow(refusal);
+});
+
+function readProtobuf(type: DescMessage, body: Uint8Array, contentType = 'application/protobuf') {
+  const { codecs: own } = protobuf(type) as unknown as { codecs: Codec[] };
+  return codecs.decode(Buffer.from(body), { contentType }, { codecs: own });
+}
+
+test('a Protobuf body has the same limits, in lists, packed lists and maps', () => {
+  const field = (number: number, content: Uint8Array) =>
+    new BinaryWriter().tag(number, WireType.LengthDelimited).bytes(content).finish();
+  const emptyValues = Buffer.alloc(2 * 500_000, field(1, new Uint8Array()));
+  const inMap = field(1, field(2, field(6, emptyValues)));
+  const packed = (count: number) => field(1, Buffer.alloc(count, 1));
+
+  expect(() => readProtobuf(ListValueSchema, emptyValues)).toThrow(malformed('500000 objects'));
+  expect(() => readProtobuf(StructSchema, inMap)).toThrow(malformed('500000 objects'));
+  expect(() => readProtobuf(SourceCodeInfo_LocationSchema, packed(2_000_000))).toThrow(
+    malformed('2000000 values'),
+  );
+  expect(readProtobuf(SourceCodeInfo_LocationSchema, packed(1_100_000))).toHaveProperty(
+    'path.length',
+    1_100_000,
+  );
+});
+
+test("a bare 64-bit integer keeps its digits in Protobuf's JSON form", () => {
+  const message = readProtobuf(Int64ValueSchema, Buffer.from('9007199254740993'), 'application/json');
+
+  expect(message).toHaveProperty('value', 9007199254740993n);
+});
+
+const check = async (schema: Schema, payload: unknown) => readerFor(schema).check!(payload, true);
+const invalid = (text: string) =>
+  expect.objectContaining({ reason: 'invalid', message: expect.stringContaining(text) });
+
+test('a schema never gets a payload whose issues would fill the heap', async () => {
+  let checkedCount = 0;
+  const row = z.object({ a: z.string(), b: z.string(), c: z.string() });
+  const schema = z.object({ rows: z.array(z.preprocess((value) => (checkedCount++, value), row)) });
+
+  await expect(check(schema, read(`{"rows":${list('{}', 400_000)}}`))).rejects.toEqual(
+    invalid('about 1200000 issues, for example at "rows.*.a"'),
+  );
+  expect(checkedCount).toBe(4000);
+});
+
+test('a large payload is judged whole, also by rules that its sample breaks', async () => {
+  const rows = Array.from({ length: 20_000 }, (_, at) => ({ at }));
+  const schema = z
+    .array(z.object({ at: z.number() }))
+    .length(rows.length)
+    .superRefine((all, ctx) =>
+      all.forEach(({ at }, index) => at === index || ctx.addIssue({ code: 'custom', path: [index] })),
+    );
+
+  expect(await check(schema, rows)).toEqual(rows);
+  await expect(check(schema, rows.with(12_345, { at: 0 }))).rejects.toEqual(invalid('12345: '));
+});
+
+test('class-validator never gets more properties than it can hold', async () => {
+  class Row {
+    @IsString() a!: string;
+    @IsString() b!: string;
+  }
+  class Rows {
+    @ValidateNested() @Type(() => Row) rows!: Row[];
+  }
+
+  await expect(check(Rows, read(`{"rows":${list('{}', 170_000)}}`))).rejects.toEqual(
+    invalid('500000 properties'),
+  );
+  await expect(check(Rows, { rows: [{ a: 'a' }] })).rejects.toEqual(invalid('rows.0.b: '));
 });

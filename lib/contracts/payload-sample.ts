@@ -1,0 +1,82 @@
+import type { StandardSchemaV1 } from '@standard-schema/spec';
+import { MAX_DEPTH } from '../codecs/body-limits.js';
+
+type Result = StandardSchemaV1.Result<unknown>;
+
+// A validator builds an issue for each flaw before it returns, so a few kilobytes of gzip that hold half a million empty
+// objects would fill the heap. A large payload is therefore tried on a sample first.
+
+/** The sample holds about one in this many of the payload's values. */
+const SAMPLE_RATE = 100;
+/** A rule that relates items to each other may fail on each item of a sample, and a body has fewer objects than this. */
+const MAX_ISSUES = 510_000;
+
+/** A payload with no more values than this is validated at once. */
+const SMALL_PAYLOAD = 10_000;
+/** A part with no more values than this is taken whole or not at all. */
+const SMALL_PART = 1000;
+/** An object with more keys is taken for a map, whose entries can be left out. */
+const MAX_FIELDS = 100;
+
+/** Validates a payload, unless its sample shows more issues than memory should hold. The result then names one of them. */
+export function validateWithinBounds(
+  schema: StandardSchemaV1.Props,
+  payload: unknown,
+): Result | Promise<Result> {
+  const sample = valuesLeft(payload, SMALL_PAYLOAD) < 0 ? sampleOf(payload) : undefined;
+  return sample === undefined ? schema.validate(payload) : validateAfter(sample, schema, payload);
+}
+
+async function validateAfter(
+  sample: unknown,
+  schema: StandardSchemaV1.Props,
+  payload: unknown,
+): Promise<Result> {
+  let issues: readonly StandardSchemaV1.Issue[] = [];
+  try {
+    issues = (await schema.validate(sample)).issues ?? [];
+  } catch {
+    // A transform may need an item that the sample lacks.
+  }
+  const estimate = issues.length * SAMPLE_RATE;
+  if (estimate <= MAX_ISSUES) return schema.validate(payload);
+  // The sample's indexes are not the payload's. The issue's own text is left out, since it may quote a value.
+  const keys = (issues[0]!.path ?? []).map((part) => (typeof part === 'object' ? part.key : part));
+  const where = keys.map((key) => (typeof key === 'number' ? '*' : String(key))).join('.');
+  return { issues: [{ message: `it has about ${estimate} issues, for example at "${where}"` }] };
+}
+
+/** A copy of a large payload with most items of its long lists left out. */
+function sampleOf(payload: unknown): unknown {
+  let seen = Math.floor(Math.random() * SAMPLE_RATE);
+  const isLarge = (value: unknown): boolean => valuesLeft(value, SMALL_PART) < 0;
+  const isTaken = (value: unknown): boolean => isLarge(value) || seen++ % SAMPLE_RATE === 0;
+  const thinned = (value: unknown): unknown => {
+    // Cloned, since a transform may change what it is given.
+    if (!isLarge(value)) return structuredClone(value);
+    if (Array.isArray(value)) return value.filter(isTaken).map(thinned);
+    const entries = Object.entries(value as object);
+    const taken = entries.length > MAX_FIELDS ? entries.filter(([, item]) => isTaken(item)) : entries;
+    return Object.fromEntries(taken.map(([key, item]) => [key, thinned(item)]));
+  };
+  try {
+    return thinned(payload);
+  } catch {
+    // A codec or an upcast gave something that is not plain data.
+    return undefined;
+  }
+}
+
+/** Counts a value and those inside it off `budget`, and stops once that is negative. */
+function valuesLeft(value: unknown, budget: number, depth: number = 0): number {
+  let left = budget - 1;
+  if (typeof value !== 'object' || value === null || depth > MAX_DEPTH) return left;
+  if (Array.isArray(value)) {
+    for (let index = 0; index < value.length && left >= 0; index++)
+      left = valuesLeft(value[index], left, depth + 1);
+  } else if (Object.getPrototypeOf(value) === Object.prototype) {
+    for (const key in value)
+      if ((left = valuesLeft((value as Record<string, unknown>)[key], left, depth + 1)) < 0) break;
+  }
+  return left;
+}
