@@ -17,9 +17,10 @@ async function statusFrom(listener: RequestListener, timeoutMs?: number) {
 }
 
 /** Pages as the management plugin does, and refuses all else as it does for an account with few rights. */
-function listing(queues: object[]): RequestListener {
+function listing(queues: object[], version?: string): RequestListener {
   return (request, response) => {
     const { pathname, searchParams } = new URL(request.url!, 'http://127.0.0.1');
+    if (version && pathname.endsWith('overview')) return void response.end(JSON.stringify({ rabbitmq_version: version }));
     if (pathname !== '/rabbit/api/queues/%2F') return void response.writeHead(401).end();
     const [page, size] = [Number(searchParams.get('page')), Number(searchParams.get('page_size'))];
     const items = queues.slice((page - 1) * size, page * size);
@@ -68,6 +69,17 @@ test('messages that a deleted work queue has left behind are found', async () =>
     'parked gone',
     'missing gone',
   ]);
+});
+
+test.each([
+  ['3.13.7', { arguments: { 'x-delivery-limit': -1 } }, ['critical delivery-limit']],
+  ['3.10.8', { policy: 'p', effective_policy_definition: { 'delivery-limit': -1 } }, ['critical delivery-limit']],
+  ['4.2.5', { arguments: { 'x-delivery-limit': -1 } }, []],
+  ['4.3.0', { arguments: { 'x-delivery-limit': -1, 'x-delayed-retry-type': 'all' } }, ['warning delayed-retry']],
+])('on RabbitMQ %s, a queue with %j has the findings %j', async (version, settings, findings) => {
+  const status = await statusFrom(listing([queue('jobs', settings)], version));
+
+  expect(status.findings.map(({ severity, kind }) => `${severity} ${kind}`)).toEqual(findings);
 });
 
 test.each<[string, RequestListener, string]>([

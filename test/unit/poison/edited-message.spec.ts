@@ -1,5 +1,7 @@
 import { deflateSync } from 'node:zlib';
 import { expect, test } from 'vitest';
+import { charsetOf, decodeText } from '../../../lib/codecs/text-body.js';
+import { Redactor } from '../../../lib/logging/redactor.js';
 import { editedMessage } from '../../../lib/poison/edited-message.js';
 import { viewOf } from '../../../lib/poison/message-view.js';
 import { readParked } from '../../../lib/poison/parked-message.js';
@@ -20,4 +22,36 @@ test('a body that kombu compressed is shown as text, and its edit is not marked 
 
   expect(viewOf(message, 100)).toMatchObject({ body: '{"id":1}', encoding: 'utf8' });
   expect(headersAfterEdit(message)).not.toHaveProperty('compression');
+});
+
+test.each([
+  [{ contentType: 'application/json; charset=ISO-8859-1' }, 'latin1'],
+  [{ contentType: 'application/json', contentEncoding: 'iso-8859-1' }, 'latin1'],
+  [{ contentType: 'application/json;charset="utf-16le"' }, 'utf16le'],
+] as const)('a body labelled %j is shown as text, and a handler reads its edit as typed', (properties, bytes) => {
+  const message = readParked({ body: Buffer.from('{"to":"Zoë","cvv":1}', bytes), properties });
+
+  const edited = editedMessage(message, 'jobs', { body: '{"to":"Zoë €"}' }, 1000);
+
+  expect(viewOf(message, 100, new Redactor()).body).toBe('{"to":"Zoë","cvv":"[masked]"}');
+  const { contentType = '', contentEncoding } = edited.properties;
+  expect(decodeText(edited.body, charsetOf(contentType) ?? contentEncoding)).toBe('{"to":"Zoë €"}');
+});
+
+test('an edit keeps the label of bytes that are not UTF-8, and refuses them under the label UTF-8', () => {
+  const body = Buffer.from('Zoë', 'latin1');
+  const edit = (contentEncoding: string) =>
+    editedMessage(readParked({ body, properties: { contentEncoding } }), 'jobs', { body }, 1000);
+
+  expect(edit('gzip:ISO-8859-1')).toMatchObject({ body, properties: { contentEncoding: 'ISO-8859-1' } });
+  expect(() => edit('utf-8')).toThrow('is not UTF-8');
+});
+
+test("an edit corrects the charset in an XML document's declaration", () => {
+  const xml = '<?xml version="1.0" encoding="ISO-8859-1"?><to>Zoë</to>';
+  const message = readParked({ body: Buffer.from(xml, 'latin1'), properties: { contentType: 'text/xml' } });
+
+  const { body } = editedMessage(message, 'jobs', { body: viewOf(message, 100).body }, 1000);
+
+  expect(body.toString()).toBe('<?xml version="1.0" encoding="UTF-8"?><to>Zoë</to>');
 });
