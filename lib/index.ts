@@ -118,6 +118,7 @@ export { Publisher } from './publishing/publisher.js';
 export type { CallOptions, IterateOptions } from './rpc/client/call-options.js';
 export { RpcClient, type RpcTarget } from './rpc/client/rpc-client.js';
 export type { RpcHandlerOptions } from './rpc/server/rpc-handler.js';
+export type { RedactOptions } from './logging/redactor.js';
 export type { HandlerOverrides, PublisherOptions, RabbitModuleOptions } from './runtime/module-options.js';
 export type { OutboxHealth } from './runtime/outbox-status.js';
 export { type RabbitHealth, RabbitMonitor } from './runtime/rabbit-monitor.js';

@@ -1,5 +1,6 @@
 import { types } from 'node:util';
 import { isThenable } from '../async/waiting.js';
+import { maskDataKey } from '../logging/secret-values.js';
 
 interface Loss {
   /** What the value is, what JSON does to it, and the remedy. */
@@ -45,7 +46,7 @@ function searchObject(value: object): Loss | undefined {
     isEmpty = false;
     const item = (value as Record<string, unknown>)[name];
     const loss = typeof item === 'string' ? undefined : search(item, name);
-    if (loss && Object.hasOwn(value, name)) return within(loss, `.${name}`);
+    if (loss && Object.hasOwn(value, name)) return within(loss, `.${maskDataKey(name)}`);
   }
   return isEmpty || value.constructor !== Object ? lossOfInstance(value) : undefined;
 }

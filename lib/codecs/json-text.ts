@@ -1,3 +1,4 @@
+import { maskDataKey } from '../logging/secret-values.js';
 import { excessOf, limitsFor, MAX_DEPTH, USUAL_LIMITS } from './body-limits.js';
 
 // What can be learned from a JSON text without parsing it. Each function takes linear time, on invalid text too.
@@ -63,7 +64,7 @@ export function pathAt(text: string, position: number): string {
     else if ((code | CURLY) === OPEN) steps.push(code === OPEN ? '' : 0);
     else if ((code | CURLY) === CLOSE) steps.pop();
   }
-  return steps.map((step) => (typeof step === 'number' ? `[${step}]` : `.${step}`)).join('');
+  return steps.map((step) => (typeof step === 'number' ? `[${step}]` : `.${maskDataKey(step)}`)).join('');
 }
 
 function countUpToDepth(text: string, bracket: string): number {

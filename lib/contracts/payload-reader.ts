@@ -3,6 +3,7 @@ import type { ValidationError } from 'class-validator';
 import type { BodyFormat, Codec } from '../codecs/codec.js';
 import { UnreadableError } from '../message/errors.js';
 import { isObject } from '../options/option-parser.js';
+import { maskDataKey } from '../logging/secret-values.js';
 import { errorText } from '../logging/text.js';
 import { isThenable } from '../async/waiting.js';
 import { toInstance } from './class-instances.js';
@@ -38,6 +39,8 @@ interface Issue {
 }
 
 const MAX_ISSUES = 5;
+/** A strict schema quotes the keys that it does not know. */
+const UNKNOWN_KEYS = /^unrecognized key/i;
 const UNVALIDATED: PayloadReader = { description: 'unvalidated' };
 const readers = new WeakMap<Schema, PayloadReader>();
 
@@ -135,7 +138,9 @@ function flatten(errors: readonly ValidationError[], parent: readonly string[]):
 function invalid(issues: readonly Issue[], payload: unknown, redact: boolean): UnreadableError {
   const lines = issues.slice(0, MAX_ISSUES).map((issue) => {
     const message = redact ? withoutValue(issue, payload) : issue.message;
-    return issue.path.length === 0 ? message : `${issue.path.map(String).join('.')}: ${message}`;
+    return issue.path.length === 0
+      ? message
+      : `${issue.path.map(redact ? maskDataKey : String).join('.')}: ${message}`;
   });
   if (issues.length > MAX_ISSUES) lines.push('and more');
   return new UnreadableError('invalid', `the payload is invalid: ${lines.join('; ')}`);
@@ -149,5 +154,7 @@ function withoutValue({ path, message }: Issue, payload: unknown): string {
   );
   const shown = typeof value === 'string' || typeof value === 'number' ? String(value) : '';
   const bare = shown.length < 4 ? message : message.replaceAll(shown, '[redacted]');
+  if (UNKNOWN_KEYS.test(bare))
+    return bare.replace(/"([^"]*)"|'([^']*)'/g, (_, a, b) => `"${maskDataKey(a ?? b)}"`);
   return bare.replace(/\b(received|was|got):? ["{[].*/is, '$1 [redacted]');
 }

@@ -85,7 +85,21 @@ export class ManagementApi {
           queues.set(item.name, item as unknown as ListedQueue);
       pages = Number(body.page_count);
     }
-    return [...queues.values()];
+    return this.withDefinitions([...queues.values()]);
+  }
+
+  /** Without statistics, the list names a classic queue's policy and leaves out what that sets. */
+  private async withDefinitions(queues: ListedQueue[]): Promise<ListedQueue[]> {
+    const definitions = new Map<string, QueuePolicy['definition'] | undefined>();
+    for (const [index, queue] of queues.entries()) {
+      const { name, policy } = queue;
+      if (!policy || queue.effective_policy_definition) continue;
+      // The queue may have been deleted since it was listed.
+      if (!definitions.has(policy))
+        definitions.set(policy, (await this.policyOf(name).catch(() => undefined))?.definition);
+      queues[index] = { ...queue, effective_policy_definition: definitions.get(policy) };
+    }
+    return queues;
   }
 
   /** The policies in force on one queue, or `undefined` if the API does not tell. */

@@ -15,6 +15,8 @@ const NAME = /[A-Za-z_\u00c0-\u1fff\u3040-\ud7ff][\w.\u00c0-\u1fff\u3040-\ud7ff-
 const ESCAPE_REST = /^(u00[\da-f]{2}|[nrt])/i;
 /** The words that precede the last word of a quoted name, as in `"card number"`. */
 const EARLIER_WORDS = /["']([\w ]+ )$/;
+/** `TokenError: refused` is an error with its class. */
+const ERROR_CLASS = /^[A-Z]\w*(Error|Exception)$/;
 const SPACE = String.raw`(?:\s|\\{1,8}[nrt]){0,80}`;
 const ASSIGNMENT = sticky(String.raw`(${QUOTE})?[\])]? {0,40}(=>|=(?!=)|%3D|:(?![:/]))(${SPACE})`);
 /** The name is itself a value, as in `{"name":"password","value":"x"}` and `<field name="password" value="x">`. */
@@ -68,6 +70,7 @@ function secretAfter(
   if (assignment) {
     const earlier = assignment[1] && text[at - 1] === ' ' ? EARLIER_WORDS.exec(before())?.[1] : undefined;
     if (!isSecret((earlier ?? '') + name) && (name === word || !isSecret(word))) return undefined;
+    if (!assignment[1] && ERROR_CLASS.test(name)) return undefined;
     const isAddress = /[.-]/.test(name) || '/@<'.includes(text[at - 1] ?? ' ');
     return assignedValue(text, assignment, isAddress);
   }

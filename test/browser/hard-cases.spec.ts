@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { expect, test } from 'vitest';
 import { bootDashboard, parkForApp } from '../support/dashboard.js';
 import { rawClient, startProxy } from '../support/index.js';
-import { numbered, park, UNLIMITED_QUORUM } from '../support/parking.js';
+import { drainIds, numbered, park, UNLIMITED_QUORUM } from '../support/parking.js';
 import { checkLooks, openPage } from './browser.js';
 
 const markup = (place: string) => `<img class="planted" src=x onerror="document.title='ran'"><b>${place}</b>`;
@@ -44,6 +44,22 @@ test('markup in a queue name, an error, a header, an id and a body stays text', 
   await page.see('Nothing is parked');
   await page.follow('Consumers');
   await seeAsText('queue');
+});
+
+test('Delete takes the messages that the page showed, and not those that were parked meanwhile', async () => {
+  const raw = await parkForApp(['a', 'b', 'c']);
+  const { url, api } = await bootDashboard();
+  const page = await openPage(url);
+  await page.follow('See why');
+  await page.see('3 messages, 1 cause');
+
+  await api.post('delete', { queue: 'jobs', fingerprints: (await api.shown('jobs')).slice(0, 2) });
+  await park(raw, ['d', 'e', 'f']);
+  await page.push('Delete');
+  await page.push('Delete 3 messages');
+
+  await page.see('Deleted 1 message. 2 had left');
+  expect(await drainIds(raw, 'jobs.poison')).toEqual(['d', 'e', 'f']);
 });
 
 test('a 10 MB body and a binary one show their start, and cannot be edited', async () => {

@@ -1,4 +1,4 @@
-import { cutToBytes, errorText } from '../../logging/text.js';
+import { errorText } from '../../logging/text.js';
 import { RpcError } from '../../message/errors.js';
 import { Header } from '../../message/header-names.js';
 import { isAck, Outcome } from '../../message/outcome.js';
@@ -119,7 +119,7 @@ export class OutagePolicy {
   private opened(cause: unknown): void {
     const { names, handlers } = this.plan;
     this.search = new ProbeSearch();
-    const error = cutToBytes(errorText(cause), MAX_POISON_ERROR_BYTES);
+    const error = this.deps.log.redactor.excerpt(errorText(cause), MAX_POISON_ERROR_BYTES);
     const meanwhile = handlers[0]?.kind === 'rpc' ? 'calls get UNAVAILABLE' : 'messages stay in the queue';
     this.deps.log.error(
       `The circuit breaker of ${names.join(', ')} on queue "${this.queue}" is open: ${error}. ` +

@@ -1,6 +1,6 @@
 import { cleanScope } from '../../async/clean-scope.js';
 import { MAX_DELAY_MS } from '../../async/waiting.js';
-import { cutToBytes, errorText } from '../../logging/text.js';
+import { errorText } from '../../logging/text.js';
 import type { MessageContext } from '../../message/message.js';
 import type { Handler } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
@@ -75,7 +75,7 @@ export class FailingHandlers {
       const told = attempt.delivery.failures?.outageAt;
       return told !== undefined && told > streak.succeededAt ? Math.min(told, now) : undefined;
     }
-    const error = cutToBytes(errorText(attempt.error), MAX_POISON_ERROR_BYTES);
+    const error = this.deps.log.redactor.excerpt(errorText(attempt.error), MAX_POISON_ERROR_BYTES);
     // A timer or a channel that began in the attempt's async context would keep its message from being freed.
     if (!this.isStopped)
       cleanScope().runInAsyncScope(() => this.note(handler, attempt.delivery.queue, error));

@@ -1,3 +1,4 @@
+import type { Redactor } from '../../logging/redactor.js';
 import { cutToBytes, errorText, stackFrames } from '../../logging/text.js';
 
 /** What helps to find the cause of a failure, besides the error's own message. */
@@ -25,7 +26,7 @@ const CONNECTION_CODES: ReadonlySet<unknown> = new Set([
   'UND_ERR_CONNECT_TIMEOUT',
 ]);
 
-export function detailsOf(error: unknown): FailureDetails {
+export function detailsOf(error: unknown, redactor: Redactor): FailureDetails {
   if (!(error instanceof Error)) return {};
   try {
     const frames = stackFrames(error)
@@ -33,7 +34,10 @@ export function detailsOf(error: unknown): FailureDetails {
       .slice(1, STACK_FRAMES + 1);
     return {
       errorClass: classOf(error),
-      causes: causesOf(error).map(describeCause).join('\n') || undefined,
+      causes:
+        causesOf(error)
+          .map((cause) => describeCause(cause, redactor))
+          .join('\n') || undefined,
       stack: frames && cutToBytes(frames.map((frame) => frame.trim()).join('\n'), MAX_STACK_BYTES),
     };
   } catch {
@@ -61,9 +65,9 @@ function causesOf(error: Error): unknown[] {
   return chain.slice(1);
 }
 
-function describeCause(cause: unknown): string {
-  const text = errorText(cause).replaceAll('\n', ' ');
-  if (!(cause instanceof Error)) return cutToBytes(text, MAX_CAUSE_BYTES);
+function describeCause(cause: unknown, redactor: Redactor): string {
+  const text = redactor.excerpt(errorText(cause), MAX_CAUSE_BYTES).replaceAll('\n', ' ');
+  if (!(cause instanceof Error)) return text;
   const { code } = cause as { code?: unknown };
   const coded = typeof code === 'string' && !text.includes(code) ? ` [${code}]` : '';
   return cutToBytes(`${classOf(cause)}${coded}: ${text}`, MAX_CAUSE_BYTES);

@@ -20,6 +20,8 @@ interface FailureReport {
 }
 
 const MAX_QUOTED_BYTES = 1024;
+/** Masking needs what follows the quoted part of a body. */
+const READ_BYTES = 8 * MAX_QUOTED_BYTES;
 
 const HAPPENED: Record<Failure['kind'], string> = {
   error: 'failed on',
@@ -62,10 +64,10 @@ export function reportFailure(
   ];
   const payload = redactPayload
     ? ''
-    : ` Payload: ${delivery.message.body.toString('utf8', 0, MAX_QUOTED_BYTES)}`;
+    : ` Payload: ${log.redactor.excerpt(delivery.message.body.toString('utf8', 0, READ_BYTES), MAX_QUOTED_BYTES)}`;
   const line =
     `${who} ${happened} ${describeDelivery(delivery)} ` +
-    `(attempt ${delivery.attemptsUsed + 1}${limit}): ${cutToBytes(why, MAX_QUOTED_BYTES)}. ` +
+    `(attempt ${delivery.attemptsUsed + 1}${limit}): ${log.redactor.excerpt(why, MAX_QUOTED_BYTES)}. ` +
     `Next: ${steps.filter(Boolean).join(', and ')}. ${describeDetails(details, ctx)}${payload}`;
   const isGrave = replyCode === 'INTERNAL' || (isParked && plan.poison !== 'drop');
   if (isGrave) log.error(line, failure?.kind === 'error' ? failure.error : undefined);

@@ -3,6 +3,7 @@ import { isAck, Outcome } from '../../message/outcome.js';
 import type { Delivery } from '../channel/delivery.js';
 import { asksForRetry, failureOf, type Handler, type Result } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
+import { MAX_POISON_ERROR_BYTES } from './copy.js';
 import { ACK, type Circumstances, decide, type Decision, outcomeOf, staysInPlace } from './decision.js';
 import { FailingHandlers } from './failing-handlers.js';
 import { detailsOf } from './failure-details.js';
@@ -59,10 +60,15 @@ export class Judge {
 
     const failure = result instanceof Outcome ? undefined : result;
     const deferral = result instanceof Outcome && result.options.awaits ? result.options.reason : undefined;
+    const { redactor } = deps.log;
     // The errors of the other kinds are our own, so their class and stack would tell the user nothing.
-    const details = { handler: handler?.name, ...(failure?.kind === 'error' && detailsOf(failure.error)) };
+    const details = {
+      handler: handler?.name,
+      ...(failure?.kind === 'error' && detailsOf(failure.error, redactor)),
+    };
     reportFailure({ plan, delivery, handler, ctx, failure, deferral, details, decision }, deps);
-    return decision.kind === 'poison' ? { ...decision, details } : decision;
+    if (decision.kind !== 'poison') return decision;
+    return { ...decision, error: redactor.excerpt(decision.error, MAX_POISON_ERROR_BYTES), details };
   }
 
   private resolveWait(delivery: Delivery, handler: Handler, result: Result): Result {

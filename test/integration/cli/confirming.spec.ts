@@ -8,7 +8,9 @@ import { scratchFolder } from '../../support/scratch.js';
 import { startWarren, warren } from '../../support/warren.js';
 
 /** Makes the command take its pipes for a terminal. */
-const AT_A_TERMINAL = { NODE_OPTIONS: '--import=data:text/javascript,process.stdin.isTTY=process.stderr.isTTY=true' };
+const AT_A_TERMINAL = {
+  NODE_OPTIONS: '--import=data:text/javascript,process.stdin.isTTY=process.stderr.isTTY=true',
+};
 
 test.each([
   ['purge', 'y\n', 0, ['a', 'later']],
@@ -51,7 +53,10 @@ test("this release and the last one import each other's exports whole", async ()
   const now = (await bootApp()).get(PoisonQueues);
   const { messages } = await now.show('jobs');
 
-  for (const [from, to] of [[before, now], [now, before]] as const) {
+  for (const [from, to] of [
+    [before, now],
+    [now, before],
+  ] as const) {
     const lines: string[] = [];
     await from.purge('jobs', { save: (line) => lines.push(line) });
     await to.import('jobs', lines);
@@ -65,12 +70,21 @@ test('--json masks secrets, also the fields that --redact and its variable name,
   const headers = { 'X-Poison-Error': 'card 4111111111111111 of iban=SECRET', 'x-own-key': 'SECRET' };
   await raw.send('jobs.poison', { cvv: 'SECRET', payerIban: 'SECRET', sku: 'hay' }, { headers });
   const run = (...args: string[]) =>
-    warren(['poison', ...args, 'jobs', '--json', '--redact', 'iban'], { env: { WARREN_REDACT: 'a, /^x-own/' } });
+    warren(['poison', ...args, 'jobs', '--json', '--redact', 'iban'], {
+      env: { WARREN_REDACT: 'a, /^x-own/' },
+    });
 
   const [list, show, revealed] = [await run('list'), await run('show'), await run('show', '--reveal')];
 
   expect(list.stdout + show.stdout).not.toMatch(/SECRET|41111/);
   expect(list.json().groups[0].error).toBe('card [masked] of iban=[masked]');
-  expect(JSON.parse(show.json().messages[0].body)).toEqual({ cvv: '[masked]', payerIban: '[masked]', sku: 'hay' });
-  expect(revealed.json().messages[0]).toMatchObject({ properties: { headers }, body: expect.stringContaining('SECRET') });
+  expect(JSON.parse(show.json().messages[0].body)).toEqual({
+    cvv: '[masked]',
+    payerIban: '[masked]',
+    sku: 'hay',
+  });
+  expect(revealed.json().messages[0]).toMatchObject({
+    properties: { headers },
+    body: expect.stringContaining('SECRET'),
+  });
 });

@@ -36,6 +36,16 @@ test.each([
   expect((await drainIds(raw, 'jobs.poison')).sort()).toEqual(ids.toSorted());
 });
 
+test('on RabbitMQ 4.3 a look requeues nothing, since a delayed-retry policy would hide it from the next', async () => {
+  const { raw, poison } = await setUp(['a'], UNLIMITED_QUORUM);
+  // No launcher has that version yet, so this broker stands in for it.
+  (poison as any).deps.channels.connection.raw.serverVersion = '4.3.0';
+
+  expect(await poison.list('jobs')).toMatchObject({ count: 1 });
+
+  expect((await raw.take('jobs.poison')).fields.redelivered).toBe(false);
+});
+
 test('a filtered replay reaches every message when priorities meet a delivery limit of 0', async () => {
   const ids = numbered(60);
   const { raw, poison } = await setUp(ids, { 'x-queue-type': 'quorum', 'x-delivery-limit': 0 }, 2);

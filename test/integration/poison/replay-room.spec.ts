@@ -21,31 +21,49 @@ async function setUp(table: object, definition: Record<string, unknown>, backlog
   return raw;
 }
 
-test.each(TYPES)("with the management API, a replay stops at the limit of a %s queue's policy", async (_, table) => {
-  const raw = await setUp(table, { 'max-length': 10 }, ['live']);
-  const path = `queues/${(await testVhost()).path}/jobs`;
-  await until(async () => (await management('GET', `${path}?disable_stats=true`)).policy ?? (await management('GET', path)).policy);
+test.each(TYPES)(
+  "with the management API, a replay stops at the limit of a %s queue's policy",
+  async (_, table) => {
+    const raw = await setUp(table, { 'max-length': 10 }, ['live']);
+    const path = `queues/${(await testVhost()).path}/jobs`;
+    await until(
+      async () =>
+        (await management('GET', `${path}?disable_stats=true`)).policy ??
+        (await management('GET', path)).policy,
+    );
 
-  const replay = await warren(['poison', 'replay', 'jobs', '--management-url', sharedBroker().managementUrl!]);
+    const replay = await warren([
+      'poison',
+      'replay',
+      'jobs',
+      '--management-url',
+      sharedBroker().managementUrl!,
+    ]);
 
-  expect(replay).toMatchObject({ code: 1, stderr: expect.stringMatching(/10 of 10 messages.*9 replayed/) });
-  expect(await drainIds(raw, 'jobs')).toEqual(['live', ...ids.slice(0, 9)]);
-  expect(await drainIds(raw, 'jobs.poison')).toEqual(ids.slice(9));
-});
+    expect(replay).toMatchObject({ code: 1, stderr: expect.stringMatching(/10 of 10 messages.*9 replayed/) });
+    expect(await drainIds(raw, 'jobs')).toEqual(['live', ...ids.slice(0, 9)]);
+    expect(await drainIds(raw, 'jobs.poison')).toEqual(ids.slice(9));
+  },
+);
 
-test.each(TYPES)('without it, a replay keeps pace with the consumer of a limited %s queue', async (_, table) => {
-  await setUp(table, { 'max-length': 10 });
-  const app = await bootApp({ options: { declare: 'off' } });
-  const handled: string[] = [];
-  await app.get(Consumers).subscribe({ queue: 'jobs', concurrency: 1, prefetch: 1 }, async ({ id }: any) => {
-    await new Promise((resolve) => setTimeout(resolve, 5));
-    handled.push(id);
-  });
+test.each(TYPES)(
+  'without it, a replay keeps pace with the consumer of a limited %s queue',
+  async (_, table) => {
+    await setUp(table, { 'max-length': 10 });
+    const app = await bootApp({ options: { declare: 'off' } });
+    const handled: string[] = [];
+    await app
+      .get(Consumers)
+      .subscribe({ queue: 'jobs', concurrency: 1, prefetch: 1 }, async ({ id }: any) => {
+        await new Promise((resolve) => setTimeout(resolve, 5));
+        handled.push(id);
+      });
 
-  expect(await app.get(PoisonQueues).replay('jobs')).toMatchObject({ count: 100 });
+    expect(await app.get(PoisonQueues).replay('jobs')).toMatchObject({ count: 100 });
 
-  await expect.poll(() => handled).toEqual(ids);
-});
+    await expect.poll(() => handled).toEqual(ids);
+  },
+);
 
 test.each([
   ['an empty classic queue', {}, { 'max-length': 10 }, []],
@@ -53,17 +71,20 @@ test.each([
   ['a full classic queue', {}, { 'max-length': 3 }, ['a', 'b', 'c']],
   ['a quorum queue with a backlog', UNLIMITED_QUORUM, { 'max-length': 10 }, ['a', 'b', 'c']],
   ['a queue with a limit in bytes', {}, { 'max-length-bytes': 200 }, ['a', 'b', 'c']],
-])('without it and without a consumer, a replay into %s loses nothing', async (_, table, definition, backlog) => {
-  const raw = await setUp(table, definition, backlog);
-  const poison = (await bootApp()).get(PoisonQueues);
+])(
+  'without it and without a consumer, a replay into %s loses nothing',
+  async (_, table, definition, backlog) => {
+    const raw = await setUp(table, definition, backlog);
+    const poison = (await bootApp()).get(PoisonQueues);
 
-  await expect(poison.replay('jobs')).rejects.toThrow(/"jobs" is full.*went to "jobs.poison"/);
+    await expect(poison.replay('jobs')).rejects.toThrow(/"jobs" is full.*went to "jobs.poison"/);
 
-  const { messages } = await poison.show('jobs', { ids: backlog });
-  for (const message of messages) expect(message).toMatchObject({ reason: 'maxlen', routingKey: 'jobs' });
-  const kept = [...(await drainIds(raw, 'jobs')), ...(await drainIds(raw, 'jobs.poison'))];
-  expect(kept.sort()).toEqual([...backlog, ...ids].sort());
-});
+    const { messages } = await poison.show('jobs', { ids: backlog });
+    for (const message of messages) expect(message).toMatchObject({ reason: 'maxlen', routingKey: 'jobs' });
+    const kept = [...(await drainIds(raw, 'jobs')), ...(await drainIds(raw, 'jobs.poison'))];
+    expect(kept.sort()).toEqual([...backlog, ...ids].sort());
+  },
+);
 
 test('a replay follows a limit in bytes that the queue states', async () => {
   const raw = await setUp({ 'x-max-length-bytes': 60 }, { 'max-length': 1000 });
@@ -87,16 +108,19 @@ test('an import stops at the length limit of its poison queue', async () => {
   expect(await drainIds(raw, 'jobs.poison')).toEqual(['old', 'a']);
 });
 
-test.each([30, 78])('a queue whose name has %i characters that are not ASCII is replayed to', async (length) => {
-  const queue = '注'.repeat(length);
-  const raw = await rawClient();
-  await raw.declareQueue(queue, { arguments: { 'x-queue-type': 'quorum', 'x-max-length': 5 } });
-  await raw.declareQueue(`${queue}.poison`);
-  await park(raw, ['a', 'b'], { 'X-Original-Queue': queue }, `${queue}.poison`);
-  const poison = (await bootApp({ options: { recovery: false } })).get(PoisonQueues);
+test.each([30, 78])(
+  'a queue whose name has %i characters that are not ASCII is replayed to',
+  async (length) => {
+    const queue = '注'.repeat(length);
+    const raw = await rawClient();
+    await raw.declareQueue(queue, { arguments: { 'x-queue-type': 'quorum', 'x-max-length': 5 } });
+    await raw.declareQueue(`${queue}.poison`);
+    await park(raw, ['a', 'b'], { 'X-Original-Queue': queue }, `${queue}.poison`);
+    const poison = (await bootApp({ options: { recovery: false } })).get(PoisonQueues);
 
-  await expect(poison.replay(`${queue}x`)).rejects.toMatchObject({ code: 'NOT_FOUND' });
-  expect(await poison.replay(queue)).toMatchObject({ count: 2 });
+    await expect(poison.replay(`${queue}x`)).rejects.toMatchObject({ code: 'NOT_FOUND' });
+    expect(await poison.replay(queue)).toMatchObject({ count: 2 });
 
-  expect(await drainIds(raw, queue)).toEqual(['a', 'b']);
-});
+    expect(await drainIds(raw, queue)).toEqual(['a', 'b']);
+  },
+);

@@ -20,7 +20,8 @@ async function statusFrom(listener: RequestListener, timeoutMs?: number) {
 function listing(queues: object[], version?: string): RequestListener {
   return (request, response) => {
     const { pathname, searchParams } = new URL(request.url!, 'http://127.0.0.1');
-    if (version && pathname.endsWith('overview')) return void response.end(JSON.stringify({ rabbitmq_version: version }));
+    if (version && pathname.endsWith('overview'))
+      return void response.end(JSON.stringify({ rabbitmq_version: version }));
     if (pathname !== '/rabbit/api/queues/%2F') return void response.writeHead(401).end();
     const [page, size] = [Number(searchParams.get('page')), Number(searchParams.get('page_size'))];
     const items = queues.slice((page - 1) * size, page * size);
@@ -62,6 +63,24 @@ test('a queue that is down needs a person, and one without counts is not taken f
   ]);
 });
 
+test('a broker that collects no statistics gives its counts and its policies when it is asked for them', async () => {
+  const bare = { name: 'jobs.poison', type: 'classic', policy: 'tidy' };
+  const status = await statusFrom((request, response) => {
+    const { pathname, searchParams } = new URL(request.url!, 'http://127.0.0.1');
+    if (pathname.endsWith('/jobs.poison'))
+      return void response.end(JSON.stringify({ ...bare, effective_policy_definition: { 'max-length': 9 } }));
+    const totals = searchParams.get('enable_queue_totals') === 'true' && { messages: 2, messages_ready: 2 };
+    listing([
+      { name: 'jobs', type: 'classic', ...totals },
+      { ...bare, ...totals },
+    ])(request, response);
+  });
+
+  expect(status.queues).toMatchObject([{ name: 'jobs', ready: 2, parked: 2, consumers: null }]);
+  expect(status.findings.map(({ kind }) => kind)).toEqual(['parked', 'length-limit']);
+  expect(status.notes.join()).toContain('consumers');
+});
+
 test('messages that a deleted work queue has left behind are found', async () => {
   const status = await statusFrom(listing([queue('gone.poison', { messages: 2 }), queue('empty.poison')]));
 
@@ -73,9 +92,17 @@ test('messages that a deleted work queue has left behind are found', async () =>
 
 test.each([
   ['3.13.7', { arguments: { 'x-delivery-limit': -1 } }, ['critical delivery-limit']],
-  ['3.10.8', { policy: 'p', effective_policy_definition: { 'delivery-limit': -1 } }, ['critical delivery-limit']],
+  [
+    '3.10.8',
+    { policy: 'p', effective_policy_definition: { 'delivery-limit': -1 } },
+    ['critical delivery-limit'],
+  ],
   ['4.2.5', { arguments: { 'x-delivery-limit': -1 } }, []],
-  ['4.3.0', { arguments: { 'x-delivery-limit': -1, 'x-delayed-retry-type': 'all' } }, ['warning delayed-retry']],
+  [
+    '4.3.0',
+    { arguments: { 'x-delivery-limit': -1, 'x-delayed-retry-type': 'all' } },
+    ['warning delayed-retry'],
+  ],
 ])('on RabbitMQ %s, a queue with %j has the findings %j', async (version, settings, findings) => {
   const status = await statusFrom(listing([queue('jobs', settings)], version));
 

@@ -58,6 +58,7 @@ test.each([
   'at Tokens.refresh (/app/token.service.js:14:11)',
   'connect ECONNREFUSED token-service:8080',
   'Not sent to queue "password-reset": the broker refused it',
+  'caused by TokenError: 401',
   'give <token> as the first argument',
   'order 4111111111111112 at 1767225600003, rate 0.4111111111111111',
   `hash ab${CARD}cd of 41111111-4111-1111-1111-111111111111`,

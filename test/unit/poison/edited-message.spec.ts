@@ -28,15 +28,18 @@ test.each([
   [{ contentType: 'application/json; charset=ISO-8859-1' }, 'latin1'],
   [{ contentType: 'application/json', contentEncoding: 'iso-8859-1' }, 'latin1'],
   [{ contentType: 'application/json;charset="utf-16le"' }, 'utf16le'],
-] as const)('a body labelled %j is shown as text, and a handler reads its edit as typed', (properties, bytes) => {
-  const message = readParked({ body: Buffer.from('{"to":"Zoë","cvv":1}', bytes), properties });
+] as const)(
+  'a body labelled %j is shown as text, and a handler reads its edit as typed',
+  (properties, bytes) => {
+    const message = readParked({ body: Buffer.from('{"to":"Zoë","cvv":1}', bytes), properties });
 
-  const edited = editedMessage(message, 'jobs', { body: '{"to":"Zoë €"}' }, 1000);
+    const edited = editedMessage(message, 'jobs', { body: '{"to":"Zoë €"}' }, 1000);
 
-  expect(viewOf(message, 100, new Redactor()).body).toBe('{"to":"Zoë","cvv":"[masked]"}');
-  const { contentType = '', contentEncoding } = edited.properties;
-  expect(decodeText(edited.body, charsetOf(contentType) ?? contentEncoding)).toBe('{"to":"Zoë €"}');
-});
+    expect(viewOf(message, 100, new Redactor()).body).toBe('{"to":"Zoë","cvv":"[masked]"}');
+    const { contentType = '', contentEncoding } = edited.properties;
+    expect(decodeText(edited.body, charsetOf(contentType) ?? contentEncoding)).toBe('{"to":"Zoë €"}');
+  },
+);
 
 test('an edit keeps the label of bytes that are not UTF-8, and refuses them under the label UTF-8', () => {
   const body = Buffer.from('Zoë', 'latin1');
