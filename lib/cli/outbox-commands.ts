@@ -1,4 +1,5 @@
 import type { Command } from 'commander';
+import { Redactor } from '../logging/redactor.js';
 import { describeRoute } from '../message/message.js';
 import { integer } from '../options/option-parser.js';
 import { OutboxInspector, rowId } from '../outbox/outbox-inspector.js';
@@ -7,9 +8,10 @@ import type { OutboxStatus } from '../runtime/outbox-status.js';
 import { addDatabaseOptions, type DatabaseFlags, withDatabase } from './database-access.js';
 import { CommandError } from './exit.js';
 import { parsedBy, repeated } from './option-values.js';
+import { addRedactOption, type RedactFlags, redactOptions } from './redact-option.js';
 import { print, printJson, table } from './terminal.js';
 
-interface StatusFlags extends DatabaseFlags {
+interface StatusFlags extends DatabaseFlags, RedactFlags {
   readonly limit: number;
   readonly json?: boolean;
 }
@@ -34,7 +36,7 @@ function inspect<T>(flags: DatabaseFlags, work: (inspector: OutboxInspector) => 
 export function addOutboxCommands(program: Command): void {
   const outbox = program.command('outbox').description('see and repair what waits in the outbox');
 
-  addDatabaseOptions(outbox.command('status'))
+  addRedactOption(addDatabaseOptions(outbox.command('status')))
     .description("show each owner's backlog, its relay and its stuck messages")
     .option(
       '--limit <count>',
@@ -44,7 +46,8 @@ export function addOutboxCommands(program: Command): void {
     )
     .option('--json', 'print JSON, which lists the scheduled messages too')
     .action(async (flags: StatusFlags) => {
-      const statuses = await inspect(flags, (inspector) => inspector.everyOwner(flags.limit));
+      const redactor = new Redactor(await redactOptions(flags));
+      const statuses = redactor.texts(await inspect(flags, (inspector) => inspector.everyOwner(flags.limit)));
       // Each owner has an entry, whose leader says whether it is attended.
       await (flags.json
         ? printJson(statuses.map((status) => ({ ...status, unattended: undefined })))

@@ -46,6 +46,10 @@ export class ManagementStatus implements StatusSource {
     const notes = ["The management API's counts and policies are a few seconds old."];
     if (uncounted > 0)
       notes.push(`The broker has no counts yet for ${uncounted} of its queues: they are new or down.`);
+    if (queues.some(({ messages, consumers }) => messages !== undefined && consumers === undefined))
+      notes.push(
+        'The broker collects no statistics, so consumers are not counted. Over AMQP, --app counts them.',
+      );
     return statusOf('management', readings, notes);
   }
 }

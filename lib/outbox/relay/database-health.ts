@@ -43,7 +43,7 @@ export class DatabaseHealth {
       }
       return result;
     } catch (cause) {
-      const error = errorText(cause);
+      const error = this.log.redactor.text(errorText(cause));
       if (!this.latest) this.log.error(`The outbox's relay cannot use its database: ${error}`);
       this.failing.add(loop);
       this.latest = { since: this.latest?.since ?? startedAt, error };

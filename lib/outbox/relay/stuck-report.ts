@@ -1,5 +1,5 @@
 import { performance } from 'node:perf_hooks';
-import { cutToBytes, errorText } from '../../logging/text.js';
+import { errorText } from '../../logging/text.js';
 import { type Backoff, backoffDelay } from '../../options/backoff.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import type { RelayRow } from '../sql/relay-reads.js';
@@ -24,7 +24,8 @@ export class StuckReport {
         ? cause
         : { reason: errorText(cause), retryInMs: backoffDelay(RETRY_BACKOFF, attempts + 1) };
     if (reason === undefined) return { id, stamp, attempts, error: undefined, retryInMs };
-    return { id, stamp, attempts: attempts + 1, error: cutToBytes(reason, MAX_ERROR_BYTES), retryInMs };
+    const error = this.host.log.redactor.excerpt(reason, MAX_ERROR_BYTES);
+    return { id, stamp, attempts: attempts + 1, error, retryInMs };
   }
 
   /** One cause usually stops many messages, over many rounds, so the log gets at most one line a minute. */
