@@ -16,6 +16,18 @@ export interface RabbitHealth {
   readonly message?: string;
 }
 
+/** The answer to a readiness or a liveness probe. */
+export interface RabbitProbe {
+  readonly status: 'up' | 'down';
+  /** Why it is down. */
+  readonly message?: string;
+}
+
+/** A Terminus result under the connection's own key. */
+type DefaultKeyed<T> = { rabbitmq: T } & Record<string, T>;
+
+const SHUTTING_DOWN = 'the app is shutting down';
+
 /** An entry point's part of the health. With a `message`, the connection is down, for that reason. */
 export type HealthContribution = Omit<RabbitHealth, 'status' | 'connections' | 'consumers'>;
 
@@ -24,13 +36,15 @@ export type HealthContribution = Omit<RabbitHealth, 'status' | 'connections' | '
  *
  * @example
  * monitor.activity$.subscribe((activity) => activity.type === 'poisoned' && alert(activity.queue));
- * const isReady = monitor.status().status === 'up';
+ * const isReady = monitor.readiness().rabbitmq.status === 'up';
  */
 export class RabbitMonitor {
   /** What happens from now on. A subscriber that throws is logged, and harms nothing. */
   readonly notices$: Observable<RabbitNotice>;
   /** Every notice, and the newer kinds of activity too. Later releases may add kinds. */
   readonly activity$: Observable<RabbitActivity>;
+  /** @internal */
+  phase: 'running' | 'disabled' | 'stopping' = 'running';
 
   /** @internal */
   constructor(
@@ -46,7 +60,7 @@ export class RabbitMonitor {
 
   /**
    * The connection's health. It is down unless both AMQP connections are open and unblocked, and every consumer that
-   * should run is attached and can make progress.
+   * should run is attached and can make progress. It is down from the start of the shutdown.
    */
   status(): RabbitHealth {
     const { consuming, publishing } = this.connections;
@@ -56,6 +70,7 @@ export class RabbitMonitor {
     const message =
       consuming.unavailableReason ??
       publishing.unavailableReason ??
+      (this.phase === 'stopping' ? SHUTTING_DOWN : undefined) ??
       (down && `queue "${down.queue}" ${down.stalled ? 'is stalled' : 'has no consumer'}: ${down.error}`) ??
       added.find((contribution) => contribution.message)?.message;
     const connections = { consuming: stateOf(consuming), publishing: stateOf(publishing) };
@@ -64,15 +79,47 @@ export class RabbitMonitor {
   }
 
   /** `status()` as a Terminus result. `key` defaults to `rabbitmq`, or `rabbitmq.<name>` for a named connection. */
-  health(): { rabbitmq: RabbitHealth } & Record<string, RabbitHealth>;
+  health(): DefaultKeyed<RabbitHealth>;
   health<Key extends string>(key: Key): Record<Key, RabbitHealth>;
   health(key?: string): Record<string, RabbitHealth> {
-    const health = this.status();
-    const result = { [key ?? this.defaultKey]: health };
+    return this.keyed(key, this.status());
+  }
+
+  /**
+   * Whether this instance should get requests, as a Terminus result. It is down from the start of the shutdown, and
+   * while the broker is away or blocked, unless an outbox keeps the messages meanwhile. Consumers do not count.
+   */
+  readiness(): DefaultKeyed<RabbitProbe>;
+  readiness<Key extends string>(key: Key): Record<Key, RabbitProbe>;
+  readiness(key?: string): Record<string, RabbitProbe> {
+    if (this.phase === 'stopping') return this.keyed(key, probeOf(SHUTTING_DOWN));
+    const { consuming, publishing } = this.connections;
+    const needsBroker = this.phase !== 'disabled' && this.status().outbox === undefined;
+    const obstacle = needsBroker ? (consuming.unavailableReason ?? publishing.unavailableReason) : undefined;
+    return this.keyed(key, probeOf(obstacle));
+  }
+
+  /**
+   * Whether this process should be left running, as a Terminus result. It is down only for what nothing but a restart
+   * ends: an aborted call that has not returned, and has kept the messages of its `orderBy` key waiting for a minute.
+   */
+  liveness(): DefaultKeyed<RabbitProbe>;
+  liveness<Key extends string>(key: Key): Record<Key, RabbitProbe>;
+  liveness(key?: string): Record<string, RabbitProbe> {
+    const hung = this.phase === 'stopping' ? undefined : this.registry.all.find(({ hangCause }) => hangCause);
+    return this.keyed(key, probeOf(hung && `queue "${hung.queue}" is held up: ${hung.hangCause}`));
+  }
+
+  private keyed<T>(key: string | undefined, value: T): Record<string, T> {
+    const result = { [key ?? this.defaultKey]: value };
     if (key !== undefined || 'rabbitmq' in result) return result;
     // The type promises `rabbitmq` on a named connection too. It is not enumerable, so Terminus reports one key.
-    return Object.defineProperty(result, 'rabbitmq', { value: health });
+    return Object.defineProperty(result, 'rabbitmq', { value });
   }
+}
+
+function probeOf(message: string | undefined): RabbitProbe {
+  return message === undefined ? { status: 'up' } : { status: 'down', message };
 }
 
 function stateOf({ raw, blockedBy }: Connection): 'open' | 'blocked' | 'down' {
