@@ -5,6 +5,7 @@ import { findExcess, pathAt } from './json-text.js';
 import {
   findLargeIntegers,
   isRound,
+  LargeIntegerError,
   type LargeIntegers,
   losesDigits,
   quoteIntegers,
@@ -39,28 +40,21 @@ export function parseJson(
     return parse(quoteIntegers(text, large, 'bigint'), (key, item) => withoutProto(key, reviveBigInt(item)));
   const refused = large.find((integer) => !isRound(integer));
   if (!refused) return value;
-  throw malformed(
-    `payload${pathAt(text, refused.start)} is an integer beyond 2^53 - 1, which a number cannot hold safely; ` +
-      "set largeIntegers to 'bigint' or 'string'",
-  );
+  throw new LargeIntegerError(pathAt(text, refused.start));
 }
 
-/**
- * Throws for a value that JSON would change or that `parseJson` would find too large. The error names the path of
- * the value, beginning with `root`.
- */
+/** Throws for a value that JSON would change, naming its path, and for a text that `parseJson` would find too large. */
 export function writeJson(
   value: unknown,
   largeIntegers: LargeIntegers = 'refuse',
   maxBytes: number = 0,
-  root: string = 'payload',
 ): Buffer {
   const stringify = largeIntegers === 'bigint' ? stringifyWithBigInts : JSON.stringify;
   const text = value === undefined ? '' : (stringify(value) as string | undefined);
   if (text === undefined) throw new TypeError(`a ${typeof value} has no JSON form`);
   const excess = findExcess(text, maxBytes);
   if (excess !== undefined) throw new RangeError(`it ${excess}`);
-  const lost = findLostContents(value, root);
+  const lost = findLostContents(value);
   if (lost !== undefined) throw new TypeError(lost);
   // For ASCII both encodings give the same bytes, and Latin-1 is a plain copy.
   const isLongAscii = text.length > 4096 && Buffer.byteLength(text) === text.length;

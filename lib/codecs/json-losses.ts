@@ -13,11 +13,11 @@ const CONVERT = 'convert it to an array, a plain object or a string';
 
 /**
  * Finds a value that `JSON.stringify` writes as something else, such as `NaN` as `null` or a `Map` as `{}`. Gives a
- * clause that names its path from `root` and its kind, or `undefined` when nothing is lost. `value` must have no cycle.
+ * clause that names its path and its kind, or `undefined` when nothing is lost. `value` must have no cycle.
  */
-export function findLostContents(value: unknown, root: string): string | undefined {
+export function findLostContents(value: unknown): string | undefined {
   const loss = search(value, '');
-  return loss && `${root}${loss.steps.reverse().join('')} is ${loss.clause}`;
+  return loss && `payload${loss.steps.reverse().join('')} is ${loss.clause}`;
 }
 
 /** Every published payload passes here, so nothing is allocated until a loss is found. */

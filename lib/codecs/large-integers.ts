@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { UnreadableError } from '../message/errors.js';
 import { MAX_DIGITS } from './body-limits.js';
 import { malformed } from './codec.js';
 import { endOfString } from './json-text.js';
@@ -8,6 +9,17 @@ import { endOfString } from './json-text.js';
  * `'refuse'` parks the message, `'bigint'` and `'string'` keep its digits, and `'number'` rounds it and warns.
  */
 export type LargeIntegers = 'number' | 'bigint' | 'string' | 'refuse';
+
+/** The body is valid JSON, so a reader that was only trying whether it is must not take this for a no. */
+export class LargeIntegerError extends UnreadableError {
+  constructor(readonly path: string) {
+    const remedy = "set largeIntegers to 'bigint' or 'string'";
+    super(
+      'malformed',
+      `payload${path} is an integer beyond 2^53 - 1, which a number cannot hold safely; ${remedy}`,
+    );
+  }
+}
 
 /** Where an integer stands in a JSON text. */
 interface IntegerToken {

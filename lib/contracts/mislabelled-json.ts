@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { StandardSchemaV1 } from '@standard-schema/spec';
+import { LargeIntegerError } from '../codecs/large-integers.js';
 
 type Result = StandardSchemaV1.Result<unknown>;
 type Validate = (value: unknown) => Result | Promise<Result>;
@@ -27,6 +28,7 @@ export async function validateAsJson(
   try {
     json = readJson();
   } catch (error) {
+    if (error instanceof LargeIntegerError) throw error;
     if (mayHaveDroppedBytes && isDeepStrictEqual(result, ofEmptyObject)) throw error;
     return [labelled, result];
   }
@@ -39,7 +41,8 @@ export function structuredJson(readJson: () => unknown): object | undefined {
   try {
     const json = readJson();
     return typeof json === 'object' && json !== null ? json : undefined;
-  } catch {
+  } catch (error) {
+    if (error instanceof LargeIntegerError && error.path !== '') throw error;
     return undefined;
   }
 }

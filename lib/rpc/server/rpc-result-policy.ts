@@ -108,8 +108,11 @@ export class RpcResultPolicy implements ResultPolicy {
       return this.answer(delivery, message, { ...failure, outcome, replyCode: remote.code });
     };
     const tellAll = async (): Promise<Failure> => tell(remoteFailureOf(failure), nestErrorOf(failure));
+    const tellWithoutDetails = async (): Promise<Failure> =>
+      tell({ ...remoteFailureOf(failure), details: undefined });
     // The details may not be writable as JSON. If a codec or a middleware refuses even INTERNAL, the request is parked.
     return tellAll()
+      .catch(tellWithoutDetails)
       .catch(() => tell(INTERNAL))
       .catch(() => failure);
   }

@@ -179,6 +179,12 @@ describe('JSON that is labelled as bytes or text', () => {
     expect(await read('{"qty":2}', { contentType: 'text/plain' })).toEqual({ qty: 2 });
   });
 
+  test('is parked for an integer beyond 2^53 - 1, whatever the schema makes of the bytes', async () => {
+    const { parked } = await reader({ payload: z.looseObject({}) });
+
+    expect(await parked('{"id":9007199254740993}', bytes)).toContain('payload.id is an integer');
+  });
+
   test('is parked when it does not fit optional fields, or is no JSON', async () => {
     const { parked } = await reader({ payload: z.object({ qty: z.number().optional() }) });
 

@@ -194,3 +194,11 @@ test('a String response is read from bare text under any label but JSON, and fro
   expect(await answered('"pong"', 'application/json')).toBe('pong');
   expect(await answered('42', 'application/json')).toBe('INVALID_REPLY');
 });
+
+test('a failure keeps its code when JSON cannot hold its details', async () => {
+  const { rpc } = await serve(RpcHandler({ queue: 'charge' }), () => {
+    throw new RpcError('DECLINED', 'no funds', { cause: new Error('from the bank') });
+  });
+
+  expect((await errorOf(rpc.call('charge', 0))).remote).toEqual({ code: 'DECLINED', message: 'no funds' });
+});
