@@ -114,6 +114,7 @@ export type {
   PublishTotals,
 } from './publishing/bulk-publish.js';
 export type { PublishReceipt } from './publishing/dispatcher.js';
+export { PublishAllError } from './publishing/publish-all-error.js';
 export { Publisher } from './publishing/publisher.js';
 export type { CallOptions, IterateOptions } from './rpc/client/call-options.js';
 export { RpcClient, type RpcTarget } from './rpc/client/rpc-client.js';
@@ -121,7 +122,7 @@ export type { RpcHandlerOptions } from './rpc/server/rpc-handler.js';
 export type { RedactOptions } from './logging/redactor.js';
 export type { HandlerOverrides, PublisherOptions, RabbitModuleOptions } from './runtime/module-options.js';
 export type { OutboxHealth } from './runtime/outbox-status.js';
-export { type RabbitHealth, RabbitMonitor } from './runtime/rabbit-monitor.js';
+export { type RabbitHealth, RabbitMonitor, type RabbitProbe } from './runtime/rabbit-monitor.js';
 export type { DeleteConditions } from './topology/conditional-delete.js';
 export type { DeclareMode, ExchangeOptions } from './topology/declaration.js';
 export { RabbitAdmin, type TemporaryQueue } from './topology/rabbit-admin.js';

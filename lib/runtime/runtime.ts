@@ -117,6 +117,7 @@ export class Runtime extends Assembly implements ExtensionHost {
   async connect(): Promise<void> {
     const { startup, startupTimeoutMs } = this.settings;
     if (this.closing) return;
+    if (startup === 'disabled') this.monitor.phase = 'disabled';
     for (const extension of this.extensions) await extension.prepare?.();
     this.topology.register(this.planned.extra);
     for (const plan of this.planned.queues) this.registry.register(plan);
@@ -144,6 +145,7 @@ export class Runtime extends Assembly implements ExtensionHost {
 
   /** Starts no more handlers, and lets the running ones finish. Publishing still works. */
   async drain(): Promise<void> {
+    this.monitor.phase = 'stopping';
     await this.registry.close();
     // A throw from a shutdown hook would keep Nest from closing the rest.
     const stop = (extension: Extension): Promise<void> | undefined =>

@@ -1,4 +1,5 @@
 import type { ModulesContainer } from '@nestjs/core';
+import { filter, lastValueFrom, take } from 'rxjs';
 import { configError } from '../message/errors.js';
 import type { RabbitHost } from '../nest/rabbit-host.js';
 import { getRabbitToken } from '../nest/tokens.js';
@@ -35,7 +36,7 @@ export function missingService(type: { readonly name: string; readonly prototype
 }
 
 /** It connects at once, since a test of one service seldom calls `init()`. */
-function addConnection(host: RabbitHost, environment: Environment): ExtensionHost {
+async function addConnection(host: RabbitHost, environment: Environment): Promise<ExtensionHost> {
   const runtime = host.addConnection(
     DEFAULT_CONNECTION,
     { serviceName: 'test', startup: 'background' },
@@ -48,6 +49,12 @@ function addConnection(host: RabbitHost, environment: Environment): ExtensionHos
       await runtime.declareTopology();
     },
   });
+  // The broker may be in a simulated outage, so this waits only for each connection's first try.
+  const tries = runtime.monitor.notices$.pipe(
+    filter(({ type }) => type === 'connected' || type === 'recovering'),
+  );
+  const tried = lastValueFrom(tries.pipe(take(runtime.connections.length)), { defaultValue: undefined });
   for (const connection of runtime.connections) connection.connect();
+  await tried;
   return runtime;
 }

@@ -38,7 +38,10 @@ export class KeyHold {
     const cause =
       `a call of ${name} was aborted and has not returned, so the later messages of its orderBy key wait; ` +
       'make the handler honour ctx.signal, or set abandonAfterMs';
-    const removeObstacle = stalls.add(() => (limiter.hasWaiting(this.key) ? cause : undefined));
+    const removeObstacle = stalls.add(
+      () => (limiter.hasWaiting(this.key) ? cause : undefined),
+      abandonAfterMs === undefined,
+    );
     const abandon = (): void => {
       const what = `A call of ${name} on queue "${queue}" has not returned ${abandonAfterMs} ms after its abort`;
       deps.log.warn(`${what}. Next: the later messages of its key run beside it.`);

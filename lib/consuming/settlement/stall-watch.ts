@@ -3,6 +3,8 @@ import type { Log } from '../../logging/log.js';
 
 /** How long an obstacle must last before it is reported. */
 const STALL_MS = 5000;
+/** How long an obstacle that only a restart removes must last before the process counts as hung. */
+const HANG_MS = 60_000;
 const CHECK_MS = 250;
 
 /** Says what holds messages up, or gives `undefined` while no message is waiting for it. */
@@ -23,7 +25,13 @@ export interface Workload {
 export class StallWatch {
   /** Why the consumer cannot make progress, or `undefined` while it can. */
   cause: string | undefined;
-  private readonly obstacles = new Set<{ readonly cause: ObstacleCause; since: number }>();
+  /** What has held messages up for so long that the process should be restarted. */
+  hangCause: string | undefined;
+  private readonly obstacles = new Set<{
+    readonly cause: ObstacleCause;
+    readonly isLocal: boolean;
+    since: number;
+  }>();
   private timer: NodeJS.Timeout | undefined;
   private lastWork = { started: 0, at: 0 };
   private isLogged: boolean = false;
@@ -34,9 +42,9 @@ export class StallWatch {
     private readonly log: Log,
   ) {}
 
-  /** Returns the function that removes the obstacle. */
-  add(cause: ObstacleCause): () => void {
-    const obstacle = { cause, since: performance.now() };
+  /** Returns the function that removes the obstacle. One that `isLocal` lies in this process, so a restart ends it. */
+  add(cause: ObstacleCause, isLocal: boolean = false): () => void {
+    const obstacle = { cause, isLocal, since: performance.now() };
     this.obstacles.add(obstacle);
     this.timer ??= setInterval(() => this.check(), CHECK_MS).unref();
     return () => {
@@ -52,10 +60,12 @@ export class StallWatch {
     const { running, started } = this.workload;
     if (running > 0 || started !== this.lastWork.started) this.lastWork = { started, at: now };
     let lasting: string | undefined;
+    this.hangCause = undefined;
     for (const obstacle of this.obstacles) {
       const cause = obstacle.cause();
       if (cause === undefined) obstacle.since = now;
       else if (now - obstacle.since >= STALL_MS) lasting ??= cause;
+      if (obstacle.isLocal && now - obstacle.since >= HANG_MS) this.hangCause ??= cause;
     }
     this.cause = now - this.lastWork.at >= STALL_MS ? lasting : undefined;
     if (this.isLogged === (lasting !== undefined)) return;

@@ -85,6 +85,10 @@ export class Subscription {
     return this.pipeline.dependencies?.outage;
   }
 
+  get hangCause(): string | undefined {
+    return this.pipeline.stalls.hangCause;
+  }
+
   status(): ConsumerStatus {
     const { name } = this.state;
     const breaker = this.pipeline.throttle?.breaker;

@@ -1,4 +1,4 @@
-import { defineQueue, Consumers, Publisher, type PublishResult } from 'nestjs-warren';
+import { defineQueue, PublishAllError, Consumers, Publisher, type PublishResult } from 'nestjs-warren';
 import { from, take, tap, toArray } from 'rxjs';
 import { describe, expect, test } from 'vitest';
 import { rawClient, until } from '../../support/index.js';
@@ -88,7 +88,7 @@ describe('publishAll', () => {
     const some = await failureOf([row(0), row(1, 'missing'), row(2)]);
     const all = await failureOf(Array.from({ length: 25 }, () => row(1n)));
 
-    expect(some).toHaveProperty('name', 'PublishAllError');
+    expect(some).toBeInstanceOf(PublishAllError);
     expect(some).toMatchObject({ code: 'UNROUTABLE', confirmed: 2, failed: 1, maybeDelivered: true });
     expect(some.message).toMatch(/^1 of 3 messages failed. The first was item 1: /);
     expect(all).toMatchObject({ code: 'INVALID_MESSAGE', confirmed: 0, failed: 25, maybeDelivered: false });
