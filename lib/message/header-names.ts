@@ -16,6 +16,8 @@ export const Header = {
   poisonErrorClass: 'X-Poison-Error-Class',
   poisonCauses: 'X-Poison-Causes',
   poisonStack: 'X-Poison-Stack',
+  poisonReplayQueue: 'X-Poison-Replay-Queue',
+  dueTime: 'X-Due-Time',
   probeCount: 'X-Probe-Count',
   discardedTime: 'X-Discarded-Time',
   crashSuspect: 'X-Crash-Suspect',

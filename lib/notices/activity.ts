@@ -27,8 +27,12 @@ export interface ActivityKinds {
   'future-kind': { queue?: string };
   /** An RPC handler was aborted, because its caller cancelled the call or stopped sending keep-alives. */
   'call-cancelled': { queue: string; messageId: string | undefined; reason: 'cancelled' | 'caller-silent' };
-  /** A wait or poison queue that this process had used is gone from the broker, with any messages that it held. */
-  'queue-vanished': { queue: string; kind: 'wait' | 'poison' };
+  /** A queue that had no consumer is gone from the broker, with the messages that it was known to hold. */
+  'queue-vanished': { queue: string; kind: 'work' | 'wait' | 'poison' };
+  /** An exchange that this process had used was found gone. Its events wait ten seconds for the subscribers' bindings. */
+  'exchange-vanished': { exchange: string };
+  /** The broker accepted an event that no queue takes. */
+  unrouted: { exchange: string; routingKey: string; messageId?: string };
 }
 
 export type ActivityBody = {

@@ -6,6 +6,7 @@ import type { PoisonPurgeOptions, PoisonReplayOptions } from './poison-options.j
 import type { PoisonQueueAccess } from './poison-queue-access.js';
 import { ratePace } from './replay-pace.js';
 import { ReplayRoom } from './replay-room.js';
+import { ReplayTargets } from './replay-targets.js';
 import type { Operation } from './selection.js';
 
 const QUICK_LOOK = { participle: 'read', isSlow: false, publishes: false, removes: false };
@@ -54,6 +55,7 @@ export async function replayFrom(
   const isUnlimited = limits.isComplete && Math.min(limits.messages, limits.bytes) === Infinity;
   const room = isUnlimited ? undefined : new ReplayRoom(access, limits, signal);
   const awaitRate = ratePace(ratePerSecond, signal);
+  const targets = new ReplayTargets(access);
   return {
     participle: 'replayed',
     isSlow: true,
@@ -63,13 +65,15 @@ export async function replayFrom(
     concerns,
     pace: async (message) => {
       await awaitRate();
+      if ((await targets.choose(message)) !== queue) return;
       await room?.waitFor((rewrite?.(message) ?? message).body.length);
     },
-    apply: (message) => {
+    apply: async (message) => {
+      const target = await targets.choose(message);
       const { body = message.body, properties = replayedProperties(message, queue) } =
         rewrite?.(message) ?? {};
-      const removeAfter = access.send(queue, body, properties);
-      room?.sending(message, body.length, removeAfter);
+      const removeAfter = access.send(target, body, properties);
+      if (target === queue) room?.sending(message, body.length, removeAfter);
       return { removeAfter };
     },
     finish: async () => room?.finish(),

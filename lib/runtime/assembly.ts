@@ -8,6 +8,7 @@ import { CrashLoopDetector } from '../consuming/pipeline/crash-loop-detector.js'
 import type { HandlerConfig } from '../consuming/handlers/handler-builder.js';
 import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
 import type { ConsumingDeps } from '../consuming/pipeline/consuming-deps.js';
+import { WaitMovers } from '../consuming/settlement/wait-movers.js';
 import { SubscriptionRegistry } from '../consuming/subscriptions/subscription-registry.js';
 import { type Clock, systemClock } from '../async/clock.js';
 import { Correlation, type CurrentMessage } from '../message/correlation.js';
@@ -32,6 +33,7 @@ import { RpcClient } from '../rpc/client/rpc-client.js';
 import type { RpcServerDeps } from '../rpc/server/rpc-server-deps.js';
 import type { RequestMultiplexer } from '../rpc/client/request-multiplexer.js';
 import { RabbitAdmin } from '../topology/rabbit-admin.js';
+import type { RebindSchedule } from '../topology/rebind-schedule.js';
 import { Topology } from '../topology/topology.js';
 import { amqplibTransport } from '../transport/amqplib/amqplib-transport.js';
 import type { Transport } from '../transport/port.js';
@@ -45,6 +47,9 @@ import { DEFAULT_CONNECTION, readSettings, type Settings } from './settings.js';
 export interface Environment {
   readonly transport: Transport;
   readonly clock: Clock;
+  readonly rebinding?: RebindSchedule;
+  /** The broker offers a refused retry again as soon as there is room, which RabbitMQ leaves to the app. */
+  readonly movesWaitsItself?: boolean;
   /** Rewrites a connection's options before they are checked. */
   adapt?(options: unknown, connection: string): unknown;
 }
@@ -121,7 +126,8 @@ export abstract class Assembly {
     const temporaryConnections = new TemporaryConnections(
       new Dialer(environment.transport, settings, 'consuming', log),
     );
-    const topology = (this.topology = new Topology(lender, temporaryConnections, notify, log));
+    const upkeep = { rebinding: environment.rebinding, keepQueuesAlive: settings.keepQueuesAlive };
+    const topology = (this.topology = new Topology(lender, temporaryConnections, notify, log, upkeep));
     const readiness = (this.readiness = new PublishReadiness(publishing));
     this.restorer = new Restorer(consuming, readiness, topology, notify);
     this.admin = new RabbitAdmin(topology, temporaryConnections, publishing, connectTimeoutMs);
@@ -160,6 +166,7 @@ export abstract class Assembly {
     );
     // Retries, parked copies and replies to queues are always confirmed, and are outside the publisher's cap.
     const copies = new Sender({ channels: 2, mode: 'confirm', resend: true, sendAttempts: 1 }, shared);
+    if (!environment.movesWaitsItself) this.extensions.push(new WaitMovers({ ...shared, copies, timeoutMs }));
     const rpc = wireRpc({ ...sending, temporaryConnections, confirmed: copies });
     this.multiplexer = rpc.multiplexer;
     // The outbox's relay bounds its own batches, and tries a refused message again by itself.

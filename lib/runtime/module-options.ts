@@ -59,6 +59,8 @@ export interface RabbitModuleOptions extends AddressOptions {
   /** Default `'assert'`. */
   declare?: DeclareMode;
   topology?: TopologyOptions;
+  /** Whether paused, wait and poison queues are renewed, so that no `expires` policy deletes them. Default `true`. */
+  keepQueuesAlive?: boolean;
   /** Defaults for every handler. */
   consumers?: ConsumerDefaults;
   /** Options by handler name, over the decorator's. */

@@ -1,9 +1,11 @@
 import type { Log } from '../logging/log.js';
 import type { ConnectionRole, Notify } from '../notices/notice.js';
+import { unroutedLog } from './unrouted-log.js';
 
 /** Logs what happens to the connections. A long outage gives one line for each cause, not for each try. */
 export function noticeLog(log: Log): Notify {
   const lastCause = new Map<ConnectionRole, string>();
+  const logUnrouted = unroutedLog(log);
   return (notice) => {
     switch (notice.type) {
       case 'connected':
@@ -26,8 +28,14 @@ export function noticeLog(log: Log): Notify {
       case 'queue-vanished':
         return log.error(
           `The ${notice.kind} queue "${notice.queue}" has vanished, and any messages that it held are lost. ` +
-            'Unless someone deleted it, a policy with "expires" matches it: leave wait and poison queues out of its pattern',
+            'Someone deleted it, or a policy with "expires" did while the app could not keep it alive',
         );
+      case 'exchange-vanished':
+        return log.warn(
+          `The exchange "${notice.exchange}" was deleted. Its events wait ten seconds, while subscribers bind their queues again`,
+        );
+      case 'unrouted':
+        return logUnrouted(notice.exchange, notice.routingKey);
       default:
     }
   };

@@ -1,6 +1,6 @@
 import type { Meter, Tracer } from '@opentelemetry/api';
 import type { PoisonReason } from '../message/header-names.js';
-import type { RabbitNotice } from '../notices/notice.js';
+import type { RabbitActivity } from '../notices/notice.js';
 import type { ExtensionHost } from '../runtime/extension.js';
 import { Own } from './attribute-names.js';
 import { observeDepths } from './depth-gauges.js';
@@ -62,14 +62,16 @@ export function instrument(host: ExtensionHost, tracer: Tracer, meter: Meter, qu
     ? observeDepths(host, meter, instruments, (queue) => instrumentation.queues.of(queue))
     : undefined;
 
-  const count = (notice: RabbitNotice): void => {
+  const count = (notice: RabbitActivity): void => {
     if (notice.type === 'recovered') reconnects.add(1, { ...connection, [Own.role]: notice.role });
     else if (notice.type === 'consumer-started') startSeries(notice.queue, notice.handlers);
     else if (notice.type === 'republished')
       republished.add(1, instrumentation.consumer(notice.queue, notice.handler));
     else if (notice.type === 'poisoned') countPoisoned(1, notice.queue, notice.handler, notice.reason);
+    else if (notice.type === 'unrouted')
+      instruments.unrouted.add(1, instrumentation.event(notice.exchange, notice.routingKey));
   };
-  host.monitor.notices$.subscribe({
+  host.monitor.activity$.subscribe({
     next: count,
     complete: () => {
       stopGauges();

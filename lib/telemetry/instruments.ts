@@ -4,7 +4,7 @@ import type { BatchObservableCallback, Counter, Histogram, Meter, ObservableGaug
 const BUCKETS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300];
 
 export type Instruments = Readonly<
-  Record<'published' | 'handled' | 'republished' | 'poisoned' | 'reconnects', Counter> &
+  Record<'published' | 'handled' | 'republished' | 'poisoned' | 'unrouted' | 'reconnects', Counter> &
     Record<'confirmTime' | 'handlerTime' | 'callTime', Histogram> &
     Record<'inFlight' | 'buffered' | 'up' | 'circuitOpen' | 'ready' | 'waiting' | 'parked', ObservableGauge> &
     Record<'outboxBacklog' | 'outboxAge' | 'outboxStuck', ObservableGauge>
@@ -31,6 +31,7 @@ export function createInstruments(meter: Meter): Instruments {
     callTime: timer('rpc.client.call.duration', 'From a call to its last reply or failure'),
     republished: counter('warren.messages.republished', 'Messages that were sent back for another attempt'),
     poisoned: counter('warren.messages.poisoned', 'Messages that were given up on'),
+    unrouted: counter('warren.messages.unrouted', 'Events that no queue took'),
     reconnects: counter('warren.reconnects', 'Lost connections that were opened again', '{reconnect}'),
     inFlight: gauge('warren.messages.in_flight', 'Deliveries that are not settled'),
     buffered: gauge('warren.messages.buffered', 'Publishes and requests that are waiting or unconfirmed'),

@@ -97,6 +97,14 @@ export class TelemetryInstrumentation implements Instrumentation {
     this.process(handler, [ctx], false).end([outcome], error);
   }
 
+  /** The labels of an event, as its publishes have them. */
+  event(exchange: string, name: string): Attributes {
+    return {
+      [Own.connection]: this.host.name,
+      [Convention.destination]: this.destinations.of(`${exchange}:${name}`),
+    };
+  }
+
   /** The labels of a queue and its handler. */
   consumer(queue: string, handler: string | undefined): Attributes {
     return {

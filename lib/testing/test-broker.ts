@@ -10,6 +10,7 @@ import type { Environment } from '../runtime/assembly.js';
 import { DEFAULT_CONNECTION } from '../runtime/settings.js';
 import { topologyDeclarations, type TopologyOptions, topologyParser } from '../topology/topology-options.js';
 import { Activity } from './activity.js';
+import { instantRebinding } from './instant-rebinding.js';
 import { MemoryBroker } from './memory/memory-broker.js';
 import { transmit } from './memory/transmission.js';
 import type { HandledMessage, PoisonedMessage, RecordedMessage } from './records.js';
@@ -47,7 +48,13 @@ export class TestBroker {
     this.vhostOf = (connection) => (checked.shareVhost ? DEFAULT_CONNECTION : connection);
     const adapt = (given: unknown, connection: string): unknown =>
       replaceAddress(given, { url: 'amqp://in-memory', vhost: this.vhostOf(connection) });
-    this.environment = { transport: this.broker, clock: this.activity, adapt };
+    this.environment = {
+      transport: this.broker,
+      clock: this.activity,
+      adapt,
+      rebinding: instantRebinding(),
+      movesWaitsItself: true,
+    };
   }
 
   /** The same broker, for the messages, records and stubs of a named connection. */

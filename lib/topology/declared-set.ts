@@ -1,4 +1,4 @@
-import { type Declaration, endsOf } from './declaration.js';
+import { type BindingDeclaration, type Declaration, endsOf } from './declaration.js';
 import { SetIndex } from './set-index.js';
 
 interface Entry {
@@ -14,6 +14,17 @@ export class DeclaredSet {
 
   get keys(): string[] {
     return [...this.entries.keys()];
+  }
+
+  /** The bindings that are known to be there: all, or those from or to one exchange or queue. */
+  bindings(end?: string): BindingDeclaration[] {
+    const keys = end === undefined ? this.keys : this.bindingsByEnd.get(end);
+    const done = keys.flatMap((key) => (this.isDone(key) ? (this.find(key) ?? []) : []));
+    return done.filter((declaration) => declaration.kind === 'binding');
+  }
+
+  find(key: string): Declaration | undefined {
+    return this.entries.get(key)?.declaration;
   }
 
   isDone(key: string): boolean {

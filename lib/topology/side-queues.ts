@@ -3,6 +3,7 @@ import {
   exchangeDeclaration,
   type Origin,
   queueBinding,
+  type QueueDeclaration,
   queueDeclaration,
 } from './declaration.js';
 
@@ -33,6 +34,7 @@ export function ladderDelay(delayMs: number): number {
 }
 
 export const waitQueueName = (queue: string, delayMs: number): string => `${queue}.wait.${delayMs}`;
+export const waitDelayOf = ({ spec }: QueueDeclaration): number => Number(spec.arguments['x-message-ttl']);
 export const poisonQueueName = (queue: string): string => `${queue}.poison`;
 
 /** The way into a queue that someone else declares. */

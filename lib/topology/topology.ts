@@ -3,18 +3,28 @@ import type { TemporaryConnections } from '../connection/temporary-connections.j
 import type { Log } from '../logging/log.js';
 import type { Notify } from '../notices/notice.js';
 import type { QueueStatus } from '../transport/port.js';
+import { BindingWatch } from './binding-watch.js';
 import { type Declaration, endsOf, queueKey } from './declaration.js';
 import { DeclaredSet } from './declared-set.js';
 import { Declarer } from './declarer.js';
+import { LostExchanges } from './lost-exchanges.js';
 import { merge } from './plan.js';
+import { QueueKeeper } from './queue-keeper.js';
+import { type RebindSchedule, timedRebinding } from './rebind-schedule.js';
+import { Rebinder } from './rebinder.js';
 import { SetIndex } from './set-index.js';
-import { SideQueueWatch } from './side-queue-watch.js';
 import { TemporaryNames } from './temporary-names.js';
 import { TopologyRegistry } from './topology-registry.js';
 
+interface Upkeep {
+  readonly rebinding?: RebindSchedule;
+  readonly keepQueuesAlive?: boolean;
+}
+
 /** Keeps the broker in step with what the app wants: it declares what is not known to be there, once. */
 export class Topology {
-  readonly sideQueues: SideQueueWatch;
+  readonly keeper: QueueKeeper;
+  readonly lostExchanges: LostExchanges;
   private readonly declarer: Declarer;
   private readonly registry = new TopologyRegistry();
   private readonly declared = new DeclaredSet();
@@ -31,9 +41,19 @@ export class Topology {
     temporaryConnections: TemporaryConnections,
     notify: Notify,
     log: Log,
+    { rebinding = timedRebinding, keepQueuesAlive = true }: Upkeep = {},
   ) {
     this.declarer = new Declarer(channels, temporaryConnections, log);
-    this.sideQueues = new SideQueueWatch(channels, notify);
+    this.keeper = new QueueKeeper(channels, notify, log, (queue) => this.recreate(queue), keepQueuesAlive);
+    this.lostExchanges = new LostExchanges(channels.connection, rebinding, notify, (one) =>
+      this.ensure([one]),
+    );
+    const rebinder = new Rebinder(channels, this.declared, {
+      isStated: (key) => this.statedBy.has(key) || !this.find(key),
+      bind: (binding) => this.perform(binding, false),
+      recreate: (exchange) => (this.lostExchanges.foundGone(exchange), this.recreate(exchange)),
+    });
+    new BindingWatch(channels, rebinding, rebinder).start();
   }
 
   get plan(): Declaration[] {
@@ -100,7 +120,8 @@ export class Topology {
     this.declared.forgetBindingsAt(key);
     this.declared.forget(key);
     this.suspectExchanges.delete(key);
-    this.sideQueues.stopWatching(key);
+    this.keeper.deleted(key);
+    this.lostExchanges.forget(key);
   }
 
   isDeclared(declarations: readonly Declaration[]): boolean {
@@ -165,6 +186,14 @@ export class Topology {
     this.declared.forget(queueKey(this.aliasOf(queue)));
   }
 
+  /** Declares something that was found missing again, if the app wants it asserted. Resolves with whether it did. */
+  private async recreate(declaration: Declaration): Promise<boolean> {
+    if ((this.find(declaration.key) ?? this.declared.find(declaration.key))?.mode !== 'assert') return false;
+    this.forgetMissing([declaration]);
+    await this.ensure([declaration]);
+    return true;
+  }
+
   private hold(declaration: Declaration, holder: object): void {
     // What the holder adds has not been compared with the broker.
     if (this.registry.hold(declaration, holder)) this.declared.forget(declaration.key);
@@ -204,8 +233,9 @@ export class Topology {
     const { key } = declaration;
     const status = await this.declarer.declare(declaration, {
       mustBeSure,
-      onMissing: this.missingListener(key),
+      onMissing: this.missingListener(declaration),
     });
+    this.lostExchanges.declared(declaration);
     if (this.suspectExchanges.get(key) === 'in-doubt') this.suspectExchanges.delete(key);
     if (status && declaration.kind === 'queue' && declaration.temporary)
       this.names.named(declaration.spec.name, status.name);
@@ -213,10 +243,14 @@ export class Topology {
   }
 
   /** What to do on finding that something which was there is gone, if that matters. */
-  private missingListener(key: string): (() => void) | undefined {
-    if (this.sideQueues.isWatching(key)) return () => this.sideQueues.vanished(key);
-    if (this.suspectExchanges.get(key) !== 'in-doubt') return undefined;
+  private missingListener(declaration: Declaration): (() => void) | undefined {
+    const { key } = declaration;
+    if (this.keeper.holdsMessages(key)) return () => this.keeper.vanished(key);
+    const isInDoubt = this.suspectExchanges.get(key) === 'in-doubt';
+    if (!isInDoubt && !this.lostExchanges.hasSeen(key)) return undefined;
     return () => {
+      this.lostExchanges.foundGone(declaration);
+      if (!isInDoubt) return;
       this.suspectExchanges.set(key, 'was-deleted');
       // A binding that is under way waits for the exchange, and so comes after it is created.
       for (const binding of this.registry.bindingsAt(key))

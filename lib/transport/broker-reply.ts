@@ -16,6 +16,8 @@ type PlainKind =
   | 'no-permission'
   /** The queue is exclusive to another connection. */
   | 'locked'
+  /** The consumer stated a priority, and the queue is a stream. */
+  | 'stream'
   | 'message-too-large'
   /** The message's `userId` is not the account that published it. */
   | 'wrong-user-id'
@@ -52,6 +54,7 @@ const RULES: readonly Rule[] = [
     ([ms]) => ({ kind: 'consumer-timeout', timeoutMs: ms === undefined ? undefined : Number(ms) }),
   ],
   [/^RESOURCE_LOCKED - /, 'locked'],
+  [/^PRECONDITION_FAILED - invalid arg 'x-priority' .* of queue type \w*stream\w*"?$/s, 'stream'],
   [/^PRECONDITION_FAILED - message size/, 'message-too-large'],
   [/^PRECONDITION_FAILED - user_id/, 'wrong-user-id'],
   [/^PRECONDITION_FAILED - partial tx completion/, 'partial-commit'],

@@ -59,6 +59,11 @@ export interface RawConnection {
   /** Rejects with `PRECONDITION_FAILED` at `channel_max`, and the connection stays open. */
   openChannel(mode: ChannelMode, events: ChannelEvents): Promise<Channel>;
   updateSecret(secret: string): Promise<void>;
+  /**
+   * Restarts a queue's `expires` time, by a consumer that is gone at once and takes no message. That deletes an
+   * auto-delete queue. A broker on which no queue expires leaves this out.
+   */
+  renewQueue?(name: string): Promise<void>;
   /** Never rejects, and leaves no socket. */
   close(): Promise<void>;
 }

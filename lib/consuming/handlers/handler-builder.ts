@@ -162,6 +162,7 @@ export class HandlerBuilder<T extends SharedOptions> {
     return {
       kind,
       name: this.name,
+      serviceName: this.config.serviceName,
       label: this.definition.label,
       invoke: wrapper ? invokeWithInbox(this.definition, wrapper) : this.definition.invoke,
       startGate: wrapper?.startGate,

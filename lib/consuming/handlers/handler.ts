@@ -119,6 +119,7 @@ export interface PayloadType {
 export interface Handler extends PayloadType {
   readonly kind: 'consumer' | 'event' | 'rpc';
   readonly name: string;
+  readonly serviceName?: string;
   readonly label: string;
   readonly queue: QueueDeclaration;
   readonly bindings: readonly HandlerBinding[];

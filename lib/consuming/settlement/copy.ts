@@ -23,11 +23,14 @@ export interface CopyChanges {
   readonly attemptsUsed: number;
   readonly headers?: MessageHeaders;
   readonly poison?: Parking;
+  /** For a message that a stream's consumer parks: where its replay goes. */
+  readonly replayQueue?: string;
   readonly isSuspect?: boolean;
 }
 
-/** These would route the copy again, or make the broker count or drop it. */
-const BROKER_HEADERS = /^(B?CC|x-death|x-(first|last)-death-.*|x-(delivery|acquired)-count|x-stream-offset)$/;
+/** These would route the copy again, or make the broker count or drop it. A due time is that of a wait that has ended. */
+const BROKER_HEADERS =
+  /^(B?CC|X-Due-Time|x-death|x-(first|last)-death-.*|x-(delivery|acquired)-count|x-stream-offset)$/;
 
 /**
  * A message's properties as they may be published again, in the sender's bytes. Pass the object that arrived, since a
@@ -96,6 +99,7 @@ function ourHeaders(delivery: Delivery, changes: CopyChanges, dropped: string[])
     ...historyHeaders(poison ? undefined : delivery.failures),
     [Header.crashSuspect, changes.isSuspect || undefined],
     [Header.originalUserId, properties.userId ?? earlierUser],
+    [Header.poisonReplayQueue, changes.replayQueue],
     [Header.discardedTime, poison && new Date().toISOString()],
     [Header.poisonError, poison && cutToBytes(note + poison.error, MAX_POISON_ERROR_BYTES)],
     [Header.poisonHandler, poison?.details?.handler],

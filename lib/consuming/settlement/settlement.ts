@@ -6,6 +6,7 @@ import { Outcome } from '../../message/outcome.js';
 import { routeInto, waitRoute } from '../../topology/side-queues.js';
 import { type Delivery, MAX_DELIVERY_COUNT, rejectExchangeName } from '../channel/delivery.js';
 import type { Handler, Result } from '../handlers/handler.js';
+import { replayRoute } from '../handlers/replay-queue.js';
 import { Copier, exceededFrameBytes } from './copier.js';
 import { carriesItsHistory, type CopyChanges, copyProperties, MAX_POISON_ERROR_BYTES } from './copy.js';
 import { type Decision, PACE_MS, type Parking, type Retry } from './decision.js';
@@ -144,7 +145,8 @@ export class Settlement {
     if (typeof plan.poison === 'string') delivery.consumerChannel.ack(delivery);
     else {
       const route = { ...plan.poison, routingKey: plan.poison.routingKey ?? delivery.routingKey };
-      const { end } = await this.copier.untilStored(delivery, route, { attemptsUsed, poison: parking });
+      const changes = { attemptsUsed, poison: parking, replayQueue: replayRoute(plan)?.queue };
+      const { end } = await this.copier.untilStored(delivery, route, changes);
       if (end !== 'stored') return;
     }
     const error = cutToBytes(parking.error, MAX_POISON_ERROR_BYTES);

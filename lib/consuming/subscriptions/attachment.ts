@@ -9,7 +9,8 @@ import { offsetOf } from '../channel/delivery-context.js';
 import type { Delivery } from '../channel/delivery.js';
 import type { Pipeline } from '../pipeline/pipeline.js';
 import type { StreamCursor } from './stream-cursor.js';
-import { isStream, readTail } from './stream-tail.js';
+import { consumeReplays } from './stream-replays.js';
+import { explainUnstatedStream, readTail } from './stream-tail.js';
 
 export interface AttachmentEvents {
   /** The broker ended the consumer. `error` says why. */
@@ -27,7 +28,6 @@ export class Attachment {
   private readonly prefetch: number;
   private consumer: { readonly channel: Channel; readonly tag: string } | undefined;
   private wasCancelled: boolean = false;
-  private hasReceived: boolean = false;
 
   constructor(
     private readonly pipeline: Pipeline,
@@ -61,18 +61,23 @@ export class Attachment {
     if (consumerChannel.isEnding) return;
     const { queue } = this;
     const since = new Date();
-    const tag = await channel.consume({
-      queue,
-      consumerTag,
-      exclusive,
-      arguments: { 'x-priority': priority, [Header.streamOffset]: cursor?.position() },
-      delivered: (message) => this.onDelivery(message, queue),
+    const events = {
+      delivered: (message: IncomingMessage) => this.onDelivery(message, queue),
       cancelled: () => this.onCancelled(),
-    });
+    };
+    // Only a stream refuses a priority, so one that the handler takes for a work queue is never read as one.
+    const table = {
+      'x-priority': priority ?? (cursor ? undefined : 0),
+      [Header.streamOffset]: cursor?.position(),
+    };
+    const tag = await channel
+      .consume({ queue, consumerTag, exclusive, arguments: table, ...events })
+      .catch((error: RabbitError) => Promise.reject(cursor ? error : explainUnstatedStream(error)));
     cursor?.attached(tail, since);
     this.consumer = { channel, tag };
     // A handler may have paused the consumer before its tag was known.
     if (consumerChannel.isEnding) void this.cancel();
+    else if (cursor) await consumeReplays(channel, plan, deps, events);
   }
 
   /** Resolves once the broker sends no more. Never rejects. */
@@ -108,21 +113,7 @@ export class Attachment {
     const delivery = this.consumerChannel.receive(message, queue);
     if (!delivery) return;
     this.cursor?.delivered(offsetOf(delivery));
-    if (!this.hasReceived && !this.cursor && offsetOf(delivery) !== undefined)
-      this.reportUnstatedStream(queue).catch(ignore);
-    this.hasReceived = true;
     this.pipeline.accept(delivery);
-  }
-
-  /** A message that was forwarded from a stream has an offset too, so the broker is asked for the queue's type. */
-  private async reportUnstatedStream(queue: string): Promise<void> {
-    const { plan, deps } = this.pipeline;
-    if (!(await isStream(deps.connection, queue))) return;
-    deps.log.error(
-      `${plan.names.join(', ')} reads the stream "${queue}" as a work queue, so it ` +
-        'misses what arrives while it is disconnected, and its retries are appended for every reader; ' +
-        "set offset, or type: 'stream' in queueOptions",
-    );
   }
 
   /**
@@ -161,7 +152,7 @@ export class Attachment {
       for (const delivery of crashLoops.eventLoop.takeBlockers(this.consumerChannel))
         crashLoops.blame(delivery, 'the event loop was blocked until the connection was lost');
     }
-    this.events.lost(error);
+    this.events.lost(this.cursor ? error : explainUnstatedStream(error));
   }
 }
 

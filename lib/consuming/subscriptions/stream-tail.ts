@@ -1,8 +1,9 @@
-import { isTransient } from '../../message/errors.js';
+import { isTransient, RabbitError } from '../../message/errors.js';
 import { Header } from '../../message/header-names.js';
 import { headerOf } from '../../message/received-properties.js';
 import { ignore, within } from '../../async/waiting.js';
 import type { Connection } from '../../connection/connection.js';
+import { isBrokerReply } from '../../transport/broker-reply.js';
 
 /** The offsets of the chunk that a stream ends with. */
 export interface StreamTail {
@@ -58,4 +59,12 @@ export async function isStream(connection: Connection, queue: string): Promise<b
   } finally {
     void channel.close();
   }
+}
+
+/** Puts a stream's refusal of a work queue's consumer in the user's terms. */
+export function explainUnstatedStream(cause: RabbitError): RabbitError {
+  if (!isBrokerReply(cause, 'stream')) return cause;
+  return new RabbitError(cause.code, "it is a stream; set offset, or type: 'stream' in queueOptions", {
+    cause,
+  });
 }

@@ -60,8 +60,15 @@ export class SubscriptionRegistry {
   register(plan: QueuePlan, onStop?: () => void): Subscription {
     this.assertNotClosed();
     const subscription = new Subscription(plan, this.deps);
-    const unregister = this.deps.topology.register(plan.declarations);
-    this.members.set(subscription, { unregister, onStop });
+    const { topology } = this.deps;
+    const unregister = topology.register(plan.declarations);
+    const needsNoRenewal = (): boolean => this.phase !== 'open' || subscription.hasConsumer;
+    const stopKeeping = topology.keeper.keep(
+      plan.queue,
+      [...plan.declarations, ...plan.onFailure],
+      needsNoRenewal,
+    );
+    this.members.set(subscription, { unregister: () => (stopKeeping(), unregister()), onStop });
     if (plan.options.autoStart !== false) this.wanted.add(subscription);
     return subscription;
   }

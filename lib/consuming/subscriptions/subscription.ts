@@ -76,6 +76,10 @@ export class Subscription {
     return this.deps.topology.presentName(this.plan.queue);
   }
 
+  get hasConsumer(): boolean {
+    return this.state.name === 'consuming';
+  }
+
   get inFlight(): number {
     return [...this.channels].reduce((sum, { active }) => sum + active.count, 0);
   }

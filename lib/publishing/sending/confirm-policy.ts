@@ -5,6 +5,7 @@ import type { Answer } from './confirm-window.js';
 import type { ExchangeVerifier } from './exchange-verifier.js';
 import type { PendingPublish } from './pending-publish.js';
 import type { SenderDeps, SenderPolicy } from './sender-setup.js';
+import { isOptionalEvent, reportUnrouted } from './unrouted-events.js';
 
 export interface WaitingLine {
   /** Puts the message first in its route again. */
@@ -58,11 +59,15 @@ export class ConfirmPolicy {
 
   private accepted(publish: PendingPublish): void {
     const need = publish.request.needs[0];
-    if (need?.kind === 'queue' && need.role) this.deps.topology.sideQueues.used(need);
+    if (need?.kind === 'queue' && need.role) this.deps.topology.keeper.used(need);
     publish.end();
   }
 
   private returned(publish: PendingPublish): void {
+    if (isOptionalEvent(publish.request)) {
+      reportUnrouted(this.deps.notify, publish.request.message);
+      return publish.end();
+    }
     const { exchange, routingKey, properties } = publish.request.message;
     const hasOwnQueue = publish.request.needs.some(({ kind }) => kind === 'queue');
     if (!publish.isEnded && hasOwnQueue && this.redeclare(publish)) return;
@@ -101,6 +106,7 @@ export class ConfirmPolicy {
     if (!needs.some(({ mode }) => mode === 'assert') || publish.suffer('destination-missing') > 1)
       return false;
     this.deps.topology.forgetMissing(needs);
+    if (needs.length === 1) this.deps.topology.lostExchanges.foundGone(needs[0]!);
     this.line.requeue(publish);
     return true;
   }

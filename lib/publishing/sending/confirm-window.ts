@@ -35,15 +35,16 @@ export class ConfirmWindow<T> {
 
   /**
    * A return has no sequence number, and ids may be reused, so it goes to the earliest message with the same
-   * content. Returns come in publish order, which lets the search start at the last one.
+   * content. Returns come in publish order, which lets the search start at the last one. Gives whether it found one.
    */
-  returned(message: WireMessage): void {
+  returned(message: WireMessage): boolean {
     const lowest = this.oldest ?? this.next;
     const at = this.find(message, Math.max(lowest, this.lastReturned + 1)) ?? this.find(message, lowest);
     const slot = at === undefined ? undefined : this.slots.get(at);
-    if (at === undefined || !slot) return;
+    if (at === undefined || !slot) return false;
     slot.isReturned = true;
     this.lastReturned = at;
+    return true;
   }
 
   /** The channel is gone. Returns what was never answered, in the order of writing. */

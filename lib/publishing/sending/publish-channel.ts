@@ -1,6 +1,6 @@
 import type { Connection } from '../../connection/connection.js';
 import { RabbitError } from '../../message/errors.js';
-import type { IncomingMessage, OutgoingMessage } from '../../message/message.js';
+import type { IncomingMessage, OutgoingMessage, WireMessage } from '../../message/message.js';
 import { type Channel, DIRECT_REPLY_TO } from '../../transport/port.js';
 import { type Answer, ConfirmWindow } from './confirm-window.js';
 import type { PendingPublish } from './pending-publish.js';
@@ -8,6 +8,8 @@ import { StallWatch } from './stall-watch.js';
 
 export interface PublishChannelEvents {
   answered(publish: PendingPublish, answer: Answer): void;
+  /** Without confirms, an event has ended by the time that the broker returns it. */
+  unrouted?(message: WireMessage): void;
   /** Fires once, however the channel ended. */
   closed(publishChannel: PublishChannel, unanswered: PendingPublish[], error: RabbitError): void;
 }
@@ -45,7 +47,10 @@ export class PublishChannel {
   ): Promise<void> {
     const channel = await connection.openChannel(mode, {
       confirmed: (sequence, multiple, accepted) => this.window.confirmed(sequence, multiple, accepted),
-      returned: (message) => this.window.returned(message),
+      returned: (message) => {
+        const isEvent = message.exchange !== '' && message.properties.type === message.routingKey;
+        if (!this.window.returned(message) && isEvent) this.events.unrouted?.(message);
+      },
       closed: (error) => this.onClosed(error),
     });
     if (onDirectReply) {

@@ -7,12 +7,14 @@ import { asRefusal } from '../building/message-builder.js';
 import type { BufferLimit } from './buffer-limit.js';
 import { ChannelPool } from './channel-pool.js';
 import { ConfirmPolicy, messageFaultCode } from './confirm-policy.js';
+import { writeWaiting } from './due-time.js';
 import { ExchangeVerifier } from './exchange-verifier.js';
 import { PendingPublish, type PendingPublishOwner, type PublishRequest } from './pending-publish.js';
 import type { PublishChannel, PublishChannelEvents } from './publish-channel.js';
 import { requireQueue } from './require-queue.js';
 import { Route } from './route.js';
 import type { SenderDeps, SenderPolicy } from './sender-setup.js';
+import { asMandatory, isOptionalEvent, reportUnrouted } from './unrouted-events.js';
 
 const RETRY_PAUSE_MS = 100;
 
@@ -37,6 +39,7 @@ export class Sender implements PendingPublishOwner {
         if (policy.channels === 'per-exchange') this.verifier.markVerified(publish.request.message);
         this.confirmPolicy.answered(publish, answer);
       },
+      unrouted: (message) => reportUnrouted(deps.notify, message),
       closed: (publishChannel, unanswered, error) => {
         if (messageFaultCode(error) || error.code === 'TIMEOUT')
           deps.notify({ type: 'channel-error', role: 'publishing', error });
@@ -167,7 +170,9 @@ export class Sender implements PendingPublishOwner {
   }
 
   private isDeclaredFor({ request }: PendingPublish): boolean {
-    return request.needs.length === 0 || this.deps.topology.isDeclared(request.needs);
+    const { needs } = request;
+    const { topology } = this.deps;
+    return needs.length === 0 || (topology.isDeclared(needs) && !topology.lostExchanges.holdFor(needs));
   }
 
   private mustGoAlone(publish: PendingPublish): boolean {
@@ -183,7 +188,7 @@ export class Sender implements PendingPublishOwner {
       if (finalQueue && !route.isQueueCheckedFor(publish)) {
         await requireQueue(topology, finalQueue.name, finalQueue.needs);
         route.queueChecked(finalQueue.name, lastSerial);
-      } else if (!this.isDeclaredFor(publish)) await topology.ensure(needs);
+      } else if (!this.isDeclaredFor(publish)) await this.declare(route, needs);
       else if (this.mustGoAlone(publish)) await this.sendAlone(route, publish);
       else await this.pool.open(publish);
       route.obstacle = undefined;
@@ -198,6 +203,14 @@ export class Sender implements PendingPublishOwner {
       publish.fail(code, errorText(error), error);
       route.failAlike(lastSerial, isAlike, code, error);
     }
+  }
+
+  private async declare(route: Route, needs: PublishRequest['needs']): Promise<void> {
+    const hold = this.deps.topology.lostExchanges.holdFor(needs);
+    if (hold)
+      route.obstacle =
+        'its exchange was deleted, and its subscribers get ten seconds to bind their queues again';
+    await (hold ?? this.deps.topology.ensure(needs));
   }
 
   private async sendAlone(route: Route, publish: PendingPublish): Promise<void> {
@@ -215,8 +228,12 @@ export class Sender implements PendingPublishOwner {
     const queue =
       message.exchange === '' ? this.deps.topology.presentName(message.routingKey) : message.routingKey;
     if (queue !== message.routingKey) message = { ...message, routingKey: queue };
+    else if (isOptionalEvent(publish.request)) message = asMandatory(message);
+    const wait = publish.request.needs[0];
     try {
-      publishChannel.write(publish, message);
+      if (wait?.kind === 'queue' && wait.role === 'wait')
+        writeWaiting(publishChannel, publish, message, wait);
+      else publishChannel.write(publish, message);
     } catch (error) {
       publish.fail(asRefusal(error).code, errorText(error), error);
     }

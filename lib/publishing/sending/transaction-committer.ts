@@ -11,6 +11,7 @@ import { lossCode, messageFaultCode } from './confirm-policy.js';
 import { requireQueue } from './require-queue.js';
 import type { SenderDeps } from './sender-setup.js';
 import type { PublishRequest } from './pending-publish.js';
+import { asMandatory, isOptionalEvent, reportUnrouted } from './unrouted-events.js';
 
 type Entry = Pick<PublishRequest, 'message' | 'needs'>;
 
@@ -77,6 +78,7 @@ export class TransactionCommitter {
     const { readiness, topology } = this.deps;
     if (progress.isLate) return;
     await topology.ensure(needsOf(entries));
+    for (const { needs } of entries) await topology.lostExchanges.holdFor(needs);
     // The broker reports a missing queue only after it has committed the rest.
     const direct = entries.filter(({ message }) => message.exchange === '' && message.mandatory);
     for (const [queue, needs] of new Map(direct.map(({ message, needs }) => [message.routingKey, needs]))) {
@@ -88,7 +90,8 @@ export class TransactionCommitter {
     });
     try {
       await channel.beginTransaction();
-      for (const { message } of entries) {
+      for (const entry of entries) {
+        const message = isOptionalEvent(entry) ? asMandatory(entry.message) : entry.message;
         const routingKey =
           message.exchange === '' ? topology.presentName(message.routingKey) : message.routingKey;
         channel.publish({ ...message, routingKey });
@@ -99,10 +102,23 @@ export class TransactionCommitter {
     } finally {
       void channel.close();
     }
-    this.reportReturned(returned, entries.length);
+    if (returned.length > 0) this.reportReturned(returned, entries);
   }
 
-  private reportReturned(returned: readonly WireMessage[], total: number): void {
+  private reportReturned(all: readonly WireMessage[], entries: readonly Entry[]): void {
+    const total = entries.length;
+    const identify = ({ exchange, routingKey, properties }: WireMessage): string =>
+      JSON.stringify([exchange, routingKey, properties.messageId]);
+    const mandatory = new Set(entries.flatMap(({ message }) => (message.mandatory ? identify(message) : [])));
+    const events = new Set(
+      entries.flatMap((entry) => (isOptionalEvent(entry) ? identify(entry.message) : [])),
+    );
+    const returned: WireMessage[] = [];
+    for (const message of all) {
+      const id = identify(message);
+      if (events.has(id) && !mandatory.has(id)) reportUnrouted(this.deps.notify, message);
+      else returned.push(message);
+    }
     for (const { exchange, routingKey, properties } of returned) {
       this.deps.notify({ type: 'returned', exchange, routingKey, messageId: properties.messageId });
     }

@@ -70,6 +70,8 @@ export class ChannelDeliveries {
     );
     if (queue.rules.type !== 'stream' && table[Header.streamOffset] !== undefined)
       throw preconditionFailed(`invalid arg '${Header.streamOffset}' for queue '${queue.name}'`);
+    if (queue.rules.type === 'stream' && table['x-priority'] !== undefined)
+      throw preconditionFailed(`invalid arg 'x-priority' for queue '${queue.name}' of queue type stream`);
     let held = 0;
     return host.consume(queue, {
       priority: Number(table['x-priority'] ?? 0),

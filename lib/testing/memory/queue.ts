@@ -28,6 +28,8 @@ export interface Queue {
   readonly ready: readonly { readonly message: WireMessage }[];
   /** `false` is a nack. */
   enqueue(message: WireMessage): boolean;
+  /** Calls `offer` once, when a message that it has refused would fit. */
+  whenRoom?(offer: () => void): void;
   attach(consumer: QueueConsumer): void;
   detach(consumer: QueueConsumer): void;
   get(): Lease | undefined;

@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { isMarkerQueue } from '../../topology/marker-queue.js';
+import { Header } from '../../message/header-names.js';
 import type { WireMessage } from '../../message/message.js';
 import type { BindingSpec, Channel, QueueSpec } from '../../transport/port.js';
 import { deadLetterOf, type DeathReason, wouldCycle } from './dead-letter.js';
@@ -121,7 +122,11 @@ export class VirtualHost {
     const letter = deadLetterOf(message, queue, reason, deadLetter);
     const offer = (): void => {
       const routing = this.publish(letter, (next) => !wouldCycle(letter, next));
-      if (routing !== 'routed' && deadLetter.isAtLeastOnce && this.queues.has(queue))
+      // On RabbitMQ, the app itself sends its retries and delayed messages to a full queue as soon as there is room.
+      const isAppsOwn = routing === 'nacked' && letter.properties.headers?.[Header.dueTime] !== undefined;
+      const target = isAppsOwn ? this.queues.get(letter.routingKey) : undefined;
+      if (target?.whenRoom) target.whenRoom(offer);
+      else if (routing !== 'routed' && deadLetter.isAtLeastOnce && this.queues.has(queue))
         virtualClock.at(virtualClock.now + DEAD_LETTER_RETRY_MS, offer);
     };
     taskQueue.post(offer);

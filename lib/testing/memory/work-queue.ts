@@ -18,6 +18,7 @@ interface Entry {
 export class WorkQueue implements Queue {
   readonly ready: Entry[] = [];
   readonly consumers: QueueConsumer[] = [];
+  private readonly refused: (() => void)[] = [];
   private serial: number = 0;
   private isDestroyed: boolean = false;
   private isPumpDue: boolean = false;
@@ -47,6 +48,10 @@ export class WorkQueue implements Queue {
     else this.insert(entry);
     while (ready.length > rules.maxLength && !rules.rejectsWhenFull) this.dropHead('maxlen');
     return true;
+  }
+
+  whenRoom(offer: () => void): void {
+    this.refused.push(offer);
   }
 
   attach(consumer: QueueConsumer): void {
@@ -128,6 +133,8 @@ export class WorkQueue implements Queue {
       consumer.take(this.lease(this.ready.shift() as Entry));
     }
     this.watchHead();
+    const hasRoom = this.refused.length > 0 && this.ready.length < Math.max(this.rules.maxLength, 1);
+    if (hasRoom) for (const offer of this.refused.splice(0)) offer();
   }
 
   /** Messages expire only at the head. */

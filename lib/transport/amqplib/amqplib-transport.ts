@@ -8,6 +8,7 @@ import { connectionLost, handshakeError, openChannelError } from './amqplib-erro
 import { frameLimit, hasClosed } from './amqplib-internals.js';
 import type { ContentPathFactory } from './content-path.js';
 import { FastPath, fastPathObstacle } from './fast-path.js';
+import { QueueRenewer } from './queue-renewer.js';
 import { SocketReader } from './socket-reader.js';
 import { standardPath } from './standard-path.js';
 import type {
@@ -89,6 +90,7 @@ class AmqplibConnection implements RawConnection, ChannelHost {
   failure: RabbitError | undefined;
   isBlocked: boolean = false;
   readonly contentPath: ContentPathFactory;
+  private readonly renewer: QueueRenewer;
   private readonly ended: Promise<void>;
   private closing: Promise<void> | undefined;
 
@@ -101,6 +103,7 @@ class AmqplibConnection implements RawConnection, ChannelHost {
   ) {
     this.serverVersion = String(model.connection.serverProperties?.version ?? '');
     this.timeoutMs = request.timeoutMs;
+    this.renewer = new QueueRenewer(this, request, socket.signal);
     this.contentPath = (channel, listener) =>
       fastPath ? fastPath.forChannel(channel, listener) : standardPath(channel, listener, frameLimit(model));
     model.on('error', (error: unknown) => (this.failure ??= connectionLost(error)));
@@ -144,6 +147,11 @@ class AmqplibConnection implements RawConnection, ChannelHost {
       throw new RabbitError('TIMEOUT', `The broker did not take the new secret within ${this.timeoutMs} ms`);
     });
     if (this.failure) throw this.failure;
+    this.renewer.updateSecret(secret);
+  }
+
+  renewQueue(name: string): Promise<void> {
+    return this.renewer.renew(name);
   }
 
   close(): Promise<void> {
@@ -151,7 +159,7 @@ class AmqplibConnection implements RawConnection, ChannelHost {
   }
 
   private async shutDown(): Promise<void> {
-    await Promise.resolve();
+    await this.renewer.close();
     this.fastPath?.stop();
     this.model.close().catch(ignore);
     await within(this.ended, Math.min(this.timeoutMs, MAX_CLOSE_MS), ignore);

@@ -23,9 +23,10 @@ describe('what is recovered', () => {
     const order = wire.sent
       .filter(({ text }) => /invoices(?!\.poison)|billing/.test(text))
       .map(({ method }) => method);
-    expect(order.slice(0, 2).sort()).toEqual(['exchange.declare', 'queue.declare']);
-    expect(order[2]).toBe('queue.bind');
-    expect(order.slice(3).sort()).toEqual(['basic.consume', 'basic.publish']);
+    // The exchange is checked first, to learn whether it was deleted.
+    expect(order.slice(0, 3).sort()).toEqual(['exchange.declare', 'exchange.declare', 'queue.declare']);
+    expect(order[3]).toBe('queue.bind');
+    expect(order.slice(4).sort()).toEqual(['basic.consume', 'basic.publish']);
   });
 
   test('what was declared at run time comes back, and what was removed at run time does not', async () => {

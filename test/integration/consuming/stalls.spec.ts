@@ -119,20 +119,3 @@ test('a pull from a stream that someone else declared is refused, and the connec
 
   expect(seen('disconnected')).toEqual([]);
 });
-
-test('a handler that reads a stream without saying so is told, and one that gets forwarded messages is not', async () => {
-  const raw = await rawClient();
-  await raw.declareQueue('log', { arguments: { 'x-queue-type': 'stream' } });
-  const { app, consumers, publisher } = await watchedApp();
-  const handled: string[] = [];
-  for (const queue of ['forwarded', 'log']) await consumers.subscribe(queue, () => void handled.push(queue));
-
-  await raw.send('forwarded', 1, { headers: { 'x-stream-offset': 7 } });
-  await until(() => handled.length === 1);
-  for (const id of [1, 2]) await publisher.send('log', id);
-
-  await until(() => handled.length === 3 && app.logs.lines('error').length > 0);
-  expect(app.logs.lines('error')).toEqual([
-    expect.stringContaining('reads the stream "log" as a work queue'),
-  ]);
-});

@@ -1,6 +1,13 @@
-import { type ConsumerOptions, Consumers, Outcome, Publisher, RabbitAdmin } from 'nestjs-warren';
+import {
+  type ConsumerOptions,
+  Consumers,
+  Outcome,
+  PoisonQueues,
+  Publisher,
+  RabbitAdmin,
+} from 'nestjs-warren';
 import { expect, test } from 'vitest';
-import { rawClient, until } from '../../support/index.js';
+import { bootApp, bootModule, lastRelease, rawClient, testVhost, until } from '../../support/index.js';
 import { bootWithOutages } from '../../support/outage.js';
 
 /** Each message is confirmed before the next, so each is a chunk of its own. */
@@ -115,4 +122,62 @@ test('consumers.stream reads a stream queue past its prefetch', async () => {
   }
 
   expect(offsets).toEqual([0, 1, 2, 3]);
+});
+
+test('a consumer of an existing stream that does not say so is refused', async () => {
+  await (await rawClient()).declareQueue('log', { arguments: { 'x-queue-type': 'stream' } });
+  const consumers = (await bootApp()).get(Consumers);
+
+  await expect(consumers.subscribe('log', () => {})).rejects.toMatchObject({
+    code: 'TOPOLOGY_CONFLICT',
+    message: expect.stringMatching(/is a stream; set offset/),
+  });
+});
+
+test('a replay reaches only the service that parked the message, also from another app and a last release', async () => {
+  const { app, append, raw } = await withStream();
+  const seen: string[] = [];
+  let isBroken = true;
+  const handle = (service: string, poison: () => unknown) => (text: string) => {
+    if (service === 'billing' && isBroken) return poison();
+    seen.push(`${service} ${text}`);
+  };
+  const read = async (serviceName: string, offset: number) => {
+    const reader = await bootApp({ options: { serviceName } });
+    await reader.get(Consumers).subscribe(
+      { queue: 'log', offset },
+      handle(serviceName, () => Outcome.poison('bad')),
+    );
+    return reader;
+  };
+  const released = await lastRelease();
+  const earlier = await bootModule({
+    imports: [released.RabbitModule.forRoot({ url: (await testVhost()).url })],
+  });
+  await earlier
+    .get<Consumers>(released.Consumers)
+    .subscribe({ queue: 'log', offset: 0 }, () => released.Outcome.poison('bad'));
+  await append('old');
+  await until(async () => (await raw.depth('log.poison')) === 1);
+  await earlier.close();
+  const billing = await read('billing', 1);
+  await read('mail', 1);
+  await append('new');
+  await until(async () => (await raw.depth('log.poison')) === 2);
+  isBroken = false;
+
+  await billing.get(PoisonQueues).replay('log', { limit: 1 });
+  await until(() => seen.includes('billing old'));
+  await billing.get(Consumers).pause('log');
+  await expect(app.get(PoisonQueues).replay('log')).rejects.toThrow(
+    /Nobody reads.*log\.replay\.billing\.log/,
+  );
+  await billing.get(Consumers).resume('log');
+  await app.get(PoisonQueues).replay('log');
+  await append('last');
+
+  await expect
+    .poll(() => seen.toSorted())
+    .toEqual(['billing last', 'billing new', 'billing old', 'mail last', 'mail new']);
+  expect(await raw.depth('log.poison')).toBe(0);
 });

@@ -48,37 +48,25 @@ test("a contract's version travels in a header, and replaces a forwarded one", a
   ]);
 });
 
-test.each(['emit', 'transaction', 'publishAll'])(
-  '%s declares a deleted exchange again, with its bindings',
-  async (way) => {
-    const { publisher } = await watchedApp({
-      topology: {
-        exchanges: [{ name: 'orders' }],
-        queues: [{ name: 'audit' }],
-        bindings: [{ exchange: 'orders', queue: 'audit', routingKey: '#' }],
-      },
-    });
-    const raw = await rawClient();
-    const emit = async (id: number) => {
-      if (way === 'emit') await publisher.emit(Placed, { id });
-      else if (way === 'publishAll') await publisher.publishAll([{ contract: Placed, payload: { id } }]);
-      else
-        await publisher.transaction((tx) =>
-          Promise.all([tx.send('audit', { id: -id }), tx.emit(Placed, { id })]),
-        );
-    };
-    await emit(1);
+test('a transaction declares a deleted exchange again, with its bindings', async () => {
+  const { publisher } = await watchedApp({
+    topology: {
+      exchanges: [{ name: 'orders' }],
+      queues: [{ name: 'audit' }],
+      bindings: [{ exchange: 'orders', queue: 'audit', routingKey: '#' }],
+    },
+  });
+  const raw = await rawClient();
+  const emit = (id: number) =>
+    publisher.transaction((tx) => Promise.all([tx.send('audit', { id: -id }), tx.emit(Placed, { id })]));
+  await emit(1);
 
-    await (await raw.channel()).deleteExchange('orders');
-    await emit(2);
+  await (await raw.channel()).deleteExchange('orders');
+  await emit(2);
 
-    const expected = way === 'transaction' ? [-1, 1, -2, 2] : [1, 2];
-    expect((await raw.takeMany('audit', expected.length)).map((message) => message.json().id)).toEqual(
-      expected,
-    );
-    expect(await raw.depth('audit')).toBe(0);
-    expect((await errorOf(publisher.transaction((tx) => tx.publish('nowhere', '', 1))))?.code).toBe(
-      'EXCHANGE_NOT_FOUND',
-    );
-  },
-);
+  expect((await raw.takeMany('audit', 4)).map((message) => message.json().id)).toEqual([-1, 1, -2, 2]);
+  expect(await raw.depth('audit')).toBe(0);
+  expect((await errorOf(publisher.transaction((tx) => tx.publish('nowhere', '', 1))))?.code).toBe(
+    'EXCHANGE_NOT_FOUND',
+  );
+});

@@ -25,16 +25,16 @@ async function boot() {
   return { ...watched, failOnce, vanished, raw: await rawClient() };
 }
 
-test('wait and poison queues that a policy expires are reported, although the app is idle', async () => {
-  const { failOnce, vanished, app } = await boot();
+test('wait and poison queues that are deleted with messages are reported, although the app is idle', async () => {
+  const { failOnce, vanished, app, raw } = await boot();
   await failOnce('park');
   await failOnce('retry');
 
-  await (await testVhost()).setPolicy('tidy', '.*', { expires: 500 });
+  for (const queue of ['jobs.poison', 'jobs.wait.600000']) await raw.deleteQueue(queue);
 
-  await until(() => vanished().length === 2, 50_000);
+  await until(() => vanished().length === 2);
   expect(vanished()).toEqual(['poison jobs.poison', 'wait jobs.wait.600000']);
-  expect(app.logs.lines('error').filter((line) => /has vanished.*expires/.test(line))).toHaveLength(2);
+  expect(app.logs.lines('error').filter((line) => /has vanished/.test(line))).toHaveLength(2);
 });
 
 test('the loss is reported when the next copy, or a reconnect, creates the queue again', async () => {

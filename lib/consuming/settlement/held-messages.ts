@@ -1,0 +1,91 @@
+import { ignore } from '../../async/waiting.js';
+import { hasCode, type RabbitError } from '../../message/errors.js';
+import type { IncomingMessage } from '../../message/message.js';
+import type { Sender } from '../../publishing/sending/sender.js';
+import type { QueueDeclaration } from '../../topology/declaration.js';
+import type { Channel } from '../../transport/port.js';
+import { awaitSettles, UNBUFFERED_SETTLES } from '../channel/settle-barrier.js';
+import { republishable } from './copy.js';
+
+interface Held {
+  readonly message: IncomingMessage;
+  readonly dueAt: number;
+}
+
+const MAX_MESSAGES = 20_000;
+const MAX_BYTES = 64 * 1024 * 1024;
+const MAX_BURST = 128;
+
+/** Messages that were taken from a wait queue, unacked, in the order in which they fall due. */
+export class HeldMessages {
+  private readonly held: Held[] = [];
+  private bytes: number = 0;
+  private acks: number = 0;
+  /** It starts at one and doubles, so that a full queue has few to refuse. */
+  private burst: number = 1;
+
+  constructor(
+    readonly channel: Channel,
+    private readonly wait: QueueDeclaration,
+    private readonly copies: Sender,
+    private readonly timeoutMs: number,
+  ) {}
+
+  /** `Infinity` when none is held. */
+  get nextDueAt(): number {
+    return this.held[0]?.dueAt ?? Infinity;
+  }
+
+  get hasRoom(): boolean {
+    return this.held.length < MAX_MESSAGES && this.bytes < MAX_BYTES;
+  }
+
+  add(message: IncomingMessage, dueAt: number): void {
+    this.held.push({ message, dueAt });
+    this.bytes += message.body.length;
+  }
+
+  /** Sends some that are due to the work queue, and acks each at its confirm. Resolves with whether any was refused. */
+  async sendDue(): Promise<boolean> {
+    const now = Date.now();
+    const notDue = this.held.slice(0, this.burst).findIndex(({ dueAt }) => dueAt > now);
+    const due = this.held.splice(0, notDue < 0 ? this.burst : notDue);
+    const errors = await Promise.all(due.map(({ message }) => this.send(message)));
+    const failure = errors.find((error) => error && !hasCode(error, 'NACKED'));
+    if (failure) throw failure;
+    const refused = due.filter((_, index) => errors[index]);
+    this.held.unshift(...refused);
+    this.burst = refused.length > 0 ? 1 : Math.min(2 * this.burst, MAX_BURST);
+    return refused.length > 0;
+  }
+
+  /** Leaves the rest to the broker. They keep their places and their times in the wait queue. */
+  async release(): Promise<void> {
+    if (this.acks > UNBUFFERED_SETTLES) await awaitSettles(this.channel, this.wait.spec.name).catch(ignore);
+    await this.channel.close();
+  }
+
+  private send(held: IncomingMessage): Promise<RabbitError | undefined> {
+    const table = this.wait.spec.arguments;
+    const message = {
+      exchange: String(table['x-dead-letter-exchange']),
+      routingKey: String(table['x-dead-letter-routing-key']),
+      body: held.body,
+      properties: republishable(held.properties),
+      mandatory: true,
+    };
+    return new Promise((resolve) => {
+      const done = (error?: RabbitError): void => {
+        if (!error) this.ack(held);
+        resolve(error);
+      };
+      this.copies.submit({ message, needs: [], timeoutMs: this.timeoutMs, done });
+    });
+  }
+
+  private ack({ deliveryTag, body }: IncomingMessage): void {
+    this.channel.ack(deliveryTag, false);
+    this.bytes -= body.length;
+    this.acks++;
+  }
+}

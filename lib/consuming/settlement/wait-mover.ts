@@ -1,0 +1,156 @@
+import { MAX_DELAY_MS, sleep } from '../../async/waiting.js';
+import { hasCode } from '../../message/errors.js';
+import { Header } from '../../message/header-names.js';
+import { headerOf } from '../../message/received-properties.js';
+import type { PublishReadiness } from '../../publishing/sending/publish-readiness.js';
+import type { Sender } from '../../publishing/sending/sender.js';
+import type { QueueDeclaration } from '../../topology/declaration.js';
+import { waitDelayOf } from '../../topology/side-queues.js';
+import type { Topology } from '../../topology/topology.js';
+import { HeldMessages } from './held-messages.js';
+
+export interface WaitMoverDeps {
+  readonly topology: Topology;
+  readonly readiness: PublishReadiness;
+  readonly copies: Sender;
+  readonly timeoutMs: number;
+}
+
+/** A time during which messages fall due, in epoch milliseconds. */
+interface Period {
+  readonly from: number;
+  to: number;
+}
+
+/** The work queue was full at this depth. Without a lower one, the next try is at `tryAt`. */
+interface Refusal {
+  readonly depth: number;
+  readonly pauseMs: number;
+  readonly tryAt: number;
+}
+
+/** How long before its due time a message is taken. */
+const LEAD_MS = 3000;
+/** A return counts towards a policy's delivery limit, so a message that was taken too soon is held for up to this long. */
+const MAX_HOLD_MS = 600_000;
+const JUST_DUE_MS = 250;
+const POLL_MS = 250;
+const MAX_TAKES_IN_A_ROW = 100;
+const FIRST_PAUSE_MS = 1000;
+const LONGEST_PAUSE_MS = 30_000;
+
+/**
+ * When a full `reject-publish` queue refuses a message from a wait queue, the broker tries again only after three
+ * minutes, and no client can reach the message meanwhile. Nor can a client see a queue's limit. So whenever the work
+ * queue has a backlog, this takes messages just before they are due, and sends them on itself until they are accepted.
+ * Whatever it does not take, or gives back, the broker moves as usual.
+ */
+export class WaitMover {
+  private readonly periods: Period[] = [];
+  private held: HeldMessages | undefined;
+  private refusal: Refusal | undefined;
+  /** The wait queue has nothing to take before this time. */
+  private takeAt: number = 0;
+  /** The last step left messages that are nearly due. */
+  private isBehind: boolean = false;
+
+  constructor(
+    private readonly wait: QueueDeclaration,
+    private readonly deps: WaitMoverDeps,
+  ) {}
+
+  get hasWork(): boolean {
+    return this.periods.length > 0 || this.held !== undefined;
+  }
+
+  /** A message of this process has just entered the wait queue, or those of others have at unknown times. */
+  expect(isOwn: boolean): void {
+    const now = Date.now();
+    const to = now + waitDelayOf(this.wait);
+    const last = this.periods.at(-1);
+    if (isOwn && last && to - last.to < LEAD_MS) last.to = to;
+    else if (isOwn) this.periods.push({ from: to, to });
+    else if (to - now <= MAX_HOLD_MS) this.periods.splice(0, Infinity, { from: now, to });
+  }
+
+  /** Runs until no more messages are expected, or until `stopped` aborts. Never rejects. */
+  async run(stopped: AbortSignal): Promise<void> {
+    while (this.hasWork && !stopped.aborted) {
+      try {
+        await this.step();
+      } catch (error) {
+        await this.release();
+        this.takeAt = hasCode(error, 'ACCESS_REFUSED') ? Infinity : Date.now() + LEAD_MS;
+      }
+      if (this.hasWork)
+        await sleep(Math.min(Math.max(this.nextStepAt() - Date.now(), 0), MAX_DELAY_MS), stopped);
+    }
+    await this.release();
+  }
+
+  private async step(): Promise<void> {
+    const now = Date.now();
+    this.isBehind = false;
+    while (this.periods[0] && this.periods[0].to < now) this.periods.shift();
+    if (this.held?.channel.isOpen === false) await this.release();
+    const isNear = this.periods[0] !== undefined && this.periods[0].from - LEAD_MS <= now;
+    const mayTake = isNear && this.takeAt <= now && this.held?.hasRoom !== false;
+    // During an alarm the broker can still move messages, and no client can.
+    if (!this.deps.readiness.isOpen) return this.release();
+    const depth = mayTake || this.refusal ? await this.workQueueDepth() : 0;
+    if (mayTake && depth > 0) await this.take();
+    const { held, refusal } = this;
+    if (!held) return;
+    const isWorthTrying = !refusal || depth === 0 || depth < refusal.depth || refusal.tryAt <= now;
+    if (isWorthTrying && held.nextDueAt <= Date.now()) await this.sendDue(held);
+    if (held.nextDueAt === Infinity && !isNear) await this.release();
+  }
+
+  private nextStepAt(): number {
+    const poll = Date.now() + POLL_MS;
+    if (!this.held) return Math.max(poll, (this.periods[0]?.from ?? 0) - LEAD_MS);
+    return Math.min(this.isBehind ? 0 : poll, this.refusal ? poll : this.held.nextDueAt);
+  }
+
+  private async take(): Promise<void> {
+    const { topology, copies, timeoutMs } = this.deps;
+    const held = (this.held ??= new HeldMessages(
+      await topology.channels.connection.openChannel('plain'),
+      this.wait,
+      copies,
+      timeoutMs,
+    ));
+    for (let taken = 0; taken < MAX_TAKES_IN_A_ROW; taken++) {
+      const message = held.hasRoom ? await held.channel.get(this.wait.spec.name) : undefined;
+      if (!message) return;
+      const now = Date.now();
+      const dueAt = Date.parse(String(headerOf(message.properties, Header.dueTime)));
+      if (dueAt > now && dueAt <= now + MAX_HOLD_MS) held.add(message, dueAt);
+      else held.channel.reject(message.deliveryTag, true);
+      if (dueAt > now && dueAt <= now + LEAD_MS) continue;
+      // A copy by an earlier release has no time, or that of its last wait. It is gone after one whole delay.
+      const pauseMs = dueAt > now - JUST_DUE_MS ? POLL_MS : waitDelayOf(this.wait);
+      this.takeAt = dueAt > now ? dueAt - LEAD_MS : now + pauseMs;
+      return;
+    }
+    this.isBehind = true;
+  }
+
+  private async sendDue(held: HeldMessages): Promise<void> {
+    if (!(await held.sendDue())) return void (this.refusal = undefined);
+    // Each try may put a copy in the queue's dead-letter exchange, so tries with no sign of room become rare.
+    const pauseMs = this.refusal ? Math.min(2 * this.refusal.pauseMs, LONGEST_PAUSE_MS) : FIRST_PAUSE_MS;
+    this.refusal = { depth: await this.workQueueDepth(), pauseMs, tryAt: Date.now() + pauseMs };
+  }
+
+  private async workQueueDepth(): Promise<number> {
+    const queue = String(this.wait.spec.arguments['x-dead-letter-routing-key']);
+    return (await this.deps.topology.checkQueue(queue)).messageCount;
+  }
+
+  private async release(): Promise<void> {
+    const { held } = this;
+    this.held = this.refusal = undefined;
+    await held?.release();
+  }
+}

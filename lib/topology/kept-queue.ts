@@ -1,0 +1,59 @@
+import type { QueueDeclaration } from './declaration.js';
+
+/** An `expires` of twice this time is safe. Each renewal adds to a quorum queue's log, so they cannot all be frequent. */
+export const LONGEST_PAUSE_MS = 15_000;
+const SHORTEST_PAUSE_MS = 1000;
+/** The pause grows by a second for each minute that a queue has been kept. */
+const PAUSE_FOR_AGE = 1 / 60;
+/** All queues together get at most twenty visits a second, while that keeps to the longest pause. */
+const PAUSE_FOR_EACH_QUEUE_MS = 50;
+
+/** What is known of one queue that may need to be kept alive, and when it is next visited. */
+export class KeptQueue {
+  /** Whether the queue's disappearance would be a loss of messages. */
+  holdsMessages: boolean = false;
+  /** Counts the messages that this process put there, so that a depth from before the last one is not trusted. */
+  uses: number = 0;
+  /** The number of this app's consumers that have the queue as their wait or poison queue. */
+  owners: number = 0;
+  /** For a work queue: whether each of this app's consumers of it is attached. */
+  readonly consumers = new Set<() => boolean>();
+  /** Whether it is known to outlive a consumer, which an auto-delete queue does not. */
+  outlivesConsumers: boolean | undefined;
+  isBeingVisited: boolean = false;
+  /** Since when it needs renewals. */
+  neededSince: number | undefined;
+  dueAt: number = Infinity;
+  private visitedAt: number = -Infinity;
+
+  constructor(readonly declaration: QueueDeclaration) {
+    if (declaration.role) this.outlivesConsumers = true;
+    else if (declaration.spec.arguments['x-queue-type'] !== 'quorum' && declaration.stated)
+      this.outlivesConsumers = false;
+  }
+
+  get isWanted(): boolean {
+    return this.declaration.role ? this.holdsMessages || this.owners > 0 : this.consumers.size > 0;
+  }
+
+  /** Starts the renewals after `delayMs`, unless they are running. */
+  need(now: number, delayMs: number = 0): void {
+    if (this.neededSince !== undefined) return;
+    this.neededSince = now;
+    this.dueAt = Math.max(now + delayMs, this.visitedAt + SHORTEST_PAUSE_MS);
+  }
+
+  /** Ends the renewals. The queue is looked at again at `dueAt`. */
+  rest(dueAt: number): void {
+    this.neededSince = undefined;
+    this.dueAt = dueAt;
+  }
+
+  /** A visit begins, at a time when `keptQueues` need renewals. */
+  visited(now: number, keptQueues: number): void {
+    const ageMs = now - (this.neededSince ?? now);
+    const pauseMs = Math.max(SHORTEST_PAUSE_MS, ageMs * PAUSE_FOR_AGE, keptQueues * PAUSE_FOR_EACH_QUEUE_MS);
+    this.visitedAt = now;
+    this.dueAt = now + Math.min(pauseMs, LONGEST_PAUSE_MS);
+  }
+}

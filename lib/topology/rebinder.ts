@@ -1,0 +1,78 @@
+import type { ChannelLender } from '../connection/channel-lender.js';
+import { hasCode } from '../message/errors.js';
+import { isBrokerReply } from '../transport/broker-reply.js';
+import { type BindingDeclaration, endsOf, type ExchangeDeclaration, exchangeKey } from './declaration.js';
+import type { DeclaredSet } from './declared-set.js';
+
+export interface RebinderHost {
+  /** `false` for a binding that only `RabbitAdmin` made, which another instance may have removed on purpose. */
+  isStated(key: string): boolean;
+  bind(binding: BindingDeclaration): Promise<unknown>;
+  /** Declares a missing exchange and its bindings. Resolves with `false` if the app does not assert it. */
+  recreate(exchange: ExchangeDeclaration): Promise<boolean>;
+}
+
+/** Makes the bindings that this process has made once more, without declaring anything else that it can avoid. */
+export class Rebinder {
+  constructor(
+    private readonly channels: ChannelLender,
+    private readonly declared: DeclaredSet,
+    private readonly host: RebinderHost,
+  ) {}
+
+  /** The exchanges at either end of a binding, with repeats. */
+  boundExchanges(): string[] {
+    return this.declared
+      .bindings()
+      .filter(({ mode }) => mode === 'assert')
+      .flatMap(({ spec }) => (spec.to === 'queue' ? spec.source : [spec.source, spec.destination]));
+  }
+
+  /** Resolves with `false` while the exchange is missing and is someone else's to create. */
+  async rebind(exchange: string, wasDeleted: boolean): Promise<boolean> {
+    const bindings = this.declared.bindings(exchangeKey(exchange));
+    const isMissing = !(await this.exists(exchange));
+    if (isMissing) {
+      const declaration = this.declared.find(exchangeKey(exchange));
+      // An exchange of a guessed type would make its owner's declaration fail.
+      if (declaration?.kind !== 'exchange' || declaration.stated === 'nothing') return false;
+      if (!(await this.host.recreate(declaration))) return false;
+      // A binding that is not registered, as to a republish exchange, was forgotten along with the exchange.
+      for (const binding of bindings) {
+        if (!this.declared.isDone(binding.key)) await this.declared.track(binding, this.host.bind(binding));
+      }
+      return true;
+    }
+    const failures: unknown[] = [];
+    for (const binding of bindings) {
+      if (this.declared.isDone(binding.key) && (wasDeleted || this.host.isStated(binding.key)))
+        await this.bind(binding).catch((error: unknown) => failures.push(error));
+    }
+    if (failures.length > 0) throw failures[0];
+    return true;
+  }
+
+  private async bind(binding: BindingDeclaration): Promise<void> {
+    try {
+      await this.host.bind(binding);
+    } catch (error) {
+      const { spec } = binding;
+      if (!isBrokerReply(error, 'missing') || spec.to !== 'queue' || !(await this.exists(spec.source)))
+        throw error;
+      // The queue is gone. Whoever uses it next declares it, and its bindings with it.
+      const [, queue] = endsOf(binding);
+      this.declared.forget(queue);
+      this.declared.forgetBindingsAt(queue);
+    }
+  }
+
+  private async exists(exchange: string): Promise<boolean> {
+    try {
+      await this.channels.lend((channel) => channel.checkExchange(exchange));
+      return true;
+    } catch (error) {
+      if (hasCode(error, 'NOT_FOUND', 'ACCESS_REFUSED')) return !hasCode(error, 'NOT_FOUND');
+      throw error;
+    }
+  }
+}

@@ -1,0 +1,104 @@
+import { Outcome, type RabbitActivity, type RabbitModuleOptions } from 'nestjs-warren';
+import { expect, test } from 'vitest';
+import { upkeepRig } from '../../support/upkeep.js';
+
+const MINUTE_MS = 60_000;
+
+async function withJobs(options?: RabbitModuleOptions) {
+  const rig = upkeepRig();
+  const app = await rig.boot(options);
+  const subscribe = (to = app) =>
+    to.consumers.subscribe(
+      { queue: 'jobs', circuitBreaker: { failures: 1, cooldownMs: 10 * MINUTE_MS } },
+      (job) => (job === 'park' ? Outcome.poison('bad') : Promise.reject(new Error('down'))),
+    );
+  await subscribe();
+  const renewed = () => [...new Set(rig.take('renewQueue').map(({ subject }) => subject))];
+  return { ...rig, app, subscribe, renewed };
+}
+
+test('only a queue that needs it is renewed, and only while it does', async () => {
+  const { app, advance, renewed } = await withJobs();
+  await advance(MINUTE_MS);
+  expect(renewed()).toEqual([]);
+
+  await app.consumers.pause('jobs');
+  await advance(1000);
+  expect(renewed()).toEqual(['jobs']);
+
+  await app.consumers.resume('jobs');
+  await app.publisher.send('jobs', 'park');
+  await advance(1000);
+  expect(renewed()).toEqual(['jobs.poison']);
+
+  await app.admin.purgeQueue('jobs.poison');
+  await advance(MINUTE_MS);
+  expect(renewed()).toEqual([]);
+
+  await app.publisher.send('jobs', 'opens the breaker');
+  await advance(2000);
+  expect(renewed()).toContain('jobs');
+});
+
+test('a queue that has a consumer is never renewed, so the other instances see no stranger', async () => {
+  const { app, boot, advance, subscribe, renewed } = await withJobs();
+  const other = await boot();
+  await subscribe(other);
+  await app.consumers.pause('jobs');
+  await advance(MINUTE_MS);
+  expect(renewed()).toEqual([]);
+
+  await other.close();
+  await advance(16_000);
+  expect(renewed()).toEqual(['jobs']);
+});
+
+test('renewals come every second at first, and every 15 seconds in the end', async () => {
+  const { app, advance, take } = await withJobs();
+  await app.publisher.send('jobs', 'park');
+  await advance(20 * MINUTE_MS);
+
+  const times = take('renewQueue').map(({ at }) => at);
+  const gaps = times.slice(1).map((at, index) => at - times[index]!);
+  expect([gaps[1], gaps.at(-1), Math.max(...gaps)]).toEqual([1000, 15_000, 15_000]);
+});
+
+test('what an instance parked is kept alive by the one that outlives it', async () => {
+  const { app, boot, advance, subscribe, renewed } = await withJobs();
+  await advance(MINUTE_MS);
+  await app.consumers.pause('jobs');
+  const other = await boot();
+  await subscribe(other);
+  await other.publisher.send('jobs', 'park');
+  await advance(250);
+  await other.close();
+  await app.consumers.resume('jobs');
+  renewed();
+
+  await advance(16_000);
+  expect(renewed()).toEqual(['jobs.poison']);
+});
+
+test('a paused queue that disappears with its messages is reported once', async () => {
+  const { app, advance, host } = await withJobs();
+  const activity: RabbitActivity[] = [];
+  app.monitor.activity$.subscribe((item) => item.type === 'queue-vanished' && activity.push(item));
+  await app.consumers.pause('jobs');
+  await app.publisher.send('jobs', 'waits');
+  await advance(2000);
+
+  host.deleteQueue('jobs', {}, {});
+  await advance(MINUTE_MS);
+
+  expect(activity).toMatchObject([{ queue: 'jobs', kind: 'work' }]);
+});
+
+test('keepQueuesAlive: false renews nothing', async () => {
+  const { app, advance, renewed } = await withJobs({ keepQueuesAlive: false });
+  await app.publisher.send('jobs', 'park');
+  await advance(250);
+  await app.consumers.pause('jobs');
+  await advance(MINUTE_MS);
+
+  expect(renewed()).toEqual([]);
+});
