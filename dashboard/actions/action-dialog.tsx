@@ -4,13 +4,18 @@ import { Facts } from '../components/facts.js';
 import { Callout, ProgressBar } from '../components/feedback.js';
 import { type ApiError, asApiError, call, type Progress } from '../data/api.js';
 import { sentence } from '../format.js';
-import type { Action } from './action.js';
+import type { Action, Pace } from './action.js';
 
 type Step =
   | { readonly name: 'confirm' }
   | { readonly name: 'running'; readonly progress?: Progress }
   | { readonly name: 'done'; readonly text: string }
   | { readonly name: 'failed'; readonly error: ApiError };
+
+const PACE_FIELDS = [
+  ['ratePerSecond', 'Messages a second, at most', 'No limit'],
+  ['maxDepth', 'Depth that the queue is known to hold', 'Not known'],
+] as const;
 
 export type Ending = 'cancelled' | 'done' | 'failed';
 
@@ -45,7 +50,7 @@ export function ActionDialog({
 }): VNode {
   const dialog = useRef<HTMLDialogElement>(null);
   const [step, setStep] = useState<Step>({ name: 'confirm' });
-  const [rate, setRate] = useState('');
+  const [pace, setPace] = useState<Pace>({});
   const [isStopping, setStopping] = useState(false);
   const [request] = useState(() => new AbortController());
   const isRunning = step.name === 'running';
@@ -66,7 +71,7 @@ export function ActionDialog({
     if (step.name !== 'confirm') return;
     setStep({ name: 'running' });
     const onProgress = (progress: Progress): void => setStep({ name: 'running', progress });
-    action.run({ signal: request.signal, onProgress }, rate === '' ? undefined : Number(rate)).then(
+    action.run({ signal: request.signal, onProgress }, pace).then(
       (text) => setStep({ name: 'done', text }),
       (error: unknown) => setStep({ name: 'failed', error: asApiError(error) }),
     );
@@ -95,19 +100,22 @@ export function ActionDialog({
         <h2 id="question">{step.name === 'confirm' ? action.question : action.question.slice(0, -1)}</h2>
         <Facts facts={action.facts} />
         {step.name === 'confirm' && <p>{action.consequence}</p>}
-        {step.name === 'confirm' && action.takesRate && (
-          <label class="field">
-            Messages a second, at most
-            <input
-              type="number"
-              min="1"
-              step="1"
-              placeholder="No limit"
-              value={rate}
-              onInput={(event) => setRate(event.currentTarget.value)}
-            />
-          </label>
-        )}
+        {step.name === 'confirm' &&
+          action.takesPace &&
+          PACE_FIELDS.map(([name, label, placeholder]) => (
+            <label key={name} class="field">
+              {label}
+              <input
+                type="number"
+                min="1"
+                step="1"
+                placeholder={placeholder}
+                onInput={({ currentTarget: { value } }) =>
+                  setPace({ ...pace, [name]: value === '' ? undefined : Number(value) })
+                }
+              />
+            </label>
+          ))}
         {step.name === 'running' && (
           <ProgressBar
             label={isStopping ? 'Stopping, and putting the rest back' : 'Working'}

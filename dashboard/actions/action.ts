@@ -1,5 +1,8 @@
 import type { Watcher } from '../data/api.js';
 
+/** How fast a replay may go. */
+export type Pace = Readonly<{ ratePerSecond?: number; maxDepth?: number }>;
+
 /** Something that the operator confirms before it runs. */
 export interface Action {
   /** A question that states the count, as in "Replay 240 messages?". */
@@ -11,11 +14,11 @@ export interface Action {
   /** A `destructive` action cannot be undone, and a `read` changes nothing. */
   readonly kind: 'read' | 'write' | 'destructive';
   readonly isStoppable?: boolean;
-  readonly takesRate?: boolean;
+  readonly takesPace?: boolean;
   /** It is done whole or not at all. */
   readonly isAtomic?: boolean;
   /** Where to go once it has succeeded, if the present view will have nothing left to show. */
   readonly thenGoTo?: string;
   /** Resolves with a sentence that says what was done. */
-  run(watcher: Watcher, ratePerSecond: number | undefined): Promise<string>;
+  run(watcher: Watcher, pace: Pace): Promise<string>;
 }

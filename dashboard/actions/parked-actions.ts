@@ -54,12 +54,12 @@ function outcome(verb: string, count: number, chosen: Chosen): string {
 export const replayAction = (chosen: Chosen): Action => ({
   ...common('Replay', chosen),
   kind: 'write',
-  takesRate: chosen.fingerprints.length > 1,
+  takesPace: chosen.fingerprints.length > 1,
   thenGoTo: chosen.thenGoTo,
   consequence:
     'Each goes back to its queue with fresh attempts. If the cause is not fixed, it will be parked again.',
-  async run(watcher, ratePerSecond) {
-    return outcome('Replayed', await write('replay', chosen, watcher, { ratePerSecond }), chosen);
+  async run(watcher, pace) {
+    return outcome('Replayed', await write('replay', chosen, watcher, pace), chosen);
   },
 });
 

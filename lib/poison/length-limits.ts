@@ -10,8 +10,8 @@ export interface LengthLimits {
 
 /** The policies that are in force on a queue, as the management API tells them. */
 export interface QueuePolicy {
-  readonly type: string | undefined;
-  readonly arguments: MessageHeaders;
+  readonly type?: string;
+  readonly arguments?: MessageHeaders;
   readonly definition: Readonly<Record<string, unknown>>;
   /** The API's statistics are seconds old, so a definition that comes from them may lack a new policy. */
   readonly isCurrent: boolean;

@@ -108,10 +108,10 @@ export class PoisonQueueAccess {
   /** The limits beyond which the work queue or the poison queue drops its oldest messages. */
   async lengthLimits(queue: string): Promise<LengthLimits> {
     const policy = await this.policies?.(queue);
-    if (policy) return lengthLimits(undefined, policy);
+    if (policy?.arguments) return lengthLimits(undefined, policy);
     if (this.deps.planOf(queue)?.queueKind === 'stream')
       return lengthLimits({ 'x-queue-type': 'stream' }, undefined);
-    return lengthLimits(await declaredArguments(queue, this.deps.refusable), undefined);
+    return lengthLimits(await declaredArguments(queue, this.deps.refusable), policy);
   }
 
   /**

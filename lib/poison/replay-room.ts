@@ -14,6 +14,8 @@ const FRESH_MS = 100;
 const GROWTH = 1 / 32;
 /** How long a message that is missing from the depth gets to show up, as one that was requeued does. */
 const SETTLE_MS = 1000;
+/** A queue whose limit is not known may have no limit, and only handlers that take this long for a message. */
+const SLOW_HANDLER_MS = 600_000;
 
 /**
  * Lets a replayed message go only when the work queue has room for it. A queue at its length limit confirms a
@@ -46,7 +48,7 @@ export class ReplayRoom {
     if (room.messages > 0 && room.bytes >= bytes && performance.now() < room.until) return;
     if (bytes > limits.bytes)
       throw this.refusal(`holds at most ${limits.bytes} bytes, and a message has ${bytes}`);
-    const giveUpAt = Date.now() + access.deps.timeoutMs;
+    const giveUpAt = Date.now() + (limits.isComplete ? access.deps.timeoutMs : SLOW_HANDLER_MS);
     for (let pauseMs = 1; !this.signal.aborted; pauseMs = Math.min(2 * pauseMs, MAX_POLL_MS)) {
       const status = await this.check();
       this.room = { ...(await this.roomAt(status, bytes)), until: performance.now() + FRESH_MS };

@@ -59,6 +59,8 @@ export class RabbitTestingModule implements OnApplicationShutdown {
     (host as RabbitHost).eachRuntime((runtime) => {
       const testConnection = broker.testConnection(runtime.name);
       testConnection.join(runtime);
+      // The in-memory broker has no policy that could limit a queue unseen.
+      runtime.poison.policies = async () => ({ definition: {}, isCurrent: true });
       this.departures.push(() => testConnection.leave(runtime));
     });
   }

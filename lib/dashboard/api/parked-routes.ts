@@ -119,14 +119,19 @@ export const parkedRoutes: Record<string, Route> = {
     );
   }),
 
-  replay: route<Confirmed & { ratePerSecond?: number }>(
+  replay: route<Confirmed & { ratePerSecond?: number; maxDepth?: number }>(
     'write',
-    { ...confirmedFields, ratePerSecond: integer(1) },
+    { ...confirmedFields, ratePerSecond: integer(1), maxDepth: integer(1) },
     ['queue', 'fingerprints'],
-    ({ ratePerSecond, ...chosen }, call) => {
+    ({ ratePerSecond, maxDepth, ...chosen }, call) => {
       call.audit(`replay ${describeConfirmed(chosen)}`);
       return operate('replay', chosen, call, (poison, options) =>
-        poison.replay(chosen.queue, { ...options, where: onlyThese(chosen.fingerprints), ratePerSecond }),
+        poison.replay(chosen.queue, {
+          ...options,
+          where: onlyThese(chosen.fingerprints),
+          ratePerSecond,
+          maxDepth,
+        }),
       );
     },
   ),

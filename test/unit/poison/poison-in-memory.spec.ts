@@ -3,6 +3,7 @@ import { Test } from '@nestjs/testing';
 import { Consumer, Outcome, PoisonQueues, RabbitModule } from 'nestjs-warren';
 import { RabbitTestingModule, TestBroker } from 'nestjs-warren/testing';
 import { expect, onTestFinished, test } from 'vitest';
+import { boot } from '../../support/memory-app.js';
 
 test("an admin route's poison operations run on the in-memory broker", async () => {
   @Injectable()
@@ -31,4 +32,14 @@ test("an admin route's poison operations run on the in-memory broker", async () 
 
   expect(worker.done).toEqual([{ id: 2 }, { id: 3 }]);
   expect((await poison.list('jobs')).count).toBe(0);
+});
+
+test('on the in-memory broker, a replay does not wait for a handler that waits for the clock', async () => {
+  const { app, broker, consumers } = await boot();
+  let outcome = Outcome.poison('broken');
+  await consumers.subscribe({ queue: 'jobs', concurrency: 1, prefetch: 1 }, () => outcome);
+  for (const id of [1, 2, 3, 4]) await broker.deliver('jobs', { id });
+  outcome = Outcome.retry({ delayMs: 60_000 });
+
+  expect(await app.get(PoisonQueues).replay('jobs')).toMatchObject({ count: 4 });
 });
