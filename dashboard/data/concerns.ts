@@ -67,12 +67,15 @@ export function outboxConcerns({ name: connection, outbox }: ConnectionOverview)
     problem: sentence(problem),
   });
   if (!outbox.value) return [critical(`The database cannot be asked: ${outbox.error}`)];
-  const { stuck, oldestAgeMs, backlog, leader, unattended } = outbox.value;
-  const concerns = unattended.map(({ owner, backlog: due, scheduled }) =>
-    critical(`The owner "${owner}" has ${counted(due + scheduled, 'message')} and no relay`),
-  );
+  const { stuck, oldestAgeMs, backlog, leader, adoptedBy, unattended } = outbox.value;
+  const concerns = unattended.flatMap(({ owner, backlog: due, scheduled, problem, adoptedBy }): Concern[] => {
+    if (problem !== null) return [critical(problem)];
+    if (adoptedBy !== null) return [];
+    const waiting = `The owner "${owner}" has ${counted(due + scheduled, 'message')} and no relay.`;
+    return [{ ...about, severity: 'warning', problem: waiting }];
+  });
   if (stuck > 0) concerns.push(critical(`The broker refuses ${counted(stuck, 'message')}`));
-  if (backlog > 0 && leader === null)
+  if (backlog > 0 && leader === null && adoptedBy === null)
     concerns.push(critical(`No instance runs the relay, and its backlog is ${counted(backlog, 'message')}`));
   else if (stuck === 0 && oldestAgeMs > SLOW_OUTBOX_MS)
     concerns.push({

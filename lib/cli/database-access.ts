@@ -6,6 +6,7 @@ import { CommandError, UsageError } from './exit.js';
 import { parsedBy } from './option-values.js';
 
 const CONNECT_TIMEOUT_MS = 10_000;
+const ANSWER_TIMEOUT_MS = 60_000;
 
 export interface DatabaseFlags {
   readonly databaseUrl?: string;
@@ -33,7 +34,11 @@ export async function withDatabase<T>(
   if (!/^postgres(ql)?:\/\//.test(url))
     throw new UsageError('the URL of the database must start with postgres:// or postgresql://');
   const { Client } = await loadPg();
-  const client = new Client({ connectionString: url, connectionTimeoutMillis: CONNECT_TIMEOUT_MS });
+  const client = new Client({
+    connectionString: url,
+    connectionTimeoutMillis: CONNECT_TIMEOUT_MS,
+    query_timeout: ANSWER_TIMEOUT_MS,
+  });
   client.on('error', ignore);
   try {
     await client.connect().catch((error: unknown) => {
@@ -51,7 +56,10 @@ async function loadPg(): Promise<typeof import('pg').default> {
   try {
     return (await import('pg')).default;
   } catch (error) {
-    if ((error as NodeJS.ErrnoException).code !== 'ERR_MODULE_NOT_FOUND') throw error;
-    throw new CommandError('this command needs the package pg; run "npm install pg"');
+    if (!(error as NodeJS.ErrnoException).code?.endsWith('MODULE_NOT_FOUND')) throw error;
+    throw new CommandError(
+      'this command reaches PostgreSQL through the package pg, an optional peer that is not installed; ' +
+        'run "npm install pg" in the project that has nestjs-warren',
+    );
   }
 }

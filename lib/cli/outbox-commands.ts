@@ -9,7 +9,7 @@ import { addDatabaseOptions, type DatabaseFlags, withDatabase } from './database
 import { CommandError } from './exit.js';
 import { parsedBy, repeated } from './option-values.js';
 import { addRedactOption, type RedactFlags, redactOptions } from './redact-option.js';
-import { print, printJson, table } from './terminal.js';
+import { counted, print, printJson, table } from './terminal.js';
 
 interface StatusFlags extends DatabaseFlags, RedactFlags {
   readonly limit: number;
@@ -25,6 +25,24 @@ const ACTIONS = [
     of: 'stuck or scheduled',
   },
 ] as const;
+
+/** Each owner has an entry, whose leader says whether it is attended. */
+export type OwnerStatus = Omit<OutboxStatus, 'unattended'>;
+
+export async function readOwners(flags: DatabaseFlags, limit: number): Promise<OwnerStatus[]> {
+  const statuses = await inspect(flags, (inspector) => inspector.everyOwner(limit));
+  return statuses.map((status) => ({ ...status, unattended: undefined }));
+}
+
+/** What needs a person, as sentences. */
+export function outboxProblems(statuses: readonly OwnerStatus[]): string[] {
+  return statuses.flatMap(({ owner, stuck, problem }) => [
+    ...(problem === null ? [] : [problem]),
+    ...(stuck > 0
+      ? [`The broker refuses ${counted(stuck, 'message')} of the outbox's owner "${owner}".`]
+      : []),
+  ]);
+}
 
 function inspect<T>(flags: DatabaseFlags, work: (inspector: OutboxInspector) => Promise<T>): Promise<T> {
   return withDatabase(flags, async (sql) => {
@@ -47,12 +65,28 @@ export function addOutboxCommands(program: Command): void {
     .option('--json', 'print JSON, which lists the scheduled messages too')
     .action(async (flags: StatusFlags) => {
       const redactor = new Redactor(await redactOptions(flags));
-      const statuses = redactor.texts(await inspect(flags, (inspector) => inspector.everyOwner(flags.limit)));
-      // Each owner has an entry, whose leader says whether it is attended.
-      await (flags.json
-        ? printJson(statuses.map((status) => ({ ...status, unattended: undefined })))
-        : print(statusLines(statuses)));
+      const statuses = redactor.texts(await readOwners(flags, flags.limit));
+      const problems = outboxProblems(statuses).flatMap((problem) => ['', `critical: ${problem}`]);
+      await (flags.json ? printJson(statuses) : print([...ownerLines(statuses), ...problems]));
     });
+
+  addDatabaseOptions(outbox.command('adopt'))
+    .description(
+      "say that an owner without a relay uses another owner's broker, so that relays there send its messages",
+    )
+    .argument('<owner>', 'the owner whose messages wait')
+    .requiredOption('--by <owner>', 'an owner that uses the broker and the virtual host to which they belong')
+    .action((owner: string, { by, ...flags }: DatabaseFlags & { by: string }) =>
+      inspect(flags, async (inspector) => {
+        if (!(await inspector.everyOwner(0)).some((status) => status.owner === owner))
+          throw new CommandError(`the owner "${owner}" has no messages`);
+        if (!(await inspector.allowAdoption(owner, by)))
+          throw new CommandError(
+            `the broker of "${by}" is not known; an instance of it must have run, and have been allowed to create a queue that the broker names`,
+          );
+        await print([`The relays on the broker of "${by}" will send the messages of "${owner}".`]);
+      }),
+    );
 
   for (const { name, does, done, of } of ACTIONS) {
     addDatabaseOptions(outbox.command(name))
@@ -71,15 +105,15 @@ export function addOutboxCommands(program: Command): void {
   }
 }
 
-function statusLines(statuses: readonly OutboxStatus[]): string[] {
+export function ownerLines(statuses: readonly OwnerStatus[]): string[] {
   if (statuses.length === 0) return ['The outbox is empty, and no relay runs.'];
-  const owners = statuses.map(({ owner, backlog, oldestAgeMs, stuck, scheduled, leader }) => [
+  const owners = statuses.map(({ owner, backlog, oldestAgeMs, stuck, scheduled, leader, adoptedBy }) => [
     owner,
     String(backlog),
     backlog > 0 ? `${(oldestAgeMs / 1000).toFixed(1)} s` : '-',
     String(stuck),
     String(scheduled),
-    leader ?? 'none',
+    leader ?? (adoptedBy === null ? 'none' : `adopted by ${adoptedBy}`),
   ]);
   const stuck = statuses.flatMap(({ owner, stuckMessages }) =>
     stuckMessages.map((message) => [

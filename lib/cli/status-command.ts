@@ -5,8 +5,10 @@ import type { Status } from '../inspection/status.js';
 import { errorText } from '../logging/text.js';
 import { hasCode } from '../message/errors.js';
 import { withBroker } from './broker-access.js';
+import { schemaOption } from './database-access.js';
 import { CommandError, EXIT } from './exit.js';
 import { wholeNumber } from './option-values.js';
+import { outboxProblems, readOwners } from './outbox-commands.js';
 import { addQueueSourceOptions, queueSource, type QueueSourceFlags } from './queue-source.js';
 import { statusLines } from './status-views.js';
 import { counted, print, printJson } from './terminal.js';
@@ -15,6 +17,8 @@ interface Flags extends QueueSourceFlags {
   json?: boolean;
   limit?: number;
   strict?: boolean;
+  databaseUrl?: string;
+  schema: string;
 }
 
 const EXAMPLES = `
@@ -28,15 +32,20 @@ export function addStatusCommand(program: Command): void {
     .description('show every work queue, worst first, and what needs a person')
     .option('--json', 'print the status as JSON')
     .option('--limit <count>', 'print only the worst so many queues', wholeNumber)
-    .option('--strict', 'fail on warnings too');
+    .option('--strict', 'fail on warnings too')
+    .option('--database-url <url>', 'check the outbox in this database too')
+    .addOption(schemaOption());
   addQueueSourceOptions(command).addHelpText('after', EXAMPLES).action(status);
 }
 
 async function status(flags: Flags): Promise<void> {
   const result = await readStatus(flags);
+  const outbox = flags.databaseUrl === undefined ? undefined : await readOwners(flags, 0);
+  const problems = outboxProblems(outbox ?? []);
+  const needsAttention = result.needsAttention || problems.length > 0;
   await (flags.json
-    ? printJson({ ...result, queues: result.queues.slice(0, flags.limit) })
-    : print(statusLines(result, flags.limit)));
+    ? printJson({ ...result, needsAttention, queues: result.queues.slice(0, flags.limit), outbox })
+    : print(statusLines(result, flags.limit, problems)));
   const failing = result.queues.filter(({ severity }) =>
     flags.strict ? severity !== 'ok' : severity === 'critical',
   );
@@ -45,6 +54,7 @@ async function status(flags: Flags): Promise<void> {
       `${counted(failing.length, 'queue')} ${failing.length === 1 ? 'needs' : 'need'} a person`,
       EXIT.attention,
     );
+  if (problems.length > 0) throw new CommandError('the outbox needs a person', EXIT.attention);
   if (result.queues.length > 0 && result.queues.every(({ ready }) => ready === null))
     throw new CommandError('no queue could be counted, so their state is unknown');
 }

@@ -7,8 +7,13 @@ const MAX_ALIKE_SHOWN = 5;
 const cell = (count: number | null): string => (count === null ? '-' : String(count));
 
 /** The findings come last, where they stay on the screen after a long table. */
-export function statusLines({ queues, findings, notes }: Status, limit: number = Infinity): string[] {
-  if (queues.length === 0) return ['There is no work queue. Check the vhost.', ...notes];
+export function statusLines(
+  { queues, findings, notes }: Status,
+  limit: number = Infinity,
+  otherProblems: readonly string[] = [],
+): string[] {
+  const others = otherProblems.flatMap((problem) => [`critical: ${problem}`, '']);
+  if (queues.length === 0) return ['There is no work queue. Check the vhost.', ...others, ...notes];
   const rows = queues
     .slice(0, limit)
     .map(({ severity, name, consumers, ready, unacked, waiting, parked }) => [
@@ -21,7 +26,8 @@ export function statusLines({ queues, findings, notes }: Status, limit: number =
     ...table([['STATE', 'QUEUE', 'CONSUMERS', 'READY', 'UNACKED', 'WAITING', 'PARKED'], ...rows]),
     ...(omitted > 0 ? [`and ${counted(omitted, 'more queue')}`] : []),
     '',
-    ...(findings.length === 0 ? ['Nothing needs a person.', ''] : findingLines(findings)),
+    ...(findings.length + others.length === 0 ? ['Nothing needs a person.', ''] : findingLines(findings)),
+    ...others,
     ...notes,
   ];
 }

@@ -8,8 +8,15 @@ export const ADOPTION_GAP_MS = 2000;
 
 /** A migration. A column without a default rewrites nothing, and needs no new grant. */
 export const brokerMarkerColumn = (schema: string): string => `
--- The name of a queue that exists only in the virtual host to which the owner's messages belong.
-ALTER TABLE ${schema}.leases ADD COLUMN marker text;`;
+DECLARE
+  usual text := current_setting('lock_timeout');
+BEGIN
+  -- While this waits for its lock, as behind a backup, no relay can renew its lease.
+  PERFORM set_config('lock_timeout', '3s', true);
+  -- The name of a queue that exists only in the virtual host to which the owner's messages belong.
+  ALTER TABLE ${schema}.leases ADD COLUMN marker text;
+  PERFORM set_config('lock_timeout', usual, true);
+END;`;
 
 /** The relay of `owner` sends another owner's messages, having found that one's `marker` on its own broker. */
 export interface Adopter {

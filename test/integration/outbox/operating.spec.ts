@@ -110,6 +110,22 @@ test('the commands say when the database is not named, is down or has no tables'
   expect(empty).toMatchObject({ code: 1, stderr: expect.stringContaining('"warren db migrate"') });
 });
 
+test('the commands name the package pg when it is not installed, and warren db sql needs none', async () => {
+  const hook = `export const resolve = (name, context, next) => next(name === 'pg' ? 'pg-is-not-installed' : name, context)`;
+  const asModule = (source: string) => `data:text/javascript,${encodeURIComponent(source)}`;
+  const hidePg = asModule(
+    `import { register } from 'node:module'; register(${JSON.stringify(asModule(hook))})`,
+  );
+  const env = { DATABASE_URL: (await testDatabase()).url, NODE_OPTIONS: `--import=${hidePg}` };
+
+  const [status, migrated, printed] = await Promise.all(
+    ['outbox status', 'db migrate', 'db sql'].map((line) => warren(line.split(' '), { env })),
+  );
+
+  const refusal = { code: 1, stderr: expect.stringContaining('run "npm install pg"') };
+  expect([status, migrated, printed]).toMatchObject([refusal, refusal, { code: 0 }]);
+});
+
 test('warren topology shows an inbox handler without opening the database', async () => {
   const { code, stdout } = await warren(['topology', 'test/fixtures/outbox/app.module.ts']);
 
