@@ -8,6 +8,8 @@ import {
 } from 'nestjs-warren/outbox';
 import { bootApp } from './boot-app.js';
 import { inTransaction, testDatabase } from './database.js';
+import { rawClient } from './raw-client.js';
+import { until } from './until.js';
 
 type Setup = NonNullable<Parameters<typeof bootApp>[0]> & { outbox?: Partial<RabbitOutboxOptions> };
 
@@ -29,4 +31,13 @@ export async function bootOutbox({ outbox: options, imports = [], ...setup }: Se
     commit: <T>(work: (writer: OutboxWriter) => Promise<T>) =>
       inTransaction(db.pool, (tx) => work(outbox.in(tx))),
   };
+}
+
+/** Takes all that a queue holds now. For hundreds of messages it is far quicker than `takeMany`. */
+export async function drain(queue: string) {
+  const raw = await rawClient();
+  const count = await raw.depth(queue);
+  const messages = await raw.collect(queue);
+  await until(() => messages.length >= count);
+  return messages;
 }
