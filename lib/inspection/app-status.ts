@@ -2,9 +2,10 @@ import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
 import { plannedPoisonQueue } from '../poison/poison-queue-access.js';
 import type { ExtensionHost } from '../runtime/extension.js';
 import { standbyQueue } from '../topology/order-queues.js';
+import { failingFlagQueue } from '../topology/signal-queues.js';
 import { type QueueCount, QueueCounter } from './queue-counter.js';
 import { delayOf, parseWaitQueue } from './side-queue-names.js';
-import { missingQueue, type QueueReading, statusOf } from './status-rules.js';
+import { failingHandler, missingQueue, type QueueReading, statusOf } from './status-rules.js';
 import type { Finding, Status, StatusSource } from './status.js';
 
 /** What an app's handlers say about one work queue. */
@@ -85,6 +86,8 @@ export class AppStatus implements StatusSource {
     ]);
     const standby = hasActiveRole ? await countSideQueue(standbyQueue(name).name) : undefined;
     const findings = work === 'missing' ? [missingQueue(name)] : [];
+    const flag = await countSideQueue(failingFlagQueue(name).name);
+    if (typeof flag === 'object') findings.push(...failingHandler(name, flag.consumerCount));
     const all = [{ queue: name, count: work }, { queue: poisonQueue ?? '', count: poison }, ...waits];
     const forbidden = all.find(({ count }) => count === 'forbidden');
     if (forbidden) findings.push(unreadable(name, forbidden.queue));

@@ -1,12 +1,13 @@
 import { isMarkerQueue } from '../topology/marker-queue.js';
 import { isStandbyQueue, standbyQueue } from '../topology/order-queues.js';
 import { poisonQueueName } from '../topology/side-queues.js';
+import { failingFlagQueue, isSignalQueue } from '../topology/signal-queues.js';
 import type { AppQueue } from './app-status.js';
 import type { ListedQueue, ManagementApi } from './management-api.js';
 import { checkPolicies, type QueueRole } from './policy-checks.js';
 import { QueueSettings } from './queue-settings.js';
 import { delayOf, parseWaitQueue, poisonQueueOwner } from './side-queue-names.js';
-import { missingQueue, type QueueReading, statusOf } from './status-rules.js';
+import { failingHandler, missingQueue, type QueueReading, statusOf } from './status-rules.js';
 import type { Finding, Status, StatusSource } from './status.js';
 
 const UNAVAILABLE_STATES = ['down', 'crashed', 'stopped', 'minority'];
@@ -64,7 +65,7 @@ function waitQueueOwner({ name, arguments: table }: ListedQueue): string | undef
 function workQueuesOf(queues: readonly ListedQueue[], byName: ReadonlyMap<string, ListedQueue>): AppQueue[] {
   const names = new Set<string>();
   for (const queue of queues) {
-    if (isStandbyQueue(queue.name) || isMarkerQueue(queue)) continue;
+    if (isStandbyQueue(queue.name) || isSignalQueue(queue.name) || isMarkerQueue(queue)) continue;
     const owner = waitQueueOwner(queue) ?? poisonQueueOwner(queue.name);
     if (owner === undefined) names.add(queue.name);
     else if (queue.messages || byName.has(owner)) names.add(owner);
@@ -102,6 +103,7 @@ function readingOf(
   };
   const findings = [
     ...(work ? check(work, 'work', name) : [missingQueue(name)]),
+    ...failingHandler(name, byName.get(failingFlagQueue(name).name)?.consumers),
     ...(poison ? check(poison, 'poison', name) : []),
     ...waitQueues.flatMap((wait) => check(wait, 'wait', name)),
   ];

@@ -64,6 +64,16 @@ export function missingQueue(name: string): Finding {
   };
 }
 
+/** `instances` is the number of consumers of the queue's failing flag. */
+export function failingHandler(queue: string, instances: number | undefined): Finding[] {
+  if (!instances) return [];
+  const where = instances === 1 ? '1 instance' : `${instances} instances`;
+  const problem = `A handler of "${queue}" is failing on every message, in ${where}.`;
+  const remedy =
+    'Check what the handler depends on. The log of its service has the error, in a line with "is failing".';
+  return [{ severity: 'critical', kind: 'failing', queue, on: queue, problem, remedy }];
+}
+
 function countFindings({ name, consumers, ready, parked, poisonQueue }: QueueReading['queue']): Finding[] {
   const findings: Finding[] = [];
   const messages = (count: number): string => (count === 1 ? '1 message is' : `${count} messages are`);

@@ -7,6 +7,7 @@ export type Severity = 'critical' | 'warning';
 export type FindingKind =
   | 'parked'
   | 'no-consumer'
+  | 'failing'
   | 'missing'
   | 'unavailable'
   | 'unreadable'

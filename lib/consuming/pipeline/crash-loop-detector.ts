@@ -1,7 +1,9 @@
 import { WaitGroup } from '../../async/wait-group.js';
-import { sleep } from '../../async/waiting.js';
-import { type Delivery, MAX_DELIVERY_COUNT } from '../channel/delivery.js';
+import { ignore, sleep } from '../../async/waiting.js';
+import { Header } from '../../message/header-names.js';
+import { countIn, type Delivery, MAX_DELIVERY_COUNT } from '../channel/delivery.js';
 import type { Settlement } from '../settlement/settlement.js';
+import type { Crashes, CrashTally } from './crash-tally.js';
 import { EventLoopWatch } from './event-loop-watch.js';
 import { MessageMemory } from './message-memory.js';
 
@@ -9,6 +11,8 @@ import { MessageMemory } from './message-memory.js';
 export interface SuspectActions {
   /** From this delivery count on, a message is suspected. */
   readonly suspectAt: number;
+  readonly plan: { readonly keepsOrder: boolean };
+  readonly crashTally: CrashTally | undefined;
   readonly settlement: Pick<Settlement, 'replace'>;
   proceed(delivery: Delivery): void;
   park(delivery: Delivery, error: string): void;
@@ -38,6 +42,9 @@ const PAUSE_MS = 10;
  * makes a suspect. A suspect is replaced by a marked copy, whose count starts again. Marked messages run one at
  * a time, and before each run the other marked ones that have a count are replaced once more. So only the
  * message that was running collects one count after another.
+ *
+ * A classic queue counts nothing. There the queue's `CrashTally` makes the suspects, and a marked message's count is
+ * stored in a further copy before each run.
  */
 export class CrashLoopDetector {
   readonly eventLoop = new EventLoopWatch();
@@ -55,7 +62,7 @@ export class CrashLoopDetector {
   private readonly blamed = new MessageMemory<{ readonly times: number; readonly cause: string }>();
 
   noteReturned(delivery: Delivery): void {
-    if (delivery.deliveryCount > 0 || delivery.wasMarked) this.returned.set(delivery, true);
+    this.returned.set(delivery, true);
   }
 
   /** The channel was lost, probably because of this delivery's attempt. */
@@ -68,22 +75,14 @@ export class CrashLoopDetector {
 
   /** Returns `false` for an ordinary delivery, which the caller goes on with. */
   admit(delivery: Delivery, actions: SuspectActions): boolean {
-    const { deliveryCount, wasMarked, message } = delivery;
-    const blame = message.redelivered ? this.blamed.get(delivery) : undefined;
-    const isBlamed = blame !== undefined && blame.times >= BLAMES;
-    if (!wasMarked && !isBlamed && deliveryCount < actions.suspectAt) return false;
-    const isExcused = message.redelivered && this.returned.take(delivery) === true;
-    const isNearLimit = deliveryCount >= MAX_DELIVERY_COUNT;
-    if (isExcused && !wasMarked && !isNearLimit) return false;
-    const strikes = Math.max(deliveryCount, blame?.times ?? 0);
-    const suspect = { delivery, actions, strikes, cause: blame?.cause ?? 'the process ended' };
-    if (wasMarked && !isExcused && !isNearLimit) {
-      this.suspects.push(suspect);
-      if (!this.isTrying) void this.tryAll();
-    } else {
-      this.sawOtherCause ||= !isExcused;
-      void this.replace(suspect, wasMarked || !isExcused);
-    }
+    const { crashTally } = actions;
+    const isUnexplained = crashTally !== undefined && isUncounted(delivery) && this.isUnexplained(delivery);
+    if (!isUnexplained && !crashTally?.isCounting) return this.screen(delivery, actions, 0);
+    if (isUnexplained) crashTally.watch(delivery);
+    crashTally?.after((crashes) => {
+      if (!delivery.isHeld) return;
+      if (!this.screen(delivery, actions, isUnexplained ? crashes : 0)) actions.proceed(delivery);
+    });
     return true;
   }
 
@@ -97,6 +96,53 @@ export class CrashLoopDetector {
       seen = this.replacements;
       await catchUp();
     }
+  }
+
+  /** A request's expiration already bounds its runs, and a marked or blamed message has a count of its own. */
+  private isUnexplained(delivery: Delivery): boolean {
+    if (delivery.wasMarked || delivery.message.properties.expiration !== undefined) return false;
+    return !this.blamed.get(delivery) && !this.returned.take(delivery);
+  }
+
+  private screen(delivery: Delivery, actions: SuspectActions, crashes: Crashes): boolean {
+    if (crashes === 'refused') return this.countByCopy(delivery, actions);
+    const { deliveryCount, wasMarked, message } = delivery;
+    const blame = message.redelivered ? this.blamed.get(delivery) : undefined;
+    const isBlamed = blame !== undefined && blame.times >= BLAMES;
+    if (!wasMarked && !isBlamed && Math.max(deliveryCount, crashes) < actions.suspectAt)
+      return this.replacements > 0 && this.awaitsItsOriginal(delivery, actions);
+    const isExcused = message.redelivered && this.returned.take(delivery) === true;
+    const isNearLimit = deliveryCount >= MAX_DELIVERY_COUNT;
+    if (isExcused && !wasMarked && !isNearLimit) return false;
+    const strikes = Math.max(lossesOf(delivery), blame?.times ?? 0);
+    const suspect = { delivery, actions, strikes, cause: blame?.cause ?? 'the process ended' };
+    if (wasMarked && !isExcused && !isNearLimit) {
+      this.suspects.push(suspect);
+      if (!this.isTrying) void this.tryAll();
+    } else {
+      this.sawOtherCause ||= !isExcused;
+      void this.replace(suspect, wasMarked || !isExcused);
+    }
+    return true;
+  }
+
+  /** Without a tally, only a copy can store the count. That costs the message its place, so order comes first. */
+  private countByCopy(delivery: Delivery, actions: SuspectActions): boolean {
+    if (actions.plan.keepsOrder) return false;
+    const losses = lossesOf(delivery);
+    const isSuspect = losses >= actions.suspectAt;
+    void this.replace({ delivery, actions }, isSuspect, isSuspect ? undefined : losses);
+    return true;
+  }
+
+  /** A counting copy that ran before its original was acked would leave both behind when it kills the process. */
+  private awaitsItsOriginal(delivery: Delivery, actions: SuspectActions): boolean {
+    if (delivery.ownHeaders[Header.crashCount] === undefined) return false;
+    void this.replacing
+      .whenZero()
+      .then(() => sleep(PAUSE_MS, delivery.consumerChannel.gone))
+      .then(() => actions.proceed(delivery));
+    return true;
   }
 
   private async tryAll(): Promise<void> {
@@ -123,12 +169,18 @@ export class CrashLoopDetector {
     const others = held.filter((suspect) => suspect !== accused);
     this.sawOtherCause = false;
     this.suspects = others.filter(({ strikes }) => strikes === 0);
-    await Promise.all(others.filter(({ strikes }) => strikes > 0).map((other) => this.replace(other, true)));
-    if (!accused) return;
+    // The accused message's copy is written first, so that it runs before the others' copies.
+    const isStored = accused && most < STRIKES && !blame && isUncounted(accused.delivery);
+    await Promise.all([
+      isStored && this.replace(accused, true, most),
+      ...others.filter(({ strikes }) => strikes > 0).map((other) => this.replace(other, true)),
+    ]);
+    if (!accused || isStored) return;
 
     const { delivery, actions, cause } = accused;
     if (most >= STRIKES) {
       this.blamed.take(delivery);
+      if (isUncounted(delivery)) actions.crashTally?.clear().catch(ignore);
       const error = `${cause} at least ${STRIKES} times while this was the one suspect message that it ran`;
       return actions.park(delivery, error);
     }
@@ -141,13 +193,28 @@ export class CrashLoopDetector {
   }
 
   /** Without a copy, handling the message is better than leaving it. */
-  private async replace({ delivery, actions }: Suspect, isSuspect: boolean): Promise<void> {
+  private async replace(
+    { delivery, actions }: Pick<Suspect, 'delivery' | 'actions'>,
+    isSuspect: boolean,
+    crashCount?: number,
+  ): Promise<void> {
     this.replacements++;
     this.replacing.add();
-    await actions.settlement.replace(delivery, isSuspect);
+    await actions.settlement.replace(delivery, isSuspect, crashCount);
     // Until now the blame has kept the message's duplicates from running, which would have cost the copy.
     this.blamed.take(delivery);
     this.replacing.remove();
     actions.proceed(delivery);
   }
+}
+
+/** The message came back, and its queue does not say how often. */
+function isUncounted({ message, deliveryCount }: Delivery): boolean {
+  return message.redelivered && deliveryCount === 0;
+}
+
+/** How often the message is known to have come back, by its queue's count or by the one that its copies carry. */
+function lossesOf(delivery: Delivery): number {
+  const stored = delivery.isOwnCopy ? countIn(delivery.ownHeaders[Header.crashCount]) : 0;
+  return stored + (isUncounted(delivery) ? 1 : delivery.deliveryCount);
 }

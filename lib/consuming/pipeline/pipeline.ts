@@ -13,6 +13,7 @@ import { StallWatch } from '../settlement/stall-watch.js';
 import { Batcher } from './batcher.js';
 import type { ConsumingDeps } from './consuming-deps.js';
 import type { SuspectActions } from './crash-loop-detector.js';
+import { CrashTally } from './crash-tally.js';
 import { Dependencies } from './dependencies.js';
 import { Intake } from './intake.js';
 import { KeyedLimiter } from './keyed-limiter.js';
@@ -40,6 +41,7 @@ export class Pipeline implements PipelineHost, SuspectActions {
   readonly stalls: StallWatch;
   readonly settlement: Settlement;
   readonly suspectAt: number;
+  readonly crashTally: CrashTally | undefined;
   readonly throttle: Throttle | undefined;
   readonly outages: OutagePolicy | undefined;
   readonly dependencies: Dependencies | undefined;
@@ -74,6 +76,7 @@ export class Pipeline implements PipelineHost, SuspectActions {
     // Replacing a message sends it to the back, so where order matters that waits as long as it safely can.
     const suspectAt = plan.keepsOrder ? MAX_DELIVERY_COUNT : SUSPECT_AT;
     this.suspectAt = plan.queueKind === 'work' && !isPulled ? suspectAt : Infinity;
+    this.crashTally = this.suspectAt === Infinity ? undefined : new CrashTally(plan, deps);
   }
 
   accept(delivery: Delivery): void {

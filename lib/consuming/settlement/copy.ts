@@ -26,6 +26,8 @@ export interface CopyChanges {
   /** For a message that a stream's consumer parks: where its replay goes. */
   readonly replayQueue?: string;
   readonly isSuspect?: boolean;
+  /** How often the message came back to a queue that does not count that. */
+  readonly crashCount?: number;
 }
 
 /** These would route the copy again, or make the broker count or drop it. A due time is that of a wait that has ended. */
@@ -98,6 +100,7 @@ function ourHeaders(delivery: Delivery, changes: CopyChanges, dropped: string[])
     [Header.originalRoutingKey, delivery.routingKey],
     ...historyHeaders(poison ? undefined : delivery.failures),
     [Header.crashSuspect, changes.isSuspect || undefined],
+    [Header.crashCount, changes.crashCount],
     [Header.originalUserId, properties.userId ?? earlierUser],
     [Header.poisonReplayQueue, changes.replayQueue],
     [Header.discardedTime, poison && new Date().toISOString()],

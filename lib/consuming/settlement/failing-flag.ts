@@ -1,10 +1,8 @@
 import { ignore } from '../../async/waiting.js';
+import { failingFlagQueue } from '../../topology/signal-queues.js';
 import type { Channel } from '../../transport/port.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import { type SettlementDeps, timeOf } from './settlement-deps.js';
-
-/** `warren status` of other releases looks for this name, so it never changes. */
-export const failingFlagName = (queue: string): string => `${queue}.warren-failing`;
 
 const RAISE_EVERY_MS = 60_000;
 
@@ -45,12 +43,10 @@ export class FailingFlag {
 
   private async open(onLost: () => void): Promise<Channel> {
     const channel = await this.deps.connection.openChannel('plain', { closed: onLost });
-    const name = failingFlagName(this.plan.queue);
-    // RabbitMQ 4.3 refuses a shared queue that is not durable.
-    const kind = { durable: true, exclusive: false, autoDelete: true };
+    const spec = failingFlagQueue(this.plan.queue);
     try {
-      await channel.declareQueue({ name, ...kind, arguments: { 'x-queue-type': 'classic' } });
-      await channel.consume({ queue: name, noAck: true, delivered: ignore, cancelled: onLost });
+      await channel.declareQueue(spec);
+      await channel.consume({ queue: spec.name, noAck: true, delivered: ignore, cancelled: onLost });
       return channel;
     } catch (error) {
       await channel.close();

@@ -82,11 +82,11 @@ export class Settlement {
   }
 
   /** Tries once to put an uncounted copy at the back of the queue. If that fails, the delivery is still held. */
-  async replace(delivery: Delivery, isSuspect: boolean): Promise<void> {
+  async replace(delivery: Delivery, isSuspect: boolean, crashCount?: number): Promise<void> {
     const { queue, attemptsUsed, deliveryCount } = delivery;
     const copyAfter = (delayMs: number): Promise<void> => {
       const route = waitRoute(queue, delayMs, this.host.plan.origin);
-      return this.copier.once(delivery, route, { attemptsUsed, isSuspect }, QUICK_COPY_MS);
+      return this.copier.once(delivery, route, { attemptsUsed, isSuspect, crashCount }, QUICK_COPY_MS);
     };
     const copyLater = (error: unknown): Promise<void> | undefined =>
       isFull(error) && deliveryCount >= CRITICAL_DELIVERY_COUNT ? copyAfter(PACE_MS) : undefined;

@@ -5,9 +5,9 @@ import { proxiedApp, watchedApp } from '../../support/watched-app.js';
 
 const healthy = ['a', 'b', 'c', 'd', 'e', 'f', 'g'];
 
-async function fill(jobs: string[]) {
+async function fill(jobs: string[], type: 'quorum' | 'classic' = 'quorum') {
   const { admin, app, publisher } = await watchedApp();
-  await admin.declareQueue('jobs');
+  await admin.declareQueue('jobs', { type });
   for (const job of jobs) await publisher.send('jobs', job);
   await app.close();
 }
@@ -25,30 +25,34 @@ async function finish(jobs: string[]) {
 
 const onFirstAttempt = Object.fromEntries(healthy.map((job) => [job, 1]));
 
-test('a message that kills the process is parked, and those prefetched beside it are handled', async () => {
-  await fill(['a', 'b', 'fatal', ...healthy.slice(2)]);
-  const raw = await rawClient();
-  const workers: Awaited<ReturnType<typeof spawnApp>>[] = [];
-  const handled = () =>
-    healthy.filter((job) => workers.some(({ stdout }) => stdout.includes(`handled ${job}`)));
-  const isOver = async () => handled().length === healthy.length && (await raw.depth('jobs.poison')) > 0;
+test.each(['quorum', 'classic'] as const)(
+  'a message that kills the process is parked from a %s queue, and those prefetched beside it are handled',
+  async (type) => {
+    await fill(['a', 'b', 'fatal', ...healthy.slice(2)], type);
+    const raw = await rawClient();
+    const workers: Awaited<ReturnType<typeof spawnApp>>[] = [];
+    const handled = () =>
+      healthy.filter((job) => workers.some(({ stdout }) => stdout.includes(`handled ${job}`)));
+    const isOver = async () => handled().length === healthy.length && (await raw.depth('jobs.poison')) > 0;
 
-  for (let hasDied = true; hasDied && workers.length < 15;) {
-    const worker = await spawnApp('test/fixtures/fragile-worker.ts');
-    workers.push(worker);
-    hasDied = false;
-    void worker.exited.then(() => (hasDied = true));
-    await until(() => hasDied || isOver(), 60_000);
-  }
+    for (let hasDied = true; hasDied && workers.length < 15;) {
+      const worker = await spawnApp('test/fixtures/fragile-worker.ts');
+      workers.push(worker);
+      hasDied = false;
+      void worker.exited.then(() => (hasDied = true));
+      await until(() => hasDied || isOver(), 60_000);
+    }
 
-  const parked = await raw.take('jobs.poison');
-  expect([parked.text, parked.headers['X-Poison-Reason']]).toEqual(['fatal', 'crash-loop']);
-  expect(await raw.depth('jobs.poison')).toBe(0);
-  expect(handled()).toEqual(healthy);
-  // Five deaths make it a suspect, and three more convict it.
-  expect(workers.length - 1).toBeGreaterThanOrEqual(8);
-  expect(workers.length - 1).toBeLessThanOrEqual(12);
-}, 300_000);
+    const parked = await raw.take('jobs.poison');
+    expect([parked.text, parked.headers['X-Poison-Reason']]).toEqual(['fatal', 'crash-loop']);
+    expect(await raw.depth('jobs.poison')).toBe(0);
+    expect(handled()).toEqual(healthy);
+    // Five deaths make it a suspect, and three more convict it.
+    expect(workers.length - 1).toBeGreaterThanOrEqual(8);
+    expect(workers.length - 1).toBeLessThanOrEqual(12);
+  },
+  300_000,
+);
 
 test.each([
   ['unordered', {}],

@@ -23,6 +23,8 @@ async function screen(deliveries: Delivery[], detector = new CrashLoopDetector()
     void steps.push(`${step} ${message.properties.messageId}`);
   const actions: SuspectActions = {
     suspectAt: 5,
+    plan: { keepsOrder: false },
+    crashTally: undefined,
     settlement: {
       replace: async (one, isSuspect) => {
         note(isSuspect ? 'mark' : 'copy', one);
