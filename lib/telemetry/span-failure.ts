@@ -1,6 +1,7 @@
 import { type Span, SpanStatusCode } from '@opentelemetry/api';
 import { RabbitError, UnreadableError } from '../message/errors.js';
-import { cutToBytes, errorText, stackFrames } from '../logging/text.js';
+import { errorText, stackFrames } from '../logging/text.js';
+import type { ExtensionHost } from '../runtime/extension.js';
 import { Convention } from './attribute-names.js';
 
 const MAX_MESSAGE_BYTES = 1024;
@@ -12,10 +13,16 @@ export function errorTypeOf(error: unknown): string {
   return (error instanceof Error && error.constructor.name) || '_OTHER';
 }
 
-/** The text of an error that user code made may quote the payload, so `redact` leaves it out. */
-export function markFailed(span: Span, type: string, error: unknown, redact: boolean): void {
+/** The text of an error that user code made may quote the payload, so `redactPayload` leaves it out. */
+export function markFailed(
+  span: Span,
+  type: string,
+  error: unknown,
+  { settings, log }: Pick<ExtensionHost, 'settings' | 'log'>,
+): void {
   const isOurs = error instanceof UnreadableError || (error instanceof RabbitError && !error.remote);
-  const message = isOurs || !redact ? cutToBytes(errorText(error), MAX_MESSAGE_BYTES) : undefined;
+  const message =
+    isOurs || !settings.redactPayload ? log.redactor.excerpt(errorText(error), MAX_MESSAGE_BYTES) : undefined;
   span.setAttribute(Convention.errorType, type);
   span.setStatus({ code: SpanStatusCode.ERROR, message });
   if (error instanceof Error && !isOurs && span.isRecording()) {

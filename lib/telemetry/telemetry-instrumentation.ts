@@ -75,7 +75,7 @@ export class TelemetryInstrumentation implements Instrumentation {
           [Convention.rpcStatus]: error.remote.code,
           [FORMER_RPC_STATUS]: error.remote.code,
         });
-      if (error) markFailed(span, error.code, error, this.host.settings.redactPayload);
+      if (error) markFailed(span, error.code, error, this.host);
       span.end();
     };
   }
@@ -172,7 +172,7 @@ export class TelemetryInstrumentation implements Instrumentation {
         if (hasHandlerRun) handlerTime.record(secondsSince(startedAt), ended, within);
         span.setAttribute(Own.outcome, [...new Set(names)].join(','));
         const cause = error ?? 'the handler returned Outcome.poison';
-        if (type !== undefined) markFailed(span, type, cause, this.host.settings.redactPayload);
+        if (type !== undefined) markFailed(span, type, cause, this.host);
         span.end();
       },
     };

@@ -16,7 +16,7 @@ test.each([
 ])(
   'with the fields as %s, an error reaches no log, header, span, notice or view with its secrets',
   async (_, fields) => {
-    startTracing();
+    const spans = startTracing();
     const options = { redact: { fields }, redactPayload: false };
     const { app, broker, consumers } = await boot({ options, imports: [RabbitTelemetryModule] });
     const notices: unknown[] = [];
@@ -32,6 +32,7 @@ test.each([
     const outputs = {
       log: testLogs().lines(),
       headers: parked!.properties.headers,
+      spans: spans.all().map(({ status, events }) => [status, events]),
       notices,
       page: await poison.page('jobs'),
       causes: await poison.summarize('jobs'),
