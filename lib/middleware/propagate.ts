@@ -1,4 +1,5 @@
 import type { MessageContext, RabbitMiddleware } from '../index.js';
+import { carry } from '../message/carried-values.js';
 import { atStage } from '../message/middleware-order.js';
 import { callable, fields, name } from '../options/option-parser.js';
 import { isBound } from './bound-headers.js';
@@ -47,7 +48,18 @@ export function propagate(options: PropagateOptions): RabbitMiddleware {
     },
     around({ contexts }, next) {
       const [value, ...others] = contexts.map(valueIn);
-      return value === undefined || others.some((other) => other !== value) ? next() : run(value, next);
+      if (value === undefined || others.some((other) => other !== value)) return next();
+      return run(value, () => {
+        // A `get` that does not read what `run` has set cannot tell whether the value is still there.
+        if (get() === value) {
+          const carried = {
+            isLost: () => get() === undefined,
+            restore: (then: typeof next) => run(value, then),
+          };
+          for (const ctx of contexts) carry(ctx, options, carried);
+        }
+        return next();
+      });
     },
   });
 }

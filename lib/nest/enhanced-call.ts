@@ -3,6 +3,7 @@ import { FILTER_CATCH_EXCEPTIONS } from '@nestjs/common/constants.js';
 import { isObservable, lastValueFrom } from 'rxjs';
 import { valuesInPresentContext } from '../async/bound-values.js';
 import { isValues } from '../consuming/handlers/values.js';
+import { restoreLost } from '../message/carried-values.js';
 import { DeniedError, RpcError } from '../message/errors.js';
 import type { MessageContext } from '../message/message.js';
 import { Outcome } from '../message/outcome.js';
@@ -25,13 +26,11 @@ export class EnhancedCall {
    * Runs the guards and then `work`, and gives a failure of either to the filters. All of it is one async function,
    * because a store that a guard sets with `enterWith` reaches only the code that follows in its caller.
    */
-  async guarded(
-    work: () => Promise<unknown>,
-    guards: Enhancers['guards'] = this.enhancers.guards,
-  ): Promise<unknown> {
+  async guarded(work: () => Promise<unknown>, firstGuard: number = 0): Promise<unknown> {
+    const { guards } = this.enhancers;
     try {
-      for (const source of guards) {
-        const guard = await source(this.scope);
+      for (let at = firstGuard; at < guards.length; at++) {
+        const guard = await guards[at]!(this.scope);
         let isAllowed: unknown;
         try {
           isAllowed = await settled(guard.canActivate(this.context));
@@ -40,6 +39,9 @@ export class EnhancedCall {
         }
         if (isAllowed instanceof Outcome) throw isAllowed;
         if (!isAllowed) throw denial(guard, new ForbiddenException('Forbidden resource'), 'it said no');
+        // Not awaited, since the rest of the call gives its own failure to the filters.
+        const restored = restoreLost(this.ctx, () => this.guarded(work, at + 1));
+        if (restored) return restored;
       }
       const result = await work();
       return guards.length > 0 && isValues(result) ? valuesInPresentContext(result) : result;

@@ -100,7 +100,10 @@ class Invoker {
     if (!enhancers) return wrapped(() => call([payload, ctx]));
     const stages = this.stages(method, enhancers, payload, ctx, scope);
     const inner = (): unknown => (admitted ? call(admitted) : stages.withArguments(call));
-    return stages.guarded(() => stages.around(async () => wrapped(async () => inner())), admitted && []);
+    return stages.guarded(
+      () => stages.around(async () => wrapped(async () => inner())),
+      admitted && enhancers.guards.length,
+    );
   }
 
   private stages(

@@ -167,3 +167,28 @@ test("the guide's recipe for nestjs-cls carries several values", async () => {
 
   expect(await cls.runWith(store, () => rpc.call('who', 0))).toEqual(store);
 });
+
+test("a propagated value outlasts the empty store that nestjs-cls's guard starts", async () => {
+  const cls = ClsServiceManager.getClsService<Record<string, string>>();
+  const middleware = ['tenant', 'user'].map((header) =>
+    propagate({
+      header,
+      get: () => cls.get(header),
+      run: (value, next) => cls.runWith({ ...cls.get(), [header]: value }, next),
+    }),
+  );
+  @Injectable()
+  class Who {
+    @RpcHandler({ queue: 'who' })
+    @UseGuards(ClsGuard, { canActivate: () => cls.get('tenant') === 'acme' })
+    async *who() {
+      yield [cls.get('tenant'), cls.get('user'), cls.getId()];
+    }
+  }
+  const imports = [ClsModule.forRoot({ global: true, guard: { generateId: true, idGenerator: () => 'id' } })];
+  const { rpc } = await boot({ options: { middleware }, imports, providers: [Who] });
+  const ask = (name: string) => cls.runWith({ tenant: name, user: 'ada' }, () => rpc.call('who', 0));
+
+  expect(await ask('acme')).toEqual(['acme', 'ada', 'id']);
+  await expect(Promise.resolve(ask('globex'))).rejects.toMatchObject({ remote: { code: 'DENIED' } });
+});
