@@ -23,7 +23,7 @@ const POISON_REASONS: Readonly<Record<PoisonReason, boolean>> = {
 /** Reports on one connection until it closes. */
 export function instrument(host: ExtensionHost, tracer: Tracer, meter: Meter, queueDepths: boolean): void {
   const instruments = createInstruments(meter);
-  const { inFlight, buffered, up, circuitOpen, republished, poisoned, reconnects } = instruments;
+  const { inFlight, buffered, up, circuitOpen, standby, republished, poisoned, reconnects } = instruments;
   const instrumentation = new TelemetryInstrumentation(host, tracer, instruments);
   const connection = { [Own.connection]: host.name };
   const countPoisoned = (amount: number, queue: string, handler: string | undefined, reason: string): void =>
@@ -48,11 +48,15 @@ export function instrument(host: ExtensionHost, tracer: Tracer, meter: Meter, qu
     },
   });
 
-  const stopGauges = observe(meter, [inFlight, buffered, up, circuitOpen], (result) => {
+  const stopGauges = observe(meter, [inFlight, buffered, up, circuitOpen, standby], (result) => {
     result.observe(inFlight, host.load.inFlight, connection);
     result.observe(buffered, host.load.buffered, connection);
     const { status, consumers } = host.monitor.status();
     result.observe(up, status === 'up' ? 1 : 0, connection);
+    const waiting = new Set(consumers.flatMap(({ queue, state }) => (state === 'standby' ? queue : [])));
+    for (const { queue, hasActiveRole } of host.queues)
+      if (hasActiveRole)
+        result.observe(standby, waiting.has(queue) ? 1 : 0, instrumentation.consumer(queue, undefined));
     for (const { queue, circuit } of consumers)
       if (circuit)
         result.observe(circuitOpen, circuit === 'open' ? 1 : 0, instrumentation.consumer(queue, undefined));

@@ -7,6 +7,7 @@ export type Instruments = Readonly<
   Record<'published' | 'handled' | 'republished' | 'poisoned' | 'unrouted' | 'reconnects', Counter> &
     Record<'confirmTime' | 'handlerTime' | 'callTime', Histogram> &
     Record<'inFlight' | 'buffered' | 'up' | 'circuitOpen' | 'ready' | 'waiting' | 'parked', ObservableGauge> &
+    Record<'standby', ObservableGauge> &
     Record<'outboxBacklog' | 'outboxAge' | 'outboxStuck', ObservableGauge>
 >;
 
@@ -38,6 +39,11 @@ export function createInstruments(meter: Meter): Instruments {
     ready: gauge('warren.messages.ready', 'Messages in a work queue that no consumer has taken'),
     waiting: gauge('warren.messages.waiting', "Messages in a work queue's wait queues"),
     parked: gauge('warren.messages.parked', "Messages in a work queue's poison queue"),
+    standby: gauge(
+      'warren.consumer.standby',
+      '1 while this instance stands by for an ordered queue, else 0',
+      '',
+    ),
     circuitOpen: gauge('warren.circuit.open', "1 while a consumer's circuit breaker is open, else 0", ''),
     up: gauge('warren.up', '1 while the health check is up, else 0', ''),
     outboxBacklog: gauge('warren.outbox.backlog', 'Messages in the outbox that are due and not confirmed'),

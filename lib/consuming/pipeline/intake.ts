@@ -5,6 +5,7 @@ import { errorText } from '../../logging/text.js';
 import { UnreadableError } from '../../message/errors.js';
 import type { Delivery } from '../channel/delivery.js';
 import { failureOf, type Handler } from '../handlers/handler.js';
+import { PATIENCE_MS } from './load-order.js';
 import { type Loaded, PayloadLoader, Refusal } from './payload-loader.js';
 import type { PipelineHost } from './pipeline-host.js';
 
@@ -19,8 +20,6 @@ interface Arrival {
 
 /** A larger payload that has to wait for its turn is dropped and read again, so that prefetch does not multiply it. */
 const MAX_KEPT_BYTES = 64 * 1024;
-/** Where no order is promised, later deliveries wait this long for one that is still being read. */
-const PATIENCE_MS = 250;
 
 /**
  * Reads the deliveries that cannot be scheduled without their payload: it gives the `orderBy` key, or the pattern that

@@ -17,6 +17,7 @@ import { CrashTally } from './crash-tally.js';
 import { Dependencies } from './dependencies.js';
 import { Intake } from './intake.js';
 import { KeyedLimiter } from './keyed-limiter.js';
+import { LoadOrder } from './load-order.js';
 import { MessageMemory } from './message-memory.js';
 import { OutagePolicy, probesOf } from './outage-policy.js';
 import { type Loaded, PayloadLoader, Refusal } from './payload-loader.js';
@@ -50,6 +51,7 @@ export class Pipeline implements PipelineHost, SuspectActions {
   /** A message can go back to the broker between its attempts in place, which must not start its counts again. */
   private readonly counts = new MessageMemory<Counts>();
   private readonly intake: Intake;
+  private readonly loadOrder: LoadOrder;
   private readonly batchers = new Map<Handler, Batcher>();
 
   constructor(
@@ -63,6 +65,7 @@ export class Pipeline implements PipelineHost, SuspectActions {
     this.stalls = new StallWatch(subject, this.limiter, deps.log);
     this.settlement = new Settlement(this);
     this.intake = new Intake(this);
+    this.loadOrder = new LoadOrder(deps.deadlines);
     for (const handler of plan.handlers) {
       const { batch } = handler.settings;
       if (batch)
@@ -120,12 +123,13 @@ export class Pipeline implements PipelineHost, SuspectActions {
     const loads = deliveries.map((delivery) =>
       delivery.isRead ? handler : new PayloadLoader(delivery, handler, this.plan, this.deps).load(),
     );
-    if (loads.every((loaded) => loaded === handler)) return undefined;
+    if (this.loadOrder.isEmpty && loads.every((loaded) => loaded === handler)) return undefined;
     return this.awaitLoads(deliveries, loads);
   }
 
   private awaitLoads(deliveries: readonly Delivery[], loads: (Loaded | Promise<Loaded>)[]): Promise<unknown> {
-    return Promise.all(loads.map((loaded) => Promise.resolve(loaded))).then((all) => {
+    const read = Promise.all(loads.map((loaded) => Promise.resolve(loaded)));
+    return this.loadOrder.inTurn(read).then((all) => {
       const refused = all.flatMap((one, at) =>
         one instanceof Refusal ? this.refuse(deliveries[at]!, one) : [],
       );

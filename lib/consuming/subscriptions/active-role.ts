@@ -86,13 +86,10 @@ export class ActiveRole {
     };
   }
 
-  /** Takes over now if the role is free, and resolves with whether it did. */
-  async takeOverIfVacant(): Promise<boolean> {
+  /** Makes a standby look now, with no grace. Resolves with whether the role seemed free. */
+  async lookNow(): Promise<boolean> {
     await this.steps;
-    if (!(await this.standby?.look(true))) return false;
-    // The subscription makes its claim a few promises later.
-    await new Promise(setImmediate);
-    return (await this.steps) === true;
+    return (await this.standby?.look(true)) ?? false;
   }
 
   /** The subscription has no channel left. A call that was aborted keeps the role until it returns, as it keeps its key. */

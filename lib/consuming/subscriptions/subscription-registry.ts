@@ -48,7 +48,7 @@ export class SubscriptionRegistry {
 
   /** For the test kit, which does not wait for a standby's next look. Resolves with whether any took over. */
   async takeOverVacantQueues(): Promise<boolean> {
-    const tried = await Promise.all(this.all.flatMap(({ role }) => role?.takeOverIfVacant() ?? []));
+    const tried = await Promise.all(this.all.map((subscription) => subscription.takeOverIfVacant()));
     return tried.includes(true);
   }
 

@@ -40,7 +40,7 @@ const STABLE_AFTER_MS = 5000;
 
 /** Keeps one consumer attached to one queue, through pauses, lost channels and reconnects. */
 export class Subscription {
-  readonly role: ActiveRole | undefined;
+  private readonly role: ActiveRole | undefined;
   private state: State = { name: 'paused' };
   private failures: number = 0;
   private attachedAt: number = 0;
@@ -108,7 +108,9 @@ export class Subscription {
     const { outage } = this;
     if (outage !== undefined && this.deps.connection.raw)
       return { ...status, state: 'down', error: outage, ...(name === 'consuming' && { stalled: true }) };
-    if (this.isStandingBy && this.deps.connection.raw) return { ...status, state: 'standby' };
+    // A standby makes no attempts, so what it last knew of its breaker and its failures would never clear.
+    if (this.isStandingBy && this.deps.connection.raw)
+      return { queue: this.queue, handlers: this.plan.names, state: 'standby' };
     if (!this.isActive && !this.waitsForHandlers) {
       const error = this.deps.connection.unavailableReason ?? this.report.lastError ?? 'attaching';
       return { ...status, state: 'down', error };
@@ -137,6 +139,13 @@ export class Subscription {
   /** Waits briefly until the deliveries that came at boot are safe from the queue's delivery limit. */
   async secureFirstDeliveries(): Promise<void> {
     if (this.state.name === 'consuming') await this.state.attachment.secureFirstDeliveries();
+  }
+
+  /** A standby looks at its queue now, and takes over at once if that is vacant. Resolves with whether it did. */
+  async takeOverIfVacant(): Promise<boolean> {
+    if (!(await this.role?.lookNow())) return false;
+    if (this.state.name === 'attaching') await this.state.done.catch(ignore);
+    return this.isActive;
   }
 
   /** Resolves once nothing new will start. Running handlers finish in their own time. */

@@ -2,6 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import * as current from 'nestjs-warren';
 import { type ConsumerOptions, Consumers, type MessageContext, RabbitMonitor } from 'nestjs-warren';
 import { expect, test } from 'vitest';
+import { statusLines } from '../../../lib/cli/status-views.js';
 import { AppStatus } from '../../../lib/inspection/app-status.js';
 import { ManagementApi } from '../../../lib/inspection/management-api.js';
 import { ManagementStatus } from '../../../lib/inspection/management-status.js';
@@ -141,6 +142,7 @@ test('the status counts the standbys, and lists no queue of theirs', async () =>
     await expect
       .poll(async () => (await read()).queues)
       .toMatchObject([{ name: 'ledger', consumers: 1, standby: 1 }]);
+  expect(statusLines(await new AppStatus(host).read())[1]).toContain('1 +1 standby');
 });
 
 test('an instance that loses its connection takes its queue back, and a standby takes over once it stays away', async () => {

@@ -102,6 +102,19 @@ test('a gauge shows an open circuit breaker', async () => {
   await expect.poll(() => sum('warren_circuit_open')).toBe(1);
 });
 
+test('a gauge shows whether the instance stands by', async () => {
+  const { app, sum } = await bootMeasured();
+  const subscribe = (name: string) =>
+    app.get(Consumers).subscribe({ queue: 'ledger', name, orderBy: () => 1 }, () => {});
+  const active = await subscribe('first');
+  await subscribe('second');
+  expect(await sum('warren_consumer_standby')).toBe(1);
+
+  await active.close();
+
+  await expect.poll(() => sum('warren_consumer_standby')).toBe(0);
+});
+
 test('the gauges and the reconnect counter follow an outage', async () => {
   const proxy = await startProxy();
   const { app, publisher, sum } = await bootMeasured({ url: proxy.url, recovery: { maxMs: 200 } });
