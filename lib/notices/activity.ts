@@ -5,6 +5,10 @@
 export interface ActivityKinds {
   /** The inbox had already handled this message, so it was acked without a run. */
   duplicate: { queue: string; handler: string; messageId?: string };
+  /** The inbox cannot use its database, so its handlers take no messages. */
+  'database-down': { error: string };
+  /** The inbox can use its database again. */
+  'database-up': {};
   /** The broker refused a message of the outbox, which will be tried again. `id` is its row's. */
   'outbox-stuck': { id: string; attempts: number; error: string };
   /** A handler has begun to fail on every message. `error` is the text of the latest failure. */

@@ -13,6 +13,7 @@ export { fromPg } from './adapters/pg.js';
 export { fromPGlite } from './adapters/pglite.js';
 export { fromPrisma } from './adapters/prisma.js';
 export { fromTypeOrm } from './adapters/typeorm.js';
+export { withCls } from './adapters/with-cls.js';
 export { getOutboxToken, InboxTransaction, InjectOutbox } from './decorators.js';
 export {
   type RabbitOutboxAsyncOptions,

@@ -1,10 +1,14 @@
 import { ignore } from '../async/waiting.js';
 import { type RabbitError, refusal } from '../message/errors.js';
+import type { OpenTransaction } from '../publishing/open-transaction.js';
 import type { EnvelopeRequest, StoredEnvelope } from '../publishing/stored-envelopes.js';
 import type { ExtensionHost } from '../runtime/extension.js';
 import type { Database } from './adapters/database.js';
 import { writeEnvelope } from './sql/envelope-text.js';
-import type { DueTime, WriteQueries } from './sql/write-queries.js';
+import type { TransactionQueries } from './sql/transaction-queries.js';
+import type { Change, DueTime, WriteQueries } from './sql/write-queries.js';
+import { currentTransaction } from './transactions/transaction.js';
+import type { Transactions } from './transactions/transactions.js';
 
 /** Where a message stands among the others. Keys and ids must stay under about 400 characters, to fit an index. */
 export interface Placement {
@@ -13,97 +17,172 @@ export interface Placement {
   readonly scheduleId?: string;
 }
 
+/** A handle, and the transaction that it stood for at one moment. A pooled client or a proxy stands for others later. */
+class Binding {
+  constructor(
+    readonly handle: unknown,
+    readonly wasOpen: boolean,
+    /** The transaction's id on the server, from when it has been asked for. */
+    public id?: string | Promise<string>,
+  ) {}
+}
+
+type Built = StoredEnvelope | Promise<StoredEnvelope>;
+
 interface MessageWriterDeps {
   readonly host: Pick<ExtensionHost, 'buildEnvelope'>;
   readonly database: Database;
   readonly queries: WriteQueries;
+  readonly transactionQueries: TransactionQueries;
+  readonly transactions: Transactions;
   /** A message was written, and may commit soon. */
   written(): void;
 }
 
-/** Adds messages to transactions, in the order of the calls, and never outside the transaction of the call. */
+/** Adds messages to transactions, in the order of the calls, and never outside the transaction that they were meant for. */
 export class MessageWriter {
-  /** For each transaction with unfinished writes, the end of the last one. These promises never reject. */
-  private readonly unfinished = new WeakMap<object, Promise<void>>();
-  private readonly transactionIds = new WeakMap<object, Promise<string>>();
+  /** By a transaction's id, the end of its last unfinished write. These promises never reject. */
+  private readonly lastWrites = new Map<string, Promise<void>>();
+  /** How many writes each handle has under way, in whichever transactions. */
+  private readonly unfinished = new WeakMap<object, number>();
 
   constructor(private readonly deps: MessageWriterDeps) {}
 
-  async add(tx: unknown, request: EnvelopeRequest, placement: Placement): Promise<StoredEnvelope> {
-    this.requireOpen(tx);
-    return this.addBuilt(tx, this.deps.host.buildEnvelope(request), placement);
+  /** Fixes which transaction a handle means. The other methods take either a handle or what this gives. */
+  bind(handle: unknown): Binding {
+    if (handle instanceof Binding) return handle;
+    const own = currentTransaction.getStore();
+    if (own && own.handle === handle) return new Binding(handle, own.state === 'open', own.id);
+    const binding = new Binding(handle, this.deps.database.isTransaction(handle));
+    // A write that follows at once learns the id by itself, which saves a round trip.
+    if (binding.wasOpen)
+      void Promise.resolve()
+        .then(() => (binding.id ??= this.idOf(handle)))
+        .catch(ignore);
+    return binding;
   }
 
-  /** For a message that `buildEnvelope` has already given. */
-  addBuilt(
-    tx: unknown,
-    built: StoredEnvelope | Promise<StoredEnvelope>,
-    { key, due, scheduleId }: Placement,
-  ): Promise<StoredEnvelope> {
-    const { queries } = this.deps;
-    return this.inTurn(tx as object, built, async (message, transactionId) => {
-      const row = { envelope: writeEnvelope(message), body: message.body, key, due, scheduleId };
-      if (!(await queries.insert(tx, row, transactionId))) throw endedEarly();
-      if (!due) this.deps.written();
-      return message;
-    });
+  /** Builds a message for a transaction. In the inbox's, its id follows from the message that is being handled. */
+  build(handle: unknown, request: EnvelopeRequest): Built {
+    const own = currentTransaction.getStore();
+    // An async context hands the transaction out under other handles too.
+    const idOf = own?.handle === handle || own?.loan.isInContext ? own?.idOf : undefined;
+    return this.deps.host.buildEnvelope({ ...request, idOf });
+  }
+
+  async add(tx: unknown, request: EnvelopeRequest, placement: Placement): Promise<StoredEnvelope> {
+    const binding = requireOpen(this.bind(tx));
+    return this.addBuilt(binding, this.build(binding.handle, request), placement);
+  }
+
+  /** For a message that `build` has already given. */
+  async addBuilt(tx: unknown, built: Built, { key, due, scheduleId }: Placement): Promise<StoredEnvelope> {
+    const insert = (message: StoredEnvelope): Change =>
+      this.deps.queries.insert({
+        envelope: writeEnvelope(message),
+        body: message.body,
+        key,
+        due,
+        scheduleId,
+      });
+    await this.write(this.bind(tx), built instanceof Promise ? built.then(insert) : insert(built));
+    if (!due) this.deps.written();
+    return built;
   }
 
   async cancel(tx: unknown, scheduleId: string): Promise<boolean> {
-    this.requireOpen(tx);
-    return this.inTurn(tx, scheduleId, (id, transactionId) =>
-      this.deps.queries.cancel(tx, id, transactionId),
-    );
+    return this.write(requireOpen(this.bind(tx)), this.deps.queries.cancel(scheduleId));
   }
 
-  /** Resolves when the writes that nobody awaited have ended. */
-  finished(tx: unknown): Promise<void> | undefined {
-    return this.unfinished.get(tx as object);
-  }
-
-  private requireOpen(tx: unknown): asserts tx is object {
-    if (this.deps.database.isTransaction(tx)) return;
-    const remedy = 'give it the handle of a transaction that has begun, and has neither failed nor ended';
-    throw refusal('INVALID_MESSAGE', `outbox.in() was not given an open transaction; ${remedy}`);
-  }
-
-  /**
-   * A statement that must wait could run in the next transaction on the same connection, so it is tied to the id that
-   * the transaction has now.
-   */
-  private inTurn<Input, Result>(
-    tx: object,
-    input: Input | Promise<Input>,
-    write: (input: Input, transactionId?: string) => Promise<Result>,
-  ): Promise<Result> {
-    const earlier = this.unfinished.get(tx);
-    const afterWaiting = async (): Promise<Result> => {
-      const [ready, transactionId] = await Promise.all([input, this.transactionIdOf(tx), earlier]);
-      if (!this.deps.database.isTransaction(tx)) throw endedEarly();
-      return write(ready, transactionId);
+  /** The transaction that `Publisher` joins in this async context. After a commit there is none. */
+  readonly openTransaction = (): OpenTransaction | undefined => {
+    const transaction = this.deps.transactions.current;
+    if (!transaction || transaction.state === 'committed') return undefined;
+    const { handle, id, state, ended, idOf, orderKey = `transaction ${id}` } = transaction;
+    if (state === 'failed') {
+      const why = 'the code that sent it has outlived a transaction that rolled back';
+      throw refusal(
+        'TRANSACTION_ENDED',
+        `The message was not sent: ${why}; to send it anyway, set immediate: true`,
+      );
+    }
+    return {
+      ending: state === 'open' ? undefined : ended,
+      idOf,
+      add: (built, { delayMs, isOrdered }) =>
+        this.addBuilt(new Binding(handle, true, id), built, {
+          key: isOrdered && !delayMs ? orderKey : undefined,
+          due: delayMs ? { afterMs: delayMs } : undefined,
+        }),
     };
-    const result = earlier || input instanceof Promise ? afterWaiting() : write(input);
+  };
+
+  private write(binding: Binding, change: Change | Promise<Change>): Promise<boolean> {
+    const handle = binding.handle as object;
+    const { unfinished } = this;
+    const writes = currentTransaction.getStore()?.writes;
+    const isAlone = !unfinished.get(handle);
+    if (change instanceof Promise) change.catch(ignore);
+    unfinished.set(handle, (unfinished.get(handle) ?? 0) + 1);
+    writes?.add();
+    return this.dispatch(binding, change, isAlone).finally(() => {
+      unfinished.set(handle, (unfinished.get(handle) as number) - 1);
+      writes?.remove();
+    });
+  }
+
+  /** The server answers in order, so a write that first asks for the id takes its place behind the earlier ones. */
+  private async dispatch(
+    binding: Binding,
+    change: Change | Promise<Change>,
+    isAlone: boolean,
+  ): Promise<boolean> {
+    const { handle, id } = binding;
+    if (typeof id === 'string') return this.inTurn(handle, id, change);
+    if (!this.deps.database.isTransaction(handle)) throw endedEarly();
+    if (id === undefined && isAlone && !(change instanceof Promise)) {
+      const first = this.deps.queries.apply(handle, change);
+      (binding.id = first.then(({ transactionId }) => transactionId)).catch(ignore);
+      const { transactionId, isDone } = await first;
+      return isDone ?? this.inTurn(handle, transactionId, change);
+    }
+    const present = id && isAlone ? id : this.idOf(handle);
+    const [expected] = await Promise.all([(binding.id ??= present), present]);
+    return this.inTurn(handle, expected, change);
+  }
+
+  private inTurn(handle: unknown, id: string, change: Change | Promise<Change>): Promise<boolean> {
+    const earlier = this.lastWrites.get(id);
+    const apply = async (ready: Change): Promise<boolean> => {
+      if (!this.deps.database.isTransaction(handle)) throw endedEarly();
+      const { isDone } = await this.deps.queries.apply(handle, ready, id);
+      if (isDone === undefined) throw endedEarly();
+      return isDone;
+    };
+    const result =
+      earlier || change instanceof Promise
+        ? Promise.all([change, earlier]).then(([ready]) => apply(ready))
+        : apply(change);
     const forget = (): void => {
-      if (this.unfinished.get(tx) === end) this.unfinished.delete(tx);
+      if (this.lastWrites.get(id) === end) this.lastWrites.delete(id);
     };
     const end: Promise<void> = result.then(forget, () => (earlier ? earlier.then(forget) : forget()));
-    this.unfinished.set(tx, end);
+    this.lastWrites.set(id, end);
     return result;
   }
 
-  /** Calls that are made together share one question. A pooled client may be in another transaction after that. */
-  private transactionIdOf(tx: object): Promise<string> {
-    let id = this.transactionIds.get(tx);
-    if (id) return id;
-    this.transactionIds.set(tx, (id = this.deps.queries.transactionId(tx)));
-    Promise.resolve().then(() => this.transactionIds.delete(tx), ignore);
-    return id;
+  private idOf(handle: unknown): Promise<string> {
+    return this.deps.transactionQueries.idOf(handle);
   }
 }
 
+function requireOpen(binding: Binding): Binding {
+  if (binding.wasOpen) return binding;
+  const remedy = 'give it the handle of a transaction that has begun, and has neither failed nor ended';
+  throw refusal('INVALID_MESSAGE', `outbox.in() was not given an open transaction; ${remedy}`);
+}
+
 function endedEarly(): RabbitError {
-  return refusal(
-    'INVALID_MESSAGE',
-    'The transaction ended before the outbox could write to it; await the call',
-  );
+  const remedy = 'await the call, and call outbox.in() anew in each transaction';
+  return refusal('INVALID_MESSAGE', `The transaction ended before the outbox could write to it; ${remedy}`);
 }

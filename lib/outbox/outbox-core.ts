@@ -1,10 +1,8 @@
 import { ignore, within } from '../async/waiting.js';
-import { RabbitError } from '../message/errors.js';
 import type { Extension, ExtensionHost } from '../runtime/extension.js';
 import type { OutboxOperations } from '../runtime/outbox-status.js';
-import type { Database } from './adapters/database.js';
-import { bypassWarning } from './bypass-warning.js';
-import { Inbox } from './inbox.js';
+import { Driver } from './adapters/adapter.js';
+import { Inbox } from './inbox/inbox.js';
 import { MessageWriter } from './message-writer.js';
 import { OutboxInspector } from './outbox-inspector.js';
 import type { OutboxSettings } from './outbox-options.js';
@@ -13,17 +11,22 @@ import { Retention } from './retention.js';
 import { SagaStore } from './saga-store.js';
 import { Sagas } from './sagas.js';
 import { SAGA_TABLE, SagaQueries } from './sql/saga-queries.js';
+import { BoundedRunner } from './sql/bounded-runner.js';
 import { InboxQueries } from './sql/inbox-queries.js';
 import { migrate, requireMigrated } from './sql/schema-version.js';
 import { SqlClient } from './sql/sql-client.js';
+import { TransactionQueries } from './sql/transaction-queries.js';
 import { WriteQueries } from './sql/write-queries.js';
+import { Transactions } from './transactions/transactions.js';
 
-const STATEMENT_TIMEOUT_MS = 60_000;
+const DEFAULT_MAX_TRANSACTIONS = 5;
+const MIN_IDLE_MS = 30_000;
 const PRUNE_STOP_MS = 1000;
 
 /** The parts of one connection's outbox, wired together. Sagas build on its public members. */
 export class OutboxCore {
   readonly sql: SqlClient;
+  readonly transactions: Transactions;
   readonly writer: MessageWriter;
   readonly retention: Retention;
   readonly sagaQueries: SagaQueries;
@@ -31,6 +34,7 @@ export class OutboxCore {
   readonly sagas: Sagas;
   readonly operations: OutboxOperations;
   private readonly relay: Relays;
+  private readonly runner: BoundedRunner;
   private readonly inbox: Inbox;
   private isStarted: boolean = false;
 
@@ -39,12 +43,32 @@ export class OutboxCore {
     readonly settings: OutboxSettings,
   ) {
     const { database, schema, owner, maxTransactions } = settings;
-    const sql = (this.sql = new SqlClient(withDeadline(database), schema, () => host.clock.now?.()));
-    const writes = new WriteQueries(sql, owner);
-    const written = (): void => this.relay.expectCommit();
-    const writer = (this.writer = new MessageWriter({ host, database, queries: writes, written }));
-    const queries = new InboxQueries(sql, owner);
-    this.inbox = new Inbox({ host, database, queries, writes, writer, maxTransactions });
+    const driver = Driver.of(database);
+    this.runner = new BoundedRunner(database);
+    const sql = (this.sql = new SqlClient(this.runner, schema, () => host.clock.now?.()));
+    const transactionQueries = new TransactionQueries(sql);
+    const idleMs = idleLimitMs(host.settings.heartbeatSeconds);
+    const transactions = (this.transactions = new Transactions({
+      database,
+      driver,
+      queries: transactionQueries,
+      idleMs,
+    }));
+    const writer = (this.writer = new MessageWriter({
+      host,
+      database,
+      queries: new WriteQueries(sql, owner),
+      transactionQueries,
+      transactions,
+      written: () => this.relay.expectCommit(),
+    }));
+    this.inbox = new Inbox({
+      host,
+      owner,
+      transactions,
+      queries: new InboxQueries(sql, owner),
+      maxTransactions: () => transactionLimit(maxTransactions, driver?.pool?.size),
+    });
     this.relay = new Relays(host, sql, settings);
     this.retention = new Retention(sql, settings, host.log);
     this.retention.add(SAGA_TABLE);
@@ -52,25 +76,23 @@ export class OutboxCore {
     this.sagaStore = new SagaStore({
       queries: this.sagaQueries,
       writer,
-      inTransaction: (work) =>
-        database.transaction(work, {
-          signal: AbortSignal.timeout(STATEMENT_TIMEOUT_MS),
-          timeoutMs: STATEMENT_TIMEOUT_MS,
-        }),
+      inTransaction: (work) => transactions.run(work),
     });
     this.sagas = new Sagas(this.sagaStore);
     this.operations = new OutboxInspector(sql).of(owner);
   }
 
   extension(): Extension {
-    const { host, sql, relay, retention } = this;
+    const { sql, relay, retention } = this;
     return {
       outbox: this.operations,
       sagaReader: this.sagaStore.reader,
-      instrumentation: bypassWarning(host),
-      inbox: (handler, settings) => this.inbox.wrapperFor(handler, settings),
+      findTransaction: this.writer.openTransaction,
+      inbox: this.inbox.wrapperFor,
       prepare: async () => {
+        await this.runner.adaptToDatabase();
         await (this.settings.migrate ? migrate(sql) : requireMigrated(sql));
+        if (this.inbox.hasHandlers) await this.transactions.verify();
       },
       start: () => {
         this.isStarted = true;
@@ -78,6 +100,7 @@ export class OutboxCore {
         retention.start();
       },
       stop: async () => {
+        this.inbox.availability.stop();
         await Promise.all([relay.stop(), within(retention.stop(), PRUNE_STOP_MS, ignore)]);
       },
       health: () => relay.health(),
@@ -89,15 +112,13 @@ export class OutboxCore {
   }
 }
 
-/** A silent database must not hang the boot or the relay. A transaction's statements are under its owner's deadline. */
-function withDeadline(database: Database): Pick<Database, 'query'> {
-  const late = (): never => {
-    throw new RabbitError('TIMEOUT', `the database did not answer within ${STATEMENT_TIMEOUT_MS} ms`);
-  };
-  return {
-    query: (sql, values, tx) =>
-      tx === undefined
-        ? within(database.query(sql, values), STATEMENT_TIMEOUT_MS, late)
-        : database.query(sql, values, tx),
-  };
+/** A handler may use the pool beside its transaction, and so does the relay, so the inbox never takes all of it. */
+function transactionLimit(stated: number | undefined, poolSize: number | undefined): number {
+  if (poolSize === undefined) return stated ?? DEFAULT_MAX_TRANSACTIONS;
+  return Math.max(Math.min(stated ?? Math.floor(poolSize / 2), poolSize - 1), 1);
+}
+
+/** A process that is silent for so long has lost its broker too, so the work in its transactions is in vain. */
+function idleLimitMs(heartbeatSeconds: number): number {
+  return heartbeatSeconds && Math.max(2000 * heartbeatSeconds, MIN_IDLE_MS);
 }

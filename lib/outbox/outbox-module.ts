@@ -85,7 +85,8 @@ function root(
   const outbox: FactoryProvider = {
     provide: getOutboxToken(connection),
     inject: [core.provide],
-    useFactory: ({ writer, operations }: OutboxCore) => new Outbox(writer, operations),
+    useFactory: ({ writer, operations, transactions }: OutboxCore) =>
+      new Outbox(writer, operations, transactions),
   };
   const sagas: FactoryProvider = {
     provide: getSagasToken(connection),

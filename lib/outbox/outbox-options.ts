@@ -14,7 +14,7 @@ export interface RabbitOutboxOptions {
   schema?: string;
   /** Marks this service's rows. Default: `serviceName`, with `:<connection>` added on a named connection. */
   owner?: string;
-  /** How many inbox transactions run at once, over all handlers. Keep it under the size of the pool. Default 5. */
+  /** How many inbox transactions run at once, over all handlers. Default: half the size of the pool, or 5 where that is unknown. */
   maxTransactions?: number;
   /** Whether boot creates and updates the tables. With `false`, boot only checks their version. Default `true`. */
   migrate?: boolean;
@@ -26,12 +26,15 @@ export interface RabbitOutboxOptions {
   connection?: string;
 }
 
-export interface OutboxSettings extends Required<Omit<RabbitOutboxOptions, 'relay' | 'connection'>> {
+export interface OutboxSettings extends Required<
+  Omit<RabbitOutboxOptions, 'relay' | 'connection' | 'maxTransactions'>
+> {
+  readonly maxTransactions?: number;
   readonly relay: Required<RelayOptions> | undefined;
 }
 
 const DAY_MS = 86_400_000;
-const DEFAULTS = { schema: DEFAULT_SCHEMA, maxTransactions: 5, migrate: true, retentionMs: 7 * DAY_MS };
+const DEFAULTS = { schema: DEFAULT_SCHEMA, migrate: true, retentionMs: 7 * DAY_MS };
 const RELAY_DEFAULTS = { pollMs: 500, batchSize: 1000, leaseMs: 10_000 };
 
 const optionsParser = fields<RabbitOutboxOptions>(

@@ -1,15 +1,25 @@
 import { types } from 'node:util';
 import type { EventContract, QueueContract, RpcContract } from '../contracts/contract.js';
 import { refusal } from '../message/errors.js';
-import { isObject, name, type OptionParser, optionParser } from '../options/option-parser.js';
+import {
+  callable,
+  demand,
+  duration,
+  fields,
+  isObject,
+  name,
+  type OptionParser,
+  optionParser,
+} from '../options/option-parser.js';
 import type { PublishOptions } from '../publishing/building/publish-options.js';
 import type { NestTarget } from '../publishing/building/targets.js';
 import type { PublishReceipt } from '../publishing/dispatcher.js';
 import type { EnvelopeRequest } from '../publishing/stored-envelopes.js';
 import type { OutboxOperations, OutboxStatus } from '../runtime/outbox-status.js';
 import type { MessageWriter, Placement } from './message-writer.js';
+import type { Transactions } from './transactions/transactions.js';
 
-export interface OutboxMessageOptions extends Omit<PublishOptions, 'timeoutMs' | 'signal'> {
+export interface OutboxMessageOptions extends Omit<PublishOptions, 'timeoutMs' | 'signal' | 'immediate'> {
   /** Messages with one key leave in the order of their commits. Up to 255 bytes. Default: no order. */
   key?: string | number;
   /** The message leaves no earlier than this, by the database's clock. */
@@ -56,9 +66,9 @@ export interface OutboxWriter {
  * Sends messages with database transactions.
  *
  * @example
- * await source.transaction(async (tx) => {
+ * await outbox.transaction(async (tx) => {
  *   await tx.save(order);
- *   await outbox.in(tx).emit(OrderPlaced, order, { key: order.id });
+ *   await publisher.emit(OrderPlaced, order);
  * });
  */
 export class Outbox<Tx = unknown> {
@@ -66,10 +76,30 @@ export class Outbox<Tx = unknown> {
   constructor(
     private readonly writer: MessageWriter,
     private readonly operations: OutboxOperations,
+    private readonly transactions: Transactions,
   ) {}
 
-  /** The writer's methods reject with `INVALID_MESSAGE` when `tx` is not an open transaction. */
-  in(tx: Tx): OutboxWriter {
+  /**
+   * Runs `work` in a transaction, which commits when `work` resolves and rolls back when it rejects. What `Publisher`
+   * sends meanwhile is part of the transaction, and the handle stops working at its end. Inside another such
+   * transaction, or an inbox handler, it joins that one, and a failure then dooms the whole.
+   *
+   * @param options.timeoutMs After this long it rolls back and rejects with `TIMEOUT`. Default 300 000; 0 means never.
+   */
+  async transaction<T>(work: (tx: Tx) => T | Promise<T>, options: { timeoutMs?: number } = {}): Promise<T> {
+    const { timeoutMs } = demand(transactionOptions, options, 'outbox.transaction: ');
+    return this.transactions.run(
+      demand(callable<(tx: unknown) => T>(), work, 'outbox.transaction: work'),
+      timeoutMs,
+    );
+  }
+
+  /**
+   * Gives a writer for the transaction that `handle` has open now. Its methods reject with `INVALID_MESSAGE` when there
+   * is none, and once that transaction has ended.
+   */
+  in(handle: Tx): OutboxWriter {
+    const tx = this.writer.bind(handle);
     const add = async (request: EnvelopeRequest): Promise<PublishReceipt> => {
       const [placement, options] = splitOptions(request.options);
       const { properties } = await this.writer.add(tx, { ...request, options }, placement);
@@ -101,6 +131,7 @@ export class Outbox<Tx = unknown> {
   }
 }
 
+const transactionOptions = fields<{ timeoutMs?: number }>({ timeoutMs: duration(0) });
 const orderKey = optionParser('a number, or a string of 1 to 255 bytes', (value) =>
   Number.isFinite(value) ? String(value) : name(value, '', []),
 );

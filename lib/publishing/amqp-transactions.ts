@@ -6,10 +6,12 @@ import { type PublishOptions, publishOptionsParser, readOptions } from './buildi
 import type { NestTarget, Target } from './building/targets.js';
 import { type PublishReceipt, receiptOf } from './dispatcher.js';
 import { EagerResult } from './eager-result.js';
+import { notStored } from './open-transaction.js';
+import { asStored } from './stored-envelopes.js';
 import { TransactionCommitter } from './sending/transaction-committer.js';
 import type { PublishingDeps } from './publishing-deps.js';
 
-export type TransactionOptions = Omit<PublishOptions, 'timeoutMs' | 'signal'>;
+export type TransactionOptions = Omit<PublishOptions, 'timeoutMs' | 'signal' | 'immediate'>;
 
 /**
  * Adds messages to a transaction. Each promise says only that its message is valid: nothing reaches a queue
@@ -73,7 +75,7 @@ export class AmqpTransactions {
       });
       isOpen = false;
       await Promise.all(checks);
-      if (staged.length > 0) await this.committer.commit(staged);
+      if (staged.length > 0) await this.commit(staged);
       return result;
     } catch (error) {
       failure = error instanceof RabbitError ? error : refusal('ABORTED', 'The transaction was rolled back');
@@ -86,6 +88,15 @@ export class AmqpTransactions {
         entry.watched?.(failure);
       }
     }
+  }
+
+  /** Inside a database transaction the messages go to its outbox, which makes them as atomic as they can be. */
+  private async commit(staged: Staged[]): Promise<void> {
+    const outer = this.deps.findTransaction?.();
+    if (!outer) return this.committer.commit(staged);
+    if (outer.ending) return outer.ending.then(() => this.commit(staged));
+    const rows = staged.map(({ message, needs }) => outer.add(asStored(message, needs), { isOrdered: true }));
+    await Promise.all(rows).catch((error: unknown) => Promise.reject(notStored(error)));
   }
 
   /** No transaction is left to fail, and whoever forgot one `await` may not catch this either. */
@@ -104,10 +115,14 @@ export class AmqpTransactions {
     const { builder, bufferLimit, timeoutMs } = this.deps;
     const target = resolve();
     const options = readOptions(publishOptionsParser, given);
-    if (options.timeoutMs !== undefined || options.signal) {
-      throw refusal('INVALID_MESSAGE', 'A message in a transaction takes no timeoutMs or signal of its own');
+    if (options.timeoutMs !== undefined || options.signal || options.immediate) {
+      throw refusal(
+        'INVALID_MESSAGE',
+        'A message in a transaction takes no timeoutMs, signal or immediate of its own',
+      );
     }
-    const built = builder.build(target, payload, options);
+    const outer = this.deps.findTransaction?.();
+    const built = builder.build(target, payload, options, outer && { isStored: true, idOf: outer.idOf });
     const entry: Staged = { ...built, needs: target.needs, weight: undefined };
     staged.push(entry);
     entry.weight = bufferLimit.reserve(entry.message);

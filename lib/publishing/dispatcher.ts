@@ -6,7 +6,9 @@ import type { QueueRoute } from '../topology/side-queues.js';
 import { asRefusal } from './building/message-builder.js';
 import { readOptions, type SendOptions } from './building/publish-options.js';
 import type { Target, Targets } from './building/targets.js';
+import { notStored } from './open-transaction.js';
 import type { PublishingDeps } from './publishing-deps.js';
+import { buildStored } from './stored-envelopes.js';
 
 /** What a successful publish gives: the broker has the message. */
 export interface PublishReceipt {
@@ -31,10 +33,21 @@ export function dispatch(
   given: unknown,
   parser: OptionParser<SendOptions>,
   observer: PublishObserver,
+  isOrdered: boolean = true,
 ): void {
   try {
     const target = resolve();
     const options = readOptions(parser, given);
+    const transaction = options.immediate ? undefined : deps.findTransaction?.();
+    if (transaction?.ending)
+      return void transaction.ending.then(() =>
+        dispatch(deps, resolve, payload, given, parser, observer, isOrdered),
+      );
+    if (transaction) {
+      if (options.signal?.aborted) throw refusal('ABORTED', 'The publish was aborted', options.signal.reason);
+      const built = buildStored(deps, target, payload, options, transaction.idOf);
+      return report(transaction.add(built, { delayMs: options.delayMs, isOrdered }), observer);
+    }
     const wait = options.delayMs ? waitRoute(deps.targets, target, options, options.delayMs) : undefined;
     const { message, ready, watched } = deps.builder.build(target, payload, options);
     deps.sender.submit({
@@ -53,6 +66,14 @@ export function dispatch(
   } catch (error) {
     observer.fail(asRefusal(error));
   }
+}
+
+/** The publish succeeds when its row is written. The transaction's own deadline bounds that. */
+function report(stored: Promise<OutgoingMessage>, observer: PublishObserver): void {
+  stored.then(
+    (message) => observer.succeed(receiptOf(message)),
+    (error: unknown) => observer.fail(notStored(error)),
+  );
 }
 
 function waitRoute(

@@ -21,6 +21,7 @@ import {
 import type { NestTarget, Target } from './building/targets.js';
 import { refusal } from '../message/errors.js';
 import { AmqpTransactions, type Transaction } from './amqp-transactions.js';
+import type { FindTransaction } from './open-transaction.js';
 import type { PublishingDeps } from './publishing-deps.js';
 
 type AnyItem = Partial<PublishItem & ContractItem> | undefined;
@@ -29,6 +30,9 @@ type AnyItem = Partial<PublishItem & ContractItem> | undefined;
  * Publishes messages. `send`, `emit` and `publish` are eager: the message goes once, with no subscriber or with
  * many. Success means that the broker confirmed it and did not return it. A failure is a `RabbitError` with
  * `maybeDelivered`, and is logged when nobody observes it.
+ *
+ * In an inbox handler, a saga's step or `outbox.transaction`, a message joins the database transaction instead. Success
+ * then means that its row is written, and the outbox sends it after the commit.
  *
  * @example
  * const Emails = defineQueue<{ to: string }>('emails');
@@ -123,7 +127,7 @@ export class Publisher {
           throw refusal('INVALID_MESSAGE', 'An item needs a contract, or an exchange and a routingKey');
         };
         const parser = hasRoute ? publishOptionsParser : sendOptionsParser;
-        dispatch(this.deps, resolve, item?.payload, item?.options, parser, observer);
+        dispatch(this.deps, resolve, item?.payload, item?.options, parser, observer, false);
       },
       isCrowded: () => bufferLimit.isHalfFull,
     });
@@ -135,6 +139,11 @@ export class Publisher {
    */
   transaction<T>(work: (transaction: Transaction) => T | PromiseLike<T>): Promise<T> {
     return this.transactions.run(work);
+  }
+
+  /** @internal */
+  joinTransactions(find: FindTransaction): void {
+    this.deps.findTransaction = find;
   }
 
   private start(

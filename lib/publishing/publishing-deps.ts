@@ -1,6 +1,7 @@
 import type { Log } from '../logging/log.js';
 import type { MessageBuilder } from './building/message-builder.js';
 import type { Targets } from './building/targets.js';
+import type { FindTransaction } from './open-transaction.js';
 import type { BufferLimit } from './sending/buffer-limit.js';
 import type { SenderDeps } from './sending/sender-setup.js';
 import type { Sender } from './sending/sender.js';
@@ -14,4 +15,6 @@ export interface PublishingDeps extends SenderDeps {
   readonly log: Log;
   /** `publisher.timeoutMs`. */
   readonly timeoutMs: number;
+  /** Set when the connection has an outbox. */
+  findTransaction?: FindTransaction;
 }

@@ -1,29 +1,26 @@
 import { within } from '../async/waiting.js';
-import type { QueueOptions } from '../contracts/queue-options.js';
-import type { Envelope } from '../message/envelope.js';
 import { refusal } from '../message/errors.js';
 import type { Instrumentations } from '../message/instrumentation.js';
-import { describeRoute } from '../message/message.js';
-import { asRefusal } from './building/message-builder.js';
+import { describeRoute, type OutgoingMessage } from '../message/message.js';
+import { asRefusal, type MessageIds } from './building/message-builder.js';
 import { checkedProperties } from './building/message-checks.js';
-import { publishOptionsParser, readOptions } from './building/publish-options.js';
+import { publishOptionsParser, readOptions, type SendOptions } from './building/publish-options.js';
 import type { Target } from './building/targets.js';
+import type { StoredEnvelope } from './open-transaction.js';
 import type { PublishingDeps } from './publishing-deps.js';
 
 /** The arguments of one of `Publisher`'s three methods, as the user gave them. */
-export type EnvelopeRequest = { readonly payload: unknown; readonly options?: unknown } & (
+export type EnvelopeRequest = {
+  readonly payload: unknown;
+  readonly options?: unknown;
+  readonly idOf?: MessageIds;
+} & (
   | { readonly method: 'send'; readonly queue: unknown }
   | { readonly method: 'emit'; readonly event: unknown }
   | { readonly method: 'publish'; readonly exchange: unknown; readonly routingKey: unknown }
 );
 
-/** A finished message as plain data. It is kept in users' databases, so its fields may only be added to. */
-export interface StoredEnvelope extends Envelope {
-  readonly mandatory: boolean;
-  /** What a contract declares first: the queue that `routingKey` names, or the topic exchange `exchange`. */
-  readonly declare?:
-    { readonly kind: 'queue'; readonly options?: QueueOptions } | { readonly kind: 'exchange' };
-}
+export type { StoredEnvelope };
 
 export interface StoredSendOptions {
   /** Default: `publisher.timeoutMs`. */
@@ -42,20 +39,14 @@ export class StoredEnvelopes {
   build(request: EnvelopeRequest): StoredEnvelope | Promise<StoredEnvelope> {
     try {
       const options = readOptions(publishOptionsParser, request.options);
-      if (options.timeoutMs !== undefined || options.signal) {
-        throw refusal('INVALID_MESSAGE', 'A message that is sent later takes no timeoutMs or signal');
+      if (options.timeoutMs !== undefined || options.signal || options.immediate) {
+        throw refusal(
+          'INVALID_MESSAGE',
+          'A message that is sent later takes no timeoutMs, signal or immediate',
+        );
       }
       const target = this.targetOf(request, options.replyTo);
-      const { message, ready } = this.deps.builder.build(target, request.payload, options, {
-        isStored: true,
-      });
-      const finish = (): StoredEnvelope => ({ ...message, declare: declareOf(target) });
-      if (!ready) return finish();
-      const { timeoutMs } = this.deps;
-      return within(ready.then(finish), timeoutMs, () => {
-        const why = `its schema or an outgoing middleware had not finished after ${timeoutMs} ms`;
-        throw refusal('TIMEOUT', `Not sent to ${describeRoute(target)}: ${why}`);
-      });
+      return buildStored(this.deps, target, request.payload, options, request.idOf);
     } catch (error) {
       throw asRefusal(error);
     }
@@ -96,7 +87,26 @@ export class StoredEnvelopes {
   }
 }
 
-function declareOf({ needs: [need] }: Target): StoredEnvelope['declare'] {
-  if (!need) return undefined;
-  return need.kind === 'queue' ? { kind: 'queue', options: need.stated } : { kind: 'exchange' };
+export function buildStored(
+  { builder, timeoutMs }: PublishingDeps,
+  target: Target,
+  payload: unknown,
+  options: SendOptions,
+  idOf: MessageIds | undefined,
+): StoredEnvelope | Promise<StoredEnvelope> {
+  const { message, ready } = builder.build(target, payload, options, { isStored: true, idOf });
+  const finish = (): StoredEnvelope => asStored(message, target.needs);
+  if (!ready) return finish();
+  return within(ready.then(finish), timeoutMs, () => {
+    const why = `its schema or an outgoing middleware had not finished after ${timeoutMs} ms`;
+    throw refusal('TIMEOUT', `Not sent to ${describeRoute(target)}: ${why}`);
+  });
+}
+
+export function asStored(message: OutgoingMessage, [need]: Target['needs']): StoredEnvelope {
+  if (!need) return { ...message, declare: undefined };
+  return {
+    ...message,
+    declare: need.kind === 'queue' ? { kind: 'queue', options: need.stated } : { kind: 'exchange' },
+  };
 }

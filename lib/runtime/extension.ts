@@ -10,6 +10,7 @@ import type { Instrumentation } from '../message/instrumentation.js';
 import type { MiddlewareChain } from '../message/middleware-chain.js';
 import type { Notify } from '../notices/notice.js';
 import type { PoisonQueues } from '../poison/poison-queues.js';
+import type { FindTransaction } from '../publishing/open-transaction.js';
 import type { Publisher } from '../publishing/publisher.js';
 import type { EnvelopeRequest, StoredEnvelope, StoredSendOptions } from '../publishing/stored-envelopes.js';
 import type { RpcClient } from '../rpc/client/rpc-client.js';
@@ -28,6 +29,8 @@ export interface Extension {
   readonly instrumentation?: Instrumentation;
   /** Serves the handlers that have the `inbox` option. */
   readonly inbox?: HandlerWrapperFactory;
+  /** Gives the database transaction that `Publisher` joins. */
+  readonly findTransaction?: FindTransaction;
   readonly outbox?: OutboxOperations;
   readonly sagaReader?: SagaReader;
   readonly saga?: SagaDescription;

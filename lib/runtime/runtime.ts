@@ -64,6 +64,7 @@ export class Runtime extends Assembly implements ExtensionHost {
     this.extensions.push(extension);
     if (extension.instrumentation) this.instrumentations.add(extension.instrumentation);
     if (extension.inbox) this.handlerConfig.inbox = extension.inbox;
+    if (extension.findTransaction) this.publisher.joinTransactions(extension.findTransaction);
   }
 
   planQueue(handlers: readonly DiscoveredHandler[]): QueuePlan {

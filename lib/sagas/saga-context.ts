@@ -6,7 +6,7 @@ import type { PublishOptions } from '../publishing/building/publish-options.js';
 import type { NestTarget } from '../publishing/building/targets.js';
 import type { EnvelopeRequest, StoredEnvelope } from '../publishing/stored-envelopes.js';
 
-export type SagaMessageOptions = Omit<PublishOptions, 'timeoutMs' | 'signal'>;
+export type SagaMessageOptions = Omit<PublishOptions, 'timeoutMs' | 'signal' | 'immediate'>;
 
 /**
  * One saga, during one step. Nothing that the step does here takes effect unless its transaction commits, and there

@@ -79,11 +79,11 @@ export class StepRunner {
 
   /** `row` is `undefined` for a saga that starts now. */
   private async run({ key, ctx, method, ending }: Call, row: SagaRow | undefined): Promise<unknown> {
-    const { host, writer, sagaQueries, sagaStore } = this.outbox;
+    const { writer, sagaQueries, sagaStore } = this.outbox;
     const { name, version, timeouts: timeoutNames } = this.saga;
     const [tx, id] = [ctx.transaction as object, { name, key }];
     const opened = row && (await this.states.open(row));
-    const buildEnvelope = host.buildEnvelope.bind(host);
+    const buildEnvelope = writer.build.bind(writer, ctx.transaction);
     const context = new StepContext(key, opened ? opened.state : {}, row?.isCompleted ?? false, ctx, {
       sagaName: name,
       timeoutNames,

@@ -23,7 +23,7 @@ import type {
   HandlerWrapperFactory,
   PayloadType,
 } from './handler.js';
-import { inboxProblem, invokeWithInbox } from './inbox-option.js';
+import { inboxProblem, invokeWithInbox, withExcuses } from './inbox-option.js';
 import { consumerFields } from './option-parsers.js';
 import { retrySettings } from './retry-settings.js';
 import { workResultPolicy } from './work-result-policy.js';
@@ -158,7 +158,7 @@ export class HandlerBuilder<T extends SharedOptions> {
     const problem = settings.inbox ? inboxProblem(settings, parts?.queue, inbox) : undefined;
     if (problem) this.problem(problem);
     if (!parts || !this.isSound) return undefined;
-    const wrapper = settings.inbox ? inbox?.(this.name, settings) : undefined;
+    const wrapper = settings.inbox ? inbox?.(this.name, settings, parts.pattern) : undefined;
     return {
       kind,
       name: this.name,
@@ -169,7 +169,7 @@ export class HandlerBuilder<T extends SharedOptions> {
       dependency: wrapper?.dependency,
       readerFor: this.definition.readerFor,
       settings,
-      resultPolicy: workResultPolicy(settings),
+      resultPolicy: withExcuses(workResultPolicy(settings), wrapper?.excuse),
       ...parts,
     } as Handler;
   }

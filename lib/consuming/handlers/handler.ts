@@ -34,11 +34,19 @@ export interface Dependency {
   watch(listener: () => void): () => void;
 }
 
+/** Gives the outcome that replaces a failure which was not the message's fault. Its promise never rejects. */
+export type Excuse = (failure: Failure, ctx: MessageContext) => Promise<Outcome | undefined> | undefined;
+
 /** Makes the wrapper of one handler, at boot or when it subscribes. */
 export type HandlerWrapperFactory = (
   name: string,
   settings: HandlerSettings,
-) => HandlerWrapper & { readonly startGate?: StartGate; readonly dependency?: Dependency };
+  pattern: string | undefined,
+) => HandlerWrapper & {
+  readonly startGate?: StartGate;
+  readonly dependency?: Dependency;
+  readonly excuse?: Excuse;
+};
 
 /** A handler as the user stated it, with nothing checked. */
 export interface HandlerDefinition {
@@ -86,7 +94,7 @@ export function failureOf(error: unknown): Failure {
 /** What a kind of handler makes of a result or a failure. Its promises never reject. */
 export interface ResultPolicy {
   succeeded(value: unknown, delivery: Delivery, ctx: MessageContext): Result | Promise<Result>;
-  failed(failure: Failure, delivery: Delivery, ctx: MessageContext): Failure | Promise<Failure>;
+  failed(failure: Failure, delivery: Delivery, ctx: MessageContext): Result | Promise<Result>;
   /** How much longer the sender waits, if it said so. With none left, the message is dropped unhandled. */
   remainingMs?(delivery: Delivery): number | undefined;
   /** When the sender stops waiting, in epoch milliseconds. It becomes `ctx.deadline`. */

@@ -1,11 +1,13 @@
 import type { MessageContext } from '../../message/message.js';
 import type { QueueDeclaration } from '../../topology/declaration.js';
 import type {
+  Excuse,
   HandlerDefinition,
   HandlerSettings,
   HandlerWrapper,
   HandlerWrapperFactory,
   Invoke,
+  ResultPolicy,
 } from './handler.js';
 import { isValues, lastOf } from './values.js';
 
@@ -32,4 +34,15 @@ export function invokeWithInbox({ invoke, invokeWithin }: HandlerDefinition, inb
     invokeWithin?.(wrapper) ??
     ((payload, ctx, delivery) => wrapper(payload, ctx, () => invoke(payload, ctx, delivery)))
   );
+}
+
+/** A failure that the inbox puts down to its database does not reach the handler's failure options. */
+export function withExcuses(policy: ResultPolicy, excuse: Excuse | undefined): ResultPolicy {
+  if (!excuse) return policy;
+  return {
+    ...policy,
+    failed: (failure, delivery, ctx) =>
+      excuse(failure, ctx)?.then((outcome) => outcome ?? policy.failed(failure, delivery, ctx)) ??
+      policy.failed(failure, delivery, ctx),
+  };
 }

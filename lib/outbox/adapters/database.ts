@@ -23,11 +23,12 @@ export interface Database<Tx = unknown> {
 
 export interface AdapterOptions<Tx> {
   /**
-   * Opens the inbox's transactions in place of the adapter, for example to set an isolation level or to let
-   * `@Transactional()` methods join them.
+   * Opens the module's transactions in place of the adapter, for example to set an isolation level. It must open a new
+   * transaction on the adapter's own client. Code that outlives a rollback is then refused every connection of that
+   * client, since a library that keeps transactions in an async context would open a new one for it.
    *
    * @example
-   * fromTypeOrm(source, { transaction: (work) => txHost.withTransaction(() => work(txHost.tx)) })
+   * fromTypeOrm(source, { transaction: (work) => source.transaction('SERIALIZABLE', work) })
    */
   transaction?: (work: (tx: Tx) => Promise<unknown>, limits: TransactionLimits) => Promise<unknown>;
 }

@@ -1,7 +1,6 @@
-import type { EventEmitter } from 'node:events';
-import { ignore } from '../../async/waiting.js';
-import { adapt, guardQueries, hasMethods, type Loan, requireClient } from './adapter.js';
+import { adapt, hasMethods, requireClient } from './adapter.js';
 import type { AdapterOptions, Database } from './database.js';
+import { isPgPool } from './watched-pool.js';
 
 /** The part of a Drizzle database, and of its transactions, that runs statements. */
 export interface DrizzleQueryable {
@@ -9,7 +8,7 @@ export interface DrizzleQueryable {
 }
 
 interface Session {
-  client: { getTransactionStatus?(): string | null } & Partial<EventEmitter>;
+  client: { getTransactionStatus?(): string | null };
 }
 
 const sessionOf = (handle: unknown): Session | undefined => (handle as { session?: Session }).session;
@@ -24,8 +23,8 @@ export function fromDrizzle(
     hasMethods(db, 'execute', 'transaction') && !hasMethods(sessionOf(db)?.client, 'escapeLiteral');
   requireClient(isUsable, 'fromDrizzle', 'a Drizzle database for PostgreSQL that has a pool');
   return adapt<DrizzleQueryable>(
-    'fromDrizzle',
     {
+      name: 'fromDrizzle',
       async query(sql, values, tx) {
         // Drizzle asks a statement for its text and parameters, so none of its classes has to be imported.
         const statement = { toQuery: () => ({ sql, params: [...values] }) };
@@ -41,22 +40,8 @@ export function fromDrizzle(
         hasMethods(tx, 'execute', 'rollback') &&
         (sessionOf(tx)?.client.getTransactionStatus?.() ?? 'T') === 'T',
       transaction: (work) => db.transaction(work),
-      lend,
+      findPool: () => [sessionOf(db)?.client as unknown].find(isPgPool),
     },
     options,
   );
-}
-
-/** Every builder of a transaction runs on its session's client, and so do Drizzle's own commit and rollback. */
-function lend(tx: DrizzleQueryable): Loan<DrizzleQueryable> {
-  const session = sessionOf(tx) as Session;
-  let state: 'open' | 'failed' | 'ended' = 'open';
-  const isRollback = (statement: unknown): boolean => (statement as { text?: string }).text === 'rollback';
-  // A pg client that is checked out has no listener, so a lost connection would end the process.
-  if (session.client.listeners?.('error').includes(ignore) === false) session.client.on?.('error', ignore);
-  session.client = guardQueries(
-    session.client,
-    (statement) => state === 'open' || (state === 'failed' && isRollback(statement)),
-  );
-  return { handle: tx, fail: () => void (state = 'failed'), end: () => void (state = 'ended') };
 }

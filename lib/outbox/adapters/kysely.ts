@@ -1,5 +1,7 @@
 import { adapt, hasMethods, requireClient } from './adapter.js';
 import type { AdapterOptions, Database } from './database.js';
+import { findHiddenPool } from './hidden-pool.js';
+import { borrower, type Loan, transactionEnded } from './loan.js';
 
 /** The part of `Kysely` and its `Transaction` that runs statements. */
 export interface KyselyQueryable {
@@ -7,24 +9,67 @@ export interface KyselyQueryable {
   executeQuery(query: any): Promise<{ rows: unknown[] }>;
 }
 
+interface Executor {
+  provideConnection: (use: (connection: object) => Promise<unknown>) => Promise<unknown>;
+}
+
+const guarded = new WeakSet<Executor>();
+
 /** For Kysely. A transaction is what `db.transaction().execute` or `db.startTransaction()` gives. */
 export function fromKysely(
   db: KyselyQueryable & { transaction(): { execute(work: (tx: any) => Promise<unknown>): Promise<unknown> } },
   options: AdapterOptions<KyselyQueryable> = {},
 ): Database<KyselyQueryable> {
-  requireClient(hasMethods(db, 'executeQuery', 'transaction'), 'fromKysely', 'a Kysely instance');
-  return adapt<KyselyQueryable>(
+  requireClient(
+    hasMethods(db, 'executeQuery', 'transaction', 'getExecutor'),
     'fromKysely',
+    'a Kysely instance',
+  );
+  guardConnections((db as unknown as { getExecutor(): Executor }).getExecutor());
+  const query: Database<KyselyQueryable>['query'] = async (sql, parameters, tx) => {
+    // This is what `CompiledQuery.raw` makes. The app's plugins must not change the rows.
+    const node = { kind: 'RawNode', sqlFragments: [sql], parameters: [] };
+    const plain = ((tx ?? db) as unknown as { withoutPlugins(): KyselyQueryable }).withoutPlugins();
+    return (await plain.executeQuery({ sql, parameters, query: node, queryId: { queryId: 'warren' } })).rows;
+  };
+  return adapt<KyselyQueryable>(
     {
-      async query(sql, parameters, tx) {
-        // This is what `CompiledQuery.raw` makes.
-        const query = { kind: 'RawNode', sqlFragments: [sql], parameters: [] };
-        return (await (tx ?? db).executeQuery({ sql, parameters, query, queryId: { queryId: 'warren' } }))
-          .rows;
-      },
+      name: 'fromKysely',
+      query,
       isTransaction: (tx) => hasMethods(tx, 'executeQuery') && (tx as KyselyQueryable).isTransaction,
       transaction: (work) => db.transaction().execute(work),
+      findPool: () => findHiddenPool((sql) => query(sql, [])),
+      keepsClients: true,
     },
     options,
   );
+}
+
+/**
+ * Kysely keeps one connection object for each pg client, and a transaction's handle keeps that object. So each of the
+ * module's transactions gets a view of it that stops working at the transaction's end.
+ */
+function guardConnections(executor: Executor): void {
+  if (guarded.has(executor)) return;
+  guarded.add(executor);
+  const provide = executor.provideConnection.bind(executor);
+  executor.provideConnection = (use) => {
+    const loan = borrower.getStore();
+    return provide(loan?.phase === 'opening' ? (connection) => use(revocable(connection, loan)) : use);
+  };
+}
+
+function revocable(connection: object, loan: Loan): object {
+  const { checkout } = loan;
+  const isHeld = (): boolean => (checkout ? loan.checkout === checkout : loan.phase !== 'ended');
+  return new Proxy(connection, {
+    get(target, key): unknown {
+      const member: unknown = Reflect.get(target, key);
+      if (typeof member !== 'function') return member;
+      return (...args: unknown[]): unknown => {
+        if (isHeld() || typeof key === 'symbol') return member.apply(target, args);
+        throw loan.loss ?? transactionEnded();
+      };
+    },
+  });
 }

@@ -1,6 +1,7 @@
 import { ignore } from '../../async/waiting.js';
-import { adapt, guardQueries, hasMethods, type Loan, requireClient } from './adapter.js';
+import { adapt, hasMethods, requireClient } from './adapter.js';
 import type { AdapterOptions, Database } from './database.js';
+import { isPgPool, type PgPool, WatchedPool } from './watched-pool.js';
 
 /** The part of pg's `Pool` and `PoolClient` that runs statements. */
 export interface PgQueryable {
@@ -9,10 +10,7 @@ export interface PgQueryable {
 
 interface Client extends PgQueryable {
   getTransactionStatus?(): string | null;
-  on(event: 'error', listener: () => void): unknown;
-  off(event: 'error', listener: () => void): unknown;
-  release(destroy?: boolean): void;
-  end(): Promise<void>;
+  release(): void;
 }
 
 /** For `pg`. A transaction is a client on which `BEGIN` has run. */
@@ -20,51 +18,32 @@ export function fromPg(
   pool: PgQueryable & { connect(): Promise<unknown>; readonly idleCount: number },
   options: AdapterOptions<PgQueryable> = {},
 ): Database<PgQueryable> {
-  requireClient(hasMethods(pool, 'query', 'connect') && 'idleCount' in pool, 'fromPg', 'a Pool');
+  requireClient(isPgPool(pool), 'fromPg', 'a Pool');
+  const pgPool = pool as unknown as PgPool;
+  WatchedPool.of(pgPool);
   return adapt<PgQueryable>(
-    'fromPg',
     {
-      async query(sql, values, tx) {
-        // An older pg does not know its status. The server refuses a savepoint outside a transaction.
-        if (tx && !(tx as Client).getTransactionStatus) await tx.query('SAVEPOINT warren; RELEASE warren');
-        return (await (tx ?? pool).query(sql, [...values])).rows;
-      },
+      name: 'fromPg',
+      query: async (sql, values, tx) => (await (tx ?? pool).query(sql, [...values])).rows,
+      // An older pg does not know its status. The outbox's statements then find it out from the server.
       isTransaction: (tx) =>
         hasMethods(tx, 'query', 'escapeLiteral') &&
         (!(tx as Client).getTransactionStatus || (tx as Client).getTransactionStatus?.() === 'T'),
-      transaction: async (work) => inTransaction((await pool.connect()) as Client, work),
-      lend: (tx) => lend(tx as Client),
+      async transaction(work) {
+        const client = (await pool.connect()) as Client;
+        try {
+          await client.query('BEGIN');
+          await work(client);
+          await client.query('COMMIT');
+        } catch (error) {
+          await client.query('ROLLBACK').catch(ignore);
+          throw error;
+        } finally {
+          client.release();
+        }
+      },
+      findPool: () => pgPool,
     },
     options,
   );
-}
-
-async function inTransaction(client: Client, work: (tx: Client) => Promise<unknown>): Promise<void> {
-  // A client that is checked out has no listener, so a lost connection would end the process.
-  client.on('error', ignore);
-  let isBroken = false;
-  try {
-    await client.query('BEGIN');
-    await work(client);
-    await client.query('COMMIT');
-  } catch (error) {
-    await client.query('ROLLBACK').catch(() => (isBroken = true));
-    throw error;
-  } finally {
-    if (!isBroken) client.off('error', ignore);
-    client.release(isBroken);
-  }
-}
-
-function lend(client: Client): Loan<Client> {
-  let isOpen = true;
-  return {
-    handle: guardQueries(client, () => isOpen),
-    fail(isAborted) {
-      isOpen = false;
-      // A rollback would wait behind a running statement, and code with the bare client could write after it.
-      if (isAborted) client.end().catch(ignore);
-    },
-    end: () => void (isOpen = false),
-  };
 }

@@ -1,5 +1,6 @@
-import { adapt, hasMethods, type Loan, requireClient, transactionEnded } from './adapter.js';
+import { adapt, hasMethods, requireClient } from './adapter.js';
 import type { AdapterOptions, Database } from './database.js';
+import { borrower, type Loan, outlivedRollback } from './loan.js';
 
 /** Kept from load time, so that a test's fake timers do not stop the database. */
 const { setImmediate } = globalThis;
@@ -22,8 +23,8 @@ export function fromPGlite(
 ): Database<PGliteQueryable> {
   requireClient(hasMethods(db, 'query', 'exec', 'transaction'), 'fromPGlite', 'a PGlite instance');
   return adapt<PGliteQueryable>(
-    'fromPGlite',
     {
+      name: 'fromPGlite',
       async query(sql, values, tx) {
         // PGlite answers without I/O, so a busy relay would keep timers and sockets from their turn.
         if (!tx) await new Promise(setImmediate);
@@ -35,15 +36,38 @@ export function fromPGlite(
         !(tx as { closed: boolean }).closed &&
         db.isInTransaction?.() !== false,
       transaction: (work) => db.transaction(work),
-      lend,
+      findPool: () => undefined,
+      isEmbedded: true,
+      guard: (tx, loan) => guard(db, tx, loan),
     },
     options,
   );
 }
 
-function lend(tx: PGliteQueryable): Loan<PGliteQueryable> {
-  const refuse = (): Promise<never> => Promise.reject(transactionEnded());
-  const revoke = (): void =>
-    void Object.assign(tx, { query: refuse, exec: refuse, sql: refuse, rollback: refuse });
-  return { handle: tx, fail: revoke, end: revoke };
+type Methods = Record<string, (...args: unknown[]) => Promise<unknown>>;
+
+const barred = new WeakSet<object>();
+
+function guard(db: object, tx: object, loan: Loan): void {
+  const sqlOf = {
+    query: String,
+    exec: String,
+    sql: (parts: unknown) => (parts as string[]).join(' '),
+    rollback: () => 'ROLLBACK',
+  };
+  for (const [name, read] of Object.entries(sqlOf))
+    wrap(tx, name, (call, first) => loan.send(read(first), call));
+  if (!loan.isInContext || barred.has(db)) return;
+  barred.add(db);
+  for (const name of ['query', 'exec', 'transaction'])
+    wrap(db, name, (call) => (borrower.getStore()?.barsPool ? Promise.reject(outlivedRollback()) : call()));
+}
+
+function wrap(
+  target: object,
+  name: string,
+  around: (call: () => Promise<unknown>, first: unknown) => Promise<unknown>,
+): void {
+  const method = (target as Methods)[name];
+  if (method) (target as Methods)[name] = (...args) => around(() => method.apply(target, args), args[0]);
 }

@@ -1,6 +1,7 @@
 import { MAX_DELAY_MS } from '../../async/waiting.js';
 import { adapt, hasMethods, requireClient } from './adapter.js';
-import type { AdapterOptions, Database } from './database.js';
+import type { AdapterOptions, Database, TransactionLimits } from './database.js';
+import { findHiddenPool } from './hidden-pool.js';
 
 /** The part of a Prisma client, and of its transactions, that runs statements. */
 export interface PrismaQueryable {
@@ -12,18 +13,26 @@ export function fromPrisma(
   prisma: PrismaQueryable & { $transaction(...args: any[]): Promise<unknown> },
   options: AdapterOptions<PrismaQueryable> = {},
 ): Database<PrismaQueryable> {
-  requireClient(hasMethods(prisma, '$queryRawUnsafe', '$transaction'), 'fromPrisma', 'a PrismaClient');
-  return adapt<PrismaQueryable>(
+  requireClient(
+    hasMethods(prisma, '$queryRawUnsafe', '$transaction'),
     'fromPrisma',
+    'a PrismaClient of Prisma 6 or 7',
+  );
+  return adapt<PrismaQueryable>(
     {
+      name: 'fromPrisma',
       query: async (sql, values, tx) => (await (tx ?? prisma).$queryRawUnsafe(sql, ...values)) as unknown[],
       isTransaction: (tx) => hasMethods(tx, '$queryRawUnsafe') && !hasMethods(tx, '$connect'),
-      transaction(work, { timeoutMs }) {
-        // Prisma's own limits, 2 s to begin and 5 s to end, would cut the handler's timeout short.
-        const limitMs = timeoutMs || MAX_DELAY_MS;
-        return prisma.$transaction(work, { maxWait: limitMs, timeout: limitMs });
-      },
+      transaction: (work, limits) => prisma.$transaction(work, optionsFor(limits)),
+      findPool: () => findHiddenPool(async (sql) => prisma.$queryRawUnsafe(sql)),
+      optionsFor,
     },
     options,
   );
+}
+
+/** Prisma's own limits, 2 s to begin and 5 s to end, would cut the handler's timeout short. */
+function optionsFor({ timeoutMs }: TransactionLimits): object {
+  const limitMs = timeoutMs || MAX_DELAY_MS;
+  return { maxWait: limitMs, timeout: limitMs };
 }

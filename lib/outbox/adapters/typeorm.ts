@@ -1,5 +1,6 @@
-import { adapt, hasMethods, type Loan, requireClient, transactionEnded } from './adapter.js';
+import { adapt, hasMethods, requireClient } from './adapter.js';
 import type { AdapterOptions, Database } from './database.js';
+import { isPgPool } from './watched-pool.js';
 
 /** The part of TypeORM's `DataSource` and `EntityManager` that runs statements. */
 export interface TypeOrmQueryable {
@@ -9,8 +10,6 @@ export interface TypeOrmQueryable {
 interface QueryRunner {
   readonly isTransactionActive: boolean;
   readonly isReleased: boolean;
-  transactionDepth: number;
-  query: (sql: string, ...rest: unknown[]) => Promise<unknown>;
 }
 
 const runnerOf = (tx: unknown): QueryRunner | undefined =>
@@ -23,8 +22,8 @@ export function fromTypeOrm<Tx extends TypeOrmQueryable>(
 ): Database<Tx> {
   requireClient(hasMethods(source, 'query', 'transaction'), 'fromTypeOrm', 'a DataSource');
   return adapt<Tx>(
-    'fromTypeOrm',
     {
+      name: 'fromTypeOrm',
       async query(sql, values, tx) {
         const result = (await (tx ?? source).query(sql, [...values])) as unknown[];
         // UPDATE and DELETE give [rows, count].
@@ -32,24 +31,15 @@ export function fromTypeOrm<Tx extends TypeOrmQueryable>(
       },
       isTransaction: (tx) => runnerOf(tx)?.isTransactionActive === true && !runnerOf(tx)?.isReleased,
       transaction: (work) => source.transaction(work),
-      lend,
+      findPool() {
+        const { driver, isInitialized } = source as {
+          driver?: { master?: unknown };
+          isInitialized?: boolean;
+        };
+        if (isInitialized === false) throw new Error('the DataSource is not initialized');
+        return [driver?.master].find(isPgPool);
+      },
     },
     options,
   );
-}
-
-/** Repositories and query builders all run their statements through the transaction's one query runner. */
-function lend<Tx>(tx: Tx): Loan<Tx> {
-  const runner = runnerOf(tx) as QueryRunner;
-  const depth = runner.transactionDepth;
-  return {
-    handle: tx,
-    fail() {
-      const query = runner.query.bind(runner);
-      // Inside the handler's nested transaction, TypeORM would undo only the savepoint and release an open transaction.
-      runner.transactionDepth = depth;
-      runner.query = (sql, ...rest) =>
-        sql.startsWith('ROLLBACK') ? query(sql, ...rest) : Promise.reject(transactionEnded());
-    },
-  };
 }

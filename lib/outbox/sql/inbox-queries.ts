@@ -1,8 +1,18 @@
 import { createHash } from 'node:crypto';
 import { exactText, type SqlClient } from './sql-client.js';
+import { limitColumns, type ServerLimits, tighter } from './transaction-queries.js';
 
 /** An id from a user's function may be of any length, and only the digest has to be complete. */
 const MAX_READABLE_LENGTH = 1500;
+/** The wait for another transaction that has the same message. Its process may be frozen, so the wait is short. */
+const DUPLICATE_WAIT_MS = 250;
+
+export interface InboxEntry {
+  /** The message's queue, route and id. */
+  readonly identity: readonly string[];
+  /** The pattern of a handler of the Nest dialect, whose messages all have one route. Empty for any other. */
+  readonly pattern: string;
+}
 
 export class InboxQueries {
   constructor(
@@ -11,19 +21,35 @@ export class InboxQueries {
   ) {}
 
   /**
-   * Records a message, and gives the id of the transaction. Gives `undefined` for a duplicate. While another
-   * transaction is handling the same message, this waits for its end.
+   * Records a message as the first statement of its transaction, and sets that transaction's limits. It fails with a
+   * lock timeout while another transaction is handling the same message. A row without patterns counts for them all.
    */
-  async record(tx: unknown, identity: readonly string[]): Promise<string | undefined> {
+  async record(
+    tx: unknown,
+    { identity, pattern }: InboxEntry,
+    limits: ServerLimits,
+  ): Promise<{ transactionId: string; isNew: boolean }> {
     const message = exactText(identity);
     const digest = createHash('sha256').update(message).digest();
-    const [row] = await this.sql.rows<{ id: string }>(
-      ({ schema, text, bytes, now }) => `
-        INSERT INTO ${schema}.inbox (digest, owner, message, handled_at)
-        VALUES (${bytes(digest)}, ${text(this.owner)}, ${text(message.slice(0, MAX_READABLE_LENGTH))}, ${now()})
-        ON CONFLICT DO NOTHING RETURNING txid_current()::text AS id`,
-      tx,
-    );
-    return row?.id;
+    const { id, recorded } = await this.sql.row<{ id: string; recorded: string }>((statement) => {
+      const { schema, text, bytes, now } = statement;
+      return `
+        WITH limits AS (
+          SELECT ${limitColumns(statement, limits)}, ${tighter(statement, 'lock_timeout', limits.statementMs)} AS lock,
+            set_config('lock_timeout', '${DUPLICATE_WAIT_MS}', true)
+        ), recorded AS (
+          INSERT INTO ${schema}.inbox AS known (digest, owner, message, handled_at, patterns)
+          SELECT ${bytes(digest)}, ${text(this.owner)}, ${text(message.slice(0, MAX_READABLE_LENGTH))}, ${now()},
+            ARRAY[${text(exactText(pattern))}] FROM limits
+          ON CONFLICT (digest, owner) DO UPDATE
+          SET patterns = known.patterns || excluded.patterns, handled_at = excluded.handled_at
+          WHERE NOT known.patterns @> excluded.patterns
+          RETURNING 1
+        )
+        SELECT txid_current()::text AS id, count(*)::text AS recorded,
+          set_config('lock_timeout', (SELECT lock FROM limits), true) AS lock
+        FROM recorded`;
+    }, tx);
+    return { transactionId: id, isNew: recorded !== '0' };
   }
 }

@@ -1,4 +1,5 @@
 import { brokerMarkerColumn } from './lease-queries.js';
+import { inboxPatterns } from './inbox-patterns.js';
 import { outboxTables } from './outbox-tables.js';
 import { sagaDetails, sagaTable } from './saga-table.js';
 
@@ -11,6 +12,7 @@ const MIGRATIONS: readonly ((schema: string) => string)[] = [
   sagaTable,
   brokerMarkerColumn,
   sagaDetails,
+  inboxPatterns,
 ];
 
 export const SCHEMA_VERSION: number = MIGRATIONS.length;
@@ -32,6 +34,8 @@ CREATE TABLE IF NOT EXISTS ${schema}.migrations (
 );
 IF EXISTS (SELECT FROM ${schema}.migrations WHERE version = ${index + 1}) THEN RETURN; END IF;
 INSERT INTO ${schema}.migrations (version) VALUES (${index + 1});
+-- The app's statements would queue up behind a long wait for a table.
+PERFORM set_config('lock_timeout', '1s', true);
 ${migration(schema)}
 END $migration$`,
   );

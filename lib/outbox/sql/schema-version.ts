@@ -1,21 +1,26 @@
+import { setTimeout } from 'node:timers/promises';
 import { errorText } from '../../logging/text.js';
 import { configError, RabbitError } from '../../message/errors.js';
+import { isConflict, isLockTimeout } from '../adapters/sql-state.js';
 import { DEFAULT_SCHEMA, type SqlClient } from './sql-client.js';
 import { migrationStatements, SCHEMA_VERSION } from './migrations.js';
+
+const PATIENCE_MS = 300_000;
+const MAX_PAUSE_MS = 2000;
 
 /** The version of the tables in the database, or 0 when there are none. */
 async function installedVersion(sql: SqlClient): Promise<number> {
   try {
-    const { found } = await sql.row<{ found: boolean }>(
-      ({ schema, text }) => `SELECT to_regclass(${text(`${schema}.migrations`)}) IS NOT NULL AS found`,
+    const { found } = await sql.row<{ found: string | null }>(
+      ({ schema, text }) => `SELECT to_regclass(${text(`${schema}.migrations`)})::text AS found`,
     );
     if (!found) return 0;
-    const { version } = await sql.row<{ version: number }>(
-      ({ schema }) => `SELECT coalesce(max(version), 0) AS version FROM ${schema}.migrations`,
+    const { version } = await sql.row<{ version: string }>(
+      ({ schema }) => `SELECT coalesce(max(version), 0)::text AS version FROM ${schema}.migrations`,
     );
     return Number(version);
   } catch (cause) {
-    throw new RabbitError('UNREACHABLE', `The outbox cannot read its database: ${errorText(cause)}`, {
+    throw new RabbitError('DATABASE', `The outbox cannot read its database: ${errorText(cause)}`, {
       cause,
     });
   }
@@ -30,7 +35,7 @@ export async function migrate(sql: SqlClient): Promise<number> {
   for (const [index, statement] of migrationStatements(sql.schema).entries()) {
     if (index < found) continue;
     try {
-      await sql.rows(() => statement);
+      await runPatiently(sql, statement);
     } catch (cause) {
       // Above READ COMMITTED, an instance that waited for the lock cannot see that another has done the work.
       if ((await installedVersion(sql)) > index) continue;
@@ -40,6 +45,20 @@ export async function migrate(sql: SqlClient): Promise<number> {
     }
   }
   return found;
+}
+
+/** A migration gives up its wait for a table soon, so that the app's writes do not pile up behind it, and tries again. */
+async function runPatiently(sql: SqlClient, statement: string): Promise<void> {
+  const giveUpAt = Date.now() + PATIENCE_MS;
+  for (;;) {
+    try {
+      await sql.rows(() => statement, undefined, { isSlow: true });
+      return;
+    } catch (error) {
+      if (!(isLockTimeout(error) || isConflict(error)) || Date.now() > giveUpAt) throw error;
+      await setTimeout(Math.random() * MAX_PAUSE_MS);
+    }
+  }
 }
 
 /** Throws `CONFIG` when the tables are older than this code. Newer ones work, since migrations only add. */

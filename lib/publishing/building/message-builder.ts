@@ -32,6 +32,9 @@ export interface MessageBuilderDeps {
   readonly bufferLimit?: { demandRoom(message: OutgoingMessage): unknown };
 }
 
+/** Gives the id of a message that has none of its own, from its route and its encoded body. */
+export type MessageIds = (route: string, body: Buffer) => string;
+
 /** What the builder must know about the sink that takes the message. */
 export interface Purpose {
   /** Makes the message the request of a call, whose replies are matched by this id. */
@@ -40,6 +43,7 @@ export interface Purpose {
   readonly headers?: MessageHeaders;
   /** The message is stored now and sent later, so it takes the trace but is not yet counted as sent. */
   readonly isStored?: boolean;
+  readonly idOf?: MessageIds;
 }
 
 export interface BuiltMessage extends Draft {
@@ -77,6 +81,8 @@ export class MessageBuilder {
     const maxBytes = hooks && !options.compress ? constants.MAX_LENGTH : codecs.maxBytes;
     const value = pattern === undefined ? payload : { pattern, data: payload, id: callId };
     const { body, contentType } = codecs.encode(value, options.contentType, target.format, maxBytes);
+    if (purpose.idOf && options.messageId === undefined)
+      options = { ...options, messageId: purpose.idOf(JSON.stringify([exchange, routingKey]), body) };
     const properties = this.propertiesOf(target, contentType, options, purpose);
     const validation = target.check && this.validate(target, body, properties);
     if (options.compress) properties.contentEncoding = options.compress;

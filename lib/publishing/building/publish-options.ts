@@ -49,6 +49,11 @@ export interface PublishOptions extends MessageOptions {
   mandatory?: boolean;
   /** The queue to which an RPC handler sends its reply, with this message's `correlationId`. */
   replyTo?: string;
+  /**
+   * In an inbox handler, a saga's step or `outbox.transaction`, a message joins the database transaction and leaves
+   * after its commit. `true` sends it at once, whatever becomes of the transaction.
+   */
+  immediate?: boolean;
 }
 
 export interface SendOptions extends PublishOptions {
@@ -78,6 +83,7 @@ const publishFields = {
   expirationMs: integer(0, 2 ** 32 - 1),
   mandatory: flag,
   replyTo: name,
+  immediate: flag,
 };
 
 export const publishOptionsParser: OptionParser<SendOptions> = fields<PublishOptions>(publishFields);

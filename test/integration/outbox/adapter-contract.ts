@@ -1,50 +1,9 @@
-import { Consumers, defineQueue, type MessageContext, Outcome } from 'nestjs-warren';
-import { type AdapterOptions, Outbox, RabbitOutboxModule } from 'nestjs-warren/outbox';
-import { beforeAll, expect, test } from 'vitest';
-import { z } from 'zod';
-import { openDatabase } from '../../support/database.js';
-import { until } from '../../support/index.js';
-import { boot, payloads } from '../../support/memory-app.js';
-import type { Library } from './libraries.js';
+import { expect, test } from 'vitest';
+import { payloads } from '../../support/memory-app.js';
+import { Jobs, type Rig, Slow } from './library-rig.js';
 
-const Jobs = defineQueue('jobs', { payload: z.number() });
-const Slow = defineQueue('slow', {
-  payload: z.number().refine(() => new Promise((ok) => setTimeout(ok, 20, true))),
-});
-
-/** What the outbox and the inbox promise on any `Database`. The broker is the in-memory one, since only the database varies. */
-export function adapterContract(open: (url: string) => Promise<Library>, hasServer: boolean) {
-  let library: Library;
-  let owners = 0;
-
-  beforeAll(async () => {
-    const { url, drop } = await openDatabase();
-    library = await open(url);
-    await library.run(library.root, 'CREATE TABLE effects (what text)');
-    return () => library.close().then(drop);
-  });
-
-  const effect = (tx: unknown, what: string) => library.run(tx, `INSERT INTO effects VALUES ('${what}')`);
-  const effects = async () =>
-    (await library.run(library.root, 'SELECT what FROM effects ORDER BY what')).map(({ what }) => what);
-
-  async function start(options?: AdapterOptions<any>) {
-    await library.run(library.root, 'DELETE FROM effects');
-    const root = RabbitOutboxModule.forRoot({
-      database: library.adapter(options),
-      owner: `owner ${++owners}`,
-    });
-    const { app, broker, publisher } = await boot({ imports: [root] });
-    const handle = (handler: (tx: any, ctx: MessageContext) => unknown, timeoutMs = 60_000) =>
-      app
-        .get(Consumers)
-        .subscribe(
-          { queue: Jobs, inbox: true, timeoutMs, retry: { maxAttempts: 2, delaysMs: [60_000] } },
-          (_, ctx) => handler(ctx.transaction, ctx),
-        );
-    return { broker, publisher, handle, outbox: app.get<Outbox>(Outbox), logs: app.logs };
-  }
-
+/** What the outbox and the inbox promise on any `Database`, to code that uses them as the guide says. */
+export function adapterContract({ library, start, effect, effects }: Rig) {
   test('sends what commits, in the order of the calls, and nothing that rolls back', async () => {
     const { outbox, broker } = await start();
 
@@ -151,74 +110,59 @@ export function adapterContract(open: (url: string) => Promise<Library>, hasServ
     expect(payloads(broker.published(Slow))).toEqual([7, 7]);
   });
 
-  test.each([
-    ['throws', () => Promise.reject(new Error('no'))],
-    ['returns another outcome than an ack', () => Outcome.republish()],
-    ['swallows a failed statement', (tx: unknown) => library.run(tx, 'SELECT 1 / 0').catch(() => undefined)],
-    ['rolls back by itself', (tx: unknown) => library.run(tx, 'ROLLBACK')],
-  ])('leaves no trace of an attempt that %s, and runs the next', async (_, spoil) => {
-    const { handle, publisher, broker } = await start();
-    await handle(async (tx, { attempt }) => {
-      await effect(tx, `attempt ${attempt}`);
-      return attempt === 1 ? spoil(tx) : undefined;
+  test('outbox.transaction commits what Publisher sends with it, in order, and rolls both back', async () => {
+    const { outbox, publisher, broker } = await start();
+
+    const result = await outbox.transaction(async (tx) => {
+      await effect(tx, 'order');
+      void publisher.send(Slow, 1);
+      await Promise.all([2, 3].map((n) => publisher.send(Jobs, n)));
+      return 'done';
     });
+    const failed = outbox.transaction(async (tx) => {
+      await effect(tx, 'lost');
+      await publisher.send(Jobs, 4);
+      throw new Error('no');
+    });
+    await expect(failed).rejects.toThrow(/^no$/);
+    await broker.idle();
 
-    await publisher.send(Jobs, 1);
-    await broker.skipDelays();
-
-    expect(await effects()).toEqual(['attempt 2']);
+    expect([result, await effects()]).toEqual(['done', ['order']]);
+    expect(payloads([...broker.published(Slow), ...broker.published(Jobs)])).toEqual([1, 2, 3]);
   });
 
-  test('lets no write of a timed-out or finished handler reach the database', async () => {
-    const { handle, publisher, broker } = await start();
-    const handles: unknown[] = [];
-    const atAbort: Promise<unknown>[] = [];
-    await handle(async (tx, { attempt, signal }) => {
-      handles.push(tx);
-      await effect(tx, `attempt ${attempt}`);
-      if (attempt > 1) return;
-      await new Promise((resolve) => signal.addEventListener('abort', resolve));
-      // One write for each turn, so that some meet the rollback on its way.
-      for (let turn = 0; turn < 20; turn++) {
-        atAbort.push(effect(tx, 'during').catch(() => undefined));
-        await new Promise(setImmediate);
-      }
-      await new Promise(() => {});
-    }, 1000);
-
-    await publisher.send(Jobs, 1);
-    await until(() => atAbort.length === 20);
-    await Promise.all(atAbort);
-    await broker.skipDelays();
-    const late = await library.transaction(() => Promise.allSettled(handles.map((tx) => effect(tx, 'late'))));
-
-    expect(late.map(({ status }) => status)).toEqual(['rejected', 'rejected']);
-    expect(await effects()).toEqual(['attempt 2']);
-  });
-
-  if (hasServer)
-    test('fails the attempt, and not the process, when the connection is lost in mid-handler', async () => {
-      const { handle, publisher, broker } = await start();
-      await handle(async (tx, { attempt }) => {
-        await effect(tx, `attempt ${attempt}`);
-        const [{ pid }] = await library.run(tx, 'SELECT pg_backend_pid() AS pid');
-        if (attempt === 1) await library.run(library.root, `SELECT pg_terminate_backend(${pid}, 30000)`);
+  test('a writer that is kept past its transaction writes into no later one', async () => {
+    const { outbox, broker } = await start();
+    const kept: ReturnType<typeof outbox.in>[] = [];
+    for (const isUsed of [true, false]) {
+      const failed = library.transaction(async (tx) => {
+        kept.push(outbox.in(tx));
+        await (isUsed ? kept.at(-1)!.send(Jobs, 1) : effect(tx, 'first'));
+        throw new Error('no');
       });
+      await expect(failed).rejects.toThrow(/^no$/);
 
-      await publisher.send(Jobs, 1);
-      await broker.skipDelays();
+      const [late] = await library.transaction(async (tx) => {
+        await effect(tx, 'next');
+        return Promise.allSettled([kept.at(-1)!.send(Jobs, 2)]);
+      });
+      expect(late!.status).toBe('rejected');
+    }
 
-      expect(await effects()).toEqual(['attempt 2']);
-    });
+    await broker.idle();
+    expect(broker.published(Jobs)).toEqual([]);
+  });
 
   test("opens the inbox's transactions with the transaction option", async () => {
-    const { handle, publisher, broker } = await start({
-      transaction: (work) =>
-        library.transaction(async (tx) => {
-          await effect(tx, 'override');
-          return work(tx);
-        }),
-    });
+    const { handle, publisher, broker } = await start(
+      library.adapter({
+        transaction: (work) =>
+          library.transaction(async (tx) => {
+            await effect(tx, 'override');
+            return work(tx);
+          }),
+      }),
+    );
     await handle((tx) => effect(tx, 'handler'));
 
     await publisher.send(Jobs, 1);

@@ -1,5 +1,28 @@
 import { describe } from 'vitest';
 import { adapterContract } from './adapter-contract.js';
-import { libraries } from './libraries.js';
+import { contextContract } from './context-contract.js';
+import { serverContract, transactionContract } from './hostile-contract.js';
+import { useLibrary } from './library-rig.js';
+import { adapters, openKnex, openPGlite } from './libraries.js';
 
-describe.each(Object.entries(libraries))('%s', (name, open) => adapterContract(open, name !== 'PGlite'));
+describe.each(Object.entries(adapters))('%s', (_, open) => {
+  const rig = useLibrary(open);
+  adapterContract(rig);
+  transactionContract(rig, { seesStatements: true });
+  serverContract(rig, { closesConnections: true });
+  contextContract(rig);
+});
+
+describe('PGlite', () => {
+  const rig = useLibrary(openPGlite);
+  adapterContract(rig);
+  transactionContract(rig, { seesStatements: true });
+  contextContract(rig);
+});
+
+describe("the guide's Database for Knex", () => {
+  const rig = useLibrary(openKnex);
+  adapterContract(rig);
+  transactionContract(rig, { seesStatements: false });
+  serverContract(rig, { closesConnections: false });
+});

@@ -149,33 +149,6 @@ test('maxTransactions leaves the pool a connection, over all handlers, and waiti
   await expect.poll(() => attempts).toEqual([0, 1, 1, 1]);
 });
 
-test('a connection that is lost in mid-handler is a failed attempt', async () => {
-  const ledger = await withLedger();
-  const { consumers, app, db } = await bootOutbox();
-  await consumers.subscribe({ queue: Jobs, inbox: true, retry: { delaysMs: [100] } }, async (_, ctx) => {
-    const { rows } = await txOf(ctx).query(
-      'INSERT INTO ledger VALUES ($1) RETURNING pg_backend_pid() AS pid',
-      [ctx.attempt],
-    );
-    if (ctx.attempt === 1) await db.rows('SELECT pg_terminate_backend($1, 30000)', [rows[0].pid]);
-  });
-
-  await app.get(Publisher).send(Jobs, 1);
-
-  await expect.poll(ledger).toEqual([2]);
-});
-
-test('using Publisher in an inbox handler logs one warning', async () => {
-  const { consumers, app, db } = await bootOutbox();
-  const publisher = app.get(Publisher);
-  await consumers.subscribe({ queue: Jobs, inbox: true }, (n) => publisher.emit(Placed, n));
-
-  await Promise.all([1, 2].map((n) => publisher.send(Jobs, n)));
-  await until(async () => (await db.count('warren.inbox')) === 2);
-
-  expect(app.logs.lines('warn')).toEqual([expect.stringContaining('queue "jobs" used Publisher')]);
-});
-
 test("ids are forgotten after retentionMs, in an instance without a relay too, and only the owner's", async () => {
   const { db } = await bootOutbox({ outbox: { owner: 'other' } });
   await db.rows(`

@@ -1,4 +1,5 @@
 import { execFile } from 'node:child_process';
+import { existsSync } from 'node:fs';
 import { mkdir, mkdtemp, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
@@ -12,7 +13,6 @@ import {
   type AdapterOptions,
   type Database,
 } from 'nestjs-warren/outbox';
-import pg from 'pg';
 import { fromKnex } from '../../fixtures/outbox/knex-database.js';
 import { inTransaction } from '../../support/database.js';
 import { projectRoot } from '../../support/index.js';
@@ -21,33 +21,66 @@ import { projectRoot } from '../../support/index.js';
 export interface Library {
   adapter(options?: AdapterOptions<any>): Database<any>;
   root: unknown;
-  transaction<T>(work: (tx: any) => Promise<T>): Promise<T>;
+  transaction<T>(work: (tx: any) => Promise<T>, options?: object): Promise<T>;
   /** Runs a statement in the library's own way, on a transaction or on `root`. */
   run(handle: any, sql: string): Promise<any[]>;
   close(): Promise<unknown>;
 }
 
-/** With two connections, a leaked one or a late write soon meets another transaction. */
-const poolFor = (url: string) => new pg.Pool({ connectionString: url, max: 2 }).on('error', () => {});
+/** `WARREN_LIBRARIES` names a folder of `test/library-versions`, whose packages then replace the project's own. */
+const versions =
+  process.env.WARREN_LIBRARIES && join(projectRoot, 'test/library-versions', process.env.WARREN_LIBRARIES);
+if (versions && !existsSync(join(versions, 'node_modules'))) throw new Error(`Run "npm ci" in ${versions}`);
+
+export async function load(name: string): Promise<any> {
+  const module = await (versions ? (await import(join(versions, 'load.js'))).load(name) : import(name));
+  return { ...module.default, ...module };
+}
+
+/**
+ * With two connections, a leaked one or a late write soon meets another transaction. The pool has no error listener,
+ * and its type parsers garble numbers, booleans and bytes.
+ */
+async function poolOptions(url: string) {
+  const { types } = await load('pg');
+  const garbled = new Set([16, 17, 20, 21, 23, 700, 701, 1700]);
+  const getTypeParser = (oid: number, format: string) =>
+    garbled.has(oid) ? (text: string) => ({ garbled: text }) : types.getTypeParser(oid, format);
+  return { connectionString: url, max: 2, types: { getTypeParser } };
+}
+
+const poolFor = async (url: string) => new (await load('pg')).Pool(await poolOptions(url));
 
 async function generatePrismaClient() {
-  await mkdir(join(projectRoot, 'build'), { recursive: true });
-  const folder = await mkdtemp(join(projectRoot, 'build', 'prisma-'));
-  const schema = `generator client {\n provider = "prisma-client"\n output = "client"\n}\ndatasource db {\n provider = "postgresql"\n}\nmodel Effect {\n id Int @id\n}\n`;
+  const home = versions && existsSync(join(versions, 'node_modules/prisma')) ? versions : projectRoot;
+  await mkdir(join(home, 'build'), { recursive: true });
+  const folder = await mkdtemp(join(home, 'build', 'prisma-'));
+  const schema = `generator client {\n provider = "prisma-client"\n output = "client"\n engineType = "client"\n}\ndatasource db {\n provider = "postgresql"\n${home === projectRoot ? '' : ' url = "postgres://unused"\n'}}\nmodel Effect {\n id Int @id\n}\n`;
   await writeFile(join(folder, 'schema.prisma'), schema);
-  // Generating needs no schema engine, and naming one keeps Prisma from downloading it.
-  const env = { ...process.env, PRISMA_SCHEMA_ENGINE_BINARY: process.execPath, CHECKPOINT_DISABLE: '1' };
-  const cli = join(projectRoot, 'node_modules/prisma/build/index.js');
+  // Generating needs no engine, and naming one keeps Prisma from downloading it.
+  const engines = {
+    PRISMA_SCHEMA_ENGINE_BINARY: process.execPath,
+    PRISMA_QUERY_ENGINE_LIBRARY: process.execPath,
+  };
+  const cli = join(home, 'node_modules/prisma/build/index.js');
   await promisify(execFile)(process.execPath, [cli, 'generate', '--schema=schema.prisma'], {
     cwd: folder,
-    env,
+    env: { ...process.env, ...engines, CHECKPOINT_DISABLE: '1' },
   });
   return folder;
 }
 
-export const libraries: Record<string, (url: string) => Promise<Library>> = {
+let prismaClient: Promise<any> | undefined;
+
+const loadPrismaClient = () =>
+  (prismaClient ??= generatePrismaClient().then((folder) =>
+    import(join(folder, 'client/client.ts')).finally(() => rm(folder, { recursive: true })),
+  ));
+
+/** The shipped adapters on a server. */
+export const adapters: Record<string, (url: string) => Promise<Library>> = {
   async pg(url) {
-    const pool = poolFor(url);
+    const pool = await poolFor(url);
     return {
       adapter: (options) => fromPg(pool, options),
       root: pool,
@@ -57,8 +90,12 @@ export const libraries: Record<string, (url: string) => Promise<Library>> = {
     };
   },
   async TypeORM(url) {
-    const { DataSource } = await import('typeorm');
-    const source = await new DataSource({ type: 'postgres', url, poolSize: 2 }).initialize();
+    const { DataSource } = await load('typeorm');
+    const source = await new DataSource({
+      type: 'postgres',
+      url,
+      extra: await poolOptions(url),
+    }).initialize();
     return {
       adapter: (options) => fromTypeOrm(source, options),
       root: source.manager,
@@ -68,37 +105,39 @@ export const libraries: Record<string, (url: string) => Promise<Library>> = {
     };
   },
   async Prisma(url) {
-    const folder = await generatePrismaClient();
-    const { PrismaClient } = await import(join(folder, 'client/client.ts'));
-    const { PrismaPg } = await import('@prisma/adapter-pg');
+    const { PrismaClient } = await loadPrismaClient();
+    const { PrismaPg } = await load('@prisma/adapter-pg');
     const prisma = new PrismaClient({ adapter: new PrismaPg({ connectionString: url, max: 2 }) });
     return {
       adapter: (options) => fromPrisma(prisma, options),
       root: prisma,
-      transaction: (work) => prisma.$transaction(work, { maxWait: 60_000, timeout: 60_000 }),
+      transaction: (work, options = { maxWait: 60_000, timeout: 60_000 }) =>
+        prisma.$transaction(work, options),
       run: async (handle, sql) => handle.$queryRawUnsafe(sql),
-      close: () => prisma.$disconnect().then(() => rm(folder, { recursive: true })),
+      close: () => prisma.$disconnect(),
     };
   },
   async Drizzle(url) {
-    const { drizzle } = await import('drizzle-orm/node-postgres');
-    const pool = poolFor(url);
+    const { drizzle } = await load('drizzle-orm/node-postgres');
+    const { sql } = await load('drizzle-orm');
+    const pool = await poolFor(url);
     const db = drizzle(pool);
     return {
       adapter: (options) => fromDrizzle(db, options),
       root: db,
       transaction: (work) => db.transaction(work),
-      run: async (handle, sql) => (await handle.execute(sql)).rows,
+      run: async (handle, text) => (await handle.execute(sql.raw(text))).rows,
       close: () => pool.end(),
     };
   },
   async Kysely(url) {
-    const { CamelCasePlugin, Kysely, PostgresDialect, sql } = await import('kysely');
-    // Kysely keeps its clients to itself, so the adapter cannot add this listener.
-    const pool = poolFor(url).on('connect', (client) => client.on('error', () => {}));
+    const { CamelCasePlugin, Kysely, ParseJSONResultsPlugin, PostgresDialect, sql } = await load('kysely');
+    // A second set-up of one connection would fail.
+    const onCreateConnection = (connection: any) =>
+      connection.executeQuery({ sql: 'PREPARE set_up AS SELECT 1', parameters: [] });
     const db = new Kysely({
-      dialect: new PostgresDialect({ pool }),
-      plugins: [new CamelCasePlugin()],
+      dialect: new PostgresDialect({ pool: await poolFor(url), onCreateConnection }),
+      plugins: [new CamelCasePlugin({ upperCase: false }), new ParseJSONResultsPlugin()],
     });
     return {
       adapter: (options) => fromKysely(db, options),
@@ -108,26 +147,29 @@ export const libraries: Record<string, (url: string) => Promise<Library>> = {
       close: () => db.destroy(),
     };
   },
-  async "the guide's Database for Knex"(url) {
-    const { default: knex } = await import('knex');
-    const db = knex({ client: 'pg', connection: url, pool: { min: 0, max: 2 } });
-    return {
-      adapter: (options) => ({ ...fromKnex(db), ...options }) as Database,
-      root: db,
-      transaction: (work) => db.transaction(work),
-      run: async (handle, sql) => (await handle.raw(sql)).rows,
-      close: () => db.destroy(),
-    };
-  },
-  async PGlite() {
-    const { PGlite } = await import('@electric-sql/pglite');
-    const db = await PGlite.create();
-    return {
-      adapter: (options) => fromPGlite(db, options),
-      root: db,
-      transaction: (work) => db.transaction(work),
-      run: async (handle, sql) => (await handle.query(sql)).rows,
-      close: () => db.close(),
-    };
-  },
 };
+
+export async function openKnex(url: string): Promise<Library> {
+  const { default: knex } = await import('knex');
+  const log = { warn: () => {} };
+  const db = knex({ client: 'pg', connection: url, pool: { min: 0, max: 2 }, log });
+  return {
+    adapter: (options) => ({ ...fromKnex(db), ...options }) as Database,
+    root: db,
+    transaction: (work) => db.transaction(work),
+    run: async (handle, sql) => (await handle.raw(sql)).rows,
+    close: () => db.destroy(),
+  };
+}
+
+export async function openPGlite(): Promise<Library> {
+  const { PGlite } = await load('@electric-sql/pglite');
+  const db = await PGlite.create();
+  return {
+    adapter: (options) => fromPGlite(db, options),
+    root: db,
+    transaction: (work) => db.transaction(work),
+    run: async (handle, sql) => (await handle.query(sql)).rows,
+    close: () => db.close(),
+  };
+}

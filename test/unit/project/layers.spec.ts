@@ -34,7 +34,7 @@ const ROWS: Record<string, string[][]> = {
   publishing: [['building'], ['sending'], ['.']],
   consuming: [['channel'], ['handlers'], ['settlement'], ['pipeline'], ['subscriptions'], ['.']],
   rpc: [['wire'], ['client', 'server'], ['.']],
-  outbox: [['adapters'], ['sql'], ['relay'], ['.']],
+  outbox: [['adapters'], ['sql'], ['relay', 'transactions'], ['inbox'], ['.']],
   testing: [['memory'], ['.']],
   dashboard: [['http'], ['api', 'page'], ['.']],
 };

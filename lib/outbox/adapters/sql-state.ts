@@ -1,0 +1,26 @@
+/** The fields under which drivers and ORMs keep the error that they wrap. */
+const WRAPPED = ['cause', 'driverError', 'meta', 'driverAdapterError'];
+const MAX_DEPTH = 6;
+
+/** Whether an error, or one that it wraps, has an SQLSTATE that matches. */
+function hasState(error: unknown, states: RegExp, depth: number = 0): boolean {
+  if (typeof error !== 'object' || error === null || depth > MAX_DEPTH) return false;
+  const fields = error as Record<string, unknown>;
+  return (
+    [fields.code, fields.originalCode].some((code) => typeof code === 'string' && states.test(code)) ||
+    WRAPPED.some((name) => hasState(fields[name], states, depth + 1))
+  );
+}
+
+/** A serialization failure or a deadlock, after which the same transaction may succeed. */
+export const isConflict = (error: unknown): boolean => hasState(error, /^(40001|40P01)$/);
+
+export const isLockTimeout = (error: unknown): boolean => hasState(error, /^55P03$/);
+
+/** The statement was refused only because an earlier one of its transaction had failed. */
+export const isAfterFailure = (error: unknown): boolean => hasState(error, /^25P02$/);
+
+export const isReadOnly = (error: unknown): boolean => hasState(error, /^25006$/);
+
+/** The server has ended the session: it is stopping, an operator killed it, or it was idle for too long. */
+export const isSessionEnd = (error: unknown): boolean => hasState(error, /^(57P0[1-5]|25P0[34]|0800[0-7])$/);

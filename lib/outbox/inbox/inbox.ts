@@ -1,0 +1,167 @@
+import { randomUUID } from 'node:crypto';
+import { Semaphore } from '../../async/semaphore.js';
+import { ignore } from '../../async/waiting.js';
+import type {
+  Failure,
+  HandlerSettings,
+  HandlerWrapperFactory,
+  StartGate,
+} from '../../consuming/handlers/handler.js';
+import type { MessageContext } from '../../message/message.js';
+import { Outcome, uncalledOutcome } from '../../message/outcome.js';
+import { shortId } from '../../message/short-id.js';
+import type { ExtensionHost } from '../../runtime/extension.js';
+import type { InboxEntry, InboxQueries } from '../sql/inbox-queries.js';
+import type { Transaction } from '../transactions/transaction.js';
+import type { Transactions } from '../transactions/transactions.js';
+import { Availability } from './availability.js';
+import { AFTER_OUTAGE, Excuses } from './excuses.js';
+import { followUpIds, identityOf, missingId } from './identity.js';
+
+interface InboxDeps {
+  readonly host: Pick<ExtensionHost, 'log' | 'notify'>;
+  readonly owner: string;
+  readonly transactions: Transactions;
+  readonly queries: InboxQueries;
+  /** Asked once, when the first message comes. */
+  readonly maxTransactions: () => number;
+}
+
+interface InboxHandler {
+  readonly name: string;
+  readonly settings: HandlerSettings;
+  readonly pattern: string;
+}
+
+const DUPLICATE = Symbol('duplicate');
+
+/** Rolls the transaction back for an outcome that the handler returned. */
+class Rollback extends Error {
+  constructor(readonly outcome: Outcome) {
+    super(`The handler's outcome is ${outcome.kind}`);
+  }
+}
+
+/** Runs handlers in transactions that record their messages, so that each message takes effect once. */
+export class Inbox {
+  hasHandlers: boolean = false;
+  readonly availability: Availability;
+  private readonly excuses: Excuses;
+  /** For each attempt that has reached its transaction, the outcome that replaces a failure. */
+  private readonly verdicts = new WeakMap<MessageContext, Promise<Outcome | undefined>>();
+  private limits: { readonly turns: Semaphore; readonly connections: Semaphore } | undefined;
+
+  constructor(private readonly deps: InboxDeps) {
+    const { transactions, queries, host } = deps;
+    const probe = (): Promise<unknown> =>
+      transactions.trial(
+        async (tx, limits) =>
+          (await queries.record(tx, { identity: [randomUUID()], pattern: '' }, limits)).transactionId,
+      );
+    this.availability = new Availability(probe, host);
+    this.excuses = new Excuses(this.availability);
+  }
+
+  readonly wrapperFor: HandlerWrapperFactory = (name, settings, pattern = '') => {
+    this.hasHandlers = true;
+    const startGate: StartGate = () =>
+      new Promise(
+        (start) => void this.semaphores.turns.run(() => new Promise<void>((leave) => start(leave))),
+      );
+    return Object.assign(this.handle.bind(this, { name, settings, pattern }), {
+      startGate,
+      dependency: this.availability,
+      excuse: this.excuse.bind(this),
+    });
+  };
+
+  /**
+   * Attempts wait for a turn before their timeout starts. An aborted attempt gives its turn up at once, but its connection
+   * is in use until the rollback has ended.
+   */
+  private get semaphores(): NonNullable<Inbox['limits']> {
+    const { maxTransactions } = this.deps;
+    return (this.limits ??= {
+      turns: new Semaphore(maxTransactions()),
+      connections: new Semaphore(maxTransactions()),
+    });
+  }
+
+  private async handle(
+    { name, settings, pattern }: InboxHandler,
+    payload: unknown,
+    ctx: MessageContext,
+    work: () => Promise<unknown>,
+  ): Promise<unknown> {
+    const { transactions, host, owner } = this.deps;
+    const identity = identityOf(payload, ctx, settings);
+    if (!identity) return Outcome.poison(missingId(settings));
+    const entry = { identity, pattern };
+    const transaction = transactions.create({ signal: ctx.signal, timeoutMs: settings.timeoutMs });
+    transaction.idOf = followUpIds(owner, entry);
+    transaction.orderKey = orderKeyOf(payload, ctx, settings);
+    let working: Promise<unknown> | undefined;
+    const running = this.semaphores.connections.run(() =>
+      this.runOnce(transaction, entry, ctx, () => (working = work())),
+    );
+    const verdict = running.then(
+      () => undefined,
+      (error: unknown) => this.excuses.for(transaction, error, ctx, settings),
+    );
+    this.verdicts.set(ctx, verdict);
+    try {
+      const result = await running;
+      if (result !== DUPLICATE) return result;
+      host.notify({ type: 'duplicate', queue: ctx.queue, handler: name, messageId: ctx.messageId });
+      return undefined;
+    } catch (error) {
+      // The next attempt, or the next message of an ordering key, must not start beside this one.
+      await working?.catch(ignore);
+      const outcome = (await verdict) ?? (error instanceof Rollback ? error.outcome : undefined);
+      if (outcome) return outcome;
+      throw error;
+    }
+  }
+
+  private async runOnce(
+    transaction: Transaction,
+    entry: InboxEntry,
+    ctx: MessageContext,
+    work: () => Promise<unknown>,
+  ): Promise<unknown> {
+    await this.deps.transactions.verify();
+    let isNew = false;
+    return transaction.run(
+      async (tx, limits) => {
+        const record = await this.deps.queries.record(tx, entry, limits);
+        isNew = record.isNew;
+        return record.transactionId;
+      },
+      async (tx) => {
+        if (!isNew) return DUPLICATE;
+        // It is not enumerable, so that logging the context does not print a database client.
+        Object.defineProperty(ctx, 'transaction', { value: tx, configurable: true });
+        const result = await work();
+        const slip = uncalledOutcome(result);
+        if (slip) throw slip;
+        if (result instanceof Outcome && result.kind !== 'ack') throw new Rollback(result);
+        return result;
+      },
+    );
+  }
+
+  /** For the failures that the wrapper cannot turn into an outcome: a timeout, and a guard or an interceptor that threw. */
+  private excuse({ kind }: Failure, ctx: MessageContext): Promise<Outcome | undefined> | undefined {
+    if (kind !== 'timeout' && kind !== 'error' && kind !== 'denied') return undefined;
+    const verdict = this.verdicts.get(ctx);
+    if (verdict) return kind === 'timeout' ? verdict : undefined;
+    return this.availability.check().then((works) => (works ? undefined : AFTER_OUTAGE));
+  }
+}
+
+/** What an ordered handler publishes for one key leaves in that key's order. */
+function orderKeyOf(payload: unknown, ctx: MessageContext, { orderBy }: HandlerSettings): string | undefined {
+  const key: unknown = orderBy?.(payload, ctx);
+  if (key === undefined || key === null) return undefined;
+  return `order ${shortId(`${ctx.queue} ${typeof key === 'object' ? JSON.stringify(key) : String(key as string)}`)}`;
+}

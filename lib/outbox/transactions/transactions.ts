@@ -1,0 +1,114 @@
+import { ignore } from '../../async/waiting.js';
+import { errorText } from '../../logging/text.js';
+import { configError, hasCode, RabbitError } from '../../message/errors.js';
+import type { TransactionLimits } from '../adapters/database.js';
+import { untraced } from '../sql/untraced.js';
+import { currentTransaction, type FirstStatement, Transaction, type TransactionDeps } from './transaction.js';
+
+export const DEFAULT_TIMEOUT_MS = 300_000;
+const TRIAL_TIMEOUT_MS = 60_000;
+
+/** Rolls a trial back. */
+const TRIAL_END = new Error('This transaction was only a trial');
+
+/** Opens the transactions of one outbox. */
+export class Transactions {
+  private verified: Promise<void> | undefined;
+
+  constructor(private readonly deps: TransactionDeps) {}
+
+  /** The transaction on this outbox's database in which the present code was started, open or not. */
+  get current(): Transaction | undefined {
+    const transaction = currentTransaction.getStore();
+    if (!transaction) return undefined;
+    const { database, driver } = transaction.deps;
+    const isOurs =
+      database === this.deps.database || (driver?.pool && driver.pool === this.deps.driver?.pool);
+    return isOurs ? transaction : undefined;
+  }
+
+  create(limits: TransactionLimits): Transaction {
+    return new Transaction(this.deps, limits);
+  }
+
+  /** Runs `work` in a transaction: in the one that is open in this async context, or else in a new one. */
+  async run<T>(work: (tx: unknown) => T | Promise<T>, timeoutMs: number = DEFAULT_TIMEOUT_MS): Promise<T> {
+    const { current } = this;
+    if (current?.state === 'open') return current.join(work);
+    await current?.ended;
+    if (current?.state === 'failed')
+      throw new RabbitError(
+        'TRANSACTION_ENDED',
+        'This code has outlived a transaction that rolled back, so it may not open another',
+      );
+    const ambient = this.deps.driver?.ambient?.();
+    if (ambient !== undefined) return this.within(ambient, work);
+    await this.verify();
+    const deadline = new AbortController();
+    const expire = (): void =>
+      deadline.abort(new RabbitError('TIMEOUT', `The transaction did not end within ${timeoutMs} ms`));
+    const timer = timeoutMs > 0 ? setTimeout(expire, timeoutMs) : undefined;
+    const transaction = this.create({ signal: deadline.signal, timeoutMs });
+    try {
+      return await transaction.run(this.begin, work);
+    } catch (error) {
+      throw explained(error, transaction);
+    } finally {
+      clearTimeout(timer);
+    }
+  }
+
+  /**
+   * Rejects with `CONFIG` when a handle still works after its transaction, since a late write could then take effect
+   * twice. The answer is kept.
+   */
+  verify(): Promise<void> {
+    const ask = async (): Promise<void> => {
+      const handle = await this.trial(this.begin);
+      if (!(await untraced(() => this.deps.queries.idOf(handle)).catch(ignore))) return;
+      const clients =
+        'use one of the adapters on a pg pool, or a Database whose handles refuse such statements';
+      throw configError([
+        `RabbitOutboxModule: this database client still runs statements on the handle of a transaction that has ended, so a write could take effect twice; ${clients}`,
+      ]);
+    };
+    return (this.verified ??= ask().catch((cause: unknown) => {
+      if (hasCode(cause, 'CONFIG')) throw cause;
+      this.verified = undefined;
+      throw new RabbitError('DATABASE', `A transaction cannot be opened: ${errorText(cause)}`, { cause });
+    }));
+  }
+
+  /** Runs `first` in a transaction that it rolls back, and gives the handle. The user's `transaction` option is not used. */
+  async trial(first: FirstStatement): Promise<unknown> {
+    const { database, driver } = this.deps;
+    const limits = { signal: new AbortController().signal, timeoutMs: TRIAL_TIMEOUT_MS };
+    const transaction = new Transaction({ ...this.deps, database: driver?.database() ?? database }, limits);
+    await untraced(() => transaction.run(first, () => Promise.reject(TRIAL_END))).catch((error: unknown) => {
+      if (error !== TRIAL_END) throw transaction.loss ?? error;
+    });
+    return transaction.handle;
+  }
+
+  private readonly begin: FirstStatement = (tx, limits) => this.deps.queries.begin(tx, limits);
+
+  /** The app ends this transaction itself. The server refuses a message that comes after that. */
+  private async within<T>(handle: unknown, work: (tx: unknown) => T | Promise<T>): Promise<T> {
+    const transaction = this.create({ signal: new AbortController().signal, timeoutMs: 0 });
+    Object.assign(transaction, { handle, id: await this.deps.queries.idOf(handle), state: 'open' });
+    const value = await currentTransaction.run(transaction, work, handle);
+    await transaction.writes.whenZero();
+    return value;
+  }
+}
+
+/** The work's own errors reach the caller as they are. */
+function explained(error: unknown, transaction: Transaction): unknown {
+  const { hasBegun, hasAskedToCommit, loss } = transaction;
+  if (hasCode(error, 'CONFIG', 'TIMEOUT') && !hasAskedToCommit) return error;
+  if (hasBegun && !(hasAskedToCommit && loss !== undefined)) return error;
+  const what = hasBegun
+    ? 'The commit was not answered, so it may or may not have happened'
+    : 'A transaction cannot be opened';
+  return new RabbitError('DATABASE', `${what}: ${errorText(loss ?? error)}`, { cause: loss ?? error });
+}

@@ -1,0 +1,225 @@
+import { Outcome, RabbitMonitor } from 'nestjs-warren';
+import { expect, onTestFinished, test } from 'vitest';
+import { queryOnce } from '../../../scripts/database/index.js';
+import { openPool } from '../../support/database.js';
+import { until } from '../../support/index.js';
+import { Jobs, type Rig } from './library-rig.js';
+
+const aborted = (signal: AbortSignal) => new Promise((resolve) => signal.addEventListener('abort', resolve));
+
+/**
+ * One effect for each message, whatever the handler does to its transaction. `seesStatements` is false for a user's own
+ * `Database`, whose statements the module cannot refuse.
+ */
+export function transactionContract(
+  { library, start, effect, effects }: Rig,
+  { seesStatements }: { seesStatements: boolean },
+) {
+  const swallowed = (tx: unknown, sql: string) => library.run(tx, sql).catch(() => undefined);
+
+  test.each<[string, (tx: unknown) => unknown]>([
+    ['throws', () => Promise.reject(new Error('no'))],
+    ['returns another outcome than an ack', () => Outcome.republish()],
+    ['swallows a failed statement', (tx) => swallowed(tx, 'SELECT 1 / 0')],
+    ['leaves a failing statement un-awaited', (tx) => void swallowed(tx, 'SELECT 1 / 0')],
+    [
+      'leaves a slow, failing statement un-awaited',
+      (tx) => void swallowed(tx, 'SELECT (1 / (random() * 0)::int)::text FROM pg_sleep(0.05)'),
+    ],
+  ])('leaves no trace of an attempt that %s, and runs the next', async (_, spoil) => {
+    const { handle, publisher, broker } = await start();
+    await handle(async (tx, { attempt }) => {
+      await effect(tx, `attempt ${attempt}`);
+      return attempt === 1 ? spoil(tx) : undefined;
+    });
+
+    await publisher.send(Jobs, 1);
+    await broker.skipDelays();
+
+    expect(await effects()).toEqual(['attempt 2']);
+  });
+
+  test.each(['ROLLBACK', '/* done */ commit', 'END'])(
+    'a handler that runs %s itself, and writes on, has no second effect',
+    async (sql) => {
+      const { handle, publisher, broker } = await start();
+      await handle(async (tx, { attempt }) => {
+        if (attempt === 1) await swallowed(tx, sql);
+        await effect(tx, `attempt ${attempt}`).catch(() => undefined);
+      });
+
+      await publisher.send(Jobs, 1);
+      await broker.skipDelays();
+
+      expect(await effects()).toEqual([seesStatements ? 'attempt 2' : 'attempt 1']);
+      expect(broker.poisoned(Jobs)).toHaveLength(seesStatements ? 0 : 1);
+    },
+  );
+
+  test('a savepoint lets a handler go on after an error, and text may mention COMMIT', async () => {
+    const { handle, publisher, broker } = await start();
+    await handle(async (tx) => {
+      await library.run(tx, 'SAVEPOINT before');
+      await swallowed(tx, 'SELECT 1 / 0');
+      await library.run(tx, 'ROLLBACK TO SAVEPOINT before');
+      await effect(tx, '; COMMIT;');
+    });
+
+    await publisher.send(Jobs, 1);
+    await broker.idle();
+
+    expect(await effects()).toEqual(['; COMMIT;']);
+  });
+
+  test('lets no write of a timed-out or finished handler reach the database', async () => {
+    const { handle, publisher, broker } = await start();
+    const handles: unknown[] = [];
+    const atAbort: Promise<unknown>[] = [];
+    await handle(async (tx, { attempt, signal }) => {
+      handles.push(tx);
+      await effect(tx, `attempt ${attempt}`);
+      if (attempt > 1) return;
+      await new Promise((resolve) => signal.addEventListener('abort', resolve));
+      // One write for each turn, so that some meet the rollback on its way.
+      for (let turn = 0; turn < 20; turn++) {
+        atAbort.push(effect(tx, 'during').catch(() => undefined));
+        await new Promise(setImmediate);
+      }
+      await new Promise(() => {});
+    }, 1000);
+
+    await publisher.send(Jobs, 1);
+    await until(() => atAbort.length === 20);
+    await Promise.all(atAbort);
+    await broker.skipDelays();
+    const late = await library.transaction(() => Promise.allSettled(handles.map((tx) => effect(tx, 'late'))));
+
+    expect(late.map(({ status }) => status)).toEqual(['rejected', 'rejected']);
+    expect(await effects()).toEqual(['attempt 2']);
+  });
+
+  test('lets no write of a handler whose channel is lost reach the database', async () => {
+    const { handle, publisher, broker } = await start();
+    let late: Promise<unknown> | undefined;
+    await handle(async (tx, { redelivered, signal }) => {
+      await effect(tx, redelivered ? 'second' : 'first');
+      if (redelivered) return;
+      void broker.disconnect();
+      await (signal.aborted || aborted(signal));
+      late = effect(tx, 'late').catch((error: unknown) => error);
+    });
+
+    await publisher.send(Jobs, 1);
+    await until(() => late !== undefined);
+    await broker.reconnect();
+
+    await expect.poll(effects).toEqual(['second']);
+    expect(await late).toBeInstanceOf(Error);
+  });
+
+  test("outbox.transaction's handle stops working at its end, and at its timeout", async () => {
+    const { outbox } = await start();
+    const handles: unknown[] = [];
+
+    await outbox.transaction((tx) => void handles.push(tx));
+    const hanging = outbox.transaction(
+      (tx) => (handles.push(tx), effect(tx, 'hung').then(() => new Promise(() => {}))),
+      { timeoutMs: 500 },
+    );
+    await expect(hanging).rejects.toMatchObject({ code: 'TIMEOUT' });
+    const late = await Promise.allSettled(handles.map((tx) => effect(tx, 'late')));
+
+    expect(late.filter(({ status }) => status === 'fulfilled')).toEqual([]);
+    expect(await effects()).toEqual([]);
+  });
+}
+
+/** Faults of the server cost no attempt. `closesConnections` is false for a user's own `Database`. */
+export function serverContract(rig: Rig, { closesConnections }: { closesConnections: boolean }) {
+  const { library, start, effect, effects } = rig;
+  const admin = (sql: string) => queryOnce(rig.url, sql);
+  const others = 'FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()';
+  const killSessions = () => admin(`SELECT pg_terminate_backend(pid, 30000) ${others}`);
+  const settled = () => effects().catch(() => []);
+
+  test.each(['between statements', 'during a statement'])(
+    'a session that is killed %s costs no attempt',
+    async (when) => {
+      const { handle, publisher } = await start(library.adapter(), 'real');
+      let runs = 0;
+      await handle(async (tx, { attempt }) => {
+        await effect(tx, `attempt ${attempt}, run ${++runs}`);
+        if (runs > 1) return;
+        if (when === 'between statements') await killSessions();
+        else await library.run(tx, 'SELECT pg_terminate_backend(pg_backend_pid())::text');
+      });
+
+      await publisher.send(Jobs, 1);
+
+      await expect.poll(settled).toEqual(['attempt 1, run 2']);
+    },
+  );
+
+  test('a serialization failure or a deadlock runs the attempt again, 20 times at most', async () => {
+    const { handle, publisher, broker } = await start();
+    const attempts: number[] = [];
+    await handle(async (tx, { attempt }) => {
+      const state = attempts.push(attempt) % 2 ? '40001' : '40P01';
+      if (attempt === 1) await library.run(tx, `DO 'BEGIN RAISE SQLSTATE ''${state}''; END'`);
+    });
+
+    await publisher.send(Jobs, 1);
+    await broker.skipDelays();
+
+    expect(attempts).toEqual([...Array(21).fill(1), 2]);
+  });
+
+  test('a statement that waits for a lock ends with its attempt', async () => {
+    const { handle, publisher, broker } = await start();
+    const blocker = await openPool(rig.url).connect();
+    onTestFinished(() => blocker.release(true));
+    await blocker.query('BEGIN; LOCK effects');
+    let hasTimedOut = false;
+    await handle(async (tx, { signal }) => {
+      signal.addEventListener('abort', () => (hasTimedOut = true));
+      await effect(tx, 'blocked');
+    }, 1000);
+
+    await publisher.send(Jobs, 1);
+    await until(() => hasTimedOut);
+    await broker.idle();
+
+    await expect.poll(() => admin(`SELECT 1 ${others} AND wait_event_type = 'Lock'`)).toEqual([]);
+    await blocker.query('ROLLBACK');
+    await broker.skipDelays();
+    expect(await effects()).toEqual(['blocked']);
+  });
+
+  if (closesConnections)
+    test('waits while the server is read-only, and then leaves its read-only sessions', async () => {
+      const { handle, publisher, app, broker } = await start(library.adapter(), 'real');
+      const setReadOnly = (value: string) =>
+        queryOnce(
+          rig.url.replace(/[^/]+$/, 'postgres'),
+          `ALTER DATABASE ${rig.url.split('/').at(-1)} SET default_transaction_read_only = ${value}`,
+        );
+      await handle(async (tx, { attempt }) => {
+        await effect(tx, `attempt ${attempt}`);
+        await publisher.send('done', 1);
+      });
+      broker.declare({ queues: [{ name: 'done' }] });
+      await setReadOnly('on');
+      await killSessions();
+
+      await publisher.send(Jobs, 1);
+      await expect
+        .poll(() => app.get(RabbitMonitor).status().consumers)
+        .toMatchObject([{ state: 'down', error: expect.stringContaining('read-only') }]);
+      await setReadOnly('off');
+
+      await until(() => broker.queued('done').length === 1);
+      expect(await effects()).toEqual(['attempt 1']);
+      await killSessions();
+      await expect.poll(settled).toEqual(['attempt 1']);
+    });
+}

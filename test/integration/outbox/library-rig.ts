@@ -1,0 +1,63 @@
+import { defineQueue, type MessageContext } from 'nestjs-warren';
+import { type Database, Outbox, RabbitOutboxModule } from 'nestjs-warren/outbox';
+import { beforeAll } from 'vitest';
+import { z } from 'zod';
+import { openDatabase } from '../../support/database.js';
+import { boot } from '../../support/memory-app.js';
+import type { Library } from './libraries.js';
+
+export const Jobs = defineQueue('jobs', { payload: z.number() });
+export const Slow = defineQueue('slow', {
+  payload: z.number().refine(() => new Promise((ok) => setTimeout(ok, 20, true))),
+});
+
+let owners = 0;
+
+/** An app with an outbox on `database`. The broker is the in-memory one, since only the database varies. */
+export async function startApp(database: Database, delays: 'real' | 'frozen') {
+  const root = RabbitOutboxModule.forRoot({ database, owner: `owner ${++owners}` });
+  const { app, broker, publisher, consumers } = await boot({ imports: [root] }, { delays });
+  /** A counted failure waits a minute for the second and last attempt. */
+  const handle = (handler: (tx: any, ctx: MessageContext) => unknown, timeoutMs = 60_000) =>
+    consumers.subscribe(
+      { queue: Jobs, inbox: true, timeoutMs, retry: { maxAttempts: 2, delaysMs: [60_000] } },
+      (_, ctx) => handler(ctx.transaction, ctx),
+    );
+  return { app, broker, publisher, consumers, handle, outbox: app.get<Outbox>(Outbox) };
+}
+
+/** Opens a library for the tests of one `describe`, on a database with a table of effects. */
+export function useLibrary(open: (url: string) => Promise<Library>) {
+  let opened: Library;
+  const library: Library = {
+    get root() {
+      return opened.root;
+    },
+    adapter: (options) => opened.adapter(options),
+    transaction: (work, options) => opened.transaction(work, options),
+    run: (handle, sql) => opened.run(handle, sql),
+    close: () => opened.close(),
+  };
+  const rig = {
+    library,
+    url: '',
+    effect: (tx: unknown, what: string) => library.run(tx, `INSERT INTO effects VALUES ('${what}')`),
+    effects: async () =>
+      (await library.run(library.root, 'SELECT what FROM effects ORDER BY what')).map(({ what }) => what),
+    start: async (database = library.adapter(), delays: 'real' | 'frozen' = 'frozen') => {
+      await library.run(library.root, 'DELETE FROM effects');
+      return startApp(database, delays);
+    },
+  };
+
+  beforeAll(async () => {
+    const { url, drop } = await openDatabase();
+    rig.url = url;
+    opened = await open(url);
+    await library.run(library.root, 'CREATE TABLE effects (what text)');
+    return () => library.close().then(drop);
+  });
+  return rig;
+}
+
+export type Rig = ReturnType<typeof useLibrary>;
