@@ -5,6 +5,7 @@ import type { ChannelLender } from '../connection/channel-lender.js';
 import { fitsShort } from '../logging/text.js';
 import { hasCode } from '../message/errors.js';
 import { isBrokerReply } from '../transport/broker-reply.js';
+import { isRiskyToCheck } from './long-names.js';
 import { POLL_MS, type RebindSchedule } from './rebind-schedule.js';
 import type { Rebinder } from './rebinder.js';
 
@@ -81,7 +82,7 @@ export class BindingWatch {
   }
 
   private async lookAtMarker(exchange: string): Promise<'present' | 'missing' | 'refused'> {
-    if (!fitsShort(markerName(exchange))) return 'refused';
+    if (!fitsShort(markerName(exchange)) || isRiskyToCheck(markerName(exchange))) return 'refused';
     try {
       await this.channels.lend((channel) => channel.checkExchange(markerName(exchange)));
       return 'present';

@@ -13,6 +13,7 @@ import {
   type ExchangeDeclaration,
   type QueueDeclaration,
 } from './declaration.js';
+import { LongNames } from './long-names.js';
 import { OptionalFeatures } from './optional-features.js';
 
 interface DeclareRules {
@@ -28,6 +29,7 @@ const WAIT_ARGUMENTS = ['x-message-ttl', 'x-dead-letter-exchange', 'x-dead-lette
 /** Carries out one declaration. It never deletes anything. */
 export class Declarer {
   private readonly features: OptionalFeatures;
+  private readonly longNames: LongNames;
 
   constructor(
     private readonly channels: ChannelLender,
@@ -35,6 +37,7 @@ export class Declarer {
     private readonly log?: Log,
   ) {
     this.features = new OptionalFeatures(channels, temporaryConnections);
+    this.longNames = new LongNames(channels, temporaryConnections);
   }
 
   /** Resolves with a queue's status, if known. Fails with `TOPOLOGY_CONFLICT`, `ACCESS_REFUSED` or a transient error. */
@@ -57,7 +60,12 @@ export class Declarer {
   private async queue(declaration: QueueDeclaration, rules: DeclareRules): Promise<QueueStatus | undefined> {
     const { spec, stated, mode, temporary } = declaration;
     const check = (): Promise<QueueStatus | undefined> =>
-      this.check((channel) => channel.checkQueue(spec.name), rules);
+      this.check(
+        spec.exclusive
+          ? this.channels.lend((channel) => channel.checkQueue(spec.name))
+          : this.longNames.checkQueue(spec.name),
+        rules,
+      );
     if (temporary) return this.declareQueue({ ...spec, name: '' });
     if (mode === 'assert' && stated) {
       if (rules.onMissing) await check().catch(unless('NOT_FOUND', 'ACCESS_REFUSED'));
@@ -110,7 +118,10 @@ export class Declarer {
 
   private async exchange({ spec, stated, mode }: ExchangeDeclaration, rules: DeclareRules): Promise<void> {
     const check = (): Promise<true | undefined> =>
-      this.check((channel) => channel.checkExchange(spec.name).then(() => true), rules);
+      this.check(
+        this.longNames.checkExchange(spec.name).then(() => true),
+        rules,
+      );
     if (spec.name.startsWith('amq.')) return check().then(ignore);
     if (mode !== 'assert' && (!(await check()) || stated === 'nothing')) return;
     if (mode === 'assert' && rules.onMissing) await check().catch(unless('NOT_FOUND', 'ACCESS_REFUSED'));
@@ -128,11 +139,11 @@ export class Declarer {
 
   /** Gives `undefined` when the account may not look. Newer brokers want some permission even for a passive declare. */
   private async check<T>(
-    operation: (channel: LentChannel) => Promise<T>,
+    checking: Promise<T>,
     { mustBeSure, onMissing }: DeclareRules,
   ): Promise<T | undefined> {
     try {
-      return await this.channels.lend(operation);
+      return await checking;
     } catch (error) {
       if (isBrokerReply(error, 'missing')) onMissing?.();
       if (mustBeSure || !hasCode(error, 'ACCESS_REFUSED')) throw error;
@@ -142,14 +153,17 @@ export class Declarer {
 
   private declareQueue(spec: QueueSpec): Promise<QueueStatus> {
     const declare = (channel: LentChannel): Promise<QueueStatus> => channel.declareQueue(spec);
-    return spec.durable || spec.exclusive
-      ? this.channels.lend(declare)
+    if (spec.exclusive) return this.channels.lend(declare);
+    return spec.durable
+      ? this.longNames.declare(spec.name, declare)
       : this.features.use('transient queues', declare);
   }
 
   private declareExchange(spec: ExchangeSpec): Promise<void> {
     const declare = (channel: LentChannel): Promise<void> => channel.declareExchange(spec);
-    return spec.type.startsWith('x-') ? this.features.use(spec.type, declare) : this.channels.lend(declare);
+    return spec.type.startsWith('x-')
+      ? this.features.use(spec.type, declare)
+      : this.longNames.declare(spec.name, declare);
   }
 }
 

@@ -1,7 +1,7 @@
 import { performance } from 'node:perf_hooks';
 import { Subject } from 'rxjs';
 import { Semaphore } from '../async/semaphore.js';
-import type { ChannelLender } from '../connection/channel-lender.js';
+import type { Connection } from '../connection/connection.js';
 import type { Log } from '../logging/log.js';
 import { errorText } from '../logging/text.js';
 import { hasCode, isTransient } from '../message/errors.js';
@@ -10,6 +10,7 @@ import { brokerReply, isBrokerReply } from '../transport/broker-reply.js';
 import type { QueueStatus } from '../transport/port.js';
 import type { Declaration, QueueDeclaration } from './declaration.js';
 import { KeptQueue, LONGEST_PAUSE_MS } from './kept-queue.js';
+import type { LongNames } from './long-names.js';
 import { waitDelayOf } from './side-queues.js';
 
 const TICK_MS = 500;
@@ -35,13 +36,13 @@ export class QueueKeeper {
 
   /** `recreate` declares a missing queue again, if the app has registered it. It resolves with whether it did. */
   constructor(
-    private readonly channels: ChannelLender,
+    private readonly connection: Connection,
+    private readonly broker: LongNames,
     private readonly notify: Notify,
     private readonly log: Log,
     private readonly recreate: (queue: QueueDeclaration) => Promise<boolean>,
     private readonly renews: boolean,
   ) {
-    const { connection } = channels;
     connection.changes$.subscribe(() => {
       clearInterval(this.timer);
       this.timer = connection.raw?.renewQueue && setInterval(() => this.tick(), TICK_MS).unref();
@@ -163,7 +164,7 @@ export class QueueKeeper {
     let status: QueueStatus;
     try {
       // This also renews a classic queue.
-      status = await this.channels.lend((channel) => channel.checkQueue(spec.name));
+      status = await this.broker.checkQueue(spec.name);
     } catch (error) {
       if (!isBrokerReply(error, 'missing')) throw error;
       if (kept.uses !== uses || kept.dueAt === Infinity) return;
@@ -191,13 +192,13 @@ export class QueueKeeper {
     kept.need(now);
     if (!this.renews) return;
     kept.outlivesConsumers ??= await this.isQuorum(declaration);
-    if (kept.outlivesConsumers) await this.channels.connection.raw?.renewQueue?.(spec.name);
+    if (kept.outlivesConsumers) await this.connection.raw?.renewQueue?.(spec.name);
   }
 
   /** Declaring a queue that exists only compares. The broker compares `durable` and `auto_delete` first. */
   private async isQuorum({ spec }: QueueDeclaration): Promise<boolean> {
     try {
-      await this.channels.lend((channel) => channel.declareQueue(spec));
+      await this.broker.declare(spec.name, (channel) => channel.declareQueue(spec));
       return true;
     } catch (error) {
       const reply = brokerReply(error);
@@ -207,7 +208,7 @@ export class QueueKeeper {
   }
 
   private onFailure(kept: KeptQueue, error: unknown): void {
-    if (kept.dueAt === Infinity || !this.channels.connection.raw) return;
+    if (kept.dueAt === Infinity || !this.connection.raw) return;
     const isRefusal = hasCode(error, 'ACCESS_REFUSED', 'PRECONDITION_FAILED');
     kept.dueAt = performance.now() + (isRefusal ? REFUSAL_PAUSE_MS : LONGEST_PAUSE_MS / 3);
     if (this.hasWarned || !kept.holdsMessages || isTransient(error)) return;

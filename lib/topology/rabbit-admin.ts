@@ -81,7 +81,8 @@ export class RabbitAdmin {
   /** Its message and consumer counts, or `undefined` when it does not exist. */
   async checkQueue(queue: string): Promise<QueueStatus | undefined> {
     const present = this.presentName(queue);
-    return this.run((channel) => channel.checkQueue(present)).catch(unless('NOT_FOUND'));
+    await this.topology.channels.connection.whenOpen(this.timeoutMs);
+    return this.topology.checkQueue(present).catch(unless('NOT_FOUND'));
   }
 
   /**
@@ -115,7 +116,8 @@ export class RabbitAdmin {
   /** Whether it exists. */
   async checkExchange(exchange: string): Promise<boolean> {
     demand(name, exchange, 'exchange');
-    const checked = this.run((channel) => channel.checkExchange(exchange));
+    await this.topology.channels.connection.whenOpen(this.timeoutMs);
+    const checked = this.topology.longNames.checkExchange(exchange);
     const isFound = await checked.then(() => true).catch(unless('NOT_FOUND'));
     return isFound === true;
   }

@@ -1,8 +1,8 @@
-import type { ChannelLender } from '../connection/channel-lender.js';
 import { hasCode } from '../message/errors.js';
 import { isBrokerReply } from '../transport/broker-reply.js';
 import { type BindingDeclaration, endsOf, type ExchangeDeclaration, exchangeKey } from './declaration.js';
 import type { DeclaredSet } from './declared-set.js';
+import type { LongNames } from './long-names.js';
 
 export interface RebinderHost {
   /** `false` for a binding that only `RabbitAdmin` made, which another instance may have removed on purpose. */
@@ -15,7 +15,7 @@ export interface RebinderHost {
 /** Makes the bindings that this process has made once more, without declaring anything else that it can avoid. */
 export class Rebinder {
   constructor(
-    private readonly channels: ChannelLender,
+    private readonly broker: LongNames,
     private readonly declared: DeclaredSet,
     private readonly host: RebinderHost,
   ) {}
@@ -68,7 +68,7 @@ export class Rebinder {
 
   private async exists(exchange: string): Promise<boolean> {
     try {
-      await this.channels.lend((channel) => channel.checkExchange(exchange));
+      await this.broker.checkExchange(exchange);
       return true;
     } catch (error) {
       if (hasCode(error, 'NOT_FOUND', 'ACCESS_REFUSED')) return !hasCode(error, 'NOT_FOUND');

@@ -7,6 +7,7 @@ import { BindingWatch } from './binding-watch.js';
 import { type Declaration, endsOf, queueKey } from './declaration.js';
 import { DeclaredSet } from './declared-set.js';
 import { Declarer } from './declarer.js';
+import { LongNames } from './long-names.js';
 import { LostExchanges } from './lost-exchanges.js';
 import { merge } from './plan.js';
 import { QueueKeeper } from './queue-keeper.js';
@@ -26,6 +27,7 @@ export class Topology {
   readonly keeper: QueueKeeper;
   readonly lostExchanges: LostExchanges;
   private readonly declarer: Declarer;
+  readonly longNames: LongNames;
   private readonly registry = new TopologyRegistry();
   private readonly declared = new DeclaredSet();
   private readonly names = new TemporaryNames();
@@ -44,11 +46,19 @@ export class Topology {
     { rebinding = timedRebinding, keepQueuesAlive = true }: Upkeep = {},
   ) {
     this.declarer = new Declarer(channels, temporaryConnections, log);
-    this.keeper = new QueueKeeper(channels, notify, log, (queue) => this.recreate(queue), keepQueuesAlive);
+    const longNames = (this.longNames = new LongNames(channels, temporaryConnections));
+    this.keeper = new QueueKeeper(
+      channels.connection,
+      longNames,
+      notify,
+      log,
+      (queue) => this.recreate(queue),
+      keepQueuesAlive,
+    );
     this.lostExchanges = new LostExchanges(channels.connection, rebinding, notify, (one) =>
       this.ensure([one]),
     );
-    const rebinder = new Rebinder(channels, this.declared, {
+    const rebinder = new Rebinder(longNames, this.declared, {
       isStated: (key) => this.statedBy.has(key) || !this.find(key),
       bind: (binding) => this.perform(binding, false),
       recreate: (exchange) => (this.lostExchanges.foundGone(exchange), this.recreate(exchange)),
@@ -81,7 +91,7 @@ export class Topology {
   }
 
   checkQueue(queue: string): Promise<QueueStatus> {
-    return this.channels.lend((channel) => channel.checkQueue(this.presentName(queue)));
+    return this.longNames.checkQueue(this.presentName(queue));
   }
 
   /** Has these declared again after each reconnect, until the returned function is called. */
