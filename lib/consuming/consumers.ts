@@ -100,6 +100,7 @@ export class Consumers {
     const plan = this.plan('subscribe', queue, rest, (payload, ctx) => handler(payload, ctx));
     const subscription = this.registry.register(plan);
     await this.begin(subscription);
+    await subscription.secureFirstDeliveries();
     let closed: Promise<void> | undefined;
     return {
       name: plan.names[0] as string,

@@ -97,7 +97,7 @@ test('a message that blocks the event loop past the heartbeat is parked, from a 
   expect(runs).toBeLessThanOrEqual(12);
 }, 120_000);
 
-test("a worker that dies right after each boot loses nothing to an existing queue's delivery limit", async () => {
+test("a worker that dies right after each boot or subscribe loses nothing to an existing queue's delivery limit", async () => {
   const raw = await rawClient();
   const ids = numbered(40);
   await raw.declareQueue('jobs', { arguments: { 'x-queue-type': 'quorum', 'x-delivery-limit': 20 } });
@@ -113,7 +113,10 @@ test("a worker that dies right after each boot loses nothing to an existing queu
   for (let life = 0; life < 6; life++) {
     const proxy = await startProxy();
     const Worker = recorder(Consumer({ queue: 'jobs' }), (_, { signal }) => once(signal, 'abort'));
-    const app = await bootApp({ options: { url: proxy.url, shutdownTimeoutMs: 0 }, providers: [Worker] });
+    const subscribes = life < 3;
+    const options = { url: proxy.url, shutdownTimeoutMs: 0 };
+    const { app, consumers } = await watchedApp(options, subscribes ? [] : [Worker]);
+    if (subscribes) await consumers.subscribe('jobs', (_, { signal }) => once(signal, 'abort'));
     proxy.refuse();
     await app.close();
     await until(async () => (await raw.consumerCount('jobs')) === 0);
