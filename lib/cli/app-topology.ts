@@ -1,3 +1,4 @@
+import { replayRoute } from '../consuming/handlers/replay-queue.js';
 import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
 import type { ExtensionHost } from '../runtime/extension.js';
 import type { Declaration } from '../topology/declaration.js';
@@ -19,7 +20,10 @@ export interface AppTopology {
 export type Life = 'at start' | 'on failure' | 'per instance' | 'elsewhere';
 
 export function appTopology({ planned: { queues, extra }, settings, sagas }: ExtensionHost): AppTopology {
-  const atStart = [...extra, ...queues.flatMap(({ declarations }) => declarations)];
+  const atStart = [
+    ...extra,
+    ...queues.flatMap((plan) => [...plan.declarations, ...(replayRoute(plan)?.needs ?? [])]),
+  ];
   const all = [...atStart, ...queues.flatMap(({ onFailure }) => onFailure)];
   const declarations = planTopology(all, []);
   const startKeys = new Set(atStart.map(({ key }) => key));

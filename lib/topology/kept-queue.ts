@@ -20,6 +20,8 @@ export class KeptQueue {
   readonly consumers = new Set<() => boolean>();
   /** Whether it is known to outlive a consumer, which an auto-delete queue does not. */
   outlivesConsumers: boolean | undefined;
+  /** The broker has refused a renewal, and gets no other before this time. */
+  refusedUntil: number = -Infinity;
   isBeingVisited: boolean = false;
   /** Since when it needs renewals. */
   neededSince: number | undefined;

@@ -4,7 +4,7 @@ import { Semaphore } from '../async/semaphore.js';
 import type { Connection } from '../connection/connection.js';
 import type { Log } from '../logging/log.js';
 import { errorText } from '../logging/text.js';
-import { hasCode, isTransient } from '../message/errors.js';
+import { isTransient } from '../message/errors.js';
 import type { Notify } from '../notices/notice.js';
 import { brokerReply, isBrokerReply } from '../transport/broker-reply.js';
 import type { QueueStatus } from '../transport/port.js';
@@ -14,7 +14,8 @@ import type { LongNames } from './long-names.js';
 import { waitDelayOf } from './side-queues.js';
 
 const TICK_MS = 500;
-const REFUSAL_PAUSE_MS = 300_000;
+/** The broker logs each operation that it refuses. */
+const RARE_VISIT_MS = 300_000;
 const MAX_VISITS = 4;
 
 /** One consumer's poison queue may be another's work queue, so each role has an entry of its own. */
@@ -106,7 +107,7 @@ export class QueueKeeper {
     this.leaveAlone(kept);
   }
 
-  /** Asking for a missing queue writes to the broker's log, so it gets no visit until it is used again. */
+  /** Asking for a missing queue writes to the broker's log, so the regular visits end until it is used again. */
   private leaveAlone(kept: KeptQueue): void {
     kept.holdsMessages = false;
     if (kept.declaration.role) kept.rest(Infinity);
@@ -169,10 +170,7 @@ export class QueueKeeper {
       if (!isBrokerReply(error, 'missing')) throw error;
       if (kept.uses !== uses || kept.dueAt === Infinity) return;
       this.onMissing(kept);
-      // Another instance may park a message there, so the visits must go on.
-      if (role === 'poison' && (await this.recreate(declaration)) && kept.neededSince === undefined)
-        kept.rest(now + LONGEST_PAUSE_MS);
-      return;
+      return this.lookAgain(kept, now);
     }
     if (kept.dueAt === Infinity) return;
     if (status.consumerCount > 0) {
@@ -190,9 +188,18 @@ export class QueueKeeper {
       return this.dropIfUnwanted(kept);
     }
     kept.need(now);
-    if (!this.renews) return;
+    if (!this.renews || now < kept.refusedUntil) return;
     kept.outlivesConsumers ??= await this.isQuorum(declaration);
     if (kept.outlivesConsumers) await this.connection.raw?.renewQueue?.(spec.name);
+  }
+
+  /** Another instance may create a missing wait or poison queue, leave a message there, and stop. */
+  private async lookAgain(kept: KeptQueue, now: number): Promise<void> {
+    const { declaration } = kept;
+    if (declaration.role === 'wait' && waitDelayOf(declaration) > RARE_VISIT_MS)
+      kept.rest(now + RARE_VISIT_MS);
+    if (declaration.role === 'poison' && (await this.recreate(declaration)) && kept.neededSince === undefined)
+      kept.rest(now + LONGEST_PAUSE_MS);
   }
 
   /** Declaring a queue that exists only compares. The broker compares `durable` and `auto_delete` first. */
@@ -209,9 +216,12 @@ export class QueueKeeper {
 
   private onFailure(kept: KeptQueue, error: unknown): void {
     if (kept.dueAt === Infinity || !this.connection.raw) return;
-    const isRefusal = hasCode(error, 'ACCESS_REFUSED', 'PRECONDITION_FAILED');
-    kept.dueAt = performance.now() + (isRefusal ? REFUSAL_PAUSE_MS : LONGEST_PAUSE_MS / 3);
-    if (this.hasWarned || !kept.holdsMessages || isTransient(error)) return;
+    const now = performance.now();
+    // A classic queue still gains from the checks, unless those are what the account may not make.
+    const isRefusal = !isTransient(error);
+    kept.dueAt = now + (isRefusal && now < kept.refusedUntil ? RARE_VISIT_MS : LONGEST_PAUSE_MS / 3);
+    if (isRefusal) kept.refusedUntil = now + RARE_VISIT_MS;
+    if (this.hasWarned || !kept.holdsMessages || !isRefusal) return;
     this.hasWarned = true;
     this.log.warn(
       `The queue "${kept.declaration.spec.name}" holds messages and cannot be kept alive, so a policy with "expires" ` +

@@ -1,9 +1,12 @@
+import { performance } from 'node:perf_hooks';
 import { Semaphore } from '../../async/semaphore.js';
 import { ignore } from '../../async/waiting.js';
 import { RabbitError } from '../../message/errors.js';
 import type { ConnectRequest, RawConnection } from '../port.js';
 import { Amqp10Connection } from './amqp10-connection.js';
 
+/** One failed login answers for all the queues that are due. */
+const LOGIN_PAUSE_MS = 4000;
 const NO_CREDIT = { 'x-credit': { credit: { '!': 'long', value: 0 }, drain: false } };
 
 /**
@@ -14,6 +17,7 @@ const NO_CREDIT = { 'x-credit': { credit: { '!': 'long', value: 0 }, drain: fals
 export class QueueRenewer {
   private readonly turns = new Semaphore(1);
   private amqp10: Amqp10Connection | undefined;
+  private failedLogin: { readonly error: unknown; readonly until: number } | undefined;
   private isClosed: boolean = false;
 
   constructor(
@@ -55,8 +59,12 @@ export class QueueRenewer {
 
   private async attachWithoutCredit(queue: string): Promise<void> {
     if (!this.amqp10?.isOpen) {
+      if (this.failedLogin && performance.now() < this.failedLogin.until) throw this.failedLogin.error;
       this.amqp10 = new Amqp10Connection(this.request, this.lost);
-      await this.amqp10.logIn();
+      await this.amqp10.logIn().catch((error: unknown) => {
+        this.failedLogin = { error, until: performance.now() + LOGIN_PAUSE_MS };
+        throw error;
+      });
     }
     await this.amqp10.visit(queue);
   }

@@ -3,7 +3,7 @@ import type { Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Consumer } from 'nestjs-warren';
 import { expect, test } from 'vitest';
-import { bootApp, privateBroker, rawClient, startProxy, type TcpProxy, until } from '../../support/index.js';
+import { privateBroker, rawClient, startProxy, type TcpProxy, until } from '../../support/index.js';
 import { drainIds, numbered } from '../../support/parking.js';
 import { latch, recorder } from '../../support/recorder.js';
 import { watchedApp } from '../../support/watched-app.js';

@@ -1,6 +1,7 @@
 import { setImmediate } from 'node:timers/promises';
 import { RabbitMonitor } from 'nestjs-warren';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { timedRebinding } from '../../../lib/topology/rebind-schedule.js';
 import { DeclaredSet } from '../../../lib/topology/declared-set.js';
 import { rawClient, testVhost, until } from '../../support/index.js';
 import { proxiedApp } from '../../support/watched-app.js';
@@ -9,6 +10,8 @@ const CONSUMERS = 60;
 const KEYS = 5;
 
 async function boot() {
+  // A poll for deleted exchanges would add to the bindings that these tests count.
+  vi.spyOn(timedRebinding, 'repeat').mockReturnValue(() => {});
   const app = await proxiedApp({ recovery: { initialMs: 5 } });
   const handled: string[] = [];
   const subscribe = (n: number) =>

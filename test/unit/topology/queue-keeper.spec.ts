@@ -102,3 +102,16 @@ test('keepQueuesAlive: false renews nothing', async () => {
 
   expect(renewed()).toEqual([]);
 });
+
+test('a long wait queue that another instance creates later is found and kept alive', async () => {
+  const { app, boot, advance, renewed } = await withJobs();
+  await app.consumers.subscribe({ queue: 'mails', retry: { delaysMs: [60 * MINUTE_MS] } }, () => {});
+  await advance(1000);
+  const other = await boot();
+  await other.publisher.send('mails', 1, { delayMs: 60 * MINUTE_MS });
+  await other.close();
+  renewed();
+
+  await advance(5 * MINUTE_MS + 1000);
+  expect(renewed()).toEqual(['mails.wait.3600000']);
+});
