@@ -18,8 +18,13 @@ export function useConsumers(): Consumer[] {
   );
 }
 
-export function ConsumerBadge({ consumer: { state, circuit } }: { consumer: ConsumerStatus }): VNode {
+export function ConsumerBadge({
+  consumer: { state, circuit, failing },
+}: {
+  consumer: ConsumerStatus;
+}): VNode {
   if (state === 'consuming' && circuit === 'open') return <Badge tone="critical">breaker open</Badge>;
+  if (state === 'consuming' && failing) return <Badge tone="critical">failing</Badge>;
   return <Badge tone={TONES[state]}>{state}</Badge>;
 }
 

@@ -23,7 +23,9 @@ export function QueueTable({ isStale }: { isStale: boolean }): VNode {
   const { queues, history, overview } = dashboard;
   const [filter, setFilter] = useState('');
   const [wantedOffset, setOffset] = useState(0);
-  const unusual = useConsumers().filter(({ state, circuit }) => state !== 'consuming' || circuit === 'open');
+  const unusual = useConsumers().filter(
+    ({ state, circuit, failing }) => state !== 'consuming' || circuit === 'open' || failing,
+  );
   const consumerOf = new Map(
     unusual.map((consumer) => [keyOf({ ...consumer, name: consumer.queue }), consumer]),
   );

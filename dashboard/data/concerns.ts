@@ -36,7 +36,15 @@ function ofFinding(
   return { ...concern, remedy };
 }
 
-function ofConsumer({ queue, state, error, circuit }: ConsumerStatus, connection: string): Concern[] {
+/** This instance's own consumer knows the handler and the error, which the broker does not. */
+function isToldByConsumer({ kind, queue }: Finding, consumers: readonly ConsumerStatus[]): boolean {
+  return kind === 'failing' && consumers.some((consumer) => consumer.queue === queue && consumer.failing);
+}
+
+function ofConsumer(
+  { queue, state, error, circuit, failing = [] }: ConsumerStatus,
+  connection: string,
+): Concern[] {
   const about = {
     connection,
     queue,
@@ -52,7 +60,15 @@ function ofConsumer({ queue, state, error, circuit }: ConsumerStatus, connection
       },
     ];
   if (state === 'paused') return [{ ...about, severity: 'warning', problem: 'Paused on this instance.' }];
-  if (circuit !== 'open') return [];
+  if (circuit !== 'open')
+    return failing.map(({ handler, since, error: cause }) => ({
+      ...about,
+      severity: 'critical',
+      problem: sentence(
+        `${handler} has failed on every message for ${duration(Math.max(Date.now() - Date.parse(since), 0))}: ${cause}`,
+      ),
+      remedy: 'Check what the handler depends on. Its messages are retried meanwhile.',
+    }));
   const remedy =
     'Messages stay in the queue. Check what the handler depends on; the breaker closes by itself.';
   return [{ ...about, severity: 'critical', problem: 'The circuit breaker is open.', remedy }];
@@ -104,7 +120,9 @@ function ofConnection(overview: ConnectionOverview): Concern[] {
     ...(isExplained ? [] : [{ ...broker, problem: sentence(trouble) }]),
     ...consumers.flatMap((consumer) => ofConsumer(consumer, connection)),
     ...outboxConcerns(overview),
-    ...status.value.findings.map((finding) => ofFinding(finding, overview)),
+    ...status.value.findings
+      .filter((finding) => !isToldByConsumer(finding, consumers))
+      .map((finding) => ofFinding(finding, overview)),
   ];
 }
 

@@ -23,7 +23,8 @@ const POISON_REASONS: Readonly<Record<PoisonReason, boolean>> = {
 /** Reports on one connection until it closes. */
 export function instrument(host: ExtensionHost, tracer: Tracer, meter: Meter, queueDepths: boolean): void {
   const instruments = createInstruments(meter);
-  const { inFlight, buffered, up, circuitOpen, standby, republished, poisoned, reconnects } = instruments;
+  const { inFlight, buffered, up, circuitOpen, failing, standby, republished, poisoned, reconnects } =
+    instruments;
   const instrumentation = new TelemetryInstrumentation(host, tracer, instruments);
   const connection = { [Own.connection]: host.name };
   const countPoisoned = (amount: number, queue: string, handler: string | undefined, reason: string): void =>
@@ -48,11 +49,17 @@ export function instrument(host: ExtensionHost, tracer: Tracer, meter: Meter, qu
     },
   });
 
-  const stopGauges = observe(meter, [inFlight, buffered, up, circuitOpen, standby], (result) => {
+  const stopGauges = observe(meter, [inFlight, buffered, up, circuitOpen, failing, standby], (result) => {
     result.observe(inFlight, host.load.inFlight, connection);
     result.observe(buffered, host.load.buffered, connection);
     const { status, consumers } = host.monitor.status();
     result.observe(up, status === 'up' ? 1 : 0, connection);
+    // The last value for a set of labels stands, and consumers beyond the cap on labels share one set.
+    for (const { queue, handlers } of consumers)
+      for (const handler of handlers) result.observe(failing, 0, instrumentation.consumer(queue, handler));
+    for (const consumer of consumers)
+      for (const { handler } of consumer.failing ?? [])
+        result.observe(failing, 1, instrumentation.consumer(consumer.queue, handler));
     const waiting = new Set(consumers.flatMap(({ queue, state }) => (state === 'standby' ? queue : [])));
     for (const { queue, hasActiveRole } of host.queues)
       if (hasActiveRole)

@@ -6,7 +6,10 @@ const BUCKETS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5
 export type Instruments = Readonly<
   Record<'published' | 'handled' | 'republished' | 'poisoned' | 'unrouted' | 'reconnects', Counter> &
     Record<'confirmTime' | 'handlerTime' | 'callTime', Histogram> &
-    Record<'inFlight' | 'buffered' | 'up' | 'circuitOpen' | 'ready' | 'waiting' | 'parked', ObservableGauge> &
+    Record<
+      'inFlight' | 'buffered' | 'up' | 'circuitOpen' | 'failing' | 'ready' | 'waiting' | 'parked',
+      ObservableGauge
+    > &
     Record<'standby', ObservableGauge> &
     Record<'outboxBacklog' | 'outboxAge' | 'outboxStuck', ObservableGauge>
 >;
@@ -44,6 +47,7 @@ export function createInstruments(meter: Meter): Instruments {
       '1 while this instance stands by for an ordered queue, else 0',
       '',
     ),
+    failing: gauge('warren.handler.failing', '1 while a handler fails on every message, else 0', ''),
     circuitOpen: gauge('warren.circuit.open', "1 while a consumer's circuit breaker is open, else 0", ''),
     up: gauge('warren.up', '1 while the health check is up, else 0', ''),
     outboxBacklog: gauge('warren.outbox.backlog', 'Messages in the outbox that are due and not confirmed'),

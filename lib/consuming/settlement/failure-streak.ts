@@ -1,7 +1,8 @@
 import { performance } from 'node:perf_hooks';
+import { Header } from '../../message/header-names.js';
+import type { MessageContext } from '../../message/message.js';
 import { DeliveryContext } from '../channel/delivery-context.js';
 import { type Delivery, identityOf } from '../channel/delivery.js';
-import type { MessageContext } from '../../message/message.js';
 import { isConnectionError } from './failure-details.js';
 
 /** A handler is failing once this many different messages have failed since its last success. */
@@ -55,7 +56,8 @@ export class FailureStreak {
     if (this.messages.size < FAILING_MESSAGES) this.messages.add(identityOf(delivery));
     if (!this.firstFailedAt.has(delivery)) {
       this.firstFailedAt.set(delivery, performance.now());
-      const mayHaveRun = delivery.isOwnCopy || delivery.message.redelivered || delivery.attemptsUsed > 0;
+      const isCopy = delivery.ownHeaders[Header.originalQueue] === delivery.queue;
+      const mayHaveRun = isCopy || delivery.message.redelivered || delivery.attemptsUsed > 0;
       if (!mayHaveRun) this.firstAttempts++;
     }
     // One bad message fails its whole batch, so a single call shows nothing.

@@ -17,6 +17,7 @@ import {
 import type { MiddlewareChain } from '../../message/middleware-chain.js';
 import { newId } from '../../message/new-id.js';
 import { DIRECT_REPLY_TO } from '../../transport/port.js';
+import { dropHistory } from './forwarded-headers.js';
 import { checkHeaders } from './message-checks.js';
 import { type Draft, passOutgoing } from './outgoing.js';
 import type { SendOptions } from './publish-options.js';
@@ -127,7 +128,7 @@ export class MessageBuilder {
     const properties: MessageProperties = {
       contentType,
       contentEncoding: options.contentEncoding,
-      headers: options.headers && cloneTable(options.headers),
+      headers: options.headers && dropHistory(cloneTable(options.headers)),
       deliveryMode: (options.persistent ?? callId === undefined) ? 2 : 1,
       priority: options.priority,
       correlationId: undefined,

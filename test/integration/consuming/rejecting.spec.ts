@@ -85,10 +85,10 @@ test('a policy gives the dead-letter exchange, and only the handler that says so
   await consumers.subscribe({ queue: 'told', deadLetter: true }, () => Outcome.reject());
   await consumers.subscribe('untold', () => Outcome.reject());
 
-  for (const queue of ['told', 'untold']) await raw.send(queue, queue);
+  for (const queue of ['told', 'untold']) await raw.send(queue, { queue });
 
-  expect((await raw.take('dead-letters')).text).toBe('told');
-  expect((await raw.take('untold.poison')).text).toBe('untold');
+  expect((await raw.take('dead-letters')).json()).toEqual({ queue: 'told' });
+  expect((await raw.take('untold.poison')).json()).toEqual({ queue: 'untold' });
 });
 
 test('the copy by which the last release rejects a retried message is parked, with its first route', async () => {

@@ -90,6 +90,16 @@ test('calls and handlers are timed in seconds', async () => {
   expect(await sum(`${CALL_TIME}_count`, { error_type: 'NO_RESPONDER' })).toBe(1);
 });
 
+test('a gauge shows a failing handler', async () => {
+  const { app, publisher, sum } = await bootMeasured();
+  await app.get(Consumers).subscribe('mails', () => Promise.reject(new Error('down')));
+  expect(await sum('warren_handler_failing')).toBe(0);
+
+  for (let id = 0; id < 10; id++) await publisher.send('mails', id);
+
+  await expect.poll(() => sum('warren_handler_failing')).toBe(1);
+});
+
 test('a gauge shows an open circuit breaker', async () => {
   const { app, publisher, sum } = await bootMeasured();
   await app
