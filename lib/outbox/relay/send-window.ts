@@ -57,9 +57,13 @@ export class SendWindow {
     return Math.ceil(this.deps.batchSize / 2);
   }
 
+  /** A key is read again when it is down to a quarter of its share, so that the reads are few and large. */
   hasEnoughOf(key: string): boolean {
     const rows = this.keys.get(key);
-    return rows !== undefined && (this.refused.has(key) || this.isLong(rows));
+    if (!rows) return false;
+    return (
+      this.refused.has(key) || rows.length > this.deps.batchSize / this.keys.size / 4 || this.isLong(rows)
+    );
   }
 
   /**

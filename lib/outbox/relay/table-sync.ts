@@ -6,6 +6,9 @@ import { LULL_PAUSE_MS } from './poll-pace.js';
 import type { RefusedKey, SendWindow } from './send-window.js';
 import type { StuckReport } from './stuck-report.js';
 
+/** A look past blocked keys scans at most this many ids, and is followed by a pause of this many times its length. */
+const LOOK_PAST = { ids: 500_000n, pauseFactor: 4 };
+
 interface TableSyncDeps {
   readonly sql: Pick<SqlClient, 'rows'>;
   readonly owner: string;
@@ -30,6 +33,7 @@ export class TableSync {
   /** When to look for scheduled and held messages again, while the outbox keeps the relay busy. */
   private lookAt: number = 0;
   private dueAt: number = Infinity;
+  private lookPastAt: number = 0;
 
   constructor(private readonly deps: TableSyncDeps) {
     this.reads = new RelayReads(deps.sql, deps.owner);
@@ -59,11 +63,14 @@ export class TableSync {
   async take(isForced: boolean): Promise<boolean> {
     const { progress } = this;
     const now = performance.now();
-    const looks = isForced || !this.hadReady || now >= Math.min(this.lookAt, this.dueAt);
-    const hasReady = looks ? await this.takeDue() : true;
+    const isTime =
+      isForced || (!this.hadReady && this.deps.window.isEmpty) || now >= Math.min(this.lookAt, this.dueAt);
+    let hasReady = this.hadReady;
+    if (isTime) hasReady = await this.takeDue();
+    else hasReady ||= (await this.reads.outlook()).hasReady;
     if (!hasReady) this.hadReady = this.isBehind = false;
     const hasMore = hasReady && (await this.takeReady());
-    this.isIdle = looks && this.progress === progress && this.deps.window.isEmpty;
+    this.isIdle = isTime && this.progress === progress && this.deps.window.isEmpty;
     return hasMore;
   }
 
@@ -103,8 +110,22 @@ export class TableSync {
     if (blocked.length > 0) await this.writes.hold(blocked);
     const bytes = rows.reduce((sum, { body }) => sum + body.length, 0);
     this.isBehind = rows.length === room.rows || bytes >= room.bytes;
-    if (this.isBehind) await this.setLongRunsAside();
-    return this.isBehind;
+    if (!this.isBehind) return false;
+    if (blocked.length > rows.length / 2) await this.lookPast(blocked.at(-1) as RelayRow);
+    await this.setLongRunsAside();
+    return true;
+  }
+
+  /** Moving a very long run aside takes seconds, and reading past it far less. */
+  private async lookPast({ id }: RelayRow): Promise<void> {
+    const { window } = this.deps;
+    const [room, { term }, startedAt] = [window.room('ready'), window, performance.now()];
+    if (!room || startedAt < this.lookPastAt) return;
+    try {
+      this.add(await this.reads.ready(room, String(BigInt(id) + LOOK_PAST.ids)), term);
+    } finally {
+      this.lookPastAt = performance.now() + LOOK_PAST.pauseFactor * (performance.now() - startedAt);
+    }
   }
 
   /**

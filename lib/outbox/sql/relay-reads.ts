@@ -98,10 +98,16 @@ export class RelayReads {
     };
   }
 
-  /** The oldest messages of the outbox. It always starts at the front, since a low id may commit late. */
-  async ready({ rows, bytes, except }: ReadLimits): Promise<RelayRow[]> {
+  /**
+   * The oldest messages of the outbox. It always starts at the front, since a low id may commit late. With
+   * `passBlockedUpTo`, it scans past the messages of blocked keys as far as that id.
+   */
+  async ready({ rows, bytes, except }: ReadLimits, passBlockedUpTo?: string): Promise<RelayRow[]> {
     const found = await this.sql.rows<TextRow>((statement) => {
       const { schema, text, bigint } = statement;
+      const isBlocked = `(SELECT true FROM ${schema}.blocked_keys b WHERE (b.key, b.owner) = (o.key, o.owner)) IS NOT NULL`;
+      const passing =
+        passBlockedUpTo === undefined ? '' : `AND id <= ${bigint(passBlockedUpTo)} AND NOT ${isBlocked}`;
       return `
         SELECT id::text, ${STAMP}::text AS stamp, coalesce(key, id::text) AS key, '0' AS attempts,
           CASE WHEN blocked THEN 'blocked' ELSE 'ready' END AS found,
@@ -110,10 +116,8 @@ export class RelayReads {
         FROM (
           SELECT *, sum(octet_length(body)) OVER (ORDER BY id ROWS UNBOUNDED PRECEDING) - octet_length(body) AS before
           FROM (
-            SELECT id, created_at, key, envelope, body,
-              (SELECT true FROM ${schema}.blocked_keys b WHERE (b.key, b.owner) = (o.key, o.owner)) IS NOT NULL AS blocked
-            FROM ${schema}.outbox o
-            WHERE owner = ${text(this.owner)} AND (id, ${STAMP}) NOT IN (${identities(statement, except)})
+            SELECT id, created_at, key, envelope, body, ${isBlocked} AS blocked FROM ${schema}.outbox o
+            WHERE owner = ${text(this.owner)} ${passing} AND (id, ${STAMP}) NOT IN (${identities(statement, except)})
             ORDER BY id ${hiddenLimit(statement, rows)}
           ) oldest ORDER BY id LIMIT ${rows}
         ) sized WHERE before < ${bigint(bytes)} ORDER BY sized.id`;

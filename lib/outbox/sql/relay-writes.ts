@@ -59,11 +59,11 @@ export class RelayWrites {
         WITH gone AS (
           DELETE FROM ${schema}.outbox
           WHERE owner = ${text(this.owner)} AND id BETWEEN ${low} AND ${high} AND ((id, ${STAMP}) IN (${named})) IS TRUE
-          RETURNING id, ${STAMP}
+          RETURNING 1
         )
         DELETE FROM ${schema}.held WHERE ctid = ANY (ARRAY(
-          SELECT (SELECT ctid FROM ${schema}.held WHERE id = rest.id AND ${STAMP} = rest.stamp)
-          FROM (${named} EXCEPT SELECT * FROM gone) rest))`;
+          SELECT (SELECT ctid FROM ${schema}.held WHERE id = sent.id AND ${STAMP} = sent.stamp)
+          FROM (${named}) sent WHERE (SELECT count(*) FROM gone) < ${statement.bigint(rows.length)}))`;
     });
   }
 
