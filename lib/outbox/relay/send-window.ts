@@ -79,17 +79,19 @@ export class SendWindow {
     return rows > 0 && bytes > 0 ? { rows, bytes, except } : undefined;
   }
 
-  /**
-   * When long runs from the outbox take more than a batch, it forgets all but the first message of each, which is on its
-   * way. It gives the last of each run.
-   */
-  dropLongRuns(): RelayRow[] {
-    const runs = [...this.keys].flatMap(([key, rows]) =>
-      rows.at(-1)?.found === 'ready' && !this.refused.has(key) && this.isLong(rows) ? [rows] : [],
+  /** The last message of each long run from the outbox, if such runs crowd the window. */
+  crowdingRuns(): RelayRow[] {
+    const runs = [...this.keys.values()].filter(
+      (rows) => rows.at(-1)?.found === 'ready' && this.isLong(rows),
     );
     const all = runs.flat();
     const isCrowded = all.length > this.deps.batchSize || sizeOf(all) > BATCH_BYTES || !this.room('ready');
-    return isCrowded ? runs.flatMap((rows) => rows.splice(1).slice(-1)) : [];
+    return isCrowded ? runs.flatMap((rows) => rows.slice(-1)) : [];
+  }
+
+  /** Forgets a key's messages but for the first, which is on its way. They are read again later. */
+  shorten(key: string): void {
+    this.keys.get(key)?.splice(1);
   }
 
   add(row: RelayRow): void {

@@ -3,11 +3,9 @@ import { RelayReads, type RelayRow } from '../sql/relay-reads.js';
 import { RelayWrites } from '../sql/relay-writes.js';
 import type { SqlClient } from '../sql/sql-client.js';
 import { LULL_PAUSE_MS } from './poll-pace.js';
+import { ScanBudget } from './scan-budget.js';
 import type { RefusedKey, SendWindow } from './send-window.js';
 import type { StuckReport } from './stuck-report.js';
-
-/** A look past blocked keys scans at most this many ids, and is followed by a pause of this many times its length. */
-const LOOK_PAST = { ids: 500_000n, pauseFactor: 4 };
 
 interface TableSyncDeps {
   readonly sql: Pick<SqlClient, 'rows'>;
@@ -28,12 +26,13 @@ export class TableSync {
   /** The last `take` looked at all the tables and found nothing to do, and the window was empty. */
   isIdle: boolean = false;
   private readonly writes: RelayWrites;
+  private readonly readsPast = new ScanBudget();
+  private readonly looksBehind = new ScanBudget();
   /** The last read of the outbox found rows, so the next is made without asking first. */
   private hadReady: boolean = false;
   /** When to look for scheduled and held messages again, while the outbox keeps the relay busy. */
   private lookAt: number = 0;
   private dueAt: number = Infinity;
-  private lookPastAt: number = 0;
 
   constructor(private readonly deps: TableSyncDeps) {
     this.reads = new RelayReads(deps.sql, deps.owner);
@@ -111,31 +110,30 @@ export class TableSync {
     const bytes = rows.reduce((sum, { body }) => sum + body.length, 0);
     this.isBehind = rows.length === room.rows || bytes >= room.bytes;
     if (!this.isBehind) return false;
-    if (blocked.length > rows.length / 2) await this.lookPast(blocked.at(-1) as RelayRow);
+    if (blocked.length > rows.length / 2) await this.readPast(blocked.at(-1) as RelayRow);
     await this.setLongRunsAside();
     return true;
   }
 
   /** Moving a very long run aside takes seconds, and reading past it far less. */
-  private async lookPast({ id }: RelayRow): Promise<void> {
+  private async readPast(blocked: RelayRow): Promise<void> {
     const { window } = this.deps;
-    const [room, { term }, startedAt] = [window.room('ready'), window, performance.now()];
-    if (!room || startedAt < this.lookPastAt) return;
-    try {
-      this.add(await this.reads.ready(room, String(BigInt(id) + LOOK_PAST.ids)), term);
-    } finally {
-      this.lookPastAt = performance.now() + LOOK_PAST.pauseFactor * (performance.now() - startedAt);
-    }
+    const [room, { term }] = [window.room('ready'), window];
+    if (room) this.add((await this.readsPast.run(() => this.reads.ready(room, blocked))) ?? [], term);
   }
 
   /**
-   * One key moves at one confirm for each message. Where such keys fill the window, their messages move to the held
-   * ones, from which keys take turns, and the relay reaches what is behind them. Gives whether that has made room.
+   * One key moves at one confirm for each message. Where such keys fill the window and others wait behind them, their
+   * messages move to the held ones, from which keys take turns. Gives whether that has made room.
    */
   private async setLongRunsAside(): Promise<boolean> {
-    const dropped = this.deps.window.dropLongRuns();
-    if (dropped.length === 0) return false;
-    await this.writes.hold(dropped);
+    const { window } = this.deps;
+    const runs = window.crowdingRuns();
+    if (runs.length === 0 || !(await this.looksBehind.run(() => this.reads.hasOthersBehind(runs))))
+      return false;
+    this.looksBehind.reset();
+    for (const { key } of runs) window.shorten(key);
+    await this.writes.hold(runs);
     this.lookAt = 0;
     return true;
   }

@@ -1,4 +1,4 @@
-import { identities, type RowIdentity, STAMP } from './row-identity.js';
+import { identities, idRange, type RowIdentity, STAMP } from './row-identity.js';
 import { millis, type SqlClient, type Statement } from './sql-client.js';
 
 /** A message as the relay reads it. */
@@ -35,6 +35,8 @@ export interface Outlook {
 export const REQUESTED_AT = "timestamptz 'epoch'";
 
 const BLOCKED_KEYS_PER_READ = 100;
+/** A statement looks this far past a long run, so that it stays well within its deadline. */
+const SCANNED_IDS = 500_000;
 
 /**
  * A queue table's statistics are nearly always wrong. With a plain limit, a planner that expects few rows sorts the
@@ -99,15 +101,14 @@ export class RelayReads {
   }
 
   /**
-   * The oldest messages of the outbox. It always starts at the front, since a low id may commit late. With
-   * `passBlockedUpTo`, it scans past the messages of blocked keys as far as that id.
+   * The oldest messages of the outbox. It always starts at the front, since a low id may commit late. Given
+   * a message of a blocked key as `past`, it passes over the messages of all such keys.
    */
-  async ready({ rows, bytes, except }: ReadLimits, passBlockedUpTo?: string): Promise<RelayRow[]> {
+  async ready({ rows, bytes, except }: ReadLimits, past?: RowIdentity): Promise<RelayRow[]> {
     const found = await this.sql.rows<TextRow>((statement) => {
       const { schema, text, bigint } = statement;
       const isBlocked = `(SELECT true FROM ${schema}.blocked_keys b WHERE (b.key, b.owner) = (o.key, o.owner)) IS NOT NULL`;
-      const passing =
-        passBlockedUpTo === undefined ? '' : `AND id <= ${bigint(passBlockedUpTo)} AND NOT ${isBlocked}`;
+      const passing = past ? `AND id <= ${bigint(past.id)} + ${SCANNED_IDS} AND NOT ${isBlocked}` : '';
       return `
         SELECT id::text, ${STAMP}::text AS stamp, coalesce(key, id::text) AS key, '0' AS attempts,
           CASE WHEN blocked THEN 'blocked' ELSE 'ready' END AS found,
@@ -123,6 +124,20 @@ export class RelayReads {
         ) sized WHERE before < ${bigint(bytes)} ORDER BY sized.id`;
     });
     return found.map(relayRow);
+  }
+
+  /** Whether other keys have messages behind these, or may have beyond the end of the scan. */
+  async hasOthersBehind(rows: readonly RelayRow[]): Promise<boolean> {
+    const found = await this.sql.rows((statement) => {
+      const { schema, text, json } = statement;
+      const [low, high] = idRange(statement, rows);
+      return `
+        SELECT id::text AS found FROM ${schema}.outbox WHERE owner = ${text(this.owner)} AND id > ${low}
+          AND (id > ${high} + ${SCANNED_IDS}
+            OR coalesce(key, '') NOT IN (SELECT json_array_elements_text(${json(rows.map(({ key }) => key))})))
+        ORDER BY id ${hiddenLimit(statement, 1)}`;
+    });
+    return found.length > 0;
   }
 
   /** The first messages of the due keys, which share the limits evenly. A key that got a turn goes to the back. */

@@ -100,6 +100,8 @@ test.each(['the last release', 'this release'])(
 
     await write(second, 0);
     await write(first, 150);
+    await raw.declareQueue('other');
+    await first.commit((writer: any) => writer.send('other', 1));
     await until(async () => (await raw.depth('q')) > 50);
     expect(second.relayState()).toBe('standby');
     await first.app.close();

@@ -41,19 +41,19 @@ test('another key and a message that falls due do not wait behind a long run of 
   const { commit, outbox, db } = await bootOutbox({ outbox: { relay: false } });
   await (await rawClient()).declareQueue('q');
   await commit(async (writer) => {
-    await Promise.all(range(900).map((n) => writer.send('q', n, { key: 'long' })));
+    await Promise.all(range(450).map((n) => writer.send('q', n, { key: 'long' })));
     await writer.send('q', -1, { key: 'other' });
     await writer.send('q', -2, { at: new Date(0) });
   });
 
-  await bootOutbox({ outbox: { relay: { batchSize: 300 } } });
+  await bootOutbox({ outbox: { relay: { batchSize: 100 } } });
   await until(async () => (await db.count('warren.held')) > 0);
-  await commit((writer) => writer.send('q', 900, { key: 'long' }));
+  await commit((writer) => writer.send('q', 450, { key: 'long' }));
   await until(async () => (await outbox.status()).backlog === 0);
 
   const arrived = await bodies('q');
-  expect(Math.max(arrived.indexOf(-1), arrived.indexOf(-2))).toBeLessThan(300);
-  expect(arrived.filter((n) => n >= 0)).toEqual(range(901));
+  expect(Math.max(arrived.indexOf(-1), arrived.indexOf(-2))).toBeLessThan(225);
+  expect(arrived.filter((n) => n >= 0)).toEqual(range(451));
   await expect.poll(() => db.count('warren.blocked_keys')).toBe(0);
 });
 
@@ -66,17 +66,29 @@ test('long runs take turns with each other, and a backlog of many keys is not mo
   const runs = ['a', 'b', 'c'];
   await commit(async (writer) => {
     await Promise.all(range(300).map((n) => writer.send('q', ['many', n], { key: n % 100 })));
-    for (const key of runs) await Promise.all(range(200).map((n) => writer.send('q', [key, n], { key })));
+    for (const key of runs) await Promise.all(range(120).map((n) => writer.send('q', [key, n], { key })));
   });
 
-  await bootOutbox({ outbox: { relay: { batchSize: 50 } } });
+  await bootOutbox({ outbox: { relay: { batchSize: 30 } } });
   await until(async () => (await outbox.status()).backlog === 0);
 
   const arrived: [string, number][] = await bodies('q');
   const keys = arrived.map(([key]) => key);
-  for (const run of runs) expect(arrived.flatMap(([key, n]) => (key === run ? [n] : []))).toEqual(range(200));
+  for (const run of runs) expect(arrived.flatMap(([key, n]) => (key === run ? [n] : []))).toEqual(range(120));
   expect(keys.indexOf('c')).toBeLessThan(keys.lastIndexOf('a'));
   expect(await db.count(`moved WHERE key ~ '[0-9]'`)).toBe(0);
+});
+
+test('a long run with nothing behind it stays where it is', async () => {
+  const { commit, outbox, db } = await bootOutbox({ outbox: { relay: false } });
+  await (await rawClient()).declareQueue('q');
+  await db.rows('ALTER TABLE warren.held ADD CHECK (false)');
+  await commit((writer) => Promise.all(range(100).map((n) => writer.send('q', n, { key: 'long' }))));
+
+  const { app } = await bootOutbox({ outbox: { relay: { batchSize: 10 } } });
+  await until(async () => (await outbox.status()).backlog === 0);
+
+  expect([await bodies('q'), app.logs.lines('error')]).toEqual([range(100), []]);
 });
 
 test('an idle relay polls less and less often, and still finds what another instance writes', async () => {
