@@ -1,6 +1,6 @@
 import { Injectable } from '@nestjs/common';
-import { Consumer, MessagePayload } from 'nestjs-warren';
-import { InboxTransaction, Outbox } from 'nestjs-warren/outbox';
+import { Consumer, MessagePayload, Publisher } from 'nestjs-warren';
+import { InboxTransaction } from 'nestjs-warren/outbox';
 import {
   Charge,
   dollars,
@@ -14,10 +14,10 @@ import type { Transaction } from '../database/shop-database.js';
 
 const CARD_LIMIT_CENTS = 25_000;
 
-/** With `inbox`, a job that is delivered twice takes effect once: its id commits together with the payment. */
+/** With `inbox`, a job that is delivered twice takes effect once: its id, the payment and the event commit together. */
 @Injectable()
 export class BillingService {
-  constructor(private readonly outbox: Outbox) {}
+  constructor(private readonly publisher: Publisher) {}
 
   @Consumer(Charge, { inbox: true })
   async charge(
@@ -26,11 +26,11 @@ export class BillingService {
   ): Promise<void> {
     if (totalCents > CARD_LIMIT_CENTS) {
       const reason = `the card was declined, since its limit is ${dollars(CARD_LIMIT_CENTS)}`;
-      await this.outbox.in(tx).emit(PaymentDeclined, { id, reason });
+      await this.publisher.emit(PaymentDeclined, { id, reason });
       return;
     }
     await tx.query('INSERT INTO shop_payments VALUES ($1, $2)', [id, totalCents]);
-    await this.outbox.in(tx).emit(PaymentReceived, { id, totalCents });
+    await this.publisher.emit(PaymentReceived, { id, totalCents });
   }
 
   @Consumer(Refund, { inbox: true })

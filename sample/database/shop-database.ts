@@ -15,7 +15,6 @@ const CREATE_TABLES = `DO $$ BEGIN
   CREATE TABLE IF NOT EXISTS shop_reservations (order_id text NOT NULL, sku text NOT NULL, quantity int NOT NULL);
   CREATE TABLE IF NOT EXISTS shop_payments (order_id text NOT NULL, cents bigint NOT NULL);
 END $$`;
-const TIMEOUT_MS = 30_000;
 
 /** The PostgreSQL at `url`, or without one PGlite, which is a PostgreSQL inside this process. */
 export class ShopDatabase implements OnApplicationShutdown {
@@ -30,14 +29,8 @@ export class ShopDatabase implements OnApplicationShutdown {
     return database;
   }
 
-  /** Commits when `work` resolves, and rolls back when it rejects. */
-  transaction<T>(work: (tx: Transaction) => Promise<T>): Promise<T> {
-    return this.adapter.transaction(work, { signal: AbortSignal.timeout(TIMEOUT_MS), timeoutMs: TIMEOUT_MS });
-  }
-
   private static onServer(url: string): ShopDatabase {
-    const pool = new Pool({ connectionString: url, connectionTimeoutMillis: TIMEOUT_MS });
-    pool.on('error', (error) => console.error(`An idle database connection was lost: ${error.message}`));
+    const pool = new Pool({ connectionString: url });
     return new ShopDatabase(fromPg(pool), () => pool.end());
   }
 

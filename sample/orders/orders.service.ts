@@ -1,8 +1,8 @@
 import { Injectable } from '@nestjs/common';
-import { type RabbitError, RpcClient } from 'nestjs-warren';
+import { Publisher, type RabbitError, RpcClient } from 'nestjs-warren';
 import { Outbox } from 'nestjs-warren/outbox';
 import { type Order, OrderPlaced, type Price, PriceOrder } from '../contracts.js';
-import { ShopDatabase } from '../database/shop-database.js';
+import type { Transaction } from '../database/shop-database.js';
 
 /** The order is at fault, not the shop. */
 export class OrderRefused extends Error {}
@@ -13,20 +13,20 @@ const CUSTOMER_FAULTS = ['INVALID_MESSAGE', 'TOO_LARGE', 'INVALID_REQUEST', 'UNK
 export class OrdersService {
   constructor(
     private readonly rpc: RpcClient,
-    private readonly database: ShopDatabase,
-    private readonly outbox: Outbox,
+    private readonly outbox: Outbox<Transaction>,
+    private readonly publisher: Publisher,
   ) {}
 
   /** The order and its event commit together, so there is never one without the other. */
   async place(order: Order): Promise<Price> {
     const { totalCents } = await this.price(order);
-    await this.database.transaction(async (tx) => {
+    await this.outbox.transaction(async (tx) => {
       const { rows } = await tx.query(
         'INSERT INTO shop_orders VALUES ($1, $2, $3) ON CONFLICT DO NOTHING RETURNING id',
         [order.id, order.email, totalCents],
       );
       if (rows.length === 0) throw new OrderRefused(`the shop already has an order ${order.id}`);
-      await this.outbox.in(tx).emit(OrderPlaced, { ...order, totalCents });
+      await this.publisher.emit(OrderPlaced, { ...order, totalCents });
     });
     return { totalCents };
   }

@@ -1,6 +1,6 @@
 import { Injectable } from '@nestjs/common';
-import { Consumer, MessagePayload } from 'nestjs-warren';
-import { InboxTransaction, Outbox } from 'nestjs-warren/outbox';
+import { Consumer, MessagePayload, Publisher } from 'nestjs-warren';
+import { InboxTransaction } from 'nestjs-warren/outbox';
 import {
   type OrderRef,
   type PlacedOrder,
@@ -13,7 +13,7 @@ import type { Transaction } from '../database/shop-database.js';
 
 @Injectable()
 export class WarehouseService {
-  constructor(private readonly outbox: Outbox) {}
+  constructor(private readonly publisher: Publisher) {}
 
   @Consumer(ReserveStock, { inbox: true })
   async reserve(
@@ -22,13 +22,13 @@ export class WarehouseService {
   ): Promise<void> {
     for (const { sku, quantity } of items)
       await tx.query('INSERT INTO shop_reservations VALUES ($1, $2, $3)', [id, sku, quantity]);
-    await this.outbox.in(tx).emit(StockReserved, { id });
+    await this.publisher.emit(StockReserved, { id });
   }
 
   /** The compensation for `reserve`. */
   @Consumer(ReleaseStock, { inbox: true })
   async release(@MessagePayload() { id }: OrderRef, @InboxTransaction() tx: Transaction): Promise<void> {
     await tx.query('DELETE FROM shop_reservations WHERE order_id = $1', [id]);
-    await this.outbox.in(tx).emit(StockReleased, { id });
+    await this.publisher.emit(StockReleased, { id });
   }
 }
