@@ -1,6 +1,5 @@
 import { Inject } from '@nestjs/common';
-import { Consumer, defineEvent, defineQueue, MessageContext } from 'nestjs-warren';
-import { Outbox } from 'nestjs-warren/outbox';
+import { Consumer, defineEvent, defineQueue, MessageContext, Publisher } from 'nestjs-warren';
 import { Saga, type SagaContext, SagaStart, SagaStep, SagaTimeout } from 'nestjs-warren/sagas';
 import type pg from 'pg';
 import { now } from '../rig/journal.js';
@@ -85,14 +84,14 @@ async function compensate(saga: Context, cause: 'declined' | 'unpaid'): Promise<
 
 /** The warehouse and the payment service. Neither is idempotent, so each relies on the inbox. */
 export class Services {
-  constructor(@Inject(Outbox) private readonly outbox: Outbox<pg.PoolClient>) {}
+  constructor(@Inject(Publisher) private readonly publisher: Publisher) {}
 
   @Consumer(MoveStock, { inbox: true })
   async moveStock({ id, sign }: Move, ctx: MessageContext): Promise<void> {
     const [tx, { sku, units }] = [ctx.transaction as pg.PoolClient, purchaseOf(id)];
     await step(tx, id, sign === 1 ? 'stock-taken' : 'stock-returned');
     await tx.query('UPDATE stock SET units = units - $2 WHERE sku = $1', [sku, sign * units]);
-    if (sign === 1) await this.outbox.in(tx).emit(Reserved, { id });
+    if (sign === 1) await this.publisher.emit(Reserved, { id });
   }
 
   @Consumer(MoveMoney, { inbox: true })
@@ -101,7 +100,7 @@ export class Services {
     if (payment === 'silent') return;
     if (payment === 'declined') {
       await step(tx, id, 'card-refused');
-      await this.outbox.in(tx).emit(Declined, { id });
+      await this.publisher.emit(Declined, { id });
       return;
     }
     await step(tx, id, sign === 1 ? 'charged' : 'refunded');
@@ -109,6 +108,6 @@ export class Services {
       `WITH debit AS (UPDATE wallets SET cents = cents - $3 WHERE customer = $2) INSERT INTO takings VALUES ($1, $3)`,
       [id, customer, sign * cents],
     );
-    if (sign === 1) await this.outbox.in(tx).emit(Paid, { id });
+    if (sign === 1) await this.publisher.emit(Paid, { id });
   }
 }

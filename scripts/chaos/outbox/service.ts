@@ -3,7 +3,7 @@ import { defineEvent } from 'nestjs-warren';
 import { fromPg, RabbitOutboxModule } from 'nestjs-warren/outbox';
 import pg from 'pg';
 import { bootApp, settings, writeToJournal } from '../rig/app.js';
-import { BOOKED, type Booking, type Entry, EXCHANGE, LEASE_MS } from './workload.js';
+import { BOOKED, type Booking, type Entry, EXCHANGE, LEASE_MS, WRITE_TIMEOUT_MS } from './workload.js';
 
 export const record: (entry: Entry) => void = writeToJournal;
 
@@ -16,14 +16,17 @@ export interface Amendment {
   readonly revision: 1 | 2;
 }
 
-// A restart of the database breaks connections that are idle or checked out, and pg emits an error on each.
+/** One writer runs BEGIN and COMMIT itself, so it needs deadlines of its own. All other apps rely on the library's. */
+export const opensOwnTransactions: boolean = settings.name === 'writer-2';
+
 export const pool = new pg.Pool({
   connectionString: settings.databaseUrl,
   application_name: settings.name,
-  max: 10,
-})
-  .on('error', () => {})
-  .on('connect', (client) => client.on('error', () => {}));
+  ...(opensOwnTransactions && {
+    query_timeout: WRITE_TIMEOUT_MS,
+    idle_in_transaction_session_timeout: WRITE_TIMEOUT_MS,
+  }),
+});
 
 /** Boots one instance of a service. The instances of a service share its outbox and its inbox. */
 export function bootService(

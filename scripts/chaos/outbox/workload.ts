@@ -5,6 +5,7 @@ export const BOOKED = 'booked';
 /** Gets a copy of each booking, and nobody consumes it, so it keeps the order in which the relay published. */
 export const WITNESS = 'chaos.witness';
 export const LEASE_MS = 2000;
+export const WRITE_TIMEOUT_MS = 5000;
 export const BOOKINGS_PER_TRANSACTION = 5;
 export const ACCOUNTS = 200;
 export const SKUS = 50;

@@ -3,12 +3,21 @@ import type pg from 'pg';
 import { onCommand, settings } from '../rig/app.js';
 import { now } from '../rig/journal.js';
 import { draw } from '../rig/random.js';
-import { Booked, bootService, CheckoutAmended, CheckoutPlaced, pool, record } from './service.js';
-import { ACCOUNTS, BOOKINGS_PER_TRANSACTION, centsOf, type Command } from './workload.js';
+import {
+  Booked,
+  bootService,
+  CheckoutAmended,
+  CheckoutPlaced,
+  opensOwnTransactions,
+  pool,
+  record,
+} from './service.js';
+import { ACCOUNTS, BOOKINGS_PER_TRANSACTION, centsOf, type Command, WRITE_TIMEOUT_MS } from './workload.js';
 
 const AT_ONCE = 4;
 const MAX_WAITING = 50;
 const ROLLBACK_SHARE = 0.1;
+const ROLLBACK = new Error('as planned');
 
 const outbox = (await bootService('shop', { relays: false })).get<Outbox<pg.PoolClient>>(Outbox);
 
@@ -46,19 +55,38 @@ async function book(tx: pg.PoolClient, first: number, hasCheckout: boolean): Pro
   }
 }
 
+async function ownTransaction(work: (tx: pg.PoolClient) => Promise<void>): Promise<void> {
+  const tx = await pool.connect();
+  try {
+    await tx.query('BEGIN');
+    await work(tx);
+    await tx.query('COMMIT');
+    tx.release();
+  } catch (error) {
+    if (error === ROLLBACK)
+      await tx.query('ROLLBACK').then(
+        () => tx.release(),
+        () => tx.release(true),
+      );
+    else tx.release(true);
+    throw error;
+  }
+}
+
 async function transact(first: number): Promise<void> {
   const commits = draw(settings.seed, `${first} end`) >= ROLLBACK_SHARE;
   const hasCheckout = draw(settings.seed, `${first} checkout`) < checkoutShare;
-  let tx: pg.PoolClient | undefined;
-  try {
-    tx = await pool.connect();
-    await tx.query('BEGIN');
+  const work = async (tx: pg.PoolClient): Promise<void> => {
     await book(tx, first, hasCheckout);
-    await tx.query(commits ? 'COMMIT' : 'ROLLBACK');
-    tx.release();
-    record(commits ? { is: 'committed', at: now(), hasCheckout } : { is: 'rolled-back' });
+    if (!commits) throw ROLLBACK;
+  };
+  try {
+    await (opensOwnTransactions
+      ? ownTransaction(work)
+      : outbox.transaction(work, { timeoutMs: WRITE_TIMEOUT_MS }));
+    record({ is: 'committed', at: now(), hasCheckout });
   } catch (error) {
-    tx?.release(true);
+    if (error === ROLLBACK) return record({ is: 'rolled-back' });
     record({ is: 'unknown' });
     console.log(`Transaction ${first} failed: ${String(error)}`);
     // No fault of the run causes a deadlock, and the outbox promises to add none.
