@@ -15,7 +15,7 @@ import { BOOKED, type Booking, BOOKINGS_PER_TRANSACTION, EXCHANGE, TABLES, WITNE
 
 const TICK_MS = 50;
 /** The writers wait while the workers are this far behind, so that most checkouts end before their timeout. */
-const MAX_BACKLOG = 1000;
+const MAX_BACKLOG = { bookings: 500, checkouts: 40 };
 const MAX_IDLE_MS = 60_000;
 
 /** Writers commit rows with their messages, relays publish them, and inbox handlers and a saga act on them. */
@@ -99,12 +99,12 @@ class Run {
     const { stage, profile } = this;
     const messages = Math.min(
       (this.perSecond * TICK_MS) / 1000,
-      MAX_BACKLOG - stage.backlog,
-      MAX_BACKLOG / 10,
+      MAX_BACKLOG.bookings - stage.backlog.bookings,
+      MAX_BACKLOG.bookings / 5,
     );
     const transactions = Math.ceil(messages / BOOKINGS_PER_TRANSACTION / stage.writers.length);
-    const checkoutShare =
-      ((profile.checkouts ?? 0) * BOOKINGS_PER_TRANSACTION) / Math.max(profile.messages, 1);
+    const checkouts = stage.backlog.checkouts < MAX_BACKLOG.checkouts ? (profile.checkouts ?? 0) : 0;
+    const checkoutShare = (checkouts * BOOKINGS_PER_TRANSACTION) / Math.max(profile.messages, 1);
     if (transactions <= 0) return;
     for (const writer of stage.writers)
       if (writer.isReady) writer.tell({ to: 'write', transactions, checkoutShare });

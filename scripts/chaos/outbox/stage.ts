@@ -4,8 +4,6 @@ import type { Rig } from '../rig/rig.js';
 import { BOOKINGS_PER_TRANSACTION, type Command, ENDINGS, type Entry, SAGA_STEPS } from './workload.js';
 
 const NUMBERS_PER_LIFE = 10_000_000;
-/** A checkout that succeeds takes this many messages. */
-const MESSAGES_PER_CHECKOUT = 7;
 
 /** The apps of the outbox scenario on a rig, and what their journals have shown so far. */
 export class Stage {
@@ -25,7 +23,7 @@ export class Stage {
   private readonly booked = new Set<number>();
   private readonly ended = new Set<number>();
   private writerLives: number = 0;
-  private writtenOff: number = 0;
+  private readonly writtenOff = { bookings: 0, checkouts: 0 };
 
   constructor(
     readonly rig: Rig,
@@ -50,10 +48,12 @@ export class Stage {
     return this.transactions.committed * BOOKINGS_PER_TRANSACTION;
   }
 
-  /** About how many messages the workers still have to handle. */
-  get backlog(): number {
-    const unended = this.checkouts - this.ended.size;
-    return this.committed - this.booked.size + MESSAGES_PER_CHECKOUT * unended - this.writtenOff;
+  /** About how many bookings and checkouts the workers still have to finish. */
+  get backlog(): { bookings: number; checkouts: number } {
+    return {
+      bookings: this.committed - this.booked.size - this.writtenOff.bookings,
+      checkouts: this.checkouts - this.ended.size - this.writtenOff.checkouts,
+    };
   }
 
   /** The relay that says that it leads, unless none or both say so. */
@@ -64,7 +64,9 @@ export class Stage {
 
   /** Work that a failover lost is never done, and must not hold the writers back. */
   writeOffBacklog(): void {
-    this.writtenOff += Math.max(0, this.backlog);
+    const { backlog, writtenOff } = this;
+    writtenOff.bookings += Math.max(0, backlog.bookings);
+    writtenOff.checkouts += Math.max(0, backlog.checkouts);
   }
 
   /** Whether a writer has committed and a worker has begun a booking since that time. */
