@@ -98,7 +98,7 @@ export class SagaStore {
       return true;
     };
     return this.deps.inTransaction(work).catch((cause: unknown) => {
-      throw hasCode(cause, 'CONFIG') ? cause : databaseError(refused, cause);
+      throw hasCode(cause, 'CONFIG', 'DATABASE', 'TRANSACTION_ENDED') ? cause : databaseError(refused, cause);
     });
   }
 

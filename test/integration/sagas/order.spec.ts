@@ -1,5 +1,6 @@
 import { fromPg } from 'nestjs-warren/outbox';
 import { Saga, type SagaContext, SagaStart, SagaStep, SagaTimeout } from 'nestjs-warren/sagas';
+import type { PoolClient } from 'pg';
 import { expect, test } from 'vitest';
 import { openPool, testDatabase } from '../../support/database.js';
 import { rawClient, until } from '../../support/index.js';
@@ -40,7 +41,7 @@ test.each([1, 2])("each saga's events run in the order of the queue, on %i insta
 });
 
 test('payments that were queued before their timeouts fell due win, when the consumer was away', async () => {
-  @Saga('checkout')
+  @Saga('checkout', { retry: { delaysMs: [100] } })
   class Checkout {
     @SagaStart(Placed, byId)
     placed(_: Order, saga: SagaContext) {
@@ -49,6 +50,7 @@ test('payments that were queued before their timeouts fell due win, when the con
 
     @SagaStep(Paid, byId)
     paid(_: Order, saga: SagaContext) {
+      if (saga.message.attempt === 1) throw new Error('the timeout must not pass this payment meanwhile');
       saga.complete();
     }
 
@@ -74,7 +76,7 @@ test('payments that were queued before their timeouts fell due win, when the con
   );
 });
 
-test.each<string>(['queue'])(
+test.each(['queue', 'instance'])(
   'at SERIALIZABLE, 100 events for one saga all take effect on two instances, in %s order',
   async (scope) => {
     const { url } = await testDatabase();
@@ -95,3 +97,24 @@ test.each<string>(['queue'])(
     expect(scope === 'instance' ? handled.toSorted((a, b) => a - b) : handled).toEqual(range(100));
   },
 );
+
+test('a step that loses its database session keeps its place, and spends no attempt', async () => {
+  const killed = new Set<number>();
+  @Saga('ledger', { retry: { maxAttempts: 1 } })
+  class Interrupted extends Ledger {
+    @SagaStep(Paid, byId)
+    override async paid(order: Order, saga: SagaContext<{ amounts: number[] }, PoolClient>) {
+      super.paid(order, saga);
+      if (order.amount !== 1 || killed.has(order.id)) return;
+      killed.add(order.id);
+      await saga.transaction.query('SELECT pg_terminate_backend(pg_backend_pid())');
+    }
+  }
+  const { publisher, sagas } = await bootSagas([Interrupted]);
+
+  await publisher.emit(Placed, { id: 1 });
+  await Promise.all(range(4).map((amount) => publisher.emit(Paid, { id: 1, amount })));
+
+  await expect.poll(() => sagas.find('ledger', 1)).toMatchObject({ state: { amounts: range(4) } });
+  expect(killed.size).toBe(1);
+});

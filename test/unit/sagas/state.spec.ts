@@ -1,10 +1,12 @@
 import { Type } from 'class-transformer';
+import { defineQueue } from 'nestjs-warren';
 import { Saga, type SagaContext, type SagaOptions, SagaStart, SagaStep } from 'nestjs-warren/sagas';
 import { describe, expect, test } from 'vitest';
 import { z } from 'zod';
 import { memorySagas } from '../../support/memory-sagas.js';
 import { byId, Paid, Placed } from '../../support/saga-app.js';
 
+const Items = defineQueue('items', { payload: z.array(z.record(z.string(), z.unknown())) });
 const start = memorySagas();
 type Step = (saga: SagaContext<any>) => unknown;
 
@@ -162,6 +164,18 @@ describe('fields that the schema does not know', () => {
 
     expect(broker.poisoned()).toEqual([]);
     expect(await storedState()).toEqual({ ...stored, ...changes });
+  });
+
+  test('stay out of the messages that a step makes of its state', async () => {
+    const step: Step = (saga) => saga.send(Items, saga.state.items);
+    const { broker } = await deploy(stored, { state }, step);
+
+    await broker.deliver(Paid, { id: 'a' });
+
+    expect(broker.published(Items)[0]?.payload).toEqual([
+      { sku: 'a', count: 1 },
+      { sku: 'b', count: 1 },
+    ]);
   });
 
   test('do not include one that the schema renames, which would undo the step', async () => {

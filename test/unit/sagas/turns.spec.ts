@@ -258,3 +258,24 @@ describe('a record', () => {
     expect(await sagas.find('checkout', 'a')).toMatchObject({ status: 'running', state: { starts: 1 } });
   });
 });
+
+test("abort joins the transaction of another saga's step, and is refused in the saga's own", async () => {
+  @Saga('checkout', { retry: { maxAttempts: 1 } })
+  class Aborting extends checkout() {
+    @SagaStep(Disputed, byId)
+    override async disputed({ amount }: Order = {}) {
+      await sagas.abort('checkout', amount!);
+      if (amount === 2) throw new Error('changed its mind');
+    }
+  }
+  const { broker, sagas } = await start(Aborting);
+  for (const id of [1, 2, 3]) await broker.deliver(Placed, { id });
+
+  for (const amount of [1, 2, 3]) await broker.deliver(Disputed, { id: 1, amount });
+
+  expect(broker.poisoned().map(({ error }) => error)).toEqual([
+    expect.stringContaining('cannot be aborted by its own step; call saga.complete()'),
+    'changed its mind',
+  ]);
+  expect(await sagas.list('checkout', { status: 'completed' })).toMatchObject([{ key: '3' }]);
+});

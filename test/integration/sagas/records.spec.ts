@@ -1,0 +1,72 @@
+import { fromPg } from 'nestjs-warren/outbox';
+import { Saga, type SagaContext, SagaStart, SagaStep, SagaTimeout } from 'nestjs-warren/sagas';
+import { expect, test } from 'vitest';
+import { openPool, testDatabase } from '../../support/database.js';
+import { until } from '../../support/index.js';
+import { bootSagas, byId, type Order, Paid, Placed } from '../../support/saga-app.js';
+
+const TEXT_TYPE = 25;
+
+function checkout(paid: () => unknown = () => {}) {
+  @Saga('checkout')
+  class Checkout {
+    @SagaStart(Placed, byId)
+    placed(_: Order, saga: SagaContext) {
+      saga.setTimeout('unpaid', 60_000);
+    }
+
+    @SagaStep(Paid, byId)
+    async paid(_: Order, saga: SagaContext) {
+      await paid();
+      saga.state = { isPaid: true };
+      saga.setTimeout('unpaid', 120_000);
+    }
+
+    @SagaTimeout('unpaid')
+    unpaid() {}
+  }
+  return Checkout;
+}
+
+test('abort on another instance waits for a running step, and cancels the timeout that the step sets', async () => {
+  let finish: (() => void) | undefined;
+  const one = await bootSagas([checkout(() => new Promise<void>((resolve) => (finish = resolve)))]);
+  const { sagas, db } = await bootSagas([]);
+  for (const event of [Placed, Paid]) await one.publisher.emit(event, { id: 'a' });
+  await until(() => finish);
+
+  const aborting = sagas.abort('checkout', 'a', { reason: 'fraud' });
+  await until(() =>
+    db.count(`pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'`),
+  );
+  finish!();
+
+  expect(await aborting).toBe(true);
+  expect(await sagas.find('checkout', 'a')).toMatchObject({
+    state: { isPaid: true },
+    endedBy: { kind: 'abort', reason: 'fraud' },
+    timeouts: [],
+  });
+  expect(await db.count('warren.scheduled')).toBe(0);
+});
+
+test("the app's type parsers do not touch a saga's row", async () => {
+  const getTypeParser = (type: number) => (value: string) => (type === TEXT_TYPE ? value : { parsed: value });
+  const pool = openPool((await testDatabase()).url, { types: { getTypeParser } as never });
+  const { publisher, sagas } = await bootSagas([checkout()], { outbox: { database: fromPg(pool) } });
+
+  for (const event of [Placed, Paid]) await publisher.emit(event, { id: 'a' });
+
+  await expect.poll(() => sagas.list('checkout')).toMatchObject([{ state: { isPaid: true }, version: 1 }]);
+  const { status, dueAt, updatedAt } = (await sagas.find('checkout', 'a'))!;
+  expect([status, Date.parse(dueAt.unpaid!) - Date.parse(updatedAt)]).toEqual(['running', 120_000]);
+});
+
+test('each method of Sagas rejects with DATABASE when its statement fails', async () => {
+  const { sagas, db } = await bootSagas([checkout()]);
+  await db.rows('ALTER TABLE warren.sagas RENAME TO gone');
+
+  for (const method of ['find', 'abort', 'delete'] as const)
+    await expect(sagas[method]('checkout', 'a')).rejects.toMatchObject({ code: 'DATABASE' });
+  await expect(sagas.list('checkout')).rejects.toMatchObject({ code: 'DATABASE' });
+});
