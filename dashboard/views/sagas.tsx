@@ -1,4 +1,5 @@
 import type { VNode } from 'preact';
+import { useEffect } from 'preact/hooks';
 import { MAX_ROWS, type SagaRow } from '../../lib/dashboard/http/protocol.js';
 import { Code } from '../components/code.js';
 import { Badge, Placeholder, Time } from '../components/feedback.js';
@@ -14,6 +15,8 @@ interface Props {
   readonly saga: string;
   readonly query: Address['query'];
 }
+
+const RELOAD_MS = 3000;
 
 function endingOf({ endedBy }: SagaRow): string {
   if (endedBy?.kind === 'step') return `ended by ${endedBy.event}`;
@@ -56,6 +59,12 @@ function Facts({
 
 function Instances({ connection, saga, query: { key, status = 'running' } }: Props): VNode {
   const result = useRows<SagaRow>('sagas', { connection, saga, key, status });
+  // Each answer, and each failure, starts the wait for the next, so slow answers never overlap.
+  useEffect(() => {
+    if (!result.rows && (!result.error || result.error.code === 'UNAUTHORIZED')) return undefined;
+    const timer = window.setTimeout(result.reload, RELOAD_MS);
+    return () => window.clearTimeout(timer);
+  }, [result.rows, result.error]);
   const link = (query: Address['query']): string => linkTo(['sagas', saga], { connection, ...query });
   const tools = (
     <>
@@ -71,7 +80,6 @@ function Instances({ connection, saga, query: { key, status = 'running' } }: Pro
         ))}
       </nav>
       <Search label="Key" value={key} onSearch={(text) => location.assign(link({ key: text }))} />
-      <button onClick={result.reload}>Refresh</button>
     </>
   );
   const empty = key ? (

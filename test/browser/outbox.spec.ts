@@ -97,11 +97,13 @@ test('sagas are listed by status and found by key, with their state', async () =
   await page.push('Find');
   await page.see('Waits for order.paid');
   await page.see('The timeout unpaid is due in');
+  await pool.query('ALTER TABLE warren.sagas RENAME TO away');
+  await page.see('The database cannot be asked');
+  await pool.query('ALTER TABLE warren.away RENAME TO sagas');
   await app.get(Sagas).abort('checkout', 'order-2', { reason: 'settled by phone' });
+  await page.see('Reason for the abort: settled by phone');
   await page.follow('completed');
   await page.see('ended by order.paid');
   await page.see('aborted');
-  await page.getByText('order-2').click();
-  await page.see('Reason for the abort: settled by phone');
   await checkLooks(page, 'ended-sagas');
 });

@@ -16,7 +16,7 @@ class Ledger {
   }
 
   @SagaStep(Paid, byId)
-  paid({ amount = 0 }: Order, saga: SagaContext<{ amounts: number[] }>) {
+  async paid({ amount = 0 }: Order, saga: SagaContext<{ amounts: number[] }>) {
     saga.state.amounts.push(amount);
   }
 }
@@ -104,7 +104,7 @@ test('a step that loses its database session keeps its place, and spends no atte
   class Interrupted extends Ledger {
     @SagaStep(Paid, byId)
     override async paid(order: Order, saga: SagaContext<{ amounts: number[] }, PoolClient>) {
-      super.paid(order, saga);
+      await super.paid(order, saga);
       if (order.amount !== 1 || killed.has(order.id)) return;
       killed.add(order.id);
       await saga.transaction.query('SELECT pg_terminate_backend(pg_backend_pid())');

@@ -34,7 +34,7 @@ function checkout(options: SagaOptions = {}) {
     }
 
     @SagaStep(Disputed, byId, { whenCompleted: 'run' })
-    disputed() {}
+    async disputed() {}
 
     @SagaTimeout('unpaid')
     unpaid(saga: SagaContext) {
