@@ -93,10 +93,15 @@ test.each(['quorum', 'classic'] as const)(
 
 test('a busy consumer that pauses again and again gets its messages back in order', async () => {
   const handled: number[] = [];
+  let pausesAgain = false;
   const app = await instance(
     async (id) => {
       await new Promise(setImmediate);
-      if (handled.push(id) % 150 === 0) void app.get(Consumers).pause('ledger');
+      // The second pause comes before any ack, so that consumer takes only one prefetch of what the first returned.
+      const isSecondPause = pausesAgain;
+      pausesAgain = !isSecondPause && handled.push(id) % 150 === 0;
+      if (pausesAgain || isSecondPause) void app.get(Consumers).pause('ledger');
+      return isSecondPause ? current.Outcome.retry({ counted: false }) : undefined;
     },
     { orderBy: () => 'one key', autoStart: false },
   );

@@ -216,7 +216,7 @@ describe('a circuit breaker', () => {
     const { broker, publisher } = await boot({ providers });
     for (const id of ids(30)) for (const key of ['mail', 'entry']) await publisher.publish('shop', key, id);
 
-    await broker.advance(60_000);
+    await broker.advance(30_000);
     isUp = true;
     await broker.advance(10_000);
 
