@@ -3,7 +3,8 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { inspect } from 'node:util';
 import { defineQueue } from 'nestjs-warren';
-import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { afterAll, beforeAll, describe, expect, test, vi } from 'vitest';
+import { QueueRenewer } from '../../../lib/transport/amqplib/queue-renewer.js';
 import { type Certificate, makeCertificate, makeTokenIssuer } from '../../support/identities.js';
 import { bootApp, type Broker, reservePort, startBroker, startProxy, until } from '../../support/index.js';
 import { warren } from '../../support/warren.js';
@@ -134,6 +135,11 @@ describe('TLS', () => {
 
     // The broker refuses any userId but that of the connection.
     expect(await roundTrip(app, 'external', 'billing')).toBe('billing');
+
+    // Keeping a paused queue alive may take a connection of its own, which signs in the same way.
+    const renew = vi.spyOn(QueueRenewer.prototype, 'renew');
+    await app.consumers.pause('external');
+    await until(() => renew.mock.settledResults.some(({ type }) => type === 'fulfilled'));
   });
 
   test('a client certificate that names no user is refused, and its key is not shown', async () => {
