@@ -2,11 +2,12 @@ import { ignore, within } from '../../async/waiting.js';
 import { hasCode } from '../../message/errors.js';
 import { crashTallyQueue } from '../../topology/signal-queues.js';
 import { routeInto } from '../../topology/side-queues.js';
+import type { Topology } from '../../topology/topology.js';
 import type { Channel } from '../../transport/port.js';
 import type { Delivery } from '../channel/delivery.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
+import type { SettlementDeps } from '../settlement/settlement-deps.js';
 import { QUICK_COPY_MS } from '../settlement/settlement.js';
-import type { ConsumingDeps } from './consuming-deps.js';
 
 /** How often a process has died with this queue's redelivered messages, or `'refused'` where no tally may be kept. */
 export type Crashes = number | 'refused';
@@ -38,7 +39,7 @@ export class CrashTally {
 
   constructor(
     private readonly plan: QueuePlan,
-    private readonly deps: ConsumingDeps,
+    private readonly deps: SettlementDeps & { readonly topology: Topology },
   ) {
     this.isRefused = plan.origin.mode !== 'assert';
   }
