@@ -50,8 +50,8 @@ export class ReplayRoom {
       throw this.refusal(`holds at most ${limits.bytes} bytes, and a message has ${bytes}`);
     const giveUpAt = Date.now() + (limits.isComplete ? access.deps.timeoutMs : SLOW_HANDLER_MS);
     for (let pauseMs = 1; !this.signal.aborted; pauseMs = Math.min(2 * pauseMs, MAX_POLL_MS)) {
-      const status = await this.check();
-      this.room = { ...(await this.roomAt(status, bytes)), until: performance.now() + FRESH_MS };
+      const status = await this.withOldestAtHand(await this.check(), bytes);
+      this.room = { ...this.roomAt(status, bytes), until: performance.now() + FRESH_MS };
       if (this.room.messages > 0 && this.room.bytes >= bytes) return;
       if (status.consumerCount === 0 || Date.now() >= giveUpAt) throw this.noRoom(status);
       await sleep(pauseMs, this.signal);
@@ -91,7 +91,25 @@ export class ReplayRoom {
     throw this.refusal(`is full, with ${messageCount} messages, and has no consumer. ${loss}`);
   }
 
-  private async roomAt(status: QueueStatus, bytes: number): Promise<{ messages: number; bytes: number }> {
+  /** Reads the oldest messages if the next step could drop more than is kept. Resolves with the status afterwards. */
+  private async withOldestAtHand(status: QueueStatus, bytes: number): Promise<QueueStatus> {
+    const { oldest, limits } = this;
+    const depth = status.messageCount;
+    const takesStep =
+      this.expectedDepth !== undefined && depth < limits.messages && this.freeBytes(depth) >= bytes;
+    const keepsEnough =
+      oldest.count === depth || !oldest.hasRoom || (oldest.count > 0 && oldest.bytes >= bytes);
+    if (!takesStep || keepsEnough) return status;
+    await oldest.read(Math.max(2 * bytes, 1));
+    // The messages return a moment later, and until then RabbitMQ 3 counts their reader as a consumer.
+    await pollUntil(
+      () => this.access.workQueueStatus(),
+      (now) => now.consumerCount === 0 && now.messageCount >= depth,
+    );
+    return this.check();
+  }
+
+  private roomAt(status: QueueStatus, bytes: number): { messages: number; bytes: number } {
     const { limits, oldest } = this;
     const depth = status.messageCount;
     // Half of the room is left for what the queue's senders add meanwhile.
@@ -100,12 +118,6 @@ export class ReplayRoom {
     if (limits.isComplete || stated.messages <= 0 || stated.bytes < bytes) return stated;
     if (status.consumerCount > 0)
       return { ...stated, messages: Math.min(stated.messages, below(this.safeDepth)) };
-
-    const keepsAll = (): boolean => oldest.count === depth && oldest.hasRoom;
-    if (!keepsAll() && (oldest.count === 0 || (oldest.bytes < bytes && oldest.hasRoom))) {
-      await oldest.read(Math.max(2 * bytes, 1));
-      if ((await this.check()).consumerCount > 0) return { messages: 0, bytes: 0 };
-    }
     const messages = Math.min(stated.messages, Math.ceil(depth * GROWTH), oldest.count) || 1;
     return { messages, bytes: Math.min(stated.bytes, Math.max(oldest.bytes, bytes)) };
   }

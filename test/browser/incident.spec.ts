@@ -162,6 +162,8 @@ test('on Fastify, with the keyboard alone: sign in, pause, and stop a slow repla
   await activate('Replay all');
   await page.see('Replay 300 messages?');
   await page.keyboard.press('Shift+Tab');
+  await page.keyboard.type('1000');
+  await page.keyboard.press('Shift+Tab');
   await page.keyboard.type('2');
   await page.keyboard.press('Enter');
   await page.see(/\d of 300 parked messages checked/);

@@ -124,3 +124,16 @@ test.each([30, 78])(
     expect(await drainIds(raw, queue)).toEqual(['a', 'b']);
   },
 );
+
+test('a second reader of a queue whose name is not ASCII is refused, and keeps its connection', async () => {
+  const queue = '注'.repeat(30);
+  const raw = await rawClient();
+  await raw.declareQueue(`${queue}.poison`);
+  await raw.declareQueue(`${queue}.poison.warren-lock`, { exclusive: true, durable: false });
+  const poison = (await bootApp({ options: { recovery: false } })).get(PoisonQueues);
+
+  await expect(poison.list(queue)).rejects.toThrow('has another reader');
+  await raw.deleteQueue(`${queue}.poison.warren-lock`);
+
+  expect(await poison.list(queue)).toMatchObject({ count: 0 });
+});
