@@ -1,0 +1,36 @@
+import { createRequire } from 'node:module';
+import { PgInstrumentation } from '@opentelemetry/instrumentation-pg';
+import { fromPg } from 'nestjs-warren/outbox';
+import { expect, onTestFinished, test } from 'vitest';
+import { openPool, testDatabase } from '../../support/database.js';
+import { until } from '../../support/index.js';
+import { bootOutbox } from '../../support/outbox-app.js';
+import { startTracing } from '../../support/telemetry.js';
+
+test("an idle app makes no traces under OpenTelemetry's instrumentation of pg", async () => {
+  const spans = startTracing();
+  const instrumentation = new PgInstrumentation();
+  instrumentation.setTracerProvider(spans.provider);
+  onTestFinished(() => instrumentation.disable());
+  // The instrumentation patches a module when it is required, even one that was loaded before.
+  for (const name of ['pg', 'pg-pool']) createRequire(import.meta.url)(name);
+  const pool = openPool((await testDatabase()).url);
+  const { relayState } = await bootOutbox({
+    outbox: { database: fromPg(pool), relay: { leaseMs: 300 }, retentionMs: 100 },
+  });
+  await until(() => relayState() === 'leading');
+  const atStart = spans.all().length;
+  let checkouts = 0;
+  pool.on('acquire', () => checkouts++);
+
+  await until(() => checkouts > 40);
+  expect(spans.all().slice(atStart)).toEqual([]);
+
+  await pool.query('SELECT 1');
+  expect(
+    spans
+      .all()
+      .slice(atStart)
+      .map(({ name }) => name),
+  ).toContainEqual(expect.stringContaining('pg.query'));
+});
