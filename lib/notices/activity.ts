@@ -9,6 +9,8 @@ export interface ActivityKinds {
   'database-down': { error: string };
   /** The inbox can use its database again. */
   'database-up': {};
+  /** A failover has lost the effects of this many messages that the inbox had acked. They are handled again. */
+  'inbox-undone': { messages: number };
   /** The broker refused a message of the outbox, which will be tried again. `id` is its row's. */
   'outbox-stuck': { id: string; attempts: number; error: string };
   /** A handler has begun to fail on every message. `error` is the text of the latest failure. */

@@ -1,3 +1,4 @@
+import { types } from 'node:util';
 import { ignore } from '../async/waiting.js';
 import { type RabbitError, refusal } from '../message/errors.js';
 import type { OpenTransaction } from '../publishing/open-transaction.js';
@@ -45,6 +46,7 @@ export class MessageWriter {
   private readonly lastWrites = new Map<string, Promise<void>>();
   /** How many writes each handle has under way, in whichever transactions. */
   private readonly unfinished = new WeakMap<object, number>();
+  private readonly questions = new WeakMap<object, Promise<string>>();
 
   constructor(private readonly deps: MessageWriterDeps) {}
 
@@ -171,8 +173,15 @@ export class MessageWriter {
     return result;
   }
 
+  /** Calls that are made together share one question, unless the handle is a proxy for several transactions. */
   private idOf(handle: unknown): Promise<string> {
-    return this.deps.transactionQueries.idOf(handle);
+    const asked = this.questions.get(handle as object);
+    if (asked) return asked;
+    const question = this.deps.transactionQueries.idOf(handle);
+    if (types.isProxy(handle)) return question;
+    this.questions.set(handle as object, question);
+    void Promise.resolve().then(() => this.questions.delete(handle as object));
+    return question;
   }
 }
 

@@ -21,7 +21,7 @@ import { Transactions } from './transactions/transactions.js';
 
 const DEFAULT_MAX_TRANSACTIONS = 5;
 const MIN_IDLE_MS = 30_000;
-const PRUNE_STOP_MS = 1000;
+const STOP_MS = 1000;
 
 /** The parts of one connection's outbox, wired together. Sagas build on its public members. */
 export class OutboxCore {
@@ -100,8 +100,10 @@ export class OutboxCore {
         retention.start();
       },
       stop: async () => {
-        this.inbox.availability.stop();
-        await Promise.all([relay.stop(), within(retention.stop(), PRUNE_STOP_MS, ignore)]);
+        await Promise.all([
+          relay.stop(),
+          within<unknown>(Promise.all([retention.stop(), this.inbox.stop()]), STOP_MS, ignore),
+        ]);
       },
       health: () => relay.health(),
       flush: async () => {

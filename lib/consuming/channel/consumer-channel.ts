@@ -6,7 +6,7 @@ import { WaitGroup } from '../../async/wait-group.js';
 import { ignore, within } from '../../async/waiting.js';
 import type { Channel } from '../../transport/port.js';
 import { AckLedger } from './ack-ledger.js';
-import { Delivery, type DeliveryChannel } from './delivery.js';
+import { Delivery, type DeliveryChannel, type Undo } from './delivery.js';
 import { awaitRefill, awaitSettles, UNBUFFERED_SETTLES } from './settle-barrier.js';
 
 const BARRIER_MS = 2000;
@@ -55,10 +55,13 @@ export class ConsumerChannel implements DeliveryChannel {
   private unsettled: number = 0;
   private closing: Promise<void> | undefined;
   private readonly ledger: AckLedger<Delivery>;
+  /** The deliveries that the broker does not know of, each with the function that is told whether it was acked. */
+  private repeated: Map<Delivery, (isAcked: boolean) => void> | undefined;
 
   constructor(
     private readonly plan: ChannelPlan,
     private readonly events: ConsumerChannelEvents,
+    readonly undo?: Undo,
   ) {
     this.ledger = new AckLedger(
       {
@@ -90,8 +93,16 @@ export class ConsumerChannel implements DeliveryChannel {
     return delivery;
   }
 
+  /** Takes a message that was acked long ago. Settling it tells `done`, and not the broker. */
+  receiveAgain(message: IncomingMessage, queue: string, done: (isAcked: boolean) => void): Delivery {
+    const delivery = new Delivery(message, this, queue, this.plan.origin.via);
+    (this.repeated ??= new Map()).set(delivery, done);
+    this.active.add();
+    return delivery;
+  }
+
   ack(delivery: Delivery): void {
-    if (!this.finish(delivery)) return;
+    if (!this.finish(delivery, true)) return;
     this.unsettled--;
     this.ledger.ack(delivery.message.deliveryTag);
     this.events.acked?.(delivery);
@@ -111,11 +122,11 @@ export class ConsumerChannel implements DeliveryChannel {
   }
 
   held(): Delivery[] {
-    return this.ledger.items().filter(({ isHeld }) => isHeld);
+    return this.items().filter(({ isHeld }) => isHeld);
   }
 
   running(): Delivery[] {
-    return this.ledger.items().filter(({ runner }) => runner);
+    return this.items().filter(({ runner }) => runner);
   }
 
   /** No attempt starts until `check` has ended. */
@@ -177,16 +188,23 @@ export class ConsumerChannel implements DeliveryChannel {
     return this.channel;
   }
 
-  private finish(delivery: Delivery): boolean {
+  private items(): Delivery[] {
+    return this.repeated ? [...this.repeated.keys(), ...this.ledger.items()] : this.ledger.items();
+  }
+
+  /** Gives whether the broker has to be told: the first time, for a delivery that it has sent. */
+  private finish(delivery: Delivery, isAcked: boolean = false): boolean {
     if (!delivery.finish()) return false;
     this.active.remove();
-    return true;
+    this.repeated?.get(delivery)?.(isAcked);
+    return !this.repeated?.delete(delivery);
   }
 
   private end(reason: RabbitError): boolean {
     if (this.gone.aborted) return false;
     this.events.ending?.();
-    const lost = this.ledger.items().filter((delivery) => this.finish(delivery));
+    const lost = this.items().filter(({ isDone }) => !isDone);
+    for (const delivery of lost) this.finish(delivery);
     this.ledger.clear();
     this.stopStarting();
     this.goneController.abort();

@@ -24,6 +24,9 @@ export const rejectExchangeName = (queue: string): string => `${queue}.warren-re
 
 const UNREAD = Symbol('unread');
 
+/** Has acked messages of one queue handled again, because their effects were lost afterwards. */
+export type Undo = (messages: readonly IncomingMessage[]) => void;
+
 /** The channel that a delivery came on, and the only one that can settle it. */
 export interface DeliveryChannel {
   /** Aborts when no further attempt should start, because the channel is draining or gone. */
@@ -33,6 +36,8 @@ export interface DeliveryChannel {
   readonly gone: AbortSignal;
   /** Set while it is unknown whether the broker has taken the deliveries back. No attempt starts meanwhile. */
   readonly pendingCheck: Promise<void> | undefined;
+  /** Set on the channels of a subscription. It works after the channel has ended too. */
+  readonly undo?: Undo;
   held(): Delivery[];
   ack(delivery: Delivery): void;
   reject(delivery: Delivery, requeue: boolean): void;

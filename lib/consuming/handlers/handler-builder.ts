@@ -23,7 +23,7 @@ import type {
   HandlerWrapperFactory,
   PayloadType,
 } from './handler.js';
-import { inboxProblem, invokeWithInbox, withExcuses } from './inbox-option.js';
+import { inboxProblem, invokeWithInbox, withReview } from './inbox-option.js';
 import { consumerFields } from './option-parsers.js';
 import { retrySettings } from './retry-settings.js';
 import { workResultPolicy } from './work-result-policy.js';
@@ -169,7 +169,7 @@ export class HandlerBuilder<T extends SharedOptions> {
       dependency: wrapper?.dependency,
       readerFor: this.definition.readerFor,
       settings,
-      resultPolicy: withExcuses(workResultPolicy(settings), wrapper?.excuse),
+      resultPolicy: withReview(workResultPolicy(settings), wrapper?.review),
       ...parts,
     } as Handler;
   }

@@ -30,12 +30,18 @@ export type StartGate = () => Promise<() => void>;
 export interface Dependency {
   /** The cause, while the dependency is away. */
   readonly outage: string | undefined;
+  /** Whether it may yet find that it has lost the effects of messages which were acked. */
+  readonly mayUndo?: boolean;
   /** Calls `listener` whenever an outage begins or ends. Gives the function that stops watching. */
   watch(listener: () => void): () => void;
 }
 
-/** Gives the outcome that replaces a failure which was not the message's fault. Its promise never rejects. */
-export type Excuse = (failure: Failure, ctx: MessageContext) => Promise<Outcome | undefined> | undefined;
+/** What a wrapper makes of the end of an attempt, which it may not see itself. */
+export interface Review {
+  succeeded(delivery: Delivery, ctx: MessageContext): void;
+  /** Gives the outcome that replaces a failure which was not the message's fault. Its promise never rejects. */
+  excuse(failure: Failure, ctx: MessageContext): Promise<Outcome | undefined> | undefined;
+}
 
 /** Makes the wrapper of one handler, at boot or when it subscribes. */
 export type HandlerWrapperFactory = (
@@ -45,7 +51,7 @@ export type HandlerWrapperFactory = (
 ) => HandlerWrapper & {
   readonly startGate?: StartGate;
   readonly dependency?: Dependency;
-  readonly excuse?: Excuse;
+  readonly review?: Review;
 };
 
 /** A handler as the user stated it, with nothing checked. */

@@ -1,13 +1,13 @@
 import type { MessageContext } from '../../message/message.js';
 import type { QueueDeclaration } from '../../topology/declaration.js';
 import type {
-  Excuse,
   HandlerDefinition,
   HandlerSettings,
   HandlerWrapper,
   HandlerWrapperFactory,
   Invoke,
   ResultPolicy,
+  Review,
 } from './handler.js';
 import { isValues, lastOf } from './values.js';
 
@@ -37,12 +37,16 @@ export function invokeWithInbox({ invoke, invokeWithin }: HandlerDefinition, inb
 }
 
 /** A failure that the inbox puts down to its database does not reach the handler's failure options. */
-export function withExcuses(policy: ResultPolicy, excuse: Excuse | undefined): ResultPolicy {
-  if (!excuse) return policy;
+export function withReview(policy: ResultPolicy, review: Review | undefined): ResultPolicy {
+  if (!review) return policy;
   return {
     ...policy,
+    succeeded(value, delivery, ctx) {
+      review.succeeded(delivery, ctx);
+      return policy.succeeded(value, delivery, ctx);
+    },
     failed: (failure, delivery, ctx) =>
-      excuse(failure, ctx)?.then((outcome) => outcome ?? policy.failed(failure, delivery, ctx)) ??
+      review.excuse(failure, ctx)?.then((outcome) => outcome ?? policy.failed(failure, delivery, ctx)) ??
       policy.failed(failure, delivery, ctx),
   };
 }

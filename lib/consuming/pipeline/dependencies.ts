@@ -16,6 +16,10 @@ export class Dependencies implements Dependency {
     return undefined;
   }
 
+  get mayUndo(): boolean {
+    return this.all.some(({ mayUndo }) => mayUndo);
+  }
+
   watch(listener: () => void): () => void {
     const stops = this.all.map((dependency) => dependency.watch(listener));
     return () => stops.forEach((stop) => stop());

@@ -6,7 +6,7 @@ import { isBrokerReply } from '../../transport/broker-reply.js';
 import type { Channel } from '../../transport/port.js';
 import { ConsumerChannel } from '../channel/consumer-channel.js';
 import { offsetOf } from '../channel/delivery-context.js';
-import type { Delivery } from '../channel/delivery.js';
+import type { Delivery, Undo } from '../channel/delivery.js';
 import type { Pipeline } from '../pipeline/pipeline.js';
 import type { StreamCursor } from './stream-cursor.js';
 import { consumeReplays } from './stream-replays.js';
@@ -17,6 +17,7 @@ export interface AttachmentEvents {
   cancelled(error: RabbitError): void;
   /** The channel ended without being asked to. */
   lost(error: RabbitError): void;
+  readonly undo: Undo;
 }
 
 const MAX_CANCEL_MS = 2000;
@@ -45,6 +46,7 @@ export class Attachment {
         timedOut: () => this.onCancelled(),
         lost: (error, overdue) => this.onLost(error, overdue),
       },
+      events.undo,
     );
     crashLoops.eventLoop.watch(this.consumerChannel);
   }

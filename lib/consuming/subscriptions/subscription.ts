@@ -15,6 +15,7 @@ import { ConsumerReport } from './consumer-report.js';
 import type { ConsumerStatus } from './consumer-status.js';
 import { OutageWatch } from './outage-watch.js';
 import { StreamCursor } from './stream-cursor.js';
+import { UndoneMessages } from './undone-messages.js';
 
 type State =
   | { readonly name: 'paused' }
@@ -37,6 +38,8 @@ type State =
   | { readonly name: 'consuming'; readonly attachment: Attachment };
 
 const STABLE_AFTER_MS = 5000;
+/** If an outage turns out to be a failover that lost commits, only the instance that was active can repeat them in order. */
+const ROLE_THROUGH_OUTAGE_MS = 60_000;
 
 /** Keeps one consumer attached to one queue, through pauses, lost channels and reconnects. */
 export class Subscription {
@@ -50,7 +53,9 @@ export class Subscription {
   private readonly pipeline: Pipeline;
   private readonly cursor: StreamCursor | undefined;
   private readonly outages: OutageWatch | undefined;
+  private readonly undone: UndoneMessages;
   private cancelling: Promise<void> | undefined;
+  private roleTimer: NodeJS.Timeout | undefined;
   private watch: Unsubscribable | undefined;
 
   constructor(
@@ -63,6 +68,10 @@ export class Subscription {
     if (this.pipeline.throttle) this.pipeline.throttle.reattach = () => this.reattach();
     this.cursor = plan.queueKind === 'stream' ? new StreamCursor(plan.options.offset ?? 'next') : undefined;
     this.role = plan.hasActiveRole ? new ActiveRole(this.pipeline, () => this.reattach()) : undefined;
+    this.undone = new UndoneMessages(this.pipeline, {
+      willAttach: () => this.state.name !== 'paused' && !this.isStandingBy,
+      reattach: () => this.reattach(),
+    });
     const { dependencies } = this.pipeline;
     this.outages =
       dependencies &&
@@ -154,7 +163,10 @@ export class Subscription {
     this.watch?.unsubscribe();
     this.outages?.stop();
     this.pipeline.settlement.judge.failingHandlers.setStopped(true);
-    await this.detach({ name: 'paused' });
+    const cancelling = this.detach({ name: 'paused' });
+    this.undone.copyToQueue();
+    if (this.roleTimer) this.resign();
+    await cancelling;
   }
 
   /** Pauses, and waits for running handlers until `graceMs` have passed. */
@@ -230,6 +242,7 @@ export class Subscription {
     const attachment: Attachment = new Attachment(this.pipeline, this.cursor, {
       cancelled: (error) => this.onCancelled(attachment, error),
       lost: (error) => this.onLost(attachment, error),
+      undo: this.undone.add,
     });
     const { consumerChannel } = attachment;
     const done = this.consume(attachment).catch((error: unknown) => {
@@ -252,6 +265,7 @@ export class Subscription {
     await this.cancelling;
     const { role } = this;
     if (role && !(this.isCurrent(attachment) && (await role.claim()))) return this.standBy(attachment, role);
+    this.undone.runOn(attachment.consumerChannel);
     await attachment.consume();
     if (!this.isCurrent(attachment)) return;
     role?.assume();
@@ -265,6 +279,7 @@ export class Subscription {
     if (!this.isCurrent(attachment)) return;
     if (this.isActive) this.report.tell('consumer-stopped');
     void this.detach({ name: 'standby', endWait: role.standBy() });
+    this.undone.copyToQueue();
   }
 
   private onCancelled(attachment: Attachment, error: RabbitError): void {
@@ -305,8 +320,17 @@ export class Subscription {
 
   private retire(consumerChannel: ConsumerChannel): void {
     void consumerChannel.retire().then(() => {
-      if (this.channels.delete(consumerChannel) && this.channels.size === 0) this.role?.resign();
+      if (!this.channels.delete(consumerChannel) || this.channels.size > 0 || !this.role) return;
+      if (this.state.name !== 'awaiting' || !this.pipeline.dependencies?.mayUndo) return this.resign();
+      clearTimeout(this.roleTimer);
+      this.roleTimer = setTimeout(() => this.resign(), ROLE_THROUGH_OUTAGE_MS).unref();
     });
+  }
+
+  private resign(): void {
+    clearTimeout(this.roleTimer);
+    this.roleTimer = undefined;
+    if (this.channels.size === 0) this.role?.resign();
   }
 
   private isCurrent(attachment: Attachment): boolean {

@@ -25,7 +25,7 @@ export interface Library<Tx> extends Pick<Database<Tx>, 'query' | 'isTransaction
   /** For a library without a pg pool: passes the handle's statements through the loan. */
   guard?(tx: Tx, loan: Loan): void;
   /** The library's own options for a transaction with these limits, for whoever opens one in its place. */
-  optionsFor?(limits: TransactionLimits): object;
+  optionsFor?(limits: Pick<TransactionLimits, 'timeoutMs'>): object;
 }
 
 const DRIVER = Symbol.for('nestjs-warren:driver');
@@ -71,8 +71,10 @@ export class Driver<Tx = unknown> {
     const { signal } = limits;
     await unlessAborted(this.watchPool() ?? Promise.resolve(), signal);
     const given = borrower.getStore();
-    const loan = given?.phase === 'opening' ? given : new Loan();
+    const loan = given?.phase === 'offered' || given?.phase === 'opening' ? given : new Loan();
+    loan.phase = 'opening';
     loan.isInContext = opener !== undefined;
+    loan.timeoutMs = limits.timeoutMs;
     let ending: { value: T } | { error: unknown } | undefined;
     let fail: (error: unknown) => void = ignore;
     const failed = new Promise<void>((resolve) => {

@@ -18,6 +18,12 @@ export interface Checkout {
   distrustPool(): void;
 }
 
+/**
+ * A loan that is `offered` waits for an adapter to take it up, which a user's own `Database` never does. While it is
+ * `lent`, the user's work runs. When it is `closing`, only a rollback may still be sent.
+ */
+type Phase = 'offered' | 'opening' | 'lent' | 'committing' | 'closing' | 'ended';
+
 /** How long a rollback may take before the statement in front of it is cancelled, and how long after that. */
 const ROLLBACK_GRACE_MS = 500;
 const CANCEL_GRACE_MS = 3000;
@@ -45,13 +51,13 @@ export function cannotCommit(cause: unknown): RabbitError {
  * below the ORM. So it knows what the server answered, and refuses what comes too late, whatever the ORM would do.
  */
 export class Loan {
-  /** While it is `lent`, the user's work runs. When it is `closing`, only a rollback may still be sent. */
-  phase: 'opening' | 'lent' | 'committing' | 'closing' | 'ended' = 'opening';
   checkout: Checkout | undefined;
   /** Stays set after the connection has gone back. */
   hasHadCheckout: boolean = false;
   /** The user's own function opens the transaction, and may keep it in an async context. */
   isInContext: boolean = false;
+  /** The time that the transaction's work may take. 0 means any. */
+  timeoutMs: number = 0;
   isCommitted: boolean = false;
   hasMetConflict: boolean = false;
   /** Why the connection cannot be used: it is closed, silent or read-only. */
@@ -68,6 +74,8 @@ export class Loan {
   private isInTransaction: boolean = false;
   private wasLent: boolean = false;
   private isCancelled: boolean = false;
+
+  constructor(public phase: Phase = 'opening') {}
 
   /** A library that keeps transactions in an async context would open a new one for code that outlives a rollback. */
   get barsPool(): boolean {

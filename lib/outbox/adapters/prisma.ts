@@ -2,6 +2,7 @@ import { MAX_DELAY_MS } from '../../async/waiting.js';
 import { adapt, hasMethods, requireClient } from './adapter.js';
 import type { AdapterOptions, Database, TransactionLimits } from './database.js';
 import { findHiddenPool } from './hidden-pool.js';
+import { borrower } from './loan.js';
 
 /** The part of a Prisma client, and of its transactions, that runs statements. */
 export interface PrismaQueryable {
@@ -18,6 +19,7 @@ export function fromPrisma(
     'fromPrisma',
     'a PrismaClient of Prisma 6 or 7',
   );
+  if (options?.transaction) supplyLimits(prisma);
   return adapt<PrismaQueryable>(
     {
       name: 'fromPrisma',
@@ -32,7 +34,17 @@ export function fromPrisma(
 }
 
 /** Prisma's own limits, 2 s to begin and 5 s to end, would cut the handler's timeout short. */
-function optionsFor({ timeoutMs }: TransactionLimits): object {
+function optionsFor({ timeoutMs }: Pick<TransactionLimits, 'timeoutMs'>): object {
   const limitMs = timeoutMs || MAX_DELAY_MS;
   return { maxWait: limitMs, timeout: limitMs };
+}
+
+/** Gives the handler's limits to a transaction that the user's function opens for the module without stating any. */
+function supplyLimits(prisma: { $transaction: (...args: unknown[]) => Promise<unknown> }): void {
+  const { $transaction } = prisma;
+  prisma.$transaction = function (this: unknown, work, stated) {
+    const loan = borrower.getStore();
+    const options = loan?.phase === 'opening' ? { ...optionsFor(loan), ...(stated as object) } : stated;
+    return $transaction.call(this, work, options);
+  };
 }

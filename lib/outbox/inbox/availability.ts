@@ -16,8 +16,13 @@ export class Availability implements Dependency {
   /** `probe` rejects unless a message could be recorded now. */
   constructor(
     private readonly probe: () => Promise<unknown>,
+    private readonly recent: { readonly isEmpty: boolean },
     private readonly host: Pick<ExtensionHost, 'log' | 'notify'>,
   ) {}
+
+  get mayUndo(): boolean {
+    return !this.recent.isEmpty;
+  }
 
   watch(listener: () => void): () => void {
     this.listeners.add(listener);

@@ -1,22 +1,25 @@
 import { randomUUID } from 'node:crypto';
 import { Semaphore } from '../../async/semaphore.js';
 import { ignore } from '../../async/waiting.js';
+import type { Delivery } from '../../consuming/channel/delivery.js';
 import type {
   Failure,
   HandlerSettings,
   HandlerWrapperFactory,
   StartGate,
 } from '../../consuming/handlers/handler.js';
+import { RabbitError } from '../../message/errors.js';
 import type { MessageContext } from '../../message/message.js';
 import { Outcome, uncalledOutcome } from '../../message/outcome.js';
 import { shortId } from '../../message/short-id.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
-import type { InboxEntry, InboxQueries } from '../sql/inbox-queries.js';
+import type { InboxEntry, InboxQueries, InboxRecord } from '../sql/inbox-queries.js';
 import type { Transaction } from '../transactions/transaction.js';
 import type { Transactions } from '../transactions/transactions.js';
 import { Availability } from './availability.js';
 import { AFTER_OUTAGE, Excuses } from './excuses.js';
 import { followUpIds, identityOf, missingId } from './identity.js';
+import { RecentMessages } from './recent-messages.js';
 
 interface InboxDeps {
   readonly host: Pick<ExtensionHost, 'log' | 'notify'>;
@@ -45,7 +48,10 @@ class Rollback extends Error {
 /** Runs handlers in transactions that record their messages, so that each message takes effect once. */
 export class Inbox {
   hasHandlers: boolean = false;
-  readonly availability: Availability;
+  private readonly availability: Availability;
+  private readonly recent: RecentMessages;
+  /** For each attempt that has committed, its record. */
+  private readonly records = new WeakMap<MessageContext, InboxRecord>();
   private readonly excuses: Excuses;
   /** For each attempt that has reached its transaction, the outcome that replaces a failure. */
   private readonly verdicts = new WeakMap<MessageContext, Promise<Outcome | undefined>>();
@@ -53,12 +59,13 @@ export class Inbox {
 
   constructor(private readonly deps: InboxDeps) {
     const { transactions, queries, host } = deps;
-    const probe = (): Promise<unknown> =>
-      transactions.trial(
-        async (tx, limits) =>
-          (await queries.record(tx, { identity: [randomUUID()], pattern: '' }, limits)).transactionId,
-      );
-    this.availability = new Availability(probe, host);
+    const probe = async (): Promise<void> => {
+      const entry = { identity: [randomUUID()], pattern: '' };
+      await transactions.trial(async (tx, limits) => (await queries.record(tx, entry, limits)).transactionId);
+      await this.recent.compare();
+    };
+    this.recent = new RecentMessages(queries, host);
+    this.availability = new Availability(probe, this.recent, host);
     this.excuses = new Excuses(this.availability);
   }
 
@@ -71,9 +78,14 @@ export class Inbox {
     return Object.assign(this.handle.bind(this, { name, settings, pattern }), {
       startGate,
       dependency: this.availability,
-      excuse: this.excuse.bind(this),
+      review: { succeeded: this.remember.bind(this), excuse: this.excuse.bind(this) },
     });
   };
+
+  stop(): Promise<void> {
+    this.availability.stop();
+    return this.recent.stop();
+  }
 
   /**
    * Attempts wait for a turn before their timeout starts. An aborted attempt gives its turn up at once, but its connection
@@ -129,16 +141,17 @@ export class Inbox {
     ctx: MessageContext,
     work: () => Promise<unknown>,
   ): Promise<unknown> {
+    const { comparisons } = this.recent;
     await this.deps.transactions.verify();
-    let isNew = false;
-    return transaction.run(
+    let recorded!: Awaited<ReturnType<InboxQueries['record']>>;
+    const value = await transaction.run(
       async (tx, limits) => {
-        const record = await this.deps.queries.record(tx, entry, limits);
-        isNew = record.isNew;
-        return record.transactionId;
+        recorded = await this.deps.queries.record(tx, entry, limits);
+        if (this.recent.allows(recorded.record.server, comparisons)) return recorded.transactionId;
+        throw new RabbitError('DATABASE', "another server has taken the database's place");
       },
       async (tx) => {
-        if (!isNew) return DUPLICATE;
+        if (!recorded.isNew) return DUPLICATE;
         // It is not enumerable, so that logging the context does not print a database client.
         Object.defineProperty(ctx, 'transaction', { value: tx, configurable: true });
         const result = await work();
@@ -148,6 +161,13 @@ export class Inbox {
         return result;
       },
     );
+    if (!transaction.deps.driver?.library.isEmbedded) this.records.set(ctx, recorded.record);
+    return value;
+  }
+
+  private remember(delivery: Delivery, ctx: MessageContext): void {
+    const record = this.records.get(ctx);
+    if (record) this.recent.add(delivery, record);
   }
 
   /** For the failures that the wrapper cannot turn into an outcome: a timeout, and a guard or an interceptor that threw. */

@@ -14,6 +14,16 @@ export interface InboxEntry {
   readonly pattern: string;
 }
 
+/** Where a message's record was written. */
+export interface InboxRecord {
+  readonly digest: string;
+  readonly pattern: string;
+  readonly server: string;
+}
+
+/** Changes when another server takes the database's place, and at a restart. */
+const SERVER = 'extract(epoch FROM pg_postmaster_start_time())::text AS server';
+
 export class InboxQueries {
   constructor(
     private readonly sql: SqlClient,
@@ -28,12 +38,13 @@ export class InboxQueries {
     tx: unknown,
     { identity, pattern }: InboxEntry,
     limits: ServerLimits,
-  ): Promise<{ transactionId: string; isNew: boolean }> {
+  ): Promise<{ transactionId: string; isNew: boolean; record: InboxRecord }> {
     const message = exactText(identity);
     const digest = createHash('sha256').update(message).digest();
-    const { id, recorded } = await this.sql.row<{ id: string; recorded: string }>((statement) => {
-      const { schema, text, bytes, now } = statement;
-      return `
+    const { id, recorded, server } = await this.sql.row<{ id: string; recorded: string; server: string }>(
+      (statement) => {
+        const { schema, text, bytes, now } = statement;
+        return `
         WITH limits AS (
           SELECT ${limitColumns(statement, limits)}, ${tighter(statement, 'lock_timeout', limits.statementMs)} AS lock,
             set_config('lock_timeout', '${DUPLICATE_WAIT_MS}', true)
@@ -46,10 +57,36 @@ export class InboxQueries {
           WHERE NOT known.patterns @> excluded.patterns
           RETURNING 1
         )
-        SELECT txid_current()::text AS id, count(*)::text AS recorded,
+        SELECT txid_current()::text AS id, count(*)::text AS recorded, ${SERVER},
           set_config('lock_timeout', (SELECT lock FROM limits), true) AS lock
         FROM recorded`;
-    }, tx);
-    return { transactionId: id, isNew: recorded !== '0' };
+      },
+      tx,
+    );
+    return {
+      transactionId: id,
+      isNew: recorded !== '0',
+      record: { digest: digest.toString('hex'), pattern, server },
+    };
+  }
+
+  async server(): Promise<string> {
+    return (await this.sql.row<{ server: string }>(() => `SELECT ${SERVER}`)).server;
+  }
+
+  /** Those of the records that the database does not have. */
+  async missing(records: readonly InboxRecord[]): Promise<Set<InboxRecord>> {
+    const wanted = records.map(({ digest, pattern }) => [digest, exactText(pattern)]);
+    const rows = await this.sql.rows<{ place: string }>(
+      ({ schema, text, json }) => `
+        SELECT (place - 1)::text AS place FROM json_array_elements(${json(wanted)}) WITH ORDINALITY AS wanted (entry, place)
+        WHERE (
+          SELECT coalesce(entry->>1 = ANY (patterns), true) FROM ${schema}.inbox
+          WHERE digest = decode(entry->>0, 'hex') AND owner = ${text(this.owner)}
+        ) IS NOT TRUE`,
+      undefined,
+      { isSlow: true },
+    );
+    return new Set(rows.map(({ place }) => records[Number(place)] as InboxRecord));
   }
 }

@@ -45,10 +45,12 @@ export class Transaction {
   orderKey: string | undefined;
   /** Gives the id of a message that is added without one. By default that is a random one. */
   idOf: ((route: string, body: Buffer) => string) | undefined;
-  readonly loan = new Loan();
+  readonly loan = new Loan('offered');
   /** The writes to the outbox that have not ended, awaited or not. */
   readonly writes = new WaitGroup();
   readonly ended: Promise<void>;
+  /** The transaction on another database inside whose work this one was opened. */
+  readonly outer: Transaction | undefined;
   private announceEnd: () => void = ignore;
   private doom: { readonly error: unknown } | undefined;
   private readonly stopping = new AbortController();
@@ -57,6 +59,8 @@ export class Transaction {
     readonly deps: TransactionDeps,
     private readonly limits: TransactionLimits,
   ) {
+    const outer = currentTransaction.getStore();
+    this.outer = outer?.state === 'open' ? outer : undefined;
     this.ended = new Promise((resolve) => (this.announceEnd = resolve));
   }
 
@@ -78,6 +82,7 @@ export class Transaction {
     let pulse: Pulse | undefined;
     const inside = async (tx: unknown): Promise<T> => {
       signal.throwIfAborted();
+      if (this.loan.phase === 'offered') this.loan.end();
       this.handle = tx;
       this.id = await first(
         tx,
@@ -103,6 +108,20 @@ export class Transaction {
       stopWaiting();
       unwatch();
       pulse?.stop();
+      this.announceEnd();
+    }
+  }
+
+  /** Runs `work` in a transaction that the app has opened, and ends itself. */
+  async runInside<T>(handle: unknown, work: (tx: unknown) => T | Promise<T>): Promise<T> {
+    this.handle = handle;
+    this.id = await this.deps.queries.idOf(handle);
+    try {
+      const value = await this.perform(work);
+      this.state = 'committed';
+      return value;
+    } finally {
+      if (this.state !== 'committed') this.state = 'failed';
       this.announceEnd();
     }
   }

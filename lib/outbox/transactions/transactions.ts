@@ -1,12 +1,14 @@
 import { ignore } from '../../async/waiting.js';
+import { DEFAULT_TIMEOUT_MS } from '../../consuming/handlers/handler-builder.js';
 import { errorText } from '../../logging/text.js';
 import { configError, hasCode, RabbitError } from '../../message/errors.js';
 import type { TransactionLimits } from '../adapters/database.js';
 import { untraced } from '../sql/untraced.js';
 import { currentTransaction, type FirstStatement, Transaction, type TransactionDeps } from './transaction.js';
 
-export const DEFAULT_TIMEOUT_MS = 300_000;
 const TRIAL_TIMEOUT_MS = 60_000;
+
+const NO_LIMITS: TransactionLimits = { signal: new AbortController().signal, timeoutMs: 0 };
 
 /** Rolls a trial back. */
 const TRIAL_END = new Error('This transaction was only a trial');
@@ -19,12 +21,12 @@ export class Transactions {
 
   /** The transaction on this outbox's database in which the present code was started, open or not. */
   get current(): Transaction | undefined {
-    const transaction = currentTransaction.getStore();
-    if (!transaction) return undefined;
-    const { database, driver } = transaction.deps;
-    const isOurs =
-      database === this.deps.database || (driver?.pool && driver.pool === this.deps.driver?.pool);
-    return isOurs ? transaction : undefined;
+    for (let transaction = currentTransaction.getStore(); transaction; transaction = transaction.outer) {
+      const { database, driver } = transaction.deps;
+      if (database === this.deps.database || (driver?.pool && driver.pool === this.deps.driver?.pool))
+        return transaction;
+    }
+    return undefined;
   }
 
   create(limits: TransactionLimits): Transaction {
@@ -35,14 +37,14 @@ export class Transactions {
   async run<T>(work: (tx: unknown) => T | Promise<T>, timeoutMs: number = DEFAULT_TIMEOUT_MS): Promise<T> {
     const { current } = this;
     if (current?.state === 'open') return current.join(work);
-    await current?.ended;
+    if (current?.state === 'ending') await current.ended;
     if (current?.state === 'failed')
       throw new RabbitError(
         'TRANSACTION_ENDED',
         'This code has outlived a transaction that rolled back, so it may not open another',
       );
     const ambient = this.deps.driver?.ambient?.();
-    if (ambient !== undefined) return this.within(ambient, work);
+    if (ambient !== undefined) return this.create(NO_LIMITS).runInside(ambient, work);
     await this.verify();
     const deadline = new AbortController();
     const expire = (): void =>
@@ -91,15 +93,6 @@ export class Transactions {
   }
 
   private readonly begin: FirstStatement = (tx, limits) => this.deps.queries.begin(tx, limits);
-
-  /** The app ends this transaction itself. The server refuses a message that comes after that. */
-  private async within<T>(handle: unknown, work: (tx: unknown) => T | Promise<T>): Promise<T> {
-    const transaction = this.create({ signal: new AbortController().signal, timeoutMs: 0 });
-    Object.assign(transaction, { handle, id: await this.deps.queries.idOf(handle), state: 'open' });
-    const value = await currentTransaction.run(transaction, work, handle);
-    await transaction.writes.whenZero();
-    return value;
-  }
 }
 
 /** The work's own errors reach the caller as they are. */

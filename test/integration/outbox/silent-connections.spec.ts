@@ -11,7 +11,7 @@ const WAIT = { timeout: 100_000, interval: 250 };
 
 type Scene = Awaited<ReturnType<typeof setUp>>;
 
-async function setUp(open: (url: string) => Promise<Library>) {
+async function setUp(open: (url: string) => Promise<Library>, usesOption: boolean) {
   const db = await createDatabase();
   await db.rows('CREATE TABLE effects (what text)');
   const proxy = await TcpProxy.start(db.url);
@@ -19,7 +19,11 @@ async function setUp(open: (url: string) => Promise<Library>) {
   onTestFinished(() => library.close().then(() => {}));
   // The app may still hold a half-open connection of its own, for which the pool would wait.
   onTestFinished(() => proxy.close());
-  const app = await startApp(withCls(library.adapter(), await transactionHost(library)), 'real');
+  const txHost = await transactionHost(library);
+  const database = usesOption
+    ? library.adapter({ transaction: (work) => txHost.withTransaction(() => work(txHost.tx)) })
+    : withCls(library.adapter(), txHost);
+  const app = await startApp(database, 'real');
   const effect = (tx: unknown, what: string) => library.run(tx, `INSERT INTO effects VALUES ('${what}')`);
   const effects = async () => (await db.rows('SELECT what FROM effects')).map(({ what }) => what);
   return { ...app, library, proxy, effect, effects };
@@ -53,7 +57,8 @@ test('every adapter gives a half-open connection up, and waits for a slow statem
   const scenes = new Map<string, Scene>();
   for (const [adapter, open] of Object.entries(adapters)) {
     for (const [name, play] of Object.entries(cases)) {
-      const scene = await setUp(open);
+      // Prisma would end a transaction that is opened without options after five seconds.
+      const scene = await setUp(open, name.includes('slow'));
       scenes.set(`${adapter}: ${name}`, scene);
       await play(scene);
     }

@@ -1,0 +1,67 @@
+import { ignore } from '../../async/waiting.js';
+import type { IncomingMessage } from '../../message/message.js';
+import { ConsumerChannel } from '../channel/consumer-channel.js';
+import type { Delivery, Undo } from '../channel/delivery.js';
+import type { Pipeline } from '../pipeline/pipeline.js';
+
+const COPY_PAUSE_MS = 5000;
+
+/**
+ * The messages of one queue that were acked, and whose effects a database's failover has undone since. The broker no
+ * longer has them. Where order matters they run again in this process, ahead of the queue. Otherwise, and when this
+ * instance no longer consumes, copies put them back into the queue.
+ */
+export class UndoneMessages {
+  /** In the order in which they were handled. A message stays here until it is acked again, or its copy is confirmed. */
+  private readonly waiting = new Set<IncomingMessage>();
+  private readonly taken = new Set<IncomingMessage>();
+
+  /** `willAttach` says whether the subscription is consuming, or means to. */
+  constructor(
+    private readonly pipeline: Pipeline,
+    private readonly subscription: { willAttach(): boolean; reattach(): void },
+  ) {}
+
+  readonly add: Undo = (messages) => {
+    for (const message of messages) this.waiting.add(message);
+    if (this.runsHere) this.subscription.reattach();
+    else this.copyToQueue();
+  };
+
+  /** Call it before the channel consumes, so that these messages take their keys first. */
+  runOn(channel: ConsumerChannel): void {
+    if (this.waiting.size === 0 || channel.isEnding || !this.runsHere) return;
+    const onReturn = (): void => (channel.isEnding && this.runsHere ? undefined : this.copyToQueue());
+    for (const delivery of this.take(channel, onReturn)) this.pipeline.proceed(delivery);
+  }
+
+  copyToQueue(): void {
+    const { plan, settlement } = this.pipeline;
+    // Every reader of a stream would get a copy.
+    if (this.waiting.size === this.taken.size || plan.queueKind !== 'work') return;
+    const channel = new ConsumerChannel(plan, { lost: ignore, returned: ignore });
+    const copies = this.take(channel, ignore).map((delivery) => settlement.replace(delivery, false));
+    void Promise.all(copies)
+      .then(() => channel.close())
+      .then(() => this.waiting.size > 0 && setTimeout(() => this.copyToQueue(), COPY_PAUSE_MS).unref());
+  }
+
+  private get runsHere(): boolean {
+    const { plan } = this.pipeline;
+    return plan.queueKind !== 'work' || (plan.keepsOrder && this.subscription.willAttach());
+  }
+
+  private take(channel: ConsumerChannel, onReturn: () => void): Delivery[] {
+    const queue = this.pipeline.deps.topology.presentName(this.pipeline.plan.queue);
+    return [...this.waiting]
+      .filter((message) => !this.taken.has(message))
+      .map((message) => {
+        this.taken.add(message);
+        return channel.receiveAgain(message, queue, (isAcked) => {
+          this.taken.delete(message);
+          if (isAcked) this.waiting.delete(message);
+          else queueMicrotask(onReturn);
+        });
+      });
+  }
+}

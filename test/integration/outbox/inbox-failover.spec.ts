@@ -1,0 +1,58 @@
+import { Publisher } from 'nestjs-warren';
+import { fromPg } from 'nestjs-warren/outbox';
+import type pg from 'pg';
+import { expect, onTestFinished, test } from 'vitest';
+import { queryOnce, ReplicatedDatabase } from '../../../scripts/database/index.js';
+import { openPool } from '../../support/database.js';
+import { rawClient } from '../../support/index.js';
+import { bootOutbox } from '../../support/outbox-app.js';
+
+const range = (from: number, to: number) => Array.from({ length: to - from }, (_, n) => from + n);
+
+test('what a failover to a lagging replica undoes is handled again, once and in order, even by an instance that pauses', async () => {
+  const db = await ReplicatedDatabase.start({ settings: { fsync: 'off' } });
+  onTestFinished(() => db.close());
+  await queryOnce(db.url, 'CREATE TABLE ledger (queue text, n int, place serial)');
+  const ledger = async (queue: string) =>
+    (
+      await queryOnce<{ n: number }>(db.url, `SELECT n FROM ledger WHERE queue = '${queue}' ORDER BY place`)
+    ).map(({ n }) => n);
+  const queues = { plain: {}, ordered: { orderBy: () => 1 }, paused: { orderBy: () => 1 } };
+  const apps = [];
+  for (const _ of [1, 2]) {
+    const booted = await bootOutbox({ outbox: { database: fromPg(openPool(db.url)) } });
+    for (const [queue, options] of Object.entries(queues)) {
+      await booted.consumers.subscribe<number>({ queue, name: queue, inbox: true, ...options }, (n, ctx) =>
+        (ctx.transaction as pg.PoolClient).query('INSERT INTO ledger VALUES ($1, $2)', [queue, n]),
+      );
+    }
+    apps.push(booted);
+  }
+  const { app, consumers } = apps[0]!;
+  const send = (from: number, to: number) =>
+    Promise.all(
+      Object.keys(queues).flatMap((queue) => range(from, to).map((n) => app.get(Publisher).send(queue, n))),
+    );
+  const handled = async (count: number) => {
+    for (const queue of Object.keys(queues))
+      await expect.poll(() => ledger(queue), { interval: 200 }).toHaveLength(count);
+  };
+
+  await send(0, 10);
+  await handled(10);
+  await db.lag();
+  await send(10, 30);
+  await handled(30);
+  await consumers.pause('paused');
+  await db.failOver({ oldSessions: 'closed' });
+  await send(30, 40);
+
+  await handled(40);
+  const sorted = async (queue: string) => (await ledger(queue)).sort((a, b) => a - b);
+  expect([await ledger('ordered'), await sorted('plain'), await sorted('paused')]).toEqual(
+    [1, 2, 3].map(() => range(0, 40)),
+  );
+  expect(app.logs.lines('warn').join()).toContain('has lost the effects of');
+  const raw = await rawClient();
+  expect(await Promise.all(Object.keys(queues).map((queue) => raw.depth(queue)))).toEqual([0, 0, 0]);
+});
