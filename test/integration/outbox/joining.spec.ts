@@ -33,7 +33,7 @@ test('what an inbox handler publishes leaves once, after its commit, unless it i
 
   await publisher.send(Jobs, 1);
   await broker.advance(60_000);
-  expect(mail().sort()).toEqual([
+  expect(mail().map(String).sort()).toEqual([
     'all 3',
     'immediate 1',
     'immediate 2',
