@@ -1,7 +1,7 @@
 import { adapt, hasMethods, requireClient } from './adapter.js';
 import type { AdapterOptions, Database } from './database.js';
 import { findHiddenPool } from './hidden-pool.js';
-import { borrower, type Loan, transactionEnded } from './loan.js';
+import { borrower, transactionEnded } from './loan.js';
 
 /** The part of `Kysely` and its `Transaction` that runs statements. */
 export interface KyselyQueryable {
@@ -46,8 +46,8 @@ export function fromKysely(
 }
 
 /**
- * Kysely keeps one connection object for each pg client, and a transaction's handle keeps that object. So each of the
- * module's transactions gets a view of it that stops working at the transaction's end.
+ * Kysely keeps one connection object for each pg client, and a transaction's handle keeps that object. Older versions
+ * let it write on after the end. So each borrower gets a view of it that stops working when it is given back.
  */
 function guardConnections(executor: Executor): void {
   if (guarded.has(executor)) return;
@@ -55,20 +55,27 @@ function guardConnections(executor: Executor): void {
   const provide = executor.provideConnection.bind(executor);
   executor.provideConnection = (use) => {
     const loan = borrower.getStore();
-    return provide(loan?.phase === 'opening' ? (connection) => use(revocable(connection, loan)) : use);
+    const isForLoan = loan?.phase === 'opening';
+    return provide((connection) => {
+      const checkout = isForLoan ? loan.checkout : undefined;
+      let isInUse = true;
+      const demandHeld = (): void => {
+        if (checkout && loan?.checkout !== checkout) throw loan?.loss ?? transactionEnded();
+        if (!isInUse || (isForLoan && loan.phase === 'ended')) throw transactionEnded();
+      };
+      return use(viewOf(connection, demandHeld)).finally(() => (isInUse = false));
+    });
   };
 }
 
-function revocable(connection: object, loan: Loan): object {
-  const { checkout } = loan;
-  const isHeld = (): boolean => (checkout ? loan.checkout === checkout : loan.phase !== 'ended');
+function viewOf(connection: object, demandHeld: () => void): object {
   return new Proxy(connection, {
     get(target, key): unknown {
       const member: unknown = Reflect.get(target, key);
       if (typeof member !== 'function') return member;
       return (...args: unknown[]): unknown => {
-        if (isHeld() || typeof key === 'symbol') return member.apply(target, args);
-        throw loan.loss ?? transactionEnded();
+        if (typeof key === 'string') demandHeld();
+        return member.apply(target, args);
       };
     },
   });
