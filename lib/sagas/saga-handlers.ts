@@ -126,6 +126,7 @@ function timeoutHandler(
     label: `${type.name}.(timeouts)`,
     source: { ...options, inbox: true, contentType: 'application/json', orderBy },
     readerFor: (exchange) => (exchange === '' ? undefined : UNDECODED),
+    sendsToOwnQueue: true,
     invoke: dispatcher(({ invoke }) => invoke),
     invokeWithin: (wrapper) => dispatcher(({ invokeWithin }) => invokeWithin?.(wrapper)),
   };

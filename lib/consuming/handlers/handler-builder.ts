@@ -168,6 +168,7 @@ export class HandlerBuilder<T extends SharedOptions> {
       startGate: wrapper?.startGate,
       dependency: wrapper?.dependency,
       readerFor: this.definition.readerFor,
+      sendsToOwnQueue: this.definition.sendsToOwnQueue,
       settings,
       resultPolicy: withReview(workResultPolicy(settings), wrapper?.review),
       ...parts,

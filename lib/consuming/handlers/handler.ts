@@ -66,6 +66,7 @@ export interface HandlerDefinition {
   readonly parameterType?: unknown;
   readonly invoke: Invoke;
   readonly readerFor?: Handler['readerFor'];
+  readonly sendsToOwnQueue?: boolean;
   /** Gives an `invoke` that calls `wrapper` inside the guards and interceptors. A plain function needs none. */
   readonly invokeWithin?: (
     wrapper: (payload: unknown, ctx: MessageContext, call: () => unknown) => unknown,
@@ -141,6 +142,8 @@ export interface Handler extends PayloadType {
   readonly pattern?: string;
   /** Chooses another reader by the message's original route, for a handler of several events. */
   readonly readerFor?: (exchange: string, routingKey: string) => PayloadType | undefined;
+  /** Its queue's `republishExchange` carries more than the copies of failed messages, so the binding is made at boot. */
+  readonly sendsToOwnQueue?: boolean;
   /** What an RPC handler answers with, for describing the app. */
   readonly reply?: PayloadType;
   readonly settings: HandlerSettings;

@@ -126,6 +126,9 @@ function planQueue(
   const parksEarly = origin.mode === 'assert' && handlers.some(({ kind }) => kind !== 'rpc');
   const own = handlers.flatMap(ownDeclarations).map((item) => topology.get(item.key) ?? item);
   const waiting = delays.flatMap((delayMs) => waitRoute(queue, delayMs, origin).needs);
+  const wayBack = handlers.some(({ sendsToOwnQueue }) => sendsToOwnQueue)
+    ? routeInto(queue, origin).needs
+    : [];
   const { exclusive, autoDelete } = declaration.spec;
   const hasSingleActiveConsumer = table['x-single-active-consumer'] === true;
   // Each reader of a stream gets all of it, and an exclusive queue has one reader.
@@ -165,10 +168,7 @@ function planQueue(
       (properties.replyTo ? handlers.find(({ kind }) => kind === 'rpc') : undefined) ?? first,
     origin,
     poison,
-    declarations: planTopology(
-      [...own, ...(parksEarly ? [...parking, ...routeInto(queue, origin).needs] : [])],
-      [],
-    ),
+    declarations: planTopology([...own, ...(parksEarly ? [...parking, ...wayBack] : [])], []),
     onFailure: planTopology([...parking, ...waiting], []),
   };
 }

@@ -128,6 +128,18 @@ test('republishExchange serves an account that may not use the default exchange'
   ]);
 });
 
+test('a handler with a republishExchange starts on a queue that its account may not bind', async () => {
+  const raw = await rawClient();
+  await raw.declareQueue('jobs');
+  const { url } = await (await testVhost()).addUser({ write: '^(jobs\\.poison|again)$' });
+  const Worker = recorder(Consumer({ queue: 'jobs', republishExchange: 'again' }), () => Outcome.poison());
+  await bootApp({ providers: [Worker], options: { url } });
+
+  await raw.send('jobs', 1);
+
+  expect((await raw.take('jobs.poison')).text).toBe('1');
+});
+
 test('a body over maxMessageBytes, and one whose headers are nearly full, are still parked', async () => {
   const Worker = recorder(Consumer({ queue: 'jobs', prefetch: 1 }), () => Outcome.poison('é'.repeat(5000)));
   await bootApp({ providers: [Worker], options: { maxMessageBytes: 100 } });
