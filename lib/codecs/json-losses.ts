@@ -43,10 +43,12 @@ function searchObject(value: object): Loss | undefined {
   }
   let isEmpty = true;
   for (const name in value) {
+    // In this form, V8 answers from the loop's own list of keys.
+    if (!Object.prototype.hasOwnProperty.call(value, name)) continue;
     isEmpty = false;
     const item = (value as Record<string, unknown>)[name];
     const loss = typeof item === 'string' ? undefined : search(item, name);
-    if (loss && Object.hasOwn(value, name)) return within(loss, `.${maskDataKey(name)}`);
+    if (loss) return within(loss, `.${maskDataKey(name)}`);
   }
   return isEmpty || value.constructor !== Object ? lossOfInstance(value) : undefined;
 }

@@ -67,6 +67,21 @@ describe('values that JSON would change', () => {
     expect((await raw.take('jobs')).json()).toEqual({ none: {}, empty: {}, text: '{}', tags: ['a'] });
   });
 
+  test('are not looked for in what an object inherits, which JSON leaves out', async () => {
+    const [publisher, raw] = [(await bootApp()).get(Publisher), await rawClient()];
+    await raw.declareQueue('jobs');
+    const model: Record<string, unknown> = {
+      get total(): never {
+        throw new Error('the lines are not loaded');
+      },
+    };
+    model.model = model;
+
+    await publisher.send('jobs', Object.assign(Object.create(model), { id: 1 }));
+
+    expect((await raw.take('jobs')).json()).toEqual({ id: 1 });
+  });
+
   test('do not include dates, absent values, methods, or an error with a toJSON', async () => {
     const [publisher, raw] = [(await bootApp()).get(Publisher), await rawClient()];
     await raw.declareQueue('jobs');
