@@ -73,7 +73,8 @@ async function runScript(version: Version) {
   ]) {
     const args = line.split(' ').map((word) => (word === 'FILE' ? file : word));
     const { code, stdout } = await runCommand(version, ['poison', ...args, '--url', url, '--json']);
-    const text = stdout.replaceAll(file, 'FILE');
+    // A fingerprint names a message to the version that printed it, so only its form has to stay.
+    const text = stdout.replaceAll(file, 'FILE').replace(/(?<="fingerprint": ?")[0-9a-f]{20}/g, 'HASH');
     steps[line] = text ? { code, json: JSON.parse(text) } : { code };
   }
   const lines = readFileSync(file, 'utf8').trim().split('\n');
