@@ -4,6 +4,7 @@ import { type RabbitError, refusal } from '../message/errors.js';
 import type { OpenTransaction } from '../publishing/open-transaction.js';
 import type { EnvelopeRequest, StoredEnvelope } from '../publishing/stored-envelopes.js';
 import type { ExtensionHost } from '../runtime/extension.js';
+import { Driver } from './adapters/adapter.js';
 import type { Database } from './adapters/database.js';
 import { writeEnvelope } from './sql/envelope-text.js';
 import type { TransactionQueries } from './sql/transaction-queries.js';
@@ -122,14 +123,14 @@ export class MessageWriter {
   private write(binding: Binding, change: Change | Promise<Change>): Promise<boolean> {
     const handle = binding.handle as object;
     const { unfinished } = this;
-    const writes = currentTransaction.getStore()?.writes;
+    const beforeCommit = currentTransaction.getStore()?.unfinished;
     const isAlone = !unfinished.get(handle);
     if (change instanceof Promise) change.catch(ignore);
     unfinished.set(handle, (unfinished.get(handle) ?? 0) + 1);
-    writes?.add();
+    beforeCommit?.add();
     return this.dispatch(binding, change, isAlone).finally(() => {
       unfinished.set(handle, (unfinished.get(handle) as number) - 1);
-      writes?.remove();
+      beforeCommit?.remove();
     });
   }
 
@@ -173,14 +174,19 @@ export class MessageWriter {
     return result;
   }
 
-  /** Calls that are made together share one question, unless the handle is a proxy for several transactions. */
+  /**
+   * Calls share a question until it is answered, since the transaction's end would be answered after it. A proxy may
+   * stand for several transactions at once, so it shares none. What a handle of a user's own `Database` stands for is
+   * unknown, so only calls that are made together share one.
+   */
   private idOf(handle: unknown): Promise<string> {
     const asked = this.questions.get(handle as object);
     if (asked) return asked;
     const question = this.deps.transactionQueries.idOf(handle);
     if (types.isProxy(handle)) return question;
     this.questions.set(handle as object, question);
-    void Promise.resolve().then(() => this.questions.delete(handle as object));
+    const forget = (): void => void this.questions.delete(handle as object);
+    void (Driver.of(this.deps.database) ? question : Promise.resolve()).then(forget, forget);
     return question;
   }
 }

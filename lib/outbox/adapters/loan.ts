@@ -1,9 +1,9 @@
-import { AsyncLocalStorage } from 'node:async_hooks';
 import { WaitGroup } from '../../async/wait-group.js';
 import { ignore, within } from '../../async/waiting.js';
 import { errorText } from '../../logging/text.js';
 import { RabbitError } from '../../message/errors.js';
 import { isAfterFailure, isConflict, isReadOnly, isSessionEnd } from './sql-state.js';
+import { transactionContext } from './transaction-contexts.js';
 import { endingOf } from './transaction-control.js';
 
 /** A connection that a loan has checked out of a pool. */
@@ -29,7 +29,7 @@ const ROLLBACK_GRACE_MS = 500;
 const CANCEL_GRACE_MS = 3000;
 
 /** The loan on whose behalf the present code runs: the library that opens its transaction, or the user's work. */
-export const borrower = new AsyncLocalStorage<Loan | undefined>();
+export const borrower = transactionContext<Loan>();
 
 export function transactionEnded(): RabbitError {
   return new RabbitError('TRANSACTION_ENDED', 'The transaction has ended, so this statement was not run');

@@ -3,6 +3,7 @@ import { ignore } from '../../async/waiting.js';
 import { RabbitError } from '../../message/errors.js';
 import { borrower, type Loan, outlivedRollback, transactionEnded } from './loan.js';
 import { cancelStatement, type PgClient, queryThrough } from './pg-client.js';
+import { outsideTransactions } from './transaction-contexts.js';
 
 type ConnectCallback = (error: unknown, client?: PgClient, release?: PgClient['release']) => void;
 
@@ -42,7 +43,8 @@ export class WatchedPool {
   }
 
   private constructor(private readonly pool: PgPool) {
-    const connect = pool.connect.bind(pool);
+    const original = pool.connect.bind(pool);
+    const connect: PgPool['connect'] = (callback) => outsideTransactions(() => original(callback));
     this.take = connect as () => Promise<PgClient>;
     pool.connect = (callback) => {
       const loan = borrower.getStore();
@@ -99,7 +101,8 @@ export class WatchedPool {
         client.off('error', onError);
         if (!isReusable) return close(client, release);
         if (client.query === overrides.query) client.query = query;
-        release();
+        // The pool calls the next borrower back from here.
+        outsideTransactions(release);
       },
     };
     const isHeld = (): boolean => loan.checkout === checkout;
@@ -162,7 +165,7 @@ function tiedTo(loan: Loan, client: PgClient): PgClient {
   loan.sideConnections.add(destroy);
   client.release = (error) => {
     loan.sideConnections.delete(destroy);
-    release(error);
+    outsideTransactions(() => release(error));
   };
   return client;
 }

@@ -1,4 +1,3 @@
-import { AsyncLocalStorage } from 'node:async_hooks';
 import { WaitGroup } from '../../async/wait-group.js';
 import { ignore, onAbort, within } from '../../async/waiting.js';
 import { errorText } from '../../logging/text.js';
@@ -7,6 +6,7 @@ import type { Driver } from '../adapters/adapter.js';
 import type { Database, TransactionLimits } from '../adapters/database.js';
 import { borrower, cannotCommit, Loan } from '../adapters/loan.js';
 import { isAfterFailure } from '../adapters/sql-state.js';
+import { transactionContext } from '../adapters/transaction-contexts.js';
 import { unlessAborted } from '../adapters/unless-aborted.js';
 import { awaitAnswer } from '../sql/bounded-runner.js';
 import type { ServerLimits, TransactionQueries } from '../sql/transaction-queries.js';
@@ -16,7 +16,7 @@ import { Pulse } from './pulse.js';
 const ROLLBACK_MS = 10_000;
 
 /** The transaction in whose work the present code was started. It may have ended since. */
-export const currentTransaction = new AsyncLocalStorage<Transaction>();
+export const currentTransaction = transactionContext<Transaction>();
 
 export interface TransactionDeps {
   readonly database: Database;
@@ -46,8 +46,8 @@ export class Transaction {
   /** Gives the id of a message that is added without one. By default that is a random one. */
   idOf: ((route: string, body: Buffer) => string) | undefined;
   readonly loan = new Loan('offered');
-  /** The writes to the outbox that have not ended, awaited or not. */
-  readonly writes = new WaitGroup();
+  /** The writes to the outbox and the joined work that have not ended. The commit waits for them, awaited or not. */
+  readonly unfinished = new WaitGroup();
   readonly ended: Promise<void>;
   /** The transaction on another database inside whose work this one was opened. */
   readonly outer: Transaction | undefined;
@@ -128,11 +128,14 @@ export class Transaction {
 
   /** Runs more work in this transaction. If that fails, the transaction cannot commit, even when the error is caught. */
   async join<T>(work: (tx: unknown) => T | Promise<T>): Promise<T> {
+    this.unfinished.add();
     try {
       return await work(this.handle);
     } catch (error) {
       this.doom ??= { error };
       throw error;
+    } finally {
+      this.unfinished.remove();
     }
   }
 
@@ -141,7 +144,7 @@ export class Transaction {
     this.hasBegun = true;
     try {
       const value = await currentTransaction.run(this, work, this.handle);
-      while (this.writes.count > 0) await this.writes.whenZero();
+      while (this.unfinished.count > 0) await this.unfinished.whenZero();
       this.stopping.signal.throwIfAborted();
       if (this.doom) throw this.doom.error;
       this.state = 'ending';

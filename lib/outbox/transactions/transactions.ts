@@ -1,8 +1,10 @@
+import { AsyncResource } from 'node:async_hooks';
+import { cleanScope } from '../../async/clean-scope.js';
 import { ignore } from '../../async/waiting.js';
 import { DEFAULT_TIMEOUT_MS } from '../../consuming/handlers/handler-builder.js';
 import { errorText } from '../../logging/text.js';
 import { configError, hasCode, RabbitError } from '../../message/errors.js';
-import type { TransactionLimits } from '../adapters/database.js';
+import type { Database, TransactionLimits } from '../adapters/database.js';
 import { untraced } from '../sql/untraced.js';
 import { currentTransaction, type FirstStatement, Transaction, type TransactionDeps } from './transaction.js';
 
@@ -62,34 +64,50 @@ export class Transactions {
 
   /**
    * Rejects with `CONFIG` when a handle still works after its transaction, since a late write could then take effect
-   * twice. The answer is kept.
+   * twice, and when the user's `transaction` option breaks its rules. The answer is kept.
    */
   verify(): Promise<void> {
     const ask = async (): Promise<void> => {
-      const handle = await this.trial(this.begin);
-      if (!(await untraced(() => this.deps.queries.idOf(handle)).catch(ignore))) return;
+      const { database, driver } = this.deps;
+      // The option may work only with a message's context. Then the library is tried without it.
+      const runLate = await this.trial(this.begin, database).catch((error: unknown) =>
+        driver && !hasCode(error, 'CONFIG') ? this.trial(this.begin) : Promise.reject(error),
+      );
+      if (!(await runLate().catch(ignore))) return;
       const clients =
         'use one of the adapters on a pg pool, or a Database whose handles refuse such statements';
       throw configError([
         `RabbitOutboxModule: this database client still runs statements on the handle of a transaction that has ended, so a write could take effect twice; ${clients}`,
       ]);
     };
-    return (this.verified ??= ask().catch((cause: unknown) => {
-      if (hasCode(cause, 'CONFIG')) throw cause;
-      this.verified = undefined;
-      throw new RabbitError('DATABASE', `A transaction cannot be opened: ${errorText(cause)}`, { cause });
-    }));
+    return (this.verified ??= cleanScope()
+      .runInAsyncScope(ask)
+      .catch((cause: unknown) => {
+        if (hasCode(cause, 'CONFIG')) throw cause;
+        this.verified = undefined;
+        throw new RabbitError('DATABASE', `A transaction cannot be opened: ${errorText(cause)}`, { cause });
+      }));
   }
 
-  /** Runs `first` in a transaction that it rolls back, and gives the handle. The user's `transaction` option is not used. */
-  async trial(first: FirstStatement): Promise<unknown> {
-    const { database, driver } = this.deps;
+  /**
+   * Runs `first` in a transaction that it rolls back, by default without the user's `transaction` option. The function
+   * that it gives runs a statement on the handle, as work that has outlived the transaction would.
+   */
+  async trial(
+    first: FirstStatement,
+    database: Database = this.deps.driver?.database() ?? this.deps.database,
+  ): Promise<() => Promise<unknown>> {
     const limits = { signal: new AbortController().signal, timeoutMs: TRIAL_TIMEOUT_MS };
-    const transaction = new Transaction({ ...this.deps, database: driver?.database() ?? database }, limits);
-    await untraced(() => transaction.run(first, () => Promise.reject(TRIAL_END))).catch((error: unknown) => {
+    const transaction = new Transaction({ ...this.deps, database }, limits);
+    let runLate!: () => Promise<unknown>;
+    const work = (tx: unknown): never => {
+      runLate = AsyncResource.bind(() => this.deps.queries.idOf(tx));
+      throw TRIAL_END;
+    };
+    await untraced(() => transaction.run(first, work)).catch((error: unknown) => {
       if (error !== TRIAL_END) throw transaction.loss ?? error;
     });
-    return transaction.handle;
+    return runLate;
   }
 
   private readonly begin: FirstStatement = (tx, limits) => this.deps.queries.begin(tx, limits);

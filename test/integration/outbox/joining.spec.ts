@@ -83,6 +83,75 @@ test('a transaction inside another joins it, and its failure dooms the whole eve
   expect(mail()).toEqual(['same: true']);
 });
 
+test('a transaction inside another that nobody awaits still commits whole, or dooms the whole', async () => {
+  const { outbox, publisher, broker, mail } = await start();
+  const detached = (name: string, end: () => unknown) =>
+    outbox.transaction(async (tx) => {
+      await tx.query('SELECT 1');
+      void outbox
+        .transaction(async () => {
+          void publisher.send(Mail, `${name} 1`);
+          await new Promise((resolve) => setTimeout(resolve, 100));
+          await tx.query('SELECT 1');
+          await publisher.send(Mail, `${name} 2`);
+          await end();
+        })
+        .catch(() => {});
+    });
+
+  await detached('kept', () => undefined);
+  await expect(detached('never', () => Promise.reject(new Error('inner')))).rejects.toThrow('inner');
+
+  await broker.idle();
+  expect(mail()).toEqual(['kept 1', 'kept 2']);
+});
+
+test("a connection that a transaction has opened does not carry that transaction into the app's callbacks", async () => {
+  const pool = openPool((await testDatabase()).url);
+  const database = fromPg(pool, { transaction: (work) => inTransaction(pool, work) });
+  const { outbox, publisher, mail } = await start(database);
+  const many = <T>(work: (n: number) => Promise<T>) => Promise.all([1, 2, 3, 4, 5, 6].map(work));
+  const failed = outbox.transaction(async () => {
+    await many(() => pool.query('SELECT pg_sleep(0.05)'));
+    throw new Error('no');
+  });
+  await expect(failed).rejects.toThrow(/^no$/);
+
+  const later = async (n: number) => Promise.all([pool.query('SELECT 1'), publisher.send(Mail, `row ${n}`)]);
+  await many((n) => new Promise((resolve) => pool.query('SELECT pg_sleep(0.05)', () => resolve(later(n)))));
+
+  expect(mail()).toHaveLength(6);
+});
+
+test("parallel writes to the app's own transaction keep their order, and do not pile up in pg's queue", async () => {
+  const { outbox, db, broker, mail } = await start();
+  const called: string[] = [];
+  let [unanswered, most] = [0, 0];
+
+  await inTransaction(db.pool, async (tx) => {
+    const query = tx.query.bind(tx) as (...args: unknown[]) => Promise<unknown>;
+    const counting = (...args: unknown[]) => {
+      most = Math.max(most, ++unanswered);
+      return query(...args).finally(() => unanswered--);
+    };
+    Object.assign(tx, { query: counting });
+    const send = (text: string) => (called.push(text), outbox.in(tx).send(Mail, text, { key: 'k' }));
+    await Promise.all(
+      [1, 2, 3, 4, 5].map(async (n) => {
+        for (let turn = 0; turn < 3 * n; turn++) await Promise.resolve();
+        await send(`first ${n}`);
+        await send(`second ${n}`);
+      }),
+    );
+    Reflect.deleteProperty(tx, 'query');
+  });
+
+  await broker.idle();
+  expect(mail()).toEqual(called);
+  // From the third statement on, pg prints a deprecation warning.
+  expect(most).toBeLessThan(3);
+});
+
 test('a handler whose commit a failover has undone sends the same ids again, and others for other messages', async () => {
   const { consumers, publisher, broker, outbox, db } = await start();
   await consumers.subscribe({ queue: Jobs, inbox: true }, async (_, ctx) => {
@@ -172,6 +241,23 @@ test('boot refuses an inbox on a Database whose handles outlive their transactio
   await expect(start(parsing)).rejects.toThrow('changes the text columns');
   const { outbox } = await start(unsafe);
   await expect(outbox.transaction(() => 1)).rejects.toMatchObject({ code: 'CONFIG' });
+});
+
+test('boot refuses a transaction option that opens on another pool, and accepts one that needs a message', async () => {
+  const { pool, url } = await testDatabase();
+  const other = openPool(url);
+  class Worker {
+    @Consumer(Jobs, { inbox: true })
+    work() {}
+  }
+  const bootWith = (transaction: (work: (tx: pg.PoolClient) => Promise<unknown>) => Promise<unknown>) =>
+    boot({
+      imports: [RabbitOutboxModule.forRoot({ database: fromPg(pool, { transaction }) })],
+      providers: [Worker],
+    });
+
+  await expect(bootWith((work) => inTransaction(other, work))).rejects.toThrow("on the adapter's own client");
+  await bootWith(() => Promise.reject(new Error('no tenant')));
 });
 
 test('two patterns on one queue each handle an id once, and so do the last release and this one together', async () => {
