@@ -104,11 +104,13 @@ export class Delivery {
       (this.isOwnCopy ? name(headers[Header.originalRoutingKey]) : undefined) ?? message.routingKey;
     // Other libraries count in a header of the same name, but do not name the queue.
     // A parked message that someone has moved back as it is, say with a shovel, starts afresh like a replayed one.
-    const isUnderWay = claimed === queue && this.isOwnCopy && headers[Header.poisonReason] === undefined;
+    // A wait queue that was made with another exchange sends its messages back through that, under the queue's name.
+    const hasReturned = this.isOwnCopy || message.routingKey === queue;
+    const isUnderWay = claimed === queue && hasReturned && headers[Header.poisonReason] === undefined;
     this.#attemptsUsed = isUnderWay ? countIn(headers[Header.republishCount]) : 0;
     if (this.#attemptsUsed > 0) this.#failures = historyIn(headers);
     this.deliveryCount = message.redelivered ? countIn(headerOf(properties, Header.deliveryCount)) : 0;
-    this.#isSuspect = this.wasMarked = isUnderWay && headers[Header.crashSuspect] === true;
+    this.#isSuspect = this.wasMarked = isUnderWay && this.isOwnCopy && headers[Header.crashSuspect] === true;
     this.arrivedAt = properties.expiration === undefined ? 0 : performance.now();
   }
 

@@ -55,3 +55,24 @@ test('a parked message that is sent on keeps the headers that say why', async ()
 
   expect(broker.queued('archive')[0]!.headers).toEqual(headers);
 });
+
+test('a retry keeps its count when its wait queue sends it back through an earlier republishExchange', async () => {
+  const { broker, consumers, publisher } = await boot();
+  const table = {
+    'x-message-ttl': 1000,
+    'x-dead-letter-exchange': 'retries',
+    'x-dead-letter-routing-key': 'jobs',
+  };
+  await consumers.subscribe({ queue: 'jobs', retry: { maxAttempts: 3, delaysMs: [1000] } }, fail);
+  broker.declare({
+    exchanges: [{ name: 'retries', type: 'direct' }],
+    queues: [{ name: 'jobs.wait.1000', arguments: table }],
+    bindings: [{ exchange: 'retries', queue: 'jobs', routingKeys: ['jobs'] }],
+  });
+
+  await publisher.send('jobs', 1);
+  await broker.advance(10_000);
+
+  expect(broker.handled()).toHaveLength(3);
+  expect(broker.queued('jobs.poison')).toHaveLength(1);
+});
