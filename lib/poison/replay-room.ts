@@ -78,7 +78,7 @@ export class ReplayRoom {
     await this.access.whenSent();
     const expected = this.expectedDepth ?? 0;
     const isWhole = (now: QueueStatus): boolean => now.consumerCount > 0 || now.messageCount >= expected;
-    const status = await pollUntil(() => this.access.workQueueStatus(), isWhole, SETTLE_MS);
+    const status = await pollUntil(() => this.status(), isWhole, SETTLE_MS);
     const { messageCount, consumerCount } = status;
     this.safeDepth = Math.max(this.safeDepth, messageCount);
     if (consumerCount > 0) this.oldest.clear();
@@ -89,6 +89,13 @@ export class ReplayRoom {
     await this.oldest.park(saved);
     const loss = `It dropped ${dropped} of its oldest messages, and ${saved} of those went to "${this.access.poisonQueue}"`;
     throw this.refusal(`is full, with ${messageCount} messages, and has no consumer. ${loss}`);
+  }
+
+  /** An app that has paused the queue renews it with a consumer that is gone at once, and that explains no lower depth. */
+  private status(): Promise<QueueStatus> {
+    const isSettled = (now: QueueStatus): boolean =>
+      now.consumerCount === 0 || this.expectedDepth === undefined;
+    return pollUntil(() => this.access.workQueueStatus(), isSettled, SETTLE_MS);
   }
 
   /** Reads the oldest messages if the next step could drop more than is kept. Resolves with the status afterwards. */

@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { Consumers, PoisonQueues } from 'nestjs-warren';
 import { expect, test } from 'vitest';
 import { bootApp, management, rawClient, sharedBroker, testVhost, until } from '../../support/index.js';
@@ -85,6 +86,33 @@ test.each([
     expect(kept.sort()).toEqual([...backlog, ...ids].sort());
   },
 );
+
+test("a consumer that only passes by, as a paused app's renewal does, hides no drop from a replay", async () => {
+  const raw = await setUp({}, { 'max-length': 10 });
+  const poison = (await bootApp()).get(PoisonQueues);
+  // One unacked message uses up the credit of every consumer on this channel.
+  const channel = await raw.connection.createChannel();
+  await channel.prefetch(1, true);
+  await raw.declareQueue('plug');
+  await raw.send('plug', 1);
+  await new Promise((resolve) => void channel.consume('plug', resolve));
+  let isReplaying = true;
+  const passing = (async () => {
+    while (isReplaying) {
+      const { consumerTag } = await channel.consume('jobs', () => {});
+      await sleep(10);
+      await channel.cancel(consumerTag);
+      await sleep(20);
+    }
+  })();
+
+  const replay = poison.replay('jobs').finally(() => (isReplaying = false));
+  await expect(replay).rejects.toThrow(/"jobs" is full.*went to "jobs.poison"/);
+  await passing;
+
+  const kept = [...(await drainIds(raw, 'jobs')), ...(await drainIds(raw, 'jobs.poison'))];
+  expect(kept.sort()).toEqual(ids.toSorted());
+});
 
 test('a replay follows a limit in bytes that the queue states', async () => {
   const raw = await setUp({ 'x-max-length-bytes': 60 }, { 'max-length': 1000 });
