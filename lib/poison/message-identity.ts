@@ -7,7 +7,7 @@ import { failureDetails, type ParkedMessage } from './parked-message.js';
 const MAX_PATTERN_INPUT = 2048;
 /** The headers that a copy of a parked message may gain or lose on its way into the poison queue. */
 const UNSTABLE_HEADER =
-  /^(B?CC|X-Original-User-Id|x-(first-|last-)?death.*|x-stream-offset|x-routed-by|timestamp_in_ms)$/;
+  /^(B?CC|X-Original-User-Id|X-Due-Time|x-(first-|last-)?death.*|x-stream-offset|x-routed-by|timestamp_in_ms)$/;
 const EMAIL = /(?<![\w.+-])[\w.+-]+@[\w-]+(\.[\w-]+)+/g;
 const WORD = /[\p{L}\p{N}_-]+/gu;
 const VARYING_WORD = /\p{N}|^[a-f-]{8,}$/u;
