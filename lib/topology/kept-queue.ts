@@ -18,8 +18,10 @@ export class KeptQueue {
   owners: number = 0;
   /** For a work queue: whether each of this app's consumers of it is attached. */
   readonly consumers = new Set<() => boolean>();
-  /** Whether it is known to outlive a consumer, which an auto-delete queue does not. */
-  outlivesConsumers: boolean | undefined;
+  /** Only a quorum queue needs a consumer to renew it, and an auto-delete queue would not survive one. */
+  isQuorum: boolean | undefined;
+  /** Where the broker cannot be asked, a side queue, or one that this app has consumed, is taken for a quorum queue. */
+  isLikelyQuorum: boolean;
   /** The broker has refused a renewal, and gets no other before this time. */
   refusedUntil: number = -Infinity;
   isBeingVisited: boolean = false;
@@ -29,9 +31,10 @@ export class KeptQueue {
   private visitedAt: number = -Infinity;
 
   constructor(readonly declaration: QueueDeclaration) {
-    if (declaration.role) this.outlivesConsumers = true;
+    this.isLikelyQuorum = declaration.role !== undefined;
+    if (declaration.role === 'wait') this.isQuorum = true;
     else if (declaration.spec.arguments['x-queue-type'] !== 'quorum' && declaration.stated)
-      this.outlivesConsumers = false;
+      this.isQuorum = false;
   }
 
   get isWanted(): boolean {

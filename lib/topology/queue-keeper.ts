@@ -139,7 +139,7 @@ export class QueueKeeper {
   private followConsumers(kept: KeptQueue, now: number): void {
     for (const isAttached of kept.consumers) {
       if (!isAttached()) continue;
-      kept.outlivesConsumers ??= true;
+      kept.isLikelyQuorum = true;
       kept.holdsMessages = false;
       return kept.rest(Infinity);
     }
@@ -189,8 +189,8 @@ export class QueueKeeper {
     }
     kept.need(now);
     if (!this.renews || now < kept.refusedUntil) return;
-    kept.outlivesConsumers ??= await this.isQuorum(declaration);
-    if (kept.outlivesConsumers) await this.connection.raw?.renewQueue?.(spec.name);
+    kept.isQuorum ??= await this.isQuorum(kept);
+    if (kept.isQuorum) await this.connection.raw?.renewQueue?.(spec.name);
   }
 
   /** Another instance may create a missing wait or poison queue, leave a message there, and stop. */
@@ -203,14 +203,17 @@ export class QueueKeeper {
   }
 
   /** Declaring a queue that exists only compares. The broker compares `durable` and `auto_delete` first. */
-  private async isQuorum({ spec }: QueueDeclaration): Promise<boolean> {
+  private async isQuorum({ declaration: { spec, mode }, isLikelyQuorum }: KeptQueue): Promise<boolean> {
+    if (mode === 'off' && isLikelyQuorum) return true;
     try {
       await this.broker.declare(spec.name, (channel) => channel.declareQueue(spec));
-      return true;
+      return spec.arguments['x-queue-type'] === 'quorum';
     } catch (error) {
       const reply = brokerReply(error);
+      if (reply?.kind === 'no-permission' && isLikelyQuorum) return true;
       if (reply?.kind !== 'inequivalent') throw error;
-      return !['durable', 'auto_delete', 'x-queue-type'].includes(reply.argument);
+      if (reply.argument === 'x-queue-type') return reply.current === 'quorum';
+      return reply.argument !== 'durable' && reply.argument !== 'auto_delete';
     }
   }
 

@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { errorText } from '../../logging/text.js';
 import { isTransient } from '../../message/errors.js';
+import { LONGEST_PAUSE_MS } from '../../topology/kept-queue.js';
 import { orderLockQueue } from '../../topology/order-queues.js';
 import { isBrokerReply } from '../../transport/broker-reply.js';
 import type { RawConnection } from '../../transport/port.js';
@@ -20,6 +21,7 @@ export class OrderLock {
   /** Whether the broker granted the exclusive queue when the lock was last taken. */
   isOnBroker: boolean = false;
   private takenOn: RawConnection | undefined;
+  private renewal: NodeJS.Timeout | undefined;
   private hasWarned: boolean = false;
 
   constructor(
@@ -45,6 +47,8 @@ export class OrderLock {
       // After a timeout the queue may exist, so the lock counts as held until it is released.
       this.isOnBroker = true;
       await topology.channels.lend((channel) => channel.declareQueue(orderLockQueue(queue)));
+      clearInterval(this.renewal);
+      this.renewal = setInterval(() => this.renew(), LONGEST_PAUSE_MS).unref();
       return true;
     } catch (error) {
       if (isTransient(error) || isBrokerReply(error, 'channel-limit')) throw error;
@@ -59,6 +63,7 @@ export class OrderLock {
   async release(): Promise<void> {
     const { takenOn, plan } = this;
     const { name } = orderLockQueue(plan.queue);
+    clearInterval(this.renewal);
     // A lock that stayed behind would keep every other instance out, so only the end of its connection ends the tries.
     for (let isFree = !this.isOnBroker; !isFree && this.isHeld;) {
       isFree = await this.deps.topology.channels
@@ -71,6 +76,15 @@ export class OrderLock {
     }
     this.takenOn = undefined;
     if (takenOn) holders.get(takenOn)?.delete(plan.queue);
+  }
+
+  /** The lock has no consumer, so a policy with `expires` would delete it unless it is looked at. */
+  private renew(): void {
+    const { renewal } = this;
+    if (!this.isHeld) return clearInterval(renewal);
+    this.deps.topology.channels
+      .lend((channel) => channel.checkQueue(orderLockQueue(this.plan.queue).name))
+      .catch((error: unknown) => isBrokerReply(error, 'missing', 'locked') && clearInterval(renewal));
   }
 
   private goOnWithout(error: unknown): true {

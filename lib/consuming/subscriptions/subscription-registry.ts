@@ -1,5 +1,6 @@
 import { RabbitError } from '../../message/errors.js';
 import { errorText } from '../../logging/text.js';
+import { replayRoute } from '../handlers/replay-queue.js';
 import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
 import { Pullers } from './puller.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
@@ -63,12 +64,13 @@ export class SubscriptionRegistry {
     const { topology } = this.deps;
     const unregister = topology.register(plan.declarations);
     const needsNoRenewal = (): boolean => this.phase !== 'open' || subscription.hasConsumer;
-    const stopKeeping = topology.keeper.keep(
-      plan.queue,
-      [...plan.declarations, ...plan.onFailure],
-      needsNoRenewal,
-    );
-    this.members.set(subscription, { unregister: () => (stopKeeping(), unregister()), onStop });
+    const replays = replayRoute(plan);
+    const ends = [
+      topology.keeper.keep(plan.queue, [...plan.declarations, ...plan.onFailure], needsNoRenewal),
+      replays && topology.keeper.keep(replays.queue, replays.needs, needsNoRenewal),
+      unregister,
+    ];
+    this.members.set(subscription, { unregister: () => ends.forEach((end) => end?.()), onStop });
     if (plan.options.autoStart !== false) this.wanted.add(subscription);
     return subscription;
   }

@@ -115,3 +115,48 @@ test('a long wait queue that another instance creates later is found and kept al
   await advance(5 * MINUTE_MS + 1000);
   expect(renewed()).toEqual(['mails.wait.3600000']);
 });
+
+test.each([
+  ['classic', { type: 'classic' }],
+  ['auto-delete', { autoDelete: true }],
+] as const)(
+  'an existing %s queue gets no consumer, which it does not need or would not survive',
+  async (_, options) => {
+    const { app, boot, advance, renewed } = await withJobs();
+    const owner = await boot();
+    for (const queue of ['mails', 'dead']) await owner.admin.declareQueue(queue, options);
+    await app.consumers.subscribe({ queue: 'mails', poison: { queue: 'dead' } }, () => Outcome.poison('bad'));
+    await app.publisher.send('mails', 1);
+    await advance(2000);
+
+    await app.consumers.pause('mails');
+    await owner.admin.declareQueue('mails', options);
+    await advance(MINUTE_MS);
+
+    expect(await owner.admin.checkQueue('dead')).toMatchObject({ messageCount: 1 });
+    expect(renewed()).toEqual([]);
+  },
+);
+
+test('the lock of an ordered queue is looked at while it is held, since it has no consumer', async () => {
+  const { app, advance, take } = await withJobs();
+  const looks = () => take('checkQueue').filter(({ subject }) => subject === 'ledger.order-lock');
+  await app.consumers.subscribe({ queue: 'ledger', orderBy: () => 'key' }, () => {});
+  await advance(MINUTE_MS);
+  expect(looks()).toHaveLength(4);
+
+  await app.consumers.pause('ledger');
+  await advance(MINUTE_MS);
+  expect(looks()).toEqual([]);
+});
+
+test("the replay queue of a stream's paused consumer is renewed", async () => {
+  const { app, advance, renewed } = await withJobs();
+  await app.consumers.subscribe({ queue: 'log', name: 'Reader', offset: 'first' }, () => {});
+  await advance(1000);
+
+  await app.consumers.pause('log');
+  await advance(2000);
+
+  expect(renewed()).toEqual(['log.replay.Reader']);
+});
