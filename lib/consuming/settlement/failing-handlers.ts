@@ -88,7 +88,7 @@ export class FailingHandlers {
     if (isStopped) for (const handler of this.outages.keys()) this.forget(handler);
   }
 
-  private streakOf(handler: Handler): FailureStreak {
+  streakOf(handler: Handler): FailureStreak {
     let streak = this.streaks.get(handler);
     if (!streak) this.streaks.set(handler, (streak = new FailureStreak(this.plan.prefetch)));
     return streak;

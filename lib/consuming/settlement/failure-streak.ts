@@ -24,6 +24,8 @@ export class FailureStreak {
   /** When the first of the failures came, in epoch milliseconds. */
   since: number = 0;
   failures: number = 0;
+  /** How many of the messages have run out of attempts. */
+  parked: number = 0;
   private readonly messages = new Set<string>();
   /** Messages without an id can look alike, but each one on its first attempt is another. */
   private firstAttempts: number = 0;
@@ -41,7 +43,7 @@ export class FailureStreak {
   }
 
   reset(): void {
-    this.failures = this.firstAttempts = 0;
+    this.failures = this.firstAttempts = this.parked = 0;
     this.messages.clear();
   }
 
@@ -63,6 +65,12 @@ export class FailureStreak {
     // One bad message fails its whole batch, so a single call shows nothing.
     if (this.size >= FAILING_MESSAGES) return callAt !== this.firstCallAt;
     return attempt.isLastInPlace && this.blocksTheRest(attempt);
+  }
+
+  /** Whether only the parked messages before it suggest an outage, so that this may be just another bad message. */
+  isDoubtful(error: unknown): boolean {
+    const { size, parked } = this;
+    return parked > 0 && size - parked <= 1 && size < FAILING_MESSAGES && !isConnectionError(error);
   }
 
   /** How many different messages have failed. */

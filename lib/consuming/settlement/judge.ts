@@ -24,6 +24,8 @@ export interface JudgeHost {
 const NO_RETRY = { maxAttempts: 1, delaysMs: [] } as const;
 /** How long after its first failure a message may keep its last attempt. */
 const MAX_OUTAGE_MS = 6 * 3_600_000;
+/** The same for a message that holds up others, and may be merely the second bad one in a row. */
+const MAX_DOUBTFUL_OUTAGE_MS = 3_600_000;
 
 /** Decides about each result of one queue, by the retry policy and by how the message and its handler have fared. */
 export class Judge {
@@ -68,6 +70,7 @@ export class Judge {
     };
     reportFailure({ plan, delivery, handler, ctx, failure, deferral, details, decision }, deps);
     if (decision.kind !== 'poison') return decision;
+    if (handler && decision.reason === 'attempts-exhausted') this.failingHandlers.streakOf(handler).parked++;
     return { ...decision, error: redactor.excerpt(decision.error, MAX_POISON_ERROR_BYTES), details };
   }
 
@@ -113,9 +116,14 @@ export class Judge {
     // A call that began before the dependency was back can fail after another has succeeded. So the failure that
     // follows one in an outage is excused too.
     const isExcused = isWatched && (outageAt !== undefined || earlier?.outageAt !== undefined);
-    // A queue that goes with its consumer cannot take a message back, so the consumer timeout must not be reached.
-    const limitMs = isInPlace && plan.goesWhenUnused ? MAX_HOLD_MS : MAX_OUTAGE_MS;
+    const limitMs = isInPlace ? this.limitInPlace(handler, error) : MAX_OUTAGE_MS;
     const failedForMs = now - firstAt;
     return { failedForMs, keepsLastAttempt: retry.outlastsOutages && isExcused && failedForMs < limitMs };
+  }
+
+  private limitInPlace(handler: Handler, error: unknown): number {
+    // A queue that goes with its consumer cannot take a message back, so the consumer timeout must not be reached.
+    if (this.host.plan.goesWhenUnused) return MAX_HOLD_MS;
+    return this.failingHandlers.streakOf(handler).isDoubtful(error) ? MAX_DOUBTFUL_OUTAGE_MS : MAX_OUTAGE_MS;
   }
 }

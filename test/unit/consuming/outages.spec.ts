@@ -123,6 +123,27 @@ describe('with default options', () => {
     expect(Object.keys(headers).filter((name) => /Failure-Time|Outage/.test(name))).toEqual([]);
   });
 
+  test('a second bad message in a row holds up the only key for an hour at most', async () => {
+    const { broker, handled, send, parked } = await workers({ orderBy: () => 'key' });
+
+    await send([-1, -2, ...range(5)]);
+    await broker.advance(RETRIES_MS + HOUR + 2 * MINUTE);
+
+    expect([parked(), handled]).toEqual([[-1, -2], range(5)]);
+  });
+
+  test('two keys that fail side by side are not parked after that hour', async () => {
+    const { broker, dependency, send, parked } = await workers({ orderBy: (id: number) => id % 2 });
+    await send([-1]);
+    await broker.advance(RETRIES_MS);
+    dependency.isDown = true;
+
+    await send(range(6));
+    await broker.advance(2 * HOUR);
+
+    expect(parked()).toEqual([-1]);
+  });
+
   test('a bad message that went through an outage is parked soon after it', async () => {
     const { broker, dependency, handled, send, parked } = await workers();
     dependency.isDown = true;
