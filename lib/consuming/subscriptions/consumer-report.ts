@@ -6,6 +6,7 @@ import type { QueuePlan } from '../handlers/queue-plan.js';
 export class ConsumerReport {
   /** The last cause that was logged, until it consumes again. */
   lastError: string | undefined;
+  private wasCancelled: boolean = false;
 
   constructor(
     private readonly plan: QueuePlan,
@@ -13,6 +14,7 @@ export class ConsumerReport {
   ) {}
 
   tell(type: 'consumer-started' | 'consumer-cancelled' | 'consumer-stopped', error?: RabbitError): void {
+    if (type !== 'consumer-stopped') this.wasCancelled = type === 'consumer-cancelled';
     this.deps.notify({ type, queue: this.queue, handlers: this.plan.names, ...(error && { error }) });
   }
 
@@ -24,7 +26,8 @@ export class ConsumerReport {
   }
 
   channelLost(error: RabbitError): void {
-    if (error.code === 'CONNECTION_LOST') return;
+    // A quorum queue cancels its consumers before it is gone, so the next try can find it and then be refused.
+    if (error.code === 'CONNECTION_LOST' || (error.code === 'NOT_FOUND' && this.wasCancelled)) return;
     this.deps.notify({ type: 'channel-error', role: 'consuming', queue: this.queue, error });
   }
 

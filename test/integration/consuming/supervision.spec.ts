@@ -55,6 +55,18 @@ test.each([
   );
 });
 
+test('a consumer that comes back while its queue is still being deleted reports only the cancellation', async () => {
+  const { seen } = await watchedApp({ recovery: { initialMs: 1, maxMs: 1 } }, [Workers]);
+  const raw = await rawClient();
+
+  for (let deletions = 1; deletions <= 5; deletions++) {
+    await raw.deleteQueue('emails');
+    await until(() => seen('consumer-started').length >= deletions);
+  }
+
+  expect(seen('channel-error')).toEqual([]);
+});
+
 test('a channel that the broker closes under a running handler is replaced alone', async () => {
   const { consumers, proxy, publisher, seen } = await proxiedApp();
   const signals: Record<string, AbortSignal[]> = { slow: [], quick: [], bystander: [] };
