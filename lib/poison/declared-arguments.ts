@@ -1,9 +1,9 @@
 import { isTransient } from '../message/errors.js';
 import type { MessageHeaders } from '../message/message.js';
 import { queueDeclaration } from '../topology/declaration.js';
+import type { LongNames } from '../topology/long-names.js';
 import { brokerReply } from '../transport/broker-reply.js';
 import type { QueueSpec } from '../transport/port.js';
-import type { RefusableOperations } from './refusable-operations.js';
 
 const defaultSpec = (name: string): QueueSpec =>
   queueDeclaration(name, undefined, { owner: '', mode: 'assert' }).spec;
@@ -22,12 +22,12 @@ const TEXT_ARGUMENT = /exchange|routing-key/;
  */
 export async function declaredArguments(
   queue: string,
-  refusable: RefusableOperations,
+  broker: LongNames,
 ): Promise<MessageHeaders | undefined> {
   let spec = defaultSpec(queue);
   for (let corrections = 0; corrections < MAX_CORRECTIONS; corrections++) {
     try {
-      await refusable.run(queue, (channel) => channel.declareQueue(spec));
+      await broker.compare(queue, (channel) => channel.declareQueue(spec));
       return spec.arguments;
     } catch (error) {
       if (isTransient(error)) throw error;

@@ -14,11 +14,9 @@ import type { QueueStatus } from '../transport/port.js';
 import { declaredArguments, DEFAULT_QUEUE_ARGUMENTS } from './declared-arguments.js';
 import { type LengthLimits, lengthLimits, type PolicySource } from './length-limits.js';
 import type { PoisonLocation } from './poison-options.js';
-import { type RefusableOperations, UnwordedRefusal } from './refusable-operations.js';
 
 export interface PoisonDeps {
   readonly channels: ChannelLender;
-  readonly refusable: RefusableOperations;
   readonly publishing: Connection;
   readonly copies: Sender;
   readonly topology: Topology;
@@ -39,7 +37,6 @@ export class PoisonQueueAccess {
   readonly poisonQueue: string;
   private readonly origin: SideQueueOrigin;
   private readonly unconfirmed = new WaitGroup();
-  private readonly found = new Set<string>();
 
   constructor(
     readonly queue: string,
@@ -111,7 +108,7 @@ export class PoisonQueueAccess {
     if (policy?.arguments) return lengthLimits(undefined, policy);
     if (this.deps.planOf(queue)?.queueKind === 'stream')
       return lengthLimits({ 'x-queue-type': 'stream' }, undefined);
-    return lengthLimits(await declaredArguments(queue, this.deps.refusable), policy);
+    return lengthLimits(await declaredArguments(queue, this.deps.topology.longNames), policy);
   }
 
   /**
@@ -126,7 +123,7 @@ export class PoisonQueueAccess {
   }
 
   async deliveryLimit(): Promise<DeliveryLimit> {
-    const table = await declaredArguments(this.poisonQueue, this.deps.refusable);
+    const table = await declaredArguments(this.poisonQueue, this.deps.topology.longNames);
     if (!table) return 'unknown';
     const { 'x-queue-type': type = 'classic', 'x-delivery-limit': limit } = table;
     if (type === 'stream') {
@@ -165,15 +162,10 @@ export class PoisonQueueAccess {
   }
 
   private async existing(queue: string, missing: string): Promise<QueueStatus> {
-    const { refusable, topology } = this.deps;
     try {
-      if (!this.found.has(queue) && refusable.needsOwnConnection(queue))
-        await refusable.run(queue, (channel) => channel.checkQueue(queue));
-      this.found.add(queue);
-      return await topology.checkQueue(queue);
+      return await this.deps.topology.checkQueue(queue);
     } catch (cause) {
-      const isMissing = hasCode(cause, 'NOT_FOUND') || cause instanceof UnwordedRefusal;
-      throw isMissing ? new RabbitError('NOT_FOUND', missing, { cause }) : cause;
+      throw hasCode(cause, 'NOT_FOUND') ? new RabbitError('NOT_FOUND', missing, { cause }) : cause;
     }
   }
 }

@@ -2,9 +2,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { ignore } from '../async/waiting.js';
 import { fitsShort } from '../logging/text.js';
 import { isTransient, RabbitError } from '../message/errors.js';
+import { UnwordedRefusal } from '../topology/long-names.js';
 import { isBrokerReply } from '../transport/broker-reply.js';
 import type { PoisonQueueAccess } from './poison-queue-access.js';
-import { UnwordedRefusal } from './refusable-operations.js';
 
 const PATIENCE_MS = 5000;
 
@@ -35,14 +35,14 @@ export function anotherReader(poisonQueue: string): RabbitError {
 export async function withScanLock<T>(access: PoisonQueueAccess, work: () => Promise<T>): Promise<T> {
   const name = `${access.poisonQueue}.warren-lock`;
   if (!access.mayDeclare || !fitsShort(name)) return work();
-  const { channels, refusable } = access.deps;
+  const { channels, longNames } = access.deps.topology;
   const table = { 'x-queue-type': 'classic' };
   const spec = { name, durable: false, exclusive: true, autoDelete: false, arguments: table };
   const tryLock = async (): Promise<'ours' | 'theirs' | 'refused'> => {
     try {
       // The lock must belong to the scan's connection, so a connection of its own can only try it.
-      if (refusable.needsOwnConnection(name))
-        await refusable.run(name, (channel) =>
+      if (longNames.isRiskyToCompare(name))
+        await longNames.compare(name, (channel) =>
           channel.declareQueue(spec).then(() => channel.deleteQueue(name, {})),
         );
       await channels.lend((channel) => channel.declareQueue(spec));

@@ -20,7 +20,6 @@ import { MiddlewareChain } from '../message/middleware-chain.js';
 import { NoticeBoard } from '../notices/notice-board.js';
 import type { ConnectionRole, Notify } from '../notices/notice.js';
 import { PoisonQueues } from '../poison/poison-queues.js';
-import { RefusableOperations } from '../poison/refusable-operations.js';
 import { BufferLimit } from '../publishing/sending/buffer-limit.js';
 import { MessageBuilder } from '../publishing/building/message-builder.js';
 import { PublishReadiness } from '../publishing/sending/publish-readiness.js';
@@ -126,7 +125,11 @@ export abstract class Assembly {
     const temporaryConnections = new TemporaryConnections(
       new Dialer(environment.transport, settings, 'consuming', log),
     );
-    const upkeep = { rebinding: environment.rebinding, keepQueuesAlive: settings.keepQueuesAlive };
+    const upkeep = {
+      rebinding: environment.rebinding,
+      keepQueuesAlive: settings.keepQueuesAlive,
+      vhost: settings.endpoints[0]?.vhost,
+    };
     const topology = (this.topology = new Topology(lender, temporaryConnections, notify, log, upkeep));
     const readiness = (this.readiness = new PublishReadiness(publishing));
     this.restorer = new Restorer(consuming, readiness, topology, notify);
@@ -202,7 +205,6 @@ export abstract class Assembly {
 
     this.poison = new PoisonQueues({
       channels: lender,
-      refusable: new RefusableOperations(lender, temporaryConnections, settings.endpoints[0]?.vhost ?? '/'),
       redactor: log.redactor,
       publishing,
       copies,

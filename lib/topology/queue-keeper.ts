@@ -10,7 +10,7 @@ import { brokerReply, isBrokerReply } from '../transport/broker-reply.js';
 import type { QueueStatus } from '../transport/port.js';
 import type { Declaration, QueueDeclaration } from './declaration.js';
 import { KeptQueue, LONGEST_PAUSE_MS } from './kept-queue.js';
-import type { LongNames } from './long-names.js';
+import { type LongNames, UnwordedRefusal } from './long-names.js';
 import { waitDelayOf } from './side-queues.js';
 
 const TICK_MS = 500;
@@ -206,11 +206,12 @@ export class QueueKeeper {
   private async isQuorum({ declaration: { spec, mode }, isLikelyQuorum }: KeptQueue): Promise<boolean> {
     if (mode === 'off' && isLikelyQuorum) return true;
     try {
-      await this.broker.declare(spec.name, (channel) => channel.declareQueue(spec));
+      await this.broker.compare(spec.name, (channel) => channel.declareQueue(spec));
       return spec.arguments['x-queue-type'] === 'quorum';
     } catch (error) {
       const reply = brokerReply(error);
-      if (reply?.kind === 'no-permission' && isLikelyQuorum) return true;
+      if (isLikelyQuorum && (reply?.kind === 'no-permission' || error instanceof UnwordedRefusal))
+        return true;
       if (reply?.kind !== 'inequivalent') throw error;
       if (reply.argument === 'x-queue-type') return reply.current === 'quorum';
       return reply.argument !== 'durable' && reply.argument !== 'auto_delete';

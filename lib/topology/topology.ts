@@ -20,6 +20,7 @@ import { TopologyRegistry } from './topology-registry.js';
 interface Upkeep {
   readonly rebinding?: RebindSchedule;
   readonly keepQueuesAlive?: boolean;
+  readonly vhost?: string;
 }
 
 /** Keeps the broker in step with what the app wants: it declares what is not known to be there, once. */
@@ -43,10 +44,10 @@ export class Topology {
     temporaryConnections: TemporaryConnections,
     notify: Notify,
     log: Log,
-    { rebinding = timedRebinding, keepQueuesAlive = true }: Upkeep = {},
+    { rebinding = timedRebinding, keepQueuesAlive = true, vhost }: Upkeep = {},
   ) {
     this.declarer = new Declarer(channels, temporaryConnections, log);
-    const longNames = (this.longNames = new LongNames(channels, temporaryConnections));
+    const longNames = (this.longNames = new LongNames(channels, temporaryConnections, vhost));
     this.keeper = new QueueKeeper(
       channels.connection,
       longNames,
