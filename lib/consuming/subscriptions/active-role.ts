@@ -13,6 +13,8 @@ const CALL_CHECK_MS = 50;
 const MAX_RESIGN_MS = 2000;
 /** For this long after it lost the role with its connection, an instance takes the role back ahead of the others. */
 const COMEBACK_MS = 10_000;
+/** If an outage turns out to be a failover that lost commits, only the instance that was active can repeat them in order. */
+const LINGER_MS = 60_000;
 
 /**
  * The right of one instance to consume from an `orderBy` queue. An instance takes the role when the queue has no
@@ -28,6 +30,7 @@ export class ActiveRole {
   /** Counts claims and resignations, so that a resignation that had to wait can see that it is out of date. */
   private turn: number = 0;
   private rivalTimer: NodeJS.Timeout | undefined;
+  private lingerTimer: NodeJS.Timeout | undefined;
   /** How many looks in a row found a second consumer. */
   private rivalLooks: number = 0;
   private lostAt: number = -Infinity;
@@ -43,7 +46,7 @@ export class ActiveRole {
 
   /** Resolves with whether this instance may attach. */
   claim(): Promise<boolean> {
-    this.turn++;
+    this.nextTurn();
     return this.inTurn(async () => {
       const { plan, deps } = this.pipeline;
       if (this.isActive && this.lock.isHeld && this.rivalLooks === 0) return true;
@@ -95,7 +98,7 @@ export class ActiveRole {
   /** The subscription has no channel left. A call that was aborted keeps the role until it returns, as it keeps its key. */
   resign(): void {
     const { deps, limiter } = this.pipeline;
-    const turn = ++this.turn;
+    const turn = this.nextTurn();
     const giveUpAt = performance.now() + deps.shutdownTimeoutMs;
     clearInterval(this.rivalTimer);
     if (this.isActive && !this.lock.isHeld) this.lostAt = performance.now();
@@ -106,6 +109,16 @@ export class ActiveRole {
       void this.inTurn(() => this.handOver());
     };
     check();
+  }
+
+  /** Like `resign`, but keeps the role for the first minute of an outage. */
+  linger(): void {
+    clearTimeout(this.lingerTimer);
+    this.lingerTimer = setTimeout(() => this.resign(), LINGER_MS).unref();
+  }
+
+  stopLingering(): void {
+    if (this.lingerTimer) this.resign();
   }
 
   /** Waits briefly for a resignation that is under way. */
@@ -150,6 +163,12 @@ export class ActiveRole {
       if (isBrokerReply(error, 'no-permission')) return 0;
       throw error;
     }
+  }
+
+  private nextTurn(): number {
+    clearTimeout(this.lingerTimer);
+    this.lingerTimer = undefined;
+    return ++this.turn;
   }
 
   private inTurn<T>(step: () => Promise<T>): Promise<T> {

@@ -15,36 +15,16 @@ import { ConsumerReport } from './consumer-report.js';
 import type { ConsumerStatus } from './consumer-status.js';
 import { OutageWatch } from './outage-watch.js';
 import { StreamCursor } from './stream-cursor.js';
+import { cancelWait, isActive, isStandingBy, type SubscriptionState } from './subscription-state.js';
+import { statusOf } from './subscription-status.js';
 import { UndoneMessages } from './undone-messages.js';
 
-type State =
-  | { readonly name: 'paused' }
-  /** Waits for the connection, or for `timer`. */
-  | { readonly name: 'detached'; readonly timer?: NodeJS.Timeout }
-  /** Has no consumer on purpose, until the rate limit or the circuit breaker allows an attempt. */
-  | { readonly name: 'resting'; readonly cancelTimer: () => void }
-  /** Has no consumer on purpose, until a dependency of its handlers is back. */
-  | { readonly name: 'awaiting' }
-  /** Another instance is active on this ordered queue. */
-  | { readonly name: 'standby'; readonly endWait: () => void }
-  /** `isPlanned`: the throttle asked for it, and nothing has failed. */
-  | {
-      readonly name: 'attaching';
-      readonly attachment: Attachment;
-      readonly done: Promise<void>;
-      readonly isPlanned: boolean;
-      readonly wasStandingBy: boolean;
-    }
-  | { readonly name: 'consuming'; readonly attachment: Attachment };
-
 const STABLE_AFTER_MS = 5000;
-/** If an outage turns out to be a failover that lost commits, only the instance that was active can repeat them in order. */
-const ROLE_THROUGH_OUTAGE_MS = 60_000;
 
 /** Keeps one consumer attached to one queue, through pauses, lost channels and reconnects. */
 export class Subscription {
   private readonly role: ActiveRole | undefined;
-  private state: State = { name: 'paused' };
+  private state: SubscriptionState = { name: 'paused' };
   private failures: number = 0;
   private attachedAt: number = 0;
   /** The current channel, and earlier ones whose handlers are still finishing. */
@@ -55,7 +35,6 @@ export class Subscription {
   private readonly outages: OutageWatch | undefined;
   private readonly undone: UndoneMessages;
   private cancelling: Promise<void> | undefined;
-  private roleTimer: NodeJS.Timeout | undefined;
   private watch: Unsubscribable | undefined;
 
   constructor(
@@ -69,7 +48,7 @@ export class Subscription {
     this.cursor = plan.queueKind === 'stream' ? new StreamCursor(plan.options.offset ?? 'next') : undefined;
     this.role = plan.hasActiveRole ? new ActiveRole(this.pipeline, () => this.reattach()) : undefined;
     this.undone = new UndoneMessages(this.pipeline, {
-      willAttach: () => this.state.name !== 'paused' && !this.isStandingBy,
+      willAttach: () => this.state.name !== 'paused' && !isStandingBy(this.state),
       reattach: () => this.reattach(),
     });
     const { dependencies } = this.pipeline;
@@ -103,31 +82,8 @@ export class Subscription {
   }
 
   status(): ConsumerStatus {
-    const { name } = this.state;
-    const breaker = this.pipeline.throttle?.breaker;
-    const circuit = breaker && ({ circuit: breaker.isOpen ? 'open' : 'closed' } as const);
-    const failing = this.pipeline.settlement.judge.failingHandlers.list();
-    const status = {
-      queue: this.queue,
-      handlers: this.plan.names,
-      ...circuit,
-      ...(failing.length > 0 && { failing }),
-    };
-    if (name === 'paused') return { ...status, state: name };
-    const { outage } = this;
-    if (outage !== undefined && this.deps.connection.raw)
-      return { ...status, state: 'down', error: outage, ...(name === 'consuming' && { stalled: true }) };
-    // A standby makes no attempts, so what it last knew of its breaker and its failures would never clear.
-    if (this.isStandingBy && this.deps.connection.raw)
-      return { queue: this.queue, handlers: this.plan.names, state: 'standby' };
-    if (!this.isActive && !this.waitsForHandlers) {
-      const error = this.deps.connection.unavailableReason ?? this.report.lastError ?? 'attaching';
-      return { ...status, state: 'down', error };
-    }
-    const { cause } = this.pipeline.stalls;
-    return cause
-      ? { ...status, state: 'down', error: cause, stalled: true }
-      : { ...status, state: 'consuming' };
+    const circumstances = { waitsForHandlers: this.waitsForHandlers, lastError: this.report.lastError };
+    return statusOf(this.state, this.pipeline, circumstances);
   }
 
   /** Resolves after the first try, and rejects if the broker refused it. Either way it keeps trying. */
@@ -154,18 +110,18 @@ export class Subscription {
   async takeOverIfVacant(): Promise<boolean> {
     if (!(await this.role?.lookNow())) return false;
     if (this.state.name === 'attaching') await this.state.done.catch(ignore);
-    return this.isActive;
+    return isActive(this.state);
   }
 
   /** Resolves once nothing new will start. Running handlers finish in their own time. */
   async pause(): Promise<void> {
-    if (this.isActive) this.report.tell('consumer-stopped');
+    if (isActive(this.state)) this.report.tell('consumer-stopped');
     this.watch?.unsubscribe();
     this.outages?.stop();
     this.pipeline.settlement.judge.failingHandlers.setStopped(true);
     const cancelling = this.detach({ name: 'paused' });
     this.undone.copyToQueue();
-    if (this.roleTimer) this.resign();
+    this.role?.stopLingering();
     await cancelling;
   }
 
@@ -180,22 +136,6 @@ export class Subscription {
     await this.role.whenResigned();
   }
 
-  /** To the user, a consumer that only waits for its throttle is still consuming. */
-  private get isActive(): boolean {
-    const { state } = this;
-    return (
-      state.name === 'consuming' ||
-      state.name === 'resting' ||
-      (state.name === 'attaching' && state.isPlanned)
-    );
-  }
-
-  /** It still stands by while it tries for a role that seemed free. */
-  private get isStandingBy(): boolean {
-    const { state } = this;
-    return state.name === 'standby' || (state.name === 'attaching' && state.wasStandingBy);
-  }
-
   private get mustAwait(): boolean {
     return this.outage !== undefined && !this.plan.goesWhenUnused;
   }
@@ -206,7 +146,7 @@ export class Subscription {
   }
 
   /** Takes no more messages, and requeues those that have not started. */
-  private detach(next: State): Promise<void> | undefined {
+  private detach(next: SubscriptionState): Promise<void> | undefined {
     const { state } = this;
     this.enter(next);
     if (state.name === 'consuming') this.cancelling = state.attachment.cancel();
@@ -219,12 +159,12 @@ export class Subscription {
   /** Never undoes a pause, and leaves a consumer that is down to its own timer. */
   private reattach(): void {
     if (this.state.name === 'paused' || this.state.name === 'detached') return;
-    const { isActive, isStandingBy } = this;
+    const { state } = this;
     // A handler often causes this. A channel that opened in its async context would keep its message, and through it
     // every earlier channel, from being freed.
     cleanScope().runInAsyncScope(() => {
       void this.detach({ name: 'detached' });
-      this.attach(isActive, isStandingBy);
+      this.attach(isActive(state), isStandingBy(state));
     });
   }
 
@@ -269,7 +209,7 @@ export class Subscription {
     await attachment.consume();
     if (!this.isCurrent(attachment)) return;
     role?.assume();
-    if (!this.isActive) this.report.started();
+    if (!isActive(this.state)) this.report.started();
     this.enter({ name: 'consuming', attachment });
     this.attachedAt = Date.now();
     if (this.mustAwait) this.reattach();
@@ -277,7 +217,7 @@ export class Subscription {
 
   private standBy(attachment: Attachment, role: ActiveRole): void {
     if (!this.isCurrent(attachment)) return;
-    if (this.isActive) this.report.tell('consumer-stopped');
+    if (isActive(this.state)) this.report.tell('consumer-stopped');
     void this.detach({ name: 'standby', endWait: role.standBy() });
     this.undone.copyToQueue();
   }
@@ -302,7 +242,7 @@ export class Subscription {
     const { connection, topology } = this.deps;
     const error =
       cause instanceof RabbitError ? cause : new RabbitError('CONFIG', errorText(cause), { cause });
-    if (this.isActive) {
+    if (isActive(this.state)) {
       if (Date.now() - this.attachedAt > STABLE_AFTER_MS || error.code === 'CONNECTION_LOST')
         this.failures = 0;
       this.report.tell('consumer-stopped', error);
@@ -321,26 +261,17 @@ export class Subscription {
   private retire(consumerChannel: ConsumerChannel): void {
     void consumerChannel.retire().then(() => {
       if (!this.channels.delete(consumerChannel) || this.channels.size > 0 || !this.role) return;
-      if (this.state.name !== 'awaiting' || !this.pipeline.dependencies?.mayUndo) return this.resign();
-      clearTimeout(this.roleTimer);
-      this.roleTimer = setTimeout(() => this.resign(), ROLE_THROUGH_OUTAGE_MS).unref();
+      if (this.state.name === 'awaiting' && this.pipeline.dependencies?.mayUndo) this.role.linger();
+      else this.role.resign();
     });
-  }
-
-  private resign(): void {
-    clearTimeout(this.roleTimer);
-    this.roleTimer = undefined;
-    if (this.channels.size === 0) this.role?.resign();
   }
 
   private isCurrent(attachment: Attachment): boolean {
     return 'attachment' in this.state && this.state.attachment === attachment;
   }
 
-  private enter(next: State): void {
-    if (this.state.name === 'detached') clearTimeout(this.state.timer);
-    if (this.state.name === 'resting') this.state.cancelTimer();
-    if (this.state.name === 'standby') this.state.endWait();
+  private enter(next: SubscriptionState): void {
+    cancelWait(this.state);
     this.state = next;
   }
 }
