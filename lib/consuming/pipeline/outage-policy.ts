@@ -15,6 +15,16 @@ import type { Throttle } from './throttle.js';
 /** Half of RabbitMQ's default consumer timeout. Deliveries that keep their place go back to the queue this often. */
 export const MAX_HOLD_MS = 900_000;
 
+const WORN_DELIVERY_COUNT = 3;
+
+/**
+ * A quorum queue counts each return of a message, and a high count costs the message its place or makes it the suspect
+ * of a crash. So an outage that comes and goes, or that one standby after another meets, does not send such a one back.
+ */
+export function isWorn({ deliveryCount }: Delivery): boolean {
+  return deliveryCount >= WORN_DELIVERY_COUNT;
+}
+
 /** Tells the circuit breaker how attempts end, and keeps an outage from spending the attempts of messages. */
 export class OutagePolicy {
   private search = new ProbeSearch();
@@ -90,7 +100,8 @@ export class OutagePolicy {
       effect === 'opened' ? isAlone : mayHold && (isAlone || this.search.goesOn(probesOf(failed) === 0));
     if (goesOn) breaker.skipCooldown();
     const holds = goesOn || throttle.holdsWhileOpen || this.plan.queueKind !== 'work';
-    if (effect === 'opened' || needsMore || !(holds && mayHold)) throttle.reattach();
+    const letsGo = effect === 'opened' && !failed.consumerChannel.held().some(isWorn);
+    if (letsGo || needsMore || !(holds && mayHold)) throttle.reattach();
   }
 
   private spare(delivery: Delivery, handler: Handler, effect: FailureEffect): Decision | undefined {

@@ -1,6 +1,6 @@
 import type { ConsumerChannel } from '../channel/consumer-channel.js';
 import type { Dependency } from '../handlers/handler.js';
-import { MAX_HOLD_MS } from '../pipeline/outage-policy.js';
+import { isWorn, MAX_HOLD_MS } from '../pipeline/outage-policy.js';
 import type { Pipeline } from '../pipeline/pipeline.js';
 import type { ConsumerReport } from './consumer-report.js';
 
@@ -11,12 +11,6 @@ export interface OutageSubject {
   /** Gives back what the consumer holds, and attaches again once nothing is away. */
   reattach(): void;
 }
-
-/**
- * A quorum queue counts each return of a message, and a high count costs the message its place or makes it the suspect
- * of a crash. So a dependency that comes and goes does not send back a message that has this count.
- */
-const WORN_DELIVERY_COUNT = 3;
 
 /** Takes a queue's consumer off while a dependency of its handlers is away, and brings it back afterwards. */
 export class OutageWatch {
@@ -56,7 +50,7 @@ export class OutageWatch {
       if (this.subject.attached()) this.report.awaits(outage);
       this.subject.reattach();
     };
-    if (!channel?.held().some(({ deliveryCount }) => deliveryCount >= WORN_DELIVERY_COUNT)) return letGo();
+    if (!channel?.held().some(isWorn)) return letGo();
     this.endHold = deps.clock.after(MAX_HOLD_MS, letGo, deps.topology.presentName(plan.queue));
   }
 

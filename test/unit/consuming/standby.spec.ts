@@ -1,7 +1,7 @@
 import { Consumer, type ConsumerOptions, RabbitMonitor } from 'nestjs-warren';
 import { TestBroker } from 'nestjs-warren/testing';
 import { expect, test } from 'vitest';
-import { boot } from '../../support/memory-app.js';
+import { boot, fail } from '../../support/memory-app.js';
 
 const ids = (count: number) => Array.from({ length: count }, (_, id) => id);
 
@@ -24,7 +24,7 @@ async function instances(options: ConsumerOptions = {}, handle: (id: number) => 
     await Promise.all(ids(count).map((id) => second.publisher.send('ledger', id)));
     await broker.idle();
   };
-  return { broker, first, second, send };
+  return { broker, first, second, start, send };
 }
 
 test('one instance handles an ordered queue, and the other takes over when that one closes', async () => {
@@ -71,6 +71,21 @@ test('a paused instance keeps the queue from the standby until its timed-out cal
 
   finish();
   await expect.poll(() => second.handled).toEqual([1]);
+});
+
+test('an outage that opens the breaker of one standby after another keeps the order', async () => {
+  let isDown = true;
+  const done: number[] = [];
+  const options = { orderBy: (id: number) => id % 5, circuitBreaker: { failures: 3, cooldownMs: 30_000 } };
+  const { broker, start, send } = await instances(options, (id) => (isDown ? fail() : void done.push(id)));
+  for (const _ of ids(10)) await start();
+  await send(100);
+  await broker.advance(120_000);
+
+  isDown = false;
+  await broker.advance(60_000);
+
+  expect(done.toSorted((a, b) => (a % 5) - (b % 5))).toEqual(ids(100).toSorted((a, b) => (a % 5) - (b % 5)));
 });
 
 test.each([
