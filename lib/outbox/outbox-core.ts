@@ -91,7 +91,7 @@ export class OutboxCore {
       inbox: this.inbox.wrapperFor,
       prepare: async () => {
         await this.runner.adaptToDatabase();
-        await (this.settings.migrate ? migrate(sql) : requireMigrated(sql));
+        await (this.settings.migrate ? migrate(sql, this.host.log) : requireMigrated(sql));
         if (this.inbox.hasHandlers) await this.transactions.verify();
       },
       start: () => {

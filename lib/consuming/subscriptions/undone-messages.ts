@@ -15,6 +15,8 @@ export class UndoneMessages {
   /** In the order in which they were handled. A message stays here until it is acked again, or its copy is confirmed. */
   private readonly waiting = new Set<IncomingMessage>();
   private readonly taken = new Set<IncomingMessage>();
+  /** Set from a round of copies that left messages behind, until one leaves none. */
+  private isStuck: boolean = false;
 
   /** `willAttach` says whether the subscription is consuming, or means to. */
   constructor(
@@ -43,7 +45,21 @@ export class UndoneMessages {
     const copies = this.take(channel, ignore).map((delivery) => settlement.replace(delivery, false));
     void Promise.all(copies)
       .then(() => channel.close())
-      .then(() => this.waiting.size > 0 && setTimeout(() => this.copyToQueue(), COPY_PAUSE_MS).unref());
+      .then(() => this.copyRestLater());
+  }
+
+  private copyRestLater(): void {
+    const { plan, deps } = this.pipeline;
+    const left = this.waiting.size - this.taken.size;
+    if (left > 0 && !this.isStuck) {
+      const what = `${left} messages of queue "${deps.topology.presentName(plan.queue)}", whose effects the database has lost`;
+      deps.log.error(
+        `${what}, could not be put back. Next: further tries; if the app stops first, they are lost.`,
+      );
+    }
+    this.isStuck = left > 0;
+    if (this.isStuck && deps.connection.closedBecause === undefined)
+      setTimeout(() => this.copyToQueue(), COPY_PAUSE_MS).unref();
   }
 
   private get runsHere(): boolean {

@@ -69,7 +69,7 @@ export class RecentMessages {
       const askedAt = performance.now();
       const server = await this.queries.server();
       for (const [earlier, recent] of this.byServer)
-        if (earlier !== server) await this.sortOut(earlier, recent);
+        if (earlier !== server) await this.sortOut(earlier, recent, server);
       if (!this.safeAfter.has(server)) this.safeAfter.set(server, ++this.comparisons);
       this.dropOldest(this.byServer.get(server), ({ at }) => askedAt - at > KEEP_MS);
     });
@@ -90,16 +90,19 @@ export class RecentMessages {
     return setTimeout(() => void look(), LOOK_MS).unref();
   }
 
-  private async sortOut(server: string, recent: Fifo<Recent>): Promise<void> {
+  private async sortOut(earlier: string, recent: Fifo<Recent>, server: string): Promise<void> {
     const inDoubt = recent.takeAll();
     const missing = await this.queries
-      .missing(inDoubt.map(({ record }) => record))
+      .missing(
+        inDoubt.map(({ record }) => record),
+        server,
+      )
       .catch((error: unknown) => {
         for (const entry of inDoubt.toReversed()) recent.unshift(entry);
         throw error;
       });
     for (const entry of inDoubt) this.bytes -= weightOf(entry);
-    if (recent.size === 0) this.byServer.delete(server);
+    if (recent.size === 0) this.byServer.delete(earlier);
     const lost = inDoubt.filter(({ record }) => missing.has(record));
     if (lost.length === 0) return;
     this.host.log.warn(

@@ -21,4 +21,6 @@ BEGIN
   RETURNING ctid, envelope <> '' INTO place, was_there;
   DELETE FROM ${schema}.scheduled WHERE ctid = place;
   RETURN was_there;
-END $function$;`;
+END $function$;
+-- It runs with its caller's rights. A database that withholds this by default would need a grant that no release has asked for.
+GRANT EXECUTE ON FUNCTION ${schema}.cancel_scheduled TO PUBLIC;`;

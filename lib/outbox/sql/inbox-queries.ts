@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto';
+import { RabbitError } from '../../message/errors.js';
 import { exactText, type SqlClient } from './sql-client.js';
 import { limitColumns, type ServerLimits, tighter } from './transaction-queries.js';
 
@@ -74,12 +75,13 @@ export class InboxQueries {
     return (await this.sql.row<{ server: string }>(() => `SELECT ${SERVER}`)).server;
   }
 
-  /** Those of the records that the database does not have. */
-  async missing(records: readonly InboxRecord[]): Promise<Set<InboxRecord>> {
+  /** Those of the records that `server` does not have. Rejects when the pool's session is on another server. */
+  async missing(records: readonly InboxRecord[], server: string): Promise<Set<InboxRecord>> {
     const wanted = records.map(({ digest, pattern }) => [digest, exactText(pattern)]);
-    const rows = await this.sql.rows<{ place: string }>(
+    const answer = await this.sql.row<{ server: string; places: string | null }>(
       ({ schema, text, json }) => `
-        SELECT (place - 1)::text AS place FROM json_array_elements(${json(wanted)}) WITH ORDINALITY AS wanted (entry, place)
+        SELECT ${SERVER}, string_agg((place - 1)::text, ' ') AS places
+        FROM json_array_elements(${json(wanted)}) WITH ORDINALITY AS wanted (entry, place)
         WHERE (
           SELECT coalesce(entry->>1 = ANY (patterns), true) FROM ${schema}.inbox
           WHERE digest = decode(entry->>0, 'hex') AND owner = ${text(this.owner)}
@@ -87,6 +89,7 @@ export class InboxQueries {
       undefined,
       { isSlow: true },
     );
-    return new Set(rows.map(({ place }) => records[Number(place)] as InboxRecord));
+    if (answer.server !== server) throw new RabbitError('DATABASE', "the pool's sessions are on two servers");
+    return new Set(answer.places?.split(' ').map((place) => records[Number(place)] as InboxRecord));
   }
 }

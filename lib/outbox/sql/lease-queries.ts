@@ -8,15 +8,17 @@ export const ADOPTION_GAP_MS = 2000;
 
 /** A migration. A column without a default rewrites nothing, and needs no new grant. */
 export const brokerMarkerColumn = (schema: string): string => `
-DECLARE
-  usual text := current_setting('lock_timeout');
-BEGIN
-  -- While this waits for its lock, as behind a backup, no relay can renew its lease.
-  PERFORM set_config('lock_timeout', '3s', true);
+ALTER TABLE ${schema}.leases
   -- The name of a queue that exists only in the virtual host to which the owner's messages belong.
-  ALTER TABLE ${schema}.leases ADD COLUMN marker text;
-  PERFORM set_config('lock_timeout', usual, true);
-END;`;
+  ADD COLUMN marker text,
+  -- The holder for which the marker was written or kept.
+  ADD COLUMN marked_for text;`;
+
+/**
+ * The marker of the row `lease`, if it still counts. A relay of release 0.2 takes the lease without looking at it, and
+ * may use another broker.
+ */
+export const MARKER = '(CASE WHEN lease.marked_for = lease.holder THEN lease.marker END)';
 
 /** The relay of `owner` sends another owner's messages, having found that one's `marker` on its own broker. */
 export interface Adopter {
@@ -67,12 +69,13 @@ export class LeaseQueries {
       ];
       return this.adopter
         ? `
-          UPDATE ${schema}.leases SET holder = ${holder}, expires_at = ${end}
-          WHERE owner = ${owner} AND marker = ${text(this.adopter.marker)} AND (holder = ${holder} OR ${isAdoptable(statement)})
+          UPDATE ${schema}.leases AS lease SET holder = ${holder}, marked_for = ${holder}, expires_at = ${end}
+          WHERE owner = ${owner} AND ${MARKER} = ${text(this.adopter.marker)} AND (holder = ${holder} OR ${isAdoptable(statement)})
           RETURNING holder`
         : `
           INSERT INTO ${schema}.leases AS lease (owner, holder, expires_at) VALUES (${owner}, ${holder}, ${end})
-          ON CONFLICT (owner) DO UPDATE SET holder = excluded.holder, expires_at = excluded.expires_at
+          ON CONFLICT (owner) DO UPDATE
+          SET holder = excluded.holder, expires_at = excluded.expires_at, marker = ${MARKER}, marked_for = excluded.holder
           WHERE lease.holder = excluded.holder OR lease.expires_at <= clock_timestamp()
           RETURNING holder`;
     });

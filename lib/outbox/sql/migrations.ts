@@ -24,7 +24,10 @@ const MIGRATION_LOCK = 0x77617272;
 export function migrationStatements(name: string): string[] {
   const schema = `"${name}"`;
   return MIGRATIONS.map(
-    (migration, index) => `DO $migration$ BEGIN
+    (migration, index) => `DO $migration$
+DECLARE
+  usual_lock_timeout text := current_setting('lock_timeout');
+BEGIN
 PERFORM pg_advisory_xact_lock(${MIGRATION_LOCK}, 0);
 -- IF NOT EXISTS would ask for the right to create schemas even when this one is there.
 IF NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = '${name}') THEN CREATE SCHEMA ${schema}; END IF;
@@ -37,6 +40,8 @@ INSERT INTO ${schema}.migrations (version) VALUES (${index + 1});
 -- The app's statements would queue up behind a long wait for a table.
 PERFORM set_config('lock_timeout', '1s', true);
 ${migration(schema)}
+-- A migration tool may run more in this transaction.
+PERFORM set_config('lock_timeout', usual_lock_timeout, true);
 END $migration$`,
   );
 }

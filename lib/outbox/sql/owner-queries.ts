@@ -1,4 +1,4 @@
-import { ABSENCE_MS, ADOPTER, isAdoptable, latestNow } from './lease-queries.js';
+import { ABSENCE_MS, ADOPTER, isAdoptable, latestNow, MARKER } from './lease-queries.js';
 import type { SqlClient } from './sql-client.js';
 
 /** Whether anybody looks after an owner's messages. */
@@ -45,12 +45,12 @@ export class OwnerQueries {
             least(${first('scheduled', 'due_at')}, ${first('blocked_keys', 'retry_at')}) AS due
           FROM owners o WHERE owner > '' OFFSET 0
         )
-        SELECT owner, marker, ${ADOPTER} AS adopter, ${isAdoptable(statement)}::text AS adoptable,
+        SELECT owner, ${MARKER} AS marker, ${ADOPTER} AS adopter, ${isAdoptable(statement)}::text AS adoptable,
           (expires_at > clock_timestamp() AND ${ADOPTER} IS NULL)::text AS led,
           CASE WHEN ready IS NOT NULL OR due <= ${now()} THEN 'due' WHEN due IS NULL THEN 'none' ELSE 'later' END AS messages,
           (least(ready, due) <= ${longAgo} AND
             (expires_at > clock_timestamp() OR ${ADOPTER} IS NOT NULL AND expires_at > ${longAgo}) IS NOT TRUE)::text AS overdue
-        FROM waiting LEFT JOIN ${schema}.leases USING (owner) ORDER BY owner`;
+        FROM waiting LEFT JOIN ${schema}.leases AS lease USING (owner) ORDER BY owner`;
     });
     return rows.map(({ owner, marker, adopter, led, adoptable, messages, overdue }) => ({
       owner,
@@ -67,10 +67,10 @@ export class OwnerQueries {
   async mark(owner: string, marker: string | null, previous: string | null): Promise<boolean> {
     const rows = await this.sql.rows(
       ({ schema, text }) => `
-        INSERT INTO ${schema}.leases AS lease (owner, holder, expires_at, marker)
-        VALUES (${text(owner)}, '', clock_timestamp(), ${text(marker ?? undefined)})
-        ON CONFLICT (owner) DO UPDATE SET marker = excluded.marker
-        WHERE lease.marker IS NOT DISTINCT FROM ${text(previous ?? undefined)}
+        INSERT INTO ${schema}.leases AS lease (owner, holder, expires_at, marker, marked_for)
+        VALUES (${text(owner)}, '', clock_timestamp(), ${text(marker ?? undefined)}, '')
+        ON CONFLICT (owner) DO UPDATE SET marker = excluded.marker, marked_for = lease.holder
+        WHERE ${MARKER} IS NOT DISTINCT FROM ${text(previous ?? undefined)}
         RETURNING owner`,
     );
     return rows.length > 0;

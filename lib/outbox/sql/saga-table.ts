@@ -21,23 +21,13 @@ CREATE INDEX ON ${schema}.sagas (owner, completed_at) WHERE completed_at IS NOT 
  * columns, so `stamped_at` says when they were last written.
  */
 export const sagaDetails = (schema: string): string => `
--- Steps queue behind an ALTER that waits for an open transaction, so it waits briefly and tries again.
-PERFORM set_config('lock_timeout', '2s', true);
-FOR attempt IN 1..15 LOOP
-  BEGIN
-    ALTER TABLE ${schema}.sagas
-      ADD COLUMN version int NOT NULL DEFAULT 1,
-      -- A JSON object with the due time of each timeout, by its token.
-      ADD COLUMN due_times text,
-      -- JSON.
-      ADD COLUMN ended_by text,
-      ADD COLUMN stamped_at timestamptz,
-      -- Code that knows no versions would take a newer state for version 1, so its step fails.
-      ADD CONSTRAINT this_saga_needs_a_newer_instance
-        CHECK (version = 1 OR stamped_at = updated_at OR stamped_at < started_at) NOT VALID;
-    EXIT;
-  EXCEPTION WHEN lock_not_available THEN
-    IF attempt = 15 THEN RAISE; END IF;
-    PERFORM pg_sleep(1);
-  END;
-END LOOP;`;
+ALTER TABLE ${schema}.sagas
+  ADD COLUMN version int NOT NULL DEFAULT 1,
+  -- A JSON object with the due time of each timeout, by its token.
+  ADD COLUMN due_times text,
+  -- JSON.
+  ADD COLUMN ended_by text,
+  ADD COLUMN stamped_at timestamptz,
+  -- Code that knows no versions would take a newer state for version 1, so its step fails.
+  ADD CONSTRAINT this_saga_needs_a_newer_instance
+    CHECK (version = 1 OR stamped_at = updated_at OR stamped_at < started_at) NOT VALID;`;

@@ -1,4 +1,5 @@
 import { setTimeout } from 'node:timers/promises';
+import type { Log } from '../../logging/log.js';
 import { errorText } from '../../logging/text.js';
 import { configError, RabbitError } from '../../message/errors.js';
 import { isConflict, isLockTimeout } from '../adapters/sql-state.js';
@@ -30,32 +31,42 @@ const commandFor = ({ schema }: SqlClient, command: string): string =>
   `"warren db ${command}${schema === DEFAULT_SCHEMA ? '' : ` --schema ${schema}`}"`;
 
 /** Brings the tables up to this code's version, and gives the version that it found. */
-export async function migrate(sql: SqlClient): Promise<number> {
+export async function migrate(sql: SqlClient, log?: Pick<Log, 'warn'>): Promise<number> {
   const found = await installedVersion(sql);
   for (const [index, statement] of migrationStatements(sql.schema).entries()) {
     if (index < found) continue;
     try {
-      await runPatiently(sql, statement);
+      await runPatiently(sql, statement, log);
     } catch (cause) {
       // Above READ COMMITTED, an instance that waited for the lock cannot see that another has done the work.
       if ((await installedVersion(sql)) > index) continue;
-      const remedy = `let a user who may create tables run the SQL that ${commandFor(sql, 'sql')} prints`;
+      const remedy = isLockTimeout(cause)
+        ? 'try again when the backup or the long transaction that uses its tables has ended'
+        : `let a user who may create tables run the SQL that ${commandFor(sql, 'sql')} prints`;
       const message = `The schema "${sql.schema}" cannot be migrated: ${errorText(cause)}; ${remedy}`;
-      throw new RabbitError('CONFIG', message, { cause });
+      throw new RabbitError(isLockTimeout(cause) ? 'DATABASE' : 'CONFIG', message, { cause });
     }
   }
   return found;
 }
 
 /** A migration gives up its wait for a table soon, so that the app's writes do not pile up behind it, and tries again. */
-async function runPatiently(sql: SqlClient, statement: string): Promise<void> {
+async function runPatiently(
+  sql: SqlClient,
+  statement: string,
+  log: Pick<Log, 'warn'> | undefined,
+): Promise<void> {
   const giveUpAt = Date.now() + PATIENCE_MS;
-  for (;;) {
+  for (let tries = 1; ; tries++) {
     try {
       await sql.rows(() => statement, undefined, { isSlow: true });
       return;
     } catch (error) {
       if (!(isLockTimeout(error) || isConflict(error)) || Date.now() > giveUpAt) throw error;
+      if (tries === 1 && isLockTimeout(error))
+        log?.warn(
+          `The migration of the schema "${sql.schema}" waits for a lock, as behind a backup or a long transaction. Next: further tries, for up to five minutes.`,
+        );
       await setTimeout(Math.random() * MAX_PAUSE_MS);
     }
   }

@@ -1,3 +1,4 @@
+import { MARKER } from './lease-queries.js';
 import { REQUESTED_AT } from './relay-reads.js';
 import { hasShownId, SHOWN_ID } from './row-identity.js';
 import { millis, type SqlClient, type Statement } from './sql-client.js';
@@ -131,10 +132,10 @@ export class StatusQueries {
   async shareBroker(owner: string, like: string): Promise<boolean> {
     const rows = await this.sql.rows(
       ({ schema, text }) => `
-        INSERT INTO ${schema}.leases (owner, holder, expires_at, marker)
-        SELECT ${text(owner)}, '', timestamptz 'epoch', marker FROM ${schema}.leases
-        WHERE owner = ${text(like)} AND marker IS NOT NULL
-        ON CONFLICT (owner) DO UPDATE SET marker = excluded.marker RETURNING owner`,
+        INSERT INTO ${schema}.leases AS known (owner, holder, expires_at, marker, marked_for)
+        SELECT ${text(owner)}, '', timestamptz 'epoch', marker, '' FROM ${schema}.leases AS lease
+        WHERE owner = ${text(like)} AND ${MARKER} IS NOT NULL
+        ON CONFLICT (owner) DO UPDATE SET marker = excluded.marker, marked_for = known.holder RETURNING owner`,
     );
     return rows.length > 0;
   }

@@ -1,10 +1,11 @@
 import { Publisher } from 'nestjs-warren';
-import { fromPg } from 'nestjs-warren/outbox';
+import { type Database, fromPg, RabbitOutboxModule } from 'nestjs-warren/outbox';
 import type pg from 'pg';
 import { expect, onTestFinished, test } from 'vitest';
 import { queryOnce, ReplicatedDatabase } from '../../../scripts/database/index.js';
-import { openPool } from '../../support/database.js';
-import { rawClient } from '../../support/index.js';
+import { openPool, testDatabase } from '../../support/database.js';
+import { rawClient, until } from '../../support/index.js';
+import { boot } from '../../support/memory-app.js';
 import { bootOutbox } from '../../support/outbox-app.js';
 
 const range = (from: number, to: number) => Array.from({ length: to - from }, (_, n) => from + n);
@@ -55,4 +56,52 @@ test('what a failover to a lagging replica undoes is handled again, once and in 
   expect(app.logs.lines('warn').join()).toContain('has lost the effects of');
   const raw = await rawClient();
   expect(await Promise.all(Object.keys(queues).map((queue) => raw.depth(queue)))).toEqual([0, 0, 0]);
+});
+
+/** An app that has handled the message 1. `startOf` gives the time at which the server that answers a statement started. */
+async function bootBefore(startOf: (sql: string) => number | Promise<number>) {
+  const db = await testDatabase();
+  const adapter = fromPg(db.pool);
+  const database: Database<any> = {
+    ...adapter,
+    async query(sql, values, tx) {
+      const start = 'pg_postmaster_start_time()';
+      const text = sql.includes(start) ? sql.replace(start, `to_timestamp(${await startOf(sql)})`) : sql;
+      return adapter.query(text, values, tx);
+    },
+  };
+  const booted = await boot({ imports: [RabbitOutboxModule.forRoot({ database })] }, { delays: 'real' });
+  const handled: number[] = [];
+  await booted.consumers.subscribe<number>({ queue: 'jobs', inbox: true }, (n) => void handled.push(n));
+  await booted.publisher.send('jobs', 1);
+  await booted.broker.idle();
+  return { ...booted, handled, loseRecords: () => db.rows('DELETE FROM warren.inbox') };
+}
+
+test('a session that is still on the former primary cannot vouch for what the new one has', async () => {
+  let [server, searches] = [1, 0];
+  const { publisher, handled, loseRecords } = await bootBefore(async (sql) => {
+    if (!sql.includes('AS wanted')) return server;
+    if (++searches === 1) return 1;
+    if (searches === 2) await loseRecords();
+    return server;
+  });
+
+  server = 2;
+  await publisher.send('jobs', 2);
+
+  await expect.poll(() => handled.toSorted((a, b) => a - b)).toEqual([1, 1, 2]);
+});
+
+test('an instance that cannot put undone messages back before it stops says so', async () => {
+  let server = 1;
+  const { app, broker, loseRecords } = await bootBefore(() => server);
+  await broker.disconnect();
+  await loseRecords();
+
+  server = 2;
+  await app.close();
+
+  await until(() => app.logs.matching('could not be put back').length);
+  expect(app.logs.lines('error').join()).toContain('1 messages of queue "jobs"');
 });

@@ -1,7 +1,8 @@
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { inTransaction, testDatabase } from '../../support/database.js';
-import { bootModule, rawClient, testVhost, until } from '../../support/index.js';
+import { bootModule, createVhost, rawClient, testVhost, until } from '../../support/index.js';
 import { lastRelease } from '../../support/last-release.js';
+import { testLogs } from '../../support/logs.js';
 import { bootOutbox, drain } from '../../support/outbox-app.js';
 import { warren } from '../../support/warren.js';
 
@@ -9,13 +10,13 @@ const range = (count: number) => Array.from({ length: count }, (_, n) => n);
 const numbers = async (queue: string, count: number) =>
   (await (await rawClient()).takeMany(queue, count)).map(({ content }) => Number(String(content)));
 
-async function bootLastRelease(options: object = {}) {
+async function bootLastRelease(options: object = {}, url?: string) {
   const [{ RabbitModule, RabbitMonitor, Consumers }, { RabbitOutboxModule, Outbox, fromPg }] =
     await Promise.all([lastRelease(), lastRelease('outbox')]);
   const { pool } = await testDatabase();
   const app = await bootModule({
     imports: [
-      RabbitModule.forRoot({ serviceName: 'test', url: (await testVhost()).url }),
+      RabbitModule.forRoot({ serviceName: 'test', url: url ?? (await testVhost()).url }),
       RabbitOutboxModule.forRoot({ database: fromPg(pool), ...options }),
     ],
   });
@@ -139,4 +140,46 @@ test("a renamed service reports the last release's messages, sends them on an op
   await until(async () => (await count('warren.outbox')) === 0 && !monitor.status().outbox?.unattended);
   const returned = await bootLastRelease({ owner: 'old' });
   await until(() => returned.relayState() === 'leading');
+});
+
+test('a marker is void once the last release has led, since that may have used another broker', async () => {
+  const { rows, count } = await testDatabase();
+  const raw = await rawClient();
+  await raw.declareQueue('q');
+  const upgraded = await bootOutbox({ outbox: { owner: 'old' } });
+  await until(() => count('warren.leases WHERE marker IS NOT NULL'));
+  await upgraded.app.close();
+  const moved = await bootLastRelease({ owner: 'old' }, (await createVhost()).url);
+  await until(() => moved.relayState() === 'leading');
+  // A clean stop of that release deletes the lease's row, and a crash leaves it.
+  await rows('CREATE RULE crash AS ON DELETE TO warren.leases DO INSTEAD NOTHING');
+  await moved.app.close();
+  await rows(`UPDATE warren.leases SET expires_at = now() - interval '61 seconds'`);
+  await (await bootLastRelease({ owner: 'old', relay: false })).commit((outbox) => outbox.send('q', 1));
+  await rows(`UPDATE warren.outbox SET created_at = created_at - interval '61 seconds'`);
+
+  const { monitor } = await bootOutbox({ outbox: { relay: { leaseMs: 1000 } } });
+
+  await until(async () => monitor.status().outbox?.unattended ?? (await raw.depth('q')));
+  expect([monitor.status().outbox?.unattended, await raw.depth('q')]).toEqual([['old'], 0]);
+});
+
+test('boot waits behind a backup, says so, and grants what a hardened database would withhold', async () => {
+  const { pool, rows } = await testDatabase();
+  await (await bootLastRelease({ relay: false })).app.close();
+  await rows('ALTER DEFAULT PRIVILEGES REVOKE EXECUTE ON FUNCTIONS FROM PUBLIC');
+  const backup = await pool.connect();
+  onTestFinished(() => backup.release(true));
+  await backup.query('BEGIN; LOCK warren.sagas IN ACCESS SHARE MODE');
+
+  const booting = bootOutbox();
+  await until(() => testLogs().matching('waits for a lock').length);
+  await backup.query('COMMIT');
+  await booting;
+
+  expect(
+    await rows(
+      `SELECT has_function_privilege('public', 'warren.cancel_scheduled(text, text)', 'EXECUTE') AS may`,
+    ),
+  ).toEqual([{ may: true }]);
 });
