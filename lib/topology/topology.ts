@@ -4,7 +4,7 @@ import type { Log } from '../logging/log.js';
 import type { Notify } from '../notices/notice.js';
 import type { QueueStatus } from '../transport/port.js';
 import { BindingWatch } from './binding-watch.js';
-import { type Declaration, endsOf, queueKey } from './declaration.js';
+import { type Declaration, endsOf, exchangeKey, queueKey } from './declaration.js';
 import { DeclaredSet } from './declared-set.js';
 import { Declarer } from './declarer.js';
 import { LongNames } from './long-names.js';
@@ -62,6 +62,9 @@ export class Topology {
     const rebinder = new Rebinder(longNames, this.declared, {
       isStated: (key) => this.statedBy.has(key) || !this.find(key),
       bind: (binding) => this.perform(binding, false),
+      checkQueue: (queue) => this.checkQueue(queue),
+      wanted: (exchange) => this.registry.bindingsAt(exchangeKey(exchange)),
+      ensure: (declarations) => this.ensure(declarations),
       recreate: (exchange) => (this.lostExchanges.foundGone(exchange), this.recreate(exchange)),
     });
     new BindingWatch(channels, rebinding, rebinder).start();

@@ -10,6 +10,8 @@ import type { Transport } from '../../lib/transport/port.js';
 
 const STEP_MS = 250;
 
+type Around = (method: string, subject: any, call: () => any) => unknown;
+
 /**
  * Apps that run their timed upkeep, as they do on RabbitMQ, against an in-memory broker under fake timers. `calls` holds
  * each operation that they asked of the broker. No message expires there by itself.
@@ -21,6 +23,7 @@ export function upkeepRig() {
   const broker = new MemoryBroker({ delays: 'frozen' });
   const calls: { method: string; subject: any; at: number }[] = [];
   const record = (method: string, subject: unknown) => void calls.push({ method, subject, at: Date.now() });
+  let around: Around = (_method, _subject, call) => call();
   const transport: Transport = {
     async connect(request, events) {
       const raw = await broker.connect(request, events);
@@ -31,7 +34,10 @@ export function upkeepRig() {
           new Proxy(await raw.openChannel(...args), {
             get(channel: any, key: string) {
               if (typeof channel[key] !== 'function') return channel[key];
-              return (...given: unknown[]) => (record(key, given[0]), channel[key](...given));
+              return (...given: unknown[]) => (
+                record(key, given[0]),
+                around(key, given[0], () => channel[key](...given))
+              );
             },
           }),
       };
@@ -44,6 +50,8 @@ export function upkeepRig() {
   return {
     host: broker.host('/'),
     calls,
+    /** Every later operation on a channel passes through `hook`. */
+    intercept: (hook: Around) => void (around = hook),
     /** The calls of one method since the last time that they were taken. */
     take: (method: string) => calls.splice(0).filter((call) => call.method === method),
     advance: async (durationMs: number) => {

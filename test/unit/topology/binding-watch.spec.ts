@@ -1,4 +1,4 @@
-import { defineEvent } from 'nestjs-warren';
+import { defineEvent, RabbitError } from 'nestjs-warren';
 import { expect, test } from 'vitest';
 import { boot } from '../../support/memory-app.js';
 import { upkeepRig } from '../../support/upkeep.js';
@@ -47,6 +47,46 @@ test("bindings are back within ten seconds of each deletion that nobody saw, Rab
     expect(handled.splice(0).sort()).toEqual([`billing ${id}`, `mail ${id}`]);
   }
   expect(host.queues.get('audit')?.ready).toHaveLength(4);
+});
+
+test('a binding that meets a second deletion of its exchange is made at the next look', async () => {
+  const { advance, operator, handled, intercept } = await withSubscribers('topic');
+  await operator.admin.deleteExchange('orders');
+  await operator.admin.declareExchange('orders');
+  let hasMet = false;
+  const withoutExchange = async (call: () => Promise<void>) => {
+    hasMet = true;
+    await operator.admin.deleteExchange('orders');
+    await call().finally(() => operator.admin.declareExchange('orders'));
+  };
+  intercept((method, _, call) => (method === 'bind' && !hasMet ? withoutExchange(call) : call()));
+
+  await advance(10_000);
+  await operator.publisher.emit(Placed, 1);
+  await advance(250);
+
+  expect([hasMet, handled.sort()]).toEqual([true, ['billing 1', 'mail 1']]);
+});
+
+test('subscribers that may not create the exchange bind again when its owner has', async () => {
+  const { advance, operator, handled, intercept } = await withSubscribers('topic');
+  let isOwner = false;
+  intercept((method, subject, call) =>
+    method === 'declareExchange' && subject.name === 'orders' && !isOwner
+      ? Promise.reject(new RabbitError('ACCESS_REFUSED', 'ACCESS_REFUSED - configure access refused'))
+      : call(),
+  );
+  await operator.admin.deleteExchange('orders');
+  await advance(30_000);
+
+  isOwner = true;
+  await operator.admin.declareExchange('orders');
+  isOwner = false;
+  await advance(10_000);
+  await operator.publisher.publish('orders', 'order.placed', 1, { mandatory: false });
+  await advance(250);
+
+  expect(handled.sort()).toEqual(['billing 1', 'mail 1']);
 });
 
 test('a binding that an operator removes stays removed', async () => {
