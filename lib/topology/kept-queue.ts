@@ -2,7 +2,10 @@ import type { QueueDeclaration } from './declaration.js';
 
 /** An `expires` of twice this time is safe. Each renewal adds to a quorum queue's log, so they cannot all be frequent. */
 export const LONGEST_PAUSE_MS = 15_000;
+/** The broker logs each operation that it refuses. */
+export const RARE_VISIT_MS = 300_000;
 const SHORTEST_PAUSE_MS = 1000;
+const RETRY_MS = 5000;
 /** The pause grows by a second for each minute that a queue has been kept. */
 const PAUSE_FOR_AGE = 1 / 60;
 /** All queues together get at most twenty visits a second, while that keeps to the longest pause. */
@@ -24,6 +27,8 @@ export class KeptQueue {
   isLikelyQuorum: boolean;
   /** The broker has refused a renewal, and gets no other before this time. */
   refusedUntil: number = -Infinity;
+  /** How many refusals have come in a row. */
+  refusals: number = 0;
   isBeingVisited: boolean = false;
   /** Since when it needs renewals. */
   neededSince: number | undefined;
@@ -52,6 +57,15 @@ export class KeptQueue {
   rest(dueAt: number): void {
     this.neededSince = undefined;
     this.dueAt = dueAt;
+  }
+
+  /** A refusal can pass, as while the queue elects a leader, so only one that lasts makes the tries rare. */
+  failed(now: number, isRefusal: boolean): void {
+    if (!isRefusal) return void (this.dueAt = now + RETRY_MS);
+    const pauseMs = Math.min(RETRY_MS * 2 ** this.refusals++, RARE_VISIT_MS);
+    // A classic queue still gains from the checks, unless those are what the account may not make.
+    this.dueAt = now + (now < this.refusedUntil ? pauseMs : RETRY_MS);
+    this.refusedUntil = now + pauseMs;
   }
 
   /** A visit begins, at a time when `keptQueues` need renewals. */

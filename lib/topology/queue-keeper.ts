@@ -9,13 +9,11 @@ import type { Notify } from '../notices/notice.js';
 import { brokerReply, isBrokerReply } from '../transport/broker-reply.js';
 import type { QueueStatus } from '../transport/port.js';
 import type { Declaration, QueueDeclaration } from './declaration.js';
-import { KeptQueue, LONGEST_PAUSE_MS } from './kept-queue.js';
+import { KeptQueue, LONGEST_PAUSE_MS, RARE_VISIT_MS } from './kept-queue.js';
 import { type LongNames, UnwordedRefusal } from './long-names.js';
 import { waitDelayOf } from './side-queues.js';
 
 const TICK_MS = 500;
-/** The broker logs each operation that it refuses. */
-const RARE_VISIT_MS = 300_000;
 const MAX_VISITS = 4;
 
 /** One consumer's poison queue may be another's work queue, so each role has an entry of its own. */
@@ -191,6 +189,7 @@ export class QueueKeeper {
     if (!this.renews || now < kept.refusedUntil) return;
     kept.isQuorum ??= await this.isQuorum(kept);
     if (kept.isQuorum) await this.connection.raw?.renewQueue?.(spec.name);
+    kept.refusals = 0;
   }
 
   /** Another instance may create a missing wait or poison queue, leave a message there, and stop. */
@@ -220,11 +219,8 @@ export class QueueKeeper {
 
   private onFailure(kept: KeptQueue, error: unknown): void {
     if (kept.dueAt === Infinity || !this.connection.raw) return;
-    const now = performance.now();
-    // A classic queue still gains from the checks, unless those are what the account may not make.
     const isRefusal = !isTransient(error);
-    kept.dueAt = now + (isRefusal && now < kept.refusedUntil ? RARE_VISIT_MS : LONGEST_PAUSE_MS / 3);
-    if (isRefusal) kept.refusedUntil = now + RARE_VISIT_MS;
+    kept.failed(performance.now(), isRefusal);
     if (this.hasWarned || !kept.holdsMessages || !isRefusal) return;
     this.hasWarned = true;
     this.log.warn(

@@ -29,7 +29,8 @@ export function upkeepRig() {
       const raw = await broker.connect(request, events);
       return {
         ...raw,
-        renewQueue: async (queue) => record('renewQueue', queue),
+        renewQueue: async (queue) =>
+          void (await around('renewQueue', queue, () => record('renewQueue', queue))),
         openChannel: async (...args) =>
           new Proxy(await raw.openChannel(...args), {
             get(channel: any, key: string) {
@@ -50,7 +51,7 @@ export function upkeepRig() {
   return {
     host: broker.host('/'),
     calls,
-    /** Every later operation on a channel passes through `hook`. */
+    /** Every later renewal and operation on a channel passes through `hook`. */
     intercept: (hook: Around) => void (around = hook),
     /** The calls of one method since the last time that they were taken. */
     take: (method: string) => calls.splice(0).filter((call) => call.method === method),

@@ -1,4 +1,4 @@
-import { Outcome, type RabbitActivity, type RabbitModuleOptions } from 'nestjs-warren';
+import { Outcome, type RabbitActivity, RabbitError, type RabbitModuleOptions } from 'nestjs-warren';
 import { expect, test } from 'vitest';
 import { upkeepRig } from '../../support/upkeep.js';
 
@@ -159,4 +159,21 @@ test("the replay queue of a stream's paused consumer is renewed", async () => {
   await advance(2000);
 
   expect(renewed()).toEqual(['log.replay.Reader']);
+});
+
+test('a refused renewal is soon tried again, and ever more rarely while the refusals last', async () => {
+  const { app, advance, intercept, renewed } = await withJobs();
+  let [tries, refusals] = [0, 1];
+  intercept((method, _, call) =>
+    method === 'renewQueue' && ++tries <= refusals
+      ? Promise.reject(new RabbitError('PRECONDITION_FAILED', 'The broker answered amqp:internal-error'))
+      : call(),
+  );
+  await app.publisher.send('jobs', 'park');
+  await advance(10_000);
+  expect(renewed()).toEqual(['jobs.poison']);
+
+  [tries, refusals] = [0, Infinity];
+  await advance(20 * MINUTE_MS);
+  expect(tries).toBeLessThan(12);
 });
