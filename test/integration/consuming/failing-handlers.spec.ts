@@ -16,6 +16,9 @@ test('two instances park nothing through an outage, which another process sees i
   const instances = [await watchedApp(), await watchedApp()];
   const handled = new Set<number>();
   let [isDown, lastAttempts] = [true, 0];
+  // The delays are so short that messages which trickled in would spend their attempts before ten had failed.
+  await instances[0]!.admin.declareQueue('jobs');
+  for (const id of IDS) await raw.send('jobs', id);
   for (const { consumers } of instances)
     await consumers.subscribe(jobs, (id: number, { attempt }) => {
       if (attempt === 5) lastAttempts++;
@@ -29,7 +32,6 @@ test('two instances park nothing through an outage, which another process sees i
   };
   const status = new ManagementStatus(new ManagementApi(address));
 
-  for (const id of IDS) await raw.send('jobs', id);
   await until(() => lastAttempts > 3 * IDS.length);
   const failing = { kind: 'failing', queue: 'jobs', problem: expect.stringContaining('in 2 instances') };
   await expect
