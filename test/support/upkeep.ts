@@ -29,8 +29,9 @@ export function upkeepRig() {
       const raw = await broker.connect(request, events);
       return {
         ...raw,
-        renewQueue: async (queue) =>
-          void (await around('renewQueue', queue, () => record('renewQueue', queue))),
+        renewQueue: async (queue) => {
+          await around('renewQueue', queue, () => record('renewQueue', queue));
+        },
         openChannel: async (...args) =>
           new Proxy(await raw.openChannel(...args), {
             get(channel: any, key: string) {
