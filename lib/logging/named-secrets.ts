@@ -18,7 +18,7 @@ const EARLIER_WORDS = /["']([\w ]+ )$/;
 /** `TokenError: refused` is an error with its class. */
 const ERROR_CLASS = /^[A-Z]\w*(Error|Exception)$/;
 const SPACE = String.raw`(?:\s|\\{1,8}[nrt]){0,80}`;
-const ASSIGNMENT = sticky(String.raw`(${QUOTE})?[\])]? {0,40}(=>|=(?!=)|%3D|:(?![:/]))(${SPACE})`);
+const ASSIGNMENT = sticky(String.raw`(${QUOTE})?(?:[\])]|%5D)? {0,40}(=>|=(?!=)|%3D|:(?![:/]))(${SPACE})`);
 /** The name is itself a value, as in `{"name":"password","value":"x"}` and `<field name="password" value="x">`. */
 const VALUE_MEMBER = sticky(`(${QUOTE}),?${SPACE}(?:${QUOTE})?value(?:${QUOTE})? ?([:=])(${SPACE})`);
 const NAMING_ATTRIBUTE = sticky(`(?:${QUOTE})>(?=[^<])`);
@@ -63,7 +63,7 @@ function secretAfter(
   isSecret: (name: string) => boolean,
 ): Secret | undefined {
   const end = at + word.length;
-  const name = text[at - 1] === '\\' ? word.replace(ESCAPE_REST, '') : word;
+  const name = withoutEscape(text, word, at);
   const before = (): string => text.slice(Math.max(at - 48, 0), end - name.length);
 
   const assignment = matchAt(ASSIGNMENT, text, end) ?? matchAt(VALUE_MEMBER, text, end);
@@ -79,6 +79,12 @@ function secretAfter(
   const tag = name !== word || '<:;'.includes(text[at - 1] ?? ' ') ? TAG_BEFORE.exec(before()) : null;
   const rest = tag && isSecret(name) && matchAt(TAG_REST, text, end);
   return rest ? elementContent(text, end + rest[0].length, `${tag[1]}/${tag[2]}${name}`) : undefined;
+}
+
+/** A word may begin with the rest of an escape: that of a backslash, or that of a bracket in a form's body. */
+function withoutEscape(text: string, word: string, at: number): string {
+  if (text[at - 1] === '\\') return word.replace(ESCAPE_REST, '');
+  return text.startsWith('%5', at - 2) ? word.replace(/^b/i, '') : word;
 }
 
 /** `isAddress` says that the name may be a host or a file, whose port or line number follows a colon. */

@@ -36,7 +36,7 @@ export class Redactor {
     const length = maxBytes + LOOK_AHEAD;
     if (text.length <= length) return cutToBytes(this.text(text), maxBytes);
     // Masks can shorten the text so far that its end shows, and the digits there may be most of a card number.
-    return cutToBytes(this.text(text.slice(0, length).replace(/\d[\d .-]{0,22}$/, '')), maxBytes);
+    return cutToBytes(this.text(text.slice(0, length).replace(/\d[\d\s.+%-]{0,30}$/, '')), maxBytes);
   }
 
   /** Masks what can be read in bytes that are not text. */

@@ -6,12 +6,12 @@ const SECRET_PART = new RegExp(
   [
     'authorization|cookie|token|secret|passw(or)?d|passphrase|credential|signature|jwt|sessionid',
     '(api|access|private)key|^x?auth$',
-    'creditcard|debitcard|card(number|num$|no$|holder|expir|verification)|^ccnum|primaryaccountnumber',
-    'securitycode|cv[vc]2?$|pinblock|magstripe|track[12]?data|^track[12]$|^exp(iry)?(month|year)$',
+    'creditcard|debitcard|card(number|num$|no$|code$|holder|expir|verification)|^ccnum|primaryaccountnumber',
+    'securitycode|verificationvalue|cv[vc]2?$|pinblock|magstripe|track[12]?data|^track[12]$|^exp(iry)?(month|year)$',
   ].join('|'),
 );
 /** These count only as words of their own, since `company` and `shipping` contain them too. */
-const SECRET_WORDS = ['pan', 'pin', 'cvv', 'cvc', 'csc', 'pwd'];
+const SECRET_WORDS = ['pan', 'pin', 'cvv', 'cvc', 'cvn', 'csc', 'pwd'];
 /** The end of a longer name is enough to judge it, and bounds the work of a user's pattern. */
 const MAX_NAME_LENGTH = 256;
 

@@ -4,13 +4,19 @@
 export const MASK = '[masked]';
 
 const HTTP_CREDENTIAL = /\b(Bearer|Basic) (?=[a-z]*[A-Z\d._~+/=-])[\w.~+/=-]{12}[\w.~+/=-]*/g;
-const URL_PASSWORD = /(:\/\/[^\s/:@"]{0,256}:)[^\s/@"]{1,256}@/g;
+const URL_PASSWORD = /(:\/\/[^\s/:@"]{0,256}:)[^\s/"]{1,256}@/g;
+const PAYMENT_KEY = /\b[rs]k_(?:live|test)_\w{10}\w*/g;
 const WEB_TOKEN = /(?<![\w-])eyJ[\w-]+\.eyJ[\w-]+\.[\w-]*/g;
 const PRIVATE_KEY = /(-----BEGIN [A-Z ]{0,20}PRIVATE KEY-----)[^-"']+/g;
 
-/** Digits in a row, or in the groups that are printed on cards. A hash and a fraction hold no card number. */
-const CARD_SHAPE =
-  /(?<!\d|\d\.|(?<!\\u00)[\da-f][a-f])[2-68]\d{3}(?:\d{9,15}|([ .-])\d{4}\1\d{4}\1\d{4}(\1\d{3})?|([ .-])\d{6}\3\d{4,5})(?![\da-f])/g;
+/** A hash and a fraction hold no card number, but the digits of an escape in a URL may precede one. */
+const CARD_START = String.raw`(?:(?<=%(?:2[02c]|3[ad]))|(?<!\d|\d\.|(?<!\\u00)[\da-f][a-f]))[2-68]\d{3}`;
+const GAP = String.raw`([ .+\u00a0\u202f-]|%20)`;
+/** Digits in a row, or in the groups that are printed on cards. */
+const CARD_SHAPE = new RegExp(
+  String.raw`${CARD_START}(?:\d{9,15}|${GAP}\d{4}\1\d{4}\1\d{4}(\1\d{3})?|${GAP}\d{6}\3\d{4,5})(?![\da-f])`,
+  'g',
+);
 /** The prefixes and lengths that card networks issue. One in ten of all other numbers passes the checksum too. */
 const ISSUED =
   /^(4\d{12}(\d{3}){0,2}|(2[2-7]|5[1-5]|8[12])\d{14}|3[47]\d{13}|3[0689]\d{12}(\d\d)?|(35|5[06-8]|6\d)\d{14,17})$/;
@@ -21,6 +27,7 @@ export function maskCredentials(text: string): string {
     .replace(HTTP_CREDENTIAL, `$1 ${MASK}`)
     .replace(URL_PASSWORD, `$1${MASK}@`)
     .replace(WEB_TOKEN, MASK)
+    .replace(PAYMENT_KEY, MASK)
     .replace(PRIVATE_KEY, `$1${MASK}`);
 }
 
@@ -43,7 +50,7 @@ export function maskCardNumbers(text: string): string {
 }
 
 function isCardNumber(text: string): boolean {
-  const digits = text.replace(/\D/g, '');
+  const digits = text.replace(/%20|\D/g, '');
   if (!ISSUED.test(digits)) return false;
   // This is the Luhn checksum.
   let sum = 0;
