@@ -94,7 +94,7 @@ export class OrderLock {
     this.deps.log.warn(
       `${names.join(', ')} cannot declare "${orderLockQueue(queue).name}": ${errorText(error)}. ` +
         `Next: it consumes only while "${queue}" has no other consumer. Two instances that start at the same instant ` +
-        `can then overlap for a moment; to rule that out, let the account configure and read "${queue}.order-*".`,
+        `can then both consume for a few seconds, out of order; to rule that out, let the account configure and read "${queue}.order-*".`,
     );
     return true;
   }
