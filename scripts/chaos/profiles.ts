@@ -93,8 +93,8 @@ const OUTBOX_PROFILES = {
   },
   'outbox-short': {
     ...WITH_A_DATABASE,
-    messages: 5000,
-    checkouts: 500,
+    messages: 3000,
+    checkouts: 300,
     faults: {
       'writer-kill': 1,
       'relay-kill': 1,

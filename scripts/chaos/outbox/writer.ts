@@ -15,7 +15,7 @@ import {
 import { ACCOUNTS, BOOKINGS_PER_TRANSACTION, centsOf, type Command, WRITE_TIMEOUT_MS } from './workload.js';
 
 const AT_ONCE = 4;
-const MAX_WAITING = 50;
+const MAX_WAITING = 8;
 const ROLLBACK_SHARE = 0.1;
 const ROLLBACK = new Error('as planned');
 
