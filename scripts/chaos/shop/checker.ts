@@ -35,9 +35,12 @@ export function endedRightly({ n, payments, reservations, events, wasMailed }: O
   );
 }
 
-/** Why the run failed; empty when it passed. A lost commit excuses all but a second charge. */
+/**
+ * Why the run failed; empty when it passed. The inbox handles again what a failover undid, so only an order that the
+ * failover lost whole is excused, and not from a second charge.
+ */
 export function violations(orders: readonly OrderEvidence[]): string[] {
-  const whole = orders.filter(({ lostACommit }) => !lostACommit);
+  const whole = orders.filter(({ lostACommit, isStored }) => isStored || !lostACommit);
   const findings = {
     'orders that were charged more than once': orders.filter(
       ({ payments }) => payments.filter((cents) => cents > 0).length > 1,

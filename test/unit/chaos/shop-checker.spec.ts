@@ -29,13 +29,16 @@ test.each<[string, OrderEvidence]>([
   ['were accepted and are gone', { ...emptyEvidence(1), wasAccepted: true }],
   ['ran though never stored', { ...PAID, wasAccepted: false, isStored: false }],
   ['parked or left', { ...PAID, leftIn: ['shop.charges.poison'] }],
-])('a run fails with "%s", unless the failover lost a commit of that order', (finding, order) => {
+])('a run fails with "%s", unless the failover lost that order whole', (finding, order) => {
   expect(violations([order])).toEqual([expect.stringContaining(finding)]);
-  expect(violations([{ ...order, lostACommit: true }])).toEqual([]);
+  expect(violations([{ ...order, lostACommit: true, isStored: false }])).toEqual([]);
 });
 
-test('a lost commit does not excuse a second charge', () => {
-  expect(violations([{ ...PAID, payments: [HAY_CENTS, HAY_CENTS], lostACommit: true }])).toEqual([
-    '1 orders that were charged more than once, such as 1',
+test('a lost commit excuses neither a surviving order nor a second charge', () => {
+  expect(violations([{ ...PAID, payments: [], lostACommit: true }])).toEqual([
+    expect.stringContaining(WRONG),
   ]);
+  expect(
+    violations([{ ...PAID, payments: [HAY_CENTS, HAY_CENTS], lostACommit: true, isStored: false }]),
+  ).toEqual(['1 orders that were charged more than once, such as 1']);
 });
