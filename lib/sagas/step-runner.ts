@@ -10,7 +10,7 @@ import { StepContext } from './saga-context.js';
 import type { EventStep, SagaDefinition } from './saga-definition.js';
 import { keyOf } from './saga-key.js';
 import type { StateCodec } from './state-codec.js';
-import { changeTimeouts, scheduleTimeouts, type TimeoutMessage } from './timeouts.js';
+import { changeTimeouts, nameFollowUps, scheduleTimeouts, type TimeoutMessage } from './timeouts.js';
 
 type Method = (saga: StepContext) => unknown;
 type IgnoredReason = ActivityKinds['saga-ignored']['reason'];
@@ -74,6 +74,7 @@ export class StepRunner {
     if (row.version > this.saga.version) return this.leaveToNewer(key, row);
     const timeouts = new Map(row.timeouts);
     timeouts.delete(timeout);
+    nameFollowUps(this.outbox.settings.owner, this.saga.name, token);
     return this.run({ key, ctx, method, ending: { kind: 'timeout', timeout } }, { ...row, timeouts });
   }
 

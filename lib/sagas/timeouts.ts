@@ -2,8 +2,10 @@ import { randomUUID } from 'node:crypto';
 import { Header } from '../message/header-names.js';
 import { isObject } from '../options/option-parser.js';
 import type { OutboxCore } from '../outbox/outbox-core.js';
+import { followUpIds } from '../outbox/inbox/identity.js';
 import { timeoutScheduleId } from '../outbox/saga-names.js';
 import type { SagaId, SagaRow } from '../outbox/sql/saga-row.js';
+import { currentTransaction } from '../outbox/transactions/transaction.js';
 import type { StoredEnvelope } from '../publishing/stored-envelopes.js';
 
 /** The payload of a timeout's message. It is stored in tables and queues, so it never changes. */
@@ -23,6 +25,17 @@ export function isTimeoutMessage(payload: unknown): payload is TimeoutMessage {
   );
 }
 
+/** A step that runs again after a failover sets its timeouts with the same tokens. */
+function newToken(timeout: string): string {
+  return currentTransaction.getStore()?.idOf?.('timeout', Buffer.from(timeout)) ?? randomUUID();
+}
+
+/** Makes the ids of what a timeout sends follow from its token, which a failover keeps, and not from its message's id. */
+export function nameFollowUps(owner: string, saga: string, token: string): void {
+  const transaction = currentTransaction.getStore();
+  if (transaction) transaction.idOf = followUpIds(owner, { identity: [saga, token], pattern: '' });
+}
+
 /** `changes` has the delay of each timeout that a step has set, and `undefined` for one that it has cleared. */
 export function changeTimeouts(
   present: Timeouts,
@@ -31,7 +44,7 @@ export function changeTimeouts(
   const timeouts = new Map(present);
   for (const [name, afterMs] of changes) {
     if (afterMs === undefined) timeouts.delete(name);
-    else timeouts.set(name, { token: randomUUID(), due: { afterMs } });
+    else timeouts.set(name, { token: newToken(name), due: { afterMs } });
   }
   return timeouts;
 }
@@ -48,8 +61,8 @@ export async function scheduleTimeouts(
   for (const [timeout, { token, due }] of after) {
     if (before.get(timeout)?.token === token) continue;
     const payload: TimeoutMessage = { timeout, key: id.key, token };
-    // A step that runs again after a failover makes a new token, whose message must not pass for the old one's duplicate.
-    const request = { method: 'send', queue, payload, options: { messageId: token } } as const;
+    // A step that runs again after a failover sends a new message, which must not pass for the old one's duplicate.
+    const request = { method: 'send', queue, payload, options: { messageId: randomUUID() } } as const;
     const via = host.planned.queues.find((plan) => plan.queue === queue)?.origin.via;
     const direct = await host.buildEnvelope(request);
     const message = via ? routedThrough(via, direct) : direct;

@@ -129,3 +129,16 @@ test('timeouts take the republishExchange, for an account that may not use the d
 
   await expect.poll(() => sagas.find('checkout', 'a')).toMatchObject({ endedBy: { timeout: 'unpaid' } });
 });
+
+test('a timeout that is set and run again, as after a failover, sends its messages under the same ids', async () => {
+  const [{ publisher, db }, raw] = [await bootSagas([Checkout]), await rawClient()];
+  const ids: unknown[] = [];
+
+  for (const messageId of ['first', 'first', 'second']) {
+    await publisher.emit(Placed, { id: 'a' }, { messageId });
+    ids.push((await raw.take('notes')).properties.messageId);
+    await db.rows('DELETE FROM warren.sagas; DELETE FROM warren.inbox');
+  }
+
+  expect(ids.map((id) => id === ids[0])).toEqual([true, true, false]);
+});
