@@ -101,7 +101,7 @@ export class MessageWriter {
   readonly openTransaction = (): OpenTransaction | undefined => {
     const transaction = this.deps.transactions.current;
     if (!transaction || transaction.state === 'committed') return undefined;
-    const { handle, id, state, ended, idOf, orderKey = `transaction ${id}` } = transaction;
+    const { handle, innerHandle, id, state, ended, idOf, orderKey = `transaction ${id}` } = transaction;
     if (state === 'failed') {
       const why = 'the code that sent it has outlived a transaction that rolled back';
       throw refusal(
@@ -113,7 +113,7 @@ export class MessageWriter {
       ending: state === 'open' ? undefined : ended,
       idOf,
       add: (built, { delayMs, isOrdered }) =>
-        this.addBuilt(new Binding(handle, true, id), built, {
+        this.addBuilt(innerHandle ?? new Binding(handle, true, id), built, {
           key: isOrdered && !delayMs ? orderKey : undefined,
           due: delayMs ? { afterMs: delayMs } : undefined,
         }),

@@ -76,6 +76,7 @@ export class OutboxCore {
     this.sagaStore = new SagaStore({
       queries: this.sagaQueries,
       writer,
+      openHandle: () => transactions.openHandle,
       inTransaction: (work) => transactions.run(work),
     });
     this.sagas = new Sagas(this.sagaStore);

@@ -23,6 +23,8 @@ export interface ReadSaga {
 interface SagaStoreDeps {
   readonly queries: SagaQueries;
   readonly writer: Pick<MessageWriter, 'cancel'>;
+  /** A read inside a transaction must use its handle, since the pool may have no other connection. */
+  openHandle(): unknown;
   inTransaction<T>(work: (tx: unknown) => Promise<T>): Promise<T>;
 }
 
@@ -45,16 +47,19 @@ export class SagaStore {
   }
 
   async find(id: SagaId): Promise<ReadSaga | undefined> {
-    const row = await this.deps.queries.find(id).catch(unreadable);
+    const row = await this.deps.queries.find(this.deps.openHandle(), id).catch(unreadable);
     return row && (await this.read(id.name, [row]))[0];
   }
 
   async list(name: string, filter: SagaFilter): Promise<ReadSaga[]> {
     const { status, olderThanMs = 0, limit = DEFAULT_LIMIT } = filter;
     const { queries } = this.deps;
+    const tx = this.deps.openHandle();
     const rows: ListedSaga[] = [];
     for (const wanted of status ? [status] : (['running', 'completed'] as const))
-      rows.push(...(await queries.list(name, wanted, olderThanMs, limit - rows.length).catch(unreadable)));
+      rows.push(
+        ...(await queries.list(tx, name, wanted, olderThanMs, limit - rows.length).catch(unreadable)),
+      );
     return this.read(name, rows);
   }
 
@@ -107,7 +112,9 @@ export class SagaStore {
     const undated = rows.flatMap(({ key, timeouts }) =>
       [...timeouts].flatMap(([timeout, { due }]) => (due ? [] : timeoutScheduleId({ name, key }, timeout))),
     );
-    const scheduled = await this.deps.queries.scheduledTimes(undated).catch(unreadable);
+    const scheduled = await this.deps.queries
+      .scheduledTimes(this.deps.openHandle(), undated)
+      .catch(unreadable);
     const sagas: ReadSaga[] = [];
     for (const row of rows) {
       const record = recordOf(name, row, kind, scheduled);

@@ -23,8 +23,8 @@ const filterParser = fields<SagaFilter>({
 const abortParser = fields<SagaAbortOptions>({ reason: text });
 
 /**
- * Reads and ends the sagas of this service. `abort` and `delete` join an open transaction, as `Publisher` does. All its
- * methods reject with `DATABASE` when the database fails.
+ * Reads and ends the sagas of this service. Its methods join an open transaction, as `Publisher` does, and
+ * reject with `DATABASE` when the database fails.
  *
  * @example
  * const overdue = await sagas.list('checkout', { status: 'running', olderThanMs: 3_600_000 });

@@ -12,6 +12,9 @@ function hasState(error: unknown, states: RegExp, depth: number = 0): boolean {
   );
 }
 
+/** The server has answered with an error of its own. Node's codes, such as `EPIPE`, are no SQLSTATE. */
+export const isServerError = (error: unknown): boolean => hasState(error, /^(\d\w|F0|HV|P0|XX)\w{3}$/);
+
 /** A serialization failure or a deadlock, after which the same transaction may succeed. */
 export const isConflict = (error: unknown): boolean => hasState(error, /^(40001|40P01)$/);
 

@@ -67,13 +67,14 @@ export class SagaQueries {
     );
   }
 
-  async find(id: SagaId): Promise<ListedSaga | undefined> {
-    const [row] = await this.sql.rows<SagaColumns>((statement) => this.selectOne(statement, id));
+  async find(tx: unknown, id: SagaId): Promise<ListedSaga | undefined> {
+    const [row] = await this.sql.rows<SagaColumns>((statement) => this.selectOne(statement, id), tx);
     return row && readSagaRow(row);
   }
 
   /** Running sagas come oldest first, and completed ones newest first. */
   async list(
+    tx: unknown,
     name: string,
     status: SagaRecord['status'],
     olderThanMs: number,
@@ -90,18 +91,19 @@ export class SagaQueries {
         WHERE owner = ${text(this.settings.owner)} AND name = ${text(exactText(name))} AND ${filter}
           AND started_at <= ${now()} - ${interval(olderThanMs)}
         ORDER BY ${order} LIMIT ${bigint(limit)}`;
-    });
+    }, tx);
     return rows.map(readSagaRow);
   }
 
   /** When the scheduled messages with these ids are due, in epoch milliseconds. One that has been sent is missing. */
-  async scheduledTimes(scheduleIds: readonly string[]): Promise<Map<string, number>> {
+  async scheduledTimes(tx: unknown, scheduleIds: readonly string[]): Promise<Map<string, number>> {
     if (scheduleIds.length === 0) return new Map();
     const rows = await this.sql.rows<{ id: string; due: string }>(
       ({ schema, text, json }) => `
         SELECT schedule_id AS id, ${millis('due_at')}::text AS due FROM ${schema}.scheduled
         WHERE schedule_id = ANY (ARRAY(SELECT json_array_elements_text(${json(scheduleIds.map(exactText))})))
           AND schedule_id IS NOT NULL AND owner = ${text(this.settings.owner)}`,
+      tx,
     );
     return new Map(rows.map(({ id, due }) => [JSON.parse(id) as string, Number(due)]));
   }

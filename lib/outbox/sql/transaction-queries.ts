@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto';
 import type { SqlClient, Statement } from './sql-client.js';
 
 /** What the server enforces for one transaction, in milliseconds. 0 leaves the server's own setting. */
@@ -38,6 +39,16 @@ export class TransactionQueries {
 
   async idOf(tx: unknown): Promise<string> {
     return (await this.sql.row<{ id: string }>(() => 'SELECT txid_current()::text AS id', tx)).id;
+  }
+
+  /**
+   * Makes the transaction's `COMMIT` fail, which is when the server runs a held cursor's query. After a statement that
+   * fails at once, the server would roll back too, but most libraries would report a commit.
+   */
+  async failCommit(tx: unknown): Promise<void> {
+    const why = 'outbox.transaction has failed inside this transaction, so it cannot commit';
+    const name = `warren_${randomBytes(8).toString('hex')}`;
+    await this.sql.rows(() => `DECLARE ${name} CURSOR WITH HOLD FOR SELECT current_setting('${why}')`, tx);
   }
 
   async hasCommitted(id: string): Promise<boolean> {

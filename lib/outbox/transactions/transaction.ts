@@ -5,7 +5,7 @@ import { RabbitError } from '../../message/errors.js';
 import type { Driver } from '../adapters/adapter.js';
 import type { Database, TransactionLimits } from '../adapters/database.js';
 import { borrower, cannotCommit, Loan } from '../adapters/loan.js';
-import { isAfterFailure } from '../adapters/sql-state.js';
+import { isAfterFailure, isServerError, isSessionEnd } from '../adapters/sql-state.js';
 import { transactionContext } from '../adapters/transaction-contexts.js';
 import { unlessAborted } from '../adapters/unless-aborted.js';
 import { awaitAnswer } from '../sql/bounded-runner.js';
@@ -69,6 +69,12 @@ export class Transaction {
     return this.ownLoss ?? this.loan.loss;
   }
 
+  /** The handle of a transaction or savepoint that the app has opened inside this one, around the present code. */
+  get innerHandle(): unknown {
+    const ambient = this.state === 'open' ? this.deps.driver?.ambient?.() : undefined;
+    return ambient === this.handle ? undefined : ambient;
+  }
+
   /** Commits when `work` resolves. It rolls back when `work` rejects, and as soon as the signal aborts. */
   async run<T>(first: FirstStatement, work: (tx: unknown) => T | Promise<T>): Promise<T> {
     const { database, driver, queries } = this.deps;
@@ -97,7 +103,12 @@ export class Transaction {
       const transaction = borrower.run(this.loan, () =>
         database.transaction((tx) => unlessAborted(inside(tx), signal), { signal, timeoutMs }),
       );
-      const value = await this.bounded(transaction);
+      const value = await this.bounded(transaction).catch((error: unknown) => {
+        // Where the module does not see the connection, only the error tells a lost commit from a refused one.
+        const isUnseen = this.hasAskedToCommit && !this.loan.hasHadCheckout && !isEmbedded && !signal.aborted;
+        if (isUnseen && (isSessionEnd(error) || !isServerError(error))) this.ownLoss ??= error;
+        throw error;
+      });
       if (!this.loan.hasHadCheckout) await this.proveCommitted();
       this.state = 'committed';
       return value;
@@ -112,7 +123,7 @@ export class Transaction {
     }
   }
 
-  /** Runs `work` in a transaction that the app has opened, and ends itself. */
+  /** Runs `work` in a transaction that the app has opened, and ends itself. As with `join`, a failure dooms it. */
   async runInside<T>(handle: unknown, work: (tx: unknown) => T | Promise<T>): Promise<T> {
     this.handle = handle;
     this.id = await this.deps.queries.idOf(handle);
@@ -120,8 +131,10 @@ export class Transaction {
       const value = await this.perform(work);
       this.state = 'committed';
       return value;
+    } catch (error) {
+      await this.deps.queries.failCommit(handle).catch(ignore);
+      throw error;
     } finally {
-      if (this.state !== 'committed') this.state = 'failed';
       this.announceEnd();
     }
   }

@@ -31,6 +31,14 @@ export class Transactions {
     return undefined;
   }
 
+  /** The handle of the innermost transaction that is open around the present code, be it the module's or the app's. */
+  get openHandle(): unknown {
+    const { current } = this;
+    return current?.state === 'open'
+      ? (current.innerHandle ?? current.handle)
+      : this.deps.driver?.ambient?.();
+  }
+
   create(limits: TransactionLimits): Transaction {
     return new Transaction(this.deps, limits);
   }
@@ -38,14 +46,14 @@ export class Transactions {
   /** Runs `work` in a transaction: in the one that is open in this async context, or else in a new one. */
   async run<T>(work: (tx: unknown) => T | Promise<T>, timeoutMs: number = DEFAULT_TIMEOUT_MS): Promise<T> {
     const { current } = this;
-    if (current?.state === 'open') return current.join(work);
+    if (current?.state === 'open' && !current.innerHandle) return current.join(work);
     if (current?.state === 'ending') await current.ended;
     if (current?.state === 'failed')
       throw new RabbitError(
         'TRANSACTION_ENDED',
         'This code has outlived a transaction that rolled back, so it may not open another',
       );
-    const ambient = this.deps.driver?.ambient?.();
+    const ambient = this.openHandle;
     if (ambient !== undefined) return this.create(NO_LIMITS).runInside(ambient, work);
     await this.verify();
     const deadline = new AbortController();

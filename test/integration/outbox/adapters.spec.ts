@@ -17,7 +17,7 @@ describe('PGlite', () => {
   const rig = useLibrary(openPGlite);
   adapterContract(rig);
   transactionContract(rig, { seesStatements: true });
-  contextContract(rig);
+  contextContract(rig, { hasPool: false });
 });
 
 describe("the guide's Database for Knex", () => {

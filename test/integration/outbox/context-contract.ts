@@ -17,7 +17,7 @@ export async function transactionHost(library: Library) {
 }
 
 /** What holds when a library keeps the transaction in an async context. */
-export function contextContract({ library, start, effect, effects }: Rig) {
+export function contextContract({ library, start, effect, effects }: Rig, { hasPool } = { hasPool: true }) {
   const recipes = {
     withCls: (txHost: any) => withCls(library.adapter(), txHost),
     'the transaction option': (txHost: any) =>
@@ -74,4 +74,38 @@ export function contextContract({ library, start, effect, effects }: Rig) {
     expect(await effects()).toEqual(['order 1', 'order 2']);
     expect(payloads(broker.published(Jobs))).toEqual([1, 2]);
   });
+
+  async function startWithCls() {
+    const txHost = await transactionHost(library);
+    const { publisher, broker, outbox } = await start(withCls(library.adapter(), txHost));
+    const write = async (what: string) => {
+      await outbox.transaction((tx) => effect(tx, what));
+      await publisher.send(Jobs, what.length);
+    };
+    const results = () => broker.idle().then(async () => [await effects(), payloads(broker.published(Jobs))]);
+    return { txHost, outbox, write, results };
+  }
+  const fail = () => Promise.reject(new Error('no'));
+
+  test("a failure of outbox.transaction fails the commit of the app's transaction, even when it is caught", async () => {
+    const { txHost, outbox, write, results } = await startWithCls();
+
+    const whole = txHost.withTransaction(async () => {
+      for (const _ of [1, 2]) await outbox.transaction(() => write('half').then(fail)).catch(() => {});
+    });
+
+    await expect(whole).rejects.toThrow();
+    expect(await results()).toEqual([[], []]);
+  });
+
+  if (hasPool)
+    test("what is written and published in a new transaction inside the module's shares the fate of the new one", async () => {
+      const { txHost, outbox, write, results } = await startWithCls();
+      const apart = (work: () => Promise<unknown>) => txHost.withTransaction('REQUIRES_NEW', {}, work);
+
+      await outbox.transaction(() => apart(() => write('undone').then(fail)).catch(() => {}));
+      await outbox.transaction(() => apart(() => write('audit')).then(fail)).catch(() => {});
+
+      expect(await results()).toEqual([['audit'], ['audit'.length]]);
+    });
 }

@@ -160,6 +160,24 @@ export function serverContract(rig: Rig, { closesConnections }: { closesConnecti
     },
   );
 
+  test('a connection that is lost during the commit costs no attempt', async () => {
+    const { handle, publisher } = await start(library.adapter(), 'real');
+    let runs = 0;
+    await handle(async (tx, { attempt }) => {
+      await effect(tx, `attempt ${attempt}, run ${++runs}`);
+      // The server runs the query of a held cursor at the commit.
+      if (runs === 1)
+        await library.run(
+          tx,
+          'DECLARE last CURSOR WITH HOLD FOR SELECT pg_terminate_backend(pg_backend_pid()), pg_sleep(1)',
+        );
+    });
+
+    await publisher.send(Jobs, 1);
+
+    await expect.poll(settled).toEqual(['attempt 1, run 2']);
+  });
+
   test('a serialization failure or a deadlock runs the attempt again, 20 times at most', async () => {
     const { handle, publisher, broker } = await start();
     const attempts: number[] = [];

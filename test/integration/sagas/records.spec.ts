@@ -70,3 +70,20 @@ test('each method of Sagas rejects with DATABASE when its statement fails', asyn
     await expect(sagas[method]('checkout', 'a')).rejects.toMatchObject({ code: 'DATABASE' });
   await expect(sagas.list('checkout')).rejects.toMatchObject({ code: 'DATABASE' });
 });
+
+test('a read inside a transaction needs no second connection, and sees what that transaction has changed', async () => {
+  const database = fromPg(openPool((await testDatabase()).url, { max: 1 }));
+  const { sagas, outbox, publisher } = await bootSagas([checkout()], { outbox: { database } });
+  await publisher.emit(Placed, { id: 'a' });
+  await until(() => sagas.find('checkout', 'a'));
+
+  const read = async () => {
+    await sagas.abort('checkout', 'a');
+    return [await sagas.find('checkout', 'a'), ...(await sagas.list('checkout'))];
+  };
+
+  expect(await outbox.transaction(read, { timeoutMs: 10_000 })).toMatchObject([
+    { status: 'completed' },
+    { status: 'completed' },
+  ]);
+});
