@@ -18,8 +18,6 @@ export interface Library<Tx> extends Pick<Database<Tx>, 'query' | 'isTransaction
   readonly transaction: Opener<Tx>;
   /** Gives the pg pool under the library, or `undefined` when it uses another driver. */
   findPool(): PgPool | undefined | Promise<PgPool | undefined>;
-  /** The library knows a connection by its client object. It must then revoke its handles in another way. */
-  readonly keepsClients?: boolean;
   /** The database runs inside this process, on one session. */
   readonly isEmbedded?: boolean;
   /** For a library without a pg pool: passes the handle's statements through the loan. */
@@ -51,7 +49,6 @@ export class Driver<Tx = unknown> {
       const found = await this.library.findPool();
       this.hasNoPool = !found;
       this.pool = found && WatchedPool.of(found);
-      if (this.pool && this.library.keepsClients) this.pool.keepsClients = true;
     };
     return (this.searching ??= search().finally(() => (this.searching = undefined)));
   }

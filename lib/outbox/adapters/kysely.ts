@@ -1,7 +1,7 @@
 import { adapt, hasMethods, requireClient } from './adapter.js';
 import type { AdapterOptions, Database } from './database.js';
 import { findHiddenPool } from './hidden-pool.js';
-import { borrower, transactionEnded } from './loan.js';
+import { borrower, type Loan, transactionEnded } from './loan.js';
 
 /** The part of `Kysely` and its `Transaction` that runs statements. */
 export interface KyselyQueryable {
@@ -27,6 +27,7 @@ export function fromKysely(
   );
   guardConnections((db as unknown as { getExecutor(): Executor }).getExecutor());
   const query: Database<KyselyQueryable>['query'] = async (sql, parameters, tx) => {
+    if (!tx) openingLoan();
     // This is what `CompiledQuery.raw` makes. The app's plugins must not change the rows.
     const node = { kind: 'RawNode', sqlFragments: [sql], parameters: [] };
     const plain = ((tx ?? db) as unknown as { withoutPlugins(): KyselyQueryable }).withoutPlugins();
@@ -39,10 +40,17 @@ export function fromKysely(
       isTransaction: (tx) => hasMethods(tx, 'executeQuery') && (tx as KyselyQueryable).isTransaction,
       transaction: (work) => db.transaction().execute(work),
       findPool: () => findHiddenPool((sql) => query(sql, [])),
-      keepsClients: true,
     },
     options,
   );
+}
+
+/** Gives the loan for which Kysely is about to take a connection. Kysely would set a view of a client up as a new one. */
+function openingLoan(): Loan | undefined {
+  const loan = borrower.getStore();
+  if (loan?.phase !== 'opening') return undefined;
+  loan.needsRealClient = true;
+  return loan;
 }
 
 /**
@@ -54,14 +62,13 @@ function guardConnections(executor: Executor): void {
   guarded.add(executor);
   const provide = executor.provideConnection.bind(executor);
   executor.provideConnection = (use) => {
-    const loan = borrower.getStore();
-    const isForLoan = loan?.phase === 'opening';
+    const loan = openingLoan();
     return provide((connection) => {
-      const checkout = isForLoan ? loan.checkout : undefined;
+      const checkout = loan?.checkout;
       let isInUse = true;
       const demandHeld = (): void => {
         if (checkout && loan?.checkout !== checkout) throw loan?.loss ?? transactionEnded();
-        if (!isInUse || (isForLoan && loan.phase === 'ended')) throw transactionEnded();
+        if (!isInUse || loan?.phase === 'ended') throw transactionEnded();
       };
       return use(viewOf(connection, demandHeld)).finally(() => (isInUse = false));
     });

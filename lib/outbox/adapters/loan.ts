@@ -56,6 +56,8 @@ export class Loan {
   hasHadCheckout: boolean = false;
   /** The user's own function opens the transaction, and may keep it in an async context. */
   isInContext: boolean = false;
+  /** Set by a library that knows a connection by its client object. It must then revoke its handles in another way. */
+  needsRealClient: boolean = false;
   /** The time that the transaction's work may take. 0 means any. */
   timeoutMs: number = 0;
   isCommitted: boolean = false;

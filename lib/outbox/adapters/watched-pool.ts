@@ -34,8 +34,6 @@ export class WatchedPool {
   private readonly take: () => Promise<PgClient>;
   /** The loans that have a connection, each with the number of further ones that its work is waiting for. */
   private readonly loans = new Map<Loan, number>();
-  /** Set for a library that knows a connection by its client object, and sets each new one up again. */
-  keepsClients: boolean = false;
 
   static of(pool: PgPool): WatchedPool {
     if (!watched.has(pool)) watched.set(pool, new WatchedPool(pool));
@@ -113,7 +111,7 @@ export class WatchedPool {
     client.on('error', onError);
     this.loans.set(loan, 0);
     loan.attach(checkout);
-    if (this.keepsClients) return Object.assign(client, overrides);
+    if (loan.needsRealClient) return Object.assign(client, overrides);
     overrides.getTransactionStatus = () => (loan.isClosed ? 'I' : (client.getTransactionStatus?.() ?? 'T'));
     return new Proxy(client, {
       get: (target, key) => Reflect.get(Object.hasOwn(overrides, key) ? overrides : target, key),

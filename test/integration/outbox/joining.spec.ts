@@ -1,6 +1,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
+import { Kysely, PostgresDialect } from 'kysely';
 import { Consumer, defineQueue } from 'nestjs-warren';
-import { type Database, fromPg, Outbox, RabbitOutboxModule } from 'nestjs-warren/outbox';
+import { type Database, fromKysely, fromPg, Outbox, RabbitOutboxModule } from 'nestjs-warren/outbox';
 import type pg from 'pg';
 import { expect, test } from 'vitest';
 import { inTransaction, openPool, testDatabase } from '../../support/database.js';
@@ -300,4 +301,14 @@ test('two patterns on one queue each handle an id once, and so do the last relea
   await run(await bootOld(), 'paid 2', 'paid 4');
 
   expect(handled).toEqual(['paid 1', 'paid 2', 'shipped 2', 'paid 3', 'paid 4']);
+});
+
+test("a pg handle ends with its transaction also when Kysely's adapter shares the pool", async () => {
+  const { pool } = await testDatabase();
+  await start(fromKysely(new Kysely({ dialect: new PostgresDialect({ pool }) })));
+  const { outbox } = await start();
+
+  const [handle] = await outbox.transaction((tx) => [tx]);
+
+  await expect(handle!.query('SELECT 1')).rejects.toMatchObject({ code: 'TRANSACTION_ENDED' });
 });
