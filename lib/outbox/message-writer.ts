@@ -6,10 +6,11 @@ import type { EnvelopeRequest, StoredEnvelope } from '../publishing/stored-envel
 import type { ExtensionHost } from '../runtime/extension.js';
 import { Driver } from './adapters/adapter.js';
 import type { Database } from './adapters/database.js';
+import { digestOf } from './inbox/identity.js';
 import { writeEnvelope } from './sql/envelope-text.js';
 import type { TransactionQueries } from './sql/transaction-queries.js';
 import type { Change, DueTime, WriteQueries } from './sql/write-queries.js';
-import { currentTransaction } from './transactions/transaction.js';
+import { currentTransaction, type Transaction } from './transactions/transaction.js';
 import type { Transactions } from './transactions/transactions.js';
 
 /** Where a message stands among the others. Keys and ids must stay under about 400 characters, to fit an index. */
@@ -68,8 +69,7 @@ export class MessageWriter {
   /** Builds a message for a transaction. In the inbox's, its id follows from the message that is being handled. */
   build(handle: unknown, request: EnvelopeRequest): Built {
     const own = currentTransaction.getStore();
-    // An async context hands the transaction out under other handles too.
-    const idOf = own?.handle === handle || own?.loan.isInContext ? own?.idOf : undefined;
+    const idOf = own && (own.handle === handle ? own.idOf : idsThroughProxy(own, handle));
     return this.deps.host.buildEnvelope({ ...request, idOf });
   }
 
@@ -111,7 +111,7 @@ export class MessageWriter {
     }
     return {
       ending: state === 'open' ? undefined : ended,
-      idOf,
+      idOf: innerHandle ? undefined : idOf,
       add: (built, { delayMs, isOrdered }) =>
         this.addBuilt(innerHandle ?? new Binding(handle, true, id), built, {
           key: isOrdered && !delayMs ? orderKey : undefined,
@@ -189,6 +189,12 @@ export class MessageWriter {
     void (Driver.of(this.deps.database) ? question : Promise.resolve()).then(forget, forget);
     return question;
   }
+}
+
+/** A proxy of an async context probably stands for this transaction. If it does not, only equal messages share an id. */
+function idsThroughProxy({ idOf, loan, innerHandle }: Transaction, handle: unknown): Transaction['idOf'] {
+  if (!idOf || !loan.isInContext || innerHandle || !types.isProxy(handle)) return undefined;
+  return (route, body) => idOf(`${route} ${digestOf(body)}`, body);
 }
 
 function requireOpen(binding: Binding): Binding {

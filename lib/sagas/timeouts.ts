@@ -27,13 +27,13 @@ export function isTimeoutMessage(payload: unknown): payload is TimeoutMessage {
 
 /** A step that runs again after a failover sets its timeouts with the same tokens. */
 function newToken(timeout: string): string {
-  return currentTransaction.getStore()?.idOf?.('timeout', Buffer.from(timeout)) ?? randomUUID();
+  return currentTransaction.getStore()?.idOf?.(`timeout ${timeout}`, Buffer.alloc(0)) ?? randomUUID();
 }
 
 /** Makes the ids of what a timeout sends follow from its token, which a failover keeps, and not from its message's id. */
 export function nameFollowUps(owner: string, saga: string, token: string): void {
   const transaction = currentTransaction.getStore();
-  if (transaction) transaction.idOf = followUpIds(owner, { identity: [saga, token], pattern: '' });
+  if (transaction) transaction.idOf = followUpIds([owner, saga, token]);
 }
 
 /** `changes` has the delay of each timeout that a step has set, and `undefined` for one that it has cleared. */

@@ -68,6 +68,8 @@ export class Loan {
   misuse: RabbitError | undefined;
   readonly unanswered = new WaitGroup();
   answers: number = 0;
+  /** A cursor that the work has left open holds up all later statements, however sound the connection is. */
+  hasStreamed: boolean = false;
   /** Each closes a further connection that the work has taken from the pool. */
   readonly sideConnections = new Set<() => void>();
   /** Called when the connection arrives. */
@@ -119,7 +121,7 @@ export class Loan {
       if (ending) this.isInTransaction = false;
       // After a failed statement, PostgreSQL answers COMMIT with a rollback, and most libraries report success.
       if (ending === 'commit' && (result as { command?: string }).command === 'ROLLBACK')
-        throw cannotCommit(this.lastError);
+        throw cannotCommit(this.lastError ?? 'a cursor or a stream has failed');
       this.isCommitted ||= ending === 'commit';
       return result;
     } catch (error) {
@@ -165,7 +167,8 @@ export class Loan {
     this.isCancelled = true;
     this.checkout?.cancel();
     if ((await within(ended, CANCEL_GRACE_MS, () => false)) || !this.checkout) return;
-    if (this.unanswered.count > 0) this.giveUp(new RabbitError('DATABASE', 'the database did not answer'));
+    if (this.unanswered.count > 0 && !this.hasStreamed)
+      this.giveUp(new RabbitError('DATABASE', 'the database did not answer'));
   }
 
   /** Some libraries keep the connection after a failed `BEGIN`, so it is given back here at the latest. */

@@ -43,6 +43,7 @@ export function queryThrough(loan: Loan, isHeld: () => boolean, query: PgClient[
     // A cursor or a stream reports its own end, so it is only checked.
     if (typeof statement === 'object' && (statement.submit || statement.callback)) {
       loan.admit(sql);
+      loan.hasStreamed = true;
       return write();
     }
     const callback =

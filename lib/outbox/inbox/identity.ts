@@ -1,6 +1,7 @@
 import { createHash } from 'node:crypto';
 import type { HandlerSettings } from '../../consuming/handlers/handler.js';
 import type { MessageContext } from '../../message/message.js';
+import type { MessageIds } from '../../publishing/building/message-builder.js';
 import type { InboxEntry } from '../sql/inbox-queries.js';
 
 /** What tells a message from others. It is `undefined` when the message has no id. */
@@ -16,7 +17,7 @@ export function identityOf(
   if (typeof id !== 'string' || id === '') return undefined;
   // Another client's binary id has lost bytes in being read as UTF-8, so only the body can tell two of them apart.
   const isBinary = !read && id.includes('\ufffd');
-  return isBinary ? [...place, id, createHash('sha256').update(ctx.raw).digest('hex')] : [...place, id];
+  return isBinary ? [...place, id, digestOf(ctx.raw)] : [...place, id];
 }
 
 export function missingId({ inbox }: HandlerSettings): string {
@@ -26,20 +27,28 @@ export function missingId({ inbox }: HandlerSettings): string {
 }
 
 /**
- * Names the messages that a handler sends after the message that it handles, and after their own routes and bodies. A
- * failover can undo a commit whose messages have already left. The handler then runs again and sends them under the same
- * ids, so the next inbox drops them.
+ * Names the messages that a handler sends after `source`, which stands for the message that it handles. A failover can
+ * undo a commit whose messages have already left. The handler then runs again and sends them under the same ids, so the
+ * next inbox drops them.
+ *
+ * The first message on a route is known by that route, since its body may hold the time. Further ones may come from a
+ * loop over rows that have changed, so they are known by their bodies too, and a new one is never taken for an old one.
  */
-export function followUpIds(owner: string, entry: InboxEntry): (route: string, body: Buffer) => string {
+export function followUpIds(source: readonly string[]): MessageIds {
   const counts = new Map<string, number>();
+  const next = (name: string): number => counts.set(name, (counts.get(name) ?? 0) + 1).get(name) as number;
   return (route, body) => {
-    const content = createHash('sha256')
-      .update(JSON.stringify([owner, entry.identity, entry.pattern, route]))
-      .update(body)
-      .digest('hex');
-    const count = (counts.get(content) ?? 0) + 1;
-    counts.set(content, count);
-    const hex = createHash('sha256').update(`${content} ${count}`).digest('hex');
+    const name = next(route) === 1 ? route : `${route} ${digestOf(body)}`;
+    const hex = digestOf(JSON.stringify([source, name, name === route ? 0 : next(name)]));
     return `${hex.slice(0, 8)}-${hex.slice(8, 12)}-4${hex.slice(13, 16)}-8${hex.slice(17, 20)}-${hex.slice(20, 32)}`;
   };
+}
+
+/** An id from `inbox.id` may come again after `retentionMs`, in a new message whose follow-ups are new too. */
+export function sourceOf(owner: string, { identity, pattern }: InboxEntry, ctx: MessageContext): string[] {
+  return [owner, ...identity, pattern, ctx.messageId ?? digestOf(ctx.raw)];
+}
+
+export function digestOf(content: string | Buffer): string {
+  return createHash('sha256').update(content).digest('hex');
 }

@@ -18,7 +18,7 @@ import type { Transaction } from '../transactions/transaction.js';
 import type { Transactions } from '../transactions/transactions.js';
 import { Availability } from './availability.js';
 import { AFTER_OUTAGE, Excuses } from './excuses.js';
-import { followUpIds, identityOf, missingId } from './identity.js';
+import { followUpIds, identityOf, missingId, sourceOf } from './identity.js';
 import { RecentMessages } from './recent-messages.js';
 
 interface InboxDeps {
@@ -110,7 +110,7 @@ export class Inbox {
     if (!identity) return Outcome.poison(missingId(settings));
     const entry = { identity, pattern };
     const transaction = transactions.create({ signal: ctx.signal, timeoutMs: settings.timeoutMs });
-    transaction.idOf = followUpIds(owner, entry);
+    transaction.idOf = followUpIds(sourceOf(owner, entry, ctx));
     transaction.orderKey = orderKeyOf(payload, ctx, settings);
     let working: Promise<unknown> | undefined;
     const running = this.semaphores.connections.run(() =>

@@ -200,7 +200,8 @@ export class Transaction {
     return unlessAborted(transaction, signal).catch((error: unknown) => {
       if (!signal.aborted) throw error;
       return within(transaction, ROLLBACK_MS, () => {
-        this.lose(new RabbitError('DATABASE', `the database did not answer after: ${errorText(error)}`));
+        if (this.loan.hasStreamed) this.loan.end();
+        else this.lose(new RabbitError('DATABASE', `the database did not answer after: ${errorText(error)}`));
         throw error;
       });
     });

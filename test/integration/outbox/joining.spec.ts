@@ -155,7 +155,9 @@ test("parallel writes to the app's own transaction keep their order, and do not 
 
 test('a handler whose commit a failover has undone sends the same ids again, and others for other messages', async () => {
   const { consumers, publisher, broker, outbox, db } = await start();
-  await consumers.subscribe({ queue: Jobs, inbox: true }, async (_, ctx) => {
+  let runs = 0;
+  await consumers.subscribe({ queue: Jobs, inbox: { id: () => 'same' } }, async (_, ctx) => {
+    await publisher.send(Mail, `first, in run ${++runs}`);
     await publisher.send(Mail, 'twice');
     await outbox.in(ctx.transaction as pg.PoolClient).send(Mail, 'twice');
   });
@@ -167,8 +169,8 @@ test('a handler whose commit a failover has undone sends the same ids again, and
   }
 
   const ids = broker.published(Mail).map(({ properties }) => properties.messageId!);
-  expect(ids.slice(2, 4).sort()).toEqual(ids.slice(0, 2).sort());
-  expect(new Set(ids).size).toBe(4);
+  expect(ids.slice(3, 6).sort()).toEqual(ids.slice(0, 3).sort());
+  expect(new Set(ids).size).toBe(6);
 });
 
 test('one proxy may stand for the transactions of many requests, even when they wait for each other', async () => {
@@ -311,4 +313,19 @@ test("a pg handle ends with its transaction also when Kysely's adapter shares th
   const [handle] = await outbox.transaction((tx) => [tx]);
 
   await expect(handle!.query('SELECT 1')).rejects.toMatchObject({ code: 'TRANSACTION_ENDED' });
+});
+
+test('a handler that throws while its cursor is open spends an attempt', async () => {
+  const { consumers, publisher, broker } = await start();
+  const attempts: number[] = [];
+  await consumers.subscribe({ queue: Jobs, inbox: true }, (_, { attempt, transaction }) => {
+    if (attempts.push(attempt) > 1) return;
+    (transaction as pg.PoolClient).query({ submit() {}, handleError() {} });
+    throw new Error('no');
+  });
+
+  await publisher.send(Jobs, 1);
+  await broker.skipDelays();
+
+  expect(attempts).toEqual([1, 2]);
 });
