@@ -46,6 +46,8 @@ export interface QueuePlan extends ChannelPlan {
   readonly queueKind: 'work' | 'temporary' | 'stream';
   /** The queue is known to have a dead-letter exchange, so that a rejected message is not lost. */
   readonly deadLetters: boolean;
+  /** The dead-letter exchange that the queue's stated arguments name. */
+  readonly deadLetterExchange: string | undefined;
   /** The queue's stated arguments give dead letters a routing key of their own. */
   readonly hasDeadLetterKey: boolean;
   /** The queue's stated options have the broker delete it when it has no consumer. */
@@ -160,6 +162,7 @@ function planQueue(
     deadLetters:
       queueKind !== 'stream' &&
       (table['x-dead-letter-exchange'] !== undefined || handlers.some(({ settings }) => settings.deadLetter)),
+    deadLetterExchange: table['x-dead-letter-exchange']?.toString(),
     hasDeadLetterKey: table['x-dead-letter-routing-key'] !== undefined,
     goesWhenUnused: declaration.spec.autoDelete || table['x-expires'] !== undefined,
     hasSingleActiveConsumer,

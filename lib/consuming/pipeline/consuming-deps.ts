@@ -3,13 +3,11 @@ import type { BodyCodecs } from '../../codecs/body-codecs.js';
 import type { Correlation } from '../../message/correlation.js';
 import type { Instrumentations } from '../../message/instrumentation.js';
 import type { MiddlewareChain } from '../../message/middleware-chain.js';
-import type { Topology } from '../../topology/topology.js';
 import type { SettlementDeps } from '../settlement/settlement-deps.js';
 import type { CrashLoopDetector } from './crash-loop-detector.js';
 
 /** What the consumers of one named connection share. */
 export interface ConsumingDeps extends SettlementDeps {
-  readonly topology: Topology;
   readonly codecs: BodyCodecs;
   readonly correlation: Correlation;
   readonly middleware: MiddlewareChain;

@@ -3,12 +3,14 @@ import type { Connection } from '../../connection/connection.js';
 import type { Log } from '../../logging/log.js';
 import type { Notify } from '../../notices/notice.js';
 import type { Sender } from '../../publishing/sending/sender.js';
+import type { Topology } from '../../topology/topology.js';
 
 /** What settling a delivery needs from its connection. */
 export interface SettlementDeps {
   /** Sends copies. They are always confirmed, and do not count against the publisher's buffer limit. */
   readonly copies: Sender;
   readonly connection: Connection;
+  readonly topology: Topology;
   readonly clock: Clock;
   readonly notify: Notify;
   readonly log: Log;

@@ -9,6 +9,7 @@ import type { Handler, Result } from '../handlers/handler.js';
 import { replayRoute } from '../handlers/replay-queue.js';
 import { Copier, exceededFrameBytes } from './copier.js';
 import { carriesItsHistory, type CopyChanges, copyProperties, MAX_POISON_ERROR_BYTES } from './copy.js';
+import { DeadLetterCheck } from './dead-letter-check.js';
 import { type Decision, PACE_MS, type Parking, type Retry } from './decision.js';
 import { describeDelivery } from './failure-report.js';
 import { Judge, type JudgeHost } from './judge.js';
@@ -31,12 +32,17 @@ export class Settlement {
   readonly judge: Judge;
   private readonly copier: Copier;
   private readonly rejectExchange: string | undefined;
+  private readonly deadLetterCheck: DeadLetterCheck | undefined;
 
   constructor(private readonly host: SettlementHost) {
-    const { queue, queueKind } = host.plan;
+    const { queue, queueKind, deadLetterExchange } = host.plan;
     this.judge = new Judge(host);
     this.copier = new Copier(host.deps, host.stalls);
     this.rejectExchange = queueKind === 'work' ? rejectExchangeName(queue) : undefined;
+    // The default exchange, whose name is empty, always exists.
+    this.deadLetterCheck = deadLetterExchange
+      ? new DeadLetterCheck(deadLetterExchange, host.deps)
+      : undefined;
   }
 
   /** Whether this is the copy of a rejected message, which came only to be dead-lettered under its first key. */
@@ -46,8 +52,11 @@ export class Settlement {
 
   /** An instance of an earlier release makes such a copy for a queue without a dead-letter exchange too. */
   finishRejecting(delivery: Delivery, ctx: MessageContext): void {
-    if (this.host.plan.deadLetters) delivery.consumerChannel.reject(delivery, false);
-    else void this.settle(delivery, this.decide(delivery, undefined, Outcome.reject(), ctx));
+    const { deadLetters } = this.host.plan;
+    void this.settle(
+      delivery,
+      deadLetters ? { kind: 'reject' } : this.decide(delivery, undefined, Outcome.reject(), ctx),
+    );
   }
 
   /** Applies the retry policy to a result, and writes the log line of a failure. */
@@ -58,7 +67,7 @@ export class Settlement {
   /** The first decision stands. Returns a promise when it takes time to carry out, which never rejects. */
   settle(delivery: Delivery, decision: Decision, handler?: Handler): Promise<void> | undefined {
     const { kind } = decision;
-    if (kind === 'ack' || (kind === 'reject' && !this.wouldLoseItsKey(delivery))) {
+    if (kind === 'ack' || (kind === 'reject' && !this.deadLetterCheck && !this.wouldLoseItsKey(delivery))) {
       if (!delivery.claim()) return undefined;
       if (kind === 'ack') delivery.consumerChannel.ack(delivery);
       else delivery.consumerChannel.reject(delivery, false);
@@ -67,7 +76,7 @@ export class Settlement {
     const carryOut = (): Promise<void> => {
       if (decision.kind === 'republish') return this.republish(delivery, decision, handler);
       if (decision.kind === 'poison') return this.park(delivery, decision, handler);
-      return kind === 'reject' ? this.rejectUnderFirstKey(delivery, handler) : this.requeue(delivery);
+      return kind === 'reject' ? this.reject(delivery, handler) : this.requeue(delivery);
     };
     return delivery.claimWhile(carryOut).then((isHeld) => (isHeld ? this.host.proceed(delivery) : undefined));
   }
@@ -153,7 +162,19 @@ export class Settlement {
     deps.notify({ type: 'poisoned', ...identify(delivery, handler), reason, error });
   }
 
-  private wouldLoseItsKey({ routingKey, message }: Delivery): boolean {
+  private async reject(delivery: Delivery, handler?: Handler): Promise<void> {
+    const obstacle = await this.deadLetterCheck?.findObstacle();
+    const canPark = typeof this.host.plan.poison !== 'string';
+    // Where poison is discarded, an exchange that may exist is the message's better chance.
+    if (obstacle && (canPark || obstacle.isMissing))
+      return this.parkRejected(delivery, `it was rejected, but ${obstacle.cause}`, handler);
+    if (this.wouldLoseItsKey(delivery)) return this.rejectUnderFirstKey(delivery, handler);
+    delivery.consumerChannel.reject(delivery, false);
+  }
+
+  private wouldLoseItsKey(delivery: Delivery): boolean {
+    if (this.isRejected(delivery)) return false;
+    const { routingKey, message } = delivery;
     const { queueKind, hasDeadLetterKey } = this.host.plan;
     return routingKey !== message.routingKey && queueKind === 'work' && !hasDeadLetterKey;
   }
@@ -166,16 +187,19 @@ export class Settlement {
     const result = await this.copier.untilStored(delivery, route, { attemptsUsed }, isLasting);
     if (result.end !== 'refused') return;
     const error = `it was rejected, but cannot be dead-lettered under its first key "${routingKey}": ${errorText(result.error)}`;
-    const canPark = typeof plan.poison !== 'string';
-    const next = canPark ? 'parked as poison' : "dead-lettered under the queue's name";
+    if (typeof plan.poison !== 'string') return this.parkRejected(delivery, error, handler);
+    const next = "dead-lettered under the queue's name";
     deps.log.error(`Cannot reject ${describeDelivery(delivery)} as asked: ${error}. Next: ${next}.`);
-    if (!canPark) return delivery.consumerChannel.reject(delivery, false);
+    delivery.consumerChannel.reject(delivery, false);
+  }
+
+  private parkRejected(delivery: Delivery, error: string, handler?: Handler): Promise<void> {
+    const { plan, deps } = this.host;
+    const next = typeof plan.poison === 'string' ? 'discarded' : 'parked as poison';
+    deps.log.error(`Cannot reject ${describeDelivery(delivery)} as asked: ${error}. Next: ${next}.`);
     const details = { handler: handler?.name };
-    return this.park(
-      delivery,
-      { reason: 'handler', error, details, attemptsUsed: attemptsUsed + 1 },
-      handler,
-    );
+    const attemptsUsed = delivery.attemptsUsed + 1;
+    return this.park(delivery, { reason: 'handler', error, details, attemptsUsed }, handler);
   }
 }
 

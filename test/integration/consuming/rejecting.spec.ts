@@ -107,3 +107,23 @@ test('the copy by which the last release rejects a retried message is parked, wi
 
   expect((await raw.take('orders.poison')).headers).toMatchObject({ ...route, 'X-Poison-Reason': 'handler' });
 });
+
+test('rejected messages are parked until the stated dead-letter exchange exists', async () => {
+  const raw = await rawClient();
+  const { consumers, seen } = await watchedApp();
+  const queueOptions = { arguments: { 'x-dead-letter-exchange': 'dead' } };
+  await consumers.subscribe({ queue: 'orders', queueOptions }, () => Outcome.reject());
+
+  await raw.publish('', 'orders', { id: 1 });
+
+  expect((await raw.take('orders.poison')).json()).toEqual({ id: 1 });
+  await until(() => seen('poisoned').length === 1);
+  expect(seen('poisoned')).toMatchObject([{ error: expect.stringContaining('"dead" does not exist') }]);
+
+  await raw.declareExchange('dead');
+  await raw.declareQueue('dead-letters');
+  await raw.bind('dead-letters', 'dead', '#');
+  const sending = setInterval(() => void raw.publish('', 'orders', { id: 2 }), 200);
+  const dead = await raw.take('dead-letters').finally(() => clearInterval(sending));
+  expect(dead.json()).toEqual({ id: 2 });
+});

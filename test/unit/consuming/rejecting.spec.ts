@@ -1,6 +1,9 @@
 import { Outcome, RpcHandler, type SubscribeOptions } from 'nestjs-warren';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { z } from 'zod';
+import { RabbitError } from '../../../lib/message/errors.js';
+import { LongNames } from '../../../lib/topology/long-names.js';
+import { testLogs } from '../../support/logs.js';
 import { boot, fail } from '../../support/memory-app.js';
 import { recorder } from '../../support/recorder.js';
 
@@ -60,4 +63,37 @@ test('a pulled message, one of consumers.stream and a request are parked too', a
 
   for (const queue of ['pulled', 'streamed', 'asked'])
     expect(broker.queued(`${queue}.poison`)).toHaveLength(1);
+});
+
+const TO_DEAD = { queue: 'jobs', queueOptions: { arguments: { 'x-dead-letter-exchange': 'dead' } } };
+
+test.each(WAYS)('what %s rejects is parked if the stated exchange is missing', async (_, options, handle) => {
+  const { broker, consumers } = await boot();
+  await consumers.subscribe({ ...TO_DEAD, ...options }, handle);
+
+  await broker.deliver('jobs', 1);
+
+  expect(broker.poisoned()).toMatchObject([{ error: expect.stringContaining('"dead" does not exist') }]);
+  expect(broker.queued('jobs.poison')).toMatchObject([{ payload: 1 }]);
+});
+
+test.each([
+  ['ACCESS_REFUSED', 0, 1],
+  ['TIMEOUT', 20, 0],
+] as const)('a check that ends in %s parks %i of 20 messages', async (code, parked, warnings) => {
+  const { broker, consumers, publisher } = await boot();
+  await consumers.subscribe(TO_DEAD, reject);
+  const check = vi.spyOn(LongNames.prototype, 'checkExchange').mockRejectedValue(new RabbitError(code, 'no'));
+  onTestFinished(() => check.mockRestore());
+
+  await Promise.all(Array.from({ length: 20 }, (_, id) => publisher.send('jobs', id)));
+  await broker.idle();
+
+  expect([broker.poisoned().length, broker.queued('jobs')]).toEqual([parked, []]);
+  expect(check.mock.calls.length).toBeLessThan(10);
+  expect(
+    testLogs()
+      .lines('warn')
+      .filter((line) => line.includes('may not check')),
+  ).toHaveLength(warnings);
 });
