@@ -1,6 +1,6 @@
 import { errorText } from '../logging/text.js';
 import { malformed } from './codec.js';
-import { findLostContents } from './json-losses.js';
+import { findInfinity, findLostContents } from './json-losses.js';
 import { findExcess, pathAt } from './json-text.js';
 import {
   findLargeIntegers,
@@ -15,7 +15,7 @@ import {
 
 /**
  * Throws an `UnreadableError`. `maxBytes` scales the limits on what the text may hold. `onRounded` is called when
- * `largeIntegers` is `'number'` and an integer has lost digits.
+ * `largeIntegers` is `'number'` and a number has lost digits.
  */
 export function parseJson(
   text: string,
@@ -26,6 +26,16 @@ export function parseJson(
   if (text === '') return undefined;
   const excess = findExcess(text, maxBytes);
   if (excess !== undefined) throw malformed(`the JSON ${excess}`);
+  const value = parseWithIntegers(text, largeIntegers, onRounded);
+  const path = findInfinity(value);
+  if (path === undefined) return value;
+  if (largeIntegers !== 'number')
+    throw new LargeIntegerError(path, 'a number beyond 1.8e308, which would be read as Infinity');
+  onRounded?.();
+  return value;
+}
+
+function parseWithIntegers(text: string, largeIntegers: LargeIntegers, onRounded?: () => void): unknown {
   const large = findLargeIntegers(text);
   // A later merge or Object.assign would take an own __proto__ key for a prototype.
   const mayHaveProto = text.includes('__proto__') || (text.includes('\\u00') && /\\u00[5-7]/.test(text));
@@ -54,7 +64,7 @@ export function writeJson(
   if (text === undefined) throw new TypeError(`a ${typeof value} has no JSON form`);
   const excess = findExcess(text, maxBytes);
   if (excess !== undefined) throw new RangeError(`it ${excess}`);
-  const lost = findLostContents(value);
+  const lost = findLostContents(value, largeIntegers);
   if (lost !== undefined) throw new TypeError(lost);
   // For ASCII both encodings give the same bytes, and Latin-1 is a plain copy.
   const isLongAscii = text.length > 4096 && Buffer.byteLength(text) === text.length;

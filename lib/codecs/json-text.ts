@@ -6,7 +6,7 @@ import { excessOf, limitsFor, MAX_DEPTH, USUAL_LIMITS } from './body-limits.js';
 const [QUOTE, COMMA, COLON, BACKSLASH, OPEN, CLOSE] = [0x22, 0x2c, 0x3a, 0x5c, 0x7b, 0x7d];
 /** Square and curly brackets differ only in this bit. */
 const CURLY = 0x20;
-const MAX_SHOWN_KEY = 64;
+export const MAX_SHOWN_KEY: number = 64;
 
 /** A container takes at least two characters and a key more than four, so a shorter text can only be too deep. */
 const SHORTEST_EXCESS = Math.min(2 * USUAL_LIMITS.containers, 4 * USUAL_LIMITS.keys);

@@ -12,12 +12,11 @@ export type LargeIntegers = 'number' | 'bigint' | 'string' | 'refuse';
 
 /** The body is valid JSON, so a reader that was only trying whether it is must not take this for a no. */
 export class LargeIntegerError extends UnreadableError {
-  constructor(readonly path: string) {
-    const remedy = "set largeIntegers to 'bigint' or 'string'";
-    super(
-      'malformed',
-      `payload${path} is an integer beyond 2^53 - 1, which a number cannot hold safely; ${remedy}`,
-    );
+  constructor(
+    readonly path: string,
+    clause: string = "an integer beyond 2^53 - 1, which a number cannot hold safely; set largeIntegers to 'bigint' or 'string'",
+  ) {
+    super('malformed', `payload${path} is ${clause}`);
   }
 }
 
@@ -85,8 +84,14 @@ function isInNumber(code: number): boolean {
  * A number gives back any 15 digits that only zeros follow, as in `Date.now() * 1e6`, and no two such integers share
  * one number. With more digits, an integer is most likely an id, which is rounded here or was rounded by its sender.
  */
-export function isRound({ digits }: IntegerToken): boolean {
+export function isRound({ digits }: Pick<IntegerToken, 'digits'>): boolean {
   return /^-?\d{15}0+$/.test(digits) && Number.isFinite(Number(digits));
+}
+
+/** Whether `'refuse'` would refuse this finite number as JSON writes it, which from 1e21 on is with an exponent. */
+export function isRefused(value: number): boolean {
+  const size = Math.abs(value);
+  return size > Number.MAX_SAFE_INTEGER && size < 1e21 && !isRound({ digits: String(value) });
 }
 
 /** Some large integers, such as powers of two, and all that JavaScript itself wrote, survive as a number. */
