@@ -1,3 +1,4 @@
+import { maskListedSecrets, namesNextItem } from './listed-secrets.js';
 import { maskNamedSecrets } from './named-secrets.js';
 import { type SecretField, secretNames } from './secret-names.js';
 import { MASK, maskCardNumbers, maskCredentials } from './secret-values.js';
@@ -28,7 +29,8 @@ export class Redactor {
 
   /** Changes nothing but the secrets, so that JSON keeps its layout and its digits. */
   text(text: string): string {
-    return maskNamedSecrets(maskCredentials(maskCardNumbers(text)), this.isSecret);
+    const named = maskNamedSecrets(maskCredentials(maskCardNumbers(text)), this.isSecret);
+    return maskListedSecrets(named, this.isSecret);
   }
 
   /** The start of the masked text, in at most `maxBytes` of UTF-8. */
@@ -59,7 +61,10 @@ export class Redactor {
     if (typeof value === 'number' || typeof value === 'bigint')
       return maskCardNumbers(String(value)) === MASK ? MASK : value;
     if (Buffer.isBuffer(value)) return this.bytes(value);
-    if (Array.isArray(value)) return value.map((item) => this.masked(item, isSecret));
+    if (Array.isArray(value))
+      return value.map((item, at) =>
+        namesNextItem(value[at - 1], at - 1, isSecret) ? MASK : this.masked(item, isSecret),
+      );
     if (typeof value !== 'object' || value === null || value instanceof Date) return value;
     const entries = Object.entries(value).map(([name, item]) => [
       maskCardNumbers(name),

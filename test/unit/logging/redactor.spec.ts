@@ -7,6 +7,17 @@ const CARD = '4111111111111111';
 
 test.each([
   ['{"id":9007199254740993, "apiKey": "a\\"b"}', '{"id":9007199254740993, "apiKey": "[masked]"}'],
+  ['[["accept","a"],["authorization","x"]]', '[["accept","a"],["authorization","[masked]"]]'],
+  [
+    '["Host","token","Age",1,"Cookie","a=b","Via","c"]',
+    '["Host","token","Age",1,"Cookie","[masked]","Via","c"]',
+  ],
+  [
+    '[["cvv",123],["set-cookie",["a","b"]],["pin","cut',
+    '[["cvv","[masked]"],["set-cookie","[masked]"],["pin","[masked]"',
+  ],
+  ["[\n  [ 'x-api-key', 'x' ]\n]", "[\n  [ 'x-api-key', '[masked]' ]\n]"],
+  ['["a","[[\\"cookie\\",\\"x\\"]]"]', '["a","[[\\"cookie\\",\\"[masked]\\"]]"]'],
   ['{"secret":1.5e10}', '{"secret":"[masked]"}'],
   ['{"user":{"password":"cut sho', '{"user":{"password":"[masked]"'],
   ['{"credentials": {"user":"a","pin":[1,{}]}, "n":1}', '{"credentials": "[masked]", "n":1}'],
@@ -66,6 +77,8 @@ test.each([
   'connect ECONNREFUSED token-service:8080',
   'Not sent to queue "password-reset": the broker refused it',
   'caused by TokenError: 401',
+  '["password is too short","email is missing"]',
+  '{"path":["password"],"code":"a"}',
   'give <token> as the first argument',
   'order 4111111111111112 at 1767225600003, rate 0.4111111111111111',
   `hash ab${CARD}cd of 41111111-4111-1111-1111-111111111111`,
@@ -146,4 +159,13 @@ test.each([
   const masked = redactor.text(`${CARD} ${piece.repeat(2_000_000 / piece.length)}`);
 
   expect(masked.slice(0, 8)).toBe('[masked]');
+});
+
+test('pairs and flat lists of headers in data lose their secrets', () => {
+  const data = { pairs: [...new Headers({ authorization: 'x' })], raw: ['Host', 'token', 'Cookie', 'x'] };
+
+  expect(redactor.data(data)).toEqual({
+    pairs: [['authorization', '[masked]']],
+    raw: ['Host', 'token', 'Cookie', '[masked]'],
+  });
 });
