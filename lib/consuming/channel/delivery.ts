@@ -108,7 +108,7 @@ export class Delivery {
     const hasReturned = this.isOwnCopy || message.routingKey === queue;
     const isUnderWay = claimed === queue && hasReturned && headers[Header.poisonReason] === undefined;
     this.#attemptsUsed = isUnderWay ? countIn(headers[Header.republishCount]) : 0;
-    if (this.#attemptsUsed > 0) this.#failures = historyIn(headers);
+    if (isUnderWay) this.#failures = historyIn(headers);
     this.deliveryCount = message.redelivered ? countIn(headerOf(properties, Header.deliveryCount)) : 0;
     this.#isSuspect = this.wasMarked = isUnderWay && this.isOwnCopy && headers[Header.crashSuspect] === true;
     this.arrivedAt = properties.expiration === undefined ? 0 : performance.now();

@@ -7,6 +7,7 @@ import { asksForRetry, type Handler, type Result } from '../handlers/handler.js'
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import { MAX_POISON_ERROR_BYTES } from '../settlement/copy.js';
 import type { Decision } from '../settlement/decision.js';
+import { timeOf } from '../settlement/settlement-deps.js';
 import type { CircuitBreaker, FailureEffect } from './circuit-breaker.js';
 import type { ConsumingDeps } from './consuming-deps.js';
 import { ProbeSearch } from './probe-search.js';
@@ -108,7 +109,7 @@ export class OutagePolicy {
     const { attemptsUsed, consumerChannel } = delivery;
     const { settings, cooldownMs } = this.breaker;
     const probes = probesOf(delivery);
-    if (!delivery.isHeld) return undefined;
+    if (!delivery.isHeld || this.isOutOfTime(delivery, handler)) return undefined;
     // A message that opens the breaker again, after others have succeeded, is itself the cause.
     const isCause = probes > 0 && this.hasSucceeded;
     if (effect === 'opened' && (isCause || attemptsUsed + 1 < handler.settings.retry.maxAttempts))
@@ -120,6 +121,15 @@ export class OutagePolicy {
       return { kind: 'republish', delayMs: 0, attemptsUsed };
     if (consumerChannel.isEnding) return { kind: 'requeue' };
     return { kind: 'retry', delayMs: cooldownMs || settings.cooldownMs, attemptsUsed };
+  }
+
+  /** A failure that spends no attempt still counts toward `retry.forMs`, so this notes the time of a first one. */
+  private isOutOfTime(delivery: Delivery, { settings: { retry } }: Handler): boolean {
+    if (retry.forMs === undefined) return false;
+    const now = timeOf(this.deps.clock);
+    const firstAt = Math.min(delivery.failures?.firstAt ?? now, now);
+    delivery.noteFailures({ ...delivery.failures, firstAt });
+    return now - firstAt >= retry.forMs;
   }
 
   /** A copy would lose the message's place or come straight back, or the queue takes no copies. */

@@ -392,3 +392,27 @@ describe('retry.forMs', () => {
     await expect(workers({ retry: { forMs: forMs as number } })).rejects.toThrow(/retry\.forMs must be/);
   });
 });
+
+test.each([
+  ['without order', {}],
+  ['with orderBy', { orderBy: () => 'key' }],
+])('the probes of a circuit breaker park messages after retry.forMs, %s', async (_, options) => {
+  const { broker, dependency, handled, send, parked } = await workers({
+    ...options,
+    concurrency: 1,
+    retry: { forMs: 5 * MINUTE },
+    circuitBreaker: { failures: 1, cooldownMs: MINUTE },
+  });
+  dependency.isDown = true;
+
+  await send([1, 2]);
+  await broker.advance(4 * MINUTE);
+  expect(parked()).toEqual([]);
+  await broker.advance(11 * MINUTE);
+  expect(sorted(parked() as number[])).toEqual([1, 2]);
+
+  dependency.isDown = false;
+  await send([3]);
+  await broker.advance(2 * MINUTE);
+  expect(handled).toEqual([3]);
+});
