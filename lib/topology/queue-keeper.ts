@@ -25,8 +25,8 @@ const idOf = ({ key, role }: Pick<QueueDeclaration, 'key' | 'role'>): string => 
  * reports such a queue when it disappears all the same.
  */
 export class QueueKeeper {
-  /** A wait queue has got a message from this process, or was found with those of another. */
-  readonly waiting$ = new Subject<{ readonly queue: QueueDeclaration; readonly isOwn: boolean }>();
+  /** A wait queue has got a message from this process, or was `found` with that many of another. */
+  readonly waiting$ = new Subject<{ readonly queue: QueueDeclaration; readonly found?: number }>();
   private readonly queues = new Map<string, KeptQueue>();
   private readonly visits = new Semaphore(MAX_VISITS);
   private timer: NodeJS.Timeout | undefined;
@@ -82,7 +82,7 @@ export class QueueKeeper {
     kept.need(now);
     // A message does not renew a queue, and this one may have been unused for nearly its `expires` time.
     if (this.timer && kept.dueAt <= now) this.visitSoon(kept);
-    if (declaration.role === 'wait') this.waiting$.next({ queue: declaration, isOwn: true });
+    if (declaration.role === 'wait') this.waiting$.next({ queue: declaration });
   }
 
   /** A wait or poison queue that held messages was found missing. */
@@ -178,7 +178,7 @@ export class QueueKeeper {
       return;
     }
     if (role === 'wait' && status.messageCount > 0 && uses === 0 && !kept.holdsMessages)
-      this.waiting$.next({ queue: declaration, isOwn: false });
+      this.waiting$.next({ queue: declaration, found: status.messageCount });
     if (kept.uses === uses) kept.holdsMessages = status.messageCount > 0;
     if (role && !kept.holdsMessages) {
       const isShortWait = role === 'wait' && waitDelayOf(declaration) <= LONGEST_PAUSE_MS;

@@ -20,6 +20,7 @@ export interface WaitMoverDeps {
 interface Period {
   readonly from: number;
   to: number;
+  count: number;
 }
 
 /** The work queue was full at this depth. Without a lower one, the next try is at `tryAt`. */
@@ -34,7 +35,10 @@ const LEAD_MS = 3000;
 /** A return counts towards a policy's delivery limit, so a message that was taken too soon is held for up to this long. */
 const MAX_HOLD_MS = 600_000;
 const JUST_DUE_MS = 250;
-const POLL_MS = 250;
+const MIN_POLL_MS = 20;
+const MAX_POLL_MS = 250;
+/** This many messages may fill an empty queue between two looks at it. Fewer fit in a consumer's prefetch. */
+const BURST = 10;
 const MAX_TAKES_IN_A_ROW = 100;
 const FIRST_PAUSE_MS = 1000;
 const LONGEST_PAUSE_MS = 30_000;
@@ -42,8 +46,8 @@ const LONGEST_PAUSE_MS = 30_000;
 /**
  * When a full `reject-publish` queue refuses a message from a wait queue, the broker tries again only after three
  * minutes, and no client can reach the message meanwhile. Nor can a client see a queue's limit. So whenever the work
- * queue has a backlog, this takes messages just before they are due, and sends them on itself until they are accepted.
- * Whatever it does not take, or gives back, the broker moves as usual.
+ * queue has a backlog, or a burst is about to give it one, this takes messages just before they are due, and sends them
+ * on itself until they are accepted. Whatever it does not take, or gives back, the broker moves as usual.
  */
 export class WaitMover {
   private readonly periods: Period[] = [];
@@ -63,14 +67,22 @@ export class WaitMover {
     return this.periods.length > 0 || this.held !== undefined;
   }
 
-  /** A message of this process has just entered the wait queue, or those of others have at unknown times. */
-  expect(isOwn: boolean): void {
+  /** A short wait needs several looks before it ends. */
+  private get pollMs(): number {
+    return Math.min(Math.max(waitDelayOf(this.wait) / 8, MIN_POLL_MS), MAX_POLL_MS);
+  }
+
+  /** A message of this process has just entered the wait queue, or `found` of others have at unknown times. */
+  expect(found: number | undefined): void {
     const now = Date.now();
     const to = now + waitDelayOf(this.wait);
     const last = this.periods.at(-1);
-    if (isOwn && last && to - last.to < LEAD_MS) last.to = to;
-    else if (isOwn) this.periods.push({ from: to, to });
-    else if (to - now <= MAX_HOLD_MS) this.periods.splice(0, Infinity, { from: now, to });
+    if (found !== undefined) {
+      if (to - now <= MAX_HOLD_MS) this.periods.splice(0, Infinity, { from: now, to, count: found });
+    } else if (last && to - last.to < LEAD_MS) {
+      last.to = to;
+      last.count++;
+    } else this.periods.push({ from: to, to, count: 1 });
   }
 
   /** Runs until no more messages are expected, or until `stopped` aborts. Never rejects. */
@@ -97,8 +109,9 @@ export class WaitMover {
     const mayTake = isNear && this.takeAt <= now && this.held?.hasRoom !== false;
     // During an alarm the broker can still move messages, and no client can.
     if (!this.deps.readiness.isOpen) return this.release();
-    const depth = mayTake || this.refusal ? await this.workQueueDepth() : 0;
-    if (mayTake && depth > 0) await this.take();
+    const isBurst = isNear && this.periods[0]!.count >= BURST;
+    const depth = (mayTake && !isBurst) || this.refusal ? await this.workQueueDepth() : 0;
+    if (mayTake && (isBurst || depth > 0)) await this.take();
     const { held, refusal } = this;
     if (!held) return;
     const isWorthTrying = !refusal || depth === 0 || depth < refusal.depth || refusal.tryAt <= now;
@@ -107,7 +120,7 @@ export class WaitMover {
   }
 
   private nextStepAt(): number {
-    const poll = Date.now() + POLL_MS;
+    const poll = Date.now() + this.pollMs;
     if (!this.held) return Math.max(poll, (this.periods[0]?.from ?? 0) - LEAD_MS);
     return Math.min(this.isBehind ? 0 : poll, this.refusal ? poll : this.held.nextDueAt);
   }
@@ -129,7 +142,7 @@ export class WaitMover {
       else held.channel.reject(message.deliveryTag, true);
       if (dueAt > now && dueAt <= now + LEAD_MS) continue;
       // A copy by an earlier release has no time, or that of its last wait. It is gone after one whole delay.
-      const pauseMs = dueAt > now - JUST_DUE_MS ? POLL_MS : waitDelayOf(this.wait);
+      const pauseMs = dueAt > now - JUST_DUE_MS ? this.pollMs : waitDelayOf(this.wait);
       this.takeAt = dueAt > now ? dueAt - LEAD_MS : now + pauseMs;
       return;
     }

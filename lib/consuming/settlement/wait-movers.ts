@@ -10,7 +10,7 @@ export class WaitMovers {
   private readonly stopped = new AbortController();
 
   constructor(private readonly deps: WaitMoverDeps) {
-    deps.topology.keeper.waiting$.subscribe(({ queue, isOwn }) => this.expect(queue, isOwn));
+    deps.topology.keeper.waiting$.subscribe(({ queue, found }) => this.expect(queue, found));
     deps.topology.channels.connection.changes$.subscribe(
       (change) => change === 'closed' && this.stopped.abort(),
     );
@@ -26,11 +26,11 @@ export class WaitMovers {
     );
   }
 
-  private expect(wait: QueueDeclaration, isOwn: boolean): void {
+  private expect(wait: QueueDeclaration, found: number | undefined): void {
     if (this.stopped.signal.aborted) return;
     const known = this.running.get(wait.key)?.mover;
     const mover = known ?? new WaitMover(wait, this.deps);
-    mover.expect(isOwn);
+    mover.expect(found);
     if (!known) this.running.set(wait.key, { mover, done: this.run(wait.key, mover) });
   }
 
