@@ -4,6 +4,7 @@ import { headerOf } from '../message/received-properties.js';
 import type { Log } from '../logging/log.js';
 import { errorText } from '../logging/text.js';
 import { ignore, isThenable } from '../async/waiting.js';
+import { NOT_YET, type Scale, weighBody } from './body-weight.js';
 import {
   type BodyFormat,
   BYTES_TYPE,
@@ -68,16 +69,18 @@ export class BodyCodecs {
     properties: MessageProperties,
     format: BodyFormat,
     maxBytes: number = this.maxBytes,
+    scale?: Scale,
   ): unknown {
     if (body.length > maxBytes)
       throw malformed(`the body has ${body.length} bytes, and maxMessageBytes is ${maxBytes}`);
     try {
-      return this.read(body, properties, format, maxBytes);
+      return this.read(body, properties, format, maxBytes, scale);
     } catch (error) {
+      if (error === NOT_YET) throw error;
       // Anyone may use a header of this name, so it counts only for a body that cannot be read as it is.
       const unpacked = decompressByHeader(body, headerOf(properties, 'compression'), maxBytes);
       if (!unpacked) throw error;
-      return this.read(unpacked, properties, format, maxBytes);
+      return this.read(unpacked, properties, format, maxBytes, scale);
     }
   }
 
@@ -96,7 +99,13 @@ export class BodyCodecs {
       this.decode(body, properties, { ...format, form: 'object' }, Math.max(this.maxBytes, body.length));
   }
 
-  private read(body: Buffer, properties: MessageProperties, format: BodyFormat, maxBytes: number): unknown {
+  private read(
+    body: Buffer,
+    properties: MessageProperties,
+    format: BodyFormat,
+    maxBytes: number,
+    scale: Scale | undefined,
+  ): unknown {
     const { contentEncoding } = properties;
     if (contentEncoding?.startsWith(MIDDLEWARE_ENCODING_PREFIX)) {
       const remedy = 'add the middleware that the sender uses, encrypt or claimCheck, in the same order';
@@ -115,6 +124,7 @@ export class BodyCodecs {
 
     const media = mediaType(contentType);
     const codec = this.find(media, format);
+    if (scale) weighBody(plain.bytes, codec !== undefined && !isJsonType(media), scale);
     if (codec) return decodeWith(codec, plain.bytes, contentType);
     if (isJsonType(media) || (form === 'object' && isTextOrBytes(media))) {
       return parseJson(decodeText(plain.bytes, charset), this.largeIntegers, maxBytes, () =>

@@ -1,3 +1,4 @@
+import { NOT_YET } from '../../codecs/body-weight.js';
 import { type NestEnvelope, patternKey } from '../../codecs/nest-envelope.js';
 import { bySpecificity, topicMatcher } from '../../message/topic-pattern.js';
 import { type Declaration, exchangeKey } from '../../topology/declaration.js';
@@ -84,7 +85,7 @@ export class Router {
       delivery.routedBy(envelope);
       return this.enveloped.find(patternKey(envelope.pattern));
     } catch (error) {
-      if (this.fallback) return this.fallback;
+      if (this.fallback && error !== NOT_YET) return this.fallback;
       throw error;
     }
   }

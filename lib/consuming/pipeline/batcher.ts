@@ -14,6 +14,7 @@ export interface DueBatch {
  */
 export class Batcher {
   private items: Delivery[] = [];
+  private share: number = 0;
   private last: DueBatch | undefined;
   private cancelWait: (() => void) | undefined;
 
@@ -23,10 +24,13 @@ export class Batcher {
     private readonly schedule: (items: Delivery[]) => DueBatch,
   ) {}
 
-  add(delivery: Delivery): void {
-    if (this.last?.join(delivery)) return;
+  /** `share` is the part of the room for heavy payloads that the delivery takes. A batch ends when it has used that room. */
+  add(delivery: Delivery, share: number): void {
+    if (share === 0 && this.last?.join(delivery)) return;
+    if (this.share + share > 1) this.flush();
     this.last = undefined;
-    if (this.items.push(delivery) >= this.options.size) this.flush();
+    this.share += share;
+    if (this.items.push(delivery) >= this.options.size || this.share >= 1) this.flush();
     else this.cancelWait ??= this.clock.after(this.options.waitMs, () => this.flush(), delivery.queue);
   }
 
@@ -35,6 +39,7 @@ export class Batcher {
     this.cancelWait?.();
     this.cancelWait = undefined;
     this.items = [];
+    this.share = 0;
     if (items.length === 0) return;
     const batch = this.schedule(items);
     if (items.length < this.options.size) this.last = batch;

@@ -6,13 +6,16 @@ import { UnreadableError } from '../../message/errors.js';
 import type { Delivery } from '../channel/delivery.js';
 import { failureOf, type Handler } from '../handlers/handler.js';
 import { PATIENCE_MS } from './load-order.js';
-import { type Loaded, PayloadLoader, Refusal } from './payload-loader.js';
+import { DEFERRED, type Loaded, PayloadLoader, Refusal } from './payload-loader.js';
 import type { PipelineHost } from './pipeline-host.js';
+import { Turn } from './turn.js';
 
 interface Arrival {
   readonly delivery: Delivery;
   handler: Handler | undefined;
   key: string | undefined;
+  /** What a heavy payload takes of the heap, or 0. */
+  weight: number;
   state: 'reading' | 'ready' | 'refused';
   /** Its place in the line, until it is passed on or overtaken. */
   place: Place<Arrival> | undefined;
@@ -39,7 +42,7 @@ export class Intake {
   }
 
   add(delivery: Delivery, handler: Handler | undefined): void {
-    this.unread.push({ delivery, handler, key: undefined, state: 'reading', place: undefined });
+    this.unread.push({ delivery, handler, key: undefined, weight: 0, state: 'reading', place: undefined });
     this.advance();
   }
 
@@ -67,12 +70,18 @@ export class Intake {
     const { delivery, handler } = arrival;
     if (!delivery.isHeld || delivery.consumerChannel.isEnding) return this.leaveAs('ready', arrival);
     cleanScope().runInAsyncScope(() => {
-      const loaded = new PayloadLoader(delivery, handler, this.host.plan, this.host.deps).load();
-      if (!(loaded instanceof Promise)) return this.onLoaded(arrival, loaded);
+      const turn = new Turn(this);
+      const load = (): Loaded | Promise<Loaded> =>
+        new PayloadLoader(delivery, handler, this.host.plan, this.host.deps, turn).load();
+      const loaded = load();
+      if (loaded !== DEFERRED && !(loaded instanceof Promise)) return this.onLoaded(arrival, loaded);
       const patience = this.limitWaitFor(arrival);
-      void loaded.then((late) => {
+      void Promise.resolve(loaded).then(async (first) => {
+        const late = first === DEFERRED ? await turn.take().then(load) : first;
         leave(patience);
+        arrival.weight = turn.weight;
         this.onLoaded(arrival, late);
+        turn.release();
       });
     });
   }
@@ -105,6 +114,8 @@ export class Intake {
       const error = new UnreadableError('invalid', `orderBy failed: ${errorText(cause)}`);
       return this.onRefused(arrival, new Refusal(failureOf(error), loaded));
     }
+    // Its task reads it again, with a turn of its own.
+    if (arrival.weight > 0) delivery.forgetPayload();
     this.leaveAs('ready', arrival);
   }
 
@@ -130,10 +141,10 @@ export class Intake {
     this.advance();
   }
 
-  private pass({ delivery, handler, key, state }: Arrival): void {
+  private pass({ delivery, handler, key, weight, state }: Arrival): void {
     if (state === 'refused' || !delivery.isHeld) return;
     if (delivery.consumerChannel.isEnding || !handler) return this.host.settlement.returnToBroker(delivery);
-    this.host.schedule(delivery, handler, key);
+    this.host.schedule(delivery, handler, key, weight);
     const { body, properties } = delivery.opened;
     const mayBeLarge = body.length > MAX_KEPT_BYTES || isCompressed(properties.contentEncoding);
     if (mayBeLarge && delivery.isRead) delivery.forgetPayload();

@@ -1,4 +1,5 @@
 import { performance } from 'node:perf_hooks';
+import { NOT_YET, type Scale } from '../../codecs/body-weight.js';
 import { leave } from '../../collections/fifo.js';
 import { RabbitError, UnreadableError } from '../../message/errors.js';
 import { LazyIncomingInfo } from '../../message/lazy-incoming-info.js';
@@ -19,6 +20,9 @@ export class Refusal {
   ) {}
 }
 
+/** The body is heavy, and must be read again with a turn. Nothing is decided about the delivery. */
+export const DEFERRED = new Refusal(failureOf(NOT_YET), undefined);
+
 /** The handler for which the delivery now holds a payload, or why there is none. */
 export type Loaded = Handler | Refusal;
 
@@ -32,6 +36,7 @@ export class PayloadLoader {
     private handler: Handler | undefined,
     private readonly plan: QueuePlan,
     private readonly deps: ConsumingDeps,
+    private readonly scale: Scale,
   ) {}
 
   get signal(): AbortSignal {
@@ -67,7 +72,7 @@ export class PayloadLoader {
     this.step = 'validation';
     delivery.open(opened);
     const handler = (this.handler ??= this.plan.router.byBody(delivery, () =>
-      readNestEnvelope(delivery, deps.codecs),
+      readNestEnvelope(delivery, deps.codecs, this.scale),
     ));
     if (!handler) {
       const what = delivery.nestEnvelope ? 'its pattern' : describeRoute(delivery);
@@ -78,7 +83,7 @@ export class PayloadLoader {
       delivery.read(payload);
       return handler;
     };
-    const payload = readPayload(delivery, handler, this.plan, deps);
+    const payload = readPayload(delivery, handler, this.plan, deps, this.scale);
     return payload instanceof Promise ? payload.then(keep) : keep(payload);
   }
 
@@ -111,6 +116,7 @@ export class PayloadLoader {
   }
 
   private refusalFor(error: unknown): Refusal {
+    if (error === NOT_YET) return DEFERRED;
     return new Refusal(error instanceof Outcome ? error : failureOf(error), this.handler);
   }
 }

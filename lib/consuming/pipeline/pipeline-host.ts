@@ -1,3 +1,4 @@
+import type { Scale } from '../../codecs/body-weight.js';
 import type { MessageContext } from '../../message/message.js';
 import type { Delivery } from '../channel/delivery.js';
 import type { Handler } from '../handlers/handler.js';
@@ -16,9 +17,9 @@ export interface PipelineHost extends SettlementHost {
   readonly throttle: Throttle | undefined;
   readonly outages: OutagePolicy | undefined;
   contextOf(delivery: Delivery): MessageContext;
-  schedule(delivery: Delivery, handler: Handler, key: string | undefined): void;
-  /** Gives each delivery its payload, or settles it. Returns a promise if that takes time, which never rejects. */
-  load(deliveries: readonly Delivery[], handler: Handler): Promise<unknown> | undefined;
+  schedule(delivery: Delivery, handler: Handler, key: string | undefined, weight?: number): void;
+  /** Gives each delivery its payload, settles it, or leaves it for a turn. Returns a promise if that takes time, which never rejects. */
+  load(deliveries: readonly Delivery[], handler: Handler, scale: Scale): Promise<unknown> | undefined;
   /** Resolves with `true` when the delivery should be read again. */
   refuse(delivery: Delivery, refusal: Refusal): Promise<boolean>;
 }

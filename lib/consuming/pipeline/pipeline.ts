@@ -1,5 +1,6 @@
 import { cleanScope } from '../../async/clean-scope.js';
 import { ignore } from '../../async/waiting.js';
+import type { Scale } from '../../codecs/body-weight.js';
 import { Header } from '../../message/header-names.js';
 import type { MessageContext } from '../../message/message.js';
 import { Outcome } from '../../message/outcome.js';
@@ -20,10 +21,11 @@ import { KeyedLimiter } from './keyed-limiter.js';
 import { LoadOrder } from './load-order.js';
 import { MessageMemory } from './message-memory.js';
 import { OutagePolicy, probesOf } from './outage-policy.js';
-import { type Loaded, PayloadLoader, Refusal } from './payload-loader.js';
+import { DEFERRED, type Loaded, PayloadLoader, Refusal } from './payload-loader.js';
 import type { PipelineHost } from './pipeline-host.js';
 import { Task } from './task.js';
 import { Throttle } from './throttle.js';
+import { HEAP_SHARE } from './turn.js';
 
 const SUSPECT_AT = 5;
 
@@ -108,20 +110,20 @@ export class Pipeline implements PipelineHost, SuspectActions {
     else this.schedule(delivery, handler, undefined);
   }
 
-  schedule(delivery: Delivery, handler: Handler, key: string | undefined): void {
+  schedule(delivery: Delivery, handler: Handler, key: string | undefined, weight: number = 0): void {
     const batcher = handler.settings.batch && this.batchers.get(handler);
-    if (batcher && !delivery.isSuspect) batcher.add(delivery);
+    if (batcher && !delivery.isSuspect) batcher.add(delivery, weight / HEAP_SHARE);
     else this.limiter.add(new Task(handler, [delivery], key, this));
   }
 
-  load(deliveries: readonly Delivery[], handler: Handler): Promise<unknown> | undefined {
+  load(deliveries: readonly Delivery[], handler: Handler, scale: Scale): Promise<unknown> | undefined {
     if (this.dependencies?.outage !== undefined)
       return this.dependencies.whenBack(deliveries[0]!.consumerChannel.ending);
     const instead = this.outages?.resultWhileOpen(handler, deliveries[0]!);
     if (instead) return this.refuse(deliveries[0]!, new Refusal(instead, handler));
     if (deliveries.every(isRead)) return undefined;
     const loads = deliveries.map((delivery) =>
-      delivery.isRead ? handler : new PayloadLoader(delivery, handler, this.plan, this.deps).load(),
+      delivery.isRead ? handler : new PayloadLoader(delivery, handler, this.plan, this.deps, scale).load(),
     );
     if (this.loadOrder.isEmpty && loads.every((loaded) => loaded === handler)) return undefined;
     return this.awaitLoads(deliveries, loads);
@@ -131,7 +133,7 @@ export class Pipeline implements PipelineHost, SuspectActions {
     const read = Promise.all(loads.map((loaded) => Promise.resolve(loaded)));
     return this.loadOrder.inTurn(read).then((all) => {
       const refused = all.flatMap((one, at) =>
-        one instanceof Refusal ? this.refuse(deliveries[at]!, one) : [],
+        one instanceof Refusal && one !== DEFERRED ? this.refuse(deliveries[at]!, one) : [],
       );
       return refused.length > 0 ? Promise.all(refused) : undefined;
     });

@@ -1,4 +1,5 @@
 import type { BodyCodecs } from '../../codecs/body-codecs.js';
+import type { Scale } from '../../codecs/body-weight.js';
 import { type BodyFormat, JSON_TYPE } from '../../codecs/codec.js';
 import { asEnvelope, type NestEnvelope } from '../../codecs/nest-envelope.js';
 import { upcastPayload, versionOf } from '../../contracts/versions.js';
@@ -18,6 +19,7 @@ export function readPayload(
   handler: Handler,
   plan: QueuePlan,
   deps: ConsumingDeps,
+  scale: Scale,
 ): unknown {
   const { codecs, redactPayload, log } = deps;
   const { reader, format } = handler.readerFor?.(delivery.exchange, delivery.routingKey) ?? handler;
@@ -32,8 +34,8 @@ export function readPayload(
 
   const { body, properties } = delivery.opened;
   const decoded = delivery.nestEnvelope
-    ? readNestEnvelope(delivery, codecs).data
-    : decode(delivery, format, codecs);
+    ? readNestEnvelope(delivery, codecs, scale).data
+    : decode(delivery, format, codecs, scale);
   // A retry or a parked copy needs the bytes as they came, whatever the handler does to its own.
   const value = decoded === delivery.message.body ? Buffer.from(body) : decoded;
   const readJson =
@@ -47,12 +49,17 @@ export function readPayload(
 }
 
 /** Reads the body of a message of `@nestjs/microservices`. */
-export function readNestEnvelope(delivery: Delivery, codecs: BodyCodecs): NestEnvelope {
-  return asEnvelope(decode(delivery, { contentType: JSON_TYPE }, codecs));
+export function readNestEnvelope(delivery: Delivery, codecs: BodyCodecs, scale: Scale): NestEnvelope {
+  return asEnvelope(decode(delivery, { contentType: JSON_TYPE }, codecs, scale));
 }
 
 /** `maxMessageBytes` bounds what arrived. A middleware that fetches a larger body has a limit of its own. */
-function decode({ opened, message }: Delivery, format: BodyFormat, codecs: BodyCodecs): unknown {
+function decode(
+  { opened, message }: Delivery,
+  format: BodyFormat,
+  codecs: BodyCodecs,
+  scale: Scale,
+): unknown {
   const { body, properties } = opened;
   const isAllowed = message.body.length <= codecs.maxBytes;
   return codecs.decode(
@@ -60,5 +67,6 @@ function decode({ opened, message }: Delivery, format: BodyFormat, codecs: BodyC
     properties,
     format,
     isAllowed ? Math.max(codecs.maxBytes, body.length) : undefined,
+    scale,
   );
 }

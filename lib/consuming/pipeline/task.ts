@@ -1,6 +1,7 @@
 import type { AsyncResource } from 'node:async_hooks';
 import { cleanScope } from '../../async/clean-scope.js';
 import { isThenable, onAbort } from '../../async/waiting.js';
+import type { Scale } from '../../codecs/body-weight.js';
 import { Outcome, type OutcomeName } from '../../message/outcome.js';
 import type { Delivery } from '../channel/delivery.js';
 import { FailedItem, resultsFor } from '../handlers/batch-results.js';
@@ -12,17 +13,20 @@ import type { DueBatch } from './batcher.js';
 import { KeyHold } from './key-hold.js';
 import type { PipelineHost } from './pipeline-host.js';
 import type { Waiter } from './throttle.js';
+import { Turn } from './turn.js';
 
 type Deliveries = readonly [Delivery, ...Delivery[]];
 
 const UNCOUNTED_RETRY = Outcome.retry({ counted: false, delayMs: 0 });
 
 /** One message, or one batch, from getting a concurrency slot to giving it up. It keeps the slot through in-place retries. */
-export class Task implements AttemptEvents, DueBatch, Waiter {
+export class Task implements AttemptEvents, DueBatch, Scale, Waiter {
   private readonly keyHold: KeyHold | undefined;
   /** Set while the task has passed the handler's start gate. */
   private leaveGate: (() => void) | undefined;
   private hasBegun: boolean = false;
+  /** Set from when a body is found to be heavy until its attempt has ended. */
+  private turn: Turn | undefined;
 
   constructor(
     private readonly handler: Handler,
@@ -52,6 +56,12 @@ export class Task implements AttemptEvents, DueBatch, Waiter {
     if (!isOpen || deliveries.length >= (this.handler.settings.batch?.size ?? 1)) return false;
     (deliveries as Delivery[]).push(delivery);
     return true;
+  }
+
+  weigh(bytes: number): void {
+    const { handler, deliveries } = this;
+    const mayBeAwaited = handler.kind === 'rpc' || handler.label.startsWith('consumers.stream(');
+    (this.turn ??= new Turn(handler, deliveries.length, mayBeAwaited)).weigh(bytes);
   }
 
   succeeded(attempt: Attempt, value: unknown): void {
@@ -102,7 +112,8 @@ export class Task implements AttemptEvents, DueBatch, Waiter {
     const first = deliveries[0];
     const { consumerChannel } = first;
     const { throttle } = this.host;
-    const loading = consumerChannel.pendingCheck ?? this.host.load(deliveries, this.handler);
+    if (this.turn?.isWanted) return this.resumeAfter(this.turn.take());
+    const loading = consumerChannel.pendingCheck ?? this.host.load(deliveries, this.handler, this);
     if (loading) return this.resumeAfter(loading);
     if (throttle && !throttle.admits(this)) {
       this.releaseStartGate();
@@ -188,6 +199,7 @@ export class Task implements AttemptEvents, DueBatch, Waiter {
     attempt.instrumentation?.end(outcomes, results.find(isFailure)?.error);
     const first = retried[0];
     if (!first) return this.freeSlot();
+    this.releaseTurn();
     this.deliveries = retried;
     const delay = deps.clock.sleep(delayMs, first.consumerChannel.ending, first.queue);
     // A stream without keys has only its slots to keep its order.
@@ -213,7 +225,13 @@ export class Task implements AttemptEvents, DueBatch, Waiter {
     this.leaveGate = undefined;
   }
 
+  private releaseTurn(): void {
+    this.turn?.release();
+    this.turn = undefined;
+  }
+
   private freeSlot(): void {
+    this.releaseTurn();
     this.hasBegun = true;
     this.releaseStartGate();
     this.keyHold?.release(this);
