@@ -15,12 +15,16 @@ interface Held {
 const MAX_MESSAGES = 20_000;
 const MAX_BYTES = 64 * 1024 * 1024;
 const MAX_BURST = 128;
+/** A prefetch counts no bytes, so the credit grows by one small consumer at a time, while there is room. */
+const PREFETCH = 250;
 
 /** Messages that were taken from a wait queue, unacked, in the order in which they fall due. */
 export class HeldMessages {
   private readonly held: Held[] = [];
   private bytes: number = 0;
   private acks: number = 0;
+  private credit: number = 0;
+  private consuming: Promise<void> = Promise.resolve();
   /** It starts at one and doubles, so that a full queue has few to refuse. */
   private burst: number = 1;
 
@@ -40,8 +44,28 @@ export class HeldMessages {
     return this.held.length < MAX_MESSAGES && this.bytes < MAX_BYTES;
   }
 
+  get isConsuming(): boolean {
+    return this.credit > 0;
+  }
+
+  /** Takes the queue's messages as they come, far faster than `basic.get` can. A failure closes the channel. */
+  consume(dueAtOf: (message: IncomingMessage) => number): void {
+    if (this.credit - this.held.length > PREFETCH / 2 || !this.hasRoom) return;
+    this.credit += PREFETCH;
+    const end = (): void => void this.channel.close().catch(ignore);
+    const delivered = (message: IncomingMessage): void => {
+      this.add(message, dueAtOf(message));
+      this.consume(dueAtOf);
+    };
+    this.consuming = this.consuming
+      .then(() => this.channel.prefetch(PREFETCH))
+      .then(() => this.channel.consume({ queue: this.wait.spec.name, delivered, cancelled: end }))
+      .then(ignore, end);
+  }
+
   add(message: IncomingMessage, dueAt: number): void {
-    this.held.push({ message, dueAt });
+    const before = this.held.findLastIndex((other) => other.dueAt <= dueAt);
+    this.held.splice(before + 1, 0, { message, dueAt });
     this.bytes += message.body.length;
   }
 

@@ -1,6 +1,7 @@
 import { MAX_DELAY_MS, sleep } from '../../async/waiting.js';
 import { hasCode } from '../../message/errors.js';
 import { Header } from '../../message/header-names.js';
+import type { IncomingMessage } from '../../message/message.js';
 import { headerOf } from '../../message/received-properties.js';
 import type { PublishReadiness } from '../../publishing/sending/publish-readiness.js';
 import type { Sender } from '../../publishing/sending/sender.js';
@@ -55,6 +56,8 @@ export class WaitMover {
   private refusal: Refusal | undefined;
   /** The wait queue has nothing to take before this time. */
   private takeAt: number = 0;
+  /** After a failure, nothing is taken before this time. */
+  private retryAt: number = 0;
   /** The last step left messages that are nearly due. */
   private isBehind: boolean = false;
 
@@ -65,6 +68,15 @@ export class WaitMover {
 
   get hasWork(): boolean {
     return this.periods.length > 0 || this.held !== undefined;
+  }
+
+  private get isBurst(): boolean {
+    return (this.periods[0]?.count ?? 0) >= BURST;
+  }
+
+  /** A consumer gets every message, however far off its time is. */
+  private get mayConsume(): boolean {
+    return waitDelayOf(this.wait) <= MAX_HOLD_MS;
   }
 
   /** A short wait needs several looks before it ends. */
@@ -92,7 +104,7 @@ export class WaitMover {
         await this.step();
       } catch (error) {
         await this.release();
-        this.takeAt = hasCode(error, 'ACCESS_REFUSED') ? Infinity : Date.now() + LEAD_MS;
+        this.retryAt = hasCode(error, 'ACCESS_REFUSED') ? Infinity : Date.now() + LEAD_MS;
       }
       if (this.hasWork)
         await sleep(Math.min(Math.max(this.nextStepAt() - Date.now(), 0), MAX_DELAY_MS), stopped);
@@ -106,12 +118,12 @@ export class WaitMover {
     while (this.periods[0] && this.periods[0].to < now) this.periods.shift();
     if (this.held?.channel.isOpen === false) await this.release();
     const isNear = this.periods[0] !== undefined && this.periods[0].from - LEAD_MS <= now;
-    const mayTake = isNear && this.takeAt <= now && this.held?.hasRoom !== false;
+    const isDue = this.retryAt <= now && (this.takeAt <= now || (this.isBurst && this.mayConsume));
+    const mayTake = isNear && isDue && this.held?.hasRoom !== false;
     // During an alarm the broker can still move messages, and no client can.
     if (!this.deps.readiness.isOpen) return this.release();
-    const isBurst = isNear && this.periods[0]!.count >= BURST;
-    const depth = (mayTake && !isBurst) || this.refusal ? await this.workQueueDepth() : 0;
-    if (mayTake && (isBurst || depth > 0)) await this.take();
+    const depth = (mayTake && !this.isBurst) || this.refusal ? await this.workQueueDepth() : 0;
+    if (mayTake && (this.isBurst || depth > 0)) await this.take();
     const { held, refusal } = this;
     if (!held) return;
     const isWorthTrying = !refusal || depth === 0 || depth < refusal.depth || refusal.tryAt <= now;
@@ -134,10 +146,12 @@ export class WaitMover {
       timeoutMs,
     ));
     for (let taken = 0; taken < MAX_TAKES_IN_A_ROW; taken++) {
+      if (held.isConsuming || (this.isBurst && this.mayConsume))
+        return held.consume((message) => this.safeDueTimeOf(message));
       const message = held.hasRoom ? await held.channel.get(this.wait.spec.name) : undefined;
       if (!message) return;
       const now = Date.now();
-      const dueAt = Date.parse(String(headerOf(message.properties, Header.dueTime)));
+      const dueAt = dueTimeOf(message);
       if (dueAt > now && dueAt <= now + MAX_HOLD_MS) held.add(message, dueAt);
       else held.channel.reject(message.deliveryTag, true);
       if (dueAt > now && dueAt <= now + LEAD_MS) continue;
@@ -147,6 +161,13 @@ export class WaitMover {
       return;
     }
     this.isBehind = true;
+  }
+
+  /** A time that has passed may be that of an earlier wait, and a whole delay from now is never early. */
+  private safeDueTimeOf(message: IncomingMessage): number {
+    const [now, dueAt] = [Date.now(), dueTimeOf(message)];
+    const latest = now + waitDelayOf(this.wait);
+    return dueAt > now ? Math.min(dueAt, latest) : latest;
   }
 
   private async sendDue(held: HeldMessages): Promise<void> {
@@ -166,4 +187,9 @@ export class WaitMover {
     this.held = this.refusal = undefined;
     await held?.release();
   }
+}
+
+/** Gives `NaN` for a message that states none. */
+function dueTimeOf({ properties }: IncomingMessage): number {
+  return Date.parse(String(headerOf(properties, Header.dueTime)));
 }

@@ -40,12 +40,11 @@ test('due messages enter a full queue in order, each within a second of there be
 });
 
 test('a burst that falls due at an empty queue enters it as soon as there is room', async () => {
-  const { app, advance, contentOf, take } = await withFullQueue();
+  const { app, advance, contentOf } = await withFullQueue();
   const jobs = Array.from({ length: 12 }, (_, job) => job);
   for (const job of jobs) await app.publisher.send('jobs', job, { delayMs: 10_000 });
   await advance(9000);
-  expect(take('get').length).toBeGreaterThanOrEqual(jobs.length);
-  expect(contentOf('jobs')).toEqual([]);
+  expect([contentOf('jobs'), contentOf('jobs.wait.10000')]).toEqual([[], []]);
   await advance(2000);
 
   for (const job of jobs) {
