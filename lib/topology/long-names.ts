@@ -10,8 +10,9 @@ type Operation<T> = (channel: LentChannel) => Promise<T>;
 const SAFE_CHECK_BYTES = 120;
 const SAFE_DECLARE_BYTES = 24;
 
+/** RabbitMQ 3.13 encodes a name twice in some refusals, so each byte that is not ASCII counts as two. */
 function isRisky(name: string, safeBytes: number): boolean {
-  const bytes = Buffer.byteLength(name);
+  const bytes = Buffer.byteLength(Buffer.from(name).toString('latin1'));
   return bytes > name.length && bytes > safeBytes;
 }
 
