@@ -81,7 +81,9 @@ async function dependencyOutage(stage: Stage, dice: Dice): Promise<void> {
     await sleep(OUTAGE_MS / 2);
   });
   const cooldowns = Math.ceil((now() - startedAt) / BREAKER.cooldownMs);
-  const allowed = workers.length * (rig.settings.prefetch + cooldowns);
+  // Each round of probes may try twice as many messages as the last, up to 32.
+  const rounds = Array.from({ length: cooldowns }, (_, round) => Math.min(2 ** round, 32));
+  const allowed = workers.length * rounds.reduce((sum, probes) => sum + probes, rig.settings.prefetch);
   rig.say(`the mail service got ${calls()} calls in ${cooldowns} cooldowns`);
   if (calls() > allowed)
     rig.problems.push(`the circuit breakers let ${calls()} calls through, and not ${allowed} at most`);
