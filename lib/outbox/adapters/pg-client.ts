@@ -9,7 +9,7 @@ export interface PgClient extends EventEmitter {
   readonly port: number;
   readonly processID?: number;
   readonly secretKey?: number;
-  readonly connection?: { readonly stream: Socket };
+  readonly connection?: EventEmitter & { readonly stream: Socket };
   query: (...args: unknown[]) => unknown;
   release: (error?: unknown) => void;
   getTransactionStatus?(): string | null;

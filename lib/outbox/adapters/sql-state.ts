@@ -27,3 +27,6 @@ export const isReadOnly = (error: unknown): boolean => hasState(error, /^25006$/
 
 /** The server has ended the session: it is stopping, an operator killed it, or it was idle for too long. */
 export const isSessionEnd = (error: unknown): boolean => hasState(error, /^(57P0[1-5]|25P0[34]|0800[0-7])$/);
+
+/** Stands in the error of an app's own `COMMIT` that the module has made fail. */
+export const DOOMED_COMMIT = 'outbox.transaction has failed inside this transaction, so it cannot commit';

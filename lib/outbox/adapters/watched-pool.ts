@@ -3,6 +3,7 @@ import { ignore } from '../../async/waiting.js';
 import { RabbitError } from '../../message/errors.js';
 import { borrower, type Loan, outlivedRollback, transactionEnded } from './loan.js';
 import { cancelStatement, type PgClient, queryThrough } from './pg-client.js';
+import { DOOMED_COMMIT } from './sql-state.js';
 import { outsideTransactions } from './transaction-contexts.js';
 
 type ConnectCallback = (error: unknown, client?: PgClient, release?: PgClient['release']) => void;
@@ -18,6 +19,8 @@ export interface PgPool extends EventEmitter {
 
 /** How long every connection may be held by a transaction that waits for another, before one of them is refused. */
 const DEADLOCK_MS = 5000;
+
+const RELEASE_GRACE_MS = 2000;
 
 const watched = new WeakMap<PgPool, WatchedPool>();
 
@@ -56,7 +59,11 @@ export class WatchedPool {
     };
     // Without a listener, pg ends the process when the server drops a session.
     pool.on('error', ignore).on('acquire', (client: PgClient) => {
-      if (!client.listeners('error').includes(ignore)) client.on('error', ignore);
+      if (client.listeners('error').includes(ignore)) return;
+      client.on('error', ignore);
+      client.connection?.on('errorMessage', ({ message }: Error) => {
+        if (message.includes(DOOMED_COMMIT)) releaseIfForgotten(client);
+      });
     });
   }
 
@@ -166,6 +173,17 @@ function tiedTo(loan: Loan, client: PgClient): PgClient {
     outsideTransactions(() => release(error));
   };
   return client;
+}
+
+/** Prisma 6 never gives a connection back after its `COMMIT` has failed, and the module is the cause of this failure. */
+function releaseIfForgotten({ release }: PgClient): void {
+  setTimeout(() => {
+    try {
+      release(true);
+    } catch {
+      // Each checkout has a `release` of its own, which throws when the library has already called it.
+    }
+  }, RELEASE_GRACE_MS).unref();
 }
 
 /** pg would wait for the server to close its end, which a half-open connection never does. */

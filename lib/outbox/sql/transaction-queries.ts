@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { DOOMED_COMMIT } from '../adapters/sql-state.js';
 import type { SqlClient, Statement } from './sql-client.js';
 
 /** What the server enforces for one transaction, in milliseconds. 0 leaves the server's own setting. */
@@ -46,9 +47,11 @@ export class TransactionQueries {
    * fails at once, the server would roll back too, but most libraries would report a commit.
    */
   async failCommit(tx: unknown): Promise<void> {
-    const why = 'outbox.transaction has failed inside this transaction, so it cannot commit';
     const name = `warren_${randomBytes(8).toString('hex')}`;
-    await this.sql.rows(() => `DECLARE ${name} CURSOR WITH HOLD FOR SELECT current_setting('${why}')`, tx);
+    await this.sql.rows(
+      () => `DECLARE ${name} CURSOR WITH HOLD FOR SELECT current_setting('${DOOMED_COMMIT}')`,
+      tx,
+    );
   }
 
   async hasCommitted(id: string): Promise<boolean> {

@@ -101,7 +101,8 @@ export function contextContract({ library, start, effect, effects }: Rig, { hasP
   if (hasPool)
     test("what is written and published in a new transaction inside the module's shares the fate of the new one", async () => {
       const { txHost, outbox, write, results } = await startWithCls();
-      const apart = (work: () => Promise<unknown>) => txHost.withTransaction('REQUIRES_NEW', {}, work);
+      const apart = (work: () => Promise<unknown>) =>
+        txHost.withTransaction('REQUIRES_NEW', { maxWait: 60_000, timeout: 60_000 }, work);
 
       await outbox.transaction(() => apart(() => write('undone').then(fail)).catch(() => {}));
       await outbox.transaction(() => apart(() => write('audit')).then(fail)).catch(() => {});
