@@ -67,7 +67,7 @@ function ofConsumer(
       problem: sentence(
         `${handler} has failed on every message for ${duration(Math.max(Date.now() - Date.parse(since), 0))}: ${cause}`,
       ),
-      remedy: 'Check what the handler depends on. Its messages are retried meanwhile.',
+      remedy: 'Check what the handler depends on.',
     }));
   const remedy =
     'Messages stay in the queue. Check what the handler depends on; the breaker closes by itself.';
