@@ -1,5 +1,5 @@
 import { violation } from '../rig/scenario.js';
-import type { Tables } from './evidence.js';
+import type { Evidence, Tables } from './evidence.js';
 import { ENDINGS, INITIAL_CENTS, INITIAL_STOCK, purchaseOf, SAGA_STEPS, type StepName } from './workload.js';
 
 /** The writer publishes these three in one transaction, under one key. */
@@ -23,12 +23,22 @@ export interface Story {
   readonly steps: StepName[];
   readonly lostSteps: StepName[];
   takenCents: number;
+  hasParkedEvent: boolean;
 }
 
-export function stories({ checkouts, steps, takings, lostInFailover }: Tables): Story[] {
+export function stories(tables: Tables & Partial<Pick<Evidence, 'leftovers'>>): Story[] {
+  const { checkouts, steps, takings, lostInFailover, leftovers = [] } = tables;
   const byId = new Map<number, Story>();
   const storyOf = (id: number): Story => {
-    if (!byId.has(id)) byId.set(id, { id, order: 'rolled-back', steps: [], lostSteps: [], takenCents: 0 });
+    if (!byId.has(id))
+      byId.set(id, {
+        id,
+        order: 'rolled-back',
+        steps: [],
+        lostSteps: [],
+        takenCents: 0,
+        hasParkedEvent: false,
+      });
     return byId.get(id)!;
   };
   for (const { id } of checkouts) storyOf(id).order = 'committed';
@@ -36,14 +46,20 @@ export function stories({ checkouts, steps, takings, lostInFailover }: Tables): 
   for (const { id, name } of [...steps].sort((a, b) => a.position - b.position)) storyOf(id).steps.push(name);
   for (const { id, name } of lostInFailover.steps) storyOf(id).lostSteps.push(name);
   for (const { id, cents } of takings) storyOf(id).takenCents += cents;
+  const parked = new Set(
+    leftovers.filter(({ queue }) => queue.endsWith('.saga.checkout.poison')).map(({ id }) => id),
+  );
+  for (const story of byId.values()) story.hasParkedEvent = parked.has(story.id);
   return [...byId.values()];
 }
 
 /**
  * A failover lost a commit of this checkout, and no redelivery made it again. No client can mend that, so the checkout
- * may end wrongly or never. It must still not end twice or be charged twice.
+ * may end wrongly or never. The same holds when its start was made again only after an event had been parked for the lack
+ * of it, as by a worker that was frozen meanwhile. It must still not end twice or be charged twice.
  */
-export function isBroken({ order, steps, lostSteps }: Story): boolean {
+export function isBroken({ order, steps, lostSteps, hasParkedEvent }: Story): boolean {
+  if (hasParkedEvent && lostSteps.includes('placed')) return true;
   return order === 'lost' || lostSteps.some((name) => !steps.includes(name));
 }
 
@@ -87,7 +103,7 @@ function totals(all: readonly Story[], key: 'sku' | 'customer', amount: (story: 
   return sums;
 }
 
-export function checkoutViolations(tables: Tables): string[] {
+export function checkoutViolations(tables: Evidence): string[] {
   const all = stories(tables);
   const [sold, spent] = [totals(all, 'sku', unitsDue), totals(all, 'customer', centsDue)];
   const wrongStock = tables.stock.filter(({ sku, units }) => units + (sold[sku] ?? 0) !== INITIAL_STOCK);

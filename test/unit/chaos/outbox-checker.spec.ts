@@ -88,6 +88,14 @@ test.each<[string, Partial<Evidence>]>([
     'a parked event of a saga that a failover lost',
     { steps: CONFIRMED_STEPS, leftovers: [{ queue: SAGA_POISON, id: COMPENSATED }], ...lostSteps('placed') },
   ],
+  [
+    'a lost start that came again only after its next event was parked',
+    {
+      steps: stepsWith(`${START} unpaid`),
+      leftovers: [{ queue: SAGA_POISON, id: COMPENSATED }],
+      ...lostSteps('placed'),
+    },
+  ],
 ])('a run passes with %s', (_, change) => {
   expect(violations({ ...SOUND, ...change })).toEqual([]);
 });
