@@ -7,7 +7,7 @@ export default defineConfig({
   resolve: {
     alias: [
       { find: /^nestjs-warren$/, replacement: `${lib}/index.ts` },
-      { find: /^nestjs-warren\/(\w+)$/, replacement: `${lib}/$1/index.ts` },
+      { find: /^nestjs-warren\/(\w+)$/, replacement: `${lib}/$1.ts` },
     ],
   },
   test: {

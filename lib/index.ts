@@ -1,9 +1,9 @@
-export type { AwaitableObservable } from './async/awaitable.js';
-export type { Codec } from './codecs/codec.js';
-export type { LargeIntegers } from './codecs/large-integers.js';
-export type { NestPattern } from './codecs/nest-envelope.js';
-export type { Credentials, CredentialsProvider } from './connection/credentials.js';
-export type { AddressOptions } from './connection/endpoints.js';
+export type { AwaitableObservable } from './primitives/awaitable.js';
+export type { Codec } from './messages/codecs/codec.js';
+export type { LargeIntegers } from './messages/codecs/large-integers.js';
+export type { NestPattern } from './messages/codecs/nest-envelope.js';
+export type { Credentials, CredentialsProvider } from './broker/connection/credentials.js';
+export type { AddressOptions } from './broker/connection/endpoints.js';
 export {
   type ConsumerHandle,
   Consumers,
@@ -43,11 +43,11 @@ export {
   type QueueDefinition,
   type RpcContract,
   type RpcDefinition,
-} from './contracts/contract.js';
-export type { QueueOptions } from './contracts/queue-options.js';
-export type { InputOf, OutputOf, Schema } from './contracts/schema.js';
-export type { VersionOptions } from './contracts/versions.js';
-export type { CorrelationStrategy } from './message/correlation.js';
+} from './messages/contracts/contract.js';
+export type { QueueOptions } from './messages/contracts/queue-options.js';
+export type { InputOf, OutputOf, Schema } from './messages/contracts/schema.js';
+export type { VersionOptions } from './messages/contracts/versions.js';
+export type { CorrelationStrategy } from './messages/correlation.js';
 export type {
   Envelope,
   HandlerAttempt,
@@ -55,17 +55,17 @@ export type {
   MiddlewareSource,
   OutgoingInfo,
   RabbitMiddleware,
-} from './message/envelope.js';
-export { RabbitError, type RabbitErrorCode, type RemoteFailure, RpcError } from './message/errors.js';
-export type { PoisonReason } from './message/header-names.js';
-export { MessageContext, type MessageHeaders, type MessageProperties } from './message/message.js';
+} from './messages/envelope.js';
+export { RabbitError, type RabbitErrorCode, type RemoteFailure, RpcError } from './primitives/errors.js';
+export type { PoisonReason } from './messages/header-names.js';
+export { MessageContext, type MessageHeaders, type MessageProperties } from './messages/message.js';
 export {
   Outcome,
   type OutcomeName,
   type RepublishOutcomeOptions,
   type RetryOutcomeOptions,
-} from './message/outcome.js';
-export { shortId } from './message/short-id.js';
+} from './messages/outcome.js';
+export { shortId } from './messages/short-id.js';
 export { type RabbitArguments, switchToRabbit } from './nest/execution-context.js';
 export { Consumer, EventHandler, type HandlerDecorator, RpcHandler } from './nest/handler-decorators.js';
 export { MessageCtx, MessageHeader, MessagePayload } from './nest/parameter-decorators.js';
@@ -85,9 +85,9 @@ export {
   InjectRabbitMonitor,
   InjectRpcClient,
 } from './nest/tokens.js';
-export type { ConnectionRole, RabbitActivity, RabbitNotice } from './notices/notice.js';
-export { type Backoff, type DelaySeries, exponential, linear } from './options/backoff.js';
-export type { Configurable } from './options/configurable.js';
+export type { ConnectionRole, RabbitActivity, RabbitNotice } from './messages/activity/notice.js';
+export { type Backoff, type DelaySeries, exponential, linear } from './messages/options/backoff.js';
+export type { Configurable } from './messages/options/configurable.js';
 export type { ParkedMessage } from './poison/parked-message.js';
 export type { PoisonGroup } from './poison/poison-groups.js';
 export type {
@@ -119,12 +119,12 @@ export { Publisher } from './publishing/publisher.js';
 export type { CallOptions, IterateOptions } from './rpc/client/call-options.js';
 export { RpcClient, type RpcTarget } from './rpc/client/rpc-client.js';
 export type { RpcHandlerOptions } from './rpc/server/rpc-handler.js';
-export type { RedactOptions } from './logging/redactor.js';
+export type { RedactOptions } from './primitives/logging/redactor.js';
 export type { HandlerOverrides, PublisherOptions, RabbitModuleOptions } from './runtime/module-options.js';
 export type { OutboxHealth } from './runtime/outbox-status.js';
 export { type RabbitHealth, RabbitMonitor, type RabbitProbe } from './runtime/rabbit-monitor.js';
-export type { DeleteConditions } from './topology/conditional-delete.js';
-export type { DeclareMode, ExchangeOptions } from './topology/declaration.js';
-export { RabbitAdmin, type TemporaryQueue } from './topology/rabbit-admin.js';
-export type { BindingOptions, TopologyOptions } from './topology/topology-options.js';
-export type { NativeChannel, QueueStatus } from './transport/port.js';
+export type { DeleteConditions } from './broker/topology/conditional-delete.js';
+export type { DeclareMode, ExchangeOptions } from './broker/topology/declaration.js';
+export { RabbitAdmin, type TemporaryQueue } from './broker/topology/rabbit-admin.js';
+export type { BindingOptions, TopologyOptions } from './broker/topology/topology-options.js';
+export type { NativeChannel, QueueStatus } from './broker/port.js';

@@ -26,7 +26,7 @@ try {
   }
 
   const flags = ['--expose-gc', '--import', `data:text/javascript,${encodeURIComponent(ANSWER_WITH_MEMORY)}`];
-  const command = ['dist/esm/cli/warren.js', 'poison', 'replay', 'jobs', '--url', broker.url];
+  const command = ['dist/esm/operations/cli/warren.js', 'poison', 'replay', 'jobs', '--url', broker.url];
   const child = spawn(process.execPath, [...flags, ...command], { stdio: ['ignore', 1, 'ignore', 'ipc'] });
   const exited = once(child, 'exit');
   const start = performance.now();

@@ -1,6 +1,6 @@
 import type { ConsumerStatus } from '../../lib/consuming/subscriptions/consumer-status.js';
-import type { ConnectionOverview } from '../../lib/dashboard/http/protocol.js';
-import type { Finding, Severity } from '../../lib/inspection/status.js';
+import type { ConnectionOverview } from '../../lib/operations/dashboard/http/protocol.js';
+import type { Finding, Severity } from '../../lib/operations/status/status.js';
 import { counted, duration, sentence } from '../format.js';
 import { linkTo, linkToQueue } from './address.js';
 import type { Snapshot } from './use-overview.js';

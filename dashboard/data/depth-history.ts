@@ -1,4 +1,4 @@
-import type { WorkQueueStatus } from '../../lib/inspection/status.js';
+import type { WorkQueueStatus } from '../../lib/operations/status/status.js';
 import type { QueueName } from './address.js';
 
 export type Queue = WorkQueueStatus & QueueName;

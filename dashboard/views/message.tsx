@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
-import { MASKED, type MessagePage } from '../../lib/dashboard/http/protocol.js';
+import { MASKED, type MessagePage } from '../../lib/operations/dashboard/http/protocol.js';
 import type { ParkedMessageView } from '../../lib/poison/poison-results.js';
 import { type Chosen, editAction } from '../actions/parked-actions.js';
 import { Code } from '../components/code.js';

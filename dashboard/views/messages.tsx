@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import { type MessagePage, PAGE_SIZE } from '../../lib/dashboard/http/protocol.js';
+import { type MessagePage, PAGE_SIZE } from '../../lib/operations/dashboard/http/protocol.js';
 import type { ParkedMessageView } from '../../lib/poison/poison-results.js';
 import { Time } from '../components/feedback.js';
 import { NotParked, ParkedButtons, ScanResult } from '../components/scan-result.js';

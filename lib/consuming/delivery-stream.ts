@@ -1,7 +1,7 @@
 import type { Observable } from 'rxjs';
-import { Fifo, leave } from '../collections/fifo.js';
-import { GuardedObservable } from '../async/guarded-observable.js';
-import { onAbort } from '../async/waiting.js';
+import { Fifo, leave } from '../primitives/fifo.js';
+import { GuardedObservable } from '../primitives/guarded-observable.js';
+import { onAbort } from '../primitives/waiting.js';
 import type { PendingDelivery } from './pending-delivery.js';
 
 /** A queue's deliveries, for `subscribe` or for `for await`. Each subscription is a consumer of its own. */

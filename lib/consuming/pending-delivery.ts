@@ -1,7 +1,7 @@
-import { RabbitError } from '../message/errors.js';
-import type { MessageContext } from '../message/message.js';
-import { Outcome } from '../message/outcome.js';
-import { onAbort } from '../async/waiting.js';
+import { RabbitError } from '../primitives/errors.js';
+import type { MessageContext } from '../messages/message.js';
+import { Outcome } from '../messages/outcome.js';
+import { onAbort } from '../primitives/waiting.js';
 import type { Delivery } from './channel/delivery.js';
 
 /** A message that its receiver settles. One that is left unsettled times out as a handler would. */

@@ -1,5 +1,5 @@
 import type { FactoryProvider, Provider, Type } from '@nestjs/common';
-import { configError } from '../message/errors.js';
+import { configError } from '../primitives/errors.js';
 
 interface AsyncOptions<Factory> {
   readonly useFactory?: FactoryProvider['useFactory'];

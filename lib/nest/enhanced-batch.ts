@@ -1,6 +1,6 @@
 import { eachSettled, FailedItem, resultsFor } from '../consuming/handlers/batch-results.js';
 import { isValues, lastOf } from '../consuming/handlers/values.js';
-import type { MessageContext } from '../message/message.js';
+import type { MessageContext } from '../messages/message.js';
 import type { EnhancedCall } from './enhanced-call.js';
 
 interface BatchStages {

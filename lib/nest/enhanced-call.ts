@@ -1,12 +1,12 @@
 import { type ExceptionFilter, type ExecutionContext, ForbiddenException, type Type } from '@nestjs/common';
 import { FILTER_CATCH_EXCEPTIONS } from '@nestjs/common/constants.js';
 import { isObservable, lastValueFrom } from 'rxjs';
-import { valuesInPresentContext } from '../async/bound-values.js';
+import { valuesInPresentContext } from '../primitives/bound-values.js';
 import { isValues } from '../consuming/handlers/values.js';
-import { restoreLost } from '../message/carried-values.js';
-import { DeniedError, RpcError } from '../message/errors.js';
-import type { MessageContext } from '../message/message.js';
-import { Outcome } from '../message/outcome.js';
+import { restoreLost } from '../messages/carried-values.js';
+import { DeniedError, RpcError } from '../primitives/errors.js';
+import type { MessageContext } from '../messages/message.js';
+import { Outcome } from '../messages/outcome.js';
 import type { Enhancers } from './enhancers.js';
 import { switchToRabbit } from './execution-context.js';
 import { holdsOutcome, Interception } from './interception.js';

@@ -14,7 +14,7 @@ import {
 import { ApplicationConfig } from '@nestjs/core';
 import type { InstanceWrapper } from '@nestjs/core/injector/instance-wrapper.js';
 import type { Module } from '@nestjs/core/injector/module.js';
-import { errorText } from '../logging/text.js';
+import { errorText } from '../primitives/logging/text.js';
 import { moduleRefOf, needsScope, type Source, sourceOf } from './message-scope.js';
 import type { MethodMetadata, Parameter } from './method-metadata.js';
 import { roleOf } from './parameter-decorators.js';

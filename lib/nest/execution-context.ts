@@ -1,6 +1,6 @@
 import type { ArgumentsHost, ExecutionContext, Type } from '@nestjs/common';
-import { RabbitError } from '../message/errors.js';
-import type { MessageContext } from '../message/message.js';
+import { RabbitError } from '../primitives/errors.js';
+import type { MessageContext } from '../messages/message.js';
 
 const CONTEXT_TYPE = 'rabbitmq';
 

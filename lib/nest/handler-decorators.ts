@@ -1,9 +1,9 @@
 import type { Observable } from 'rxjs';
 import type { BatchOptions, ConsumerOptions } from '../consuming/handlers/handler-options.js';
-import type { EventContract, QueueContract, RpcContract } from '../contracts/contract.js';
-import type { Outcome } from '../message/outcome.js';
+import type { EventContract, QueueContract, RpcContract } from '../messages/contracts/contract.js';
+import type { Outcome } from '../messages/outcome.js';
 import type { EventHandlerOptions, EventSourceOptions } from '../consuming/handlers/event-handler.js';
-import type { Configurable } from '../options/configurable.js';
+import type { Configurable } from '../messages/options/configurable.js';
 import type { RpcHandlerOptions } from '../rpc/server/rpc-handler.js';
 import { markHandler } from './handler-metadata.js';
 

@@ -1,6 +1,6 @@
 import 'reflect-metadata';
 import type { Handler } from '../consuming/handlers/handler.js';
-import type { MessageContext } from '../message/message.js';
+import type { MessageContext } from '../messages/message.js';
 import type { ExtensionHost } from '../runtime/extension.js';
 import type { DiscoveredHandler } from '../runtime/handler-plan.js';
 

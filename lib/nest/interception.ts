@@ -2,9 +2,9 @@ import { AsyncResource } from 'node:async_hooks';
 import type { CallHandler, ExecutionContext, NestInterceptor } from '@nestjs/common';
 import { catchError, concat, defer, EMPTY, isObservable, map, mergeAll, Observable, of, tap } from 'rxjs';
 import { isValues, overflowOf, reportIfLate } from '../consuming/handlers/values.js';
-import { Fifo } from '../collections/fifo.js';
-import { Outcome } from '../message/outcome.js';
-import { isThenable, onAbort } from '../async/waiting.js';
+import { Fifo } from '../primitives/fifo.js';
+import { Outcome } from '../messages/outcome.js';
+import { isThenable, onAbort } from '../primitives/waiting.js';
 
 /** Whether the value is an outcome, or a batch's list with one in it. */
 export function holdsOutcome(value: unknown): boolean {

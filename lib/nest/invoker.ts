@@ -1,6 +1,6 @@
 import { DeliveryContext } from '../consuming/channel/delivery-context.js';
 import type { Invoke } from '../consuming/handlers/handler.js';
-import type { MessageContext } from '../message/message.js';
+import type { MessageContext } from '../messages/message.js';
 import type { DiscoveredHandler } from '../runtime/handler-plan.js';
 import type { FoundHandler } from './discovery.js';
 import { runBatch } from './enhanced-batch.js';

@@ -7,7 +7,7 @@ import {
   type OnModuleInit,
 } from '@nestjs/common';
 import { ModulesContainer } from '@nestjs/core';
-import { sharedByBuilds } from '../message/both-builds.js';
+import { sharedByBuilds } from '../messages/both-builds.js';
 import { RabbitHost } from './rabbit-host.js';
 import { RABBIT_HOST } from './tokens.js';
 

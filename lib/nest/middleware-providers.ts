@@ -1,6 +1,6 @@
 import type { ModulesContainer } from '@nestjs/core';
-import type { RabbitMiddleware } from '../message/envelope.js';
-import type { MiddlewareClass } from '../message/middleware-chain.js';
+import type { RabbitMiddleware } from '../messages/envelope.js';
+import type { MiddlewareClass } from '../messages/middleware-chain.js';
 import { isMiddleware } from '../runtime/settings.js';
 import { findProvider } from './discovery.js';
 import { isScoped } from './message-scope.js';

@@ -8,7 +8,7 @@ import {
 } from '@nestjs/common';
 import { Consumers } from '../consuming/consumers.js';
 import { asyncOptionsProviders } from './async-options.js';
-import type { Configurable } from '../options/configurable.js';
+import type { Configurable } from '../messages/options/configurable.js';
 import { PoisonQueues } from '../poison/poison-queues.js';
 import { Publisher } from '../publishing/publisher.js';
 import { RpcClient } from '../rpc/client/rpc-client.js';
@@ -17,7 +17,7 @@ import type { ExtensionHost } from '../runtime/extension.js';
 import type { RabbitModuleOptions } from '../runtime/module-options.js';
 import { RabbitMonitor } from '../runtime/rabbit-monitor.js';
 import { DEFAULT_CONNECTION } from '../runtime/settings.js';
-import { RabbitAdmin } from '../topology/rabbit-admin.js';
+import { RabbitAdmin } from '../broker/topology/rabbit-admin.js';
 import { RabbitConnectionsModule, RabbitConsumersModule, RabbitHostModule } from './lifecycle-modules.js';
 import { announceNest } from './nest-announcement.js';
 import type { RabbitFeatureOptions, RabbitHost } from './rabbit-host.js';

@@ -1,6 +1,6 @@
-import { DeniedError, RpcError, UnreadableError } from '../message/errors.js';
-import { isObject } from '../options/option-parser.js';
-import { errorText } from '../logging/text.js';
+import { DeniedError, RpcError, UnreadableError } from '../primitives/errors.js';
+import { isObject } from '../messages/options/option-parser.js';
+import { errorText } from '../primitives/logging/text.js';
 import { isHttpException, isRpcException } from '../rpc/server/remote-failure.js';
 
 const INVALID_STATUSES: readonly number[] = [400, 422];

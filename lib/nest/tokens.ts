@@ -5,7 +5,7 @@ import { Publisher } from '../publishing/publisher.js';
 import { RpcClient } from '../rpc/client/rpc-client.js';
 import { RabbitMonitor } from '../runtime/rabbit-monitor.js';
 import { DEFAULT_CONNECTION } from '../runtime/settings.js';
-import { RabbitAdmin } from '../topology/rabbit-admin.js';
+import { RabbitAdmin } from '../broker/topology/rabbit-admin.js';
 import { registerInjectables } from './twin-tokens.js';
 
 /** Gives the app's `RabbitHost`. */

@@ -1,5 +1,5 @@
 import type { ExistingProvider, InjectionToken } from '@nestjs/common';
-import { sharedByBuilds } from '../message/both-builds.js';
+import { sharedByBuilds } from '../messages/both-builds.js';
 
 // Nest finds a provider by the identity of its class, and the ESM and CommonJS builds each have a class of their own.
 

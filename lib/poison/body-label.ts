@@ -1,6 +1,6 @@
 import { isUtf8 } from 'node:buffer';
-import { charsetOf, isCharset } from '../codecs/text-body.js';
-import type { MessageProperties } from '../message/message.js';
+import { charsetOf, isCharset } from '../messages/codecs/text-body.js';
+import type { MessageProperties } from '../messages/message.js';
 
 type Labels = Pick<MessageProperties, 'contentType' | 'contentEncoding'>;
 

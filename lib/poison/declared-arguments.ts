@@ -1,9 +1,9 @@
-import { isTransient } from '../message/errors.js';
-import type { MessageHeaders } from '../message/message.js';
-import { queueDeclaration } from '../topology/declaration.js';
-import type { LongNames } from '../topology/long-names.js';
-import { brokerReply } from '../transport/broker-reply.js';
-import type { QueueSpec } from '../transport/port.js';
+import { isTransient } from '../primitives/errors.js';
+import type { MessageHeaders } from '../messages/message.js';
+import { queueDeclaration } from '../broker/topology/declaration.js';
+import type { LongNames } from '../broker/topology/long-names.js';
+import { brokerReply } from '../broker/broker-reply.js';
+import type { QueueSpec } from '../broker/port.js';
 
 const defaultSpec = (name: string): QueueSpec =>
   queueDeclaration(name, undefined, { owner: '', mode: 'assert' }).spec;

@@ -1,7 +1,7 @@
-import { isKombuCompression } from '../codecs/content-encoding.js';
-import { cloneTable, MAX_TABLE_BYTES, tableBytes } from '../message/field-table.js';
-import { refusal } from '../message/errors.js';
-import { MASK } from '../logging/secret-values.js';
+import { isKombuCompression } from '../messages/codecs/content-encoding.js';
+import { cloneTable, MAX_TABLE_BYTES, tableBytes } from '../messages/field-table.js';
+import { refusal } from '../primitives/errors.js';
+import { MASK } from '../primitives/logging/secret-values.js';
 import { labelled } from './body-label.js';
 import { isMeantAsJson, plainBody, textOf, whyNotEditable, whyNotJson } from './parked-body.js';
 import { type MessageContent, type ParkedMessage, replayedProperties } from './parked-message.js';

@@ -4,10 +4,10 @@ import {
   exactHeaders,
   plainValue,
   PROPERTY_BYTES,
-} from '../message/exact-properties.js';
-import type { MessageHeaders, MessageProperties } from '../message/message.js';
-import { type PropertyBytes, senderBytesOf } from '../message/received-properties.js';
-import { encodeValue } from '../message/wire/table-writer.js';
+} from '../messages/exact-properties.js';
+import type { MessageHeaders, MessageProperties } from '../messages/message.js';
+import { type PropertyBytes, senderBytesOf } from '../messages/received-properties.js';
+import { encodeValue } from '../messages/wire/table-writer.js';
 
 /** What an export line holds beside its plain `properties`, so that an import can write the sender's bytes again. */
 export interface ExactValues {

@@ -1,15 +1,15 @@
 import { isUtf8 } from 'node:buffer';
-import { type ExactProperties, PROPERTY_BYTES, textOrBytes } from '../message/exact-properties.js';
-import { EXTRA_COPY_DEPTH, isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../message/field-table.js';
-import type { MessageHeaders, MessageProperties } from '../message/message.js';
+import { type ExactProperties, PROPERTY_BYTES, textOrBytes } from '../messages/exact-properties.js';
+import { EXTRA_COPY_DEPTH, isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../messages/field-table.js';
+import type { MessageHeaders, MessageProperties } from '../messages/message.js';
 import {
   type PropertyBytes,
   TEXT_PROPERTIES,
   type TextProperty,
   type WireProperties,
-} from '../message/received-properties.js';
-import { fields, integer, oneOf, type OptionParser, optionParser, text } from '../options/option-parser.js';
-import { asciiJson, cutToBytes, errorText, MAX_SHORT_BYTES } from '../logging/text.js';
+} from '../messages/received-properties.js';
+import { fields, integer, oneOf, type OptionParser, optionParser, text } from '../messages/options/option-parser.js';
+import { asciiJson, cutToBytes, errorText, MAX_SHORT_BYTES } from '../primitives/logging/text.js';
 import { type ExactValues, exactValuesOf, withExactValues } from './exact-values.js';
 import type { MessageContent, ParkedMessage } from './parked-message.js';
 

@@ -1,5 +1,5 @@
-import { hasCode, refusal } from '../message/errors.js';
-import { errorText } from '../logging/text.js';
+import { hasCode, refusal } from '../primitives/errors.js';
+import { errorText } from '../primitives/logging/text.js';
 import { fromLine } from './export-line.js';
 import { type MessageContent, parkedProperties, readParked } from './parked-message.js';
 import type { PoisonImportOptions } from './poison-options.js';

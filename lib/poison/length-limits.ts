@@ -1,4 +1,4 @@
-import type { MessageHeaders } from '../message/message.js';
+import type { MessageHeaders } from '../messages/message.js';
 
 /** What is known of the limits beyond which a queue drops its oldest messages. */
 export interface LengthLimits {

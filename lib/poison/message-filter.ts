@@ -1,6 +1,6 @@
-import { BUILT_IN_REDACTOR, type Redactor } from '../logging/redactor.js';
-import { printable } from '../logging/text.js';
-import { isPlainObject } from '../message/field-table.js';
+import { BUILT_IN_REDACTOR, type Redactor } from '../primitives/logging/redactor.js';
+import { printable } from '../primitives/logging/text.js';
+import { isPlainObject } from '../messages/field-table.js';
 import { causeOf, errorChain, fingerprintOf } from './message-identity.js';
 import { failureDetails, type ParkedMessage } from './parked-message.js';
 import type { PoisonOptions } from './poison-options.js';

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
-import { BUILT_IN_REDACTOR, type Redactor } from '../logging/redactor.js';
-import { isPlainObject } from '../message/field-table.js';
+import { BUILT_IN_REDACTOR, type Redactor } from '../primitives/logging/redactor.js';
+import { isPlainObject } from '../messages/field-table.js';
 import { failureDetails, type ParkedMessage } from './parked-message.js';
 
 /** Another client's header can hold a far longer error than ours do. Its start is enough to group it by. */

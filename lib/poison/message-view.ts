@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { Redactor } from '../logging/redactor.js';
-import { cutToBytes } from '../logging/text.js';
+import type { Redactor } from '../primitives/logging/redactor.js';
+import { cutToBytes } from '../primitives/logging/text.js';
 import { exportedProperties } from './export-line.js';
 import { causeOf, fingerprintOf } from './message-identity.js';
 import { plainBody, textOf, whyNotEditable } from './parked-body.js';

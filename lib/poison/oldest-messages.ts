@@ -1,8 +1,8 @@
-import { hasCode, isTransient, RabbitError } from '../message/errors.js';
-import { Header } from '../message/header-names.js';
-import type { IncomingMessage } from '../message/message.js';
-import { headerOf, withHeaders } from '../message/received-properties.js';
-import { exactHeaders } from '../message/exact-properties.js';
+import { hasCode, isTransient, RabbitError } from '../primitives/errors.js';
+import { Header } from '../messages/header-names.js';
+import type { IncomingMessage } from '../messages/message.js';
+import { headerOf, withHeaders } from '../messages/received-properties.js';
+import { exactHeaders } from '../messages/exact-properties.js';
 import { type MessageContent, parkedProperties } from './parked-message.js';
 import type { PoisonQueueAccess } from './poison-queue-access.js';
 import { COPY_WINDOW } from './scan-visitor.js';

@@ -1,6 +1,6 @@
 import { isUtf8 } from 'node:buffer';
-import { decompress, decompressByHeader } from '../codecs/content-encoding.js';
-import { decodeText } from '../codecs/text-body.js';
+import { decompress, decompressByHeader } from '../messages/codecs/content-encoding.js';
+import { decodeText } from '../messages/codecs/text-body.js';
 import { declaredCharset, statedCharset } from './body-label.js';
 import type { ParkedMessage } from './parked-message.js';
 

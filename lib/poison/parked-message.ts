@@ -1,10 +1,10 @@
 import { republishable } from '../consuming/settlement/copy.js';
-import { exactHeaders } from '../message/exact-properties.js';
-import { MAX_TABLE_BYTES, tableBytes } from '../message/field-table.js';
-import { Header } from '../message/header-names.js';
-import type { MessageHeaders, MessageProperties, WireMessage } from '../message/message.js';
-import { withHeaders } from '../message/received-properties.js';
-import { isObject } from '../options/option-parser.js';
+import { exactHeaders } from '../messages/exact-properties.js';
+import { MAX_TABLE_BYTES, tableBytes } from '../messages/field-table.js';
+import { Header } from '../messages/header-names.js';
+import type { MessageHeaders, MessageProperties, WireMessage } from '../messages/message.js';
+import { withHeaders } from '../messages/received-properties.js';
+import { isObject } from '../messages/options/option-parser.js';
 import type { ParkedMessageView } from './poison-results.js';
 
 /** A message in a poison queue. What its headers do not say is `undefined`. */

@@ -1,4 +1,4 @@
-import type { Redactor } from '../logging/redactor.js';
+import type { Redactor } from '../primitives/logging/redactor.js';
 import { causeId, causeOf, errorChain } from './message-identity.js';
 import type { ParkedMessage } from './parked-message.js';
 import { FURTHER_ERRORS, MAX_GROUPS, withTime } from './poison-groups.js';

@@ -1,4 +1,4 @@
-import type { Redactor } from '../logging/redactor.js';
+import type { Redactor } from '../primitives/logging/redactor.js';
 import type { ParkedMessage } from './parked-message.js';
 
 /** The messages that have one reason and one error. */

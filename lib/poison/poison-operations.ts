@@ -1,4 +1,4 @@
-import { ignore } from '../async/waiting.js';
+import { ignore } from '../primitives/waiting.js';
 import { toLine } from './export-line.js';
 import type { LengthLimits } from './length-limits.js';
 import { type MessageContent, type ParkedMessage, replayedProperties } from './parked-message.js';

@@ -10,7 +10,7 @@ import {
   optionParser,
   shortText,
   text,
-} from '../options/option-parser.js';
+} from '../messages/options/option-parser.js';
 import type { ParkedMessage } from './parked-message.js';
 
 /** Where a work queue's poison is. For a queue that this app consumes, both default to its handler's options. */

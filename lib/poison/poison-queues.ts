@@ -1,5 +1,5 @@
-import { RabbitError } from '../message/errors.js';
-import { demand, fields, name } from '../options/option-parser.js';
+import { RabbitError } from '../primitives/errors.js';
+import { demand, fields, name } from '../messages/options/option-parser.js';
 import { editedMessage } from './edited-message.js';
 import { importLines } from './import-lines.js';
 import type { PolicySource } from './length-limits.js';

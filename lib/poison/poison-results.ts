@@ -1,4 +1,4 @@
-import type { MessageProperties } from '../message/message.js';
+import type { MessageProperties } from '../messages/message.js';
 
 /** The parked messages whose errors differ only in ids, numbers and the like. */
 export interface PoisonCause {

@@ -1,9 +1,9 @@
-import { ignore, within } from '../async/waiting.js';
-import { Fifo } from '../collections/fifo.js';
-import type { Connection } from '../connection/connection.js';
-import { RabbitError } from '../message/errors.js';
-import type { IncomingMessage } from '../message/message.js';
-import type { Channel } from '../transport/port.js';
+import { ignore, within } from '../primitives/waiting.js';
+import { Fifo } from '../primitives/fifo.js';
+import type { Connection } from '../broker/connection/connection.js';
+import { RabbitError } from '../primitives/errors.js';
+import type { IncomingMessage } from '../messages/message.js';
+import type { Channel } from '../broker/port.js';
 
 const SILENCE_MS = 3000;
 const MAX_SILENCES = 10;

@@ -1,4 +1,4 @@
-import { sleep } from '../async/waiting.js';
+import { sleep } from '../primitives/waiting.js';
 
 /** Spaces messages evenly. Timers are coarse, so it catches up on a short delay. A long one earns no burst. */
 export function ratePace(ratePerSecond: number, signal: AbortSignal): () => Promise<void> {

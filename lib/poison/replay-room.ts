@@ -1,6 +1,6 @@
-import { sleep } from '../async/waiting.js';
-import { RabbitError } from '../message/errors.js';
-import type { QueueStatus } from '../transport/port.js';
+import { sleep } from '../primitives/waiting.js';
+import { RabbitError } from '../primitives/errors.js';
+import type { QueueStatus } from '../broker/port.js';
 import type { LengthLimits } from './length-limits.js';
 import { OldestMessages } from './oldest-messages.js';
 import type { MessageContent } from './parked-message.js';

@@ -1,6 +1,6 @@
 import { isReplayQueueOf, replayRoute } from '../consuming/handlers/replay-queue.js';
-import { hasCode, RabbitError } from '../message/errors.js';
-import { Header } from '../message/header-names.js';
+import { hasCode, RabbitError } from '../primitives/errors.js';
+import { Header } from '../messages/header-names.js';
 import type { ParkedMessage } from './parked-message.js';
 import type { PoisonQueueAccess } from './poison-queue-access.js';
 

@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { ignore } from '../async/waiting.js';
-import { fitsShort } from '../logging/text.js';
-import { isTransient, RabbitError } from '../message/errors.js';
-import { UnwordedRefusal } from '../topology/long-names.js';
-import { isBrokerReply } from '../transport/broker-reply.js';
+import { ignore } from '../primitives/waiting.js';
+import { fitsShort } from '../primitives/logging/text.js';
+import { isTransient, RabbitError } from '../primitives/errors.js';
+import { UnwordedRefusal } from '../broker/topology/long-names.js';
+import { isBrokerReply } from '../broker/broker-reply.js';
 import type { PoisonQueueAccess } from './poison-queue-access.js';
 
 const PATIENCE_MS = 5000;

@@ -1,5 +1,5 @@
 import { MAX_PREFETCH } from '../consuming/handlers/option-parsers.js';
-import { RabbitError } from '../message/errors.js';
+import { RabbitError } from '../primitives/errors.js';
 import type { PoisonQueueAccess } from './poison-queue-access.js';
 import { COPY_WINDOW, type ScanNeeds } from './scan-visitor.js';
 

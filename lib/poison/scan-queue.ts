@@ -1,9 +1,9 @@
-import { WaitGroup } from '../async/wait-group.js';
-import { ignore } from '../async/waiting.js';
-import { RabbitError } from '../message/errors.js';
-import { Header } from '../message/header-names.js';
-import type { IncomingMessage } from '../message/message.js';
-import { newId } from '../message/new-id.js';
+import { WaitGroup } from '../primitives/wait-group.js';
+import { ignore } from '../primitives/waiting.js';
+import { RabbitError } from '../primitives/errors.js';
+import { Header } from '../messages/header-names.js';
+import type { IncomingMessage } from '../messages/message.js';
+import { newId } from '../messages/new-id.js';
 import { type ParkedMessage, readParked, renewedProperties, SCAN_HEADER } from './parked-message.js';
 import type { PoisonQueueAccess } from './poison-queue-access.js';
 import { QueueReader } from './queue-reader.js';

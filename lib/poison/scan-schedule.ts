@@ -1,4 +1,4 @@
-import { ignore, onAbort } from '../async/waiting.js';
+import { ignore, onAbort } from '../primitives/waiting.js';
 import type { PoisonOptions, PoisonResult } from './poison-options.js';
 import type { PoisonQueueAccess } from './poison-queue-access.js';
 import { applyToChosen, interrupted, type Operation } from './selection.js';

@@ -1,5 +1,5 @@
-import { errorText } from '../logging/text.js';
-import { RabbitError } from '../message/errors.js';
+import { errorText } from '../primitives/logging/text.js';
+import { RabbitError } from '../primitives/errors.js';
 import { messageFilter } from './message-filter.js';
 import type { ParkedMessage } from './parked-message.js';
 import type { PoisonOptions, PoisonResult } from './poison-options.js';

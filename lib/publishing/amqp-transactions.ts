@@ -1,6 +1,6 @@
-import { ignore, within } from '../async/waiting.js';
-import type { EventContract, QueueContract } from '../contracts/contract.js';
-import { RabbitError, refusal } from '../message/errors.js';
+import { ignore, within } from '../primitives/waiting.js';
+import type { EventContract, QueueContract } from '../messages/contracts/contract.js';
+import { RabbitError, refusal } from '../primitives/errors.js';
 import type { BuiltMessage } from './building/message-builder.js';
 import { type PublishOptions, publishOptionsParser, readOptions } from './building/publish-options.js';
 import type { NestTarget, Target } from './building/targets.js';

@@ -1,9 +1,9 @@
 import { AsyncResource } from 'node:async_hooks';
 import { isObservable, type Observable, type Observer, type Subscriber } from 'rxjs';
-import { AwaitableObservable } from '../async/awaitable.js';
-import { inPresentContext } from '../async/bound-observer.js';
-import type { EventContract, QueueContract } from '../contracts/contract.js';
-import { type RabbitError, refusal } from '../message/errors.js';
+import { AwaitableObservable } from '../primitives/awaitable.js';
+import { inPresentContext } from '../primitives/bound-observer.js';
+import type { EventContract, QueueContract } from '../messages/contracts/contract.js';
+import { type RabbitError, refusal } from '../primitives/errors.js';
 import type { PublishObserver, PublishReceipt } from './dispatcher.js';
 import type { PublishOptions, SendOptions } from './building/publish-options.js';
 import { PublishAllError, Tally } from './publish-all-error.js';

@@ -1,8 +1,8 @@
-import { fitsShort } from '../logging/text.js';
-import { type RabbitError, refusal } from '../message/errors.js';
-import type { OutgoingMessage } from '../message/message.js';
-import type { OptionParser } from '../options/option-parser.js';
-import type { QueueRoute } from '../topology/side-queues.js';
+import { fitsShort } from '../primitives/logging/text.js';
+import { type RabbitError, refusal } from '../primitives/errors.js';
+import type { OutgoingMessage } from '../messages/message.js';
+import type { OptionParser } from '../messages/options/option-parser.js';
+import type { QueueRoute } from '../broker/topology/side-queues.js';
 import { asRefusal } from './building/message-builder.js';
 import { readOptions, type SendOptions } from './building/publish-options.js';
 import type { Target, Targets } from './building/targets.js';

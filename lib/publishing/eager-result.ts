@@ -1,7 +1,7 @@
 import type { Observer } from 'rxjs';
-import { inPresentContext } from '../async/bound-observer.js';
-import type { RabbitError } from '../message/errors.js';
-import type { Log } from '../logging/log.js';
+import { inPresentContext } from '../primitives/bound-observer.js';
+import type { RabbitError } from '../primitives/errors.js';
+import type { Log } from '../primitives/logging/log.js';
 import { LoggedResult } from './logged-result.js';
 
 /** The end of something that is already under way. Every observer, however late, is told the same. */

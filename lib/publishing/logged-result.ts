@@ -1,9 +1,9 @@
 import type { Observable, Subscription } from 'rxjs';
-import { AwaitableObservable } from '../async/awaitable.js';
-import { RabbitError } from '../message/errors.js';
-import type { Log } from '../logging/log.js';
-import { errorText } from '../logging/text.js';
-import { observerOf } from '../async/bound-observer.js';
+import { AwaitableObservable } from '../primitives/awaitable.js';
+import { RabbitError } from '../primitives/errors.js';
+import type { Log } from '../primitives/logging/log.js';
+import { errorText } from '../primitives/logging/text.js';
+import { observerOf } from '../primitives/bound-observer.js';
 
 /**
  * For a subscriber without an error callback, rxjs reports a failure as an uncaught exception, which ends the

@@ -1,7 +1,7 @@
-import type { QueueOptions } from '../contracts/queue-options.js';
-import type { Envelope } from '../message/envelope.js';
-import { errorText } from '../logging/text.js';
-import { RabbitError, refusal } from '../message/errors.js';
+import type { QueueOptions } from '../messages/contracts/queue-options.js';
+import type { Envelope } from '../messages/envelope.js';
+import { errorText } from '../primitives/logging/text.js';
+import { RabbitError, refusal } from '../primitives/errors.js';
 import type { MessageIds } from './building/message-builder.js';
 
 /** A finished message as plain data. It is kept in users' databases, so its fields may only be added to. */

@@ -1,5 +1,5 @@
-import { brand } from '../message/brand.js';
-import { RabbitError } from '../message/errors.js';
+import { brand } from '../primitives/brand.js';
+import { RabbitError } from '../primitives/errors.js';
 
 /**
  * An awaited `publishAll` rejects with this when any message failed. The other messages were still sent. `code` is

@@ -1,6 +1,6 @@
-import type { EventContract, QueueContract, RpcContract } from '../contracts/contract.js';
-import type { AwaitableObservable } from '../async/awaitable.js';
-import type { OptionParser } from '../options/option-parser.js';
+import type { EventContract, QueueContract, RpcContract } from '../messages/contracts/contract.js';
+import type { AwaitableObservable } from '../primitives/awaitable.js';
+import type { OptionParser } from '../messages/options/option-parser.js';
 import {
   BulkPublish,
   type ContractItem,
@@ -19,7 +19,7 @@ import {
   sendOptionsParser,
 } from './building/publish-options.js';
 import type { NestTarget, Target } from './building/targets.js';
-import { refusal } from '../message/errors.js';
+import { refusal } from '../primitives/errors.js';
 import { AmqpTransactions, type Transaction } from './amqp-transactions.js';
 import type { FindTransaction } from './open-transaction.js';
 import type { PublishingDeps } from './publishing-deps.js';

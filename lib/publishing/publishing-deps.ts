@@ -1,4 +1,4 @@
-import type { Log } from '../logging/log.js';
+import type { Log } from '../primitives/logging/log.js';
 import type { MessageBuilder } from './building/message-builder.js';
 import type { Targets } from './building/targets.js';
 import type { FindTransaction } from './open-transaction.js';

@@ -1,7 +1,7 @@
-import { within } from '../async/waiting.js';
-import { refusal } from '../message/errors.js';
-import type { Instrumentations } from '../message/instrumentation.js';
-import { describeRoute, type OutgoingMessage } from '../message/message.js';
+import { within } from '../primitives/waiting.js';
+import { refusal } from '../primitives/errors.js';
+import type { Instrumentations } from '../messages/instrumentation.js';
+import { describeRoute, type OutgoingMessage } from '../messages/message.js';
 import { asRefusal, type MessageIds } from './building/message-builder.js';
 import { checkedProperties } from './building/message-checks.js';
 import { publishOptionsParser, readOptions, type SendOptions } from './building/publish-options.js';

@@ -1,4 +1,4 @@
-import type { TemporaryConnections } from '../connection/temporary-connections.js';
+import type { TemporaryConnections } from '../broker/connection/temporary-connections.js';
 import { Sender } from '../publishing/sending/sender.js';
 import { RequestMultiplexer } from './client/request-multiplexer.js';
 import { ControlChannel } from './server/control-channel.js';

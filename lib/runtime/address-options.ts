@@ -1,4 +1,4 @@
-import { isObject } from '../options/option-parser.js';
+import { isObject } from '../messages/options/option-parser.js';
 
 const ADDRESS_OPTIONS = ['url', 'hosts', 'username', 'password', 'vhost', 'tls', 'credentials'];
 

@@ -4,7 +4,7 @@ import { planQueues, type QueuePlan } from '../consuming/handlers/queue-plan.js'
 import { EventHandlers } from '../consuming/handlers/event-handler.js';
 import { buildRpcHandler } from '../rpc/server/rpc-handler.js';
 import type { RpcServerDeps } from '../rpc/server/rpc-server-deps.js';
-import type { Declaration } from '../topology/declaration.js';
+import type { Declaration } from '../broker/topology/declaration.js';
 
 export interface DiscoveredHandler extends HandlerDefinition {
   readonly kind: Handler['kind'];

@@ -1,17 +1,17 @@
 import type { ConnectionOptions as TlsOptions } from 'node:tls';
-import type { Codec } from '../codecs/codec.js';
-import type { LargeIntegers } from '../codecs/large-integers.js';
-import type { CredentialsProvider } from '../connection/credentials.js';
-import type { AddressOptions } from '../connection/endpoints.js';
+import type { Codec } from '../messages/codecs/codec.js';
+import type { LargeIntegers } from '../messages/codecs/large-integers.js';
+import type { CredentialsProvider } from '../broker/connection/credentials.js';
+import type { AddressOptions } from '../broker/connection/endpoints.js';
 import type { ConsumerDefaults, ConsumerOptions } from '../consuming/handlers/handler-options.js';
-import type { Backoff } from '../options/backoff.js';
-import type { RedactOptions } from '../logging/redactor.js';
-import type { CorrelationStrategy } from '../message/correlation.js';
-import type { MiddlewareSource } from '../message/envelope.js';
+import type { Backoff } from '../messages/options/backoff.js';
+import type { RedactOptions } from '../primitives/logging/redactor.js';
+import type { CorrelationStrategy } from '../messages/correlation.js';
+import type { MiddlewareSource } from '../messages/envelope.js';
 import type { EventHandlerOptions, EventSourceOptions } from '../consuming/handlers/event-handler.js';
 import type { RpcHandlerOptions } from '../rpc/server/rpc-handler.js';
-import type { DeclareMode } from '../topology/declaration.js';
-import type { TopologyOptions } from '../topology/topology-options.js';
+import type { DeclareMode } from '../broker/topology/declaration.js';
+import type { TopologyOptions } from '../broker/topology/topology-options.js';
 
 export interface PublisherOptions {
   /** How many channels the destinations are spread over. Default 4. */

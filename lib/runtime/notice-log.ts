@@ -1,5 +1,5 @@
-import type { Log } from '../logging/log.js';
-import type { ConnectionRole, Notify } from '../notices/notice.js';
+import type { Log } from '../primitives/logging/log.js';
+import type { ConnectionRole, Notify } from '../messages/activity/notice.js';
 import { unroutedLog } from './unrouted-log.js';
 
 /** Logs what happens to the connections. A long outage gives one line for each cause, not for each try. */

@@ -1,9 +1,9 @@
 import type { Observable } from 'rxjs';
-import type { Connection } from '../connection/connection.js';
+import type { Connection } from '../broker/connection/connection.js';
 import type { SubscriptionRegistry } from '../consuming/subscriptions/subscription-registry.js';
 import type { ConsumerStatus } from '../consuming/subscriptions/consumer-status.js';
-import type { NoticeBoard } from '../notices/notice-board.js';
-import type { ConnectionRole, RabbitActivity, RabbitNotice } from '../notices/notice.js';
+import type { NoticeBoard } from '../messages/activity/notice-board.js';
+import type { ConnectionRole, RabbitActivity, RabbitNotice } from '../messages/activity/notice.js';
 import type { OutboxHealth } from './outbox-status.js';
 
 export interface RabbitHealth {

@@ -1,11 +1,11 @@
 import { type Observable, Subject } from 'rxjs';
-import type { Connection, ConnectionChange } from '../connection/connection.js';
-import { backoffDelay } from '../options/backoff.js';
-import { hasCode } from '../message/errors.js';
-import type { Notify } from '../notices/notice.js';
+import type { Connection, ConnectionChange } from '../broker/connection/connection.js';
+import { backoffDelay } from '../messages/options/backoff.js';
+import { hasCode } from '../primitives/errors.js';
+import type { Notify } from '../messages/activity/notice.js';
 import type { PublishReadiness } from '../publishing/sending/publish-readiness.js';
-import { queueKey } from '../topology/declaration.js';
-import type { Topology } from '../topology/topology.js';
+import { queueKey } from '../broker/topology/declaration.js';
+import type { Topology } from '../broker/topology/topology.js';
 
 const SLOW_ROUND_MS = 250;
 

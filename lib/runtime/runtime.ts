@@ -1,9 +1,9 @@
 import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
-import { errorText } from '../logging/text.js';
-import { configError } from '../message/errors.js';
-import { ignore, within } from '../async/waiting.js';
-import { planTopology } from '../topology/plan.js';
-import { topologyDeclarations, type TopologyOptions } from '../topology/topology-options.js';
+import { errorText } from '../primitives/logging/text.js';
+import { configError } from '../primitives/errors.js';
+import { ignore, within } from '../primitives/waiting.js';
+import { planTopology } from '../broker/topology/plan.js';
+import { topologyDeclarations, type TopologyOptions } from '../broker/topology/topology-options.js';
 import { Assembly } from './assembly.js';
 import type { AddedConsumer, Extension, ExtensionHost } from './extension.js';
 import { describeHandler, type DiscoveredHandler, planHandlers } from './handler-plan.js';

@@ -1,12 +1,12 @@
 import type { ConnectionOptions as TlsOptions } from 'node:tls';
-import type { Codec } from '../codecs/codec.js';
-import type { DialSettings } from '../connection/dialer.js';
-import { parseEndpoints, urlsAsText } from '../connection/endpoints.js';
+import type { Codec } from '../messages/codecs/codec.js';
+import type { DialSettings } from '../broker/connection/dialer.js';
+import { parseEndpoints, urlsAsText } from '../broker/connection/endpoints.js';
 import { consumerDefaultsParser, declareParser } from '../consuming/handlers/option-parsers.js';
-import type { Names } from '../contracts/contract.js';
-import { type Backoff, DEFAULT_BACKOFF } from '../options/backoff.js';
-import type { CorrelationStrategy } from '../message/correlation.js';
-import type { MiddlewareSource, RabbitMiddleware } from '../message/envelope.js';
+import type { Names } from '../messages/contracts/contract.js';
+import { type Backoff, DEFAULT_BACKOFF } from '../messages/options/backoff.js';
+import type { CorrelationStrategy } from '../messages/correlation.js';
+import type { MiddlewareSource, RabbitMiddleware } from '../messages/envelope.js';
 import {
   callable,
   duration,
@@ -23,9 +23,9 @@ import {
   satisfying,
   shortText,
   text,
-} from '../options/option-parser.js';
-import { redactParser } from '../options/redact-parser.js';
-import { topologyParser } from '../topology/topology-options.js';
+} from '../messages/options/option-parser.js';
+import { redactParser } from '../messages/options/redact-parser.js';
+import { topologyParser } from '../broker/topology/topology-options.js';
 import type { PublisherOptions, RabbitModuleOptions } from './module-options.js';
 
 type Defaulted = Readonly<Required<Pick<RabbitModuleOptions, keyof typeof DEFAULTS>>>;

@@ -1,9 +1,9 @@
 import { filter, firstValueFrom, ignoreElements, merge, Subject, takeUntil, tap } from 'rxjs';
-import { within } from '../async/waiting.js';
-import type { Connection } from '../connection/connection.js';
-import { hasCode, isTransient, RabbitError } from '../message/errors.js';
-import type { Log } from '../logging/log.js';
-import { errorText } from '../logging/text.js';
+import { within } from '../primitives/waiting.js';
+import type { Connection } from '../broker/connection/connection.js';
+import { hasCode, isTransient, RabbitError } from '../primitives/errors.js';
+import type { Log } from '../primitives/logging/log.js';
+import { errorText } from '../primitives/logging/text.js';
 import type { Restorer } from './restorer.js';
 
 const NO_ANSWER = 'the broker did not answer the handshake or the declarations (timed out)';

@@ -1,4 +1,4 @@
-import type { Log } from '../logging/log.js';
+import type { Log } from '../primitives/logging/log.js';
 
 const MAX_ROUTES = 1000;
 

@@ -1,8 +1,8 @@
 import { performance } from 'node:perf_hooks';
-import type { Clock } from '../async/clock.js';
-import { ignore, onAbort } from '../async/waiting.js';
-import { RabbitError } from '../message/errors.js';
-import type { AttemptInstrumentation, Instrumentation, WatchedHandler } from '../message/instrumentation.js';
+import type { Clock } from '../primitives/clock.js';
+import { ignore, onAbort } from '../primitives/waiting.js';
+import { RabbitError } from '../primitives/errors.js';
+import type { AttemptInstrumentation, Instrumentation, WatchedHandler } from '../messages/instrumentation.js';
 import type { ExtensionHost } from '../runtime/extension.js';
 import type { BrokerContext } from './memory/broker-context.js';
 import { setImmediate, setTimeout } from './memory/task-queue.js';

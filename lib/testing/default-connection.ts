@@ -1,6 +1,6 @@
 import type { ModulesContainer } from '@nestjs/core';
 import { filter, lastValueFrom, take } from 'rxjs';
-import { configError } from '../message/errors.js';
+import { configError } from '../primitives/errors.js';
 import type { RabbitHost } from '../nest/rabbit-host.js';
 import { getRabbitToken } from '../nest/tokens.js';
 import { RUNTIME } from '../nest/rabbit-module.js';

@@ -1,10 +1,10 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import type { BodyFormat } from '../codecs/codec.js';
-import { isContract } from '../contracts/contract.js';
-import { Correlation } from '../message/correlation.js';
-import { Header } from '../message/header-names.js';
-import { Instrumentations } from '../message/instrumentation.js';
-import type { WireMessage } from '../message/message.js';
+import type { BodyFormat } from '../messages/codecs/codec.js';
+import { isContract } from '../messages/contracts/contract.js';
+import { Correlation } from '../messages/correlation.js';
+import { Header } from '../messages/header-names.js';
+import { Instrumentations } from '../messages/instrumentation.js';
+import type { WireMessage } from '../messages/message.js';
 import { MessageBuilder } from '../publishing/building/message-builder.js';
 import type { Draft } from '../publishing/building/outgoing.js';
 import { publishOptionsParser, readOptions } from '../publishing/building/publish-options.js';

@@ -1,4 +1,4 @@
-import type { RebindSchedule } from '../topology/rebind-schedule.js';
+import type { RebindSchedule } from '../broker/topology/rebind-schedule.js';
 
 /** All subscribers of the in-memory broker are in this process, so a sender has them poll at once, and no timer runs. */
 export function instantRebinding(): RebindSchedule {

@@ -1,9 +1,9 @@
-import { isContract } from '../contracts/contract.js';
-import type { RabbitError } from '../message/errors.js';
-import type { MessageContext, OutgoingMessage, WireMessage } from '../message/message.js';
-import type { OutcomeName } from '../message/outcome.js';
-import type { Instrumentation, AttemptInstrumentation, WatchedHandler } from '../message/instrumentation.js';
-import type { RabbitNotice } from '../notices/notice.js';
+import { isContract } from '../messages/contracts/contract.js';
+import type { RabbitError } from '../primitives/errors.js';
+import type { MessageContext, OutgoingMessage, WireMessage } from '../messages/message.js';
+import type { OutcomeName } from '../messages/outcome.js';
+import type { Instrumentation, AttemptInstrumentation, WatchedHandler } from '../messages/instrumentation.js';
+import type { RabbitNotice } from '../messages/activity/notice.js';
 import type { Dialect } from './dialect.js';
 import { transmit } from './memory/transmission.js';
 import type { HandledMessage, PoisonedMessage, RecordedMessage } from './records.js';

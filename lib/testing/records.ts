@@ -1,6 +1,6 @@
-import type { PoisonReason } from '../message/header-names.js';
-import type { MessageHeaders, MessageProperties } from '../message/message.js';
-import type { OutcomeName } from '../message/outcome.js';
+import type { PoisonReason } from '../messages/header-names.js';
+import type { MessageHeaders, MessageProperties } from '../messages/message.js';
+import type { OutcomeName } from '../messages/outcome.js';
 
 export interface RecordedMessage<Payload = any> {
   /** `''` for a message that was sent straight to a queue. */

@@ -1,7 +1,7 @@
 import { type DynamicModule, Global, Inject, Module, type OnApplicationShutdown } from '@nestjs/common';
 import { ModulesContainer } from '@nestjs/core';
-import { brand } from '../message/brand.js';
-import { configError } from '../message/errors.js';
+import { brand } from '../primitives/brand.js';
+import { configError } from '../primitives/errors.js';
 import { RabbitHostModule } from '../nest/lifecycle-modules.js';
 import type { RabbitHost } from '../nest/rabbit-host.js';
 import { LIFECYCLE, SERVICES } from '../nest/rabbit-module.js';

@@ -1,9 +1,9 @@
 import { describe, expect, onTestFinished } from 'vitest';
-import { parseEndpoints } from '../../lib/connection/endpoints.js';
-import type { RabbitError } from '../../lib/message/errors.js';
-import type { IncomingMessage, MessageProperties, WireMessage } from '../../lib/message/message.js';
+import { parseEndpoints } from '../../lib/broker/connection/endpoints.js';
+import type { RabbitError } from '../../lib/primitives/errors.js';
+import type { IncomingMessage, MessageProperties, WireMessage } from '../../lib/messages/message.js';
 import { MemoryBroker } from '../../lib/testing/memory/memory-broker.js';
-import { amqplibTransport } from '../../lib/transport/amqplib/amqplib-transport.js';
+import { amqplibTransport } from '../../lib/broker/amqplib/amqplib-transport.js';
 import type {
   BindingSpec,
   ChannelMode,
@@ -12,7 +12,7 @@ import type {
   RawConnection,
   QueueSpec,
   Transport,
-} from '../../lib/transport/port.js';
+} from '../../lib/broker/port.js';
 import { startProxy } from './faults.js';
 import { perTest } from './per-test.js';
 import { until } from './until.js';

@@ -11,7 +11,7 @@ export async function bundleCommand() {
   await mkdir(join(root, 'build'), { recursive: true });
   const folder = await mkdtemp(join(root, 'build', 'command-'));
   await build({
-    entryPoints: [join(root, 'lib/cli/warren.ts')],
+    entryPoints: [join(root, 'lib/operations/cli/warren.ts')],
     outdir: folder,
     bundle: true,
     splitting: true,

@@ -2,9 +2,9 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import { performance } from 'node:perf_hooks';
 import fc from 'fast-check';
 import { onTestFinished, vi } from 'vitest';
-import { systemClock } from '../../lib/async/clock.js';
-import { RabbitError } from '../../lib/message/errors.js';
-import type { MessageProperties, OutgoingMessage } from '../../lib/message/message.js';
+import { systemClock } from '../../lib/primitives/clock.js';
+import { RabbitError } from '../../lib/primitives/errors.js';
+import type { MessageProperties, OutgoingMessage } from '../../lib/messages/message.js';
 import { Runtime } from '../../lib/runtime/runtime.js';
 import type {
   Channel,
@@ -13,7 +13,7 @@ import type {
   RawConnectionEvents,
   QueueSpec,
   Transport,
-} from '../../lib/transport/port.js';
+} from '../../lib/broker/port.js';
 
 /** What the broker does with a message. It is fixed at the write, whether or not the client ever hears of it. */
 export type Fate = 'stored' | 'unroutable' | 'refused';

@@ -3,10 +3,10 @@ import { performance } from 'node:perf_hooks';
 import { setImmediate } from 'node:timers/promises';
 import type { RabbitModuleOptions } from 'nestjs-warren';
 import { onTestFinished, vi } from 'vitest';
-import { systemClock } from '../../lib/async/clock.js';
+import { systemClock } from '../../lib/primitives/clock.js';
 import { Runtime } from '../../lib/runtime/runtime.js';
 import { MemoryBroker } from '../../lib/testing/memory/memory-broker.js';
-import type { Transport } from '../../lib/transport/port.js';
+import type { Transport } from '../../lib/broker/port.js';
 
 const STEP_MS = 250;
 

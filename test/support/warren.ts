@@ -4,7 +4,7 @@ import { spawnApp } from './spawn-app.js';
 /** Starts the `warren` command. Where it loads an app or the dashboard's page, it runs from source, as they do. */
 export function startWarren(args: string[], env?: NodeJS.ProcessEnv) {
   const needsSource = args.some((arg) => ['topology', 'dashboard', '--app'].includes(arg));
-  if (needsSource) return spawnApp('lib/cli/warren.ts', { args, env });
+  if (needsSource) return spawnApp('lib/operations/cli/warren.ts', { args, env });
   return spawnApp(inject('bundledCommand'), { args, env, isCompiled: true });
 }
 

@@ -1,9 +1,9 @@
 import fc from 'fast-check';
-import type { IncomingMessage, OutgoingMessage } from '../../lib/message/message.js';
-import { ContentReader } from '../../lib/transport/frames/content-reader.js';
-import { writePublish } from '../../lib/transport/frames/content-writer.js';
-import { FrameSplitter } from '../../lib/transport/frames/frame-splitter.js';
-import { WriteBatch } from '../../lib/transport/frames/write-batch.js';
+import type { IncomingMessage, OutgoingMessage } from '../../lib/messages/message.js';
+import { ContentReader } from '../../lib/broker/frames/content-reader.js';
+import { writePublish } from '../../lib/broker/frames/content-writer.js';
+import { FrameSplitter } from '../../lib/broker/frames/frame-splitter.js';
+import { WriteBatch } from '../../lib/broker/frames/write-batch.js';
 import { amqplibFile } from './amqplib-file.js';
 
 // Generators and small harnesses for the tests of the frame codec.

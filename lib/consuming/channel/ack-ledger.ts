@@ -1,5 +1,5 @@
-import { SequenceMap } from '../../collections/sequence-map.js';
-import type { Channel } from '../../transport/port.js';
+import { SequenceMap } from '../../primitives/sequence-map.js';
+import type { Channel } from '../../broker/port.js';
 
 const LINGER_MS = 4;
 /** With this share of the prefetch in use, a wait for acks slows the broker more than fewer acks would spare it. */

@@ -1,10 +1,10 @@
 import { performance } from 'node:perf_hooks';
-import type { Connection } from '../../connection/connection.js';
-import { RabbitError } from '../../message/errors.js';
-import type { IncomingMessage } from '../../message/message.js';
-import { WaitGroup } from '../../async/wait-group.js';
-import { ignore, within } from '../../async/waiting.js';
-import type { Channel } from '../../transport/port.js';
+import type { Connection } from '../../broker/connection/connection.js';
+import { RabbitError } from '../../primitives/errors.js';
+import type { IncomingMessage } from '../../messages/message.js';
+import { WaitGroup } from '../../primitives/wait-group.js';
+import { ignore, within } from '../../primitives/waiting.js';
+import type { Channel } from '../../broker/port.js';
 import { AckLedger } from './ack-ledger.js';
 import { Delivery, type DeliveryChannel, type Undo } from './delivery.js';
 import { awaitRefill, awaitSettles, UNBUFFERED_SETTLES } from './settle-barrier.js';

@@ -1,8 +1,8 @@
 import { inspect } from 'node:util';
-import type { Correlation } from '../../message/correlation.js';
-import { Header } from '../../message/header-names.js';
-import { MessageContext, type MessageHeaders, type MessageProperties } from '../../message/message.js';
-import { exposeHeaders, headerOf } from '../../message/received-properties.js';
+import type { Correlation } from '../../messages/correlation.js';
+import { Header } from '../../messages/header-names.js';
+import { MessageContext, type MessageHeaders, type MessageProperties } from '../../messages/message.js';
+import { exposeHeaders, headerOf } from '../../messages/received-properties.js';
 import type { Delivery } from './delivery.js';
 
 interface Abortable {

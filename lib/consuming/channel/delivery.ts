@@ -1,16 +1,16 @@
 import { createHash } from 'node:crypto';
 import { performance } from 'node:perf_hooks';
-import type { NestEnvelope } from '../../codecs/nest-envelope.js';
-import { fitsShort } from '../../logging/text.js';
-import type { Correlation } from '../../message/correlation.js';
-import { Header } from '../../message/header-names.js';
+import type { NestEnvelope } from '../../messages/codecs/nest-envelope.js';
+import { fitsShort } from '../../primitives/logging/text.js';
+import type { Correlation } from '../../messages/correlation.js';
+import { Header } from '../../messages/header-names.js';
 import type {
   IncomingMessage,
   MessageHeaders,
   MessageProperties,
   WireMessage,
-} from '../../message/message.js';
-import { headerOf, ownHeaders } from '../../message/received-properties.js';
+} from '../../messages/message.js';
+import { headerOf, ownHeaders } from '../../messages/received-properties.js';
 import { type FailureHistory, historyIn } from './failure-history.js';
 
 /** From this count on, returning a delivery to the broker could reach a delivery limit that a client cannot see. */

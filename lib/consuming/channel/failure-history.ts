@@ -1,5 +1,5 @@
-import { Header } from '../../message/header-names.js';
-import type { MessageHeaders } from '../../message/message.js';
+import { Header } from '../../messages/header-names.js';
+import type { MessageHeaders } from '../../messages/message.js';
 
 /** What any instance must know about a message's earlier failures, besides their number. Times are in epoch milliseconds. */
 export interface FailureHistory {

@@ -1,5 +1,5 @@
-import { ignore } from '../../async/waiting.js';
-import type { Channel } from '../../transport/port.js';
+import { ignore } from '../../primitives/waiting.js';
+import type { Channel } from '../../broker/port.js';
 
 /** How many commands the broker lets a channel have under way to one quorum queue. */
 export const UNBUFFERED_SETTLES = 32;

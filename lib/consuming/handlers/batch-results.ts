@@ -1,5 +1,5 @@
-import { Outcome } from '../../message/outcome.js';
-import { isThenable } from '../../async/waiting.js';
+import { Outcome } from '../../messages/outcome.js';
+import { isThenable } from '../../primitives/waiting.js';
 
 /** Stands in a batch's list of outcomes for a message that failed, whatever became of the others. */
 export class FailedItem {

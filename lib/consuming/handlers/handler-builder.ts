@@ -1,5 +1,5 @@
-import type { BodyCodecs } from '../../codecs/body-codecs.js';
-import { patternKey } from '../../codecs/nest-envelope.js';
+import type { BodyCodecs } from '../../messages/codecs/body-codecs.js';
+import { patternKey } from '../../messages/codecs/nest-envelope.js';
 import {
   brokerName,
   type Contract,
@@ -8,13 +8,13 @@ import {
   problemsOf,
   type QueueContract,
   type RpcContract,
-} from '../../contracts/contract.js';
-import { readerFor } from '../../contracts/payload-reader.js';
-import type { QueueOptions } from '../../contracts/queue-options.js';
-import { isSchema, type Schema } from '../../contracts/schema.js';
-import { type Fields, fields, isObject, type OptionParser } from '../../options/option-parser.js';
+} from '../../messages/contracts/contract.js';
+import { readerFor } from '../../messages/contracts/payload-reader.js';
+import type { QueueOptions } from '../../messages/contracts/queue-options.js';
+import { isSchema, type Schema } from '../../messages/contracts/schema.js';
+import { type Fields, fields, isObject, type OptionParser } from '../../messages/options/option-parser.js';
 import { formatOf } from '../../publishing/building/targets.js';
-import { type DeclareMode, queueDeclaration, type QueueDeclaration } from '../../topology/declaration.js';
+import { type DeclareMode, queueDeclaration, type QueueDeclaration } from '../../broker/topology/declaration.js';
 import type { ConsumerDefaults, ConsumerOptions, SharedOptions } from './handler-options.js';
 import type {
   Handler,

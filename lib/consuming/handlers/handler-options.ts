@@ -1,9 +1,9 @@
-import type { NestPattern } from '../../codecs/nest-envelope.js';
-import type { QueueOptions } from '../../contracts/queue-options.js';
-import type { Schema } from '../../contracts/schema.js';
-import type { MessageContext, MessageHeaders } from '../../message/message.js';
-import type { Outcome, OutcomeName } from '../../message/outcome.js';
-import type { DeclareMode, ExchangeOptions } from '../../topology/declaration.js';
+import type { NestPattern } from '../../messages/codecs/nest-envelope.js';
+import type { QueueOptions } from '../../messages/contracts/queue-options.js';
+import type { Schema } from '../../messages/contracts/schema.js';
+import type { MessageContext, MessageHeaders } from '../../messages/message.js';
+import type { Outcome, OutcomeName } from '../../messages/outcome.js';
+import type { DeclareMode, ExchangeOptions } from '../../broker/topology/declaration.js';
 import type { CircuitBreakerOptions, ErrorFilter, RateLimitOptions } from './outage-options.js';
 
 export type FailurePolicy =

@@ -1,9 +1,9 @@
-import type { BodyFormat } from '../../codecs/codec.js';
-import type { PayloadReader } from '../../contracts/payload-reader.js';
-import { DeniedError, UnreadableError } from '../../message/errors.js';
-import type { MessageContext } from '../../message/message.js';
-import type { Outcome } from '../../message/outcome.js';
-import type { DeclareMode, QueueDeclaration } from '../../topology/declaration.js';
+import type { BodyFormat } from '../../messages/codecs/codec.js';
+import type { PayloadReader } from '../../messages/contracts/payload-reader.js';
+import { DeniedError, UnreadableError } from '../../primitives/errors.js';
+import type { MessageContext } from '../../messages/message.js';
+import type { Outcome } from '../../messages/outcome.js';
+import type { DeclareMode, QueueDeclaration } from '../../broker/topology/declaration.js';
 import type { Delivery } from '../channel/delivery.js';
 import type { HandlerBinding, RetryOptions, WorkOptions } from './handler-options.js';
 

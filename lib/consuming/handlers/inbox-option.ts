@@ -1,5 +1,5 @@
-import type { MessageContext } from '../../message/message.js';
-import type { QueueDeclaration } from '../../topology/declaration.js';
+import type { MessageContext } from '../../messages/message.js';
+import type { QueueDeclaration } from '../../broker/topology/declaration.js';
 import type {
   HandlerDefinition,
   HandlerSettings,

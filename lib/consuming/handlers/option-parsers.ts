@@ -1,6 +1,6 @@
-import { schemaParser } from '../../contracts/contract.js';
-import { queueOptionsParser } from '../../contracts/queue-options.js';
-import { OUTCOME_NAMES } from '../../message/outcome.js';
+import { schemaParser } from '../../messages/contracts/contract.js';
+import { queueOptionsParser } from '../../messages/contracts/queue-options.js';
+import { OUTCOME_NAMES } from '../../messages/outcome.js';
 import {
   callable,
   duration,
@@ -17,9 +17,9 @@ import {
   optionParser,
   shortText,
   table,
-} from '../../options/option-parser.js';
+} from '../../messages/options/option-parser.js';
 import { patternParser } from '../../publishing/building/targets.js';
-import { exchangeType } from '../../topology/topology-options.js';
+import { exchangeType } from '../../broker/topology/topology-options.js';
 import type * as Options from './handler-options.js';
 import { circuitBreakerParser, errorFilterParser, rateLimitParser } from './outage-options.js';
 

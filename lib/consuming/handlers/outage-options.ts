@@ -1,4 +1,4 @@
-import { ignore, isThenable } from '../../async/waiting.js';
+import { ignore, isThenable } from '../../primitives/waiting.js';
 import {
   callable,
   duration,
@@ -7,7 +7,7 @@ import {
   integer,
   type OptionParser,
   optionParser,
-} from '../../options/option-parser.js';
+} from '../../messages/options/option-parser.js';
 
 export interface RateLimitOptions {
   /** How many attempts may start in any `perMs`, in this process. A batch is one attempt. */

@@ -1,13 +1,13 @@
-import { fitsShort } from '../../logging/text.js';
-import type { WireMessage } from '../../message/message.js';
-import { topicMatcher } from '../../message/topic-pattern.js';
+import { fitsShort } from '../../primitives/logging/text.js';
+import type { WireMessage } from '../../messages/message.js';
+import { topicMatcher } from '../../messages/topic-pattern.js';
 import {
   type Declaration,
   exchangeDeclaration,
   queueBinding,
   type QueueDeclaration,
-} from '../../topology/declaration.js';
-import { planTopology } from '../../topology/plan.js';
+} from '../../broker/topology/declaration.js';
+import { planTopology } from '../../broker/topology/plan.js';
 import {
   poisonQueueName,
   poisonRoute,
@@ -16,7 +16,7 @@ import {
   type SideQueueOrigin,
   waitQueueName,
   waitRoute,
-} from '../../topology/side-queues.js';
+} from '../../broker/topology/side-queues.js';
 import type { ChannelPlan } from '../channel/consumer-channel.js';
 import type { PoisonTarget } from './handler-options.js';
 import type { Handler } from './handler.js';

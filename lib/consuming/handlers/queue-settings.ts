@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { QueueDeclaration } from '../../topology/declaration.js';
+import type { QueueDeclaration } from '../../broker/topology/declaration.js';
 import type { QueueLevelOptions } from './handler-options.js';
 import type { Handler } from './handler.js';
 import { MAX_PREFETCH } from './option-parsers.js';

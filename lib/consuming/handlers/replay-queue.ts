@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
-import { cutToBytes, fitsShort } from '../../logging/text.js';
-import { queueDeclaration } from '../../topology/declaration.js';
-import { type QueueRoute, routeInto } from '../../topology/side-queues.js';
+import { cutToBytes, fitsShort } from '../../primitives/logging/text.js';
+import { queueDeclaration } from '../../broker/topology/declaration.js';
+import { type QueueRoute, routeInto } from '../../broker/topology/side-queues.js';
 import type { QueuePlan } from './queue-plan.js';
 
 const SHORTENED_BYTES = 230;

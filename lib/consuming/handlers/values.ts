@@ -1,6 +1,6 @@
 import { isObservable, type Observable, Subject, takeUntil } from 'rxjs';
-import { onAbort } from '../../async/waiting.js';
-import { Fifo } from '../../collections/fifo.js';
+import { onAbort } from '../../primitives/waiting.js';
+import { Fifo } from '../../primitives/fifo.js';
 
 export type Values = Observable<unknown> | AsyncIterable<unknown>;
 

@@ -1,6 +1,6 @@
-import { Outcome } from '../../message/outcome.js';
-import { errorText } from '../../logging/text.js';
-import { onAbort, within } from '../../async/waiting.js';
+import { Outcome } from '../../messages/outcome.js';
+import { errorText } from '../../primitives/logging/text.js';
+import { onAbort, within } from '../../primitives/waiting.js';
 import type { FailureOptions, RetryOptions } from './handler-options.js';
 import { asksForRetry, type Failure, type ResultPolicy } from './handler.js';
 import { matchesError } from './outage-options.js';

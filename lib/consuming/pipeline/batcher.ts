@@ -1,4 +1,4 @@
-import type { Clock } from '../../async/clock.js';
+import type { Clock } from '../../primitives/clock.js';
 import type { Delivery } from '../channel/delivery.js';
 import type { BatchOptions } from '../handlers/handler-options.js';
 

@@ -1,5 +1,5 @@
-import { RpcError } from '../../message/errors.js';
-import { Outcome } from '../../message/outcome.js';
+import { RpcError } from '../../primitives/errors.js';
+import { Outcome } from '../../messages/outcome.js';
 import type { Failure, Result } from '../handlers/handler.js';
 import { type CircuitBreakerSettings, matchesError } from '../handlers/outage-options.js';
 

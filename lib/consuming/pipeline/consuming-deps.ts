@@ -1,8 +1,8 @@
-import type { Deadlines } from '../../async/deadlines.js';
-import type { BodyCodecs } from '../../codecs/body-codecs.js';
-import type { Correlation } from '../../message/correlation.js';
-import type { Instrumentations } from '../../message/instrumentation.js';
-import type { MiddlewareChain } from '../../message/middleware-chain.js';
+import type { Deadlines } from '../../primitives/deadlines.js';
+import type { BodyCodecs } from '../../messages/codecs/body-codecs.js';
+import type { Correlation } from '../../messages/correlation.js';
+import type { Instrumentations } from '../../messages/instrumentation.js';
+import type { MiddlewareChain } from '../../messages/middleware-chain.js';
 import type { SettlementDeps } from '../settlement/settlement-deps.js';
 import type { CrashLoopDetector } from './crash-loop-detector.js';
 

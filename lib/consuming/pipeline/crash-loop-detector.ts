@@ -1,6 +1,6 @@
-import { WaitGroup } from '../../async/wait-group.js';
-import { ignore, sleep } from '../../async/waiting.js';
-import { Header } from '../../message/header-names.js';
+import { WaitGroup } from '../../primitives/wait-group.js';
+import { ignore, sleep } from '../../primitives/waiting.js';
+import { Header } from '../../messages/header-names.js';
 import { countIn, type Delivery, MAX_DELIVERY_COUNT } from '../channel/delivery.js';
 import type { Settlement } from '../settlement/settlement.js';
 import type { Crashes, CrashTally } from './crash-tally.js';

@@ -1,9 +1,9 @@
-import { ignore, within } from '../../async/waiting.js';
-import { hasCode } from '../../message/errors.js';
-import { crashTallyQueue } from '../../topology/signal-queues.js';
-import { routeInto } from '../../topology/side-queues.js';
-import type { Topology } from '../../topology/topology.js';
-import type { Channel } from '../../transport/port.js';
+import { ignore, within } from '../../primitives/waiting.js';
+import { hasCode } from '../../primitives/errors.js';
+import { crashTallyQueue } from '../../broker/topology/signal-queues.js';
+import { routeInto } from '../../broker/topology/side-queues.js';
+import type { Topology } from '../../broker/topology/topology.js';
+import type { Channel } from '../../broker/port.js';
 import type { Delivery } from '../channel/delivery.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import type { SettlementDeps } from '../settlement/settlement-deps.js';

@@ -1,4 +1,4 @@
-import { onAbort } from '../../async/waiting.js';
+import { onAbort } from '../../primitives/waiting.js';
 import type { Dependency, Handler } from '../handlers/handler.js';
 
 /** What the handlers of one queue depend on. No attempt of that queue starts while any of it is away. */

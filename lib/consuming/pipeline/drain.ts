@@ -1,5 +1,5 @@
-import { RabbitError } from '../../message/errors.js';
-import { ignore, within } from '../../async/waiting.js';
+import { RabbitError } from '../../primitives/errors.js';
+import { ignore, within } from '../../primitives/waiting.js';
 import type { Pipeline } from './pipeline.js';
 import type { ConsumerChannel } from '../channel/consumer-channel.js';
 import { QUICK_COPY_MS } from '../settlement/settlement.js';

@@ -1,8 +1,8 @@
-import { cleanScope } from '../../async/clean-scope.js';
-import type { Deadline } from '../../async/deadlines.js';
-import { Fifo, leave, type Place } from '../../collections/fifo.js';
-import { errorText } from '../../logging/text.js';
-import { UnreadableError } from '../../message/errors.js';
+import { cleanScope } from '../../primitives/clean-scope.js';
+import type { Deadline } from '../../primitives/deadlines.js';
+import { Fifo, leave, type Place } from '../../primitives/fifo.js';
+import { errorText } from '../../primitives/logging/text.js';
+import { UnreadableError } from '../../primitives/errors.js';
 import type { Delivery } from '../channel/delivery.js';
 import { failureOf, type Handler } from '../handlers/handler.js';
 import { PATIENCE_MS } from './load-order.js';

@@ -1,4 +1,4 @@
-import { leave } from '../../collections/fifo.js';
+import { leave } from '../../primitives/fifo.js';
 import type { Handler } from '../handlers/handler.js';
 import type { PipelineHost } from './pipeline-host.js';
 

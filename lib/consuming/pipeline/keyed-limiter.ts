@@ -1,4 +1,4 @@
-import { Fifo } from '../../collections/fifo.js';
+import { Fifo } from '../../primitives/fifo.js';
 
 export interface Schedulable {
   readonly key: string | undefined;

@@ -1,5 +1,5 @@
-import type { Deadlines } from '../../async/deadlines.js';
-import { leave } from '../../collections/fifo.js';
+import type { Deadlines } from '../../primitives/deadlines.js';
+import { leave } from '../../primitives/fifo.js';
 
 /** Where no order is promised, later messages wait this long for one that is still being read. */
 export const PATIENCE_MS = 250;

@@ -1,7 +1,7 @@
-import { errorText } from '../../logging/text.js';
-import { RpcError } from '../../message/errors.js';
-import { Header } from '../../message/header-names.js';
-import { isAck, Outcome } from '../../message/outcome.js';
+import { errorText } from '../../primitives/logging/text.js';
+import { RpcError } from '../../primitives/errors.js';
+import { Header } from '../../messages/header-names.js';
+import { isAck, Outcome } from '../../messages/outcome.js';
 import { countIn, type Delivery, identityOf } from '../channel/delivery.js';
 import { asksForRetry, type Handler, type Result } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';

@@ -1,10 +1,10 @@
 import { performance } from 'node:perf_hooks';
-import { NOT_YET, type Scale } from '../../codecs/body-weight.js';
-import { leave } from '../../collections/fifo.js';
-import { RabbitError, UnreadableError } from '../../message/errors.js';
-import { LazyIncomingInfo } from '../../message/lazy-incoming-info.js';
-import { describeRoute, type WireMessage } from '../../message/message.js';
-import { Outcome } from '../../message/outcome.js';
+import { NOT_YET, type Scale } from '../../messages/codecs/body-weight.js';
+import { leave } from '../../primitives/fifo.js';
+import { RabbitError, UnreadableError } from '../../primitives/errors.js';
+import { LazyIncomingInfo } from '../../messages/lazy-incoming-info.js';
+import { describeRoute, type WireMessage } from '../../messages/message.js';
+import { Outcome } from '../../messages/outcome.js';
 import type { Delivery } from '../channel/delivery.js';
 import { DEFAULT_TIMEOUT_MS } from '../handlers/handler-builder.js';
 import { type Failure, failureOf, type Handler, type Result } from '../handlers/handler.js';

@@ -1,5 +1,5 @@
-import type { Scale } from '../../codecs/body-weight.js';
-import type { MessageContext } from '../../message/message.js';
+import type { Scale } from '../../messages/codecs/body-weight.js';
+import type { MessageContext } from '../../messages/message.js';
 import type { Delivery } from '../channel/delivery.js';
 import type { Handler } from '../handlers/handler.js';
 import type { Settlement, SettlementHost } from '../settlement/settlement.js';

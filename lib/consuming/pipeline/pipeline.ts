@@ -1,9 +1,9 @@
-import { cleanScope } from '../../async/clean-scope.js';
-import { ignore } from '../../async/waiting.js';
-import type { Scale } from '../../codecs/body-weight.js';
-import { Header } from '../../message/header-names.js';
-import type { MessageContext } from '../../message/message.js';
-import { Outcome } from '../../message/outcome.js';
+import { cleanScope } from '../../primitives/clean-scope.js';
+import { ignore } from '../../primitives/waiting.js';
+import type { Scale } from '../../messages/codecs/body-weight.js';
+import { Header } from '../../messages/header-names.js';
+import type { MessageContext } from '../../messages/message.js';
+import { Outcome } from '../../messages/outcome.js';
 import { DeliveryContext } from '../channel/delivery-context.js';
 import { type Delivery, MAX_DELIVERY_COUNT } from '../channel/delivery.js';
 import type { FailureHistory } from '../channel/failure-history.js';

@@ -1,4 +1,4 @@
-import { Fifo } from '../../collections/fifo.js';
+import { Fifo } from '../../primitives/fifo.js';
 import type { RateLimitOptions } from '../handlers/outage-options.js';
 
 /** Remembers when the recent attempts started. Unlike a token bucket, it lets no window hold more than `max`. */

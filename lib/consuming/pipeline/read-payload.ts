@@ -1,9 +1,9 @@
-import type { BodyCodecs } from '../../codecs/body-codecs.js';
-import type { Scale } from '../../codecs/body-weight.js';
-import { type BodyFormat, JSON_TYPE } from '../../codecs/codec.js';
-import { asEnvelope, type NestEnvelope } from '../../codecs/nest-envelope.js';
-import { upcastPayload, versionOf } from '../../contracts/versions.js';
-import { Header } from '../../message/header-names.js';
+import type { BodyCodecs } from '../../messages/codecs/body-codecs.js';
+import type { Scale } from '../../messages/codecs/body-weight.js';
+import { type BodyFormat, JSON_TYPE } from '../../messages/codecs/codec.js';
+import { asEnvelope, type NestEnvelope } from '../../messages/codecs/nest-envelope.js';
+import { upcastPayload, versionOf } from '../../messages/contracts/versions.js';
+import { Header } from '../../messages/header-names.js';
 import type { Delivery } from '../channel/delivery.js';
 import type { Handler } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';

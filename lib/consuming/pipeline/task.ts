@@ -1,8 +1,8 @@
 import type { AsyncResource } from 'node:async_hooks';
-import { cleanScope } from '../../async/clean-scope.js';
-import { isThenable, onAbort } from '../../async/waiting.js';
-import type { Scale } from '../../codecs/body-weight.js';
-import { Outcome, type OutcomeName } from '../../message/outcome.js';
+import { cleanScope } from '../../primitives/clean-scope.js';
+import { isThenable, onAbort } from '../../primitives/waiting.js';
+import type { Scale } from '../../messages/codecs/body-weight.js';
+import { Outcome, type OutcomeName } from '../../messages/outcome.js';
 import type { Delivery } from '../channel/delivery.js';
 import { FailedItem, resultsFor } from '../handlers/batch-results.js';
 import { type Failure, failureOf, type Handler, type Result } from '../handlers/handler.js';

@@ -1,6 +1,6 @@
 import { performance } from 'node:perf_hooks';
-import { ignore, onAbort } from '../../async/waiting.js';
-import { Fifo, leave } from '../../collections/fifo.js';
+import { ignore, onAbort } from '../../primitives/waiting.js';
+import { Fifo, leave } from '../../primitives/fifo.js';
 import { LONG_WAIT_MS } from '../handlers/outage-options.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import { CircuitBreaker } from './circuit-breaker.js';

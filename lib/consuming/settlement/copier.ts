@@ -1,9 +1,9 @@
-import { sleep } from '../../async/waiting.js';
-import { errorText } from '../../logging/text.js';
-import { HeadersTooLargeError } from '../../message/errors.js';
-import type { MessageProperties } from '../../message/message.js';
-import { backoffDelay, DEFAULT_BACKOFF } from '../../options/backoff.js';
-import type { QueueRoute } from '../../topology/side-queues.js';
+import { sleep } from '../../primitives/waiting.js';
+import { errorText } from '../../primitives/logging/text.js';
+import { HeadersTooLargeError } from '../../primitives/errors.js';
+import type { MessageProperties } from '../../messages/message.js';
+import { backoffDelay, DEFAULT_BACKOFF } from '../../messages/options/backoff.js';
+import type { QueueRoute } from '../../broker/topology/side-queues.js';
 import type { Delivery } from '../channel/delivery.js';
 import { carriesItsHistory, type CopyChanges, copyProperties } from './copy.js';
 import { describeDelivery } from './failure-report.js';

@@ -1,9 +1,9 @@
-import { exactProperties, PROPERTY_BYTES } from '../../message/exact-properties.js';
-import { EXTRA_COPY_DEPTH, MAX_TABLE_BYTES, tableBytes } from '../../message/field-table.js';
-import { Header } from '../../message/header-names.js';
-import type { MessageHeaders, MessageProperties } from '../../message/message.js';
-import { headerOf, TEXT_PROPERTIES } from '../../message/received-properties.js';
-import { cutToBytes, MAX_SHORT_BYTES } from '../../logging/text.js';
+import { exactProperties, PROPERTY_BYTES } from '../../messages/exact-properties.js';
+import { EXTRA_COPY_DEPTH, MAX_TABLE_BYTES, tableBytes } from '../../messages/field-table.js';
+import { Header } from '../../messages/header-names.js';
+import type { MessageHeaders, MessageProperties } from '../../messages/message.js';
+import { headerOf, TEXT_PROPERTIES } from '../../messages/received-properties.js';
+import { cutToBytes, MAX_SHORT_BYTES } from '../../primitives/logging/text.js';
 import type { Delivery } from '../channel/delivery.js';
 import { historyHeaders } from '../channel/failure-history.js';
 import type { Parking } from './decision.js';

@@ -1,5 +1,5 @@
-import { errorText } from '../../logging/text.js';
-import { hasCode } from '../../message/errors.js';
+import { errorText } from '../../primitives/logging/text.js';
+import { hasCode } from '../../primitives/errors.js';
 import { type SettlementDeps, timeOf } from './settlement-deps.js';
 
 /** Why a rejected message may not reach the exchange. */

@@ -1,8 +1,8 @@
-import { Outcome } from '../../message/outcome.js';
-import type { PoisonReason } from '../../message/header-names.js';
-import type { MessageHeaders } from '../../message/message.js';
-import { errorText } from '../../logging/text.js';
-import { ladderDelay } from '../../topology/side-queues.js';
+import { Outcome } from '../../messages/outcome.js';
+import type { PoisonReason } from '../../messages/header-names.js';
+import type { MessageHeaders } from '../../messages/message.js';
+import { errorText } from '../../primitives/logging/text.js';
+import { ladderDelay } from '../../broker/topology/side-queues.js';
 import type { Result, RetrySettings } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import { delaysInUse } from '../handlers/retry-settings.js';

@@ -1,6 +1,6 @@
-import { ignore } from '../../async/waiting.js';
-import { failingFlagQueue } from '../../topology/signal-queues.js';
-import type { Channel } from '../../transport/port.js';
+import { ignore } from '../../primitives/waiting.js';
+import { failingFlagQueue } from '../../broker/topology/signal-queues.js';
+import type { Channel } from '../../broker/port.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import { type SettlementDeps, timeOf } from './settlement-deps.js';
 

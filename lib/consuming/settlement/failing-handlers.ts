@@ -1,7 +1,7 @@
-import { cleanScope } from '../../async/clean-scope.js';
-import { MAX_DELAY_MS } from '../../async/waiting.js';
-import { errorText } from '../../logging/text.js';
-import type { MessageContext } from '../../message/message.js';
+import { cleanScope } from '../../primitives/clean-scope.js';
+import { MAX_DELAY_MS } from '../../primitives/waiting.js';
+import { errorText } from '../../primitives/logging/text.js';
+import type { MessageContext } from '../../messages/message.js';
 import type { Handler } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import { delaysInUse } from '../handlers/retry-settings.js';

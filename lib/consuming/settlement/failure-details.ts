@@ -1,5 +1,5 @@
-import type { Redactor } from '../../logging/redactor.js';
-import { cutToBytes, errorText, stackFrames } from '../../logging/text.js';
+import type { Redactor } from '../../primitives/logging/redactor.js';
+import { cutToBytes, errorText, stackFrames } from '../../primitives/logging/text.js';
 
 /** What helps to find the cause of a failure, besides the error's own message. */
 export interface FailureDetails {

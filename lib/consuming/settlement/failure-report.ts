@@ -1,5 +1,5 @@
-import type { MessageContext } from '../../message/message.js';
-import { cutToBytes, errorText, MAX_SHORT_BYTES } from '../../logging/text.js';
+import type { MessageContext } from '../../messages/message.js';
+import { cutToBytes, errorText, MAX_SHORT_BYTES } from '../../primitives/logging/text.js';
 import type { Decision } from './decision.js';
 import type { Delivery } from '../channel/delivery.js';
 import type { Failure, Handler } from '../handlers/handler.js';

@@ -1,6 +1,6 @@
 import { performance } from 'node:perf_hooks';
-import { Header } from '../../message/header-names.js';
-import type { MessageContext } from '../../message/message.js';
+import { Header } from '../../messages/header-names.js';
+import type { MessageContext } from '../../messages/message.js';
 import { DeliveryContext } from '../channel/delivery-context.js';
 import { type Delivery, identityOf } from '../channel/delivery.js';
 import { isConnectionError } from './failure-details.js';

@@ -1,9 +1,9 @@
-import { ignore } from '../../async/waiting.js';
-import { hasCode, type RabbitError } from '../../message/errors.js';
-import type { IncomingMessage } from '../../message/message.js';
+import { ignore } from '../../primitives/waiting.js';
+import { hasCode, type RabbitError } from '../../primitives/errors.js';
+import type { IncomingMessage } from '../../messages/message.js';
 import type { Sender } from '../../publishing/sending/sender.js';
-import type { QueueDeclaration } from '../../topology/declaration.js';
-import type { Channel } from '../../transport/port.js';
+import type { QueueDeclaration } from '../../broker/topology/declaration.js';
+import type { Channel } from '../../broker/port.js';
 import { awaitSettles, UNBUFFERED_SETTLES } from '../channel/settle-barrier.js';
 import { republishable } from './copy.js';
 

@@ -1,6 +1,6 @@
 import { performance } from 'node:perf_hooks';
-import type { Clock } from '../../async/clock.js';
-import type { MessageContext } from '../../message/message.js';
+import type { Clock } from '../../primitives/clock.js';
+import type { MessageContext } from '../../messages/message.js';
 import { DeliveryContext } from '../channel/delivery-context.js';
 import type { Delivery, DeliveryChannel } from '../channel/delivery.js';
 import { timeOf } from './settlement-deps.js';

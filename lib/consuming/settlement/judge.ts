@@ -1,5 +1,5 @@
-import type { MessageContext } from '../../message/message.js';
-import { isAck, Outcome } from '../../message/outcome.js';
+import type { MessageContext } from '../../messages/message.js';
+import { isAck, Outcome } from '../../messages/outcome.js';
 import type { Delivery } from '../channel/delivery.js';
 import { asksForRetry, failureOf, type Handler, type Result } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';

@@ -1,7 +1,7 @@
-import type { Log } from '../../logging/log.js';
-import { UnreadableError } from '../../message/errors.js';
-import { Header } from '../../message/header-names.js';
-import { Outcome } from '../../message/outcome.js';
+import type { Log } from '../../primitives/logging/log.js';
+import { UnreadableError } from '../../primitives/errors.js';
+import { Header } from '../../messages/header-names.js';
+import { Outcome } from '../../messages/outcome.js';
 import type { Delivery } from '../channel/delivery.js';
 import type { Handler } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';

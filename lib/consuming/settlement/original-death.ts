@@ -1,7 +1,7 @@
-import { exactHeaderOf } from '../../message/exact-properties.js';
-import { isPlainObject } from '../../message/field-table.js';
-import { Header } from '../../message/header-names.js';
-import type { MessageHeaders, MessageProperties } from '../../message/message.js';
+import { exactHeaderOf } from '../../messages/exact-properties.js';
+import { isPlainObject } from '../../messages/field-table.js';
+import { Header } from '../../messages/header-names.js';
+import type { MessageHeaders, MessageProperties } from '../../messages/message.js';
 
 const WAIT_QUEUE = /\.wait\.\d+$/;
 const MAX_DEATHS = 10;

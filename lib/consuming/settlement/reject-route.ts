@@ -1,4 +1,4 @@
-import { exchangeDeclaration, type Origin, queueBinding } from '../../topology/declaration.js';
+import { exchangeDeclaration, type Origin, queueBinding } from '../../broker/topology/declaration.js';
 import { rejectExchangeName } from '../channel/delivery.js';
 import type { CopyRoute } from './copier.js';
 

@@ -1,9 +1,9 @@
-import { ignore } from '../../async/waiting.js';
-import { cutToBytes, errorText } from '../../logging/text.js';
-import { hasCode, isTransient } from '../../message/errors.js';
-import type { MessageContext } from '../../message/message.js';
-import { Outcome } from '../../message/outcome.js';
-import { routeInto, waitRoute } from '../../topology/side-queues.js';
+import { ignore } from '../../primitives/waiting.js';
+import { cutToBytes, errorText } from '../../primitives/logging/text.js';
+import { hasCode, isTransient } from '../../primitives/errors.js';
+import type { MessageContext } from '../../messages/message.js';
+import { Outcome } from '../../messages/outcome.js';
+import { routeInto, waitRoute } from '../../broker/topology/side-queues.js';
 import { type Delivery, MAX_DELIVERY_COUNT, rejectExchangeName } from '../channel/delivery.js';
 import type { Handler, Result } from '../handlers/handler.js';
 import { replayRoute } from '../handlers/replay-queue.js';

@@ -1,5 +1,5 @@
 import { performance } from 'node:perf_hooks';
-import type { Log } from '../../logging/log.js';
+import type { Log } from '../../primitives/logging/log.js';
 
 /** How long an obstacle must last before it is reported. */
 const STALL_MS = 5000;

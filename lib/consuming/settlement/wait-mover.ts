@@ -1,13 +1,13 @@
-import { MAX_DELAY_MS, sleep } from '../../async/waiting.js';
-import { hasCode } from '../../message/errors.js';
-import { Header } from '../../message/header-names.js';
-import type { IncomingMessage } from '../../message/message.js';
-import { headerOf } from '../../message/received-properties.js';
+import { MAX_DELAY_MS, sleep } from '../../primitives/waiting.js';
+import { hasCode } from '../../primitives/errors.js';
+import { Header } from '../../messages/header-names.js';
+import type { IncomingMessage } from '../../messages/message.js';
+import { headerOf } from '../../messages/received-properties.js';
 import type { PublishReadiness } from '../../publishing/sending/publish-readiness.js';
 import type { Sender } from '../../publishing/sending/sender.js';
-import type { QueueDeclaration } from '../../topology/declaration.js';
-import { waitDelayOf } from '../../topology/side-queues.js';
-import type { Topology } from '../../topology/topology.js';
+import type { QueueDeclaration } from '../../broker/topology/declaration.js';
+import { waitDelayOf } from '../../broker/topology/side-queues.js';
+import type { Topology } from '../../broker/topology/topology.js';
 import { HeldMessages } from './held-messages.js';
 
 export interface WaitMoverDeps {

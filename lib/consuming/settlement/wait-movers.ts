@@ -1,5 +1,5 @@
-import { ignore, within } from '../../async/waiting.js';
-import type { QueueDeclaration } from '../../topology/declaration.js';
+import { ignore, within } from '../../primitives/waiting.js';
+import type { QueueDeclaration } from '../../broker/topology/declaration.js';
 import { WaitMover, type WaitMoverDeps } from './wait-mover.js';
 
 const MAX_STOP_MS = 2000;

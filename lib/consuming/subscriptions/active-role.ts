@@ -1,8 +1,8 @@
 import { performance } from 'node:perf_hooks';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { ignore, within } from '../../async/waiting.js';
-import { standbyQueue } from '../../topology/order-queues.js';
-import { isBrokerReply } from '../../transport/broker-reply.js';
+import { ignore, within } from '../../primitives/waiting.js';
+import { standbyQueue } from '../../broker/topology/order-queues.js';
+import { isBrokerReply } from '../../broker/broker-reply.js';
 import type { Pipeline } from '../pipeline/pipeline.js';
 import { OrderLock } from './order-lock.js';
 import { LOOK_MS, Standby } from './standby.js';

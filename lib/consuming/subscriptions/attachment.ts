@@ -1,9 +1,9 @@
-import { ignore, within } from '../../async/waiting.js';
-import { RabbitError } from '../../message/errors.js';
-import { Header } from '../../message/header-names.js';
-import type { IncomingMessage } from '../../message/message.js';
-import { isBrokerReply } from '../../transport/broker-reply.js';
-import type { Channel } from '../../transport/port.js';
+import { ignore, within } from '../../primitives/waiting.js';
+import { RabbitError } from '../../primitives/errors.js';
+import { Header } from '../../messages/header-names.js';
+import type { IncomingMessage } from '../../messages/message.js';
+import { isBrokerReply } from '../../broker/broker-reply.js';
+import type { Channel } from '../../broker/port.js';
 import { ConsumerChannel } from '../channel/consumer-channel.js';
 import { offsetOf } from '../channel/delivery-context.js';
 import type { Delivery, Undo } from '../channel/delivery.js';

@@ -1,4 +1,4 @@
-import { hasCode, RabbitError } from '../../message/errors.js';
+import { hasCode, RabbitError } from '../../primitives/errors.js';
 import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 

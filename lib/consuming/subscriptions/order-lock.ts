@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { errorText } from '../../logging/text.js';
-import { isTransient } from '../../message/errors.js';
-import { LONGEST_PAUSE_MS } from '../../topology/kept-queue.js';
-import { orderLockQueue } from '../../topology/order-queues.js';
-import { isBrokerReply } from '../../transport/broker-reply.js';
-import type { RawConnection } from '../../transport/port.js';
+import { errorText } from '../../primitives/logging/text.js';
+import { isTransient } from '../../primitives/errors.js';
+import { LONGEST_PAUSE_MS } from '../../broker/topology/kept-queue.js';
+import { orderLockQueue } from '../../broker/topology/order-queues.js';
+import { isBrokerReply } from '../../broker/broker-reply.js';
+import type { RawConnection } from '../../broker/port.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
 

@@ -1,6 +1,6 @@
-import { ignore } from '../../async/waiting.js';
-import { configError, hasCode, type RabbitError } from '../../message/errors.js';
-import type { Channel } from '../../transport/port.js';
+import { ignore } from '../../primitives/waiting.js';
+import { configError, hasCode, type RabbitError } from '../../primitives/errors.js';
+import type { Channel } from '../../broker/port.js';
 import type { Delivery } from '../channel/delivery.js';
 import { drain } from '../pipeline/drain.js';
 import type { ConsumingDeps } from '../pipeline/consuming-deps.js';

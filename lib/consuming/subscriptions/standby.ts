@@ -1,9 +1,9 @@
 import { performance } from 'node:perf_hooks';
-import { ignore } from '../../async/waiting.js';
-import { isTransient } from '../../message/errors.js';
-import { standbyQueue } from '../../topology/order-queues.js';
-import { isBrokerReply } from '../../transport/broker-reply.js';
-import type { Channel } from '../../transport/port.js';
+import { ignore } from '../../primitives/waiting.js';
+import { isTransient } from '../../primitives/errors.js';
+import { standbyQueue } from '../../broker/topology/order-queues.js';
+import { isBrokerReply } from '../../broker/broker-reply.js';
+import type { Channel } from '../../broker/port.js';
 import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
 
 export const LOOK_MS = 1000;

@@ -1,6 +1,6 @@
-import { errorText } from '../../logging/text.js';
-import { isTransient } from '../../message/errors.js';
-import type { Channel, ConsumeRequest } from '../../transport/port.js';
+import { errorText } from '../../primitives/logging/text.js';
+import { isTransient } from '../../primitives/errors.js';
+import type { Channel, ConsumeRequest } from '../../broker/port.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import { replayRoute } from '../handlers/replay-queue.js';
 import type { ConsumingDeps } from '../pipeline/consuming-deps.js';

@@ -1,9 +1,9 @@
-import { isTransient, RabbitError } from '../../message/errors.js';
-import { Header } from '../../message/header-names.js';
-import { headerOf } from '../../message/received-properties.js';
-import { ignore, within } from '../../async/waiting.js';
-import type { Connection } from '../../connection/connection.js';
-import { isBrokerReply } from '../../transport/broker-reply.js';
+import { isTransient, RabbitError } from '../../primitives/errors.js';
+import { Header } from '../../messages/header-names.js';
+import { headerOf } from '../../messages/received-properties.js';
+import { ignore, within } from '../../primitives/waiting.js';
+import type { Connection } from '../../broker/connection/connection.js';
+import { isBrokerReply } from '../../broker/broker-reply.js';
 
 /** The offsets of the chunk that a stream ends with. */
 export interface StreamTail {

@@ -1,5 +1,5 @@
-import { RabbitError } from '../../message/errors.js';
-import { errorText } from '../../logging/text.js';
+import { RabbitError } from '../../primitives/errors.js';
+import { errorText } from '../../primitives/logging/text.js';
 import { replayRoute } from '../handlers/replay-queue.js';
 import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
 import { Pullers } from './puller.js';

@@ -1,9 +1,9 @@
 import type { Unsubscribable } from 'rxjs';
-import { cleanScope } from '../../async/clean-scope.js';
-import { ignore } from '../../async/waiting.js';
-import { errorText } from '../../logging/text.js';
-import { isTransient, RabbitError } from '../../message/errors.js';
-import { backoffDelay } from '../../options/backoff.js';
+import { cleanScope } from '../../primitives/clean-scope.js';
+import { ignore } from '../../primitives/waiting.js';
+import { errorText } from '../../primitives/logging/text.js';
+import { isTransient, RabbitError } from '../../primitives/errors.js';
+import { backoffDelay } from '../../messages/options/backoff.js';
 import type { ConsumerChannel } from '../channel/consumer-channel.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import type { ConsumingDeps } from '../pipeline/consuming-deps.js';

@@ -1,5 +1,5 @@
-import { Header } from '../../message/header-names.js';
-import type { MessageHeaders } from '../../message/message.js';
+import { Header } from '../../messages/header-names.js';
+import type { MessageHeaders } from '../../messages/message.js';
 
 /** What a retried copy says about its way so far. On another message these would spend attempts or pick the handler. */
 const HISTORY_HEADERS = [

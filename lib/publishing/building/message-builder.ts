@@ -1,22 +1,22 @@
 import { constants } from 'node:buffer';
 import { gzipSync } from 'node:zlib';
-import { ignore } from '../../async/waiting.js';
-import type { BodyCodecs } from '../../codecs/body-codecs.js';
-import { errorText, fitsShort } from '../../logging/text.js';
-import type { Correlation } from '../../message/correlation.js';
-import { RabbitError, refusal } from '../../message/errors.js';
-import { cloneTable } from '../../message/field-table.js';
-import { Header } from '../../message/header-names.js';
-import type { Instrumentations } from '../../message/instrumentation.js';
+import { ignore } from '../../primitives/waiting.js';
+import type { BodyCodecs } from '../../messages/codecs/body-codecs.js';
+import { errorText, fitsShort } from '../../primitives/logging/text.js';
+import type { Correlation } from '../../messages/correlation.js';
+import { RabbitError, refusal } from '../../primitives/errors.js';
+import { cloneTable } from '../../messages/field-table.js';
+import { Header } from '../../messages/header-names.js';
+import type { Instrumentations } from '../../messages/instrumentation.js';
 import {
   describeRoute,
   type MessageHeaders,
   type MessageProperties,
   type OutgoingMessage,
-} from '../../message/message.js';
-import type { MiddlewareChain } from '../../message/middleware-chain.js';
-import { newId } from '../../message/new-id.js';
-import { DIRECT_REPLY_TO } from '../../transport/port.js';
+} from '../../messages/message.js';
+import type { MiddlewareChain } from '../../messages/middleware-chain.js';
+import { newId } from '../../messages/new-id.js';
+import { DIRECT_REPLY_TO } from '../../broker/port.js';
 import { dropHistory } from './forwarded-headers.js';
 import { checkHeaders } from './message-checks.js';
 import { type Draft, passOutgoing } from './outgoing.js';

@@ -1,7 +1,7 @@
-import { refusal } from '../../message/errors.js';
-import { isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../../message/field-table.js';
-import type { MessageHeaders, MessageProperties } from '../../message/message.js';
-import { fields, integer, type OptionParser, optionParser, shortText } from '../../options/option-parser.js';
+import { refusal } from '../../primitives/errors.js';
+import { isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../../messages/field-table.js';
+import type { MessageHeaders, MessageProperties } from '../../messages/message.js';
+import { fields, integer, type OptionParser, optionParser, shortText } from '../../messages/options/option-parser.js';
 
 /** Leaves room for the headers that a trace, a retry or a parked copy adds. */
 const MAX_USER_HEADER_BYTES = MAX_TABLE_BYTES - 1024;

@@ -1,10 +1,10 @@
-import { ignore } from '../../async/waiting.js';
-import { errorText } from '../../logging/text.js';
-import type { Envelope, OutgoingInfo } from '../../message/envelope.js';
-import { RabbitError, refusal } from '../../message/errors.js';
-import { describeRoute, type MessageProperties, type OutgoingMessage } from '../../message/message.js';
-import type { EnvelopeHooks } from '../../message/middleware-chain.js';
-import { DIRECT_REPLY_TO } from '../../transport/port.js';
+import { ignore } from '../../primitives/waiting.js';
+import { errorText } from '../../primitives/logging/text.js';
+import type { Envelope, OutgoingInfo } from '../../messages/envelope.js';
+import { RabbitError, refusal } from '../../primitives/errors.js';
+import { describeRoute, type MessageProperties, type OutgoingMessage } from '../../messages/message.js';
+import type { EnvelopeHooks } from '../../messages/middleware-chain.js';
+import { DIRECT_REPLY_TO } from '../../broker/port.js';
 import { checkedProperties } from './message-checks.js';
 
 /** A message that an asynchronous schema or middleware may still be working on. */

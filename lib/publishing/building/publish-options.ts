@@ -1,5 +1,5 @@
-import { refusal } from '../../message/errors.js';
-import type { MessageHeaders } from '../../message/message.js';
+import { refusal } from '../../primitives/errors.js';
+import type { MessageHeaders } from '../../messages/message.js';
 import {
   duration,
   fields,
@@ -10,8 +10,8 @@ import {
   type OptionParser,
   optionParser,
   shortText,
-} from '../../options/option-parser.js';
-import { DIRECT_REPLY_TO } from '../../transport/port.js';
+} from '../../messages/options/option-parser.js';
+import { DIRECT_REPLY_TO } from '../../broker/port.js';
 import { headersParser } from './message-checks.js';
 
 /** What any outgoing message takes. */

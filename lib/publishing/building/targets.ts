@@ -1,9 +1,9 @@
-import { type BodyFormat, JSON_TYPE } from '../../codecs/codec.js';
-import { isNestPattern, type NestPattern, patternKey } from '../../codecs/nest-envelope.js';
-import { brokerName, type Contract, isContract, type Names, problemsOf } from '../../contracts/contract.js';
-import { type PayloadReader, readerFor } from '../../contracts/payload-reader.js';
-import type { QueueOptions } from '../../contracts/queue-options.js';
-import { configError, refusal } from '../../message/errors.js';
+import { type BodyFormat, JSON_TYPE } from '../../messages/codecs/codec.js';
+import { isNestPattern, type NestPattern, patternKey } from '../../messages/codecs/nest-envelope.js';
+import { brokerName, type Contract, isContract, type Names, problemsOf } from '../../messages/contracts/contract.js';
+import { type PayloadReader, readerFor } from '../../messages/contracts/payload-reader.js';
+import type { QueueOptions } from '../../messages/contracts/queue-options.js';
+import { configError, refusal } from '../../primitives/errors.js';
 import {
   fields,
   isObject,
@@ -12,16 +12,16 @@ import {
   type OptionParser,
   optionParser,
   shortText,
-} from '../../options/option-parser.js';
-import { fitsShort } from '../../logging/text.js';
+} from '../../messages/options/option-parser.js';
+import { fitsShort } from '../../primitives/logging/text.js';
 import {
   type Declaration,
   type DeclareMode,
   eventExchange,
   NO_NEEDS,
   queueDeclaration,
-} from '../../topology/declaration.js';
-import { ladderDelay, type QueueRoute, waitRoute } from '../../topology/side-queues.js';
+} from '../../broker/topology/declaration.js';
+import { ladderDelay, type QueueRoute, waitRoute } from '../../broker/topology/side-queues.js';
 
 /** A handler of `@nestjs/microservices`: on its `queue`, or behind its `exchange` when it uses `wildcards`. */
 export type NestTarget = { dialect: 'nest'; pattern: NestPattern } & (

@@ -1,6 +1,6 @@
-import { type RabbitError, refusal } from '../../message/errors.js';
-import { tableBytes } from '../../message/field-table.js';
-import { describeRoute, type WireMessage } from '../../message/message.js';
+import { type RabbitError, refusal } from '../../primitives/errors.js';
+import { tableBytes } from '../../messages/field-table.js';
+import { describeRoute, type WireMessage } from '../../messages/message.js';
 
 /** The cap on messages that are waiting or unconfirmed. */
 export class BufferLimit {

@@ -1,5 +1,5 @@
-import type { Connection } from '../../connection/connection.js';
-import { RabbitError } from '../../message/errors.js';
+import type { Connection } from '../../broker/connection/connection.js';
+import { RabbitError } from '../../primitives/errors.js';
 import type { PendingPublish } from './pending-publish.js';
 import { PublishChannel, type PublishChannelEvents } from './publish-channel.js';
 import type { SenderPolicy } from './sender-setup.js';

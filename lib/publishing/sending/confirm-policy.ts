@@ -1,6 +1,6 @@
-import { hasCode, type RabbitError, type RabbitErrorCode } from '../../message/errors.js';
-import { brokerReply, isBrokerReply } from '../../transport/broker-reply.js';
-import { DIRECT_REPLY_TO } from '../../transport/port.js';
+import { hasCode, type RabbitError, type RabbitErrorCode } from '../../primitives/errors.js';
+import { brokerReply, isBrokerReply } from '../../broker/broker-reply.js';
+import { DIRECT_REPLY_TO } from '../../broker/port.js';
 import type { Answer } from './confirm-window.js';
 import type { ExchangeVerifier } from './exchange-verifier.js';
 import type { PendingPublish } from './pending-publish.js';

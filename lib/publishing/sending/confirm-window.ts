@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { MessageHeaders, OutgoingMessage, WireMessage } from '../../message/message.js';
-import { SequenceMap } from '../../collections/sequence-map.js';
+import type { MessageHeaders, OutgoingMessage, WireMessage } from '../../messages/message.js';
+import { SequenceMap } from '../../primitives/sequence-map.js';
 
 export type Answer = 'accepted' | 'nacked' | 'returned';
 

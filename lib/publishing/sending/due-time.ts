@@ -1,7 +1,7 @@
-import { Header } from '../../message/header-names.js';
-import type { OutgoingMessage } from '../../message/message.js';
-import type { QueueDeclaration } from '../../topology/declaration.js';
-import { waitDelayOf } from '../../topology/side-queues.js';
+import { Header } from '../../messages/header-names.js';
+import type { OutgoingMessage } from '../../messages/message.js';
+import type { QueueDeclaration } from '../../broker/topology/declaration.js';
+import { waitDelayOf } from '../../broker/topology/side-queues.js';
 import type { PendingPublish } from './pending-publish.js';
 import type { PublishChannel } from './publish-channel.js';
 

@@ -1,9 +1,9 @@
-import type { Deadline, Deadlines } from '../../async/deadlines.js';
-import { onAbort } from '../../async/waiting.js';
-import { leave, type Place } from '../../collections/fifo.js';
-import { RabbitError, type RabbitErrorCode } from '../../message/errors.js';
-import { describeRoute, type OutgoingMessage } from '../../message/message.js';
-import type { Declaration } from '../../topology/declaration.js';
+import type { Deadline, Deadlines } from '../../primitives/deadlines.js';
+import { onAbort } from '../../primitives/waiting.js';
+import { leave, type Place } from '../../primitives/fifo.js';
+import { RabbitError, type RabbitErrorCode } from '../../primitives/errors.js';
+import { describeRoute, type OutgoingMessage } from '../../messages/message.js';
+import type { Declaration } from '../../broker/topology/declaration.js';
 import type { BufferLimit } from './buffer-limit.js';
 
 export interface PublishRequest {

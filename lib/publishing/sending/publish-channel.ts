@@ -1,7 +1,7 @@
-import type { Connection } from '../../connection/connection.js';
-import { RabbitError } from '../../message/errors.js';
-import type { IncomingMessage, OutgoingMessage, WireMessage } from '../../message/message.js';
-import { type Channel, DIRECT_REPLY_TO } from '../../transport/port.js';
+import type { Connection } from '../../broker/connection/connection.js';
+import { RabbitError } from '../../primitives/errors.js';
+import type { IncomingMessage, OutgoingMessage, WireMessage } from '../../messages/message.js';
+import { type Channel, DIRECT_REPLY_TO } from '../../broker/port.js';
 import { type Answer, ConfirmWindow } from './confirm-window.js';
 import type { PendingPublish } from './pending-publish.js';
 import { StallWatch } from './stall-watch.js';

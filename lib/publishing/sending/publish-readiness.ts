@@ -1,6 +1,6 @@
 import { type Observable, Subject } from 'rxjs';
-import type { Connection } from '../../connection/connection.js';
-import type { OutgoingMessage } from '../../message/message.js';
+import type { Connection } from '../../broker/connection/connection.js';
+import type { OutgoingMessage } from '../../messages/message.js';
 
 /** Whether messages may be written: connected, with no alarm, and with the app's own topology in place. */
 export class PublishReadiness {

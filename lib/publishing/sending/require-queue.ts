@@ -1,6 +1,6 @@
-import { hasCode, refusal } from '../../message/errors.js';
-import type { Declaration } from '../../topology/declaration.js';
-import type { Topology } from '../../topology/topology.js';
+import { hasCode, refusal } from '../../primitives/errors.js';
+import type { Declaration } from '../../broker/topology/declaration.js';
+import type { Topology } from '../../broker/topology/topology.js';
 
 /**
  * Makes sure that a queue exists, where the broker would not report its absence in time: behind a wait queue, and in

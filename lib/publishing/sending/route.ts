@@ -1,6 +1,6 @@
-import { Fifo } from '../../collections/fifo.js';
-import { errorText } from '../../logging/text.js';
-import type { RabbitErrorCode } from '../../message/errors.js';
+import { Fifo } from '../../primitives/fifo.js';
+import { errorText } from '../../primitives/logging/text.js';
+import type { RabbitErrorCode } from '../../primitives/errors.js';
 import type { PendingPublish } from './pending-publish.js';
 
 /** The messages for one destination that are not written yet, in order. It lives only while it has some. */

@@ -1,8 +1,8 @@
-import type { Deadlines } from '../../async/deadlines.js';
-import type { RabbitError } from '../../message/errors.js';
-import type { IncomingMessage } from '../../message/message.js';
-import type { Notify } from '../../notices/notice.js';
-import type { Topology } from '../../topology/topology.js';
+import type { Deadlines } from '../../primitives/deadlines.js';
+import type { RabbitError } from '../../primitives/errors.js';
+import type { IncomingMessage } from '../../messages/message.js';
+import type { Notify } from '../../messages/activity/notice.js';
+import type { Topology } from '../../broker/topology/topology.js';
 import type { BufferLimit } from './buffer-limit.js';
 import type { PublishChannel } from './publish-channel.js';
 import type { PublishReadiness } from './publish-readiness.js';

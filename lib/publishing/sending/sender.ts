@@ -1,8 +1,8 @@
-import { WaitGroup } from '../../async/wait-group.js';
-import { isOutOfChannels } from '../../connection/channel-shortage.js';
-import { errorText } from '../../logging/text.js';
-import { isTransient, RabbitError } from '../../message/errors.js';
-import { isBrokerReply } from '../../transport/broker-reply.js';
+import { WaitGroup } from '../../primitives/wait-group.js';
+import { isOutOfChannels } from '../../broker/connection/channel-shortage.js';
+import { errorText } from '../../primitives/logging/text.js';
+import { isTransient, RabbitError } from '../../primitives/errors.js';
+import { isBrokerReply } from '../../broker/broker-reply.js';
 import { asRefusal } from '../building/message-builder.js';
 import type { BufferLimit } from './buffer-limit.js';
 import { ChannelPool } from './channel-pool.js';

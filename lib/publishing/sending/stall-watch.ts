@@ -1,6 +1,6 @@
-import type { Connection } from '../../connection/connection.js';
-import { RabbitError } from '../../message/errors.js';
-import { within } from '../../async/waiting.js';
+import type { Connection } from '../../broker/connection/connection.js';
+import { RabbitError } from '../../primitives/errors.js';
+import { within } from '../../primitives/waiting.js';
 import type { ConfirmWindow } from './confirm-window.js';
 
 const CHECK_EVERY_MS = 2500;

@@ -1,11 +1,11 @@
 import { filter, firstValueFrom, of, timeout } from 'rxjs';
-import { Semaphore } from '../../async/semaphore.js';
-import { within } from '../../async/waiting.js';
-import { isOutOfChannels } from '../../connection/channel-shortage.js';
-import { hasCode, isTransient, RabbitError, refusal } from '../../message/errors.js';
-import { describeRoute, type WireMessage } from '../../message/message.js';
-import type { Declaration } from '../../topology/declaration.js';
-import { isBrokerReply } from '../../transport/broker-reply.js';
+import { Semaphore } from '../../primitives/semaphore.js';
+import { within } from '../../primitives/waiting.js';
+import { isOutOfChannels } from '../../broker/connection/channel-shortage.js';
+import { hasCode, isTransient, RabbitError, refusal } from '../../primitives/errors.js';
+import { describeRoute, type WireMessage } from '../../messages/message.js';
+import type { Declaration } from '../../broker/topology/declaration.js';
+import { isBrokerReply } from '../../broker/broker-reply.js';
 import { asRefusal } from '../building/message-builder.js';
 import { lossCode, messageFaultCode } from './confirm-policy.js';
 import { requireQueue } from './require-queue.js';

@@ -1,5 +1,5 @@
-import type { OutgoingMessage, WireMessage } from '../../message/message.js';
-import type { Notify } from '../../notices/notice.js';
+import type { OutgoingMessage, WireMessage } from '../../messages/message.js';
+import type { Notify } from '../../messages/activity/notice.js';
 import type { PublishRequest } from './pending-publish.js';
 
 /** An event that may reach no queue. It is written as mandatory all the same, since only a return shows that it did not. */

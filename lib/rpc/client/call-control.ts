@@ -1,6 +1,6 @@
-import type { Deadline } from '../../async/deadlines.js';
-import { ignore } from '../../async/waiting.js';
-import { leave } from '../../collections/fifo.js';
+import type { Deadline } from '../../primitives/deadlines.js';
+import { ignore } from '../../primitives/waiting.js';
+import { leave } from '../../primitives/fifo.js';
 import { callerMessage, type ControlOffer, type ServerHandle } from '../wire/control.js';
 import type { DirectWriter } from '../wire/direct-writer.js';
 import type { RpcDeps } from '../wire/rpc-deps.js';

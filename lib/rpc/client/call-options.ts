@@ -1,5 +1,5 @@
-import { MAX_DELAY_MS } from '../../async/waiting.js';
-import { refusal } from '../../message/errors.js';
+import { MAX_DELAY_MS } from '../../primitives/waiting.js';
+import { refusal } from '../../primitives/errors.js';
 import {
   type Fields,
   fields,
@@ -7,7 +7,7 @@ import {
   integer,
   type OptionParser,
   optionParser,
-} from '../../options/option-parser.js';
+} from '../../messages/options/option-parser.js';
 import { messageFields, type MessageOptions } from '../../publishing/building/publish-options.js';
 
 export interface CallOptions extends MessageOptions {

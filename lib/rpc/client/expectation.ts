@@ -1,5 +1,5 @@
-import { type Contract, isContract } from '../../contracts/contract.js';
-import { readerFor } from '../../contracts/payload-reader.js';
+import { type Contract, isContract } from '../../messages/contracts/contract.js';
+import { readerFor } from '../../messages/contracts/payload-reader.js';
 import { formatOf, type Target } from '../../publishing/building/targets.js';
 import {
   nestReplies,

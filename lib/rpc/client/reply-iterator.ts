@@ -1,5 +1,5 @@
-import { Fifo } from '../../collections/fifo.js';
-import type { RabbitError } from '../../message/errors.js';
+import { Fifo } from '../../primitives/fifo.js';
+import type { RabbitError } from '../../primitives/errors.js';
 import { type BufferCaps, VALUE_OVERHEAD_BYTES } from '../wire/buffer-caps.js';
 import type { Call, CallObserver } from './call.js';
 

@@ -1,10 +1,10 @@
-import { Fifo } from '../../collections/fifo.js';
-import { errorText } from '../../logging/text.js';
-import type { Envelope } from '../../message/envelope.js';
-import { LazyIncomingInfo } from '../../message/lazy-incoming-info.js';
-import type { RabbitError, RabbitErrorCode } from '../../message/errors.js';
-import type { WireMessage } from '../../message/message.js';
-import { Outcome } from '../../message/outcome.js';
+import { Fifo } from '../../primitives/fifo.js';
+import { errorText } from '../../primitives/logging/text.js';
+import type { Envelope } from '../../messages/envelope.js';
+import { LazyIncomingInfo } from '../../messages/lazy-incoming-info.js';
+import type { RabbitError, RabbitErrorCode } from '../../primitives/errors.js';
+import type { WireMessage } from '../../messages/message.js';
+import { Outcome } from '../../messages/outcome.js';
 import { VALUE_OVERHEAD_BYTES } from '../wire/buffer-caps.js';
 import { checkResult, type Reply } from '../wire/reply-format.js';
 import type { Expectation } from './expectation.js';

@@ -1,8 +1,8 @@
-import { ChurnMap } from '../../collections/churn-map.js';
-import { isContract } from '../../contracts/contract.js';
-import { Header } from '../../message/header-names.js';
-import type { MessageHeaders, WireMessage } from '../../message/message.js';
-import { newId } from '../../message/new-id.js';
+import { ChurnMap } from '../../primitives/churn-map.js';
+import { isContract } from '../../messages/contracts/contract.js';
+import { Header } from '../../messages/header-names.js';
+import type { MessageHeaders, WireMessage } from '../../messages/message.js';
+import { newId } from '../../messages/new-id.js';
 import { asRefusal } from '../../publishing/building/message-builder.js';
 import { readOptions } from '../../publishing/building/publish-options.js';
 import type { Target } from '../../publishing/building/targets.js';

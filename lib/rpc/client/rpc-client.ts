@@ -1,9 +1,9 @@
 import { AsyncResource } from 'node:async_hooks';
 import { Observable, type Subscriber, type TeardownLogic } from 'rxjs';
-import type { RpcContract } from '../../contracts/contract.js';
-import { AwaitableObservable } from '../../async/awaitable.js';
-import { inPresentContext } from '../../async/bound-observer.js';
-import { ignore } from '../../async/waiting.js';
+import type { RpcContract } from '../../messages/contracts/contract.js';
+import { AwaitableObservable } from '../../primitives/awaitable.js';
+import { inPresentContext } from '../../primitives/bound-observer.js';
+import { ignore } from '../../primitives/waiting.js';
 import type { NestTarget } from '../../publishing/building/targets.js';
 import type { CallOptions, CallStyle, IterateOptions } from './call-options.js';
 import type { Call, CallObserver } from './call.js';

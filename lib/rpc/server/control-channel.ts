@@ -1,4 +1,4 @@
-import type { MessageProperties } from '../../message/message.js';
+import type { MessageProperties } from '../../messages/message.js';
 import type { SenderDeps } from '../../publishing/sending/sender-setup.js';
 import { Sender } from '../../publishing/sending/sender.js';
 import { readCallerMessage } from '../wire/control.js';

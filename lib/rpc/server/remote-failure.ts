@@ -1,7 +1,7 @@
 import type { Failure } from '../../consuming/handlers/handler.js';
-import { type RemoteFailure, RpcError } from '../../message/errors.js';
-import { isObject } from '../../options/option-parser.js';
-import { errorText } from '../../logging/text.js';
+import { type RemoteFailure, RpcError } from '../../primitives/errors.js';
+import { isObject } from '../../messages/options/option-parser.js';
+import { errorText } from '../../primitives/logging/text.js';
 
 export const INTERNAL: RemoteFailure = { code: 'INTERNAL', message: 'Internal error' };
 

@@ -1,6 +1,6 @@
-import type { RabbitError } from '../../message/errors.js';
-import type { OutgoingMessage } from '../../message/message.js';
-import { NO_NEEDS } from '../../topology/declaration.js';
+import type { RabbitError } from '../../primitives/errors.js';
+import type { OutgoingMessage } from '../../messages/message.js';
+import { NO_NEEDS } from '../../broker/topology/declaration.js';
 import { isDirectReply } from '../wire/reply-address.js';
 import type { RpcServerDeps } from './rpc-server-deps.js';
 

@@ -1,12 +1,12 @@
-import { within } from '../../async/waiting.js';
+import { within } from '../../primitives/waiting.js';
 import type { Delivery } from '../../consuming/channel/delivery.js';
-import { cutToBytes, errorText, MAX_SHORT_BYTES } from '../../logging/text.js';
-import { refusal } from '../../message/errors.js';
-import { echoIdBytes } from '../../message/exact-properties.js';
-import { Header } from '../../message/header-names.js';
-import type { MessageProperties, OutgoingMessage } from '../../message/message.js';
-import { newId } from '../../message/new-id.js';
-import { headerOf } from '../../message/received-properties.js';
+import { cutToBytes, errorText, MAX_SHORT_BYTES } from '../../primitives/logging/text.js';
+import { refusal } from '../../primitives/errors.js';
+import { echoIdBytes } from '../../messages/exact-properties.js';
+import { Header } from '../../messages/header-names.js';
+import type { MessageProperties, OutgoingMessage } from '../../messages/message.js';
+import { newId } from '../../messages/new-id.js';
+import { headerOf } from '../../messages/received-properties.js';
 import type { RpcServerDeps } from './rpc-server-deps.js';
 import { isDirectReply } from '../wire/reply-address.js';
 import {

@@ -1,4 +1,4 @@
-import { RpcError } from '../../message/errors.js';
+import { RpcError } from '../../primitives/errors.js';
 import { type BufferCaps, VALUE_OVERHEAD_BYTES } from '../wire/buffer-caps.js';
 
 /** Counts the values that one request has been sent, and decides how many more may wait. */

@@ -6,9 +6,9 @@ import type {
 } from '../../consuming/handlers/handler-options.js';
 import type { Handler, HandlerDefinition } from '../../consuming/handlers/handler.js';
 import { routingFields, sharedFields, sourceFields } from '../../consuming/handlers/option-parsers.js';
-import type { RpcContract } from '../../contracts/contract.js';
-import { readerFor } from '../../contracts/payload-reader.js';
-import { type Fields, flag } from '../../options/option-parser.js';
+import type { RpcContract } from '../../messages/contracts/contract.js';
+import { readerFor } from '../../messages/contracts/payload-reader.js';
+import { type Fields, flag } from '../../messages/options/option-parser.js';
 import { formatOf } from '../../publishing/building/targets.js';
 import { replyFormat } from '../wire/reply-format.js';
 import type { RpcServerDeps } from './rpc-server-deps.js';

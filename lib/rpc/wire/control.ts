@@ -1,6 +1,6 @@
-import { Header } from '../../message/header-names.js';
-import type { MessageHeaders, MessageProperties, OutgoingMessage } from '../../message/message.js';
-import { DIRECT_REPLY_TO } from '../../transport/port.js';
+import { Header } from '../../messages/header-names.js';
+import type { MessageHeaders, MessageProperties, OutgoingMessage } from '../../messages/message.js';
+import { DIRECT_REPLY_TO } from '../../broker/port.js';
 import { isDirectReply } from './reply-address.js';
 
 /** Other versions and other clients read these names, so they never change. */

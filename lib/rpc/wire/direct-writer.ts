@@ -1,9 +1,9 @@
-import type { Deadline, Deadlines } from '../../async/deadlines.js';
-import { leave } from '../../collections/fifo.js';
-import type { RabbitError } from '../../message/errors.js';
-import type { OutgoingMessage } from '../../message/message.js';
+import type { Deadline, Deadlines } from '../../primitives/deadlines.js';
+import { leave } from '../../primitives/fifo.js';
+import type { RabbitError } from '../../primitives/errors.js';
+import type { OutgoingMessage } from '../../messages/message.js';
 import type { Sender } from '../../publishing/sending/sender.js';
-import { NO_NEEDS } from '../../topology/declaration.js';
+import { NO_NEEDS } from '../../broker/topology/declaration.js';
 import type { ReplyAddressValidator } from './reply-address-validator.js';
 
 export interface DirectWriterDeps {

@@ -1,8 +1,8 @@
-import type { Connection } from '../../connection/connection.js';
-import type { TemporaryConnections } from '../../connection/temporary-connections.js';
-import { refusal } from '../../message/errors.js';
-import { isBrokerReply } from '../../transport/broker-reply.js';
-import type { RawConnection } from '../../transport/port.js';
+import type { Connection } from '../../broker/connection/connection.js';
+import type { TemporaryConnections } from '../../broker/connection/temporary-connections.js';
+import { refusal } from '../../primitives/errors.js';
+import { isBrokerReply } from '../../broker/broker-reply.js';
+import type { RawConnection } from '../../broker/port.js';
 import { addressFamily } from './reply-address.js';
 
 const MAX_FAMILIES = 1000;

@@ -1,4 +1,4 @@
-import { DIRECT_REPLY_TO } from '../../transport/port.js';
+import { DIRECT_REPLY_TO } from '../../broker/port.js';
 
 const PREFIX = `${DIRECT_REPLY_TO}.`;
 

@@ -1,11 +1,11 @@
-import type { BodyCodecs } from '../../codecs/body-codecs.js';
-import { type BodyFormat, isJsonType, JSON_TYPE, malformed, mediaType } from '../../codecs/codec.js';
-import type { PayloadReader } from '../../contracts/payload-reader.js';
-import type { RemoteFailure } from '../../message/errors.js';
-import { Header } from '../../message/header-names.js';
-import type { MessageHeaders, WireMessage } from '../../message/message.js';
-import { ownHeaders } from '../../message/received-properties.js';
-import { isObject } from '../../options/option-parser.js';
+import type { BodyCodecs } from '../../messages/codecs/body-codecs.js';
+import { type BodyFormat, isJsonType, JSON_TYPE, malformed, mediaType } from '../../messages/codecs/codec.js';
+import type { PayloadReader } from '../../messages/contracts/payload-reader.js';
+import type { RemoteFailure } from '../../primitives/errors.js';
+import { Header } from '../../messages/header-names.js';
+import type { MessageHeaders, WireMessage } from '../../messages/message.js';
+import { ownHeaders } from '../../messages/received-properties.js';
+import { isObject } from '../../messages/options/option-parser.js';
 
 /** One reply, in any dialect: a value, the end, both at once, or a failure. */
 export interface Reply {

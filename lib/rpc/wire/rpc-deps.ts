@@ -1,5 +1,5 @@
-import type { BodyCodecs } from '../../codecs/body-codecs.js';
-import type { MiddlewareChain } from '../../message/middleware-chain.js';
+import type { BodyCodecs } from '../../messages/codecs/body-codecs.js';
+import type { MiddlewareChain } from '../../messages/middleware-chain.js';
 import type { PublishingDeps } from '../../publishing/publishing-deps.js';
 import type { Sender } from '../../publishing/sending/sender.js';
 import type { BufferCaps } from './buffer-caps.js';

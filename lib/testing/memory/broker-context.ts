@@ -1,5 +1,5 @@
-import { RabbitError } from '../../message/errors.js';
-import type { MessageHeaders } from '../../message/message.js';
+import { RabbitError } from '../../primitives/errors.js';
+import type { MessageHeaders } from '../../messages/message.js';
 import type { TestBrokerOptions } from './test-broker-options.js';
 import { TaskQueue } from './task-queue.js';
 import { VirtualClock } from './virtual-clock.js';

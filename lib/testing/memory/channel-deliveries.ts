@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto';
-import { Header } from '../../message/header-names.js';
-import type { IncomingMessage } from '../../message/message.js';
-import { ignore } from '../../async/waiting.js';
-import { type ConsumeRequest, DIRECT_REPLY_TO } from '../../transport/port.js';
+import { Header } from '../../messages/header-names.js';
+import type { IncomingMessage } from '../../messages/message.js';
+import { ignore } from '../../primitives/waiting.js';
+import { type ConsumeRequest, DIRECT_REPLY_TO } from '../../broker/port.js';
 import type { Lease } from './queue.js';
 import { preconditionFailed } from './refusals.js';
 import { transmit } from './transmission.js';

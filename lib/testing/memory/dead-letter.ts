@@ -1,4 +1,4 @@
-import type { MessageHeaders, WireMessage } from '../../message/message.js';
+import type { MessageHeaders, WireMessage } from '../../messages/message.js';
 
 export type DeathReason = 'rejected' | 'expired' | 'maxlen' | 'delivery_limit';
 

@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { MessageHeaders, WireMessage } from '../../message/message.js';
-import { topicMatcher } from '../../message/topic-pattern.js';
-import type { BindingSpec, ExchangeSpec } from '../../transport/port.js';
+import type { MessageHeaders, WireMessage } from '../../messages/message.js';
+import { topicMatcher } from '../../messages/topic-pattern.js';
+import type { BindingSpec, ExchangeSpec } from '../../broker/port.js';
 import { accessRefused, notFound, preconditionFailed, requireEquivalent } from './refusals.js';
 import type { BrokerContext } from './broker-context.js';
 import { transmitTable } from './transmission.js';

@@ -1,6 +1,6 @@
-import { ignore } from '../../async/waiting.js';
-import { RabbitError } from '../../message/errors.js';
-import type { ConnectRequest, RawConnection, RawConnectionEvents, Transport } from '../../transport/port.js';
+import { ignore } from '../../primitives/waiting.js';
+import { RabbitError } from '../../primitives/errors.js';
+import type { ConnectRequest, RawConnection, RawConnectionEvents, Transport } from '../../broker/port.js';
 import type { TestBrokerOptions } from './test-broker-options.js';
 import { MemoryChannel } from './memory-channel.js';
 import { BrokerContext } from './broker-context.js';

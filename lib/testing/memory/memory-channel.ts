@@ -1,5 +1,5 @@
-import { RabbitError } from '../../message/errors.js';
-import type { IncomingMessage, OutgoingMessage } from '../../message/message.js';
+import { RabbitError } from '../../primitives/errors.js';
+import type { IncomingMessage, OutgoingMessage } from '../../messages/message.js';
 import {
   type BindingSpec,
   type Channel,
@@ -10,7 +10,7 @@ import {
   type ExchangeSpec,
   type QueueSpec,
   type QueueStatus,
-} from '../../transport/port.js';
+} from '../../broker/port.js';
 import { ChannelDeliveries } from './channel-deliveries.js';
 import type { Queue } from './queue.js';
 import { preconditionFailed } from './refusals.js';

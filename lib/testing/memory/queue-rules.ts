@@ -1,5 +1,5 @@
-import type { MessageHeaders } from '../../message/message.js';
-import type { QueueSpec } from '../../transport/port.js';
+import type { MessageHeaders } from '../../messages/message.js';
+import type { QueueSpec } from '../../broker/port.js';
 import { preconditionFailed } from './refusals.js';
 import type { BrokerContext } from './broker-context.js';
 

@@ -1,4 +1,4 @@
-import type { WireMessage } from '../../message/message.js';
+import type { WireMessage } from '../../messages/message.js';
 import type { QueueRules } from './queue-rules.js';
 
 /** A message that a channel holds. It is settled once. */

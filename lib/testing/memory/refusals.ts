@@ -1,4 +1,4 @@
-import { RabbitError } from '../../message/errors.js';
+import { RabbitError } from '../../primitives/errors.js';
 
 // The library reads some of these texts, so they keep RabbitMQ's wording.
 

@@ -1,6 +1,6 @@
-import { isPlainObject } from '../../message/field-table.js';
-import { Header } from '../../message/header-names.js';
-import type { WireMessage } from '../../message/message.js';
+import { isPlainObject } from '../../messages/field-table.js';
+import { Header } from '../../messages/header-names.js';
+import type { WireMessage } from '../../messages/message.js';
 import type { QueueRules } from './queue-rules.js';
 import type { Queue, QueueConsumer } from './queue.js';
 import type { BrokerContext } from './broker-context.js';

@@ -6,7 +6,7 @@ import {
   name,
   oneOf,
   type OptionParser,
-} from '../../options/option-parser.js';
+} from '../../messages/options/option-parser.js';
 
 export interface TestBrokerOptions {
   /**

@@ -1,6 +1,6 @@
-import { plainValue } from '../../message/exact-properties.js';
-import { isPlainObject } from '../../message/field-table.js';
-import type { MessageHeaders, WireMessage } from '../../message/message.js';
+import { plainValue } from '../../messages/exact-properties.js';
+import { isPlainObject } from '../../messages/field-table.js';
+import type { MessageHeaders, WireMessage } from '../../messages/message.js';
 
 /** A message as the other end of a socket would read it. It shares nothing with the original. */
 export function transmit({ exchange, routingKey, body, properties }: WireMessage): WireMessage {

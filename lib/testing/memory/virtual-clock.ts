@@ -1,5 +1,5 @@
 import { performance } from 'node:perf_hooks';
-import { MAX_DELAY_MS } from '../../async/waiting.js';
+import { MAX_DELAY_MS } from '../../primitives/waiting.js';
 import { type TaskQueue, clearTimeout, setTimeout } from './task-queue.js';
 
 interface Alarm {

@@ -1,8 +1,8 @@
 import { randomBytes } from 'node:crypto';
-import { isMarkerQueue } from '../../topology/marker-queue.js';
-import { Header } from '../../message/header-names.js';
-import type { WireMessage } from '../../message/message.js';
-import type { BindingSpec, Channel, QueueSpec } from '../../transport/port.js';
+import { isMarkerQueue } from '../../broker/topology/marker-queue.js';
+import { Header } from '../../messages/header-names.js';
+import type { WireMessage } from '../../messages/message.js';
+import type { BindingSpec, Channel, QueueSpec } from '../../broker/port.js';
 import { deadLetterOf, type DeathReason, wouldCycle } from './dead-letter.js';
 import { Exchanges } from './exchanges.js';
 import { queueRules, type QueueRules } from './queue-rules.js';

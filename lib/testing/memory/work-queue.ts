@@ -1,5 +1,5 @@
-import { Header } from '../../message/header-names.js';
-import type { WireMessage } from '../../message/message.js';
+import { Header } from '../../messages/header-names.js';
+import type { WireMessage } from '../../messages/message.js';
 import type { DeathReason } from './dead-letter.js';
 import type { QueueRules } from './queue-rules.js';
 import type { Lease, Queue, QueueConsumer } from './queue.js';

@@ -32,7 +32,7 @@ function libraryFrom(released: string | undefined): Plugin {
         const entryPoint = path.slice('nestjs-warren'.length);
         return released
           ? { path: join(released, 'dist/esm', entryPoint, 'index.js') }
-          : { path: join(ROOT, 'lib', entryPoint, 'index.ts') };
+          : { path: join(ROOT, 'lib', `${entryPoint || 'index'}.ts`) };
       }),
   };
 }

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { inspect } from 'node:util';
 import { defineQueue } from 'nestjs-warren';
 import { afterAll, beforeAll, describe, expect, test, vi } from 'vitest';
-import { QueueRenewer } from '../../../lib/transport/amqplib/queue-renewer.js';
+import { QueueRenewer } from '../../../lib/broker/amqplib/queue-renewer.js';
 import { type Certificate, makeCertificate, makeTokenIssuer } from '../../support/identities.js';
 import { bootApp, type Broker, reservePort, startBroker, startProxy, until } from '../../support/index.js';
 import { warren } from '../../support/warren.js';

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
-import { AppStatus } from '../../../lib/inspection/app-status.js';
-import { ManagementApi } from '../../../lib/inspection/management-api.js';
-import { ManagementStatus } from '../../../lib/inspection/management-status.js';
+import { AppStatus } from '../../../lib/operations/status/app-status.js';
+import { ManagementApi } from '../../../lib/operations/status/management-api.js';
+import { ManagementStatus } from '../../../lib/operations/status/management-status.js';
 import type { RabbitHost } from '../../../lib/nest/rabbit-host.js';
 import { RABBIT_HOST } from '../../../lib/nest/tokens.js';
 import { bootModule, lastRelease, rawClient, sharedBroker, testVhost, until } from '../../support/index.js';

@@ -1,7 +1,7 @@
 import { expect, inject, test } from 'vitest';
-import { ManagementApi } from '../../../lib/inspection/management-api.js';
-import { ManagementStatus } from '../../../lib/inspection/management-status.js';
-import { waitRoute } from '../../../lib/topology/side-queues.js';
+import { ManagementApi } from '../../../lib/operations/status/management-api.js';
+import { ManagementStatus } from '../../../lib/operations/status/management-status.js';
+import { waitRoute } from '../../../lib/broker/topology/side-queues.js';
 import { management, rawClient, sharedBroker, testVhost, until } from '../../support/index.js';
 import { numbered, park, UNLIMITED_QUORUM } from '../../support/parking.js';
 

@@ -1,8 +1,8 @@
 import { expect, onTestFinished, test } from 'vitest';
-import { parseEndpoints } from '../../../lib/connection/endpoints.js';
-import { RabbitError } from '../../../lib/message/errors.js';
-import { amqplibTransport } from '../../../lib/transport/amqplib/amqplib-transport.js';
-import { brokerReply } from '../../../lib/transport/broker-reply.js';
+import { parseEndpoints } from '../../../lib/broker/connection/endpoints.js';
+import { RabbitError } from '../../../lib/primitives/errors.js';
+import { amqplibTransport } from '../../../lib/broker/amqplib/amqplib-transport.js';
+import { brokerReply } from '../../../lib/broker/broker-reply.js';
 import { amqplibFile } from '../../support/amqplib-file.js';
 import { onEveryBroker, QUORUM } from '../../support/broker-contract.js';
 import { management, startProxy, testVhost, until } from '../../support/index.js';

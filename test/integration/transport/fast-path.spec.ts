@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Consumer, type MessageContext, Publisher, RpcClient, RpcHandler } from 'nestjs-warren';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { TESTED_VERSIONS } from '../../../lib/transport/amqplib/amqplib-internals.js';
+import { TESTED_VERSIONS } from '../../../lib/broker/amqplib/amqplib-internals.js';
 import { bootApp, projectRoot, rawClient, startProxy, testLogs, until } from '../../support/index.js';
 
 const fastPathLines = () => testLogs().matching('fast path');

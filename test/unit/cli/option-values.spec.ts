@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { moment } from '../../../lib/cli/option-values.js';
+import { moment } from '../../../lib/operations/cli/option-values.js';
 
 test.each([
   ['2026-03-01', '2026-03-01T00:00:00.000Z'],

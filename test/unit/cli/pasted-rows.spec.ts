@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { causeLines } from '../../../lib/cli/poison-views.js';
-import { Redactor } from '../../../lib/logging/redactor.js';
+import { causeLines } from '../../../lib/operations/cli/poison-views.js';
+import { Redactor } from '../../../lib/primitives/logging/redactor.js';
 import { messageFilter } from '../../../lib/poison/message-filter.js';
 import { PoisonCauses } from '../../../lib/poison/poison-causes.js';
 

@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { exponential, linear, Outcome } from 'nestjs-warren';
 import { expect, test } from 'vitest';
 import { type Circumstances, decide } from '../../../lib/consuming/settlement/decision.js';
-import { ladderDelay } from '../../../lib/topology/side-queues.js';
+import { ladderDelay } from '../../../lib/broker/topology/side-queues.js';
 
 const usual: Circumstances = {
   attemptsUsed: 0,

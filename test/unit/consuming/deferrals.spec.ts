@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { forNewerInstance, postponed } from '../../../lib/message/outcome.js';
+import { forNewerInstance, postponed } from '../../../lib/messages/outcome.js';
 import { testLogs } from '../../support/logs.js';
 import { boot, fail } from '../../support/memory-app.js';
 

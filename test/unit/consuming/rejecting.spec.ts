@@ -1,8 +1,8 @@
 import { Outcome, RpcHandler, type SubscribeOptions } from 'nestjs-warren';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { z } from 'zod';
-import { RabbitError } from '../../../lib/message/errors.js';
-import { LongNames } from '../../../lib/topology/long-names.js';
+import { RabbitError } from '../../../lib/primitives/errors.js';
+import { LongNames } from '../../../lib/broker/topology/long-names.js';
 import { testLogs } from '../../support/logs.js';
 import { boot, fail } from '../../support/memory-app.js';
 import { recorder } from '../../support/recorder.js';

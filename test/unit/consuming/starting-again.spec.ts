@@ -1,10 +1,10 @@
 import { RabbitAdmin } from 'nestjs-warren';
 import { concatMap, NEVER } from 'rxjs';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { RabbitError } from '../../../lib/message/errors.js';
-import { temporaryQueue } from '../../../lib/topology/declaration.js';
-import { Topology } from '../../../lib/topology/topology.js';
-import type { Transport } from '../../../lib/transport/port.js';
+import { RabbitError } from '../../../lib/primitives/errors.js';
+import { temporaryQueue } from '../../../lib/broker/topology/declaration.js';
+import { Topology } from '../../../lib/broker/topology/topology.js';
+import type { Transport } from '../../../lib/broker/port.js';
 import { boot, Emails } from '../../support/memory-app.js';
 import { ScriptedTransport, startRuntime } from '../../support/scripted-transport.js';
 

@@ -2,9 +2,9 @@ import { once } from 'node:events';
 import { createServer, type RequestListener } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { expect, onTestFinished, test } from 'vitest';
-import { statusLines } from '../../../lib/cli/status-views.js';
-import { ManagementApi } from '../../../lib/inspection/management-api.js';
-import { ManagementStatus } from '../../../lib/inspection/management-status.js';
+import { statusLines } from '../../../lib/operations/cli/status-views.js';
+import { ManagementApi } from '../../../lib/operations/status/management-api.js';
+import { ManagementStatus } from '../../../lib/operations/status/management-status.js';
 
 async function statusFrom(listener: RequestListener, timeoutMs?: number) {
   const server = createServer(listener).listen(0, '127.0.0.1');

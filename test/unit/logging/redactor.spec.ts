@@ -1,6 +1,6 @@
 import { inspect } from 'node:util';
 import { expect, test } from 'vitest';
-import { Redactor } from '../../../lib/logging/redactor.js';
+import { Redactor } from '../../../lib/primitives/logging/redactor.js';
 
 const redactor = new Redactor({ fields: ['iban', 'dateOfBirth', /^x-private/g] });
 const CARD = '4111111111111111';

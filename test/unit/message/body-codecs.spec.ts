@@ -1,7 +1,7 @@
 import { deflateRawSync, deflateSync, gzipSync } from 'node:zlib';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { BodyCodecs } from '../../../lib/codecs/body-codecs.js';
+import { BodyCodecs } from '../../../lib/messages/codecs/body-codecs.js';
 
 const codecs = new BodyCodecs([], 1000);
 const json = Buffer.from('{"a":"é"}');

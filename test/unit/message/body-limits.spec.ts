@@ -13,9 +13,9 @@ import { protobuf } from 'nestjs-warren/protobuf';
 import { gzipSync } from 'node:zlib';
 import { expect, test } from 'vitest';
 import { z } from 'zod';
-import { BodyCodecs } from '../../../lib/codecs/body-codecs.js';
-import { readerFor } from '../../../lib/contracts/payload-reader.js';
-import type { Schema } from '../../../lib/contracts/schema.js';
+import { BodyCodecs } from '../../../lib/messages/codecs/body-codecs.js';
+import { readerFor } from '../../../lib/messages/contracts/payload-reader.js';
+import type { Schema } from '../../../lib/messages/contracts/schema.js';
 
 const MIB = 1024 * 1024;
 const codecs = new BodyCodecs([], 16 * MIB);

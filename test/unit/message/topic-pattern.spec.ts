@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { bySpecificity, topicMatcher } from '../../../lib/message/topic-pattern.js';
+import { bySpecificity, topicMatcher } from '../../../lib/messages/topic-pattern.js';
 
 /** The AMQP rule, word by word. */
 function fits([part, ...parts]: string[], key: string[]): boolean {

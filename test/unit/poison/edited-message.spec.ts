@@ -1,7 +1,7 @@
 import { deflateSync } from 'node:zlib';
 import { expect, test } from 'vitest';
-import { charsetOf, decodeText } from '../../../lib/codecs/text-body.js';
-import { Redactor } from '../../../lib/logging/redactor.js';
+import { charsetOf, decodeText } from '../../../lib/messages/codecs/text-body.js';
+import { Redactor } from '../../../lib/primitives/logging/redactor.js';
 import { editedMessage } from '../../../lib/poison/edited-message.js';
 import { viewOf } from '../../../lib/poison/message-view.js';
 import { readParked } from '../../../lib/poison/parked-message.js';

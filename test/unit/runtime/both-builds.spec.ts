@@ -13,7 +13,7 @@ vi.resetModules();
 const other = await import('nestjs-warren');
 const otherMiddleware = await import('nestjs-warren/middleware');
 const otherTesting = await import('nestjs-warren/testing');
-const otherErrors = await import('../../../lib/message/errors.js');
+const otherErrors = await import('../../../lib/primitives/errors.js');
 
 test('the copies are two', () => {
   expect(other.Outcome.ack()).not.toBe(ours.Outcome.ack());

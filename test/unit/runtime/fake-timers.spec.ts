@@ -1,6 +1,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { systemClock } from '../../../lib/async/clock.js';
+import { systemClock } from '../../../lib/primitives/clock.js';
 import { Runtime } from '../../../lib/runtime/runtime.js';
 
 test('the waits for a silent broker end in a test that fakes only setTimeout', async () => {

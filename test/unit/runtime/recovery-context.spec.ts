@@ -1,10 +1,10 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { expect, test } from 'vitest';
-import { Connection } from '../../../lib/connection/connection.js';
-import type { Dialer } from '../../../lib/connection/dialer.js';
-import { DEFAULT_BACKOFF } from '../../../lib/options/backoff.js';
-import { RabbitError } from '../../../lib/message/errors.js';
-import type { ChannelEvents, RawConnectionEvents } from '../../../lib/transport/port.js';
+import { Connection } from '../../../lib/broker/connection/connection.js';
+import type { Dialer } from '../../../lib/broker/connection/dialer.js';
+import { DEFAULT_BACKOFF } from '../../../lib/messages/options/backoff.js';
+import { RabbitError } from '../../../lib/primitives/errors.js';
+import type { ChannelEvents, RawConnectionEvents } from '../../../lib/broker/port.js';
 
 test('a recovery does not run in the async context of the handler that noticed the loss', async () => {
   const message = new AsyncLocalStorage<string>();

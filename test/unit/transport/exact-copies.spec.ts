@@ -1,8 +1,8 @@
 import fc from 'fast-check';
 import { expect, test, vi } from 'vitest';
-import { exactProperties } from '../../../lib/message/exact-properties.js';
-import { tableBytes } from '../../../lib/message/field-table.js';
-import { withHeaders } from '../../../lib/message/received-properties.js';
+import { exactProperties } from '../../../lib/messages/exact-properties.js';
+import { tableBytes } from '../../../lib/messages/field-table.js';
+import { withHeaders } from '../../../lib/messages/received-properties.js';
 import {
   anyBytes,
   anyField,

@@ -1,8 +1,8 @@
 import { inspect, isDeepStrictEqual } from 'node:util';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { hasUnreadHeaders, headerOf, ownHeaders } from '../../../lib/message/received-properties.js';
-import { ReadBuffer } from '../../../lib/transport/frames/read-buffer.js';
+import { hasUnreadHeaders, headerOf, ownHeaders } from '../../../lib/messages/received-properties.js';
+import { ReadBuffer } from '../../../lib/broker/frames/read-buffer.js';
 import { amqplibFile } from '../../support/amqplib-file.js';
 import {
   decodedByAmqplib,

@@ -1,8 +1,8 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import type { OutgoingMessage } from '../../../lib/message/message.js';
-import { tableBytes } from '../../../lib/message/field-table.js';
-import { writeAck, writeNack, writePublish } from '../../../lib/transport/frames/content-writer.js';
+import type { OutgoingMessage } from '../../../lib/messages/message.js';
+import { tableBytes } from '../../../lib/messages/field-table.js';
+import { writeAck, writeNack, writePublish } from '../../../lib/broker/frames/content-writer.js';
 import { amqplibFile } from '../../support/amqplib-file.js';
 import {
   headerTable,

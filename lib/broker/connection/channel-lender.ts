@@ -1,0 +1,63 @@
+import { Semaphore } from '../../primitives/semaphore.js';
+import type { Channel } from '../port.js';
+import type { Connection } from './connection.js';
+
+/** The operations that leave nothing behind on a channel, so that the next borrower can use it. */
+export type LentChannel = Pick<
+  Channel,
+  `${'declare' | 'check' | 'delete'}${'Queue' | 'Exchange'}` | 'purgeQueue' | 'bind' | 'unbind'
+>;
+
+const MAX_LENT_CHANNELS = 16;
+const IDLE_MS = 500;
+
+/**
+ * Lends each operation a channel to itself, because the broker answers a failure by closing the channel.
+ * A channel that is still open afterwards serves the next operation, and is closed when none comes.
+ */
+export class ChannelLender {
+  private readonly semaphore = new Semaphore(MAX_LENT_CHANNELS);
+  /** The channel that was returned last is lent first, so that the others can time out. */
+  private readonly idle: { readonly channel: Channel; readonly timer: NodeJS.Timeout }[] = [];
+  private lent: number = 0;
+
+  constructor(readonly connection: Connection) {
+    connection.onChannelShortage(() => {
+      this.closeIdle();
+      return this.lent > 0;
+    });
+    connection.changes$.subscribe(() => connection.raw ?? this.closeIdle());
+  }
+
+  lend<T>(operation: (channel: LentChannel) => Promise<T>): Promise<T> {
+    return this.semaphore.run(async () => {
+      const channel = this.takeIdle() ?? (await this.connection.openChannel('plain'));
+      this.lent++;
+      try {
+        return await operation(channel);
+      } finally {
+        this.lent--;
+        this.keep(channel);
+      }
+    });
+  }
+
+  private takeIdle(): Channel | undefined {
+    for (let entry = this.idle.pop(); entry; entry = this.idle.pop()) {
+      clearTimeout(entry.timer);
+      if (entry.channel.isOpen) return entry.channel;
+    }
+    return undefined;
+  }
+
+  private keep(channel: Channel): void {
+    if (!channel.isOpen) return;
+    // All timers have one duration, so the one that fires belongs to the oldest entry.
+    const timer = setTimeout(() => void this.idle.shift()?.channel.close(), IDLE_MS).unref();
+    this.idle.push({ channel, timer });
+  }
+
+  private closeIdle(): void {
+    for (let channel = this.takeIdle(); channel; channel = this.takeIdle()) void channel.close();
+  }
+}

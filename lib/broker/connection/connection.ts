@@ -1,0 +1,203 @@
+import { AsyncResource } from 'node:async_hooks';
+import { type Observable, Subject } from 'rxjs';
+import { type Backoff, backoffDelay, DEFAULT_BACKOFF } from '../../messages/options/backoff.js';
+import { RabbitError } from '../../primitives/errors.js';
+import { errorText } from '../../primitives/logging/text.js';
+import type { ConnectionRole, Notify } from '../../messages/activity/notice.js';
+import type { Channel, ChannelEvents, ChannelMode, RawConnection } from '../port.js';
+import { type ChannelReclaimer, isOutOfChannels, openDespiteShortage } from './channel-shortage.js';
+import type { Dialer } from './dialer.js';
+
+/** `attempt` lives from the dial until the connection ends, and tells a late callback from a current one. */
+type State =
+  | { readonly name: 'idle' }
+  | { readonly name: 'connecting'; readonly attempt: AbortController }
+  | {
+      readonly name: 'open';
+      readonly attempt: AbortController;
+      readonly raw: RawConnection;
+      readonly blockedBy?: string;
+    }
+  | { readonly name: 'waiting'; readonly timer: NodeJS.Timeout }
+  | { readonly name: 'closed'; readonly reason: string };
+
+export type ConnectionChange = 'opened' | 'lost' | 'failed' | 'blocked' | 'unblocked' | 'closed';
+
+const NOT_STARTED =
+  'not connected to the broker, because the app has not been initialised; call app.init() or app.listen(), ' +
+  "and do not wait for the broker in a provider's factory";
+
+/** Keeps one AMQP connection open. What lives on it is restored by its owners, who watch `changes$`. */
+export class Connection {
+  /** Why the connection is not open. */
+  lastError: RabbitError | undefined;
+  /** Set, as a clause, from a try to open a channel that met `channel_max` until a channel opens. */
+  channelShortage: string | undefined;
+  private readonly reclaimers: ChannelReclaimer[] = [];
+  private state: State = { name: 'idle' };
+  private failures: number = 0;
+  private wasOpen: boolean = false;
+  private readonly changes = new Subject<ConnectionChange>();
+  readonly changes$: Observable<ConnectionChange> = this.changes;
+  /**
+   * A loss is often noticed by a handler's write. Recovering in that handler's async context would tie the new
+   * socket to its message, and through it to the old socket, so that no lost connection is ever freed.
+   */
+  private readonly scope = new AsyncResource('RabbitConnection');
+
+  constructor(
+    readonly role: ConnectionRole,
+    private readonly dialer: Dialer,
+    readonly recovery: Backoff | false,
+    private readonly notify: Notify,
+  ) {}
+
+  get raw(): RawConnection | undefined {
+    return this.state.name === 'open' ? this.state.raw : undefined;
+  }
+
+  get blockedBy(): string | undefined {
+    return this.state.name === 'open' ? this.state.blockedBy : undefined;
+  }
+
+  /** Set once the connection will never open again. */
+  get closedBecause(): string | undefined {
+    return this.state.name === 'closed' ? this.state.reason : undefined;
+  }
+
+  /** Why the connection cannot be used now, as a clause, or `undefined` when it can. */
+  get unavailableReason(): string | undefined {
+    if (this.blockedBy !== undefined)
+      return `the broker has a resource alarm and blocks publishers (${this.blockedBy})`;
+    if (this.raw) return undefined;
+    if (this.state.name === 'idle') return NOT_STARTED;
+    return (
+      this.closedBecause ??
+      `not connected to the broker${this.lastError ? ` (${this.lastError.message})` : ''}`
+    );
+  }
+
+  /** Dials now, unless it is open, dialling or closed. */
+  connect(): void {
+    this.scope.runInAsyncScope(() => this.dial());
+  }
+
+  openChannel(mode: ChannelMode, events: ChannelEvents = {}): Promise<Channel> {
+    const closed = (error: RabbitError): void => this.scope.runInAsyncScope(() => events.closed?.(error));
+    return openDespiteShortage(async () => {
+      if (!this.raw) throw this.unavailable();
+      try {
+        const channel = await this.raw.openChannel(mode, { ...events, closed });
+        this.channelShortage = undefined;
+        return channel;
+      } catch (error) {
+        if (isOutOfChannels(error)) this.channelShortage = errorText(error);
+        throw error;
+      }
+    }, this.reclaimers);
+  }
+
+  /** `reclaim` is called whenever the connection has run out of channels. */
+  onChannelShortage(reclaim: ChannelReclaimer): void {
+    this.reclaimers.push(reclaim);
+  }
+
+  unavailable(): RabbitError {
+    const code = this.state.name === 'closed' ? 'CLOSED' : 'UNREACHABLE';
+    return new RabbitError(code, `RabbitMQ cannot be used: ${this.unavailableReason}`, {
+      cause: this.lastError,
+    });
+  }
+
+  /** Resolves when it is open; fails when it is closed, or not open within `timeoutMs`. */
+  whenOpen(timeoutMs: number): Promise<void> {
+    if (this.raw) return Promise.resolve();
+    if (this.state.name === 'closed') return Promise.reject(this.unavailable());
+    return new Promise((resolve, reject) => {
+      const end = (): void => {
+        clearTimeout(timer);
+        watch.unsubscribe();
+        if (this.raw) resolve();
+        else reject(this.unavailable());
+      };
+      const timer = setTimeout(end, timeoutMs);
+      const watch = this.changes.subscribe((change) => (change === 'opened' || change === 'closed') && end());
+    });
+  }
+
+  async close(reason: string): Promise<void> {
+    if (this.state.name === 'closed') return;
+    const { raw } = this;
+    this.enter({ name: 'closed', reason });
+    this.changes.next('closed');
+    await raw?.close();
+  }
+
+  private dial(): void {
+    if (this.state.name !== 'idle' && this.state.name !== 'waiting') return;
+    const attempt = new AbortController();
+    const current = <A extends unknown[]>(call: (...args: A) => void) => {
+      return (...args: A): void =>
+        attempt.signal.aborted ? undefined : this.scope.runInAsyncScope(call, undefined, ...args);
+    };
+    const events = {
+      lost: current((error: RabbitError) => this.onDown(error)),
+      blocked: current((reason: string) => this.onAlarm(reason)),
+      unblocked: current(() => this.onAlarm(undefined)),
+    };
+    this.enter({ name: 'connecting', attempt });
+    this.dialer.dial(events, attempt.signal).then(
+      ({ raw, endpoint }) =>
+        attempt.signal.aborted ? void raw.close() : this.onOpen(attempt, raw, endpoint),
+      current((error: unknown) => this.onDown(asRabbitError(error))),
+    );
+  }
+
+  private onOpen(attempt: AbortController, raw: RawConnection, endpoint: string): void {
+    this.enter({ name: 'open', attempt, raw });
+    this.failures = 0;
+    this.wasOpen = true;
+    this.lastError = undefined;
+    this.notify({ type: 'connected', role: this.role, endpoint });
+    this.changes.next('opened');
+  }
+
+  private onDown(error: RabbitError): void {
+    const { role } = this;
+    const change = this.state.name === 'open' ? 'lost' : 'failed';
+    this.lastError = error;
+    if (change === 'lost') this.notify({ type: 'disconnected', role, error });
+    if (this.wasOpen && !this.recovery) {
+      this.enter({
+        name: 'closed',
+        reason: `the connection was lost and recovery is off (${error.message})`,
+      });
+    } else {
+      const delayMs = backoffDelay(this.recovery || DEFAULT_BACKOFF, ++this.failures);
+      this.enter({ name: 'waiting', timer: setTimeout(() => this.connect(), delayMs) });
+      this.notify({ type: 'recovering', role, attempt: this.failures, delayMs, error });
+    }
+    const gaveUp = this.state.name === 'closed';
+    this.changes.next(change);
+    if (gaveUp) this.changes.next('closed');
+  }
+
+  private onAlarm(reason: string | undefined): void {
+    if (this.state.name !== 'open' || (reason === undefined) === (this.state.blockedBy === undefined)) return;
+    const { role } = this;
+    this.enter({ ...this.state, blockedBy: reason });
+    this.notify(reason === undefined ? { type: 'unblocked', role } : { type: 'blocked', role, reason });
+    this.changes.next(reason === undefined ? 'unblocked' : 'blocked');
+  }
+
+  private enter(next: State): void {
+    const previous = this.state;
+    this.state = next;
+    if (previous.name === 'waiting') clearTimeout(previous.timer);
+    if ('attempt' in previous && !('attempt' in next)) previous.attempt.abort();
+  }
+}
+
+function asRabbitError(cause: unknown): RabbitError {
+  return cause instanceof RabbitError ? cause : new RabbitError('UNREACHABLE', errorText(cause), { cause });
+}

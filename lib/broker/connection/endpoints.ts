@@ -1,0 +1,91 @@
+import type { Endpoint } from '../port.js';
+import { parseUrlParameters, type UrlParameters } from './url-parameters.js';
+
+export type BrokerAddress = Endpoint & UrlParameters;
+
+/** Where the broker is: `url`, or `hosts` with the other fields. */
+export interface AddressOptions {
+  /** One `amqp://` or `amqps://` URL, or several: as a list, or in one string with commas. */
+  url?: string | readonly string[];
+  /** Each is `host` or `host:port`. Nothing in these fields needs escaping. */
+  hosts?: string | readonly string[];
+  /** With `url`, these three replace what it says. */
+  username?: string;
+  password?: string;
+  vhost?: string;
+}
+
+const ESCAPE_ADVICE = 'percent-encode reserved characters, or use the username, password and vhost options';
+
+/** Replaces a `URL` object, alone or in a list, with its text. */
+export function urlsAsText(value: unknown): unknown {
+  if (Array.isArray(value)) return value.map(urlsAsText);
+  return value instanceof URL ? value.href : value;
+}
+
+/** No problem quotes a URL, since it holds a password. */
+export function parseEndpoints(
+  options: AddressOptions,
+  hasTls: boolean,
+  problems: string[],
+): BrokerAddress[] {
+  const { url, hosts, username, password, vhost } = options;
+  if (url !== undefined && hosts !== undefined) problems.push('url and hosts are both set; keep one of them');
+  const option = url === undefined ? 'hosts' : 'url';
+  const urls = url === undefined ? hostUrls(hosts ?? [], hasTls) : split(url, /,(?=\s*amqps?:\/\/)/i);
+  return urls.flatMap((text, index) => {
+    const path = urls.length > 1 ? `${option}[${index}]` : option;
+    const endpoint = parseUrl(text, path, problems);
+    if (!endpoint) return [];
+    if (hasTls && !endpoint.secure) problems.push(`${path} must start with amqps://, since tls is set`);
+    return {
+      ...endpoint,
+      username: username ?? endpoint.username,
+      password: password ?? endpoint.password,
+      vhost: vhost || endpoint.vhost,
+    };
+  });
+}
+
+export function describeEndpoint({ secure, host, port, vhost }: Endpoint): string {
+  const address = host.includes(':') ? `[${host}]` : host;
+  return `${secure ? 'amqps' : 'amqp'}://${address}:${port}/${encodeURIComponent(vhost)}`;
+}
+
+function split(value: string | readonly string[], separator: RegExp): string[] {
+  return (typeof value === 'string' ? value.split(separator) : value).map((part) => part.trim());
+}
+
+function hostUrls(hosts: string | readonly string[], secure: boolean): string[] {
+  return split(hosts, /,/).map((host) => {
+    if (/[/@?#]/.test(host)) return '';
+    const isBareIpv6 = !host.startsWith('[') && host.split(':').length > 2;
+    return `${secure ? 'amqps' : 'amqp'}://${isBareIpv6 ? `[${host}]` : host}`;
+  });
+}
+
+function parseUrl(text: string, path: string, problems: string[]): BrokerAddress | undefined {
+  const url = URL.canParse(text) ? new URL(text) : undefined;
+  if (path.startsWith('hosts') && !url?.hostname)
+    return void problems.push(`${path} must be "host" or "host:port"`);
+  if (!/^amqps?:\/\//i.test(text)) return void problems.push(`${path} must start with amqp:// or amqps://`);
+  // A raw / ? or # in a password ends the authority early, and the rest would be taken for host and vhost.
+  if (!url?.hostname || url.hash !== '' || (url.pathname + url.search).includes('@')) {
+    return void problems.push(`${path} is not a valid URL; check its host and port, and ${ESCAPE_ADVICE}`);
+  }
+  const secure = url.protocol === 'amqps:';
+  const anonymous = url.username === '' && url.password === '';
+  try {
+    return {
+      secure,
+      host: url.hostname.replace(/^\[|\]$/g, ''),
+      port: url.port === '' ? (secure ? 5671 : 5672) : Number(url.port),
+      username: anonymous ? 'guest' : decodeURIComponent(url.username),
+      password: anonymous ? 'guest' : decodeURIComponent(url.password),
+      vhost: decodeURIComponent(url.pathname.slice(1)) || '/',
+      ...parseUrlParameters(url.searchParams, path, problems),
+    };
+  } catch {
+    return void problems.push(`${path} has a % that starts no escape; ${ESCAPE_ADVICE}`);
+  }
+}

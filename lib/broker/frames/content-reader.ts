@@ -1,0 +1,169 @@
+import type { IncomingMessage, MessageProperties } from '../../messages/message.js';
+import { FieldDecoder, Slot } from './field-decoder.js';
+import {
+  BASIC_ACK,
+  BASIC_CLASS,
+  BASIC_DELIVER,
+  BASIC_GET_EMPTY,
+  BASIC_GET_OK,
+  BASIC_NACK,
+  BASIC_RETURN,
+  BODY_FRAME,
+  FRAME_HEAD_BYTES,
+  HEADER_FRAME,
+  METHOD_FRAME,
+} from './frame-layout.js';
+
+/** Gets the messages and confirms of one channel. */
+export interface ContentListener {
+  delivered(consumerTag: string, message: IncomingMessage): void;
+  returned(message: IncomingMessage): void;
+  /** The answer to `basic.get`: a message, or `undefined` when the queue is empty. */
+  fetched(message: IncomingMessage | undefined): void;
+  confirmed(sequence: number, multiple: boolean, accepted: boolean): void;
+}
+
+type Unfinished = { -readonly [Key in keyof IncomingMessage]: IncomingMessage[Key] };
+
+/** A message comes as a method frame, a header frame and its body frames. Channels may interleave theirs. */
+interface Assembly {
+  readonly listener: ContentListener;
+  /** The type of the frame that is due next. */
+  expects: number;
+  method: number;
+  consumerTag: string;
+  message: Unfinished | undefined;
+  bodyBytes: number;
+  filled: number;
+}
+
+/** The size that a header frame announces is believed up to this. Beyond it, the body grows as its frames arrive. */
+const MAX_RESERVED_BYTES = 2 * 1024 * 1024;
+/** RabbitMQ cannot be configured to take a message of even half this size. */
+const MAX_BODY_BYTES = 2 ** 31;
+const NO_BYTES = Buffer.alloc(0);
+const NO_PROPERTIES: MessageProperties = {};
+
+/** Turns the frames that every message brings into messages and confirms, for the channels that listen. */
+export class ContentReader {
+  private readonly decoder: FieldDecoder = new FieldDecoder();
+  private readonly channels: Map<number, Assembly> = new Map();
+
+  listen(channel: number, listener: ContentListener): void {
+    this.channels.set(channel, {
+      listener,
+      expects: METHOD_FRAME,
+      method: 0,
+      consumerTag: '',
+      message: undefined,
+      bodyBytes: 0,
+      filled: 0,
+    });
+  }
+
+  forget(channel: number): void {
+    this.channels.delete(channel);
+  }
+
+  forgetAll(): void {
+    this.channels.clear();
+  }
+
+  /** Returns `false` for a frame that is not its business. Throws for one that is malformed or out of place. */
+  read(bytes: Buffer, start: number, end: number): boolean {
+    const assembly = this.channels.get(((bytes[start + 1] as number) << 8) | (bytes[start + 2] as number));
+    if (!assembly) return false;
+    const type = bytes[start];
+    if (type !== assembly.expects) {
+      throw new Error(`A frame of type ${type} came where one of type ${assembly.expects} was due`);
+    }
+    if (type === BODY_FRAME) return this.readBody(assembly, bytes, start + FRAME_HEAD_BYTES, end - 1);
+    this.decoder.start(bytes, start + FRAME_HEAD_BYTES, end - 1);
+    return type === METHOD_FRAME ? this.readMethod(assembly) : this.readHeader(assembly);
+  }
+
+  private readMethod(assembly: Assembly): boolean {
+    const { decoder } = this;
+    const method = decoder.uint32();
+    if (method === BASIC_ACK || method === BASIC_NACK) {
+      const sequence = decoder.uint64();
+      const multiple = (decoder.uint8() & 1) === 1;
+      decoder.finish();
+      assembly.listener.confirmed(sequence, multiple, method === BASIC_ACK);
+      return true;
+    }
+    if (method === BASIC_GET_EMPTY) {
+      assembly.listener.fetched(undefined);
+      return true;
+    }
+    if (method !== BASIC_DELIVER && method !== BASIC_GET_OK && method !== BASIC_RETURN) return false;
+
+    let deliveryTag = 0;
+    let redelivered = false;
+    if (method === BASIC_DELIVER) assembly.consumerTag = decoder.text(Slot.consumerTag);
+    if (method === BASIC_RETURN) {
+      // The reply's code and text, which are always those of NO_ROUTE.
+      decoder.uint16();
+      decoder.text(Slot.other);
+    } else {
+      deliveryTag = decoder.uint64();
+      redelivered = (decoder.uint8() & 1) === 1;
+    }
+    const exchange = decoder.text(Slot.exchange);
+    const routingKey = decoder.text(Slot.routingKey);
+    // The number of messages that are left in the queue.
+    if (method === BASIC_GET_OK) decoder.uint32();
+    decoder.finish();
+    assembly.message = {
+      exchange,
+      routingKey,
+      body: NO_BYTES,
+      properties: NO_PROPERTIES,
+      deliveryTag,
+      redelivered,
+    };
+    assembly.method = method;
+    assembly.expects = HEADER_FRAME;
+    return true;
+  }
+
+  private readHeader(assembly: Assembly): true {
+    const { decoder } = this;
+    const message = assembly.message as Unfinished;
+    if (decoder.uint32() >>> 16 !== BASIC_CLASS) throw new Error('A header frame came for an unknown class');
+    const bodyBytes = decoder.uint64();
+    if (bodyBytes > MAX_BODY_BYTES) throw new Error(`A header frame announced a body of ${bodyBytes} bytes`);
+    message.properties = decoder.properties();
+    decoder.finish();
+    message.body = Buffer.allocUnsafe(Math.min(bodyBytes, MAX_RESERVED_BYTES));
+    assembly.bodyBytes = bodyBytes;
+    assembly.filled = 0;
+    assembly.expects = BODY_FRAME;
+    if (bodyBytes === 0) this.complete(assembly, message);
+    return true;
+  }
+
+  private readBody(assembly: Assembly, bytes: Buffer, start: number, end: number): true {
+    const message = assembly.message as Unfinished;
+    const filled = assembly.filled + end - start;
+    if (filled > assembly.bodyBytes) throw new Error('A body frame came with more bytes than were announced');
+    if (filled > message.body.length) {
+      const larger = Buffer.allocUnsafe(Math.min(assembly.bodyBytes, 4 * filled));
+      message.body.copy(larger, 0, 0, assembly.filled);
+      message.body = larger;
+    }
+    bytes.copy(message.body, assembly.filled, start, end);
+    assembly.filled = filled;
+    if (filled === assembly.bodyBytes) this.complete(assembly, message);
+    return true;
+  }
+
+  private complete(assembly: Assembly, message: IncomingMessage): void {
+    const { listener, method } = assembly;
+    assembly.expects = METHOD_FRAME;
+    assembly.message = undefined;
+    if (method === BASIC_DELIVER) listener.delivered(assembly.consumerTag, message);
+    else if (method === BASIC_RETURN) listener.returned(message);
+    else listener.fetched(message);
+  }
+}

@@ -1,0 +1,171 @@
+import { HeadersTooLargeError } from '../../primitives/errors.js';
+import { type ExactProperties, PROPERTY_BYTES, textOrBytes } from '../../messages/exact-properties.js';
+import type { OutgoingMessage } from '../../messages/message.js';
+import type { PropertyBytes, TextProperty } from '../../messages/received-properties.js';
+import {
+  writeBytes,
+  writeInt64,
+  writeShortString,
+  writeUint16,
+  writeUint32,
+} from '../../messages/wire/primitives.js';
+import { writeTable } from '../../messages/wire/table-writer.js';
+import {
+  BASIC_ACK,
+  BASIC_CLASS,
+  BASIC_NACK,
+  BASIC_PUBLISH,
+  BODY_FRAME,
+  Flag,
+  FRAME_END,
+  FRAME_HEAD_BYTES,
+  FRAME_OVERHEAD,
+  HEADER_FRAME,
+  METHOD_FRAME,
+} from './frame-layout.js';
+import type { WriteBatch } from './write-batch.js';
+
+/** Room for the method frame and the header frame of most messages. Larger ones are encoded a second time. */
+const USUAL_HEAD_BYTES = 4096;
+const SETTLEMENT_BYTES = FRAME_OVERHEAD + 13;
+
+/**
+ * Writes the frames of a message straight into the batch, byte for byte as amqplib would, but without its five
+ * buffers for each message. When it throws, nothing was written.
+ */
+export function writePublish(
+  batch: WriteBatch,
+  channel: number,
+  frameMax: number,
+  message: OutgoingMessage,
+): void {
+  const { body } = message;
+  batch.reserve(USUAL_HEAD_BYTES);
+  let end = writeHead(batch, channel, frameMax, message);
+  if (end > batch.slab.length) {
+    batch.reserve(end - batch.end);
+    end = writeHead(batch, channel, frameMax, message);
+  }
+  batch.end = end;
+  const maxPart = frameMax - FRAME_OVERHEAD;
+  for (let from = 0; from < body.length; from += maxPart) {
+    const part = body.length <= maxPart ? body : body.subarray(from, from + maxPart);
+    batch.reserve(FRAME_OVERHEAD);
+    batch.end = frameHead(batch.slab, batch.end, BODY_FRAME, channel, part.length);
+    batch.append(part);
+    batch.reserve(1);
+    batch.slab[batch.end++] = FRAME_END;
+  }
+}
+
+export function writeAck(batch: WriteBatch, channel: number, deliveryTag: number, multiple: boolean): void {
+  writeSettlement(batch, channel, BASIC_ACK, deliveryTag, multiple ? 1 : 0);
+}
+
+export function writeNack(batch: WriteBatch, channel: number, deliveryTag: number, requeue: boolean): void {
+  writeSettlement(batch, channel, BASIC_NACK, deliveryTag, requeue ? 2 : 0);
+}
+
+function writeSettlement(
+  batch: WriteBatch,
+  channel: number,
+  method: number,
+  tag: number,
+  bits: number,
+): void {
+  batch.reserve(SETTLEMENT_BYTES);
+  const { slab: out, end: start } = batch;
+  const at = writeInt64(out, writeUint32(out, start + FRAME_HEAD_BYTES, method), tag);
+  out[at] = bits;
+  batch.end = closeFrame(out, start, at + 1, METHOD_FRAME, channel);
+}
+
+/** Writes after the batch's end without moving it. A result beyond the slab's length means that there was no room. */
+function writeHead(batch: WriteBatch, channel: number, frameMax: number, message: OutgoingMessage): number {
+  const { slab: out, end: start } = batch;
+  let at = writeUint32(out, start + FRAME_HEAD_BYTES, BASIC_PUBLISH);
+  at = writeUint16(out, at, 0);
+  at = writeShortString(out, at, message.exchange);
+  at = writeShortString(out, at, message.routingKey);
+  out[at++] = message.mandatory ? 1 : 0;
+  const headerAt = closeFrame(out, start, at, METHOD_FRAME, channel);
+
+  at = writeUint32(out, headerAt + FRAME_HEAD_BYTES, BASIC_CLASS << 16);
+  at = writeProperties(out, writeInt64(out, at, message.body.length), message.properties);
+  const end = closeFrame(out, headerAt, at, HEADER_FRAME, channel);
+  // Properties cannot span frames, and a frame that is too large closes the connection.
+  if (end - headerAt > frameMax) throw new HeadersTooLargeError(frameMax);
+  return end;
+}
+
+function writeProperties(out: Buffer, start: number, properties: ExactProperties): number {
+  const { contentType, contentEncoding, headers, deliveryMode, priority, correlationId, replyTo } =
+    properties;
+  const { expiration, messageId, timestamp, type, userId, appId, clusterId } = properties;
+  const kept = properties[PROPERTY_BYTES];
+  const flags =
+    bit(contentType, Flag.contentType) |
+    bit(contentEncoding, Flag.contentEncoding) |
+    Flag.headers |
+    bit(deliveryMode, Flag.deliveryMode) |
+    bit(priority, Flag.priority) |
+    bit(correlationId, Flag.correlationId) |
+    bit(replyTo, Flag.replyTo) |
+    bit(expiration, Flag.expiration) |
+    bit(messageId, Flag.messageId) |
+    bit(timestamp, Flag.timestamp) |
+    bit(type, Flag.type) |
+    bit(userId, Flag.userId) |
+    bit(appId, Flag.appId) |
+    bit(clusterId, Flag.clusterId);
+  let at = writeUint16(out, start, flags);
+  at = text(out, at, contentType, 'contentType', kept);
+  at = text(out, at, contentEncoding, 'contentEncoding', kept);
+  // Without headers the table is empty, since consumers written for amqplib count on finding one.
+  at = headers ? writeTable(out, at, headers) : writeUint32(out, at, 0);
+  if (flags & Flag.deliveryMode) out[at++] = deliveryMode as number;
+  if (flags & Flag.priority) out[at++] = priority as number;
+  at = text(out, at, correlationId, 'correlationId', kept);
+  at = text(out, at, replyTo, 'replyTo', kept);
+  at = text(out, at, expiration, 'expiration', kept);
+  at = text(out, at, messageId, 'messageId', kept);
+  if (flags & Flag.timestamp) at = writeTimestamp(out, at, timestamp as number, kept?.timestamp);
+  at = text(out, at, type, 'type', kept);
+  at = text(out, at, userId, 'userId', kept);
+  at = text(out, at, appId, 'appId', kept);
+  return text(out, at, clusterId, 'clusterId', kept);
+}
+
+/** A middleware written in JavaScript may clear a property with `null`. */
+function bit(value: unknown, flag: number): number {
+  return value === undefined || value === null ? 0 : flag;
+}
+
+function text(
+  out: Buffer,
+  at: number,
+  value: unknown,
+  name: TextProperty,
+  kept: PropertyBytes | undefined,
+): number {
+  if (value === undefined || value === null) return at;
+  if (typeof value !== 'string') throw new TypeError(`The property ${name} must be a string`);
+  return writeShortString(out, at, kept ? textOrBytes(value, name, kept) : value);
+}
+
+function writeTimestamp(out: Buffer, at: number, value: number, bytes: Buffer | undefined): number {
+  return bytes && Number(bytes.readBigUInt64BE()) === value
+    ? writeBytes(out, at, bytes)
+    : writeInt64(out, at, value);
+}
+
+function closeFrame(out: Buffer, start: number, end: number, type: number, channel: number): number {
+  frameHead(out, start, type, channel, end - start - FRAME_HEAD_BYTES);
+  out[end] = FRAME_END;
+  return end + 1;
+}
+
+function frameHead(out: Buffer, at: number, type: number, channel: number, size: number): number {
+  out[at] = type;
+  return writeUint32(out, writeUint16(out, at + 1, channel), size);
+}

@@ -1,0 +1,137 @@
+import { isTransientQueue, type QueueOptions, statedQueueType } from '../../messages/contracts/queue-options.js';
+import type { MessageHeaders } from '../../messages/message.js';
+import type { BindingSpec, ExchangeSpec, QueueSpec } from '../port.js';
+
+/** `assert` creates what is missing, `check` only verifies that it exists, and `off` touches nothing. */
+export type DeclareMode = 'assert' | 'check' | 'off';
+
+/** Who wants something declared, and how. */
+export interface Origin {
+  /** A handler's name or an option's path, for error messages. */
+  readonly owner: string;
+  readonly mode: DeclareMode;
+}
+
+interface Declared extends Origin {
+  /** The same for two declarations of one thing. */
+  readonly key: string;
+}
+
+export interface QueueDeclaration extends Declared {
+  readonly kind: 'queue';
+  /** What to create when it is missing. */
+  readonly spec: QueueSpec;
+  /** What the user asked for. Without it, an existing queue is used as it is. */
+  readonly stated?: QueueOptions;
+  /** The broker names it, anew on each connection. `spec.name` is then only what we call it. */
+  readonly temporary?: boolean;
+  /** Set for a queue that holds messages for another queue, and has no consumer. */
+  readonly role?: 'wait' | 'poison';
+}
+
+export interface ExchangeDeclaration extends Declared {
+  readonly kind: 'exchange';
+  readonly spec: ExchangeSpec;
+  /** How much of `spec` an existing exchange must match. */
+  readonly stated: 'nothing' | 'type' | 'all';
+}
+
+export interface BindingDeclaration extends Declared {
+  readonly kind: 'binding';
+  readonly spec: BindingSpec;
+}
+
+export type Declaration = QueueDeclaration | ExchangeDeclaration | BindingDeclaration;
+
+/** For a message that needs nothing declared before it is written. */
+export const NO_NEEDS: readonly Declaration[] = [];
+
+export interface ExchangeOptions {
+  /** `topic` (the default), `direct`, `fanout`, `headers`, or a plugin's `x-` type. */
+  type?: 'topic' | 'direct' | 'fanout' | 'headers' | `x-${string}`;
+  /** Default `true`. */
+  durable?: boolean;
+  internal?: boolean;
+  autoDelete?: boolean;
+  arguments?: MessageHeaders;
+}
+
+/** No limit in effect. -1 means that on 4.x, but on 3.10 it drops a message at its first requeue. */
+const NO_DELIVERY_LIMIT = 2_147_483_647;
+
+export const queueKey = (name: string): string => `queue ${name}`;
+export const exchangeKey = (name: string): string => `exchange ${name}`;
+
+export function queueDeclaration(
+  name: string,
+  stated: QueueOptions | undefined,
+  { owner, mode }: Origin,
+  defaultType: 'quorum' | 'classic' = 'quorum',
+): QueueDeclaration {
+  const options = stated ?? {};
+  const type = statedQueueType(options) ?? (isTransientQueue(options) ? 'classic' : defaultType);
+  const { exclusive = false, autoDelete = false, durable = !exclusive } = options;
+  const table = {
+    ...(type === 'quorum' && options.deliveryLimit !== 'broker' && { 'x-delivery-limit': NO_DELIVERY_LIMIT }),
+    ...(options.singleActiveConsumer && { 'x-single-active-consumer': true }),
+    ...options.arguments,
+    'x-queue-type': type,
+  };
+  const spec = { name, durable, exclusive, autoDelete, arguments: table };
+  const isStated = Object.keys(options).length > 0;
+  return { kind: 'queue', key: queueKey(name), owner, mode, spec, stated: isStated ? options : undefined };
+}
+
+/** A temporary queue cannot exist before its connection does, so it is created whatever `declare` says. */
+export function temporaryQueue(alias: string, owner: string, table?: MessageHeaders): QueueDeclaration {
+  const options = { exclusive: true, arguments: table };
+  return { ...queueDeclaration(alias, options, { owner, mode: 'assert' }), temporary: true };
+}
+
+export function exchangeDeclaration(
+  name: string,
+  options: ExchangeOptions,
+  stated: ExchangeDeclaration['stated'],
+  { owner, mode }: Origin,
+): ExchangeDeclaration {
+  const { type = 'topic', durable = true, internal = false, autoDelete = false } = options;
+  const spec = { name, type, durable, internal, autoDelete, arguments: options.arguments ?? {} };
+  return { kind: 'exchange', key: exchangeKey(name), owner, mode, spec, stated };
+}
+
+export function eventExchange(name: string, origin: Origin): ExchangeDeclaration {
+  return exchangeDeclaration(name, { type: 'topic' }, 'type', origin);
+}
+
+export function bindingDeclaration(spec: BindingSpec, { owner, mode }: Origin): BindingDeclaration {
+  const table = Object.entries(spec.arguments).sort(([a], [b]) => a.localeCompare(b));
+  const identity = JSON.stringify(
+    [spec.source, spec.to, spec.destination, spec.routingKey, table],
+    (_, value) => (typeof value === 'bigint' ? String(value) : (value as unknown)),
+  );
+  return { kind: 'binding', key: `binding ${identity}`, owner, mode, spec };
+}
+
+export function queueBinding(
+  queue: string,
+  source: string,
+  routingKey: string,
+  origin: Origin,
+  table: MessageHeaders = {},
+): BindingDeclaration {
+  return bindingDeclaration(
+    { source, destination: queue, to: 'queue', routingKey, arguments: table },
+    origin,
+  );
+}
+
+/** The keys of the exchange and the destination that a binding joins. */
+export function endsOf({ spec }: BindingDeclaration): [source: string, destination: string] {
+  return [exchangeKey(spec.source), (spec.to === 'queue' ? queueKey : exchangeKey)(spec.destination)];
+}
+
+export function describeDeclaration(declaration: Declaration): string {
+  if (declaration.kind !== 'binding') return `${declaration.kind} "${declaration.spec.name}"`;
+  const { source, to, destination, routingKey } = declaration.spec;
+  return `the binding of ${to} "${destination}" to "${source}" with key "${routingKey}"`;
+}

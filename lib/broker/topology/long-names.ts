@@ -1,0 +1,79 @@
+import type { ChannelLender, LentChannel } from '../connection/channel-lender.js';
+import type { TemporaryConnections } from '../connection/temporary-connections.js';
+import { RabbitError } from '../../primitives/errors.js';
+import { isBrokerReply } from '../broker-reply.js';
+import type { QueueStatus } from '../port.js';
+
+type Operation<T> = (channel: LentChannel) => Promise<T>;
+
+/** The longest names that surely leave room for the rest of each kind of refusal. */
+const SAFE_CHECK_BYTES = 120;
+const SAFE_DECLARE_BYTES = 24;
+
+/** RabbitMQ 3.13 encodes a name twice in some refusals, so each byte that is not ASCII counts as two. */
+function isRisky(name: string, safeBytes: number): boolean {
+  const bytes = Buffer.byteLength(Buffer.from(name).toString('latin1'));
+  return bytes > name.length && bytes > safeBytes;
+}
+
+export const isRiskyToCheck = (name: string): boolean => isRisky(name, SAFE_CHECK_BYTES);
+
+/** The broker refused an operation, and could not say why. */
+export class UnwordedRefusal extends RabbitError {}
+
+const unworded = (): RabbitError =>
+  new UnwordedRefusal(
+    'PRECONDITION_FAILED',
+    'the broker refused it without a reason; it probably exists with other options',
+  );
+
+/**
+ * A refusal quotes the name and the vhost in at most 255 bytes. RabbitMQ cuts the text by characters, and closes the whole
+ * connection when the bytes still do not fit. So an operation on a long name that is not ASCII gets a connection of its own.
+ */
+export class LongNames {
+  constructor(
+    private readonly channels: ChannelLender,
+    private readonly temporaryConnections: TemporaryConnections | undefined,
+    private readonly vhost: string = '',
+  ) {}
+
+  checkQueue(name: string): Promise<QueueStatus> {
+    const missing = (): RabbitError => new RabbitError('NOT_FOUND', `NOT_FOUND - no queue '${name}'`);
+    return this.run(isRiskyToCheck(name + this.vhost), (channel) => channel.checkQueue(name), missing);
+  }
+
+  checkExchange(name: string): Promise<void> {
+    const missing = (): RabbitError => new RabbitError('NOT_FOUND', `NOT_FOUND - no exchange '${name}'`);
+    return this.run(isRiskyToCheck(name + this.vhost), (channel) => channel.checkExchange(name), missing);
+  }
+
+  declare<T>(name: string, operation: Operation<T>): Promise<T> {
+    return this.run(isRisky(name, SAFE_DECLARE_BYTES), operation, unworded);
+  }
+
+  isRiskyToCompare(name: string): boolean {
+    return isRisky(name + this.vhost, 0);
+  }
+
+  /** For a declaration that the broker may well refuse, since it is made to learn about a queue that exists. */
+  compare<T>(name: string, operation: Operation<T>): Promise<T> {
+    return this.run(this.isRiskyToCompare(name), operation, unworded);
+  }
+
+  private async run<T>(
+    needsOwnConnection: boolean,
+    operation: Operation<T>,
+    refusal: () => RabbitError,
+  ): Promise<T> {
+    if (!needsOwnConnection || !this.temporaryConnections || !this.channels.connection.raw)
+      return this.channels.lend(operation);
+    try {
+      return await this.temporaryConnections.lend(operation);
+    } catch (error) {
+      // An exclusive queue admits only its own connection.
+      if (isBrokerReply(error, 'locked')) return this.channels.lend(operation);
+      throw isBrokerReply(error, 'internal-error') ? refusal() : error;
+    }
+  }
+}

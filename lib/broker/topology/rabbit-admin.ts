@@ -1,0 +1,186 @@
+import { randomUUID } from 'node:crypto';
+import type { LentChannel } from '../connection/channel-lender.js';
+import type { Connection } from '../connection/connection.js';
+import type { TemporaryConnections } from '../connection/temporary-connections.js';
+import { type QueueOptions, queueOptionsParser } from '../../messages/contracts/queue-options.js';
+import type { MessageHeaders } from '../../messages/message.js';
+import { demand, fields, flag, name, table } from '../../messages/options/option-parser.js';
+import { isBrokerReply } from '../broker-reply.js';
+import type { NativeChannel, QueueStatus } from '../port.js';
+import { type DeleteConditions, deleteIf } from './conditional-delete.js';
+import {
+  type BindingDeclaration,
+  type Declaration,
+  exchangeDeclaration,
+  exchangeKey,
+  type ExchangeOptions,
+  type Origin,
+  queueDeclaration,
+  queueKey,
+  temporaryQueue,
+} from './declaration.js';
+import { unless } from './declarer.js';
+import {
+  bindingDeclarations,
+  type BindingOptions,
+  bindingParser,
+  exchangeOptionFields,
+} from './topology-options.js';
+import type { Topology } from './topology.js';
+
+/** A queue that the broker names, and deletes when the connection ends. */
+export interface TemporaryQueue {
+  /** Its present name. After a reconnect it has a new one; this app may go on using any earlier one. */
+  readonly name: string;
+}
+
+const ADMIN: Origin = { owner: 'RabbitAdmin', mode: 'assert' };
+
+const conditionsParser = fields<DeleteConditions>({ ifUnused: flag, ifEmpty: flag });
+
+/**
+ * Topology operations at run time, whatever `declare` says. What is declared here is declared again after a
+ * reconnect, and what is deleted here is not. Each operation has a deadline, and its failure disturbs nothing else.
+ *
+ * @example
+ * await admin.declareExchange('imports', { type: 'direct' });
+ * await admin.declareQueue('imports.acme');
+ * await admin.bind({ exchange: 'imports', queue: 'imports.acme', routingKey: 'acme' });
+ * const waiting = (await admin.checkQueue('imports.acme'))?.messageCount;
+ */
+export class RabbitAdmin {
+  /** @internal */
+  constructor(
+    private readonly topology: Topology,
+    private readonly temporaryConnections: TemporaryConnections,
+    private readonly publishing: Connection,
+    private readonly timeoutMs: number,
+  ) {}
+
+  /** Without options, an existing queue is used as it is. With options that differ: `TOPOLOGY_CONFLICT`. */
+  async declareQueue(queue: string, options: QueueOptions = {}): Promise<QueueStatus> {
+    const stated = demand(queueOptionsParser, options, 'options');
+    return (await this.declare(queueDeclaration(demand(name, queue, 'queue'), stated, ADMIN))) as QueueStatus;
+  }
+
+  async declareTemporaryQueue(options: { arguments?: MessageHeaders } = {}): Promise<TemporaryQueue> {
+    const stated = demand(fields<typeof options>({ arguments: table }), options, 'options');
+    const alias = `temporary.${randomUUID()}`;
+    await this.declare(temporaryQueue(alias, ADMIN.owner, stated.arguments));
+    const { topology } = this;
+    let last = topology.presentName(alias);
+    return {
+      get name(): string {
+        // Once it is deleted, the topology no longer knows it.
+        const present = topology.presentName(alias);
+        return present === alias ? last : (last = present);
+      },
+    };
+  }
+
+  /** Its message and consumer counts, or `undefined` when it does not exist. */
+  async checkQueue(queue: string): Promise<QueueStatus | undefined> {
+    const present = this.presentName(queue);
+    await this.topology.channels.connection.whenOpen(this.timeoutMs);
+    return this.topology.checkQueue(present).catch(unless('NOT_FOUND'));
+  }
+
+  /**
+   * Resolves with the number of messages that it held. An unmet condition is `PRECONDITION_FAILED`, as is any
+   * on a stream. For a quorum queue, checking and deleting are two steps.
+   */
+  async deleteQueue(queue: string, conditions: DeleteConditions = {}): Promise<number> {
+    const checked = demand(conditionsParser, conditions, 'conditions');
+    const present = this.presentName(queue);
+    const count = await (checked.ifEmpty || checked.ifUnused
+      ? deleteIf(present, checked, this.run.bind(this), this.runAside.bind(this))
+      : this.run((channel) => channel.deleteQueue(present, {})));
+    this.topology.remove(queueKey(this.topology.aliasOf(queue)));
+    return count;
+  }
+
+  /** Drops the messages that are ready, and resolves with their number. */
+  async purgeQueue(queue: string): Promise<number> {
+    const present = this.presentName(queue);
+    return this.runAside((channel) => channel.purgeQueue(present));
+  }
+
+  /** Without options, an existing exchange is used as it is, and a missing one is a durable topic exchange. */
+  async declareExchange(exchange: string, options: ExchangeOptions = {}): Promise<void> {
+    const checked = demand(fields<ExchangeOptions>(exchangeOptionFields), options, 'options');
+    const stated = Object.keys(checked).length > 0 ? 'all' : 'nothing';
+    const declaration = exchangeDeclaration(demand(name, exchange, 'exchange'), checked, stated, ADMIN);
+    await this.declare(declaration);
+  }
+
+  /** Whether it exists. */
+  async checkExchange(exchange: string): Promise<boolean> {
+    demand(name, exchange, 'exchange');
+    await this.topology.channels.connection.whenOpen(this.timeoutMs);
+    const checked = this.topology.longNames.checkExchange(exchange);
+    const isFound = await checked.then(() => true).catch(unless('NOT_FOUND'));
+    return isFound === true;
+  }
+
+  async deleteExchange(exchange: string, conditions: { ifUnused?: boolean } = {}): Promise<void> {
+    const checked = demand(fields<typeof conditions>({ ifUnused: flag }), conditions, 'conditions');
+    demand(name, exchange, 'exchange');
+    await this.run((channel) => channel.deleteExchange(exchange, checked));
+    this.topology.remove(exchangeKey(exchange));
+  }
+
+  async bind(binding: BindingOptions): Promise<void> {
+    for (const declaration of this.bindings(binding)) await this.declare(declaration);
+  }
+
+  async unbind(binding: BindingOptions): Promise<void> {
+    for (const { key, spec } of this.bindings(binding)) {
+      const destination = spec.to === 'queue' ? this.presentName(spec.destination) : spec.destination;
+      await this.run((channel) => channel.unbind({ ...spec, destination }));
+      this.topology.remove(key);
+    }
+  }
+
+  /**
+   * Lends an amqplib channel until `use` ends. It is on the publishing connection, so that publishing on it
+   * cannot stall the app's acks. Nothing done on it is recovered, and its errors are amqplib's own.
+   */
+  async withChannel<T>(use: (channel: NativeChannel) => T | PromiseLike<T>): Promise<T> {
+    await this.publishing.whenOpen(this.timeoutMs);
+    const channel = await this.publishing.openChannel('plain');
+    try {
+      return await use(channel.native());
+    } finally {
+      await channel.close();
+    }
+  }
+
+  private bindings(binding: BindingOptions): BindingDeclaration[] {
+    const { queue, ...rest } = demand(bindingParser, binding, 'binding');
+    return bindingDeclarations({ ...rest, queue: queue && this.topology.aliasOf(queue) }, ADMIN);
+  }
+
+  private presentName(queue: string): string {
+    return this.topology.presentName(demand(name, queue, 'queue'));
+  }
+
+  private async declare(declaration: Declaration): Promise<QueueStatus | void> {
+    await this.topology.channels.connection.whenOpen(this.timeoutMs);
+    return this.topology.add(declaration);
+  }
+
+  private async run<T>(operation: (channel: LentChannel) => Promise<T>): Promise<T> {
+    await this.topology.channels.connection.whenOpen(this.timeoutMs);
+    return this.topology.channels.lend(operation);
+  }
+
+  /** For what the broker refuses, on some types of queue or exchange, by closing the connection. */
+  private async runAside<T>(operation: (channel: LentChannel) => Promise<T>): Promise<T> {
+    await this.topology.channels.connection.whenOpen(this.timeoutMs);
+    return this.temporaryConnections.lend(operation).catch((error: unknown) => {
+      // An exclusive queue admits only its own connection. It is classic, and so safe there.
+      if (isBrokerReply(error, 'locked')) return this.run(operation);
+      throw error;
+    });
+  }
+}

@@ -1,0 +1,71 @@
+import type { MetadataStorage, ValidationError, ValidatorOptions } from 'class-validator';
+import { UnreadableError } from '../../primitives/errors.js';
+import type { Class } from './schema.js';
+
+// class-validator is slow to load, so an app without rules never loads it. One with rules has loaded it already.
+
+type Validate = (instance: object, options: ValidatorOptions) => Promise<ValidationError[]>;
+
+const OPTIONS: ValidatorOptions = {
+  forbidUnknownValues: false,
+  validationError: { target: false, value: false },
+};
+
+let validate: Validate | undefined;
+let loading: Promise<Validate> | undefined;
+
+/** class-validator keeps some hundred bytes for each property that it checks, valid or not, until it has checked all. */
+const MAX_CHECKS = 500_000;
+
+interface Rules {
+  /** How many properties have a rule. */
+  readonly count: number;
+  /** The properties with `@ValidateNested`. */
+  readonly nested: readonly string[];
+}
+
+const rulesByClass = new WeakMap<object, Rules>();
+
+export function hasRules(type: Class): boolean {
+  return rulesOf(type).count > 0;
+}
+
+/** It never uses `validateSync`, which passes over asynchronous rules without a word. */
+export function brokenRules(instance: object): Promise<ValidationError[]> {
+  if (checksFor(instance) > MAX_CHECKS) {
+    const remedy = 'split it, or use a Standard Schema';
+    throw new UnreadableError(
+      'invalid',
+      `the payload has more than ${MAX_CHECKS} properties for class-validator to check; ${remedy}`,
+    );
+  }
+  if (validate) return validate(instance, OPTIONS);
+  loading ??= import('class-validator').then((loaded) => (validate = loaded.validate));
+  return loading.then((loaded) => loaded(instance, OPTIONS));
+}
+
+function checksFor(value: unknown): number {
+  if (typeof value !== 'object' || value === null) return 0;
+  let checks = 0;
+  if (Array.isArray(value) || value instanceof Set || value instanceof Map) {
+    for (const item of value.values()) checks += 1 + checksFor(item);
+    return checks;
+  }
+  if (typeof value.constructor !== 'function') return 0;
+  const { count, nested } = rulesOf(value.constructor as Class);
+  for (const property of nested) checks += checksFor((value as Record<string, unknown>)[property]);
+  return count + checks;
+}
+
+/** Reads the global in which class-validator's decorators keep their rules. */
+function rulesOf(type: Class): Rules {
+  let rules = rulesByClass.get(type);
+  if (rules) return rules;
+  const storage = (globalThis as { classValidatorMetadataStorage?: MetadataStorage })
+    .classValidatorMetadataStorage;
+  const all = storage?.getTargetValidationMetadatas(type, '', true, false) ?? [];
+  const nested = all.filter((rule) => rule.type === 'nestedValidation').map((rule) => rule.propertyName);
+  rules = { count: new Set(all.map((rule) => rule.propertyName)).size, nested };
+  rulesByClass.set(type, rules);
+  return rules;
+}

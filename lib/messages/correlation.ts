@@ -1,0 +1,71 @@
+import type { AsyncLocalStorage } from 'node:async_hooks';
+import { Header } from './header-names.js';
+import type { Log } from '../primitives/logging/log.js';
+import type { MessageProperties } from './message.js';
+import { newId } from './new-id.js';
+import { headerOf } from './received-properties.js';
+import { shortId } from './short-id.js';
+import { errorText, fitsShort } from '../primitives/logging/text.js';
+import { ignore, isThenable } from '../primitives/waiting.js';
+
+/** Replaces how correlation ids are found and made. Where a function gives no id or throws, the default applies. */
+export interface CorrelationStrategy {
+  /** Finds the id of an incoming message. */
+  read?(properties: Readonly<MessageProperties>): string | undefined;
+  /** Makes an id when there is none to read or inherit, for example from the current HTTP request. */
+  create?(): string | undefined;
+}
+
+/** A batch has no one correlation id to pass on. */
+export interface RunningWork {
+  readonly queue: string;
+  readonly correlationId?: string;
+}
+
+/** The message whose handler is running. One for each app, shared by its connections. */
+export type CurrentMessage = AsyncLocalStorage<RunningWork | undefined>;
+
+export class Correlation {
+  private readonly reported = new Set<keyof CorrelationStrategy>();
+
+  constructor(
+    readonly current: CurrentMessage,
+    private readonly strategy: CorrelationStrategy,
+    private readonly log?: Log,
+  ) {}
+
+  ofIncoming(properties: MessageProperties): string {
+    const header = text(headerOf(properties, Header.correlationId));
+    const property = text(properties.correlationId);
+    // On a request, the property only matches the reply to its call.
+    const stated = properties.replyTo ? (header ?? property) : (property ?? header);
+    return this.ask('read', properties) ?? stated ?? this.ask('create') ?? newId();
+  }
+
+  /** The id for a message whose sender named none. */
+  inherited(): string | undefined {
+    const id = this.current.getStore()?.correlationId ?? this.ask('create');
+    return id === undefined || fitsShort(id) ? id : shortId(id);
+  }
+
+  /** An id is not worth a message, so a strategy that fails gives way to the default. */
+  private ask(method: keyof CorrelationStrategy, properties?: MessageProperties): string | undefined {
+    try {
+      const id: unknown = properties ? this.strategy.read?.(properties) : this.strategy.create?.();
+      if (!isThenable(id)) return text(id);
+      id.then(undefined, ignore);
+      throw new TypeError('it returned a promise, and must be synchronous');
+    } catch (error) {
+      if (this.reported.has(method)) return undefined;
+      this.reported.add(method);
+      const next = 'The default applies whenever it fails, without a further line';
+      this.log?.error(`correlation.${method} failed: ${errorText(error)}. ${next}.`, error);
+      return undefined;
+    }
+  }
+}
+
+function text(value: unknown): string | undefined {
+  const id = Buffer.isBuffer(value) || typeof value === 'number' ? value.toString() : value;
+  return typeof id === 'string' && id !== '' ? id : undefined;
+}

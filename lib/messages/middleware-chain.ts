@@ -1,0 +1,155 @@
+import { ignore, isThenable } from '../primitives/waiting.js';
+import type {
+  Envelope,
+  HandlerAttempt,
+  IncomingInfo,
+  MiddlewareSource,
+  OutgoingInfo,
+  RabbitMiddleware,
+} from './envelope.js';
+import { cloneTable } from './field-table.js';
+import type { WireMessage } from './message.js';
+import { inSafeOrder } from './middleware-order.js';
+import { Outcome, uncalledOutcome } from './outcome.js';
+
+/** Passes a message through a list of hooks. It is synchronous for as long as the hooks are. */
+export type EnvelopeHooks<Info> = (message: WireMessage, info: Info) => Envelope | Promise<Envelope>;
+export type AroundHooks = (attempt: HandlerAttempt, work: () => Promise<unknown>) => Promise<unknown>;
+export type MiddlewareClass = Exclude<MiddlewareSource, RabbitMiddleware>;
+
+type Hook<Info> = (envelope: Envelope, info: Info) => ReturnType<NonNullable<RabbitMiddleware['outgoing']>>;
+type AroundHook = NonNullable<RabbitMiddleware['around']>;
+
+/**
+ * The middleware of one connection, composed once. Each of the three members is `undefined` while no middleware has
+ * that hook, so an app without middleware pays for one property read. They change at boot: read them for each message.
+ */
+export class MiddlewareChain {
+  /** The hooks may change the message's `properties`, so pass a message that nothing else holds. */
+  outgoing: EnvelopeHooks<OutgoingInfo> | undefined;
+  /** The hooks work on a copy, so the message keeps the bytes that arrived. */
+  incoming: EnvelopeHooks<IncomingInfo> | undefined;
+  /** Never ends before `work` has, if `work` was started. */
+  around: AroundHooks | undefined;
+  private releaseEarlyMessages: () => void = ignore;
+
+  constructor(private readonly sources: readonly MiddlewareSource[] = []) {
+    if (!sources.some(isClass)) this.compose(sources as readonly RabbitMiddleware[]);
+    else {
+      // A provider's constructor may publish before Nest has created the middleware, which must not be skipped.
+      const resolved = new Promise<void>((resolve) => (this.releaseEarlyMessages = resolve));
+      this.outgoing = (message, info) => resolved.then(() => this.outgoing?.(message, info) ?? message);
+    }
+  }
+
+  /** Replaces each class with its provider's instance. If one has no instance, no message leaves and boot fails. */
+  resolveClasses(instanceOf: (type: MiddlewareClass) => RabbitMiddleware | undefined): void {
+    const list = this.sources.map((source) => (isClass(source) ? instanceOf(source) : source));
+    if (list.includes(undefined)) return;
+    this.compose(list as RabbitMiddleware[]);
+    this.releaseEarlyMessages();
+  }
+
+  private compose(list: readonly RabbitMiddleware[]): void {
+    const ordered = inSafeOrder(list);
+    const outgoing = ordered.flatMap((middleware) => middleware.outgoing?.bind(middleware) ?? []);
+    const incoming = ordered.flatMap((middleware) => middleware.incoming?.bind(middleware) ?? []).reverse();
+    const around = list.flatMap((middleware) => middleware.around?.bind(middleware) ?? []);
+    this.outgoing = this.incoming = this.around = undefined;
+    if (outgoing.length > 0) {
+      this.outgoing = ({ exchange, routingKey, body, properties }, info) =>
+        pass(outgoing, 0, { exchange, routingKey, body, properties }, info);
+    }
+    if (incoming.length > 0) this.incoming = (message, info) => pass(incoming, 0, copyOf(message), info);
+    if (around.length > 0) this.around = (attempt, work) => enclose(around, 0, attempt, work);
+  }
+}
+
+function isClass(source: MiddlewareSource): source is MiddlewareClass {
+  return typeof source === 'function';
+}
+
+function copyOf({ exchange, routingKey, body, properties }: WireMessage): Envelope {
+  const copy = { ...properties };
+  if (copy.headers) copy.headers = cloneTable(copy.headers);
+  // This is faster than Buffer.from, which must first find out what it was given.
+  const bytes = Buffer.allocUnsafe(body.length);
+  bytes.set(body);
+  return { exchange, routingKey, body: bytes, properties: copy };
+}
+
+function pass<Info>(
+  hooks: readonly Hook<Info>[],
+  index: number,
+  envelope: Envelope,
+  info: Info,
+): Envelope | Promise<Envelope> {
+  const hook = hooks[index];
+  if (!hook) return envelope;
+  const { exchange, routingKey } = envelope;
+  const result = hook(envelope, info);
+  if (!isThenable(result))
+    return pass(hooks, index + 1, checked(result ?? envelope, exchange, routingKey), info);
+  return Promise.resolve(result).then((value) =>
+    pass(hooks, index + 1, checked(value ?? envelope, exchange, routingKey), info),
+  );
+}
+
+function checked(result: unknown, exchange: string, routingKey: string): Envelope {
+  // A hook that returns an outcome means the same as one that throws it.
+  if (result instanceof Outcome) throw result;
+  const envelope = result as Envelope;
+  if (!Buffer.isBuffer(envelope.body) || typeof envelope.properties !== 'object' || !envelope.properties) {
+    throw new TypeError(
+      'a middleware must return nothing, or an envelope whose body is a Buffer and whose properties are an object',
+    );
+  }
+  if (envelope.exchange === exchange && envelope.routingKey === routingKey) return envelope;
+  throw new TypeError("a middleware must keep the envelope's exchange and routingKey");
+}
+
+function enclose(
+  hooks: readonly AroundHook[],
+  index: number,
+  attempt: HandlerAttempt,
+  work: () => Promise<unknown>,
+): Promise<unknown> {
+  let started: Promise<unknown> | undefined;
+  let hook: 'in its call' | 'pending' | 'ended' = 'in its call';
+  const next = (): Promise<unknown> => {
+    if (started) return started;
+    if (hook === 'ended')
+      started = Promise.reject(new Error('next() was called after its around hook had ended'));
+    else started = index + 1 < hooks.length ? enclose(hooks, index + 1, attempt, work) : work();
+    if (hook !== 'in its call') started.catch(ignore);
+    return started;
+  };
+  let result: unknown;
+  try {
+    result = hooks[index]?.(attempt, next);
+  } catch (error) {
+    result = Promise.reject(error);
+  }
+  // Most hooks hand back the very promise of next(), and then they cost no further one.
+  if (started && result === started) return started;
+  hook = 'pending';
+  // The hook may have dropped that promise. Its failure is picked up below.
+  started?.catch(ignore);
+  const afterWork = <T>(conclude: () => T): T | Promise<T> => {
+    hook = 'ended';
+    return started ? started.then(conclude, conclude) : conclude();
+  };
+  return Promise.resolve(result).then(
+    (value) =>
+      afterWork(() => {
+        if (value instanceof Outcome) return value;
+        const mistake = uncalledOutcome(value, 'an around hook');
+        if (mistake) throw mistake;
+        if (started) return started;
+        throw new Error(
+          "a middleware's around hook ended without calling next(), so the handler did not run",
+        );
+      }),
+    (error: unknown) => afterWork(() => Promise.reject(error)),
+  );
+}

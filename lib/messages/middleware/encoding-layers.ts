@@ -1,0 +1,22 @@
+import type { MessageProperties } from '../../index.js';
+
+// A middleware that replaces a body puts its label in front of `contentEncoding`, as in
+// `warren-claim-check+warren-aes256gcm+gzip`. A consumer that lacks the middleware then parks the message.
+// These labels are stored with messages, so they never change.
+
+export function addLayer(properties: MessageProperties, label: string): void {
+  const inner = properties.contentEncoding;
+  properties.contentEncoding = inner ? `${label}+${inner}` : label;
+}
+
+/** Removes `label` if it is the outermost one, and returns whether it was. */
+export function removeLayer(properties: MessageProperties, label: string): boolean {
+  const { contentEncoding } = properties;
+  if (contentEncoding !== label && !contentEncoding?.startsWith(`${label}+`)) return false;
+  properties.contentEncoding = contentEncoding.slice(label.length + 1) || undefined;
+  return true;
+}
+
+export function hasLayer({ contentEncoding }: MessageProperties, label: string): boolean {
+  return contentEncoding?.split('+').includes(label) ?? false;
+}

@@ -1,0 +1,143 @@
+import { createCipheriv, createDecipheriv, KeyObject, randomBytes } from 'node:crypto';
+import { type Envelope, type OutgoingInfo, Outcome, RabbitError, type RabbitMiddleware } from '../../index.js';
+import { atStage } from '../middleware-order.js';
+import { callable, fields, flag, isObject, listOf, name, optionParser } from '../options/option-parser.js';
+import { authenticatedData } from './authenticated-data.js';
+import { markBound } from './bound-headers.js';
+import { addLayer, hasLayer, removeLayer } from './encoding-layers.js';
+import { checkOptions } from './option-checks.js';
+
+/** 32 bytes: a buffer, a secret `KeyObject`, or base64 text such as `openssl rand -base64 32` prints. */
+export type EncryptionKey = Uint8Array | KeyObject | string;
+
+export interface EncryptOptions {
+  /** The keys by their ids, or a function that looks one up. The function is called for each message, so let it cache. */
+  keys:
+    | Readonly<Record<string, EncryptionKey>>
+    | ReadonlyMap<string, EncryptionKey>
+    | ((id: string) => EncryptionKey | undefined | Promise<EncryptionKey | undefined>);
+  /** The id of the key that encrypts. Without it, messages are only decrypted, which is the first step of a rollout. */
+  current?: string;
+  /** Chooses the messages that must be encrypted, by their original route. Default: all. */
+  only?: (envelope: Readonly<Envelope>, info: OutgoingInfo) => boolean;
+  /** Whether a message that should be encrypted, and is not, is handled. Default `false`: it is parked. */
+  acceptPlain?: boolean;
+  /** Headers that are authenticated along with the body, so that nobody without the key can change them. */
+  bindHeaders?: readonly string[];
+}
+
+// The label, the header and the body's layout (nonce, ciphertext, tag) are stored with messages, so they never change.
+const LABEL = 'warren-aes256gcm';
+const KEY_HEADER = 'X-Encryption-Key';
+const [KEY_BYTES, NONCE_BYTES, TAG_BYTES] = [32, 12, 16];
+
+const optionsParser = fields<EncryptOptions>(
+  {
+    keys: optionParser('an object or a Map of keys by id, or a function', (value) =>
+      isObject(value) || typeof value === 'function' ? (value as EncryptOptions['keys']) : undefined,
+    ),
+    current: name,
+    only: callable(),
+    acceptPlain: flag,
+    bindHeaders: listOf(name),
+  },
+  'keys',
+);
+
+/**
+ * Encrypts bodies with AES-256-GCM. A message whose key is unknown is a failed attempt, and one that was tampered
+ * with is parked. Headers stay readable, and a message that someone publishes again is not detected.
+ *
+ * @example
+ * encrypt({ keys: { '2026-01': oldKey, '2026-07': newKey }, current: '2026-07' });
+ */
+export function encrypt(options: EncryptOptions): RabbitMiddleware {
+  const {
+    keys,
+    current,
+    only,
+    acceptPlain,
+    bindHeaders = [],
+  } = checkOptions('encrypt', optionsParser, options);
+  const findKey = keyFinder(keys, current);
+  const withKey = (id: string, use: (key: Uint8Array | KeyObject) => void): void | Promise<void> => {
+    const key = findKey(id);
+    return key instanceof Promise ? key.then(use) : use(key);
+  };
+  return atStage('encrypt', {
+    outgoing(envelope, info) {
+      if (current === undefined || (only && !only(envelope, info))) return;
+      if (hasLayer(envelope.properties, 'warren-claim-check'))
+        throw new Error('claimCheck has stored the body in plain text; list encrypt before claimCheck');
+      return withKey(current, (key) => {
+        const { properties } = envelope;
+        const nonce = randomBytes(NONCE_BYTES);
+        const cipher = createCipheriv('aes-256-gcm', key, nonce);
+        cipher.setAAD(authenticatedData(current, properties, bindHeaders));
+        envelope.body = Buffer.concat([
+          nonce,
+          cipher.update(envelope.body),
+          cipher.final(),
+          cipher.getAuthTag(),
+        ]);
+        properties.headers = { ...properties.headers, [KEY_HEADER]: current };
+        addLayer(properties, LABEL);
+        markBound(properties, bindHeaders);
+      });
+    },
+
+    incoming(envelope, info) {
+      const { body, properties } = envelope;
+      if (!removeLayer(properties, LABEL)) {
+        if (acceptPlain || (only && !only(envelope, info))) return;
+        throw Outcome.poison('it is not encrypted, and acceptPlain is off');
+      }
+      const id = properties.headers?.[KEY_HEADER];
+      if (typeof id !== 'string' || id === '' || id.length > 255 || body.length < NONCE_BYTES + TAG_BYTES)
+        throw Outcome.poison(
+          `it is marked as encrypted, but its body or its ${KEY_HEADER} header is damaged`,
+        );
+      return withKey(id, (key) => {
+        const decipher = createDecipheriv('aes-256-gcm', key, body.subarray(0, NONCE_BYTES));
+        decipher.setAAD(authenticatedData(id, properties, bindHeaders)).setAuthTag(body.subarray(-TAG_BYTES));
+        try {
+          envelope.body = Buffer.concat([
+            decipher.update(body.subarray(NONCE_BYTES, -TAG_BYTES)),
+            decipher.final(),
+          ]);
+        } catch {
+          throw Outcome.poison(
+            `it does not decrypt with key "${id}": it was changed, or the key or bindHeaders differ`,
+          );
+        }
+      });
+    },
+  });
+}
+
+type UsableKey = Uint8Array | KeyObject;
+
+/** The keys of an object or a Map are checked at once, so that a wrong one fails the boot and not a message. */
+function keyFinder(
+  keys: EncryptOptions['keys'],
+  current: string | undefined,
+): (id: string) => UsableKey | Promise<UsableKey> {
+  if (typeof keys === 'function') return async (id) => usableKey(id, await keys(id));
+  const listed = (): Iterable<[string, unknown]> => (keys instanceof Map ? keys : Object.entries(keys));
+  // Looked up for each message, since the app may add a key to its Map while it runs.
+  const find = (id: string): UsableKey =>
+    usableKey(id, keys instanceof Map ? keys.get(id) : Object.getOwnPropertyDescriptor(keys, id)?.value);
+  for (const [id, key] of listed()) usableKey(id, key);
+  if (current !== undefined) find(current);
+  return find;
+}
+
+function usableKey(id: string, given: unknown): UsableKey {
+  if (given === undefined || given === null)
+    throw new RabbitError('CONFIG', `encrypt: there is no key "${id}"`);
+  const isBase64 = typeof given === 'string' && /^[\w+/-]{43}=?$/.test(given.trim());
+  const key = isBase64 ? Buffer.from(given, 'base64') : given;
+  if (key instanceof KeyObject && key.symmetricKeySize === KEY_BYTES) return key;
+  if (ArrayBuffer.isView(key) && key.byteLength === KEY_BYTES) return key as Uint8Array;
+  throw new RabbitError('CONFIG', `encrypt: key "${id}" must be ${KEY_BYTES} bytes, or their base64 text`);
+}

@@ -1,0 +1,63 @@
+import { MAX_DELAY_MS } from '../../primitives/waiting.js';
+import { RabbitError } from '../../primitives/errors.js';
+
+export interface DelaySeries {
+  /** The first delay. Default 1000. */
+  initialMs?: number;
+  /** No delay is longer. */
+  maxMs?: number;
+  /** How many delays to list. Default 5. Each distinct one gets a wait queue. */
+  steps?: number;
+}
+
+/** A list for `retry.delaysMs` in which each delay is `factor` (default 2) times the one before. */
+export function exponential(series: DelaySeries & { factor?: number } = {}): number[] {
+  const { initialMs = 1000, factor = 2 } = series;
+  return list('exponential', series, 'factor', (step) => initialMs * factor ** step);
+}
+
+/** A list for `retry.delaysMs` in which each delay is `stepMs` (default `initialMs`) longer than the one before. */
+export function linear(series: DelaySeries & { stepMs?: number } = {}): number[] {
+  const { initialMs = 1000, stepMs = initialMs } = series;
+  return list('linear', series, 'stepMs', (step) => initialMs + stepMs * step);
+}
+
+function list(
+  name: string,
+  series: DelaySeries,
+  growth: string,
+  delayAt: (step: number) => number,
+): number[] {
+  const known = ['initialMs', growth, 'maxMs', 'steps'];
+  const usable = ([key, value]: [string, unknown]): boolean =>
+    known.includes(key) && (value === undefined || (typeof value === 'number' && value >= 0));
+  const { maxMs = MAX_DELAY_MS, steps = 5 } = series;
+  if (typeof series !== 'object' || !Object.entries(series).every(usable) || steps < 1 || steps > 1000) {
+    throw new RabbitError(
+      'CONFIG',
+      `${name}() takes { ${known.join(', ')} }: numbers from 0, with 1 to 1000 steps`,
+    );
+  }
+  return Array.from({ length: steps }, (_, step) => Math.round(Math.min(delayAt(step), maxMs)));
+}
+
+/** How long to wait before connecting or attaching again. */
+export interface Backoff {
+  /** `'exponential'` (the default) doubles the wait; `'linear'` adds `initialMs` to it. */
+  type: 'exponential' | 'linear';
+  /** Default 100. */
+  initialMs: number;
+  /** Default 10 000. */
+  maxMs: number;
+  /** Shortens each wait by up to half, at random, so that clients do not return together. Default `true`. */
+  jitter: boolean;
+}
+
+export const DEFAULT_BACKOFF: Backoff = { type: 'exponential', initialMs: 100, maxMs: 10_000, jitter: true };
+
+/** The wait before try number `attempt`, counted from 1. */
+export function backoffDelay(backoff: Backoff, attempt: number): number {
+  const growth = backoff.type === 'linear' ? attempt : 2 ** (attempt - 1);
+  const delayMs = Math.min(backoff.initialMs * growth, backoff.maxMs);
+  return Math.ceil(backoff.jitter ? delayMs * (1 - Math.random() / 2) : delayMs);
+}

@@ -1,0 +1,139 @@
+import { MAX_DELAY_MS } from '../../primitives/waiting.js';
+import { configError } from '../../primitives/errors.js';
+import { cloneTable, isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../field-table.js';
+import type { MessageHeaders } from '../message.js';
+import { errorText, fitsShort } from '../../primitives/logging/text.js';
+
+/**
+ * Reads one option. A value that does not fit adds a line to `problems` and reads as `undefined`, so that
+ * one pass finds them all. No line quotes a value: it may be a secret in the wrong place.
+ */
+export type OptionParser<T> = (value: unknown, path: string, problems: string[]) => T | undefined;
+
+export function optionParser<T>(expected: string, read: (value: unknown) => T | undefined): OptionParser<T> {
+  return (value, path, problems) => {
+    const result = read(value);
+    if (result === undefined) problems.push(`${path} must be ${expected}`);
+    return result;
+  };
+}
+
+/** Takes a value as it is, if it passes the test. */
+export function satisfying<T>(expected: string, test: (value: unknown) => boolean): OptionParser<T> {
+  return optionParser(expected, (value) => (test(value) ? (value as T) : undefined));
+}
+
+/** Numbers and booleans also come as text, from the environment. */
+export function integer(min: number, max: number = Number.MAX_SAFE_INTEGER): OptionParser<number> {
+  const range = max === Number.MAX_SAFE_INTEGER ? `of at least ${min}` : `from ${min} to ${max}`;
+  return optionParser(`a whole number ${range}`, (value) => {
+    const number = typeof value === 'string' && /^\s*-?\d+\s*$/.test(value) ? Number(value) : value;
+    return typeof number === 'number' && Number.isInteger(number) && number >= min && number <= max
+      ? number
+      : undefined;
+  });
+}
+
+export const duration = (min: number): OptionParser<number> => integer(min, MAX_DELAY_MS);
+
+const FLAGS = new Map(Object.entries({ true: true, false: false, 1: true, 0: false }));
+export const flag: OptionParser<boolean> = optionParser('true or false', (value) => {
+  if (typeof value === 'string') return FLAGS.get(value.trim().toLowerCase());
+  return typeof value === 'boolean' ? value : undefined;
+});
+
+export function flagOr<T>(read: OptionParser<T>): OptionParser<T | boolean> {
+  return (value, ...where) => flag(value, '', []) ?? read(value, ...where);
+}
+
+const isShortText = (value: unknown): boolean => typeof value === 'string' && fitsShort(value);
+const isName = (value: unknown): boolean => value !== '' && isShortText(value);
+
+export const text: OptionParser<string> = satisfying('a string', (value) => typeof value === 'string');
+export const shortText: OptionParser<string> = satisfying('a string of at most 255 bytes', isShortText);
+export const name: OptionParser<string> = satisfying('a name of 1 to 255 bytes', isName);
+
+export function callable<T>(): OptionParser<T> {
+  return satisfying('a function', (value) => typeof value === 'function');
+}
+
+export function oneOf<const T extends string>(...choices: readonly T[]): OptionParser<T> {
+  return optionParser(`one of ${choices.map((choice) => `'${choice}'`).join(', ')}`, (value) =>
+    choices.find((choice) => choice === value),
+  );
+}
+
+export const table: OptionParser<MessageHeaders> = (value, path, problems) => {
+  try {
+    if (!isPlainObject(value)) problems.push(`${path} must be an object`);
+    else if (tableBytes(value, path) > MAX_TABLE_BYTES / 2) problems.push(`${path} is larger than 32 KiB`);
+    else return cloneTable(value);
+  } catch (error) {
+    problems.push(errorText(error));
+  }
+  return undefined;
+};
+
+export function listOf<T>(item: OptionParser<T>, minLength: number = 0): OptionParser<T[]> {
+  return (value, path, problems) => {
+    if (Array.isArray(value) && value.length >= minLength) {
+      const items = Array.from(value, (entry, index) => item(entry, `${path}[${index}]`, problems));
+      return items.includes(undefined) ? undefined : (items as T[]);
+    }
+    problems.push(`${path} must be a list${minLength > 0 ? ' that is not empty' : ''}`);
+    return undefined;
+  };
+}
+
+export function mapOf<T>(item: OptionParser<T>): OptionParser<Map<string, T>> {
+  return (value, path, problems) => {
+    if (!isObject(value)) return void problems.push(`${path} must be an object`);
+    const entries = Object.entries(value).map(([key, entry]) => [
+      key,
+      item(entry, `${path}.${key}`, problems),
+    ]);
+    return new Map(entries.filter((entry): entry is [string, T] => entry[1] !== undefined));
+  };
+}
+
+export type Fields<T> = { readonly [K in keyof T]-?: OptionParser<NonNullable<T[K]>> };
+
+/** An object with these keys and no other. `undefined` and `null` (an empty YAML value) count as left out. */
+export function fields<T>(known: Fields<T>, ...required: (keyof T & string)[]): OptionParser<T> {
+  const parsers = new Map<string, OptionParser<unknown>>(Object.entries(known));
+  return (value, path, problems) => {
+    if (!isObject(value)) return void problems.push(`${path || 'options'} must be an object`);
+    const at = (key: string): string => (path === '' || path.endsWith(' ') ? path + key : `${path}.${key}`);
+    const result: Record<string, unknown> = {};
+    for (const [key, entry] of Object.entries(value)) {
+      const read = parsers.get(key);
+      if (!read) problems.push(unknownOption(at(key), key, [...parsers.keys()]));
+      const checked = entry === undefined || entry === null ? undefined : read?.(entry, at(key), problems);
+      if (checked !== undefined) result[key] = checked;
+    }
+    for (const key of required)
+      if ((value[key] ?? null) === null) problems.push(`${at(key)} is missing; set it`);
+    return required.every((key) => key in result) ? (result as T) : undefined;
+  };
+}
+
+export function unknownOption(path: string, key: string, known: readonly string[]): string {
+  const stem = key.toLowerCase().replace(/[-_]/g, '');
+  const near = known.find((option) => {
+    const other = option.toLowerCase();
+    return other.startsWith(stem) || stem.startsWith(other);
+  });
+  return `${path} is not an option; ${near ? `did you mean ${near}?` : `the options are ${known.join(', ')}`}`;
+}
+
+export function isObject(value: unknown): value is Record<string, unknown> {
+  return typeof value === 'object' && value !== null && !Array.isArray(value);
+}
+
+/** Reads an argument given at run time, and throws `CONFIG` with all its problems. */
+export function demand<T>(read: OptionParser<T>, value: unknown, path: string): T {
+  const problems: string[] = [];
+  const result = read(value, path, problems);
+  if (result === undefined || problems.length > 0) throw configError(problems);
+  return result;
+}

@@ -1,3 +1,0 @@
-export { claimCheck, type ClaimCheckOptions, type ClaimCheckStore } from './claim-check.js';
-export { encrypt, type EncryptionKey, type EncryptOptions } from './encrypt.js';
-export { propagate, type PropagateOptions } from './propagate.js';

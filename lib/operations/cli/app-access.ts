@@ -1,0 +1,46 @@
+import { type Command, Option } from 'commander';
+import type { ExtensionHost } from '../../runtime/extension.js';
+import { DEFAULT_CONNECTION } from '../../runtime/settings.js';
+import type { LoadOptions } from './app-loader.js';
+import { CommandError, UsageError } from './exit.js';
+import { note } from './terminal.js';
+
+export interface AppFlags extends LoadOptions {
+  connection?: string;
+}
+
+export const appOption = (flags: string, description: string): Option =>
+  new Option(flags, description).helpGroup('Reading an app:');
+
+/** The options that say how to read an app. The command itself names the file. */
+export function addAppOptions(command: Command): Command {
+  const descriptions = {
+    '--connection <name>': "which of the app's connections (default: the default one)",
+    '--export <name>': 'which export is the root module (default: the only one, or AppModule)',
+    '--run-factories': "run the app's factory providers too, to find the handlers on what they return",
+  };
+  for (const [flags, description] of Object.entries(descriptions))
+    command.addOption(appOption(flags, description));
+  return command;
+}
+
+let loaded: Promise<ExtensionHost> | undefined;
+
+/** One connection of an app that is planned and not started. A command reads one app, and reads it once. */
+export function loadConnection(file: string, flags: AppFlags): Promise<ExtensionHost> {
+  return (loaded ??= planConnection(file, flags));
+}
+
+async function planConnection(file: string, flags: AppFlags): Promise<ExtensionHost> {
+  // Only the commands that read an app need Nest.
+  const { planApp } = await import('./app-loader.js');
+  const { runtimes } = await planApp(file, flags);
+  const [only, ...others] = runtimes.values();
+  if (!only) throw new CommandError('the app has no RabbitModule.forRoot');
+  const chosen = runtimes.get(flags.connection ?? (others.length === 0 ? only.name : DEFAULT_CONNECTION));
+  const known = `the app's connections are: ${[...runtimes.keys()].join(', ')}; choose with --connection`;
+  if (!chosen) throw new UsageError(known);
+  if (flags.connection === undefined && others.length > 0)
+    note(`This is the default connection only; ${known}.`);
+  return chosen;
+}

@@ -1,0 +1,153 @@
+import { existsSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { resolve } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import type { DynamicModule, Type } from '@nestjs/common';
+import { systemClock } from '../../primitives/clock.js';
+import { within } from '../../primitives/waiting.js';
+import { RabbitError } from '../../primitives/errors.js';
+import { isObject } from '../../messages/options/option-parser.js';
+import { errorText } from '../../primitives/logging/text.js';
+import { handlerClassNames } from '../../nest/handler-metadata.js';
+import type { RabbitHost } from '../../nest/rabbit-host.js';
+import { RUNTIME } from '../../nest/rabbit-module.js';
+import { RABBIT_ENVIRONMENT, RABBIT_HOST } from '../../nest/tokens.js';
+import { replaceAddress } from '../../runtime/address-options.js';
+import type { Environment } from '../../runtime/assembly.js';
+import { BootTrap, type TrappedNest } from './boot-trap.js';
+import { CommandError, UsageError } from './exit.js';
+import { PartialInjector } from './partial-injector.js';
+import { note } from './terminal.js';
+
+export interface LoadOptions {
+  export?: string;
+  runFactories?: boolean;
+}
+
+/** The app's own address is never needed, so it may be unset or wrong. */
+const OFFLINE: Environment = {
+  transport: { connect: () => Promise.reject(new RabbitError('CLOSED', 'The app is only being read')) },
+  clock: systemClock,
+  adapt: (options) => replaceAddress(options, { startup: 'disabled' }),
+};
+
+class WarrenModule {}
+
+/**
+ * Plans an app without starting it. Nest's preview mode finds its providers and constructs none; then only
+ * those that the module's options depend on are constructed. The host may come from the package's other build.
+ */
+export async function planApp(file: string, options: LoadOptions): Promise<RabbitHost> {
+  const path = locate(file);
+  // What the app prints must not get into our result.
+  process.stdout.write = process.stderr.write.bind(process.stderr);
+  const trap = new BootTrap();
+  trap.set(await nestOf(path));
+  const root: DynamicModule = {
+    module: WarrenModule,
+    global: true,
+    imports: [await findRootModule(path, file, options.export, trap)],
+    providers: [{ provide: RABBIT_ENVIRONMENT, useValue: OFFLINE }],
+    exports: [RABBIT_ENVIRONMENT],
+  };
+  const { createContext, ModulesContainer } = trap.nest as TrappedNest;
+  const settings = { preview: true, logger: false, abortOnError: false } as const;
+  const modules = (await createContext(root, settings)).get(ModulesContainer);
+  const injector = new PartialInjector(modules);
+  const hostProvider = injector.providers.find(({ token }) => token === RABBIT_HOST);
+  if (!hostProvider) throw new CommandError(`${file} imports no RabbitModule`);
+  const wanted = injector.providers.filter(
+    (provider) =>
+      provider === hostProvider ||
+      isRootOrFeature(provider.token) ||
+      (options.runFactories === true && provider.isFactory),
+  );
+  await injector.construct(wanted);
+  const host = hostProvider.instance as RabbitHost;
+  // The outbox needs the app's database, so it is not constructed. Planning only needs to know that it is there.
+  if (injector.providers.some((provider) => /^_?RabbitOutboxModule\d*$/.test(provider.host?.name ?? '')))
+    host.eachRuntime((runtime) => runtime.extend({ inbox: () => (_payload, _ctx, work) => work() }));
+  host.plan();
+  if (!options.runFactories) warnOfFactories(injector, host);
+  return host;
+}
+
+/** The providers of `forRoot` and `forFeature`. A bundler renames classes, but not symbols. */
+function isRootOrFeature(token: unknown): boolean {
+  return token === RUNTIME || (typeof token === 'symbol' && token.description === 'RabbitFeature');
+}
+
+/** A factory that was not run shows by its source that it makes a class with handlers. */
+function warnOfFactories({ providers }: PartialInjector, host: RabbitHost): void {
+  const handlers = [...host.runtimes.values()].flatMap(({ planned }) =>
+    planned.queues.flatMap((plan) => plan.handlers),
+  );
+  const words = new Set(
+    providers.flatMap(({ isFactory, metatype }) => (isFactory ? String(metatype).split(/[^\w$]+/) : [])),
+  );
+  for (const name of handlerClassNames()) {
+    if (words.has(name) && !handlers.some(({ label }) => label.startsWith(`${name}.`)))
+      note(`The handlers of ${name} are left out, since a factory makes it; add --run-factories.`);
+  }
+}
+
+function locate(file: string): string {
+  const path = [resolve(file), resolve(`${file}.js`)].find((candidate) => existsSync(candidate));
+  if (path) return path;
+  throw new UsageError(`there is no file ${file}; build the app, and name its compiled root module`);
+}
+
+async function load(path: string): Promise<Record<string, unknown>> {
+  try {
+    const loaded = (await import(pathToFileURL(path).href)) as Record<string, unknown>;
+    // A CommonJS module's exports are its default one.
+    return { ...loaded, ...(isObject(loaded.default) && !('module' in loaded.default) && loaded.default) };
+  } catch (error) {
+    const hint = /\.[cm]?ts$/.test(path) ? '; name the compiled file, such as dist/app.module.js' : '';
+    throw new CommandError(`cannot load ${path}: ${errorText(error)}${hint}`);
+  }
+}
+
+function isModule(value: unknown): boolean {
+  return typeof value === 'function'
+    ? ['imports', 'providers', 'controllers'].some((key) => Reflect.hasMetadata(key, value))
+    : isObject(value) && typeof value.module === 'function';
+}
+
+/** The module that the file tries to start, or else one that it exports. */
+async function findRootModule(
+  path: string,
+  file: string,
+  wanted: string | undefined,
+  trap: BootTrap,
+): Promise<Type> {
+  // A file that awaits its own start at the top level never finishes loading.
+  const loading = load(path);
+  await Promise.race([loading, trap.sprung]);
+  if (trap.rootModule && wanted === undefined) return trap.rootModule as Type;
+  const loadedInTime = trap.sprung.then(() => within(loading, 1000, () => ({})));
+  const exported: Record<string, unknown> = await Promise.race([loading, loadedInTime]);
+  const names = Object.entries(exported).flatMap(([name, value]) => (isModule(value) ? name : []));
+  if (names.length === 0) await trap.settled();
+  if (names.length === 0 && trap.rootModule) return trap.rootModule as Type;
+
+  const isOnly = new Set(names.map((name) => exported[name])).size === 1;
+  const name = wanted ?? (isOnly ? names[0] : names.find((candidate) => candidate === 'AppModule'));
+  if (name !== undefined && names.includes(name)) return exported[name] as Type;
+  const problem =
+    names.length === 0
+      ? 'exports no Nest module and starts no app; name the file of the root module, such as dist/app.module.js'
+      : `exports the modules ${names.join(', ')}; choose one with --export`;
+  throw new UsageError(`${file} ${problem}`);
+}
+
+/** The app's own copy, since Nest knows its providers by their classes. */
+async function nestOf(path: string): Promise<typeof import('@nestjs/core')> {
+  let specifier = '@nestjs/core';
+  try {
+    specifier = pathToFileURL(createRequire(path).resolve(specifier)).href;
+  } catch {
+    // Then ours is the only one.
+  }
+  return (await import(specifier)) as typeof import('@nestjs/core');
+}

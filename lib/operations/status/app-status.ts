@@ -1,0 +1,126 @@
+import type { QueuePlan } from '../../consuming/handlers/queue-plan.js';
+import { plannedPoisonQueue } from '../../poison/poison-queue-access.js';
+import type { ExtensionHost } from '../../runtime/extension.js';
+import { standbyQueue } from '../../broker/topology/order-queues.js';
+import { failingFlagQueue } from '../../broker/topology/signal-queues.js';
+import { type QueueCount, QueueCounter } from './queue-counter.js';
+import { delayOf, parseWaitQueue } from './side-queue-names.js';
+import { failingHandler, missingQueue, type QueueReading, statusOf } from './status-rules.js';
+import type { Finding, Status, StatusSource } from './status.js';
+
+/** What an app's handlers say about one work queue. */
+export interface AppQueue {
+  readonly name: string;
+  readonly handlers: readonly string[];
+  readonly poisonQueue: string | null;
+  readonly republishExchange?: string;
+  /** Whether one instance is active on it while the others stand by. */
+  readonly hasActiveRole?: boolean;
+  /** Those of its retry delays. */
+  readonly waitQueues: readonly string[];
+}
+
+const LIMITS =
+  'Policies, unacknowledged messages and the wait queues of delays that other processes chose are visible only through the management API.';
+
+/** Temporary queues belong to one instance, and reading a stream takes nothing from it, so neither has a backlog. */
+export function appQueues(plans: readonly QueuePlan[]): AppQueue[] {
+  return plans
+    .filter(({ queueKind }) => queueKind === 'work')
+    .map((plan) => ({
+      name: plan.queue,
+      handlers: [...plan.names],
+      poisonQueue: plannedPoisonQueue(plan) ?? null,
+      hasActiveRole: plan.hasActiveRole,
+      republishExchange: plan.options.republishExchange,
+      waitQueues: plan.onFailure.flatMap((item) =>
+        item.kind === 'queue' && parseWaitQueue(item.spec.name)?.queue === plan.queue ? item.spec.name : [],
+      ),
+    }));
+}
+
+/** The status of the queues that an app consumes, over AMQP alone. Keep one instance, and poll it. */
+export class AppStatus implements StatusSource {
+  private readonly counter: QueueCounter;
+  private reading: Promise<Status> | undefined;
+
+  /** `queues` replaces the host's own, for a command that has loaded an app without starting it. */
+  constructor(
+    private readonly host: Pick<ExtensionHost, 'broker' | 'poison' | 'queues'>,
+    private readonly queues?: readonly AppQueue[],
+  ) {
+    this.counter = new QueueCounter(host);
+  }
+
+  /** Callers that overlap share one reading, so that a slow broker is not asked ever more. */
+  read(): Promise<Status> {
+    return (this.reading ??= this.readAll().finally(() => (this.reading = undefined)));
+  }
+
+  private async readAll(): Promise<Status> {
+    const queues = this.queues ?? appQueues(this.host.queues);
+    const declared = new Set(this.host.broker.declaredQueues());
+    const waitQueues = new Map(queues.map(({ name, waitQueues: planned }) => [name, new Set(planned)]));
+    for (const name of declared) waitQueues.get(parseWaitQueue(name)?.queue ?? '')?.add(name);
+    // Work queues may share a poison queue, which is then counted once.
+    const counts = new Map<string, Promise<QueueCount>>();
+    const countSideQueue = (name: string): Promise<QueueCount> => {
+      const count = counts.get(name) ?? this.counter.countIfCreated(name, declared.has(name));
+      counts.set(name, count);
+      return count;
+    };
+    const readings = queues.map((queue) =>
+      this.readOne({ ...queue, waitQueues: [...(waitQueues.get(queue.name) ?? [])] }, countSideQueue),
+    );
+    return statusOf('app', await Promise.all(readings), [LIMITS]);
+  }
+
+  private async readOne(
+    { name, handlers, poisonQueue, waitQueues, hasActiveRole }: AppQueue,
+    countSideQueue: (name: string) => Promise<QueueCount>,
+  ): Promise<QueueReading> {
+    const [work, poison, waits] = await Promise.all([
+      this.counter.count(name),
+      poisonQueue === null ? undefined : countSideQueue(poisonQueue),
+      Promise.all(waitQueues.map(async (queue) => ({ queue, count: await countSideQueue(queue) }))),
+    ]);
+    const standby = hasActiveRole ? await countSideQueue(standbyQueue(name).name) : undefined;
+    const findings = work === 'missing' ? [missingQueue(name)] : [];
+    const flag = await countSideQueue(failingFlagQueue(name).name);
+    if (typeof flag === 'object') findings.push(...failingHandler(name, flag.consumerCount));
+    const all = [{ queue: name, count: work }, { queue: poisonQueue ?? '', count: poison }, ...waits];
+    const forbidden = all.find(({ count }) => count === 'forbidden');
+    if (forbidden) findings.push(unreadable(name, forbidden.queue));
+    const parked =
+      typeof poison === 'object' ? this.counter.withHeld(poison) : poison === 'missing' ? 0 : null;
+    if (typeof poison === 'object' && poison.consumerCount > 0) findings.push(beingRead(name, poison.name));
+    const queue = {
+      name,
+      handlers,
+      consumers: typeof work === 'object' ? work.consumerCount : null,
+      ...(typeof standby === 'object' && standby.consumerCount > 0 && { standby: standby.consumerCount }),
+      ready: readyIn(work),
+      unacked: null,
+      parked,
+      poisonQueue,
+      waitQueues: waits
+        .filter(({ count }) => count !== 'missing')
+        .map(({ queue: wait, count }) => ({ name: wait, delayMs: delayOf(wait), messages: readyIn(count) })),
+    };
+    return { queue, findings };
+  }
+}
+
+const readyIn = (count: QueueCount): number | null => (typeof count === 'object' ? count.messageCount : null);
+
+function unreadable(queue: string, on: string): Finding {
+  const problem = `This account may not check "${on}", so its messages are not counted.`;
+  const remedy = 'Use an account that has a permission on the queue.';
+  return { severity: 'critical', kind: 'unreadable', queue, on, problem, remedy };
+}
+
+function beingRead(queue: string, on: string): Finding {
+  const problem = `"${on}" has a consumer, such as a running replay, so more may be parked than is counted.`;
+  const remedy = 'Look again when it has finished, or use the management API, which counts held messages.';
+  return { severity: 'warning', kind: 'being-read', queue, on, problem, remedy };
+}

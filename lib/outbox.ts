@@ -1,0 +1,25 @@
+export type {
+  OutboxBacklog,
+  OutboxHealth,
+  OutboxMessage,
+  OutboxStatus,
+  ScheduledMessage,
+  StuckMessage,
+} from './runtime/outbox-status.js';
+export type { AdapterOptions, Database, SqlValue, TransactionLimits } from './persistence/adapters/database.js';
+export { fromDrizzle } from './persistence/adapters/drizzle.js';
+export { fromKysely } from './persistence/adapters/kysely.js';
+export { fromPg } from './persistence/adapters/pg.js';
+export { fromPGlite } from './persistence/adapters/pglite.js';
+export { fromPrisma } from './persistence/adapters/prisma.js';
+export { fromTypeOrm } from './persistence/adapters/typeorm.js';
+export { withCls } from './persistence/adapters/with-cls.js';
+export { getOutboxToken, InboxTransaction, InjectOutbox } from './persistence/outbox/decorators.js';
+export {
+  type RabbitOutboxAsyncOptions,
+  RabbitOutboxModule,
+  type RabbitOutboxOptionsFactory,
+} from './persistence/outbox/outbox-module.js';
+export type { RabbitOutboxOptions } from './persistence/outbox/outbox-options.js';
+export type { RelayOptions } from './persistence/relay/relay.js';
+export { Outbox, type OutboxMessageOptions, type OutboxWriter } from './persistence/outbox/outbox.js';

@@ -1,0 +1,49 @@
+import { ignore } from '../../primitives/waiting.js';
+import { adapt, hasMethods, requireClient } from './adapter.js';
+import type { AdapterOptions, Database } from './database.js';
+import { isPgPool, type PgPool, WatchedPool } from './watched-pool.js';
+
+/** The part of pg's `Pool` and `PoolClient` that runs statements. */
+export interface PgQueryable {
+  query(sql: string, values?: any[]): Promise<{ rows: any[] }>;
+}
+
+interface Client extends PgQueryable {
+  getTransactionStatus?(): string | null;
+  release(): void;
+}
+
+/** For `pg`. A transaction is a client on which `BEGIN` has run. */
+export function fromPg(
+  pool: PgQueryable & { connect(): Promise<unknown>; readonly idleCount: number },
+  options: AdapterOptions<PgQueryable> = {},
+): Database<PgQueryable> {
+  requireClient(isPgPool(pool), 'fromPg', 'a Pool');
+  const pgPool = pool as unknown as PgPool;
+  WatchedPool.of(pgPool);
+  return adapt<PgQueryable>(
+    {
+      name: 'fromPg',
+      query: async (sql, values, tx) => (await (tx ?? pool).query(sql, [...values])).rows,
+      // An older pg does not know its status. The outbox's statements then find it out from the server.
+      isTransaction: (tx) =>
+        hasMethods(tx, 'query', 'escapeLiteral') &&
+        (!(tx as Client).getTransactionStatus || (tx as Client).getTransactionStatus?.() === 'T'),
+      async transaction(work) {
+        const client = (await pool.connect()) as Client;
+        try {
+          await client.query('BEGIN');
+          await work(client);
+          await client.query('COMMIT');
+        } catch (error) {
+          await client.query('ROLLBACK').catch(ignore);
+          throw error;
+        } finally {
+          client.release();
+        }
+      },
+      findPool: () => pgPool,
+    },
+    options,
+  );
+}

@@ -1,0 +1,50 @@
+import { MAX_DELAY_MS } from '../../primitives/waiting.js';
+import { adapt, hasMethods, requireClient } from './adapter.js';
+import type { AdapterOptions, Database, TransactionLimits } from './database.js';
+import { findHiddenPool } from './hidden-pool.js';
+import { borrower } from './loan.js';
+
+/** The part of a Prisma client, and of its transactions, that runs statements. */
+export interface PrismaQueryable {
+  $queryRawUnsafe(sql: string, ...values: any[]): PromiseLike<unknown>;
+}
+
+/** For Prisma. A transaction is the client that an interactive `$transaction` gives. */
+export function fromPrisma(
+  prisma: PrismaQueryable & { $transaction(...args: any[]): Promise<unknown> },
+  options: AdapterOptions<PrismaQueryable> = {},
+): Database<PrismaQueryable> {
+  requireClient(
+    hasMethods(prisma, '$queryRawUnsafe', '$transaction'),
+    'fromPrisma',
+    'a PrismaClient of Prisma 6 or 7',
+  );
+  if (options?.transaction) supplyLimits(prisma);
+  return adapt<PrismaQueryable>(
+    {
+      name: 'fromPrisma',
+      query: async (sql, values, tx) => (await (tx ?? prisma).$queryRawUnsafe(sql, ...values)) as unknown[],
+      isTransaction: (tx) => hasMethods(tx, '$queryRawUnsafe') && !hasMethods(tx, '$connect'),
+      transaction: (work, limits) => prisma.$transaction(work, optionsFor(limits)),
+      findPool: () => findHiddenPool(async (sql) => prisma.$queryRawUnsafe(sql)),
+      optionsFor,
+    },
+    options,
+  );
+}
+
+/** Prisma's own limits, 2 s to begin and 5 s to end, would cut the handler's timeout short. */
+function optionsFor({ timeoutMs }: Pick<TransactionLimits, 'timeoutMs'>): object {
+  const limitMs = timeoutMs || MAX_DELAY_MS;
+  return { maxWait: limitMs, timeout: limitMs };
+}
+
+/** Gives the handler's limits to a transaction that the user's function opens for the module without stating any. */
+function supplyLimits(prisma: { $transaction: (...args: unknown[]) => Promise<unknown> }): void {
+  const { $transaction } = prisma;
+  prisma.$transaction = function (this: unknown, work, stated) {
+    const loan = borrower.getStore();
+    const options = loan?.phase === 'opening' ? { ...optionsFor(loan), ...(stated as object) } : stated;
+    return $transaction.call(this, work, options);
+  };
+}

@@ -1,0 +1,193 @@
+import type { EventEmitter } from 'node:events';
+import { ignore } from '../../primitives/waiting.js';
+import { RabbitError } from '../../primitives/errors.js';
+import { borrower, type Loan, outlivedRollback, transactionEnded } from './loan.js';
+import { cancelStatement, type PgClient, queryThrough } from './pg-client.js';
+import { DOOMED_COMMIT } from './sql-state.js';
+import { outsideTransactions } from './transaction-contexts.js';
+
+type ConnectCallback = (error: unknown, client?: PgClient, release?: PgClient['release']) => void;
+
+/** What the module uses of pg's `Pool`. */
+export interface PgPool extends EventEmitter {
+  readonly options: { readonly max: number };
+  readonly idleCount: number;
+  readonly ending?: boolean;
+  readonly _clients?: readonly (PgClient & { _connecting?: boolean })[];
+  connect: (callback?: ConnectCallback) => unknown;
+}
+
+/** How long every connection may be held by a transaction that waits for another, before one of them is refused. */
+const DEADLOCK_MS = 5000;
+
+const RELEASE_GRACE_MS = 2000;
+
+const watched = new WeakMap<PgPool, WatchedPool>();
+
+export function isPgPool(value: unknown): value is PgPool {
+  const pool = value as Partial<PgPool> | undefined;
+  return typeof pool?.connect === 'function' && typeof pool.on === 'function' && 'idleCount' in pool;
+}
+
+/**
+ * Stands in front of the `connect` of the pg pool that an ORM uses. A checkout that is made for a loan gets a client
+ * whose statements pass through that loan. The app's other checkouts are left as they are.
+ */
+export class WatchedPool {
+  private readonly take: () => Promise<PgClient>;
+  /** The loans that have a connection, each with the number of further ones that its work is waiting for. */
+  private readonly loans = new Map<Loan, number>();
+
+  static of(pool: PgPool): WatchedPool {
+    if (!watched.has(pool)) watched.set(pool, new WatchedPool(pool));
+    return watched.get(pool) as WatchedPool;
+  }
+
+  private constructor(private readonly pool: PgPool) {
+    const original = pool.connect.bind(pool);
+    const connect: PgPool['connect'] = (callback) => outsideTransactions(() => original(callback));
+    this.take = connect as () => Promise<PgClient>;
+    pool.connect = (callback) => {
+      const loan = borrower.getStore();
+      const taken = loan && this.takeFor(loan);
+      if (!taken) return connect(callback);
+      if (!callback) return taken;
+      return void taken.then(
+        (client) => process.nextTick(callback, undefined, client, client.release),
+        (error: unknown) => process.nextTick(callback, error, undefined, ignore),
+      );
+    };
+    // Without a listener, pg ends the process when the server drops a session.
+    pool.on('error', ignore).on('acquire', (client: PgClient) => {
+      if (client.listeners('error').includes(ignore)) return;
+      client.on('error', ignore);
+      client.connection?.on('errorMessage', ({ message }: Error) => {
+        if (message.includes(DOOMED_COMMIT)) releaseIfForgotten(client);
+      });
+    });
+  }
+
+  get size(): number {
+    return this.pool.options.max;
+  }
+
+  get isEnded(): boolean {
+    return this.pool.ending === true;
+  }
+
+  /** By default pg waits for ever for a server that accepts a socket and stays silent, and the pool's place stays taken. */
+  dropUnfinishedConnects(): void {
+    for (const client of this.pool._clients ?? [])
+      if (client._connecting) client.connection?.stream.destroy();
+  }
+
+  private takeFor(loan: Loan): Promise<PgClient> | undefined {
+    if (loan.phase === 'opening') return this.take().then((client) => this.lend(client, loan));
+    if (loan.barsPool) return Promise.reject(outlivedRollback());
+    return loan.phase === 'lent' && loan.checkout ? this.takeBeside(loan) : undefined;
+  }
+
+  private lend(client: PgClient, loan: Loan): PgClient {
+    if (loan.checkout) return client;
+    const { release, query } = client;
+    if (loan.phase !== 'opening') {
+      release();
+      throw transactionEnded();
+    }
+    const onError = (error: unknown): void => loan.lose(error, false);
+    const checkout = {
+      get bytesRead(): number {
+        return client.connection?.stream.bytesRead ?? 0;
+      },
+      cancel: (): void => cancelStatement(client),
+      distrustPool: (): void => this.closeIdle(),
+      release: (isReusable: boolean): void => {
+        this.loans.delete(loan);
+        client.off('error', onError);
+        if (!isReusable) return close(client, release);
+        if (client.query === overrides.query) client.query = query;
+        // The pool calls the next borrower back from here.
+        outsideTransactions(release);
+      },
+    };
+    const isHeld = (): boolean => loan.checkout === checkout;
+    const overrides: Partial<PgClient> = {
+      query: queryThrough(loan, isHeld, query.bind(client)),
+      release: (error) => (isHeld() ? loan.release(Boolean(error)) : undefined),
+    };
+    client.on('error', onError);
+    this.loans.set(loan, 0);
+    loan.attach(checkout);
+    if (loan.needsRealClient) return Object.assign(client, overrides);
+    overrides.getTransactionStatus = () => (loan.isClosed ? 'I' : (client.getTransactionStatus?.() ?? 'T'));
+    return new Proxy(client, {
+      get: (target, key) => Reflect.get(Object.hasOwn(overrides, key) ? overrides : target, key),
+    });
+  }
+
+  /** A transaction's work wants a second connection. That is the app's to use, but it can deadlock the pool. */
+  private takeBeside(loan: Loan): Promise<PgClient> {
+    const count = (change: number): void => {
+      if (this.loans.has(loan)) this.loans.set(loan, (this.loans.get(loan) as number) + change);
+    };
+    return new Promise((resolve, reject) => {
+      let isWaiting = true;
+      const stopWaiting = (): void => {
+        if (isWaiting) count(-1);
+        isWaiting = false;
+        clearInterval(timer);
+      };
+      const timer = setInterval(() => {
+        if (this.loans.size < this.size || [...this.loans.values()].includes(0)) return;
+        stopWaiting();
+        reject(this.deadlock());
+      }, DEADLOCK_MS).unref();
+      count(1);
+      void this.take()
+        .then((client) => (isWaiting ? resolve(tiedTo(loan, client)) : client.release()), reject)
+        .finally(stopWaiting);
+    });
+  }
+
+  private deadlock(): RabbitError {
+    return new RabbitError(
+      'DATABASE',
+      `Each of the pool's connections (${this.size}) is held by a transaction that waits for another one; ` +
+        'inside a transaction use its handle and not the pool, or make the pool larger',
+    );
+  }
+
+  private closeIdle(): void {
+    for (let left = this.pool.idleCount; left > 0; left--)
+      this.take().then((client) => close(client, client.release), ignore);
+  }
+}
+
+/** Lets the loan close this connection too, when its own has gone silent. */
+function tiedTo(loan: Loan, client: PgClient): PgClient {
+  const { release } = client;
+  const destroy = (): void => void client.connection?.stream.destroy();
+  loan.sideConnections.add(destroy);
+  client.release = (error) => {
+    loan.sideConnections.delete(destroy);
+    outsideTransactions(() => release(error));
+  };
+  return client;
+}
+
+/** Prisma 6 never gives a connection back after its `COMMIT` has failed, and the module is the cause of this failure. */
+function releaseIfForgotten({ release }: PgClient): void {
+  setTimeout(() => {
+    try {
+      release(true);
+    } catch {
+      // Each checkout has a `release` of its own, which throws when the library has already called it.
+    }
+  }, RELEASE_GRACE_MS).unref();
+}
+
+/** pg would wait for the server to close its end, which a half-open connection never does. */
+function close(client: PgClient, release: PgClient['release']): void {
+  release(true);
+  client.connection?.stream.destroy();
+}

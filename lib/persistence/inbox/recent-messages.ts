@@ -1,0 +1,119 @@
+import { performance } from 'node:perf_hooks';
+import { cleanScope } from '../../primitives/clean-scope.js';
+import { Semaphore } from '../../primitives/semaphore.js';
+import { ignore } from '../../primitives/waiting.js';
+import { Fifo } from '../../primitives/fifo.js';
+import type { Delivery, Undo } from '../../consuming/channel/delivery.js';
+import type { IncomingMessage } from '../../messages/message.js';
+import type { ExtensionHost } from '../../runtime/extension.js';
+import type { InboxQueries, InboxRecord } from '../postgres/inbox-queries.js';
+
+/** A failover is repaired if the replica lagged by less than this time, and by fewer messages than fit this memory. */
+const KEEP_MS = 60_000;
+const MAX_BYTES = 32 * 1024 * 1024;
+const BYTES_BESIDE_BODY = 1024;
+const LOOK_MS = 2000;
+
+interface Recent {
+  readonly message: IncomingMessage;
+  readonly undo: Undo;
+  readonly record: InboxRecord;
+  readonly at: number;
+}
+
+const weightOf = ({ message }: Recent): number => message.body.length + BYTES_BESIDE_BODY;
+
+/**
+ * The messages that the inbox has acked lately. A failover to a replica that lags loses commits whose messages the broker
+ * no longer has. So when another server answers, the messages whose records it lacks are handled again.
+ */
+export class RecentMessages {
+  /** Rises each time that a new server has been compared with these messages. */
+  comparisons: number = 0;
+  /** By the server that committed them, oldest first. */
+  private readonly byServer = new Map<string, Fifo<Recent>>();
+  private bytes: number = 0;
+  /** For each server that has been seen, the number of comparisons after which a message may be handled on it. */
+  private readonly safeAfter = new Map<string, number>();
+  private readonly comparing = new Semaphore(1);
+  private timer: NodeJS.Timeout | undefined;
+
+  constructor(
+    private readonly queries: InboxQueries,
+    private readonly host: Pick<ExtensionHost, 'log' | 'notify'>,
+  ) {}
+
+  get isEmpty(): boolean {
+    return this.bytes === 0;
+  }
+
+  add({ message, consumerChannel: { undo } }: Delivery, record: InboxRecord): void {
+    if (!undo) return;
+    const recent = this.byServer.get(record.server) ?? new Fifo<Recent>();
+    this.byServer.set(record.server, recent);
+    this.bytes += weightOf(recent.push({ message, undo, record, at: performance.now() }).value);
+    this.dropOldest(recent, () => this.bytes > MAX_BYTES);
+    this.timer ??= cleanScope().runInAsyncScope(() => this.lookLater());
+  }
+
+  /** Whether an attempt that began after this many comparisons may go on, or could overtake a message that was lost. */
+  allows(server: string, comparisons: number): boolean {
+    if (this.isEmpty && !this.safeAfter.has(server)) this.safeAfter.set(server, 0);
+    return (this.safeAfter.get(server) ?? Infinity) <= comparisons;
+  }
+
+  /** Hands back the messages whose records the present server lacks, and forgets those that are old enough. */
+  compare(): Promise<void> {
+    return this.comparing.run(async () => {
+      if (this.isEmpty) return;
+      const askedAt = performance.now();
+      const server = await this.queries.server();
+      for (const [earlier, recent] of this.byServer)
+        if (earlier !== server) await this.sortOut(earlier, recent, server);
+      if (!this.safeAfter.has(server)) this.safeAfter.set(server, ++this.comparisons);
+      this.dropOldest(this.byServer.get(server), ({ at }) => askedAt - at > KEEP_MS);
+    });
+  }
+
+  /** Looks a last time, since nobody else has these messages. */
+  stop(): Promise<void> {
+    clearTimeout(this.timer);
+    return this.compare().catch(ignore);
+  }
+
+  private lookLater(): NodeJS.Timeout {
+    const look = async (): Promise<void> => {
+      await this.compare().catch(ignore);
+      if (this.isEmpty) this.timer = undefined;
+      else this.timer?.refresh();
+    };
+    return setTimeout(() => void look(), LOOK_MS).unref();
+  }
+
+  private async sortOut(earlier: string, recent: Fifo<Recent>, server: string): Promise<void> {
+    const inDoubt = recent.takeAll();
+    const missing = await this.queries
+      .missing(
+        inDoubt.map(({ record }) => record),
+        server,
+      )
+      .catch((error: unknown) => {
+        for (const entry of inDoubt.toReversed()) recent.unshift(entry);
+        throw error;
+      });
+    for (const entry of inDoubt) this.bytes -= weightOf(entry);
+    if (recent.size === 0) this.byServer.delete(earlier);
+    const lost = inDoubt.filter(({ record }) => missing.has(record));
+    if (lost.length === 0) return;
+    this.host.log.warn(
+      `The database has lost the effects of ${lost.length} messages that the inbox had acked, as in a failover to a replica that lagged. Next: they are handled again.`,
+    );
+    this.host.notify({ type: 'inbox-undone', messages: lost.length });
+    for (const undo of new Set(lost.map((entry) => entry.undo)))
+      undo(lost.filter((entry) => entry.undo === undo).map(({ message }) => message));
+  }
+
+  private dropOldest(recent: Fifo<Recent> | undefined, shouldGo: (entry: Recent) => boolean): void {
+    while (recent?.first && shouldGo(recent.first)) this.bytes -= weightOf(recent.shift() as Recent);
+  }
+}

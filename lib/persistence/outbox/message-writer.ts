@@ -1,0 +1,209 @@
+import { types } from 'node:util';
+import { ignore } from '../../primitives/waiting.js';
+import { type RabbitError, refusal } from '../../primitives/errors.js';
+import type { OpenTransaction } from '../../publishing/open-transaction.js';
+import type { EnvelopeRequest, StoredEnvelope } from '../../publishing/stored-envelopes.js';
+import type { ExtensionHost } from '../../runtime/extension.js';
+import { Driver } from '../adapters/adapter.js';
+import type { Database } from '../adapters/database.js';
+import { digestOf } from '../inbox/identity.js';
+import { writeEnvelope } from '../postgres/envelope-text.js';
+import type { TransactionQueries } from '../postgres/transaction-queries.js';
+import type { Change, DueTime, WriteQueries } from '../postgres/write-queries.js';
+import { currentTransaction, type Transaction } from '../transactions/transaction.js';
+import type { Transactions } from '../transactions/transactions.js';
+
+/** Where a message stands among the others. Keys and ids must stay under about 400 characters, to fit an index. */
+export interface Placement {
+  readonly key?: string;
+  readonly due?: DueTime;
+  readonly scheduleId?: string;
+}
+
+/** A handle, and the transaction that it stood for at one moment. A pooled client or a proxy stands for others later. */
+class Binding {
+  constructor(
+    readonly handle: unknown,
+    readonly wasOpen: boolean,
+    /** The transaction's id on the server, from when it has been asked for. */
+    public id?: string | Promise<string>,
+  ) {}
+}
+
+type Built = StoredEnvelope | Promise<StoredEnvelope>;
+
+interface MessageWriterDeps {
+  readonly host: Pick<ExtensionHost, 'buildEnvelope'>;
+  readonly database: Database;
+  readonly queries: WriteQueries;
+  readonly transactionQueries: TransactionQueries;
+  readonly transactions: Transactions;
+  /** A message was written, and may commit soon. */
+  written(): void;
+}
+
+/** Adds messages to transactions, in the order of the calls, and never outside the transaction that they were meant for. */
+export class MessageWriter {
+  /** By a transaction's id, the end of its last unfinished write. These promises never reject. */
+  private readonly lastWrites = new Map<string, Promise<void>>();
+  /** How many writes each handle has under way, in whichever transactions. */
+  private readonly unfinished = new WeakMap<object, number>();
+  private readonly questions = new WeakMap<object, Promise<string>>();
+
+  constructor(private readonly deps: MessageWriterDeps) {}
+
+  /** Fixes which transaction a handle means. The other methods take either a handle or what this gives. */
+  bind(handle: unknown): Binding {
+    if (handle instanceof Binding) return handle;
+    const own = currentTransaction.getStore();
+    if (own && own.handle === handle) return new Binding(handle, own.state === 'open', own.id);
+    const binding = new Binding(handle, this.deps.database.isTransaction(handle));
+    // A write that follows at once learns the id by itself, which saves a round trip.
+    if (binding.wasOpen)
+      void Promise.resolve()
+        .then(() => (binding.id ??= this.idOf(handle)))
+        .catch(ignore);
+    return binding;
+  }
+
+  /** Builds a message for a transaction. In the inbox's, its id follows from the message that is being handled. */
+  build(handle: unknown, request: EnvelopeRequest): Built {
+    const own = currentTransaction.getStore();
+    const idOf = own && (own.handle === handle ? own.idOf : idsThroughProxy(own, handle));
+    return this.deps.host.buildEnvelope({ ...request, idOf });
+  }
+
+  async add(tx: unknown, request: EnvelopeRequest, placement: Placement): Promise<StoredEnvelope> {
+    const binding = requireOpen(this.bind(tx));
+    return this.addBuilt(binding, this.build(binding.handle, request), placement);
+  }
+
+  /** For a message that `build` has already given. */
+  async addBuilt(tx: unknown, built: Built, { key, due, scheduleId }: Placement): Promise<StoredEnvelope> {
+    const insert = (message: StoredEnvelope): Change =>
+      this.deps.queries.insert({
+        envelope: writeEnvelope(message),
+        body: message.body,
+        key,
+        due,
+        scheduleId,
+      });
+    await this.write(this.bind(tx), built instanceof Promise ? built.then(insert) : insert(built));
+    if (!due) this.deps.written();
+    return built;
+  }
+
+  async cancel(tx: unknown, scheduleId: string): Promise<boolean> {
+    return this.write(requireOpen(this.bind(tx)), this.deps.queries.cancel(scheduleId));
+  }
+
+  /** The transaction that `Publisher` joins in this async context. After a commit there is none. */
+  readonly openTransaction = (): OpenTransaction | undefined => {
+    const transaction = this.deps.transactions.current;
+    if (!transaction || transaction.state === 'committed') return undefined;
+    const { handle, innerHandle, id, state, ended, idOf, orderKey = `transaction ${id}` } = transaction;
+    if (state === 'failed') {
+      const why = 'the code that sent it has outlived a transaction that rolled back';
+      throw refusal(
+        'TRANSACTION_ENDED',
+        `The message was not sent: ${why}; to send it anyway, set immediate: true`,
+      );
+    }
+    return {
+      ending: state === 'open' ? undefined : ended,
+      idOf: innerHandle ? undefined : idOf,
+      add: (built, { delayMs, isOrdered }) =>
+        this.addBuilt(innerHandle ?? new Binding(handle, true, id), built, {
+          key: isOrdered && !delayMs ? orderKey : undefined,
+          due: delayMs ? { afterMs: delayMs } : undefined,
+        }),
+    };
+  };
+
+  private write(binding: Binding, change: Change | Promise<Change>): Promise<boolean> {
+    const handle = binding.handle as object;
+    const { unfinished } = this;
+    const beforeCommit = currentTransaction.getStore()?.unfinished;
+    const isAlone = !unfinished.get(handle);
+    if (change instanceof Promise) change.catch(ignore);
+    unfinished.set(handle, (unfinished.get(handle) ?? 0) + 1);
+    beforeCommit?.add();
+    return this.dispatch(binding, change, isAlone).finally(() => {
+      unfinished.set(handle, (unfinished.get(handle) as number) - 1);
+      beforeCommit?.remove();
+    });
+  }
+
+  /** The server answers in order, so a write that first asks for the id takes its place behind the earlier ones. */
+  private async dispatch(
+    binding: Binding,
+    change: Change | Promise<Change>,
+    isAlone: boolean,
+  ): Promise<boolean> {
+    const { handle, id } = binding;
+    if (typeof id === 'string') return this.inTurn(handle, id, change);
+    if (!this.deps.database.isTransaction(handle)) throw endedEarly();
+    if (id === undefined && isAlone && !(change instanceof Promise)) {
+      const first = this.deps.queries.apply(handle, change);
+      (binding.id = first.then(({ transactionId }) => transactionId)).catch(ignore);
+      const { transactionId, isDone } = await first;
+      return isDone ?? this.inTurn(handle, transactionId, change);
+    }
+    const present = id && isAlone ? id : this.idOf(handle);
+    const [expected] = await Promise.all([(binding.id ??= present), present]);
+    return this.inTurn(handle, expected, change);
+  }
+
+  private inTurn(handle: unknown, id: string, change: Change | Promise<Change>): Promise<boolean> {
+    const earlier = this.lastWrites.get(id);
+    const apply = async (ready: Change): Promise<boolean> => {
+      if (!this.deps.database.isTransaction(handle)) throw endedEarly();
+      const { isDone } = await this.deps.queries.apply(handle, ready, id);
+      if (isDone === undefined) throw endedEarly();
+      return isDone;
+    };
+    const result =
+      earlier || change instanceof Promise
+        ? Promise.all([change, earlier]).then(([ready]) => apply(ready))
+        : apply(change);
+    const forget = (): void => {
+      if (this.lastWrites.get(id) === end) this.lastWrites.delete(id);
+    };
+    const end: Promise<void> = result.then(forget, () => (earlier ? earlier.then(forget) : forget()));
+    this.lastWrites.set(id, end);
+    return result;
+  }
+
+  /**
+   * Calls share a question until it is answered, since the transaction's end would be answered after it. A proxy may
+   * stand for several transactions at once, so it shares none. What a handle of a user's own `Database` stands for is
+   * unknown, so only calls that are made together share one.
+   */
+  private idOf(handle: unknown): Promise<string> {
+    const asked = this.questions.get(handle as object);
+    if (asked) return asked;
+    const question = this.deps.transactionQueries.idOf(handle);
+    if (types.isProxy(handle)) return question;
+    this.questions.set(handle as object, question);
+    const forget = (): void => void this.questions.delete(handle as object);
+    void (Driver.of(this.deps.database) ? question : Promise.resolve()).then(forget, forget);
+    return question;
+  }
+}
+
+/** A proxy of an async context probably stands for this transaction. If it does not, only equal messages share an id. */
+function idsThroughProxy({ idOf, loan, innerHandle }: Transaction, handle: unknown): Transaction['idOf'] {
+  if (!idOf || !loan.isInContext || innerHandle || !types.isProxy(handle)) return undefined;
+  return (route, body) => idOf(`${route} ${digestOf(body)}`, body);
+}
+
+function requireOpen(binding: Binding): Binding {
+  if (binding.wasOpen) return binding;
+  const remedy = 'give it the handle of a transaction that has begun, and has neither failed nor ended';
+  throw refusal('INVALID_MESSAGE', `outbox.in() was not given an open transaction; ${remedy}`);
+}
+
+function endedEarly(): RabbitError {
+  const remedy = 'await the call, and call outbox.in() anew in each transaction';
+  return refusal('INVALID_MESSAGE', `The transaction ended before the outbox could write to it; ${remedy}`);
+}

@@ -1,0 +1,157 @@
+import { RabbitError } from '../../primitives/errors.js';
+import { demand, fields, integer, type OptionParser, optionParser } from '../../messages/options/option-parser.js';
+import type { StoredEnvelope } from '../../publishing/stored-envelopes.js';
+import {
+  type OutboxBacklog,
+  type OutboxMessage,
+  type OutboxOperations,
+  type OutboxStatus,
+  unattendedProblem,
+} from '../../runtime/outbox-status.js';
+import { databaseError } from './database-errors.js';
+import { type Attendance, OwnerQueries } from '../postgres/owner-queries.js';
+import { SHOWN_ID_PATTERN } from '../postgres/row-identity.js';
+import type { SqlClient } from '../postgres/sql-client.js';
+import { type CountsRow, type ListedRow, StatusQueries } from '../postgres/status-queries.js';
+
+const DEFAULT_LIMIT = 50;
+
+const statusOptions = fields<{ limit?: number }>({ limit: integer(0, 10_000) });
+export const rowId: OptionParser<string> = optionParser('the id of a row, as the status shows it', (value) =>
+  typeof value === 'string' && SHOWN_ID_PATTERN.test(value) ? value : undefined,
+);
+
+interface Survey {
+  readonly counts: readonly CountsRow[];
+  readonly attendance: readonly Attendance[];
+}
+
+/** Reads and repairs the outbox tables, for an app and for the command line. */
+export class OutboxInspector {
+  private readonly queries: StatusQueries;
+  private readonly owners: OwnerQueries;
+
+  constructor(sql: SqlClient) {
+    this.queries = new StatusQueries(sql);
+    this.owners = new OwnerQueries(sql);
+  }
+
+  /** The operations on one owner's rows. */
+  of(owner: string): OutboxOperations {
+    return {
+      gauges: async () =>
+        backlogOf(owner, { counts: await explained(this.queries.counts(owner, false)), attendance: [] }),
+      status: async (options = {}) => {
+        const { limit } = demand(statusOptions, options, 'outbox.status: ');
+        return this.statusOf(owner, await this.survey(), limit);
+      },
+      retry: (id) => this.retry(owner, id),
+      discard: (id) => this.discard(owner, id),
+    };
+  }
+
+  /** The status of each owner that has messages or a relay. */
+  async everyOwner(limit?: number): Promise<OutboxStatus[]> {
+    const survey = await this.survey();
+    const statuses: OutboxStatus[] = [];
+    for (const { owner } of survey.counts) statuses.push(await this.statusOf(owner, survey, limit));
+    return statuses;
+  }
+
+  async retry(owner: string | undefined, id: string): Promise<boolean> {
+    requireRowId(id, 'retry');
+    return explained(this.queries.retry(owner, id));
+  }
+
+  async discard(owner: string | undefined, id: string): Promise<boolean> {
+    requireRowId(id, 'discard');
+    return (
+      (await explained(this.queries.discardStuck(owner, id))) ||
+      explained(this.queries.discardScheduled(owner, id))
+    );
+  }
+
+  /** Takes an operator's word that `owner` uses the broker of `adopter`. Gives `false` when that one's is not known. */
+  allowAdoption(owner: string, adopter: string): Promise<boolean> {
+    return explained(this.queries.shareBroker(owner, adopter));
+  }
+
+  private async survey(): Promise<Survey> {
+    const counts = await explained(this.queries.counts(undefined, true));
+    return { counts, attendance: await explained(this.owners.attendance()) };
+  }
+
+  private async statusOf(
+    owner: string,
+    survey: Survey,
+    limit: number = DEFAULT_LIMIT,
+  ): Promise<OutboxStatus> {
+    const stuck = await explained(this.queries.stuck(owner, limit));
+    const scheduled = await explained(this.queries.scheduled(owner, limit));
+    return {
+      ...backlogOf(owner, survey),
+      stuckMessages: stuck.map((row) => ({
+        ...messageOf(row),
+        attempts: Number(row.attempts),
+        error: parsed(row.error) ?? '',
+        waiting: Number(row.waiting),
+        createdAt: isoTime(row.created),
+        retryAt: isoTime(row.due),
+      })),
+      scheduledMessages: scheduled.map((row) => ({
+        ...messageOf(row),
+        scheduleId: parsed(row.name),
+        dueAt: isoTime(row.due),
+      })),
+      unattended: survey.counts
+        .filter(({ leader }) => leader === null)
+        .map((row) => backlogOf(row.owner, survey)),
+    };
+  }
+}
+
+/** `CONFIG` is the code of every wrong argument, but its usual text would blame the app's configuration. */
+function requireRowId(id: unknown, method: string): void {
+  if (rowId(id, '', []) !== undefined) return;
+  const expected = 'a string as in outbox.status(), such as "1042-9f3a61c0", and not the messageId';
+  throw new RabbitError('CONFIG', `The argument of outbox.${method}() must be the id of a row: ${expected}`);
+}
+
+function explained<T>(query: Promise<T>): Promise<T> {
+  return query.catch((cause: unknown) => {
+    throw databaseError('The outbox cannot use its database', cause);
+  });
+}
+
+function backlogOf(owner: string, { counts, attendance }: Survey): OutboxBacklog {
+  const care = attendance.find((candidate) => candidate.owner === owner);
+  const row = counts.find((candidate) => candidate.owner === owner);
+  return {
+    owner,
+    backlog: Number(row?.backlog ?? 0),
+    oldestAgeMs: Math.round(Number(row?.age ?? 0)),
+    stuck: Number(row?.stuck ?? 0),
+    scheduled: Number(row?.scheduled ?? 0),
+    leader: row?.leader ?? null,
+    adoptedBy: care?.adopter ?? null,
+    problem: care?.isOverdue ? unattendedProblem(owner) : null,
+  };
+}
+
+function messageOf({ id, key, envelope }: ListedRow): OutboxMessage {
+  const { exchange = '', routingKey = '', properties } = parsed<Partial<StoredEnvelope>>(envelope) ?? {};
+  return { id, messageId: properties?.messageId ?? null, exchange, routingKey, key: parsed(key) };
+}
+
+/** A row that was damaged by hand is stuck, and must still be listed so that it can be discarded. */
+function parsed<T = string>(text: string | null): T | null {
+  try {
+    return JSON.parse(text ?? 'null') as T | null;
+  } catch {
+    return null;
+  }
+}
+
+const LAST_DATE_MS = 8.64e15;
+const isoTime = (epochMs: string): string =>
+  new Date(Math.min(Math.round(Number(epochMs)), LAST_DATE_MS)).toISOString();

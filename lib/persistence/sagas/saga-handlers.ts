@@ -1,0 +1,133 @@
+import type { Invoke, PayloadType } from '../../consuming/handlers/handler.js';
+import { readerFor } from '../../messages/contracts/payload-reader.js';
+import { describeRoute, type MessageContext } from '../../messages/message.js';
+import { forNewerInstance, Outcome } from '../../messages/outcome.js';
+import type { HandlerGroup, HandlerGroupContext } from '../../nest/handler-metadata.js';
+import { isObject } from '../../messages/options/option-parser.js';
+import type { OutboxCore } from '../outbox/outbox-core.js';
+import { outboxCoreToken } from '../outbox/outbox-module.js';
+import type { DiscoveredHandler } from '../../runtime/handler-plan.js';
+import { type EventStep, readSaga, type SagaDefinition } from './saga-definition.js';
+import { keyOf } from './saga-key.js';
+import { sagaOf } from './saga-metadata.js';
+import { StateCodec } from './state-codec.js';
+import { StepRunner } from './step-runner.js';
+import { isTimeoutMessage, type TimeoutMessage } from './timeouts.js';
+
+/** An event for which this instance has no step may be in any format, so it is not decoded. */
+const UNDECODED: PayloadType = { reader: readerFor(Buffer), format: { form: 'bytes' } };
+
+/**
+ * Turns a saga's class into inbox handlers that share one queue, and are ordered by the saga's key: one for each event,
+ * and one for all its timeouts.
+ */
+export const sagaHandlers: HandlerGroup = {
+  optionsOf: (type) => sagaOf(type)?.options,
+
+  define(context) {
+    const { type, host, problems } = context;
+    const saga = readSaga(type, problems);
+    const outbox = context.providerOf<OutboxCore>(outboxCoreToken(host.name));
+    const { serviceName } = host.settings;
+    const twin = host.sagas.find(({ name }) => name === saga?.name);
+    if (!outbox)
+      problems.push(
+        `The saga ${type.name} needs RabbitOutboxModule, from 'nestjs-warren/outbox', on its connection`,
+      );
+    if (serviceName === undefined)
+      problems.push(`The saga ${type.name} names its queue after the service; set the module's serviceName`);
+    if (twin)
+      problems.push(`The sagas ${twin.className} and ${type.name} are both named "${twin.name}"; rename one`);
+    if (!saga || !outbox || serviceName === undefined || twin) return [];
+
+    const queue = `${serviceName}.saga.${saga.name}`;
+    const states = new StateCodec(saga, host.settings.redactPayload);
+    const eventsOf = (isWanted: (step: EventStep) => boolean): string[] =>
+      saga.steps.filter(isWanted).map(({ event }) => event.name);
+    const listensTo = {
+      running: eventsOf(({ isStart, whenRunning }) => !isStart || whenRunning === 'run'),
+      completed: eventsOf(({ whenCompleted }) => whenCompleted === 'run' || whenCompleted === 'restart'),
+    };
+    host.extend({
+      saga: {
+        name: saga.name,
+        className: type.name,
+        queue,
+        starts: eventsOf(({ isStart }) => isStart),
+        steps: eventsOf(({ isStart }) => !isStart),
+        timeouts: [...saga.timeouts.keys()],
+      },
+      prepare: async () =>
+        outbox.instance.sagaStore.define(saga.name, { listensTo, readState: (row) => states.read(row) }),
+    });
+
+    const runner = new StepRunner(saga, states, queue, outbox.instance);
+    const options = { ...saga.handlerOptions, inbox: saga.handlerOptions.inbox ?? true, queue };
+    const steps = saga.steps.map((step) =>
+      context.bind(
+        { ...step.mark, source: step.event, options: { ...options, orderBy: orderOf(step) } },
+        (method, [payload, , ...others], ctx) =>
+          runner.onEvent(step, payload, ctx, (sagaContext) => method(payload, sagaContext, ...others)),
+      ),
+    );
+    const handlers = [...steps, timeoutHandler(context, saga, runner, options)];
+    for (const { label } of handlers) problems.push(...overrideProblems(label, host.settings.handlers));
+    return handlers;
+  },
+};
+
+/** An event without a usable key waits for no other, and its step parks it with the cause. */
+function orderOf(step: EventStep): (payload: unknown, ctx: MessageContext) => string | undefined {
+  return (payload, ctx) => {
+    const key = keyOf(step, payload, ctx);
+    return typeof key === 'string' ? key : undefined;
+  };
+}
+
+/** A step needs the inbox's transaction, and its saga's events and timeouts must meet in one line. */
+function overrideProblems(handler: string, overrides: ReadonlyMap<string, unknown>): string[] {
+  const override = overrides.get(handler);
+  if (!isObject(override)) return [];
+  return ['inbox', 'queue', 'orderBy']
+    .filter((option) => override[option] !== undefined)
+    .map((option) => `handlers.${handler}.${option} cannot be configured, since the saga sets it`);
+}
+
+/** It has no binding, so it gets all that is sent straight to the queue, and any event for which this instance has no step. */
+function timeoutHandler(
+  { type, bind }: HandlerGroupContext,
+  saga: SagaDefinition,
+  runner: StepRunner,
+  options: object,
+): DiscoveredHandler {
+  const methods = [...saga.timeouts].map(([timeout, mark]) => {
+    const bound = bind(mark, (method, [, ...others], ctx, payload) =>
+      runner.onTimeout(payload as TimeoutMessage, ctx, (sagaContext) => method(sagaContext, ...others)),
+    );
+    return [timeout, bound] as const;
+  });
+  const dispatcher = (invokerOf: (method: DiscoveredHandler) => Invoke | undefined): Invoke => {
+    const invokers = new Map(methods.map(([timeout, method]) => [timeout, invokerOf(method)]));
+    return (payload: unknown, ctx: MessageContext, delivery) => {
+      if (ctx.exchange !== '')
+        return forNewerInstance(`the saga "${saga.name}" has no step for ${describeRoute(ctx)}`);
+      if (!isTimeoutMessage(payload))
+        return Outcome.poison(`the saga "${saga.name}" takes only its own timeouts straight from its queue`);
+      const invoke = invokers.get(payload.timeout);
+      return invoke
+        ? invoke(payload, ctx, delivery)
+        : forNewerInstance(`the saga "${saga.name}" has no method for the timeout "${payload.timeout}"`);
+    };
+  };
+  const orderBy = (payload: unknown): string | undefined =>
+    isTimeoutMessage(payload) ? payload.key : undefined;
+  return {
+    kind: 'consumer',
+    label: `${type.name}.(timeouts)`,
+    source: { ...options, inbox: true, contentType: 'application/json', orderBy },
+    readerFor: (exchange) => (exchange === '' ? undefined : UNDECODED),
+    sendsToOwnQueue: true,
+    invoke: dispatcher(({ invoke }) => invoke),
+    invokeWithin: (wrapper) => dispatcher(({ invokeWithin }) => invokeWithin?.(wrapper)),
+  };
+}

@@ -1,0 +1,133 @@
+import { upcastPayload } from '../../messages/contracts/versions.js';
+import { errorText } from '../../primitives/logging/text.js';
+import type { SagaRow } from '../postgres/saga-row.js';
+import { findChangedValue, findLostValue } from './json-changes.js';
+import type { SagaDefinition } from './saga-definition.js';
+import { type KeptField, UnknownFields } from './unknown-fields.js';
+
+type StoredState = Pick<SagaRow, 'state' | 'version'>;
+
+/**
+ * Turns a saga's stored JSON into the state that a step gets, and back. It throws plain errors, since the state is at
+ * fault and not the message, which must not go to `onMalformed`.
+ */
+export class StateCodec {
+  constructor(
+    private readonly saga: Pick<SagaDefinition, 'name' | 'state' | 'version' | 'upcast'>,
+    private readonly redact: boolean,
+  ) {}
+
+  async read(row: StoredState): Promise<unknown> {
+    return this.validate(await this.upcast(row), 'stored');
+  }
+
+  /** As `read`, for a step that will write the state again. */
+  async open(row: StoredState): Promise<{ state: unknown; unknownFields: UnknownFields }> {
+    const stored = await this.upcast(row);
+    const state = await this.validate(stored, 'stored');
+    return { state, unknownFields: new UnknownFields(stored, state) };
+  }
+
+  /** Gives the JSON to store, once it is known that the next step will get `state` back from it. */
+  async write(state: unknown, unknownFields: UnknownFields | undefined): Promise<unknown> {
+    const text = this.stringify(state);
+    const readBack = await this.validate(JSON.parse(text), 'new');
+    this.refuse(findChangedValue(state, readBack));
+    const json: unknown = JSON.parse(text);
+    if (!this.saga.state.check) return json;
+
+    // A schema may fill in or tidy a value, but one that changes it at every reading would corrupt it.
+    const reads = (candidate: unknown): Promise<boolean> =>
+      this.readsAs(candidate, readBack, JSON.parse(text));
+    if (this.stringify(readBack) !== text && !(await reads(readBack)))
+      this.refuse('its schema changes the state again at each reading; make the schema keep its own output');
+
+    const kept = unknownFields?.placeIn(state, json) ?? [];
+    kept.forEach(addField);
+    if (kept.length === 0 || (await reads(json))) return json;
+    // The schema does know some of these fields, as when it renames one, and they would undo the step.
+    kept.forEach(removeField);
+    for (const name of new Set(kept.map((field) => field.name))) {
+      const named = kept.filter((field) => field.name === name);
+      named.forEach(addField);
+      if (!(await reads(json))) named.forEach(removeField);
+    }
+    return json;
+  }
+
+  private async upcast({ state, version }: StoredState): Promise<unknown> {
+    const { name, version: known, upcast } = this.saga;
+    if (version > known)
+      throw new Error(
+        `the state of the saga "${name}" has version ${version}, and this instance has version ${known}`,
+      );
+    try {
+      return await upcastPayload(state, version, { upcast });
+    } catch (cause) {
+      throw new Error(`the stored state of the saga "${name}" cannot be read: ${errorText(cause)}`);
+    }
+  }
+
+  private async validate(state: unknown, which: 'stored' | 'new'): Promise<unknown> {
+    const { check } = this.saga.state;
+    try {
+      return check ? await check(state, this.redact) : state;
+    } catch (cause) {
+      const issues = errorText(cause).replace(/^the payload is invalid: /, '');
+      throw new Error(
+        `the ${which} state of the saga "${this.saga.name}" does not fit its schema: ${issues}`,
+      );
+    }
+  }
+
+  /** Whether the JSON of `candidate` reads as `wanted`, in all that the step has `written`. A default may be random. */
+  private async readsAs(candidate: unknown, wanted: unknown, written: unknown): Promise<boolean> {
+    try {
+      const read = await this.validate(asJson(candidate), 'new');
+      return agree(asJson(read), asJson(wanted), written);
+    } catch {
+      return false;
+    }
+  }
+
+  private stringify(state: unknown): string {
+    let text: string;
+    try {
+      text = JSON.stringify(state);
+    } catch (cause) {
+      throw this.unstorable(errorText(cause).split('\n', 1)[0]);
+    }
+    this.refuse(findLostValue(state));
+    return text;
+  }
+
+  private refuse(reason: string | undefined): void {
+    if (reason !== undefined) throw this.unstorable(reason);
+  }
+
+  private unstorable(reason: string | undefined): Error {
+    return new Error(`the state of the saga "${this.saga.name}" cannot be stored as JSON: ${reason}`);
+  }
+}
+
+function asJson(value: unknown): unknown {
+  return JSON.parse(JSON.stringify(value));
+}
+
+/** Compares two JSON values, at the paths that `shape` has. */
+function agree(one: unknown, other: unknown, shape: unknown): boolean {
+  const [a, b, paths] = [one, other, shape] as Record<string, unknown>[];
+  if (![a, b, paths].every((value) => typeof value === 'object' && value !== null))
+    return JSON.stringify(a) === JSON.stringify(b);
+  if (Array.isArray(a) && a.length !== b!.length) return false;
+  return Object.keys(paths!).every((key) => agree(a![key], b![key], paths![key]));
+}
+
+/** An assignment would take a field named `__proto__` for the prototype. */
+function addField({ owner, name, value }: KeptField): void {
+  Object.defineProperty(owner, name, { value, enumerable: true, writable: true, configurable: true });
+}
+
+function removeField({ owner, name }: KeptField): void {
+  delete owner[name];
+}

@@ -1,0 +1,1 @@
+export { protobuf, type ProtobufOptions } from './messages/protobuf/protobuf-schema.js';

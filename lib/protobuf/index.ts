@@ -1,1 +1,0 @@
-export { protobuf, type ProtobufOptions } from './protobuf-schema.js';

@@ -1,0 +1,1 @@
+export { RabbitTelemetryModule, type RabbitTelemetryOptions } from './operations/telemetry/telemetry-module.js';

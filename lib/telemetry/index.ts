@@ -1,1 +1,0 @@
-export { RabbitTelemetryModule, type RabbitTelemetryOptions } from './telemetry-module.js';
