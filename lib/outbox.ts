@@ -6,7 +6,12 @@ export type {
   ScheduledMessage,
   StuckMessage,
 } from './runtime/outbox-status.js';
-export type { AdapterOptions, Database, SqlValue, TransactionLimits } from './persistence/adapters/database.js';
+export type {
+  AdapterOptions,
+  Database,
+  SqlValue,
+  TransactionLimits,
+} from './persistence/adapters/database.js';
 export { fromDrizzle } from './persistence/adapters/drizzle.js';
 export { fromKysely } from './persistence/adapters/kysely.js';
 export { fromPg } from './persistence/adapters/pg.js';

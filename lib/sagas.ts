@@ -1,5 +1,16 @@
 export { getSagasToken, InjectSagas, type SagaAbortOptions, Sagas } from './persistence/outbox/sagas.js';
 export type { SagaEnding, SagaFilter, SagaRecord } from './runtime/saga-records.js';
-export { Saga, SagaStart, SagaStep, type SagaStepDecorator, SagaTimeout } from './persistence/sagas/decorators.js';
+export {
+  Saga,
+  SagaStart,
+  SagaStep,
+  type SagaStepDecorator,
+  SagaTimeout,
+} from './persistence/sagas/decorators.js';
 export type { SagaContext, SagaMessageOptions } from './persistence/sagas/saga-context.js';
-export type { SagaKey, SagaOptions, SagaStartOptions, SagaStepOptions } from './persistence/sagas/saga-metadata.js';
+export type {
+  SagaKey,
+  SagaOptions,
+  SagaStartOptions,
+  SagaStepOptions,
+} from './persistence/sagas/saga-metadata.js';

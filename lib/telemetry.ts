@@ -1,1 +1,4 @@
-export { RabbitTelemetryModule, type RabbitTelemetryOptions } from './operations/telemetry/telemetry-module.js';
+export {
+  RabbitTelemetryModule,
+  type RabbitTelemetryOptions,
+} from './operations/telemetry/telemetry-module.js';

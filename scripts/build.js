@@ -31,8 +31,14 @@ exports.readPageFiles = async () => Object.fromEntries(await Promise.all(${JSON.
 `,
   );
   const reader = "'../../../../dashboard/read.cjs'";
-  await writeFile('dist/esm/operations/dashboard/page/page-files.js', `export { readPageFiles } from ${reader};\n`);
-  await writeFile('dist/cjs/operations/dashboard/page/page-files.js', `module.exports = require(${reader});\n`);
+  await writeFile(
+    'dist/esm/operations/dashboard/page/page-files.js',
+    `export { readPageFiles } from ${reader};\n`,
+  );
+  await writeFile(
+    'dist/cjs/operations/dashboard/page/page-files.js',
+    `module.exports = require(${reader});\n`,
+  );
 }
 
 await rm('dist', { recursive: true, force: true });

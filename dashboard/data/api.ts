@@ -1,4 +1,8 @@
-import { type Failure, type OperationEvent, REQUEST_HEADER } from '../../lib/operations/dashboard/http/protocol.js';
+import {
+  type Failure,
+  type OperationEvent,
+  REQUEST_HEADER,
+} from '../../lib/operations/dashboard/http/protocol.js';
 
 export type Params = Readonly<Record<string, string | number | boolean | readonly string[] | undefined>>;
 export type Method = 'GET' | 'POST';

@@ -1,12 +1,12 @@
 import type { AsyncLocalStorage } from 'node:async_hooks';
-import { Header } from './header-names.js';
 import type { Log } from '../primitives/logging/log.js';
+import { errorText, fitsShort } from '../primitives/logging/text.js';
+import { newId } from '../primitives/new-id.js';
+import { ignore, isThenable } from '../primitives/waiting.js';
+import { Header } from './header-names.js';
 import type { MessageProperties } from './message.js';
-import { newId } from './new-id.js';
 import { headerOf } from './received-properties.js';
 import { shortId } from './short-id.js';
-import { errorText, fitsShort } from '../primitives/logging/text.js';
-import { ignore, isThenable } from '../primitives/waiting.js';
 
 /** Replaces how correlation ids are found and made. Where a function gives no id or throws, the default applies. */
 export interface CorrelationStrategy {

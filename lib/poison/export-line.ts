@@ -8,7 +8,14 @@ import {
   type TextProperty,
   type WireProperties,
 } from '../messages/received-properties.js';
-import { fields, integer, oneOf, type OptionParser, optionParser, text } from '../messages/options/option-parser.js';
+import {
+  fields,
+  integer,
+  oneOf,
+  type OptionParser,
+  optionParser,
+  text,
+} from '../messages/options/option-parser.js';
 import { asciiJson, cutToBytes, errorText, MAX_SHORT_BYTES } from '../primitives/logging/text.js';
 import { type ExactValues, exactValuesOf, withExactValues } from './exact-values.js';
 import type { MessageContent, ParkedMessage } from './parked-message.js';

@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import type { Clock } from '../primitives/clock.js';
 import { WaitGroup } from '../primitives/wait-group.js';
 import type { ChannelLender } from '../broker/connection/channel-lender.js';
 import type { Connection } from '../broker/connection/connection.js';
@@ -8,7 +9,12 @@ import { configError, hasCode, RabbitError } from '../primitives/errors.js';
 import type { MessageProperties } from '../messages/message.js';
 import type { Sender } from '../publishing/sending/sender.js';
 import type { DeclareMode } from '../broker/topology/declaration.js';
-import { poisonQueueName, poisonRoute, routeInto, type SideQueueOrigin } from '../broker/topology/side-queues.js';
+import {
+  poisonQueueName,
+  poisonRoute,
+  routeInto,
+  type SideQueueOrigin,
+} from '../broker/topology/side-queues.js';
 import type { Topology } from '../broker/topology/topology.js';
 import type { QueueStatus } from '../broker/port.js';
 import { declaredArguments, DEFAULT_QUEUE_ARGUMENTS } from './declared-arguments.js';
@@ -16,6 +22,7 @@ import { type LengthLimits, lengthLimits, type PolicySource } from './length-lim
 import type { PoisonLocation } from './poison-options.js';
 
 export interface PoisonDeps {
+  readonly clock: Clock;
   readonly channels: ChannelLender;
   readonly publishing: Connection;
   readonly copies: Sender;

@@ -1,9 +1,9 @@
-import { WaitGroup } from '../primitives/wait-group.js';
-import { ignore } from '../primitives/waiting.js';
-import { RabbitError } from '../primitives/errors.js';
 import { Header } from '../messages/header-names.js';
 import type { IncomingMessage } from '../messages/message.js';
-import { newId } from '../messages/new-id.js';
+import { RabbitError } from '../primitives/errors.js';
+import { newId } from '../primitives/new-id.js';
+import { WaitGroup } from '../primitives/wait-group.js';
+import { ignore } from '../primitives/waiting.js';
 import { type ParkedMessage, readParked, renewedProperties, SCAN_HEADER } from './parked-message.js';
 import type { PoisonQueueAccess } from './poison-queue-access.js';
 import { QueueReader } from './queue-reader.js';

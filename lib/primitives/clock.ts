@@ -1,19 +1,115 @@
-import { sleep } from './waiting.js';
+import { performance } from 'node:perf_hooks';
+import { newId } from './new-id.js';
+import { ignore, onAbort } from './waiting.js';
 
-/** The pauses that hold up messages of a `queue`, which a test may want to skip. Deadlines are never skipped. */
-export interface Clock {
-  /** Resolves after `delayMs`, or as soon as `signal` aborts. */
-  sleep(delayMs: number, signal: AbortSignal, queue: string): Promise<void>;
-  /** Calls `wake` after `delayMs`, unless the returned function is called first. */
-  after(delayMs: number, wake: () => void, queue: string): () => void;
-  /** Only the test kit's clock has it: the time in epoch milliseconds, which stands in for the database's. */
-  now?(): number;
+export interface Timer {
+  cancel(): void;
+  /** Lets the process exit while this timer is pending. */
+  unref(): Timer;
 }
 
-export const systemClock: Clock = {
-  sleep,
-  after(delayMs, wake) {
-    const timer = setTimeout(wake, delayMs);
-    return () => clearTimeout(timer);
-  },
-};
+/**
+ * The library's only source of time and randomness. This class gives the system's. The test kit and the tests
+ * override the first seven methods, on which the others are built.
+ */
+export class Clock {
+  /** Whether this time differs from the real one, so that it has to stand in for the database's too. */
+  readonly isVirtual: boolean = false;
+
+  /** The time in epoch milliseconds, for dates that another process reads. It can jump. */
+  now(): number {
+    return Date.now();
+  }
+
+  /** Milliseconds since an arbitrary start, for measuring durations. It never goes back. */
+  elapsed(): number {
+    return performance.now();
+  }
+
+  after(delayMs: number, wake: () => void): Timer {
+    return new SystemTimer(setTimeout(wake, delayMs), clearTimeout);
+  }
+
+  /** Calls `wake` on the event loop's next turn, after pending I/O. */
+  soon(wake: () => void): Timer {
+    return new SystemTimer(setImmediate(wake), clearImmediate);
+  }
+
+  /** A number from 0 up to 1, for jitter. It is not fit for secrets. */
+  random(): number {
+    return Math.random();
+  }
+
+  /** A random UUID. */
+  newId(): string {
+    return newId();
+  }
+
+  /**
+   * The clock of the pauses that hold up messages, such as retry delays, rate limits and scheduled outbox rows.
+   * The test kit skips these pauses, and never a deadline. It takes `queue` to be idle while one is pending.
+   */
+  delays(_queue?: string): Clock {
+    return this;
+  }
+
+  /** Calls `tick` each time that `intervalMs` has passed. */
+  every(intervalMs: number, tick: () => void): Timer {
+    let keepsProcess = true;
+    const wake = (): void => {
+      next = this.after(intervalMs, wake);
+      if (!keepsProcess) next.unref();
+      tick();
+    };
+    let next = this.after(intervalMs, wake);
+    const timer: Timer = {
+      cancel: () => next.cancel(),
+      unref: () => {
+        keepsProcess = false;
+        next.unref();
+        return timer;
+      },
+    };
+    return timer;
+  }
+
+  /** Resolves after `delayMs`, or as soon as `signal` aborts. */
+  sleep(delayMs: number, signal?: AbortSignal): Promise<void> {
+    if (signal?.aborted) return Promise.resolve();
+    return new Promise((resolve) => {
+      const wake = (): void => {
+        timer.cancel();
+        unwatch();
+        resolve();
+      };
+      const timer = this.after(delayMs, wake);
+      const unwatch = signal ? onAbort(signal, wake) : ignore;
+    });
+  }
+
+  /** Ends as `work` does or, after `timeoutMs`, as `late` does. */
+  within<T>(work: PromiseLike<T>, timeoutMs: number, late: () => T): Promise<T> {
+    return new Promise<T>((resolve, reject) => {
+      const timer = this.after(timeoutMs, () => resolve(Promise.resolve().then(late)));
+      void Promise.resolve(work)
+        .then(resolve, reject)
+        .finally(() => timer.cancel());
+    });
+  }
+}
+
+class SystemTimer<Handle extends { unref(): unknown }> implements Timer {
+  constructor(
+    private readonly handle: Handle,
+    private readonly clear: (handle: Handle) => void,
+  ) {}
+
+  cancel(): void {
+    this.clear(this.handle);
+  }
+
+  unref(): Timer {
+    this.handle.unref();
+    return this;
+  }
+}

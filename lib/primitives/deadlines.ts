@@ -1,4 +1,4 @@
-import { performance } from 'node:perf_hooks';
+import type { Clock, Timer } from './clock.js';
 import { Fifo, type Place } from './fifo.js';
 
 export interface Expiring {
@@ -15,7 +15,7 @@ export type Deadline = Place<Entry>;
 
 interface Line {
   readonly entries: Fifo<Entry>;
-  timer: NodeJS.Timeout;
+  timer: Timer;
 }
 
 /** Idle lines are swept this often, so that one-off durations do not pile up. */
@@ -28,28 +28,30 @@ const MAX_SLEEP_MS = 1000;
 export class Deadlines {
   private readonly lines = new Map<number, Line>();
 
+  constructor(private readonly clock: Clock) {}
+
   set(durationMs: number, target: Expiring): Deadline {
     let line = this.lines.get(durationMs);
     if (!line) {
       line = { entries: new Fifo(), timer: this.wake(durationMs, durationMs) };
       this.lines.set(durationMs, line);
     }
-    return line.entries.push({ dueAt: performance.now() + durationMs, target });
+    return line.entries.push({ dueAt: this.clock.elapsed() + durationMs, target });
   }
 
   clear(): void {
-    for (const line of this.lines.values()) clearTimeout(line.timer);
+    for (const line of this.lines.values()) line.timer.cancel();
     this.lines.clear();
   }
 
-  private wake(durationMs: number, inMs: number): NodeJS.Timeout {
-    return setTimeout(() => this.sweep(durationMs), Math.min(Math.ceil(inMs), MAX_SLEEP_MS));
+  private wake(durationMs: number, inMs: number): Timer {
+    return this.clock.after(Math.min(Math.ceil(inMs), MAX_SLEEP_MS), () => this.sweep(durationMs));
   }
 
   private sweep(durationMs: number): void {
     const line = this.lines.get(durationMs);
     if (!line) return;
-    const now = performance.now();
+    const now = this.clock.elapsed();
     while (line.entries.first && line.entries.first.dueAt <= now) line.entries.shift()?.target.expire();
     if (line.entries.first) line.timer = this.wake(durationMs, line.entries.first.dueAt - now);
     else this.lines.delete(durationMs);

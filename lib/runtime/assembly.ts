@@ -10,7 +10,7 @@ import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
 import type { ConsumingDeps } from '../consuming/pipeline/consuming-deps.js';
 import { WaitMovers } from '../consuming/settlement/wait-movers.js';
 import { SubscriptionRegistry } from '../consuming/subscriptions/subscription-registry.js';
-import { type Clock, systemClock } from '../primitives/clock.js';
+import { Clock } from '../primitives/clock.js';
 import { Correlation, type CurrentMessage } from '../messages/correlation.js';
 import { Deadlines } from '../primitives/deadlines.js';
 import { Log, type LogSink } from '../primitives/logging/log.js';
@@ -53,7 +53,7 @@ export interface Environment {
   adapt?(options: unknown, connection: string): unknown;
 }
 
-const REAL: Environment = { transport: amqplibTransport, clock: systemClock };
+const REAL: Environment = { transport: amqplibTransport, clock: new Clock() };
 
 /** The parts of one named connection, wired together and not started. `Runtime` starts and stops them. */
 export abstract class Assembly {
@@ -75,7 +75,7 @@ export abstract class Assembly {
 
   protected readonly instrumentations = new Instrumentations();
   protected readonly extensions: Extension[] = [];
-  protected readonly deadlines = new Deadlines();
+  protected readonly deadlines: Deadlines;
   protected readonly board: NoticeBoard;
   protected readonly consuming: Connection;
   protected readonly publishing: Connection;
@@ -100,8 +100,9 @@ export abstract class Assembly {
     const adapted = environment.adapt ? environment.adapt(options, name) : options;
     const settings = (this.settings = readSettings(adapted, name, this.problems));
     const log = (this.log = new Log(sink, new Redactor(settings.redact)));
-    this.clock = environment.clock;
-    const { instrumentations, deadlines } = this;
+    const clock = (this.clock = environment.clock);
+    const deadlines = (this.deadlines = new Deadlines(clock));
+    const { instrumentations } = this;
     const { redactPayload, connectTimeoutMs, shutdownTimeoutMs, names, declare, serviceName } = settings;
     const { maxMessageBytes, largeIntegers } = settings;
     const { channels, confirms, sendAttempts, timeoutMs, maxBuffered, maxBufferedBytes } = settings.publisher;
@@ -115,7 +116,13 @@ export abstract class Assembly {
     this.notify = notify;
     const middleware = (this.middleware = new MiddlewareChain(settings.middleware));
     const connect = (role: ConnectionRole): Connection =>
-      new Connection(role, new Dialer(environment.transport, settings, role, log), settings.recovery, notify);
+      new Connection(
+        role,
+        new Dialer(environment.transport, settings, role, log),
+        settings.recovery,
+        notify,
+        clock,
+      );
     const consuming = (this.consuming = connect('consuming'));
     const publishing = (this.publishing = connect('publishing'));
     this.connections = [consuming, publishing];
@@ -130,7 +137,7 @@ export abstract class Assembly {
       keepQueuesAlive: settings.keepQueuesAlive,
       vhost: settings.endpoints[0]?.vhost,
     };
-    const topology = (this.topology = new Topology(lender, temporaryConnections, notify, log, upkeep));
+    const topology = (this.topology = new Topology(clock, lender, temporaryConnections, notify, log, upkeep));
     const readiness = (this.readiness = new PublishReadiness(publishing));
     this.restorer = new Restorer(consuming, readiness, topology, notify);
     this.admin = new RabbitAdmin(topology, temporaryConnections, publishing, connectTimeoutMs);
@@ -139,6 +146,7 @@ export abstract class Assembly {
     const correlation = new Correlation(current, settings.correlation, log);
     const bufferLimit = (this.bufferLimit = new BufferLimit(maxBuffered, maxBufferedBytes, readiness));
     const builder = new MessageBuilder({
+      clock,
       codecs,
       correlation,
       middleware,
@@ -151,6 +159,7 @@ export abstract class Assembly {
       this.registry.plans.find((plan) => plan.queue === queue);
     const targets = new Targets(names, declare, (queue) => planOf(queue)?.origin.via ?? defaultVia);
     const shared = {
+      clock,
       readiness,
       topology,
       deadlines,
@@ -185,7 +194,6 @@ export abstract class Assembly {
       copies,
       correlation,
       crashLoops: new CrashLoopDetector(),
-      clock: environment.clock,
       publishTimeoutMs: timeoutMs,
       connectTimeoutMs,
       shutdownTimeoutMs,
@@ -204,6 +212,7 @@ export abstract class Assembly {
     this.publisher = new Publisher({ ...sending, sender });
 
     this.poison = new PoisonQueues({
+      clock,
       channels: lender,
       redactor: log.redactor,
       publishing,

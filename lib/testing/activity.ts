@@ -1,11 +1,11 @@
 import { performance } from 'node:perf_hooks';
-import type { Clock } from '../primitives/clock.js';
-import { ignore, onAbort } from '../primitives/waiting.js';
+import { ignore } from '../primitives/waiting.js';
 import { RabbitError } from '../primitives/errors.js';
 import type { AttemptInstrumentation, Instrumentation, WatchedHandler } from '../messages/instrumentation.js';
 import type { ExtensionHost } from '../runtime/extension.js';
 import type { BrokerContext } from './memory/broker-context.js';
 import { setImmediate, setTimeout } from './memory/task-queue.js';
+import type { SkippingClock } from './skipping-clock.js';
 
 /** Under the 5 s of Jest and vitest, so that the reason is seen before their own timeout. */
 const DEFAULT_IDLE_TIMEOUT_MS = 4000;
@@ -13,15 +13,14 @@ const DEFAULT_IDLE_TIMEOUT_MS = 4000;
 const MAX_GAP_MS = 100;
 const QUIET_TURNS = 3;
 
-/** The clock of the connections on the in-memory broker, which also waits until they have nothing left to do. */
-export class Activity implements Clock, Instrumentation {
+/** Waits until the connections on the in-memory broker have nothing left to do. */
+export class Activity implements Instrumentation {
   readonly runtimes = new Set<ExtensionHost>();
-  private readonly startedAt = Date.now();
   private readonly running = new Set<{ readonly name: string }>();
-  private readonly waits = new Set<{ readonly queue: string }>();
 
   constructor(
     private readonly context: BrokerContext,
+    private readonly clock: SkippingClock,
     private readonly idleTimeoutMs: number = DEFAULT_IDLE_TIMEOUT_MS,
   ) {}
 
@@ -30,7 +29,7 @@ export class Activity implements Clock, Instrumentation {
     const [run] = this.running;
     if (run) return `${run.name} is still running`;
     // Behind a message that waits in place, others wait for its slot or its key.
-    const delayedQueues = new Set([...this.waits].map(({ queue }) => queue));
+    const { delayedQueues } = this.clock;
     for (const runtime of this.runtimes) {
       const reason = runtime.busyReason(delayedQueues);
       if (reason) return reason;
@@ -52,39 +51,6 @@ export class Activity implements Clock, Instrumentation {
     const run = { name };
     this.running.add(run);
     return { around: (call) => call(), end: () => void this.running.delete(run) };
-  }
-
-  now(): number {
-    return this.startedAt + this.context.virtualClock.now;
-  }
-
-  after(delayMs: number, wake: () => void, queue: string): () => void {
-    const { virtualClock } = this.context;
-    const wait = { queue };
-    this.waits.add(wait);
-    const dueAt = virtualClock.now + delayMs;
-    const end = (): void => {
-      this.waits.delete(wait);
-      wake();
-    };
-    const cancel = virtualClock.at(dueAt, end, () => dueAt);
-    return () => {
-      this.waits.delete(wait);
-      cancel();
-    };
-  }
-
-  sleep(delayMs: number, signal: AbortSignal, queue: string): Promise<void> {
-    if (signal.aborted) return Promise.resolve();
-    return new Promise((resolve) => {
-      const wake = (): void => {
-        cancel();
-        unwatch();
-        resolve();
-      };
-      const cancel = this.after(delayMs, wake, queue);
-      const unwatch = onAbort(signal, wake);
-    });
   }
 
   async idle(): Promise<void> {

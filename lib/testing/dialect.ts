@@ -1,4 +1,5 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
+import { Clock } from '../primitives/clock.js';
 import type { BodyFormat } from '../messages/codecs/codec.js';
 import { isContract } from '../messages/contracts/contract.js';
 import { Correlation } from '../messages/correlation.js';
@@ -31,6 +32,7 @@ export class Dialect {
   write(destination: unknown, payload: unknown, given: unknown): Draft {
     const { codecs, middleware } = this.runtime;
     const builder = new MessageBuilder({
+      clock: new Clock(),
       codecs,
       correlation: new Correlation(new AsyncLocalStorage(), {}),
       middleware,

@@ -8,8 +8,13 @@ import type { RpcTarget } from '../rpc/client/rpc-client.js';
 import { replaceAddress } from '../runtime/address-options.js';
 import type { Environment } from '../runtime/assembly.js';
 import { DEFAULT_CONNECTION } from '../runtime/settings.js';
-import { topologyDeclarations, type TopologyOptions, topologyParser } from '../broker/topology/topology-options.js';
+import {
+  topologyDeclarations,
+  type TopologyOptions,
+  topologyParser,
+} from '../broker/topology/topology-options.js';
 import { Activity } from './activity.js';
+import { SkippingClock } from './skipping-clock.js';
 import { instantRebinding } from './instant-rebinding.js';
 import { MemoryBroker } from './memory/memory-broker.js';
 import { transmit } from './memory/transmission.js';
@@ -44,13 +49,14 @@ export class TestBroker {
   constructor(options: TestBrokerOptions = {}) {
     const checked = demand(testBrokerOptionsParser, options, 'TestBroker: ');
     this.broker = new MemoryBroker(checked);
-    this.activity = new Activity(this.broker.context, checked.idleTimeoutMs);
+    const clock = new SkippingClock(this.broker.context.virtualClock);
+    this.activity = new Activity(this.broker.context, clock, checked.idleTimeoutMs);
     this.vhostOf = (connection) => (checked.shareVhost ? DEFAULT_CONNECTION : connection);
     const adapt = (given: unknown, connection: string): unknown =>
       replaceAddress(given, { url: 'amqp://in-memory', vhost: this.vhostOf(connection) });
     this.environment = {
       transport: this.broker,
-      clock: this.activity,
+      clock,
       adapt,
       rebinding: instantRebinding(),
       movesWaitsItself: true,

@@ -86,7 +86,9 @@ test('warren dashboard signs in by its address, hides the token, and replays', a
   const raw = await rawClient();
   await parkedJobs(raw, ['a', 'b']);
   const flags = ['--management-url', sharedBroker().managementUrl!, '--allow-writes'];
-  const page = await openPage(await serve(join(installed, 'dist/esm/operations/cli/warren.js'), 'dashboard', ...flags));
+  const page = await openPage(
+    await serve(join(installed, 'dist/esm/operations/cli/warren.js'), 'dashboard', ...flags),
+  );
 
   await page.follow('See why');
   await page.push('Replay all');

@@ -2,7 +2,7 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import { performance } from 'node:perf_hooks';
 import fc from 'fast-check';
 import { onTestFinished, vi } from 'vitest';
-import { systemClock } from '../../lib/primitives/clock.js';
+import { Clock } from '../../lib/primitives/clock.js';
 import { RabbitError } from '../../lib/primitives/errors.js';
 import type { MessageProperties, OutgoingMessage } from '../../lib/messages/message.js';
 import { Runtime } from '../../lib/runtime/runtime.js';
@@ -197,7 +197,7 @@ export async function pass(ms: number): Promise<void> {
 export async function startRuntime(transport: Transport, options: object = {}): Promise<Runtime> {
   const silent = { log() {}, warn() {}, error() {} };
   const all = { url: 'amqp://scripted', recovery: { jitter: false, maxMs: 100 }, ...options };
-  const environment = { transport, clock: systemClock };
+  const environment = { transport, clock: new Clock() };
   const runtime = new Runtime('default', all, current, silent, environment);
   runtime.plan([], []);
   await runtime.connect();

@@ -3,7 +3,7 @@ import { performance } from 'node:perf_hooks';
 import { setImmediate } from 'node:timers/promises';
 import type { RabbitModuleOptions } from 'nestjs-warren';
 import { onTestFinished, vi } from 'vitest';
-import { systemClock } from '../../lib/primitives/clock.js';
+import { Clock } from '../../lib/primitives/clock.js';
 import { Runtime } from '../../lib/runtime/runtime.js';
 import { MemoryBroker } from '../../lib/testing/memory/memory-broker.js';
 import type { Transport } from '../../lib/broker/port.js';
@@ -68,7 +68,7 @@ export function upkeepRig() {
       const given = { url: 'amqp://in-memory', ...options };
       const app = new Runtime('default', given, new AsyncLocalStorage(), logger, {
         transport,
-        clock: systemClock,
+        clock: new Clock(),
       });
       onTestFinished(() => app.close());
       app.plan([], []);

@@ -1,5 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
 import { type Observable, Subject } from 'rxjs';
+import type { Clock } from '../../primitives/clock.js';
 import { type Backoff, backoffDelay, DEFAULT_BACKOFF } from '../../messages/options/backoff.js';
 import { RabbitError } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
@@ -50,6 +51,7 @@ export class Connection {
     private readonly dialer: Dialer,
     readonly recovery: Backoff | false,
     private readonly notify: Notify,
+    readonly clock: Clock,
   ) {}
 
   get raw(): RawConnection | undefined {

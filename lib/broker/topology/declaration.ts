@@ -1,4 +1,8 @@
-import { isTransientQueue, type QueueOptions, statedQueueType } from '../../messages/contracts/queue-options.js';
+import {
+  isTransientQueue,
+  type QueueOptions,
+  statedQueueType,
+} from '../../messages/contracts/queue-options.js';
 import type { MessageHeaders } from '../../messages/message.js';
 import type { BindingSpec, ExchangeSpec, QueueSpec } from '../port.js';
 

@@ -1,4 +1,8 @@
-import { consistentQueue, queueOptionFields, type QueueOptions } from '../../messages/contracts/queue-options.js';
+import {
+  consistentQueue,
+  queueOptionFields,
+  type QueueOptions,
+} from '../../messages/contracts/queue-options.js';
 import type { MessageHeaders } from '../../messages/message.js';
 import {
   fields,

@@ -1,3 +1,4 @@
+import type { Clock } from '../../primitives/clock.js';
 import type { ChannelLender } from '../connection/channel-lender.js';
 import type { TemporaryConnections } from '../connection/temporary-connections.js';
 import type { Log } from '../../primitives/logging/log.js';
@@ -40,6 +41,7 @@ export class Topology {
   private readonly suspectExchanges = new Map<string, 'in-doubt' | 'was-deleted'>();
 
   constructor(
+    readonly clock: Clock,
     readonly channels: ChannelLender,
     temporaryConnections: TemporaryConnections,
     notify: Notify,

@@ -14,7 +14,11 @@ import type { QueueOptions } from '../../messages/contracts/queue-options.js';
 import { isSchema, type Schema } from '../../messages/contracts/schema.js';
 import { type Fields, fields, isObject, type OptionParser } from '../../messages/options/option-parser.js';
 import { formatOf } from '../../publishing/building/targets.js';
-import { type DeclareMode, queueDeclaration, type QueueDeclaration } from '../../broker/topology/declaration.js';
+import {
+  type DeclareMode,
+  queueDeclaration,
+  type QueueDeclaration,
+} from '../../broker/topology/declaration.js';
 import type { ConsumerDefaults, ConsumerOptions, SharedOptions } from './handler-options.js';
 import type {
   Handler,

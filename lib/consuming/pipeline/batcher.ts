@@ -1,4 +1,4 @@
-import type { Clock } from '../../primitives/clock.js';
+import type { Clock, Timer } from '../../primitives/clock.js';
 import type { Delivery } from '../channel/delivery.js';
 import type { BatchOptions } from '../handlers/handler-options.js';
 
@@ -16,7 +16,7 @@ export class Batcher {
   private items: Delivery[] = [];
   private share: number = 0;
   private last: DueBatch | undefined;
-  private cancelWait: (() => void) | undefined;
+  private wait: Timer | undefined;
 
   constructor(
     private readonly options: BatchOptions,
@@ -31,13 +31,13 @@ export class Batcher {
     this.last = undefined;
     this.share += share;
     if (this.items.push(delivery) >= this.options.size || this.share >= 1) this.flush();
-    else this.cancelWait ??= this.clock.after(this.options.waitMs, () => this.flush(), delivery.queue);
+    else this.wait ??= this.clock.delays(delivery.queue).after(this.options.waitMs, () => this.flush());
   }
 
   flush(): void {
     const { items } = this;
-    this.cancelWait?.();
-    this.cancelWait = undefined;
+    this.wait?.cancel();
+    this.wait = undefined;
     this.items = [];
     this.share = 0;
     if (items.length === 0) return;

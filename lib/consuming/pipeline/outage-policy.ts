@@ -7,7 +7,6 @@ import { asksForRetry, type Handler, type Result } from '../handlers/handler.js'
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import { MAX_POISON_ERROR_BYTES } from '../settlement/copy.js';
 import type { Decision } from '../settlement/decision.js';
-import { timeOf } from '../settlement/settlement-deps.js';
 import type { CircuitBreaker, FailureEffect } from './circuit-breaker.js';
 import type { ConsumingDeps } from './consuming-deps.js';
 import { ProbeSearch } from './probe-search.js';
@@ -126,7 +125,7 @@ export class OutagePolicy {
   /** A failure that spends no attempt still counts toward `retry.forMs`, so this notes the time of a first one. */
   private isOutOfTime(delivery: Delivery, { settings: { retry } }: Handler): boolean {
     if (retry.forMs === undefined) return false;
-    const now = timeOf(this.deps.clock);
+    const now = this.deps.clock.delays().now();
     const firstAt = Math.min(delivery.failures?.firstAt ?? now, now);
     delivery.noteFailures({ ...delivery.failures, firstAt });
     return now - firstAt >= retry.forMs;

@@ -185,7 +185,7 @@ export class Pipeline implements PipelineHost, SuspectActions {
     delivery.forgetPayload();
     if (decision.kind === 'retry') {
       delivery.retryInPlace(decision.attemptsUsed);
-      await this.deps.clock.sleep(decision.delayMs, delivery.consumerChannel.ending, delivery.queue);
+      await this.deps.clock.delays(delivery.queue).sleep(decision.delayMs, delivery.consumerChannel.ending);
       return true;
     }
     void this.settlement.settle(delivery, decision, handler);

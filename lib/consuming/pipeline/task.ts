@@ -201,7 +201,7 @@ export class Task implements AttemptEvents, DueBatch, Scale, Waiter {
     if (!first) return this.freeSlot();
     this.releaseTurn();
     this.deliveries = retried;
-    const delay = deps.clock.sleep(delayMs, first.consumerChannel.ending, first.queue);
+    const delay = deps.clock.delays(first.queue).sleep(delayMs, first.consumerChannel.ending);
     // A stream without keys has only its slots to keep its order.
     const mayBePassed = this.key !== undefined || this.host.plan.queueKind === 'work';
     if (mayBePassed && breakerDecisions?.some(Boolean)) this.waitWithoutSlot(delay);

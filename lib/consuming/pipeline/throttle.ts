@@ -1,4 +1,4 @@
-import { performance } from 'node:perf_hooks';
+import type { Timer } from '../../primitives/clock.js';
 import { ignore, onAbort } from '../../primitives/waiting.js';
 import { Fifo, leave } from '../../primitives/fifo.js';
 import { LONG_WAIT_MS } from '../handlers/outage-options.js';
@@ -37,7 +37,7 @@ export class Throttle {
   private attached = { at: 0, prefetch: 0 };
   /** The waiter that has just left the line, and may pass those that are still in it. */
   private turn: Waiter | undefined;
-  private cancelTimer: (() => void) | undefined;
+  private timer: Timer | undefined;
 
   constructor(
     private readonly plan: QueuePlan,
@@ -78,7 +78,7 @@ export class Throttle {
     };
     const place = this.line.push({ waiter, unwatch: ending.aborted ? ignore : onAbort(ending, giveUp) });
     if (ending.aborted) giveUp();
-    else if (!this.cancelTimer) this.advance();
+    else if (!this.timer) this.advance();
   }
 
   /** Starts an attempt that was admitted. */
@@ -103,7 +103,7 @@ export class Throttle {
     return this.breaker?.attemptEnded(attempt) ?? false;
   }
 
-  private readonly now = (): number => this.deps.clock.now?.() ?? performance.now();
+  private readonly now = (): number => this.deps.clock.delays().elapsed();
 
   private get waitMs(): number {
     return Math.max(this.blocker?.waitMs ?? 0, this.window?.waitMs ?? 0);
@@ -131,7 +131,7 @@ export class Throttle {
       if (waitMs === Infinity) return;
       if (waitMs > 0) {
         const queue = this.deps.topology.presentName(this.plan.queue);
-        this.cancelTimer = this.deps.clock.after(waitMs, () => this.advance(), queue);
+        this.timer = this.deps.clock.delays(queue).after(waitMs, () => this.advance());
         return;
       }
       this.line.shift();
@@ -143,7 +143,7 @@ export class Throttle {
   }
 
   private stopTimer(): void {
-    this.cancelTimer?.();
-    this.cancelTimer = undefined;
+    this.timer?.cancel();
+    this.timer = undefined;
   }
 }

@@ -1,6 +1,6 @@
 import { errorText } from '../../primitives/logging/text.js';
 import { hasCode } from '../../primitives/errors.js';
-import { type SettlementDeps, timeOf } from './settlement-deps.js';
+import { type SettlementDeps } from './settlement-deps.js';
 
 /** Why a rejected message may not reach the exchange. */
 export interface Obstacle {
@@ -31,7 +31,8 @@ export class DeadLetterCheck {
   /** Never rejects. */
   findObstacle(): Promise<Obstacle | undefined> {
     // The system's clock can be set back.
-    const ageMs = this.answeredAt === undefined ? 0 : Math.abs(timeOf(this.deps.clock) - this.answeredAt);
+    const ageMs =
+      this.answeredAt === undefined ? 0 : Math.abs(this.deps.clock.delays().now() - this.answeredAt);
     if (this.answer && ageMs < (this.wasRefused ? REFUSAL_HOLDS_MS : ANSWER_HOLDS_MS)) return this.answer;
     this.answeredAt = undefined;
     return (this.answer = this.ask());
@@ -57,7 +58,7 @@ export class DeadLetterCheck {
         );
       return undefined;
     } finally {
-      this.answeredAt = timeOf(deps.clock);
+      this.answeredAt = deps.clock.delays().now();
     }
   }
 }

@@ -2,7 +2,7 @@ import { ignore } from '../../primitives/waiting.js';
 import { failingFlagQueue } from '../../broker/topology/signal-queues.js';
 import type { Channel } from '../../broker/port.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
-import { type SettlementDeps, timeOf } from './settlement-deps.js';
+import { type SettlementDeps } from './settlement-deps.js';
 
 const RAISE_EVERY_MS = 60_000;
 
@@ -24,7 +24,7 @@ export class FailingFlag {
   /** Call it at each failure, so that a flag which went with its connection comes back. */
   raise(): void {
     if (this.plan.queueKind !== 'work' || this.plan.origin.mode !== 'assert') return;
-    const now = timeOf(this.deps.clock);
+    const now = this.deps.clock.delays().now();
     if (this.opening && !(this.isLost && now - this.raisedAt >= RAISE_EVERY_MS)) return;
     this.lower();
     this.raisedAt = now;

@@ -8,7 +8,7 @@ import { delaysInUse } from '../handlers/retry-settings.js';
 import { MAX_POISON_ERROR_BYTES } from './copy.js';
 import { FailingFlag } from './failing-flag.js';
 import { type FailedAttempt, FailureStreak } from './failure-streak.js';
-import { type SettlementDeps, timeOf } from './settlement-deps.js';
+import { type SettlementDeps } from './settlement-deps.js';
 
 /** A handler that fails on every message, as when something that it depends on is down. */
 export interface FailingHandler {
@@ -60,7 +60,7 @@ export class FailingHandlers {
 
   succeeded(handler: Handler, ctx: MessageContext): void {
     if (this.outages.size > 0) this.end(handler, 'an attempt has succeeded');
-    this.streakOf(handler).succeeded(ctx, timeOf(this.deps.clock));
+    this.streakOf(handler).succeeded(ctx, this.deps.clock.delays().now());
   }
 
   /**
@@ -68,7 +68,7 @@ export class FailingHandlers {
    * that time from other instances, so one that has just started or gets few messages need not find out by itself.
    */
   failed(handler: Handler, attempt: FailedAttempt): number | undefined {
-    const now = timeOf(this.deps.clock);
+    const now = this.deps.clock.delays().now();
     const streak = this.streakOf(handler);
     const showsOutage = streak.failed(attempt, now);
     if (!showsOutage && !this.includes(handler)) {
@@ -121,7 +121,7 @@ export class FailingHandlers {
     if (queue === undefined) return;
     const streak = this.streakOf(handler);
     const { failures, since } = streak;
-    const durationMs = Math.round(timeOf(this.deps.clock) - since);
+    const durationMs = Math.round(this.deps.clock.delays().now() - since);
     streak.reset();
     this.forget(handler);
     this.deps.log.info(

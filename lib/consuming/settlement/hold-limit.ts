@@ -3,7 +3,6 @@ import type { Clock } from '../../primitives/clock.js';
 import type { MessageContext } from '../../messages/message.js';
 import { DeliveryContext } from '../channel/delivery-context.js';
 import type { Delivery, DeliveryChannel } from '../channel/delivery.js';
-import { timeOf } from './settlement-deps.js';
 
 /** RabbitMQ's default consumer timeout is 30 minutes. A quorum queue counts each return, so they are kept few. */
 export const MAX_HOLD_MS = 25 * 60_000;
@@ -33,14 +32,17 @@ export class HoldLimit {
   waits({ consumerChannel, queue }: Delivery, delayMs: number, ctx: MessageContext): void {
     // Only a broker with a longer consumer timeout allows such a delay.
     if (delayMs >= MAX_HOLD_MS) return;
-    const now = timeOf(this.clock);
+    const now = this.clock.delays().now();
     const attemptMs = performance.now() - (DeliveryContext.startOf(ctx) ?? performance.now());
     const { oldestSince } = this.survey(consumerChannel, now, attemptMs);
     if (now - oldestSince + 2 * delayMs + attemptMs <= MAX_HOLD_MS) return;
     // The messages go back when this wait is over, so that the return does not cut it short.
-    void this.clock.sleep(delayMs, consumerChannel.ending, queue).then(() => {
-      if (!consumerChannel.isEnding) this.reattach();
-    });
+    void this.clock
+      .delays(queue)
+      .sleep(delayMs, consumerChannel.ending)
+      .then(() => {
+        if (!consumerChannel.isEnding) this.reattach();
+      });
   }
 
   /** Deliveries are not timed on arrival, which would cost each of them. A new one counts from the attempt's start. */

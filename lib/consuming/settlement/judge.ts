@@ -10,7 +10,7 @@ import { detailsOf } from './failure-details.js';
 import { reportFailure } from './failure-report.js';
 import { HoldLimit, MAX_HOLD_MS } from './hold-limit.js';
 import { awaitNewerInstance } from './newer-version.js';
-import { type SettlementDeps, timeOf } from './settlement-deps.js';
+import { type SettlementDeps } from './settlement-deps.js';
 
 export interface JudgeHost {
   readonly plan: QueuePlan;
@@ -96,7 +96,7 @@ export class Judge {
     const isCounted = outcome.kind !== 'requeue' && outcome.options.counted !== false;
     if (!isCounted && !failure) return undefined;
 
-    const now = timeOf(deps.clock);
+    const now = deps.clock.delays().now();
     const { retry } = handler.settings;
     const earlier = delivery.failures;
     const isInPlace = staysInPlace(outcome, { queueKind: plan.queueKind, isPulled });

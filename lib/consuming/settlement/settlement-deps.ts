@@ -17,8 +17,3 @@ export interface SettlementDeps {
   readonly redactPayload: boolean;
   readonly publishTimeoutMs: number;
 }
-
-/** The time in epoch milliseconds, which a test's clock can move. */
-export function timeOf(clock: Clock): number {
-  return clock.now?.() ?? Date.now();
-}

@@ -111,7 +111,7 @@ export class Settlement {
   private async requeue(delivery: Delivery): Promise<void> {
     const { consumerChannel, queue, attemptsUsed } = delivery;
     const { plan, deps, isPulled } = this.host;
-    await deps.clock.sleep(PACE_MS, consumerChannel.ending, queue);
+    await deps.clock.delays(queue).sleep(PACE_MS, consumerChannel.ending);
     if (this.returnsByCopy(delivery)) {
       const route = routeInto(queue, plan.origin);
       const givesUp = isPulled ? undefined : isFull;

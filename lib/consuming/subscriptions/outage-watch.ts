@@ -1,3 +1,4 @@
+import type { Timer } from '../../primitives/clock.js';
 import type { ConsumerChannel } from '../channel/consumer-channel.js';
 import type { Dependency } from '../handlers/handler.js';
 import { isWorn, MAX_HOLD_MS } from '../pipeline/outage-policy.js';
@@ -17,7 +18,7 @@ export class OutageWatch {
   private isAway: boolean = false;
   private unwatch: (() => void) | undefined;
   /** Set while the consumer stays attached through an outage, and its messages wait in this process. */
-  private endHold: (() => void) | undefined;
+  private holdTimer: Timer | undefined;
 
   constructor(
     private readonly dependency: Dependency,
@@ -51,11 +52,11 @@ export class OutageWatch {
       this.subject.reattach();
     };
     if (!channel?.held().some(isWorn)) return letGo();
-    this.endHold = deps.clock.after(MAX_HOLD_MS, letGo, deps.topology.presentName(plan.queue));
+    this.holdTimer = deps.clock.delays(deps.topology.presentName(plan.queue)).after(MAX_HOLD_MS, letGo);
   }
 
   private stopHolding(): void {
-    this.endHold?.();
-    this.endHold = undefined;
+    this.holdTimer?.cancel();
+    this.holdTimer = undefined;
   }
 }

@@ -174,8 +174,8 @@ export class Subscription {
     if (this.mustAwait && !this.cursor?.isRelative) return this.enter({ name: 'awaiting' });
     const restMs = this.pipeline.throttle?.restMs ?? 0;
     if (restMs > 0) {
-      const cancelTimer = this.deps.clock.after(restMs, () => this.reattach(), this.queue);
-      this.enter({ name: 'resting', cancelTimer });
+      const timer = this.deps.clock.delays(this.queue).after(restMs, () => this.reattach());
+      this.enter({ name: 'resting', cancelTimer: () => timer.cancel() });
       if (!isPlanned) this.report.started();
       return;
     }

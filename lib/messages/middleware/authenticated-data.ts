@@ -1,4 +1,4 @@
-import type { MessageProperties } from '../../index.js';
+import type { MessageProperties } from '../message.js';
 
 const VERSION_HEADER = 'X-Schema-Version';
 

@@ -1,5 +1,5 @@
-import type { MessageProperties } from '../../index.js';
 import { sharedByBuilds } from '../both-builds.js';
+import type { MessageProperties } from '../message.js';
 
 // A header that is added after encrypt has bound its absence makes every consumer park the message.
 // So encrypt notes what it has bound, and propagate fails the publish instead.

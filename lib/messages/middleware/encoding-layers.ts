@@ -1,4 +1,4 @@
-import type { MessageProperties } from '../../index.js';
+import type { MessageProperties } from '../message.js';
 
 // A middleware that replaces a body puts its label in front of `contentEncoding`, as in
 // `warren-claim-check+warren-aes256gcm+gzip`. A consumer that lacks the middleware then parks the message.

@@ -1,7 +1,9 @@
 import { createCipheriv, createDecipheriv, KeyObject, randomBytes } from 'node:crypto';
-import { type Envelope, type OutgoingInfo, Outcome, RabbitError, type RabbitMiddleware } from '../../index.js';
+import { RabbitError } from '../../primitives/errors.js';
+import type { Envelope, OutgoingInfo, RabbitMiddleware } from '../envelope.js';
 import { atStage } from '../middleware-order.js';
 import { callable, fields, flag, isObject, listOf, name, optionParser } from '../options/option-parser.js';
+import { Outcome } from '../outcome.js';
 import { authenticatedData } from './authenticated-data.js';
 import { markBound } from './bound-headers.js';
 import { addLayer, hasLayer, removeLayer } from './encoding-layers.js';

@@ -1,4 +1,4 @@
-import { RabbitError } from '../../index.js';
+import { RabbitError } from '../../primitives/errors.js';
 import { demand, type OptionParser } from '../options/option-parser.js';
 
 /** Checks a middleware's options, and throws `CONFIG` with all their problems. */

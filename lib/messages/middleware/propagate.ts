@@ -1,5 +1,6 @@
-import type { MessageContext, RabbitMiddleware } from '../../index.js';
 import { carry } from '../carried-values.js';
+import type { RabbitMiddleware } from '../envelope.js';
+import type { MessageContext } from '../message.js';
 import { atStage } from '../middleware-order.js';
 import { callable, fields, name } from '../options/option-parser.js';
 import { isBound } from './bound-headers.js';

@@ -3,7 +3,7 @@ import { createRequire } from 'node:module';
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import type { DynamicModule, Type } from '@nestjs/common';
-import { systemClock } from '../../primitives/clock.js';
+import { Clock } from '../../primitives/clock.js';
 import { within } from '../../primitives/waiting.js';
 import { RabbitError } from '../../primitives/errors.js';
 import { isObject } from '../../messages/options/option-parser.js';
@@ -27,7 +27,7 @@ export interface LoadOptions {
 /** The app's own address is never needed, so it may be unset or wrong. */
 const OFFLINE: Environment = {
   transport: { connect: () => Promise.reject(new RabbitError('CLOSED', 'The app is only being read')) },
-  clock: systemClock,
+  clock: new Clock(),
   adapt: (options) => replaceAddress(options, { startup: 'disabled' }),
 };
 

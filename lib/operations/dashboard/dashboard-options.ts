@@ -1,5 +1,11 @@
 import type { CanActivate, ModuleMetadata, Type } from '@nestjs/common';
-import { fields, flag, isObject, type OptionParser, optionParser } from '../../messages/options/option-parser.js';
+import {
+  fields,
+  flag,
+  isObject,
+  type OptionParser,
+  optionParser,
+} from '../../messages/options/option-parser.js';
 
 export interface RabbitDashboardOptions {
   /**

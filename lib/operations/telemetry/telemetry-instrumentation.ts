@@ -3,7 +3,11 @@ import { type Attributes, context, ROOT_CONTEXT, SpanKind, trace, type Tracer } 
 import type { RabbitError } from '../../primitives/errors.js';
 import type { MessageContext, OutgoingMessage } from '../../messages/message.js';
 import type { OutcomeName } from '../../messages/outcome.js';
-import type { Instrumentation, AttemptInstrumentation, WatchedHandler } from '../../messages/instrumentation.js';
+import type {
+  Instrumentation,
+  AttemptInstrumentation,
+  WatchedHandler,
+} from '../../messages/instrumentation.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { Convention, FORMER_RPC_STATUS, Own, SYSTEM } from './attribute-names.js';
 import type { Instruments } from './instruments.js';

@@ -1,7 +1,14 @@
 import { type DynamicModule, Inject, Module, Optional } from '@nestjs/common';
 import { type MeterProvider, metrics, trace, type TracerProvider } from '@opentelemetry/api';
 import { configError } from '../../primitives/errors.js';
-import { demand, fields, flag, isObject, type OptionParser, optionParser } from '../../messages/options/option-parser.js';
+import {
+  demand,
+  fields,
+  flag,
+  isObject,
+  type OptionParser,
+  optionParser,
+} from '../../messages/options/option-parser.js';
 import type { RabbitHost } from '../../nest/rabbit-host.js';
 import { RABBIT_HOST } from '../../nest/tokens.js';
 import { instrument } from './instrument.js';

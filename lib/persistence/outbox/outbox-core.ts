@@ -45,7 +45,10 @@ export class OutboxCore {
     const { database, schema, owner, maxTransactions } = settings;
     const driver = Driver.of(database);
     this.runner = new BoundedRunner(database);
-    const sql = (this.sql = new SqlClient(this.runner, schema, () => host.clock.now?.()));
+    const delays = host.clock.delays();
+    const sql = (this.sql = new SqlClient(this.runner, schema, () =>
+      delays.isVirtual ? delays.now() : undefined,
+    ));
     const transactionQueries = new TransactionQueries(sql);
     const idleMs = idleLimitMs(host.settings.heartbeatSeconds);
     const transactions = (this.transactions = new Transactions({

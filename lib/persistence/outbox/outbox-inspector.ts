@@ -1,5 +1,11 @@
 import { RabbitError } from '../../primitives/errors.js';
-import { demand, fields, integer, type OptionParser, optionParser } from '../../messages/options/option-parser.js';
+import {
+  demand,
+  fields,
+  integer,
+  type OptionParser,
+  optionParser,
+} from '../../messages/options/option-parser.js';
 import type { StoredEnvelope } from '../../publishing/stored-envelopes.js';
 import {
   type OutboxBacklog,

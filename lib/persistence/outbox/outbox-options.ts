@@ -1,5 +1,13 @@
 import { configError } from '../../primitives/errors.js';
-import { duration, fields, flagOr, flag, integer, name, optionParser } from '../../messages/options/option-parser.js';
+import {
+  duration,
+  fields,
+  flagOr,
+  flag,
+  integer,
+  name,
+  optionParser,
+} from '../../messages/options/option-parser.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { DEFAULT_CONNECTION } from '../../runtime/settings.js';
 import { hasMethods } from '../adapters/adapter.js';

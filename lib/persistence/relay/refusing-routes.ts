@@ -83,6 +83,6 @@ export class RefusingRoutes {
   }
 
   private now(): number {
-    return this.clock.now?.() ?? performance.now();
+    return this.clock.delays().elapsed();
   }
 }

@@ -1,4 +1,5 @@
 import { performance } from 'node:perf_hooks';
+import type { Timer } from '../../primitives/clock.js';
 import { Semaphore } from '../../primitives/semaphore.js';
 import { ignore, sleep, within } from '../../primitives/waiting.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
@@ -57,7 +58,7 @@ export class Relay {
   private readonly stopping = new AbortController();
   private stopped: Promise<void> | undefined;
   private flushedProgress: number = 0;
-  private cancelAlarm: (() => void) | undefined;
+  private alarm: Timer | undefined;
 
   constructor(
     private readonly deps: RelayDeps,
@@ -118,9 +119,9 @@ export class Relay {
     if (this.database.failure || this.stopping.signal.aborted) return false;
     // The kit's clock stops at each alarm, so a scheduled message leaves at its own time.
     const { scheduledMs } = await this.tables.reads.outlook();
-    this.cancelAlarm?.();
+    this.alarm?.cancel();
     if (scheduledMs > 0 && scheduledMs < Infinity)
-      this.cancelAlarm = this.deps.host.clock.after(Math.ceil(scheduledMs), ignore, '');
+      this.alarm = this.deps.host.clock.delays().after(Math.ceil(scheduledMs), ignore);
     const hasMoved = this.tables.progress !== this.flushedProgress || !this.window.isEmpty;
     this.flushedProgress = this.tables.progress;
     return hasMoved;
@@ -133,7 +134,7 @@ export class Relay {
   private async finish(): Promise<void> {
     this.stopping.abort();
     this.pause.endWithin(0);
-    this.cancelAlarm?.();
+    this.alarm?.cancel();
     const timeoutMs = Math.max(this.deps.host.settings.shutdownTimeoutMs, MIN_STOP_MS);
     const answered = this.window.finish();
     if (this.sender.brokerState() === 'open' && this.lease.isHeld) await within(answered, timeoutMs, ignore);

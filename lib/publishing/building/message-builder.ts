@@ -1,10 +1,9 @@
 import { constants } from 'node:buffer';
 import { gzipSync } from 'node:zlib';
-import { ignore } from '../../primitives/waiting.js';
+import type { Clock } from '../../primitives/clock.js';
+import { DIRECT_REPLY_TO } from '../../broker/port.js';
 import type { BodyCodecs } from '../../messages/codecs/body-codecs.js';
-import { errorText, fitsShort } from '../../primitives/logging/text.js';
 import type { Correlation } from '../../messages/correlation.js';
-import { RabbitError, refusal } from '../../primitives/errors.js';
 import { cloneTable } from '../../messages/field-table.js';
 import { Header } from '../../messages/header-names.js';
 import type { Instrumentations } from '../../messages/instrumentation.js';
@@ -15,8 +14,10 @@ import {
   type OutgoingMessage,
 } from '../../messages/message.js';
 import type { MiddlewareChain } from '../../messages/middleware-chain.js';
-import { newId } from '../../messages/new-id.js';
-import { DIRECT_REPLY_TO } from '../../broker/port.js';
+import { RabbitError, refusal } from '../../primitives/errors.js';
+import { errorText, fitsShort } from '../../primitives/logging/text.js';
+import { newId } from '../../primitives/new-id.js';
+import { ignore } from '../../primitives/waiting.js';
 import { dropHistory } from './forwarded-headers.js';
 import { checkHeaders } from './message-checks.js';
 import { type Draft, passOutgoing } from './outgoing.js';
@@ -24,6 +25,7 @@ import type { SendOptions } from './publish-options.js';
 import type { Target } from './targets.js';
 
 export interface MessageBuilderDeps {
+  readonly clock: Clock;
   readonly codecs: BodyCodecs;
   readonly correlation: Correlation;
   readonly middleware: MiddlewareChain;

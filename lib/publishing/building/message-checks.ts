@@ -1,7 +1,13 @@
 import { refusal } from '../../primitives/errors.js';
 import { isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../../messages/field-table.js';
 import type { MessageHeaders, MessageProperties } from '../../messages/message.js';
-import { fields, integer, type OptionParser, optionParser, shortText } from '../../messages/options/option-parser.js';
+import {
+  fields,
+  integer,
+  type OptionParser,
+  optionParser,
+  shortText,
+} from '../../messages/options/option-parser.js';
 
 /** Leaves room for the headers that a trace, a retry or a parked copy adds. */
 const MAX_USER_HEADER_BYTES = MAX_TABLE_BYTES - 1024;

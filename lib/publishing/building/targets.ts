@@ -1,6 +1,12 @@
 import { type BodyFormat, JSON_TYPE } from '../../messages/codecs/codec.js';
 import { isNestPattern, type NestPattern, patternKey } from '../../messages/codecs/nest-envelope.js';
-import { brokerName, type Contract, isContract, type Names, problemsOf } from '../../messages/contracts/contract.js';
+import {
+  brokerName,
+  type Contract,
+  isContract,
+  type Names,
+  problemsOf,
+} from '../../messages/contracts/contract.js';
 import { type PayloadReader, readerFor } from '../../messages/contracts/payload-reader.js';
 import type { QueueOptions } from '../../messages/contracts/queue-options.js';
 import { configError, refusal } from '../../primitives/errors.js';

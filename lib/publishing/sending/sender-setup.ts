@@ -1,3 +1,4 @@
+import type { Clock } from '../../primitives/clock.js';
 import type { Deadlines } from '../../primitives/deadlines.js';
 import type { RabbitError } from '../../primitives/errors.js';
 import type { IncomingMessage } from '../../messages/message.js';
@@ -27,6 +28,7 @@ export interface SenderPolicy {
 
 /** What all senders of a connection share. */
 export interface SenderDeps {
+  readonly clock: Clock;
   readonly readiness: PublishReadiness;
   readonly topology: Topology;
   readonly deadlines: Deadlines;

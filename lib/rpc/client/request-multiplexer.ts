@@ -1,8 +1,8 @@
-import { ChurnMap } from '../../primitives/churn-map.js';
 import { isContract } from '../../messages/contracts/contract.js';
 import { Header } from '../../messages/header-names.js';
 import type { MessageHeaders, WireMessage } from '../../messages/message.js';
-import { newId } from '../../messages/new-id.js';
+import { ChurnMap } from '../../primitives/churn-map.js';
+import { newId } from '../../primitives/new-id.js';
 import { asRefusal } from '../../publishing/building/message-builder.js';
 import { readOptions } from '../../publishing/building/publish-options.js';
 import type { Target } from '../../publishing/building/targets.js';
@@ -10,6 +10,7 @@ import { lossCode } from '../../publishing/sending/confirm-policy.js';
 import { Sender } from '../../publishing/sending/sender.js';
 import type { BufferCaps } from '../wire/buffer-caps.js';
 import { CallHeader, offerHeaders, readOpening } from '../wire/control.js';
+import type { RpcDeps } from '../wire/rpc-deps.js';
 import { cancelAt } from './call-control.js';
 import {
   type CallOptions,
@@ -21,7 +22,6 @@ import {
 } from './call-options.js';
 import { Call, type CallDeps, type CallObserver, type CallPlan } from './call.js';
 import { expectationOf } from './expectation.js';
-import type { RpcDeps } from '../wire/rpc-deps.js';
 
 /** Places calls, and hands each reply to the call that it answers. */
 export class RequestMultiplexer {

@@ -1,8 +1,8 @@
-import type { Deadline, Deadlines } from '../../primitives/deadlines.js';
-import { onAbort } from '../../primitives/waiting.js';
-import { leave } from '../../primitives/fifo.js';
 import type { MessageProperties } from '../../messages/message.js';
-import { newId } from '../../messages/new-id.js';
+import type { Deadline, Deadlines } from '../../primitives/deadlines.js';
+import { leave } from '../../primitives/fifo.js';
+import { newId } from '../../primitives/new-id.js';
+import { onAbort } from '../../primitives/waiting.js';
 import { type CallerMessage, type ControlOffer, openingMessage } from '../wire/control.js';
 import type { DirectWriter } from '../wire/direct-writer.js';
 

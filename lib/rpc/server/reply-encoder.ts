@@ -1,13 +1,12 @@
-import { within } from '../../primitives/waiting.js';
 import type { Delivery } from '../../consuming/channel/delivery.js';
-import { cutToBytes, errorText, MAX_SHORT_BYTES } from '../../primitives/logging/text.js';
-import { refusal } from '../../primitives/errors.js';
 import { echoIdBytes } from '../../messages/exact-properties.js';
 import { Header } from '../../messages/header-names.js';
 import type { MessageProperties, OutgoingMessage } from '../../messages/message.js';
-import { newId } from '../../messages/new-id.js';
 import { headerOf } from '../../messages/received-properties.js';
-import type { RpcServerDeps } from './rpc-server-deps.js';
+import { refusal } from '../../primitives/errors.js';
+import { cutToBytes, errorText, MAX_SHORT_BYTES } from '../../primitives/logging/text.js';
+import { newId } from '../../primitives/new-id.js';
+import { within } from '../../primitives/waiting.js';
 import { isDirectReply } from '../wire/reply-address.js';
 import {
   checkResult,
@@ -19,6 +18,7 @@ import {
   type ResultRules,
 } from '../wire/reply-format.js';
 import { speaksNest } from './request-terms.js';
+import type { RpcServerDeps } from './rpc-server-deps.js';
 
 export interface ReplyRules extends ResultRules {
   readonly isNest: boolean;

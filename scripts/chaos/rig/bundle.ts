@@ -29,7 +29,7 @@ function libraryFrom(released: string | undefined): Plugin {
     name: 'library',
     setup: (bundler) =>
       bundler.onResolve({ filter: /^nestjs-warren($|\/)/ }, ({ path }) => {
-        const entryPoint = path.slice('nestjs-warren'.length);
+        const entryPoint = path.slice('nestjs-warren/'.length);
         return released
           ? { path: join(released, 'dist/esm', entryPoint, 'index.js') }
           : { path: join(ROOT, 'lib', `${entryPoint || 'index'}.ts`) };

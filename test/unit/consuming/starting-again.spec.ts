@@ -1,6 +1,7 @@
 import { RabbitAdmin } from 'nestjs-warren';
 import { concatMap, NEVER } from 'rxjs';
 import { describe, expect, onTestFinished, test } from 'vitest';
+import { Clock } from '../../../lib/primitives/clock.js';
 import { RabbitError } from '../../../lib/primitives/errors.js';
 import { temporaryQueue } from '../../../lib/broker/topology/declaration.js';
 import { Topology } from '../../../lib/broker/topology/topology.js';
@@ -69,7 +70,7 @@ test('a poison exchange that leads back to the same queue is refused', async () 
 test('nothing is remembered of a temporary queue that was deleted', async () => {
   const channel = { declareQueue: async () => ({ name: 'amq.gen-1' }) };
   const lender = { connection: { changes$: NEVER }, lend: (use: (lent: unknown) => unknown) => use(channel) };
-  const topology = new Topology(lender as never, {} as never, () => {}, {} as never);
+  const topology = new Topology(new Clock(), lender as never, {} as never, () => {}, {} as never);
   const declaration = temporaryQueue('mine', 'a test');
   await topology.add(declaration);
   expect([topology.presentName('mine'), topology.aliasOf('amq.gen-1')]).toEqual(['amq.gen-1', 'mine']);

@@ -9,34 +9,38 @@ import { expect, test } from 'vitest';
  */
 const ROWS: Record<string, string[][]> = {
   '': [
-    ['collections', 'logging'],
-    ['async'],
-    ['message'],
-    ['options'],
-    ['codecs'],
-    ['contracts', 'notices', 'transport'],
-    ['connection'],
-    ['topology'],
+    ['primitives'],
+    ['messages'],
+    ['broker'],
     ['publishing'],
     ['consuming'],
     ['rpc', 'poison'],
     ['runtime'],
-    ['inspection'],
     ['nest'],
+    ['index'],
+    ['persistence'],
+    ['testing', 'operations'],
     ['.'],
-    ['middleware', 'outbox', 'telemetry', 'protobuf'],
-    ['sagas'],
-    ['testing', 'dashboard'],
-    ['cli'],
   ],
-  message: [['wire'], ['.']],
-  transport: [['.'], ['frames'], ['amqplib']],
+
+  primitives: [['logging'], ['.']],
+
+  messages: [['wire'], ['.'], ['options'], ['codecs'], ['contracts', 'activity'], ['middleware', 'protobuf']],
+
+  broker: [['.'], ['frames'], ['amqplib', 'connection'], ['topology']],
+
   publishing: [['building'], ['sending'], ['.']],
+
   consuming: [['channel'], ['handlers'], ['settlement'], ['pipeline'], ['subscriptions'], ['.']],
+
   rpc: [['wire'], ['client', 'server'], ['.']],
-  outbox: [['adapters'], ['sql'], ['relay', 'transactions'], ['inbox'], ['.']],
+
+  persistence: [['adapters'], ['postgres'], ['relay', 'transactions'], ['inbox'], ['outbox'], ['sagas']],
+
   testing: [['memory'], ['.']],
-  dashboard: [['http'], ['api', 'page'], ['.']],
+
+  operations: [['status'], ['dashboard', 'telemetry'], ['cli']],
+  'operations/dashboard': [['http'], ['api', 'page'], ['.']],
 };
 
 const lib = new URL('../../../lib/', import.meta.url);
@@ -48,13 +52,14 @@ const specifiersIn = (source: string) =>
   ts.preProcessFile(source, true, true).importedFiles.map(({ fileName }) => fileName);
 const resolve = (file: string, specifier: string) =>
   posix.join(posix.dirname(file), specifier).replace(/\.js$/, '.ts');
-const foldersOf = (file: string) => [...file.split('/').slice(0, -1), '.'];
+const foldersOf = (file: string) =>
+  file === 'index.ts' ? ['index'] : [...file.split('/').slice(0, -1), '.'];
 const rowOf = (parent: string, folder: string) =>
   ROWS[parent]?.findIndex((row) => row.includes(folder)) ?? -1;
 
 function objection(file: string, specifier: string): string | undefined {
   const from = foldersOf(file);
-  if (/^amqplib(\/|$)/.test(specifier) && from[0] !== 'transport') return 'amqplib belongs in transport';
+  if (/^amqplib(\/|$)/.test(specifier) && from[0] !== 'broker') return 'amqplib belongs in broker';
   if (specifier.startsWith('@nestjs/') && rowOf('', from[0]!) < rowOf('', 'nest'))
     return 'Nest belongs in nest and the entry points';
   if (/^nestjs-warren(\/|$)/.test(specifier)) return 'use a relative path';
@@ -99,14 +104,14 @@ test('lib has no import cycle, of types either', () => {
 });
 
 test.each([
-  ['message/a.ts', `import type { B } from '../nest/b.js';`],
+  ['messages/a.ts', `import type { B } from '../nest/b.js';`],
   ['rpc/client/a.ts', `export { b } from '../../poison/b.js';`],
   ['rpc/client/a.ts', `import { b } from '../server/b.js';`],
   ['consuming/channel/a.ts', `import type { B } from '../handlers/b.js';`],
   ['publishing/sending/a.ts', `import { b } from '../b.js';`],
-  ['topology/a.ts', `import { b } from './unlisted/b.js';`],
+  ['broker/a.ts', `import { b } from './unlisted/b.js';`],
   ['nest/a.ts', `import { b } from '../index.js';`],
-  ['index.ts', `export { b } from './outbox/index.js';`],
+  ['index.ts', `export { b } from './persistence/outbox/outbox.js';`],
   ['publishing/a.ts', `await import('amqplib');`],
   ['runtime/a.ts', `import { Logger } from '@nestjs/common';`],
   ['misc/a.ts', ''],

@@ -1,5 +1,6 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { expect, test } from 'vitest';
+import { Clock } from '../../../lib/primitives/clock.js';
 import { Connection } from '../../../lib/broker/connection/connection.js';
 import type { Dialer } from '../../../lib/broker/connection/dialer.js';
 import { DEFAULT_BACKOFF } from '../../../lib/messages/options/backoff.js';
@@ -21,8 +22,12 @@ test('a recovery does not run in the async context of the handler that noticed t
     linkEvents = events;
     return { raw, endpoint: 'broker' };
   };
-  const connection = new Connection('consuming', { dial } as unknown as Dialer, DEFAULT_BACKOFF, ({ type }) =>
-    note(type),
+  const connection = new Connection(
+    'consuming',
+    { dial } as unknown as Dialer,
+    DEFAULT_BACKOFF,
+    ({ type }) => note(type),
+    new Clock(),
   );
   connection.connect();
   await connection.whenOpen(30_000);
