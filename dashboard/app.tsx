@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { useEffect, useRef, useState } from 'preact/hooks';
-import type { RunningWrite } from '../lib/operations/dashboard/http/protocol.js';
+import type { RunningWrite } from '../lib/operations/dashboard/protocol.js';
 import { ActionDialog, type Ending } from './actions/action-dialog.js';
 import type { Action } from './actions/action.js';
 import { stopAction } from './actions/app-actions.js';

@@ -89,7 +89,7 @@ export type { ConnectionRole, RabbitActivity, RabbitNotice } from './messages/ac
 export { type Backoff, type DelaySeries, exponential, linear } from './messages/options/backoff.js';
 export type { Configurable } from './messages/options/configurable.js';
 export type { ParkedMessage } from './poison/parked-message.js';
-export type { PoisonGroup } from './poison/poison-groups.js';
+export type { PoisonGroup } from './poison/parked-views.js';
 export type {
   PoisonEditOptions,
   PoisonImportOptions,
@@ -102,7 +102,7 @@ export type {
   PoisonResult,
 } from './poison/poison-options.js';
 export { PoisonQueues } from './poison/poison-queues.js';
-export type { ParkedMessageView, PoisonCause } from './poison/poison-results.js';
+export type { ParkedMessageView, PoisonCause } from './poison/parked-views.js';
 export type { Transaction, TransactionOptions } from './publishing/amqp-transactions.js';
 export type { MessageOptions, PublishOptions, SendOptions } from './publishing/building/publish-options.js';
 export type { NestTarget } from './publishing/building/targets.js';

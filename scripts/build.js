@@ -30,15 +30,12 @@ const read = async (name) => [name, await readFile(join(__dirname, name), 'utf8'
 exports.readPageFiles = async () => Object.fromEntries(await Promise.all(${JSON.stringify(Object.keys(files))}.map(read)));
 `,
   );
-  const reader = "'../../../../dashboard/read.cjs'";
+  const reader = "'../../../dashboard/read.cjs'";
   await writeFile(
-    'dist/esm/operations/dashboard/page/page-files.js',
+    'dist/esm/operations/dashboard/page-files.js',
     `export { readPageFiles } from ${reader};\n`,
   );
-  await writeFile(
-    'dist/cjs/operations/dashboard/page/page-files.js',
-    `module.exports = require(${reader});\n`,
-  );
+  await writeFile('dist/cjs/operations/dashboard/page-files.js', `module.exports = require(${reader});\n`);
 }
 
 await rm('dist', { recursive: true, force: true });

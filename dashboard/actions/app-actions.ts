@@ -1,5 +1,5 @@
 import type { ConsumerStatus } from '../../lib/consuming/subscriptions/consumer-status.js';
-import type { RunningWrite } from '../../lib/operations/dashboard/http/protocol.js';
+import type { RunningWrite } from '../../lib/operations/dashboard/protocol.js';
 import type { StuckMessage } from '../../lib/runtime/outbox-status.js';
 import { call } from '../data/api.js';
 import { destinationOf } from '../format.js';

@@ -1,4 +1,4 @@
-import { MAX_FINGERPRINTS, type WriteResult } from '../../lib/operations/dashboard/http/protocol.js';
+import { MAX_FINGERPRINTS, type WriteResult } from '../../lib/operations/dashboard/protocol.js';
 import { operate, type Params, type Watcher } from '../data/api.js';
 import type { Queue } from '../data/depth-history.js';
 import { counted, number } from '../format.js';

@@ -1,7 +1,7 @@
 import type { VNode } from 'preact';
 import { useLayoutEffect, useMemo, useRef, useState } from 'preact/hooks';
-import { MAX_BODY_BYTES } from '../../lib/operations/dashboard/http/protocol.js';
-import type { ParkedMessageView } from '../../lib/poison/poison-results.js';
+import { MAX_BODY_BYTES } from '../../lib/operations/dashboard/protocol.js';
+import type { ParkedMessageView } from '../../lib/poison/parked-views.js';
 import { hexDump, indented, jsonProblem, withLineBreaksOf } from '../data/body-text.js';
 import { sentence, size } from '../format.js';
 import { Code } from './code.js';

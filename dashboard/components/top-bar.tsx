@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { useLayoutEffect, useState } from 'preact/hooks';
-import type { Overview } from '../../lib/operations/dashboard/http/protocol.js';
+import type { Overview } from '../../lib/operations/dashboard/protocol.js';
 import { linkTo } from '../data/address.js';
 import { token } from '../data/api.js';
 import { Badge } from './feedback.js';

@@ -2,7 +2,7 @@ import {
   type Failure,
   type OperationEvent,
   REQUEST_HEADER,
-} from '../../lib/operations/dashboard/http/protocol.js';
+} from '../../lib/operations/dashboard/protocol.js';
 
 export type Params = Readonly<Record<string, string | number | boolean | readonly string[] | undefined>>;
 export type Method = 'GET' | 'POST';

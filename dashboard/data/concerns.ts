@@ -1,5 +1,5 @@
 import type { ConsumerStatus } from '../../lib/consuming/subscriptions/consumer-status.js';
-import type { ConnectionOverview } from '../../lib/operations/dashboard/http/protocol.js';
+import type { ConnectionOverview } from '../../lib/operations/dashboard/protocol.js';
 import type { Finding, Severity } from '../../lib/operations/status/status.js';
 import { counted, duration, sentence } from '../format.js';
 import { linkTo, linkToQueue } from './address.js';

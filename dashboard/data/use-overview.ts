@@ -1,5 +1,5 @@
 import { useEffect, useMemo, useState } from 'preact/hooks';
-import type { Overview } from '../../lib/operations/dashboard/http/protocol.js';
+import type { Overview } from '../../lib/operations/dashboard/protocol.js';
 import { type ApiError, asApiError, call } from './api.js';
 import { DepthHistory, type Queue } from './depth-history.js';
 

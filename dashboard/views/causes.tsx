@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { useMemo, useState } from 'preact/hooks';
-import type { CauseList, CauseView } from '../../lib/operations/dashboard/http/protocol.js';
+import type { CauseList, CauseView } from '../../lib/operations/dashboard/protocol.js';
 import { Badge, Time } from '../components/feedback.js';
 import { NothingParked, ParkedButtons, ScanResult } from '../components/scan-result.js';
 import { Card, PageHeading, Pager, Search } from '../components/sections.js';

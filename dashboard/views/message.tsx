@@ -1,7 +1,7 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
-import { MASKED, type MessagePage } from '../../lib/operations/dashboard/http/protocol.js';
-import type { ParkedMessageView } from '../../lib/poison/poison-results.js';
+import { MASKED, type MessagePage } from '../../lib/operations/dashboard/protocol.js';
+import type { ParkedMessageView } from '../../lib/poison/parked-views.js';
 import { type Chosen, editAction } from '../actions/parked-actions.js';
 import { Code } from '../components/code.js';
 import { Facts } from '../components/facts.js';

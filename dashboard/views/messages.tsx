@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
-import { type MessagePage, PAGE_SIZE } from '../../lib/operations/dashboard/http/protocol.js';
-import type { ParkedMessageView } from '../../lib/poison/poison-results.js';
+import { type MessagePage, PAGE_SIZE } from '../../lib/operations/dashboard/protocol.js';
+import type { ParkedMessageView } from '../../lib/poison/parked-views.js';
 import { Time } from '../components/feedback.js';
 import { NotParked, ParkedButtons, ScanResult } from '../components/scan-result.js';
 import { Card, PageHeading, Pager } from '../components/sections.js';

@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { useEffect } from 'preact/hooks';
-import { MAX_ROWS, type SagaRow } from '../../lib/operations/dashboard/http/protocol.js';
+import { MAX_ROWS, type SagaRow } from '../../lib/operations/dashboard/protocol.js';
 import { Code } from '../components/code.js';
 import { Badge, Placeholder, Time } from '../components/feedback.js';
 import { RowsResult } from '../components/rows-result.js';

@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import type { Reading } from '../../lib/operations/dashboard/http/protocol.js';
+import type { Reading } from '../../lib/operations/dashboard/protocol.js';
 import type { OutboxStatus } from '../../lib/runtime/outbox-status.js';
 import { Placeholder, Time } from '../components/feedback.js';
 import { Card, PageHeading } from '../components/sections.js';

@@ -2,8 +2,7 @@ import { isKombuCompression } from '../messages/codecs/content-encoding.js';
 import { cloneTable, MAX_TABLE_BYTES, tableBytes } from '../messages/field-table.js';
 import { refusal } from '../primitives/errors.js';
 import { MASK } from '../primitives/logging/secret-values.js';
-import { labelled } from './body-label.js';
-import { isMeantAsJson, plainBody, textOf, whyNotEditable, whyNotJson } from './parked-body.js';
+import { isMeantAsJson, labelled, plainBody, textOf, whyNotEditable, whyNotJson } from './parked-body.js';
 import { type MessageContent, type ParkedMessage, replayedProperties } from './parked-message.js';
 import type { PoisonEditOptions } from './poison-options.js';
 

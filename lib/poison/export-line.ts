@@ -1,23 +1,31 @@
 import { isUtf8 } from 'node:buffer';
-import { type ExactProperties, PROPERTY_BYTES, textOrBytes } from '../messages/exact-properties.js';
+import { isDeepStrictEqual } from 'node:util';
+import {
+  exactHeaders,
+  type ExactProperties,
+  plainValue,
+  PROPERTY_BYTES,
+  textOrBytes,
+} from '../messages/exact-properties.js';
 import { EXTRA_COPY_DEPTH, isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../messages/field-table.js';
 import type { MessageHeaders, MessageProperties } from '../messages/message.js';
-import {
-  type PropertyBytes,
-  TEXT_PROPERTIES,
-  type TextProperty,
-  type WireProperties,
-} from '../messages/received-properties.js';
 import {
   fields,
   integer,
   oneOf,
-  type OptionParser,
   optionParser,
+  type OptionParser,
   text,
 } from '../messages/options/option-parser.js';
+import {
+  type PropertyBytes,
+  senderBytesOf,
+  TEXT_PROPERTIES,
+  type TextProperty,
+  type WireProperties,
+} from '../messages/received-properties.js';
+import { encodeValue } from '../messages/wire/table-writer.js';
 import { asciiJson, cutToBytes, errorText, MAX_SHORT_BYTES } from '../primitives/logging/text.js';
-import { type ExactValues, exactValuesOf, withExactValues } from './exact-values.js';
 import type { MessageContent, ParkedMessage } from './parked-message.js';
 
 // Exports outlive deployments, so this is a storage format.
@@ -177,3 +185,34 @@ const contentParser = fields<ExportedContent & { exact?: ExactValues }>(
   },
   'body',
 );
+
+/** What an export line holds beside its plain `properties`, so that an import can write the sender's bytes again. */
+interface ExactValues {
+  /** Only the headers whose plain value would be written in another type, or as other bytes. */
+  headers?: MessageHeaders;
+  properties?: PropertyBytes;
+}
+
+/** `undefined` when the plain values say everything, as they do for most messages. */
+function exactValuesOf(message: MessageProperties): ExactValues | undefined {
+  const differing = Object.entries(exactHeaders(message)).filter(
+    ([name, value]) => !isDeepStrictEqual(value, message.headers?.[name]),
+  );
+  const headers = differing.length > 0 ? Object.fromEntries(differing) : undefined;
+  const properties = senderBytesOf(message)?.properties;
+  return (headers ?? properties) && { headers, properties };
+}
+
+/** An exact value counts only while the plain one agrees with it, so a line can be edited without regard to them. */
+function withExactValues(plain: MessageProperties, exact: ExactValues = {}): ExactProperties {
+  const restored: ExactProperties = { ...plain };
+  if (exact.properties) restored[PROPERTY_BYTES] = exact.properties;
+  const { headers = {} } = exact;
+  const restore = ([name, value]: [string, unknown]): [string, unknown] => {
+    const agrees =
+      Object.hasOwn(headers, name) && encodeValue(plainValue(headers[name])).equals(encodeValue(value));
+    return [name, agrees ? headers[name] : value];
+  };
+  if (plain.headers) restored.headers = Object.fromEntries(Object.entries(plain.headers).map(restore));
+  return restored;
+}

@@ -1,11 +1,11 @@
 import { hasCode, refusal } from '../primitives/errors.js';
 import { errorText } from '../primitives/logging/text.js';
 import { fromLine } from './export-line.js';
+import { interrupted, withProgress } from './operation.js';
 import { type MessageContent, parkedProperties, readParked } from './parked-message.js';
 import type { PoisonImportOptions } from './poison-options.js';
-import { interrupted, withProgress } from './selection.js';
 import type { PoisonQueueAccess } from './poison-queue-access.js';
-import { COPY_WINDOW } from './scan-visitor.js';
+import { COPY_WINDOW } from './scan-plan.js';
 
 /** Parks the message of each line, and resolves with their number. It stops at the first failure. */
 export async function importLines(

@@ -1,13 +1,7 @@
 import { randomUUID } from 'node:crypto';
-import type { Clock } from '../primitives/clock.js';
-import { WaitGroup } from '../primitives/wait-group.js';
 import type { ChannelLender } from '../broker/connection/channel-lender.js';
 import type { Connection } from '../broker/connection/connection.js';
-import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
-import type { Redactor } from '../primitives/logging/redactor.js';
-import { configError, hasCode, RabbitError } from '../primitives/errors.js';
-import type { MessageProperties } from '../messages/message.js';
-import type { Sender } from '../publishing/sending/sender.js';
+import type { QueueStatus } from '../broker/port.js';
 import type { DeclareMode } from '../broker/topology/declaration.js';
 import {
   poisonQueueName,
@@ -16,10 +10,21 @@ import {
   type SideQueueOrigin,
 } from '../broker/topology/side-queues.js';
 import type { Topology } from '../broker/topology/topology.js';
-import type { QueueStatus } from '../broker/port.js';
-import { declaredArguments, DEFAULT_QUEUE_ARGUMENTS } from './declared-arguments.js';
-import { type LengthLimits, lengthLimits, type PolicySource } from './length-limits.js';
+import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
+import type { MessageProperties } from '../messages/message.js';
+import type { Clock } from '../primitives/clock.js';
+import { configError, hasCode, RabbitError } from '../primitives/errors.js';
+import type { Redactor } from '../primitives/logging/redactor.js';
+import { WaitGroup } from '../primitives/wait-group.js';
+import type { Sender } from '../publishing/sending/sender.js';
 import type { PoisonLocation } from './poison-options.js';
+import {
+  declaredArguments,
+  DEFAULT_QUEUE_ARGUMENTS,
+  lengthLimits,
+  type LengthLimits,
+  type PolicySource,
+} from './queue-limits.js';
 
 export interface PoisonDeps {
   readonly clock: Clock;

@@ -1,13 +1,17 @@
-import { RabbitError } from '../primitives/errors.js';
 import { demand, fields, name } from '../messages/options/option-parser.js';
+import { RabbitError } from '../primitives/errors.js';
 import { editedMessage } from './edited-message.js';
 import { importLines } from './import-lines.js';
-import type { PolicySource } from './length-limits.js';
-import { viewOf } from './message-view.js';
+import { ScanSchedule } from './operation.js';
 import type { ParkedMessage } from './parked-message.js';
-import { PoisonCauses } from './poison-causes.js';
-import { type PoisonGroup, PoisonGroups } from './poison-groups.js';
-import { exportTo, lookAt, purgeFrom, replayFrom } from './poison-operations.js';
+import {
+  type ParkedMessageView,
+  type PoisonCause,
+  PoisonCauses,
+  type PoisonGroup,
+  PoisonGroups,
+  viewOf,
+} from './parked-views.js';
 import {
   editFields,
   importFields,
@@ -25,8 +29,8 @@ import {
   replayFields,
 } from './poison-options.js';
 import { type PoisonDeps, PoisonQueueAccess } from './poison-queue-access.js';
-import type { ParkedMessageView, PoisonCause } from './poison-results.js';
-import { ScanSchedule } from './scan-schedule.js';
+import type { PolicySource } from './queue-limits.js';
+import { exportTo, lookAt, purgeFrom, replayFrom } from './replay.js';
 
 const DEFAULT_SHOWN = 20;
 const DEFAULT_BODY_BYTES = 4096;

@@ -1,7 +1,34 @@
 import { MAX_PREFETCH } from '../consuming/handlers/option-parsers.js';
 import { RabbitError } from '../primitives/errors.js';
+import type { ParkedMessage } from './parked-message.js';
+import type { PoisonProgress } from './poison-options.js';
 import type { PoisonQueueAccess } from './poison-queue-access.js';
-import { COPY_WINDOW, type ScanNeeds } from './scan-visitor.js';
+
+/** The most copies that are under way at once, and so the most duplicates that a kill can leave. */
+export const COPY_WINDOW = 500;
+
+/** The message leaves the poison queue once `removeAfter` resolves. Without it, or if it rejects, it stays. */
+export type ScanAction = { readonly removeAfter: Promise<void> } | undefined;
+
+/** How an operation uses the messages, which decides how many of them a scan may take at once. */
+export interface ScanNeeds {
+  /** It may wait while it visits a message, so the rest of the batch piles up in memory. */
+  readonly isSlow: boolean;
+  /** It publishes, so there is no point in starting while that cannot be done. */
+  readonly publishes: boolean;
+  /** It removes messages, so it must leave alone those that were parked after it started. */
+  readonly removes: boolean;
+  /** The most messages that it removes in a second. */
+  readonly ratePerSecond?: number;
+}
+
+export interface ScanVisitor extends ScanNeeds {
+  /** Called in the queue's order, one at a time. It never rejects. */
+  visit(message: ParkedMessage): Promise<ScanAction>;
+  progress?(progress: PoisonProgress): void;
+  /** Told how many of the messages that were parked at the start are still parked, held ones included. */
+  stillParked(count: number): void;
+}
 
 /** The most messages that a quick operation takes at once. It keeps none of their bodies. */
 const MAX_HELD = 10_000;

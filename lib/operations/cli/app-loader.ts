@@ -3,20 +3,21 @@ import { createRequire } from 'node:module';
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import type { DynamicModule, Type } from '@nestjs/common';
-import { Clock } from '../../primitives/clock.js';
-import { within } from '../../primitives/waiting.js';
-import { RabbitError } from '../../primitives/errors.js';
+import type { ModulesContainer } from '@nestjs/core';
+import type { InstanceWrapper } from '@nestjs/core/injector/instance-wrapper.js';
 import { isObject } from '../../messages/options/option-parser.js';
-import { errorText } from '../../primitives/logging/text.js';
 import { handlerClassNames } from '../../nest/handler-metadata.js';
+import { NEST_LISTENER, type NestCore } from '../../nest/nest-announcement.js';
 import type { RabbitHost } from '../../nest/rabbit-host.js';
 import { RUNTIME } from '../../nest/rabbit-module.js';
 import { RABBIT_ENVIRONMENT, RABBIT_HOST } from '../../nest/tokens.js';
+import { Clock } from '../../primitives/clock.js';
+import { RabbitError } from '../../primitives/errors.js';
+import { errorText } from '../../primitives/logging/text.js';
+import { within } from '../../primitives/waiting.js';
 import { replaceAddress } from '../../runtime/address-options.js';
 import type { Environment } from '../../runtime/assembly.js';
-import { BootTrap, type TrappedNest } from './boot-trap.js';
 import { CommandError, UsageError } from './exit.js';
-import { PartialInjector } from './partial-injector.js';
 import { note } from './terminal.js';
 
 export interface LoadOptions {
@@ -150,4 +151,119 @@ async function nestOf(path: string): Promise<typeof import('@nestjs/core')> {
     // Then ours is the only one.
   }
   return (await import(specifier)) as typeof import('@nestjs/core');
+}
+
+const BOOT_METHODS = ['create', 'createApplicationContext', 'createMicroservice'] as const;
+/** How long a file that exports no module gets to reach `NestFactory`, as after reading its configuration. */
+const BOOT_PATIENCE_MS = 5000;
+
+type CreateContext = NestCore['NestFactory']['createApplicationContext'];
+
+/** A copy of Nest, with the method that the trap has replaced. */
+interface TrappedNest {
+  readonly createContext: CreateContext;
+  readonly ModulesContainer: NestCore['ModulesContainer'];
+}
+
+/**
+ * Keeps a file such as `main.js` from starting its app. `NestFactory` gives up the root module instead, and
+ * never returns, so that nothing after it runs either.
+ */
+class BootTrap {
+  /** The module that the file tried to start. */
+  rootModule: unknown;
+  /** The copy of Nest that the app's own `RabbitModule` uses, which in a bundle is not the installed one. */
+  nest: TrappedNest | undefined;
+  readonly sprung: Promise<void>;
+  private spring!: () => void;
+  private readonly copies = new Map<object, TrappedNest>();
+
+  constructor() {
+    this.sprung = new Promise((resolve) => (this.spring = resolve));
+    Object.assign(globalThis, { [NEST_LISTENER]: (nest: NestCore) => this.set(nest) });
+  }
+
+  set({ NestFactory, ModulesContainer }: NestCore): void {
+    this.nest = this.copies.get(NestFactory) ?? {
+      createContext: NestFactory.createApplicationContext.bind(NestFactory),
+      ModulesContainer,
+    };
+    this.copies.set(NestFactory, this.nest);
+    for (const method of BOOT_METHODS) {
+      NestFactory[method] = (module: unknown): Promise<never> => {
+        this.rootModule ??= module;
+        this.spring();
+        return new Promise(() => {});
+      };
+    }
+  }
+
+  /** Resolves when the file has tried to start an app, has nothing left to do, or has had its time. */
+  settled(): Promise<void> {
+    return new Promise((resolve) => {
+      void this.sprung.then(resolve);
+      process.once('beforeExit', () => resolve());
+      setTimeout(resolve, BOOT_PATIENCE_MS).unref();
+    });
+  }
+}
+
+/** Constructs some providers of an app in preview mode, with what they depend on. It calls no hook. */
+class PartialInjector {
+  readonly providers: readonly InstanceWrapper[];
+  private readonly started = new Set<InstanceWrapper>();
+
+  constructor(modules: ModulesContainer) {
+    // Nest lists a module's class among its providers, and its constructor is the app's own code.
+    this.providers = [...modules.values()].flatMap((module) =>
+      [...module.providers.values()].filter(({ token }) => token !== module.metatype),
+    );
+    for (const provider of this.providers) {
+      // What a factory gives is unknown until it runs, but the class that it is provided as may have handlers.
+      if (provider.isFactory && !provider.isAlias && typeof provider.token === 'function')
+        provider.instance ??= Object.create(provider.token.prototype as object | null) as unknown;
+    }
+  }
+
+  async construct(wanted: readonly InstanceWrapper[]): Promise<void> {
+    const needed = new Set(wanted);
+    for (const provider of needed) for (const other of dependenciesOf(provider)) if (other) needed.add(other);
+    // @nestjs/config fills its service from providers on which nothing depends.
+    const configuration = [...needed].some(isConfiguration) ? this.providers.filter(isConfiguration) : [];
+    for (const provider of [...configuration, ...wanted]) await this.instanceOf(provider);
+  }
+
+  /** In a circle of dependencies, the one that is under way gives its empty instance, as it does in Nest. */
+  private async instanceOf(provider: InstanceWrapper): Promise<void> {
+    const { metatype, host } = provider;
+    const isMadeByNest = host?.initOnPreview === true || /^_?ModuleRef\d*$/.test(String(provider.name));
+    if (this.started.has(provider) || !metatype || isMadeByNest) return;
+    this.started.add(provider);
+    for (const other of dependenciesOf(provider)) if (other) await this.instanceOf(other);
+    const values = Array.from(provider.getCtorMetadata() ?? [], (other) => other?.instance as unknown);
+    try {
+      if (provider.isFactory) {
+        provider.instance = await (metatype as (...values: unknown[]) => unknown)(...values);
+        return;
+      }
+      const instance = Reflect.construct(metatype, values) as Record<string | symbol, unknown>;
+      for (const { key, wrapper } of provider.getPropertiesMetadata() ?? []) instance[key] = wrapper.instance;
+      provider.instance = provider.forwardRef
+        ? Object.assign(provider.instance as object, instance)
+        : instance;
+    } catch (error) {
+      throw new CommandError(`the app's provider ${String(provider.name)} failed: ${errorText(error)}`);
+    }
+  }
+}
+
+/** An optional dependency that is missing leaves a gap in the list. */
+function dependenciesOf(provider: InstanceWrapper): (InstanceWrapper | undefined)[] {
+  const properties = provider.getPropertiesMetadata() ?? [];
+  return [...(provider.getCtorMetadata() ?? []), ...properties.map(({ wrapper }) => wrapper)];
+}
+
+/** A bundler may add an underscore or a number to the name of a class. */
+function isConfiguration({ host }: InstanceWrapper): boolean {
+  return /^_?Config(Host)?Module\d*$/.test(host?.name ?? '');
 }

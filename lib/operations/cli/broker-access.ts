@@ -1,14 +1,19 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { readFileSync } from 'node:fs';
-import { createSecureContext, type ConnectionOptions as TlsOptions } from 'node:tls';
+import { type ConnectionOptions as TlsOptions, createSecureContext } from 'node:tls';
 import { type Command, Option } from 'commander';
-import { ignore } from '../../primitives/waiting.js';
+import { parseEndpoints } from '../../broker/connection/endpoints.js';
+import type { PolicySource } from '../../poison/queue-limits.js';
 import { errorText } from '../../primitives/logging/text.js';
+import { ignore } from '../../primitives/waiting.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { Runtime } from '../../runtime/runtime.js';
 import { DEFAULT_CONNECTION } from '../../runtime/settings.js';
+import { type AppQueue, appQueues } from '../status/app-status.js';
+import { ManagementApi } from '../status/management-api.js';
+import { addAppOptions, appOption, loadConnection, type RedactFlags, redactOptions } from './app-access.js';
 import { EXIT, UsageError } from './exit.js';
-import { type RedactFlags, redactOptions } from './redact-option.js';
+import { nonEmpty } from './option-values.js';
 import { clearProgress, note } from './terminal.js';
 
 export interface BrokerFlags {
@@ -23,7 +28,7 @@ export interface BrokerFlags {
 
 const PASSPHRASE_VARIABLE = 'WARREN_KEY_PASSPHRASE';
 
-export const connectionOption = (flags: string, description: string): Option =>
+const connectionOption = (flags: string, description: string): Option =>
   new Option(flags, description).helpGroup('Connection:');
 
 /** `--url` has no default, so that nothing reaches a broker that was not named. */
@@ -44,7 +49,7 @@ export function requireUrl(url: string | undefined): string {
 }
 
 /** Reads the certificate files, and checks that they fit together before any connection is tried. */
-export function tlsOptions({ ca, cert, key = cert, externalAuth }: BrokerFlags): TlsOptions | undefined {
+function tlsOptions({ ca, cert, key = cert, externalAuth }: BrokerFlags): TlsOptions | undefined {
   if (!cert && (key || externalAuth))
     throw new UsageError(`${key ? '--key' : '--external-auth'} needs --cert`);
   if (!ca && !cert) return undefined;
@@ -111,4 +116,97 @@ export function interruption(): AbortSignal {
   };
   process.on('SIGINT', interrupt).on('SIGTERM', interrupt);
   return controller.signal;
+}
+
+interface ManagementFlags extends BrokerFlags {
+  managementUrl?: string;
+}
+
+function addManagementOptions(command: Command): Command {
+  const url = connectionOption(
+    '--management-url <url>',
+    'the management API, as https://[user:password@]host:15671',
+  );
+  const vhost = connectionOption('--vhost <name>', "the vhost (default: that of --url, or else '/')");
+  return command.addOption(url.env('RABBITMQ_MANAGEMENT_URL')).addOption(vhost.argParser(nonEmpty));
+}
+
+export const namesManagementApi = (flags: ManagementFlags): boolean => Boolean(flags.managementUrl?.trim());
+
+/** The account is that of `--management-url`, or else that of `--url`. No error quotes a URL, which holds a password. */
+export function managementApi(flags: ManagementFlags): ManagementApi {
+  const text = flags.managementUrl?.trim();
+  if (!text)
+    throw new UsageError('no management API is named; give --management-url, or set RABBITMQ_MANAGEMENT_URL');
+  const url = /^https?:\/\//i.test(text) && URL.canParse(text) ? new URL(text) : undefined;
+  // A raw / ? or # in a password ends the authority early, and its start would be taken for the host.
+  if (!url || (url.pathname + url.search + url.hash).includes('@'))
+    throw new UsageError(
+      '--management-url must be an http:// or https:// URL, with reserved characters percent-encoded',
+    );
+
+  const problems: string[] = [];
+  const [broker] = flags.url?.trim() ? parseEndpoints({ url: flags.url }, false, problems) : [];
+  if (problems.length > 0) throw new UsageError(problems.join('; '));
+  const account = url.username === '' ? broker : accountOf(url);
+  if (!account)
+    throw new UsageError('the management API needs an account; put it in --management-url, or give --url');
+  return new ManagementApi({
+    url: url.origin + url.pathname,
+    vhost: flags.vhost ?? broker?.vhost ?? '/',
+    username: account.username,
+    password: account.password,
+    tls: tlsOptions(flags),
+  });
+}
+
+/** Lets a replay ask the management API for the work queue's length limits, if the command names one. */
+export function policySource(flags: ManagementFlags): PolicySource | undefined {
+  if (!namesManagementApi(flags)) return undefined;
+  return async (queue) => {
+    try {
+      return await managementApi(flags).policyOf(queue);
+    } catch (error) {
+      note(`The policies of "${queue}" are not known: ${errorText(error)}.`);
+      return undefined;
+    }
+  };
+}
+
+function accountOf({ username, password }: URL): { username: string; password: string } {
+  try {
+    return { username: decodeURIComponent(username), password: decodeURIComponent(password) };
+  } catch {
+    throw new UsageError('--management-url has a % that starts no escape; write it as %25');
+  }
+}
+
+// AMQP cannot list queues, so a command learns their names from the management API or from an app.
+
+export type QueueSourceFlags = ManagementFlags & RedactFlags;
+
+/** At least one of the two is set. */
+interface QueueSource {
+  readonly api: ManagementApi | undefined;
+  readonly queues: readonly AppQueue[] | undefined;
+}
+
+/** The options that name the broker, its management API and an app. */
+export function addQueueSourceOptions(command: Command): Command {
+  addBrokerOptions(command);
+  addManagementOptions(command);
+  command.addOption(appOption('--app <file>', "take the queues from an app's compiled root module"));
+  return addAppOptions(command);
+}
+
+/** Checks the command line before it loads the app, which is slow. */
+export async function queueSource(flags: QueueSourceFlags): Promise<QueueSource> {
+  const api = namesManagementApi(flags) ? managementApi(flags) : undefined;
+  if (!api && flags.app === undefined) {
+    const ways = 'give --management-url (or set RABBITMQ_MANAGEMENT_URL), or name an app with --app';
+    throw new UsageError(`AMQP cannot list queues; ${ways}`);
+  }
+  if (!api) requireUrl(flags.url);
+  const app = flags.app === undefined ? undefined : await loadConnection(flags.app, flags);
+  return { api, queues: app && appQueues(app.queues) };
 }

@@ -1,16 +1,22 @@
 import { once } from 'node:events';
 import type { Command } from 'commander';
+import { Log } from '../../primitives/logging/log.js';
+import type { ExtensionHost } from '../../runtime/extension.js';
 import { serveDashboard } from '../dashboard/standalone-server.js';
 import { AppStatus } from '../status/app-status.js';
 import { ManagementStatus } from '../status/management-status.js';
-import { Log } from '../../primitives/logging/log.js';
-import type { ExtensionHost } from '../../runtime/extension.js';
-import { interruption, requireUrl, withBroker } from './broker-access.js';
+import { addRedactOption } from './app-access.js';
+import {
+  addQueueSourceOptions,
+  interruption,
+  policySource,
+  queueSource,
+  type QueueSourceFlags,
+  requireUrl,
+  withBroker,
+} from './broker-access.js';
 import { CommandError } from './exit.js';
-import { policySource } from './management-access.js';
 import { portNumber } from './option-values.js';
-import { addQueueSourceOptions, queueSource, type QueueSourceFlags } from './queue-source.js';
-import { addRedactOption } from './redact-option.js';
 import { note, print } from './terminal.js';
 
 interface Flags extends QueueSourceFlags {

@@ -3,15 +3,14 @@ import { once } from 'node:events';
 import { mkdtemp, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
-import { fingerprintOf } from '../../poison/message-identity.js';
 import { isMeantAsJson, plainBody, textOf, whyNotEditable } from '../../poison/parked-body.js';
-import type { ParkedMessage } from '../../poison/parked-message.js';
+import { fingerprintOf, type ParkedMessage } from '../../poison/parked-message.js';
 import type { PoisonOptions } from '../../poison/poison-options.js';
 import type { PoisonQueues } from '../../poison/poison-queues.js';
 import { CommandError, UsageError } from './exit.js';
-import { readBytes, savedText } from './input-file.js';
-import type { PoisonFlags } from './poison-flags.js';
+import { readBytes, savedText } from './files.js';
 import { runOnQueues } from './poison-runner.js';
+import type { PoisonFlags } from './poison-targets.js';
 import { note } from './terminal.js';
 
 /** Changes one message and replays it. Nothing is held on the broker while the editor is open. */

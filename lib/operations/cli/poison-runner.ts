@@ -1,16 +1,16 @@
-import type { Redactor } from '../../primitives/logging/redactor.js';
-import { errorText } from '../../primitives/logging/text.js';
+import { fromLine } from '../../poison/export-line.js';
+import { noting, onlyThese } from '../../poison/operation.js';
+import { fingerprintOf, readParked } from '../../poison/parked-message.js';
 import type { PoisonOptions, PoisonResult } from '../../poison/poison-options.js';
 import type { PoisonQueues } from '../../poison/poison-queues.js';
-import { onlyThese } from '../../poison/shown-messages.js';
-import { interruption, withBroker } from './broker-access.js';
+import type { Redactor } from '../../primitives/logging/redactor.js';
+import { errorText } from '../../primitives/logging/text.js';
+import { interruption, policySource, withBroker } from './broker-access.js';
 import { CommandError, concernsOneQueue } from './exit.js';
-import { expandIds } from './id-prefixes.js';
-import { policySource } from './management-access.js';
-import { fingerprintsIn } from './poison-confirmation.js';
-import { filtersOf, type PoisonFlags } from './poison-flags.js';
-import { checkTargets, findTargets } from './poison-targets.js';
-import { counted, note, print, printJson, progressReporter } from './terminal.js';
+import { readingFrom } from './files.js';
+import { checkTargets, expandIds, filtersOf, findTargets, type PoisonFlags } from './poison-targets.js';
+import { causeLines } from './poison-views.js';
+import { confirm, counted, note, print, printJson, progressReporter } from './terminal.js';
 
 /** What a command has to say about one queue. */
 interface QueueReport {
@@ -85,4 +85,42 @@ export async function runOnQueues(
     throw new CommandError(
       `no message in ${isSeveral ? 'these queues' : `"${results[0]?.poisonQueue}"`} matches ${named}`,
     );
+}
+
+/** Shows what the options choose, and asks. Resolves with options that choose those very messages, and no later ones. */
+export async function confirmedOptions(
+  verb: 'Replay' | 'Delete',
+  poison: PoisonQueues,
+  queue: string,
+  options: PoisonOptions,
+): Promise<PoisonOptions> {
+  const { offset = 0, limit = Infinity, where: given, signal } = options;
+  const matching: string[] = [];
+  const noted = noting(matching);
+  const where: PoisonOptions['where'] = (message) => (given?.(message) ?? true) && noted(message);
+  const summary = await poison.summarize(queue, { ...options, where });
+  const shown = matching.slice(offset, offset + limit);
+  if (shown.length > 0) {
+    note(...causeLines(summary));
+    const question = `${verb} ${counted(shown.length, 'message')} from "${summary.poisonQueue}"?`;
+    if (!(await confirm(question, signal))) throw new CommandError('not confirmed, so they stay parked');
+  }
+  return { ...options, offset: undefined, where: onlyThese(shown) };
+}
+
+/** The fingerprints of the messages in an export. */
+function fingerprintsIn(file: string): Promise<string[]> {
+  return readingFrom(file, async (lines) => {
+    const fingerprints: string[] = [];
+    let number = 0;
+    for await (const line of lines()) {
+      number++;
+      try {
+        if (line.trim() !== '') fingerprints.push(fingerprintOf(readParked(fromLine(line.trim()))));
+      } catch (error) {
+        throw new CommandError(`line ${number} of ${file} is not an exported message: ${errorText(error)}`);
+      }
+    }
+    return fingerprints;
+  });
 }

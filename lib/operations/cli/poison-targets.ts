@@ -1,15 +1,54 @@
-import { appQueues } from '../status/app-status.js';
-import { ManagementStatus } from '../status/management-status.js';
-import { QueueCounter } from '../status/queue-counter.js';
-import { poisonQueueOwner } from '../status/side-queue-names.js';
-import type { PoisonLocation } from '../../poison/poison-options.js';
-import type { ExtensionHost } from '../../runtime/extension.js';
 import { poisonQueueName } from '../../broker/topology/side-queues.js';
+import type { ParkedMessage } from '../../poison/parked-message.js';
+import type { PoisonLocation, PoisonOptions } from '../../poison/poison-options.js';
+import type { PoisonQueues } from '../../poison/poison-queues.js';
+import type { ExtensionHost } from '../../runtime/extension.js';
+import { appQueues, QueueCounter } from '../status/app-status.js';
+import { ManagementStatus } from '../status/management-status.js';
+import { poisonQueueOwner } from '../status/status.js';
 import { loadConnection } from './app-access.js';
-import { UsageError } from './exit.js';
-import { managementApi, namesManagementApi } from './management-access.js';
-import type { PoisonFlags } from './poison-flags.js';
+import { managementApi, namesManagementApi, type QueueSourceFlags } from './broker-access.js';
+import { CommandError, concernsOneQueue, UsageError } from './exit.js';
 import { note } from './terminal.js';
+
+/** The options of all the `warren poison` commands. Each command takes some of them. */
+export interface PoisonFlags
+  extends
+    QueueSourceFlags,
+    Pick<
+      PoisonOptions,
+      'poisonQueue' | 'republishExchange' | 'reason' | 'error' | 'cause' | 'since' | 'offset' | 'limit'
+    > {
+  all?: boolean;
+  json?: boolean;
+  id?: string[];
+  fingerprint?: string[];
+  from?: string;
+  header?: Record<string, string>;
+  reveal?: boolean;
+  rate?: number;
+  maxDepth?: number;
+  dryRun?: boolean;
+  output?: string;
+  yes?: boolean;
+  body?: string;
+  setHeader?: Record<string, string>;
+  removeHeader?: string[];
+}
+
+export function filtersOf(flags: PoisonFlags): PoisonOptions {
+  const { reason, error, cause, since, offset, limit } = flags;
+  return {
+    reason,
+    error,
+    cause,
+    since,
+    offset,
+    limit,
+    headers: flags.header,
+    fingerprints: flags.fingerprint,
+  };
+}
 
 /** A work queue that a command is about, and where its parked messages are. */
 export interface PoisonTarget {
@@ -70,4 +109,60 @@ async function workQueueOf(name: string, counter: QueueCounter): Promise<string>
   if (queue === undefined || typeof (await counter.count(poisonQueueName(name))) === 'object') return name;
   note(`"${name}" is the poison queue of "${queue}", so the command goes on with that queue.`);
   return queue;
+}
+
+const UUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/i;
+const HASH = /^(?=.*[a-f])[\da-f]{16,}$/i;
+const MIN_PREFIX = 4;
+const MAX_CANDIDATES = 5;
+
+/** People shorten only these. `order-1` is not short for `order-12`, nor is `<uuid>-1` for `<uuid>-12`. */
+const isRandom = (id: string): boolean => UUID.test(id) || HASH.test(id);
+
+/**
+ * Replaces each `--id` that is the start of exactly one parked id by that id. A command that changes messages
+ * accepts a prefix only for a random id: a script that repeats `purge --id order-1` must not hit `order-12`.
+ */
+export async function expandIds(
+  given: readonly string[],
+  poison: PoisonQueues,
+  targets: readonly PoisonTarget[],
+  options: PoisonOptions & { changes: boolean },
+): Promise<string[]> {
+  const { changes, signal, onProgress } = options;
+  const candidates = new Map(
+    given.filter((id) => !UUID.test(id) && id !== '').map((id) => [id, new Set<string>()]),
+  );
+  if (candidates.size === 0) return [...given];
+  const where = ({ messageId = '' }: ParkedMessage): boolean => {
+    for (const [prefix, found] of candidates) {
+      if (messageId === prefix || (messageId.startsWith(prefix) && found.size <= MAX_CANDIDATES))
+        found.add(messageId);
+    }
+    return false;
+  };
+  let hasReadAll = true;
+  for (const { queue, location } of targets) {
+    try {
+      await poison.list(queue, { ...location, where, signal, onProgress });
+    } catch (error) {
+      // The command reports this queue when its turn comes, and still does the others.
+      if (targets.length === 1 || !concernsOneQueue(error)) throw error;
+      hasReadAll = false;
+    }
+  }
+
+  return given.map((prefix) => {
+    const found = [...(candidates.get(prefix) ?? [])];
+    const [only = prefix] = found;
+    if (found.length === 0 || found.includes(prefix)) return prefix;
+    if (found.length > 1) {
+      const list =
+        found.slice(0, MAX_CANDIDATES).join(', ') + (found.length > MAX_CANDIDATES ? ' and more' : '');
+      throw new CommandError(`--id ${prefix} is the start of several ids: ${list}; give more of it`);
+    }
+    // A queue that could not be read may hold another id that starts so.
+    if (!changes || (hasReadAll && isRandom(only) && prefix.length >= MIN_PREFIX)) return only;
+    throw new CommandError(`no message matches --id ${prefix}; if you mean ${only}, give the whole id`);
+  });
 }

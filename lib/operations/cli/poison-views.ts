@@ -1,12 +1,14 @@
-import type { Redactor } from '../../primitives/logging/redactor.js';
 import { describeRoute } from '../../messages/message.js';
 import { exportedContent, exportedProperties } from '../../poison/export-line.js';
-import { causeOf, fingerprintOf } from '../../poison/message-identity.js';
-import { viewOf } from '../../poison/message-view.js';
-import { failureDetails, type ParkedMessage } from '../../poison/parked-message.js';
-import type { PoisonGroup } from '../../poison/poison-groups.js';
+import { causeOf, failureDetails, fingerprintOf, type ParkedMessage } from '../../poison/parked-message.js';
+import {
+  type ParkedMessageView,
+  type PoisonCause,
+  type PoisonGroup,
+  viewOf,
+} from '../../poison/parked-views.js';
 import type { PoisonResult } from '../../poison/poison-options.js';
-import type { ParkedMessageView, PoisonCause } from '../../poison/poison-results.js';
+import type { Redactor } from '../../primitives/logging/redactor.js';
 import { UNIT_MS } from './option-values.js';
 import { counted, table } from './terminal.js';
 

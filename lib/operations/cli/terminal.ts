@@ -1,8 +1,8 @@
 import { once } from 'node:events';
 import { createInterface } from 'node:readline';
+import { interrupted } from '../../poison/operation.js';
 import { asciiJson, printable } from '../../primitives/logging/text.js';
 import { ignore } from '../../primitives/waiting.js';
-import { interrupted } from '../../poison/selection.js';
 
 // All output passes through here and is escaped, so that no text from a message can control the terminal.
 

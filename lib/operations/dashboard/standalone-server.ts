@@ -2,10 +2,8 @@ import { createHash, randomBytes, timingSafeEqual } from 'node:crypto';
 import { once } from 'node:events';
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
-import { type ApiSettings, DashboardApi } from './api/dashboard-api.js';
-import { Refusal } from './http/refusal.js';
-import { sendFailure } from './http/replies.js';
-import { isPageFile, sendPageFile } from './page/page-server.js';
+import { type ApiSettings, DashboardApi } from './dashboard-api.js';
+import { isPageFile, Refusal, sendFailure, sendPageFile } from './http.js';
 
 export interface StandaloneServer {
   /** The token is in the fragment, which a browser sends to no server. */

@@ -4,11 +4,19 @@ import { poisonQueueName } from '../../broker/topology/side-queues.js';
 import { failingFlagQueue, isSignalQueue } from '../../broker/topology/signal-queues.js';
 import type { AppQueue } from './app-status.js';
 import type { ListedQueue, ManagementApi } from './management-api.js';
-import { checkPolicies, type QueueRole } from './policy-checks.js';
-import { QueueSettings } from './queue-settings.js';
-import { delayOf, parseWaitQueue, poisonQueueOwner } from './side-queue-names.js';
-import { failingHandler, missingQueue, type QueueReading, statusOf } from './status-rules.js';
-import type { Finding, Status, StatusSource } from './status.js';
+import { checkPolicies, type QueueRole, QueueSettings } from './policy-checks.js';
+import {
+  delayOf,
+  failingHandler,
+  type Finding,
+  missingQueue,
+  parseWaitQueue,
+  poisonQueueOwner,
+  type QueueReading,
+  type Status,
+  statusOf,
+  type StatusSource,
+} from './status.js';
 
 const UNAVAILABLE_STATES = ['down', 'crashed', 'stopped', 'minority'];
 

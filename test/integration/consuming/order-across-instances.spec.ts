@@ -2,16 +2,16 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import * as current from 'nestjs-warren';
 import { type ConsumerOptions, Consumers, type MessageContext, RabbitMonitor } from 'nestjs-warren';
 import { expect, test } from 'vitest';
-import { statusLines } from '../../../lib/operations/cli/status-views.js';
+import { statusLines } from '../../../lib/operations/cli/status-command.js';
 import { AppStatus } from '../../../lib/operations/status/app-status.js';
 import { ManagementApi } from '../../../lib/operations/status/management-api.js';
 import { ManagementStatus } from '../../../lib/operations/status/management-status.js';
 import type { RabbitHost } from '../../../lib/nest/rabbit-host.js';
 import { RABBIT_HOST } from '../../../lib/nest/tokens.js';
 import {
-  sharedBroker,
   bootModule,
   rawClient,
+  sharedBroker,
   startProxy,
   type TestApp,
   testVhost,

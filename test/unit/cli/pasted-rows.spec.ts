@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
 import { causeLines } from '../../../lib/operations/cli/poison-views.js';
 import { Redactor } from '../../../lib/primitives/logging/redactor.js';
-import { messageFilter } from '../../../lib/poison/message-filter.js';
-import { PoisonCauses } from '../../../lib/poison/poison-causes.js';
+import { messageFilter } from '../../../lib/poison/operation.js';
+import { PoisonCauses } from '../../../lib/poison/parked-views.js';
 
 const failedWith = (error: string): any => ({ reason: 'invalid', error, properties: {} });
 

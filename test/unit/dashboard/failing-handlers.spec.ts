@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { failingHandler, statusOf } from '../../../lib/operations/status/status-rules.js';
+import { failingHandler, statusOf } from '../../../lib/operations/status/status.js';
 
 // The page is a project of its own, whose types need a browser's.
 const { concernsOf } = await import('../../../dashboard/data/concerns.js' as string);

@@ -1,6 +1,6 @@
 import { Writable } from 'node:stream';
 import { expect, test } from 'vitest';
-import { Operations } from '../../../lib/operations/dashboard/api/operations.js';
+import { Operations } from '../../../lib/operations/dashboard/operations.js';
 
 test('a shutdown does not wait for the client of an export that has stopped reading', async () => {
   const stalled = Object.assign(new Writable({ highWaterMark: 1, write() {} }), {

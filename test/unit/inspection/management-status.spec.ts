@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { createServer, type RequestListener } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { expect, onTestFinished, test } from 'vitest';
-import { statusLines } from '../../../lib/operations/cli/status-views.js';
+import { statusLines } from '../../../lib/operations/cli/status-command.js';
 import { ManagementApi } from '../../../lib/operations/status/management-api.js';
 import { ManagementStatus } from '../../../lib/operations/status/management-status.js';
 

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { causeOf, errorPattern } from '../../../lib/poison/message-identity.js';
+import { causeOf, errorPattern } from '../../../lib/poison/parked-message.js';
 
 test.each([
   ['order 7f3a9c2e-1b4d-4e8a-9c3f-2a1b3c4d5e6f not found', 'order <id> not found'],

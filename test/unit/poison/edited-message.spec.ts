@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { charsetOf, decodeText } from '../../../lib/messages/codecs/text-body.js';
 import { Redactor } from '../../../lib/primitives/logging/redactor.js';
 import { editedMessage } from '../../../lib/poison/edited-message.js';
-import { viewOf } from '../../../lib/poison/message-view.js';
+import { viewOf } from '../../../lib/poison/parked-views.js';
 import { readParked } from '../../../lib/poison/parked-message.js';
 
 const parked = (body: Buffer, compression: string) =>

@@ -1,6 +1,5 @@
 import { expect, test } from 'vitest';
-import { fingerprintOf } from '../../../lib/poison/message-identity.js';
-import { readParked, renewedProperties } from '../../../lib/poison/parked-message.js';
+import { fingerprintOf, readParked, renewedProperties } from '../../../lib/poison/parked-message.js';
 
 test('a delayed message that the broker has dead-lettered keeps its fingerprint when a scan renews it', () => {
   const headers = {

@@ -40,7 +40,6 @@ const ROWS: Record<string, string[][]> = {
   testing: [['memory'], ['.']],
 
   operations: [['status'], ['dashboard', 'telemetry'], ['cli']],
-  'operations/dashboard': [['http'], ['api', 'page'], ['.']],
 };
 
 const lib = new URL('../../../lib/', import.meta.url);

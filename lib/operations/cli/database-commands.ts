@@ -1,0 +1,216 @@
+import { type Command, Option } from 'commander';
+import { describeRoute } from '../../messages/message.js';
+import { integer } from '../../messages/options/option-parser.js';
+import { OutboxInspector, rowId } from '../../persistence/outbox/outbox-inspector.js';
+import { migrationStatements, SCHEMA_VERSION } from '../../persistence/postgres/migrations.js';
+import { migrate, requireMigrated } from '../../persistence/postgres/schema-version.js';
+import { DEFAULT_SCHEMA, schemaName, SqlClient } from '../../persistence/postgres/sql-client.js';
+import { Redactor } from '../../primitives/logging/redactor.js';
+import { errorText } from '../../primitives/logging/text.js';
+import { ignore } from '../../primitives/waiting.js';
+import type { OutboxStatus } from '../../runtime/outbox-status.js';
+import { addRedactOption, type RedactFlags, redactOptions } from './app-access.js';
+import { CommandError, UsageError } from './exit.js';
+import { parsedBy, repeated } from './option-values.js';
+import { counted, print, printJson, table } from './terminal.js';
+
+export function addDbCommands(program: Command): void {
+  const db = program.command('db').description("create and update the outbox's tables in PostgreSQL");
+
+  db.command('sql')
+    .description('print the SQL that creates or updates the tables; it is safe to run again')
+    .addOption(schemaOption())
+    .action(({ schema }: DatabaseFlags) =>
+      print(migrationStatements(schema).flatMap((statement) => `${statement};`.split('\n'))),
+    );
+
+  addDatabaseOptions(db.command('migrate'))
+    .description('create or update the tables')
+    .action(async (flags: DatabaseFlags) => {
+      const found = await withDatabase(flags, migrate);
+      const result =
+        found < SCHEMA_VERSION
+          ? `went from version ${found} to ${SCHEMA_VERSION}`
+          : `already has version ${found}`;
+      await print([`The schema "${flags.schema}" ${result}.`]);
+    });
+}
+
+interface StatusFlags extends DatabaseFlags, RedactFlags {
+  readonly limit: number;
+  readonly json?: boolean;
+}
+
+const ACTIONS = [
+  { name: 'retry', does: 'try stuck messages again now', done: 'will be tried again now', of: 'stuck' },
+  {
+    name: 'discard',
+    does: 'delete stuck or scheduled messages for good',
+    done: 'was deleted',
+    of: 'stuck or scheduled',
+  },
+] as const;
+
+/** Each owner has an entry, whose leader says whether it is attended. */
+type OwnerStatus = Omit<OutboxStatus, 'unattended'>;
+
+export async function readOwners(flags: DatabaseFlags, limit: number): Promise<OwnerStatus[]> {
+  const statuses = await inspect(flags, (inspector) => inspector.everyOwner(limit));
+  return statuses.map((status) => ({ ...status, unattended: undefined }));
+}
+
+/** What needs a person, as sentences. */
+export function outboxProblems(statuses: readonly OwnerStatus[]): string[] {
+  return statuses.flatMap(({ owner, stuck, problem }) => [
+    ...(problem === null ? [] : [problem]),
+    ...(stuck > 0
+      ? [`The broker refuses ${counted(stuck, 'message')} of the outbox's owner "${owner}".`]
+      : []),
+  ]);
+}
+
+function inspect<T>(flags: DatabaseFlags, work: (inspector: OutboxInspector) => Promise<T>): Promise<T> {
+  return withDatabase(flags, async (sql) => {
+    await requireMigrated(sql);
+    return work(new OutboxInspector(sql));
+  });
+}
+
+export function addOutboxCommands(program: Command): void {
+  const outbox = program.command('outbox').description('see and repair what waits in the outbox');
+
+  addRedactOption(addDatabaseOptions(outbox.command('status')))
+    .description("show each owner's backlog, its relay and its stuck messages")
+    .option(
+      '--limit <count>',
+      'list at most this many messages of an owner',
+      parsedBy(integer(0, 10_000)),
+      20,
+    )
+    .option('--json', 'print JSON, which lists the scheduled messages too')
+    .action(async (flags: StatusFlags) => {
+      const redactor = new Redactor(await redactOptions(flags));
+      const statuses = redactor.texts(await readOwners(flags, flags.limit));
+      const problems = outboxProblems(statuses).flatMap((problem) => ['', `critical: ${problem}`]);
+      await (flags.json ? printJson(statuses) : print([...ownerLines(statuses), ...problems]));
+    });
+
+  addDatabaseOptions(outbox.command('adopt'))
+    .description(
+      "say that an owner without a relay uses another owner's broker, so that relays there send its messages",
+    )
+    .argument('<owner>', 'the owner whose messages wait')
+    .requiredOption('--by <owner>', 'an owner that uses the broker and the virtual host to which they belong')
+    .action((owner: string, { by, ...flags }: DatabaseFlags & { by: string }) =>
+      inspect(flags, async (inspector) => {
+        if (!(await inspector.everyOwner(0)).some((status) => status.owner === owner))
+          throw new CommandError(`the owner "${owner}" has no messages`);
+        if (!(await inspector.allowAdoption(owner, by)))
+          throw new CommandError(
+            `the broker of "${by}" is not known; an instance of it must have run, and have been allowed to create a queue that the broker names`,
+          );
+        await print([`The relays on the broker of "${by}" will send the messages of "${owner}".`]);
+      }),
+    );
+
+  for (const { name, does, done, of } of ACTIONS) {
+    addDatabaseOptions(outbox.command(name))
+      .description(does)
+      .argument('<id...>', 'the ids that status shows', repeated(parsedBy(rowId)))
+      .action((ids: string[], flags: DatabaseFlags) =>
+        inspect(flags, async (inspector) => {
+          const missing: string[] = [];
+          for (const id of new Set(ids)) {
+            if (await inspector[name](undefined, id)) await print([`Message ${id} ${done}.`]);
+            else missing.push(id);
+          }
+          if (missing.length > 0) throw new CommandError(`no ${of} message has the id ${missing.join(', ')}`);
+        }),
+      );
+  }
+}
+
+function ownerLines(statuses: readonly OwnerStatus[]): string[] {
+  if (statuses.length === 0) return ['The outbox is empty, and no relay runs.'];
+  const owners = statuses.map(({ owner, backlog, oldestAgeMs, stuck, scheduled, leader, adoptedBy }) => [
+    owner,
+    String(backlog),
+    backlog > 0 ? `${(oldestAgeMs / 1000).toFixed(1)} s` : '-',
+    String(stuck),
+    String(scheduled),
+    leader ?? (adoptedBy === null ? 'none' : `adopted by ${adoptedBy}`),
+  ]);
+  const stuck = statuses.flatMap(({ owner, stuckMessages }) =>
+    stuckMessages.map((message) => [
+      message.id,
+      owner,
+      describeRoute(message),
+      message.key ?? '-',
+      String(message.attempts),
+      String(message.waiting),
+      message.error,
+    ]),
+  );
+  const lines = table([['OWNER', 'BACKLOG', 'OLDEST', 'STUCK', 'SCHEDULED', 'RELAY'], ...owners]);
+  if (stuck.length === 0) return lines;
+  return [...lines, '', ...table([['ID', 'OWNER', 'TO', 'KEY', 'ATTEMPTS', 'WAITING', 'ERROR'], ...stuck])];
+}
+
+const CONNECT_TIMEOUT_MS = 10_000;
+const ANSWER_TIMEOUT_MS = 60_000;
+
+interface DatabaseFlags {
+  readonly databaseUrl?: string;
+  readonly schema: string;
+}
+
+export const schemaOption = (): Option =>
+  new Option('--schema <name>', "the schema of the outbox's tables")
+    .default(DEFAULT_SCHEMA)
+    .argParser(parsedBy(schemaName));
+
+/** The URL has no default, so that nothing reaches a database that was not named. */
+function addDatabaseOptions(command: Command): Command {
+  const url = new Option('--database-url <url>', 'the database, as postgres://user:password@host:port/name');
+  return command.addOption(url.env('DATABASE_URL')).addOption(schemaOption());
+}
+
+/** Connects for the length of `work`. */
+export async function withDatabase<T>(
+  flags: DatabaseFlags,
+  work: (sql: SqlClient) => Promise<T>,
+): Promise<T> {
+  const url = flags.databaseUrl?.trim();
+  if (!url) throw new UsageError('no database is named; give --database-url, or set DATABASE_URL');
+  if (!/^postgres(ql)?:\/\//.test(url))
+    throw new UsageError('the URL of the database must start with postgres:// or postgresql://');
+  const { Client } = await loadPg();
+  const client = new Client({
+    connectionString: url,
+    connectionTimeoutMillis: CONNECT_TIMEOUT_MS,
+    query_timeout: ANSWER_TIMEOUT_MS,
+  });
+  client.on('error', ignore);
+  try {
+    await client.connect().catch((error: unknown) => {
+      throw new CommandError(`cannot connect to the database: ${errorText(error)}`);
+    });
+    const query = async (sql: string, values: readonly unknown[]): Promise<unknown[]> =>
+      (await client.query(sql, [...values])).rows;
+    return await work(new SqlClient({ query }, flags.schema));
+  } finally {
+    await client.end();
+  }
+}
+
+async function loadPg(): Promise<typeof import('pg').default> {
+  try {
+    return (await import('pg')).default;
+  } catch (error) {
+    if (!(error as NodeJS.ErrnoException).code?.endsWith('MODULE_NOT_FOUND')) throw error;
+    throw new CommandError(
+      'this command reaches PostgreSQL through the package pg, an optional peer that is not installed; ' +
+        'run "npm install pg" in the project that has nestjs-warren',
+    );
+  }
+}

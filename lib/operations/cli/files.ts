@@ -1,0 +1,152 @@
+import { createHash } from 'node:crypto';
+import { appendFileSync, createReadStream, createWriteStream, existsSync, mkdirSync } from 'node:fs';
+import { type FileHandle, mkdtemp, open, readFile, rename, rm, stat } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { buffer } from 'node:stream/consumers';
+import { pipeline } from 'node:stream/promises';
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { errorText } from '../../primitives/logging/text.js';
+import { CommandError } from './exit.js';
+
+const cannotRead =
+  (path: string) =>
+  (error: unknown): never => {
+    throw new CommandError(`cannot read ${path}: ${errorText(error)}`);
+  };
+
+/** A whole file, or standard input for `-`. */
+export function readBytes(path: string): Promise<Buffer> {
+  return (path === '-' ? buffer(process.stdin) : readFile(path)).catch(cannotRead(path));
+}
+
+/** The text of a file as an editor saved it, without its byte-order mark, or `undefined` if it is not Unicode. */
+export function savedText(bytes: Buffer): string | undefined {
+  try {
+    return new TextDecoder(encodingOf(bytes), { fatal: true }).decode(bytes);
+  } catch {
+    return undefined;
+  }
+}
+
+/** Lets `work` read the lines more than once. Standard input (`-`) and pipes are first kept in a temporary file. */
+export async function readingFrom<T>(
+  path: string,
+  work: (lines: () => AsyncIterable<string>) => Promise<T>,
+): Promise<T> {
+  if (path !== '-' && (await stat(path).catch(cannotRead(path))).isFile()) return work(() => linesOf(path));
+  const folder = await mkdtemp(join(tmpdir(), 'warren-'));
+  try {
+    const kept = join(folder, 'input');
+    const source = path === '-' ? process.stdin : createReadStream(path);
+    await pipeline(source, createWriteStream(kept)).catch(cannotRead(path));
+    return await work(() => linesOf(kept));
+  } finally {
+    await rm(folder, { recursive: true });
+  }
+}
+
+async function* linesOf(path: string): AsyncIterable<string> {
+  let decoder: InstanceType<typeof TextDecoder> | undefined;
+  let rest = '';
+  let endsInReturn = false;
+  for await (const chunk of createReadStream(path) as AsyncIterable<Buffer>) {
+    decoder ??= new TextDecoder(encodingOf(chunk));
+    const text: string = decoder.decode(chunk, { stream: true });
+    const [first = '', ...others] = (endsInReturn ? text.replace(/^\n/, '') : text).split(/\r\n?|\n/);
+    endsInReturn = text.endsWith('\r');
+    const lines = [rest + first, ...others];
+    rest = lines.pop() ?? '';
+    yield* lines;
+  }
+  yield rest + (decoder?.decode() ?? '');
+}
+
+/** Windows PowerShell saves redirected output as UTF-16. */
+function encodingOf([first, second]: Buffer): string {
+  if (first === 0xff && second === 0xfe) return 'utf-16le';
+  return first === 0xfe && second === 0xff ? 'utf-16be' : 'utf-8';
+}
+
+const EXISTS = 'it exists; name a new file';
+/** File systems take 255 bytes, which must also hold `.jsonl.<pid>.partial`. */
+const MAX_STEM = 230;
+const HASH_LENGTH = 16;
+
+/** With several queues, `output` is a folder with a file for each, since an import takes one queue's messages. */
+export function fileFor(queue: string, output: string, isFolder: boolean): string {
+  if (!isFolder) return output;
+  try {
+    mkdirSync(output, { recursive: true, mode: 0o700 });
+  } catch (error) {
+    throw new CommandError(`cannot use ${output} as a folder: ${errorText(error)}`);
+  }
+  return join(output, `${fileStem(queue)}.jsonl`);
+}
+
+function fileStem(queue: string): string {
+  const stem = encodeURIComponent(queue).replaceAll('*', '%2A');
+  if (stem.length <= MAX_STEM) return stem;
+  const hash = createHash('sha256').update(queue).digest('hex').slice(0, HASH_LENGTH);
+  return `${stem.slice(0, MAX_STEM - HASH_LENGTH - 1)}-${hash}`;
+}
+
+/** Never overwrites, since an earlier export may be the only copy. */
+function create(path: string, shownAs: string = path): Promise<FileHandle> {
+  return open(path, 'wx', 0o600).catch((error: NodeJS.ErrnoException) => {
+    throw new CommandError(`cannot write ${shownAs}: ${error.code === 'EEXIST' ? EXISTS : errorText(error)}`);
+  });
+}
+
+/** Writes without yielding, which keeps the broker from sending faster than the disk takes it. */
+const append = (file: FileHandle, line: string): void => appendFileSync(file.fd, `${line}\n`);
+
+/** The file gets its name only when it is whole, so that a killed export is not taken for a complete one. */
+export async function exportingTo<T>(
+  path: string,
+  work: (write: (line: string) => void) => Promise<T>,
+): Promise<T> {
+  if (existsSync(path)) throw new CommandError(`cannot write ${path}: ${EXISTS}`);
+  const partial = `${path}.${process.pid}.partial`;
+  const file = await create(partial, path);
+  try {
+    const result = await work((line) => append(file, line));
+    await file.sync();
+    await file.close();
+    // Creating the name first makes sure that the rename replaces nothing that appeared meanwhile.
+    await (await create(path)).close();
+    await rename(partial, path);
+    return result;
+  } finally {
+    await file.close();
+    await rm(partial, { force: true });
+  }
+}
+
+/**
+ * For a purge: `save` resolves once its line is on the disk. After a failure the file stays unless it is empty,
+ * since it holds the only copy of what was deleted until then.
+ */
+export async function savingTo<T>(
+  path: string,
+  work: (save: (line: string) => Promise<void>) => Promise<T>,
+): Promise<T> {
+  const file = await create(path);
+  let isEmpty = true;
+  let nextSync: Promise<void> | undefined;
+  const save = (line: string): Promise<void> => {
+    append(file, line);
+    isEmpty = false;
+    // The lines of one turn of the event loop share a sync.
+    return (nextSync ??= nextTurn().then(() => {
+      nextSync = undefined;
+      return file.sync();
+    }));
+  };
+  try {
+    return await work(save);
+  } finally {
+    await file.close();
+    if (isEmpty) await rm(path, { force: true });
+  }
+}

@@ -1,0 +1,96 @@
+import type { ConsumerStatus } from '../../consuming/subscriptions/consumer-status.js';
+import type { ParkedMessageView, PoisonCause } from '../../poison/parked-views.js';
+import type { MASK } from '../../primitives/logging/secret-values.js';
+import type { OutboxStatus } from '../../runtime/outbox-status.js';
+import type { SagaRecord } from '../../runtime/saga-records.js';
+import type { Status } from '../status/status.js';
+
+// The JSON that passes between the server and the page. Both ship in one package, so none of it is public.
+/** A browser adds this header to a request only when a script asks it to, which a form or an image cannot. */
+export const REQUEST_HEADER = 'x-warren-request';
+/** The most bytes of a body that the page shows or edits. */
+export const MAX_BODY_BYTES: number = 256 * 1024;
+/** What stands in place of a secret. The page imports no code of the server's, so the type keeps the two the same. */
+export const MASKED: typeof MASK = '[masked]';
+export const PAGE_SIZE = 25;
+/** The most messages that one request to replay or delete names, which keeps it under the usual limit of 1 MiB. */
+export const MAX_FINGERPRINTS = 40_000;
+/** The most sagas in one list. */
+export const MAX_ROWS = 100;
+
+/** A replay, delete or edit that is running in this process. */
+export interface RunningWrite {
+  readonly id: string;
+  readonly verb: string;
+  readonly connection: string;
+  readonly queue: string;
+  readonly by: string;
+  readonly read: number;
+  readonly total: number;
+}
+
+export interface SagaRow extends SagaRecord<string> {
+  /** `state` is JSON text with its secrets masked. This says whether it was cut, to bound the reply. */
+  readonly isTruncated: boolean;
+}
+
+/** A value, or why it could not be read. */
+export type Reading<T> =
+  { readonly value: T; readonly error?: undefined } | { readonly value?: undefined; readonly error: string };
+
+export interface ConnectionOverview {
+  readonly name: string;
+  readonly status: Reading<Status>;
+  /** Why the connection's health is down, if it is. */
+  readonly trouble: string | undefined;
+  readonly consumers: readonly ConsumerStatus[];
+  readonly outbox: Reading<OutboxStatus> | undefined;
+  readonly sagas: readonly string[];
+}
+
+export interface Overview {
+  /** The service's name, or the vhost's. */
+  readonly title: string;
+  /** The process that answered. The stand-alone server is no instance of an app, and has none. */
+  readonly instance?: string;
+  readonly readOnly: boolean;
+  readonly connections: readonly ConnectionOverview[];
+  readonly running: readonly RunningWrite[];
+}
+
+export type CauseView = Omit<PoisonCause, 'oldest' | 'newest'> & {
+  readonly oldest: string | undefined;
+  readonly newest: string | undefined;
+  /** It sums up the causes beyond the cap on their number, so no filter can choose its messages. */
+  readonly isRemainder: boolean;
+  /** One for each message that it counts. A replay or a delete names its messages by them. */
+  readonly fingerprints: readonly string[];
+};
+
+export interface CauseList {
+  readonly count: number;
+  readonly causes: readonly CauseView[];
+}
+
+export interface MessagePage {
+  readonly matched: number;
+  /** Those of the matching messages on every page. */
+  readonly fingerprints: readonly string[];
+  readonly messages: readonly ParkedMessageView[];
+}
+
+export interface WriteResult {
+  readonly count: number;
+}
+
+export interface Failure {
+  readonly code: string;
+  readonly message: string;
+}
+
+/** One line of the reply to a request that reads a poison queue. The last is a `result` or a `failure`. */
+export type OperationEvent<T> =
+  | { readonly type: 'progress'; readonly id: string; readonly read: number; readonly total: number }
+  | { readonly type: 'line'; readonly line: string }
+  | { readonly type: 'result'; readonly result: T }
+  | ({ readonly type: 'failure' } & Failure);

@@ -1,0 +1,91 @@
+import type { Consumers } from '../../consuming/consumers.js';
+import type { PoisonLocation } from '../../poison/poison-options.js';
+import { errorText } from '../../primitives/logging/text.js';
+import { within } from '../../primitives/waiting.js';
+import type { ExtensionHost } from '../../runtime/extension.js';
+import type { OutboxStatus } from '../../runtime/outbox-status.js';
+import type { AppQueue } from '../status/app-status.js';
+import type { Status, StatusSource } from '../status/status.js';
+import { Refusal } from './http.js';
+import type { ConnectionOverview, Reading } from './protocol.js';
+
+export interface ConnectionParts {
+  readonly host: ExtensionHost;
+  readonly status: StatusSource;
+  /** The queues of an app that the command has loaded. A running app's host knows its own. */
+  readonly queues?: readonly AppQueue[];
+  /** Only an app has consumers. */
+  readonly consumers?: Pick<Consumers, 'pause' | 'resume'>;
+}
+
+/** However many pages are open, the broker and the database are asked at most this often. */
+const FRESH_MS = 1000;
+const ANSWER_WITHIN_MS = 8000;
+
+/** Shares one reading among the callers that come while it runs or is fresh. */
+class SharedReading<T> {
+  private latest: Promise<Reading<T>> | undefined;
+  private staleAt: number = 0;
+
+  constructor(private readonly read: () => Promise<T>) {}
+
+  get(): Promise<Reading<T>> {
+    if (!this.latest || performance.now() >= this.staleAt) {
+      this.staleAt = Infinity;
+      this.latest = this.read()
+        .then(
+          (value) => ({ value }),
+          (error: unknown) => ({ error: errorText(error) }),
+        )
+        .finally(() => (this.staleAt = performance.now() + FRESH_MS));
+    }
+    const late = (): Reading<T> => ({ error: `There was no answer within ${ANSWER_WITHIN_MS / 1000} s` });
+    return within(this.latest, ANSWER_WITHIN_MS, late);
+  }
+
+  /** Makes the next caller read again, unless a reading is running. */
+  expire(): void {
+    if (this.staleAt !== Infinity) this.staleAt = 0;
+  }
+}
+
+/** One connection, and the queues that the dashboard may touch through it. */
+export class ServedConnection {
+  private readonly status: SharedReading<Status>;
+  private readonly outbox: SharedReading<OutboxStatus> | undefined;
+
+  constructor(readonly parts: ConnectionParts) {
+    const { outbox } = parts.host;
+    this.status = new SharedReading(() => parts.status.read());
+    this.outbox = outbox && new SharedReading(() => outbox.status());
+  }
+
+  async overview(): Promise<ConnectionOverview> {
+    const { host } = this.parts;
+    const [status, outbox] = await Promise.all([this.status.get(), this.outbox?.get()]);
+    const { consumers, message } = host.monitor.status();
+    return {
+      name: host.name,
+      ...host.log.redactor.texts({ trouble: message, consumers, outbox }),
+      status,
+      sagas: host.sagas.map(({ name }) => name),
+    };
+  }
+
+  /** Call it after a write, so that the next overview shows its effect. */
+  changed(): void {
+    this.status.expire();
+    this.outbox?.expire();
+  }
+
+  /** The poison queue's name comes from the status, never from the request, which keeps other queues out of reach. */
+  async locationOf(queue: string): Promise<PoisonLocation & { poisonQueue: string }> {
+    const { value, error } = await this.status.get();
+    if (!value) throw new Refusal(503, 'UNREACHABLE', error);
+    const found = value.queues.find(({ name }) => name === queue);
+    if (!found) throw new Refusal(404, 'NOT_FOUND', `This dashboard does not serve a queue "${queue}"`);
+    if (found.poisonQueue === null) throw new Refusal(404, 'NOT_FOUND', `"${queue}" has no poison queue`);
+    const ofApp = this.parts.queues?.find(({ name }) => name === queue);
+    return { poisonQueue: found.poisonQueue, republishExchange: ofApp?.republishExchange };
+  }
+}

@@ -1,0 +1,140 @@
+import {
+  type BatchObservableCallback,
+  type Counter,
+  diag,
+  type Histogram,
+  type Meter,
+  type ObservableGauge,
+} from '@opentelemetry/api';
+import { within } from '../../primitives/waiting.js';
+import type { ExtensionHost } from '../../runtime/extension.js';
+import type { OutboxOperations } from '../../runtime/outbox-status.js';
+import { AppStatus } from '../status/app-status.js';
+import { Convention, Own } from './attributes.js';
+
+/** In seconds: from a confirm on a local network to the default timeout of a handler. */
+const BUCKETS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300];
+
+export type Instruments = Readonly<
+  Record<'published' | 'handled' | 'republished' | 'poisoned' | 'unrouted' | 'reconnects', Counter> &
+    Record<'confirmTime' | 'handlerTime' | 'callTime', Histogram> &
+    Record<
+      'inFlight' | 'buffered' | 'up' | 'circuitOpen' | 'failing' | 'ready' | 'waiting' | 'parked',
+      ObservableGauge
+    > &
+    Record<'standby', ObservableGauge> &
+    Record<'outboxBacklog' | 'outboxAge' | 'outboxStuck', ObservableGauge>
+>;
+
+/** Has `read` called at each collection, until the returned function is called. */
+export function observe(meter: Meter, gauges: ObservableGauge[], read: BatchObservableCallback): () => void {
+  meter.addBatchObservableCallback(read, gauges);
+  return () => meter.removeBatchObservableCallback(read, gauges);
+}
+
+export function createInstruments(meter: Meter): Instruments {
+  const counter = (name: string, description: string, unit: string = '{message}'): Counter =>
+    meter.createCounter(name, { description, unit });
+  const timer = (name: string, description: string): Histogram =>
+    meter.createHistogram(name, { description, unit: 's', advice: { explicitBucketBoundaries: BUCKETS } });
+  const gauge = (name: string, description: string, unit: string = '{message}'): ObservableGauge =>
+    meter.createObservableGauge(name, { description, unit });
+  return {
+    published: counter('messaging.client.sent.messages', 'Publishes and calls that have ended'),
+    confirmTime: timer('messaging.client.operation.duration', 'From a publish to its confirm or failure'),
+    handled: counter('messaging.client.consumed.messages', 'Attempts at messages, by outcome'),
+    handlerTime: timer('messaging.process.duration', 'From the start of a handler to its outcome'),
+    callTime: timer('rpc.client.call.duration', 'From a call to its last reply or failure'),
+    republished: counter('warren.messages.republished', 'Messages that were sent back for another attempt'),
+    poisoned: counter('warren.messages.poisoned', 'Messages that were given up on'),
+    unrouted: counter('warren.messages.unrouted', 'Events that no queue took'),
+    reconnects: counter('warren.reconnects', 'Lost connections that were opened again', '{reconnect}'),
+    inFlight: gauge('warren.messages.in_flight', 'Deliveries that are not settled'),
+    buffered: gauge('warren.messages.buffered', 'Publishes and requests that are waiting or unconfirmed'),
+    ready: gauge('warren.messages.ready', 'Messages in a work queue that no consumer has taken'),
+    waiting: gauge('warren.messages.waiting', "Messages in a work queue's wait queues"),
+    parked: gauge('warren.messages.parked', "Messages in a work queue's poison queue"),
+    standby: gauge(
+      'warren.consumer.standby',
+      '1 while this instance stands by for an ordered queue, else 0',
+      '',
+    ),
+    failing: gauge('warren.handler.failing', '1 while a handler fails on every message, else 0', ''),
+    circuitOpen: gauge('warren.circuit.open', "1 while a consumer's circuit breaker is open, else 0", ''),
+    up: gauge('warren.up', '1 while the health check is up, else 0', ''),
+    outboxBacklog: gauge('warren.outbox.backlog', 'Messages in the outbox that are due and not confirmed'),
+    outboxAge: gauge(
+      'warren.outbox.oldest_age',
+      "How long the oldest message of the outbox's backlog has waited",
+      's',
+    ),
+    outboxStuck: gauge('warren.outbox.stuck', 'Messages in the outbox that the broker has refused'),
+  };
+}
+
+/** A broker or a database that does not answer must not hold up the scrape, which carries `warren.up`. */
+const READ_TIMEOUT_MS = 2000;
+
+/** Asks the broker for the depths of the app's queues at each collection. Returns the function that stops that. */
+export function observeDepths(
+  host: ExtensionHost,
+  meter: Meter,
+  instruments: Instruments,
+  labelOf: (queue: string) => string,
+): () => void {
+  const source = new AppStatus(host);
+  const kinds = ['ready', 'waiting', 'parked'] as const;
+  const gauges = kinds.map((kind) => instruments[kind]);
+  return observe(meter, gauges, async (result) => {
+    const status = await within(source.read(), READ_TIMEOUT_MS, () => undefined).catch((error: unknown) =>
+      diag.debug('nestjs-warren could not read the depths of its queues', error),
+    );
+    for (const kind of kinds) {
+      // Queues beyond the cap on labels share one, and so one sum.
+      const sums = new Map<string, number>();
+      for (const { name, [kind]: count } of status?.queues ?? [])
+        if (count !== null) sums.set(labelOf(name), (sums.get(labelOf(name)) ?? 0) + count);
+      for (const [label, sum] of sums)
+        result.observe(instruments[kind], sum, {
+          [Own.connection]: host.name,
+          [Convention.destination]: label,
+        });
+    }
+  });
+}
+
+type Counts = Awaited<ReturnType<OutboxOperations['gauges']>>;
+
+/** Reports the connection's outbox, if it has one, from its start until it stops. */
+export function observeOutbox(host: ExtensionHost, meter: Meter, instruments: Instruments): void {
+  const { outboxBacklog, outboxAge, outboxStuck } = instruments;
+  const outboxUnattended = meter.createObservableGauge('warren.outbox.unattended', {
+    description: 'Owners whose overdue messages no relay sends',
+    unit: '{owner}',
+  });
+  const labels = { [Own.connection]: host.name };
+  let reading: Promise<Counts | undefined> | undefined;
+  let stopObserving: (() => void) | undefined;
+  const start = (): void => {
+    const { outbox } = host;
+    if (!outbox) return;
+    stopObserving = observe(
+      meter,
+      [outboxBacklog, outboxAge, outboxStuck, outboxUnattended],
+      async (result) => {
+        result.observe(outboxUnattended, host.monitor.status().outbox?.unattended?.length ?? 0, labels);
+        // Collections share a read that is still running, so that they cannot fill the pool.
+        reading ??= outbox
+          .gauges()
+          .catch(() => undefined)
+          .finally(() => (reading = undefined));
+        const counts = await within(reading, READ_TIMEOUT_MS, () => undefined);
+        if (!counts) return;
+        result.observe(outboxBacklog, counts.backlog, labels);
+        result.observe(outboxAge, counts.oldestAgeMs / 1000, labels);
+        result.observe(outboxStuck, counts.stuck, labels);
+      },
+    );
+  };
+  host.extend({ start, stop: async () => stopObserving?.() });
+}

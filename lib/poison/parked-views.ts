@@ -1,0 +1,188 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { MessageProperties } from '../messages/message.js';
+import type { Redactor } from '../primitives/logging/redactor.js';
+import { cutToBytes } from '../primitives/logging/text.js';
+import { exportedProperties } from './export-line.js';
+import { plainBody, textOf, whyNotEditable } from './parked-body.js';
+import {
+  causeId,
+  causeOf,
+  errorChain,
+  failureDetails,
+  fingerprintOf,
+  type ParkedMessage,
+} from './parked-message.js';
+
+/** The messages that have one reason and one error. */
+export interface PoisonGroup {
+  readonly reason: string;
+  readonly error: string | undefined;
+  readonly count: number;
+  readonly oldest: Date | undefined;
+  readonly newest: Date | undefined;
+}
+
+type Span = Pick<PoisonGroup, 'count' | 'oldest' | 'newest'>;
+
+/** Errors that quote an id are all different, so beyond this many they are counted by reason alone. */
+const MAX_GROUPS = 1000;
+export const FURTHER_ERRORS = '(further errors)';
+
+/** The count and the times of a group, with one more message. */
+function withTime(span: Span | undefined, parkedAt: Date | undefined): Span {
+  const { count = 0, oldest = parkedAt, newest = parkedAt } = span ?? {};
+  return {
+    count: count + 1,
+    oldest: parkedAt && oldest && parkedAt < oldest ? parkedAt : oldest,
+    newest: parkedAt && newest && parkedAt > newest ? parkedAt : newest,
+  };
+}
+
+/** Counts parked messages by their reason and the text of their error, with its secrets masked. */
+export class PoisonGroups {
+  private readonly groups = new Map<string, PoisonGroup>();
+
+  constructor(private readonly redactor: Redactor) {}
+
+  add({ reason, error: whole, parkedAt }: ParkedMessage): void {
+    const stated = whole && this.redactor.text(whole);
+    const keyOf = (error: string | undefined): string => JSON.stringify([reason, error]);
+    const error = this.groups.size < MAX_GROUPS || this.groups.has(keyOf(stated)) ? stated : FURTHER_ERRORS;
+    this.groups.set(keyOf(error), { reason, error, ...withTime(this.groups.get(keyOf(error)), parkedAt) });
+  }
+
+  largestFirst(): PoisonGroup[] {
+    return [...this.groups.values()].sort((a, b) => b.count - a.count);
+  }
+}
+
+/** Counts parked messages by their reason and the pattern of their error. */
+export class PoisonCauses {
+  private readonly causes = new Map<string, PoisonCause>();
+
+  constructor(private readonly redactor: Redactor) {}
+
+  add(message: ParkedMessage): void {
+    const { reason, parkedAt } = message;
+    const own = causeOf(message);
+    const hasRoom = this.causes.size < MAX_GROUPS || this.causes.has(own.id);
+    // Another client may put anything in the reason too, so the overflow has one row for all reasons.
+    const row = hasRoom
+      ? { ...own, reason }
+      : { id: causeId('', FURTHER_ERRORS), pattern: FURTHER_ERRORS, reason: 'unknown' };
+    const known = this.causes.get(row.id);
+    const example = known ? known.example : errorChain(message, (error) => this.redactor.text(error));
+    const pattern = known?.pattern ?? (hasRoom ? causeOf(message, this.redactor).pattern : row.pattern);
+    this.causes.set(row.id, { ...row, pattern, example, ...withTime(known, parkedAt) });
+  }
+
+  largestFirst(): PoisonCause[] {
+    return [...this.causes.values()].sort((a, b) => b.count - a.count);
+  }
+}
+
+/** The parked messages whose errors differ only in ids, numbers and the like. */
+export interface PoisonCause {
+  /** Give it as the `cause` filter to choose these messages. It is the same in every process. */
+  readonly id: string;
+  readonly reason: string;
+  /** The error with its varying parts replaced, as in `order <id> not found`. */
+  readonly pattern: string | undefined;
+  /** The first of the errors, with only its secrets masked. */
+  readonly example: string | undefined;
+  readonly count: number;
+  readonly oldest: Date | undefined;
+  readonly newest: Date | undefined;
+}
+
+/** A parked message made ready for a person to read. It is plain JSON, and its size is bounded. */
+export interface ParkedMessageView {
+  /** Names this message in the `fingerprints` filter and to `edit`, even if its id is missing or shared. */
+  readonly fingerprint: string;
+  /** The id of its `PoisonCause`. */
+  readonly cause: string;
+  readonly messageId: string | undefined;
+  readonly queue: string | undefined;
+  readonly exchange: string | undefined;
+  readonly routingKey: string | undefined;
+  readonly reason: string;
+  readonly error: string | undefined;
+  readonly errorClass: string | undefined;
+  /** The error's chain of causes, outermost first. */
+  readonly errorCauses: readonly string[];
+  readonly stack: string | undefined;
+  readonly handler: string | undefined;
+  /** An ISO 8601 time. */
+  readonly parkedAt: string | undefined;
+  /** Its headers leave out those that the fields above show. */
+  readonly properties: MessageProperties;
+  /** Decompressed, decoded by its charset, and cut to `maxBodyBytes`. */
+  readonly body: string;
+  readonly encoding: 'utf8' | 'base64';
+  /** The size of the body as it is stored. */
+  readonly bodyBytes: number;
+  readonly isTruncated: boolean;
+  /** Whether a secret was hidden in the headers, the error or the body. */
+  readonly isMasked: boolean;
+  /** Why `edit` would refuse it, if it would. */
+  readonly notEditable: string | undefined;
+}
+
+const SHOWN_AS_FIELDS = /^X-(Poison-.*|Discarded-Time|Original-(Queue|Exchange|Routing-Key))$/;
+
+/** A binary body is masked with this much of what follows its cut, so that a secret there is recognised. */
+const LOOK_AHEAD_BYTES = 64;
+
+/**
+ * Without a `redactor`, the view shows the secrets. It holds no part of the message's buffer, so a page of views is
+ * small whatever the bodies are.
+ */
+export function viewOf(message: ParkedMessage, maxBodyBytes: number, redactor?: Redactor): ParkedMessageView {
+  const { queue, exchange, routingKey, reason, error, parkedAt } = message;
+  const { messageId, headers = {}, ...properties } = message.properties;
+  const others = Object.entries(headers).filter(([name]) => !SHOWN_AS_FIELDS.test(name));
+  const facts = { routingKey, error, ...failureDetails(message), properties };
+  const table = Object.fromEntries(others);
+  const shown = redactor?.texts(facts) ?? facts;
+  const shownTable = redactor?.data(table) ?? table;
+  const { isMasked, ...body } = bodyView(message, maxBodyBytes, redactor);
+  return {
+    fingerprint: fingerprintOf(message),
+    cause: causeOf(message).id,
+    messageId,
+    queue,
+    exchange,
+    reason,
+    ...shown,
+    properties: exportedProperties({ ...shown.properties, messageId, headers: shownTable }),
+    parkedAt: parkedAt?.toISOString(),
+    ...body,
+    bodyBytes: message.body.length,
+    isMasked: isMasked || !isDeepStrictEqual([shown, shownTable], [facts, table]),
+    notEditable: whyNotEditable(message),
+  };
+}
+
+function bodyView(
+  message: ParkedMessage,
+  maxBytes: number,
+  redactor: Redactor | undefined,
+): Pick<ParkedMessageView, 'body' | 'encoding' | 'isTruncated' | 'isMasked'> {
+  const bytes = plainBody(message);
+  const text = textOf(bytes, message.properties);
+  if (text === undefined) {
+    const start = bytes.subarray(0, maxBytes + LOOK_AHEAD_BYTES);
+    const shown = redactor?.bytes(start) ?? start;
+    const body = shown.toString(
+      'base64',
+      0,
+      Math.max(shown.length - Math.max(start.length - maxBytes, 0), 0),
+    );
+    return { body, encoding: 'base64', isTruncated: bytes.length > maxBytes, isMasked: !shown.equals(start) };
+  }
+  const isTruncated = Buffer.byteLength(text) > maxBytes;
+  const start = cutToBytes(text, maxBytes);
+  const shown = (isTruncated ? redactor?.excerpt(text, maxBytes) : redactor?.text(text)) ?? start;
+  // A slice of a string keeps the whole of it in memory, and a copy does not.
+  return { body: Buffer.from(shown).toString(), encoding: 'utf8', isTruncated, isMasked: shown !== start };
+}

@@ -1,0 +1,132 @@
+import { isReplayQueueOf, replayRoute } from '../consuming/handlers/replay-queue.js';
+import { Header } from '../messages/header-names.js';
+import { hasCode, RabbitError } from '../primitives/errors.js';
+import { ignore, sleep } from '../primitives/waiting.js';
+import { toLine } from './export-line.js';
+import type { Operation } from './operation.js';
+import { type MessageContent, type ParkedMessage, replayedProperties } from './parked-message.js';
+import type { PoisonPurgeOptions, PoisonReplayOptions } from './poison-options.js';
+import type { PoisonQueueAccess } from './poison-queue-access.js';
+import type { LengthLimits } from './queue-limits.js';
+import { ReplayRoom } from './replay-room.js';
+
+const QUICK_LOOK = { participle: 'read', isSlow: false, publishes: false, removes: false };
+
+/** In a poison queue that may be shared, a look also covers the messages that name no queue. */
+export function lookAt(access: PoisonQueueAccess, see: (message: ParkedMessage) => unknown): Operation {
+  const concerns = ({ queue = access.queue }: ParkedMessage): boolean =>
+    !access.mayBeShared || queue === access.queue;
+  return { ...QUICK_LOOK, concerns, apply: (message) => void see(message) };
+}
+
+export function exportTo(access: PoisonQueueAccess, write: (line: string) => unknown): Operation {
+  const apply = async (message: ParkedMessage): Promise<void> => {
+    await write(toLine(message));
+  };
+  return { ...lookAt(access, ignore), participle: 'exported', isSlow: true, apply };
+}
+
+export function purgeFrom(access: PoisonQueueAccess, { save }: PoisonPurgeOptions): Operation {
+  return {
+    participle: 'purged',
+    isSlow: save !== undefined,
+    publishes: false,
+    removes: true,
+    concerns: (message) => !access.mayBeShared || message.queue === access.queue,
+    apply: (message) => ({ removeAfter: Promise.resolve(save?.(toLine(message))).then(ignore) }),
+  };
+}
+
+/** Checks that both queues exist, and opens the way between them. `rewrite` gives what is sent for a message. */
+export async function replayFrom(
+  access: PoisonQueueAccess,
+  options: Pick<PoisonReplayOptions, 'dryRun' | 'ratePerSecond' | 'maxDepth' | 'signal'>,
+  rewrite?: (message: ParkedMessage) => MessageContent,
+): Promise<Operation> {
+  const { queue } = access;
+  const { dryRun, ratePerSecond = Infinity, signal = new AbortController().signal } = options;
+  await access.status();
+  await access.workQueueStatus();
+  const concerns = (message: ParkedMessage): boolean =>
+    message.queue === undefined ? !access.mayBeShared : message.queue === queue;
+  if (dryRun) return { ...QUICK_LOOK, concerns, apply: (message) => void rewrite?.(message) };
+
+  await access.openWayInto(queue);
+  const limits = withDepth(await access.lengthLimits(queue), options.maxDepth);
+  const isUnlimited = limits.isComplete && Math.min(limits.messages, limits.bytes) === Infinity;
+  const room = isUnlimited ? undefined : new ReplayRoom(access, limits, signal);
+  const awaitRate = ratePace(ratePerSecond, signal);
+  const targets = new ReplayTargets(access);
+  return {
+    participle: 'replayed',
+    isSlow: true,
+    publishes: true,
+    removes: true,
+    ratePerSecond,
+    concerns,
+    pace: async (message) => {
+      await awaitRate();
+      if ((await targets.choose(message)) !== queue) return;
+      await room?.waitFor((rewrite?.(message) ?? message).body.length);
+    },
+    apply: async (message) => {
+      const target = await targets.choose(message);
+      const { body = message.body, properties = replayedProperties(message, queue) } =
+        rewrite?.(message) ?? {};
+      const removeAfter = access.send(target, body, properties);
+      if (target === queue) room?.sending(message, body.length, removeAfter);
+      return { removeAfter };
+    },
+    finish: async () => room?.finish(),
+  };
+}
+
+/** Whoever states a depth says that the queue holds as many. */
+function withDepth(limits: LengthLimits, maxDepth: number | undefined): LengthLimits {
+  if (maxDepth === undefined) return limits;
+  return { ...limits, messages: Math.min(limits.messages, maxDepth), isComplete: true };
+}
+
+/** Spaces messages evenly. Timers are coarse, so it catches up on a short delay. A long one earns no burst. */
+function ratePace(ratePerSecond: number, signal: AbortSignal): () => Promise<void> {
+  const intervalMs = 1000 / ratePerSecond;
+  let dueAt: number | undefined;
+  return async () => {
+    const now = performance.now();
+    dueAt = dueAt === undefined ? now : Math.max(dueAt + intervalMs, now - 20);
+    if (dueAt > now) await sleep(dueAt - now, signal);
+  };
+}
+
+/** Chooses the queue that takes each replayed message: its work queue, or the replay queue of a stream's consumer. */
+class ReplayTargets {
+  private readonly checked = new Set<string>();
+
+  constructor(private readonly access: PoisonQueueAccess) {}
+
+  private targetOf({ properties: { headers = {} } }: ParkedMessage): string {
+    const { queue, deps } = this.access;
+    const named = headers[Header.poisonReplayQueue];
+    // Anyone who can park a message can write this header, so it leads nowhere but to this stream's readers.
+    if (typeof named === 'string' && isReplayQueueOf(queue, named)) return named;
+    // A message that an earlier release parked names only its handler.
+    const plan = deps.planOf(queue);
+    const isOwn = plan?.names.includes(String(headers[Header.poisonHandler]));
+    return (plan && isOwn ? replayRoute(plan)?.queue : undefined) ?? queue;
+  }
+
+  /** Refuses a replay queue that nobody reads, where the message would be out of sight. */
+  async choose(message: ParkedMessage): Promise<string> {
+    const target = this.targetOf(message);
+    if (target === this.access.queue || this.checked.has(target)) return target;
+    const status = await this.access.deps.topology.checkQueue(target).catch((error: unknown) => {
+      if (!hasCode(error, 'NOT_FOUND')) throw error;
+    });
+    if (!status?.consumerCount) {
+      const remedy = "start or resume the stream's consumer that parked the message";
+      throw new RabbitError('PRECONDITION_FAILED', `Nobody reads the replay queue "${target}"; ${remedy}`);
+    }
+    this.checked.add(target);
+    return target;
+  }
+}
