@@ -1,13 +1,12 @@
-import { performance } from 'node:perf_hooks';
 import type { Connection } from '../../broker/connection/connection.js';
-import { RabbitError } from '../../primitives/errors.js';
-import type { IncomingMessage } from '../../messages/message.js';
-import { WaitGroup } from '../../primitives/wait-group.js';
-import { ignore, within } from '../../primitives/waiting.js';
 import type { Channel } from '../../broker/port.js';
-import { AckLedger } from './ack-ledger.js';
+import type { IncomingMessage } from '../../messages/message.js';
+import type { Clock } from '../../primitives/clock.js';
+import { RabbitError } from '../../primitives/errors.js';
+import { WaitGroup } from '../../primitives/wait-group.js';
+import { ignore } from '../../primitives/waiting.js';
+import { AckLedger, awaitRefill, awaitSettles, UNBUFFERED_SETTLES } from './acks.js';
 import { Delivery, type DeliveryChannel, type Undo } from './delivery.js';
-import { awaitRefill, awaitSettles, UNBUFFERED_SETTLES } from './settle-barrier.js';
 
 const BARRIER_MS = 2000;
 
@@ -27,14 +26,14 @@ export interface ConsumerChannelEvents {
   lost(error: RabbitError, overdue: readonly Delivery[]): void;
   /** The broker reported a consumer timeout after the consumer had been cancelled. */
   timedOut?(): void;
-  /** The channel is about to end, for any reason. Its deliveries are still held. */
+  /** The channel is about to end, for any reason. The deliveries are still held. */
   ending?(): void;
   acked?(delivery: Delivery): void;
   /** The delivery goes back to the broker unhandled. */
   returned(delivery: Delivery): void;
 }
 
-/** One consuming channel and its deliveries. They are settled on it or not at all. */
+/** One consuming channel and its deliveries, which are settled on it or not at all. */
 export class ConsumerChannel implements DeliveryChannel {
   /** Deliveries that are not done. */
   readonly active = new WaitGroup();
@@ -60,6 +59,7 @@ export class ConsumerChannel implements DeliveryChannel {
 
   constructor(
     private readonly plan: ChannelPlan,
+    readonly clock: Clock,
     private readonly events: ConsumerChannelEvents,
     readonly undo?: Undo,
   ) {
@@ -69,6 +69,7 @@ export class ConsumerChannel implements DeliveryChannel {
         reject: (tag, requeue) => this.settling()?.reject(tag, requeue),
       },
       plan.prefetch,
+      clock,
     );
   }
 
@@ -145,7 +146,7 @@ export class ConsumerChannel implements DeliveryChannel {
   /** The broker has taken the deliveries back, so their attempts are interrupted. */
   lose(error: RabbitError): void {
     this.ledger.flush();
-    const overdue = longestRunning(this.running());
+    const overdue = longestRunning(this.running(), this.clock.elapsed());
     if (this.end(error)) this.events.lost(error, overdue);
   }
 
@@ -167,24 +168,29 @@ export class ConsumerChannel implements DeliveryChannel {
     const { channel, plan } = this;
     this.ledger.flush();
     this.end(new RabbitError('CLOSED', 'The consumer was stopped'));
-    const isBusy = this.settles >= UNBUFFERED_SETTLES && Date.now() - this.settledAt < BARRIER_MS;
+    const isBusy = this.settles >= UNBUFFERED_SETTLES && this.clock.elapsed() - this.settledAt < BARRIER_MS;
     if (channel && isBusy && plan.mayBeQuorum) {
-      await within(this.barrier(channel).catch(ignore), BARRIER_MS, ignore);
+      await this.clock.within(this.barrier(channel).catch(ignore), BARRIER_MS, ignore);
     }
     await channel?.close();
   }
 
   private barrier(channel: Channel): Promise<void> {
-    const { plan, queue, settledAt } = this;
+    const { plan, queue, settledAt, clock } = this;
     // A single active consumer's queue sends a second consumer nothing.
     if (!plan.keepsOrder || plan.hasSingleActiveConsumer) return awaitSettles(channel, queue);
     const isUsedUp = (): boolean => this.unsettled >= plan.prefetch;
-    return awaitRefill(channel, queue, { isUsedUp, settledAt, giveUpAt: Date.now() + BARRIER_MS });
+    return awaitRefill(
+      channel,
+      queue,
+      { isUsedUp, settledAt, giveUpAt: clock.elapsed() + BARRIER_MS },
+      clock,
+    );
   }
 
   private settling(): Channel | undefined {
     this.settles++;
-    this.settledAt = Date.now();
+    this.settledAt = this.clock.elapsed();
     return this.channel;
   }
 
@@ -216,9 +222,8 @@ export class ConsumerChannel implements DeliveryChannel {
   }
 }
 
-/** Those that have run for at least half as long as the one that has run longest. */
-function longestRunning(running: readonly Delivery[]): Delivery[] {
-  const now = performance.now();
+/** The deliveries that have run for at least half as long as the one that has run longest. */
+function longestRunning(running: readonly Delivery[], now: number): Delivery[] {
   const ageOf = ({ runner }: Delivery): number => now - (runner?.startedAt ?? now);
   const longest = running.reduce((most, delivery) => Math.max(most, ageOf(delivery)), 0);
   return running.filter((delivery) => ageOf(delivery) >= longest / 2);

@@ -53,7 +53,7 @@ export class DeliveryContext extends MessageContext {
     else ctx.signal.throwIfAborted();
   }
 
-  /** When the handler was called, by `performance.now()`. The messages of a batch share it. */
+  /** When the handler was called, by `Clock.elapsed`. The messages of a batch share it. */
   static startOf(ctx: MessageContext): number | undefined {
     return #attempt in ctx ? ctx.#attempt.startedAt : undefined;
   }

@@ -1,7 +1,5 @@
 import { createHash } from 'node:crypto';
-import { performance } from 'node:perf_hooks';
 import type { NestEnvelope } from '../../messages/codecs/nest-envelope.js';
-import { fitsShort } from '../../primitives/logging/text.js';
 import type { Correlation } from '../../messages/correlation.js';
 import { Header } from '../../messages/header-names.js';
 import type {
@@ -11,16 +9,11 @@ import type {
   WireMessage,
 } from '../../messages/message.js';
 import { headerOf, ownHeaders } from '../../messages/received-properties.js';
-import { type FailureHistory, historyIn } from './failure-history.js';
+import type { Clock } from '../../primitives/clock.js';
+import { countIn, type FailureHistory, historyIn, isOwnCopy, isRetry, nameIn } from './message-history.js';
 
 /** From this count on, returning a delivery to the broker could reach a delivery limit that a client cannot see. */
 export const MAX_DELIVERY_COUNT = 10;
-
-/**
- * Stored messages refer to this name, so it never changes. It must not be one that an operator would choose: binding the
- * queue to its own dead-letter exchange would send dead letters round for ever.
- */
-export const rejectExchangeName = (queue: string): string => `${queue}.warren-reject`;
 
 const UNREAD = Symbol('unread');
 
@@ -29,6 +22,7 @@ export type Undo = (messages: readonly IncomingMessage[]) => void;
 
 /** The channel that a delivery came on, and the only one that can settle it. */
 export interface DeliveryChannel {
+  readonly clock: Clock;
   /** Aborts when no further attempt should start, because the channel is draining or gone. */
   readonly ending: AbortSignal;
   /** `ending.aborted`, without the cost of that getter. */
@@ -36,7 +30,7 @@ export interface DeliveryChannel {
   readonly gone: AbortSignal;
   /** Set while it is unknown whether the broker has taken the deliveries back. No attempt starts meanwhile. */
   readonly pendingCheck: Promise<void> | undefined;
-  /** Set on the channels of a subscription. It works after the channel has ended too. */
+  /** Set on the channels of a subscription. An undo works after the channel has ended too. */
   readonly undo?: Undo;
   held(): Delivery[];
   ack(delivery: Delivery): void;
@@ -46,7 +40,7 @@ export interface DeliveryChannel {
 
 /** The user's code that is working on a delivery. */
 export interface DeliveryRunner {
-  /** When the work started, by `performance.now()`. */
+  /** When the work started, by `Clock.elapsed`. */
   readonly startedAt: number;
   /** The result is no longer wanted. `outcome` is set when the delivery is acked instead of returned. */
   interrupt(reason: Error, outcome?: 'ack'): void;
@@ -55,20 +49,20 @@ export interface DeliveryRunner {
 }
 
 /**
- * One message, from its arrival until it is settled or its channel is lost. It is `held` until a decision claims it,
+ * One message, from its arrival until it is settled or its channel is lost. A delivery is `held` until a decision claims it,
  * `settling` while that decision is carried out, and then `done`. Only this class changes that state.
  */
 export class Delivery {
   /** The exchange and the key with which the message was first published. */
   readonly exchange: string;
   readonly routingKey: string;
-  /** Whether its `X-Original-` headers speak of this queue. */
+  /** Whether the message's `X-Original-` headers speak of this queue. */
   readonly isOwnCopy: boolean;
   /** How often a quorum queue has had the message back unsettled. */
   readonly deliveryCount: number;
-  /** Whether it arrived with the header that marks the suspect of a crash loop. */
+  /** Whether the message arrived with the header that marks the suspect of a crash loop. */
   readonly wasMarked: boolean;
-  /** Only a request can expire while it is held, so only requests are timed. */
+  /** Only a request can expire while it is held, so only requests are timed, by `Clock.elapsed`. */
   readonly arrivedAt: number;
   #state: 'held' | 'settling' | 'done' = 'held';
   #attemptsUsed: number;
@@ -92,26 +86,17 @@ export class Delivery {
     this.#opened = message;
     const { properties } = message;
     const headers = ownHeaders(properties);
-    const claimed = headers[Header.originalQueue];
-    // Our copies come back through these exchanges only. Through any other, the headers are someone else's.
-    const cameDirectly = message.exchange === '' || message.exchange === via;
-    this.isOwnCopy =
-      claimed === undefined
-        ? cameDirectly
-        : claimed === queue && (cameDirectly || message.exchange === rejectExchangeName(queue));
-    this.exchange = (this.isOwnCopy ? name(headers[Header.originalExchange]) : undefined) ?? message.exchange;
+    this.isOwnCopy = isOwnCopy(message, headers, queue, via);
+    this.exchange =
+      (this.isOwnCopy ? nameIn(headers[Header.originalExchange]) : undefined) ?? message.exchange;
     this.routingKey =
-      (this.isOwnCopy ? name(headers[Header.originalRoutingKey]) : undefined) ?? message.routingKey;
-    // Other libraries count in a header of the same name, but do not name the queue.
-    // A parked message that someone has moved back as it is, say with a shovel, starts afresh like a replayed one.
-    // A wait queue that was made with another exchange sends its messages back through that, under the queue's name.
-    const hasReturned = this.isOwnCopy || message.routingKey === queue;
-    const isUnderWay = claimed === queue && hasReturned && headers[Header.poisonReason] === undefined;
+      (this.isOwnCopy ? nameIn(headers[Header.originalRoutingKey]) : undefined) ?? message.routingKey;
+    const isUnderWay = isRetry(message, headers, queue, this.isOwnCopy);
     this.#attemptsUsed = isUnderWay ? countIn(headers[Header.republishCount]) : 0;
     if (isUnderWay) this.#failures = historyIn(headers);
     this.deliveryCount = message.redelivered ? countIn(headerOf(properties, Header.deliveryCount)) : 0;
     this.#isSuspect = this.wasMarked = isUnderWay && this.isOwnCopy && headers[Header.crashSuspect] === true;
-    this.arrivedAt = properties.expiration === undefined ? 0 : performance.now();
+    this.arrivedAt = properties.expiration === undefined ? 0 : consumerChannel.clock.elapsed();
   }
 
   get isHeld(): boolean {
@@ -126,7 +111,7 @@ export class Delivery {
     return this.#attemptsUsed;
   }
 
-  /** Set once the message has spent an attempt. Its copies carry it on. */
+  /** Set once the message has spent an attempt. Copies carry the history on. */
   get failures(): FailureHistory | undefined {
     return this.#failures;
   }
@@ -245,7 +230,7 @@ export class Delivery {
     this.#runner?.timeOut?.(why);
   }
 
-  /** Its channel calls this on settling or losing it. Gives `true` the first time only. */
+  /** The channel calls this on settling or losing the delivery. Gives `true` the first time only. */
   finish(): boolean {
     if (this.#state === 'done') return false;
     this.#state = 'done';
@@ -267,16 +252,4 @@ export class Delivery {
 export function identityOf({ queue, message }: Delivery): string {
   const id = message.properties.messageId ?? createHash('sha1').update(message.body).digest('base64');
   return `${queue}\0${id}`;
-}
-
-function name(value: unknown): string | undefined {
-  return typeof value === 'string' && fitsShort(value) ? value : undefined;
-}
-
-/** Reads a header that counts something. Any client may have written it, so nonsense reads as 0. */
-export function countIn(value: unknown): number {
-  const number = typeof value === 'string' && /^\d{1,15}$/.test(value) ? Number(value) : value;
-  return typeof number === 'number' && Number.isInteger(number) && number > 0 && number < 2 ** 31
-    ? number
-    : 0;
 }

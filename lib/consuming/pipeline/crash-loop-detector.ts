@@ -1,7 +1,8 @@
+import { Header } from '../../messages/header-names.js';
 import { WaitGroup } from '../../primitives/wait-group.js';
 import { ignore, sleep } from '../../primitives/waiting.js';
-import { Header } from '../../messages/header-names.js';
-import { countIn, type Delivery, MAX_DELIVERY_COUNT } from '../channel/delivery.js';
+import { type Delivery, MAX_DELIVERY_COUNT } from '../channel/delivery.js';
+import { countIn } from '../channel/message-history.js';
 import type { Settlement } from '../settlement/settlement.js';
 import type { Crashes, CrashTally } from './crash-tally.js';
 import { EventLoopWatch } from './event-loop-watch.js';

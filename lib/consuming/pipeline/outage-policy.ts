@@ -1,8 +1,9 @@
-import { errorText } from '../../primitives/logging/text.js';
-import { RpcError } from '../../primitives/errors.js';
 import { Header } from '../../messages/header-names.js';
 import { isAck, Outcome } from '../../messages/outcome.js';
-import { countIn, type Delivery, identityOf } from '../channel/delivery.js';
+import { RpcError } from '../../primitives/errors.js';
+import { errorText } from '../../primitives/logging/text.js';
+import { type Delivery, identityOf } from '../channel/delivery.js';
+import { countIn } from '../channel/message-history.js';
 import { asksForRetry, type Handler, type Result } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import { MAX_POISON_ERROR_BYTES } from '../settlement/copy.js';

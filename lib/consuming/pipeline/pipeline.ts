@@ -1,16 +1,16 @@
-import { cleanScope } from '../../primitives/clean-scope.js';
-import { ignore } from '../../primitives/waiting.js';
 import type { Scale } from '../../messages/codecs/body-weight.js';
 import { Header } from '../../messages/header-names.js';
 import type { MessageContext } from '../../messages/message.js';
 import { Outcome } from '../../messages/outcome.js';
+import { cleanScope } from '../../primitives/clean-scope.js';
+import { ignore } from '../../primitives/waiting.js';
 import { DeliveryContext } from '../channel/delivery-context.js';
 import { type Delivery, MAX_DELIVERY_COUNT } from '../channel/delivery.js';
-import type { FailureHistory } from '../channel/failure-history.js';
+import type { FailureHistory } from '../channel/message-history.js';
 import type { Handler } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import { Settlement } from '../settlement/settlement.js';
-import { StallWatch } from '../settlement/stall-watch.js';
+import { StallDetector } from '../settlement/stall-detector.js';
 import { Batcher } from './batcher.js';
 import type { ConsumingDeps } from './consuming-deps.js';
 import type { SuspectActions } from './crash-loop-detector.js';
@@ -41,7 +41,7 @@ interface Counts {
  */
 export class Pipeline implements PipelineHost, SuspectActions {
   readonly limiter: KeyedLimiter<Task>;
-  readonly stalls: StallWatch;
+  readonly stalls: StallDetector;
   readonly settlement: Settlement;
   readonly suspectAt: number;
   readonly crashTally: CrashTally | undefined;
@@ -64,7 +64,7 @@ export class Pipeline implements PipelineHost, SuspectActions {
     const subject = (): string =>
       `${plan.names.join(', ')} on queue "${deps.topology.presentName(plan.queue)}"`;
     this.limiter = new KeyedLimiter(plan.concurrency);
-    this.stalls = new StallWatch(subject, this.limiter, deps.log);
+    this.stalls = new StallDetector(subject, this.limiter, deps.log, deps.clock);
     this.settlement = new Settlement(this);
     this.intake = new Intake(this);
     this.loadOrder = new LoadOrder(deps.deadlines);

@@ -1,14 +1,13 @@
-import { sleep } from '../../primitives/waiting.js';
-import { errorText } from '../../primitives/logging/text.js';
-import { HeadersTooLargeError } from '../../primitives/errors.js';
+import type { QueueRoute } from '../../broker/topology/side-queues.js';
 import type { MessageProperties } from '../../messages/message.js';
 import { backoffDelay, DEFAULT_BACKOFF } from '../../messages/options/backoff.js';
-import type { QueueRoute } from '../../broker/topology/side-queues.js';
+import { HeadersTooLargeError } from '../../primitives/errors.js';
+import { errorText } from '../../primitives/logging/text.js';
 import type { Delivery } from '../channel/delivery.js';
 import { carriesItsHistory, type CopyChanges, copyProperties } from './copy.js';
 import { describeDelivery } from './failure-report.js';
 import type { SettlementDeps } from './settlement-deps.js';
-import type { StallWatch } from './stall-watch.js';
+import type { StallDetector } from './stall-detector.js';
 
 export type CopyRoute = Omit<QueueRoute, 'queue'>;
 
@@ -29,7 +28,7 @@ export class Copier {
 
   constructor(
     private readonly deps: SettlementDeps,
-    private readonly stalls: StallWatch,
+    private readonly stalls: StallDetector,
   ) {}
 
   /** Tries once. Rejects with the reason why the copy was not stored. */
@@ -68,7 +67,7 @@ export class Copier {
         }
         removeObstacle ??= this.stalls.add(() => `the broker does not take their copies: ${cause}`);
         this.logFailure(delivery, cause);
-        await sleep(backoffDelay(COPY_BACKOFF, failures), consumerChannel.ending);
+        await this.deps.clock.sleep(backoffDelay(COPY_BACKOFF, failures), consumerChannel.ending);
         if (consumerChannel.isEnding) break;
       }
       consumerChannel.release(delivery);

@@ -1,13 +1,12 @@
-import { exactProperties, PROPERTY_BYTES } from '../../messages/exact-properties.js';
-import { EXTRA_COPY_DEPTH, MAX_TABLE_BYTES, tableBytes } from '../../messages/field-table.js';
+import { exactHeaderOf, exactProperties, PROPERTY_BYTES } from '../../messages/exact-properties.js';
+import { EXTRA_COPY_DEPTH, isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../../messages/field-table.js';
 import { Header } from '../../messages/header-names.js';
 import type { MessageHeaders, MessageProperties } from '../../messages/message.js';
 import { headerOf, TEXT_PROPERTIES } from '../../messages/received-properties.js';
 import { cutToBytes, MAX_SHORT_BYTES } from '../../primitives/logging/text.js';
 import type { Delivery } from '../channel/delivery.js';
-import { historyHeaders } from '../channel/failure-history.js';
+import { historyHeaders } from '../channel/message-history.js';
 import type { Parking } from './decision.js';
-import { originalDeath } from './original-death.js';
 
 export const MAX_POISON_ERROR_BYTES = 1024;
 
@@ -30,7 +29,7 @@ export interface CopyChanges {
   readonly crashCount?: number;
 }
 
-/** These would route the copy again, or make the broker count or drop it. A due time is that of a wait that has ended. */
+/** These headers would route the copy again, or make the broker count or drop it. A due time is that of a wait that has ended. */
 const BROKER_HEADERS =
   /^(B?CC|X-Due-Time|x-death|x-(first|last)-death-.*|x-(delivery|acquired)-count|x-stream-offset)$/;
 
@@ -103,7 +102,7 @@ function ourHeaders(delivery: Delivery, changes: CopyChanges, dropped: string[])
     [Header.crashCount, changes.crashCount],
     [Header.originalUserId, properties.userId ?? earlierUser],
     [Header.poisonReplayQueue, changes.replayQueue],
-    [Header.discardedTime, poison && new Date().toISOString()],
+    [Header.discardedTime, poison && new Date(delivery.consumerChannel.clock.now()).toISOString()],
     [Header.poisonError, poison && cutToBytes(note + poison.error, MAX_POISON_ERROR_BYTES)],
     [Header.poisonHandler, poison?.details?.handler],
     [Header.poisonErrorClass, poison?.details?.errorClass],
@@ -121,7 +120,7 @@ function tableLimit(properties: MessageProperties, frameBytes: number): number {
   return Math.min(MAX_TABLE_BYTES, frameBytes - otherBytes);
 }
 
-/** Left in, they would keep the original unsettled for ever, and enough of those would stop the consumer. */
+/** Left in, such headers would keep the original unsettled for ever, and enough of those would stop the consumer. */
 function dropUnwritable(headers: MessageHeaders): string[] {
   if (writtenBytes(headers) <= MAX_TABLE_BYTES) return [];
   const sized = Object.entries(headers).map(([key, value]) => ({
@@ -152,4 +151,26 @@ export function carriesItsHistory({ headers = {} }: MessageProperties, { failure
     ...(failures ? [Header.firstFailureTime] : []),
   ];
   return needed.every((key) => key in headers);
+}
+
+const WAIT_QUEUE = /\.wait\.\d+$/;
+const MAX_DEATHS = 10;
+
+/**
+ * Where the broker has dead-lettered a message, latest first, in the form of `x-death`. A copy cannot keep that header
+ * itself, since the broker would take it for a cycle and drop the copy. A pass through a wait queue is no death.
+ */
+export function originalDeath(properties: MessageProperties): MessageHeaders[] | undefined {
+  const fresh = deathsIn(properties, 'x-death').filter(({ queue }) => !WAIT_QUEUE.test(queue as string));
+  if (fresh.length === 0) return undefined;
+  const earlier = deathsIn(properties, Header.originalDeath).filter(
+    ({ queue, reason }) => !fresh.some((death) => death.queue === queue && death.reason === reason),
+  );
+  return [...fresh, ...earlier].slice(0, MAX_DEATHS);
+}
+
+function deathsIn(properties: MessageProperties, header: string): MessageHeaders[] {
+  const list = exactHeaderOf(properties, header);
+  const entries: unknown[] = Array.isArray(list) ? list.slice(0, 2 * MAX_DEATHS) : [];
+  return entries.filter(isPlainObject).filter(({ queue }) => typeof queue === 'string');
 }

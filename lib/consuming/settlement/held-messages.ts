@@ -1,11 +1,22 @@
-import { ignore } from '../../primitives/waiting.js';
-import { hasCode, type RabbitError } from '../../primitives/errors.js';
-import type { IncomingMessage } from '../../messages/message.js';
-import type { Sender } from '../../publishing/sending/sender.js';
-import type { QueueDeclaration } from '../../broker/topology/declaration.js';
 import type { Channel } from '../../broker/port.js';
-import { awaitSettles, UNBUFFERED_SETTLES } from '../channel/settle-barrier.js';
+import type { QueueDeclaration } from '../../broker/topology/declaration.js';
+import type { Topology } from '../../broker/topology/topology.js';
+import type { IncomingMessage } from '../../messages/message.js';
+import type { Clock } from '../../primitives/clock.js';
+import { hasCode, type RabbitError } from '../../primitives/errors.js';
+import { ignore } from '../../primitives/waiting.js';
+import type { PublishReadiness } from '../../publishing/sending/publish-readiness.js';
+import type { Sender } from '../../publishing/sending/sender.js';
+import { awaitSettles, UNBUFFERED_SETTLES } from '../channel/acks.js';
 import { republishable } from './copy.js';
+
+export interface WaitMoverDeps {
+  readonly clock: Clock;
+  readonly topology: Topology;
+  readonly readiness: PublishReadiness;
+  readonly copies: Sender;
+  readonly timeoutMs: number;
+}
 
 interface Held {
   readonly message: IncomingMessage;
@@ -25,14 +36,13 @@ export class HeldMessages {
   private acks: number = 0;
   private credit: number = 0;
   private consuming: Promise<void> = Promise.resolve();
-  /** It starts at one and doubles, so that a full queue has few to refuse. */
+  /** The size of a burst starts at one and doubles, so that a full queue has few to refuse. */
   private burst: number = 1;
 
   constructor(
     readonly channel: Channel,
     private readonly wait: QueueDeclaration,
-    private readonly copies: Sender,
-    private readonly timeoutMs: number,
+    private readonly deps: WaitMoverDeps,
   ) {}
 
   /** `Infinity` when none is held. */
@@ -71,7 +81,7 @@ export class HeldMessages {
 
   /** Sends some that are due to the work queue, and acks each at its confirm. Resolves with whether any was refused. */
   async sendDue(): Promise<boolean> {
-    const now = Date.now();
+    const now = this.deps.clock.now();
     const notDue = this.held.slice(0, this.burst).findIndex(({ dueAt }) => dueAt > now);
     const due = this.held.splice(0, notDue < 0 ? this.burst : notDue);
     const errors = await Promise.all(due.map(({ message }) => this.send(message)));
@@ -83,7 +93,7 @@ export class HeldMessages {
     return refused.length > 0;
   }
 
-  /** Leaves the rest to the broker. They keep their places and their times in the wait queue. */
+  /** Gives the rest back to the broker. The messages keep their places and their times in the wait queue. */
   async release(): Promise<void> {
     if (this.acks > UNBUFFERED_SETTLES) await awaitSettles(this.channel, this.wait.spec.name).catch(ignore);
     await this.channel.close();
@@ -103,7 +113,7 @@ export class HeldMessages {
         if (!error) this.ack(held);
         resolve(error);
       };
-      this.copies.submit({ message, needs: [], timeoutMs: this.timeoutMs, done });
+      this.deps.copies.submit({ message, needs: [], timeoutMs: this.deps.timeoutMs, done });
     });
   }
 

@@ -1,23 +1,23 @@
-import { ignore } from '../../primitives/waiting.js';
-import { cutToBytes, errorText } from '../../primitives/logging/text.js';
-import { hasCode, isTransient } from '../../primitives/errors.js';
+import { routeInto, waitRoute } from '../../broker/topology/side-queues.js';
 import type { MessageContext } from '../../messages/message.js';
 import { Outcome } from '../../messages/outcome.js';
-import { routeInto, waitRoute } from '../../broker/topology/side-queues.js';
-import { type Delivery, MAX_DELIVERY_COUNT, rejectExchangeName } from '../channel/delivery.js';
+import { hasCode, isTransient } from '../../primitives/errors.js';
+import { cutToBytes, errorText } from '../../primitives/logging/text.js';
+import { ignore } from '../../primitives/waiting.js';
+import { type Delivery, MAX_DELIVERY_COUNT } from '../channel/delivery.js';
+import { rejectExchangeName } from '../channel/message-history.js';
 import type { Handler, Result } from '../handlers/handler.js';
 import { replayRoute } from '../handlers/replay-queue.js';
 import { Copier, exceededFrameBytes } from './copier.js';
 import { carriesItsHistory, type CopyChanges, copyProperties, MAX_POISON_ERROR_BYTES } from './copy.js';
-import { DeadLetterCheck } from './dead-letter-check.js';
+import { DeadLetterCheck, rejectRoute } from './dead-lettering.js';
 import { type Decision, PACE_MS, type Parking, type Retry } from './decision.js';
 import { describeDelivery } from './failure-report.js';
 import { Judge, type JudgeHost } from './judge.js';
-import { rejectRoute } from './reject-route.js';
-import type { StallWatch } from './stall-watch.js';
+import type { StallDetector } from './stall-detector.js';
 
 export interface SettlementHost extends JudgeHost {
-  readonly stalls: StallWatch;
+  readonly stalls: StallDetector;
   /** Schedules a delivery once more, because a full queue refused its copy. */
   proceed(delivery: Delivery): void;
 }

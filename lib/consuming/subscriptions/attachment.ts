@@ -39,6 +39,7 @@ export class Attachment {
     this.prefetch = pipeline.throttle?.attaching() ?? pipeline.plan.prefetch;
     this.consumerChannel = new ConsumerChannel(
       { ...pipeline.plan, prefetch: this.prefetch },
+      pipeline.deps.clock,
       {
         acked: cursor && ((delivery) => cursor.finished(offsetOf(delivery))),
         returned: (delivery) => pipeline.noteReturned(delivery),

@@ -89,7 +89,7 @@ export class Pullers {
 
   private channelFor(pipeline: Pipeline): PullChannel {
     for (const open of this.channels) if (serves(open, pipeline.plan)) return open;
-    const consumerChannel = new ConsumerChannel(pipeline.plan, {
+    const consumerChannel = new ConsumerChannel(pipeline.plan, pipeline.deps.clock, {
       lost: () => this.channels.delete(shared),
       returned: ignore,
     });

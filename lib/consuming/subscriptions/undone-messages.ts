@@ -41,7 +41,7 @@ export class UndoneMessages {
     const { plan, settlement } = this.pipeline;
     // Every reader of a stream would get a copy.
     if (this.waiting.size === this.taken.size || plan.queueKind !== 'work') return;
-    const channel = new ConsumerChannel(plan, { lost: ignore, returned: ignore });
+    const channel = new ConsumerChannel(plan, this.pipeline.deps.clock, { lost: ignore, returned: ignore });
     const copies = this.take(channel, ignore).map((delivery) => settlement.replace(delivery, false));
     void Promise.all(copies)
       .then(() => channel.close())

@@ -1,6 +1,7 @@
 import fc from 'fast-check';
 import { afterEach, beforeEach, expect, test, vi } from 'vitest';
-import { AckLedger } from '../../../lib/consuming/channel/ack-ledger.js';
+import { AckLedger } from '../../../lib/consuming/channel/acks.js';
+import { Clock } from '../../../lib/primitives/clock.js';
 
 beforeEach(() => void vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] }));
 afterEach(() => void vi.useRealTimers());
@@ -37,7 +38,7 @@ const steps = fc.array(
 function play(check: (broker: Broker, done: ReadonlySet<number>, hasWaited: boolean) => void) {
   const property = fc.asyncProperty(steps, fc.integer({ min: 1, max: 100 }), async (script, prefetch) => {
     const broker = new Broker();
-    const ledger = new AckLedger<number>(broker, prefetch);
+    const ledger = new AckLedger<number>(broker, prefetch, new Clock());
     const [decided, done] = [new Set<number>(), new Set<number>()];
     let delivered = 0;
     for (const [step, pick] of script) {
@@ -71,7 +72,7 @@ test('a slow message does not hold back the acks of later ones', async () => {
 
 test('a full prefetch is acked in one frame, within the tick', async () => {
   const broker = new Broker();
-  const ledger = new AckLedger<number>(broker, 100);
+  const ledger = new AckLedger<number>(broker, 100, new Clock());
   for (let tag = 1; tag <= 100; tag++) ledger.track(tag, (broker.outstanding.add(tag), tag));
 
   for (let tag = 100; tag >= 1; tag--) ledger.ack(tag);

@@ -1,9 +1,12 @@
-import { errorText } from '../../primitives/logging/text.js';
+import { exchangeDeclaration, type Origin, queueBinding } from '../../broker/topology/declaration.js';
 import { hasCode } from '../../primitives/errors.js';
-import { type SettlementDeps } from './settlement-deps.js';
+import { errorText } from '../../primitives/logging/text.js';
+import { rejectExchangeName } from '../channel/message-history.js';
+import type { CopyRoute } from './copier.js';
+import type { SettlementDeps } from './settlement-deps.js';
 
 /** Why a rejected message may not reach the exchange. */
-export interface Obstacle {
+interface Obstacle {
   readonly cause: string;
   /** Without this, the broker gave no answer, and the exchange may well exist. */
   readonly isMissing: boolean;
@@ -15,11 +18,11 @@ const REFUSAL_HOLDS_MS = 60_000;
 
 /**
  * The broker accepts a queue whose dead-letter exchange does not exist, and then discards what is rejected from it.
- * This looks for the exchange, and one answer serves a burst of rejections.
+ * This class looks for the exchange, and one answer serves a burst of rejections.
  */
 export class DeadLetterCheck {
   private answer: Promise<Obstacle | undefined> | undefined;
-  /** This is unset while the broker is being asked. */
+  /** The time is unset while the broker is being asked. */
   private answeredAt: number | undefined;
   private wasRefused: boolean = false;
 
@@ -30,9 +33,7 @@ export class DeadLetterCheck {
 
   /** Never rejects. */
   findObstacle(): Promise<Obstacle | undefined> {
-    // The system's clock can be set back.
-    const ageMs =
-      this.answeredAt === undefined ? 0 : Math.abs(this.deps.clock.delays().now() - this.answeredAt);
+    const ageMs = this.answeredAt === undefined ? 0 : this.deps.clock.delays().elapsed() - this.answeredAt;
     if (this.answer && ageMs < (this.wasRefused ? REFUSAL_HOLDS_MS : ANSWER_HOLDS_MS)) return this.answer;
     this.answeredAt = undefined;
     return (this.answer = this.ask());
@@ -58,7 +59,21 @@ export class DeadLetterCheck {
         );
       return undefined;
     } finally {
-      this.answeredAt = deps.clock.delays().now();
+      this.answeredAt = deps.clock.delays().elapsed();
     }
   }
+}
+
+/**
+ * A dead letter keeps the routing key with which it last entered the queue, and after a retry or a replay that is the
+ * queue's name. A fanout exchange that is bound to this one queue lets a copy enter with any key. The exchange is
+ * auto-deleted, so it goes when the queue does.
+ */
+export function rejectRoute(queue: string, routingKey: string, { owner, mode }: Origin): CopyRoute {
+  const exchange = rejectExchangeName(queue);
+  const needs = [
+    exchangeDeclaration(exchange, { type: 'fanout', autoDelete: true }, 'type', { owner, mode }),
+    queueBinding(queue, exchange, '', { owner, mode }),
+  ];
+  return { exchange, routingKey, needs };
 }

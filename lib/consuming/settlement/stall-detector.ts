@@ -1,4 +1,4 @@
-import { performance } from 'node:perf_hooks';
+import type { Clock, Timer } from '../../primitives/clock.js';
 import type { Log } from '../../primitives/logging/log.js';
 
 /** How long an obstacle must last before it is reported. */
@@ -22,7 +22,7 @@ export interface Workload {
  * Tells a stalled consumer from a busy one. Whatever holds messages up without a deadline registers here as an
  * obstacle. One that lasts is logged once. If no handler is working either, the consumer is stalled, and down in health.
  */
-export class StallWatch {
+export class StallDetector {
   /** Why the consumer cannot make progress, or `undefined` while it can. */
   cause: string | undefined;
   /** What has held messages up for so long that the process should be restarted. */
@@ -32,7 +32,7 @@ export class StallWatch {
     readonly isLocal: boolean;
     since: number;
   }>();
-  private timer: NodeJS.Timeout | undefined;
+  private timer: Timer | undefined;
   private lastWork = { started: 0, at: 0 };
   private isLogged: boolean = false;
 
@@ -40,23 +40,24 @@ export class StallWatch {
     private readonly subject: () => string,
     private readonly workload: Workload,
     private readonly log: Log,
+    private readonly clock: Clock,
   ) {}
 
   /** Returns the function that removes the obstacle. One that `isLocal` lies in this process, so a restart ends it. */
   add(cause: ObstacleCause, isLocal: boolean = false): () => void {
-    const obstacle = { cause, isLocal, since: performance.now() };
+    const obstacle = { cause, isLocal, since: this.clock.elapsed() };
     this.obstacles.add(obstacle);
-    this.timer ??= setInterval(() => this.check(), CHECK_MS).unref();
+    this.timer ??= this.clock.every(CHECK_MS, () => this.check()).unref();
     return () => {
       if (!this.obstacles.delete(obstacle) || this.obstacles.size > 0) return;
-      clearInterval(this.timer);
+      this.timer?.cancel();
       this.timer = undefined;
       this.check();
     };
   }
 
   private check(): void {
-    const now = performance.now();
+    const now = this.clock.elapsed();
     const { running, started } = this.workload;
     if (running > 0 || started !== this.lastWork.started) this.lastWork = { started, at: now };
     let lasting: string | undefined;
