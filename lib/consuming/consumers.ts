@@ -1,20 +1,20 @@
 import { Observable } from 'rxjs';
-import { TurnPacer } from '../primitives/turn-pacer.js';
-import { isContract, type QueueContract } from '../messages/contracts/contract.js';
-import { configError, isTransient } from '../primitives/errors.js';
-import type { MessageContext } from '../messages/message.js';
-import { isObject } from '../messages/options/option-parser.js';
-import type { Configurable } from '../messages/options/configurable.js';
-import { errorText } from '../primitives/logging/text.js';
 import { exchangeKey } from '../broker/topology/declaration.js';
+import { isContract, type QueueContract } from '../messages/contracts/contract.js';
+import type { MessageContext } from '../messages/message.js';
+import type { Configurable } from '../messages/options/configurable.js';
+import { isObject } from '../messages/options/option-parser.js';
+import { configError, isTransient } from '../primitives/errors.js';
+import { errorText } from '../primitives/logging/text.js';
+import { TurnPacer } from '../primitives/turn-pacer.js';
 import { type DeliveryStream, IterableDeliveries } from './delivery-stream.js';
 import { buildConsumer, type HandlerConfig } from './handlers/handler-builder.js';
 import type { BatchOptions, ConsumerOptions } from './handlers/handler-options.js';
-import type { Invoke } from './handlers/handler.js';
+import type { Invoke } from './handlers/handler-wrappers.js';
 import { consumerFields } from './handlers/option-parsers.js';
-import type { ConsumingDeps } from './pipeline/consuming-deps.js';
-import { offer, type PendingDelivery } from './pending-delivery.js';
 import { planQueues, type QueuePlan } from './handlers/queue-plan.js';
+import { offer, type PendingDelivery } from './pending-delivery.js';
+import type { ConsumingDeps } from './pipeline/consuming-deps.js';
 import { streamPullError } from './subscriptions/puller.js';
 import type { SubscriptionRegistry } from './subscriptions/subscription-registry.js';
 import type { Subscription } from './subscriptions/subscription.js';
@@ -97,7 +97,7 @@ export class Consumers {
     const { queue, ...rest } = isObject(options) && !isContract(options) ? options : { queue: options };
     const turn = this.pacer.next();
     if (turn) await turn;
-    const plan = this.plan('subscribe', queue, rest, (payload, ctx) => handler(payload, ctx));
+    const plan = this.plan('subscribe', queue, rest, ({ payload, ctx }) => handler(payload, ctx));
     const subscription = this.registry.register(plan);
     await this.begin(subscription);
     await subscription.secureFirstDeliveries();
@@ -114,8 +114,8 @@ export class Consumers {
    */
   stream<T = unknown>(queue: Source<T>, options: Configurable<StreamOptions<T>> = {}): DeliveryStream<T> {
     const deliveries = new Observable<PendingDelivery<T>>((subscriber) => {
-      const invoke: Invoke = (...run) =>
-        offer(...run, (pending) => subscriber.next(pending as PendingDelivery<T>));
+      const invoke: Invoke = (call) =>
+        offer(call, (pending) => subscriber.next(pending as PendingDelivery<T>));
       const plan = this.plan('stream', queue, options, invoke);
       const subscription = this.registry.register({ ...plan, concurrency: plan.prefetch }, () =>
         subscriber.complete(),
@@ -135,7 +135,7 @@ export class Consumers {
   ): Promise<PendingDelivery<T> | undefined> {
     let receive: (pending: PendingDelivery) => void;
     const offered = new Promise<PendingDelivery>((resolve) => (receive = resolve));
-    const plan = this.plan('pull', queue, options, (...run) => offer(...run, receive));
+    const plan = this.plan('pull', queue, options, (call) => offer(call, receive));
     if (plan.queueKind === 'stream') throw streamPullError();
     for (;;) {
       this.registry.assertNotClosed();

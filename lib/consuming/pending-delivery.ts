@@ -2,7 +2,7 @@ import { RabbitError } from '../primitives/errors.js';
 import type { MessageContext } from '../messages/message.js';
 import { Outcome } from '../messages/outcome.js';
 import { onAbort } from '../primitives/waiting.js';
-import type { Delivery } from './channel/delivery.js';
+import type { HandlerCall } from './handlers/handler-wrappers.js';
 
 /** A message that its receiver settles. One that is left unsettled times out as a handler would. */
 export interface PendingDelivery<T = unknown> {
@@ -17,9 +17,7 @@ export interface PendingDelivery<T = unknown> {
 
 /** Stands in for a handler: offers the delivery, and ends with the outcome that it is settled with. */
 export function offer(
-  payload: unknown,
-  ctx: MessageContext,
-  delivery: Delivery,
+  { payload, ctx, delivery }: HandlerCall,
   receive: (pending: PendingDelivery) => void,
 ): Promise<unknown> {
   return new Promise((resolve) => {

@@ -26,7 +26,7 @@ export class EnhancedCall {
    * Runs the guards and then `work`, and gives a failure of either to the filters. All of it is one async function,
    * because a store that a guard sets with `enterWith` reaches only the code that follows in its caller.
    */
-  async guarded(work: () => Promise<unknown>, firstGuard: number = 0): Promise<unknown> {
+  async guarded(work: () => unknown, firstGuard: number = 0): Promise<unknown> {
     const { guards } = this.enhancers;
     try {
       for (let at = firstGuard; at < guards.length; at++) {
@@ -66,7 +66,7 @@ export class EnhancedCall {
   }
 
   /** Runs `call` inside the interceptors and the filters. Gives a value or a stream of them. */
-  async around(call: () => Promise<unknown>): Promise<unknown> {
+  async intercepted(call: () => Promise<unknown>): Promise<unknown> {
     const interceptors = [];
     for (const source of this.enhancers.interceptors) interceptors.push(await source(this.scope));
     if (interceptors.length > 0)

@@ -1,6 +1,5 @@
 import 'reflect-metadata';
 import type { Handler } from '../consuming/handlers/handler.js';
-import type { MessageContext } from '../messages/message.js';
 import type { ExtensionHost } from '../runtime/extension.js';
 import type { DiscoveredHandler } from '../runtime/handler-plan.js';
 
@@ -18,24 +17,16 @@ export interface HandlerMark {
   readonly owner: object;
   /** The functions that the method has been while its decorators ran. Each may carry guards or other metadata. */
   readonly versions: ReadonlySet<unknown>;
-  /** Set on the mark that stands for a whole class. */
+  /** Set on the mark that stands for a whole class, and on those that its group binds. */
   readonly group?: HandlerGroup;
 }
-
-/** Takes the place of the method's call. `values` are its arguments after the pipes, and `payload` is the message's own. */
-export type MethodCall = (
-  method: (...values: unknown[]) => unknown,
-  values: unknown[],
-  ctx: MessageContext,
-  payload: unknown,
-) => unknown;
 
 export interface HandlerGroupContext {
   readonly type: Function;
   readonly host: ExtensionHost;
   readonly problems: string[];
-  /** Gives the handler of one method of the class, with its enhancers and its scope. */
-  readonly bind: (mark: HandlerMark, call: MethodCall) => DiscoveredHandler;
+  /** Gives the handler of one method of the class, with all of Nest's wrappers. */
+  readonly bind: (mark: HandlerMark) => DiscoveredHandler;
   /** The `warren` command plans an app without creating its providers, so `instance` is only for use at run time. */
   providerOf<T>(token: symbol): { readonly instance: T } | undefined;
 }

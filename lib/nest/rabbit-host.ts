@@ -119,14 +119,18 @@ export class RabbitHost {
   }
 
   private define(found: FoundHandler, binding: Binding, host: Runtime): DiscoveredHandler[] {
-    if (!found.mark.group) return [bindHandler(found, binding)];
+    const { group } = found.mark;
+    if (!group) return [bindHandler(found, binding)];
     const type = found.instance.constructor;
-    return found.mark.group.define({
+    return group.define({
       type,
       host,
       problems: this.problems,
-      bind: (mark, call) =>
-        bindHandler({ ...found, mark, label: `${type.name}.${String(mark.method)}` }, { ...binding, call }),
+      bind: (mark) =>
+        bindHandler(
+          { ...found, mark: { ...mark, group }, label: `${type.name}.${String(mark.method)}` },
+          binding,
+        ),
       providerOf: (token) => findProvider(this.modules, token),
     });
   }

@@ -2,7 +2,7 @@ import type { Clock } from '../primitives/clock.js';
 import type { BodyCodecs } from '../messages/codecs/body-codecs.js';
 import type { Connection } from '../broker/connection/connection.js';
 import type { Consumers } from '../consuming/consumers.js';
-import type { HandlerWrapperFactory } from '../consuming/handlers/handler.js';
+import type { InboxFactory } from '../consuming/handlers/inbox-option.js';
 import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
 import type { Log } from '../primitives/logging/log.js';
 import type { RunningWork } from '../messages/correlation.js';
@@ -28,7 +28,7 @@ export interface Extension {
   /** Watches publishes, calls and attempts. */
   readonly instrumentation?: Instrumentation;
   /** Serves the handlers that have the `inbox` option. */
-  readonly inbox?: HandlerWrapperFactory;
+  readonly inbox?: InboxFactory;
   /** Gives the database transaction that `Publisher` joins. */
   readonly findTransaction?: FindTransaction;
   readonly outbox?: OutboxOperations;

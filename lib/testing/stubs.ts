@@ -1,7 +1,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { Logger } from '@nestjs/common';
 import { firstValueFrom } from 'rxjs';
-import type { Invoke } from '../consuming/handlers/handler.js';
+import type { Invoke } from '../consuming/handlers/handler-wrappers.js';
 import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
 import { isContract } from '../messages/contracts/contract.js';
 import type { RabbitMiddleware } from '../messages/envelope.js';

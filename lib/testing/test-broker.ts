@@ -154,7 +154,7 @@ export class TestBroker {
   stubRpc(target: RpcTarget, respond: (request: any, ctx: MessageContext) => unknown): Promise<void>;
   async stubRpc(target: unknown, respond: (request: any, ctx: MessageContext) => unknown): Promise<void> {
     if (typeof respond !== 'function') throw configError(['stubRpc needs a function that gives the reply']);
-    await this.testConnection().stub(target, (request, ctx) => respond(request, ctx));
+    await this.testConnection().stub(target, ({ payload, ctx }) => respond(payload, ctx));
   }
 
   /** Creates what another service or an operator would have, such as a queue that the app only sends to. */

@@ -1,8 +1,8 @@
-import type { Invoke } from '../consuming/handlers/handler.js';
+import type { Declaration } from '../broker/topology/declaration.js';
+import type { Invoke } from '../consuming/handlers/handler-wrappers.js';
 import { RabbitError } from '../primitives/errors.js';
 import type { Environment } from '../runtime/assembly.js';
 import type { ExtensionHost } from '../runtime/extension.js';
-import type { Declaration } from '../broker/topology/declaration.js';
 import type { Activity } from './activity.js';
 import { Dialect } from './dialect.js';
 import type { VirtualHost } from './memory/virtual-host.js';

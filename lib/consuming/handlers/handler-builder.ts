@@ -20,14 +20,8 @@ import {
   type QueueDeclaration,
 } from '../../broker/topology/declaration.js';
 import type { ConsumerDefaults, ConsumerOptions, SharedOptions } from './handler-options.js';
-import type {
-  Handler,
-  HandlerDefinition,
-  HandlerSettings,
-  HandlerWrapperFactory,
-  PayloadType,
-} from './handler.js';
-import { inboxProblem, invokeWithInbox, withReview } from './inbox-option.js';
+import type { Handler, HandlerDefinition, HandlerSettings, PayloadType } from './handler.js';
+import { type InboxFactory, inboxProblem, withReview } from './inbox-option.js';
 import { consumerFields } from './option-parsers.js';
 import { retrySettings } from './retry-settings.js';
 import { workResultPolicy } from './work-result-policy.js';
@@ -42,7 +36,7 @@ export interface HandlerConfig {
   readonly serviceName: string | undefined;
   readonly codecs: BodyCodecs;
   /** Set by `RabbitOutboxModule`. */
-  inbox?: HandlerWrapperFactory;
+  inbox?: InboxFactory;
 }
 
 export const DEFAULT_TIMEOUT_MS = 300_000;
@@ -162,19 +156,20 @@ export class HandlerBuilder<T extends SharedOptions> {
     const problem = settings.inbox ? inboxProblem(settings, parts?.queue, inbox) : undefined;
     if (problem) this.problem(problem);
     if (!parts || !this.isSound) return undefined;
-    const wrapper = settings.inbox ? inbox?.(this.name, settings, parts.pattern) : undefined;
+    const ownInbox = settings.inbox ? inbox?.(this.name, settings, parts.pattern) : undefined;
     return {
       kind,
       name: this.name,
       serviceName: this.config.serviceName,
       label: this.definition.label,
-      invoke: wrapper ? invokeWithInbox(this.definition, wrapper) : this.definition.invoke,
-      startGate: wrapper?.startGate,
-      dependency: wrapper?.dependency,
+      invoke: this.definition.invoke,
+      wrappers: { ...this.definition.wrappers, inbox: ownInbox?.wrapper },
+      startGate: ownInbox?.startGate,
+      dependency: ownInbox?.dependency,
       readerFor: this.definition.readerFor,
       sendsToOwnQueue: this.definition.sendsToOwnQueue,
       settings,
-      resultPolicy: withReview(workResultPolicy(settings), wrapper?.review),
+      resultPolicy: withReview(workResultPolicy(settings), ownInbox?.review),
       ...parts,
     } as Handler;
   }

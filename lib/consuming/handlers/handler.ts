@@ -6,19 +6,7 @@ import type { Outcome } from '../../messages/outcome.js';
 import type { DeclareMode, QueueDeclaration } from '../../broker/topology/declaration.js';
 import type { Delivery } from '../channel/delivery.js';
 import type { HandlerBinding, RetryOptions, WorkOptions } from './handler-options.js';
-
-/**
- * Calls the user's code, with one payload and context or, for a batch, with a list of each.
- * It may throw `DeniedError` or `UnreadableError` to say why the handler did not run.
- */
-export type Invoke = (payload: any, ctx: any, delivery: Delivery) => unknown;
-
-/** Runs around a handler's pipes and method, inside its guards and interceptors. `work` ends when the method's work has. */
-export type HandlerWrapper = (
-  payload: unknown,
-  ctx: MessageContext,
-  work: () => Promise<unknown>,
-) => Promise<unknown>;
+import type { HandlerWrappers, Invoke } from './handler-wrappers.js';
 
 /**
  * Resolves, and never rejects, when an attempt may start. The wait uses none of the attempt's timeout.
@@ -36,23 +24,12 @@ export interface Dependency {
   watch(listener: () => void): () => void;
 }
 
-/** What a wrapper makes of the end of an attempt, which it may not see itself. */
+/** What the inbox makes of the end of an attempt, which it may not see itself. */
 export interface Review {
   succeeded(delivery: Delivery, ctx: MessageContext): void;
   /** Gives the outcome that replaces a failure which was not the message's fault. Its promise never rejects. */
   excuse(failure: Failure, ctx: MessageContext): Promise<Outcome | undefined> | undefined;
 }
-
-/** Makes the wrapper of one handler, at boot or when it subscribes. */
-export type HandlerWrapperFactory = (
-  name: string,
-  settings: HandlerSettings,
-  pattern: string | undefined,
-) => HandlerWrapper & {
-  readonly startGate?: StartGate;
-  readonly dependency?: Dependency;
-  readonly review?: Review;
-};
 
 /** A handler as the user stated it, with nothing checked. */
 export interface HandlerDefinition {
@@ -67,10 +44,7 @@ export interface HandlerDefinition {
   readonly invoke: Invoke;
   readonly readerFor?: Handler['readerFor'];
   readonly sendsToOwnQueue?: boolean;
-  /** Gives an `invoke` that calls `wrapper` inside the guards and interceptors. A plain function needs none. */
-  readonly invokeWithin?: (
-    wrapper: (payload: unknown, ctx: MessageContext, call: () => unknown) => unknown,
-  ) => Invoke;
+  readonly wrappers?: HandlerWrappers;
 }
 
 /** Why a message was not handled. */
@@ -151,4 +125,7 @@ export interface Handler extends PayloadType {
   readonly startGate?: StartGate;
   readonly dependency?: Dependency;
   readonly invoke: Invoke;
+  readonly wrappers: HandlerWrappers;
+  /** `invoke` inside its own wrappers and the connection's. The first attempt sets it. */
+  wrapped?: Invoke;
 }

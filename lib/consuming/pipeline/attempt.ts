@@ -1,5 +1,4 @@
 import { AsyncResource } from 'node:async_hooks';
-import { performance } from 'node:perf_hooks';
 import type { Deadline } from '../../primitives/deadlines.js';
 import { isThenable } from '../../primitives/waiting.js';
 import { leave } from '../../primitives/fifo.js';
@@ -7,12 +6,17 @@ import type { RunningWork } from '../../messages/correlation.js';
 import { RabbitError } from '../../primitives/errors.js';
 import type { AttemptInstrumentation } from '../../messages/instrumentation.js';
 import type { MessageContext } from '../../messages/message.js';
-import type { AroundHooks } from '../../messages/middleware-chain.js';
 import { Outcome, uncalledOutcome } from '../../messages/outcome.js';
 import { DeliveryContext } from '../channel/delivery-context.js';
 import type { Delivery, DeliveryRunner } from '../channel/delivery.js';
 import { eachSettled } from '../handlers/batch-results.js';
 import { type Failure, failureOf, type Handler } from '../handlers/handler.js';
+import {
+  type HandlerCall,
+  type HandlerWrapper,
+  type Invoke,
+  wrapHandler,
+} from '../handlers/handler-wrappers.js';
 import { isValues, lastOf } from '../handlers/values.js';
 import type { ConsumingDeps } from './consuming-deps.js';
 
@@ -25,12 +29,15 @@ export interface AttemptEvents {
   returned(attempt: Attempt): void;
 }
 
-/** One call of a handler inside the `around` middleware, with its deadline and its signal. */
-export class Attempt implements DeliveryRunner {
-  readonly startedAt: number = performance.now();
+/** One call of a handler inside its wrappers, with its deadline and its signal. */
+export class Attempt implements DeliveryRunner, HandlerCall {
+  readonly startedAt: number;
+  readonly payloads: readonly unknown[];
   readonly contexts: MessageContext[];
+  readonly payload: unknown;
+  readonly ctx: unknown;
+  readonly delivery: Delivery;
   instrumentation: AttemptInstrumentation | undefined;
-  private readonly payloads: unknown[];
   private isOver: boolean = false;
   private deadline: Deadline | undefined;
   private controller: AbortController | undefined;
@@ -44,11 +51,17 @@ export class Attempt implements DeliveryRunner {
     private readonly deps: ConsumingDeps,
     private readonly events: AttemptEvents,
   ) {
+    this.startedAt = deps.clock.elapsed();
     this.payloads = deliveries.map((delivery) => delivery.takePayload());
     this.contexts = deliveries.map(
       (delivery) =>
         new DeliveryContext(delivery, deps.correlation, this, handler.resultPolicy.deadline?.(delivery)),
     );
+    const { batch } = handler.settings;
+    // A batch's handler gets copies, since it may sort or shorten its lists.
+    this.payload = batch ? [...this.payloads] : this.payloads[0];
+    this.ctx = batch ? [...this.contexts] : this.contexts[0];
+    this.delivery = deliveries[0];
   }
 
   get signal(): AbortSignal {
@@ -61,29 +74,11 @@ export class Attempt implements DeliveryRunner {
   }
 
   start(): void {
-    const { handler, contexts, deps, current } = this;
+    const { handler, deps } = this;
     deps.crashLoops.eventLoop.attemptStarted(this.startedAt);
     for (const delivery of this.deliveries) delivery.runBy(this);
-    this.instrumentation = deps.instrumentations.current?.handling(handler, contexts, this.payloads);
-    if (this.instrumentation)
-      this.instrumentation.around(() => deps.correlation.current.run(current, call, this));
-    else deps.correlation.current.run(current, call, this);
+    (handler.wrapped ??= Attempt.wrap(handler, deps))(this);
     if (!this.isOver && this.timeoutMs > 0) this.deadline = deps.deadlines.set(this.timeoutMs, this);
-  }
-
-  /** Only `start` calls this, inside the message's async context. */
-  call(): void {
-    const { around } = this.deps.middleware;
-    this.handler.resultPolicy.started?.(this.deliveries[0], this.contexts[0]!);
-    if (around) return this.callWithin(around);
-    let result: unknown;
-    try {
-      result = this.invoke();
-    } catch (error) {
-      return this.reject(error);
-    }
-    if (isThenable(result)) this.follow(result, (value) => this.complete(value));
-    else this.complete(result);
   }
 
   expire(): void {
@@ -106,15 +101,51 @@ export class Attempt implements DeliveryRunner {
     });
   }
 
-  private get current(): RunningWork | undefined {
-    return this.handler.settings.batch ? { queue: this.deliveries[0].queue } : this.contexts[0];
+  /**
+   * Adds the connection's wrappers to the handler's own. This waits for the first attempt, because a provider's
+   * constructor may subscribe before Nest has created the middleware and the telemetry.
+   */
+  private static wrap(
+    handler: Handler,
+    { instrumentations, correlation, middleware }: ConsumingDeps,
+  ): Invoke {
+    const watcher = instrumentations.current;
+    const { around } = middleware;
+    const instrumentation: HandlerWrapper<Attempt> | undefined =
+      watcher &&
+      ((next) => (call) => {
+        call.instrumentation = watcher.handling(handler, call.contexts, call.payloads);
+        return call.instrumentation.around(() => next(call));
+      });
+    const attempt: HandlerWrapper<Attempt> = (next) => {
+      const run = around
+        ? (call: Attempt): void => call.runHooks(next)
+        : (call: Attempt): void => call.run(next);
+      return (call) => correlation.current.run(call.current, run, call);
+    };
+    const hooks: HandlerWrapper<Attempt> | undefined =
+      around &&
+      ((next) => (call) =>
+        around({ handler: handler.name, payloads: call.payloads, contexts: call.contexts }, () =>
+          call.work(next),
+        ));
+    return wrapHandler(handler.invoke, { instrumentation, attempt, middleware: hooks, ...handler.wrappers });
   }
 
-  private invoke(): unknown {
-    const { handler, deliveries, payloads, contexts } = this;
-    return handler.settings.batch
-      ? handler.invoke([...payloads], [...contexts], deliveries[0])
-      : handler.invoke(payloads[0], contexts[0], deliveries[0]);
+  private get current(): RunningWork | undefined {
+    return this.handler.settings.batch ? { queue: this.delivery.queue } : this.contexts[0];
+  }
+
+  private run(invoke: Invoke<Attempt>): void {
+    this.handler.resultPolicy.started?.(this.delivery, this.contexts[0]!);
+    let result: unknown;
+    try {
+      result = invoke(this);
+    } catch (error) {
+      return this.reject(error);
+    }
+    if (isThenable(result)) this.follow(result, (value) => this.complete(value));
+    else this.complete(result);
   }
 
   /** The handler's work also covers a batch's list of promises, an observable or an async iterable. */
@@ -149,16 +180,16 @@ export class Attempt implements DeliveryRunner {
   }
 
   /** The hooks may change the result, so it is judged after they end, but in the async context that they set up. */
-  private callWithin(around: AroundHooks): void {
-    const { handler, payloads, contexts } = this;
-    void around({ handler: handler.name, payloads, contexts }, () => this.work()).then(
+  private runHooks(hooks: Invoke<Attempt>): void {
+    this.handler.resultPolicy.started?.(this.delivery, this.contexts[0]!);
+    void (hooks(this) as Promise<unknown>).then(
       (value) => this.inScope(() => this.resolve(value)),
       (error: unknown) => this.inScope(() => this.reject(error)),
     );
   }
 
-  /** What the innermost hook's `next()` does. These are the steps of `call`, which takes them without a promise. */
-  private work(): Promise<unknown> {
+  /** What the innermost hook's `next()` does. These are the steps of `run`, which takes them without a promise. */
+  private work(invoke: Invoke<Attempt>): Promise<unknown> {
     const finalValue = (result: unknown): unknown => {
       const remaining = this.remainingWork(result);
       return remaining ? remaining.then(checkedResult, thrownOutcome) : checkedResult(result);
@@ -166,7 +197,7 @@ export class Attempt implements DeliveryRunner {
     try {
       this.throwIfAborted();
       this.scope = new AsyncResource('nestjs-warren');
-      const result = this.invoke();
+      const result = invoke(this);
       return isThenable(result)
         ? Promise.resolve(result).then(finalValue, thrownOutcome)
         : Promise.resolve(finalValue(result));
@@ -195,10 +226,6 @@ export class Attempt implements DeliveryRunner {
     for (const delivery of this.deliveries) delivery.runBy(undefined);
     return true;
   }
-}
-
-function call(attempt: Attempt): void {
-  attempt.call();
 }
 
 function checkedResult(value: unknown): unknown {

@@ -67,7 +67,7 @@ export async function planApp(file: string, options: LoadOptions): Promise<Rabbi
   const host = hostProvider.instance as RabbitHost;
   // The outbox needs the app's database, so it is not constructed. Planning only needs to know that it is there.
   if (injector.providers.some((provider) => /^_?RabbitOutboxModule\d*$/.test(provider.host?.name ?? '')))
-    host.eachRuntime((runtime) => runtime.extend({ inbox: () => (_payload, _ctx, work) => work() }));
+    host.eachRuntime((runtime) => runtime.extend({ inbox: () => ({ wrapper: (next) => next }) }));
   host.plan();
   if (!options.runFactories) warnOfFactories(injector, host);
   return host;

@@ -2,12 +2,11 @@ import { randomUUID } from 'node:crypto';
 import { Semaphore } from '../../primitives/semaphore.js';
 import { ignore } from '../../primitives/waiting.js';
 import type { Delivery } from '../../consuming/channel/delivery.js';
-import type {
-  Failure,
-  HandlerSettings,
-  HandlerWrapperFactory,
-  StartGate,
-} from '../../consuming/handlers/handler.js';
+import type { Failure, HandlerSettings, StartGate } from '../../consuming/handlers/handler.js';
+import { DeliveryContext } from '../../consuming/channel/delivery-context.js';
+import type { HandlerCall, Invoke } from '../../consuming/handlers/handler-wrappers.js';
+import type { InboxFactory } from '../../consuming/handlers/inbox-option.js';
+import { isValues, lastOf } from '../../consuming/handlers/values.js';
 import { RabbitError } from '../../primitives/errors.js';
 import type { MessageContext } from '../../messages/message.js';
 import { Outcome, uncalledOutcome } from '../../messages/outcome.js';
@@ -69,17 +68,19 @@ export class Inbox {
     this.excuses = new Excuses(this.availability);
   }
 
-  readonly wrapperFor: HandlerWrapperFactory = (name, settings, pattern = '') => {
+  readonly wrapperFor: InboxFactory = (name, settings, pattern = '') => {
     this.hasHandlers = true;
     const startGate: StartGate = () =>
       new Promise(
         (start) => void this.semaphores.turns.run(() => new Promise<void>((leave) => start(leave))),
       );
-    return Object.assign(this.handle.bind(this, { name, settings, pattern }), {
+    const handler = { name, settings, pattern };
+    return {
+      wrapper: (next) => (call) => this.handle(handler, call.payload, call.ctx, () => runToEnd(next, call)),
       startGate,
       dependency: this.availability,
       review: { succeeded: this.remember.bind(this), excuse: this.excuse.bind(this) },
-    });
+    };
   };
 
   stop(): Promise<void> {
@@ -177,6 +178,15 @@ export class Inbox {
     if (verdict) return kind === 'timeout' ? verdict : undefined;
     return this.availability.check().then((works) => (works ? undefined : AFTER_OUTAGE));
   }
+}
+
+/** The transaction must stay open until an observable that the handler returns has ended too. */
+async function runToEnd(handler: Invoke, call: HandlerCall): Promise<unknown> {
+  const ctx = call.ctx as MessageContext;
+  // The message may have timed out, and be on its next attempt, while its transaction was opening.
+  DeliveryContext.throwIfAborted(ctx);
+  const result = await handler(call);
+  return isValues(result) ? lastOf(result, ctx.signal, undefined) : result;
 }
 
 /** What an ordered handler publishes for one key leaves in that key's order. */

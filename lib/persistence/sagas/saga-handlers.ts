@@ -1,4 +1,6 @@
-import type { Invoke, PayloadType } from '../../consuming/handlers/handler.js';
+import type { HandlerWrapper } from '../../consuming/handlers/handler-wrappers.js';
+import type { PayloadType } from '../../consuming/handlers/handler.js';
+import { callMethod, ENHANCER_WRAPPERS, type MethodCall } from '../../nest/invoker.js';
 import { readerFor } from '../../messages/contracts/payload-reader.js';
 import { describeRoute, type MessageContext } from '../../messages/message.js';
 import { forNewerInstance, Outcome } from '../../messages/outcome.js';
@@ -63,13 +65,20 @@ export const sagaHandlers: HandlerGroup = {
 
     const runner = new StepRunner(saga, states, queue, outbox.instance);
     const options = { ...saga.handlerOptions, inbox: saga.handlerOptions.inbox ?? true, queue };
-    const steps = saga.steps.map((step) =>
-      context.bind(
-        { ...step.mark, source: step.event, options: { ...options, orderBy: orderOf(step) } },
-        (method, [payload, , ...others], ctx) =>
-          runner.onEvent(step, payload, ctx, (sagaContext) => method(payload, sagaContext, ...others)),
-      ),
-    );
+    const steps = saga.steps.map((step) => {
+      const bound = context.bind({
+        ...step.mark,
+        source: step.event,
+        options: { ...options, orderBy: orderOf(step) },
+      });
+      const withState: HandlerWrapper<MethodCall> = (next) => (call) => {
+        const [payload, , ...others] = call.args;
+        return runner.onEvent(step, payload, call.ctx, (sagaContext) =>
+          next({ ...call, args: [payload, sagaContext, ...others] }),
+        );
+      };
+      return { ...bound, wrappers: { ...bound.wrappers, saga: withState } };
+    });
     const handlers = [...steps, timeoutHandler(context, saga, runner, options)];
     for (const { label } of handlers) problems.push(...overrideProblems(label, host.settings.handlers));
     return handlers;
@@ -100,25 +109,25 @@ function timeoutHandler(
   runner: StepRunner,
   options: object,
 ): DiscoveredHandler {
-  const methods = [...saga.timeouts].map(([timeout, mark]) => {
-    const bound = bind(mark, (method, [, ...others], ctx, payload) =>
-      runner.onTimeout(payload as TimeoutMessage, ctx, (sagaContext) => method(sagaContext, ...others)),
-    );
-    return [timeout, bound] as const;
-  });
-  const dispatcher = (invokerOf: (method: DiscoveredHandler) => Invoke | undefined): Invoke => {
-    const invokers = new Map(methods.map(([timeout, method]) => [timeout, invokerOf(method)]));
-    return (payload: unknown, ctx: MessageContext, delivery) => {
+  const methods = [...saga.timeouts].map(([timeout, mark]) => [timeout, bind(mark)] as const);
+  const chooseMethod: HandlerWrapper = (next) => {
+    const invokers = new Map(methods.map(([timeout, { wrappers }]) => [timeout, wrappers?.provider?.(next)]));
+    return (call) => {
+      const { payload, ctx } = call;
       if (ctx.exchange !== '')
         return forNewerInstance(`the saga "${saga.name}" has no step for ${describeRoute(ctx)}`);
       if (!isTimeoutMessage(payload))
         return Outcome.poison(`the saga "${saga.name}" takes only its own timeouts straight from its queue`);
       const invoke = invokers.get(payload.timeout);
       return invoke
-        ? invoke(payload, ctx, delivery)
+        ? invoke(call)
         : forNewerInstance(`the saga "${saga.name}" has no method for the timeout "${payload.timeout}"`);
     };
   };
+  const withState: HandlerWrapper<MethodCall> = (next) => (call) =>
+    runner.onTimeout(call.payload as TimeoutMessage, call.ctx, (sagaContext) =>
+      next({ ...call, args: [sagaContext, ...call.args.slice(1)] }),
+    );
   const orderBy = (payload: unknown): string | undefined =>
     isTimeoutMessage(payload) ? payload.key : undefined;
   return {
@@ -127,7 +136,7 @@ function timeoutHandler(
     source: { ...options, inbox: true, contentType: 'application/json', orderBy },
     readerFor: (exchange) => (exchange === '' ? undefined : UNDECODED),
     sendsToOwnQueue: true,
-    invoke: dispatcher(({ invoke }) => invoke),
-    invokeWithin: (wrapper) => dispatcher(({ invokeWithin }) => invokeWithin?.(wrapper)),
+    wrappers: { provider: chooseMethod, ...ENHANCER_WRAPPERS, saga: withState },
+    invoke: callMethod,
   };
 }

@@ -1,7 +1,7 @@
 import { Consumer, Outcome, RabbitMonitor, type ConsumerOptions } from 'nestjs-warren';
 import type { TestBroker } from 'nestjs-warren/testing';
 import { describe, expect, test } from 'vitest';
-import type { HandlerWrapper } from '../../../lib/consuming/handlers/handler.js';
+import type { HandlerWrapper } from '../../../lib/consuming/handlers/handler-wrappers.js';
 import type { RabbitHost } from '../../../lib/nest/rabbit-host.js';
 import { RABBIT_HOST } from '../../../lib/nest/tokens.js';
 import { boot } from '../../support/memory-app.js';
@@ -29,8 +29,8 @@ class Database {
     this.set(undefined);
   }
 
-  readonly wrap: HandlerWrapper = async (_payload, _ctx, work) => {
-    if (!this.isBroken) return work();
+  readonly wrap: HandlerWrapper = (next) => async (call) => {
+    if (!this.isBroken) return next(call);
     this.set(CAUSE);
     return Outcome.retry({ counted: false, delayMs: 1000 });
   };
@@ -44,7 +44,7 @@ async function consume(options: ConsumerOptions = {}, database = new Database(),
       calls.push({ id, attempt, headers });
     }
   }
-  const inbox = () => Object.assign(database.wrap.bind(undefined), { dependency: database });
+  const inbox = () => ({ wrapper: database.wrap, dependency: database });
   const extension = {
     provide: 'extension',
     inject: [RABBIT_HOST, RabbitMonitor],
