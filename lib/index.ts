@@ -30,7 +30,7 @@ export type {
   ErrorFilter,
   RateLimitOptions,
 } from './consuming/handlers/outage-options.js';
-export type { PendingDelivery } from './consuming/pending-delivery.js';
+export type { PendingDelivery } from './consuming/delivery-stream.js';
 export type { FailingHandler } from './consuming/settlement/failing-handlers.js';
 export type { ConsumerStatus } from './consuming/subscriptions/consumer-status.js';
 export {

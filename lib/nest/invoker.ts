@@ -1,12 +1,11 @@
 import { DeliveryContext } from '../consuming/channel/delivery-context.js';
-import { eachSettled, FailedItem, resultsFor } from '../consuming/handlers/batch-results.js';
 import type {
   HandlerCall,
   HandlerWrapper,
   HandlerWrappers,
   Invoke,
 } from '../consuming/handlers/handler-wrappers.js';
-import { isValues, lastOf } from '../consuming/handlers/values.js';
+import { eachSettled, FailedItem, isValues, lastOf, resultsFor } from '../consuming/handlers/values.js';
 import type { MessageContext } from '../messages/message.js';
 import type { DiscoveredHandler } from '../runtime/handler-plan.js';
 import type { FoundHandler } from './discovery.js';

@@ -1,4 +1,4 @@
-import { isReplayQueueOf, replayRoute } from '../consuming/handlers/replay-queue.js';
+import { isReplayQueueOf, replayRoute } from '../consuming/handlers/queue-plan.js';
 import { Header } from '../messages/header-names.js';
 import { hasCode, RabbitError } from '../primitives/errors.js';
 import { ignore, sleep } from '../primitives/waiting.js';

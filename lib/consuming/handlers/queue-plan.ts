@@ -1,10 +1,10 @@
-import { fitsShort } from '../../primitives/logging/text.js';
-import type { WireMessage } from '../../messages/message.js';
-import { topicMatcher } from '../../messages/topic-pattern.js';
+import { createHash } from 'node:crypto';
+import { isDeepStrictEqual } from 'node:util';
 import {
   type Declaration,
   exchangeDeclaration,
   queueBinding,
+  queueDeclaration,
   type QueueDeclaration,
 } from '../../broker/topology/declaration.js';
 import { planTopology } from '../../broker/topology/plan.js';
@@ -17,16 +17,19 @@ import {
   waitQueueName,
   waitRoute,
 } from '../../broker/topology/side-queues.js';
+import type { WireMessage } from '../../messages/message.js';
+import { topicMatcher } from '../../messages/topic-pattern.js';
+import { cutToBytes, fitsShort } from '../../primitives/logging/text.js';
 import type { ChannelPlan } from '../channel/consumer-channel.js';
-import type { PoisonTarget } from './handler-options.js';
+import type { PoisonTarget, QueueLevelOptions } from './handler-options.js';
 import type { Handler } from './handler.js';
 import { MAX_PREFETCH } from './option-parsers.js';
-import { agreedOptions, type QueueSettings } from './queue-settings.js';
+import { breakerSettings, type CircuitBreakerSettings, LONG_WAIT_MS } from './outage-options.js';
 import { delaysInUse } from './retry-settings.js';
 import { Router } from './router.js';
 
 /** Without a `routingKey`, a parked copy keeps the message's own. */
-export type PoisonRoute = Omit<QueueRoute, 'routingKey' | 'queue'> & {
+type PoisonRoute = Omit<QueueRoute, 'routingKey' | 'queue'> & {
   routingKey?: string;
   description: string;
 };
@@ -202,4 +205,93 @@ function poisonFor(target: PoisonTarget, origin: SideQueueOrigin): QueuePlan['po
   const mode = origin.mode === 'off' ? 'off' : 'check';
   const needs = [exchangeDeclaration(target.exchange, {}, 'nothing', { owner: origin.owner, mode })];
   return { ...target, needs, description: `exchange "${target.exchange}"` };
+}
+
+export type QueueSettings = Omit<QueueLevelOptions, 'circuitBreaker'> & {
+  concurrency: number;
+  prefetch: number;
+  circuitBreaker: CircuitBreakerSettings | undefined;
+};
+
+const DEFAULT_CONCURRENCY = 10;
+
+/** The options that belong to a queue's one consumer. Its handlers must agree on them. */
+function agreedOptions(
+  handlers: readonly [Handler, ...Handler[]],
+  { spec }: QueueDeclaration,
+  problems: string[],
+): QueueSettings {
+  const [first, ...others] = handlers;
+  const options = queueLevel(first);
+  for (const other of others) {
+    const differing = Object.entries(queueLevel(other))
+      .filter(([key, value]) => !isDeepStrictEqual(value, options[key as keyof QueueSettings]))
+      .map(([key]) => key);
+    if (differing.length === 0) continue;
+    const clash = `${first.label} and ${other.label} share queue "${spec.name}", but differ in ${differing.join(', ')}`;
+    problems.push(`${clash}; give both the same, or give each its own queue`);
+  }
+
+  const { circuitBreaker, rateLimit } = options;
+  const rpcHandlers = handlers.filter(({ kind }) => kind === 'rpc').length;
+  if (circuitBreaker && rpcHandlers > 0 && rpcHandlers < handlers.length) {
+    problems.push(
+      `${first.label}: an open circuitBreaker leaves messages in the queue but answers calls, so queue ` +
+        `"${spec.name}" cannot have both kinds of handler; give the RPC handlers their own queue`,
+    );
+  }
+  const isSlow = rateLimit !== undefined && rateLimit.perMs > LONG_WAIT_MS;
+  const cancelling =
+    circuitBreaker && rpcHandlers === 0 ? 'circuitBreaker' : isSlow && 'a rateLimit of over a minute';
+  if (cancelling && (spec.autoDelete || spec.arguments['x-expires'] !== undefined)) {
+    problems.push(
+      `${first.label}: ${cancelling} cancels the consumer while it waits, and the broker would then delete queue ` +
+        `"${spec.name}"; remove autoDelete and x-expires`,
+    );
+  }
+  return options;
+}
+
+function queueLevel({ settings, queue }: Handler): QueueSettings {
+  const { concurrency = DEFAULT_CONCURRENCY, prefetch = Math.min(2 * concurrency, MAX_PREFETCH) } = settings;
+  return {
+    concurrency: Math.min(concurrency, prefetch),
+    prefetch,
+    poison: settings.poison,
+    republishExchange: settings.republishExchange,
+    declare: queue.mode,
+    autoStart: settings.autoStart ?? true,
+    consumerTag: settings.consumerTag,
+    priority: settings.priority,
+    exclusive: settings.exclusive ?? false,
+    offset: settings.offset,
+    rateLimit: settings.rateLimit,
+    circuitBreaker: breakerSettings(settings.circuitBreaker),
+  };
+}
+
+const SHORTENED_BYTES = 230;
+
+/**
+ * Where a replay for a stream's consumer goes, since every reader would get a copy in the stream itself. Its parked
+ * messages name this queue. A consumer that parks nothing has none.
+ */
+export function replayRoute({
+  queue,
+  queueKind,
+  poison,
+  handlers,
+  origin,
+}: QueuePlan): QueueRoute | undefined {
+  if (queueKind !== 'stream' || typeof poison === 'string') return undefined;
+  const { serviceName, name: handler } = handlers[0]!;
+  const whole = [queue, 'replay', serviceName, handler].filter(Boolean).join('.');
+  const digest = (): string => createHash('sha256').update(whole).digest('hex').slice(0, 16);
+  const name = fitsShort(whole) ? whole : `${cutToBytes(whole, SHORTENED_BYTES)}.${digest()}`;
+  const route = routeInto(name, origin);
+  return { ...route, needs: [queueDeclaration(name, undefined, origin), ...route.needs] };
+}
+
+export function isReplayQueueOf(stream: string, name: string): boolean {
+  return name.startsWith(cutToBytes(`${stream}.replay.`, SHORTENED_BYTES));
 }

@@ -1,23 +1,22 @@
 import { AsyncResource } from 'node:async_hooks';
-import type { Deadline } from '../../primitives/deadlines.js';
-import { isThenable } from '../../primitives/waiting.js';
-import { leave } from '../../primitives/fifo.js';
 import type { RunningWork } from '../../messages/correlation.js';
-import { RabbitError } from '../../primitives/errors.js';
 import type { AttemptInstrumentation } from '../../messages/instrumentation.js';
 import type { MessageContext } from '../../messages/message.js';
 import { Outcome, uncalledOutcome } from '../../messages/outcome.js';
+import type { Deadline } from '../../primitives/deadlines.js';
+import { RabbitError } from '../../primitives/errors.js';
+import { leave } from '../../primitives/fifo.js';
+import { isThenable } from '../../primitives/waiting.js';
 import { DeliveryContext } from '../channel/delivery-context.js';
 import type { Delivery, DeliveryRunner } from '../channel/delivery.js';
-import { eachSettled } from '../handlers/batch-results.js';
-import { type Failure, failureOf, type Handler } from '../handlers/handler.js';
 import {
   type HandlerCall,
   type HandlerWrapper,
   type Invoke,
   wrapHandler,
 } from '../handlers/handler-wrappers.js';
-import { isValues, lastOf } from '../handlers/values.js';
+import { type Failure, failureOf, type Handler } from '../handlers/handler.js';
+import { eachSettled, isValues, lastOf } from '../handlers/values.js';
 import type { ConsumingDeps } from './consuming-deps.js';
 
 export interface AttemptEvents {

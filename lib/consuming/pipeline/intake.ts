@@ -1,11 +1,10 @@
 import { cleanScope } from '../../primitives/clean-scope.js';
-import type { Deadline } from '../../primitives/deadlines.js';
+import type { Deadline, Deadlines } from '../../primitives/deadlines.js';
+import { UnreadableError } from '../../primitives/errors.js';
 import { Fifo, leave, type Place } from '../../primitives/fifo.js';
 import { errorText } from '../../primitives/logging/text.js';
-import { UnreadableError } from '../../primitives/errors.js';
 import type { Delivery } from '../channel/delivery.js';
 import { failureOf, type Handler } from '../handlers/handler.js';
-import { PATIENCE_MS } from './load-order.js';
 import { DEFERRED, type Loaded, PayloadLoader, Refusal } from './payload-loader.js';
 import type { PipelineHost } from './pipeline-host.js';
 import { Turn } from './turn.js';
@@ -159,4 +158,36 @@ function isCompressed(contentEncoding: string | undefined): boolean {
 function orderKey(key: unknown): string | undefined {
   if (key === undefined || key === null) return undefined;
   return typeof key === 'object' ? JSON.stringify(key) : String(key as string);
+}
+
+/** Where no order is promised, later messages wait this long for one that is still being read. */
+export const PATIENCE_MS = 250;
+
+/** Lets handlers start in the order of arrival although payloads are read asynchronously. A slow read is overtaken. */
+export class LoadOrder {
+  /** Resolves when every read so far has ended or has used up the patience. */
+  private last: Promise<void> | undefined;
+
+  constructor(private readonly deadlines: Deadlines) {}
+
+  get isEmpty(): boolean {
+    return this.last === undefined;
+  }
+
+  /** Ends as `read` does, but not before the earlier reads. `read` never rejects. */
+  inTurn<T>(read: Promise<T>): Promise<T> {
+    const earlier = this.last;
+    const turn = earlier ? earlier.then(() => read) : read;
+    const last = new Promise<void>((resolve) => {
+      const end = (): void => {
+        leave(patience);
+        if (this.last === last) this.last = undefined;
+        resolve();
+      };
+      const patience = this.deadlines.set(PATIENCE_MS, { expire: end });
+      void turn.then(end);
+    });
+    this.last = last;
+    return turn;
+  }
 }

@@ -1,11 +1,11 @@
 import type { AsyncResource } from 'node:async_hooks';
-import { cleanScope } from '../../primitives/clean-scope.js';
-import { isThenable, onAbort } from '../../primitives/waiting.js';
 import type { Scale } from '../../messages/codecs/body-weight.js';
 import { Outcome, type OutcomeName } from '../../messages/outcome.js';
+import { cleanScope } from '../../primitives/clean-scope.js';
+import { isThenable, onAbort } from '../../primitives/waiting.js';
 import type { Delivery } from '../channel/delivery.js';
-import { FailedItem, resultsFor } from '../handlers/batch-results.js';
 import { type Failure, failureOf, type Handler, type Result } from '../handlers/handler.js';
+import { FailedItem, resultsFor } from '../handlers/values.js';
 import { ACK } from '../settlement/decision.js';
 import { describeDelivery } from '../settlement/failure-report.js';
 import { Attempt, type AttemptEvents } from './attempt.js';

@@ -1,14 +1,15 @@
-import { cleanScope } from '../../primitives/clean-scope.js';
-import { MAX_DELAY_MS } from '../../primitives/waiting.js';
-import { errorText } from '../../primitives/logging/text.js';
+import type { Channel } from '../../broker/port.js';
+import { failingFlagQueue } from '../../broker/topology/signal-queues.js';
 import type { MessageContext } from '../../messages/message.js';
+import { cleanScope } from '../../primitives/clean-scope.js';
+import { errorText } from '../../primitives/logging/text.js';
+import { ignore, MAX_DELAY_MS } from '../../primitives/waiting.js';
 import type { Handler } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import { delaysInUse } from '../handlers/retry-settings.js';
 import { MAX_POISON_ERROR_BYTES } from './copy.js';
-import { FailingFlag } from './failing-flag.js';
 import { type FailedAttempt, FailureStreak } from './failure-streak.js';
-import { type SettlementDeps } from './settlement-deps.js';
+import type { SettlementDeps } from './settlement-deps.js';
 
 /** A handler that fails on every message, as when something that it depends on is down. */
 export interface FailingHandler {
@@ -135,5 +136,56 @@ export class FailingHandlers {
     clearTimeout(this.outages.get(handler)?.lapse);
     this.outages.delete(handler);
     if (this.outages.size === 0) this.flag.lower();
+  }
+}
+
+const RAISE_EVERY_MS = 60_000;
+
+/**
+ * Shows other processes, such as `warren status`, that a handler of a queue is failing. Each instance in which one is
+ * consumes from an empty queue, and the broker deletes that queue when the last of them has recovered or gone.
+ */
+class FailingFlag {
+  /** Gives `undefined` when the broker has refused. The flag is only a report, so that is no error. */
+  private opening: Promise<Channel | undefined> | undefined;
+  private raisedAt: number = 0;
+  private isLost: boolean = false;
+
+  constructor(
+    private readonly plan: QueuePlan,
+    private readonly deps: SettlementDeps,
+  ) {}
+
+  /** Call it at each failure, so that a flag which went with its connection comes back. */
+  raise(): void {
+    if (this.plan.queueKind !== 'work' || this.plan.origin.mode !== 'assert') return;
+    const now = this.deps.clock.delays().now();
+    if (this.opening && !(this.isLost && now - this.raisedAt >= RAISE_EVERY_MS)) return;
+    this.lower();
+    this.raisedAt = now;
+    this.isLost = false;
+    const onLost = (): undefined => {
+      if (this.opening === opening) this.isLost = true;
+    };
+    const opening: Promise<Channel | undefined> = this.open(onLost).catch(onLost);
+    this.opening = opening;
+  }
+
+  lower(): void {
+    void this.opening?.then((channel) => channel?.close());
+    this.opening = undefined;
+  }
+
+  private async open(onLost: () => void): Promise<Channel> {
+    const channel = await this.deps.connection.openChannel('plain', { closed: onLost });
+    const spec = failingFlagQueue(this.plan.queue);
+    try {
+      await channel.declareQueue(spec);
+      await channel.consume({ queue: spec.name, noAck: true, delivered: ignore, cancelled: onLost });
+      return channel;
+    } catch (error) {
+      await channel.close();
+      throw error;
+    }
   }
 }

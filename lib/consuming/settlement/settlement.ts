@@ -7,7 +7,7 @@ import { ignore } from '../../primitives/waiting.js';
 import { type Delivery, MAX_DELIVERY_COUNT } from '../channel/delivery.js';
 import { rejectExchangeName } from '../channel/message-history.js';
 import type { Handler, Result } from '../handlers/handler.js';
-import { replayRoute } from '../handlers/replay-queue.js';
+import { replayRoute } from '../handlers/queue-plan.js';
 import { Copier, exceededFrameBytes } from './copier.js';
 import { carriesItsHistory, type CopyChanges, copyProperties, MAX_POISON_ERROR_BYTES } from './copy.js';
 import { DeadLetterCheck, rejectRoute } from './dead-lettering.js';

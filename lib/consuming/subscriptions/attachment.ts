@@ -1,16 +1,14 @@
-import { ignore, within } from '../../primitives/waiting.js';
-import { RabbitError } from '../../primitives/errors.js';
-import { Header } from '../../messages/header-names.js';
-import type { IncomingMessage } from '../../messages/message.js';
 import { isBrokerReply } from '../../broker/broker-reply.js';
 import type { Channel } from '../../broker/port.js';
+import { Header } from '../../messages/header-names.js';
+import type { IncomingMessage } from '../../messages/message.js';
+import { RabbitError } from '../../primitives/errors.js';
+import { ignore, within } from '../../primitives/waiting.js';
 import { ConsumerChannel } from '../channel/consumer-channel.js';
 import { offsetOf } from '../channel/delivery-context.js';
 import type { Delivery, Undo } from '../channel/delivery.js';
 import type { Pipeline } from '../pipeline/pipeline.js';
-import type { StreamCursor } from './stream-cursor.js';
-import { consumeReplays } from './stream-replays.js';
-import { explainUnstatedStream, readTail } from './stream-tail.js';
+import { consumeReplays, explainUnstatedStream, readTail, type StreamCursor } from './stream-reading.js';
 
 export interface AttachmentEvents {
   /** The broker ended the consumer. `error` says why. */

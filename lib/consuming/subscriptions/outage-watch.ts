@@ -3,7 +3,7 @@ import type { ConsumerChannel } from '../channel/consumer-channel.js';
 import type { Dependency } from '../handlers/handler.js';
 import { isWorn, MAX_HOLD_MS } from '../pipeline/outage-policy.js';
 import type { Pipeline } from '../pipeline/pipeline.js';
-import type { ConsumerReport } from './consumer-report.js';
+import type { ConsumerReport } from './subscription-state.js';
 
 /** What the watch may ask of its subscription. */
 export interface OutageSubject {

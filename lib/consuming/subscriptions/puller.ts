@@ -1,13 +1,13 @@
-import { ignore } from '../../primitives/waiting.js';
-import { configError, hasCode, type RabbitError } from '../../primitives/errors.js';
 import type { Channel } from '../../broker/port.js';
-import type { Delivery } from '../channel/delivery.js';
-import { drain } from '../pipeline/drain.js';
-import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
-import { Pipeline } from '../pipeline/pipeline.js';
-import type { QueuePlan } from '../handlers/queue-plan.js';
+import { configError, hasCode, type RabbitError } from '../../primitives/errors.js';
+import { ignore } from '../../primitives/waiting.js';
 import { ConsumerChannel } from '../channel/consumer-channel.js';
-import { isStream } from './stream-tail.js';
+import type { Delivery } from '../channel/delivery.js';
+import type { QueuePlan } from '../handlers/queue-plan.js';
+import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
+import { drain } from '../pipeline/drain.js';
+import { Pipeline } from '../pipeline/pipeline.js';
+import { isStream } from './stream-reading.js';
 
 interface PullChannel {
   readonly consumerChannel: ConsumerChannel;

@@ -1,10 +1,9 @@
 import { RabbitError } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
-import { replayRoute } from '../handlers/replay-queue.js';
+import { type QueuePlan, replayRoute } from '../handlers/queue-plan.js';
 import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
-import { Pullers } from './puller.js';
-import type { QueuePlan } from '../handlers/queue-plan.js';
 import type { ConsumerStatus } from './consumer-status.js';
+import { Pullers } from './puller.js';
 import { Subscription } from './subscription.js';
 
 interface Member {

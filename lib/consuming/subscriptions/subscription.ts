@@ -1,9 +1,9 @@
 import type { Unsubscribable } from 'rxjs';
-import { cleanScope } from '../../primitives/clean-scope.js';
-import { ignore } from '../../primitives/waiting.js';
-import { errorText } from '../../primitives/logging/text.js';
-import { isTransient, RabbitError } from '../../primitives/errors.js';
 import { backoffDelay } from '../../messages/options/backoff.js';
+import { cleanScope } from '../../primitives/clean-scope.js';
+import { isTransient, RabbitError } from '../../primitives/errors.js';
+import { errorText } from '../../primitives/logging/text.js';
+import { ignore } from '../../primitives/waiting.js';
 import type { ConsumerChannel } from '../channel/consumer-channel.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
@@ -11,12 +11,17 @@ import { drain } from '../pipeline/drain.js';
 import { Pipeline } from '../pipeline/pipeline.js';
 import { ActiveRole } from './active-role.js';
 import { Attachment } from './attachment.js';
-import { ConsumerReport } from './consumer-report.js';
 import type { ConsumerStatus } from './consumer-status.js';
 import { OutageWatch } from './outage-watch.js';
-import { StreamCursor } from './stream-cursor.js';
-import { cancelWait, isActive, isStandingBy, type SubscriptionState } from './subscription-state.js';
-import { statusOf } from './subscription-status.js';
+import { StreamCursor } from './stream-reading.js';
+import {
+  cancelWait,
+  ConsumerReport,
+  isActive,
+  isStandingBy,
+  statusOf,
+  type SubscriptionState,
+} from './subscription-state.js';
 import { UndoneMessages } from './undone-messages.js';
 
 const STABLE_AFTER_MS = 5000;

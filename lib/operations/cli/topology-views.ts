@@ -1,7 +1,6 @@
 import { type Declaration, exchangeKey, queueKey } from '../../broker/topology/declaration.js';
 import { planTopology } from '../../broker/topology/plan.js';
-import type { QueuePlan } from '../../consuming/handlers/queue-plan.js';
-import { replayRoute } from '../../consuming/handlers/replay-queue.js';
+import { type QueuePlan, replayRoute } from '../../consuming/handlers/queue-plan.js';
 import { isPlainObject } from '../../messages/field-table.js';
 import type { MessageHeaders } from '../../messages/message.js';
 import type { ExtensionHost } from '../../runtime/extension.js';

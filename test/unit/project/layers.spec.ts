@@ -31,7 +31,7 @@ const ROWS: Record<string, string[][]> = {
 
   publishing: [['building'], ['sending'], ['.']],
 
-  consuming: [['channel'], ['handlers'], ['settlement'], ['pipeline'], ['subscriptions'], ['.']],
+  consuming: [['channel'], ['handlers'], ['settlement'], ['pipeline'], ['stages'], ['subscriptions'], ['.']],
 
   rpc: [['wire'], ['client', 'server'], ['.']],
 
