@@ -114,9 +114,9 @@ export type {
   PublishTotals,
 } from './publishing/bulk-publish.js';
 export type { PublishReceipt } from './publishing/dispatcher.js';
-export { PublishAllError } from './publishing/publish-all-error.js';
+export { PublishAllError } from './publishing/bulk-publish.js';
 export { Publisher } from './publishing/publisher.js';
-export type { CallOptions, IterateOptions } from './rpc/client/call-options.js';
+export type { CallOptions, IterateOptions } from './rpc/client/request-multiplexer.js';
 export { RpcClient, type RpcTarget } from './rpc/client/rpc-client.js';
 export type { RpcHandlerOptions } from './rpc/server/rpc-handler.js';
 export type { RedactOptions } from './primitives/logging/redactor.js';

@@ -1,7 +1,7 @@
-import { DeniedError, RpcError, UnreadableError } from '../primitives/errors.js';
 import { isObject } from '../messages/options/option-parser.js';
+import { DeniedError, RpcError, UnreadableError } from '../primitives/errors.js';
 import { errorText } from '../primitives/logging/text.js';
-import { isHttpException, isRpcException } from '../rpc/server/remote-failure.js';
+import { isHttpException, isRpcException } from '../rpc/server/reply-encoder.js';
 
 const INVALID_STATUSES: readonly number[] = [400, 422];
 const MAX_COMPLAINTS = 5;

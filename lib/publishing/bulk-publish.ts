@@ -1,12 +1,13 @@
 import { AsyncResource } from 'node:async_hooks';
 import { isObservable, type Observable, type Observer, type Subscriber } from 'rxjs';
+import type { EventContract, QueueContract } from '../messages/contracts/contract.js';
 import { AwaitableObservable } from '../primitives/awaitable.js';
 import { inPresentContext } from '../primitives/bound-observer.js';
-import type { EventContract, QueueContract } from '../messages/contracts/contract.js';
-import { type RabbitError, refusal } from '../primitives/errors.js';
-import type { PublishObserver, PublishReceipt } from './dispatcher.js';
+import { brand } from '../primitives/brand.js';
+import type { Clock } from '../primitives/clock.js';
+import { RabbitError, refusal } from '../primitives/errors.js';
 import type { PublishOptions, SendOptions } from './building/publish-options.js';
-import { PublishAllError, Tally } from './publish-all-error.js';
+import type { PublishObserver, PublishReceipt } from './dispatcher.js';
 
 export interface PublishItem {
   exchange: string;
@@ -41,7 +42,8 @@ export interface PublishTotals {
   readonly failed: number;
 }
 
-export interface BulkDeps<Item> {
+interface BulkDeps<Item> {
+  readonly clock: Clock;
   publish(item: Item, observer: PublishObserver): void;
   /** Whether the buffer is filling up, so that the next item should wait for a confirm. */
   isCrowded(): boolean;
@@ -123,7 +125,8 @@ class BulkRun<Item> {
       this.publish(item);
       while (this.inFlight >= WINDOW || (this.inFlight > 0 && this.deps.isCrowded())) await this.nextAnswer();
       // Items that fail at once never wait for the broker, and would starve the event loop.
-      if (this.inFlight === 0 && this.index % WINDOW === 0) await new Promise(setImmediate);
+      if (this.inFlight === 0 && this.index % WINDOW === 0)
+        await new Promise<void>((resolve) => this.deps.clock.soon(resolve));
       if (this.closed) throw this.closed;
       if (this.subscriber.closed) return;
     }
@@ -156,5 +159,49 @@ class BulkRun<Item> {
 
   private nextAnswer(): Promise<void> {
     return new Promise((resolve) => (this.wake = resolve));
+  }
+}
+
+/**
+ * An awaited `publishAll` rejects with this when any message failed. The other messages were still sent. `code` is
+ * that of the first failure, and `maybeDelivered` is `false` only when no message at all arrives.
+ */
+export class PublishAllError extends RabbitError {
+  override readonly name: string = 'PublishAllError';
+  readonly confirmed: number;
+  readonly failed: number;
+  /** The first ten failures. To see each one with its item, subscribe instead of awaiting. */
+  readonly errors: readonly RabbitError[];
+
+  /** @internal */
+  constructor({ confirmed, failed, errors, firstIndex, maybeDelivered }: Tally) {
+    const first = errors[0]!;
+    const counts = `${failed} of ${confirmed + failed} messages failed`;
+    super(first.code, `${counts}. The first was item ${firstIndex}: ${first.message}`, {
+      cause: first,
+      maybeDelivered,
+    });
+    this.confirmed = confirmed;
+    this.failed = failed;
+    this.errors = errors;
+  }
+}
+brand(PublishAllError, 'PublishAllError');
+
+const KEPT_ERRORS = 10;
+
+/** Counts the results of one `publishAll`. */
+class Tally {
+  confirmed: number = 0;
+  failed: number = 0;
+  firstIndex: number | undefined;
+  maybeDelivered: boolean = false;
+  readonly errors: RabbitError[] = [];
+
+  add(index: number, error: RabbitError | undefined): void {
+    if (error?.maybeDelivered !== false) this.maybeDelivered = true;
+    if (!error) this.confirmed++;
+    else if (++this.failed <= KEPT_ERRORS) this.errors.push(error);
+    if (error) this.firstIndex ??= index;
   }
 }

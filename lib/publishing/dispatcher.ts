@@ -1,14 +1,28 @@
-import { fitsShort } from '../primitives/logging/text.js';
-import { type RabbitError, refusal } from '../primitives/errors.js';
+import type { QueueRoute } from '../broker/topology/side-queues.js';
 import type { OutgoingMessage } from '../messages/message.js';
 import type { OptionParser } from '../messages/options/option-parser.js';
-import type { QueueRoute } from '../broker/topology/side-queues.js';
-import { asRefusal } from './building/message-builder.js';
+import { type RabbitError, refusal } from '../primitives/errors.js';
+import type { Log } from '../primitives/logging/log.js';
+import { fitsShort } from '../primitives/logging/text.js';
+import { asRefusal, type MessageBuilder } from './building/message-builder.js';
 import { readOptions, type SendOptions } from './building/publish-options.js';
 import type { Target, Targets } from './building/targets.js';
-import { notStored } from './open-transaction.js';
-import type { PublishingDeps } from './publishing-deps.js';
-import { buildStored } from './stored-envelopes.js';
+import type { BufferLimit } from './sending/pending-publish.js';
+import type { Sender, SenderDeps } from './sending/sender.js';
+import { buildStored, type FindTransaction, notStored } from './stored-envelopes.js';
+
+/** What the publisher of one connection works with. */
+export interface PublishingDeps extends SenderDeps {
+  readonly targets: Targets;
+  readonly builder: MessageBuilder;
+  readonly sender: Sender;
+  readonly bufferLimit: BufferLimit;
+  readonly log: Log;
+  /** `publisher.timeoutMs`. */
+  readonly timeoutMs: number;
+  /** Set when the connection has an outbox. */
+  findTransaction?: FindTransaction;
+}
 
 /** What a successful publish gives: the broker has the message. */
 export interface PublishReceipt {
@@ -25,7 +39,7 @@ export function receiptOf({ properties }: OutgoingMessage): PublishReceipt {
   return { messageId: properties.messageId as string, correlationId: properties.correlationId as string };
 }
 
-/** Takes one of the user's publishes from its arguments, through the builder, to the sender. It never throws. */
+/** Takes one of the user's publishes from its arguments, through the builder, to the sender. Never throws. */
 export function dispatch(
   deps: PublishingDeps,
   resolve: () => Target,
@@ -91,7 +105,7 @@ function waitRoute(
   return wait;
 }
 
-/** The message on its way into a wait queue. Middleware may yet replace its body and properties. */
+/** The message on its way into a wait queue. Middleware may yet replace the body and properties. */
 function rerouted(message: OutgoingMessage, { exchange, routingKey }: QueueRoute): OutgoingMessage {
   return {
     exchange,

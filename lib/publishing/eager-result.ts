@@ -1,8 +1,43 @@
-import type { Observer } from 'rxjs';
-import { inPresentContext } from '../primitives/bound-observer.js';
-import type { RabbitError } from '../primitives/errors.js';
+import type { Observable, Observer, Subscription } from 'rxjs';
+import { AwaitableObservable } from '../primitives/awaitable.js';
+import { inPresentContext, observerOf } from '../primitives/bound-observer.js';
+import type { Clock } from '../primitives/clock.js';
+import { RabbitError } from '../primitives/errors.js';
 import type { Log } from '../primitives/logging/log.js';
-import { LoggedResult } from './logged-result.js';
+import { errorText } from '../primitives/logging/text.js';
+
+/**
+ * For a subscriber without an error callback, rxjs reports a failure as an uncaught exception, which ends the
+ * process. Here the failure is logged, after `pipe()` too.
+ */
+class LoggedResult<T> extends AwaitableObservable<T> {
+  constructor(
+    private readonly log: Log,
+    subscribe: ConstructorParameters<typeof Observable<T>>[0],
+  ) {
+    super(subscribe);
+  }
+
+  override pipe(...operators: ((source: Observable<any>) => Observable<any>)[]): AwaitableObservable<any> {
+    const piped = operators.reduce<Observable<unknown>>((source, apply) => apply(source), this);
+    return new LoggedResult(this.log, (subscriber) => piped.subscribe(subscriber));
+  }
+
+  override subscribe(...callbacks: any[]): Subscription {
+    const observer = observerOf<T>(callbacks);
+    if (observer.error) return super.subscribe(observer);
+    return super.subscribe({
+      next: (value) => observer.next?.(value),
+      error: (failure: unknown) => this.logUnobserved(failure),
+      complete: () => observer.complete?.(),
+    });
+  }
+
+  protected logUnobserved(error: unknown): void {
+    const code = error instanceof RabbitError ? `${error.code}: ` : '';
+    this.log.error(`A publish failed, and nobody awaited it: ${code}${errorText(error)}`);
+  }
+}
 
 /** The end of something that is already under way. Every observer, however late, is told the same. */
 export class EagerResult<T> extends LoggedResult<T> {
@@ -10,7 +45,10 @@ export class EagerResult<T> extends LoggedResult<T> {
   private observers: Observer<T>[] | undefined;
   private isObserved: boolean = false;
 
-  constructor(log: Log) {
+  constructor(
+    log: Log,
+    private readonly clock: Clock,
+  ) {
     super(log, function (this: unknown, subscriber) {
       const self = this as EagerResult<T>;
       const observer = inPresentContext(subscriber);
@@ -27,7 +65,7 @@ export class EagerResult<T> extends LoggedResult<T> {
   fail(error: RabbitError): void {
     this.finish({ error });
     if (this.isObserved) return;
-    setImmediate(() => {
+    this.clock.soon(() => {
       if (!this.isObserved) this.logUnobserved(error);
     });
   }

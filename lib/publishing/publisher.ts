@@ -1,6 +1,15 @@
 import type { EventContract, QueueContract, RpcContract } from '../messages/contracts/contract.js';
-import type { AwaitableObservable } from '../primitives/awaitable.js';
 import type { OptionParser } from '../messages/options/option-parser.js';
+import type { AwaitableObservable } from '../primitives/awaitable.js';
+import { refusal } from '../primitives/errors.js';
+import { AmqpTransactions, type Transaction } from './amqp-transactions.js';
+import {
+  type PublishOptions,
+  publishOptionsParser,
+  type SendOptions,
+  sendOptionsParser,
+} from './building/publish-options.js';
+import type { NestTarget, Target } from './building/targets.js';
 import {
   BulkPublish,
   type ContractItem,
@@ -10,19 +19,9 @@ import {
   type PublishSource,
   type PublishTotals,
 } from './bulk-publish.js';
-import { dispatch, type PublishReceipt } from './dispatcher.js';
+import { dispatch, type PublishingDeps, type PublishReceipt } from './dispatcher.js';
 import { EagerResult } from './eager-result.js';
-import {
-  type PublishOptions,
-  publishOptionsParser,
-  type SendOptions,
-  sendOptionsParser,
-} from './building/publish-options.js';
-import type { NestTarget, Target } from './building/targets.js';
-import { refusal } from '../primitives/errors.js';
-import { AmqpTransactions, type Transaction } from './amqp-transactions.js';
-import type { FindTransaction } from './open-transaction.js';
-import type { PublishingDeps } from './publishing-deps.js';
+import type { FindTransaction } from './stored-envelopes.js';
 
 type AnyItem = Partial<PublishItem & ContractItem> | undefined;
 
@@ -102,7 +101,7 @@ export class Publisher {
 
   /**
    * Publishes all that `source` gives, pulling only as fast as the broker confirms, and emits a result for each.
-   * It is cold. Awaiting it gives the totals, or rejects with a `PublishAllError` if any message failed.
+   * The result is cold. Awaiting it gives the totals, or rejects with a `PublishAllError` if any message failed.
    */
   publishAll(source: PublishSource): AwaitableObservable<PublishResult, PublishTotals>;
   /**
@@ -114,11 +113,10 @@ export class Publisher {
   publishAll<Item extends ContractItem>(
     source: PublishSource<Item & NoInfer<MatchingPayload<Item>>>,
   ): AwaitableObservable<PublishResult<Item>, PublishTotals>;
-  // The first overload is repeated, because `Parameters` and `ReturnType` read the last one.
-  publishAll(source: PublishSource): AwaitableObservable<PublishResult, PublishTotals>;
   publishAll(source: PublishSource<AnyItem>): AwaitableObservable<PublishResult<any>, PublishTotals> {
-    const { targets, bufferLimit } = this.deps;
+    const { clock, targets, bufferLimit } = this.deps;
     return new BulkPublish(source, {
+      clock,
       publish: (item, observer) => {
         const hasRoute = item?.contract === undefined;
         const resolve = (): Target => {
@@ -152,7 +150,7 @@ export class Publisher {
     options: unknown,
     parser: OptionParser<SendOptions>,
   ): AwaitableObservable<PublishReceipt> {
-    const result = new EagerResult<PublishReceipt>(this.deps.log);
+    const result = new EagerResult<PublishReceipt>(this.deps.log, this.deps.clock);
     dispatch(this.deps, resolve, payload, options, parser, result);
     return result;
   }

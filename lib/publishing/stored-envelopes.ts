@@ -1,13 +1,44 @@
-import { within } from '../primitives/waiting.js';
-import { refusal } from '../primitives/errors.js';
+import type { QueueOptions } from '../messages/contracts/queue-options.js';
+import type { Envelope } from '../messages/envelope.js';
 import type { Instrumentations } from '../messages/instrumentation.js';
 import { describeRoute, type OutgoingMessage } from '../messages/message.js';
-import { asRefusal, type MessageIds } from './building/message-builder.js';
+import type { Clock } from '../primitives/clock.js';
+import { RabbitError, refusal } from '../primitives/errors.js';
+import { errorText } from '../primitives/logging/text.js';
+import { asRefusal, type MessageBuilder, type MessageIds } from './building/message-builder.js';
 import { checkedProperties } from './building/message-checks.js';
 import { publishOptionsParser, readOptions, type SendOptions } from './building/publish-options.js';
-import type { Target } from './building/targets.js';
-import type { StoredEnvelope } from './open-transaction.js';
-import type { PublishingDeps } from './publishing-deps.js';
+import type { Target, Targets } from './building/targets.js';
+import type { Sender } from './sending/sender.js';
+
+/** A finished message as plain data. Users' databases keep it, so its fields may only be added to. */
+export interface StoredEnvelope extends Envelope {
+  readonly mandatory: boolean;
+  /** What a contract declares first: the queue that `routingKey` names, or the topic exchange `exchange`. */
+  readonly declare?:
+    { readonly kind: 'queue'; readonly options?: QueueOptions } | { readonly kind: 'exchange' };
+}
+
+/** A database transaction that takes the publishes of the code which runs in it, for the outbox to send after the commit. */
+export interface OpenTransaction {
+  /** Set during the commit. The transaction takes no more messages then, and a publish must wait for the result. */
+  readonly ending: Promise<void> | undefined;
+  readonly idOf: MessageIds | undefined;
+  /** Resolves when the message's row is written. Ordered messages leave in the order of these calls. */
+  add(
+    built: StoredEnvelope | Promise<StoredEnvelope>,
+    placement: { readonly delayMs?: number; readonly isOrdered: boolean },
+  ): Promise<StoredEnvelope>;
+}
+
+/** Gives the transaction of the present async context, if any. Throws for code that has outlived a rollback. */
+export type FindTransaction = () => OpenTransaction | undefined;
+
+export function notStored(error: unknown): RabbitError {
+  if (error instanceof RabbitError && error.maybeDelivered !== undefined) return error;
+  const code = error instanceof RabbitError ? error.code : 'DATABASE';
+  return refusal(code, `The message could not be written to the outbox: ${errorText(error)}`, error);
+}
 
 /** The arguments of one of `Publisher`'s three methods, as the user gave them. */
 export type EnvelopeRequest = {
@@ -20,15 +51,18 @@ export type EnvelopeRequest = {
   | { readonly method: 'publish'; readonly exchange: unknown; readonly routingKey: unknown }
 );
 
-export type { StoredEnvelope };
-
 export interface StoredSendOptions {
   /** Default: `publisher.timeoutMs`. */
   readonly timeoutMs?: number;
   readonly signal?: AbortSignal;
 }
 
-interface StoredEnvelopeDeps extends PublishingDeps {
+interface StoredEnvelopeDeps {
+  readonly clock: Clock;
+  readonly targets: Targets;
+  readonly builder: MessageBuilder;
+  readonly sender: Sender;
+  readonly timeoutMs: number;
   readonly instrumentations: Instrumentations;
 }
 
@@ -88,7 +122,7 @@ export class StoredEnvelopes {
 }
 
 export function buildStored(
-  { builder, timeoutMs }: PublishingDeps,
+  { clock, builder, timeoutMs }: Pick<StoredEnvelopeDeps, 'clock' | 'builder' | 'timeoutMs'>,
   target: Target,
   payload: unknown,
   options: SendOptions,
@@ -97,7 +131,7 @@ export function buildStored(
   const { message, ready } = builder.build(target, payload, options, { isStored: true, idOf });
   const finish = (): StoredEnvelope => asStored(message, target.needs);
   if (!ready) return finish();
-  return within(ready.then(finish), timeoutMs, () => {
+  return clock.within(ready.then(finish), timeoutMs, () => {
     const why = `its schema or an outgoing middleware had not finished after ${timeoutMs} ms`;
     throw refusal('TIMEOUT', `Not sent to ${describeRoute(target)}: ${why}`);
   });

@@ -1,22 +1,26 @@
-import type { Clock } from '../primitives/clock.js';
-import type { BodyCodecs } from '../messages/codecs/body-codecs.js';
 import type { Connection } from '../broker/connection/connection.js';
+import type { QueueStatus } from '../broker/port.js';
+import type { Declaration } from '../broker/topology/declaration.js';
+import type { RabbitAdmin } from '../broker/topology/rabbit-admin.js';
 import type { Consumers } from '../consuming/consumers.js';
 import type { InboxFactory } from '../consuming/handlers/inbox-option.js';
 import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
-import type { Log } from '../primitives/logging/log.js';
+import type { Notify } from '../messages/activity/notice.js';
+import type { BodyCodecs } from '../messages/codecs/body-codecs.js';
 import type { RunningWork } from '../messages/correlation.js';
 import type { Instrumentation } from '../messages/instrumentation.js';
 import type { MiddlewareChain } from '../messages/middleware-chain.js';
-import type { Notify } from '../messages/activity/notice.js';
 import type { PoisonQueues } from '../poison/poison-queues.js';
-import type { FindTransaction } from '../publishing/open-transaction.js';
+import type { Clock } from '../primitives/clock.js';
+import type { Log } from '../primitives/logging/log.js';
 import type { Publisher } from '../publishing/publisher.js';
-import type { EnvelopeRequest, StoredEnvelope, StoredSendOptions } from '../publishing/stored-envelopes.js';
+import type {
+  EnvelopeRequest,
+  FindTransaction,
+  StoredEnvelope,
+  StoredSendOptions,
+} from '../publishing/stored-envelopes.js';
 import type { RpcClient } from '../rpc/client/rpc-client.js';
-import type { Declaration } from '../broker/topology/declaration.js';
-import type { RabbitAdmin } from '../broker/topology/rabbit-admin.js';
-import type { QueueStatus } from '../broker/port.js';
 import type { DiscoveredHandler } from './handler-plan.js';
 import type { OutboxOperations } from './outbox-status.js';
 import type { HealthContribution, RabbitMonitor } from './rabbit-monitor.js';

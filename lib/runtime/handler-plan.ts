@@ -3,7 +3,7 @@ import type { Handler, HandlerDefinition } from '../consuming/handlers/handler.j
 import { planQueues, type QueuePlan } from '../consuming/handlers/queue-plan.js';
 import { EventHandlers } from '../consuming/handlers/event-handler.js';
 import { buildRpcHandler } from '../rpc/server/rpc-handler.js';
-import type { RpcServerDeps } from '../rpc/server/rpc-server-deps.js';
+import type { RpcServerDeps } from '../rpc/server/replier.js';
 import type { Declaration } from '../broker/topology/declaration.js';
 
 export interface DiscoveredHandler extends HandlerDefinition {

@@ -1,13 +1,12 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { Clock } from '../primitives/clock.js';
 import type { BodyFormat } from '../messages/codecs/codec.js';
 import { isContract } from '../messages/contracts/contract.js';
 import { Correlation } from '../messages/correlation.js';
 import { Header } from '../messages/header-names.js';
 import { Instrumentations } from '../messages/instrumentation.js';
 import type { WireMessage } from '../messages/message.js';
-import { MessageBuilder } from '../publishing/building/message-builder.js';
-import type { Draft } from '../publishing/building/outgoing.js';
+import { Clock } from '../primitives/clock.js';
+import { type Draft, MessageBuilder } from '../publishing/building/message-builder.js';
 import { publishOptionsParser, readOptions } from '../publishing/building/publish-options.js';
 import { type Target, Targets } from '../publishing/building/targets.js';
 import type { ExtensionHost } from '../runtime/extension.js';

@@ -1,8 +1,7 @@
 import { types } from 'node:util';
-import { ignore } from '../../primitives/waiting.js';
 import { type RabbitError, refusal } from '../../primitives/errors.js';
-import type { OpenTransaction } from '../../publishing/open-transaction.js';
-import type { EnvelopeRequest, StoredEnvelope } from '../../publishing/stored-envelopes.js';
+import { ignore } from '../../primitives/waiting.js';
+import type { EnvelopeRequest, OpenTransaction, StoredEnvelope } from '../../publishing/stored-envelopes.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { Driver } from '../adapters/adapter.js';
 import type { Database } from '../adapters/database.js';

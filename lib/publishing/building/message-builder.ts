@@ -1,9 +1,9 @@
 import { constants } from 'node:buffer';
 import { gzipSync } from 'node:zlib';
-import type { Clock } from '../../primitives/clock.js';
 import { DIRECT_REPLY_TO } from '../../broker/port.js';
 import type { BodyCodecs } from '../../messages/codecs/body-codecs.js';
 import type { Correlation } from '../../messages/correlation.js';
+import type { Envelope, OutgoingInfo } from '../../messages/envelope.js';
 import { cloneTable } from '../../messages/field-table.js';
 import { Header } from '../../messages/header-names.js';
 import type { Instrumentations } from '../../messages/instrumentation.js';
@@ -13,18 +13,16 @@ import {
   type MessageProperties,
   type OutgoingMessage,
 } from '../../messages/message.js';
-import type { MiddlewareChain } from '../../messages/middleware-chain.js';
+import type { EnvelopeHooks, MiddlewareChain } from '../../messages/middleware-chain.js';
+import type { Clock } from '../../primitives/clock.js';
 import { RabbitError, refusal } from '../../primitives/errors.js';
 import { errorText, fitsShort } from '../../primitives/logging/text.js';
-import { newId } from '../../primitives/new-id.js';
 import { ignore } from '../../primitives/waiting.js';
-import { dropHistory } from './forwarded-headers.js';
-import { checkHeaders } from './message-checks.js';
-import { type Draft, passOutgoing } from './outgoing.js';
+import { checkedProperties, checkHeaders, dropHistory } from './message-checks.js';
 import type { SendOptions } from './publish-options.js';
 import type { Target } from './targets.js';
 
-export interface MessageBuilderDeps {
+interface MessageBuilderDeps {
   readonly clock: Clock;
   readonly codecs: BodyCodecs;
   readonly correlation: Correlation;
@@ -39,7 +37,7 @@ export interface MessageBuilderDeps {
 export type MessageIds = (route: string, body: Buffer) => string;
 
 /** What the builder must know about the sink that takes the message. */
-export interface Purpose {
+interface Purpose {
   /** Makes the message the request of a call, whose replies are matched by this id. */
   readonly callId?: string;
   /** Headers of this library's own, which middleware must see. */
@@ -50,7 +48,7 @@ export interface Purpose {
 }
 
 export interface BuiltMessage extends Draft {
-  /** Ends the instrumentation's watch. The sink calls it once, with the message's failure if it has one. */
+  /** Ends the instrumentation's watch. The sink calls this once, with the message's failure if it has one. */
   readonly watched: ((error?: RabbitError) => void) | undefined;
 }
 
@@ -69,7 +67,7 @@ export function asRefusal(error: unknown): RabbitError {
 export class MessageBuilder {
   constructor(private readonly deps: MessageBuilderDeps) {}
 
-  /** Call it in the sender's async context. When it throws, there is nothing to clean up. */
+  /** Call this in the sender's async context. After a throw there is nothing to clean up. */
   build(
     target: Target,
     payload: unknown,
@@ -136,8 +134,8 @@ export class MessageBuilder {
       correlationId: undefined,
       replyTo: callId === undefined ? options.replyTo : DIRECT_REPLY_TO,
       expiration: options.expirationMs?.toString(),
-      messageId: options.messageId ?? callId ?? newId(),
-      timestamp: options.timestamp ?? Math.floor(Date.now() / 1000),
+      messageId: options.messageId ?? callId ?? this.deps.clock.newId(),
+      timestamp: options.timestamp ?? Math.floor(this.deps.clock.now() / 1000),
       type: options.type ?? target.type,
       userId: options.userId,
       appId: options.appId,
@@ -197,5 +195,79 @@ export class MessageBuilder {
     ) {
       (properties.headers ??= {})[Header.correlationId] = id;
     }
+  }
+}
+
+/** A message that an asynchronous schema or middleware may still be working on. */
+export interface Draft {
+  /** The `body` and `properties` are replaced before `ready` resolves, so keep this object and not its fields. */
+  readonly message: OutgoingMessage;
+  /** `undefined` when the message is finished. Rejects with `maybeDelivered: false`, and is never unhandled. */
+  readonly ready: Promise<unknown> | undefined;
+}
+
+const INFO = {
+  publish: Object.freeze({ kind: 'publish' }),
+  request: Object.freeze({ kind: 'request' }),
+  reply: Object.freeze({ kind: 'reply' }),
+} as const;
+
+/**
+ * Passes a message through the `outgoing` hooks once `validation` has succeeded, and checks what they give.
+ * `original` keeps its readable body for the instrumentation that holds it, and gains the hooks' headers.
+ */
+function passOutgoing(
+  hooks: EnvelopeHooks<OutgoingInfo>,
+  original: OutgoingMessage,
+  kind: OutgoingInfo['kind'],
+  maxBytes: number,
+  validation?: Promise<unknown>,
+): Draft {
+  const { exchange, routingKey, body, properties, mandatory } = original;
+  const message = { exchange, routingKey, body, properties: { ...properties }, mandatory };
+  const accept = (envelope: Envelope): void => {
+    if (envelope.body.length > maxBytes) {
+      const sizes = `${envelope.body.length} bytes, and maxMessageBytes is ${maxBytes}`;
+      throw refusal('TOO_LARGE', `The body has ${sizes}`);
+    }
+    const checked = checkedProperties(envelope.properties, properties);
+    keepIdentity(checked, properties, kind);
+    message.body = envelope.body;
+    message.properties = checked;
+    properties.headers = checked.headers;
+  };
+  const fail = (error: unknown): never => {
+    // The hook's own error may be about another message, so its maybeDelivered says nothing about this one.
+    const code = error instanceof RabbitError ? error.code : 'INVALID_MESSAGE';
+    const why = `Not sent to ${describeRoute(original)}, in the outgoing middleware: ${errorText(error)}`;
+    throw refusal(code, why, error);
+  };
+  const run = (): Promise<void> | undefined => {
+    try {
+      const result = hooks(message, INFO[kind]);
+      if (result instanceof Promise) return result.then(accept).catch(fail);
+      accept(result);
+      return undefined;
+    } catch (error) {
+      return fail(error);
+    }
+  };
+  const ready = validation ? validation.then(run) : run();
+  ready?.catch(ignore);
+  return { message, ready };
+}
+
+/** A receipt needs the ids, and a reply finds its call by `replyTo` and `correlationId`. */
+function keepIdentity(next: MessageProperties, before: MessageProperties, kind: OutgoingInfo['kind']): void {
+  next.messageId ??= before.messageId;
+  next.correlationId ??= before.correlationId;
+  if (
+    kind !== 'publish' &&
+    (next.correlationId !== before.correlationId || next.replyTo !== before.replyTo)
+  ) {
+    throw new TypeError(`a middleware must keep the correlationId and replyTo of a ${kind}`);
+  }
+  if (kind === 'publish' && next.replyTo?.startsWith(DIRECT_REPLY_TO)) {
+    throw new TypeError('properties.replyTo must name a queue');
   }
 }

@@ -1,13 +1,14 @@
-import { refusal } from '../../primitives/errors.js';
 import { isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../../messages/field-table.js';
+import { Header } from '../../messages/header-names.js';
 import type { MessageHeaders, MessageProperties } from '../../messages/message.js';
 import {
   fields,
   integer,
-  type OptionParser,
   optionParser,
+  type OptionParser,
   shortText,
 } from '../../messages/options/option-parser.js';
+import { refusal } from '../../primitives/errors.js';
 
 /** Leaves room for the headers that a trace, a retry or a parked copy adds. */
 const MAX_USER_HEADER_BYTES = MAX_TABLE_BYTES - 1024;
@@ -94,4 +95,40 @@ function isUnchanged(a: MessageProperties, b: MessageProperties): boolean {
     a.appId === b.appId &&
     Object.keys(a).length === Object.keys(b).length
   );
+}
+
+/** What a retried copy says about its way so far. On another message these headers would spend attempts or pick the handler. */
+const HISTORY_HEADERS = [
+  Header.republishCount,
+  Header.firstFailureTime,
+  Header.outageTime,
+  Header.originalQueue,
+  Header.originalExchange,
+  Header.originalRoutingKey,
+  Header.originalUserId,
+  Header.originalDeath,
+  Header.probeCount,
+  Header.crashSuspect,
+  Header.crashCount,
+  Header.versionWaitMs,
+];
+
+/** What a pass through a wait queue leaves. The broker can take these headers for a cycle, and then drops the message. */
+const WAIT_HEADERS = /^x-(death$|(first|last)-death-)/;
+const WAIT_QUEUE = /\.wait\.\d+$/;
+
+/**
+ * Makes a new message start afresh when a handler passes `ctx.headers` on. A parked message keeps its history, which
+ * tells where it belongs and spends no attempt. Changes `headers`, and returns them.
+ */
+export function dropHistory(headers: MessageHeaders): MessageHeaders {
+  const diedIn = headers['x-first-death-queue'];
+  if (typeof diedIn === 'string' && WAIT_QUEUE.test(diedIn))
+    for (const name of Object.keys(headers)) if (WAIT_HEADERS.test(name)) delete headers[name];
+  if (headers[Header.dueTime] !== undefined) delete headers[Header.dueTime];
+  if (headers[Header.deliveryCount] !== undefined) delete headers[Header.deliveryCount];
+  if (headers[Header.originalQueue] === undefined || headers[Header.poisonReason] !== undefined)
+    return headers;
+  for (const name of HISTORY_HEADERS) delete headers[name];
+  return headers;
 }

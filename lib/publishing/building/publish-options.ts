@@ -17,7 +17,7 @@ import { headersParser } from './message-checks.js';
 /** What any outgoing message takes. */
 export interface MessageOptions {
   headers?: MessageHeaders;
-  /** Default: a new UUID. A message that is sent again keeps it. */
+  /** Default: a new UUID. A message that is sent again keeps its id. */
   messageId?: string;
   /** Default: that of the message being handled, else a new one. */
   correlationId?: string;

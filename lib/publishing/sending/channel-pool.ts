@@ -1,8 +1,20 @@
+import type { ResendPolicy } from './confirm-policy.js';
+import type { IncomingMessage } from '../../messages/message.js';
+import type { Timer } from '../../primitives/clock.js';
 import type { Connection } from '../../broker/connection/connection.js';
 import { RabbitError } from '../../primitives/errors.js';
 import type { PendingPublish } from './pending-publish.js';
 import { PublishChannel, type PublishChannelEvents } from './publish-channel.js';
-import type { SenderPolicy } from './sender-setup.js';
+
+export interface ChannelPolicy extends Pick<ResendPolicy, 'resend'> {
+  /** `per-exchange` gives each exchange a channel, so that the broker's closing of one harms no other exchange. */
+  readonly channels: number | 'per-exchange';
+  readonly mode: 'confirm' | 'written';
+  /** Makes each channel consume direct replies, which gives the channel an address that `replyTo` can name. */
+  readonly onDirectReply?: (message: IncomingMessage) => void;
+  /** The channels on which replies are awaited, and which are therefore never taken for idle. */
+  readonly channelsInUse?: () => ReadonlySet<object | undefined>;
+}
 
 interface Slot {
   readonly publishChannel: PublishChannel;
@@ -22,11 +34,11 @@ const SWEEP_EVERY_MS = 1000;
 export class ChannelPool {
   private readonly slots = new Map<number | string, Slot>();
   private readonly assigned = new Map<string, number>();
-  private sweepTimer: NodeJS.Timeout | undefined;
+  private sweepTimer: Timer | undefined;
 
   constructor(
     private readonly connection: Connection,
-    private readonly policy: SenderPolicy,
+    private readonly policy: ChannelPolicy,
     private readonly events: PublishChannelEvents,
   ) {
     connection.onChannelShortage(() => (this.closeIdle(0, () => true), false));
@@ -69,19 +81,20 @@ export class ChannelPool {
   }
 
   async close(): Promise<void> {
-    clearTimeout(this.sweepTimer);
+    this.sweepTimer?.cancel();
     await Promise.all([...this.slots.values()].map(({ publishChannel }) => publishChannel.close()));
   }
 
   private sweepLater(): void {
     if (this.sweepTimer || this.policy.channels !== 'per-exchange' || this.slots.size <= KEPT_CHANNELS)
       return;
-    this.sweepTimer = setTimeout(() => {
+    const sweep = (): void => {
       this.sweepTimer = undefined;
       this.closeIdle(KEPT_CHANNELS, ({ wasUsed }) => !wasUsed);
       for (const slot of this.slots.values()) slot.wasUsed = false;
       this.sweepLater();
-    }, SWEEP_EVERY_MS).unref();
+    };
+    this.sweepTimer = this.connection.clock.after(SWEEP_EVERY_MS, sweep).unref();
   }
 
   private closeIdle(kept: number, isWanted: (slot: Slot) => boolean): void {

@@ -1,13 +1,28 @@
-import { hasCode, type RabbitError, type RabbitErrorCode } from '../../primitives/errors.js';
 import { brokerReply, isBrokerReply } from '../../broker/broker-reply.js';
 import { DIRECT_REPLY_TO } from '../../broker/port.js';
-import type { Answer } from './confirm-window.js';
+import type { Topology } from '../../broker/topology/topology.js';
+import type { Notify } from '../../messages/activity/notice.js';
+import type { OutgoingMessage, WireMessage } from '../../messages/message.js';
+import type { Deadlines } from '../../primitives/deadlines.js';
+import { hasCode, type RabbitError, type RabbitErrorCode } from '../../primitives/errors.js';
 import type { ExchangeVerifier } from './exchange-verifier.js';
-import type { PendingPublish } from './pending-publish.js';
-import type { SenderDeps, SenderPolicy } from './sender-setup.js';
-import { isOptionalEvent, reportUnrouted } from './unrouted-events.js';
+import type { PendingPublish, PublishRequest } from './pending-publish.js';
+import type { Answer } from './publish-channel.js';
 
-export interface WaitingLine {
+export interface ResendPolicy {
+  /** Whether a message that was never answered is written again. Only then is a stalled channel replaced. */
+  readonly resend: boolean;
+  /** How often a message for one queue is written before a nack fails it. */
+  readonly sendAttempts: number;
+}
+
+export interface ConfirmDeps {
+  readonly topology: Topology;
+  readonly deadlines: Deadlines;
+  readonly notify: Notify;
+}
+
+interface WaitingLine {
   /** Puts the message first in its route again. */
   requeue(publish: PendingPublish): void;
   /** Goes on with the message's route, which the message may have been holding up. */
@@ -19,8 +34,8 @@ const NACK_PAUSE_MS = 50;
 /** Decides what each answer of the broker, or the lack of one, means for a message. */
 export class ConfirmPolicy {
   constructor(
-    private readonly policy: SenderPolicy,
-    private readonly deps: SenderDeps,
+    private readonly policy: ResendPolicy,
+    private readonly deps: ConfirmDeps,
     private readonly verifier: ExchangeVerifier,
     private readonly line: WaitingLine,
   ) {}
@@ -51,7 +66,7 @@ export class ConfirmPolicy {
         publish.fail(fault ?? lossCode(error), error.message, error);
       } else {
         // One of these messages closed the channel. Sent alone, each of them can harm only itself.
-        if (hasCode(error, 'PRECONDITION_FAILED')) publish.suffer('closed-a-channel');
+        if (hasCode(error, 'PRECONDITION_FAILED')) publish.countSetback('closed-a-channel');
         this.line.requeue(publish);
       }
     }
@@ -86,7 +101,7 @@ export class ConfirmPolicy {
       return publish.fail('NACKED', why);
     }
     publish.setDoubt('nacked');
-    if (publish.suffer('nacked') < this.policy.sendAttempts) {
+    if (publish.countSetback('nacked') < this.policy.sendAttempts) {
       publish.pause();
       this.line.requeue(publish);
       this.deps.deadlines.set(NACK_PAUSE_MS, { expire: () => (publish.resume(), this.line.wake(publish)) });
@@ -103,7 +118,7 @@ export class ConfirmPolicy {
   /** The message's queue or exchange may have been deleted since it was declared, so it gets one more try. */
   private redeclare(publish: PendingPublish): boolean {
     const { needs } = publish.request;
-    if (!needs.some(({ mode }) => mode === 'assert') || publish.suffer('destination-missing') > 1)
+    if (!needs.some(({ mode }) => mode === 'assert') || publish.countSetback('destination-missing') > 1)
       return false;
     this.deps.topology.forgetMissing(needs);
     if (needs.length === 1) this.deps.topology.lostExchanges.foundGone(needs[0]!);
@@ -123,4 +138,17 @@ export function messageFaultCode(error: RabbitError): RabbitErrorCode | undefine
 
 export function lossCode(error: RabbitError): RabbitErrorCode {
   return error.code === 'CLOSED' ? 'CLOSED' : 'CONNECTION_LOST';
+}
+
+/** An event that may reach no queue is written as mandatory all the same, since only a return shows that it reached none. */
+export function isOptionalEvent({ message, needs }: Pick<PublishRequest, 'message' | 'needs'>): boolean {
+  return !message.mandatory && needs[0]?.kind === 'exchange';
+}
+
+export function asMandatory({ exchange, routingKey, body, properties }: WireMessage): OutgoingMessage {
+  return { exchange, routingKey, body, properties, mandatory: true };
+}
+
+export function reportUnrouted(notify: Notify, { exchange, routingKey, properties }: WireMessage): void {
+  notify({ type: 'unrouted', exchange, routingKey, messageId: properties.messageId });
 }

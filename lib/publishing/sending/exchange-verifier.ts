@@ -6,7 +6,7 @@ import type { PendingPublish } from './pending-publish.js';
 import { PublishChannel, type PublishChannelEvents } from './publish-channel.js';
 import type { PublishReadiness } from './publish-readiness.js';
 
-export interface VerifierHost extends PublishChannelEvents {
+interface VerifierHost extends PublishChannelEvents {
   write(publishChannel: PublishChannel, publish: PendingPublish): void;
 }
 
@@ -36,7 +36,7 @@ export class ExchangeVerifier {
   }
 
   mustGoAlone(publish: PendingPublish): boolean {
-    return publish.hasSuffered('closed-a-channel') || !this.isVerified(publish.request.message);
+    return publish.hadSetback('closed-a-channel') || !this.isVerified(publish.request.message);
   }
 
   markVerified(message: WireMessage): void {

@@ -1,10 +1,10 @@
-import type { Deadline, Deadlines } from '../../primitives/deadlines.js';
-import { onAbort } from '../../primitives/waiting.js';
-import { leave, type Place } from '../../primitives/fifo.js';
-import { RabbitError, type RabbitErrorCode } from '../../primitives/errors.js';
-import { describeRoute, type OutgoingMessage } from '../../messages/message.js';
 import type { Declaration } from '../../broker/topology/declaration.js';
-import type { BufferLimit } from './buffer-limit.js';
+import { tableBytes } from '../../messages/field-table.js';
+import { describeRoute, type OutgoingMessage, type WireMessage } from '../../messages/message.js';
+import type { Deadline, Deadlines } from '../../primitives/deadlines.js';
+import { RabbitError, type RabbitErrorCode, refusal } from '../../primitives/errors.js';
+import { leave, type Place } from '../../primitives/fifo.js';
+import { onAbort } from '../../primitives/waiting.js';
 
 export interface PublishRequest {
   readonly message: OutgoingMessage;
@@ -31,10 +31,10 @@ export interface PendingPublishOwner {
 
 /**
  * - `preparing`: an asynchronous schema or middleware is still working on the message.
- * - `paused`: the broker nacked it, and it waits a moment before the next try.
- * - `ready`: it is written when its turn comes.
- * - `in-flight`: it is written, and the broker has not answered.
- * - `abandoned`: it ended in flight. It still fills the socket's buffer, so it counts until it is answered.
+ * - `paused`: the broker turned the message down, and it waits a moment before the next try.
+ * - `ready`: the message is written when its turn comes.
+ * - `in-flight`: the message is written, and the broker has not answered.
+ * - `abandoned`: the publish ended in flight. The message still fills the socket's buffer, so it counts until it is answered.
  */
 type State = 'preparing' | 'paused' | 'ready' | 'in-flight' | 'abandoned' | 'ended';
 
@@ -42,9 +42,9 @@ type State = 'preparing' | 'paused' | 'ready' | 'in-flight' | 'abandoned' | 'end
 type Doubt = 'none' | 'nacked' | 'lost';
 
 /** Something that went wrong with a write, and changes how the next one is made. */
-export type Setback = 'nacked' | 'destination-missing' | 'closed-a-channel';
+type Setback = 'nacked' | 'destination-missing' | 'closed-a-channel';
 
-/** One message on its way to the broker. It alone changes its state, ends once, and knows `maybeDelivered`. */
+/** One message on its way to the broker. This class alone changes the message's state, ends it once, and knows `maybeDelivered`. */
 export class PendingPublish {
   private state: State;
   private doubt: Doubt = 'none';
@@ -127,12 +127,12 @@ export class PendingPublish {
   }
 
   /** Records a setback, and gives the number of its kind so far. */
-  suffer(setback: Setback): number {
+  countSetback(setback: Setback): number {
     (this.setbacks ??= []).push(setback);
     return this.setbacks.filter((earlier) => earlier === setback).length;
   }
 
-  hasSuffered(setback: Setback): boolean {
+  hadSetback(setback: Setback): boolean {
     return this.setbacks?.includes(setback) === true;
   }
 
@@ -168,7 +168,7 @@ export class PendingPublish {
     if (this.state === 'preparing') return 'its schema or an outgoing middleware had not finished';
     const obstacle = this.owner.obstacleFor(this);
     if (obstacle !== undefined) return obstacle;
-    if (this.hasSuffered('nacked')) return 'the broker kept refusing it (nack); its queue may be full';
+    if (this.hadSetback('nacked')) return 'the broker kept refusing it (nack); its queue may be full';
     return this.state === 'in-flight' ? 'the broker did not confirm it' : 'it was still waiting for its turn';
   }
 
@@ -189,5 +189,50 @@ export class PendingPublish {
   private release(): void {
     if (this.weight !== undefined) this.owner.bufferLimit?.release(this.weight);
     this.weight = undefined;
+  }
+}
+
+/** The cap on messages that are waiting or unconfirmed. */
+export class BufferLimit {
+  count: number = 0;
+  bytes: number = 0;
+
+  /** `sink.unavailableReason` tells the user why the buffer does not empty. */
+  constructor(
+    readonly maxCount: number,
+    readonly maxBytes: number,
+    private readonly sink?: { readonly unavailableReason: string | undefined },
+  ) {}
+
+  get isHalfFull(): boolean {
+    return this.count * 2 >= this.maxCount || this.bytes * 2 >= this.maxBytes;
+  }
+
+  /** Gives the message's weight in bytes, or throws `BUFFER_FULL` when it does not fit. */
+  demandRoom(message: WireMessage): number {
+    const { body, properties } = message;
+    const weight = body.length + (properties.headers ? tableBytes(properties.headers) : 0);
+    if (this.count >= this.maxCount || this.bytes + weight > this.maxBytes) throw this.full(message);
+    return weight;
+  }
+
+  /** Counts the message, and gives the weight to pass to `release`. Throws `BUFFER_FULL`. */
+  reserve(message: WireMessage): number {
+    const weight = this.demandRoom(message);
+    this.count++;
+    this.bytes += weight;
+    return weight;
+  }
+
+  release(weight: number): void {
+    this.count--;
+    this.bytes -= weight;
+  }
+
+  private full(message: WireMessage): RabbitError {
+    const held = `${this.count} messages of ${this.bytes} bytes are unconfirmed`;
+    const caps = `maxBuffered is ${this.maxCount} and maxBufferedBytes is ${this.maxBytes}`;
+    const why = [held, caps, this.sink?.unavailableReason].filter(Boolean).join('; ');
+    return refusal('BUFFER_FULL', `Publishing to ${describeRoute(message)} failed: ${why}`);
   }
 }

@@ -1,10 +1,16 @@
+import { isDeepStrictEqual } from 'node:util';
 import type { Connection } from '../../broker/connection/connection.js';
-import { RabbitError } from '../../primitives/errors.js';
-import type { IncomingMessage, OutgoingMessage, WireMessage } from '../../messages/message.js';
 import { type Channel, DIRECT_REPLY_TO } from '../../broker/port.js';
-import { type Answer, ConfirmWindow } from './confirm-window.js';
+import type {
+  IncomingMessage,
+  MessageHeaders,
+  OutgoingMessage,
+  WireMessage,
+} from '../../messages/message.js';
+import type { Timer } from '../../primitives/clock.js';
+import { RabbitError } from '../../primitives/errors.js';
+import { SequenceMap } from '../../primitives/sequence-map.js';
 import type { PendingPublish } from './pending-publish.js';
-import { StallWatch } from './stall-watch.js';
 
 export interface PublishChannelEvents {
   answered(publish: PendingPublish, answer: Answer): void;
@@ -19,9 +25,9 @@ export class PublishChannel {
   private channel: Channel | undefined;
   private isClosed: boolean = false;
   private readonly window: ConfirmWindow<PendingPublish>;
-  private watch: StallWatch | undefined;
+  private watchdog: ConfirmWatchdog | undefined;
 
-  /** With `closesWhenStalled`, it closes when its confirms stop, so that another can send the messages again. */
+  /** With `closesWhenStalled`, the channel closes when its confirms stop, so that another can send the messages again. */
   constructor(
     private readonly events: PublishChannelEvents,
     private readonly closesWhenStalled: boolean = false,
@@ -59,7 +65,7 @@ export class PublishChannel {
       await channel.consume({ queue: DIRECT_REPLY_TO, noAck: true, delivered: onDirectReply, cancelled });
     }
     if (this.closesWhenStalled && mode === 'confirm') {
-      this.watch = new StallWatch(connection, this.window, (error) => void this.close(error));
+      this.watchdog = new ConfirmWatchdog(connection, this.window, (error) => void this.close(error));
     }
     if (this.isClosed) await channel.close();
     else this.channel = channel;
@@ -71,7 +77,7 @@ export class PublishChannel {
     this.channel?.publish(message);
     publish.written();
     this.window.written(publish, message);
-    this.watch?.start();
+    this.watchdog?.start();
   }
 
   async close(
@@ -85,9 +91,154 @@ export class PublishChannel {
   private onClosed(error: RabbitError): void {
     if (this.isClosed) return;
     this.isClosed = true;
-    this.watch?.stop();
+    this.watchdog?.stop();
     const unanswered = this.window.takeUnanswered();
     for (const publish of unanswered) publish.landed();
     this.events.closed(this, unanswered, error);
+  }
+}
+
+export type Answer = 'accepted' | 'nacked' | 'returned';
+
+interface Slot<T> {
+  readonly item: T;
+  readonly message: OutgoingMessage;
+  isReturned: boolean;
+}
+
+/** Matches one channel's confirms and returns to what was written on it. Each item is answered once. */
+class ConfirmWindow<T> {
+  private readonly slots = new SequenceMap<Slot<T>>();
+  private next: number = 1;
+  private lastReturned: number = 0;
+
+  constructor(private readonly answer: (item: T, answer: Answer) => void) {}
+
+  /** The sequence number of the oldest item that has no answer. */
+  get oldest(): number | undefined {
+    return this.slots.firstKey;
+  }
+
+  written(item: T, message: OutgoingMessage): void {
+    this.slots.set(this.next++, { item, message, isReturned: false });
+  }
+
+  confirmed(sequence: number, multiple: boolean, accepted: boolean): void {
+    if (!multiple) return this.settle(sequence, accepted);
+    const last = Math.min(sequence, this.next - 1);
+    for (let at = this.oldest; at !== undefined && at <= last; at = this.oldest) this.settle(at, accepted);
+  }
+
+  /**
+   * A return has no sequence number, and ids may be reused, so it goes to the earliest message with the same
+   * content. Returns come in publish order, which lets the search start at the last one. Gives whether it found one.
+   */
+  returned(message: WireMessage): boolean {
+    const lowest = this.oldest ?? this.next;
+    const at = this.find(message, Math.max(lowest, this.lastReturned + 1)) ?? this.find(message, lowest);
+    const slot = at === undefined ? undefined : this.slots.get(at);
+    if (at === undefined || !slot) return false;
+    slot.isReturned = true;
+    this.lastReturned = at;
+    return true;
+  }
+
+  /** The channel is gone. Returns what was never answered, in the order of writing. */
+  takeUnanswered(): T[] {
+    const items = this.slots.values().map((slot) => slot.item);
+    this.slots.clear();
+    return items;
+  }
+
+  private settle(sequence: number, accepted: boolean): void {
+    const slot = this.slots.take(sequence);
+    if (slot) this.answer(slot.item, accepted ? (slot.isReturned ? 'returned' : 'accepted') : 'nacked');
+  }
+
+  private find(returned: WireMessage, from: number): number | undefined {
+    let similar: number | undefined;
+    for (let at = from; at < this.next; at++) {
+      const slot = this.slots.get(at);
+      if (!slot || slot.isReturned || !isSameMessage(slot.message, returned)) continue;
+      if (isSameTable(slot.message.properties.headers, returned.properties.headers)) return at;
+      similar ??= at;
+    }
+    return similar;
+  }
+}
+
+function isSameMessage(sent: OutgoingMessage, returned: WireMessage): boolean {
+  return (
+    sent.mandatory &&
+    isSameText(sent.properties.messageId, returned.properties.messageId) &&
+    isSameText(sent.routingKey, returned.routingKey) &&
+    isSameText(sent.exchange, returned.exchange) &&
+    sent.body.equals(returned.body)
+  );
+}
+
+/** A lone surrogate comes back as U+FFFD. */
+function isSameText(sent: string | undefined, returned: string | undefined): boolean {
+  if (sent === undefined || !returned?.includes('\uFFFD')) return sent === returned;
+  return Buffer.from(sent).toString() === returned;
+}
+
+/** A value with a stated type reads back as its bare value. */
+function isSameTable(sent: MessageHeaders = {}, returned: MessageHeaders = {}): boolean {
+  return Object.keys({ ...sent, ...returned }).every((key) => {
+    const bare = (sent[key] as { value?: unknown } | null | undefined)?.value ?? sent[key];
+    return (
+      key === 'BCC' || isDeepStrictEqual(sent[key], returned[key]) || isDeepStrictEqual(bare, returned[key])
+    );
+  });
+}
+
+const CHECK_EVERY_MS = 2500;
+const PROMPT_ANSWER_MS = 1000;
+
+/**
+ * Notices a channel on which confirms have stopped. After a quorum queue's elections, the broker can leave one
+ * channel's messages for that queue unanswered, later ones too, while it confirms those of other channels.
+ */
+class ConfirmWatchdog {
+  private timer: Timer | undefined;
+
+  constructor(
+    private readonly connection: Connection,
+    private readonly window: Pick<ConfirmWindow<unknown>, 'oldest'>,
+    private readonly stalled: (error: RabbitError) => void,
+  ) {}
+
+  /** Watches until nothing is unanswered. */
+  start(): void {
+    if (!this.timer) this.checkLater();
+  }
+
+  stop(): void {
+    this.timer?.cancel();
+  }
+
+  /** `suspect` was stuck at the last check. One check is not enough: an alarm or a stall may just have ended. */
+  private checkLater(suspect?: number): void {
+    const oldest = this.window.oldest;
+    if (oldest === undefined) this.timer = undefined;
+    else
+      this.timer = this.connection.clock
+        .after(CHECK_EVERY_MS, () => void this.check(oldest, suspect))
+        .unref();
+  }
+
+  private async check(oldest: number, suspect: number | undefined): Promise<void> {
+    const isStuck = (): boolean => this.window.oldest === oldest && this.connection.blockedBy === undefined;
+    if (!(isStuck() && (await this.answersPromptly()) && isStuck())) return this.checkLater();
+    if (suspect !== oldest) return this.checkLater(oldest);
+    const why = `The broker left a message unconfirmed for ${2 * CHECK_EVERY_MS} ms, so its channel is replaced`;
+    this.stalled(new RabbitError('TIMEOUT', why));
+  }
+
+  /** When the whole connection is stalled or slow, sending again would only make duplicates. */
+  private async answersPromptly(): Promise<boolean> {
+    const answered = this.connection.openChannel('plain').then((probe) => probe.close().then(() => true));
+    return this.connection.clock.within(answered, PROMPT_ANSWER_MS, () => false).catch(() => false);
   }
 }

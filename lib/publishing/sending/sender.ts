@@ -1,20 +1,46 @@
-import { WaitGroup } from '../../primitives/wait-group.js';
-import { isOutOfChannels } from '../../broker/connection/channel-shortage.js';
-import { errorText } from '../../primitives/logging/text.js';
-import { isTransient, RabbitError } from '../../primitives/errors.js';
 import { isBrokerReply } from '../../broker/broker-reply.js';
+import { isOutOfChannels } from '../../broker/connection/channel-shortage.js';
+import { waitDelayOf } from '../../broker/topology/side-queues.js';
+import { Header } from '../../messages/header-names.js';
+import type { OutgoingMessage } from '../../messages/message.js';
+import type { Clock } from '../../primitives/clock.js';
+import { isTransient, RabbitError } from '../../primitives/errors.js';
+import { errorText } from '../../primitives/logging/text.js';
+import { WaitGroup } from '../../primitives/wait-group.js';
 import { asRefusal } from '../building/message-builder.js';
-import type { BufferLimit } from './buffer-limit.js';
-import { ChannelPool } from './channel-pool.js';
-import { ConfirmPolicy, messageFaultCode } from './confirm-policy.js';
-import { writeWaiting } from './due-time.js';
+import { type ChannelPolicy, ChannelPool } from './channel-pool.js';
+import {
+  asMandatory,
+  type ConfirmDeps,
+  ConfirmPolicy,
+  isOptionalEvent,
+  messageFaultCode,
+  reportUnrouted,
+  type ResendPolicy,
+} from './confirm-policy.js';
 import { ExchangeVerifier } from './exchange-verifier.js';
-import { PendingPublish, type PendingPublishOwner, type PublishRequest } from './pending-publish.js';
+import {
+  type BufferLimit,
+  PendingPublish,
+  type PendingPublishOwner,
+  type PublishRequest,
+} from './pending-publish.js';
 import type { PublishChannel, PublishChannelEvents } from './publish-channel.js';
-import { requireQueue } from './require-queue.js';
-import { Route } from './route.js';
-import type { SenderDeps, SenderPolicy } from './sender-setup.js';
-import { asMandatory, isOptionalEvent, reportUnrouted } from './unrouted-events.js';
+import type { PublishReadiness } from './publish-readiness.js';
+import { requireQueue, Route } from './route.js';
+
+/** What sets one sender apart from the others of its connection. */
+interface SenderPolicy extends ChannelPolicy, ResendPolicy {
+  /** Left out where something else bounds the messages, as prefetch bounds copies and replies. */
+  readonly bufferLimit?: BufferLimit;
+  readonly channelClosed?: (publishChannel: PublishChannel, error: RabbitError) => void;
+}
+
+/** What all senders of a connection share. */
+export interface SenderDeps extends ConfirmDeps {
+  readonly clock: Clock;
+  readonly readiness: PublishReadiness;
+}
 
 const RETRY_PAUSE_MS = 100;
 
@@ -232,10 +258,30 @@ export class Sender implements PendingPublishOwner {
     const wait = publish.request.needs[0];
     try {
       if (wait?.kind === 'queue' && wait.role === 'wait')
-        writeWaiting(publishChannel, publish, message, wait);
+        writeWaiting(publishChannel, publish, message, this.deps.clock.now() + waitDelayOf(wait));
       else publishChannel.write(publish, message);
     } catch (error) {
       publish.fail(asRefusal(error).code, errorText(error), error);
     }
+  }
+}
+
+/** Writes a message for a wait queue with the time at which its wait ends, so that any instance can move it on. */
+function writeWaiting(
+  publishChannel: PublishChannel,
+  publish: PendingPublish,
+  message: OutgoingMessage,
+  dueAt: number,
+): void {
+  const { exchange, routingKey, body, properties, mandatory } = message;
+  // Only the broker can move a message with its `userId`.
+  if (properties.userId !== undefined) return publishChannel.write(publish, message);
+  const dueTime = new Date(dueAt).toISOString();
+  const stamped = { ...properties, headers: { ...properties.headers, [Header.dueTime]: dueTime } };
+  try {
+    publishChannel.write(publish, { exchange, routingKey, body, properties: stamped, mandatory });
+  } catch {
+    // The message's own headers may leave no room for another.
+    publishChannel.write(publish, message);
   }
 }

@@ -1,27 +1,37 @@
-import { performance } from 'node:perf_hooks';
-import type { Deadline } from '../../primitives/deadlines.js';
-import { onAbort } from '../../primitives/waiting.js';
-import type { ChurnMap } from '../../primitives/churn-map.js';
-import { leave } from '../../primitives/fifo.js';
-import { RabbitError, type RabbitErrorCode } from '../../primitives/errors.js';
+import { NO_NEEDS } from '../../broker/topology/declaration.js';
 import { describeRoute, type OutgoingMessage, type WireMessage } from '../../messages/message.js';
+import type { ChurnMap } from '../../primitives/churn-map.js';
+import type { Clock } from '../../primitives/clock.js';
+import type { Deadline, Deadlines } from '../../primitives/deadlines.js';
+import { RabbitError, type RabbitErrorCode } from '../../primitives/errors.js';
+import { leave } from '../../primitives/fifo.js';
+import { ignore, onAbort } from '../../primitives/waiting.js';
 import type { BuiltMessage } from '../../publishing/building/message-builder.js';
 import type { PendingPublish, PublishRequest } from '../../publishing/sending/pending-publish.js';
 import type { Sender } from '../../publishing/sending/sender.js';
-import { NO_NEEDS } from '../../broker/topology/declaration.js';
-import { type ControlOffer, type Opening, readOpening } from '../wire/control.js';
-import type { Reply } from '../wire/reply-format.js';
-import { CallControl } from './call-control.js';
-import type { CallTiming } from './call-options.js';
-import type { Expectation } from './expectation.js';
-import { type ReplyListener, ReplyReader } from './reply-reader.js';
-import type { RpcDeps } from '../wire/rpc-deps.js';
+import {
+  callerMessage,
+  type ControlOffer,
+  type Opening,
+  readOpening,
+  type ServerHandle,
+} from '../wire/control.js';
+import type { DirectWriter } from '../wire/direct-replies.js';
+import type { Reply, ReplyDeps } from '../wire/reply-format.js';
+import { type Expectation, type ReplyListener, ReplyReader } from './reply-reader.js';
 
 export interface CallObserver {
   /** `bytes` is the size of a streamed value's body. */
   next(value: unknown, bytes?: number): void;
   error(error: RabbitError): void;
   complete(): void;
+}
+
+export interface CallTiming {
+  /** Bounds a call, or each silence of a stream. */
+  readonly timeoutMs: number;
+  /** Bounds the whole of a stream that has a deadline. */
+  readonly totalMs: number | undefined;
 }
 
 export interface CallPlan {
@@ -34,12 +44,15 @@ export interface CallPlan {
   readonly offer: ControlOffer | undefined;
 }
 
-export interface CallDeps extends RpcDeps {
+export interface CallDeps extends ReplyDeps {
+  readonly clock: Clock;
+  readonly deadlines: Deadlines;
+  readonly writer: DirectWriter;
   readonly sender: Sender;
   readonly pending: ChurnMap<string, Call>;
 }
 
-/** One request, from its sending until its last reply, its failure or its abandonment. It ends once. */
+/** One request, from its sending until its last reply, its failure or its abandonment. A call ends once. */
 export class Call implements PublishRequest, ReplyListener {
   readonly message: OutgoingMessage;
   readonly precondition: Promise<unknown> | undefined;
@@ -51,7 +64,7 @@ export class Call implements PublishRequest, ReplyListener {
   private readonly reader: ReplyReader;
   private readonly control: CallControl | undefined;
   private publish: PendingPublish | undefined;
-  /** Ends a silence. It is unset while the server waits for credit. */
+  /** Ends a silence, and is unset while the server waits for credit. */
   private silence: Deadline | undefined;
   private streamDeadline: Deadline | undefined;
   private unwatch: (() => void) | undefined;
@@ -98,7 +111,7 @@ export class Call implements PublishRequest, ReplyListener {
     let leftMs = this.plan.timing.timeoutMs;
     // A request that waited in the buffer has less time left in the broker.
     if (this.publish && this.silence)
-      leftMs = Math.min(leftMs, Math.ceil((this.silence.value.dueAt - performance.now()) / 10) * 10);
+      leftMs = Math.min(leftMs, Math.ceil((this.silence.value.dueAt - this.deps.clock.elapsed()) / 10) * 10);
     this.message.properties.expiration = String(Math.max(leftMs, 1));
   }
 
@@ -212,5 +225,88 @@ export class Call implements PublishRequest, ReplyListener {
     if (error) return this.observer.error(error);
     if (!this.plan.isStream) this.observer.next(this.last);
     this.observer.complete();
+  }
+}
+
+/** Credit is sent each time this part of the window has been read, so that the server seldom has to wait for it. */
+const CREDITS_PER_WINDOW = 4;
+
+export function cancelAt(server: ServerHandle, writer: DirectWriter, isTimeout: boolean = false): void {
+  // If the cancel is lost, the server still stops, when the keep-alives do.
+  writer.write(callerMessage(server, { type: 'cancel', isTimeout }), ignore);
+}
+
+/** The caller's half of a cancellable call, which sends the keep-alives, the credit and the cancel. */
+class CallControl {
+  /** There are several when an exchange routed the request to several queues, or the broker delivered it again. */
+  private readonly servers = new Map<string, ServerHandle>();
+  /** How many values the server has been allowed in all. */
+  private limit: number | undefined;
+  private readCount: number = 0;
+  private nextKeepAlive: Deadline | undefined;
+  private unwrittenCount: number = 0;
+  private isSendDue: boolean = false;
+
+  constructor(
+    private readonly offer: ControlOffer,
+    private readonly deps: CallDeps,
+  ) {
+    this.limit = offer.window;
+  }
+
+  get isOpen(): boolean {
+    return this.servers.size > 0;
+  }
+
+  opened(server: ServerHandle): void {
+    const isFirst = this.servers.size === 0;
+    this.servers.set(server.id, server);
+    // A later opening follows a lost channel, which may have swallowed a credit.
+    if (isFirst) this.scheduleKeepAlive();
+    else this.send();
+  }
+
+  /** Whether the server is silent only because it may send no more. */
+  isOutOfCredit(receivedCount: number): boolean {
+    return this.isOpen && receivedCount === this.limit;
+  }
+
+  /** The reader has taken a value. */
+  valueRead(): void {
+    const { window } = this.offer;
+    if (window === undefined || this.limit === undefined) return;
+    const limit = ++this.readCount + window;
+    if (limit - this.limit < window / CREDITS_PER_WINDOW) return;
+    this.limit = limit;
+    this.send();
+  }
+
+  /** After the last reply, a lone server needs no cancel. */
+  close(ending: 'answered' | 'timed-out' | 'abandoned'): void {
+    leave(this.nextKeepAlive);
+    if (ending !== 'answered' || this.servers.size > 1)
+      for (const server of this.servers.values()) cancelAt(server, this.deps.writer, ending === 'timed-out');
+    this.servers.clear();
+  }
+
+  expire(): void {
+    this.scheduleKeepAlive();
+    this.send();
+  }
+
+  private scheduleKeepAlive(): void {
+    this.nextKeepAlive = this.deps.deadlines.set(Math.ceil(this.offer.timeoutMs / 3), this);
+  }
+
+  /** Each keep-alive states the whole limit, so those that fall due while one is unwritten become one. */
+  private send(): void {
+    this.isSendDue = this.unwrittenCount > 0;
+    if (this.isSendDue) return;
+    this.unwrittenCount = this.servers.size;
+    for (const server of this.servers.values()) {
+      this.deps.writer.write(callerMessage(server, { type: 'keep-alive', limit: this.limit }), () => {
+        if (--this.unwrittenCount === 0 && this.isSendDue) this.send();
+      });
+    }
   }
 }

@@ -1,14 +1,24 @@
-import { Fifo } from '../../primitives/fifo.js';
-import { errorText } from '../../primitives/logging/text.js';
+import { type Contract, isContract } from '../../messages/contracts/contract.js';
+import { readerFor } from '../../messages/contracts/payload-reader.js';
 import type { Envelope } from '../../messages/envelope.js';
 import { LazyIncomingInfo } from '../../messages/lazy-incoming-info.js';
-import type { RabbitError, RabbitErrorCode } from '../../primitives/errors.js';
 import type { WireMessage } from '../../messages/message.js';
 import { Outcome } from '../../messages/outcome.js';
-import { VALUE_OVERHEAD_BYTES } from '../wire/buffer-caps.js';
-import { checkResult, type Reply } from '../wire/reply-format.js';
-import type { Expectation } from './expectation.js';
-import type { RpcDeps } from '../wire/rpc-deps.js';
+import type { RabbitError, RabbitErrorCode } from '../../primitives/errors.js';
+import { Fifo } from '../../primitives/fifo.js';
+import { errorText } from '../../primitives/logging/text.js';
+import { formatOf, type Target } from '../../publishing/building/targets.js';
+import {
+  checkResult,
+  nestReplies,
+  plainReplies,
+  type Reply,
+  type ReplyDeps,
+  type ReplyDialect,
+  replyFormat,
+  type ResultRules,
+  VALUE_OVERHEAD_BYTES,
+} from '../wire/reply-format.js';
 
 export interface ReplyListener {
   /** `value` is the schema's output for the reply's result, and `bytes` is the size of its body. */
@@ -19,7 +29,7 @@ export interface ReplyListener {
 
 /** Takes one call's replies through the `incoming` middleware, the codec and the schema, strictly in order. */
 export class ReplyReader {
-  /** The replies behind one whose middleware or schema is still working. It exists only meanwhile. */
+  /** The replies behind one whose middleware or schema is still working. The list exists only meanwhile. */
   private waiting: Fifo<WireMessage> | undefined;
   private waitingBytes: number = 0;
   private readCount: number = 0;
@@ -31,7 +41,7 @@ export class ReplyReader {
     /** Flow control lets this many replies wait, whatever their size. */
     private readonly window: number,
     private readonly listener: ReplyListener,
-    private readonly deps: RpcDeps,
+    private readonly deps: ReplyDeps,
   ) {}
 
   get isBusy(): boolean {
@@ -48,7 +58,7 @@ export class ReplyReader {
       if (reading) void this.readOnAfter(reading, (this.waiting = new Fifo()));
       return;
     }
-    const { maxBufferedBytes } = this.deps.caps;
+    const maxBufferedBytes = this.deps.bufferLimit.maxBytes;
     this.waiting.push(message);
     this.waitingBytes += weightOf(message);
     if (this.waitingBytes <= maxBufferedBytes || this.waiting.size <= this.window + 1) return;
@@ -123,4 +133,27 @@ export class ReplyReader {
 
 function weightOf({ body }: WireMessage): number {
   return body.length + VALUE_OVERHEAD_BYTES;
+}
+
+/** How a call's replies are read. */
+export interface Expectation extends ResultRules {
+  readonly dialect: ReplyDialect;
+}
+
+const PLAIN: Expectation = { dialect: plainReplies, format: {} };
+const NEST: Expectation = { dialect: nestReplies, format: {} };
+const known = new WeakMap<Contract, Expectation>();
+
+export function expectationOf(destination: unknown, target: Target): Expectation {
+  if (!isContract(destination) || destination.kind !== 'rpc')
+    return target.pattern === undefined ? PLAIN : NEST;
+  let expectation = known.get(destination);
+  if (!expectation) {
+    const reader = readerFor(destination.response);
+    const format = replyFormat(
+      formatOf(reader, reader.form === 'text' ? destination.contentType : undefined),
+    );
+    known.set(destination, (expectation = { dialect: plainReplies, format, check: reader.check }));
+  }
+  return expectation;
 }

@@ -1,38 +1,48 @@
 import { isContract } from '../../messages/contracts/contract.js';
 import { Header } from '../../messages/header-names.js';
 import type { MessageHeaders, WireMessage } from '../../messages/message.js';
-import { ChurnMap } from '../../primitives/churn-map.js';
-import { newId } from '../../primitives/new-id.js';
-import { asRefusal } from '../../publishing/building/message-builder.js';
-import { readOptions } from '../../publishing/building/publish-options.js';
-import type { Target } from '../../publishing/building/targets.js';
-import { lossCode } from '../../publishing/sending/confirm-policy.js';
-import { Sender } from '../../publishing/sending/sender.js';
-import type { BufferCaps } from '../wire/buffer-caps.js';
-import { CallHeader, offerHeaders, readOpening } from '../wire/control.js';
-import type { RpcDeps } from '../wire/rpc-deps.js';
-import { cancelAt } from './call-control.js';
 import {
-  type CallOptions,
-  type CallStyle,
-  DEFAULT_WINDOW,
-  type IterateOptions,
-  optionsParsers,
-  timingOf,
-} from './call-options.js';
-import { Call, type CallDeps, type CallObserver, type CallPlan } from './call.js';
-import { expectationOf } from './expectation.js';
+  fields,
+  type Fields,
+  flag,
+  integer,
+  optionParser,
+  type OptionParser,
+} from '../../messages/options/option-parser.js';
+import { ChurnMap } from '../../primitives/churn-map.js';
+import { refusal } from '../../primitives/errors.js';
+import { MAX_DELAY_MS } from '../../primitives/waiting.js';
+import { asRefusal, type MessageBuilder } from '../../publishing/building/message-builder.js';
+import {
+  messageFields,
+  type MessageOptions,
+  readOptions,
+} from '../../publishing/building/publish-options.js';
+import type { Target, Targets } from '../../publishing/building/targets.js';
+import { lossCode } from '../../publishing/sending/confirm-policy.js';
+import { Sender, type SenderDeps } from '../../publishing/sending/sender.js';
+import { CallHeader, offerHeaders, readOpening } from '../wire/control.js';
+import type { DirectWriter } from '../wire/direct-replies.js';
+import type { ReplyDeps } from '../wire/reply-format.js';
+import { Call, type CallDeps, type CallObserver, type CallPlan, type CallTiming, cancelAt } from './call.js';
+import { expectationOf } from './reply-reader.js';
+
+export interface RpcClientDeps extends SenderDeps, ReplyDeps {
+  readonly targets: Targets;
+  readonly builder: MessageBuilder;
+  readonly writer: DirectWriter;
+}
 
 /** Places calls, and hands each reply to the call that it answers. */
 export class RequestMultiplexer {
   readonly sender: Sender;
-  readonly caps: BufferCaps;
+  readonly maxBufferedBytes: number;
   private readonly pending = new ChurnMap<string, Call>();
   private readonly callDeps: CallDeps;
 
-  constructor(private readonly deps: RpcDeps) {
+  constructor(private readonly deps: RpcClientDeps) {
     const { pending } = this;
-    this.caps = deps.caps;
+    this.maxBufferedBytes = deps.bufferLimit.maxBytes;
     this.sender = new Sender(
       {
         channels: 'per-exchange',
@@ -60,12 +70,13 @@ export class RequestMultiplexer {
     style: CallStyle,
     observer: CallObserver,
   ): Call | undefined {
-    const { targets, builder } = this.deps;
+    const { clock, targets, builder } = this.deps;
     try {
       const target = targets.destination(destination, 'rpc');
       const options: CallOptions & IterateOptions = readOptions(optionsParsers[style], given);
-      const plan = planCall(destination, target, options, style);
-      const purpose = { callId: plan.id, headers: requestHeaders(plan, target) };
+      const now = clock.now();
+      const plan = planCall(clock.newId(), destination, target, options, style, now);
+      const purpose = { callId: plan.id, headers: requestHeaders(plan, target, now) };
       const call = new Call(plan, builder.build(target, payload, options, purpose), observer, this.callDeps);
       call.start(options.signal);
       return call;
@@ -90,18 +101,20 @@ export class RequestMultiplexer {
 }
 
 function planCall(
+  id: string,
   destination: unknown,
   target: Target,
   options: CallOptions & IterateOptions,
   style: CallStyle,
+  now: number,
 ): CallPlan {
-  const timing = timingOf(options, style);
+  const timing = timingOf(options, style, now);
   const window = style === 'iterate' ? (options.window ?? DEFAULT_WINDOW) : undefined;
   const byContract =
     isContract(destination) && destination.kind === 'rpc' && destination.cancellable === true;
   const isCancellable = window !== undefined || (options.cancellable ?? byContract);
   return {
-    id: newId(),
+    id,
     timing,
     expectation: expectationOf(destination, target),
     isStream: style !== 'call',
@@ -112,12 +125,64 @@ function planCall(
 function requestHeaders(
   { id, offer, isStream, timing }: CallPlan,
   target: Target,
+  now: number,
 ): MessageHeaders | undefined {
   let headers = offer && offerHeaders(id, offer);
   // A handler of @nestjs/microservices always sends each value.
   if (isStream && target.pattern === undefined) (headers ??= {})[Header.rpcStream] = true;
   if (timing.totalMs !== undefined) (headers ??= {})[CallHeader.timeLeft] = timing.totalMs;
   const leftMs = isStream || target.pattern !== undefined ? timing.totalMs : timing.timeoutMs;
-  if (leftMs !== undefined) (headers ??= {})[CallHeader.deadline] = Date.now() + leftMs;
+  if (leftMs !== undefined) (headers ??= {})[CallHeader.deadline] = now + leftMs;
   return headers;
+}
+
+export interface CallOptions extends MessageOptions {
+  /**
+   * When to stop waiting, in epoch milliseconds, such as a handler's `ctx.deadline`. A deadline replaces the default
+   * `timeoutMs` of a call, and bounds the whole of a stream. If it has passed, nothing is sent.
+   */
+  deadline?: number;
+  /**
+   * Unsubscribing or aborting also aborts the handler, if the handler is `cancellable` too.
+   * Default: what the contract says, else `false`.
+   */
+  cancellable?: boolean;
+}
+
+export interface IterateOptions extends Omit<CallOptions, 'cancellable'> {
+  /** How many values the handler may be ahead of the reader. Default 100. */
+  window?: number;
+}
+
+/** `call` wants the last value. `stream` and `iterate` want each one, and `iterate` sets the pace. */
+export type CallStyle = 'call' | 'stream' | 'iterate';
+
+const DEFAULT_WINDOW = 100;
+const DEFAULT_TIMING: CallTiming = { timeoutMs: 30_000, totalMs: undefined };
+
+const sharedFields: Fields<Omit<CallOptions, 'cancellable'>> = {
+  ...messageFields,
+  deadline: optionParser('a time in epoch milliseconds', (value) =>
+    typeof value === 'number' && Number.isFinite(value) ? value : undefined,
+  ),
+};
+const callParser = fields<CallOptions>({ ...sharedFields, cancellable: flag });
+
+const optionsParsers: Record<CallStyle, OptionParser<CallOptions & IterateOptions>> = {
+  call: callParser,
+  stream: callParser,
+  iterate: fields<IterateOptions>({ ...sharedFields, window: integer(1, 2 ** 31 - 1) }),
+};
+
+/** Throws `TIMEOUT` when the deadline has passed. */
+function timingOf({ timeoutMs, deadline }: CallOptions, style: CallStyle, now: number): CallTiming {
+  if (deadline === undefined)
+    return timeoutMs === undefined ? DEFAULT_TIMING : { timeoutMs, totalMs: undefined };
+  const leftMs = Math.min(Math.ceil(deadline - now), MAX_DELAY_MS);
+  if (leftMs <= 0) {
+    const late = `options.deadline, a time in epoch milliseconds, passed ${Math.abs(leftMs)} ms ago`;
+    throw refusal('TIMEOUT', `The call was not sent: ${late}`);
+  }
+  if (style === 'call') return { timeoutMs: Math.min(timeoutMs ?? leftMs, leftMs), totalMs: undefined };
+  return { timeoutMs: Math.min(timeoutMs ?? DEFAULT_TIMING.timeoutMs, leftMs), totalMs: leftMs };
 }

@@ -3,12 +3,13 @@ import { Observable, type Subscriber, type TeardownLogic } from 'rxjs';
 import type { RpcContract } from '../../messages/contracts/contract.js';
 import { AwaitableObservable } from '../../primitives/awaitable.js';
 import { inPresentContext } from '../../primitives/bound-observer.js';
+import type { RabbitError } from '../../primitives/errors.js';
+import { Fifo } from '../../primitives/fifo.js';
 import { ignore } from '../../primitives/waiting.js';
 import type { NestTarget } from '../../publishing/building/targets.js';
-import type { CallOptions, CallStyle, IterateOptions } from './call-options.js';
+import { VALUE_OVERHEAD_BYTES } from '../wire/reply-format.js';
 import type { Call, CallObserver } from './call.js';
-import { ReplyIterator } from './reply-iterator.js';
-import type { RequestMultiplexer } from './request-multiplexer.js';
+import type { CallOptions, CallStyle, IterateOptions, RequestMultiplexer } from './request-multiplexer.js';
 
 /** A queue's name, an exchange and key, or a handler of `@nestjs/microservices`. */
 export type RpcTarget = string | { exchange: string; routingKey: string } | NestTarget;
@@ -58,7 +59,7 @@ export class RpcClient {
   ): AsyncIterable<Reply>;
   iterate(target: unknown, request: unknown, options?: IterateOptions): AsyncIterable<unknown> {
     const place = this.placer(target, request, options, 'iterate');
-    return { [Symbol.asyncIterator]: () => new ReplyIterator(place, this.multiplexer.caps) };
+    return { [Symbol.asyncIterator]: () => new ReplyIterator(place, this.multiplexer.maxBufferedBytes) };
   }
 
   /**
@@ -80,14 +81,14 @@ export class RpcClient {
     const { multiplexer } = this;
     const origin = new AsyncResource('nestjs-warren');
     return (observer) =>
-      origin.runInAsyncScope(() => multiplexer.place(target, request, options, style, observer));
+      origin.runInAsyncScope(multiplexer.place, multiplexer, target, request, options, style, observer);
   }
 }
 
 /** Sends one request. */
 type Place = (observer: CallObserver) => Call | undefined;
 
-/** Its field is private at run time too, so that logging a call shows neither its payload nor the connection. */
+/** The field is private at run time too, so that logging a call shows neither its payload nor the connection. */
 class ColdCall extends AwaitableObservable<unknown> {
   readonly #place: Place;
 
@@ -111,4 +112,93 @@ function subscribeToCall(this: Observable<unknown>, subscriber: Subscriber<unkno
 
 function teardownOf(call: Call | undefined): TeardownLogic {
   return () => call?.abandon();
+}
+
+type Result = IteratorResult<unknown, undefined>;
+
+interface Unread {
+  readonly value: unknown;
+  readonly weight: number;
+}
+
+/** `ended`: the call is over, and the values that came before its end or its error are still read. */
+type State = { readonly is: 'new' | 'running' } | { readonly is: 'ended'; readonly error?: RabbitError };
+
+const DONE: Result = Object.freeze({ done: true, value: undefined });
+
+/**
+ * One iteration of `rpc.iterate`. The first `next()` sends the request, and `return()` cancels it.
+ * The fields are private at run time too, so that logging an iterator shows neither a payload nor the connection.
+ */
+class ReplyIterator implements AsyncIterableIterator<unknown> {
+  readonly #place: Place;
+  readonly #maxBufferedBytes: number;
+  readonly #unread = new Fifo<Unread>();
+  /** The calls of `next()` that wait for a value. */
+  readonly #readers = new Fifo<(result: Result | Promise<Result>) => void>();
+  #unreadBytes: number = 0;
+  #state: State = { is: 'new' };
+  #call: Call | undefined;
+
+  constructor(place: Place, maxBufferedBytes: number) {
+    this.#place = place;
+    this.#maxBufferedBytes = maxBufferedBytes;
+  }
+
+  [Symbol.asyncIterator](): this {
+    return this;
+  }
+
+  next(): Promise<Result> {
+    if (this.#state.is === 'new') this.#start();
+    const unread = this.#unread.shift();
+    if (unread) {
+      this.#unreadBytes -= unread.weight;
+      this.#call?.valueRead();
+      return Promise.resolve({ done: false, value: unread.value });
+    }
+    if (this.#state.is !== 'ended') return new Promise((resolve) => this.#readers.push(resolve));
+    const { error } = this.#state;
+    this.#state = { is: 'ended' };
+    return error ? Promise.reject(error) : Promise.resolve(DONE);
+  }
+
+  return(): Promise<Result> {
+    this.#unread.takeAll();
+    this.#end();
+    this.#state = { is: 'ended' };
+    this.#call?.abandon();
+    return Promise.resolve(DONE);
+  }
+
+  #start(): void {
+    this.#state = { is: 'running' };
+    this.#call = this.#place({
+      next: (value, bytes = 0) => this.#add(value, bytes + VALUE_OVERHEAD_BYTES),
+      error: (error) => this.#end(error),
+      complete: () => this.#end(),
+    });
+  }
+
+  #add(value: unknown, weight: number): void {
+    const reader = this.#readers.shift();
+    if (reader) {
+      this.#call?.valueRead();
+      return reader({ done: false, value });
+    }
+    this.#unread.push({ value, weight });
+    this.#unreadBytes += weight;
+    const maxBufferedBytes = this.#maxBufferedBytes;
+    const window = this.#call?.plan.offer?.window ?? 0;
+    if (this.#unread.size <= window || this.#unreadBytes <= maxBufferedBytes) return;
+    const backlog = `${this.#unread.size} values are unread, and maxBufferedBytes is ${maxBufferedBytes}`;
+    this.#call?.fail('BUFFER_FULL', `its server has no flow control: ${backlog}`);
+  }
+
+  #end(error?: RabbitError): void {
+    if (this.#state.is === 'ended') return;
+    this.#state = { is: 'ended', error };
+    if (error?.code === 'ABORTED') this.#unread.takeAll();
+    for (const reader of this.#readers.takeAll()) reader(this.next());
+  }
 }

@@ -1,19 +1,13 @@
 import type { MessageProperties } from '../../messages/message.js';
+import type { Clock } from '../../primitives/clock.js';
 import type { Deadline, Deadlines } from '../../primitives/deadlines.js';
 import { leave } from '../../primitives/fifo.js';
-import { newId } from '../../primitives/new-id.js';
 import { onAbort } from '../../primitives/waiting.js';
-import { type CallerMessage, type ControlOffer, openingMessage } from '../wire/control.js';
-import type { DirectWriter } from '../wire/direct-writer.js';
+import { Sender, type SenderDeps } from '../../publishing/sending/sender.js';
+import { type CallerMessage, type ControlOffer, openingMessage, readCallerMessage } from '../wire/control.js';
+import { DirectWriter, type DirectWriterDeps } from '../wire/direct-replies.js';
 
-export interface OpenCallDeps {
-  readonly writer: DirectWriter;
-  readonly deadlines: Deadlines;
-  /** The calls that are open, by their ids. */
-  readonly calls: Map<string, OpenCall>;
-}
-
-export interface OpenCallEvents {
+interface OpenCallEvents {
   /** How many values have been sent. */
   sentCount(): number;
   /** At most one of these three is called, and the call is closed by then. */
@@ -25,11 +19,11 @@ export interface OpenCallEvents {
 /** An opening that itself makes the broker close the channel, as for a missing permission, must not loop. */
 const MAX_UNANSWERED_OPENINGS = 3;
 
-/** The server's half of a cancellable call: it opens the call, watches the keep-alives and holds the credit. */
+/** The server's half of a cancellable call, which opens the call, watches the keep-alives and holds the credit. */
 export class OpenCall {
   /** Set until the socket has taken the latest opening. */
   unwrittenOpening: Promise<void> | undefined;
-  private readonly id: string = newId();
+  private readonly id: string;
   /** How many values may be sent in all. */
   private limit: number;
   private silence: Deadline | undefined;
@@ -43,13 +37,14 @@ export class OpenCall {
     readonly offer: ControlOffer,
     private readonly signal: AbortSignal,
     private readonly events: OpenCallEvents,
-    private readonly deps: OpenCallDeps,
+    private readonly channel: ControlChannel,
   ) {
+    this.id = channel.clock.newId();
     this.limit = offer.window ?? Infinity;
   }
 
   start(): void {
-    this.deps.calls.set(this.id, this);
+    this.channel.calls.set(this.id, this);
     this.unwatch = onAbort(this.signal, () => this.close());
     this.restartSilence();
     this.announce();
@@ -64,7 +59,7 @@ export class OpenCall {
       queue: this.queue,
     });
     // If the opening is lost, no keep-alive comes, and the silence ends the call.
-    const written: Promise<void> = new Promise((resolve) => this.deps.writer.write(message, resolve)).then(
+    const written: Promise<void> = new Promise((resolve) => this.channel.writer.write(message, resolve)).then(
       () => {
         if (this.unwrittenOpening === written) this.unwrittenOpening = undefined;
       },
@@ -104,7 +99,7 @@ export class OpenCall {
   }
 
   close(): void {
-    this.deps.calls.delete(this.id);
+    this.channel.calls.delete(this.id);
     leave(this.silence);
     this.unwatch?.();
   }
@@ -115,6 +110,43 @@ export class OpenCall {
 
   private restartSilence(): void {
     leave(this.silence);
-    this.silence = this.deps.deadlines.set(this.offer.timeoutMs, this);
+    this.silence = this.channel.deadlines.set(this.offer.timeoutMs, this);
+  }
+}
+
+/**
+ * The channel on which a server answers cancellable calls, opened for the first of them. The channel consumes direct
+ * replies, which gives callers an address to write back to without a queue.
+ */
+export class ControlChannel {
+  readonly writer: DirectWriter;
+  readonly clock: Clock;
+  readonly deadlines: Deadlines;
+  /** The calls that are open, by their ids. */
+  readonly calls = new Map<string, OpenCall>();
+
+  constructor(deps: SenderDeps & DirectWriterDeps) {
+    const sender = new Sender(
+      {
+        // A shared pool would first try the exchange on another channel, which has no reply address.
+        channels: 'per-exchange',
+        mode: 'written',
+        resend: false,
+        sendAttempts: 1,
+        onDirectReply: ({ properties }) => this.route(properties),
+        // Not at once, since the connection that is being lost may still look open.
+        channelClosed: () => queueMicrotask(() => this.calls.forEach((call) => call.announce())),
+      },
+      deps,
+    );
+    this.writer = new DirectWriter(sender, deps);
+    this.clock = deps.clock;
+    this.deadlines = deps.deadlines;
+  }
+
+  /** A message for a call that has ended, such as a cancel that crossed the reply, is dropped. */
+  private route(properties: MessageProperties): void {
+    const message = readCallerMessage(properties);
+    if (message) this.calls.get(properties.correlationId ?? '')?.heard(message);
   }
 }

@@ -1,4 +1,3 @@
-import { performance } from 'node:perf_hooks';
 import { MAX_DELAY_MS } from '../../primitives/waiting.js';
 import type { Delivery } from '../../consuming/channel/delivery.js';
 import { Header } from '../../messages/header-names.js';
@@ -25,7 +24,7 @@ export function wantsStream(delivery: Delivery, isNestHandler: boolean): boolean
 export function remainingMs(delivery: Delivery, isNestHandler: boolean): number | undefined {
   const expirationMs = expirationOf(delivery);
   if (expirationMs === undefined) return undefined;
-  const waitedMs = performance.now() - delivery.arrivedAt;
+  const waitedMs = waitedMsOf(delivery);
   if (waitedMs >= expirationMs) return 0;
   const totalMs = totalMsOf(delivery, isNestHandler, expirationMs);
   if (totalMs === undefined) return undefined;
@@ -37,25 +36,26 @@ export function remainingMs(delivery: Delivery, isNestHandler: boolean): number 
  * broker delivers no expired request, so a stated time before the arrival shows that the two clocks disagree.
  */
 export function deadline(delivery: Delivery, isNestHandler: boolean): number | undefined {
-  const latest = latestDeadline(delivery, isNestHandler);
+  const allowedMs = allowedMsOf(delivery, isNestHandler);
+  if (allowedMs === undefined) return undefined;
+  const arrivedAt = delivery.consumerChannel.clock.now() - waitedMsOf(delivery);
+  const latest = Math.floor(arrivedAt + allowedMs);
   const stated = positiveInteger(delivery.ownHeaders[CallHeader.deadline]);
-  if (latest === undefined || stated === undefined) return latest;
-  return stated < arrivalOf(delivery) - TRANSIT_MS ? latest : Math.min(stated, latest);
+  return stated === undefined || stated < arrivedAt - TRANSIT_MS ? latest : Math.min(stated, latest);
 }
 
 export function hasCallerLeft(delivery: Delivery, isNestHandler: boolean): boolean {
-  return (latestDeadline(delivery, isNestHandler) ?? Infinity) - Date.now() <= WAIT_STEP_MS;
+  return (allowedMsOf(delivery, isNestHandler) ?? Infinity) - waitedMsOf(delivery) <= WAIT_STEP_MS;
 }
 
-/** Counted from the arrival, so it holds whatever the caller's clock says. Nothing is given up before it. */
-function latestDeadline(delivery: Delivery, isNestHandler: boolean): number | undefined {
+/** The time counts from the arrival, so it holds whatever the caller's clock says. Nothing is given up before its end. */
+function allowedMsOf(delivery: Delivery, isNestHandler: boolean): number | undefined {
   const expirationMs = expirationOf(delivery);
-  const totalMs = expirationMs && totalMsOf(delivery, isNestHandler, expirationMs);
-  return totalMs && Math.floor(arrivalOf(delivery) + totalMs);
+  return expirationMs && totalMsOf(delivery, isNestHandler, expirationMs);
 }
 
-function arrivalOf({ arrivedAt }: Delivery): number {
-  return Date.now() - (performance.now() - arrivedAt);
+function waitedMsOf({ consumerChannel, arrivedAt }: Delivery): number {
+  return consumerChannel.clock.elapsed() - arrivedAt;
 }
 
 /** A stream's expiration bounds only the wait for its start, so its deadline has a header. */

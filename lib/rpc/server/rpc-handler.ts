@@ -1,18 +1,35 @@
+import type { Delivery } from '../../consuming/channel/delivery.js';
 import { HandlerBuilder, type HandlerConfig } from '../../consuming/handlers/handler-builder.js';
 import type {
   QueueSourceOptions,
   RoutingOptions,
   SharedOptions,
 } from '../../consuming/handlers/handler-options.js';
-import type { Handler, HandlerDefinition } from '../../consuming/handlers/handler.js';
+import type {
+  Failure,
+  Handler,
+  HandlerDefinition,
+  Result,
+  ResultPolicy,
+} from '../../consuming/handlers/handler.js';
 import { routingFields, sharedFields, sourceFields } from '../../consuming/handlers/option-parsers.js';
+import { onLateFailure, type ValueSink } from '../../consuming/handlers/values.js';
+import { describeDelivery } from '../../consuming/settlement/failure-report.js';
 import type { RpcContract } from '../../messages/contracts/contract.js';
 import { readerFor } from '../../messages/contracts/payload-reader.js';
+import type { MessageContext, OutgoingMessage } from '../../messages/message.js';
 import { type Fields, flag } from '../../messages/options/option-parser.js';
+import { Outcome } from '../../messages/outcome.js';
+import { RabbitError, type RemoteFailure } from '../../primitives/errors.js';
+import { errorText } from '../../primitives/logging/text.js';
 import { formatOf } from '../../publishing/building/targets.js';
+import { readOffer } from '../wire/control.js';
+import { isDirectReply } from '../wire/direct-replies.js';
 import { replyFormat } from '../wire/reply-format.js';
-import type { RpcServerDeps } from './rpc-server-deps.js';
-import { RpcResultPolicy } from './rpc-result-policy.js';
+import { OpenCall } from './open-call.js';
+import { canRunAhead, ReplyStream, type RpcServerDeps, sendReply } from './replier.js';
+import { INTERNAL, nestErrorOf, remoteFailureOf, ReplyEncoder, type ReplyRules } from './reply-encoder.js';
+import { deadline, hasCallerLeft, remainingMs, speaksNest, wantsStream } from './request-terms.js';
 
 export interface RpcHandlerOptions extends SharedOptions, RoutingOptions, QueueSourceOptions {
   /**
@@ -57,4 +74,184 @@ export function buildRpcHandler(
     'rpc',
     source && { ...source, reply, resultPolicy: new RpcResultPolicy(rules, deps) },
   );
+}
+
+/** How an RPC handler ends: its result or failure is the reply, and the request is never retried for it. */
+class RpcResultPolicy implements ResultPolicy {
+  private readonly streams = new WeakMap<Delivery, ReplyStream>();
+  private readonly openCalls = new WeakMap<Delivery, OpenCall>();
+  private readonly encoder: ReplyEncoder;
+
+  constructor(
+    private readonly rules: ReplyRules,
+    private readonly deps: RpcServerDeps,
+  ) {
+    this.encoder = new ReplyEncoder(rules, deps);
+  }
+
+  remainingMs(delivery: Delivery): number | undefined {
+    return remainingMs(delivery, this.rules.isNest);
+  }
+
+  deadline(delivery: Delivery): number | undefined {
+    return deadline(delivery, this.rules.isNest);
+  }
+
+  started(delivery: Delivery, ctx: MessageContext): void {
+    const { properties } = delivery.message;
+    const offer = readOffer(properties, delivery.ownHeaders);
+    // An iteration can always be cancelled, since a handler that waits for credit would otherwise wait in vain.
+    if (!offer || (offer.window === undefined && !this.rules.isCancellable)) return;
+    const events = {
+      sentCount: () => this.streams.get(delivery)?.sentCount ?? 0,
+      cancelled: () => this.cancel(delivery, 'cancelled', 'the caller cancelled the call'),
+      // Taken as a cancel, a timeout would hide a handler that hangs from the log and from the circuit breaker.
+      callerTimedOut: () => delivery.timeOut('the handler did not answer before its caller timed out'),
+      callerSilent: () => void this.giveUp(delivery, offer.timeoutMs),
+    };
+    const queue = delivery.exchange === '' ? undefined : delivery.queue;
+    const call = new OpenCall(properties, queue, offer, ctx.signal, events, this.deps.controlChannel);
+    this.openCalls.set(delivery, call);
+    onLateFailure(ctx.signal, (error) => {
+      const line = `The handler of ${describeDelivery(delivery)} failed while it was being stopped`;
+      this.deps.log.error(`${line}: ${errorText(error)}`, error);
+    });
+    call.start();
+  }
+
+  sinkFor(delivery: Delivery): ValueSink | undefined {
+    if (!delivery.message.properties.replyTo || !wantsStream(delivery, this.rules.isNest)) return undefined;
+    const call = this.openCalls.get(delivery);
+    const stream = new ReplyStream(this.deps.bufferLimit, call?.offer.window !== undefined);
+    this.streams.set(delivery, stream);
+    // The wait for credit follows each value, so that the next one is not even produced without credit.
+    const sink = (value: unknown): Promise<void> =>
+      this.sendValue(delivery, stream, value).then(() => call?.whenCredited());
+    return Object.assign(sink, { overflow: (waitingCount: number) => stream.overflow(waitingCount) });
+  }
+
+  succeeded(value: unknown, delivery: Delivery): Result | Promise<Result> {
+    const stream = this.finish(delivery);
+    if (value instanceof Outcome) {
+      // The request may be run again in place, and its stream then starts anew.
+      this.streams.delete(delivery);
+      return value;
+    }
+    if (!delivery.message.properties.replyTo) return Outcome.ack();
+    const fail = (error: unknown): Failure | Promise<Failure> =>
+      this.failed({ kind: 'error', error }, delivery);
+    if (!stream && !speaksNest(delivery, this.rules.isNest) && wantsStream(delivery, this.rules.isNest)) {
+      const streamOfOne = new ReplyStream(this.deps.bufferLimit, false);
+      this.streams.set(delivery, streamOfOne);
+      return this.sendValue(delivery, streamOfOne, value).then(() => this.succeeded(value, delivery), fail);
+    }
+    const reply = stream ? { isLast: true, sequence: stream.sentCount } : { result: { value }, isLast: true };
+    try {
+      const message = this.encoder.encode(delivery, reply);
+      return message instanceof Promise
+        ? message.then((ready) => this.answer(delivery, ready, Outcome.ack()), fail)
+        : this.answer(delivery, message, Outcome.ack());
+    } catch (error) {
+      return fail(error);
+    }
+  }
+
+  failed(failure: Failure, delivery: Delivery): Failure | Promise<Failure> {
+    this.finish(delivery);
+    // With nobody to tell, the request is parked where the failure can be seen.
+    if (!delivery.message.properties.replyTo) return failure;
+    const outcome = failure.kind === 'unhandled' ? Outcome.poison() : Outcome.ack();
+    const hasLeft = failure.kind === 'timeout' && hasCallerLeft(delivery, this.rules.isNest);
+    if (!this.rules.sendsErrors || hasLeft) return { ...failure, outcome };
+    const tell = async (remote: RemoteFailure, nestError?: unknown): Promise<Failure> => {
+      const message = await this.encodeFailure(delivery, remote, nestError);
+      return this.answer(delivery, message, { ...failure, outcome, replyCode: remote.code });
+    };
+    const tellAll = async (): Promise<Failure> => tell(remoteFailureOf(failure), nestErrorOf(failure));
+    const tellWithoutDetails = async (): Promise<Failure> =>
+      tell({ ...remoteFailureOf(failure), details: undefined });
+    // The details may not be writable as JSON. If a codec or a middleware refuses even INTERNAL, the request is parked.
+    return tellAll()
+      .catch(tellWithoutDetails)
+      .catch(() => tell(INTERNAL))
+      .catch(() => failure);
+  }
+
+  /** The handler's work is over, so there is nothing left to cancel and no value left to send. */
+  private finish(delivery: Delivery): ReplyStream | undefined {
+    this.openCalls.get(delivery)?.close();
+    const stream = this.streams.get(delivery);
+    if (stream) stream.isEnded = true;
+    return stream;
+  }
+
+  private cancel(delivery: Delivery, reason: 'cancelled' | 'caller-silent', why: string): void {
+    if (!delivery.isHeld) return;
+    const { queue, message } = delivery;
+    this.finish(delivery);
+    delivery.cancel(new RabbitError('ABORTED', why));
+    this.deps.notify({ type: 'call-cancelled', queue, messageId: message.properties.messageId, reason });
+  }
+
+  /** The caller is told, since it may be alive behind an alarm or a blocked event loop. */
+  private async giveUp(delivery: Delivery, timeoutMs: number): Promise<void> {
+    const message = `the server heard nothing from the caller for ${timeoutMs} ms`;
+    const reply = this.encodeFailure(delivery, { code: 'CALLER_TIMEOUT', message });
+    this.deps.log.warn(`Gave up on ${describeDelivery(delivery)}: ${message}`);
+    this.cancel(delivery, 'caller-silent', message);
+    await reply.then((ready) => this.send(delivery, ready)).catch(() => undefined);
+  }
+
+  private async encodeFailure(
+    delivery: Delivery,
+    failure: RemoteFailure,
+    nestError?: unknown,
+  ): Promise<OutgoingMessage> {
+    const sequence =
+      this.streams.get(delivery)?.sentCount ?? (wantsStream(delivery, this.rules.isNest) ? 0 : undefined);
+    return this.encoder.encode(delivery, { failure, nestError, isLast: true, sequence });
+  }
+
+  private async sendValue(delivery: Delivery, stream: ReplyStream, value: unknown): Promise<void> {
+    if (value instanceof Outcome) throw value;
+    // On a stuck link, streams that are given up one after another must not each leave a value in the buffer.
+    const opening = this.openCalls.get(delivery)?.unwrittenOpening;
+    if (opening) await opening;
+    const reply = { result: { value }, isLast: false, sequence: stream.sentCount };
+    const message = await this.encoder.encode(delivery, reply);
+    if (stream.isEnded || !delivery.isHeld) return;
+    stream.sent(message.body.length);
+    const error = await this.send(delivery, message);
+    if (error?.maybeDelivered === false) stream.unsent(message.body.length);
+    if (error) throw error;
+  }
+
+  /** Sends the last reply. A request whose reply goes to a queue is acked only when that reply is safe. */
+  private answer<T extends Result>(
+    delivery: Delivery,
+    message: OutgoingMessage,
+    result: T,
+  ): T | Promise<T | Failure> {
+    const { deps } = this;
+    const report = (error: RabbitError | undefined): T => {
+      if (error) deps.log.warn(`The reply to ${describeDelivery(delivery)} was not sent: ${error.message}`);
+      return result;
+    };
+    if (delivery.isDone) return result;
+    if (canRunAhead(deps, message)) {
+      sendReply(deps, message, this.openCalls.has(delivery), report);
+      return result;
+    }
+    const { replyTo = '', expiration } = delivery.message.properties;
+    const isFleeting = expiration !== undefined || isDirectReply(replyTo) || replyTo.startsWith('amq.gen-');
+    return this.send(delivery, message).then((error) => {
+      if (!error || isFleeting) return report(error);
+      const failure = { kind: 'error', error: `its reply was not stored: ${error.message}` } as const;
+      return { ...failure, outcome: error.code === 'UNROUTABLE' ? Outcome.poison() : Outcome.republish() };
+    });
+  }
+
+  private send(delivery: Delivery, message: OutgoingMessage): Promise<RabbitError | undefined> {
+    return new Promise((resolve) => sendReply(this.deps, message, this.openCalls.has(delivery), resolve));
+  }
 }

@@ -1,7 +1,7 @@
+import { DIRECT_REPLY_TO } from '../../broker/port.js';
 import { Header } from '../../messages/header-names.js';
 import type { MessageHeaders, MessageProperties, OutgoingMessage } from '../../messages/message.js';
-import { DIRECT_REPLY_TO } from '../../broker/port.js';
-import { isDirectReply } from './reply-address.js';
+import { isDirectReply } from './direct-replies.js';
 
 /** Other versions and other clients read these names, so they never change. */
 export const CallHeader = {
@@ -30,9 +30,9 @@ export interface ServerHandle {
   readonly id: string;
 }
 
-/** The server's first message. It is sent again when the server's address changes. */
+/** The server's first message, which is sent again when the server's address changes. */
 export interface Opening extends ServerHandle {
-  /** How many values the server has sent before it. */
+  /** How many values the server has sent before this opening. */
   readonly sequence: number;
   /** The server's queue, if an exchange routed the request and so may have given it to others. Older servers do not say. */
   readonly queue: string | undefined;
@@ -62,7 +62,7 @@ export function readOffer(request: MessageProperties, headers: MessageHeaders): 
   return { timeoutMs, window: positiveInteger(headers[CallHeader.window]) };
 }
 
-/** The broker replaces its `replyTo` with the address of the channel that it is written on. */
+/** The broker replaces the opening's `replyTo` with the address of the channel that it is written on. */
 export function openingMessage(
   request: MessageProperties,
   { id, sequence, queue }: Omit<Opening, 'address'>,

@@ -1,11 +1,13 @@
 import type { BodyCodecs } from '../../messages/codecs/body-codecs.js';
 import { type BodyFormat, isJsonType, JSON_TYPE, malformed, mediaType } from '../../messages/codecs/codec.js';
 import type { PayloadReader } from '../../messages/contracts/payload-reader.js';
-import type { RemoteFailure } from '../../primitives/errors.js';
 import { Header } from '../../messages/header-names.js';
 import type { MessageHeaders, WireMessage } from '../../messages/message.js';
-import { ownHeaders } from '../../messages/received-properties.js';
+import type { MiddlewareChain } from '../../messages/middleware-chain.js';
 import { isObject } from '../../messages/options/option-parser.js';
+import { ownHeaders } from '../../messages/received-properties.js';
+import type { RemoteFailure } from '../../primitives/errors.js';
+import type { BufferLimit } from '../../publishing/sending/pending-publish.js';
 
 /** One reply, in any dialect: a value, the end, both at once, or a failure. */
 export interface Reply {
@@ -14,7 +16,7 @@ export interface Reply {
   /** What a client of `@nestjs/microservices` gets in place of `failure`. */
   readonly nestError?: unknown;
   readonly isLast: boolean;
-  /** Its place in a stream, from 0. */
+  /** The reply's place in a stream, from 0. */
   readonly sequence?: number;
 }
 
@@ -25,7 +27,7 @@ export interface ReplyBody {
 }
 
 export interface ReplyFormat extends BodyFormat {
-  /** The response is a `String`. It is written as JSON, and other servers may send the bare text. */
+  /** The response is a `String`, which is written as JSON, and other servers may send the bare text. */
   readonly acceptsBareText?: boolean;
 }
 
@@ -40,6 +42,18 @@ export interface ReplyDialect {
   /** Throws an `UnreadableError`. The caller applies `maxMessageBytes`, since middleware may give a larger body. */
   read(message: WireMessage, codecs: BodyCodecs, format: ReplyFormat): Reply;
 }
+
+/** What both sides need to read, write and buffer replies. */
+export interface ReplyDeps {
+  readonly codecs: BodyCodecs;
+  readonly middleware: MiddlewareChain;
+  readonly redactPayload: boolean;
+  /** The publisher's caps also bound each buffer of replies. */
+  readonly bufferLimit: BufferLimit;
+}
+
+/** What a buffered value is taken to cost besides its body, so that a cap on bytes also bounds tiny values. */
+export const VALUE_OVERHEAD_BYTES = 128;
 
 const AS_JSON: BodyFormat = { contentType: JSON_TYPE };
 const NEST_ERROR_KEYS: readonly string[] = ['status', 'code', 'message', 'details'];
@@ -78,7 +92,7 @@ export const plainReplies: ReplyDialect = {
   },
 };
 
-/** The replies of `@nestjs/microservices`. Its client misreads any key besides these three. */
+/** The replies of `@nestjs/microservices`, whose client misreads any key besides these three. */
 export const nestReplies: ReplyDialect = {
   write({ result, failure, nestError, isLast }, codecs, _format, maxBytes) {
     // An envelope with none of the three keys would be taken for the result itself.
@@ -114,7 +128,7 @@ export function checkResult(
   { result }: Pick<Reply, 'result'>,
   { body, properties }: WireMessage,
   { check, format }: ResultRules,
-  { codecs, redactPayload }: { readonly codecs: BodyCodecs; readonly redactPayload: boolean },
+  { codecs, redactPayload }: ReplyDeps,
 ): unknown {
   if (!result || !check) return result?.value;
   return check(result.value, redactPayload, codecs.jsonReader(result.value, body, properties, format));
