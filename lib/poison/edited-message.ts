@@ -5,6 +5,7 @@ import { MASK } from '../primitives/logging/secret-values.js';
 import { isMeantAsJson, labelled, plainBody, textOf, whyNotEditable, whyNotJson } from './parked-body.js';
 import { type MessageContent, type ParkedMessage, replayedProperties } from './parked-message.js';
 import type { PoisonEditOptions } from './poison-options.js';
+import type { PoisonDeps } from './poison-queue-access.js';
 
 /** Tells the handler, and whoever finds the message parked again, that this is not what the sender sent. */
 const EDITED_HEADER = 'X-Edited-Time';
@@ -14,7 +15,7 @@ export function editedMessage(
   message: ParkedMessage,
   queue: string,
   changes: Pick<PoisonEditOptions, 'body' | 'headers'>,
-  maxBytes: number,
+  { maxMessageBytes: maxBytes, clock }: Pick<PoisonDeps, 'maxMessageBytes' | 'clock'>,
 ): MessageContent {
   const refuse = (why: string): never => {
     throw refusal('INVALID_MESSAGE', `The message cannot be edited: ${why}. It is still parked`);
@@ -30,7 +31,7 @@ export function editedMessage(
     if (value === null) delete headers[name];
     else headers[name] = value;
   }
-  headers[EDITED_HEADER] = new Date().toISOString();
+  headers[EDITED_HEADER] = new Date(clock.now()).toISOString();
   if (tableBytes(headers, 'headers', -Infinity) > MAX_TABLE_BYTES) refuse('its headers would exceed 64 KiB');
   if (changes.body === undefined) return { body: message.body, properties: { ...properties, headers } };
 

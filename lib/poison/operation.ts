@@ -1,10 +1,11 @@
+import { toLine } from './export-line.js';
 import { isPlainObject } from '../messages/field-table.js';
 import { RabbitError } from '../primitives/errors.js';
 import { BUILT_IN_REDACTOR, type Redactor } from '../primitives/logging/redactor.js';
 import { errorText, printable } from '../primitives/logging/text.js';
 import { ignore, onAbort } from '../primitives/waiting.js';
 import { causeOf, errorChain, failureDetails, fingerprintOf, type ParkedMessage } from './parked-message.js';
-import type { PoisonOptions, PoisonResult } from './poison-options.js';
+import type { PoisonOptions, PoisonPurgeOptions, PoisonResult } from './poison-options.js';
 import type { PoisonQueueAccess } from './poison-queue-access.js';
 import type { ScanAction, ScanNeeds } from './scan-plan.js';
 import { scanQueue } from './scan-queue.js';
@@ -20,6 +21,69 @@ export interface Operation extends ScanNeeds {
   apply(message: ParkedMessage): ScanAction | void | Promise<ScanAction | void>;
   /** Runs after the last message, also when the operation has failed. */
   finish?(): Promise<void>;
+}
+
+export const QUICK_LOOK = { participle: 'read', isSlow: false, publishes: false, removes: false };
+
+/** In a poison queue that may be shared, a look also covers the messages that name no queue. */
+export function lookAt(access: PoisonQueueAccess, see: (message: ParkedMessage) => unknown): Operation {
+  const concerns = ({ queue = access.queue }: ParkedMessage): boolean =>
+    !access.mayBeShared || queue === access.queue;
+  return { ...QUICK_LOOK, concerns, apply: (message) => void see(message) };
+}
+
+export function exportTo(access: PoisonQueueAccess, write: (line: string) => unknown): Operation {
+  const apply = async (message: ParkedMessage): Promise<void> => {
+    await write(toLine(message));
+  };
+  return { ...lookAt(access, ignore), participle: 'exported', isSlow: true, apply };
+}
+
+export function purgeFrom(access: PoisonQueueAccess, { save }: PoisonPurgeOptions): Operation {
+  return {
+    participle: 'purged',
+    isSlow: save !== undefined,
+    publishes: false,
+    removes: true,
+    concerns: (message) => !access.mayBeShared || message.queue === access.queue,
+    apply: (message) => ({ removeAfter: Promise.resolve(save?.(toLine(message))).then(ignore) }),
+  };
+}
+
+/** Runs the operations on one poison queue one after another, since two readers would each see a part of it. */
+export class ScanSchedule {
+  /** By poison queue: resolves when the last operation in line has ended. */
+  private readonly lines = new Map<string, Promise<unknown>>();
+  private readonly parked = new Map<string, number>();
+
+  /** While an operation runs, how many messages it knows to be parked. The broker's count omits held ones. */
+  stillParked(poisonQueue: string): number | undefined {
+    return this.parked.get(poisonQueue);
+  }
+
+  run(access: PoisonQueueAccess, options: PoisonOptions, operation: Operation): Promise<PoisonResult> {
+    const { poisonQueue } = access;
+    const ahead = this.lines.get(poisonQueue) ?? Promise.resolve();
+    const result = turnOrAbort(ahead, options.signal).then(() =>
+      applyToChosen(access, options, operation, (count) => this.parked.set(poisonQueue, count)).finally(() =>
+        this.parked.delete(poisonQueue),
+      ),
+    );
+    const ended = Promise.all([ahead, result.then(ignore, ignore)]).then(() => {
+      if (this.lines.get(poisonQueue) === ended) this.lines.delete(poisonQueue);
+    });
+    this.lines.set(poisonQueue, ended);
+    return result;
+  }
+}
+
+function turnOrAbort(ahead: Promise<unknown>, signal: AbortSignal | undefined): Promise<unknown> {
+  if (!signal) return ahead;
+  if (signal.aborted) return Promise.reject(interrupted(signal));
+  return new Promise((resolve, reject) => {
+    const unwatch = onAbort(signal, () => reject(interrupted(signal)));
+    void ahead.then(resolve).finally(unwatch);
+  });
 }
 
 /** Applies an operation to the messages that the options choose. After a failure, it only puts the rest back. */
@@ -76,42 +140,6 @@ export function withProgress(cause: unknown, done: string): unknown {
   return cause instanceof RabbitError
     ? new RabbitError(cause.code, `${errorText(cause)} (${done} until then)`, { cause })
     : cause;
-}
-
-/** Runs the operations on one poison queue one after another, since two readers would each see a part of it. */
-export class ScanSchedule {
-  /** By poison queue: resolves when the last operation in line has ended. */
-  private readonly lines = new Map<string, Promise<unknown>>();
-  private readonly parked = new Map<string, number>();
-
-  /** While an operation runs, how many messages it knows to be parked. The broker's count omits held ones. */
-  stillParked(poisonQueue: string): number | undefined {
-    return this.parked.get(poisonQueue);
-  }
-
-  run(access: PoisonQueueAccess, options: PoisonOptions, operation: Operation): Promise<PoisonResult> {
-    const { poisonQueue } = access;
-    const ahead = this.lines.get(poisonQueue) ?? Promise.resolve();
-    const result = turnOrAbort(ahead, options.signal).then(() =>
-      applyToChosen(access, options, operation, (count) => this.parked.set(poisonQueue, count)).finally(() =>
-        this.parked.delete(poisonQueue),
-      ),
-    );
-    const ended = Promise.all([ahead, result.then(ignore, ignore)]).then(() => {
-      if (this.lines.get(poisonQueue) === ended) this.lines.delete(poisonQueue);
-    });
-    this.lines.set(poisonQueue, ended);
-    return result;
-  }
-}
-
-function turnOrAbort(ahead: Promise<unknown>, signal: AbortSignal | undefined): Promise<unknown> {
-  if (!signal) return ahead;
-  if (signal.aborted) return Promise.reject(interrupted(signal));
-  return new Promise((resolve, reject) => {
-    const unwatch = onAbort(signal, () => reject(interrupted(signal)));
-    void ahead.then(resolve).finally(unwatch);
-  });
 }
 
 /** What `poison list` puts in place of ids, secrets and control characters. */

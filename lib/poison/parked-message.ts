@@ -7,7 +7,6 @@ import type { MessageHeaders, MessageProperties, WireMessage } from '../messages
 import { isObject } from '../messages/options/option-parser.js';
 import { withHeaders } from '../messages/received-properties.js';
 import { BUILT_IN_REDACTOR, type Redactor } from '../primitives/logging/redactor.js';
-import type { ParkedMessageView } from './parked-views.js';
 
 /** A message in a poison queue. What its headers do not say is `undefined`. */
 export interface ParkedMessage {
@@ -29,7 +28,13 @@ export interface ParkedMessage {
 export type MessageContent = Pick<WireMessage, 'body' | 'properties'>;
 
 /** What a parked copy says about its error, besides the error's own text. */
-type FailureDetails = Pick<ParkedMessageView, 'errorClass' | 'errorCauses' | 'stack' | 'handler'>;
+export interface FailureDetails {
+  readonly errorClass: string | undefined;
+  /** The error's chain of causes, outermost first. */
+  readonly errorCauses: readonly string[];
+  readonly stack: string | undefined;
+  readonly handler: string | undefined;
+}
 
 /** Names the scan that last renewed a parked message. */
 export const SCAN_HEADER = 'X-Poison-Scan';

@@ -9,6 +9,7 @@ import {
   causeOf,
   errorChain,
   failureDetails,
+  type FailureDetails,
   fingerprintOf,
   type ParkedMessage,
 } from './parked-message.js';
@@ -96,7 +97,7 @@ export interface PoisonCause {
 }
 
 /** A parked message made ready for a person to read. It is plain JSON, and its size is bounded. */
-export interface ParkedMessageView {
+export interface ParkedMessageView extends FailureDetails {
   /** Names this message in the `fingerprints` filter and to `edit`, even if its id is missing or shared. */
   readonly fingerprint: string;
   /** The id of its `PoisonCause`. */
@@ -107,11 +108,6 @@ export interface ParkedMessageView {
   readonly routingKey: string | undefined;
   readonly reason: string;
   readonly error: string | undefined;
-  readonly errorClass: string | undefined;
-  /** The error's chain of causes, outermost first. */
-  readonly errorCauses: readonly string[];
-  readonly stack: string | undefined;
-  readonly handler: string | undefined;
   /** An ISO 8601 time. */
   readonly parkedAt: string | undefined;
   /** Its headers leave out those that the fields above show. */

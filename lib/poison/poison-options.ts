@@ -39,7 +39,7 @@ export interface PoisonOptions extends PoisonLocation {
   headers?: Readonly<Record<string, string>>;
   /** The `id` of a cause that `summarize` gave. */
   cause?: string;
-  /** Those of messages that `page` gave. */
+  /** The fingerprints of messages that `page` gave. */
   fingerprints?: readonly string[];
   /** Your own filter. It is called once for each message that passes the others. */
   where?: (message: ParkedMessage) => boolean;
@@ -81,7 +81,7 @@ export interface PoisonPageOptions extends PoisonOptions {
 
 export interface PoisonEditOptions
   extends PoisonLocation, Pick<PoisonReplayOptions, 'maxDepth' | 'signal' | 'onProgress'> {
-  /** That of a message that `page` gave. */
+  /** The fingerprint of a message that `page` gave. */
   fingerprint: string;
   /** The new body, not compressed. Default: the old one. */
   body?: string | Buffer;
@@ -102,9 +102,9 @@ export interface PoisonResult {
   readonly poisonQueue: string;
   /** The messages that the operation was about. */
   readonly count: number;
-  /** Those that the filters passed over. */
+  /** The messages that the filters passed over. */
   readonly skipped: number;
-  /** Those left alone because they failed in another queue, or cannot be told to have failed in this one. */
+  /** The messages left alone because they failed in another queue, or cannot be told to have failed in this one. */
   readonly foreign: number;
 }
 

@@ -1,4 +1,3 @@
-import { randomUUID } from 'node:crypto';
 import type { ChannelLender } from '../broker/connection/channel-lender.js';
 import type { Connection } from '../broker/connection/connection.js';
 import type { QueueStatus } from '../broker/port.js';
@@ -25,6 +24,8 @@ import {
   type LengthLimits,
   type PolicySource,
 } from './queue-limits.js';
+
+const PATIENCE_MS = 5000;
 
 export interface PoisonDeps {
   readonly clock: Clock;
@@ -151,7 +152,7 @@ export class PoisonQueueAccess {
 
   /** Why no copy could be written now. The check publishes an empty message whose key names no queue. */
   async whyNotWritable(): Promise<RabbitError | undefined> {
-    const { publishing } = this.deps;
+    const { publishing, clock } = this.deps;
     const blocked = (): RabbitError =>
       new RabbitError('TIMEOUT', `Cannot publish: ${publishing.unavailableReason}`);
     if (publishing.unavailableReason !== undefined) return blocked();
@@ -160,7 +161,7 @@ export class PoisonQueueAccess {
     const channel = await publishing.openChannel('plain');
     const watch = publishing.changes$.subscribe((change) => change === 'blocked' && answer(blocked()));
     try {
-      const route = { exchange: this.origin.via, routingKey: `warren.probe.${randomUUID()}` };
+      const route = { exchange: this.origin.via, routingKey: `warren.probe.${clock.newId()}` };
       channel.publish({ ...route, body: Buffer.alloc(0), properties: {}, mandatory: false });
       channel.prefetch(1).then(
         () => answer(),
@@ -170,6 +171,21 @@ export class PoisonQueueAccess {
     } finally {
       watch.unsubscribe();
       void channel.close();
+    }
+  }
+
+  /** Asks the broker again, ever less often, until the answer is as wanted or the time has passed. */
+  async pollUntil<T>(
+    ask: () => Promise<T>,
+    isWanted: (answer: T) => boolean,
+    patienceMs: number = PATIENCE_MS,
+  ): Promise<T> {
+    const { clock } = this.deps;
+    const giveUpAt = clock.elapsed() + patienceMs;
+    for (let pauseMs = 5; ; pauseMs = Math.min(2 * pauseMs, 250)) {
+      const answer = await ask();
+      if (isWanted(answer) || clock.elapsed() >= giveUpAt) return answer;
+      await clock.sleep(pauseMs);
     }
   }
 

@@ -2,7 +2,7 @@ import { demand, fields, name } from '../messages/options/option-parser.js';
 import { RabbitError } from '../primitives/errors.js';
 import { editedMessage } from './edited-message.js';
 import { importLines } from './import-lines.js';
-import { ScanSchedule } from './operation.js';
+import { exportTo, lookAt, purgeFrom, ScanSchedule } from './operation.js';
 import type { ParkedMessage } from './parked-message.js';
 import {
   type ParkedMessageView,
@@ -30,7 +30,7 @@ import {
 } from './poison-options.js';
 import { type PoisonDeps, PoisonQueueAccess } from './poison-queue-access.js';
 import type { PolicySource } from './queue-limits.js';
-import { exportTo, lookAt, purgeFrom, replayFrom } from './replay.js';
+import { replayFrom } from './replay.js';
 
 const DEFAULT_SHOWN = 20;
 const DEFAULT_BODY_BYTES = 4096;
@@ -96,7 +96,7 @@ export class PoisonQueues {
     const { maxBodyBytes = DEFAULT_BODY_BYTES, reveal = false, limit = DEFAULT_SHOWN, ...rest } = checked;
     const messages: ParkedMessageView[] = [];
     let matched = 0;
-    // It is the last filter, so it sees exactly the messages that passed the others.
+    // `where` is the last filter, so it sees exactly the messages that passed the others.
     const where = (message: ParkedMessage): boolean => (rest.where?.(message) ?? true) && ++matched > 0;
     const result = await this.look(queue, { ...rest, limit, where }, (message) =>
       messages.push(viewOf(message, maxBodyBytes, reveal ? undefined : this.deps.redactor)),
@@ -149,7 +149,7 @@ export class PoisonQueues {
     const checked = demand(fields(editFields, 'fingerprint'), options, 'options');
     const access = this.accessTo(queue, checked);
     const operation = await replayFrom(access, checked, (message) =>
-      editedMessage(message, queue, checked, this.deps.maxMessageBytes),
+      editedMessage(message, queue, checked, this.deps),
     );
     const { fingerprint, signal, onProgress } = checked;
     const chosen = { fingerprints: [fingerprint], limit: 1, signal, onProgress };

@@ -1,4 +1,5 @@
-import { ignore, within } from '../primitives/waiting.js';
+import type { Clock, Timer } from '../primitives/clock.js';
+import { ignore } from '../primitives/waiting.js';
 import { Fifo } from '../primitives/fifo.js';
 import type { Connection } from '../broker/connection/connection.js';
 import { RabbitError } from '../primitives/errors.js';
@@ -26,19 +27,20 @@ export class QueueReader {
   /** How many messages of the current batch the broker has yet to deliver. */
   private awaited: number = 0;
   private readonly removals: number[] = [];
-  private ackTimer: NodeJS.Timeout | undefined;
+  private ackTimer: Timer | undefined;
   private flushing: Promise<void> = Promise.resolve();
   private wake: () => void = ignore;
 
   private constructor(
     private readonly queue: string,
     private readonly channel: Channel,
+    private readonly clock: Clock,
   ) {}
 
-  static async open(queue: string, connection: Connection): Promise<QueueReader> {
+  static async open(queue: string, connection: Connection, clock: Clock): Promise<QueueReader> {
     let reader: QueueReader | undefined;
     const channel = await connection.openChannel('plain', { closed: (error) => reader?.fail(error) });
-    reader = new QueueReader(queue, channel);
+    reader = new QueueReader(queue, channel, clock);
     await channel.beginTransaction();
     return reader;
   }
@@ -68,7 +70,7 @@ export class QueueReader {
       const message = this.arrived.shift();
       if (message || this.awaited <= 0) return message;
       const woken = new Promise<boolean>((resolve) => (this.wake = () => resolve(true)));
-      if (await within(woken, SILENCE_MS, () => false)) continue;
+      if (await this.clock.within(woken, SILENCE_MS, () => false)) continue;
       const before = this.awaited;
       const { messageCount } = await this.channel.checkQueue(this.queue);
       if (this.awaited < before) continue;
@@ -111,11 +113,11 @@ export class QueueReader {
 
   private scheduleAcks(): void {
     if (this.awaited <= 0 && this.removals.length > 0)
-      this.ackTimer ??= setTimeout(() => void this.flush(), ACK_DELAY_MS);
+      this.ackTimer ??= this.clock.after(ACK_DELAY_MS, () => void this.flush());
   }
 
   private flush(): Promise<void> {
-    clearTimeout(this.ackTimer);
+    this.ackTimer?.cancel();
     this.ackTimer = undefined;
     return (this.flushing = this.flushing
       .then(() => this.cancelAndAck())

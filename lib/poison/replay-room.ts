@@ -4,12 +4,10 @@ import { Header } from '../messages/header-names.js';
 import type { IncomingMessage } from '../messages/message.js';
 import { headerOf, withHeaders } from '../messages/received-properties.js';
 import { hasCode, isTransient, RabbitError } from '../primitives/errors.js';
-import { sleep } from '../primitives/waiting.js';
 import { type MessageContent, parkedProperties } from './parked-message.js';
 import type { PoisonQueueAccess } from './poison-queue-access.js';
 import type { LengthLimits } from './queue-limits.js';
 import { COPY_WINDOW } from './scan-plan.js';
-import { pollUntil } from './scan-queue.js';
 
 const MAX_POLL_MS = 100;
 /** Room that was found longer ago than this may have been taken by the queue's senders. */
@@ -49,16 +47,17 @@ export class ReplayRoom {
   /** Resolves when a message of this size may be sent, or the replay is interrupted. */
   async waitFor(bytes: number): Promise<void> {
     const { room, access, limits } = this;
-    if (room.messages > 0 && room.bytes >= bytes && performance.now() < room.until) return;
+    const { clock, timeoutMs } = access.deps;
+    if (room.messages > 0 && room.bytes >= bytes && clock.elapsed() < room.until) return;
     if (bytes > limits.bytes)
       throw this.refusal(`holds at most ${limits.bytes} bytes, and a message has ${bytes}`);
-    const giveUpAt = Date.now() + (limits.isComplete ? access.deps.timeoutMs : SLOW_HANDLER_MS);
+    const giveUpAt = clock.elapsed() + (limits.isComplete ? timeoutMs : SLOW_HANDLER_MS);
     for (let pauseMs = 1; !this.signal.aborted; pauseMs = Math.min(2 * pauseMs, MAX_POLL_MS)) {
       const status = await this.withOldestAtHand(await this.check(), bytes);
-      this.room = { ...this.roomAt(status, bytes), until: performance.now() + FRESH_MS };
+      this.room = { ...this.roomAt(status, bytes), until: clock.elapsed() + FRESH_MS };
       if (this.room.messages > 0 && this.room.bytes >= bytes) return;
-      if (status.consumerCount === 0 || Date.now() >= giveUpAt) throw this.noRoom(status);
-      await sleep(pauseMs, this.signal);
+      if (status.consumerCount === 0 || clock.elapsed() >= giveUpAt) throw this.noRoom(status);
+      await clock.sleep(pauseMs, this.signal);
     }
   }
 
@@ -82,7 +81,7 @@ export class ReplayRoom {
     await this.access.whenSent();
     const expected = this.expectedDepth ?? 0;
     const isWhole = (now: QueueStatus): boolean => now.consumerCount > 0 || now.messageCount >= expected;
-    const status = await pollUntil(() => this.status(), isWhole, SETTLE_MS);
+    const status = await this.access.pollUntil(() => this.status(), isWhole, SETTLE_MS);
     const { messageCount, consumerCount } = status;
     this.safeDepth = Math.max(this.safeDepth, messageCount);
     if (consumerCount > 0) this.oldest.clear();
@@ -99,7 +98,7 @@ export class ReplayRoom {
   private status(): Promise<QueueStatus> {
     const isSettled = (now: QueueStatus): boolean =>
       now.consumerCount === 0 || this.expectedDepth === undefined;
-    return pollUntil(() => this.access.workQueueStatus(), isSettled, SETTLE_MS);
+    return this.access.pollUntil(() => this.access.workQueueStatus(), isSettled, SETTLE_MS);
   }
 
   /** Reads the oldest messages if the next step could drop more than is kept. Resolves with the status afterwards. */
@@ -113,7 +112,7 @@ export class ReplayRoom {
     if (!takesStep || keepsEnough) return status;
     await oldest.read(Math.max(2 * bytes, 1));
     // The messages return a moment later, and until then RabbitMQ 3 counts their reader as a consumer.
-    await pollUntil(
+    await this.access.pollUntil(
       () => this.access.workQueueStatus(),
       (now) => now.consumerCount === 0 && now.messageCount >= depth,
     );
@@ -196,7 +195,7 @@ class OldestMessages {
     const channel = await deps.channels.connection.openChannel('plain');
     try {
       for (let message; this.bytes < bytes && this.hasRoom && (message = await channel.get(queue));)
-        this.add(asPushedOut(message, queue));
+        this.add(asPushedOut(message, queue, deps.clock.now()));
     } catch (cause) {
       if (isTransient(cause) || hasCode(cause, 'NOT_FOUND')) throw cause;
       const problem = `Queue "${queue}" has a backlog and no consumer, and a policy's length limit could drop that`;
@@ -222,6 +221,7 @@ class OldestMessages {
 function asPushedOut(
   { body, properties, exchange, routingKey }: IncomingMessage,
   queue: string,
+  now: number,
 ): MessageContent {
   // A retry or an earlier replay names its first route already.
   const isCopy = headerOf(properties, Header.originalQueue) === queue;
@@ -232,7 +232,7 @@ function asPushedOut(
     // The broker gives this reason when it dead-letters a message for the same cause.
     [Header.poisonReason]: 'maxlen',
     [Header.poisonError]: 'it left the full queue during a replay',
-    [Header.discardedTime]: new Date().toISOString(),
+    [Header.discardedTime]: new Date(now).toISOString(),
   };
   return { body, properties: withHeaders(properties, headers) };
 }

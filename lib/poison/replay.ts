@@ -1,41 +1,13 @@
 import { isReplayQueueOf, replayRoute } from '../consuming/handlers/queue-plan.js';
 import { Header } from '../messages/header-names.js';
+import type { Clock } from '../primitives/clock.js';
 import { hasCode, RabbitError } from '../primitives/errors.js';
-import { ignore, sleep } from '../primitives/waiting.js';
-import { toLine } from './export-line.js';
-import type { Operation } from './operation.js';
+import { type Operation, QUICK_LOOK } from './operation.js';
 import { type MessageContent, type ParkedMessage, replayedProperties } from './parked-message.js';
-import type { PoisonPurgeOptions, PoisonReplayOptions } from './poison-options.js';
+import type { PoisonReplayOptions } from './poison-options.js';
 import type { PoisonQueueAccess } from './poison-queue-access.js';
 import type { LengthLimits } from './queue-limits.js';
 import { ReplayRoom } from './replay-room.js';
-
-const QUICK_LOOK = { participle: 'read', isSlow: false, publishes: false, removes: false };
-
-/** In a poison queue that may be shared, a look also covers the messages that name no queue. */
-export function lookAt(access: PoisonQueueAccess, see: (message: ParkedMessage) => unknown): Operation {
-  const concerns = ({ queue = access.queue }: ParkedMessage): boolean =>
-    !access.mayBeShared || queue === access.queue;
-  return { ...QUICK_LOOK, concerns, apply: (message) => void see(message) };
-}
-
-export function exportTo(access: PoisonQueueAccess, write: (line: string) => unknown): Operation {
-  const apply = async (message: ParkedMessage): Promise<void> => {
-    await write(toLine(message));
-  };
-  return { ...lookAt(access, ignore), participle: 'exported', isSlow: true, apply };
-}
-
-export function purgeFrom(access: PoisonQueueAccess, { save }: PoisonPurgeOptions): Operation {
-  return {
-    participle: 'purged',
-    isSlow: save !== undefined,
-    publishes: false,
-    removes: true,
-    concerns: (message) => !access.mayBeShared || message.queue === access.queue,
-    apply: (message) => ({ removeAfter: Promise.resolve(save?.(toLine(message))).then(ignore) }),
-  };
-}
 
 /** Checks that both queues exist, and opens the way between them. `rewrite` gives what is sent for a message. */
 export async function replayFrom(
@@ -55,7 +27,7 @@ export async function replayFrom(
   const limits = withDepth(await access.lengthLimits(queue), options.maxDepth);
   const isUnlimited = limits.isComplete && Math.min(limits.messages, limits.bytes) === Infinity;
   const room = isUnlimited ? undefined : new ReplayRoom(access, limits, signal);
-  const awaitRate = ratePace(ratePerSecond, signal);
+  const awaitRate = ratePace(ratePerSecond, access.deps.clock, signal);
   const targets = new ReplayTargets(access);
   return {
     participle: 'replayed',
@@ -88,13 +60,13 @@ function withDepth(limits: LengthLimits, maxDepth: number | undefined): LengthLi
 }
 
 /** Spaces messages evenly. Timers are coarse, so it catches up on a short delay. A long one earns no burst. */
-function ratePace(ratePerSecond: number, signal: AbortSignal): () => Promise<void> {
+function ratePace(ratePerSecond: number, clock: Clock, signal: AbortSignal): () => Promise<void> {
   const intervalMs = 1000 / ratePerSecond;
   let dueAt: number | undefined;
   return async () => {
-    const now = performance.now();
+    const now = clock.elapsed();
     dueAt = dueAt === undefined ? now : Math.max(dueAt + intervalMs, now - 20);
-    if (dueAt > now) await sleep(dueAt - now, signal);
+    if (dueAt > now) await clock.sleep(dueAt - now, signal);
   };
 }
 

@@ -12,13 +12,13 @@ export type ScanAction = { readonly removeAfter: Promise<void> } | undefined;
 
 /** How an operation uses the messages, which decides how many of them a scan may take at once. */
 export interface ScanNeeds {
-  /** It may wait while it visits a message, so the rest of the batch piles up in memory. */
+  /** The operation may wait while it visits a message, so the rest of the batch piles up in memory. */
   readonly isSlow: boolean;
-  /** It publishes, so there is no point in starting while that cannot be done. */
+  /** The operation publishes, so there is no point in starting while that cannot be done. */
   readonly publishes: boolean;
-  /** It removes messages, so it must leave alone those that were parked after it started. */
+  /** The operation removes messages, so it must leave alone those that were parked after it started. */
   readonly removes: boolean;
-  /** The most messages that it removes in a second. */
+  /** The most messages that the operation removes in a second. */
   readonly ratePerSecond?: number;
 }
 

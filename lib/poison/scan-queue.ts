@@ -1,11 +1,9 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { isBrokerReply } from '../broker/broker-reply.js';
 import { UnwordedRefusal } from '../broker/topology/long-names.js';
 import { Header } from '../messages/header-names.js';
 import type { IncomingMessage } from '../messages/message.js';
 import { isTransient, RabbitError } from '../primitives/errors.js';
 import { fitsShort } from '../primitives/logging/text.js';
-import { newId } from '../primitives/new-id.js';
 import { WaitGroup } from '../primitives/wait-group.js';
 import { ignore } from '../primitives/waiting.js';
 import { type ParkedMessage, readParked, renewedProperties, SCAN_HEADER } from './parked-message.js';
@@ -29,7 +27,7 @@ export async function scanQueue(access: PoisonQueueAccess, visitor: ScanVisitor)
   // A missing queue is reported before a lock is made for it.
   await access.status();
   await withScanLock(access, async () => {
-    const status = await pollUntil(
+    const status = await access.pollUntil(
       () => access.status(),
       ({ consumerCount }) => consumerCount === 0,
     );
@@ -42,8 +40,8 @@ export async function scanQueue(access: PoisonQueueAccess, visitor: ScanVisitor)
 
 class Scan {
   /** Marks this scan's copies, which a queue with priorities delivers before messages that are still unread. */
-  private readonly id: string = newId();
-  private readonly startedAt: number = Date.now();
+  private readonly id: string;
+  private readonly startedAt: number;
   private readonly pending = new WaitGroup();
   private keep: ScanPlan['keep'];
   /** The delivery tag of the message that was taken alone, to choose between requeueing and renewing. */
@@ -63,6 +61,8 @@ class Scan {
     private readonly plan: ScanPlan,
     private readonly total: number,
   ) {
+    this.id = access.deps.clock.newId();
+    this.startedAt = access.deps.clock.now();
     this.keep = plan.keep;
     this.hasPriorities = plan.hasDefaultPriority;
   }
@@ -70,7 +70,11 @@ class Scan {
   async run(): Promise<void> {
     const { access } = this;
     this.visitor.stillParked(this.total);
-    const reader = await QueueReader.open(access.poisonQueue, access.deps.channels.connection);
+    const reader = await QueueReader.open(
+      access.poisonQueue,
+      access.deps.channels.connection,
+      access.deps.clock,
+    );
     try {
       await this.readAll(reader);
     } finally {
@@ -78,10 +82,12 @@ class Scan {
       await reader.close(this.probed);
     }
     // The broker takes the held messages back a moment later, and whoever looks next must find them.
-    await pollUntil(
-      () => access.status(),
-      (now) => now.consumerCount === 0 && now.messageCount >= reader.held,
-    ).catch(ignore);
+    await access
+      .pollUntil(
+        () => access.status(),
+        (now) => now.consumerCount === 0 && now.messageCount >= reader.held,
+      )
+      .catch(ignore);
   }
 
   private async readAll(reader: QueueReader): Promise<void> {
@@ -125,12 +131,12 @@ class Scan {
     const action = await this.visit(readParked(message));
     const isRenewing = this.keep === 'renew';
     const stay = async (): Promise<void> => (isRenewing ? this.renew(message, reader) : undefined);
-    const leave = (): void => {
+    const remove = (): void => {
       if (this.probed === deliveryTag) this.probed = undefined;
       reader.remove(deliveryTag);
       this.visitor.stillParked(this.total - ++this.removed);
     };
-    this.track(action ? action.removeAfter.then(leave, stay) : stay(), reader);
+    this.track(action ? action.removeAfter.then(remove, stay) : stay(), reader);
   }
 
   private async visit(message: ParkedMessage): Promise<ScanAction> {
@@ -149,7 +155,9 @@ class Scan {
   /** Only priorities let a message that was parked during the scan overtake those that were there before. */
   private isNewlyParked({ parkedAt }: ParkedMessage): boolean {
     const time = parkedAt?.getTime() ?? 0;
-    return this.hasPriorities && time > this.startedAt && time <= Date.now() + CLOCK_SLACK_MS;
+    return (
+      this.hasPriorities && time > this.startedAt && time <= this.access.deps.clock.now() + CLOCK_SLACK_MS
+    );
   }
 
   /** Under strict priorities, another copy would come straight back. So the copy is held, and requeued at the end. */
@@ -177,22 +185,6 @@ class Scan {
 
 function wasRequeued({ redelivered, properties }: IncomingMessage): boolean {
   return redelivered && Number(properties.headers?.[Header.deliveryCount]) > 0;
-}
-
-const PATIENCE_MS = 5000;
-
-/** Asks again, ever less often, until the answer is as wanted or the time has passed. */
-export async function pollUntil<T>(
-  ask: () => Promise<T>,
-  isWanted: (answer: T) => boolean,
-  patienceMs: number = PATIENCE_MS,
-): Promise<T> {
-  const giveUpAt = Date.now() + patienceMs;
-  for (let pauseMs = 5; ; pauseMs = Math.min(2 * pauseMs, 250)) {
-    const answer = await ask();
-    if (isWanted(answer) || Date.now() >= giveUpAt) return answer;
-    await sleep(pauseMs);
-  }
 }
 
 function anotherReader(poisonQueue: string): RabbitError {
@@ -226,7 +218,7 @@ async function withScanLock<T>(access: PoisonQueueAccess, work: () => Promise<T>
     }
   };
 
-  const lock = await pollUntil(tryLock, (answer) => answer !== 'theirs');
+  const lock = await access.pollUntil(tryLock, (answer) => answer !== 'theirs');
   if (lock === 'theirs') throw anotherReader(access.poisonQueue);
   try {
     return await work();

@@ -2,6 +2,7 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import { readFileSync } from 'node:fs';
 import { type ConnectionOptions as TlsOptions, createSecureContext } from 'node:tls';
 import { type Command, Option } from 'commander';
+import { Clock } from '../../primitives/clock.js';
 import { parseEndpoints } from '../../broker/connection/endpoints.js';
 import type { PolicySource } from '../../poison/queue-limits.js';
 import { errorText } from '../../primitives/logging/text.js';
@@ -151,13 +152,16 @@ export function managementApi(flags: ManagementFlags): ManagementApi {
   const account = url.username === '' ? broker : accountOf(url);
   if (!account)
     throw new UsageError('the management API needs an account; put it in --management-url, or give --url');
-  return new ManagementApi({
-    url: url.origin + url.pathname,
-    vhost: flags.vhost ?? broker?.vhost ?? '/',
-    username: account.username,
-    password: account.password,
-    tls: tlsOptions(flags),
-  });
+  return new ManagementApi(
+    {
+      url: url.origin + url.pathname,
+      vhost: flags.vhost ?? broker?.vhost ?? '/',
+      username: account.username,
+      password: account.password,
+      tls: tlsOptions(flags),
+    },
+    new Clock(),
+  );
 }
 
 /** Lets a replay ask the management API for the work queue's length limits, if the command names one. */

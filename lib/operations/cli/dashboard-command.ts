@@ -51,7 +51,7 @@ async function dashboard(flags: Flags): Promise<void> {
     await status.read();
     const log = new Log({ log: stamped, warn: stamped, error: stamped }, host.log.redactor);
     const connections = [{ host, status, queues }];
-    const settings = { title: titleOf(url, flags.vhost), readOnly, log, connections };
+    const settings = { title: titleOf(url, flags.vhost), readOnly, log, connections, clock: host.clock };
     const server = await serveDashboard(settings, flags.port ?? 0).catch(explainPort);
     const interrupted = once(interruption(), 'abort');
     try {

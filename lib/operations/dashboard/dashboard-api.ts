@@ -1,8 +1,16 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Clock } from '../../primitives/clock.js';
 import { isObject } from '../../messages/options/option-parser.js';
 import type { Log } from '../../primitives/logging/log.js';
 import { errorText } from '../../primitives/logging/text.js';
-import { readBody, Refusal, requireRequestHeader, requireSameOrigin, sendFailure, sendJson } from './http.js';
+import {
+  readBody,
+  HttpError,
+  requireRequestHeader,
+  requireSameOrigin,
+  sendFailure,
+  sendJson,
+} from './http.js';
 import { Operations } from './operations.js';
 import type { Overview } from './protocol.js';
 import { appRoutes, parkedRoutes, type Route } from './routes.js';
@@ -11,6 +19,7 @@ import { type ConnectionParts, ServedConnection } from './served-connection.js';
 export interface ApiSettings extends Pick<Overview, 'title' | 'instance' | 'readOnly'> {
   readonly connections: readonly ConnectionParts[];
   readonly log: Log;
+  readonly clock: Clock;
 }
 
 /** A request to `<path>/api/<name>` that the guards, or the token check, have let through. */
@@ -27,11 +36,12 @@ export interface ApiRequest {
 /** The dashboard's API on Node's own request and response, so that Express, Fastify and the command share it. */
 export class DashboardApi {
   private readonly connections: readonly ServedConnection[];
-  private readonly operations = new Operations();
+  private readonly operations: Operations;
   private readonly routes: ReadonlyMap<string, Route>;
 
-  constructor(private readonly settings: ApiSettings) {
+  constructor(readonly settings: ApiSettings) {
     this.connections = settings.connections.map((parts) => new ServedConnection(parts));
+    this.operations = new Operations(settings.clock);
     const status: Route = { kind: 'read', run: () => this.overview() };
     this.routes = new Map(Object.entries({ status, ...parkedRoutes, ...appRoutes }));
   }
@@ -66,19 +76,19 @@ export class DashboardApi {
 
   private admit({ name, request }: ApiRequest): Route {
     const route = this.routes.get(name);
-    if (!route) throw new Refusal(404, 'NOT_FOUND', 'The dashboard has no such route');
+    if (!route) throw new HttpError(404, 'NOT_FOUND', 'The dashboard has no such route');
     const method = route.kind === 'write' ? 'POST' : 'GET';
-    if (request.method !== method) throw new Refusal(405, 'WRONG_METHOD', `This route takes ${method}`);
+    if (request.method !== method) throw new HttpError(405, 'WRONG_METHOD', `This route takes ${method}`);
     requireSameOrigin(request);
     if (route.kind !== 'read') requireRequestHeader(request);
     if (route.kind === 'write' && this.settings.readOnly)
-      throw new Refusal(403, 'READ_ONLY', 'The dashboard is read-only');
+      throw new HttpError(403, 'READ_ONLY', 'The dashboard is read-only');
     return route;
   }
 
   private connectionNamed(name: unknown): ServedConnection {
     const found = this.connections.find(({ parts }) => name === undefined || parts.host.name === name);
-    if (!found) throw new Refusal(404, 'NOT_FOUND', `There is no connection ${JSON.stringify(name)}`);
+    if (!found) throw new HttpError(404, 'NOT_FOUND', `There is no connection ${JSON.stringify(name)}`);
     return found;
   }
 
@@ -93,9 +103,9 @@ async function inputOf({ request, body }: ApiRequest): Promise<Record<string, un
   if (request.method === 'GET')
     return Object.fromEntries(new URLSearchParams(/\?(.*)/s.exec(request.url ?? '')?.[1]));
   const input = await readBody(request, body);
-  if (!isObject(input)) throw new Refusal(400, 'CONFIG', 'The body of the request must be a JSON object');
+  if (!isObject(input)) throw new HttpError(400, 'CONFIG', 'The body of the request must be a JSON object');
   // The option parsers read `null` as left out, and a filter that is left out chooses every message.
   if (Object.values(input).includes(null))
-    throw new Refusal(400, 'CONFIG', 'No field of the request may be null');
+    throw new HttpError(400, 'CONFIG', 'No field of the request may be null');
   return input;
 }

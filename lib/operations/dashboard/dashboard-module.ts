@@ -41,6 +41,7 @@ import { DashboardApi } from './dashboard-api.js';
 import { isPageFile, sendPageFile } from './http.js';
 import type { ConnectionParts } from './served-connection.js';
 
+const NOTHING_TO_SHOW = 'RabbitDashboardModule has nothing to show; import RabbitModule.forRoot';
 const PATH = Symbol('RabbitDashboardPath');
 
 /**
@@ -65,8 +66,7 @@ export class RabbitDashboardModule {
     const settings = readDashboardOptions(options, problems);
     const useFactory = (modules: ModuleRef, rabbit: RabbitHost | undefined): AppDashboard => {
       if (problems.length > 0) throw configError(problems);
-      if (!rabbit)
-        throw configError(['RabbitDashboardModule has nothing to show; import RabbitModule.forRoot']);
+      if (!rabbit) throw configError([NOTHING_TO_SHOW]);
       return new AppDashboard(rabbit, modules, settings.readOnly);
     };
     return {
@@ -170,14 +170,18 @@ class AppDashboard {
     });
   }
 
-  /** It is made for the first request, when all the app's connections and providers exist. */
+  /** The API is made for the first request, when all the app's connections and providers exist. */
   get api(): DashboardApi {
-    return (this.created ??= new DashboardApi({
-      title: this.hosts[0]?.settings.serviceName ?? 'RabbitMQ',
+    if (this.created) return this.created;
+    const [first] = this.hosts;
+    if (!first) throw configError([NOTHING_TO_SHOW]);
+    return (this.created = new DashboardApi({
+      title: first.settings.serviceName ?? 'RabbitMQ',
       instance: `${hostname()}, process ${process.pid}`,
       readOnly: this.readOnly,
       connections: this.hosts.map((host) => this.partsOf(host)),
-      log: new Log(new Logger('RabbitDashboard'), this.hosts[0]?.log.redactor),
+      log: new Log(new Logger('RabbitDashboard'), first.log.redactor),
+      clock: first.clock,
     }));
   }
 
@@ -232,7 +236,7 @@ function dashboardController({ path, guards }: DashboardSettings): Type<unknown>
     constructor(@Inject(AppDashboard) private readonly dashboard: AppDashboard) {}
 
     /**
-     * It returns at once and writes the reply itself, so a global interceptor can neither wrap the reply nor
+     * The method returns at once and writes the reply itself, so a global interceptor can neither wrap the reply nor
      * time a long replay out. The reply starts a turn later, when interceptors have added their headers.
      *
      * A `GET` gives interceptors no value at all. One of them could wrap `undefined` and another cache that, and
@@ -243,10 +247,11 @@ function dashboardController({ path, guards }: DashboardSettings): Type<unknown>
       @Req() request: PlatformRequest,
       @Res() response: PlatformResponse,
     ): Observable<never> | undefined {
+      const { api } = this.dashboard;
       answeredRequests.add(request);
       response.hijack?.();
-      setImmediate(() => {
-        void this.dashboard.api.handle({
+      api.settings.clock.soon(() => {
+        void api.handle({
           name: request.params.name,
           request: request.raw ?? (request as unknown as IncomingMessage),
           response: response.raw ?? (response as ServerResponse),

@@ -7,8 +7,8 @@ import { readPageFiles } from './page-files.js';
 import { type Failure, REQUEST_HEADER } from './protocol.js';
 
 /** Ends a request with this HTTP status. */
-export class Refusal extends Error {
-  override readonly name: string = 'Refusal';
+export class HttpError extends Error {
+  override readonly name: string = 'HttpError';
 
   constructor(
     readonly status: number,
@@ -28,7 +28,7 @@ const STATUS_OF: Partial<Record<RabbitErrorCode, number>> = {
 
 export function failureOf(error: unknown): Failure & { readonly status: number } {
   const message = errorText(error);
-  if (error instanceof Refusal) return { status: error.status, code: error.code, message };
+  if (error instanceof HttpError) return { status: error.status, code: error.code, message };
   if (error instanceof RabbitError)
     return { status: STATUS_OF[error.code] ?? 503, code: error.code, message };
   return { status: 500, code: 'FAILED', message };
@@ -97,12 +97,12 @@ export function requireSameOrigin({ headers }: IncomingMessage): void {
       : site === 'same-origin' || site === 'none';
   if (isSame) return;
   const remedy = 'if a proxy stands in front, let it pass the Host header on';
-  throw new Refusal(403, 'CROSS_ORIGIN', `The request came from another origin; ${remedy}`);
+  throw new HttpError(403, 'CROSS_ORIGIN', `The request came from another origin; ${remedy}`);
 }
 
 export function requireRequestHeader({ headers }: IncomingMessage): void {
   if (headers[REQUEST_HEADER] !== undefined) return;
-  throw new Refusal(403, 'MISSING_HEADER', `This request needs the header ${REQUEST_HEADER}`);
+  throw new HttpError(403, 'MISSING_HEADER', `This request needs the header ${REQUEST_HEADER}`);
 }
 
 /**
@@ -115,7 +115,7 @@ export async function readBody(request: IncomingMessage, parsed: unknown): Promi
   try {
     return JSON.parse((body as Buffer | string).toString());
   } catch {
-    throw new Refusal(400, 'CONFIG', 'The body of the request is not JSON');
+    throw new HttpError(400, 'CONFIG', 'The body of the request is not JSON');
   }
 }
 
@@ -126,7 +126,7 @@ async function readStream(request: IncomingMessage): Promise<Buffer> {
     bytes += chunk.length;
     if (bytes <= MAX_REQUEST_BYTES) chunks.push(chunk);
   }
-  if (bytes > MAX_REQUEST_BYTES) throw new Refusal(413, 'TOO_LARGE', 'The request is larger than 1 MiB');
+  if (bytes > MAX_REQUEST_BYTES) throw new HttpError(413, 'TOO_LARGE', 'The request is larger than 1 MiB');
   return Buffer.concat(chunks);
 }
 

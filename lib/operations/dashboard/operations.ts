@@ -1,10 +1,10 @@
-import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import type { ServerResponse } from 'node:http';
+import type { Clock } from '../../primitives/clock.js';
 import type { PoisonProgress } from '../../poison/poison-options.js';
 import { WaitGroup } from '../../primitives/wait-group.js';
 import { onAbort } from '../../primitives/waiting.js';
-import { failureOf, Refusal, toJson, writeHead } from './http.js';
+import { failureOf, HttpError, toJson, writeHead } from './http.js';
 import type { OperationEvent, RunningWrite } from './protocol.js';
 
 interface OperationInfo extends Pick<RunningWrite, 'verb' | 'connection' | 'queue' | 'by'> {
@@ -37,6 +37,8 @@ export class Operations {
   private readonly unfinished = new WaitGroup();
   private isClosed: boolean = false;
 
+  constructor(private readonly clock: Clock) {}
+
   writes(): RunningWrite[] {
     return [...this.running]
       .filter(([, { isWrite }]) => isWrite)
@@ -57,14 +59,14 @@ export class Operations {
     work: (controls: OperationControls) => Promise<T>,
   ): Promise<T> {
     this.admit(info);
-    const stream = new EventStream(response);
-    const id = randomUUID();
+    const stream = new EventStream(response, this.clock);
+    const id = this.clock.newId();
     const operation: Running = { ...info, stop: new AbortController(), progress: { read: 0, total: 0 } };
     if (stream.signal.aborted) operation.stop.abort();
     const unwatch = onAbort(stream.signal, () => operation.stop.abort());
     const report = (): void => stream.offer({ type: 'progress', id, ...operation.progress });
     // Progress is sent even when there is none, which keeps proxies from closing an idle reply.
-    const timer = setInterval(report, PROGRESS_EVERY_MS);
+    const timer = this.clock.every(PROGRESS_EVERY_MS, report);
     this.running.set(id, operation);
     this.unfinished.add();
     try {
@@ -81,7 +83,7 @@ export class Operations {
       stream.end({ type: 'failure', code, message });
       throw error;
     } finally {
-      clearInterval(timer);
+      timer.cancel();
       unwatch();
       this.running.delete(id);
       this.unfinished.remove();
@@ -91,7 +93,7 @@ export class Operations {
   stop(id: string): void {
     const operation = this.running.get(id);
     if (!operation)
-      throw new Refusal(404, 'NOT_FOUND', 'The operation has ended, or runs on another instance');
+      throw new HttpError(404, 'NOT_FOUND', 'The operation has ended, or runs on another instance');
     operation.stop.abort();
   }
 
@@ -104,16 +106,16 @@ export class Operations {
 
   /** Reads take turns. A write may run for minutes, so whoever comes during one is told instead of kept waiting. */
   private admit({ connection, poisonQueue }: OperationInfo): void {
-    if (this.isClosed) throw new Refusal(503, 'CLOSED', 'The server is shutting down');
+    if (this.isClosed) throw new HttpError(503, 'CLOSED', 'The server is shutting down');
     const write = [...this.running.values()].find(
       (other) => other.isWrite && other.connection === connection && other.poisonQueue === poisonQueue,
     );
     if (write) {
       const what = `Another operation (${write.verb}, by ${write.by}) is running on "${poisonQueue}"`;
-      throw new Refusal(409, 'BUSY', `${what}; try again when it has ended`);
+      throw new HttpError(409, 'BUSY', `${what}; try again when it has ended`);
     }
     if (this.running.size >= MAX_RUNNING)
-      throw new Refusal(429, 'BUSY', `${MAX_RUNNING} operations are running; try again in a moment`);
+      throw new HttpError(429, 'BUSY', `${MAX_RUNNING} operations are running; try again in a moment`);
   }
 }
 
@@ -124,7 +126,10 @@ const STALLED_CLIENT_MS = 30_000;
 class EventStream {
   private readonly closed = new AbortController();
 
-  constructor(private readonly response: ServerResponse) {
+  constructor(
+    private readonly response: ServerResponse,
+    private readonly clock: Clock,
+  ) {
     if (response.destroyed) this.closed.abort();
     response.once('close', () => this.closed.abort());
     writeHead(response, 200, {
@@ -149,14 +154,14 @@ class EventStream {
   async send(event: OperationEvent<unknown>, stop: AbortSignal): Promise<void> {
     if (this.write(event)) return;
     const drop = (): void => void this.response.destroy();
-    const timer = setTimeout(drop, stop.aborted ? 0 : STALLED_CLIENT_MS);
+    const timer = this.clock.after(stop.aborted ? 0 : STALLED_CLIENT_MS, drop);
     const unwatch = onAbort(stop, drop);
     try {
       await once(this.response, 'drain', { signal: this.signal });
     } catch {
       this.closed.abort();
     } finally {
-      clearTimeout(timer);
+      timer.cancel();
       unwatch();
     }
   }

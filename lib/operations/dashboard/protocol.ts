@@ -61,9 +61,9 @@ export interface Overview {
 export type CauseView = Omit<PoisonCause, 'oldest' | 'newest'> & {
   readonly oldest: string | undefined;
   readonly newest: string | undefined;
-  /** It sums up the causes beyond the cap on their number, so no filter can choose its messages. */
+  /** Whether this row sums up the causes beyond the cap on their number. No filter can choose its messages. */
   readonly isRemainder: boolean;
-  /** One for each message that it counts. A replay or a delete names its messages by them. */
+  /** One for each message that the row counts. A replay or a delete names its messages by them. */
   readonly fingerprints: readonly string[];
 };
 
@@ -74,7 +74,7 @@ export interface CauseList {
 
 export interface MessagePage {
   readonly matched: number;
-  /** Those of the matching messages on every page. */
+  /** The fingerprints of the matching messages on every page. */
   readonly fingerprints: readonly string[];
   readonly messages: readonly ParkedMessageView[];
 }

@@ -17,7 +17,7 @@ import type { PoisonQueues } from '../../poison/poison-queues.js';
 import type { Redactor } from '../../primitives/logging/redactor.js';
 import { cutToBytes } from '../../primitives/logging/text.js';
 import type { SagaRecord } from '../../runtime/saga-records.js';
-import { Refusal } from './http.js';
+import { HttpError } from './http.js';
 import type { OperationControls, Operations } from './operations.js';
 import { MAX_BODY_BYTES, MAX_ROWS, PAGE_SIZE, type SagaRow } from './protocol.js';
 import type { ServedConnection } from './served-connection.js';
@@ -52,7 +52,7 @@ export function route<Input>(
     const problems: string[] = [];
     const read = parser(input, '', problems);
     if (read !== undefined && problems.length === 0) return read;
-    throw new Refusal(400, 'CONFIG', `The request is not valid: ${problems.join('; ')}`);
+    throw new HttpError(400, 'CONFIG', `The request is not valid: ${problems.join('; ')}`);
   };
   return { kind, run: (input, call) => run(checked(input), call) };
 }
@@ -213,7 +213,7 @@ export const parkedRoutes: Record<string, Route> = {
 const LISTED_STATE_BYTES = 8192;
 
 function served<T>(part: T | undefined, what: string): T {
-  if (!part) throw new Refusal(404, 'NOT_FOUND', `This dashboard serves no ${what}`);
+  if (!part) throw new HttpError(404, 'NOT_FOUND', `This dashboard serves no ${what}`);
   return part;
 }
 
@@ -235,7 +235,7 @@ const outboxRowRoute = (verb: 'retry' | 'discard'): Route =>
   route<{ id: string }>('write', { id: name }, ['id'], async ({ id }, call) => {
     call.audit(`${verb} the outbox row ${id}`);
     if (await served(call.connection.parts.host.outbox, 'outbox')[verb](id)) return {};
-    throw new Refusal(404, 'NOT_FOUND', `The row ${id} has left the outbox already`);
+    throw new HttpError(404, 'NOT_FOUND', `The row ${id} has left the outbox already`);
   });
 
 /** The routes that need a running app: its consumers, its outbox and its sagas. */

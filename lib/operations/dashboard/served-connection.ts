@@ -1,12 +1,12 @@
+import type { Clock } from '../../primitives/clock.js';
 import type { Consumers } from '../../consuming/consumers.js';
 import type { PoisonLocation } from '../../poison/poison-options.js';
 import { errorText } from '../../primitives/logging/text.js';
-import { within } from '../../primitives/waiting.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import type { OutboxStatus } from '../../runtime/outbox-status.js';
 import type { AppQueue } from '../status/app-status.js';
 import type { Status, StatusSource } from '../status/status.js';
-import { Refusal } from './http.js';
+import { HttpError } from './http.js';
 import type { ConnectionOverview, Reading } from './protocol.js';
 
 export interface ConnectionParts {
@@ -27,20 +27,23 @@ class SharedReading<T> {
   private latest: Promise<Reading<T>> | undefined;
   private staleAt: number = 0;
 
-  constructor(private readonly read: () => Promise<T>) {}
+  constructor(
+    private readonly clock: Clock,
+    private readonly read: () => Promise<T>,
+  ) {}
 
   get(): Promise<Reading<T>> {
-    if (!this.latest || performance.now() >= this.staleAt) {
+    if (!this.latest || this.clock.elapsed() >= this.staleAt) {
       this.staleAt = Infinity;
       this.latest = this.read()
         .then(
           (value) => ({ value }),
           (error: unknown) => ({ error: errorText(error) }),
         )
-        .finally(() => (this.staleAt = performance.now() + FRESH_MS));
+        .finally(() => (this.staleAt = this.clock.elapsed() + FRESH_MS));
     }
     const late = (): Reading<T> => ({ error: `There was no answer within ${ANSWER_WITHIN_MS / 1000} s` });
-    return within(this.latest, ANSWER_WITHIN_MS, late);
+    return this.clock.within(this.latest, ANSWER_WITHIN_MS, late);
   }
 
   /** Makes the next caller read again, unless a reading is running. */
@@ -55,9 +58,9 @@ export class ServedConnection {
   private readonly outbox: SharedReading<OutboxStatus> | undefined;
 
   constructor(readonly parts: ConnectionParts) {
-    const { outbox } = parts.host;
-    this.status = new SharedReading(() => parts.status.read());
-    this.outbox = outbox && new SharedReading(() => outbox.status());
+    const { outbox, clock } = parts.host;
+    this.status = new SharedReading(clock, () => parts.status.read());
+    this.outbox = outbox && new SharedReading(clock, () => outbox.status());
   }
 
   async overview(): Promise<ConnectionOverview> {
@@ -81,10 +84,10 @@ export class ServedConnection {
   /** The poison queue's name comes from the status, never from the request, which keeps other queues out of reach. */
   async locationOf(queue: string): Promise<PoisonLocation & { poisonQueue: string }> {
     const { value, error } = await this.status.get();
-    if (!value) throw new Refusal(503, 'UNREACHABLE', error);
+    if (!value) throw new HttpError(503, 'UNREACHABLE', error);
     const found = value.queues.find(({ name }) => name === queue);
-    if (!found) throw new Refusal(404, 'NOT_FOUND', `This dashboard does not serve a queue "${queue}"`);
-    if (found.poisonQueue === null) throw new Refusal(404, 'NOT_FOUND', `"${queue}" has no poison queue`);
+    if (!found) throw new HttpError(404, 'NOT_FOUND', `This dashboard does not serve a queue "${queue}"`);
+    if (found.poisonQueue === null) throw new HttpError(404, 'NOT_FOUND', `"${queue}" has no poison queue`);
     const ofApp = this.parts.queues?.find(({ name }) => name === queue);
     return { poisonQueue: found.poisonQueue, republishExchange: ofApp?.republishExchange };
   }

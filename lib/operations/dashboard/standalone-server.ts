@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { type ApiSettings, DashboardApi } from './dashboard-api.js';
-import { isPageFile, Refusal, sendFailure, sendPageFile } from './http.js';
+import { isPageFile, HttpError, sendFailure, sendPageFile } from './http.js';
 
 export interface StandaloneServer {
   /** The token is in the fragment, which a browser sends to no server. */
@@ -25,12 +25,12 @@ export async function serveDashboard(settings: ApiSettings, port: number): Promi
   const answer = async (request: IncomingMessage, response: ServerResponse): Promise<void> => {
     const { headers, method, url = '', socket } = request;
     if (!LOOPBACK_HOST.test(headers.host ?? ''))
-      throw new Refusal(403, 'WRONG_HOST', `Open the dashboard as ${LOOPBACK} or localhost`);
+      throw new HttpError(403, 'WRONG_HOST', `Open the dashboard as ${LOOPBACK} or localhost`);
     const path = url.split('?', 1)[0]?.slice(1) ?? '';
     if (method === 'GET' && isPageFile(path)) return sendPageFile(request, response, path);
-    if (!path.startsWith('api/')) throw new Refusal(404, 'NOT_FOUND', 'There is no such page');
+    if (!path.startsWith('api/')) throw new HttpError(404, 'NOT_FOUND', 'There is no such page');
     if (!timingSafeEqual(digest(headers.authorization ?? ''), digest(`Bearer ${token}`)))
-      throw new Refusal(401, 'UNAUTHORIZED', 'Give the token that warren dashboard printed');
+      throw new HttpError(401, 'UNAUTHORIZED', 'Give the token that warren dashboard printed');
     return api.handle({
       name: path.slice('api/'.length),
       request,

@@ -25,7 +25,7 @@ export interface AppQueue {
   readonly republishExchange?: string;
   /** Whether one instance is active on it while the others stand by. */
   readonly hasActiveRole?: boolean;
-  /** Those of its retry delays. */
+  /** The wait queues of its retry delays. */
   readonly waitQueues: readonly string[];
 }
 
@@ -55,7 +55,7 @@ export class AppStatus implements StatusSource {
 
   /** `queues` replaces the host's own, for a command that has loaded an app without starting it. */
   constructor(
-    private readonly host: Pick<ExtensionHost, 'broker' | 'poison' | 'queues'>,
+    private readonly host: Pick<ExtensionHost, 'broker' | 'clock' | 'poison' | 'queues'>,
     private readonly queues?: readonly AppQueue[],
   ) {
     this.counter = new QueueCounter(host);
@@ -81,7 +81,7 @@ export class AppStatus implements StatusSource {
     const readings = queues.map((queue) =>
       this.readOne({ ...queue, waitQueues: [...(waitQueues.get(queue.name) ?? [])] }, countSideQueue),
     );
-    return statusOf('app', await Promise.all(readings), [LIMITS]);
+    return statusOf('app', await Promise.all(readings), [LIMITS], this.host.clock.now());
   }
 
   private async readOne(
@@ -146,7 +146,7 @@ export class QueueCounter {
   private readonly missingSince = new Map<string, number>();
   private readonly lastParked = new Map<string, { count: number; at: number }>();
 
-  constructor(private readonly host: Pick<ExtensionHost, 'broker' | 'poison'>) {}
+  constructor(private readonly host: Pick<ExtensionHost, 'broker' | 'clock' | 'poison'>) {}
 
   async count(queue: string): Promise<QueueCount> {
     try {
@@ -161,9 +161,9 @@ export class QueueCounter {
   /** For a queue that is created on first use. Once found missing, it is left alone for a minute. */
   async countIfCreated(queue: string, isDeclaredHere: boolean): Promise<QueueCount> {
     const since = this.missingSince.get(queue) ?? -Infinity;
-    if (!isDeclaredHere && Date.now() - since < RECHECK_MISSING_MS) return 'missing';
+    if (!isDeclaredHere && this.host.clock.elapsed() - since < RECHECK_MISSING_MS) return 'missing';
     const count = await this.count(queue);
-    if (count === 'missing') this.missingSince.set(queue, Date.now());
+    if (count === 'missing') this.missingSince.set(queue, this.host.clock.elapsed());
     else this.missingSince.delete(queue);
     return count;
   }
@@ -173,9 +173,9 @@ export class QueueCounter {
     const last = this.lastParked.get(name);
     const ownScan = this.host.poison.scans.stillParked(name);
     if (ownScan === undefined && messageCount === 0 && consumerCount > 0)
-      return last && Date.now() - last.at < REMEMBER_PARKED_MS ? last.count : 0;
+      return last && this.host.clock.elapsed() - last.at < REMEMBER_PARKED_MS ? last.count : 0;
     const count = Math.max(messageCount, ownScan ?? 0);
-    this.lastParked.set(name, { count, at: Date.now() });
+    this.lastParked.set(name, { count, at: this.host.clock.elapsed() });
     return count;
   }
 }

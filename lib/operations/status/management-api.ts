@@ -2,6 +2,7 @@ import { get as httpGet, type IncomingMessage } from 'node:http';
 import { get as httpsGet } from 'node:https';
 import { text as readText } from 'node:stream/consumers';
 import type { ConnectionOptions as TlsOptions } from 'node:tls';
+import type { Clock } from '../../primitives/clock.js';
 import { isObject } from '../../messages/options/option-parser.js';
 import type { QueuePolicy } from '../../poison/queue-limits.js';
 import { RabbitError } from '../../primitives/errors.js';
@@ -61,7 +62,10 @@ export class ManagementApi {
   /** How errors name it. */
   private readonly label: string;
 
-  constructor(private readonly address: ManagementAddress) {
+  constructor(
+    private readonly address: ManagementAddress,
+    readonly clock: Clock,
+  ) {
     const { origin, pathname } = new URL(address.url);
     // People paste the address of the management page, or that of its API.
     this.base = origin + pathname.replace(/(\/api)?\/*$/, '');
@@ -141,7 +145,9 @@ export class ManagementApi {
   /** Follows no redirect, which would take the password to another server. */
   private async get(path: string): Promise<{ status: number; text: string }> {
     const { username, password, tls, timeoutMs = DEFAULT_TIMEOUT_MS } = this.address;
-    const signal = AbortSignal.timeout(timeoutMs);
+    const overdue = new AbortController();
+    const { signal } = overdue;
+    const deadline = this.clock.after(timeoutMs, () => overdue.abort());
     const options = { ...tls, auth: `${username}:${password}`, agent: false, signal };
     const send = this.base.startsWith('https:') ? httpsGet : httpGet;
     try {
@@ -152,6 +158,8 @@ export class ManagementApi {
     } catch (cause) {
       const why = signal.aborted ? `it did not answer within ${timeoutMs} ms` : errorText(cause);
       throw new RabbitError('UNREACHABLE', `${this.label} cannot be reached: ${why}`, { cause });
+    } finally {
+      deadline.cancel();
     }
   }
 

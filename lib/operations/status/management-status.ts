@@ -59,7 +59,7 @@ export class ManagementStatus implements StatusSource {
       notes.push(
         'The broker collects no statistics, so consumers are not counted. Over AMQP, --app counts them.',
       );
-    return statusOf('management', readings, notes);
+    return statusOf('management', readings, notes, this.api.clock.now());
   }
 }
 

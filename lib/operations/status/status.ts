@@ -43,7 +43,7 @@ interface WaitQueueStatus {
 
 export interface WorkQueueStatus {
   readonly name: string;
-  /** That of its worst finding. */
+  /** The severity of its worst finding. */
   readonly severity: Severity | 'ok';
   /** The app's handlers on the queue. The management API does not know them. */
   readonly handlers: readonly string[];
@@ -105,6 +105,7 @@ export function statusOf(
   source: Status['source'],
   readings: readonly QueueReading[],
   notes: string[],
+  now: number,
 ): Status {
   const ranked = readings
     .map(({ queue, findings: own }) => {
@@ -117,7 +118,7 @@ export function statusOf(
   const findings = ranked.flatMap((item) => item.findings).sort(bySeverity);
   return {
     source,
-    takenAt: new Date().toISOString(),
+    takenAt: new Date(now).toISOString(),
     needsAttention: findings[0]?.severity === 'critical',
     queues: ranked.map(({ queue }) => queue),
     findings,
@@ -184,7 +185,7 @@ function countFindings({ name, consumers, ready, parked, poisonQueue }: QueueRea
   return findings;
 }
 
-// These read the names that topology/side-queues.ts gives to wait and poison queues.
+// The functions below read the names that broker/topology gives to wait and poison queues.
 
 /** The work queue and the delay that a wait queue's name states. */
 export function parseWaitQueue(name: string): { queue: string; delayMs: number } | undefined {

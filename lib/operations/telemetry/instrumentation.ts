@@ -1,4 +1,3 @@
-import { performance } from 'node:perf_hooks';
 import {
   type Attributes,
   context,
@@ -85,19 +84,24 @@ export class TelemetryInstrumentation implements Instrumentation {
       },
       parent,
     );
-    const within = trace.setSpan(parent, span);
-    writeContext(within, properties);
-    const startedAt = performance.now();
+    const inSpan = trace.setSpan(parent, span);
+    writeContext(inSpan, properties);
+    const startedAt = this.host.clock.elapsed();
 
     return (error) => {
       const failed = error && { [Convention.errorType]: error.code };
       // A failure of the remote handler is no failure to send.
       const wasSent = kind === 'call' && error?.maybeDelivered && error.code !== 'NO_RESPONDER';
-      published.add(1, wasSent ? labels : { ...labels, ...failed }, within);
-      if (kind === 'publish') confirmTime.record(secondsSince(startedAt), { ...labels, ...failed }, within);
+      published.add(1, wasSent ? labels : { ...labels, ...failed }, inSpan);
+      if (kind === 'publish')
+        confirmTime.record(this.secondsSince(startedAt), { ...labels, ...failed }, inSpan);
       else {
         const status = error?.remote && { [Convention.rpcStatus]: this.statusCodes.of(error.remote.code) };
-        callTime.record(secondsSince(startedAt), { ...this.call(destination), ...failed, ...status }, within);
+        callTime.record(
+          this.secondsSince(startedAt),
+          { ...this.call(destination), ...failed, ...status },
+          inSpan,
+        );
       }
       if (error?.remote)
         span.setAttributes({
@@ -184,11 +188,11 @@ export class TelemetryInstrumentation implements Instrumentation {
       },
       parent,
     );
-    const within = trace.setSpan(parent, span);
-    const startedAt = performance.now();
+    const inSpan = trace.setSpan(parent, span);
+    const startedAt = this.host.clock.elapsed();
 
     return {
-      around: (call) => context.with(within, call),
+      around: (call) => context.with(inSpan, call),
       end: (outcomes, error) => {
         const names = outcomes.map((outcome) => outcome ?? 'lost');
         const reported = names.includes('poison') ? 'poison' : undefined;
@@ -196,15 +200,19 @@ export class TelemetryInstrumentation implements Instrumentation {
         const ended = type === undefined ? labels : { ...labels, [Convention.errorType]: type };
         for (const outcome of names) {
           const isClean = isBatch && outcome === 'ack';
-          handled.add(1, { ...(isClean ? labels : ended), [Own.outcome]: outcome }, within);
+          handled.add(1, { ...(isClean ? labels : ended), [Own.outcome]: outcome }, inSpan);
         }
-        if (hasHandlerRun) handlerTime.record(secondsSince(startedAt), ended, within);
+        if (hasHandlerRun) handlerTime.record(this.secondsSince(startedAt), ended, inSpan);
         span.setAttribute(Own.outcome, [...new Set(names)].join(','));
         const cause = error ?? 'the handler returned Outcome.poison';
         if (type !== undefined) markFailed(span, type, cause, this.host);
         span.end();
       },
     };
+  }
+
+  private secondsSince(startedAt: number): number {
+    return (this.host.clock.elapsed() - startedAt) / 1000;
   }
 
   private isTemporary(queue: string, handler: WatchedHandler | undefined): boolean {
@@ -234,10 +242,6 @@ export class TelemetryInstrumentation implements Instrumentation {
       [Own.connection]: this.host.name,
     };
   }
-}
-
-function secondsSince(startedAt: number): number {
-  return (performance.now() - startedAt) / 1000;
 }
 
 const UNWATCHED: AttemptInstrumentation = { around: (call) => call(), end: () => undefined };

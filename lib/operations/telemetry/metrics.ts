@@ -6,7 +6,6 @@ import {
   type Meter,
   type ObservableGauge,
 } from '@opentelemetry/api';
-import { within } from '../../primitives/waiting.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import type { OutboxOperations } from '../../runtime/outbox-status.js';
 import { AppStatus } from '../status/app-status.js';
@@ -86,9 +85,9 @@ export function observeDepths(
   const kinds = ['ready', 'waiting', 'parked'] as const;
   const gauges = kinds.map((kind) => instruments[kind]);
   return observe(meter, gauges, async (result) => {
-    const status = await within(source.read(), READ_TIMEOUT_MS, () => undefined).catch((error: unknown) =>
-      diag.debug('nestjs-warren could not read the depths of its queues', error),
-    );
+    const status = await host.clock
+      .within(source.read(), READ_TIMEOUT_MS, () => undefined)
+      .catch((error: unknown) => diag.debug('nestjs-warren could not read the depths of its queues', error));
     for (const kind of kinds) {
       // Queues beyond the cap on labels share one, and so one sum.
       const sums = new Map<string, number>();
@@ -128,7 +127,7 @@ export function observeOutbox(host: ExtensionHost, meter: Meter, instruments: In
           .gauges()
           .catch(() => undefined)
           .finally(() => (reading = undefined));
-        const counts = await within(reading, READ_TIMEOUT_MS, () => undefined);
+        const counts = await host.clock.within(reading, READ_TIMEOUT_MS, () => undefined);
         if (!counts) return;
         result.observe(outboxBacklog, counts.backlog, labels);
         result.observe(outboxAge, counts.oldestAgeMs / 1000, labels);

@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { Clock } from '../../../lib/primitives/clock.js';
 import { AppStatus } from '../../../lib/operations/status/app-status.js';
 import { ManagementApi } from '../../../lib/operations/status/management-api.js';
 import { ManagementStatus } from '../../../lib/operations/status/management-status.js';
@@ -30,7 +31,7 @@ test('two instances park nothing through an outage, which another process sees i
     username: 'guest',
     password: 'guest',
   };
-  const status = new ManagementStatus(new ManagementApi(address));
+  const status = new ManagementStatus(new ManagementApi(address, new Clock()));
 
   await until(() => lastAttempts > 3 * IDS.length);
   const failing = { kind: 'failing', queue: 'jobs', problem: expect.stringContaining('in 2 instances') };

@@ -136,12 +136,15 @@ test('the status counts the standbys, and lists no queue of theirs', async () =>
   const [active] = [await instance(() => {}), await instance(() => {})];
   const host = active.get<RabbitHost>(RABBIT_HOST).runtimes.get('default')!;
   const vhost = (await testVhost()).name;
-  const api = new ManagementApi({
-    url: sharedBroker().managementUrl!,
-    vhost,
-    username: 'guest',
-    password: 'guest',
-  });
+  const api = new ManagementApi(
+    {
+      url: sharedBroker().managementUrl!,
+      vhost,
+      username: 'guest',
+      password: 'guest',
+    },
+    host.clock,
+  );
 
   for (const read of [() => new AppStatus(host).read(), () => new ManagementStatus(api).read()])
     await expect

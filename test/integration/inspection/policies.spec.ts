@@ -1,4 +1,5 @@
 import { expect, inject, test } from 'vitest';
+import { Clock } from '../../../lib/primitives/clock.js';
 import { ManagementApi } from '../../../lib/operations/status/management-api.js';
 import { ManagementStatus } from '../../../lib/operations/status/management-status.js';
 import { waitRoute } from '../../../lib/broker/topology/side-queues.js';
@@ -7,7 +8,7 @@ import { numbered, park, UNLIMITED_QUORUM } from '../../support/parking.js';
 
 async function statusAs(username: string, password: string) {
   const address = { url: sharedBroker().managementUrl!, vhost: (await testVhost()).name, username, password };
-  return new ManagementStatus(new ManagementApi(address));
+  return new ManagementStatus(new ManagementApi(address, new Clock()));
 }
 
 test('the status counts held messages, and names each policy that can drop messages', async () => {

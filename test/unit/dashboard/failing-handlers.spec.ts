@@ -6,7 +6,7 @@ const { concernsOf } = await import('../../../dashboard/data/concerns.js' as str
 
 function problems(failing: object[] | undefined): string[] {
   const consumers = [{ queue: 'jobs', handlers: ['Mailer.send'], state: 'consuming', failing }];
-  const status = { value: { ...statusOf('app', [], []), findings: failingHandler('jobs', 2) } };
+  const status = { value: { ...statusOf('app', [], [], 0), findings: failingHandler('jobs', 2) } };
   const concerns = concernsOf({ overview: { connections: [{ name: 'default', status, consumers }] } });
   return concerns.map(({ severity, problem }: Record<string, string>) => `${severity}: ${problem}`);
 }

@@ -1,5 +1,6 @@
 import { Writable } from 'node:stream';
 import { expect, test } from 'vitest';
+import { Clock } from '../../../lib/primitives/clock.js';
 import { Operations } from '../../../lib/operations/dashboard/operations.js';
 
 test('a shutdown does not wait for the client of an export that has stopped reading', async () => {
@@ -7,7 +8,7 @@ test('a shutdown does not wait for the client of an export that has stopped read
     writeHead() {},
     removeHeader() {},
   });
-  const operations = new Operations();
+  const operations = new Operations(new Clock());
   const info = {
     verb: 'read',
     isWrite: false,

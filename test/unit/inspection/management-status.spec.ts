@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { createServer, type RequestListener } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { expect, onTestFinished, test } from 'vitest';
+import { Clock } from '../../../lib/primitives/clock.js';
 import { statusLines } from '../../../lib/operations/cli/status-command.js';
 import { ManagementApi } from '../../../lib/operations/status/management-api.js';
 import { ManagementStatus } from '../../../lib/operations/status/management-status.js';
@@ -12,7 +13,7 @@ async function statusFrom(listener: RequestListener, timeoutMs?: number) {
   await once(server, 'listening');
   const url = `http://127.0.0.1:${(server.address() as AddressInfo).port}/rabbit/api/`;
   return new ManagementStatus(
-    new ManagementApi({ url, vhost: '/', username: 'u', password: 'p', timeoutMs }),
+    new ManagementApi({ url, vhost: '/', username: 'u', password: 'p', timeoutMs }, new Clock()),
   ).read();
 }
 
