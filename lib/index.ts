@@ -68,7 +68,7 @@ export {
 export { shortId } from './messages/short-id.js';
 export { type RabbitArguments, switchToRabbit } from './nest/execution-context.js';
 export { Consumer, EventHandler, type HandlerDecorator, RpcHandler } from './nest/handler-decorators.js';
-export { MessageCtx, MessageHeader, MessagePayload } from './nest/parameter-decorators.js';
+export { MessageCtx, MessageHeader, MessagePayload } from './nest/execution-context.js';
 export type { RabbitFeatureOptions } from './nest/rabbit-host.js';
 export {
   type ConfigurableAsyncOptions,
@@ -120,7 +120,7 @@ export type { CallOptions, IterateOptions } from './rpc/client/request-multiplex
 export { RpcClient, type RpcTarget } from './rpc/client/rpc-client.js';
 export type { RpcHandlerOptions } from './rpc/server/rpc-handler.js';
 export type { RedactOptions } from './primitives/logging/redactor.js';
-export type { HandlerOverrides, PublisherOptions, RabbitModuleOptions } from './runtime/module-options.js';
+export type { HandlerOverrides, PublisherOptions, RabbitModuleOptions } from './runtime/settings.js';
 export type { OutboxHealth } from './runtime/outbox-status.js';
 export { type RabbitHealth, RabbitMonitor, type RabbitProbe } from './runtime/rabbit-monitor.js';
 export type { DeleteConditions } from './broker/topology/conditional-delete.js';

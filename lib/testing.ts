@@ -1,4 +1,4 @@
-export type { HandledMessage, PoisonedMessage, RecordedMessage } from './testing/records.js';
+export type { HandledMessage, PoisonedMessage, RecordedMessage } from './testing/recorder.js';
 export { TestBroker } from './testing/test-broker.js';
-export type { TestBrokerOptions } from './testing/memory/test-broker-options.js';
+export type { TestBrokerOptions } from './testing/memory/broker-context.js';
 export { RabbitTestingModule } from './testing/testing-module.js';

@@ -1,7 +1,10 @@
 import type { ModulesContainer } from '@nestjs/core';
 import type { InstanceWrapper } from '@nestjs/core/injector/instance-wrapper.js';
 import type { Module } from '@nestjs/core/injector/module.js';
-import { type HandlerMark, handlerClassNames, marksOf } from './handler-metadata.js';
+import type { RabbitMiddleware } from '../messages/envelope.js';
+import type { MiddlewareClass } from '../messages/middleware-chain.js';
+import { isMiddleware } from '../runtime/settings.js';
+import { handlerClassNames, type HandlerMark, marksOf } from './handler-decorators.js';
 import { isScoped } from './message-scope.js';
 
 /** A decorated method, and where it lives. */
@@ -86,4 +89,19 @@ function hiddenHandlers(wrapper: InstanceWrapper, module: Module, found: readonl
     const factory = `the scoped factory ${String(wrapper.name)} of ${module.name}`;
     return [`${name}: its handlers cannot be found behind ${factory}; use provide: ${name}`];
   });
+}
+
+/** Finds the singleton of a class in the `middleware` option. Without one, it adds the reason to `problems`. */
+export function middlewareInstance(
+  modules: ModulesContainer,
+  type: MiddlewareClass,
+  problems: string[],
+): RabbitMiddleware | undefined {
+  const problem = (text: string): undefined => void problems.push(`middleware ${type.name} ${text}`);
+  const wrapper = findProvider(modules, type);
+  if (!wrapper) return problem("is not a provider; add it to a module's providers, or pass an object");
+  if (isScoped(wrapper))
+    return problem('is request-scoped or transient, or injects a provider that is; make it a singleton');
+  if (!isMiddleware(wrapper.instance)) return problem('has no outgoing, incoming or around method');
+  return wrapper.instance;
 }

@@ -1,17 +1,19 @@
 import { type ExceptionFilter, type ExecutionContext, ForbiddenException, type Type } from '@nestjs/common';
 import { FILTER_CATCH_EXCEPTIONS } from '@nestjs/common/constants.js';
 import { isObservable, lastValueFrom } from 'rxjs';
-import { valuesInPresentContext } from '../primitives/bound-values.js';
 import { isValues } from '../consuming/handlers/values.js';
 import { restoreLost } from '../messages/carried-values.js';
-import { DeniedError, RpcError } from '../primitives/errors.js';
 import type { MessageContext } from '../messages/message.js';
+import { isObject } from '../messages/options/option-parser.js';
 import { Outcome } from '../messages/outcome.js';
+import { valuesInPresentContext } from '../primitives/bound-values.js';
+import { DeniedError, RpcError, UnreadableError } from '../primitives/errors.js';
+import { errorText } from '../primitives/logging/text.js';
+import { isHttpException, isRpcException } from '../rpc/server/reply-encoder.js';
 import type { Enhancers } from './enhancers.js';
 import { switchToRabbit } from './execution-context.js';
 import { holdsOutcome, Interception } from './interception.js';
 import type { MessageScope } from './message-scope.js';
-import { denial, pipeFailure, Refusal } from './refusal.js';
 
 /** The stages of Nest's request lifecycle, for one message or one batch. */
 export class EnhancedCall {
@@ -79,7 +81,7 @@ export class EnhancedCall {
   /** Gives what the matching filter makes of an error, or throws what the pipeline is to act on. */
   private async recover(error: unknown): Promise<unknown> {
     if (error instanceof Outcome) return error;
-    const refusal = error instanceof Refusal ? error : undefined;
+    const refusal = error instanceof GuardOrPipeFailure ? error : undefined;
     const [thrown, failure] = refusal ? [refusal.thrown, refusal.failure] : [error, error];
     const isFinal = failure instanceof DeniedError;
     let result: unknown;
@@ -120,4 +122,43 @@ export class EnhancedCall {
 async function settled(result: unknown): Promise<unknown> {
   const value = await result;
   return isObservable(value) ? lastValueFrom(value, { defaultValue: undefined }) : value;
+}
+
+const INVALID_STATUSES: readonly number[] = [400, 422];
+const MAX_COMPLAINTS = 5;
+
+/** Carries a guard's or a pipe's "no" to the filters, which see what was `thrown`, and on to the pipeline. */
+export class GuardOrPipeFailure {
+  constructor(
+    readonly thrown: unknown,
+    readonly failure: DeniedError | UnreadableError,
+  ) {}
+}
+
+export function denial(guard: object, thrown: unknown, why: string = errorText(thrown)): GuardOrPipeFailure {
+  return new GuardOrPipeFailure(
+    thrown,
+    new DeniedError(`${guard.constructor.name}: ${why}`, { cause: thrown }),
+  );
+}
+
+/** A pipe may also fail because a database is away, and then another attempt can succeed. */
+function pipeFailure(thrown: unknown, isRpc: boolean): unknown {
+  const complaints = complaintsIn(thrown, isRpc);
+  if (!complaints) return thrown;
+  const text = complaints.slice(0, MAX_COMPLAINTS).map(errorText).join('; ');
+  return new GuardOrPipeFailure(thrown, new UnreadableError('invalid', `a pipe refused it: ${text}`));
+}
+
+function complaintsIn(thrown: unknown, isRpc: boolean): unknown[] | undefined {
+  // A caller gets the code that the pipe chose.
+  if (thrown instanceof RpcError || isRpcException(thrown)) return isRpc ? undefined : [thrown];
+  if (isHttpException(thrown)) {
+    if (!INVALID_STATUSES.includes(thrown.getStatus())) return undefined;
+    const response = thrown.getResponse();
+    return isObject(response) && Array.isArray(response.message) ? response.message : [thrown];
+  }
+  // What Zod and its like throw.
+  const issues = (thrown as { issues?: unknown } | null | undefined)?.issues;
+  return Array.isArray(issues) ? issues : undefined;
 }

@@ -1,23 +1,25 @@
-import {
-  type CanActivate,
-  type ExceptionFilter,
-  type NestInterceptor,
-  type PipeTransform,
-  type Type,
+import type {
+  ArgumentMetadata,
+  CanActivate,
+  ExceptionFilter,
+  NestInterceptor,
+  PipeTransform,
+  Type,
 } from '@nestjs/common';
 import {
   EXCEPTION_FILTERS_METADATA,
   GUARDS_METADATA,
   INTERCEPTORS_METADATA,
   PIPES_METADATA,
+  ROUTE_ARGS_METADATA,
 } from '@nestjs/common/constants.js';
 import { ApplicationConfig } from '@nestjs/core';
 import type { InstanceWrapper } from '@nestjs/core/injector/instance-wrapper.js';
 import type { Module } from '@nestjs/core/injector/module.js';
 import { errorText } from '../primitives/logging/text.js';
+import { type ParameterFactory, readContext, readPayload, roleOf } from './execution-context.js';
+import type { HandlerMark } from './handler-decorators.js';
 import { moduleRefOf, needsScope, type Source, sourceOf } from './message-scope.js';
-import type { MethodMetadata, Parameter } from './method-metadata.js';
-import { roleOf } from './parameter-decorators.js';
 
 interface PipedParameter extends Omit<Parameter, 'pipes'> {
   readonly pipes: readonly Source<PipeTransform>[];
@@ -98,4 +100,113 @@ export class EnhancerFinder {
     );
     return () => instance;
   }
+}
+
+/** What Nest records for a decorated parameter. Only those from `createParamDecorator` have a factory. */
+interface RecordedParameter {
+  readonly index: number;
+  readonly factory?: ParameterFactory;
+  readonly data?: unknown;
+  readonly pipes?: readonly unknown[];
+  readonly schema?: unknown;
+}
+
+interface Parameter {
+  readonly index: number;
+  readonly extract: ParameterFactory;
+  readonly metadata: ArgumentMetadata;
+  /** Classes or instances. */
+  readonly pipes: readonly unknown[];
+}
+
+/** What the decorators of Nest say about a handler's method. */
+export interface MethodMetadata {
+  readonly type: Type;
+  /** Carries the method's metadata, for `Reflector`. */
+  readonly handler: Function;
+  readonly parameters: readonly Parameter[];
+  readonly hasDecoratedParameters: boolean;
+  readonly payloadType: unknown;
+}
+
+export function readMethod(
+  instance: object,
+  mark: HandlerMark,
+  problem: (text: string) => void,
+): MethodMetadata {
+  const type = instance.constructor as Type;
+  const types = Reflect.getMetadata('design:paramtypes', instance, mark.method) as Type[] | undefined;
+  const stated = Reflect.getMetadata(ROUTE_ARGS_METADATA, type, mark.method) as object | undefined;
+  const recorded = Object.values(stated ?? {}) as RecordedParameter[];
+  // The first two keep their meaning unless they are decorated, and a subclass's decorator comes last.
+  const byIndex = new Map<number, RecordedParameter>([
+    [0, { index: 0, factory: readPayload }],
+    [1, { index: 1, factory: readContext }],
+    ...recorded.map((parameter) => [parameter.index, parameter] as const),
+  ]);
+  const parameters = [...byIndex.values()].flatMap(({ index, factory, data, pipes = [], schema }) => {
+    if (!factory) {
+      const remedy = 'use @MessagePayload(), @MessageCtx() or @MessageHeader()';
+      problem(`parameter ${index + 1} has the decorator of another transport; ${remedy}`);
+      return [];
+    }
+    // Nest's validating pipes pass over a parameter whose type is 'custom'.
+    const kind = roleOf(factory) === 'payload' ? 'body' : 'custom';
+    const metadata = { type: kind, metatype: types?.[index], data, schema } as ArgumentMetadata;
+    return [{ index, extract: factory, metadata, pipes: pipes.filter(Boolean) }];
+  });
+  const whole = parameters.findLast(({ metadata }) => metadata.type === 'body' && !metadata.data);
+  return {
+    type,
+    handler: carrierOf(instance, mark),
+    parameters,
+    hasDecoratedParameters: recorded.length > 0,
+    payloadType: whole?.metadata.metatype,
+  };
+}
+
+const ENHANCER_KEYS: readonly unknown[] = [
+  GUARDS_METADATA,
+  PIPES_METADATA,
+  INTERCEPTORS_METADATA,
+  EXCEPTION_FILTERS_METADATA,
+];
+
+/**
+ * Nest keeps a method's guards and roles on its function. A function that replaces it inherits the handler, so it
+ * must inherit those too. Between a subclass's override and its parent, the nearest statement of each wins. Among the
+ * functions that decorators made of one method, the enhancers add up, as if no decorator had replaced anything.
+ */
+function carrierOf(instance: object, { method, owner, versions }: HandlerMark): Function {
+  const functionAt = (holder: object): unknown => Object.getOwnPropertyDescriptor(holder, method)?.value;
+  const overrides: unknown[] = [];
+  for (let at: object | null = instance; at && at !== owner; at = Reflect.getPrototypeOf(at))
+    overrides.unshift(functionAt(at));
+  const decorated = [...new Set([...versions, functionAt(owner)])].filter(isFunction);
+  const all = [...decorated, ...overrides.filter(isFunction)];
+
+  const metadata = new Map<unknown, unknown>();
+  for (const version of all) {
+    for (const key of Reflect.getOwnMetadataKeys(version)) {
+      const value: unknown = Reflect.getOwnMetadata(key, version);
+      const earlier =
+        decorated.includes(version) && ENHANCER_KEYS.includes(key) ? metadata.get(key) : undefined;
+      // A decorator may have copied the earlier list to its replacement, and no enhancer must run twice for that.
+      const missing = Array.isArray(earlier)
+        ? earlier.filter((enhancer) => !(value as unknown[]).includes(enhancer))
+        : [];
+      metadata.set(key, missing.length > 0 ? [...missing, ...(value as unknown[])] : value);
+    }
+  }
+  const nearest = all.at(-1);
+  const hasAll =
+    nearest && [...metadata].every(([key, value]) => Reflect.getOwnMetadata(key, nearest) === value);
+  if (hasAll && all.length === decorated.length) return nearest;
+  const carrier = Object.defineProperty(() => undefined, 'name', { value: String(method) });
+  for (const [key, value] of metadata) Reflect.defineMetadata(key, value, carrier);
+  return carrier;
+}
+
+function isFunction(value: unknown): value is Function {
+  return typeof value === 'function';
 }

@@ -1,11 +1,14 @@
+import 'reflect-metadata';
 import type { Observable } from 'rxjs';
-import type { BatchOptions, ConsumerOptions } from '../consuming/handlers/handler-options.js';
-import type { EventContract, QueueContract, RpcContract } from '../messages/contracts/contract.js';
-import type { Outcome } from '../messages/outcome.js';
 import type { EventHandlerOptions, EventSourceOptions } from '../consuming/handlers/event-handler.js';
+import type { BatchOptions, ConsumerOptions } from '../consuming/handlers/handler-options.js';
+import type { Handler } from '../consuming/handlers/handler.js';
+import type { EventContract, QueueContract, RpcContract } from '../messages/contracts/contract.js';
 import type { Configurable } from '../messages/options/configurable.js';
+import type { Outcome } from '../messages/outcome.js';
 import type { RpcHandlerOptions } from '../rpc/server/rpc-handler.js';
-import { markHandler } from './handler-metadata.js';
+import type { ExtensionHost } from '../runtime/extension.js';
+import type { DiscoveredHandler } from '../runtime/handler-plan.js';
 
 /** Fits a method that takes `Payload` first and gives `Result`. Its later parameters are free. */
 export type HandlerDecorator<Payload, Result = unknown> = <
@@ -99,4 +102,114 @@ export function RpcHandler(options: Configurable<RpcHandlerOptions> & NoContract
 export function RpcHandler(options: RpcHandlerOptions & NoContract): MethodDecorator;
 export function RpcHandler(source: unknown, options?: unknown): MethodDecorator | HandlerDecorator<never> {
   return markHandler('rpc', source, options);
+}
+
+const HANDLERS = Symbol.for('nestjs-warren:handlers');
+const CLASS_NAMES = Symbol.for('nestjs-warren:handler-classes');
+
+/** What one decorator said, unchecked. */
+export interface HandlerMark {
+  readonly kind: Handler['kind'];
+  readonly method: string | symbol;
+  readonly source: unknown;
+  readonly options: unknown;
+  readonly isStatic: boolean;
+  /** The prototype of the class that has the decorator. */
+  readonly owner: object;
+  /** The functions that the method has been while its decorators ran. Each may carry guards or other metadata. */
+  readonly versions: ReadonlySet<unknown>;
+  /** Set on the mark that stands for a whole class, and on those that its group binds. */
+  readonly group?: HandlerGroup;
+}
+
+export interface HandlerGroupContext {
+  readonly type: Function;
+  readonly host: ExtensionHost;
+  readonly problems: string[];
+  /** Gives the handler of one method of the class, with all of Nest's wrappers. */
+  readonly bind: (mark: HandlerMark) => DiscoveredHandler;
+  /** The `warren` command plans an app without creating its providers, so `instance` is only for use at run time. */
+  providerOf<T>(token: symbol): { readonly instance: T } | undefined;
+}
+
+/** Lets an entry point define all the handlers of a class together, as `@Saga` does. */
+export interface HandlerGroup {
+  /** The options that name the class's connection. */
+  optionsOf(type: Function): unknown;
+  define(context: HandlerGroupContext): DiscoveredHandler[];
+}
+
+/** The mark is kept on the class rather than on the method, which another decorator may replace. */
+function markHandler(kind: HandlerMark['kind'], source: unknown, options: unknown): MethodDecorator {
+  return (target, method, descriptor) =>
+    addMark({ ...describeMethod(kind, target, method, descriptor), source, options });
+}
+
+/** A class has one such mark, under the name of its constructor. */
+export function markHandlerGroup(owner: object, group: HandlerGroup): void {
+  if (ownMarks(owner).some((mark) => mark.group)) return;
+  addMark({ ...describeMethod('event', owner, 'constructor', undefined), group });
+}
+
+/** Call it from a method's decorator. */
+export function describeMethod(
+  kind: HandlerMark['kind'],
+  target: object,
+  method: string | symbol,
+  descriptor: PropertyDescriptor | undefined,
+): HandlerMark {
+  const isStatic = typeof target === 'function';
+  const owner = isStatic ? (target.prototype as object) : target;
+  const versions = watchVersions(target, method, descriptor);
+  return { kind, method, source: undefined, options: undefined, isStatic, owner, versions };
+}
+
+function addMark(mark: HandlerMark): void {
+  handlerClassNames().add(mark.owner.constructor.name);
+  Reflect.defineMetadata(HANDLERS, [...ownMarks(mark.owner), mark], mark.owner);
+}
+
+/**
+ * Nest keeps a method's guards on its function, so a decorator that replaces the function, as a `@Transactional()`
+ * may, would drop them. The class still has the original function while decorators run, the descriptor has the
+ * present one, and a setter on the descriptor sees those that later decorators put there.
+ */
+function watchVersions(
+  target: object,
+  method: string | symbol,
+  descriptor: PropertyDescriptor | undefined,
+): Set<unknown> {
+  let present: unknown = descriptor?.value;
+  const versions = new Set([Object.getOwnPropertyDescriptor(target, method)?.value, present]);
+  const slot = descriptor && Object.getOwnPropertyDescriptor(descriptor, 'value');
+  if (!slot?.configurable) return versions;
+  Object.defineProperty(descriptor, 'value', {
+    enumerable: true,
+    get: () => present,
+    set: (replacement: unknown) => {
+      versions.add((present = replacement));
+      // A method may have two handler decorators.
+      slot.set?.(replacement);
+    },
+  });
+  return versions;
+}
+
+/** Includes inherited marks. Decorating a method again in a subclass replaces what the parent said about it. */
+export function marksOf(instance: object): HandlerMark[] {
+  const marks: HandlerMark[] = [];
+  for (let owner: object | null = instance; owner; owner = Object.getPrototypeOf(owner) as object | null) {
+    const taken = new Set(marks.map(({ method }) => method));
+    marks.push(...ownMarks(owner).filter(({ method }) => !taken.has(method)));
+  }
+  return marks;
+}
+
+/** The names of all classes in the process that have a decorated method. They only serve to explain a failed boot. */
+export function handlerClassNames(): Set<string> {
+  return ((globalThis as { [CLASS_NAMES]?: Set<string> })[CLASS_NAMES] ??= new Set());
+}
+
+function ownMarks(owner: object): HandlerMark[] {
+  return (Reflect.getOwnMetadata(HANDLERS, owner) as HandlerMark[] | undefined) ?? [];
 }

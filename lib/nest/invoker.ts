@@ -10,10 +10,9 @@ import type { MessageContext } from '../messages/message.js';
 import type { DiscoveredHandler } from '../runtime/handler-plan.js';
 import type { FoundHandler } from './discovery.js';
 import { EnhancedCall } from './enhanced-call.js';
-import type { EnhancerFinder, Enhancers } from './enhancers.js';
+import { type EnhancerFinder, type Enhancers, type MethodMetadata, readMethod } from './enhancers.js';
 import { MessageExecutionContext } from './execution-context.js';
 import { isScoped, MessageScope, sourceOf } from './message-scope.js';
-import { type MethodMetadata, readMethod } from './method-metadata.js';
 
 type Target = Record<string | symbol, (...args: unknown[]) => unknown>;
 

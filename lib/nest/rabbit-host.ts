@@ -1,19 +1,28 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { Inject, Logger } from '@nestjs/common';
+import {
+  Inject,
+  Logger,
+  Module,
+  type OnApplicationBootstrap,
+  type OnApplicationShutdown,
+  type OnModuleDestroy,
+  type OnModuleInit,
+} from '@nestjs/common';
 import { ModulesContainer } from '@nestjs/core';
+import { type TopologyOptions, topologyParser } from '../broker/topology/topology-options.js';
 import { statedOptions } from '../consuming/handlers/handler-builder.js';
+import { sharedByBuilds } from '../messages/both-builds.js';
 import type { CurrentMessage } from '../messages/correlation.js';
-import { configError } from '../primitives/errors.js';
 import { fields, isObject, name, type OptionParser } from '../messages/options/option-parser.js';
+import { configError } from '../primitives/errors.js';
 import type { Environment } from '../runtime/assembly.js';
 import type { DiscoveredHandler } from '../runtime/handler-plan.js';
 import { Runtime } from '../runtime/runtime.js';
 import { DEFAULT_CONNECTION } from '../runtime/settings.js';
-import { type TopologyOptions, topologyParser } from '../broker/topology/topology-options.js';
-import { discoverHandlers, findProvider, type FoundHandler } from './discovery.js';
+import { discoverHandlers, findProvider, type FoundHandler, middlewareInstance } from './discovery.js';
 import { EnhancerFinder } from './enhancers.js';
-import { type Binding, bindHandler } from './invoker.js';
-import { middlewareInstance } from './middleware-providers.js';
+import { bindHandler, type Binding } from './invoker.js';
+import { RABBIT_HOST } from './tokens.js';
 
 export interface RabbitFeatureOptions {
   topology?: TopologyOptions;
@@ -162,4 +171,65 @@ function connectionOf({ mark, instance }: FoundHandler): string {
   return isObject(options) && typeof options.connection === 'string'
     ? options.connection
     : DEFAULT_CONNECTION;
+}
+
+// An app that mixes the ESM and CommonJS builds has each of these modules twice. It still has one host, and only the
+// first module of each kind starts and stops that.
+
+function hostOf(modules: ModulesContainer): RabbitHost {
+  return sharedByBuilds('host-of-app', () => new RabbitHost(modules), modules);
+}
+
+function isFirst(kind: string, module: object, modules: ModulesContainer): boolean {
+  return sharedByBuilds(kind, () => module, modules) === module;
+}
+
+/** Static, so that all the `forRoot` calls of an app share one host. */
+@Module({
+  providers: [{ provide: RABBIT_HOST, inject: [ModulesContainer], useFactory: hostOf }],
+  exports: [RABBIT_HOST],
+})
+export class RabbitHostModule {}
+
+/** Nest starts modules by falling `distance`, and stops them in reverse. It has no public way to set that. */
+function setDistance(modules: ModulesContainer, type: unknown, distance: number): void {
+  for (const module of modules.values()) if (module.metatype === type) module.distance = distance;
+}
+
+/** First to start and last to stop, so that every hook of the app can publish. */
+@Module({ imports: [RabbitHostModule] })
+export class RabbitConnectionsModule implements OnModuleInit, OnApplicationShutdown {
+  private readonly host: RabbitHost | undefined;
+
+  constructor(@Inject(RABBIT_HOST) host: RabbitHost, @Inject(ModulesContainer) modules: ModulesContainer) {
+    this.host = isFirst('connections-module', this, modules) ? host : undefined;
+    setDistance(modules, RabbitConnectionsModule, Infinity);
+  }
+
+  onModuleInit(): Promise<void> | undefined {
+    return this.host?.connect();
+  }
+
+  onApplicationShutdown(): Promise<void> | undefined {
+    return this.host?.close();
+  }
+}
+
+/** Last to start and first to stop, so that no handler runs without the providers that it uses. */
+@Module({ imports: [RabbitHostModule] })
+export class RabbitConsumersModule implements OnApplicationBootstrap, OnModuleDestroy {
+  private readonly host: RabbitHost | undefined;
+
+  constructor(@Inject(RABBIT_HOST) host: RabbitHost, @Inject(ModulesContainer) modules: ModulesContainer) {
+    this.host = isFirst('consumers-module', this, modules) ? host : undefined;
+    setDistance(modules, RabbitConsumersModule, -1);
+  }
+
+  onApplicationBootstrap(): Promise<void> | undefined {
+    return this.host?.startConsuming();
+  }
+
+  onModuleDestroy(): Promise<void> | undefined {
+    return this.host?.drain();
+  }
 }

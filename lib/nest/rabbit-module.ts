@@ -6,23 +6,26 @@ import {
   type Provider,
   type Type,
 } from '@nestjs/common';
+import { ModulesContainer, NestFactory } from '@nestjs/core';
+import { RabbitAdmin } from '../broker/topology/rabbit-admin.js';
 import { Consumers } from '../consuming/consumers.js';
-import { asyncOptionsProviders } from './async-options.js';
 import type { Configurable } from '../messages/options/configurable.js';
 import { PoisonQueues } from '../poison/poison-queues.js';
+import { configError } from '../primitives/errors.js';
 import { Publisher } from '../publishing/publisher.js';
 import { RpcClient } from '../rpc/client/rpc-client.js';
 import type { Environment } from '../runtime/assembly.js';
 import type { ExtensionHost } from '../runtime/extension.js';
-import type { RabbitModuleOptions } from '../runtime/module-options.js';
 import { RabbitMonitor } from '../runtime/rabbit-monitor.js';
-import { DEFAULT_CONNECTION } from '../runtime/settings.js';
-import { RabbitAdmin } from '../broker/topology/rabbit-admin.js';
-import { RabbitConnectionsModule, RabbitConsumersModule, RabbitHostModule } from './lifecycle-modules.js';
-import { announceNest } from './nest-announcement.js';
-import type { RabbitFeatureOptions, RabbitHost } from './rabbit-host.js';
-import { getRabbitToken, RABBIT_ENVIRONMENT, RABBIT_HOST } from './tokens.js';
-import { twinProviders } from './twin-tokens.js';
+import { DEFAULT_CONNECTION, type RabbitModuleOptions } from '../runtime/settings.js';
+import {
+  RabbitConnectionsModule,
+  RabbitConsumersModule,
+  type RabbitFeatureOptions,
+  type RabbitHost,
+  RabbitHostModule,
+} from './rabbit-host.js';
+import { getRabbitToken, RABBIT_ENVIRONMENT, RABBIT_HOST, twinProviders } from './tokens.js';
 
 export interface RabbitOptionsFactory {
   createRabbitOptions(): RabbitModuleOptions | Promise<RabbitModuleOptions>;
@@ -138,4 +141,42 @@ function root(
     providers: [...options, runtime, ...services],
     exports: [RabbitHostModule, ...services.map(({ provide }) => provide)],
   };
+}
+
+interface AsyncOptions<Factory> {
+  readonly useFactory?: FactoryProvider['useFactory'];
+  readonly inject?: FactoryProvider['inject'];
+  readonly useClass?: Type<Factory>;
+  readonly useExisting?: Type<Factory>;
+}
+
+/** The providers that put the options of a module's `forRootAsync` under `token`. `create` asks a factory class for them. */
+export function asyncOptionsProviders<Factory>(
+  moduleName: string,
+  token: symbol,
+  { inject = [], useFactory, useClass, useExisting }: AsyncOptions<Factory>,
+  create: (factory: Factory) => unknown,
+): Provider[] {
+  if ([useFactory, useClass, useExisting].filter(Boolean).length !== 1)
+    throw configError([`${moduleName}.forRootAsync needs one of useFactory, useClass and useExisting`]);
+  const provider: Provider = useFactory
+    ? { provide: token, inject, useFactory }
+    : { provide: token, inject: [(useClass ?? useExisting) as Type], useFactory: create };
+  return useClass ? [useClass, provider] : [provider];
+}
+
+export interface NestCore {
+  readonly NestFactory: typeof NestFactory;
+  readonly ModulesContainer: typeof ModulesContainer;
+}
+
+export const NEST_LISTENER: unique symbol = Symbol.for('nestjs-warren.nest-listener');
+
+/**
+ * Tells the `warren` command, if it is the one that loads the app, which copy of Nest the app uses. A bundle
+ * has its own copy, which the command could not otherwise keep from starting the app.
+ */
+function announceNest(): void {
+  const { [NEST_LISTENER]: listener } = globalThis as { [NEST_LISTENER]?: (nest: NestCore) => void };
+  listener?.({ NestFactory, ModulesContainer });
 }

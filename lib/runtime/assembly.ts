@@ -39,8 +39,8 @@ import type { RpcServerDeps } from '../rpc/server/replier.js';
 import type { Extension } from './extension.js';
 import { noticeLog } from './notice-log.js';
 import { RabbitMonitor } from './rabbit-monitor.js';
-import { Restorer } from './restorer.js';
 import { DEFAULT_CONNECTION, readSettings, type Settings } from './settings.js';
+import { Restorer } from './startup.js';
 
 /** What a connection runs on. The testing kit replaces it. */
 export interface Environment {

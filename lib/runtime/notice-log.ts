@@ -1,6 +1,5 @@
-import type { Log } from '../primitives/logging/log.js';
 import type { ConnectionRole, Notify } from '../messages/activity/notice.js';
-import { unroutedLog } from './unrouted-log.js';
+import type { Log } from '../primitives/logging/log.js';
 
 /** Logs what happens to the connections. A long outage gives one line for each cause, not for each try. */
 export function noticeLog(log: Log): Notify {
@@ -38,5 +37,21 @@ export function noticeLog(log: Log): Notify {
         return logUnrouted(notice.exchange, notice.routingKey);
       default:
     }
+  };
+}
+
+const MAX_ROUTES = 1000;
+
+/** Warns once for each exchange and event whose messages no queue takes. */
+function unroutedLog(log: Log): (exchange: string, event: string) => void {
+  const warned = new Set<string>();
+  return (exchange, event) => {
+    const route = `${exchange}\0${event}`;
+    if (warned.has(route) || warned.size >= MAX_ROUTES) return;
+    warned.add(route);
+    log.warn(
+      `No queue is bound to the exchange "${exchange}" for the event "${event}", so nobody gets it. ` +
+        'Start its subscribers first, or emit with mandatory: true to make this an error',
+    );
   };
 }

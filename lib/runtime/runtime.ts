@@ -1,7 +1,7 @@
 import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
 import { errorText } from '../primitives/logging/text.js';
 import { configError } from '../primitives/errors.js';
-import { ignore, within } from '../primitives/waiting.js';
+import { ignore } from '../primitives/waiting.js';
 import { planTopology } from '../broker/topology/plan.js';
 import { topologyDeclarations, type TopologyOptions } from '../broker/topology/topology-options.js';
 import { Assembly } from './assembly.js';
@@ -124,7 +124,9 @@ export class Runtime extends Assembly implements ExtensionHost {
     for (const plan of this.planned.queues) this.registry.register(plan);
     if (startup === 'disabled') return this.closeConnections("startup is 'disabled'");
     const ready =
-      startup === 'wait' ? awaitStartup(this.connections, this.restorer, startupTimeoutMs) : undefined;
+      startup === 'wait'
+        ? awaitStartup(this.clock, this.connections, this.restorer, startupTimeoutMs)
+        : undefined;
     for (const connection of this.connections) connection.connect();
     await ready;
     logFailedDeclarations(this.restorer, this.log);
@@ -175,11 +177,11 @@ export class Runtime extends Assembly implements ExtensionHost {
 
   /** Waits for the publishes that nobody awaited. They get at least a second, and `shutdownTimeoutMs` while the broker takes them. */
   private async flushPublishes(): Promise<void> {
-    const giveUpAt = Date.now() + Math.max(this.settings.shutdownTimeoutMs, OBSTRUCTED_FLUSH_MS);
+    const giveUpAt = this.clock.elapsed() + Math.max(this.settings.shutdownTimeoutMs, OBSTRUCTED_FLUSH_MS);
     const flushed = Promise.all(this.senders.map(({ unfinished }) => unfinished.whenZero())).then(() => true);
     do {
-      if (await within(flushed, OBSTRUCTED_FLUSH_MS, () => false)) return;
-    } while (this.readiness.isOpen && Date.now() < giveUpAt);
+      if (await this.clock.within(flushed, OBSTRUCTED_FLUSH_MS, () => false)) return;
+    } while (this.readiness.isOpen && this.clock.elapsed() < giveUpAt);
   }
 
   private async closeConnections(reason: string): Promise<void> {

@@ -1,11 +1,9 @@
-import { performance } from 'node:perf_hooks';
-import { ignore } from '../primitives/waiting.js';
-import { RabbitError } from '../primitives/errors.js';
 import type { AttemptInstrumentation, Instrumentation, WatchedHandler } from '../messages/instrumentation.js';
+import { RabbitError } from '../primitives/errors.js';
+import { ignore } from '../primitives/waiting.js';
 import type { ExtensionHost } from '../runtime/extension.js';
+import { type SkippingClock, UnfakedClock } from './clocks.js';
 import type { BrokerContext } from './memory/broker-context.js';
-import { setImmediate, setTimeout } from './memory/task-queue.js';
-import type { SkippingClock } from './skipping-clock.js';
 
 /** Under the 5 s of Jest and vitest, so that the reason is seen before their own timeout. */
 const DEFAULT_IDLE_TIMEOUT_MS = 4000;
@@ -17,6 +15,8 @@ const QUIET_TURNS = 3;
 export class Activity implements Instrumentation {
   readonly runtimes = new Set<ExtensionHost>();
   private readonly running = new Set<{ readonly name: string }>();
+  /** The test itself waits in real time, whichever clock the broker and the apps run on. */
+  private readonly realTime = new UnfakedClock();
 
   constructor(
     private readonly context: BrokerContext,
@@ -68,11 +68,13 @@ export class Activity implements Instrumentation {
     const { taskQueue, unmodelledUses } = this.context;
     // Several turns, since the app's promises carry work from one visible step to the next.
     for (let quiet = 0, waitedMs = 0; quiet < QUIET_TURNS;) {
-      const since = performance.now();
-      await new Promise((resolve) =>
-        quiet === 0 && waitedMs > 10 && taskQueue.isEmpty ? setTimeout(resolve, 1) : setImmediate(resolve),
+      const since = this.realTime.elapsed();
+      await new Promise<void>((resolve) =>
+        quiet === 0 && waitedMs > 10 && taskQueue.isEmpty
+          ? this.realTime.after(1, resolve)
+          : this.realTime.soon(resolve),
       );
-      waitedMs += Math.min(performance.now() - since, MAX_GAP_MS);
+      waitedMs += Math.min(this.realTime.elapsed() - since, MAX_GAP_MS);
       const [unmodelled] = unmodelledUses.splice(0);
       if (unmodelled) throw unmodelled;
       const { busyReason } = this;
@@ -87,10 +89,10 @@ export class Activity implements Instrumentation {
 
   /** One alarm at a time, so that what each sets off happens in its order. */
   async passUntil(end: number): Promise<void> {
-    const { virtualClock } = this.context;
+    const { time } = this.context;
     do {
-      virtualClock.jumpTo(Math.min(virtualClock.nextAlarmAt ?? end, end));
+      time.jumpTo(Math.min(time.nextAlarmAt ?? end, end));
       await this.idle();
-    } while (virtualClock.now < end);
+    } while (time.now < end);
   }
 }

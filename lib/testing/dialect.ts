@@ -10,7 +10,7 @@ import { type Draft, MessageBuilder } from '../publishing/building/message-build
 import { publishOptionsParser, readOptions } from '../publishing/building/publish-options.js';
 import { type Target, Targets } from '../publishing/building/targets.js';
 import type { ExtensionHost } from '../runtime/extension.js';
-import type { RecordedMessage } from './records.js';
+import type { RecordedMessage } from './recorder.js';
 
 /** Writes and reads messages as one connection of the app does: with its `names` and its codecs. */
 export class Dialect {
@@ -29,9 +29,9 @@ export class Dialect {
    * older producer would. The app's `outgoing` middleware runs, but the message is not recorded as the app's own.
    */
   write(destination: unknown, payload: unknown, given: unknown): Draft {
-    const { codecs, middleware } = this.runtime;
+    const { clock, codecs, middleware } = this.runtime;
     const builder = new MessageBuilder({
-      clock: new Clock(),
+      clock,
       codecs,
       correlation: new Correlation(new AsyncLocalStorage(), {}),
       middleware,

@@ -1,26 +1,26 @@
 import type { Observable } from 'rxjs';
-import type { EventContract, QueueContract, RpcContract } from '../messages/contracts/contract.js';
-import { configError, RabbitError, refusal } from '../primitives/errors.js';
-import { describeRoute, type MessageContext } from '../messages/message.js';
-import { demand, integer, name } from '../messages/options/option-parser.js';
-import type { PublishOptions } from '../publishing/building/publish-options.js';
-import type { RpcTarget } from '../rpc/client/rpc-client.js';
-import { replaceAddress } from '../runtime/address-options.js';
-import type { Environment } from '../runtime/assembly.js';
-import { DEFAULT_CONNECTION } from '../runtime/settings.js';
+import type { RebindSchedule } from '../broker/topology/rebind-schedule.js';
 import {
   topologyDeclarations,
   type TopologyOptions,
   topologyParser,
 } from '../broker/topology/topology-options.js';
+import type { EventContract, QueueContract, RpcContract } from '../messages/contracts/contract.js';
+import { describeRoute, type MessageContext } from '../messages/message.js';
+import { demand, integer, name } from '../messages/options/option-parser.js';
+import { configError, RabbitError, refusal } from '../primitives/errors.js';
+import type { PublishOptions } from '../publishing/building/publish-options.js';
+import type { RpcTarget } from '../rpc/client/rpc-client.js';
+import type { Environment } from '../runtime/assembly.js';
+import { DEFAULT_CONNECTION, replaceAddress } from '../runtime/settings.js';
 import { Activity } from './activity.js';
-import { SkippingClock } from './skipping-clock.js';
-import { instantRebinding } from './instant-rebinding.js';
+import { Clock } from '../primitives/clock.js';
+import { SkippingClock, UnfakedClock } from './clocks.js';
+import { type TestBrokerOptions, testBrokerOptionsParser } from './memory/broker-context.js';
 import { MemoryBroker } from './memory/memory-broker.js';
-import { transmit } from './memory/transmission.js';
-import type { HandledMessage, PoisonedMessage, RecordedMessage } from './records.js';
+import { transmit } from './memory/wire.js';
+import type { HandledMessage, PoisonedMessage, RecordedMessage } from './recorder.js';
 import { TestConnection } from './test-connection.js';
-import { type TestBrokerOptions, testBrokerOptionsParser } from './memory/test-broker-options.js';
 
 type Channelled<In, Out> = QueueContract<In, Out> | EventContract<In, Out>;
 /** A contract, or the name of a queue, an exchange or a handler. */
@@ -46,10 +46,14 @@ export class TestBroker {
   private readonly testConnections = new Map<string, TestConnection>();
   private readonly connection: string = DEFAULT_CONNECTION;
 
-  constructor(options: TestBrokerOptions = {}) {
+  constructor(options?: TestBrokerOptions);
+  /** @internal The broker and all its apps take their time and their randomness from `sharedClock`. */
+  constructor(options: TestBrokerOptions, sharedClock: Clock);
+  constructor(options: TestBrokerOptions = {}, sharedClock?: Clock) {
     const checked = demand(testBrokerOptionsParser, options, 'TestBroker: ');
-    this.broker = new MemoryBroker(checked);
-    const clock = new SkippingClock(this.broker.context.virtualClock);
+    // A test's fake timers control the apps' deadlines, and must not stop the broker.
+    this.broker = new MemoryBroker(sharedClock ?? new UnfakedClock(), checked);
+    const clock = new SkippingClock(sharedClock ?? new Clock(), this.broker.context.time);
     this.activity = new Activity(this.broker.context, clock, checked.idleTimeoutMs);
     this.vhostOf = (connection) => (checked.shareVhost ? DEFAULT_CONNECTION : connection);
     const adapt = (given: unknown, connection: string): unknown =>
@@ -165,15 +169,15 @@ export class TestBroker {
 
   /** Ends every retry delay, delayed send and batch wait, and those that follow, until none is left. */
   async skipDelays(): Promise<void> {
-    const { virtualClock } = this.broker.context;
+    const { time } = this.broker.context;
     await this.idle();
     // A round ends every delay that is pending, so the rounds count one message's retries, not the messages.
-    for (let rounds = 0; virtualClock.lastDelayAt !== undefined; rounds++) {
+    for (let rounds = 0; time.lastDelayAt !== undefined; rounds++) {
       if (rounds === MAX_ROUNDS) {
         const remedy = 'a message may be retried without end; step through it with advance()';
         throw new RabbitError('TIMEOUT', `Delays are still pending after ${MAX_ROUNDS} rounds: ${remedy}`);
       }
-      await this.activity.passUntil(virtualClock.lastDelayAt);
+      await this.activity.passUntil(time.lastDelayAt);
     }
   }
 
@@ -181,7 +185,7 @@ export class TestBroker {
   async advance(durationMs: number): Promise<void> {
     demand(integer(0), durationMs, 'durationMs');
     await this.idle();
-    await this.activity.passUntil(this.broker.context.virtualClock.now + durationMs);
+    await this.activity.passUntil(this.broker.context.time.now + durationMs);
   }
 
   /** Starts an outage: every connection drops, and none opens. Queues keep their messages. */
@@ -209,4 +213,19 @@ export class TestBroker {
     this.testConnections.set(connection, created);
     return created;
   }
+}
+
+/** All subscribers of the in-memory broker are in this process, so a sender has them poll at once, and no timer runs. */
+function instantRebinding(): RebindSchedule {
+  const polls = new Set<() => Promise<void>>();
+  return {
+    repeat(poll) {
+      polls.add(poll);
+      return () => void polls.delete(poll);
+    },
+    async awaitSubscribers(create) {
+      await create();
+      await Promise.all([...polls].map((poll) => poll()));
+    },
+  };
 }

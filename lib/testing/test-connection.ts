@@ -1,13 +1,21 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { Logger } from '@nestjs/common';
+import { firstValueFrom } from 'rxjs';
 import type { Declaration } from '../broker/topology/declaration.js';
 import type { Invoke } from '../consuming/handlers/handler-wrappers.js';
+import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
+import { isContract } from '../messages/contracts/contract.js';
+import type { RabbitMiddleware } from '../messages/envelope.js';
 import { RabbitError } from '../primitives/errors.js';
+import { ignore } from '../primitives/waiting.js';
 import type { Environment } from '../runtime/assembly.js';
-import type { ExtensionHost } from '../runtime/extension.js';
+import type { AddedConsumer, ExtensionHost } from '../runtime/extension.js';
+import type { DiscoveredHandler } from '../runtime/handler-plan.js';
+import { Runtime } from '../runtime/runtime.js';
 import type { Activity } from './activity.js';
 import { Dialect } from './dialect.js';
 import type { VirtualHost } from './memory/virtual-host.js';
 import { Recorder } from './recorder.js';
-import { Stubs } from './stubs.js';
 
 /** All that the kit has for one named connection, across the apps that use that name. */
 export class TestConnection {
@@ -31,21 +39,21 @@ export class TestConnection {
     throw new RabbitError('CONFIG', `No app has the connection "${this.name}" on this TestBroker; ${remedy}`);
   }
 
-  join(runtime: ExtensionHost): void {
+  attach(runtime: ExtensionHost): void {
     this.latest = { runtime, dialect: new Dialect(runtime) };
     this.activity.watch(runtime);
     runtime.extend({ instrumentation: this.recorder });
     runtime.monitor.notices$.subscribe({
       next: (notice) => this.recorder.noticed(notice),
       // After a failed boot, Nest calls no shutdown hook.
-      complete: () => void this.leave(runtime),
+      complete: () => void this.detach(runtime),
     });
     if (this.apps.add(runtime).size > 1) return;
     for (const stub of this.wanted) this.serve(runtime, ...stub).catch(() => undefined);
   }
 
   /** Stubs run while an app does. */
-  async leave(runtime: ExtensionHost): Promise<void> {
+  async detach(runtime: ExtensionHost): Promise<void> {
     if (!this.apps.delete(runtime) || this.apps.size > 0) return;
     const { stubs } = this;
     this.stubs = undefined;
@@ -81,4 +89,83 @@ export class TestConnection {
       ? this.host.queues.has(spec.name)
       : kind === 'exchange' && this.host.exchanges.has(spec.name);
   }
+}
+
+/** With the highest priority and room to spare, a stub gets every request, even beside the app's own handler. */
+const OUTRANKING = { priority: 2 ** 31 - 1, concurrency: 10_000 };
+/** For a call that a stub is still answering when it is replaced. */
+const REPLACED_GRACE_MS = 1000;
+
+/** The stubs that share one queue. */
+interface StubbedQueue {
+  readonly handlers: ReadonlyMap<string, DiscoveredHandler>;
+  readonly plan: QueuePlan;
+  readonly consumer: AddedConsumer;
+}
+
+/** A service beside the app whose RPC handlers are a test's functions. They run on the real pipeline. */
+class Stubs {
+  readonly runtime: Runtime;
+  private readonly queues = new Map<string, StubbedQueue>();
+  private readonly started: Promise<void>;
+
+  constructor(app: ExtensionHost, environment: Environment) {
+    const { names, codecs, maxMessageBytes } = app.settings;
+    const logger = new Logger('RabbitStub');
+    const sink = {
+      log: ignore,
+      warn: ignore,
+      error: (line: string, stack?: string) => logger.error(line, stack),
+    };
+    const options = {
+      names: Object.fromEntries(names),
+      codecs,
+      maxMessageBytes,
+      middleware: [envelopeHooksOf(app)],
+      startup: 'background',
+      shutdownTimeoutMs: 0,
+    };
+    this.runtime = new Runtime(app.name, options, new AsyncLocalStorage(), sink, environment);
+    this.runtime.plan([], []);
+    // A stub must be consuming when `stubRpc` resolves, unless the test has started an outage.
+    const firstTry = firstValueFrom(this.runtime.broker.connection.changes$);
+    this.started = Promise.all([this.runtime.connect(), firstTry]).then(() => this.runtime.startConsuming());
+  }
+
+  /** Replaces the stub of the same target. Throws `CONFIG` for a target that no handler could have. */
+  put(destination: unknown, invoke: Invoke): StubbedQueue {
+    const { exchange, routingKey, pattern } = new Dialect(this.runtime).target(destination);
+    const queue = exchange === '' ? routingKey : `stub.${exchange}`;
+    const label = `The stub of ${[exchange, routingKey, JSON.stringify(pattern)].filter(Boolean).join(' ')}`;
+    const source = isContract(destination)
+      ? { source: destination, options: OUTRANKING }
+      : {
+          source: {
+            ...OUTRANKING,
+            queue,
+            ...(exchange !== '' && { bindings: [{ exchange, routingKeys: [routingKey] }] }),
+            ...(pattern !== undefined && { dialect: 'nest', pattern }),
+          },
+        };
+    const before = this.queues.get(queue);
+    const handlers = new Map(before?.handlers).set(label, { kind: 'rpc', label, invoke, ...source });
+    const plan = this.runtime.planQueue([...handlers.values()]);
+    void before?.consumer.remove(REPLACED_GRACE_MS);
+    const stubbed = { handlers, plan, consumer: this.runtime.addConsumer(plan) };
+    this.queues.set(queue, stubbed);
+    return stubbed;
+  }
+
+  async start(consumer: AddedConsumer): Promise<void> {
+    await this.started;
+    await consumer.start();
+  }
+}
+
+/** A stub must read and write bodies as the app does, for example when they are encrypted. */
+function envelopeHooksOf(app: ExtensionHost): RabbitMiddleware {
+  return {
+    outgoing: (envelope, info) => app.middleware.outgoing?.(envelope, info),
+    incoming: (envelope, info) => app.middleware.incoming?.(envelope, info),
+  };
 }

@@ -2,6 +2,7 @@ import { describe, expect, onTestFinished } from 'vitest';
 import { parseEndpoints } from '../../lib/broker/connection/endpoints.js';
 import type { RabbitError } from '../../lib/primitives/errors.js';
 import type { IncomingMessage, MessageProperties, WireMessage } from '../../lib/messages/message.js';
+import { Clock } from '../../lib/primitives/clock.js';
 import { MemoryBroker } from '../../lib/testing/memory/memory-broker.js';
 import { amqplibTransport } from '../../lib/broker/amqplib/amqplib-transport.js';
 import type {
@@ -26,7 +27,7 @@ interface Subject {
 
 const SUBJECTS: Record<string, () => Promise<Subject>> = {
   'the in-memory broker': async () => {
-    const broker = new MemoryBroker();
+    const broker = new MemoryBroker(new Clock());
     return { transport: broker, url: 'amqp://in-memory', cut: () => (broker.cutOff(), broker.restore()) };
   },
   RabbitMQ: async () => {

@@ -5,6 +5,7 @@ import type { RabbitModuleOptions } from 'nestjs-warren';
 import { onTestFinished, vi } from 'vitest';
 import { Clock } from '../../lib/primitives/clock.js';
 import { Runtime } from '../../lib/runtime/runtime.js';
+import { UnfakedClock } from '../../lib/testing/clocks.js';
 import { MemoryBroker } from '../../lib/testing/memory/memory-broker.js';
 import type { Transport } from '../../lib/broker/port.js';
 
@@ -20,7 +21,7 @@ export function upkeepRig() {
   vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout', 'setInterval', 'clearInterval', 'Date'] });
   const now = vi.spyOn(performance, 'now').mockImplementation(() => Date.now());
   onTestFinished(() => void (now.mockRestore(), vi.useRealTimers()));
-  const broker = new MemoryBroker({ delays: 'frozen' });
+  const broker = new MemoryBroker(new UnfakedClock(), { delays: 'frozen' });
   const calls: { method: string; subject: any; at: number }[] = [];
   const record = (method: string, subject: unknown) => void calls.push({ method, subject, at: Date.now() });
   let around: Around = (_method, _subject, call) => call();

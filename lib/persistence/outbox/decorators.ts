@@ -1,7 +1,6 @@
 import { createParamDecorator, type ExecutionContext, Inject } from '@nestjs/common';
+import { readContext, switchToRabbit } from '../../nest/execution-context.js';
 import { configError } from '../../primitives/errors.js';
-import { switchToRabbit } from '../../nest/execution-context.js';
-import { readContext } from '../../nest/parameter-decorators.js';
 import { DEFAULT_CONNECTION } from '../../runtime/settings.js';
 import { Outbox } from './outbox.js';
 

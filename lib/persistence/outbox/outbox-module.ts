@@ -6,11 +6,10 @@ import {
   type Provider,
   type Type,
 } from '@nestjs/common';
-import { configError } from '../../primitives/errors.js';
-import { asyncOptionsProviders } from '../../nest/async-options.js';
 import type { RabbitHost } from '../../nest/rabbit-host.js';
-import { getRabbitToken, RABBIT_HOST } from '../../nest/tokens.js';
-import { registerInjectables, twinProviders } from '../../nest/twin-tokens.js';
+import { asyncOptionsProviders } from '../../nest/rabbit-module.js';
+import { getRabbitToken, RABBIT_HOST, registerInjectables, twinProviders } from '../../nest/tokens.js';
+import { configError } from '../../primitives/errors.js';
 import { RabbitMonitor } from '../../runtime/rabbit-monitor.js';
 import { DEFAULT_CONNECTION } from '../../runtime/settings.js';
 import { getOutboxToken } from './decorators.js';

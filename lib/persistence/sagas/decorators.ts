@@ -1,8 +1,8 @@
 import { Injectable } from '@nestjs/common';
 import { SCOPE_OPTIONS_METADATA } from '@nestjs/common/constants.js';
 import type { EventContract } from '../../messages/contracts/contract.js';
-import { describeMethod, markHandlerGroup } from '../../nest/handler-metadata.js';
 import type { Configurable } from '../../messages/options/configurable.js';
+import { describeMethod, markHandlerGroup } from '../../nest/handler-decorators.js';
 import type { SagaContext } from './saga-context.js';
 import { sagaHandlers } from './saga-handlers.js';
 import {

@@ -1,8 +1,8 @@
 import { isContract, schemaParser } from '../../messages/contracts/contract.js';
 import { type PayloadReader, readerFor } from '../../messages/contracts/payload-reader.js';
 import { versionFields, type VersionOptions, versionProblems } from '../../messages/contracts/versions.js';
-import type { HandlerMark } from '../../nest/handler-metadata.js';
 import { callable, fields, isObject, name, oneOf } from '../../messages/options/option-parser.js';
+import type { HandlerMark } from '../../nest/handler-decorators.js';
 import {
   type SagaKey,
   sagaOf,

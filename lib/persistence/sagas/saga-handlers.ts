@@ -1,14 +1,14 @@
 import type { HandlerWrapper } from '../../consuming/handlers/handler-wrappers.js';
 import type { PayloadType } from '../../consuming/handlers/handler.js';
-import { callMethod, ENHANCER_WRAPPERS, type MethodCall } from '../../nest/invoker.js';
 import { readerFor } from '../../messages/contracts/payload-reader.js';
 import { describeRoute, type MessageContext } from '../../messages/message.js';
-import { forNewerInstance, Outcome } from '../../messages/outcome.js';
-import type { HandlerGroup, HandlerGroupContext } from '../../nest/handler-metadata.js';
 import { isObject } from '../../messages/options/option-parser.js';
+import { forNewerInstance, Outcome } from '../../messages/outcome.js';
+import type { HandlerGroup, HandlerGroupContext } from '../../nest/handler-decorators.js';
+import { callMethod, ENHANCER_WRAPPERS, type MethodCall } from '../../nest/invoker.js';
+import type { DiscoveredHandler } from '../../runtime/handler-plan.js';
 import type { OutboxCore } from '../outbox/outbox-core.js';
 import { outboxCoreToken } from '../outbox/outbox-module.js';
-import type { DiscoveredHandler } from '../../runtime/handler-plan.js';
 import { type EventStep, readSaga, type SagaDefinition } from './saga-definition.js';
 import { keyOf } from './saga-key.js';
 import { sagaOf } from './saga-metadata.js';

@@ -3,7 +3,7 @@ import type { QueueOptions } from '../../messages/contracts/queue-options.js';
 import type { Schema } from '../../messages/contracts/schema.js';
 import type { VersionOptions } from '../../messages/contracts/versions.js';
 import type { MessageContext } from '../../messages/message.js';
-import type { HandlerMark } from '../../nest/handler-metadata.js';
+import type { HandlerMark } from '../../nest/handler-decorators.js';
 
 /** The handler options apply to every step and timeout, which share one queue. */
 export interface SagaOptions extends Omit<

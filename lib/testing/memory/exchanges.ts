@@ -1,10 +1,9 @@
 import { isDeepStrictEqual } from 'node:util';
+import type { BindingSpec, ExchangeSpec } from '../../broker/port.js';
 import type { MessageHeaders, WireMessage } from '../../messages/message.js';
 import { topicMatcher } from '../../messages/topic-pattern.js';
-import type { BindingSpec, ExchangeSpec } from '../../broker/port.js';
-import { accessRefused, notFound, preconditionFailed, requireEquivalent } from './refusals.js';
 import type { BrokerContext } from './broker-context.js';
-import { transmitTable } from './transmission.js';
+import { accessRefused, notFound, preconditionFailed, requireEquivalent, transmitTable } from './wire.js';
 
 type Matcher = (routingKey: string, headers: MessageHeaders) => boolean;
 

@@ -1,9 +1,9 @@
-import { ignore } from '../../primitives/waiting.js';
-import { RabbitError } from '../../primitives/errors.js';
+import type { Clock } from '../../primitives/clock.js';
 import type { ConnectRequest, RawConnection, RawConnectionEvents, Transport } from '../../broker/port.js';
-import type { TestBrokerOptions } from './test-broker-options.js';
+import { RabbitError } from '../../primitives/errors.js';
+import { ignore } from '../../primitives/waiting.js';
+import { BrokerContext, type TestBrokerOptions } from './broker-context.js';
 import { MemoryChannel } from './memory-channel.js';
-import { BrokerContext } from './broker-context.js';
 import { VirtualHost } from './virtual-host.js';
 
 /** The broker port with no socket behind it. It follows RabbitMQ 4.2, and lets every user do everything. */
@@ -14,8 +14,8 @@ export class MemoryBroker implements Transport {
   /** For each open connection, the function that drops it. */
   private readonly drops = new Set<(error: RabbitError) => void>();
 
-  constructor(options: TestBrokerOptions = {}) {
-    this.context = new BrokerContext(options);
+  constructor(clock: Clock, options: TestBrokerOptions = {}) {
+    this.context = new BrokerContext(clock, options);
   }
 
   /** Created on first use. */
@@ -47,7 +47,7 @@ export class MemoryBroker implements Transport {
   }
 
   private open(host: VirtualHost, events: RawConnectionEvents): RawConnection {
-    const { taskQueue, virtualClock } = this.context;
+    const { taskQueue, time } = this.context;
     const connection = { channels: new Set<MemoryChannel>() };
     let failure: RabbitError | undefined;
     const end = (error: RabbitError): void => {
@@ -55,7 +55,7 @@ export class MemoryBroker implements Transport {
       for (const channel of connection.channels) channel.end(error);
       host.forget(connection);
       this.drops.delete(drop);
-      virtualClock.hold(this.drops.size > 0);
+      time.hold(this.drops.size > 0);
     };
     const drop = (error: RabbitError): void => {
       end(error);
@@ -67,7 +67,7 @@ export class MemoryBroker implements Transport {
       return operation();
     };
     this.drops.add(drop);
-    virtualClock.hold(true);
+    time.hold(true);
     return {
       serverVersion: '4.2.0',
       openChannel: (mode, listeners) => ask(() => new MemoryChannel(host, connection, mode, listeners)),

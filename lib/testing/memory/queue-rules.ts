@@ -1,7 +1,7 @@
-import type { MessageHeaders } from '../../messages/message.js';
 import type { QueueSpec } from '../../broker/port.js';
-import { preconditionFailed } from './refusals.js';
+import type { MessageHeaders } from '../../messages/message.js';
 import type { BrokerContext } from './broker-context.js';
+import { preconditionFailed } from './wire.js';
 
 /** What a queue's declaration means. */
 export interface QueueRules {

@@ -1,17 +1,19 @@
-import { randomBytes } from 'node:crypto';
+import type { BindingSpec, Channel, QueueSpec } from '../../broker/port.js';
 import { isMarkerQueue } from '../../broker/topology/marker-queue.js';
 import { Header } from '../../messages/header-names.js';
-import type { WireMessage } from '../../messages/message.js';
-import type { BindingSpec, Channel, QueueSpec } from '../../broker/port.js';
-import { deadLetterOf, type DeathReason, wouldCycle } from './dead-letter.js';
+import type { MessageHeaders, WireMessage } from '../../messages/message.js';
+import type { BrokerContext } from './broker-context.js';
 import { Exchanges } from './exchanges.js';
 import { queueRules, type QueueRules } from './queue-rules.js';
-import type { Queue, QueueConsumer } from './queue.js';
-import { accessRefused, locked, notFound, preconditionFailed, requireEquivalent } from './refusals.js';
-import { StreamQueue } from './stream-queue.js';
-import type { BrokerContext } from './broker-context.js';
-import { withHeaders } from './transmission.js';
-import { WorkQueue } from './work-queue.js';
+import { type Queue, type QueueConsumer, StreamQueue, WorkQueue } from './queues.js';
+import {
+  accessRefused,
+  locked,
+  notFound,
+  preconditionFailed,
+  requireEquivalent,
+  withHeaders,
+} from './wire.js';
 
 export type DeleteConditions = Parameters<Channel['deleteQueue']>[1];
 export type Routing = 'routed' | 'unroutable' | 'nacked';
@@ -35,7 +37,7 @@ export class VirtualHost {
   }
 
   declareQueue(spec: QueueSpec, connection: object): Queue {
-    const name = spec.name || `amq.gen-${randomBytes(16).toString('base64url')}`;
+    const name = spec.name || this.generatedName();
     const what = this.describe(name);
     // A marker outlives any test, so its expiry needs no model.
     const rules = queueRules(
@@ -118,8 +120,8 @@ export class VirtualHost {
   private deadLetter(queue: string, rules: QueueRules, message: WireMessage, reason: DeathReason): void {
     const { deadLetter } = rules;
     if (!deadLetter) return;
-    const { taskQueue, virtualClock } = this.context;
-    const letter = deadLetterOf(message, queue, reason, deadLetter);
+    const { clock, taskQueue, time } = this.context;
+    const letter = deadLetterOf(message, queue, reason, deadLetter, clock.now());
     const offer = (): void => {
       const routing = this.publish(letter, (next) => !wouldCycle(letter, next));
       // On RabbitMQ, the app itself sends its retries and delayed messages to a full queue as soon as there is room.
@@ -127,7 +129,7 @@ export class VirtualHost {
       const target = isAppsOwn ? this.queues.get(letter.routingKey) : undefined;
       if (target?.whenRoom) target.whenRoom(offer);
       else if (routing !== 'routed' && deadLetter.isAtLeastOnce && this.queues.has(queue))
-        virtualClock.at(virtualClock.now + DEAD_LETTER_RETRY_MS, offer);
+        time.at(time.now + DEAD_LETTER_RETRY_MS, offer);
     };
     taskQueue.post(offer);
   }
@@ -139,7 +141,68 @@ export class VirtualHost {
     queue.destroy();
   }
 
+  private generatedName(): string {
+    const bytes = Buffer.from(this.context.clock.newId().replaceAll('-', ''), 'hex');
+    return `amq.gen-${bytes.toString('base64url')}`;
+  }
+
   private describe(queue: string): string {
     return `queue '${queue}' in vhost '${this.name}'`;
   }
+}
+
+export type DeathReason = 'rejected' | 'expired' | 'maxlen' | 'delivery_limit';
+
+interface Death extends MessageHeaders {
+  queue: string;
+  reason: DeathReason;
+  count: number;
+}
+
+/** The message that leaves `queue` for its dead-letter exchange, with its history in `x-death`. */
+function deadLetterOf(
+  message: WireMessage,
+  queue: string,
+  reason: DeathReason,
+  target: { exchange: string; routingKey?: string },
+  now: number,
+): WireMessage {
+  const { expiration, headers: { CC, ...headers } = {}, ...properties } = message.properties;
+  const earlier = deathsOf(message);
+  const same = earlier.find((death) => death.queue === queue && death.reason === reason);
+  const death = {
+    queue,
+    reason,
+    exchange: message.exchange,
+    'routing-keys': [message.routingKey, ...((CC ?? []) as string[])],
+    time: { '!': 'timestamp', value: Math.floor(now / 1000) },
+    ...(expiration !== undefined && { 'original-expiration': expiration }),
+    ...same,
+    count: (same?.count ?? 0) + 1,
+  };
+  const history = {
+    'x-first-death-queue': queue,
+    'x-first-death-reason': reason,
+    'x-first-death-exchange': message.exchange,
+    ...headers,
+    ...(target.routingKey === undefined && { CC }),
+    'x-last-death-queue': queue,
+    'x-last-death-reason': reason,
+    'x-last-death-exchange': message.exchange,
+    'x-death': [death, ...earlier.filter((other) => other !== same)],
+  };
+  const { exchange, routingKey = message.routingKey } = target;
+  return { exchange, routingKey, body: message.body, properties: { ...properties, headers: history } };
+}
+
+/** The broker drops a message that comes back to a queue with no consumer's rejection on the way. */
+function wouldCycle(message: WireMessage, queue: string): boolean {
+  const deaths = deathsOf(message);
+  const at = deaths.findIndex((death) => death.queue === queue);
+  return at >= 0 && deaths.slice(0, at + 1).every(({ reason }) => reason !== 'rejected');
+}
+
+function deathsOf({ properties }: WireMessage): Death[] {
+  const deaths = properties.headers?.['x-death'];
+  return Array.isArray(deaths) ? (deaths.filter(Boolean) as Death[]) : [];
 }

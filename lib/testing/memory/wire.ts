@@ -1,6 +1,7 @@
 import { plainValue } from '../../messages/exact-properties.js';
 import { isPlainObject } from '../../messages/field-table.js';
 import type { MessageHeaders, WireMessage } from '../../messages/message.js';
+import { RabbitError } from '../../primitives/errors.js';
 
 /** A message as the other end of a socket would read it. It shares nothing with the original. */
 export function transmit({ exchange, routingKey, body, properties }: WireMessage): WireMessage {
@@ -28,4 +29,35 @@ function transmitValue(value: unknown): unknown {
   if (type === 'encoded') return plainValue(value);
   if (type === 'table') return transmitTable(value.value as MessageHeaders);
   return type === 'float' ? Math.fround(value.value as number) : Number(value.value);
+}
+
+// The library reads some of these texts, so they keep RabbitMQ's wording.
+
+export const notFound = (what: string): RabbitError => new RabbitError('NOT_FOUND', `NOT_FOUND - no ${what}`);
+
+export const accessRefused = (why: string): RabbitError =>
+  new RabbitError('ACCESS_REFUSED', `ACCESS_REFUSED - ${why}`);
+
+export const preconditionFailed = (why: string): RabbitError =>
+  new RabbitError('PRECONDITION_FAILED', `PRECONDITION_FAILED - ${why}`);
+
+export const locked = (what: string): RabbitError =>
+  new RabbitError(
+    'PRECONDITION_FAILED',
+    `RESOURCE_LOCKED - cannot obtain exclusive access to locked ${what}`,
+  );
+
+/** Throws at the first setting in which a declaration differs from what exists. */
+export function requireEquivalent(
+  what: string,
+  received: Record<string, unknown>,
+  current: Record<string, unknown>,
+): void {
+  const show = (value: unknown): string => (value === undefined ? 'none' : `'${String(value as string)}'`);
+  for (const key of Object.keys({ ...current, ...received })) {
+    if (received[key] === current[key]) continue;
+    throw preconditionFailed(
+      `inequivalent arg '${key}' for ${what}: received ${show(received[key])} but current is ${show(current[key])}`,
+    );
+  }
 }

@@ -1,10 +1,47 @@
+import { isPlainObject } from '../../messages/field-table.js';
 import { Header } from '../../messages/header-names.js';
 import type { WireMessage } from '../../messages/message.js';
-import type { DeathReason } from './dead-letter.js';
-import type { QueueRules } from './queue-rules.js';
-import type { Lease, Queue, QueueConsumer } from './queue.js';
 import type { BrokerContext } from './broker-context.js';
-import { withHeaders } from './transmission.js';
+import type { QueueRules } from './queue-rules.js';
+import type { DeathReason } from './virtual-host.js';
+import { withHeaders } from './wire.js';
+
+/** A message that a channel holds. It is settled once. */
+export interface Lease {
+  readonly message: WireMessage;
+  readonly redelivered: boolean;
+  settle(how: 'ack' | 'requeue' | 'reject'): void;
+}
+
+/** A consumer, as its queue sees it. */
+export interface QueueConsumer {
+  readonly priority: number;
+  readonly isExclusive: boolean;
+  /** The `x-stream-offset` that it asked for. */
+  readonly offset: unknown;
+  hasRoom(): boolean;
+  take(lease: Lease): void;
+  /** Its queue was deleted. */
+  cancelled(): void;
+}
+
+export interface Queue {
+  readonly name: string;
+  readonly rules: QueueRules;
+  readonly consumers: readonly QueueConsumer[];
+  /** The messages that no channel holds, in the order in which they would be delivered. */
+  readonly ready: readonly { readonly message: WireMessage }[];
+  /** `false` is a nack. */
+  enqueue(message: WireMessage): boolean;
+  /** Calls `offer` once, when a message that it has refused would fit. */
+  whenRoom?(offer: () => void): void;
+  attach(consumer: QueueConsumer): void;
+  detach(consumer: QueueConsumer): void;
+  get(): Lease | undefined;
+  purge(): number;
+  /** Drops all that it has, and ignores what comes back later. */
+  destroy(): void;
+}
 
 interface Entry {
   readonly message: WireMessage;
@@ -38,7 +75,7 @@ export class WorkQueue implements Queue {
       message,
       serial: ++this.serial,
       priority: Math.min(priority, rules.maxPriority),
-      expiresAt: this.context.virtualClock.now + Math.min(rules.ttlMs ?? Infinity, Number(expiration)),
+      expiresAt: this.context.time.now + Math.min(rules.ttlMs ?? Infinity, Number(expiration)),
       returns: 0,
     };
     // A free consumer gets even a message that may not wait at all.
@@ -139,7 +176,7 @@ export class WorkQueue implements Queue {
 
   /** Messages expire only at the head. */
   private dropExpired(): void {
-    const { now } = this.context.virtualClock;
+    const { now } = this.context.time;
     while (this.ready[0] && this.ready[0].expiresAt <= now) this.dropHead('expired');
   }
 
@@ -154,7 +191,7 @@ export class WorkQueue implements Queue {
     this.expiry = undefined;
     if (!entry || entry.expiresAt === Infinity) return;
     const delayEnd = (): number | undefined => this.delayEnd(entry);
-    const cancel = this.context.virtualClock.at(entry.expiresAt, () => this.pump(), delayEnd);
+    const cancel = this.context.time.at(entry.expiresAt, () => this.pump(), delayEnd);
     this.expiry = { entry, cancel };
   }
 
@@ -163,5 +200,74 @@ export class WorkQueue implements Queue {
     if (!this.rules.deadLetter || this.consumers.length > 0) return undefined;
     const last = this.ready.findLast(({ expiresAt }) => expiresAt < Infinity) ?? head;
     return Math.max(head.expiresAt, last.expiresAt);
+  }
+}
+
+/** A log that each consumer reads from a position of its own. Every message is a chunk by itself. */
+export class StreamQueue implements Queue {
+  readonly ready: { readonly message: WireMessage; readonly storedAt: number }[] = [];
+  private readonly positions = new Map<QueueConsumer, number>();
+
+  constructor(
+    readonly name: string,
+    readonly rules: QueueRules,
+    private readonly context: BrokerContext,
+  ) {}
+
+  get consumers(): QueueConsumer[] {
+    return [...this.positions.keys()];
+  }
+
+  enqueue(message: WireMessage): boolean {
+    const numbered = withHeaders(message, { [Header.streamOffset]: this.ready.length });
+    this.ready.push({ message: numbered, storedAt: this.context.clock.now() });
+    for (const consumer of this.positions.keys()) this.feed(consumer);
+    return true;
+  }
+
+  attach(consumer: QueueConsumer): void {
+    this.positions.set(consumer, this.positionOf(consumer.offset ?? 'next'));
+    this.feed(consumer);
+  }
+
+  detach(consumer: QueueConsumer): void {
+    this.positions.delete(consumer);
+  }
+
+  get(): never {
+    throw this.context.unmodelled('a get from a stream queue, which RabbitMQ refuses', 'consume from it');
+  }
+
+  purge(): never {
+    throw this.context.unmodelled('a purge of a stream queue, which RabbitMQ refuses', 'delete it');
+  }
+
+  destroy(): void {
+    for (const consumer of this.positions.keys()) consumer.cancelled();
+    this.positions.clear();
+  }
+
+  private feed(consumer: QueueConsumer): void {
+    const position = this.positions.get(consumer) ?? Infinity;
+    for (let at = position; at < this.ready.length && consumer.hasRoom(); at++) {
+      consumer.take({
+        message: this.ready[at]!.message,
+        redelivered: false,
+        settle: () => this.feed(consumer),
+      });
+      this.positions.set(consumer, at + 1);
+    }
+  }
+
+  private positionOf(offset: unknown): number {
+    const { length } = this.ready;
+    if (offset === 'first') return 0;
+    if (offset === 'last') return Math.max(length - 1, 0);
+    if (offset === 'next') return length;
+    if (typeof offset === 'number') return Math.min(offset, length);
+    if (!isPlainObject(offset) || typeof offset.value !== 'number')
+      throw this.context.unmodelled(`the stream offset ${JSON.stringify(offset)}`);
+    const since = offset.value * 1000;
+    return this.ready.findLastIndex(({ storedAt }) => storedAt < since) + 1;
   }
 }
