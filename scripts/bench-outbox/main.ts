@@ -5,6 +5,7 @@ import { promisify } from 'node:util';
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { format, resolveConfig } from 'prettier';
 import { startBroker } from '../broker/index.js';
+import { compileWithLibrary } from '../current-package.js';
 import { serverVersion as brokerVersion } from '../broker/readiness.js';
 import { serverVersion as databaseVersion } from '../database/database-server.js';
 import { startDatabase } from '../database/index.js';
@@ -117,10 +118,7 @@ async function measure(servers: Servers): Promise<void> {
 }
 
 // The workloads run compiled and with no loader, so that memory and CPU are what an app would use.
-for (const project of ['tsconfig.build.json', 'scripts/bench-outbox']) {
-  const tsc = ['node_modules/typescript/bin/tsc', '-p', project, '--noCheck'];
-  execFileSync(process.execPath, tsc, { stdio: 'inherit' });
-}
+compileWithLibrary('scripts/bench-outbox');
 
 // One of the peers reads the write-ahead log. Both servers end with this process, even when it fails.
 const [broker, database] = await Promise.all([

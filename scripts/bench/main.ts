@@ -1,9 +1,9 @@
-import { execFileSync } from 'node:child_process';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { availableParallelism, cpus, totalmem } from 'node:os';
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { format, resolveConfig } from 'prettier';
 import { startBroker } from '../broker/index.js';
+import { compileWithLibrary } from '../current-package.js';
 import { serverVersion } from '../broker/readiness.js';
 import { releasedPackage } from '../released-package.js';
 import { chart } from './chart.js';
@@ -89,10 +89,7 @@ const workloads = chosen
   .filter(({ contenders }) => contenders.length > 0);
 
 // The subjects run compiled and with no loader, so that memory and CPU are what an app would use.
-for (const project of ['tsconfig.build.json', 'scripts/bench']) {
-  const tsc = ['node_modules/typescript/bin/tsc', '-p', project, '--noCheck'];
-  execFileSync(process.execPath, tsc, { stdio: 'inherit' });
-}
+compileWithLibrary('scripts/bench');
 
 const broker = await startBroker();
 try {

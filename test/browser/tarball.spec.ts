@@ -2,7 +2,6 @@ import { spawn } from 'node:child_process';
 import {
   mkdirSync,
   mkdtempSync,
-  readdirSync,
   readFileSync,
   rmSync,
   symlinkSync,
@@ -12,6 +11,7 @@ import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { runProgram } from '../../scripts/broker/programs.js';
+import { currentTarball } from '../../scripts/current-package.js';
 import { parkForApp } from '../support/dashboard.js';
 import { projectRoot, rawClient, sharedBroker, testVhost, until } from '../support/index.js';
 import { parkedJobs } from '../support/parking.js';
@@ -23,12 +23,9 @@ const installed = join(folder, 'node_modules/nestjs-warren');
 
 /** Unpacks the tarball as npm would, beside links to its declared dependencies and its peers alone. */
 beforeAll(async () => {
-  const run = (command: string, ...args: string[]) =>
-    runProgram(command, args, { cwd: projectRoot, timeoutMs: 600_000 });
-  await run('npm', 'pack', '--pack-destination', folder);
-  const tarball = join(folder, readdirSync(folder)[0]!);
+  const unpack = ['-xzf', await currentTarball(folder), '-C', installed, '--strip-components=1'];
   mkdirSync(installed, { recursive: true });
-  await run('tar', '-xzf', tarball, '-C', installed, '--strip-components=1');
+  await runProgram('tar', unpack, { timeoutMs: 600_000 });
   const { dependencies, peerDependencies, peerDependenciesMeta } = JSON.parse(
     readFileSync(join(installed, 'package.json'), 'utf8'),
   );

@@ -1,8 +1,9 @@
-import { cp, mkdir, readdir, rm, writeFile } from 'node:fs/promises';
+import { cp, mkdir, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { runProgram } from '../../scripts/broker/programs.js';
+import { currentTarball } from '../../scripts/current-package.js';
 import { releasedPackage } from '../../scripts/released-package.js';
-import { CHECKOUT, packageOf, projectOf, RELEASED } from './projects.js';
+import { packageOf, projectOf, RELEASED } from './projects.js';
 
 const timeoutMs = 600_000;
 
@@ -20,8 +21,7 @@ export default async function install() {
   }
 
   const cwd = projectOf('current');
-  await runProgram('npm', ['pack', '--pack-destination', cwd], { cwd: CHECKOUT, timeoutMs });
-  const tarball = (await readdir(cwd)).find((name) => name.endsWith('.tgz'))!;
+  const tarball = await currentTarball(cwd);
   const unpack = ['-xzf', tarball, '-C', packageOf('current'), '--strip-components=1'];
   await runProgram('tar', unpack, { cwd, timeoutMs });
 }

@@ -1,9 +1,10 @@
-import { cpSync, mkdtempSync, readdirSync, rmSync } from 'node:fs';
+import { cpSync, mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { runProgram } from '../../scripts/broker/programs.js';
+import { currentTarball } from '../../scripts/current-package.js';
 import { projectRoot } from '../support/spawn-app.js';
 import { createVhost } from '../support/vhost.js';
 
@@ -37,8 +38,7 @@ async function install(app: string, source: string) {
 }
 
 beforeAll(async () => {
-  await run(projectRoot, ['npm', 'pack', '--pack-destination', scratch]);
-  tarball = join(scratch, readdirSync(scratch)[0]!);
+  tarball = await currentTarball(scratch);
 });
 afterAll(() => rmSync(scratch, { recursive: true, force: true }));
 
