@@ -14,7 +14,10 @@ export async function currentTarball(folder: string): Promise<string> {
   if (packed) return resolve(ROOT, packed);
   await runProgram('npm', ['pack', '--pack-destination', folder], { cwd: ROOT, timeoutMs: 600_000 });
   const names = await readdir(folder);
-  return join(folder, names.find((name) => name.endsWith('.tgz'))!);
+  return join(
+    folder,
+    names.find((name) => name.endsWith('.tgz'))!,
+  );
 }
 
 /** Compiles a benchmark's TypeScript project and, unless CI has built it, the library that it imports from `dist`. */

@@ -1,8 +1,8 @@
-import { existsSync } from 'node:fs';
-import { mkdir, mkdtemp, rename, rm } from 'node:fs/promises';
+import { rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { runProgram } from './broker/programs.js';
+import { builtOnce } from './built-once.js';
 
 /** The commit of each release. What either stored must open whole, and the last one's programs must keep working. */
 export const RELEASES = { first: 'cf93aea', last: '3fa3613' } as const;
@@ -20,36 +20,24 @@ const TIMEOUT_MS = 600_000;
  * Builds a released package from the git history, once, and gives the folder that holds its `package.json`
  * and `dist`. The folder lies inside the checkout, so the package finds Nest and amqplib in our `node_modules`.
  */
-export async function releasedPackage(release: Release = 'last'): Promise<string> {
+export function releasedPackage(release: Release = 'last'): Promise<string> {
   const commit = RELEASES[release];
   const folder = join(ROOT, 'build', `released-${commit}`);
-  if (existsSync(folder)) return folder;
-
   const git = (...args: string[]): Promise<string> =>
     runProgram('git', args, { cwd: ROOT, timeoutMs: TIMEOUT_MS });
-  await git('cat-file', '-e', `${commit}^{commit}`).catch((cause: unknown) => {
-    throw new Error(
-      `The released commit ${commit} is not in this checkout's history. ` +
-        "In a shallow clone, run 'git fetch --unshallow'.",
-      { cause },
-    );
-  });
 
-  console.error(`Building the released commit ${commit} into ${folder}`);
-  await mkdir(join(ROOT, 'build'), { recursive: true });
-  // The build gets its name only when it is complete, so an interrupted one is never taken for the cache.
-  const draft = await mkdtemp(`${folder}-draft-`);
-  try {
+  return builtOnce(folder, async (draft) => {
+    await git('cat-file', '-e', `${commit}^{commit}`).catch((cause: unknown) => {
+      throw new Error(
+        `The released commit ${commit} is not in this checkout's history. ` +
+          "In a shallow clone, run 'git fetch --unshallow'.",
+        { cause },
+      );
+    });
+    console.error(`Building the released commit ${commit} into ${folder}`);
     await git('archive', '--output', join(draft, 'source.tar'), commit, ...BUILD_INPUTS[release]);
     await runProgram('tar', ['-xf', 'source.tar'], { cwd: draft, timeoutMs: TIMEOUT_MS });
     await runProgram(process.execPath, ['scripts/build.js'], { cwd: draft, timeoutMs: TIMEOUT_MS });
     await rm(join(draft, 'source.tar'));
-    await rename(draft, folder).catch((error: unknown) => {
-      const anotherProcessWasFirst = existsSync(folder);
-      if (!anotherProcessWasFirst) throw error;
-    });
-  } finally {
-    await rm(draft, { recursive: true, force: true });
-  }
-  return folder;
+  });
 }

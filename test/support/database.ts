@@ -1,11 +1,9 @@
-import { randomBytes } from 'node:crypto';
 import pg from 'pg';
 import { inject, onTestFinished } from 'vitest';
-import { queryOnce } from '../../scripts/database/index.js';
 import { perTest } from './per-test.js';
 
-async function sharedServerUrl(): Promise<string> {
-  const response = await fetch(inject('databaseLauncher'));
+async function askLauncher(method: 'POST' | 'DELETE', path = ''): Promise<string> {
+  const response = await fetch(inject('databaseLauncher') + path, { method });
   const text = await response.text();
   if (!response.ok) throw new Error(text);
   return text;
@@ -21,11 +19,8 @@ export function openPool(url: string, config: pg.PoolConfig = {}): pg.Pool {
 
 /** An empty database on the shared PostgreSQL, for a `beforeAll`. */
 export async function openDatabase() {
-  const server = await sharedServerUrl();
-  const name = `test_${randomBytes(6).toString('hex')}`;
-  await queryOnce(server, `CREATE DATABASE ${name}`);
-  const drop = () => queryOnce(server, `DROP DATABASE ${name} WITH (FORCE)`).then(() => {});
-  return { url: server.replace(/postgres$/, name), drop };
+  const url = await askLauncher('POST');
+  return { url, drop: async () => void (await askLauncher('DELETE', new URL(url).pathname)) };
 }
 
 /** A further empty database, dropped when the test ends. */

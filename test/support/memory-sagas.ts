@@ -1,17 +1,18 @@
-import { PGlite } from '@electric-sql/pglite';
+import type { PGlite } from '@electric-sql/pglite';
 import { fromPGlite, RabbitOutboxModule } from 'nestjs-warren/outbox';
 import { Sagas } from 'nestjs-warren/sagas';
 import { TestBroker } from 'nestjs-warren/testing';
 import { beforeAll } from 'vitest';
 import { boot } from './memory-app.js';
 import { perTest } from './per-test.js';
+import { openPGlite } from './pglite.js';
 
 /** Call it at the top of a spec. The function that it gives boots an instance on the test's in-memory broker and rows. */
 export function memorySagas() {
   let db: PGlite;
   let owners = 0;
   beforeAll(async () => {
-    db = await PGlite.create();
+    db = await openPGlite();
     return () => db.close();
   });
   const shared = perTest(async () => ({

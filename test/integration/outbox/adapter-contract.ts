@@ -47,7 +47,7 @@ export function adapterContract({ library, start, effect, effects }: Rig) {
     const { outbox, broker } = await start();
     const schedule = { at: new Date(Date.now() + 3_600_000), scheduleId: 'kept' };
     await library.transaction((tx) => outbox.in(tx).send(Jobs, 1, schedule));
-    const calls = [
+    const calls: ((tx: unknown) => Promise<unknown>)[] = [
       (tx: unknown) => outbox.in(tx).send(Jobs, 2),
       (tx: unknown) => outbox.in(tx).send(Jobs, 3, schedule),
       (tx: unknown) => outbox.in(tx).cancel('kept'),

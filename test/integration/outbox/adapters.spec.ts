@@ -3,7 +3,7 @@ import { adapterContract } from './adapter-contract.js';
 import { contextContract } from './context-contract.js';
 import { serverContract, transactionContract } from './hostile-contract.js';
 import { useLibrary } from './library-rig.js';
-import { adapters, openKnex, openPGlite } from './libraries.js';
+import { adapters, openEmbedded, openKnex } from './libraries.js';
 
 describe.each(Object.entries(adapters))('%s', (_, open) => {
   const rig = useLibrary(open);
@@ -14,7 +14,7 @@ describe.each(Object.entries(adapters))('%s', (_, open) => {
 });
 
 describe('PGlite', () => {
-  const rig = useLibrary(openPGlite);
+  const rig = useLibrary(openEmbedded);
   adapterContract(rig);
   transactionContract(rig, { seesStatements: true });
   contextContract(rig, { hasPool: false });

@@ -1,6 +1,7 @@
 import { execFile } from 'node:child_process';
+import { createHash } from 'node:crypto';
 import { existsSync } from 'node:fs';
-import { mkdir, mkdtemp, rm, writeFile } from 'node:fs/promises';
+import { readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import {
@@ -13,9 +14,11 @@ import {
   type AdapterOptions,
   type Database,
 } from 'nestjs-warren/outbox';
+import { builtOnce } from '../../../scripts/built-once.js';
 import { fromKnex } from '../../fixtures/outbox/knex-database.js';
 import { inTransaction } from '../../support/database.js';
 import { projectRoot } from '../../support/index.js';
+import { openPGlite } from '../../support/pglite.js';
 
 /** A database library, as an app would use it. */
 export interface Library {
@@ -51,31 +54,27 @@ async function poolOptions(url: string) {
 
 const poolFor = async (url: string) => new (await load('pg')).Pool(await poolOptions(url));
 
-async function generatePrismaClient() {
+/** Generates the client once for each version of Prisma, and keeps it in `build`. */
+async function loadPrismaClient() {
   const home = versions && existsSync(join(versions, 'node_modules/prisma')) ? versions : projectRoot;
-  await mkdir(join(home, 'build'), { recursive: true });
-  const folder = await mkdtemp(join(home, 'build', 'prisma-'));
   const schema = `generator client {\n provider = "prisma-client"\n output = "client"\n engineType = "client"\n}\ndatasource db {\n provider = "postgresql"\n${home === projectRoot ? '' : ' url = "postgres://unused"\n'}}\nmodel Effect {\n id Int @id\n}\n`;
-  await writeFile(join(folder, 'schema.prisma'), schema);
   // Generating needs no engine, and naming one keeps Prisma from downloading it.
   const engines = {
     PRISMA_SCHEMA_ENGINE_BINARY: process.execPath,
     PRISMA_QUERY_ENGINE_LIBRARY: process.execPath,
   };
   const cli = join(home, 'node_modules/prisma/build/index.js');
-  await promisify(execFile)(process.execPath, [cli, 'generate', '--schema=schema.prisma'], {
-    cwd: folder,
-    env: { ...process.env, ...engines, CHECKPOINT_DISABLE: '1' },
+  const manifest = await readFile(join(home, 'node_modules/prisma/package.json'));
+  const inputs = createHash('sha256').update(manifest).update(schema).digest('hex').slice(0, 12);
+  const folder = await builtOnce(join(home, 'build', `prisma-${inputs}`), async (draft) => {
+    await writeFile(join(draft, 'schema.prisma'), schema);
+    await promisify(execFile)(process.execPath, [cli, 'generate', '--schema=schema.prisma'], {
+      cwd: draft,
+      env: { ...process.env, ...engines, CHECKPOINT_DISABLE: '1' },
+    });
   });
-  return folder;
+  return import(join(folder, 'client/client.ts'));
 }
-
-let prismaClient: Promise<any> | undefined;
-
-const loadPrismaClient = () =>
-  (prismaClient ??= generatePrismaClient().then((folder) =>
-    import(join(folder, 'client/client.ts')).finally(() => rm(folder, { recursive: true })),
-  ));
 
 /** The shipped adapters on a server. */
 export const adapters: Record<string, (url: string) => Promise<Library>> = {
@@ -162,9 +161,8 @@ export async function openKnex(url: string): Promise<Library> {
   };
 }
 
-export async function openPGlite(): Promise<Library> {
-  const { PGlite } = await load('@electric-sql/pglite');
-  const db = await PGlite.create();
+export async function openEmbedded(): Promise<Library> {
+  const db = await (versions ? (await load('@electric-sql/pglite')).PGlite.create() : openPGlite());
   return {
     adapter: (options) => fromPGlite(db, options),
     root: db,

@@ -16,7 +16,7 @@ test.each([1, 2])(
     const { commit, outbox } = await bootOutbox({ outbox: { relay: false } });
     const { url } = await testDatabase();
     const pools = range(count).map(() => openPool(url, { max: 1 }));
-    const instances = [];
+    const instances: Awaited<ReturnType<typeof bootOutbox>>[] = [];
     for (const pool of pools)
       instances.push(await bootOutbox({ outbox: { database: fromPg(pool), relay: { leaseMs: 150 } } }));
     let [isBusy, served] = [true, 0];

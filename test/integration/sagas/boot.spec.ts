@@ -30,7 +30,7 @@ test('boot names each mistake in a saga', async () => {
   }
   @Saga('wrong', { batch: {} } as never)
   class Wrong {
-    @SagaStart(Notes as never, byId) job() {}
+    @SagaStart(Notes as never, byId as never) job() {}
     @SagaStep(Paid, 'id' as never, { whenMissing: 'wait', whenCompleted: 'restart' } as never) paid() {}
   }
   @Saga('sound')

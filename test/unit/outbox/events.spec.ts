@@ -1,13 +1,13 @@
-import { PGlite } from '@electric-sql/pglite';
 import { defineEvent } from 'nestjs-warren';
 import { fromPGlite, Outbox, RabbitOutboxModule } from 'nestjs-warren/outbox';
 import { expect, onTestFinished, test } from 'vitest';
 import { boot } from '../../support/memory-app.js';
+import { openPGlite } from '../../support/pglite.js';
 
 const Placed = defineEvent<number>('order.placed', { exchange: 'orders' });
 
 test('the relay warns once of events that nobody takes, and waits for the subscribers of a deleted exchange', async () => {
-  const db = await PGlite.create();
+  const db = await openPGlite();
   onTestFinished(() => db.close());
   const { app, broker } = await boot({ imports: [RabbitOutboxModule.forRoot({ database: fromPGlite(db) })] });
   const emit = async (id: number) => {

@@ -1,15 +1,16 @@
-import { PGlite } from '@electric-sql/pglite';
+import type { PGlite } from '@electric-sql/pglite';
 import { defineEvent, RabbitMonitor } from 'nestjs-warren';
 import { fromPGlite, Outbox, RabbitOutboxModule, type RabbitOutboxOptions } from 'nestjs-warren/outbox';
 import type { TestBroker } from 'nestjs-warren/testing';
 import { beforeAll, expect, test } from 'vitest';
 import { boot, payloads } from '../../support/memory-app.js';
+import { openPGlite } from '../../support/pglite.js';
 
 const Placed = defineEvent<number>('placed', { exchange: 'shop' });
 let db: PGlite;
 
 beforeAll(async () => {
-  db = await PGlite.create();
+  db = await openPGlite();
   return () => db.close();
 });
 

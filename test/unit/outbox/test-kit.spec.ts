@@ -1,8 +1,9 @@
-import { PGlite } from '@electric-sql/pglite';
+import type { PGlite } from '@electric-sql/pglite';
 import { defineQueue } from 'nestjs-warren';
 import { fromPGlite, Outbox, RabbitOutboxModule, type RabbitOutboxOptions } from 'nestjs-warren/outbox';
 import { beforeAll, expect, test } from 'vitest';
 import { boot, payloads } from '../../support/memory-app.js';
+import { openPGlite } from '../../support/pglite.js';
 
 const Steps = defineQueue<number>('steps');
 const HOUR_MS = 3_600_000;
@@ -10,7 +11,7 @@ let db: PGlite;
 let owners = 0;
 
 beforeAll(async () => {
-  db = await PGlite.create();
+  db = await openPGlite();
   return () => db.close();
 });
 

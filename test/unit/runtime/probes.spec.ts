@@ -1,4 +1,3 @@
-import { PGlite } from '@electric-sql/pglite';
 import { Test } from '@nestjs/testing';
 import { RabbitMonitor } from 'nestjs-warren';
 import { fromPGlite, RabbitOutboxModule } from 'nestjs-warren/outbox';
@@ -7,6 +6,7 @@ import { expect, onTestFinished, test, vi } from 'vitest';
 import { until } from '../../support/index.js';
 import { testLogs } from '../../support/logs.js';
 import { boot } from '../../support/memory-app.js';
+import { openPGlite } from '../../support/pglite.js';
 
 const probe = (monitor: RabbitMonitor) => ({
   health: monitor.health().rabbitmq.status,
@@ -28,7 +28,7 @@ test('while the broker is away, an app without an outbox is alive and not ready'
 });
 
 test('an app with an outbox stays ready', async () => {
-  const pglite = await PGlite.create();
+  const pglite = await openPGlite();
   onTestFinished(() => pglite.close());
   const outbox = RabbitOutboxModule.forRoot({ database: fromPGlite(pglite) });
   const { app, broker } = await boot({ imports: [outbox] });

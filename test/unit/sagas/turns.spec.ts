@@ -176,7 +176,7 @@ describe('what only a newer instance knows', () => {
     await broker.advance(MINUTE_MS);
 
     expect(new Set(payloads(broker.published(Notes)))).toEqual(new Set(notes));
-    expect(broker.handled(event).at(-1)).toMatchObject({ outcome: 'ack', attempt: 1 });
+    expect(broker.handled(event as typeof Disputed).at(-1)).toMatchObject({ outcome: 'ack', attempt: 1 });
   });
 
   test('is parked with its cause when no such instance has come for an hour', async () => {
