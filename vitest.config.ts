@@ -1,5 +1,6 @@
 import { fileURLToPath } from 'node:url';
 import { defineConfig } from 'vitest/config';
+import { LongestFirst } from './test/support/longest-first.js';
 
 const lib = fileURLToPath(new URL('lib', import.meta.url));
 
@@ -15,8 +16,13 @@ export default defineConfig({
     testTimeout: 120_000,
     hookTimeout: 120_000,
     expect: { poll: { timeout: 30_000, interval: 25 } },
-    // Integration tests mostly wait for the broker, so even two cores carry four files at a time.
-    maxWorkers: 4,
+    // Integration tests mostly wait for the broker, so even two cores carry six files at a time.
+    maxWorkers: 6,
+    sequence: { sequencer: LongestFirst },
+    // Loading the library and Nest takes longer than most files' tests, so a worker keeps its modules.
+    isolate: false,
+    restoreMocks: true,
+    unstubEnvs: true,
     setupFiles: ['reflect-metadata'],
     // The builds of earlier releases need no transform.
     server: { deps: { external: [/\/build\/released-/] } },
@@ -39,10 +45,6 @@ export default defineConfig({
         test: {
           name: 'integration',
           include: ['test/integration/**/*.spec.ts'],
-          // Loading the library and Nest takes longer than most files' tests, so a worker keeps its modules.
-          isolate: false,
-          restoreMocks: true,
-          unstubEnvs: true,
           globalSetup: ['test/support/global-setup.ts', 'test/support/database-setup.ts'],
         },
       },

@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { mkdtemp, rm, writeFile } from 'node:fs/promises';
+import { access, constants, mkdtemp, rm, statfs, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { delimiter, join } from 'node:path';
 import type { BrokerOptions, Cluster } from './broker.js';
@@ -16,6 +16,20 @@ const ERLANG_FLAGS = [
   '+sbwt none +sbwtdcpu none +sbwtdio none',
 ].join(' ');
 
+const MEMORY_FOLDER = '/dev/shm';
+/** A container's default of 64 MiB would raise the broker's disk alarm. */
+const MEMORY_NEEDED_BYTES = 2 * 1024 ** 3;
+
+async function hasMemoryFolder(): Promise<boolean> {
+  try {
+    await access(MEMORY_FOLDER, constants.W_OK);
+    const { bavail, bsize } = await statfs(MEMORY_FOLDER);
+    return bavail * bsize >= MEMORY_NEEDED_BYTES;
+  } catch {
+    return false;
+  }
+}
+
 function peerDiscovery(names: readonly string[]): string[] {
   if (names.length === 1) return [];
   return [
@@ -30,7 +44,9 @@ export async function startLocalCluster(
   size: number,
   options: BrokerOptions,
 ): Promise<Cluster> {
-  const home = await mkdtemp(join(tmpdir(), 'warren-broker-'));
+  const home = await mkdtemp(
+    join(options.inMemory && (await hasMemoryFolder()) ? MEMORY_FOLDER : tmpdir(), 'warren-broker-'),
+  );
   // The pause lets the servers die first, so that they write nothing after the removal.
   const keepFolder = afterExit('sleep 1; rm -rf "$1"', home);
   const nodes: LocalNode[] = [];

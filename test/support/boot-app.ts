@@ -1,7 +1,15 @@
-import { Module, type INestApplicationContext, type ModuleMetadata } from '@nestjs/common';
+import {
+  type DynamicModule,
+  Module,
+  type INestApplicationContext,
+  type ModuleMetadata,
+} from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { RabbitModule } from 'nestjs-warren';
 import { onTestFinished } from 'vitest';
+import { amqplibTransport } from '../../lib/broker/amqplib/amqplib-transport.js';
+import { RABBIT_ENVIRONMENT } from '../../lib/nest/tokens.js';
+import type { Clock } from '../../lib/primitives/clock.js';
 import { testLogs, type CapturedLogs } from './logs.js';
 import { testVhost } from './vhost.js';
 
@@ -30,15 +38,21 @@ export async function bootModule(metadata: ModuleMetadata): Promise<TestApp> {
   return new Proxy(app, { get: (target, key) => additions[key] ?? Reflect.get(target, key) }) as TestApp;
 }
 
+/** Import it beside `RabbitModule.forRoot`, and the app runs on this clock, with a real broker. */
+export function clockModule(clock: Clock): DynamicModule {
+  const environment = { provide: RABBIT_ENVIRONMENT, useValue: { transport: amqplibTransport, clock } };
+  return { module: class ClockModule {}, global: true, providers: [environment], exports: [environment] };
+}
+
 /**
  * `bootModule` with `RabbitModule.forRoot(options)`. Unless the options say otherwise, it connects
  * to this test's vhost as the service `test`.
  */
 export async function bootApp(
-  setup: ModuleMetadata & { options?: Partial<RootOptions> } = {},
+  setup: ModuleMetadata & { options?: Partial<RootOptions>; clock?: Clock } = {},
 ): Promise<TestApp> {
-  const { options = {}, imports = [], ...metadata } = setup;
+  const { options = {}, imports = [], clock, ...metadata } = setup;
   const address = 'url' in options || 'hosts' in options ? {} : { url: (await testVhost()).url };
   const root = RabbitModule.forRoot({ serviceName: 'test', ...address, ...options } as RootOptions);
-  return bootModule({ ...metadata, imports: [root, ...imports] });
+  return bootModule({ ...metadata, imports: [root, ...(clock ? [clockModule(clock)] : []), ...imports] });
 }

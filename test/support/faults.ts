@@ -15,7 +15,7 @@ export async function startProxy(url?: string): Promise<TcpProxy> {
  * To share one in a file, call `startBroker` in `beforeAll` and close it in `afterAll`.
  */
 export async function privateBroker(options: BrokerOptions = {}): Promise<Broker> {
-  const broker = await startBroker({ log: () => {}, ...options });
+  const broker = await startBroker({ log: () => {}, inMemory: true, ...options });
   onTestFinished(() => broker.close());
   return broker;
 }

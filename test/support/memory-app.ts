@@ -15,6 +15,7 @@ import {
 import { RabbitTestingModule, TestBroker, type TestBrokerOptions } from 'nestjs-warren/testing';
 import { z } from 'zod';
 import { bootModule } from './boot-app.js';
+import type { TestClock } from './test-clock.js';
 
 export const Orders = defineQueue('orders', { payload: z.object({ sku: z.string() }) });
 export const Emails = defineQueue<{ text: string }>('emails');
@@ -45,13 +46,16 @@ export class Shop {
 }
 
 export async function boot(
-  { options, ...metadata }: ModuleMetadata & { options?: RabbitModuleOptions } = {},
+  { options, clock, ...metadata }: ModuleMetadata & { options?: RabbitModuleOptions; clock?: TestClock } = {},
   given: TestBroker | TestBrokerOptions = {},
 ) {
   const broker =
     given instanceof TestBroker
       ? given
       : new TestBroker({ delays: 'frozen', idleTimeoutMs: 30_000, ...given });
+  // The clock takes over the deadlines of every app on this broker. Delays stay in the broker's time.
+  if (clock && broker.environment.clock !== clock)
+    Object.assign(broker.environment, { clock: clock.takeDelaysFrom(broker.environment.clock) });
   const root = RabbitModule.forRoot({ serviceName: 'shop', ...options });
   const imports = [root, RabbitTestingModule.forRoot(broker), ...(metadata.imports ?? [])];
   const app = await bootModule({ ...metadata, imports });

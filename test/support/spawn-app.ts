@@ -2,6 +2,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { fileURLToPath } from 'node:url';
 import { onTestFailed, onTestFinished } from 'vitest';
+import { bundleApp } from './bundle-app.js';
 import { until } from './until.js';
 import { testVhost } from './vhost.js';
 
@@ -10,16 +11,19 @@ export const projectRoot = fileURLToPath(new URL('../..', import.meta.url));
 /**
  * Runs a TypeScript file (a path from the project's root, or a URL) as a Node process of its own.
  * Its `RABBITMQ_URL` is this test's vhost, unless `env` has one. It is killed when the test ends.
+ * A file of `test/fixtures` runs as a bundle, and so does any other with `bundle: true`.
  */
 export async function spawnApp(
   file: string | URL,
-  options: { args?: string[]; env?: NodeJS.ProcessEnv; isCompiled?: boolean } = {},
+  options: { args?: string[]; env?: NodeJS.ProcessEnv; isCompiled?: boolean; bundle?: boolean } = {},
 ) {
   const { args = [], env = {} } = options;
   const address = 'RABBITMQ_URL' in env ? {} : { RABBITMQ_URL: (await testVhost()).url };
   const path = typeof file === 'string' ? file : fileURLToPath(file);
-  const loader = options.isCompiled ? [] : ['--import', '@oxc-node/core/register'];
-  const child = spawn(process.execPath, [...loader, path, ...args], {
+  const { bundle = path.includes('test/fixtures/') } = options;
+  const loader = bundle || options.isCompiled ? [] : ['--import', '@oxc-node/core/register'];
+  const program = bundle ? await bundleApp(path) : path;
+  const child = spawn(process.execPath, [...loader, program, ...args], {
     cwd: projectRoot,
     env: { ...process.env, NO_COLOR: '1', ...address, ...env },
   });

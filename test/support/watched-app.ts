@@ -11,14 +11,15 @@ import {
 } from 'nestjs-warren';
 import { bootApp } from './boot-app.js';
 import { startProxy } from './faults.js';
+import type { TestClock } from './test-clock.js';
 import { until } from './until.js';
 import { Wiretap } from './wiretap.js';
 
-type Options = Partial<RabbitModuleOptions>;
+type Options = Partial<RabbitModuleOptions> & { clock?: TestClock };
 
 /** `bootApp`, with the module's services at hand and the notices since boot on record. */
-export async function watchedApp(options: Options = {}, providers: Provider[] = []) {
-  const app = await bootApp({ options, providers });
+export async function watchedApp({ clock, ...options }: Options = {}, providers: Provider[] = []) {
+  const app = await bootApp({ options, providers, clock });
   const monitor = app.get(RabbitMonitor);
   const notices: RabbitNotice[] = [];
   monitor.notices$.subscribe((notice) => notices.push(notice));

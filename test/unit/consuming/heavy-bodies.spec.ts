@@ -1,11 +1,17 @@
 import { setImmediate } from 'node:timers/promises';
-import { expect, test, vi } from 'vitest';
-import { boot } from '../../support/memory-app.js';
+import { afterAll, expect, test, vi } from 'vitest';
 
-vi.mock('node:v8', async (original) => ({
+// The library reads the heap's size as it loads, so this file has a copy of its own.
+vi.resetModules();
+vi.doMock('node:v8', async (original) => ({
   ...(await original<object>()),
   getHeapStatistics: () => ({ heap_size_limit: 64 * 1024 * 1024 }),
 }));
+const { boot } = await import('../../support/memory-app.js');
+afterAll(() => {
+  vi.doUnmock('node:v8');
+  vi.resetModules();
+});
 
 /** Two of these do not fit in a quarter of that heap. */
 const heavy = (id: number) => ({ id, rows: Array.from({ length: 45_000 }, () => ({})) });

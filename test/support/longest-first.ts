@@ -1,0 +1,43 @@
+import { BaseSequencer, type TestSpecification } from 'vitest/node';
+
+/** The files that take longest, by a part of their path. */
+const LONGEST = [
+  'project/tutorial',
+  'outbox/silent-connections',
+  'outbox/adapters',
+  'outbox/transactional',
+  'outbox/inbox-outage',
+  'project/sample',
+  'project/launcher',
+  'cli/topology',
+  'connection/broker-trouble',
+  'connection/silent-broker-parts',
+  'connection/secure-login',
+  'consuming/lost-channels',
+  'consuming/order-across-instances',
+  'consuming/stalls',
+  'consuming/crash-loop.',
+  'consuming/full-queues',
+  'poison/poison-looking',
+  'topology/expiring-queues',
+  'topology/vanished-queues',
+  'topology/strict-brokers',
+  'unit/consuming/outages',
+  'project/docs-examples',
+];
+
+function rank({ moduleId }: TestSpecification): number {
+  const index = LONGEST.findIndex((part) => moduleId.includes(part));
+  return index < 0 ? LONGEST.length : index;
+}
+
+/**
+ * Starts each project's longest files first, so that none runs alone at the end. Vitest knows durations only from an
+ * earlier run. The projects stay apart, because a worker is replaced when its next file belongs to another.
+ */
+export class LongestFirst extends BaseSequencer {
+  override async sort(files: TestSpecification[]): Promise<TestSpecification[]> {
+    const sorted = await super.sort(files);
+    return sorted.sort((a, b) => a.project.name.localeCompare(b.project.name) || rank(a) - rank(b));
+  }
+}
