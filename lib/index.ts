@@ -71,7 +71,6 @@ export { Consumer, EventHandler, type HandlerDecorator, RpcHandler } from './nes
 export { MessageCtx, MessageHeader, MessagePayload } from './nest/execution-context.js';
 export type { RabbitFeatureOptions } from './nest/rabbit-host.js';
 export {
-  type ConfigurableAsyncOptions,
   RabbitModule,
   type RabbitModuleAsyncOptions,
   type RabbitOptionsFactory,
@@ -121,8 +120,12 @@ export { RpcClient, type RpcTarget } from './rpc/client/rpc-client.js';
 export type { RpcHandlerOptions } from './rpc/server/rpc-handler.js';
 export type { RedactOptions } from './primitives/logging/redactor.js';
 export type { HandlerOverrides, PublisherOptions, RabbitModuleOptions } from './runtime/settings.js';
-export type { OutboxHealth } from './runtime/outbox-status.js';
-export { type RabbitHealth, RabbitMonitor, type RabbitProbe } from './runtime/rabbit-monitor.js';
+export {
+  type OutboxHealth,
+  type RabbitHealth,
+  RabbitMonitor,
+  type RabbitProbe,
+} from './runtime/rabbit-monitor.js';
 export type { DeleteConditions } from './broker/topology/conditional-delete.js';
 export type { DeclareMode, ExchangeOptions } from './broker/topology/declaration.js';
 export { RabbitAdmin, type TemporaryQueue } from './broker/topology/rabbit-admin.js';

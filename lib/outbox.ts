@@ -1,11 +1,11 @@
 export type {
   OutboxBacklog,
-  OutboxHealth,
   OutboxMessage,
   OutboxStatus,
   ScheduledMessage,
   StuckMessage,
-} from './runtime/outbox-status.js';
+} from './persistence/views.js';
+export type { OutboxHealth } from './runtime/rabbit-monitor.js';
 export type {
   AdapterOptions,
   Database,

@@ -1,5 +1,5 @@
 export { getSagasToken, InjectSagas, type SagaAbortOptions, Sagas } from './persistence/outbox/sagas.js';
-export type { SagaEnding, SagaFilter, SagaRecord } from './runtime/saga-records.js';
+export type { SagaEnding, SagaFilter, SagaRecord } from './persistence/views.js';
 export {
   Saga,
   SagaStart,

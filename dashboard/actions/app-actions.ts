@@ -1,6 +1,6 @@
 import type { ConsumerStatus } from '../../lib/consuming/subscriptions/consumer-status.js';
 import type { RunningWrite } from '../../lib/operations/dashboard/protocol.js';
-import type { StuckMessage } from '../../lib/runtime/outbox-status.js';
+import type { StuckMessage } from '../../lib/persistence/views.js';
 import { call } from '../data/api.js';
 import { destinationOf } from '../format.js';
 import type { Action } from './action.js';

@@ -1,5 +1,5 @@
 import { Fragment, type VNode } from 'preact';
-import type { OutboxStatus } from '../../lib/runtime/outbox-status.js';
+import type { OutboxStatus } from '../../lib/persistence/views.js';
 import { discardRowAction, retryRowAction } from '../actions/app-actions.js';
 import { Callout, Placeholder, Time } from '../components/feedback.js';
 import { Card, PageHeading } from '../components/sections.js';

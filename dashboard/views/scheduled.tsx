@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import type { Reading } from '../../lib/operations/dashboard/protocol.js';
-import type { OutboxStatus } from '../../lib/runtime/outbox-status.js';
+import type { OutboxStatus } from '../../lib/persistence/views.js';
 import { Placeholder, Time } from '../components/feedback.js';
 import { Card, PageHeading } from '../components/sections.js';
 import { useDashboard } from '../data/dashboard-context.js';

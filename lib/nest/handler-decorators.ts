@@ -51,7 +51,6 @@ export function Consumer<Payload>(
   options?: WithContract<ConsumerOptions<NoInfer<Payload>>>,
 ): HandlerDecorator<Payload>;
 export function Consumer(options: Configurable<ConsumerOptions> & NoContract): MethodDecorator;
-export function Consumer(options: ConsumerOptions & NoContract): MethodDecorator;
 export function Consumer(source: unknown, options?: unknown): MethodDecorator | HandlerDecorator<never> {
   return markHandler('consumer', source, options);
 }
@@ -77,9 +76,6 @@ export function EventHandler<const Events extends AnyEvent | readonly AnyEvent[]
 export function EventHandler(
   options: Configurable<EventHandlerOptions> & Partial<EventSourceOptions> & NoContract,
 ): MethodDecorator;
-export function EventHandler(
-  options: EventHandlerOptions & Partial<EventSourceOptions> & NoContract,
-): MethodDecorator;
 export function EventHandler(source: unknown, options?: unknown): MethodDecorator | HandlerDecorator<never> {
   return markHandler('event', source, options);
 }
@@ -99,7 +95,6 @@ export function RpcHandler<Query, Result>(
   options?: WithContract<RpcHandlerOptions>,
 ): HandlerDecorator<Query, Answer<Result> | PromiseLike<Answer<Result>>>;
 export function RpcHandler(options: Configurable<RpcHandlerOptions> & NoContract): MethodDecorator;
-export function RpcHandler(options: RpcHandlerOptions & NoContract): MethodDecorator;
 export function RpcHandler(source: unknown, options?: unknown): MethodDecorator | HandlerDecorator<never> {
   return markHandler('rpc', source, options);
 }

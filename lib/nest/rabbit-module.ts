@@ -1,3 +1,4 @@
+import type { Runtime } from '../runtime/runtime.js';
 import {
   type DynamicModule,
   type FactoryProvider,
@@ -15,7 +16,6 @@ import { configError } from '../primitives/errors.js';
 import { Publisher } from '../publishing/publisher.js';
 import { RpcClient } from '../rpc/client/rpc-client.js';
 import type { Environment } from '../runtime/assembly.js';
-import type { ExtensionHost } from '../runtime/extension.js';
 import { RabbitMonitor } from '../runtime/rabbit-monitor.js';
 import { DEFAULT_CONNECTION, type RabbitModuleOptions } from '../runtime/settings.js';
 import {
@@ -27,30 +27,20 @@ import {
 } from './rabbit-host.js';
 import { getRabbitToken, RABBIT_ENVIRONMENT, RABBIT_HOST, twinProviders } from './tokens.js';
 
+type GivenOptions = Configurable<RabbitModuleOptions>;
+
 export interface RabbitOptionsFactory {
-  createRabbitOptions(): RabbitModuleOptions | Promise<RabbitModuleOptions>;
+  createRabbitOptions(): GivenOptions | Promise<GivenOptions>;
 }
 
 /** Give one of `useFactory`, `useClass` and `useExisting`. */
 export interface RabbitModuleAsyncOptions extends Pick<ModuleMetadata, 'imports'> {
   /** The connection's name. It stands here, since injection needs it before the factory has run. */
   connection?: string;
-  useFactory?: (...injected: any[]) => RabbitModuleOptions | Promise<RabbitModuleOptions>;
+  useFactory?: (...injected: any[]) => GivenOptions | Promise<GivenOptions>;
   inject?: FactoryProvider['inject'];
   useClass?: Type<RabbitOptionsFactory>;
   useExisting?: Type<RabbitOptionsFactory>;
-}
-
-/** `RabbitModuleAsyncOptions` whose factory may give numbers and booleans as text. */
-export interface ConfigurableAsyncOptions extends Omit<
-  RabbitModuleAsyncOptions,
-  'useFactory' | 'useClass' | 'useExisting'
-> {
-  useFactory?: (
-    ...injected: any[]
-  ) => Configurable<RabbitModuleOptions> | Promise<Configurable<RabbitModuleOptions>>;
-  useClass?: Type<{ createRabbitOptions: NonNullable<ConfigurableAsyncOptions['useFactory']> }>;
-  useExisting?: ConfigurableAsyncOptions['useClass'];
 }
 
 const OPTIONS = Symbol('RabbitModuleOptions');
@@ -58,7 +48,7 @@ const OPTIONS = Symbol('RabbitModuleOptions');
 export const RUNTIME: symbol = Symbol.for('RabbitRuntime');
 export const LIFECYCLE: Type[] = [RabbitHostModule, RabbitConnectionsModule, RabbitConsumersModule];
 
-/** The injectable services of a connection, each with its member of `ExtensionHost`. */
+/** The injectable services of a connection, each with its member of `Runtime`. */
 export const SERVICES = [
   [Publisher, 'publisher'],
   [RpcClient, 'rpc'],
@@ -78,9 +68,6 @@ export const SERVICES = [
 @Module({})
 export class RabbitModule {
   /** Adds a connection, for the whole app. Boot fails with all the problems of the options and the handlers. */
-  static forRoot(options: Configurable<RabbitModuleOptions>): DynamicModule;
-  // The narrower signature comes last, since `Parameters<>` reads the last one.
-  static forRoot(options: RabbitModuleOptions): DynamicModule;
   static forRoot(options: Configurable<RabbitModuleOptions>): DynamicModule {
     // The options stand behind a factory, since Nest may serialise a module's values to identify it.
     return root(options?.connection, [{ provide: OPTIONS, useFactory: () => options }], []);
@@ -95,9 +82,7 @@ export class RabbitModule {
    *   useFactory: (config: ConfigService) => ({ url: config.getOrThrow<string>('RABBITMQ_URL') }),
    * });
    */
-  static forRootAsync(options: ConfigurableAsyncOptions): DynamicModule;
-  static forRootAsync(options: RabbitModuleAsyncOptions): DynamicModule;
-  static forRootAsync(options: ConfigurableAsyncOptions): DynamicModule {
+  static forRootAsync(options: RabbitModuleAsyncOptions): DynamicModule {
     const providers = asyncOptionsProviders('RabbitModule', OPTIONS, options, (factory) =>
       factory.createRabbitOptions(),
     );
@@ -132,7 +117,7 @@ function root(
   const services = SERVICES.map(([type, member]) => ({
     provide: getRabbitToken(type, connection),
     inject: [RUNTIME],
-    useFactory: (host: ExtensionHost) => host[member],
+    useFactory: (own: Runtime) => own[member],
   })).flatMap((service) => [service, ...twinProviders(service.provide)]);
   return {
     module: RabbitModule,

@@ -70,6 +70,10 @@ interface StoredEnvelopeDeps {
 export class StoredEnvelopes {
   constructor(private readonly deps: StoredEnvelopeDeps) {}
 
+  /**
+   * Builds a message to store: validated, encoded, traced and passed through `outgoing`. Call it in the sender's async
+   * context. It is synchronous when the schema and the middleware are. It throws or rejects with a `RabbitError`.
+   */
   build(request: EnvelopeRequest): StoredEnvelope | Promise<StoredEnvelope> {
     try {
       const options = readOptions(publishOptionsParser, request.options);
@@ -86,6 +90,7 @@ export class StoredEnvelopes {
     }
   }
 
+  /** Sends a stored message, always with a confirm and without `outgoing`. It declares and fails as `Publisher` does. */
   send(stored: StoredEnvelope, options: StoredSendOptions = {}): Promise<void> {
     const { targets, sender, instrumentations } = this.deps;
     const { exchange, routingKey, body, mandatory, declare } = stored;

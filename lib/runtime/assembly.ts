@@ -65,7 +65,12 @@ export abstract class Assembly {
   readonly middleware: MiddlewareChain;
   readonly codecs: BodyCodecs;
   readonly notify: Notify;
-  readonly connections: readonly Connection[];
+  readonly connections: readonly [consuming: Connection, publishing: Connection];
+  readonly envelopes: StoredEnvelopes;
+  readonly topology: Topology;
+  readonly registry: SubscriptionRegistry;
+  readonly senders: readonly Sender[];
+  readonly extensions: Extension[] = [];
   readonly publisher: Publisher;
   readonly rpc: RpcClient;
   readonly consumers: Consumers;
@@ -74,26 +79,19 @@ export abstract class Assembly {
   readonly poison: PoisonQueues;
 
   protected readonly instrumentations = new Instrumentations();
-  protected readonly extensions: Extension[] = [];
   protected readonly deadlines: Deadlines;
   protected readonly board: NoticeBoard;
-  protected readonly consuming: Connection;
-  protected readonly publishing: Connection;
-  protected readonly topology: Topology;
   protected readonly readiness: PublishReadiness;
   protected readonly restorer: Restorer;
   protected readonly bufferLimit: BufferLimit;
-  protected readonly stored: StoredEnvelopes;
-  protected readonly senders: readonly Sender[];
   protected readonly multiplexer: RequestMultiplexer;
-  protected readonly registry: SubscriptionRegistry;
   protected readonly handlerConfig: HandlerConfig;
   protected readonly rpcDeps: RpcServerDeps;
 
   constructor(
     readonly name: string,
     options: unknown,
-    protected readonly current: CurrentMessage,
+    current: CurrentMessage,
     sink: LogSink,
     environment: Environment = REAL,
   ) {
@@ -123,8 +121,8 @@ export abstract class Assembly {
         notify,
         clock,
       );
-    const consuming = (this.consuming = connect('consuming'));
-    const publishing = (this.publishing = connect('publishing'));
+    const consuming = connect('consuming');
+    const publishing = connect('publishing');
     this.connections = [consuming, publishing];
 
     // Declarations use the consuming connection, which an alarm never blocks.
@@ -183,7 +181,7 @@ export abstract class Assembly {
     this.multiplexer = rpc.multiplexer;
     // The outbox's relay bounds its own batches, and tries a refused message again by itself.
     const relayed = new Sender({ channels, mode: 'confirm', resend: true, sendAttempts: 1 }, shared);
-    this.stored = new StoredEnvelopes({ ...sending, sender: relayed });
+    this.envelopes = new StoredEnvelopes({ ...sending, sender: relayed });
     this.senders = [sender, relayed, copies, ...rpc.senders];
     this.rpc = new RpcClient(this.multiplexer);
     this.rpcDeps = rpc.serverDeps;

@@ -4,7 +4,6 @@ import type { SubscriptionRegistry } from '../consuming/subscriptions/subscripti
 import type { ConsumerStatus } from '../consuming/subscriptions/consumer-status.js';
 import type { NoticeBoard } from '../messages/activity/notice-board.js';
 import type { ConnectionRole, RabbitActivity, RabbitNotice } from '../messages/activity/notice.js';
-import type { OutboxHealth } from './outbox-status.js';
 
 export interface RabbitHealth {
   readonly status: 'up' | 'down';
@@ -16,15 +15,20 @@ export interface RabbitHealth {
   readonly message?: string;
 }
 
+export interface OutboxHealth {
+  /** One instance is `'leading'`, and the others are on `'standby'`. `'failing'` means that the database fails. */
+  readonly relay: 'leading' | 'standby' | 'failing' | 'off';
+  readonly error?: string;
+  /** The owners in this schema whose messages have been due for a minute, and that no relay sends. Set if there are any. */
+  readonly unattended?: readonly string[];
+}
+
 /** The answer to a readiness or a liveness probe. */
 export interface RabbitProbe {
   readonly status: 'up' | 'down';
   /** Why it is down. */
   readonly message?: string;
 }
-
-/** A Terminus result under the connection's own key. */
-type DefaultKeyed<T> = { rabbitmq: T } & Record<string, T>;
 
 const SHUTTING_DOWN = 'the app is shutting down';
 
@@ -78,10 +82,11 @@ export class RabbitMonitor {
     return Object.assign(health, ...added, message && { message }) as RabbitHealth;
   }
 
-  /** `status()` as a Terminus result. `key` defaults to `rabbitmq`, or `rabbitmq.<name>` for a named connection. */
-  health(): DefaultKeyed<RabbitHealth>;
-  health<Key extends string>(key: Key): Record<Key, RabbitHealth>;
-  health(key?: string): Record<string, RabbitHealth> {
+  /**
+   * `status()` as a Terminus result. `key` defaults to `rabbitmq`, or to `rabbitmq.<name>` for a named connection. The
+   * result's type cannot know that name, so read a named connection's fields from `status()`, or pass a key.
+   */
+  health<Key extends string = 'rabbitmq'>(key?: Key): Record<Key, RabbitHealth> {
     return this.keyed(key, this.status());
   }
 
@@ -89,9 +94,7 @@ export class RabbitMonitor {
    * Whether this instance should get requests, as a Terminus result. It is down from the start of the shutdown, and
    * while the broker is away or blocked, unless an outbox keeps the messages meanwhile. Consumers do not count.
    */
-  readiness(): DefaultKeyed<RabbitProbe>;
-  readiness<Key extends string>(key: Key): Record<Key, RabbitProbe>;
-  readiness(key?: string): Record<string, RabbitProbe> {
+  readiness<Key extends string = 'rabbitmq'>(key?: Key): Record<Key, RabbitProbe> {
     if (this.phase === 'stopping') return this.keyed(key, probeOf(SHUTTING_DOWN));
     const { consuming, publishing } = this.connections;
     const needsBroker = this.phase !== 'disabled' && this.status().outbox === undefined;
@@ -103,18 +106,13 @@ export class RabbitMonitor {
    * Whether this process should be left running, as a Terminus result. It is down only for what nothing but a restart
    * ends: an aborted call that has not returned, and has kept the messages of its `orderBy` key waiting for a minute.
    */
-  liveness(): DefaultKeyed<RabbitProbe>;
-  liveness<Key extends string>(key: Key): Record<Key, RabbitProbe>;
-  liveness(key?: string): Record<string, RabbitProbe> {
+  liveness<Key extends string = 'rabbitmq'>(key?: Key): Record<Key, RabbitProbe> {
     const hung = this.phase === 'stopping' ? undefined : this.registry.all.find(({ hangCause }) => hangCause);
     return this.keyed(key, probeOf(hung && `queue "${hung.queue}" is held up: ${hung.hangCause}`));
   }
 
-  private keyed<T>(key: string | undefined, value: T): Record<string, T> {
-    const result = { [key ?? this.defaultKey]: value };
-    if (key !== undefined || 'rabbitmq' in result) return result;
-    // The type promises `rabbitmq` on a named connection too. It is not enumerable, so Terminus reports one key.
-    return Object.defineProperty(result, 'rabbitmq', { value });
+  private keyed<Key extends string, T>(key: Key | undefined, value: T): Record<Key, T> {
+    return { [key ?? this.defaultKey]: value } as Record<Key, T>;
   }
 }
 

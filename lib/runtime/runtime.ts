@@ -5,7 +5,7 @@ import { ignore } from '../primitives/waiting.js';
 import { planTopology } from '../broker/topology/plan.js';
 import { topologyDeclarations, type TopologyOptions } from '../broker/topology/topology-options.js';
 import { Assembly } from './assembly.js';
-import type { AddedConsumer, Extension, ExtensionHost } from './extension.js';
+import type { Extension, ExtensionHost } from './extension.js';
 import { describeHandler, type DiscoveredHandler, planHandlers } from './handler-plan.js';
 import { awaitStartup, logFailedDeclarations } from './startup.js';
 
@@ -18,14 +18,6 @@ export class Runtime extends Assembly implements ExtensionHost {
   private stoppingExtensions: Promise<unknown> | undefined;
   private closing: Promise<void> | undefined;
 
-  get broker(): ExtensionHost['broker'] {
-    return {
-      connection: this.consuming,
-      checkQueue: (queue) => this.topology.checkQueue(queue),
-      declaredQueues: () => this.topology.declaredQueues(),
-    };
-  }
-
   get queues(): readonly QueuePlan[] {
     const plans = [...this.registry.plans, ...this.planned.queues];
     return [...new Map(plans.map((plan) => [plan.queue, plan])).values()];
@@ -35,31 +27,6 @@ export class Runtime extends Assembly implements ExtensionHost {
     return { inFlight: this.registry.inFlight, buffered: this.bufferLimit.count };
   }
 
-  get sagas(): ExtensionHost['sagas'] {
-    return this.extensions.flatMap(({ saga }) => saga ?? []);
-  }
-
-  get sagaReader(): ExtensionHost['sagaReader'] {
-    return this.extensions.find(({ sagaReader }) => sagaReader)?.sagaReader;
-  }
-
-  get outbox(): ExtensionHost['outbox'] {
-    return this.extensions.find(({ outbox }) => outbox)?.outbox;
-  }
-
-  get currentMessage(): ExtensionHost['currentMessage'] {
-    return this.current.getStore();
-  }
-
-  get unavailableReason(): string | undefined {
-    return this.readiness.unavailableReason;
-  }
-
-  readonly buildEnvelope: ExtensionHost['buildEnvelope'] = (request) => this.stored.build(request);
-
-  readonly sendEnvelope: ExtensionHost['sendEnvelope'] = (envelope, options) =>
-    this.stored.send(envelope, options);
-
   extend(extension: Extension): void {
     this.extensions.push(extension);
     if (extension.instrumentation) this.instrumentations.add(extension.instrumentation);
@@ -67,42 +34,12 @@ export class Runtime extends Assembly implements ExtensionHost {
     if (extension.findTransaction) this.publisher.joinTransactions(extension.findTransaction);
   }
 
+  /** Checks handlers that share one queue and come after the boot. Throws `CONFIG` with all their problems. */
   planQueue(handlers: readonly DiscoveredHandler[]): QueuePlan {
     const problems: string[] = [];
     const [plan] = planHandlers(handlers, [], this.handlerConfig, this.rpcDeps, problems);
     if (!plan || problems.length > 0) throw configError(problems);
     return plan;
-  }
-
-  addConsumer(plan: QueuePlan): AddedConsumer {
-    const subscription = this.registry.register(plan);
-    return {
-      start: () => this.registry.start(subscription),
-      remove: (graceMs) => this.registry.remove(subscription, graceMs),
-    };
-  }
-
-  declareTopology(): Promise<unknown[]> {
-    return this.topology.restore();
-  }
-
-  busyReason(delayedQueues: ReadonlySet<string>): string | undefined {
-    if (this.publishing.raw && this.senders.some(({ unfinished }) => unfinished.count > 0))
-      return 'a publish or a transaction has not ended';
-    for (const subscription of this.registry.all) {
-      if (subscription.outage !== undefined) continue;
-      const { queue, state, error } = subscription.status();
-      if (state === 'down' && this.consuming.raw && this.consuming.recovery)
-        return `queue "${queue}" has no consumer: ${error}`;
-      if (subscription.inFlight > 0 && !delayedQueues.has(queue))
-        return `a message of queue "${queue}" is not settled`;
-    }
-    return undefined;
-  }
-
-  async flushExtensions(): Promise<boolean> {
-    const hadWork = await Promise.all(this.extensions.flatMap((extension) => extension.flush?.() ?? []));
-    return (await this.registry.takeOverVacantQueues()) || hadWork.includes(true);
   }
 
   plan(handlers: readonly DiscoveredHandler[], features: readonly TopologyOptions[]): void {

@@ -1,7 +1,7 @@
+import type { Runtime } from '../runtime/runtime.js';
 import type { AttemptInstrumentation, Instrumentation, WatchedHandler } from '../messages/instrumentation.js';
 import { RabbitError } from '../primitives/errors.js';
 import { ignore } from '../primitives/waiting.js';
-import type { ExtensionHost } from '../runtime/extension.js';
 import { type SkippingClock, UnfakedClock } from './clocks.js';
 import type { BrokerContext } from './memory/broker-context.js';
 
@@ -13,7 +13,7 @@ const QUIET_TURNS = 3;
 
 /** Waits until the connections on the in-memory broker have nothing left to do. */
 export class Activity implements Instrumentation {
-  readonly runtimes = new Set<ExtensionHost>();
+  readonly runtimes = new Set<Runtime>();
   private readonly running = new Set<{ readonly name: string }>();
   /** The test itself waits in real time, whichever clock the broker and the apps run on. */
   private readonly realTime = new UnfakedClock();
@@ -31,13 +31,13 @@ export class Activity implements Instrumentation {
     // Behind a message that waits in place, others wait for its slot or its key.
     const { delayedQueues } = this.clock;
     for (const runtime of this.runtimes) {
-      const reason = runtime.busyReason(delayedQueues);
+      const reason = busyReasonOf(runtime, delayedQueues);
       if (reason) return reason;
     }
     return this.context.taskQueue.isEmpty ? undefined : 'messages are still moving';
   }
 
-  watch(runtime: ExtensionHost): void {
+  watch(runtime: Runtime): void {
     this.runtimes.add(runtime);
     runtime.monitor.notices$.subscribe({ complete: () => this.runtimes.delete(runtime) });
     runtime.extend({ instrumentation: this });
@@ -60,7 +60,7 @@ export class Activity implements Instrumentation {
 
   /** Lets the entry points do what is due, such as relaying an outbox. Resolves with whether any had work. */
   private async flushExtensions(): Promise<boolean> {
-    const hadWork = await Promise.all([...this.runtimes].map((runtime) => runtime.flushExtensions()));
+    const hadWork = await Promise.all([...this.runtimes].map(flush));
     return hadWork.includes(true);
   }
 
@@ -95,4 +95,28 @@ export class Activity implements Instrumentation {
       await this.idle();
     } while (time.now < end);
   }
+}
+
+/** The unsettled messages of `delayedQueues` do not count. */
+function busyReasonOf(
+  { connections, senders, registry }: Runtime,
+  delayedQueues: ReadonlySet<string>,
+): string | undefined {
+  const [consuming, publishing] = connections;
+  if (publishing.raw && senders.some(({ unfinished }) => unfinished.count > 0))
+    return 'a publish or a transaction has not ended';
+  for (const subscription of registry.all) {
+    if (subscription.outage !== undefined) continue;
+    const { queue, state, error } = subscription.status();
+    if (state === 'down' && consuming.raw && consuming.recovery)
+      return `queue "${queue}" has no consumer: ${error}`;
+    if (subscription.inFlight > 0 && !delayedQueues.has(queue))
+      return `a message of queue "${queue}" is not settled`;
+  }
+  return undefined;
+}
+
+async function flush({ extensions, registry }: Runtime): Promise<boolean> {
+  const hadWork = await Promise.all(extensions.flatMap((extension) => extension.flush?.() ?? []));
+  return (await registry.takeOverVacantQueues()) || hadWork.includes(true);
 }

@@ -1,3 +1,4 @@
+import type { Runtime } from '../runtime/runtime.js';
 import { AsyncLocalStorage } from 'node:async_hooks';
 import type { BodyFormat } from '../messages/codecs/codec.js';
 import { isContract } from '../messages/contracts/contract.js';
@@ -9,14 +10,13 @@ import { Clock } from '../primitives/clock.js';
 import { type Draft, MessageBuilder } from '../publishing/building/message-builder.js';
 import { publishOptionsParser, readOptions } from '../publishing/building/publish-options.js';
 import { type Target, Targets } from '../publishing/building/targets.js';
-import type { ExtensionHost } from '../runtime/extension.js';
 import type { RecordedMessage } from './recorder.js';
 
 /** Writes and reads messages as one connection of the app does: with its `names` and its codecs. */
 export class Dialect {
   private readonly targets: Targets;
 
-  constructor(private readonly runtime: ExtensionHost) {
+  constructor(private readonly runtime: Runtime) {
     this.targets = new Targets(runtime.settings.names, 'off');
   }
 

@@ -1,3 +1,4 @@
+import type { Subscription } from '../consuming/subscriptions/subscription.js';
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { Logger } from '@nestjs/common';
 import { firstValueFrom } from 'rxjs';
@@ -9,7 +10,6 @@ import type { RabbitMiddleware } from '../messages/envelope.js';
 import { RabbitError } from '../primitives/errors.js';
 import { ignore } from '../primitives/waiting.js';
 import type { Environment } from '../runtime/assembly.js';
-import type { AddedConsumer, ExtensionHost } from '../runtime/extension.js';
 import type { DiscoveredHandler } from '../runtime/handler-plan.js';
 import { Runtime } from '../runtime/runtime.js';
 import type { Activity } from './activity.js';
@@ -20,8 +20,8 @@ import { Recorder } from './recorder.js';
 /** All that the kit has for one named connection, across the apps that use that name. */
 export class TestConnection {
   readonly recorder = new Recorder(() => this.dialect);
-  private readonly apps = new Set<ExtensionHost>();
-  private latest: { readonly runtime: ExtensionHost; readonly dialect: Dialect } | undefined;
+  private readonly apps = new Set<Runtime>();
+  private latest: { readonly runtime: Runtime; readonly dialect: Dialect } | undefined;
   private readonly wanted: [destination: unknown, invoke: Invoke][] = [];
   private stubs: Stubs | undefined;
 
@@ -39,7 +39,7 @@ export class TestConnection {
     throw new RabbitError('CONFIG', `No app has the connection "${this.name}" on this TestBroker; ${remedy}`);
   }
 
-  attach(runtime: ExtensionHost): void {
+  attach(runtime: Runtime): void {
     this.latest = { runtime, dialect: new Dialect(runtime) };
     this.activity.watch(runtime);
     runtime.extend({ instrumentation: this.recorder });
@@ -53,7 +53,7 @@ export class TestConnection {
   }
 
   /** Stubs run while an app does. */
-  async detach(runtime: ExtensionHost): Promise<void> {
+  async detach(runtime: Runtime): Promise<void> {
     if (!this.apps.delete(runtime) || this.apps.size > 0) return;
     const { stubs } = this;
     this.stubs = undefined;
@@ -76,7 +76,7 @@ export class TestConnection {
     for (const { kind, spec } of declarations) if (kind === 'binding') host.bind(spec, this);
   }
 
-  private serve(app: ExtensionHost, destination: unknown, invoke: Invoke): Promise<void> {
+  private serve(app: Runtime, destination: unknown, invoke: Invoke): Promise<void> {
     if (!this.stubs) this.activity.watch((this.stubs = new Stubs(app, this.environment)).runtime);
     const { plan, consumer } = this.stubs.put(destination, invoke);
     // At once, so that a call that comes before the stub has connected waits for it.
@@ -100,7 +100,7 @@ const REPLACED_GRACE_MS = 1000;
 interface StubbedQueue {
   readonly handlers: ReadonlyMap<string, DiscoveredHandler>;
   readonly plan: QueuePlan;
-  readonly consumer: AddedConsumer;
+  readonly consumer: Subscription;
 }
 
 /** A service beside the app whose RPC handlers are a test's functions. They run on the real pipeline. */
@@ -109,7 +109,7 @@ class Stubs {
   private readonly queues = new Map<string, StubbedQueue>();
   private readonly started: Promise<void>;
 
-  constructor(app: ExtensionHost, environment: Environment) {
+  constructor(app: Runtime, environment: Environment) {
     const { names, codecs, maxMessageBytes } = app.settings;
     const logger = new Logger('RabbitStub');
     const sink = {
@@ -128,7 +128,7 @@ class Stubs {
     this.runtime = new Runtime(app.name, options, new AsyncLocalStorage(), sink, environment);
     this.runtime.plan([], []);
     // A stub must be consuming when `stubRpc` resolves, unless the test has started an outage.
-    const firstTry = firstValueFrom(this.runtime.broker.connection.changes$);
+    const firstTry = firstValueFrom(this.runtime.connections[0].changes$);
     this.started = Promise.all([this.runtime.connect(), firstTry]).then(() => this.runtime.startConsuming());
   }
 
@@ -150,20 +150,21 @@ class Stubs {
     const before = this.queues.get(queue);
     const handlers = new Map(before?.handlers).set(label, { kind: 'rpc', label, invoke, ...source });
     const plan = this.runtime.planQueue([...handlers.values()]);
-    void before?.consumer.remove(REPLACED_GRACE_MS);
-    const stubbed = { handlers, plan, consumer: this.runtime.addConsumer(plan) };
+    const { registry } = this.runtime;
+    if (before) void registry.remove(before.consumer, REPLACED_GRACE_MS);
+    const stubbed = { handlers, plan, consumer: registry.register(plan) };
     this.queues.set(queue, stubbed);
     return stubbed;
   }
 
-  async start(consumer: AddedConsumer): Promise<void> {
+  async start(consumer: Subscription): Promise<void> {
     await this.started;
-    await consumer.start();
+    await this.runtime.registry.start(consumer);
   }
 }
 
 /** A stub must read and write bodies as the app does, for example when they are encrypted. */
-function envelopeHooksOf(app: ExtensionHost): RabbitMiddleware {
+function envelopeHooksOf(app: Runtime): RabbitMiddleware {
   return {
     outgoing: (envelope, info) => app.middleware.outgoing?.(envelope, info),
     incoming: (envelope, info) => app.middleware.incoming?.(envelope, info),

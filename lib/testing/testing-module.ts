@@ -1,3 +1,4 @@
+import type { Runtime } from '../runtime/runtime.js';
 import { type DynamicModule, Global, Inject, Module, type OnApplicationShutdown } from '@nestjs/common';
 import { ModulesContainer } from '@nestjs/core';
 import { filter, lastValueFrom, take } from 'rxjs';
@@ -8,7 +9,6 @@ import { brand } from '../primitives/brand.js';
 import { configError } from '../primitives/errors.js';
 import { Publisher } from '../publishing/publisher.js';
 import type { Environment } from '../runtime/assembly.js';
-import type { ExtensionHost } from '../runtime/extension.js';
 import { DEFAULT_CONNECTION } from '../runtime/settings.js';
 import { TestBroker } from './test-broker.js';
 
@@ -48,7 +48,7 @@ const DEFAULT_RUNTIME = Symbol('RabbitDefaultRuntime');
     ...SERVICES.map(([type, member]) => ({
       provide: type,
       inject: [DEFAULT_RUNTIME],
-      useFactory: (runtime?: ExtensionHost) => runtime?.[member] ?? missingService(type),
+      useFactory: (runtime?: Runtime) => runtime?.[member] ?? missingService(type),
     })),
   ],
   exports: [TestBroker, RABBIT_ENVIRONMENT, RabbitHostModule, ...SERVICES.map(([type]) => type)],
@@ -87,7 +87,7 @@ function defaultConnection(
   host: RabbitHost,
   modules: ModulesContainer,
   environment: Environment,
-): ExtensionHost | Promise<ExtensionHost> | undefined {
+): Runtime | Promise<Runtime> | undefined {
   const roots = [...modules.values()].filter(({ providers }) => providers.has(RUNTIME));
   if (roots.length === 0) return addConnection(host, environment);
   if (!roots.some(({ providers }) => providers.has(getRabbitToken(Publisher)))) return undefined;
@@ -106,7 +106,7 @@ function missingService(type: { readonly name: string; readonly prototype: objec
 }
 
 /** It connects at once, since a test of one service seldom calls `init()`. */
-async function addConnection(host: RabbitHost, environment: Environment): Promise<ExtensionHost> {
+async function addConnection(host: RabbitHost, environment: Environment): Promise<Runtime> {
   const runtime = host.addConnection(
     DEFAULT_CONNECTION,
     { serviceName: 'test', startup: 'background' },
@@ -115,8 +115,8 @@ async function addConnection(host: RabbitHost, environment: Environment): Promis
   runtime.extend({
     // In the background, boot would not wait for the handlers' queues, and a test delivers to them right after it.
     async start() {
-      await runtime.broker.connection.whenOpen(runtime.settings.connectTimeoutMs);
-      await runtime.declareTopology();
+      await runtime.connections[0].whenOpen(runtime.settings.connectTimeoutMs);
+      await runtime.topology.restore();
     },
   });
   // The broker may be in a simulated outage, so this waits only for each connection's first try.

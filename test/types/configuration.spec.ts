@@ -51,6 +51,5 @@ test("the same holds for a handler's options, whose callbacks keep their types",
 
 test('code that reads the option types still gets numbers', () => {
   expectTypeOf<ConsumerOptions['concurrency']>().toEqualTypeOf<number | undefined>();
-  expectTypeOf<Parameters<typeof RabbitModule.forRoot>[0]>().toEqualTypeOf<RabbitModuleOptions>();
-  expectTypeOf<Parameters<typeof Consumer>[0]['concurrency']>().toEqualTypeOf<number | undefined>();
+  expectTypeOf<RabbitModuleOptions['startupTimeoutMs']>().toEqualTypeOf<number | undefined>();
 });

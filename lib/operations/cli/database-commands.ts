@@ -5,10 +5,10 @@ import { OutboxInspector, rowId } from '../../persistence/outbox/outbox-inspecto
 import { migrationStatements, SCHEMA_VERSION } from '../../persistence/postgres/migrations.js';
 import { migrate, requireMigrated } from '../../persistence/postgres/schema-version.js';
 import { DEFAULT_SCHEMA, schemaName, SqlClient } from '../../persistence/postgres/sql-client.js';
+import type { OutboxStatus } from '../../persistence/views.js';
 import { Redactor } from '../../primitives/logging/redactor.js';
 import { errorText } from '../../primitives/logging/text.js';
 import { ignore } from '../../primitives/waiting.js';
-import type { OutboxStatus } from '../../runtime/outbox-status.js';
 import { addRedactOption, type RedactFlags, redactOptions } from './app-access.js';
 import { CommandError, UsageError } from './exit.js';
 import { parsedBy, repeated } from './option-values.js';

@@ -64,8 +64,8 @@ async function topology(file: string, flags: Flags): Promise<void> {
 
 async function check(app: AppTopology, flags: Flags): Promise<void> {
   // Here --vhost only names the vhost in the definitions.
-  const findings = await withBroker({ ...flags, vhost: undefined }, ({ broker }) =>
-    checkTopology(app, broker.connection),
+  const findings = await withBroker({ ...flags, vhost: undefined }, ({ connections: [consuming] }) =>
+    checkTopology(app, consuming),
   );
   const count = (wanted: string): number => findings.filter(({ status }) => status === wanted).length;
   const bindings = app.declarations.filter(({ kind }) => kind === 'binding').length;

@@ -5,12 +5,13 @@ import { isPlainObject } from '../../messages/field-table.js';
 import type { MessageHeaders } from '../../messages/message.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { table } from './terminal.js';
+import { type SagaDescription, sagasOf } from '../../persistence/views.js';
 
 /** All that one connection of an app needs on the broker. */
 export interface AppTopology {
   readonly serviceName: string | undefined;
   readonly queues: readonly QueuePlan[];
-  readonly sagas: ExtensionHost['sagas'];
+  readonly sagas: readonly SagaDescription[];
   readonly declarations: readonly Declaration[];
   lifeOf(declaration: Declaration): Life;
 }
@@ -21,7 +22,8 @@ export interface AppTopology {
  */
 type Life = 'at start' | 'on failure' | 'per instance' | 'elsewhere';
 
-export function appTopology({ planned: { queues, extra }, settings, sagas }: ExtensionHost): AppTopology {
+export function appTopology(host: ExtensionHost): AppTopology {
+  const { queues, extra } = host.planned;
   const atStart = [
     ...extra,
     ...queues.flatMap((plan) => [...plan.declarations, ...(replayRoute(plan)?.needs ?? [])]),
@@ -51,7 +53,7 @@ export function appTopology({ planned: { queues, extra }, settings, sagas }: Ext
       return 'per instance';
     return startKeys.has(item.key) ? 'at start' : 'on failure';
   };
-  return { serviceName: settings.serviceName, queues, sagas, declarations, lifeOf };
+  return { serviceName: host.settings.serviceName, queues, sagas: sagasOf(host), declarations, lifeOf };
 }
 
 /** A temporary queue's name is random, so it goes by its handler, and two runs print the same. */

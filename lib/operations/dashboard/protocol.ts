@@ -1,8 +1,7 @@
 import type { ConsumerStatus } from '../../consuming/subscriptions/consumer-status.js';
+import type { OutboxStatus, SagaRecord } from '../../persistence/views.js';
 import type { ParkedMessageView, PoisonCause } from '../../poison/parked-views.js';
 import type { MASK } from '../../primitives/logging/secret-values.js';
-import type { OutboxStatus } from '../../runtime/outbox-status.js';
-import type { SagaRecord } from '../../runtime/saga-records.js';
 import type { Status } from '../status/status.js';
 
 // The JSON that passes between the server and the page. Both ship in one package, so none of it is public.

@@ -9,6 +9,7 @@ import {
   oneOf,
   text,
 } from '../../messages/options/option-parser.js';
+import { type SagaRecord, outboxOf, sagaReaderOf, sagasOf } from '../../persistence/views.js';
 import { noting, onlyThese } from '../../poison/operation.js';
 import { causeOf, type ParkedMessage } from '../../poison/parked-message.js';
 import { FURTHER_ERRORS } from '../../poison/parked-views.js';
@@ -16,7 +17,6 @@ import type { PoisonOptions } from '../../poison/poison-options.js';
 import type { PoisonQueues } from '../../poison/poison-queues.js';
 import type { Redactor } from '../../primitives/logging/redactor.js';
 import { cutToBytes } from '../../primitives/logging/text.js';
-import type { SagaRecord } from '../../runtime/saga-records.js';
 import { HttpError } from './http.js';
 import type { OperationControls, Operations } from './operations.js';
 import { MAX_BODY_BYTES, MAX_ROWS, PAGE_SIZE, type SagaRow } from './protocol.js';
@@ -234,7 +234,7 @@ const consumerRoute = (verb: 'pause' | 'resume'): Route =>
 const outboxRowRoute = (verb: 'retry' | 'discard'): Route =>
   route<{ id: string }>('write', { id: name }, ['id'], async ({ id }, call) => {
     call.audit(`${verb} the outbox row ${id}`);
-    if (await served(call.connection.parts.host.outbox, 'outbox')[verb](id)) return {};
+    if (await served(outboxOf(call.connection.parts.host), 'outbox')[verb](id)) return {};
     throw new HttpError(404, 'NOT_FOUND', `The row ${id} has left the outbox already`);
   });
 
@@ -250,9 +250,10 @@ export const appRoutes: Record<string, Route> = {
     { saga: name, key: name, status: oneOf('running', 'completed') },
     ['saga'],
     async ({ saga, key, status }, call) => {
-      const { sagaReader, sagas, log } = call.connection.parts.host;
+      const { host } = call.connection.parts;
+      const { log } = host;
       const reader = served(
-        sagas.some((known) => known.name === saga) ? sagaReader : undefined,
+        sagasOf(host).some((known) => known.name === saga) ? sagaReaderOf(host) : undefined,
         `saga "${saga}"`,
       );
       if (key === undefined) {

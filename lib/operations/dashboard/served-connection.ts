@@ -1,9 +1,9 @@
-import type { Clock } from '../../primitives/clock.js';
 import type { Consumers } from '../../consuming/consumers.js';
+import { type OutboxStatus, outboxOf, sagasOf } from '../../persistence/views.js';
 import type { PoisonLocation } from '../../poison/poison-options.js';
+import type { Clock } from '../../primitives/clock.js';
 import { errorText } from '../../primitives/logging/text.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
-import type { OutboxStatus } from '../../runtime/outbox-status.js';
 import type { AppQueue } from '../status/app-status.js';
 import type { Status, StatusSource } from '../status/status.js';
 import { HttpError } from './http.js';
@@ -58,7 +58,8 @@ export class ServedConnection {
   private readonly outbox: SharedReading<OutboxStatus> | undefined;
 
   constructor(readonly parts: ConnectionParts) {
-    const { outbox, clock } = parts.host;
+    const { clock } = parts.host;
+    const outbox = outboxOf(parts.host);
     this.status = new SharedReading(clock, () => parts.status.read());
     this.outbox = outbox && new SharedReading(clock, () => outbox.status());
   }
@@ -71,7 +72,7 @@ export class ServedConnection {
       name: host.name,
       ...host.log.redactor.texts({ trouble: message, consumers, outbox }),
       status,
-      sagas: host.sagas.map(({ name }) => name),
+      sagas: sagasOf(host).map(({ name }) => name),
     };
   }
 

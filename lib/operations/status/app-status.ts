@@ -55,7 +55,7 @@ export class AppStatus implements StatusSource {
 
   /** `queues` replaces the host's own, for a command that has loaded an app without starting it. */
   constructor(
-    private readonly host: Pick<ExtensionHost, 'broker' | 'clock' | 'poison' | 'queues'>,
+    private readonly host: Pick<ExtensionHost, 'topology' | 'clock' | 'poison' | 'queues'>,
     private readonly queues?: readonly AppQueue[],
   ) {
     this.counter = new QueueCounter(host);
@@ -68,7 +68,7 @@ export class AppStatus implements StatusSource {
 
   private async readAll(): Promise<Status> {
     const queues = this.queues ?? appQueues(this.host.queues);
-    const declared = new Set(this.host.broker.declaredQueues());
+    const declared = new Set(this.host.topology.declaredQueues());
     const waitQueues = new Map(queues.map(({ name, waitQueues: planned }) => [name, new Set(planned)]));
     for (const name of declared) waitQueues.get(parseWaitQueue(name)?.queue ?? '')?.add(name);
     // Work queues may share a poison queue, which is then counted once.
@@ -146,11 +146,11 @@ export class QueueCounter {
   private readonly missingSince = new Map<string, number>();
   private readonly lastParked = new Map<string, { count: number; at: number }>();
 
-  constructor(private readonly host: Pick<ExtensionHost, 'broker' | 'clock' | 'poison'>) {}
+  constructor(private readonly host: Pick<ExtensionHost, 'topology' | 'clock' | 'poison'>) {}
 
   async count(queue: string): Promise<QueueCount> {
     try {
-      return await this.host.broker.checkQueue(queue);
+      return await this.host.topology.checkQueue(queue);
     } catch (error) {
       if (hasCode(error, 'NOT_FOUND')) return 'missing';
       if (hasCode(error, 'ACCESS_REFUSED')) return 'forbidden';

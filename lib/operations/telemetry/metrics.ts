@@ -6,8 +6,8 @@ import {
   type Meter,
   type ObservableGauge,
 } from '@opentelemetry/api';
+import { type OutboxOperations, outboxOf } from '../../persistence/views.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
-import type { OutboxOperations } from '../../runtime/outbox-status.js';
 import { AppStatus } from '../status/app-status.js';
 import { Convention, Own } from './attributes.js';
 
@@ -115,7 +115,7 @@ export function observeOutbox(host: ExtensionHost, meter: Meter, instruments: In
   let reading: Promise<Counts | undefined> | undefined;
   let stopObserving: (() => void) | undefined;
   const start = (): void => {
-    const { outbox } = host;
+    const outbox = outboxOf(host);
     if (!outbox) return;
     stopObserving = observe(
       meter,

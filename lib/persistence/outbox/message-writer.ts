@@ -32,7 +32,7 @@ class Binding {
 type Built = StoredEnvelope | Promise<StoredEnvelope>;
 
 interface MessageWriterDeps {
-  readonly host: Pick<ExtensionHost, 'buildEnvelope'>;
+  readonly host: Pick<ExtensionHost, 'envelopes'>;
   readonly database: Database;
   readonly queries: WriteQueries;
   readonly transactionQueries: TransactionQueries;
@@ -69,7 +69,7 @@ export class MessageWriter {
   build(handle: unknown, request: EnvelopeRequest): Built {
     const own = currentTransaction.getStore();
     const idOf = own && (own.handle === handle ? own.idOf : idsThroughProxy(own, handle));
-    return this.deps.host.buildEnvelope({ ...request, idOf });
+    return this.deps.host.envelopes.build({ ...request, idOf });
   }
 
   async add(tx: unknown, request: EnvelopeRequest, placement: Placement): Promise<StoredEnvelope> {

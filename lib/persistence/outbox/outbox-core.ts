@@ -1,23 +1,23 @@
 import { ignore, within } from '../../primitives/waiting.js';
-import type { Extension, ExtensionHost } from '../../runtime/extension.js';
-import type { OutboxOperations } from '../../runtime/outbox-status.js';
+import type { ExtensionHost } from '../../runtime/extension.js';
 import { Driver } from '../adapters/adapter.js';
 import { Inbox } from '../inbox/inbox.js';
-import { MessageWriter } from './message-writer.js';
-import { OutboxInspector } from './outbox-inspector.js';
-import type { OutboxSettings } from './outbox-options.js';
-import { Relays } from '../relay/relays.js';
-import { Retention } from './retention.js';
-import { SagaStore } from './saga-store.js';
-import { Sagas } from './sagas.js';
-import { SAGA_TABLE, SagaQueries } from '../postgres/saga-queries.js';
 import { BoundedRunner } from '../postgres/bounded-runner.js';
 import { InboxQueries } from '../postgres/inbox-queries.js';
+import { SAGA_TABLE, SagaQueries } from '../postgres/saga-queries.js';
 import { migrate, requireMigrated } from '../postgres/schema-version.js';
 import { SqlClient } from '../postgres/sql-client.js';
 import { TransactionQueries } from '../postgres/transaction-queries.js';
 import { WriteQueries } from '../postgres/write-queries.js';
+import { Relays } from '../relay/relays.js';
 import { Transactions } from '../transactions/transactions.js';
+import { type OutboxOperations, type PersistenceExtension } from '../views.js';
+import { MessageWriter } from './message-writer.js';
+import { OutboxInspector } from './outbox-inspector.js';
+import type { OutboxSettings } from './outbox-options.js';
+import { Retention } from './retention.js';
+import { SagaStore } from './saga-store.js';
+import { Sagas } from './sagas.js';
 
 const DEFAULT_MAX_TRANSACTIONS = 5;
 const MIN_IDLE_MS = 30_000;
@@ -86,7 +86,7 @@ export class OutboxCore {
     this.operations = new OutboxInspector(sql).of(owner);
   }
 
-  extension(): Extension {
+  extension(): PersistenceExtension {
     const { sql, relay, retention } = this;
     return {
       outbox: this.operations,

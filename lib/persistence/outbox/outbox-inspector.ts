@@ -1,24 +1,24 @@
-import { RabbitError } from '../../primitives/errors.js';
 import {
   demand,
   fields,
   integer,
-  type OptionParser,
   optionParser,
+  type OptionParser,
 } from '../../messages/options/option-parser.js';
+import { RabbitError } from '../../primitives/errors.js';
 import type { StoredEnvelope } from '../../publishing/stored-envelopes.js';
+import { type Attendance, OwnerQueries } from '../postgres/owner-queries.js';
+import { SHOWN_ID_PATTERN } from '../postgres/row-identity.js';
+import type { SqlClient } from '../postgres/sql-client.js';
+import { type CountsRow, type ListedRow, StatusQueries } from '../postgres/status-queries.js';
 import {
   type OutboxBacklog,
   type OutboxMessage,
   type OutboxOperations,
   type OutboxStatus,
   unattendedProblem,
-} from '../../runtime/outbox-status.js';
+} from '../views.js';
 import { databaseError } from './database-errors.js';
-import { type Attendance, OwnerQueries } from '../postgres/owner-queries.js';
-import { SHOWN_ID_PATTERN } from '../postgres/row-identity.js';
-import type { SqlClient } from '../postgres/sql-client.js';
-import { type CountsRow, type ListedRow, StatusQueries } from '../postgres/status-queries.js';
 
 const DEFAULT_LIMIT = 50;
 

@@ -17,6 +17,7 @@ import { OutboxCore } from './outbox-core.js';
 import { type RabbitOutboxOptions, readOutboxSettings } from './outbox-options.js';
 import { Outbox } from './outbox.js';
 import { getSagasToken } from './sagas.js';
+import { outboxOf } from '../views.js';
 
 export interface RabbitOutboxOptionsFactory {
   createOutboxOptions(): RabbitOutboxOptions | Promise<RabbitOutboxOptions>;
@@ -109,7 +110,7 @@ function attach(given: unknown, app: RabbitHost | undefined, connection: string)
     throw configError([
       `RabbitOutboxModule: there is no connection "${connection}"; import its RabbitModule.forRoot`,
     ]);
-  if (host.outbox)
+  if (outboxOf(host))
     throw configError([`RabbitOutboxModule is imported twice for the connection "${connection}"`]);
   const core = new OutboxCore(host, readOutboxSettings(given, host));
   host.extend(core.extension());

@@ -1,6 +1,5 @@
 import { types } from 'node:util';
 import type { EventContract, QueueContract, RpcContract } from '../../messages/contracts/contract.js';
-import { refusal } from '../../primitives/errors.js';
 import {
   callable,
   demand,
@@ -8,16 +7,17 @@ import {
   fields,
   isObject,
   name,
-  type OptionParser,
   optionParser,
+  type OptionParser,
 } from '../../messages/options/option-parser.js';
+import { refusal } from '../../primitives/errors.js';
 import type { PublishOptions } from '../../publishing/building/publish-options.js';
 import type { NestTarget } from '../../publishing/building/targets.js';
 import type { PublishReceipt } from '../../publishing/dispatcher.js';
 import type { EnvelopeRequest } from '../../publishing/stored-envelopes.js';
-import type { OutboxOperations, OutboxStatus } from '../../runtime/outbox-status.js';
-import type { MessageWriter, Placement } from './message-writer.js';
 import type { Transactions } from '../transactions/transactions.js';
+import type { OutboxOperations, OutboxStatus } from '../views.js';
+import type { MessageWriter, Placement } from './message-writer.js';
 
 export interface OutboxMessageOptions extends Omit<PublishOptions, 'timeoutMs' | 'signal' | 'immediate'> {
   /** Messages with one key leave in the order of their commits. Up to 255 bytes. Default: no order. */

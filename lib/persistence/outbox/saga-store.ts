@@ -1,11 +1,11 @@
-import { errorText } from '../../primitives/logging/text.js';
 import { hasCode, RabbitError } from '../../primitives/errors.js';
-import type { SagaFilter, SagaReader, SagaRecord } from '../../runtime/saga-records.js';
+import { errorText } from '../../primitives/logging/text.js';
+import type { SagaQueries } from '../postgres/saga-queries.js';
+import type { ListedSaga, SagaId, SagaRow } from '../postgres/saga-row.js';
+import type { SagaFilter, SagaReader, SagaRecord } from '../views.js';
 import { databaseError } from './database-errors.js';
 import type { MessageWriter } from './message-writer.js';
 import { timeoutScheduleId } from './saga-names.js';
-import type { SagaQueries } from '../postgres/saga-queries.js';
-import type { ListedSaga, SagaId, SagaRow } from '../postgres/saga-row.js';
 
 /** What a `@Saga` class knows about its rows. */
 export interface SagaKind {

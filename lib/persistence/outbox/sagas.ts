@@ -1,10 +1,10 @@
 import { Inject } from '@nestjs/common';
-import { RabbitError } from '../../primitives/errors.js';
 import { demand, fields, integer, name, oneOf, text } from '../../messages/options/option-parser.js';
-import type { SagaFilter, SagaRecord } from '../../runtime/saga-records.js';
+import { RabbitError } from '../../primitives/errors.js';
 import { DEFAULT_CONNECTION } from '../../runtime/settings.js';
-import type { SagaStore } from './saga-store.js';
 import type { SagaId } from '../postgres/saga-row.js';
+import type { SagaFilter, SagaRecord } from '../views.js';
+import type { SagaStore } from './saga-store.js';
 
 // `nestjs-warren/sagas` exports these. They stand here because `RabbitOutboxModule` provides `Sagas`.
 

@@ -1,4 +1,4 @@
-import type { SagaRecord } from '../../runtime/saga-records.js';
+import type { SagaRecord } from '../views.js';
 import type { ExpiringTable } from './retention-queries.js';
 import {
   type ListedSaga,

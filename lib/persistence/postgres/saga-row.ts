@@ -1,4 +1,4 @@
-import type { SagaEnding } from '../../runtime/saga-records.js';
+import type { SagaEnding } from '../views.js';
 import { exactText, millis } from './sql-client.js';
 import type { DueTime } from './write-queries.js';
 

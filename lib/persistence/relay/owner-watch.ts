@@ -1,9 +1,9 @@
 import { Semaphore } from '../../primitives/semaphore.js';
 import { ignore, within } from '../../primitives/waiting.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
-import { unattendedProblem } from '../../runtime/outbox-status.js';
-import { ADOPTION_GAP_MS, type Adopter } from '../postgres/lease-queries.js';
+import { type Adopter, ADOPTION_GAP_MS } from '../postgres/lease-queries.js';
 import { type Attendance, OwnerQueries } from '../postgres/owner-queries.js';
+import { unattendedProblem } from '../views.js';
 import { BrokerMarkers } from './broker-markers.js';
 import { Pause } from './pause.js';
 import type { Relay } from './relay.js';

@@ -1,6 +1,5 @@
 import type { ExtensionHost } from '../../runtime/extension.js';
-import type { OutboxHealth } from '../../runtime/outbox-status.js';
-import type { HealthContribution } from '../../runtime/rabbit-monitor.js';
+import type { HealthContribution, OutboxHealth } from '../../runtime/rabbit-monitor.js';
 import type { SqlClient } from '../postgres/sql-client.js';
 import { OwnerWatch } from './owner-watch.js';
 import { RefusingRoutes } from './refusing-routes.js';

@@ -15,7 +15,7 @@ export class RowSender {
   private lastOutageAt: number = -Infinity;
 
   constructor(
-    private readonly host: Pick<ExtensionHost, 'sendEnvelope' | 'monitor'>,
+    private readonly host: Pick<ExtensionHost, 'envelopes' | 'monitor'>,
     private readonly lease: Pick<Lease, 'isHeld'>,
     private readonly routes: RefusingRoutes,
   ) {}
@@ -41,7 +41,7 @@ export class RowSender {
       try {
         // A leader that was frozen past its lease must not send what its successor has sent.
         if (this.lease.isHeld) {
-          await this.host.sendEnvelope(envelope, { signal });
+          await this.host.envelopes.send(envelope, { signal });
           return true;
         }
       } catch (error) {

@@ -15,6 +15,7 @@ import { sagaOf } from './saga-metadata.js';
 import { StateCodec } from './state-codec.js';
 import { StepRunner } from './step-runner.js';
 import { isTimeoutMessage, type TimeoutMessage } from './timeouts.js';
+import { type PersistenceExtension, sagasOf } from '../views.js';
 
 /** An event for which this instance has no step may be in any format, so it is not decoded. */
 const UNDECODED: PayloadType = { reader: readerFor(Buffer), format: { form: 'bytes' } };
@@ -31,7 +32,7 @@ export const sagaHandlers: HandlerGroup = {
     const saga = readSaga(type, problems);
     const outbox = context.providerOf<OutboxCore>(outboxCoreToken(host.name));
     const { serviceName } = host.settings;
-    const twin = host.sagas.find(({ name }) => name === saga?.name);
+    const twin = sagasOf(host).find(({ name }) => name === saga?.name);
     if (!outbox)
       problems.push(
         `The saga ${type.name} needs RabbitOutboxModule, from 'nestjs-warren/outbox', on its connection`,
@@ -50,7 +51,7 @@ export const sagaHandlers: HandlerGroup = {
       running: eventsOf(({ isStart, whenRunning }) => !isStart || whenRunning === 'run'),
       completed: eventsOf(({ whenCompleted }) => whenCompleted === 'run' || whenCompleted === 'restart'),
     };
-    host.extend({
+    host.extend<PersistenceExtension>({
       saga: {
         name: saga.name,
         className: type.name,

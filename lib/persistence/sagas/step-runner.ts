@@ -1,11 +1,11 @@
 import { isValues, lastOf } from '../../consuming/handlers/values.js';
+import type { ActivityKinds } from '../../messages/activity/activity.js';
 import type { MessageContext } from '../../messages/message.js';
 import { forNewerInstance, Outcome, postponed } from '../../messages/outcome.js';
-import type { ActivityKinds } from '../../messages/activity/activity.js';
 import type { OutboxCore } from '../outbox/outbox-core.js';
 import { sagaOutboxKey } from '../outbox/saga-names.js';
 import type { SagaRow } from '../postgres/saga-row.js';
-import type { SagaEnding } from '../../runtime/saga-records.js';
+import type { SagaEnding } from '../views.js';
 import { StepContext } from './saga-context.js';
 import type { EventStep, SagaDefinition } from './saga-definition.js';
 import { keyOf } from './saga-key.js';

@@ -64,7 +64,7 @@ export async function scheduleTimeouts(
     // A step that runs again after a failover sends a new message, which must not pass for the old one's duplicate.
     const request = { method: 'send', queue, payload, options: { messageId: randomUUID() } } as const;
     const via = host.planned.queues.find((plan) => plan.queue === queue)?.origin.via;
-    const direct = await host.buildEnvelope(request);
+    const direct = await host.envelopes.build(request);
     const message = via ? routedThrough(via, direct) : direct;
     await writer.addBuilt(tx, message, { due, scheduleId: timeoutScheduleId(id, timeout) });
   }

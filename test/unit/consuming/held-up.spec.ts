@@ -163,7 +163,7 @@ describe('a circuit breaker', () => {
     const around = (_: unknown, next: () => Promise<unknown>) => storage.run('a message', next);
     const options = { circuitBreaker: { failures: 1 }, orderBy: () => 'key' };
     const { app, broker, send } = await consume(options, fail, { middleware: [{ around }] });
-    const { connection } = app.get<RabbitHost>(RABBIT_HOST).runtimes.get('default')!.broker;
+    const [connection] = app.get<RabbitHost>(RABBIT_HOST).runtimes.get('default')!.connections;
     const stores: unknown[] = [];
     const open = connection.raw!.openChannel.bind(connection.raw);
     connection.raw!.openChannel = (...args) => (stores.push(storage.getStore()), open(...args));

@@ -35,7 +35,15 @@ const ROWS: Record<string, string[][]> = {
 
   rpc: [['wire'], ['client', 'server'], ['.']],
 
-  persistence: [['adapters'], ['postgres'], ['relay', 'transactions'], ['inbox'], ['outbox'], ['sagas']],
+  persistence: [
+    ['.'],
+    ['adapters'],
+    ['postgres'],
+    ['relay', 'transactions'],
+    ['inbox'],
+    ['outbox'],
+    ['sagas'],
+  ],
 
   testing: [['memory'], ['.']],
 
