@@ -1,4 +1,4 @@
-export type { AwaitableObservable } from './primitives/awaitable.js';
+export type { AwaitableObservable } from './primitives/observables.js';
 export type { Codec } from './messages/codecs/codec.js';
 export type { LargeIntegers } from './messages/codecs/large-integers.js';
 export type { NestPattern } from './messages/codecs/nest-envelope.js';
@@ -85,8 +85,8 @@ export {
   InjectRpcClient,
 } from './nest/tokens.js';
 export type { ConnectionRole, RabbitActivity, RabbitNotice } from './messages/activity/notice.js';
-export { type Backoff, type DelaySeries, exponential, linear } from './messages/options/backoff.js';
-export type { Configurable } from './messages/options/configurable.js';
+export { type Backoff, type DelaySeries, exponential, linear } from './primitives/backoff.js';
+export type { Configurable } from './primitives/option-parser.js';
 export type { ParkedMessage } from './poison/parked-message.js';
 export type { PoisonGroup } from './poison/parked-views.js';
 export type {

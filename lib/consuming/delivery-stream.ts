@@ -3,7 +3,7 @@ import type { MessageContext } from '../messages/message.js';
 import { Outcome } from '../messages/outcome.js';
 import { RabbitError } from '../primitives/errors.js';
 import { Fifo, leave } from '../primitives/fifo.js';
-import { GuardedObservable } from '../primitives/guarded-observable.js';
+import { GuardedObservable } from '../primitives/observables.js';
 import { onAbort } from '../primitives/waiting.js';
 import type { HandlerCall } from './handlers/handler-wrappers.js';
 

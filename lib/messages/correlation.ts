@@ -1,7 +1,7 @@
 import type { AsyncLocalStorage } from 'node:async_hooks';
+import { newId } from '../primitives/clock.js';
 import type { Log } from '../primitives/logging/log.js';
 import { errorText, fitsShort } from '../primitives/logging/text.js';
-import { newId } from '../primitives/new-id.js';
 import { ignore, isThenable } from '../primitives/waiting.js';
 import { Header } from './header-names.js';
 import type { MessageProperties } from './message.js';

@@ -1,6 +1,7 @@
 import { refusal } from '../primitives/errors.js';
+import { errorText, MAX_SHORT_BYTES } from '../primitives/logging/text.js';
+import type { OptionParser } from '../primitives/option-parser.js';
 import type { MessageHeaders } from './message.js';
-import { MAX_SHORT_BYTES } from '../primitives/logging/text.js';
 import {
   between,
   type EncodedField,
@@ -117,3 +118,15 @@ function cloneValue(value: unknown): unknown {
   if (Buffer.isBuffer(value)) return Buffer.from(value);
   return isPlainObject(value) ? cloneTable(value) : value;
 }
+
+/** Reads an option that is a field table, such as a queue's `arguments`. */
+export const table: OptionParser<MessageHeaders> = (value, path, problems) => {
+  try {
+    if (!isPlainObject(value)) problems.push(`${path} must be an object`);
+    else if (tableBytes(value, path) > MAX_TABLE_BYTES / 2) problems.push(`${path} is larger than 32 KiB`);
+    else return cloneTable(value);
+  } catch (error) {
+    problems.push(errorText(error));
+  }
+  return undefined;
+};

@@ -4,11 +4,12 @@ import type { EventHandlerOptions, EventSourceOptions } from '../consuming/handl
 import type { BatchOptions, ConsumerOptions } from '../consuming/handlers/handler-options.js';
 import type { Handler } from '../consuming/handlers/handler.js';
 import type { EventContract, QueueContract, RpcContract } from '../messages/contracts/contract.js';
-import type { Configurable } from '../messages/options/configurable.js';
 import type { Outcome } from '../messages/outcome.js';
+import type { Configurable } from '../primitives/option-parser.js';
 import type { RpcHandlerOptions } from '../rpc/server/rpc-handler.js';
 import type { ExtensionHost } from '../runtime/extension.js';
 import type { DiscoveredHandler } from '../runtime/handler-plan.js';
+import { markHandler } from './handler-metadata.js';
 
 /** Fits a method that takes `Payload` first and gives `Result`. Its later parameters are free. */
 export type HandlerDecorator<Payload, Result = unknown> = <

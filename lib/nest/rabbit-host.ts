@@ -1,20 +1,12 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import {
-  Inject,
-  Logger,
-  Module,
-  type OnApplicationBootstrap,
-  type OnApplicationShutdown,
-  type OnModuleDestroy,
-  type OnModuleInit,
-} from '@nestjs/common';
+import { Inject, Logger, Module, type OnApplicationBootstrap, type OnApplicationShutdown, type OnModuleDestroy, type OnModuleInit } from '@nestjs/common';
 import { ModulesContainer } from '@nestjs/core';
 import { type TopologyOptions, topologyParser } from '../broker/topology/topology-options.js';
 import { statedOptions } from '../consuming/handlers/handler-builder.js';
 import { sharedByBuilds } from '../messages/both-builds.js';
 import type { CurrentMessage } from '../messages/correlation.js';
-import { fields, isObject, name, type OptionParser } from '../messages/options/option-parser.js';
 import { configError } from '../primitives/errors.js';
+import { fields, isObject, name, type OptionParser } from '../primitives/option-parser.js';
 import type { Environment } from '../runtime/assembly.js';
 import type { DiscoveredHandler } from '../runtime/handler-plan.js';
 import { Runtime } from '../runtime/runtime.js';

@@ -1,30 +1,19 @@
-import type { Runtime } from '../runtime/runtime.js';
-import {
-  type DynamicModule,
-  type FactoryProvider,
-  Module,
-  type ModuleMetadata,
-  type Provider,
-  type Type,
-} from '@nestjs/common';
+import { type DynamicModule, type FactoryProvider, Module, type ModuleMetadata, type Provider, type Type } from '@nestjs/common';
 import { ModulesContainer, NestFactory } from '@nestjs/core';
 import { RabbitAdmin } from '../broker/topology/rabbit-admin.js';
 import { Consumers } from '../consuming/consumers.js';
-import type { Configurable } from '../messages/options/configurable.js';
 import { PoisonQueues } from '../poison/poison-queues.js';
 import { configError } from '../primitives/errors.js';
+import type { Configurable } from '../primitives/option-parser.js';
 import { Publisher } from '../publishing/publisher.js';
 import { RpcClient } from '../rpc/client/rpc-client.js';
 import type { Environment } from '../runtime/assembly.js';
 import { RabbitMonitor } from '../runtime/rabbit-monitor.js';
+import type { Runtime } from '../runtime/runtime.js';
 import { DEFAULT_CONNECTION, type RabbitModuleOptions } from '../runtime/settings.js';
-import {
-  RabbitConnectionsModule,
-  RabbitConsumersModule,
-  type RabbitFeatureOptions,
-  type RabbitHost,
-  RabbitHostModule,
-} from './rabbit-host.js';
+import { asyncOptionsProviders } from './async-options.js';
+import { announceNest } from './nest-announcement.js';
+import { RabbitConnectionsModule, RabbitConsumersModule, type RabbitFeatureOptions, type RabbitHost, RabbitHostModule } from './rabbit-host.js';
 import { getRabbitToken, RABBIT_ENVIRONMENT, RABBIT_HOST, twinProviders } from './tokens.js';
 
 type GivenOptions = Configurable<RabbitModuleOptions>;

@@ -10,14 +10,6 @@ import {
 import { EXTRA_COPY_DEPTH, isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../messages/field-table.js';
 import type { MessageHeaders, MessageProperties } from '../messages/message.js';
 import {
-  fields,
-  integer,
-  oneOf,
-  optionParser,
-  type OptionParser,
-  text,
-} from '../messages/options/option-parser.js';
-import {
   type PropertyBytes,
   senderBytesOf,
   TEXT_PROPERTIES,
@@ -26,6 +18,14 @@ import {
 } from '../messages/received-properties.js';
 import { encodeValue } from '../messages/wire/table-writer.js';
 import { asciiJson, cutToBytes, errorText, MAX_SHORT_BYTES } from '../primitives/logging/text.js';
+import {
+  fields,
+  integer,
+  oneOf,
+  optionParser,
+  type OptionParser,
+  text,
+} from '../primitives/option-parser.js';
 import type { MessageContent, ParkedMessage } from './parked-message.js';
 
 // Exports outlive deployments, so this is a storage format.

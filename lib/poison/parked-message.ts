@@ -4,9 +4,9 @@ import { exactHeaders } from '../messages/exact-properties.js';
 import { isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../messages/field-table.js';
 import { Header } from '../messages/header-names.js';
 import type { MessageHeaders, MessageProperties, WireMessage } from '../messages/message.js';
-import { isObject } from '../messages/options/option-parser.js';
 import { withHeaders } from '../messages/received-properties.js';
 import { BUILT_IN_REDACTOR, type Redactor } from '../primitives/logging/redactor.js';
+import { isObject } from '../primitives/option-parser.js';
 
 /** A message in a poison queue. What its headers do not say is `undefined`. */
 export interface ParkedMessage {

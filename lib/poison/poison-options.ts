@@ -4,13 +4,13 @@ import {
   flag,
   integer,
   listOf,
-  name,
   mapOf,
-  type OptionParser,
+  name,
   optionParser,
+  type OptionParser,
   shortText,
   text,
-} from '../messages/options/option-parser.js';
+} from '../primitives/option-parser.js';
 import type { ParkedMessage } from './parked-message.js';
 
 /** Where a work queue's poison is. For a queue that this app consumes, both default to its handler's options. */

@@ -12,9 +12,9 @@ import type { Topology } from '../broker/topology/topology.js';
 import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
 import type { MessageProperties } from '../messages/message.js';
 import type { Clock } from '../primitives/clock.js';
+import { WaitGroup } from '../primitives/concurrency.js';
 import { configError, hasCode, RabbitError } from '../primitives/errors.js';
 import type { Redactor } from '../primitives/logging/redactor.js';
-import { WaitGroup } from '../primitives/wait-group.js';
 import type { Sender } from '../publishing/sending/sender.js';
 import type { PoisonLocation } from './poison-options.js';
 import {

@@ -1,5 +1,5 @@
-import { demand, fields, name } from '../messages/options/option-parser.js';
 import { RabbitError } from '../primitives/errors.js';
+import { demand, fields, name } from '../primitives/option-parser.js';
 import { editedMessage } from './edited-message.js';
 import { importLines } from './import-lines.js';
 import { exportTo, lookAt, purgeFrom, ScanSchedule } from './operation.js';

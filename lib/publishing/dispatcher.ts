@@ -1,12 +1,13 @@
 import type { QueueRoute } from '../broker/topology/side-queues.js';
 import type { OutgoingMessage } from '../messages/message.js';
-import type { OptionParser } from '../messages/options/option-parser.js';
 import { type RabbitError, refusal } from '../primitives/errors.js';
 import type { Log } from '../primitives/logging/log.js';
 import { fitsShort } from '../primitives/logging/text.js';
+import type { OptionParser } from '../primitives/option-parser.js';
 import { asRefusal, type MessageBuilder } from './building/message-builder.js';
 import { readOptions, type SendOptions } from './building/publish-options.js';
 import type { Target, Targets } from './building/targets.js';
+import type { PublishingDeps } from './publishing-deps.js';
 import type { BufferLimit } from './sending/pending-publish.js';
 import type { Sender, SenderDeps } from './sending/sender.js';
 import { buildStored, type FindTransaction, notStored } from './stored-envelopes.js';

@@ -1,10 +1,12 @@
 import type { Observable, Observer, Subscription } from 'rxjs';
+import { inPresentContext } from '../primitives/async-context.js';
 import { AwaitableObservable } from '../primitives/awaitable.js';
-import { inPresentContext, observerOf } from '../primitives/bound-observer.js';
+import { observerOf } from '../primitives/bound-observer.js';
 import type { Clock } from '../primitives/clock.js';
 import { RabbitError } from '../primitives/errors.js';
 import type { Log } from '../primitives/logging/log.js';
 import { errorText } from '../primitives/logging/text.js';
+import { LoggedResult } from './logged-result.js';
 
 /**
  * For a subscriber without an error callback, rxjs reports a failure as an uncaught exception, which ends the

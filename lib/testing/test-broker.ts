@@ -1,21 +1,18 @@
 import type { Observable } from 'rxjs';
 import type { RebindSchedule } from '../broker/topology/rebind-schedule.js';
-import {
-  topologyDeclarations,
-  type TopologyOptions,
-  topologyParser,
-} from '../broker/topology/topology-options.js';
+import { topologyDeclarations, type TopologyOptions, topologyParser } from '../broker/topology/topology-options.js';
 import type { EventContract, QueueContract, RpcContract } from '../messages/contracts/contract.js';
 import { describeRoute, type MessageContext } from '../messages/message.js';
-import { demand, integer, name } from '../messages/options/option-parser.js';
+import { Clock } from '../primitives/clock.js';
 import { configError, RabbitError, refusal } from '../primitives/errors.js';
+import { demand, integer, name } from '../primitives/option-parser.js';
 import type { PublishOptions } from '../publishing/building/publish-options.js';
 import type { RpcTarget } from '../rpc/client/rpc-client.js';
 import type { Environment } from '../runtime/assembly.js';
 import { DEFAULT_CONNECTION, replaceAddress } from '../runtime/settings.js';
 import { Activity } from './activity.js';
-import { Clock } from '../primitives/clock.js';
 import { SkippingClock, UnfakedClock } from './clocks.js';
+import { instantRebinding } from './instant-rebinding.js';
 import { type TestBrokerOptions, testBrokerOptionsParser } from './memory/broker-context.js';
 import { MemoryBroker } from './memory/memory-broker.js';
 import { transmit } from './memory/wire.js';

@@ -5,11 +5,11 @@ import { filter, lastValueFrom, take } from 'rxjs';
 import { type RabbitHost, RabbitHostModule } from '../nest/rabbit-host.js';
 import { LIFECYCLE, RUNTIME, SERVICES } from '../nest/rabbit-module.js';
 import { getRabbitToken, RABBIT_ENVIRONMENT, RABBIT_HOST } from '../nest/tokens.js';
-import { brand } from '../primitives/brand.js';
-import { configError } from '../primitives/errors.js';
+import { brand, configError } from '../primitives/errors.js';
 import { Publisher } from '../publishing/publisher.js';
 import type { Environment } from '../runtime/assembly.js';
 import { DEFAULT_CONNECTION } from '../runtime/settings.js';
+import { defaultConnection, missingService } from './default-connection.js';
 import { TestBroker } from './test-broker.js';
 
 brand(TestBroker, 'TestBroker');

@@ -1,7 +1,7 @@
 import { performance } from 'node:perf_hooks';
-import { Semaphore } from '../../primitives/semaphore.js';
-import { ignore } from '../../primitives/waiting.js';
+import { Semaphore } from '../../primitives/concurrency.js';
 import { RabbitError } from '../../primitives/errors.js';
+import { ignore } from '../../primitives/waiting.js';
 import type { ConnectRequest, RawConnection } from '../port.js';
 import { Amqp10Connection } from './amqp10-connection.js';
 

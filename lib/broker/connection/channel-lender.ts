@@ -1,4 +1,4 @@
-import { Semaphore } from '../../primitives/semaphore.js';
+import { Semaphore } from '../../primitives/concurrency.js';
 import type { Channel } from '../port.js';
 import type { Connection } from './connection.js';
 

@@ -1,10 +1,10 @@
 import { AsyncResource } from 'node:async_hooks';
 import { type Observable, Subject } from 'rxjs';
+import type { ConnectionRole, Notify } from '../../messages/activity/notice.js';
+import { type Backoff, backoffDelay, DEFAULT_BACKOFF } from '../../primitives/backoff.js';
 import type { Clock } from '../../primitives/clock.js';
-import { type Backoff, backoffDelay, DEFAULT_BACKOFF } from '../../messages/options/backoff.js';
 import { RabbitError } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
-import type { ConnectionRole, Notify } from '../../messages/activity/notice.js';
 import type { Channel, ChannelEvents, ChannelMode, RawConnection } from '../port.js';
 import { type ChannelReclaimer, isOutOfChannels, openDespiteShortage } from './channel-shortage.js';
 import type { Dialer } from './dialer.js';

@@ -1,7 +1,7 @@
 import { RabbitError } from '../../primitives/errors.js';
 import type { Log } from '../../primitives/logging/log.js';
-import { fields, type OptionParser, optionParser, text } from '../../messages/options/option-parser.js';
 import { errorText } from '../../primitives/logging/text.js';
+import { fields, optionParser, type OptionParser, text } from '../../primitives/option-parser.js';
 import { MAX_DELAY_MS, sleep, within } from '../../primitives/waiting.js';
 import type { RawConnection } from '../port.js';
 

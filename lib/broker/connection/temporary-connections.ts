@@ -1,6 +1,6 @@
+import { Semaphore } from '../../primitives/concurrency.js';
 import { hasCode, RabbitError } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
-import { Semaphore } from '../../primitives/semaphore.js';
 import { ignore } from '../../primitives/waiting.js';
 import { isBrokerReply } from '../broker-reply.js';
 import type { Channel } from '../port.js';

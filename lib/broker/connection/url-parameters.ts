@@ -1,4 +1,4 @@
-import { duration, integer, type OptionParser } from '../../messages/options/option-parser.js';
+import { duration, integer, type OptionParser } from '../../primitives/option-parser.js';
 
 export interface UrlParameters {
   heartbeatSeconds?: number;

@@ -1,10 +1,10 @@
 import { performance } from 'node:perf_hooks';
-import { Semaphore } from '../../primitives/semaphore.js';
-import { ignore } from '../../primitives/waiting.js';
-import type { ChannelLender } from '../connection/channel-lender.js';
-import { fitsShort } from '../../primitives/logging/text.js';
+import { Semaphore } from '../../primitives/concurrency.js';
 import { hasCode } from '../../primitives/errors.js';
+import { fitsShort } from '../../primitives/logging/text.js';
+import { ignore } from '../../primitives/waiting.js';
 import { isBrokerReply } from '../broker-reply.js';
+import type { ChannelLender } from '../connection/channel-lender.js';
 import { isRiskyToCheck } from './long-names.js';
 import { POLL_MS, type RebindSchedule } from './rebind-schedule.js';
 import type { Rebinder } from './rebinder.js';

@@ -1,12 +1,12 @@
 import { performance } from 'node:perf_hooks';
 import { Subject } from 'rxjs';
-import { Semaphore } from '../../primitives/semaphore.js';
-import type { Connection } from '../connection/connection.js';
+import type { Notify } from '../../messages/activity/notice.js';
+import { Semaphore } from '../../primitives/concurrency.js';
+import { isTransient } from '../../primitives/errors.js';
 import type { Log } from '../../primitives/logging/log.js';
 import { errorText } from '../../primitives/logging/text.js';
-import { isTransient } from '../../primitives/errors.js';
-import type { Notify } from '../../messages/activity/notice.js';
 import { brokerReply, isBrokerReply } from '../broker-reply.js';
+import type { Connection } from '../connection/connection.js';
 import type { QueueStatus } from '../port.js';
 import type { Declaration, QueueDeclaration } from './declaration.js';
 import { KeptQueue, LONGEST_PAUSE_MS, RARE_VISIT_MS } from './kept-queue.js';

@@ -1,11 +1,11 @@
 import { randomUUID } from 'node:crypto';
+import { type QueueOptions, queueOptionsParser } from '../../messages/contracts/queue-options.js';
+import type { MessageHeaders } from '../../messages/message.js';
+import { demand, fields, flag, name, table } from '../../primitives/option-parser.js';
+import { isBrokerReply } from '../broker-reply.js';
 import type { LentChannel } from '../connection/channel-lender.js';
 import type { Connection } from '../connection/connection.js';
 import type { TemporaryConnections } from '../connection/temporary-connections.js';
-import { type QueueOptions, queueOptionsParser } from '../../messages/contracts/queue-options.js';
-import type { MessageHeaders } from '../../messages/message.js';
-import { demand, fields, flag, name, table } from '../../messages/options/option-parser.js';
-import { isBrokerReply } from '../broker-reply.js';
 import type { NativeChannel, QueueStatus } from '../port.js';
 import { type DeleteConditions, deleteIf } from './conditional-delete.js';
 import {

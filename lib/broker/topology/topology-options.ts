@@ -4,6 +4,7 @@ import {
   type QueueOptions,
 } from '../../messages/contracts/queue-options.js';
 import type { MessageHeaders } from '../../messages/message.js';
+import { fitsShort } from '../../primitives/logging/text.js';
 import {
   fields,
   flag,
@@ -13,11 +14,10 @@ import {
   satisfying,
   shortText,
   table,
-} from '../../messages/options/option-parser.js';
-import { fitsShort } from '../../primitives/logging/text.js';
+} from '../../primitives/option-parser.js';
 import {
-  type BindingDeclaration,
   bindingDeclaration,
+  type BindingDeclaration,
   type Declaration,
   type DeclareMode,
   exchangeDeclaration,

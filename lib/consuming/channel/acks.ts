@@ -1,6 +1,6 @@
 import type { Channel } from '../../broker/port.js';
 import type { Clock, Timer } from '../../primitives/clock.js';
-import { SequenceMap } from '../../primitives/sequence-map.js';
+import { SequenceMap } from '../../primitives/message-maps.js';
 import { ignore } from '../../primitives/waiting.js';
 
 const LINGER_MS = 4;

@@ -1,11 +1,11 @@
 import { randomUUID } from 'node:crypto';
+import { type QueueDeclaration, temporaryQueue } from '../../broker/topology/declaration.js';
+import { brokerName, type EventContract } from '../../messages/contracts/contract.js';
+import { type Fields, flag, name } from '../../primitives/option-parser.js';
 import { HandlerBuilder, type HandlerConfig } from './handler-builder.js';
 import type { QueueSourceOptions, WorkOptions } from './handler-options.js';
 import type { Handler, HandlerDefinition } from './handler.js';
 import { sourceFields, workFields } from './option-parsers.js';
-import { brokerName, type EventContract } from '../../messages/contracts/contract.js';
-import { type Fields, flag, name } from '../../messages/options/option-parser.js';
-import { type QueueDeclaration, temporaryQueue } from '../../broker/topology/declaration.js';
 
 export interface EventHandlerOptions<Payload = any> extends WorkOptions<Payload>, QueueSourceOptions {
   /** Handlers of one group share the events; each group gets a copy. Default: the module's `serviceName`. */

@@ -1,3 +1,8 @@
+import {
+  type DeclareMode,
+  queueDeclaration,
+  type QueueDeclaration,
+} from '../../broker/topology/declaration.js';
 import type { BodyCodecs } from '../../messages/codecs/body-codecs.js';
 import { patternKey } from '../../messages/codecs/nest-envelope.js';
 import {
@@ -12,13 +17,8 @@ import {
 import { readerFor } from '../../messages/contracts/payload-reader.js';
 import type { QueueOptions } from '../../messages/contracts/queue-options.js';
 import { isSchema, type Schema } from '../../messages/contracts/schema.js';
-import { type Fields, fields, isObject, type OptionParser } from '../../messages/options/option-parser.js';
+import { fields, type Fields, isObject, type OptionParser } from '../../primitives/option-parser.js';
 import { formatOf } from '../../publishing/building/targets.js';
-import {
-  type DeclareMode,
-  queueDeclaration,
-  type QueueDeclaration,
-} from '../../broker/topology/declaration.js';
 import type { ConsumerDefaults, ConsumerOptions, SharedOptions } from './handler-options.js';
 import type { Handler, HandlerDefinition, HandlerSettings, PayloadType } from './handler.js';
 import { type InboxFactory, inboxProblem, withReview } from './inbox-option.js';

@@ -1,11 +1,12 @@
+import { exchangeType } from '../../broker/topology/topology-options.js';
 import { schemaParser } from '../../messages/contracts/contract.js';
 import { queueOptionsParser } from '../../messages/contracts/queue-options.js';
 import { OUTCOME_NAMES } from '../../messages/outcome.js';
 import {
   callable,
   duration,
-  type Fields,
   fields,
+  type Fields,
   flag,
   flagOr,
   integer,
@@ -13,13 +14,12 @@ import {
   listOf,
   name,
   oneOf,
-  type OptionParser,
   optionParser,
+  type OptionParser,
   shortText,
   table,
-} from '../../messages/options/option-parser.js';
+} from '../../primitives/option-parser.js';
 import { patternParser } from '../../publishing/building/targets.js';
-import { exchangeType } from '../../broker/topology/topology-options.js';
 import type * as Options from './handler-options.js';
 import { circuitBreakerParser, errorFilterParser, rateLimitParser } from './outage-options.js';
 

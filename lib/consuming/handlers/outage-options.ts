@@ -1,13 +1,13 @@
-import { ignore, isThenable } from '../../primitives/waiting.js';
 import {
   callable,
   duration,
   fields,
   flagOr,
   integer,
-  type OptionParser,
   optionParser,
-} from '../../messages/options/option-parser.js';
+  type OptionParser,
+} from '../../primitives/option-parser.js';
+import { ignore, isThenable } from '../../primitives/waiting.js';
 
 export interface RateLimitOptions {
   /** How many attempts may start in any `perMs`, in this process. A batch is one attempt. */

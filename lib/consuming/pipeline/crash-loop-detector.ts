@@ -1,5 +1,5 @@
 import { Header } from '../../messages/header-names.js';
-import { WaitGroup } from '../../primitives/wait-group.js';
+import { WaitGroup } from '../../primitives/concurrency.js';
 import { ignore, sleep } from '../../primitives/waiting.js';
 import { type Delivery, MAX_DELIVERY_COUNT } from '../channel/delivery.js';
 import { countIn } from '../channel/message-history.js';

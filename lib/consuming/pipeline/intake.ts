@@ -1,10 +1,11 @@
-import { cleanScope } from '../../primitives/clean-scope.js';
+import { cleanScope } from '../../primitives/async-context.js';
 import type { Deadline, Deadlines } from '../../primitives/deadlines.js';
 import { UnreadableError } from '../../primitives/errors.js';
 import { Fifo, leave, type Place } from '../../primitives/fifo.js';
 import { errorText } from '../../primitives/logging/text.js';
 import type { Delivery } from '../channel/delivery.js';
 import { failureOf, type Handler } from '../handlers/handler.js';
+import { PATIENCE_MS } from './load-order.js';
 import { DEFERRED, type Loaded, PayloadLoader, Refusal } from './payload-loader.js';
 import type { PipelineHost } from './pipeline-host.js';
 import { Turn } from './turn.js';

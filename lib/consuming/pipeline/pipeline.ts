@@ -2,7 +2,7 @@ import type { Scale } from '../../messages/codecs/body-weight.js';
 import { Header } from '../../messages/header-names.js';
 import type { MessageContext } from '../../messages/message.js';
 import { Outcome } from '../../messages/outcome.js';
-import { cleanScope } from '../../primitives/clean-scope.js';
+import { cleanScope } from '../../primitives/async-context.js';
 import { ignore } from '../../primitives/waiting.js';
 import { DeliveryContext } from '../channel/delivery-context.js';
 import { type Delivery, MAX_DELIVERY_COUNT } from '../channel/delivery.js';

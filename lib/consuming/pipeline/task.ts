@@ -1,7 +1,7 @@
 import type { AsyncResource } from 'node:async_hooks';
 import type { Scale } from '../../messages/codecs/body-weight.js';
 import { Outcome, type OutcomeName } from '../../messages/outcome.js';
-import { cleanScope } from '../../primitives/clean-scope.js';
+import { cleanScope } from '../../primitives/async-context.js';
 import { isThenable, onAbort } from '../../primitives/waiting.js';
 import type { Delivery } from '../channel/delivery.js';
 import { type Failure, failureOf, type Handler, type Result } from '../handlers/handler.js';

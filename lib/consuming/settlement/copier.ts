@@ -1,6 +1,6 @@
 import type { QueueRoute } from '../../broker/topology/side-queues.js';
 import type { MessageProperties } from '../../messages/message.js';
-import { backoffDelay, DEFAULT_BACKOFF } from '../../messages/options/backoff.js';
+import { backoffDelay, DEFAULT_BACKOFF } from '../../primitives/backoff.js';
 import { HeadersTooLargeError } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
 import type { Delivery } from '../channel/delivery.js';

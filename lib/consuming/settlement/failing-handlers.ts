@@ -1,13 +1,14 @@
 import type { Channel } from '../../broker/port.js';
 import { failingFlagQueue } from '../../broker/topology/signal-queues.js';
 import type { MessageContext } from '../../messages/message.js';
-import { cleanScope } from '../../primitives/clean-scope.js';
+import { cleanScope } from '../../primitives/async-context.js';
 import { errorText } from '../../primitives/logging/text.js';
 import { ignore, MAX_DELAY_MS } from '../../primitives/waiting.js';
 import type { Handler } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import { delaysInUse } from '../handlers/retry-settings.js';
 import { MAX_POISON_ERROR_BYTES } from './copy.js';
+import { FailingFlag } from './failing-flag.js';
 import { type FailedAttempt, FailureStreak } from './failure-streak.js';
 import type { SettlementDeps } from './settlement-deps.js';
 

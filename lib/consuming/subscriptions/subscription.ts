@@ -1,6 +1,6 @@
 import type { Unsubscribable } from 'rxjs';
-import { backoffDelay } from '../../messages/options/backoff.js';
-import { cleanScope } from '../../primitives/clean-scope.js';
+import { cleanScope } from '../../primitives/async-context.js';
+import { backoffDelay } from '../../primitives/backoff.js';
 import { isTransient, RabbitError } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
 import { ignore } from '../../primitives/waiting.js';
@@ -14,14 +14,7 @@ import { Attachment } from './attachment.js';
 import type { ConsumerStatus } from './consumer-status.js';
 import { OutageWatch } from './outage-watch.js';
 import { StreamCursor } from './stream-reading.js';
-import {
-  cancelWait,
-  ConsumerReport,
-  isActive,
-  isStandingBy,
-  statusOf,
-  type SubscriptionState,
-} from './subscription-state.js';
+import { cancelWait, ConsumerReport, isActive, isStandingBy, statusOf, type SubscriptionState } from './subscription-state.js';
 import { UndoneMessages } from './undone-messages.js';
 
 const STABLE_AFTER_MS = 5000;

@@ -1,7 +1,7 @@
 import { filter, type Observable, Subject } from 'rxjs';
-import { GuardedObservable } from '../../primitives/guarded-observable.js';
 import type { Log } from '../../primitives/logging/log.js';
 import { errorText } from '../../primitives/logging/text.js';
+import { GuardedObservable } from '../../primitives/observables.js';
 import { isNotice, type Notify, type RabbitActivity, type RabbitNotice } from './notice.js';
 
 /** Hands notices to subscribers, outside the code that posts them. */

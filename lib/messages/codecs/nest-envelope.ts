@@ -1,4 +1,4 @@
-import { isObject } from '../options/option-parser.js';
+import { isObject } from '../../primitives/option-parser.js';
 import { malformed } from './codec.js';
 
 /** A message pattern of `@nestjs/microservices`. */

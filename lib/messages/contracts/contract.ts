@@ -1,4 +1,4 @@
-import { fields, flag, name, type OptionParser, optionParser } from '../options/option-parser.js';
+import { fields, flag, name, optionParser, type OptionParser } from '../../primitives/option-parser.js';
 import { type QueueOptions, queueOptionsParser } from './queue-options.js';
 import { type InputOf, isSchema, type OutputOf, type Schema } from './schema.js';
 import { versionFields, type VersionOptions, versionProblems } from './versions.js';

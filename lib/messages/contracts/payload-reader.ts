@@ -1,11 +1,11 @@
 import type { StandardSchemaV1 } from '@standard-schema/spec';
 import type { ValidationError } from 'class-validator';
-import type { BodyFormat, Codec } from '../codecs/codec.js';
 import { UnreadableError } from '../../primitives/errors.js';
-import { isObject } from '../options/option-parser.js';
 import { maskDataKey } from '../../primitives/logging/secret-values.js';
 import { errorText } from '../../primitives/logging/text.js';
+import { isObject } from '../../primitives/option-parser.js';
 import { isThenable } from '../../primitives/waiting.js';
+import type { BodyFormat, Codec } from '../codecs/codec.js';
 import { toInstance } from './class-instances.js';
 import { brokenRules, hasRules } from './class-rules.js';
 import { isReadAsLabelled, validateAsJson } from './mislabelled-json.js';

@@ -1,5 +1,5 @@
+import { fields, flag, oneOf, type OptionParser, table } from '../../primitives/option-parser.js';
 import type { MessageHeaders } from '../message.js';
-import { fields, flag, oneOf, type OptionParser, table } from '../options/option-parser.js';
 
 /** How a queue is created. When they are stated and an existing queue differs, boot fails. */
 export interface QueueOptions {

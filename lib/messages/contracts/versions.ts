@@ -1,7 +1,7 @@
-import { isThenable } from '../../primitives/waiting.js';
-import { errorText } from '../../primitives/logging/text.js';
 import { UnreadableError } from '../../primitives/errors.js';
-import { callable, integer, isObject, type OptionParser } from '../options/option-parser.js';
+import { errorText } from '../../primitives/logging/text.js';
+import { callable, integer, isObject, type OptionParser } from '../../primitives/option-parser.js';
+import { isThenable } from '../../primitives/waiting.js';
 import { structuredJson } from './mislabelled-json.js';
 
 /** Lets a contract's payload change while older messages are still in queues. */

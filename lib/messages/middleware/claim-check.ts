@@ -1,9 +1,9 @@
 import { createHash, randomUUID } from 'node:crypto';
 import { addAbortSignal, Readable } from 'node:stream';
 import { RabbitError } from '../../primitives/errors.js';
+import { fields, integer, isObject, optionParser } from '../../primitives/option-parser.js';
 import type { RabbitMiddleware } from '../envelope.js';
 import { atStage } from '../middleware-order.js';
-import { fields, integer, isObject, optionParser } from '../options/option-parser.js';
 import { Outcome } from '../outcome.js';
 import { addLayer, removeLayer } from './encoding-layers.js';
 import { checkOptions } from './option-checks.js';

@@ -1,8 +1,16 @@
 import { createCipheriv, createDecipheriv, KeyObject, randomBytes } from 'node:crypto';
 import { RabbitError } from '../../primitives/errors.js';
+import {
+  callable,
+  fields,
+  flag,
+  isObject,
+  listOf,
+  name,
+  optionParser,
+} from '../../primitives/option-parser.js';
 import type { Envelope, OutgoingInfo, RabbitMiddleware } from '../envelope.js';
 import { atStage } from '../middleware-order.js';
-import { callable, fields, flag, isObject, listOf, name, optionParser } from '../options/option-parser.js';
 import { Outcome } from '../outcome.js';
 import { authenticatedData } from './authenticated-data.js';
 import { markBound } from './bound-headers.js';

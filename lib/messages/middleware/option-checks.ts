@@ -1,5 +1,5 @@
 import { RabbitError } from '../../primitives/errors.js';
-import { demand, type OptionParser } from '../options/option-parser.js';
+import { demand, type OptionParser } from '../../primitives/option-parser.js';
 
 /** Checks a middleware's options, and throws `CONFIG` with all their problems. */
 export function checkOptions<T>(maker: string, parser: OptionParser<T>, options: unknown): T {

@@ -1,8 +1,8 @@
+import { callable, fields, name } from '../../primitives/option-parser.js';
 import { carry } from '../carried-values.js';
 import type { RabbitMiddleware } from '../envelope.js';
 import type { MessageContext } from '../message.js';
 import { atStage } from '../middleware-order.js';
-import { callable, fields, name } from '../options/option-parser.js';
 import { isBound } from './bound-headers.js';
 import { checkOptions } from './option-checks.js';
 

@@ -12,12 +12,12 @@ import {
   toJsonString,
 } from '@bufbuild/protobuf';
 import type { StandardSchemaV1 } from '@standard-schema/spec';
+import { RabbitError, UnreadableError } from '../../primitives/errors.js';
+import { errorText } from '../../primitives/logging/text.js';
+import { isObject } from '../../primitives/option-parser.js';
 import { BYTES_TYPE, type Codec, JSON_TYPE } from '../codecs/codec.js';
 import { parseJson } from '../codecs/json-body.js';
 import { charsetOf, decodeText } from '../codecs/text-body.js';
-import { RabbitError, UnreadableError } from '../../primitives/errors.js';
-import { isObject } from '../options/option-parser.js';
-import { errorText } from '../../primitives/logging/text.js';
 import { checkLimits } from './binary-limits.js';
 
 export interface ProtobufOptions {

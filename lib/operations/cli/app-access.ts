@@ -1,7 +1,6 @@
 import { type Command, Option } from 'commander';
-import { secretFields } from '../../messages/options/redact-parser.js';
-import type { RedactOptions } from '../../primitives/logging/redactor.js';
-import type { SecretField } from '../../primitives/logging/secret-names.js';
+import type { RedactOptions, SecretField } from '../../primitives/logging/redactor.js';
+import { secretFields } from '../../primitives/option-parser.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { DEFAULT_CONNECTION } from '../../runtime/settings.js';
 import type { LoadOptions } from './app-loader.js';

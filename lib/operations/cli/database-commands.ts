@@ -1,6 +1,5 @@
 import { type Command, Option } from 'commander';
 import { describeRoute } from '../../messages/message.js';
-import { integer } from '../../messages/options/option-parser.js';
 import { OutboxInspector, rowId } from '../../persistence/outbox/outbox-inspector.js';
 import { migrationStatements, SCHEMA_VERSION } from '../../persistence/postgres/migrations.js';
 import { migrate, requireMigrated } from '../../persistence/postgres/schema-version.js';
@@ -8,6 +7,7 @@ import { DEFAULT_SCHEMA, schemaName, SqlClient } from '../../persistence/postgre
 import type { OutboxStatus } from '../../persistence/views.js';
 import { Redactor } from '../../primitives/logging/redactor.js';
 import { errorText } from '../../primitives/logging/text.js';
+import { integer } from '../../primitives/option-parser.js';
 import { ignore } from '../../primitives/waiting.js';
 import { addRedactOption, type RedactFlags, redactOptions } from './app-access.js';
 import { CommandError, UsageError } from './exit.js';

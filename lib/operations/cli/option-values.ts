@@ -1,5 +1,5 @@
 import { InvalidArgumentError } from 'commander';
-import type { OptionParser } from '../../messages/options/option-parser.js';
+import type { OptionParser } from '../../primitives/option-parser.js';
 
 export const UNIT_MS: Record<string, number> = { s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
 const ZONED_TIME = /^(\d{4}-\d\d-\d\d)(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d:?\d\d))?$/i;

@@ -24,17 +24,11 @@ import {
 import { BaseExceptionFilter, ModuleRef } from '@nestjs/core';
 import { EMPTY, EmptyError, type Observable } from 'rxjs';
 import { Consumers } from '../../consuming/consumers.js';
-import {
-  fields,
-  flag,
-  isObject,
-  optionParser,
-  type OptionParser,
-} from '../../messages/options/option-parser.js';
 import type { RabbitHost } from '../../nest/rabbit-host.js';
 import { getRabbitToken, RABBIT_HOST } from '../../nest/tokens.js';
 import { configError } from '../../primitives/errors.js';
 import { Log } from '../../primitives/logging/log.js';
+import { fields, flag, isObject, optionParser, type OptionParser } from '../../primitives/option-parser.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { AppStatus } from '../status/app-status.js';
 import { DashboardApi } from './dashboard-api.js';

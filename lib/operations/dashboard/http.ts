@@ -1,8 +1,8 @@
 import { createHash } from 'node:crypto';
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http';
-import { isObject } from '../../messages/options/option-parser.js';
 import { RabbitError, type RabbitErrorCode } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
+import { isObject } from '../../primitives/option-parser.js';
 import { readPageFiles } from './page-files.js';
 import { type Failure, REQUEST_HEADER } from './protocol.js';
 

@@ -1,15 +1,5 @@
 import type { ServerResponse } from 'node:http';
-import {
-  fields,
-  type Fields,
-  flag,
-  integer,
-  listOf,
-  name,
-  oneOf,
-  text,
-} from '../../messages/options/option-parser.js';
-import { type SagaRecord, outboxOf, sagaReaderOf, sagasOf } from '../../persistence/views.js';
+import { outboxOf, sagaReaderOf, type SagaRecord, sagasOf } from '../../persistence/views.js';
 import { noting, onlyThese } from '../../poison/operation.js';
 import { causeOf, type ParkedMessage } from '../../poison/parked-message.js';
 import { FURTHER_ERRORS } from '../../poison/parked-views.js';
@@ -17,6 +7,7 @@ import type { PoisonOptions } from '../../poison/poison-options.js';
 import type { PoisonQueues } from '../../poison/poison-queues.js';
 import type { Redactor } from '../../primitives/logging/redactor.js';
 import { cutToBytes } from '../../primitives/logging/text.js';
+import { fields, type Fields, flag, integer, listOf, name, oneOf, text } from '../../primitives/option-parser.js';
 import { HttpError } from './http.js';
 import type { OperationControls, Operations } from './operations.js';
 import { MAX_BODY_BYTES, MAX_ROWS, PAGE_SIZE, type SagaRow } from './protocol.js';

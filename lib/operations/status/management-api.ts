@@ -2,11 +2,11 @@ import { get as httpGet, type IncomingMessage } from 'node:http';
 import { get as httpsGet } from 'node:https';
 import { text as readText } from 'node:stream/consumers';
 import type { ConnectionOptions as TlsOptions } from 'node:tls';
-import type { Clock } from '../../primitives/clock.js';
-import { isObject } from '../../messages/options/option-parser.js';
 import type { QueuePolicy } from '../../poison/queue-limits.js';
+import type { Clock } from '../../primitives/clock.js';
 import { RabbitError } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
+import { isObject } from '../../primitives/option-parser.js';
 
 export interface ManagementAddress {
   /** Where the management plugin listens, with any path prefix and without credentials. */

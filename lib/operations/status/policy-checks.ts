@@ -1,4 +1,4 @@
-import { isObject } from '../../messages/options/option-parser.js';
+import { isObject } from '../../primitives/option-parser.js';
 import type { ListedQueue, OperatorPolicies } from './management-api.js';
 import { delayOf, type Finding, type FindingKind, type Severity } from './status.js';
 

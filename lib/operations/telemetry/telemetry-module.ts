@@ -9,6 +9,9 @@ import {
 } from '@opentelemetry/api';
 import type { RabbitActivity } from '../../messages/activity/notice.js';
 import type { PoisonReason } from '../../messages/header-names.js';
+import type { RabbitHost } from '../../nest/rabbit-host.js';
+import { RABBIT_HOST } from '../../nest/tokens.js';
+import { configError } from '../../primitives/errors.js';
 import {
   demand,
   fields,
@@ -16,10 +19,7 @@ import {
   isObject,
   optionParser,
   type OptionParser,
-} from '../../messages/options/option-parser.js';
-import type { RabbitHost } from '../../nest/rabbit-host.js';
-import { RABBIT_HOST } from '../../nest/tokens.js';
-import { configError } from '../../primitives/errors.js';
+} from '../../primitives/option-parser.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { Own } from './attributes.js';
 import { guarded, TelemetryInstrumentation } from './instrumentation.js';

@@ -1,6 +1,6 @@
-import { ignore, onAbort } from '../../primitives/waiting.js';
 import { configError } from '../../primitives/errors.js';
-import { callable, demand, fields } from '../../messages/options/option-parser.js';
+import { callable, demand, fields } from '../../primitives/option-parser.js';
+import { ignore, onAbort } from '../../primitives/waiting.js';
 import type { AdapterOptions, Database, TransactionLimits } from './database.js';
 import { borrower, cannotCommit, Loan } from './loan.js';
 import { unlessAborted } from './unless-aborted.js';

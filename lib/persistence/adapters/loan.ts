@@ -1,7 +1,7 @@
-import { WaitGroup } from '../../primitives/wait-group.js';
-import { ignore, within } from '../../primitives/waiting.js';
-import { errorText } from '../../primitives/logging/text.js';
+import { WaitGroup } from '../../primitives/concurrency.js';
 import { RabbitError } from '../../primitives/errors.js';
+import { errorText } from '../../primitives/logging/text.js';
+import { ignore, within } from '../../primitives/waiting.js';
 import { isAfterFailure, isConflict, isReadOnly, isSessionEnd } from './sql-state.js';
 import { transactionContext } from './transaction-contexts.js';
 import { endingOf } from './transaction-control.js';

@@ -1,7 +1,7 @@
-import { cleanScope } from '../../primitives/clean-scope.js';
-import { sleep } from '../../primitives/waiting.js';
 import type { Dependency } from '../../consuming/handlers/handler.js';
+import { cleanScope } from '../../primitives/async-context.js';
 import { errorText } from '../../primitives/logging/text.js';
+import { sleep } from '../../primitives/waiting.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 
 const PROBE_PAUSE_MS = 1000;

@@ -1,10 +1,10 @@
 import { performance } from 'node:perf_hooks';
-import { cleanScope } from '../../primitives/clean-scope.js';
-import { Semaphore } from '../../primitives/semaphore.js';
-import { ignore } from '../../primitives/waiting.js';
-import { Fifo } from '../../primitives/fifo.js';
 import type { Delivery, Undo } from '../../consuming/channel/delivery.js';
 import type { IncomingMessage } from '../../messages/message.js';
+import { cleanScope } from '../../primitives/async-context.js';
+import { Semaphore } from '../../primitives/concurrency.js';
+import { Fifo } from '../../primitives/fifo.js';
+import { ignore } from '../../primitives/waiting.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import type { InboxQueries, InboxRecord } from '../postgres/inbox-queries.js';
 

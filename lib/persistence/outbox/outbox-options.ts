@@ -2,18 +2,18 @@ import { configError } from '../../primitives/errors.js';
 import {
   duration,
   fields,
-  flagOr,
   flag,
+  flagOr,
   integer,
   name,
   optionParser,
-} from '../../messages/options/option-parser.js';
+} from '../../primitives/option-parser.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { DEFAULT_CONNECTION } from '../../runtime/settings.js';
 import { hasMethods } from '../adapters/adapter.js';
 import type { Database } from '../adapters/database.js';
-import type { RelayOptions } from '../relay/relay.js';
 import { DEFAULT_SCHEMA, schemaName } from '../postgres/sql-client.js';
+import type { RelayOptions } from '../relay/relay.js';
 
 export interface RabbitOutboxOptions {
   /** From `fromPg`, `fromTypeOrm`, `fromPrisma`, `fromDrizzle`, `fromKysely` or `fromPGlite`, or your own. */

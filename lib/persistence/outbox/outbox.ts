@@ -1,16 +1,7 @@
 import { types } from 'node:util';
 import type { EventContract, QueueContract, RpcContract } from '../../messages/contracts/contract.js';
-import {
-  callable,
-  demand,
-  duration,
-  fields,
-  isObject,
-  name,
-  optionParser,
-  type OptionParser,
-} from '../../messages/options/option-parser.js';
 import { refusal } from '../../primitives/errors.js';
+import { callable, demand, duration, fields, isObject, name, optionParser, type OptionParser } from '../../primitives/option-parser.js';
 import type { PublishOptions } from '../../publishing/building/publish-options.js';
 import type { NestTarget } from '../../publishing/building/targets.js';
 import type { PublishReceipt } from '../../publishing/dispatcher.js';

@@ -1,6 +1,6 @@
 import { Inject } from '@nestjs/common';
-import { demand, fields, integer, name, oneOf, text } from '../../messages/options/option-parser.js';
 import { RabbitError } from '../../primitives/errors.js';
+import { demand, fields, integer, name, oneOf, text } from '../../primitives/option-parser.js';
 import { DEFAULT_CONNECTION } from '../../runtime/settings.js';
 import type { SagaId } from '../postgres/saga-row.js';
 import type { SagaFilter, SagaRecord } from '../views.js';

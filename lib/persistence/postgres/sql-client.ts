@@ -1,4 +1,4 @@
-import { optionParser, type OptionParser } from '../../messages/options/option-parser.js';
+import { optionParser, type OptionParser } from '../../primitives/option-parser.js';
 import type { SqlValue } from '../adapters/database.js';
 
 export const DEFAULT_SCHEMA = 'warren';

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { hostname } from 'node:os';
 import { performance } from 'node:perf_hooks';
-import { Semaphore } from '../../primitives/semaphore.js';
+import { Semaphore } from '../../primitives/concurrency.js';
 import { type Adopter, LeaseQueries } from '../postgres/lease-queries.js';
 import type { TimedSql } from './timed-sql.js';
 

@@ -1,4 +1,4 @@
-import { Semaphore } from '../../primitives/semaphore.js';
+import { Semaphore } from '../../primitives/concurrency.js';
 import { ignore, within } from '../../primitives/waiting.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { type Adopter, ADOPTION_GAP_MS } from '../postgres/lease-queries.js';

@@ -1,9 +1,9 @@
 import { performance } from 'node:perf_hooks';
+import { type Backoff, backoffDelay } from '../../primitives/backoff.js';
 import type { Clock } from '../../primitives/clock.js';
-import { Semaphore } from '../../primitives/semaphore.js';
-import { errorText } from '../../primitives/logging/text.js';
+import { Semaphore } from '../../primitives/concurrency.js';
 import { hasCode, type RabbitError } from '../../primitives/errors.js';
-import { type Backoff, backoffDelay } from '../../messages/options/backoff.js';
+import { errorText } from '../../primitives/logging/text.js';
 import type { StoredEnvelope } from '../../publishing/stored-envelopes.js';
 import type { RelayRow } from '../postgres/relay-reads.js';
 

@@ -1,6 +1,6 @@
 import { performance } from 'node:perf_hooks';
 import type { Timer } from '../../primitives/clock.js';
-import { Semaphore } from '../../primitives/semaphore.js';
+import { Semaphore } from '../../primitives/concurrency.js';
 import { ignore, sleep, within } from '../../primitives/waiting.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import type { Adopter } from '../postgres/lease-queries.js';

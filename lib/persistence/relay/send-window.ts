@@ -1,4 +1,4 @@
-import { WaitGroup } from '../../primitives/wait-group.js';
+import { WaitGroup } from '../../primitives/concurrency.js';
 import type { ReadLimits, RelayRow } from '../postgres/relay-reads.js';
 
 /** The bodies of one read stop at this size, so that large messages do not fill the memory. */

@@ -1,6 +1,6 @@
 import { performance } from 'node:perf_hooks';
+import { type Backoff, backoffDelay } from '../../primitives/backoff.js';
 import { errorText } from '../../primitives/logging/text.js';
-import { type Backoff, backoffDelay } from '../../messages/options/backoff.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import type { RelayRow } from '../postgres/relay-reads.js';
 import type { RecordedRefusal, Refusal } from '../postgres/relay-writes.js';

@@ -1,18 +1,11 @@
 import { Injectable } from '@nestjs/common';
 import { SCOPE_OPTIONS_METADATA } from '@nestjs/common/constants.js';
 import type { EventContract } from '../../messages/contracts/contract.js';
-import type { Configurable } from '../../messages/options/configurable.js';
 import { describeMethod, markHandlerGroup } from '../../nest/handler-decorators.js';
+import type { Configurable } from '../../primitives/option-parser.js';
 import type { SagaContext } from './saga-context.js';
 import { sagaHandlers } from './saga-handlers.js';
-import {
-  markSaga,
-  markStep,
-  type SagaKey,
-  type SagaOptions,
-  type SagaStartOptions,
-  type SagaStepOptions,
-} from './saga-metadata.js';
+import { markSaga, markStep, type SagaKey, type SagaOptions, type SagaStartOptions, type SagaStepOptions } from './saga-metadata.js';
 
 /** Fits a method whose parameters are the first of `Parameters`, or all of them. */
 export type SagaStepDecorator<Parameters extends unknown[]> = <

@@ -1,16 +1,9 @@
 import { isContract, schemaParser } from '../../messages/contracts/contract.js';
 import { type PayloadReader, readerFor } from '../../messages/contracts/payload-reader.js';
 import { versionFields, type VersionOptions, versionProblems } from '../../messages/contracts/versions.js';
-import { callable, fields, isObject, name, oneOf } from '../../messages/options/option-parser.js';
 import type { HandlerMark } from '../../nest/handler-decorators.js';
-import {
-  type SagaKey,
-  sagaOf,
-  type SagaStartOptions,
-  type SagaStepOptions,
-  type StepMark,
-  stepsOf,
-} from './saga-metadata.js';
+import { callable, fields, isObject, name, oneOf } from '../../primitives/option-parser.js';
+import { type SagaKey, sagaOf, type SagaStartOptions, type SagaStepOptions, type StepMark, stepsOf } from './saga-metadata.js';
 
 export interface EventStep extends SagaStartOptions, Pick<SagaStepOptions, 'whenMissing'> {
   readonly mark: HandlerMark;

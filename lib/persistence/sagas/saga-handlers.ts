@@ -2,10 +2,10 @@ import type { HandlerWrapper } from '../../consuming/handlers/handler-wrappers.j
 import type { PayloadType } from '../../consuming/handlers/handler.js';
 import { readerFor } from '../../messages/contracts/payload-reader.js';
 import { describeRoute, type MessageContext } from '../../messages/message.js';
-import { isObject } from '../../messages/options/option-parser.js';
 import { forNewerInstance, Outcome } from '../../messages/outcome.js';
 import type { HandlerGroup, HandlerGroupContext } from '../../nest/handler-decorators.js';
 import { callMethod, ENHANCER_WRAPPERS, type MethodCall } from '../../nest/invoker.js';
+import { isObject } from '../../primitives/option-parser.js';
 import type { DiscoveredHandler } from '../../runtime/handler-plan.js';
 import type { OutboxCore } from '../outbox/outbox-core.js';
 import { outboxCoreToken } from '../outbox/outbox-module.js';

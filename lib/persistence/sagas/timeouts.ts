@@ -1,12 +1,12 @@
 import { randomUUID } from 'node:crypto';
 import { Header } from '../../messages/header-names.js';
-import { isObject } from '../../messages/options/option-parser.js';
-import type { OutboxCore } from '../outbox/outbox-core.js';
+import { isObject } from '../../primitives/option-parser.js';
+import type { StoredEnvelope } from '../../publishing/stored-envelopes.js';
 import { followUpIds } from '../inbox/identity.js';
+import type { OutboxCore } from '../outbox/outbox-core.js';
 import { timeoutScheduleId } from '../outbox/saga-names.js';
 import type { SagaId, SagaRow } from '../postgres/saga-row.js';
 import { currentTransaction } from '../transactions/transaction.js';
-import type { StoredEnvelope } from '../../publishing/stored-envelopes.js';
 
 /** The payload of a timeout's message. It is stored in tables and queues, so it never changes. */
 export interface TimeoutMessage {

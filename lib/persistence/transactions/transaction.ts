@@ -1,7 +1,7 @@
-import { WaitGroup } from '../../primitives/wait-group.js';
-import { ignore, onAbort, within } from '../../primitives/waiting.js';
-import { errorText } from '../../primitives/logging/text.js';
+import { WaitGroup } from '../../primitives/concurrency.js';
 import { RabbitError } from '../../primitives/errors.js';
+import { errorText } from '../../primitives/logging/text.js';
+import { ignore, onAbort, within } from '../../primitives/waiting.js';
 import type { Driver } from '../adapters/adapter.js';
 import type { Database, TransactionLimits } from '../adapters/database.js';
 import { borrower, cannotCommit, Loan } from '../adapters/loan.js';

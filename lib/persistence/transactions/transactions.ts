@@ -1,9 +1,9 @@
 import { AsyncResource } from 'node:async_hooks';
-import { cleanScope } from '../../primitives/clean-scope.js';
-import { ignore } from '../../primitives/waiting.js';
 import { DEFAULT_TIMEOUT_MS } from '../../consuming/handlers/handler-builder.js';
-import { errorText } from '../../primitives/logging/text.js';
+import { cleanScope } from '../../primitives/async-context.js';
 import { configError, hasCode, RabbitError } from '../../primitives/errors.js';
+import { errorText } from '../../primitives/logging/text.js';
+import { ignore } from '../../primitives/waiting.js';
 import type { Database, TransactionLimits } from '../adapters/database.js';
 import { untraced } from '../postgres/untraced.js';
 import { currentTransaction, type FirstStatement, Transaction, type TransactionDeps } from './transaction.js';

@@ -1,5 +1,6 @@
-import { refusal } from '../../primitives/errors.js';
+import { DIRECT_REPLY_TO } from '../../broker/port.js';
 import type { MessageHeaders } from '../../messages/message.js';
+import { refusal } from '../../primitives/errors.js';
 import {
   duration,
   fields,
@@ -7,11 +8,10 @@ import {
   integer,
   name,
   oneOf,
-  type OptionParser,
   optionParser,
+  type OptionParser,
   shortText,
-} from '../../messages/options/option-parser.js';
-import { DIRECT_REPLY_TO } from '../../broker/port.js';
+} from '../../primitives/option-parser.js';
 import { headersParser } from './message-checks.js';
 
 /** What any outgoing message takes. */

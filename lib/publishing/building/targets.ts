@@ -1,3 +1,11 @@
+import {
+  type Declaration,
+  type DeclareMode,
+  eventExchange,
+  NO_NEEDS,
+  queueDeclaration,
+} from '../../broker/topology/declaration.js';
+import { ladderDelay, type QueueRoute, waitRoute } from '../../broker/topology/side-queues.js';
 import { type BodyFormat, JSON_TYPE } from '../../messages/codecs/codec.js';
 import { isNestPattern, type NestPattern, patternKey } from '../../messages/codecs/nest-envelope.js';
 import {
@@ -10,24 +18,16 @@ import {
 import { type PayloadReader, readerFor } from '../../messages/contracts/payload-reader.js';
 import type { QueueOptions } from '../../messages/contracts/queue-options.js';
 import { configError, refusal } from '../../primitives/errors.js';
+import { fitsShort } from '../../primitives/logging/text.js';
 import {
   fields,
   isObject,
   name,
   oneOf,
-  type OptionParser,
   optionParser,
+  type OptionParser,
   shortText,
-} from '../../messages/options/option-parser.js';
-import { fitsShort } from '../../primitives/logging/text.js';
-import {
-  type Declaration,
-  type DeclareMode,
-  eventExchange,
-  NO_NEEDS,
-  queueDeclaration,
-} from '../../broker/topology/declaration.js';
-import { ladderDelay, type QueueRoute, waitRoute } from '../../broker/topology/side-queues.js';
+} from '../../primitives/option-parser.js';
 
 /** A handler of `@nestjs/microservices`: on its `queue`, or behind its `exchange` when it uses `wildcards`. */
 export type NestTarget = { dialect: 'nest'; pattern: NestPattern } & (

@@ -1,7 +1,7 @@
-import { Semaphore } from '../../primitives/semaphore.js';
-import { ignore } from '../../primitives/waiting.js';
-import type { RabbitError } from '../../primitives/errors.js';
 import type { WireMessage } from '../../messages/message.js';
+import { Semaphore } from '../../primitives/concurrency.js';
+import type { RabbitError } from '../../primitives/errors.js';
+import { ignore } from '../../primitives/waiting.js';
 import type { PendingPublish } from './pending-publish.js';
 import { PublishChannel, type PublishChannelEvents } from './publish-channel.js';
 import type { PublishReadiness } from './publish-readiness.js';

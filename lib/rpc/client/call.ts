@@ -1,23 +1,19 @@
 import { NO_NEEDS } from '../../broker/topology/declaration.js';
 import { describeRoute, type OutgoingMessage, type WireMessage } from '../../messages/message.js';
-import type { ChurnMap } from '../../primitives/churn-map.js';
 import type { Clock } from '../../primitives/clock.js';
 import type { Deadline, Deadlines } from '../../primitives/deadlines.js';
 import { RabbitError, type RabbitErrorCode } from '../../primitives/errors.js';
 import { leave } from '../../primitives/fifo.js';
+import type { ChurnMap } from '../../primitives/message-maps.js';
 import { ignore, onAbort } from '../../primitives/waiting.js';
 import type { BuiltMessage } from '../../publishing/building/message-builder.js';
 import type { PendingPublish, PublishRequest } from '../../publishing/sending/pending-publish.js';
 import type { Sender } from '../../publishing/sending/sender.js';
-import {
-  callerMessage,
-  type ControlOffer,
-  type Opening,
-  readOpening,
-  type ServerHandle,
-} from '../wire/control.js';
+import { callerMessage, type ControlOffer, type Opening, readOpening, type ServerHandle } from '../wire/control.js';
 import type { DirectWriter } from '../wire/direct-replies.js';
 import type { Reply, ReplyDeps } from '../wire/reply-format.js';
+import { CallControl } from './call-control.js';
+import type { CallTiming } from './call-options.js';
 import { type Expectation, type ReplyListener, ReplyReader } from './reply-reader.js';
 
 export interface CallObserver {

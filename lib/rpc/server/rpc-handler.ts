@@ -1,27 +1,17 @@
 import type { Delivery } from '../../consuming/channel/delivery.js';
 import { HandlerBuilder, type HandlerConfig } from '../../consuming/handlers/handler-builder.js';
-import type {
-  QueueSourceOptions,
-  RoutingOptions,
-  SharedOptions,
-} from '../../consuming/handlers/handler-options.js';
-import type {
-  Failure,
-  Handler,
-  HandlerDefinition,
-  Result,
-  ResultPolicy,
-} from '../../consuming/handlers/handler.js';
+import type { QueueSourceOptions, RoutingOptions, SharedOptions } from '../../consuming/handlers/handler-options.js';
+import type { Failure, Handler, HandlerDefinition, Result, ResultPolicy } from '../../consuming/handlers/handler.js';
 import { routingFields, sharedFields, sourceFields } from '../../consuming/handlers/option-parsers.js';
 import { onLateFailure, type ValueSink } from '../../consuming/handlers/values.js';
 import { describeDelivery } from '../../consuming/settlement/failure-report.js';
 import type { RpcContract } from '../../messages/contracts/contract.js';
 import { readerFor } from '../../messages/contracts/payload-reader.js';
 import type { MessageContext, OutgoingMessage } from '../../messages/message.js';
-import { type Fields, flag } from '../../messages/options/option-parser.js';
 import { Outcome } from '../../messages/outcome.js';
 import { RabbitError, type RemoteFailure } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
+import { type Fields, flag } from '../../primitives/option-parser.js';
 import { formatOf } from '../../publishing/building/targets.js';
 import { readOffer } from '../wire/control.js';
 import { isDirectReply } from '../wire/direct-replies.js';
@@ -30,6 +20,7 @@ import { OpenCall } from './open-call.js';
 import { canRunAhead, ReplyStream, type RpcServerDeps, sendReply } from './replier.js';
 import { INTERNAL, nestErrorOf, remoteFailureOf, ReplyEncoder, type ReplyRules } from './reply-encoder.js';
 import { deadline, hasCallerLeft, remainingMs, speaksNest, wantsStream } from './request-terms.js';
+import { RpcResultPolicy } from './rpc-result-policy.js';
 
 export interface RpcHandlerOptions extends SharedOptions, RoutingOptions, QueueSourceOptions {
   /**

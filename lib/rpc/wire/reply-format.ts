@@ -4,9 +4,9 @@ import type { PayloadReader } from '../../messages/contracts/payload-reader.js';
 import { Header } from '../../messages/header-names.js';
 import type { MessageHeaders, WireMessage } from '../../messages/message.js';
 import type { MiddlewareChain } from '../../messages/middleware-chain.js';
-import { isObject } from '../../messages/options/option-parser.js';
 import { ownHeaders } from '../../messages/received-properties.js';
 import type { RemoteFailure } from '../../primitives/errors.js';
+import { isObject } from '../../primitives/option-parser.js';
 import type { BufferLimit } from '../../publishing/sending/pending-publish.js';
 
 /** One reply, in any dialect: a value, the end, both at once, or a failure. */

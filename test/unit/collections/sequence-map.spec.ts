@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { SequenceMap } from '../../../lib/primitives/sequence-map.js';
+import { SequenceMap } from '../../../lib/primitives/message-maps.js';
 
 const steps = fc.array(
   fc.tuple(

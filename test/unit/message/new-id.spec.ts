@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { newId } from '../../../lib/primitives/new-id.js';
+import { newId } from '../../../lib/primitives/clock.js';
 
 test('ids are distinct UUIDs of version 4, with every random digit in use', () => {
   const ids = Array.from({ length: 2000 }, newId);

@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { Clock } from '../../../lib/primitives/clock.js';
 import { Connection } from '../../../lib/broker/connection/connection.js';
 import type { Dialer } from '../../../lib/broker/connection/dialer.js';
-import { DEFAULT_BACKOFF } from '../../../lib/messages/options/backoff.js';
+import { DEFAULT_BACKOFF } from '../../../lib/primitives/backoff.js';
 import { RabbitError } from '../../../lib/primitives/errors.js';
 import type { ChannelEvents, RawConnectionEvents } from '../../../lib/broker/port.js';
 

@@ -1,4 +1,4 @@
-import { lastValueFrom, Observable, type OperatorFunction as Op } from 'rxjs';
+import { lastValueFrom, Observable, type Observer, type OperatorFunction as Op } from 'rxjs';
 
 /**
  * An observable that can also be awaited, for its last value. `then`, `catch` and `finally` share one
@@ -47,4 +47,47 @@ export class AwaitableObservable<T, Result = T> extends Observable<T> implements
   protected execute(): Promise<Result> {
     return lastValueFrom(this, { defaultValue: undefined }) as Promise<Result>;
   }
+}
+
+/**
+ * rxjs reports a throw in a subscriber as an uncaught exception, which ends the process. Here it is passed
+ * to `report`, after `pipe()` too.
+ */
+export class GuardedObservable<T> extends Observable<T> {
+  constructor(
+    private readonly inner: Observable<T>,
+    private readonly report: (error: unknown) => void,
+  ) {
+    super((subscriber) => inner.subscribe(subscriber));
+  }
+
+  override pipe(...operators: ((source: Observable<any>) => Observable<any>)[]): Observable<any> {
+    const piped = operators.reduce<Observable<unknown>>((source, apply) => apply(source), this.inner);
+    return new GuardedObservable(piped, this.report);
+  }
+
+  override subscribe(...callbacks: any[]): ReturnType<Observable<T>['subscribe']> {
+    const observer = observerOf<T>(callbacks);
+    // An operator's own subscriber, which handles its errors and must be able to unsubscribe.
+    if ('unsubscribe' in observer) return this.inner.subscribe(observer);
+    const guard = (call: () => unknown): void => {
+      try {
+        const result = call();
+        if (result instanceof Promise) result.catch(this.report);
+      } catch (thrown) {
+        this.report(thrown);
+      }
+    };
+    return this.inner.subscribe({
+      next: (value) => guard(() => observer.next?.(value)),
+      error: (failure: unknown) =>
+        guard(() => (observer.error ? observer.error(failure) : this.report(failure))),
+      complete: () => guard(() => observer.complete?.()),
+    });
+  }
+}
+
+/** The arguments of `subscribe`, which are an observer or up to three callbacks, as an observer. */
+export function observerOf<T>([next, error, complete]: any[]): Partial<Observer<T>> {
+  return typeof next === 'object' && next ? next : { next, error, complete };
 }

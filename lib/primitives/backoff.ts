@@ -1,5 +1,5 @@
-import { MAX_DELAY_MS } from '../../primitives/waiting.js';
-import { RabbitError } from '../../primitives/errors.js';
+import { RabbitError } from './errors.js';
+import { MAX_DELAY_MS } from './waiting.js';
 
 export interface DelaySeries {
   /** The first delay. Default 1000. */

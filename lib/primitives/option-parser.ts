@@ -1,8 +1,7 @@
-import { MAX_DELAY_MS } from '../../primitives/waiting.js';
-import { configError } from '../../primitives/errors.js';
-import { cloneTable, isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../field-table.js';
-import type { MessageHeaders } from '../message.js';
-import { errorText, fitsShort } from '../../primitives/logging/text.js';
+import { configError } from './errors.js';
+import type { RedactOptions, SecretField } from './logging/redactor.js';
+import { fitsShort } from './logging/text.js';
+import { MAX_DELAY_MS } from './waiting.js';
 
 /**
  * Reads one option. A value that does not fit adds a line to `problems` and reads as `undefined`, so that
@@ -63,17 +62,6 @@ export function oneOf<const T extends string>(...choices: readonly T[]): OptionP
   );
 }
 
-export const table: OptionParser<MessageHeaders> = (value, path, problems) => {
-  try {
-    if (!isPlainObject(value)) problems.push(`${path} must be an object`);
-    else if (tableBytes(value, path) > MAX_TABLE_BYTES / 2) problems.push(`${path} is larger than 32 KiB`);
-    else return cloneTable(value);
-  } catch (error) {
-    problems.push(errorText(error));
-  }
-  return undefined;
-};
-
 export function listOf<T>(item: OptionParser<T>, minLength: number = 0): OptionParser<T[]> {
   return (value, path, problems) => {
     if (Array.isArray(value) && value.length >= minLength) {
@@ -117,7 +105,7 @@ export function fields<T>(known: Fields<T>, ...required: (keyof T & string)[]): 
   };
 }
 
-export function unknownOption(path: string, key: string, known: readonly string[]): string {
+function unknownOption(path: string, key: string, known: readonly string[]): string {
   const stem = key.toLowerCase().replace(/[-_]/g, '');
   const near = known.find((option) => {
     const other = option.toLowerCase();
@@ -137,3 +125,57 @@ export function demand<T>(read: OptionParser<T>, value: unknown, path: string): 
   if (result === undefined || problems.length > 0) throw configError(problems);
   return result;
 }
+
+const WRITTEN_PATTERN = /^\/(.+)\/([a-z]*)$/s;
+/** One entry of a list in text. A pattern may hold commas. */
+const LIST_ENTRY = /\/(?:\\.|[^\\/])+\/[a-z]*(?=\s*(?:,|$))|[^,\s][^,]*/g;
+
+const secretField: OptionParser<SecretField> = optionParser(
+  'a name, or a pattern like /^x-secret/',
+  (value) => {
+    if (value instanceof RegExp) return value;
+    if (typeof value !== 'string') return undefined;
+    const [, source, flags] = WRITTEN_PATTERN.exec(value.trim()) ?? [];
+    if (source === undefined) return /^[^/]*[\p{L}\p{N}][^/]*$/u.test(value) ? value : undefined;
+    try {
+      return new RegExp(source, flags);
+    } catch {
+      return undefined;
+    }
+  },
+);
+
+/** A list, or one text with commas between the entries, as an environment variable gives it. */
+export const secretFields: OptionParser<SecretField[]> = (value, ...where) =>
+  listOf(secretField)(typeof value === 'string' ? (value.match(LIST_ENTRY) ?? []) : value, ...where);
+
+export const redactParser: OptionParser<RedactOptions> = fields<RedactOptions>({ fields: secretFields });
+
+/** Values that are taken as they are, although they are objects. */
+type Opaque = Function | Date | Uint8Array | URL | { '~standard': unknown } | { readonly kind: string };
+
+/** Options whose values go to another program unchanged, so text cannot stand in for a number there. */
+type PassedOn = 'arguments' | 'pattern' | 'codecs' | 'middleware' | 'correlation';
+
+type WithText<T> = T extends number | boolean | readonly number[]
+  ? T | string
+  : T extends Opaque
+    ? T
+    : T extends object
+      ? Configurable<T>
+      : T;
+
+/**
+ * Options as configuration gives them: a number, a boolean or a list of numbers may also be text, such as
+ * `process.env.CONCURRENCY`. The text is checked at boot.
+ *
+ * @example
+ * const options: Configurable<RabbitModuleOptions> = { url, consumers: { concurrency: process.env.CONCURRENCY } };
+ */
+export type Configurable<Options> = {
+  [Key in keyof Options]: Key extends PassedOn
+    ? Options[Key]
+    : Key extends 'tls'
+      ? Options[Key] | string
+      : WithText<Options[Key]>;
+};
