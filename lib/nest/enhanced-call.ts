@@ -4,17 +4,17 @@ import { isObservable, lastValueFrom } from 'rxjs';
 import { isValues } from '../consuming/handlers/values.js';
 import { restoreLost } from '../messages/carried-values.js';
 import type { MessageContext } from '../messages/message.js';
-import { isObject } from '../messages/options/option-parser.js';
 import { Outcome } from '../messages/outcome.js';
 import { valuesInPresentContext } from '../primitives/async-context.js';
 import { DeniedError, RpcError, UnreadableError } from '../primitives/errors.js';
 import { errorText } from '../primitives/logging/text.js';
+import { isObject } from '../primitives/option-parser.js';
 import { isHttpException, isRpcException } from '../rpc/server/reply-encoder.js';
 import type { Enhancers } from './enhancers.js';
 import { switchToRabbit } from './execution-context.js';
 import { holdsOutcome, Interception } from './interception.js';
 import type { MessageScope } from './message-scope.js';
-import { denial, pipeFailure } from './refusal.js';
+import { pipeFailure } from './refusal.js';
 
 /** The stages of Nest's request lifecycle, for one message or one batch. */
 export class EnhancedCall {

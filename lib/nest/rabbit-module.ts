@@ -1,4 +1,11 @@
-import { type DynamicModule, type FactoryProvider, Module, type ModuleMetadata, type Provider, type Type } from '@nestjs/common';
+import {
+  type DynamicModule,
+  type FactoryProvider,
+  Module,
+  type ModuleMetadata,
+  type Provider,
+  type Type,
+} from '@nestjs/common';
 import { ModulesContainer, NestFactory } from '@nestjs/core';
 import { RabbitAdmin } from '../broker/topology/rabbit-admin.js';
 import { Consumers } from '../consuming/consumers.js';
@@ -11,9 +18,14 @@ import type { Environment } from '../runtime/assembly.js';
 import { RabbitMonitor } from '../runtime/rabbit-monitor.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { DEFAULT_CONNECTION, type RabbitModuleOptions } from '../runtime/settings.js';
-import { asyncOptionsProviders } from './async-options.js';
 import { announceNest } from './nest-announcement.js';
-import { RabbitConnectionsModule, RabbitConsumersModule, type RabbitFeatureOptions, type RabbitHost, RabbitHostModule } from './rabbit-host.js';
+import {
+  RabbitConnectionsModule,
+  RabbitConsumersModule,
+  type RabbitFeatureOptions,
+  type RabbitHost,
+  RabbitHostModule,
+} from './rabbit-host.js';
 import { getRabbitToken, RABBIT_ENVIRONMENT, RABBIT_HOST, twinProviders } from './tokens.js';
 
 type GivenOptions = Configurable<RabbitModuleOptions>;

@@ -2,13 +2,12 @@ import { AsyncResource } from 'node:async_hooks';
 import { isObservable, type Observable, type Observer, type Subscriber } from 'rxjs';
 import type { EventContract, QueueContract } from '../messages/contracts/contract.js';
 import { inPresentContext } from '../primitives/async-context.js';
-import { brand } from '../primitives/brand.js';
 import type { Clock } from '../primitives/clock.js';
-import { RabbitError, refusal } from '../primitives/errors.js';
+import { brand, RabbitError, refusal } from '../primitives/errors.js';
 import { AwaitableObservable } from '../primitives/observables.js';
 import type { PublishOptions, SendOptions } from './building/publish-options.js';
 import type { PublishObserver, PublishReceipt } from './dispatcher.js';
-import { PublishAllError, Tally } from './publish-all-error.js';
+import { Tally } from './publish-all-error.js';
 
 export interface PublishItem {
   exchange: string;

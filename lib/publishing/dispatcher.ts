@@ -7,7 +7,6 @@ import type { OptionParser } from '../primitives/option-parser.js';
 import { asRefusal, type MessageBuilder } from './building/message-builder.js';
 import { readOptions, type SendOptions } from './building/publish-options.js';
 import type { Target, Targets } from './building/targets.js';
-import type { PublishingDeps } from './publishing-deps.js';
 import type { BufferLimit } from './sending/pending-publish.js';
 import type { Sender, SenderDeps } from './sending/sender.js';
 import { buildStored, type FindTransaction, notStored } from './stored-envelopes.js';

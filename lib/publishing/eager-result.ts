@@ -1,11 +1,10 @@
 import type { Observable, Observer, Subscription } from 'rxjs';
 import { inPresentContext } from '../primitives/async-context.js';
-import { AwaitableObservable } from '../primitives/awaitable.js';
-import { observerOf } from '../primitives/bound-observer.js';
 import type { Clock } from '../primitives/clock.js';
 import { RabbitError } from '../primitives/errors.js';
 import type { Log } from '../primitives/logging/log.js';
 import { errorText } from '../primitives/logging/text.js';
+import { AwaitableObservable, observerOf } from '../primitives/observables.js';
 import { LoggedResult } from './logged-result.js';
 
 /**

@@ -3,9 +3,22 @@ import { refusal } from '../primitives/errors.js';
 import type { AwaitableObservable } from '../primitives/observables.js';
 import type { OptionParser } from '../primitives/option-parser.js';
 import { AmqpTransactions, type Transaction } from './amqp-transactions.js';
-import { type PublishOptions, publishOptionsParser, type SendOptions, sendOptionsParser } from './building/publish-options.js';
+import {
+  type PublishOptions,
+  publishOptionsParser,
+  type SendOptions,
+  sendOptionsParser,
+} from './building/publish-options.js';
 import type { NestTarget, Target } from './building/targets.js';
-import { BulkPublish, type ContractItem, type MatchingPayload, type PublishItem, type PublishResult, type PublishSource, type PublishTotals } from './bulk-publish.js';
+import {
+  BulkPublish,
+  type ContractItem,
+  type MatchingPayload,
+  type PublishItem,
+  type PublishResult,
+  type PublishSource,
+  type PublishTotals,
+} from './bulk-publish.js';
 import { dispatch, type PublishingDeps, type PublishReceipt } from './dispatcher.js';
 import { EagerResult } from './eager-result.js';
 import type { FindTransaction } from './stored-envelopes.js';

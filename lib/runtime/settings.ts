@@ -14,9 +14,25 @@ import type { CorrelationStrategy } from '../messages/correlation.js';
 import type { MiddlewareSource, RabbitMiddleware } from '../messages/envelope.js';
 import { type Backoff, DEFAULT_BACKOFF } from '../primitives/backoff.js';
 import type { RedactOptions } from '../primitives/logging/redactor.js';
-import { callable, duration, fields, flag, flagOr, integer, isObject, listOf, mapOf, name, oneOf, type OptionParser, redactParser, satisfying, shortText, text } from '../primitives/option-parser.js';
+import {
+  callable,
+  duration,
+  fields,
+  flag,
+  flagOr,
+  integer,
+  isObject,
+  listOf,
+  mapOf,
+  name,
+  oneOf,
+  type OptionParser,
+  redactParser,
+  satisfying,
+  shortText,
+  text,
+} from '../primitives/option-parser.js';
 import type { RpcHandlerOptions } from '../rpc/server/rpc-handler.js';
-import type { PublisherOptions, RabbitModuleOptions } from './module-options.js';
 
 export interface PublisherOptions {
   /** How many channels the destinations are spread over. Default 4. */

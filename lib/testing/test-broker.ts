@@ -1,6 +1,10 @@
 import type { Observable } from 'rxjs';
 import type { RebindSchedule } from '../broker/topology/rebind-schedule.js';
-import { topologyDeclarations, type TopologyOptions, topologyParser } from '../broker/topology/topology-options.js';
+import {
+  topologyDeclarations,
+  type TopologyOptions,
+  topologyParser,
+} from '../broker/topology/topology-options.js';
 import type { EventContract, QueueContract, RpcContract } from '../messages/contracts/contract.js';
 import { describeRoute, type MessageContext } from '../messages/message.js';
 import { Clock } from '../primitives/clock.js';

@@ -1,7 +1,8 @@
 import { randomUUID } from 'node:crypto';
 import { type QueueOptions, queueOptionsParser } from '../../messages/contracts/queue-options.js';
 import type { MessageHeaders } from '../../messages/message.js';
-import { demand, fields, flag, name, table } from '../../primitives/option-parser.js';
+import { demand, fields, flag, name } from '../../primitives/option-parser.js';
+import { table } from '../../messages/field-table.js';
 import { isBrokerReply } from '../broker-reply.js';
 import type { LentChannel } from '../connection/channel-lender.js';
 import type { Connection } from '../connection/connection.js';

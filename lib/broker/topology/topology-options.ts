@@ -13,8 +13,8 @@ import {
   type OptionParser,
   satisfying,
   shortText,
-  table,
 } from '../../primitives/option-parser.js';
+import { table } from '../../messages/field-table.js';
 import {
   bindingDeclaration,
   type BindingDeclaration,

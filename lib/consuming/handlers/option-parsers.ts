@@ -17,8 +17,8 @@ import {
   optionParser,
   type OptionParser,
   shortText,
-  table,
 } from '../../primitives/option-parser.js';
+import { table } from '../../messages/field-table.js';
 import { patternParser } from '../../publishing/building/targets.js';
 import type * as Options from './handler-options.js';
 import { circuitBreakerParser, errorFilterParser, rateLimitParser } from './outage-options.js';

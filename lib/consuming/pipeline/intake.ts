@@ -5,7 +5,6 @@ import { Fifo, leave, type Place } from '../../primitives/fifo.js';
 import { errorText } from '../../primitives/logging/text.js';
 import type { Delivery } from '../channel/delivery.js';
 import { failureOf, type Handler } from '../handlers/handler.js';
-import { PATIENCE_MS } from './load-order.js';
 import { DEFERRED, type Loaded, PayloadLoader, Refusal } from './payload-loader.js';
 import type { PipelineHost } from './pipeline-host.js';
 import { Turn } from './turn.js';

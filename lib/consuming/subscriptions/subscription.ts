@@ -14,7 +14,14 @@ import { Attachment } from './attachment.js';
 import type { ConsumerStatus } from './consumer-status.js';
 import { OutageWatch } from './outage-watch.js';
 import { StreamCursor } from './stream-reading.js';
-import { cancelWait, ConsumerReport, isActive, isStandingBy, statusOf, type SubscriptionState } from './subscription-state.js';
+import {
+  cancelWait,
+  ConsumerReport,
+  isActive,
+  isStandingBy,
+  statusOf,
+  type SubscriptionState,
+} from './subscription-state.js';
 import { UndoneMessages } from './undone-messages.js';
 
 const STABLE_AFTER_MS = 5000;

@@ -1,4 +1,5 @@
-import { fields, flag, oneOf, type OptionParser, table } from '../../primitives/option-parser.js';
+import { fields, flag, oneOf, type OptionParser } from '../../primitives/option-parser.js';
+import { table } from '../field-table.js';
 import type { MessageHeaders } from '../message.js';
 
 /** How a queue is created. When they are stated and an existing queue differs, boot fails. */

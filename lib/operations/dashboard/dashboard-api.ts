@@ -3,7 +3,14 @@ import type { Clock } from '../../primitives/clock.js';
 import type { Log } from '../../primitives/logging/log.js';
 import { errorText } from '../../primitives/logging/text.js';
 import { isObject } from '../../primitives/option-parser.js';
-import { HttpError, readBody, requireRequestHeader, requireSameOrigin, sendFailure, sendJson } from './http.js';
+import {
+  HttpError,
+  readBody,
+  requireRequestHeader,
+  requireSameOrigin,
+  sendFailure,
+  sendJson,
+} from './http.js';
 import { Operations } from './operations.js';
 import type { Overview } from './protocol.js';
 import { appRoutes, parkedRoutes, type Route } from './routes.js';

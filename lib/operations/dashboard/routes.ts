@@ -7,7 +7,16 @@ import type { PoisonOptions } from '../../poison/poison-options.js';
 import type { PoisonQueues } from '../../poison/poison-queues.js';
 import type { Redactor } from '../../primitives/logging/redactor.js';
 import { cutToBytes } from '../../primitives/logging/text.js';
-import { fields, type Fields, flag, integer, listOf, name, oneOf, text } from '../../primitives/option-parser.js';
+import {
+  fields,
+  type Fields,
+  flag,
+  integer,
+  listOf,
+  name,
+  oneOf,
+  text,
+} from '../../primitives/option-parser.js';
 import { HttpError } from './http.js';
 import type { OperationControls, Operations } from './operations.js';
 import { MAX_BODY_BYTES, MAX_ROWS, PAGE_SIZE, type SagaRow } from './protocol.js';

@@ -5,7 +5,13 @@ import { type Attendance, OwnerQueries } from '../postgres/owner-queries.js';
 import { SHOWN_ID_PATTERN } from '../postgres/row-identity.js';
 import type { SqlClient } from '../postgres/sql-client.js';
 import { type CountsRow, type ListedRow, StatusQueries } from '../postgres/status-queries.js';
-import { type OutboxBacklog, type OutboxMessage, type OutboxOperations, type OutboxStatus, unattendedProblem } from '../views.js';
+import {
+  type OutboxBacklog,
+  type OutboxMessage,
+  type OutboxOperations,
+  type OutboxStatus,
+  unattendedProblem,
+} from '../views.js';
 import { databaseError } from './database-errors.js';
 
 const DEFAULT_LIMIT = 50;

@@ -1,7 +1,16 @@
 import { types } from 'node:util';
 import type { EventContract, QueueContract, RpcContract } from '../../messages/contracts/contract.js';
 import { refusal } from '../../primitives/errors.js';
-import { callable, demand, duration, fields, isObject, name, optionParser, type OptionParser } from '../../primitives/option-parser.js';
+import {
+  callable,
+  demand,
+  duration,
+  fields,
+  isObject,
+  name,
+  optionParser,
+  type OptionParser,
+} from '../../primitives/option-parser.js';
 import type { PublishOptions } from '../../publishing/building/publish-options.js';
 import type { NestTarget } from '../../publishing/building/targets.js';
 import type { PublishReceipt } from '../../publishing/dispatcher.js';

@@ -5,7 +5,14 @@ import { describeMethod, markHandlerGroup } from '../../nest/handler-decorators.
 import type { Configurable } from '../../primitives/option-parser.js';
 import type { SagaContext } from './saga-context.js';
 import { sagaHandlers } from './saga-handlers.js';
-import { markSaga, markStep, type SagaKey, type SagaOptions, type SagaStartOptions, type SagaStepOptions } from './saga-metadata.js';
+import {
+  markSaga,
+  markStep,
+  type SagaKey,
+  type SagaOptions,
+  type SagaStartOptions,
+  type SagaStepOptions,
+} from './saga-metadata.js';
 
 /** Fits a method whose parameters are the first of `Parameters`, or all of them. */
 export type SagaStepDecorator<Parameters extends unknown[]> = <

@@ -3,7 +3,14 @@ import { type PayloadReader, readerFor } from '../../messages/contracts/payload-
 import { versionFields, type VersionOptions, versionProblems } from '../../messages/contracts/versions.js';
 import type { HandlerMark } from '../../nest/handler-decorators.js';
 import { callable, fields, isObject, name, oneOf } from '../../primitives/option-parser.js';
-import { type SagaKey, sagaOf, type SagaStartOptions, type SagaStepOptions, type StepMark, stepsOf } from './saga-metadata.js';
+import {
+  type SagaKey,
+  sagaOf,
+  type SagaStartOptions,
+  type SagaStepOptions,
+  type StepMark,
+  stepsOf,
+} from './saga-metadata.js';
 
 export interface EventStep extends SagaStartOptions, Pick<SagaStepOptions, 'whenMissing'> {
   readonly mark: HandlerMark;

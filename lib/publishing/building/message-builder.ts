@@ -7,14 +7,19 @@ import type { Envelope, OutgoingInfo } from '../../messages/envelope.js';
 import { cloneTable } from '../../messages/field-table.js';
 import { Header } from '../../messages/header-names.js';
 import type { Instrumentations } from '../../messages/instrumentation.js';
-import { describeRoute, type MessageHeaders, type MessageProperties, type OutgoingMessage } from '../../messages/message.js';
+import {
+  describeRoute,
+  type MessageHeaders,
+  type MessageProperties,
+  type OutgoingMessage,
+} from '../../messages/message.js';
 import type { EnvelopeHooks, MiddlewareChain } from '../../messages/middleware-chain.js';
 import type { Clock } from '../../primitives/clock.js';
 import { RabbitError, refusal } from '../../primitives/errors.js';
 import { errorText, fitsShort } from '../../primitives/logging/text.js';
 import { ignore } from '../../primitives/waiting.js';
 import { checkedProperties, checkHeaders, dropHistory } from './message-checks.js';
-import { type Draft, passOutgoing } from './outgoing.js';
+import { passOutgoing } from './outgoing.js';
 import type { SendOptions } from './publish-options.js';
 import type { Target } from './targets.js';
 

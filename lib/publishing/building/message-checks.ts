@@ -2,7 +2,13 @@ import { isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../../messages/field
 import { Header } from '../../messages/header-names.js';
 import type { MessageHeaders, MessageProperties } from '../../messages/message.js';
 import { refusal } from '../../primitives/errors.js';
-import { fields, integer, optionParser, type OptionParser, shortText } from '../../primitives/option-parser.js';
+import {
+  fields,
+  integer,
+  optionParser,
+  type OptionParser,
+  shortText,
+} from '../../primitives/option-parser.js';
 
 /** Leaves room for the headers that a trace, a retry or a parked copy adds. */
 const MAX_USER_HEADER_BYTES = MAX_TABLE_BYTES - 1024;

@@ -9,7 +9,7 @@ import type {
 } from '../../messages/message.js';
 import type { Timer } from '../../primitives/clock.js';
 import { RabbitError } from '../../primitives/errors.js';
-import { SequenceMap } from '../../primitives/sequence-map.js';
+import { SequenceMap } from '../../primitives/message-maps.js';
 import type { PendingPublish } from './pending-publish.js';
 
 export interface PublishChannelEvents {

@@ -9,14 +9,27 @@ import { isTransient, RabbitError } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
 import { asRefusal } from '../building/message-builder.js';
 import { type ChannelPolicy, ChannelPool } from './channel-pool.js';
-import { asMandatory, type ConfirmDeps, ConfirmPolicy, isOptionalEvent, messageFaultCode, reportUnrouted, type ResendPolicy } from './confirm-policy.js';
+import {
+  asMandatory,
+  type ConfirmDeps,
+  ConfirmPolicy,
+  isOptionalEvent,
+  messageFaultCode,
+  reportUnrouted,
+  type ResendPolicy,
+} from './confirm-policy.js';
 import { writeWaiting } from './due-time.js';
 import { ExchangeVerifier } from './exchange-verifier.js';
-import { type BufferLimit, PendingPublish, type PendingPublishOwner, type PublishRequest } from './pending-publish.js';
+import {
+  type BufferLimit,
+  PendingPublish,
+  type PendingPublishOwner,
+  type PublishRequest,
+} from './pending-publish.js';
 import type { PublishChannel, PublishChannelEvents } from './publish-channel.js';
 import type { PublishReadiness } from './publish-readiness.js';
 import { requireQueue, Route } from './route.js';
-import type { SenderDeps, SenderPolicy } from './sender-setup.js';
+import type { SenderPolicy } from './sender-setup.js';
 
 /** What sets one sender apart from the others of its connection. */
 interface SenderPolicy extends ChannelPolicy, ResendPolicy {

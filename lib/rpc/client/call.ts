@@ -9,11 +9,16 @@ import { ignore, onAbort } from '../../primitives/waiting.js';
 import type { BuiltMessage } from '../../publishing/building/message-builder.js';
 import type { PendingPublish, PublishRequest } from '../../publishing/sending/pending-publish.js';
 import type { Sender } from '../../publishing/sending/sender.js';
-import { callerMessage, type ControlOffer, type Opening, readOpening, type ServerHandle } from '../wire/control.js';
+import {
+  callerMessage,
+  type ControlOffer,
+  type Opening,
+  readOpening,
+  type ServerHandle,
+} from '../wire/control.js';
 import type { DirectWriter } from '../wire/direct-replies.js';
 import type { Reply, ReplyDeps } from '../wire/reply-format.js';
 import { CallControl } from './call-control.js';
-import type { CallTiming } from './call-options.js';
 import { type Expectation, type ReplyListener, ReplyReader } from './reply-reader.js';
 
 export interface CallObserver {

@@ -1,19 +1,30 @@
 import { isContract } from '../../messages/contracts/contract.js';
 import { Header } from '../../messages/header-names.js';
 import type { MessageHeaders, WireMessage } from '../../messages/message.js';
-import { fields, type Fields, flag, integer, optionParser, type OptionParser } from '../../messages/options/option-parser.js';
 import { refusal } from '../../primitives/errors.js';
 import { ChurnMap } from '../../primitives/message-maps.js';
+import {
+  fields,
+  type Fields,
+  flag,
+  integer,
+  optionParser,
+  type OptionParser,
+} from '../../primitives/option-parser.js';
 import { MAX_DELAY_MS } from '../../primitives/waiting.js';
 import { asRefusal, type MessageBuilder } from '../../publishing/building/message-builder.js';
-import { messageFields, type MessageOptions, readOptions } from '../../publishing/building/publish-options.js';
+import {
+  messageFields,
+  type MessageOptions,
+  readOptions,
+} from '../../publishing/building/publish-options.js';
 import type { Target, Targets } from '../../publishing/building/targets.js';
 import { lossCode } from '../../publishing/sending/confirm-policy.js';
 import { Sender, type SenderDeps } from '../../publishing/sending/sender.js';
 import { CallHeader, offerHeaders, readOpening } from '../wire/control.js';
 import type { DirectWriter } from '../wire/direct-replies.js';
 import type { ReplyDeps } from '../wire/reply-format.js';
-import { type CallOptions, type CallStyle, DEFAULT_WINDOW, type IterateOptions, optionsParsers, timingOf } from './call-options.js';
+import { DEFAULT_WINDOW, optionsParsers, timingOf } from './call-options.js';
 import { Call, type CallDeps, type CallObserver, type CallPlan, type CallTiming, cancelAt } from './call.js';
 import { expectationOf } from './reply-reader.js';
 

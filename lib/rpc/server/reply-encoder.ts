@@ -3,14 +3,22 @@ import type { Failure } from '../../consuming/handlers/handler.js';
 import { echoIdBytes } from '../../messages/exact-properties.js';
 import { Header } from '../../messages/header-names.js';
 import type { MessageProperties, OutgoingMessage } from '../../messages/message.js';
-import { isObject } from '../../messages/options/option-parser.js';
 import { headerOf } from '../../messages/received-properties.js';
 import type { Clock } from '../../primitives/clock.js';
 import { refusal, type RemoteFailure, RpcError } from '../../primitives/errors.js';
 import { cutToBytes, errorText, MAX_SHORT_BYTES } from '../../primitives/logging/text.js';
+import { isObject } from '../../primitives/option-parser.js';
 import { within } from '../../primitives/waiting.js';
 import { isDirectReply } from '../wire/direct-replies.js';
-import { checkResult, nestReplies, plainReplies, type Reply, type ReplyBody, type ReplyDialect, type ResultRules } from '../wire/reply-format.js';
+import {
+  checkResult,
+  nestReplies,
+  plainReplies,
+  type Reply,
+  type ReplyBody,
+  type ReplyDialect,
+  type ResultRules,
+} from '../wire/reply-format.js';
 import type { RpcServerDeps } from './replier.js';
 import { speaksNest } from './request-terms.js';
 

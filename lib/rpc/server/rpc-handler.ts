@@ -1,7 +1,17 @@
 import type { Delivery } from '../../consuming/channel/delivery.js';
 import { HandlerBuilder, type HandlerConfig } from '../../consuming/handlers/handler-builder.js';
-import type { QueueSourceOptions, RoutingOptions, SharedOptions } from '../../consuming/handlers/handler-options.js';
-import type { Failure, Handler, HandlerDefinition, Result, ResultPolicy } from '../../consuming/handlers/handler.js';
+import type {
+  QueueSourceOptions,
+  RoutingOptions,
+  SharedOptions,
+} from '../../consuming/handlers/handler-options.js';
+import type {
+  Failure,
+  Handler,
+  HandlerDefinition,
+  Result,
+  ResultPolicy,
+} from '../../consuming/handlers/handler.js';
 import { routingFields, sharedFields, sourceFields } from '../../consuming/handlers/option-parsers.js';
 import { onLateFailure, type ValueSink } from '../../consuming/handlers/values.js';
 import { describeDelivery } from '../../consuming/settlement/failure-report.js';

@@ -1,5 +1,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { MessageHeaders } from '../../messages/message.js';
+import type { Clock, Timer } from '../../primitives/clock.js';
+import { RabbitError } from '../../primitives/errors.js';
 import {
   duration,
   fields,
@@ -8,9 +10,7 @@ import {
   name,
   oneOf,
   type OptionParser,
-} from '../../messages/options/option-parser.js';
-import type { Clock, Timer } from '../../primitives/clock.js';
-import { RabbitError } from '../../primitives/errors.js';
+} from '../../primitives/option-parser.js';
 import { MAX_DELAY_MS } from '../../primitives/waiting.js';
 import { transmitTable } from './wire.js';
 
