@@ -14,7 +14,6 @@ import type { Enhancers } from './enhancers.js';
 import { switchToRabbit } from './execution-context.js';
 import { holdsOutcome, Interception } from './interception.js';
 import type { MessageScope } from './message-scope.js';
-import { pipeFailure } from './refusal.js';
 
 /** The stages of Nest's request lifecycle, for one message or one batch. */
 export class EnhancedCall {

@@ -9,7 +9,6 @@ import type { Configurable } from '../primitives/option-parser.js';
 import type { RpcHandlerOptions } from '../rpc/server/rpc-handler.js';
 import type { ExtensionHost } from '../runtime/extension.js';
 import type { DiscoveredHandler } from '../runtime/handler-plan.js';
-import { markHandler } from './handler-metadata.js';
 
 /** Fits a method that takes `Payload` first and gives `Result`. Its later parameters are free. */
 export type HandlerDecorator<Payload, Result = unknown> = <

@@ -18,7 +18,6 @@ import type { Environment } from '../runtime/assembly.js';
 import { RabbitMonitor } from '../runtime/rabbit-monitor.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { DEFAULT_CONNECTION, type RabbitModuleOptions } from '../runtime/settings.js';
-import { announceNest } from './nest-announcement.js';
 import {
   RabbitConnectionsModule,
   RabbitConsumersModule,

@@ -7,7 +7,6 @@ import { brand, RabbitError, refusal } from '../primitives/errors.js';
 import { AwaitableObservable } from '../primitives/observables.js';
 import type { PublishOptions, SendOptions } from './building/publish-options.js';
 import type { PublishObserver, PublishReceipt } from './dispatcher.js';
-import { Tally } from './publish-all-error.js';
 
 export interface PublishItem {
   exchange: string;

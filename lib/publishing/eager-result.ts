@@ -5,7 +5,6 @@ import { RabbitError } from '../primitives/errors.js';
 import type { Log } from '../primitives/logging/log.js';
 import { errorText } from '../primitives/logging/text.js';
 import { AwaitableObservable, observerOf } from '../primitives/observables.js';
-import { LoggedResult } from './logged-result.js';
 
 /**
  * For a subscriber without an error callback, rxjs reports a failure as an uncaught exception, which ends the

@@ -16,7 +16,6 @@ import type { Environment } from '../runtime/assembly.js';
 import { DEFAULT_CONNECTION, replaceAddress } from '../runtime/settings.js';
 import { Activity } from './activity.js';
 import { SkippingClock, UnfakedClock } from './clocks.js';
-import { instantRebinding } from './instant-rebinding.js';
 import { type TestBrokerOptions, testBrokerOptionsParser } from './memory/broker-context.js';
 import { MemoryBroker } from './memory/memory-broker.js';
 import { transmit } from './memory/wire.js';

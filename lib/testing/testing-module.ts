@@ -9,7 +9,6 @@ import { brand, configError } from '../primitives/errors.js';
 import { Publisher } from '../publishing/publisher.js';
 import type { Environment } from '../runtime/assembly.js';
 import { DEFAULT_CONNECTION } from '../runtime/settings.js';
-import { defaultConnection, missingService } from './default-connection.js';
 import { TestBroker } from './test-broker.js';
 
 brand(TestBroker, 'TestBroker');

@@ -8,7 +8,6 @@ import type { Handler } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import { delaysInUse } from '../handlers/retry-settings.js';
 import { MAX_POISON_ERROR_BYTES } from './copy.js';
-import { FailingFlag } from './failing-flag.js';
 import { type FailedAttempt, FailureStreak } from './failure-streak.js';
 import type { SettlementDeps } from './settlement-deps.js';
 

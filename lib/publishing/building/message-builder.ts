@@ -19,7 +19,6 @@ import { RabbitError, refusal } from '../../primitives/errors.js';
 import { errorText, fitsShort } from '../../primitives/logging/text.js';
 import { ignore } from '../../primitives/waiting.js';
 import { checkedProperties, checkHeaders, dropHistory } from './message-checks.js';
-import { passOutgoing } from './outgoing.js';
 import type { SendOptions } from './publish-options.js';
 import type { Target } from './targets.js';
 

@@ -18,7 +18,6 @@ import {
   reportUnrouted,
   type ResendPolicy,
 } from './confirm-policy.js';
-import { writeWaiting } from './due-time.js';
 import { ExchangeVerifier } from './exchange-verifier.js';
 import {
   type BufferLimit,
@@ -29,7 +28,6 @@ import {
 import type { PublishChannel, PublishChannelEvents } from './publish-channel.js';
 import type { PublishReadiness } from './publish-readiness.js';
 import { requireQueue, Route } from './route.js';
-import type { SenderPolicy } from './sender-setup.js';
 
 /** What sets one sender apart from the others of its connection. */
 interface SenderPolicy extends ChannelPolicy, ResendPolicy {

@@ -18,7 +18,6 @@ import {
 } from '../wire/control.js';
 import type { DirectWriter } from '../wire/direct-replies.js';
 import type { Reply, ReplyDeps } from '../wire/reply-format.js';
-import { CallControl } from './call-control.js';
 import { type Expectation, type ReplyListener, ReplyReader } from './reply-reader.js';
 
 export interface CallObserver {

@@ -24,7 +24,6 @@ import { Sender, type SenderDeps } from '../../publishing/sending/sender.js';
 import { CallHeader, offerHeaders, readOpening } from '../wire/control.js';
 import type { DirectWriter } from '../wire/direct-replies.js';
 import type { ReplyDeps } from '../wire/reply-format.js';
-import { DEFAULT_WINDOW, optionsParsers, timingOf } from './call-options.js';
 import { Call, type CallDeps, type CallObserver, type CallPlan, type CallTiming, cancelAt } from './call.js';
 import { expectationOf } from './reply-reader.js';
 

@@ -9,7 +9,6 @@ import { ignore } from '../../primitives/waiting.js';
 import type { NestTarget } from '../../publishing/building/targets.js';
 import { VALUE_OVERHEAD_BYTES } from '../wire/reply-format.js';
 import type { Call, CallObserver } from './call.js';
-import { ReplyIterator } from './reply-iterator.js';
 import type { CallOptions, CallStyle, IterateOptions, RequestMultiplexer } from './request-multiplexer.js';
 
 /** A queue's name, an exchange and key, or a handler of `@nestjs/microservices`. */

@@ -30,7 +30,6 @@ import { OpenCall } from './open-call.js';
 import { canRunAhead, ReplyStream, type RpcServerDeps, sendReply } from './replier.js';
 import { INTERNAL, nestErrorOf, remoteFailureOf, ReplyEncoder, type ReplyRules } from './reply-encoder.js';
 import { deadline, hasCallerLeft, remainingMs, speaksNest, wantsStream } from './request-terms.js';
-import { RpcResultPolicy } from './rpc-result-policy.js';
 
 export interface RpcHandlerOptions extends SharedOptions, RoutingOptions, QueueSourceOptions {
   /**
