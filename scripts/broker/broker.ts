@@ -8,6 +8,8 @@ export interface BrokerOptions {
   readonly plugins?: readonly string[];
   /** Serves the management HTTP API at `managementUrl`. Off by default, since it costs CPU. */
   readonly management?: boolean;
+  /** Refreshes the management API's statistics every second instead of every five, except in Docker. Off by default. */
+  readonly freshStatistics?: boolean;
   /** Keeps the data in memory where the system has room, which spares the broker its waits for the disk. Off by default. */
   readonly inMemory?: boolean;
   /** Whether `apt-get install rabbitmq-server` is the last resort. On by default. */

@@ -9,6 +9,15 @@ import { spawnTethered, type TetheredProcess } from './tether.js';
 
 const STOP_TIMEOUT_MS = 60_000;
 
+const FRESH_STATISTICS = [
+  'collect_statistics_interval = 1000',
+  'management.sample_retention_policies.global.minute = 1',
+  'management.sample_retention_policies.basic.minute = 1',
+  'management.sample_retention_policies.detailed.10 = 1',
+];
+/** A quorum queue reports on its own tick, which `rabbitmq.conf` cannot set. */
+const QUORUM_TICK = '-rabbit quorum_tick_interval 1000';
+
 export interface NodePlan {
   readonly installation: Installation;
   readonly name: string;
@@ -46,6 +55,7 @@ export class LocalNode implements Broker {
     if (managementPort) {
       config.push('management.tcp.ip = 127.0.0.1', `management.tcp.port = ${managementPort}`);
       plugins.push('rabbitmq_management');
+      if (options.freshStatistics) config.push(...FRESH_STATISTICS);
     }
 
     await mkdir(folder);
@@ -63,6 +73,7 @@ export class LocalNode implements Broker {
       RABBITMQ_CONF_ENV_FILE: await file('rabbitmq-env.conf', ''),
       RABBITMQ_MNESIA_BASE: join(folder, 'data'),
       RABBITMQ_LOG_BASE: join(folder, 'log'),
+      RABBITMQ_SERVER_ADDITIONAL_ERL_ARGS: options.freshStatistics ? QUORUM_TICK : '',
       // Several nodes share the cores, so none may pin its schedulers to them.
       RABBITMQ_SCHEDULER_BIND_TYPE: 'u',
       // Makes the start script exec the server, so that our signals reach it directly.

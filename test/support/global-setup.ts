@@ -14,7 +14,7 @@ declare module 'vitest' {
 export default async function setup(project: TestProject) {
   const command = await bundleCommand();
   project.provide('bundledCommand', command.path);
-  const broker = await startBroker({ management: true, inMemory: true });
+  const broker = await startBroker({ management: true, freshStatistics: true, inMemory: true });
   const { url, managementUrl } = broker;
   project.provide('broker', { url, managementUrl, version: await serverVersion(url) });
   return async () => {
