@@ -68,14 +68,16 @@ export interface ConsumerHandle {
  * await handle.close();
  */
 export class Consumers {
-  private readonly pacer = new TurnPacer(SUBSCRIBES_PER_TURN);
+  private readonly pacer: TurnPacer;
 
   /** @internal */
   constructor(
     private readonly registry: SubscriptionRegistry,
     private readonly config: HandlerConfig,
     private readonly deps: ConsumingDeps,
-  ) {}
+  ) {
+    this.pacer = new TurnPacer(SUBSCRIBES_PER_TURN, deps.clock);
+  }
 
   /**
    * Starts a handler. Rejects when the options are wrong or the broker refuses the queue. During an outage, and

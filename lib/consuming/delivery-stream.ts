@@ -2,7 +2,7 @@ import type { Observable } from 'rxjs';
 import type { MessageContext } from '../messages/message.js';
 import { Outcome } from '../messages/outcome.js';
 import { RabbitError } from '../primitives/errors.js';
-import { Fifo, leave } from '../primitives/fifo.js';
+import { Fifo } from '../primitives/fifo.js';
 import { GuardedObservable } from '../primitives/observables.js';
 import { onAbort } from '../primitives/waiting.js';
 import type { HandlerCall } from './handlers/handler-wrappers.js';
@@ -53,7 +53,7 @@ export class IterableDeliveries<T>
       next: (delivery: PendingDelivery<T>) => {
         const place = waiting.push(delivery);
         // One that timed out or was lost before its turn comes again from the broker.
-        onAbort(delivery.ctx.signal, () => leave(place));
+        onAbort(delivery.ctx.signal, () => place.cancel());
         wake?.();
       },
       error: (error: unknown) => (failure = { error }),

@@ -1,3 +1,4 @@
+import type { Clock } from './clock.js';
 import { RabbitError } from './errors.js';
 import { MAX_DELAY_MS } from './waiting.js';
 
@@ -56,8 +57,8 @@ export interface Backoff {
 export const DEFAULT_BACKOFF: Backoff = { type: 'exponential', initialMs: 100, maxMs: 10_000, jitter: true };
 
 /** The wait before try number `attempt`, counted from 1. */
-export function backoffDelay(backoff: Backoff, attempt: number): number {
+export function backoffDelay(backoff: Backoff, attempt: number, clock: Clock): number {
   const growth = backoff.type === 'linear' ? attempt : 2 ** (attempt - 1);
   const delayMs = Math.min(backoff.initialMs * growth, backoff.maxMs);
-  return Math.ceil(backoff.jitter ? delayMs * (1 - Math.random() / 2) : delayMs);
+  return Math.ceil(backoff.jitter ? delayMs * (1 - clock.random() / 2) : delayMs);
 }

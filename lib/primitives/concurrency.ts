@@ -1,4 +1,4 @@
-import { setImmediate } from 'node:timers/promises';
+import type { Clock } from './clock.js';
 import { Fifo } from './fifo.js';
 
 /** Runs a limited number of tasks at once, in the order in which they came. */
@@ -45,14 +45,17 @@ export class TurnPacer {
   backlog: Promise<void> | undefined;
   private steps: number = 0;
 
-  constructor(private readonly stepsPerTurn: number) {}
+  constructor(
+    private readonly stepsPerTurn: number,
+    private readonly clock: Clock,
+  ) {}
 
   /** Counts a step. Gives what it must wait for, or `undefined` if it may run now. */
   next(): Promise<void> | undefined {
     if (++this.steps <= this.stepsPerTurn) return this.backlog;
     this.steps = 1;
     const turn: Promise<void> = Promise.resolve(this.backlog)
-      .then(() => setImmediate())
+      .then(() => new Promise<void>((resolve) => this.clock.soon(resolve)))
       .then(() => {
         if (this.backlog === turn) this.backlog = undefined;
       });

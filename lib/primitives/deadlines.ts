@@ -10,7 +10,6 @@ interface Entry {
   readonly target: Expiring;
 }
 
-/** Cancelled with `leave()`. */
 export type Deadline = Place<Entry>;
 
 interface Line {
@@ -23,7 +22,7 @@ const MAX_SLEEP_MS = 1000;
 
 /**
  * Deadlines for every message, at the cost of one timer for each distinct duration:
- * those of one duration expire in the order in which they were set.
+ * deadlines of one duration expire in the order in which they were set.
  */
 export class Deadlines {
   private readonly lines = new Map<number, Line>();

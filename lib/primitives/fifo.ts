@@ -1,5 +1,5 @@
 /**
- * A place in a `Fifo`, by which its value can leave early. It is a class for the collector's sake: once the objects of
+ * A place in a `Fifo`, by which its value can be taken out early. It is a class for the collector's sake: once the objects of
  * a literal have lived long, as in a large app's boot, V8 makes all later ones in the old generation, where each would
  * keep its message alive until a full collection.
  */
@@ -10,6 +10,11 @@ export class Place<T> {
     public before: Place<T> | undefined,
     public after: Place<T> | undefined,
   ) {}
+
+  /** Takes the value out of its queue, if it is still there. */
+  cancel(): void {
+    this.owner?.remove(this);
+  }
 }
 
 /** A queue in which every operation takes constant time, however long it is. */
@@ -61,8 +66,4 @@ export class Fifo<T> {
     this.size++;
     return place;
   }
-}
-
-export function leave<T>(place: Place<T> | undefined): void {
-  place?.owner?.remove(place);
 }

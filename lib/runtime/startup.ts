@@ -75,7 +75,7 @@ export class Restorer {
     if (round !== this.round) return;
     if (failures.length === 0) this.failedRounds = 0;
     else if (consuming.recovery) {
-      const delayMs = backoffDelay(consuming.recovery, ++this.failedRounds);
+      const delayMs = backoffDelay(consuming.recovery, ++this.failedRounds, consuming.clock);
       this.timer = consuming.clock.after(delayMs, () => void this.restore());
     }
     if (failures.some((error) => hasCode(error, 'UNREACHABLE'))) return;

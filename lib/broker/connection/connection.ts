@@ -175,7 +175,7 @@ export class Connection {
         reason: `the connection was lost and recovery is off (${error.message})`,
       });
     } else {
-      const delayMs = backoffDelay(this.recovery || DEFAULT_BACKOFF, ++this.failures);
+      const delayMs = backoffDelay(this.recovery || DEFAULT_BACKOFF, ++this.failures, this.clock);
       this.enter({ name: 'waiting', timer: setTimeout(() => this.connect(), delayMs) });
       this.notify({ type: 'recovering', role, attempt: this.failures, delayMs, error });
     }

@@ -5,7 +5,6 @@ import type { MessageContext } from '../../messages/message.js';
 import { Outcome, uncalledOutcome } from '../../messages/outcome.js';
 import type { Deadline } from '../../primitives/deadlines.js';
 import { RabbitError } from '../../primitives/errors.js';
-import { leave } from '../../primitives/fifo.js';
 import { isThenable } from '../../primitives/waiting.js';
 import { DeliveryContext } from '../channel/delivery-context.js';
 import type { Delivery, DeliveryRunner } from '../channel/delivery.js';
@@ -220,7 +219,7 @@ export class Attempt implements DeliveryRunner, HandlerCall {
   private end(): boolean {
     if (this.isOver) return false;
     this.isOver = true;
-    leave(this.deadline);
+    this.deadline?.cancel();
     this.deps.crashLoops.eventLoop.attemptEnded();
     for (const delivery of this.deliveries) delivery.runBy(undefined);
     return true;

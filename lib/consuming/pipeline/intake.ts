@@ -1,7 +1,7 @@
 import { cleanScope } from '../../primitives/async-context.js';
 import type { Deadline, Deadlines } from '../../primitives/deadlines.js';
 import { UnreadableError } from '../../primitives/errors.js';
-import { Fifo, leave, type Place } from '../../primitives/fifo.js';
+import { Fifo, type Place } from '../../primitives/fifo.js';
 import { errorText } from '../../primitives/logging/text.js';
 import type { Delivery } from '../channel/delivery.js';
 import { failureOf, type Handler } from '../handlers/handler.js';
@@ -77,7 +77,7 @@ export class Intake {
       const patience = this.limitWaitFor(arrival);
       void Promise.resolve(loaded).then(async (first) => {
         const late = first === DEFERRED ? await turn.take().then(load) : first;
-        leave(patience);
+        patience?.cancel();
         arrival.weight = turn.weight;
         this.onLoaded(arrival, late);
         turn.release();
@@ -88,7 +88,7 @@ export class Intake {
   private limitWaitFor(arrival: Arrival): Deadline | undefined {
     if (this.keepsPlace(arrival)) return undefined;
     const expire = (): void => {
-      leave(arrival.place);
+      arrival.place?.cancel();
       arrival.place = undefined;
       this.overtaken++;
       this.advance();
@@ -180,7 +180,7 @@ export class LoadOrder {
     const turn = earlier ? earlier.then(() => read) : read;
     const last = new Promise<void>((resolve) => {
       const end = (): void => {
-        leave(patience);
+        patience.cancel();
         if (this.last === last) this.last = undefined;
         resolve();
       };

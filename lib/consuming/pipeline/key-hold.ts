@@ -1,4 +1,3 @@
-import { leave } from '../../primitives/fifo.js';
 import type { Handler } from '../handlers/handler.js';
 import type { PipelineHost } from './pipeline-host.js';
 
@@ -51,7 +50,7 @@ export class KeyHold {
       abandonAfterMs === undefined ? undefined : deps.deadlines.set(abandonAfterMs, { expire: abandon });
     this.holders.set(call, () => {
       removeObstacle();
-      leave(deadline);
+      deadline?.cancel();
     });
   }
 }

@@ -9,7 +9,6 @@ import { LazyIncomingInfo } from '../../messages/lazy-incoming-info.js';
 import { describeRoute, type WireMessage } from '../../messages/message.js';
 import { Outcome } from '../../messages/outcome.js';
 import { RabbitError, UnreadableError } from '../../primitives/errors.js';
-import { leave } from '../../primitives/fifo.js';
 import type { Delivery } from '../channel/delivery.js';
 import { DEFAULT_TIMEOUT_MS } from '../handlers/handler-builder.js';
 import { type Failure, failureOf, type Handler, type Result } from '../handlers/handler.js';
@@ -99,7 +98,7 @@ export class PayloadLoader {
     const timeoutMs = settings.timeoutMs || DEFAULT_TIMEOUT_MS;
     return new Promise((resolve) => {
       const end = (loaded: Loaded): void => {
-        leave(deadline);
+        deadline.cancel();
         if (delivery.runner === runner) delivery.runBy(undefined);
         resolve(loaded);
       };

@@ -1,6 +1,6 @@
 import type { Timer } from '../../primitives/clock.js';
 import { ignore, onAbort } from '../../primitives/waiting.js';
-import { Fifo, leave } from '../../primitives/fifo.js';
+import { Fifo } from '../../primitives/fifo.js';
 import { LONG_WAIT_MS } from '../handlers/outage-options.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import { CircuitBreaker } from './circuit-breaker.js';
@@ -72,7 +72,7 @@ export class Throttle {
 
   enqueue(waiter: Waiter, ending: AbortSignal): void {
     const giveUp = (): void => {
-      leave(place);
+      place.cancel();
       if (this.line.size === 0) this.stopTimer();
       queueMicrotask(() => waiter.resume());
     };

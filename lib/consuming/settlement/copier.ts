@@ -67,7 +67,10 @@ export class Copier {
         }
         removeObstacle ??= this.stalls.add(() => `the broker does not take their copies: ${cause}`);
         this.logFailure(delivery, cause);
-        await this.deps.clock.sleep(backoffDelay(COPY_BACKOFF, failures), consumerChannel.ending);
+        await this.deps.clock.sleep(
+          backoffDelay(COPY_BACKOFF, failures, this.deps.clock),
+          consumerChannel.ending,
+        );
         if (consumerChannel.isEnding) break;
       }
       consumerChannel.release(delivery);

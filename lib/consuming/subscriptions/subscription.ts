@@ -257,7 +257,7 @@ export class Subscription {
       this.watch?.unsubscribe();
       this.enter({ name: 'detached' });
     } else {
-      const delayMs = backoffDelay(connection.recovery, ++this.failures);
+      const delayMs = backoffDelay(connection.recovery, ++this.failures, this.deps.clock);
       this.enter({ name: 'detached', timer: setTimeout(() => this.attach(), delayMs) });
     }
     this.report.down(error);

@@ -65,8 +65,8 @@ export class RefusingRoutes {
     const [route, now] = [this.routeOf(envelope), this.now()];
     // A first try is made whatever the route's state, so it does not put off the retries.
     if (attempts > 0 || route.refusals === 0)
-      route.closedUntil = now + backoffDelay(PAUSES, ++route.refusals);
-    const pauseMs = Math.max(route.closedUntil - now, backoffDelay(PAUSES, attempts + 1));
+      route.closedUntil = now + backoffDelay(PAUSES, ++route.refusals, this.clock);
+    const pauseMs = Math.max(route.closedUntil - now, backoffDelay(PAUSES, attempts + 1, this.clock));
     return new Postponement(pauseMs + (attempts > 0 ? BACK_OF_LINE_MS : 0), `${errorText(error)}. ${COPIES}`);
   }
 

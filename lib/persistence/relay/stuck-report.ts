@@ -16,13 +16,13 @@ export class StuckReport {
   /** The number of messages that have become stuck since the last warning. */
   private unreported: number = 0;
 
-  constructor(private readonly host: Pick<ExtensionHost, 'log' | 'notify'>) {}
+  constructor(private readonly host: Pick<ExtensionHost, 'clock' | 'log' | 'notify'>) {}
 
   refusalOf({ id, stamp, attempts }: RelayRow, cause: unknown): Refusal {
     const { reason, retryInMs } =
       cause instanceof Postponement
         ? cause
-        : { reason: errorText(cause), retryInMs: backoffDelay(RETRY_BACKOFF, attempts + 1) };
+        : { reason: errorText(cause), retryInMs: backoffDelay(RETRY_BACKOFF, attempts + 1, this.host.clock) };
     if (reason === undefined) return { id, stamp, attempts, error: undefined, retryInMs };
     const error = this.host.log.redactor.excerpt(reason, MAX_ERROR_BYTES);
     return { id, stamp, attempts: attempts + 1, error, retryInMs };

@@ -3,7 +3,7 @@ import { tableBytes } from '../../messages/field-table.js';
 import { describeRoute, type OutgoingMessage, type WireMessage } from '../../messages/message.js';
 import type { Deadline, Deadlines } from '../../primitives/deadlines.js';
 import { RabbitError, type RabbitErrorCode, refusal } from '../../primitives/errors.js';
-import { leave, type Place } from '../../primitives/fifo.js';
+import { type Place } from '../../primitives/fifo.js';
 import { onAbort } from '../../primitives/waiting.js';
 
 export interface PublishRequest {
@@ -108,7 +108,7 @@ export class PendingPublish {
 
   written(): void {
     this.state = 'in-flight';
-    leave(this.place);
+    this.place?.cancel();
     this.place = undefined;
   }
 
@@ -156,8 +156,8 @@ export class PendingPublish {
     if (this.isEnded) return;
     this.state = this.state === 'in-flight' ? 'abandoned' : 'ended';
     if (this.state === 'ended') this.release();
-    leave(this.deadline);
-    leave(this.place);
+    this.deadline?.cancel();
+    this.place?.cancel();
     this.unwatch?.();
     this.owner.ended(this);
     this.onEnd?.();

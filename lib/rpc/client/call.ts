@@ -3,7 +3,6 @@ import { describeRoute, type OutgoingMessage, type WireMessage } from '../../mes
 import type { Clock } from '../../primitives/clock.js';
 import type { Deadline, Deadlines } from '../../primitives/deadlines.js';
 import { RabbitError, type RabbitErrorCode } from '../../primitives/errors.js';
-import { leave } from '../../primitives/fifo.js';
 import type { ChurnMap } from '../../primitives/message-maps.js';
 import { ignore, onAbort } from '../../primitives/waiting.js';
 import type { BuiltMessage } from '../../publishing/building/message-builder.js';
@@ -189,7 +188,7 @@ export class Call implements PublishRequest, ReplyListener {
   }
 
   private restartSilence(): void {
-    leave(this.silence);
+    this.silence?.cancel();
     this.silence = this.control?.isOutOfCredit(this.acceptedCount)
       ? undefined
       : this.deps.deadlines.set(this.plan.timing.timeoutMs, this);
@@ -214,8 +213,8 @@ export class Call implements PublishRequest, ReplyListener {
     if (this.isEnded) return;
     this.isEnded = true;
     this.deps.pending.delete(this.plan.id);
-    leave(this.silence);
-    leave(this.streamDeadline);
+    this.silence?.cancel();
+    this.streamDeadline?.cancel();
     this.unwatch?.();
     this.reader.stop(error);
     this.control?.close(error?.code === 'RPC_TIMEOUT' ? 'timed-out' : 'abandoned');
@@ -283,7 +282,7 @@ class CallControl {
 
   /** After the last reply, a lone server needs no cancel. */
   close(ending: 'answered' | 'timed-out' | 'abandoned'): void {
-    leave(this.nextKeepAlive);
+    this.nextKeepAlive?.cancel();
     if (ending !== 'answered' || this.servers.size > 1)
       for (const server of this.servers.values()) cancelAt(server, this.deps.writer, ending === 'timed-out');
     this.servers.clear();

@@ -1,7 +1,6 @@
 import type { MessageProperties } from '../../messages/message.js';
 import type { Clock } from '../../primitives/clock.js';
 import type { Deadline, Deadlines } from '../../primitives/deadlines.js';
-import { leave } from '../../primitives/fifo.js';
 import { onAbort } from '../../primitives/waiting.js';
 import { Sender, type SenderDeps } from '../../publishing/sending/sender.js';
 import { type CallerMessage, type ControlOffer, openingMessage, readCallerMessage } from '../wire/control.js';
@@ -100,7 +99,7 @@ export class OpenCall {
 
   close(): void {
     this.channel.calls.delete(this.id);
-    leave(this.silence);
+    this.silence?.cancel();
     this.unwatch?.();
   }
 
@@ -109,7 +108,7 @@ export class OpenCall {
   }
 
   private restartSilence(): void {
-    leave(this.silence);
+    this.silence?.cancel();
     this.silence = this.channel.deadlines.set(this.offer.timeoutMs, this);
   }
 }

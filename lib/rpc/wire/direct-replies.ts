@@ -6,7 +6,6 @@ import { NO_NEEDS } from '../../broker/topology/declaration.js';
 import type { OutgoingMessage } from '../../messages/message.js';
 import type { Deadline, Deadlines } from '../../primitives/deadlines.js';
 import { type RabbitError, refusal } from '../../primitives/errors.js';
-import { leave } from '../../primitives/fifo.js';
 import type { Sender } from '../../publishing/sending/sender.js';
 
 export interface DirectWriterDeps {
@@ -36,7 +35,7 @@ export class DirectWriter {
     let deadline: Deadline | undefined;
     const stopWaiting = (): void => {
       isWaiting = false;
-      leave(deadline);
+      deadline?.cancel();
     };
     unwritten.count++;
     unwritten.bytes += message.body.length;
