@@ -23,68 +23,9 @@ export interface PoisonGroup {
   readonly newest: Date | undefined;
 }
 
-type Span = Pick<PoisonGroup, 'count' | 'oldest' | 'newest'>;
-
-/** Errors that quote an id are all different, so beyond this many they are counted by reason alone. */
-const MAX_GROUPS = 1000;
-export const FURTHER_ERRORS = '(further errors)';
-
-/** The count and the times of a group, with one more message. */
-function withTime(span: Span | undefined, parkedAt: Date | undefined): Span {
-  const { count = 0, oldest = parkedAt, newest = parkedAt } = span ?? {};
-  return {
-    count: count + 1,
-    oldest: parkedAt && oldest && parkedAt < oldest ? parkedAt : oldest,
-    newest: parkedAt && newest && parkedAt > newest ? parkedAt : newest,
-  };
-}
-
-/** Counts parked messages by their reason and the text of their error, with its secrets masked. */
-export class PoisonGroups {
-  private readonly groups = new Map<string, PoisonGroup>();
-
-  constructor(private readonly redactor: Redactor) {}
-
-  add({ reason, error: whole, parkedAt }: ParkedMessage): void {
-    const stated = whole && this.redactor.text(whole);
-    const keyOf = (error: string | undefined): string => JSON.stringify([reason, error]);
-    const error = this.groups.size < MAX_GROUPS || this.groups.has(keyOf(stated)) ? stated : FURTHER_ERRORS;
-    this.groups.set(keyOf(error), { reason, error, ...withTime(this.groups.get(keyOf(error)), parkedAt) });
-  }
-
-  largestFirst(): PoisonGroup[] {
-    return [...this.groups.values()].sort((a, b) => b.count - a.count);
-  }
-}
-
-/** Counts parked messages by their reason and the pattern of their error. */
-export class PoisonCauses {
-  private readonly causes = new Map<string, PoisonCause>();
-
-  constructor(private readonly redactor: Redactor) {}
-
-  add(message: ParkedMessage): void {
-    const { reason, parkedAt } = message;
-    const own = causeOf(message);
-    const hasRoom = this.causes.size < MAX_GROUPS || this.causes.has(own.id);
-    // Another client may put anything in the reason too, so the overflow has one row for all reasons.
-    const row = hasRoom
-      ? { ...own, reason }
-      : { id: causeId('', FURTHER_ERRORS), pattern: FURTHER_ERRORS, reason: 'unknown' };
-    const known = this.causes.get(row.id);
-    const example = known ? known.example : errorChain(message, (error) => this.redactor.text(error));
-    const pattern = known?.pattern ?? (hasRoom ? causeOf(message, this.redactor).pattern : row.pattern);
-    this.causes.set(row.id, { ...row, pattern, example, ...withTime(known, parkedAt) });
-  }
-
-  largestFirst(): PoisonCause[] {
-    return [...this.causes.values()].sort((a, b) => b.count - a.count);
-  }
-}
-
 /** The parked messages whose errors differ only in ids, numbers and the like. */
 export interface PoisonCause {
-  /** Give it as the `cause` filter to choose these messages. It is the same in every process. */
+  /** The value of the `cause` filter that chooses these messages. It is the same in every process. */
   readonly id: string;
   readonly reason: string;
   /** The error with its varying parts replaced, as in `order <id> not found`. */
@@ -110,7 +51,7 @@ export interface ParkedMessageView extends FailureDetails {
   readonly error: string | undefined;
   /** An ISO 8601 time. */
   readonly parkedAt: string | undefined;
-  /** Its headers leave out those that the fields above show. */
+  /** The headers leave out those that the fields above show. */
   readonly properties: MessageProperties;
   /** Decompressed, decoded by its charset, and cut to `maxBodyBytes`. */
   readonly body: string;
@@ -124,13 +65,71 @@ export interface ParkedMessageView extends FailureDetails {
   readonly notEditable: string | undefined;
 }
 
+/** Errors that quote an id are all different, so beyond this many rows the further ones are counted together. */
+const MAX_ROWS = 1000;
+export const FURTHER_ERRORS = '(further errors)';
+
+/** Counts parked messages by their masked error, and by its pattern. */
+export class PoisonTally {
+  private readonly groups = new Map<string, PoisonGroup>();
+  private readonly causes = new Map<string, PoisonCause>();
+
+  constructor(private readonly redactor: Redactor) {}
+
+  add(message: ParkedMessage): void {
+    this.addToGroup(message);
+    this.addToCause(message);
+  }
+
+  largestFirst(): { groups: PoisonGroup[]; causes: PoisonCause[] } {
+    const byCount = (a: Span, b: Span): number => b.count - a.count;
+    return {
+      groups: [...this.groups.values()].sort(byCount),
+      causes: [...this.causes.values()].sort(byCount),
+    };
+  }
+
+  private addToGroup({ reason, error: whole, parkedAt }: ParkedMessage): void {
+    const stated = whole && this.redactor.text(whole);
+    const keyOf = (error: string | undefined): string => JSON.stringify([reason, error]);
+    const error = this.groups.size < MAX_ROWS || this.groups.has(keyOf(stated)) ? stated : FURTHER_ERRORS;
+    this.groups.set(keyOf(error), { reason, error, ...withTime(this.groups.get(keyOf(error)), parkedAt) });
+  }
+
+  private addToCause(message: ParkedMessage): void {
+    const { reason, parkedAt } = message;
+    const own = causeOf(message);
+    const hasRoom = this.causes.size < MAX_ROWS || this.causes.has(own.id);
+    // Another client may put anything in the reason too, so the overflow has one row for all reasons.
+    const row = hasRoom
+      ? { ...own, reason }
+      : { id: causeId('', FURTHER_ERRORS), pattern: FURTHER_ERRORS, reason: 'unknown' };
+    const known = this.causes.get(row.id);
+    const example = known ? known.example : errorChain(message, (error) => this.redactor.text(error));
+    const pattern = known?.pattern ?? (hasRoom ? causeOf(message, this.redactor).pattern : row.pattern);
+    this.causes.set(row.id, { ...row, pattern, example, ...withTime(known, parkedAt) });
+  }
+}
+
+type Span = Pick<PoisonGroup, 'count' | 'oldest' | 'newest'>;
+
+/** The count and the times of a row, with one more message. */
+function withTime(span: Span | undefined, parkedAt: Date | undefined): Span {
+  const { count = 0, oldest = parkedAt, newest = parkedAt } = span ?? {};
+  return {
+    count: count + 1,
+    oldest: parkedAt && oldest && parkedAt < oldest ? parkedAt : oldest,
+    newest: parkedAt && newest && parkedAt > newest ? parkedAt : newest,
+  };
+}
+
 const SHOWN_AS_FIELDS = /^X-(Poison-.*|Discarded-Time|Original-(Queue|Exchange|Routing-Key))$/;
 
 /** A binary body is masked with this much of what follows its cut, so that a secret there is recognised. */
 const LOOK_AHEAD_BYTES = 64;
 
 /**
- * Without a `redactor`, the view shows the secrets. It holds no part of the message's buffer, so a page of views is
+ * Without a `redactor`, the view shows the secrets. A view holds no part of the message's buffer, so a page of views is
  * small whatever the bodies are.
  */
 export function viewOf(message: ParkedMessage, maxBodyBytes: number, redactor?: Redactor): ParkedMessageView {

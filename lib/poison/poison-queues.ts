@@ -7,9 +7,8 @@ import type { ParkedMessage } from './parked-message.js';
 import {
   type ParkedMessageView,
   type PoisonCause,
-  PoisonCauses,
   type PoisonGroup,
-  PoisonGroups,
+  PoisonTally,
   viewOf,
 } from './parked-views.js';
 import {
@@ -41,7 +40,7 @@ const DEFAULT_BODY_BYTES = 4096;
  * A failure or a crash may leave duplicates, and never loses a message.
  *
  * @example
- * const { groups } = await poison.list('emails');
+ * const { causes } = await poison.list('emails');
  * await poison.replay('emails');
  */
 export class PoisonQueues {
@@ -53,35 +52,27 @@ export class PoisonQueues {
   /** @internal */
   constructor(private readonly deps: PoisonDeps) {}
 
-  /** Counts by reason and error, with its secrets masked, the largest group first. */
-  async list(queue: string, options: PoisonOptions = {}): Promise<PoisonResult & { groups: PoisonGroup[] }> {
-    const groups = new PoisonGroups(this.deps.redactor);
-    const result = await this.look(queue, options, (message) => groups.add(message));
-    return { ...result, groups: groups.largestFirst() };
-  }
-
-  /** As `list`, and also counts by cause: errors that differ only in ids and numbers are one cause. */
-  async summarize(
+  /**
+   * Counts the messages, the largest row first and with secrets masked. `groups` has a row for each reason and error.
+   * `causes` joins the errors that differ only in ids and numbers.
+   */
+  async list(
     queue: string,
     options: PoisonOptions = {},
   ): Promise<PoisonResult & { groups: PoisonGroup[]; causes: PoisonCause[] }> {
-    const [groups, causes] = [new PoisonGroups(this.deps.redactor), new PoisonCauses(this.deps.redactor)];
-    const result = await this.look(queue, options, (message) => {
-      groups.add(message);
-      causes.add(message);
-    });
-    return { ...result, groups: groups.largestFirst(), causes: causes.largestFirst() };
+    const tally = new PoisonTally(this.deps.redactor);
+    const result = await this.look(queue, options, (message) => tally.add(message));
+    return { ...result, ...tally.largestFirst() };
+  }
+
+  /** @deprecated Call `list`, which gives the same. */
+  summarize(queue: string, options?: PoisonOptions): ReturnType<PoisonQueues['list']> {
+    return this.list(queue, options);
   }
 
   /** The messages themselves, whole and with their secrets. `limit` defaults to 20. */
-  async show(
-    queue: string,
-    options: PoisonOptions = {},
-  ): Promise<PoisonResult & { messages: ParkedMessage[] }> {
-    const messages: ParkedMessage[] = [];
-    const limited = { ...options, limit: options.limit ?? DEFAULT_SHOWN };
-    const result = await this.look(queue, limited, (message) => messages.push(message));
-    return { ...result, messages };
+  show(queue: string, options: PoisonOptions = {}): Promise<PoisonResult & { messages: ParkedMessage[] }> {
+    return this.collect(queue, options, (message) => message);
   }
 
   /**
@@ -93,15 +84,15 @@ export class PoisonQueues {
     options: PoisonPageOptions = {},
   ): Promise<PoisonResult & { matched: number; messages: ParkedMessageView[] }> {
     const checked = demand(fields(pageFields), options, 'options');
-    const { maxBodyBytes = DEFAULT_BODY_BYTES, reveal = false, limit = DEFAULT_SHOWN, ...rest } = checked;
-    const messages: ParkedMessageView[] = [];
+    const { maxBodyBytes = DEFAULT_BODY_BYTES, reveal = false, ...rest } = checked;
     let matched = 0;
     // `where` is the last filter, so it sees exactly the messages that passed the others.
     const where = (message: ParkedMessage): boolean => (rest.where?.(message) ?? true) && ++matched > 0;
-    const result = await this.look(queue, { ...rest, limit, where }, (message) =>
-      messages.push(viewOf(message, maxBodyBytes, reveal ? undefined : this.deps.redactor)),
+    const redactor = reveal ? undefined : this.deps.redactor;
+    const result = await this.collect(queue, { ...rest, where }, (message) =>
+      viewOf(message, maxBodyBytes, redactor),
     );
-    return { ...result, matched, messages };
+    return { ...result, matched };
   }
 
   /** Gives `write` each message as one line of JSON, without a line break, and awaits it. The messages stay. */
@@ -117,7 +108,7 @@ export class PoisonQueues {
 
   /**
    * Parks exported lines, in order. A bad line ends it with `INVALID_MESSAGE`; `dryRun` finds that beforehand.
-   * It fails with `NOT_FOUND` at a message of another queue if `queue` does not exist, since that is a typo.
+   * The import fails with `NOT_FOUND` at a message of another queue if `queue` does not exist, since that is a typo.
    */
   async import(
     queue: string,
@@ -132,7 +123,7 @@ export class PoisonQueues {
 
   /**
    * Sends messages back to the queue where they failed, with fresh attempts. Each leaves once its copy is safe.
-   * It waits for room in that queue, and fails with `PRECONDITION_FAILED` when none comes.
+   * The replay waits for room in that queue, and fails with `PRECONDITION_FAILED` when none comes.
    */
   async replay(queue: string, options: PoisonReplayOptions = {}): Promise<PoisonResult> {
     const checked = demand(fields(replayFields), options, 'options');
@@ -164,6 +155,18 @@ export class PoisonQueues {
     const checked = demand(fields(purgeFields), options, 'options');
     const access = this.accessTo(queue, checked);
     return this.scans.run(access, checked, purgeFrom(access, checked));
+  }
+
+  /** Keeps only what `present` makes of each message, so that the rest of a large body can be freed. */
+  private async collect<T>(
+    queue: string,
+    options: PoisonOptions,
+    present: (message: ParkedMessage) => T,
+  ): Promise<PoisonResult & { messages: T[] }> {
+    const messages: T[] = [];
+    const limited = { ...options, limit: options.limit ?? DEFAULT_SHOWN };
+    const result = await this.look(queue, limited, (message) => messages.push(present(message)));
+    return { ...result, messages };
   }
 
   private look(

@@ -5,8 +5,8 @@ import type { ExtensionHost } from '../../runtime/extension.js';
 import { DEFAULT_CONNECTION } from '../../runtime/settings.js';
 import type { LoadOptions } from './app-loader.js';
 import { CommandError, UsageError } from './exit.js';
+import type { Invocation } from './invocation.js';
 import { nonEmpty, repeated } from './option-values.js';
-import { note } from './terminal.js';
 
 export interface AppFlags extends LoadOptions {
   connection?: string;
@@ -27,24 +27,26 @@ export function addAppOptions(command: Command): Command {
   return command;
 }
 
-let loaded: Promise<ExtensionHost> | undefined;
+const loaded = new WeakMap<Invocation, Promise<ExtensionHost>>();
 
 /** One connection of an app that is planned and not started. A command reads one app, and reads it once. */
-export function loadConnection(file: string, flags: AppFlags): Promise<ExtensionHost> {
-  return (loaded ??= planConnection(file, flags));
+export function loadConnection(cli: Invocation, file: string, flags: AppFlags): Promise<ExtensionHost> {
+  const host = loaded.get(cli) ?? planConnection(cli, file, flags);
+  loaded.set(cli, host);
+  return host;
 }
 
-async function planConnection(file: string, flags: AppFlags): Promise<ExtensionHost> {
+async function planConnection(cli: Invocation, file: string, flags: AppFlags): Promise<ExtensionHost> {
   // Only the commands that read an app need Nest.
   const { planApp } = await import('./app-loader.js');
-  const { runtimes } = await planApp(file, flags);
+  const { runtimes } = await planApp(cli, file, flags);
   const [only, ...others] = runtimes.values();
   if (!only) throw new CommandError('the app has no RabbitModule.forRoot');
   const chosen = runtimes.get(flags.connection ?? (others.length === 0 ? only.name : DEFAULT_CONNECTION));
   const known = `the app's connections are: ${[...runtimes.keys()].join(', ')}; choose with --connection`;
   if (!chosen) throw new UsageError(known);
   if (flags.connection === undefined && others.length > 0)
-    note(`This is the default connection only; ${known}.`);
+    cli.note(`This is the default connection only; ${known}.`);
   return chosen;
 }
 
@@ -61,12 +63,12 @@ export function addRedactOption(command: Command): Command {
 }
 
 /** The fields of `--redact`, of the variable and of the app add up, so that giving one never unmasks the others. */
-export async function redactOptions(flags: RedactFlags): Promise<RedactOptions> {
+export async function redactOptions(cli: Invocation, flags: RedactFlags): Promise<RedactOptions> {
   const problems: string[] = [];
   const read = (list: string, source: string): SecretField[] => secretFields(list, source, problems) ?? [];
   const given = (flags.redact ?? []).flatMap((list) => read(list, '--redact'));
-  const inherited = read(process.env[VARIABLE] ?? '', VARIABLE);
+  const inherited = read(cli.shell.env[VARIABLE] ?? '', VARIABLE);
   if (problems.length > 0) throw new UsageError(problems.join('; '));
-  const app = flags.app === undefined ? undefined : await loadConnection(flags.app, flags);
+  const app = flags.app === undefined ? undefined : await loadConnection(cli, flags.app, flags);
   return { fields: [...given, ...inherited, ...(app?.settings.redact.fields ?? [])] };
 }

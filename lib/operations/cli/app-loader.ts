@@ -9,15 +9,14 @@ import { handlerClassNames } from '../../nest/handler-decorators.js';
 import type { RabbitHost } from '../../nest/rabbit-host.js';
 import { NEST_LISTENER, type NestCore, RUNTIME } from '../../nest/rabbit-module.js';
 import { RABBIT_ENVIRONMENT, RABBIT_HOST } from '../../nest/tokens.js';
-import { Clock } from '../../primitives/clock.js';
+import type { Clock } from '../../primitives/clock.js';
 import { RabbitError } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
 import { isObject } from '../../primitives/option-parser.js';
-import { within } from '../../primitives/waiting.js';
 import type { Environment } from '../../runtime/assembly.js';
 import { replaceAddress } from '../../runtime/settings.js';
 import { CommandError, UsageError } from './exit.js';
-import { note } from './terminal.js';
+import type { Invocation } from './invocation.js';
 
 export interface LoadOptions {
   export?: string;
@@ -25,9 +24,8 @@ export interface LoadOptions {
 }
 
 /** The app's own address is never needed, so it may be unset or wrong. */
-const OFFLINE: Environment = {
+const OFFLINE: Omit<Environment, 'clock'> = {
   transport: { connect: () => Promise.reject(new RabbitError('CLOSED', 'The app is only being read')) },
-  clock: new Clock(),
   adapt: (options) => replaceAddress(options, { startup: 'disabled' }),
 };
 
@@ -37,17 +35,16 @@ class WarrenModule {}
  * Plans an app without starting it. Nest's preview mode finds its providers and constructs none; then only
  * those that the module's options depend on are constructed. The host may come from the package's other build.
  */
-export async function planApp(file: string, options: LoadOptions): Promise<RabbitHost> {
+export async function planApp(cli: Invocation, file: string, options: LoadOptions): Promise<RabbitHost> {
   const path = locate(file);
-  // What the app prints must not get into our result.
-  process.stdout.write = process.stderr.write.bind(process.stderr);
-  const trap = new BootTrap();
+  const { clock } = cli.shell;
+  const trap = new BootTrap(clock);
   trap.set(await nestOf(path));
   const root: DynamicModule = {
     module: WarrenModule,
     global: true,
     imports: [await findRootModule(path, file, options.export, trap)],
-    providers: [{ provide: RABBIT_ENVIRONMENT, useValue: OFFLINE }],
+    providers: [{ provide: RABBIT_ENVIRONMENT, useValue: { ...OFFLINE, clock } }],
     exports: [RABBIT_ENVIRONMENT],
   };
   const { createContext, ModulesContainer } = trap.nest as TrappedNest;
@@ -68,7 +65,7 @@ export async function planApp(file: string, options: LoadOptions): Promise<Rabbi
   if (injector.providers.some((provider) => /^_?RabbitOutboxModule\d*$/.test(provider.host?.name ?? '')))
     host.eachRuntime((runtime) => runtime.extend({ inbox: () => ({ wrapper: (next) => next }) }));
   host.plan();
-  if (!options.runFactories) warnOfFactories(injector, host);
+  if (!options.runFactories) warnOfFactories(cli, injector, host);
   return host;
 }
 
@@ -78,7 +75,7 @@ function isRootOrFeature(token: unknown): boolean {
 }
 
 /** A factory that was not run shows by its source that it makes a class with handlers. */
-function warnOfFactories({ providers }: PartialInjector, host: RabbitHost): void {
+function warnOfFactories(cli: Invocation, { providers }: PartialInjector, host: RabbitHost): void {
   const handlers = [...host.runtimes.values()].flatMap(({ planned }) =>
     planned.queues.flatMap((plan) => plan.handlers),
   );
@@ -87,7 +84,7 @@ function warnOfFactories({ providers }: PartialInjector, host: RabbitHost): void
   );
   for (const name of handlerClassNames()) {
     if (words.has(name) && !handlers.some(({ label }) => label.startsWith(`${name}.`)))
-      note(`The handlers of ${name} are left out, since a factory makes it; add --run-factories.`);
+      cli.note(`The handlers of ${name} are left out, since a factory makes it; add --run-factories.`);
   }
 }
 
@@ -125,7 +122,7 @@ async function findRootModule(
   const loading = load(path);
   await Promise.race([loading, trap.sprung]);
   if (trap.rootModule && wanted === undefined) return trap.rootModule as Type;
-  const loadedInTime = trap.sprung.then(() => within(loading, 1000, () => ({})));
+  const loadedInTime = trap.sprung.then(() => trap.clock.within(loading, 1000, () => ({})));
   const exported: Record<string, unknown> = await Promise.race([loading, loadedInTime]);
   const names = Object.entries(exported).flatMap(([name, value]) => (isModule(value) ? name : []));
   if (names.length === 0) await trap.settled();
@@ -177,7 +174,7 @@ class BootTrap {
   private spring!: () => void;
   private readonly copies = new Map<object, TrappedNest>();
 
-  constructor() {
+  constructor(readonly clock: Clock) {
     this.sprung = new Promise((resolve) => (this.spring = resolve));
     Object.assign(globalThis, { [NEST_LISTENER]: (nest: NestCore) => this.set(nest) });
   }
@@ -202,12 +199,12 @@ class BootTrap {
     return new Promise((resolve) => {
       void this.sprung.then(resolve);
       process.once('beforeExit', () => resolve());
-      setTimeout(resolve, BOOT_PATIENCE_MS).unref();
+      this.clock.after(BOOT_PATIENCE_MS, resolve).unref();
     });
   }
 }
 
-/** Constructs some providers of an app in preview mode, with what they depend on. It calls no hook. */
+/** Constructs some providers of an app in preview mode, with what they depend on. No hook is called. */
 class PartialInjector {
   readonly providers: readonly InstanceWrapper[];
   private readonly started = new Set<InstanceWrapper>();

@@ -2,7 +2,7 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import { readFileSync } from 'node:fs';
 import { type ConnectionOptions as TlsOptions, createSecureContext } from 'node:tls';
 import { type Command, Option } from 'commander';
-import { Clock } from '../../primitives/clock.js';
+import type { Invocation } from './invocation.js';
 import { parseEndpoints } from '../../broker/connection/endpoints.js';
 import type { PolicySource } from '../../poison/queue-limits.js';
 import { errorText } from '../../primitives/logging/text.js';
@@ -13,9 +13,8 @@ import { DEFAULT_CONNECTION } from '../../runtime/settings.js';
 import { type AppQueue, appQueues } from '../status/app-status.js';
 import { ManagementApi } from '../status/management-api.js';
 import { addAppOptions, appOption, loadConnection, type RedactFlags, redactOptions } from './app-access.js';
-import { EXIT, UsageError } from './exit.js';
-import { nonEmpty } from './option-values.js';
-import { clearProgress, note } from './terminal.js';
+import { UsageError } from './exit.js';
+import { nonEmpty, VariableOption } from './option-values.js';
 
 export interface BrokerFlags {
   url?: string;
@@ -29,18 +28,24 @@ export interface BrokerFlags {
 
 const PASSPHRASE_VARIABLE = 'WARREN_KEY_PASSPHRASE';
 
-const connectionOption = (flags: string, description: string): Option =>
-  new Option(flags, description).helpGroup('Connection:');
+const HELP_GROUP = 'Connection:';
+
+const connectionOption = (flags: string, description: string, variable?: string): Option =>
+  (variable ? new VariableOption(flags, description, variable) : new Option(flags, description)).helpGroup(
+    HELP_GROUP,
+  );
 
 /** `--url` has no default, so that nothing reaches a broker that was not named. */
 export function addBrokerOptions(command: Command): Command {
-  const option = (flags: string, description: string, variable: string): Option =>
-    connectionOption(flags, description).env(variable);
   return command
-    .addOption(option('--url <url>', 'the broker, as amqp://user:password@host:port/vhost', 'RABBITMQ_URL'))
-    .addOption(option('--ca <file>', 'the certificate authority to trust, as PEM', 'WARREN_CA'))
-    .addOption(option('--cert <file>', 'a client certificate, as PEM', 'WARREN_CERT'))
-    .addOption(option('--key <file>', "the certificate's key (default: in the --cert file)", 'WARREN_KEY'))
+    .addOption(
+      connectionOption('--url <url>', 'the broker, as amqp://user:password@host:port/vhost', 'RABBITMQ_URL'),
+    )
+    .addOption(connectionOption('--ca <file>', 'the certificate authority to trust, as PEM', 'WARREN_CA'))
+    .addOption(connectionOption('--cert <file>', 'a client certificate, as PEM', 'WARREN_CERT'))
+    .addOption(
+      connectionOption('--key <file>', "the certificate's key (default: in the --cert file)", 'WARREN_KEY'),
+    )
     .addOption(connectionOption('--external-auth', 'log in with the client certificate, not a password'));
 }
 
@@ -50,7 +55,10 @@ export function requireUrl(url: string | undefined): string {
 }
 
 /** Reads the certificate files, and checks that they fit together before any connection is tried. */
-function tlsOptions({ ca, cert, key = cert, externalAuth }: BrokerFlags): TlsOptions | undefined {
+function tlsOptions(
+  cli: Invocation,
+  { ca, cert, key = cert, externalAuth }: BrokerFlags,
+): TlsOptions | undefined {
   if (!cert && (key || externalAuth))
     throw new UsageError(`${key ? '--key' : '--external-auth'} needs --cert`);
   if (!ca && !cert) return undefined;
@@ -60,7 +68,7 @@ function tlsOptions({ ca, cert, key = cert, externalAuth }: BrokerFlags): TlsOpt
       ca: read(ca),
       cert: read(cert),
       key: read(key),
-      passphrase: process.env[PASSPHRASE_VARIABLE],
+      passphrase: cli.shell.env[PASSPHRASE_VARIABLE],
     };
     createSecureContext(tls);
     return tls;
@@ -71,11 +79,12 @@ function tlsOptions({ ca, cert, key = cert, externalAuth }: BrokerFlags): TlsOpt
 }
 
 /**
- * Connects for the length of `work`. Someone is waiting, so it tries each host once. It reconnects later only
- * with `recovery`, which suits a server.
+ * Connects for the length of `work`. Someone is waiting, so each host is tried once. A lost connection is
+ * opened again only with `recovery`, which suits a server.
  */
 export async function withBroker<T>(
-  flags: BrokerFlags & RedactFlags & { managementUrl?: string },
+  cli: Invocation,
+  flags: QueueSourceFlags,
   work: (host: ExtensionHost) => Promise<T>,
   { recovery = false }: { recovery?: boolean } = {},
 ): Promise<T> {
@@ -85,38 +94,31 @@ export async function withBroker<T>(
   const options = {
     url,
     vhost: flags.vhost,
-    tls: isForApiOnly ? undefined : tlsOptions(flags),
+    tls: isForApiOnly ? undefined : tlsOptions(cli, flags),
     credentials: flags.externalAuth ? 'external' : undefined,
     serviceName: 'warren',
-    redact: await redactOptions(flags),
+    redact: await redactOptions(cli, flags),
     recovery,
     shutdownTimeoutMs: 0,
   };
+  const { transport, clock } = cli.shell;
   const silent = { log: ignore, warn: ignore, error: ignore };
-  const runtime = new Runtime(DEFAULT_CONNECTION, options, new AsyncLocalStorage(), silent);
+  const runtime = new Runtime(DEFAULT_CONNECTION, options, new AsyncLocalStorage(), silent, {
+    transport,
+    clock,
+  });
   if (runtime.problems.length > 0) throw new UsageError(runtime.problems.join('; '));
   try {
     await new Promise<void>((resolve, reject) => {
       runtime.monitor.notices$.subscribe((notice) => notice.type === 'recovering' && reject(notice.error));
       runtime.connect().then(resolve, reject);
     });
+    runtime.poison.policies = policySource(cli, flags);
     return await work(runtime);
   } finally {
-    clearProgress();
+    cli.clearProgress();
     await runtime.close();
   }
-}
-
-/** The first signal lets the work end in order. A second one ends the process, which loses nothing either. */
-export function interruption(): AbortSignal {
-  const controller = new AbortController();
-  const interrupt = (): void => {
-    if (controller.signal.aborted) process.exit(EXIT.interrupted);
-    note('Stopping, and putting the rest back in order. Interrupt again to stop at once.');
-    controller.abort();
-  };
-  process.on('SIGINT', interrupt).on('SIGTERM', interrupt);
-  return controller.signal;
 }
 
 interface ManagementFlags extends BrokerFlags {
@@ -127,15 +129,16 @@ function addManagementOptions(command: Command): Command {
   const url = connectionOption(
     '--management-url <url>',
     'the management API, as https://[user:password@]host:15671',
+    'RABBITMQ_MANAGEMENT_URL',
   );
   const vhost = connectionOption('--vhost <name>', "the vhost (default: that of --url, or else '/')");
-  return command.addOption(url.env('RABBITMQ_MANAGEMENT_URL')).addOption(vhost.argParser(nonEmpty));
+  return command.addOption(url).addOption(vhost.argParser(nonEmpty));
 }
 
 export const namesManagementApi = (flags: ManagementFlags): boolean => Boolean(flags.managementUrl?.trim());
 
 /** The account is that of `--management-url`, or else that of `--url`. No error quotes a URL, which holds a password. */
-export function managementApi(flags: ManagementFlags): ManagementApi {
+export function managementApi(cli: Invocation, flags: ManagementFlags): ManagementApi {
   const text = flags.managementUrl?.trim();
   if (!text)
     throw new UsageError('no management API is named; give --management-url, or set RABBITMQ_MANAGEMENT_URL');
@@ -158,20 +161,20 @@ export function managementApi(flags: ManagementFlags): ManagementApi {
       vhost: flags.vhost ?? broker?.vhost ?? '/',
       username: account.username,
       password: account.password,
-      tls: tlsOptions(flags),
+      tls: tlsOptions(cli, flags),
     },
-    new Clock(),
+    cli.shell.clock,
   );
 }
 
 /** Lets a replay ask the management API for the work queue's length limits, if the command names one. */
-export function policySource(flags: ManagementFlags): PolicySource | undefined {
+function policySource(cli: Invocation, flags: ManagementFlags): PolicySource | undefined {
   if (!namesManagementApi(flags)) return undefined;
   return async (queue) => {
     try {
-      return await managementApi(flags).policyOf(queue);
+      return await managementApi(cli, flags).policyOf(queue);
     } catch (error) {
-      note(`The policies of "${queue}" are not known: ${errorText(error)}.`);
+      cli.note(`The policies of "${queue}" are not known: ${errorText(error)}.`);
       return undefined;
     }
   };
@@ -204,13 +207,13 @@ export function addQueueSourceOptions(command: Command): Command {
 }
 
 /** Checks the command line before it loads the app, which is slow. */
-export async function queueSource(flags: QueueSourceFlags): Promise<QueueSource> {
-  const api = namesManagementApi(flags) ? managementApi(flags) : undefined;
+export async function queueSource(cli: Invocation, flags: QueueSourceFlags): Promise<QueueSource> {
+  const api = namesManagementApi(flags) ? managementApi(cli, flags) : undefined;
   if (!api && flags.app === undefined) {
     const ways = 'give --management-url (or set RABBITMQ_MANAGEMENT_URL), or name an app with --app';
     throw new UsageError(`AMQP cannot list queues; ${ways}`);
   }
   if (!api) requireUrl(flags.url);
-  const app = flags.app === undefined ? undefined : await loadConnection(flags.app, flags);
+  const app = flags.app === undefined ? undefined : await loadConnection(cli, flags.app, flags);
   return { api, queues: app && appQueues(app.queues) };
 }

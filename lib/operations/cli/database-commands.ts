@@ -11,17 +11,17 @@ import { integer } from '../../primitives/option-parser.js';
 import { ignore } from '../../primitives/waiting.js';
 import { addRedactOption, type RedactFlags, redactOptions } from './app-access.js';
 import { CommandError, UsageError } from './exit.js';
-import { parsedBy, repeated } from './option-values.js';
-import { counted, print, printJson, table } from './terminal.js';
+import { parsedBy, repeated, VariableOption } from './option-values.js';
+import { counted, table, type Invocation } from './invocation.js';
 
-export function addDbCommands(program: Command): void {
+export function addDbCommands(cli: Invocation, program: Command): void {
   const db = program.command('db').description("create and update the outbox's tables in PostgreSQL");
 
   db.command('sql')
     .description('print the SQL that creates or updates the tables; it is safe to run again')
     .addOption(schemaOption())
     .action(({ schema }: DatabaseFlags) =>
-      print(migrationStatements(schema).flatMap((statement) => `${statement};`.split('\n'))),
+      cli.print(migrationStatements(schema).flatMap((statement) => `${statement};`.split('\n'))),
     );
 
   addDatabaseOptions(db.command('migrate'))
@@ -32,7 +32,7 @@ export function addDbCommands(program: Command): void {
         found < SCHEMA_VERSION
           ? `went from version ${found} to ${SCHEMA_VERSION}`
           : `already has version ${found}`;
-      await print([`The schema "${flags.schema}" ${result}.`]);
+      await cli.print([`The schema "${flags.schema}" ${result}.`]);
     });
 }
 
@@ -76,7 +76,7 @@ function inspect<T>(flags: DatabaseFlags, work: (inspector: OutboxInspector) => 
   });
 }
 
-export function addOutboxCommands(program: Command): void {
+export function addOutboxCommands(cli: Invocation, program: Command): void {
   const outbox = program.command('outbox').description('see and repair what waits in the outbox');
 
   addRedactOption(addDatabaseOptions(outbox.command('status')))
@@ -89,10 +89,10 @@ export function addOutboxCommands(program: Command): void {
     )
     .option('--json', 'print JSON, which lists the scheduled messages too')
     .action(async (flags: StatusFlags) => {
-      const redactor = new Redactor(await redactOptions(flags));
+      const redactor = new Redactor(await redactOptions(cli, flags));
       const statuses = redactor.texts(await readOwners(flags, flags.limit));
       const problems = outboxProblems(statuses).flatMap((problem) => ['', `critical: ${problem}`]);
-      await (flags.json ? printJson(statuses) : print([...ownerLines(statuses), ...problems]));
+      await (flags.json ? cli.printJson(statuses) : cli.print([...ownerLines(statuses), ...problems]));
     });
 
   addDatabaseOptions(outbox.command('adopt'))
@@ -109,7 +109,7 @@ export function addOutboxCommands(program: Command): void {
           throw new CommandError(
             `the broker of "${by}" is not known; an instance of it must have run, and have been allowed to create a queue that the broker names`,
           );
-        await print([`The relays on the broker of "${by}" will send the messages of "${owner}".`]);
+        await cli.print([`The relays on the broker of "${by}" will send the messages of "${owner}".`]);
       }),
     );
 
@@ -121,7 +121,7 @@ export function addOutboxCommands(program: Command): void {
         inspect(flags, async (inspector) => {
           const missing: string[] = [];
           for (const id of new Set(ids)) {
-            if (await inspector[name](undefined, id)) await print([`Message ${id} ${done}.`]);
+            if (await inspector[name](undefined, id)) await cli.print([`Message ${id} ${done}.`]);
             else missing.push(id);
           }
           if (missing.length > 0) throw new CommandError(`no ${of} message has the id ${missing.join(', ')}`);
@@ -171,8 +171,12 @@ export const schemaOption = (): Option =>
 
 /** The URL has no default, so that nothing reaches a database that was not named. */
 function addDatabaseOptions(command: Command): Command {
-  const url = new Option('--database-url <url>', 'the database, as postgres://user:password@host:port/name');
-  return command.addOption(url.env('DATABASE_URL')).addOption(schemaOption());
+  const url = new VariableOption(
+    '--database-url <url>',
+    'the database, as postgres://user:password@host:port/name',
+    'DATABASE_URL',
+  );
+  return command.addOption(url).addOption(schemaOption());
 }
 
 /** Connects for the length of `work`. */

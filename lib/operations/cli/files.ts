@@ -5,7 +5,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { pipeline } from 'node:stream/promises';
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import type { Invocation } from './invocation.js';
 import { errorText } from '../../primitives/logging/text.js';
 import { CommandError } from './exit.js';
 
@@ -16,8 +16,8 @@ const cannotRead =
   };
 
 /** A whole file, or standard input for `-`. */
-export function readBytes(path: string): Promise<Buffer> {
-  return (path === '-' ? buffer(process.stdin) : readFile(path)).catch(cannotRead(path));
+export function readBytes(cli: Invocation, path: string): Promise<Buffer> {
+  return (path === '-' ? buffer(cli.shell.stdin) : readFile(path)).catch(cannotRead(path));
 }
 
 /** The text of a file as an editor saved it, without its byte-order mark, or `undefined` if it is not Unicode. */
@@ -31,6 +31,7 @@ export function savedText(bytes: Buffer): string | undefined {
 
 /** Lets `work` read the lines more than once. Standard input (`-`) and pipes are first kept in a temporary file. */
 export async function readingFrom<T>(
+  cli: Invocation,
   path: string,
   work: (lines: () => AsyncIterable<string>) => Promise<T>,
 ): Promise<T> {
@@ -38,7 +39,7 @@ export async function readingFrom<T>(
   const folder = await mkdtemp(join(tmpdir(), 'warren-'));
   try {
     const kept = join(folder, 'input');
-    const source = path === '-' ? process.stdin : createReadStream(path);
+    const source = path === '-' ? cli.shell.stdin : createReadStream(path);
     await pipeline(source, createWriteStream(kept)).catch(cannotRead(path));
     return await work(() => linesOf(kept));
   } finally {
@@ -128,6 +129,7 @@ export async function exportingTo<T>(
  * since it holds the only copy of what was deleted until then.
  */
 export async function savingTo<T>(
+  cli: Invocation,
   path: string,
   work: (save: (line: string) => Promise<void>) => Promise<T>,
 ): Promise<T> {
@@ -138,7 +140,7 @@ export async function savingTo<T>(
     append(file, line);
     isEmpty = false;
     // The lines of one turn of the event loop share a sync.
-    return (nextSync ??= nextTurn().then(() => {
+    return (nextSync ??= new Promise<void>((turned) => cli.shell.clock.soon(turned)).then(() => {
       nextSync = undefined;
       return file.sync();
     }));

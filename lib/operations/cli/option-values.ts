@@ -1,8 +1,28 @@
-import { InvalidArgumentError } from 'commander';
+import { type Command, InvalidArgumentError, Option } from 'commander';
 import type { OptionParser } from '../../primitives/option-parser.js';
 
 export const UNIT_MS: Record<string, number> = { s: 1000, m: 60_000, h: 3_600_000, d: 86_400_000 };
 const ZONED_TIME = /^(\d{4}-\d\d-\d\d)(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(?:Z|[+-]\d\d:?\d\d))?$/i;
+
+/** An option that an environment variable can give too. Commander's own `env` reads only the process's variables. */
+export class VariableOption extends Option {
+  constructor(
+    flags: string,
+    description: string,
+    readonly variable: string,
+  ) {
+    super(flags, `${description} (env: ${variable})`);
+  }
+}
+
+/** Gives each `VariableOption` that the command line leaves out the value of its variable. */
+export function readVariables(command: Command, env: NodeJS.ProcessEnv): void {
+  for (const option of command.options) {
+    const name = option.attributeName();
+    if (option instanceof VariableOption && command.getOptionValue(name) === undefined)
+      command.setOptionValue(name, env[option.variable]);
+  }
+}
 
 export function wholeNumber(text: string): number {
   if (/^\d{1,15}$/.test(text) && Number(text) > 0) return Number(text);
@@ -50,12 +70,12 @@ export function headerPairs(text: string, earlier: Record<string, string> = {}):
 }
 
 /** An age or a time. A time of day without a zone is refused, since logs and laptops seldom share one. */
-export function moment(text: string): Date {
+export function moment(text: string, now: number): Date {
   const [, amount, unit = ''] = /^(\d+(?:\.\d+)?)([smhd])$/.exec(text) ?? [];
   const day = ZONED_TIME.exec(text)?.[1];
   // Date would read 30 February as a day in March.
   const isTime = day !== undefined && new Date(day).toJSON()?.startsWith(day);
-  const date = new Date(isTime ? text : Date.now() - Number(amount) * Number(UNIT_MS[unit]));
+  const date = new Date(isTime ? text : now - Number(amount) * Number(UNIT_MS[unit]));
   if (!Number.isNaN(date.getTime())) return date;
   throw new InvalidArgumentError(
     'Give an age such as 90s, 15m, 2h or 7d, a UTC day such as 2026-03-01, or a time with its zone such as 2026-03-01T14:30Z.',

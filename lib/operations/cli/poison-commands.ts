@@ -3,13 +3,7 @@ import type { PoisonResult } from '../../poison/poison-options.js';
 import { hasCode } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
 import { addRedactOption } from './app-access.js';
-import {
-  addQueueSourceOptions,
-  interruption,
-  policySource,
-  requireUrl,
-  withBroker,
-} from './broker-access.js';
+import { addQueueSourceOptions, requireUrl, withBroker } from './broker-access.js';
 import { CommandError, UsageError } from './exit.js';
 import { exportingTo, fileFor, readingFrom, savingTo } from './files.js';
 import {
@@ -25,7 +19,7 @@ import { edit } from './poison-edit.js';
 import { confirmedOptions, isForSeveral, runOnQueues } from './poison-runner.js';
 import { findTargets, type PoisonFlags, type PoisonTarget } from './poison-targets.js';
 import { causeLines, messageJson, messageLines, summary } from './poison-views.js';
-import { canAsk, counted, print, printJson, progressReporter } from './terminal.js';
+import { counted, type Invocation } from './invocation.js';
 
 const EXAMPLES = `
 Examples:
@@ -35,7 +29,7 @@ Examples:
   warren poison edit emails --id 7f3a
   warren poison purge emails --reason malformed --output malformed.jsonl`;
 
-export function addPoisonCommands(program: Command): void {
+export function addPoisonCommands(cli: Invocation, program: Command): void {
   const poison = program
     .command('poison')
     .description('see what failed and why, and put it back')
@@ -50,16 +44,16 @@ export function addPoisonCommands(program: Command): void {
   const forOne = (name: string, description: string): Command =>
     command(name, description).argument('<queue>', "the work queue's name", nonEmpty);
   const forSeveral = (name: string, description: string, limit: string = ''): Command =>
-    addFilters(command(name, description))
+    addFilters(cli, command(name, description))
       .argument('[queues...]', "the work queues' names", repeated(nonEmpty))
       .option('--all', 'every queue with parked messages; needs --management-url or --app')
       .option('--offset <count>', 'pass over the first so many of each queue', wholeNumberOrZero)
       .option('--limit <count>', `only the first so many of each queue${limit}`, wholeNumber);
 
-  forSeveral('list', 'count the parked messages by cause').action(list);
+  forSeveral('list', 'count the parked messages by cause').action(list.bind(undefined, cli));
   forSeveral('show', 'print parked messages', ' (default: 20)')
     .option('--reveal', 'print secrets too')
-    .action(show);
+    .action(show.bind(undefined, cli));
   forSeveral('replay', 'send messages back to the queue where they failed, with fresh attempts')
     .option('--rate <per-second>', 'at most so many messages a second', rate)
     .option(
@@ -69,33 +63,33 @@ export function addPoisonCommands(program: Command): void {
     )
     .option('--dry-run', 'count what would be replayed, and replay nothing')
     .option('--yes', 'do not show the messages and ask first')
-    .action(replay);
-  addFilters(forOne('edit', 'change one message in your editor, and replay it'))
+    .action(replay.bind(undefined, cli));
+  addFilters(cli, forOne('edit', 'change one message in your editor, and replay it'))
     .option('--body <file>', 'take the new body from a file, or - for standard input', nonEmpty)
     .option('--set-header <name=value>', 'set a header; may be repeated', headerPairs)
     .option('--remove-header <name>', 'remove a header; may be repeated', repeated(nonEmpty))
     .option('--dry-run', 'check the edit, and change nothing')
-    .action(edit);
+    .action(edit.bind(undefined, cli));
   forSeveral('export', 'write messages as JSON Lines; they stay parked')
     .option(
       '-o, --output <file>',
       'a new file, or a folder for several queues (default: standard output)',
       nonEmpty,
     )
-    .action(exportLines);
+    .action(exportLines.bind(undefined, cli));
   forOne('import', 'park the messages of an export; one bad line, and none is imported')
     .argument('[file]', 'the export, or - for standard input', '-')
     .option('--dry-run', 'check the lines, and import nothing')
-    .action(importLines);
+    .action(importLines.bind(undefined, cli));
   forSeveral('purge', 'delete parked messages for good')
     .option('-o, --output <file>', 'save each message there before it is deleted, as export does', nonEmpty)
     .option('--yes', 'do not show the messages and ask first; a script needs it')
-    .action(purge);
+    .action(purge.bind(undefined, cli));
 
   for (const each of poison.commands) addRedactOption(addQueueSourceOptions(each));
 }
 
-function addFilters(command: Command): Command {
+function addFilters(cli: Invocation, command: Command): Command {
   return command
     .option('--id <id>', 'only this message id, or the one that starts so; may be repeated', repeated(String))
     .option(
@@ -108,21 +102,23 @@ function addFilters(command: Command): Command {
     .option('--error <text>', 'only errors that contain this text, or a row of list', nonEmpty)
     .option('--cause <id>', 'only this cause, as list --json names it', nonEmpty)
     .option('--header <name=value>', 'only those with this header; may be repeated', headerPairs)
-    .option('--since <when>', 'only those parked since then: 15m, 2h, 7d or 2026-03-01T14:30Z', moment);
+    .option('--since <when>', 'only those parked since then: 15m, 2h, 7d or 2026-03-01T14:30Z', (text) =>
+      moment(text, cli.shell.clock.now()),
+    );
 }
 
 const from = ({ poisonQueue }: PoisonResult): string => `from "${poisonQueue}"`;
 
-export function list(names: string[], flags: PoisonFlags): Promise<void> {
-  return runOnQueues(names, flags, 'reads', async (poison, queue, options) => {
-    const result = await poison.summarize(queue, options);
+export function list(cli: Invocation, names: string[], flags: PoisonFlags): Promise<void> {
+  return runOnQueues(cli, names, flags, 'reads', async (poison, queue, options) => {
+    const result = await poison.list(queue, options);
     const closing = summary(result, (messages) => `${messages} in "${result.poisonQueue}".`);
-    return { result, lines: [...causeLines(result), ...closing] };
+    return { result, lines: [...causeLines(result, cli.shell.clock.now()), ...closing] };
   });
 }
 
-export function show(names: string[], flags: PoisonFlags): Promise<void> {
-  return runOnQueues(names, flags, 'reads', async (poison, queue, options, redactor) => {
+export function show(cli: Invocation, names: string[], flags: PoisonFlags): Promise<void> {
+  return runOnQueues(cli, names, flags, 'reads', async (poison, queue, options, redactor) => {
     if (flags.json) {
       const whole = await poison.show(queue, options);
       const messages = whole.messages.map((message) =>
@@ -134,15 +130,16 @@ export function show(names: string[], flags: PoisonFlags): Promise<void> {
     const closing = summary(result, (messages) => `${messages} shown ${from(result)}.`);
     if (result.messages.some(({ isMasked }) => isMasked))
       closing.push('Secrets are masked; --reveal prints them.');
-    return { result, lines: [...result.messages.flatMap(messageLines), ...closing] };
+    const now = cli.shell.clock.now();
+    return { result, lines: [...result.messages.flatMap((view) => messageLines(view, now)), ...closing] };
   });
 }
 
-export function replay(names: string[], flags: PoisonFlags): Promise<void> {
+export function replay(cli: Invocation, names: string[], flags: PoisonFlags): Promise<void> {
   const { dryRun = false, rate: ratePerSecond, maxDepth } = flags;
-  return runOnQueues(names, flags, 'removes', async (poison, queue, options) => {
-    const asks = canAsk() && !flags.yes && !flags.json && !dryRun;
-    const chosen = asks ? await confirmedOptions('Replay', poison, queue, options) : options;
+  return runOnQueues(cli, names, flags, 'removes', async (poison, queue, options) => {
+    const asks = cli.canAsk && !flags.yes && !flags.json && !dryRun;
+    const chosen = asks ? await confirmedOptions(cli, 'Replay', poison, queue, options) : options;
     const result = await poison.replay(queue, { ...chosen, dryRun, ratePerSecond, maxDepth });
     const verb = dryRun ? 'Would replay' : 'Replayed';
     const lines = summary(result, (messages) => `${verb} ${messages} ${from(result)} to "${queue}".`);
@@ -150,43 +147,47 @@ export function replay(names: string[], flags: PoisonFlags): Promise<void> {
   });
 }
 
-function exportLines(names: string[], flags: PoisonFlags): Promise<void> {
+function exportLines(cli: Invocation, names: string[], flags: PoisonFlags): Promise<void> {
   const { output } = flags;
   const isSeveral = isForSeveral(names, flags);
   if (isSeveral && output === undefined)
     throw new UsageError('each queue gets a file of its own; name a folder with --output');
-  return runOnQueues(names, flags, 'reads', async (poison, queue, options) => {
+  return runOnQueues(cli, names, flags, 'reads', async (poison, queue, options) => {
     const result = await (output === undefined
-      ? poison.export(queue, (line) => print([line]), options)
+      ? poison.export(queue, (line) => cli.print([line]), options)
       : exportingTo(fileFor(queue, output, isSeveral), (write) => poison.export(queue, write, options)));
     const lines = summary(result, (messages) => `Exported ${messages} ${from(result)}.`);
     return { result, lines, isAside: output === undefined };
   });
 }
 
-export function purge(names: string[], flags: PoisonFlags): Promise<void> {
-  if (!flags.yes && !canAsk())
+export function purge(cli: Invocation, names: string[], flags: PoisonFlags): Promise<void> {
+  if (!flags.yes && !cli.canAsk)
     throw new UsageError('purge deletes messages for good; add --yes, and --output FILE to keep a copy');
-  return runOnQueues(names, flags, 'removes', async (poison, queue, options) => {
-    const chosen = flags.yes ? options : await confirmedOptions('Delete', poison, queue, options);
+  return runOnQueues(cli, names, flags, 'removes', async (poison, queue, options) => {
+    const chosen = flags.yes ? options : await confirmedOptions(cli, 'Delete', poison, queue, options);
     const file = flags.output && fileFor(queue, flags.output, isForSeveral(names, flags));
     const result = await (file
-      ? savingTo(file, (save) => poison.purge(queue, { ...chosen, save }))
+      ? savingTo(cli, file, (save) => poison.purge(queue, { ...chosen, save }))
       : poison.purge(queue, chosen));
     const saved = file && result.count > 0 ? `, after saving to ${file}` : '';
     return { result, lines: summary(result, (messages) => `Purged ${messages} ${from(result)}${saved}.`) };
   });
 }
 
-export async function importLines(name: string, file: string, flags: PoisonFlags): Promise<void> {
+export async function importLines(
+  cli: Invocation,
+  name: string,
+  file: string,
+  flags: PoisonFlags,
+): Promise<void> {
   const { dryRun = false } = flags;
   requireUrl(flags.url);
-  if (file === '-' && process.stdin.isTTY) throw new UsageError('name the file to import');
-  const result = await readingFrom(file, (lines) =>
-    withBroker(flags, async (host) => {
-      host.poison.policies = policySource(flags);
-      const [{ queue, location }] = (await findTargets([name], flags, host)) as [PoisonTarget];
-      const options = { ...location, signal: interruption(), onProgress: progressReporter() };
+  if (file === '-' && cli.shell.stdin.isTTY) throw new UsageError('name the file to import');
+  const result = await readingFrom(cli, file, (lines) =>
+    withBroker(cli, flags, async (host) => {
+      const [{ queue, location }] = (await findTargets(cli, [name], flags, host)) as [PoisonTarget];
+      const options = { ...location, signal: cli.interruption(), onProgress: cli.progressReporter() };
       const checked = await host.poison
         .import(queue, lines(), { ...options, dryRun: true })
         .catch((error: unknown) => {
@@ -198,5 +199,5 @@ export async function importLines(name: string, file: string, flags: PoisonFlags
     }),
   );
   const line = `${dryRun ? 'Would import' : 'Imported'} ${counted(result.count, 'message')} into "${result.poisonQueue}".`;
-  await (flags.json ? printJson({ ...result, dryRun }) : print([line]));
+  await (flags.json ? cli.printJson({ ...result, dryRun }) : cli.print([line]));
 }

@@ -3,6 +3,7 @@ import { once } from 'node:events';
 import { mkdtemp, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
+import type { Invocation } from './invocation.js';
 import { isMeantAsJson, plainBody, textOf, whyNotEditable } from '../../poison/parked-body.js';
 import { fingerprintOf, type ParkedMessage } from '../../poison/parked-message.js';
 import type { PoisonOptions } from '../../poison/poison-options.js';
@@ -11,22 +12,23 @@ import { CommandError, UsageError } from './exit.js';
 import { readBytes, savedText } from './files.js';
 import { runOnQueues } from './poison-runner.js';
 import type { PoisonFlags } from './poison-targets.js';
-import { note } from './terminal.js';
 
 /** Changes one message and replays it. Nothing is held on the broker while the editor is open. */
-export async function edit(name: string, flags: PoisonFlags): Promise<void> {
+export async function edit(cli: Invocation, name: string, flags: PoisonFlags): Promise<void> {
   const { dryRun = false, maxDepth, removeHeader = [] } = flags;
   const headers = { ...flags.setHeader, ...Object.fromEntries(removeHeader.map((header) => [header, null])) };
-  const editor = flags.body === undefined && Object.keys(headers).length === 0 ? chooseEditor() : undefined;
-  const given = flags.body === undefined ? undefined : await readBytes(flags.body);
+  const editor =
+    flags.body === undefined && Object.keys(headers).length === 0 ? chooseEditor(cli) : undefined;
+  const given = flags.body === undefined ? undefined : await readBytes(cli, flags.body);
 
-  return runOnQueues([name], flags, 'removes', async (poison, queue, options) => {
+  return runOnQueues(cli, [name], flags, 'removes', async (poison, queue, options) => {
     const message = await onlyMessage(poison, queue, options);
     const obstacle = whyNotEditable(message);
     if (obstacle) throw new CommandError(`the message cannot be edited: ${obstacle}`);
     const old = textOf(plainBody(message), message.properties);
-    const draft = editor === undefined ? undefined : await editDraft(editor, old, isMeantAsJson(message));
-    const saved = draft === undefined ? given : await readBytes(draft);
+    const draft =
+      editor === undefined ? undefined : await editDraft(cli, editor, old, isMeantAsJson(message));
+    const saved = draft === undefined ? given : await readBytes(cli, draft);
     const body = saved && old !== undefined ? asTextLike(old, saved) : saved;
     if (draft !== undefined && body === old) {
       await rm(dirname(draft), { recursive: true });
@@ -40,11 +42,12 @@ export async function edit(name: string, flags: PoisonFlags): Promise<void> {
     const result = await poison
       .edit(queue, { ...changes, poisonQueue, republishExchange, signal, onProgress })
       .catch((error: unknown) => {
-        if (draft !== undefined) note(`Your edit is kept. Correct it, and repeat the command with ${again}`);
+        if (draft !== undefined)
+          cli.note(`Your edit is kept. Correct it, and repeat the command with ${again}`);
         throw error;
       });
     if (draft !== undefined) {
-      if (dryRun) note(`Your edit is kept. To replay it, replace --dry-run with ${again}`);
+      if (dryRun) cli.note(`Your edit is kept. To replay it, replace --dry-run with ${again}`);
       else await rm(dirname(draft), { recursive: true });
     }
     const what = `${message.messageId === undefined ? 'the message' : `message ${message.messageId}`} to "${queue}"`;
@@ -78,22 +81,29 @@ async function onlyMessage(
   );
 }
 
-function chooseEditor(): string {
+function chooseEditor(cli: Invocation): string {
   const fallback = process.platform === 'win32' ? 'notepad' : 'vi';
-  const editor = process.env.VISUAL || process.env.EDITOR || (process.stdin.isTTY ? fallback : undefined);
+  const editor =
+    cli.shell.env.VISUAL || cli.shell.env.EDITOR || (cli.shell.stdin.isTTY ? fallback : undefined);
   if (editor) return editor;
   throw new UsageError('there is no terminal for an editor; give the new body with --body FILE');
 }
 
 /** Resolves with the path of the edited file, in a folder that only this user can read. */
-async function editDraft(editor: string, body: string | undefined, isJson: boolean): Promise<string> {
+async function editDraft(
+  cli: Invocation,
+  editor: string,
+  body: string | undefined,
+  isJson: boolean,
+): Promise<string> {
   if (body === undefined) throw new CommandError('the body is not text; give the new one with --body FILE');
   const draft = join(await mkdtemp(join(tmpdir(), 'warren-')), isJson ? 'body.json' : 'body.txt');
   await writeFile(draft, body, { mode: 0o600 });
   // The variable may hold arguments, as in `code --wait`, so a shell reads it.
-  const [code] = (await once(spawn(`${editor} "${draft}"`, { shell: true, stdio: 'inherit' }), 'exit')) as [
-    unknown,
-  ];
+  const [code] = (await once(
+    spawn(`${editor} "${draft}"`, { shell: true, stdio: 'inherit', env: cli.shell.env }),
+    'exit',
+  )) as [unknown];
   if (code === 0) return draft;
   await rm(dirname(draft), { recursive: true });
   throw new CommandError(`the editor "${editor}" failed, so the message stays parked`);

@@ -1,3 +1,4 @@
+import type { Invocation } from './invocation.js';
 import { poisonQueueName } from '../../broker/topology/side-queues.js';
 import type { ParkedMessage } from '../../poison/parked-message.js';
 import type { PoisonLocation, PoisonOptions } from '../../poison/poison-options.js';
@@ -9,7 +10,6 @@ import { poisonQueueOwner } from '../status/status.js';
 import { loadConnection } from './app-access.js';
 import { managementApi, namesManagementApi, type QueueSourceFlags } from './broker-access.js';
 import { CommandError, concernsOneQueue, UsageError } from './exit.js';
-import { note } from './terminal.js';
 
 /** The options of all the `warren poison` commands. Each command takes some of them. */
 export interface PoisonFlags
@@ -70,11 +70,12 @@ export function checkTargets(names: readonly string[], flags: PoisonFlags): void
 
 /** The queues that were named, or with `--all` those that have parked messages. */
 export async function findTargets(
+  cli: Invocation,
   names: readonly string[],
   flags: PoisonFlags,
   host: ExtensionHost,
 ): Promise<PoisonTarget[]> {
-  const plans = flags.app === undefined ? undefined : (await loadConnection(flags.app, flags)).queues;
+  const plans = flags.app === undefined ? undefined : (await loadConnection(cli, flags.app, flags)).queues;
   const ofApp = plans && appQueues(plans);
   const targetOf = (queue: string): PoisonTarget => ({
     queue,
@@ -88,11 +89,11 @@ export async function findTargets(
   if (!flags.all) {
     const meant = flags.poisonQueue
       ? names
-      : await Promise.all(names.map((name) => workQueueOf(name, counter)));
+      : await Promise.all(names.map((name) => workQueueOf(cli, name, counter)));
     return [...new Set(meant)].map(targetOf);
   }
 
-  const known = ofApp ?? (await new ManagementStatus(managementApi(flags)).read()).queues;
+  const known = ofApp ?? (await new ManagementStatus(managementApi(cli, flags)).read()).queues;
   // The management API's counts are seconds old, so the broker is asked again.
   const targets = known.map(async ({ name, poisonQueue }) => {
     const count = poisonQueue === null ? 'missing' : await counter.count(poisonQueue);
@@ -104,10 +105,10 @@ export async function findTargets(
 }
 
 /** People paste the poison queue's name from an alert. It is taken as written only if it has a poison queue itself. */
-async function workQueueOf(name: string, counter: QueueCounter): Promise<string> {
+async function workQueueOf(cli: Invocation, name: string, counter: QueueCounter): Promise<string> {
   const queue = poisonQueueOwner(name);
   if (queue === undefined || typeof (await counter.count(poisonQueueName(name))) === 'object') return name;
-  note(`"${name}" is the poison queue of "${queue}", so the command goes on with that queue.`);
+  cli.note(`"${name}" is the poison queue of "${queue}", so the command goes on with that queue.`);
   return queue;
 }
 

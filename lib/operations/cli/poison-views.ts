@@ -10,7 +10,7 @@ import {
 import type { PoisonResult } from '../../poison/poison-options.js';
 import type { Redactor } from '../../primitives/logging/redactor.js';
 import { UNIT_MS } from './option-values.js';
-import { counted, table } from './terminal.js';
+import { counted, table } from './invocation.js';
 
 const MAX_ERROR_SHOWN = 200;
 const CUT_NOTE = '… (--json has all of it)';
@@ -18,14 +18,17 @@ const CUT_NOTE = '… (--json has all of it)';
 const cut = (text: string, length: number): string =>
   text.length > length ? text.slice(0, length) + CUT_NOTE : text;
 
-function age(date: Date | undefined): string {
+function age(date: Date | undefined, now: number): string {
   if (!date) return '-';
-  const ageMs = Math.max(Date.now() - date.getTime(), 0);
+  const ageMs = Math.max(now - date.getTime(), 0);
   const [unit, unitMs] = Object.entries(UNIT_MS).findLast(([, size]) => ageMs >= 2 * size) ?? ['s', 1000];
   return `${Math.floor(ageMs / unitMs)}${unit}`;
 }
 
-export function causeLines({ causes, groups }: { causes: PoisonCause[]; groups: PoisonGroup[] }): string[] {
+export function causeLines(
+  { causes, groups }: { causes: PoisonCause[]; groups: PoisonGroup[] },
+  now: number,
+): string[] {
   if (causes.length === 0) return [];
   const rows = causes.map(({ count, reason, oldest, newest, pattern, example }) => {
     // Where every message has the same error, its ids and numbers are worth seeing.
@@ -33,12 +36,12 @@ export function causeLines({ causes, groups }: { causes: PoisonCause[]; groups: 
       (group) => group.count === count && group.reason === reason && group.error === example,
     );
     const error = (isUniform || count === 1 ? example : pattern) ?? '-';
-    return [String(count), cut(reason, 40), age(oldest), age(newest), cut(error, MAX_ERROR_SHOWN)];
+    return [String(count), cut(reason, 40), age(oldest, now), age(newest, now), cut(error, MAX_ERROR_SHOWN)];
   });
   return [...table([['COUNT', 'REASON', 'OLDEST', 'NEWEST', 'ERROR'], ...rows]), ''];
 }
 
-export function messageLines(view: ParkedMessageView): string[] {
+export function messageLines(view: ParkedMessageView, now: number): string[] {
   const { exchange, routingKey = '', parkedAt } = view;
   const { headers = {}, ...properties } = view.properties;
   const body = view.encoding === 'utf8' ? view.body : `${view.bodyBytes} bytes, base64 ${view.body}`;
@@ -52,7 +55,7 @@ export function messageLines(view: ParkedMessageView): string[] {
     ...view.errorCauses.map((cause): [string, string] => ['caused by', cause]),
     ...frames.map((frame, index): [string, string] => [index === 0 ? 'stack' : '', frame]),
     ['handler', view.handler],
-    ['parked', parkedAt && `${parkedAt} (${age(new Date(parkedAt))} ago)`],
+    ['parked', parkedAt && `${parkedAt} (${age(new Date(parkedAt), now)} ago)`],
     ['failed in', view.queue],
     ['sent to', exchange === undefined ? undefined : describeRoute({ exchange, routingKey })],
     ['properties', JSON.stringify({ ...properties, messageId: undefined })],

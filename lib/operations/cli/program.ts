@@ -1,5 +1,7 @@
 import { createRequire } from 'node:module';
 import { Command, CommanderError } from 'commander';
+import { readVariables } from './option-values.js';
+import { Invocation, type Shell } from './invocation.js';
 import { hasCode } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
 import { addDashboardCommand } from './dashboard-command.js';
@@ -7,7 +9,6 @@ import { addDbCommands, addOutboxCommands } from './database-commands.js';
 import { CommandError, EXIT } from './exit.js';
 import { addPoisonCommands } from './poison-commands.js';
 import { addStatusCommand } from './status-command.js';
-import { note } from './terminal.js';
 import { addTopologyCommand } from './topology-command.js';
 
 const EXIT_CODES = `
@@ -19,23 +20,29 @@ Exit codes:
   4    status found something that needs a person
   130  interrupted`;
 
-/** Resolves with the exit code. */
-export async function runProgram(argv: readonly string[]): Promise<number> {
+/** Runs the command with these arguments, and resolves with its exit code. */
+export async function runWarren(args: readonly string[], shell: Shell): Promise<number> {
+  const cli = new Invocation(shell);
   const { version } = createRequire(import.meta.url)('nestjs-warren/package.json') as { version: string };
   const program = new Command('warren')
     .description('Look after the queues, the parked messages and the topology of a nestjs-warren app.')
     .version(version)
+    .configureOutput({
+      writeOut: (text) => shell.stdout.write(text),
+      writeErr: (text) => shell.stderr.write(text),
+    })
+    .hook('preAction', (_, command) => readVariables(command, shell.env))
     .exitOverride()
     .showHelpAfterError('(add --help for the usage)')
     .addHelpText('after', EXIT_CODES);
-  addStatusCommand(program);
-  addPoisonCommands(program);
-  addDashboardCommand(program);
-  addTopologyCommand(program);
-  addOutboxCommands(program);
-  addDbCommands(program);
+  addStatusCommand(cli, program);
+  addPoisonCommands(cli, program);
+  addDashboardCommand(cli, program);
+  addTopologyCommand(cli, program);
+  addOutboxCommands(cli, program);
+  addDbCommands(cli, program);
   try {
-    await program.parseAsync(argv);
+    await program.parseAsync(args, { from: 'user' });
     return EXIT.ok;
   } catch (error) {
     if (error instanceof CommanderError) return error.exitCode === 0 ? EXIT.ok : EXIT.usage;
@@ -43,7 +50,7 @@ export async function runProgram(argv: readonly string[]): Promise<number> {
     if ((error as NodeJS.ErrnoException | undefined)?.code === 'EPIPE') return EXIT.failed;
     // Only a list of configuration problems has line breaks of our own making.
     const text = `error: ${errorText(error)}`;
-    note(...(hasCode(error, 'CONFIG') ? text.split('\n') : [text]));
+    cli.note(...(hasCode(error, 'CONFIG') ? text.split('\n') : [text]));
     if (error instanceof CommandError) return error.exitCode;
     return hasCode(error, 'ABORTED') ? EXIT.interrupted : EXIT.failed;
   }

@@ -8,7 +8,7 @@ import { addQueueSourceOptions, queueSource, type QueueSourceFlags, withBroker }
 import { outboxProblems, readOwners, schemaOption } from './database-commands.js';
 import { CommandError, EXIT } from './exit.js';
 import { wholeNumber } from './option-values.js';
-import { counted, print, printJson, table } from './terminal.js';
+import { counted, table, type Invocation } from './invocation.js';
 
 interface Flags extends QueueSourceFlags {
   json?: boolean;
@@ -23,7 +23,7 @@ Examples:
   warren status --management-url https://rabbit.example.com:15671
   warren status --app dist/app.module.js`;
 
-export function addStatusCommand(program: Command): void {
+export function addStatusCommand(cli: Invocation, program: Command): void {
   const command = program
     .command('status')
     .description('show every work queue, worst first, and what needs a person')
@@ -32,17 +32,17 @@ export function addStatusCommand(program: Command): void {
     .option('--strict', 'fail on warnings too')
     .option('--database-url <url>', 'check the outbox in this database too')
     .addOption(schemaOption());
-  addQueueSourceOptions(command).addHelpText('after', EXAMPLES).action(status);
+  addQueueSourceOptions(command).addHelpText('after', EXAMPLES).action(status.bind(undefined, cli));
 }
 
-async function status(flags: Flags): Promise<void> {
-  const result = await readStatus(flags);
+async function status(cli: Invocation, flags: Flags): Promise<void> {
+  const result = await readStatus(cli, flags);
   const outbox = flags.databaseUrl === undefined ? undefined : await readOwners(flags, 0);
   const problems = outboxProblems(outbox ?? []);
   const needsAttention = result.needsAttention || problems.length > 0;
   await (flags.json
-    ? printJson({ ...result, needsAttention, queues: result.queues.slice(0, flags.limit), outbox })
-    : print(statusLines(result, flags.limit, problems)));
+    ? cli.printJson({ ...result, needsAttention, queues: result.queues.slice(0, flags.limit), outbox })
+    : cli.print(statusLines(result, flags.limit, problems)));
   const failing = result.queues.filter(({ severity }) =>
     flags.strict ? severity !== 'ok' : severity === 'critical',
   );
@@ -56,9 +56,10 @@ async function status(flags: Flags): Promise<void> {
     throw new CommandError('no queue could be counted, so their state is unknown');
 }
 
-async function readStatus(flags: Flags): Promise<Status> {
-  const { api, queues } = await queueSource(flags);
-  const overAmqp = (): Promise<Status> => withBroker(flags, (host) => new AppStatus(host, queues).read());
+async function readStatus(cli: Invocation, flags: Flags): Promise<Status> {
+  const { api, queues } = await queueSource(cli, flags);
+  const overAmqp = (): Promise<Status> =>
+    withBroker(cli, flags, (host) => new AppStatus(host, queues).read());
   if (!api) return overAmqp();
   try {
     return await new ManagementStatus(api, queues).read();

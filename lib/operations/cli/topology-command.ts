@@ -9,7 +9,7 @@ import { addAppOptions, type AppFlags, loadConnection } from './app-access.js';
 import { asyncApi } from './asyncapi.js';
 import { addBrokerOptions, type BrokerFlags, requireUrl, withBroker } from './broker-access.js';
 import { CommandError, EXIT, UsageError } from './exit.js';
-import { counted, note, print, printJson, table } from './terminal.js';
+import { counted, type Invocation, table } from './invocation.js';
 import {
   appTopology,
   type AppTopology,
@@ -33,7 +33,7 @@ Examples:
   warren topology dist/app.module.js --format definitions --vhost shop > definitions.json
   warren topology dist/app.module.js --check`;
 
-export function addTopologyCommand(program: Command): void {
+export function addTopologyCommand(cli: Invocation, program: Command): void {
   addAppOptions(addBrokerOptions(program.command('topology')))
     .description('print what an app would declare, without starting it or connecting')
     .argument('<app-module>', 'the compiled file that exports the root module or starts the app')
@@ -47,33 +47,34 @@ export function addTopologyCommand(program: Command): void {
     .option('--vhost <name>', 'the vhost that the definitions name', '/')
     .option('--api-version <version>', "the AsyncAPI document's info.version", '1.0.0')
     .addHelpText('after', EXAMPLES)
-    .action(topology);
+    .action(topology.bind(undefined, cli));
 }
 
-async function topology(file: string, flags: Flags): Promise<void> {
+async function topology(cli: Invocation, file: string, flags: Flags): Promise<void> {
   if (flags.check) requireUrl(flags.url);
   if (flags.json && flags.format === 'mermaid')
     throw new UsageError('a Mermaid diagram is not JSON; leave out --json');
-  const app = appTopology(await loadConnection(file, flags));
-  if (flags.check) return check(app, flags);
-  if (flags.format === 'mermaid') return print(mermaid(app));
-  if (flags.format === 'definitions') return printJson(definitions(app, flags.vhost));
-  if (flags.format === 'asyncapi') return printJson(asyncApi(app, flags.apiVersion, note));
-  return flags.json ? printJson(topologyJson(app)) : print(topologyTable(app));
+  const app = appTopology(await loadConnection(cli, file, flags));
+  if (flags.check) return check(cli, app, flags);
+  if (flags.format === 'mermaid') return cli.print(mermaid(app));
+  if (flags.format === 'definitions') return cli.printJson(definitions(app, flags.vhost));
+  if (flags.format === 'asyncapi')
+    return cli.printJson(asyncApi(app, flags.apiVersion, (line) => cli.note(line)));
+  return flags.json ? cli.printJson(topologyJson(app)) : cli.print(topologyTable(app));
 }
 
-async function check(app: AppTopology, flags: Flags): Promise<void> {
+async function check(cli: Invocation, app: AppTopology, flags: Flags): Promise<void> {
   // Here --vhost only names the vhost in the definitions.
-  const findings = await withBroker({ ...flags, vhost: undefined }, ({ connections: [consuming] }) =>
+  const findings = await withBroker(cli, { ...flags, vhost: undefined }, ({ connections: [consuming] }) =>
     checkTopology(app, consuming),
   );
   const count = (wanted: string): number => findings.filter(({ status }) => status === wanted).length;
   const bindings = app.declarations.filter(({ kind }) => kind === 'binding').length;
   const caveat = `Bindings cannot be verified over AMQP; the app has ${bindings}.`;
-  if (flags.json) await printJson({ findings, conflicts: count('conflict'), note: caveat });
+  if (flags.json) await cli.printJson({ findings, conflicts: count('conflict'), note: caveat });
   else {
     const rows = findings.map(({ status, kind, name, detail }) => [status, kind, name, detail]);
-    await print([...table([['STATUS', 'KIND', 'NAME', 'DETAIL'], ...rows]), '', caveat]);
+    await cli.print([...table([['STATUS', 'KIND', 'NAME', 'DETAIL'], ...rows]), '', caveat]);
   }
   if (count('conflict') > 0)
     throw new CommandError(`${counted(count('conflict'), 'conflict')} with the broker`, EXIT.conflict);

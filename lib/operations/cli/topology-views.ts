@@ -3,9 +3,9 @@ import { planTopology } from '../../broker/topology/plan.js';
 import { type QueuePlan, replayRoute } from '../../consuming/handlers/queue-plan.js';
 import { isPlainObject } from '../../messages/field-table.js';
 import type { MessageHeaders } from '../../messages/message.js';
-import type { ExtensionHost } from '../../runtime/extension.js';
-import { table } from './terminal.js';
 import { type SagaDescription, sagasOf } from '../../persistence/views.js';
+import type { ExtensionHost } from '../../runtime/extension.js';
+import { table } from './invocation.js';
 
 /** All that one connection of an app needs on the broker. */
 export interface AppTopology {

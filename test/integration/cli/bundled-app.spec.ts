@@ -3,7 +3,7 @@ import { build } from 'esbuild';
 import { expect, test } from 'vitest';
 import { projectRoot, rawClient } from '../../support/index.js';
 import { scratchFolder } from '../../support/scratch.js';
-import { warren } from '../../support/warren.js';
+import { warrenProcess } from '../../support/warren.js';
 
 const MAIN = 'test/fixtures/cli/main.ts';
 
@@ -26,7 +26,7 @@ test.each([
   ['a main file', async () => MAIN],
   ['a bundle with its own copy of Nest', bundle],
 ])('%s that would start the app is described, and nothing of the app runs', async (_, file) => {
-  const { code, stdout, stderr } = await warren(['topology', await file()]);
+  const { code, stdout, stderr } = await warrenProcess(['topology', await file()]);
 
   expect({ code, stderr }).toEqual({ code: 0, stderr: '' });
   expect(stdout).toMatch(/^queue +bundled +at start/m);

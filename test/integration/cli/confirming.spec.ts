@@ -7,11 +7,6 @@ import { drainIds, park, parkedJobs } from '../../support/parking.js';
 import { scratchFolder } from '../../support/scratch.js';
 import { startWarren, warren } from '../../support/warren.js';
 
-/** Makes the command take its pipes for a terminal. */
-const AT_A_TERMINAL = {
-  NODE_OPTIONS: '--import=data:text/javascript,process.stdin.isTTY=process.stderr.isTTY=true',
-};
-
 test.each([
   ['purge', 'y\n', 0, ['a', 'later']],
   ['replay', 'yes\n', 0, ['a', 'later']],
@@ -19,12 +14,12 @@ test.each([
 ])('%s shows the messages, and the answer %j concerns those alone', async (verb, answer, code, left) => {
   const raw = await rawClient();
   await parkedJobs(raw, ['a', 'b', 'c']);
-  const running = await startWarren(['poison', verb, 'jobs', '--offset', '1'], AT_A_TERMINAL);
+  const running = await startWarren(['poison', verb, 'jobs', '--offset', '1'], { isTTY: true });
   await until(() => /the database is down.*2 messages from "jobs.poison"\? \[y\/N\]/s.test(running.stderr));
 
   await (await bootApp()).get(PoisonQueues).purge('jobs', { ids: ['b'] });
   await park(raw, ['later']);
-  running.child.stdin.end(answer);
+  running.stdin.end(answer);
 
   expect((await running.exited).code).toBe(code);
   expect(await drainIds(raw, 'jobs.poison')).toEqual(left);

@@ -1,6 +1,6 @@
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { rawClient, sharedBroker, testVhost } from '../../support/index.js';
 import { drainIds, numbered, park, parkedJobs, UNLIMITED_QUORUM } from '../../support/parking.js';
 import { scratchFolder } from '../../support/scratch.js';
@@ -107,7 +107,8 @@ test('edit keeps a broken draft from the editor, and replays the corrected file 
   const folder = scratchFolder();
   const editor = join(folder, 'editor.cjs');
   writeFileSync(editor, `require('fs').appendFileSync(process.argv[2], '}')`);
-  const env = { VISUAL: `"${process.execPath}" "${editor}"`, TMPDIR: folder };
+  const env = { VISUAL: `"${process.execPath}" "${editor}"` };
+  vi.stubEnv('TMPDIR', folder);
 
   const broken = await warren(['poison', 'edit', 'jobs', '--id', '7f3a'], { env });
   const draft = /--body (.*)/.exec(broken.stderr)![1]!;
@@ -127,7 +128,8 @@ test('edit --dry-run keeps the draft, and says how to replay it', async () => {
   const folder = scratchFolder();
   const editor = join(folder, 'editor.cjs');
   writeFileSync(editor, `require('fs').writeFileSync(process.argv[2], '{"id":"b"}')`);
-  const env = { VISUAL: `"${process.execPath}" "${editor}"`, TMPDIR: folder };
+  const env = { VISUAL: `"${process.execPath}" "${editor}"` };
+  vi.stubEnv('TMPDIR', folder);
 
   const checked = await warren(['poison', 'edit', 'jobs', '--dry-run'], { env });
   expect(checked).toMatchObject({ code: 0, stderr: expect.stringContaining('Your edit is kept') });

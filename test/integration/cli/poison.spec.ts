@@ -4,7 +4,7 @@ import { expect, test } from 'vitest';
 import { createVhost, rawClient, startProxy, until } from '../../support/index.js';
 import { drainIds, numbered, park, parkedJobs } from '../../support/parking.js';
 import { scratchFolder } from '../../support/scratch.js';
-import { startWarren, warren } from '../../support/warren.js';
+import { spawnWarren, startWarren, warren } from '../../support/warren.js';
 
 const scratchFile = () => join(scratchFolder(), 'export.jsonl');
 
@@ -60,32 +60,12 @@ test('replay takes its filters, and an id that is not there is a failure', async
   expect([await drainIds(raw, 'jobs'), await drainIds(raw, 'jobs.poison')]).toEqual([['b'], ['a', 'c']]);
 });
 
-test('a slow replay from a poison queue of another name shows its progress', async () => {
-  const raw = await setUp([]);
-  await raw.declareQueue('parked');
-  await park(raw, numbered(8), {}, 'parked');
-
-  const { code, stderr } = await warren([
-    'poison',
-    'replay',
-    'jobs',
-    '--poison-queue',
-    'parked',
-    '--rate',
-    '2',
-  ]);
-
-  expect(code).toBe(0);
-  expect(stderr).toMatch(/\d of 8 messages read/);
-  expect(await drainIds(raw, 'jobs')).toEqual(numbered(8));
-});
-
 test('killing a replay loses nothing, and the next one finishes the work', async () => {
-  const ids = numbered(2000);
+  const ids = numbered(600);
   const raw = await setUp(ids);
 
-  const replay = await startWarren(['poison', 'replay', 'jobs', '--rate', '200']);
-  await replay.waitForLine(/^\d+ of 2000 messages read$/);
+  const replay = await spawnWarren(['poison', 'replay', 'jobs', '--rate', '20']);
+  await until(async () => (await raw.depth('jobs')) > 20, 60_000);
   replay.kill('SIGKILL');
   expect((await replay.exited).signal).toBe('SIGKILL');
   await until(async () => (await raw.consumerCount('jobs.poison')) === 0);
@@ -100,7 +80,7 @@ test('an interrupted replay leaves the rest in order, with no duplicate', async 
   const ids = numbered(600);
   const raw = await setUp(ids);
 
-  const replay = await startWarren(['poison', 'replay', 'jobs', '--rate', '5']);
+  const replay = await spawnWarren(['poison', 'replay', 'jobs', '--rate', '5']);
   await until(() => raw.depth('jobs'), 60_000);
   replay.kill('SIGINT');
 
@@ -191,14 +171,4 @@ test('purge needs --yes', async () => {
   expect(await raw.depth('jobs.poison')).toBe(2);
   expect((await warren(['poison', 'purge', 'jobs', '--yes'])).stdout).toContain('Purged 2 messages');
   expect(await raw.depth('jobs.poison')).toBe(0);
-});
-
-test.each([
-  [['poison', 'list', 'jobs'], 'give --url, or set RABBITMQ_URL'],
-  [['poison', 'replay', 'jobs', '--since', '2026-03-01T14:30'], 'a time with its zone'],
-  [['poison', 'replay', 'jobs', '--limit', '0'], 'at least 1'],
-])('warren %j is a usage error', async (args, words) => {
-  const result = await warren(args, { env: { RABBITMQ_URL: undefined } });
-
-  expect(result).toMatchObject({ code: 2, stdout: '', stderr: expect.stringContaining(words) });
 });

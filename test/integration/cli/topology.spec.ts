@@ -5,7 +5,7 @@ import { Publisher, RpcClient } from 'nestjs-warren';
 import { expect, onTestFinished, test } from 'vitest';
 import { Emails, GetCategory, options, OrderCreated, Shop } from '../../fixtures/cli/shop.js';
 import { bootApp, management, rawClient, testVhost } from '../../support/index.js';
-import { warren } from '../../support/warren.js';
+import { warren, warrenProcess } from '../../support/warren.js';
 
 const APP = 'test/fixtures/cli/app.module.ts';
 const offline = (...args: string[]) =>
@@ -20,7 +20,10 @@ test("the table is printed without connecting, and without the app's constructor
   await once(server, 'listening');
   const env = { RABBITMQ_URL: `amqp://127.0.0.1:${(server.address() as AddressInfo).port}` };
 
-  const { code, stdout, stderr } = await warren(['topology', APP], { env });
+  const { code, stdout, stderr } = await warrenProcess(
+    ['topology', 'test/fixtures/cli/noisy.module.ts'],
+    env,
+  );
 
   expect({ code, connections, stderr }).toEqual({
     code: 0,
@@ -134,7 +137,9 @@ test('what a named connection needs and does not create is a conflict when it is
 
 test('an app that would not boot, and a file that is no module, are errors that say why', async () => {
   const broken = await offline('--export', 'BrokenModule');
-  const noModule = await warren(['topology', 'test/fixtures/cli/shop.ts']);
+  const noModule = await warrenProcess(['topology', 'test/fixtures/cli/shop.ts'], {
+    RABBITMQ_URL: undefined,
+  });
 
   expect(broken).toMatchObject({ code: 1, stderr: expect.stringContaining('did you mean serviceName?') });
   expect(noModule).toMatchObject({ code: 2, stderr: expect.stringContaining('exports no Nest module') });

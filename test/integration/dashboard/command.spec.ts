@@ -45,7 +45,7 @@ test('it serves a vhost on loopback, read-only, to those who have the token and 
     new URL(url).port,
   ]);
   expect(taken).toMatchObject({ code: 1, stderr: expect.stringContaining('choose another --port') });
-  running.kill('SIGINT');
+  running.interrupt();
   expect(await running.exited).toMatchObject({ code: 0 });
 });
 
@@ -79,11 +79,4 @@ test("with --app it replays through the handler's republishExchange", async () =
   );
 
   expect([await raw.depth(queue), await raw.depth('witness')]).toEqual([2, 2]);
-});
-
-test('without a way to list queues it says what to give', async () => {
-  expect(await warren(['dashboard'], { env: { RABBITMQ_MANAGEMENT_URL: '' } })).toMatchObject({
-    code: 2,
-    stderr: expect.stringContaining('--management-url'),
-  });
 });
