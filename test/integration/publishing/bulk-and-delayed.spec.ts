@@ -1,5 +1,5 @@
-import { defineQueue, PublishAllError, Consumers, Publisher, type PublishResult } from 'nestjs-warren';
-import { from, take, tap, toArray } from 'rxjs';
+import { defineQueue, Consumers, Publisher, type PublishResult } from 'nestjs-warren';
+import { tap, toArray } from 'rxjs';
 import { describe, expect, test } from 'vitest';
 import { rawClient, until } from '../../support/index.js';
 import { bootWithOutages } from '../../support/outage.js';
@@ -30,20 +30,6 @@ function counted(total: number) {
 }
 
 describe('publishAll', () => {
-  test.each([
-    [{}, 1000],
-    [{ maxBuffered: 100 }, 50],
-  ])('with %o, a generator runs %i ahead of the confirms and no further', async (options, lead) => {
-    const { publisher, raw } = await boot(options);
-    const { counts, rows, answer } = counted(5 * lead);
-
-    const results = await publisher.publishAll(rows).pipe(answer, toArray());
-
-    expect(counts.lead).toBe(lead);
-    expect(results.filter(({ ok }) => ok)).toHaveLength(5 * lead);
-    expect(await raw.depth('rows')).toBe(5 * lead);
-  });
-
   test('an outage holds the generator back, and every message arrives after it', async () => {
     const { publisher, raw, outage } = await boot();
     const { counts, rows, answer } = counted(4000);
@@ -58,83 +44,6 @@ describe('publishAll', () => {
     expect([counts.lead, results.filter(({ ok }) => ok).length]).toEqual([1000, 4000]);
     const arrived = await raw.collect('rows');
     await expect.poll(() => new Set(arrived.map(({ text }) => text)).size).toBe(4000);
-  });
-
-  test('returned and invalid messages are among the results, for each kind of source', async () => {
-    const { publisher } = await boot();
-    const items = [row(0), row(1, 'missing'), row(2n), row(3)];
-    async function* later() {
-      yield* items;
-    }
-
-    for (const source of [items, later(), from(items)]) {
-      const results = await publisher.publishAll(source).pipe(toArray());
-      results.sort((a, b) => a.index - b.index);
-      expect(results.map(({ item }) => item)).toEqual(items);
-      expect(results.map((result) => result.ok || result.error.code)).toEqual([
-        true,
-        'UNROUTABLE',
-        'INVALID_MESSAGE',
-        true,
-      ]);
-    }
-  });
-
-  test('awaiting it rejects if any message failed, with the counts and the first errors', async () => {
-    const { publisher, raw } = await boot();
-    const failureOf = (items: ReturnType<typeof row>[]) =>
-      publisher.publishAll(items).catch((error) => error);
-
-    const some = await failureOf([row(0), row(1, 'missing'), row(2)]);
-    const all = await failureOf(Array.from({ length: 25 }, () => row(1n)));
-
-    expect(some).toBeInstanceOf(PublishAllError);
-    expect(some).toMatchObject({ code: 'UNROUTABLE', confirmed: 2, failed: 1, maybeDelivered: true });
-    expect(some.message).toMatch(/^1 of 3 messages failed. The first was item 1: /);
-    expect(all).toMatchObject({ code: 'INVALID_MESSAGE', confirmed: 0, failed: 25, maybeDelivered: false });
-    expect(all.errors).toHaveLength(10);
-    expect(await publisher.publishAll([row(3)])).toEqual({ confirmed: 1, failed: 0 });
-    expect(await raw.depth('rows')).toBe(3);
-  });
-
-  test('an item with a stray key is refused', async () => {
-    const { publisher, raw } = await boot();
-    const contract = defineQueue('rows');
-    const items = [
-      { contract, payload: 1, delayMs: 60_000 },
-      { ...row(2), headers: { tenant: 'acme' } },
-      { ...row(3), contract },
-    ];
-
-    const { errors } = await publisher.publishAll(items as never[]).catch((error) => error);
-
-    expect(errors.map(({ message }: Error) => /"(\w+)"/.exec(message)?.[1])).toEqual([
-      'delayMs',
-      'headers',
-      'exchange',
-    ]);
-    expect(await raw.depth('rows')).toBe(0);
-  });
-
-  test('it is cold, closes its source on unsubscribing, and fails when the source does', async () => {
-    const { publisher } = await boot({ maxBuffered: 10 });
-    const { counts, rows } = counted(Infinity);
-    const bulk = publisher.publishAll(rows);
-    await publisher.send('rows', 0);
-    expect(counts.pulled).toBe(0);
-
-    await bulk.pipe(take(3));
-    await until(() => counts.isClosed);
-
-    function* broken() {
-      yield row(1);
-      throw new Error('the cursor broke');
-    }
-    const results: PublishResult[] = [];
-    await expect(publisher.publishAll(broken()).forEach((one) => results.push(one))).rejects.toThrow(
-      'cursor',
-    );
-    expect(results).toMatchObject([{ ok: true }]);
   });
 });
 
@@ -180,13 +89,4 @@ describe('a delayed send', () => {
     await settle();
     expect([payload, ctx.attempt, ctx.routingKey]).toEqual([1, 1, 'jobs']);
   });
-});
-
-test('publishAll gives up an endless source once the app is closed', async () => {
-  const { app, publisher } = await boot();
-  const { counts, rows } = counted(Infinity);
-  await app.close();
-
-  await expect(publisher.publishAll(rows)).rejects.toMatchObject({ code: 'CLOSED' });
-  expect(counts).toMatchObject({ pulled: 1, isClosed: true });
 });

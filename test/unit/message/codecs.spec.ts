@@ -17,8 +17,8 @@ import { lastValueFrom, toArray } from 'rxjs';
 import { expect, test } from 'vitest';
 import { z } from 'zod';
 import { type Order, OrderSchema } from '../../fixtures/order-message.js';
-import { bootApp, rawClient, until } from '../../support/index.js';
-import { bootWithOutages } from '../../support/outage.js';
+import { bootApp, outage, rawClient } from '../../support/in-memory.js';
+import { until } from '../../support/index.js';
 
 const Orders = defineQueue('orders', { payload: protobuf(OrderSchema) });
 const Double = defineRpc('double', { request: protobuf(OrderSchema), response: protobuf(OrderSchema) });
@@ -42,7 +42,7 @@ class Till {
 }
 
 test('one handler takes the binary and the JSON form of a Protobuf message', async () => {
-  const { app, outage } = await bootWithOutages({ providers: [Till] });
+  const app = await bootApp({ providers: [Till] });
   const raw = await rawClient();
   const json = { order_id: 'a', cents: String(fields.cents), addedLater: true };
   await outage();

@@ -1,6 +1,6 @@
 import { Consumers, Publisher, shortId } from 'nestjs-warren';
 import { expect, test } from 'vitest';
-import { bootApp, rawClient } from '../../support/index.js';
+import { bootApp, rawClient } from '../../support/in-memory.js';
 
 test('a correlation strategy finds and makes ids, and what a handler sends inherits them', async () => {
   const correlation = { read: ({ headers }: any) => headers?.trace, create: () => 'made' };

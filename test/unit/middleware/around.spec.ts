@@ -1,6 +1,6 @@
 import { Consumers, Outcome, Publisher } from 'nestjs-warren';
 import { expect, test } from 'vitest';
-import { bootApp, rawClient } from '../../support/index.js';
+import { bootApp, rawClient } from '../../support/in-memory.js';
 
 test('a hook that returns an outcome without calling it fails the attempt, and says why', async () => {
   // oxlint-disable-next-line typescript/unbound-method -- the missing call is the mistake under test

@@ -11,9 +11,11 @@ import {
   RpcHandler,
 } from 'nestjs-warren';
 import { propagate } from 'nestjs-warren/middleware';
+import { RabbitTestingModule } from 'nestjs-warren/testing';
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { expect, onTestFinished, test } from 'vitest';
-import { bootApp, rawClient, testVhost, until } from '../../support/index.js';
+import { bootApp, rawClient, testBroker } from '../../support/in-memory.js';
+import { until } from '../../support/index.js';
 
 test("an HTTP request's tenant reaches a job, its retry, a nested call and the failure's log line", async () => {
   const seen: string[] = [];
@@ -42,11 +44,9 @@ test("an HTTP request's tenant reaches a job, its retry, a nested call and the f
     }
   }
   const setup = (cls: ClsService, request: any) => cls.set('tenant', request.headers.tenant);
-  const { url } = await testVhost();
   const rabbit = RabbitModule.forRootAsync({
     inject: [ClsService],
     useFactory: (cls: ClsService<{ tenant?: string }>) => ({
-      url,
       middleware: [
         propagate({
           header: 'tenant',
@@ -57,7 +57,11 @@ test("an HTTP request's tenant reaches a job, its retry, a nested call and the f
     }),
   });
   @Module({
-    imports: [ClsModule.forRoot({ global: true, middleware: { mount: true, setup } }), rabbit],
+    imports: [
+      ClsModule.forRoot({ global: true, middleware: { mount: true, setup } }),
+      rabbit,
+      RabbitTestingModule.forRoot(testBroker()),
+    ],
     controllers: [Orders],
   })
   class AppModule {}

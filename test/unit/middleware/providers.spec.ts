@@ -1,7 +1,7 @@
 import { Injectable, Scope } from '@nestjs/common';
 import { type Envelope, Publisher } from 'nestjs-warren';
 import { expect, test } from 'vitest';
-import { bootApp, rawClient } from '../../support/index.js';
+import { bootApp, rawClient } from '../../support/in-memory.js';
 
 @Injectable()
 class Region {

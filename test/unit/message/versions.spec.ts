@@ -10,7 +10,8 @@ import {
 } from 'nestjs-warren';
 import { expect, test } from 'vitest';
 import { z } from 'zod';
-import { bootApp, rawClient, until } from '../../support/index.js';
+import { bootApp, rawClient, testBroker } from '../../support/in-memory.js';
+import { until } from '../../support/index.js';
 import { boot } from '../../support/memory-app.js';
 
 const V1 = defineQueue('users', { version: 1, payload: z.object({ name: z.string() }) });
@@ -35,6 +36,7 @@ test('two versions of a service share a queue, and nothing is parked', async () 
       seen.newer.push({ ...user, attempt: ctx.attempt }),
     );
   await older.get(Publisher).send(V1, { name: 'two words' });
+  await testBroker().advance(60_000);
 
   await expect.poll(() => seen.newer).toHaveLength(2);
   expect(seen.newer).toContainEqual({ names: ['early'], attempt: 1 });

@@ -1,7 +1,7 @@
 import { Consumer, Outcome, Publisher, RpcClient, RpcHandler } from 'nestjs-warren';
 import { mergeMap, retry } from 'rxjs';
 import { expect, test } from 'vitest';
-import { bootApp, rawClient, until } from '../../support/index.js';
+import { bootApp, rawClient } from '../../support/in-memory.js';
 import { fail, recorder } from '../../support/recorder.js';
 
 test('the id is the property, else the header, else new; on a request the header comes first', async () => {
@@ -62,10 +62,9 @@ test('what a failure policy publishes inherits the id of the message that failed
   );
   const [app, raw] = [await bootApp({ providers: [Worker] }), await rawClient()];
   await raw.declareQueue('out');
-  const reports = await raw.collect('out');
   const bodies = { error: 1, timeout: 2, again: 2, malformed: '{' };
   for (const [correlationId, body] of Object.entries(bodies)) await raw.send('jobs', body, { correlationId });
-  await until(() => reports.length === 4);
+  const reports = await raw.takeMany('out', 4);
   expect(new Set(reports.map(({ properties }) => properties.correlationId))).toEqual(
     new Set(Object.keys(bodies)),
   );

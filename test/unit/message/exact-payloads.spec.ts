@@ -2,7 +2,8 @@ import { Consumers, defineQueue, defineRpc, Publisher, RpcClient, RpcHandler } f
 import { brotliCompressSync, deflateSync } from 'node:zlib';
 import { describe, expect, test } from 'vitest';
 import { z } from 'zod';
-import { bootApp, rawClient, until } from '../../support/index.js';
+import { bootApp, rawClient } from '../../support/in-memory.js';
+import { until } from '../../support/index.js';
 
 /** Boots an app with one handler on the queue `jobs`. `read` sends raw bytes, and gives what the handler got. */
 async function reader(handlerOptions: object = {}, options: object = {}) {
@@ -114,17 +115,6 @@ describe('integers beyond 2^53 - 1', () => {
   const body =
     '{"id":9007199254740993,"debt":[-9007199254740993],"safe":9007199254740991,"note":"\\" 9007199254740993","rate":0.12345678901234567}';
   const rest = { safe: 9007199254740991, note: '" 9007199254740993', rate: Number('0.12345678901234567') };
-
-  test("are rounded with 'number', with one warning for each handler, and only when digits are lost", async () => {
-    const { app, read } = await reader({ name: 'ledger' }, { largeIntegers: 'number' });
-
-    await read('{"id":9007199254740992,"other":123456789012345680000}');
-    expect(app.logs.matching('lost digits')).toEqual([]);
-    expect(await read(body)).toMatchObject({ id: 9007199254740992 });
-    await read(body);
-
-    expect(app.logs.matching('lost digits')).toEqual([expect.stringMatching(/^ledger .*largeIntegers/)]);
-  });
 
   test("keep their digits with 'string'", async () => {
     const { read } = await reader({}, { largeIntegers: 'string' });

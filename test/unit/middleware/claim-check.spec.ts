@@ -3,7 +3,8 @@ import { claimCheck, encrypt } from 'nestjs-warren/middleware';
 import { randomBytes, randomUUID } from 'node:crypto';
 import { Readable } from 'node:stream';
 import { expect, test } from 'vitest';
-import { bootApp, rawClient, until } from '../../support/index.js';
+import { bootApp, rawClient } from '../../support/in-memory.js';
+import { until } from '../../support/index.js';
 
 function memoryStore() {
   const bodies = new Map<string, Buffer>();

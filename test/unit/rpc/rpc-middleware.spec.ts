@@ -2,8 +2,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { type Envelope, type RabbitMiddleware, RpcError, RpcHandler } from 'nestjs-warren';
 import { lastValueFrom, range, toArray } from 'rxjs';
 import { expect, test } from 'vitest';
+import { serve, stopTime } from '../../support/in-memory.js';
 import { errorOf, fail } from '../../support/recorder.js';
-import { counter, drain, numbers, serve } from '../../support/rpc.js';
+import { counter, drain, numbers } from '../../support/rpc.js';
 
 const echo = RpcHandler({ queue: 'echo' });
 const scramble = (envelope: Envelope) => ({
@@ -81,10 +82,12 @@ test('a hook that hangs on a reply is bounded, and its signal is aborted', async
     middleware: [middleware],
     publisher: { timeoutMs: 2000 },
   });
+  const pass = stopTime();
 
   const [out, into] = await Promise.all([
     errorOf(rpc.call('echo', 'out')),
     errorOf(rpc.call('echo', 'in', { timeoutMs: 2000 })),
+    pass(2000),
   ]);
 
   expect([out.remote?.code, into.code, hookSignal?.reason]).toEqual(['INTERNAL', 'RPC_TIMEOUT', into]);

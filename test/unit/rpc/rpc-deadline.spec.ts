@@ -9,19 +9,20 @@ import {
   RpcError,
   RpcHandler,
 } from 'nestjs-warren';
-import { interval, map } from 'rxjs';
+import { Subject } from 'rxjs';
 import { expect, test } from 'vitest';
-import { bootApp, rawClient, until } from '../../support/index.js';
+import { bootApp, rawClient, serve, stopTime, testClock } from '../../support/in-memory.js';
+import { until } from '../../support/index.js';
 import { errorOf, recorder } from '../../support/recorder.js';
-import { drain, serve, untilAborted } from '../../support/rpc.js';
+import { drain, numbers, untilAborted } from '../../support/rpc.js';
 
 test('ctx.deadline is when the caller stops waiting, if it ever does', async () => {
   const { rpc, app, Server } = await serve(RpcHandler({ queue: 'when' }), (_, ctx) => ctx.deadline ?? null);
   const expectDeadline = async (afterMs: number, ask: (startedAt: number) => PromiseLike<any>) => {
-    const startedAt = Date.now();
+    const startedAt = testClock().now();
     const deadline = await ask(startedAt);
     expect(deadline).toBeGreaterThanOrEqual(startedAt + afterMs - 20);
-    expect(deadline).toBeLessThanOrEqual(Date.now() + afterMs + 20);
+    expect(deadline).toBeLessThanOrEqual(testClock().now() + afterMs + 20);
   };
   const iterated = async (options = {}) => (await drain(rpc.iterate('when', 0, options))).values[0];
 
@@ -36,7 +37,7 @@ test('ctx.deadline is when the caller stops waiting, if it ever does', async () 
 
 test('a deadline that has passed, or is no time, sends nothing', async () => {
   const { rpc, Server } = await serve(RpcHandler({ queue: 'echo' }), (value) => value);
-  const late = await errorOf(rpc.call('echo', 1, { deadline: Date.now() - 1 }));
+  const late = await errorOf(rpc.call('echo', 1, { deadline: testClock().now() - 1 }));
   const wrong = await errorOf(rpc.call('echo', 2, { deadline: NaN }));
 
   expect(late).toMatchObject({ code: 'TIMEOUT', maybeDelivered: false });
@@ -48,8 +49,17 @@ test('a deadline that has passed, or is no time, sends nothing', async () => {
 });
 
 test('a deadline ends a stream whose values keep coming', async () => {
-  const { rpc, Server } = await serve(RpcHandler({ queue: 'ticks' }), () => interval(20).pipe(map(String)));
-  const { values, error } = await drain(rpc.iterate('ticks', 0, { deadline: Date.now() + 1500 }));
+  const { rpc, Server } = await serve(RpcHandler({ queue: 'ticks' }), () => ticks);
+  const [ticks, pass] = [new Subject<string>(), stopTime()];
+  const ended = drain(rpc.iterate('ticks', 0, { deadline: testClock().now() + 1500 }));
+  await until(() => ticks.observed);
+
+  for (const tick of numbers(15)) {
+    ticks.next(String(tick));
+    await pass(100);
+  }
+
+  const { values, error } = await ended;
   expect([values[0], error.code]).toEqual(['0', 'RPC_TIMEOUT']);
   await until(() => Server.runs[0]!.ctx.signal.aborted);
 });
@@ -79,10 +89,10 @@ test('a deadline, a cancel and an error code pass through a second call', async 
     return sku === 'tea' ? 3 : untilAborted(sku, ctx);
   });
   const rpc = (await bootApp({ providers: [Orders, Stock] })).get(RpcClient);
-  const deadline = Date.now() + 600_000;
+  const deadline = testClock().now() + 600_000;
 
   expect(await rpc.call(CanOrder, 'tea', { deadline })).toBe(true);
-  const elapsedMs = Date.now() - (deadline - 600_000);
+  const elapsedMs = testClock().now() - (deadline - 600_000);
   expect(Math.abs(Stock.runs[0]!.ctx.deadline! - deadline)).toBeLessThan(elapsedMs + 40);
   expect((await errorOf(rpc.call(CanOrder, 'hay'))).remote).toEqual({
     code: 'UNKNOWN_SKU',
@@ -100,15 +110,15 @@ test('ctx.deadline counts the time that the request waited in its queue', async 
   const options = { queue: 'when', autoStart: false };
   const { rpc, app } = await serve(RpcHandler(options), (_, ctx) => ctx.deadline);
   const raw = await rawClient();
-  const deadline = Date.now() + 60_000;
+  const pass = stopTime();
+  const deadline = testClock().now() + 60_000;
 
   const answers = Promise.all([
     rpc.call<number>('when', 0, { deadline }),
     drain(rpc.iterate<number>('when', 0, { deadline })).then(({ values }) => values[0]!),
   ]);
   await expect.poll(() => raw.depth('when')).toBe(2);
-  const queuedAt = Date.now();
-  await until(() => Date.now() > queuedAt + 400);
+  await pass(400);
   await app.get(Consumers).resume('when');
 
   for (const seen of await answers) expect(Math.abs(seen - deadline)).toBeLessThan(200);
@@ -116,12 +126,12 @@ test('ctx.deadline counts the time that the request waited in its queue', async 
 
 test.each([-3_600_000, 3_600_000])("a caller's clock that is %i ms off is not believed", async (skewMs) => {
   const { Server } = await serve(RpcHandler({ queue: 'when' }), () => 0);
-  const sentAt = Date.now();
+  const sentAt = testClock().now();
   const headers = { 'X-Rpc-Deadline': sentAt + skewMs + 60_000 };
 
   await (await rawClient()).send('when', 0, { expiration: '60000', headers });
 
   const { deadline } = (await until(() => Server.runs[0])).ctx;
   expect(deadline).toBeGreaterThan(sentAt + 59_900);
-  expect(deadline).toBeLessThan(Date.now() + 60_100);
+  expect(deadline).toBeLessThan(testClock().now() + 60_100);
 });

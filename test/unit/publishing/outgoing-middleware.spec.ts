@@ -3,8 +3,9 @@ import { defineEvent, defineQueue, type RabbitMiddleware } from 'nestjs-warren';
 import { toArray } from 'rxjs';
 import { describe, expect, test } from 'vitest';
 import { z } from 'zod';
-import { rawClient, until } from '../../support/index.js';
-import { errorOf, watchedApp } from '../../support/watched-app.js';
+import { rawClient, stopTime, watchedApp } from '../../support/in-memory.js';
+import { until } from '../../support/index.js';
+import { errorOf } from '../../support/watched-app.js';
 
 type Hook = NonNullable<RabbitMiddleware['outgoing']>;
 
@@ -162,10 +163,12 @@ test('a hook never sees a message that its schema refuses', async () => {
 
 test('an expiration that a hook sets does not cut a delay short', async () => {
   const { publisher, raw } = await boot(({ properties }) => void (properties.expiration = '1'));
-  const start = performance.now();
+  const pass = stopTime();
 
   await publisher.send('jobs', 1, { delayMs: 1000 });
-  await raw.take('jobs');
+  await pass(990);
 
-  expect(performance.now() - start).toBeGreaterThan(950);
+  expect([await raw.depth('jobs'), await raw.depth('jobs.wait.1000')]).toEqual([0, 1]);
+  await pass(20);
+  expect((await raw.take('jobs')).json()).toBe(1);
 });
