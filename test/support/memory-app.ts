@@ -49,13 +49,12 @@ export async function boot(
   { options, clock, ...metadata }: ModuleMetadata & { options?: RabbitModuleOptions; clock?: TestClock } = {},
   given: TestBroker | TestBrokerOptions = {},
 ) {
+  if (clock && given instanceof TestBroker)
+    throw new Error('Give the clock to new TestBroker(options, clock)');
   const broker =
     given instanceof TestBroker
       ? given
-      : new TestBroker({ delays: 'frozen', idleTimeoutMs: 30_000, ...given });
-  // The clock takes over the deadlines of every app on this broker. Delays stay in the broker's time.
-  if (clock && broker.environment.clock !== clock)
-    Object.assign(broker.environment, { clock: clock.takeDelaysFrom(broker.environment.clock) });
+      : new TestBroker({ delays: 'frozen', idleTimeoutMs: 30_000, ...given }, clock);
   const root = RabbitModule.forRoot({ serviceName: 'shop', ...options });
   const imports = [root, RabbitTestingModule.forRoot(broker), ...(metadata.imports ?? [])];
   const app = await bootModule({ ...metadata, imports });

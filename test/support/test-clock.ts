@@ -6,8 +6,12 @@ import { Clock, type Timer } from '../../lib/primitives/clock.js';
 interface Alarm {
   readonly dueAt: number;
   readonly ring: () => void;
-  systemTimer?: Timer;
 }
+
+/** While a timer is pending, the clock reads the real time this often. */
+const TICK_MS = 50;
+/** A longer gap between two readings is a stall of the process, which the clock leaves out. */
+const MAX_GAP_MS = 2 * TICK_MS;
 
 const system = new Clock();
 
@@ -15,15 +19,15 @@ const system = new Clock();
  * An app's clock in a test's hands: give it to `bootApp` or to the in-memory `boot`. It runs at `speed` times the real
  * rate, and at 0 it moves only by `advance`. A server's own timers, such as a message's TTL, keep the real rate.
  *
- * A speed above 1 also shortens the app's deadlines, which a stall of the machine may then pass. So prefer `advance`,
- * or raise the speed only for one wait with `hurry`, and give long deadlines to the operations that must succeed.
+ * A stall of this process passes no deadline, but a slow server still can, and sooner at a speed above 1. So prefer
+ * `advance`, or raise the speed only for one wait with `hurry`, and give long deadlines to the operations that must succeed.
  */
 export class TestClock extends Clock {
   private readonly alarms = new Set<Alarm>();
   private readonly startedAt = Date.now();
-  /** This clock's time and the real time, when the speed last changed or the clock last jumped. */
-  private mark = { elapsed: 0, real: performance.now() };
-  private delaySource: Clock | undefined;
+  private elapsedMs = 0;
+  private readAt = performance.now();
+  private tick: Timer | undefined;
 
   constructor(private speed = 1) {
     super();
@@ -34,33 +38,22 @@ export class TestClock extends Clock {
   }
 
   override elapsed(): number {
-    return this.mark.elapsed + (performance.now() - this.mark.real) * this.speed;
+    const gapMs = performance.now() - this.readAt;
+    this.readAt += gapMs;
+    return (this.elapsedMs += (this.tick ? Math.min(gapMs, MAX_GAP_MS) : gapMs) * this.speed);
   }
 
   override after(delayMs: number, wake: () => void): Timer {
-    const cancel = () => {
-      this.alarms.delete(alarm);
-      alarm.systemTimer?.cancel();
-    };
+    const cancel = () => void this.alarms.delete(alarm);
     const ring = AsyncResource.bind(() => {
       cancel();
       wake();
     });
     const alarm: Alarm = { dueAt: this.elapsed() + Math.max(delayMs, 1), ring };
     this.alarms.add(alarm);
-    this.arm(alarm);
+    this.scheduleTick();
     const timer: Timer = { cancel, unref: () => timer };
     return timer;
-  }
-
-  override delays(queue?: string): Clock {
-    return this.delaySource?.delays(queue) ?? this;
-  }
-
-  /** Leaves the delays that hold up messages to another clock, such as the in-memory broker's. */
-  takeDelaysFrom(source: Clock): this {
-    this.delaySource = source;
-    return this;
   }
 
   /** Jumps from each timer that falls due to the next, and lets `settle` finish what each one sets off. */
@@ -68,21 +61,34 @@ export class TestClock extends Clock {
     const end = this.elapsed() + durationMs;
     await settle();
     for (let next = this.firstAlarm(); next && next.dueAt <= end; next = this.firstAlarm()) {
-      this.set(next.dueAt, this.speed);
+      this.elapsedMs = Math.max(next.dueAt, this.elapsed());
       next.ring();
       await settle();
     }
-    this.set(end, this.speed);
+    this.elapsedMs = Math.max(end, this.elapsed());
+    this.scheduleTick();
+  }
+
+  /** Moves on at once, as under code that blocks the event loop. The timers that fall due ring afterwards. */
+  block(durationMs: number): void {
+    this.elapsedMs += durationMs;
+    this.scheduleTick();
+  }
+
+  runAt(speed: number): void {
+    this.elapsed();
+    this.speed = speed;
+    this.scheduleTick();
   }
 
   /** Runs at `speed` until `work` ends. */
   async hurry<T>(speed: number, work: PromiseLike<T>): Promise<T> {
     const usual = this.speed;
-    this.set(this.elapsed(), speed);
+    this.runAt(speed);
     try {
       return await work;
     } finally {
-      this.set(this.elapsed(), usual);
+      this.runAt(usual);
     }
   }
 
@@ -92,17 +98,24 @@ export class TestClock extends Clock {
     return first;
   }
 
-  private set(elapsed: number, speed: number): void {
-    this.mark = { elapsed: Math.max(elapsed, this.elapsed()), real: performance.now() };
-    const wasRunning = this.speed > 0;
-    this.speed = speed;
-    if (wasRunning || speed > 0) for (const alarm of this.alarms) this.arm(alarm);
+  private scheduleTick(): void {
+    const now = this.elapsed();
+    this.tick?.cancel();
+    this.tick = undefined;
+    const next = this.speed > 0 && this.firstAlarm();
+    if (!next) return;
+    const realMs = Math.min((next.dueAt - now) / this.speed, TICK_MS);
+    const wake = () => this.ringOne();
+    this.tick = realMs > 0 ? system.after(Math.ceil(realMs), wake) : system.soon(wake);
   }
 
-  private arm(alarm: Alarm): void {
-    alarm.systemTimer?.cancel();
-    if (this.speed === 0) return;
-    const realMs = Math.ceil((alarm.dueAt - this.elapsed()) / this.speed);
-    alarm.systemTimer = system.after(Math.max(realMs, 1), alarm.ring);
+  /** One on each turn of the event loop, so that promises run between two timers, as they do on Node's. */
+  private ringOne(): void {
+    const next = this.firstAlarm();
+    try {
+      if (next && next.dueAt <= this.elapsed()) next.ring();
+    } finally {
+      this.scheduleTick();
+    }
   }
 }

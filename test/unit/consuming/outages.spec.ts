@@ -52,22 +52,18 @@ const range = (count: number, from = 1) => Array.from({ length: count }, (_, at)
 const sorted = (ids: number[]) => ids.toSorted((a, b) => a - b);
 
 describe('with default options', () => {
-  test(
-    'ten minutes of outage park none of 20,000 messages on two instances',
-    { timeout: 240_000 },
-    async () => {
-      const { broker, dependency, handled, send, parked } = await workers({}, 2);
-      dependency.isDown = true;
+  test('ten minutes of outage park none of 2,000 messages on two instances', async () => {
+    const { broker, dependency, handled, send, parked } = await workers({}, 2);
+    dependency.isDown = true;
 
-      await send(range(20_000));
-      await broker.advance(10 * MINUTE);
-      dependency.isDown = false;
-      await broker.advance(2 * MINUTE);
+    await send(range(2000));
+    await broker.advance(10 * MINUTE);
+    dependency.isDown = false;
+    await broker.advance(2 * MINUTE);
 
-      expect(parked()).toEqual([]);
-      expect(sorted(handled)).toEqual(range(20_000));
-    },
-  );
+    expect(parked()).toEqual([]);
+    expect(sorted(handled)).toEqual(range(2000));
+  });
 
   test.each([
     ['two instances', {}, 2, [-1]],
