@@ -11,20 +11,20 @@ export type {
   Database,
   SqlValue,
   TransactionLimits,
-} from './persistence/adapters/database.js';
+} from './persistence/adapters/adapter.js';
 export { fromDrizzle } from './persistence/adapters/drizzle.js';
 export { fromKysely } from './persistence/adapters/kysely.js';
 export { fromPg } from './persistence/adapters/pg.js';
 export { fromPGlite } from './persistence/adapters/pglite.js';
 export { fromPrisma } from './persistence/adapters/prisma.js';
 export { fromTypeOrm } from './persistence/adapters/typeorm.js';
-export { withCls } from './persistence/adapters/with-cls.js';
-export { getOutboxToken, InboxTransaction, InjectOutbox } from './persistence/outbox/decorators.js';
+export { withCls } from './persistence/adapters/adapter.js';
+export { getOutboxToken, InboxTransaction, InjectOutbox } from './persistence/outbox/outbox.js';
 export {
   type RabbitOutboxAsyncOptions,
   RabbitOutboxModule,
   type RabbitOutboxOptionsFactory,
-} from './persistence/outbox/outbox-module.js';
-export type { RabbitOutboxOptions } from './persistence/outbox/outbox-options.js';
+} from './persistence/module/outbox-module.js';
+export type { RabbitOutboxOptions } from './persistence/module/outbox-options.js';
 export type { RelayOptions } from './persistence/relay/relay.js';
 export { Outbox, type OutboxMessageOptions, type OutboxWriter } from './persistence/outbox/outbox.js';

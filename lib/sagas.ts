@@ -1,4 +1,4 @@
-export { getSagasToken, InjectSagas, type SagaAbortOptions, Sagas } from './persistence/outbox/sagas.js';
+export { getSagasToken, InjectSagas, type SagaAbortOptions, Sagas } from './persistence/sagas/sagas.js';
 export type { SagaEnding, SagaFilter, SagaRecord } from './persistence/views.js';
 export {
   Saga,
@@ -13,4 +13,4 @@ export type {
   SagaOptions,
   SagaStartOptions,
   SagaStepOptions,
-} from './persistence/sagas/saga-metadata.js';
+} from './persistence/sagas/saga-definition.js';

@@ -1,9 +1,14 @@
+import { Clock } from '../../primitives/clock.js';
+import {
+  DEFAULT_SCHEMA,
+  migrationStatements,
+  openOperatorStore,
+  schemaName,
+} from '../../persistence/module/stores.js';
+import type { OperatorStore } from '../../persistence/store/store.js';
 import { type Command, Option } from 'commander';
 import { describeRoute } from '../../messages/message.js';
 import { OutboxInspector, rowId } from '../../persistence/outbox/outbox-inspector.js';
-import { migrationStatements, SCHEMA_VERSION } from '../../persistence/postgres/migrations.js';
-import { migrate, requireMigrated } from '../../persistence/postgres/schema-version.js';
-import { DEFAULT_SCHEMA, schemaName, SqlClient } from '../../persistence/postgres/sql-client.js';
 import type { OutboxStatus } from '../../persistence/views.js';
 import { Redactor } from '../../primitives/logging/redactor.js';
 import { errorText } from '../../primitives/logging/text.js';
@@ -27,11 +32,12 @@ export function addDbCommands(cli: Invocation, program: Command): void {
   addDatabaseOptions(db.command('migrate'))
     .description('create or update the tables')
     .action(async (flags: DatabaseFlags) => {
-      const found = await withDatabase(flags, migrate);
+      const [found, needed] = await withDatabase(
+        flags,
+        async ({ schema }) => [await schema.migrate(), schema.version] as const,
+      );
       const result =
-        found < SCHEMA_VERSION
-          ? `went from version ${found} to ${SCHEMA_VERSION}`
-          : `already has version ${found}`;
+        found < needed ? `went from version ${found} to ${needed}` : `already has version ${found}`;
       await cli.print([`The schema "${flags.schema}" ${result}.`]);
     });
 }
@@ -70,9 +76,9 @@ export function outboxProblems(statuses: readonly OwnerStatus[]): string[] {
 }
 
 function inspect<T>(flags: DatabaseFlags, work: (inspector: OutboxInspector) => Promise<T>): Promise<T> {
-  return withDatabase(flags, async (sql) => {
-    await requireMigrated(sql);
-    return work(new OutboxInspector(sql));
+  return withDatabase(flags, async (store) => {
+    await store.schema.requireMigrated();
+    return work(new OutboxInspector(store));
   });
 }
 
@@ -182,7 +188,7 @@ function addDatabaseOptions(command: Command): Command {
 /** Connects for the length of `work`. */
 export async function withDatabase<T>(
   flags: DatabaseFlags,
-  work: (sql: SqlClient) => Promise<T>,
+  work: (store: OperatorStore) => Promise<T>,
 ): Promise<T> {
   const url = flags.databaseUrl?.trim();
   if (!url) throw new UsageError('no database is named; give --database-url, or set DATABASE_URL');
@@ -201,7 +207,7 @@ export async function withDatabase<T>(
     });
     const query = async (sql: string, values: readonly unknown[]): Promise<unknown[]> =>
       (await client.query(sql, [...values])).rows;
-    return await work(new SqlClient({ query }, flags.schema));
+    return await work(openOperatorStore({ query }, flags.schema, new Clock()));
   } finally {
     await client.end();
   }

@@ -1,15 +1,52 @@
+import { Clock } from '../../primitives/clock.js';
 import { configError } from '../../primitives/errors.js';
 import { callable, demand, fields } from '../../primitives/option-parser.js';
 import { ignore, onAbort } from '../../primitives/waiting.js';
-import type { AdapterOptions, Database, TransactionLimits } from './database.js';
 import { borrower, cannotCommit, Loan } from './loan.js';
-import { unlessAborted } from './unless-aborted.js';
 import { type PgPool, WatchedPool } from './watched-pool.js';
 
-/** Kept from load time, so that a test's fake timers do not stop a commit. */
-const { setImmediate } = globalThis;
+/** A statement's parameter. Every statement casts its parameters, so a client needs to know no types. */
+export type SqlValue = string | number | Buffer | null;
 
-export type Opener<Tx> = NonNullable<AdapterOptions<Tx>['transaction']>;
+export interface TransactionLimits {
+  /** Aborts when the handler has timed out or lost its message. */
+  readonly signal: AbortSignal;
+  /** The handler's timeout, for a client that has a transaction timeout of its own. 0 means none. */
+  readonly timeoutMs: number;
+}
+
+/** How the outbox reaches PostgreSQL. `Tx` is the handle of an open transaction in your database library. */
+export interface Database<Tx = unknown> {
+  /** Runs one statement, whose parameters are `$1`, `$2` and so on, and gives its rows. Without `tx` it uses the pool. */
+  query(sql: string, values: readonly SqlValue[], tx?: Tx): Promise<readonly unknown[]>;
+  /**
+   * Runs `work` in a new transaction. It commits when `work` resolves, and rolls back when `work` rejects, which it does
+   * as soon as `signal` aborts. The handler may still be running then, so the handle must refuse all later statements.
+   */
+  transaction<T>(work: (tx: Tx) => Promise<T>, limits: TransactionLimits): Promise<T>;
+  /** Whether `tx` is a transaction that is still open, and not the pool or the root client. */
+  isTransaction(tx: unknown): boolean;
+}
+
+export interface AdapterOptions<Tx> {
+  /**
+   * Opens the module's transactions in place of the adapter, for example to set an isolation level. It must open a new
+   * transaction on the adapter's own client. Code that outlives a rollback is then refused every connection of that
+   * client, since a library that keeps transactions in an async context would open a new one for it.
+   *
+   * @example
+   * fromTypeOrm(source, { transaction: (work) => source.transaction('SERIALIZABLE', work) })
+   */
+  transaction?: (work: (tx: Tx) => Promise<unknown>, limits: TransactionLimits) => Promise<unknown>;
+}
+
+/** Kept from load time, so that a test's fake timers stop neither a commit nor an embedded database. */
+const { setImmediate: afterPendingIo } = globalThis;
+
+/** Gives a database library's own promises and sockets their turn. They run on the real event loop, whatever the clock. */
+export const nextTurn = (): Promise<unknown> => new Promise(afterPendingIo);
+
+type Opener<Tx> = NonNullable<AdapterOptions<Tx>['transaction']>;
 
 /** What differs between database libraries. */
 export interface Library<Tx> extends Pick<Database<Tx>, 'query' | 'isTransaction'> {
@@ -17,12 +54,12 @@ export interface Library<Tx> extends Pick<Database<Tx>, 'query' | 'isTransaction
   readonly name: string;
   readonly transaction: Opener<Tx>;
   /** Gives the pg pool under the library, or `undefined` when it uses another driver. */
-  findPool(): PgPool | undefined | Promise<PgPool | undefined>;
+  findPool(clock: Clock): PgPool | undefined | Promise<PgPool | undefined>;
   /** The database runs inside this process, on one session. */
   readonly isEmbedded?: boolean;
   /** For a library without a pg pool: passes the handle's statements through the loan. */
   guard?(tx: Tx, loan: Loan): void;
-  /** The library's own options for a transaction with these limits, for whoever opens one in its place. */
+  /** The library's own options for a transaction with these limits. `withCls` puts them above the host's defaults. */
   optionsFor?(limits: Pick<TransactionLimits, 'timeoutMs'>): object;
 }
 
@@ -43,10 +80,10 @@ export class Driver<Tx = unknown> {
   }
 
   /** Finds the pool, and again when the app has replaced it. Gives a promise only when that takes time. */
-  watchPool(): Promise<void> | undefined {
+  watchPool(clock: Clock): Promise<void> | undefined {
     if (this.hasNoPool || this.pool?.isEnded === false) return undefined;
     const search = async (): Promise<void> => {
-      const found = await this.library.findPool();
+      const found = await this.library.findPool(clock);
       this.hasNoPool = !found;
       this.pool = found && WatchedPool.of(found);
     };
@@ -66,9 +103,11 @@ export class Driver<Tx = unknown> {
     opener: Opener<Tx> | undefined,
   ): Promise<T> {
     const { signal } = limits;
-    await unlessAborted(this.watchPool() ?? Promise.resolve(), signal);
     const given = borrower.getStore();
-    const loan = given?.phase === 'offered' || given?.phase === 'opening' ? given : new Loan();
+    // An app may call this itself, without a module whose clock it could use.
+    const clock = given?.clock ?? new Clock();
+    await unlessAborted(this.watchPool(clock) ?? Promise.resolve(), signal);
+    const loan = given?.phase === 'offered' || given?.phase === 'opening' ? given : new Loan(clock);
     loan.phase = 'opening';
     loan.isInContext = opener !== undefined;
     loan.timeoutMs = limits.timeoutMs;
@@ -125,8 +164,8 @@ export class Driver<Tx = unknown> {
     this.library.guard?.(tx, loan);
     const value = await work(tx);
     // Statements that nobody awaited belong to the transaction, and so do their failures.
-    await new Promise(setImmediate);
-    while (loan.unanswered.count > 0) await loan.unanswered.whenZero().then(() => new Promise(setImmediate));
+    await nextTurn();
+    while (loan.unanswered.count > 0) await loan.unanswered.whenZero().then(nextTurn);
     if (loan.misuse) throw loan.misuse;
     return value;
   }
@@ -149,4 +188,43 @@ export function hasMethods(value: unknown, ...names: string[]): boolean {
 
 export function requireClient(isUsable: boolean, adapter: string, expected: string): void {
   if (!isUsable) throw configError([`${adapter} takes ${expected}`]);
+}
+
+/** The part of `TransactionHost`, from `@nestjs-cls/transactional`, that the module uses. */
+interface ClsTransactionHost {
+  readonly tx: unknown;
+  isTransactionActive(): boolean;
+  withTransaction(propagation: any, options: any, work: () => Promise<unknown>): Promise<unknown>;
+}
+
+/**
+ * Opens the module's transactions through `@nestjs-cls/transactional`, so that `@Transactional()` methods join them.
+ *
+ * @example
+ * RabbitOutboxModule.forRootAsync({
+ *   inject: [PrismaService, TransactionHost],
+ *   useFactory: (prisma: PrismaService, txHost: TransactionHost) => ({ database: withCls(fromPrisma(prisma), txHost) }),
+ * });
+ */
+export function withCls<Tx>(database: Database<Tx>, txHost: ClsTransactionHost): Database<Tx> {
+  const library = database && Driver.of(database)?.library;
+  if (!library || !hasMethods(txHost, 'withTransaction', 'isTransactionActive'))
+    throw configError([
+      'withCls takes what an adapter such as fromPrisma(client) gives, and a TransactionHost',
+    ]);
+  const driver = new Driver(library);
+  driver.ambient = () => (txHost.isTransactionActive() ? (txHost.tx as Tx) : undefined);
+  // The inbox must end its transaction itself, so it joins none that an interceptor has opened.
+  return driver.database((work, limits) =>
+    txHost.withTransaction('REQUIRES_NEW', library.optionsFor?.(limits) ?? {}, () => work(txHost.tx as Tx)),
+  );
+}
+
+/** Ends as `work` does, or rejects with the signal's reason as soon as it aborts. */
+export function unlessAborted<T>(work: Promise<T>, signal: AbortSignal): Promise<T> {
+  return new Promise((resolve, reject) => {
+    if (signal.aborted) reject(signal.reason);
+    const unwatch = onAbort(signal, () => reject(signal.reason));
+    void work.then(resolve, reject).finally(unwatch);
+  });
 }

@@ -1,10 +1,8 @@
-import { randomUUID } from 'node:crypto';
+import type { Clock } from '../../primitives/clock.js';
 import { EventEmitter } from 'node:events';
-import { within } from '../../primitives/waiting.js';
 import { RabbitError } from '../../primitives/errors.js';
 import { borrower } from './loan.js';
-import type { PgClient } from './pg-client.js';
-import { isPgPool, type PgPool } from './watched-pool.js';
+import { isPgPool, type PgClient, type PgPool } from './watched-pool.js';
 
 type Emit = (this: unknown, ...args: unknown[]) => boolean;
 
@@ -19,13 +17,16 @@ let stopListening: (() => void) | undefined;
  * internals. A pool announces each checkout with the event `acquire`. So for the length of one statement, which `run`
  * sends through the library, the module listens to every emitter, and sees whose client gets that statement.
  */
-export async function findHiddenPool(run: (sql: string) => Promise<unknown>): Promise<PgPool | undefined> {
-  const sql = `SELECT '${randomUUID()}' AS probe`;
+export async function findHiddenPool(
+  clock: Clock,
+  run: (sql: string) => Promise<unknown>,
+): Promise<PgPool | undefined> {
+  const sql = `SELECT '${clock.newId()}' AS probe`;
   const search: { pool?: PgPool } = {};
   if (searches.size === 0) stopListening = listenForPools();
   searches.set(sql, search);
   try {
-    await within(borrower.run(undefined, run, sql), SEARCH_TIMEOUT_MS, () => {
+    await clock.within(borrower.run(undefined, run, sql), SEARCH_TIMEOUT_MS, () => {
       throw new RabbitError('DATABASE', `the database did not answer within ${SEARCH_TIMEOUT_MS} ms`);
     });
     return search.pool;

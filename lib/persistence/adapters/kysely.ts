@@ -1,5 +1,4 @@
-import { adapt, hasMethods, requireClient } from './adapter.js';
-import type { AdapterOptions, Database } from './database.js';
+import { adapt, type AdapterOptions, type Database, hasMethods, requireClient } from './adapter.js';
 import { findHiddenPool } from './hidden-pool.js';
 import { borrower, type Loan, transactionEnded } from './loan.js';
 
@@ -39,7 +38,7 @@ export function fromKysely(
       query,
       isTransaction: (tx) => hasMethods(tx, 'executeQuery') && (tx as KyselyQueryable).isTransaction,
       transaction: (work) => db.transaction().execute(work),
-      findPool: () => findHiddenPool((sql) => query(sql, [])),
+      findPool: (clock) => findHiddenPool(clock, (sql) => query(sql, [])),
     },
     options,
   );

@@ -1,10 +1,10 @@
+import type { Clock } from '../../primitives/clock.js';
 import { WaitGroup } from '../../primitives/concurrency.js';
 import { RabbitError } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
-import { ignore, within } from '../../primitives/waiting.js';
-import { isAfterFailure, isConflict, isReadOnly, isSessionEnd } from './sql-state.js';
-import { transactionContext } from './transaction-contexts.js';
-import { endingOf } from './transaction-control.js';
+import { ignore } from '../../primitives/waiting.js';
+import { transactionContext } from '../store/transaction-contexts.js';
+import { endingOf, isAfterFailure, isConflict, isReadOnly, isSessionEnd } from './dialect.js';
 
 /** A connection that a loan has checked out of a pool. */
 export interface Checkout {
@@ -56,7 +56,7 @@ export class Loan {
   hasHadCheckout: boolean = false;
   /** The user's own function opens the transaction, and may keep it in an async context. */
   isInContext: boolean = false;
-  /** Set by a library that knows a connection by its client object. It must then revoke its handles in another way. */
+  /** Set by a library that knows a connection by its client object. That library must then revoke its handles in another way. */
   needsRealClient: boolean = false;
   /** The time that the transaction's work may take. 0 means any. */
   timeoutMs: number = 0;
@@ -70,7 +70,7 @@ export class Loan {
   answers: number = 0;
   /** A cursor that the work has left open holds up all later statements, however sound the connection is. */
   hasStreamed: boolean = false;
-  /** Each closes a further connection that the work has taken from the pool. */
+  /** Each function closes a further connection that the work has taken from the pool. */
   readonly sideConnections = new Set<() => void>();
   /** Called when the connection arrives. */
   onCheckout: () => void = ignore;
@@ -79,7 +79,10 @@ export class Loan {
   private wasLent: boolean = false;
   private isCancelled: boolean = false;
 
-  constructor(public phase: Phase = 'opening') {}
+  constructor(
+    readonly clock: Clock,
+    public phase: Phase = 'opening',
+  ) {}
 
   /** A library that keeps transactions in an async context would open a new one for code that outlives a rollback. */
   get barsPool(): boolean {
@@ -162,11 +165,11 @@ export class Loan {
   async awaitRollback(rolledBack: Promise<unknown>): Promise<void> {
     if (!this.checkout && !this.wasLent) return;
     const ended = rolledBack.then(ignore, ignore).then(() => true);
-    if (await within(ended, ROLLBACK_GRACE_MS, () => false)) return;
+    if (await this.clock.within(ended, ROLLBACK_GRACE_MS, () => false)) return;
     // A cancel that arrives late would stop another borrower's statement, so the connection is not used again.
     this.isCancelled = true;
     this.checkout?.cancel();
-    if ((await within(ended, CANCEL_GRACE_MS, () => false)) || !this.checkout) return;
+    if ((await this.clock.within(ended, CANCEL_GRACE_MS, () => false)) || !this.checkout) return;
     if (this.unanswered.count > 0 && !this.hasStreamed)
       this.giveUp(new RabbitError('DATABASE', 'the database did not answer'));
   }

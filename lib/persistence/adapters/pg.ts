@@ -1,6 +1,5 @@
 import { ignore } from '../../primitives/waiting.js';
-import { adapt, hasMethods, requireClient } from './adapter.js';
-import type { AdapterOptions, Database } from './database.js';
+import { adapt, type AdapterOptions, type Database, hasMethods, requireClient } from './adapter.js';
 import { isPgPool, type PgPool, WatchedPool } from './watched-pool.js';
 
 /** The part of pg's `Pool` and `PoolClient` that runs statements. */

@@ -1,9 +1,5 @@
-import { adapt, hasMethods, requireClient } from './adapter.js';
-import type { AdapterOptions, Database } from './database.js';
+import { adapt, type AdapterOptions, type Database, hasMethods, nextTurn, requireClient } from './adapter.js';
 import { borrower, type Loan, outlivedRollback } from './loan.js';
-
-/** Kept from load time, so that a test's fake timers do not stop the database. */
-const { setImmediate } = globalThis;
 
 /** The part of `PGlite` and its `Transaction` that runs statements. */
 export interface PGliteQueryable {
@@ -27,7 +23,7 @@ export function fromPGlite(
       name: 'fromPGlite',
       async query(sql, values, tx) {
         // PGlite answers without I/O, so a busy relay would keep timers and sockets from their turn.
-        if (!tx) await new Promise(setImmediate);
+        if (!tx) await nextTurn();
         return (await (tx ?? db).query(sql, [...values])).rows;
       },
       // A handle whose callback threw is not marked as closed.

@@ -1,6 +1,15 @@
+import type { Clock } from '../../primitives/clock.js';
+import { DOOMED_COMMIT } from './dialect.js';
+import type { PgClient, PgPool } from './watched-pool.js';
 import { MAX_DELAY_MS } from '../../primitives/waiting.js';
-import { adapt, hasMethods, requireClient } from './adapter.js';
-import type { AdapterOptions, Database, TransactionLimits } from './database.js';
+import {
+  adapt,
+  type AdapterOptions,
+  type Database,
+  hasMethods,
+  requireClient,
+  type TransactionLimits,
+} from './adapter.js';
 import { findHiddenPool } from './hidden-pool.js';
 import { borrower } from './loan.js';
 
@@ -8,6 +17,10 @@ import { borrower } from './loan.js';
 export interface PrismaQueryable {
   $queryRawUnsafe(sql: string, ...values: any[]): PromiseLike<unknown>;
 }
+
+const RELEASE_GRACE_MS = 2000;
+
+const guardedPools = new WeakSet<PgPool>();
 
 /** For Prisma. A transaction is the client that an interactive `$transaction` gives. */
 export function fromPrisma(
@@ -26,7 +39,11 @@ export function fromPrisma(
       query: async (sql, values, tx) => (await (tx ?? prisma).$queryRawUnsafe(sql, ...values)) as unknown[],
       isTransaction: (tx) => hasMethods(tx, '$queryRawUnsafe') && !hasMethods(tx, '$connect'),
       transaction: (work, limits) => prisma.$transaction(work, optionsFor(limits)),
-      findPool: () => findHiddenPool(async (sql) => prisma.$queryRawUnsafe(sql)),
+      async findPool(clock) {
+        const pool = await findHiddenPool(clock, async (sql) => prisma.$queryRawUnsafe(sql));
+        if (pool) releaseAfterDoomedCommits(pool, clock);
+        return pool;
+      },
       optionsFor,
     },
     options,
@@ -47,4 +64,27 @@ function supplyLimits(prisma: { $transaction: (...args: unknown[]) => Promise<un
     const options = loan?.phase === 'opening' ? { ...optionsFor(loan), ...(stated as object) } : stated;
     return $transaction.call(this, work, options);
   };
+}
+
+/** Prisma 6 never gives a connection back after its `COMMIT` has failed. Where the module is the cause, it does so itself. */
+function releaseAfterDoomedCommits(pool: PgPool, clock: Clock): void {
+  if (guardedPools.has(pool)) return;
+  guardedPools.add(pool);
+  const watched = new WeakSet<PgClient>();
+  pool.on('acquire', (client: PgClient) => {
+    if (watched.has(client)) return;
+    watched.add(client);
+    client.connection?.on('errorMessage', ({ message }: Error) => {
+      const { release } = client;
+      if (message.includes(DOOMED_COMMIT)) clock.after(RELEASE_GRACE_MS, () => releaseOnce(release)).unref();
+    });
+  });
+}
+
+function releaseOnce(release: PgClient['release']): void {
+  try {
+    release(true);
+  } catch {
+    // Each checkout has a `release` of its own, which throws when Prisma has already called it.
+  }
 }

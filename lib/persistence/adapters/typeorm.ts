@@ -1,5 +1,4 @@
-import { adapt, hasMethods, requireClient } from './adapter.js';
-import type { AdapterOptions, Database } from './database.js';
+import { adapt, type AdapterOptions, type Database, hasMethods, requireClient } from './adapter.js';
 import { isPgPool } from './watched-pool.js';
 
 /** The part of TypeORM's `DataSource` and `EntityManager` that runs statements. */

@@ -1,10 +1,9 @@
 import type { EventEmitter } from 'node:events';
-import { ignore } from '../../primitives/waiting.js';
+import { connect, type Socket } from 'node:net';
 import { RabbitError } from '../../primitives/errors.js';
+import { ignore } from '../../primitives/waiting.js';
+import { outsideTransactions } from '../store/transaction-contexts.js';
 import { borrower, type Loan, outlivedRollback, transactionEnded } from './loan.js';
-import { cancelStatement, type PgClient, queryThrough } from './pg-client.js';
-import { DOOMED_COMMIT } from './sql-state.js';
-import { outsideTransactions } from './transaction-contexts.js';
 
 type ConnectCallback = (error: unknown, client?: PgClient, release?: PgClient['release']) => void;
 
@@ -19,8 +18,6 @@ export interface PgPool extends EventEmitter {
 
 /** How long every connection may be held by a transaction that waits for another, before one of them is refused. */
 const DEADLOCK_MS = 5000;
-
-const RELEASE_GRACE_MS = 2000;
 
 const watched = new WeakMap<PgPool, WatchedPool>();
 
@@ -59,11 +56,7 @@ export class WatchedPool {
     };
     // Without a listener, pg ends the process when the server drops a session.
     pool.on('error', ignore).on('acquire', (client: PgClient) => {
-      if (client.listeners('error').includes(ignore)) return;
-      client.on('error', ignore);
-      client.connection?.on('errorMessage', ({ message }: Error) => {
-        if (message.includes(DOOMED_COMMIT)) releaseIfForgotten(client);
-      });
+      if (!client.listeners('error').includes(ignore)) client.on('error', ignore);
     });
   }
 
@@ -135,13 +128,15 @@ export class WatchedPool {
       const stopWaiting = (): void => {
         if (isWaiting) count(-1);
         isWaiting = false;
-        clearInterval(timer);
+        timer.cancel();
       };
-      const timer = setInterval(() => {
-        if (this.loans.size < this.size || [...this.loans.values()].includes(0)) return;
-        stopWaiting();
-        reject(this.deadlock());
-      }, DEADLOCK_MS).unref();
+      const timer = loan.clock
+        .every(DEADLOCK_MS, () => {
+          if (this.loans.size < this.size || [...this.loans.values()].includes(0)) return;
+          stopWaiting();
+          reject(this.deadlock());
+        })
+        .unref();
       count(1);
       void this.take()
         .then((client) => (isWaiting ? resolve(tiedTo(loan, client)) : client.release()), reject)
@@ -175,19 +170,62 @@ function tiedTo(loan: Loan, client: PgClient): PgClient {
   return client;
 }
 
-/** Prisma 6 never gives a connection back after its `COMMIT` has failed, and the module is the cause of this failure. */
-function releaseIfForgotten({ release }: PgClient): void {
-  setTimeout(() => {
-    try {
-      release(true);
-    } catch {
-      // Each checkout has a `release` of its own, which throws when the library has already called it.
-    }
-  }, RELEASE_GRACE_MS).unref();
-}
-
 /** pg would wait for the server to close its end, which a half-open connection never does. */
 function close(client: PgClient, release: PgClient['release']): void {
   release(true);
   client.connection?.stream.destroy();
+}
+
+/** What the module uses of a client of pg's pool. */
+export interface PgClient extends EventEmitter {
+  readonly host: string;
+  readonly port: number;
+  readonly processID?: number;
+  readonly secretKey?: number;
+  readonly connection?: EventEmitter & { readonly stream: Socket };
+  query: (...args: unknown[]) => unknown;
+  release: (error?: unknown) => void;
+  getTransactionStatus?(): string | null;
+}
+
+/** The code of the protocol's CancelRequest, which needs neither a login nor TLS. */
+const CANCEL_REQUEST = 80_877_102;
+const CANCEL_TIMEOUT_MS = 5000;
+
+function cancelStatement({ host, port, processID, secretKey }: PgClient): void {
+  if (typeof processID !== 'number' || typeof secretKey !== 'number') return;
+  const request = Buffer.alloc(16);
+  [request.length, CANCEL_REQUEST, processID, secretKey].forEach((word, at) =>
+    request.writeInt32BE(word, 4 * at),
+  );
+  const socket = host.startsWith('/') ? connect(`${host}/.s.PGSQL.${port}`) : connect(port, host);
+  socket.on('error', ignore).setTimeout(CANCEL_TIMEOUT_MS, () => socket.destroy());
+  // The server closes the socket. PgBouncer drops a request whose sender has closed it first.
+  socket.unref().resume().write(request);
+}
+
+/** Gives pg's `query` in all its forms, with each statement passed through the loan. */
+function queryThrough(loan: Loan, isHeld: () => boolean, query: PgClient['query']): PgClient['query'] {
+  return (...args) => {
+    const statement = args[0] as { text?: string; submit?: unknown; callback?: unknown } | string | undefined;
+    const sql = typeof statement === 'string' ? statement : (statement?.text ?? '');
+    const write = (): unknown => {
+      if (isHeld()) return query(...args);
+      throw loan.loss ?? transactionEnded();
+    };
+    // A cursor or a stream reports its own end, so it is only checked.
+    if (typeof statement === 'object' && (statement.submit || statement.callback)) {
+      loan.admit(sql);
+      loan.hasStreamed = true;
+      return write();
+    }
+    const callback =
+      typeof args.at(-1) === 'function' ? (args.pop() as (...result: unknown[]) => void) : undefined;
+    const result = loan.send(sql, write as () => Promise<unknown>);
+    if (!callback) return result;
+    return void result.then(
+      (answer) => process.nextTick(callback, null, answer),
+      (error: unknown) => process.nextTick(callback, error),
+    );
+  };
 }

@@ -1,8 +1,11 @@
-import type { Dependency } from '../../consuming/handlers/handler.js';
+import type { Dependency, HandlerSettings } from '../../consuming/handlers/handler.js';
+import type { MessageContext } from '../../messages/message.js';
+import { Outcome } from '../../messages/outcome.js';
 import { cleanScope } from '../../primitives/async-context.js';
+import type { Clock } from '../../primitives/clock.js';
 import { errorText } from '../../primitives/logging/text.js';
-import { sleep } from '../../primitives/waiting.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
+import type { Transaction } from '../store/transactions.js';
 
 const PROBE_PAUSE_MS = 1000;
 
@@ -17,7 +20,7 @@ export class Availability implements Dependency {
   constructor(
     private readonly probe: () => Promise<unknown>,
     private readonly recent: { readonly isEmpty: boolean },
-    private readonly host: Pick<ExtensionHost, 'log' | 'notify'>,
+    private readonly host: Pick<ExtensionHost, 'log' | 'notify' | 'clock'>,
   ) {}
 
   get mayUndo(): boolean {
@@ -54,7 +57,7 @@ export class Availability implements Dependency {
   private async awaitEnd(): Promise<void> {
     const { signal } = this.stopping;
     while (this.outage !== undefined) {
-      await sleep(PROBE_PAUSE_MS, signal);
+      await this.host.clock.sleep(PROBE_PAUSE_MS, signal);
       if (signal.aborted) return;
       this.change(await this.failure());
     }
@@ -77,4 +80,55 @@ export class Availability implements Dependency {
     notify(cause === undefined ? { type: 'database-up' } : { type: 'database-down', error: cause });
     for (const listener of this.listeners) listener();
   }
+}
+
+/** How often one attempt runs again while the database works. After that the message itself may be the cause. */
+const MAX_RERUNS = 20;
+const MAX_PAUSE_MS = 1000;
+const BUSY_DELAY_MS = 1000;
+
+/** An attempt during an outage. Its consumer stops, and gives the message back. */
+export const AFTER_OUTAGE: Outcome = Outcome.retry({ counted: false, delayMs: 0 });
+
+/** Decides which failed transactions are not their message's fault, and so spend none of its attempts. */
+export class Excuses {
+  /** A delivery keeps its body through its retries in place. */
+  private readonly reruns = new WeakMap<Buffer, { attempt: number; count: number }>();
+
+  constructor(
+    private readonly availability: Availability,
+    private readonly clock: Clock,
+  ) {}
+
+  /** Gives the outcome that replaces the failure, if any. It never rejects. */
+  async for(
+    { failure, hasBegun }: Transaction,
+    ctx: MessageContext,
+    settings: HandlerSettings,
+  ): Promise<Outcome | undefined> {
+    if (failure?.kind === 'escaped')
+      return Outcome.poison(
+        "the handler ran COMMIT or ROLLBACK in the inbox's transaction, so a part of its work may have lasted",
+      );
+    if (failure?.kind === 'conflict') return this.rerun(ctx);
+    if (failure?.kind === 'rolled-back' && hasBegun) return undefined;
+    if (failure?.kind === 'busy') return whileHandledElsewhere(settings);
+    return (await this.availability.check()) ? this.rerun(ctx) : AFTER_OUTAGE;
+  }
+
+  private rerun({ raw, attempt }: MessageContext): Outcome | undefined {
+    const earlier = this.reruns.get(raw);
+    const count = earlier?.attempt === attempt ? earlier.count + 1 : 1;
+    this.reruns.set(raw, { attempt, count });
+    if (count > MAX_RERUNS) return undefined;
+    const delayMs = Math.ceil(this.clock.random() * Math.min(10 * 2 ** count, MAX_PAUSE_MS)) || 1;
+    return Outcome.retry({ counted: false, delayMs });
+  }
+}
+
+/** Another transaction has this very message. Where order allows it, the copy makes way for other messages. */
+function whileHandledElsewhere({ orderBy, onError }: HandlerSettings): Outcome {
+  return orderBy || onError === 'retry'
+    ? Outcome.retry({ counted: false, delayMs: BUSY_DELAY_MS })
+    : Outcome.republish({ counted: false });
 }

@@ -1,10 +1,10 @@
+import type { InboxEntry } from '../store/store.js';
 import { createHash } from 'node:crypto';
 import type { HandlerSettings } from '../../consuming/handlers/handler.js';
 import type { MessageContext } from '../../messages/message.js';
 import type { MessageIds } from '../../publishing/building/message-builder.js';
-import type { InboxEntry } from '../postgres/inbox-queries.js';
 
-/** What tells a message from others. It is `undefined` when the message has no id. */
+/** What tells a message from others. Gives `undefined` when the message has no id. */
 export function identityOf(
   payload: unknown,
   ctx: MessageContext,
@@ -45,7 +45,7 @@ export function followUpIds(source: readonly string[]): MessageIds {
 }
 
 /** An id from `inbox.id` may come again after `retentionMs`, in a new message whose follow-ups are new too. */
-export function sourceOf(owner: string, { identity, pattern }: InboxEntry, ctx: MessageContext): string[] {
+export function sourceOf({ owner, identity, pattern }: InboxEntry, ctx: MessageContext): string[] {
   return [owner, ...identity, pattern, ctx.messageId ?? digestOf(ctx.raw)];
 }
 

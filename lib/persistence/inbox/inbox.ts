@@ -1,10 +1,10 @@
-import { randomUUID } from 'node:crypto';
 import { DeliveryContext } from '../../consuming/channel/delivery-context.js';
 import type { Delivery } from '../../consuming/channel/delivery.js';
 import type { HandlerCall, Invoke } from '../../consuming/handlers/handler-wrappers.js';
 import type { Failure, HandlerSettings, StartGate } from '../../consuming/handlers/handler.js';
 import type { InboxFactory } from '../../consuming/handlers/inbox-option.js';
 import { isValues, lastOf } from '../../consuming/handlers/values.js';
+import { orderKeyOf } from '../../consuming/stages/ordering.js';
 import type { MessageContext } from '../../messages/message.js';
 import { Outcome, uncalledOutcome } from '../../messages/outcome.js';
 import { shortId } from '../../messages/short-id.js';
@@ -12,21 +12,17 @@ import { Semaphore } from '../../primitives/concurrency.js';
 import { RabbitError } from '../../primitives/errors.js';
 import { ignore } from '../../primitives/waiting.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
-import type { InboxEntry, InboxQueries, InboxRecord } from '../postgres/inbox-queries.js';
-import type { Transaction } from '../transactions/transaction.js';
-import type { Transactions } from '../transactions/transactions.js';
-import { Availability } from './availability.js';
-import { AFTER_OUTAGE, Excuses } from './excuses.js';
+import type { InboxRecord, RecordedEntry, Store, TransactionTerms } from '../store/store.js';
+import { Transaction } from '../store/transactions.js';
+import { AFTER_OUTAGE, Availability, Excuses } from './availability.js';
 import { followUpIds, identityOf, missingId, sourceOf } from './identity.js';
 import { RecentMessages } from './recent-messages.js';
 
 interface InboxDeps {
-  readonly host: Pick<ExtensionHost, 'log' | 'notify'>;
+  readonly host: Pick<ExtensionHost, 'log' | 'notify' | 'clock'>;
   readonly owner: string;
-  readonly transactions: Transactions;
-  readonly queries: InboxQueries;
-  /** Asked once, when the first message comes. */
-  readonly maxTransactions: () => number;
+  readonly store: Store;
+  readonly maxTransactions: number | undefined;
 }
 
 interface InboxHandler {
@@ -34,6 +30,8 @@ interface InboxHandler {
   readonly settings: HandlerSettings;
   readonly pattern: string;
 }
+
+const DEFAULT_MAX_TRANSACTIONS = 5;
 
 const DUPLICATE = Symbol('duplicate');
 
@@ -57,22 +55,22 @@ export class Inbox {
   private limits: { readonly turns: Semaphore; readonly connections: Semaphore } | undefined;
 
   constructor(private readonly deps: InboxDeps) {
-    const { transactions, queries, host } = deps;
+    const { host, owner } = deps;
+    const store = deps.store.inbox(owner);
     const probe = async (): Promise<void> => {
-      const entry = { identity: [randomUUID()], pattern: '' };
-      await transactions.trial(async (tx, limits) => (await queries.record(tx, entry, limits)).transactionId);
+      await store.probe();
       await this.recent.compare();
     };
-    this.recent = new RecentMessages(queries, host);
+    this.recent = new RecentMessages(store, host);
     this.availability = new Availability(probe, this.recent, host);
-    this.excuses = new Excuses(this.availability);
+    this.excuses = new Excuses(this.availability, host.clock);
   }
 
   readonly wrapperFor: InboxFactory = (name, settings, pattern = '') => {
     this.hasHandlers = true;
     const startGate: StartGate = () =>
       new Promise(
-        (start) => void this.semaphores.turns.run(() => new Promise<void>((leave) => start(leave))),
+        (start) => void this.semaphores.turns.run(() => new Promise<void>((release) => start(release))),
       );
     const handler = { name, settings, pattern };
     return {
@@ -93,11 +91,10 @@ export class Inbox {
    * is in use until the rollback has ended.
    */
   private get semaphores(): NonNullable<Inbox['limits']> {
-    const { maxTransactions } = this.deps;
-    return (this.limits ??= {
-      turns: new Semaphore(maxTransactions()),
-      connections: new Semaphore(maxTransactions()),
-    });
+    if (this.limits) return this.limits;
+    // The pool may be unknown until the first message comes.
+    const limit = transactionLimit(this.deps.maxTransactions, this.deps.store.transactions.capacity);
+    return (this.limits = { turns: new Semaphore(limit), connections: new Semaphore(limit) });
   }
 
   private async handle(
@@ -106,20 +103,23 @@ export class Inbox {
     ctx: MessageContext,
     work: () => Promise<unknown>,
   ): Promise<unknown> {
-    const { transactions, host, owner } = this.deps;
+    const { store, host, owner } = this.deps;
     const identity = identityOf(payload, ctx, settings);
     if (!identity) return Outcome.poison(missingId(settings));
-    const entry = { identity, pattern };
-    const transaction = transactions.create({ signal: ctx.signal, timeoutMs: settings.timeoutMs });
-    transaction.idOf = followUpIds(sourceOf(owner, entry, ctx));
-    transaction.orderKey = orderKeyOf(payload, ctx, settings);
+    const entry = { owner, identity, pattern };
+    const terms = { signal: ctx.signal, timeoutMs: settings.timeoutMs, entry };
+    const transaction = new Transaction(store.transactions);
+    transaction.idOf = followUpIds(sourceOf(entry, ctx));
+    // What an ordered handler publishes for one key leaves in that key's order.
+    const key = orderKeyOf(payload, ctx, settings);
+    if (key !== undefined) transaction.orderKey = `order ${shortId(`${ctx.queue} ${key}`)}`;
     let working: Promise<unknown> | undefined;
     const running = this.semaphores.connections.run(() =>
-      this.runOnce(transaction, entry, ctx, () => (working = work())),
+      this.runOnce(transaction, terms, ctx, () => (working = work())),
     );
     const verdict = running.then(
       () => undefined,
-      (error: unknown) => this.excuses.for(transaction, error, ctx, settings),
+      () => this.excuses.for(transaction, ctx, settings),
     );
     this.verdicts.set(ctx, verdict);
     try {
@@ -138,31 +138,30 @@ export class Inbox {
 
   private async runOnce(
     transaction: Transaction,
-    entry: InboxEntry,
+    terms: TransactionTerms,
     ctx: MessageContext,
     work: () => Promise<unknown>,
   ): Promise<unknown> {
     const { comparisons } = this.recent;
-    await this.deps.transactions.verify();
-    let recorded!: Awaited<ReturnType<InboxQueries['record']>>;
-    const value = await transaction.run(
-      async (tx, limits) => {
-        recorded = await this.deps.queries.record(tx, entry, limits);
-        if (this.recent.allows(recorded.record.server, comparisons)) return recorded.transactionId;
+    await transaction.store.verify();
+    let recorded!: RecordedEntry;
+    const admit = (entry: RecordedEntry): void => {
+      recorded = entry;
+      if (entry.record && !this.recent.allows(entry.record.server, comparisons))
         throw new RabbitError('DATABASE', "another server has taken the database's place");
-      },
-      async (tx) => {
-        if (!recorded.isNew) return DUPLICATE;
-        // It is not enumerable, so that logging the context does not print a database client.
-        Object.defineProperty(ctx, 'transaction', { value: tx, configurable: true });
-        const result = await work();
-        const slip = uncalledOutcome(result);
-        if (slip) throw slip;
-        if (result instanceof Outcome && result.kind !== 'ack') throw new Rollback(result);
-        return result;
-      },
-    );
-    if (!transaction.deps.driver?.library.isEmbedded) this.records.set(ctx, recorded.record);
+    };
+    const workIfNew = async (tx: unknown): Promise<unknown> => {
+      if (!recorded.isNew) return DUPLICATE;
+      // The property is not enumerable, so that logging the context does not print a database client.
+      Object.defineProperty(ctx, 'transaction', { value: tx, configurable: true });
+      const result = await work();
+      const slip = uncalledOutcome(result);
+      if (slip) throw slip;
+      if (result instanceof Outcome && result.kind !== 'ack') throw new Rollback(result);
+      return result;
+    };
+    const value = await transaction.run(terms, workIfNew, admit);
+    if (recorded.record) this.records.set(ctx, recorded.record);
     return value;
   }
 
@@ -174,6 +173,8 @@ export class Inbox {
   /** For the failures that the wrapper cannot turn into an outcome: a timeout, and a guard or an interceptor that threw. */
   private excuse({ kind }: Failure, ctx: MessageContext): Promise<Outcome | undefined> | undefined {
     if (kind !== 'timeout' && kind !== 'error' && kind !== 'denied') return undefined;
+    // A call that hung on a database which is now known to be away says nothing about its message.
+    if (kind === 'timeout' && this.availability.outage !== undefined) return Promise.resolve(AFTER_OUTAGE);
     const verdict = this.verdicts.get(ctx);
     if (verdict) return kind === 'timeout' ? verdict : undefined;
     return this.availability.check().then((works) => (works ? undefined : AFTER_OUTAGE));
@@ -189,9 +190,8 @@ async function runToEnd(handler: Invoke, call: HandlerCall): Promise<unknown> {
   return isValues(result) ? lastOf(result, ctx.signal, undefined) : result;
 }
 
-/** What an ordered handler publishes for one key leaves in that key's order. */
-function orderKeyOf(payload: unknown, ctx: MessageContext, { orderBy }: HandlerSettings): string | undefined {
-  const key: unknown = orderBy?.(payload, ctx);
-  if (key === undefined || key === null) return undefined;
-  return `order ${shortId(`${ctx.queue} ${typeof key === 'object' ? JSON.stringify(key) : String(key as string)}`)}`;
+/** A handler may use the pool beside its transaction, and so does the relay, so the inbox never takes all of it. */
+function transactionLimit(stated: number | undefined, poolSize: number | undefined): number {
+  if (poolSize === undefined) return stated ?? DEFAULT_MAX_TRANSACTIONS;
+  return Math.max(Math.min(stated ?? Math.floor(poolSize / 2), poolSize - 1), 1);
 }

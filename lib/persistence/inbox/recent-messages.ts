@@ -1,12 +1,12 @@
-import { performance } from 'node:perf_hooks';
 import type { Delivery, Undo } from '../../consuming/channel/delivery.js';
 import type { IncomingMessage } from '../../messages/message.js';
 import { cleanScope } from '../../primitives/async-context.js';
+import type { Timer } from '../../primitives/clock.js';
 import { Semaphore } from '../../primitives/concurrency.js';
 import { Fifo } from '../../primitives/fifo.js';
 import { ignore } from '../../primitives/waiting.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
-import type { InboxQueries, InboxRecord } from '../postgres/inbox-queries.js';
+import type { InboxRecord, InboxStore } from '../store/store.js';
 
 /** A failover is repaired if the replica lagged by less than this time, and by fewer messages than fit this memory. */
 const KEEP_MS = 60_000;
@@ -36,11 +36,12 @@ export class RecentMessages {
   /** For each server that has been seen, the number of comparisons after which a message may be handled on it. */
   private readonly safeAfter = new Map<string, number>();
   private readonly comparing = new Semaphore(1);
-  private timer: NodeJS.Timeout | undefined;
+  private timer: Timer | undefined;
+  private isStopped: boolean = false;
 
   constructor(
-    private readonly queries: InboxQueries,
-    private readonly host: Pick<ExtensionHost, 'log' | 'notify'>,
+    private readonly store: InboxStore,
+    private readonly host: Pick<ExtensionHost, 'log' | 'notify' | 'clock'>,
   ) {}
 
   get isEmpty(): boolean {
@@ -51,7 +52,7 @@ export class RecentMessages {
     if (!undo) return;
     const recent = this.byServer.get(record.server) ?? new Fifo<Recent>();
     this.byServer.set(record.server, recent);
-    this.bytes += weightOf(recent.push({ message, undo, record, at: performance.now() }).value);
+    this.bytes += weightOf(recent.push({ message, undo, record, at: this.host.clock.elapsed() }).value);
     this.dropOldest(recent, () => this.bytes > MAX_BYTES);
     this.timer ??= cleanScope().runInAsyncScope(() => this.lookLater());
   }
@@ -66,8 +67,8 @@ export class RecentMessages {
   compare(): Promise<void> {
     return this.comparing.run(async () => {
       if (this.isEmpty) return;
-      const askedAt = performance.now();
-      const server = await this.queries.server();
+      const askedAt = this.host.clock.elapsed();
+      const server = await this.store.server();
       for (const [earlier, recent] of this.byServer)
         if (earlier !== server) await this.sortOut(earlier, recent, server);
       if (!this.safeAfter.has(server)) this.safeAfter.set(server, ++this.comparisons);
@@ -77,22 +78,22 @@ export class RecentMessages {
 
   /** Looks a last time, since nobody else has these messages. */
   stop(): Promise<void> {
-    clearTimeout(this.timer);
+    this.isStopped = true;
+    this.timer?.cancel();
     return this.compare().catch(ignore);
   }
 
-  private lookLater(): NodeJS.Timeout {
+  private lookLater(): Timer {
     const look = async (): Promise<void> => {
       await this.compare().catch(ignore);
-      if (this.isEmpty) this.timer = undefined;
-      else this.timer?.refresh();
+      this.timer = this.isEmpty || this.isStopped ? undefined : this.lookLater();
     };
-    return setTimeout(() => void look(), LOOK_MS).unref();
+    return this.host.clock.after(LOOK_MS, () => void look()).unref();
   }
 
   private async sortOut(earlier: string, recent: Fifo<Recent>, server: string): Promise<void> {
     const inDoubt = recent.takeAll();
-    const missing = await this.queries
+    const missing = await this.store
       .missing(
         inDoubt.map(({ record }) => record),
         server,

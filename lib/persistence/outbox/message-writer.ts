@@ -3,21 +3,11 @@ import { type RabbitError, refusal } from '../../primitives/errors.js';
 import { ignore } from '../../primitives/waiting.js';
 import type { EnvelopeRequest, OpenTransaction, StoredEnvelope } from '../../publishing/stored-envelopes.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
-import { Driver } from '../adapters/adapter.js';
-import type { Database } from '../adapters/database.js';
 import { digestOf } from '../inbox/identity.js';
-import { writeEnvelope } from '../postgres/envelope-text.js';
-import type { TransactionQueries } from '../postgres/transaction-queries.js';
-import type { Change, DueTime, WriteQueries } from '../postgres/write-queries.js';
-import { currentTransaction, type Transaction } from '../transactions/transaction.js';
-import type { Transactions } from '../transactions/transactions.js';
-
-/** Where a message stands among the others. Keys and ids must stay under about 400 characters, to fit an index. */
-export interface Placement {
-  readonly key?: string;
-  readonly due?: DueTime;
-  readonly scheduleId?: string;
-}
+import type { OutboxChange, OutboxStore, Placement } from '../store/outbox-store.js';
+import type { TransactionStore } from '../store/store.js';
+import { writeEnvelope } from '../store/stored-text.js';
+import { currentTransaction, type Transaction, type Transactions } from '../store/transactions.js';
 
 /** A handle, and the transaction that it stood for at one moment. A pooled client or a proxy stands for others later. */
 class Binding {
@@ -33,9 +23,8 @@ type Built = StoredEnvelope | Promise<StoredEnvelope>;
 
 interface MessageWriterDeps {
   readonly host: Pick<ExtensionHost, 'envelopes'>;
-  readonly database: Database;
-  readonly queries: WriteQueries;
-  readonly transactionQueries: TransactionQueries;
+  readonly outbox: OutboxStore;
+  readonly handles: Pick<TransactionStore, 'isOpen' | 'idOf'>;
   readonly transactions: Transactions;
   /** A message was written, and may commit soon. */
   written(): void;
@@ -47,7 +36,6 @@ export class MessageWriter {
   private readonly lastWrites = new Map<string, Promise<void>>();
   /** How many writes each handle has under way, in whichever transactions. */
   private readonly unfinished = new WeakMap<object, number>();
-  private readonly questions = new WeakMap<object, Promise<string>>();
 
   constructor(private readonly deps: MessageWriterDeps) {}
 
@@ -56,11 +44,11 @@ export class MessageWriter {
     if (handle instanceof Binding) return handle;
     const own = currentTransaction.getStore();
     if (own && own.handle === handle) return new Binding(handle, own.state === 'open', own.id);
-    const binding = new Binding(handle, this.deps.database.isTransaction(handle));
+    const binding = new Binding(handle, this.deps.handles.isOpen(handle));
     // A write that follows at once learns the id by itself, which saves a round trip.
     if (binding.wasOpen)
       void Promise.resolve()
-        .then(() => (binding.id ??= this.idOf(handle)))
+        .then(() => (binding.id ??= this.deps.handles.idOf(handle)))
         .catch(ignore);
     return binding;
   }
@@ -79,21 +67,21 @@ export class MessageWriter {
 
   /** For a message that `build` has already given. */
   async addBuilt(tx: unknown, built: Built, { key, due, scheduleId }: Placement): Promise<StoredEnvelope> {
-    const insert = (message: StoredEnvelope): Change =>
-      this.deps.queries.insert({
-        envelope: writeEnvelope(message),
-        body: message.body,
-        key,
-        due,
-        scheduleId,
-      });
+    const insert = (message: StoredEnvelope): OutboxChange => ({
+      kind: 'add',
+      envelope: writeEnvelope(message),
+      body: message.body,
+      key,
+      due,
+      scheduleId,
+    });
     await this.write(this.bind(tx), built instanceof Promise ? built.then(insert) : insert(built));
     if (!due) this.deps.written();
     return built;
   }
 
   async cancel(tx: unknown, scheduleId: string): Promise<boolean> {
-    return this.write(requireOpen(this.bind(tx)), this.deps.queries.cancel(scheduleId));
+    return this.write(requireOpen(this.bind(tx)), { kind: 'cancel', scheduleId });
   }
 
   /** The transaction that `Publisher` joins in this async context. After a commit there is none. */
@@ -119,7 +107,7 @@ export class MessageWriter {
     };
   };
 
-  private write(binding: Binding, change: Change | Promise<Change>): Promise<boolean> {
+  private write(binding: Binding, change: OutboxChange | Promise<OutboxChange>): Promise<boolean> {
     const handle = binding.handle as object;
     const { unfinished } = this;
     const beforeCommit = currentTransaction.getStore()?.unfinished;
@@ -136,28 +124,32 @@ export class MessageWriter {
   /** The server answers in order, so a write that first asks for the id takes its place behind the earlier ones. */
   private async dispatch(
     binding: Binding,
-    change: Change | Promise<Change>,
+    change: OutboxChange | Promise<OutboxChange>,
     isAlone: boolean,
   ): Promise<boolean> {
     const { handle, id } = binding;
     if (typeof id === 'string') return this.inTurn(handle, id, change);
-    if (!this.deps.database.isTransaction(handle)) throw endedEarly();
+    if (!this.deps.handles.isOpen(handle)) throw endedEarly();
     if (id === undefined && isAlone && !(change instanceof Promise)) {
-      const first = this.deps.queries.apply(handle, change);
+      const first = this.deps.outbox.apply(handle, change);
       (binding.id = first.then(({ transactionId }) => transactionId)).catch(ignore);
       const { transactionId, isDone } = await first;
       return isDone ?? this.inTurn(handle, transactionId, change);
     }
-    const present = id && isAlone ? id : this.idOf(handle);
+    const present = id && isAlone ? id : this.deps.handles.idOf(handle);
     const [expected] = await Promise.all([(binding.id ??= present), present]);
     return this.inTurn(handle, expected, change);
   }
 
-  private inTurn(handle: unknown, id: string, change: Change | Promise<Change>): Promise<boolean> {
+  private inTurn(
+    handle: unknown,
+    id: string,
+    change: OutboxChange | Promise<OutboxChange>,
+  ): Promise<boolean> {
     const earlier = this.lastWrites.get(id);
-    const apply = async (ready: Change): Promise<boolean> => {
-      if (!this.deps.database.isTransaction(handle)) throw endedEarly();
-      const { isDone } = await this.deps.queries.apply(handle, ready, id);
+    const apply = async (ready: OutboxChange): Promise<boolean> => {
+      if (!this.deps.handles.isOpen(handle)) throw endedEarly();
+      const { isDone } = await this.deps.outbox.apply(handle, ready, id);
       if (isDone === undefined) throw endedEarly();
       return isDone;
     };
@@ -172,27 +164,11 @@ export class MessageWriter {
     this.lastWrites.set(id, end);
     return result;
   }
-
-  /**
-   * Calls share a question until it is answered, since the transaction's end would be answered after it. A proxy may
-   * stand for several transactions at once, so it shares none. What a handle of a user's own `Database` stands for is
-   * unknown, so only calls that are made together share one.
-   */
-  private idOf(handle: unknown): Promise<string> {
-    const asked = this.questions.get(handle as object);
-    if (asked) return asked;
-    const question = this.deps.transactionQueries.idOf(handle);
-    if (types.isProxy(handle)) return question;
-    this.questions.set(handle as object, question);
-    const forget = (): void => void this.questions.delete(handle as object);
-    void (Driver.of(this.deps.database) ? question : Promise.resolve()).then(forget, forget);
-    return question;
-  }
 }
 
 /** A proxy of an async context probably stands for this transaction. If it does not, only equal messages share an id. */
-function idsThroughProxy({ idOf, loan, innerHandle }: Transaction, handle: unknown): Transaction['idOf'] {
-  if (!idOf || !loan.isInContext || innerHandle || !types.isProxy(handle)) return undefined;
+function idsThroughProxy({ idOf, opened, innerHandle }: Transaction, handle: unknown): Transaction['idOf'] {
+  if (!idOf || !opened?.isInContext || innerHandle || !types.isProxy(handle)) return undefined;
   return (route, body) => idOf(`${route} ${digestOf(body)}`, body);
 }
 

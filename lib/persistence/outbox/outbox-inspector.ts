@@ -1,10 +1,14 @@
 import { RabbitError } from '../../primitives/errors.js';
 import { demand, fields, integer, optionParser, type OptionParser } from '../../primitives/option-parser.js';
 import type { StoredEnvelope } from '../../publishing/stored-envelopes.js';
-import { type Attendance, OwnerQueries } from '../postgres/owner-queries.js';
-import { SHOWN_ID_PATTERN } from '../postgres/row-identity.js';
-import type { SqlClient } from '../postgres/sql-client.js';
-import { type CountsRow, type ListedRow, StatusQueries } from '../postgres/status-queries.js';
+import {
+  type Attendance,
+  type ListedRow,
+  type OwnerCounts,
+  SHOWN_ID_PATTERN,
+} from '../store/outbox-store.js';
+import { databaseError, type OperatorStore } from '../store/store.js';
+import { parsedOrNull } from '../store/stored-text.js';
 import {
   type OutboxBacklog,
   type OutboxMessage,
@@ -12,7 +16,6 @@ import {
   type OutboxStatus,
   unattendedProblem,
 } from '../views.js';
-import { databaseError } from './database-errors.js';
 
 const DEFAULT_LIMIT = 50;
 
@@ -22,25 +25,19 @@ export const rowId: OptionParser<string> = optionParser('the id of a row, as the
 );
 
 interface Survey {
-  readonly counts: readonly CountsRow[];
+  readonly counts: readonly OwnerCounts[];
   readonly attendance: readonly Attendance[];
 }
 
 /** Reads and repairs the outbox tables, for an app and for the command line. */
 export class OutboxInspector {
-  private readonly queries: StatusQueries;
-  private readonly owners: OwnerQueries;
-
-  constructor(sql: SqlClient) {
-    this.queries = new StatusQueries(sql);
-    this.owners = new OwnerQueries(sql);
-  }
+  constructor(private readonly store: OperatorStore) {}
 
   /** The operations on one owner's rows. */
   of(owner: string): OutboxOperations {
     return {
       gauges: async () =>
-        backlogOf(owner, { counts: await explained(this.queries.counts(owner, false)), attendance: [] }),
+        backlogOf(owner, { counts: await explained(this.store.status.counts(owner, false)), attendance: [] }),
       status: async (options = {}) => {
         const { limit } = demand(statusOptions, options, 'outbox.status: ');
         return this.statusOf(owner, await this.survey(), limit);
@@ -60,25 +57,22 @@ export class OutboxInspector {
 
   async retry(owner: string | undefined, id: string): Promise<boolean> {
     requireRowId(id, 'retry');
-    return explained(this.queries.retry(owner, id));
+    return explained(this.store.status.retry(owner, id));
   }
 
   async discard(owner: string | undefined, id: string): Promise<boolean> {
     requireRowId(id, 'discard');
-    return (
-      (await explained(this.queries.discardStuck(owner, id))) ||
-      explained(this.queries.discardScheduled(owner, id))
-    );
+    return explained(this.store.status.discard(owner, id));
   }
 
   /** Takes an operator's word that `owner` uses the broker of `adopter`. Gives `false` when that one's is not known. */
   allowAdoption(owner: string, adopter: string): Promise<boolean> {
-    return explained(this.queries.shareBroker(owner, adopter));
+    return explained(this.store.leases.shareMarker(owner, adopter));
   }
 
   private async survey(): Promise<Survey> {
-    const counts = await explained(this.queries.counts(undefined, true));
-    return { counts, attendance: await explained(this.owners.attendance()) };
+    const counts = await explained(this.store.status.counts(undefined, true));
+    return { counts, attendance: await explained(this.store.leases.attendance()) };
   }
 
   private async statusOf(
@@ -86,22 +80,22 @@ export class OutboxInspector {
     survey: Survey,
     limit: number = DEFAULT_LIMIT,
   ): Promise<OutboxStatus> {
-    const stuck = await explained(this.queries.stuck(owner, limit));
-    const scheduled = await explained(this.queries.scheduled(owner, limit));
+    const stuck = await explained(this.store.status.stuck(owner, limit));
+    const scheduled = await explained(this.store.status.scheduled(owner, limit));
     return {
       ...backlogOf(owner, survey),
       stuckMessages: stuck.map((row) => ({
         ...messageOf(row),
-        attempts: Number(row.attempts),
-        error: parsed(row.error) ?? '',
-        waiting: Number(row.waiting),
-        createdAt: isoTime(row.created),
-        retryAt: isoTime(row.due),
+        attempts: row.attempts,
+        error: row.error,
+        waiting: row.waiting,
+        createdAt: isoTime(row.createdMs),
+        retryAt: isoTime(row.dueMs),
       })),
       scheduledMessages: scheduled.map((row) => ({
         ...messageOf(row),
-        scheduleId: parsed(row.name),
-        dueAt: isoTime(row.due),
+        scheduleId: row.scheduleId,
+        dueAt: isoTime(row.dueMs),
       })),
       unattended: survey.counts
         .filter(({ leader }) => leader === null)
@@ -128,10 +122,10 @@ function backlogOf(owner: string, { counts, attendance }: Survey): OutboxBacklog
   const row = counts.find((candidate) => candidate.owner === owner);
   return {
     owner,
-    backlog: Number(row?.backlog ?? 0),
-    oldestAgeMs: Math.round(Number(row?.age ?? 0)),
-    stuck: Number(row?.stuck ?? 0),
-    scheduled: Number(row?.scheduled ?? 0),
+    backlog: row?.backlog ?? 0,
+    oldestAgeMs: row?.oldestAgeMs ?? 0,
+    stuck: row?.stuck ?? 0,
+    scheduled: row?.scheduled ?? 0,
     leader: row?.leader ?? null,
     adoptedBy: care?.adopter ?? null,
     problem: care?.isOverdue ? unattendedProblem(owner) : null,
@@ -139,19 +133,14 @@ function backlogOf(owner: string, { counts, attendance }: Survey): OutboxBacklog
 }
 
 function messageOf({ id, key, envelope }: ListedRow): OutboxMessage {
-  const { exchange = '', routingKey = '', properties } = parsed<Partial<StoredEnvelope>>(envelope) ?? {};
-  return { id, messageId: properties?.messageId ?? null, exchange, routingKey, key: parsed(key) };
-}
-
-/** A row that was damaged by hand is stuck, and must still be listed so that it can be discarded. */
-function parsed<T = string>(text: string | null): T | null {
-  try {
-    return JSON.parse(text ?? 'null') as T | null;
-  } catch {
-    return null;
-  }
+  const {
+    exchange = '',
+    routingKey = '',
+    properties,
+  } = parsedOrNull<Partial<StoredEnvelope>>(envelope) ?? {};
+  return { id, messageId: properties?.messageId ?? null, exchange, routingKey, key };
 }
 
 const LAST_DATE_MS = 8.64e15;
-const isoTime = (epochMs: string): string =>
-  new Date(Math.min(Math.round(Number(epochMs)), LAST_DATE_MS)).toISOString();
+const isoTime = (epochMs: number): string =>
+  new Date(Math.min(Math.round(epochMs), LAST_DATE_MS)).toISOString();

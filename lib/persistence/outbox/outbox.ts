@@ -1,6 +1,8 @@
 import { types } from 'node:util';
+import { createParamDecorator, type ExecutionContext, Inject } from '@nestjs/common';
 import type { EventContract, QueueContract, RpcContract } from '../../messages/contracts/contract.js';
-import { refusal } from '../../primitives/errors.js';
+import { readContext, switchToRabbit } from '../../nest/execution-context.js';
+import { configError, refusal } from '../../primitives/errors.js';
 import {
   callable,
   demand,
@@ -15,9 +17,11 @@ import type { PublishOptions } from '../../publishing/building/publish-options.j
 import type { NestTarget } from '../../publishing/building/targets.js';
 import type { PublishReceipt } from '../../publishing/dispatcher.js';
 import type { EnvelopeRequest } from '../../publishing/stored-envelopes.js';
-import type { Transactions } from '../transactions/transactions.js';
+import { DEFAULT_CONNECTION } from '../../runtime/settings.js';
+import type { Placement } from '../store/outbox-store.js';
+import type { Transactions } from '../store/transactions.js';
 import type { OutboxOperations, OutboxStatus } from '../views.js';
-import type { MessageWriter, Placement } from './message-writer.js';
+import type { MessageWriter } from './message-writer.js';
 
 export interface OutboxMessageOptions extends Omit<PublishOptions, 'timeoutMs' | 'signal' | 'immediate'> {
   /** Messages with one key leave in the order of their commits. Up to 255 bytes. Default: no order. */
@@ -161,3 +165,32 @@ function splitOptions(options: unknown): [Placement, unknown] {
   };
   return [placement, others];
 }
+
+/** The injection token of a connection's `Outbox`, for `app.get` and `overrideProvider`. */
+export function getOutboxToken(connection: string = DEFAULT_CONNECTION): typeof Outbox | symbol {
+  return connection === DEFAULT_CONNECTION ? Outbox : Symbol.for(`nestjs-warren:Outbox:${connection}`);
+}
+
+/** Injects the `Outbox` of a named connection. */
+export const InjectOutbox = (connection?: string): PropertyDecorator & ParameterDecorator =>
+  Inject(getOutboxToken(connection));
+
+function readTransaction(_: unknown, context: ExecutionContext): unknown {
+  const { transaction } = switchToRabbit(context).ctx;
+  if (transaction !== undefined) return transaction;
+  throw configError([`${context.getClass().name}: @InboxTransaction() needs the handler option inbox`]);
+}
+
+/**
+ * The database transaction of a handler that has the `inbox` option. It is also `ctx.transaction`.
+ *
+ * @example
+ * \@EventHandler(OrderPlaced, { inbox: true })
+ * async charge(@MessagePayload() order: Order, @InboxTransaction() tx: EntityManager) {
+ *   await tx.insert(Payment, { orderId: order.id });
+ * }
+ */
+export const InboxTransaction: () => ParameterDecorator = createParamDecorator(
+  // The factory takes the mark of the context's parameter, which keeps the app's pipes away from it.
+  Object.assign(readTransaction, readContext),
+);

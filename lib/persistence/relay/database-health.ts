@@ -1,11 +1,10 @@
-import { performance } from 'node:perf_hooks';
+import type { Clock } from '../../primitives/clock.js';
 import type { Log } from '../../primitives/logging/log.js';
 import { errorText } from '../../primitives/logging/text.js';
-import type { TimedSql } from './timed-sql.js';
 
-export interface DatabaseFailure {
+interface DatabaseFailure {
   readonly error: string;
-  /** It has lasted for longer than a lease. */
+  /** The failure has lasted for longer than a lease. */
   readonly isLasting: boolean;
 }
 
@@ -17,24 +16,25 @@ export class DatabaseHealth {
   private latest: { readonly since: number; readonly error: string } | undefined;
 
   constructor(
-    private readonly sql: TimedSql,
+    private readonly latency: StoreLatency,
+    private readonly clock: Clock,
     private readonly log: Log,
     private readonly leaseMs: number,
   ) {}
 
   get failure(): DatabaseFailure | undefined {
-    const { latest, leaseMs, sql } = this;
-    const now = performance.now();
+    const { latest, leaseMs, latency } = this;
+    const now = this.clock.elapsed();
     if (latest) return { error: latest.error, isLasting: now - latest.since > leaseMs };
     // A statement that outlasts the lease has met a silent server or an exhausted pool.
-    const patienceMs = sql.stretch(leaseMs);
-    const isSilent = now - (sql.waitingSince ?? now) > patienceMs;
+    const patienceMs = latency.stretch(leaseMs);
+    const isSilent = now - (latency.waitingSince ?? now) > patienceMs;
     return isSilent ? { error: `no answer for over ${patienceMs} ms`, isLasting: true } : undefined;
   }
 
   /** Gives the result of `work`, or `undefined` when it has failed. */
   async attempt<T>(loop: Loop, work: () => Promise<T>): Promise<T | undefined> {
-    const startedAt = performance.now();
+    const startedAt = this.clock.elapsed();
     try {
       const result = await work();
       if (this.failing.delete(loop) && this.failing.size === 0) {
@@ -49,5 +49,58 @@ export class DatabaseHealth {
       this.latest = { since: this.latest?.since ?? startedAt, error };
       return undefined;
     }
+  }
+}
+
+/** A renewal is asked for when the last was answered, so a lease must outlast two answers. This doubles that. */
+const ANSWERS_PER_LEASE = 4;
+const HALF_LIFE_MS = 30_000;
+/** A longer wait means that the process was frozen, since every statement has a deadline. */
+const LONGEST_ANSWER_MS = 40_000;
+
+/** Knows how long the relay's statements take. Each waits its turn for a connection of the app's pool. */
+export class StoreLatency {
+  private readonly unanswered = new Set<{ readonly askedAt: number }>();
+  private slowest = { tookMs: 0, at: 0 };
+
+  constructor(private readonly clock: Clock) {}
+
+  /** When the oldest statement that has no answer yet was sent. */
+  get waitingSince(): number | undefined {
+    const [oldest] = this.unanswered;
+    return oldest?.askedAt;
+  }
+
+  /** Gives `usualMs`, or as much more as the recent answers call for. */
+  stretch(usualMs: number): number {
+    return Math.max(usualMs, Math.ceil(ANSWERS_PER_LEASE * this.slowestMs));
+  }
+
+  /** Gives a view of a part of the store, whose calls are measured. */
+  timed<Part extends Record<keyof Part, (...args: never[]) => Promise<unknown>>>(part: Part & object): Part {
+    return new Proxy(part, {
+      get:
+        (_, method) =>
+        (...args: never[]) =>
+          this.measure(() => part[method as keyof Part](...args)),
+    });
+  }
+
+  private async measure<T>(ask: () => Promise<T>): Promise<T> {
+    const entry = { askedAt: this.clock.elapsed() };
+    this.unanswered.add(entry);
+    try {
+      const answer = await ask();
+      const at = this.clock.elapsed();
+      const tookMs = Math.min(at - entry.askedAt, LONGEST_ANSWER_MS);
+      if (tookMs > this.slowestMs) this.slowest = { tookMs, at };
+      return answer;
+    } finally {
+      this.unanswered.delete(entry);
+    }
+  }
+
+  private get slowestMs(): number {
+    return this.slowest.tookMs * 0.5 ** ((this.clock.elapsed() - this.slowest.at) / HALF_LIFE_MS);
   }
 }

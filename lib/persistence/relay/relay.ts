@@ -1,19 +1,15 @@
-import { performance } from 'node:perf_hooks';
-import type { Timer } from '../../primitives/clock.js';
+import type { Clock, Timer } from '../../primitives/clock.js';
 import { Semaphore } from '../../primitives/concurrency.js';
-import { ignore, sleep, within } from '../../primitives/waiting.js';
+import { ignore } from '../../primitives/waiting.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
-import type { Adopter } from '../postgres/lease-queries.js';
-import { DatabaseHealth } from './database-health.js';
+import type { Adopter, LeaseStore, RelayStore } from '../store/outbox-store.js';
+import type { Store } from '../store/store.js';
+import { DatabaseHealth, type StoreLatency } from './database-health.js';
 import { Lease } from './lease.js';
-import { Pause } from './pause.js';
-import { BUSY_PAUSE_MS, LULL_PAUSE_MS, PollPace } from './poll-pace.js';
-import type { RefusingRoutes } from './refusing-routes.js';
-import { RowSender } from './row-sender.js';
+import { BUSY_PAUSE_MS, LULL_PAUSE_MS, Pause, PollPace } from './pacing.js';
+import { type RefusingRoutes, RowSender } from './row-sender.js';
 import { SendWindow } from './send-window.js';
-import type { StuckReport } from './stuck-report.js';
-import { TableSync } from './table-sync.js';
-import type { TimedSql } from './timed-sql.js';
+import { type StuckReport, TableSync } from './table-sync.js';
 
 export interface RelayOptions {
   /** The longest pause between two looks at the table, which an idle relay reaches after ten times as long. Default 500. */
@@ -27,7 +23,9 @@ export interface RelayOptions {
 /** What the relays of one instance share. */
 export interface RelayDeps {
   readonly host: ExtensionHost;
-  readonly sql: TimedSql;
+  readonly store: Store;
+  readonly leases: LeaseStore;
+  readonly latency: StoreLatency;
   readonly routes: RefusingRoutes;
   readonly stuck: StuckReport;
   readonly options: Required<RelayOptions>;
@@ -53,7 +51,9 @@ export class Relay {
   private readonly window: SendWindow;
   private readonly tables: TableSync;
   private readonly pace: PollPace;
-  private readonly pause = new Pause();
+  private readonly pause: Pause;
+  private readonly clock: Clock;
+  private readonly store: RelayStore;
   private readonly rounds = new Semaphore(1);
   private readonly stopping = new AbortController();
   private stopped: Promise<void> | undefined;
@@ -64,7 +64,9 @@ export class Relay {
     private readonly deps: RelayDeps,
     { owner, adopter, leads }: RelayRole,
   ) {
-    const { host, sql, routes, stuck } = deps;
+    const { host, leases, latency, routes, stuck } = deps;
+    const clock = (this.clock = host.clock);
+    const store = (this.store = latency.timed(deps.store.relay(owner)));
     const { batchSize, leaseMs, pollMs } = deps.options;
     const gained = (): void => {
       this.window.abandon();
@@ -72,16 +74,17 @@ export class Relay {
       this.pause.endWithin(0);
       leads?.();
     };
-    this.lease = new Lease({ sql, owner, adopter, leaseMs, gained });
-    this.database = new DatabaseHealth(sql, host.log, leaseMs);
-    this.pace = new PollPace(pollMs);
+    this.lease = new Lease({ leases, latency, clock, owner, adopter, leaseMs, gained });
+    this.database = new DatabaseHealth(latency, clock, host.log, leaseMs);
+    this.pace = new PollPace(clock, pollMs);
+    this.pause = new Pause(clock);
     this.sender = new RowSender(host, this.lease, routes);
     this.window = new SendWindow({
       batchSize,
       send: (row, signal) => this.sender.send(row, signal),
       drained: () => this.pause.endWithin(this.tables.isBehind ? 0 : BUSY_PAUSE_MS),
     });
-    this.tables = new TableSync({ sql, owner, window: this.window, stuck, batchSize, pollMs });
+    this.tables = new TableSync({ store, clock, window: this.window, stuck, batchSize, pollMs });
   }
 
   /** Runs until `stop`. */
@@ -95,10 +98,10 @@ export class Relay {
     await this.checkLease();
     void this.keepLease();
     let endsAt = Infinity;
-    while (this.lease.isHeld && performance.now() < endsAt && !this.stopping.signal.aborted) {
+    while (this.lease.isHeld && this.clock.elapsed() < endsAt && !this.stopping.signal.aborted) {
       const pauseMs = await this.round(false);
       if (this.database.failure || this.tables.isIdle) break;
-      endsAt = Math.min(endsAt, performance.now() + forMs);
+      endsAt = Math.min(endsAt, this.clock.elapsed() + forMs);
       await this.rest(pauseMs);
     }
     await this.stop();
@@ -118,10 +121,10 @@ export class Relay {
     await this.round(true);
     if (this.database.failure || this.stopping.signal.aborted) return false;
     // The kit's clock stops at each alarm, so a scheduled message leaves at its own time.
-    const { scheduledMs } = await this.tables.reads.outlook();
+    const { scheduledMs } = await this.store.outlook();
     this.alarm?.cancel();
     if (scheduledMs > 0 && scheduledMs < Infinity)
-      this.alarm = this.deps.host.clock.delays().after(Math.ceil(scheduledMs), ignore);
+      this.alarm = this.clock.delays().after(Math.ceil(scheduledMs), ignore);
     const hasMoved = this.tables.progress !== this.flushedProgress || !this.window.isEmpty;
     this.flushedProgress = this.tables.progress;
     return hasMoved;
@@ -137,11 +140,16 @@ export class Relay {
     this.alarm?.cancel();
     const timeoutMs = Math.max(this.deps.host.settings.shutdownTimeoutMs, MIN_STOP_MS);
     const answered = this.window.finish();
-    if (this.sender.brokerState() === 'open' && this.lease.isHeld) await within(answered, timeoutMs, ignore);
+    if (this.sender.brokerState() === 'open' && this.lease.isHeld)
+      await this.clock.within(answered, timeoutMs, ignore);
     this.window.abandon();
     const steppedDown = this.rounds.run(() => this.database.attempt('round', () => this.stepDown()));
     // After its length the lease has ended by itself, and the next leader sends what was not deleted.
-    await within(steppedDown, Math.min(timeoutMs, Math.max(this.lease.lengthMs, MIN_STOP_MS)), ignore);
+    await this.clock.within(
+      steppedDown,
+      Math.min(timeoutMs, Math.max(this.lease.lengthMs, MIN_STOP_MS)),
+      ignore,
+    );
   }
 
   /** The lease has a loop of its own, since a round has several statements, and each may wait for a connection. */
@@ -150,7 +158,7 @@ export class Relay {
     while (!signal.aborted) {
       const isChecked = this.lease.msUntilCheck > 0 || (await this.checkLease());
       // A lease that is given up in between is due for a check at once.
-      await sleep(
+      await this.clock.sleep(
         Math.min(isChecked ? Math.ceil(this.lease.msUntilCheck) : Infinity, FAILURE_PAUSE_MS),
         signal,
       );

@@ -1,11 +1,11 @@
 import type { ExtensionHost } from '../../runtime/extension.js';
 import type { HealthContribution, OutboxHealth } from '../../runtime/rabbit-monitor.js';
-import type { SqlClient } from '../postgres/sql-client.js';
+import type { Store } from '../store/store.js';
+import { StoreLatency } from './database-health.js';
 import { OwnerWatch } from './owner-watch.js';
-import { RefusingRoutes } from './refusing-routes.js';
 import { Relay, type RelayOptions } from './relay.js';
-import { StuckReport } from './stuck-report.js';
-import { TimedSql } from './timed-sql.js';
+import { RefusingRoutes } from './row-sender.js';
+import { StuckReport } from './table-sync.js';
 
 interface RelaySettings {
   readonly owner: string;
@@ -19,11 +19,14 @@ export class Relays {
   private readonly watch: OwnerWatch;
   private isRunning: boolean = false;
 
-  constructor(host: ExtensionHost, client: SqlClient, { owner, relay: options }: RelaySettings) {
-    const sql = new TimedSql(client);
+  constructor(host: ExtensionHost, store: Store, { owner, relay: options }: RelaySettings) {
+    const latency = new StoreLatency(host.clock);
+    const leases = latency.timed(store.leases);
     const deps = options && {
       host,
-      sql,
+      store,
+      leases,
+      latency,
       options,
       routes: new RefusingRoutes(host.clock),
       stuck: new StuckReport(host),
@@ -31,7 +34,8 @@ export class Relays {
     this.own = deps && new Relay(deps, { owner, leads: () => this.watch.lookSoon() });
     this.watch = new OwnerWatch({
       host,
-      sql,
+      leases,
+      latency,
       owner,
       relays: deps && {
         leaseMs: deps.options.leaseMs,

@@ -1,5 +1,5 @@
 import { WaitGroup } from '../../primitives/concurrency.js';
-import type { ReadLimits, RelayRow } from '../postgres/relay-reads.js';
+import type { ReadLimits, RelayRow } from '../store/outbox-store.js';
 
 /** The bodies of one read stop at this size, so that large messages do not fill the memory. */
 const BATCH_BYTES = 16 * 1024 * 1024;

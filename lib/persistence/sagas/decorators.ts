@@ -4,7 +4,6 @@ import type { EventContract } from '../../messages/contracts/contract.js';
 import { describeMethod, markHandlerGroup } from '../../nest/handler-decorators.js';
 import type { Configurable } from '../../primitives/option-parser.js';
 import type { SagaContext } from './saga-context.js';
-import { sagaHandlers } from './saga-handlers.js';
 import {
   markSaga,
   markStep,
@@ -12,7 +11,8 @@ import {
   type SagaOptions,
   type SagaStartOptions,
   type SagaStepOptions,
-} from './saga-metadata.js';
+} from './saga-definition.js';
+import { sagaHandlers } from './saga-handlers.js';
 
 /** Fits a method whose parameters are the first of `Parameters`, or all of them. */
 export type SagaStepDecorator<Parameters extends unknown[]> = <

@@ -7,15 +7,16 @@ import type { HandlerGroup, HandlerGroupContext } from '../../nest/handler-decor
 import { callMethod, ENHANCER_WRAPPERS, type MethodCall } from '../../nest/invoker.js';
 import { isObject } from '../../primitives/option-parser.js';
 import type { DiscoveredHandler } from '../../runtime/handler-plan.js';
-import type { OutboxCore } from '../outbox/outbox-core.js';
-import { outboxCoreToken } from '../outbox/outbox-module.js';
-import { type EventStep, readSaga, type SagaDefinition } from './saga-definition.js';
-import { keyOf } from './saga-key.js';
-import { sagaOf } from './saga-metadata.js';
-import { StateCodec } from './state-codec.js';
-import { StepRunner } from './step-runner.js';
-import { isTimeoutMessage, type TimeoutMessage } from './timeouts.js';
 import { type PersistenceExtension, sagasOf } from '../views.js';
+import { type EventStep, keyOf, readSaga, type SagaDefinition, sagaOf } from './saga-definition.js';
+import { StateCodec } from './state-codec.js';
+import {
+  isTimeoutMessage,
+  type SagaDeps,
+  sagaDepsToken,
+  StepRunner,
+  type TimeoutMessage,
+} from './step-runner.js';
 
 /** An event for which this instance has no step may be in any format, so it is not decoded. */
 const UNDECODED: PayloadType = { reader: readerFor(Buffer), format: { form: 'bytes' } };
@@ -30,7 +31,7 @@ export const sagaHandlers: HandlerGroup = {
   define(context) {
     const { type, host, problems } = context;
     const saga = readSaga(type, problems);
-    const outbox = context.providerOf<OutboxCore>(outboxCoreToken(host.name));
+    const outbox = context.providerOf<SagaDeps>(sagaDepsToken(host.name));
     const { serviceName } = host.settings;
     const twin = sagasOf(host).find(({ name }) => name === saga?.name);
     if (!outbox)
@@ -61,7 +62,7 @@ export const sagaHandlers: HandlerGroup = {
         timeouts: [...saga.timeouts.keys()],
       },
       prepare: async () =>
-        outbox.instance.sagaStore.define(saga.name, { listensTo, readState: (row) => states.read(row) }),
+        outbox.instance.registry.define(saga.name, { listensTo, readState: (row) => states.read(row) }),
     });
 
     const runner = new StepRunner(saga, states, queue, outbox.instance);
@@ -103,7 +104,7 @@ function overrideProblems(handler: string, overrides: ReadonlyMap<string, unknow
     .map((option) => `handlers.${handler}.${option} cannot be configured, since the saga sets it`);
 }
 
-/** It has no binding, so it gets all that is sent straight to the queue, and any event for which this instance has no step. */
+/** This handler has no binding, so it gets all that is sent straight to the queue, and any event for which this instance has no step. */
 function timeoutHandler(
   { type, bind }: HandlerGroupContext,
   saga: SagaDefinition,

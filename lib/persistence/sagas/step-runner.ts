@@ -1,16 +1,35 @@
 import { isValues, lastOf } from '../../consuming/handlers/values.js';
 import type { ActivityKinds } from '../../messages/activity/activity.js';
+import { Header } from '../../messages/header-names.js';
 import type { MessageContext } from '../../messages/message.js';
 import { forNewerInstance, Outcome, postponed } from '../../messages/outcome.js';
-import type { OutboxCore } from '../outbox/outbox-core.js';
-import { sagaOutboxKey } from '../outbox/saga-names.js';
-import type { SagaRow } from '../postgres/saga-row.js';
+import type { Clock } from '../../primitives/clock.js';
+import { isObject } from '../../primitives/option-parser.js';
+import type { StoredEnvelope } from '../../publishing/stored-envelopes.js';
+import type { ExtensionHost } from '../../runtime/extension.js';
+import { DEFAULT_CONNECTION } from '../../runtime/settings.js';
+import { followUpIds } from '../inbox/identity.js';
+import type { MessageWriter } from '../outbox/message-writer.js';
+import type { SagaId, SagaRow, SagaStore } from '../store/store.js';
+import { currentTransaction } from '../store/transactions.js';
 import type { SagaEnding } from '../views.js';
 import { StepContext } from './saga-context.js';
-import type { EventStep, SagaDefinition } from './saga-definition.js';
-import { keyOf } from './saga-key.js';
+import { type EventStep, keyOf, type SagaDefinition } from './saga-definition.js';
+import { sagaOutboxKey, type SagaRegistry, timeoutScheduleId } from './sagas.js';
 import type { StateCodec } from './state-codec.js';
-import { changeTimeouts, nameFollowUps, scheduleTimeouts, type TimeoutMessage } from './timeouts.js';
+
+/** What sagas use of their connection's outbox. */
+export interface SagaDeps {
+  readonly host: ExtensionHost;
+  readonly owner: string;
+  readonly store: SagaStore;
+  readonly writer: MessageWriter;
+  readonly registry: SagaRegistry;
+}
+
+/** Gives a connection's `SagaDeps`, anywhere in the app. */
+export const sagaDepsToken = (connection: string = DEFAULT_CONNECTION): symbol =>
+  Symbol.for(`nestjs-warren:SagaDeps:${connection}`);
 
 type Method = (saga: StepContext) => unknown;
 type IgnoredReason = ActivityKinds['saga-ignored']['reason'];
@@ -32,24 +51,24 @@ export class StepRunner {
     private readonly saga: SagaDefinition,
     private readonly states: StateCodec,
     private readonly queue: string,
-    private readonly outbox: OutboxCore,
+    private readonly deps: SagaDeps,
   ) {}
 
   async onEvent(step: EventStep, payload: unknown, ctx: MessageContext, method: Method): Promise<unknown> {
     const key = keyOf(step, payload, ctx);
     if (typeof key !== 'string') return key;
-    const { sagaQueries } = this.outbox;
+    const { store } = this.deps;
     const { name } = this.saga;
     const call: Call = { key, ctx, method, ending: { kind: 'step', event: step.event.name } };
     const row = await (step.isStart
-      ? sagaQueries.lockOrAdd(ctx.transaction, { name, key })
-      : sagaQueries.lock(ctx.transaction, { name, key }));
+      ? store.lockOrAdd(ctx.transaction, { name, key })
+      : store.lock(ctx.transaction, { name, key }));
     if (!row) {
       if (step.isStart) return this.run(call, undefined);
       if (step.whenMissing === 'ignore') return this.ignore('missing', key, ctx);
       return postponed(`the saga "${name}" has not started for the key "${key}"`);
     }
-    if (row.version > this.saga.version) return this.leaveToNewer(key, row);
+    if (row.version > this.saga.version) return this.passToNewer(key, row);
     if (!row.isCompleted && !step.isStart) return this.run(call, row);
 
     const [status, option] = row.isCompleted
@@ -69,18 +88,18 @@ export class StepRunner {
     ctx: MessageContext,
     method: Method,
   ): Promise<unknown> {
-    const row = await this.outbox.sagaQueries.lock(ctx.transaction, { name: this.saga.name, key });
+    const row = await this.deps.store.lock(ctx.transaction, { name: this.saga.name, key });
     if (row?.timeouts.get(timeout)?.token !== token) return this.ignore('stale-timeout', key, ctx);
-    if (row.version > this.saga.version) return this.leaveToNewer(key, row);
+    if (row.version > this.saga.version) return this.passToNewer(key, row);
     const timeouts = new Map(row.timeouts);
     timeouts.delete(timeout);
-    nameFollowUps(this.outbox.settings.owner, this.saga.name, token);
+    nameFollowUps(this.deps.owner, this.saga.name, token);
     return this.run({ key, ctx, method, ending: { kind: 'timeout', timeout } }, { ...row, timeouts });
   }
 
   /** `row` is `undefined` for a saga that starts now. */
   private async run({ key, ctx, method, ending }: Call, row: SagaRow | undefined): Promise<unknown> {
-    const { writer, sagaQueries, sagaStore } = this.outbox;
+    const { host, writer, store, registry } = this.deps;
     const { name, version, timeouts: timeoutNames } = this.saga;
     const [tx, id] = [ctx.transaction as object, { name, key }];
     const opened = row && (await this.states.open(row));
@@ -91,13 +110,13 @@ export class StepRunner {
       buildEnvelope,
     });
     let result: unknown;
-    sagaStore.stepping.set(tx, id);
+    registry.stepping.set(tx, id);
     try {
       result = await method(context);
       if (isValues(result)) result = await lastOf(result, ctx.signal, undefined);
     } finally {
       context.end();
-      sagaStore.stepping.delete(tx);
+      registry.stepping.delete(tx);
     }
     // The inbox rolls back for any other outcome.
     if (result instanceof Outcome && result.kind !== 'ack') return result;
@@ -106,16 +125,16 @@ export class StepRunner {
     const { isCompleted } = context;
     const state = await this.states.write(context.state, opened?.unknownFields);
     const present = row?.timeouts ?? NO_TIMEOUTS;
-    const timeouts = isCompleted ? NO_TIMEOUTS : changeTimeouts(present, changes);
+    const timeouts = isCompleted ? NO_TIMEOUTS : changeTimeouts(present, changes, host.clock);
     const endedBy = row?.isCompleted || !isCompleted ? row?.endedBy : ending;
     // The row comes first, so that no timeout is sent before the time that its record states.
-    await sagaQueries.save(tx, id, { state, version, timeouts, isCompleted, endedBy }, !row);
+    await store.save(tx, id, { state, version, timeouts, isCompleted, endedBy }, !row);
     for (const message of messages) await writer.addBuilt(tx, message, { key: sagaOutboxKey(id) });
-    await scheduleTimeouts({ outbox: this.outbox, tx, queue: this.queue }, id, present, timeouts);
+    await scheduleTimeouts(this.deps, { tx, queue: this.queue }, id, present, timeouts);
     return result;
   }
 
-  private leaveToNewer(key: string, row: SagaRow): Outcome {
+  private passToNewer(key: string, row: SagaRow): Outcome {
     const { name, version } = this.saga;
     return forNewerInstance(
       `the saga "${name}" has version ${row.version} for the key "${key}", and this instance has version ${version}`,
@@ -123,7 +142,7 @@ export class StepRunner {
   }
 
   private ignore(reason: IgnoredReason, key: string, { messageId, routingKey }: MessageContext): undefined {
-    const { host } = this.outbox;
+    const { host } = this.deps;
     const saga = this.saga.name;
     host.notify({ type: 'saga-ignored', saga, key, reason, queue: this.queue, messageId });
     if (reason !== 'completed' && reason !== 'running') return;
@@ -131,4 +150,74 @@ export class StepRunner {
       `The saga "${saga}" is already ${reason} for the key "${key}", so "${routingKey}" (message ${messageId}) was acked without a run`,
     );
   }
+}
+
+/** The payload of a timeout's message. It is stored in tables and queues, so it never changes. */
+export interface TimeoutMessage {
+  readonly timeout: string;
+  readonly key: string;
+  /** The token must still be the one in the saga's row, or the timeout was cleared or replaced after it had been sent. */
+  readonly token: string;
+}
+
+type Timeouts = SagaRow['timeouts'];
+
+export function isTimeoutMessage(payload: unknown): payload is TimeoutMessage {
+  return (
+    isObject(payload) &&
+    [payload.timeout, payload.key, payload.token].every((field) => typeof field === 'string')
+  );
+}
+
+/** A step that runs again after a failover sets its timeouts with the same tokens. */
+function newToken(timeout: string, clock: Clock): string {
+  return currentTransaction.getStore()?.idOf?.(`timeout ${timeout}`, Buffer.alloc(0)) ?? clock.newId();
+}
+
+/** Makes the ids of what a timeout sends follow from its token, which a failover keeps, and not from its message's id. */
+function nameFollowUps(owner: string, saga: string, token: string): void {
+  const transaction = currentTransaction.getStore();
+  if (transaction) transaction.idOf = followUpIds([owner, saga, token]);
+}
+
+/** `changes` has the delay of each timeout that a step has set, and `undefined` for one that it has cleared. */
+function changeTimeouts(
+  present: Timeouts,
+  changes: ReadonlyMap<string, number | undefined>,
+  clock: Clock,
+): Timeouts {
+  const timeouts = new Map(present);
+  for (const [name, afterMs] of changes) {
+    if (afterMs === undefined) timeouts.delete(name);
+    else timeouts.set(name, { token: newToken(name, clock), due: { afterMs } });
+  }
+  return timeouts;
+}
+
+/** Schedules a message for each timeout that is new, and cancels those of the timeouts that are gone. */
+async function scheduleTimeouts(
+  { host, writer }: SagaDeps,
+  { tx, queue }: { tx: unknown; queue: string },
+  id: SagaId,
+  before: Timeouts,
+  after: Timeouts,
+): Promise<void> {
+  for (const timeout of before.keys())
+    if (!after.has(timeout)) await writer.cancel(tx, timeoutScheduleId(id, timeout));
+  for (const [timeout, { token, due }] of after) {
+    if (before.get(timeout)?.token === token) continue;
+    const payload: TimeoutMessage = { timeout, key: id.key, token };
+    // A step that runs again after a failover sends a new message, which must not pass for the old one's duplicate.
+    const request = { method: 'send', queue, payload, options: { messageId: host.clock.newId() } } as const;
+    const via = host.planned.queues.find((plan) => plan.queue === queue)?.origin.via;
+    const direct = await host.envelopes.build(request);
+    const message = via ? routedThrough(via, direct) : direct;
+    await writer.addBuilt(tx, message, { due, scheduleId: timeoutScheduleId(id, timeout) });
+  }
+}
+
+/** For a `republishExchange`. As on a retried copy, a header keeps the route by which the timeout is recognised. */
+function routedThrough(exchange: string, message: StoredEnvelope): StoredEnvelope {
+  const headers = { ...message.properties.headers, [Header.originalExchange]: message.exchange };
+  return { ...message, exchange, properties: { ...message.properties, headers } };
 }

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { endingOf } from '../../../lib/persistence/adapters/transaction-control.js';
+import { endingOf } from '../../../lib/persistence/adapters/dialect.js';
 
 test.each([
   ['commit', ['COMMIT', ' end ;', '-- done\ncommit work', 'COMMIT AND CHAIN', "PREPARE TRANSACTION 'a'"]],

@@ -37,12 +37,13 @@ const ROWS: Record<string, string[][]> = {
 
   persistence: [
     ['.'],
+    ['store'],
     ['adapters'],
     ['postgres'],
-    ['relay', 'transactions'],
-    ['inbox'],
+    ['relay', 'inbox'],
     ['outbox'],
     ['sagas'],
+    ['module'],
   ],
 
   testing: [['memory'], ['.']],

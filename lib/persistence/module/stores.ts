@@ -1,0 +1,53 @@
+import type { Clock } from '../../primitives/clock.js';
+import { optionParser, type OptionParser } from '../../primitives/option-parser.js';
+import { type Database, hasMethods } from '../adapters/adapter.js';
+import { postgresOperatorStore, postgresStore } from '../postgres/postgres-store.js';
+import { SqlClient } from '../postgres/sql-client.js';
+import type { OperatorStore, Store } from '../store/store.js';
+
+// This is the only file that knows which stores there are.
+
+export type { Database };
+export { migrationStatements } from '../postgres/migrations.js';
+export { DEFAULT_SCHEMA, schemaName } from '../postgres/sql-client.js';
+
+export interface StoreContext {
+  readonly schema: string;
+  readonly clock: Clock;
+  /** A store rolls back the transaction of a process that has been silent for this long. 0 means never. */
+  readonly idleMs: number;
+}
+
+const OPEN_STORE = Symbol.for('nestjs-warren:open-store');
+
+interface HandedIn {
+  [OPEN_STORE]?: (context: StoreContext) => Store;
+}
+
+/** Gives a value for the `database` option that stands for a store which needs no client, such as one in memory. */
+export function fromStore(open: (context: StoreContext) => Store): Database {
+  return { [OPEN_STORE]: open } as HandedIn as Database;
+}
+
+export const databaseParser: OptionParser<Database> = optionParser(
+  'what an adapter such as fromPg(pool) gives',
+  (value) =>
+    hasMethods(value, 'query', 'transaction', 'isTransaction') || (value as HandedIn | null)?.[OPEN_STORE]
+      ? (value as Database)
+      : undefined,
+);
+
+/** The store behind the `database` option. */
+export function openStore(database: Database, context: StoreContext): Store {
+  const { schema, clock, idleMs } = context;
+  return (database as HandedIn)[OPEN_STORE]?.(context) ?? postgresStore(database, schema, clock, idleMs);
+}
+
+/** The store behind the command's own connection. */
+export function openOperatorStore(
+  connection: Pick<Database, 'query'>,
+  schema: string,
+  clock: Clock,
+): OperatorStore {
+  return postgresOperatorStore(new SqlClient(connection, schema, clock));
+}

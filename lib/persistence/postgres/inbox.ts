@@ -1,0 +1,89 @@
+import type { InboxEntry, InboxRecord, InboxStore } from '../store/store.js';
+import { exactText } from '../store/stored-text.js';
+import { createHash } from 'node:crypto';
+import { RabbitError } from '../../primitives/errors.js';
+import { type SqlClient } from './sql-client.js';
+import { limitColumns, type ServerLimits, tighter } from './session.js';
+
+/** An id from a user's function may be of any length, and only the digest has to be complete. */
+const MAX_READABLE_LENGTH = 1500;
+/** The wait for another transaction that has the same message. Its process may be frozen, so the wait is short. */
+const DUPLICATE_WAIT_MS = 250;
+
+/** Changes when another server takes the database's place, and at a restart. */
+const SERVER = 'extract(epoch FROM pg_postmaster_start_time())::text AS server';
+
+/**
+ * Records a message as the first statement of its transaction, and sets that transaction's limits. It fails with a
+ * lock timeout while another transaction is handling the same message. A row without patterns counts for them all.
+ */
+export async function recordEntry(
+  sql: SqlClient,
+  tx: unknown,
+  { owner, identity, pattern }: InboxEntry,
+  limits: ServerLimits,
+): Promise<{ id: string; isNew: boolean; record: InboxRecord }> {
+  const message = exactText(identity);
+  const digest = createHash('sha256').update(message).digest();
+  const { id, recorded, server } = await sql.row<{ id: string; recorded: string; server: string }>(
+    (statement) => {
+      const { schema, text, bytes, now } = statement;
+      return `
+      WITH limits AS (
+        SELECT ${limitColumns(statement, limits)}, ${tighter(statement, 'lock_timeout', limits.statementMs)} AS lock,
+          set_config('lock_timeout', '${DUPLICATE_WAIT_MS}', true)
+      ), recorded AS (
+        INSERT INTO ${schema}.inbox AS known (digest, owner, message, handled_at, patterns)
+        SELECT ${bytes(digest)}, ${text(owner)}, ${text(message.slice(0, MAX_READABLE_LENGTH))}, ${now()},
+          ARRAY[${text(exactText(pattern))}] FROM limits
+        ON CONFLICT (digest, owner) DO UPDATE
+        SET patterns = known.patterns || excluded.patterns, handled_at = excluded.handled_at
+        WHERE NOT known.patterns @> excluded.patterns
+        RETURNING 1
+      )
+      SELECT txid_current()::text AS id, count(*)::text AS recorded, ${SERVER},
+        set_config('lock_timeout', (SELECT lock FROM limits), true) AS lock
+      FROM recorded`;
+    },
+    tx,
+  );
+  return {
+    id,
+    isNew: recorded !== '0',
+    record: { digest: digest.toString('hex'), pattern, server },
+  };
+}
+
+export class InboxQueries implements InboxStore {
+  constructor(
+    private readonly sql: SqlClient,
+    private readonly owner: string,
+    /** Records an entry in a transaction, and rolls that back. */
+    private readonly trial: (entry: InboxEntry) => Promise<void>,
+  ) {}
+
+  probe(): Promise<void> {
+    return this.trial({ owner: this.owner, identity: [this.sql.clock.newId()], pattern: '' });
+  }
+
+  async server(): Promise<string> {
+    return (await this.sql.row<{ server: string }>(() => `SELECT ${SERVER}`)).server;
+  }
+
+  async missing(records: readonly InboxRecord[], server: string): Promise<Set<InboxRecord>> {
+    const wanted = records.map(({ digest, pattern }) => [digest, exactText(pattern)]);
+    const answer = await this.sql.row<{ server: string; places: string | null }>(
+      ({ schema, text, json }) => `
+        SELECT ${SERVER}, string_agg((place - 1)::text, ' ') AS places
+        FROM json_array_elements(${json(wanted)}) WITH ORDINALITY AS wanted (entry, place)
+        WHERE (
+          SELECT coalesce(entry->>1 = ANY (patterns), true) FROM ${schema}.inbox
+          WHERE digest = decode(entry->>0, 'hex') AND owner = ${text(this.owner)}
+        ) IS NOT TRUE`,
+      undefined,
+      { isSlow: true },
+    );
+    if (answer.server !== server) throw new RabbitError('DATABASE', "the pool's sessions are on two servers");
+    return new Set(answer.places?.split(' ').map((place) => records[Number(place)] as InboxRecord));
+  }
+}

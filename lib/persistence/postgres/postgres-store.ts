@@ -1,0 +1,50 @@
+import type { Clock } from '../../primitives/clock.js';
+import { ignore } from '../../primitives/waiting.js';
+import { type Database, Driver } from '../adapters/adapter.js';
+import type { OperatorStore, Store } from '../store/store.js';
+import { InboxQueries } from './inbox.js';
+import { LeaseQueries } from './leases.js';
+import { OutboxQueries } from './outbox.js';
+import { RelayQueries } from './relay.js';
+import { SagaQueries } from './sagas.js';
+import { schemaOf } from './schema.js';
+import { BoundedRunner, SqlClient } from './sql-client.js';
+import { StatusQueries } from './status.js';
+import { PostgresTransactions } from './transactions.js';
+
+/** For each table whose rows expire, the time from which that counts. Each has an index on the owner and this column. */
+const EXPIRY_COLUMNS = { inbox: 'handled_at', sagas: 'completed_at' };
+
+export function postgresStore(database: Database, schema: string, clock: Clock, idleMs: number): Store {
+  const runner = new BoundedRunner(database, clock);
+  const sql = new SqlClient(runner, schema, clock);
+  const transactions = new PostgresTransactions({ database, driver: Driver.of(database), sql, idleMs });
+  return {
+    ...postgresOperatorStore(sql),
+    transactions,
+    outbox: (owner) => new OutboxQueries(sql, owner),
+    relay: (owner) => new RelayQueries(sql, owner),
+    inbox: (owner) => new InboxQueries(sql, owner, (entry) => transactions.trial(entry).then(ignore)),
+    sagas: (owner, retentionMs) => new SagaQueries(sql, owner, retentionMs),
+    prepare: () => runner.adaptToDatabase(),
+    async prune(table, owner, retentionMs, limit) {
+      const column = EXPIRY_COLUMNS[table];
+      const { deleted } = await sql.row<{ deleted: string }>(
+        ({ schema: quoted, text, now, interval }) => `
+          WITH gone AS (
+            DELETE FROM ${quoted}.${table} WHERE ctid = ANY (ARRAY(
+              SELECT ctid FROM ${quoted}.${table}
+              WHERE owner = ${text(owner)} AND ${column} <= ${now()} - ${interval(retentionMs)}
+              ORDER BY ${column} LIMIT ${limit} FOR UPDATE SKIP LOCKED))
+            RETURNING true
+          )
+          SELECT count(*)::text AS deleted FROM gone`,
+      );
+      return Number(deleted);
+    },
+  };
+}
+
+export function postgresOperatorStore(sql: SqlClient): OperatorStore {
+  return { schema: schemaOf(sql), leases: new LeaseQueries(sql), status: new StatusQueries(sql) };
+}

@@ -1,0 +1,149 @@
+import type { DueTime } from '../store/outbox-store.js';
+import type { ListedSaga, SagaId, SagaRow, SagaStore } from '../store/store.js';
+import { exactText } from '../store/stored-text.js';
+import type { SagaEnding, SagaRecord } from '../views.js';
+import { millis, type SqlClient, type Statement } from './sql-client.js';
+
+export class SagaQueries implements SagaStore {
+  constructor(
+    private readonly sql: SqlClient,
+    private readonly owner: string,
+    private readonly retentionMs: number,
+  ) {}
+
+  async lock(tx: unknown, id: SagaId): Promise<SagaRow | undefined> {
+    const [row] = await this.sql.rows<SagaColumns>(
+      (statement) => `${this.selectOne(statement, id)} FOR NO KEY UPDATE`,
+      tx,
+    );
+    return row && readSagaRow(row);
+  }
+
+  /** Adds an empty row where there is none, so that there is something to lock. */
+  async lockOrAdd(tx: unknown, { name, key }: SagaId): Promise<SagaRow | undefined> {
+    const row = await this.sql.row<SagaColumns & { expired: string }>((statement) => {
+      const { schema, text, now } = statement;
+      return `
+        INSERT INTO ${schema}.sagas (started_at, updated_at, owner, name, key)
+        VALUES (${now()}, ${now()}, ${text(this.owner)}, ${text(exactText(name))}, ${text(exactText(key))})
+        ON CONFLICT (key, name, owner) DO UPDATE SET updated_at = sagas.updated_at
+        RETURNING ${SAGA_COLUMNS}, ${this.isExpired(statement)}::text AS expired`;
+    }, tx);
+    return row.state === null || row.expired === 'true' ? undefined : readSagaRow(row);
+  }
+
+  async save(tx: unknown, id: SagaId, row: SagaRow, isNew: boolean): Promise<void> {
+    const { tokens, dues } = writeTimeouts(row);
+    await this.sql.rows((statement) => {
+      const { schema, text, bigint, now } = statement;
+      // The clock of a promoted replica may be behind, and a stamp from before the start would not count.
+      const stamp = isNew ? now() : `greatest(${now()}, started_at)`;
+      const completedAt = isNew ? stamp : `coalesce(completed_at, ${stamp})`;
+      return `
+        UPDATE ${schema}.sagas SET ${isNew ? `started_at = ${stamp},` : ''} updated_at = ${stamp}, stamped_at = ${stamp},
+          completed_at = ${row.isCompleted ? completedAt : 'NULL'},
+          ended_by = ${text(row.endedBy && exactText(row.endedBy))},
+          state = ${text(exactText(row.state))}, version = ${bigint(row.version)},
+          timeouts = ${text(tokens)}, due_times = ${text(dues)}
+        WHERE ${this.isRow(statement, id)}`;
+    }, tx);
+  }
+
+  async delete(tx: unknown, id: SagaId): Promise<void> {
+    await this.sql.rows(
+      (statement) => `DELETE FROM ${statement.schema}.sagas WHERE ${this.isRow(statement, id)}`,
+      tx,
+    );
+  }
+
+  async find(tx: unknown, id: SagaId): Promise<ListedSaga | undefined> {
+    const [row] = await this.sql.rows<SagaColumns>((statement) => this.selectOne(statement, id), tx);
+    return row && readSagaRow(row);
+  }
+
+  async list(
+    tx: unknown,
+    name: string,
+    status: SagaRecord['status'],
+    olderThanMs: number,
+    limit: number,
+  ): Promise<ListedSaga[]> {
+    const rows = await this.sql.rows<SagaColumns>((statement) => {
+      const { schema, text, now, interval, bigint } = statement;
+      const [filter, order] =
+        status === 'running'
+          ? ['completed_at IS NULL', 'started_at']
+          : [`completed_at > ${now()} - ${interval(this.retentionMs)}`, 'completed_at DESC'];
+      return `
+        SELECT ${SAGA_COLUMNS} FROM ${schema}.sagas
+        WHERE owner = ${text(this.owner)} AND name = ${text(exactText(name))} AND ${filter}
+          AND started_at <= ${now()} - ${interval(olderThanMs)}
+        ORDER BY ${order} LIMIT ${bigint(limit)}`;
+    }, tx);
+    return rows.map(readSagaRow);
+  }
+
+  async scheduledTimes(tx: unknown, scheduleIds: readonly string[]): Promise<Map<string, number>> {
+    if (scheduleIds.length === 0) return new Map();
+    const rows = await this.sql.rows<{ id: string; due: string }>(
+      ({ schema, text, json }) => `
+        SELECT schedule_id AS id, ${millis('due_at')}::text AS due FROM ${schema}.scheduled
+        WHERE schedule_id = ANY (ARRAY(SELECT json_array_elements_text(${json(scheduleIds.map(exactText))})))
+          AND schedule_id IS NOT NULL AND owner = ${text(this.owner)}`,
+      tx,
+    );
+    return new Map(rows.map(({ id, due }) => [JSON.parse(id) as string, Number(due)]));
+  }
+
+  private selectOne(statement: Statement, id: SagaId): string {
+    return `
+      SELECT ${SAGA_COLUMNS} FROM ${statement.schema}.sagas
+      WHERE ${this.isRow(statement, id)} AND NOT ${this.isExpired(statement)}`;
+  }
+
+  private isExpired({ now, interval }: Statement): string {
+    return `coalesce(completed_at <= ${now()} - ${interval(this.retentionMs)}, false)`;
+  }
+
+  private isRow({ text }: Statement, { name, key }: SagaId): string {
+    return `key = ${text(exactText(key))} AND name = ${text(exactText(name))} AND owner = ${text(this.owner)}`;
+  }
+}
+
+/** What `SAGA_COLUMNS` gives. */
+type SagaColumns = Record<'key' | 'timeouts' | 'version' | 'started' | 'updated', string> &
+  Record<'state' | 'dues' | 'ending' | 'completed' | 'stamped', string | null>;
+
+/** A stamp from before the start is an expired saga's, whose key release 0.2.0 has begun anew. */
+const SAGA_COLUMNS: string = `key, state, timeouts, due_times AS dues,
+  (CASE WHEN stamped_at < started_at THEN 1 ELSE version END)::text AS version,
+  CASE WHEN stamped_at >= started_at THEN ended_by END AS ending,
+  ${millis('completed_at')}::text AS completed, ${millis('stamped_at')}::text AS stamped,
+  ${millis('started_at')}::text AS started, ${millis('updated_at')}::text AS updated`;
+
+function readSagaRow(columns: SagaColumns): ListedSaga {
+  const tokens = JSON.parse(columns.timeouts) as Record<string, string>;
+  const dues = JSON.parse(columns.dues ?? '{}') as Record<string, DueTime | undefined>;
+  const dueOf = (token: string): DueTime | undefined => {
+    const due = dues[token];
+    return due && 'afterMs' in due ? { atMs: Number(columns.stamped) + due.afterMs } : due;
+  };
+  return {
+    key: JSON.parse(columns.key) as string,
+    state: JSON.parse(columns.state ?? 'null'),
+    version: Number(columns.version),
+    timeouts: new Map(Object.entries(tokens).map(([name, token]) => [name, { token, due: dueOf(token) }])),
+    isCompleted: columns.completed !== null,
+    endedBy: columns.ending === null ? undefined : (JSON.parse(columns.ending) as SagaEnding),
+    startedMs: Number(columns.started),
+    updatedMs: Number(columns.updated),
+  };
+}
+
+/** Due times go by token, so that none is taken for that of a timeout which release 0.2.0 has set again. */
+function writeTimeouts({ timeouts }: SagaRow): { tokens: string; dues: string } {
+  return {
+    tokens: exactText(Object.fromEntries([...timeouts].map(([name, { token }]) => [name, token]))),
+    dues: exactText(Object.fromEntries([...timeouts.values()].map(({ token, due }) => [token, due]))),
+  };
+}
