@@ -72,9 +72,6 @@ export class Redactor {
   }
 }
 
-/** Knows the built-in names only, and so gives the same text in every process. */
-export const BUILT_IN_REDACTOR: Redactor = new Redactor();
-
 /** A name of a field, a header, a parameter or an element, or a pattern for such names. */
 export type SecretField = string | RegExp;
 
@@ -119,3 +116,6 @@ function secretNames(fields: readonly SecretField[]): (name: string) => boolean 
     );
   };
 }
+
+/** Knows the built-in names only, and so gives the same text in every process. */
+export const BUILT_IN_REDACTOR: Redactor = new Redactor();
