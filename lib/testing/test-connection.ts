@@ -5,6 +5,7 @@ import { firstValueFrom } from 'rxjs';
 import type { Declaration } from '../broker/topology/declaration.js';
 import type { Invoke } from '../consuming/handlers/handler-wrappers.js';
 import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
+import type { CurrentMessage } from '../messages/correlation.js';
 import { isContract } from '../messages/contracts/contract.js';
 import type { RabbitMiddleware } from '../messages/envelope.js';
 import { RabbitError } from '../primitives/errors.js';
@@ -57,7 +58,7 @@ export class TestConnection {
     if (!this.apps.delete(runtime) || this.apps.size > 0) return;
     const { stubs } = this;
     this.stubs = undefined;
-    await stubs?.runtime.close();
+    await stubs?.close();
   }
 
   stub(destination: unknown, invoke: Invoke): Promise<void> {
@@ -107,6 +108,7 @@ interface StubbedQueue {
 class Stubs {
   readonly runtime: Runtime;
   private readonly queues = new Map<string, StubbedQueue>();
+  private readonly current: CurrentMessage = new AsyncLocalStorage();
   private readonly started: Promise<void>;
 
   constructor(app: Runtime, environment: Environment) {
@@ -125,7 +127,7 @@ class Stubs {
       startup: 'background',
       shutdownTimeoutMs: 0,
     };
-    this.runtime = new Runtime(app.name, options, new AsyncLocalStorage(), sink, environment);
+    this.runtime = new Runtime(app.name, options, this.current, sink, environment);
     this.runtime.plan([], []);
     // A stub must be consuming when `stubRpc` resolves, unless the test has started an outage.
     const firstTry = firstValueFrom(this.runtime.connections[0].changes$);
@@ -160,6 +162,12 @@ class Stubs {
   async start(consumer: Subscription): Promise<void> {
     await this.started;
     await this.runtime.registry.start(consumer);
+  }
+
+  async close(): Promise<void> {
+    await this.runtime.close();
+    // While the storage is enabled, every promise in the process pays for it.
+    this.current.disable();
   }
 }
 

@@ -2,11 +2,12 @@ import { Test } from '@nestjs/testing';
 import { RabbitMonitor } from 'nestjs-warren';
 import { fromPGlite, RabbitOutboxModule } from 'nestjs-warren/outbox';
 import { RabbitTestingModule } from 'nestjs-warren/testing';
-import { expect, onTestFinished, test, vi } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { until } from '../../support/index.js';
 import { testLogs } from '../../support/logs.js';
 import { boot } from '../../support/memory-app.js';
 import { openPGlite } from '../../support/pglite.js';
+import { TestClock } from '../../support/test-clock.js';
 
 const probe = (monitor: RabbitMonitor) => ({
   health: monitor.health().rabbitmq.status,
@@ -63,7 +64,8 @@ test('during the drain an app is alive, and neither ready nor healthy', async ()
 });
 
 test('an app is not alive once an aborted call has held its key for a minute', async () => {
-  const { app, consumers, publisher } = await boot({ options: { shutdownTimeoutMs: 1 } });
+  const clock = new TestClock();
+  const { app, consumers, publisher } = await boot({ options: { shutdownTimeoutMs: 1 }, clock });
   const monitor = app.get(RabbitMonitor);
   let finish: (() => void) | undefined;
   const options = { queue: 'jobs', orderBy: () => 'one key', timeoutMs: 20 };
@@ -76,9 +78,7 @@ test('an app is not alive once an aborted call has held its key for a minute', a
   await until(() => finish);
   expect(probe(monitor).live).toBe('up');
 
-  const now = performance.now.bind(performance);
-  const clock = vi.spyOn(performance, 'now').mockImplementation(() => now() + 61_000);
-  onTestFinished(() => clock.mockRestore());
+  await clock.advance(61_000);
 
   await until(() => probe(monitor).live === 'down');
   expect(monitor.liveness().rabbitmq.message).toContain('has not returned');

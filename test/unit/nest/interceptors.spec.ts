@@ -7,16 +7,7 @@ import {
   UseGuards,
   UseInterceptors,
 } from '@nestjs/common';
-import {
-  Consumer,
-  MessageContext,
-  MessageHeader,
-  Outcome,
-  Publisher,
-  RpcClient,
-  RpcHandler,
-  switchToRabbit,
-} from 'nestjs-warren';
+import { Consumer, MessageContext, MessageHeader, Outcome, RpcHandler, switchToRabbit } from 'nestjs-warren';
 import {
   catchError,
   firstValueFrom,
@@ -33,7 +24,9 @@ import {
   toArray,
 } from 'rxjs';
 import { describe, expect, test } from 'vitest';
-import { bootApp, rawClient, until } from '../../support/index.js';
+import { boot, payloads } from '../../support/memory-app.js';
+import { TestClock } from '../../support/test-clock.js';
+import { until } from '../../support/until.js';
 
 const piping = (operator: OperatorFunction<any, any>) => ({
   intercept: (_: ExecutionContext, next: CallHandler) => next.handle().pipe(operator),
@@ -75,12 +68,12 @@ describe('outcomes', () => {
         return Outcome.ack();
       }
     }
-    const [app, raw] = [await bootApp({ providers: [Jobs] }), await rawClient()];
+    const { broker } = await boot({ providers: [Jobs] });
     const queues = ['caught', 'dropped', 'inner', 'swapped', 'wrapped'];
 
-    for (const queue of queues) await app.get(Publisher).send(queue, {});
+    for (const queue of queues) await broker.deliver(queue, {});
 
-    const parked = await raw.takeMany('parked', 5);
+    const parked = broker.queued('parked');
     expect(parked.map(({ headers }) => String(headers['X-Poison-Error'])).sort()).toEqual(queues);
   });
 
@@ -95,10 +88,13 @@ describe('outcomes', () => {
         steps.push(name);
       }
     }
-    const [app, raw] = [await bootApp({ providers: [Jobs] }), await rawClient()];
+    const clock = new TestClock(0);
+    const { broker, publisher } = await boot({ providers: [Jobs], clock });
 
-    for (const name of ['slow', 'next']) await app.get(Publisher).send('jobs', name);
-    await raw.take('jobs.poison');
+    for (const name of ['slow', 'next']) await publisher.send('jobs', name);
+    await until(() => release.observed);
+    await clock.advance(600);
+    await until(() => broker.queued('jobs.poison').length === 1);
     release.next();
 
     await expect.poll(() => steps).toEqual(['slow', 'next']);
@@ -137,7 +133,7 @@ describe('results', () => {
         return storage.getStore();
       }
     }
-    const rpc = (await bootApp({ providers: [Handlers] })).get(RpcClient);
+    const { rpc } = await boot({ providers: [Handlers] });
 
     const replies = ['cached', 'flaky', 'stuck', 'stored'].map((queue) => rpc.call(queue, {}));
     expect(await Promise.all(replies)).toEqual(['cached', 3, 'too slow', 'lent']);
@@ -158,7 +154,7 @@ describe('results', () => {
         if (fails) throw new Error('broke');
       }
     }
-    const rpc = (await bootApp({ providers: [Handlers] })).get(RpcClient);
+    const { rpc } = await boot({ providers: [Handlers] });
 
     const first = firstValueFrom(rpc.stream('live', {}));
     await until(() => live.observed);
@@ -185,13 +181,16 @@ describe('results', () => {
         }
       }
     }
-    const [, raw] = [await bootApp({ providers: [Handlers] }), await rawClient()];
-    await raw.declareQueue('replies');
+    const clock = new TestClock(0);
+    const { broker, publisher } = await boot({ providers: [Handlers], clock });
+    broker.declare({ queues: [{ name: 'replies' }] });
 
-    await raw.send('count', {}, { replyTo: 'replies', headers: { 'X-Rpc-Stream': true } });
+    await publisher.send('count', {}, { replyTo: 'replies', headers: { 'X-Rpc-Stream': true } });
 
-    const replies = await raw.takeMany('replies', 2);
-    expect(replies.map((reply) => reply.json())).toEqual([{ data: 0 }, { data: 1 }]);
+    await until(() => broker.queued('replies').length >= 2);
+    expect(payloads(broker.queued('replies').slice(0, 2))).toEqual([{ data: 0 }, { data: 1 }]);
+    expect(isClosed).toBe(false);
+    await clock.advance(2000);
     await until(() => isClosed);
   });
 
@@ -208,7 +207,7 @@ describe('results', () => {
         }
       }
     }
-    const rpc = (await bootApp({ providers: [Handlers] })).get(RpcClient);
+    const { rpc } = await boot({ providers: [Handlers] });
 
     expect(await all(rpc.stream('count', {}))).toEqual([0, 1]);
     expect(isClosed).toBe(true);
@@ -222,13 +221,13 @@ describe('batches', () => {
   };
 
   async function verdicts(provider: new () => object, parkedCount: number) {
-    const [app, raw] = [await bootApp({ providers: [provider] }), await rawClient()];
+    const { app, broker } = await boot({ providers: [provider] });
     for (const [name, page] of Object.entries({ a: '1', banned: '2', b: '3', unpaged: 'x' }))
-      await app.get(Publisher).send('rows', name, { headers: { page } });
-    const parked = await raw.takeMany('rows.poison', parkedCount);
+      await broker.deliver('rows', name, { headers: { page } });
     await app.close();
-    expect([await raw.depth('rows'), await raw.depth('rows.poison')]).toEqual([0, 0]);
-    return Object.fromEntries(parked.map(({ text, headers }) => [text, headers['X-Poison-Reason']]));
+    const parked = broker.queued('rows.poison');
+    expect([broker.queued('rows').length, parked.length]).toEqual([0, parkedCount]);
+    return Object.fromEntries(parked.map(({ payload, headers }) => [payload, headers['X-Poison-Reason']]));
   }
 
   test('guards and pipes judge each message, and interceptors see the rest as one batch', async () => {

@@ -1,8 +1,8 @@
 import { Injectable, Module } from '@nestjs/common';
 import { LazyModuleLoader } from '@nestjs/core';
-import { Consumer, Consumers, Publisher } from 'nestjs-warren';
+import { Consumer, Consumers } from 'nestjs-warren';
 import { expect, test } from 'vitest';
-import { bootApp, rawClient } from '../../support/index.js';
+import { boot } from '../../support/memory-app.js';
 
 test('the decorated handlers of a lazily loaded module do not start, and subscribe works there', async () => {
   const seen: unknown[] = [];
@@ -18,11 +18,11 @@ test('the decorated handlers of a lazily loaded module do not start, and subscri
   };
   @Module({ providers: [Reports, subscription] })
   class ReportsModule {}
-  const app = await bootApp();
+  const { app, broker } = await boot();
 
   await app.get(LazyModuleLoader).load(() => ReportsModule);
-  await app.get(Publisher).send('reports', 1);
+  await broker.deliver('reports', 1);
 
-  await expect.poll(() => seen).toEqual([1]);
-  expect(await (await rawClient()).queueExists('decorated')).toBe(false);
+  expect(seen).toEqual([1]);
+  expect(() => broker.queued('decorated')).toThrow('NOT_FOUND');
 });

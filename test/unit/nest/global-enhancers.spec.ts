@@ -11,9 +11,11 @@ import {
 } from '@nestjs/common';
 import { APP_FILTER, APP_GUARD, APP_INTERCEPTOR, APP_PIPE, NestFactory, REQUEST } from '@nestjs/core';
 import { MessageContext, RabbitModule, RpcClient, RpcHandler } from 'nestjs-warren';
+import { RabbitTestingModule } from 'nestjs-warren/testing';
 import { map } from 'rxjs';
 import { expect, onTestFinished, test } from 'vitest';
-import { bootApp, testLogs, testVhost } from '../../support/index.js';
+import { testLogs } from '../../support/logs.js';
+import { boot } from '../../support/memory-app.js';
 
 const wrapIn = (key: string) => ({
   intercept: (_: ExecutionContext, next: CallHandler) =>
@@ -44,7 +46,7 @@ class Prices {
 
 async function bootShop(globalEnhancers: boolean | undefined) {
   @Module({
-    imports: [RabbitModule.forRoot({ url: (await testVhost()).url, globalEnhancers })],
+    imports: [RabbitModule.forRoot({ globalEnhancers }), RabbitTestingModule],
     controllers: [Prices],
     providers: [{ provide: APP_GUARD, useClass: BearerGuard }],
   })
@@ -94,16 +96,16 @@ class SessionGuard {
 const guard = { provide: APP_GUARD, useClass: SessionGuard, scope: Scope.REQUEST };
 
 test('a request-scoped global guard protects a singleton', async () => {
-  const app = await bootApp({ providers: [Echo, Session, guard], options: { globalEnhancers: true } });
+  const { rpc } = await boot({ providers: [Echo, Session, guard], options: { globalEnhancers: true } });
 
-  expect(await app.get(RpcClient).call('echo', 1, bearer)).toBe(1);
-  await expect(app.get(RpcClient).call('echo', 1)).rejects.toMatchObject(denied);
+  expect(await rpc.call('echo', 1, bearer)).toBe(1);
+  await expect(rpc.call('echo', 1)).rejects.toMatchObject(denied);
 });
 
 test('a request-scoped global guard does not stop the handler of a controller by default', async () => {
-  const app = await bootApp({ controllers: [Prices], providers: [Session, guard] });
+  const { rpc } = await boot({ controllers: [Prices], providers: [Session, guard] });
 
-  expect(await app.get(RpcClient).call('price', {})).toEqual({ own: 3 });
+  expect(await rpc.call('price', {})).toEqual({ own: 3 });
 });
 
 test('global pipes, filters and scoped interceptors apply with globalEnhancers', async () => {
@@ -113,7 +115,7 @@ test('global pipes, filters and scoped interceptors apply with globalEnhancers',
     { provide: APP_FILTER, useValue: { catch: () => 'filtered' } },
     { provide: APP_INTERCEPTOR, useFactory: () => wrapIn('data'), scope: Scope.REQUEST },
   ];
-  const rpc = (await bootApp({ providers, options: { globalEnhancers: true } })).get(RpcClient);
+  const { rpc } = await boot({ providers, options: { globalEnhancers: true } });
 
   expect(await rpc.call('echo', 'tea')).toEqual({ data: 'TEA' });
   expect(await rpc.call('echo', 'fail')).toBe('filtered');

@@ -9,10 +9,10 @@ import {
   UsePipes,
 } from '@nestjs/common';
 import { Reflector } from '@nestjs/core';
-import { Consumer, Outcome, RpcClient, RpcHandler } from 'nestjs-warren';
+import { Consumer, Outcome, RpcHandler } from 'nestjs-warren';
 import { map } from 'rxjs';
 import { expect, test } from 'vitest';
-import { bootApp, rawClient } from '../../support/index.js';
+import { boot } from '../../support/memory-app.js';
 
 const wrapper = (original: Function) =>
   function (this: unknown, ...values: unknown[]) {
@@ -21,10 +21,12 @@ const wrapper = (original: Function) =>
 const Assigns = (): MethodDecorator => (_, __, descriptor: PropertyDescriptor) => {
   descriptor.value = wrapper(descriptor.value);
 };
-const Returns = (): MethodDecorator => (_, __, descriptor: PropertyDescriptor) => ({
-  ...descriptor,
-  value: wrapper(descriptor.value),
-});
+const Returns =
+  (): MethodDecorator =>
+  (_, __, descriptor: PropertyDescriptor): PropertyDescriptor => ({
+    ...descriptor,
+    value: wrapper(descriptor.value),
+  });
 const Copies = (): MethodDecorator => (_, __, descriptor: PropertyDescriptor) => {
   const original = descriptor.value;
   descriptor.value = wrapper(original);
@@ -63,12 +65,11 @@ test('a guard runs wherever a decorator that replaces the method stands', async 
       ran.push('both');
     }
   }
-  await bootApp({ providers: [Payments] });
-  const raw = await rawClient();
+  const { broker } = await boot({ providers: [Payments] });
 
   for (const queue of ['above', 'between', 'later', 'twice', 'both']) {
-    await raw.send(queue, {});
-    expect((await raw.take(`${queue}.poison`)).headers['X-Poison-Reason']).toBe('denied');
+    await broker.deliver(queue, {});
+    expect(broker.queued(`${queue}.poison`)[0]?.headers['X-Poison-Reason']).toBe('denied');
   }
   expect(ran).toEqual([]);
 });
@@ -92,7 +93,7 @@ test.each([
       return `hello ${String(name)}`;
     }
   }
-  const rpc = (await bootApp({ providers: [Greeter] })).get(RpcClient);
+  const { rpc } = await boot({ providers: [Greeter] });
 
   expect(await rpc.call('greet', 'reader')).toBe('hello dear reader!');
   expect(await rpc.call('greet', 'nobody')).toBe('caught');

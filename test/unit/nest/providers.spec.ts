@@ -14,18 +14,20 @@ import { Test } from '@nestjs/testing';
 import {
   Consumer,
   MessageContext,
-  Publisher,
+  RabbitAdmin,
   RabbitModule,
   RpcClient,
   RpcHandler,
   switchToRabbit,
 } from 'nestjs-warren';
+import { RabbitTestingModule } from 'nestjs-warren/testing';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { bootApp, rawClient, testLogs, testVhost } from '../../support/index.js';
+import { testLogs } from '../../support/logs.js';
+import { boot } from '../../support/memory-app.js';
 
 const as = (user: string) => ({ headers: { user } });
 const denied = { remote: { code: 'DENIED' } };
-const rpcOf = async (...providers: Provider[]) => (await bootApp({ providers })).get(RpcClient);
+const rpcOf = async (...providers: Provider[]) => (await boot({ providers })).rpc;
 
 @Injectable({ scope: Scope.REQUEST })
 class Session {
@@ -156,11 +158,12 @@ describe('scopes', () => {
         sizes.push(this.contexts.length);
       }
     }
-    const app = await bootApp({ providers: [Rows] });
+    const { broker } = await boot({ providers: [Rows] });
 
-    for (const row of [1, 2]) await app.get(Publisher).send('rows', row);
+    for (const row of [1, 2]) await broker.deliver('rows', row);
+    await broker.skipDelays();
 
-    await expect.poll(() => [built, sizes]).toEqual([2, [2]]);
+    expect([built, sizes]).toEqual([2, [2]]);
   });
 
   test('a plain handler is called with no promise in between', async () => {
@@ -175,11 +178,11 @@ describe('scopes', () => {
         counts.push(promises);
       }
     }
-    const [, raw] = [await bootApp({ providers: [Jobs] }), await rawClient()];
+    const { broker } = await boot({ providers: [Jobs] });
 
-    await raw.send('jobs', {});
+    await broker.deliver('jobs', {});
 
-    await expect.poll(() => counts).toEqual([0]);
+    expect(counts).toEqual([0]);
   });
 });
 
@@ -216,11 +219,11 @@ describe('custom providers', () => {
       ],
     ],
   ])('a handler from %s is registered once, with its guard', async (_, name, providers) => {
-    const [rpc, raw] = [await rpcOf(...providers), await rawClient()];
+    const { app, rpc } = await boot({ providers });
 
     expect(await rpc.call('greet', {}, as('admin'))).toBe(name);
     await expect(rpc.call('greet', {}, as('guest'))).rejects.toMatchObject(denied);
-    expect(await raw.consumerCount('greet')).toBe(1);
+    expect((await app.get(RabbitAdmin).checkQueue('greet'))!.consumerCount).toBe(1);
   });
 
   test('a scoped factory whose token hides the class fails boot with its name', async () => {
@@ -261,13 +264,13 @@ describe('custom providers', () => {
     @Module({ providers: [Vault, Session] })
     class Bank {}
 
-    await expect(bootApp({ imports: [Bank], providers: [Vault, Session] })).rejects.toThrow(
+    await expect(boot({ imports: [Bank], providers: [Vault, Session] })).rejects.toThrow(
       /Vault has handlers and is provided twice, in \w+ and in Bank/,
     );
   });
 
   test('overrideGuard replaces the guard of a handler', async () => {
-    const imports = [RabbitModule.forRoot({ url: (await testVhost()).url })];
+    const imports = [RabbitModule.forRoot({}), RabbitTestingModule];
     const app = await Test.createTestingModule({ imports, providers: [Vault, Session] })
       .overrideGuard(SessionGuard)
       .useValue({ canActivate: () => true })

@@ -20,8 +20,10 @@ import {
   RpcClient,
   RpcHandler,
 } from 'nestjs-warren';
+import { RabbitTestingModule, TestBroker } from 'nestjs-warren/testing';
 import { expect, test } from 'vitest';
-import { bootApp, bootModule, createVhost, rawClient, testVhost } from '../../support/index.js';
+import { bootModule } from '../../support/boot-app.js';
+import { boot } from '../../support/memory-app.js';
 
 test('handlers and injected services keep to their own connection', async () => {
   @Injectable()
@@ -51,9 +53,8 @@ test('handlers and injected services keep to their own connection', async () => 
       return 'billing';
     }
   }
-  const { url } = await createVhost();
-  const billing = RabbitModule.forRootAsync({ connection: 'billing', useFactory: async () => ({ url }) });
-  const app = await bootApp({ imports: [billing], providers: [Bridge] });
+  const billing = RabbitModule.forRootAsync({ connection: 'billing', useFactory: async () => ({}) });
+  const { app } = await boot({ imports: [billing], providers: [Bridge] });
   const bridge = app.get(Bridge);
 
   await bridge.home.send('jobs', 'job', { correlationId: 'c-1' });
@@ -75,7 +76,7 @@ test('a handler on an unknown connection fails boot, which lists the known ones'
     run() {}
   }
 
-  await expect(bootApp({ providers: [Jobs] })).rejects.toThrow(/Jobs\.run: .*"biling".*"default"/);
+  await expect(boot({ providers: [Jobs] })).rejects.toThrow(/Jobs\.run: .*"biling".*"default"/);
 });
 
 const Emails = defineQueue<string>('emails');
@@ -100,14 +101,14 @@ class Workers {
   }
 }
 
-async function bootConfigured(rabbit: object) {
-  const settings = { url: (await testVhost()).url, serviceName: 'shop', ...rabbit };
+function bootConfigured(rabbit: object) {
+  const settings = { serviceName: 'shop', ...rabbit };
   const root = RabbitModule.forRootAsync({
     imports: [ConfigModule.forRoot({ ignoreEnvFile: true, load: [() => ({ rabbit: settings })] })],
     inject: [ConfigService],
     useFactory: (config: ConfigService) => config.getOrThrow('rabbit'),
   });
-  return bootModule({ imports: [root], providers: [Workers] });
+  return bootModule({ imports: [root, RabbitTestingModule], providers: [Workers] });
 }
 
 test('queue names and options come from ConfigService, through handlers and names', async () => {
@@ -115,15 +116,15 @@ test('queue names and options come from ConfigService, through handlers and name
     names: { emails: 'prod.emails', orders: 'prod.orders' },
     handlers: { imports: { queue: 'prod.imports', retry: { maxAttempts: '1' } } },
   });
-  const [publisher, raw] = [app.get(Publisher), await rawClient()];
+  const [publisher, broker] = [app.get(Publisher), app.get(TestBroker)];
 
   await publisher.send(Emails, 'hello');
   await publisher.emit(Paid, 'order');
   await publisher.send('prod.imports', 'file');
 
   await expect.poll(() => app.get(Workers).routes.toSorted()).toEqual(['prod.emails', 'prod.orders']);
-  expect((await raw.take('prod.imports.poison')).headers['X-Republish-Count']).toBe(1);
-  expect(await raw.queueExists('emails')).toBe(false);
+  await expect.poll(() => broker.queued('prod.imports.poison')[0]?.headers['X-Republish-Count']).toBe(1);
+  expect(() => broker.queued('emails')).toThrow('NOT_FOUND');
 });
 
 test('a missing queue name, and renaming a contract in handlers, fail boot together', async () => {

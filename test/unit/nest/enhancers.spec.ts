@@ -25,15 +25,15 @@ import {
   MessageHeader,
   MessagePayload,
   Outcome,
-  Publisher,
-  RpcClient,
   RpcError,
   RpcHandler,
   switchToRabbit,
 } from 'nestjs-warren';
 import { EMPTY, of, tap, throwError } from 'rxjs';
 import { describe, expect, test } from 'vitest';
-import { bootApp, rawClient, until } from '../../support/index.js';
+import { boot } from '../../support/memory-app.js';
+import { TestClock } from '../../support/test-clock.js';
+import { until } from '../../support/until.js';
 
 const once = { retry: { maxAttempts: 1 } };
 const filter = (handle: (error: any, host: ArgumentsHost) => unknown) => UseFilters({ catch: handle });
@@ -71,9 +71,9 @@ test('enhancers run in the order of Nest, those of the class before those of the
       throw new Error('no');
     }
   }
-  const app = await bootApp({ providers: [Handlers] });
+  const { rpc } = await boot({ providers: [Handlers] });
 
-  expect(await app.get(RpcClient).call('ask', {})).toBe('recovered');
+  expect(await rpc.call('ask', {})).toBe('recovered');
   expect(steps.join(', ')).toBe(
     'class guard, method guard, class before, method before, class pipe, method pipe, parameter pipe, ' +
       'handler, method after, class after, method filter',
@@ -101,7 +101,7 @@ describe('guards', () => {
         return order.total;
       }
     }
-    const rpc = (await bootApp({ providers: [Refunds] })).get(RpcClient);
+    const { rpc } = await boot({ providers: [Refunds] });
 
     expect(await rpc.call('refund', { total: 5 }, { headers: { role: 'admin' } })).toBe(5);
     await expect(rpc.call('refund', { total: 6 })).rejects.toMatchObject({ remote: { code: 'DENIED' } });
@@ -124,13 +124,15 @@ describe('guards', () => {
         handled.push(job);
       }
     }
-    const [app, raw] = [await bootApp({ providers: [Jobs] }), await rawClient()];
+    const { broker } = await boot({ providers: [Jobs] });
 
-    for (const answer of Object.keys(answers)) await app.get(Publisher).send('jobs', answer);
+    for (const answer of Object.keys(answers)) await broker.deliver('jobs', answer);
 
-    const parked = await raw.takeMany('jobs.poison', 4);
+    const parked = broker.queued('jobs.poison');
     expect(parked.map(({ headers }) => headers['X-Poison-Reason'])).toEqual(Array(4).fill('denied'));
-    expect(parked.find(({ text }) => text === 'throws')?.headers['X-Poison-Error']).toContain('no token');
+    expect(parked.find(({ payload }) => payload === 'throws')?.headers['X-Poison-Error']).toContain(
+      'no token',
+    );
     expect(filtered.sort()).toEqual([...Array(3).fill('ForbiddenException'), 'UnauthorizedException']);
     expect(handled).toEqual([]);
   });
@@ -147,26 +149,37 @@ describe('guards', () => {
         attempts.push(ctx.attempt);
       }
     }
-    await (await bootApp({ providers: [Jobs] })).get(Publisher).send('jobs', {});
+    const { broker } = await boot({ providers: [Jobs] });
 
-    await expect.poll(() => attempts).toEqual([2]);
+    await broker.deliver('jobs', {});
+    await broker.skipDelays();
+
+    expect(attempts).toEqual([2]);
   });
 
   test('a handler does not start once its message has timed out in a guard', async () => {
+    let isGuarding = false;
     const attempts: number[] = [];
     class Jobs {
       @Consumer({ queue: 'jobs', timeoutMs: 500, retry: { delaysMs: [100] } })
       @guard((context) => {
         const { attempt, signal } = switchToRabbit(context).ctx;
+        isGuarding = true;
         return attempt > 1 || new Promise((allow) => signal.addEventListener('abort', () => allow(true)));
       })
       run(_: unknown, ctx: MessageContext) {
         attempts.push(ctx.attempt);
       }
     }
-    await (await bootApp({ providers: [Jobs] })).get(Publisher).send('jobs', {});
+    const clock = new TestClock(0);
+    const { broker, publisher } = await boot({ providers: [Jobs], clock });
 
-    await expect.poll(() => attempts).toEqual([2]);
+    await publisher.send('jobs', {});
+    await until(() => isGuarding);
+    await clock.advance(1000);
+    await broker.skipDelays();
+
+    expect(attempts).toEqual([2]);
   });
 
   test('an HTTP guard cannot mistake the payload for an authenticated request', async () => {
@@ -175,7 +188,7 @@ describe('guards', () => {
       @guard((context) => context.switchToHttp().getRequest().user?.isAdmin)
       run() {}
     }
-    const rpc = (await bootApp({ providers: [Admin] })).get(RpcClient);
+    const { rpc } = await boot({ providers: [Admin] });
 
     await expect(rpc.call('admin', { user: { isAdmin: true } })).rejects.toMatchObject({
       remote: { code: 'DENIED' },
@@ -216,7 +229,7 @@ describe('parameters and pipes', () => {
         return name;
       }
     }
-    const rpc = (await bootApp({ providers: [Handlers] })).get(RpcClient);
+    const { rpc } = await boot({ providers: [Handlers] });
     const headers = { page: '3', tenant: 'a' };
 
     const all = await rpc.call('ask', { total: 7 }, { headers });
@@ -237,16 +250,16 @@ describe('parameters and pipes', () => {
         totals.push(order.total);
       }
     }
-    const [app, raw] = [await bootApp({ providers: [Orders] }), await rawClient()];
+    const { broker } = await boot({ providers: [Orders] });
 
-    await app.get(Publisher).send('orders', { total: 1, isPaid: true });
-    await app.get(Publisher).send('orders', { total: 2 });
+    await broker.deliver('orders', { total: 1, isPaid: true });
+    await broker.deliver('orders', { total: 2 });
 
-    expect((await raw.take('orders.poison')).headers).toMatchObject({
+    expect(broker.queued('orders.poison')[0]?.headers).toMatchObject({
       'X-Poison-Reason': 'invalid',
       'X-Poison-Error': expect.stringContaining('isPaid should not exist'),
     });
-    await expect.poll(() => totals).toEqual([2]);
+    expect(totals).toEqual([2]);
   });
 
   test('a pipe that fails for another reason is retried, and its RpcError reaches a caller', async () => {
@@ -263,12 +276,13 @@ describe('parameters and pipes', () => {
       @UsePipes({ transform: () => Promise.reject(new RpcError('BAD_SKU', 'no such sku')) })
       ask() {}
     }
-    const app = await bootApp({ providers: [Handlers] });
+    const { broker, rpc } = await boot({ providers: [Handlers] });
 
-    await app.get(Publisher).send('jobs', {});
+    await broker.deliver('jobs', {});
+    await broker.skipDelays();
 
-    await expect.poll(() => loaded).toEqual(['row']);
-    await expect(app.get(RpcClient).call('ask', {})).rejects.toMatchObject({ remote: { code: 'BAD_SKU' } });
+    expect(loaded).toEqual(['row']);
+    await expect(rpc.call('ask', {})).rejects.toMatchObject({ remote: { code: 'BAD_SKU' } });
   });
 
   test('the parameter decorator of another transport fails boot', async () => {
@@ -277,7 +291,7 @@ describe('parameters and pipes', () => {
       run(@Payload() _job: unknown) {}
     }
 
-    await expect(bootApp({ providers: [Jobs] })).rejects.toThrow(/Jobs\.run: parameter 1 .*@MessagePayload/);
+    await expect(boot({ providers: [Jobs] })).rejects.toThrow(/Jobs\.run: parameter 1 .*@MessagePayload/);
   });
 });
 
@@ -300,13 +314,15 @@ describe('filters', () => {
         throw new Error('original');
       }
     }
-    const [app, raw] = [await bootApp({ providers: [Jobs] }), await rawClient()];
+    const { app, broker } = await boot({ providers: [Jobs] });
 
-    for (const name of Object.keys(results).reverse()) await app.get(Publisher).send('jobs', name);
-    const parked = await raw.takeMany('jobs.poison', 7);
+    for (const name of Object.keys(results).reverse()) await broker.deliver('jobs', name);
     await app.close();
+    const parked = broker.queued('jobs.poison');
 
-    expect(Object.fromEntries(parked.map(({ text, headers }) => [text, headers['X-Poison-Error']]))).toEqual({
+    expect(
+      Object.fromEntries(parked.map(({ payload, headers }) => [payload, headers['X-Poison-Error']])),
+    ).toEqual({
       nothing: 'original',
       'async nothing': 'original',
       empty: 'original',
@@ -315,7 +331,7 @@ describe('filters', () => {
       crash: 'mapped',
       poison: 'by the filter',
     });
-    expect([await raw.depth('jobs'), await raw.depth('jobs.poison')]).toEqual([0, 0]);
+    expect([broker.queued('jobs').length, parked.length]).toEqual([0, 7]);
   });
 
   test('a filter is chosen by the type of the error, and never makes a failed call resolve empty', async () => {
@@ -337,12 +353,8 @@ describe('filters', () => {
         throw kind === 'missing' ? new NotFoundException() : new Error('secret');
       }
     }
-    const app = await bootApp({ providers: [Handlers] });
-    const codeOf = (kind: string) =>
-      app
-        .get(RpcClient)
-        .call('ask', kind)
-        .catch((error) => error.remote.code);
+    const { app, rpc } = await boot({ providers: [Handlers] });
+    const codeOf = (kind: string) => rpc.call('ask', kind).catch((error) => error.remote.code);
 
     expect(await Promise.all(['stream', 'missing', 'other'].map(codeOf))).toEqual([
       'RANGE',
