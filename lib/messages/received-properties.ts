@@ -1,6 +1,6 @@
 import { inspect } from 'node:util';
 import type { MessageHeaders, MessageProperties } from './message.js';
-import { findEntry } from './wire/table-layout.js';
+import { afterName, findEntry, hasExtensionName, isContainer, valueEnd } from './wire/table-layout.js';
 import { readExtensions, readTable, readValue } from './wire/table-reader.js';
 
 /** AMQP has one more property than the public type. It is deprecated, and copies carry it on. */
@@ -109,7 +109,11 @@ export function receivedProperties(
     headers: undefined,
     extensions: undefined,
   };
-  if (!table) return new Attachment(values, received) as object;
+  if (table && isOneExtension(table)) {
+    values.headers = readExtensions(table);
+    received.isPending = false;
+  }
+  if (!received.isPending) return new Attachment(values, received) as object;
   // The keys keep the order of the wire, which is the order that JSON.stringify shows.
   const lazy: WireProperties = { contentType: values.contentType, contentEncoding: values.contentEncoding };
   Object.defineProperty(lazy, 'headers', LAZY_HEADERS);
@@ -127,6 +131,12 @@ export function receivedProperties(
   Object.defineProperty(lazy, FIND_RECEIVED, { value: (): Received => received });
   Object.defineProperty(lazy, inspect.custom, INSPECT_AS_DATA);
   return new Attachment(lazy, received) as object;
+}
+
+/** Every call has such a table, for its deadline. A delivery decodes the entry anyway, and the accessors cost far more. */
+function isOneExtension(table: Buffer): boolean {
+  const tagAt = afterName(table, 0);
+  return hasExtensionName(table, 0) && !isContainer(table[tagAt]) && valueEnd(table, tagAt, table.length) === table.length;
 }
 
 /** One header, without decoding the others. The name must be ASCII. */

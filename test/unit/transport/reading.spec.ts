@@ -140,6 +140,13 @@ test("looking up the library's own headers leaves the table undecoded", () => {
   expect(hasUnreadHeaders(properties)).toBe(true);
 });
 
+test("a lone header of the library's own is decoded at once", () => {
+  const headers = { 'X-Rpc-Deadline': 1_798_761_600_000 };
+  const properties = received(writtenProperties({ headers }));
+
+  expect([hasUnreadHeaders(properties), properties.headers]).toEqual([false, headers]);
+});
+
 test('properties whose headers are not decoded yet look like plain data', () => {
   const bytes = writtenProperties({ contentType: 'text/plain', headers: { a: 1, b: { c: 'd' } }, type: 't' });
   const plain = decodedByAmqplib(headerFrame(bytes)).fields;
