@@ -136,7 +136,11 @@ export function receivedProperties(
 /** Every call has such a table, for its deadline. A delivery decodes the entry anyway, and the accessors cost far more. */
 function isOneExtension(table: Buffer): boolean {
   const tagAt = afterName(table, 0);
-  return hasExtensionName(table, 0) && !isContainer(table[tagAt]) && valueEnd(table, tagAt, table.length) === table.length;
+  return (
+    hasExtensionName(table, 0) &&
+    !isContainer(table[tagAt]) &&
+    valueEnd(table, tagAt, table.length) === table.length
+  );
 }
 
 /** One header, without decoding the others. The name must be ASCII. */

@@ -56,7 +56,7 @@ export class ScriptedChannel {
   /** The side that the library sees. */
   readonly port: Channel = Object.assign(Object.create(this) as { isOpen: boolean }, {
     declareQueue: async ({ name }: QueueSpec) => ({ name, messageCount: 0, consumerCount: 0 }),
-    checkQueue: async (name: string) => ({ name, messageCount: 0, consumerCount: 0 }),
+    checkQueue: async (name: string) => ({ name, messageCount: this.broker.depth, consumerCount: 0 }),
     declareExchange: done,
     checkExchange: done,
     bind: done,
@@ -140,6 +140,8 @@ export class ScriptedTransport implements Transport {
   /** What a real broker would have closed the channel for. */
   readonly violations: string[] = [];
   readonly links = new Map<string, RawConnectionEvents>();
+  /** How many ready messages a check finds in any queue. */
+  depth = 0;
   onSettled: (settled: Settled) => void = () => {};
   private readonly channels: ScriptedChannel[] = [];
 

@@ -1,16 +1,20 @@
+import type { Clock } from '../../primitives/clock.js';
 import { type BindingDeclaration, type Declaration, endsOf } from './declaration.js';
 import { SetIndex } from './set-index.js';
 
 interface Entry {
   readonly declaration: Declaration;
   readonly done: Promise<void>;
-  isDone: boolean;
+  /** By `Clock.elapsed`, and unset while the declaration is under way. */
+  doneAt: number | undefined;
 }
 
 /** What is known to be on the broker, and what is being declared at the moment. */
 export class DeclaredSet {
   private readonly entries = new Map<string, Entry>();
   private readonly bindingsByEnd = new SetIndex<string>();
+
+  constructor(private readonly clock: Clock) {}
 
   get keys(): string[] {
     return [...this.entries.keys()];
@@ -28,7 +32,12 @@ export class DeclaredSet {
   }
 
   isDone(key: string): boolean {
-    return this.entries.get(key)?.isDone === true;
+    return this.entries.get(key)?.doneAt !== undefined;
+  }
+
+  /** How long ago the declaration was done, or `Infinity` if it is not known to be done. */
+  ageMs(key: string): number {
+    return this.clock.elapsed() - (this.entries.get(key)?.doneAt ?? -Infinity);
   }
 
   /** `undefined` when it is neither declared nor being declared. */
@@ -41,9 +50,9 @@ export class DeclaredSet {
     const { key } = declaration;
     const entry: Entry = {
       declaration,
-      isDone: !work,
+      doneAt: work ? undefined : this.clock.elapsed(),
       done: Promise.resolve(work).then(
-        () => void (entry.isDone = true),
+        () => void (entry.doneAt ??= this.clock.elapsed()),
         (error: unknown) => {
           if (this.entries.get(key) === entry) this.forget(key);
           throw error;

@@ -24,6 +24,9 @@ interface Upkeep {
   readonly vhost?: string;
 }
 
+/** Ample time for a new quorum queue to elect its leader. */
+const QUORUM_START_MS = 5000;
+
 /** Keeps the broker in step with what the app wants: it declares what is not known to be there, once. */
 export class Topology {
   readonly keeper: QueueKeeper;
@@ -31,7 +34,7 @@ export class Topology {
   private readonly declarer: Declarer;
   readonly longNames: LongNames;
   private readonly registry = new TopologyRegistry();
-  private readonly declared = new DeclaredSet();
+  private readonly declared: DeclaredSet;
   private readonly names = new TemporaryNames();
   /** For each key, the callers of `register` that state it, even if the user has removed it since. */
   private readonly statedBy = new SetIndex<object>();
@@ -48,6 +51,7 @@ export class Topology {
     log: Log,
     { rebinding = timedRebinding, keepQueuesAlive = true, vhost }: Upkeep = {},
   ) {
+    this.declared = new DeclaredSet(clock);
     this.declarer = new Declarer(channels, temporaryConnections, log);
     const longNames = (this.longNames = new LongNames(channels, temporaryConnections, vhost));
     this.keeper = new QueueKeeper(
@@ -138,6 +142,15 @@ export class Topology {
     this.suspectExchanges.delete(key);
     this.keeper.deleted(key);
     this.lostExchanges.forget(key);
+  }
+
+  /**
+   * When two clients declare a new quorum queue at once, the broker answers the second before the queue runs, and
+   * nacks what is published meanwhile.
+   */
+  mayBeStarting(declaration: Declaration): boolean {
+    const isQuorum = declaration.kind === 'queue' && declaration.spec.arguments['x-queue-type'] === 'quorum';
+    return isQuorum && this.declared.ageMs(declaration.key) < QUORUM_START_MS;
   }
 
   isDeclared(declarations: readonly Declaration[]): boolean {

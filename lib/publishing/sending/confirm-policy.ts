@@ -5,6 +5,7 @@ import type { Notify } from '../../messages/activity/notice.js';
 import type { OutgoingMessage, WireMessage } from '../../messages/message.js';
 import type { Deadlines } from '../../primitives/deadlines.js';
 import { hasCode, type RabbitError, type RabbitErrorCode } from '../../primitives/errors.js';
+import { ignore } from '../../primitives/waiting.js';
 import type { ExchangeVerifier } from './exchange-verifier.js';
 import type { PendingPublish, PublishRequest } from './pending-publish.js';
 import type { Answer } from './publish-channel.js';
@@ -30,6 +31,7 @@ interface WaitingLine {
 }
 
 const NACK_PAUSE_MS = 50;
+const NACK_CAUSE = 'the broker refused it (nack); a queue may be full or failing';
 
 /** Decides what each answer of the broker, or the lack of one, means for a message. */
 export class ConfirmPolicy {
@@ -93,26 +95,40 @@ export class ConfirmPolicy {
 
   private nacked(publish: PendingPublish): void {
     if (publish.isEnded) return;
-    const { exchange, routingKey, properties } = publish.request.message;
-    const why = 'the broker refused it (nack); a queue may be full or failing';
+    const { exchange, properties } = publish.request.message;
     if (exchange !== '' || properties.headers?.CC || properties.headers?.BCC) {
       // Other queues may have taken it, so it is not sent again.
       publish.setDoubt('lost');
-      return publish.fail('NACKED', why);
+      return publish.fail('NACKED', NACK_CAUSE);
     }
     publish.setDoubt('nacked');
-    if (publish.countSetback('nacked') < this.policy.sendAttempts) {
-      publish.pause();
-      this.line.requeue(publish);
-      this.deps.deadlines.set(NACK_PAUSE_MS, { expire: () => (publish.resume(), this.line.wake(publish)) });
-      return;
-    }
+    if (publish.countSetback('nacked') < this.policy.sendAttempts) this.sendAgain(publish);
+    else void this.lastAttemptNacked(publish);
+  }
+
+  private async lastAttemptNacked(publish: PendingPublish): Promise<void> {
+    const { topology } = this.deps;
+    const { message, needs } = publish.request;
+    // The check may itself wait until the queue runs.
+    const mayBeStarting = needs.some((need) => topology.mayBeStarting(need));
+    const status = await topology.checkQueue(message.routingKey).catch(ignore);
+    if (publish.isEnded) return;
     // A queue that is alive has turned the message down. One that died may have stored it first.
-    void this.deps.topology
-      .checkQueue(routingKey)
-      .then(() => publish.setDoubt('none'))
-      .finally(() => publish.fail('NACKED', why))
-      .catch(() => undefined);
+    if (status) publish.setDoubt('none');
+    // An empty queue is not full. One with messages may have started since the nack, so it gets one more try.
+    if (
+      status &&
+      mayBeStarting &&
+      (status.messageCount === 0 || publish.countSetback('queue-starting') === 1)
+    )
+      this.sendAgain(publish);
+    else publish.fail('NACKED', NACK_CAUSE);
+  }
+
+  private sendAgain(publish: PendingPublish): void {
+    publish.pause();
+    this.line.requeue(publish);
+    this.deps.deadlines.set(NACK_PAUSE_MS, { expire: () => (publish.resume(), this.line.wake(publish)) });
   }
 
   /** The message's queue or exchange may have been deleted since it was declared, so it gets one more try. */

@@ -42,7 +42,7 @@ type State = 'preparing' | 'paused' | 'ready' | 'in-flight' | 'abandoned' | 'end
 type Doubt = 'none' | 'nacked' | 'lost';
 
 /** Something that went wrong with a write, and changes how the next one is made. */
-type Setback = 'nacked' | 'destination-missing' | 'closed-a-channel';
+type Setback = 'nacked' | 'queue-starting' | 'destination-missing' | 'closed-a-channel';
 
 /** One message on its way to the broker. This class alone changes the message's state, ends it once, and knows `maybeDelivered`. */
 export class PendingPublish {
