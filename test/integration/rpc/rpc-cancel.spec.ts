@@ -1,7 +1,7 @@
 import { defineRpc, RpcHandler } from 'nestjs-warren';
 import { expect, test } from 'vitest';
-import { rawClient, until } from '../../support/index.js';
-import { errorOf } from '../../support/recorder.js';
+import { bootApp, rawClient, TestClock, until } from '../../support/index.js';
+import { errorOf, recorder } from '../../support/recorder.js';
 import { counter, numbers, serve, watchLeftovers } from '../../support/rpc.js';
 
 const Search = defineRpc<any, any>('search', { cancellable: true });
@@ -46,18 +46,22 @@ test('a caller that made no offer gets no control message, even with headers cop
 });
 
 test('another client can pace a stream by the documented messages, and is told when it falls silent', async () => {
-  await serve(RpcHandler(Search), counter().count);
+  const clock = new TestClock();
+  await bootApp({ providers: [recorder(RpcHandler(Search), counter().count)], clock });
   const { raw, replies, request } = await foreignCaller();
 
   await request(100, {
     'X-Rpc-Stream': true,
     'X-Rpc-Control': 'c',
-    'X-Rpc-Timeout': 2000,
+    'X-Rpc-Timeout': 60_000,
     'X-Rpc-Window': 2,
   });
   const { replyTo, messageId } = (await until(() => replies[0])).properties;
   const headers = { 'X-Rpc-Status': 'keep-alive', 'X-Rpc-Credit': 3 };
   await raw.send(replyTo, '', { correlationId: messageId, headers });
+
+  await until(() => replies.length === 4);
+  await clock.advance(60_000);
 
   await until(() => replies.length === 5);
   expect(replies.map(({ properties }) => properties.headers)).toEqual([
