@@ -70,6 +70,8 @@ export function toLine(message: ParkedMessage): string {
 
 /** Throws an error that says what is wrong with the line, and never quotes its body. */
 export function fromLine(line: string): MessageContent {
+  if (line.includes('\0'))
+    throw new Error('it is binary, or UTF-16 without a byte-order mark; save the file as UTF-8');
   if (line.includes('\ufffd')) throw new Error('it is not valid UTF-8; save the file as UTF-8');
   const value = parseJson(line);
   if (!isPlainObject(value)) throw new Error('it is not a JSON object; each line holds one message');

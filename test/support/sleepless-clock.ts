@@ -5,7 +5,7 @@ import { Clock } from '../../lib/primitives/clock.js';
  * the real rate, so a stall of the machine ends no deadline early.
  */
 export class SleeplessClock extends Clock {
-  sleptMs = 0;
+  private sleptMs = 0;
 
   override elapsed(): number {
     return super.elapsed() + this.sleptMs;

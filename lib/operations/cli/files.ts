@@ -20,15 +20,6 @@ export function readBytes(cli: Invocation, path: string): Promise<Buffer> {
   return (path === '-' ? buffer(cli.shell.stdin) : readFile(path)).catch(cannotRead(path));
 }
 
-/** The text of a file as an editor saved it, without its byte-order mark, or `undefined` if it is not Unicode. */
-export function savedText(bytes: Buffer): string | undefined {
-  try {
-    return new TextDecoder(encodingOf(bytes), { fatal: true }).decode(bytes);
-  } catch {
-    return undefined;
-  }
-}
-
 /** Lets `work` read the lines more than once. Standard input (`-`) and pipes are first kept in a temporary file. */
 export async function readingFrom<T>(
   cli: Invocation,

@@ -3,13 +3,14 @@ import { once } from 'node:events';
 import { mkdtemp, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
+import { decodeText } from '../../messages/codecs/text-body.js';
 import type { Invocation } from './invocation.js';
 import { isMeantAsJson, plainBody, textOf, whyNotEditable } from '../../poison/parked-body.js';
 import { fingerprintOf, type ParkedMessage } from '../../poison/parked-message.js';
 import type { PoisonOptions } from '../../poison/poison-options.js';
 import type { PoisonQueues } from '../../poison/poison-queues.js';
 import { CommandError, UsageError } from './exit.js';
-import { readBytes, savedText } from './files.js';
+import { readBytes } from './files.js';
 import { runOnQueues } from './poison-runner.js';
 import type { PoisonFlags } from './poison-targets.js';
 
@@ -111,8 +112,15 @@ async function editDraft(
 
 /** Editors add a byte-order mark or a final line break that the old body did not have. */
 function asTextLike(old: string, saved: Buffer): string {
-  const text = savedText(saved);
-  if (text === undefined)
-    throw new CommandError('the old body is text, and the new one is not UTF-8; save it as UTF-8');
+  const refuse = (why: string): never => {
+    throw new CommandError(`the old body is text, and the new one is ${why}; save it as UTF-8`);
+  };
+  let text: string;
+  try {
+    text = decodeText(saved);
+  } catch {
+    return refuse('not valid UTF-8');
+  }
+  if (text.includes('\0') && !old.includes('\0')) refuse('binary, or UTF-16 without a byte-order mark');
   return old.endsWith('\n') ? text : text.replace(/\r?\n$/, '');
 }

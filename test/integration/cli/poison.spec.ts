@@ -64,12 +64,12 @@ test('killing a replay loses nothing, and the next one finishes the work', async
   const ids = numbered(600);
   const raw = await setUp(ids);
 
-  const replay = await spawnWarren(['poison', 'replay', 'jobs', '--rate', '20']);
-  await until(async () => (await raw.depth('jobs')) > 20, 60_000);
+  const replay = await spawnWarren(['poison', 'replay', 'jobs', '--rate', '50']);
+  await until(async () => (await raw.depth('jobs')) > 50, 60_000);
   replay.kill('SIGKILL');
   expect((await replay.exited).signal).toBe('SIGKILL');
   await until(async () => (await raw.consumerCount('jobs.poison')) === 0);
-  const rest = await warren(['poison', 'replay', 'jobs', '--json']);
+  const rest = await warren(['poison', 'replay', 'jobs', '--max-depth', '2000', '--json']);
 
   expect(rest.json().count).toBeGreaterThan(0);
   expect(new Set(await drainIds(raw, 'jobs'))).toEqual(new Set(ids));

@@ -3,6 +3,7 @@ import { type AddressInfo, createServer } from 'node:net';
 import { Parser } from '@asyncapi/parser';
 import { Publisher, RpcClient } from 'nestjs-warren';
 import { expect, onTestFinished, test } from 'vitest';
+import { bundleApp } from '../../support/bundle-app.js';
 import { Emails, GetCategory, options, OrderCreated, Shop } from '../../fixtures/cli/shop.js';
 import { bootApp, management, rawClient, testVhost } from '../../support/index.js';
 import { warren, warrenProcess } from '../../support/warren.js';
@@ -21,7 +22,7 @@ test("the table is printed without connecting, and without the app's constructor
   const env = { RABBITMQ_URL: `amqp://127.0.0.1:${(server.address() as AddressInfo).port}` };
 
   const { code, stdout, stderr } = await warrenProcess(
-    ['topology', 'test/fixtures/cli/noisy.module.ts'],
+    ['topology', await bundleApp('test/fixtures/cli/noisy.module.ts')],
     env,
   );
 
@@ -137,7 +138,7 @@ test('what a named connection needs and does not create is a conflict when it is
 
 test('an app that would not boot, and a file that is no module, are errors that say why', async () => {
   const broken = await offline('--export', 'BrokenModule');
-  const noModule = await warrenProcess(['topology', 'test/fixtures/cli/shop.ts'], {
+  const noModule = await warrenProcess(['topology', await bundleApp('test/fixtures/cli/shop.ts')], {
     RABBITMQ_URL: undefined,
   });
 

@@ -2,6 +2,7 @@ import { PoisonQueues } from 'nestjs-warren';
 import { expect, test } from 'vitest';
 import { bootApp, privateBroker, rawClient, testVhost, until } from '../../support/index.js';
 import { drainIds, numbered, park, parkedJobs, UNLIMITED_QUORUM } from '../../support/parking.js';
+import { SleeplessClock } from '../../support/sleepless-clock.js';
 
 async function setUp(ids: string[], table?: object) {
   const raw = await rawClient();
@@ -127,7 +128,9 @@ test('a stream is refused as a poison queue', async () => {
 });
 
 test('a poison queue that someone else is reading is not reported as empty', async () => {
-  const { raw, poison } = await setUp(['a']);
+  const raw = await rawClient();
+  await parkedJobs(raw, ['a']);
+  const poison = (await bootApp({ clock: new SleeplessClock() })).get(PoisonQueues);
   await (await raw.channel()).consume('jobs.poison', () => {});
 
   await expect(poison.list('jobs')).rejects.toThrow('has another reader');

@@ -112,15 +112,6 @@ test('what a purge has counted is gone, however many it acks at its very end', a
   expect(await drainIds(raw, 'jobs.poison')).toEqual(kept);
 });
 
-test('a rate spaces the messages', async () => {
-  const { poison } = await setUp(numbered(6));
-  const start = performance.now();
-
-  await poison.replay('jobs', { ratePerSecond: 10 });
-
-  expect(performance.now() - start).toBeGreaterThanOrEqual(490);
-});
-
 test('a message stays parked when its queue refuses the copy, or is gone', async () => {
   const { raw, poison } = await setUp(numbered(5), { 'x-queue-type': 'quorum', 'x-delivery-limit': 1 });
   await raw.deleteQueue('jobs');

@@ -3,6 +3,7 @@ import { Consumers, PoisonQueues } from 'nestjs-warren';
 import { expect, test } from 'vitest';
 import { bootApp, management, rawClient, sharedBroker, testVhost, until } from '../../support/index.js';
 import { drainIds, numbered, park, UNLIMITED_QUORUM } from '../../support/parking.js';
+import { SleeplessClock } from '../../support/sleepless-clock.js';
 import { warren } from '../../support/warren.js';
 
 const TYPES = [
@@ -158,7 +159,9 @@ test('a second reader of a queue whose name is not ASCII is refused, and keeps i
   const raw = await rawClient();
   await raw.declareQueue(`${queue}.poison`);
   await raw.declareQueue(`${queue}.poison.warren-lock`, { exclusive: true, durable: false });
-  const poison = (await bootApp({ options: { recovery: false } })).get(PoisonQueues);
+  const poison = (await bootApp({ options: { recovery: false }, clock: new SleeplessClock() })).get(
+    PoisonQueues,
+  );
 
   await expect(poison.list(queue)).rejects.toThrow('has another reader');
   await raw.deleteQueue(`${queue}.poison.warren-lock`);

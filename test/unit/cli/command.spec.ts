@@ -23,7 +23,7 @@ async function setUp(ids: string[]) {
   };
   const poison = (verb: string, args: string[] = [], input?: string | Buffer) =>
     warren(['poison', verb, 'jobs', '--poison-queue', 'parked', ...args], { ...setup, input });
-  return { broker, handled, poison };
+  return { broker, handled, clock, poison };
 }
 
 test('a slow replay from a poison queue of another name shows its progress', async () => {
@@ -35,6 +35,52 @@ test('a slow replay from a poison queue of another name shows its progress', asy
   expect(code).toBe(0);
   expect(stderr).toMatch(/^\d of 8 messages read$/m);
   expect(handled).toEqual(numbered(8));
+});
+
+test('a rate spaces the messages', async () => {
+  const { clock, poison } = await setUp(numbered(6));
+  const start = clock.elapsed();
+
+  expect((await poison('replay', ['--rate', '10'])).code).toBe(0);
+
+  expect(clock.elapsed() - start).toBeGreaterThanOrEqual(490);
+});
+
+const LINES = '{"properties":{"messageId":"é"},"body":"<meta charset=latin1>"}\n\n{"body":"注😀"}\n';
+const utf16 = (text: string) => Buffer.from(text, 'utf16le');
+
+test.each([
+  ['UTF-8', LINES],
+  ['a byte-order mark', `\ufeff${LINES}`],
+  ['CRLF', LINES.replaceAll('\n', '\r\n')],
+  ['CR', LINES.replaceAll('\n', '\r')],
+  ['no last line break', LINES.trim()],
+  ['UTF-16LE', utf16(`\ufeff${LINES}`)],
+  ['UTF-16BE', utf16(`\ufeff${LINES}`).swap16()],
+])('import reads the same messages from a file with %s', async (_, content) => {
+  const { poison } = await setUp([]);
+
+  expect((await poison('import', [], content)).code).toBe(0);
+
+  expect((await poison('show', ['--json'])).json().messages).toMatchObject([
+    { messageId: 'é', body: '<meta charset=latin1>' },
+    { body: '注😀' },
+  ]);
+});
+
+test.each([
+  ['Latin-1', Buffer.from(LINES, 'latin1'), 'not valid UTF-8'],
+  ['UTF-16 without a mark', utf16(LINES), 'UTF-16 without a byte-order mark'],
+])('import and edit refuse a file in %s, and name the cause', async (_, content, cause) => {
+  const { poison } = await setUp(['a']);
+
+  const [imported, edited] = [
+    await poison('import', [], content),
+    await poison('edit', ['--body', '-'], content),
+  ];
+
+  expect(imported).toMatchObject({ code: 1, stderr: expect.stringMatching(`Line 1 .*${cause}`) });
+  expect(edited).toMatchObject({ code: 1, stderr: expect.stringContaining(cause) });
 });
 
 test('--url comes before its variable, whose value the help does not show', async () => {
