@@ -15,7 +15,7 @@ export interface Action {
   readonly kind: 'read' | 'write' | 'destructive';
   readonly isStoppable?: boolean;
   readonly takesPace?: boolean;
-  /** It is done whole or not at all. */
+  /** The action is done whole or not at all. */
   readonly isAtomic?: boolean;
   /** Where to go once it has succeeded, if the present view will have nothing left to show. */
   readonly thenGoTo?: string;

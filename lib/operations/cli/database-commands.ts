@@ -1,4 +1,3 @@
-import { Clock } from '../../primitives/clock.js';
 import {
   DEFAULT_SCHEMA,
   migrationStatements,
@@ -33,6 +32,7 @@ export function addDbCommands(cli: Invocation, program: Command): void {
     .description('create or update the tables')
     .action(async (flags: DatabaseFlags) => {
       const [found, needed] = await withDatabase(
+        cli,
         flags,
         async ({ schema }) => [await schema.migrate(), schema.version] as const,
       );
@@ -60,8 +60,12 @@ const ACTIONS = [
 /** Each owner has an entry, whose leader says whether it is attended. */
 type OwnerStatus = Omit<OutboxStatus, 'unattended'>;
 
-export async function readOwners(flags: DatabaseFlags, limit: number): Promise<OwnerStatus[]> {
-  const statuses = await inspect(flags, (inspector) => inspector.everyOwner(limit));
+export async function readOwners(
+  cli: Invocation,
+  flags: DatabaseFlags,
+  limit: number,
+): Promise<OwnerStatus[]> {
+  const statuses = await inspect(cli, flags, (inspector) => inspector.everyOwner(limit));
   return statuses.map((status) => ({ ...status, unattended: undefined }));
 }
 
@@ -75,8 +79,12 @@ export function outboxProblems(statuses: readonly OwnerStatus[]): string[] {
   ]);
 }
 
-function inspect<T>(flags: DatabaseFlags, work: (inspector: OutboxInspector) => Promise<T>): Promise<T> {
-  return withDatabase(flags, async (store) => {
+function inspect<T>(
+  cli: Invocation,
+  flags: DatabaseFlags,
+  work: (inspector: OutboxInspector) => Promise<T>,
+): Promise<T> {
+  return withDatabase(cli, flags, async (store) => {
     await store.schema.requireMigrated();
     return work(new OutboxInspector(store));
   });
@@ -96,7 +104,7 @@ export function addOutboxCommands(cli: Invocation, program: Command): void {
     .option('--json', 'print JSON, which lists the scheduled messages too')
     .action(async (flags: StatusFlags) => {
       const redactor = new Redactor(await redactOptions(cli, flags));
-      const statuses = redactor.texts(await readOwners(flags, flags.limit));
+      const statuses = redactor.texts(await readOwners(cli, flags, flags.limit));
       const problems = outboxProblems(statuses).flatMap((problem) => ['', `critical: ${problem}`]);
       await (flags.json ? cli.printJson(statuses) : cli.print([...ownerLines(statuses), ...problems]));
     });
@@ -108,7 +116,7 @@ export function addOutboxCommands(cli: Invocation, program: Command): void {
     .argument('<owner>', 'the owner whose messages wait')
     .requiredOption('--by <owner>', 'an owner that uses the broker and the virtual host to which they belong')
     .action((owner: string, { by, ...flags }: DatabaseFlags & { by: string }) =>
-      inspect(flags, async (inspector) => {
+      inspect(cli, flags, async (inspector) => {
         if (!(await inspector.everyOwner(0)).some((status) => status.owner === owner))
           throw new CommandError(`the owner "${owner}" has no messages`);
         if (!(await inspector.allowAdoption(owner, by)))
@@ -124,7 +132,7 @@ export function addOutboxCommands(cli: Invocation, program: Command): void {
       .description(does)
       .argument('<id...>', 'the ids that status shows', repeated(parsedBy(rowId)))
       .action((ids: string[], flags: DatabaseFlags) =>
-        inspect(flags, async (inspector) => {
+        inspect(cli, flags, async (inspector) => {
           const missing: string[] = [];
           for (const id of new Set(ids)) {
             if (await inspector[name](undefined, id)) await cli.print([`Message ${id} ${done}.`]);
@@ -187,6 +195,7 @@ function addDatabaseOptions(command: Command): Command {
 
 /** Connects for the length of `work`. */
 export async function withDatabase<T>(
+  cli: Invocation,
   flags: DatabaseFlags,
   work: (store: OperatorStore) => Promise<T>,
 ): Promise<T> {
@@ -207,7 +216,7 @@ export async function withDatabase<T>(
     });
     const query = async (sql: string, values: readonly unknown[]): Promise<unknown[]> =>
       (await client.query(sql, [...values])).rows;
-    return await work(openOperatorStore({ query }, flags.schema, new Clock()));
+    return await work(openOperatorStore({ query }, flags.schema, cli.shell.clock));
   } finally {
     await client.end();
   }

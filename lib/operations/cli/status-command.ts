@@ -37,7 +37,7 @@ export function addStatusCommand(cli: Invocation, program: Command): void {
 
 async function status(cli: Invocation, flags: Flags): Promise<void> {
   const result = await readStatus(cli, flags);
-  const outbox = flags.databaseUrl === undefined ? undefined : await readOwners(flags, 0);
+  const outbox = flags.databaseUrl === undefined ? undefined : await readOwners(cli, flags, 0);
   const problems = outboxProblems(outbox ?? []);
   const needsAttention = result.needsAttention || problems.length > 0;
   await (flags.json

@@ -134,7 +134,7 @@ class EventStream {
     response.once('close', () => this.closed.abort());
     writeHead(response, 200, {
       'content-type': 'application/x-ndjson; charset=utf-8',
-      // These ask compression middleware and nginx to pass each line on at once.
+      // The next two headers ask compression middleware and nginx to pass each line on at once.
       'cache-control': 'no-store, no-transform',
       'x-accel-buffering': 'no',
     });
