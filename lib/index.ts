@@ -13,8 +13,8 @@ export {
 } from './consuming/consumers.js';
 export type { DeliveryStream } from './consuming/delivery-stream.js';
 export type { EventHandlerOptions, EventSourceOptions } from './consuming/handlers/event-handler.js';
+export type { BatchOptions } from './consuming/stages/batches.js';
 export type {
-  BatchOptions,
   ConsumerDefaults,
   ConsumerOptions,
   FailurePolicy,
@@ -25,14 +25,12 @@ export type {
   RetryOptions,
   StreamOffset,
 } from './consuming/handlers/handler-options.js';
-export type {
-  CircuitBreakerOptions,
-  ErrorFilter,
-  RateLimitOptions,
-} from './consuming/handlers/outage-options.js';
+export type { CircuitBreakerOptions } from './consuming/stages/breaker-state.js';
+export type { ErrorFilter } from './consuming/handlers/handler-options.js';
+export type { RateLimitOptions } from './consuming/stages/rate-limit.js';
 export type { PendingDelivery } from './consuming/delivery-stream.js';
-export type { FailingHandler } from './consuming/settlement/failing-handlers.js';
-export type { ConsumerStatus } from './consuming/subscriptions/consumer-status.js';
+export type { FailingHandler } from './consuming/pipeline/consumer-status.js';
+export type { ConsumerStatus } from './consuming/pipeline/consumer-status.js';
 export {
   defineEvent,
   defineQueue,

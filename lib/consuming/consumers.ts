@@ -1,3 +1,7 @@
+// The stages declare their own options, which this import brings into the published declarations.
+import './stages/stages.js';
+import type { StageOptions, StageOptionsOf } from './handlers/stage-options.js';
+import type { BatchOptions } from './stages/batches.js';
 import { Observable } from 'rxjs';
 import { exchangeKey } from '../broker/topology/declaration.js';
 import { isContract, type QueueContract } from '../messages/contracts/contract.js';
@@ -8,7 +12,7 @@ import { errorText } from '../primitives/logging/text.js';
 import { type Configurable, isObject } from '../primitives/option-parser.js';
 import { type DeliveryStream, IterableDeliveries, offer, type PendingDelivery } from './delivery-stream.js';
 import { buildConsumer, type HandlerConfig } from './handlers/handler-builder.js';
-import type { BatchOptions, ConsumerOptions } from './handlers/handler-options.js';
+import type { ConsumerOptions } from './handlers/handler-options.js';
 import type { Invoke } from './handlers/handler-wrappers.js';
 import { consumerFields } from './handlers/option-parsers.js';
 import { planQueues, type QueuePlan } from './handlers/queue-plan.js';
@@ -29,27 +33,24 @@ type Subscribing<T> = Configurable<Omit<SubscribeOptions<T>, 'queue' | 'orderBy'
 /** Planning a consumer is synchronous work, and hundreds of them at once would block the event loop. */
 const SUBSCRIBES_PER_TURN = 25;
 
-const NOT_FOR_STREAMS = ['queue', 'connection', 'batch', 'concurrency', 'inbox'] as const;
+const NOT_FOR_STREAMS = ['queue', 'connection', 'concurrency', 'inbox'] as const;
 const NOT_FOR_PULLS = [
   ...NOT_FOR_STREAMS,
   'prefetch',
-  'orderBy',
-  'orderScope',
-  'abandonAfterMs',
   'offset',
   'autoStart',
   'consumerTag',
   'priority',
   'exclusive',
-  'rateLimit',
-  'circuitBreaker',
 ] as const;
 
-/** The options of a `@Consumer` that each method cannot honour. */
+/** The options of a `@Consumer` that each method cannot honour. A stage says that of its own options. */
 const NOT_FOR = { subscribe: ['connection'], stream: NOT_FOR_STREAMS, pull: NOT_FOR_PULLS } as const;
 
-export type StreamOptions<T = any> = Omit<ConsumerOptions<T>, (typeof NOT_FOR_STREAMS)[number]>;
-export type PullOptions = Omit<ConsumerOptions, (typeof NOT_FOR_PULLS)[number]>;
+type Without<Keys extends readonly string[], T> = Omit<ConsumerOptions<T>, Keys[number] | keyof StageOptions>;
+
+export type StreamOptions<T = any> = Without<typeof NOT_FOR_STREAMS, T> & StageOptionsOf<'stream', T>;
+export type PullOptions = Without<typeof NOT_FOR_PULLS, any> & StageOptionsOf<'pull'>;
 
 /** A consumer that was started at run time. */
 export interface ConsumerHandle {
@@ -100,7 +101,7 @@ export class Consumers {
     const plan = this.plan('subscribe', queue, rest, ({ payload, ctx }) => handler(payload, ctx));
     const subscription = this.registry.register(plan);
     await this.begin(subscription);
-    await subscription.secureFirstDeliveries();
+    await subscription.finishBooting();
     let closed: Promise<void> | undefined;
     return {
       name: plan.names[0] as string,
@@ -177,7 +178,8 @@ export class Consumers {
     const stated = isContract(queue)
       ? { source: queue, options: { name, ...options } }
       : { source: { name, ...options, queue: typeof queue === 'string' ? topology.aliasOf(queue) : queue } };
-    const definition = { label: `consumers.${method}(${String(name)})`, invoke, ...stated };
+    const standsInFor = method === 'subscribe' ? undefined : method;
+    const definition = { label: `consumers.${method}(${String(name)})`, invoke, standsInFor, ...stated };
     const handler = buildConsumer(definition, { ...this.config, overrides: new Map() }, problems, parsers);
     if (!handler) throw configError(problems);
     const related = [handler.queue.key, ...handler.bindings.map(({ exchange }) => exchangeKey(exchange))];

@@ -1,8 +1,9 @@
 import 'reflect-metadata';
 import type { Observable } from 'rxjs';
 import type { EventHandlerOptions, EventSourceOptions } from '../consuming/handlers/event-handler.js';
-import type { BatchOptions, ConsumerOptions } from '../consuming/handlers/handler-options.js';
+import type { ConsumerOptions } from '../consuming/handlers/handler-options.js';
 import type { Handler } from '../consuming/handlers/handler.js';
+import type { BatchOptions } from '../consuming/stages/batches.js';
 import type { EventContract, QueueContract, RpcContract } from '../messages/contracts/contract.js';
 import type { Outcome } from '../messages/outcome.js';
 import type { Configurable } from '../primitives/option-parser.js';

@@ -11,8 +11,8 @@ import { Consumers } from '../consuming/consumers.js';
 import type { HandlerConfig } from '../consuming/handlers/handler-builder.js';
 import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
 import type { ConsumingDeps } from '../consuming/pipeline/consuming-deps.js';
-import { CrashLoopDetector } from '../consuming/pipeline/crash-loop-detector.js';
 import { WaitMovers } from '../consuming/settlement/wait-movers.js';
+import { EventLoopWatch } from '../consuming/pipeline/event-loop-watch.js';
 import { SubscriptionRegistry } from '../consuming/subscriptions/subscription-registry.js';
 import { NoticeBoard } from '../messages/activity/notice-board.js';
 import type { ConnectionRole, Notify } from '../messages/activity/notice.js';
@@ -191,13 +191,15 @@ export abstract class Assembly {
       connection: consuming,
       copies,
       correlation,
-      crashLoops: new CrashLoopDetector(),
+      eventLoop: new EventLoopWatch(clock),
       publishTimeoutMs: timeoutMs,
       connectTimeoutMs,
       shutdownTimeoutMs,
     };
     const registry = (this.registry = new SubscriptionRegistry(consumingDeps));
     this.handlerConfig = {
+      clock,
+      stages: registry.stages,
       defaults: settings.consumers,
       overrides: settings.handlers,
       names,

@@ -1,3 +1,4 @@
+import type { StageClass } from '../consuming/pipeline/stage.js';
 import type { Topology } from '../broker/topology/topology.js';
 import type { StoredEnvelopes } from '../publishing/stored-envelopes.js';
 import type { Connection } from '../broker/connection/connection.js';
@@ -24,6 +25,8 @@ export interface Extension {
   readonly instrumentation?: Instrumentation;
   /** Serves the handlers that have the `inbox` option. */
   readonly inbox?: InboxFactory;
+  /** Policies that run after the built-in ones. The module's `consumers` option cannot set their options. */
+  readonly stages?: readonly StageClass[];
   /** Gives the database transaction that `Publisher` joins. */
   readonly findTransaction?: FindTransaction;
   /** Runs before the app's `onModuleInit` hooks, once the options are known to be sound. A throw fails the boot. */

@@ -1,7 +1,7 @@
 import type { Observable } from 'rxjs';
 import type { Connection } from '../broker/connection/connection.js';
+import type { ConsumerStatus } from '../consuming/pipeline/consumer-status.js';
 import type { SubscriptionRegistry } from '../consuming/subscriptions/subscription-registry.js';
-import type { ConsumerStatus } from '../consuming/subscriptions/consumer-status.js';
 import type { NoticeBoard } from '../messages/activity/notice-board.js';
 import type { ConnectionRole, RabbitActivity, RabbitNotice } from '../messages/activity/notice.js';
 

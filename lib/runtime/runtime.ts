@@ -1,3 +1,4 @@
+import { addStages } from '../consuming/stages/stages.js';
 import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
 import { errorText } from '../primitives/logging/text.js';
 import { configError } from '../primitives/errors.js';
@@ -31,6 +32,7 @@ export class Runtime extends Assembly implements ExtensionHost {
     this.extensions.push(extension);
     if (extension.instrumentation) this.instrumentations.add(extension.instrumentation);
     if (extension.inbox) this.handlerConfig.inbox = extension.inbox;
+    if (extension.stages) addStages(this.registry.stages, extension.stages);
     if (extension.findTransaction) this.publisher.joinTransactions(extension.findTransaction);
   }
 

@@ -106,7 +106,7 @@ function busyReasonOf(
   if (publishing.raw && senders.some(({ unfinished }) => unfinished.count > 0))
     return 'a publish or a transaction has not ended';
   for (const subscription of registry.all) {
-    if (subscription.outage !== undefined) continue;
+    if (subscription.isHeldOff) continue;
     const { queue, state, error } = subscription.status();
     if (state === 'down' && consuming.raw && consuming.recovery)
       return `queue "${queue}" has no consumer: ${error}`;

@@ -1,13 +1,14 @@
-import { randomUUID } from 'node:crypto';
 import { type QueueDeclaration, temporaryQueue } from '../../broker/topology/declaration.js';
 import { brokerName, type EventContract } from '../../messages/contracts/contract.js';
-import { type Fields, flag, name } from '../../primitives/option-parser.js';
+import { flag, name } from '../../primitives/option-parser.js';
 import { HandlerBuilder, type HandlerConfig } from './handler-builder.js';
 import type { QueueSourceOptions, WorkOptions } from './handler-options.js';
 import type { Handler, HandlerDefinition } from './handler.js';
 import { sourceFields, workFields } from './option-parsers.js';
+import type { CoreFields, StageOptionsOf } from './stage-options.js';
 
-export interface EventHandlerOptions<Payload = any> extends WorkOptions<Payload>, QueueSourceOptions {
+export interface EventHandlerOptions<Payload = any>
+  extends WorkOptions<Payload>, QueueSourceOptions, StageOptionsOf<'event', Payload> {
   /** Handlers of one group share the events; each group gets a copy. Default: the module's `serviceName`. */
   group?: string;
   /** Gives each instance a temporary queue. Failures are retried in place, and logged when attempts run out. */
@@ -23,7 +24,7 @@ export interface EventSourceOptions {
 
 type Options = EventHandlerOptions & Partial<EventSourceOptions>;
 
-const eventFields: Fields<Options> = {
+const eventFields: CoreFields<Options> = {
   ...workFields,
   ...sourceFields,
   exchange: name,
@@ -42,7 +43,7 @@ export class EventHandlers {
   ) {}
 
   build(definition: HandlerDefinition): Handler | undefined {
-    const builder = new HandlerBuilder(definition, 'event', eventFields, this.config, this.problems);
+    const builder = new HandlerBuilder<Options>(definition, 'event', eventFields, this.config, this.problems);
     const { exchange, pattern, payload } = builder.options;
     builder.leaveToContract('exchange', 'pattern');
     if (builder.isSound && builder.contracts.length === 0) {
@@ -93,7 +94,7 @@ export class EventHandlers {
         if (options[key] !== undefined)
           builder.problem(`broadcast has a temporary queue of its own; remove ${key}`);
       }
-      return temporaryQueue(`broadcast.${randomUUID()}`, label);
+      return temporaryQueue(`broadcast.${this.config.clock.newId()}`, label);
     }
     if (queue !== undefined) return builder.queueNamed(queue, queueOptions);
     if (isList) return builder.problem('a list of events has no name to derive a queue from; set queue');

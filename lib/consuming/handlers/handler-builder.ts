@@ -17,13 +17,23 @@ import {
 import { readerFor } from '../../messages/contracts/payload-reader.js';
 import type { QueueOptions } from '../../messages/contracts/queue-options.js';
 import { isSchema, type Schema } from '../../messages/contracts/schema.js';
+import type { Clock } from '../../primitives/clock.js';
 import { fields, type Fields, isObject, type OptionParser } from '../../primitives/option-parser.js';
 import { formatOf } from '../../publishing/building/targets.js';
 import type { ConsumerDefaults, ConsumerOptions, SharedOptions } from './handler-options.js';
-import type { Handler, HandlerDefinition, HandlerSettings, PayloadType } from './handler.js';
+import type { Handler, HandlerDefinition, HandlerSettings, PayloadType, StagePlanning } from './handler.js';
 import { type InboxFactory, inboxProblem, withReview } from './inbox-option.js';
 import { consumerFields } from './option-parsers.js';
 import { retrySettings } from './retry-settings.js';
+import {
+  type CoreFields,
+  optionClashes,
+  optionsNotTakenBy,
+  type OptionTaker,
+  rulesOf,
+  stageFields,
+  type StageOptions,
+} from './stage-options.js';
 import { workResultPolicy } from './work-result-policy.js';
 
 /** What the module's options say about all handlers. */
@@ -35,6 +45,8 @@ export interface HandlerConfig {
   readonly declare: DeclareMode;
   readonly serviceName: string | undefined;
   readonly codecs: BodyCodecs;
+  readonly clock: Clock;
+  readonly stages: readonly StagePlanning[];
   /** Set by `RabbitOutboxModule`. */
   inbox?: InboxFactory;
 }
@@ -64,15 +76,18 @@ export class HandlerBuilder<T extends SharedOptions> {
   constructor(
     private readonly definition: HandlerDefinition,
     kind: Contract['kind'],
-    parsers: Fields<T>,
+    parsers: CoreFields<T>,
     private readonly config: HandlerConfig,
     private readonly problems: string[],
   ) {
     this.earlierProblems = problems.length;
     this.name = handlerName(definition);
     this.contracts = this.readContracts(kind);
-    this.options = this.readOptions(fields(parsers));
-    this.settings = withDefaults(this.options, config);
+    const taker = definition.standsInFor ?? (kind === 'queue' ? 'consumer' : kind);
+    this.options = this.readOptions(
+      fields({ ...parsers, ...stageFields(config.stages, taker) } as unknown as Fields<T>),
+    );
+    this.settings = withDefaults(this.options, config, taker);
     const { only, except } = this.options.retry ?? {};
     if (kind === 'rpc' && (only || except))
       this.problem(
@@ -146,13 +161,8 @@ export class HandlerBuilder<T extends SharedOptions> {
 
   finish(kind: Handler['kind'], parts: Partial<Handler> | undefined): Handler | undefined {
     const { settings } = this;
-    if (settings.batch && settings.orderBy)
-      this.problem('batch and orderBy do not go together; keep one of them');
-    if (settings.orderScope !== undefined && !settings.orderBy)
-      this.problem('orderScope says where orderBy holds; set orderBy, or remove it');
-    if (settings.abandonAfterMs !== undefined && !settings.orderBy)
-      this.problem('abandonAfterMs frees the key of orderBy; set orderBy, or remove it');
-    const { inbox } = this.config;
+    const { inbox, stages } = this.config;
+    for (const clash of optionClashes(stages, settings)) this.problem(clash);
     const problem = settings.inbox ? inboxProblem(settings, parts?.queue, inbox) : undefined;
     if (problem) this.problem(problem);
     if (!parts || !this.isSound) return undefined;
@@ -169,6 +179,7 @@ export class HandlerBuilder<T extends SharedOptions> {
       readerFor: this.definition.readerFor,
       sendsToOwnQueue: this.definition.sendsToOwnQueue,
       settings,
+      stages,
       resultPolicy: withReview(workResultPolicy(settings), ownInbox?.review),
       ...parts,
     } as Handler;
@@ -206,30 +217,31 @@ export class HandlerBuilder<T extends SharedOptions> {
         problems.push(`${path}.${key} cannot be configured; set it on the decorator`);
     }
     const options = { ...own, ...override, retry: { ...own?.retry, ...override?.retry } } as T;
-    // Configuration cannot state `when`, so it changes only the fields of the breaker that it names.
-    const breaker = override?.circuitBreaker;
-    if (isObject(own?.circuitBreaker) && breaker)
-      options.circuitBreaker = { ...own.circuitBreaker, ...(breaker !== true && breaker) };
+    for (const [key, rule] of rulesOf(this.config.stages)) {
+      const [stated, given] = [own, override].map((source) => (source as StageOptions | undefined)?.[key]);
+      if (rule.merge && stated !== undefined && given !== undefined)
+        Object.assign(options, { [key]: rule.merge(stated, given) });
+    }
     return options;
   }
 }
 
-function withDefaults(own: ConsumerOptions, { defaults, declare }: HandlerConfig): HandlerSettings {
-  const merged = { timeoutMs: DEFAULT_TIMEOUT_MS, declare, ...defaults, ...own };
-  for (const key of ['onError', 'onTimeout'] as const) {
-    // A republished message falls behind its successors, so only the handler itself may ask for that.
-    if (own.orderBy && own[key] === undefined && (merged[key] ?? 'republish') === 'republish')
-      merged[key] = 'retry';
-  }
-  return { ...merged, retry: retrySettings({ ...defaults.retry, ...own.retry }) };
+function withDefaults(own: ConsumerOptions, config: HandlerConfig, taker: OptionTaker): HandlerSettings {
+  const { declare, stages } = config;
+  const defaults: ConsumerDefaults & StageOptions = { ...config.defaults };
+  for (const key of optionsNotTakenBy(stages, taker)) delete defaults[key];
+  const retry = retrySettings({ ...defaults.retry, ...own.retry });
+  const settings = { timeoutMs: DEFAULT_TIMEOUT_MS, declare, ...defaults, ...own, retry };
+  for (const stage of stages) Object.assign(settings, stage.defaults?.(own, settings));
+  return settings;
 }
 
 export function buildConsumer(
   definition: HandlerDefinition,
   config: HandlerConfig,
   problems: string[],
-  parsers: Fields<ConsumerOptions> = consumerFields,
+  parsers: CoreFields<ConsumerOptions> = consumerFields,
 ): Handler | undefined {
-  const builder = new HandlerBuilder(definition, 'queue', parsers, config, problems);
+  const builder = new HandlerBuilder<ConsumerOptions>(definition, 'queue', parsers, config, problems);
   return builder.finish('consumer', builder.queueSource());
 }

@@ -1,10 +1,10 @@
+import type { StageOptionsOf } from './stage-options.js';
+import type { DeclareMode, ExchangeOptions } from '../../broker/topology/declaration.js';
 import type { NestPattern } from '../../messages/codecs/nest-envelope.js';
 import type { QueueOptions } from '../../messages/contracts/queue-options.js';
 import type { Schema } from '../../messages/contracts/schema.js';
 import type { MessageContext, MessageHeaders } from '../../messages/message.js';
 import type { Outcome, OutcomeName } from '../../messages/outcome.js';
-import type { DeclareMode, ExchangeOptions } from '../../broker/topology/declaration.js';
-import type { CircuitBreakerOptions, ErrorFilter, RateLimitOptions } from './outage-options.js';
 
 export type FailurePolicy =
   OutcomeName | ((error: unknown, ctx: MessageContext) => Outcome | Promise<Outcome>);
@@ -20,6 +20,9 @@ export type MalformedPolicy =
 export type PoisonTarget = { queue: string } | { exchange: string; routingKey?: string } | 'log' | 'drop';
 
 export type StreamOffset = 'first' | 'last' | 'next' | number | Date;
+
+/** Error classes, which match their subclasses too, or one predicate. */
+export type ErrorFilter = readonly (abstract new (...args: any[]) => unknown)[] | ((error: any) => boolean);
 
 export interface RetryOptions {
   /**
@@ -38,12 +41,6 @@ export interface RetryOptions {
   only?: ErrorFilter;
   /** These errors park the message at once. */
   except?: ErrorFilter;
-}
-
-export interface BatchOptions {
-  size: number;
-  /** Counts from a batch's first message. */
-  waitMs: number;
 }
 
 /** Handlers that share a queue share one consumer, so they must agree on these. */
@@ -67,16 +64,9 @@ export interface QueueLevelOptions {
   exclusive?: boolean;
   /** Where to start in a stream queue. Default `'next'`. */
   offset?: StreamOffset;
-  /** At most `max` attempts start in any `perMs`, in this process. Waiting uses no timeout and no attempt. */
-  rateLimit?: RateLimitOptions;
-  /**
-   * Leaves messages in the queue while attempts keep failing, and tries one after each cooldown. `true` takes the
-   * defaults. An RPC handler answers with the remote code `UNAVAILABLE` meanwhile.
-   */
-  circuitBreaker?: boolean | CircuitBreakerOptions;
 }
 
-/** What every kind of handler takes. */
+/** What every kind of handler takes, besides the options of the stages. */
 export interface SharedOptions extends QueueLevelOptions {
   /** For logs, `handlers`, `pause` and `resume`. Default `Class.method`. */
   name?: string;
@@ -110,20 +100,6 @@ export interface InboxOptions<Payload = any> {
 
 /** What consumers and event handlers take. */
 export interface WorkOptions<Payload = any> extends SharedOptions, FailureOptions {
-  /** One key's messages run one at a time, in order. A message whose key is `undefined` waits for none. */
-  orderBy?: (payload: Payload, ctx: MessageContext) => string | number | undefined;
-  /**
-   * Where `orderBy` holds. With `'queue'`, the default, one instance consumes and the others stand by. With `'instance'`
-   * all consume, and each keeps the order only of the messages that it gets.
-   */
-  orderScope?: 'queue' | 'instance';
-  /**
-   * With `orderBy`, a call that was aborted keeps its key until it returns. This long after the abort, the key's next
-   * message runs anyway, beside that call. Default: the key is kept for as long as the call takes.
-   */
-  abandonAfterMs?: number;
-  /** The handler gets `(payloads, contexts)`, and returns one outcome, or one for each. */
-  batch?: BatchOptions;
   /**
    * Runs the handler in a database transaction that also records the message, so that it takes effect once.
    * It needs `RabbitOutboxModule`. `id` names a message that has no `messageId`.
@@ -158,9 +134,10 @@ export interface QueueSourceOptions {
 }
 
 export interface ConsumerOptions<Payload = any>
-  extends WorkOptions<Payload>, RoutingOptions, QueueSourceOptions {}
+  extends WorkOptions<Payload>, RoutingOptions, QueueSourceOptions, StageOptionsOf<'consumer', Payload> {}
 
 /** The module's `consumers` option. `queueOptions` here do not reach a contract's queue. */
 export type ConsumerDefaults = Omit<SharedOptions, 'name' | 'connection' | 'consumerTag' | 'offset'> &
   FailureOptions &
+  StageOptionsOf<'defaults'> &
   Pick<QueueSourceOptions, 'queueOptions'>;

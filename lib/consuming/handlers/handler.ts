@@ -1,3 +1,4 @@
+import type { OptionRules, StageOptions } from './stage-options.js';
 import type { BodyFormat } from '../../messages/codecs/codec.js';
 import type { PayloadReader } from '../../messages/contracts/payload-reader.js';
 import { DeniedError, UnreadableError } from '../../primitives/errors.js';
@@ -44,6 +45,8 @@ export interface HandlerDefinition {
   readonly invoke: Invoke;
   readonly readerFor?: Handler['readerFor'];
   readonly sendsToOwnQueue?: boolean;
+  /** Set when the handler stands in for the caller of `consumers.stream` or `consumers.pull`. */
+  readonly standsInFor?: 'stream' | 'pull';
   readonly wrappers?: HandlerWrappers;
 }
 
@@ -92,11 +95,12 @@ export type RetrySettings = RetryOptions &
     readonly outlastsOutages?: boolean;
   };
 
-export type HandlerSettings = Omit<WorkOptions, 'retry'> & {
-  readonly timeoutMs: number;
-  readonly declare: DeclareMode;
-  readonly retry: RetrySettings;
-};
+export type HandlerSettings = Omit<WorkOptions, 'retry'> &
+  StageOptions & {
+    readonly timeoutMs: number;
+    readonly declare: DeclareMode;
+    readonly retry: RetrySettings;
+  };
 
 /** How a body is decoded, and how the result is validated. */
 export interface PayloadType {
@@ -121,6 +125,8 @@ export interface Handler extends PayloadType {
   /** What an RPC handler answers with, for describing the app. */
   readonly reply?: PayloadType;
   readonly settings: HandlerSettings;
+  /** The stages of its connection. */
+  readonly stages: readonly StagePlanning[];
   readonly resultPolicy: ResultPolicy;
   readonly startGate?: StartGate;
   readonly dependency?: Dependency;
@@ -128,4 +134,43 @@ export interface Handler extends PayloadType {
   readonly wrappers: HandlerWrappers;
   /** `invoke` inside its own wrappers and the connection's. The first attempt sets it. */
   wrapped?: Invoke;
+}
+
+/** The part that a stage's class takes in checking handlers and planning their queues. It touches no broker. */
+export interface StagePlanning {
+  readonly options?: OptionRules;
+  /** Changes other settings of a handler, given the options that the handler itself states. */
+  defaults?(own: WorkOptions & StageOptions, settings: HandlerSettings): Partial<HandlerSettings> | undefined;
+  /** Checks a queue, and says what follows for it from the stage's options. */
+  plan?(queue: QueueDraft): Partial<QueueTraits> | undefined;
+}
+
+/** A queue that is being planned. */
+export interface QueueDraft {
+  readonly handlers: readonly Handler[];
+  readonly spec: QueueDeclaration['spec'];
+  /** A `temporary` queue and a `stream` take no copies, so their messages are retried in place. */
+  readonly queueKind: 'work' | 'temporary' | 'stream';
+  /** The stages' options that are per queue. */
+  readonly options: StageOptions;
+  /** Fails the boot, unless `text` is `undefined`. */
+  readonly problem: (text: string | undefined) => void;
+}
+
+export interface QueueTraits {
+  /** The most messages that one attempt gathers, or 0 where each attempt has one. */
+  readonly batchSize: number;
+  /** Unsettled messages go back all at once and last, so that the next consumer gets them in order. */
+  readonly keepsOrder: boolean;
+  /** One instance consumes and the others stand by. */
+  readonly hasActiveRole: boolean;
+}
+
+/** Says why a policy that cancels the consumer for a while cannot work on this queue, if it cannot. */
+export function whyNotWithoutConsumer(policy: string, spec: QueueDraft['spec']): string | undefined {
+  if (!spec.autoDelete && spec.arguments['x-expires'] === undefined) return undefined;
+  return (
+    `${policy} cancels the consumer while it waits, and the broker would then delete queue ` +
+    `"${spec.name}"; remove autoDelete and x-expires`
+  );
 }

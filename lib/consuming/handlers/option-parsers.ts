@@ -1,6 +1,7 @@
 import { exchangeType } from '../../broker/topology/topology-options.js';
 import { schemaParser } from '../../messages/contracts/contract.js';
 import { queueOptionsParser } from '../../messages/contracts/queue-options.js';
+import { table } from '../../messages/field-table.js';
 import { OUTCOME_NAMES } from '../../messages/outcome.js';
 import {
   callable,
@@ -18,10 +19,10 @@ import {
   type OptionParser,
   shortText,
 } from '../../primitives/option-parser.js';
-import { table } from '../../messages/field-table.js';
 import { patternParser } from '../../publishing/building/targets.js';
 import type * as Options from './handler-options.js';
-import { circuitBreakerParser, errorFilterParser, rateLimitParser } from './outage-options.js';
+import { errorFilterParser } from './retry-settings.js';
+import type { CoreFields } from './stage-options.js';
 
 export const MAX_PREFETCH = 65_535;
 
@@ -94,8 +95,6 @@ const moduleDefaultFields = {
   timeoutMs: duration(0),
   retry,
   deadLetter: flag,
-  rateLimit: rateLimitParser,
-  circuitBreaker: circuitBreakerParser,
   contentType: name,
 } as const;
 
@@ -116,15 +115,7 @@ export const failureFields: Fields<Options.FailureOptions> = {
 export const workFields: Fields<Options.WorkOptions> = {
   ...sharedFields,
   ...failureFields,
-  orderBy: callable(),
-  orderScope: oneOf('queue', 'instance'),
-  abandonAfterMs: duration(0),
   inbox: flagOr(fields<Options.InboxOptions>({ id: callable() })),
-  batch: fields<Options.BatchOptions>(
-    { size: integer(1, MAX_PREFETCH), waitMs: duration(0) },
-    'size',
-    'waitMs',
-  ),
 };
 
 export const routingFields: Fields<Options.RoutingOptions> = {
@@ -139,15 +130,14 @@ export const sourceFields: Fields<Options.QueueSourceOptions> = {
   payload: schemaParser,
 };
 
-export const consumerFields: Fields<Options.ConsumerOptions> = {
+export const consumerFields: CoreFields<Options.ConsumerOptions> = {
   ...workFields,
   ...routingFields,
   ...sourceFields,
 };
 
-export const consumerDefaultsParser: OptionParser<Options.ConsumerDefaults> =
-  fields<Options.ConsumerDefaults>({
-    ...moduleDefaultFields,
-    ...failureFields,
-    queueOptions: queueOptionsParser,
-  });
+export const defaultFields: CoreFields<Options.ConsumerDefaults> = {
+  ...moduleDefaultFields,
+  ...failureFields,
+  queueOptions: queueOptionsParser,
+};

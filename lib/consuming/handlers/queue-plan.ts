@@ -1,3 +1,6 @@
+import { delaysInUse } from './retry-settings.js';
+import type { Handler, QueueDraft, QueueTraits } from './handler.js';
+import { rulesOf, type StageOptions } from './stage-options.js';
 import { createHash } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
 import {
@@ -22,10 +25,7 @@ import { topicMatcher } from '../../messages/topic-pattern.js';
 import { cutToBytes, fitsShort } from '../../primitives/logging/text.js';
 import type { ChannelPlan } from '../channel/consumer-channel.js';
 import type { PoisonTarget, QueueLevelOptions } from './handler-options.js';
-import type { Handler } from './handler.js';
 import { MAX_PREFETCH } from './option-parsers.js';
-import { breakerSettings, type CircuitBreakerSettings, LONG_WAIT_MS } from './outage-options.js';
-import { delaysInUse } from './retry-settings.js';
 import { Router } from './router.js';
 
 /** Without a `routingKey`, a parked copy keeps the message's own. */
@@ -35,7 +35,7 @@ type PoisonRoute = Omit<QueueRoute, 'routingKey' | 'queue'> & {
 };
 
 /** One queue, its handlers, and all that follows from their options. */
-export interface QueuePlan extends ChannelPlan {
+export interface QueuePlan extends ChannelPlan, QueueTraits {
   readonly queue: string;
   readonly handlers: readonly Handler[];
   /** The handlers' names. */
@@ -43,10 +43,7 @@ export interface QueuePlan extends ChannelPlan {
   readonly router: Router;
   readonly options: QueueSettings;
   readonly concurrency: number;
-  /** The largest `batch.size` of its handlers, or 0. */
-  readonly batchSize: number;
-  /** A `temporary` queue and a `stream` take no copies, so their messages are retried in place. */
-  readonly queueKind: 'work' | 'temporary' | 'stream';
+  readonly queueKind: QueueDraft['queueKind'];
   /** The queue is known to have a dead-letter exchange, so that a rejected message is not lost. */
   readonly deadLetters: boolean;
   /** The dead-letter exchange that the queue's stated arguments name. */
@@ -55,8 +52,6 @@ export interface QueuePlan extends ChannelPlan {
   readonly hasDeadLetterKey: boolean;
   /** The queue's stated options have the broker delete it when it has no consumer. */
   readonly goesWhenUnused: boolean;
-  /** One instance consumes and the others stand by, so that `orderBy` holds across them. */
-  readonly hasActiveRole: boolean;
   readonly origin: SideQueueOrigin;
   readonly poison: PoisonRoute | 'log' | 'drop';
   /** What must be there before consuming starts. */
@@ -113,9 +108,13 @@ function planQueue(
     : table['x-queue-type'] === 'stream'
       ? 'stream'
       : 'work';
-  const problem = (text: string): void => void problems.push(`${first.label}: ${text}`);
+  const problem: QueueDraft['problem'] = (text) => {
+    if (text !== undefined) problems.push(`${first.label}: ${text}`);
+  };
   if (options.offset !== undefined && queueKind !== 'stream')
     problem("offset is for stream queues; set type: 'stream' in queueOptions, or remove it");
+  if (options.priority !== undefined && queueKind === 'stream')
+    problem('priority is not for a stream, whose every consumer gets all messages; remove it');
   if (queueKind === 'work' && !fitsShort(waitQueueName(queue, LONGEST_DELAY_MS)))
     problem("the queue's name leaves no room for those of its wait queues; keep it to 239 bytes");
   const origin = { owner: first.label, mode: first.queue.mode, via: options.republishExchange ?? '' };
@@ -134,19 +133,11 @@ function planQueue(
   const wayBack = handlers.some(({ sendsToOwnQueue }) => sendsToOwnQueue)
     ? routeInto(queue, origin).needs
     : [];
-  const { exclusive, autoDelete } = declaration.spec;
   const hasSingleActiveConsumer = table['x-single-active-consumer'] === true;
-  // Each reader of a stream gets all of it, and an exclusive queue has one reader.
-  const sharesOrder =
-    queueKind === 'work' &&
-    !exclusive &&
-    handlers.some(({ settings }) => settings.orderBy && settings.orderScope !== 'instance');
-  if (sharesOrder && autoDelete && !hasSingleActiveConsumer)
-    problem(
-      `orderBy lets one instance consume, and the broker would delete the autoDelete queue "${queue}" when that one ` +
-        "stops; remove autoDelete, set singleActiveConsumer, or set orderScope: 'instance'",
-    );
-  const batchSize = Math.max(...handlers.map(({ settings }) => settings.batch?.size ?? 0));
+  const keepsOrder = queueKind === 'stream' || hasSingleActiveConsumer;
+  const traits: QueueTraits = { batchSize: 0, keepsOrder, hasActiveRole: false };
+  const draft = { handlers, spec: declaration.spec, queueKind, options, problem } as const;
+  for (const stage of first.stages) Object.assign(traits, stage.plan?.(draft));
   // By default there is room for a batch in every slot and one more that fills. A stated prefetch holds at least one.
   const batches = first.settings.prefetch === undefined ? options.concurrency + 1 : 1;
   return {
@@ -156,11 +147,9 @@ function planQueue(
     router: new Router(handlers, topology, problems),
     options,
     concurrency: options.concurrency,
-    batchSize,
-    prefetch: Math.min(Math.max(options.prefetch, batches * batchSize), MAX_PREFETCH),
+    ...traits,
+    prefetch: Math.min(Math.max(options.prefetch, batches * traits.batchSize), MAX_PREFETCH),
     queueKind,
-    keepsOrder:
-      queueKind === 'stream' || hasSingleActiveConsumer || handlers.some(({ settings }) => settings.orderBy),
     mayBeQuorum: !declaration.stated || table['x-queue-type'] === 'quorum',
     deadLetters:
       queueKind !== 'stream' &&
@@ -169,7 +158,6 @@ function planQueue(
     hasDeadLetterKey: table['x-dead-letter-routing-key'] !== undefined,
     goesWhenUnused: declaration.spec.autoDelete || table['x-expires'] !== undefined,
     hasSingleActiveConsumer,
-    hasActiveRole: sharesOrder && !autoDelete,
     handlerToAnswer: ({ properties }) =>
       (properties.replyTo ? handlers.find(({ kind }) => kind === 'rpc') : undefined) ?? first,
     origin,
@@ -207,11 +195,7 @@ function poisonFor(target: PoisonTarget, origin: SideQueueOrigin): QueuePlan['po
   return { ...target, needs, description: `exchange "${target.exchange}"` };
 }
 
-export type QueueSettings = Omit<QueueLevelOptions, 'circuitBreaker'> & {
-  concurrency: number;
-  prefetch: number;
-  circuitBreaker: CircuitBreakerSettings | undefined;
-};
+type QueueSettings = QueueLevelOptions & StageOptions & { concurrency: number; prefetch: number };
 
 const DEFAULT_CONCURRENCY = 10;
 
@@ -231,28 +215,16 @@ function agreedOptions(
     const clash = `${first.label} and ${other.label} share queue "${spec.name}", but differ in ${differing.join(', ')}`;
     problems.push(`${clash}; give both the same, or give each its own queue`);
   }
-
-  const { circuitBreaker, rateLimit } = options;
-  const rpcHandlers = handlers.filter(({ kind }) => kind === 'rpc').length;
-  if (circuitBreaker && rpcHandlers > 0 && rpcHandlers < handlers.length) {
-    problems.push(
-      `${first.label}: an open circuitBreaker leaves messages in the queue but answers calls, so queue ` +
-        `"${spec.name}" cannot have both kinds of handler; give the RPC handlers their own queue`,
-    );
-  }
-  const isSlow = rateLimit !== undefined && rateLimit.perMs > LONG_WAIT_MS;
-  const cancelling =
-    circuitBreaker && rpcHandlers === 0 ? 'circuitBreaker' : isSlow && 'a rateLimit of over a minute';
-  if (cancelling && (spec.autoDelete || spec.arguments['x-expires'] !== undefined)) {
-    problems.push(
-      `${first.label}: ${cancelling} cancels the consumer while it waits, and the broker would then delete queue ` +
-        `"${spec.name}"; remove autoDelete and x-expires`,
-    );
-  }
   return options;
 }
 
-function queueLevel({ settings, queue }: Handler): QueueSettings {
+function queueLevel({ settings, queue, stages }: Handler): QueueSettings {
+  const ofStages = rulesOf(stages)
+    .filter(([, { per }]) => per === 'queue')
+    .map(([key, rule]) => [
+      key,
+      rule.normalize && key in settings ? rule.normalize(settings[key]) : settings[key],
+    ]);
   const { concurrency = DEFAULT_CONCURRENCY, prefetch = Math.min(2 * concurrency, MAX_PREFETCH) } = settings;
   return {
     concurrency: Math.min(concurrency, prefetch),
@@ -265,8 +237,7 @@ function queueLevel({ settings, queue }: Handler): QueueSettings {
     priority: settings.priority,
     exclusive: settings.exclusive ?? false,
     offset: settings.offset,
-    rateLimit: settings.rateLimit,
-    circuitBreaker: breakerSettings(settings.circuitBreaker),
+    ...(Object.fromEntries(ofStages) as StageOptions),
   };
 }
 

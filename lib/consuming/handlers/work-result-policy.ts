@@ -1,9 +1,10 @@
+import type { DeliveryChannel } from '../channel/delivery.js';
 import { Outcome } from '../../messages/outcome.js';
 import { errorText } from '../../primitives/logging/text.js';
-import { onAbort, within } from '../../primitives/waiting.js';
+import { onAbort } from '../../primitives/waiting.js';
 import type { FailureOptions, RetryOptions } from './handler-options.js';
 import { asksForRetry, type Failure, type ResultPolicy } from './handler.js';
-import { matchesError } from './outage-options.js';
+import { matchesError } from './retry-settings.js';
 
 const POLICY_TIMEOUT_MS = 30_000;
 
@@ -22,17 +23,17 @@ export function workResultPolicy(
   return {
     succeeded: (value) => (value instanceof Outcome ? value : Outcome.ack()),
 
-    failed(failure, { consumerChannel: { gone } }, ctx) {
+    failed(failure, { consumerChannel }, ctx) {
       const { kind, error } = failure;
       if (kind === 'error' || kind === 'timeout') {
         const [option, policy] = kind === 'error' ? ['onError', onError] : ['onTimeout', onTimeout];
         if (typeof policy === 'string') return filtered({ ...failure, outcome: Outcome[policy]() });
-        return consult(option, () => policy(error, ctx), failure, retried, gone).then(filtered);
+        return consult(option, () => policy(error, ctx), failure, retried, consumerChannel).then(filtered);
       }
       if (kind !== 'malformed' && kind !== 'invalid') return failure;
       if (typeof onMalformed === 'string') return { ...failure, outcome: Outcome[onMalformed]() };
       const ask = (): unknown => onMalformed(ctx.raw, error as Error, ctx);
-      return consult('onMalformed', ask, failure, Outcome.poison(), gone);
+      return consult('onMalformed', ask, failure, Outcome.poison(), consumerChannel);
     },
   };
 }
@@ -48,7 +49,7 @@ async function consult(
   ask: () => unknown,
   failure: Failure,
   fallback: Outcome,
-  gone: AbortSignal,
+  { gone, clock }: DeliveryChannel,
 ): Promise<Failure> {
   let unwatch: (() => void) | undefined;
   try {
@@ -57,7 +58,7 @@ async function consult(
       unwatch = onAbort(gone, () => resolve(undefined));
       Promise.resolve(ask()).then(resolve, reject);
     });
-    const outcome = await within(answer, POLICY_TIMEOUT_MS, () => undefined);
+    const outcome = await clock.within(answer, POLICY_TIMEOUT_MS, () => undefined);
     if (outcome instanceof Outcome) return { ...failure, outcome };
     throw new Error('it gave no Outcome');
   } catch (cause) {

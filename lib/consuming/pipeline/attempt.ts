@@ -73,7 +73,7 @@ export class Attempt implements DeliveryRunner, HandlerCall {
 
   start(): void {
     const { handler, deps } = this;
-    deps.crashLoops.eventLoop.attemptStarted(this.startedAt);
+    deps.eventLoop.attemptStarted(this.startedAt);
     for (const delivery of this.deliveries) delivery.runBy(this);
     (handler.wrapped ??= Attempt.wrap(handler, deps))(this);
     if (!this.isOver && this.timeoutMs > 0) this.deadline = deps.deadlines.set(this.timeoutMs, this);
@@ -220,7 +220,7 @@ export class Attempt implements DeliveryRunner, HandlerCall {
     if (this.isOver) return false;
     this.isOver = true;
     this.deadline?.cancel();
-    this.deps.crashLoops.eventLoop.attemptEnded();
+    this.deps.eventLoop.attemptEnded();
     for (const delivery of this.deliveries) delivery.runBy(undefined);
     return true;
   }

@@ -1,4 +1,4 @@
-import { performance } from 'node:perf_hooks';
+import type { Clock, Timer } from '../../primitives/clock.js';
 import type { ConsumerChannel } from '../channel/consumer-channel.js';
 import type { Delivery } from '../channel/delivery.js';
 
@@ -16,9 +16,11 @@ export class EventLoopWatch {
   private readonly channels = new Set<ConsumerChannel>();
   private running: number = 0;
   private seenAt: number = 0;
-  private timer: NodeJS.Timeout | undefined;
+  private timer: Timer | undefined;
   /** The deliveries that were running during a recent block, and when that block ended. */
   private readonly recent = new Map<Delivery, number>();
+
+  constructor(private readonly clock: Clock) {}
 
   watch(channel: ConsumerChannel): void {
     this.channels.add(channel);
@@ -48,7 +50,7 @@ export class EventLoopWatch {
   }
 
   /** Any turn of the event loop shows that it is not blocked. */
-  private look(now: number = performance.now()): void {
+  private look(now: number = this.clock.elapsed()): void {
     if (this.running > 0 && now - this.seenAt > BLOCK_MS) {
       for (const channel of this.channels)
         for (const delivery of channel.running()) this.recent.set(delivery, now);
@@ -56,13 +58,13 @@ export class EventLoopWatch {
     this.seenAt = now;
   }
 
-  private arm(): NodeJS.Timeout {
+  private arm(): Timer {
     const tick = (): void => {
       this.look();
       for (const [delivery, at] of this.recent)
         if (this.seenAt - at > AFTERMATH_MS) this.recent.delete(delivery);
       this.timer = this.running > 0 || this.recent.size > 0 ? this.arm() : undefined;
     };
-    return setTimeout(tick, TICK_MS).unref();
+    return this.clock.after(TICK_MS, tick).unref();
   }
 }

@@ -1,18 +1,17 @@
 import { cleanScope } from '../../primitives/async-context.js';
 import type { Deadline, Deadlines } from '../../primitives/deadlines.js';
-import { UnreadableError } from '../../primitives/errors.js';
 import { Fifo, type Place } from '../../primitives/fifo.js';
-import { errorText } from '../../primitives/logging/text.js';
 import type { Delivery } from '../channel/delivery.js';
 import { failureOf, type Handler } from '../handlers/handler.js';
-import { DEFERRED, type Loaded, PayloadLoader, Refusal } from './payload-loader.js';
-import type { PipelineHost } from './pipeline-host.js';
+import { DEFERRED, type Loaded, NotLoaded, PayloadLoader } from './payload-loader.js';
+import type { PipelineHost } from './phases.js';
+import type { KeyHold } from './stage.js';
 import { Turn } from './turn.js';
 
 interface Arrival {
   readonly delivery: Delivery;
   handler: Handler | undefined;
-  key: string | undefined;
+  keyHold: KeyHold | undefined;
   /** What a heavy payload takes of the heap, or 0. */
   weight: number;
   state: 'reading' | 'ready' | 'refused';
@@ -24,8 +23,8 @@ interface Arrival {
 const MAX_KEPT_BYTES = 64 * 1024;
 
 /**
- * Reads the deliveries that cannot be scheduled without their payload: it gives the `orderBy` key, or the pattern that
- * picks the handler, or it must be valid to count towards a batch. They leave in the order in which they arrived,
+ * Reads the deliveries that cannot be scheduled without their payload: a stage needs it for `key` or `schedule`, or it
+ * holds the pattern that picks the handler. They leave in the order in which they arrived,
  * but a slow one that needs no order is overtaken.
  */
 export class Intake {
@@ -41,7 +40,14 @@ export class Intake {
   }
 
   add(delivery: Delivery, handler: Handler | undefined): void {
-    this.unread.push({ delivery, handler, key: undefined, weight: 0, state: 'reading', place: undefined });
+    this.unread.push({
+      delivery,
+      handler,
+      keyHold: undefined,
+      weight: 0,
+      state: 'reading',
+      place: undefined,
+    });
     this.advance();
   }
 
@@ -67,11 +73,11 @@ export class Intake {
 
   private read(arrival: Arrival): void {
     const { delivery, handler } = arrival;
-    if (!delivery.isHeld || delivery.consumerChannel.isEnding) return this.leaveAs('ready', arrival);
+    if (!delivery.isHeld || delivery.consumerChannel.isEnding) return this.finishAs('ready', arrival);
     cleanScope().runInAsyncScope(() => {
       const turn = new Turn(this);
       const load = (): Loaded | Promise<Loaded> =>
-        new PayloadLoader(delivery, handler, this.host.plan, this.host.deps, turn).load();
+        new PayloadLoader(delivery, handler, this.host, turn).load();
       const loaded = load();
       if (loaded !== DEFERRED && !(loaded instanceof Promise)) return this.onLoaded(arrival, loaded);
       const patience = this.limitWaitFor(arrival);
@@ -99,39 +105,37 @@ export class Intake {
   /** A message that is not routed yet may turn out to be one of an ordered handler. */
   private keepsPlace({ handler }: Arrival): boolean {
     const { keepsOrder, concurrency } = this.host.plan;
-    return keepsOrder && (!handler || handler.settings.orderBy !== undefined || concurrency === 1);
+    return keepsOrder && (!handler || this.host.phasesOf(handler).key.length > 0 || concurrency === 1);
   }
 
   private onLoaded(arrival: Arrival, loaded: Loaded): void {
     const { delivery } = arrival;
-    if (loaded instanceof Refusal) return this.onRefused(arrival, loaded);
+    if (loaded instanceof NotLoaded) return this.onRefused(arrival, loaded);
     arrival.handler = loaded;
     try {
-      const { orderBy } = loaded.settings;
-      arrival.key = orderBy && orderKey(orderBy(delivery.payload, this.host.contextOf(delivery)));
-    } catch (cause) {
-      const error = new UnreadableError('invalid', `orderBy failed: ${errorText(cause)}`);
-      return this.onRefused(arrival, new Refusal(failureOf(error), loaded));
+      for (const stage of this.host.phasesOf(loaded).key) arrival.keyHold ??= stage.key(delivery, loaded);
+    } catch (error) {
+      return this.onRefused(arrival, new NotLoaded(failureOf(error), loaded));
     }
     // Its task reads it again, with a turn of its own.
     if (arrival.weight > 0) delivery.forgetPayload();
-    this.leaveAs('ready', arrival);
+    this.finishAs('ready', arrival);
   }
 
-  private onRefused(arrival: Arrival, refusal: Refusal): void {
+  private onRefused(arrival: Arrival, refused: NotLoaded): void {
     const { delivery } = arrival;
-    const { kind } = refusal.result;
+    const { kind } = refused.result;
     // Until the message is read its key is unknown, so all that came later wait while it is retried.
     const keepsPlace = this.keepsPlace(arrival) && kind !== 'malformed' && kind !== 'invalid';
-    void this.host.refuse(delivery, refusal).then((isRetried) => {
-      if (!keepsPlace) return isRetried ? this.add(delivery, refusal.handler) : undefined;
+    void this.host.refuse(delivery, refused.result, refused.handler).then((isRetried) => {
+      if (!keepsPlace) return isRetried ? this.add(delivery, refused.handler) : undefined;
       if (isRetried) this.read(arrival);
-      else this.leaveAs('refused', arrival);
+      else this.finishAs('refused', arrival);
     });
-    if (!keepsPlace) this.leaveAs('refused', arrival);
+    if (!keepsPlace) this.finishAs('refused', arrival);
   }
 
-  private leaveAs(state: 'ready' | 'refused', arrival: Arrival): void {
+  private finishAs(state: 'ready' | 'refused', arrival: Arrival): void {
     arrival.state = state;
     if (!arrival.place) {
       this.overtaken--;
@@ -140,10 +144,10 @@ export class Intake {
     this.advance();
   }
 
-  private pass({ delivery, handler, key, weight, state }: Arrival): void {
+  private pass({ delivery, handler, keyHold, weight, state }: Arrival): void {
     if (state === 'refused' || !delivery.isHeld) return;
     if (delivery.consumerChannel.isEnding || !handler) return this.host.settlement.returnToBroker(delivery);
-    this.host.schedule(delivery, handler, key, weight);
+    this.host.schedule(delivery, handler, keyHold, weight);
     const { body, properties } = delivery.opened;
     const mayBeLarge = body.length > MAX_KEPT_BYTES || isCompressed(properties.contentEncoding);
     if (mayBeLarge && delivery.isRead) delivery.forgetPayload();
@@ -153,11 +157,6 @@ export class Intake {
 /** Some clients put a charset in `contentEncoding`. */
 function isCompressed(contentEncoding: string | undefined): boolean {
   return contentEncoding !== undefined && !/^(utf-?8|identity)?$/i.test(contentEncoding);
-}
-
-function orderKey(key: unknown): string | undefined {
-  if (key === undefined || key === null) return undefined;
-  return typeof key === 'object' ? JSON.stringify(key) : String(key as string);
 }
 
 /** Where no order is promised, later messages wait this long for one that is still being read. */

@@ -1,3 +1,4 @@
+import type { QueuePlan } from '../handlers/queue-plan.js';
 import { type Delivery, identityOf } from '../channel/delivery.js';
 
 const MAX_ENTRIES = 10_000;
@@ -19,5 +20,10 @@ export class MessageMemory<T> {
     const value = this.get(delivery);
     if (value !== undefined) this.entries.delete(identityOf(delivery));
     return value;
+  }
+
+  /** Like `take`, but not for a first delivery, which can only look alike. A stream marks none as redelivered. */
+  takeIfBack(delivery: Delivery, { queueKind }: QueuePlan): T | undefined {
+    return delivery.message.redelivered || queueKind === 'stream' ? this.take(delivery) : undefined;
   }
 }

@@ -1,4 +1,4 @@
-import { performance } from 'node:perf_hooks';
+import type { PipelineHost } from './phases.js';
 import type { BodyCodecs } from '../../messages/codecs/body-codecs.js';
 import { NOT_YET, type Scale } from '../../messages/codecs/body-weight.js';
 import { type BodyFormat, JSON_TYPE } from '../../messages/codecs/codec.js';
@@ -12,12 +12,10 @@ import { RabbitError, UnreadableError } from '../../primitives/errors.js';
 import type { Delivery } from '../channel/delivery.js';
 import { DEFAULT_TIMEOUT_MS } from '../handlers/handler-builder.js';
 import { type Failure, failureOf, type Handler, type Result } from '../handlers/handler.js';
-import type { QueuePlan } from '../handlers/queue-plan.js';
-import { awaitNewerInstance } from '../settlement/newer-version.js';
 import type { ConsumingDeps } from './consuming-deps.js';
 
 /** Why a delivery cannot be given to a handler. */
-export class Refusal {
+export class NotLoaded {
   constructor(
     readonly result: Result,
     readonly handler: Handler | undefined,
@@ -25,10 +23,10 @@ export class Refusal {
 }
 
 /** The body is heavy, and must be read again with a turn. Nothing is decided about the delivery. */
-export const DEFERRED = new Refusal(failureOf(NOT_YET), undefined);
+export const DEFERRED = new NotLoaded(failureOf(NOT_YET), undefined);
 
 /** The handler for which the delivery now holds a payload, or why there is none. */
-export type Loaded = Handler | Refusal;
+export type Loaded = Handler | NotLoaded;
 
 /** Takes one delivery through the `incoming` middleware, routing by its body if need be, decoding and validation. */
 export class PayloadLoader {
@@ -38,8 +36,7 @@ export class PayloadLoader {
   constructor(
     private readonly delivery: Delivery,
     private handler: Handler | undefined,
-    private readonly plan: QueuePlan,
-    private readonly deps: ConsumingDeps,
+    private readonly host: PipelineHost,
     private readonly scale: Scale,
   ) {}
 
@@ -54,47 +51,55 @@ export class PayloadLoader {
       const loaded = opened instanceof Promise ? opened.then((late) => this.read(late)) : this.read(opened);
       return loaded instanceof Promise ? this.bounded(loaded) : loaded;
     } catch (error) {
-      return this.refusalFor(error);
+      return this.notLoaded(error);
     }
   }
 
   private open(): WireMessage | Promise<WireMessage> {
-    const { incoming } = this.deps.middleware;
+    const { incoming } = this.host.deps.middleware;
     const { message, addedHeaders, exchange, routingKey, queue } = this.delivery;
     if (!incoming && !addedHeaders) return message;
     let { properties } = message;
     if (addedHeaders) properties = { ...properties, headers: { ...properties.headers, ...addedHeaders } };
     const arrived = { exchange, routingKey, body: message.body, properties };
     if (!incoming) return arrived;
-    const isRequest = (this.handler ?? this.plan.handlerToAnswer(message)).kind === 'rpc';
+    const isRequest = (this.handler ?? this.host.plan.handlerToAnswer(message)).kind === 'rpc';
     return incoming(arrived, new LazyIncomingInfo(isRequest ? 'request' : 'publish', queue, this));
   }
 
   private read(opened: WireMessage): Loaded | Promise<Loaded> {
-    const { delivery, deps } = this;
+    const { delivery, host } = this;
+    const { deps } = host;
     this.controller?.signal.throwIfAborted();
     this.step = 'validation';
     delivery.open(opened);
-    const handler = (this.handler ??= this.plan.router.byBody(delivery, () =>
+    const handler = (this.handler ??= this.host.plan.router.byBody(delivery, () =>
       readNestEnvelope(delivery, deps.codecs, this.scale),
     ));
     if (!handler) {
       const what = delivery.nestEnvelope ? 'its pattern' : describeRoute(delivery);
-      return new Refusal({ kind: 'unhandled', error: `no handler of this queue matches ${what}` }, undefined);
+      return new NotLoaded(
+        { kind: 'unhandled', error: `no handler of this queue matches ${what}` },
+        undefined,
+      );
+    }
+    for (const stage of host.phasesOf(handler).inspect) {
+      const instead = stage.inspect(delivery, handler);
+      if (instead) return new NotLoaded(instead, handler);
     }
     const keep = (payload: unknown): Handler => {
       this.controller?.signal.throwIfAborted();
       delivery.read(payload);
       return handler;
     };
-    const payload = readPayload(delivery, handler, this.plan, deps, this.scale);
+    const payload = readPayload(delivery, handler, deps, this.scale);
     return payload instanceof Promise ? payload.then(keep) : keep(payload);
   }
 
   /** A hook or a rule may wait on anything, and holds up the messages behind it, so it always has a deadline. */
   private bounded(pending: Promise<Loaded>): Promise<Loaded> {
     const { delivery } = this;
-    const { settings } = this.handler ?? this.plan.handlerToAnswer(delivery.message);
+    const { settings } = this.handler ?? this.host.plan.handlerToAnswer(delivery.message);
     const timeoutMs = settings.timeoutMs || DEFAULT_TIMEOUT_MS;
     return new Promise((resolve) => {
       const end = (loaded: Loaded): void => {
@@ -103,7 +108,7 @@ export class PayloadLoader {
         resolve(loaded);
       };
       const abort = (error: Error, failure: Failure = failureOf(error)): void => {
-        end(new Refusal(failure, this.handler));
+        end(new NotLoaded(failure, this.handler));
         (this.controller ??= new AbortController()).abort(error);
       };
       const expire = (): void => {
@@ -112,41 +117,37 @@ export class PayloadLoader {
         const error = new RabbitError('TIMEOUT', text);
         abort(error, { kind: 'timeout', error });
       };
-      const deadline = this.deps.deadlines.set(timeoutMs, { expire });
-      const runner = { startedAt: performance.now(), interrupt: (reason: Error) => abort(reason) };
+      const deadline = this.host.deps.deadlines.set(timeoutMs, { expire });
+      const runner = {
+        startedAt: this.host.deps.clock.elapsed(),
+        interrupt: (reason: Error) => abort(reason),
+      };
       delivery.runBy(runner);
-      pending.then(end, (error: unknown) => end(this.refusalFor(error)));
+      pending.then(end, (error: unknown) => end(this.notLoaded(error)));
     });
   }
 
-  private refusalFor(error: unknown): Refusal {
+  private notLoaded(error: unknown): NotLoaded {
     if (error === NOT_YET) return DEFERRED;
-    return new Refusal(error instanceof Outcome ? error : failureOf(error), this.handler);
+    return new NotLoaded(error instanceof Outcome ? error : failureOf(error), this.handler);
   }
 }
 
 /**
  * Turns a body into the handler's payload: decodes it, upcasts an older version, and validates it. Gives the payload or a
- * promise of it. An `UnreadableError` means that the handler cannot take the message, and a thrown `Outcome` is carried out.
+ * promise of it. An `UnreadableError` means that the handler cannot take the message.
  */
 export function readPayload(
   delivery: Delivery,
   handler: Handler,
-  plan: QueuePlan,
   deps: ConsumingDeps,
   scale: Scale,
 ): unknown {
-  const { codecs, redactPayload, log } = deps;
+  const { codecs, redactPayload } = deps;
   const { reader, format } = handler.readerFor?.(delivery.exchange, delivery.routingKey) ?? handler;
   const { versions, check } = reader;
   const known = versions?.version ?? 1;
   const stated = versions ? versionOf(delivery.ownHeaders[Header.schemaVersion]) : known;
-  // Before decoding, since a newer version may have another format.
-  if (stated > known) {
-    const cause = `the message has version ${stated}, and its contract has version ${known}`;
-    throw awaitNewerInstance(delivery, handler, cause, plan, log);
-  }
-
   const { body, properties } = delivery.opened;
   const decoded = delivery.nestEnvelope
     ? readNestEnvelope(delivery, codecs, scale).data

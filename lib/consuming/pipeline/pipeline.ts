@@ -1,184 +1,217 @@
 import type { Scale } from '../../messages/codecs/body-weight.js';
-import { Header } from '../../messages/header-names.js';
 import type { MessageContext } from '../../messages/message.js';
 import { Outcome } from '../../messages/outcome.js';
 import { cleanScope } from '../../primitives/async-context.js';
+import { RabbitError } from '../../primitives/errors.js';
 import { ignore } from '../../primitives/waiting.js';
+import type { ConsumerChannel } from '../channel/consumer-channel.js';
 import { DeliveryContext } from '../channel/delivery-context.js';
-import { type Delivery, MAX_DELIVERY_COUNT } from '../channel/delivery.js';
+import type { Delivery } from '../channel/delivery.js';
 import type { FailureHistory } from '../channel/message-history.js';
-import type { Handler } from '../handlers/handler.js';
+import type { Handler, Result } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
-import { Settlement } from '../settlement/settlement.js';
+import { QUICK_COPY_MS, Settlement } from '../settlement/settlement.js';
 import { StallDetector } from '../settlement/stall-detector.js';
-import { Batcher } from './batcher.js';
 import type { ConsumingDeps } from './consuming-deps.js';
-import type { SuspectActions } from './crash-loop-detector.js';
-import { CrashTally } from './crash-tally.js';
-import { Dependencies } from './dependencies.js';
 import { Intake, LoadOrder } from './intake.js';
+import { judge, overrule } from './judge.js';
 import { KeyedLimiter } from './keyed-limiter.js';
 import { MessageMemory } from './message-memory.js';
-import { OutagePolicy, probesOf } from './outage-policy.js';
-import { DEFERRED, type Loaded, PayloadLoader, Refusal } from './payload-loader.js';
-import type { PipelineHost } from './pipeline-host.js';
-import { Task } from './task.js';
-import { Throttle } from './throttle.js';
-import { HEAP_SHARE } from './turn.js';
-
-const SUSPECT_AT = 5;
+import { DEFERRED, type Loaded, NotLoaded, PayloadLoader } from './payload-loader.js';
+import { filling, Phases } from './phases.js';
+import type { ConsumerControl, KeyHold, Stage, StageClass } from './stage.js';
+import { Task, type TaskHost } from './task.js';
+import { WaitingLine } from './waiting-line.js';
 
 interface Counts {
   readonly attemptsUsed: number;
-  readonly probes: number;
   readonly failures: FailureHistory | undefined;
 }
 
 /**
- * The one path of a queue's deliveries: screen for crash loops, route, wait for a slot, read the payload, run the
- * handler, decide, settle.
+ * The one path of a queue's deliveries: screen, route, wait for a slot, read the payload, run the handler, decide,
+ * settle. Every policy along that path is a `Stage`.
  */
-export class Pipeline implements PipelineHost, SuspectActions {
+export class Pipeline implements TaskHost {
+  readonly isPulled: boolean;
   readonly limiter: KeyedLimiter<Task>;
   readonly stalls: StallDetector;
   readonly settlement: Settlement;
-  readonly suspectAt: number;
-  readonly crashTally: CrashTally | undefined;
-  readonly throttle: Throttle | undefined;
-  readonly outages: OutagePolicy | undefined;
-  readonly dependencies: Dependencies | undefined;
-  /** Set by the subscription. */
-  reattach: () => void = ignore;
+  /** The stages that this queue uses, in their order. */
+  readonly stages: readonly Stage[];
+  readonly line: WaitingLine | undefined;
+  private readonly screens: readonly Required<Pick<Stage, 'screen'>>[];
+  private readonly phases: ReadonlyMap<Handler, Phases>;
+  /** Spares a queue with one handler the look-up. */
+  private readonly onlyPhases: Phases | undefined;
   /** A message can go back to the broker between its attempts in place, which must not start its counts again. */
   private readonly counts = new MessageMemory<Counts>();
   private readonly intake: Intake;
   private readonly loadOrder: LoadOrder;
-  private readonly batchers = new Map<Handler, Batcher>();
 
   constructor(
     readonly plan: QueuePlan,
     readonly deps: ConsumingDeps,
-    readonly isPulled: boolean = false,
+    classes: readonly StageClass[],
+    readonly consumer: ConsumerControl | undefined,
   ) {
-    const subject = (): string =>
-      `${plan.names.join(', ')} on queue "${deps.topology.presentName(plan.queue)}"`;
+    const queue = (): string => deps.topology.presentName(plan.queue);
+    const subject = (): string => `${plan.names.join(', ')} on queue "${queue()}"`;
+    this.isPulled = consumer === undefined;
     this.limiter = new KeyedLimiter(plan.concurrency);
     this.stalls = new StallDetector(subject, this.limiter, deps.log, deps.clock);
     this.settlement = new Settlement(this);
     this.intake = new Intake(this);
     this.loadOrder = new LoadOrder(deps.deadlines);
-    for (const handler of plan.handlers) {
-      const { batch } = handler.settings;
-      if (batch)
-        this.batchers.set(handler, new Batcher(batch, deps.clock, (items) => this.addBatch(handler, items)));
-    }
-    const { rateLimit, circuitBreaker } = plan.options;
-    const throttle = (this.throttle =
-      !isPulled && (rateLimit || circuitBreaker) ? new Throttle(plan, deps) : undefined);
-    this.outages = throttle?.breaker && new OutagePolicy(throttle.breaker, throttle, plan, deps);
-    this.dependencies = isPulled ? undefined : Dependencies.of(plan.handlers);
-    // Replacing a message sends it to the back, so where order matters that waits as long as it safely can.
-    const suspectAt = plan.keepsOrder ? MAX_DELIVERY_COUNT : SUSPECT_AT;
-    this.suspectAt = plan.queueKind === 'work' && !isPulled ? suspectAt : Infinity;
-    this.crashTally = this.suspectAt === Infinity ? undefined : new CrashTally(plan, deps);
+    const stages = (this.stages = classes.flatMap((stage) => stage.for(this) ?? []));
+    this.screens = filling(stages, 'screen');
+    this.phases = new Map(plan.handlers.map((handler) => [handler, new Phases(stages, handler)]));
+    this.onlyPhases = plan.handlers.length === 1 ? this.phases.get(plan.handlers[0]!) : undefined;
+    const pacing = filling(stages, 'waitMs');
+    this.line = pacing.length > 0 ? new WaitingLine(pacing, () => deps.clock.delays(queue())) : undefined;
+  }
+
+  phasesOf(handler: Handler): Phases {
+    return this.onlyPhases ?? this.phases.get(handler)!;
   }
 
   accept(delivery: Delivery): void {
     const { consumerChannel } = delivery;
-    if (this.settlement.isRejected(delivery))
-      return this.settlement.finishRejecting(delivery, this.contextOf(delivery));
+    if (this.settlement.isRejected(delivery)) return this.finishRejecting(delivery);
     // Never by a copy, which would come straight back to a consumer that is not cancelled.
     if (consumerChannel.isEnding) return consumerChannel.release(delivery);
     this.restoreCounts(delivery);
-    if (this.suspectAt === Infinity || !this.deps.crashLoops.admit(delivery, this)) this.proceed(delivery);
+    this.screen(delivery, 0);
   }
 
-  /** The delivery goes back to the broker unhandled. */
-  noteReturned(delivery: Delivery): void {
-    this.deps.crashLoops.noteReturned(delivery);
-    const { attemptsUsed, failures } = delivery;
-    const counts = { attemptsUsed, failures, probes: this.outages ? probesOf(delivery) : 0 };
-    if (counts.attemptsUsed + counts.probes > 0) this.counts.set(delivery, counts);
+  passOn(delivery: Delivery, stage: Stage): void {
+    if (delivery.isHeld) this.screen(delivery, this.screens.findIndex((one) => one === stage) + 1);
   }
 
+  /** Routes a delivery that needs no more screening. */
   proceed(delivery: Delivery): void {
     if (!delivery.isHeld) return;
     if (delivery.consumerChannel.isEnding) return this.settlement.returnToBroker(delivery);
     const handler = this.plan.router.byRoute(delivery);
-    if (!handler || handler.settings.orderBy || handler.settings.batch) this.intake.add(delivery, handler);
-    else this.schedule(delivery, handler, undefined);
+    const phases = handler && this.phasesOf(handler);
+    if (!phases || phases.key.length + phases.schedule.length > 0) this.intake.add(delivery, handler);
+    else this.limiter.add(new Task(handler, [delivery], undefined, this));
   }
 
-  schedule(delivery: Delivery, handler: Handler, key: string | undefined, weight: number = 0): void {
-    const batcher = handler.settings.batch && this.batchers.get(handler);
-    if (batcher && !delivery.isSuspect) batcher.add(delivery, weight / HEAP_SHARE);
-    else this.limiter.add(new Task(handler, [delivery], key, this));
+  schedule(delivery: Delivery, handler: Handler, keyHold: KeyHold | undefined, weight: number): void {
+    for (const stage of this.phasesOf(handler).schedule)
+      if (stage.schedule(delivery, handler, weight)) return;
+    this.limiter.add(new Task(handler, [delivery], keyHold, this));
+  }
+
+  enqueue(handler: Handler, deliveries: Delivery[]): Task {
+    const task = new Task(handler, deliveries, undefined, this);
+    this.limiter.add(task);
+    return task;
   }
 
   load(deliveries: readonly Delivery[], handler: Handler, scale: Scale): Promise<unknown> | undefined {
-    if (this.dependencies?.outage !== undefined)
-      return this.dependencies.whenBack(deliveries[0]!.consumerChannel.ending);
-    const instead = this.outages?.resultWhileOpen(handler, deliveries[0]!);
-    if (instead) return this.refuse(deliveries[0]!, new Refusal(instead, handler));
     if (deliveries.every(isRead)) return undefined;
     const loads = deliveries.map((delivery) =>
-      delivery.isRead ? handler : new PayloadLoader(delivery, handler, this.plan, this.deps, scale).load(),
+      delivery.isRead ? handler : new PayloadLoader(delivery, handler, this, scale).load(),
     );
     if (this.loadOrder.isEmpty && loads.every((loaded) => loaded === handler)) return undefined;
     return this.awaitLoads(deliveries, loads);
   }
 
-  private awaitLoads(deliveries: readonly Delivery[], loads: (Loaded | Promise<Loaded>)[]): Promise<unknown> {
-    const read = Promise.all(loads.map((loaded) => Promise.resolve(loaded)));
-    return this.loadOrder.inTurn(read).then((all) => {
-      const refused = all.flatMap((one, at) =>
-        one instanceof Refusal && one !== DEFERRED ? this.refuse(deliveries[at]!, one) : [],
-      );
-      return refused.length > 0 ? Promise.all(refused) : undefined;
-    });
-  }
-
-  /** Decides about a delivery that did not reach its handler. Resolves with `true` once a retry in place is due. */
-  refuse(delivery: Delivery, refusal: Refusal): Promise<boolean> {
+  refuse(delivery: Delivery, result: Result, handler: Handler | undefined): Promise<boolean> {
     const ctx = this.contextOf(delivery);
     const { current } = this.deps.correlation;
     return cleanScope().runInAsyncScope(() =>
-      current.run(ctx, () => this.judgeRefusal(delivery, refusal, ctx)),
+      current.run(ctx, () => this.judgeRefused(delivery, result, handler, ctx)),
     );
   }
 
-  park(delivery: Delivery, error: string): void {
-    const failure = { kind: 'crash-loop', error } as const;
-    const decision = this.settlement.decide(delivery, undefined, failure, this.contextOf(delivery));
-    void this.settlement.settle(delivery, decision);
+  settleUnrouted(delivery: Delivery, result: Result): void {
+    void this.settlement.settle(delivery, judge(this, delivery, undefined, result, this.contextOf(delivery)));
   }
 
-  /** Returns the waiting deliveries of channels that are ending to the broker, and lets unfinished batches run. */
+  /** The delivery goes back to the broker unhandled. */
+  noteReturned(delivery: Delivery): void {
+    for (const stage of this.stages) stage.returned?.(delivery);
+    const { attemptsUsed, failures } = delivery;
+    if (attemptsUsed > 0) this.counts.set(delivery, { attemptsUsed, failures });
+  }
+
+  /** Returns the waiting deliveries of channels that are ending to the broker, and has the stages let go of theirs. */
   sweep(): void {
     for (const task of this.limiter.takeWaiting()) {
       for (const delivery of task.deliveries)
         if (delivery.consumerChannel.isEnding) this.settlement.returnToBroker(delivery);
       if (task.deliveries.some(({ isHeld }) => isHeld)) this.limiter.add(task);
     }
-    for (const batcher of this.batchers.values()) batcher.flush();
+    for (const stage of this.stages) stage.flush?.();
+  }
+
+  /** Lets a channel's running handlers finish. After `graceMs` they are aborted and their messages go back. */
+  async drain(consumerChannel: ConsumerChannel, graceMs: number): Promise<void> {
+    const { clock } = this.deps;
+    consumerChannel.stopStarting();
+    this.sweep();
+    await clock.within(consumerChannel.active.whenZero(), graceMs, ignore);
+    const late = consumerChannel.held();
+    const reason = new RabbitError(
+      'CLOSED',
+      `The consumer was stopped, and the handler did not end within ${graceMs} ms`,
+    );
+    for (const delivery of late) {
+      delivery.runner?.interrupt(reason);
+      this.settlement.returnToBroker(delivery);
+    }
+    await clock.within(consumerChannel.active.whenZero(), QUICK_COPY_MS, ignore);
+    await consumerChannel.close();
   }
 
   contextOf(delivery: Delivery): MessageContext {
     return new DeliveryContext(delivery, this.deps.correlation, { signal: delivery.consumerChannel.gone });
   }
 
-  private async judgeRefusal(delivery: Delivery, refusal: Refusal, ctx: MessageContext): Promise<boolean> {
+  private screen(delivery: Delivery, from: number): void {
+    for (let at = from; at < this.screens.length; at++) if (this.screens[at]!.screen(delivery)) return;
+    this.proceed(delivery);
+  }
+
+  /** An instance of an earlier release makes the copy of a rejected message for a queue without a dead-letter exchange too. */
+  private finishRejecting(delivery: Delivery): void {
+    if (this.plan.deadLetters) void this.settlement.settle(delivery, { kind: 'reject' });
+    else this.settleUnrouted(delivery, Outcome.reject());
+  }
+
+  private awaitLoads(deliveries: readonly Delivery[], loads: (Loaded | Promise<Loaded>)[]): Promise<unknown> {
+    const read = Promise.all(loads.map((loaded) => Promise.resolve(loaded)));
+    return this.loadOrder.inTurn(read).then((all) => {
+      const refused = all.flatMap((one, at) =>
+        one instanceof NotLoaded && one !== DEFERRED
+          ? this.refuse(deliveries[at]!, one.result, one.handler)
+          : [],
+      );
+      return refused.length > 0 ? Promise.all(refused) : undefined;
+    });
+  }
+
+  private async judgeRefused(
+    delivery: Delivery,
+    result: Result,
+    routedTo: Handler | undefined,
+    ctx: MessageContext,
+  ): Promise<boolean> {
     if (!delivery.isHeld) return false;
-    const { result } = refusal;
-    const owner = refusal.handler ?? this.plan.handlerToAnswer(delivery.message);
+    const owner = routedTo ?? this.plan.handlerToAnswer(delivery.message);
     const judged =
       result instanceof Outcome ? result : await owner.resultPolicy.failed(result, delivery, ctx);
     if (!delivery.isHeld) return false;
     // A message that can never be read belongs to no handler. One that may be retried needs a handler's retry options.
-    const handler = result.kind === 'unhandled' || result.kind === 'malformed' ? refusal.handler : owner;
-    const breakerDecision =
-      judged instanceof Outcome ? undefined : this.outages?.record(owner, [delivery], [judged])[0];
-    const decision = breakerDecision ?? this.settlement.decide(delivery, handler, judged, ctx);
+    const handler = result.kind === 'unhandled' || result.kind === 'malformed' ? routedTo : owner;
+    const overruled =
+      judged instanceof Outcome
+        ? undefined
+        : overrule(this.phasesOf(owner), owner, [delivery], [judged], undefined);
+    const decision = overruled?.[0] ?? judge(this, delivery, handler, judged, ctx);
     const error = result instanceof Outcome ? undefined : result.error;
     this.deps.instrumentations.current?.refused?.(handler, ctx, decision.kind, error);
     delivery.forgetPayload();
@@ -193,21 +226,11 @@ export class Pipeline implements PipelineHost, SuspectActions {
     return false;
   }
 
-  private addBatch(handler: Handler, deliveries: Delivery[]): Task {
-    const task = new Task(handler, deliveries, undefined, this);
-    this.limiter.add(task);
-    return task;
-  }
-
   private restoreCounts(delivery: Delivery): void {
-    const mayBeKnown = delivery.message.redelivered || this.plan.queueKind === 'stream';
-    const counts = mayBeKnown ? this.counts.take(delivery) : undefined;
+    const counts = this.counts.takeIfBack(delivery, this.plan);
     if (!counts) return;
     delivery.noteFailures(counts.failures);
-    delivery.retryInPlace(
-      counts.attemptsUsed,
-      counts.probes > 0 ? { [Header.probeCount]: counts.probes } : undefined,
-    );
+    delivery.retryInPlace(counts.attemptsUsed);
   }
 }
 

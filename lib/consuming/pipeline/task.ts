@@ -5,37 +5,40 @@ import { cleanScope } from '../../primitives/async-context.js';
 import { isThenable, onAbort } from '../../primitives/waiting.js';
 import type { Delivery } from '../channel/delivery.js';
 import { type Failure, failureOf, type Handler, type Result } from '../handlers/handler.js';
-import { FailedItem, resultsFor } from '../handlers/values.js';
-import { ACK } from '../settlement/decision.js';
-import { describeDelivery } from '../settlement/failure-report.js';
+import { FailedItem } from '../handlers/values.js';
 import { Attempt, type AttemptEvents } from './attempt.js';
-import type { DueBatch } from './batcher.js';
-import { KeyHold } from './key-hold.js';
-import type { PipelineHost } from './pipeline-host.js';
-import type { Waiter } from './throttle.js';
+import { judge, overrule } from './judge.js';
+import type { Phases, PipelineHost } from './phases.js';
+import type { KeyHold, ScheduledTask } from './stage.js';
 import { Turn } from './turn.js';
+import type { Waiter, WaitingLine } from './waiting-line.js';
 
 type Deliveries = readonly [Delivery, ...Delivery[]];
 
-const UNCOUNTED_RETRY = Outcome.retry({ counted: false, delayMs: 0 });
+export interface TaskHost extends PipelineHost {
+  /** Set when a stage of the queue fills `waitMs`. */
+  readonly line: WaitingLine | undefined;
+}
 
 /** One message, or one batch, from getting a concurrency slot to giving it up. It keeps the slot through in-place retries. */
-export class Task implements AttemptEvents, DueBatch, Scale, Waiter {
-  private readonly keyHold: KeyHold | undefined;
-  /** Set while the task has passed the handler's start gate. */
-  private leaveGate: (() => void) | undefined;
+export class Task implements AttemptEvents, ScheduledTask, Scale, Waiter {
+  readonly key: string | undefined;
+  private readonly phases: Phases;
+  /** For each stage that has admitted the next attempt, the function that gives the admission back. */
+  private admissions: (() => void)[] | undefined;
   private hasBegun: boolean = false;
   /** Set from when a body is found to be heavy until its attempt has ended. */
   private turn: Turn | undefined;
 
   constructor(
-    private readonly handler: Handler,
+    readonly handler: Handler,
     public deliveries: readonly Delivery[],
-    readonly key: string | undefined,
-    private readonly host: PipelineHost,
+    private readonly keyHold: KeyHold | undefined,
+    private readonly host: TaskHost,
   ) {
-    this.keyHold = key === undefined ? undefined : new KeyHold(key, handler, host);
-    this.keyHold?.take(this);
+    this.key = keyHold?.key;
+    this.phases = host.phasesOf(handler);
+    keyHold?.take(this);
   }
 
   /** Starts an attempt, or waits for the next thing that an attempt lacks and is then called again. */
@@ -52,8 +55,7 @@ export class Task implements AttemptEvents, DueBatch, Scale, Waiter {
 
   join(delivery: Delivery): boolean {
     const { deliveries } = this;
-    const isOpen = !this.hasBegun && deliveries[0]?.consumerChannel === delivery.consumerChannel;
-    if (!isOpen || deliveries.length >= (this.handler.settings.batch?.size ?? 1)) return false;
+    if (this.hasBegun || deliveries[0]?.consumerChannel !== delivery.consumerChannel) return false;
     (deliveries as Delivery[]).push(delivery);
     return true;
   }
@@ -61,17 +63,19 @@ export class Task implements AttemptEvents, DueBatch, Scale, Waiter {
   weigh(bytes: number): void {
     const { handler, deliveries } = this;
     const mayBeAwaited = handler.kind === 'rpc' || handler.label.startsWith('consumers.stream(');
-    (this.turn ??= new Turn(handler, deliveries.length, mayBeAwaited)).weigh(bytes);
+    this.turn ??= new Turn(handler, deliveries.length, mayBeAwaited ? this.host.deps.clock : undefined);
+    this.turn.weigh(bytes);
   }
 
   succeeded(attempt: Attempt, value: unknown): void {
-    const { resultPolicy, settings } = this.handler;
+    const { resultPolicy } = this.handler;
     const { deliveries, contexts } = attempt;
-    if (!settings.batch)
+    const { split } = this.phases;
+    if (split.length === 0)
       return this.conclude(attempt, [resultPolicy.succeeded(value, deliveries[0], contexts[0]!)]);
     let values: readonly unknown[];
     try {
-      values = resultsFor(value, deliveries.length);
+      values = split[0]!.split(value, deliveries.length);
     } catch (error) {
       return this.failed(attempt, { kind: 'error', error });
     }
@@ -86,10 +90,8 @@ export class Task implements AttemptEvents, DueBatch, Scale, Waiter {
   failed(attempt: Attempt, failure: Failure): void {
     const { deliveries, contexts } = attempt;
     if (failure.kind === 'timeout') this.keyHold?.aborted(attempt, deliveries[0].queue);
-    // A call that hung on a dependency which is now known to be away says nothing about its message.
-    const isExcused = failure.kind === 'timeout' && this.handler.dependency?.outage !== undefined;
     const results = deliveries.map((one, at) =>
-      isExcused ? UNCOUNTED_RETRY : this.handler.resultPolicy.failed(failure, one, contexts[at]!),
+      this.handler.resultPolicy.failed(failure, one, contexts[at]!),
     );
     this.conclude(attempt, results);
   }
@@ -97,7 +99,8 @@ export class Task implements AttemptEvents, DueBatch, Scale, Waiter {
   /** The slot is free at once. The key is not, until the handler returns. */
   interrupted(attempt: Attempt): void {
     this.keyHold?.aborted(attempt, attempt.deliveries[0].queue);
-    this.host.throttle?.attemptEnded(attempt);
+    this.host.line?.attemptEnded();
+    for (const stage of this.phases.all) stage.interrupted?.(attempt);
     this.returnToBroker();
   }
 
@@ -109,61 +112,66 @@ export class Task implements AttemptEvents, DueBatch, Scale, Waiter {
     if (!this.deliveries.every(isHeld)) this.deliveries = this.deliveries.filter(isHeld);
     if (this.deliveries.length === 0) return this.freeSlot();
     const deliveries = this.deliveries as Deliveries;
-    const first = deliveries[0];
-    const { consumerChannel } = first;
-    const { throttle } = this.host;
+    const { consumerChannel } = deliveries[0];
+    const { line } = this.host;
     if (this.turn?.isWanted) return this.resumeAfter(this.turn.take());
-    const loading = consumerChannel.pendingCheck ?? this.host.load(deliveries, this.handler, this);
-    if (loading) return this.resumeAfter(loading);
-    if (throttle && !throttle.admits(this)) {
-      this.releaseStartGate();
-      return throttle.enqueue(this, consumerChannel.ending);
+    const wait =
+      consumerChannel.pendingCheck ?? this.hold() ?? this.host.load(deliveries, this.handler, this);
+    if (wait) return this.resumeAfter(wait);
+    if (line && !line.admits(this)) {
+      this.releaseAdmissions();
+      return line.enqueue(this, consumerChannel.ending);
     }
-    const entering = this.enterGate(first);
-    if (entering) this.resumeAfter(entering);
-    else this.run(deliveries, scope);
+    if ((this.admissions?.length ?? 0) === this.phases.admit.length) this.run(deliveries, scope);
+    else void this.nextAdmission(deliveries[0]).then(() => this.resume());
+  }
+
+  private hold(): Promise<unknown> | undefined {
+    for (const stage of this.phases.hold) {
+      const wait = stage.hold(this);
+      if (wait) return wait;
+    }
+    return undefined;
   }
 
   private resumeAfter(wait: Promise<unknown>): void {
-    this.releaseStartGate();
+    this.releaseAdmissions();
     void wait.then(() => this.resume());
   }
 
-  private enterGate({ consumerChannel }: Delivery): Promise<void> | undefined {
-    const { startGate } = this.handler;
-    if (!startGate || this.leaveGate) return undefined;
+  /** Resolves when one more stage has admitted the task, or as soon as the channel is ending. */
+  private nextAdmission({ consumerChannel }: Delivery): Promise<void> {
     if (consumerChannel.isEnding) return Promise.resolve();
+    const stage = this.phases.admit[this.admissions?.length ?? 0]!;
     return new Promise((resolve) => {
       const unwatch = onAbort(consumerChannel.ending, resolve);
-      void startGate().then((leaveGate) => {
+      void stage.admit(this).then((release) => {
         unwatch();
-        if (consumerChannel.isEnding) leaveGate();
-        else this.leaveGate = leaveGate;
+        if (consumerChannel.isEnding) release();
+        else (this.admissions ??= []).push(release);
         resolve();
       });
     });
   }
 
   private run(deliveries: Deliveries, scope: AsyncResource): void {
-    const { handler, host } = this;
-    const first = deliveries[0];
+    const { handler, phases } = this;
     this.hasBegun = true;
     let { timeoutMs } = handler.settings;
-    const remainingMs = handler.resultPolicy.remainingMs?.(first);
-    if (remainingMs !== undefined && remainingMs <= 0) {
-      host.deps.log.warn(`${handler.name} dropped ${describeDelivery(first)}: its caller no longer waits`);
-      void host.settlement.settle(first, ACK);
-      return this.freeSlot();
+    for (const stage of phases.bound) {
+      const limitMs = stage.bound(this);
+      if (!deliveries.every(isHeld)) return this.advance(scope);
+      if (limitMs !== undefined && (timeoutMs === 0 || limitMs < timeoutMs)) timeoutMs = limitMs;
     }
-    if (remainingMs !== undefined && (timeoutMs === 0 || remainingMs < timeoutMs)) timeoutMs = remainingMs;
-    const attempt = new Attempt(handler, deliveries, timeoutMs, scope, host.deps, this);
+    const attempt = new Attempt(handler, deliveries, timeoutMs, scope, this.host.deps, this);
     this.keyHold?.take(attempt);
-    if (host.throttle) host.throttle.start(attempt);
-    else attempt.start();
+    for (const stage of phases.starting) stage.starting(attempt);
+    attempt.start();
+    for (const stage of phases.started) stage.started(attempt);
   }
 
   private conclude(attempt: Attempt, results: (Result | Promise<Result>)[]): void {
-    this.releaseStartGate();
+    this.releaseAdmissions();
     if (!results.some(isThenable)) return this.apply(attempt, results as Result[]);
     void Promise.all(results.map((result) => Promise.resolve(result))).then((all) =>
       this.apply(attempt, all),
@@ -171,10 +179,10 @@ export class Task implements AttemptEvents, DueBatch, Scale, Waiter {
   }
 
   private apply(attempt: Attempt, results: readonly Result[]): void {
-    const { handler, keyHold } = this;
-    const { settlement, deps, throttle, outages } = this.host;
-    const isProbe = throttle?.attemptEnded(attempt);
-    const breakerDecisions = outages?.record(handler, attempt.deliveries, results, isProbe);
+    const { handler, host } = this;
+    const { settlement, deps } = host;
+    host.line?.attemptEnded();
+    const overruled = overrule(this.phases, handler, attempt.deliveries, results, attempt);
     const retried: Delivery[] = [];
     let delayMs = 0;
     const outcomes: (OutcomeName | undefined)[] = [];
@@ -182,8 +190,7 @@ export class Task implements AttemptEvents, DueBatch, Scale, Waiter {
       const delivery = attempt.deliveries[at]!;
       delivery.clearSuspicion();
       const decision = delivery.isHeld
-        ? (breakerDecisions?.[at] ??
-          settlement.decide(delivery, handler, results[at]!, attempt.contexts[at]!))
+        ? (overruled?.[at] ?? judge(host, delivery, handler, results[at]!, attempt.contexts[at]!))
         : undefined;
       // The list stays empty, and so costs no memory, when nothing watches the attempt.
       if (attempt.instrumentation) outcomes.push(decision?.kind);
@@ -193,7 +200,7 @@ export class Task implements AttemptEvents, DueBatch, Scale, Waiter {
         retried.push(delivery);
       } else if (decision) {
         const settling = settlement.settle(delivery, decision, handler);
-        if (settling) keyHold?.takeUntil(settling);
+        if (settling) this.holdKeyUntil(settling);
       }
     }
     attempt.instrumentation?.end(outcomes, results.find(isFailure)?.error);
@@ -204,11 +211,18 @@ export class Task implements AttemptEvents, DueBatch, Scale, Waiter {
     const delay = deps.clock.delays(first.queue).sleep(delayMs, first.consumerChannel.ending);
     // A stream without keys has only its slots to keep its order.
     const mayBePassed = this.key !== undefined || this.host.plan.queueKind === 'work';
-    if (mayBePassed && breakerDecisions?.some(Boolean)) this.waitWithoutSlot(delay);
+    if (mayBePassed && overruled) this.waitWithoutSlot(delay);
     else this.resumeAfter(delay);
   }
 
-  /** A failed probe lets another message have its slot, and so the next probe. */
+  private holdKeyUntil(settled: Promise<void>): void {
+    const { keyHold } = this;
+    if (!keyHold) return;
+    keyHold.take(settled);
+    void settled.then(() => keyHold.release(settled));
+  }
+
+  /** A stage that keeps a message for later lets another have its slot, and so the next attempt. */
   private waitWithoutSlot(delay: Promise<void>): void {
     const { limiter } = this.host;
     void delay.then(() => limiter.retakeSlot(() => this.resume()));
@@ -220,9 +234,10 @@ export class Task implements AttemptEvents, DueBatch, Scale, Waiter {
     this.freeSlot();
   }
 
-  private releaseStartGate(): void {
-    this.leaveGate?.();
-    this.leaveGate = undefined;
+  private releaseAdmissions(): void {
+    const { admissions } = this;
+    this.admissions = undefined;
+    if (admissions) for (const release of admissions) release();
   }
 
   private releaseTurn(): void {
@@ -233,7 +248,7 @@ export class Task implements AttemptEvents, DueBatch, Scale, Waiter {
   private freeSlot(): void {
     this.releaseTurn();
     this.hasBegun = true;
-    this.releaseStartGate();
+    this.releaseAdmissions();
     this.keyHold?.release(this);
     this.host.limiter.slotFreed();
   }

@@ -1,3 +1,4 @@
+import type { Clock } from '../../primitives/clock.js';
 import { getHeapStatistics } from 'node:v8';
 import { NOT_YET, type Scale } from '../../messages/codecs/body-weight.js';
 
@@ -21,11 +22,11 @@ export class Turn implements Scale {
   /** It is 0 until a heavy body has been seen. */
   weight: number = 0;
 
-  /** `bodies` is how many payloads the turn is for. */
+  /** `bodies` is how many payloads the turn is for. One that a holder may be waiting for needs a `clock` for its patience. */
   constructor(
     private readonly lane: object,
     private readonly bodies: number = 1,
-    private readonly mayBeAwaited: boolean = false,
+    private readonly clock?: Clock,
   ) {}
 
   get isWanted(): boolean {
@@ -42,12 +43,12 @@ export class Turn implements Scale {
     return new Promise((resolve) => {
       const place = [...waiting.keys()].filter(({ lane }) => lane === this.lane).length + 1;
       const begin = (): void => {
-        clearTimeout(patience);
+        patience?.cancel();
         waiting.delete(this);
         holding.add(this);
         resolve();
       };
-      const patience = this.mayBeAwaited ? setTimeout(begin, place * PATIENCE_MS).unref() : undefined;
+      const patience = this.clock?.after(place * PATIENCE_MS, begin).unref();
       waiting.set(this, begin);
       Turn.admit();
     });

@@ -1,9 +1,10 @@
+import type { Delivery } from '../channel/delivery.js';
 import { Outcome } from '../../messages/outcome.js';
 import type { PoisonReason } from '../../messages/header-names.js';
 import type { MessageHeaders } from '../../messages/message.js';
 import { errorText } from '../../primitives/logging/text.js';
 import { ladderDelay } from '../../broker/topology/side-queues.js';
-import type { Result, RetrySettings } from '../handlers/handler.js';
+import { asksForRetry, type Result, type RetrySettings } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import { delaysInUse } from '../handlers/retry-settings.js';
 import type { FailureDetails } from './failure-details.js';
@@ -100,4 +101,21 @@ export function staysInPlace(
   { queueKind, isPulled }: Pick<Circumstances, 'queueKind' | 'isPulled'>,
 ): boolean {
   return !isPulled && (kind === 'retry' || queueKind !== 'work');
+}
+
+/** Whether the handler failed or gave up, and the message is to run again. */
+export function wantsAnotherAttempt(result: Result): boolean {
+  const hasRun = result instanceof Outcome || result.kind === 'error' || result.kind === 'timeout';
+  return hasRun && asksForRetry(outcomeOf(result));
+}
+
+export function spendsAttempt(result: Result): boolean {
+  const { kind, options } = outcomeOf(result);
+  return wantsAnotherAttempt(result) && kind !== 'requeue' && options.counted !== false;
+}
+
+/** When a message that fails `now` first failed, in epoch milliseconds. */
+export function firstFailureAt({ failures }: Delivery, now: number): number {
+  // A time in the future is another instance's clock, or nonsense that would never let the retries end.
+  return Math.min(failures?.firstAt ?? now, now);
 }

@@ -1,22 +1,25 @@
+import type { QueuePlan } from '../handlers/queue-plan.js';
+import type { SettlementDeps } from './settlement-deps.js';
 import { routeInto, waitRoute } from '../../broker/topology/side-queues.js';
-import type { MessageContext } from '../../messages/message.js';
-import { Outcome } from '../../messages/outcome.js';
 import { hasCode, isTransient } from '../../primitives/errors.js';
 import { cutToBytes, errorText } from '../../primitives/logging/text.js';
 import { ignore } from '../../primitives/waiting.js';
 import { type Delivery, MAX_DELIVERY_COUNT } from '../channel/delivery.js';
 import { rejectExchangeName } from '../channel/message-history.js';
-import type { Handler, Result } from '../handlers/handler.js';
+import type { Handler } from '../handlers/handler.js';
 import { replayRoute } from '../handlers/queue-plan.js';
 import { Copier, exceededFrameBytes } from './copier.js';
 import { carriesItsHistory, type CopyChanges, copyProperties, MAX_POISON_ERROR_BYTES } from './copy.js';
 import { DeadLetterCheck, rejectRoute } from './dead-lettering.js';
 import { type Decision, PACE_MS, type Parking, type Retry } from './decision.js';
 import { describeDelivery } from './failure-report.js';
-import { Judge, type JudgeHost } from './judge.js';
 import type { StallDetector } from './stall-detector.js';
 
-export interface SettlementHost extends JudgeHost {
+export interface SettlementHost {
+  readonly plan: QueuePlan;
+  readonly deps: SettlementDeps;
+  /** A pulled message has no handler that could run again. */
+  readonly isPulled: boolean;
   readonly stalls: StallDetector;
   /** Schedules a delivery once more, because a full queue refused its copy. */
   proceed(delivery: Delivery): void;
@@ -29,14 +32,12 @@ const CRITICAL_DELIVERY_COUNT = 15;
 
 /** The one place where a queue's deliveries are settled. An original is acked only once its copy is safe. */
 export class Settlement {
-  readonly judge: Judge;
   private readonly copier: Copier;
   private readonly rejectExchange: string | undefined;
   private readonly deadLetterCheck: DeadLetterCheck | undefined;
 
   constructor(private readonly host: SettlementHost) {
     const { queue, queueKind, deadLetterExchange } = host.plan;
-    this.judge = new Judge(host);
     this.copier = new Copier(host.deps, host.stalls);
     this.rejectExchange = queueKind === 'work' ? rejectExchangeName(queue) : undefined;
     // The default exchange, whose name is empty, always exists.
@@ -48,20 +49,6 @@ export class Settlement {
   /** Whether this is the copy of a rejected message, which came only to be dead-lettered under its first key. */
   isRejected({ message }: Delivery): boolean {
     return message.exchange === this.rejectExchange;
-  }
-
-  /** An instance of an earlier release makes such a copy for a queue without a dead-letter exchange too. */
-  finishRejecting(delivery: Delivery, ctx: MessageContext): void {
-    const { deadLetters } = this.host.plan;
-    void this.settle(
-      delivery,
-      deadLetters ? { kind: 'reject' } : this.decide(delivery, undefined, Outcome.reject(), ctx),
-    );
-  }
-
-  /** Applies the retry policy to a result, and writes the log line of a failure. */
-  decide(delivery: Delivery, handler: Handler | undefined, result: Result, ctx: MessageContext): Decision {
-    return this.judge.decide(delivery, handler, result, ctx);
   }
 
   /** The first decision stands. Returns a promise when it takes time to carry out, which never rejects. */
@@ -128,8 +115,9 @@ export class Settlement {
       return this.parkUncountable(delivery, attemptsUsed, handler);
     // A full work queue gets room only when messages are handled, so the retry runs here instead. A full wait queue
     // usually empties by itself, unless the work queue is full too, which shows as a stall.
-    const dueAt = Date.now() + delayMs;
-    const mustRunHere = (): boolean => delayMs === 0 || (stalls.cause !== undefined && Date.now() >= dueAt);
+    const dueAt = deps.clock.elapsed() + delayMs;
+    const mustRunHere = (): boolean =>
+      delayMs === 0 || (stalls.cause !== undefined && deps.clock.elapsed() >= dueAt);
     const givesUp = (error: unknown): boolean =>
       isFull(error) ? !isPulled && mustRunHere() : exceededFrameBytes(error) !== undefined;
     const route = waitRoute(delivery.queue, delayMs, plan.origin);

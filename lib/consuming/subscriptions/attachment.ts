@@ -1,9 +1,10 @@
+import { ACK } from '../settlement/decision.js';
 import { isBrokerReply } from '../../broker/broker-reply.js';
 import type { Channel } from '../../broker/port.js';
 import { Header } from '../../messages/header-names.js';
 import type { IncomingMessage } from '../../messages/message.js';
 import { RabbitError } from '../../primitives/errors.js';
-import { ignore, within } from '../../primitives/waiting.js';
+import { ignore } from '../../primitives/waiting.js';
 import { ConsumerChannel } from '../channel/consumer-channel.js';
 import { offsetOf } from '../channel/delivery-context.js';
 import type { Delivery, Undo } from '../channel/delivery.js';
@@ -19,35 +20,33 @@ export interface AttachmentEvents {
 }
 
 const MAX_CANCEL_MS = 2000;
-const MAX_BOOT_WAIT_MS = 3000;
 
 /** One `basic.consume` on a channel of its own, which feeds a pipeline. A subscription makes a new one for each try. */
 export class Attachment {
   readonly consumerChannel: ConsumerChannel;
-  private readonly prefetch: number;
   private consumer: { readonly channel: Channel; readonly tag: string } | undefined;
   private wasCancelled: boolean = false;
 
   constructor(
     private readonly pipeline: Pipeline,
+    private readonly prefetch: number,
     private readonly cursor: StreamCursor | undefined,
     private readonly events: AttachmentEvents,
   ) {
-    const { crashLoops } = pipeline.deps;
-    this.prefetch = pipeline.throttle?.attaching() ?? pipeline.plan.prefetch;
+    const { eventLoop } = pipeline.deps;
     this.consumerChannel = new ConsumerChannel(
-      { ...pipeline.plan, prefetch: this.prefetch },
+      { ...pipeline.plan, prefetch },
       pipeline.deps.clock,
       {
         acked: cursor && ((delivery) => cursor.finished(offsetOf(delivery))),
         returned: (delivery) => pipeline.noteReturned(delivery),
-        ending: () => crashLoops.eventLoop.unwatch(this.consumerChannel),
+        ending: () => eventLoop.unwatch(this.consumerChannel),
         timedOut: () => this.onCancelled(),
         lost: (error, overdue) => this.onLost(error, overdue),
       },
       events.undo,
     );
-    crashLoops.eventLoop.watch(this.consumerChannel);
+    eventLoop.watch(this.consumerChannel);
   }
 
   /** Declares the queue and starts to consume, unless the channel is ending by then. */
@@ -56,12 +55,12 @@ export class Attachment {
     const { plan, deps } = this.pipeline;
     const { consumerTag, exclusive, priority } = plan.options;
     await deps.topology.ensure(plan.declarations);
-    const tail = cursor?.isRelative ? await readTail(deps.connection, this.queue) : undefined;
+    const tail = cursor?.isRelative ? await readTail(deps, this.queue) : undefined;
     const channel = await consumerChannel.open(deps.connection);
     await channel.prefetch(this.prefetch);
     if (consumerChannel.isEnding) return;
     const { queue } = this;
-    const since = new Date();
+    const since = deps.clock.now();
     const events = {
       delivered: (message: IncomingMessage) => this.onDelivery(message, queue),
       cancelled: () => this.onCancelled(),
@@ -86,24 +85,11 @@ export class Attachment {
     const { consumer } = this;
     // With a single active consumer, cancelling early would hand the queue over while we still hold messages.
     if (!consumer || this.pipeline.plan.keepsOrder) return;
-    await within(consumer.channel.cancel(consumer.tag).catch(ignore), MAX_CANCEL_MS, ignore);
-  }
-
-  /**
-   * Waits briefly until the first deliveries have arrived, and copies have replaced those with a high delivery count.
-   * Otherwise a process that dies right after each boot would raise their counts to the queue's delivery limit.
-   */
-  async secureFirstDeliveries(): Promise<void> {
-    const { plan, deps } = this.pipeline;
-    if (!plan.mayBeQuorum || plan.queueKind !== 'work') return;
-    let isInTime = true;
-    const catchUp = (): Promise<void> => this.consumerChannel.catchUp(this.queue);
-    await within(
-      deps.crashLoops.whenReplaced(catchUp, () => isInTime).catch(ignore),
-      MAX_BOOT_WAIT_MS,
+    await this.pipeline.deps.clock.within(
+      consumer.channel.cancel(consumer.tag).catch(ignore),
+      MAX_CANCEL_MS,
       ignore,
     );
-    isInTime = false;
   }
 
   private get queue(): string {
@@ -113,8 +99,8 @@ export class Attachment {
   private onDelivery(message: IncomingMessage, queue: string): void {
     const delivery = this.consumerChannel.receive(message, queue);
     if (!delivery) return;
-    this.cursor?.delivered(offsetOf(delivery));
-    this.pipeline.accept(delivery);
+    if (!this.cursor || this.cursor.delivered(offsetOf(delivery))) this.pipeline.accept(delivery);
+    else void this.pipeline.settlement.settle(delivery, ACK);
   }
 
   /**
@@ -124,6 +110,7 @@ export class Attachment {
   private onCancelled(): void {
     if (this.wasCancelled) return;
     this.wasCancelled = true;
+    this.cursor?.lost();
     const { consumerChannel, events } = this;
     const onDeleted = (): void =>
       events.cancelled(
@@ -145,14 +132,10 @@ export class Attachment {
   }
 
   private onLost(error: RabbitError, overdue: readonly Delivery[]): void {
-    const { crashLoops } = this.pipeline.deps;
-    if (error instanceof ConsumerTimeout || isBrokerReply(error, 'consumer-timeout')) {
-      for (const delivery of overdue)
-        crashLoops.blame(delivery, "the handler outlasted the broker's consumer timeout");
-    } else {
-      for (const delivery of crashLoops.eventLoop.takeBlockers(this.consumerChannel))
-        crashLoops.blame(delivery, 'the event loop was blocked until the connection was lost');
-    }
+    const isTimeout = error instanceof ConsumerTimeout || isBrokerReply(error, 'consumer-timeout');
+    for (const stage of this.pipeline.stages)
+      stage.lost?.(this.consumerChannel, isTimeout ? overdue : undefined);
+    this.cursor?.lost();
     this.events.lost(this.cursor ? error : explainUnstatedStream(error));
   }
 }

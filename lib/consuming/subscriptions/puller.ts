@@ -1,3 +1,4 @@
+import type { StageClass } from '../pipeline/stage.js';
 import type { Channel } from '../../broker/port.js';
 import { configError, hasCode, type RabbitError } from '../../primitives/errors.js';
 import { ignore } from '../../primitives/waiting.js';
@@ -5,7 +6,6 @@ import { ConsumerChannel } from '../channel/consumer-channel.js';
 import type { Delivery } from '../channel/delivery.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
-import { drain } from '../pipeline/drain.js';
 import { Pipeline } from '../pipeline/pipeline.js';
 import { isStream } from './stream-reading.js';
 
@@ -30,7 +30,10 @@ export class Pullers {
   /** Queues that are known not to be streams. */
   private readonly pullable = new Set<string>();
 
-  constructor(private readonly deps: ConsumingDeps) {}
+  constructor(
+    private readonly deps: ConsumingDeps,
+    private readonly stages: readonly StageClass[],
+  ) {}
 
   get inFlight(): number {
     return [...this.channels].reduce((sum, { consumerChannel }) => sum + consumerChannel.active.count, 0);
@@ -55,7 +58,7 @@ export class Pullers {
   async stop(graceMs: number): Promise<void> {
     // A pull that is made meanwhile opens a new channel, which stays.
     const drained = [...this.channels].map((shared) =>
-      drain(shared.consumerChannel, shared.pipeline, graceMs).then(() => this.channels.delete(shared)),
+      shared.pipeline.drain(shared.consumerChannel, graceMs).then(() => this.channels.delete(shared)),
     );
     await Promise.all(drained);
   }
@@ -69,7 +72,7 @@ export class Pullers {
   }
 
   private async get(plan: QueuePlan): Promise<Delivery | undefined> {
-    const pipeline = new Pipeline(plan, this.deps, true);
+    const pipeline = new Pipeline(plan, this.deps, this.stages, undefined);
     const shared = this.channelFor(pipeline);
     const pull = ++shared.pulls;
     const { consumerChannel } = shared;

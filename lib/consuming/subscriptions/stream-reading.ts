@@ -5,7 +5,7 @@ import { Header } from '../../messages/header-names.js';
 import { headerOf } from '../../messages/received-properties.js';
 import { isTransient, RabbitError } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
-import { ignore, within } from '../../primitives/waiting.js';
+import { ignore } from '../../primitives/waiting.js';
 import type { StreamOffset } from '../handlers/handler-options.js';
 import { type QueuePlan, replayRoute } from '../handlers/queue-plan.js';
 import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
@@ -17,6 +17,8 @@ const CLOCK_SKEW_MS = 60_000;
 export class StreamCursor {
   private readonly unfinished = new Set<number>();
   private next: StreamOffset;
+  /** The highest offset that was delivered, for as long as the stream is known to be the same one. */
+  private highest: number | undefined;
 
   constructor(start: StreamOffset) {
     this.next = start;
@@ -27,10 +29,25 @@ export class StreamCursor {
     return this.next === 'next' || this.next === 'last';
   }
 
-  delivered(offset: number | undefined): void {
-    if (offset === undefined) return;
-    this.unfinished.add(offset);
+  /** Gives `false` for a message that was finished before, and comes again only because an earlier one was not. */
+  delivered(offset: number | undefined): boolean {
+    if (offset === undefined) return true;
+    const { next, unfinished } = this;
+    if (typeof next === 'number' && offset !== next) {
+      // Only a stream that was created anew goes back. One that jumps ahead has lost those in between to retention.
+      if (offset < next) this.forgetAll();
+      else for (const gone of unfinished) if (gone >= next && gone < offset) unfinished.delete(gone);
+    }
     this.next = offset + 1;
+    if (offset <= (this.highest ?? -1)) return unfinished.has(offset);
+    this.highest = offset;
+    unfinished.add(offset);
+    return true;
+  }
+
+  /** The consumer ended without being asked to, so the next one may find a new stream under the same name. */
+  lost(): void {
+    this.highest = undefined;
   }
 
   finished(offset: number | undefined): void {
@@ -39,9 +56,8 @@ export class StreamCursor {
 
   /** The value of `x-stream-offset` for a new consumer. */
   position(): unknown {
-    // Offsets arrive in rising order, so the first is the lowest.
-    this.next = this.unfinished.values().next().value ?? this.next;
-    this.unfinished.clear();
+    if (this.unfinished.size > 0) this.next = [...this.unfinished].reduce((a, b) => Math.min(a, b));
+    if (this.highest === undefined) this.forgetAll();
     const { next } = this;
     if (next instanceof Date) return { '!': 'timestamp', value: Math.floor(next.getTime() / 1000) };
     return typeof next === 'number' ? { '!': 'long', value: next } : next;
@@ -51,10 +67,15 @@ export class StreamCursor {
    * Asked for again after an outage, `next` and `last` would skip what came during it. `tail` is how the stream
    * ended just before attaching. Without one it looked empty, and in an empty stream any earlier time is exact.
    */
-  attached(tail: StreamTail | undefined, since: Date): void {
+  attached(tail: StreamTail | undefined, since: number): void {
     if (!this.isRelative) return;
     if (tail) this.next = this.next === 'last' ? tail.first : tail.last + 1;
-    else this.next = new Date(since.getTime() - CLOCK_SKEW_MS);
+    else this.next = new Date(since - CLOCK_SKEW_MS);
+  }
+
+  private forgetAll(): void {
+    this.highest = undefined;
+    this.unfinished.clear();
   }
 }
 
@@ -69,7 +90,10 @@ const SILENCE_MS = 500;
 const PREFETCH = 10_000;
 
 /** AMQP cannot ask for a stream's last offset, so this reads its last chunk. `undefined`: it looks empty. */
-export async function readTail(connection: Connection, queue: string): Promise<StreamTail | undefined> {
+export async function readTail(
+  { connection, clock }: ConsumingDeps,
+  queue: string,
+): Promise<StreamTail | undefined> {
   const channel = await connection.openChannel('plain');
   try {
     let tail: StreamTail | undefined;
@@ -86,7 +110,7 @@ export async function readTail(connection: Connection, queue: string): Promise<S
       },
       cancelled: heard,
     });
-    await within(hearing, SILENCE_MS, ignore);
+    await clock.within(hearing, SILENCE_MS, ignore);
     // A chunk is sent in one go, so the rest of it comes before this answer.
     await channel.cancel(tag);
     return tail;

@@ -1,8 +1,10 @@
+import type { StageClass } from '../pipeline/stage.js';
+import { STAGES } from '../stages/stages.js';
 import { RabbitError } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
 import { type QueuePlan, replayRoute } from '../handlers/queue-plan.js';
+import type { ConsumerStatus } from '../pipeline/consumer-status.js';
 import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
-import type { ConsumerStatus } from './consumer-status.js';
 import { Pullers } from './puller.js';
 import { Subscription } from './subscription.js';
 
@@ -14,6 +16,8 @@ interface Member {
 
 /** All the consumers of one connection. None starts before `open`, or after `close`. */
 export class SubscriptionRegistry {
+  /** The built-in stages, and those that entry points add. */
+  readonly stages: StageClass[] = [...STAGES];
   readonly pullers: Pullers;
   private phase: 'booting' | 'open' | 'closed' = 'booting';
   private readonly members = new Map<Subscription, Member>();
@@ -22,7 +26,7 @@ export class SubscriptionRegistry {
   private readonly leaving = new Set<Promise<void>>();
 
   constructor(private readonly deps: ConsumingDeps) {
-    this.pullers = new Pullers(deps);
+    this.pullers = new Pullers(deps, this.stages);
   }
 
   get all(): Subscription[] {
@@ -59,10 +63,10 @@ export class SubscriptionRegistry {
 
   register(plan: QueuePlan, onStop?: () => void): Subscription {
     this.assertNotClosed();
-    const subscription = new Subscription(plan, this.deps);
+    const subscription = new Subscription(plan, this.deps, this.stages);
     const { topology } = this.deps;
     const unregister = topology.register(plan.declarations);
-    const needsNoRenewal = (): boolean => this.phase !== 'open' || subscription.hasConsumer;
+    const needsNoRenewal = (): boolean => this.phase !== 'open' || subscription.channel !== undefined;
     const replays = replayRoute(plan);
     const ends = [
       topology.keeper.keep(plan.queue, [...plan.declarations, ...plan.onFailure], needsNoRenewal),
@@ -89,7 +93,7 @@ export class SubscriptionRegistry {
     this.phase = 'open';
     const wanted = this.all.filter((subscription) => this.wanted.has(subscription));
     await Promise.all(wanted.map((subscription) => this.start(subscription)));
-    await Promise.all(wanted.map((subscription) => subscription.secureFirstDeliveries()));
+    await Promise.all(wanted.map((subscription) => subscription.finishBooting()));
   }
 
   async start(subscription: Subscription): Promise<void> {

@@ -1,21 +1,22 @@
+import type { Timer } from '../../primitives/clock.js';
 import { hasCode, RabbitError } from '../../primitives/errors.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
+import type { ConsumerStatus } from '../pipeline/consumer-status.js';
 import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
 import type { Pipeline } from '../pipeline/pipeline.js';
 import type { Attachment } from './attachment.js';
-import type { ConsumerStatus } from './consumer-status.js';
 
 export type SubscriptionState =
   | { readonly name: 'paused' }
   /** Waits for the connection, or for `timer`. */
-  | { readonly name: 'detached'; readonly timer?: NodeJS.Timeout }
-  /** Has no consumer on purpose, until the rate limit or the circuit breaker allows an attempt. */
-  | { readonly name: 'resting'; readonly cancelTimer: () => void }
-  /** Has no consumer on purpose, until a dependency of its handlers is back. */
-  | { readonly name: 'awaiting' }
-  /** Another instance is active on this ordered queue. */
+  | { readonly name: 'detached'; readonly timer?: Timer }
+  /** Has no consumer on purpose, for as long as a stage has asked. */
+  | { readonly name: 'resting'; readonly timer: Timer }
+  /** Has no consumer on purpose, until the stage that wants none says otherwise. */
+  | { readonly name: 'off' }
+  /** Another instance has the role of consuming from this queue. */
   | { readonly name: 'standby'; readonly endWait: () => void }
-  /** `isPlanned`: the throttle asked for it, and nothing has failed. */
+  /** `isPlanned`: a stage asked for it, and nothing has failed. */
   | {
       readonly name: 'attaching';
       readonly attachment: Attachment;
@@ -25,27 +26,26 @@ export type SubscriptionState =
     }
   | { readonly name: 'consuming'; readonly attachment: Attachment };
 
-/** To the user, a consumer that only waits for its throttle is still consuming. */
+/** To the user, a consumer that only rests is still consuming. */
 export function isActive(state: SubscriptionState): boolean {
   return (
     state.name === 'consuming' || state.name === 'resting' || (state.name === 'attaching' && state.isPlanned)
   );
 }
 
-/** It still stands by while it tries for a role that seemed free. */
+/** A consumer still stands by while it tries for a role that seemed free. */
 export function isStandingBy(state: SubscriptionState): boolean {
   return state.name === 'standby' || (state.name === 'attaching' && state.wasStandingBy);
 }
 
 /** Stops whatever would have ended this state. */
 export function cancelWait(state: SubscriptionState): void {
-  if (state.name === 'detached') clearTimeout(state.timer);
-  if (state.name === 'resting') state.cancelTimer();
+  if (state.name === 'detached' || state.name === 'resting') state.timer?.cancel();
   if (state.name === 'standby') state.endWait();
 }
 
 interface Circumstances {
-  /** It attaches once the handlers of its last channel have ended. */
+  /** The consumer attaches once the handlers of its last channel have ended. */
   readonly waitsForHandlers: boolean;
   readonly lastError: string | undefined;
 }
@@ -53,20 +53,20 @@ interface Circumstances {
 /** Puts a subscription's state in the user's terms. */
 export function statusOf(
   state: SubscriptionState,
-  { plan, deps, throttle, settlement, dependencies, stalls }: Pipeline,
+  { plan, deps, stages, stalls }: Pipeline,
   { waitsForHandlers, lastError }: Circumstances,
 ): ConsumerStatus {
   const { connection, topology } = deps;
   const identity = { queue: topology.presentName(plan.queue), handlers: plan.names };
-  const breaker = throttle?.breaker;
-  const circuit = breaker && ({ circuit: breaker.isOpen ? 'open' : 'closed' } as const);
-  const failing = settlement.judge.failingHandlers.list();
-  const status = { ...identity, ...circuit, ...(failing.length > 0 && { failing }) };
+  const added: Partial<ConsumerStatus> = Object.assign({}, ...stages.map((stage) => stage.status?.()));
+  const { state: imposed, error, ...facts } = added;
+  const status = { ...identity, ...facts };
   if (state.name === 'paused') return { ...status, state: 'paused' };
-  const outage = dependencies?.outage;
-  if (outage !== undefined && connection.raw)
-    return { ...status, state: 'down', error: outage, ...(state.name === 'consuming' && { stalled: true }) };
-  // A standby makes no attempts, so what it last knew of its breaker and its failures would never clear.
+  if (imposed && connection.raw) {
+    const isStalled = imposed === 'down' && state.name === 'consuming';
+    return { ...status, state: imposed, ...(error && { error }), ...(isStalled && { stalled: true }) };
+  }
+  // A standby makes no attempts, so what its stages last knew would never clear.
   if (isStandingBy(state) && connection.raw) return { ...identity, state: 'standby' };
   if (!isActive(state) && !waitsForHandlers)
     return { ...status, state: 'down', error: connection.unavailableReason ?? lastError ?? 'attaching' };
@@ -113,11 +113,6 @@ export class ConsumerReport {
     this.deps.log.error(
       `${this.plan.names.join(', ')} is not consuming from "${this.queue}", and ${next}: ${error.message}`,
     );
-  }
-
-  /** The consumer was taken off because a dependency is away. Whoever owns the dependency logs its outages. */
-  awaits(outage: string): void {
-    this.tell('consumer-stopped', new RabbitError('UNREACHABLE', outage));
   }
 
   refusal(cause: unknown): unknown {

@@ -6,13 +6,12 @@ import { errorText } from '../../primitives/logging/text.js';
 import { ignore } from '../../primitives/waiting.js';
 import type { ConsumerChannel } from '../channel/consumer-channel.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
+import type { ConsumerStatus } from '../pipeline/consumer-status.js';
 import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
-import { drain } from '../pipeline/drain.js';
+import { demandOf } from '../pipeline/phases.js';
 import { Pipeline } from '../pipeline/pipeline.js';
-import { ActiveRole } from './active-role.js';
+import type { ConsumerControl, Demand, Role, StageClass } from '../pipeline/stage.js';
 import { Attachment } from './attachment.js';
-import type { ConsumerStatus } from './consumer-status.js';
-import { OutageWatch } from './outage-watch.js';
 import { StreamCursor } from './stream-reading.js';
 import {
   cancelWait,
@@ -27,17 +26,18 @@ import { UndoneMessages } from './undone-messages.js';
 const STABLE_AFTER_MS = 5000;
 
 /** Keeps one consumer attached to one queue, through pauses, lost channels and reconnects. */
-export class Subscription {
-  private readonly role: ActiveRole | undefined;
+export class Subscription implements ConsumerControl {
+  private readonly role: Role | undefined;
   private state: SubscriptionState = { name: 'paused' };
   private failures: number = 0;
-  private attachedAt: number = 0;
+  private attachedAt: number | undefined;
+  /** When the consumer last began to attach, by the clock of delays, and with which prefetch. */
+  private asked = { at: 0, prefetch: 0 };
   /** The current channel, and earlier ones whose handlers are still finishing. */
   private readonly channels = new Set<ConsumerChannel>();
   private readonly report: ConsumerReport;
   private readonly pipeline: Pipeline;
   private readonly cursor: StreamCursor | undefined;
-  private readonly outages: OutageWatch | undefined;
   private readonly undone: UndoneMessages;
   private cancelling: Promise<void> | undefined;
   private watch: Unsubscribable | undefined;
@@ -45,41 +45,37 @@ export class Subscription {
   constructor(
     readonly plan: QueuePlan,
     private readonly deps: ConsumingDeps,
+    stages: readonly StageClass[],
   ) {
     this.report = new ConsumerReport(plan, deps);
-    this.pipeline = new Pipeline(plan, deps);
-    this.pipeline.reattach = () => this.reattach();
-    if (this.pipeline.throttle) this.pipeline.throttle.reattach = () => this.reattach();
+    this.pipeline = new Pipeline(plan, deps, stages, this);
     this.cursor = plan.queueKind === 'stream' ? new StreamCursor(plan.options.offset ?? 'next') : undefined;
-    this.role = plan.hasActiveRole ? new ActiveRole(this.pipeline, () => this.reattach()) : undefined;
+    this.role = this.pipeline.stages.find(({ role }) => role)?.role;
     this.undone = new UndoneMessages(this.pipeline, {
       willAttach: () => this.state.name !== 'paused' && !isStandingBy(this.state),
       reattach: () => this.reattach(),
     });
-    const { dependencies } = this.pipeline;
-    this.outages =
-      dependencies &&
-      new OutageWatch(dependencies, this.pipeline, this.report, {
-        attached: () => (this.state.name === 'consuming' ? this.state.attachment.consumerChannel : undefined),
-        reattach: () => this.reattach(),
-      });
   }
 
   get queue(): string {
     return this.deps.topology.presentName(this.plan.queue);
   }
 
-  get hasConsumer(): boolean {
-    return this.state.name === 'consuming';
+  get channel(): ConsumerChannel | undefined {
+    return this.state.name === 'consuming' ? this.state.attachment.consumerChannel : undefined;
+  }
+
+  get attachedForMs(): number {
+    return this.deps.clock.delays().elapsed() - this.asked.at;
   }
 
   get inFlight(): number {
     return [...this.channels].reduce((sum, { active }) => sum + active.count, 0);
   }
 
-  /** Why a dependency of its handlers is away, while one is. */
-  get outage(): string | undefined {
-    return this.pipeline.dependencies?.outage;
+  /** Whether a stage wants the queue to take no messages until further notice. */
+  get isHeldOff(): boolean {
+    return this.demand.isOff;
   }
 
   get hangCause(): string | undefined {
@@ -95,10 +91,9 @@ export class Subscription {
   async start(): Promise<void> {
     if (this.state.name === 'paused') {
       // No consumer was there to be told if the queue went during the pause.
-      if (this.attachedAt > 0) this.deps.topology.forget(this.plan.declarations);
+      if (this.attachedAt !== undefined) this.deps.topology.forget(this.plan.declarations);
       this.watch = this.deps.connection.changes$.subscribe((change) => change === 'opened' && this.attach());
-      this.outages?.start();
-      this.pipeline.settlement.judge.failingHandlers.setStopped(false);
+      for (const stage of this.pipeline.stages) stage.resumed?.();
       this.enter({ name: 'detached' });
       cleanScope().runInAsyncScope(() => this.attach());
     }
@@ -106,9 +101,10 @@ export class Subscription {
     if (this.state.name === 'attaching' && !this.waitsForHandlers) await this.state.done;
   }
 
-  /** Waits briefly until the deliveries that came at boot are safe from the queue's delivery limit. */
-  async secureFirstDeliveries(): Promise<void> {
-    if (this.state.name === 'consuming') await this.state.attachment.secureFirstDeliveries();
+  /** Waits for what the stages must do before the boot goes on. */
+  async finishBooting(): Promise<void> {
+    const { channel } = this;
+    if (channel) await Promise.all(this.pipeline.stages.flatMap((stage) => stage.booted?.(channel) ?? []));
   }
 
   /** A standby looks at its queue now, and takes over at once if that is vacant. Resolves with whether it did. */
@@ -122,11 +118,9 @@ export class Subscription {
   async pause(): Promise<void> {
     if (isActive(this.state)) this.report.tell('consumer-stopped');
     this.watch?.unsubscribe();
-    this.outages?.stop();
-    this.pipeline.settlement.judge.failingHandlers.setStopped(true);
+    for (const stage of this.pipeline.stages) stage.paused?.();
     const cancelling = this.detach({ name: 'paused' });
     this.undone.copyToQueue();
-    this.role?.stopLingering();
     await cancelling;
   }
 
@@ -134,15 +128,39 @@ export class Subscription {
   async stop(graceMs: number): Promise<void> {
     const paused = this.pause();
     const retiring = [...this.channels];
-    const drained = retiring.map((channel) => drain(channel, this.pipeline, graceMs));
+    const drained = retiring.map((channel) => this.pipeline.drain(channel, graceMs));
     await Promise.all([paused, ...drained]);
     if (!this.role) return;
     await Promise.all(retiring.flatMap(({ retired }) => retired ?? []));
     await this.role.whenResigned();
   }
 
-  private get mustAwait(): boolean {
-    return this.outage !== undefined && !this.plan.goesWhenUnused;
+  /** Never undoes a pause, and leaves a consumer that is down to its own timer. */
+  reattach(cause?: RabbitError): void {
+    if (this.state.name === 'paused' || this.state.name === 'detached') return;
+    if (cause && this.channel) this.report.tell('consumer-stopped', cause);
+    const { state } = this;
+    // A handler often causes this. A channel that opened in its async context would keep its message, and through it
+    // every earlier channel, from being freed.
+    cleanScope().runInAsyncScope(() => {
+      void this.detach({ name: 'detached' });
+      this.attach(isActive(state), isStandingBy(state));
+    });
+  }
+
+  adjust(): void {
+    const { restMs, prefetch: wanted, shrinksNow } = this.demand;
+    const present = this.asked.prefetch;
+    const hasGrown = wanted > present && (wanted >= 2 * present || wanted === this.plan.prefetch);
+    if (hasGrown || restMs > 0 || (wanted < present && shrinksNow)) this.reattach();
+  }
+
+  private get demand(): Required<Demand> {
+    return demandOf(this.pipeline.stages, this.plan.prefetch);
+  }
+
+  private get mustBeOff(): boolean {
+    return this.isHeldOff && !this.plan.goesWhenUnused;
   }
 
   /** Where order matters, the next channel attaches only when the handlers of the last one have ended. */
@@ -161,30 +179,19 @@ export class Subscription {
     return this.cancelling;
   }
 
-  /** Never undoes a pause, and leaves a consumer that is down to its own timer. */
-  private reattach(): void {
-    if (this.state.name === 'paused' || this.state.name === 'detached') return;
-    const { state } = this;
-    // A handler often causes this. A channel that opened in its async context would keep its message, and through it
-    // every earlier channel, from being freed.
-    cleanScope().runInAsyncScope(() => {
-      void this.detach({ name: 'detached' });
-      this.attach(isActive(state), isStandingBy(state));
-    });
-  }
-
   private attach(isPlanned: boolean = false, wasStandingBy: boolean = false): void {
     if (this.state.name !== 'detached' || !this.deps.connection.raw) return;
     // A reader that starts at the end of a stream attaches once even so, to learn where that end is.
-    if (this.mustAwait && !this.cursor?.isRelative) return this.enter({ name: 'awaiting' });
-    const restMs = this.pipeline.throttle?.restMs ?? 0;
+    if (this.mustBeOff && !this.cursor?.isRelative) return this.enter({ name: 'off' });
+    const { restMs, prefetch } = this.demand;
     if (restMs > 0) {
       const timer = this.deps.clock.delays(this.queue).after(restMs, () => this.reattach());
-      this.enter({ name: 'resting', cancelTimer: () => timer.cancel() });
+      this.enter({ name: 'resting', timer });
       if (!isPlanned) this.report.started();
       return;
     }
-    const attachment: Attachment = new Attachment(this.pipeline, this.cursor, {
+    this.asked = { at: this.deps.clock.delays().elapsed(), prefetch };
+    const attachment: Attachment = new Attachment(this.pipeline, prefetch, this.cursor, {
       cancelled: (error) => this.onCancelled(attachment, error),
       lost: (error) => this.onLost(attachment, error),
       undo: this.undone.add,
@@ -216,11 +223,11 @@ export class Subscription {
     role?.assume();
     if (!isActive(this.state)) this.report.started();
     this.enter({ name: 'consuming', attachment });
-    this.attachedAt = Date.now();
-    if (this.mustAwait) this.reattach();
+    this.attachedAt = this.deps.clock.elapsed();
+    if (this.mustBeOff) this.reattach();
   }
 
-  private standBy(attachment: Attachment, role: ActiveRole): void {
+  private standBy(attachment: Attachment, role: Role): void {
     if (!this.isCurrent(attachment)) return;
     if (isActive(this.state)) this.report.tell('consumer-stopped');
     void this.detach({ name: 'standby', endWait: role.standBy() });
@@ -244,12 +251,12 @@ export class Subscription {
 
   private onDown(attachment: Attachment, cause: unknown): void {
     if (!this.isCurrent(attachment)) return;
-    const { connection, topology } = this.deps;
+    const { connection, topology, clock } = this.deps;
     const error =
       cause instanceof RabbitError ? cause : new RabbitError('CONFIG', errorText(cause), { cause });
     if (isActive(this.state)) {
-      if (Date.now() - this.attachedAt > STABLE_AFTER_MS || error.code === 'CONNECTION_LOST')
-        this.failures = 0;
+      const isStable = clock.elapsed() - (this.attachedAt ?? -Infinity) > STABLE_AFTER_MS;
+      if (isStable || error.code === 'CONNECTION_LOST') this.failures = 0;
       this.report.tell('consumer-stopped', error);
     }
     if (error.code === 'NOT_FOUND') topology.forget(this.plan.declarations);
@@ -257,8 +264,8 @@ export class Subscription {
       this.watch?.unsubscribe();
       this.enter({ name: 'detached' });
     } else {
-      const delayMs = backoffDelay(connection.recovery, ++this.failures, this.deps.clock);
-      this.enter({ name: 'detached', timer: setTimeout(() => this.attach(), delayMs) });
+      const delayMs = backoffDelay(connection.recovery, ++this.failures, clock);
+      this.enter({ name: 'detached', timer: clock.after(delayMs, () => this.attach()) });
     }
     this.report.down(error);
   }
@@ -266,7 +273,7 @@ export class Subscription {
   private retire(consumerChannel: ConsumerChannel): void {
     void consumerChannel.retire().then(() => {
       if (!this.channels.delete(consumerChannel) || this.channels.size > 0 || !this.role) return;
-      if (this.state.name === 'awaiting' && this.pipeline.dependencies?.mayUndo) this.role.linger();
+      if (this.state.name === 'off' && this.demand.keepsRole) this.role.linger();
       else this.role.resign();
     });
   }

@@ -59,7 +59,7 @@ export class UndoneMessages {
     }
     this.isStuck = left > 0;
     if (this.isStuck && deps.connection.closedBecause === undefined)
-      setTimeout(() => this.copyToQueue(), COPY_PAUSE_MS).unref();
+      deps.clock.after(COPY_PAUSE_MS, () => this.copyToQueue()).unref();
   }
 
   private get runsHere(): boolean {

@@ -1,3 +1,4 @@
+import type { CoreFields, StageOptionsOf } from '../../consuming/handlers/stage-options.js';
 import type { Delivery } from '../../consuming/channel/delivery.js';
 import { HandlerBuilder, type HandlerConfig } from '../../consuming/handlers/handler-builder.js';
 import type {
@@ -21,7 +22,7 @@ import type { MessageContext, OutgoingMessage } from '../../messages/message.js'
 import { Outcome } from '../../messages/outcome.js';
 import { RabbitError, type RemoteFailure } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
-import { type Fields, flag } from '../../primitives/option-parser.js';
+import { flag } from '../../primitives/option-parser.js';
 import { formatOf } from '../../publishing/building/targets.js';
 import { readOffer } from '../wire/control.js';
 import { isDirectReply } from '../wire/direct-replies.js';
@@ -31,7 +32,8 @@ import { canRunAhead, ReplyStream, type RpcServerDeps, sendReply } from './repli
 import { INTERNAL, nestErrorOf, remoteFailureOf, ReplyEncoder, type ReplyRules } from './reply-encoder.js';
 import { deadline, hasCallerLeft, remainingMs, speaksNest, wantsStream } from './request-terms.js';
 
-export interface RpcHandlerOptions extends SharedOptions, RoutingOptions, QueueSourceOptions {
+export interface RpcHandlerOptions
+  extends SharedOptions, RoutingOptions, QueueSourceOptions, StageOptionsOf<'rpc'> {
   /**
    * With `false`, a failure is logged and gets no reply, so that a caller who takes any reply for a result
    * times out instead. Default `true`.
@@ -44,7 +46,7 @@ export interface RpcHandlerOptions extends SharedOptions, RoutingOptions, QueueS
   cancellable?: boolean;
 }
 
-const rpcFields: Fields<RpcHandlerOptions> = {
+const rpcFields: CoreFields<RpcHandlerOptions> = {
   ...sharedFields,
   ...routingFields,
   ...sourceFields,
@@ -58,7 +60,7 @@ export function buildRpcHandler(
   deps: RpcServerDeps,
   problems: string[],
 ): Handler | undefined {
-  const builder = new HandlerBuilder(definition, 'rpc', rpcFields, config, problems);
+  const builder = new HandlerBuilder<RpcHandlerOptions>(definition, 'rpc', rpcFields, config, problems);
   const source = builder.queueSource('classic');
   const contract = builder.contracts[0] as RpcContract | undefined;
   const reader = readerFor(contract?.response);

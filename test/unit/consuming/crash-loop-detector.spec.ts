@@ -1,9 +1,7 @@
 import { afterEach, beforeEach, expect, test, vi } from 'vitest';
 import { Delivery, type DeliveryChannel } from '../../../lib/consuming/channel/delivery.js';
-import {
-  CrashLoopDetector,
-  type SuspectActions,
-} from '../../../lib/consuming/pipeline/crash-loop-detector.js';
+import { CrashLoopDetector, type SuspectActions } from '../../../lib/consuming/stages/crash-loop-detector.js';
+import { Clock } from '../../../lib/primitives/clock.js';
 
 beforeEach(() => void vi.useFakeTimers());
 afterEach(() => void vi.useRealTimers());
@@ -17,7 +15,11 @@ function delivery(messageId: string, count: number, isMarked = false) {
 }
 
 /** Gives what the detector does with these deliveries, while no handler ends. */
-async function screen(deliveries: Delivery[], detector = new CrashLoopDetector(), copiesFail = false) {
+async function screen(
+  deliveries: Delivery[],
+  detector = new CrashLoopDetector(new Clock()),
+  copiesFail = false,
+) {
   const steps: string[] = [];
   const note = (step: string, { message }: Delivery) =>
     void steps.push(`${step} ${message.properties.messageId}`);
@@ -93,21 +95,21 @@ test.each<[string, Parameters<typeof delivery>[], string[]]>([
 });
 
 test('a count that this process saw come about is no suspicion, but is kept from the delivery limit', async () => {
-  const detector = new CrashLoopDetector();
+  const detector = new CrashLoopDetector(new Clock());
   for (const id of ['a', 'b']) detector.noteReturned(delivery(id, 1));
 
   expect(await screen([delivery('a', 6), delivery('b', 10)], detector)).toEqual(['pass a', 'copy b']);
 });
 
 test('a message that is blamed twice for a lost channel becomes a suspect', async () => {
-  const detector = new CrashLoopDetector();
+  const detector = new CrashLoopDetector(new Clock());
   for (const id of ['a', 'b', 'b']) detector.blame(delivery(id, 0), 'it blocked');
 
   expect(await screen([delivery('a', 1), delivery('b', 2)], detector)).toEqual(['pass a', 'mark b']);
 });
 
 test('duplicates of a blamed message do not shield each other', async () => {
-  const detector = new CrashLoopDetector();
+  const detector = new CrashLoopDetector(new Clock());
   const rounds: string[][] = [];
   for (let round = 0; round < 3; round++) {
     const twins = [delivery('a', 1, true), delivery('a', 1, true)];

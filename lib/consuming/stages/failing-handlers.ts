@@ -1,3 +1,16 @@
+import { Outcome } from '../../messages/outcome.js';
+import type { Timer } from '../../primitives/clock.js';
+import type { ConsumerStatus } from '../pipeline/consumer-status.js';
+import type { Stage, StageHost, Verdict } from '../pipeline/stage.js';
+import {
+  type Decision,
+  firstFailureAt,
+  outcomeOf,
+  spendsAttempt,
+  staysInPlace,
+  wantsAnotherAttempt,
+} from '../settlement/decision.js';
+import { MAX_HOLD_MS } from './hold-limit.js';
 import type { Channel } from '../../broker/port.js';
 import { failingFlagQueue } from '../../broker/topology/signal-queues.js';
 import type { MessageContext } from '../../messages/message.js';
@@ -7,56 +20,78 @@ import { ignore, MAX_DELAY_MS } from '../../primitives/waiting.js';
 import type { Handler } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import { delaysInUse } from '../handlers/retry-settings.js';
-import { MAX_POISON_ERROR_BYTES } from './copy.js';
+import { MAX_POISON_ERROR_BYTES } from '../settlement/copy.js';
+import type { SettlementDeps } from '../settlement/settlement-deps.js';
 import { type FailedAttempt, FailureStreak } from './failure-streak.js';
-import type { SettlementDeps } from './settlement-deps.js';
-
-/** A handler that fails on every message, as when something that it depends on is down. */
-export interface FailingHandler {
-  readonly handler: string;
-  /** Its first failure since its last success, as an ISO 8601 time. */
-  readonly since: string;
-  /** The text of its latest failure. */
-  readonly error: string;
-}
 
 interface Outage {
   readonly queue: string;
   /** Ends the outage when the handler gets no more messages, since another instance has taken them. */
-  readonly lapse: NodeJS.Timeout;
-  error: string;
+  readonly lapse: Timer;
+  readonly error: string;
 }
 
 /** An outage lapses this long after a retry should have come. */
 const LAPSE_MS = 900_000;
+/** How long after its first failure a message may keep its last attempt. */
+const MAX_OUTAGE_MS = 6 * 3_600_000;
+/** The same for a message that holds up others, and may be merely the second bad one in a row. */
+const MAX_DOUBTFUL_OUTAGE_MS = 3_600_000;
 
-/** Knows which of a queue's handlers are failing, and tells the log, the monitor and the broker. */
-export class FailingHandlers {
+/**
+ * Tells a handler that fails on every message from bad messages, and lets the messages of such an outage keep their last
+ * attempt. It tells the log, the monitor and the broker.
+ */
+export class FailingHandlers implements Stage {
+  static for({ plan, deps, isPulled }: StageHost): Stage | undefined {
+    return isPulled ? undefined : new FailingHandlers(plan, deps);
+  }
+
   private readonly streaks = new Map<Handler, FailureStreak>();
   private readonly outages = new Map<Handler, Outage>();
   private readonly flag: FailingFlag;
-  private isStopped: boolean = false;
+  /** While the consumer is paused, nothing is reported as failing. */
+  private isPaused: boolean = false;
 
-  constructor(
+  private constructor(
     private readonly plan: QueuePlan,
     private readonly deps: SettlementDeps,
   ) {
     this.flag = new FailingFlag(plan, deps);
   }
 
-  includes(handler: Handler): boolean {
-    return this.outages.has(handler);
+  appliesTo({ kind }: Handler): boolean {
+    return kind !== 'rpc';
   }
 
-  get isEmpty(): boolean {
-    return this.outages.size === 0;
+  review(verdict: Verdict): void {
+    const { delivery, handler, ctx, result } = verdict;
+    const isCounted = spendsAttempt(result);
+    if (!isCounted && (result instanceof Outcome || !wantsAnotherAttempt(result))) return;
+    const outcome = outcomeOf(result);
+    const now = this.deps.clock.delays().now();
+    const { retry } = handler.settings;
+    const isInPlace = staysInPlace(outcome, { queueKind: this.plan.queueKind, isPulled: false });
+    const isLastInPlace = isInPlace && isCounted && delivery.attemptsUsed + 1 >= retry.maxAttempts;
+    const error = result instanceof Outcome ? 'the handler asked for another attempt' : result.error;
+    // A postponed message has not failed, but the one that it waits for may be held up by an outage.
+    if (outcome.options.awaits) verdict.outageAt = this.outages.size > 0 ? now : undefined;
+    else verdict.outageAt = this.failed(handler, { delivery, ctx, error, isLastInPlace }, now);
+    // A call that began before the dependency was back can fail after another has succeeded. So the failure that
+    // follows one in an outage is excused too.
+    const isExcused = verdict.outageAt !== undefined || delivery.failures?.outageAt !== undefined;
+    if (!isCounted || !isExcused || !retry.outlastsOutages) return;
+    const limitMs = isInPlace ? this.limitInPlace(handler, error) : MAX_OUTAGE_MS;
+    verdict.keepsLastAttempt ||= now - firstFailureAt(delivery, now) < limitMs;
   }
 
-  list(): FailingHandler[] {
-    return [...this.outages].map(([handler, { error }]) => {
-      const since = new Date(this.streakOf(handler).since).toISOString();
-      return { handler: handler.name, since, error };
-    });
+  decided(verdict: Verdict, decision: Decision): void {
+    const { kind } = decision;
+    // The line that says that the handler is failing stands for its retries.
+    if (kind === 'retry' || kind === 'republish' || kind === 'requeue')
+      verdict.isLogged ||= this.outages.has(verdict.handler);
+    if (kind === 'poison' && decision.reason === 'attempts-exhausted')
+      this.streakOf(verdict.handler).parked++;
   }
 
   succeeded(handler: Handler, ctx: MessageContext): void {
@@ -64,49 +99,63 @@ export class FailingHandlers {
     this.streakOf(handler).succeeded(ctx, this.deps.clock.delays().now());
   }
 
+  status(): Partial<ConsumerStatus> | undefined {
+    const failing = [...this.outages].map(([handler, { error }]) => {
+      const since = new Date(this.streakOf(handler).since).toISOString();
+      return { handler: handler.name, since, error };
+    });
+    return failing.length > 0 ? { failing } : undefined;
+  }
+
+  resumed(): void {
+    this.isPaused = false;
+  }
+
+  paused(): void {
+    this.isPaused = true;
+    for (const handler of this.outages.keys()) this.forget(handler);
+  }
+
   /**
    * Gives the time at which the handler was last known to be failing, unless it has succeeded since. The message brings
    * that time from other instances, so one that has just started or gets few messages need not find out by itself.
    */
-  failed(handler: Handler, attempt: FailedAttempt): number | undefined {
-    const now = this.deps.clock.delays().now();
+  private failed(handler: Handler, attempt: FailedAttempt, now: number): number | undefined {
     const streak = this.streakOf(handler);
     const showsOutage = streak.failed(attempt, now);
-    if (!showsOutage && !this.includes(handler)) {
+    if (!showsOutage && !this.outages.has(handler)) {
       const told = attempt.delivery.failures?.outageAt;
       return told !== undefined && told > streak.succeededAt ? Math.min(told, now) : undefined;
     }
     const error = this.deps.log.redactor.excerpt(errorText(attempt.error), MAX_POISON_ERROR_BYTES);
     // A timer or a channel that began in the attempt's async context would keep its message from being freed.
-    if (!this.isStopped)
-      cleanScope().runInAsyncScope(() => this.note(handler, attempt.delivery.queue, error));
+    if (!this.isPaused) cleanScope().runInAsyncScope(() => this.note(handler, attempt.delivery.queue, error));
     return now;
   }
 
-  /** While the consumer is stopped, nothing is reported as failing. */
-  setStopped(isStopped: boolean): void {
-    this.isStopped = isStopped;
-    if (isStopped) for (const handler of this.outages.keys()) this.forget(handler);
+  private limitInPlace(handler: Handler, error: unknown): number {
+    // A queue that goes with its consumer cannot take a message back, so the consumer timeout must not be reached.
+    if (this.plan.goesWhenUnused) return MAX_HOLD_MS;
+    return this.streakOf(handler).isDoubtful(error) ? MAX_DOUBTFUL_OUTAGE_MS : MAX_OUTAGE_MS;
   }
 
-  streakOf(handler: Handler): FailureStreak {
+  private streakOf(handler: Handler): FailureStreak {
     let streak = this.streaks.get(handler);
-    if (!streak) this.streaks.set(handler, (streak = new FailureStreak(this.plan.prefetch)));
+    if (!streak) this.streaks.set(handler, (streak = new FailureStreak(this.plan.prefetch, this.deps.clock)));
     return streak;
   }
 
   private note(handler: Handler, queue: string, error: string): void {
     this.flag.raise();
-    const outage = this.outages.get(handler);
-    if (outage) {
-      outage.error = error;
-      outage.lapse.refresh();
-      return;
-    }
     const { retry, timeoutMs } = handler.settings;
     const quietMs = Math.min(Math.max(0, ...delaysInUse(retry)) + timeoutMs + LAPSE_MS, MAX_DELAY_MS);
-    const lapse = setTimeout(() => this.end(handler, 'it gets no more messages that fail'), quietMs).unref();
-    this.outages.set(handler, { queue, lapse, error });
+    const earlier = this.outages.get(handler);
+    earlier?.lapse.cancel();
+    const lapse = this.deps.clock.after(quietMs, () =>
+      this.end(handler, 'it gets no more messages that fail'),
+    );
+    this.outages.set(handler, { queue: earlier?.queue ?? queue, lapse: lapse.unref(), error });
+    if (earlier) return;
     const next = retry.outlastsOutages
       ? 'its messages keep their last attempt until one succeeds, for up to six hours'
       : 'its messages are parked when they reach the limit of its retry option';
@@ -133,7 +182,7 @@ export class FailingHandlers {
   }
 
   private forget(handler: Handler): void {
-    clearTimeout(this.outages.get(handler)?.lapse);
+    this.outages.get(handler)?.lapse.cancel();
     this.outages.delete(handler);
     if (this.outages.size === 0) this.flag.lower();
   }

@@ -1,13 +1,27 @@
-import { RpcError } from '../../primitives/errors.js';
+import { matchesError } from '../handlers/retry-settings.js';
 import { Outcome } from '../../messages/outcome.js';
+import { RpcError } from '../../primitives/errors.js';
 import type { Failure, Result } from '../handlers/handler.js';
-import { type CircuitBreakerSettings, matchesError } from '../handlers/outage-options.js';
+
+export interface CircuitBreakerOptions {
+  /** How many attempts must fail in a row to open it. Default 20. */
+  failures?: number;
+  /** How long it stays open before it probes. Default 30 000. */
+  cooldownMs?: number;
+  /** How many probes one message may fail before they spend its attempts. Default 100. */
+  maxProbes?: number;
+  /** Says whether an error means that the dependency is down. Default: every error and timeout does. */
+  when?: (error: any) => boolean;
+}
+
+export type CircuitBreakerSettings = Required<Omit<CircuitBreakerOptions, 'when'>> &
+  Pick<CircuitBreakerOptions, 'when'>;
 
 /** What a failure meant: it was only counted, it opened the breaker, its attempt began before that, or it was a probe's. */
 export type FailureEffect = 'counted' | 'opened' | 'late' | 'probe';
 
 /** The state of one queue's circuit breaker. It keeps no timer: its owner asks how long to wait. */
-export class CircuitBreaker {
+export class BreakerState {
   private failuresInARow: number = 0;
   /** Set while it is open. From this time on, one attempt at a time may try the dependency. */
   private probeAt: number | undefined;
@@ -72,5 +86,31 @@ export class CircuitBreaker {
     if (!wasOpen && ++this.failuresInARow < Math.min(limit, settings.failures)) return 'counted';
     this.probeAt = this.now() + settings.cooldownMs;
     return wasOpen ? 'probe' : 'opened';
+  }
+}
+
+const MAX_PROBES_IN_A_ROUND = 32;
+/** A real outage fails every probe, so the search ends, and one probe in each cooldown remains. */
+const MAX_EXTRA_PROBES = 500;
+
+/**
+ * A run of bad messages opens a breaker as an outage does, and only a good message tells the two apart. So each round
+ * of probes may try twice as many messages as the last, as long as they are ones that no probe has tried.
+ */
+export class ProbeSearch {
+  private roundSize: number = 1;
+  private triedInRound: number = 0;
+  private extraProbes: number = 0;
+
+  /** A probe has failed. Gives whether the next one follows at once, instead of after a cooldown. */
+  goesOn(wasFirstProbeOfMessage: boolean): boolean {
+    const hasRoom = ++this.triedInRound < this.roundSize && this.extraProbes < MAX_EXTRA_PROBES;
+    if (hasRoom && wasFirstProbeOfMessage) {
+      this.extraProbes++;
+      return true;
+    }
+    this.triedInRound = 0;
+    this.roundSize = Math.min(2 * this.roundSize, MAX_PROBES_IN_A_ROUND);
+    return false;
   }
 }

@@ -1,15 +1,14 @@
-import { performance } from 'node:perf_hooks';
-import { setTimeout as sleep } from 'node:timers/promises';
+import type { Timer } from '../../primitives/clock.js';
+import type { Role, StageHost } from '../pipeline/stage.js';
 import { isBrokerReply } from '../../broker/broker-reply.js';
 import type { RawConnection } from '../../broker/port.js';
 import { LONGEST_PAUSE_MS } from '../../broker/topology/kept-queue.js';
 import { orderLockQueue, standbyQueue } from '../../broker/topology/order-queues.js';
 import { isTransient } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
-import { ignore, within } from '../../primitives/waiting.js';
+import { ignore } from '../../primitives/waiting.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
-import type { Pipeline } from '../pipeline/pipeline.js';
 import { LOOK_MS, Standby } from './standby.js';
 
 /** The broker removes the consumer of a closed channel a moment after it has answered the close. */
@@ -25,35 +24,30 @@ const LINGER_MS = 60_000;
  * The right of one instance to consume from an `orderBy` queue. An instance takes the role when the queue has no
  * consumer and the lock is free. It gives the role up only when all that it held is back in the queue.
  */
-export class ActiveRole {
+export class ActiveRole implements Role {
   /** From finding the role taken until this instance gets it or stops asking. */
-  isStandingBy: boolean = false;
+  private isStandingBy: boolean = false;
   private readonly lock: OrderLock;
   private standby: Standby | undefined;
   /** Claims and resignations run one after another. */
   private steps: Promise<unknown> = Promise.resolve();
   /** Counts claims and resignations, so that a resignation that had to wait can see that it is out of date. */
   private turn: number = 0;
-  private rivalTimer: NodeJS.Timeout | undefined;
-  private lingerTimer: NodeJS.Timeout | undefined;
+  private rivalTimer: Timer | undefined;
+  private lingerTimer: Timer | undefined;
   /** How many looks in a row found a second consumer. */
   private rivalLooks: number = 0;
   private lostAt: number = -Infinity;
   private isActive: boolean = false;
 
-  /** `reattach` makes the subscription give back what it holds, and claim the role again. */
-  constructor(
-    private readonly pipeline: Pipeline,
-    private readonly reattach: () => void,
-  ) {
-    this.lock = new OrderLock(pipeline.plan, pipeline.deps);
+  constructor(private readonly host: StageHost) {
+    this.lock = new OrderLock(host.plan, host.deps);
   }
 
-  /** Resolves with whether this instance may attach. */
   claim(): Promise<boolean> {
     this.nextTurn();
     return this.inTurn(async () => {
-      const { plan, deps } = this.pipeline;
+      const { plan, deps } = this.host;
       if (this.isActive && this.lock.isHeld && this.rivalLooks === 0) return true;
       await deps.topology.ensure(plan.declarations);
       // Counting first spares the broker's log a refused lock. Counting last leaves the least time for a newcomer.
@@ -61,21 +55,19 @@ export class ActiveRole {
     });
   }
 
-  /** The subscription has attached. */
   assume(): void {
-    const { plan, deps } = this.pipeline;
+    const { plan, deps } = this.host;
     if (this.isStandingBy) deps.log.info(`${plan.names.join(', ')} is now active on queue "${plan.queue}"`);
     this.isStandingBy = false;
     this.isActive = true;
     this.rivalLooks = 0;
-    clearInterval(this.rivalTimer);
+    this.rivalTimer?.cancel();
     if (!plan.hasSingleActiveConsumer)
-      this.rivalTimer = setInterval(() => this.lookForRival(), LOOK_MS).unref();
+      this.rivalTimer = deps.clock.every(LOOK_MS, () => this.lookForRival()).unref();
   }
 
-  /** Calls `reattach` once the role is free. Gives the function that ends the wait. */
   standBy(): () => void {
-    const { plan, deps, limiter } = this.pipeline;
+    const { plan, deps, limiter } = this.host;
     if (!this.isStandingBy)
       deps.log.info(
         `${plan.names.join(', ')} stands by, since another instance is active on queue "${plan.queue}"`,
@@ -84,8 +76,8 @@ export class ActiveRole {
     const standby = (this.standby = new Standby(plan.queue, deps, {
       countConsumers: () => this.countConsumers(),
       comesFirst: () =>
-        this.lock.isOnBroker && (limiter.holdsKeys || performance.now() - this.lostAt < COMEBACK_MS),
-      vacant: this.reattach,
+        this.lock.isOnBroker && (limiter.holdsKeys || deps.clock.elapsed() - this.lostAt < COMEBACK_MS),
+      vacant: () => this.host.consumer?.reattach(),
     }));
     standby.start();
     return () => {
@@ -100,17 +92,17 @@ export class ActiveRole {
     return (await this.standby?.look(true)) ?? false;
   }
 
-  /** The subscription has no channel left. A call that was aborted keeps the role until it returns, as it keeps its key. */
+  /** A call that was aborted keeps the role until it returns, as it keeps its key. */
   resign(): void {
-    const { deps, limiter } = this.pipeline;
+    const { deps, limiter } = this.host;
     const turn = this.nextTurn();
-    const giveUpAt = performance.now() + deps.shutdownTimeoutMs;
-    clearInterval(this.rivalTimer);
-    if (this.isActive && !this.lock.isHeld) this.lostAt = performance.now();
+    const giveUpAt = deps.clock.elapsed() + deps.shutdownTimeoutMs;
+    this.rivalTimer?.cancel();
+    if (this.isActive && !this.lock.isHeld) this.lostAt = deps.clock.elapsed();
     const check = (): void => {
       if (turn !== this.turn) return;
-      if (this.lock.isHeld && limiter.holdsKeys && performance.now() < giveUpAt)
-        return void setTimeout(check, CALL_CHECK_MS).unref();
+      if (this.lock.isHeld && limiter.holdsKeys && deps.clock.elapsed() < giveUpAt)
+        return void deps.clock.after(CALL_CHECK_MS, check).unref();
       void this.inTurn(() => this.handOver());
     };
     check();
@@ -118,26 +110,25 @@ export class ActiveRole {
 
   /** Like `resign`, but keeps the role for the first minute of an outage. */
   linger(): void {
-    clearTimeout(this.lingerTimer);
-    this.lingerTimer = setTimeout(() => this.resign(), LINGER_MS).unref();
+    this.lingerTimer?.cancel();
+    this.lingerTimer = this.host.deps.clock.after(LINGER_MS, () => this.resign()).unref();
   }
 
   stopLingering(): void {
     if (this.lingerTimer) this.resign();
   }
 
-  /** Waits briefly for a resignation that is under way. */
   async whenResigned(): Promise<void> {
-    await within(this.steps, MAX_RESIGN_MS, ignore);
+    await this.host.deps.clock.within(this.steps, MAX_RESIGN_MS, ignore);
   }
 
   private async handOver(): Promise<void> {
-    const { plan, deps, limiter } = this.pipeline;
+    const { plan, deps, limiter } = this.host;
     const isClean = this.isActive && this.lock.isHeld && this.rivalLooks === 0;
     this.isActive = false;
     for (let looks = 0; isClean && looks < DEPARTURE.looks; looks++) {
       if (await this.isVacant().catch(() => true)) break;
-      await sleep(DEPARTURE.pauseMs);
+      await deps.clock.sleep(DEPARTURE.pauseMs);
     }
     await this.lock.release();
     if (!isClean || !this.lock.isOnBroker || limiter.holdsKeys) return;
@@ -151,7 +142,7 @@ export class ActiveRole {
     this.countConsumers().then((count) => {
       if (turn !== this.turn) return;
       this.rivalLooks = count > 1 ? this.rivalLooks + 1 : 0;
-      if (this.rivalLooks === 2) this.reattach();
+      if (this.rivalLooks === 2) this.host.consumer?.reattach();
     }, ignore);
   }
 
@@ -160,7 +151,7 @@ export class ActiveRole {
   }
 
   private async countConsumers(): Promise<number> {
-    const { plan, deps } = this.pipeline;
+    const { plan, deps } = this.host;
     try {
       return (await deps.topology.checkQueue(plan.queue)).consumerCount;
     } catch (error) {
@@ -171,7 +162,7 @@ export class ActiveRole {
   }
 
   private nextTurn(): number {
-    clearTimeout(this.lingerTimer);
+    this.lingerTimer?.cancel();
     this.lingerTimer = undefined;
     return ++this.turn;
   }
@@ -196,12 +187,12 @@ class OrderLock {
   /** Whether the broker granted the exclusive queue when the lock was last taken. */
   isOnBroker: boolean = false;
   private takenOn: RawConnection | undefined;
-  private renewal: NodeJS.Timeout | undefined;
+  private renewal: Timer | undefined;
   private hasWarned: boolean = false;
 
   constructor(
     private readonly plan: QueuePlan,
-    private readonly deps: Pick<ConsumingDeps, 'connection' | 'topology' | 'log'>,
+    private readonly deps: Pick<ConsumingDeps, 'connection' | 'topology' | 'log' | 'clock'>,
   ) {}
 
   get isHeld(): boolean {
@@ -222,8 +213,8 @@ class OrderLock {
       // After a timeout the queue may exist, so the lock counts as held until it is released.
       this.isOnBroker = true;
       await topology.channels.lend((channel) => channel.declareQueue(orderLockQueue(queue)));
-      clearInterval(this.renewal);
-      this.renewal = setInterval(() => this.renew(), LONGEST_PAUSE_MS).unref();
+      this.renewal?.cancel();
+      this.renewal = this.deps.clock.every(LONGEST_PAUSE_MS, () => this.renew()).unref();
       return true;
     } catch (error) {
       if (isTransient(error) || isBrokerReply(error, 'channel-limit')) throw error;
@@ -238,7 +229,7 @@ class OrderLock {
   async release(): Promise<void> {
     const { takenOn, plan } = this;
     const { name } = orderLockQueue(plan.queue);
-    clearInterval(this.renewal);
+    this.renewal?.cancel();
     // A lock that stayed behind would keep every other instance out, so only the end of its connection ends the tries.
     for (let isFree = !this.isOnBroker; !isFree && this.isHeld;) {
       isFree = await this.deps.topology.channels
@@ -247,7 +238,7 @@ class OrderLock {
           () => true,
           (error: unknown) => !isTransient(error) && !isBrokerReply(error, 'channel-limit'),
         );
-      if (!isFree) await sleep(RETRY_MS, undefined, { ref: false });
+      if (!isFree) await new Promise<void>((wake) => void this.deps.clock.after(RETRY_MS, wake).unref());
     }
     this.takenOn = undefined;
     if (takenOn) holders.get(takenOn)?.delete(plan.queue);
@@ -256,10 +247,10 @@ class OrderLock {
   /** The lock has no consumer, so a policy with `expires` would delete it unless it is looked at. */
   private renew(): void {
     const { renewal } = this;
-    if (!this.isHeld) return clearInterval(renewal);
+    if (!this.isHeld) return renewal?.cancel();
     this.deps.topology.channels
       .lend((channel) => channel.checkQueue(orderLockQueue(this.plan.queue).name))
-      .catch((error: unknown) => isBrokerReply(error, 'missing', 'locked') && clearInterval(renewal));
+      .catch((error: unknown) => isBrokerReply(error, 'missing', 'locked') && renewal?.cancel());
   }
 
   private goOnWithout(error: unknown): true {

@@ -1,9 +1,9 @@
-import { performance } from 'node:perf_hooks';
+import type { Clock } from '../../primitives/clock.js';
 import { Header } from '../../messages/header-names.js';
 import type { MessageContext } from '../../messages/message.js';
 import { DeliveryContext } from '../channel/delivery-context.js';
 import { type Delivery, identityOf } from '../channel/delivery.js';
-import { isConnectionError } from './failure-details.js';
+import { isConnectionError } from '../settlement/failure-details.js';
 
 /** A handler is failing once this many different messages have failed since its last success. */
 const FAILING_MESSAGES = 10;
@@ -29,12 +29,15 @@ export class FailureStreak {
   private readonly messages = new Set<string>();
   /** Messages without an id can look alike, but each one on its first attempt is another. */
   private firstAttempts: number = 0;
-  /** These three are by `performance.now()`, which orders calls more finely. */
+  /** These three are by `clock.elapsed()`, which orders calls more finely. */
   private firstCallAt: number | undefined;
   private lastGoodCallAt: number = 0;
   private readonly firstFailedAt = new WeakMap<Delivery, number>();
 
-  constructor(private readonly prefetch: number) {}
+  constructor(
+    private readonly prefetch: number,
+    private readonly clock: Clock,
+  ) {}
 
   succeeded(ctx: MessageContext, now: number): void {
     this.succeededAt = now;
@@ -50,14 +53,14 @@ export class FailureStreak {
   /** Returns whether the failures so far show an outage. */
   failed(attempt: FailedAttempt, now: number): boolean {
     const { delivery, ctx } = attempt;
-    const callAt = DeliveryContext.startOf(ctx) ?? performance.now();
+    const callAt = DeliveryContext.startOf(ctx) ?? this.clock.elapsed();
     if (this.failures++ === 0) {
       this.since = now;
       this.firstCallAt = callAt;
     }
     if (this.messages.size < FAILING_MESSAGES) this.messages.add(identityOf(delivery));
     if (!this.firstFailedAt.has(delivery)) {
-      this.firstFailedAt.set(delivery, performance.now());
+      this.firstFailedAt.set(delivery, this.clock.elapsed());
       const isCopy = delivery.ownHeaders[Header.originalQueue] === delivery.queue;
       const mayHaveRun = isCopy || delivery.message.redelivered || delivery.attemptsUsed > 0;
       if (!mayHaveRun) this.firstAttempts++;

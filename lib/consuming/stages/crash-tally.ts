@@ -1,9 +1,8 @@
-import { ignore, within } from '../../primitives/waiting.js';
-import { hasCode } from '../../primitives/errors.js';
-import { crashTallyQueue } from '../../broker/topology/signal-queues.js';
-import { routeInto } from '../../broker/topology/side-queues.js';
-import type { Topology } from '../../broker/topology/topology.js';
 import type { Channel } from '../../broker/port.js';
+import { routeInto } from '../../broker/topology/side-queues.js';
+import { crashTallyQueue } from '../../broker/topology/signal-queues.js';
+import { hasCode } from '../../primitives/errors.js';
+import { ignore } from '../../primitives/waiting.js';
 import type { Delivery } from '../channel/delivery.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import type { SettlementDeps } from '../settlement/settlement-deps.js';
@@ -39,7 +38,7 @@ export class CrashTally {
 
   constructor(
     private readonly plan: QueuePlan,
-    private readonly deps: SettlementDeps & { readonly topology: Topology },
+    private readonly deps: SettlementDeps,
   ) {
     this.isRefused = plan.origin.mode !== 'assert';
   }
@@ -76,11 +75,13 @@ export class CrashTally {
     });
     const trial: Trial = { undecided: 0, waiting: [], token };
     // Handling the messages uncounted is better than keeping them waiting.
-    void within(token, 2 * QUICK_COPY_MS, () => undefined).then((taken) => {
-      // The crash that caused the first redelivery left no token.
-      const crashes = (trial.crashes = this.isRefused ? 'refused' : (taken?.earlier ?? 0) + 1);
-      for (const next of trial.waiting.splice(0)) next(crashes);
-    });
+    void this.deps.clock
+      .within(token, 2 * QUICK_COPY_MS, () => undefined)
+      .then((taken) => {
+        // The crash that caused the first redelivery left no token.
+        const crashes = (trial.crashes = this.isRefused ? 'refused' : (taken?.earlier ?? 0) + 1);
+        for (const next of trial.waiting.splice(0)) next(crashes);
+      });
     return trial;
   }
 

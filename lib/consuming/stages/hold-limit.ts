@@ -1,11 +1,14 @@
-import { performance } from 'node:perf_hooks';
+import type { ConsumerControl, Stage, StageHost, Verdict } from '../pipeline/stage.js';
+import type { Decision } from '../settlement/decision.js';
 import type { Clock } from '../../primitives/clock.js';
-import type { MessageContext } from '../../messages/message.js';
 import { DeliveryContext } from '../channel/delivery-context.js';
 import type { Delivery, DeliveryChannel } from '../channel/delivery.js';
 
 /** RabbitMQ's default consumer timeout is 30 minutes. A quorum queue counts each return, so they are kept few. */
 export const MAX_HOLD_MS = 25 * 60_000;
+/** Half of RabbitMQ's default consumer timeout. Deliveries that keep their place through an outage go back this often. */
+export const MAX_OUTAGE_HOLD_MS = 900_000;
+const WORN_DELIVERY_COUNT = 3;
 const SURVEY_EVERY_MS = 10_000;
 
 /** What one channel held when it was last looked at, and since when. */
@@ -20,20 +23,27 @@ interface Survey {
  * Keeps retries in place clear of the broker's consumer timeout. Before a message that is retried, or one that waits
  * behind it, has been held for too long, all go back to the queue together and are taken again in their order.
  */
-export class HoldLimit {
+export class HoldLimit implements Stage {
+  /** A queue that goes with its consumer cannot take its messages back. */
+  static for({ plan, deps, consumer }: StageHost): Stage | undefined {
+    return consumer && !plan.goesWhenUnused ? new HoldLimit(deps.clock, consumer) : undefined;
+  }
+
   private readonly surveys = new WeakMap<DeliveryChannel, Survey>();
 
-  constructor(
+  private constructor(
     private readonly clock: Clock,
-    private readonly reattach: () => void,
+    private readonly consumer: ConsumerControl,
   ) {}
 
-  /** The delivery's attempt has just ended, and its next is due in `delayMs`. */
-  waits({ consumerChannel, queue }: Delivery, delayMs: number, ctx: MessageContext): void {
+  decided({ delivery: { consumerChannel, queue }, ctx }: Verdict, decision: Decision): void {
+    if (decision.kind !== 'retry') return;
+    const { delayMs } = decision;
     // Only a broker with a longer consumer timeout allows such a delay.
     if (delayMs >= MAX_HOLD_MS) return;
     const now = this.clock.delays().now();
-    const attemptMs = performance.now() - (DeliveryContext.startOf(ctx) ?? performance.now());
+    const endedAt = this.clock.elapsed();
+    const attemptMs = endedAt - (DeliveryContext.startOf(ctx) ?? endedAt);
     const { oldestSince } = this.survey(consumerChannel, now, attemptMs);
     if (now - oldestSince + 2 * delayMs + attemptMs <= MAX_HOLD_MS) return;
     // The messages go back when this wait is over, so that the return does not cut it short.
@@ -41,7 +51,7 @@ export class HoldLimit {
       .delays(queue)
       .sleep(delayMs, consumerChannel.ending)
       .then(() => {
-        if (!consumerChannel.isEnding) this.reattach();
+        if (!consumerChannel.isEnding) this.consumer.reattach();
       });
   }
 
@@ -60,4 +70,12 @@ export class HoldLimit {
     this.surveys.set(channel, survey);
     return survey;
   }
+}
+
+/**
+ * A quorum queue counts each return of a message, and a high count costs the message its place or makes it the suspect
+ * of a crash. So an outage that comes and goes, or that one standby after another meets, does not send such a one back.
+ */
+export function isWorn({ deliveryCount }: Delivery): boolean {
+  return deliveryCount >= WORN_DELIVERY_COUNT;
 }

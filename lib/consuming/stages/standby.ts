@@ -1,9 +1,9 @@
-import { performance } from 'node:perf_hooks';
-import { ignore } from '../../primitives/waiting.js';
-import { isTransient } from '../../primitives/errors.js';
-import { standbyQueue } from '../../broker/topology/order-queues.js';
+import type { Timer } from '../../primitives/clock.js';
 import { isBrokerReply } from '../../broker/broker-reply.js';
 import type { Channel } from '../../broker/port.js';
+import { standbyQueue } from '../../broker/topology/order-queues.js';
+import { isTransient } from '../../primitives/errors.js';
+import { ignore } from '../../primitives/waiting.js';
 import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
 
 export const LOOK_MS = 1000;
@@ -30,14 +30,14 @@ export interface StandbyEvents {
  */
 export class Standby {
   private isOver: boolean = false;
-  private timer: NodeJS.Timeout | undefined;
+  private timer: Timer | undefined;
   private looks: number = 0;
   private vacantSince: number | undefined;
   private presence: Promise<Channel | undefined> | undefined;
 
   constructor(
     private readonly queue: string,
-    private readonly deps: Pick<ConsumingDeps, 'connection'>,
+    private readonly deps: Pick<ConsumingDeps, 'connection' | 'clock'>,
     private readonly events: StandbyEvents,
   ) {}
 
@@ -48,7 +48,7 @@ export class Standby {
 
   stop(): void {
     this.isOver = true;
-    clearTimeout(this.timer);
+    this.timer?.cancel();
     void this.presence?.then((channel) => channel?.close());
   }
 
@@ -60,7 +60,7 @@ export class Standby {
       .countConsumers()
       .catch((error: unknown) => (isTransient(error) ? NaN : 0));
     if (this.isOver) return false;
-    const now = performance.now();
+    const now = this.deps.clock.elapsed();
     this.vacantSince = count === 0 ? (this.vacantSince ?? now) : undefined;
     if (count === 0 && (skipsGrace || this.events.comesFirst() || now - this.vacantSince! >= GRACE_MS)) {
       this.stop();
@@ -74,25 +74,28 @@ export class Standby {
 
   /** The first looks come quickly, since the consumer that was seen may be one that is just ending. */
   private lookLater(): void {
-    const delayMs = Math.min(FIRST_LOOK_MS * 2 ** this.looks++, LOOK_MS) * (1 - Math.random() / 4);
-    clearTimeout(this.timer);
-    this.timer = setTimeout(() => void this.look(false), delayMs).unref();
+    const { clock } = this.deps;
+    const delayMs = Math.min(FIRST_LOOK_MS * 2 ** this.looks++, LOOK_MS) * (1 - clock.random() / 4);
+    this.timer?.cancel();
+    this.timer = clock.after(delayMs, () => void this.look(false)).unref();
   }
 
   /** Polling works without the standby queue, so an account that may not use it does not ask again. */
   private join(): void {
     if (this.presence) return;
     let isIn = false;
-    const leave = (): void => {
+    const forgetPresence = (): void => {
       if (this.presence === presence) this.presence = undefined;
     };
     const woken = (channel: Channel): void => {
-      leave();
+      forgetPresence();
       void channel.close();
       void this.look(true);
     };
     const enter = async (): Promise<Channel> => {
-      const channel = await this.deps.connection.openChannel('plain', { closed: () => isIn && leave() });
+      const channel = await this.deps.connection.openChannel('plain', {
+        closed: () => isIn && forgetPresence(),
+      });
       try {
         const { name } = await channel.declareQueue(standbyQueue(this.queue));
         await channel.consume({
@@ -109,7 +112,7 @@ export class Standby {
       }
     };
     const presence: Promise<Channel | undefined> = enter().catch((error: unknown) => {
-      if (isTransient(error) || isBrokerReply(error, 'missing', 'channel-limit')) leave();
+      if (isTransient(error) || isBrokerReply(error, 'missing', 'channel-limit')) forgetPresence();
       return undefined;
     });
     this.presence = presence;

@@ -1,5 +1,3 @@
-import type { FailingHandler } from '../settlement/failing-handlers.js';
-
 export interface ConsumerStatus {
   readonly queue: string;
   readonly handlers: readonly string[];
@@ -16,4 +14,13 @@ export interface ConsumerStatus {
   readonly stalled?: true;
   /** Set when it has a `circuitBreaker`. An open one does not make the consumer down. */
   readonly circuit?: 'open' | 'closed';
+}
+
+/** A handler that fails on every message, as when something that it depends on is down. */
+export interface FailingHandler {
+  readonly handler: string;
+  /** Its first failure since its last success, as an ISO 8601 time. */
+  readonly since: string;
+  /** The text of its latest failure. */
+  readonly error: string;
 }

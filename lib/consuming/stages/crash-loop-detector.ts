@@ -1,12 +1,12 @@
 import { Header } from '../../messages/header-names.js';
+import type { Clock } from '../../primitives/clock.js';
 import { WaitGroup } from '../../primitives/concurrency.js';
-import { ignore, sleep } from '../../primitives/waiting.js';
+import { ignore } from '../../primitives/waiting.js';
 import { type Delivery, MAX_DELIVERY_COUNT } from '../channel/delivery.js';
 import { countIn } from '../channel/message-history.js';
+import { MessageMemory } from '../pipeline/message-memory.js';
 import type { Settlement } from '../settlement/settlement.js';
 import type { Crashes, CrashTally } from './crash-tally.js';
-import { EventLoopWatch } from './event-loop-watch.js';
-import { MessageMemory } from './message-memory.js';
 
 /** What the detector can do with a delivery of one queue. */
 export interface SuspectActions {
@@ -48,7 +48,6 @@ const PAUSE_MS = 10;
  * stored in a further copy before each run.
  */
 export class CrashLoopDetector {
-  readonly eventLoop = new EventLoopWatch();
   /** The copies that are not confirmed yet. */
   private readonly replacing = new WaitGroup();
   /** How many copies have ever been started. */
@@ -61,6 +60,8 @@ export class CrashLoopDetector {
   private readonly returned = new MessageMemory<true>();
   /** Messages whose attempt seemed to cost the channel. Counting them here works for classic queues too. */
   private readonly blamed = new MessageMemory<{ readonly times: number; readonly cause: string }>();
+
+  constructor(private readonly clock: Clock) {}
 
   noteReturned(delivery: Delivery): void {
     this.returned.set(delivery, true);
@@ -141,7 +142,7 @@ export class CrashLoopDetector {
     if (delivery.ownHeaders[Header.crashCount] === undefined) return false;
     void this.replacing
       .whenZero()
-      .then(() => sleep(PAUSE_MS, delivery.consumerChannel.gone))
+      .then(() => this.clock.sleep(PAUSE_MS, delivery.consumerChannel.gone))
       .then(() => actions.proceed(delivery));
     return true;
   }
@@ -152,7 +153,7 @@ export class CrashLoopDetector {
       // A classic queue delivers a copy before it confirms it, and the original must be acked before the copy runs.
       await this.replacing.whenZero();
       const hasStrikes = this.suspects.some(({ strikes }) => strikes > 0);
-      await sleep(hasStrikes ? GATHER_MS : PAUSE_MS, first.delivery.consumerChannel.gone);
+      await this.clock.sleep(hasStrikes ? GATHER_MS : PAUSE_MS, first.delivery.consumerChannel.gone);
       await this.tryNext();
     }
     this.isTrying = false;
@@ -187,7 +188,7 @@ export class CrashLoopDetector {
     }
     if (blame) this.blamed.set(delivery, blame);
     // The acks of the replaced messages must leave before a run that may kill the process.
-    if (most > 0) await sleep(PAUSE_MS, delivery.consumerChannel.gone);
+    if (most > 0) await this.clock.sleep(PAUSE_MS, delivery.consumerChannel.gone);
     const decided = delivery.whenDecided();
     actions.proceed(delivery);
     await decided;
