@@ -1,8 +1,8 @@
 export type { AwaitableObservable } from './primitives/observables.js';
 export type { Codec } from './messages/codecs/codec.js';
-export type { LargeIntegers } from './messages/codecs/large-integers.js';
+export type { LargeIntegers } from './messages/codecs/json-text.js';
 export type { NestPattern } from './messages/codecs/nest-envelope.js';
-export type { Credentials, CredentialsProvider } from './broker/connection/credentials.js';
+export type { Credentials, CredentialsProvider } from './broker/connection/dialer.js';
 export type { AddressOptions } from './broker/connection/endpoints.js';
 export {
   type ConsumerHandle,
@@ -43,9 +43,9 @@ export {
   type RpcDefinition,
 } from './messages/contracts/contract.js';
 export type { QueueOptions } from './messages/contracts/queue-options.js';
-export type { InputOf, OutputOf, Schema } from './messages/contracts/schema.js';
+export type { InputOf, OutputOf, Schema } from './messages/contracts/contract.js';
 export type { VersionOptions } from './messages/contracts/versions.js';
-export type { CorrelationStrategy } from './messages/correlation.js';
+export type { CorrelationStrategy } from './messages/ids.js';
 export type {
   Envelope,
   HandlerAttempt,
@@ -55,7 +55,7 @@ export type {
   RabbitMiddleware,
 } from './messages/envelope.js';
 export { RabbitError, type RabbitErrorCode, type RemoteFailure, RpcError } from './primitives/errors.js';
-export type { PoisonReason } from './messages/header-names.js';
+export type { PoisonReason } from './messages/message.js';
 export { MessageContext, type MessageHeaders, type MessageProperties } from './messages/message.js';
 export {
   Outcome,
@@ -63,7 +63,7 @@ export {
   type RepublishOutcomeOptions,
   type RetryOutcomeOptions,
 } from './messages/outcome.js';
-export { shortId } from './messages/short-id.js';
+export { shortId } from './messages/ids.js';
 export { type RabbitArguments, switchToRabbit } from './nest/execution-context.js';
 export { Consumer, EventHandler, type HandlerDecorator, RpcHandler } from './nest/handler-decorators.js';
 export { MessageCtx, MessageHeader, MessagePayload } from './nest/execution-context.js';
@@ -82,7 +82,7 @@ export {
   InjectRabbitMonitor,
   InjectRpcClient,
 } from './nest/tokens.js';
-export type { ConnectionRole, RabbitActivity, RabbitNotice } from './messages/activity/notice.js';
+export type { ConnectionRole, RabbitActivity, RabbitNotice } from './messages/notices.js';
 export { type Backoff, type DelaySeries, exponential, linear } from './primitives/backoff.js';
 export type { Configurable } from './primitives/option-parser.js';
 export type { ParkedMessage } from './poison/parked-message.js';
@@ -124,7 +124,7 @@ export {
   RabbitMonitor,
   type RabbitProbe,
 } from './runtime/rabbit-monitor.js';
-export type { DeleteConditions } from './broker/topology/conditional-delete.js';
+export type { DeleteConditions } from './broker/topology/rabbit-admin.js';
 export type { DeclareMode, ExchangeOptions } from './broker/topology/declaration.js';
 export { RabbitAdmin, type TemporaryQueue } from './broker/topology/rabbit-admin.js';
 export type { BindingOptions, TopologyOptions } from './broker/topology/topology-options.js';

@@ -1,1 +1,1 @@
-export { protobuf, type ProtobufOptions } from './messages/protobuf/protobuf-schema.js';
+export { protobuf, type ProtobufOptions } from './messages/codecs/protobuf.js';

@@ -1,7 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import { cutToBytes, MAX_SHORT_BYTES } from '../primitives/logging/text.js';
-import { Header } from './header-names.js';
-import type { MessageHeaders, MessageProperties } from './message.js';
+import { Header, type MessageHeaders, type MessageProperties } from './message.js';
 import {
   hasUnreadHeaders,
   headerOf,

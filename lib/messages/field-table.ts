@@ -4,14 +4,15 @@ import type { OptionParser } from '../primitives/option-parser.js';
 import type { MessageHeaders } from './message.js';
 import {
   between,
+  checkLayout,
   type EncodedField,
   FIXED_BYTES,
   isEncodedField,
   NUMBER_TYPES,
   Tag,
   tagOfNumber,
-} from './wire/field-types.js';
-import { checkLayout, valueEnd } from './wire/table-layout.js';
+  valueEnd,
+} from './wire/table-layout.js';
 import { readValue } from './wire/table-reader.js';
 
 /** The largest header table that is written. amqplib, which encodes when the fast path is off, takes no more. */

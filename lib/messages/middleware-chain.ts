@@ -8,13 +8,12 @@ import type {
   RabbitMiddleware,
 } from './envelope.js';
 import { cloneTable } from './field-table.js';
-import type { WireMessage } from './message.js';
-import { inSafeOrder } from './middleware-order.js';
+import type { MessageContext, WireMessage } from './message.js';
 import { Outcome, uncalledOutcome } from './outcome.js';
 
 /** Passes a message through a list of hooks. It is synchronous for as long as the hooks are. */
 export type EnvelopeHooks<Info> = (message: WireMessage, info: Info) => Envelope | Promise<Envelope>;
-export type AroundHooks = (attempt: HandlerAttempt, work: () => Promise<unknown>) => Promise<unknown>;
+type AroundHooks = (attempt: HandlerAttempt, work: () => Promise<unknown>) => Promise<unknown>;
 export type MiddlewareClass = Exclude<MiddlewareSource, RabbitMiddleware>;
 
 type Hook<Info> = (envelope: Envelope, info: Info) => ReturnType<NonNullable<RabbitMiddleware['outgoing']>>;
@@ -151,5 +150,67 @@ function enclose(
         );
       }),
     (error: unknown) => afterWork(() => Promise.reject(error)),
+  );
+}
+
+/** What a shipped middleware does to an outgoing message, in the only order that is safe. */
+type Stage = 'label' | 'encrypt' | 'store';
+
+const STAGE = Symbol.for('nestjs-warren:stage');
+type Marked = { readonly outgoing?: { [STAGE]?: Stage } };
+
+/** The mark is on the `outgoing` hook, so that it survives in an object or a provider that borrows the hook. */
+export function atStage(stage: Stage, middleware: RabbitMiddleware): RabbitMiddleware {
+  (middleware as Marked).outgoing![STAGE] = stage;
+  return middleware;
+}
+
+/**
+ * The order of the `outgoing` hooks. Headers are set before `encrypt` binds them, and a body is stored only after it
+ * was encrypted. Every other middleware keeps its place, since the order is part of the stored messages' format.
+ */
+function inSafeOrder(list: readonly RabbitMiddleware[]): readonly RabbitMiddleware[] {
+  const stages = list.map((middleware) => (middleware as Marked).outgoing?.[STAGE]);
+  const [first, last] = [stages.indexOf('encrypt'), stages.lastIndexOf('encrypt')];
+  if (first < 0) return list;
+  const placeOf = (at: number): number => {
+    if (stages[at] === 'label') return Math.min(at, first - 0.5);
+    return stages[at] === 'store' ? Math.max(at, last + 0.5) : at;
+  };
+  return [...list.keys()].sort((a, b) => placeOf(a) - placeOf(b)).map((at) => list[at]!);
+}
+
+/** A value that middleware has put in an attempt's async context. A guard that starts a store of its own can drop it. */
+interface CarriedValue {
+  isLost(): boolean;
+  /** Calls `next` in a context that has the value again, and returns what `next` returns. */
+  restore(next: () => Promise<unknown>): unknown;
+}
+
+const CARRIED = Symbol.for('nestjs-warren:carried-values');
+type Carrier = { [CARRIED]?: Map<object, CarriedValue> };
+
+/** Replaces what `owner` had put there, as on an earlier attempt. */
+export function carry(ctx: MessageContext, owner: object, value: CarriedValue): void {
+  const carrier = ctx as Carrier;
+  if (!carrier[CARRIED]) Object.defineProperty(carrier, CARRIED, { value: new Map() });
+  carrier[CARRIED]!.set(owner, value);
+}
+
+/** Gives `undefined`, without calling `next`, when no value is lost. Otherwise gives what `next` does, with them all restored. */
+export function restoreLost(ctx: MessageContext, next: () => Promise<unknown>): Promise<unknown> | undefined {
+  const carried = (ctx as Carrier)[CARRIED];
+  const lost = carried && [...carried.values()].filter((value) => value.isLost());
+  if (!lost?.length) return undefined;
+  let started: Promise<unknown> | undefined;
+  const enter = (at: number): Promise<unknown> => {
+    if (at === lost.length) return (started ??= next());
+    const entered = new Promise((resolve) => resolve(lost[at]!.restore(() => enter(at + 1))));
+    entered.catch(ignore);
+    return entered;
+  };
+  // The result must stand even if the user's function forgets to return it.
+  return enter(0).then(
+    () => started ?? Promise.reject(new Error('the run function of propagate did not call next()')),
   );
 }

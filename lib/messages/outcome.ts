@@ -1,4 +1,5 @@
-import { brand, RabbitError } from '../primitives/errors.js';
+import { brand } from '../primitives/both-builds.js';
+import { RabbitError } from '../primitives/errors.js';
 import { MAX_DELAY_MS } from '../primitives/waiting.js';
 import { isPlainObject, tableBytes } from './field-table.js';
 import type { MessageHeaders } from './message.js';

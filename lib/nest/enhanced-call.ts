@@ -2,8 +2,8 @@ import { type ExceptionFilter, type ExecutionContext, ForbiddenException, type T
 import { FILTER_CATCH_EXCEPTIONS } from '@nestjs/common/constants.js';
 import { isObservable, lastValueFrom } from 'rxjs';
 import { isValues } from '../consuming/handlers/values.js';
-import { restoreLost } from '../messages/carried-values.js';
 import type { MessageContext } from '../messages/message.js';
+import { restoreLost } from '../messages/middleware-chain.js';
 import { Outcome } from '../messages/outcome.js';
 import { valuesInPresentContext } from '../primitives/async-context.js';
 import { DeniedError, RpcError, UnreadableError } from '../primitives/errors.js';

@@ -11,8 +11,8 @@ import {
 import { ModulesContainer } from '@nestjs/core';
 import { type TopologyOptions, topologyParser } from '../broker/topology/topology-options.js';
 import { statedOptions } from '../consuming/handlers/handler-builder.js';
-import { sharedByBuilds } from '../messages/both-builds.js';
-import type { CurrentMessage } from '../messages/correlation.js';
+import type { CurrentMessage } from '../messages/ids.js';
+import { sharedByBuilds } from '../primitives/both-builds.js';
 import { configError } from '../primitives/errors.js';
 import { fields, isObject, name, type OptionParser } from '../primitives/option-parser.js';
 import type { Environment } from '../runtime/assembly.js';

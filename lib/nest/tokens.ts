@@ -1,8 +1,8 @@
 import { type ExistingProvider, Inject, type InjectionToken } from '@nestjs/common';
 import { RabbitAdmin } from '../broker/topology/rabbit-admin.js';
 import { Consumers } from '../consuming/consumers.js';
-import { sharedByBuilds } from '../messages/both-builds.js';
 import { PoisonQueues } from '../poison/poison-queues.js';
+import { sharedByBuilds } from '../primitives/both-builds.js';
 import { Publisher } from '../publishing/publisher.js';
 import { RpcClient } from '../rpc/client/rpc-client.js';
 import { RabbitMonitor } from '../runtime/rabbit-monitor.js';

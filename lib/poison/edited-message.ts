@@ -1,4 +1,4 @@
-import { isKombuCompression } from '../messages/codecs/content-encoding.js';
+import { isKombuCompression } from '../messages/codecs/encodings.js';
 import { cloneTable, MAX_TABLE_BYTES, tableBytes } from '../messages/field-table.js';
 import { refusal } from '../primitives/errors.js';
 import { MASK } from '../primitives/logging/secret-values.js';

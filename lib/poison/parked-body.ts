@@ -1,6 +1,11 @@
 import { isUtf8 } from 'node:buffer';
-import { decompress, decompressByHeader } from '../messages/codecs/content-encoding.js';
-import { charsetOf, decodeText, isCharset } from '../messages/codecs/text-body.js';
+import {
+  charsetOf,
+  decodeText,
+  decompress,
+  decompressByHeader,
+  isCharset,
+} from '../messages/codecs/encodings.js';
 import type { MessageProperties } from '../messages/message.js';
 import type { ParkedMessage } from './parked-message.js';
 

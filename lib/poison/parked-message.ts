@@ -2,8 +2,12 @@ import { createHash } from 'node:crypto';
 import { republishable } from '../consuming/settlement/copy.js';
 import { exactHeaders } from '../messages/exact-properties.js';
 import { isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../messages/field-table.js';
-import { Header } from '../messages/header-names.js';
-import type { MessageHeaders, MessageProperties, WireMessage } from '../messages/message.js';
+import {
+  Header,
+  type MessageHeaders,
+  type MessageProperties,
+  type WireMessage,
+} from '../messages/message.js';
 import { withHeaders } from '../messages/received-properties.js';
 import { BUILT_IN_REDACTOR, type Redactor } from '../primitives/logging/redactor.js';
 import { isObject } from '../primitives/option-parser.js';

@@ -1,5 +1,5 @@
-import type { ChannelLender } from '../broker/connection/channel-lender.js';
 import type { Connection } from '../broker/connection/connection.js';
+import type { ChannelLender } from '../broker/connection/lenders.js';
 import type { QueueStatus } from '../broker/port.js';
 import type { DeclareMode } from '../broker/topology/declaration.js';
 import {

@@ -1,5 +1,5 @@
 import { isReplayQueueOf, replayRoute } from '../consuming/handlers/queue-plan.js';
-import { Header } from '../messages/header-names.js';
+import { Header } from '../messages/message.js';
 import type { Clock } from '../primitives/clock.js';
 import { hasCode, RabbitError } from '../primitives/errors.js';
 import { type Operation, QUICK_LOOK } from './operation.js';

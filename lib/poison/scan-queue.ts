@@ -1,7 +1,6 @@
 import { isBrokerReply } from '../broker/broker-reply.js';
-import { UnwordedRefusal } from '../broker/topology/long-names.js';
-import { Header } from '../messages/header-names.js';
-import type { IncomingMessage } from '../messages/message.js';
+import { UnwordedRefusal } from '../broker/topology/risky-operations.js';
+import { Header, type IncomingMessage } from '../messages/message.js';
 import { WaitGroup } from '../primitives/concurrency.js';
 import { isTransient, RabbitError } from '../primitives/errors.js';
 import { fitsShort } from '../primitives/logging/text.js';

@@ -1,3 +1,5 @@
+import { brand } from './both-builds.js';
+
 export type RabbitErrorCode =
   | 'CONFIG'
   | 'ACCESS_REFUSED'
@@ -109,19 +111,4 @@ export class HeadersTooLargeError extends RabbitError {
 export function configError(problems: readonly string[]): RabbitError {
   const list = problems.map((problem) => `\n  - ${problem}`).join('');
   return new RabbitError('CONFIG', `The RabbitMQ configuration cannot be used:${list}`);
-}
-
-/**
- * Makes `instanceof` hold across the ESM and CommonJS builds, which can both load in one process.
- * Subclasses keep the ordinary check.
- */
-export function brand(type: { readonly prototype: object }, name: string): void {
-  const mark = Symbol.for(`nestjs-warren:${name}`);
-  Object.defineProperty(type.prototype, mark, { value: true });
-  Object.defineProperty(type, Symbol.hasInstance, {
-    value(this: unknown, value: unknown): boolean {
-      if (this !== type) return Function.prototype[Symbol.hasInstance].call(this, value);
-      return typeof value === 'object' && value !== null && mark in value;
-    },
-  });
 }

@@ -1,5 +1,5 @@
 import { isBrokerReply } from '../broker/broker-reply.js';
-import { isOutOfChannels } from '../broker/connection/channel-shortage.js';
+import { isOutOfChannels } from '../broker/connection/connection.js';
 import type { Declaration } from '../broker/topology/declaration.js';
 import type { EventContract, QueueContract } from '../messages/contracts/contract.js';
 import { describeRoute, type WireMessage } from '../messages/message.js';

@@ -1,4 +1,4 @@
-import type { TemporaryConnections } from '../broker/connection/temporary-connections.js';
+import type { TemporaryConnections } from '../broker/connection/lenders.js';
 import { Sender } from '../publishing/sending/sender.js';
 import { RequestMultiplexer, type RpcClientDeps } from './client/request-multiplexer.js';
 import { ControlChannel } from './server/open-call.js';

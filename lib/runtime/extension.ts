@@ -1,18 +1,17 @@
-import type { StageClass } from '../consuming/pipeline/stage.js';
-import type { Topology } from '../broker/topology/topology.js';
-import type { StoredEnvelopes } from '../publishing/stored-envelopes.js';
 import type { Connection } from '../broker/connection/connection.js';
 import type { Declaration } from '../broker/topology/declaration.js';
 import type { RabbitAdmin } from '../broker/topology/rabbit-admin.js';
+import type { Topology } from '../broker/topology/topology.js';
 import type { Consumers } from '../consuming/consumers.js';
 import type { InboxFactory } from '../consuming/handlers/inbox-option.js';
 import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
-import type { Notify } from '../messages/activity/notice.js';
+import type { StageClass } from '../consuming/pipeline/stage.js';
 import type { Instrumentation } from '../messages/instrumentation.js';
+import type { Notify } from '../messages/notices.js';
 import type { PoisonQueues } from '../poison/poison-queues.js';
 import type { Clock } from '../primitives/clock.js';
 import type { Log } from '../primitives/logging/log.js';
-import type { FindTransaction } from '../publishing/stored-envelopes.js';
+import type { FindTransaction, StoredEnvelopes } from '../publishing/stored-envelopes.js';
 import type { HealthContribution, RabbitMonitor } from './rabbit-monitor.js';
 import type { Settings } from './settings.js';
 

@@ -1,4 +1,4 @@
-import type { ConnectionRole, Notify } from '../messages/activity/notice.js';
+import type { ConnectionRole, Notify } from '../messages/notices.js';
 import type { Log } from '../primitives/logging/log.js';
 
 /** Logs what happens to the connections. A long outage gives one line for each cause, not for each try. */

@@ -2,8 +2,7 @@ import type { Observable } from 'rxjs';
 import type { Connection } from '../broker/connection/connection.js';
 import type { ConsumerStatus } from '../consuming/pipeline/consumer-status.js';
 import type { SubscriptionRegistry } from '../consuming/subscriptions/subscription-registry.js';
-import type { NoticeBoard } from '../messages/activity/notice-board.js';
-import type { ConnectionRole, RabbitActivity, RabbitNotice } from '../messages/activity/notice.js';
+import type { ConnectionRole, NoticeBoard, RabbitActivity, RabbitNotice } from '../messages/notices.js';
 
 export interface RabbitHealth {
   readonly status: 'up' | 'down';

@@ -1,10 +1,10 @@
-import { addStages } from '../consuming/stages/stages.js';
-import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
-import { errorText } from '../primitives/logging/text.js';
-import { configError } from '../primitives/errors.js';
-import { ignore } from '../primitives/waiting.js';
-import { planTopology } from '../broker/topology/plan.js';
+import { planTopology } from '../broker/topology/declaration.js';
 import { topologyDeclarations, type TopologyOptions } from '../broker/topology/topology-options.js';
+import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
+import { addStages } from '../consuming/stages/stages.js';
+import { configError } from '../primitives/errors.js';
+import { errorText } from '../primitives/logging/text.js';
+import { ignore } from '../primitives/waiting.js';
 import { Assembly } from './assembly.js';
 import type { Extension, ExtensionHost } from './extension.js';
 import { describeHandler, type DiscoveredHandler, planHandlers } from './handler-plan.js';

@@ -1,6 +1,5 @@
 import type { ConnectionOptions as TlsOptions } from 'node:tls';
-import type { CredentialsProvider } from '../broker/connection/credentials.js';
-import type { DialSettings } from '../broker/connection/dialer.js';
+import type { CredentialsProvider, DialSettings } from '../broker/connection/dialer.js';
 import { type AddressOptions, parseEndpoints, urlsAsText } from '../broker/connection/endpoints.js';
 import type { DeclareMode } from '../broker/topology/declaration.js';
 import { type TopologyOptions, topologyParser } from '../broker/topology/topology-options.js';
@@ -9,10 +8,10 @@ import type { ConsumerDefaults, ConsumerOptions } from '../consuming/handlers/ha
 import { declareParser } from '../consuming/handlers/option-parsers.js';
 import { consumerDefaultsParser } from '../consuming/stages/stages.js';
 import type { Codec } from '../messages/codecs/codec.js';
-import type { LargeIntegers } from '../messages/codecs/large-integers.js';
+import type { LargeIntegers } from '../messages/codecs/json-text.js';
 import type { Names } from '../messages/contracts/contract.js';
-import type { CorrelationStrategy } from '../messages/correlation.js';
 import type { MiddlewareSource, RabbitMiddleware } from '../messages/envelope.js';
+import type { CorrelationStrategy } from '../messages/ids.js';
 import { type Backoff, DEFAULT_BACKOFF } from '../primitives/backoff.js';
 import type { RedactOptions } from '../primitives/logging/redactor.js';
 import {

@@ -11,7 +11,7 @@ import {
 import type { Connection, ConnectionChange } from '../broker/connection/connection.js';
 import { queueKey } from '../broker/topology/declaration.js';
 import type { Topology } from '../broker/topology/topology.js';
-import type { Notify } from '../messages/activity/notice.js';
+import type { Notify } from '../messages/notices.js';
 import { backoffDelay } from '../primitives/backoff.js';
 import type { Clock, Timer } from '../primitives/clock.js';
 import { hasCode, isTransient, RabbitError } from '../primitives/errors.js';

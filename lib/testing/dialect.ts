@@ -1,15 +1,14 @@
-import type { Runtime } from '../runtime/runtime.js';
 import { AsyncLocalStorage } from 'node:async_hooks';
 import type { BodyFormat } from '../messages/codecs/codec.js';
 import { isContract } from '../messages/contracts/contract.js';
-import { Correlation } from '../messages/correlation.js';
-import { Header } from '../messages/header-names.js';
+import { Correlation } from '../messages/ids.js';
 import { Instrumentations } from '../messages/instrumentation.js';
-import type { WireMessage } from '../messages/message.js';
+import { Header, type WireMessage } from '../messages/message.js';
 import { Clock } from '../primitives/clock.js';
 import { type Draft, MessageBuilder } from '../publishing/building/message-builder.js';
 import { publishOptionsParser, readOptions } from '../publishing/building/publish-options.js';
 import { type Target, Targets } from '../publishing/building/targets.js';
+import type { Runtime } from '../runtime/runtime.js';
 import type { RecordedMessage } from './recorder.js';
 
 /** Writes and reads messages as one connection of the app does: with its `names` and its codecs. */

@@ -1,14 +1,14 @@
-import type { RabbitNotice } from '../messages/activity/notice.js';
 import { isContract } from '../messages/contracts/contract.js';
-import type { PoisonReason } from '../messages/header-names.js';
 import type { AttemptInstrumentation, Instrumentation, WatchedHandler } from '../messages/instrumentation.js';
 import type {
   MessageContext,
   MessageHeaders,
   MessageProperties,
   OutgoingMessage,
+  PoisonReason,
   WireMessage,
 } from '../messages/message.js';
+import type { RabbitNotice } from '../messages/notices.js';
 import type { OutcomeName } from '../messages/outcome.js';
 import type { RabbitError } from '../primitives/errors.js';
 import type { Dialect } from './dialect.js';

@@ -1,5 +1,5 @@
 import type { Observable } from 'rxjs';
-import type { RebindSchedule } from '../broker/topology/rebind-schedule.js';
+import type { RebindSchedule } from '../broker/topology/lost-exchanges.js';
 import {
   topologyDeclarations,
   type TopologyOptions,

@@ -1,3 +1,4 @@
+import type { CurrentMessage } from '../messages/ids.js';
 import type { Subscription } from '../consuming/subscriptions/subscription.js';
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { Logger } from '@nestjs/common';
@@ -5,7 +6,6 @@ import { firstValueFrom } from 'rxjs';
 import type { Declaration } from '../broker/topology/declaration.js';
 import type { Invoke } from '../consuming/handlers/handler-wrappers.js';
 import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
-import type { CurrentMessage } from '../messages/correlation.js';
 import { isContract } from '../messages/contracts/contract.js';
 import type { RabbitMiddleware } from '../messages/envelope.js';
 import { RabbitError } from '../primitives/errors.js';

@@ -1,13 +1,14 @@
-import type { Runtime } from '../runtime/runtime.js';
 import { type DynamicModule, Global, Inject, Module, type OnApplicationShutdown } from '@nestjs/common';
 import { ModulesContainer } from '@nestjs/core';
 import { filter, lastValueFrom, take } from 'rxjs';
 import { type RabbitHost, RabbitHostModule } from '../nest/rabbit-host.js';
 import { LIFECYCLE, RUNTIME, SERVICES } from '../nest/rabbit-module.js';
 import { getRabbitToken, RABBIT_ENVIRONMENT, RABBIT_HOST } from '../nest/tokens.js';
-import { brand, configError } from '../primitives/errors.js';
+import { brand } from '../primitives/both-builds.js';
+import { configError } from '../primitives/errors.js';
 import { Publisher } from '../publishing/publisher.js';
 import type { Environment } from '../runtime/assembly.js';
+import type { Runtime } from '../runtime/runtime.js';
 import { DEFAULT_CONNECTION } from '../runtime/settings.js';
 import { TestBroker } from './test-broker.js';
 

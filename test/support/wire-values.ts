@@ -1,9 +1,8 @@
 import fc from 'fast-check';
 import type { IncomingMessage, OutgoingMessage } from '../../lib/messages/message.js';
 import { ContentReader } from '../../lib/broker/frames/content-reader.js';
-import { writePublish } from '../../lib/broker/frames/content-writer.js';
-import { FrameSplitter } from '../../lib/broker/frames/frame-splitter.js';
-import { WriteBatch } from '../../lib/broker/frames/write-batch.js';
+import { WriteBatch, writePublish } from '../../lib/broker/frames/content-writer.js';
+import { FrameSplitter } from '../../lib/broker/frames/framing.js';
 import { amqplibFile } from './amqplib-file.js';
 
 // Generators and small harnesses for the tests of the frame codec.

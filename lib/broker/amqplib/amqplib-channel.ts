@@ -1,11 +1,7 @@
 import type { Channel as Native, Message, Options, Replies } from 'amqplib';
-import { RabbitError } from '../../primitives/errors.js';
 import type { IncomingMessage, OutgoingMessage } from '../../messages/message.js';
+import { RabbitError } from '../../primitives/errors.js';
 import { ignore, within } from '../../primitives/waiting.js';
-import { channelError, connectionLost } from './amqplib-errors.js';
-import { transactionMethod } from './amqplib-internals.js';
-import type { ContentPath, ContentPathFactory } from './content-path.js';
-import { incoming } from './standard-path.js';
 import type {
   BindingSpec,
   Channel,
@@ -16,6 +12,8 @@ import type {
   QueueSpec,
   QueueStatus,
 } from '../port.js';
+import { channelError, connectionLost, transactionMethod } from './amqplib-internals.js';
+import { type ContentPath, type ContentPathFactory, incoming } from './content-path.js';
 
 /** What a channel needs to know of its connection. */
 export interface ChannelHost {

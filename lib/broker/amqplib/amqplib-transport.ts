@@ -3,14 +3,6 @@ import type { OnReadOpts } from 'node:net';
 import { type ChannelModel, connect, credentials } from 'amqplib';
 import { RabbitError } from '../../primitives/errors.js';
 import { ignore, onAbort, within } from '../../primitives/waiting.js';
-import { AmqplibChannel, type ChannelHost, MAX_CLOSE_MS } from './amqplib-channel.js';
-import { connectionLost, handshakeError, openChannelError } from './amqplib-errors.js';
-import { frameLimit, hasClosed } from './amqplib-internals.js';
-import type { ContentPathFactory } from './content-path.js';
-import { FastPath, fastPathObstacle } from './fast-path.js';
-import { QueueRenewer } from './queue-renewer.js';
-import { SocketReader } from './socket-reader.js';
-import { standardPath } from './standard-path.js';
 import type {
   Channel,
   ChannelEvents,
@@ -20,6 +12,17 @@ import type {
   RawConnectionEvents,
   Transport,
 } from '../port.js';
+import { AmqplibChannel, type ChannelHost, MAX_CLOSE_MS } from './amqplib-channel.js';
+import {
+  connectionLost,
+  frameLimit,
+  handshakeError,
+  hasClosed,
+  openChannelError,
+} from './amqplib-internals.js';
+import { type ContentPathFactory, standardPath } from './content-path.js';
+import { FastPath, fastPathObstacle, SocketReader } from './fast-path.js';
+import { QueueRenewer } from './queue-renewer.js';
 
 export const amqplibTransport: Transport = {
   async connect(request, events) {

@@ -1,12 +1,12 @@
 import { AsyncResource } from 'node:async_hooks';
 import { type Observable, Subject } from 'rxjs';
-import type { ConnectionRole, Notify } from '../../messages/activity/notice.js';
+import type { ConnectionRole, Notify } from '../../messages/notices.js';
 import { type Backoff, backoffDelay, DEFAULT_BACKOFF } from '../../primitives/backoff.js';
 import type { Clock } from '../../primitives/clock.js';
-import { RabbitError } from '../../primitives/errors.js';
+import { hasCode, RabbitError } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
+import { isBrokerReply } from '../broker-reply.js';
 import type { Channel, ChannelEvents, ChannelMode, RawConnection } from '../port.js';
-import { type ChannelReclaimer, isOutOfChannels, openDespiteShortage } from './channel-shortage.js';
 import type { Dialer } from './dialer.js';
 
 /** `attempt` lives from the dial until the connection ends, and tells a late callback from a current one. */
@@ -202,4 +202,37 @@ export class Connection {
 
 function asRabbitError(cause: unknown): RabbitError {
   return cause instanceof RabbitError ? cause : new RabbitError('UNREACHABLE', errorText(cause), { cause });
+}
+
+/** Closes its owner's idle channels, and gives whether it has busy ones that will be free shortly. */
+type ChannelReclaimer = () => boolean;
+
+const MIN_WAIT_MS = 1000;
+const MAX_WAIT_MS = 30_000;
+const MAX_PAUSE_MS = 100;
+
+/** Whether the connection is at its `channel_max`, and still open. */
+export function isOutOfChannels(error: unknown): boolean {
+  return !hasCode(error, 'CONNECTION_LOST') && isBrokerReply(error, 'channel-limit');
+}
+
+/** Opens a channel. At `channel_max` it has idle channels closed, and fails only when that frees none in time. */
+async function openDespiteShortage<T>(
+  open: () => Promise<T>,
+  reclaimers: readonly ChannelReclaimer[],
+): Promise<T> {
+  let giveUpAtMs = MIN_WAIT_MS;
+  for (let waitedMs = 0; ;) {
+    try {
+      return await open();
+    } catch (error) {
+      if (!isOutOfChannels(error)) throw error;
+      const willFree = reclaimers.map((reclaim) => reclaim()).includes(true);
+      if (willFree) giveUpAtMs = Math.min(waitedMs + MIN_WAIT_MS, MAX_WAIT_MS);
+      if (waitedMs >= giveUpAtMs) throw error;
+      const pauseMs = Math.min(waitedMs + 5, MAX_PAUSE_MS);
+      waitedMs += pauseMs;
+      await new Promise((resolve) => setTimeout(resolve, pauseMs));
+    }
+  }
 }

@@ -12,7 +12,7 @@ import {
   FRAME_HEAD_BYTES,
   HEADER_FRAME,
   METHOD_FRAME,
-} from './frame-layout.js';
+} from './framing.js';
 
 /** Gets the messages and confirms of one channel. */
 export interface ContentListener {

@@ -1,4 +1,4 @@
-import { HeadersTooLargeError } from '../../primitives/errors.js';
+import type { Socket } from 'node:net';
 import { type ExactProperties, PROPERTY_BYTES, textOrBytes } from '../../messages/exact-properties.js';
 import type { OutgoingMessage } from '../../messages/message.js';
 import type { PropertyBytes, TextProperty } from '../../messages/received-properties.js';
@@ -6,10 +6,11 @@ import {
   writeBytes,
   writeInt64,
   writeShortString,
+  writeTable,
   writeUint16,
   writeUint32,
-} from '../../messages/wire/primitives.js';
-import { writeTable } from '../../messages/wire/table-writer.js';
+} from '../../messages/wire/table-writer.js';
+import { HeadersTooLargeError } from '../../primitives/errors.js';
 import {
   BASIC_ACK,
   BASIC_CLASS,
@@ -22,8 +23,7 @@ import {
   FRAME_OVERHEAD,
   HEADER_FRAME,
   METHOD_FRAME,
-} from './frame-layout.js';
-import type { WriteBatch } from './write-batch.js';
+} from './framing.js';
 
 /** Room for the method frame and the header frame of most messages. Larger ones are encoded a second time. */
 const USUAL_HEAD_BYTES = 4096;
@@ -168,4 +168,82 @@ function closeFrame(out: Buffer, start: number, end: number, type: number, chann
 function frameHead(out: Buffer, at: number, type: number, channel: number, size: number): number {
   out[at] = type;
   return writeUint32(out, writeUint16(out, at + 1, channel), size);
+}
+
+const SLAB_BYTES = 128 * 1024;
+/** Copying more than this costs more than a piece of its own in a vectored write. */
+const MAX_COPIED_BYTES = 8 * 1024;
+/** This much is written before the tick ends, so that the broker can start while more frames are encoded. */
+const EARLY_WRITE_BYTES = 16 * 1024;
+/** The same for large bodies, where the smaller limit would mean one system call for each message. */
+const EARLY_WRITE_UNCOPIED_BYTES = 128 * 1024;
+
+/** Gathers the frames of one tick, in order, for as few socket writes as keep the broker busy. */
+export class WriteBatch {
+  /** After `reserve`, write here from `end` on, and move `end` past what was written. */
+  slab: Buffer = Buffer.allocUnsafeSlow(SLAB_BYTES);
+  end: number = 0;
+  private start: number = 0;
+  private pieces: Buffer[] = [];
+  private copiedBytes: number = 0;
+  private uncopiedBytes: number = 0;
+  private isDue: boolean = false;
+
+  constructor(private readonly socket: Socket) {}
+
+  get hasRoom(): boolean {
+    return !this.socket.writableNeedDrain;
+  }
+
+  reserve(bytes: number): void {
+    if (!this.isDue) process.nextTick(this.flush);
+    this.isDue = true;
+    if (this.end + bytes <= this.slab.length) return;
+    // A slab is never used twice, since the socket may still hold parts of it.
+    this.cut();
+    this.slab = Buffer.allocUnsafeSlow(Math.max(SLAB_BYTES, bytes));
+    this.start = this.end = 0;
+  }
+
+  /** A large buffer is not copied, so it must not change afterwards. */
+  append(bytes: Buffer): void {
+    const isSmall = bytes.length <= MAX_COPIED_BYTES;
+    this.reserve(isSmall ? bytes.length : 0);
+    if (isSmall) {
+      this.slab.set(bytes, this.end);
+      this.end += bytes.length;
+    } else {
+      this.cut();
+      this.pieces.push(bytes);
+      this.uncopiedBytes += bytes.length;
+    }
+  }
+
+  /** Call this between frames only, since heartbeats are written to the socket directly. */
+  flushIfLarge(): void {
+    const copied = this.copiedBytes + this.end - this.start;
+    if (copied >= EARLY_WRITE_BYTES || this.uncopiedBytes >= EARLY_WRITE_UNCOPIED_BYTES) this.write();
+  }
+
+  readonly flush = (): void => {
+    this.isDue = false;
+    this.write();
+  };
+
+  private write(): void {
+    this.cut();
+    const { pieces, socket } = this;
+    this.pieces = [];
+    this.copiedBytes = this.uncopiedBytes = 0;
+    if (!socket.writable) return;
+    if (pieces.length > 1) socket.cork();
+    for (const piece of pieces) socket.write(piece);
+    if (pieces.length > 1) socket.uncork();
+  }
+
+  private cut(): void {
+    if (this.end > this.start) this.pieces.push(this.slab.subarray(this.start, this.end));
+    this.copiedBytes += this.end - this.start;
+    this.start = this.end;
+  }
 }

@@ -6,7 +6,7 @@ import {
 } from '../../messages/received-properties.js';
 import { checkLayout, isShortAscii } from '../../messages/wire/table-layout.js';
 import { isExactText } from '../../messages/wire/table-reader.js';
-import { Flag } from './frame-layout.js';
+import { Flag } from './framing.js';
 
 /** Strings that tend to repeat from message to message. The decoder remembers the last one in each slot. */
 export const Slot = {

@@ -1,11 +1,10 @@
-import { ignore } from '../../primitives/waiting.js';
-import type { ChannelLender, LentChannel } from '../connection/channel-lender.js';
-import type { TemporaryConnections } from '../connection/temporary-connections.js';
 import { type QueueOptions, statedQueueType } from '../../messages/contracts/queue-options.js';
+import { hasCode, RabbitError } from '../../primitives/errors.js';
 import type { Log } from '../../primitives/logging/log.js';
 import { errorText } from '../../primitives/logging/text.js';
-import { hasCode, RabbitError } from '../../primitives/errors.js';
-import { type BrokerReply, brokerReply, isBrokerReply } from '../broker-reply.js';
+import { ignore } from '../../primitives/waiting.js';
+import { brokerReply, type BrokerReply, isBrokerReply } from '../broker-reply.js';
+import type { ChannelLender, LentChannel, TemporaryConnections } from '../connection/lenders.js';
 import type { ExchangeSpec, QueueSpec, QueueStatus } from '../port.js';
 import {
   type Declaration,
@@ -13,8 +12,7 @@ import {
   type ExchangeDeclaration,
   type QueueDeclaration,
 } from './declaration.js';
-import { LongNames } from './long-names.js';
-import { OptionalFeatures } from './optional-features.js';
+import { LongNames, OptionalFeatures } from './risky-operations.js';
 
 interface DeclareRules {
   /** Whether a check that the account may not make is a failure. By default it means "cannot tell", and passes. */

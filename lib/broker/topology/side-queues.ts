@@ -1,10 +1,12 @@
+import type { MessageHeaders } from '../../messages/message.js';
+import type { QueueSpec } from '../port.js';
 import {
   type Declaration,
   exchangeDeclaration,
   type Origin,
   queueBinding,
-  type QueueDeclaration,
   queueDeclaration,
+  type QueueDeclaration,
 } from './declaration.js';
 
 // The names and arguments of wait and poison queues are a storage format: they never change.
@@ -67,4 +69,74 @@ export function waitRoute(queue: string, delayMs: number, origin: SideQueueOrigi
   };
   const wait = queueDeclaration(route.queue, { arguments: table }, origin);
   return { ...route, needs: [{ ...wait, stated: undefined, role: 'wait' }, ...route.needs, ...back.needs] };
+}
+
+// Instances of different releases agree on one active consumer through these names, so the names never change.
+// Neither queue ever holds a message.
+
+const CLASSIC = { 'x-queue-type': 'classic' } as const;
+
+/** The connection that has declared this exclusive queue is the only one that may consume from `queue`. */
+export function orderLockQueue(queue: string): QueueSpec {
+  const name = `${queue}.order-lock`;
+  return { name, durable: false, exclusive: true, autoDelete: false, arguments: CLASSIC };
+}
+
+const STANDBY_SUFFIX = '.order-standby';
+
+export function isStandbyQueue(name: string): boolean {
+  return name.endsWith(STANDBY_SUFFIX);
+}
+
+/** Each instance that stands by for `queue` consumes from this one. RabbitMQ 4.3 refuses it unless it is durable. */
+export function standbyQueue(queue: string): QueueSpec {
+  const name = queue + STANDBY_SUFFIX;
+  return { name, durable: true, exclusive: false, autoDelete: true, arguments: CLASSIC };
+}
+
+// These queues hold no message of the user's. They tell other processes something about a work queue, so their names
+// and arguments never change. RabbitMQ 4.3 refuses a shared queue that is not durable.
+
+const HOUR_MS = 3_600_000;
+
+/** Each instance in which a handler of `queue` is failing consumes from this one, which goes with the last of them. */
+export function failingFlagQueue(queue: string): QueueSpec {
+  const name = `${queue}.warren-failing`;
+  return {
+    name,
+    durable: true,
+    exclusive: false,
+    autoDelete: true,
+    arguments: { 'x-queue-type': 'classic' },
+  };
+}
+
+/** Holds a token for each process that has died, within the last hour, with redelivered messages of a classic `queue`. */
+export function crashTallyQueue(queue: string): QueueSpec {
+  const name = `${queue}.warren-crashes`;
+  const table = { 'x-queue-type': 'classic', 'x-message-ttl': HOUR_MS };
+  return { name, durable: true, exclusive: false, autoDelete: false, arguments: table };
+}
+
+export function isSignalQueue(name: string): boolean {
+  return /\.warren-(failing|crashes)$/.test(name);
+}
+
+/** The broker deletes a marker that no instance has checked for two weeks. */
+const MARKER_EXPIRES_MS = 14 * 86_400_000;
+
+/** An empty queue with a name of the broker's choice, by which the outbox recognises a virtual host. */
+export const MARKER_QUEUE: QueueSpec = {
+  name: '',
+  durable: true,
+  exclusive: false,
+  autoDelete: false,
+  arguments: { 'x-queue-type': 'classic', 'x-expires': MARKER_EXPIRES_MS },
+};
+
+export function isMarkerQueue(queue: {
+  readonly name: string;
+  readonly arguments?: MessageHeaders;
+}): boolean {
+  return queue.name.startsWith('amq.') && queue.arguments?.['x-expires'] === MARKER_EXPIRES_MS;
 }

@@ -1,22 +1,15 @@
+import type { Notify } from '../../messages/notices.js';
 import type { Clock } from '../../primitives/clock.js';
-import type { ChannelLender } from '../connection/channel-lender.js';
-import type { TemporaryConnections } from '../connection/temporary-connections.js';
 import type { Log } from '../../primitives/logging/log.js';
-import type { Notify } from '../../messages/activity/notice.js';
+import type { ChannelLender, TemporaryConnections } from '../connection/lenders.js';
 import type { QueueStatus } from '../port.js';
-import { BindingWatch } from './binding-watch.js';
-import { type Declaration, endsOf, exchangeKey, queueKey } from './declaration.js';
-import { DeclaredSet } from './declared-set.js';
+import { BindingWatch, Rebinder } from './binding-watch.js';
+import { type Declaration, endsOf, exchangeKey, merge, queueKey } from './declaration.js';
 import { Declarer } from './declarer.js';
-import { LongNames } from './long-names.js';
-import { LostExchanges } from './lost-exchanges.js';
-import { merge } from './plan.js';
+import { LostExchanges, type RebindSchedule, timedRebinding } from './lost-exchanges.js';
 import { QueueKeeper } from './queue-keeper.js';
-import { type RebindSchedule, timedRebinding } from './rebind-schedule.js';
-import { Rebinder } from './rebinder.js';
-import { SetIndex } from './set-index.js';
-import { TemporaryNames } from './temporary-names.js';
-import { TopologyRegistry } from './topology-registry.js';
+import { DeclaredSet, SetIndex, TemporaryNames, TopologyRegistry } from './records.js';
+import { LongNames } from './risky-operations.js';
 
 interface Upkeep {
   readonly rebinding?: RebindSchedule;

@@ -1,7 +1,11 @@
 import { inspect } from 'node:util';
-import type { Correlation } from '../../messages/correlation.js';
-import { Header } from '../../messages/header-names.js';
-import { MessageContext, type MessageHeaders, type MessageProperties } from '../../messages/message.js';
+import type { Correlation } from '../../messages/ids.js';
+import {
+  Header,
+  MessageContext,
+  type MessageHeaders,
+  type MessageProperties,
+} from '../../messages/message.js';
 import { exposeHeaders, headerOf } from '../../messages/received-properties.js';
 import type { Delivery } from './delivery.js';
 

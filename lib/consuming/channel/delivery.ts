@@ -1,12 +1,12 @@
 import { createHash } from 'node:crypto';
 import type { NestEnvelope } from '../../messages/codecs/nest-envelope.js';
-import type { Correlation } from '../../messages/correlation.js';
-import { Header } from '../../messages/header-names.js';
-import type {
-  IncomingMessage,
-  MessageHeaders,
-  MessageProperties,
-  WireMessage,
+import type { Correlation } from '../../messages/ids.js';
+import {
+  Header,
+  type IncomingMessage,
+  type MessageHeaders,
+  type MessageProperties,
+  type WireMessage,
 } from '../../messages/message.js';
 import { headerOf, ownHeaders } from '../../messages/received-properties.js';
 import type { Clock } from '../../primitives/clock.js';

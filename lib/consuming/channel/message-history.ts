@@ -1,5 +1,4 @@
-import { Header } from '../../messages/header-names.js';
-import type { IncomingMessage, MessageHeaders } from '../../messages/message.js';
+import { Header, type IncomingMessage, type MessageHeaders } from '../../messages/message.js';
 import { fitsShort } from '../../primitives/logging/text.js';
 
 /**

@@ -9,14 +9,15 @@ import {
   brokerName,
   type Contract,
   isContract,
+  isSchema,
   type Names,
   problemsOf,
   type QueueContract,
   type RpcContract,
+  type Schema,
 } from '../../messages/contracts/contract.js';
 import { readerFor } from '../../messages/contracts/payload-reader.js';
 import type { QueueOptions } from '../../messages/contracts/queue-options.js';
-import { isSchema, type Schema } from '../../messages/contracts/schema.js';
 import type { Clock } from '../../primitives/clock.js';
 import { fields, type Fields, isObject, type OptionParser } from '../../primitives/option-parser.js';
 import { formatOf } from '../../publishing/building/targets.js';

@@ -1,10 +1,10 @@
-import type { StageOptionsOf } from './stage-options.js';
 import type { DeclareMode, ExchangeOptions } from '../../broker/topology/declaration.js';
 import type { NestPattern } from '../../messages/codecs/nest-envelope.js';
+import type { Schema } from '../../messages/contracts/contract.js';
 import type { QueueOptions } from '../../messages/contracts/queue-options.js';
-import type { Schema } from '../../messages/contracts/schema.js';
 import type { MessageContext, MessageHeaders } from '../../messages/message.js';
 import type { Outcome, OutcomeName } from '../../messages/outcome.js';
+import type { StageOptionsOf } from './stage-options.js';
 
 export type FailurePolicy =
   OutcomeName | ((error: unknown, ctx: MessageContext) => Outcome | Promise<Outcome>);

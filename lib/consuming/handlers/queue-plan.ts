@@ -6,11 +6,11 @@ import { isDeepStrictEqual } from 'node:util';
 import {
   type Declaration,
   exchangeDeclaration,
+  planTopology,
   queueBinding,
   queueDeclaration,
   type QueueDeclaration,
 } from '../../broker/topology/declaration.js';
-import { planTopology } from '../../broker/topology/plan.js';
 import {
   poisonQueueName,
   poisonRoute,

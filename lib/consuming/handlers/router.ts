@@ -1,7 +1,7 @@
-import { NOT_YET } from '../../messages/codecs/body-weight.js';
+import { type Declaration, exchangeKey } from '../../broker/topology/declaration.js';
+import { NOT_YET } from '../../messages/codecs/body-limits.js';
 import { type NestEnvelope, patternKey } from '../../messages/codecs/nest-envelope.js';
 import { bySpecificity, topicMatcher } from '../../messages/topic-pattern.js';
-import { type Declaration, exchangeKey } from '../../broker/topology/declaration.js';
 import type { Delivery } from '../channel/delivery.js';
 import type { Handler } from './handler.js';
 import { ignoresKeys } from './option-parsers.js';

@@ -1,5 +1,5 @@
 import { AsyncResource } from 'node:async_hooks';
-import type { RunningWork } from '../../messages/correlation.js';
+import type { RunningWork } from '../../messages/ids.js';
 import type { AttemptInstrumentation } from '../../messages/instrumentation.js';
 import type { MessageContext } from '../../messages/message.js';
 import { Outcome, uncalledOutcome } from '../../messages/outcome.js';

@@ -1,12 +1,11 @@
 import type { PipelineHost } from './phases.js';
 import type { BodyCodecs } from '../../messages/codecs/body-codecs.js';
-import { NOT_YET, type Scale } from '../../messages/codecs/body-weight.js';
+import { NOT_YET, type Scale } from '../../messages/codecs/body-limits.js';
 import { type BodyFormat, JSON_TYPE } from '../../messages/codecs/codec.js';
 import { asEnvelope, type NestEnvelope } from '../../messages/codecs/nest-envelope.js';
 import { upcastPayload, versionOf } from '../../messages/contracts/versions.js';
-import { Header } from '../../messages/header-names.js';
-import { LazyIncomingInfo } from '../../messages/lazy-incoming-info.js';
-import { describeRoute, type WireMessage } from '../../messages/message.js';
+import { LazyIncomingInfo } from '../../messages/envelope.js';
+import { describeRoute, Header, type WireMessage } from '../../messages/message.js';
 import { Outcome } from '../../messages/outcome.js';
 import { RabbitError, UnreadableError } from '../../primitives/errors.js';
 import type { Delivery } from '../channel/delivery.js';

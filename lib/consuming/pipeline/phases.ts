@@ -1,7 +1,7 @@
+import type { Scale } from '../../messages/codecs/body-limits.js';
+import type { Delivery } from '../channel/delivery.js';
 import type { Handler } from '../handlers/handler.js';
 import type { Demand, KeyHold, Stage, StageHost } from './stage.js';
-import type { Scale } from '../../messages/codecs/body-weight.js';
-import type { Delivery } from '../channel/delivery.js';
 
 type Filling<Phase extends keyof Stage> = readonly (Stage & Required<Pick<Stage, Phase>>)[];
 

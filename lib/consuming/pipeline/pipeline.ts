@@ -1,4 +1,4 @@
-import type { Scale } from '../../messages/codecs/body-weight.js';
+import type { Scale } from '../../messages/codecs/body-limits.js';
 import type { MessageContext } from '../../messages/message.js';
 import { Outcome } from '../../messages/outcome.js';
 import { cleanScope } from '../../primitives/async-context.js';

@@ -1,5 +1,5 @@
 import type { AsyncResource } from 'node:async_hooks';
-import type { Scale } from '../../messages/codecs/body-weight.js';
+import type { Scale } from '../../messages/codecs/body-limits.js';
 import { Outcome, type OutcomeName } from '../../messages/outcome.js';
 import { cleanScope } from '../../primitives/async-context.js';
 import { isThenable, onAbort } from '../../primitives/waiting.js';

@@ -1,6 +1,6 @@
 import type { Clock } from '../../primitives/clock.js';
 import { getHeapStatistics } from 'node:v8';
-import { NOT_YET, type Scale } from '../../messages/codecs/body-weight.js';
+import { NOT_YET, type Scale } from '../../messages/codecs/body-limits.js';
 
 /** What the heavy payloads of the whole process may take together, since they share one heap. */
 export const HEAP_SHARE = getHeapStatistics().heap_size_limit / 4;

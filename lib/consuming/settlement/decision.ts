@@ -1,9 +1,8 @@
-import type { Delivery } from '../channel/delivery.js';
-import { Outcome } from '../../messages/outcome.js';
-import type { PoisonReason } from '../../messages/header-names.js';
-import type { MessageHeaders } from '../../messages/message.js';
-import { errorText } from '../../primitives/logging/text.js';
 import { ladderDelay } from '../../broker/topology/side-queues.js';
+import type { MessageHeaders, PoisonReason } from '../../messages/message.js';
+import { Outcome } from '../../messages/outcome.js';
+import { errorText } from '../../primitives/logging/text.js';
+import type { Delivery } from '../channel/delivery.js';
 import { asksForRetry, type Result, type RetrySettings } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import { delaysInUse } from '../handlers/retry-settings.js';

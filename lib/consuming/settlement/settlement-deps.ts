@@ -1,9 +1,9 @@
-import type { Clock } from '../../primitives/clock.js';
 import type { Connection } from '../../broker/connection/connection.js';
-import type { Log } from '../../primitives/logging/log.js';
-import type { Notify } from '../../messages/activity/notice.js';
-import type { Sender } from '../../publishing/sending/sender.js';
 import type { Topology } from '../../broker/topology/topology.js';
+import type { Notify } from '../../messages/notices.js';
+import type { Clock } from '../../primitives/clock.js';
+import type { Log } from '../../primitives/logging/log.js';
+import type { Sender } from '../../publishing/sending/sender.js';
 
 /** What settling a delivery needs from its connection. */
 export interface SettlementDeps {

@@ -1,7 +1,6 @@
 import type { QueueDeclaration } from '../../broker/topology/declaration.js';
 import { waitDelayOf } from '../../broker/topology/side-queues.js';
-import { Header } from '../../messages/header-names.js';
-import type { IncomingMessage } from '../../messages/message.js';
+import { Header, type IncomingMessage } from '../../messages/message.js';
 import { headerOf } from '../../messages/received-properties.js';
 import { hasCode } from '../../primitives/errors.js';
 import { ignore, MAX_DELAY_MS } from '../../primitives/waiting.js';

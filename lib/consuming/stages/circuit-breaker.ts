@@ -1,4 +1,4 @@
-import { Header } from '../../messages/header-names.js';
+import { Header } from '../../messages/message.js';
 import { isAck, Outcome } from '../../messages/outcome.js';
 import { RpcError } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';

@@ -1,4 +1,4 @@
-import { Header } from '../../messages/header-names.js';
+import { Header } from '../../messages/message.js';
 import type { Clock } from '../../primitives/clock.js';
 import { WaitGroup } from '../../primitives/concurrency.js';
 import { ignore } from '../../primitives/waiting.js';

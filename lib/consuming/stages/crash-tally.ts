@@ -1,6 +1,5 @@
 import type { Channel } from '../../broker/port.js';
-import { routeInto } from '../../broker/topology/side-queues.js';
-import { crashTallyQueue } from '../../broker/topology/signal-queues.js';
+import { crashTallyQueue, routeInto } from '../../broker/topology/side-queues.js';
 import { hasCode } from '../../primitives/errors.js';
 import { ignore } from '../../primitives/waiting.js';
 import type { Delivery } from '../channel/delivery.js';

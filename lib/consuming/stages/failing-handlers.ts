@@ -12,7 +12,7 @@ import {
 } from '../settlement/decision.js';
 import { MAX_HOLD_MS } from './hold-limit.js';
 import type { Channel } from '../../broker/port.js';
-import { failingFlagQueue } from '../../broker/topology/signal-queues.js';
+import { failingFlagQueue } from '../../broker/topology/side-queues.js';
 import type { MessageContext } from '../../messages/message.js';
 import { cleanScope } from '../../primitives/async-context.js';
 import { errorText } from '../../primitives/logging/text.js';

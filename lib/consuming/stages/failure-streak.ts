@@ -1,6 +1,5 @@
+import { Header, type MessageContext } from '../../messages/message.js';
 import type { Clock } from '../../primitives/clock.js';
-import { Header } from '../../messages/header-names.js';
-import type { MessageContext } from '../../messages/message.js';
 import { DeliveryContext } from '../channel/delivery-context.js';
 import { type Delivery, identityOf } from '../channel/delivery.js';
 import { isConnectionError } from '../settlement/failure-details.js';

@@ -1,5 +1,5 @@
 import { versionOf } from '../../messages/contracts/versions.js';
-import { Header } from '../../messages/header-names.js';
+import { Header } from '../../messages/message.js';
 import { Outcome } from '../../messages/outcome.js';
 import { UnreadableError } from '../../primitives/errors.js';
 import type { Delivery } from '../channel/delivery.js';

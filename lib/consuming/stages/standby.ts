@@ -1,7 +1,7 @@
-import type { Timer } from '../../primitives/clock.js';
 import { isBrokerReply } from '../../broker/broker-reply.js';
 import type { Channel } from '../../broker/port.js';
-import { standbyQueue } from '../../broker/topology/order-queues.js';
+import { standbyQueue } from '../../broker/topology/side-queues.js';
+import type { Timer } from '../../primitives/clock.js';
 import { isTransient } from '../../primitives/errors.js';
 import { ignore } from '../../primitives/waiting.js';
 import type { ConsumingDeps } from '../pipeline/consuming-deps.js';

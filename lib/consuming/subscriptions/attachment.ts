@@ -1,8 +1,7 @@
 import { ACK } from '../settlement/decision.js';
 import { isBrokerReply } from '../../broker/broker-reply.js';
 import type { Channel } from '../../broker/port.js';
-import { Header } from '../../messages/header-names.js';
-import type { IncomingMessage } from '../../messages/message.js';
+import { Header, type IncomingMessage } from '../../messages/message.js';
 import { RabbitError } from '../../primitives/errors.js';
 import { ignore } from '../../primitives/waiting.js';
 import { ConsumerChannel } from '../channel/consumer-channel.js';

@@ -1,7 +1,7 @@
 import { isBrokerReply } from '../../broker/broker-reply.js';
 import type { Connection } from '../../broker/connection/connection.js';
 import type { Channel, ConsumeRequest } from '../../broker/port.js';
-import { Header } from '../../messages/header-names.js';
+import { Header } from '../../messages/message.js';
 import { headerOf } from '../../messages/received-properties.js';
 import { isTransient, RabbitError } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';

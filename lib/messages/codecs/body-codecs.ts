@@ -1,10 +1,10 @@
 import { RabbitError, refusal, UnreadableError } from '../../primitives/errors.js';
-import type { MessageProperties } from '../message.js';
-import { headerOf } from '../received-properties.js';
 import type { Log } from '../../primitives/logging/log.js';
 import { errorText } from '../../primitives/logging/text.js';
 import { ignore, isThenable } from '../../primitives/waiting.js';
-import { NOT_YET, type Scale, weighBody } from './body-weight.js';
+import type { MessageProperties } from '../message.js';
+import { headerOf } from '../received-properties.js';
+import { NOT_YET, type Scale, weighBody } from './body-limits.js';
 import {
   type BodyFormat,
   BYTES_TYPE,
@@ -16,10 +16,9 @@ import {
   MIDDLEWARE_ENCODING_PREFIX,
   TEXT_TYPE,
 } from './codec.js';
-import { decompress, decompressByHeader, type PlainBody } from './content-encoding.js';
+import { charsetOf, decodeText, decompress, decompressByHeader, type PlainBody } from './encodings.js';
 import { parseJson, writeJson } from './json-body.js';
-import type { LargeIntegers } from './large-integers.js';
-import { charsetOf, decodeText } from './text-body.js';
+import type { LargeIntegers } from './json-text.js';
 
 export interface EncodedBody {
   readonly body: Buffer;

@@ -1,17 +1,22 @@
+import { types } from 'node:util';
+import { maskDataKey } from '../../primitives/logging/secret-values.js';
 import { errorText } from '../../primitives/logging/text.js';
+import { isThenable } from '../../primitives/waiting.js';
 import { malformed } from './codec.js';
-import { findInfinity, findLostContents } from './json-losses.js';
-import { findExcess, pathAt } from './json-text.js';
 import {
+  findExcess,
   findLargeIntegers,
+  isRefused,
   isRound,
   LargeIntegerError,
   type LargeIntegers,
   losesDigits,
+  MAX_SHOWN_KEY,
+  pathAt,
   quoteIntegers,
   reviveBigInt,
   stringifyWithBigInts,
-} from './large-integers.js';
+} from './json-text.js';
 
 /**
  * Throws an `UnreadableError`. `maxBytes` scales the limits on what the text may hold. `onRounded` is called when
@@ -85,4 +90,129 @@ function parse(text: string, reviver: ((key: string, value: unknown) => unknown)
 
 function withoutProto(key: string, value: unknown): unknown {
   return key === '__proto__' ? undefined : value;
+}
+
+interface Loss {
+  /** What the value is, what JSON does to it, and the remedy. */
+  readonly clause: string;
+  /** The steps to the value, from the innermost outwards. */
+  readonly steps: string[];
+}
+
+const CONVERT = 'convert it to an array, a plain object or a string';
+
+/**
+ * Finds a value that `JSON.stringify` writes as something else, such as `NaN` as `null` or a `Map` as `{}`. Gives a
+ * clause that names its path and its kind, or `undefined` when nothing is lost. `value` must have no cycle.
+ * An integer that a reader in this `mode` would refuse counts as a loss.
+ */
+function findLostContents(value: unknown, mode: LargeIntegers): string | undefined {
+  const loss = search(value, '', mode);
+  return loss && `payload${loss.steps.reverse().join('')} is ${loss.clause}`;
+}
+
+/** The path of a number that `JSON.parse` has read as `Infinity`, such as `1e400`. Nothing is allocated until one is found. */
+function findInfinity(parsed: unknown): string | undefined {
+  if (typeof parsed === 'number') return Number.isFinite(parsed) ? undefined : '';
+  if (typeof parsed !== 'object' || parsed === null) return undefined;
+  if (Array.isArray(parsed)) {
+    for (let index = 0; index < parsed.length; index++) {
+      const path = findInfinity(parsed[index]);
+      if (path !== undefined) return `[${index}]${path}`;
+    }
+    return undefined;
+  }
+  for (const name in parsed) {
+    if (!Object.prototype.hasOwnProperty.call(parsed, name)) continue;
+    const item = (parsed as Record<string, unknown>)[name];
+    const path = typeof item === 'string' ? undefined : findInfinity(item);
+    if (path !== undefined) return `.${maskDataKey(name.slice(0, MAX_SHOWN_KEY))}${path}`;
+  }
+  return undefined;
+}
+
+/** Every published payload passes here, so nothing is allocated until a loss is found. */
+function search(given: unknown, key: string | number, mode: LargeIntegers): Loss | undefined {
+  if (typeof given !== 'object' || given === null) return lossOfPrimitive(given, key, mode);
+  const { toJSON } = given as { toJSON?: unknown };
+  if (typeof toJSON !== 'function') return searchObject(given, mode);
+  // These two are common, and slow to convert a second time.
+  if (toJSON === Date.prototype.toJSON || types.isDate(given))
+    return Number.isNaN(Number(given)) ? asNull('an invalid Date') : undefined;
+  if (Buffer.isBuffer(given)) return undefined;
+  const value: unknown = toJSON.call(given, String(key));
+  return typeof value === 'object' && value !== null
+    ? searchObject(value, mode)
+    : lossOfPrimitive(value, key, mode);
+}
+
+function searchObject(value: object, mode: LargeIntegers): Loss | undefined {
+  if (Array.isArray(value)) {
+    for (let index = 0; index < value.length; index++) {
+      const loss = search(value[index], index, mode);
+      if (loss) return withStep(loss, `[${index}]`);
+    }
+    return undefined;
+  }
+  let isEmpty = true;
+  for (const name in value) {
+    // In this form, V8 answers from the loop's own list of keys.
+    if (!Object.prototype.hasOwnProperty.call(value, name)) continue;
+    isEmpty = false;
+    const item = (value as Record<string, unknown>)[name];
+    const loss = typeof item === 'string' ? undefined : search(item, name, mode);
+    if (loss) return withStep(loss, `.${maskDataKey(name)}`);
+  }
+  return isEmpty || value.constructor !== Object ? lossOfInstance(value, mode) : undefined;
+}
+
+/** `undefined` means no value wherever it stands, and a function in an object is a method, so neither is a loss. */
+function lossOfPrimitive(value: unknown, key: string | number, mode: LargeIntegers): Loss | undefined {
+  if (typeof value === 'number')
+    return Math.abs(value) <= Number.MAX_SAFE_INTEGER ? undefined : lossOfUnsafeNumber(value, mode);
+  if (typeof value === 'symbol') return lost('a symbol, which has no JSON form; send a string');
+  return typeof value === 'function' && typeof key === 'number' ? asNull('a function') : undefined;
+}
+
+function lossOfUnsafeNumber(value: number, mode: LargeIntegers): Loss | undefined {
+  if (!Number.isFinite(value)) return asNull(String(value));
+  if (mode !== 'refuse' || !isRefused(value)) return undefined;
+  return lost(
+    'an integer beyond 2^53 - 1, which a consumer would refuse; send a string, or set largeIntegers',
+  );
+}
+
+function lossOfInstance(value: object, mode: LargeIntegers): Loss | undefined {
+  if (value instanceof Error || types.isNativeError(value))
+    return lost('an Error, whose message JSON would leave out; send the fields that you need');
+  if (types.isNumberObject(value)) return lossOfPrimitive(value.valueOf(), '', mode);
+  if (!hasHiddenContents(value)) return undefined;
+  const kind = Object.prototype.toString.call(value).slice('[object '.length, -1);
+  const remedy = kind === 'Promise' ? 'await it first' : CONVERT;
+  return lost(`${/^[AEIO]/.test(kind) ? 'an' : 'a'} ${kind}, which JSON would write as {}; ${remedy}`);
+}
+
+function hasHiddenContents(value: object): boolean {
+  if (types.isMap(value) || types.isSet(value)) return value.size > 0;
+  for (const name in value) if (Object.hasOwn(value, name)) return false;
+  if (types.isAnyArrayBuffer(value) || types.isDataView(value)) return value.byteLength > 0;
+  if (value instanceof Blob) return value.size > 0;
+  if (types.isRegExp(value) || types.isWeakMap(value) || types.isWeakSet(value)) return true;
+  if (isThenable(value) || Symbol.asyncIterator in value) return true;
+  if (!(Symbol.iterator in value)) return false;
+  // Looking into an iterator would use it up. Other collections, such as URLSearchParams, start a new one.
+  return 'next' in value || (value as Iterable<unknown>)[Symbol.iterator]().next().done !== true;
+}
+
+function asNull(what: string): Loss {
+  return lost(`${what}, which JSON would write as null`);
+}
+
+function lost(clause: string): Loss {
+  return { clause, steps: [] };
+}
+
+function withStep(loss: Loss, step: string): Loss {
+  loss.steps.push(step);
+  return loss;
 }

@@ -6,11 +6,9 @@ import { errorText } from '../../primitives/logging/text.js';
 import { isObject } from '../../primitives/option-parser.js';
 import { isThenable } from '../../primitives/waiting.js';
 import type { BodyFormat, Codec } from '../codecs/codec.js';
-import { toInstance } from './class-instances.js';
-import { brokenRules, hasRules } from './class-rules.js';
-import { isReadAsLabelled, validateAsJson } from './mislabelled-json.js';
-import { validateWithinBounds } from './payload-sample.js';
-import { type Class, isStandardSchema, type Schema } from './schema.js';
+import { brokenRules, hasRules, toInstance } from './class-payloads.js';
+import { type Class, isStandardSchema, type Schema } from './contract.js';
+import { isReadAsLabelled, validateAsJson, validateWithinBounds } from './schema-trials.js';
 import type { VersionOptions } from './versions.js';
 
 /** How one schema reads a decoded body. */

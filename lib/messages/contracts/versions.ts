@@ -2,7 +2,7 @@ import { UnreadableError } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
 import { callable, integer, isObject, type OptionParser } from '../../primitives/option-parser.js';
 import { isThenable } from '../../primitives/waiting.js';
-import { structuredJson } from './mislabelled-json.js';
+import { structuredJson } from './schema-trials.js';
 
 /** Lets a contract's payload change while older messages are still in queues. */
 export interface VersionOptions {

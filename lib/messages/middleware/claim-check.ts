@@ -3,9 +3,9 @@ import { addAbortSignal, Readable } from 'node:stream';
 import { RabbitError } from '../../primitives/errors.js';
 import { fields, integer, isObject, optionParser } from '../../primitives/option-parser.js';
 import type { RabbitMiddleware } from '../envelope.js';
-import { atStage } from '../middleware-order.js';
+import { atStage } from '../middleware-chain.js';
 import { Outcome } from '../outcome.js';
-import { addLayer, removeLayer } from './encoding-layers.js';
+import { addLayer, removeLayer } from './marks.js';
 import { checkOptions } from './option-checks.js';
 
 type StoredBody = Uint8Array | AsyncIterable<Uint8Array>;

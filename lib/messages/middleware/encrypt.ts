@@ -10,11 +10,10 @@ import {
   optionParser,
 } from '../../primitives/option-parser.js';
 import type { Envelope, OutgoingInfo, RabbitMiddleware } from '../envelope.js';
-import { atStage } from '../middleware-order.js';
+import type { MessageProperties } from '../message.js';
+import { atStage } from '../middleware-chain.js';
 import { Outcome } from '../outcome.js';
-import { authenticatedData } from './authenticated-data.js';
-import { markBound } from './bound-headers.js';
-import { addLayer, hasLayer, removeLayer } from './encoding-layers.js';
+import { addLayer, hasLayer, markBound, removeLayer } from './marks.js';
 import { checkOptions } from './option-checks.js';
 
 /** 32 bytes: a buffer, a secret `KeyObject`, or base64 text such as `openssl rand -base64 32` prints. */
@@ -150,4 +149,47 @@ function usableKey(id: string, given: unknown): UsableKey {
   if (key instanceof KeyObject && key.symmetricKeySize === KEY_BYTES) return key;
   if (ArrayBuffer.isView(key) && key.byteLength === KEY_BYTES) return key as Uint8Array;
   throw new RabbitError('CONFIG', `encrypt: key "${id}" must be ${KEY_BYTES} bytes, or their base64 text`);
+}
+
+const VERSION_HEADER = 'X-Schema-Version';
+
+/**
+ * What AES-GCM authenticates besides the body: the fields that decide how the body is read, and the headers that
+ * the user binds. The route is left out, since retried and parked copies change it. This is a storage format.
+ */
+function authenticatedData(
+  keyId: string,
+  properties: MessageProperties,
+  boundHeaders: readonly string[],
+): Buffer {
+  const { messageId, contentType, contentEncoding, headers = {} } = properties;
+  const bound = [VERSION_HEADER, ...boundHeaders.toSorted()].map((name) => [
+    name,
+    Object.hasOwn(headers, name) ? canonical(headers[name]) : null,
+  ]);
+  const fields = [keyId, messageId, contentType, contentEncoding].map((field) =>
+    canonical(field || undefined),
+  );
+  return Buffer.from(JSON.stringify([...fields, bound]));
+}
+
+/** The same for a value as the sender stated it and as the receiver reads it, and different for any two others. */
+function canonical(value: unknown): unknown {
+  if (value === undefined) return null;
+  // A lone surrogate arrives as U+FFFD.
+  if (typeof value === 'string') return Buffer.from(value).toString();
+  // A large integer travels as a long, and arrives with all its digits, where String would end it with zeros.
+  if (Number.isInteger(value) && Math.abs(value as number) <= 2 ** 63)
+    return canonical(BigInt(value as number));
+  if (typeof value === 'number' || typeof value === 'bigint') return { number: String(value) };
+  if (value === null) return { null: true };
+  if (typeof value !== 'object') return value;
+  if (Buffer.isBuffer(value)) return { bytes: value.toString('base64') };
+  if (Array.isArray(value)) return value.map(canonical);
+  const { '!': type, value: stated } = value as { '!'?: unknown; value?: unknown };
+  // A value that states its AMQP type may arrive bare, a float arrives rounded, and a long may be text.
+  if (type === 'float') return canonical(Math.fround(Number(stated)));
+  if (type !== undefined) return typeof stated === 'string' ? { number: stated } : canonical(stated);
+  const entries = Object.entries(value).filter(([, item]) => item !== undefined);
+  return { table: entries.sort(([a], [b]) => (a < b ? -1 : 1)).map(([key, item]) => [key, canonical(item)]) };
 }

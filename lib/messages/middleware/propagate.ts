@@ -1,9 +1,8 @@
 import { callable, fields, name } from '../../primitives/option-parser.js';
-import { carry } from '../carried-values.js';
 import type { RabbitMiddleware } from '../envelope.js';
 import type { MessageContext } from '../message.js';
-import { atStage } from '../middleware-order.js';
-import { isBound } from './bound-headers.js';
+import { atStage, carry } from '../middleware-chain.js';
+import { isBound } from './marks.js';
 import { checkOptions } from './option-checks.js';
 
 export interface PropagateOptions {

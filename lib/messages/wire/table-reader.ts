@@ -1,6 +1,16 @@
 import { isUtf8 } from 'node:buffer';
-import { type EncodedField, type FieldTable, NUMBER_TYPES, Tag, tagOfNumber } from './field-types.js';
-import { afterName, hasExtensionName, isContainer, isShortAscii, valueEnd } from './table-layout.js';
+import {
+  afterName,
+  type EncodedField,
+  type FieldTable,
+  hasExtensionName,
+  isContainer,
+  isShortAscii,
+  NUMBER_TYPES,
+  Tag,
+  tagOfNumber,
+  valueEnd,
+} from './table-layout.js';
 
 /**
  * `plain` gives the values that users see. `exact` gives values that are written back as the same bytes, by

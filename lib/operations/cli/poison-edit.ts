@@ -3,14 +3,14 @@ import { once } from 'node:events';
 import { mkdtemp, rm, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
-import { decodeText } from '../../messages/codecs/text-body.js';
-import type { Invocation } from './invocation.js';
+import { decodeText } from '../../messages/codecs/encodings.js';
 import { isMeantAsJson, plainBody, textOf, whyNotEditable } from '../../poison/parked-body.js';
 import { fingerprintOf, type ParkedMessage } from '../../poison/parked-message.js';
 import type { PoisonOptions } from '../../poison/poison-options.js';
 import type { PoisonQueues } from '../../poison/poison-queues.js';
 import { CommandError, UsageError } from './exit.js';
 import { readBytes } from './files.js';
+import type { Invocation } from './invocation.js';
 import { runOnQueues } from './poison-runner.js';
 import type { PoisonFlags } from './poison-targets.js';
 

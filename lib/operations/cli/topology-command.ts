@@ -1,6 +1,6 @@
 import { type Command, Option } from 'commander';
-import { ChannelLender, type LentChannel } from '../../broker/connection/channel-lender.js';
 import type { Connection } from '../../broker/connection/connection.js';
+import { ChannelLender, type LentChannel } from '../../broker/connection/lenders.js';
 import type { ExchangeDeclaration, QueueDeclaration } from '../../broker/topology/declaration.js';
 import { Declarer } from '../../broker/topology/declarer.js';
 import { hasCode } from '../../primitives/errors.js';

@@ -1,5 +1,4 @@
-import { type Declaration, exchangeKey, queueKey } from '../../broker/topology/declaration.js';
-import { planTopology } from '../../broker/topology/plan.js';
+import { type Declaration, exchangeKey, planTopology, queueKey } from '../../broker/topology/declaration.js';
 import { type QueuePlan, replayRoute } from '../../consuming/handlers/queue-plan.js';
 import { isPlainObject } from '../../messages/field-table.js';
 import type { MessageHeaders } from '../../messages/message.js';

@@ -1,6 +1,5 @@
 import type { QueueStatus } from '../../broker/port.js';
-import { standbyQueue } from '../../broker/topology/order-queues.js';
-import { failingFlagQueue } from '../../broker/topology/signal-queues.js';
+import { failingFlagQueue, standbyQueue } from '../../broker/topology/side-queues.js';
 import type { QueuePlan } from '../../consuming/handlers/queue-plan.js';
 import { plannedPoisonQueue } from '../../poison/poison-queue-access.js';
 import { hasCode } from '../../primitives/errors.js';

@@ -1,7 +1,11 @@
-import { isMarkerQueue } from '../../broker/topology/marker-queue.js';
-import { isStandbyQueue, standbyQueue } from '../../broker/topology/order-queues.js';
-import { poisonQueueName } from '../../broker/topology/side-queues.js';
-import { failingFlagQueue, isSignalQueue } from '../../broker/topology/signal-queues.js';
+import {
+  failingFlagQueue,
+  isMarkerQueue,
+  isSignalQueue,
+  isStandbyQueue,
+  poisonQueueName,
+  standbyQueue,
+} from '../../broker/topology/side-queues.js';
 import type { AppQueue } from './app-status.js';
 import type { ListedQueue, ManagementApi } from './management-api.js';
 import { checkPolicies, type QueueRole, QueueSettings } from './policy-checks.js';

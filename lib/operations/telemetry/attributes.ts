@@ -1,6 +1,5 @@
 import { type Attributes, type Span, SpanStatusCode } from '@opentelemetry/api';
-import { Header } from '../../messages/header-names.js';
-import type { MessageProperties, WireMessage } from '../../messages/message.js';
+import { Header, type MessageProperties, type WireMessage } from '../../messages/message.js';
 import { RabbitError, UnreadableError } from '../../primitives/errors.js';
 import { errorText, stackFrames } from '../../primitives/logging/text.js';
 import type { ExtensionHost } from '../../runtime/extension.js';

@@ -7,8 +7,8 @@ import {
   type Tracer,
   type TracerProvider,
 } from '@opentelemetry/api';
-import type { RabbitActivity } from '../../messages/activity/notice.js';
-import type { PoisonReason } from '../../messages/header-names.js';
+import type { PoisonReason } from '../../messages/message.js';
+import type { RabbitActivity } from '../../messages/notices.js';
 import type { RabbitHost } from '../../nest/rabbit-host.js';
 import { RABBIT_HOST } from '../../nest/tokens.js';
 import { configError } from '../../primitives/errors.js';

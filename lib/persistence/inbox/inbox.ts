@@ -5,9 +5,9 @@ import type { Failure, HandlerSettings, StartGate } from '../../consuming/handle
 import type { InboxFactory } from '../../consuming/handlers/inbox-option.js';
 import { isValues, lastOf } from '../../consuming/handlers/values.js';
 import { orderKeyOf } from '../../consuming/stages/ordering.js';
+import { shortId } from '../../messages/ids.js';
 import type { MessageContext } from '../../messages/message.js';
 import { Outcome, uncalledOutcome } from '../../messages/outcome.js';
-import { shortId } from '../../messages/short-id.js';
 import { Semaphore } from '../../primitives/concurrency.js';
 import { RabbitError } from '../../primitives/errors.js';
 import { ignore } from '../../primitives/waiting.js';

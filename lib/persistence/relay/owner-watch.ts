@@ -1,6 +1,6 @@
 import type { Connection } from '../../broker/connection/connection.js';
 import type { Channel, RawConnection } from '../../broker/port.js';
-import { MARKER_QUEUE } from '../../broker/topology/marker-queue.js';
+import { MARKER_QUEUE } from '../../broker/topology/side-queues.js';
 import type { Clock } from '../../primitives/clock.js';
 import { Semaphore } from '../../primitives/concurrency.js';
 import { hasCode } from '../../primitives/errors.js';

@@ -1,8 +1,7 @@
 import type { InboxOptions, WorkOptions } from '../../consuming/handlers/handler-options.js';
-import { isContract, schemaParser } from '../../messages/contracts/contract.js';
+import { isContract, type Schema, schemaParser } from '../../messages/contracts/contract.js';
 import { type PayloadReader, readerFor } from '../../messages/contracts/payload-reader.js';
 import type { QueueOptions } from '../../messages/contracts/queue-options.js';
-import type { Schema } from '../../messages/contracts/schema.js';
 import { versionFields, type VersionOptions, versionProblems } from '../../messages/contracts/versions.js';
 import type { MessageContext } from '../../messages/message.js';
 import { Outcome } from '../../messages/outcome.js';

@@ -1,5 +1,5 @@
 import { Inject } from '@nestjs/common';
-import { shortId } from '../../messages/short-id.js';
+import { shortId } from '../../messages/ids.js';
 import { hasCode, RabbitError } from '../../primitives/errors.js';
 import { errorText, fitsShort } from '../../primitives/logging/text.js';
 import { demand, fields, integer, name, oneOf, text } from '../../primitives/option-parser.js';

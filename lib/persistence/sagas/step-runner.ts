@@ -1,7 +1,6 @@
 import { isValues, lastOf } from '../../consuming/handlers/values.js';
-import type { ActivityKinds } from '../../messages/activity/activity.js';
-import { Header } from '../../messages/header-names.js';
-import type { MessageContext } from '../../messages/message.js';
+import { Header, type MessageContext } from '../../messages/message.js';
+import type { ActivityKinds } from '../../messages/notices.js';
 import { forNewerInstance, Outcome, postponed } from '../../messages/outcome.js';
 import type { Clock } from '../../primitives/clock.js';
 import { isObject } from '../../primitives/option-parser.js';

@@ -2,13 +2,13 @@ import { constants } from 'node:buffer';
 import { gzipSync } from 'node:zlib';
 import { DIRECT_REPLY_TO } from '../../broker/port.js';
 import type { BodyCodecs } from '../../messages/codecs/body-codecs.js';
-import type { Correlation } from '../../messages/correlation.js';
 import type { Envelope, OutgoingInfo } from '../../messages/envelope.js';
 import { cloneTable } from '../../messages/field-table.js';
-import { Header } from '../../messages/header-names.js';
+import type { Correlation } from '../../messages/ids.js';
 import type { Instrumentations } from '../../messages/instrumentation.js';
 import {
   describeRoute,
+  Header,
   type MessageHeaders,
   type MessageProperties,
   type OutgoingMessage,

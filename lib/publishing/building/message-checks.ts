@@ -1,6 +1,5 @@
 import { isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../../messages/field-table.js';
-import { Header } from '../../messages/header-names.js';
-import type { MessageHeaders, MessageProperties } from '../../messages/message.js';
+import { Header, type MessageHeaders, type MessageProperties } from '../../messages/message.js';
 import { refusal } from '../../primitives/errors.js';
 import {
   fields,

@@ -1,8 +1,8 @@
 import { brokerReply, isBrokerReply } from '../../broker/broker-reply.js';
 import { DIRECT_REPLY_TO } from '../../broker/port.js';
 import type { Topology } from '../../broker/topology/topology.js';
-import type { Notify } from '../../messages/activity/notice.js';
 import type { OutgoingMessage, WireMessage } from '../../messages/message.js';
+import type { Notify } from '../../messages/notices.js';
 import type { Deadlines } from '../../primitives/deadlines.js';
 import { hasCode, type RabbitError, type RabbitErrorCode } from '../../primitives/errors.js';
 import { ignore } from '../../primitives/waiting.js';

@@ -1,8 +1,7 @@
 import { isBrokerReply } from '../../broker/broker-reply.js';
-import { isOutOfChannels } from '../../broker/connection/channel-shortage.js';
+import { isOutOfChannels } from '../../broker/connection/connection.js';
 import { waitDelayOf } from '../../broker/topology/side-queues.js';
-import { Header } from '../../messages/header-names.js';
-import type { OutgoingMessage } from '../../messages/message.js';
+import { Header, type OutgoingMessage } from '../../messages/message.js';
 import type { Clock } from '../../primitives/clock.js';
 import { WaitGroup } from '../../primitives/concurrency.js';
 import { isTransient, RabbitError } from '../../primitives/errors.js';

@@ -1,7 +1,6 @@
 import { type Contract, isContract } from '../../messages/contracts/contract.js';
 import { readerFor } from '../../messages/contracts/payload-reader.js';
-import type { Envelope } from '../../messages/envelope.js';
-import { LazyIncomingInfo } from '../../messages/lazy-incoming-info.js';
+import { type Envelope, LazyIncomingInfo } from '../../messages/envelope.js';
 import type { WireMessage } from '../../messages/message.js';
 import { Outcome } from '../../messages/outcome.js';
 import type { RabbitError, RabbitErrorCode } from '../../primitives/errors.js';

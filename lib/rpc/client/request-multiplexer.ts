@@ -1,6 +1,5 @@
 import { isContract } from '../../messages/contracts/contract.js';
-import { Header } from '../../messages/header-names.js';
-import type { MessageHeaders, WireMessage } from '../../messages/message.js';
+import { Header, type MessageHeaders, type WireMessage } from '../../messages/message.js';
 import { refusal } from '../../primitives/errors.js';
 import { ChurnMap } from '../../primitives/message-maps.js';
 import {

@@ -1,8 +1,7 @@
 import type { Delivery } from '../../consuming/channel/delivery.js';
 import type { Failure } from '../../consuming/handlers/handler.js';
 import { echoIdBytes } from '../../messages/exact-properties.js';
-import { Header } from '../../messages/header-names.js';
-import type { MessageProperties, OutgoingMessage } from '../../messages/message.js';
+import { Header, type MessageProperties, type OutgoingMessage } from '../../messages/message.js';
 import { headerOf } from '../../messages/received-properties.js';
 import type { Clock } from '../../primitives/clock.js';
 import { refusal, type RemoteFailure, RpcError } from '../../primitives/errors.js';

@@ -1,6 +1,10 @@
 import { DIRECT_REPLY_TO } from '../../broker/port.js';
-import { Header } from '../../messages/header-names.js';
-import type { MessageHeaders, MessageProperties, OutgoingMessage } from '../../messages/message.js';
+import {
+  Header,
+  type MessageHeaders,
+  type MessageProperties,
+  type OutgoingMessage,
+} from '../../messages/message.js';
 import { isDirectReply } from './direct-replies.js';
 
 /** Other versions and other clients read these names, so they never change. */

@@ -1,8 +1,7 @@
 import type { BodyCodecs } from '../../messages/codecs/body-codecs.js';
 import { type BodyFormat, isJsonType, JSON_TYPE, malformed, mediaType } from '../../messages/codecs/codec.js';
 import type { PayloadReader } from '../../messages/contracts/payload-reader.js';
-import { Header } from '../../messages/header-names.js';
-import type { MessageHeaders, WireMessage } from '../../messages/message.js';
+import { Header, type MessageHeaders, type WireMessage } from '../../messages/message.js';
 import type { MiddlewareChain } from '../../messages/middleware-chain.js';
 import { ownHeaders } from '../../messages/received-properties.js';
 import type { RemoteFailure } from '../../primitives/errors.js';

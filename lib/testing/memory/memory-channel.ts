@@ -9,8 +9,7 @@ import {
   type QueueSpec,
   type QueueStatus,
 } from '../../broker/port.js';
-import { Header } from '../../messages/header-names.js';
-import type { IncomingMessage, OutgoingMessage } from '../../messages/message.js';
+import { Header, type IncomingMessage, type OutgoingMessage } from '../../messages/message.js';
 import { RabbitError } from '../../primitives/errors.js';
 import { ignore } from '../../primitives/waiting.js';
 import type { Lease, Queue } from './queues.js';

@@ -1,6 +1,5 @@
 import { isPlainObject } from '../../messages/field-table.js';
-import { Header } from '../../messages/header-names.js';
-import type { WireMessage } from '../../messages/message.js';
+import { Header, type WireMessage } from '../../messages/message.js';
 import type { BrokerContext } from './broker-context.js';
 import type { QueueRules } from './queue-rules.js';
 import type { DeathReason } from './virtual-host.js';

@@ -1,7 +1,6 @@
 import type { BindingSpec, Channel, QueueSpec } from '../../broker/port.js';
-import { isMarkerQueue } from '../../broker/topology/marker-queue.js';
-import { Header } from '../../messages/header-names.js';
-import type { MessageHeaders, WireMessage } from '../../messages/message.js';
+import { isMarkerQueue } from '../../broker/topology/side-queues.js';
+import { Header, type MessageHeaders, type WireMessage } from '../../messages/message.js';
 import type { BrokerContext } from './broker-context.js';
 import { Exchanges } from './exchanges.js';
 import { queueRules, type QueueRules } from './queue-rules.js';

@@ -1,8 +1,8 @@
 import { setImmediate } from 'node:timers/promises';
 import { RabbitMonitor } from 'nestjs-warren';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { timedRebinding } from '../../../lib/broker/topology/rebind-schedule.js';
-import { DeclaredSet } from '../../../lib/broker/topology/declared-set.js';
+import { timedRebinding } from '../../../lib/broker/topology/lost-exchanges.js';
+import { DeclaredSet } from '../../../lib/broker/topology/records.js';
 import { rawClient, testVhost, until } from '../../support/index.js';
 import { proxiedApp } from '../../support/watched-app.js';
 

@@ -2,7 +2,7 @@ import { Outcome, RpcHandler, type SubscribeOptions } from 'nestjs-warren';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { z } from 'zod';
 import { RabbitError } from '../../../lib/primitives/errors.js';
-import { LongNames } from '../../../lib/broker/topology/long-names.js';
+import { LongNames } from '../../../lib/broker/topology/risky-operations.js';
 import { testLogs } from '../../support/logs.js';
 import { boot, fail } from '../../support/memory-app.js';
 import { recorder } from '../../support/recorder.js';

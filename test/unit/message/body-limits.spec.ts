@@ -15,7 +15,7 @@ import { expect, test } from 'vitest';
 import { z } from 'zod';
 import { BodyCodecs } from '../../../lib/messages/codecs/body-codecs.js';
 import { readerFor } from '../../../lib/messages/contracts/payload-reader.js';
-import type { Schema } from '../../../lib/messages/contracts/schema.js';
+import type { Schema } from '../../../lib/messages/contracts/contract.js';
 
 const MIB = 1024 * 1024;
 const codecs = new BodyCodecs([], 16 * MIB);

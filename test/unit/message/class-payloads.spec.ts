@@ -3,7 +3,7 @@ import { build } from 'esbuild';
 import { fileURLToPath } from 'node:url';
 import 'reflect-metadata';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { toInstance } from '../../../lib/messages/contracts/class-instances.js';
+import { toInstance } from '../../../lib/messages/contracts/class-payloads.js';
 
 class Line {
   @Type(() => Date) at!: Date;

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { parseJson, writeJson } from '../../../lib/messages/codecs/json-body.js';
-import { findLargeIntegers } from '../../../lib/messages/codecs/large-integers.js';
+import { findLargeIntegers } from '../../../lib/messages/codecs/json-text.js';
 import { boot } from '../../support/memory-app.js';
 
 const UNSAFE = '9007199254740993';

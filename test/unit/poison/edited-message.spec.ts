@@ -1,7 +1,7 @@
 import { deflateSync } from 'node:zlib';
 import { expect, test } from 'vitest';
 import { Clock } from '../../../lib/primitives/clock.js';
-import { charsetOf, decodeText } from '../../../lib/messages/codecs/text-body.js';
+import { charsetOf, decodeText } from '../../../lib/messages/codecs/encodings.js';
 import { Redactor } from '../../../lib/primitives/logging/redactor.js';
 import { editedMessage } from '../../../lib/poison/edited-message.js';
 import { viewOf } from '../../../lib/poison/parked-views.js';

@@ -25,7 +25,7 @@ const ROWS: Record<string, string[][]> = {
 
   primitives: [['logging'], ['.']],
 
-  messages: [['wire'], ['.'], ['codecs'], ['contracts', 'activity'], ['middleware', 'protobuf']],
+  messages: [['wire'], ['.'], ['codecs'], ['contracts', 'middleware']],
 
   broker: [['.'], ['frames'], ['amqplib', 'connection'], ['topology']],
 

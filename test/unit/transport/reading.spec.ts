@@ -2,7 +2,7 @@ import { inspect, isDeepStrictEqual } from 'node:util';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { hasUnreadHeaders, headerOf, ownHeaders } from '../../../lib/messages/received-properties.js';
-import { ReadBuffer } from '../../../lib/broker/frames/read-buffer.js';
+import { ReadBuffer } from '../../../lib/broker/frames/framing.js';
 import { amqplibFile } from '../../support/amqplib-file.js';
 import {
   decodedByAmqplib,

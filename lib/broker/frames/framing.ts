@@ -1,7 +1,40 @@
-import { FRAME_END, FRAME_HEAD_BYTES, FRAME_OVERHEAD } from './frame-layout.js';
+// The numbers of AMQP 0-9-1 that the fast path needs.
+
+export const [METHOD_FRAME, HEADER_FRAME, BODY_FRAME, FRAME_END] = [1, 2, 3, 0xce];
+/** A frame's type, channel and size. Its payload follows, and then its end byte. */
+export const FRAME_HEAD_BYTES = 7;
+export const FRAME_OVERHEAD = FRAME_HEAD_BYTES + 1;
+
+export const BASIC_CLASS = 60;
+export const BASIC_PUBLISH = (BASIC_CLASS << 16) | 40;
+export const BASIC_DELIVER = (BASIC_CLASS << 16) | 60;
+export const BASIC_RETURN = (BASIC_CLASS << 16) | 50;
+export const BASIC_GET_OK = (BASIC_CLASS << 16) | 71;
+export const BASIC_GET_EMPTY = (BASIC_CLASS << 16) | 72;
+export const BASIC_ACK = (BASIC_CLASS << 16) | 80;
+export const BASIC_NACK = (BASIC_CLASS << 16) | 120;
+export const CONNECTION_START_OK = (10 << 16) | 11;
+
+/** The bit that says a property is present. The values follow in this order. */
+export const Flag = {
+  contentType: 1 << 15,
+  contentEncoding: 1 << 14,
+  headers: 1 << 13,
+  deliveryMode: 1 << 12,
+  priority: 1 << 11,
+  correlationId: 1 << 10,
+  replyTo: 1 << 9,
+  expiration: 1 << 8,
+  messageId: 1 << 7,
+  timestamp: 1 << 6,
+  type: 1 << 5,
+  userId: 1 << 4,
+  appId: 1 << 3,
+  clusterId: 1 << 2,
+} as const;
 
 /** Gets one whole frame, from `start` to just past its end byte. The bytes are overwritten after the call. */
-export type FrameSink = (bytes: Buffer, start: number, end: number) => void;
+type FrameSink = (bytes: Buffer, start: number, end: number) => void;
 
 /** RabbitMQ passes on a header frame as large as its publisher wrote it, so the negotiated size is no limit. */
 const MAX_PAYLOAD_BYTES = 64 * 1024 * 1024;
@@ -67,4 +100,25 @@ function frameSize(bytes: Buffer, at: number): number {
   const payload = bytes.readUInt32BE(at + 3);
   if (payload <= MAX_PAYLOAD_BYTES) return payload + FRAME_OVERHEAD;
   throw new Error(`A frame of ${payload} bytes came, and the limit is ${MAX_PAYLOAD_BYTES}`);
+}
+
+const KIB = 1024;
+/** Frames to read at once: about 16 small deliveries, so that their acks leave while more arrive. */
+const FRAMES_PER_READ = 48;
+
+/**
+ * The memory that a socket reads into. Acks and replies leave only when all that one read brought has been handled, so small messages
+ * are read a few at a time, and the broker need not wait for the client to finish a whole prefetch.
+ */
+export class ReadBuffer {
+  readonly bytes: Buffer = Buffer.allocUnsafeSlow(64 * KIB);
+  /** The part of `bytes`, from its start, that the next read may fill. */
+  next: Buffer = this.bytes;
+  private readonly starts: readonly Buffer[] = [8, 16, 32].map((kib) => this.bytes.subarray(0, kib * KIB));
+
+  /** Sizes the next read by the last, in which `frames` frames ended. */
+  fitTo(length: number, frames: number): void {
+    const wanted = (length / frames) * FRAMES_PER_READ;
+    this.next = this.starts.find((start) => start.length >= wanted) ?? this.bytes;
+  }
 }

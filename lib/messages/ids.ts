@@ -1,12 +1,12 @@
 import type { AsyncLocalStorage } from 'node:async_hooks';
+import { createHash } from 'node:crypto';
 import { newId } from '../primitives/clock.js';
+import { RabbitError } from '../primitives/errors.js';
 import type { Log } from '../primitives/logging/log.js';
 import { errorText, fitsShort } from '../primitives/logging/text.js';
 import { ignore, isThenable } from '../primitives/waiting.js';
-import { Header } from './header-names.js';
-import type { MessageProperties } from './message.js';
+import { Header, type MessageProperties } from './message.js';
 import { headerOf } from './received-properties.js';
-import { shortId } from './short-id.js';
 
 /** Replaces how correlation ids are found and made. Where a function gives no id or throws, the default applies. */
 export interface CorrelationStrategy {
@@ -68,4 +68,19 @@ export class Correlation {
 function text(value: unknown): string | undefined {
   const id = Buffer.isBuffer(value) || typeof value === 'number' ? value.toString() : value;
   return typeof id === 'string' && id !== '' ? id : undefined;
+}
+
+/**
+ * Hashes any text to a hexadecimal id that fits AMQP's 255 bytes. The same text always gives the same id.
+ * `algorithm` is any that `node:crypto` knows; another throws `CONFIG`.
+ */
+export function shortId(text: string, algorithm: string = 'sha256'): string {
+  if (typeof text !== 'string') throw new RabbitError('CONFIG', 'shortId needs a string');
+  try {
+    return createHash(algorithm).update(text).digest('hex');
+  } catch (cause) {
+    throw new RabbitError('CONFIG', `shortId: "${algorithm}" is not a hash algorithm; try "sha256"`, {
+      cause,
+    });
+  }
 }
