@@ -178,7 +178,9 @@ class BoundMethod {
         delivery: batch.delivery,
         admittedArgs: first.args.map((_, index) => admitted.map(({ args }) => args[index])),
       });
-      const last = isValues(result) ? await lastOf(result, first.ctx.signal, undefined) : result;
+      const last = isValues(result)
+        ? await lastOf(result, first.ctx.signal, batch.delivery.consumerChannel.clock)
+        : result;
       own = resultsFor(await (eachSettled(last) ?? last), admitted.length);
     } catch (error) {
       own = admitted.map(() => new FailedItem(error));

@@ -1,3 +1,4 @@
+import type { Clock } from '../../primitives/clock.js';
 import { isObservable, type Observable, Subject, takeUntil } from 'rxjs';
 import { Outcome } from '../../messages/outcome.js';
 import { Fifo } from '../../primitives/fifo.js';
@@ -48,7 +49,8 @@ export function reportIfLate(signal: AbortSignal, error: unknown): void {
 export async function lastOf(
   values: Values,
   signal: AbortSignal,
-  sink: ValueSink | undefined,
+  clock: Clock,
+  sink?: ValueSink,
 ): Promise<unknown> {
   if (isObservable(values)) return lastEmitted(values, signal, sink);
   if (sink) sinks.set(signal, sink);
@@ -65,7 +67,7 @@ export async function lastOf(
         sinkFailure = { error };
         break;
       }
-      if (++count % VALUES_PER_TURN === 0) await new Promise(setImmediate);
+      if (++count % VALUES_PER_TURN === 0) await new Promise<void>((wake) => void clock.soon(wake));
     }
   } catch (error) {
     reportIfLate(signal, error);

@@ -151,7 +151,7 @@ export class Attempt implements DeliveryRunner, HandlerCall {
     const { settings, resultPolicy } = this.handler;
     const each = settings.batch && eachSettled(result);
     if (each || this.isOver || !isValues(result)) return each;
-    return lastOf(result, this.signal, resultPolicy.sinkFor?.(this.deliveries[0]));
+    return lastOf(result, this.signal, this.deps.clock, resultPolicy.sinkFor?.(this.deliveries[0]));
   }
 
   private complete(result: unknown): void {

@@ -187,7 +187,7 @@ async function runToEnd(handler: Invoke, call: HandlerCall): Promise<unknown> {
   // The message may have timed out, and be on its next attempt, while its transaction was opening.
   DeliveryContext.throwIfAborted(ctx);
   const result = await handler(call);
-  return isValues(result) ? lastOf(result, ctx.signal, undefined) : result;
+  return isValues(result) ? lastOf(result, ctx.signal, call.delivery.consumerChannel.clock) : result;
 }
 
 /** A handler may use the pool beside its transaction, and so does the relay, so the inbox never takes all of it. */

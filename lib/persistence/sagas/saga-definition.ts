@@ -1,3 +1,5 @@
+import { optionsNotTakenBy, type StageOptionsOf } from '../../consuming/handlers/stage-options.js';
+import { STAGES } from '../../consuming/stages/stages.js';
 import type { InboxOptions, WorkOptions } from '../../consuming/handlers/handler-options.js';
 import { isContract, type Schema, schemaParser } from '../../messages/contracts/contract.js';
 import { type PayloadReader, readerFor } from '../../messages/contracts/payload-reader.js';
@@ -10,10 +12,8 @@ import { errorText, fitsShort } from '../../primitives/logging/text.js';
 import { callable, fields, isObject, name, oneOf } from '../../primitives/option-parser.js';
 
 /** The handler options apply to every step and timeout, which share one queue. */
-export interface SagaOptions extends Omit<
-  WorkOptions,
-  'name' | 'batch' | 'orderBy' | 'inbox' | 'offset' | 'contentType'
-> {
+export interface SagaOptions
+  extends Omit<WorkOptions, 'name' | 'inbox' | 'offset' | 'contentType'>, StageOptionsOf<'saga'> {
   /** Validates the state whenever it is written or read. A state that does not fit fails the step. */
   state?: Schema;
   /** The state's present version, from 1. A saga that a newer version has written waits for a newer instance. */
@@ -121,9 +121,8 @@ const NOT_FOR_SAGAS = [
   'broadcast',
   'payload',
   'contentType',
-  'batch',
-  'orderBy',
   'offset',
+  ...optionsNotTakenBy(STAGES, 'saga'),
 ];
 
 /** Reads a saga's decorators. What is wrong with them is added to `problems`, and then it gives `undefined`. */

@@ -112,7 +112,7 @@ export class StepRunner {
     registry.stepping.set(tx, id);
     try {
       result = await method(context);
-      if (isValues(result)) result = await lastOf(result, ctx.signal, undefined);
+      if (isValues(result)) result = await lastOf(result, ctx.signal, host.clock);
     } finally {
       context.end();
       registry.stepping.delete(tx);
