@@ -1,4 +1,5 @@
-export type { HandledMessage, PoisonedMessage, RecordedMessage } from './testing/recorder.js';
+export type { HandledMessage, PoisonedMessage } from './testing/recorder.js';
+export type { RecordedMessage } from './testing/dialect.js';
 export { TestBroker } from './testing/test-broker.js';
 export type { TestBrokerOptions } from './testing/memory/broker-context.js';
 export { RabbitTestingModule } from './testing/testing-module.js';

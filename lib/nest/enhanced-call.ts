@@ -128,7 +128,7 @@ const INVALID_STATUSES: readonly number[] = [400, 422];
 const MAX_COMPLAINTS = 5;
 
 /** Carries a guard's or a pipe's "no" to the filters, which see what was `thrown`, and on to the pipeline. */
-export class GuardOrPipeFailure {
+class GuardOrPipeFailure {
   constructor(
     readonly thrown: unknown,
     readonly failure: DeniedError | UnreadableError,

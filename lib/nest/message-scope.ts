@@ -67,7 +67,7 @@ export function needsScope(type: Type, moduleRef: ModuleRef): boolean {
       const target: unknown = (token as Partial<ForwardReference<() => unknown>>).forwardRef?.() ?? token;
       return moduleRef.introspect(target as Type).scope === Scope.REQUEST;
     } catch {
-      // It is optional, or creating the class reports it.
+      // The dependency is optional, or creating the class reports that it is missing.
       return false;
     }
   });

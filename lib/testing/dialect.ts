@@ -3,13 +3,28 @@ import type { BodyFormat } from '../messages/codecs/codec.js';
 import { isContract } from '../messages/contracts/contract.js';
 import { Correlation } from '../messages/ids.js';
 import { Instrumentations } from '../messages/instrumentation.js';
-import { Header, type WireMessage } from '../messages/message.js';
+import {
+  Header,
+  type MessageHeaders,
+  type MessageProperties,
+  type WireMessage,
+} from '../messages/message.js';
 import { Clock } from '../primitives/clock.js';
 import { type Draft, MessageBuilder } from '../publishing/building/message-builder.js';
 import { publishOptionsParser, readOptions } from '../publishing/building/publish-options.js';
 import { type Target, Targets } from '../publishing/building/targets.js';
 import type { Runtime } from '../runtime/runtime.js';
-import type { RecordedMessage } from './recorder.js';
+
+export interface RecordedMessage<Payload = any> {
+  /** `''` for a message that was sent straight to a queue. */
+  readonly exchange: string;
+  readonly routingKey: string;
+  /** What the body decodes to, so a `Date` is text. A body that does not decode gives its bytes. */
+  readonly payload: Payload;
+  readonly headers: Readonly<MessageHeaders>;
+  readonly properties: Readonly<MessageProperties>;
+  readonly raw: Buffer;
+}
 
 /** Writes and reads messages as one connection of the app does: with its `names` and its codecs. */
 export class Dialect {

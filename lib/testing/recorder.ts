@@ -1,36 +1,18 @@
 import { isContract } from '../messages/contracts/contract.js';
 import type { AttemptInstrumentation, Instrumentation, WatchedHandler } from '../messages/instrumentation.js';
-import type {
-  MessageContext,
-  MessageHeaders,
-  MessageProperties,
-  OutgoingMessage,
-  PoisonReason,
-  WireMessage,
-} from '../messages/message.js';
+import type { MessageContext, OutgoingMessage, PoisonReason, WireMessage } from '../messages/message.js';
 import type { RabbitNotice } from '../messages/notices.js';
 import type { OutcomeName } from '../messages/outcome.js';
 import type { RabbitError } from '../primitives/errors.js';
-import type { Dialect } from './dialect.js';
+import type { Dialect, RecordedMessage } from './dialect.js';
 import { transmit } from './memory/wire.js';
-
-export interface RecordedMessage<Payload = any> {
-  /** `''` for a message that was sent straight to a queue. */
-  readonly exchange: string;
-  readonly routingKey: string;
-  /** What the body decodes to, so a `Date` is text. A body that does not decode gives its bytes. */
-  readonly payload: Payload;
-  readonly headers: Readonly<MessageHeaders>;
-  readonly properties: Readonly<MessageProperties>;
-  readonly raw: Buffer;
-}
 
 /** One attempt at a message. */
 export interface HandledMessage<Payload = any> extends RecordedMessage<Payload> {
   /** What the handler was given. */
   readonly payload: Payload;
   readonly queue: string;
-  /** Its `name`, by default `Class.method`. */
+  /** The handler's `name`, by default `Class.method`. */
   readonly handler: string;
   readonly attempt: number;
   /** After the retry policy. `lost`: the channel closed first, and the broker has the message back. */

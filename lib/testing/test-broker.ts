@@ -16,10 +16,11 @@ import type { Environment } from '../runtime/assembly.js';
 import { DEFAULT_CONNECTION, replaceAddress } from '../runtime/settings.js';
 import { Activity } from './activity.js';
 import { SkippingClock, UnfakedClock } from './clocks.js';
+import type { RecordedMessage } from './dialect.js';
 import { type TestBrokerOptions, testBrokerOptionsParser } from './memory/broker-context.js';
 import { MemoryBroker } from './memory/memory-broker.js';
 import { transmit } from './memory/wire.js';
-import type { HandledMessage, PoisonedMessage, RecordedMessage } from './recorder.js';
+import type { HandledMessage, PoisonedMessage } from './recorder.js';
 import { TestConnection } from './test-connection.js';
 
 type Channelled<In, Out> = QueueContract<In, Out> | EventContract<In, Out>;
@@ -48,7 +49,7 @@ export class TestBroker {
 
   constructor(options?: TestBrokerOptions);
   /** @internal The broker and all its apps take their time and their randomness from `sharedClock`. */
-  constructor(options: TestBrokerOptions, sharedClock: Clock);
+  constructor(options: TestBrokerOptions, sharedClock: Clock | undefined);
   constructor(options: TestBrokerOptions = {}, sharedClock?: Clock) {
     const checked = demand(testBrokerOptionsParser, options, 'TestBroker: ');
     // A test's fake timers control the apps' deadlines, and must not stop the broker.

@@ -105,7 +105,7 @@ function missingService(type: { readonly name: string; readonly prototype: objec
   return Object.fromEntries(methods.map((name) => [name, fail]));
 }
 
-/** It connects at once, since a test of one service seldom calls `init()`. */
+/** The added connection opens at once, since a test of one service seldom calls `init()`. */
 async function addConnection(host: RabbitHost, environment: Environment): Promise<Runtime> {
   const runtime = host.addConnection(
     DEFAULT_CONNECTION,

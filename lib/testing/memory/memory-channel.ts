@@ -20,7 +20,7 @@ import { preconditionFailed, transmit } from './wire.js';
 export class MemoryChannel implements Channel {
   /** The client's view, which lags behind the broker's. */
   isOpen: boolean = true;
-  /** Set once the broker has ended it. */
+  /** Set once the broker has ended the channel. */
   private failure: RabbitError | undefined;
   private readonly deliveries: ChannelDeliveries;
   private published: number = 0;
@@ -136,7 +136,7 @@ export class MemoryChannel implements Channel {
     await this.host.context.taskQueue.turn();
   }
 
-  /** The broker ends it. What it holds goes back to the queues. */
+  /** The broker ends the channel. Its unsettled messages go back to the queues. */
   end(failure: RabbitError): void {
     if (this.failure) return;
     this.failure = failure;

@@ -32,7 +32,7 @@ const BY_TYPE: Record<string, readonly string[] | undefined> = {
   quorum: [...FOR_WORK_QUEUES, 'x-delivery-limit', 'x-dead-letter-strategy'],
   stream: [],
 };
-/** These choose where and how a queue is stored, which no client can observe. */
+/** These arguments choose where and how a queue is stored, which no client can observe. */
 const STORAGE = [
   'x-queue-mode',
   'x-queue-version',

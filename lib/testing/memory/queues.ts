@@ -2,7 +2,6 @@ import { isPlainObject } from '../../messages/field-table.js';
 import { Header, type WireMessage } from '../../messages/message.js';
 import type { BrokerContext } from './broker-context.js';
 import type { QueueRules } from './queue-rules.js';
-import type { DeathReason } from './virtual-host.js';
 import { withHeaders } from './wire.js';
 
 /** A message that a channel holds. It is settled once. */
@@ -16,11 +15,11 @@ export interface Lease {
 export interface QueueConsumer {
   readonly priority: number;
   readonly isExclusive: boolean;
-  /** The `x-stream-offset` that it asked for. */
+  /** The `x-stream-offset` that the consumer asked for. */
   readonly offset: unknown;
   hasRoom(): boolean;
   take(lease: Lease): void;
-  /** Its queue was deleted. */
+  /** The consumer's queue was deleted. */
   cancelled(): void;
 }
 
@@ -32,15 +31,17 @@ export interface Queue {
   readonly ready: readonly { readonly message: WireMessage }[];
   /** `false` is a nack. */
   enqueue(message: WireMessage): boolean;
-  /** Calls `offer` once, when a message that it has refused would fit. */
+  /** Calls `offer` once, when a message that the queue has refused would fit. */
   whenRoom?(offer: () => void): void;
   attach(consumer: QueueConsumer): void;
   detach(consumer: QueueConsumer): void;
   get(): Lease | undefined;
   purge(): number;
-  /** Drops all that it has, and ignores what comes back later. */
+  /** Drops all messages and consumers, and ignores what comes back later. */
   destroy(): void;
 }
+
+export type DeathReason = 'rejected' | 'expired' | 'maxlen' | 'delivery_limit';
 
 interface Entry {
   readonly message: WireMessage;

@@ -4,7 +4,7 @@ import { Header, type MessageHeaders, type WireMessage } from '../../messages/me
 import type { BrokerContext } from './broker-context.js';
 import { Exchanges } from './exchanges.js';
 import { queueRules, type QueueRules } from './queue-rules.js';
-import { type Queue, type QueueConsumer, StreamQueue, WorkQueue } from './queues.js';
+import { type DeathReason, type Queue, type QueueConsumer, StreamQueue, WorkQueue } from './queues.js';
 import {
   accessRefused,
   locked,
@@ -149,8 +149,6 @@ export class VirtualHost {
     return `queue '${queue}' in vhost '${this.name}'`;
   }
 }
-
-export type DeathReason = 'rejected' | 'expired' | 'maxlen' | 'delivery_limit';
 
 interface Death extends MessageHeaders {
   queue: string;

@@ -3,23 +3,27 @@ import { Consumer, defineQueue, Publisher, RabbitError, RabbitMonitor } from 'ne
 import { expect, test } from 'vitest';
 import { bootApp, rawClient, startProxy, testLogs, testVhost, until } from '../../support/index.js';
 import { errorOf, recorder } from '../../support/recorder.js';
+import { TestClock } from '../../support/test-clock.js';
 
 test('four ways of not connecting fail boot in four ways, and none shows the password', async () => {
   const { url, password } = await (await testVhost()).addUser();
   const [closed, silent] = [await startProxy(url), await startProxy(url)];
   closed.refuse();
   silent.stall();
-  // Longer than the test may take, so a refusal has to end the wait.
-  const patient = { startupTimeoutMs: 600_000 };
-  const hasty = { startupTimeoutMs: 2500, connectTimeoutMs: 200 };
-  const errors = await Promise.all(
-    [
-      { ...patient, url: url.replace(password, `${password}x`) },
-      { ...patient, url: `${url}-missing` },
-      { ...hasty, url: closed.url },
-      { ...hasty, url: silent.url },
-    ].map((options) => errorOf(bootApp({ options }))),
-  );
+  // The clock stands still, so only a refusal can end the first two waits. Each connection is tried once.
+  const clock = new TestClock(0);
+  const recovery = { initialMs: 3_600_000, maxMs: 3_600_000, jitter: false };
+  const fail = (options: object) => errorOf(bootApp({ clock, options: { recovery, ...options } }));
+  const refusals = await Promise.all([
+    fail({ url: url.replace(password, `${password}x`) }),
+    fail({ url: `${url}-missing` }),
+  ]);
+  const timeouts = Promise.all([fail({ url: closed.url }), fail({ url: silent.url })]);
+  await until(() => testLogs().matching('Nothing listens').length === 2 && silent.openSockets === 2);
+  await clock.advance(10_000);
+  await until(() => testLogs().matching(/did not open.*handshake/).length === 2);
+  await clock.advance(20_000);
+  const errors = [...refusals, ...(await timeouts)];
   expect(errors.map(({ code, message }) => `${code} ${message}`)).toEqual([
     expect.stringMatching(/^ACCESS_REFUSED .*user name and password/),
     expect.stringMatching(/^ACCESS_REFUSED .*vhost ".*-missing"/),
