@@ -64,7 +64,7 @@ export function storeContract(create: StoreFactory): void {
       expect(await ready()).toEqual(['kept']);
     });
 
-    test('each has an id of its own, and its handle is open only until its end', async () => {
+    test('each transaction has an id of its own, and its handle is open only until its end', async () => {
       const { store, commit } = await rig();
       const { transactions } = store;
       const look = async (tx: OpenedTransaction) => {
@@ -145,6 +145,14 @@ export function storeContract(create: StoreFactory): void {
 
       expect((await run(isNew, entry('1'))).kind).toBe('read-only');
       await expect(store.inbox('shop').probe()).rejects.toThrow();
+    });
+
+    test('a commit that is not answered is in doubt', async () => {
+      const { run, disconnectAtCommit } = await rig();
+
+      const end = await run(({ handle }) => disconnectAtCommit(handle));
+
+      expect(end).toMatchObject({ kind: 'in-doubt', loss: expect.anything() });
     });
 
     test("failCommit makes the app's own commit reject", async () => {

@@ -283,7 +283,7 @@ export function outboxContract(create: StoreFactory): void {
   });
 
   describe('the status', () => {
-    test('it counts and lists what waits, by owner', async () => {
+    test('what waits is counted and listed by owner', async () => {
       const { store, commit, add, write, refuseFirst } = await rig();
       const { status } = store;
       await write('é1', 'é2');

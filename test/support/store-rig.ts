@@ -7,11 +7,13 @@ import { Clock } from '../../lib/primitives/clock.js';
 export interface StoreUnderTest {
   readonly store: Store;
   /** Runs `work` in a transaction that the app opens and commits itself. */
-  inAppTransaction(work: (tx: unknown) => Promise<unknown>): Promise<unknown>;
+  inAppTransaction: (work: (tx: unknown) => Promise<unknown>) => Promise<unknown>;
   /** Cuts the connection of an open transaction. */
-  disconnect(tx: unknown): Promise<void>;
+  disconnect: (tx: unknown) => Promise<void>;
+  /** Makes an open transaction lose its connection once it has asked to commit. */
+  disconnectAtCommit: (tx: unknown) => Promise<unknown>;
   /** Makes the database refuse writes from now on, as the old primary does after a failover. */
-  refuseWrites(): Promise<void>;
+  refuseWrites: () => Promise<void>;
 }
 
 export type StoreFactory = (clock: Clock) => Promise<StoreUnderTest>;

@@ -11,7 +11,7 @@ export type { Database };
 export { migrationStatements } from '../postgres/migrations.js';
 export { DEFAULT_SCHEMA, schemaName } from '../postgres/sql-client.js';
 
-export interface StoreContext {
+interface StoreContext {
   readonly schema: string;
   readonly clock: Clock;
   /** A store rolls back the transaction of a process that has been silent for this long. 0 means never. */

@@ -11,7 +11,7 @@ import type { SqlClient, Statement } from './sql-client.js';
  * The marker of the row `lease`, if it still counts. A relay of release 0.2 takes the lease without looking at it, and
  * may use another broker.
  */
-export const MARKER = '(CASE WHEN lease.marked_for = lease.holder THEN lease.marker END)';
+const MARKER = '(CASE WHEN lease.marked_for = lease.holder THEN lease.marker END)';
 
 /**
  * An adopter adds this and its own owner to its name as a holder. It is part of the holder, and not a column, because

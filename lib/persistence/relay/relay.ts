@@ -21,7 +21,7 @@ export interface RelayOptions {
 }
 
 /** What the relays of one instance share. */
-export interface RelayDeps {
+interface RelayDeps {
   readonly host: ExtensionHost;
   readonly store: Store;
   readonly leases: LeaseStore;

@@ -151,7 +151,7 @@ export interface InboxStore {
   probe(): Promise<void>;
   /** Names the server that answers. The name changes whenever commits may have been lost, as in a failover. */
   server(): Promise<string>;
-  /** Those of the records that `server` does not have. Rejects when another server answers. */
+  /** The records that `server` does not have. Rejects when another server answers. */
   missing(records: readonly InboxRecord[], server: string): Promise<Set<InboxRecord>>;
 }
 

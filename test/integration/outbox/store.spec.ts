@@ -1,3 +1,4 @@
+import { Clock } from '../../../lib/primitives/clock.js';
 import { fromPg, Outbox, RabbitOutboxModule } from 'nestjs-warren/outbox';
 import type pg from 'pg';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
@@ -22,6 +23,11 @@ describe('the store on PostgreSQL', () => {
         const killed = (tx as pg.PoolClient).query('SELECT pg_terminate_backend(pg_backend_pid())');
         await expect(killed).rejects.toThrow('terminating connection');
       },
+      // The server runs a held cursor's query at the commit.
+      disconnectAtCommit: (tx) =>
+        (tx as pg.PoolClient).query(
+          'DECLARE cut CURSOR WITH HOLD FOR SELECT pg_terminate_backend(pg_backend_pid())',
+        ),
       async refuseWrites() {
         pool.on(
           'acquire',
@@ -30,6 +36,19 @@ describe('the store on PostgreSQL', () => {
       },
     };
   });
+});
+
+test('stores on one pool have one source, and the size of the pool as their capacity', async () => {
+  const [shared, other] = [openPool(database.url, { max: 3 }), openPool(database.url)];
+  const stores = [shared, shared, other].map((pool) =>
+    openStore(fromPg(pool), { schema: 'unused', clock: new Clock(), idleMs: 0 }),
+  );
+
+  await Promise.all(stores.map((store) => store.prepare()));
+
+  const [first, second, third] = stores.map(({ transactions }) => transactions);
+  expect([first!.source === second!.source, first!.source === third!.source]).toEqual([true, false]);
+  expect(first!.capacity).toBe(3);
 });
 
 test('the module runs on a store that is handed in, and needs no client of its own', async () => {
