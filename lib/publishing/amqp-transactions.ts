@@ -12,7 +12,7 @@ import type { NestTarget, Target } from './building/targets.js';
 import { type PublishingDeps, type PublishReceipt, receiptOf } from './dispatcher.js';
 import { EagerResult } from './eager-result.js';
 import {
-  asMandatory,
+  asWritten,
   isOptionalEvent,
   lossCode,
   messageFaultCode,
@@ -236,12 +236,7 @@ class TransactionCommitter {
     });
     try {
       await channel.beginTransaction();
-      for (const entry of entries) {
-        const message = isOptionalEvent(entry) ? asMandatory(entry.message) : entry.message;
-        const routingKey =
-          message.exchange === '' ? topology.presentName(message.routingKey) : message.routingKey;
-        channel.publish({ ...message, routingKey });
-      }
+      for (const entry of entries) channel.publish(asWritten(entry, topology));
       if (progress.isLate) return;
       progress.isCommitting = true;
       await channel.commit().catch((cause: RabbitError) => Promise.reject(commitFailure(cause)));

@@ -21,11 +21,14 @@ const SETTLE_TURNS = 30;
 export const testClock = perTest(() => new TestClock());
 export const testBroker = perTest(() => new TestBroker({ idleTimeoutMs: 30_000 }, testClock()));
 
-/** Stops the time of the apps and the broker until the test ends, and gives the function that moves it on. */
+/**
+ * Stops the time of the apps and the broker, and gives the function that moves it on. Call this after the boot, so that
+ * time runs again when the apps close.
+ */
 export function stopTime(): (durationMs: number) => Promise<void> {
-  const [clock, end] = [testClock(), latch()];
-  onTestFinished(end.open);
-  void clock.hurry(0, end.opened);
+  const clock = testClock();
+  clock.runAt(0);
+  onTestFinished(() => clock.runAt(1));
   const settle = async () => {
     for (let turn = 0; turn < SETTLE_TURNS; turn++) await setImmediate();
   };

@@ -161,8 +161,17 @@ export function isOptionalEvent({ message, needs }: Pick<PublishRequest, 'messag
   return !message.mandatory && needs[0]?.kind === 'exchange';
 }
 
-export function asMandatory({ exchange, routingKey, body, properties }: WireMessage): OutgoingMessage {
-  return { exchange, routingKey, body, properties, mandatory: true };
+/** The message as the broker gets it: under a temporary queue's present name, or mandatory if it is an optional event. */
+export function asWritten(
+  request: Pick<PublishRequest, 'message' | 'needs'>,
+  topology: Topology,
+): OutgoingMessage {
+  const { message } = request;
+  const { exchange, routingKey } = message;
+  if (isOptionalEvent(request))
+    return { exchange, routingKey, body: message.body, properties: message.properties, mandatory: true };
+  const queue = exchange === '' ? topology.presentName(routingKey) : routingKey;
+  return queue === routingKey ? message : { ...message, routingKey: queue };
 }
 
 export function reportUnrouted(notify: Notify, { exchange, routingKey, properties }: WireMessage): void {

@@ -9,10 +9,9 @@ import { errorText } from '../../primitives/logging/text.js';
 import { asRefusal } from '../building/message-builder.js';
 import { type ChannelPolicy, ChannelPool } from './channel-pool.js';
 import {
-  asMandatory,
+  asWritten,
   type ConfirmDeps,
   ConfirmPolicy,
-  isOptionalEvent,
   messageFaultCode,
   reportUnrouted,
   type ResendPolicy,
@@ -249,11 +248,7 @@ export class Sender implements PendingPublishOwner {
   }
 
   private write(publishChannel: PublishChannel, publish: PendingPublish): void {
-    let { message } = publish.request;
-    const queue =
-      message.exchange === '' ? this.deps.topology.presentName(message.routingKey) : message.routingKey;
-    if (queue !== message.routingKey) message = { ...message, routingKey: queue };
-    else if (isOptionalEvent(publish.request)) message = asMandatory(message);
+    const message = asWritten(publish.request, this.deps.topology);
     const wait = publish.request.needs[0];
     try {
       if (wait?.kind === 'queue' && wait.role === 'wait')

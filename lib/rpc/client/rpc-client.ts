@@ -81,7 +81,7 @@ export class RpcClient {
     const { multiplexer } = this;
     const origin = new AsyncResource('nestjs-warren');
     return (observer) =>
-      origin.runInAsyncScope(multiplexer.place, multiplexer, target, request, options, style, observer);
+      origin.runInAsyncScope(() => multiplexer.place(target, request, options, style, observer));
   }
 }
 

@@ -7,7 +7,6 @@ import type { Clock } from '../../primitives/clock.js';
 import { refusal, type RemoteFailure, RpcError } from '../../primitives/errors.js';
 import { cutToBytes, errorText, MAX_SHORT_BYTES } from '../../primitives/logging/text.js';
 import { isObject } from '../../primitives/option-parser.js';
-import { within } from '../../primitives/waiting.js';
 import { isDirectReply } from '../wire/direct-replies.js';
 import {
   checkResult,
