@@ -70,7 +70,7 @@ test.each([
 
 test.each([
   ['Latin-1', Buffer.from(LINES, 'latin1'), 'not valid UTF-8'],
-  ['UTF-16 without a mark', utf16(LINES), 'UTF-16 without a byte-order mark'],
+  ['UTF-16 without a mark', utf16('{"body":"a"}'), 'UTF-16 without a byte-order mark'],
 ])('import and edit refuse a file in %s, and name the cause', async (_, content, cause) => {
   const { poison } = await setUp(['a']);
 
