@@ -1,6 +1,6 @@
 import type { AsyncLocalStorage } from 'node:async_hooks';
 import { createHash } from 'node:crypto';
-import { newId } from '../primitives/clock.js';
+import type { Clock } from '../primitives/clock.js';
 import { RabbitError } from '../primitives/errors.js';
 import type { Log } from '../primitives/logging/log.js';
 import { errorText, fitsShort } from '../primitives/logging/text.js';
@@ -31,6 +31,7 @@ export class Correlation {
   constructor(
     readonly current: CurrentMessage,
     private readonly strategy: CorrelationStrategy,
+    private readonly clock: Clock,
     private readonly log?: Log,
   ) {}
 
@@ -39,7 +40,7 @@ export class Correlation {
     const property = text(properties.correlationId);
     // On a request, the property only matches the reply to its call.
     const stated = properties.replyTo ? (header ?? property) : (property ?? header);
-    return this.ask('read', properties) ?? stated ?? this.ask('create') ?? newId();
+    return this.ask('read', properties) ?? stated ?? this.ask('create') ?? this.clock.newId();
   }
 
   /** The id for a message whose sender named none. */

@@ -1,4 +1,4 @@
-import { amqplibTransport } from '../broker/amqplib/amqplib-transport.js';
+import { AmqplibTransport } from '../broker/amqplib/amqplib-transport.js';
 import { Connection } from '../broker/connection/connection.js';
 import { Dialer } from '../broker/connection/dialer.js';
 import { ChannelLender, TemporaryConnections } from '../broker/connection/lenders.js';
@@ -51,7 +51,8 @@ export interface Environment {
   adapt?(options: unknown, connection: string): unknown;
 }
 
-const REAL: Environment = { transport: amqplibTransport, clock: new Clock() };
+const SYSTEM_CLOCK = new Clock();
+const REAL: Environment = { transport: new AmqplibTransport(SYSTEM_CLOCK), clock: SYSTEM_CLOCK };
 
 /** The parts of one named connection, wired together and not started. `Runtime` starts and stops them. */
 export abstract class Assembly {
@@ -114,7 +115,7 @@ export abstract class Assembly {
     const connect = (role: ConnectionRole): Connection =>
       new Connection(
         role,
-        new Dialer(environment.transport, settings, role, log),
+        new Dialer(environment.transport, settings, role, log, clock),
         settings.recovery,
         notify,
         clock,
@@ -126,7 +127,7 @@ export abstract class Assembly {
     // Declarations use the consuming connection, which an alarm never blocks.
     const lender = new ChannelLender(consuming);
     const temporaryConnections = new TemporaryConnections(
-      new Dialer(environment.transport, settings, 'consuming', log),
+      new Dialer(environment.transport, settings, 'consuming', log, clock),
     );
     const upkeep = {
       rebinding: environment.rebinding,
@@ -139,7 +140,7 @@ export abstract class Assembly {
     this.admin = new RabbitAdmin(topology, temporaryConnections, publishing, connectTimeoutMs);
 
     const codecs = (this.codecs = new BodyCodecs(settings.codecs, maxMessageBytes, largeIntegers, log));
-    const correlation = new Correlation(current, settings.correlation, log);
+    const correlation = new Correlation(current, settings.correlation, clock, log);
     const bufferLimit = (this.bufferLimit = new BufferLimit(maxBuffered, maxBufferedBytes, readiness));
     const builder = new MessageBuilder({
       clock,

@@ -47,7 +47,7 @@ export class Dialect {
     const builder = new MessageBuilder({
       clock,
       codecs,
-      correlation: new Correlation(new AsyncLocalStorage(), {}),
+      correlation: new Correlation(new AsyncLocalStorage(), {}, this.runtime.clock),
       middleware,
       instrumentations: new Instrumentations(),
       redactPayload: false,

@@ -7,9 +7,9 @@ import {
 import { NestFactory } from '@nestjs/core';
 import { RabbitModule } from 'nestjs-warren';
 import { onTestFinished } from 'vitest';
-import { amqplibTransport } from '../../lib/broker/amqplib/amqplib-transport.js';
+import { AmqplibTransport } from '../../lib/broker/amqplib/amqplib-transport.js';
 import { RABBIT_ENVIRONMENT } from '../../lib/nest/tokens.js';
-import type { Clock } from '../../lib/primitives/clock.js';
+import { Clock } from '../../lib/primitives/clock.js';
 import { testLogs, type CapturedLogs } from './logs.js';
 import { testVhost } from './vhost.js';
 
@@ -40,7 +40,10 @@ export async function bootModule(metadata: ModuleMetadata): Promise<TestApp> {
 
 /** Import it beside `RabbitModule.forRoot`, and the app runs on this clock, with a real broker. */
 export function clockModule(clock: Clock): DynamicModule {
-  const environment = { provide: RABBIT_ENVIRONMENT, useValue: { transport: amqplibTransport, clock } };
+  const environment = {
+    provide: RABBIT_ENVIRONMENT,
+    useValue: { transport: new AmqplibTransport(new Clock()), clock },
+  };
   return { module: class ClockModule {}, global: true, providers: [environment], exports: [environment] };
 }
 

@@ -4,7 +4,7 @@ import type { RabbitError } from '../../lib/primitives/errors.js';
 import type { IncomingMessage, MessageProperties, WireMessage } from '../../lib/messages/message.js';
 import { Clock } from '../../lib/primitives/clock.js';
 import { MemoryBroker } from '../../lib/testing/memory/memory-broker.js';
-import { amqplibTransport } from '../../lib/broker/amqplib/amqplib-transport.js';
+import { AmqplibTransport } from '../../lib/broker/amqplib/amqplib-transport.js';
 import type {
   BindingSpec,
   ChannelMode,
@@ -32,7 +32,7 @@ const SUBJECTS: Record<string, () => Promise<Subject>> = {
   },
   RabbitMQ: async () => {
     const proxy = await startProxy();
-    return { transport: amqplibTransport, url: proxy.url, cut: () => proxy.cut() };
+    return { transport: new AmqplibTransport(new Clock()), url: proxy.url, cut: () => proxy.cut() };
   },
 };
 
@@ -154,7 +154,9 @@ async function connect({ transport, url }: Omit<Subject, 'cut'>, fastPath?: bool
 
 /** A confirm channel on this test's vhost, which reads and writes exact bytes even when the run has the fast path off. */
 export async function openRealChannel() {
-  return (await connect({ transport: amqplibTransport, url: (await testVhost()).url }, true)).open();
+  return (
+    await connect({ transport: new AmqplibTransport(new Clock()), url: (await testVhost()).url }, true)
+  ).open();
 }
 
 export type ContractChannel = Awaited<ReturnType<typeof openChannel>>;

@@ -1,7 +1,7 @@
 import { PassThrough } from 'node:stream';
 import { NestFactory } from '@nestjs/core';
 import { inject, onTestFailed, onTestFinished } from 'vitest';
-import { amqplibTransport } from '../../lib/broker/amqplib/amqplib-transport.js';
+import { AmqplibTransport } from '../../lib/broker/amqplib/amqplib-transport.js';
 import type { Transport } from '../../lib/broker/port.js';
 import { NEST_LISTENER } from '../../lib/nest/rabbit-module.js';
 import { runWarren } from '../../lib/operations/cli/program.js';
@@ -21,7 +21,12 @@ interface Setup {
 
 /** Starts the `warren` command in this process. It is interrupted when the test ends. */
 export async function startWarren(args: string[], setup: Setup = {}) {
-  const { env = {}, isTTY = false, clock = new Clock(), transport = amqplibTransport } = setup;
+  const {
+    env = {},
+    isTTY = false,
+    clock = new Clock(),
+    transport = new AmqplibTransport(new Clock()),
+  } = setup;
   const needsNoVhost = 'RABBITMQ_URL' in env || args[0] === 'db' || args[0] === 'outbox';
   const address = needsNoVhost ? {} : { RABBITMQ_URL: (await testVhost()).url };
   const printed = { stdout: '', stderr: '' };

@@ -1,7 +1,8 @@
 import type { Channel as Native, Message, Options, Replies } from 'amqplib';
+import type { Clock } from '../../primitives/clock.js';
 import type { IncomingMessage, OutgoingMessage } from '../../messages/message.js';
 import { RabbitError } from '../../primitives/errors.js';
-import { ignore, within } from '../../primitives/waiting.js';
+import { ignore } from '../../primitives/waiting.js';
 import type {
   BindingSpec,
   Channel,
@@ -17,6 +18,7 @@ import { type ContentPath, type ContentPathFactory, incoming } from './content-p
 
 /** What a channel needs to know of its connection. */
 export interface ChannelHost {
+  readonly clock: Clock;
   readonly timeoutMs: number;
   readonly failure: RabbitError | undefined;
   readonly isBlocked: boolean;
@@ -168,7 +170,8 @@ export class AmqplibChannel implements Channel {
       this.channel.close().catch(ignore);
     }
     // A blocked connection is not read, so no answer would come.
-    if (!this.host.isBlocked) await within(this.ended, Math.min(this.host.timeoutMs, MAX_CLOSE_MS), ignore);
+    if (!this.host.isBlocked)
+      await this.host.clock.within(this.ended, Math.min(this.host.timeoutMs, MAX_CLOSE_MS), ignore);
   }
 
   private deliver(consumerTag: string, message: IncomingMessage): void {
@@ -209,7 +212,7 @@ export class AmqplibChannel implements Channel {
 
   private async ask<T>(what: string, operation: (channel: Native) => Promise<T>): Promise<T> {
     try {
-      return await within(operation(this.channel), this.host.timeoutMs, () => {
+      return await this.host.clock.within(operation(this.channel), this.host.timeoutMs, () => {
         // The next operation would wait behind the unanswered one, so the channel is of no more use.
         throw this.fail(
           new RabbitError('TIMEOUT', `The broker did not ${what} within ${this.host.timeoutMs} ms`),

@@ -1,8 +1,9 @@
 import { setMaxListeners } from 'node:events';
 import type { OnReadOpts } from 'node:net';
 import { type ChannelModel, connect, credentials } from 'amqplib';
+import type { Clock } from '../../primitives/clock.js';
 import { RabbitError } from '../../primitives/errors.js';
-import { ignore, onAbort, within } from '../../primitives/waiting.js';
+import { ignore, onAbort } from '../../primitives/waiting.js';
 import type {
   Channel,
   ChannelEvents,
@@ -24,9 +25,12 @@ import { type ContentPathFactory, standardPath } from './content-path.js';
 import { FastPath, fastPathObstacle, SocketReader } from './fast-path.js';
 import { QueueRenewer } from './queue-renewer.js';
 
-export const amqplibTransport: Transport = {
-  async connect(request, events) {
-    // Aborting this destroys the socket, which amqplib's own close() may leave open.
+/** Reaches RabbitMQ through amqplib. `clock` times the waits for the broker; amqplib times its heartbeats itself. */
+export class AmqplibTransport implements Transport {
+  constructor(private readonly clock: Clock) {}
+
+  async connect(request: ConnectRequest, events: RawConnectionEvents): Promise<RawConnection> {
+    // Aborting this controller destroys the socket, which amqplib's own close() may leave open.
     const socket = new AbortController();
     setMaxListeners(0, socket.signal);
     const unwatch = onAbort(request.signal, () => socket.abort());
@@ -34,16 +38,16 @@ export const amqplibTransport: Transport = {
     try {
       request.signal.throwIfAborted();
       const wantsFastPath = request.fastPath ?? process.env.WARREN_FAST_PATH !== 'off';
-      const reader = wantsFastPath ? new SocketReader() : undefined;
+      const reader = wantsFastPath ? new SocketReader(this.clock) : undefined;
       const raw = handshake(request, socket.signal, reader?.onread).then((model) => {
         if (hasClosed(model)) throw new Error('it closed the connection right after the handshake');
         reader?.handshakeEnded();
         const obstacle = reader && fastPathObstacle(reader);
         const fastPath = reader && !obstacle ? new FastPath(model, reader) : undefined;
         if (!fastPath) request.fastPathOff?.(obstacle);
-        return new AmqplibConnection(model, fastPath, request, socket, events);
+        return new AmqplibConnection(model, fastPath, request, socket, events, this.clock);
       });
-      return await within(raw, request.timeoutMs, () => {
+      return await this.clock.within(raw, request.timeoutMs, () => {
         throw new RabbitError(
           'UNREACHABLE',
           `${host}:${port} did not answer the AMQP handshake within ${request.timeoutMs} ms (timed out)`,
@@ -55,8 +59,8 @@ export const amqplibTransport: Transport = {
     } finally {
       unwatch();
     }
-  },
-};
+  }
+}
 
 function handshake(
   request: ConnectRequest,
@@ -103,10 +107,11 @@ class AmqplibConnection implements RawConnection, ChannelHost {
     request: ConnectRequest,
     private readonly socket: AbortController,
     events: RawConnectionEvents,
+    readonly clock: Clock,
   ) {
     this.serverVersion = String(model.connection.serverProperties?.version ?? '');
     this.timeoutMs = request.timeoutMs;
-    this.renewer = new QueueRenewer(this, request, socket.signal);
+    this.renewer = new QueueRenewer(this, request, socket.signal, clock);
     this.contentPath = (channel, listener) =>
       fastPath ? fastPath.forChannel(channel, listener) : standardPath(channel, listener, frameLimit(model));
     model.on('error', (error: unknown) => (this.failure ??= connectionLost(error)));
@@ -124,7 +129,7 @@ class AmqplibConnection implements RawConnection, ChannelHost {
         const failure = (this.failure ??= connectionLost(error));
         socket.abort();
         resolve();
-        // Queued, so that it follows the reports of the channels.
+        // The report is queued, so that it follows the reports of the channels.
         if (first && !this.closing) queueMicrotask(() => events.lost(failure));
       });
     });
@@ -133,7 +138,7 @@ class AmqplibConnection implements RawConnection, ChannelHost {
   async openChannel(mode: ChannelMode, events: ChannelEvents): Promise<Channel> {
     const opening = mode === 'confirm' ? this.model.createConfirmChannel() : this.model.createChannel();
     try {
-      const channel = await within(opening, this.timeoutMs, () => {
+      const channel = await this.clock.within(opening, this.timeoutMs, () => {
         opening.then((late) => late.on('error', ignore).close()).catch(ignore);
         throw new RabbitError('TIMEOUT', `The broker did not open a channel within ${this.timeoutMs} ms`);
       });
@@ -146,7 +151,7 @@ class AmqplibConnection implements RawConnection, ChannelHost {
 
   async updateSecret(secret: string): Promise<void> {
     const updated = this.model.updateSecret(Buffer.from(secret), 'refreshed').catch(ignore);
-    await within(Promise.race([updated, this.ended]), this.timeoutMs, () => {
+    await this.clock.within(Promise.race([updated, this.ended]), this.timeoutMs, () => {
       throw new RabbitError('TIMEOUT', `The broker did not take the new secret within ${this.timeoutMs} ms`);
     });
     if (this.failure) throw this.failure;
@@ -165,7 +170,7 @@ class AmqplibConnection implements RawConnection, ChannelHost {
     await this.renewer.close();
     this.fastPath?.stop();
     this.model.close().catch(ignore);
-    await within(this.ended, Math.min(this.timeoutMs, MAX_CLOSE_MS), ignore);
+    await this.clock.within(this.ended, Math.min(this.timeoutMs, MAX_CLOSE_MS), ignore);
     this.socket.abort();
   }
 }

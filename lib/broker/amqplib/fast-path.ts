@@ -1,7 +1,7 @@
 import type { EventEmitter } from 'node:events';
 import { type OnReadOpts, Socket, type SocketConstructorOpts } from 'node:net';
-import { performance } from 'node:perf_hooks';
 import type { Channel as Native, ChannelModel } from 'amqplib';
+import type { Clock } from '../../primitives/clock.js';
 import type { IncomingMessage } from '../../messages/message.js';
 import { readTable } from '../../messages/wire/table-reader.js';
 import { ContentReader } from '../frames/content-reader.js';
@@ -22,7 +22,7 @@ export function fastPathObstacle({ socket, amqplibVersion }: SocketReader): stri
 export class FastPath {
   private readonly batch: WriteBatch;
   private readonly frameMax: number;
-  /** Those that were told that the socket is full, and wait for `drain`. */
+  /** The writers that were told that the socket is full, and wait for `drain`. */
   private readonly congested: Set<EventEmitter> = new Set();
 
   constructor(
@@ -110,7 +110,7 @@ export class SocketReader {
   });
   private nextSignOfLife: number = Infinity;
 
-  constructor() {
+  constructor(private readonly clock: Clock) {
     const read = this.read.bind(this);
     const onread = {
       buffer: (): Buffer => this.buffer.next,
@@ -149,7 +149,7 @@ export class SocketReader {
 
   /** The broker sends no heartbeats while it sends messages, and amqplib, which sees none of those, would time out. */
   private showSignOfLife(): void {
-    const now = performance.now();
+    const now = this.clock.elapsed();
     if (now < this.nextSignOfLife) return;
     this.nextSignOfLife = now + SIGN_OF_LIFE_MS;
     this.forward(HEARTBEAT);

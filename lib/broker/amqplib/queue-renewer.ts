@@ -1,10 +1,10 @@
 import { connect, isIP, type Socket } from 'node:net';
-import { performance } from 'node:perf_hooks';
 import { connect as connectSecurely } from 'node:tls';
+import type { Clock, Timer } from '../../primitives/clock.js';
 import { Semaphore } from '../../primitives/concurrency.js';
 import { RabbitError } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
-import { ignore, onAbort, within } from '../../primitives/waiting.js';
+import { ignore, onAbort } from '../../primitives/waiting.js';
 import type { ConnectRequest, RawConnection } from '../port.js';
 
 /** One failed login answers for all the queues that are due. */
@@ -26,6 +26,7 @@ export class QueueRenewer {
     private readonly connection: Pick<RawConnection, 'serverVersion' | 'openChannel'>,
     private request: ConnectRequest,
     private readonly lost: AbortSignal,
+    private readonly clock: Clock,
   ) {}
 
   renew(queue: string): Promise<void> {
@@ -39,7 +40,7 @@ export class QueueRenewer {
     });
   }
 
-  /** The next login uses it. */
+  /** The next login uses this password. */
   updateSecret(password: string): void {
     this.request = { ...this.request, endpoint: { ...this.request.endpoint, password } };
   }
@@ -61,10 +62,10 @@ export class QueueRenewer {
 
   private async attachWithoutCredit(queue: string): Promise<void> {
     if (!this.amqp10?.isOpen) {
-      if (this.failedLogin && performance.now() < this.failedLogin.until) throw this.failedLogin.error;
-      this.amqp10 = new Amqp10Connection(this.request, this.lost);
+      if (this.failedLogin && this.clock.elapsed() < this.failedLogin.until) throw this.failedLogin.error;
+      this.amqp10 = new Amqp10Connection(this.request, this.lost, this.clock);
       await this.amqp10.logIn().catch((error: unknown) => {
-        this.failedLogin = { error, until: performance.now() + LOGIN_PAUSE_MS };
+        this.failedLogin = { error, until: this.clock.elapsed() + LOGIN_PAUSE_MS };
         throw error;
       });
     }
@@ -84,14 +85,16 @@ class Amqp10Connection {
   private unread: Buffer = Buffer.alloc(0);
   private failure: RabbitError | undefined;
   private wake: () => void = ignore;
-  private heartbeat: NodeJS.Timeout | undefined;
-  private usedAt: number = performance.now();
+  private heartbeat: Timer | undefined;
+  private usedAt: number;
 
   /** `lost` destroys the socket. */
   constructor(
     private readonly request: ConnectRequest,
     lost: AbortSignal,
+    private readonly clock: Clock,
   ) {
+    this.usedAt = clock.elapsed();
     const { host, port, secure } = request.endpoint;
     const socket = (this.socket = secure
       ? connectSecurely({ servername: isIP(host) ? undefined : host, ...request.tls, host, port })
@@ -123,12 +126,12 @@ class Amqp10Connection {
     if (!fields.includes(Buffer.of(0x50, 0))) throw this.fail('ACCESS_REFUSED', 'the login was refused');
     await this.ask([AMQP_HEADER, openFrame(`${name} (keep-alive)`, endpoint.vhost)], Performative.open);
     await this.ask([BEGIN], Performative.begin);
-    if (this.isOpen) this.heartbeat = setInterval(() => this.beat(), HEARTBEAT_MS).unref();
+    if (this.isOpen) this.heartbeat = this.clock.every(HEARTBEAT_MS, () => this.beat()).unref();
   }
 
   /** Attaches a receiver without credit to the queue, and detaches it. */
   async visit(queue: string): Promise<void> {
-    this.usedAt = performance.now();
+    this.usedAt = this.clock.elapsed();
     await this.ask([attachReceiver(queue)], Performative.attach);
     const condition = errorCondition(await this.ask([DETACH], Performative.detach));
     if (condition) throw new RabbitError('PRECONDITION_FAILED', `The broker answered ${condition}`);
@@ -141,7 +144,7 @@ class Amqp10Connection {
 
   private ask(frames: readonly Buffer[], answer: number): Promise<Amqp10Frame> {
     if (this.isOpen) this.socket.write(Buffer.concat(frames));
-    return within(this.next(answer), this.request.timeoutMs, () => {
+    return this.clock.within(this.next(answer), this.request.timeoutMs, () => {
       throw this.fail('TIMEOUT', `the broker did not answer within ${this.request.timeoutMs} ms`);
     });
   }
@@ -171,7 +174,7 @@ class Amqp10Connection {
   }
 
   private beat(): void {
-    if (performance.now() - this.usedAt > IDLE_MS) void this.close();
+    if (this.clock.elapsed() - this.usedAt > IDLE_MS) void this.close();
     else this.socket.write(HEARTBEAT);
   }
 
@@ -179,10 +182,10 @@ class Amqp10Connection {
     if (this.failure) return this.failure;
     this.failure = new RabbitError(code, `The AMQP 1.0 connection ended: ${why}`);
     const { socket, heartbeat } = this;
-    clearInterval(heartbeat);
+    heartbeat?.cancel();
     // The broker logs a warning for a client that leaves without a word.
     if (heartbeat && socket.writable) socket.write(CLOSE);
-    void within(this.ended, heartbeat ? MAX_CLOSE_MS : 0, () => void socket.destroy());
+    void this.clock.within(this.ended, heartbeat ? MAX_CLOSE_MS : 0, () => void socket.destroy());
     this.wake();
     return this.failure;
   }

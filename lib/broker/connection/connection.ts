@@ -2,7 +2,7 @@ import { AsyncResource } from 'node:async_hooks';
 import { type Observable, Subject } from 'rxjs';
 import type { ConnectionRole, Notify } from '../../messages/notices.js';
 import { type Backoff, backoffDelay, DEFAULT_BACKOFF } from '../../primitives/backoff.js';
-import type { Clock } from '../../primitives/clock.js';
+import type { Clock, Timer } from '../../primitives/clock.js';
 import { hasCode, RabbitError } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
 import { isBrokerReply } from '../broker-reply.js';
@@ -19,10 +19,17 @@ type State =
       readonly raw: RawConnection;
       readonly blockedBy?: string;
     }
-  | { readonly name: 'waiting'; readonly timer: NodeJS.Timeout }
+  | { readonly name: 'waiting'; readonly timer: Timer }
   | { readonly name: 'closed'; readonly reason: string };
 
 export type ConnectionChange = 'opened' | 'lost' | 'failed' | 'blocked' | 'unblocked' | 'closed';
+
+/** Closes its owner's idle channels, and gives whether it has busy ones that will be free shortly. */
+type ChannelReclaimer = () => boolean;
+
+const MIN_SHORTAGE_WAIT_MS = 1000;
+const MAX_SHORTAGE_WAIT_MS = 30_000;
+const MAX_SHORTAGE_PAUSE_MS = 100;
 
 const NOT_STARTED =
   'not connected to the broker, because the app has not been initialised; call app.init() or app.listen(), ' +
@@ -79,24 +86,32 @@ export class Connection {
     );
   }
 
-  /** Dials now, unless it is open, dialling or closed. */
+  /** Dials now, unless the connection is open, dialling or closed. */
   connect(): void {
     this.scope.runInAsyncScope(() => this.dial());
   }
 
-  openChannel(mode: ChannelMode, events: ChannelEvents = {}): Promise<Channel> {
+  /** At `channel_max`, this has idle channels closed, and fails only when that frees none in time. */
+  async openChannel(mode: ChannelMode, events: ChannelEvents = {}): Promise<Channel> {
     const closed = (error: RabbitError): void => this.scope.runInAsyncScope(() => events.closed?.(error));
-    return openDespiteShortage(async () => {
+    let giveUpAtMs = MIN_SHORTAGE_WAIT_MS;
+    for (let waitedMs = 0; ;) {
       if (!this.raw) throw this.unavailable();
       try {
         const channel = await this.raw.openChannel(mode, { ...events, closed });
         this.channelShortage = undefined;
         return channel;
       } catch (error) {
-        if (isOutOfChannels(error)) this.channelShortage = errorText(error);
-        throw error;
+        if (!isOutOfChannels(error)) throw error;
+        this.channelShortage = errorText(error);
+        const willFree = this.reclaimers.map((reclaim) => reclaim()).includes(true);
+        if (willFree) giveUpAtMs = Math.min(waitedMs + MIN_SHORTAGE_WAIT_MS, MAX_SHORTAGE_WAIT_MS);
+        if (waitedMs >= giveUpAtMs) throw error;
+        const pauseMs = Math.min(waitedMs + 5, MAX_SHORTAGE_PAUSE_MS);
+        waitedMs += pauseMs;
+        await this.clock.sleep(pauseMs);
       }
-    }, this.reclaimers);
+    }
   }
 
   /** `reclaim` is called whenever the connection has run out of channels. */
@@ -111,18 +126,18 @@ export class Connection {
     });
   }
 
-  /** Resolves when it is open; fails when it is closed, or not open within `timeoutMs`. */
+  /** Resolves when the connection is open, and fails when it is closed, or not open within `timeoutMs`. */
   whenOpen(timeoutMs: number): Promise<void> {
     if (this.raw) return Promise.resolve();
     if (this.state.name === 'closed') return Promise.reject(this.unavailable());
     return new Promise((resolve, reject) => {
       const end = (): void => {
-        clearTimeout(timer);
+        timer.cancel();
         watch.unsubscribe();
         if (this.raw) resolve();
         else reject(this.unavailable());
       };
-      const timer = setTimeout(end, timeoutMs);
+      const timer = this.clock.after(timeoutMs, end);
       const watch = this.changes.subscribe((change) => (change === 'opened' || change === 'closed') && end());
     });
   }
@@ -176,7 +191,7 @@ export class Connection {
       });
     } else {
       const delayMs = backoffDelay(this.recovery || DEFAULT_BACKOFF, ++this.failures, this.clock);
-      this.enter({ name: 'waiting', timer: setTimeout(() => this.connect(), delayMs) });
+      this.enter({ name: 'waiting', timer: this.clock.after(delayMs, () => this.connect()) });
       this.notify({ type: 'recovering', role, attempt: this.failures, delayMs, error });
     }
     const gaveUp = this.state.name === 'closed';
@@ -195,7 +210,7 @@ export class Connection {
   private enter(next: State): void {
     const previous = this.state;
     this.state = next;
-    if (previous.name === 'waiting') clearTimeout(previous.timer);
+    if (previous.name === 'waiting') previous.timer.cancel();
     if ('attempt' in previous && !('attempt' in next)) previous.attempt.abort();
   }
 }
@@ -204,35 +219,7 @@ function asRabbitError(cause: unknown): RabbitError {
   return cause instanceof RabbitError ? cause : new RabbitError('UNREACHABLE', errorText(cause), { cause });
 }
 
-/** Closes its owner's idle channels, and gives whether it has busy ones that will be free shortly. */
-type ChannelReclaimer = () => boolean;
-
-const MIN_WAIT_MS = 1000;
-const MAX_WAIT_MS = 30_000;
-const MAX_PAUSE_MS = 100;
-
 /** Whether the connection is at its `channel_max`, and still open. */
 export function isOutOfChannels(error: unknown): boolean {
   return !hasCode(error, 'CONNECTION_LOST') && isBrokerReply(error, 'channel-limit');
-}
-
-/** Opens a channel. At `channel_max` it has idle channels closed, and fails only when that frees none in time. */
-async function openDespiteShortage<T>(
-  open: () => Promise<T>,
-  reclaimers: readonly ChannelReclaimer[],
-): Promise<T> {
-  let giveUpAtMs = MIN_WAIT_MS;
-  for (let waitedMs = 0; ;) {
-    try {
-      return await open();
-    } catch (error) {
-      if (!isOutOfChannels(error)) throw error;
-      const willFree = reclaimers.map((reclaim) => reclaim()).includes(true);
-      if (willFree) giveUpAtMs = Math.min(waitedMs + MIN_WAIT_MS, MAX_WAIT_MS);
-      if (waitedMs >= giveUpAtMs) throw error;
-      const pauseMs = Math.min(waitedMs + 5, MAX_PAUSE_MS);
-      waitedMs += pauseMs;
-      await new Promise((resolve) => setTimeout(resolve, pauseMs));
-    }
-  }
 }

@@ -1,10 +1,11 @@
 import type { ConnectionOptions as TlsOptions } from 'node:tls';
+import type { Clock } from '../../primitives/clock.js';
 import type { ConnectionRole } from '../../messages/notices.js';
 import { hasCode, RabbitError } from '../../primitives/errors.js';
 import type { Log } from '../../primitives/logging/log.js';
 import { errorText } from '../../primitives/logging/text.js';
 import { fields, optionParser, type OptionParser, text } from '../../primitives/option-parser.js';
-import { MAX_DELAY_MS, sleep, within } from '../../primitives/waiting.js';
+import { MAX_DELAY_MS } from '../../primitives/waiting.js';
 import type { ConnectRequest, RawConnection, RawConnectionEvents, Transport } from '../port.js';
 import { type BrokerAddress, describeEndpoint } from './endpoints.js';
 
@@ -32,12 +33,14 @@ export class Dialer {
     private readonly settings: DialSettings,
     private readonly role: ConnectionRole,
     private readonly log: Log,
+    private readonly clock: Clock,
   ) {}
 
   /** Tries each host once. `ended` abandons the attempt, and later ends the refreshing of the connection's secret. */
   async dial(events: RawConnectionEvents, ended: AbortSignal): Promise<Dialed> {
     const { endpoints, credentials: provider, connectTimeoutMs } = this.settings;
-    const ask = typeof provider === 'function' ? () => askProvider(provider, connectTimeoutMs) : undefined;
+    const ask =
+      typeof provider === 'function' ? () => askProvider(provider, connectTimeoutMs, this.clock) : undefined;
     const credentials = await ask?.();
     const failures: unknown[] = [];
     // The round starts after the host that was used last, which is the likeliest to be down.
@@ -46,7 +49,7 @@ export class Dialer {
       try {
         const raw = await this.transport.connect(this.request(endpoint, ended, credentials), events);
         this.next = endpoints.indexOf(endpoint) + 1;
-        if (ask && credentials) void keepSecretFresh(raw, credentials, ask, ended, this.log);
+        if (ask && credentials) void this.keepSecretFresh(raw, credentials, ask, ended);
         return { raw, endpoint: describeEndpoint(endpoint) };
       } catch (error) {
         failures.push(error);
@@ -58,6 +61,33 @@ export class Dialer {
     throw new RabbitError(refused ? 'ACCESS_REFUSED' : 'UNREACHABLE', summary, {
       cause: refused ?? failures[0],
     });
+  }
+
+  /** Sends a fresh secret to the connection whenever one is due, until `ended` aborts. */
+  private async keepSecretFresh(
+    raw: RawConnection,
+    first: Credentials,
+    ask: () => Promise<Credentials>,
+    ended: AbortSignal,
+  ): Promise<void> {
+    let delayMs = first.refreshAfterMs;
+    let lastFailure: string | undefined;
+    while (delayMs !== undefined) {
+      await this.clock.sleep(delayMs, ended);
+      if (ended.aborted) return;
+      try {
+        const next = await ask();
+        await raw.updateSecret(next.password);
+        delayMs = next.refreshAfterMs;
+        lastFailure = undefined;
+      } catch (error) {
+        // A secret store that stays away gives one line for each cause, and not one each second.
+        if (!ended.aborted && errorText(error) !== lastFailure)
+          this.log.warn(`The secret was not refreshed, and will be asked for again: ${errorText(error)}`);
+        lastFailure = errorText(error);
+        delayMs = REFRESH_RETRY_MS;
+      }
+    }
   }
 
   private request(endpoint: BrokerAddress, signal: AbortSignal, credentials?: Credentials): ConnectRequest {
@@ -121,9 +151,13 @@ const credentialsParser: OptionParser<Credentials> = fields<Credentials>(
 const REFRESH_RETRY_MS = 1000;
 
 /** Fails with `UNREACHABLE`, since a secret store that is away may come back. */
-async function askProvider(provider: CredentialsProvider, timeoutMs: number): Promise<Credentials> {
+async function askProvider(
+  provider: CredentialsProvider,
+  timeoutMs: number,
+  clock: Clock,
+): Promise<Credentials> {
   try {
-    const answer = await within(Promise.resolve(provider()), timeoutMs, () => {
+    const answer = await clock.within(Promise.resolve(provider()), timeoutMs, () => {
       throw new Error(`it gave no answer within ${timeoutMs} ms`);
     });
     const problems: string[] = [];
@@ -132,33 +166,5 @@ async function askProvider(provider: CredentialsProvider, timeoutMs: number): Pr
     throw new Error(problems.join('; '));
   } catch (cause) {
     throw new RabbitError('UNREACHABLE', `The credentials provider failed: ${errorText(cause)}`, { cause });
-  }
-}
-
-/** Sends a fresh secret to the connection whenever one is due, until `ended` aborts. */
-async function keepSecretFresh(
-  raw: RawConnection,
-  first: Credentials,
-  ask: () => Promise<Credentials>,
-  ended: AbortSignal,
-  log: Log,
-): Promise<void> {
-  let delayMs = first.refreshAfterMs;
-  let lastFailure: string | undefined;
-  while (delayMs !== undefined) {
-    await sleep(delayMs, ended);
-    if (ended.aborted) return;
-    try {
-      const next = await ask();
-      await raw.updateSecret(next.password);
-      delayMs = next.refreshAfterMs;
-      lastFailure = undefined;
-    } catch (error) {
-      // A secret store that stays away gives one line for each cause, and not one each second.
-      if (!ended.aborted && errorText(error) !== lastFailure)
-        log.warn(`The secret was not refreshed, and will be asked for again: ${errorText(error)}`);
-      lastFailure = errorText(error);
-      delayMs = REFRESH_RETRY_MS;
-    }
   }
 }

@@ -1,3 +1,4 @@
+import type { Timer } from '../../primitives/clock.js';
 import { Semaphore } from '../../primitives/concurrency.js';
 import { hasCode, RabbitError } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
@@ -23,7 +24,7 @@ const IDLE_MS = 500;
 export class ChannelLender {
   private readonly semaphore = new Semaphore(MAX_LENT_CHANNELS);
   /** The channel that was returned last is lent first, so that the others can time out. */
-  private readonly idle: { readonly channel: Channel; readonly timer: NodeJS.Timeout }[] = [];
+  private readonly idle: { readonly channel: Channel; readonly timer: Timer }[] = [];
   private lent: number = 0;
 
   constructor(readonly connection: Connection) {
@@ -49,7 +50,7 @@ export class ChannelLender {
 
   private takeIdle(): Channel | undefined {
     for (let entry = this.idle.pop(); entry; entry = this.idle.pop()) {
-      clearTimeout(entry.timer);
+      entry.timer.cancel();
       if (entry.channel.isOpen) return entry.channel;
     }
     return undefined;
@@ -58,7 +59,7 @@ export class ChannelLender {
   private keep(channel: Channel): void {
     if (!channel.isOpen) return;
     // All timers have one duration, so the one that fires belongs to the oldest entry.
-    const timer = setTimeout(() => void this.idle.shift()?.channel.close(), IDLE_MS).unref();
+    const timer = this.connection.clock.after(IDLE_MS, () => void this.idle.shift()?.channel.close()).unref();
     this.idle.push({ channel, timer });
   }
 

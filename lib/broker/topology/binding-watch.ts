@@ -1,4 +1,3 @@
-import { performance } from 'node:perf_hooks';
 import { Semaphore } from '../../primitives/concurrency.js';
 import { hasCode } from '../../primitives/errors.js';
 import { fitsShort } from '../../primitives/logging/text.js';
@@ -76,7 +75,7 @@ export class BindingWatch {
     const known = states.get(exchange);
     const marker = known?.name === 'unmarked' ? 'refused' : await this.lookAtMarker(exchange);
     if (marker === 'present' && known?.name === 'intact') return;
-    const now = performance.now();
+    const now = this.channels.connection.clock.elapsed();
     const wasDeleted = known?.name === 'intact' && marker === 'missing';
     const doubt =
       known?.name === 'in-doubt' ? known : ({ name: 'in-doubt', since: now, wasDeleted } as const);

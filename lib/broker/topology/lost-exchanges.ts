@@ -1,5 +1,6 @@
+import type { Clock, Timer } from '../../primitives/clock.js';
 import type { Notify } from '../../messages/notices.js';
-import { ignore, sleep } from '../../primitives/waiting.js';
+import { ignore } from '../../primitives/waiting.js';
 import type { Connection } from '../connection/connection.js';
 import type { Declaration } from './declaration.js';
 
@@ -69,20 +70,23 @@ export const POLL_MS = 5000;
 const CREATE_AFTER_MS = 4000;
 const HOLD_MS = 10_000;
 
-export const timedRebinding: RebindSchedule = {
-  repeat(poll) {
-    let timer: NodeJS.Timeout | undefined;
+export class TimedRebinding implements RebindSchedule {
+  constructor(private readonly clock: Clock) {}
+
+  repeat(poll: () => Promise<void>): () => void {
+    let timer: Timer;
     // Every process polls at the same moments, so an exchange that one of them restores soon has all its bindings.
     const pollLater = (): void => {
-      timer = setTimeout(() => (pollLater(), void poll()), POLL_MS - (Date.now() % POLL_MS)).unref();
+      const delayMs = POLL_MS - (this.clock.now() % POLL_MS);
+      timer = this.clock.after(delayMs, () => (pollLater(), void poll())).unref();
     };
     pollLater();
-    return () => clearTimeout(timer);
-  },
+    return () => timer.cancel();
+  }
 
-  async awaitSubscribers(create, signal) {
-    await sleep(CREATE_AFTER_MS, signal);
+  async awaitSubscribers(create: () => Promise<void>, signal: AbortSignal): Promise<void> {
+    await this.clock.sleep(CREATE_AFTER_MS, signal);
     await create();
-    await sleep(HOLD_MS - CREATE_AFTER_MS, signal);
-  },
-};
+    await this.clock.sleep(HOLD_MS - CREATE_AFTER_MS, signal);
+  }
+}

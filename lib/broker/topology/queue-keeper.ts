@@ -1,5 +1,5 @@
-import { performance } from 'node:perf_hooks';
 import { Subject } from 'rxjs';
+import type { Timer } from '../../primitives/clock.js';
 import type { Notify } from '../../messages/notices.js';
 import { Semaphore } from '../../primitives/concurrency.js';
 import { isTransient } from '../../primitives/errors.js';
@@ -28,11 +28,11 @@ export class QueueKeeper {
   readonly waiting$ = new Subject<{ readonly queue: QueueDeclaration; readonly found?: number }>();
   private readonly queues = new Map<string, KeptQueue>();
   private readonly visits = new Semaphore(MAX_VISITS);
-  private timer: NodeJS.Timeout | undefined;
+  private timer: Timer | undefined;
   private neededCount: number = 0;
   private hasWarned: boolean = false;
 
-  /** `recreate` declares a missing queue again, if the app has registered it. It resolves with whether it did. */
+  /** `recreate` declares a missing queue again, if the app has registered it, and resolves with whether it did. */
   constructor(
     private readonly connection: Connection,
     private readonly broker: LongNames,
@@ -42,8 +42,8 @@ export class QueueKeeper {
     private readonly renews: boolean,
   ) {
     connection.changes$.subscribe(() => {
-      clearInterval(this.timer);
-      this.timer = connection.raw?.renewQueue && setInterval(() => this.tick(), TICK_MS).unref();
+      this.timer?.cancel();
+      this.timer = connection.raw?.renewQueue && connection.clock.every(TICK_MS, () => this.tick()).unref();
     });
   }
 
@@ -75,7 +75,7 @@ export class QueueKeeper {
   /** The broker has confirmed a message for this wait or poison queue. */
   used(declaration: QueueDeclaration): void {
     const kept = this.find(declaration);
-    const now = performance.now();
+    const now = this.connection.clock.elapsed();
     kept.uses++;
     kept.holdsMessages = true;
     kept.need(now);
@@ -94,18 +94,18 @@ export class QueueKeeper {
   deleted(key: string): void {
     for (const id of [key, idOf({ key })]) {
       const kept = this.queues.get(id);
-      if (kept) this.leaveAlone(kept);
+      if (kept) this.endVisits(kept);
     }
   }
 
   private onMissing(kept: KeptQueue): void {
     const { spec, role = 'work' } = kept.declaration;
     if (kept.holdsMessages) this.notify({ type: 'queue-vanished', queue: spec.name, kind: role });
-    this.leaveAlone(kept);
+    this.endVisits(kept);
   }
 
   /** Asking for a missing queue writes to the broker's log, so the regular visits end until it is used again. */
-  private leaveAlone(kept: KeptQueue): void {
+  private endVisits(kept: KeptQueue): void {
     kept.holdsMessages = false;
     if (kept.declaration.role) kept.rest(Infinity);
     else kept.dueAt = Infinity;
@@ -124,7 +124,7 @@ export class QueueKeeper {
   }
 
   private tick(): void {
-    const now = performance.now();
+    const now = this.connection.clock.elapsed();
     this.neededCount = 0;
     for (const kept of this.queues.values()) {
       if (kept.consumers.size > 0) this.followConsumers(kept, now);
@@ -157,7 +157,7 @@ export class QueueKeeper {
     if (kept.dueAt === Infinity) return;
     const { declaration, uses } = kept;
     const { spec, role } = declaration;
-    const now = performance.now();
+    const now = this.connection.clock.elapsed();
     kept.visited(now, this.neededCount);
     let status: QueueStatus;
     try {
@@ -219,7 +219,7 @@ export class QueueKeeper {
   private onFailure(kept: KeptQueue, error: unknown): void {
     if (kept.dueAt === Infinity || !this.connection.raw) return;
     const isRefusal = !isTransient(error);
-    kept.failed(performance.now(), isRefusal);
+    kept.failed(this.connection.clock.elapsed(), isRefusal);
     if (this.hasWarned || !kept.holdsMessages || !isRefusal) return;
     this.hasWarned = true;
     this.log.warn(

@@ -1,4 +1,3 @@
-import { randomUUID } from 'node:crypto';
 import { type QueueOptions, queueOptionsParser } from '../../messages/contracts/queue-options.js';
 import { table } from '../../messages/field-table.js';
 import type { MessageHeaders } from '../../messages/message.js';
@@ -65,7 +64,7 @@ export class RabbitAdmin {
 
   async declareTemporaryQueue(options: { arguments?: MessageHeaders } = {}): Promise<TemporaryQueue> {
     const stated = demand(fields<typeof options>({ arguments: table }), options, 'options');
-    const alias = `temporary.${randomUUID()}`;
+    const alias = `temporary.${this.topology.clock.newId()}`;
     await this.declare(temporaryQueue(alias, ADMIN.owner, stated.arguments));
     const { topology } = this;
     let last = topology.presentName(alias);

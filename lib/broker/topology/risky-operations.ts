@@ -1,4 +1,3 @@
-import { performance } from 'node:perf_hooks';
 import { RabbitError } from '../../primitives/errors.js';
 import { ignore } from '../../primitives/waiting.js';
 import { isBrokerReply } from '../broker-reply.js';
@@ -102,7 +101,7 @@ export class OptionalFeatures {
     while (this.firstUses.has(feature)) await this.firstUses.get(feature);
     if (this.accepted.has(feature)) return this.channels.lend(operation);
     const refused = this.refused.get(feature);
-    if (refused && performance.now() < refused.until) throw refused.error;
+    if (refused && this.channels.connection.clock.elapsed() < refused.until) throw refused.error;
     const use = this.useFirst(feature, operation).finally(() => this.firstUses.delete(feature));
     this.firstUses.set(feature, use.then(ignore, ignore));
     return use;
@@ -122,7 +121,10 @@ export class OptionalFeatures {
       if (!(cause instanceof RabbitError) || !isBrokerReply(cause, 'transient-queue', 'unsupported'))
         throw cause;
       const error = new RabbitError('PRECONDITION_FAILED', cause.message, { cause });
-      this.refused.set(feature, { error, until: performance.now() + REMEMBER_REFUSAL_MS });
+      this.refused.set(feature, {
+        error,
+        until: this.channels.connection.clock.elapsed() + REMEMBER_REFUSAL_MS,
+      });
       throw error;
     }
   }

@@ -6,7 +6,7 @@ import type { QueueStatus } from '../port.js';
 import { BindingWatch, Rebinder } from './binding-watch.js';
 import { type Declaration, endsOf, exchangeKey, merge, queueKey } from './declaration.js';
 import { Declarer } from './declarer.js';
-import { LostExchanges, type RebindSchedule, timedRebinding } from './lost-exchanges.js';
+import { LostExchanges, type RebindSchedule, TimedRebinding } from './lost-exchanges.js';
 import { QueueKeeper } from './queue-keeper.js';
 import { DeclaredSet, SetIndex, TemporaryNames, TopologyRegistry } from './records.js';
 import { LongNames } from './risky-operations.js';
@@ -42,7 +42,7 @@ export class Topology {
     temporaryConnections: TemporaryConnections,
     notify: Notify,
     log: Log,
-    { rebinding = timedRebinding, keepQueuesAlive = true, vhost }: Upkeep = {},
+    { rebinding = new TimedRebinding(clock), keepQueuesAlive = true, vhost }: Upkeep = {},
   ) {
     this.declared = new DeclaredSet(clock);
     this.declarer = new Declarer(channels, temporaryConnections, log);

@@ -1,4 +1,4 @@
-import { randomUUID } from 'node:crypto';
+import { randomBytes } from 'node:crypto';
 import { UnreadableError } from '../../primitives/errors.js';
 import { maskDataKey } from '../../primitives/logging/secret-values.js';
 import { excessOf, limitsFor, MAX_DEPTH, MAX_DIGITS, USUAL_LIMITS } from './body-limits.js';
@@ -103,8 +103,8 @@ interface IntegerToken {
 const LONG_RUN = 16;
 const [PLUS, MINUS, POINT, ZERO, NINE, E] = [0x2b, 0x2d, 0x2e, 0x30, 0x39, 0x65];
 
-/** Marks a string that stands for a BigInt. It is random and never leaves the process, so no payload can hold it. */
-const BIGINT_MARK = `bigint-${randomUUID()}:`;
+/** Marks a string that stands for a BigInt. The mark is random and never leaves the process, so no payload can hold it. */
+const BIGINT_MARK = `bigint-${randomBytes(16).toString('hex')}:`;
 const MARKED_STRING = new RegExp(`"${BIGINT_MARK}(-?\\d+)"`, 'g');
 const TOO_LONG = 10n ** BigInt(MAX_DIGITS);
 

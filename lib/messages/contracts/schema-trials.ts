@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
 import type { StandardSchemaV1 } from '@standard-schema/spec';
 import { MAX_DEPTH } from '../codecs/body-limits.js';
@@ -103,7 +104,8 @@ async function validateAfter(
 
 /** A copy of a large payload with most items of its long lists left out. */
 function sampleOf(payload: unknown): unknown {
-  let seen = Math.floor(Math.random() * SAMPLE_RATE);
+  // Where the sample starts is a secret, or a sender could put its only valid items where the sample falls.
+  let seen = randomBytes(2).readUInt16BE() % SAMPLE_RATE;
   const isLarge = (value: unknown): boolean => valuesLeft(value, SMALL_PART) < 0;
   const isTaken = (value: unknown): boolean => isLarge(value) || seen++ % SAMPLE_RATE === 0;
   const thinned = (value: unknown): unknown => {

@@ -1,6 +1,6 @@
 #!/usr/bin/env node
 import 'reflect-metadata';
-import { amqplibTransport } from '../../broker/amqplib/amqplib-transport.js';
+import { AmqplibTransport } from '../../broker/amqplib/amqplib-transport.js';
 import { Clock } from '../../primitives/clock.js';
 import { ignore } from '../../primitives/waiting.js';
 import { EXIT } from './exit.js';
@@ -25,13 +25,14 @@ process.stdout.write = stderr.write.bind(stderr);
 process.stdout.on('error', ignore);
 stderr.on('error', ignore);
 
+const clock = new Clock();
 const code = await runWarren(process.argv.slice(2), {
   env: process.env,
   stdin: process.stdin,
   stdout,
   stderr,
-  clock: new Clock(),
-  transport: amqplibTransport,
+  clock,
+  transport: new AmqplibTransport(clock),
   interruption,
 });
 await new Promise((flushed) => stdout.write('', flushed));

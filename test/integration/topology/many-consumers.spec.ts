@@ -1,7 +1,7 @@
 import { setImmediate } from 'node:timers/promises';
 import { RabbitMonitor } from 'nestjs-warren';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { timedRebinding } from '../../../lib/broker/topology/lost-exchanges.js';
+import { TimedRebinding } from '../../../lib/broker/topology/lost-exchanges.js';
 import { DeclaredSet } from '../../../lib/broker/topology/records.js';
 import { rawClient, testVhost, until } from '../../support/index.js';
 import { proxiedApp } from '../../support/watched-app.js';
@@ -11,7 +11,7 @@ const KEYS = 5;
 
 async function boot() {
   // A poll for deleted exchanges would add to the bindings that these tests count.
-  vi.spyOn(timedRebinding, 'repeat').mockReturnValue(() => {});
+  vi.spyOn(TimedRebinding.prototype, 'repeat').mockReturnValue(() => {});
   const app = await proxiedApp({ recovery: { initialMs: 5 } });
   const handled: string[] = [];
   const subscribe = (n: number) =>

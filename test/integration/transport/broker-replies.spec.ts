@@ -1,7 +1,8 @@
 import { expect, onTestFinished, test } from 'vitest';
+import { Clock } from '../../../lib/primitives/clock.js';
 import { parseEndpoints } from '../../../lib/broker/connection/endpoints.js';
 import { RabbitError } from '../../../lib/primitives/errors.js';
-import { amqplibTransport } from '../../../lib/broker/amqplib/amqplib-transport.js';
+import { AmqplibTransport } from '../../../lib/broker/amqplib/amqplib-transport.js';
 import { brokerReply } from '../../../lib/broker/broker-reply.js';
 import { amqplibFile } from '../../support/amqplib-file.js';
 import { onEveryBroker, QUORUM } from '../../support/broker-contract.js';
@@ -11,7 +12,7 @@ const replyTo = (operation: Promise<unknown>) => operation.then(() => 'no refusa
 const queue = (name: string) => ({ name, durable: true, exclusive: false, autoDelete: false, arguments: {} });
 
 async function connect(url: string, overrides = {}) {
-  const connection = await amqplibTransport.connect(
+  const connection = await new AmqplibTransport(new Clock()).connect(
     {
       endpoint: { ...parseEndpoints({ url }, false, [])[0]!, ...overrides },
       name: 'replies',
