@@ -18,11 +18,11 @@ test('four ways of not connecting fail boot in four ways, and none shows the pas
     fail({ url: url.replace(password, `${password}x`) }),
     fail({ url: `${url}-missing` }),
   ]);
-  const timeouts = Promise.all([fail({ url: closed.url }), fail({ url: silent.url })]);
-  await until(() => testLogs().matching('Nothing listens').length === 2 && silent.openSockets === 2);
-  await clock.advance(10_000);
+  const timeouts = Promise.all([fail({ url: closed.url }), fail({ url: silent.url, connectTimeoutMs: 200 })]);
+  await until(() => testLogs().matching('Nothing listens').length === 2 && silent.accepted === 2);
+  await clock.advance(200);
   await until(() => testLogs().matching(/did not open.*handshake/).length === 2);
-  await clock.advance(20_000);
+  await clock.advance(30_000);
   const errors = [...refusals, ...(await timeouts)];
   expect(errors.map(({ code, message }) => `${code} ${message}`)).toEqual([
     expect.stringMatching(/^ACCESS_REFUSED .*user name and password/),
