@@ -9,7 +9,6 @@ import {
   type MessageProperties,
   type WireMessage,
 } from '../messages/message.js';
-import { Clock } from '../primitives/clock.js';
 import { type Draft, MessageBuilder } from '../publishing/building/message-builder.js';
 import { publishOptionsParser, readOptions } from '../publishing/building/publish-options.js';
 import { type Target, Targets } from '../publishing/building/targets.js';

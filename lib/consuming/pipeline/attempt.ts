@@ -123,7 +123,7 @@ export class Attempt implements DeliveryRunner, HandlerCall {
     };
     const hooks: HandlerWrapper<Attempt> | undefined =
       around &&
-      ((next) => (call) =>
+      ((next) => (call: Attempt) =>
         around({ handler: handler.name, payloads: call.payloads, contexts: call.contexts }, () =>
           call.work(next),
         ));
