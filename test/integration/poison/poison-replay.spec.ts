@@ -57,25 +57,6 @@ test('a replayed message reaches its own handler with fresh attempts, and no oth
   expect([await raw.depth('audit'), await raw.depth('jobs.poison')]).toEqual([1, 0]);
 });
 
-test('replay ends when every message fails again', async () => {
-  let runs = 0;
-  @Injectable()
-  class Handlers {
-    @Consumer({ queue: 'jobs', concurrency: 50 }) fail() {
-      runs++;
-      return Outcome.poison('still broken');
-    }
-  }
-  const poison = (await bootApp({ providers: [Handlers] })).get(PoisonQueues);
-  const raw = await rawClient();
-  await park(raw, numbered(700));
-
-  expect(await poison.replay('jobs')).toMatchObject({ count: 700 });
-
-  await expect.poll(() => raw.depth('jobs.poison')).toBe(700);
-  expect(runs).toBe(700);
-});
-
 test('replay takes only what passes the filters, and the rest keeps its order', async () => {
   const { raw, poison } = await setUp([], { 'x-queue-type': 'quorum', 'x-delivery-limit': 1 });
   await park(raw, ['a', 'b', 'c', 'd'], { 'X-Discarded-Time': '2020-01-01T00:00:00Z' });

@@ -43,3 +43,22 @@ test('on the in-memory broker, a replay does not wait for a handler that waits f
 
   expect(await app.get(PoisonQueues).replay('jobs')).toMatchObject({ count: 4 });
 });
+
+test('a replay ends when every message fails again', async () => {
+  const { app, broker, consumers, publisher } = await boot();
+  const poison = app.get(PoisonQueues);
+  let runs = 0;
+  await consumers.subscribe({ queue: 'jobs', concurrency: 50 }, () => {
+    runs++;
+    return Outcome.poison('still broken');
+  });
+  await Promise.all(Array.from({ length: 700 }, (_, id) => publisher.send('jobs', { id })));
+  await broker.idle();
+  runs = 0;
+
+  expect(await poison.replay('jobs')).toMatchObject({ count: 700 });
+
+  await broker.idle();
+  expect((await poison.list('jobs')).count).toBe(700);
+  expect(runs).toBe(700);
+});
