@@ -1,17 +1,12 @@
 import { readFile } from 'node:fs/promises';
+import { decodeBuffer } from 'encoding-sniffer';
 import type { Order } from '../contracts.js';
 
 /** A line that is not blank. It holds an order that has not been validated yet, or the reason why it holds none. */
 export type OrderLine = { number: number; order: Order } | { number: number; problem: string };
 
-function decode(bytes: Buffer): string {
-  // JSON starts with an ASCII character, so a zero byte beside it gives UTF-16 away, as a mark does.
-  if (bytes[0] === 0xff || bytes[1] === 0) return new TextDecoder('utf-16le').decode(bytes);
-  if (bytes[0] === 0xfe || bytes[0] === 0) return new TextDecoder('utf-16be').decode(bytes);
-  return bytes.toString('utf8');
-}
-
 function parse(text: string): { order: Order } | { problem: string } {
+  if (text.includes('\0')) return { problem: 'UTF-16 without a byte-order mark; save the file as UTF-8' };
   if (text.includes('\uFFFD')) return { problem: 'not valid UTF-8; save the file as UTF-8' };
   try {
     const value: unknown = JSON.parse(text);
@@ -22,16 +17,15 @@ function parse(text: string): { order: Order } | { problem: string } {
   }
 }
 
-/** Reads a JSON Lines file, in UTF-8 or UTF-16 and with any line ending. */
+/** Reads a JSON Lines file, in UTF-8 or in UTF-16 with a byte-order mark, and with any line ending. */
 export async function readOrderFile(file: string): Promise<OrderLine[]> {
   const bytes = await readFile(file).catch((cause: Error) => {
     throw new Error(`Cannot read the orders in ${file}: ${cause.message}`, { cause });
   });
   const lines: OrderLine[] = [];
   const lineOfId = new Map<unknown, number>();
-  for (const [index, line] of decode(bytes)
-    .split(/\r\n|\r|\n/)
-    .entries()) {
+  const content = decodeBuffer(bytes, { transportLayerEncodingLabel: 'utf-8' });
+  for (const [index, line] of content.split(/\r\n|\r|\n/).entries()) {
     // Trimming also removes a byte-order mark, which joined files have on later lines too.
     const text = line.trim();
     if (!text) continue;

@@ -3,8 +3,11 @@ import { appendFileSync, createReadStream, createWriteStream, existsSync, mkdirS
 import { type FileHandle, mkdtemp, open, readFile, rename, rm, stat } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { createInterface } from 'node:readline';
 import { buffer } from 'node:stream/consumers';
 import { pipeline } from 'node:stream/promises';
+import { DecodeStream } from 'encoding-sniffer';
+import { ignore } from '../../primitives/waiting.js';
 import type { Invocation } from './invocation.js';
 import { errorText } from '../../primitives/logging/text.js';
 import { CommandError } from './exit.js';
@@ -38,26 +41,16 @@ export async function readingFrom<T>(
   }
 }
 
+/** The file is UTF-8 unless a byte-order mark says otherwise, as when Windows PowerShell has saved it. */
 async function* linesOf(path: string): AsyncIterable<string> {
-  let decoder: InstanceType<typeof TextDecoder> | undefined;
-  let rest = '';
-  let endsInReturn = false;
-  for await (const chunk of createReadStream(path) as AsyncIterable<Buffer>) {
-    decoder ??= new TextDecoder(encodingOf(chunk));
-    const text: string = decoder.decode(chunk, { stream: true });
-    const [first = '', ...others] = (endsInReturn ? text.replace(/^\n/, '') : text).split(/\r\n?|\n/);
-    endsInReturn = text.endsWith('\r');
-    const lines = [rest + first, ...others];
-    rest = lines.pop() ?? '';
-    yield* lines;
+  const input = new DecodeStream({ transportLayerEncodingLabel: 'utf-8' });
+  // A failure to read reaches the loop as an error of `input`.
+  pipeline(createReadStream(path), input).catch(ignore);
+  try {
+    yield* createInterface({ input, crlfDelay: Infinity });
+  } finally {
+    input.destroy();
   }
-  yield rest + (decoder?.decode() ?? '');
-}
-
-/** Windows PowerShell saves redirected output as UTF-16. */
-function encodingOf([first, second]: Buffer): string {
-  if (first === 0xff && second === 0xfe) return 'utf-16le';
-  return first === 0xfe && second === 0xff ? 'utf-16be' : 'utf-8';
 }
 
 const EXISTS = 'it exists; name a new file';

@@ -20,7 +20,6 @@ test.each([
   ['no last line break', TEXT.trim()],
   ['UTF-16LE', Buffer.from(`\uFEFF${TEXT}`, 'utf16le')],
   ['UTF-16BE', Buffer.from(`\uFEFF${TEXT}`, 'utf16le').swap16()],
-  ['UTF-16 without a mark', Buffer.from(TEXT, 'utf16le')],
 ])('an order file with %s gives the same orders and line numbers', async (_, content) => {
   expect(await read(content)).toEqual([
     { number: 1, order: { id: 'é' } },
@@ -33,4 +32,12 @@ test('a line in a legacy encoding is refused instead of misread', async () => {
     { number: 1, problem: expect.stringContaining('UTF-8') },
     { number: 3, order: { id: 'b' } },
   ]);
+});
+
+test('UTF-16 without a byte-order mark is refused with that cause', async () => {
+  const lines = await read(Buffer.from(TEXT, 'utf16le'));
+
+  expect(new Set(lines.map((line) => 'problem' in line && line.problem))).toEqual(
+    new Set(['UTF-16 without a byte-order mark; save the file as UTF-8']),
+  );
 });
