@@ -12,12 +12,13 @@ import {
   until,
 } from '../../support/index.js';
 import { errorOf, watchedApp } from '../../support/watched-app.js';
+import { TestClock } from '../../support/test-clock.js';
 
 const brokerHost = () => new URL(sharedBroker().url).host;
 
 /** `connected`, or the code and message that boot fails with. */
-async function boot(options: Parameters<typeof watchedApp>[0]) {
-  const error = await errorOf(bootApp({ options }).then((app) => app.close()));
+async function boot({ clock, ...options }: NonNullable<Parameters<typeof watchedApp>[0]>) {
+  const error = await errorOf(bootApp({ options, clock }).then((app) => app.close()));
   return error ? `${error.code}: ${inspect(error, { depth: 10 })}` : 'connected';
 }
 
@@ -128,8 +129,19 @@ describe('several hosts', () => {
     const [closed, silent, good] = [await startProxy(), await startProxy(), await startProxy()];
     closed.refuse();
     silent.stall();
+    const clock = new TestClock();
 
-    await bootApp({ options: { url: [closed.url, silent.url, good.url], connectTimeoutMs: 2000 } });
+    const boot = bootApp({
+      options: {
+        url: [closed.url, silent.url, good.url],
+        connectTimeoutMs: 20_000,
+        startupTimeoutMs: 600_000,
+      },
+      clock,
+    });
+    await until(() => silent.accepted === 2);
+    await clock.advance(20_000);
+    await boot;
 
     expect(good.openSockets).toBe(2);
     await expect.poll(() => silent.openSockets).toBe(0);
@@ -161,7 +173,7 @@ describe('several hosts', () => {
     for (const proxy of proxies) proxy.refuse();
     const hosts = proxies.map(({ port }) => `127.0.0.1:${port}`);
 
-    const result = await boot({ hosts, startupTimeoutMs: 1000 });
+    const result = await boot({ hosts, startupTimeoutMs: 1000, clock: new TestClock() });
 
     expect(result).toMatch(new RegExp(`^UNREACHABLE: .*${hosts[0]}.*${hosts[1]}`));
   });

@@ -4,7 +4,7 @@ import { type Broker, rawClient, startBroker, until } from '../../support/index.
 import { errorOf, watchedApp } from '../../support/watched-app.js';
 
 let broker: Broker;
-beforeAll(async () => void (broker = await startBroker({ log: () => {} })));
+beforeAll(async () => void (broker = await startBroker({ log: () => {}, inMemory: true })));
 afterAll(() => broker?.close());
 
 const setWatermark = (fraction: string) => broker.ctl('set_vm_memory_high_watermark', fraction);

@@ -3,8 +3,9 @@ import { Controller, Get, Injectable, Module } from '@nestjs/common';
 import { NestFactory } from '@nestjs/core';
 import { Consumer, Publisher, RabbitModule, RabbitMonitor, RpcHandler } from 'nestjs-warren';
 import { expect, onTestFinished, test } from 'vitest';
-import { bootApp, rawClient, startProxy, testLogs, until } from '../../support/index.js';
+import { bootApp, rawClient, startProxy, testLogs, testVhost, until } from '../../support/index.js';
 import { errorOf, proxiedApp, watchedApp } from '../../support/watched-app.js';
+import { TestClock } from '../../support/test-clock.js';
 
 @Injectable()
 class Echo {
@@ -126,15 +127,19 @@ test('each cut fails the pending call at once, and the next call succeeds', asyn
 });
 
 test('a server that returns does not work through the requests that timed out meanwhile', async () => {
-  await (await bootApp({ providers: [Echo] })).close();
-  const { rpc } = await watchedApp();
   const raw = await rawClient();
+  await raw.declareQueue('expired');
+  const expiry = { 'dead-letter-exchange': '', 'dead-letter-routing-key': 'expired' };
+  await (await testVhost()).setPolicy('expiry', '^echo$', expiry);
+  await (await bootApp({ providers: [Echo] })).close();
+  const clock = new TestClock();
+  const { rpc } = await watchedApp({ clock });
+  clock.runAt(0);
 
-  const calls = Array.from({ length: 1000 }, (_, n) => errorOf(rpc.call('echo', n, { timeoutMs: 2000 })));
-  await until(async () => (await raw.depth('echo')) > 0);
+  const calls = Array.from({ length: 1000 }, (_, n) => errorOf(rpc.call('echo', n, { timeoutMs: 300 })));
+  await until(async () => (await raw.depth('expired')) === 1000);
+  clock.runAt(1);
   const codes = new Set((await Promise.all(calls)).map((error) => error?.code));
-  // A request's time in the broker counts from its arrival there, a little after the call began.
-  await until(async () => (await raw.depth('echo')) === 0);
   const server = await bootApp({ providers: [Echo] });
 
   expect([...codes]).toEqual(['RPC_TIMEOUT']);

@@ -6,9 +6,19 @@ import { defineQueue } from 'nestjs-warren';
 import { afterAll, beforeAll, describe, expect, test, vi } from 'vitest';
 import { QueueRenewer } from '../../../lib/broker/amqplib/queue-renewer.js';
 import { type Certificate, makeCertificate, makeTokenIssuer } from '../../support/identities.js';
-import { bootApp, type Broker, reservePort, startBroker, startProxy, until } from '../../support/index.js';
+import {
+  bootApp,
+  type Broker,
+  reservePort,
+  startBroker,
+  startProxy,
+  testLogs,
+  until,
+} from '../../support/index.js';
 import { warren } from '../../support/warren.js';
 import { errorOf, watchedApp } from '../../support/watched-app.js';
+import { TestClock } from '../../support/test-clock.js';
+import { repeatedAfterStall } from '../../support/stalls.js';
 
 const issuer = makeTokenIssuer();
 let folder: string;
@@ -25,6 +35,7 @@ beforeAll(async () => {
   tlsHost = `127.0.0.1:${await reservePort()}`;
   broker = await startBroker({
     log: () => {},
+    inMemory: true,
     plugins: ['rabbitmq_auth_mechanism_ssl', 'rabbitmq_auth_backend_oauth2'],
     advancedConfig: issuer.advancedConfig,
     config: [
@@ -98,7 +109,11 @@ describe('TLS', () => {
       /does not match certificate/,
     ],
   ])('a broker certificate for %s fails boot, with the cause', async (_, tls, cause) => {
-    const error = await errorOf(bootApp({ options: { hosts: tlsHost, tls: tls(), startupTimeoutMs: 2500 } }));
+    const clock = new TestClock(0);
+    const boot = errorOf(bootApp({ options: { hosts: tlsHost, tls: tls(), startupTimeoutMs: 2500 }, clock }));
+    await until(() => testLogs().matching(cause).length >= 2);
+
+    const error = await clock.hurry(20, boot);
 
     expect(error).toMatchObject({ code: 'UNREACHABLE', message: expect.stringMatching(cause) });
   });
@@ -161,7 +176,7 @@ describe('TLS', () => {
 });
 
 describe('a credentials provider', () => {
-  test('keeps the connections open past the end of their first token', async () => {
+  test('keeps the connections open past the end of their first token', repeatedAfterStall(1000), async () => {
     let first: string | undefined;
     let asked = 0;
     const credentials = () =>
@@ -172,7 +187,7 @@ describe('a credentials provider', () => {
 
     const signIn = () =>
       errorOf(bootApp({ options: { url: broker.url, password: first } }).then((one) => one.close()));
-    await expect.poll(signIn, { interval: 1000 }).toMatchObject({ code: 'ACCESS_REFUSED' });
+    await expect.poll(signIn, { interval: 250 }).toMatchObject({ code: 'ACCESS_REFUSED' });
 
     expect(await roundTrip(app, 'outlives')).toBe('unstated');
     expect(app.seen('disconnected')).toEqual([]);
@@ -227,6 +242,8 @@ describe('a credentials provider', () => {
     const credentials = () => new Promise<never>(() => {});
     const options = { url: broker.url, credentials, connectTimeoutMs: 100, startupTimeoutMs: 500 };
 
-    expect((await errorOf(bootApp({ options })))?.message).toMatch(/credentials provider.*no answer/);
+    expect((await errorOf(bootApp({ options, clock: new TestClock() })))?.message).toMatch(
+      /credentials provider.*no answer/,
+    );
   });
 });

@@ -2,10 +2,13 @@ import { Injectable } from '@nestjs/common';
 import { Consumer, EventHandler, MessageContext, Publisher, RabbitMonitor } from 'nestjs-warren';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { bootApp, type Broker, rawClient, startBroker, startProxy, until } from '../../support/index.js';
+import { TestClock } from '../../support/test-clock.js';
+
+const HOUR_MS = 3_600_000;
 
 let broker: Broker;
 beforeAll(async () => {
-  broker = await startBroker({ log: () => {} });
+  broker = await startBroker({ log: () => {}, inMemory: true });
 });
 afterAll(() => broker.close());
 
@@ -33,7 +36,8 @@ class Handlers {
 test('after a reconnect, a queue that does not answer holds up only the messages for it', async () => {
   const proxy = await startProxy(broker.url);
   const options = { url: proxy.url, connectTimeoutMs: 600_000 };
-  const app = await bootApp({ providers: [Handlers], options });
+  const clock = new TestClock();
+  const app = await bootApp({ providers: [Handlers], options, clock });
   const [publisher, { seen }, monitor] = [app.get(Publisher), app.get(Handlers), app.get(RabbitMonitor)];
   // A suspended queue is as silent as one whose node is down.
   const frozen = (verb: string) =>
@@ -51,14 +55,16 @@ test('after a reconnect, a queue that does not answer holds up only the messages
   await Promise.all([publisher.send('jobs', 'retried job'), publisher.publish('orders', 'paid', 'event')]);
 
   await expect.poll(() => seen.toSorted()).toEqual(['event', 'retried job']);
-  expect(await doomed).toMatchObject({ code: 'TIMEOUT', maybeDelivered: false });
+  expect(await clock.hurry(10, doomed)).toMatchObject({ code: 'TIMEOUT', maybeDelivered: false });
   await frozen('resume');
   await held;
   await expect.poll(() => seen.slice(2)).toEqual(['held']);
 });
 
 test('a channel whose confirms stop is replaced, for publishes and for retries', async () => {
-  const app = await bootApp({ providers: [Handlers], options: { url: broker.url } });
+  const options = { url: broker.url, connectTimeoutMs: HOUR_MS, publisher: { timeoutMs: HOUR_MS } };
+  const clock = new TestClock();
+  const app = await bootApp({ providers: [Handlers], options, clock });
   const [publisher, { seen }] = [app.get(Publisher), app.get(Handlers)];
   // The first message of each kind goes on a channel of its own, and the next ones on the shared channels.
   for (const name of ['first', 'second']) {
@@ -70,22 +76,26 @@ test('a channel whose confirms stop is replaced, for publishes and for retries',
     'eval',
     '[sys:suspend(C) || C <- rabbit_channel:list(), rabbit_channel:info(C, [confirm]) =:= [{confirm, true}]].',
   );
-  await publisher.send('jobs', 'third', { timeoutMs: 60_000 });
+  await clock.hurry(5, publisher.send('jobs', 'third'));
 
-  await until(() => seen.includes('third'), 60_000);
+  await clock.hurry(
+    5,
+    until(() => seen.includes('third'), 60_000),
+  );
   expect(app.logs.matching('its channel is replaced').length).toBeGreaterThanOrEqual(2);
 });
 
 test('a stall of the whole connection makes no duplicate', async () => {
   const proxy = await startProxy();
-  const app = await bootApp({ options: { url: proxy.url } });
+  const clock = new TestClock();
+  const app = await bootApp({ options: { url: proxy.url }, clock });
   const [publisher, raw] = [app.get(Publisher), await rawClient()];
   await raw.declareQueue('inbox');
   for (const name of ['first', 'second']) await publisher.send('inbox', name);
 
   proxy.stall();
-  const stalled = publisher.send('inbox', 'stalled');
-  await expect(publisher.send('inbox', 'late', { timeoutMs: 8000 })).rejects.toMatchObject({
+  const stalled = publisher.send('inbox', 'stalled', { timeoutMs: HOUR_MS });
+  await expect(clock.hurry(20, publisher.send('inbox', 'late', { timeoutMs: 8000 }))).rejects.toMatchObject({
     code: 'TIMEOUT',
   });
   await proxy.resume();

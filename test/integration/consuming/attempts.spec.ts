@@ -59,7 +59,8 @@ describe('a body is parsed when it is needed', () => {
 
     for (let sent = 0; sent < 10; sent++)
       await publisher.send('jobs', {}, { contentType: 'application/x-report' });
-    await until(async () => (await (await rawClient()).depth('jobs')) === 0);
+    const raw = await rawClient();
+    await until(async () => (await raw.depth('jobs')) === 0);
     await publisher.send('marker', 1);
     await marker.opened;
     await sleep(0);

@@ -3,6 +3,7 @@ import { describe, expect, test } from 'vitest';
 import { rawClient, until } from '../../support/index.js';
 import { errorOf, fail, recorder } from '../../support/recorder.js';
 import { proxiedApp, watchedApp } from '../../support/watched-app.js';
+import { TestClock } from '../../support/test-clock.js';
 
 const range = (count: number) => Array.from({ length: count }, (_, index) => index);
 const COOLDOWN_MS = 50;
@@ -141,7 +142,8 @@ test('an RPC handler answers UNAVAILABLE while its breaker is open, and an RpcEr
     RpcHandler({ queue: 'prices', concurrency: 1, prefetch: 10, circuitBreaker: breaker }),
     () => answer(),
   );
-  const { app, rpc } = await watchedApp({}, [Server]);
+  const clock = new TestClock();
+  const { app, rpc } = await watchedApp({ clock }, [Server]);
   const codes = async (count: number) => {
     const errors = await Promise.all(range(count).map(() => errorOf(rpc.call('prices', 1))));
     return errors.map(({ remote }) => remote?.code);
@@ -149,10 +151,13 @@ test('an RPC handler answers UNAVAILABLE while its breaker is open, and an RpcEr
 
   expect(await codes(3)).toEqual(['NO_SUCH_SKU', 'NO_SUCH_SKU', 'NO_SUCH_SKU']);
   answer = fail;
+  clock.runAt(0);
   expect(await codes(4)).toEqual(['INTERNAL', 'INTERNAL', 'UNAVAILABLE', 'UNAVAILABLE']);
   expect(Server.runs).toHaveLength(5);
 
   answer = () => 7;
+  await clock.advance(breaker.cooldownMs);
+  clock.runAt(1);
   expect(await until(() => rpc.call('prices', 1))).toBe(7);
   expect(app.logs.matching('UNAVAILABLE')).toHaveLength(1);
 });

@@ -2,6 +2,7 @@ import { Injectable } from '@nestjs/common';
 import { Consumer, Publisher } from 'nestjs-warren';
 import { expect, test } from 'vitest';
 import { bootApp, rawClient, until } from '../../support/index.js';
+import { TestClock } from '../../support/test-clock.js';
 
 test.each([
   ['any order', {}],
@@ -15,7 +16,7 @@ test.each([
       return new Promise<void>((resolve) => running.push(resolve));
     }
   }
-  const [app, raw] = [await bootApp({ providers: [Worker] }), await rawClient()];
+  const [app, raw] = [await bootApp({ providers: [Worker], clock: new TestClock() }), await rawClient()];
   await Promise.all(Array.from({ length: 500 }, (_, id) => app.get(Publisher).send('jobs', id)));
   await until(() => running.length === 200);
 

@@ -7,6 +7,7 @@ import { privateBroker, rawClient, startProxy, type TcpProxy, until } from '../.
 import { drainIds, numbered } from '../../support/parking.js';
 import { latch, recorder } from '../../support/recorder.js';
 import { watchedApp } from '../../support/watched-app.js';
+import { TestClock } from '../../support/test-clock.js';
 
 const recovery = { initialMs: 10, maxMs: 50 };
 
@@ -39,7 +40,8 @@ test('a consumer timeout that comes as a cancel aborts that consumer alone, whic
   await until(() => runs.length === 1);
   await consumers.subscribe({ queue: 'jobs', concurrency: 2, consumerTag: 'slow-tag' }, handle);
   for (const id of ['a', 'b', 'c']) await publisher.send('jobs', id);
-  await until(async () => runs.length === 3 && (await (await rawClient()).depth('jobs')) === 0);
+  const raw = await rawClient();
+  await until(async () => runs.length === 3 && (await raw.depth('jobs')) === 0);
 
   timeOut(2);
   await until(() => runs.length === 5);
@@ -78,14 +80,15 @@ test('a message that blocks the event loop past the heartbeat is parked, from a 
   const raw = await rawClient();
   await raw.declareQueue('jobs');
   for (const _ of [1, 2]) await raw.send('jobs', 1, { persistent: true });
-  const { consumers, seen } = await watchedApp({ url: proxy.url, recovery });
+  const clock = new TestClock();
+  const { consumers, seen } = await watchedApp({ url: proxy.url, recovery, clock });
   let runs = 0;
   await consumers.subscribe('jobs', async () => {
     runs++;
     // The proxy shares this event loop, and has to pass on the earlier acks first.
     await sleep(200);
-    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1600);
-    // The broker does this after two missed heartbeats, which would make each run twice as long.
+    clock.block(1600);
+    // The broker does this after two missed heartbeats.
     proxy.cut();
   });
 
@@ -126,6 +129,6 @@ test("a worker that dies right after each boot or subscribe loses nothing to an 
   await until(async () => {
     for (const queue of ['jobs', 'jobs.poison']) for (const id of await drainIds(raw, queue)) left.add(id);
     return left.size === ids.length;
-  }, 10_000).catch(() => {});
+  }).catch(() => {});
   expect([...left].sort()).toEqual(ids.toSorted());
 });

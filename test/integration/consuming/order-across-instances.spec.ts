@@ -10,6 +10,7 @@ import type { RabbitHost } from '../../../lib/nest/rabbit-host.js';
 import { RABBIT_HOST } from '../../../lib/nest/tokens.js';
 import {
   bootModule,
+  clockModule,
   rawClient,
   sharedBroker,
   startProxy,
@@ -18,16 +19,17 @@ import {
   until,
 } from '../../support/index.js';
 import { lastRelease } from '../../support/last-release.js';
+import { TestClock } from '../../support/test-clock.js';
 
 const KEYS = 7;
 const ids = (count: number) => Array.from({ length: count }, (_, id) => id);
 const stateOf = (app: TestApp) => app.get(RabbitMonitor).status().consumers[0]!.state;
 
 type Handle = (id: number, ctx: MessageContext) => unknown;
-type Setup = ConsumerOptions & { url?: string; release?: typeof current };
+type Setup = ConsumerOptions & { url?: string; release?: typeof current; clock?: TestClock };
 
 /** A message is a number, and its key is that number modulo `KEYS`. */
-async function instance(handle: Handle, { url, release = current, ...options }: Setup = {}) {
+async function instance(handle: Handle, { url, release = current, clock, ...options }: Setup = {}) {
   class Ledger {
     @release.Consumer({ queue: 'ledger', orderBy: (id: number) => id % KEYS, ...options })
     post(id: any, ctx: any) {
@@ -35,7 +37,7 @@ async function instance(handle: Handle, { url, release = current, ...options }: 
     }
   }
   const root = release.RabbitModule.forRoot({ url: url ?? (await testVhost()).url, serviceName: 'test' });
-  return bootModule({ imports: [root], providers: [Ledger] });
+  return bootModule({ imports: clock ? [root, clockModule(clock)] : [root], providers: [Ledger] });
 }
 
 async function send(app: TestApp, messages: number[]) {
@@ -164,10 +166,13 @@ test('an instance that loses its connection takes its queue back, and a standby 
     },
     { url: proxy.url },
   );
-  const second = await instance((id) => void events.push(`second ${id}`));
+  const clock = new TestClock();
+  const second = await instance((id) => void events.push(`second ${id}`), { clock });
   await send(second, [0, KEYS]);
   await until(() => events.length === 1);
 
+  // The standby's patience must not run out while the first instance reconnects on a busy machine.
+  clock.runAt(0);
   proxy.cut();
   await send(second, [1]);
   await until(() => events.includes('first 1'));
@@ -181,7 +186,11 @@ test('an instance that loses its connection takes its queue back, and a standby 
   ]);
 
   proxy.refuse();
-  await until(() => stateOf(second) === 'consuming');
+  clock.runAt(1);
+  await clock.hurry(
+    4,
+    until(() => stateOf(second) === 'consuming'),
+  );
   await proxy.resume();
   await until(() => stateOf(first) === 'standby');
 });

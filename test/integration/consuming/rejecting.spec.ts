@@ -123,7 +123,9 @@ test('rejected messages are parked until the stated dead-letter exchange exists'
   await raw.declareExchange('dead');
   await raw.declareQueue('dead-letters');
   await raw.bind('dead-letters', 'dead', '#');
-  const sending = setInterval(() => void raw.publish('', 'orders', { id: 2 }), 200);
-  const dead = await raw.take('dead-letters').finally(() => clearInterval(sending));
-  expect(dead.json()).toEqual({ id: 2 });
+  await until(async () => {
+    await raw.publish('', 'orders', { id: 2 });
+    return raw.depth('dead-letters');
+  });
+  expect((await raw.take('dead-letters')).json()).toEqual({ id: 2 });
 });

@@ -3,6 +3,7 @@ import { describe, expect, test } from 'vitest';
 import { management, rawClient, testVhost, until } from '../../support/index.js';
 import { fail, latch } from '../../support/recorder.js';
 import { watchedApp } from '../../support/watched-app.js';
+import { TestClock } from '../../support/test-clock.js';
 
 const range = (count: number) => Array.from({ length: count }, (_, index) => index);
 
@@ -31,7 +32,8 @@ describe('a work queue that is full and refuses copies', () => {
 
 describe('a call of an orderBy handler that never returns', () => {
   async function hangOnce(options: { abandonAfterMs?: number } = {}) {
-    const watched = await watchedApp({ shutdownTimeoutMs: 0 });
+    const clock = new TestClock();
+    const watched = await watchedApp({ shutdownTimeoutMs: 0, clock });
     const hung = latch();
     const handled: number[] = [];
     let calls = 0;
@@ -41,13 +43,16 @@ describe('a call of an orderBy handler that never returns', () => {
       (id: number) => (++calls === 1 ? hung.opened : void handled.push(id)),
     );
     for (const id of range(30)) await watched.publisher.send('jobs', id);
-    return { ...watched, hung, handled };
+    return { ...watched, clock, hung, handled };
   }
 
   test('takes health down with one line that names the handler, until it returns', async () => {
-    const { app, health, hung, handled, whenUp } = await hangOnce();
+    const { app, clock, health, hung, handled, whenUp } = await hangOnce();
 
-    await until(() => health().status === 'down');
+    await clock.hurry(
+      10,
+      until(() => health().status === 'down'),
+    );
     expect(health().message).toMatch(/"jobs" is stalled: .*Ledger\.post.*abandonAfterMs/);
     expect(health().consumers).toMatchObject([{ state: 'down', stalled: true }]);
     expect(app.logs.lines('error')).toEqual([expect.stringContaining('Ledger.post')]);
@@ -67,7 +72,8 @@ describe('a call of an orderBy handler that never returns', () => {
 });
 
 test('copies that a vhost at its queue limit cannot take make health down, but only once no handler is busy', async () => {
-  const { app, consumers, health, publisher, whenUp } = await watchedApp();
+  const clock = new TestClock();
+  const { app, consumers, health, publisher, whenUp } = await watchedApp({ clock });
   const slow = latch();
   const handled = new Set<number>();
   await consumers.subscribe({ queue: 'jobs', retry: { delaysMs: [20] } }, (id: number, { attempt }) => {
@@ -78,16 +84,26 @@ test('copies that a vhost at its queue limit cannot take make health down, but o
   await management('PUT', limit, { value: 2 });
   await Promise.all(range(6).map((id) => publisher.send('jobs', id)));
 
-  await until(() => app.logs.matching('cannot make progress').length > 0);
+  await until(() => app.logs.matching('The copy of').length > 0);
+  await clock.hurry(
+    5,
+    until(() => app.logs.matching('cannot make progress').length > 0),
+  );
   expect(health().status).toBe('up');
   slow.open();
-  await until(() => health().status === 'down');
+  await clock.hurry(
+    5,
+    until(() => health().status === 'down'),
+  );
   expect(health().message).toMatch(/is stalled: .*queue limit/);
   expect(app.logs.matching('cannot make progress')).toHaveLength(1);
   expect(app.logs.matching('The copy of')).toHaveLength(1);
 
   await management('DELETE', limit);
-  await until(() => handled.size === 5);
+  await clock.hurry(
+    5,
+    until(() => handled.size === 5),
+  );
   await whenUp();
 });
 

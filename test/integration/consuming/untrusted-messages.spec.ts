@@ -50,12 +50,13 @@ describe('limits', () => {
   test('a body that is too large, too large unpacked or too deep is parked unread', async () => {
     const { raw, runs } = await setUp({ maxMessageBytes: 200_000 });
     const huge = Buffer.alloc(64 * 1024 * 1024, ' ');
+    const zipped = gzipSync(huge);
     const nested = (depth: number) => Buffer.from('['.repeat(depth) + ']'.repeat(depth));
     const cases = [
       [huge.subarray(0, 200_001), undefined, 'maxMessageBytes is 200000'],
-      [gzipSync(huge), 'gzip', 'when decompressed'],
+      [zipped, 'gzip', 'when decompressed'],
       [deflateSync(huge), 'deflate', 'when decompressed'],
-      [gzipSync(gzipSync(huge)), 'gzip, gzip', 'when decompressed'],
+      [gzipSync(zipped), 'gzip, gzip', 'when decompressed'],
       [nested(101), undefined, 'more than 100 levels'],
       [nested(100_000), undefined, 'more than 100 levels'],
     ] as const;

@@ -2,9 +2,11 @@ import { Outcome, type RabbitActivity } from 'nestjs-warren';
 import { expect, test } from 'vitest';
 import { management, rawClient, testVhost, until } from '../../support/index.js';
 import { proxiedApp } from '../../support/watched-app.js';
+import { TestClock } from '../../support/test-clock.js';
 
 async function boot() {
-  const watched = await proxiedApp({ recovery: { initialMs: 5 } });
+  const clock = new TestClock();
+  const watched = await proxiedApp({ recovery: { initialMs: 5 }, clock });
   const activity: RabbitActivity[] = [];
   watched.monitor.activity$.subscribe((item) => activity.push(item));
   await watched.consumers.subscribe(
@@ -22,17 +24,20 @@ async function boot() {
   };
   const vanished = () =>
     activity.flatMap((item) => (item.type === 'queue-vanished' ? `${item.kind} ${item.queue}` : [])).sort();
-  return { ...watched, failOnce, vanished, raw: await rawClient() };
+  return { ...watched, clock, failOnce, vanished, raw: await rawClient() };
 }
 
 test('wait and poison queues that are deleted with messages are reported, although the app is idle', async () => {
-  const { failOnce, vanished, app, raw } = await boot();
+  const { failOnce, vanished, app, clock, raw } = await boot();
   await failOnce('park');
   await failOnce('retry');
 
   for (const queue of ['jobs.poison', 'jobs.wait.600000']) await raw.deleteQueue(queue);
 
-  await until(() => vanished().length === 2);
+  await clock.hurry(
+    3,
+    until(() => vanished().length === 2),
+  );
   expect(vanished()).toEqual(['poison jobs.poison', 'wait jobs.wait.600000']);
   expect(app.logs.lines('error').filter((line) => /has vanished/.test(line))).toHaveLength(2);
 });

@@ -7,6 +7,7 @@ import { Consumer, type MessageContext, Publisher, RpcClient, RpcHandler } from 
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { TESTED_VERSIONS } from '../../../lib/broker/amqplib/amqplib-internals.js';
 import { bootApp, projectRoot, rawClient, startProxy, testLogs, until } from '../../support/index.js';
+import { repeatedAfterStall } from '../../support/stalls.js';
 
 const fastPathLines = () => testLogs().matching('fast path');
 
@@ -71,27 +72,31 @@ test('an amqplib that was not tested carries the messages itself, and one line n
   expect(fastPathLines()).toEqual([expect.stringMatching(/amqplib 0\.0\.1, and \d+\.\d+\.\d+ is installed/)]);
 });
 
-test('a connection that gets nothing but messages outlives its heartbeat', async () => {
-  let handled = 0;
-  class Slow {
-    @Consumer({ queue: 'jobs', concurrency: 1, prefetch: 1 })
-    async handle() {
-      await sleep(50);
-      handled++;
+test(
+  'a connection that gets nothing but messages outlives its heartbeat',
+  repeatedAfterStall(500),
+  async () => {
+    let handled = 0;
+    class Slow {
+      @Consumer({ queue: 'jobs', concurrency: 1, prefetch: 1 })
+      async handle() {
+        await sleep(50);
+        handled++;
+      }
     }
-  }
-  const proxy = await startProxy();
-  const app = await bootApp({
-    providers: [Slow],
-    options: { url: proxy.url, heartbeatSeconds: 1, fastPath: true },
-  });
-  const connections = proxy.accepted;
+    const proxy = await startProxy();
+    const app = await bootApp({
+      providers: [Slow],
+      options: { url: proxy.url, heartbeatSeconds: 1, fastPath: true },
+    });
+    const connections = proxy.accepted;
 
-  await Promise.all(Array.from({ length: 70 }, (_, n) => app.get(Publisher).send('jobs', n)));
+    await Promise.all(Array.from({ length: 70 }, (_, n) => app.get(Publisher).send('jobs', n)));
 
-  await until(() => handled >= 70);
-  expect(proxy.accepted).toBe(connections);
-});
+    await until(() => handled >= 70);
+    expect(proxy.accepted).toBe(connections);
+  },
+);
 
 test('a malformed frame ends the connection with its reason, and the app connects again', async () => {
   const proxy = await startProxy();
