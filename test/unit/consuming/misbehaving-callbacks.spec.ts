@@ -5,6 +5,7 @@ import { describe, expect, test, vi } from 'vitest';
 import { z } from 'zod';
 import { testLogs } from '../../support/logs.js';
 import { boot, Emails, fail, payloads } from '../../support/memory-app.js';
+import { TestClock } from '../../support/test-clock.js';
 
 const once = { retry: { maxAttempts: 1 } };
 const never = () => new Promise<never>(() => {});
@@ -81,7 +82,7 @@ describe('a batch handler', () => {
   });
 
   test('can stop its own consumer, and its batch is still acked', async () => {
-    const { broker, consumers } = await boot({ options: { shutdownTimeoutMs: 3000 } });
+    const { broker, consumers } = await boot({ options: { shutdownTimeoutMs: 3000 }, clock: new TestClock() });
     await consumers.subscribe({ queue: 'jobs', batch: { size: 1, waitMs: 0 } }, () => consumers.stop('jobs'));
 
     await broker.deliver('jobs', 1);

@@ -8,6 +8,7 @@ import { Topology } from '../../../lib/broker/topology/topology.js';
 import type { Transport } from '../../../lib/broker/port.js';
 import { boot, Emails } from '../../support/memory-app.js';
 import { ScriptedTransport, startRuntime } from '../../support/scripted-transport.js';
+import { TestClock } from '../../support/test-clock.js';
 
 const bindings = [{ exchange: 'news', routingKeys: ['sport'] }];
 const sport = { exchange: 'news', routingKey: 'sport' };
@@ -44,7 +45,7 @@ test('a new subscriber gets the binding that it states, though it was once unbou
 });
 
 test('a message that is pulled while stop() waits for another is waited for by the next stop()', async () => {
-  const { publisher, consumers } = await boot({ options: { shutdownTimeoutMs: 200 } });
+  const { publisher, consumers } = await boot({ options: { shutdownTimeoutMs: 200 }, clock: new TestClock() });
   for (const text of ['first', 'second']) await publisher.send(Emails, { text });
   const first = (await consumers.pull(Emails))!;
   const stopped = consumers.stop();
