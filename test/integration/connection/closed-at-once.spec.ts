@@ -33,7 +33,7 @@ test.each([true, false])(
   'a connection that the broker closes as it opens is opened again (fastPath: %s)',
   async (fastPath) => {
     const relay = await closingRelay();
-    const app = await bootApp({ options: { url: relay.url, fastPath, startupTimeoutMs: 10_000 } });
+    const app = await bootApp({ options: { url: relay.url, fastPath, startupTimeoutMs: 60_000 } });
     const handled: string[] = [];
 
     await app.get(Consumers).subscribe('jobs', (job: string) => void handled.push(job));

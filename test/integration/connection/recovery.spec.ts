@@ -2,12 +2,18 @@ import { Injectable } from '@nestjs/common';
 import { defineEvent, EventHandler } from 'nestjs-warren';
 import { describe, expect, test } from 'vitest';
 import { Workers } from '../../fixtures/two-workers.js';
-import { rawClient, until } from '../../support/index.js';
+import { rawClient, TestClock, until } from '../../support/index.js';
 import { errorOf, proxiedApp } from '../../support/watched-app.js';
 
 describe('what is recovered', () => {
   test('exchange and queue come before their binding, and that before the consumer and the buffer', async () => {
-    const { app, proxy, publisher, seen, wire } = await proxiedApp({}, [Workers]);
+    const clock = new TestClock();
+    const { app, proxy, publisher, seen, wire } = await proxiedApp(
+      { clock, recovery: { initialMs: 1, maxMs: 1 } },
+      [Workers],
+    );
+    // The regular poll for deleted exchanges would add to the methods that this test reads.
+    clock.runAt(0);
     const channel = await (await rawClient()).channel();
     proxy.refuse();
     await until(() => seen('disconnected').length === 2);
@@ -17,12 +23,14 @@ describe('what is recovered', () => {
     wire.sent.length = 0;
 
     await proxy.resume();
+    await until(() => clock.advance(1).then(() => seen('recovered').length === 2));
     await buffered;
 
     await expect.poll(() => app.get(Workers).handled).toEqual(['buffered']);
     const order = wire.sent
       .filter(({ text }) => /invoices(?!\.poison)|billing/.test(text))
       .map(({ method }) => method);
+    clock.runAt(1);
     // The exchange is checked first, to learn whether it was deleted.
     expect(order.slice(0, 3).sort()).toEqual(['exchange.declare', 'exchange.declare', 'queue.declare']);
     expect(order[3]).toBe('queue.bind');

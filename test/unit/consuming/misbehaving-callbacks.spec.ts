@@ -82,7 +82,10 @@ describe('a batch handler', () => {
   });
 
   test('can stop its own consumer, and its batch is still acked', async () => {
-    const { broker, consumers } = await boot({ options: { shutdownTimeoutMs: 3000 }, clock: new TestClock() });
+    const { broker, consumers } = await boot({
+      options: { shutdownTimeoutMs: 3000 },
+      clock: new TestClock(),
+    });
     await consumers.subscribe({ queue: 'jobs', batch: { size: 1, waitMs: 0 } }, () => consumers.stop('jobs'));
 
     await broker.deliver('jobs', 1);

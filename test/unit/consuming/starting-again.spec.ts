@@ -45,7 +45,10 @@ test('a new subscriber gets the binding that it states, though it was once unbou
 });
 
 test('a message that is pulled while stop() waits for another is waited for by the next stop()', async () => {
-  const { publisher, consumers } = await boot({ options: { shutdownTimeoutMs: 200 }, clock: new TestClock() });
+  const { publisher, consumers } = await boot({
+    options: { shutdownTimeoutMs: 200 },
+    clock: new TestClock(),
+  });
   for (const text of ['first', 'second']) await publisher.send(Emails, { text });
   const first = (await consumers.pull(Emails))!;
   const stopped = consumers.stop();
