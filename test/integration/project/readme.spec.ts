@@ -1,6 +1,5 @@
 import { mkdir, mkdtemp, readFile, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import ts from 'typescript';
 import { expect, onTestFinished, test } from 'vitest';
 import { projectRoot, rawClient, spawnApp } from '../../support/index.js';
 
@@ -10,15 +9,9 @@ test("the README's first program handles its message and stops on a signal", asy
   await mkdir(join(projectRoot, 'build'), { recursive: true });
   const folder = await mkdtemp(join(projectRoot, 'build', 'readme-'));
   onTestFinished(() => rm(folder, { recursive: true }));
-  const compilerOptions = {
-    experimentalDecorators: true,
-    emitDecoratorMetadata: true,
-    module: ts.ModuleKind.ESNext,
-  };
-  const source = program!.replace("'nestjs-warren'", "'../../lib/index.ts'");
-  await writeFile(join(folder, 'main.js'), ts.transpileModule(source, { compilerOptions }).outputText);
+  await writeFile(join(folder, 'main.ts'), program!);
 
-  const app = await spawnApp(join(folder, 'main.js'));
+  const app = await spawnApp(join(folder, 'main.ts'), { bundle: true });
   await app.waitForLine('Mail for buyer@example.com');
   app.kill('SIGTERM');
 

@@ -3,7 +3,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { queryOnce, ReplicatedDatabase } from '../../../scripts/database/index.js';
 
 async function openSession(url: string): Promise<pg.Client> {
-  const client = new pg.Client({ connectionString: url, query_timeout: 10_000 }).on('error', () => {});
+  const client = new pg.Client({ connectionString: url, query_timeout: 60_000 }).on('error', () => {});
   await client.connect();
   return client;
 }

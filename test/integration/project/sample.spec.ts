@@ -16,7 +16,8 @@ function fileWith(content: string | Buffer) {
 }
 
 async function startShop(args: string[], env: object) {
-  return spawnApp('sample/main.ts', { args, env: { DATABASE_URL: (await testDatabase()).url, ...env } });
+  const { url } = await testDatabase();
+  return spawnApp('sample/main.ts', { args, env: { DATABASE_URL: url, ...env }, bundle: true });
 }
 
 async function runShop(args: string[] = [], env = {}) {
@@ -119,6 +120,8 @@ test('with no server to be had, the shop runs in memory and says so', async () =
     WARREN_BROKER: 'conda',
     PATH: nothing,
     XDG_CACHE_HOME: nothing,
+    // Optimising PGlite's WebAssembly would cost more time than so short a run wins by it.
+    NODE_OPTIONS: `--import="data:text/javascript,import v8 from 'node:v8'; v8.setFlagsFromString('--liftoff-only')"`,
   };
   const { code, stderr, report } = await runShop([], env);
 
