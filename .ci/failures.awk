@@ -6,7 +6,9 @@ function report(line) { found[++count] = "  " substr(line, 1, 240) }
 
 NF { last[++total] = $0 }
 
-/^ FAIL / { report(substr($0, 2)); wanted = "error"; next }
+# vitest lists the tests that share an error above it, and a long list would push the error out.
+/^ FAIL / { if (++sharing <= 3) report(substr($0, 2)); wanted = "error"; next }
+sharing && NF { if (sharing > 3) report("and " (sharing - 3) " more tests"); sharing = 0 }
 /⎯ (Unhandled Rejection|Uncaught Exception|Unhandled Error|Startup Error) ⎯/ { wanted = "error"; next }
 wanted == "error" && NF { report("  " $0); wanted = "place"; next }
 wanted == "place" && /^ ❯ / && !/node_modules|test\/support/ { found[count] = found[count] " (" $NF ")"; wanted = "" }

@@ -1,53 +1,18 @@
-import { mkdirSync, writeFileSync } from 'node:fs';
-import { dirname, join } from 'node:path';
-import ts from 'typescript';
+import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { runProgram } from '../../scripts/broker/programs.js';
-import { RELEASES } from '../../scripts/released-package.js';
-import { errorsIn } from '../support/doc-examples.js';
 import { createVhost } from '../support/vhost.js';
 import { expectSuperset, runCommand } from './command.js';
-import { CHECKOUT, projectOf, type Version } from './projects.js';
+import { projectOf, type Version } from './projects.js';
+import { releasedFiles, writeCompiled } from './released-files.js';
 
 const VERSIONS: Version[] = ['last', 'current'];
 
-/** The text of the last release's files under these paths, by name. */
-async function releasedFiles(paths: string[], wanted: RegExp) {
-  const git = (...args: string[]) => runProgram('git', args, { cwd: CHECKOUT, timeoutMs: 60_000 });
-  const names = (await git('ls-tree', '-r', '--name-only', RELEASES.last, ...paths)).split('\n');
-  const files: Record<string, string> = {};
-  for (const name of names.filter((one) => wanted.test(one)))
-    files[name] = await git('show', `${RELEASES.last}:${name}`);
-  return files;
-}
-
-test("every example in the last release's docs compiles against the working tree's package", async () => {
-  const pages = await releasedFiles(['README.md', 'docs'], /\.md$/);
-  const mistake = "```ts\nimport { Absent } from 'nestjs-warren';\n```";
-
-  expect(Object.keys(pages)).toContain('docs/guides/outbox.md');
-  expect(errorsIn({ ...pages, 'mistake.md': mistake }, projectOf('current'))).toEqual([
-    expect.stringMatching(/^mistake\.md:2 .* has no exported member 'Absent'/),
-  ]);
-});
-
 describe("the last release's sample shop", () => {
   beforeAll(async () => {
-    const compilerOptions = {
-      target: ts.ScriptTarget.ES2023,
-      module: ts.ModuleKind.ESNext,
-      experimentalDecorators: true,
-      emitDecoratorMetadata: true,
-    };
     const files = await releasedFiles(['sample', 'scripts/broker'], /\.(ts|jsonl)$/);
-    for (const [name, text] of Object.entries(files)) {
-      const output = name.endsWith('.ts') ? ts.transpileModule(text, { compilerOptions }).outputText : text;
-      for (const version of VERSIONS) {
-        const file = join(projectOf(version), name.replace(/\.ts$/, '.js'));
-        mkdirSync(dirname(file), { recursive: true });
-        writeFileSync(file, output);
-      }
-    }
+    for (const [name, text] of Object.entries(files))
+      for (const version of VERSIONS) writeCompiled(join(projectOf(version), name), text);
   });
 
   test('tells the same story of each order', async () => {

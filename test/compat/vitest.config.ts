@@ -7,7 +7,7 @@ export default defineConfig({
   test: {
     name: 'compat',
     include: ['test/compat/*.spec.ts'],
-    globalSetup: ['test/compat/install.ts', 'test/support/global-setup.ts'],
+    globalSetup: ['test/compat/install.ts', 'test/support/global-setup.ts', 'test/support/database-setup.ts'],
     setupFiles: ['reflect-metadata'],
     maxWorkers: 2,
     testTimeout: 300_000,

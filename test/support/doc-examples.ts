@@ -8,7 +8,7 @@ import { codeBlocks } from './code-blocks.js';
 const root = fileURLToPath(new URL('../..', import.meta.url));
 
 /** Each `ts` block is a module. Where a page shows a file more than once, its other blocks import the last version. */
-function examplesOf(page: string, markdown: string) {
+export function examplesOf(page: string, markdown: string) {
   const blocks = codeBlocks(markdown).filter(
     ({ language }) => language === 'ts' || language === 'typescript',
   );
