@@ -20,7 +20,8 @@ const examples = Object.entries(pages).flatMap(([page, text]) => examplesOf(page
 
 type Example = (typeof examples)[number];
 
-const pathOf = ({ page, name }: Example, version: Version) => join(projectOf(version), 'examples', page, name);
+const pathOf = ({ page, name }: Example, version: Version) =>
+  join(projectOf(version), 'examples', page, name);
 const fileOf = (example: Example, version: Version) => pathOf(example, version).replace(/\.ts$/, '.js');
 const load = (file: string) => import(pathToFileURL(file).href);
 
@@ -82,7 +83,8 @@ describe('the tests that the guides show', async () => {
 describe('any other example loads, and its providers consume the same queues in memory', () => {
   let db: PGlite;
   beforeAll(async () => {
-    for (const name of ['JANUARY_KEY', 'JULY_KEY']) vi.stubEnv(name, Buffer.alloc(32, name).toString('base64'));
+    for (const name of ['JANUARY_KEY', 'JULY_KEY'])
+      vi.stubEnv(name, Buffer.alloc(32, name).toString('base64'));
     db = await openPGlite();
     return async () => {
       vi.unstubAllEnvs();

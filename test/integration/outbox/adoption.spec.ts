@@ -40,7 +40,7 @@ test("a relay on another address of the broker sends an absent owner's messages,
     await letAMinutePass();
     const { app } = await bootOutbox({ outbox: { relay } });
     await until(() => raw.depth('q'));
-    expect(await writer.outbox.status()).toMatchObject({ adoptedBy: 'test', problem: null });
+    await expect.poll(() => writer.outbox.status()).toMatchObject({ adoptedBy: 'test', problem: null });
 
     const returned = await bootOutbox({ outbox: { owner: 'old' } });
     await until(() => returned.relayState() === 'leading');

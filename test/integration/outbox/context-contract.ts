@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { until } from '../../support/index.js';
 import { payloads } from '../../support/memory-app.js';
 import { load, type Library } from './libraries.js';
-import { Jobs, type Rig } from './library-rig.js';
+import { Jobs, type Rig, TIMEOUT_MS } from './library-rig.js';
 
 /** A `TransactionHost` as `@nestjs-cls/transactional` makes it. Its adapter hands the options to the library. */
 export async function transactionHost(library: Library) {
@@ -17,7 +17,10 @@ export async function transactionHost(library: Library) {
 }
 
 /** What holds when a library keeps the transaction in an async context. */
-export function contextContract({ library, start, effect, effects }: Rig, { hasPool } = { hasPool: true }) {
+export function contextContract(
+  { library, start, startStill, effect, effects }: Rig,
+  { hasPool } = { hasPool: true },
+) {
   const recipes = {
     withCls: (txHost: any) => withCls(library.adapter(), txHost),
     'the transaction option': (txHost: any) =>
@@ -28,7 +31,7 @@ export function contextContract({ library, start, effect, effects }: Rig, { hasP
     'with %s, an attempt that has ended cannot commit through its context',
     async (_, recipe) => {
       const txHost = await transactionHost(library);
-      const { handle, publisher, broker, outbox } = await start(recipe(txHost));
+      const { handle, publisher, broker, outbox, clock } = await startStill(recipe(txHost));
       broker.declare({ queues: [{ name: 'mail' }] });
       const issue = (what: string): Promise<unknown> =>
         txHost.withTransaction(async () => {
@@ -43,10 +46,11 @@ export function contextContract({ library, start, effect, effects }: Rig, { hasP
           Promise.allSettled([issue('late'), effect(txHost.tx, 'root')]),
         );
         await late;
-      }, 1000);
+      }, TIMEOUT_MS);
 
       await publisher.send(Jobs, 1);
       const [results] = await until(() => late && [late]);
+      await clock.advance(TIMEOUT_MS);
       expect((await results!).map(({ status }) => status)).toEqual(['rejected', 'rejected']);
       await broker.skipDelays();
 

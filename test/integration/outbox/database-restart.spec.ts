@@ -6,6 +6,7 @@ import { expect, onTestFinished, test, vi } from 'vitest';
 import { startDatabase } from '../../../scripts/database/index.js';
 import { inTransaction, openPool } from '../../support/database.js';
 import { bootApp, rawClient, until } from '../../support/index.js';
+import { drain } from '../../support/outbox-app.js';
 
 test('a backlog survives a crash of the database in mid-drain, with first copies in order', async () => {
   const server = await startDatabase({ log: () => {} });
@@ -27,7 +28,7 @@ test('a backlog survives a crash of the database in mid-drain, with first copies
   await server.start();
   await until(async () => (await outbox.status()).backlog === 0);
 
-  const arrived = await raw.takeMany('q', await raw.depth('q'));
+  const arrived = await drain('q');
   expect([...new Set(arrived.map(({ content }) => Number(content.toString())))]).toEqual(numbers);
 });
 

@@ -3,7 +3,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { queryOnce } from '../../../scripts/database/index.js';
 import { openPool } from '../../support/database.js';
 import { until } from '../../support/index.js';
-import { Jobs, type Rig } from './library-rig.js';
+import { Jobs, type Rig, TIMEOUT_MS } from './library-rig.js';
 
 const aborted = (signal: AbortSignal) => new Promise((resolve) => signal.addEventListener('abort', resolve));
 
@@ -12,7 +12,7 @@ const aborted = (signal: AbortSignal) => new Promise((resolve) => signal.addEven
  * `Database`, whose statements the module cannot refuse.
  */
 export function transactionContract(
-  { library, start, effect, effects }: Rig,
+  { library, start, startStill, effect, effects }: Rig,
   { seesStatements }: { seesStatements: boolean },
 ) {
   const swallowed = (tx: unknown, sql: string) => library.run(tx, sql).catch(() => undefined);
@@ -72,21 +72,22 @@ export function transactionContract(
   });
 
   test('lets no write of a timed-out or finished handler reach the database', async () => {
-    const { handle, publisher, broker } = await start();
+    const { handle, publisher, broker, clock } = await startStill();
     const handles: unknown[] = [];
     const atAbort: Promise<unknown>[] = [];
     await handle(async (tx, { attempt, signal }) => {
       handles.push(tx);
       await effect(tx, `attempt ${attempt}`);
       if (attempt > 1) return;
-      await new Promise((resolve) => signal.addEventListener('abort', resolve));
+      void clock.advance(TIMEOUT_MS);
+      await aborted(signal);
       // One write for each turn, so that some meet the rollback on its way.
       for (let turn = 0; turn < 20; turn++) {
         atAbort.push(effect(tx, 'during').catch(() => undefined));
         await new Promise(setImmediate);
       }
       await new Promise(() => {});
-    }, 1000);
+    }, TIMEOUT_MS);
 
     await publisher.send(Jobs, 1);
     await until(() => atAbort.length === 20);
@@ -118,13 +119,18 @@ export function transactionContract(
   });
 
   test("outbox.transaction's handle stops working at its end, and at its timeout", async () => {
-    const { outbox } = await start();
+    const { outbox, clock } = await startStill();
     const handles: unknown[] = [];
 
     await outbox.transaction((tx) => void handles.push(tx));
     const hanging = outbox.transaction(
-      (tx) => (handles.push(tx), effect(tx, 'hung').then(() => new Promise(() => {}))),
-      { timeoutMs: 500 },
+      async (tx) => {
+        handles.push(tx);
+        await effect(tx, 'hung');
+        await clock.advance(TIMEOUT_MS);
+        await new Promise(() => {});
+      },
+      { timeoutMs: TIMEOUT_MS },
     );
     await expect(hanging).rejects.toMatchObject({ code: 'TIMEOUT' });
     const late = await Promise.allSettled(handles.map((tx) => effect(tx, 'late')));
@@ -136,7 +142,7 @@ export function transactionContract(
 
 /** Faults of the server cost no attempt. `closesConnections` is false for a user's own `Database`. */
 export function serverContract(rig: Rig, { closesConnections }: { closesConnections: boolean }) {
-  const { library, start, effect, effects } = rig;
+  const { library, start, startStill, effect, effects } = rig;
   const admin = (sql: string) => queryOnce(rig.url, sql);
   const others = 'FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()';
   const killSessions = () => admin(`SELECT pg_terminate_backend(pid, 30000) ${others}`);
@@ -193,21 +199,26 @@ export function serverContract(rig: Rig, { closesConnections }: { closesConnecti
   });
 
   test('a statement that waits for a lock ends with its attempt', async () => {
-    const { handle, publisher, broker } = await start();
+    const { handle, publisher, broker, clock } = await startStill();
     const blocker = await openPool(rig.url).connect();
     onTestFinished(() => blocker.release(true));
     await blocker.query('BEGIN; LOCK effects');
-    let hasTimedOut = false;
-    await handle(async (tx, { signal }) => {
+    const waiting = () => admin(`SELECT 1 ${others} AND wait_event_type = 'Lock'`);
+    let [hasEnded, hasTimedOut] = [false, false];
+    await handle(async (tx, { attempt, signal }) => {
       signal.addEventListener('abort', () => (hasTimedOut = true));
-      await effect(tx, 'blocked');
-    }, 1000);
+      const writing = effect(tx, 'blocked').finally(() => (hasEnded = true));
+      // After a stall, the server's own limit ends the statement before the attempt's deadline does.
+      await (attempt === 1 ? Promise.allSettled([writing, aborted(signal)]) : writing);
+    }, TIMEOUT_MS);
 
     await publisher.send(Jobs, 1);
-    await until(() => hasTimedOut);
-    await broker.idle();
+    await until(async () => hasEnded || (await waiting()).length > 0);
+    await clock.advance(TIMEOUT_MS);
+    expect(hasTimedOut).toBe(true);
+    await clock.hurry(1, broker.idle());
 
-    await expect.poll(() => admin(`SELECT 1 ${others} AND wait_event_type = 'Lock'`)).toEqual([]);
+    await expect.poll(waiting).toEqual([]);
     await blocker.query('ROLLBACK');
     await broker.skipDelays();
     expect(await effects()).toEqual(['blocked']);

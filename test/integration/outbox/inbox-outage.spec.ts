@@ -1,12 +1,14 @@
 import { Injectable, UseGuards } from '@nestjs/common';
 import { Consumer, Consumers, type MessageContext, Publisher } from 'nestjs-warren';
-import { fromPg } from 'nestjs-warren/outbox';
+import { fromPg, Outbox, RabbitOutboxModule } from 'nestjs-warren/outbox';
 import type pg from 'pg';
 import { expect, onTestFinished, test } from 'vitest';
 import { TcpProxy } from '../../../scripts/broker/tcp-proxy.js';
 import { openPool, testDatabase } from '../../support/database.js';
 import { rawClient, spawnApp, until } from '../../support/index.js';
+import { boot } from '../../support/memory-app.js';
 import { bootOutbox } from '../../support/outbox-app.js';
+import { TestClock } from '../../support/test-clock.js';
 
 const numbers = (count: number) => Array.from({ length: count }, (_, n) => n);
 const record = (n: number, ctx: MessageContext) =>
@@ -18,6 +20,13 @@ async function withLedger() {
   const proxy = await TcpProxy.start(db.url);
   onTestFinished(() => proxy.close());
   return { db, proxy };
+}
+
+/** An app whose time passes only when the test says so. Its broker is in memory, and it has no relay. */
+async function bootStill(pool: pg.Pool) {
+  const clock = new TestClock(0);
+  const imports = [RabbitOutboxModule.forRoot({ database: fromPg(pool), relay: false })];
+  return { ...(await boot({ imports, clock })), clock };
 }
 
 test('through an outage two instances take no messages, spend no attempt, show the cause, and go on in order', async () => {
@@ -118,21 +127,30 @@ test('an instance that freezes with five transactions open stops no queue of the
   await expect.poll(frozen).toBe(0);
 });
 
-test('a handler that is busy elsewhere keeps its transaction past the idle limit of the server', async () => {
+test('a handler that is busy elsewhere keeps its transaction, whose session is never idle for over three seconds', async () => {
   const { db } = await withLedger();
-  const pool = openPool(db.url, { options: '-c idle_in_transaction_session_timeout=8000' });
-  const { app, consumers } = await bootOutbox({ outbox: { database: fromPg(pool) } });
-  let runs = 0;
+  const { publisher, consumers, clock } = await bootStill(openPool(db.url));
+  const sessions: number[] = [];
+  let isBusy = true;
   await consumers.subscribe<number>({ queue: 'jobs', inbox: true }, async (n, ctx) => {
-    runs++;
-    await db.rows('SELECT pg_sleep(9)');
+    const { rows } = await (ctx.transaction as pg.PoolClient).query('SELECT pg_backend_pid() AS pid');
+    sessions.push(rows[0].pid);
+    await until(() => !isBusy, 120_000);
     await record(n, ctx);
   });
+  await publisher.send('jobs', 1);
+  const session = `pg_stat_activity WHERE pid = ${await until(() => sessions[0])} AND state = 'idle in transaction'`;
 
-  await app.get(Publisher).send('jobs', 1);
+  // The server counts its idle limit from state_change.
+  for (const _ of numbers(4)) {
+    const [{ since }] = await db.rows('SELECT clock_timestamp()::text AS since');
+    await clock.advance(3000);
+    await until(() => db.count(`${session} AND state_change > '${since}'`));
+  }
+  isBusy = false;
 
   await expect.poll(() => db.count('ledger')).toBe(1);
-  expect(runs).toBe(1);
+  expect(sessions).toHaveLength(1);
 });
 
 test.each([undefined, 10])(
@@ -154,9 +172,12 @@ test.each([undefined, 10])(
 
 test('transactions that each wait for a second connection are told so', async () => {
   const pool = openPool((await testDatabase()).url, { max: 1 });
-  const { outbox } = await bootOutbox({ outbox: { database: fromPg(pool) } });
+  const { app, clock } = await bootStill(pool);
+  const outbox = app.get<Outbox>(Outbox);
 
-  await expect(outbox.transaction(() => pool.query('SELECT 1'))).rejects.toMatchObject({
+  const deadlocked = outbox.transaction(() => Promise.all([pool.query('SELECT 1'), clock.advance(5000)]));
+
+  await expect(deadlocked).rejects.toMatchObject({
     code: 'DATABASE',
     message: expect.stringContaining('waits for another one'),
   });

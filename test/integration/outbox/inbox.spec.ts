@@ -25,6 +25,7 @@ import { expect, test } from 'vitest';
 import { openPool, testDatabase } from '../../support/database.js';
 import { rawClient, until } from '../../support/index.js';
 import { bootOutbox } from '../../support/outbox-app.js';
+import { TestClock } from '../../support/test-clock.js';
 
 const Jobs = defineQueue<number>('jobs');
 const Placed = defineEvent<number>('order.placed', { exchange: 'shop' });
@@ -125,7 +126,9 @@ test('a message without an id is parked, unless the handler gives it one', async
 
 test('maxTransactions leaves the pool a connection, over all handlers, and waiting for one uses no timeout', async () => {
   const pool = openPool((await testDatabase()).url, { max: 2 });
-  const { consumers, app } = await bootOutbox({ outbox: { database: fromPg(pool), maxTransactions: 1 } });
+  const clock = new TestClock(0);
+  const booting = bootOutbox({ clock, outbox: { database: fromPg(pool), maxTransactions: 1 } });
+  const { consumers, app } = await clock.hurry(1, booting);
   const attempts: number[] = [];
   let release!: () => void;
   const released = new Promise<void>((resolve) => (release = resolve));
@@ -134,7 +137,7 @@ test('maxTransactions leaves the pool a connection, over all handlers, and waiti
     await released;
     await pool.query('SELECT 1');
   });
-  await consumers.subscribe({ queue: 'quick', inbox: true, timeoutMs: 1000 }, async (_, { attempt }) => {
+  await consumers.subscribe({ queue: 'quick', inbox: true, timeoutMs: 2500 }, async (_, { attempt }) => {
     await pool.query('SELECT 1');
     attempts.push(attempt);
   });
@@ -142,7 +145,10 @@ test('maxTransactions leaves the pool a connection, over all handlers, and waiti
   await app.get(Publisher).send('slow', 1);
   await until(() => attempts.length === 1);
   await Promise.all([1, 2, 3].map((n) => app.get(Publisher).send('quick', n)));
-  await pool.query('SELECT pg_sleep(1.2)');
+  const raw = await rawClient();
+  await until(async () => (await raw.depth('quick')) === 0);
+  await pool.query('SELECT pg_sleep(0.1)');
+  await clock.advance(2600);
   expect(attempts).toEqual([0]);
   release();
 

@@ -2,7 +2,7 @@ import type pg from 'pg';
 import { expect, onTestFinished, test } from 'vitest';
 import { inTransaction } from '../../support/database.js';
 import { rawClient, until } from '../../support/index.js';
-import { bootOutbox } from '../../support/outbox-app.js';
+import { bootOutbox, drain } from '../../support/outbox-app.js';
 
 async function begin(pool: pg.Pool, how = '') {
   const client = await pool.connect();
@@ -101,6 +101,7 @@ test("racing writers' messages arrive in each key's commit order, with two insta
   );
   await until(async () => (await apps[0]!.outbox.status()).backlog === 0);
 
-  const arrived = (await raw.takeMany('q', 480)).map(({ content }) => Number(content.toString()));
+  const arrived = (await drain('q')).map(({ content }) => Number(content.toString()));
+  expect(arrived).toHaveLength(480);
   expect([0, 1, 2].map((key) => arrived.filter((id) => id % 3 === key))).toEqual(committed);
 });

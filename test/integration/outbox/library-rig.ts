@@ -4,6 +4,7 @@ import { beforeAll } from 'vitest';
 import { z } from 'zod';
 import { openDatabase } from '../../support/database.js';
 import { boot } from '../../support/memory-app.js';
+import { TestClock } from '../../support/test-clock.js';
 import type { Library } from './libraries.js';
 
 export const Jobs = defineQueue('jobs', { payload: z.number() });
@@ -11,12 +12,15 @@ export const Slow = defineQueue('slow', {
   payload: z.number().refine(() => new Promise((ok) => setTimeout(ok, 20, true))),
 });
 
+/** The server gives each statement this much real time too. A transaction's first heartbeat comes only after it. */
+export const TIMEOUT_MS = 2500;
+
 let owners = 0;
 
 /** An app with an outbox on `database`. The broker is the in-memory one, since only the database varies. */
-export async function startApp(database: Database, delays: 'real' | 'frozen') {
+export async function startApp(database: Database, delays: 'real' | 'frozen', clock?: TestClock) {
   const root = RabbitOutboxModule.forRoot({ database, owner: `owner ${++owners}` });
-  const { app, broker, publisher, consumers } = await boot({ imports: [root] }, { delays });
+  const { app, broker, publisher, consumers } = await boot({ imports: [root], clock }, { delays });
   /** A counted failure waits a minute for the second and last attempt. */
   const handle = (handler: (tx: any, ctx: MessageContext) => unknown, timeoutMs = 60_000) =>
     consumers.subscribe(
@@ -25,6 +29,8 @@ export async function startApp(database: Database, delays: 'real' | 'frozen') {
     );
   return { app, broker, publisher, consumers, handle, outbox: app.get<Outbox>(Outbox) };
 }
+
+type App = Awaited<ReturnType<typeof startApp>>;
 
 /** Opens a library for the tests of one `describe`, on a database with a table of effects. */
 export function useLibrary(open: (url: string) => Promise<Library>) {
@@ -44,9 +50,14 @@ export function useLibrary(open: (url: string) => Promise<Library>) {
     effect: (tx: unknown, what: string) => library.run(tx, `INSERT INTO effects VALUES ('${what}')`),
     effects: async () =>
       (await library.run(library.root, 'SELECT what FROM effects ORDER BY what')).map(({ what }) => what),
-    start: async (database = library.adapter(), delays: 'real' | 'frozen' = 'frozen') => {
+    start: async (database = library.adapter(), delays: 'real' | 'frozen' = 'frozen', clock?: TestClock) => {
       await library.run(library.root, 'DELETE FROM effects');
-      return startApp(database, delays);
+      return startApp(database, delays, clock);
+    },
+    /** The app's time stands still, so a deadline passes only when the test advances `clock`. */
+    startStill: async (database = library.adapter()): Promise<App & { clock: TestClock }> => {
+      const clock = new TestClock(0);
+      return { ...(await rig.start(database, 'frozen', clock)), clock };
     },
   };
 

@@ -4,7 +4,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { z } from 'zod';
 import { openPool, testDatabase } from '../../support/database.js';
 import { rawClient, startProxy, until } from '../../support/index.js';
-import { bootOutbox } from '../../support/outbox-app.js';
+import { bootOutbox, drain } from '../../support/outbox-app.js';
 
 const Jobs = defineQueue('jobs', {
   payload: z.number(),
@@ -14,6 +14,7 @@ const Placed = defineEvent<number>('order.placed', { exchange: 'shop' });
 
 const numbers = async (queue: string, count: number) =>
   (await (await rawClient()).takeMany(queue, count)).map(({ content }) => Number(content.toString()));
+const drained = async (queue: string) => (await drain(queue)).map(({ content }) => Number(String(content)));
 const range = (count: number) => Array.from({ length: count }, (_, n) => n);
 
 test("another instance sends what a writer has stored, and declares the contracts' queue and exchange", async () => {
@@ -99,7 +100,8 @@ test('a refused message holds up only its own key, which goes on in order once t
   await raw.declareQueue('later');
   await commit((writer) => writer.send('later', 250, { key: 'a' }));
 
-  expect(await numbers('later', 251)).toEqual(range(251));
+  await until(async () => (await raw.depth('later')) >= 251);
+  expect(await drained('later')).toEqual(range(251));
   await expect.poll(() => db.count('warren.blocked_keys')).toBe(0);
   expect(app.logs.matching('is stuck')).toHaveLength(1);
   expect(activity).toContain('outbox-stuck');
@@ -220,7 +222,7 @@ test('a leader that shuts down in mid-backlog hands over at once, with no duplic
   await until(async () => (await second.outbox.status()).backlog === 0);
 
   expect(await raw.depth('plain')).toBe(300);
-  expect(await numbers('plain', 300)).toEqual(range(300));
+  expect(await drained('plain')).toEqual(range(300));
 });
 
 test("a scheduled event leaves no earlier than its time, and joins its key's order then", async () => {

@@ -1,74 +1,120 @@
-import { withCls } from 'nestjs-warren/outbox';
+import { setImmediate } from 'node:timers/promises';
+import { type Database, withCls } from 'nestjs-warren/outbox';
 import { expect, onTestFinished, test } from 'vitest';
 import { TcpProxy } from '../../../scripts/broker/tcp-proxy.js';
 import { createDatabase } from '../../support/database.js';
+import { until } from '../../support/index.js';
+import { TestClock } from '../../support/test-clock.js';
 import { transactionHost } from './context-contract.js';
 import { adapters, type Library } from './libraries.js';
 import { Jobs, startApp } from './library-rig.js';
 
-/** These cases wait for the module's real deadlines, so they all run side by side. */
-const WAIT = { timeout: 100_000, interval: 250 };
+const DAY_MS = 86_400_000;
 
+type Open = (url: string) => Promise<Library>;
 type Scene = Awaited<ReturnType<typeof setUp>>;
 
-async function setUp(open: (url: string) => Promise<Library>, usesOption: boolean) {
+async function setUp(open: Open, { usesOption }: { usesOption: boolean }) {
   const db = await createDatabase();
   await db.rows('CREATE TABLE effects (what text)');
+  // The server ends an abandoned transaction in real time, and the module keeps a limit that is below its own.
+  await db.rows(
+    `ALTER DATABASE ${db.url.split('/').at(-1)} SET idle_in_transaction_session_timeout = '${usesOption ? 0 : 3}s'`,
+  );
   const proxy = await TcpProxy.start(db.url);
   const library = await open(proxy.url);
   onTestFinished(() => library.close().then(() => {}));
   // The app may still hold a half-open connection of its own, for which the pool would wait.
   onTestFinished(() => proxy.close());
   const txHost = await transactionHost(library);
-  const database = usesOption
+  const adapter = usesOption
     ? library.adapter({ transaction: (work) => txHost.withTransaction(() => work(txHost.tx)) })
     : withCls(library.adapter(), txHost);
-  const app = await startApp(database, 'real');
+  /** The statements that the module has run outside a transaction, and how many of them are unanswered. */
+  const own = { statements: [] as string[], unanswered: 0 };
+  const database: Database<any> = {
+    ...adapter,
+    query(sql, values, tx) {
+      if (tx !== undefined) return adapter.query(sql, values, tx);
+      own.statements.push(sql);
+      own.unanswered++;
+      return adapter.query(sql, values).finally(() => own.unanswered--);
+    },
+  };
+  const clock = new TestClock(0);
+  const app = await startApp(database, 'real', clock);
   const effect = (tx: unknown, what: string) => library.run(tx, `INSERT INTO effects VALUES ('${what}')`);
   const effects = async () => (await db.rows('SELECT what FROM effects')).map(({ what }) => what);
-  return { ...app, library, proxy, effect, effects };
+  return { ...app, db, library, proxy, clock, own, effect, effects };
 }
 
-const cases: Record<string, (scene: Scene) => Promise<unknown>> = {
-  async 'idle connections go half-open'({ handle, publisher, proxy, effect }) {
-    await handle((tx, { attempt }) => effect(tx, `attempt ${attempt}`), 300_000);
+/** Plays a scene on every adapter, side by side, and gives the effects of each. */
+async function onEveryAdapter(usesOption: boolean, play: (scene: Scene) => Promise<unknown>) {
+  const scenes: [string, Scene][] = [];
+  for (const [name, open] of Object.entries(adapters)) scenes.push([name, await setUp(open, { usesOption })]);
+  const results = scenes.map(async ([name, scene]) => {
+    await play(scene);
+    // With no effect, the comparison names the adapter.
+    const hasEffect = until(async () => (await scene.effects()).length, 60_000).catch(() => {});
+    await scene.clock.hurry(usesOption ? 0 : 20, hasEffect);
+    return [name, await scene.effects()];
+  });
+  return Object.fromEntries(await Promise.all(results));
+}
+
+const ONE_ATTEMPT = Object.fromEntries(Object.keys(adapters).map((name) => [name, ['attempt 1']]));
+
+test('every adapter gives idle connections up that have gone half-open, without spending an attempt', async () => {
+  const effects = await onEveryAdapter(false, async ({ handle, publisher, proxy, effect }) => {
+    await handle((tx, { attempt }) => effect(tx, `attempt ${attempt}`), DAY_MS);
     proxy.leaveHalfOpen();
     await publisher.send(Jobs, 1);
-  },
-  async "a handler's connection goes half-open"({ handle, publisher, proxy, effect }) {
+  });
+
+  expect(effects).toEqual(ONE_ATTEMPT);
+});
+
+test("every adapter gives a handler's connection up that has gone half-open, without spending an attempt", async () => {
+  const effects = await onEveryAdapter(false, async ({ handle, publisher, proxy, effect }) => {
     let runs = 0;
     await handle(async (tx, { attempt }) => {
       if (++runs === 1) proxy.leaveHalfOpen();
       await effect(tx, `attempt ${attempt}`);
-    }, 300_000);
+    }, DAY_MS);
     await publisher.send(Jobs, 1);
-  },
-  async 'a statement is only slow'({ handle, publisher, library, effect }) {
-    let runs = 0;
-    await handle(async (tx, { attempt }) => {
-      if (++runs === 1) await library.run(tx, 'SELECT 1::text FROM pg_sleep(16)');
-      await effect(tx, `attempt ${attempt}${runs > 1 ? ', run again' : ''}`);
-    }, 300_000);
-    await publisher.send(Jobs, 1);
-  },
-};
+  });
 
-test('every adapter gives a half-open connection up, and waits for a slow statement, without spending an attempt', async () => {
-  const scenes = new Map<string, Scene>();
-  for (const [adapter, open] of Object.entries(adapters)) {
-    for (const [name, play] of Object.entries(cases)) {
-      // Prisma would end a transaction that is opened without options after five seconds.
-      const scene = await setUp(open, name.includes('slow'));
-      scenes.set(`${adapter}: ${name}`, scene);
-      await play(scene);
-    }
-  }
+  expect(effects).toEqual(ONE_ATTEMPT);
+});
 
-  const results = async () =>
-    Object.fromEntries(
-      await Promise.all([...scenes].map(async ([name, { effects }]) => [name, await effects()])),
-    );
-  await expect
-    .poll(results, WAIT)
-    .toEqual(Object.fromEntries([...scenes.keys()].map((name) => [name, ['attempt 1']])));
-}, 180_000);
+test('every adapter waits for a statement that is only slow', async () => {
+  const effects = await onEveryAdapter(
+    true,
+    async ({ handle, publisher, library, effect, db, clock, own }) => {
+      const blocker = await db.pool.connect();
+      onTestFinished(() => blocker.release(true));
+      await blocker.query('SELECT pg_advisory_lock(1)');
+      let runs = 0;
+      await handle(async (tx, { attempt }) => {
+        if (++runs === 1) await library.run(tx, 'SELECT 1::text FROM pg_advisory_xact_lock(1)');
+        await effect(tx, `attempt ${attempt}${runs > 1 ? ', run again' : ''}`);
+      }, DAY_MS);
+      await publisher.send(Jobs, 1);
+      await until(() =>
+        db.count(`pg_stat_activity WHERE datname = current_database() AND wait_event = 'advisory'`),
+      );
+      const answered = async () => {
+        await setImmediate();
+        await until(() => own.unanswered === 0);
+      };
+
+      // Prisma would end a transaction that is opened without options after five real seconds.
+      await Promise.all([clock.advance(16_000, answered), blocker.query('SELECT pg_sleep(5.5)')]);
+
+      expect(own.statements.filter((sql) => sql.includes('pg_stat_activity')).length).toBeGreaterThan(2);
+      await blocker.query('SELECT pg_advisory_unlock(1)');
+    },
+  );
+
+  expect(effects).toEqual(ONE_ATTEMPT);
+});
