@@ -4,6 +4,7 @@ import { pathToFileURL } from 'node:url';
 import type { PGlite } from '@electric-sql/pglite';
 import type { Type } from '@nestjs/common';
 import { Test } from '@nestjs/testing';
+import type { ConsumerStatus } from 'nestjs-warren';
 import { beforeAll, describe, expect, test, vi } from 'vitest';
 import { errorsIn, examplesOf } from '../support/doc-examples.js';
 import { openPGlite } from '../support/pglite.js';
@@ -101,7 +102,7 @@ describe('any other example loads, and its providers consume the same queues in 
     const imports = [
       warren.RabbitModule.forRoot({ serviceName: 'shop' }),
       warren.RabbitOutboxModule.forRoot({ database: warren.fromPGlite(db), schema: `on_${version}` }),
-      warren.RabbitTestingModule.forRoot(new warren.TestBroker()),
+      warren.RabbitTestingModule.forRoot(new warren.TestBroker({ ignoreArguments: ['x-max-age'] })),
     ];
     const app = await Test.createTestingModule({ imports, providers: [provider] })
       .useMocker(() => ({}))
@@ -109,7 +110,7 @@ describe('any other example loads, and its providers consume the same queues in 
     await app.init();
     const { consumers } = app.get(warren.RabbitMonitor).status();
     await app.close();
-    return consumers.map(({ queue, state }: { queue: string; state: string }) => ({ queue, state }));
+    return consumers.map(({ queue, state }: ConsumerStatus) => [queue.replace(/^amq\.gen-.*/, 'amq.gen'), state]);
   }
 
   async function run(example: Example, version: Version) {
