@@ -110,7 +110,10 @@ describe('any other example loads, and its providers consume the same queues in 
     await app.init();
     const { consumers } = app.get(warren.RabbitMonitor).status();
     await app.close();
-    return consumers.map(({ queue, state }: ConsumerStatus) => [queue.replace(/^amq\.gen-.*/, 'amq.gen'), state]);
+    return consumers.map(({ queue, state }: ConsumerStatus) => [
+      queue.replace(/^amq\.gen-.*/, 'amq.gen'),
+      state,
+    ]);
   }
 
   async function run(example: Example, version: Version) {

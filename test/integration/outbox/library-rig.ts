@@ -1,6 +1,6 @@
 import { defineQueue, type MessageContext } from 'nestjs-warren';
 import { type Database, Outbox, RabbitOutboxModule } from 'nestjs-warren/outbox';
-import { beforeAll } from 'vitest';
+import { beforeAll, onTestFinished } from 'vitest';
 import { z } from 'zod';
 import { openDatabase } from '../../support/database.js';
 import { boot } from '../../support/memory-app.js';
@@ -21,6 +21,8 @@ let owners = 0;
 export async function startApp(database: Database, delays: 'real' | 'frozen', clock?: TestClock) {
   const root = RabbitOutboxModule.forRoot({ database, owner: `owner ${++owners}` });
   const { app, broker, publisher, consumers } = await boot({ imports: [root], clock }, { delays });
+  // The app closes next, and needs its deadlines to get past a silent connection.
+  onTestFinished(() => void clock?.hurry(1, new Promise(() => {})));
   /** A counted failure waits a minute for the second and last attempt. */
   const handle = (handler: (tx: any, ctx: MessageContext) => unknown, timeoutMs = 60_000) =>
     consumers.subscribe(
