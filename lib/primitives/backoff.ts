@@ -1,5 +1,5 @@
 import type { Clock } from './clock.js';
-import { RabbitError } from './errors.js';
+import { demand, fields, integer, type OptionParser, satisfying } from './option-parser.js';
 import { MAX_DELAY_MS } from './waiting.js';
 
 export interface DelaySeries {
@@ -11,34 +11,24 @@ export interface DelaySeries {
   steps?: number;
 }
 
+const amount: OptionParser<number> = satisfying('a number from 0', (value) => typeof value === 'number' && value >= 0);
+const seriesFields = { initialMs: amount, maxMs: amount, steps: integer(1, 1000) };
+
 /** A list for `retry.delaysMs` in which each delay is `factor` (default 2) times the one before. */
 export function exponential(series: DelaySeries & { factor?: number } = {}): number[] {
-  const { initialMs = 1000, factor = 2 } = series;
-  return list('exponential', series, 'factor', (step) => initialMs * factor ** step);
+  const checked = demand(fields<typeof series>({ ...seriesFields, factor: amount }), series, 'exponential() ');
+  const { initialMs = 1000, factor = 2 } = checked;
+  return list(checked, (step) => initialMs * factor ** step);
 }
 
 /** A list for `retry.delaysMs` in which each delay is `stepMs` (default `initialMs`) longer than the one before. */
 export function linear(series: DelaySeries & { stepMs?: number } = {}): number[] {
-  const { initialMs = 1000, stepMs = initialMs } = series;
-  return list('linear', series, 'stepMs', (step) => initialMs + stepMs * step);
+  const checked = demand(fields<typeof series>({ ...seriesFields, stepMs: amount }), series, 'linear() ');
+  const { initialMs = 1000, stepMs = initialMs } = checked;
+  return list(checked, (step) => initialMs + stepMs * step);
 }
 
-function list(
-  name: string,
-  series: DelaySeries,
-  growth: string,
-  delayAt: (step: number) => number,
-): number[] {
-  const known = ['initialMs', growth, 'maxMs', 'steps'];
-  const usable = ([key, value]: [string, unknown]): boolean =>
-    known.includes(key) && (value === undefined || (typeof value === 'number' && value >= 0));
-  const { maxMs = MAX_DELAY_MS, steps = 5 } = series;
-  if (typeof series !== 'object' || !Object.entries(series).every(usable) || steps < 1 || steps > 1000) {
-    throw new RabbitError(
-      'CONFIG',
-      `${name}() takes { ${known.join(', ')} }: numbers from 0, with 1 to 1000 steps`,
-    );
-  }
+function list({ maxMs = MAX_DELAY_MS, steps = 5 }: DelaySeries, delayAt: (step: number) => number): number[] {
   return Array.from({ length: steps }, (_, step) => Math.round(Math.min(delayAt(step), maxMs)));
 }
 

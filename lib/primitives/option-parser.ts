@@ -5,7 +5,7 @@ import { MAX_DELAY_MS } from './waiting.js';
 
 /**
  * Reads one option. A value that does not fit adds a line to `problems` and reads as `undefined`, so that
- * one pass finds them all. No line quotes a value: it may be a secret in the wrong place.
+ * one pass finds them all. No line quotes a value, which may be a secret in the wrong place.
  */
 export type OptionParser<T> = (value: unknown, path: string, problems: string[]) => T | undefined;
 
@@ -90,8 +90,10 @@ export type Fields<T> = { readonly [K in keyof T]-?: OptionParser<NonNullable<T[
 export function fields<T>(known: Fields<T>, ...required: (keyof T & string)[]): OptionParser<T> {
   const parsers = new Map<string, OptionParser<unknown>>(Object.entries(known));
   return (value, path, problems) => {
-    if (!isObject(value)) return void problems.push(`${path || 'options'} must be an object`);
-    const at = (key: string): string => (path === '' || path.endsWith(' ') ? path + key : `${path}.${key}`);
+    // A path that ends with a space, such as `encrypt: `, names the owner of the options and not an option.
+    const isTop = path === '' || path.endsWith(' ');
+    if (!isObject(value)) return void problems.push(`${isTop ? `${path}options` : path} must be an object`);
+    const at = (key: string): string => (isTop ? path + key : `${path}.${key}`);
     const result: Record<string, unknown> = {};
     for (const [key, entry] of Object.entries(value)) {
       const read = parsers.get(key);

@@ -1,12 +1,11 @@
 import { createHash, randomUUID } from 'node:crypto';
 import { addAbortSignal, Readable } from 'node:stream';
 import { RabbitError } from '../../primitives/errors.js';
-import { fields, integer, isObject, optionParser } from '../../primitives/option-parser.js';
+import { demand, fields, integer, isObject, satisfying } from '../../primitives/option-parser.js';
 import type { RabbitMiddleware } from '../envelope.js';
 import { atStage } from '../middleware-chain.js';
 import { Outcome } from '../outcome.js';
 import { addLayer, removeLayer } from './marks.js';
-import { checkOptions } from './option-checks.js';
 
 type StoredBody = Uint8Array | AsyncIterable<Uint8Array>;
 
@@ -40,11 +39,7 @@ const UUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/;
 
 const optionsParser = fields<ClaimCheckOptions>(
   {
-    store: optionParser('an object with put and get functions', (value) =>
-      isObject(value) && typeof value.put === 'function' && typeof value.get === 'function'
-        ? (value as unknown as ClaimCheckStore)
-        : undefined,
-    ),
+    store: satisfying('an object with put and get functions', (value) => isObject(value) && typeof value.put === 'function' && typeof value.get === 'function'),
     overBytes: integer(0),
     maxBytes: integer(1, 2 ** 31 - 1),
   },
@@ -64,7 +59,7 @@ export function claimCheck(options: ClaimCheckOptions): RabbitMiddleware {
     store,
     overBytes,
     maxBytes = DEFAULT_MAX_BYTES,
-  } = checkOptions('claimCheck', optionsParser, options);
+  } = demand(optionsParser, options, 'claimCheck: ');
   const tooLarge = (bytes: number): string =>
     `the body has ${bytes} bytes, and the maxBytes of claimCheck is ${maxBytes}`;
   return atStage('store', {

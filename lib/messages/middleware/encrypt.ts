@@ -2,19 +2,18 @@ import { createCipheriv, createDecipheriv, KeyObject, randomBytes } from 'node:c
 import { RabbitError } from '../../primitives/errors.js';
 import {
   callable,
-  fields,
+  demand, fields,
   flag,
   isObject,
   listOf,
   name,
-  optionParser,
+  type OptionParser, optionParser, satisfying,
 } from '../../primitives/option-parser.js';
 import type { Envelope, OutgoingInfo, RabbitMiddleware } from '../envelope.js';
-import type { MessageProperties } from '../message.js';
+import { Header, type MessageProperties } from '../message.js';
 import { atStage } from '../middleware-chain.js';
 import { Outcome } from '../outcome.js';
 import { addLayer, hasLayer, markBound, removeLayer } from './marks.js';
-import { checkOptions } from './option-checks.js';
 
 /** 32 bytes: a buffer, a secret `KeyObject`, or base64 text such as `openssl rand -base64 32` prints. */
 export type EncryptionKey = Uint8Array | KeyObject | string;
@@ -40,11 +39,14 @@ const LABEL = 'warren-aes256gcm';
 const KEY_HEADER = 'X-Encryption-Key';
 const [KEY_BYTES, NONCE_BYTES, TAG_BYTES] = [32, 12, 16];
 
-const optionsParser = fields<EncryptOptions>(
+type UsableKey = Uint8Array | KeyObject;
+
+const KEY_FORM = `${KEY_BYTES} bytes, or their base64 text`;
+const keyParser: OptionParser<UsableKey> = optionParser(KEY_FORM, readKey);
+
+const optionFields = fields<EncryptOptions>(
   {
-    keys: optionParser('an object or a Map of keys by id, or a function', (value) =>
-      isObject(value) || typeof value === 'function' ? (value as EncryptOptions['keys']) : undefined,
-    ),
+    keys: satisfying('an object or a Map of keys by id, or a function', (value) => isObject(value) || typeof value === 'function'),
     current: name,
     only: callable(),
     acceptPlain: flag,
@@ -52,6 +54,17 @@ const optionsParser = fields<EncryptOptions>(
   },
   'keys',
 );
+
+/** The keys of an object or a Map are checked at once, so that a wrong one fails the boot and not a message. */
+const optionsParser: OptionParser<EncryptOptions> = (value, path, problems) => {
+  const options = optionFields(value, path, problems);
+  if (!options || typeof options.keys === 'function') return options;
+  const keys = options.keys instanceof Map ? options.keys : new Map(Object.entries(options.keys));
+  for (const [id, key] of keys) keyParser(key, `${path}key "${id}"`, problems);
+  if (options.current !== undefined && !keys.has(options.current))
+    problems.push(`${path}there is no key "${options.current}"`);
+  return options;
+};
 
 /**
  * Encrypts bodies with AES-256-GCM. A message whose key is unknown is a failed attempt, and one that was tampered
@@ -67,10 +80,9 @@ export function encrypt(options: EncryptOptions): RabbitMiddleware {
     only,
     acceptPlain,
     bindHeaders = [],
-  } = checkOptions('encrypt', optionsParser, options);
-  const findKey = keyFinder(keys, current);
-  const withKey = (id: string, use: (key: Uint8Array | KeyObject) => void): void | Promise<void> => {
-    const key = findKey(id);
+  } = demand(optionsParser, options, 'encrypt: ');
+  const withKey = (id: string, use: (key: UsableKey) => void): void | Promise<void> => {
+    const key = findKey(keys, id);
     return key instanceof Promise ? key.then(use) : use(key);
   };
   return atStage('encrypt', {
@@ -124,34 +136,30 @@ export function encrypt(options: EncryptOptions): RabbitMiddleware {
   });
 }
 
-type UsableKey = Uint8Array | KeyObject;
+/** The key is looked up for each message, since the app may add one to its Map while it runs. */
+function findKey(keys: EncryptOptions['keys'], id: string): UsableKey | Promise<UsableKey> {
+  if (typeof keys === 'function') return askForKey(keys, id);
+  return usableKey(id, keys instanceof Map ? keys.get(id) : Object.getOwnPropertyDescriptor(keys, id)?.value);
+}
 
-/** The keys of an object or a Map are checked at once, so that a wrong one fails the boot and not a message. */
-function keyFinder(
-  keys: EncryptOptions['keys'],
-  current: string | undefined,
-): (id: string) => UsableKey | Promise<UsableKey> {
-  if (typeof keys === 'function') return async (id) => usableKey(id, await keys(id));
-  const listed = (): Iterable<[string, unknown]> => (keys instanceof Map ? keys : Object.entries(keys));
-  // Looked up for each message, since the app may add a key to its Map while it runs.
-  const find = (id: string): UsableKey =>
-    usableKey(id, keys instanceof Map ? keys.get(id) : Object.getOwnPropertyDescriptor(keys, id)?.value);
-  for (const [id, key] of listed()) usableKey(id, key);
-  if (current !== undefined) find(current);
-  return find;
+async function askForKey(lookUp: (id: string) => unknown, id: string): Promise<UsableKey> {
+  return usableKey(id, await lookUp(id));
 }
 
 function usableKey(id: string, given: unknown): UsableKey {
   if (given === undefined || given === null)
     throw new RabbitError('CONFIG', `encrypt: there is no key "${id}"`);
-  const isBase64 = typeof given === 'string' && /^[\w+/-]{43}=?$/.test(given.trim());
-  const key = isBase64 ? Buffer.from(given, 'base64') : given;
-  if (key instanceof KeyObject && key.symmetricKeySize === KEY_BYTES) return key;
-  if (ArrayBuffer.isView(key) && key.byteLength === KEY_BYTES) return key as Uint8Array;
-  throw new RabbitError('CONFIG', `encrypt: key "${id}" must be ${KEY_BYTES} bytes, or their base64 text`);
+  const key = readKey(given);
+  if (key) return key;
+  throw new RabbitError('CONFIG', `encrypt: key "${id}" must be ${KEY_FORM}`);
 }
 
-const VERSION_HEADER = 'X-Schema-Version';
+function readKey(given: unknown): UsableKey | undefined {
+  const isBase64 = typeof given === 'string' && /^[\w+/-]{43}=?$/.test(given.trim());
+  const key = isBase64 ? Buffer.from(given, 'base64') : given;
+  if (key instanceof KeyObject) return key.symmetricKeySize === KEY_BYTES ? key : undefined;
+  return ArrayBuffer.isView(key) && key.byteLength === KEY_BYTES ? (key as Uint8Array) : undefined;
+}
 
 /**
  * What AES-GCM authenticates besides the body: the fields that decide how the body is read, and the headers that
@@ -163,7 +171,7 @@ function authenticatedData(
   boundHeaders: readonly string[],
 ): Buffer {
   const { messageId, contentType, contentEncoding, headers = {} } = properties;
-  const bound = [VERSION_HEADER, ...boundHeaders.toSorted()].map((name) => [
+  const bound = [Header.schemaVersion, ...boundHeaders.toSorted()].map((name) => [
     name,
     Object.hasOwn(headers, name) ? canonical(headers[name]) : null,
   ]);

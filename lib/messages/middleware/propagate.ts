@@ -1,9 +1,8 @@
-import { callable, fields, name } from '../../primitives/option-parser.js';
+import { callable, demand, fields, name } from '../../primitives/option-parser.js';
 import type { RabbitMiddleware } from '../envelope.js';
 import type { MessageContext } from '../message.js';
 import { atStage, carry } from '../middleware-chain.js';
 import { isBound } from './marks.js';
-import { checkOptions } from './option-checks.js';
 
 export interface PropagateOptions {
   /** The header in which the value travels. */
@@ -31,7 +30,7 @@ const optionsParser = fields<PropagateOptions>(
  * propagate({ header: 'tenant', get: () => tenant.getStore(), run: (id, next) => tenant.run(id, next) });
  */
 export function propagate(options: PropagateOptions): RabbitMiddleware {
-  const { header, get, run } = checkOptions('propagate', optionsParser, options);
+  const { header, get, run } = demand(optionsParser, options, 'propagate: ');
   const valueIn = ({ headers }: MessageContext): string | undefined => {
     const value = headers[header];
     if (typeof value === 'string') return value;

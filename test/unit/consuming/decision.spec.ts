@@ -67,7 +67,7 @@ test('the ladder has fixed rungs, and rounds up by at most a quarter', () => {
 test('exponential and linear build lists of delays', () => {
   expect(exponential({ initialMs: 100, factor: 3, maxMs: 1000, steps: 4 })).toEqual([100, 300, 900, 1000]);
   expect(linear()).toEqual([1000, 2000, 3000, 4000, 5000]);
-  expect(() => linear({ steps: 0 })).toThrow(/linear\(\) takes/);
+  expect(() => linear({ steps: 0 })).toThrow('linear() steps must be a whole number from 1 to 1000');
 });
 
 test.each([-1, Number.NaN, Infinity])('a delay of %d is refused where it is written', (delayMs) => {

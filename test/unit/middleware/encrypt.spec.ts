@@ -87,11 +87,11 @@ test('requests, replies, streamed values and errors are encrypted', async () => 
 
 test('a wrong key or option fails at once, without quoting the key', () => {
   expect(() => encrypt({ keys: { a: 'hunter2' } })).toThrow(
-    /^encrypt: key "a" must be 32 bytes, or their base64 text$/,
+    /^The RabbitMQ configuration cannot be used:\n {2}- encrypt: key "a" must be 32 bytes, or their base64 text$/,
   );
   expect(() => encrypt({ keys: { a }, current: 'toString' })).toThrow('there is no key "toString"');
   expect(() => encrypt({ key: a } as never)).toThrow('keys is missing');
-  expect(() => encrypt(undefined as never)).toThrow('needs an object');
+  expect(() => encrypt(undefined as never)).toThrow('encrypt: options must be an object');
 });
 
 test('a bound header is propagated whether propagate is listed before encrypt or after it', async () => {
