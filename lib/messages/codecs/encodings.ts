@@ -1,4 +1,3 @@
-import { isUtf8 } from 'node:buffer';
 import { brotliDecompressSync, gunzipSync, inflateRawSync, inflateSync } from 'node:zlib';
 import { JSON_TYPE, malformed } from './codec.js';
 
@@ -75,25 +74,32 @@ export function isCharset(label: string): boolean {
   }
 }
 
+const UTF8 = new TextDecoder('utf-8', { fatal: true });
+
+/** `TextDecoder` drops the mark of the charset that it is given, but does not choose a charset by it. */
+const BYTE_ORDER_MARKS = Object.entries({ efbbbf: 'UTF-8', fffe0000: 'UTF-32', fffe: 'UTF-16LE', feff: 'UTF-16BE' });
+
 /** A byte-order mark comes before the stated charset. Bytes that do not fit are never replaced. */
-export function decodeText(bytes: Buffer, charset?: string): string {
-  const marked = bytes[0] === 0xef && bytes[1] === 0xbb && bytes[2] === 0xbf;
-  const label = marked ? undefined : (utf16Order(bytes) ?? charset);
-  if (label === undefined || !isCharset(label)) {
-    const text = marked ? bytes.toString('utf8', 3) : bytes.toString();
-    // Bad bytes read as U+FFFD, so only a text that has one needs the second pass.
-    if (!text.includes('\uFFFD') || isUtf8(bytes)) return text;
-    const hint = label === undefined ? '' : `, and the charset "${label}" is unknown`;
-    throw malformed(`the body is not valid UTF-8${hint}`);
-  }
+export function decodeText(bytes: Buffer, stated?: string): string {
+  const charset = markedCharset(bytes) ?? stated;
+  const isKnown = charset !== undefined && isCharset(charset);
   try {
-    return new TextDecoder(label, { fatal: true }).decode(bytes);
+    if (isKnown) {
+      // Outside a stream, some versions of Node read windows-1252 as Latin-1, which has no euro sign.
+      const decoder = new TextDecoder(charset, { fatal: true });
+      return decoder.decode(bytes, { stream: decoder.encoding === 'windows-1252' });
+    }
+    // An unknown label is usually another name for UTF-8. Zero bytes show a wider charset, which would be misread.
+    if (charset === undefined || !bytes.includes(0)) return UTF8.decode(bytes);
   } catch {
-    throw malformed(`the body is not valid ${label}`);
+    // The error below names the charset.
   }
+  const hint = charset === undefined || isKnown ? '' : `, and the charset "${charset}" is unknown`;
+  throw malformed(`the body is not valid ${isKnown ? charset : 'UTF-8'}${hint}`);
 }
 
-function utf16Order(bytes: Buffer): string | undefined {
-  if (bytes[0] === 0xff && bytes[1] === 0xfe) return 'utf-16le';
-  return bytes[0] === 0xfe && bytes[1] === 0xff ? 'utf-16be' : undefined;
+function markedCharset(bytes: Buffer): string | undefined {
+  if (bytes.length < 2 || bytes[0]! < 0xef) return undefined;
+  const start = bytes.toString('hex', 0, 4);
+  return BYTE_ORDER_MARKS.find(([mark]) => start.startsWith(mark))?.[1];
 }

@@ -13,6 +13,13 @@ test.each([
   ['a +json type', json, { contentType: 'application/problem+json' }],
   ['a byte-order mark', Buffer.from('\ufeff{"a":"é"}'), {}],
   ['UTF-16', Buffer.from('\ufeff{"a":"é"}', 'utf16le'), {}],
+  [
+    "Java's UTF-16, which is big-endian",
+    Buffer.from('\ufeff{"a":"é"}', 'utf16le').swap16(),
+    { contentType: 'application/json;charset=UTF-16' },
+  ],
+  ['a mark that contradicts the charset', Buffer.from('\ufeff{"a":"é"}'), { contentEncoding: 'latin1' }],
+  ['another name for UTF-8', json, { contentType: 'application/json;charset=utf8mb4' }],
   ['Latin-1', Buffer.from('{"a":"é"}', 'latin1'), { contentType: 'application/json;charset=iso-8859-1' }],
   ['a charset as its encoding', json, { contentEncoding: 'utf-8' }],
   ['gzip', gzipSync(json), { contentEncoding: 'GZIP' }],
@@ -37,6 +44,9 @@ test.each([
 test.each([
   [Buffer.from('plain words'), {}, /^the body is not valid JSON$/],
   [Buffer.from([0x22, 0xff, 0x22]), {}, /not valid UTF-8/],
+  [Buffer.from('fffe000061000000', 'hex'), { contentType: 'text/plain' }, /charset "UTF-32" is unknown/],
+  [Buffer.from('61000000', 'hex'), { contentType: 'text/plain;charset=utf-32' }, /charset "utf-32" is unknown/],
+  [Buffer.from('fffe61', 'hex'), { contentType: 'text/plain' }, /not valid UTF-16LE/],
   [json, { contentType: 'application/xml' }, /no codec reads "application\/xml"/],
   [json, { contentEncoding: 'gzip' }, /not valid gzip/],
   [json, { contentEncoding: 'br' }, /"br" is not supported/],
@@ -44,6 +54,12 @@ test.each([
   [Buffer.alloc(1001), {}, /maxMessageBytes/],
 ])('nothing is guessed, and the cause is named (%#)', (body, properties, cause) => {
   expect(() => codecs.decode(body, properties, {})).toThrow(cause);
+});
+
+test('windows-1252 keeps its euro sign and its quotation marks', () => {
+  const properties = { contentType: 'text/plain;charset=windows-1252' };
+
+  expect(codecs.decode(Buffer.of(0x93, 0x80, 0xe9, 0x94), properties, {})).toBe('“€é”');
 });
 
 test('what is written reads back the same', () => {
