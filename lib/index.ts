@@ -82,7 +82,7 @@ export {
   InjectRabbitMonitor,
   InjectRpcClient,
 } from './nest/tokens.js';
-export type { ConnectionRole, RabbitActivity, RabbitNotice } from './messages/notices.js';
+export type { ConnectionRole, RabbitNotice } from './messages/notices.js';
 export { type Backoff, type DelaySeries, exponential, linear } from './primitives/backoff.js';
 export type { Configurable } from './primitives/option-parser.js';
 export type { ParkedMessage } from './poison/parked-message.js';

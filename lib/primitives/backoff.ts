@@ -11,12 +11,19 @@ export interface DelaySeries {
   steps?: number;
 }
 
-const amount: OptionParser<number> = satisfying('a number from 0', (value) => typeof value === 'number' && value >= 0);
+const amount: OptionParser<number> = satisfying(
+  'a number from 0',
+  (value) => typeof value === 'number' && value >= 0,
+);
 const seriesFields = { initialMs: amount, maxMs: amount, steps: integer(1, 1000) };
 
 /** A list for `retry.delaysMs` in which each delay is `factor` (default 2) times the one before. */
 export function exponential(series: DelaySeries & { factor?: number } = {}): number[] {
-  const checked = demand(fields<typeof series>({ ...seriesFields, factor: amount }), series, 'exponential() ');
+  const checked = demand(
+    fields<typeof series>({ ...seriesFields, factor: amount }),
+    series,
+    'exponential() ',
+  );
   const { initialMs = 1000, factor = 2 } = checked;
   return list(checked, (step) => initialMs * factor ** step);
 }

@@ -46,7 +46,7 @@ export interface ExtensionHost {
   readonly settings: Settings;
   readonly log: Log;
   readonly clock: Clock;
-  /** Emits on `activity$`. */
+  /** Emits on `notices$`. */
   readonly notify: Notify;
 
   readonly consumers: Consumers;

@@ -2,7 +2,7 @@ import type { Observable } from 'rxjs';
 import type { Connection } from '../broker/connection/connection.js';
 import type { ConsumerStatus } from '../consuming/pipeline/consumer-status.js';
 import type { SubscriptionRegistry } from '../consuming/subscriptions/subscription-registry.js';
-import type { ConnectionRole, NoticeBoard, RabbitActivity, RabbitNotice } from '../messages/notices.js';
+import type { ConnectionRole, NoticeBoard, RabbitNotice } from '../messages/notices.js';
 
 export interface RabbitHealth {
   readonly status: 'up' | 'down';
@@ -38,14 +38,12 @@ export type HealthContribution = Omit<RabbitHealth, 'status' | 'connections' | '
  * Shows what one connection is doing.
  *
  * @example
- * monitor.activity$.subscribe((activity) => activity.type === 'poisoned' && alert(activity.queue));
+ * monitor.notices$.subscribe((notice) => notice.type === 'poisoned' && alert(notice.queue));
  * const isReady = monitor.readiness().rabbitmq.status === 'up';
  */
 export class RabbitMonitor {
   /** What happens from now on. A subscriber that throws is logged, and harms nothing. */
   readonly notices$: Observable<RabbitNotice>;
-  /** Every notice, and the newer kinds of activity too. Later releases may add kinds. */
-  readonly activity$: Observable<RabbitActivity>;
   /** @internal */
   phase: 'running' | 'disabled' | 'stopping' = 'running';
 
@@ -58,7 +56,6 @@ export class RabbitMonitor {
     private readonly extensions: readonly { health?(): HealthContribution }[],
   ) {
     this.notices$ = board.notices$;
-    this.activity$ = board.activity$;
   }
 
   /**

@@ -1,4 +1,4 @@
-import { defineEvent, defineQueue, Publisher, type RabbitActivity } from 'nestjs-warren';
+import { defineEvent, defineQueue, Publisher, type RabbitNotice } from 'nestjs-warren';
 import { Sagas } from 'nestjs-warren/sagas';
 import { z } from 'zod';
 import { bootOutbox } from './outbox-app.js';
@@ -13,9 +13,7 @@ export const byId = ({ id }: Order) => id;
 /** One instance of the service `test`, on this test's vhost and database. */
 export async function bootSagas(providers: any[], setup: Parameters<typeof bootOutbox>[0] = {}) {
   const booted = await bootOutbox({ providers, ...setup });
-  const ignored: Extract<RabbitActivity, { type: 'saga-ignored' }>[] = [];
-  booted.monitor.activity$.subscribe(
-    (activity) => activity.type === 'saga-ignored' && ignored.push(activity),
-  );
+  const ignored: Extract<RabbitNotice, { type: 'saga-ignored' }>[] = [];
+  booted.monitor.notices$.subscribe((activity) => activity.type === 'saga-ignored' && ignored.push(activity));
   return { ...booted, ignored, publisher: booted.app.get(Publisher), sagas: booted.app.get(Sagas) };
 }

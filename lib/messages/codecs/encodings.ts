@@ -77,7 +77,12 @@ export function isCharset(label: string): boolean {
 const UTF8 = new TextDecoder('utf-8', { fatal: true });
 
 /** `TextDecoder` drops the mark of the charset that it is given, but does not choose a charset by it. */
-const BYTE_ORDER_MARKS = Object.entries({ efbbbf: 'UTF-8', fffe0000: 'UTF-32', fffe: 'UTF-16LE', feff: 'UTF-16BE' });
+const BYTE_ORDER_MARKS = Object.entries({
+  efbbbf: 'UTF-8',
+  fffe0000: 'UTF-32',
+  fffe: 'UTF-16LE',
+  feff: 'UTF-16BE',
+});
 
 /** A byte-order mark comes before the stated charset. Bytes that do not fit are never replaced. */
 export function decodeText(bytes: Buffer, stated?: string): string {

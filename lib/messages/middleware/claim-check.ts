@@ -39,7 +39,10 @@ const UUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/;
 
 const optionsParser = fields<ClaimCheckOptions>(
   {
-    store: satisfying('an object with put and get functions', (value) => isObject(value) && typeof value.put === 'function' && typeof value.get === 'function'),
+    store: satisfying(
+      'an object with put and get functions',
+      (value) => isObject(value) && typeof value.put === 'function' && typeof value.get === 'function',
+    ),
     overBytes: integer(0),
     maxBytes: integer(1, 2 ** 31 - 1),
   },
@@ -55,11 +58,7 @@ const optionsParser = fields<ClaimCheckOptions>(
  * claimCheck({ store, overBytes: 1024 * 1024 });
  */
 export function claimCheck(options: ClaimCheckOptions): RabbitMiddleware {
-  const {
-    store,
-    overBytes,
-    maxBytes = DEFAULT_MAX_BYTES,
-  } = demand(optionsParser, options, 'claimCheck: ');
+  const { store, overBytes, maxBytes = DEFAULT_MAX_BYTES } = demand(optionsParser, options, 'claimCheck: ');
   const tooLarge = (bytes: number): string =>
     `the body has ${bytes} bytes, and the maxBytes of claimCheck is ${maxBytes}`;
   return atStage('store', {

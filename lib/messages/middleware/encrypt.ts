@@ -2,12 +2,15 @@ import { createCipheriv, createDecipheriv, KeyObject, randomBytes } from 'node:c
 import { RabbitError } from '../../primitives/errors.js';
 import {
   callable,
-  demand, fields,
+  demand,
+  fields,
   flag,
   isObject,
   listOf,
   name,
-  type OptionParser, optionParser, satisfying,
+  type OptionParser,
+  optionParser,
+  satisfying,
 } from '../../primitives/option-parser.js';
 import type { Envelope, OutgoingInfo, RabbitMiddleware } from '../envelope.js';
 import { Header, type MessageProperties } from '../message.js';
@@ -46,7 +49,10 @@ const keyParser: OptionParser<UsableKey> = optionParser(KEY_FORM, readKey);
 
 const optionFields = fields<EncryptOptions>(
   {
-    keys: satisfying('an object or a Map of keys by id, or a function', (value) => isObject(value) || typeof value === 'function'),
+    keys: satisfying(
+      'an object or a Map of keys by id, or a function',
+      (value) => isObject(value) || typeof value === 'function',
+    ),
     current: name,
     only: callable(),
     acceptPlain: flag,
@@ -74,13 +80,7 @@ const optionsParser: OptionParser<EncryptOptions> = (value, path, problems) => {
  * encrypt({ keys: { '2026-01': oldKey, '2026-07': newKey }, current: '2026-07' });
  */
 export function encrypt(options: EncryptOptions): RabbitMiddleware {
-  const {
-    keys,
-    current,
-    only,
-    acceptPlain,
-    bindHeaders = [],
-  } = demand(optionsParser, options, 'encrypt: ');
+  const { keys, current, only, acceptPlain, bindHeaders = [] } = demand(optionsParser, options, 'encrypt: ');
   const withKey = (id: string, use: (key: UsableKey) => void): void | Promise<void> => {
     const key = findKey(keys, id);
     return key instanceof Promise ? key.then(use) : use(key);

@@ -8,7 +8,7 @@ import {
   type TracerProvider,
 } from '@opentelemetry/api';
 import type { PoisonReason } from '../../messages/message.js';
-import type { RabbitActivity } from '../../messages/notices.js';
+import type { RabbitNotice } from '../../messages/notices.js';
 import type { RabbitHost } from '../../nest/rabbit-host.js';
 import { RABBIT_HOST } from '../../nest/tokens.js';
 import { configError } from '../../primitives/errors.js';
@@ -151,7 +151,7 @@ function instrument(host: ExtensionHost, tracer: Tracer, meter: Meter, queueDept
     ? observeDepths(host, meter, instruments, (queue) => instrumentation.queues.of(queue))
     : undefined;
 
-  const count = (notice: RabbitActivity): void => {
+  const count = (notice: RabbitNotice): void => {
     if (notice.type === 'recovered') reconnects.add(1, { ...connection, [Own.role]: notice.role });
     else if (notice.type === 'consumer-started') startSeries(notice.queue, notice.handlers);
     else if (notice.type === 'republished')
@@ -160,7 +160,7 @@ function instrument(host: ExtensionHost, tracer: Tracer, meter: Meter, queueDept
     else if (notice.type === 'unrouted')
       instruments.unrouted.add(1, instrumentation.event(notice.exchange, notice.routingKey));
   };
-  host.monitor.activity$.subscribe({
+  host.monitor.notices$.subscribe({
     next: count,
     complete: () => {
       stopGauges();

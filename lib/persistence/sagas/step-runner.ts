@@ -1,6 +1,6 @@
 import { isValues, lastOf } from '../../consuming/handlers/values.js';
 import { Header, type MessageContext } from '../../messages/message.js';
-import type { ActivityKinds } from '../../messages/notices.js';
+import type { RabbitNotice } from '../../messages/notices.js';
 import { forNewerInstance, Outcome, postponed } from '../../messages/outcome.js';
 import type { Clock } from '../../primitives/clock.js';
 import { isObject } from '../../primitives/option-parser.js';
@@ -31,7 +31,7 @@ export const sagaDepsToken = (connection: string = DEFAULT_CONNECTION): symbol =
   Symbol.for(`nestjs-warren:SagaDeps:${connection}`);
 
 type Method = (saga: StepContext) => unknown;
-type IgnoredReason = ActivityKinds['saga-ignored']['reason'];
+type IgnoredReason = Extract<RabbitNotice, { type: 'saga-ignored' }>['reason'];
 
 /** One call of a saga's method. */
 interface Call {

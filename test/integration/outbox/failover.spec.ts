@@ -66,7 +66,7 @@ test('the refusal of a message that a failover lost does not hold or mark the on
   await raw.declareQueue('q');
   const { outbox, db, broker, send, hasRead, monitor } = await relayOn((await testDatabase()).url);
   const stuck: unknown[] = [];
-  monitor.activity$.subscribe((activity) => activity.type === 'outbox-stuck' && stuck.push(activity));
+  monitor.notices$.subscribe((activity) => activity.type === 'outbox-stuck' && stuck.push(activity));
   broker.stall();
   await send('missing', ['lost']);
   await until(() => hasRead('lost'));

@@ -1,7 +1,7 @@
 import {
   type MessageContext,
   Outcome,
-  type RabbitActivity,
+  type RabbitNotice,
   RabbitMonitor,
   type SubscribeOptions,
 } from 'nestjs-warren';
@@ -32,8 +32,8 @@ async function workers(options: Partial<SubscribeOptions> = {}, instances = 1) {
     const booted = await boot({}, broker);
     await booted.consumers.subscribe({ queue: 'jobs', name: 'Mailer', ...options }, handle);
     const monitor = booted.app.get(RabbitMonitor);
-    const activity: RabbitActivity[] = [];
-    monitor.activity$.subscribe((one) => one.type.startsWith('handler-') && activity.push(one));
+    const activity: RabbitNotice[] = [];
+    monitor.notices$.subscribe((one) => one.type.startsWith('handler-') && activity.push(one));
     return { ...booted, monitor, activity };
   };
   const apps = [await start()];

@@ -45,7 +45,11 @@ test.each([
   [Buffer.from('plain words'), {}, /^the body is not valid JSON$/],
   [Buffer.from([0x22, 0xff, 0x22]), {}, /not valid UTF-8/],
   [Buffer.from('fffe000061000000', 'hex'), { contentType: 'text/plain' }, /charset "UTF-32" is unknown/],
-  [Buffer.from('61000000', 'hex'), { contentType: 'text/plain;charset=utf-32' }, /charset "utf-32" is unknown/],
+  [
+    Buffer.from('61000000', 'hex'),
+    { contentType: 'text/plain;charset=utf-32' },
+    /charset "utf-32" is unknown/,
+  ],
   [Buffer.from('fffe61', 'hex'), { contentType: 'text/plain' }, /not valid UTF-16LE/],
   [json, { contentType: 'application/xml' }, /no codec reads "application\/xml"/],
   [json, { contentEncoding: 'gzip' }, /not valid gzip/],

@@ -14,7 +14,7 @@ test('aborting or unsubscribing aborts the handler, frees its slot and acks the 
     query === 'quick' ? 'found' : new Promise(() => {}),
   );
   const activity: any[] = [];
-  app.get(RabbitMonitor).activity$.subscribe((one) => one.type === 'call-cancelled' && activity.push(one));
+  app.get(RabbitMonitor).notices$.subscribe((one) => one.type === 'call-cancelled' && activity.push(one));
   const expectNothingLeft = watchLeftovers();
   const controller = new AbortController();
 

@@ -1,4 +1,4 @@
-import { Outcome, type RabbitActivity, RabbitError, type RabbitModuleOptions } from 'nestjs-warren';
+import { Outcome, type RabbitNotice, RabbitError, type RabbitModuleOptions } from 'nestjs-warren';
 import { expect, test } from 'vitest';
 import { upkeepRig } from '../../support/upkeep.js';
 
@@ -81,8 +81,8 @@ test('what an instance parked is kept alive by the one that outlives it', async 
 
 test('a paused queue that disappears with its messages is reported once', async () => {
   const { app, advance, host } = await withJobs();
-  const activity: RabbitActivity[] = [];
-  app.monitor.activity$.subscribe((item) => item.type === 'queue-vanished' && activity.push(item));
+  const activity: RabbitNotice[] = [];
+  app.monitor.notices$.subscribe((item) => item.type === 'queue-vanished' && activity.push(item));
   await app.consumers.pause('jobs');
   await app.publisher.send('jobs', 'waits');
   await advance(2000);
