@@ -14,7 +14,6 @@ import { TestBroker } from './test-broker.js';
 
 brand(TestBroker, 'TestBroker');
 
-const GIVEN = Symbol('TestBroker');
 const DEFAULT_RUNTIME = Symbol('RabbitDefaultRuntime');
 
 /**
@@ -30,11 +29,8 @@ const DEFAULT_RUNTIME = Symbol('RabbitDefaultRuntime');
 @Module({
   imports: LIFECYCLE,
   providers: [
-    {
-      provide: TestBroker,
-      inject: [{ token: GIVEN, optional: true }],
-      useFactory: (given?: TestBroker) => given ?? new TestBroker(),
-    },
+    // `forRoot` replaces this provider. With an optional dependency instead, Nest's `useMocker` would mock the broker.
+    { provide: TestBroker, useFactory: () => new TestBroker() },
     {
       provide: RABBIT_ENVIRONMENT,
       inject: [TestBroker],
@@ -71,7 +67,7 @@ export class RabbitTestingModule implements OnApplicationShutdown {
   static forRoot(broker: TestBroker): DynamicModule {
     if (!(broker instanceof TestBroker))
       throw configError(['RabbitTestingModule.forRoot takes a broker; give it new TestBroker(options)']);
-    return { module: RabbitTestingModule, providers: [{ provide: GIVEN, useFactory: () => broker }] };
+    return { module: RabbitTestingModule, providers: [{ provide: TestBroker, useFactory: () => broker }] };
   }
 
   async onApplicationShutdown(): Promise<void> {

@@ -33,6 +33,16 @@ test('a service publishes and calls with the testing module alone, and without i
   expect(payloads(broker.calls(GetPrice))).toEqual([{ sku: 'tea' }]);
 });
 
+test("Nest's useMocker stands in for a service's other dependencies, and leaves the broker alone", async () => {
+  const builder = Test.createTestingModule({ imports: [RabbitTestingModule], providers: [Shop] });
+  const app = await builder.useMocker(() => ({})).compile();
+  onTestFinished(() => app.close());
+
+  await app.get(Publisher).send(Emails, { text: 'hello' });
+
+  expect(payloads(app.get(TestBroker).published(Emails))).toEqual([{ text: 'hello' }]);
+});
+
 test("the service's own handlers run after init()", async () => {
   const { app, broker } = await compile({ imports: [RabbitTestingModule], providers: [Shop] });
   await broker.stubRpc(GetPrice, () => 4);
