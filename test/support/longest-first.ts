@@ -2,11 +2,10 @@ import { BaseSequencer, type TestSpecification } from 'vitest/node';
 
 /** The files that take longest, by a part of their path. */
 const LONGEST = [
+  'outbox/inbox-outage',
   'project/tutorial',
   'outbox/silent-connections',
   'outbox/adapters',
-  'outbox/transactional',
-  'outbox/inbox-outage',
   'project/sample',
   'project/launcher',
   'cli/topology',

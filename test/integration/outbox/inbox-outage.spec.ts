@@ -63,6 +63,8 @@ test('through an outage two instances take no messages, spend no attempt, show t
   await until(async () => (await raw.depth('jobs')) + (await db.count('ledger WHERE n < 1000')) >= 200);
   await proxy.resume();
 
+  // The ordered messages commit one after another, so each step gets a deadline of its own.
+  for (let count = 50; count < 400; count += 50) await until(async () => (await db.count('ledger')) >= count);
   await expect.poll(() => db.count('ledger')).toBe(400);
   expect(await db.rows('SELECT count(DISTINCT n)::int AS once, max(attempt) FROM ledger')).toEqual([
     { once: 400, max: 1 },

@@ -22,7 +22,7 @@ export async function startApp(database: Database, delays: 'real' | 'frozen', cl
   const root = RabbitOutboxModule.forRoot({ database, owner: `owner ${++owners}` });
   const { app, broker, publisher, consumers } = await boot({ imports: [root], clock }, { delays });
   // The app closes next, and needs its deadlines to get past a silent connection.
-  onTestFinished(() => void clock?.hurry(1, new Promise(() => {})));
+  onTestFinished(() => clock?.runAt(1));
   /** A counted failure waits a minute for the second and last attempt. */
   const handle = (handler: (tx: any, ctx: MessageContext) => unknown, timeoutMs = 60_000) =>
     consumers.subscribe(
