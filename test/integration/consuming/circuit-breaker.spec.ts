@@ -1,4 +1,4 @@
-import { type RabbitActivity, RpcError, RpcHandler, type SubscribeOptions } from 'nestjs-warren';
+import { type RabbitNotice, RpcError, RpcHandler, type SubscribeOptions } from 'nestjs-warren';
 import { describe, expect, test } from 'vitest';
 import { rawClient, until } from '../../support/index.js';
 import { errorOf, fail, recorder } from '../../support/recorder.js';
@@ -41,8 +41,8 @@ test('5,000 messages ride out a long outage, a reconnect and a restart, and none
   const raw = await fill(5000);
   const service = mailService();
   const first = await proxiedApp();
-  const activity: RabbitActivity[] = [];
-  first.monitor.activity$.subscribe((one) => one.type.startsWith('circuit') && activity.push(one));
+  const activity: RabbitNotice[] = [];
+  first.monitor.notices$.subscribe((one) => one.type.startsWith('circuit') && activity.push(one));
   await first.consumers.subscribe(options, service.send);
   await until(() => activity.length === 1);
   await service.failsAnother(1);

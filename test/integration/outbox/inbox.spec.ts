@@ -58,7 +58,7 @@ test('copies of a message that race on two instances take effect once for each g
   }
   const apps = [await bootOutbox({ providers: [Billing] }), await bootOutbox({ providers: [Billing] })];
   for (const { monitor } of apps)
-    monitor.activity$.subscribe((it) => it.type === 'duplicate' && duplicates.push(it));
+    monitor.notices$.subscribe((it) => it.type === 'duplicate' && duplicates.push(it));
 
   await Promise.all(
     [1, 1, 1, 1, 2].map((n) => apps[0]!.app.get(Publisher).emit(Placed, n, { messageId: `m${n}` })),

@@ -83,7 +83,7 @@ test('a refused message holds up only its own key, which goes on in order once t
   const { outbox, commit, app, db, monitor } = await bootOutbox({ outbox: { relay: { batchSize: 20 } } });
   const raw = await rawClient();
   const activity: string[] = [];
-  monitor.activity$.subscribe(({ type }) => activity.push(type));
+  monitor.notices$.subscribe(({ type }) => activity.push(type));
 
   await commit((writer) => Promise.all(range(250).map((n) => writer.send('later', n, { key: 'a' }))));
   await commit((writer) => writer.send(Jobs, 1, { key: 'b' }));
@@ -149,7 +149,7 @@ test('an outage of the broker costs no attempt, and an instance that still reach
   await until(() => first.relayState() === 'leading');
   const second = await bootOutbox();
   const stuck: unknown[] = [];
-  first.monitor.activity$.subscribe((activity) => activity.type === 'outbox-stuck' && stuck.push(activity));
+  first.monitor.notices$.subscribe((activity) => activity.type === 'outbox-stuck' && stuck.push(activity));
 
   proxy.stall();
   const { messageId } = await first.commit((writer) => writer.send(Jobs, 1));

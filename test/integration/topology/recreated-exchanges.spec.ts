@@ -1,4 +1,4 @@
-import { defineEvent, EventHandler, type RabbitActivity } from 'nestjs-warren';
+import { defineEvent, EventHandler, type RabbitNotice } from 'nestjs-warren';
 import { expect, test } from 'vitest';
 import { rawClient, testVhost, until } from '../../support/index.js';
 import { errorOf, watchedApp } from '../../support/watched-app.js';
@@ -34,8 +34,8 @@ test('every subscriber gets every event that is emitted after its exchange was d
   const restricted = await vhost.addUser({ configure: '^(?!.*marker)' });
   const subscribers = [await subscriber('billing', clock), await subscriber('mail', clock, restricted.url)];
   const { admin, publisher, monitor } = await watchedApp({ clock });
-  const activity: RabbitActivity[] = [];
-  monitor.activity$.subscribe((item) => activity.push(item));
+  const activity: RabbitNotice[] = [];
+  monitor.notices$.subscribe((item) => activity.push(item));
   await publisher.emit(Placed, 0);
   const raw = await rawClient();
   const channel = await raw.channel();

@@ -1,4 +1,4 @@
-import { Outcome, type RabbitActivity } from 'nestjs-warren';
+import { Outcome, type RabbitNotice } from 'nestjs-warren';
 import { expect, test } from 'vitest';
 import { management, rawClient, testVhost, until } from '../../support/index.js';
 import { proxiedApp } from '../../support/watched-app.js';
@@ -7,8 +7,8 @@ import { TestClock } from '../../support/test-clock.js';
 async function boot() {
   const clock = new TestClock();
   const watched = await proxiedApp({ recovery: { initialMs: 5 }, clock });
-  const activity: RabbitActivity[] = [];
-  watched.monitor.activity$.subscribe((item) => activity.push(item));
+  const activity: RabbitNotice[] = [];
+  watched.monitor.notices$.subscribe((item) => activity.push(item));
   await watched.consumers.subscribe(
     { queue: 'jobs', retry: { maxAttempts: 2, delaysMs: [600_000] } },
     (job: string) => {
