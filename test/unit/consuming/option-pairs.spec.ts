@@ -24,7 +24,7 @@ const OPTIONS: Record<string, ConsumerOptions> = {
   abandonAfterMs: { orderBy, abandonAfterMs: 60_000 },
   batch: { batch: { size: 3, waitMs: 500 } },
   rateLimit: { rateLimit: { max: 2, perMs: 1000 } },
-  circuitBreaker: { circuitBreaker: { failures: 2, cooldownMs: 1000 } },
+  circuitBreaker: { circuitBreaker: { failures: 2, cooldownMs: 1000, maxProbes: 3 } },
   concurrency: { concurrency: 1 },
   prefetch: { prefetch: 4 },
   timeoutMs: { timeoutMs: 0 },
