@@ -29,8 +29,8 @@ export type { CircuitBreakerOptions } from './consuming/stages/breaker-state.js'
 export type { ErrorFilter } from './consuming/handlers/handler-options.js';
 export type { RateLimitOptions } from './consuming/stages/rate-limit.js';
 export type { PendingDelivery } from './consuming/delivery-stream.js';
-export type { FailingHandler } from './consuming/pipeline/consumer-status.js';
-export type { ConsumerStatus } from './consuming/pipeline/consumer-status.js';
+export type { FailingHandler } from './consuming/pipeline/stage.js';
+export type { ConsumerStatus } from './consuming/pipeline/stage.js';
 export {
   defineEvent,
   defineQueue,

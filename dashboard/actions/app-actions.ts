@@ -1,4 +1,4 @@
-import type { ConsumerStatus } from '../../lib/consuming/pipeline/consumer-status.js';
+import type { ConsumerStatus } from '../../lib/consuming/pipeline/stage.js';
 import type { RunningWrite } from '../../lib/operations/dashboard/protocol.js';
 import type { StuckMessage } from '../../lib/persistence/views.js';
 import { call } from '../data/api.js';

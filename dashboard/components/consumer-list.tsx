@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import type { ConsumerStatus } from '../../lib/consuming/pipeline/consumer-status.js';
+import type { ConsumerStatus } from '../../lib/consuming/pipeline/stage.js';
 import { consumerAction } from '../actions/app-actions.js';
 import { linkToQueue } from '../data/address.js';
 import { useDashboard } from '../data/dashboard-context.js';

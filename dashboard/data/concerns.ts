@@ -1,4 +1,4 @@
-import type { ConsumerStatus } from '../../lib/consuming/pipeline/consumer-status.js';
+import type { ConsumerStatus } from '../../lib/consuming/pipeline/stage.js';
 import type { ConnectionOverview } from '../../lib/operations/dashboard/protocol.js';
 import type { Finding, Severity } from '../../lib/operations/status/status.js';
 import { counted, duration, sentence } from '../format.js';

@@ -1,6 +1,6 @@
 import type { Observable } from 'rxjs';
 import type { Connection } from '../broker/connection/connection.js';
-import type { ConsumerStatus } from '../consuming/pipeline/consumer-status.js';
+import type { ConsumerStatus } from '../consuming/pipeline/stage.js';
 import type { SubscriptionRegistry } from '../consuming/subscriptions/subscription-registry.js';
 import type { ConnectionRole, NoticeBoard, RabbitNotice } from '../messages/notices.js';
 

@@ -21,11 +21,11 @@ import type { QueueOptions } from '../../messages/contracts/queue-options.js';
 import type { Clock } from '../../primitives/clock.js';
 import { fields, type Fields, isObject, type OptionParser } from '../../primitives/option-parser.js';
 import { formatOf } from '../../publishing/building/targets.js';
+import { retrySettings, workResultPolicy } from './failure-options.js';
 import type { ConsumerDefaults, ConsumerOptions, SharedOptions } from './handler-options.js';
 import type { Handler, HandlerDefinition, HandlerSettings, PayloadType, StagePlanning } from './handler.js';
 import { type InboxFactory, inboxProblem, withReview } from './inbox-option.js';
 import { consumerFields } from './option-parsers.js';
-import { retrySettings } from './retry-settings.js';
 import {
   type CoreFields,
   optionClashes,
@@ -35,7 +35,6 @@ import {
   stageFields,
   type StageOptions,
 } from './stage-options.js';
-import { workResultPolicy } from './work-result-policy.js';
 
 /** What the module's options say about all handlers. */
 export interface HandlerConfig {

@@ -102,7 +102,7 @@ export interface InboxOptions<Payload = any> {
 export interface WorkOptions<Payload = any> extends SharedOptions, FailureOptions {
   /**
    * Runs the handler in a database transaction that also records the message, so that it takes effect once.
-   * It needs `RabbitOutboxModule`. `id` names a message that has no `messageId`.
+   * The inbox needs `RabbitOutboxModule`. `id` names a message that has no `messageId`.
    */
   inbox?: boolean | InboxOptions<Payload>;
 }

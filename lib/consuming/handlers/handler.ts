@@ -120,12 +120,12 @@ export interface Handler extends PayloadType {
   readonly pattern?: string;
   /** Chooses another reader by the message's original route, for a handler of several events. */
   readonly readerFor?: (exchange: string, routingKey: string) => PayloadType | undefined;
-  /** Its queue's `republishExchange` carries more than the copies of failed messages, so the binding is made at boot. */
+  /** The queue's `republishExchange` carries more than the copies of failed messages, so the binding is made at boot. */
   readonly sendsToOwnQueue?: boolean;
   /** What an RPC handler answers with, for describing the app. */
   readonly reply?: PayloadType;
   readonly settings: HandlerSettings;
-  /** The stages of its connection. */
+  /** The stages of the handler's connection. */
   readonly stages: readonly StagePlanning[];
   readonly resultPolicy: ResultPolicy;
   readonly startGate?: StartGate;

@@ -20,8 +20,8 @@ import {
   shortText,
 } from '../../primitives/option-parser.js';
 import { patternParser } from '../../publishing/building/targets.js';
+import { errorFilterParser } from './failure-options.js';
 import type * as Options from './handler-options.js';
-import { errorFilterParser } from './retry-settings.js';
 import type { CoreFields } from './stage-options.js';
 
 export const MAX_PREFETCH = 65_535;
@@ -106,7 +106,7 @@ export const sharedFields: Fields<Options.SharedOptions> = {
   offset,
 };
 
-export const failureFields: Fields<Options.FailureOptions> = {
+const failureFields: Fields<Options.FailureOptions> = {
   onError: nameOrFunction(...OUTCOME_NAMES),
   onTimeout: nameOrFunction(...OUTCOME_NAMES),
   onMalformed: nameOrFunction('poison', 'ack', 'reject'),

@@ -1,6 +1,3 @@
-import { delaysInUse } from './retry-settings.js';
-import type { Handler, QueueDraft, QueueTraits } from './handler.js';
-import { rulesOf, type StageOptions } from './stage-options.js';
 import { createHash } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
 import {
@@ -24,9 +21,12 @@ import type { WireMessage } from '../../messages/message.js';
 import { topicMatcher } from '../../messages/topic-pattern.js';
 import { cutToBytes, fitsShort } from '../../primitives/logging/text.js';
 import type { ChannelPlan } from '../channel/consumer-channel.js';
+import { delaysInUse } from './failure-options.js';
 import type { PoisonTarget, QueueLevelOptions } from './handler-options.js';
+import type { Handler, QueueDraft, QueueTraits } from './handler.js';
 import { MAX_PREFETCH } from './option-parsers.js';
 import { Router } from './router.js';
+import { rulesOf, type StageOptions } from './stage-options.js';
 
 /** Without a `routingKey`, a parked copy keeps the message's own. */
 type PoisonRoute = Omit<QueueRoute, 'routingKey' | 'queue'> & {

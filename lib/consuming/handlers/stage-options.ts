@@ -11,10 +11,11 @@ export interface StageRules {}
 export type OptionTaker = 'defaults' | 'consumer' | 'event' | 'rpc' | 'saga' | 'stream' | 'pull';
 
 /** How one option of a stage is read and checked. */
-export interface OptionRule<Value = any> {
+interface OptionRule<Value = any> {
   readonly parse: OptionParser<Value>;
   /** The handlers of one queue must agree on an option that is per queue. Its stage finds it in `plan.options`. */
   readonly per: 'queue' | 'handler';
+  /** A default reaches only the other takers that are listed. For that purpose, a saga's steps are event handlers and consumers. */
   readonly takenBy: readonly OptionTaker[];
   /** The options that cannot stand beside this one, each with the reason that the boot then gives. */
   readonly refuses?: Readonly<Record<string, string>>;

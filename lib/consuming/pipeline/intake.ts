@@ -15,7 +15,7 @@ interface Arrival {
   /** What a heavy payload takes of the heap, or 0. */
   weight: number;
   state: 'reading' | 'ready' | 'refused';
-  /** Its place in the line, until it is passed on or overtaken. */
+  /** The arrival's place in the line, until it is passed on or overtaken. */
   place: Place<Arrival> | undefined;
 }
 
@@ -117,7 +117,7 @@ export class Intake {
     } catch (error) {
       return this.onRefused(arrival, new NotLoaded(failureOf(error), loaded));
     }
-    // Its task reads it again, with a turn of its own.
+    // The task reads the payload again, with a turn of its own.
     if (arrival.weight > 0) delivery.forgetPayload();
     this.finishAs('ready', arrival);
   }

@@ -14,14 +14,12 @@ import { QUICK_COPY_MS, Settlement } from '../settlement/settlement.js';
 import { StallDetector } from '../settlement/stall-detector.js';
 import type { ConsumingDeps } from './consuming-deps.js';
 import { Intake, LoadOrder } from './intake.js';
-import { judge, overrule } from './judge.js';
-import { KeyedLimiter } from './keyed-limiter.js';
 import { MessageMemory } from './message-memory.js';
 import { DEFERRED, type Loaded, NotLoaded, PayloadLoader } from './payload-loader.js';
-import { filling, Phases } from './phases.js';
+import { filling, judge, overrule, Phases } from './phases.js';
+import { KeyedLimiter, WaitingLine } from './scheduling.js';
 import type { ConsumerControl, KeyHold, Stage, StageClass } from './stage.js';
 import { Task, type TaskHost } from './task.js';
-import { WaitingLine } from './waiting-line.js';
 
 interface Counts {
   readonly attemptsUsed: number;

@@ -7,11 +7,10 @@ import type { Delivery } from '../channel/delivery.js';
 import { type Failure, failureOf, type Handler, type Result } from '../handlers/handler.js';
 import { FailedItem } from '../handlers/values.js';
 import { Attempt, type AttemptEvents } from './attempt.js';
-import { judge, overrule } from './judge.js';
-import type { Phases, PipelineHost } from './phases.js';
+import { judge, overrule, type Phases, type PipelineHost } from './phases.js';
+import type { Waiter, WaitingLine } from './scheduling.js';
 import type { KeyHold, ScheduledTask } from './stage.js';
 import { Turn } from './turn.js';
-import type { Waiter, WaitingLine } from './waiting-line.js';
 
 type Deliveries = readonly [Delivery, ...Delivery[]];
 

@@ -19,7 +19,7 @@ const waiting = new Map<Turn, () => void>();
  * lane waits for another. It gets more while they fit in the heap's share.
  */
 export class Turn implements Scale {
-  /** It is 0 until a heavy body has been seen. */
+  /** The weight is 0 until a heavy body has been seen. */
   weight: number = 0;
 
   /** `bodies` is how many payloads the turn is for. One that a holder may be waiting for needs a `clock` for its patience. */

@@ -3,9 +3,9 @@ import type { MessageHeaders, PoisonReason } from '../../messages/message.js';
 import { Outcome } from '../../messages/outcome.js';
 import { errorText } from '../../primitives/logging/text.js';
 import type { Delivery } from '../channel/delivery.js';
+import { delaysInUse } from '../handlers/failure-options.js';
 import { asksForRetry, type Result, type RetrySettings } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
-import { delaysInUse } from '../handlers/retry-settings.js';
 import type { FailureDetails } from './failure-details.js';
 
 /** Another attempt, in place or through a copy. `attemptsUsed` is the number of attempts used up afterwards. */

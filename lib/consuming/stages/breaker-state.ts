@@ -1,6 +1,6 @@
-import { matchesError } from '../handlers/retry-settings.js';
 import { Outcome } from '../../messages/outcome.js';
 import { RpcError } from '../../primitives/errors.js';
+import { matchesError } from '../handlers/failure-options.js';
 import type { Failure, Result } from '../handlers/handler.js';
 
 export interface CircuitBreakerOptions {

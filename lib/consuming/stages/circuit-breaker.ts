@@ -5,6 +5,7 @@ import { errorText } from '../../primitives/logging/text.js';
 import { callable, duration, fields, flagOr, integer } from '../../primitives/option-parser.js';
 import { type Delivery, identityOf } from '../channel/delivery.js';
 import { countIn, type FailureHistory } from '../channel/message-history.js';
+import { notAsync } from '../handlers/failure-options.js';
 import {
   asksForRetry,
   type Handler,
@@ -13,12 +14,17 @@ import {
   whyNotWithoutConsumer,
 } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
-import { notAsync } from '../handlers/retry-settings.js';
 import type { OptionRules } from '../handlers/stage-options.js';
-import type { ConsumerStatus } from '../pipeline/consumer-status.js';
 import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
 import { MessageMemory } from '../pipeline/message-memory.js';
-import type { ConsumerControl, Demand, ScheduledTask, Stage, StageHost } from '../pipeline/stage.js';
+import type {
+  ConsumerControl,
+  ConsumerStatus,
+  Demand,
+  ScheduledTask,
+  Stage,
+  StageHost,
+} from '../pipeline/stage.js';
 import { MAX_POISON_ERROR_BYTES } from '../settlement/copy.js';
 import { type Decision, firstFailureAt } from '../settlement/decision.js';
 import {

@@ -2,8 +2,14 @@ import type { Timer } from '../../primitives/clock.js';
 import { RabbitError } from '../../primitives/errors.js';
 import { onAbort } from '../../primitives/waiting.js';
 import type { Dependency, Handler } from '../handlers/handler.js';
-import type { ConsumerStatus } from '../pipeline/consumer-status.js';
-import type { ConsumerControl, Demand, ScheduledTask, Stage, StageHost } from '../pipeline/stage.js';
+import type {
+  ConsumerControl,
+  ConsumerStatus,
+  Demand,
+  ScheduledTask,
+  Stage,
+  StageHost,
+} from '../pipeline/stage.js';
 import { isWorn, MAX_OUTAGE_HOLD_MS } from './hold-limit.js';
 
 /**

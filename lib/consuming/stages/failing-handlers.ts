@@ -1,7 +1,16 @@
+import type { Channel } from '../../broker/port.js';
+import { failingFlagQueue } from '../../broker/topology/side-queues.js';
+import type { MessageContext } from '../../messages/message.js';
 import { Outcome } from '../../messages/outcome.js';
+import { cleanScope } from '../../primitives/async-context.js';
 import type { Timer } from '../../primitives/clock.js';
-import type { ConsumerStatus } from '../pipeline/consumer-status.js';
-import type { Stage, StageHost, Verdict } from '../pipeline/stage.js';
+import { errorText } from '../../primitives/logging/text.js';
+import { ignore, MAX_DELAY_MS } from '../../primitives/waiting.js';
+import { delaysInUse } from '../handlers/failure-options.js';
+import type { Handler } from '../handlers/handler.js';
+import type { QueuePlan } from '../handlers/queue-plan.js';
+import type { ConsumerStatus, Stage, StageHost, Verdict } from '../pipeline/stage.js';
+import { MAX_POISON_ERROR_BYTES } from '../settlement/copy.js';
 import {
   type Decision,
   firstFailureAt,
@@ -10,19 +19,9 @@ import {
   staysInPlace,
   wantsAnotherAttempt,
 } from '../settlement/decision.js';
-import { MAX_HOLD_MS } from './hold-limit.js';
-import type { Channel } from '../../broker/port.js';
-import { failingFlagQueue } from '../../broker/topology/side-queues.js';
-import type { MessageContext } from '../../messages/message.js';
-import { cleanScope } from '../../primitives/async-context.js';
-import { errorText } from '../../primitives/logging/text.js';
-import { ignore, MAX_DELAY_MS } from '../../primitives/waiting.js';
-import type { Handler } from '../handlers/handler.js';
-import type { QueuePlan } from '../handlers/queue-plan.js';
-import { delaysInUse } from '../handlers/retry-settings.js';
-import { MAX_POISON_ERROR_BYTES } from '../settlement/copy.js';
 import type { SettlementDeps } from '../settlement/settlement-deps.js';
 import { type FailedAttempt, FailureStreak } from './failure-streak.js';
+import { MAX_HOLD_MS } from './hold-limit.js';
 
 interface Outage {
   readonly queue: string;

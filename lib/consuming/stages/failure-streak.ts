@@ -12,7 +12,7 @@ export interface FailedAttempt {
   readonly delivery: Delivery;
   readonly ctx: MessageContext;
   readonly error: unknown;
-  /** It was the message's last attempt, and the message was retried in place. */
+  /** The attempt was the message's last, and the message was retried in place. */
   readonly isLastInPlace: boolean;
 }
 
@@ -28,7 +28,7 @@ export class FailureStreak {
   private readonly messages = new Set<string>();
   /** Messages without an id can look alike, but each one on its first attempt is another. */
   private firstAttempts: number = 0;
-  /** These three are by `clock.elapsed()`, which orders calls more finely. */
+  /** The next three times are by `clock.elapsed()`, which orders calls more finely. */
   private firstCallAt: number | undefined;
   private lastGoodCallAt: number = 0;
   private readonly firstFailedAt = new WeakMap<Delivery, number>();

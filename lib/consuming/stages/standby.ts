@@ -14,7 +14,7 @@ const FIRST_LOOK_MS = 50;
  */
 const GRACE_MS = 2000;
 
-export interface StandbyEvents {
+interface StandbyEvents {
   /** How many consumers the work queue has. */
   countConsumers(): Promise<number>;
   /** Whether this instance need not leave the queue to one that has just vanished. */

@@ -10,7 +10,7 @@ import type { Delivery, Undo } from '../channel/delivery.js';
 import type { Pipeline } from '../pipeline/pipeline.js';
 import { consumeReplays, explainUnstatedStream, readTail, type StreamCursor } from './stream-reading.js';
 
-export interface AttachmentEvents {
+interface AttachmentEvents {
   /** The broker ended the consumer. `error` says why. */
   cancelled(error: RabbitError): void;
   /** The channel ended without being asked to. */

@@ -1,10 +1,9 @@
-import type { StageClass } from '../pipeline/stage.js';
-import { STAGES } from '../stages/stages.js';
 import { RabbitError } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
 import { type QueuePlan, replayRoute } from '../handlers/queue-plan.js';
-import type { ConsumerStatus } from '../pipeline/consumer-status.js';
 import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
+import type { ConsumerStatus, StageClass } from '../pipeline/stage.js';
+import { STAGES } from '../stages/stages.js';
 import { Pullers } from './puller.js';
 import { Subscription } from './subscription.js';
 

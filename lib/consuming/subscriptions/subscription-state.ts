@@ -1,9 +1,9 @@
 import type { Timer } from '../../primitives/clock.js';
 import { hasCode, RabbitError } from '../../primitives/errors.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
-import type { ConsumerStatus } from '../pipeline/consumer-status.js';
 import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
 import type { Pipeline } from '../pipeline/pipeline.js';
+import type { ConsumerStatus } from '../pipeline/stage.js';
 import type { Attachment } from './attachment.js';
 
 export type SubscriptionState =

@@ -6,11 +6,10 @@ import { errorText } from '../../primitives/logging/text.js';
 import { ignore } from '../../primitives/waiting.js';
 import type { ConsumerChannel } from '../channel/consumer-channel.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
-import type { ConsumerStatus } from '../pipeline/consumer-status.js';
 import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
 import { demandOf } from '../pipeline/phases.js';
 import { Pipeline } from '../pipeline/pipeline.js';
-import type { ConsumerControl, Demand, Role, StageClass } from '../pipeline/stage.js';
+import type { ConsumerControl, ConsumerStatus, Demand, Role, StageClass } from '../pipeline/stage.js';
 import { Attachment } from './attachment.js';
 import { StreamCursor } from './stream-reading.js';
 import {

@@ -1,4 +1,4 @@
-import type { ConsumerStatus } from '../../consuming/pipeline/consumer-status.js';
+import type { ConsumerStatus } from '../../consuming/pipeline/stage.js';
 import type { OutboxStatus, SagaRecord } from '../../persistence/views.js';
 import type { ParkedMessageView, PoisonCause } from '../../poison/parked-views.js';
 import type { MASK } from '../../primitives/logging/secret-values.js';

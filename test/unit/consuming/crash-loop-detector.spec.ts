@@ -1,6 +1,6 @@
 import { afterEach, beforeEach, expect, test, vi } from 'vitest';
 import { Delivery, type DeliveryChannel } from '../../../lib/consuming/channel/delivery.js';
-import { CrashLoopDetector, type SuspectActions } from '../../../lib/consuming/stages/crash-loop-detector.js';
+import { CrashLoopDetector, type SuspectActions } from '../../../lib/consuming/stages/crash-screen.js';
 import { Clock } from '../../../lib/primitives/clock.js';
 
 beforeEach(() => void vi.useFakeTimers());

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { KeyedLimiter } from '../../../lib/consuming/pipeline/keyed-limiter.js';
+import { KeyedLimiter } from '../../../lib/consuming/pipeline/scheduling.js';
 
 /** Adds one task for each name. The letter of a name is its key, and `-` stands for none. */
 function limiterWith(concurrency: number, names: string[]) {
