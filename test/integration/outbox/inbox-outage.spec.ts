@@ -43,7 +43,7 @@ test('through an outage two instances take no messages, spend no attempt, show t
     const options = { inbox: true, retry: { maxAttempts: 1 } };
     await booted.consumers.subscribe<number>({ queue: 'jobs', ...options }, handler);
     await booted.consumers.subscribe<number>({ queue: 'ordered', orderBy: () => 1, ...options }, handler);
-    booted.monitor.activity$.subscribe(({ type }) => type.startsWith('database-') && events.push(type));
+    booted.monitor.notices$.subscribe(({ type }) => type.startsWith('database-') && events.push(type));
     apps.push(booted);
   }
   const raw = await rawClient();
