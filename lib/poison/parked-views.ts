@@ -24,31 +24,21 @@ export interface PoisonGroup {
 }
 
 /** The parked messages whose errors differ only in ids, numbers and the like. */
-export interface PoisonCause {
+export interface PoisonCause extends Omit<PoisonGroup, 'error'> {
   /** The value of the `cause` filter that chooses these messages. It is the same in every process. */
   readonly id: string;
-  readonly reason: string;
   /** The error with its varying parts replaced, as in `order <id> not found`. */
   readonly pattern: string | undefined;
   /** The first of the errors, with only its secrets masked. */
   readonly example: string | undefined;
-  readonly count: number;
-  readonly oldest: Date | undefined;
-  readonly newest: Date | undefined;
 }
 
 /** A parked message made ready for a person to read. It is plain JSON, and its size is bounded. */
-export interface ParkedMessageView extends FailureDetails {
+export interface ParkedMessageView extends Omit<ParkedMessage, 'parkedAt' | 'body'>, FailureDetails {
   /** Names this message in the `fingerprints` filter and to `edit`, even if its id is missing or shared. */
   readonly fingerprint: string;
   /** The id of its `PoisonCause`. */
   readonly cause: string;
-  readonly messageId: string | undefined;
-  readonly queue: string | undefined;
-  readonly exchange: string | undefined;
-  readonly routingKey: string | undefined;
-  readonly reason: string;
-  readonly error: string | undefined;
   /** An ISO 8601 time. */
   readonly parkedAt: string | undefined;
   /** The headers leave out those that the fields above show. */

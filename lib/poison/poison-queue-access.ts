@@ -43,7 +43,7 @@ export interface PoisonDeps {
 }
 
 /** What a queue's declaration says of its delivery limit. A policy's limit cannot be seen over AMQP. */
-export type DeliveryLimit = 'classic' | 'lifted' | 'first-return' | 'stated' | 'unknown';
+type DeliveryLimit = 'classic' | 'lifted' | 'first-return' | 'stated' | 'unknown';
 
 /** One work queue's poison queue, and the ways into both. */
 export class PoisonQueueAccess {

@@ -24,15 +24,14 @@ export interface BrokerFlags {
   cert?: string;
   key?: string;
   externalAuth?: boolean;
+  managementUrl?: string;
 }
 
 const PASSPHRASE_VARIABLE = 'WARREN_KEY_PASSPHRASE';
 
-const HELP_GROUP = 'Connection:';
-
 const connectionOption = (flags: string, description: string, variable?: string): Option =>
   (variable ? new VariableOption(flags, description, variable) : new Option(flags, description)).helpGroup(
-    HELP_GROUP,
+    'Connection:',
   );
 
 /** `--url` has no default, so that nothing reaches a broker that was not named. */
@@ -121,10 +120,6 @@ export async function withBroker<T>(
   }
 }
 
-interface ManagementFlags extends BrokerFlags {
-  managementUrl?: string;
-}
-
 function addManagementOptions(command: Command): Command {
   const url = connectionOption(
     '--management-url <url>',
@@ -135,10 +130,10 @@ function addManagementOptions(command: Command): Command {
   return command.addOption(url).addOption(vhost.argParser(nonEmpty));
 }
 
-export const namesManagementApi = (flags: ManagementFlags): boolean => Boolean(flags.managementUrl?.trim());
+export const namesManagementApi = (flags: BrokerFlags): boolean => Boolean(flags.managementUrl?.trim());
 
 /** The account is that of `--management-url`, or else that of `--url`. No error quotes a URL, which holds a password. */
-export function managementApi(cli: Invocation, flags: ManagementFlags): ManagementApi {
+export function managementApi(cli: Invocation, flags: BrokerFlags): ManagementApi {
   const text = flags.managementUrl?.trim();
   if (!text)
     throw new UsageError('no management API is named; give --management-url, or set RABBITMQ_MANAGEMENT_URL');
@@ -168,7 +163,7 @@ export function managementApi(cli: Invocation, flags: ManagementFlags): Manageme
 }
 
 /** Lets a replay ask the management API for the work queue's length limits, if the command names one. */
-function policySource(cli: Invocation, flags: ManagementFlags): PolicySource | undefined {
+function policySource(cli: Invocation, flags: BrokerFlags): PolicySource | undefined {
   if (!namesManagementApi(flags)) return undefined;
   return async (queue) => {
     try {
@@ -190,7 +185,7 @@ function accountOf({ username, password }: URL): { username: string; password: s
 
 // AMQP cannot list queues, so a command learns their names from the management API or from an app.
 
-export type QueueSourceFlags = ManagementFlags & RedactFlags;
+export type QueueSourceFlags = BrokerFlags & RedactFlags;
 
 /** At least one of the two is set. */
 interface QueueSource {

@@ -37,17 +37,8 @@ export interface PoisonFlags
 }
 
 export function filtersOf(flags: PoisonFlags): PoisonOptions {
-  const { reason, error, cause, since, offset, limit } = flags;
-  return {
-    reason,
-    error,
-    cause,
-    since,
-    offset,
-    limit,
-    headers: flags.header,
-    fingerprints: flags.fingerprint,
-  };
+  const { reason, error, cause, since, offset, limit, header: headers, fingerprint: fingerprints } = flags;
+  return { reason, error, cause, since, offset, limit, headers, fingerprints };
 }
 
 /** A work queue that a command is about, and where its parked messages are. */

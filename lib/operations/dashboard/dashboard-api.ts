@@ -23,7 +23,7 @@ export interface ApiSettings extends Pick<Overview, 'title' | 'instance' | 'read
 }
 
 /** A request to `<path>/api/<name>` that the guards, or the token check, have let through. */
-export interface ApiRequest {
+interface ApiRequest {
   readonly name: string;
   readonly request: IncomingMessage;
   readonly response: ServerResponse;

@@ -5,7 +5,7 @@ import type { AddressInfo } from 'node:net';
 import { type ApiSettings, DashboardApi } from './dashboard-api.js';
 import { isPageFile, HttpError, sendFailure, sendPageFile } from './http.js';
 
-export interface StandaloneServer {
+interface StandaloneServer {
   /** The token is in the fragment, which a browser sends to no server. */
   readonly url: string;
   close(): Promise<void>;

@@ -8,7 +8,7 @@ import { RabbitError } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
 import { isObject } from '../../primitives/option-parser.js';
 
-export interface ManagementAddress {
+interface ManagementAddress {
   /** Where the management plugin listens, with any path prefix and without credentials. */
   readonly url: string;
   readonly vhost: string;
