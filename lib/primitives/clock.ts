@@ -16,12 +16,12 @@ export class Clock {
   /** Whether this time differs from the real one, so that it has to stand in for the database's too. */
   readonly isVirtual: boolean = false;
 
-  /** The time in epoch milliseconds, for dates that another process reads. It can jump. */
+  /** The time in epoch milliseconds, for dates that another process reads. This time can jump. */
   now(): number {
     return Date.now();
   }
 
-  /** Milliseconds since an arbitrary start, for measuring durations. It never goes back. */
+  /** Milliseconds since an arbitrary start, for measuring durations. The count never goes back. */
   elapsed(): number {
     return performance.now();
   }
@@ -35,19 +35,19 @@ export class Clock {
     return new SystemTimer(setImmediate(wake), clearImmediate);
   }
 
-  /** A number from 0 up to 1, for jitter. It is not fit for secrets. */
+  /** A number from 0 up to 1, for jitter and never for secrets. */
   random(): number {
     return Math.random();
   }
 
   /** A random UUID. */
   newId(): string {
-    return newId();
+    return newUuid();
   }
 
   /**
    * The clock of the pauses that hold up messages, such as retry delays, rate limits and scheduled outbox rows.
-   * The test kit skips these pauses, and never a deadline. It takes `queue` to be idle while one is pending.
+   * The test kit skips these pauses, and never a deadline. The kit takes `queue` to be idle while one is pending.
    */
   delays(_queue?: string): Clock {
     return this;
@@ -128,7 +128,7 @@ let used: number = BATCH;
  * A random UUID (version 4) for a message. `randomUUID` gives a tree of twenty joined strings, which takes ten
  * times the memory and has to be flattened before it is written or used as a key.
  */
-export function newId(): string {
+function newUuid(): string {
   if (used === BATCH) refill();
   const start = used++ * UUID_CHARS;
   return text.toString('latin1', start, start + UUID_CHARS);

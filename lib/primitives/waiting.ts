@@ -18,30 +18,6 @@ export function onAbort(signal: AbortSignal, listener: () => void): () => void {
   return () => void listeners.delete(listener);
 }
 
-/** Resolves after `delayMs`, or as soon as `signal` aborts. */
-export function sleep(delayMs: number, signal: AbortSignal): Promise<void> {
-  if (signal.aborted) return Promise.resolve();
-  return new Promise((resolve) => {
-    const wake = (): void => {
-      clearTimeout(timer);
-      unwatch();
-      resolve();
-    };
-    const timer = setTimeout(wake, delayMs);
-    const unwatch = onAbort(signal, wake);
-  });
-}
-
-/** Ends as `work` does or, after `timeoutMs`, as `late` does. */
-export function within<T>(work: PromiseLike<T>, timeoutMs: number, late: () => T): Promise<T> {
-  return new Promise<T>((resolve, reject) => {
-    const timer = setTimeout(() => resolve(Promise.resolve().then(late)), timeoutMs);
-    void Promise.resolve(work)
-      .then(resolve, reject)
-      .finally(() => clearTimeout(timer));
-  });
-}
-
 export function isThenable(value: unknown): value is PromiseLike<unknown> {
   return typeof (value as Partial<PromiseLike<unknown>> | null | undefined)?.then === 'function';
 }

@@ -1,3 +1,4 @@
+// oxlint-disable-next-line no-restricted-imports -- whoever knows a claim's id can ask for its body, so the id is a token
 import { createHash, randomUUID } from 'node:crypto';
 import { addAbortSignal, Readable } from 'node:stream';
 import { RabbitError } from '../../primitives/errors.js';

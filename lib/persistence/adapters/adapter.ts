@@ -41,6 +41,7 @@ export interface AdapterOptions<Tx> {
 }
 
 /** Kept from load time, so that a test's fake timers stop neither a commit nor an embedded database. */
+// oxlint-disable-next-line no-restricted-properties -- this waits for a driver's real I/O
 const { setImmediate: afterPendingIo } = globalThis;
 
 /** Gives a database library's own promises and sockets their turn. They run on the real event loop, whatever the clock. */

@@ -199,6 +199,7 @@ function cancelStatement({ host, port, processID, secretKey }: PgClient): void {
     request.writeInt32BE(word, 4 * at),
   );
   const socket = host.startsWith('/') ? connect(`${host}/.s.PGSQL.${port}`) : connect(port, host);
+  // oxlint-disable-next-line no-restricted-properties -- a real socket's own idle timer
   socket.on('error', ignore).setTimeout(CANCEL_TIMEOUT_MS, () => socket.destroy());
   // The server closes the socket. PgBouncer drops a request whose sender has closed it first.
   socket.unref().resume().write(request);
