@@ -1,0 +1,17 @@
+import type { Run } from '../simulate.js';
+
+/** What the command asks of a worker. */
+export interface Order {
+  readonly seeds: readonly number[];
+  /** The names of the features to choose from. Empty means all. */
+  readonly only: readonly string[];
+  readonly wantsTrace: boolean;
+}
+
+export interface Result extends Omit<Run, 'trace'> {
+  readonly seed: number;
+  readonly digest: string;
+  /** The whole trace if it was asked for, and otherwise the excerpt of a failure. */
+  readonly lines: readonly string[];
+  readonly cpuMs: number;
+}

@@ -1,0 +1,5 @@
+import { jobs } from './messaging/jobs.js';
+import type { Feature } from './workload.js';
+
+/** A change to this list, or to a weight, changes what every seed runs. */
+export const FEATURES: readonly Feature[] = [jobs];

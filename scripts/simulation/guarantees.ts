@@ -1,0 +1,27 @@
+/** Each promise of the manual that a run checks. A failure names one. */
+export const GUARANTEES = {
+  'nothing lost': 'A publish that resolved is handled or parked, at least once.',
+  'no phantom':
+    'Only what was sent arrives, and nothing that failed with maybeDelivered: false or was rolled back.',
+  'no needless duplicate': 'Without a fault, a message is handled once.',
+  'one effect': "An inbox handler's writes take effect once.",
+  'order by key': "Messages with one key run one at a time, in the queue's order.",
+  'every call ends': 'Every publish and call ends by its deadline, and a call gets its own answer.',
+  'limits hold':
+    'Concurrency, prefetch, batch sizes, rate limits, attempts, retry delays and the buffer keep to their options.',
+  'health tells the truth':
+    'Health is up when all works, and down when the broker is away or a consumer is missing.',
+  'all drains': 'Once the faults stop, all work ends without anybody restarting anything.',
+  'clean shutdown': 'A shutdown ends in time, and leaves no timer, channel or connection.',
+  'no crash':
+    'Nothing throws out of a callback, leaves a rejection unhandled, spins, or breaks the protocol.',
+} as const;
+
+export type Guarantee = keyof typeof GUARANTEES;
+
+export interface Violation {
+  readonly guarantee: Guarantee;
+  readonly detail: string;
+  /** The words by which the trace's lines about it are found, such as a message's id or an instance's name. */
+  readonly subjects: readonly string[];
+}
