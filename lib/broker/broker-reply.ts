@@ -35,10 +35,10 @@ type PlainKind =
   | 'internal-error';
 
 type Groups = readonly (string | undefined)[];
-type Rule = readonly [wording: RegExp, reply: PlainKind | ((groups: Groups) => BrokerReply)];
+type ReplyRule = readonly [wording: RegExp, reply: PlainKind | ((groups: Groups) => BrokerReply)];
 
 /** The first rule that matches counts. Each starts at the reply's name, so that a queue's name cannot mislead it. */
-const RULES: readonly Rule[] = [
+const RULES: readonly ReplyRule[] = [
   [/^NOT_FOUND - no (?:queue|exchange) '.*'(?: in vhost|$)/s, 'missing'],
   [
     /^ACCESS_REFUSED - (?:\w+ )?access to topic .* in exchange '(.*?)' in vhost/s,

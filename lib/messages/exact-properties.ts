@@ -67,7 +67,7 @@ function isUnchanged(value: unknown, sent: unknown): boolean {
   try {
     return value === sent || isDeepStrictEqual(value, sent);
   } catch {
-    // It is nested too deeply to compare, and so also too deeply to write.
+    // The value is nested too deeply to compare, and so also too deeply to write.
     return false;
   }
 }

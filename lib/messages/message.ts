@@ -62,7 +62,7 @@ export abstract class MessageContext {
   abstract readonly signal: AbortSignal;
   /**
    * In an RPC handler: when the caller stops waiting, in epoch milliseconds on this clock. Pass it to a second call as
-   * `deadline`. It is `undefined` when the request states no limit.
+   * `deadline`. The value is `undefined` when the request states no limit.
    */
   declare readonly deadline?: number;
   /** The database transaction of a handler that has the `inbox` option. */

@@ -11,7 +11,7 @@ import { cloneTable } from './field-table.js';
 import type { MessageContext, WireMessage } from './message.js';
 import { Outcome, uncalledOutcome } from './outcome.js';
 
-/** Passes a message through a list of hooks. It is synchronous for as long as the hooks are. */
+/** Passes a message through a list of hooks, and stays synchronous for as long as the hooks are. */
 export type EnvelopeHooks<Info> = (message: WireMessage, info: Info) => Envelope | Promise<Envelope>;
 type AroundHooks = (attempt: HandlerAttempt, work: () => Promise<unknown>) => Promise<unknown>;
 export type MiddlewareClass = Exclude<MiddlewareSource, RabbitMiddleware>;
@@ -154,14 +154,14 @@ function enclose(
 }
 
 /** What a shipped middleware does to an outgoing message, in the only order that is safe. */
-type Stage = 'label' | 'encrypt' | 'store';
+type MiddlewareStep = 'label' | 'encrypt' | 'store';
 
-const STAGE = Symbol.for('nestjs-warren:stage');
-type Marked = { readonly outgoing?: { [STAGE]?: Stage } };
+const STEP = Symbol.for('nestjs-warren:stage');
+type Marked = { readonly outgoing?: { [STEP]?: MiddlewareStep } };
 
 /** The mark is on the `outgoing` hook, so that it survives in an object or a provider that borrows the hook. */
-export function atStage(stage: Stage, middleware: RabbitMiddleware): RabbitMiddleware {
-  (middleware as Marked).outgoing![STAGE] = stage;
+export function atStep(step: MiddlewareStep, middleware: RabbitMiddleware): RabbitMiddleware {
+  (middleware as Marked).outgoing![STEP] = step;
   return middleware;
 }
 
@@ -170,12 +170,12 @@ export function atStage(stage: Stage, middleware: RabbitMiddleware): RabbitMiddl
  * was encrypted. Every other middleware keeps its place, since the order is part of the stored messages' format.
  */
 function inSafeOrder(list: readonly RabbitMiddleware[]): readonly RabbitMiddleware[] {
-  const stages = list.map((middleware) => (middleware as Marked).outgoing?.[STAGE]);
-  const [first, last] = [stages.indexOf('encrypt'), stages.lastIndexOf('encrypt')];
+  const steps = list.map((middleware) => (middleware as Marked).outgoing?.[STEP]);
+  const [first, last] = [steps.indexOf('encrypt'), steps.lastIndexOf('encrypt')];
   if (first < 0) return list;
   const placeOf = (at: number): number => {
-    if (stages[at] === 'label') return Math.min(at, first - 0.5);
-    return stages[at] === 'store' ? Math.max(at, last + 0.5) : at;
+    if (steps[at] === 'label') return Math.min(at, first - 0.5);
+    return steps[at] === 'store' ? Math.max(at, last + 0.5) : at;
   };
   return [...list.keys()].sort((a, b) => placeOf(a) - placeOf(b)).map((at) => list[at]!);
 }

@@ -99,14 +99,14 @@ export function isAck(result: unknown): boolean {
 }
 
 /**
- * The message came before one that it depends on. It spends an attempt and gives up its place, also with `orderBy`,
- * and is parked with `cause` in the end. It says nothing about the handler's health.
+ * The message came before one that it depends on, so it spends an attempt and gives up its place, also with `orderBy`,
+ * and is parked with `cause` in the end. This outcome says nothing about the handler's health.
  */
 export function postponed(cause: string): Outcome {
   return Outcome.deferred('earlier-message', cause);
 }
 
-/** This instance lacks the code for the message. It waits for a newer one, as a message of a newer version does. */
+/** This instance lacks the code for the message, which waits for a newer instance as a message of a newer version does. */
 export function forNewerInstance(cause: string): Outcome {
   return Outcome.deferred('newer-instance', cause);
 }

@@ -3,7 +3,7 @@ import type { MessageHeaders, MessageProperties } from './message.js';
 import { afterName, findEntry, hasExtensionName, isContainer, valueEnd } from './wire/table-layout.js';
 import { readExtensions, readTable, readValue } from './wire/table-reader.js';
 
-/** AMQP has one more property than the public type. It is deprecated, and copies carry it on. */
+/** AMQP has one more property than the public type. `clusterId` is deprecated, and copies carry it on. */
 export interface WireProperties extends MessageProperties {
   clusterId?: string;
 }
@@ -27,7 +27,7 @@ export type TextProperty = (typeof TEXT_PROPERTIES)[number];
 export type PropertyBytes = Partial<Record<TextProperty | 'timestamp', Buffer>>;
 
 /** What the sender wrote, where decoding loses something of it. */
-export interface SenderBytes {
+interface SenderBytes {
   /** The entries of the header table, which have passed `checkLayout`. */
   readonly table: Buffer | undefined;
   readonly properties: PropertyBytes | undefined;
@@ -43,14 +43,14 @@ interface Received extends SenderBytes {
 
 /** A constructor that returns its argument makes that object the `this` of its subclass. */
 // oxlint-disable-next-line typescript/no-extraneous-class
-class Adopter {
+class SameObject {
   constructor(target: object) {
     return target;
   }
 }
 
 /** Keeps the sender's bytes in a private field of a plain object, where no spread, JSON or comparison sees them. */
-class Attachment extends Adopter {
+class ReceivedField extends SameObject {
   readonly #received: Received;
 
   constructor(target: object, received: Received) {
@@ -70,7 +70,7 @@ const PLAIN_FIELD = { enumerable: true, configurable: true, writable: true } as 
 const FIND_RECEIVED = Symbol('received');
 
 function receivedBehind(properties: object): Received {
-  return Attachment.of(properties) ?? (Reflect.get(properties, FIND_RECEIVED) as () => Received)();
+  return ReceivedField.of(properties) ?? (Reflect.get(properties, FIND_RECEIVED) as () => Received)();
 }
 
 // All messages share these descriptors, and so V8 gives them all one shape.
@@ -113,7 +113,7 @@ export function receivedProperties(
     values.headers = readExtensions(table);
     received.isPending = false;
   }
-  if (!received.isPending) return new Attachment(values, received) as object;
+  if (!received.isPending) return new ReceivedField(values, received) as object;
   // The keys keep the order of the wire, which is the order that JSON.stringify shows.
   const lazy: WireProperties = { contentType: values.contentType, contentEncoding: values.contentEncoding };
   Object.defineProperty(lazy, 'headers', LAZY_HEADERS);
@@ -130,7 +130,7 @@ export function receivedProperties(
   lazy.clusterId = values.clusterId;
   Object.defineProperty(lazy, FIND_RECEIVED, { value: (): Received => received });
   Object.defineProperty(lazy, inspect.custom, INSPECT_AS_DATA);
-  return new Attachment(lazy, received) as object;
+  return new ReceivedField(lazy, received) as object;
 }
 
 /** Every call has such a table, for its deadline. A delivery decodes the entry anyway, and the accessors cost far more. */
@@ -145,7 +145,7 @@ function isOneExtension(table: Buffer): boolean {
 
 /** One header, without decoding the others. The name must be ASCII. */
 export function headerOf(properties: MessageProperties, name: string): unknown {
-  const received = Attachment.of(properties);
+  const received = ReceivedField.of(properties);
   if (!received?.isPending) return properties.headers?.[name];
   const table = received.table as Buffer;
   const tagAt = findEntry(table, name);
@@ -154,25 +154,25 @@ export function headerOf(properties: MessageProperties, name: string): unknown {
 
 /** Where to look up this library's own headers, whose names start with `X-`. The others stay undecoded. */
 export function ownHeaders(properties: MessageProperties): MessageHeaders {
-  const received = Attachment.of(properties);
+  const received = ReceivedField.of(properties);
   if (!received?.isPending) return properties.headers ?? NO_HEADERS;
   return (received.extensions ??= readExtensions(received.table as Buffer));
 }
 
 /** Whether the message has headers that nobody has read yet. */
 export function hasUnreadHeaders(properties: MessageProperties): boolean {
-  return Attachment.of(properties)?.isPending === true;
+  return ReceivedField.of(properties)?.isPending === true;
 }
 
 export function senderBytesOf(properties: MessageProperties): SenderBytes | undefined {
-  return Attachment.of(properties);
+  return ReceivedField.of(properties);
 }
 
 /** `{ ...properties, headers }`, but the result still knows the sender's bytes, which a spread would leave behind. */
 export function withHeaders(properties: MessageProperties, headers: MessageHeaders): MessageProperties {
   const copy = { ...properties, headers };
-  const received = Attachment.of(properties);
-  return received ? (new Attachment(copy, { ...received, isPending: false }) as object) : copy;
+  const received = ReceivedField.of(properties);
+  return received ? (new ReceivedField(copy, { ...received, isPending: false }) as object) : copy;
 }
 
 const HEADERS_OF_PROPERTIES: PropertyDescriptor = {

@@ -1,19 +1,19 @@
 import type { Clock, Timer } from './clock.js';
 import { Fifo, type Place } from './fifo.js';
 
-export interface Expiring {
+interface Expiring {
   expire(): void;
 }
 
-interface Entry {
+interface DueEntry {
   readonly dueAt: number;
   readonly target: Expiring;
 }
 
-export type Deadline = Place<Entry>;
+export type Deadline = Place<DueEntry>;
 
 interface Line {
-  readonly entries: Fifo<Entry>;
+  readonly entries: Fifo<DueEntry>;
   timer: Timer;
 }
 

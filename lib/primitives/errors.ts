@@ -31,7 +31,10 @@ export interface RemoteFailure {
   readonly details?: unknown;
 }
 
-/** Every failure of this library. It never holds a password. It may quote part of a payload only with `redactPayload: false`. */
+/**
+ * Every failure of this library. The error never holds a password, and quotes part of a payload only with
+ * `redactPayload: false`.
+ */
 export class RabbitError extends Error {
   override readonly name: string = 'RabbitError';
   readonly code: RabbitErrorCode;

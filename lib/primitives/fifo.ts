@@ -1,7 +1,7 @@
 /**
- * A place in a `Fifo`, by which its value can be taken out early. It is a class for the collector's sake: once the objects of
- * a literal have lived long, as in a large app's boot, V8 makes all later ones in the old generation, where each would
- * keep its message alive until a full collection.
+ * A place in a `Fifo`, by which its value can be taken out early. `Place` is a class for the collector's sake: once
+ * the objects of a literal have lived long, as in a large app's boot, V8 makes all later ones in the old generation,
+ * where each would keep its message alive until a full collection.
  */
 export class Place<T> {
   constructor(

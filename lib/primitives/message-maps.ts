@@ -1,8 +1,9 @@
 const MIN_CAPACITY = 16;
 
 /**
- * A map whose keys are set in rising order with few gaps, as delivery tags and publish numbers are. It is a ring, so
- * it neither hashes nor leaves garbage. An entry that outstays the ring moves to a `Map`, which bounds the ring's size.
+ * A map whose keys are set in rising order with few gaps, as delivery tags and publish numbers are. A ring holds
+ * them, so the map neither hashes nor leaves garbage. An entry that outstays the ring moves to a `Map`,
+ * which bounds the ring's size.
  */
 export class SequenceMap<V> {
   private ring: (V | undefined)[] = emptyRing(MIN_CAPACITY);

@@ -102,7 +102,7 @@ export class SocketReader {
   readonly onread: OnReadOpts | undefined;
   /** Known from the first read on. */
   socket: Socket | undefined;
-  /** The version that amqplib gave the broker in the handshake. It exports none, and a bundle has no package.json. */
+  /** The version that amqplib gave the broker in the handshake. amqplib exports none, and a bundle has no package.json. */
   amqplibVersion: string | undefined;
   private readonly buffer: ReadBuffer = new ReadBuffer();
   private readonly splitter: FrameSplitter = new FrameSplitter((bytes, start, end) => {

@@ -77,7 +77,7 @@ const HEARTBEAT_MS = 4000;
 const IDLE_MS = 40_000;
 const MAX_CLOSE_MS = 1000;
 
-/** A connection that only visits queues, one at a time. It closes when it is idle, or when the broker ends its session. */
+/** A connection that only visits queues, one at a time, and closes when it is idle, or when the broker ends its session. */
 class Amqp10Connection {
   private readonly socket: Socket;
   private readonly ended: Promise<void>;

@@ -10,7 +10,7 @@ import type { Channel, ChannelEvents, ChannelMode, RawConnection } from '../port
 import type { Dialer } from './dialer.js';
 
 /** `attempt` lives from the dial until the connection ends, and tells a late callback from a current one. */
-type State =
+type ConnectionState =
   | { readonly name: 'idle' }
   | { readonly name: 'connecting'; readonly attempt: AbortController }
   | {
@@ -42,7 +42,7 @@ export class Connection {
   /** Set, as a clause, from a try to open a channel that met `channel_max` until a channel opens. */
   channelShortage: string | undefined;
   private readonly reclaimers: ChannelReclaimer[] = [];
-  private state: State = { name: 'idle' };
+  private state: ConnectionState = { name: 'idle' };
   private failures: number = 0;
   private wasOpen: boolean = false;
   private readonly changes = new Subject<ConnectionChange>();
@@ -207,7 +207,7 @@ export class Connection {
     this.changes.next(reason === undefined ? 'unblocked' : 'blocked');
   }
 
-  private enter(next: State): void {
+  private enter(next: ConnectionState): void {
     const previous = this.state;
     this.state = next;
     if (previous.name === 'waiting') previous.timer.cancel();

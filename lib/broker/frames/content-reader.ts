@@ -26,7 +26,7 @@ export interface ContentListener {
 type Unfinished = { -readonly [Key in keyof IncomingMessage]: IncomingMessage[Key] };
 
 /** A message comes as a method frame, a header frame and its body frames. Channels may interleave theirs. */
-interface Assembly {
+interface ChannelContent {
   readonly listener: ContentListener;
   /** The type of the frame that is due next. */
   expects: number;
@@ -47,7 +47,7 @@ const NO_PROPERTIES: MessageProperties = {};
 /** Turns the frames that every message brings into messages and confirms, for the channels that listen. */
 export class ContentReader {
   private readonly decoder: FieldDecoder = new FieldDecoder();
-  private readonly channels: Map<number, Assembly> = new Map();
+  private readonly channels: Map<number, ChannelContent> = new Map();
 
   listen(channel: number, listener: ContentListener): void {
     this.channels.set(channel, {
@@ -71,36 +71,36 @@ export class ContentReader {
 
   /** Returns `false` for a frame that is not its business. Throws for one that is malformed or out of place. */
   read(bytes: Buffer, start: number, end: number): boolean {
-    const assembly = this.channels.get(((bytes[start + 1] as number) << 8) | (bytes[start + 2] as number));
-    if (!assembly) return false;
+    const content = this.channels.get(((bytes[start + 1] as number) << 8) | (bytes[start + 2] as number));
+    if (!content) return false;
     const type = bytes[start];
-    if (type !== assembly.expects) {
-      throw new Error(`A frame of type ${type} came where one of type ${assembly.expects} was due`);
+    if (type !== content.expects) {
+      throw new Error(`A frame of type ${type} came where one of type ${content.expects} was due`);
     }
-    if (type === BODY_FRAME) return this.readBody(assembly, bytes, start + FRAME_HEAD_BYTES, end - 1);
+    if (type === BODY_FRAME) return this.readBody(content, bytes, start + FRAME_HEAD_BYTES, end - 1);
     this.decoder.start(bytes, start + FRAME_HEAD_BYTES, end - 1);
-    return type === METHOD_FRAME ? this.readMethod(assembly) : this.readHeader(assembly);
+    return type === METHOD_FRAME ? this.readMethod(content) : this.readHeader(content);
   }
 
-  private readMethod(assembly: Assembly): boolean {
+  private readMethod(content: ChannelContent): boolean {
     const { decoder } = this;
     const method = decoder.uint32();
     if (method === BASIC_ACK || method === BASIC_NACK) {
       const sequence = decoder.uint64();
       const multiple = (decoder.uint8() & 1) === 1;
       decoder.finish();
-      assembly.listener.confirmed(sequence, multiple, method === BASIC_ACK);
+      content.listener.confirmed(sequence, multiple, method === BASIC_ACK);
       return true;
     }
     if (method === BASIC_GET_EMPTY) {
-      assembly.listener.fetched(undefined);
+      content.listener.fetched(undefined);
       return true;
     }
     if (method !== BASIC_DELIVER && method !== BASIC_GET_OK && method !== BASIC_RETURN) return false;
 
     let deliveryTag = 0;
     let redelivered = false;
-    if (method === BASIC_DELIVER) assembly.consumerTag = decoder.text(Slot.consumerTag);
+    if (method === BASIC_DELIVER) content.consumerTag = decoder.text(Slot.consumerTag);
     if (method === BASIC_RETURN) {
       // The reply's code and text, which are always those of NO_ROUTE.
       decoder.uint16();
@@ -114,7 +114,7 @@ export class ContentReader {
     // The number of messages that are left in the queue.
     if (method === BASIC_GET_OK) decoder.uint32();
     decoder.finish();
-    assembly.message = {
+    content.message = {
       exchange,
       routingKey,
       body: NO_BYTES,
@@ -122,47 +122,47 @@ export class ContentReader {
       deliveryTag,
       redelivered,
     };
-    assembly.method = method;
-    assembly.expects = HEADER_FRAME;
+    content.method = method;
+    content.expects = HEADER_FRAME;
     return true;
   }
 
-  private readHeader(assembly: Assembly): true {
+  private readHeader(content: ChannelContent): true {
     const { decoder } = this;
-    const message = assembly.message as Unfinished;
+    const message = content.message as Unfinished;
     if (decoder.uint32() >>> 16 !== BASIC_CLASS) throw new Error('A header frame came for an unknown class');
     const bodyBytes = decoder.uint64();
     if (bodyBytes > MAX_BODY_BYTES) throw new Error(`A header frame announced a body of ${bodyBytes} bytes`);
     message.properties = decoder.properties();
     decoder.finish();
     message.body = Buffer.allocUnsafe(Math.min(bodyBytes, MAX_RESERVED_BYTES));
-    assembly.bodyBytes = bodyBytes;
-    assembly.filled = 0;
-    assembly.expects = BODY_FRAME;
-    if (bodyBytes === 0) this.complete(assembly, message);
+    content.bodyBytes = bodyBytes;
+    content.filled = 0;
+    content.expects = BODY_FRAME;
+    if (bodyBytes === 0) this.complete(content, message);
     return true;
   }
 
-  private readBody(assembly: Assembly, bytes: Buffer, start: number, end: number): true {
-    const message = assembly.message as Unfinished;
-    const filled = assembly.filled + end - start;
-    if (filled > assembly.bodyBytes) throw new Error('A body frame came with more bytes than were announced');
+  private readBody(content: ChannelContent, bytes: Buffer, start: number, end: number): true {
+    const message = content.message as Unfinished;
+    const filled = content.filled + end - start;
+    if (filled > content.bodyBytes) throw new Error('A body frame came with more bytes than were announced');
     if (filled > message.body.length) {
-      const larger = Buffer.allocUnsafe(Math.min(assembly.bodyBytes, 4 * filled));
-      message.body.copy(larger, 0, 0, assembly.filled);
+      const larger = Buffer.allocUnsafe(Math.min(content.bodyBytes, 4 * filled));
+      message.body.copy(larger, 0, 0, content.filled);
       message.body = larger;
     }
-    bytes.copy(message.body, assembly.filled, start, end);
-    assembly.filled = filled;
-    if (filled === assembly.bodyBytes) this.complete(assembly, message);
+    bytes.copy(message.body, content.filled, start, end);
+    content.filled = filled;
+    if (filled === content.bodyBytes) this.complete(content, message);
     return true;
   }
 
-  private complete(assembly: Assembly, message: IncomingMessage): void {
-    const { listener, method } = assembly;
-    assembly.expects = METHOD_FRAME;
-    assembly.message = undefined;
-    if (method === BASIC_DELIVER) listener.delivered(assembly.consumerTag, message);
+  private complete(content: ChannelContent, message: IncomingMessage): void {
+    const { listener, method } = content;
+    content.expects = METHOD_FRAME;
+    content.message = undefined;
+    if (method === BASIC_DELIVER) listener.delivered(content.consumerTag, message);
     else if (method === BASIC_RETURN) listener.returned(message);
     else listener.fetched(message);
   }

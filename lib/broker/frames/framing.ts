@@ -44,7 +44,7 @@ const NO_BYTES = Buffer.alloc(0);
 
 /** Cuts what a socket reads into frames. Only a frame that spans reads is copied. */
 export class FrameSplitter {
-  /** Holds the start of the frame that the last read left unfinished. It grows only as bytes arrive. */
+  /** Holds the start of the frame that the last read left unfinished, and grows only as bytes arrive. */
   private partial: Buffer = NO_BYTES;
   private filled: number = 0;
 

@@ -20,7 +20,7 @@ import { isRiskyToCheck, type LongNames } from './risky-operations.js';
  * - `in-doubt`: the marker is missing or new. `wasDeleted` says that it has been seen to go.
  * - `unmarked`: this account cannot have a marker, so every poll binds again.
  */
-type State =
+type MarkerState =
   | { readonly name: 'intact' | 'unmarked' }
   | { readonly name: 'in-doubt'; readonly since: number; readonly wasDeleted: boolean };
 
@@ -36,7 +36,7 @@ const markerName = (exchange: string): string => `${exchange}.warren-marker`;
  * whose only binding leads to the watched one, and which therefore goes with it. While it is there, a poll is one read.
  */
 export class BindingWatch {
-  private states = new Map<string, State>();
+  private states = new Map<string, MarkerState>();
   private readonly polling = new Set<string>();
   private readonly polls = new Semaphore(MAX_POLLS);
   private stop: (() => void) | undefined;
@@ -71,7 +71,7 @@ export class BindingWatch {
     await Promise.all(polls);
   }
 
-  private async poll(exchange: string, states: Map<string, State>): Promise<void> {
+  private async poll(exchange: string, states: Map<string, MarkerState>): Promise<void> {
     const known = states.get(exchange);
     const marker = known?.name === 'unmarked' ? 'refused' : await this.lookAtMarker(exchange);
     if (marker === 'present' && known?.name === 'intact') return;

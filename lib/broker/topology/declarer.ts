@@ -24,7 +24,7 @@ interface DeclareRules {
 /** Without these, a wait queue does not hand its messages back. The broker compares them before our other arguments. */
 const WAIT_ARGUMENTS = ['x-message-ttl', 'x-dead-letter-exchange', 'x-dead-letter-routing-key'];
 
-/** Carries out one declaration. It never deletes anything. */
+/** Carries out one declaration, and never deletes anything. */
 export class Declarer {
   private readonly features: OptionalFeatures;
   private readonly longNames: LongNames;

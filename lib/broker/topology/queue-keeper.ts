@@ -20,8 +20,8 @@ const idOf = ({ key, role }: Pick<QueueDeclaration, 'key' | 'role'>): string => 
 
 /**
  * A policy with `expires` deletes a queue that has no consumer, with its messages, and no client can see the policy.
- * So this renews each work queue whose consumer is away, and each wait or poison queue that holds messages. It also
- * reports such a queue when it disappears all the same.
+ * So the keeper renews each work queue whose consumer is away, and each wait or poison queue that holds messages.
+ * The keeper also reports such a queue when it disappears all the same.
  */
 export class QueueKeeper {
   /** A wait queue has got a message from this process, or was `found` with that many of another. */

@@ -29,7 +29,7 @@ import type { Topology } from './topology.js';
 
 /** A queue that the broker names, and deletes when the connection ends. */
 export interface TemporaryQueue {
-  /** Its present name. After a reconnect it has a new one; this app may go on using any earlier one. */
+  /** The queue's present name. After a reconnect it has a new one; this app may go on using any earlier one. */
   readonly name: string;
 }
 
@@ -77,7 +77,7 @@ export class RabbitAdmin {
     };
   }
 
-  /** Its message and consumer counts, or `undefined` when it does not exist. */
+  /** The queue's message and consumer counts, or `undefined` when it does not exist. */
   async checkQueue(queue: string): Promise<QueueStatus | undefined> {
     const present = this.presentName(queue);
     await this.topology.channels.connection.whenOpen(this.timeoutMs);
@@ -85,7 +85,7 @@ export class RabbitAdmin {
   }
 
   /**
-   * Resolves with the number of messages that it held. An unmet condition is `PRECONDITION_FAILED`, as is any
+   * Resolves with the number of messages that the queue held. An unmet condition is `PRECONDITION_FAILED`, as is any
    * on a stream. For a quorum queue, checking and deleting are two steps.
    */
   async deleteQueue(queue: string, conditions: DeleteConditions = {}): Promise<number> {
@@ -112,7 +112,7 @@ export class RabbitAdmin {
     await this.declare(declaration);
   }
 
-  /** Whether it exists. */
+  /** Whether the exchange exists. */
   async checkExchange(exchange: string): Promise<boolean> {
     demand(name, exchange, 'exchange');
     await this.topology.channels.connection.whenOpen(this.timeoutMs);
@@ -141,8 +141,8 @@ export class RabbitAdmin {
   }
 
   /**
-   * Lends an amqplib channel until `use` ends. It is on the publishing connection, so that publishing on it
-   * cannot stall the app's acks. Nothing done on it is recovered, and its errors are amqplib's own.
+   * Lends an amqplib channel until `use` ends. The channel is on the publishing connection, so that publishing on
+   * it cannot stall the app's acks. Nothing done on it is recovered, and its errors are amqplib's own.
    */
   async withChannel<T>(use: (channel: NativeChannel) => T | PromiseLike<T>): Promise<T> {
     await this.publishing.whenOpen(this.timeoutMs);
@@ -177,7 +177,7 @@ export class RabbitAdmin {
   private async runAside<T>(operation: (channel: LentChannel) => Promise<T>): Promise<T> {
     await this.topology.channels.connection.whenOpen(this.timeoutMs);
     return this.temporaryConnections.lend(operation).catch((error: unknown) => {
-      // An exclusive queue admits only its own connection. It is classic, and so safe there.
+      // An exclusive queue admits only its own connection. Such a queue is classic, and so safe there.
       if (isBrokerReply(error, 'locked')) return this.run(operation);
       throw error;
     });

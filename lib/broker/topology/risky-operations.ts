@@ -4,7 +4,7 @@ import { isBrokerReply } from '../broker-reply.js';
 import type { ChannelLender, LentChannel, TemporaryConnections } from '../connection/lenders.js';
 import type { QueueStatus } from '../port.js';
 
-type Operation<T> = (channel: LentChannel) => Promise<T>;
+type ChannelOperation<T> = (channel: LentChannel) => Promise<T>;
 
 /** The longest names that surely leave room for the rest of each kind of refusal. */
 const SAFE_CHECK_BYTES = 120;
@@ -48,7 +48,7 @@ export class LongNames {
     return this.run(isRiskyToCheck(name + this.vhost), (channel) => channel.checkExchange(name), missing);
   }
 
-  declare<T>(name: string, operation: Operation<T>): Promise<T> {
+  declare<T>(name: string, operation: ChannelOperation<T>): Promise<T> {
     return this.run(isRisky(name, SAFE_DECLARE_BYTES), operation, unworded);
   }
 
@@ -57,13 +57,13 @@ export class LongNames {
   }
 
   /** For a declaration that the broker may well refuse, since it is made to learn about a queue that exists. */
-  compare<T>(name: string, operation: Operation<T>): Promise<T> {
+  compare<T>(name: string, operation: ChannelOperation<T>): Promise<T> {
     return this.run(this.isRiskyToCompare(name), operation, unworded);
   }
 
   private async run<T>(
     needsOwnConnection: boolean,
-    operation: Operation<T>,
+    operation: ChannelOperation<T>,
     refusal: () => RabbitError,
   ): Promise<T> {
     if (!needsOwnConnection || !this.temporaryConnections || !this.channels.connection.raw)
@@ -97,7 +97,7 @@ export class OptionalFeatures {
   ) {}
 
   /** Fails with `PRECONDITION_FAILED` when the broker lacks the feature. */
-  async use<T>(feature: string, operation: Operation<T>): Promise<T> {
+  async use<T>(feature: string, operation: ChannelOperation<T>): Promise<T> {
     while (this.firstUses.has(feature)) await this.firstUses.get(feature);
     if (this.accepted.has(feature)) return this.channels.lend(operation);
     const refused = this.refused.get(feature);
@@ -112,7 +112,7 @@ export class OptionalFeatures {
     this.accepted.clear();
   }
 
-  private async useFirst<T>(feature: string, operation: Operation<T>): Promise<T> {
+  private async useFirst<T>(feature: string, operation: ChannelOperation<T>): Promise<T> {
     try {
       const result = await this.runAside(operation);
       this.accepted.add(feature);
@@ -129,7 +129,7 @@ export class OptionalFeatures {
     }
   }
 
-  private async runAside<T>(operation: Operation<T>): Promise<T> {
+  private async runAside<T>(operation: ChannelOperation<T>): Promise<T> {
     const { channels, temporaryConnections } = this;
     if (!temporaryConnections || !channels.connection.raw) return channels.lend(operation);
     let hasStarted = false;

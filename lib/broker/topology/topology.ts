@@ -110,7 +110,7 @@ export class Topology {
         const isTemporary = this.isTemporary(key);
         this.statedBy.delete(key, holder);
         if (!this.statedBy.has(key)) this.unbound.delete(key);
-        // Nobody watches it from here on, and the broker may delete it along with its last consumer.
+        // Nobody watches the queue or exchange from here on, and the broker may delete it along with its last consumer.
         if (this.registry.release(key, holder) && !isTemporary) this.forget([declaration]);
       }
     };
@@ -124,7 +124,7 @@ export class Topology {
     return status;
   }
 
-  /** The user deleted it: neither it nor its bindings are recovered. */
+  /** The user deleted what `key` names, so neither it nor its bindings are recovered. */
   remove(key: string): void {
     if (key.startsWith('binding ') && this.statedBy.has(key)) this.unbound.add(key);
     if (!this.statedBy.has(key)) this.names.drop(key);
@@ -153,7 +153,7 @@ export class Topology {
   }
 
   /**
-   * Declares those that are not known to be there, and their registered bindings. A caller that names its own
+   * Makes the declarations that are not known to be there, and their registered bindings. A caller that names its own
    * bindings to an exchange does not wait for those of others, unless the exchange turns out to have been deleted.
    */
   async ensure(declarations: readonly Declaration[]): Promise<void> {
@@ -179,7 +179,7 @@ export class Topology {
     return this.declareMissing(this.plan);
   }
 
-  /** These may be gone from the broker. An exchange's other bindings are declared again only if it really is gone. */
+  /** What these declarations describe may be gone from the broker. An exchange's other bindings are declared again only if it really is gone. */
   forget(declarations: readonly Declaration[]): void {
     for (const { kind, key } of declarations) {
       if (!this.isTemporary(key)) this.declared.forget(key);
@@ -222,7 +222,7 @@ export class Topology {
     this.unbound.delete(declaration.key);
   }
 
-  /** Declares those that are not known to be there, and gives the distinct failures. */
+  /** Makes the declarations that are not known to be there, and gives the distinct failures. */
   private async declareMissing(declarations: readonly Declaration[]): Promise<unknown[]> {
     const wanted = declarations.filter((declaration) => !this.isDeclared([declaration]));
     // Exchanges and queues first, so that each binding finds its ends under way.

@@ -30,7 +30,7 @@ export function excessOf(limits: BodyLimits, limit: keyof BodyLimits): string {
   return `has more than ${limits[limit]} ${what}; split it, or raise maxMessageBytes, with which that limit grows`;
 }
 
-/** Is told, before a heavy body is parsed, how many bytes of heap its payload may take. It may throw `NOT_YET`. */
+/** A scale is told, before a heavy body is parsed, how many bytes of heap its payload may take. `weigh` may throw `NOT_YET`. */
 export interface Scale {
   weigh(bytes: number): void;
 }

@@ -136,7 +136,7 @@ function search(given: unknown, key: string | number, mode: LargeIntegers): Loss
   if (typeof given !== 'object' || given === null) return lossOfPrimitive(given, key, mode);
   const { toJSON } = given as { toJSON?: unknown };
   if (typeof toJSON !== 'function') return searchObject(given, mode);
-  // These two are common, and slow to convert a second time.
+  // Dates and buffers are common, and slow to convert a second time.
   if (toJSON === Date.prototype.toJSON || types.isDate(given))
     return Number.isNaN(Number(given)) ? asNull('an invalid Date') : undefined;
   if (Buffer.isBuffer(given)) return undefined;

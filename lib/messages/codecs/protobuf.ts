@@ -36,8 +36,8 @@ const BINARY_TYPES = [
 ];
 
 /**
- * A payload schema for a message type of `@bufbuild/protobuf`. It reads the binary and the JSON form, by content
- * type, and sends the binary one unless a `contentType` says otherwise. Unknown fields are no error.
+ * A payload schema for a message type of `@bufbuild/protobuf`. The schema reads the binary and the JSON form, by
+ * content type, and sends the binary one unless a `contentType` says otherwise. Unknown fields are no error.
  */
 export function protobuf<Desc extends DescMessage>(
   type: Desc,

@@ -9,7 +9,7 @@ import type { MetadataStorage, ValidationError, ValidatorOptions } from 'class-v
 import { UnreadableError } from '../../primitives/errors.js';
 import type { Class } from './contract.js';
 
-interface Executor {
+interface TransformExecutor {
   transform(source: undefined, value: unknown, type: Class): object;
   getKeys(type: unknown, object: object, isMap: boolean): string[];
 }
@@ -18,7 +18,7 @@ const KEYS_AT_ONCE = 64;
 const OriginalExecutor = TransformOperationExecutor as new (
   type: TransformationType,
   options: object,
-) => Executor;
+) => TransformExecutor;
 
 /** class-transformer compares each key of an object with every other, so it is shown a wide object in slices. */
 class LinearExecutor extends OriginalExecutor {
@@ -49,15 +49,15 @@ export function toInstance(type: Class, plain: object): object {
 
 // class-validator is slow to load, so an app without rules never loads it. One with rules has loaded it already.
 
-type Validate = (instance: object, options: ValidatorOptions) => Promise<ValidationError[]>;
+type ValidateInstance = (instance: object, options: ValidatorOptions) => Promise<ValidationError[]>;
 
 const OPTIONS: ValidatorOptions = {
   forbidUnknownValues: false,
   validationError: { target: false, value: false },
 };
 
-let validate: Validate | undefined;
-let loading: Promise<Validate> | undefined;
+let validate: ValidateInstance | undefined;
+let loading: Promise<ValidateInstance> | undefined;
 
 /** class-validator keeps some hundred bytes for each property that it checks, valid or not, until it has checked all. */
 const MAX_CHECKS = 500_000;
@@ -75,7 +75,7 @@ export function hasRules(type: Class): boolean {
   return rulesOf(type).count > 0;
 }
 
-/** It never uses `validateSync`, which passes over asynchronous rules without a word. */
+/** The rules that `instance` breaks. `validateSync` is not used, since it passes over asynchronous rules without a word. */
 export function brokenRules(instance: object): Promise<ValidationError[]> {
   if (checksFor(instance) > MAX_CHECKS) {
     const remedy = 'split it, or use a Standard Schema';

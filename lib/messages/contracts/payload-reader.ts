@@ -8,7 +8,12 @@ import { isThenable } from '../../primitives/waiting.js';
 import type { BodyFormat, Codec } from '../codecs/codec.js';
 import { brokenRules, hasRules, toInstance } from './class-payloads.js';
 import { type Class, isStandardSchema, type Schema } from './contract.js';
-import { isReadAsLabelled, validateAsJson, validateWithinBounds } from './schema-trials.js';
+import {
+  isReadAsLabelled,
+  type SchemaResult,
+  validateAsJson,
+  validateWithinBounds,
+} from './schema-trials.js';
 import type { VersionOptions } from './versions.js';
 
 /** How one schema reads a decoded body. */
@@ -28,8 +33,6 @@ export interface PayloadReader {
    */
   readonly check?: (value: unknown, redact: boolean, readJson?: () => unknown) => unknown;
 }
-
-type Result = StandardSchemaV1.Result<unknown>;
 
 interface Issue {
   readonly path: readonly PropertyKey[];
@@ -64,13 +67,13 @@ function standardReader(schema: StandardSchemaV1): PayloadReader {
   const standard = schema['~standard'];
   const { codecs } = schema as { codecs?: Codec[] };
   // A schema with codecs of its own is given only what they have built.
-  const validate = (value: unknown): Result | Promise<Result> =>
+  const validate = (value: unknown): SchemaResult | Promise<SchemaResult> =>
     codecs ? standard.validate(value) : validateWithinBounds(standard, value);
   return {
     description: `validated by ${standard.vendor}`,
     codecs,
     check: guarded((given, redact, readJson) => {
-      const conclude = (value: unknown, result: Result): unknown => {
+      const conclude = (value: unknown, result: SchemaResult): unknown => {
         if (!result.issues) return result.value;
         const issues = result.issues.slice(0, MAX_ISSUES + 1).map(({ path = [], message }) => ({
           path: path.map((part) => (typeof part === 'object' ? part.key : part)),
@@ -78,7 +81,7 @@ function standardReader(schema: StandardSchemaV1): PayloadReader {
         }));
         throw invalid(issues, value, redact);
       };
-      const review = (result: Result): unknown =>
+      const review = (result: SchemaResult): unknown =>
         !readJson || isReadAsLabelled(given, result)
           ? conclude(given, result)
           : validateAsJson(validate, given, result, readJson).then((judged) => conclude(...judged));

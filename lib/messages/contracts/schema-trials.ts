@@ -4,14 +4,14 @@ import type { StandardSchemaV1 } from '@standard-schema/spec';
 import { MAX_DEPTH } from '../codecs/body-limits.js';
 import { LargeIntegerError } from '../codecs/json-text.js';
 
-type Result = StandardSchemaV1.Result<unknown>;
-type Validate = (value: unknown) => Result | Promise<Result>;
+export type SchemaResult = StandardSchemaV1.Result<unknown>;
+type Validate = (value: unknown) => SchemaResult | Promise<SchemaResult>;
 
 /**
  * Some clients label JSON as bytes or as text. A Standard Schema does not say what type it wants, so it is given the
  * bytes or the text first, and this tells whether that `result` can stand without a second look.
  */
-export function isReadAsLabelled(value: unknown, result: Result): boolean {
+export function isReadAsLabelled(value: unknown, result: SchemaResult): boolean {
   return !result.issues && (typeof value === 'string' || result.value instanceof Uint8Array);
 }
 
@@ -19,9 +19,9 @@ export function isReadAsLabelled(value: unknown, result: Result): boolean {
 export async function validateAsJson(
   validate: Validate,
   labelled: unknown,
-  result: Result,
+  result: SchemaResult,
   readJson: () => unknown,
-): Promise<[value: unknown, result: Result]> {
+): Promise<[value: unknown, result: SchemaResult]> {
   // A Buffer is an object too, so a schema whose fields are all optional accepts one and drops its contents.
   const ofEmptyObject = result.issues ? undefined : await attempt(validate, {});
   const mayHaveDroppedBytes = ofEmptyObject !== undefined && (await attempt(validate, 'text')) === undefined;
@@ -50,7 +50,7 @@ export function structuredJson(readJson: () => unknown): object | undefined {
 }
 
 /** Gives the result if the schema accepts `probe`. A transform that throws has not accepted it. */
-async function attempt(validate: Validate, probe: unknown): Promise<Result | undefined> {
+async function attempt(validate: Validate, probe: unknown): Promise<SchemaResult | undefined> {
   try {
     const result = await validate(probe);
     return result.issues ? undefined : result;
@@ -78,7 +78,7 @@ const MAX_FIELDS = 100;
 export function validateWithinBounds(
   schema: StandardSchemaV1.Props,
   payload: unknown,
-): Result | Promise<Result> {
+): SchemaResult | Promise<SchemaResult> {
   const sample = valuesLeft(payload, SMALL_PAYLOAD) < 0 ? sampleOf(payload) : undefined;
   return sample === undefined ? schema.validate(payload) : validateAfter(sample, schema, payload);
 }
@@ -87,7 +87,7 @@ async function validateAfter(
   sample: unknown,
   schema: StandardSchemaV1.Props,
   payload: unknown,
-): Promise<Result> {
+): Promise<SchemaResult> {
   let issues: readonly StandardSchemaV1.Issue[] = [];
   try {
     issues = (await schema.validate(sample)).issues ?? [];

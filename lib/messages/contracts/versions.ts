@@ -7,7 +7,7 @@ import { structuredJson } from './schema-trials.js';
 /** Lets a contract's payload change while older messages are still in queues. */
 export interface VersionOptions {
   /**
-   * The payload's present version, from 1. It travels in the header `X-Schema-Version`, and a message without that
+   * The payload's present version, from 1, which travels in the header `X-Schema-Version`. A message without that
    * header has version 1. A contract without `version` neither reads nor writes the header.
    */
   version?: number;

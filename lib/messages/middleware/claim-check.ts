@@ -4,7 +4,7 @@ import { addAbortSignal, Readable } from 'node:stream';
 import { RabbitError } from '../../primitives/errors.js';
 import { demand, fields, integer, isObject, satisfying } from '../../primitives/option-parser.js';
 import type { RabbitMiddleware } from '../envelope.js';
-import { atStage } from '../middleware-chain.js';
+import { atStep } from '../middleware-chain.js';
 import { Outcome } from '../outcome.js';
 import { addLayer, removeLayer } from './marks.js';
 
@@ -26,7 +26,7 @@ export interface ClaimCheckOptions {
   maxBytes?: number;
 }
 
-/** The JSON body that travels in place of the real one. It is stored with messages, so it never changes. */
+/** The JSON body that travels in place of the real one. A claim is stored with messages, so its form never changes. */
 interface Claim {
   readonly id: string;
   readonly bytes: number;
@@ -62,7 +62,7 @@ export function claimCheck(options: ClaimCheckOptions): RabbitMiddleware {
   const { store, overBytes, maxBytes = DEFAULT_MAX_BYTES } = demand(optionsParser, options, 'claimCheck: ');
   const tooLarge = (bytes: number): string =>
     `the body has ${bytes} bytes, and the maxBytes of claimCheck is ${maxBytes}`;
-  return atStage('store', {
+  return atStep('store', {
     outgoing(envelope) {
       const { body } = envelope;
       if (body.length <= overBytes) return;
@@ -89,7 +89,7 @@ function readClaim(body: Buffer): Claim {
   try {
     if (body.length <= MAX_CLAIM_BYTES) claim = JSON.parse(body.toString()) as Partial<Claim> | null;
   } catch {
-    // It is parked below.
+    // The message is parked below.
   }
   const { id, bytes, sha256: hash } = claim ?? {};
   const isWhole =

@@ -14,7 +14,7 @@ import {
 } from '../../primitives/option-parser.js';
 import type { Envelope, OutgoingInfo, RabbitMiddleware } from '../envelope.js';
 import { Header, type MessageProperties } from '../message.js';
-import { atStage } from '../middleware-chain.js';
+import { atStep } from '../middleware-chain.js';
 import { Outcome } from '../outcome.js';
 import { addLayer, hasLayer, markBound, removeLayer } from './marks.js';
 
@@ -85,7 +85,7 @@ export function encrypt(options: EncryptOptions): RabbitMiddleware {
     const key = findKey(keys, id);
     return key instanceof Promise ? key.then(use) : use(key);
   };
-  return atStage('encrypt', {
+  return atStep('encrypt', {
     outgoing(envelope, info) {
       if (current === undefined || (only && !only(envelope, info))) return;
       if (hasLayer(envelope.properties, 'warren-claim-check'))

@@ -1,7 +1,7 @@
 import { callable, demand, fields, name } from '../../primitives/option-parser.js';
 import type { RabbitMiddleware } from '../envelope.js';
 import type { MessageContext } from '../message.js';
-import { atStage, carry } from '../middleware-chain.js';
+import { atStep, carry } from '../middleware-chain.js';
 import { isBound } from './marks.js';
 
 export interface PropagateOptions {
@@ -36,7 +36,7 @@ export function propagate(options: PropagateOptions): RabbitMiddleware {
     if (typeof value === 'string') return value;
     return typeof value === 'number' || Buffer.isBuffer(value) ? value.toString() : undefined;
   };
-  return atStage('label', {
+  return atStep('label', {
     outgoing({ properties }, { kind }) {
       if (kind === 'reply' || properties.headers?.[header] !== undefined) return;
       const value = get();

@@ -33,7 +33,7 @@ export function tagOfNumber(value: number): number {
   return value >= -(2 ** 31) && value < 2 ** 31 ? Tag.int : Tag.long;
 }
 
-/** The bytes that follow each tag whose size is fixed. It is -1 for the others, and for bytes that are no tag. */
+/** The bytes that follow each tag whose size is fixed. The entry is -1 for other tags, and for bytes that are no tag. */
 export const FIXED_BYTES: Int8Array = new Int8Array(256).fill(-1);
 for (const [bytes, letters] of Object.entries({ 0: 'V', 1: 'tbB', 2: 'su', 4: 'Iif', 5: 'D', 8: 'lLdT' })) {
   for (const letter of letters) FIXED_BYTES[code(letter)] = Number(bytes);

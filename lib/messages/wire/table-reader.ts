@@ -16,15 +16,15 @@ import {
  * `plain` gives the values that users see. `exact` gives values that are written back as the same bytes, by
  * stating the type wherever a plain value would get another.
  */
-export type Reading = 'plain' | 'exact';
+export type TableReading = 'plain' | 'exact';
 
-type Container = Record<string | number, unknown>;
+type TableOrArray = Record<string | number, unknown>;
 
 /** A nested table or array that is in its parent already, and is still empty. */
-interface Unread {
-  readonly values: Container;
+interface UnreadContainer {
+  readonly values: TableOrArray;
   readonly tagAt: number;
-  readonly parent: Container;
+  readonly parent: TableOrArray;
   readonly key: string | number;
 }
 
@@ -32,7 +32,7 @@ const recentNames: string[] = Array.from({ length: 64 }, () => '');
 const TYPE_NAMES = new Map([...NUMBER_TYPES.values()].map(({ tag, names }) => [tag, names[0]]));
 
 /** Decodes the entries of a table that has passed `checkLayout`. */
-export function readTable(table: Buffer, reading: Reading): FieldTable {
+export function readTable(table: Buffer, reading: TableReading): FieldTable {
   const headers: FieldTable = {};
   for (let at = 0; at < table.length;) {
     const tagAt = afterName(table, at);
@@ -68,29 +68,34 @@ function readName(bytes: Buffer, at: number): string {
     : (recentNames[slot] = bytes.toString('utf8', at + 1, at + 1 + length));
 }
 
-export function readValue(bytes: Buffer, tagAt: number, reading: Reading): unknown {
+export function readValue(bytes: Buffer, tagAt: number, reading: TableReading): unknown {
   if (!isContainer(bytes[tagAt])) return readScalar(bytes, tagAt, reading);
-  const root: Container = {};
+  const root: TableOrArray = {};
   // A list of work in place of recursion, since a sender can nest deeper than the stack allows.
-  const unread: Unread[] = [];
+  const unread: UnreadContainer[] = [];
   begin(bytes, tagAt, root, 'value', unread);
-  for (let next: Unread | undefined; (next = unread.pop());) fill(bytes, next, reading, unread);
+  for (let next: UnreadContainer | undefined; (next = unread.pop());) fill(bytes, next, reading, unread);
   return root.value;
 }
 
 function begin(
   bytes: Buffer,
   tagAt: number,
-  parent: Container,
+  parent: TableOrArray,
   key: string | number,
-  unread: Unread[],
+  unread: UnreadContainer[],
 ): void {
-  const values = (bytes[tagAt] === Tag.array ? [] : {}) as Container;
+  const values = (bytes[tagAt] === Tag.array ? [] : {}) as TableOrArray;
   put(parent, key, values);
   unread.push({ values, tagAt, parent, key });
 }
 
-function fill(bytes: Buffer, container: Unread, reading: Reading, unread: Unread[]): void {
+function fill(
+  bytes: Buffer,
+  container: UnreadContainer,
+  reading: TableReading,
+  unread: UnreadContainer[],
+): void {
   const { values, parent, key } = container;
   const isTable = !Array.isArray(values);
   const end = valueEnd(bytes, container.tagAt, bytes.length);
@@ -112,17 +117,17 @@ function fill(bytes: Buffer, container: Unread, reading: Reading, unread: Unread
   const names = reading === 'exact' ? Object.keys(values) : [];
   if (exactNames.some((name, index) => name === undefined || name !== names[index])) {
     put(parent, key, encoded(bytes, container.tagAt));
-    // Those bytes include what is nested in it. Encoding each level again would take quadratic time.
+    // The table's bytes include what is nested in it. Encoding each level again would take quadratic time.
     unread.length = unreadBefore;
   } else if (Object.hasOwn(values, '!')) put(parent, key, { '!': 'table', value: values });
 }
 
-function put(container: Container, key: string | number, value: unknown): void {
+function put(container: TableOrArray, key: string | number, value: unknown): void {
   if (key !== '__proto__') container[key] = value;
   else Object.defineProperty(container, key, { value, enumerable: true, writable: true, configurable: true });
 }
 
-function readScalar(bytes: Buffer, tagAt: number, reading: Reading): unknown {
+function readScalar(bytes: Buffer, tagAt: number, reading: TableReading): unknown {
   const value = plainScalar(bytes, tagAt);
   return reading === 'plain' ? value : exactScalar(value, bytes, tagAt);
 }

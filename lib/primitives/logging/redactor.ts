@@ -75,7 +75,7 @@ export class Redactor {
 /** A name of a field, a header, a parameter or an element, or a pattern for such names. */
 export type SecretField = string | RegExp;
 
-/** These count anywhere in a name, once its separators are removed. */
+/** These parts count anywhere in a name, once its separators are removed. */
 const SECRET_PART = new RegExp(
   [
     'authorization|cookie|token|secret|passw(or)?d|passphrase|credential|signature|jwt|sessionid',
@@ -84,7 +84,7 @@ const SECRET_PART = new RegExp(
     'securitycode|verificationvalue|cv[vc]2?$|pinblock|magstripe|track[12]?data|^track[12]$|^exp(iry)?(month|year)$',
   ].join('|'),
 );
-/** These count only as words of their own, since `company` and `shipping` contain them too. */
+/** These words count only when they stand alone, since `company` and `shipping` contain them too. */
 const SECRET_WORDS = ['pan', 'pin', 'cvv', 'cvc', 'cvn', 'csc', 'pwd'];
 /** The end of a longer name is enough to judge it, and bounds the work of a user's pattern. */
 const MAX_NAME_LENGTH = 256;
