@@ -71,8 +71,8 @@ export function waitRoute(queue: string, delayMs: number, origin: SideQueueOrigi
   return { ...route, needs: [{ ...wait, stated: undefined, role: 'wait' }, ...route.needs, ...back.needs] };
 }
 
-// Instances of different releases agree on one active consumer through these names, so the names never change.
-// Neither queue ever holds a message.
+// Instances of different releases agree on one active consumer through the names of the lock and standby queues, so
+// those never change. Neither queue ever holds a message.
 
 const CLASSIC = { 'x-queue-type': 'classic' } as const;
 
@@ -94,27 +94,21 @@ export function standbyQueue(queue: string): QueueSpec {
   return { name, durable: true, exclusive: false, autoDelete: true, arguments: CLASSIC };
 }
 
-// These queues hold no message of the user's. They tell other processes something about a work queue, so their names
-// and arguments never change. RabbitMQ 4.3 refuses a shared queue that is not durable.
+// The signal queues hold no message of the user's. They tell other processes something about a work queue, so their
+// names and arguments never change. RabbitMQ 4.3 refuses a shared queue that is not durable.
 
 const HOUR_MS = 3_600_000;
 
 /** Each instance in which a handler of `queue` is failing consumes from this one, which goes with the last of them. */
 export function failingFlagQueue(queue: string): QueueSpec {
   const name = `${queue}.warren-failing`;
-  return {
-    name,
-    durable: true,
-    exclusive: false,
-    autoDelete: true,
-    arguments: { 'x-queue-type': 'classic' },
-  };
+  return { name, durable: true, exclusive: false, autoDelete: true, arguments: CLASSIC };
 }
 
 /** Holds a token for each process that has died, within the last hour, with redelivered messages of a classic `queue`. */
 export function crashTallyQueue(queue: string): QueueSpec {
   const name = `${queue}.warren-crashes`;
-  const table = { 'x-queue-type': 'classic', 'x-message-ttl': HOUR_MS };
+  const table = { ...CLASSIC, 'x-message-ttl': HOUR_MS };
   return { name, durable: true, exclusive: false, autoDelete: false, arguments: table };
 }
 
@@ -131,7 +125,7 @@ export const MARKER_QUEUE: QueueSpec = {
   durable: true,
   exclusive: false,
   autoDelete: false,
-  arguments: { 'x-queue-type': 'classic', 'x-expires': MARKER_EXPIRES_MS },
+  arguments: { ...CLASSIC, 'x-expires': MARKER_EXPIRES_MS },
 };
 
 export function isMarkerQueue(queue: {

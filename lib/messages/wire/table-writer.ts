@@ -88,8 +88,8 @@ function sized(out: Buffer, at: number, tag: number, end: number): number {
   return closeLength(out, writeTag(out, at, tag), end);
 }
 
-// Each function writes at `at` and returns where the next value goes. Past the buffer's end nothing is written and
-// the position still moves on, so a caller that finds it beyond the end knows how much room it needs.
+// Each function below writes at `at` and returns where the next value goes. Past the buffer's end nothing is written
+// and the position still moves on, so a caller that finds it beyond the end knows how much room it needs.
 
 /** For ASCII text up to this length, a loop is faster than the call into Node's encoder. */
 const MAX_LOOPED_CHARS = 40;
