@@ -56,6 +56,13 @@ export class StallDetector {
     };
   }
 
+  /** The consumer has stopped for good, so nobody asks about a call that is still hanging. */
+  close(): void {
+    this.obstacles.clear();
+    this.timer?.cancel();
+    this.timer = undefined;
+  }
+
   private check(): void {
     const now = this.clock.elapsed();
     const { running, started } = this.workload;

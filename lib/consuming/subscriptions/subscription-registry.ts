@@ -123,7 +123,10 @@ export class SubscriptionRegistry {
   remove(subscription: Subscription, graceMs: number = this.deps.shutdownTimeoutMs): Promise<void> {
     this.members.get(subscription)?.unregister();
     this.members.delete(subscription);
-    const stopped = subscription.stop(graceMs).finally(() => this.leaving.delete(stopped));
+    const stopped = subscription.stop(graceMs).finally(() => {
+      subscription.dispose();
+      this.leaving.delete(stopped);
+    });
     this.leaving.add(stopped);
     return stopped;
   }
@@ -133,8 +136,9 @@ export class SubscriptionRegistry {
     await Promise.all([...stopping, ...this.leaving, this.pullers.stop(this.deps.shutdownTimeoutMs)]);
   }
 
-  close(): Promise<void> {
+  async close(): Promise<void> {
     this.phase = 'closed';
-    return this.stopAll();
+    await this.stopAll();
+    for (const subscription of this.all) subscription.dispose();
   }
 }

@@ -134,6 +134,11 @@ export class Subscription implements ConsumerControl {
     await this.role.whenResigned();
   }
 
+  /** Call it after the last `stop`. */
+  dispose(): void {
+    this.pipeline.stalls.close();
+  }
+
   /** Never undoes a pause, and leaves a consumer that is down to its own timer. */
   reattach(cause?: RabbitError): void {
     if (this.state.name === 'paused' || this.state.name === 'detached') return;
