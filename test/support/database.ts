@@ -20,7 +20,7 @@ export function openPool(url: string, config: pg.PoolConfig = {}): pg.Pool {
 /** An empty database on the shared PostgreSQL, for a `beforeAll`. */
 export async function openDatabase() {
   const url = await askLauncher('POST');
-  return { url, drop: async () => void (await askLauncher('DELETE', new URL(url).pathname)) };
+  return { url, drop: () => askLauncher('DELETE', new URL(url).pathname).then(() => {}) };
 }
 
 /** A further empty database, dropped when the test ends. */
