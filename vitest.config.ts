@@ -17,6 +17,7 @@ export default defineConfig({
     hookTimeout: 120_000,
     expect: { poll: { timeout: 30_000, interval: 25 } },
     // Integration tests mostly wait for the broker, so even two cores carry six files at a time.
+    // VITEST_MAX_WORKERS changes that; the --maxWorkers flag does not reach the projects.
     maxWorkers: 6,
     sequence: { sequencer: LongestFirst },
     // Loading the library and Nest takes longer than most files' tests, so a worker keeps its modules.

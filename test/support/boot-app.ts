@@ -38,7 +38,7 @@ export async function bootModule(metadata: ModuleMetadata): Promise<TestApp> {
   return new Proxy(app, { get: (target, key) => additions[key] ?? Reflect.get(target, key) }) as TestApp;
 }
 
-/** Import it beside `RabbitModule.forRoot`, and the app runs on this clock, with a real broker. */
+/** Import it beside `RabbitModule.forRoot`, and the app runs on this clock. The transport's waits for the broker stay real. */
 export function clockModule(clock: Clock): DynamicModule {
   const environment = {
     provide: RABBIT_ENVIRONMENT,

@@ -129,19 +129,9 @@ describe('several hosts', () => {
     const [closed, silent, good] = [await startProxy(), await startProxy(), await startProxy()];
     closed.refuse();
     silent.stall();
-    const clock = new TestClock();
+    const url = [closed.url, silent.url, `${good.url}?connection_timeout=60000`];
 
-    const boot = bootApp({
-      options: {
-        url: [closed.url, silent.url, good.url],
-        connectTimeoutMs: 20_000,
-        startupTimeoutMs: 600_000,
-      },
-      clock,
-    });
-    await until(() => silent.accepted === 2);
-    await clock.advance(20_000);
-    await boot;
+    await bootApp({ options: { url, connectTimeoutMs: 500 } });
 
     expect(good.openSockets).toBe(2);
     await expect.poll(() => silent.openSockets).toBe(0);
