@@ -1,7 +1,7 @@
 import { Injectable } from '@nestjs/common';
 import { Consumer, Publisher, RpcHandler } from 'nestjs-warren';
 import { expect, test } from 'vitest';
-import { bootApp, rawClient, startProxy, testVhost, until } from '../../support/index.js';
+import { bootApp, rawClient, startProxy, TestClock, testVhost, until } from '../../support/index.js';
 import { errorOf, watchedApp } from '../../support/watched-app.js';
 import { Wiretap } from '../../support/wiretap.js';
 
@@ -49,20 +49,24 @@ test('channels of calls close when idle, but not under a call that waits', async
   const { way, seen, finish } = await serve(20);
   const proxy = await startProxy();
   const wire = new Wiretap(proxy);
-  const { rpc } = await watchedApp({ url: proxy.url });
+  const clock = new TestClock();
+  const { rpc } = await watchedApp({ url: proxy.url, clock });
 
   const slow = rpc.call(way(0), 'wait').then((value) => value);
   await until(() => seen.length === 1);
   await Promise.all(range(19).map((n) => rpc.call(way(n + 1), n)));
 
-  await until(() => wire.openChannels === 8);
+  await clock.hurry(
+    4,
+    until(() => wire.openChannels === 8),
+  );
   finish();
   expect(await slow).toBe('wait');
 });
 
 test('while waiting calls hold every channel, what times out names channel_max', async () => {
   const { way, seen, finish } = await serve(5);
-  const { rpc, publisher } = await watchedApp({ url: await limited(4) });
+  const { rpc, publisher } = await watchedApp({ url: await limited(4), clock: new TestClock() });
   const slow = Promise.all(range(4).map((n) => rpc.call(way(n), 'wait')));
   await until(() => seen.length === 4);
 

@@ -1,7 +1,7 @@
 import { Consumer, Outcome } from 'nestjs-warren';
 import { expect, test } from 'vitest';
 import { z } from 'zod';
-import { bootApp, rawClient, testVhost, until } from '../../support/index.js';
+import { bootApp, rawClient, TestClock, testVhost, until } from '../../support/index.js';
 import { fail, recorder } from '../../support/recorder.js';
 
 const payload = z.object({ id: z.number() });
@@ -90,10 +90,11 @@ test.each([
   const raw = await rawClient();
   await raw.declareQueue(side, { arguments: { 'x-max-length': 0, 'x-overflow': 'reject-publish' } });
   const Worker = recorder(Consumer({ queue: 'jobs' }), () => outcome);
-  const app = await bootApp({ providers: [Worker] });
+  const clock = new TestClock();
+  const app = await bootApp({ providers: [Worker], clock });
   await raw.send('jobs', { id: 1 });
   await until(() => app.logs.matching('the original stays with the broker').length > 0);
-  await app.close();
+  await clock.hurry(10, app.close());
   expect(Worker.runs).toHaveLength(1);
   expect((await raw.take('jobs')).json()).toEqual({ id: 1 });
 });

@@ -2,7 +2,7 @@ import { deflateSync, gzipSync } from 'node:zlib';
 import { Injectable } from '@nestjs/common';
 import { Consumer, type MessageContext, RpcHandler } from 'nestjs-warren';
 import { describe, expect, test } from 'vitest';
-import { rawClient, until } from '../../support/index.js';
+import { rawClient, TestClock, until } from '../../support/index.js';
 import { proxiedApp, watchedApp } from '../../support/watched-app.js';
 
 class Profile {
@@ -215,12 +215,20 @@ describe('a malformed reply address', () => {
   });
 
   test('does no harm either when its reply has to wait for a connection', async () => {
-    const { raw, rpc, runs, seen, wire } = await setUp({ recovery: { initialMs: 1500, jitter: false } });
+    const clock = new TestClock();
+    const { raw, rpc, runs, seen, wire } = await setUp({
+      recovery: { initialMs: 1500, jitter: false },
+      clock,
+    });
+    clock.runAt(0);
     wire.cut('publishing');
     await until(() => seen('disconnected').length === 1);
 
     await raw.send('echo', 1, { replyTo: `${PREFIX}.AAAA.AAAA` });
-    await until(() => runs.length === 1 && seen('recovered').length === 1);
+    await until(() => runs.length === 1);
+    await clock.advance(1500);
+    clock.runAt(1);
+    await until(() => seen('recovered').length === 1);
 
     expect(await rpc.call('echo', 'next')).toBe('next');
     expect(seen('disconnected')).toHaveLength(1);
