@@ -38,7 +38,11 @@ export function errorsIn(pages: Record<string, string>, project?: string): strin
 
   const { config } = ts.readConfigFile(join(root, 'tsconfig.json'), (file) => ts.sys.readFile(file));
   const { options } = ts.parseJsonConfigFileContent(config, ts.sys, root);
-  const program = ts.createProgram([...files.keys()], project ? { ...options, paths: undefined } : options);
+  if (project) options.paths = undefined;
+  const host = ts.createCompilerHost(options);
+  // As tsc does. Parsing every package's JSDoc would change no error.
+  host.jsDocParsingMode = ts.JSDocParsingMode.ParseForTypeErrors;
+  const program = ts.createProgram([...files.keys()], options, host);
   return [...files].flatMap(([file, { page, fenceLine }]) => {
     const source = program.getSourceFile(file)!;
     const problems = [...program.getSyntacticDiagnostics(source), ...program.getSemanticDiagnostics(source)];

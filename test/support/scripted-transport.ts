@@ -2,7 +2,7 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import { performance } from 'node:perf_hooks';
 import fc from 'fast-check';
 import { onTestFinished, vi } from 'vitest';
-import { Clock } from '../../lib/primitives/clock.js';
+import { Clock, type Timer } from '../../lib/primitives/clock.js';
 import { RabbitError } from '../../lib/primitives/errors.js';
 import type { MessageProperties, OutgoingMessage } from '../../lib/messages/message.js';
 import { Runtime } from '../../lib/runtime/runtime.js';
@@ -195,11 +195,26 @@ export async function pass(ms: number): Promise<void> {
   await vi.advanceTimersByTimeAsync(ms);
 }
 
+/** Counts its own timers. The fake timers' count includes any that an earlier file's app sets meanwhile. */
+class CountingClock extends Clock {
+  readonly pending = new Set<Timer>();
+
+  override after(delayMs: number, wake: () => void): Timer {
+    const inner = super.after(delayMs, () => (this.pending.delete(timer), wake()));
+    const timer: Timer = { cancel: () => (this.pending.delete(timer), inner.cancel()), unref: () => timer };
+    this.pending.add(timer);
+    return timer;
+  }
+}
+
+/** How many timers a runtime from `startRuntime` has pending. */
+export const pendingTimers = (runtime: Runtime) => (runtime.clock as CountingClock).pending.size;
+
 /** The whole library below Nest, connected to `transport` and started. */
 export async function startRuntime(transport: Transport, options: object = {}): Promise<Runtime> {
   const silent = { log() {}, warn() {}, error() {} };
   const all = { url: 'amqp://scripted', recovery: { jitter: false, maxMs: 100 }, ...options };
-  const environment = { transport, clock: new Clock() };
+  const environment = { transport, clock: new CountingClock() };
   const runtime = new Runtime('default', all, current, silent, environment);
   runtime.plan([], []);
   await runtime.connect();

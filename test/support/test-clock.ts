@@ -2,6 +2,7 @@ import { AsyncResource } from 'node:async_hooks';
 import { performance } from 'node:perf_hooks';
 import { setImmediate } from 'node:timers/promises';
 import { Clock, type Timer } from '../../lib/primitives/clock.js';
+import { UnfakedClock } from '../../lib/testing/clocks.js';
 
 interface Alarm {
   readonly dueAt: number;
@@ -13,7 +14,7 @@ const TICK_MS = 50;
 /** A longer gap between two readings is a stall of the process, which the clock leaves out. */
 const MAX_GAP_MS = 2 * TICK_MS;
 
-const system = new Clock();
+const system = new UnfakedClock();
 
 /**
  * An app's clock in a test's hands: give it to `bootApp` or to the in-memory `boot`. It runs at `speed` times the real

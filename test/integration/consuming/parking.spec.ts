@@ -93,8 +93,11 @@ test.each([
   const clock = new TestClock();
   const app = await bootApp({ providers: [Worker], clock });
   await raw.send('jobs', { id: 1 });
-  await until(() => app.logs.matching('the original stays with the broker').length > 0);
-  await clock.hurry(10, app.close());
+  await clock.hurry(
+    10,
+    until(() => app.logs.matching('the original stays with the broker').length > 0),
+  );
+  await app.close();
   expect(Worker.runs).toHaveLength(1);
   expect((await raw.take('jobs')).json()).toEqual({ id: 1 });
 });

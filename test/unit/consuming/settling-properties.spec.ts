@@ -1,9 +1,10 @@
 import fc from 'fast-check';
 import { Outcome } from 'nestjs-warren';
-import { expect, test, vi } from 'vitest';
+import { expect, test } from 'vitest';
 import {
   type Fate,
   pass,
+  pendingTimers,
   pick,
   ScriptedTransport,
   type Settled,
@@ -131,7 +132,7 @@ test('in any order of deliveries, verdicts and losses, a delivery is settled at 
 
       expect(broker.violations).toEqual([]);
       expect(new Set(settled.map(({ id }) => id)).size).toBe(settled.length);
-      expect(vi.getTimerCount()).toBe(0);
+      expect(pendingTimers(runtime)).toBe(0);
     }),
     { seed: Number(process.env.PROPERTY_SEED ?? 1), numRuns: Number(process.env.PROPERTY_RUNS ?? 300) },
   );

@@ -1,9 +1,10 @@
 import fc from 'fast-check';
 import type { RabbitError } from 'nestjs-warren';
-import { expect, test, vi } from 'vitest';
+import { expect, test } from 'vitest';
 import {
   type Fate,
   pass,
+  pendingTimers,
   pick,
   ScriptedTransport,
   startRuntime,
@@ -136,7 +137,7 @@ test('in any order of confirms, nacks, returns and losses, a publish ends once, 
       await Promise.all([runtime.close(), pass(5000)]);
 
       for (const one of sent) checkEnding(one);
-      expect([bufferLimit.count, bufferLimit.bytes, vi.getTimerCount()]).toEqual([0, 0, 0]);
+      expect([bufferLimit.count, bufferLimit.bytes, pendingTimers(runtime)]).toEqual([0, 0, 0]);
       for (const { error } of sent.flatMap(({ endings }) => endings)) {
         reached.add(error ? `${error.code} ${error.maybeDelivered}` : 'confirmed');
       }
