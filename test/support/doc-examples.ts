@@ -18,6 +18,12 @@ export function examplesOf(page: string, markdown: string) {
   });
 }
 
+/** An example of a file in `lib` imports its neighbours there. */
+function withImportsOfLib({ name, code }: { name: string; code: string }): string {
+  if (!name.startsWith('lib/')) return code;
+  return code.replace(/'(\.\.?\/[^']+)'/g, (_, path: string) => `'${join(root, dirname(name), path)}'`);
+}
+
 /**
  * Type-checks the examples of all pages in one program, and gives the errors by page and line. The examples import
  * the source in `lib`, or with `project` the package that is installed in that folder.
@@ -33,7 +39,7 @@ export function errorsIn(pages: Record<string, string>, project?: string): strin
     const file = join(folder, example.page, example.name);
     files.set(file, example);
     mkdirSync(dirname(file), { recursive: true });
-    writeFileSync(file, example.code);
+    writeFileSync(file, withImportsOfLib(example));
   }
 
   const { config } = ts.readConfigFile(join(root, 'tsconfig.json'), (file) => ts.sys.readFile(file));

@@ -51,6 +51,15 @@ test("the manual's index links to every page", () => {
   expect(pages.filter((page) => !index.includes(`](${page}`))).toEqual([]);
 });
 
+test.each(['docs/architecture.md', 'docs/internals.md'])('every source file that %s names exists', (page) => {
+  const named = [...prose(read(page)).matchAll(/`([\w./-]+\.ts)`/g)].map(([, file]) => file!);
+  const isMissing = (file: string) =>
+    !existsSync(new URL(file.startsWith('test/') ? file : `lib/${file}`, root));
+
+  expect(named).not.toEqual([]);
+  expect(named.filter(isMissing)).toEqual([]);
+});
+
 test('a missing file and a missing heading are reported with their page', () => {
   const pages = {
     'docs/a.md': '[1](b.md#the-x-option-1) [2](b.md#comment) [3](gone.md) [4](#none) [5](../LICENSE)',
