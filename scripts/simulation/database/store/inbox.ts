@@ -1,0 +1,37 @@
+import type { InboxEntry, InboxStore, RecordedEntry } from '../../../../lib/persistence/store/store.js';
+import type { DatabaseClient } from './client.js';
+import { DatabaseFailure } from './errors.js';
+import type { ServerTransaction } from './server-transaction.js';
+import { keyOf } from './tables.js';
+
+const DUPLICATE_WAIT_MS = 250;
+
+export async function recordEntry(
+  transaction: ServerTransaction,
+  { owner, identity, pattern }: InboxEntry,
+): Promise<RecordedEntry> {
+  const { server } = transaction;
+  const { inbox } = server.tables;
+  const digest = keyOf(owner, identity);
+  await transaction.lock(inbox.lockOf(digest), DUPLICATE_WAIT_MS);
+  const patterns = inbox.get(digest)?.patterns ?? [];
+  const isNew = !patterns.includes(pattern);
+  if (isNew)
+    transaction.write(inbox, digest, { owner, patterns: [...patterns, pattern], handledMs: server.now });
+  return { isNew, record: { digest, pattern, server: server.name } };
+}
+
+export function inboxStore(client: DatabaseClient): InboxStore {
+  const { server } = client;
+  return {
+    probe: () => client.write(() => undefined),
+    server: () => client.read(() => server.name),
+    missing: (records, expected) =>
+      client.read(({ inbox }) => {
+        if (server.name !== expected) throw new DatabaseFailure('refused', 'another server has answered');
+        return new Set(
+          records.filter(({ digest, pattern }) => !inbox.get(digest)?.patterns.includes(pattern)),
+        );
+      }),
+  };
+}
