@@ -33,8 +33,8 @@ export class Instance {
     this.appClock = new ProcessClock(scheduler, random.fork(`${name} app`), this.loop);
     const sink: LogSink = {
       log: (line) => this.note(`log: ${line}`),
-      warn: (line) => this.note(`warn: ${line}`),
-      error: (line) => this.note(`error: ${line}`),
+      warn: (line) => this.note(`warn: ${withoutOrigin(line)}`),
+      error: (line) => this.note(`error: ${withoutOrigin(line)}`),
     };
     const environment = { clock: this.clock, transport: network.transportOf(this) };
     this.runtime = new Runtime('default', options, currentMessage, sink, environment);
@@ -72,4 +72,9 @@ export class Instance {
     this.loop.kill();
     for (const listener of this.exitListeners) listener();
   }
+}
+
+/** Where an error was thrown depends on the build and on `Error.stackTraceLimit`, and a trace may not. */
+function withoutOrigin(line: string): string {
+  return line.replace(/ Thrown: .*/, '');
 }

@@ -1,5 +1,6 @@
 import { errorText } from '../../lib/primitives/logging/text.js';
 import { brokerFaults } from './broker/faults.js';
+import { unhealthy } from './checks/health.js';
 import { Deployment } from './deployment.js';
 import { FEATURES } from './features.js';
 import type { Violation } from './guarantees.js';
@@ -58,11 +59,13 @@ async function play(world: World, workloads: readonly Workload[]): Promise<void>
 
   await drain(world, () => {
     if (!deployment.isSettled) return { what: 'not every instance runs' };
+    const broken = [...world.network.links].find(({ isSound }) => !isSound);
+    if (broken) return { what: `${broken.name} is still half open` };
     for (const workload of workloads) {
       const unfinished = workload.unfinished?.();
       if (unfinished) return unfinished;
     }
-    return undefined;
+    return unhealthy(world);
   });
   if (world.violation) return;
   for (const workload of workloads) workload.check?.();

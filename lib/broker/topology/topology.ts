@@ -1,10 +1,18 @@
 import type { Notify } from '../../messages/notices.js';
 import type { Clock } from '../../primitives/clock.js';
 import type { Log } from '../../primitives/logging/log.js';
+import { isBrokerReply } from '../broker-reply.js';
 import type { ChannelLender, TemporaryConnections } from '../connection/lenders.js';
 import type { QueueStatus } from '../port.js';
 import { BindingWatch, Rebinder } from './binding-watch.js';
-import { type Declaration, endsOf, exchangeKey, merge, queueKey } from './declaration.js';
+import {
+  type BindingDeclaration,
+  type Declaration,
+  endsOf,
+  exchangeKey,
+  merge,
+  queueKey,
+} from './declaration.js';
 import { Declarer } from './declarer.js';
 import { LostExchanges, type RebindSchedule, TimedRebinding } from './lost-exchanges.js';
 import { QueueKeeper } from './queue-keeper.js';
@@ -238,7 +246,25 @@ export class Topology {
     if (known) return known;
     const registered = this.find(wanted.key);
     const declaration = registered ? merge(registered, wanted) : wanted;
-    return this.declared.track(declaration, this.perform(declaration, registered?.mode === 'assert'));
+    const work =
+      declaration.kind === 'binding'
+        ? this.bind(declaration)
+        : this.perform(declaration, registered?.mode === 'assert');
+    return this.declared.track(declaration, work);
+  }
+
+  /** An end may have been deleted since it was declared. While it is taken to be there, every further try would fail too. */
+  private async bind(binding: BindingDeclaration): Promise<void> {
+    try {
+      await this.perform(binding, false);
+    } catch (error) {
+      const keys = endsOf(binding).filter((key) => !this.isTemporary(key));
+      const ends = keys.flatMap((key) => this.find(key) ?? this.declared.find(key) ?? []);
+      if (ends.length === 0 || !isBrokerReply(error, 'missing')) throw error;
+      for (const { key } of ends) if (this.declared.isDone(key)) this.declared.forget(key);
+      await Promise.all(ends.map((end) => this.declareOnce(end)));
+      await this.perform(binding, false);
+    }
   }
 
   private async perform(declaration: Declaration, mustBeSure: boolean): Promise<QueueStatus | void> {

@@ -219,6 +219,7 @@ export class Sender implements PendingPublishOwner {
     } catch (error) {
       if (isTransient(error) || isOutOfChannels(error)) {
         route.obstacle = errorText(error);
+        if (this.closedBecause !== undefined) return;
         return new Promise((expire) => deadlines.set(RETRY_PAUSE_MS, { expire }));
       }
       const code = error instanceof RabbitError ? error.code : 'INVALID_MESSAGE';

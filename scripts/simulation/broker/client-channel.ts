@@ -47,7 +47,7 @@ export class ClientChannel implements Channel {
   ) {
     this.link = connection.link;
     this.ended = new Promise((resolve) => (this.markEnded = resolve));
-    connection.channels.add(this);
+    this.link.clientChannels.add(this);
   }
 
   get isOpen(): boolean {
@@ -57,7 +57,10 @@ export class ClientChannel implements Channel {
   async open(): Promise<void> {
     const { link, events } = this;
     const remoteEvents: ChannelEvents = {
-      closed: (error) => link.down.send(() => this.end(error)),
+      closed: (error) => {
+        if (error.message.includes('unknown delivery tag')) throw new Error(`${link.name}: ${error.message}`);
+        link.down.send(() => this.end(error));
+      },
       returned: (message) => this.tell(() => events.returned?.(message)),
       confirmed: (...confirm) => this.losesConfirms || this.tell(() => events.confirmed?.(...confirm)),
     };
@@ -73,6 +76,13 @@ export class ClientChannel implements Channel {
 
   checkQueue(name: string): Promise<QueueStatus> {
     return this.ask(`check queue "${name}"`, (remote) => remote.checkQueue(name));
+  }
+
+  renewQueue(name: string): Promise<void> {
+    const { host } = this.link.network;
+    return this.ask(`renew queue "${name}"`, (remote) =>
+      remote.checkQueue(name).then(() => host.renew(name)),
+    );
   }
 
   deleteQueue(name: string, conditions: { ifUnused?: boolean; ifEmpty?: boolean }): Promise<number> {
@@ -170,7 +180,7 @@ export class ClientChannel implements Channel {
     const wasOpen = this.isOpen;
     const failure = (this.failure ??= error);
     this.state = 'closed';
-    this.connection.channels.delete(this);
+    this.link.clientChannels.delete(this);
     this.markEnded();
     if (wasOpen) queueMicrotask(() => this.events.closed?.(failure));
     for (const { deadline, reject } of this.questions.splice(0)) {

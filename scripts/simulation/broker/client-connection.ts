@@ -37,7 +37,6 @@ export function connect(link: Link, events: RawConnectionEvents): Promise<RawCon
 /** The client's end of a connection. It keeps the deadlines and the order of events of the amqplib adapter. */
 export class ClientConnection implements RawConnection {
   readonly serverVersion: string = '4.2.0';
-  readonly channels = new Set<ClientChannel>();
   isBlocked: boolean = false;
   failure: RabbitError | undefined;
   private readonly ended: Promise<void>;
@@ -55,7 +54,7 @@ export class ClientConnection implements RawConnection {
     this.ended = new Promise((resolve) => {
       link.onLost = (error) => {
         this.failure = error;
-        for (const channel of this.channels) channel.end(error);
+        for (const channel of link.clientChannels) channel.end(error);
         resolve();
         if (!this.closing) queueMicrotask(() => events.lost(error));
       };
@@ -72,6 +71,12 @@ export class ClientConnection implements RawConnection {
 
   updateSecret(): Promise<void> {
     return Promise.reject(this.link.network.host.context.unmodelled('a secret that changes'));
+  }
+
+  /** The adapter does this on a connection of its own, which the model leaves out. */
+  async renewQueue(name: string): Promise<void> {
+    const channel = (await this.openChannel('plain', {})) as ClientChannel;
+    await channel.renewQueue(name).finally(() => channel.close());
   }
 
   close(): Promise<void> {

@@ -42,6 +42,18 @@ export function brokerFaults(world: World): Fault[] {
       link.closeAtBroker('reset');
     }),
     {
+      name: 'election',
+      strike: (random) => {
+        const channels = [...network.links].flatMap((link) => [...link.clientChannels]);
+        const silenced = channels.filter(({ mode }) => mode === 'confirm' && random.chance(0.6));
+        for (const channel of silenced) channel.losesConfirms = true;
+        const heal = (): void => silenced.forEach((channel) => (channel.losesConfirms = false));
+        return silenced.length > 0
+          ? { what: `${silenced.length} channels get no confirms`, heal }
+          : undefined;
+      },
+    },
+    {
       name: 'partition',
       strike: (random) => {
         const instance = random.pick(world.running);

@@ -3,6 +3,7 @@ import { RabbitError } from '../../../lib/primitives/errors.js';
 import { ignore } from '../../../lib/primitives/waiting.js';
 import type { MemoryChannel } from '../../../lib/testing/memory/memory-channel.js';
 import type { Instance } from '../instance.js';
+import type { ClientChannel } from './client-channel.js';
 import type { Network } from './network.js';
 import { Pipe } from './pipe.js';
 
@@ -15,6 +16,7 @@ export class Link {
   readonly down: Pipe;
   /** The broker's ends of the channels. The link also stands for the connection, as the owner of exclusive queues. */
   readonly channels = new Set<MemoryChannel>();
+  readonly clientChannels = new Set<ClientChannel>();
   isOpenAtClient: boolean = true;
   isOpenAtBroker: boolean = true;
   /** The client's connection sets these. */
@@ -31,6 +33,10 @@ export class Link {
     const { scheduler, latencyMs } = network;
     this.up = new Pipe(scheduler, latencyMs, (read) => read());
     this.down = new Pipe(scheduler, latencyMs, (read) => instance.loop.enter(read));
+  }
+
+  get isSound(): boolean {
+    return this.up.isFlowing && this.down.isFlowing;
   }
 
   /** As from a proxy or a firewall: what is on its way is lost, and both ends are told. */

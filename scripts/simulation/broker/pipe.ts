@@ -20,6 +20,10 @@ export class Pipe {
     private readonly enter: (read: () => void) => void,
   ) {}
 
+  get isFlowing(): boolean {
+    return this.holds === 0 && !this.isSealed;
+  }
+
   send(frame: Frame): void {
     if (this.isSealed) return;
     const { now } = this.scheduler;

@@ -1,0 +1,90 @@
+import { poisonQueueName } from '../../../lib/broker/topology/side-queues.js';
+import { Header } from '../../../lib/messages/message.js';
+import type { Copy } from '../broker/queue-record.js';
+import type { Unfinished } from '../workload.js';
+import type { World } from '../world.js';
+import type { Ledger } from './ledger.js';
+
+/** Under these faults the app goes on running, and so must keep its queues from expiring. */
+const HARMLESS_TO_RENEWALS = new Set([
+  'pause',
+  'dependency down',
+  'replay',
+  'nacks',
+  'alarm',
+  'election',
+  'reset',
+]);
+
+/** What became of each message of a ledger in one work queue. */
+export class Fates {
+  /** The messages that the manual allows to be lost. */
+  readonly excused = new Set<string>();
+  private readonly successes = new Map<string, number>();
+  private readonly givenUp = new Set<string>();
+  private readonly parked = new Set<string>();
+
+  constructor(
+    private readonly world: World,
+    private readonly queue: string,
+    private readonly ledger: Ledger,
+  ) {
+    world.host.watchers.push({
+      stored: (name, copy) => name === poisonQueueName(queue) && this.onParked(copy),
+      deleted: (name, ids, cause) => name.startsWith(queue) && this.onDeleted(name, ids, cause),
+    });
+  }
+
+  /** Whether it has ever been handled or parked. */
+  hasEnded(id: string): boolean {
+    return this.successes.has(id) || this.parked.has(id);
+  }
+
+  /** A call has returned an outcome for the message. */
+  returned(id: string, outcome: 'ack' | 'park' | 'defer'): void {
+    if (outcome === 'ack') this.successes.set(id, (this.successes.get(id) ?? 0) + 1);
+    if (outcome === 'park') this.givenUp.add(id);
+  }
+
+  unfinished(): Unfinished | undefined {
+    const { host } = this.world;
+    for (const name of host.queues.keys()) {
+      if (name !== this.queue && !name.startsWith(`${this.queue}.wait.`)) continue;
+      const [id] = host.recordOf(name)!.ids;
+      if (id !== undefined) return { what: `${id} is still in ${name}`, subjects: [id] };
+    }
+    return undefined;
+  }
+
+  check(wasUndisturbed: boolean): void {
+    const { world, queue } = this;
+    const stillParked = new Set(world.host.recordOf(poisonQueueName(queue))?.ids);
+    for (const { id } of this.ledger.confirmed) {
+      const successes = this.successes.get(id) ?? 0;
+      if (successes === 0 && !stillParked.has(id) && !this.excused.has(id))
+        world.fail('nothing lost', `${id} was confirmed, and ${queue} has neither handled nor parked it`, id);
+      if (wasUndisturbed && successes > 1)
+        world.fail('no needless duplicate', `${queue} has handled ${id} ${successes} times`, id);
+    }
+  }
+
+  private onParked({ id, message }: Copy): void {
+    const { world } = this;
+    const reason = String(message.properties.headers?.[Header.poisonReason]);
+    const hasCause =
+      reason === 'attempts-exhausted' ||
+      (reason === 'handler' && this.givenUp.has(id)) ||
+      (reason === 'crash-loop' && world.struck.size > 0);
+    if (!hasCause) world.fail('limits hold', `${id} is parked as ${reason}, for which it gave no cause`, id);
+    this.parked.add(id);
+  }
+
+  private onDeleted(name: string, ids: readonly string[], cause: 'operator' | 'expiry'): void {
+    const { world } = this;
+    const own = ids.filter((id) => this.ledger.sent.has(id));
+    const wasAway = [...world.struck].some((fault) => !HARMLESS_TO_RENEWALS.has(fault));
+    if (cause === 'expiry' && !wasAway && own.length > 0)
+      world.fail('nothing lost', `${name} expired with ${own.join(' ')} while the app ran`, name);
+    for (const id of own) this.excused.add(id);
+  }
+}
