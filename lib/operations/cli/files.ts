@@ -3,7 +3,6 @@ import { appendFileSync, createReadStream, createWriteStream, existsSync, mkdirS
 import { type FileHandle, mkdtemp, open, readFile, rename, rm, stat } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { createInterface } from 'node:readline';
 import { buffer } from 'node:stream/consumers';
 import { pipeline } from 'node:stream/promises';
 import { DecodeStream } from 'encoding-sniffer';
@@ -41,16 +40,24 @@ export async function readingFrom<T>(
   }
 }
 
-/** The file is UTF-8 unless a byte-order mark says otherwise, as when Windows PowerShell has saved it. */
+/**
+ * The file is UTF-8 unless a byte-order mark says otherwise, as when Windows PowerShell has saved it. `node:readline`
+ * would not do: from Node 24 it also ends a line at U+2028 and U+2029, which JSON allows inside a string.
+ */
 async function* linesOf(path: string): AsyncIterable<string> {
   const input = new DecodeStream({ transportLayerEncodingLabel: 'utf-8' });
   // A failure to read reaches the loop as an error of `input`.
   pipeline(createReadStream(path), input).catch(ignore);
-  try {
-    yield* createInterface({ input, crlfDelay: Infinity });
-  } finally {
-    input.destroy();
+  let rest = '';
+  let endsInReturn = false;
+  for await (const text of input as AsyncIterable<string>) {
+    const [first = '', ...others] = (endsInReturn ? text.replace(/^\n/, '') : text).split(/\r\n?|\n/);
+    endsInReturn = text.endsWith('\r');
+    const lines = [rest + first, ...others];
+    rest = lines.pop() ?? '';
+    yield* lines;
   }
+  if (rest !== '') yield rest;
 }
 
 const EXISTS = 'it exists; name a new file';
