@@ -79,7 +79,7 @@ export class PoisonTally {
     };
   }
 
-  private addToGroup({ reason, error: whole, parkedAt }: ParkedMessage): void {
+  addToGroup({ reason, error: whole, parkedAt }: ParkedMessage): void {
     const stated = whole && this.redactor.text(whole);
     const keyOf = (error: string | undefined): string => JSON.stringify([reason, error]);
     const error = this.groups.size < MAX_ROWS || this.groups.has(keyOf(stated)) ? stated : FURTHER_ERRORS;

@@ -37,7 +37,7 @@ export interface PoisonOptions extends PoisonLocation {
   error?: string;
   /** Headers that have these values, compared as text. */
   headers?: Readonly<Record<string, string>>;
-  /** The `id` of a cause that `list` gave. */
+  /** The `id` of a cause that `summarize` gave. */
   cause?: string;
   /** The fingerprints of messages that `page` gave. */
   fingerprints?: readonly string[];

@@ -40,7 +40,7 @@ const DEFAULT_BODY_BYTES = 4096;
  * A failure or a crash may leave duplicates, and never loses a message.
  *
  * @example
- * const { causes } = await poison.list('emails');
+ * const { groups } = await poison.list('emails');
  * await poison.replay('emails');
  */
 export class PoisonQueues {
@@ -52,22 +52,21 @@ export class PoisonQueues {
   /** @internal */
   constructor(private readonly deps: PoisonDeps) {}
 
-  /**
-   * Counts the messages, the largest row first and with secrets masked. `groups` has a row for each reason and error.
-   * `causes` joins the errors that differ only in ids and numbers.
-   */
-  async list(
+  /** Counts by reason and error, with its secrets masked, the largest group first. */
+  async list(queue: string, options: PoisonOptions = {}): Promise<PoisonResult & { groups: PoisonGroup[] }> {
+    const tally = new PoisonTally(this.deps.redactor);
+    const result = await this.look(queue, options, (message) => tally.addToGroup(message));
+    return { ...result, groups: tally.largestFirst().groups };
+  }
+
+  /** As `list`, and also counts by cause: errors that differ only in ids and numbers are one cause. */
+  async summarize(
     queue: string,
     options: PoisonOptions = {},
   ): Promise<PoisonResult & { groups: PoisonGroup[]; causes: PoisonCause[] }> {
     const tally = new PoisonTally(this.deps.redactor);
     const result = await this.look(queue, options, (message) => tally.add(message));
     return { ...result, ...tally.largestFirst() };
-  }
-
-  /** @deprecated Call `list`, which gives the same. */
-  summarize(queue: string, options?: PoisonOptions): ReturnType<PoisonQueues['list']> {
-    return this.list(queue, options);
   }
 
   /** The messages themselves, whole and with their secrets. `limit` defaults to 20. */

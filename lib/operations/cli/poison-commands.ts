@@ -111,7 +111,7 @@ const from = ({ poisonQueue }: PoisonResult): string => `from "${poisonQueue}"`;
 
 export function list(cli: Invocation, names: string[], flags: PoisonFlags): Promise<void> {
   return runOnQueues(cli, names, flags, 'reads', async (poison, queue, options) => {
-    const result = await poison.list(queue, options);
+    const result = await poison.summarize(queue, options);
     const closing = summary(result, (messages) => `${messages} in "${result.poisonQueue}".`);
     return { result, lines: [...causeLines(result, cli.shell.clock.now()), ...closing] };
   });

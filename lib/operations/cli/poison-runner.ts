@@ -99,7 +99,7 @@ export async function confirmedOptions(
   const matching: string[] = [];
   const noted = noting(matching);
   const where: PoisonOptions['where'] = (message) => (given?.(message) ?? true) && noted(message);
-  const summary = await poison.list(queue, { ...options, where });
+  const summary = await poison.summarize(queue, { ...options, where });
   const shown = matching.slice(offset, offset + limit);
   if (shown.length > 0) {
     cli.note(...causeLines(summary, cli.shell.clock.now()));

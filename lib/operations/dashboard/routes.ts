@@ -129,7 +129,7 @@ export const parkedRoutes: Record<string, Route> = {
         seen.set(id, fingerprints);
         return noting(fingerprints)(message);
       };
-      const { count, causes } = await poison.list(queue, { ...options, where });
+      const { count, causes } = await poison.summarize(queue, { ...options, where });
       const listed = new Set(causes.map(({ id }) => id));
       const unlisted = [...seen].flatMap(([id, fingerprints]) => (listed.has(id) ? [] : fingerprints));
       const views = causes.map((cause) => ({

@@ -22,7 +22,7 @@ test('errors that differ only in an id are one cause, and the filters choose by 
     ),
   );
 
-  const { causes, groups } = await poison.list('jobs');
+  const { causes, groups } = await poison.summarize('jobs');
 
   expect(groups).toHaveLength(61);
   expect(causes).toMatchObject([
