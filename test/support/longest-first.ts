@@ -21,8 +21,11 @@ const LONGEST = [
   'topology/expiring-queues',
   'topology/vanished-queues',
   'topology/strict-brokers',
+  'consuming/option-pairs',
+  'unit/sagas/turns',
   'unit/consuming/outages',
   'project/docs-examples',
+  'logging/redactor',
 ];
 
 function rank({ moduleId }: TestSpecification): number {
