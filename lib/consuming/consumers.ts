@@ -1,7 +1,4 @@
 // The stages declare their own options, which this import brings into the published declarations.
-import './stages/stages.js';
-import type { StageOptions, StageOptionsOf } from './handlers/stage-options.js';
-import type { BatchOptions } from './stages/batches.js';
 import { Observable } from 'rxjs';
 import { exchangeKey } from '../broker/topology/declaration.js';
 import { isContract, type QueueContract } from '../messages/contracts/contract.js';
@@ -16,7 +13,10 @@ import type { ConsumerOptions } from './handlers/handler-options.js';
 import type { Invoke } from './handlers/handler-wrappers.js';
 import { consumerFields } from './handlers/option-parsers.js';
 import { planQueues, type QueuePlan } from './handlers/queue-plan.js';
-import type { ConsumingDeps } from './pipeline/consuming-deps.js';
+import type { StageOptions, StageOptionsOf } from './handlers/stage-options.js';
+import type { ConsumingDeps } from './settlement/consuming-deps.js';
+import type { BatchOptions } from './stages/batches.js';
+import './stages/stages.js';
 import { streamPullError } from './subscriptions/puller.js';
 import type { SubscriptionRegistry } from './subscriptions/subscription-registry.js';
 import type { Subscription } from './subscriptions/subscription.js';

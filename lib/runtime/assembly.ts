@@ -6,12 +6,12 @@ import type { Transport } from '../broker/port.js';
 import type { RebindSchedule } from '../broker/topology/lost-exchanges.js';
 import { RabbitAdmin } from '../broker/topology/rabbit-admin.js';
 import { Topology } from '../broker/topology/topology.js';
+import { EventLoopWatch } from '../consuming/channel/event-loop-watch.js';
 import { Consumers } from '../consuming/consumers.js';
 import type { HandlerConfig } from '../consuming/handlers/handler-builder.js';
 import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
-import type { ConsumingDeps } from '../consuming/pipeline/consuming-deps.js';
+import type { ConsumingDeps } from '../consuming/settlement/consuming-deps.js';
 import { WaitMovers } from '../consuming/settlement/wait-movers.js';
-import { EventLoopWatch } from '../consuming/pipeline/event-loop-watch.js';
 import { SubscriptionRegistry } from '../consuming/subscriptions/subscription-registry.js';
 import { BodyCodecs } from '../messages/codecs/body-codecs.js';
 import { Correlation, type CurrentMessage } from '../messages/ids.js';
@@ -175,7 +175,6 @@ export abstract class Assembly {
     );
     // Retries, parked copies and replies to queues are always confirmed, and are outside the publisher's cap.
     const copies = new Sender({ channels: 2, mode: 'confirm', resend: true, sendAttempts: 1 }, shared);
-    if (!environment.movesWaitsItself) this.extensions.push(new WaitMovers({ ...shared, copies, timeoutMs }));
     const rpc = wireRpc({ ...sending, temporaryConnections, confirmed: copies });
     this.multiplexer = rpc.multiplexer;
     // The outbox's relay bounds its own batches, and tries a refused message again by itself.
@@ -195,6 +194,7 @@ export abstract class Assembly {
       connectTimeoutMs,
       shutdownTimeoutMs,
     };
+    if (!environment.movesWaitsItself) this.extensions.push(new WaitMovers(consumingDeps));
     const registry = (this.registry = new SubscriptionRegistry(consumingDeps));
     this.handlerConfig = {
       clock,

@@ -79,9 +79,6 @@ export class AckLedger<T> {
 
 /** How many commands the broker lets a channel have under way to one quorum queue. */
 export const UNBUFFERED_SETTLES = 32;
-/** Ample time for a quorum queue to commit a command, after which the broker passes the buffered ones on. */
-const COMMIT_MS = 500;
-const REFILL_CHECK_MS = 10;
 
 /**
  * Waits until the queue has a channel's acks. The broker buffers those beyond `UNBUFFERED_SETTLES`, and drops them
@@ -91,31 +88,4 @@ const REFILL_CHECK_MS = 10;
 export async function awaitSettles(channel: Channel, queue: string): Promise<void> {
   await channel.prefetch(1);
   await channel.cancel(await channel.consume({ queue, delivered: ignore, cancelled: ignore }));
-}
-
-/** What a channel that keeps its order knows about its consumer. */
-interface Credit {
-  /** Whether the broker has sent as many unsettled messages as the prefetch allows. */
-  isUsedUp(): boolean;
-  /** When the last ack was written, by `Clock.elapsed`. */
-  readonly settledAt: number;
-  readonly giveUpAt: number;
-}
-
-/**
- * Like `awaitSettles`, where order matters. A message that a second consumer is sent, or that is under way to a
- * cancelled one, would go back ahead of all that the channel holds. So this only watches: the queue has every ack once
- * it has filled the prefetch again. An empty queue cannot show that, and is given time instead.
- */
-export async function awaitRefill(
-  channel: Channel,
-  queue: string,
-  credit: Credit,
-  clock: Clock,
-): Promise<void> {
-  while (!credit.isUsedUp() && clock.elapsed() < credit.giveUpAt) {
-    const { messageCount } = await channel.checkQueue(queue);
-    if (messageCount === 0 && clock.elapsed() - credit.settledAt >= COMMIT_MS) return;
-    if (!credit.isUsedUp()) await clock.sleep(REFILL_CHECK_MS);
-  }
 }

@@ -5,10 +5,13 @@ import type { Clock } from '../../primitives/clock.js';
 import { WaitGroup } from '../../primitives/concurrency.js';
 import { RabbitError } from '../../primitives/errors.js';
 import { ignore } from '../../primitives/waiting.js';
-import { AckLedger, awaitRefill, awaitSettles, UNBUFFERED_SETTLES } from './acks.js';
+import { AckLedger, awaitSettles, UNBUFFERED_SETTLES } from './acks.js';
 import { Delivery, type DeliveryChannel, type Undo } from './delivery.js';
 
 const BARRIER_MS = 2000;
+/** Ample time for a quorum queue to commit a command, after which the broker passes the buffered ones on. */
+const COMMIT_MS = 500;
+const REFILL_CHECK_MS = 10;
 
 /** What a channel must know about its queue. */
 export interface ChannelPlan {
@@ -170,22 +173,27 @@ export class ConsumerChannel implements DeliveryChannel {
     this.end(new RabbitError('CLOSED', 'The consumer was stopped'));
     const isBusy = this.settles >= UNBUFFERED_SETTLES && this.clock.elapsed() - this.settledAt < BARRIER_MS;
     if (channel && isBusy && plan.mayBeQuorum) {
-      await this.clock.within(this.barrier(channel).catch(ignore), BARRIER_MS, ignore);
+      // A single active consumer's queue sends a second consumer nothing.
+      const mayConsume = !plan.keepsOrder || plan.hasSingleActiveConsumer;
+      const barrier = mayConsume ? awaitSettles(channel, this.queue) : this.awaitRefill(channel);
+      await this.clock.within(barrier.catch(ignore), BARRIER_MS, ignore);
     }
     await channel?.close();
   }
 
-  private barrier(channel: Channel): Promise<void> {
+  /**
+   * Like `awaitSettles`, where order matters. A message that a second consumer is sent, or that is under way to a
+   * cancelled one, would go back ahead of all that the channel holds. So this only watches: the queue has every ack once
+   * it has filled the prefetch again. An empty queue cannot show that, and is given time instead.
+   */
+  private async awaitRefill(channel: Channel): Promise<void> {
     const { plan, queue, settledAt, clock } = this;
-    // A single active consumer's queue sends a second consumer nothing.
-    if (!plan.keepsOrder || plan.hasSingleActiveConsumer) return awaitSettles(channel, queue);
-    const isUsedUp = (): boolean => this.unsettled >= plan.prefetch;
-    return awaitRefill(
-      channel,
-      queue,
-      { isUsedUp, settledAt, giveUpAt: clock.elapsed() + BARRIER_MS },
-      clock,
-    );
+    const giveUpAt = clock.elapsed() + BARRIER_MS;
+    while (this.unsettled < plan.prefetch && clock.elapsed() < giveUpAt) {
+      const { messageCount } = await channel.checkQueue(queue);
+      if (messageCount === 0 && clock.elapsed() - settledAt >= COMMIT_MS) return;
+      if (this.unsettled < plan.prefetch) await clock.sleep(REFILL_CHECK_MS);
+    }
   }
 
   private settling(): Channel | undefined {

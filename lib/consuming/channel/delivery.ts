@@ -64,16 +64,22 @@ export class Delivery {
   readonly wasMarked: boolean;
   /** Only a request can expire while it is held, so only requests are timed, by `Clock.elapsed`. */
   readonly arrivedAt: number;
+  /** Only `retryInPlace` changes this count. */
+  attemptsUsed: number;
+  /** Headers that a republished copy would have had, when the message was retried in place instead. */
+  addedHeaders: MessageHeaders | undefined;
+  /** Set once the message has spent an attempt. Copies carry the history on. */
+  failures: FailureHistory | undefined;
+  /** The message may be what crashes the process, and no attempt has ended since it was marked. */
+  isSuspect: boolean;
+  /** The message as the `incoming` middleware left it. */
+  opened: WireMessage;
+  payload: unknown = UNREAD;
+  /** The pattern and the id of a message of `@nestjs/microservices`, once it has been routed by them. */
+  nestEnvelope: NestEnvelope | undefined;
+  runner: DeliveryRunner | undefined;
   #state: 'held' | 'settling' | 'done' = 'held';
-  #attemptsUsed: number;
-  #failures: FailureHistory | undefined;
-  #isSuspect: boolean;
-  #opened: WireMessage;
-  #payload: unknown = UNREAD;
-  #addedHeaders: MessageHeaders | undefined;
-  #nestEnvelope: NestEnvelope | undefined;
   #correlationId: string | undefined;
-  #runner: DeliveryRunner | undefined;
   #waiters: (() => void)[] | undefined;
 
   /** `message` stays as it arrived, so that copies keep its bytes. `via` is the queue's `republishExchange`. */
@@ -83,7 +89,7 @@ export class Delivery {
     readonly queue: string,
     via: string,
   ) {
-    this.#opened = message;
+    this.opened = message;
     const { properties } = message;
     const headers = ownHeaders(properties);
     this.isOwnCopy = isOwnCopy(message, headers, queue, via);
@@ -92,10 +98,10 @@ export class Delivery {
     this.routingKey =
       (this.isOwnCopy ? nameIn(headers[Header.originalRoutingKey]) : undefined) ?? message.routingKey;
     const isUnderWay = isRetry(message, headers, queue, this.isOwnCopy);
-    this.#attemptsUsed = isUnderWay ? countIn(headers[Header.republishCount]) : 0;
-    if (isUnderWay) this.#failures = historyIn(headers);
+    this.attemptsUsed = isUnderWay ? countIn(headers[Header.republishCount]) : 0;
+    if (isUnderWay) this.failures = historyIn(headers);
     this.deliveryCount = message.redelivered ? countIn(headerOf(properties, Header.deliveryCount)) : 0;
-    this.#isSuspect = this.wasMarked = isUnderWay && this.isOwnCopy && headers[Header.crashSuspect] === true;
+    this.isSuspect = this.wasMarked = isUnderWay && this.isOwnCopy && headers[Header.crashSuspect] === true;
     this.arrivedAt = properties.expiration === undefined ? 0 : consumerChannel.clock.elapsed();
   }
 
@@ -107,58 +113,20 @@ export class Delivery {
     return this.#state === 'done';
   }
 
-  get attemptsUsed(): number {
-    return this.#attemptsUsed;
-  }
-
-  /** Set once the message has spent an attempt. Copies carry the history on. */
-  get failures(): FailureHistory | undefined {
-    return this.#failures;
-  }
-
-  /** The message may be what crashes the process, and no attempt has ended since it was marked. */
-  get isSuspect(): boolean {
-    return this.#isSuspect;
-  }
-
-  /** The message as the `incoming` middleware left it. */
-  get opened(): WireMessage {
-    return this.#opened;
-  }
-
   /** For looking up this library's own headers. The others may be left out. */
   get ownHeaders(): MessageHeaders {
-    return ownHeaders(this.#opened.properties);
+    return ownHeaders(this.opened.properties);
   }
 
-  /** Headers that a republished copy would have had, when the message was retried in place instead. */
-  get addedHeaders(): MessageHeaders | undefined {
-    return this.#addedHeaders;
-  }
-
-  /** The pattern and the id of a message of `@nestjs/microservices`, once it has been routed by them. */
-  get nestEnvelope(): NestEnvelope | undefined {
-    return this.#nestEnvelope;
+  /** How many probes of a circuit breaker the message has failed. */
+  get probes(): number {
+    return countIn(
+      this.addedHeaders?.[Header.probeCount] ?? headerOf(this.message.properties, Header.probeCount),
+    );
   }
 
   get isRead(): boolean {
-    return this.#payload !== UNREAD;
-  }
-
-  get payload(): unknown {
-    return this.#payload;
-  }
-
-  get runner(): DeliveryRunner | undefined {
-    return this.#runner;
-  }
-
-  open(opened: WireMessage): void {
-    this.#opened = opened;
-  }
-
-  routedBy({ pattern, id }: NestEnvelope): void {
-    this.#nestEnvelope = { pattern, id };
+    return this.payload !== UNREAD;
   }
 
   /** The id is made on first use, and is the same for every attempt. */
@@ -166,39 +134,23 @@ export class Delivery {
     return (this.#correlationId ??= correlation.ofIncoming(properties));
   }
 
-  read(payload: unknown): void {
-    this.#payload = payload;
-  }
-
   /** A handler may change its payload, so each payload is given out once and a retry reads the body again. */
   takePayload(): unknown {
-    const payload = this.#payload;
-    this.#payload = UNREAD;
+    const payload = this.payload;
+    this.payload = UNREAD;
     return payload;
   }
 
   /** Frees all that was made from the body. */
   forgetPayload(): void {
-    this.#payload = UNREAD;
-    this.#opened = this.message;
-  }
-
-  runBy(runner: DeliveryRunner | undefined): void {
-    this.#runner = runner;
-  }
-
-  noteFailures(failures: FailureHistory | undefined): void {
-    this.#failures = failures;
-  }
-
-  clearSuspicion(): void {
-    this.#isSuspect = false;
+    this.payload = UNREAD;
+    this.opened = this.message;
   }
 
   /** The next attempt runs on this same delivery. */
   retryInPlace(attemptsUsed: number, headers?: MessageHeaders): void {
-    this.#attemptsUsed = attemptsUsed;
-    if (headers) this.#addedHeaders = { ...this.#addedHeaders, ...headers };
+    this.attemptsUsed = attemptsUsed;
+    if (headers) this.addedHeaders = { ...this.addedHeaders, ...headers };
     this.announceDecision();
   }
 
@@ -221,13 +173,13 @@ export class Delivery {
   /** The sender no longer wants the message handled: aborts the running attempt, if any, and acks. */
   cancel(reason: Error): void {
     if (!this.claim()) return;
-    this.#runner?.interrupt(reason, 'ack');
+    this.runner?.interrupt(reason, 'ack');
     this.consumerChannel.ack(this);
   }
 
   /** The sender has waited too long: the running attempt, if any, fails with a timeout. */
   timeOut(why: string): void {
-    this.#runner?.timeOut?.(why);
+    this.runner?.timeOut?.(why);
   }
 
   /** The channel calls this on settling or losing the delivery. Gives `true` the first time only. */
@@ -252,4 +204,26 @@ export class Delivery {
 export function identityOf({ queue, message }: Delivery): string {
   const id = message.properties.messageId ?? createHash('sha1').update(message.body).digest('base64');
   return `${queue}\0${id}`;
+}
+
+const MAX_ENTRIES = 10_000;
+
+/** Remembers something about a message until the broker delivers it again. When it is full, the oldest entry goes. */
+export class MessageMemory<T> {
+  private readonly entries = new Map<string, T>();
+
+  get(delivery: Delivery): T | undefined {
+    return this.entries.size === 0 ? undefined : this.entries.get(identityOf(delivery));
+  }
+
+  set(delivery: Delivery, value: T): void {
+    if (this.entries.size >= MAX_ENTRIES) this.entries.delete(this.entries.keys().next().value as string);
+    this.entries.set(identityOf(delivery), value);
+  }
+
+  take(delivery: Delivery): T | undefined {
+    const value = this.get(delivery);
+    if (value !== undefined) this.entries.delete(identityOf(delivery));
+    return value;
+  }
 }

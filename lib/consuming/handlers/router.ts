@@ -81,9 +81,9 @@ export class Router {
   byBody(delivery: Delivery, read: () => NestEnvelope): Handler | undefined {
     if (!this.enveloped) return undefined;
     try {
-      const envelope = read();
-      delivery.routedBy(envelope);
-      return this.enveloped.find(patternKey(envelope.pattern));
+      const { pattern, id } = read();
+      delivery.nestEnvelope = { pattern, id };
+      return this.enveloped.find(patternKey(pattern));
     } catch (error) {
       if (this.fallback && error !== NOT_YET) return this.fallback;
       throw error;

@@ -16,7 +16,7 @@ import {
 } from '../handlers/handler-wrappers.js';
 import { type Failure, failureOf, type Handler } from '../handlers/handler.js';
 import { eachSettled, isValues, lastOf } from '../handlers/values.js';
-import type { ConsumingDeps } from './consuming-deps.js';
+import type { ConsumingDeps } from '../settlement/consuming-deps.js';
 
 export interface AttemptEvents {
   /** Exactly one of these three is called. */
@@ -74,7 +74,7 @@ export class Attempt implements DeliveryRunner, HandlerCall {
   start(): void {
     const { handler, deps } = this;
     deps.eventLoop.attemptStarted(this.startedAt);
-    for (const delivery of this.deliveries) delivery.runBy(this);
+    for (const delivery of this.deliveries) delivery.runner = this;
     (handler.wrapped ??= Attempt.wrap(handler, deps))(this);
     if (!this.isOver && this.timeoutMs > 0) this.deadline = deps.deadlines.set(this.timeoutMs, this);
   }
@@ -221,7 +221,7 @@ export class Attempt implements DeliveryRunner, HandlerCall {
     this.isOver = true;
     this.deadline?.cancel();
     this.deps.eventLoop.attemptEnded();
-    for (const delivery of this.deliveries) delivery.runBy(undefined);
+    for (const delivery of this.deliveries) delivery.runner = undefined;
     return true;
   }
 }

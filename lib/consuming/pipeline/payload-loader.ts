@@ -1,5 +1,4 @@
 import type { PipelineHost } from './phases.js';
-import type { BodyCodecs } from '../../messages/codecs/body-codecs.js';
 import { NOT_YET, type Scale } from '../../messages/codecs/body-limits.js';
 import { type BodyFormat, JSON_TYPE } from '../../messages/codecs/codec.js';
 import { asEnvelope, type NestEnvelope } from '../../messages/codecs/nest-envelope.js';
@@ -11,18 +10,17 @@ import { RabbitError, UnreadableError } from '../../primitives/errors.js';
 import type { Delivery } from '../channel/delivery.js';
 import { DEFAULT_TIMEOUT_MS } from '../handlers/handler-builder.js';
 import { type Failure, failureOf, type Handler, type Result } from '../handlers/handler.js';
-import type { ConsumingDeps } from './consuming-deps.js';
 
 /** Why a delivery cannot be given to a handler. */
 export class NotLoaded {
   constructor(
     readonly result: Result,
-    readonly handler: Handler | undefined,
+    readonly handler?: Handler,
   ) {}
 }
 
 /** The body is heavy, and must be read again with a turn. Nothing is decided about the delivery. */
-export const DEFERRED = new NotLoaded(failureOf(NOT_YET), undefined);
+export const DEFERRED = new NotLoaded(failureOf(NOT_YET));
 
 /** The handler for which the delivery now holds a payload, or why there is none. */
 export type Loaded = Handler | NotLoaded;
@@ -68,19 +66,13 @@ export class PayloadLoader {
 
   private read(opened: WireMessage): Loaded | Promise<Loaded> {
     const { delivery, host } = this;
-    const { deps } = host;
     this.controller?.signal.throwIfAborted();
     this.step = 'validation';
-    delivery.open(opened);
-    const handler = (this.handler ??= this.host.plan.router.byBody(delivery, () =>
-      readNestEnvelope(delivery, deps.codecs, this.scale),
-    ));
+    delivery.opened = opened;
+    const handler = (this.handler ??= host.plan.router.byBody(delivery, () => this.readNestEnvelope()));
     if (!handler) {
       const what = delivery.nestEnvelope ? 'its pattern' : describeRoute(delivery);
-      return new NotLoaded(
-        { kind: 'unhandled', error: `no handler of this queue matches ${what}` },
-        undefined,
-      );
+      return new NotLoaded({ kind: 'unhandled', error: `no handler of this queue matches ${what}` });
     }
     for (const stage of host.phasesOf(handler).inspect) {
       const instead = stage.inspect(delivery, handler);
@@ -88,11 +80,49 @@ export class PayloadLoader {
     }
     const keep = (payload: unknown): Handler => {
       this.controller?.signal.throwIfAborted();
-      delivery.read(payload);
+      delivery.payload = payload;
       return handler;
     };
-    const payload = readPayload(delivery, handler, deps, this.scale);
+    const payload = this.readPayload(handler);
     return payload instanceof Promise ? payload.then(keep) : keep(payload);
+  }
+
+  /**
+   * Decodes the body, upcasts an older version, and validates it. Gives the payload or a promise of it. An
+   * `UnreadableError` means that the handler cannot take the message.
+   */
+  private readPayload(handler: Handler): unknown {
+    const { delivery } = this;
+    const { codecs, redactPayload } = this.host.deps;
+    const { reader, format } = handler.readerFor?.(delivery.exchange, delivery.routingKey) ?? handler;
+    const { versions, check } = reader;
+    const known = versions?.version ?? 1;
+    const stated = versions ? versionOf(delivery.ownHeaders[Header.schemaVersion]) : known;
+    const { body, properties } = delivery.opened;
+    const decoded = delivery.nestEnvelope ? this.readNestEnvelope().data : this.decode(format);
+    // A retry or a parked copy needs the bytes as they came, whatever the handler does to its own.
+    const value = decoded === delivery.message.body ? Buffer.from(body) : decoded;
+    const readJson =
+      check && !delivery.nestEnvelope ? codecs.jsonReader(decoded, body, properties, format) : undefined;
+    if (!versions || stated === known) return check ? check(value, redactPayload, readJson) : value;
+
+    const validate = (payload: unknown): unknown =>
+      check ? check(payload, redactPayload, payload === value ? readJson : undefined) : payload;
+    const upcast = upcastPayload(value, stated, versions, readJson);
+    return upcast instanceof Promise ? upcast.then(validate) : validate(upcast);
+  }
+
+  private readNestEnvelope(): NestEnvelope {
+    return asEnvelope(this.decode({ contentType: JSON_TYPE }));
+  }
+
+  /** `maxMessageBytes` bounds what arrived. A middleware that fetches a larger body has a limit of its own. */
+  private decode(format: BodyFormat): unknown {
+    const { codecs } = this.host.deps;
+    const { body, properties } = this.delivery.opened;
+    const isAllowed = this.delivery.message.body.length <= codecs.maxBytes;
+    const maxBytes = isAllowed ? Math.max(codecs.maxBytes, body.length) : undefined;
+    return codecs.decode(body, properties, format, maxBytes, this.scale);
   }
 
   /** A hook or a rule may wait on anything, and holds up the messages behind it, so it always has a deadline. */
@@ -103,7 +133,7 @@ export class PayloadLoader {
     return new Promise((resolve) => {
       const end = (loaded: Loaded): void => {
         deadline.cancel();
-        if (delivery.runner === runner) delivery.runBy(undefined);
+        if (delivery.runner === runner) delivery.runner = undefined;
         resolve(loaded);
       };
       const abort = (error: Error, failure: Failure = failureOf(error)): void => {
@@ -121,7 +151,7 @@ export class PayloadLoader {
         startedAt: this.host.deps.clock.elapsed(),
         interrupt: (reason: Error) => abort(reason),
       };
-      delivery.runBy(runner);
+      delivery.runner = runner;
       pending.then(end, (error: unknown) => end(this.notLoaded(error)));
     });
   }
@@ -130,58 +160,4 @@ export class PayloadLoader {
     if (error === NOT_YET) return DEFERRED;
     return new NotLoaded(error instanceof Outcome ? error : failureOf(error), this.handler);
   }
-}
-
-/**
- * Turns a body into the handler's payload: decodes it, upcasts an older version, and validates it. Gives the payload or a
- * promise of it. An `UnreadableError` means that the handler cannot take the message.
- */
-export function readPayload(
-  delivery: Delivery,
-  handler: Handler,
-  deps: ConsumingDeps,
-  scale: Scale,
-): unknown {
-  const { codecs, redactPayload } = deps;
-  const { reader, format } = handler.readerFor?.(delivery.exchange, delivery.routingKey) ?? handler;
-  const { versions, check } = reader;
-  const known = versions?.version ?? 1;
-  const stated = versions ? versionOf(delivery.ownHeaders[Header.schemaVersion]) : known;
-  const { body, properties } = delivery.opened;
-  const decoded = delivery.nestEnvelope
-    ? readNestEnvelope(delivery, codecs, scale).data
-    : decode(delivery, format, codecs, scale);
-  // A retry or a parked copy needs the bytes as they came, whatever the handler does to its own.
-  const value = decoded === delivery.message.body ? Buffer.from(body) : decoded;
-  const readJson =
-    check && !delivery.nestEnvelope ? codecs.jsonReader(decoded, body, properties, format) : undefined;
-  if (!versions || stated === known) return check ? check(value, redactPayload, readJson) : value;
-
-  const validate = (payload: unknown): unknown =>
-    check ? check(payload, redactPayload, payload === value ? readJson : undefined) : payload;
-  const upcast = upcastPayload(value, stated, versions, readJson);
-  return upcast instanceof Promise ? upcast.then(validate) : validate(upcast);
-}
-
-/** Reads the body of a message of `@nestjs/microservices`. */
-function readNestEnvelope(delivery: Delivery, codecs: BodyCodecs, scale: Scale): NestEnvelope {
-  return asEnvelope(decode(delivery, { contentType: JSON_TYPE }, codecs, scale));
-}
-
-/** `maxMessageBytes` bounds what arrived. A middleware that fetches a larger body has a limit of its own. */
-function decode(
-  { opened, message }: Delivery,
-  format: BodyFormat,
-  codecs: BodyCodecs,
-  scale: Scale,
-): unknown {
-  const { body, properties } = opened;
-  const isAllowed = message.body.length <= codecs.maxBytes;
-  return codecs.decode(
-    body,
-    properties,
-    format,
-    isAllowed ? Math.max(codecs.maxBytes, body.length) : undefined,
-    scale,
-  );
 }

@@ -1,46 +1,43 @@
+import type { Attempt } from './attempt.js';
+import type { WaitingLine } from './scheduling.js';
 import type { Scale } from '../../messages/codecs/body-limits.js';
 import type { MessageContext } from '../../messages/message.js';
-import { isAck, Outcome } from '../../messages/outcome.js';
+import { isAck } from '../../messages/outcome.js';
 import type { Delivery } from '../channel/delivery.js';
 import type { Handler, Result } from '../handlers/handler.js';
 import { MAX_POISON_ERROR_BYTES } from '../settlement/copy.js';
 import { ACK, decide, type Decision, firstFailureAt, spendsAttempt } from '../settlement/decision.js';
-import { detailsOf } from '../settlement/failure-details.js';
 import { reportFailure } from '../settlement/failure-report.js';
 import type { Demand, KeyHold, Stage, StageHost, Verdict } from './stage.js';
 
 type Filling<Phase extends keyof Stage> = readonly (Stage & Required<Pick<Stage, Phase>>)[];
 
+type ListedPhase = 'inspect' | 'key' | 'schedule' | 'hold' | 'admit' | 'overrule' | 'succeeded';
+
 /** For each phase that a message passes, the stages that fill it. Each list is made once, and most are empty. */
-export class Phases {
-  readonly inspect: Filling<'inspect'>;
-  readonly key: Filling<'key'>;
-  readonly schedule: Filling<'schedule'>;
-  readonly hold: Filling<'hold'>;
-  readonly admit: Filling<'admit'>;
-  readonly bound: Filling<'bound'>;
-  readonly starting: Filling<'starting'>;
-  readonly started: Filling<'started'>;
-  readonly split: Filling<'split'>;
-  readonly overrule: Filling<'overrule'>;
-  readonly succeeded: Filling<'succeeded'>;
+export interface Phases extends Readonly<{ [Phase in ListedPhase]: Filling<Phase> }> {
   /** All of the handler's stages, for the phases that only failures reach. */
   readonly all: readonly Stage[];
+  /** Starts an attempt inside the stages' `start`. */
+  readonly start: (attempt: Attempt) => void;
+}
 
-  constructor(stages: readonly Stage[], handler: Handler) {
-    const all = (this.all = stages.filter((stage) => stage.appliesTo?.(handler) ?? true));
-    this.inspect = filling(all, 'inspect');
-    this.key = filling(all, 'key');
-    this.schedule = filling(all, 'schedule');
-    this.hold = filling(all, 'hold');
-    this.admit = filling(all, 'admit');
-    this.bound = filling(all, 'bound');
-    this.starting = filling(all, 'starting');
-    this.started = filling(all, 'started');
-    this.split = filling(all, 'split');
-    this.overrule = filling(all, 'overrule');
-    this.succeeded = filling(all, 'succeeded');
-  }
+export function phasesFor(handler: Handler, stages: readonly Stage[]): Phases {
+  const all = stages.filter((stage) => stage.appliesTo?.(handler) ?? true);
+  return {
+    all,
+    inspect: filling(all, 'inspect'),
+    key: filling(all, 'key'),
+    schedule: filling(all, 'schedule'),
+    hold: filling(all, 'hold'),
+    admit: filling(all, 'admit'),
+    start: filling(all, 'start').reduceRight<Phases['start']>(
+      (next, stage) => (attempt) => stage.start(attempt, () => next(attempt)),
+      (attempt) => attempt.start(),
+    ),
+    overrule: filling(all, 'overrule'),
+    succeeded: filling(all, 'succeeded'),
+  };
 }
 
 export function filling<Phase extends keyof Stage>(stages: readonly Stage[], phase: Phase): Filling<Phase> {
@@ -61,6 +58,8 @@ export function demandOf(stages: readonly Stage[], prefetch: number): Required<D
 
 /** What the pipeline's own steps may ask of it. */
 export interface PipelineHost extends StageHost {
+  /** Set when a stage of the queue fills `waitMs`. */
+  readonly line: WaitingLine | undefined;
   phasesOf(handler: Handler): Phases;
   schedule(delivery: Delivery, handler: Handler, keyHold: KeyHold | undefined, weight: number): void;
   /** Gives each delivery its payload, settles it, or leaves it for a turn. Returns a promise if that takes time, which never rejects. */
@@ -121,24 +120,16 @@ function judgeOther(
   });
   if (verdict) for (const stage of stages) stage.decided?.(verdict, decision);
 
-  const { redactor } = deps.log;
   if (verdict?.isLogged && decision.kind !== 'poison') return decision;
-  const failure = result instanceof Outcome ? undefined : result;
-  const deferral = result instanceof Outcome && result.options.awaits ? result.options.reason : undefined;
-  // The errors of the other kinds are our own, so their class and stack would tell the user nothing.
-  const details = {
-    handler: handler?.name,
-    ...(failure?.kind === 'error' && detailsOf(failure.error, redactor)),
-  };
-  reportFailure({ plan, delivery, handler, ctx, failure, deferral, details, decision }, deps);
+  const details = reportFailure({ delivery, handler, ctx, result, decision }, plan, deps);
   if (decision.kind !== 'poison') return decision;
-  return { ...decision, error: redactor.excerpt(decision.error, MAX_POISON_ERROR_BYTES), details };
+  return { ...decision, error: deps.log.redactor.excerpt(decision.error, MAX_POISON_ERROR_BYTES), details };
 }
 
 /** Adds a result that spends an attempt to its message's history. Gives the time since the message's first failure. */
 function recordFailure({ delivery, result, outageAt }: Verdict, now: number): number | undefined {
   if (!spendsAttempt(result)) return undefined;
   const firstAt = firstFailureAt(delivery, now);
-  delivery.noteFailures({ firstAt, outageAt });
+  delivery.failures = { firstAt, outageAt };
   return now - firstAt;
 }

@@ -1,36 +1,31 @@
 import type { Scale } from '../../messages/codecs/body-limits.js';
-import type { MessageContext } from '../../messages/message.js';
+import { Header, type MessageContext } from '../../messages/message.js';
 import { Outcome } from '../../messages/outcome.js';
 import { cleanScope } from '../../primitives/async-context.js';
 import { RabbitError } from '../../primitives/errors.js';
 import { ignore } from '../../primitives/waiting.js';
 import type { ConsumerChannel } from '../channel/consumer-channel.js';
 import { DeliveryContext } from '../channel/delivery-context.js';
-import type { Delivery } from '../channel/delivery.js';
-import type { FailureHistory } from '../channel/message-history.js';
+import { type Delivery, MessageMemory } from '../channel/delivery.js';
 import type { Handler, Result } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
+import type { ConsumingDeps } from '../settlement/consuming-deps.js';
 import { QUICK_COPY_MS, Settlement } from '../settlement/settlement.js';
 import { StallDetector } from '../settlement/stall-detector.js';
-import type { ConsumingDeps } from './consuming-deps.js';
 import { Intake, LoadOrder } from './intake.js';
-import { MessageMemory } from './message-memory.js';
 import { DEFERRED, type Loaded, NotLoaded, PayloadLoader } from './payload-loader.js';
-import { filling, judge, overrule, Phases } from './phases.js';
+import { filling, judge, overrule, type Phases, phasesFor, type PipelineHost } from './phases.js';
 import { KeyedLimiter, WaitingLine } from './scheduling.js';
 import type { ConsumerControl, KeyHold, Stage, StageClass } from './stage.js';
-import { Task, type TaskHost } from './task.js';
+import { Task } from './task.js';
 
-interface Counts {
-  readonly attemptsUsed: number;
-  readonly failures: FailureHistory | undefined;
-}
+type Counts = Pick<Delivery, 'attemptsUsed' | 'probes' | 'failures'>;
 
 /**
  * The one path of a queue's deliveries: screen, route, wait for a slot, read the payload, run the handler, decide,
  * settle. Every policy along that path is a `Stage`.
  */
-export class Pipeline implements TaskHost {
+export class Pipeline implements PipelineHost {
   readonly isPulled: boolean;
   readonly limiter: KeyedLimiter<Task>;
   readonly stalls: StallDetector;
@@ -53,20 +48,26 @@ export class Pipeline implements TaskHost {
     classes: readonly StageClass[],
     readonly consumer: ConsumerControl | undefined,
   ) {
-    const queue = (): string => deps.topology.presentName(plan.queue);
-    const subject = (): string => `${plan.names.join(', ')} on queue "${queue()}"`;
     this.isPulled = consumer === undefined;
     this.limiter = new KeyedLimiter(plan.concurrency);
-    this.stalls = new StallDetector(subject, this.limiter, deps.log, deps.clock);
+    this.stalls = new StallDetector(() => this.subject, this.limiter, deps);
     this.settlement = new Settlement(this);
     this.intake = new Intake(this);
     this.loadOrder = new LoadOrder(deps.deadlines);
     const stages = (this.stages = classes.flatMap((stage) => stage.for(this) ?? []));
     this.screens = filling(stages, 'screen');
-    this.phases = new Map(plan.handlers.map((handler) => [handler, new Phases(stages, handler)]));
+    this.phases = new Map(plan.handlers.map((handler) => [handler, phasesFor(handler, stages)]));
     this.onlyPhases = plan.handlers.length === 1 ? this.phases.get(plan.handlers[0]!) : undefined;
     const pacing = filling(stages, 'waitMs');
-    this.line = pacing.length > 0 ? new WaitingLine(pacing, () => deps.clock.delays(queue())) : undefined;
+    this.line = pacing.length > 0 ? new WaitingLine(pacing, () => deps.clock.delays(this.queue)) : undefined;
+  }
+
+  get queue(): string {
+    return this.deps.topology.presentName(this.plan.queue);
+  }
+
+  get subject(): string {
+    return `${this.plan.names.join(', ')} on queue "${this.queue}"`;
   }
 
   phasesOf(handler: Handler): Phases {
@@ -114,7 +115,8 @@ export class Pipeline implements TaskHost {
       delivery.isRead ? handler : new PayloadLoader(delivery, handler, this, scale).load(),
     );
     if (this.loadOrder.isEmpty && loads.every((loaded) => loaded === handler)) return undefined;
-    return this.awaitLoads(deliveries, loads);
+    const read = Promise.all(loads.map((loaded) => Promise.resolve(loaded)));
+    return this.loadOrder.inTurn(read).then((all) => this.refuseUnloaded(deliveries, all));
   }
 
   refuse(delivery: Delivery, result: Result, handler: Handler | undefined): Promise<boolean> {
@@ -132,8 +134,8 @@ export class Pipeline implements TaskHost {
   /** The delivery goes back to the broker unhandled. */
   noteReturned(delivery: Delivery): void {
     for (const stage of this.stages) stage.returned?.(delivery);
-    const { attemptsUsed, failures } = delivery;
-    if (attemptsUsed > 0) this.counts.set(delivery, { attemptsUsed, failures });
+    const { attemptsUsed, probes, failures } = delivery;
+    if (attemptsUsed + probes > 0) this.counts.set(delivery, { attemptsUsed, probes, failures });
   }
 
   /** Returns the waiting deliveries of channels that are ending to the broker, and has the stages let go of theirs. */
@@ -152,12 +154,9 @@ export class Pipeline implements TaskHost {
     consumerChannel.stopStarting();
     this.sweep();
     await clock.within(consumerChannel.active.whenZero(), graceMs, ignore);
-    const late = consumerChannel.held();
-    const reason = new RabbitError(
-      'CLOSED',
-      `The consumer was stopped, and the handler did not end within ${graceMs} ms`,
-    );
-    for (const delivery of late) {
+    const why = `The consumer was stopped, and the handler did not end within ${graceMs} ms`;
+    const reason = new RabbitError('CLOSED', why);
+    for (const delivery of consumerChannel.held()) {
       delivery.runner?.interrupt(reason);
       this.settlement.returnToBroker(delivery);
     }
@@ -180,16 +179,13 @@ export class Pipeline implements TaskHost {
     else this.settleUnrouted(delivery, Outcome.reject());
   }
 
-  private awaitLoads(deliveries: readonly Delivery[], loads: (Loaded | Promise<Loaded>)[]): Promise<unknown> {
-    const read = Promise.all(loads.map((loaded) => Promise.resolve(loaded)));
-    return this.loadOrder.inTurn(read).then((all) => {
-      const refused = all.flatMap((one, at) =>
-        one instanceof NotLoaded && one !== DEFERRED
-          ? this.refuse(deliveries[at]!, one.result, one.handler)
-          : [],
-      );
-      return refused.length > 0 ? Promise.all(refused) : undefined;
-    });
+  private refuseUnloaded(deliveries: readonly Delivery[], loads: Loaded[]): Promise<unknown> | undefined {
+    const refused = loads.flatMap((one, at) =>
+      one instanceof NotLoaded && one !== DEFERRED
+        ? this.refuse(deliveries[at]!, one.result, one.handler)
+        : [],
+    );
+    return refused.length > 0 ? Promise.all(refused) : undefined;
   }
 
   private async judgeRefused(
@@ -224,11 +220,14 @@ export class Pipeline implements TaskHost {
     return false;
   }
 
+  /** A first delivery can only look like one that went back. A stream marks none as redelivered. */
   private restoreCounts(delivery: Delivery): void {
-    const counts = this.counts.takeIfBack(delivery, this.plan);
+    const mayBeBack = delivery.message.redelivered || this.plan.queueKind === 'stream';
+    const counts = mayBeBack ? this.counts.take(delivery) : undefined;
     if (!counts) return;
-    delivery.noteFailures(counts.failures);
-    delivery.retryInPlace(counts.attemptsUsed);
+    const { attemptsUsed, probes, failures } = counts;
+    delivery.failures = failures;
+    delivery.retryInPlace(attemptsUsed, probes > 0 ? { [Header.probeCount]: probes } : undefined);
   }
 }
 

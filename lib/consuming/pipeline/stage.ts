@@ -5,7 +5,6 @@ import type { Delivery } from '../channel/delivery.js';
 import type { Handler, Result, StagePlanning } from '../handlers/handler.js';
 import type { Decision } from '../settlement/decision.js';
 import type { Settlement, SettlementHost } from '../settlement/settlement.js';
-import type { ConsumingDeps } from './consuming-deps.js';
 import type { KeyedLimiter, Schedulable } from './scheduling.js';
 
 /** The static side of a policy's class: its options, its part in planning, and how a queue gets an instance. */
@@ -16,7 +15,7 @@ export interface StageClass extends StagePlanning {
 
 /**
  * One policy at work on one queue. It fills only the phases that it needs, which stand here in the order in which a
- * message meets them. Within a phase, stages run in the order of `STAGES`. Only `inspect`, `key` and `split` may throw,
+ * message meets them. Within a phase, stages run in the order of `STAGES`. Only `inspect` and `key` may throw,
  * and no promise of a phase may reject.
  */
 export interface Stage {
@@ -44,18 +43,12 @@ export interface Stage {
    * ended, or when the task does not start it after all. The wait uses none of the handler's timeout.
    */
   admit?(task: ScheduledTask): Promise<() => void>;
-  /** The most time that the attempt may take, if less than `timeoutMs`. A stage that has none left settles the delivery. */
-  bound?(task: ScheduledTask): number | undefined;
 
-  /** Just before the handler is called. `attempt` only tells one attempt from another. */
-  starting?(attempt: object): void;
-  /** The handler's first synchronous steps have run, which may be all of them. */
-  started?(attempt: object): void;
+  /** Must call `run`, which takes the handler's first synchronous steps. `attempt` only tells one attempt from another. */
+  start?(attempt: object, run: () => void): void;
   /** The attempt was aborted, and will have no result. */
   interrupted?(attempt: object): void;
 
-  /** Turns what the handler returned into one value or `FailedItem` for each of `count` deliveries. */
-  split?(value: unknown, count: number): readonly unknown[];
   /**
    * Sees all results of one attempt, or without `attempt` a failure that came before the handler. Each decision that it
    * gives replaces the retry policy's and skips `review`. A task that it keeps for a retry waits without its slot.
@@ -75,8 +68,6 @@ export interface Stage {
 
   /** What the stage wants of the consumer. It is asked when the consumer attaches, and by `consumer.adjust()`. */
   demand?(): Demand | undefined;
-  /** The right to consume, where only one instance has it at a time. The first stage's role counts. */
-  readonly role?: Role;
   /** Adds to the consumer's status. A `state` replaces any other while the broker is there, unless the user has paused. */
   status?(): Partial<ConsumerStatus> | undefined;
 
@@ -95,7 +86,6 @@ export interface Stage {
 
 /** What a queue's pipeline offers its stages. */
 export interface StageHost extends SettlementHost {
-  readonly deps: ConsumingDeps;
   readonly settlement: Settlement;
   readonly limiter: KeyedLimiter<Schedulable>;
   /** `consumers.pull` has none. */
@@ -147,6 +137,7 @@ export interface ScheduledTask {
 export interface KeyHold {
   readonly key: string;
   take(holder: object): void;
+  takeUntil(settled: Promise<void>): void;
   release(holder: object): void;
   /** A call that holds the key was aborted, and may never return. */
   aborted(call: object, queue: string): void;
@@ -164,23 +155,6 @@ export interface Verdict {
   outageAt?: number;
   /** The log already has a line that covers this result. */
   isLogged?: boolean;
-}
-
-export interface Role {
-  /** Resolves with whether this instance may attach. It rejects as attaching would. */
-  claim(): Promise<boolean>;
-  /** The consumer has attached. */
-  assume(): void;
-  /** Calls `consumer.reattach()` once the role is free. Gives the function that ends the wait. */
-  standBy(): () => void;
-  /** Makes a standby look now. Resolves with whether the role seemed free. */
-  lookNow(): Promise<boolean>;
-  /** The consumer has no channel left. */
-  resign(): void;
-  /** Like `resign`, but keeps the role for a while. */
-  linger(): void;
-  /** Waits briefly for a resignation that is under way. */
-  whenResigned(): Promise<void>;
 }
 
 export interface ConsumerStatus {

@@ -5,19 +5,16 @@ import { cleanScope } from '../../primitives/async-context.js';
 import { isThenable, onAbort } from '../../primitives/waiting.js';
 import type { Delivery } from '../channel/delivery.js';
 import { type Failure, failureOf, type Handler, type Result } from '../handlers/handler.js';
-import { FailedItem } from '../handlers/values.js';
+import { ACK } from '../settlement/decision.js';
+import { describeDelivery } from '../settlement/failure-report.js';
+import { FailedItem, resultsFor } from '../handlers/values.js';
 import { Attempt, type AttemptEvents } from './attempt.js';
 import { judge, overrule, type Phases, type PipelineHost } from './phases.js';
-import type { Waiter, WaitingLine } from './scheduling.js';
+import type { Waiter } from './scheduling.js';
 import type { KeyHold, ScheduledTask } from './stage.js';
 import { Turn } from './turn.js';
 
 type Deliveries = readonly [Delivery, ...Delivery[]];
-
-export interface TaskHost extends PipelineHost {
-  /** Set when a stage of the queue fills `waitMs`. */
-  readonly line: WaitingLine | undefined;
-}
 
 /** One message, or one batch, from getting a concurrency slot to giving it up. It keeps the slot through in-place retries. */
 export class Task implements AttemptEvents, ScheduledTask, Scale, Waiter {
@@ -33,7 +30,7 @@ export class Task implements AttemptEvents, ScheduledTask, Scale, Waiter {
     readonly handler: Handler,
     public deliveries: readonly Delivery[],
     private readonly keyHold: KeyHold | undefined,
-    private readonly host: TaskHost,
+    private readonly host: PipelineHost,
   ) {
     this.key = keyHold?.key;
     this.phases = host.phasesOf(handler);
@@ -67,14 +64,13 @@ export class Task implements AttemptEvents, ScheduledTask, Scale, Waiter {
   }
 
   succeeded(attempt: Attempt, value: unknown): void {
-    const { resultPolicy } = this.handler;
+    const { resultPolicy, settings } = this.handler;
     const { deliveries, contexts } = attempt;
-    const { split } = this.phases;
-    if (split.length === 0)
+    if (!settings.batch)
       return this.conclude(attempt, [resultPolicy.succeeded(value, deliveries[0], contexts[0]!)]);
     let values: readonly unknown[];
     try {
-      values = split[0]!.split(value, deliveries.length);
+      values = resultsFor(value, deliveries.length);
     } catch (error) {
       return this.failed(attempt, { kind: 'error', error });
     }
@@ -153,20 +149,22 @@ export class Task implements AttemptEvents, ScheduledTask, Scale, Waiter {
     });
   }
 
+  /** An attempt ends when its caller stops waiting, and a request whose caller has gone is dropped unhandled. */
   private run(deliveries: Deliveries, scope: AsyncResource): void {
-    const { handler, phases } = this;
+    const { handler, host } = this;
+    const first = deliveries[0];
     this.hasBegun = true;
     let { timeoutMs } = handler.settings;
-    for (const stage of phases.bound) {
-      const limitMs = stage.bound(this);
-      if (!deliveries.every(isHeld)) return this.advance(scope);
-      if (limitMs !== undefined && (timeoutMs === 0 || limitMs < timeoutMs)) timeoutMs = limitMs;
+    const remainingMs = handler.resultPolicy.remainingMs?.(first);
+    if (remainingMs !== undefined && remainingMs <= 0) {
+      host.deps.log.warn(`${handler.name} dropped ${describeDelivery(first)}: its caller no longer waits`);
+      void host.settlement.settle(first, ACK);
+      return this.freeSlot();
     }
-    const attempt = new Attempt(handler, deliveries, timeoutMs, scope, this.host.deps, this);
+    if (remainingMs !== undefined && (timeoutMs === 0 || remainingMs < timeoutMs)) timeoutMs = remainingMs;
+    const attempt = new Attempt(handler, deliveries, timeoutMs, scope, host.deps, this);
     this.keyHold?.take(attempt);
-    for (const stage of phases.starting) stage.starting(attempt);
-    attempt.start();
-    for (const stage of phases.started) stage.started(attempt);
+    this.phases.start(attempt);
   }
 
   private conclude(attempt: Attempt, results: (Result | Promise<Result>)[]): void {
@@ -187,7 +185,7 @@ export class Task implements AttemptEvents, ScheduledTask, Scale, Waiter {
     const outcomes: (OutcomeName | undefined)[] = [];
     for (let at = 0; at < results.length; at++) {
       const delivery = attempt.deliveries[at]!;
-      delivery.clearSuspicion();
+      delivery.isSuspect = false;
       const decision = delivery.isHeld
         ? (overruled?.[at] ?? judge(host, delivery, handler, results[at]!, attempt.contexts[at]!))
         : undefined;
@@ -199,7 +197,7 @@ export class Task implements AttemptEvents, ScheduledTask, Scale, Waiter {
         retried.push(delivery);
       } else if (decision) {
         const settling = settlement.settle(delivery, decision, handler);
-        if (settling) this.holdKeyUntil(settling);
+        if (settling) this.keyHold?.takeUntil(settling);
       }
     }
     attempt.instrumentation?.end(outcomes, results.find(isFailure)?.error);
@@ -212,13 +210,6 @@ export class Task implements AttemptEvents, ScheduledTask, Scale, Waiter {
     const mayBePassed = this.key !== undefined || this.host.plan.queueKind === 'work';
     if (mayBePassed && overruled) this.waitWithoutSlot(delay);
     else this.resumeAfter(delay);
-  }
-
-  private holdKeyUntil(settled: Promise<void>): void {
-    const { keyHold } = this;
-    if (!keyHold) return;
-    keyHold.take(settled);
-    void settled.then(() => keyHold.release(settled));
   }
 
   /** A stage that keeps a message for later lets another have its slot, and so the next attempt. */

@@ -4,9 +4,9 @@ import { backoffDelay, DEFAULT_BACKOFF } from '../../primitives/backoff.js';
 import { HeadersTooLargeError } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
 import type { Delivery } from '../channel/delivery.js';
+import type { ConsumingDeps } from './consuming-deps.js';
 import { carriesItsHistory, type CopyChanges, copyProperties } from './copy.js';
 import { describeDelivery } from './failure-report.js';
-import type { SettlementDeps } from './settlement-deps.js';
 import type { StallDetector } from './stall-detector.js';
 
 export type CopyRoute = Omit<QueueRoute, 'queue'>;
@@ -27,7 +27,7 @@ export class Copier {
   private loggedCause: string | undefined;
 
   constructor(
-    private readonly deps: SettlementDeps,
+    private readonly deps: ConsumingDeps,
     private readonly stalls: StallDetector,
   ) {}
 

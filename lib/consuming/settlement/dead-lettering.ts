@@ -2,8 +2,8 @@ import { exchangeDeclaration, type Origin, queueBinding } from '../../broker/top
 import { hasCode } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
 import { rejectExchangeName } from '../channel/message-history.js';
+import type { ConsumingDeps } from './consuming-deps.js';
 import type { CopyRoute } from './copier.js';
-import type { SettlementDeps } from './settlement-deps.js';
 
 /** Why a rejected message may not reach the exchange. */
 interface Obstacle {
@@ -28,7 +28,7 @@ export class DeadLetterCheck {
 
   constructor(
     private readonly exchange: string,
-    private readonly deps: SettlementDeps,
+    private readonly deps: ConsumingDeps,
   ) {}
 
   /** Never rejects. */

@@ -6,7 +6,6 @@ import type { Delivery } from '../channel/delivery.js';
 import { delaysInUse } from '../handlers/failure-options.js';
 import { asksForRetry, type Result, type RetrySettings } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
-import type { FailureDetails } from './failure-details.js';
 
 /** Another attempt, in place or through a copy. `attemptsUsed` is the number of attempts used up afterwards. */
 export interface Retry {
@@ -22,6 +21,16 @@ export interface Parking {
   readonly error: string;
   readonly details?: FailureDetails;
   readonly attemptsUsed: number;
+}
+
+/** What helps to find the cause of a failure, besides the error's own message. */
+export interface FailureDetails {
+  readonly handler?: string;
+  readonly errorClass?: string;
+  /** The chain of `cause`s, one on each line, the nearest first. */
+  readonly causes?: string;
+  /** The first frames of the error's stack, one on each line. */
+  readonly stack?: string;
 }
 
 /** What happens to a delivery. */

@@ -1,22 +1,11 @@
 import type { Channel } from '../../broker/port.js';
 import type { QueueDeclaration } from '../../broker/topology/declaration.js';
-import type { Topology } from '../../broker/topology/topology.js';
 import type { IncomingMessage } from '../../messages/message.js';
-import type { Clock } from '../../primitives/clock.js';
 import { hasCode, type RabbitError } from '../../primitives/errors.js';
 import { ignore } from '../../primitives/waiting.js';
-import type { PublishReadiness } from '../../publishing/sending/publish-readiness.js';
-import type { Sender } from '../../publishing/sending/sender.js';
 import { awaitSettles, UNBUFFERED_SETTLES } from '../channel/acks.js';
+import type { ConsumingDeps } from './consuming-deps.js';
 import { republishable } from './copy.js';
-
-export interface WaitMoverDeps {
-  readonly clock: Clock;
-  readonly topology: Topology;
-  readonly readiness: PublishReadiness;
-  readonly copies: Sender;
-  readonly timeoutMs: number;
-}
 
 interface Held {
   readonly message: IncomingMessage;
@@ -42,7 +31,7 @@ export class HeldMessages {
   constructor(
     readonly channel: Channel,
     private readonly wait: QueueDeclaration,
-    private readonly deps: WaitMoverDeps,
+    private readonly deps: ConsumingDeps,
   ) {}
 
   /** `Infinity` when none is held. */
@@ -113,7 +102,7 @@ export class HeldMessages {
         if (!error) this.ack(held);
         resolve(error);
       };
-      this.deps.copies.submit({ message, needs: [], timeoutMs: this.deps.timeoutMs, done });
+      this.deps.copies.submit({ message, needs: [], timeoutMs: this.deps.publishTimeoutMs, done });
     });
   }
 

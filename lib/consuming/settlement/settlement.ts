@@ -1,5 +1,3 @@
-import type { QueuePlan } from '../handlers/queue-plan.js';
-import type { SettlementDeps } from './settlement-deps.js';
 import { routeInto, waitRoute } from '../../broker/topology/side-queues.js';
 import { hasCode, isTransient } from '../../primitives/errors.js';
 import { cutToBytes, errorText } from '../../primitives/logging/text.js';
@@ -7,7 +5,8 @@ import { ignore } from '../../primitives/waiting.js';
 import { type Delivery, MAX_DELIVERY_COUNT } from '../channel/delivery.js';
 import { rejectExchangeName } from '../channel/message-history.js';
 import type { Handler } from '../handlers/handler.js';
-import { replayRoute } from '../handlers/queue-plan.js';
+import { type QueuePlan, replayRoute } from '../handlers/queue-plan.js';
+import type { ConsumingDeps } from './consuming-deps.js';
 import { Copier, exceededFrameBytes } from './copier.js';
 import { carriesItsHistory, type CopyChanges, copyProperties, MAX_POISON_ERROR_BYTES } from './copy.js';
 import { DeadLetterCheck, rejectRoute } from './dead-lettering.js';
@@ -17,7 +16,11 @@ import type { StallDetector } from './stall-detector.js';
 
 export interface SettlementHost {
   readonly plan: QueuePlan;
-  readonly deps: SettlementDeps;
+  readonly deps: ConsumingDeps;
+  /** The queue's present name. The broker names a temporary queue anew on each connection. */
+  readonly queue: string;
+  /** The handlers and their queue, for the log. */
+  readonly subject: string;
   /** A pulled message has no handler that could run again. */
   readonly isPulled: boolean;
   readonly stalls: StallDetector;

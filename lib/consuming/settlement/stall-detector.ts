@@ -1,5 +1,5 @@
-import type { Clock, Timer } from '../../primitives/clock.js';
-import type { Log } from '../../primitives/logging/log.js';
+import type { Timer } from '../../primitives/clock.js';
+import type { ConsumingDeps } from './consuming-deps.js';
 
 /** How long an obstacle must last before it is reported. */
 const STALL_MS = 5000;
@@ -7,8 +7,12 @@ const STALL_MS = 5000;
 const HANG_MS = 60_000;
 const CHECK_MS = 250;
 
-/** Says what holds messages up, or gives `undefined` while no message is waiting for it. */
-export type ObstacleCause = () => string | undefined;
+interface Obstacle {
+  /** Says what holds messages up, or gives `undefined` while no message is waiting for it. */
+  readonly cause: () => string | undefined;
+  readonly isLocal: boolean;
+  since: number;
+}
 
 /** What the consumer's handlers are doing. */
 export interface Workload {
@@ -27,11 +31,7 @@ export class StallDetector {
   cause: string | undefined;
   /** What has held messages up for so long that the process should be restarted. */
   hangCause: string | undefined;
-  private readonly obstacles = new Set<{
-    readonly cause: ObstacleCause;
-    readonly isLocal: boolean;
-    since: number;
-  }>();
+  private readonly obstacles = new Set<Obstacle>();
   private timer: Timer | undefined;
   private lastWork = { started: 0, at: 0 };
   private isLogged: boolean = false;
@@ -39,32 +39,29 @@ export class StallDetector {
   constructor(
     private readonly subject: () => string,
     private readonly workload: Workload,
-    private readonly log: Log,
-    private readonly clock: Clock,
+    private readonly deps: ConsumingDeps,
   ) {}
 
   /** Returns the function that removes the obstacle. One that `isLocal` lies in this process, so a restart ends it. */
-  add(cause: ObstacleCause, isLocal: boolean = false): () => void {
-    const obstacle = { cause, isLocal, since: this.clock.elapsed() };
+  add(cause: Obstacle['cause'], isLocal: boolean = false): () => void {
+    const obstacle = { cause, isLocal, since: this.deps.clock.elapsed() };
     this.obstacles.add(obstacle);
-    this.timer ??= this.clock.every(CHECK_MS, () => this.check()).unref();
+    this.timer ??= this.deps.clock.every(CHECK_MS, () => this.check()).unref();
     return () => {
       if (!this.obstacles.delete(obstacle) || this.obstacles.size > 0) return;
-      this.timer?.cancel();
-      this.timer = undefined;
+      this.clear();
       this.check();
     };
   }
 
-  /** The consumer has stopped for good, so nobody asks about a call that is still hanging. */
-  close(): void {
+  clear(): void {
     this.obstacles.clear();
     this.timer?.cancel();
     this.timer = undefined;
   }
 
   private check(): void {
-    const now = this.clock.elapsed();
+    const now = this.deps.clock.elapsed();
     const { running, started } = this.workload;
     if (running > 0 || started !== this.lastWork.started) this.lastWork = { started, at: now };
     let lasting: string | undefined;
@@ -78,7 +75,7 @@ export class StallDetector {
     this.cause = now - this.lastWork.at >= STALL_MS ? lasting : undefined;
     if (this.isLogged === (lasting !== undefined)) return;
     this.isLogged = !this.isLogged;
-    if (lasting === undefined) this.log.info(`${this.subject()} is no longer held up`);
-    else this.log.error(`${this.subject()} has messages that cannot make progress: ${lasting}`);
+    if (lasting === undefined) this.deps.log.info(`${this.subject()} is no longer held up`);
+    else this.deps.log.error(`${this.subject()} has messages that cannot make progress: ${lasting}`);
   }
 }

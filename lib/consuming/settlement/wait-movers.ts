@@ -4,7 +4,8 @@ import { Header, type IncomingMessage } from '../../messages/message.js';
 import { headerOf } from '../../messages/received-properties.js';
 import { hasCode } from '../../primitives/errors.js';
 import { ignore, MAX_DELAY_MS } from '../../primitives/waiting.js';
-import { HeldMessages, type WaitMoverDeps } from './held-messages.js';
+import type { ConsumingDeps } from './consuming-deps.js';
+import { HeldMessages } from './held-messages.js';
 
 const MAX_STOP_MS = 2000;
 
@@ -13,21 +14,16 @@ export class WaitMovers {
   private readonly running = new Map<string, { readonly mover: WaitMover; readonly done: Promise<void> }>();
   private readonly stopped = new AbortController();
 
-  constructor(private readonly deps: WaitMoverDeps) {
+  constructor(private readonly deps: ConsumingDeps) {
     deps.topology.keeper.waiting$.subscribe(({ queue, found }) => this.expect(queue, found));
-    deps.topology.channels.connection.changes$.subscribe(
-      (change) => change === 'closed' && this.stopped.abort(),
-    );
+    deps.connection.changes$.subscribe((change) => change === 'closed' && this.stopped.abort());
   }
 
   /** Waits briefly for the sends under way. All else goes back to the wait queues. */
   async stop(): Promise<void> {
     this.stopped.abort();
-    await this.deps.clock.within<unknown>(
-      Promise.all([...this.running.values()].map(({ done }) => done)),
-      MAX_STOP_MS,
-      ignore,
-    );
+    const ended = Promise.all([...this.running.values()].map(({ done }) => done));
+    await this.deps.clock.within<unknown>(ended, MAX_STOP_MS, ignore);
   }
 
   private expect(wait: QueueDeclaration, found: number | undefined): void {
@@ -92,7 +88,7 @@ class WaitMover {
 
   constructor(
     private readonly wait: QueueDeclaration,
-    private readonly deps: WaitMoverDeps,
+    private readonly deps: ConsumingDeps,
   ) {}
 
   get hasWork(): boolean {
@@ -135,11 +131,8 @@ class WaitMover {
         await this.release();
         this.retryAt = hasCode(error, 'ACCESS_REFUSED') ? Infinity : this.deps.clock.now() + LEAD_MS;
       }
-      if (this.hasWork)
-        await this.deps.clock.sleep(
-          Math.min(Math.max(this.nextStepAt() - this.deps.clock.now(), 0), MAX_DELAY_MS),
-          stopped,
-        );
+      const pauseMs = Math.min(Math.max(this.nextStepAt() - this.deps.clock.now(), 0), MAX_DELAY_MS);
+      if (this.hasWork) await this.deps.clock.sleep(pauseMs, stopped);
     }
     await this.release();
   }
@@ -170,9 +163,9 @@ class WaitMover {
   }
 
   private async take(): Promise<void> {
-    const { topology, clock } = this.deps;
+    const { connection, clock } = this.deps;
     const held = (this.held ??= new HeldMessages(
-      await topology.channels.connection.openChannel('plain'),
+      await connection.openChannel('plain'),
       this.wait,
       this.deps,
     ));

@@ -1,10 +1,9 @@
-import type { Clock, Timer } from '../../primitives/clock.js';
+import type { Timer } from '../../primitives/clock.js';
 import { duration, fields, integer } from '../../primitives/option-parser.js';
 import type { Delivery } from '../channel/delivery.js';
 import type { Handler, QueueDraft, QueueTraits } from '../handlers/handler.js';
 import { MAX_PREFETCH } from '../handlers/option-parsers.js';
 import type { OptionRules } from '../handlers/stage-options.js';
-import { resultsFor } from '../handlers/values.js';
 import type { ScheduledTask, Stage, StageHost } from '../pipeline/stage.js';
 import { HEAP_SHARE } from '../pipeline/turn.js';
 
@@ -45,30 +44,19 @@ export class Batches implements Stage {
 
   private readonly batchers = new Map<Handler, Batcher>();
 
-  private constructor(host: StageHost) {
-    for (const handler of host.plan.handlers) {
-      const { batch } = handler.settings;
-      if (batch)
-        this.batchers.set(
-          handler,
-          new Batcher(batch, host.deps.clock, (items) => host.enqueue(handler, items)),
-        );
-    }
-  }
+  private constructor(private readonly host: StageHost) {}
 
-  appliesTo(handler: Handler): boolean {
-    return this.batchers.has(handler);
+  appliesTo({ settings }: Handler): boolean {
+    return settings.batch !== undefined;
   }
 
   /** The suspect of a crash runs alone. */
   schedule(delivery: Delivery, handler: Handler, weight: number): boolean {
     if (delivery.isSuspect) return false;
-    this.batchers.get(handler)!.add(delivery, weight / HEAP_SHARE);
+    let batcher = this.batchers.get(handler);
+    if (!batcher) this.batchers.set(handler, (batcher = new Batcher(handler, this.host)));
+    batcher.add(delivery, weight / HEAP_SHARE);
     return true;
-  }
-
-  split(value: unknown, count: number): readonly unknown[] {
-    return resultsFor(value, count);
   }
 
   flush(): void {
@@ -87,20 +75,20 @@ class Batcher {
   private wait: Timer | undefined;
 
   constructor(
-    private readonly options: BatchOptions,
-    private readonly clock: Clock,
-    private readonly schedule: (items: Delivery[]) => ScheduledTask,
+    private readonly handler: Handler,
+    private readonly host: StageHost,
   ) {}
 
   /** `share` is the part of the room for heavy payloads that the delivery takes. A batch ends when it has used that room. */
   add(delivery: Delivery, share: number): void {
-    const { last } = this;
-    if (share === 0 && last && last.deliveries.length < this.options.size && last.join(delivery)) return;
+    const { last, handler, host } = this;
+    const { size, waitMs } = handler.settings.batch!;
+    if (share === 0 && last && last.deliveries.length < size && last.join(delivery)) return;
     if (this.share + share > 1) this.flush();
     this.last = undefined;
     this.share += share;
-    if (this.items.push(delivery) >= this.options.size || this.share >= 1) this.flush();
-    else this.wait ??= this.clock.delays(delivery.queue).after(this.options.waitMs, () => this.flush());
+    if (this.items.push(delivery) >= size || this.share >= 1) this.flush();
+    else this.wait ??= host.deps.clock.delays(delivery.queue).after(waitMs, () => this.flush());
   }
 
   flush(): void {
@@ -110,7 +98,7 @@ class Batcher {
     this.items = [];
     this.share = 0;
     if (items.length === 0) return;
-    const batch = this.schedule(items);
-    if (items.length < this.options.size) this.last = batch;
+    const batch = this.host.enqueue(this.handler, items);
+    if (items.length < this.handler.settings.batch!.size) this.last = batch;
   }
 }

@@ -4,7 +4,6 @@ import { RpcError } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
 import { callable, duration, fields, flagOr, integer } from '../../primitives/option-parser.js';
 import { type Delivery, identityOf } from '../channel/delivery.js';
-import { countIn, type FailureHistory } from '../channel/message-history.js';
 import { notAsync } from '../handlers/failure-options.js';
 import {
   asksForRetry,
@@ -13,10 +12,7 @@ import {
   type Result,
   whyNotWithoutConsumer,
 } from '../handlers/handler.js';
-import type { QueuePlan } from '../handlers/queue-plan.js';
 import type { OptionRules } from '../handlers/stage-options.js';
-import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
-import { MessageMemory } from '../pipeline/message-memory.js';
 import type {
   ConsumerControl,
   ConsumerStatus,
@@ -90,8 +86,6 @@ export class CircuitBreaker implements Stage {
     return settings && host.consumer && new CircuitBreaker(settings, host, host.consumer);
   }
 
-  private readonly plan: QueuePlan;
-  private readonly deps: ConsumingDeps;
   private readonly breaker: BreakerState;
   /** An RPC handler answers calls while its breaker is open, so only other breakers hold messages back. */
   private readonly answersCalls: boolean;
@@ -101,8 +95,6 @@ export class CircuitBreaker implements Stage {
    * returns those again reorders them. And a message with a priority, once sent to the back, would take every probe.
    */
   private holdsWhileOpen: boolean;
-  /** A message can go back to the broker between its probes, which must not start their count again. */
-  private readonly probed = new MessageMemory<{ probes: number; failures: FailureHistory | undefined }>();
   private search = new ProbeSearch();
   private hasSucceeded: boolean = false;
   /** The first message that failed since the last success, and whether any other has. */
@@ -115,20 +107,9 @@ export class CircuitBreaker implements Stage {
     private readonly consumer: ConsumerControl,
   ) {
     const { plan, deps } = host;
-    this.plan = plan;
-    this.deps = deps;
     this.breaker = new BreakerState(settings, () => deps.clock.delays().elapsed());
     this.answersCalls = plan.handlers.some(answersCalls);
     this.holdsWhileOpen = plan.handlers.some(isOrdered);
-  }
-
-  screen(delivery: Delivery): boolean {
-    const known = this.probed.takeIfBack(delivery, this.plan);
-    if (known) {
-      delivery.noteFailures(known.failures);
-      delivery.retryInPlace(delivery.attemptsUsed, { [Header.probeCount]: known.probes });
-    }
-    return false;
   }
 
   /** While the breaker admits no attempt, an RPC handler answers without running. */
@@ -148,8 +129,9 @@ export class CircuitBreaker implements Stage {
     return this.answersCalls ? 0 : this.breaker.waitMs;
   }
 
-  starting(attempt: object): void {
+  start(attempt: object, run: () => void): void {
     this.breaker.attemptStarted(attempt);
+    run();
   }
 
   interrupted(attempt: object): void {
@@ -198,11 +180,6 @@ export class CircuitBreaker implements Stage {
     return { circuit: this.breaker.isOpen ? 'open' : 'closed' };
   }
 
-  returned(delivery: Delivery): void {
-    const probes = probesOf(delivery);
-    if (probes > 0) this.probed.set(delivery, { probes, failures: delivery.failures });
-  }
-
   /** Says when the next probe may start, and whether the consumer first gives back what it holds. */
   private planNextProbe(handler: Handler, failed: Delivery, effect: 'opened' | 'probe'): void {
     const { breaker, consumer } = this;
@@ -212,17 +189,16 @@ export class CircuitBreaker implements Stage {
     // While only one message has failed, nothing speaks against the other keys. That message itself still waits.
     const isAlone = isOrdered(handler) && !this.haveSeveralFailed;
     const goesOn =
-      effect === 'opened' ? isAlone : mayHold && (isAlone || this.search.goesOn(probesOf(failed) === 0));
+      effect === 'opened' ? isAlone : mayHold && (isAlone || this.search.goesOn(failed.probes === 0));
     if (goesOn) breaker.skipCooldown();
-    const holds = goesOn || this.holdsWhileOpen || this.plan.queueKind !== 'work';
+    const holds = goesOn || this.holdsWhileOpen || this.host.plan.queueKind !== 'work';
     const letsGo = effect === 'opened' && !failed.consumerChannel.held().some(isWorn);
     if (letsGo || needsMore || !(holds && mayHold)) consumer.reattach();
   }
 
   private spare(delivery: Delivery, handler: Handler, effect: FailureEffect): Decision | undefined {
-    const { attemptsUsed, consumerChannel } = delivery;
+    const { attemptsUsed, probes, consumerChannel } = delivery;
     const { settings, cooldownMs } = this.breaker;
-    const probes = probesOf(delivery);
     if (!delivery.isHeld || this.isOutOfTime(delivery, handler)) return undefined;
     // A message that opens the breaker again, after others have succeeded, is itself the cause.
     const isCause = probes > 0 && this.hasSucceeded;
@@ -240,38 +216,34 @@ export class CircuitBreaker implements Stage {
   /** A failure that spends no attempt still counts toward `retry.forMs`, so this notes the time of a first one. */
   private isOutOfTime(delivery: Delivery, { settings: { retry } }: Handler): boolean {
     if (retry.forMs === undefined) return false;
-    const now = this.deps.clock.delays().now();
+    const now = this.host.deps.clock.delays().now();
     const firstAt = firstFailureAt(delivery, now);
-    delivery.noteFailures({ ...delivery.failures, firstAt });
+    delivery.failures = { ...delivery.failures, firstAt };
     return now - firstAt >= retry.forMs;
   }
 
   /** A copy would lose the message's place or come straight back, or the queue takes no copies. */
   private keepsPlace(delivery: Delivery, handler: Handler): boolean {
-    return isOrdered(handler) || this.plan.queueKind !== 'work' || hasPriority(delivery);
+    return isOrdered(handler) || this.host.plan.queueKind !== 'work' || hasPriority(delivery);
   }
 
   private opened(cause: unknown): void {
-    const { names } = this.plan;
+    const { plan, deps, queue } = this.host;
     this.search = new ProbeSearch();
-    const error = this.deps.log.redactor.excerpt(errorText(cause), MAX_POISON_ERROR_BYTES);
+    const error = deps.log.redactor.excerpt(errorText(cause), MAX_POISON_ERROR_BYTES);
     const meanwhile = this.answersCalls ? 'calls get UNAVAILABLE' : 'messages stay in the queue';
-    this.deps.log.error(
-      `The circuit breaker of ${names.join(', ')} on queue "${this.queue}" is open: ${error}. ` +
+    deps.log.error(
+      `The circuit breaker of ${this.host.subject} is open: ${error}. ` +
         `Next: ${meanwhile}, and the handler is probed every ${this.breaker.settings.cooldownMs} ms.`,
     );
-    this.deps.notify({ type: 'circuit-opened', queue: this.queue, handlers: names, error });
+    deps.notify({ type: 'circuit-opened', queue, handlers: plan.names, error });
   }
 
   private closed(): void {
-    const { names } = this.plan;
-    this.deps.log.info(`The circuit breaker of ${names.join(', ')} on queue "${this.queue}" is closed again`);
-    this.deps.notify({ type: 'circuit-closed', queue: this.queue, handlers: names });
+    const { plan, deps, queue } = this.host;
+    deps.log.info(`The circuit breaker of ${this.host.subject} is closed again`);
+    deps.notify({ type: 'circuit-closed', queue, handlers: plan.names });
     this.consumer.adjust();
-  }
-
-  private get queue(): string {
-    return this.deps.topology.presentName(this.plan.queue);
   }
 }
 
@@ -285,11 +257,6 @@ function answersCalls({ kind }: Handler): boolean {
 
 function hasPriority({ message }: Delivery): boolean {
   return (message.properties.priority ?? 0) > 0;
-}
-
-/** How many probes this message has failed. */
-function probesOf({ addedHeaders, message }: Delivery): number {
-  return countIn(addedHeaders?.[Header.probeCount] ?? message.properties.headers?.[Header.probeCount]);
 }
 
 /**

@@ -3,11 +3,10 @@ import type { Clock } from '../../primitives/clock.js';
 import { WaitGroup } from '../../primitives/concurrency.js';
 import { ignore } from '../../primitives/waiting.js';
 import type { ConsumerChannel } from '../channel/consumer-channel.js';
-import { type Delivery, MAX_DELIVERY_COUNT } from '../channel/delivery.js';
+import { type Delivery, MAX_DELIVERY_COUNT, MessageMemory } from '../channel/delivery.js';
 import { countIn } from '../channel/message-history.js';
-import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
-import { MessageMemory } from '../pipeline/message-memory.js';
 import type { Stage, StageHost } from '../pipeline/stage.js';
+import type { ConsumingDeps } from '../settlement/consuming-deps.js';
 import type { Settlement } from '../settlement/settlement.js';
 import { type Crashes, CrashTally } from './crash-tally.js';
 
@@ -53,7 +52,7 @@ export class CrashScreen implements Stage {
     const { plan, deps } = this.host;
     if (!plan.mayBeQuorum) return;
     let isInTime = true;
-    const catchUp = (): Promise<void> => channel.catchUp(deps.topology.presentName(plan.queue));
+    const catchUp = (): Promise<void> => channel.catchUp(this.host.queue);
     const replaced = this.detector.whenReplaced(catchUp, () => isInTime);
     await deps.clock.within(replaced.catch(ignore), MAX_BOOT_WAIT_MS, ignore);
     isInTime = false;

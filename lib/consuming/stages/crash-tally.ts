@@ -4,7 +4,7 @@ import { hasCode } from '../../primitives/errors.js';
 import { ignore } from '../../primitives/waiting.js';
 import type { Delivery } from '../channel/delivery.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
-import type { SettlementDeps } from '../settlement/settlement-deps.js';
+import type { ConsumingDeps } from '../settlement/consuming-deps.js';
 import { QUICK_COPY_MS } from '../settlement/settlement.js';
 
 /** How often a process has died with this queue's redelivered messages, or `'refused'` where no tally may be kept. */
@@ -37,7 +37,7 @@ export class CrashTally {
 
   constructor(
     private readonly plan: QueuePlan,
-    private readonly deps: SettlementDeps,
+    private readonly deps: ConsumingDeps,
   ) {
     this.isRefused = plan.origin.mode !== 'assert';
   }

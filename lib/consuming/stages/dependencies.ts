@@ -71,14 +71,13 @@ export class Dependencies implements Stage {
     if (this.isAway === (outage !== undefined)) return;
     this.isAway = outage !== undefined;
     this.holdTimer?.cancel();
-    const { plan, deps } = this.host;
+    const { plan, deps, queue } = this.host;
     // The broker would delete such a queue, with its messages, once it has no consumer.
     if (plan.goesWhenUnused) return;
     if (outage === undefined) return consumer.channel ? undefined : consumer.reattach();
     const letGo = (): void => consumer.reattach(new RabbitError('UNREACHABLE', outage));
     if (!consumer.channel?.held().some(isWorn)) return letGo();
-    const delays = deps.clock.delays(deps.topology.presentName(plan.queue));
-    this.holdTimer = delays.after(MAX_OUTAGE_HOLD_MS, letGo);
+    this.holdTimer = deps.clock.delays(queue).after(MAX_OUTAGE_HOLD_MS, letGo);
   }
 
   /** Resolves when the present outage has ended, or as soon as `signal` aborts. */

@@ -10,6 +10,7 @@ import { delaysInUse } from '../handlers/failure-options.js';
 import type { Handler } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import type { ConsumerStatus, Stage, StageHost, Verdict } from '../pipeline/stage.js';
+import type { ConsumingDeps } from '../settlement/consuming-deps.js';
 import { MAX_POISON_ERROR_BYTES } from '../settlement/copy.js';
 import {
   type Decision,
@@ -19,7 +20,6 @@ import {
   staysInPlace,
   wantsAnotherAttempt,
 } from '../settlement/decision.js';
-import type { SettlementDeps } from '../settlement/settlement-deps.js';
 import { type FailedAttempt, FailureStreak } from './failure-streak.js';
 import { MAX_HOLD_MS } from './hold-limit.js';
 
@@ -54,7 +54,7 @@ export class FailingHandlers implements Stage {
 
   private constructor(
     private readonly plan: QueuePlan,
-    private readonly deps: SettlementDeps,
+    private readonly deps: ConsumingDeps,
   ) {
     this.flag = new FailingFlag(plan, deps);
   }
@@ -201,7 +201,7 @@ class FailingFlag {
 
   constructor(
     private readonly plan: QueuePlan,
-    private readonly deps: SettlementDeps,
+    private readonly deps: ConsumingDeps,
   ) {}
 
   /** Call it at each failure, so that a flag which went with its connection comes back. */

@@ -2,7 +2,7 @@ import { Header, type MessageContext } from '../../messages/message.js';
 import type { Clock } from '../../primitives/clock.js';
 import { DeliveryContext } from '../channel/delivery-context.js';
 import { type Delivery, identityOf } from '../channel/delivery.js';
-import { isConnectionError } from '../settlement/failure-details.js';
+import { isConnectionError } from '../settlement/failure-report.js';
 
 /** A handler is failing once this many different messages have failed since its last success. */
 const FAILING_MESSAGES = 10;

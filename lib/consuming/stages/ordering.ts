@@ -7,7 +7,6 @@ import type { WorkOptions } from '../handlers/handler-options.js';
 import type { Handler, HandlerSettings, QueueDraft, QueueTraits } from '../handlers/handler.js';
 import type { OptionRules, StageOptions } from '../handlers/stage-options.js';
 import type { KeyHold, Stage, StageHost } from '../pipeline/stage.js';
-import { ActiveRole } from './active-role.js';
 
 declare module '../handlers/stage-options.js' {
   interface StageOptions<Payload> {
@@ -29,7 +28,7 @@ declare module '../handlers/stage-options.js' {
   }
 }
 
-/** Runs one key's messages one at a time and in order, and lets one instance consume so that this holds across them. */
+/** Runs one key's messages one at a time and in order. The queue's `ActiveRole` makes that hold across instances. */
 export class Ordering implements Stage {
   static readonly options = {
     orderBy: {
@@ -80,11 +79,7 @@ export class Ordering implements Stage {
     return host.plan.handlers.some(isOrdered) ? new Ordering(host) : undefined;
   }
 
-  readonly role: ActiveRole | undefined;
-
-  private constructor(private readonly host: StageHost) {
-    this.role = host.plan.hasActiveRole ? new ActiveRole(host) : undefined;
-  }
+  private constructor(private readonly host: StageHost) {}
 
   appliesTo(handler: Handler): boolean {
     return isOrdered(handler);
@@ -97,10 +92,6 @@ export class Ordering implements Stage {
     } catch (cause) {
       throw new UnreadableError('invalid', `orderBy failed: ${errorText(cause)}`);
     }
-  }
-
-  paused(): void {
-    this.role?.stopLingering();
   }
 }
 
@@ -130,6 +121,11 @@ class OrderKeyHold implements KeyHold {
 
   take(holder: object): void {
     this.holders.set(holder, undefined);
+  }
+
+  takeUntil(settled: Promise<void>): void {
+    this.take(settled);
+    void settled.then(() => this.release(settled));
   }
 
   release(holder: object): void {

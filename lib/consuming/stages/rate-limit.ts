@@ -49,8 +49,6 @@ export class RateLimit implements Stage {
   }
 
   private readonly starts = new Fifo<{ at: number }>();
-  /** The starts between `starting` and `started`. A synchronous handler's end can start the next attempt within them. */
-  private readonly underWay: { at: number }[] = [];
   /** Under a slow limit the prefetch follows the room in the window, so that no delivery is fetched only to wait. */
   private readonly followsRoom: boolean;
 
@@ -66,13 +64,11 @@ export class RateLimit implements Stage {
     return Math.max(Math.ceil((this.starts.first?.at ?? 0) + this.limit.perMs - this.now), 1);
   }
 
-  starting(): void {
-    this.underWay.push(this.starts.push({ at: this.now }).value);
-  }
-
-  /** The start is dated again now, which is never before the handler's first line ran. */
-  started(): void {
-    this.underWay.pop()!.at = this.now;
+  /** The start counts at once, and is dated again afterwards, which is never before the handler's first line ran. */
+  start(_attempt: object, run: () => void): void {
+    const start = this.starts.push({ at: this.now }).value;
+    run();
+    start.at = this.now;
     if (this.followsRoom || this.waitMs() > LONG_WAIT_MS) this.host.consumer?.adjust();
   }
 

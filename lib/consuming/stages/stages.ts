@@ -4,7 +4,6 @@ import { defaultFields } from '../handlers/option-parsers.js';
 import { stageFields } from '../handlers/stage-options.js';
 import type { StageClass } from '../pipeline/stage.js';
 import { Batches } from './batches.js';
-import { CallerDeadline } from './caller-deadline.js';
 import { CircuitBreaker } from './circuit-breaker.js';
 import { CrashScreen } from './crash-screen.js';
 import { Dependencies, StartGates } from './dependencies.js';
@@ -21,13 +20,11 @@ import { RateLimit } from './rate-limit.js';
 export const STAGES = [
   // During a dependency's outage a call waits, and is not answered by an open breaker.
   Dependencies,
-  // A message gets its count of probes back before the crash screen may copy it.
   CircuitBreaker,
   CrashScreen,
   Ordering,
   Batches,
   RateLimit,
-  CallerDeadline,
   // A message that waits for a newer instance is no failure of its handler.
   NewerVersions,
   FailingHandlers,

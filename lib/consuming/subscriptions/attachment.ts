@@ -54,11 +54,11 @@ export class Attachment {
     const { plan, deps } = this.pipeline;
     const { consumerTag, exclusive, priority } = plan.options;
     await deps.topology.ensure(plan.declarations);
-    const tail = cursor?.isRelative ? await readTail(deps, this.queue) : undefined;
+    const tail = cursor?.isRelative ? await readTail(deps, this.pipeline.queue) : undefined;
     const channel = await consumerChannel.open(deps.connection);
     await channel.prefetch(this.prefetch);
     if (consumerChannel.isEnding) return;
-    const { queue } = this;
+    const { queue } = this.pipeline;
     const since = deps.clock.now();
     const events = {
       delivered: (message: IncomingMessage) => this.onDelivery(message, queue),
@@ -82,17 +82,10 @@ export class Attachment {
   /** Resolves once the broker sends no more. Never rejects. */
   async cancel(): Promise<void> {
     const { consumer } = this;
+    const { plan, deps } = this.pipeline;
     // With a single active consumer, cancelling early would hand the queue over while we still hold messages.
-    if (!consumer || this.pipeline.plan.keepsOrder) return;
-    await this.pipeline.deps.clock.within(
-      consumer.channel.cancel(consumer.tag).catch(ignore),
-      MAX_CANCEL_MS,
-      ignore,
-    );
-  }
-
-  private get queue(): string {
-    return this.pipeline.deps.topology.presentName(this.pipeline.plan.queue);
+    if (!consumer || plan.keepsOrder) return;
+    await deps.clock.within(consumer.channel.cancel(consumer.tag).catch(ignore), MAX_CANCEL_MS, ignore);
   }
 
   private onDelivery(message: IncomingMessage, queue: string): void {
@@ -126,7 +119,7 @@ export class Attachment {
     };
     if (consumerChannel.active.count === 0) return onDeleted();
     consumerChannel.suspendUntil(
-      this.pipeline.deps.topology.checkQueue(this.queue).then(onTimeout, onDeleted),
+      this.pipeline.deps.topology.checkQueue(this.pipeline.queue).then(onTimeout, onDeleted),
     );
   }
 

@@ -1,12 +1,12 @@
-import type { StageClass } from '../pipeline/stage.js';
 import type { Channel } from '../../broker/port.js';
 import { configError, hasCode, type RabbitError } from '../../primitives/errors.js';
 import { ignore } from '../../primitives/waiting.js';
 import { ConsumerChannel } from '../channel/consumer-channel.js';
 import type { Delivery } from '../channel/delivery.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
-import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
 import { Pipeline } from '../pipeline/pipeline.js';
+import type { StageClass } from '../pipeline/stage.js';
+import type { ConsumingDeps } from '../settlement/consuming-deps.js';
 import { isStream } from './stream-reading.js';
 
 interface PullChannel {
@@ -77,7 +77,7 @@ export class Pullers {
     const pull = ++shared.pulls;
     const { consumerChannel } = shared;
     try {
-      const queue = this.deps.topology.presentName(plan.queue);
+      const { queue } = pipeline;
       const message = await (await shared.channel).get(queue);
       const delivery = message && consumerChannel.receive(message, queue);
       if (delivery) pipeline.accept(delivery);

@@ -8,7 +8,7 @@ import { errorText } from '../../primitives/logging/text.js';
 import { ignore } from '../../primitives/waiting.js';
 import type { StreamOffset } from '../handlers/handler-options.js';
 import { type QueuePlan, replayRoute } from '../handlers/queue-plan.js';
-import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
+import type { ConsumingDeps } from '../settlement/consuming-deps.js';
 
 /** How far this clock may be ahead of the broker's. */
 const CLOCK_SKEW_MS = 60_000;

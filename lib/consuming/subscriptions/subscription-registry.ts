@@ -1,8 +1,8 @@
 import { RabbitError } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
 import { type QueuePlan, replayRoute } from '../handlers/queue-plan.js';
-import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
 import type { ConsumerStatus, StageClass } from '../pipeline/stage.js';
+import type { ConsumingDeps } from '../settlement/consuming-deps.js';
 import { STAGES } from '../stages/stages.js';
 import { Pullers } from './puller.js';
 import { Subscription } from './subscription.js';

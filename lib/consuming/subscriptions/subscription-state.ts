@@ -1,7 +1,5 @@
 import type { Timer } from '../../primitives/clock.js';
 import { hasCode, RabbitError } from '../../primitives/errors.js';
-import type { QueuePlan } from '../handlers/queue-plan.js';
-import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
 import type { Pipeline } from '../pipeline/pipeline.js';
 import type { ConsumerStatus } from '../pipeline/stage.js';
 import type { Attachment } from './attachment.js';
@@ -44,57 +42,50 @@ export function cancelWait(state: SubscriptionState): void {
   if (state.name === 'standby') state.endWait();
 }
 
-interface Circumstances {
-  /** The consumer attaches once the handlers of its last channel have ended. */
-  readonly waitsForHandlers: boolean;
-  readonly lastError: string | undefined;
-}
-
-/** Puts a subscription's state in the user's terms. */
-export function statusOf(
-  state: SubscriptionState,
-  { plan, deps, stages, stalls }: Pipeline,
-  { waitsForHandlers, lastError }: Circumstances,
-): ConsumerStatus {
-  const { connection, topology } = deps;
-  const identity = { queue: topology.presentName(plan.queue), handlers: plan.names };
-  const added: Partial<ConsumerStatus> = Object.assign({}, ...stages.map((stage) => stage.status?.()));
-  const { state: imposed, error, ...facts } = added;
-  const status = { ...identity, ...facts };
-  if (state.name === 'paused') return { ...status, state: 'paused' };
-  if (imposed && connection.raw) {
-    const isStalled = imposed === 'down' && state.name === 'consuming';
-    return { ...status, state: imposed, ...(error && { error }), ...(isStalled && { stalled: true }) };
-  }
-  // A standby makes no attempts, so what its stages last knew would never clear.
-  if (isStandingBy(state) && connection.raw) return { ...identity, state: 'standby' };
-  if (!isActive(state) && !waitsForHandlers)
-    return { ...status, state: 'down', error: connection.unavailableReason ?? lastError ?? 'attaching' };
-  const { cause } = stalls;
-  return cause
-    ? { ...status, state: 'down', error: cause, stalled: true }
-    : { ...status, state: 'consuming' };
-}
-
-/** Tells the user what happens to one consumer: in notices, in the log, and in the error of a refused start. */
+/** Tells the user what happens to one consumer: in its status, in notices, in the log, and in the error of a refused start. */
 export class ConsumerReport {
   /** The last cause that was logged, until it consumes again. */
-  lastError: string | undefined;
+  private lastError: string | undefined;
   private wasCancelled: boolean = false;
 
-  constructor(
-    private readonly plan: QueuePlan,
-    private readonly deps: Pick<ConsumingDeps, 'connection' | 'topology' | 'notify' | 'log'>,
-  ) {}
+  constructor(private readonly pipeline: Pipeline) {}
+
+  /** With `waitsForHandlers`, the consumer attaches once the handlers of its last channel have ended. */
+  status(state: SubscriptionState, waitsForHandlers: boolean): ConsumerStatus {
+    const { plan, deps, queue, stages, stalls } = this.pipeline;
+    const identity = { queue, handlers: plan.names };
+    const added: Partial<ConsumerStatus> = Object.assign({}, ...stages.map((stage) => stage.status?.()));
+    const { state: imposed, error, ...facts } = added;
+    const status = { ...identity, ...facts };
+    if (state.name === 'paused') return { ...status, state: 'paused' };
+    if (imposed && deps.connection.raw) {
+      const isStalled = imposed === 'down' && state.name === 'consuming';
+      return { ...status, state: imposed, ...(error && { error }), ...(isStalled && { stalled: true }) };
+    }
+    // A standby makes no attempts, so what its stages last knew would never clear.
+    if (isStandingBy(state) && deps.connection.raw) return { ...identity, state: 'standby' };
+    if (!isActive(state) && !waitsForHandlers)
+      return {
+        ...status,
+        state: 'down',
+        error: deps.connection.unavailableReason ?? this.lastError ?? 'attaching',
+      };
+    const { cause } = stalls;
+    return cause
+      ? { ...status, state: 'down', error: cause, stalled: true }
+      : { ...status, state: 'consuming' };
+  }
 
   tell(type: 'consumer-started' | 'consumer-cancelled' | 'consumer-stopped', error?: RabbitError): void {
+    const { plan, deps, queue } = this.pipeline;
     if (type !== 'consumer-stopped') this.wasCancelled = type === 'consumer-cancelled';
-    this.deps.notify({ type, queue: this.queue, handlers: this.plan.names, ...(error && { error }) });
+    deps.notify({ type, queue, handlers: plan.names, ...(error && { error }) });
   }
 
   started(): void {
+    const { plan, deps, queue } = this.pipeline;
     if (this.lastError !== undefined)
-      this.deps.log.info(`${this.plan.names.join(', ')} is consuming from "${this.queue}" again`);
+      deps.log.info(`${plan.names.join(', ')} is consuming from "${queue}" again`);
     this.lastError = undefined;
     this.tell('consumer-started');
   }
@@ -102,30 +93,31 @@ export class ConsumerReport {
   channelLost(error: RabbitError): void {
     // A quorum queue cancels its consumers before it is gone, so the next try can find it and then be refused.
     if (error.code === 'CONNECTION_LOST' || (error.code === 'NOT_FOUND' && this.wasCancelled)) return;
-    this.deps.notify({ type: 'channel-error', role: 'consuming', queue: this.queue, error });
+    this.pipeline.deps.notify({
+      type: 'channel-error',
+      role: 'consuming',
+      queue: this.pipeline.queue,
+      error,
+    });
   }
 
   /** One line for each cause. The connection logs its own outages. */
   down(error: RabbitError): void {
     if (hasCode(error, 'CONNECTION_LOST', 'UNREACHABLE') || error.message === this.lastError) return;
     this.lastError = error.message;
-    const next = this.deps.connection.recovery ? 'it keeps trying' : 'recovery is off';
-    this.deps.log.error(
-      `${this.plan.names.join(', ')} is not consuming from "${this.queue}", and ${next}: ${error.message}`,
+    const { plan, deps, queue } = this.pipeline;
+    const next = deps.connection.recovery ? 'it keeps trying' : 'recovery is off';
+    deps.log.error(
+      `${plan.names.join(', ')} is not consuming from "${queue}", and ${next}: ${error.message}`,
     );
   }
 
   refusal(cause: unknown): unknown {
-    if (!(cause instanceof RabbitError) || cause.message.startsWith(this.plan.origin.owner)) return cause;
+    const { plan, queue } = this.pipeline;
+    if (!(cause instanceof RabbitError) || cause.message.startsWith(plan.origin.owner)) return cause;
     const code =
       cause.code === 'ACCESS_REFUSED' || cause.code === 'CLOSED' ? cause.code : 'TOPOLOGY_CONFLICT';
-    const who = this.plan.handlers.map(({ label }) => label).join(', ');
-    return new RabbitError(code, `${who} cannot consume from queue "${this.queue}": ${cause.message}`, {
-      cause,
-    });
-  }
-
-  private get queue(): string {
-    return this.deps.topology.presentName(this.plan.queue);
+    const who = plan.handlers.map(({ label }) => label).join(', ');
+    return new RabbitError(code, `${who} cannot consume from queue "${queue}": ${cause.message}`, { cause });
   }
 }

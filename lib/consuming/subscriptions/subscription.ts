@@ -6,10 +6,11 @@ import { errorText } from '../../primitives/logging/text.js';
 import { ignore } from '../../primitives/waiting.js';
 import type { ConsumerChannel } from '../channel/consumer-channel.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
-import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
 import { demandOf } from '../pipeline/phases.js';
 import { Pipeline } from '../pipeline/pipeline.js';
-import type { ConsumerControl, ConsumerStatus, Demand, Role, StageClass } from '../pipeline/stage.js';
+import type { ConsumerControl, ConsumerStatus, Demand, StageClass } from '../pipeline/stage.js';
+import type { ConsumingDeps } from '../settlement/consuming-deps.js';
+import { ActiveRole } from './active-role.js';
 import { Attachment } from './attachment.js';
 import { StreamCursor } from './stream-reading.js';
 import {
@@ -17,7 +18,6 @@ import {
   ConsumerReport,
   isActive,
   isStandingBy,
-  statusOf,
   type SubscriptionState,
 } from './subscription-state.js';
 import { UndoneMessages } from './undone-messages.js';
@@ -26,7 +26,7 @@ const STABLE_AFTER_MS = 5000;
 
 /** Keeps one consumer attached to one queue, through pauses, lost channels and reconnects. */
 export class Subscription implements ConsumerControl {
-  private readonly role: Role | undefined;
+  private readonly role: ActiveRole | undefined;
   private state: SubscriptionState = { name: 'paused' };
   private failures: number = 0;
   private attachedAt: number | undefined;
@@ -46,10 +46,10 @@ export class Subscription implements ConsumerControl {
     private readonly deps: ConsumingDeps,
     stages: readonly StageClass[],
   ) {
-    this.report = new ConsumerReport(plan, deps);
     this.pipeline = new Pipeline(plan, deps, stages, this);
+    this.report = new ConsumerReport(this.pipeline);
     this.cursor = plan.queueKind === 'stream' ? new StreamCursor(plan.options.offset ?? 'next') : undefined;
-    this.role = this.pipeline.stages.find(({ role }) => role)?.role;
+    this.role = plan.hasActiveRole ? new ActiveRole(this.pipeline) : undefined;
     this.undone = new UndoneMessages(this.pipeline, {
       willAttach: () => this.state.name !== 'paused' && !isStandingBy(this.state),
       reattach: () => this.reattach(),
@@ -57,7 +57,7 @@ export class Subscription implements ConsumerControl {
   }
 
   get queue(): string {
-    return this.deps.topology.presentName(this.plan.queue);
+    return this.pipeline.queue;
   }
 
   get channel(): ConsumerChannel | undefined {
@@ -82,8 +82,7 @@ export class Subscription implements ConsumerControl {
   }
 
   status(): ConsumerStatus {
-    const circumstances = { waitsForHandlers: this.waitsForHandlers, lastError: this.report.lastError };
-    return statusOf(this.state, this.pipeline, circumstances);
+    return this.report.status(this.state, this.waitsForHandlers);
   }
 
   /** Resolves after the first try, and rejects if the broker refused it. Either way it keeps trying. */
@@ -120,6 +119,7 @@ export class Subscription implements ConsumerControl {
     for (const stage of this.pipeline.stages) stage.paused?.();
     const cancelling = this.detach({ name: 'paused' });
     this.undone.copyToQueue();
+    this.role?.stopLingering();
     await cancelling;
   }
 
@@ -134,9 +134,9 @@ export class Subscription implements ConsumerControl {
     await this.role.whenResigned();
   }
 
-  /** Call it after the last `stop`. */
+  /** Call it after the last `stop`, when nobody asks any more about a call that is still hanging. */
   dispose(): void {
-    this.pipeline.stalls.close();
+    this.pipeline.stalls.clear();
   }
 
   /** Never undoes a pause, and leaves a consumer that is down to its own timer. */
@@ -231,7 +231,7 @@ export class Subscription implements ConsumerControl {
     if (this.mustBeOff) this.reattach();
   }
 
-  private standBy(attachment: Attachment, role: Role): void {
+  private standBy(attachment: Attachment, role: ActiveRole): void {
     if (!this.isCurrent(attachment)) return;
     if (isActive(this.state)) this.report.tell('consumer-stopped');
     void this.detach({ name: 'standby', endWait: role.standBy() });

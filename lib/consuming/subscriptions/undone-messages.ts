@@ -49,10 +49,10 @@ export class UndoneMessages {
   }
 
   private copyRestLater(): void {
-    const { plan, deps } = this.pipeline;
+    const { deps, queue } = this.pipeline;
     const left = this.waiting.size - this.taken.size;
     if (left > 0 && !this.isStuck) {
-      const what = `${left} messages of queue "${deps.topology.presentName(plan.queue)}", whose effects the database has lost`;
+      const what = `${left} messages of queue "${queue}", whose effects the database has lost`;
       deps.log.error(
         `${what}, could not be put back. Next: further tries; if the app stops first, they are lost.`,
       );
@@ -68,12 +68,11 @@ export class UndoneMessages {
   }
 
   private take(channel: ConsumerChannel, onReturn: () => void): Delivery[] {
-    const queue = this.pipeline.deps.topology.presentName(this.pipeline.plan.queue);
     return [...this.waiting]
       .filter((message) => !this.taken.has(message))
       .map((message) => {
         this.taken.add(message);
-        return channel.receiveAgain(message, queue, (isAcked) => {
+        return channel.receiveAgain(message, this.pipeline.queue, (isAcked) => {
           this.taken.delete(message);
           if (isAcked) this.waiting.delete(message);
           else queueMicrotask(onReturn);

@@ -4,7 +4,7 @@ import { standbyQueue } from '../../broker/topology/side-queues.js';
 import type { Timer } from '../../primitives/clock.js';
 import { isTransient } from '../../primitives/errors.js';
 import { ignore } from '../../primitives/waiting.js';
-import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
+import type { ConsumingDeps } from '../settlement/consuming-deps.js';
 
 export const LOOK_MS = 1000;
 const FIRST_LOOK_MS = 50;

@@ -1,14 +1,14 @@
-import type { Timer } from '../../primitives/clock.js';
-import type { Role, StageHost } from '../pipeline/stage.js';
 import { isBrokerReply } from '../../broker/broker-reply.js';
 import type { RawConnection } from '../../broker/port.js';
 import { LONGEST_PAUSE_MS } from '../../broker/topology/queue-keeper.js';
 import { orderLockQueue, standbyQueue } from '../../broker/topology/side-queues.js';
+import type { Timer } from '../../primitives/clock.js';
 import { isTransient } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
 import { ignore } from '../../primitives/waiting.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
-import type { ConsumingDeps } from '../pipeline/consuming-deps.js';
+import type { StageHost } from '../pipeline/stage.js';
+import type { ConsumingDeps } from '../settlement/consuming-deps.js';
 import { LOOK_MS, Standby } from './standby.js';
 
 /** The broker removes the consumer of a closed channel a moment after it has answered the close. */
@@ -24,7 +24,7 @@ const LINGER_MS = 60_000;
  * The right of one instance to consume from an `orderBy` queue. An instance takes the role when the queue has no
  * consumer and the lock is free. It gives the role up only when all that it held is back in the queue.
  */
-export class ActiveRole implements Role {
+export class ActiveRole {
   /** From finding the role taken until this instance gets it or stops asking. */
   private isStandingBy: boolean = false;
   private readonly lock: OrderLock;
@@ -44,6 +44,7 @@ export class ActiveRole implements Role {
     this.lock = new OrderLock(host.plan, host.deps);
   }
 
+  /** Resolves with whether this instance may attach. It rejects as attaching would. */
   claim(): Promise<boolean> {
     this.nextTurn();
     return this.inTurn(async () => {
@@ -55,6 +56,7 @@ export class ActiveRole implements Role {
     });
   }
 
+  /** The consumer has attached. */
   assume(): void {
     const { plan, deps } = this.host;
     if (this.isStandingBy) deps.log.info(`${plan.names.join(', ')} is now active on queue "${plan.queue}"`);
@@ -66,6 +68,7 @@ export class ActiveRole implements Role {
       this.rivalTimer = deps.clock.every(LOOK_MS, () => this.lookForRival()).unref();
   }
 
+  /** Has the consumer attach again once the role is free. Gives the function that ends the wait. */
   standBy(): () => void {
     const { plan, deps, limiter } = this.host;
     if (!this.isStandingBy)
@@ -92,7 +95,7 @@ export class ActiveRole implements Role {
     return (await this.standby?.look(true)) ?? false;
   }
 
-  /** A call that was aborted keeps the role until it returns, as it keeps its key. */
+  /** The consumer has no channel left. A call that was aborted keeps the role until it returns, as it keeps its key. */
   resign(): void {
     const { deps, limiter } = this.host;
     const turn = this.nextTurn();
@@ -118,6 +121,7 @@ export class ActiveRole implements Role {
     if (this.lingerTimer) this.resign();
   }
 
+  /** Waits briefly for a resignation that is under way. */
   async whenResigned(): Promise<void> {
     await this.host.deps.clock.within(this.steps, MAX_RESIGN_MS, ignore);
   }
@@ -192,7 +196,7 @@ class OrderLock {
 
   constructor(
     private readonly plan: QueuePlan,
-    private readonly deps: Pick<ConsumingDeps, 'connection' | 'topology' | 'log' | 'clock'>,
+    private readonly deps: ConsumingDeps,
   ) {}
 
   get isHeld(): boolean {

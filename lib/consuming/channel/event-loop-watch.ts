@@ -1,6 +1,6 @@
 import type { Clock, Timer } from '../../primitives/clock.js';
-import type { ConsumerChannel } from '../channel/consumer-channel.js';
-import type { Delivery } from '../channel/delivery.js';
+import type { ConsumerChannel } from './consumer-channel.js';
+import type { Delivery } from './delivery.js';
 
 const TICK_MS = 500;
 /** The shortest heartbeat is one second, and the broker allows two, so a shorter block cannot cost the connection. */
