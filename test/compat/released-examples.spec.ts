@@ -17,6 +17,12 @@ import { releasedFiles, writeCompiled } from './released-files.js';
 
 const TUTORIAL = 'docs/tutorial.md';
 const pages = await releasedFiles(['README.md', 'docs'], /\.md$/);
+
+/** The changelog's upgrade steps that an example needs, as the old name and the new one. */
+const RENAMED = [['activity$', 'notices$']] as const;
+const upgraded = (text: string) =>
+  RENAMED.reduce((result, [from, to]) => result.replaceAll(from, () => to), text);
+
 const examples = Object.entries(pages).flatMap(([page, text]) => examplesOf(page, text));
 
 type Example = (typeof examples)[number];
@@ -30,7 +36,8 @@ const load = (file: string) => import(pathToFileURL(file).href);
 const entryPointsOf = (version: Version) => join(projectOf(version), 'examples/entry-points.js');
 
 for (const version of ['last', 'current'] as const) {
-  for (const example of examples) writeCompiled(pathOf(example, version), example.code);
+  for (const example of examples)
+    writeCompiled(pathOf(example, version), version === 'current' ? upgraded(example.code) : example.code);
   const names = ['nestjs-warren', 'nestjs-warren/outbox', 'nestjs-warren/testing'];
   writeCompiled(entryPointsOf(version), names.map((name) => `export * from '${name}';\n`).join(''));
 }
@@ -42,9 +49,14 @@ const onlyCompiles = ({ code }: Example) => /readFileSync\('\w+\.pem'\)|new Prom
 
 test("every example compiles against the working tree's package", () => {
   const mistake = "```ts\nimport { Absent } from 'nestjs-warren';\n```";
+  const changelog = readFileSync(new URL('../../CHANGELOG.md', import.meta.url), 'utf8');
+  const upgradedPages = Object.fromEntries(
+    Object.entries(pages).map(([page, text]) => [page, upgraded(text)]),
+  );
 
+  for (const [from, to] of RENAMED) expect(changelog).toContain(`\`${from}\` with \`${to}\``);
   expect(Object.keys(pages)).toContain('docs/guides/outbox.md');
-  expect(errorsIn({ ...pages, 'mistake.md': mistake }, projectOf('current'))).toEqual([
+  expect(errorsIn({ ...upgradedPages, 'mistake.md': mistake }, projectOf('current'))).toEqual([
     expect.stringMatching(/^mistake\.md:2 .* has no exported member 'Absent'/),
   ]);
 });
