@@ -17,7 +17,7 @@ test.each(['retry', 'republish'] as const)(
 
     await Promise.all(Array.from({ length: 24 }, (_, id) => publisher.send('mails', id)));
 
-    await until(() => starts.length === 48);
+    await until(() => starts.length >= 48);
     expect(Math.min(...starts.slice(6).map((at, index) => at - starts[index]!))).toBeGreaterThanOrEqual(100);
   },
 );
