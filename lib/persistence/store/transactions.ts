@@ -21,7 +21,7 @@ export const currentTransaction = transactionContext<Transaction>();
 /** Finds, joins and opens the transactions of one store. */
 export class Transactions {
   constructor(
-    private readonly store: TransactionStore,
+    readonly store: TransactionStore,
     private readonly clock: Clock,
   ) {}
 
@@ -177,7 +177,8 @@ export class Transaction {
       while (this.unfinished.count > 0) await this.unfinished.whenZero();
       this.opened?.signal.throwIfAborted();
       if (this.doom) throw this.doom.error;
-      this.phase = 'ending';
+      // The database may have ended the transaction while the work was still running.
+      if (this.phase === 'open') this.phase = 'ending';
       return value;
     } catch (error) {
       this.phase = 'failed';

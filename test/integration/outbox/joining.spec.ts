@@ -1,4 +1,5 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { Kysely, PostgresDialect } from 'kysely';
 import { Consumer, defineQueue } from 'nestjs-warren';
 import { type Database, fromKysely, fromPg, Outbox, RabbitOutboxModule } from 'nestjs-warren/outbox';
@@ -244,6 +245,31 @@ test('boot refuses an inbox on a Database whose handles outlive their transactio
   await expect(start(parsing)).rejects.toThrow('changes the text columns');
   const { outbox } = await start(unsafe);
   await expect(outbox.transaction(() => 1)).rejects.toMatchObject({ code: 'CONFIG' });
+});
+
+test('work that goes on after its Database has given the transaction up may neither publish nor open another', async () => {
+  const inner = fromPg((await testDatabase()).pool);
+  let giveUp!: (error: Error) => void;
+  const givenUp = new Promise<never>((_, reject) => (giveUp = reject));
+  const { outbox, publisher } = await start({
+    query: inner.query,
+    isTransaction: inner.isTransaction,
+    transaction: (work, limits) => inner.transaction((tx) => Promise.race([work(tx), givenUp]), limits),
+  } as Database);
+  let workHasEnded!: Promise<void>;
+  let inWork!: ReturnType<typeof AsyncLocalStorage.snapshot>;
+
+  const running: Promise<void> = outbox.transaction(() => {
+    inWork = AsyncLocalStorage.snapshot();
+    giveUp(new Error('too slow'));
+    return (workHasEnded = running.catch(() => {}));
+  });
+  await expect(running).rejects.toThrow('too slow');
+  await workHasEnded.then(() => nextTurn());
+
+  const ended = { code: 'TRANSACTION_ENDED' };
+  await expect(inWork(() => outbox.transaction(() => 1))).rejects.toMatchObject(ended);
+  await expect(inWork(() => publisher.send(Mail, 'late'))).rejects.toMatchObject(ended);
 });
 
 test('boot refuses a transaction option that opens on another pool, and accepts one that needs a message', async () => {
