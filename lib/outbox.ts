@@ -25,6 +25,6 @@ export {
   RabbitOutboxModule,
   type RabbitOutboxOptionsFactory,
 } from './persistence/module/outbox-module.js';
-export type { RabbitOutboxOptions } from './persistence/module/outbox-options.js';
+export type { RabbitOutboxOptions } from './persistence/module/outbox-module.js';
 export type { RelayOptions } from './persistence/relay/relay.js';
 export { Outbox, type OutboxMessageOptions, type OutboxWriter } from './persistence/outbox/outbox.js';

@@ -187,7 +187,7 @@ export function hasMethods(value: unknown, ...names: string[]): boolean {
   return names.every((name) => typeof (value as Record<string, unknown> | undefined)?.[name] === 'function');
 }
 
-export function requireClient(isUsable: boolean, adapter: string, expected: string): void {
+export function requireClient(isUsable: unknown, adapter: string, expected: string): asserts isUsable {
   if (!isUsable) throw configError([`${adapter} takes ${expected}`]);
 }
 
@@ -209,10 +209,8 @@ interface ClsTransactionHost {
  */
 export function withCls<Tx>(database: Database<Tx>, txHost: ClsTransactionHost): Database<Tx> {
   const library = database && Driver.of(database)?.library;
-  if (!library || !hasMethods(txHost, 'withTransaction', 'isTransactionActive'))
-    throw configError([
-      'withCls takes what an adapter such as fromPrisma(client) gives, and a TransactionHost',
-    ]);
+  const expected = 'what an adapter such as fromPrisma(client) gives, and a TransactionHost';
+  requireClient(library && hasMethods(txHost, 'withTransaction', 'isTransactionActive'), 'withCls', expected);
   const driver = new Driver(library);
   driver.ambient = () => (txHost.isTransactionActive() ? (txHost.tx as Tx) : undefined);
   // The inbox must end its transaction itself, so it joins none that an interceptor has opened.

@@ -1,6 +1,6 @@
 import { adapt, type AdapterOptions, type Database, hasMethods, requireClient } from './adapter.js';
-import { findHiddenPool } from './hidden-pool.js';
 import { borrower, type Loan, transactionEnded } from './loan.js';
+import { findHiddenPool } from './watched-pool.js';
 
 /** The part of `Kysely` and its `Transaction` that runs statements. */
 export interface KyselyQueryable {

@@ -1,6 +1,4 @@
 import type { Clock } from '../../primitives/clock.js';
-import { DOOMED_COMMIT } from './dialect.js';
-import type { PgClient, PgPool } from './watched-pool.js';
 import { MAX_DELAY_MS } from '../../primitives/waiting.js';
 import {
   adapt,
@@ -10,8 +8,9 @@ import {
   requireClient,
   type TransactionLimits,
 } from './adapter.js';
-import { findHiddenPool } from './hidden-pool.js';
+import { DOOMED_COMMIT } from './dialect.js';
 import { borrower } from './loan.js';
+import { findHiddenPool, type PgClient, type PgPool } from './watched-pool.js';
 
 /** The part of a Prisma client, and of its transactions, that runs statements. */
 export interface PrismaQueryable {

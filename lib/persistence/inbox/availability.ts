@@ -8,12 +8,21 @@ import type { ExtensionHost } from '../../runtime/extension.js';
 import type { Transaction } from '../store/transactions.js';
 
 const PROBE_PAUSE_MS = 1000;
+/** How often one attempt runs again while the database works. After that the message itself may be the cause. */
+const MAX_RERUNS = 20;
+const MAX_PAUSE_MS = 1000;
+const BUSY_DELAY_MS = 1000;
+
+/** An attempt during an outage. Its consumer stops, and gives the message back. */
+export const AFTER_OUTAGE: Outcome = Outcome.retry({ counted: false, delayMs: 0 });
 
 /** Whether the inbox can use its database. After a doubt it tries the database, and during an outage it keeps trying. */
 export class Availability implements Dependency {
   outage: string | undefined;
   private checking: Promise<boolean> | undefined;
   private readonly listeners = new Set<() => void>();
+  /** A delivery keeps its body through its retries in place. */
+  private readonly reruns = new WeakMap<Buffer, { attempt: number; count: number }>();
   private readonly stopping = new AbortController();
 
   /** `probe` rejects unless a message could be recorded now. */
@@ -41,8 +50,33 @@ export class Availability implements Dependency {
       .finally(() => (this.checking = undefined)));
   }
 
+  /** Gives the outcome for a failed transaction that is not its message's fault, and so spends no attempt. Never rejects. */
+  async excuse(
+    { failure, hasBegun }: Transaction,
+    ctx: MessageContext,
+    settings: HandlerSettings,
+  ): Promise<Outcome | undefined> {
+    if (failure?.kind === 'escaped')
+      return Outcome.poison(
+        "the handler ran COMMIT or ROLLBACK in the inbox's transaction, so a part of its work may have lasted",
+      );
+    if (failure?.kind === 'conflict') return this.rerun(ctx);
+    if (failure?.kind === 'rolled-back' && hasBegun) return undefined;
+    if (failure?.kind === 'busy') return whileHandledElsewhere(settings);
+    return (await this.check()) ? this.rerun(ctx) : AFTER_OUTAGE;
+  }
+
   stop(): void {
     this.stopping.abort();
+  }
+
+  private rerun({ raw, attempt }: MessageContext): Outcome | undefined {
+    const earlier = this.reruns.get(raw);
+    const count = earlier?.attempt === attempt ? earlier.count + 1 : 1;
+    this.reruns.set(raw, { attempt, count });
+    if (count > MAX_RERUNS) return undefined;
+    const delayMs = Math.ceil(this.host.clock.random() * Math.min(10 * 2 ** count, MAX_PAUSE_MS)) || 1;
+    return Outcome.retry({ counted: false, delayMs });
   }
 
   private async decide(): Promise<boolean> {
@@ -79,50 +113,6 @@ export class Availability implements Dependency {
       );
     notify(cause === undefined ? { type: 'database-up' } : { type: 'database-down', error: cause });
     for (const listener of this.listeners) listener();
-  }
-}
-
-/** How often one attempt runs again while the database works. After that the message itself may be the cause. */
-const MAX_RERUNS = 20;
-const MAX_PAUSE_MS = 1000;
-const BUSY_DELAY_MS = 1000;
-
-/** An attempt during an outage. Its consumer stops, and gives the message back. */
-export const AFTER_OUTAGE: Outcome = Outcome.retry({ counted: false, delayMs: 0 });
-
-/** Decides which failed transactions are not their message's fault, and so spend none of its attempts. */
-export class Excuses {
-  /** A delivery keeps its body through its retries in place. */
-  private readonly reruns = new WeakMap<Buffer, { attempt: number; count: number }>();
-
-  constructor(
-    private readonly availability: Availability,
-    private readonly clock: Clock,
-  ) {}
-
-  /** Gives the outcome that replaces the failure, if any. It never rejects. */
-  async for(
-    { failure, hasBegun }: Transaction,
-    ctx: MessageContext,
-    settings: HandlerSettings,
-  ): Promise<Outcome | undefined> {
-    if (failure?.kind === 'escaped')
-      return Outcome.poison(
-        "the handler ran COMMIT or ROLLBACK in the inbox's transaction, so a part of its work may have lasted",
-      );
-    if (failure?.kind === 'conflict') return this.rerun(ctx);
-    if (failure?.kind === 'rolled-back' && hasBegun) return undefined;
-    if (failure?.kind === 'busy') return whileHandledElsewhere(settings);
-    return (await this.availability.check()) ? this.rerun(ctx) : AFTER_OUTAGE;
-  }
-
-  private rerun({ raw, attempt }: MessageContext): Outcome | undefined {
-    const earlier = this.reruns.get(raw);
-    const count = earlier?.attempt === attempt ? earlier.count + 1 : 1;
-    this.reruns.set(raw, { attempt, count });
-    if (count > MAX_RERUNS) return undefined;
-    const delayMs = Math.ceil(this.clock.random() * Math.min(10 * 2 ** count, MAX_PAUSE_MS)) || 1;
-    return Outcome.retry({ counted: false, delayMs });
   }
 }
 

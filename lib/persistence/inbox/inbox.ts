@@ -1,5 +1,4 @@
 import { DeliveryContext } from '../../consuming/channel/delivery-context.js';
-import type { Delivery } from '../../consuming/channel/delivery.js';
 import type { HandlerCall, Invoke } from '../../consuming/handlers/handler-wrappers.js';
 import type { Failure, HandlerSettings, StartGate } from '../../consuming/handlers/handler.js';
 import type { InboxFactory } from '../../consuming/handlers/inbox-option.js';
@@ -12,9 +11,9 @@ import { Semaphore } from '../../primitives/concurrency.js';
 import { RabbitError } from '../../primitives/errors.js';
 import { ignore } from '../../primitives/waiting.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
-import type { InboxRecord, RecordedEntry, Store, TransactionTerms } from '../store/store.js';
+import type { RecordedEntry, Store, TransactionTerms } from '../store/store.js';
 import { Transaction } from '../store/transactions.js';
-import { AFTER_OUTAGE, Availability, Excuses } from './availability.js';
+import { AFTER_OUTAGE, Availability } from './availability.js';
 import { followUpIds, identityOf, missingId, sourceOf } from './identity.js';
 import { RecentMessages } from './recent-messages.js';
 
@@ -47,9 +46,6 @@ export class Inbox {
   hasHandlers: boolean = false;
   private readonly availability: Availability;
   private readonly recent: RecentMessages;
-  /** For each attempt that has committed, its record. */
-  private readonly records = new WeakMap<MessageContext, InboxRecord>();
-  private readonly excuses: Excuses;
   /** For each attempt that has reached its transaction, the outcome that replaces a failure. */
   private readonly verdicts = new WeakMap<MessageContext, Promise<Outcome | undefined>>();
   private limits: { readonly turns: Semaphore; readonly connections: Semaphore } | undefined;
@@ -63,7 +59,6 @@ export class Inbox {
     };
     this.recent = new RecentMessages(store, host);
     this.availability = new Availability(probe, this.recent, host);
-    this.excuses = new Excuses(this.availability, host.clock);
   }
 
   readonly wrapperFor: InboxFactory = (name, settings, pattern = '') => {
@@ -77,7 +72,7 @@ export class Inbox {
       wrapper: (next) => (call) => this.handle(handler, call.payload, call.ctx, () => runToEnd(next, call)),
       startGate,
       dependency: this.availability,
-      review: { succeeded: this.remember.bind(this), excuse: this.excuse.bind(this) },
+      review: { succeeded: this.recent.add.bind(this.recent), excuse: this.excuse.bind(this) },
     };
   };
 
@@ -119,7 +114,7 @@ export class Inbox {
     );
     const verdict = running.then(
       () => undefined,
-      () => this.excuses.for(transaction, ctx, settings),
+      () => this.availability.excuse(transaction, ctx, settings),
     );
     this.verdicts.set(ctx, verdict);
     try {
@@ -161,13 +156,8 @@ export class Inbox {
       return result;
     };
     const value = await transaction.run(terms, workIfNew, admit);
-    if (recorded.record) this.records.set(ctx, recorded.record);
+    if (recorded.record) this.recent.records.set(ctx, recorded.record);
     return value;
-  }
-
-  private remember(delivery: Delivery, ctx: MessageContext): void {
-    const record = this.records.get(ctx);
-    if (record) this.recent.add(delivery, record);
   }
 
   /** For the failures that the wrapper cannot turn into an outcome: a timeout, and a guard or an interceptor that threw. */

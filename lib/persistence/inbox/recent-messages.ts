@@ -1,5 +1,5 @@
 import type { Delivery, Undo } from '../../consuming/channel/delivery.js';
-import type { IncomingMessage } from '../../messages/message.js';
+import type { IncomingMessage, MessageContext } from '../../messages/message.js';
 import { cleanScope } from '../../primitives/async-context.js';
 import type { Timer } from '../../primitives/clock.js';
 import { Semaphore } from '../../primitives/concurrency.js';
@@ -30,6 +30,8 @@ const weightOf = ({ message }: Recent): number => message.body.length + BYTES_BE
 export class RecentMessages {
   /** Rises each time that a new server has been compared with these messages. */
   comparisons: number = 0;
+  /** For each attempt that has committed, its record. */
+  readonly records = new WeakMap<MessageContext, InboxRecord>();
   /** By the server that committed them, oldest first. */
   private readonly byServer = new Map<string, Fifo<Recent>>();
   private bytes: number = 0;
@@ -48,8 +50,9 @@ export class RecentMessages {
     return this.bytes === 0;
   }
 
-  add({ message, consumerChannel: { undo } }: Delivery, record: InboxRecord): void {
-    if (!undo) return;
+  add({ message, consumerChannel: { undo } }: Delivery, ctx: MessageContext): void {
+    const record = this.records.get(ctx);
+    if (!record || !undo) return;
     const recent = this.byServer.get(record.server) ?? new Fifo<Recent>();
     this.byServer.set(record.server, recent);
     this.bytes += weightOf(recent.push({ message, undo, record, at: this.host.clock.elapsed() }).value);

@@ -10,14 +10,23 @@ import type { RabbitHost } from '../../nest/rabbit-host.js';
 import { asyncOptionsProviders } from '../../nest/rabbit-module.js';
 import { getRabbitToken, RABBIT_HOST, registerInjectables, twinProviders } from '../../nest/tokens.js';
 import { configError } from '../../primitives/errors.js';
+import { errorText } from '../../primitives/logging/text.js';
+import { duration, fields, flag, flagOr, integer, name } from '../../primitives/option-parser.js';
+import { ignore } from '../../primitives/waiting.js';
+import type { ExtensionHost } from '../../runtime/extension.js';
 import { RabbitMonitor } from '../../runtime/rabbit-monitor.js';
 import { DEFAULT_CONNECTION } from '../../runtime/settings.js';
+import { Inbox } from '../inbox/inbox.js';
+import { MessageWriter } from '../outbox/message-writer.js';
+import { OutboxInspector } from '../outbox/outbox-inspector.js';
 import { getOutboxToken, Outbox } from '../outbox/outbox.js';
-import { getSagasToken, Sagas } from '../sagas/sagas.js';
-import { sagaDepsToken } from '../sagas/step-runner.js';
-import { outboxOf } from '../views.js';
-import { OutboxCore } from './outbox-core.js';
-import { type RabbitOutboxOptions, readOutboxSettings } from './outbox-options.js';
+import type { RelayOptions } from '../relay/relay.js';
+import { Relays } from '../relay/relays.js';
+import { getSagasToken, type SagaDeps, sagaDepsToken, SagaRegistry, Sagas } from '../sagas/sagas.js';
+import type { Store } from '../store/store.js';
+import { Transactions } from '../store/transactions.js';
+import { outboxOf, type PersistenceExtension } from '../views.js';
+import { type Database, databaseParser, DEFAULT_SCHEMA, openStore, schemaName } from './stores.js';
 
 export interface RabbitOutboxOptionsFactory {
   createOutboxOptions(): RabbitOutboxOptions | Promise<RabbitOutboxOptions>;
@@ -51,23 +60,18 @@ export class RabbitOutboxModule {
   /** Boot fails when the options are wrong, or when the database cannot be reached or migrated. */
   static forRoot(options: RabbitOutboxOptions): DynamicModule {
     // Behind a factory, since Nest may serialise a module's values to identify it.
-    return root(options?.connection, [{ provide: OPTIONS, useFactory: () => options }], []);
+    return root(options?.connection, [{ provide: OPTIONS, useFactory: () => options }]);
   }
 
   static forRootAsync(options: RabbitOutboxAsyncOptions): DynamicModule {
     const providers = asyncOptionsProviders('RabbitOutboxModule', OPTIONS, options, (factory) =>
       factory.createOutboxOptions(),
     );
-    const { connection, imports = [] } = options;
-    return root(connection, providers, imports);
+    return root(options.connection, providers, options.imports);
   }
 }
 
-function root(
-  stated: unknown,
-  options: Provider[],
-  imports: NonNullable<ModuleMetadata['imports']>,
-): DynamicModule {
+function root(stated: unknown, options: Provider[], imports: ModuleMetadata['imports'] = []): DynamicModule {
   const connection = typeof stated === 'string' ? stated : DEFAULT_CONNECTION;
   const core: FactoryProvider = {
     provide: CORE,
@@ -79,22 +83,14 @@ function root(
     ],
     useFactory: (given: unknown, app?: RabbitHost) => attach(given, app, connection),
   };
-  const outbox: FactoryProvider = {
-    provide: getOutboxToken(connection),
+  const part = (name: keyof OutboxCore, provide: FactoryProvider['provide']): FactoryProvider => ({
+    provide,
     inject: [CORE],
-    useFactory: ({ writer, operations, transactions }: OutboxCore) =>
-      new Outbox(writer, operations, transactions),
-  };
-  const sagas: FactoryProvider = {
-    provide: getSagasToken(connection),
-    inject: [CORE],
-    useFactory: ({ sagaDeps }: OutboxCore) => new Sagas(sagaDeps.registry),
-  };
-  const sagaDeps: FactoryProvider = {
-    provide: sagaDepsToken(connection),
-    inject: [CORE],
-    useFactory: (parts: OutboxCore) => parts.sagaDeps,
-  };
+    useFactory: (parts: OutboxCore) => parts[name],
+  });
+  const outbox = part('outbox', getOutboxToken(connection));
+  const sagas = part('sagas', getSagasToken(connection));
+  const sagaDeps = part('sagaDeps', sagaDepsToken(connection));
   const services = [outbox, sagas].flatMap((service) => [service, ...twinProviders(service.provide)]);
   const providers = [...options, core, sagaDeps, ...services];
   return {
@@ -114,7 +110,164 @@ function attach(given: unknown, app: RabbitHost | undefined, connection: string)
     ]);
   if (outboxOf(host))
     throw configError([`RabbitOutboxModule is imported twice for the connection "${connection}"`]);
-  const core = new OutboxCore(host, readOutboxSettings(given, host));
-  host.extend(core.extension());
-  return core;
+  return wire(host, readOutboxSettings(given, host));
+}
+
+export interface RabbitOutboxOptions {
+  /** From `fromPg`, `fromTypeOrm`, `fromPrisma`, `fromDrizzle`, `fromKysely` or `fromPGlite`, or your own. */
+  database: Database<any>;
+  /** The PostgreSQL schema of the tables. Default `'warren'`. */
+  schema?: string;
+  /** Marks this service's rows. Default: `serviceName`, with `:<connection>` added on a named connection. */
+  owner?: string;
+  /** How many inbox transactions run at once, over all handlers. Default: half the size of the pool, or 5 where that is unknown. */
+  maxTransactions?: number;
+  /** Whether boot creates and updates the tables. With `false`, boot only checks their version. Default `true`. */
+  migrate?: boolean;
+  /** `false` for an instance that only writes. Default `true`. */
+  relay?: boolean | RelayOptions;
+  /** How long the inbox remembers a message, and a finished saga is kept. Default 7 days. */
+  retentionMs?: number;
+  /** The `connection` of a `RabbitModule.forRoot`. Default `'default'`. */
+  connection?: string;
+}
+
+interface OutboxSettings extends Required<
+  Omit<RabbitOutboxOptions, 'relay' | 'connection' | 'maxTransactions'>
+> {
+  readonly maxTransactions?: number;
+  readonly relay: Required<RelayOptions> | undefined;
+}
+
+const DAY_MS = 86_400_000;
+const DEFAULTS = { schema: DEFAULT_SCHEMA, migrate: true, retentionMs: 7 * DAY_MS };
+const RELAY_DEFAULTS = { pollMs: 500, batchSize: 1000, leaseMs: 10_000 };
+
+const optionsParser = fields<RabbitOutboxOptions>(
+  {
+    database: databaseParser,
+    schema: schemaName,
+    owner: name,
+    maxTransactions: integer(1),
+    migrate: flag,
+    relay: flagOr(
+      fields<RelayOptions>({ pollMs: duration(1), batchSize: integer(1, 50_000), leaseMs: duration(100) }),
+    ),
+    retentionMs: integer(1, 1000 * 365 * DAY_MS),
+    connection: name,
+  },
+  'database',
+);
+
+/** Throws `CONFIG` with all the problems of the options. */
+function readOutboxSettings(given: unknown, host: ExtensionHost): OutboxSettings {
+  const problems: string[] = [];
+  const problem = (text: string): number => problems.push(`RabbitOutboxModule: ${text}`);
+  const options = optionsParser(given, 'RabbitOutboxModule: ', problems);
+  if (!options) throw configError(problems);
+  const { serviceName } = host.settings;
+  const { connection = host.name, relay = true, ...others } = options;
+  const owner =
+    options.owner ??
+    (serviceName && (host.name === DEFAULT_CONNECTION ? serviceName : `${serviceName}:${host.name}`));
+  if (!owner) problem("its rows need an owner; set owner, or serviceName in RabbitModule's options");
+  else if (owner.includes('\0')) problem('owner must not hold a NUL character');
+  if (connection !== host.name)
+    problem('connection must stand beside useFactory, since injection needs it first');
+  if (!owner || problems.length > 0) throw configError(problems);
+  const relayOptions = relay === true ? {} : relay;
+  return {
+    ...DEFAULTS,
+    ...others,
+    owner,
+    relay: relayOptions ? { ...RELAY_DEFAULTS, ...relayOptions } : undefined,
+  };
+}
+
+const MIN_IDLE_MS = 30_000;
+const STOP_MS = 1000;
+
+/** What the module provides for one connection. */
+interface OutboxCore {
+  readonly outbox: Outbox;
+  readonly sagas: Sagas;
+  readonly sagaDeps: SagaDeps;
+}
+
+/** Wires the parts of one connection's outbox together on one store, and adds them to that connection. */
+function wire(host: ExtensionHost, settings: OutboxSettings): OutboxCore {
+  const { database, schema, owner, maxTransactions, retentionMs } = settings;
+  const { clock } = host;
+  const store = openStore(database, { schema, clock, idleMs: idleLimitMs(host.settings.heartbeatSeconds) });
+  const transactions = new Transactions(store.transactions, clock);
+  const relays = new Relays(host, store, owner, settings.relay);
+  const written = (): void => relays.own?.expectCommit();
+  const writer = new MessageWriter({ host, outbox: store.outbox(owner), transactions, written });
+  const inbox = new Inbox({ host, owner, store, maxTransactions });
+  const operations = new OutboxInspector(store).of(owner);
+  const sagaStore = store.sagas(owner, retentionMs);
+  const registry = new SagaRegistry(sagaStore, transactions);
+  const sagaDeps = { host, owner, store: sagaStore, writer, transactions, registry };
+  const stopping = new AbortController();
+  const pruneNow = (): Promise<void> =>
+    prune(store, settings, stopping.signal).catch((error: unknown) =>
+      host.log.warn(`Expired rows of the outbox's tables were not deleted this time: ${errorText(error)}`),
+    );
+  const keepPruning = async (): Promise<void> => {
+    while (!stopping.signal.aborted) {
+      await pruneNow();
+      await clock.sleep(Math.min(Math.max(retentionMs, MIN_PAUSE_MS), MAX_PAUSE_MS), stopping.signal);
+    }
+  };
+  let pruning: Promise<void> | undefined;
+  host.extend<PersistenceExtension>({
+    outbox: operations,
+    sagaReader: registry.reader('stored'),
+    findTransaction: writer.openTransaction,
+    inbox: inbox.wrapperFor,
+    async prepare() {
+      await store.prepare();
+      await (settings.migrate ? store.schema.migrate(host.log) : store.schema.requireMigrated());
+      if (inbox.hasHandlers) await store.transactions.verify();
+    },
+    start() {
+      void relays.run();
+      pruning = keepPruning();
+    },
+    async stop() {
+      stopping.abort();
+      await Promise.all([
+        relays.stop(),
+        clock.within<unknown>(Promise.all([pruning, inbox.stop()]), STOP_MS, ignore),
+      ]);
+    },
+    health: () => relays.health(),
+    async flush() {
+      if (pruning) await pruneNow();
+      return relays.flush();
+    },
+  });
+  return { outbox: new Outbox(writer, operations, transactions), sagas: new Sagas(sagaDeps), sagaDeps };
+}
+
+/** A process that is silent for so long has lost its broker too, so the work in its transactions is in vain. */
+function idleLimitMs(heartbeatSeconds: number): number {
+  return heartbeatSeconds && Math.max(2000 * heartbeatSeconds, MIN_IDLE_MS);
+}
+
+const BATCH_ROWS = 1000;
+const MIN_PAUSE_MS = 100;
+const MAX_PAUSE_MS = 60_000;
+
+/** Deletes expired rows in small batches. Every instance does, since a service that only receives may have no relay. */
+async function prune(
+  store: Store,
+  { owner, retentionMs }: OutboxSettings,
+  signal: AbortSignal,
+): Promise<void> {
+  for (const kind of ['inbox', 'sagas'] as const) {
+    let deleted = BATCH_ROWS;
+    while (deleted === BATCH_ROWS && !signal.aborted)
+      deleted = await store.prune(kind, owner, retentionMs, BATCH_ROWS);
+  }
 }

@@ -5,7 +5,6 @@ import type { EnvelopeRequest, OpenTransaction, StoredEnvelope } from '../../pub
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { digestOf } from '../inbox/identity.js';
 import type { OutboxChange, OutboxStore, Placement } from '../store/outbox-store.js';
-import type { TransactionStore } from '../store/store.js';
 import { writeEnvelope } from '../store/stored-text.js';
 import { currentTransaction, type Transaction, type Transactions } from '../store/transactions.js';
 
@@ -19,12 +18,12 @@ class Binding {
   ) {}
 }
 
-type Built = StoredEnvelope | Promise<StoredEnvelope>;
+export type Built = StoredEnvelope | Promise<StoredEnvelope>;
+type Change = OutboxChange | Promise<OutboxChange>;
 
 interface MessageWriterDeps {
   readonly host: Pick<ExtensionHost, 'envelopes'>;
   readonly outbox: OutboxStore;
-  readonly handles: Pick<TransactionStore, 'isOpen' | 'idOf'>;
   readonly transactions: Transactions;
   /** A message was written, and may commit soon. */
   written(): void;
@@ -44,11 +43,11 @@ export class MessageWriter {
     if (handle instanceof Binding) return handle;
     const own = currentTransaction.getStore();
     if (own && own.handle === handle) return new Binding(handle, own.state === 'open', own.id);
-    const binding = new Binding(handle, this.deps.handles.isOpen(handle));
+    const binding = new Binding(handle, this.deps.transactions.store.isOpen(handle));
     // A write that follows at once learns the id by itself, which saves a round trip.
     if (binding.wasOpen)
       void Promise.resolve()
-        .then(() => (binding.id ??= this.deps.handles.idOf(handle)))
+        .then(() => (binding.id ??= this.deps.transactions.store.idOf(handle)))
         .catch(ignore);
     return binding;
   }
@@ -66,17 +65,15 @@ export class MessageWriter {
   }
 
   /** For a message that `build` has already given. */
-  async addBuilt(tx: unknown, built: Built, { key, due, scheduleId }: Placement): Promise<StoredEnvelope> {
+  async addBuilt(tx: unknown, built: Built, placement: Placement): Promise<StoredEnvelope> {
     const insert = (message: StoredEnvelope): OutboxChange => ({
       kind: 'add',
       envelope: writeEnvelope(message),
       body: message.body,
-      key,
-      due,
-      scheduleId,
+      ...placement,
     });
     await this.write(this.bind(tx), built instanceof Promise ? built.then(insert) : insert(built));
-    if (!due) this.deps.written();
+    if (!placement.due) this.deps.written();
     return built;
   }
 
@@ -107,7 +104,7 @@ export class MessageWriter {
     };
   };
 
-  private write(binding: Binding, change: OutboxChange | Promise<OutboxChange>): Promise<boolean> {
+  private write(binding: Binding, change: Change): Promise<boolean> {
     const handle = binding.handle as object;
     const { unfinished } = this;
     const beforeCommit = currentTransaction.getStore()?.unfinished;
@@ -122,33 +119,25 @@ export class MessageWriter {
   }
 
   /** The server answers in order, so a write that first asks for the id takes its place behind the earlier ones. */
-  private async dispatch(
-    binding: Binding,
-    change: OutboxChange | Promise<OutboxChange>,
-    isAlone: boolean,
-  ): Promise<boolean> {
+  private async dispatch(binding: Binding, change: Change, isAlone: boolean): Promise<boolean> {
     const { handle, id } = binding;
     if (typeof id === 'string') return this.inTurn(handle, id, change);
-    if (!this.deps.handles.isOpen(handle)) throw endedEarly();
+    if (!this.deps.transactions.store.isOpen(handle)) throw endedEarly();
     if (id === undefined && isAlone && !(change instanceof Promise)) {
       const first = this.deps.outbox.apply(handle, change);
       (binding.id = first.then(({ transactionId }) => transactionId)).catch(ignore);
       const { transactionId, isDone } = await first;
       return isDone ?? this.inTurn(handle, transactionId, change);
     }
-    const present = id && isAlone ? id : this.deps.handles.idOf(handle);
+    const present = id && isAlone ? id : this.deps.transactions.store.idOf(handle);
     const [expected] = await Promise.all([(binding.id ??= present), present]);
     return this.inTurn(handle, expected, change);
   }
 
-  private inTurn(
-    handle: unknown,
-    id: string,
-    change: OutboxChange | Promise<OutboxChange>,
-  ): Promise<boolean> {
+  private inTurn(handle: unknown, id: string, change: Change): Promise<boolean> {
     const earlier = this.lastWrites.get(id);
     const apply = async (ready: OutboxChange): Promise<boolean> => {
-      if (!this.deps.handles.isOpen(handle)) throw endedEarly();
+      if (!this.deps.transactions.store.isOpen(handle)) throw endedEarly();
       const { isDone } = await this.deps.outbox.apply(handle, ready, id);
       if (isDone === undefined) throw endedEarly();
       return isDone;

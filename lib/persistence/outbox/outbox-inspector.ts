@@ -18,6 +18,7 @@ import {
 } from '../views.js';
 
 const DEFAULT_LIMIT = 50;
+const NO_MESSAGES = { backlog: 0, oldestAgeMs: 0, stuck: 0, scheduled: 0, leader: null };
 
 const statusOptions = fields<{ limit?: number }>({ limit: integer(0, 10_000) });
 export const rowId: OptionParser<string> = optionParser('the id of a row, as the status shows it', (value) =>
@@ -119,25 +120,18 @@ function explained<T>(query: Promise<T>): Promise<T> {
 
 function backlogOf(owner: string, { counts, attendance }: Survey): OutboxBacklog {
   const care = attendance.find((candidate) => candidate.owner === owner);
-  const row = counts.find((candidate) => candidate.owner === owner);
   return {
     owner,
-    backlog: row?.backlog ?? 0,
-    oldestAgeMs: row?.oldestAgeMs ?? 0,
-    stuck: row?.stuck ?? 0,
-    scheduled: row?.scheduled ?? 0,
-    leader: row?.leader ?? null,
+    ...NO_MESSAGES,
+    ...counts.find((candidate) => candidate.owner === owner),
     adoptedBy: care?.adopter ?? null,
     problem: care?.isOverdue ? unattendedProblem(owner) : null,
   };
 }
 
 function messageOf({ id, key, envelope }: ListedRow): OutboxMessage {
-  const {
-    exchange = '',
-    routingKey = '',
-    properties,
-  } = parsedOrNull<Partial<StoredEnvelope>>(envelope) ?? {};
+  const stored = parsedOrNull<Partial<StoredEnvelope>>(envelope);
+  const { exchange = '', routingKey = '', properties } = stored ?? {};
   return { id, messageId: properties?.messageId ?? null, exchange, routingKey, key };
 }
 

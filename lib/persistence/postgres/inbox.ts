@@ -1,9 +1,9 @@
-import type { InboxEntry, InboxRecord, InboxStore } from '../store/store.js';
-import { exactText } from '../store/stored-text.js';
 import { createHash } from 'node:crypto';
 import { RabbitError } from '../../primitives/errors.js';
-import { type SqlClient } from './sql-client.js';
+import type { InboxEntry, InboxRecord, InboxStore } from '../store/store.js';
+import { exactText } from '../store/stored-text.js';
 import { limitColumns, type ServerLimits, tighter } from './session.js';
+import type { SqlClient } from './sql-client.js';
 
 /** An id from a user's function may be of any length, and only the digest has to be complete. */
 const MAX_READABLE_LENGTH = 1500;
@@ -47,11 +47,7 @@ export async function recordEntry(
     },
     tx,
   );
-  return {
-    id,
-    isNew: recorded !== '0',
-    record: { digest: digest.toString('hex'), pattern, server },
-  };
+  return { id, isNew: recorded !== '0', record: { digest: digest.toString('hex'), pattern, server } };
 }
 
 export class InboxQueries implements InboxStore {
@@ -72,7 +68,7 @@ export class InboxQueries implements InboxStore {
 
   async missing(records: readonly InboxRecord[], server: string): Promise<Set<InboxRecord>> {
     const wanted = records.map(({ digest, pattern }) => [digest, exactText(pattern)]);
-    const answer = await this.sql.row<{ server: string; places: string | null }>(
+    const answer = await this.sql.slow.row<{ server: string; places: string | null }>(
       ({ schema, text, json }) => `
         SELECT ${SERVER}, string_agg((place - 1)::text, ' ') AS places
         FROM json_array_elements(${json(wanted)}) WITH ORDINALITY AS wanted (entry, place)
@@ -80,8 +76,6 @@ export class InboxQueries implements InboxStore {
           SELECT coalesce(entry->>1 = ANY (patterns), true) FROM ${schema}.inbox
           WHERE digest = decode(entry->>0, 'hex') AND owner = ${text(this.owner)}
         ) IS NOT TRUE`,
-      undefined,
-      { isSlow: true },
     );
     if (answer.server !== server) throw new RabbitError('DATABASE', "the pool's sessions are on two servers");
     return new Set(answer.places?.split(' ').map((place) => records[Number(place)] as InboxRecord));

@@ -26,7 +26,7 @@ const ADOPTER = `substring(holder FROM '${ADOPTER_MARK}(.*)')`;
 const latestNow = ({ now }: Statement): string => `greatest(clock_timestamp(), ${now()})`;
 
 /** Whether another owner's relay may take a lease now. */
-export function isAdoptable(statement: Statement): string {
+function isAdoptable(statement: Statement): string {
   const { interval } = statement;
   const pause = `CASE WHEN ${ADOPTER} IS NULL THEN ${interval(ABSENCE_MS)} ELSE ${interval(ADOPTION_GAP_MS)} END`;
   return `(expires_at <= clock_timestamp() AND expires_at + ${pause} <= ${latestNow(statement)})`;
@@ -35,20 +35,14 @@ export function isAdoptable(statement: Statement): string {
 const holderOf = ({ instance, adopter }: LeaseClaim): string =>
   adopter ? instance + ADOPTER_MARK + adopter.owner : instance;
 
-type AttendanceRow = Record<'owner' | 'messages', string> &
-  Record<'marker' | 'adopter' | 'led' | 'adoptable' | 'overdue', string | null>;
-
 export class LeaseQueries implements LeaseStore {
   constructor(private readonly sql: SqlClient) {}
 
-  async take(claim: LeaseClaim, leaseMs: number): Promise<boolean> {
-    const rows = await this.sql.rows((statement) => {
+  take(claim: LeaseClaim, leaseMs: number): Promise<boolean> {
+    return this.sql.hasRows((statement) => {
       const { schema, text, interval } = statement;
-      const [owner, holder, end] = [
-        text(claim.owner),
-        text(holderOf(claim)),
-        `clock_timestamp() + ${interval(leaseMs)}`,
-      ];
+      const [owner, holder] = [text(claim.owner), text(holderOf(claim))];
+      const end = `clock_timestamp() + ${interval(leaseMs)}`;
       return claim.adopter
         ? `
           UPDATE ${schema}.leases AS lease SET holder = ${holder}, marked_for = ${holder}, expires_at = ${end}
@@ -61,7 +55,6 @@ export class LeaseQueries implements LeaseStore {
           WHERE lease.holder = excluded.holder OR lease.expires_at <= clock_timestamp()
           RETURNING holder`;
     });
-    return rows.length > 0;
   }
 
   /** The row stays, since it says since when the owner has had no relay, and which broker it uses. */
@@ -74,8 +67,8 @@ export class LeaseQueries implements LeaseStore {
   }
 
   /** Reads a few index entries for each owner. */
-  async attendance(): Promise<Attendance[]> {
-    const rows = await this.sql.rows<AttendanceRow>((statement) => {
+  attendance(): Promise<Attendance[]> {
+    return this.sql.objects((statement) => {
       const { schema, now, interval } = statement;
       const following = ['outbox', 'scheduled', 'blocked_keys', 'leases'].map(
         (table) => `(SELECT min(owner) FROM ${schema}.${table} WHERE owner > o.owner)`,
@@ -93,44 +86,33 @@ export class LeaseQueries implements LeaseStore {
             least(${first('scheduled', 'due_at')}, ${first('blocked_keys', 'retry_at')}) AS due
           FROM owners o WHERE owner > '' OFFSET 0
         )
-        SELECT owner, ${MARKER} AS marker, ${ADOPTER} AS adopter, ${isAdoptable(statement)}::text AS adoptable,
-          (expires_at > clock_timestamp() AND ${ADOPTER} IS NULL)::text AS led,
+        SELECT owner, ${MARKER} AS marker, ${ADOPTER} AS adopter, ${isAdoptable(statement)} IS TRUE AS "isAdoptable",
+          (expires_at > clock_timestamp() AND ${ADOPTER} IS NULL) IS TRUE AS "isLed",
           CASE WHEN ready IS NOT NULL OR due <= ${now()} THEN 'due' WHEN due IS NULL THEN 'none' ELSE 'later' END AS messages,
           (least(ready, due) <= ${longAgo} AND
-            (expires_at > clock_timestamp() OR ${ADOPTER} IS NOT NULL AND expires_at > ${longAgo}) IS NOT TRUE)::text AS overdue
+            (expires_at > clock_timestamp() OR ${ADOPTER} IS NOT NULL AND expires_at > ${longAgo}) IS NOT TRUE) IS TRUE AS "isOverdue"
         FROM waiting LEFT JOIN ${schema}.leases AS lease USING (owner) ORDER BY owner`;
     });
-    return rows.map(({ owner, marker, adopter, led, adoptable, messages, overdue }) => ({
-      owner,
-      marker,
-      adopter,
-      isLed: led === 'true',
-      isAdoptable: adoptable === 'true',
-      messages: messages as Attendance['messages'],
-      isOverdue: overdue === 'true',
-    }));
   }
 
-  async mark(owner: string, marker: string | null, previous: string | null): Promise<boolean> {
-    const rows = await this.sql.rows(
+  mark(owner: string, marker: string | null, previous: string | null): Promise<boolean> {
+    return this.sql.hasRows(
       ({ schema, text }) => `
         INSERT INTO ${schema}.leases AS lease (owner, holder, expires_at, marker, marked_for)
-        VALUES (${text(owner)}, '', clock_timestamp(), ${text(marker ?? undefined)}, '')
+        VALUES (${text(owner)}, '', clock_timestamp(), ${text(marker)}, '')
         ON CONFLICT (owner) DO UPDATE SET marker = excluded.marker, marked_for = lease.holder
-        WHERE ${MARKER} IS NOT DISTINCT FROM ${text(previous ?? undefined)}
+        WHERE ${MARKER} IS NOT DISTINCT FROM ${text(previous)}
         RETURNING owner`,
     );
-    return rows.length > 0;
   }
 
-  async shareMarker(owner: string, like: string): Promise<boolean> {
-    const rows = await this.sql.rows(
+  shareMarker(owner: string, like: string): Promise<boolean> {
+    return this.sql.hasRows(
       ({ schema, text }) => `
         INSERT INTO ${schema}.leases AS known (owner, holder, expires_at, marker, marked_for)
         SELECT ${text(owner)}, '', timestamptz 'epoch', marker, '' FROM ${schema}.leases AS lease
         WHERE owner = ${text(like)} AND ${MARKER} IS NOT NULL
         ON CONFLICT (owner) DO UPDATE SET marker = excluded.marker, marked_for = known.holder RETURNING owner`,
     );
-    return rows.length > 0;
   }
 }

@@ -4,10 +4,9 @@ import { type Database, Driver } from '../adapters/adapter.js';
 import type { OperatorStore, Store } from '../store/store.js';
 import { InboxQueries } from './inbox.js';
 import { LeaseQueries } from './leases.js';
+import { schemaOf } from './migrations.js';
 import { OutboxQueries } from './outbox.js';
-import { RelayQueries } from './relay.js';
 import { SagaQueries } from './sagas.js';
-import { schemaOf } from './schema.js';
 import { BoundedRunner, SqlClient } from './sql-client.js';
 import { StatusQueries } from './status.js';
 import { PostgresTransactions } from './transactions.js';
@@ -23,7 +22,7 @@ export function postgresStore(database: Database, schema: string, clock: Clock, 
     ...postgresOperatorStore(sql),
     transactions,
     outbox: (owner) => new OutboxQueries(sql, owner),
-    relay: (owner) => new RelayQueries(sql, owner),
+    relay: (owner) => new OutboxQueries(sql, owner),
     inbox: (owner) => new InboxQueries(sql, owner, (entry) => transactions.trial(entry).then(ignore)),
     sagas: (owner, retentionMs) => new SagaQueries(sql, owner, retentionMs),
     prepare: () => runner.adaptToDatabase(),

@@ -33,7 +33,9 @@ export class SagaQueries implements SagaStore {
   }
 
   async save(tx: unknown, id: SagaId, row: SagaRow, isNew: boolean): Promise<void> {
-    const { tokens, dues } = writeTimeouts(row);
+    const tokens = Object.fromEntries([...row.timeouts].map(([name, { token }]) => [name, token]));
+    // Due times go by token, so that none is taken for that of a timeout which release 0.2.0 has set again.
+    const dues = Object.fromEntries([...row.timeouts.values()].map(({ token, due }) => [token, due]));
     await this.sql.rows((statement) => {
       const { schema, text, bigint, now } = statement;
       // The clock of a promoted replica may be behind, and a stamp from before the start would not count.
@@ -44,7 +46,7 @@ export class SagaQueries implements SagaStore {
           completed_at = ${row.isCompleted ? completedAt : 'NULL'},
           ended_by = ${text(row.endedBy && exactText(row.endedBy))},
           state = ${text(exactText(row.state))}, version = ${bigint(row.version)},
-          timeouts = ${text(tokens)}, due_times = ${text(dues)}
+          timeouts = ${text(exactText(tokens))}, due_times = ${text(exactText(dues))}
         WHERE ${this.isRow(statement, id)}`;
     }, tx);
   }
@@ -137,13 +139,5 @@ function readSagaRow(columns: SagaColumns): ListedSaga {
     endedBy: columns.ending === null ? undefined : (JSON.parse(columns.ending) as SagaEnding),
     startedMs: Number(columns.started),
     updatedMs: Number(columns.updated),
-  };
-}
-
-/** Due times go by token, so that none is taken for that of a timeout which release 0.2.0 has set again. */
-function writeTimeouts({ timeouts }: SagaRow): { tokens: string; dues: string } {
-  return {
-    tokens: exactText(Object.fromEntries([...timeouts].map(([name, { token }]) => [name, token]))),
-    dues: exactText(Object.fromEntries([...timeouts.values()].map(({ token, due }) => [token, due]))),
   };
 }

@@ -35,6 +35,8 @@ export type FirstStatement = (
   limits: ServerLimits,
 ) => Promise<{ id: string; recorded?: RecordedEntry }>;
 
+export type TransactionWork<T> = (opened: OpenedTransaction) => Promise<T>;
+
 /** Takes one transaction from its checkout to its end, and finds out what became of it. */
 export class Session {
   private readonly loan: Loan;
@@ -53,10 +55,7 @@ export class Session {
     this.loan = new Loan(deps.sql.clock, 'offered');
   }
 
-  async run<T>(
-    first: FirstStatement,
-    work: (opened: OpenedTransaction) => Promise<T>,
-  ): Promise<TransactionEnd<T>> {
+  async run<T>(first: FirstStatement, work: TransactionWork<T>): Promise<TransactionEnd<T>> {
     const { database, driver, sql, idleMs } = this.deps;
     const { signal: outer, timeoutMs } = this.limits;
     const { loan } = this;
@@ -118,10 +117,7 @@ export class Session {
     return isReadOnly(error) ? 'read-only' : 'away';
   }
 
-  private async perform<T>(
-    opened: OpenedTransaction,
-    work: (opened: OpenedTransaction) => Promise<T>,
-  ): Promise<T> {
+  private async perform<T>(opened: OpenedTransaction, work: TransactionWork<T>): Promise<T> {
     const { loan } = this;
     this.hasBegun = true;
     let value: T;
@@ -243,13 +239,12 @@ export async function transactionId(sql: SqlClient, tx: unknown): Promise<string
 }
 
 /** Whether the server is running a statement of this transaction. Where it hides a session's state, it may be. */
-async function isBusy(sql: SqlClient, id: string): Promise<boolean> {
-  const rows = await sql.rows(
+function isBusy(sql: SqlClient, id: string): Promise<boolean> {
+  return sql.hasRows(
     ({ bigint }) => `
         SELECT 'busy' AS state FROM pg_stat_activity
         WHERE backend_xid::text = (${bigint(id)} % 4294967296)::text AND coalesce(state, '') NOT LIKE 'idle%'`,
   );
-  return rows.length > 0;
 }
 
 export function escaped(): RabbitError {

@@ -26,7 +26,7 @@ export class Statement {
     private readonly virtualNow: number | undefined,
   ) {}
 
-  readonly text = (value: string | undefined): string => `${this.add(value ?? null)}::text`;
+  readonly text = (value: string | null | undefined): string => `${this.add(value ?? null)}::text`;
   readonly bytes = (value: Buffer): string => `${this.add(value)}::bytea`;
   readonly bigint = (value: number | string): string => `${this.text(String(value))}::bigint`;
   readonly bigints = (values: readonly string[]): string => `${this.text(`{${values.join(',')}}`)}::bigint[]`;
@@ -50,19 +50,12 @@ export class Statement {
   }
 }
 
-interface StatementOptions {
-  /** The statement may have to read a whole table, so it gets longer to answer. */
-  readonly isSlow?: boolean;
-}
+type Rows = readonly unknown[];
+type Write = (statement: Statement) => string;
 
 interface StatementRunner {
   /** Without `tx`, the statement is a transaction of its own. */
-  query(
-    sql: string,
-    values: readonly SqlValue[],
-    tx?: unknown,
-    options?: StatementOptions,
-  ): Promise<readonly unknown[]>;
+  query(sql: string, values: readonly SqlValue[], tx?: unknown, isSlow?: boolean): Promise<Rows>;
 }
 
 /**
@@ -76,27 +69,37 @@ export class SqlClient {
     private readonly runner: StatementRunner,
     readonly schema: string,
     readonly clock: Clock,
+    private readonly isSlow: boolean = false,
   ) {
     this.delays = clock.delays();
   }
 
-  rows<Row>(
-    write: (statement: Statement) => string,
-    tx?: unknown,
-    options?: StatementOptions,
-  ): Promise<Row[]> {
+  /** For a statement that may have to read a whole table, and so gets longer to answer. */
+  get slow(): SqlClient {
+    return new SqlClient(this.runner, this.schema, this.clock, true);
+  }
+
+  rows<Row>(write: Write, tx?: unknown): Promise<Row[]> {
     const { schema, clock, delays } = this;
     const statement = new Statement(`"${schema}"`, clock, delays.isVirtual ? delays.now() : undefined);
-    return this.runner.query(write(statement), statement.values, tx, options) as Promise<Row[]>;
+    return this.runner.query(write(statement), statement.values, tx, this.isSlow) as Promise<Row[]>;
   }
 
   /** For a statement that always gives one row. */
-  async row<Row>(
-    write: (statement: Statement) => string,
-    tx?: unknown,
-    options?: StatementOptions,
-  ): Promise<Row> {
-    return (await this.rows<Row>(write, tx, options))[0] as Row;
+  async row<Row>(write: Write, tx?: unknown): Promise<Row> {
+    return (await this.rows<Row>(write, tx))[0] as Row;
+  }
+
+  async hasRows(write: Write): Promise<boolean> {
+    return (await this.rows(write)).length > 0;
+  }
+
+  /** For a query whose columns have any names and types. Each row travels as the text of one JSON object. */
+  async objects<Row>(write: Write): Promise<Row[]> {
+    const rows = await this.rows<{ json: string }>(
+      (statement) => `SELECT row_to_json(found)::text AS json FROM (${write(statement)}) found`,
+    );
+    return rows.map(({ json }) => JSON.parse(json) as Row);
   }
 }
 
@@ -176,26 +179,17 @@ export class BoundedRunner implements StatementRunner {
     this.needsReadCommitted = !row.isolation.startsWith('read ');
   }
 
-  query(
-    sql: string,
-    values: readonly SqlValue[],
-    tx?: unknown,
-    options?: StatementOptions,
-  ): Promise<readonly unknown[]> {
+  query(sql: string, values: readonly SqlValue[], tx?: unknown, isSlow?: boolean): Promise<Rows> {
     return tx === undefined
-      ? untraced(() => this.alone(sql, values, options))
+      ? untraced(() => this.alone(sql, values, isSlow))
       : this.database.query(sql, values, tx);
   }
 
-  private async alone(
-    sql: string,
-    values: readonly SqlValue[],
-    options?: StatementOptions,
-  ): Promise<readonly unknown[]> {
+  private async alone(sql: string, values: readonly SqlValue[], isSlow?: boolean): Promise<Rows> {
     await this.driver?.watchPool(this.clock);
     const loan = new Loan(this.clock);
     const deadline = new AbortController();
-    const answerMs = options?.isSlow || this.slow.has(sql) ? SLOW_ANSWER_MS : ANSWER_MS;
+    const answerMs = isSlow || this.slow.has(sql) ? SLOW_ANSWER_MS : ANSWER_MS;
     const stopWaiting = awaitAnswer(loan, this.driver, (error) => deadline.abort(error), answerMs);
     const startedAt = this.clock.elapsed();
     try {
@@ -214,14 +208,10 @@ export class BoundedRunner implements StatementRunner {
     }
   }
 
-  private async send(
-    sql: string,
-    values: readonly SqlValue[],
-    signal: AbortSignal,
-  ): Promise<readonly unknown[]> {
+  private async send(sql: string, values: readonly SqlValue[], signal: AbortSignal): Promise<Rows> {
     const { database } = this;
     if (!this.needsReadCommitted) return database.query(sql, values);
-    const work = async (tx: unknown): Promise<readonly unknown[]> => {
+    const work = async (tx: unknown): Promise<Rows> => {
       await database.query('SET TRANSACTION ISOLATION LEVEL READ COMMITTED', [], tx);
       return database.query(sql, values, tx);
     };

@@ -23,6 +23,7 @@ import {
   type SessionDeps,
   tighter,
   transactionId,
+  type TransactionWork,
 } from './session.js';
 import { untraced } from './sql-client.js';
 
@@ -46,10 +47,7 @@ export class PostgresTransactions implements TransactionStore {
     return this.deps.driver?.pool?.size;
   }
 
-  run<T>(
-    terms: TransactionTerms,
-    work: (opened: OpenedTransaction) => Promise<T>,
-  ): Promise<TransactionEnd<T>> {
+  run<T>(terms: TransactionTerms, work: TransactionWork<T>): Promise<TransactionEnd<T>> {
     return new Session(this.deps, terms).run(this.firstStatement(terms.entry), work);
   }
 

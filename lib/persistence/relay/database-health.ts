@@ -2,12 +2,6 @@ import type { Clock } from '../../primitives/clock.js';
 import type { Log } from '../../primitives/logging/log.js';
 import { errorText } from '../../primitives/logging/text.js';
 
-interface DatabaseFailure {
-  readonly error: string;
-  /** The failure has lasted for longer than a lease. */
-  readonly isLasting: boolean;
-}
-
 type Loop = 'lease' | 'round';
 
 /** Whether the relay's two loops can use the database. It logs one line when that ends, and one when it is back. */
@@ -22,7 +16,8 @@ export class DatabaseHealth {
     private readonly leaseMs: number,
   ) {}
 
-  get failure(): DatabaseFailure | undefined {
+  /** A failure is lasting when it has outlasted a lease. */
+  get failure(): { readonly error: string; readonly isLasting: boolean } | undefined {
     const { latest, leaseMs, latency } = this;
     const now = this.clock.elapsed();
     if (latest) return { error: latest.error, isLasting: now - latest.since > leaseMs };

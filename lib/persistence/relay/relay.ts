@@ -21,14 +21,13 @@ export interface RelayOptions {
 }
 
 /** What the relays of one instance share. */
-interface RelayDeps {
+export interface RelayDeps {
   readonly host: ExtensionHost;
   readonly store: Store;
   readonly leases: LeaseStore;
   readonly latency: StoreLatency;
   readonly routes: RefusingRoutes;
   readonly stuck: StuckReport;
-  readonly options: Required<RelayOptions>;
 }
 
 interface RelayRole {
@@ -62,12 +61,12 @@ export class Relay {
 
   constructor(
     private readonly deps: RelayDeps,
+    { batchSize, leaseMs, pollMs }: Required<RelayOptions>,
     { owner, adopter, leads }: RelayRole,
   ) {
     const { host, leases, latency, routes, stuck } = deps;
     const clock = (this.clock = host.clock);
     const store = (this.store = latency.timed(deps.store.relay(owner)));
-    const { batchSize, leaseMs, pollMs } = deps.options;
     const gained = (): void => {
       this.window.abandon();
       this.pace.busy();
@@ -145,11 +144,8 @@ export class Relay {
     this.window.abandon();
     const steppedDown = this.rounds.run(() => this.database.attempt('round', () => this.stepDown()));
     // After its length the lease has ended by itself, and the next leader sends what was not deleted.
-    await this.clock.within(
-      steppedDown,
-      Math.min(timeoutMs, Math.max(this.lease.lengthMs, MIN_STOP_MS)),
-      ignore,
-    );
+    const leaseMs = Math.max(this.lease.lengthMs, MIN_STOP_MS);
+    await this.clock.within(steppedDown, Math.min(timeoutMs, leaseMs), ignore);
   }
 
   /** The lease has a loop of its own, since a round has several statements, and each may wait for a connection. */
@@ -158,10 +154,8 @@ export class Relay {
     while (!signal.aborted) {
       const isChecked = this.lease.msUntilCheck > 0 || (await this.checkLease());
       // A lease that is given up in between is due for a check at once.
-      await this.clock.sleep(
-        Math.min(isChecked ? Math.ceil(this.lease.msUntilCheck) : Infinity, FAILURE_PAUSE_MS),
-        signal,
-      );
+      const dueInMs = isChecked ? Math.ceil(this.lease.msUntilCheck) : Infinity;
+      await this.clock.sleep(Math.min(dueInMs, FAILURE_PAUSE_MS), signal);
     }
   }
 

@@ -95,6 +95,7 @@ export class RefusingRoutes {
   private readonly routes = new Map<string, Route>();
   private prunedAt: number = 0;
 
+  /** `clock` is that of the delays, so that the test kit skips a route's pause. */
   constructor(private readonly clock: Clock) {}
 
   /** Ends as `send` does, or rejects with a `Postponement`. */
@@ -105,7 +106,7 @@ export class RefusingRoutes {
     if (row.attempts === 0) return attempt();
     const route = this.routeOf(envelope);
     return route.retries.run(async () => {
-      const closedForMs = route.closedUntil - this.now();
+      const closedForMs = route.closedUntil - this.clock.elapsed();
       if (closedForMs > 0 && row.found !== 'requested') throw new Postponement(closedForMs);
       const isConfirmed = await attempt();
       if (isConfirmed) route.refusals = route.closedUntil = 0;
@@ -115,7 +116,7 @@ export class RefusingRoutes {
 
   private refused({ attempts }: RelayRow, envelope: StoredEnvelope, error: unknown): unknown {
     if (!hasCode(error, 'NACKED', 'TIMEOUT') || !(error as RabbitError).maybeDelivered) return error;
-    const [route, now] = [this.routeOf(envelope), this.now()];
+    const [route, now] = [this.routeOf(envelope), this.clock.elapsed()];
     // A first try is made whatever the route's state, so it does not put off the retries.
     if (attempts > 0 || route.refusals === 0)
       route.closedUntil = now + backoffDelay(PAUSES, ++route.refusals, this.clock);
@@ -124,7 +125,7 @@ export class RefusingRoutes {
   }
 
   private routeOf({ exchange, routingKey }: StoredEnvelope): Route {
-    const [name, now] = [JSON.stringify([exchange, routingKey]), this.now()];
+    const [name, now] = [JSON.stringify([exchange, routingKey]), this.clock.elapsed()];
     if (now - this.prunedAt > PAUSES.maxMs) {
       this.prunedAt = now;
       for (const [old, { closedUntil }] of this.routes)
@@ -133,9 +134,5 @@ export class RefusingRoutes {
     let route = this.routes.get(name);
     if (!route) this.routes.set(name, (route = { retries: new Semaphore(1), refusals: 0, closedUntil: 0 }));
     return route;
-  }
-
-  private now(): number {
-    return this.clock.delays().elapsed();
   }
 }

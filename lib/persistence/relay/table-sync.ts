@@ -85,12 +85,12 @@ export class TableSync {
   }
 
   private async takeHeld(): Promise<void> {
-    const { window } = this.deps;
-    await this.deps.store.unblockEmptyKeys(window.suppliedKeys);
+    const { window, store } = this.deps;
+    await store.unblockEmptyKeys(window.suppliedKeys);
     const room = window.room('held');
     if (!room) return;
     const { term } = window;
-    this.add(await this.deps.store.held(room, window.suppliedKeys, window.rowsPerHeldKey), term);
+    this.add(await store.held(room, window.suppliedKeys, window.rowsPerHeldKey), term);
   }
 
   private async takeReady(): Promise<boolean> {
@@ -144,12 +144,11 @@ export class TableSync {
   }
 
   private async holdRefused(refused: readonly RefusedKey[]): Promise<void> {
-    const { window, stuck } = this.deps;
+    const { window, stuck, store } = this.deps;
     // After a failover, a message that was read from the held ones may be in the outbox again.
-    await this.deps.store.hold(refused.flatMap(({ rows }) => rows));
-    const recorded = await this.deps.store.recordRefusals(
-      refused.map(({ rows, error }) => stuck.refusalOf(rows[0], error)),
-    );
+    await store.hold(refused.flatMap(({ rows }) => rows));
+    const refusals = refused.map(({ rows, error }) => stuck.refusalOf(rows[0], error));
+    const recorded = await store.recordRefusals(refusals);
     for (const { rows } of refused) window.forgetKey(rows[0].key);
     stuck.announce(recorded);
   }

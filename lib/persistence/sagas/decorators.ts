@@ -5,12 +5,13 @@ import { describeMethod, markHandlerGroup } from '../../nest/handler-decorators.
 import type { Configurable } from '../../primitives/option-parser.js';
 import type { SagaContext } from './saga-context.js';
 import {
-  markSaga,
   markStep,
+  SAGA,
   type SagaKey,
   type SagaOptions,
   type SagaStartOptions,
   type SagaStepOptions,
+  type StepTrigger,
 } from './saga-definition.js';
 import { sagaHandlers } from './saga-handlers.js';
 
@@ -41,7 +42,7 @@ export type SagaStepDecorator<Parameters extends unknown[]> = <
 export function Saga(name: string, options: Configurable<SagaOptions> = {}): ClassDecorator {
   return (type) => {
     if (!Reflect.getMetadata(SCOPE_OPTIONS_METADATA, type)) Injectable()(type);
-    markSaga(type, { name, options });
+    Reflect.defineMetadata(SAGA, { name, options }, type);
     markHandlerGroup(type.prototype as object, sagaHandlers);
   };
 }
@@ -52,9 +53,7 @@ export function SagaStart<Payload>(
   key: SagaKey<NoInfer<Payload>>,
   options: SagaStartOptions = {},
 ): SagaStepDecorator<[Payload, SagaContext<any, any>]> {
-  return (...method) => {
-    markStep({ role: 'start', event, key, options, mark: stepMethod(...method) });
-  };
+  return stepDecorator({ role: 'start', event, key, options });
 }
 
 /**
@@ -72,25 +71,19 @@ export function SagaStep<Payload>(
   key: SagaKey<NoInfer<Payload>>,
   options: SagaStepOptions = {},
 ): SagaStepDecorator<[Payload, SagaContext<any, any>]> {
-  return (...method) => {
-    markStep({ role: 'step', event, key, options, mark: stepMethod(...method) });
-  };
+  return stepDecorator({ role: 'step', event, key, options });
 }
 
 /** Runs when the timeout that `saga.setTimeout(name, ...)` set is due, unless it was cleared or the saga has completed. */
 export function SagaTimeout(name: string): SagaStepDecorator<[SagaContext<any, any>]> {
-  return (...method) => {
-    markStep({ role: 'timeout', timeout: name, mark: stepMethod(...method) });
-  };
+  return stepDecorator({ role: 'timeout', timeout: name });
 }
 
 /** The class is marked here too, so that boot notices steps whose class lacks `@Saga`. */
-function stepMethod(
-  target: object,
-  key: string | symbol,
-  descriptor: PropertyDescriptor,
-): ReturnType<typeof describeMethod> {
-  const mark = describeMethod('event', target, key, descriptor);
-  markHandlerGroup(mark.owner, sagaHandlers);
-  return mark;
+function stepDecorator(trigger: StepTrigger): SagaStepDecorator<any[]> {
+  return (target, key, descriptor) => {
+    const mark = describeMethod('event', target, key, descriptor);
+    markHandlerGroup(mark.owner, sagaHandlers);
+    markStep({ ...trigger, mark });
+  };
 }

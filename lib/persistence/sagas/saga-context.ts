@@ -4,7 +4,8 @@ import { RabbitError } from '../../primitives/errors.js';
 import type { MessageContext } from '../../messages/message.js';
 import type { PublishOptions } from '../../publishing/building/publish-options.js';
 import type { NestTarget } from '../../publishing/building/targets.js';
-import type { EnvelopeRequest, StoredEnvelope } from '../../publishing/stored-envelopes.js';
+import type { EnvelopeRequest } from '../../publishing/stored-envelopes.js';
+import type { Built, MessageWriter } from '../outbox/message-writer.js';
 
 export type SagaMessageOptions = Omit<PublishOptions, 'timeoutMs' | 'signal' | 'immediate'>;
 
@@ -38,7 +39,7 @@ export interface SagaContext<State = unknown, Tx = unknown> {
 interface StepDeps {
   readonly sagaName: string;
   readonly timeoutNames: { has(name: string): boolean };
-  buildEnvelope(request: EnvelopeRequest): StoredEnvelope | Promise<StoredEnvelope>;
+  readonly writer: Pick<MessageWriter, 'build'>;
 }
 
 const MAX_DELAY_MS = 1000 * 365 * 86_400_000;
@@ -46,7 +47,7 @@ const MAX_DELAY_MS = 1000 * 365 * 86_400_000;
 /** Collects what a step asks for, so that it can be written after the method has returned. */
 export class StepContext implements SagaContext {
   readonly #deps: StepDeps;
-  readonly #messages: (StoredEnvelope | Promise<StoredEnvelope>)[] = [];
+  readonly #messages: Built[] = [];
   /** The delay of each timeout that the step has set, and `undefined` for one that it has cleared. */
   readonly #timeouts = new Map<string, number | undefined>();
   #hasEnded: boolean = false;
@@ -98,10 +99,7 @@ export class StepContext implements SagaContext {
   }
 
   /** Gives what the step has asked for. Any later call throws, since it could no longer take effect. */
-  end(): {
-    messages: readonly (StoredEnvelope | Promise<StoredEnvelope>)[];
-    timeouts: ReadonlyMap<string, number | undefined>;
-  } {
+  end(): { messages: readonly Built[]; timeouts: ReadonlyMap<string, number | undefined> } {
     this.#hasEnded = true;
     return { messages: this.#messages, timeouts: this.#timeouts };
   }
@@ -109,7 +107,7 @@ export class StepContext implements SagaContext {
   /** The message is built at once, so a later change to its payload does not reach it. */
   #add(request: EnvelopeRequest): void {
     this.#requireRunningStep();
-    const message = this.#deps.buildEnvelope(request);
+    const message = this.#deps.writer.build(this.transaction, request);
     // A rejection fails the step when its messages are written.
     if (message instanceof Promise) message.catch(ignore);
     this.#messages.push(message);

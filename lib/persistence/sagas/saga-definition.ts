@@ -46,15 +46,11 @@ export interface SagaStepOptions {
 }
 
 /** What one of a saga's method decorators said, unchecked. */
-type StepMark = { readonly mark: HandlerMark } & (
-  | {
-      readonly role: 'start' | 'step';
-      readonly event: unknown;
-      readonly key: unknown;
-      readonly options: unknown;
-    }
-  | { readonly role: 'timeout'; readonly timeout: unknown }
-);
+export type StepTrigger =
+  | Readonly<{ role: 'start' | 'step'; event: unknown; key: unknown; options: unknown }>
+  | Readonly<{ role: 'timeout'; timeout: unknown }>;
+
+type StepMark = StepTrigger & { readonly mark: HandlerMark };
 
 /** What `@Saga` said, unchecked. */
 interface SagaMark {
@@ -62,12 +58,8 @@ interface SagaMark {
   readonly options: unknown;
 }
 
-const SAGA = Symbol.for('nestjs-warren:saga');
+export const SAGA = Symbol.for('nestjs-warren:saga');
 const STEPS = Symbol.for('nestjs-warren:saga-steps');
-
-export function markSaga(type: Function, saga: SagaMark): void {
-  Reflect.defineMetadata(SAGA, saga, type);
-}
 
 export function sagaOf(type: Function): SagaMark | undefined {
   return Reflect.getMetadata(SAGA, type) as SagaMark | undefined;
@@ -82,7 +74,7 @@ export function markStep(step: StepMark): void {
   Reflect.defineMetadata(STEPS, [...kept, step], owner.constructor);
 }
 
-export function stepsOf(type: Function): readonly StepMark[] {
+function stepsOf(type: Function): readonly StepMark[] {
   return (Reflect.getMetadata(STEPS, type) as StepMark[] | undefined) ?? [];
 }
 

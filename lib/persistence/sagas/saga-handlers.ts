@@ -9,14 +9,9 @@ import { isObject } from '../../primitives/option-parser.js';
 import type { DiscoveredHandler } from '../../runtime/handler-plan.js';
 import { type PersistenceExtension, sagasOf } from '../views.js';
 import { type EventStep, keyOf, readSaga, type SagaDefinition, sagaOf } from './saga-definition.js';
+import { type SagaDeps, sagaDepsToken } from './sagas.js';
 import { StateCodec } from './state-codec.js';
-import {
-  isTimeoutMessage,
-  type SagaDeps,
-  sagaDepsToken,
-  StepRunner,
-  type TimeoutMessage,
-} from './step-runner.js';
+import { isTimeoutMessage, StepRunner, type TimeoutMessage } from './step-runner.js';
 
 /** An event for which this instance has no step may be in any format, so it is not decoded. */
 const UNDECODED: PayloadType = { reader: readerFor(Buffer), format: { form: 'bytes' } };
@@ -62,7 +57,10 @@ export const sagaHandlers: HandlerGroup = {
         timeouts: [...saga.timeouts.keys()],
       },
       prepare: async () =>
-        outbox.instance.registry.define(saga.name, { listensTo, readState: (row) => states.read(row) }),
+        void outbox.instance.registry.kinds.set(saga.name, {
+          listensTo,
+          readState: (row) => states.read(row),
+        }),
     });
 
     const runner = new StepRunner(saga, states, queue, outbox.instance);

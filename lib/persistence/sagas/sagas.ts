@@ -3,6 +3,7 @@ import { shortId } from '../../messages/ids.js';
 import { hasCode, RabbitError } from '../../primitives/errors.js';
 import { errorText, fitsShort } from '../../primitives/logging/text.js';
 import { demand, fields, integer, name, oneOf, text } from '../../primitives/option-parser.js';
+import type { ExtensionHost } from '../../runtime/extension.js';
 import { DEFAULT_CONNECTION } from '../../runtime/settings.js';
 import type { MessageWriter } from '../outbox/message-writer.js';
 import { databaseError, type ListedSaga, type SagaId, type SagaRow, type SagaStore } from '../store/store.js';
@@ -32,17 +33,16 @@ const abortParser = fields<SagaAbortOptions>({ reason: text });
  */
 export class Sagas {
   /** @internal */
-  constructor(private readonly registry: SagaRegistry) {}
+  constructor(private readonly deps: SagaDeps) {}
 
   /**
    * Gives `undefined` for a saga that never started, or that completed more than `retentionMs` ago. Rejects with
    * `PRECONDITION_FAILED` when the state has a newer version or does not fit the schema.
    */
   async find<State = unknown>(saga: string, key: string | number): Promise<SagaRecord<State> | undefined> {
-    const found = await this.registry.find(idOf(saga, key));
-    if (!found) return undefined;
-    const { record, state } = found;
-    if (record.stateError === undefined) return { ...record, state: state as State };
+    const id = idOf(saga, key);
+    const record = await this.deps.registry.reader('read').find(id.name, id.key);
+    if (record?.stateError === undefined) return record as SagaRecord<State> | undefined;
     const message = `The saga with the key "${record.key}" cannot be read: ${record.stateError}`;
     throw new RabbitError('PRECONDITION_FAILED', message);
   }
@@ -50,8 +50,10 @@ export class Sagas {
   /** Running sagas come oldest first, and completed ones newest first. One that cannot be read has a `stateError`. */
   async list<State = unknown>(saga: string, filter: SagaFilter = {}): Promise<SagaRecord<State>[]> {
     demand(name, saga, "The saga's name");
-    const found = await this.registry.list(saga, demand(filterParser, filter, 'filter'));
-    return found.map(({ record, state }) => ({ ...record, state: state as State }));
+    const records = await this.deps.registry
+      .reader('read')
+      .list(saga, demand(filterParser, filter, 'filter'));
+    return records as SagaRecord<State>[];
   }
 
   /**
@@ -59,12 +61,42 @@ export class Sagas {
    * find a completed saga. Gives `false` when no saga is running for the key.
    */
   async abort(saga: string, key: string | number, options: SagaAbortOptions = {}): Promise<boolean> {
-    return this.registry.abort(idOf(saga, key), demand(abortParser, options, 'options').reason);
+    const id = idOf(saga, key);
+    const endedBy = { kind: 'abort', reason: demand(abortParser, options, 'options').reason } as const;
+    return this.end(id, 'aborted', async (tx, row) => {
+      if (row.isCompleted) return false;
+      // The state and its version stay as they are, so this works on a row that this instance cannot read.
+      await this.deps.store.save(tx, id, { ...row, timeouts: new Map(), isCompleted: true, endedBy }, false);
+      return true;
+    });
   }
 
   /** Removes a saga and its timeouts, so that its key can start again. Gives `false` when there is no such saga. */
   async delete(saga: string, key: string | number): Promise<boolean> {
-    return this.registry.delete(idOf(saga, key));
+    const id = idOf(saga, key);
+    return this.end(id, 'deleted', (tx) => this.deps.store.delete(tx, id).then(() => true));
+  }
+
+  /** Changes a saga under its row's lock, and so between two steps, and cancels its timeouts. */
+  private async end(
+    id: SagaId,
+    verb: 'aborted' | 'deleted',
+    change: (tx: unknown, row: SagaRow) => Promise<boolean>,
+  ): Promise<boolean> {
+    const { store, writer, registry, transactions } = this.deps;
+    const refused = `The saga "${id.name}" with the key "${id.key}" cannot be ${verb}`;
+    const work = async (tx: unknown): Promise<boolean> => {
+      const stepping = registry.stepping.get(tx as object);
+      if (stepping?.name === id.name && stepping.key === id.key)
+        throw new RabbitError('CONFIG', `${refused} by its own step; call saga.complete()`);
+      const row = await store.lock(tx, id);
+      if (!row || !(await change(tx, row))) return false;
+      for (const timeout of row.timeouts.keys()) await writer.cancel(tx, timeoutScheduleId(id, timeout));
+      return true;
+    };
+    return transactions.run(work).catch((cause: unknown) => {
+      throw hasCode(cause, 'CONFIG', 'DATABASE', 'TRANSACTION_ENDED') ? cause : databaseError(refused, cause);
+    });
   }
 }
 
@@ -91,106 +123,76 @@ interface SagaKind {
   readonly listensTo: Readonly<Record<SagaRecord['status'], readonly string[]>>;
 }
 
-/** A record whose `state` is the stored JSON, and that state as the saga's class reads it. */
-interface ReadSaga {
-  readonly record: SagaRecord;
-  readonly state: unknown;
+/** What sagas use of their connection's outbox. */
+export interface SagaDeps {
+  readonly host: ExtensionHost;
+  readonly owner: string;
+  readonly store: SagaStore;
+  readonly writer: MessageWriter;
+  readonly transactions: Transactions;
+  readonly registry: SagaRegistry;
 }
 
-interface SagaRegistryDeps {
-  readonly store: SagaStore;
-  readonly writer: Pick<MessageWriter, 'cancel'>;
-  /** A read inside a transaction must use its handle, since the pool may have no other connection. */
-  readonly transactions: Pick<Transactions, 'openHandle' | 'run'>;
-}
+/** Gives a connection's `SagaDeps`, anywhere in the app. */
+export const sagaDepsToken = (connection: string = DEFAULT_CONNECTION): symbol =>
+  Symbol.for(`nestjs-warren:SagaDeps:${connection}`);
 
 const DEFAULT_LIMIT = 100;
 
-/** Reads, aborts and deletes the sagas of one service, outside their steps. */
+/** Whether a record's `state` is the stored JSON, or that JSON as the saga's class reads it. */
+type StateForm = 'stored' | 'read';
+
+/** Knows the saga classes of one service, and reads their sagas outside a step. */
 export class SagaRegistry {
-  readonly reader: SagaReader = {
-    find: async (name, key) => (await this.find({ name, key }))?.record,
-    list: async (name, filter = {}) => (await this.list(name, filter)).map(({ record }) => record),
-  };
-  private readonly kinds = new Map<string, SagaKind>();
+  readonly kinds = new Map<string, SagaKind>();
   /** The saga whose method is running in a transaction. That step will write the row again when it ends. */
   readonly stepping = new WeakMap<object, SagaId>();
 
-  constructor(private readonly deps: SagaRegistryDeps) {}
+  constructor(
+    private readonly store: SagaStore,
+    /** A read inside a transaction must use its handle, since the pool may have no other connection. */
+    private readonly transactions: Pick<Transactions, 'openHandle'>,
+  ) {}
 
-  define(name: string, kind: SagaKind): void {
-    this.kinds.set(name, kind);
-  }
-
-  async find(id: SagaId): Promise<ReadSaga | undefined> {
-    const row = await this.deps.store.find(this.deps.transactions.openHandle, id).catch(unreadable);
-    return row && (await this.read(id.name, [row]))[0];
-  }
-
-  async list(name: string, filter: SagaFilter): Promise<ReadSaga[]> {
-    const { status, olderThanMs = 0, limit = DEFAULT_LIMIT } = filter;
-    const { store } = this.deps;
-    const tx = this.deps.transactions.openHandle;
-    const rows: ListedSaga[] = [];
-    for (const wanted of status ? [status] : (['running', 'completed'] as const))
-      rows.push(...(await store.list(tx, name, wanted, olderThanMs, limit - rows.length).catch(unreadable)));
-    return this.read(name, rows);
-  }
-
-  /** The state and its version stay as they are, so this works on a row that this instance cannot read. */
-  abort(id: SagaId, reason: string | undefined): Promise<boolean> {
-    return this.end(id, 'aborted', async (tx, row) => {
-      if (row.isCompleted) return false;
-      const endedBy = { kind: 'abort', reason } as const;
-      await this.deps.store.save(tx, id, { ...row, timeouts: new Map(), isCompleted: true, endedBy }, false);
-      return true;
-    });
-  }
-
-  delete(id: SagaId): Promise<boolean> {
-    return this.end(id, 'deleted', async (tx) => {
-      await this.deps.store.delete(tx, id);
-      return true;
-    });
-  }
-
-  /** Changes a saga under its row's lock, and so between two steps, and cancels its timeouts. */
-  private async end(
-    id: SagaId,
-    verb: 'aborted' | 'deleted',
-    change: (tx: unknown, row: SagaRow) => Promise<boolean>,
-  ): Promise<boolean> {
-    const { store, writer } = this.deps;
-    const refused = `The saga "${id.name}" with the key "${id.key}" cannot be ${verb}`;
-    const work = async (tx: unknown): Promise<boolean> => {
-      const stepping = this.stepping.get(tx as object);
-      if (stepping?.name === id.name && stepping.key === id.key)
-        throw new RabbitError('CONFIG', `${refused} by its own step; call saga.complete()`);
-      const row = await store.lock(tx, id);
-      if (!row || !(await change(tx, row))) return false;
-      for (const timeout of row.timeouts.keys()) await writer.cancel(tx, timeoutScheduleId(id, timeout));
-      return true;
+  reader(form: StateForm): SagaReader {
+    const { store, transactions } = this;
+    return {
+      find: async (name, key) => {
+        const row = await store.find(transactions.openHandle, { name, key }).catch(unreadable);
+        return row && (await this.read(name, [row], form))[0];
+      },
+      list: async (name, { status, olderThanMs = 0, limit = DEFAULT_LIMIT } = {}) => {
+        const tx = transactions.openHandle;
+        const rows: ListedSaga[] = [];
+        for (const each of status ? [status] : (['running', 'completed'] as const))
+          rows.push(
+            ...(await store.list(tx, name, each, olderThanMs, limit - rows.length).catch(unreadable)),
+          );
+        return this.read(name, rows, form);
+      },
     };
-    return this.deps.transactions.run(work).catch((cause: unknown) => {
-      throw hasCode(cause, 'CONFIG', 'DATABASE', 'TRANSACTION_ENDED') ? cause : databaseError(refused, cause);
-    });
   }
 
-  private async read(name: string, rows: readonly ListedSaga[]): Promise<ReadSaga[]> {
+  private async read(name: string, rows: readonly ListedSaga[], form: StateForm): Promise<SagaRecord[]> {
     const kind = this.kinds.get(name);
     const undated = rows.flatMap(({ key, timeouts }) =>
       [...timeouts].flatMap(([timeout, { due }]) => (due ? [] : timeoutScheduleId({ name, key }, timeout))),
     );
-    const scheduled = await this.deps.store
-      .scheduledTimes(this.deps.transactions.openHandle, undated)
+    const scheduled = await this.store
+      .scheduledTimes(this.transactions.openHandle, undated)
       .catch(unreadable);
-    const sagas: ReadSaga[] = [];
+    const sagas: SagaRecord[] = [];
     for (const row of rows) {
       const record = recordOf(name, row, kind, scheduled);
       try {
-        sagas.push({ record, state: kind ? await kind.readState(structuredClone(row)) : row.state });
+        const state = kind ? await kind.readState(structuredClone(row)) : row.state;
+        sagas.push(form === 'read' ? { ...record, state } : record);
       } catch (error) {
-        sagas.push({ record: { ...record, stateError: errorText(error) }, state: undefined });
+        sagas.push({
+          ...record,
+          state: form === 'read' ? undefined : row.state,
+          stateError: errorText(error),
+        });
       }
     }
     return sagas;

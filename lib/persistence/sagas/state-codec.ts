@@ -33,7 +33,7 @@ export class StateCodec {
   async write(state: unknown, unknownFields: UnknownFields | undefined): Promise<unknown> {
     const text = this.stringify(state);
     const readBack = await this.validate(JSON.parse(text), 'new');
-    this.refuse(findChangedValue(state, readBack));
+    this.refuse(findLoss(state, readBack));
     const json: unknown = JSON.parse(text);
     if (!this.saga.state.check) return json;
 
@@ -98,7 +98,7 @@ export class StateCodec {
     } catch (cause) {
       throw this.unstorable(errorText(cause).split('\n', 1)[0]);
     }
-    this.refuse(findLostValue(state));
+    this.refuse(findLoss(state, NOT_READ));
     return text;
   }
 
@@ -136,17 +136,11 @@ function removeField({ owner, name }: KeptField): void {
 /** Stands for a state that has not been read back yet, so that any object may still be restored by the schema. */
 const NOT_READ = Symbol('not read');
 
-/** Names the first value that no schema could get back from JSON, such as `NaN`. `state` must have no cycle. */
-function findLostValue(state: unknown): string | undefined {
-  return search(state, NOT_READ, 'state');
-}
-
-/** Names the first value that JSON changes and that the schema has not restored in `readBack`, such as a `Date`. */
-function findChangedValue(state: unknown, readBack: unknown): string | undefined {
-  return search(state, readBack, 'state');
-}
-
-function search(value: unknown, back: unknown, path: string): string | undefined {
+/**
+ * Names the first value that JSON loses, such as `NaN`, or that it changes and the schema has not restored in `back`,
+ * such as a `Date`. `value` must have no cycle.
+ */
+function findLoss(value: unknown, back: unknown, path: string = 'state'): string | undefined {
   if (typeof value === 'number' && !Number.isFinite(value))
     return `${path} is ${value}, which JSON writes as null`;
   if (value === undefined) return `${path} is undefined, which JSON writes as null`;
@@ -162,10 +156,10 @@ function search(value: unknown, back: unknown, path: string): string | undefined
     return `${path} is ${/^[AEIO]/i.test(kind) ? 'an' : 'a'} ${kind}, which would not come back as one; ${remedy}`;
   }
   if (hasBehaviour && 'toJSON' in value) return undefined;
-  return searchInside(value, back, path);
+  return findLossInside(value, back, path);
 }
 
-function searchInside(value: object, back: unknown, path: string): string | undefined {
+function findLossInside(value: object, back: unknown, path: string): string | undefined {
   const isList = Array.isArray(value);
   if (isList && Object.keys(value).length > value.length)
     return `${path} is an array with named fields, which JSON leaves out`;
@@ -173,7 +167,7 @@ function searchInside(value: object, back: unknown, path: string): string | unde
     // JSON leaves such a field out, and so it still reads as undefined.
     if (item === undefined && !isList) continue;
     const itemBack = back === NOT_READ ? back : (back as Record<string, unknown> | null | undefined)?.[key];
-    const found = search(item, itemBack, isList ? `${path}[${key}]` : `${path}.${key}`);
+    const found = findLoss(item, itemBack, isList ? `${path}[${key}]` : `${path}.${key}`);
     if (found !== undefined) return found;
   }
   return undefined;

@@ -5,30 +5,14 @@ import { forNewerInstance, Outcome, postponed } from '../../messages/outcome.js'
 import type { Clock } from '../../primitives/clock.js';
 import { isObject } from '../../primitives/option-parser.js';
 import type { StoredEnvelope } from '../../publishing/stored-envelopes.js';
-import type { ExtensionHost } from '../../runtime/extension.js';
-import { DEFAULT_CONNECTION } from '../../runtime/settings.js';
 import { followUpIds } from '../inbox/identity.js';
-import type { MessageWriter } from '../outbox/message-writer.js';
-import type { SagaId, SagaRow, SagaStore } from '../store/store.js';
+import type { SagaId, SagaRow } from '../store/store.js';
 import { currentTransaction } from '../store/transactions.js';
 import type { SagaEnding } from '../views.js';
 import { StepContext } from './saga-context.js';
 import { type EventStep, keyOf, type SagaDefinition } from './saga-definition.js';
-import { sagaOutboxKey, type SagaRegistry, timeoutScheduleId } from './sagas.js';
+import { type SagaDeps, sagaOutboxKey, timeoutScheduleId } from './sagas.js';
 import type { StateCodec } from './state-codec.js';
-
-/** What sagas use of their connection's outbox. */
-export interface SagaDeps {
-  readonly host: ExtensionHost;
-  readonly owner: string;
-  readonly store: SagaStore;
-  readonly writer: MessageWriter;
-  readonly registry: SagaRegistry;
-}
-
-/** Gives a connection's `SagaDeps`, anywhere in the app. */
-export const sagaDepsToken = (connection: string = DEFAULT_CONNECTION): symbol =>
-  Symbol.for(`nestjs-warren:SagaDeps:${connection}`);
 
 type Method = (saga: StepContext) => unknown;
 type IgnoredReason = Extract<RabbitNotice, { type: 'saga-ignored' }>['reason'];
@@ -42,7 +26,9 @@ interface Call {
   readonly ending: SagaEnding;
 }
 
-const NO_TIMEOUTS: SagaRow['timeouts'] = new Map();
+type Timeouts = SagaRow['timeouts'];
+
+const NO_TIMEOUTS: Timeouts = new Map();
 
 /** Runs one saga's steps. Each is called inside its inbox transaction, which is `ctx.transaction`. */
 export class StepRunner {
@@ -92,7 +78,9 @@ export class StepRunner {
     if (row.version > this.saga.version) return this.passToNewer(key, row);
     const timeouts = new Map(row.timeouts);
     timeouts.delete(timeout);
-    nameFollowUps(this.deps.owner, this.saga.name, token);
+    // The ids of what a timeout sends follow from its token, which a failover keeps, and not from its message's id.
+    const transaction = currentTransaction.getStore();
+    if (transaction) transaction.idOf = followUpIds([this.deps.owner, this.saga.name, token]);
     return this.run({ key, ctx, method, ending: { kind: 'timeout', timeout } }, { ...row, timeouts });
   }
 
@@ -102,12 +90,14 @@ export class StepRunner {
     const { name, version, timeouts: timeoutNames } = this.saga;
     const [tx, id] = [ctx.transaction as object, { name, key }];
     const opened = row && (await this.states.open(row));
-    const buildEnvelope = writer.build.bind(writer, ctx.transaction);
-    const context = new StepContext(key, opened ? opened.state : {}, row?.isCompleted ?? false, ctx, {
-      sagaName: name,
-      timeoutNames,
-      buildEnvelope,
-    });
+    const stepDeps = { sagaName: name, timeoutNames, writer };
+    const context = new StepContext(
+      key,
+      opened ? opened.state : {},
+      row?.isCompleted ?? false,
+      ctx,
+      stepDeps,
+    );
     let result: unknown;
     registry.stepping.set(tx, id);
     try {
@@ -129,8 +119,26 @@ export class StepRunner {
     // The row comes first, so that no timeout is sent before the time that its record states.
     await store.save(tx, id, { state, version, timeouts, isCompleted, endedBy }, !row);
     for (const message of messages) await writer.addBuilt(tx, message, { key: sagaOutboxKey(id) });
-    await scheduleTimeouts(this.deps, { tx, queue: this.queue }, id, present, timeouts);
+    await this.scheduleTimeouts(tx, id, present, timeouts);
     return result;
+  }
+
+  /** Schedules a message for each timeout that is new, and cancels those of the timeouts that are gone. */
+  private async scheduleTimeouts(tx: unknown, id: SagaId, before: Timeouts, after: Timeouts): Promise<void> {
+    const { queue } = this;
+    const { host, writer } = this.deps;
+    for (const timeout of before.keys())
+      if (!after.has(timeout)) await writer.cancel(tx, timeoutScheduleId(id, timeout));
+    for (const [timeout, { token, due }] of after) {
+      if (before.get(timeout)?.token === token) continue;
+      const payload: TimeoutMessage = { timeout, key: id.key, token };
+      // A step that runs again after a failover sends a new message, which must not pass for the old one's duplicate.
+      const request = { method: 'send', queue, payload, options: { messageId: host.clock.newId() } } as const;
+      const via = host.planned.queues.find((plan) => plan.queue === queue)?.origin.via;
+      const direct = await host.envelopes.build(request);
+      const message = via ? routedThrough(via, direct) : direct;
+      await writer.addBuilt(tx, message, { due, scheduleId: timeoutScheduleId(id, timeout) });
+    }
   }
 
   private passToNewer(key: string, row: SagaRow): Outcome {
@@ -159,24 +167,11 @@ export interface TimeoutMessage {
   readonly token: string;
 }
 
-type Timeouts = SagaRow['timeouts'];
-
 export function isTimeoutMessage(payload: unknown): payload is TimeoutMessage {
   return (
     isObject(payload) &&
     [payload.timeout, payload.key, payload.token].every((field) => typeof field === 'string')
   );
-}
-
-/** A step that runs again after a failover sets its timeouts with the same tokens. */
-function newToken(timeout: string, clock: Clock): string {
-  return currentTransaction.getStore()?.idOf?.(`timeout ${timeout}`, Buffer.alloc(0)) ?? clock.newId();
-}
-
-/** Makes the ids of what a timeout sends follow from its token, which a failover keeps, and not from its message's id. */
-function nameFollowUps(owner: string, saga: string, token: string): void {
-  const transaction = currentTransaction.getStore();
-  if (transaction) transaction.idOf = followUpIds([owner, saga, token]);
 }
 
 /** `changes` has the delay of each timeout that a step has set, and `undefined` for one that it has cleared. */
@@ -185,34 +180,15 @@ function changeTimeouts(
   changes: ReadonlyMap<string, number | undefined>,
   clock: Clock,
 ): Timeouts {
+  // A step that runs again after a failover sets its timeouts with the same tokens.
+  const newToken = (name: string): string =>
+    currentTransaction.getStore()?.idOf?.(`timeout ${name}`, Buffer.alloc(0)) ?? clock.newId();
   const timeouts = new Map(present);
   for (const [name, afterMs] of changes) {
     if (afterMs === undefined) timeouts.delete(name);
-    else timeouts.set(name, { token: newToken(name, clock), due: { afterMs } });
+    else timeouts.set(name, { token: newToken(name), due: { afterMs } });
   }
   return timeouts;
-}
-
-/** Schedules a message for each timeout that is new, and cancels those of the timeouts that are gone. */
-async function scheduleTimeouts(
-  { host, writer }: SagaDeps,
-  { tx, queue }: { tx: unknown; queue: string },
-  id: SagaId,
-  before: Timeouts,
-  after: Timeouts,
-): Promise<void> {
-  for (const timeout of before.keys())
-    if (!after.has(timeout)) await writer.cancel(tx, timeoutScheduleId(id, timeout));
-  for (const [timeout, { token, due }] of after) {
-    if (before.get(timeout)?.token === token) continue;
-    const payload: TimeoutMessage = { timeout, key: id.key, token };
-    // A step that runs again after a failover sends a new message, which must not pass for the old one's duplicate.
-    const request = { method: 'send', queue, payload, options: { messageId: host.clock.newId() } } as const;
-    const via = host.planned.queues.find((plan) => plan.queue === queue)?.origin.via;
-    const direct = await host.envelopes.build(request);
-    const message = via ? routedThrough(via, direct) : direct;
-    await writer.addBuilt(tx, message, { due, scheduleId: timeoutScheduleId(id, timeout) });
-  }
 }
 
 /** For a `republishExchange`. As on a retried copy, a header keeps the route by which the timeout is recognised. */

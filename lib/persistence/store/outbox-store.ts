@@ -1,3 +1,5 @@
+import type { OutboxBacklog, StuckMessage } from '../views.js';
+
 /**
  * One owner's writes inside transactions. A message is in one of three places: it is scheduled until its time, then in
  * the outbox, and held when its key is blocked or has been set aside.
@@ -190,16 +192,8 @@ export interface StatusStore {
   discard(owner: string | undefined, id: string): Promise<boolean>;
 }
 
-export interface OwnerCounts {
-  readonly owner: string;
-  /** The messages in the outbox, and the held ones. */
-  readonly backlog: number;
-  readonly oldestAgeMs: number;
-  readonly stuck: number;
-  readonly scheduled: number;
-  /** The instance that holds the lease, with ` of <owner>` for an adopter. */
-  readonly leader: string | null;
-}
+/** The backlog is the messages in the outbox, and the held ones. */
+export type OwnerCounts = Omit<OutboxBacklog, 'adoptedBy' | 'problem'>;
 
 /** A row that was damaged by hand is listed too, so that it can be discarded. */
 export interface ListedRow {
@@ -210,11 +204,7 @@ export interface ListedRow {
   readonly dueMs: number;
 }
 
-export interface StuckRow extends ListedRow {
-  readonly attempts: number;
-  readonly error: string;
-  /** How many held messages of its key wait behind it. */
-  readonly waiting: number;
+export interface StuckRow extends ListedRow, Pick<StuckMessage, 'attempts' | 'error' | 'waiting'> {
   readonly createdMs: number;
 }
 
