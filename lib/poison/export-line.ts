@@ -18,14 +18,7 @@ import {
 } from '../messages/received-properties.js';
 import { encodeValue } from '../messages/wire/table-writer.js';
 import { asciiJson, cutToBytes, errorText, MAX_SHORT_BYTES } from '../primitives/logging/text.js';
-import {
-  fields,
-  integer,
-  oneOf,
-  optionParser,
-  type OptionParser,
-  text,
-} from '../primitives/option-parser.js';
+import { fields, integer, oneOf, type OptionParser, satisfying, text } from '../primitives/option-parser.js';
 import type { MessageContent, ParkedMessage } from './parked-message.js';
 
 // Exports outlive deployments, so this is a storage format.
@@ -47,14 +40,6 @@ export function exportedProperties(properties: MessageProperties): MessageProper
   return { ...properties, headers: withBytesAsText(properties.headers ?? {}) };
 }
 
-function exportedExact({ headers, properties }: ExactValues): object {
-  const encoded = Object.entries(properties ?? {}).map(([name, bytes]) => [name, bytes.toString('base64')]);
-  return {
-    headers: headers && withBytesAsText(headers),
-    properties: properties && Object.fromEntries(encoded),
-  };
-}
-
 function withBytesAsText(headers: MessageHeaders): MessageHeaders {
   return mapTable(headers, (value) =>
     Buffer.isBuffer(value) ? { '!': 'bytes', value: value.toString('base64') } : undefined,
@@ -63,8 +48,7 @@ function withBytesAsText(headers: MessageHeaders): MessageHeaders {
 
 /** One line of printable ASCII. A raw U+FFFD in an export can therefore only come from damage to the file. */
 export function toLine(message: ParkedMessage): string {
-  const exact = exactValuesOf(message.properties);
-  const line = { ...exportedContent(message), exact: exact && exportedExact(exact) };
+  const line = { ...exportedContent(message), exact: exportedExact(message.properties) };
   return asciiJson(JSON.stringify(line));
 }
 
@@ -157,6 +141,9 @@ const bytesParser = (min: number, max: number): OptionParser<Buffer> =>
     return bytes;
   });
 
+const isTimestamp = (value: unknown): boolean =>
+  typeof value === 'number' && Number.isInteger(value) && value >= 0 && value <= 2 ** 64;
+
 function forEachText<T>(parser: OptionParser<T>): Record<TextProperty, OptionParser<T>> {
   const entries = TEXT_PROPERTIES.map((name) => [name, parser]);
   return Object.fromEntries(entries) as Record<TextProperty, OptionParser<T>>;
@@ -169,11 +156,7 @@ const contentParser = fields<ExportedContent & { exact?: ExactValues }>(
       headers: headersParser,
       deliveryMode: integer(0, 255),
       priority: integer(0, 255),
-      timestamp: optionParser('a whole number of at least 0', (value) =>
-        typeof value === 'number' && Number.isInteger(value) && value >= 0 && value <= 2 ** 64
-          ? value
-          : undefined,
-      ),
+      timestamp: satisfying('a whole number of at least 0', isTimestamp),
     }),
     encoding: oneOf('utf8', 'base64'),
     body: text,
@@ -196,13 +179,14 @@ interface ExactValues {
 }
 
 /** `undefined` when the plain values say everything, as they do for most messages. */
-function exactValuesOf(message: MessageProperties): ExactValues | undefined {
+function exportedExact(message: MessageProperties): object | undefined {
   const differing = Object.entries(exactHeaders(message)).filter(
     ([name, value]) => !isDeepStrictEqual(value, message.headers?.[name]),
   );
-  const headers = differing.length > 0 ? Object.fromEntries(differing) : undefined;
-  const properties = senderBytesOf(message)?.properties;
-  return (headers ?? properties) && { headers, properties };
+  const headers = differing.length > 0 ? withBytesAsText(Object.fromEntries(differing)) : undefined;
+  const sent = senderBytesOf(message)?.properties;
+  const encoded = Object.entries(sent ?? {}).map(([name, bytes]) => [name, bytes.toString('base64')]);
+  return (headers ?? sent) && { headers, properties: sent && Object.fromEntries(encoded) };
 }
 
 /** An exact value counts only while the plain one agrees with it, so a line can be edited without regard to them. */

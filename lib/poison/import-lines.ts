@@ -2,10 +2,9 @@ import { hasCode, refusal } from '../primitives/errors.js';
 import { errorText } from '../primitives/logging/text.js';
 import { fromLine } from './export-line.js';
 import { interrupted, withProgress } from './operation.js';
-import { type MessageContent, parkedProperties, readParked } from './parked-message.js';
+import { type MessageContent, readParked } from './parked-message.js';
 import type { PoisonImportOptions } from './poison-options.js';
-import type { PoisonQueueAccess } from './poison-queue-access.js';
-import { COPY_WINDOW } from './scan-plan.js';
+import { COPY_WINDOW, type PoisonQueueAccess } from './poison-queue-access.js';
 
 /** Parks the message of each line, and resolves with their number. It stops at the first failure. */
 export async function importLines(
@@ -27,8 +26,8 @@ export async function importLines(
       // Trimming also removes a byte-order mark.
       const text = line.trim();
       if (text === '') continue;
-      const { body, properties } = read(text, number);
-      const failedIn = readParked({ body, properties }).queue;
+      const message = read(text, number);
+      const failedIn = readParked(message).queue;
       if (failedIn !== undefined && !isQueueKnown) {
         if (failedIn !== access.queue) await refuseTypo(access, failedIn, number);
         isQueueKnown = true;
@@ -38,9 +37,7 @@ export async function importLines(
         room ??= await prepare(access);
         if (room-- <= 0)
           throw refusal('PRECONDITION_FAILED', `Queue "${access.poisonQueue}" is at its length limit`);
-        underWay.push(
-          access.send(access.poisonQueue, body, parkedProperties(properties)).then(() => count++, fail),
-        );
+        underWay.push(access.park(message).then(() => count++, fail));
         if (underWay.length >= COPY_WINDOW) await underWay.shift();
       }
       onProgress?.({ read: number });

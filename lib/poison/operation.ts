@@ -1,14 +1,13 @@
-import { toLine } from './export-line.js';
 import { isPlainObject } from '../messages/field-table.js';
 import { RabbitError } from '../primitives/errors.js';
 import { BUILT_IN_REDACTOR, type Redactor } from '../primitives/logging/redactor.js';
 import { errorText, printable } from '../primitives/logging/text.js';
 import { ignore, onAbort } from '../primitives/waiting.js';
+import { toLine } from './export-line.js';
 import { causeOf, errorChain, failureDetails, fingerprintOf, type ParkedMessage } from './parked-message.js';
 import type { PoisonOptions, PoisonPurgeOptions, PoisonResult } from './poison-options.js';
 import type { PoisonQueueAccess } from './poison-queue-access.js';
-import type { ScanAction, ScanNeeds } from './scan-plan.js';
-import { scanQueue } from './scan-queue.js';
+import { type ScanAction, type ScanNeeds, scanQueue } from './scan-queue.js';
 
 /** What is done with each chosen message. */
 export interface Operation extends ScanNeeds {

@@ -158,11 +158,8 @@ function bodyView(
   if (text === undefined) {
     const start = bytes.subarray(0, maxBytes + LOOK_AHEAD_BYTES);
     const shown = redactor?.bytes(start) ?? start;
-    const body = shown.toString(
-      'base64',
-      0,
-      Math.max(shown.length - Math.max(start.length - maxBytes, 0), 0),
-    );
+    const lookedAhead = Math.max(start.length - maxBytes, 0);
+    const body = shown.toString('base64', 0, Math.max(shown.length - lookedAhead, 0));
     return { body, encoding: 'base64', isTruncated: bytes.length > maxBytes, isMasked: !shown.equals(start) };
   }
   const isTruncated = Buffer.byteLength(text) > maxBytes;

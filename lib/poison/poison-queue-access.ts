@@ -16,6 +16,7 @@ import { WaitGroup } from '../primitives/concurrency.js';
 import { configError, hasCode, RabbitError } from '../primitives/errors.js';
 import type { Redactor } from '../primitives/logging/redactor.js';
 import type { Sender } from '../publishing/sending/sender.js';
+import { type MessageContent, parkedProperties } from './parked-message.js';
 import type { PoisonLocation } from './poison-options.js';
 import {
   declaredArguments,
@@ -25,6 +26,8 @@ import {
   type PolicySource,
 } from './queue-limits.js';
 
+/** The most copies that are under way at once, and so the most duplicates that a kill can leave. */
+export const COPY_WINDOW = 500;
 const PATIENCE_MS = 5000;
 
 export interface PoisonDeps {
@@ -80,10 +83,8 @@ export class PoisonQueueAccess {
   }
 
   workQueueStatus(): Promise<QueueStatus> {
-    return this.existing(
-      this.queue,
-      `There is no queue "${this.queue}" to replay to; start its service first`,
-    );
+    const missing = `There is no queue "${this.queue}" to replay to; start its service first`;
+    return this.existing(this.queue, missing);
   }
 
   async createPoisonQueue(): Promise<void> {
@@ -108,6 +109,11 @@ export class PoisonQueueAccess {
     return new Promise<void>((resolve, reject) => {
       copies.submit({ message, needs: [], timeoutMs, done: (error) => (error ? reject(error) : resolve()) });
     }).finally(() => this.unconfirmed.remove());
+  }
+
+  /** Puts a copy into the poison queue, with every header about its failure. */
+  park({ body, properties }: MessageContent): Promise<void> {
+    return this.send(this.poisonQueue, body, parkedProperties(properties));
   }
 
   /** Resolves when every copy that was sent so far is confirmed or has failed. */

@@ -1,6 +1,19 @@
 import { RabbitError } from '../primitives/errors.js';
-import { demand, fields, name } from '../primitives/option-parser.js';
-import { editedMessage } from './edited-message.js';
+import {
+  callable,
+  demand,
+  fields,
+  type Fields,
+  flag,
+  integer,
+  listOf,
+  mapOf,
+  name,
+  type OptionParser,
+  satisfying,
+  shortText,
+  text,
+} from '../primitives/option-parser.js';
 import { importLines } from './import-lines.js';
 import { exportTo, lookAt, purgeFrom, ScanSchedule } from './operation.js';
 import type { ParkedMessage } from './parked-message.js';
@@ -12,11 +25,7 @@ import {
   viewOf,
 } from './parked-views.js';
 import {
-  editFields,
-  importFields,
-  pageFields,
   type PoisonEditOptions,
-  poisonFields,
   type PoisonImportOptions,
   type PoisonLocation,
   type PoisonOptions,
@@ -24,12 +33,10 @@ import {
   type PoisonPurgeOptions,
   type PoisonReplayOptions,
   type PoisonResult,
-  purgeFields,
-  replayFields,
 } from './poison-options.js';
 import { type PoisonDeps, PoisonQueueAccess } from './poison-queue-access.js';
 import type { PolicySource } from './queue-limits.js';
-import { replayFrom } from './replay.js';
+import { editedMessage, replayFrom } from './replay.js';
 
 const DEFAULT_SHOWN = 20;
 const DEFAULT_BODY_BYTES = 4096;
@@ -182,3 +189,57 @@ export class PoisonQueues {
     return new PoisonQueueAccess(demand(name, queue, 'queue'), location, this.deps, this.policies);
   }
 }
+
+function recordOf<T>(item: OptionParser<T>): OptionParser<Record<string, T>> {
+  return (value, path, problems) => Object.fromEntries(mapOf(item)(value, path, problems) ?? []);
+}
+
+const commonFields = {
+  poisonQueue: name,
+  republishExchange: name,
+  signal: satisfying<AbortSignal>(
+    'an AbortSignal',
+    (value) => typeof (value as AbortSignal).aborted === 'boolean',
+  ),
+  onProgress: callable<never>(),
+};
+
+const poisonFields: Fields<PoisonOptions> = {
+  ...commonFields,
+  ids: listOf(shortText),
+  reason: name,
+  since: satisfying('a valid Date', (value) => value instanceof Date && !Number.isNaN(value.getTime())),
+  error: satisfying('text that is not empty', (value) => typeof value === 'string' && value !== ''),
+  headers: recordOf(text),
+  cause: name,
+  fingerprints: listOf(name),
+  where: callable(),
+  offset: integer(0),
+  limit: integer(1),
+};
+
+const replayFields: Fields<PoisonReplayOptions> = {
+  ...poisonFields,
+  ratePerSecond: satisfying('a number above 0', (value) => typeof value === 'number' && value > 0),
+  maxDepth: integer(1),
+  dryRun: flag,
+};
+
+const purgeFields: Fields<PoisonPurgeOptions> = { ...poisonFields, save: callable() };
+
+const pageFields: Fields<PoisonPageOptions> = {
+  ...poisonFields,
+  maxBodyBytes: integer(0),
+  reveal: flag,
+};
+
+const editFields: Fields<PoisonEditOptions> = {
+  ...commonFields,
+  fingerprint: name,
+  body: satisfying('a string or a Buffer', (value) => typeof value === 'string' || Buffer.isBuffer(value)),
+  headers: recordOf(satisfying('a string or null', (value) => typeof value === 'string' || value === null)),
+  maxDepth: integer(1),
+  dryRun: flag,
+};
+
+const importFields: Fields<PoisonImportOptions> = { ...commonFields, dryRun: flag };

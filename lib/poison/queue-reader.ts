@@ -21,6 +21,7 @@ const ACK_DELAY_MS = 250;
 export class QueueReader {
   /** How many messages go back to the queue on `close`. */
   held: number = 0;
+  private channel!: Channel;
   private consumerTag: string | undefined;
   private failure: unknown;
   private readonly arrived = new Fifo<IncomingMessage>();
@@ -31,18 +32,15 @@ export class QueueReader {
   private flushing: Promise<void> = Promise.resolve();
   private wake: () => void = ignore;
 
-  private constructor(
+  constructor(
     private readonly queue: string,
-    private readonly channel: Channel,
     private readonly clock: Clock,
   ) {}
 
-  static async open(queue: string, connection: Connection, clock: Clock): Promise<QueueReader> {
-    let reader: QueueReader | undefined;
-    const channel = await connection.openChannel('plain', { closed: (error) => reader?.fail(error) });
-    reader = new QueueReader(queue, channel, clock);
-    await channel.beginTransaction();
-    return reader;
+  /** Call it before anything else. */
+  async open(connection: Connection): Promise<void> {
+    this.channel = await connection.openChannel('plain', { closed: (error) => this.fail(error) });
+    await this.channel.beginTransaction();
   }
 
   /** Asks for the next `size` messages. The batch before must have ended. */

@@ -3,10 +3,9 @@ import { exactHeaders } from '../messages/exact-properties.js';
 import { Header, type IncomingMessage } from '../messages/message.js';
 import { headerOf, withHeaders } from '../messages/received-properties.js';
 import { hasCode, isTransient, RabbitError } from '../primitives/errors.js';
-import { type MessageContent, parkedProperties } from './parked-message.js';
-import type { PoisonQueueAccess } from './poison-queue-access.js';
+import type { MessageContent } from './parked-message.js';
+import { COPY_WINDOW, type PoisonQueueAccess } from './poison-queue-access.js';
 import type { LengthLimits } from './queue-limits.js';
-import { COPY_WINDOW } from './scan-plan.js';
 
 const MAX_POLL_MS = 100;
 /** Room that was found longer ago than this may have been taken by the queue's senders. */
@@ -111,10 +110,8 @@ export class ReplayRoom {
     if (!takesStep || keepsEnough) return status;
     await oldest.read(Math.max(2 * bytes, 1));
     // The messages return a moment later, and until then RabbitMQ 3 counts their reader as a consumer.
-    await this.access.pollUntil(
-      () => this.access.workQueueStatus(),
-      (now) => now.consumerCount === 0 && now.messageCount >= depth,
-    );
+    const isBack = (now: QueueStatus): boolean => now.consumerCount === 0 && now.messageCount >= depth;
+    await this.access.pollUntil(() => this.access.workQueueStatus(), isBack);
     return this.check();
   }
 
@@ -211,9 +208,7 @@ class OldestMessages {
     const gone = this.kept.slice(0, count);
     this.clear();
     await access.openWayInto(access.poisonQueue);
-    await Promise.all(
-      gone.map(({ body, properties }) => access.send(access.poisonQueue, body, parkedProperties(properties))),
-    );
+    await Promise.all(gone.map((message) => access.park(message)));
   }
 }
 

@@ -4,8 +4,7 @@ import { secretFields } from '../../primitives/option-parser.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { DEFAULT_CONNECTION } from '../../runtime/settings.js';
 import type { LoadOptions } from './app-loader.js';
-import { CommandError, UsageError } from './exit.js';
-import type { Invocation } from './invocation.js';
+import { CommandError, type Invocation, UsageError } from './invocation.js';
 import { nonEmpty, repeated } from './option-values.js';
 
 export interface AppFlags extends LoadOptions {

@@ -15,8 +15,7 @@ import { errorText } from '../../primitives/logging/text.js';
 import { isObject } from '../../primitives/option-parser.js';
 import type { Environment } from '../../runtime/assembly.js';
 import { replaceAddress } from '../../runtime/settings.js';
-import { CommandError, UsageError } from './exit.js';
-import type { Invocation } from './invocation.js';
+import { CommandError, type Invocation, UsageError } from './invocation.js';
 
 export interface LoadOptions {
   export?: string;

@@ -2,7 +2,6 @@ import { AsyncLocalStorage } from 'node:async_hooks';
 import { readFileSync } from 'node:fs';
 import { type ConnectionOptions as TlsOptions, createSecureContext } from 'node:tls';
 import { type Command, Option } from 'commander';
-import type { Invocation } from './invocation.js';
 import { parseEndpoints } from '../../broker/connection/endpoints.js';
 import type { PolicySource } from '../../poison/queue-limits.js';
 import { errorText } from '../../primitives/logging/text.js';
@@ -13,7 +12,7 @@ import { DEFAULT_CONNECTION } from '../../runtime/settings.js';
 import { type AppQueue, appQueues } from '../status/app-status.js';
 import { ManagementApi } from '../status/management-api.js';
 import { addAppOptions, appOption, loadConnection, type RedactFlags, redactOptions } from './app-access.js';
-import { UsageError } from './exit.js';
+import { type Invocation, UsageError } from './invocation.js';
 import { nonEmpty, VariableOption } from './option-values.js';
 
 export interface BrokerFlags {
@@ -29,23 +28,24 @@ export interface BrokerFlags {
 
 const PASSPHRASE_VARIABLE = 'WARREN_KEY_PASSPHRASE';
 
-const connectionOption = (flags: string, description: string, variable?: string): Option =>
-  (variable ? new VariableOption(flags, description, variable) : new Option(flags, description)).helpGroup(
-    'Connection:',
-  );
+/** Gives a function that adds an option to the command, in the help's group for the connection. */
+function connectionOptionsOf(command: Command): (flags: string, text: string, variable?: string) => Option {
+  return (flags, text, variable) => {
+    const option = variable ? new VariableOption(flags, text, variable) : new Option(flags, text);
+    command.addOption(option.helpGroup('Connection:'));
+    return option;
+  };
+}
 
 /** `--url` has no default, so that nothing reaches a broker that was not named. */
 export function addBrokerOptions(command: Command): Command {
-  return command
-    .addOption(
-      connectionOption('--url <url>', 'the broker, as amqp://user:password@host:port/vhost', 'RABBITMQ_URL'),
-    )
-    .addOption(connectionOption('--ca <file>', 'the certificate authority to trust, as PEM', 'WARREN_CA'))
-    .addOption(connectionOption('--cert <file>', 'a client certificate, as PEM', 'WARREN_CERT'))
-    .addOption(
-      connectionOption('--key <file>', "the certificate's key (default: in the --cert file)", 'WARREN_KEY'),
-    )
-    .addOption(connectionOption('--external-auth', 'log in with the client certificate, not a password'));
+  const add = connectionOptionsOf(command);
+  add('--url <url>', 'the broker, as amqp://user:password@host:port/vhost', 'RABBITMQ_URL');
+  add('--ca <file>', 'the certificate authority to trust, as PEM', 'WARREN_CA');
+  add('--cert <file>', 'a client certificate, as PEM', 'WARREN_CERT');
+  add('--key <file>', "the certificate's key (default: in the --cert file)", 'WARREN_KEY');
+  add('--external-auth', 'log in with the client certificate, not a password');
+  return command;
 }
 
 export function requireUrl(url: string | undefined): string {
@@ -54,21 +54,15 @@ export function requireUrl(url: string | undefined): string {
 }
 
 /** Reads the certificate files, and checks that they fit together before any connection is tried. */
-function tlsOptions(
-  cli: Invocation,
-  { ca, cert, key = cert, externalAuth }: BrokerFlags,
-): TlsOptions | undefined {
+function tlsOptions(cli: Invocation, flags: BrokerFlags): TlsOptions | undefined {
+  const { ca, cert, key = cert, externalAuth } = flags;
   if (!cert && (key || externalAuth))
     throw new UsageError(`${key ? '--key' : '--external-auth'} needs --cert`);
   if (!ca && !cert) return undefined;
   try {
     const read = (path: string | undefined): Buffer | undefined => (path ? readFileSync(path) : undefined);
-    const tls = {
-      ca: read(ca),
-      cert: read(cert),
-      key: read(key),
-      passphrase: cli.shell.env[PASSPHRASE_VARIABLE],
-    };
+    const passphrase = cli.shell.env[PASSPHRASE_VARIABLE];
+    const tls = { ca: read(ca), cert: read(cert), key: read(key), passphrase };
     createSecureContext(tls);
     return tls;
   } catch (error) {
@@ -100,12 +94,9 @@ export async function withBroker<T>(
     recovery,
     shutdownTimeoutMs: 0,
   };
-  const { transport, clock } = cli.shell;
+  const environment = { transport: cli.shell.transport, clock: cli.shell.clock };
   const silent = { log: ignore, warn: ignore, error: ignore };
-  const runtime = new Runtime(DEFAULT_CONNECTION, options, new AsyncLocalStorage(), silent, {
-    transport,
-    clock,
-  });
+  const runtime = new Runtime(DEFAULT_CONNECTION, options, new AsyncLocalStorage(), silent, environment);
   if (runtime.problems.length > 0) throw new UsageError(runtime.problems.join('; '));
   try {
     await new Promise<void>((resolve, reject) => {
@@ -118,16 +109,6 @@ export async function withBroker<T>(
     cli.clearProgress();
     await runtime.close();
   }
-}
-
-function addManagementOptions(command: Command): Command {
-  const url = connectionOption(
-    '--management-url <url>',
-    'the management API, as https://[user:password@]host:15671',
-    'RABBITMQ_MANAGEMENT_URL',
-  );
-  const vhost = connectionOption('--vhost <name>', "the vhost (default: that of --url, or else '/')");
-  return command.addOption(url).addOption(vhost.argParser(nonEmpty));
 }
 
 export const namesManagementApi = (flags: BrokerFlags): boolean => Boolean(flags.managementUrl?.trim());
@@ -150,16 +131,10 @@ export function managementApi(cli: Invocation, flags: BrokerFlags): ManagementAp
   const account = url.username === '' ? broker : accountOf(url);
   if (!account)
     throw new UsageError('the management API needs an account; put it in --management-url, or give --url');
-  return new ManagementApi(
-    {
-      url: url.origin + url.pathname,
-      vhost: flags.vhost ?? broker?.vhost ?? '/',
-      username: account.username,
-      password: account.password,
-      tls: tlsOptions(cli, flags),
-    },
-    cli.shell.clock,
-  );
+  const { username, password } = account;
+  const vhost = flags.vhost ?? broker?.vhost ?? '/';
+  const address = { url: url.origin + url.pathname, vhost, username, password, tls: tlsOptions(cli, flags) };
+  return new ManagementApi(address, cli.shell.clock);
 }
 
 /** Lets a replay ask the management API for the work queue's length limits, if the command names one. */
@@ -195,8 +170,13 @@ interface QueueSource {
 
 /** The options that name the broker, its management API and an app. */
 export function addQueueSourceOptions(command: Command): Command {
-  addBrokerOptions(command);
-  addManagementOptions(command);
+  const add = connectionOptionsOf(addBrokerOptions(command));
+  add(
+    '--management-url <url>',
+    'the management API, as https://[user:password@]host:15671',
+    'RABBITMQ_MANAGEMENT_URL',
+  );
+  add('--vhost <name>', "the vhost (default: that of --url, or else '/')").argParser(nonEmpty);
   command.addOption(appOption('--app <file>', "take the queues from an app's compiled root module"));
   return addAppOptions(command);
 }

@@ -1,22 +1,21 @@
+import { type Command, Option } from 'commander';
+import { describeRoute } from '../../messages/message.js';
 import {
   DEFAULT_SCHEMA,
   migrationStatements,
   openOperatorStore,
   schemaName,
 } from '../../persistence/module/stores.js';
-import type { OperatorStore } from '../../persistence/store/store.js';
-import { type Command, Option } from 'commander';
-import { describeRoute } from '../../messages/message.js';
 import { OutboxInspector, rowId } from '../../persistence/outbox/outbox-inspector.js';
+import type { OperatorStore } from '../../persistence/store/store.js';
 import type { OutboxStatus } from '../../persistence/views.js';
 import { Redactor } from '../../primitives/logging/redactor.js';
 import { errorText } from '../../primitives/logging/text.js';
 import { integer } from '../../primitives/option-parser.js';
 import { ignore } from '../../primitives/waiting.js';
 import { addRedactOption, type RedactFlags, redactOptions } from './app-access.js';
-import { CommandError, UsageError } from './exit.js';
+import { CommandError, counted, type Invocation, table, UsageError } from './invocation.js';
 import { parsedBy, repeated, VariableOption } from './option-values.js';
-import { counted, table, type Invocation } from './invocation.js';
 
 export function addDbCommands(cli: Invocation, program: Command): void {
   const db = program.command('db').description("create and update the outbox's tables in PostgreSQL");
@@ -194,7 +193,7 @@ function addDatabaseOptions(command: Command): Command {
 }
 
 /** Connects for the length of `work`. */
-export async function withDatabase<T>(
+async function withDatabase<T>(
   cli: Invocation,
   flags: DatabaseFlags,
   work: (store: OperatorStore) => Promise<T>,

@@ -6,10 +6,9 @@ import { join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { pipeline } from 'node:stream/promises';
 import { DecodeStream } from 'encoding-sniffer';
-import { ignore } from '../../primitives/waiting.js';
-import type { Invocation } from './invocation.js';
 import { errorText } from '../../primitives/logging/text.js';
-import { CommandError } from './exit.js';
+import { ignore } from '../../primitives/waiting.js';
+import { CommandError, type Invocation } from './invocation.js';
 
 const cannotRead =
   (path: string) =>

@@ -4,6 +4,7 @@ import type { Readable } from 'node:stream';
 import type { Transport } from '../../broker/port.js';
 import { interrupted } from '../../poison/operation.js';
 import type { Clock } from '../../primitives/clock.js';
+import { hasCode, isTransient, RabbitError } from '../../primitives/errors.js';
 import { asciiJson, printable } from '../../primitives/logging/text.js';
 
 interface Output {
@@ -127,3 +128,30 @@ export function table(rows: readonly (readonly string[])[]): string[] {
 }
 
 export const counted = (count: number, noun: string): string => `${count} ${noun}${count === 1 ? '' : 's'}`;
+
+export const EXIT = { ok: 0, failed: 1, usage: 2, conflict: 3, attention: 4, interrupted: 130 } as const;
+
+/** Ends the command with this message and exit code. */
+export class CommandError extends Error {
+  override readonly name: string = 'CommandError';
+
+  constructor(
+    message: string,
+    readonly exitCode: number = EXIT.failed,
+  ) {
+    super(message);
+  }
+}
+
+/** The command line is wrong, so nothing was done. */
+export class UsageError extends CommandError {
+  constructor(message: string) {
+    super(message, EXIT.usage);
+  }
+}
+
+/** Whether a command for several queues can go on with the next one after this error. */
+export function concernsOneQueue(error: unknown): boolean {
+  if (error instanceof CommandError) return true;
+  return error instanceof RabbitError && !isTransient(error) && !hasCode(error, 'ABORTED', 'CLOSED');
+}

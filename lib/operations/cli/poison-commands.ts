@@ -4,8 +4,8 @@ import { hasCode } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
 import { addRedactOption } from './app-access.js';
 import { addQueueSourceOptions, requireUrl, withBroker } from './broker-access.js';
-import { CommandError, UsageError } from './exit.js';
 import { exportingTo, fileFor, readingFrom, savingTo } from './files.js';
+import { CommandError, counted, type Invocation, UsageError } from './invocation.js';
 import {
   headerPairs,
   moment,
@@ -16,10 +16,15 @@ import {
   wholeNumberOrZero,
 } from './option-values.js';
 import { edit } from './poison-edit.js';
-import { confirmedOptions, isForSeveral, runOnQueues } from './poison-runner.js';
-import { findTargets, type PoisonFlags, type PoisonTarget } from './poison-targets.js';
+import {
+  confirmedOptions,
+  findTargets,
+  isForSeveral,
+  type PoisonFlags,
+  type PoisonTarget,
+  runOnQueues,
+} from './poison-runner.js';
 import { causeLines, messageJson, messageLines, summary } from './poison-views.js';
-import { counted, type Invocation } from './invocation.js';
 
 const EXAMPLES = `
 Examples:
@@ -109,7 +114,7 @@ function addFilters(cli: Invocation, command: Command): Command {
 
 const from = ({ poisonQueue }: PoisonResult): string => `from "${poisonQueue}"`;
 
-export function list(cli: Invocation, names: string[], flags: PoisonFlags): Promise<void> {
+function list(cli: Invocation, names: string[], flags: PoisonFlags): Promise<void> {
   return runOnQueues(cli, names, flags, 'reads', async (poison, queue, options) => {
     const result = await poison.summarize(queue, options);
     const closing = summary(result, (messages) => `${messages} in "${result.poisonQueue}".`);
@@ -117,7 +122,7 @@ export function list(cli: Invocation, names: string[], flags: PoisonFlags): Prom
   });
 }
 
-export function show(cli: Invocation, names: string[], flags: PoisonFlags): Promise<void> {
+function show(cli: Invocation, names: string[], flags: PoisonFlags): Promise<void> {
   return runOnQueues(cli, names, flags, 'reads', async (poison, queue, options, redactor) => {
     if (flags.json) {
       const whole = await poison.show(queue, options);
@@ -135,7 +140,7 @@ export function show(cli: Invocation, names: string[], flags: PoisonFlags): Prom
   });
 }
 
-export function replay(cli: Invocation, names: string[], flags: PoisonFlags): Promise<void> {
+function replay(cli: Invocation, names: string[], flags: PoisonFlags): Promise<void> {
   const { dryRun = false, rate: ratePerSecond, maxDepth } = flags;
   return runOnQueues(cli, names, flags, 'removes', async (poison, queue, options) => {
     const asks = cli.canAsk && !flags.yes && !flags.json && !dryRun;
@@ -161,7 +166,7 @@ function exportLines(cli: Invocation, names: string[], flags: PoisonFlags): Prom
   });
 }
 
-export function purge(cli: Invocation, names: string[], flags: PoisonFlags): Promise<void> {
+function purge(cli: Invocation, names: string[], flags: PoisonFlags): Promise<void> {
   if (!flags.yes && !cli.canAsk)
     throw new UsageError('purge deletes messages for good; add --yes, and --output FILE to keep a copy');
   return runOnQueues(cli, names, flags, 'removes', async (poison, queue, options) => {
@@ -175,12 +180,7 @@ export function purge(cli: Invocation, names: string[], flags: PoisonFlags): Pro
   });
 }
 
-export async function importLines(
-  cli: Invocation,
-  name: string,
-  file: string,
-  flags: PoisonFlags,
-): Promise<void> {
+async function importLines(cli: Invocation, name: string, file: string, flags: PoisonFlags): Promise<void> {
   const { dryRun = false } = flags;
   requireUrl(flags.url);
   if (file === '-' && cli.shell.stdin.isTTY) throw new UsageError('name the file to import');

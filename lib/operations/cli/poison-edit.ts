@@ -8,11 +8,9 @@ import { isMeantAsJson, plainBody, textOf, whyNotEditable } from '../../poison/p
 import { fingerprintOf, type ParkedMessage } from '../../poison/parked-message.js';
 import type { PoisonOptions } from '../../poison/poison-options.js';
 import type { PoisonQueues } from '../../poison/poison-queues.js';
-import { CommandError, UsageError } from './exit.js';
 import { readBytes } from './files.js';
-import type { Invocation } from './invocation.js';
-import { runOnQueues } from './poison-runner.js';
-import type { PoisonFlags } from './poison-targets.js';
+import { CommandError, type Invocation, UsageError } from './invocation.js';
+import { type PoisonFlags, runOnQueues } from './poison-runner.js';
 
 /** Changes one message and replays it. Nothing is held on the broker while the editor is open. */
 export async function edit(cli: Invocation, name: string, flags: PoisonFlags): Promise<void> {

@@ -1,12 +1,11 @@
 import { createRequire } from 'node:module';
 import { Command, CommanderError } from 'commander';
-import { readVariables } from './option-values.js';
-import { Invocation, type Shell } from './invocation.js';
 import { hasCode } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
 import { addDashboardCommand } from './dashboard-command.js';
 import { addDbCommands, addOutboxCommands } from './database-commands.js';
-import { CommandError, EXIT } from './exit.js';
+import { CommandError, EXIT, Invocation, type Shell } from './invocation.js';
+import { readVariables } from './option-values.js';
 import { addPoisonCommands } from './poison-commands.js';
 import { addStatusCommand } from './status-command.js';
 import { addTopologyCommand } from './topology-command.js';

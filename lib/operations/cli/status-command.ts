@@ -6,9 +6,8 @@ import { ManagementStatus } from '../status/management-status.js';
 import type { Finding, Status } from '../status/status.js';
 import { addQueueSourceOptions, queueSource, type QueueSourceFlags, withBroker } from './broker-access.js';
 import { outboxProblems, readOwners, schemaOption } from './database-commands.js';
-import { CommandError, EXIT } from './exit.js';
+import { CommandError, counted, EXIT, type Invocation, table } from './invocation.js';
 import { wholeNumber } from './option-values.js';
-import { counted, table, type Invocation } from './invocation.js';
 
 interface Flags extends QueueSourceFlags {
   json?: boolean;

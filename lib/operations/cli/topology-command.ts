@@ -8,8 +8,7 @@ import { errorText } from '../../primitives/logging/text.js';
 import { addAppOptions, type AppFlags, loadConnection } from './app-access.js';
 import { asyncApi } from './asyncapi.js';
 import { addBrokerOptions, type BrokerFlags, requireUrl, withBroker } from './broker-access.js';
-import { CommandError, EXIT, UsageError } from './exit.js';
-import { counted, type Invocation, table } from './invocation.js';
+import { CommandError, counted, EXIT, type Invocation, table, UsageError } from './invocation.js';
 import {
   appTopology,
   type AppTopology,

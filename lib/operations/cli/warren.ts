@@ -3,7 +3,7 @@ import 'reflect-metadata';
 import { AmqplibTransport } from '../../broker/amqplib/amqplib-transport.js';
 import { Clock } from '../../primitives/clock.js';
 import { ignore } from '../../primitives/waiting.js';
-import { EXIT } from './exit.js';
+import { EXIT } from './invocation.js';
 import { runWarren } from './program.js';
 
 /** The first signal lets the work end in order. A second one ends the process, which loses nothing either. */

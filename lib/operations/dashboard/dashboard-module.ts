@@ -28,12 +28,11 @@ import type { RabbitHost } from '../../nest/rabbit-host.js';
 import { getRabbitToken, RABBIT_HOST } from '../../nest/tokens.js';
 import { configError } from '../../primitives/errors.js';
 import { Log } from '../../primitives/logging/log.js';
-import { fields, flag, isObject, optionParser, type OptionParser } from '../../primitives/option-parser.js';
+import { fields, flag, isObject, optionParser, satisfying } from '../../primitives/option-parser.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { AppStatus } from '../status/app-status.js';
 import { DashboardApi } from './dashboard-api.js';
 import { isPageFile, sendPageFile } from './http.js';
-import type { ConnectionParts } from './served-connection.js';
 
 const NOTHING_TO_SHOW = 'RabbitDashboardModule has nothing to show; import RabbitModule.forRoot';
 const PATH = Symbol('RabbitDashboardPath');
@@ -127,7 +126,7 @@ const GUARDS = "a list of Nest guards that is not empty, or 'none' to serve the 
 const isGuard = (guard: unknown): boolean =>
   typeof guard === 'function' || (isObject(guard) && typeof guard.canActivate === 'function');
 
-const optionsParser: OptionParser<Partial<DashboardSettings>> = fields<Partial<DashboardSettings>>({
+const optionsParser = fields<Partial<DashboardSettings>>({
   path: optionParser("a path of letters, digits, '-' and '_', such as 'warren' or 'admin/queues'", (value) =>
     typeof value === 'string' ? /^\/?([\w-]+(?:\/[\w-]+)*)\/?$/.exec(value)?.[1] : undefined,
   ),
@@ -135,7 +134,7 @@ const optionsParser: OptionParser<Partial<DashboardSettings>> = fields<Partial<D
     if (value === 'none') return [];
     return Array.isArray(value) && value.length > 0 && value.every(isGuard) ? value : undefined;
   }),
-  imports: optionParser('a list of modules', (value) => (Array.isArray(value) ? value : undefined)),
+  imports: satisfying('a list of modules', Array.isArray),
   readOnly: flag,
 });
 
@@ -173,18 +172,14 @@ class AppDashboard {
       title: first.settings.serviceName ?? 'RabbitMQ',
       instance: `${hostname()}, process ${process.pid}`,
       readOnly: this.readOnly,
-      connections: this.hosts.map((host) => this.partsOf(host)),
+      connections: this.hosts.map((host) => ({
+        host,
+        status: new AppStatus(host),
+        consumers: this.modules.get<Consumers>(getRabbitToken(Consumers, host.name), { strict: false }),
+      })),
       log: new Log(new Logger('RabbitDashboard'), first.log.redactor),
       clock: first.clock,
     }));
-  }
-
-  private partsOf(host: ExtensionHost): ConnectionParts {
-    return {
-      host,
-      status: new AppStatus(host),
-      consumers: this.modules.get<Consumers>(getRabbitToken(Consumers, host.name), { strict: false }),
-    };
   }
 }
 

@@ -40,16 +40,9 @@ export class Operations {
   constructor(private readonly clock: Clock) {}
 
   writes(): RunningWrite[] {
-    return [...this.running]
-      .filter(([, { isWrite }]) => isWrite)
-      .map(([id, { verb, connection, queue, by, progress }]) => ({
-        id,
-        verb,
-        connection,
-        queue,
-        by,
-        ...progress,
-      }));
+    return [...this.running].flatMap(([id, { isWrite, verb, connection, queue, by, progress }]) =>
+      isWrite ? { id, verb, connection, queue, by, ...progress } : [],
+    );
   }
 
   /** Streams progress and the outcome to the client, and ends as `work` does. */
@@ -125,6 +118,8 @@ const STALLED_CLIENT_MS = 30_000;
 /** A reply of one JSON value on each line, written while an operation runs. */
 class EventStream {
   private readonly closed = new AbortController();
+  /** Aborts when the client has gone. */
+  readonly signal: AbortSignal = this.closed.signal;
 
   constructor(
     private readonly response: ServerResponse,
@@ -138,11 +133,6 @@ class EventStream {
       'cache-control': 'no-store, no-transform',
       'x-accel-buffering': 'no',
     });
-  }
-
-  /** Aborts when the client has gone. */
-  get signal(): AbortSignal {
-    return this.closed.signal;
   }
 
   /** Drops the event if the client is behind. */

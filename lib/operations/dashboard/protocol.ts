@@ -1,6 +1,7 @@
 import type { ConsumerStatus } from '../../consuming/pipeline/stage.js';
 import type { OutboxStatus, SagaRecord } from '../../persistence/views.js';
 import type { ParkedMessageView, PoisonCause } from '../../poison/parked-views.js';
+import type { PoisonProgress } from '../../poison/poison-options.js';
 import type { MASK } from '../../primitives/logging/secret-values.js';
 import type { Status } from '../status/status.js';
 
@@ -18,14 +19,12 @@ export const MAX_FINGERPRINTS = 40_000;
 export const MAX_ROWS = 100;
 
 /** A replay, delete or edit that is running in this process. */
-export interface RunningWrite {
+export interface RunningWrite extends PoisonProgress {
   readonly id: string;
   readonly verb: string;
   readonly connection: string;
   readonly queue: string;
   readonly by: string;
-  readonly read: number;
-  readonly total: number;
 }
 
 export interface SagaRow extends SagaRecord<string> {
@@ -89,7 +88,7 @@ export interface Failure {
 
 /** One line of the reply to a request that reads a poison queue. The last is a `result` or a `failure`. */
 export type OperationEvent<T> =
-  | { readonly type: 'progress'; readonly id: string; readonly read: number; readonly total: number }
+  | ({ readonly type: 'progress'; readonly id: string } & PoisonProgress)
   | { readonly type: 'line'; readonly line: string }
   | { readonly type: 'result'; readonly result: T }
   | ({ readonly type: 'failure' } & Failure);

@@ -22,7 +22,7 @@ import type { OperationControls, Operations } from './operations.js';
 import { MAX_BODY_BYTES, MAX_ROWS, PAGE_SIZE, type SagaRow } from './protocol.js';
 import type { ServedConnection } from './served-connection.js';
 
-export interface Call {
+interface Call {
   /** The connection that the request names, or else the first. */
   readonly connection: ServedConnection;
   readonly operations: Operations;
@@ -41,7 +41,7 @@ export interface Route {
 }
 
 /** A route whose input has these fields and no others. */
-export function route<Input>(
+function route<Input>(
   kind: Route['kind'],
   known: Fields<Input>,
   required: (keyof Input & string)[],
@@ -71,12 +71,7 @@ interface Confirmed {
   fingerprints: string[];
 }
 
-const selectionFields: Fields<Selection> = {
-  queue: name,
-  cause: name,
-  fingerprint: name,
-  messageId: name,
-};
+const selectionFields: Fields<Selection> = { queue: name, cause: name, fingerprint: name, messageId: name };
 const confirmedFields: Fields<Confirmed> = { queue: name, fingerprints: listOf(name, 1) };
 const PREVIEW_BYTES = 4096;
 const LOGGED_FINGERPRINTS = 5;
@@ -173,13 +168,9 @@ export const parkedRoutes: Record<string, Route> = {
     ['queue', 'fingerprints'],
     ({ ratePerSecond, maxDepth, ...chosen }, call) => {
       call.audit(`replay ${describeConfirmed(chosen)}`);
+      const where = onlyThese(chosen.fingerprints);
       return operate('replay', chosen, call, (poison, options) =>
-        poison.replay(chosen.queue, {
-          ...options,
-          where: onlyThese(chosen.fingerprints),
-          ratePerSecond,
-          maxDepth,
-        }),
+        poison.replay(chosen.queue, { ...options, where, ratePerSecond, maxDepth }),
       );
     },
   ),
@@ -251,17 +242,15 @@ export const appRoutes: Record<string, Route> = {
     ['saga'],
     async ({ saga, key, status }, call) => {
       const { host } = call.connection.parts;
-      const { log } = host;
-      const reader = served(
-        sagasOf(host).some((known) => known.name === saga) ? sagaReaderOf(host) : undefined,
-        `saga "${saga}"`,
-      );
+      const { redactor } = host.log;
+      const isKnown = sagasOf(host).some((known) => known.name === saga);
+      const reader = served(isKnown ? sagaReaderOf(host) : undefined, `saga "${saga}"`);
       if (key === undefined) {
         const records = await reader.list(saga, { status, limit: MAX_ROWS });
-        return records.map((record) => sagaRow(record, LISTED_STATE_BYTES, log.redactor));
+        return records.map((record) => sagaRow(record, LISTED_STATE_BYTES, redactor));
       }
       const found = await reader.find(saga, key);
-      return found ? [sagaRow(found, MAX_BODY_BYTES, log.redactor)] : [];
+      return found ? [sagaRow(found, MAX_BODY_BYTES, redactor)] : [];
     },
   ),
 };

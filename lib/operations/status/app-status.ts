@@ -31,6 +31,11 @@ export interface AppQueue {
 const LIMITS =
   'Policies, unacknowledged messages and the wait queues of delays that other processes chose are visible only through the management API.';
 
+/** The broker logs an error for each check of a missing queue, and most wait queues do not exist until needed. */
+const RECHECK_MISSING_MS = 60_000;
+/** How long a poison queue that another process is reading keeps the count that it had before. */
+const REMEMBER_PARKED_MS = 120_000;
+
 /** Temporary queues belong to one instance, and reading a stream takes nothing from it, so neither has a backlog. */
 export function appQueues(plans: readonly QueuePlan[]): AppQueue[] {
   return plans
@@ -49,16 +54,15 @@ export function appQueues(plans: readonly QueuePlan[]): AppQueue[] {
 
 /** The status of the queues that an app consumes, over AMQP alone. Keep one instance, and poll it. */
 export class AppStatus implements StatusSource {
-  private readonly counter: QueueCounter;
+  private readonly missingSince = new Map<string, number>();
+  private readonly lastParked = new Map<string, { count: number; at: number }>();
   private reading: Promise<Status> | undefined;
 
   /** `queues` replaces the host's own, for a command that has loaded an app without starting it. */
   constructor(
     private readonly host: Pick<ExtensionHost, 'topology' | 'clock' | 'poison' | 'queues'>,
     private readonly queues?: readonly AppQueue[],
-  ) {
-    this.counter = new QueueCounter(host);
-  }
+  ) {}
 
   /** Callers that overlap share one reading, so that a slow broker is not asked ever more. */
   read(): Promise<Status> {
@@ -73,7 +77,7 @@ export class AppStatus implements StatusSource {
     // Work queues may share a poison queue, which is then counted once.
     const counts = new Map<string, Promise<QueueCount>>();
     const countSideQueue = (name: string): Promise<QueueCount> => {
-      const count = counts.get(name) ?? this.counter.countIfCreated(name, declared.has(name));
+      const count = counts.get(name) ?? this.countIfCreated(name, declared.has(name));
       counts.set(name, count);
       return count;
     };
@@ -88,7 +92,7 @@ export class AppStatus implements StatusSource {
     countSideQueue: (name: string) => Promise<QueueCount>,
   ): Promise<QueueReading> {
     const [work, poison, waits] = await Promise.all([
-      this.counter.count(name),
+      countQueue(this.host, name),
       poisonQueue === null ? undefined : countSideQueue(poisonQueue),
       Promise.all(waitQueues.map(async (queue) => ({ queue, count: await countSideQueue(queue) }))),
     ]);
@@ -99,8 +103,7 @@ export class AppStatus implements StatusSource {
     const all = [{ queue: name, count: work }, { queue: poisonQueue ?? '', count: poison }, ...waits];
     const forbidden = all.find(({ count }) => count === 'forbidden');
     if (forbidden) findings.push(unreadable(name, forbidden.queue));
-    const parked =
-      typeof poison === 'object' ? this.counter.withHeld(poison) : poison === 'missing' ? 0 : null;
+    const parked = typeof poison === 'object' ? this.withHeld(poison) : poison === 'missing' ? 0 : null;
     if (typeof poison === 'object' && poison.consumerCount > 0) findings.push(beingRead(name, poison.name));
     const queue = {
       name,
@@ -116,6 +119,27 @@ export class AppStatus implements StatusSource {
         .map(({ queue: wait, count }) => ({ name: wait, delayMs: delayOf(wait), messages: readyIn(count) })),
     };
     return { queue, findings };
+  }
+
+  /** For a queue that is created on first use. Once found missing, it is left alone for a minute. */
+  private async countIfCreated(queue: string, isDeclaredHere: boolean): Promise<QueueCount> {
+    const since = this.missingSince.get(queue) ?? -Infinity;
+    if (!isDeclaredHere && this.host.clock.elapsed() - since < RECHECK_MISSING_MS) return 'missing';
+    const count = await countQueue(this.host, queue);
+    if (count === 'missing') this.missingSince.set(queue, this.host.clock.elapsed());
+    else this.missingSince.delete(queue);
+    return count;
+  }
+
+  /** AMQP counts only ready messages. This adds those that a look or a replay holds, so that no alert clears. */
+  private withHeld({ name, messageCount, consumerCount }: QueueStatus): number {
+    const last = this.lastParked.get(name);
+    const ownScan = this.host.poison.scans.stillParked(name);
+    if (ownScan === undefined && messageCount === 0 && consumerCount > 0)
+      return last && this.host.clock.elapsed() - last.at < REMEMBER_PARKED_MS ? last.count : 0;
+    const count = Math.max(messageCount, ownScan ?? 0);
+    this.lastParked.set(name, { count, at: this.host.clock.elapsed() });
+    return count;
   }
 }
 
@@ -135,46 +159,13 @@ function beingRead(queue: string, on: string): Finding {
 
 type QueueCount = QueueStatus | 'missing' | 'forbidden';
 
-/** The broker logs an error for each check of a missing queue, and most wait queues do not exist until needed. */
-const RECHECK_MISSING_MS = 60_000;
-/** How long a poison queue that another process is reading keeps the count that it had before. */
-const REMEMBER_PARKED_MS = 120_000;
-
-/** Counts queues with passive declares, which change nothing. */
-export class QueueCounter {
-  private readonly missingSince = new Map<string, number>();
-  private readonly lastParked = new Map<string, { count: number; at: number }>();
-
-  constructor(private readonly host: Pick<ExtensionHost, 'topology' | 'clock' | 'poison'>) {}
-
-  async count(queue: string): Promise<QueueCount> {
-    try {
-      return await this.host.topology.checkQueue(queue);
-    } catch (error) {
-      if (hasCode(error, 'NOT_FOUND')) return 'missing';
-      if (hasCode(error, 'ACCESS_REFUSED')) return 'forbidden';
-      throw error;
-    }
-  }
-
-  /** For a queue that is created on first use. Once found missing, it is left alone for a minute. */
-  async countIfCreated(queue: string, isDeclaredHere: boolean): Promise<QueueCount> {
-    const since = this.missingSince.get(queue) ?? -Infinity;
-    if (!isDeclaredHere && this.host.clock.elapsed() - since < RECHECK_MISSING_MS) return 'missing';
-    const count = await this.count(queue);
-    if (count === 'missing') this.missingSince.set(queue, this.host.clock.elapsed());
-    else this.missingSince.delete(queue);
-    return count;
-  }
-
-  /** AMQP counts only ready messages. This adds those that a look or a replay holds, so that no alert clears. */
-  withHeld({ name, messageCount, consumerCount }: QueueStatus): number {
-    const last = this.lastParked.get(name);
-    const ownScan = this.host.poison.scans.stillParked(name);
-    if (ownScan === undefined && messageCount === 0 && consumerCount > 0)
-      return last && this.host.clock.elapsed() - last.at < REMEMBER_PARKED_MS ? last.count : 0;
-    const count = Math.max(messageCount, ownScan ?? 0);
-    this.lastParked.set(name, { count, at: this.host.clock.elapsed() });
-    return count;
+/** Counts a queue with a passive declare, which changes nothing. */
+export async function countQueue(host: Pick<ExtensionHost, 'topology'>, queue: string): Promise<QueueCount> {
+  try {
+    return await host.topology.checkQueue(queue);
+  } catch (error) {
+    if (hasCode(error, 'NOT_FOUND')) return 'missing';
+    if (hasCode(error, 'ACCESS_REFUSED')) return 'forbidden';
+    throw error;
   }
 }

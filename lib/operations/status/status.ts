@@ -137,14 +137,10 @@ function worstFirst(a: WorkQueueStatus, b: WorkQueueStatus): number {
 }
 
 export function missingQueue(name: string): Finding {
-  return {
-    severity: 'critical',
-    kind: 'missing',
-    queue: name,
-    on: name,
-    problem: `Queue "${name}" does not exist.`,
-    remedy: 'Start its service, which declares it. If the service runs, check the vhost and read its log.',
-  };
+  const problem = `Queue "${name}" does not exist.`;
+  const remedy =
+    'Start its service, which declares it. If the service runs, check the vhost and read its log.';
+  return { severity: 'critical', kind: 'missing', queue: name, on: name, problem, remedy };
 }
 
 /** `instances` is the number of consumers of the queue's failing flag. */
@@ -162,25 +158,15 @@ function countFindings({ name, consumers, ready, parked, poisonQueue }: QueueRea
   const messages = (count: number): string => (count === 1 ? '1 message is' : `${count} messages are`);
   if (parked && poisonQueue !== null) {
     const location = poisonQueue === poisonQueueName(name) ? '' : ` --poison-queue ${shellWord(poisonQueue)}`;
-    findings.push({
-      severity: 'critical',
-      kind: 'parked',
-      queue: name,
-      on: poisonQueue,
-      problem: `${messages(parked)} parked in "${poisonQueue}".`,
-      remedy: `See why with: warren poison list ${shellWord(name)}${location}`,
-    });
+    const problem = `${messages(parked)} parked in "${poisonQueue}".`;
+    const remedy = `See why with: warren poison list ${shellWord(name)}${location}`;
+    findings.push({ severity: 'critical', kind: 'parked', queue: name, on: poisonQueue, problem, remedy });
   }
   if (ready && consumers === 0) {
-    findings.push({
-      severity: 'critical',
-      kind: 'no-consumer',
-      queue: name,
-      on: name,
-      problem: `${messages(ready)} ready in "${name}", which has no consumer.`,
-      remedy:
-        "Start its service, or read that service's health. Delete the queue if nothing uses it any more.",
-    });
+    const problem = `${messages(ready)} ready in "${name}", which has no consumer.`;
+    const remedy =
+      "Start its service, or read that service's health. Delete the queue if nothing uses it any more.";
+    findings.push({ severity: 'critical', kind: 'no-consumer', queue: name, on: name, problem, remedy });
   }
   return findings;
 }

@@ -93,21 +93,14 @@ export class TelemetryInstrumentation implements Instrumentation {
       // A failure of the remote handler is no failure to send.
       const wasSent = kind === 'call' && error?.maybeDelivered && error.code !== 'NO_RESPONDER';
       published.add(1, wasSent ? labels : { ...labels, ...failed }, inSpan);
-      if (kind === 'publish')
-        confirmTime.record(this.secondsSince(startedAt), { ...labels, ...failed }, inSpan);
+      const seconds = this.secondsSince(startedAt);
+      const code = error?.remote?.code;
+      if (kind === 'publish') confirmTime.record(seconds, { ...labels, ...failed }, inSpan);
       else {
-        const status = error?.remote && { [Convention.rpcStatus]: this.statusCodes.of(error.remote.code) };
-        callTime.record(
-          this.secondsSince(startedAt),
-          { ...this.call(destination), ...failed, ...status },
-          inSpan,
-        );
+        const status = code !== undefined && { [Convention.rpcStatus]: this.statusCodes.of(code) };
+        callTime.record(seconds, { ...this.call(destination), ...failed, ...status }, inSpan);
       }
-      if (error?.remote)
-        span.setAttributes({
-          [Convention.rpcStatus]: error.remote.code,
-          [FORMER_RPC_STATUS]: error.remote.code,
-        });
+      if (code !== undefined) span.setAttributes({ [Convention.rpcStatus]: code, [FORMER_RPC_STATUS]: code });
       if (error) markFailed(span, error.code, error, this.host);
       span.end();
     };
@@ -139,7 +132,7 @@ export class TelemetryInstrumentation implements Instrumentation {
   }
 
   /** The labels of a queue and its handler. */
-  consumer(queue: string, handler: string | undefined): Attributes {
+  consumer(queue: string, handler?: string): Attributes {
     return {
       [Own.connection]: this.host.name,
       [Convention.destination]: this.queues.of(queue),
@@ -284,7 +277,7 @@ const getter: TextMapGetter<Readonly<MessageHeaders>> = {
 };
 
 /** `base` with the trace and the baggage that the headers carry. */
-export function readContext(headers: MessageHeaders | undefined, base: Context = ROOT_CONTEXT): Context {
+function readContext(headers: MessageHeaders | undefined, base: Context = ROOT_CONTEXT): Context {
   return headers ? propagation.extract(base, headers, getter) : base;
 }
 

@@ -17,12 +17,8 @@ const BUCKETS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5
 export type Instruments = Readonly<
   Record<'published' | 'handled' | 'republished' | 'poisoned' | 'unrouted' | 'reconnects', Counter> &
     Record<'confirmTime' | 'handlerTime' | 'callTime', Histogram> &
-    Record<
-      'inFlight' | 'buffered' | 'up' | 'circuitOpen' | 'failing' | 'ready' | 'waiting' | 'parked',
-      ObservableGauge
-    > &
-    Record<'standby', ObservableGauge> &
-    Record<'outboxBacklog' | 'outboxAge' | 'outboxStuck', ObservableGauge>
+    Record<'inFlight' | 'buffered' | 'up' | 'circuitOpen' | 'failing' | 'standby', ObservableGauge> &
+    Record<'ready' | 'waiting' | 'parked', ObservableGauge>
 >;
 
 /** Has `read` called at each collection, until the returned function is called. */
@@ -31,13 +27,16 @@ export function observe(meter: Meter, gauges: ObservableGauge[], read: BatchObse
   return () => meter.removeBatchObservableCallback(read, gauges);
 }
 
+function gaugeMaker(meter: Meter): (name: string, description: string, unit?: string) => ObservableGauge {
+  return (name, description, unit = '{message}') => meter.createObservableGauge(name, { description, unit });
+}
+
 export function createInstruments(meter: Meter): Instruments {
   const counter = (name: string, description: string, unit: string = '{message}'): Counter =>
     meter.createCounter(name, { description, unit });
   const timer = (name: string, description: string): Histogram =>
     meter.createHistogram(name, { description, unit: 's', advice: { explicitBucketBoundaries: BUCKETS } });
-  const gauge = (name: string, description: string, unit: string = '{message}'): ObservableGauge =>
-    meter.createObservableGauge(name, { description, unit });
+  const gauge = gaugeMaker(meter);
   return {
     published: counter('messaging.client.sent.messages', 'Publishes and calls that have ended'),
     confirmTime: timer('messaging.client.operation.duration', 'From a publish to its confirm or failure'),
@@ -61,13 +60,6 @@ export function createInstruments(meter: Meter): Instruments {
     failing: gauge('warren.handler.failing', '1 while a handler fails on every message, else 0', ''),
     circuitOpen: gauge('warren.circuit.open', "1 while a consumer's circuit breaker is open, else 0", ''),
     up: gauge('warren.up', '1 while the health check is up, else 0', ''),
-    outboxBacklog: gauge('warren.outbox.backlog', 'Messages in the outbox that are due and not confirmed'),
-    outboxAge: gauge(
-      'warren.outbox.oldest_age',
-      "How long the oldest message of the outbox's backlog has waited",
-      's',
-    ),
-    outboxStuck: gauge('warren.outbox.stuck', 'Messages in the outbox that the broker has refused'),
   };
 }
 
@@ -102,38 +94,40 @@ export function observeDepths(
   });
 }
 
-type Counts = Awaited<ReturnType<OutboxOperations['gauges']>>;
-
 /** Reports the connection's outbox, if it has one, from its start until it stops. */
-export function observeOutbox(host: ExtensionHost, meter: Meter, instruments: Instruments): void {
-  const { outboxBacklog, outboxAge, outboxStuck } = instruments;
-  const outboxUnattended = meter.createObservableGauge('warren.outbox.unattended', {
-    description: 'Owners whose overdue messages no relay sends',
-    unit: '{owner}',
-  });
+export function observeOutbox(host: ExtensionHost, meter: Meter): void {
+  const gauge = gaugeMaker(meter);
+  const backlog = gauge('warren.outbox.backlog', 'Messages in the outbox that are due and not confirmed');
+  const age = gauge(
+    'warren.outbox.oldest_age',
+    "How long the oldest message of the outbox's backlog has waited",
+    's',
+  );
+  const stuck = gauge('warren.outbox.stuck', 'Messages in the outbox that the broker has refused');
+  const unattended = gauge(
+    'warren.outbox.unattended',
+    'Owners whose overdue messages no relay sends',
+    '{owner}',
+  );
   const labels = { [Own.connection]: host.name };
-  let reading: Promise<Counts | undefined> | undefined;
+  let reading: Promise<Awaited<ReturnType<OutboxOperations['gauges']>> | undefined> | undefined;
   let stopObserving: (() => void) | undefined;
   const start = (): void => {
     const outbox = outboxOf(host);
     if (!outbox) return;
-    stopObserving = observe(
-      meter,
-      [outboxBacklog, outboxAge, outboxStuck, outboxUnattended],
-      async (result) => {
-        result.observe(outboxUnattended, host.monitor.status().outbox?.unattended?.length ?? 0, labels);
-        // Collections share a read that is still running, so that they cannot fill the pool.
-        reading ??= outbox
-          .gauges()
-          .catch(() => undefined)
-          .finally(() => (reading = undefined));
-        const counts = await host.clock.within(reading, READ_TIMEOUT_MS, () => undefined);
-        if (!counts) return;
-        result.observe(outboxBacklog, counts.backlog, labels);
-        result.observe(outboxAge, counts.oldestAgeMs / 1000, labels);
-        result.observe(outboxStuck, counts.stuck, labels);
-      },
-    );
+    stopObserving = observe(meter, [backlog, age, stuck, unattended], async (result) => {
+      result.observe(unattended, host.monitor.status().outbox?.unattended?.length ?? 0, labels);
+      // Collections share a read that is still running, so that they cannot fill the pool.
+      reading ??= outbox
+        .gauges()
+        .catch(() => undefined)
+        .finally(() => (reading = undefined));
+      const counts = await host.clock.within(reading, READ_TIMEOUT_MS, () => undefined);
+      if (!counts) return;
+      result.observe(backlog, counts.backlog, labels);
+      result.observe(age, counts.oldestAgeMs / 1000, labels);
+      result.observe(stuck, counts.stuck, labels);
+    });
   };
   host.extend({ start, stop: async () => stopObserving?.() });
 }

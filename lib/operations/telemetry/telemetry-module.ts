@@ -17,8 +17,8 @@ import {
   fields,
   flag,
   isObject,
-  optionParser,
   type OptionParser,
+  satisfying,
 } from '../../primitives/option-parser.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { Own } from './attributes.js';
@@ -41,9 +41,7 @@ const SCOPE = 'nestjs-warren';
 const OPTIONS = Symbol('RabbitTelemetryOptions');
 
 function provider<T>(expected: string, method: keyof T & string): OptionParser<T> {
-  return optionParser(expected, (value) =>
-    isObject(value) && typeof value[method] === 'function' ? (value as T) : undefined,
-  );
+  return satisfying(expected, (value) => isObject(value) && typeof value[method] === 'function');
 }
 
 const optionsParser = fields<RabbitTelemetryOptions>({
@@ -140,13 +138,11 @@ function instrument(host: ExtensionHost, tracer: Tracer, meter: Meter, queueDept
         result.observe(failing, 1, instrumentation.consumer(consumer.queue, handler));
     const waiting = new Set(consumers.flatMap(({ queue, state }) => (state === 'standby' ? queue : [])));
     for (const { queue, hasActiveRole } of host.queues)
-      if (hasActiveRole)
-        result.observe(standby, waiting.has(queue) ? 1 : 0, instrumentation.consumer(queue, undefined));
+      if (hasActiveRole) result.observe(standby, waiting.has(queue) ? 1 : 0, instrumentation.consumer(queue));
     for (const { queue, circuit } of consumers)
-      if (circuit)
-        result.observe(circuitOpen, circuit === 'open' ? 1 : 0, instrumentation.consumer(queue, undefined));
+      if (circuit) result.observe(circuitOpen, circuit === 'open' ? 1 : 0, instrumentation.consumer(queue));
   });
-  observeOutbox(host, meter, instruments);
+  observeOutbox(host, meter);
   const stopDepths = queueDepths
     ? observeDepths(host, meter, instruments, (queue) => instrumentation.queues.of(queue))
     : undefined;

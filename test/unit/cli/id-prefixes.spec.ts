@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { expandIds } from '../../../lib/operations/cli/poison-targets.js';
+import { expandIds } from '../../../lib/operations/cli/poison-runner.js';
 import { RabbitError } from '../../../lib/primitives/errors.js';
 
 const UUID = '7f3a9c2e-1b4d-4e8a-9c3f-2a1b3c4d5e6f';

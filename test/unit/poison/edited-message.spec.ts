@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { Clock } from '../../../lib/primitives/clock.js';
 import { charsetOf, decodeText } from '../../../lib/messages/codecs/encodings.js';
 import { Redactor } from '../../../lib/primitives/logging/redactor.js';
-import { editedMessage } from '../../../lib/poison/edited-message.js';
+import { editedMessage } from '../../../lib/poison/replay.js';
 import { viewOf } from '../../../lib/poison/parked-views.js';
 import { readParked } from '../../../lib/poison/parked-message.js';
 
