@@ -30,8 +30,8 @@ test('list groups by reason and error, with counts and times', async () => {
       { reason: 'invalid', error: 'no total', count: 1, oldest: expect.any(Date), newest: expect.any(Date) },
       { reason: 'unknown', count: 1 },
     ],
-    causes: [2, 1, 1].map((count) => expect.objectContaining({ count })),
   });
+  expect((await poison.summarize('jobs')).causes.map(({ count }) => count)).toEqual([2, 1, 1]);
 });
 
 test.each([
