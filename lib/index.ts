@@ -124,7 +124,7 @@ export {
   RabbitMonitor,
   type RabbitProbe,
 } from './runtime/rabbit-monitor.js';
-export type { DeleteConditions } from './broker/topology/rabbit-admin.js';
+export type { DeleteConditions } from './broker/port.js';
 export type { DeclareMode, ExchangeOptions } from './broker/topology/declaration.js';
 export { RabbitAdmin, type TemporaryQueue } from './broker/topology/rabbit-admin.js';
 export type { BindingOptions, TopologyOptions } from './broker/topology/topology-options.js';

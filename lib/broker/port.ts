@@ -1,6 +1,7 @@
 import type { ConnectionOptions as TlsOptions } from 'node:tls';
-import type { RabbitError } from '../primitives/errors.js';
 import type { IncomingMessage, MessageHeaders, OutgoingMessage, WireMessage } from '../messages/message.js';
+import type { ConnectionRole } from '../messages/notices.js';
+import type { RabbitError } from '../primitives/errors.js';
 
 /**
  * All that the library needs from a broker.
@@ -32,7 +33,7 @@ export interface ConnectRequest {
   readonly endpoint: Endpoint;
   /** Shown in the broker's list of connections. */
   readonly name: string;
-  readonly role: 'consuming' | 'publishing';
+  readonly role: ConnectionRole;
   readonly tls: TlsOptions | undefined;
   readonly externalAuth: boolean;
   readonly heartbeatSeconds: number;
@@ -118,6 +119,11 @@ export interface QueueStatus {
   readonly consumerCount: number;
 }
 
+export interface DeleteConditions {
+  ifUnused?: boolean;
+  ifEmpty?: boolean;
+}
+
 export interface ConsumeRequest {
   readonly queue: string;
   readonly noAck?: boolean;
@@ -141,7 +147,7 @@ export interface Channel {
   declareQueue(queue: QueueSpec): Promise<QueueStatus>;
   checkQueue(name: string): Promise<QueueStatus>;
   /** Resolves with the number of messages that it held, as `purgeQueue` does. */
-  deleteQueue(name: string, conditions: { ifUnused?: boolean; ifEmpty?: boolean }): Promise<number>;
+  deleteQueue(name: string, conditions: DeleteConditions): Promise<number>;
   purgeQueue(name: string): Promise<number>;
   declareExchange(exchange: ExchangeSpec): Promise<void>;
   checkExchange(name: string): Promise<void>;

@@ -8,6 +8,9 @@ import type { PoisonReason } from './message.js';
 /** Which of a module's two AMQP connections. */
 export type ConnectionRole = 'consuming' | 'publishing';
 
+/** The message that a consumer has copied to a wait or poison queue. */
+type AboutCopy = { queue: string; handler?: string; messageId?: string; attempt: number };
+
 /** Every kind of notice. A new kind is one more member here, and a row in the monitoring guide. */
 type NoticeBody =
   /** Each time that a connection opens. */
@@ -28,23 +31,8 @@ type NoticeBody =
   | { type: 'consumer-stopped'; queue: string; handlers: readonly string[]; error?: RabbitError }
   /** A mandatory message reached no queue. */
   | { type: 'returned'; exchange: string; routingKey: string; messageId?: string }
-  | {
-      type: 'republished';
-      queue: string;
-      handler?: string;
-      messageId?: string;
-      attempt: number;
-      delayMs: number;
-    }
-  | {
-      type: 'poisoned';
-      queue: string;
-      handler?: string;
-      messageId?: string;
-      attempt: number;
-      reason: PoisonReason;
-      error: string;
-    }
+  | (AboutCopy & { type: 'republished'; delayMs: number })
+  | (AboutCopy & { type: 'poisoned'; reason: PoisonReason; error: string })
   /** The inbox had already handled this message, so it was acked without a run. */
   | { type: 'duplicate'; queue: string; handler: string; messageId?: string }
   /** The inbox cannot use its database, so its handlers take no messages. */

@@ -7,7 +7,7 @@ import { Semaphore } from '../primitives/concurrency.js';
 import { hasCode, isTransient, RabbitError, refusal } from '../primitives/errors.js';
 import { ignore } from '../primitives/waiting.js';
 import { asRefusal, type BuiltMessage } from './building/message-builder.js';
-import { type PublishOptions, publishOptionsParser, readOptions } from './building/publish-options.js';
+import { type PublishOptions, readDeferredOptions } from './building/publish-options.js';
 import type { NestTarget, Target } from './building/targets.js';
 import { type PublishingDeps, type PublishReceipt, receiptOf } from './dispatcher.js';
 import { EagerResult } from './eager-result.js';
@@ -16,9 +16,9 @@ import {
   isOptionalEvent,
   lossCode,
   messageFaultCode,
-  reportUnrouted,
+  reportReturn,
 } from './sending/confirm-policy.js';
-import type { PublishRequest } from './sending/pending-publish.js';
+import type { RoutedMessage } from './sending/pending-publish.js';
 import { requireQueue } from './sending/route.js';
 import { asStored, notStored } from './stored-envelopes.js';
 
@@ -56,11 +56,9 @@ interface Staged extends BuiltMessage {
 
 /** Messages are staged in memory and written only to commit, so that no channel is held while user code runs. */
 export class AmqpTransactions {
-  private readonly committer: TransactionCommitter;
+  private readonly turns = new Semaphore(MAX_OPEN_TRANSACTIONS);
 
-  constructor(private readonly deps: PublishingDeps) {
-    this.committer = new TransactionCommitter(deps);
-  }
+  constructor(private readonly deps: PublishingDeps) {}
 
   async run<T>(work: (transaction: Transaction) => T | PromiseLike<T>): Promise<T> {
     const staged: Staged[] = [];
@@ -104,7 +102,7 @@ export class AmqpTransactions {
   /** Inside a database transaction the messages go to its outbox, which makes them as atomic as they can be. */
   private async commit(staged: Staged[]): Promise<void> {
     const outer = this.deps.findTransaction?.();
-    if (!outer) return this.committer.commit(staged);
+    if (!outer) return new Commit(staged, this.turns, this.deps).run();
     if (outer.ending) return outer.ending.then(() => this.commit(staged));
     const rows = staged.map(({ message, needs }) => outer.add(asStored(message, needs), { isOrdered: true }));
     await Promise.all(rows).catch((error: unknown) => Promise.reject(notStored(error)));
@@ -125,13 +123,7 @@ export class AmqpTransactions {
   ): Promise<PublishReceipt> {
     const { builder, bufferLimit, timeoutMs } = this.deps;
     const target = resolve();
-    const options = readOptions(publishOptionsParser, given);
-    if (options.timeoutMs !== undefined || options.signal || options.immediate) {
-      throw refusal(
-        'INVALID_MESSAGE',
-        'A message in a transaction takes no timeoutMs, signal or immediate of its own',
-      );
-    }
+    const options = readDeferredOptions(given, 'in a transaction');
     const outer = this.deps.findTransaction?.();
     const built = builder.build(target, payload, options, outer && { isStored: true, idOf: outer.idOf });
     const entry: Staged = { ...built, needs: target.needs, weight: undefined };
@@ -157,61 +149,58 @@ export class AmqpTransactions {
   }
 }
 
-type Entry = Pick<PublishRequest, 'message' | 'needs'>;
-
-interface Progress {
-  isLate: boolean;
-  isCommitting: boolean;
-  /** Why the last try was given up, for the timeout's message. */
-  lastError?: RabbitError;
-}
-
 const MAX_OPEN_TRANSACTIONS = 32;
 const RETRY_PAUSE_MS = 100;
 
 /** Writes the messages of one AMQP transaction on a channel of their own, and commits them. */
-class TransactionCommitter {
-  private readonly semaphore = new Semaphore(MAX_OPEN_TRANSACTIONS);
+class Commit {
+  private isLate: boolean = false;
+  private isCommitting: boolean = false;
+  /** Why the last try was given up, for the timeout's message. */
+  private lastError: RabbitError | undefined;
 
-  constructor(private readonly deps: PublishingDeps) {}
+  constructor(
+    private readonly entries: readonly RoutedMessage[],
+    private readonly turns: Semaphore,
+    private readonly deps: PublishingDeps,
+  ) {}
 
-  commit(entries: readonly Entry[]): Promise<void> {
+  run(): Promise<void> {
     const { clock, readiness, timeoutMs } = this.deps;
-    const progress: Progress = { isLate: false, isCommitting: false };
-    return clock.within(this.commitOrRedeclare(entries, progress), timeoutMs, () => {
-      progress.isLate = true;
-      const cause = readiness.unavailableReason ?? progress.lastError?.message ?? 'the broker did not answer';
+    return clock.within(this.commitOrRedeclare(), timeoutMs, () => {
+      this.isLate = true;
+      const cause = readiness.unavailableReason ?? this.lastError?.message ?? 'the broker did not answer';
       throw new RabbitError('TIMEOUT', `The transaction did not commit within ${timeoutMs} ms: ${cause}`, {
-        maybeDelivered: progress.isCommitting,
+        maybeDelivered: this.isCommitting,
       });
     });
   }
 
   /** A missing exchange rolls everything back, so the transaction can run again once its exchange is declared. */
-  private async commitOrRedeclare(entries: readonly Entry[], progress: Progress): Promise<void> {
+  private async commitOrRedeclare(): Promise<void> {
     try {
-      await this.commitWhenReady(entries, progress);
+      await this.commitWhenReady();
     } catch (error) {
       if (!hasCode(error, 'EXCHANGE_NOT_FOUND')) throw error;
-      const exchanges = needsOf(entries).filter(({ kind }) => kind === 'exchange');
+      const exchanges = this.needs.filter(({ kind }) => kind === 'exchange');
       this.deps.topology.forgetMissing(exchanges);
       if (!exchanges.some(({ mode }) => mode === 'assert')) throw error;
-      progress.isCommitting = false;
-      await this.commitWhenReady(entries, progress);
+      this.isCommitting = false;
+      await this.commitWhenReady();
     }
   }
 
   /** Until the commit is written nothing can have arrived, so a lost connection only means starting over. */
-  private async commitWhenReady(entries: readonly Entry[], progress: Progress): Promise<void> {
+  private async commitWhenReady(): Promise<void> {
     const { clock, readiness } = this.deps;
-    while (!progress.isLate) {
+    while (!this.isLate) {
       if (readiness.connection.closedBecause !== undefined)
         throw asRefusal(readiness.connection.unavailable());
       try {
-        if (readiness.isOpen) return await this.semaphore.run(() => this.tryCommit(entries, progress));
+        if (readiness.isOpen) return await this.turns.run(() => this.tryCommit());
       } catch (error) {
-        if (progress.isCommitting || !(isTransient(error) || isOutOfChannels(error))) throw asRefusal(error);
-        progress.lastError = error as RabbitError;
+        if (this.isCommitting || !(isTransient(error) || isOutOfChannels(error))) throw asRefusal(error);
+        this.lastError = error as RabbitError;
       }
       const opened = new AbortController();
       const watching = readiness.changes$.subscribe(() => readiness.isOpen && opened.abort());
@@ -220,10 +209,11 @@ class TransactionCommitter {
     }
   }
 
-  private async tryCommit(entries: readonly Entry[], progress: Progress): Promise<void> {
+  private async tryCommit(): Promise<void> {
+    const { entries } = this;
     const { readiness, topology } = this.deps;
-    if (progress.isLate) return;
-    await topology.ensure(needsOf(entries));
+    if (this.isLate) return;
+    await topology.ensure(this.needs);
     for (const { needs } of entries) await topology.lostExchanges.holdFor(needs);
     // The broker reports a missing queue only after it has committed the rest.
     const direct = entries.filter(({ message }) => message.exchange === '' && message.mandatory);
@@ -237,41 +227,35 @@ class TransactionCommitter {
     try {
       await channel.beginTransaction();
       for (const entry of entries) channel.publish(asWritten(entry, topology));
-      if (progress.isLate) return;
-      progress.isCommitting = true;
+      if (this.isLate) return;
+      this.isCommitting = true;
       await channel.commit().catch((cause: RabbitError) => Promise.reject(commitFailure(cause)));
     } finally {
       void channel.close();
     }
-    if (returned.length > 0) this.reportReturned(returned, entries);
+    if (returned.length > 0) this.reportReturned(returned);
   }
 
-  private reportReturned(all: readonly WireMessage[], entries: readonly Entry[]): void {
+  private get needs(): Declaration[] {
+    return [...new Set(this.entries.flatMap(({ needs }) => needs))];
+  }
+
+  private reportReturned(all: readonly WireMessage[]): void {
+    const { entries, deps } = this;
     const total = entries.length;
     const identify = ({ exchange, routingKey, properties }: WireMessage): string =>
       JSON.stringify([exchange, routingKey, properties.messageId]);
-    const mandatory = new Set(entries.flatMap(({ message }) => (message.mandatory ? identify(message) : [])));
-    const events = new Set(
-      entries.flatMap((entry) => (isOptionalEvent(entry) ? identify(entry.message) : [])),
-    );
-    const returned: WireMessage[] = [];
-    for (const message of all) {
-      const id = identify(message);
-      if (events.has(id) && !mandatory.has(id)) reportUnrouted(this.deps.notify, message);
-      else returned.push(message);
-    }
-    for (const { exchange, routingKey, properties } of returned) {
-      this.deps.notify({ type: 'returned', exchange, routingKey, messageId: properties.messageId });
-    }
+    const events = new Set(entries.filter(isOptionalEvent).map(({ message }) => identify(message)));
+    for (const { message } of entries) if (message.mandatory) events.delete(identify(message));
+    const returned = all.filter((message) => !events.has(identify(message)));
+    for (const message of all)
+      if (events.has(identify(message))) reportReturn(deps.notify, 'unrouted', message);
+    for (const message of returned) reportReturn(deps.notify, 'returned', message);
     if (!returned[0]) return;
     const what = `${returned.length} of its ${total} messages reached no queue`;
     const why = `The transaction committed, but ${what}; the first was for ${describeRoute(returned[0])}`;
     throw new RabbitError('UNROUTABLE', why, { maybeDelivered: returned.length < total });
   }
-}
-
-function needsOf(entries: readonly Entry[]): Declaration[] {
-  return [...new Set(entries.flatMap(({ needs }) => needs))];
 }
 
 function commitFailure(cause: RabbitError): RabbitError {

@@ -1,4 +1,5 @@
 import type { QueueRoute } from '../broker/topology/side-queues.js';
+import type { Instrumentations } from '../messages/instrumentation.js';
 import type { OutgoingMessage } from '../messages/message.js';
 import { type RabbitError, refusal } from '../primitives/errors.js';
 import type { Log } from '../primitives/logging/log.js';
@@ -7,8 +8,9 @@ import type { OptionParser } from '../primitives/option-parser.js';
 import { asRefusal, type MessageBuilder } from './building/message-builder.js';
 import { readOptions, type SendOptions } from './building/publish-options.js';
 import type { Target, Targets } from './building/targets.js';
+import type { SenderDeps } from './sending/confirm-policy.js';
 import type { BufferLimit } from './sending/pending-publish.js';
-import type { Sender, SenderDeps } from './sending/sender.js';
+import type { Sender } from './sending/sender.js';
 import { buildStored, type FindTransaction, notStored } from './stored-envelopes.js';
 
 /** What the publisher of one connection works with. */
@@ -17,6 +19,7 @@ export interface PublishingDeps extends SenderDeps {
   readonly builder: MessageBuilder;
   readonly sender: Sender;
   readonly bufferLimit: BufferLimit;
+  readonly instrumentations: Instrumentations;
   readonly log: Log;
   /** `publisher.timeoutMs`. */
   readonly timeoutMs: number;

@@ -81,7 +81,7 @@ export class Publisher {
     payload: NoInfer<In>,
     options?: PublishOptions,
   ): AwaitableObservable<PublishReceipt> {
-    return this.start(() => this.deps.targets.event(event), payload, options, publishOptionsParser);
+    return this.start(() => this.deps.targets.event(event), payload, options);
   }
 
   /** Publishes to an existing exchange. Reaching no queue is `UNROUTABLE`, unless `mandatory` is `false`. */
@@ -91,12 +91,7 @@ export class Publisher {
     payload: unknown,
     options?: PublishOptions,
   ): AwaitableObservable<PublishReceipt> {
-    return this.start(
-      () => this.deps.targets.route(exchange, routingKey),
-      payload,
-      options,
-      publishOptionsParser,
-    );
+    return this.start(() => this.deps.targets.route(exchange, routingKey), payload, options);
   }
 
   /**
@@ -148,7 +143,7 @@ export class Publisher {
     resolve: () => Target,
     payload: unknown,
     options: unknown,
-    parser: OptionParser<SendOptions>,
+    parser: OptionParser<SendOptions> = publishOptionsParser,
   ): AwaitableObservable<PublishReceipt> {
     const result = new EagerResult<PublishReceipt>(this.deps.log, this.deps.clock);
     dispatch(this.deps, resolve, payload, options, parser, result);

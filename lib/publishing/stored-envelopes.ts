@@ -1,15 +1,13 @@
 import type { QueueOptions } from '../messages/contracts/queue-options.js';
 import type { Envelope } from '../messages/envelope.js';
-import type { Instrumentations } from '../messages/instrumentation.js';
 import { describeRoute, type OutgoingMessage } from '../messages/message.js';
-import type { Clock } from '../primitives/clock.js';
 import { RabbitError, refusal } from '../primitives/errors.js';
 import { errorText } from '../primitives/logging/text.js';
-import { asRefusal, type MessageBuilder, type MessageIds } from './building/message-builder.js';
+import { asRefusal, type MessageIds } from './building/message-builder.js';
 import { checkedProperties } from './building/message-checks.js';
-import { publishOptionsParser, readOptions, type SendOptions } from './building/publish-options.js';
-import type { Target, Targets } from './building/targets.js';
-import type { Sender } from './sending/sender.js';
+import { readDeferredOptions, type SendOptions } from './building/publish-options.js';
+import type { Target } from './building/targets.js';
+import type { PublishingDeps } from './dispatcher.js';
 
 /** A finished message as plain data. Users' databases keep it, so its fields may only be added to. */
 export interface StoredEnvelope extends Envelope {
@@ -51,24 +49,9 @@ export type EnvelopeRequest = {
   | { readonly method: 'publish'; readonly exchange: unknown; readonly routingKey: unknown }
 );
 
-export interface StoredSendOptions {
-  /** Default: `publisher.timeoutMs`. */
-  readonly timeoutMs?: number;
-  readonly signal?: AbortSignal;
-}
-
-interface StoredEnvelopeDeps {
-  readonly clock: Clock;
-  readonly targets: Targets;
-  readonly builder: MessageBuilder;
-  readonly sender: Sender;
-  readonly timeoutMs: number;
-  readonly instrumentations: Instrumentations;
-}
-
 /** Builds a message now and sends it later, possibly from another process. */
 export class StoredEnvelopes {
-  constructor(private readonly deps: StoredEnvelopeDeps) {}
+  constructor(private readonly deps: PublishingDeps) {}
 
   /**
    * Builds a message to store: validated, encoded, traced and passed through `outgoing`. Call it in the sender's async
@@ -76,13 +59,7 @@ export class StoredEnvelopes {
    */
   build(request: EnvelopeRequest): StoredEnvelope | Promise<StoredEnvelope> {
     try {
-      const options = readOptions(publishOptionsParser, request.options);
-      if (options.timeoutMs !== undefined || options.signal || options.immediate) {
-        throw refusal(
-          'INVALID_MESSAGE',
-          'A message that is sent later takes no timeoutMs, signal or immediate',
-        );
-      }
+      const options = readDeferredOptions(request.options, 'that is sent later');
       const target = this.targetOf(request, options.replyTo);
       return buildStored(this.deps, target, request.payload, options, request.idOf);
     } catch (error) {
@@ -91,8 +68,8 @@ export class StoredEnvelopes {
   }
 
   /** Sends a stored message, always with a confirm and without `outgoing`. It declares and fails as `Publisher` does. */
-  send(stored: StoredEnvelope, options: StoredSendOptions = {}): Promise<void> {
-    const { targets, sender, instrumentations } = this.deps;
+  send(stored: StoredEnvelope, { signal }: { signal?: AbortSignal } = {}): Promise<void> {
+    const { targets, sender, instrumentations, timeoutMs } = this.deps;
     const { exchange, routingKey, body, mandatory, declare } = stored;
     return new Promise((resolve, reject) => {
       // Someone may have edited the stored message, and a bad property would close a shared channel.
@@ -104,17 +81,12 @@ export class StoredEnvelopes {
         needs = targets.queueNeeds(routingKey, declare.options, 'A stored message');
       if (declare?.kind === 'exchange') needs = targets.exchangeNeeds(exchange, 'A stored message');
       const watched = instrumentations.current?.sending('publish', message);
-      sender.submit({
-        message,
-        needs,
-        timeoutMs: options.timeoutMs ?? this.deps.timeoutMs,
-        signal: options.signal,
-        done: (error) => {
-          watched?.(error);
-          if (error) reject(error);
-          else resolve();
-        },
-      });
+      const done = (error?: RabbitError): void => {
+        watched?.(error);
+        if (error) reject(error);
+        else resolve();
+      };
+      sender.submit({ message, needs, timeoutMs, signal, done });
     });
   }
 
@@ -127,7 +99,7 @@ export class StoredEnvelopes {
 }
 
 export function buildStored(
-  { clock, builder, timeoutMs }: Pick<StoredEnvelopeDeps, 'clock' | 'builder' | 'timeoutMs'>,
+  { clock, builder, timeoutMs }: PublishingDeps,
   target: Target,
   payload: unknown,
   options: SendOptions,

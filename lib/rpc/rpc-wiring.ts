@@ -1,11 +1,11 @@
 import type { TemporaryConnections } from '../broker/connection/lenders.js';
-import { Sender } from '../publishing/sending/sender.js';
-import { RequestMultiplexer, type RpcClientDeps } from './client/request-multiplexer.js';
+import type { Sender } from '../publishing/sending/sender.js';
+import { RequestMultiplexer } from './client/request-multiplexer.js';
 import { ControlChannel } from './server/open-call.js';
 import type { RpcServerDeps } from './server/replier.js';
 import { DirectWriter, ReplyAddressValidator } from './wire/direct-replies.js';
 
-interface RpcWiringDeps extends Omit<RpcClientDeps & RpcServerDeps, 'writer' | 'controlChannel'> {
+interface RpcWiringDeps extends Omit<RpcServerDeps, 'writer' | 'controlChannel'> {
   readonly temporaryConnections: TemporaryConnections;
 }
 
@@ -21,10 +21,10 @@ export function wireRpc(given: RpcWiringDeps): RpcWiring {
   const { readiness, temporaryConnections, timeoutMs } = given;
   const validator = new ReplyAddressValidator(readiness.connection, temporaryConnections, timeoutMs);
   const deps = { ...given, validator };
-  const sender = new Sender({ channels: 1, mode: 'written', resend: false, sendAttempts: 1 }, deps);
-  const writer = new DirectWriter(sender, deps);
+  const writer = new DirectWriter({ channels: 1 }, deps);
   const controlChannel = new ControlChannel(deps);
   const serverDeps = { ...deps, writer, controlChannel };
   const multiplexer = new RequestMultiplexer(serverDeps);
-  return { multiplexer, serverDeps, senders: [sender, controlChannel.writer.sender, multiplexer.sender] };
+  const senders = [writer.sender, controlChannel.writer.sender, multiplexer.sender];
+  return { multiplexer, serverDeps, senders };
 }

@@ -1,6 +1,6 @@
 import type { ConnectionOptions as TlsOptions } from 'node:tls';
-import type { Clock } from '../../primitives/clock.js';
 import type { ConnectionRole } from '../../messages/notices.js';
+import type { Clock } from '../../primitives/clock.js';
 import { hasCode, RabbitError } from '../../primitives/errors.js';
 import type { Log } from '../../primitives/logging/log.js';
 import { errorText } from '../../primitives/logging/text.js';
@@ -38,10 +38,8 @@ export class Dialer {
 
   /** Tries each host once. `ended` abandons the attempt, and later ends the refreshing of the connection's secret. */
   async dial(events: RawConnectionEvents, ended: AbortSignal): Promise<Dialed> {
-    const { endpoints, credentials: provider, connectTimeoutMs } = this.settings;
-    const ask =
-      typeof provider === 'function' ? () => askProvider(provider, connectTimeoutMs, this.clock) : undefined;
-    const credentials = await ask?.();
+    const { endpoints } = this.settings;
+    const credentials = await this.askProvider();
     const failures: unknown[] = [];
     // The round starts after the host that was used last, which is the likeliest to be down.
     for (const endpoint of [...endpoints.slice(this.next), ...endpoints.slice(0, this.next)]) {
@@ -49,7 +47,7 @@ export class Dialer {
       try {
         const raw = await this.transport.connect(this.request(endpoint, ended, credentials), events);
         this.next = endpoints.indexOf(endpoint) + 1;
-        if (ask && credentials) void this.keepSecretFresh(raw, credentials, ask, ended);
+        void this.keepSecretFresh(raw, credentials?.refreshAfterMs, ended);
         return { raw, endpoint: describeEndpoint(endpoint) };
       } catch (error) {
         failures.push(error);
@@ -66,17 +64,15 @@ export class Dialer {
   /** Sends a fresh secret to the connection whenever one is due, until `ended` aborts. */
   private async keepSecretFresh(
     raw: RawConnection,
-    first: Credentials,
-    ask: () => Promise<Credentials>,
+    delayMs: number | undefined,
     ended: AbortSignal,
   ): Promise<void> {
-    let delayMs = first.refreshAfterMs;
     let lastFailure: string | undefined;
     while (delayMs !== undefined) {
       await this.clock.sleep(delayMs, ended);
       if (ended.aborted) return;
       try {
-        const next = await ask();
+        const next = (await this.askProvider())!;
         await raw.updateSecret(next.password);
         delayMs = next.refreshAfterMs;
         lastFailure = undefined;
@@ -87,6 +83,23 @@ export class Dialer {
         lastFailure = errorText(error);
         delayMs = REFRESH_RETRY_MS;
       }
+    }
+  }
+
+  /** Gives `undefined` without a provider. Fails with `UNREACHABLE`, since a secret store that is away may come back. */
+  private async askProvider(): Promise<Credentials | undefined> {
+    const { credentials: provider, connectTimeoutMs } = this.settings;
+    if (typeof provider !== 'function') return undefined;
+    try {
+      const answer = await this.clock.within(Promise.resolve(provider()), connectTimeoutMs, () => {
+        throw new Error(`it gave no answer within ${connectTimeoutMs} ms`);
+      });
+      const problems: string[] = [];
+      const credentials = credentialsParser(answer, 'its result', problems);
+      if (credentials && problems.length === 0) return credentials;
+      throw new Error(problems.join('; '));
+    } catch (cause) {
+      throw new RabbitError('UNREACHABLE', `The credentials provider failed: ${errorText(cause)}`, { cause });
     }
   }
 
@@ -149,22 +162,3 @@ const credentialsParser: OptionParser<Credentials> = fields<Credentials>(
 );
 
 const REFRESH_RETRY_MS = 1000;
-
-/** Fails with `UNREACHABLE`, since a secret store that is away may come back. */
-async function askProvider(
-  provider: CredentialsProvider,
-  timeoutMs: number,
-  clock: Clock,
-): Promise<Credentials> {
-  try {
-    const answer = await clock.within(Promise.resolve(provider()), timeoutMs, () => {
-      throw new Error(`it gave no answer within ${timeoutMs} ms`);
-    });
-    const problems: string[] = [];
-    const credentials = credentialsParser(answer, 'its result', problems);
-    if (credentials && problems.length === 0) return credentials;
-    throw new Error(problems.join('; '));
-  } catch (cause) {
-    throw new RabbitError('UNREACHABLE', `The credentials provider failed: ${errorText(cause)}`, { cause });
-  }
-}

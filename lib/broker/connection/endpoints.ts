@@ -90,12 +90,9 @@ function parseUrl(text: string, path: string, problems: string[]): BrokerAddress
   }
 }
 
-interface UrlParameters {
-  heartbeatSeconds?: number;
-  frameMax?: number;
-  channelMax?: number;
-  connectTimeoutMs?: number;
-}
+type UrlParameters = {
+  [Name in 'heartbeatSeconds' | 'frameMax' | 'channelMax' | 'connectTimeoutMs']?: number;
+};
 
 /** With `zeroIsUnset`, a 0 means that the URL sets no limit. */
 type Limit = { field: keyof UrlParameters; read: OptionParser<number>; zeroIsUnset?: true };

@@ -14,6 +14,8 @@ export type LentChannel = Pick<
   `${'declare' | 'check' | 'delete'}${'Queue' | 'Exchange'}` | 'purgeQueue' | 'bind' | 'unbind'
 >;
 
+export type ChannelOperation<T> = (channel: LentChannel) => Promise<T>;
+
 const MAX_LENT_CHANNELS = 16;
 const IDLE_MS = 500;
 
@@ -35,7 +37,7 @@ export class ChannelLender {
     connection.changes$.subscribe(() => connection.raw ?? this.closeIdle());
   }
 
-  lend<T>(operation: (channel: LentChannel) => Promise<T>): Promise<T> {
+  lend<T>(operation: ChannelOperation<T>): Promise<T> {
     return this.semaphore.run(async () => {
       const channel = this.takeIdle() ?? (await this.connection.openChannel('plain'));
       this.lent++;

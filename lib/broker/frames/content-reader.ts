@@ -1,18 +1,6 @@
 import type { IncomingMessage, MessageProperties } from '../../messages/message.js';
 import { FieldDecoder, Slot } from './field-decoder.js';
-import {
-  BASIC_ACK,
-  BASIC_CLASS,
-  BASIC_DELIVER,
-  BASIC_GET_EMPTY,
-  BASIC_GET_OK,
-  BASIC_NACK,
-  BASIC_RETURN,
-  BODY_FRAME,
-  FRAME_HEAD_BYTES,
-  HEADER_FRAME,
-  METHOD_FRAME,
-} from './framing.js';
+import { Basic, BASIC_CLASS, Frame, FRAME_HEAD_BYTES, NO_BYTES } from './framing.js';
 
 /** Gets the messages and confirms of one channel. */
 export interface ContentListener {
@@ -41,7 +29,7 @@ interface ChannelContent {
 const MAX_RESERVED_BYTES = 2 * 1024 * 1024;
 /** RabbitMQ cannot be configured to take a message of even half this size. */
 const MAX_BODY_BYTES = 2 ** 31;
-const NO_BYTES = Buffer.alloc(0);
+
 const NO_PROPERTIES: MessageProperties = {};
 
 /** Turns the frames that every message brings into messages and confirms, for the channels that listen. */
@@ -52,7 +40,7 @@ export class ContentReader {
   listen(channel: number, listener: ContentListener): void {
     this.channels.set(channel, {
       listener,
-      expects: METHOD_FRAME,
+      expects: Frame.method,
       method: 0,
       consumerTag: '',
       message: undefined,
@@ -77,31 +65,31 @@ export class ContentReader {
     if (type !== content.expects) {
       throw new Error(`A frame of type ${type} came where one of type ${content.expects} was due`);
     }
-    if (type === BODY_FRAME) return this.readBody(content, bytes, start + FRAME_HEAD_BYTES, end - 1);
+    if (type === Frame.body) return this.readBody(content, bytes, start + FRAME_HEAD_BYTES, end - 1);
     this.decoder.start(bytes, start + FRAME_HEAD_BYTES, end - 1);
-    return type === METHOD_FRAME ? this.readMethod(content) : this.readHeader(content);
+    return type === Frame.method ? this.readMethod(content) : this.readHeader(content);
   }
 
   private readMethod(content: ChannelContent): boolean {
     const { decoder } = this;
     const method = decoder.uint32();
-    if (method === BASIC_ACK || method === BASIC_NACK) {
+    if (method === Basic.ack || method === Basic.nack) {
       const sequence = decoder.uint64();
       const multiple = (decoder.uint8() & 1) === 1;
       decoder.finish();
-      content.listener.confirmed(sequence, multiple, method === BASIC_ACK);
+      content.listener.confirmed(sequence, multiple, method === Basic.ack);
       return true;
     }
-    if (method === BASIC_GET_EMPTY) {
+    if (method === Basic.getEmpty) {
       content.listener.fetched(undefined);
       return true;
     }
-    if (method !== BASIC_DELIVER && method !== BASIC_GET_OK && method !== BASIC_RETURN) return false;
+    if (method !== Basic.deliver && method !== Basic.getOk && method !== Basic.return) return false;
 
     let deliveryTag = 0;
     let redelivered = false;
-    if (method === BASIC_DELIVER) content.consumerTag = decoder.text(Slot.consumerTag);
-    if (method === BASIC_RETURN) {
+    if (method === Basic.deliver) content.consumerTag = decoder.text(Slot.consumerTag);
+    if (method === Basic.return) {
       // The reply's code and text, which are always those of NO_ROUTE.
       decoder.uint16();
       decoder.text(Slot.other);
@@ -112,7 +100,7 @@ export class ContentReader {
     const exchange = decoder.text(Slot.exchange);
     const routingKey = decoder.text(Slot.routingKey);
     // The number of messages that are left in the queue.
-    if (method === BASIC_GET_OK) decoder.uint32();
+    if (method === Basic.getOk) decoder.uint32();
     decoder.finish();
     content.message = {
       exchange,
@@ -123,7 +111,7 @@ export class ContentReader {
       redelivered,
     };
     content.method = method;
-    content.expects = HEADER_FRAME;
+    content.expects = Frame.header;
     return true;
   }
 
@@ -138,7 +126,7 @@ export class ContentReader {
     message.body = Buffer.allocUnsafe(Math.min(bodyBytes, MAX_RESERVED_BYTES));
     content.bodyBytes = bodyBytes;
     content.filled = 0;
-    content.expects = BODY_FRAME;
+    content.expects = Frame.body;
     if (bodyBytes === 0) this.complete(content, message);
     return true;
   }
@@ -160,10 +148,10 @@ export class ContentReader {
 
   private complete(content: ChannelContent, message: IncomingMessage): void {
     const { listener, method } = content;
-    content.expects = METHOD_FRAME;
+    content.expects = Frame.method;
     content.message = undefined;
-    if (method === BASIC_DELIVER) listener.delivered(content.consumerTag, message);
-    else if (method === BASIC_RETURN) listener.returned(message);
+    if (method === Basic.deliver) listener.delivered(content.consumerTag, message);
+    else if (method === Basic.return) listener.returned(message);
     else listener.fetched(message);
   }
 }

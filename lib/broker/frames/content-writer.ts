@@ -11,19 +11,7 @@ import {
   writeUint32,
 } from '../../messages/wire/table-writer.js';
 import { HeadersTooLargeError } from '../../primitives/errors.js';
-import {
-  BASIC_ACK,
-  BASIC_CLASS,
-  BASIC_NACK,
-  BASIC_PUBLISH,
-  BODY_FRAME,
-  Flag,
-  FRAME_END,
-  FRAME_HEAD_BYTES,
-  FRAME_OVERHEAD,
-  HEADER_FRAME,
-  METHOD_FRAME,
-} from './framing.js';
+import { Basic, BASIC_CLASS, Flag, Frame, FRAME_END, FRAME_HEAD_BYTES, FRAME_OVERHEAD } from './framing.js';
 
 /** Room for the method frame and the header frame of most messages. Larger ones are encoded a second time. */
 const USUAL_HEAD_BYTES = 4096;
@@ -51,7 +39,7 @@ export function writePublish(
   for (let from = 0; from < body.length; from += maxPart) {
     const part = body.length <= maxPart ? body : body.subarray(from, from + maxPart);
     batch.reserve(FRAME_OVERHEAD);
-    batch.end = frameHead(batch.slab, batch.end, BODY_FRAME, channel, part.length);
+    batch.end = frameHead(batch.slab, batch.end, Frame.body, channel, part.length);
     batch.append(part);
     batch.reserve(1);
     batch.slab[batch.end++] = FRAME_END;
@@ -59,11 +47,11 @@ export function writePublish(
 }
 
 export function writeAck(batch: WriteBatch, channel: number, deliveryTag: number, multiple: boolean): void {
-  writeSettlement(batch, channel, BASIC_ACK, deliveryTag, multiple ? 1 : 0);
+  writeSettlement(batch, channel, Basic.ack, deliveryTag, multiple ? 1 : 0);
 }
 
 export function writeNack(batch: WriteBatch, channel: number, deliveryTag: number, requeue: boolean): void {
-  writeSettlement(batch, channel, BASIC_NACK, deliveryTag, requeue ? 2 : 0);
+  writeSettlement(batch, channel, Basic.nack, deliveryTag, requeue ? 2 : 0);
 }
 
 function writeSettlement(
@@ -77,22 +65,22 @@ function writeSettlement(
   const { slab: out, end: start } = batch;
   const at = writeInt64(out, writeUint32(out, start + FRAME_HEAD_BYTES, method), tag);
   out[at] = bits;
-  batch.end = closeFrame(out, start, at + 1, METHOD_FRAME, channel);
+  batch.end = closeFrame(out, start, at + 1, Frame.method, channel);
 }
 
 /** Writes after the batch's end without moving it. A result beyond the slab's length means that there was no room. */
 function writeHead(batch: WriteBatch, channel: number, frameMax: number, message: OutgoingMessage): number {
   const { slab: out, end: start } = batch;
-  let at = writeUint32(out, start + FRAME_HEAD_BYTES, BASIC_PUBLISH);
+  let at = writeUint32(out, start + FRAME_HEAD_BYTES, Basic.publish);
   at = writeUint16(out, at, 0);
   at = writeShortString(out, at, message.exchange);
   at = writeShortString(out, at, message.routingKey);
   out[at++] = message.mandatory ? 1 : 0;
-  const headerAt = closeFrame(out, start, at, METHOD_FRAME, channel);
+  const headerAt = closeFrame(out, start, at, Frame.method, channel);
 
   at = writeUint32(out, headerAt + FRAME_HEAD_BYTES, BASIC_CLASS << 16);
   at = writeProperties(out, writeInt64(out, at, message.body.length), message.properties);
-  const end = closeFrame(out, headerAt, at, HEADER_FRAME, channel);
+  const end = closeFrame(out, headerAt, at, Frame.header, channel);
   // Properties cannot span frames, and a frame that is too large closes the connection.
   if (end - headerAt > frameMax) throw new HeadersTooLargeError(frameMax);
   return end;

@@ -6,7 +6,7 @@ import {
 } from '../../messages/received-properties.js';
 import { checkLayout, isShortAscii } from '../../messages/wire/table-layout.js';
 import { isExactText } from '../../messages/wire/table-reader.js';
-import { Flag } from './framing.js';
+import { Flag, NO_BYTES } from './framing.js';
 
 /** Strings that tend to repeat from message to message. The decoder remembers the last one in each slot. */
 export const Slot = {
@@ -22,8 +22,6 @@ export const Slot = {
   replyTo: 8,
   other: 9,
 } as const;
-
-const NO_BYTES = Buffer.alloc(0);
 
 /** Reads the fields of one frame at a time. What it returns shares no memory with the frame. */
 export class FieldDecoder {

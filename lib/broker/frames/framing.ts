@@ -1,18 +1,23 @@
 // The numbers of AMQP 0-9-1 that the fast path needs.
 
-export const [METHOD_FRAME, HEADER_FRAME, BODY_FRAME, FRAME_END] = [1, 2, 3, 0xce];
+export const Frame = { method: 1, header: 2, body: 3 } as const;
+export const FRAME_END = 0xce;
 /** A frame's type, channel and size. Its payload follows, and then its end byte. */
 export const FRAME_HEAD_BYTES = 7;
 export const FRAME_OVERHEAD = FRAME_HEAD_BYTES + 1;
 
 export const BASIC_CLASS = 60;
-export const BASIC_PUBLISH = (BASIC_CLASS << 16) | 40;
-export const BASIC_DELIVER = (BASIC_CLASS << 16) | 60;
-export const BASIC_RETURN = (BASIC_CLASS << 16) | 50;
-export const BASIC_GET_OK = (BASIC_CLASS << 16) | 71;
-export const BASIC_GET_EMPTY = (BASIC_CLASS << 16) | 72;
-export const BASIC_ACK = (BASIC_CLASS << 16) | 80;
-export const BASIC_NACK = (BASIC_CLASS << 16) | 120;
+const basic = (method: number): number => (BASIC_CLASS << 16) | method;
+/** The methods of the class `basic`, each with the class in its upper half. */
+export const Basic = {
+  publish: basic(40),
+  return: basic(50),
+  deliver: basic(60),
+  getOk: basic(71),
+  getEmpty: basic(72),
+  ack: basic(80),
+  nack: basic(120),
+} as const;
 export const CONNECTION_START_OK = (10 << 16) | 11;
 
 /** The bit that says a property is present. The values follow in this order. */
@@ -40,7 +45,7 @@ type FrameSink = (bytes: Buffer, start: number, end: number) => void;
 const MAX_PAYLOAD_BYTES = 64 * 1024 * 1024;
 /** The room for an unfinished frame is kept for the next one, up to this size. */
 const MAX_KEPT_BYTES = 256 * 1024;
-const NO_BYTES = Buffer.alloc(0);
+export const NO_BYTES = Buffer.alloc(0);
 
 /** Cuts what a socket reads into frames. Only a frame that spans reads is copied. */
 export class FrameSplitter {

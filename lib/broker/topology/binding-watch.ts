@@ -28,6 +28,7 @@ type MarkerState =
 const MARK_AFTER_MS = 3 * POLL_MS;
 const MAX_POLLS = 4;
 
+const MARKER_BINDING = { to: 'exchange', routingKey: '', arguments: {} } as const;
 const markerName = (exchange: string): string => `${exchange}.warren-marker`;
 
 /**
@@ -106,13 +107,7 @@ export class BindingWatch {
     try {
       await this.channels.lend(async (channel) => {
         if (isMissing) await channel.declareExchange(spec);
-        await channel.bind({
-          source: name,
-          destination: exchange,
-          to: 'exchange',
-          routingKey: '',
-          arguments: {},
-        });
+        await channel.bind({ source: name, destination: exchange, ...MARKER_BINDING });
       });
       return 'intact';
     } catch (error) {

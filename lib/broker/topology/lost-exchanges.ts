@@ -1,5 +1,5 @@
-import type { Clock, Timer } from '../../primitives/clock.js';
 import type { Notify } from '../../messages/notices.js';
+import type { Clock, Timer } from '../../primitives/clock.js';
 import { ignore } from '../../primitives/waiting.js';
 import type { Connection } from '../connection/connection.js';
 import type { Declaration } from './declaration.js';
@@ -45,10 +45,8 @@ export class LostExchanges {
       if (this.seen.has(key)) await this.create(exchange).catch(ignore);
     };
     const hold = this.schedule.awaitSubscribers(create, this.closed.signal);
-    this.holds.set(
-      key,
-      hold.finally(() => this.holds.delete(key)),
-    );
+    const released = hold.finally(() => this.holds.delete(key));
+    this.holds.set(key, released);
   }
 
   /** What a message with these needs must wait for. A copy names its own binding, so only an event ever waits. */

@@ -5,12 +5,11 @@ import { hasCode, RabbitError } from '../../primitives/errors.js';
 import { demand, fields, flag, name } from '../../primitives/option-parser.js';
 import { brokerReply, isBrokerReply } from '../broker-reply.js';
 import type { Connection } from '../connection/connection.js';
-import type { LentChannel, TemporaryConnections } from '../connection/lenders.js';
-import type { NativeChannel, QueueStatus } from '../port.js';
+import type { ChannelOperation, LentChannel, TemporaryConnections } from '../connection/lenders.js';
+import type { DeleteConditions, NativeChannel, QueueStatus } from '../port.js';
 import {
   type BindingDeclaration,
   type Declaration,
-  exchangeDeclaration,
   exchangeKey,
   type ExchangeOptions,
   type Origin,
@@ -24,6 +23,7 @@ import {
   type BindingOptions,
   bindingParser,
   exchangeOptionFields,
+  statedExchange,
 } from './topology-options.js';
 import type { Topology } from './topology.js';
 
@@ -35,6 +35,7 @@ export interface TemporaryQueue {
 
 const ADMIN: Origin = { owner: 'RabbitAdmin', mode: 'assert' };
 
+const STREAM_ARGUMENT = /^x-(max-length-bytes|max-age|stream-.+|initial-cluster-size|queue-leader-locator)$/;
 const conditionsParser = fields<DeleteConditions>({ ifUnused: flag, ifEmpty: flag });
 
 /**
@@ -92,7 +93,7 @@ export class RabbitAdmin {
     const checked = demand(conditionsParser, conditions, 'conditions');
     const present = this.presentName(queue);
     const count = await (checked.ifEmpty || checked.ifUnused
-      ? deleteIf(present, checked, this.run.bind(this), this.runAside.bind(this))
+      ? this.deleteIf(present, checked)
       : this.run((channel) => channel.deleteQueue(present, {})));
     this.topology.remove(queueKey(this.topology.aliasOf(queue)));
     return count;
@@ -107,9 +108,7 @@ export class RabbitAdmin {
   /** Without options, an existing exchange is used as it is, and a missing one is a durable topic exchange. */
   async declareExchange(exchange: string, options: ExchangeOptions = {}): Promise<void> {
     const checked = demand(fields<ExchangeOptions>(exchangeOptionFields), options, 'options');
-    const stated = Object.keys(checked).length > 0 ? 'all' : 'nothing';
-    const declaration = exchangeDeclaration(demand(name, exchange, 'exchange'), checked, stated, ADMIN);
-    await this.declare(declaration);
+    await this.declare(statedExchange(demand(name, exchange, 'exchange'), checked, ADMIN));
   }
 
   /** Whether the exchange exists. */
@@ -154,6 +153,48 @@ export class RabbitAdmin {
     }
   }
 
+  /**
+   * The broker applies conditions to classic queues only. For a quorum queue it closes the connection, so the
+   * attempt is made aside, and for a stream it deletes regardless.
+   */
+  private async deleteIf(queue: string, conditions: DeleteConditions): Promise<number> {
+    const refuse = (why: string): RabbitError =>
+      new RabbitError('PRECONDITION_FAILED', `Queue "${queue}" was not deleted: ${why}`);
+    const check = async (channel: LentChannel): Promise<void> => {
+      const { messageCount, consumerCount } = await channel.checkQueue(queue);
+      if (conditions.ifEmpty && messageCount > 0) throw refuse('it is not empty');
+      if (conditions.ifUnused && consumerCount > 0) throw refuse('it is in use');
+    };
+    try {
+      await this.run(check);
+      if (await this.isStream(queue))
+        throw refuse('the broker cannot tell whether a stream is empty or unused');
+      return await this.runAside((channel) => channel.deleteQueue(queue, conditions));
+    } catch (error) {
+      if (hasCode(error, 'NOT_FOUND')) return 0;
+      if (!isBrokerReply(error, 'unsupported')) throw error;
+      return this.run((channel) => check(channel).then(() => channel.deleteQueue(queue, {})));
+    }
+  }
+
+  /** Only declaring an existing queue shows its type, and the broker's error names one differing argument at a time. */
+  private async isStream(name: string, known: MessageHeaders = {}): Promise<boolean> {
+    const table = { ...known, 'x-queue-type': 'stream' };
+    const spec = { name, durable: true, exclusive: false, autoDelete: false, arguments: table };
+    try {
+      await this.run((channel) => channel.declareQueue(spec));
+      return true;
+    } catch (error) {
+      if (!hasCode(error, 'PRECONDITION_FAILED')) throw error;
+      const reply = brokerReply(error);
+      if (reply?.kind !== 'inequivalent') return false;
+      const { argument } = reply;
+      if (!STREAM_ARGUMENT.test(argument) || argument in known) return false;
+      const value = String(reply.current);
+      return this.isStream(name, { ...known, [argument]: /^\d+$/.test(value) ? Number(value) : value });
+    }
+  }
+
   private bindings(binding: BindingOptions): BindingDeclaration[] {
     const { queue, ...rest } = demand(bindingParser, binding, 'binding');
     return bindingDeclarations({ ...rest, queue: queue && this.topology.aliasOf(queue) }, ADMIN);
@@ -168,74 +209,18 @@ export class RabbitAdmin {
     return this.topology.add(declaration);
   }
 
-  private async run<T>(operation: (channel: LentChannel) => Promise<T>): Promise<T> {
+  private async run<T>(operation: ChannelOperation<T>): Promise<T> {
     await this.topology.channels.connection.whenOpen(this.timeoutMs);
     return this.topology.channels.lend(operation);
   }
 
   /** For what the broker refuses, on some types of queue or exchange, by closing the connection. */
-  private async runAside<T>(operation: (channel: LentChannel) => Promise<T>): Promise<T> {
+  private async runAside<T>(operation: ChannelOperation<T>): Promise<T> {
     await this.topology.channels.connection.whenOpen(this.timeoutMs);
     return this.temporaryConnections.lend(operation).catch((error: unknown) => {
       // An exclusive queue admits only its own connection. Such a queue is classic, and so safe there.
       if (isBrokerReply(error, 'locked')) return this.run(operation);
       throw error;
     });
-  }
-}
-
-export interface DeleteConditions {
-  ifUnused?: boolean;
-  ifEmpty?: boolean;
-}
-
-type Lend = <T>(operation: (channel: LentChannel) => Promise<T>) => Promise<T>;
-
-const STREAM_ARGUMENT = /^x-(max-length-bytes|max-age|stream-.+|initial-cluster-size|queue-leader-locator)$/;
-
-/**
- * The broker applies conditions to classic queues only. For a quorum queue it closes the connection, so the
- * attempt is made `aside`, and for a stream it deletes regardless.
- */
-async function deleteIf(
-  queue: string,
-  conditions: DeleteConditions,
-  run: Lend,
-  aside: Lend,
-): Promise<number> {
-  const refuse = (why: string): RabbitError =>
-    new RabbitError('PRECONDITION_FAILED', `Queue "${queue}" was not deleted: ${why}`);
-  const check = async (channel: LentChannel): Promise<void> => {
-    const { messageCount, consumerCount } = await channel.checkQueue(queue);
-    if (conditions.ifEmpty && messageCount > 0) throw refuse('it is not empty');
-    if (conditions.ifUnused && consumerCount > 0) throw refuse('it is in use');
-  };
-  try {
-    await run(check);
-    if (await isStream(queue, run))
-      throw refuse('the broker cannot tell whether a stream is empty or unused');
-    return await aside((channel) => channel.deleteQueue(queue, conditions));
-  } catch (error) {
-    if (hasCode(error, 'NOT_FOUND')) return 0;
-    if (!isBrokerReply(error, 'unsupported')) throw error;
-    return run((channel) => check(channel).then(() => channel.deleteQueue(queue, {})));
-  }
-}
-
-/** Only declaring an existing queue shows its type, and the broker's error names one differing argument at a time. */
-async function isStream(name: string, run: Lend, known: MessageHeaders = {}): Promise<boolean> {
-  const table = { ...known, 'x-queue-type': 'stream' };
-  const spec = { name, durable: true, exclusive: false, autoDelete: false, arguments: table };
-  try {
-    await run((channel) => channel.declareQueue(spec));
-    return true;
-  } catch (error) {
-    if (!hasCode(error, 'PRECONDITION_FAILED')) throw error;
-    const reply = brokerReply(error);
-    if (reply?.kind !== 'inequivalent') return false;
-    const { argument } = reply;
-    if (!STREAM_ARGUMENT.test(argument) || argument in known) return false;
-    const value = String(reply.current);
-    return isStream(name, run, { ...known, [argument]: /^\d+$/.test(value) ? Number(value) : value });
   }
 }

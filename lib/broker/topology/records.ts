@@ -8,15 +8,9 @@ import {
   statesAsMuch,
 } from './declaration.js';
 
-interface RegistryEntry {
-  /** What its holders state, merged. */
-  declaration: Declaration;
-  readonly holders: Map<object, Declaration>;
-}
-
-/** What the app wants on the broker, and who wants it. No operation looks at more than the keys that it is given. */
-export class TopologyRegistry {
-  private readonly entries = new Map<string, RegistryEntry>();
+/** An entry for each declaration's key, with the bindings indexed by their two ends. */
+class DeclarationMap<Entry extends { readonly declaration: Declaration }> {
+  protected readonly entries = new Map<string, Entry>();
   private readonly bindingsByEnd = new SetIndex<string>();
 
   get all(): Declaration[] {
@@ -32,6 +26,34 @@ export class TopologyRegistry {
     return this.bindingsByEnd.get(key).map((binding) => this.find(binding) as BindingDeclaration);
   }
 
+  forget(key: string): void {
+    for (const end of endsOfAny(this.find(key))) this.bindingsByEnd.delete(end, key);
+    this.entries.delete(key);
+  }
+
+  /** The broker deletes the bindings of an exchange or a queue along with it. */
+  forgetBindingsAt(key: string): void {
+    for (const binding of this.bindingsByEnd.get(key)) this.forget(binding);
+  }
+
+  protected set(entry: Entry): void {
+    const { key } = entry.declaration;
+    this.entries.set(key, entry);
+    for (const end of endsOfAny(entry.declaration)) this.bindingsByEnd.add(end, key);
+  }
+}
+
+const endsOfAny = (declaration?: Declaration): string[] =>
+  declaration?.kind === 'binding' ? endsOf(declaration) : [];
+
+interface RegistryEntry {
+  /** What its holders state, merged. */
+  declaration: Declaration;
+  readonly holders: Map<object, Declaration>;
+}
+
+/** What the app wants on the broker, and who wants it. No operation looks at more than the keys that it is given. */
+export class TopologyRegistry extends DeclarationMap<RegistryEntry> {
   /** Gives whether the holder states more than was stated before. */
   hold(declaration: Declaration, holder: object): boolean {
     const { key } = declaration;
@@ -39,9 +61,7 @@ export class TopologyRegistry {
     const before = entry.declaration.spec;
     entry.declaration = merge(entry.declaration, declaration);
     entry.holders.set(holder, merge(entry.holders.get(holder) ?? declaration, declaration));
-    this.entries.set(key, entry);
-    if (declaration.kind === 'binding')
-      for (const end of endsOf(declaration)) this.bindingsByEnd.add(end, key);
+    this.set(entry);
     return entry.declaration.spec !== before;
   }
 
@@ -55,15 +75,8 @@ export class TopologyRegistry {
       if (statesAsMuch(rest, entry.declaration)) break;
     }
     if (rest) entry.declaration = rest;
-    else this.delete(key);
+    else this.forget(key);
     return !rest;
-  }
-
-  delete(key: string): void {
-    const declaration = this.find(key);
-    if (declaration?.kind === 'binding')
-      for (const end of endsOf(declaration)) this.bindingsByEnd.delete(end, key);
-    this.entries.delete(key);
   }
 }
 
@@ -75,25 +88,16 @@ interface DeclaredEntry {
 }
 
 /** What is known to be on the broker, and what is being declared at the moment. */
-export class DeclaredSet {
-  private readonly entries = new Map<string, DeclaredEntry>();
-  private readonly bindingsByEnd = new SetIndex<string>();
-
-  constructor(private readonly clock: Clock) {}
-
-  get keys(): string[] {
-    return [...this.entries.keys()];
+export class DeclaredSet extends DeclarationMap<DeclaredEntry> {
+  constructor(private readonly clock: Clock) {
+    super();
   }
 
   /** The bindings that are known to be there: all, or those from or to one exchange or queue. */
   bindings(end?: string): BindingDeclaration[] {
-    const keys = end === undefined ? this.keys : this.bindingsByEnd.get(end);
-    const done = keys.flatMap((key) => (this.isDone(key) ? (this.find(key) ?? []) : []));
-    return done.filter((declaration) => declaration.kind === 'binding');
-  }
-
-  find(key: string): Declaration | undefined {
-    return this.entries.get(key)?.declaration;
+    const known =
+      end === undefined ? this.all.filter((item) => item.kind === 'binding') : this.bindingsAt(end);
+    return known.filter(({ key }) => this.isDone(key));
   }
 
   isDone(key: string): boolean {
@@ -124,22 +128,8 @@ export class DeclaredSet {
         },
       ),
     };
-    this.entries.set(key, entry);
-    if (declaration.kind === 'binding')
-      for (const end of endsOf(declaration)) this.bindingsByEnd.add(end, key);
+    this.set(entry);
     return entry.done;
-  }
-
-  forget(key: string): void {
-    const declaration = this.entries.get(key)?.declaration;
-    if (declaration?.kind === 'binding')
-      for (const end of endsOf(declaration)) this.bindingsByEnd.delete(end, key);
-    this.entries.delete(key);
-  }
-
-  /** The broker deletes the bindings of an exchange or a queue along with it. */
-  forgetBindingsAt(key: string): void {
-    for (const binding of this.bindingsByEnd.get(key)) this.forget(binding);
   }
 }
 

@@ -1,10 +1,8 @@
 import { RabbitError } from '../../primitives/errors.js';
 import { ignore } from '../../primitives/waiting.js';
 import { isBrokerReply } from '../broker-reply.js';
-import type { ChannelLender, LentChannel, TemporaryConnections } from '../connection/lenders.js';
+import type { ChannelLender, ChannelOperation, TemporaryConnections } from '../connection/lenders.js';
 import type { QueueStatus } from '../port.js';
-
-type ChannelOperation<T> = (channel: LentChannel) => Promise<T>;
 
 /** The longest names that surely leave room for the rest of each kind of refusal. */
 const SAFE_CHECK_BYTES = 120;
@@ -121,10 +119,8 @@ export class OptionalFeatures {
       if (!(cause instanceof RabbitError) || !isBrokerReply(cause, 'transient-queue', 'unsupported'))
         throw cause;
       const error = new RabbitError('PRECONDITION_FAILED', cause.message, { cause });
-      this.refused.set(feature, {
-        error,
-        until: this.channels.connection.clock.elapsed() + REMEMBER_REFUSAL_MS,
-      });
+      const until = this.channels.connection.clock.elapsed() + REMEMBER_REFUSAL_MS;
+      this.refused.set(feature, { error, until });
       throw error;
     }
   }

@@ -1,4 +1,3 @@
-import type { MessageHeaders } from '../../messages/message.js';
 import type { QueueSpec } from '../port.js';
 import {
   type Declaration,
@@ -128,9 +127,6 @@ export const MARKER_QUEUE: QueueSpec = {
   arguments: { ...CLASSIC, 'x-expires': MARKER_EXPIRES_MS },
 };
 
-export function isMarkerQueue(queue: {
-  readonly name: string;
-  readonly arguments?: MessageHeaders;
-}): boolean {
+export function isMarkerQueue(queue: Pick<QueueSpec, 'name'> & Partial<QueueSpec>): boolean {
   return queue.name.startsWith('amq.') && queue.arguments?.['x-expires'] === MARKER_EXPIRES_MS;
 }

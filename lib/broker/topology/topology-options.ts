@@ -3,6 +3,7 @@ import {
   queueOptionFields,
   type QueueOptions,
 } from '../../messages/contracts/queue-options.js';
+import { table } from '../../messages/field-table.js';
 import type { MessageHeaders } from '../../messages/message.js';
 import { fitsShort } from '../../primitives/logging/text.js';
 import {
@@ -14,7 +15,6 @@ import {
   satisfying,
   shortText,
 } from '../../primitives/option-parser.js';
-import { table } from '../../messages/field-table.js';
 import {
   bindingDeclaration,
   type BindingDeclaration,
@@ -87,6 +87,11 @@ export const topologyParser: OptionParser<TopologyOptions> = fields<TopologyOpti
   bindings: listOf(bindingParser),
 });
 
+/** An existing exchange must match all of the options, unless there are none. */
+export function statedExchange(exchange: string, options: ExchangeOptions, origin: Origin): Declaration {
+  return exchangeDeclaration(exchange, options, Object.keys(options).length > 0 ? 'all' : 'nothing', origin);
+}
+
 export function bindingDeclarations(binding: BindingOptions, origin: Origin): BindingDeclaration[] {
   const { exchange: source, queue, toExchange = '', routingKey, routingKeys = [] } = binding;
   const keys =
@@ -104,9 +109,7 @@ export function topologyDeclarations(
   const { exchanges = [], queues = [], bindings = [] } = topology;
   const origin = { owner, mode };
   return [
-    ...exchanges.map(({ name: exchange, ...options }) =>
-      exchangeDeclaration(exchange, options, Object.keys(options).length > 0 ? 'all' : 'nothing', origin),
-    ),
+    ...exchanges.map(({ name: exchange, ...options }) => statedExchange(exchange, options, origin)),
     ...queues.map(({ name: queue, ...options }) => queueDeclaration(queue, options, origin)),
     ...bindings.flatMap((binding) => bindingDeclarations(binding, origin)),
   ];

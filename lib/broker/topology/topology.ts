@@ -97,8 +97,7 @@ export class Topology {
 
   /** The names of the queues that are known to be there. */
   declaredQueues(): string[] {
-    const prefix = queueKey('');
-    return this.declared.keys.flatMap((key) => (key.startsWith(prefix) ? key.slice(prefix.length) : []));
+    return this.declared.all.flatMap((item) => (item.kind === 'queue' ? item.spec.name : []));
   }
 
   checkQueue(queue: string): Promise<QueueStatus> {
@@ -136,8 +135,8 @@ export class Topology {
   remove(key: string): void {
     if (key.startsWith('binding ') && this.statedBy.has(key)) this.unbound.add(key);
     if (!this.statedBy.has(key)) this.names.drop(key);
-    for (const binding of this.registry.bindingsAt(key)) this.registry.delete(binding.key);
-    this.registry.delete(key);
+    this.registry.forgetBindingsAt(key);
+    this.registry.forget(key);
     this.declared.forgetBindingsAt(key);
     this.declared.forget(key);
     this.suspectExchanges.delete(key);
@@ -205,7 +204,7 @@ export class Topology {
 
   /** The broker may have restarted. Temporary queues live as long as the consuming connection does. */
   forgetAll(includingTemporary: boolean): void {
-    for (const key of this.declared.keys)
+    for (const { key } of this.declared.all)
       if (includingTemporary || !this.isTemporary(key)) this.declared.forget(key);
     this.suspectExchanges.clear();
     this.declarer.forgetFeatures();

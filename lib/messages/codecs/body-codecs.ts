@@ -20,7 +20,7 @@ import { charsetOf, decodeText, decompress, decompressByHeader, type PlainBody }
 import { parseJson, writeJson } from './json-body.js';
 import type { LargeIntegers } from './json-text.js';
 
-interface EncodedBody {
+export interface EncodedBody {
   readonly body: Buffer;
   readonly contentType: string;
 }

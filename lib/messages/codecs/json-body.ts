@@ -69,8 +69,8 @@ export function writeJson(
   if (text === undefined) throw new TypeError(`a ${typeof value} has no JSON form`);
   const excess = findExcess(text, maxBytes);
   if (excess !== undefined) throw new RangeError(`it ${excess}`);
-  const lost = findLostContents(value, largeIntegers);
-  if (lost !== undefined) throw new TypeError(lost);
+  const loss = findLoss(value, '', largeIntegers);
+  if (loss) throw new TypeError(`payload${loss}`);
   // For ASCII both encodings give the same bytes, and Latin-1 is a plain copy.
   const isLongAscii = text.length > 4096 && Buffer.byteLength(text) === text.length;
   return Buffer.from(text, isLongAscii ? 'latin1' : 'utf8');
@@ -92,24 +92,10 @@ function withoutProto(key: string, value: unknown): unknown {
   return key === '__proto__' ? undefined : value;
 }
 
-interface Loss {
-  /** What the value is, what JSON does to it, and the remedy. */
-  readonly clause: string;
-  /** The steps to the value, from the innermost outwards. */
-  readonly steps: string[];
-}
+/** The path to a value, then what it is, what JSON does to it, and the remedy: `.lines[2] is a symbol, which…`. */
+type Loss = string;
 
 const CONVERT = 'convert it to an array, a plain object or a string';
-
-/**
- * Finds a value that `JSON.stringify` writes as something else, such as `NaN` as `null` or a `Map` as `{}`. Gives a
- * clause that names its path and its kind, or `undefined` when nothing is lost. `value` must have no cycle.
- * An integer that a reader in this `mode` would refuse counts as a loss.
- */
-function findLostContents(value: unknown, mode: LargeIntegers): string | undefined {
-  const loss = search(value, '', mode);
-  return loss && `payload${loss.steps.reverse().join('')} is ${loss.clause}`;
-}
 
 /** The path of a number that `JSON.parse` has read as `Infinity`, such as `1e400`. Nothing is allocated until one is found. */
 function findInfinity(parsed: unknown): string | undefined {
@@ -131,26 +117,30 @@ function findInfinity(parsed: unknown): string | undefined {
   return undefined;
 }
 
-/** Every published payload passes here, so nothing is allocated until a loss is found. */
-function search(given: unknown, key: string | number, mode: LargeIntegers): Loss | undefined {
+/**
+ * Finds a value that `JSON.stringify` writes as something else, such as `NaN` as `null` or a `Map` as `{}`, or an
+ * integer that a reader in this `mode` would refuse. `given` must have no cycle. Every published payload passes here,
+ * so nothing is allocated until a loss is found.
+ */
+function findLoss(given: unknown, key: string | number, mode: LargeIntegers): Loss | undefined {
   if (typeof given !== 'object' || given === null) return lossOfPrimitive(given, key, mode);
   const { toJSON } = given as { toJSON?: unknown };
-  if (typeof toJSON !== 'function') return searchObject(given, mode);
+  if (typeof toJSON !== 'function') return findLossInside(given, mode);
   // Dates and buffers are common, and slow to convert a second time.
   if (toJSON === Date.prototype.toJSON || types.isDate(given))
     return Number.isNaN(Number(given)) ? asNull('an invalid Date') : undefined;
   if (Buffer.isBuffer(given)) return undefined;
   const value: unknown = toJSON.call(given, String(key));
   return typeof value === 'object' && value !== null
-    ? searchObject(value, mode)
+    ? findLossInside(value, mode)
     : lossOfPrimitive(value, key, mode);
 }
 
-function searchObject(value: object, mode: LargeIntegers): Loss | undefined {
+function findLossInside(value: object, mode: LargeIntegers): Loss | undefined {
   if (Array.isArray(value)) {
     for (let index = 0; index < value.length; index++) {
-      const loss = search(value[index], index, mode);
-      if (loss) return withStep(loss, `[${index}]`);
+      const loss = findLoss(value[index], index, mode);
+      if (loss) return `[${index}]${loss}`;
     }
     return undefined;
   }
@@ -160,8 +150,8 @@ function searchObject(value: object, mode: LargeIntegers): Loss | undefined {
     if (!Object.prototype.hasOwnProperty.call(value, name)) continue;
     isEmpty = false;
     const item = (value as Record<string, unknown>)[name];
-    const loss = typeof item === 'string' ? undefined : search(item, name, mode);
-    if (loss) return withStep(loss, `.${maskDataKey(name)}`);
+    const loss = typeof item === 'string' ? undefined : findLoss(item, name, mode);
+    if (loss) return `.${maskDataKey(name)}${loss}`;
   }
   return isEmpty || value.constructor !== Object ? lossOfInstance(value, mode) : undefined;
 }
@@ -209,10 +199,5 @@ function asNull(what: string): Loss {
 }
 
 function lost(clause: string): Loss {
-  return { clause, steps: [] };
-}
-
-function withStep(loss: Loss, step: string): Loss {
-  loss.steps.push(step);
-  return loss;
+  return ` is ${clause}`;
 }

@@ -6,23 +6,19 @@ import { versionFields, type VersionOptions, versionProblems } from './versions.
 const CONTRACT = Symbol.for('nestjs-warren:contract');
 
 /** A work queue. Senders give `In`, and its handler gets `Out`. */
-export interface QueueContract<In = unknown, Out = In> extends Readonly<VersionOptions> {
+export interface QueueContract<In = unknown, Out = In> extends Readonly<QueueDefinition & VersionOptions> {
   readonly kind: 'queue';
   readonly name: string;
   readonly payload?: Schema;
-  readonly contentType?: string;
-  readonly queueOptions?: QueueOptions;
   /** For the compiler only. */
   readonly '~types'?: { readonly input: In; readonly output: Out };
 }
 
 /** An event on a topic exchange. Senders give `In`, and handlers get `Out`. */
-export interface EventContract<In = unknown, Out = In> extends Readonly<VersionOptions> {
+export interface EventContract<In = unknown, Out = In> extends Readonly<EventDefinition> {
   readonly kind: 'event';
   readonly name: string;
-  readonly exchange: string;
   readonly payload?: Schema;
-  readonly contentType?: string;
   /** For the compiler only. */
   readonly '~types'?: { readonly input: In; readonly output: Out };
 }
@@ -126,17 +122,10 @@ export const schemaParser: OptionParser<Schema> = optionParser(
 
 type Definition = Record<string, unknown>;
 const MAKERS = { queue: 'defineQueue', event: 'defineEvent', rpc: 'defineRpc' } as const;
+const payloadFields = { payload: schemaParser, contentType: name, ...versionFields };
 const DEFINITIONS: Record<Contract['kind'], OptionParser<Definition>> = {
-  queue: fields<Definition>({
-    payload: schemaParser,
-    contentType: name,
-    queueOptions: queueOptionsParser,
-    ...versionFields,
-  }),
-  event: fields<Definition>(
-    { exchange: name, payload: schemaParser, contentType: name, ...versionFields },
-    'exchange',
-  ),
+  queue: fields<Definition>({ ...payloadFields, queueOptions: queueOptionsParser }),
+  event: fields<Definition>({ exchange: name, ...payloadFields }, 'exchange'),
   rpc: fields<Definition>({
     request: schemaParser,
     response: schemaParser,

@@ -10,7 +10,9 @@ import { brokenRules, hasRules, toInstance } from './class-payloads.js';
 import { type Class, isStandardSchema, type Schema } from './contract.js';
 import {
   isReadAsLabelled,
+  pathOf,
   type SchemaResult,
+  type Validate,
   validateAsJson,
   validateWithinBounds,
 } from './schema-trials.js';
@@ -67,7 +69,7 @@ function standardReader(schema: StandardSchemaV1): PayloadReader {
   const standard = schema['~standard'];
   const { codecs } = schema as { codecs?: Codec[] };
   // A schema with codecs of its own is given only what they have built.
-  const validate = (value: unknown): SchemaResult | Promise<SchemaResult> =>
+  const validate: Validate = (value) =>
     codecs ? standard.validate(value) : validateWithinBounds(standard, value);
   return {
     description: `validated by ${standard.vendor}`,
@@ -75,10 +77,8 @@ function standardReader(schema: StandardSchemaV1): PayloadReader {
     check: guarded((given, redact, readJson) => {
       const conclude = (value: unknown, result: SchemaResult): unknown => {
         if (!result.issues) return result.value;
-        const issues = result.issues.slice(0, MAX_ISSUES + 1).map(({ path = [], message }) => ({
-          path: path.map((part) => (typeof part === 'object' ? part.key : part)),
-          message,
-        }));
+        const first = result.issues.slice(0, MAX_ISSUES + 1);
+        const issues = first.map((issue) => ({ path: pathOf(issue), message: issue.message }));
         throw invalid(issues, value, redact);
       };
       const review = (result: SchemaResult): unknown =>

@@ -5,7 +5,7 @@ import { MAX_DEPTH } from '../codecs/body-limits.js';
 import { LargeIntegerError } from '../codecs/json-text.js';
 
 export type SchemaResult = StandardSchemaV1.Result<unknown>;
-type Validate = (value: unknown) => SchemaResult | Promise<SchemaResult>;
+export type Validate = (value: unknown) => SchemaResult | Promise<SchemaResult>;
 
 /**
  * Some clients label JSON as bytes or as text. A Standard Schema does not say what type it wants, so it is given the
@@ -36,17 +36,6 @@ export async function validateAsJson(
   }
   const isStructured = typeof json === 'object' && json !== null;
   return isStructured || mayHaveDroppedBytes ? [json, await validate(json)] : [labelled, result];
-}
-
-/** The body's JSON object or list, or `undefined` when it holds anything else. */
-export function structuredJson(readJson: () => unknown): object | undefined {
-  try {
-    const json = readJson();
-    return typeof json === 'object' && json !== null ? json : undefined;
-  } catch (error) {
-    if (error instanceof LargeIntegerError && error.path !== '') throw error;
-    return undefined;
-  }
 }
 
 /** Gives the result if the schema accepts `probe`. A transform that throws has not accepted it. */
@@ -97,8 +86,10 @@ async function validateAfter(
   const estimate = issues.length * SAMPLE_RATE;
   if (estimate <= MAX_ISSUES) return schema.validate(payload);
   // The sample's indexes are not the payload's. The issue's own text is left out, since it may quote a value.
-  const keys = (issues[0]!.path ?? []).map((part) => (typeof part === 'object' ? part.key : part));
-  const where = keys.map((key) => (typeof key === 'number' ? '*' : String(key))).join('.');
+
+  const where = pathOf(issues[0]!)
+    .map((key) => (typeof key === 'number' ? '*' : String(key)))
+    .join('.');
   return { issues: [{ message: `it has about ${estimate} issues, for example at "${where}"` }] };
 }
 
@@ -136,4 +127,8 @@ function valuesLeft(value: unknown, budget: number, depth: number = 0): number {
       if ((left = valuesLeft((value as Record<string, unknown>)[key], left, depth + 1)) < 0) break;
   }
   return left;
+}
+
+export function pathOf({ path = [] }: StandardSchemaV1.Issue): PropertyKey[] {
+  return path.map((part) => (typeof part === 'object' ? part.key : part));
 }

@@ -2,7 +2,7 @@ import { UnreadableError } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
 import { callable, integer, isObject, type OptionParser } from '../../primitives/option-parser.js';
 import { isThenable } from '../../primitives/waiting.js';
-import { structuredJson } from './schema-trials.js';
+import { LargeIntegerError } from '../codecs/json-text.js';
 
 /** Lets a contract's payload change while older messages are still in queues. */
 export interface VersionOptions {
@@ -76,4 +76,15 @@ export function upcastPayload(
     fail(error);
   }
   return isThenable(result) ? Promise.resolve(result).then(goOn, fail) : goOn(result);
+}
+
+/** The body's JSON object or list, or `undefined` when it holds anything else. */
+function structuredJson(readJson: () => unknown): object | undefined {
+  try {
+    const json = readJson();
+    return typeof json === 'object' && json !== null ? json : undefined;
+  } catch (error) {
+    if (error instanceof LargeIntegerError && error.path !== '') throw error;
+    return undefined;
+  }
 }

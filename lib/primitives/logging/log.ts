@@ -19,26 +19,23 @@ export class Log {
   ) {}
 
   info(line: string): void {
-    this.write('log', this.safe(line));
+    this.write('log', line);
   }
 
   warn(line: string): void {
-    this.write('warn', this.safe(line));
+    this.write('warn', line);
   }
 
   error(line: string, cause?: unknown): void {
     const stack = stackFrames(cause);
-    if (stack === undefined) this.write('error', this.safe(line));
-    else this.write('error', this.safe(line), stack);
+    if (stack === undefined) this.write('error', line);
+    else this.write('error', line, stack);
   }
 
-  private safe(line: string): string {
-    return printable(this.redactor.excerpt(line, MAX_LINE_BYTES));
-  }
-
-  private write(level: keyof LogSink, ...entry: [line: string, stack?: string]): void {
+  private write(level: keyof LogSink, line: string, ...stack: [stack?: string]): void {
+    const safe = printable(this.redactor.excerpt(line, MAX_LINE_BYTES));
     try {
-      (this.sink as Record<keyof LogSink, LogSink['error']>)[level](...entry);
+      (this.sink as Record<keyof LogSink, LogSink['error']>)[level](safe, ...stack);
     } catch {
       // Lines are written in the middle of settling and reconnecting, which a broken logger must not stop.
     }

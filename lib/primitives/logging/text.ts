@@ -31,38 +31,31 @@ function escaped(character: string): string {
 /** The text of anything that can be thrown. An object that is no error may be a payload, so it is not shown. */
 export function errorText(error: unknown): string {
   try {
-    return textOf(error);
+    if (typeof error === 'string') return error;
+    if (typeof error !== 'object' || error === null) return String(error);
+    if (error instanceof AggregateError && error.message === '')
+      return error.errors.map(errorText).join('; ');
+    const { message, name } = error as Partial<Error>;
+    if (typeof message === 'string' && message !== '') return message;
+    return typeof name === 'string' && error instanceof Error
+      ? name
+      : 'a value that is not an Error was thrown';
   } catch {
     return 'an error that cannot be read was thrown';
   }
 }
 
-function textOf(error: unknown): string {
-  if (typeof error === 'string') return error;
-  if (typeof error !== 'object' || error === null) return String(error);
-  if (error instanceof AggregateError && error.message === '') return error.errors.map(errorText).join('; ');
-  const { message, name } = error as Partial<Error>;
-  if (typeof message === 'string' && message !== '') return message;
-  return typeof name === 'string' && error instanceof Error
-    ? name
-    : 'a value that is not an Error was thrown';
-}
-
 /** The call frames of an error without its message, which could imitate a log line. */
 export function stackFrames(error: unknown): string | undefined {
   try {
-    return framesOf(error);
+    if (!(error instanceof Error) || typeof error.stack !== 'string') return undefined;
+    const name = String(error.name);
+    const start = error.stack.indexOf(error.message, error.stack.startsWith(name) ? name.length : 0);
+    if (start < 0) return undefined;
+    const lines = error.stack.slice(start + error.message.length).split('\n');
+    const frames = lines.filter((line) => line.startsWith('    at ')).map(printable);
+    return frames.length > 0 ? [printable(name), ...frames].join('\n') : undefined;
   } catch {
     return undefined;
   }
-}
-
-function framesOf(error: unknown): string | undefined {
-  if (!(error instanceof Error) || typeof error.stack !== 'string') return undefined;
-  const name = String(error.name);
-  const start = error.stack.indexOf(error.message, error.stack.startsWith(name) ? name.length : 0);
-  if (start < 0) return undefined;
-  const lines = error.stack.slice(start + error.message.length).split('\n');
-  const frames = lines.filter((line) => line.startsWith('    at ')).map(printable);
-  return frames.length > 0 ? [printable(name), ...frames].join('\n') : undefined;
 }

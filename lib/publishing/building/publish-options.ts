@@ -108,3 +108,10 @@ export function readOptions(parser: OptionParser<SendOptions>, options: unknown)
   }
   return checked;
 }
+
+/** As `readOptions`, for a message that its caller does not send, and so cannot time out, abort or hurry. */
+export function readDeferredOptions(given: unknown, what: string): SendOptions {
+  const options = readOptions(publishOptionsParser, given);
+  if (options.timeoutMs === undefined && !options.signal && !options.immediate) return options;
+  throw refusal('INVALID_MESSAGE', `A message ${what} takes no timeoutMs, signal or immediate of its own`);
+}

@@ -1,12 +1,18 @@
-import type { ResendPolicy } from './confirm-policy.js';
+import type { Connection } from '../../broker/connection/connection.js';
 import type { IncomingMessage } from '../../messages/message.js';
 import type { Timer } from '../../primitives/clock.js';
-import type { Connection } from '../../broker/connection/connection.js';
 import { RabbitError } from '../../primitives/errors.js';
-import type { PendingPublish } from './pending-publish.js';
+import type { BufferLimit, PendingPublish } from './pending-publish.js';
 import { PublishChannel, type PublishChannelEvents } from './publish-channel.js';
 
-export interface ChannelPolicy extends Pick<ResendPolicy, 'resend'> {
+/** What sets one sender apart from the others of its connection. */
+export interface SenderPolicy {
+  /** Whether a message that was never answered is written again. Only then is a stalled channel replaced. */
+  readonly resend: boolean;
+  /** How often a message for one queue is written before a nack fails it. */
+  readonly sendAttempts: number;
+  /** Left out where something else bounds the messages, as prefetch bounds copies and replies. */
+  readonly bufferLimit?: BufferLimit;
   /** `per-exchange` gives each exchange a channel, so that the broker's closing of one harms no other exchange. */
   readonly channels: number | 'per-exchange';
   readonly mode: 'confirm' | 'written';
@@ -14,9 +20,10 @@ export interface ChannelPolicy extends Pick<ResendPolicy, 'resend'> {
   readonly onDirectReply?: (message: IncomingMessage) => void;
   /** The channels on which replies are awaited, and which are therefore never taken for idle. */
   readonly channelsInUse?: () => ReadonlySet<object | undefined>;
+  readonly channelClosed?: (publishChannel: PublishChannel, error: RabbitError) => void;
 }
 
-interface Slot {
+interface PoolSlot {
   readonly publishChannel: PublishChannel;
   readonly opened: Promise<void>;
   /** Whether a message was written since the last sweep. */
@@ -32,13 +39,13 @@ const SWEEP_EVERY_MS = 1000;
 
 /** The shared channels. A destination always gets the same one, which keeps its messages in order. */
 export class ChannelPool {
-  private readonly slots = new Map<number | string, Slot>();
+  private readonly slots = new Map<number | string, PoolSlot>();
   private readonly assigned = new Map<string, number>();
   private sweepTimer: Timer | undefined;
 
   constructor(
     private readonly connection: Connection,
-    private readonly policy: ChannelPolicy,
+    private readonly policy: SenderPolicy,
     private readonly events: PublishChannelEvents,
   ) {
     connection.onChannelShortage(() => (this.closeIdle(0, () => true), false));
@@ -97,7 +104,7 @@ export class ChannelPool {
     this.sweepTimer = this.connection.clock.after(SWEEP_EVERY_MS, sweep).unref();
   }
 
-  private closeIdle(kept: number, isWanted: (slot: Slot) => boolean): void {
+  private closeIdle(kept: number, isWanted: (slot: PoolSlot) => boolean): void {
     const { mode, channelsInUse } = this.policy;
     // Without confirms, a message on the next channel could overtake one on this.
     if (mode !== 'confirm') return;

@@ -3,21 +3,20 @@ import { DIRECT_REPLY_TO } from '../../broker/port.js';
 import type { Topology } from '../../broker/topology/topology.js';
 import type { OutgoingMessage, WireMessage } from '../../messages/message.js';
 import type { Notify } from '../../messages/notices.js';
+import type { Clock } from '../../primitives/clock.js';
 import type { Deadlines } from '../../primitives/deadlines.js';
 import { hasCode, type RabbitError, type RabbitErrorCode } from '../../primitives/errors.js';
 import { ignore } from '../../primitives/waiting.js';
+import type { SenderPolicy } from './channel-pool.js';
 import type { ExchangeVerifier } from './exchange-verifier.js';
-import type { PendingPublish, PublishRequest } from './pending-publish.js';
+import type { PendingPublish, RoutedMessage } from './pending-publish.js';
 import type { Answer } from './publish-channel.js';
+import type { PublishReadiness } from './publish-readiness.js';
 
-export interface ResendPolicy {
-  /** Whether a message that was never answered is written again. Only then is a stalled channel replaced. */
-  readonly resend: boolean;
-  /** How often a message for one queue is written before a nack fails it. */
-  readonly sendAttempts: number;
-}
-
-export interface ConfirmDeps {
+/** What all senders of a connection share. */
+export interface SenderDeps {
+  readonly clock: Clock;
+  readonly readiness: PublishReadiness;
   readonly topology: Topology;
   readonly deadlines: Deadlines;
   readonly notify: Notify;
@@ -36,8 +35,8 @@ const NACK_CAUSE = 'the broker refused it (nack); a queue may be full or failing
 /** Decides what each answer of the broker, or the lack of one, means for a message. */
 export class ConfirmPolicy {
   constructor(
-    private readonly policy: ResendPolicy,
-    private readonly deps: ConfirmDeps,
+    private readonly policy: SenderPolicy,
+    private readonly deps: SenderDeps,
     private readonly verifier: ExchangeVerifier,
     private readonly line: WaitingLine,
   ) {}
@@ -82,13 +81,13 @@ export class ConfirmPolicy {
 
   private returned(publish: PendingPublish): void {
     if (isOptionalEvent(publish.request)) {
-      reportUnrouted(this.deps.notify, publish.request.message);
+      reportReturn(this.deps.notify, 'unrouted', publish.request.message);
       return publish.end();
     }
-    const { exchange, routingKey, properties } = publish.request.message;
+    const { exchange, properties } = publish.request.message;
     const hasOwnQueue = publish.request.needs.some(({ kind }) => kind === 'queue');
     if (!publish.isEnded && hasOwnQueue && this.redeclare(publish)) return;
-    this.deps.notify({ type: 'returned', exchange, routingKey, messageId: properties.messageId });
+    reportReturn(this.deps.notify, 'returned', publish.request.message);
     const why = exchange === '' ? 'the queue does not exist' : 'no queue is bound for that key';
     publish.fail(properties.replyTo === DIRECT_REPLY_TO ? 'NO_RESPONDER' : 'UNROUTABLE', why);
   }
@@ -116,11 +115,8 @@ export class ConfirmPolicy {
     // A queue that is alive has turned the message down. One that died may have stored it first.
     if (status) publish.setDoubt('none');
     // An empty queue is not full. One with messages may have started since the nack, so it gets one more try.
-    if (
-      status &&
-      mayBeStarting &&
-      (status.messageCount === 0 || publish.countSetback('queue-starting') === 1)
-    )
+    const isStarting = status !== undefined && mayBeStarting;
+    if (isStarting && (status.messageCount === 0 || publish.countSetback('queue-starting') === 1))
       this.sendAgain(publish);
     else publish.fail('NACKED', NACK_CAUSE);
   }
@@ -157,15 +153,12 @@ export function lossCode(error: RabbitError): RabbitErrorCode {
 }
 
 /** An event that may reach no queue is written as mandatory all the same, since only a return shows that it reached none. */
-export function isOptionalEvent({ message, needs }: Pick<PublishRequest, 'message' | 'needs'>): boolean {
+export function isOptionalEvent({ message, needs }: RoutedMessage): boolean {
   return !message.mandatory && needs[0]?.kind === 'exchange';
 }
 
 /** The message as the broker gets it: under a temporary queue's present name, or mandatory if it is an optional event. */
-export function asWritten(
-  request: Pick<PublishRequest, 'message' | 'needs'>,
-  topology: Topology,
-): OutgoingMessage {
+export function asWritten(request: RoutedMessage, topology: Topology): OutgoingMessage {
   const { message } = request;
   const { exchange, routingKey } = message;
   if (isOptionalEvent(request))
@@ -174,6 +167,7 @@ export function asWritten(
   return queue === routingKey ? message : { ...message, routingKey: queue };
 }
 
-export function reportUnrouted(notify: Notify, { exchange, routingKey, properties }: WireMessage): void {
-  notify({ type: 'unrouted', exchange, routingKey, messageId: properties.messageId });
+export function reportReturn(notify: Notify, type: 'returned' | 'unrouted', message: WireMessage): void {
+  const { exchange, routingKey, properties } = message;
+  notify({ type, exchange, routingKey, messageId: properties.messageId });
 }

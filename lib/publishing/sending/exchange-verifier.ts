@@ -2,15 +2,12 @@ import type { WireMessage } from '../../messages/message.js';
 import { Semaphore } from '../../primitives/concurrency.js';
 import type { RabbitError } from '../../primitives/errors.js';
 import { ignore } from '../../primitives/waiting.js';
+import type { SenderPolicy } from './channel-pool.js';
 import type { PendingPublish } from './pending-publish.js';
 import { PublishChannel, type PublishChannelEvents } from './publish-channel.js';
 import type { PublishReadiness } from './publish-readiness.js';
 
-interface VerifierHost extends PublishChannelEvents {
-  write(publishChannel: PublishChannel, publish: PendingPublish): void;
-}
-
-const MAX_CHANNELS = 16;
+const MAX_LONE_CHANNELS = 16;
 const MAX_REMEMBERED = 10_000;
 
 /**
@@ -23,12 +20,13 @@ export class ExchangeVerifier {
   /** Exchanges on which topic permissions refused a key. Each of their keys is verified by itself. */
   private readonly guardedByKey = new Set<string>();
   private readonly publishChannels = new Set<PublishChannel>();
-  private readonly semaphore = new Semaphore(MAX_CHANNELS);
+  private readonly semaphore = new Semaphore(MAX_LONE_CHANNELS);
 
   constructor(
     private readonly readiness: PublishReadiness,
-    private readonly resends: boolean,
-    private readonly host: VerifierHost,
+    private readonly policy: SenderPolicy,
+    private readonly events: PublishChannelEvents,
+    private readonly write: (publishChannel: PublishChannel, publish: PendingPublish) => void,
   ) {}
 
   isVerified(message: WireMessage): boolean {
@@ -71,20 +69,18 @@ export class ExchangeVerifier {
   private async verify(publish: PendingPublish): Promise<RabbitError | undefined> {
     if (publish.isEnded || !this.mustGoAlone(publish)) return undefined;
     let finish: (error?: RabbitError) => void = ignore;
-    const publishChannel = new PublishChannel(
-      {
-        answered: (_, answer) => {
-          this.markVerified(publish.request.message);
-          finish();
-          this.host.answered(publish, answer);
-        },
-        closed: (_, unanswered, error) => {
-          finish(error);
-          this.host.closed(publishChannel, unanswered, error);
-        },
+    const events: PublishChannelEvents = {
+      answered: (_, answer) => {
+        this.markVerified(publish.request.message);
+        finish();
+        this.events.answered(publish, answer);
       },
-      this.resends,
-    );
+      closed: (_, unanswered, error) => {
+        finish(error);
+        this.events.closed(publishChannel, unanswered, error);
+      },
+    };
+    const publishChannel = new PublishChannel(events, this.policy.resend);
     this.publishChannels.add(publishChannel);
     try {
       await publishChannel.open(this.readiness.connection, 'confirm');
@@ -93,7 +89,7 @@ export class ExchangeVerifier {
       return await new Promise((resolve) => {
         finish = resolve;
         publish.whenEnded(() => resolve(undefined));
-        this.host.write(publishChannel, publish);
+        this.write(publishChannel, publish);
       });
     } finally {
       this.publishChannels.delete(publishChannel);

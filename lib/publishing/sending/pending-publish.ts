@@ -3,13 +3,16 @@ import { tableBytes } from '../../messages/field-table.js';
 import { describeRoute, type OutgoingMessage, type WireMessage } from '../../messages/message.js';
 import type { Deadline, Deadlines } from '../../primitives/deadlines.js';
 import { RabbitError, type RabbitErrorCode, refusal } from '../../primitives/errors.js';
-import { type Place } from '../../primitives/fifo.js';
+import type { Place } from '../../primitives/fifo.js';
 import { onAbort } from '../../primitives/waiting.js';
 
-export interface PublishRequest {
+export interface RoutedMessage {
   readonly message: OutgoingMessage;
   /** Declared before the message is written, and once more if it then reaches no queue. */
   readonly needs: readonly Declaration[];
+}
+
+export interface PublishRequest extends RoutedMessage {
   /** The message keeps its place in line while this is pending, and fails if this rejects. */
   readonly precondition?: Promise<unknown>;
   /** For a delayed send: the queue behind the wait queue, which must exist too. */

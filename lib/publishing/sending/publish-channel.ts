@@ -20,22 +20,24 @@ export interface PublishChannelEvents {
   closed(publishChannel: PublishChannel, unanswered: PendingPublish[], error: RabbitError): void;
 }
 
-/** One publishing channel, and what is in flight on it. */
+/** One publishing channel, which matches its confirms and returns to what was written on it. Each message is answered once. */
 export class PublishChannel {
   private channel: Channel | undefined;
   private isClosed: boolean = false;
-  private readonly window: ConfirmWindow<PendingPublish>;
+  private readonly slots = new SequenceMap<WrittenMessage>();
+  private next: number = 1;
+  private lastReturned: number = 0;
   private watchdog: ConfirmWatchdog | undefined;
 
   /** With `closesWhenStalled`, the channel closes when its confirms stop, so that another can send the messages again. */
   constructor(
     private readonly events: PublishChannelEvents,
     private readonly closesWhenStalled: boolean = false,
-  ) {
-    this.window = new ConfirmWindow((publish, answer) => {
-      publish.landed();
-      events.answered(publish, answer);
-    });
+  ) {}
+
+  /** The sequence number of the oldest message that has no answer. */
+  get oldest(): number | undefined {
+    return this.slots.firstKey;
   }
 
   get isOpen(): boolean {
@@ -43,7 +45,7 @@ export class PublishChannel {
   }
 
   get isIdle(): boolean {
-    return this.isOpen && this.window.oldest === undefined;
+    return this.isOpen && this.oldest === undefined;
   }
 
   async open(
@@ -52,10 +54,10 @@ export class PublishChannel {
     onDirectReply?: (message: IncomingMessage) => void,
   ): Promise<void> {
     const channel = await connection.openChannel(mode, {
-      confirmed: (sequence, multiple, accepted) => this.window.confirmed(sequence, multiple, accepted),
+      confirmed: (sequence, multiple, accepted) => this.confirmed(sequence, multiple, accepted),
       returned: (message) => {
         const isEvent = message.exchange !== '' && message.properties.type === message.routingKey;
-        if (!this.window.returned(message) && isEvent) this.events.unrouted?.(message);
+        if (!this.returned(message) && isEvent) this.events.unrouted?.(message);
       },
       closed: (error) => this.onClosed(error),
     });
@@ -64,9 +66,7 @@ export class PublishChannel {
       const cancelled = (): void => void this.close();
       await channel.consume({ queue: DIRECT_REPLY_TO, noAck: true, delivered: onDirectReply, cancelled });
     }
-    if (this.closesWhenStalled && mode === 'confirm') {
-      this.watchdog = new ConfirmWatchdog(connection, this.window, (error) => void this.close(error));
-    }
+    if (this.closesWhenStalled && mode === 'confirm') this.watchdog = new ConfirmWatchdog(connection, this);
     if (this.isClosed) await channel.close();
     else this.channel = channel;
   }
@@ -76,7 +76,7 @@ export class PublishChannel {
     publish.request.writing?.(this);
     this.channel?.publish(message);
     publish.written();
-    this.window.written(publish, message);
+    this.slots.set(this.next++, { publish, message, isReturned: false });
     this.watchdog?.start();
   }
 
@@ -92,38 +92,13 @@ export class PublishChannel {
     if (this.isClosed) return;
     this.isClosed = true;
     this.watchdog?.stop();
-    const unanswered = this.window.takeUnanswered();
+    const unanswered = this.slots.values().map(({ publish }) => publish);
+    this.slots.clear();
     for (const publish of unanswered) publish.landed();
     this.events.closed(this, unanswered, error);
   }
-}
 
-export type Answer = 'accepted' | 'nacked' | 'returned';
-
-interface Slot<T> {
-  readonly item: T;
-  readonly message: OutgoingMessage;
-  isReturned: boolean;
-}
-
-/** Matches one channel's confirms and returns to what was written on it. Each item is answered once. */
-class ConfirmWindow<T> {
-  private readonly slots = new SequenceMap<Slot<T>>();
-  private next: number = 1;
-  private lastReturned: number = 0;
-
-  constructor(private readonly answer: (item: T, answer: Answer) => void) {}
-
-  /** The sequence number of the oldest item that has no answer. */
-  get oldest(): number | undefined {
-    return this.slots.firstKey;
-  }
-
-  written(item: T, message: OutgoingMessage): void {
-    this.slots.set(this.next++, { item, message, isReturned: false });
-  }
-
-  confirmed(sequence: number, multiple: boolean, accepted: boolean): void {
+  private confirmed(sequence: number, multiple: boolean, accepted: boolean): void {
     if (!multiple) return this.settle(sequence, accepted);
     const last = Math.min(sequence, this.next - 1);
     for (let at = this.oldest; at !== undefined && at <= last; at = this.oldest) this.settle(at, accepted);
@@ -133,7 +108,7 @@ class ConfirmWindow<T> {
    * A return has no sequence number, and ids may be reused, so it goes to the earliest message with the same
    * content. Returns come in publish order, which lets the search start at the last one. Gives whether it found one.
    */
-  returned(message: WireMessage): boolean {
+  private returned(message: WireMessage): boolean {
     const lowest = this.oldest ?? this.next;
     const at = this.find(message, Math.max(lowest, this.lastReturned + 1)) ?? this.find(message, lowest);
     const slot = at === undefined ? undefined : this.slots.get(at);
@@ -143,16 +118,11 @@ class ConfirmWindow<T> {
     return true;
   }
 
-  /** The channel is gone. Returns what was never answered, in the order of writing. */
-  takeUnanswered(): T[] {
-    const items = this.slots.values().map((slot) => slot.item);
-    this.slots.clear();
-    return items;
-  }
-
   private settle(sequence: number, accepted: boolean): void {
     const slot = this.slots.take(sequence);
-    if (slot) this.answer(slot.item, accepted ? (slot.isReturned ? 'returned' : 'accepted') : 'nacked');
+    if (!slot) return;
+    slot.publish.landed();
+    this.events.answered(slot.publish, accepted ? (slot.isReturned ? 'returned' : 'accepted') : 'nacked');
   }
 
   private find(returned: WireMessage, from: number): number | undefined {
@@ -165,6 +135,14 @@ class ConfirmWindow<T> {
     }
     return similar;
   }
+}
+
+export type Answer = 'accepted' | 'nacked' | 'returned';
+
+interface WrittenMessage {
+  readonly publish: PendingPublish;
+  readonly message: OutgoingMessage;
+  isReturned: boolean;
 }
 
 function isSameMessage(sent: OutgoingMessage, returned: WireMessage): boolean {
@@ -205,8 +183,7 @@ class ConfirmWatchdog {
 
   constructor(
     private readonly connection: Connection,
-    private readonly window: Pick<ConfirmWindow<unknown>, 'oldest'>,
-    private readonly stalled: (error: RabbitError) => void,
+    private readonly channel: PublishChannel,
   ) {}
 
   /** Watches until nothing is unanswered. */
@@ -220,7 +197,7 @@ class ConfirmWatchdog {
 
   /** `suspect` was stuck at the last check. One check is not enough: an alarm or a stall may just have ended. */
   private checkLater(suspect?: number): void {
-    const oldest = this.window.oldest;
+    const oldest = this.channel.oldest;
     if (oldest === undefined) this.timer = undefined;
     else
       this.timer = this.connection.clock
@@ -229,11 +206,11 @@ class ConfirmWatchdog {
   }
 
   private async check(oldest: number, suspect: number | undefined): Promise<void> {
-    const isStuck = (): boolean => this.window.oldest === oldest && this.connection.blockedBy === undefined;
+    const isStuck = (): boolean => this.channel.oldest === oldest && this.connection.blockedBy === undefined;
     if (!(isStuck() && (await this.answersPromptly()) && isStuck())) return this.checkLater();
     if (suspect !== oldest) return this.checkLater(oldest);
     const why = `The broker left a message unconfirmed for ${2 * CHECK_EVERY_MS} ms, so its channel is replaced`;
-    this.stalled(new RabbitError('TIMEOUT', why));
+    await this.channel.close(new RabbitError('TIMEOUT', why));
   }
 
   /** When the whole connection is stalled or slow, sending again would only make duplicates. */

@@ -2,19 +2,17 @@ import { isBrokerReply } from '../../broker/broker-reply.js';
 import { isOutOfChannels } from '../../broker/connection/connection.js';
 import { waitDelayOf } from '../../broker/topology/side-queues.js';
 import { Header, type OutgoingMessage } from '../../messages/message.js';
-import type { Clock } from '../../primitives/clock.js';
 import { WaitGroup } from '../../primitives/concurrency.js';
 import { isTransient, RabbitError } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
 import { asRefusal } from '../building/message-builder.js';
-import { type ChannelPolicy, ChannelPool } from './channel-pool.js';
+import { ChannelPool, type SenderPolicy } from './channel-pool.js';
 import {
   asWritten,
-  type ConfirmDeps,
   ConfirmPolicy,
   messageFaultCode,
-  reportUnrouted,
-  type ResendPolicy,
+  reportReturn,
+  type SenderDeps,
 } from './confirm-policy.js';
 import { ExchangeVerifier } from './exchange-verifier.js';
 import {
@@ -24,21 +22,7 @@ import {
   type PublishRequest,
 } from './pending-publish.js';
 import type { PublishChannel, PublishChannelEvents } from './publish-channel.js';
-import type { PublishReadiness } from './publish-readiness.js';
 import { requireQueue, Route } from './route.js';
-
-/** What sets one sender apart from the others of its connection. */
-interface SenderPolicy extends ChannelPolicy, ResendPolicy {
-  /** Left out where something else bounds the messages, as prefetch bounds copies and replies. */
-  readonly bufferLimit?: BufferLimit;
-  readonly channelClosed?: (publishChannel: PublishChannel, error: RabbitError) => void;
-}
-
-/** What all senders of a connection share. */
-export interface SenderDeps extends ConfirmDeps {
-  readonly clock: Clock;
-  readonly readiness: PublishReadiness;
-}
 
 const RETRY_PAUSE_MS = 100;
 
@@ -63,7 +47,7 @@ export class Sender implements PendingPublishOwner {
         if (policy.channels === 'per-exchange') this.verifier.markVerified(publish.request.message);
         this.confirmPolicy.answered(publish, answer);
       },
-      unrouted: (message) => reportUnrouted(deps.notify, message),
+      unrouted: (message) => reportReturn(deps.notify, 'unrouted', message),
       closed: (publishChannel, unanswered, error) => {
         if (messageFaultCode(error) || error.code === 'TIMEOUT')
           deps.notify({ type: 'channel-error', role: 'publishing', error });
@@ -73,10 +57,7 @@ export class Sender implements PendingPublishOwner {
       },
     };
     this.pool = new ChannelPool(deps.readiness.connection, policy, events);
-    this.verifier = new ExchangeVerifier(deps.readiness, policy.resend, {
-      ...events,
-      write: (publishChannel, publish) => this.write(publishChannel, publish),
-    });
+    this.verifier = new ExchangeVerifier(deps.readiness, policy, events, this.write.bind(this));
     this.confirmPolicy = new ConfirmPolicy(policy, deps, this.verifier, {
       requeue: (publish) => this.enqueue(publish, 'unshift'),
       wake: (publish) => this.wake(publish),

@@ -1,7 +1,6 @@
 import { NO_NEEDS } from '../../broker/topology/declaration.js';
 import { describeRoute, type OutgoingMessage, type WireMessage } from '../../messages/message.js';
-import type { Clock } from '../../primitives/clock.js';
-import type { Deadline, Deadlines } from '../../primitives/deadlines.js';
+import type { Deadline } from '../../primitives/deadlines.js';
 import { RabbitError, type RabbitErrorCode } from '../../primitives/errors.js';
 import type { ChurnMap } from '../../primitives/message-maps.js';
 import { ignore, onAbort } from '../../primitives/waiting.js';
@@ -44,8 +43,6 @@ export interface CallPlan {
 }
 
 export interface CallDeps extends ReplyDeps {
-  readonly clock: Clock;
-  readonly deadlines: Deadlines;
   readonly writer: DirectWriter;
   readonly sender: Sender;
   readonly pending: ChurnMap<string, Call>;

@@ -1,4 +1,4 @@
-import { type Contract, isContract } from '../../messages/contracts/contract.js';
+import type { RpcContract } from '../../messages/contracts/contract.js';
 import { readerFor } from '../../messages/contracts/payload-reader.js';
 import { type Envelope, LazyIncomingInfo } from '../../messages/envelope.js';
 import type { WireMessage } from '../../messages/message.js';
@@ -141,18 +141,15 @@ export interface Expectation extends ResultRules {
 
 const PLAIN: Expectation = { dialect: plainReplies, format: {} };
 const NEST: Expectation = { dialect: nestReplies, format: {} };
-const known = new WeakMap<Contract, Expectation>();
+const known = new WeakMap<RpcContract, Expectation>();
 
-export function expectationOf(destination: unknown, target: Target): Expectation {
-  if (!isContract(destination) || destination.kind !== 'rpc')
-    return target.pattern === undefined ? PLAIN : NEST;
-  let expectation = known.get(destination);
+export function expectationOf(contract: RpcContract | undefined, target: Target): Expectation {
+  if (!contract) return target.pattern === undefined ? PLAIN : NEST;
+  let expectation = known.get(contract);
   if (!expectation) {
-    const reader = readerFor(destination.response);
-    const format = replyFormat(
-      formatOf(reader, reader.form === 'text' ? destination.contentType : undefined),
-    );
-    known.set(destination, (expectation = { dialect: plainReplies, format, check: reader.check }));
+    const reader = readerFor(contract.response);
+    const format = replyFormat(formatOf(reader, reader.form === 'text' ? contract.contentType : undefined));
+    known.set(contract, (expectation = { dialect: plainReplies, format, check: reader.check }));
   }
   return expectation;
 }

@@ -11,37 +11,29 @@ import {
   type OptionParser,
 } from '../../primitives/option-parser.js';
 import { MAX_DELAY_MS } from '../../primitives/waiting.js';
-import { asRefusal, type MessageBuilder } from '../../publishing/building/message-builder.js';
+import { asRefusal } from '../../publishing/building/message-builder.js';
 import {
   messageFields,
   type MessageOptions,
   readOptions,
 } from '../../publishing/building/publish-options.js';
-import type { Target, Targets } from '../../publishing/building/targets.js';
+import type { Target } from '../../publishing/building/targets.js';
 import { lossCode } from '../../publishing/sending/confirm-policy.js';
-import { Sender, type SenderDeps } from '../../publishing/sending/sender.js';
+import { Sender } from '../../publishing/sending/sender.js';
 import { CallHeader, offerHeaders, readOpening } from '../wire/control.js';
-import type { DirectWriter } from '../wire/direct-replies.js';
-import type { ReplyDeps } from '../wire/reply-format.js';
 import { Call, type CallDeps, type CallObserver, type CallPlan, type CallTiming, cancelAt } from './call.js';
 import { expectationOf } from './reply-reader.js';
-
-export interface RpcClientDeps extends SenderDeps, ReplyDeps {
-  readonly targets: Targets;
-  readonly builder: MessageBuilder;
-  readonly writer: DirectWriter;
-}
 
 /** Places calls, and hands each reply to the call that it answers. */
 export class RequestMultiplexer {
   readonly sender: Sender;
-  readonly maxBufferedBytes: number;
-  private readonly pending = new ChurnMap<string, Call>();
-  private readonly callDeps: CallDeps;
 
-  constructor(private readonly deps: RpcClientDeps) {
+  private readonly pending = new ChurnMap<string, Call>();
+  readonly deps: CallDeps;
+
+  constructor(deps: Omit<CallDeps, 'sender' | 'pending'>) {
     const { pending } = this;
-    this.maxBufferedBytes = deps.bufferLimit.maxBytes;
+
     this.sender = new Sender(
       {
         channels: 'per-exchange',
@@ -58,7 +50,7 @@ export class RequestMultiplexer {
       },
       deps,
     );
-    this.callDeps = { ...deps, sender: this.sender, pending };
+    this.deps = { ...deps, sender: this.sender, pending };
   }
 
   /** Never throws: a call that is refused fails its observer, and gives `undefined`. */
@@ -74,9 +66,19 @@ export class RequestMultiplexer {
       const target = targets.destination(destination, 'rpc');
       const options: CallOptions & IterateOptions = readOptions(optionsParsers[style], given);
       const now = clock.now();
-      const plan = planCall(clock.newId(), destination, target, options, style, now);
+      const timing = timingOf(options, style, now);
+      const contract = isContract(destination) && destination.kind === 'rpc' ? destination : undefined;
+      const window = style === 'iterate' ? (options.window ?? DEFAULT_WINDOW) : undefined;
+      const isCancellable = window !== undefined || (options.cancellable ?? contract?.cancellable);
+      const plan: CallPlan = {
+        id: clock.newId(),
+        timing,
+        expectation: expectationOf(contract, target),
+        isStream: style !== 'call',
+        offer: isCancellable ? { timeoutMs: timing.timeoutMs, window } : undefined,
+      };
       const purpose = { callId: plan.id, headers: requestHeaders(plan, target, now) };
-      const call = new Call(plan, builder.build(target, payload, options, purpose), observer, this.callDeps);
+      const call = new Call(plan, builder.build(target, payload, options, purpose), observer, this.deps);
       call.start(options.signal);
       return call;
     } catch (error) {
@@ -97,28 +99,6 @@ export class RequestMultiplexer {
     const opening = readOpening(message.properties);
     if (opening) cancelAt(opening, this.deps.writer);
   }
-}
-
-function planCall(
-  id: string,
-  destination: unknown,
-  target: Target,
-  options: CallOptions & IterateOptions,
-  style: CallStyle,
-  now: number,
-): CallPlan {
-  const timing = timingOf(options, style, now);
-  const window = style === 'iterate' ? (options.window ?? DEFAULT_WINDOW) : undefined;
-  const byContract =
-    isContract(destination) && destination.kind === 'rpc' && destination.cancellable === true;
-  const isCancellable = window !== undefined || (options.cancellable ?? byContract);
-  return {
-    id,
-    timing,
-    expectation: expectationOf(destination, target),
-    isStream: style !== 'call',
-    offer: isCancellable ? { timeoutMs: timing.timeoutMs, window } : undefined,
-  };
 }
 
 function requestHeaders(

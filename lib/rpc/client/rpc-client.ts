@@ -59,7 +59,8 @@ export class RpcClient {
   ): AsyncIterable<Reply>;
   iterate(target: unknown, request: unknown, options?: IterateOptions): AsyncIterable<unknown> {
     const place = this.placer(target, request, options, 'iterate');
-    return { [Symbol.asyncIterator]: () => new ReplyIterator(place, this.multiplexer.maxBufferedBytes) };
+    const { maxBytes } = this.multiplexer.deps.bufferLimit;
+    return { [Symbol.asyncIterator]: () => new ReplyIterator(place, maxBytes) };
   }
 
   /**
@@ -77,7 +78,7 @@ export class RpcClient {
     return new Observable((subscriber) => teardownOf(place(inPresentContext(subscriber))));
   }
 
-  private placer(target: unknown, request: unknown, options: unknown, style: CallStyle): Place {
+  private placer(target: unknown, request: unknown, options: unknown, style: CallStyle): PlaceCall {
     const { multiplexer } = this;
     const origin = new AsyncResource('nestjs-warren');
     return (observer) =>
@@ -86,13 +87,13 @@ export class RpcClient {
 }
 
 /** Sends one request. */
-type Place = (observer: CallObserver) => Call | undefined;
+type PlaceCall = (observer: CallObserver) => Call | undefined;
 
 /** The field is private at run time too, so that logging a call shows neither its payload nor the connection. */
 class ColdCall extends AwaitableObservable<unknown> {
-  readonly #place: Place;
+  readonly #place: PlaceCall;
 
-  constructor(place: Place) {
+  constructor(place: PlaceCall) {
     super(subscribeToCall);
     this.#place = place;
   }
@@ -114,7 +115,7 @@ function teardownOf(call: Call | undefined): TeardownLogic {
   return () => call?.abandon();
 }
 
-type Result = IteratorResult<unknown, undefined>;
+type NextResult = IteratorResult<unknown, undefined>;
 
 interface Unread {
   readonly value: unknown;
@@ -122,25 +123,26 @@ interface Unread {
 }
 
 /** `ended`: the call is over, and the values that came before its end or its error are still read. */
-type State = { readonly is: 'new' | 'running' } | { readonly is: 'ended'; readonly error?: RabbitError };
+type IterationState =
+  { readonly is: 'new' | 'running' } | { readonly is: 'ended'; readonly error?: RabbitError };
 
-const DONE: Result = Object.freeze({ done: true, value: undefined });
+const DONE: NextResult = Object.freeze({ done: true, value: undefined });
 
 /**
  * One iteration of `rpc.iterate`. The first `next()` sends the request, and `return()` cancels it.
  * The fields are private at run time too, so that logging an iterator shows neither a payload nor the connection.
  */
 class ReplyIterator implements AsyncIterableIterator<unknown> {
-  readonly #place: Place;
+  readonly #place: PlaceCall;
   readonly #maxBufferedBytes: number;
   readonly #unread = new Fifo<Unread>();
   /** The calls of `next()` that wait for a value. */
-  readonly #readers = new Fifo<(result: Result | Promise<Result>) => void>();
+  readonly #readers = new Fifo<(result: NextResult | Promise<NextResult>) => void>();
   #unreadBytes: number = 0;
-  #state: State = { is: 'new' };
+  #state: IterationState = { is: 'new' };
   #call: Call | undefined;
 
-  constructor(place: Place, maxBufferedBytes: number) {
+  constructor(place: PlaceCall, maxBufferedBytes: number) {
     this.#place = place;
     this.#maxBufferedBytes = maxBufferedBytes;
   }
@@ -149,7 +151,7 @@ class ReplyIterator implements AsyncIterableIterator<unknown> {
     return this;
   }
 
-  next(): Promise<Result> {
+  next(): Promise<NextResult> {
     if (this.#state.is === 'new') this.#start();
     const unread = this.#unread.shift();
     if (unread) {
@@ -163,7 +165,7 @@ class ReplyIterator implements AsyncIterableIterator<unknown> {
     return error ? Promise.reject(error) : Promise.resolve(DONE);
   }
 
-  return(): Promise<Result> {
+  return(): Promise<NextResult> {
     this.#unread.takeAll();
     this.#end();
     this.#state = { is: 'ended' };

@@ -1,8 +1,7 @@
 import type { MessageProperties } from '../../messages/message.js';
-import type { Clock } from '../../primitives/clock.js';
-import type { Deadline, Deadlines } from '../../primitives/deadlines.js';
+import type { Deadline } from '../../primitives/deadlines.js';
 import { onAbort } from '../../primitives/waiting.js';
-import { Sender, type SenderDeps } from '../../publishing/sending/sender.js';
+import type { SenderPolicy } from '../../publishing/sending/channel-pool.js';
 import { type CallerMessage, type ControlOffer, openingMessage, readCallerMessage } from '../wire/control.js';
 import { DirectWriter, type DirectWriterDeps } from '../wire/direct-replies.js';
 
@@ -38,7 +37,7 @@ export class OpenCall {
     private readonly events: OpenCallEvents,
     private readonly channel: ControlChannel,
   ) {
-    this.id = channel.clock.newId();
+    this.id = channel.deps.clock.newId();
     this.limit = offer.window ?? Infinity;
   }
 
@@ -52,11 +51,8 @@ export class OpenCall {
   /** Tells the caller this server's address, which changes whenever the channel does. */
   announce(): void {
     if (++this.unansweredOpenings > MAX_UNANSWERED_OPENINGS) return;
-    const message = openingMessage(this.request, {
-      id: this.id,
-      sequence: this.events.sentCount(),
-      queue: this.queue,
-    });
+    const opening = { id: this.id, sequence: this.events.sentCount(), queue: this.queue };
+    const message = openingMessage(this.request, opening);
     // If the opening is lost, no keep-alive comes, and the silence ends the call.
     const written: Promise<void> = new Promise((resolve) => this.channel.writer.write(message, resolve)).then(
       () => {
@@ -109,7 +105,7 @@ export class OpenCall {
 
   private restartSilence(): void {
     this.silence?.cancel();
-    this.silence = this.channel.deadlines.set(this.offer.timeoutMs, this);
+    this.silence = this.channel.deps.deadlines.set(this.offer.timeoutMs, this);
   }
 }
 
@@ -119,28 +115,17 @@ export class OpenCall {
  */
 export class ControlChannel {
   readonly writer: DirectWriter;
-  readonly clock: Clock;
-  readonly deadlines: Deadlines;
   /** The calls that are open, by their ids. */
   readonly calls = new Map<string, OpenCall>();
 
-  constructor(deps: SenderDeps & DirectWriterDeps) {
-    const sender = new Sender(
-      {
-        // A shared pool would first try the exchange on another channel, which has no reply address.
-        channels: 'per-exchange',
-        mode: 'written',
-        resend: false,
-        sendAttempts: 1,
-        onDirectReply: ({ properties }) => this.route(properties),
-        // Not at once, since the connection that is being lost may still look open.
-        channelClosed: () => queueMicrotask(() => this.calls.forEach((call) => call.announce())),
-      },
-      deps,
-    );
-    this.writer = new DirectWriter(sender, deps);
-    this.clock = deps.clock;
-    this.deadlines = deps.deadlines;
+  constructor(readonly deps: DirectWriterDeps) {
+    const policy: Partial<SenderPolicy> = {
+      onDirectReply: ({ properties }) => this.route(properties),
+      // Not at once, since the connection that is being lost may still look open.
+      channelClosed: () => queueMicrotask(() => this.calls.forEach((call) => call.announce())),
+    };
+    // A shared pool would first try the exchange on another channel, which has no reply address.
+    this.writer = new DirectWriter({ ...policy, channels: 'per-exchange' }, deps);
   }
 
   /** A message for a call that has ended, such as a cancel that crossed the reply, is dropped. */

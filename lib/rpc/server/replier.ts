@@ -1,7 +1,6 @@
 import { NO_NEEDS } from '../../broker/topology/declaration.js';
 import type { OutgoingMessage } from '../../messages/message.js';
 import { type RabbitError, RpcError } from '../../primitives/errors.js';
-import type { PublishingDeps } from '../../publishing/dispatcher.js';
 import type { BufferLimit } from '../../publishing/sending/pending-publish.js';
 import type { Sender } from '../../publishing/sending/sender.js';
 import { type DirectWriter, isDirectReply } from '../wire/direct-replies.js';
@@ -9,8 +8,7 @@ import { type ReplyDeps, VALUE_OVERHEAD_BYTES } from '../wire/reply-format.js';
 import type { ControlChannel } from './open-call.js';
 
 /** What the RPC handlers of one connection work with. */
-export interface RpcServerDeps
-  extends ReplyDeps, Pick<PublishingDeps, 'clock' | 'builder' | 'log' | 'notify' | 'timeoutMs'> {
+export interface RpcServerDeps extends ReplyDeps {
   /** Sends the replies that go to a queue. */
   readonly confirmed: Sender;
   readonly writer: DirectWriter;

@@ -4,25 +4,28 @@ import type { TemporaryConnections } from '../../broker/connection/lenders.js';
 import { DIRECT_REPLY_TO, type RawConnection } from '../../broker/port.js';
 import { NO_NEEDS } from '../../broker/topology/declaration.js';
 import type { OutgoingMessage } from '../../messages/message.js';
-import type { Deadline, Deadlines } from '../../primitives/deadlines.js';
+import type { Deadline } from '../../primitives/deadlines.js';
 import { type RabbitError, refusal } from '../../primitives/errors.js';
-import type { Sender } from '../../publishing/sending/sender.js';
+import type { SenderPolicy } from '../../publishing/sending/channel-pool.js';
+import { Sender } from '../../publishing/sending/sender.js';
+import type { ReplyDeps } from './reply-format.js';
 
-export interface DirectWriterDeps {
+export interface DirectWriterDeps extends ReplyDeps {
   readonly validator: ReplyAddressValidator;
-  readonly deadlines: Deadlines;
-  readonly timeoutMs: number;
 }
 
 /** Writes to direct reply addresses without confirms, since there is no queue for a message to be safe in. */
 export class DirectWriter {
   /** The messages that the socket has not taken yet. */
   readonly unwritten = { count: 0, bytes: 0 };
+  readonly sender: Sender;
 
   constructor(
-    readonly sender: Sender,
+    policy: Pick<SenderPolicy, 'channels' | 'onDirectReply' | 'channelClosed'>,
     private readonly deps: DirectWriterDeps,
-  ) {}
+  ) {
+    this.sender = new Sender({ ...policy, mode: 'written', resend: false, sendAttempts: 1 }, deps);
+  }
 
   /**
    * `done` is called once: when the socket has room again, or with the failure. Only the wait for a connection has a

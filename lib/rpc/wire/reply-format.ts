@@ -1,4 +1,4 @@
-import type { BodyCodecs } from '../../messages/codecs/body-codecs.js';
+import type { BodyCodecs, EncodedBody } from '../../messages/codecs/body-codecs.js';
 import { type BodyFormat, isJsonType, JSON_TYPE, malformed, mediaType } from '../../messages/codecs/codec.js';
 import type { PayloadReader } from '../../messages/contracts/payload-reader.js';
 import { Header, type MessageHeaders, type WireMessage } from '../../messages/message.js';
@@ -6,7 +6,7 @@ import type { MiddlewareChain } from '../../messages/middleware-chain.js';
 import { ownHeaders } from '../../messages/received-properties.js';
 import type { RemoteFailure } from '../../primitives/errors.js';
 import { isObject } from '../../primitives/option-parser.js';
-import type { BufferLimit } from '../../publishing/sending/pending-publish.js';
+import type { PublishingDeps } from '../../publishing/dispatcher.js';
 
 /** One reply, in any dialect: a value, the end, both at once, or a failure. */
 export interface Reply {
@@ -19,13 +19,11 @@ export interface Reply {
   readonly sequence?: number;
 }
 
-export interface ReplyBody {
-  readonly body: Buffer;
-  readonly contentType: string;
+export interface ReplyBody extends EncodedBody {
   readonly headers?: MessageHeaders;
 }
 
-export interface ReplyFormat extends BodyFormat {
+interface ReplyFormat extends BodyFormat {
   /** The response is a `String`, which is written as JSON, and other servers may send the bare text. */
   readonly acceptsBareText?: boolean;
 }
@@ -42,13 +40,11 @@ export interface ReplyDialect {
   read(message: WireMessage, codecs: BodyCodecs, format: ReplyFormat): Reply;
 }
 
-/** What both sides need to read, write and buffer replies. */
-export interface ReplyDeps {
+/** What both sides of a call work with. The publisher's `bufferLimit` also bounds each buffer of replies. */
+export interface ReplyDeps extends Omit<PublishingDeps, 'sender'> {
   readonly codecs: BodyCodecs;
   readonly middleware: MiddlewareChain;
   readonly redactPayload: boolean;
-  /** The publisher's caps also bound each buffer of replies. */
-  readonly bufferLimit: BufferLimit;
 }
 
 /** What a buffered value is taken to cost besides its body, so that a cap on bytes also bounds tiny values. */
@@ -62,12 +58,8 @@ export const plainReplies: ReplyDialect = {
     const place = sequence === undefined ? undefined : { [Header.rpcSeq]: sequence };
     if (result) {
       const isNatural = result.value instanceof Uint8Array || format.codecs !== undefined;
-      const encoded = codecs.encode(
-        result.value,
-        format.contentType ?? (isNatural ? undefined : JSON_TYPE),
-        format,
-        maxBytes,
-      );
+      const contentType = format.contentType ?? (isNatural ? undefined : JSON_TYPE);
+      const encoded = codecs.encode(result.value, contentType, format, maxBytes);
       return place ? { ...encoded, headers: place } : encoded;
     }
     const headers = { ...place, [Header.rpcStatus]: failure ? 'error' : 'end' };
@@ -79,11 +71,8 @@ export const plainReplies: ReplyDialect = {
     const sequence = place === undefined ? undefined : Number(place);
     if (status === 'end') return { isLast: true, sequence };
     if (status !== 'error') {
-      return {
-        result: { value: decodeResult(message, codecs, format) },
-        isLast: sequence === undefined,
-        sequence,
-      };
+      const result = { value: decodeResult(message, codecs, format) };
+      return { result, isLast: sequence === undefined, sequence };
     }
     const { error } = (decode(message, codecs, AS_JSON) ?? {}) as { error?: unknown };
     if (!isObject(error)) throw malformed('the error reply has no { error } in its body');
@@ -97,12 +86,8 @@ export const nestReplies: ReplyDialect = {
     // An envelope with none of the three keys would be taken for the result itself.
     const noError = result?.value === undefined && !isLast ? null : undefined;
     const err = failure ? (nestError ?? { status: 'error', ...failure }) : noError;
-    return codecs.encode(
-      { err, response: result?.value, isDisposed: isLast || undefined },
-      undefined,
-      AS_JSON,
-      maxBytes,
-    );
+    const envelope = { err, response: result?.value, isDisposed: isLast || undefined };
+    return codecs.encode(envelope, undefined, AS_JSON, maxBytes);
   },
 
   read(message, codecs) {
