@@ -53,7 +53,7 @@ export type {
   MiddlewareSource,
   OutgoingInfo,
   RabbitMiddleware,
-} from './messages/envelope.js';
+} from './messages/middleware-chain.js';
 export { RabbitError, type RabbitErrorCode, type RemoteFailure, RpcError } from './primitives/errors.js';
 export type { PoisonReason } from './messages/message.js';
 export { MessageContext, type MessageHeaders, type MessageProperties } from './messages/message.js';
@@ -127,5 +127,5 @@ export {
 export type { DeleteConditions } from './broker/port.js';
 export type { DeclareMode, ExchangeOptions } from './broker/topology/declaration.js';
 export { RabbitAdmin, type TemporaryQueue } from './broker/topology/rabbit-admin.js';
-export type { BindingOptions, TopologyOptions } from './broker/topology/topology-options.js';
+export type { BindingOptions, TopologyOptions } from './broker/topology/declaration.js';
 export type { NativeChannel, QueueStatus } from './broker/port.js';

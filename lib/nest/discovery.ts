@@ -1,8 +1,7 @@
 import type { ModulesContainer } from '@nestjs/core';
 import type { InstanceWrapper } from '@nestjs/core/injector/instance-wrapper.js';
 import type { Module } from '@nestjs/core/injector/module.js';
-import type { RabbitMiddleware } from '../messages/envelope.js';
-import type { MiddlewareClass } from '../messages/middleware-chain.js';
+import type { MiddlewareClass, RabbitMiddleware } from '../messages/middleware-chain.js';
 import { isMiddleware } from '../runtime/settings.js';
 import { handlerClassNames, type HandlerMark, marksOf } from './handler-decorators.js';
 import { isScoped } from './message-scope.js';

@@ -9,7 +9,7 @@ import { valuesInPresentContext } from '../primitives/async-context.js';
 import { DeniedError, RpcError, UnreadableError } from '../primitives/errors.js';
 import { errorText } from '../primitives/logging/text.js';
 import { isObject } from '../primitives/option-parser.js';
-import { isHttpException, isRpcException } from '../rpc/server/reply-encoder.js';
+import { isHttpException, isRpcException } from '../rpc/server/replier.js';
 import type { Enhancers } from './enhancers.js';
 import { switchToRabbit } from './execution-context.js';
 import { holdsOutcome, Interception } from './interception.js';

@@ -9,7 +9,7 @@ import {
   type OnModuleInit,
 } from '@nestjs/common';
 import { ModulesContainer } from '@nestjs/core';
-import { type TopologyOptions, topologyParser } from '../broker/topology/topology-options.js';
+import { type TopologyOptions, topologyParser } from '../broker/topology/declaration.js';
 import { statedOptions } from '../consuming/handlers/handler-builder.js';
 import type { CurrentMessage } from '../messages/ids.js';
 import { sharedByBuilds } from '../primitives/both-builds.js';

@@ -1,18 +1,16 @@
 import { isUtf8 } from 'node:buffer';
 import { isDeepStrictEqual } from 'node:util';
+import { EXTRA_COPY_DEPTH, isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../messages/field-table.js';
+import type { MessageHeaders, MessageProperties } from '../messages/message.js';
 import {
   exactHeaders,
   type ExactProperties,
   plainValue,
   PROPERTY_BYTES,
-  textOrBytes,
-} from '../messages/exact-properties.js';
-import { EXTRA_COPY_DEPTH, isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../messages/field-table.js';
-import type { MessageHeaders, MessageProperties } from '../messages/message.js';
-import {
   type PropertyBytes,
   senderBytesOf,
   TEXT_PROPERTIES,
+  textOrBytes,
   type TextProperty,
   type WireProperties,
 } from '../messages/received-properties.js';

@@ -1,6 +1,5 @@
 import { createHash } from 'node:crypto';
 import { republishable } from '../consuming/settlement/copy.js';
-import { exactHeaders } from '../messages/exact-properties.js';
 import { isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../messages/field-table.js';
 import {
   Header,
@@ -8,7 +7,7 @@ import {
   type MessageProperties,
   type WireMessage,
 } from '../messages/message.js';
-import { withHeaders } from '../messages/received-properties.js';
+import { exactHeaders, withHeaders } from '../messages/received-properties.js';
 import { BUILT_IN_REDACTOR, type Redactor } from '../primitives/logging/redactor.js';
 import { isObject } from '../primitives/option-parser.js';
 

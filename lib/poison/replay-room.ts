@@ -1,7 +1,6 @@
 import type { QueueStatus } from '../broker/port.js';
-import { exactHeaders } from '../messages/exact-properties.js';
 import { Header, type IncomingMessage } from '../messages/message.js';
-import { headerOf, withHeaders } from '../messages/received-properties.js';
+import { exactHeaders, headerOf, withHeaders } from '../messages/received-properties.js';
 import { hasCode, isTransient, RabbitError } from '../primitives/errors.js';
 import type { MessageContent } from './parked-message.js';
 import { COPY_WINDOW, type PoisonQueueAccess } from './poison-queue-access.js';

@@ -9,7 +9,7 @@ import { ignore } from '../primitives/waiting.js';
 import { asRefusal, type BuiltMessage } from './building/message-builder.js';
 import { type PublishOptions, readDeferredOptions } from './building/publish-options.js';
 import type { NestTarget, Target } from './building/targets.js';
-import { type PublishingDeps, type PublishReceipt, receiptOf } from './dispatcher.js';
+import { asStored, notStored, type PublishingDeps, type PublishReceipt, receiptOf } from './dispatcher.js';
 import { EagerResult } from './eager-result.js';
 import {
   asWritten,
@@ -20,7 +20,6 @@ import {
 } from './sending/confirm-policy.js';
 import type { RoutedMessage } from './sending/pending-publish.js';
 import { requireQueue } from './sending/route.js';
-import { asStored, notStored } from './stored-envelopes.js';
 
 export type TransactionOptions = Omit<PublishOptions, 'timeoutMs' | 'signal' | 'immediate'>;
 

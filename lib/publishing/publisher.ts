@@ -19,9 +19,8 @@ import {
   type PublishSource,
   type PublishTotals,
 } from './bulk-publish.js';
-import { dispatch, type PublishingDeps, type PublishReceipt } from './dispatcher.js';
+import { dispatch, type FindTransaction, type PublishingDeps, type PublishReceipt } from './dispatcher.js';
 import { EagerResult } from './eager-result.js';
-import type { FindTransaction } from './stored-envelopes.js';
 
 type AnyItem = Partial<PublishItem & ContractItem> | undefined;
 

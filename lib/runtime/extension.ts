@@ -11,7 +11,7 @@ import type { Notify } from '../messages/notices.js';
 import type { PoisonQueues } from '../poison/poison-queues.js';
 import type { Clock } from '../primitives/clock.js';
 import type { Log } from '../primitives/logging/log.js';
-import type { FindTransaction, StoredEnvelopes } from '../publishing/stored-envelopes.js';
+import type { FindTransaction, StoredEnvelopes } from '../publishing/dispatcher.js';
 import type { HealthContribution, RabbitMonitor } from './rabbit-monitor.js';
 import type { Settings } from './settings.js';
 

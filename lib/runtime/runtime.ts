@@ -1,5 +1,4 @@
-import { planTopology } from '../broker/topology/declaration.js';
-import { topologyDeclarations, type TopologyOptions } from '../broker/topology/topology-options.js';
+import { planTopology, topologyDeclarations, type TopologyOptions } from '../broker/topology/declaration.js';
 import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
 import { addStages } from '../consuming/stages/stages.js';
 import { configError } from '../primitives/errors.js';

@@ -1,8 +1,7 @@
 import type { ConnectionOptions as TlsOptions } from 'node:tls';
 import type { CredentialsProvider, DialSettings } from '../broker/connection/dialer.js';
 import { type AddressOptions, parseEndpoints, urlsAsText } from '../broker/connection/endpoints.js';
-import type { DeclareMode } from '../broker/topology/declaration.js';
-import { type TopologyOptions, topologyParser } from '../broker/topology/topology-options.js';
+import { type DeclareMode, type TopologyOptions, topologyParser } from '../broker/topology/declaration.js';
 import type { EventHandlerOptions, EventSourceOptions } from '../consuming/handlers/event-handler.js';
 import type { ConsumerDefaults, ConsumerOptions } from '../consuming/handlers/handler-options.js';
 import { declareParser } from '../consuming/handlers/option-parsers.js';
@@ -10,8 +9,8 @@ import { consumerDefaultsParser } from '../consuming/stages/stages.js';
 import type { Codec } from '../messages/codecs/codec.js';
 import type { LargeIntegers } from '../messages/codecs/json-text.js';
 import type { Names } from '../messages/contracts/contract.js';
-import type { MiddlewareSource, RabbitMiddleware } from '../messages/envelope.js';
 import type { CorrelationStrategy } from '../messages/ids.js';
+import type { MiddlewareSource, RabbitMiddleware } from '../messages/middleware-chain.js';
 import { type Backoff, DEFAULT_BACKOFF } from '../primitives/backoff.js';
 import type { RedactOptions } from '../primitives/logging/redactor.js';
 import {

@@ -1,10 +1,10 @@
 import type { Observable } from 'rxjs';
-import type { RebindSchedule } from '../broker/topology/lost-exchanges.js';
+import type { RebindSchedule } from '../broker/topology/binding-watch.js';
 import {
   topologyDeclarations,
   type TopologyOptions,
   topologyParser,
-} from '../broker/topology/topology-options.js';
+} from '../broker/topology/declaration.js';
 import type { EventContract, QueueContract, RpcContract } from '../messages/contracts/contract.js';
 import { describeRoute, type MessageContext } from '../messages/message.js';
 import { Clock } from '../primitives/clock.js';

@@ -1,13 +1,13 @@
-import type { CurrentMessage } from '../messages/ids.js';
-import type { Subscription } from '../consuming/subscriptions/subscription.js';
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { Logger } from '@nestjs/common';
 import { firstValueFrom } from 'rxjs';
 import type { Declaration } from '../broker/topology/declaration.js';
 import type { Invoke } from '../consuming/handlers/handler-wrappers.js';
 import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
+import type { Subscription } from '../consuming/subscriptions/subscription.js';
 import { isContract } from '../messages/contracts/contract.js';
-import type { RabbitMiddleware } from '../messages/envelope.js';
+import type { CurrentMessage } from '../messages/ids.js';
+import type { RabbitMiddleware } from '../messages/middleware-chain.js';
 import { RabbitError } from '../primitives/errors.js';
 import { ignore } from '../primitives/waiting.js';
 import type { Environment } from '../runtime/assembly.js';

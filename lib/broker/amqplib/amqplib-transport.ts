@@ -21,8 +21,13 @@ import {
   hasClosed,
   openChannelError,
 } from './amqplib-internals.js';
-import { type ContentPathFactory, standardPath } from './content-path.js';
-import { FastPath, fastPathObstacle, SocketReader } from './fast-path.js';
+import {
+  type ContentPathFactory,
+  FastPath,
+  fastPathObstacle,
+  SocketReader,
+  standardPath,
+} from './content-path.js';
 import { QueueRenewer } from './queue-renewer.js';
 
 /** Reaches RabbitMQ through amqplib. `clock` times the waits for the broker; amqplib times its heartbeats itself. */

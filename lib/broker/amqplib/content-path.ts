@@ -1,5 +1,6 @@
-import type { Channel as Native, Message } from 'amqplib';
-import { plainValue, PROPERTY_BYTES } from '../../messages/exact-properties.js';
+import type { EventEmitter } from 'node:events';
+import { type OnReadOpts, Socket, type SocketConstructorOpts } from 'node:net';
+import type { Channel as Native, ChannelModel, Message } from 'amqplib';
 import { isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../../messages/field-table.js';
 import type {
   IncomingMessage,
@@ -7,11 +8,17 @@ import type {
   MessageProperties,
   OutgoingMessage,
 } from '../../messages/message.js';
+import { plainValue, PROPERTY_BYTES } from '../../messages/received-properties.js';
 import { isEncodedField } from '../../messages/wire/table-layout.js';
+import { readTable } from '../../messages/wire/table-reader.js';
+import type { Clock } from '../../primitives/clock.js';
 import { HeadersTooLargeError } from '../../primitives/errors.js';
 import { cutToBytes, MAX_SHORT_BYTES } from '../../primitives/logging/text.js';
 import { ignore } from '../../primitives/waiting.js';
-import type { ContentListener } from '../frames/content-reader.js';
+import { type ContentListener, ContentReader, FieldDecoder } from '../frames/content-reader.js';
+import { writeAck, WriteBatch, writeNack, writePublish } from '../frames/content-writer.js';
+import { CONNECTION_START_OK, FRAME_HEAD_BYTES, FrameSplitter, ReadBuffer } from '../frames/framing.js';
+import { channelNumber, divertFrames, frameLimit, TESTED_VERSIONS } from './amqplib-internals.js';
 
 /** How one channel's messages, acks and confirms travel: through our own codec, or through amqplib's. */
 export interface ContentPath {
@@ -25,7 +32,7 @@ export interface ContentPath {
 }
 
 /** Deliveries that amqplib decodes go to the callback that `consume` gave it, and not to this listener. */
-export type ChannelListener = Omit<ContentListener, 'fetched'>;
+type ChannelListener = Omit<ContentListener, 'fetched'>;
 
 export type ContentPathFactory = (channel: Native, listener: ChannelListener) => ContentPath;
 
@@ -95,4 +102,173 @@ function nearest(value: unknown): unknown {
   return isWrapped
     ? { '!': 'table', value: withoutEncodedFields(value.value as MessageHeaders) }
     : withoutEncodedFields(value);
+}
+
+/** Why a connection cannot use the fast path, or `undefined` when it can. Ask after the handshake. */
+export function fastPathObstacle({ socket, amqplibVersion }: SocketReader): string | undefined {
+  if (!socket) return "this runtime's sockets do not support it";
+  if (amqplibVersion !== undefined && TESTED_VERSIONS.includes(amqplibVersion)) return undefined;
+  return `it is tested with amqplib ${TESTED_VERSIONS.join(' and ')}, and ${amqplibVersion ?? 'an unknown version'} is installed`;
+}
+
+/** Carries one connection's messages, acks and confirms through our own codec, in a few socket writes a tick. */
+export class FastPath {
+  private readonly batch: WriteBatch;
+  private readonly frameMax: number;
+  /** The writers that were told that the socket is full, and wait for `drain`. */
+  private readonly congested: Set<EventEmitter> = new Set();
+
+  constructor(
+    model: ChannelModel,
+    private readonly reader: SocketReader,
+  ) {
+    const socket = reader.socket as Socket;
+    this.batch = new WriteBatch(socket);
+    this.frameMax = frameLimit(model);
+    socket.on('drain', () => {
+      const waiting = [...this.congested];
+      this.congested.clear();
+      for (const writer of waiting) writer.emit('drain');
+    });
+    divertFrames(model, (frame, stream) => {
+      this.batch.append(frame);
+      return this.wrote(stream);
+    });
+  }
+
+  forChannel(channel: Native, listener: ChannelListener): ContentPath {
+    const { batch, frameMax, reader } = this;
+    const number = channelNumber(channel);
+    const answers: (IncomingMessage | undefined)[] = [];
+    const fetched = (message: IncomingMessage | undefined): void => {
+      answers.push(message);
+      // amqplib sent the request, and holds back the channel's next one until it sees an answer.
+      reader.forward(getEmptyFrame(number));
+    };
+    reader.content.listen(number, { ...listener, fetched });
+    const release = (): void => reader.content.forget(number);
+    channel.on('close', release);
+    return {
+      publish: (message) => {
+        writePublish(batch, number, frameMax, message);
+        return this.wrote(channel);
+      },
+      ack: (deliveryTag, multiple) => writeAck(batch, number, deliveryTag, multiple),
+      nack: (deliveryTag, requeue) => writeNack(batch, number, deliveryTag, requeue),
+      get: (queue) => channel.get(queue).then(() => answers.shift()),
+      release,
+    };
+  }
+
+  /** Writes what is waiting, and delivers no more. The connection is about to be closed. */
+  stop(): void {
+    this.batch.flush();
+    this.reader.content.forgetAll();
+  }
+
+  /** Returns whether there is room for more. */
+  private wrote(writer: EventEmitter): boolean {
+    this.batch.flushIfLarge();
+    const { hasRoom } = this.batch;
+    if (!hasRoom) this.congested.add(writer);
+    return hasRoom;
+  }
+}
+
+function getEmptyFrame(channel: number): Buffer {
+  const frame = Buffer.from('01000000000005003c004800ce', 'hex');
+  frame.writeUInt16BE(channel, 1);
+  return frame;
+}
+
+const HEARTBEAT = Buffer.from('08000000000000ce', 'hex');
+/** Well under the shortest heartbeat, which is one second. */
+const SIGN_OF_LIFE_MS = 200;
+
+/**
+ * Reads a connection's socket through Node's `onread` option. Messages and confirms go to `content`. Every other
+ * frame is copied and pushed into the socket's stream, where amqplib reads it as if it had come from the network.
+ */
+export class SocketReader {
+  readonly content: ContentReader = new ContentReader();
+  /** For the socket's options. `undefined` on a runtime whose sockets do not work as Node's do. */
+  readonly onread: OnReadOpts | undefined;
+  /** Known from the first read on. */
+  socket: Socket | undefined;
+  /** The version that amqplib gave the broker in the handshake. amqplib exports none, and a bundle has no package.json. */
+  amqplibVersion: string | undefined;
+  private readonly buffer: ReadBuffer = new ReadBuffer();
+  private readonly splitter: FrameSplitter = new FrameSplitter((bytes, start, end) => {
+    if (!this.content.read(bytes, start, end)) this.forward(Buffer.from(bytes.subarray(start, end)));
+  });
+  private nextSignOfLife: number = Infinity;
+
+  constructor(private readonly clock: Clock) {
+    const read = this.read.bind(this);
+    const onread = {
+      buffer: (): Buffer => this.buffer.next,
+      callback(this: Socket, length: number): boolean {
+        read(this, length);
+        return true;
+      },
+    };
+    this.onread = isCalledOnItsSocket(onread) ? onread : undefined;
+  }
+
+  /** Until then, amqplib would take a heartbeat for a wrong answer. */
+  handshakeEnded(): void {
+    this.nextSignOfLife = 0;
+  }
+
+  /** Hands amqplib a whole frame, which must not change afterwards. */
+  forward(frame: Buffer): void {
+    // The stream would say 'readable' a tick later, after messages that came behind this frame.
+    this.socket?.push(frame);
+    this.socket?.emit('readable');
+  }
+
+  private read(socket: Socket, length: number): void {
+    if (!this.socket) this.watchHandshake((this.socket = socket));
+    if (socket.destroyed) return;
+    try {
+      const frames = this.splitter.feed(this.buffer.bytes, length);
+      this.buffer.fitTo(length, frames);
+      this.showSignOfLife();
+    } catch (error) {
+      // amqplib ends the connection on a socket's error, and gives this one as the reason.
+      socket.destroy(error as Error);
+    }
+  }
+
+  /** The broker sends no heartbeats while it sends messages, and amqplib, which sees none of those, would time out. */
+  private showSignOfLife(): void {
+    const now = this.clock.elapsed();
+    if (now < this.nextSignOfLife) return;
+    this.nextSignOfLife = now + SIGN_OF_LIFE_MS;
+    this.forward(HEARTBEAT);
+  }
+
+  /** amqplib answers the broker's first frame with `connection.start-ok`, which starts with its client properties. */
+  private watchHandshake(socket: Socket): void {
+    socket.write = (...written: unknown[]): boolean => {
+      Reflect.deleteProperty(socket, 'write');
+      this.amqplibVersion = announcedVersion(written[0]);
+      return socket.write(...(written as [Buffer]));
+    };
+  }
+}
+
+function announcedVersion(frame: unknown): string | undefined {
+  if (!Buffer.isBuffer(frame)) return undefined;
+  const decoder = new FieldDecoder();
+  decoder.start(frame, FRAME_HEAD_BYTES, frame.length - 1);
+  const table = decoder.uint32() === CONNECTION_START_OK ? decoder.table() : undefined;
+  const { product, version } = table ? readTable(table, 'plain') : {};
+  return product === 'amqplib' && typeof version === 'string' ? version : undefined;
+}
+
+/** amqplib does not show its socket, so `this` in Node's callback is the way to it. */
+function isCalledOnItsSocket(onread: OnReadOpts): boolean {
+  const socket = new Socket({ onread } as SocketConstructorOpts);
+  return Object.getOwnPropertySymbols(socket).some((key) => Reflect.get(socket, key) === onread.callback);
 }

@@ -1,7 +1,12 @@
 import type { Socket } from 'node:net';
-import { type ExactProperties, PROPERTY_BYTES, textOrBytes } from '../../messages/exact-properties.js';
 import type { OutgoingMessage } from '../../messages/message.js';
-import type { PropertyBytes, TextProperty } from '../../messages/received-properties.js';
+import {
+  type ExactProperties,
+  PROPERTY_BYTES,
+  type PropertyBytes,
+  textOrBytes,
+  type TextProperty,
+} from '../../messages/received-properties.js';
 import {
   writeBytes,
   writeInt64,

@@ -9,22 +9,20 @@ import type { ChannelOperation, LentChannel, TemporaryConnections } from '../con
 import type { DeleteConditions, NativeChannel, QueueStatus } from '../port.js';
 import {
   type BindingDeclaration,
+  bindingDeclarations,
+  type BindingOptions,
+  bindingParser,
   type Declaration,
   exchangeKey,
+  exchangeOptionFields,
   type ExchangeOptions,
   type Origin,
   queueDeclaration,
   queueKey,
+  statedExchange,
   temporaryQueue,
 } from './declaration.js';
 import { unless } from './declarer.js';
-import {
-  bindingDeclarations,
-  type BindingOptions,
-  bindingParser,
-  exchangeOptionFields,
-  statedExchange,
-} from './topology-options.js';
 import type { Topology } from './topology.js';
 
 /** A queue that the broker names, and deletes when the connection ends. */

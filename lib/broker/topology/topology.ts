@@ -4,7 +4,13 @@ import type { Log } from '../../primitives/logging/log.js';
 import { isBrokerReply } from '../broker-reply.js';
 import type { ChannelLender, TemporaryConnections } from '../connection/lenders.js';
 import type { QueueStatus } from '../port.js';
-import { BindingWatch, Rebinder } from './binding-watch.js';
+import {
+  BindingWatch,
+  LostExchanges,
+  Rebinder,
+  type RebindSchedule,
+  TimedRebinding,
+} from './binding-watch.js';
 import {
   type BindingDeclaration,
   type Declaration,
@@ -14,7 +20,6 @@ import {
   queueKey,
 } from './declaration.js';
 import { Declarer } from './declarer.js';
-import { LostExchanges, type RebindSchedule, TimedRebinding } from './lost-exchanges.js';
 import { QueueKeeper } from './queue-keeper.js';
 import { DeclaredSet, SetIndex, TemporaryNames, TopologyRegistry } from './records.js';
 import { LongNames } from './risky-operations.js';

@@ -1,4 +1,4 @@
-import { exchangeType } from '../../broker/topology/topology-options.js';
+import { exchangeType } from '../../broker/topology/declaration.js';
 import { schemaParser } from '../../messages/contracts/contract.js';
 import { queueOptionsParser } from '../../messages/contracts/queue-options.js';
 import { table } from '../../messages/field-table.js';

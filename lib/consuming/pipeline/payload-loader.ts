@@ -1,15 +1,15 @@
-import type { PipelineHost } from './phases.js';
 import { NOT_YET, type Scale } from '../../messages/codecs/body-limits.js';
 import { type BodyFormat, JSON_TYPE } from '../../messages/codecs/codec.js';
 import { asEnvelope, type NestEnvelope } from '../../messages/codecs/nest-envelope.js';
 import { upcastPayload, versionOf } from '../../messages/contracts/versions.js';
-import { LazyIncomingInfo } from '../../messages/envelope.js';
 import { describeRoute, Header, type WireMessage } from '../../messages/message.js';
+import { LazyIncomingInfo } from '../../messages/middleware-chain.js';
 import { Outcome } from '../../messages/outcome.js';
 import { RabbitError, UnreadableError } from '../../primitives/errors.js';
 import type { Delivery } from '../channel/delivery.js';
 import { DEFAULT_TIMEOUT_MS } from '../handlers/handler-builder.js';
 import { type Failure, failureOf, type Handler, type Result } from '../handlers/handler.js';
+import type { PipelineHost } from './phases.js';
 
 /** Why a delivery cannot be given to a handler. */
 export class NotLoaded {

@@ -1,7 +1,12 @@
-import { exactHeaderOf, exactProperties, PROPERTY_BYTES } from '../../messages/exact-properties.js';
 import { EXTRA_COPY_DEPTH, isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../../messages/field-table.js';
 import { Header, type MessageHeaders, type MessageProperties } from '../../messages/message.js';
-import { headerOf, TEXT_PROPERTIES } from '../../messages/received-properties.js';
+import {
+  exactHeaderOf,
+  exactProperties,
+  headerOf,
+  PROPERTY_BYTES,
+  TEXT_PROPERTIES,
+} from '../../messages/received-properties.js';
 import { cutToBytes, MAX_SHORT_BYTES } from '../../primitives/logging/text.js';
 import type { Delivery } from '../channel/delivery.js';
 import { historyHeaders } from '../channel/message-history.js';

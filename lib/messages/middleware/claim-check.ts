@@ -3,8 +3,7 @@ import { createHash, randomUUID } from 'node:crypto';
 import { addAbortSignal, Readable } from 'node:stream';
 import { RabbitError } from '../../primitives/errors.js';
 import { demand, fields, integer, isObject, satisfying } from '../../primitives/option-parser.js';
-import type { RabbitMiddleware } from '../envelope.js';
-import { atStep } from '../middleware-chain.js';
+import { atStep, type RabbitMiddleware } from '../middleware-chain.js';
 import { Outcome } from '../outcome.js';
 import { addLayer, removeLayer } from './marks.js';
 

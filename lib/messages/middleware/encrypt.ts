@@ -8,13 +8,12 @@ import {
   isObject,
   listOf,
   name,
-  type OptionParser,
   optionParser,
+  type OptionParser,
   satisfying,
 } from '../../primitives/option-parser.js';
-import type { Envelope, OutgoingInfo, RabbitMiddleware } from '../envelope.js';
 import { Header, type MessageProperties } from '../message.js';
-import { atStep } from '../middleware-chain.js';
+import { atStep, type Envelope, type OutgoingInfo, type RabbitMiddleware } from '../middleware-chain.js';
 import { Outcome } from '../outcome.js';
 import { addLayer, hasLayer, markBound, removeLayer } from './marks.js';
 

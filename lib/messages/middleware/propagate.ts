@@ -1,7 +1,6 @@
 import { callable, demand, fields, name } from '../../primitives/option-parser.js';
-import type { RabbitMiddleware } from '../envelope.js';
 import type { MessageContext } from '../message.js';
-import { atStep, carry } from '../middleware-chain.js';
+import { atStep, carry, type RabbitMiddleware } from '../middleware-chain.js';
 import { isBound } from './marks.js';
 
 export interface PropagateOptions {

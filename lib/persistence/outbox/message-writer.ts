@@ -1,7 +1,7 @@
 import { types } from 'node:util';
 import { type RabbitError, refusal } from '../../primitives/errors.js';
 import { ignore } from '../../primitives/waiting.js';
-import type { EnvelopeRequest, OpenTransaction, StoredEnvelope } from '../../publishing/stored-envelopes.js';
+import type { EnvelopeRequest, OpenTransaction, StoredEnvelope } from '../../publishing/dispatcher.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { digestOf } from '../inbox/identity.js';
 import type { OutboxChange, OutboxStore, Placement } from '../store/outbox-store.js';

@@ -1,6 +1,6 @@
 import { RabbitError } from '../../primitives/errors.js';
 import { demand, fields, integer, optionParser, type OptionParser } from '../../primitives/option-parser.js';
-import type { StoredEnvelope } from '../../publishing/stored-envelopes.js';
+import type { StoredEnvelope } from '../../publishing/dispatcher.js';
 import {
   type Attendance,
   type ListedRow,

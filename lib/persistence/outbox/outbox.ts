@@ -15,8 +15,7 @@ import {
 } from '../../primitives/option-parser.js';
 import type { PublishOptions } from '../../publishing/building/publish-options.js';
 import type { NestTarget } from '../../publishing/building/targets.js';
-import type { PublishReceipt } from '../../publishing/dispatcher.js';
-import type { EnvelopeRequest } from '../../publishing/stored-envelopes.js';
+import type { EnvelopeRequest, PublishReceipt } from '../../publishing/dispatcher.js';
 import { DEFAULT_CONNECTION } from '../../runtime/settings.js';
 import type { Placement } from '../store/outbox-store.js';
 import type { Transactions } from '../store/transactions.js';

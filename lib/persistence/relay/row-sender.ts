@@ -3,7 +3,7 @@ import type { Clock } from '../../primitives/clock.js';
 import { Semaphore } from '../../primitives/concurrency.js';
 import { hasCode, type RabbitError } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
-import type { StoredEnvelope } from '../../publishing/stored-envelopes.js';
+import type { StoredEnvelope } from '../../publishing/dispatcher.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import type { RelayRow } from '../store/outbox-store.js';
 import { readEnvelope } from '../store/stored-text.js';

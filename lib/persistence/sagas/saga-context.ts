@@ -1,10 +1,10 @@
-import { ignore } from '../../primitives/waiting.js';
 import type { EventContract, QueueContract } from '../../messages/contracts/contract.js';
-import { RabbitError } from '../../primitives/errors.js';
 import type { MessageContext } from '../../messages/message.js';
+import { RabbitError } from '../../primitives/errors.js';
+import { ignore } from '../../primitives/waiting.js';
 import type { PublishOptions } from '../../publishing/building/publish-options.js';
 import type { NestTarget } from '../../publishing/building/targets.js';
-import type { EnvelopeRequest } from '../../publishing/stored-envelopes.js';
+import type { EnvelopeRequest } from '../../publishing/dispatcher.js';
 import type { Built, MessageWriter } from '../outbox/message-writer.js';
 
 export type SagaMessageOptions = Omit<PublishOptions, 'timeoutMs' | 'signal' | 'immediate'>;

@@ -4,7 +4,7 @@ import type { RabbitNotice } from '../../messages/notices.js';
 import { forNewerInstance, Outcome, postponed } from '../../messages/outcome.js';
 import type { Clock } from '../../primitives/clock.js';
 import { isObject } from '../../primitives/option-parser.js';
-import type { StoredEnvelope } from '../../publishing/stored-envelopes.js';
+import type { StoredEnvelope } from '../../publishing/dispatcher.js';
 import { followUpIds } from '../inbox/identity.js';
 import type { SagaId, SagaRow } from '../store/store.js';
 import { currentTransaction } from '../store/transactions.js';

@@ -1,5 +1,5 @@
 import type { MessageHeaders } from '../../messages/message.js';
-import type { StoredEnvelope } from '../../publishing/stored-envelopes.js';
+import type { StoredEnvelope } from '../../publishing/dispatcher.js';
 
 /** JSON has no bytes and no big integers, so those are written as tagged pairs. So are lists, to tell them apart. */
 function toJson(value: unknown): unknown {

@@ -2,7 +2,6 @@ import { constants } from 'node:buffer';
 import { gzipSync } from 'node:zlib';
 import { DIRECT_REPLY_TO } from '../../broker/port.js';
 import type { BodyCodecs } from '../../messages/codecs/body-codecs.js';
-import type { Envelope, OutgoingInfo } from '../../messages/envelope.js';
 import { cloneTable } from '../../messages/field-table.js';
 import type { Correlation } from '../../messages/ids.js';
 import type { Instrumentations } from '../../messages/instrumentation.js';
@@ -13,13 +12,17 @@ import {
   type MessageProperties,
   type OutgoingMessage,
 } from '../../messages/message.js';
-import type { EnvelopeHooks, MiddlewareChain } from '../../messages/middleware-chain.js';
+import type {
+  Envelope,
+  EnvelopeHooks,
+  MiddlewareChain,
+  OutgoingInfo,
+} from '../../messages/middleware-chain.js';
 import type { Clock } from '../../primitives/clock.js';
 import { RabbitError, refusal } from '../../primitives/errors.js';
 import { errorText, fitsShort } from '../../primitives/logging/text.js';
 import { ignore } from '../../primitives/waiting.js';
-import { checkedProperties, checkHeaders, dropHistory } from './message-checks.js';
-import type { SendOptions } from './publish-options.js';
+import { checkedProperties, checkHeaders, dropHistory, type SendOptions } from './publish-options.js';
 import type { Target } from './targets.js';
 
 interface MessageBuilderDeps {

@@ -1,5 +1,6 @@
 import { DIRECT_REPLY_TO } from '../../broker/port.js';
-import type { MessageHeaders } from '../../messages/message.js';
+import { isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../../messages/field-table.js';
+import { Header, type MessageHeaders, type MessageProperties } from '../../messages/message.js';
 import { refusal } from '../../primitives/errors.js';
 import {
   duration,
@@ -12,7 +13,129 @@ import {
   type OptionParser,
   shortText,
 } from '../../primitives/option-parser.js';
-import { headersParser } from './message-checks.js';
+
+/** Leaves room for the headers that a trace, a retry or a parked copy adds. */
+const MAX_USER_HEADER_BYTES = MAX_TABLE_BYTES - 1024;
+
+export const headersParser: OptionParser<MessageHeaders> = optionParser('a plain object', (value) =>
+  isPlainObject(value) ? value : undefined,
+);
+
+const propertiesParser: OptionParser<MessageProperties> = fields<MessageProperties>({
+  contentType: shortText,
+  contentEncoding: shortText,
+  headers: headersParser,
+  deliveryMode: integer(1, 2),
+  priority: integer(0, 255),
+  correlationId: shortText,
+  replyTo: shortText,
+  expiration: optionParser('a whole number of milliseconds, as a string', (value) =>
+    typeof value === 'string' && /^\d{1,10}$/.test(value) && Number(value) < 2 ** 32 ? value : undefined,
+  ),
+  messageId: shortText,
+  timestamp: integer(0),
+  type: shortText,
+  userId: shortText,
+  appId: shortText,
+});
+
+/** Throws for headers that AMQP cannot carry, or that the broker answers by closing the channel. */
+export function checkHeaders(headers: MessageHeaders): void {
+  const bytes = tableBytes(headers);
+  if (bytes > MAX_USER_HEADER_BYTES) {
+    throw refusal('TOO_LARGE', `The headers have ${bytes} bytes, and the limit is ${MAX_USER_HEADER_BYTES}`);
+  }
+  for (const key of ['CC', 'BCC']) {
+    const keys = headers[key];
+    if (keys === undefined || (Array.isArray(keys) && keys.every((item) => typeof item === 'string')))
+      continue;
+    throw refusal('INVALID_MESSAGE', `headers.${key} must be a list of routing keys`);
+  }
+}
+
+/**
+ * Gives `properties` in a form that is safe to write, or throws. The values in `known` are trusted, so only
+ * what differs from them is checked. The headers are always checked, since they may have changed in place.
+ */
+export function checkedProperties(
+  properties: MessageProperties,
+  known: MessageProperties = {},
+): MessageProperties {
+  if (isUnchanged(properties, known)) {
+    if (properties.headers) checkHeaders(properties.headers);
+    return properties;
+  }
+  const result = { ...properties };
+  let changed: Record<string, unknown> | undefined;
+  for (const key in result) {
+    const value = result[key as keyof MessageProperties];
+    if (value !== known[key as keyof MessageProperties]) (changed ??= {})[key] = value;
+  }
+  if (changed) {
+    const problems: string[] = [];
+    const parsed: Record<string, unknown> = { ...propertiesParser(changed, 'properties', problems) };
+    if (problems.length > 0) throw refusal('INVALID_MESSAGE', problems.join('; '));
+    for (const key in changed) (result as Record<string, unknown>)[key] = parsed[key];
+  }
+  if (result.headers) checkHeaders(result.headers);
+  return result;
+}
+
+/** The fields are named one by one, since a loop over their names costs more than the rest of a middleware's way. */
+function isUnchanged(a: MessageProperties, b: MessageProperties): boolean {
+  return (
+    a.contentType === b.contentType &&
+    a.contentEncoding === b.contentEncoding &&
+    a.headers === b.headers &&
+    a.deliveryMode === b.deliveryMode &&
+    a.priority === b.priority &&
+    a.correlationId === b.correlationId &&
+    a.replyTo === b.replyTo &&
+    a.expiration === b.expiration &&
+    a.messageId === b.messageId &&
+    a.timestamp === b.timestamp &&
+    a.type === b.type &&
+    a.userId === b.userId &&
+    a.appId === b.appId &&
+    Object.keys(a).length === Object.keys(b).length
+  );
+}
+
+/** What a retried copy says about its way so far. On another message these headers would spend attempts or pick the handler. */
+const HISTORY_HEADERS = [
+  Header.republishCount,
+  Header.firstFailureTime,
+  Header.outageTime,
+  Header.originalQueue,
+  Header.originalExchange,
+  Header.originalRoutingKey,
+  Header.originalUserId,
+  Header.originalDeath,
+  Header.probeCount,
+  Header.crashSuspect,
+  Header.crashCount,
+  Header.versionWaitMs,
+];
+
+/** What a pass through a wait queue leaves. The broker can take these headers for a cycle, and then drops the message. */
+const WAIT_HEADERS = /^x-(death$|(first|last)-death-)/;
+const WAIT_QUEUE = /\.wait\.\d+$/;
+
+/**
+ * Makes a new message start afresh when a handler passes `ctx.headers` on. A parked message keeps its history, which
+ * tells where it belongs and spends no attempt. Changes `headers`, and returns them.
+ */
+export function dropHistory(headers: MessageHeaders): MessageHeaders {
+  const diedIn = headers['x-first-death-queue'];
+  if (typeof diedIn === 'string' && WAIT_QUEUE.test(diedIn))
+    for (const name of Object.keys(headers)) if (WAIT_HEADERS.test(name)) delete headers[name];
+  if (headers[Header.dueTime] !== undefined) delete headers[Header.dueTime];
+  if (headers[Header.deliveryCount] !== undefined) delete headers[Header.deliveryCount];
+  if (headers[Header.originalQueue] === undefined || headers[Header.poisonReason] !== undefined)
+    return headers;
+  for (const name of HISTORY_HEADERS) delete headers[name];
+  return headers;
+}
 
 /** What any outgoing message takes. */
 export interface MessageOptions {

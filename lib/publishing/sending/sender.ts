@@ -6,7 +6,7 @@ import { WaitGroup } from '../../primitives/concurrency.js';
 import { isTransient, RabbitError } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
 import { asRefusal } from '../building/message-builder.js';
-import { ChannelPool, type SenderPolicy } from './channel-pool.js';
+import { ChannelPool, ExchangeVerifier, type SenderPolicy } from './channel-pool.js';
 import {
   asWritten,
   ConfirmPolicy,
@@ -14,7 +14,6 @@ import {
   reportReturn,
   type SenderDeps,
 } from './confirm-policy.js';
-import { ExchangeVerifier } from './exchange-verifier.js';
 import {
   type BufferLimit,
   PendingPublish,

@@ -1,7 +1,7 @@
 import type { RpcContract } from '../../messages/contracts/contract.js';
 import { readerFor } from '../../messages/contracts/payload-reader.js';
-import { type Envelope, LazyIncomingInfo } from '../../messages/envelope.js';
 import type { WireMessage } from '../../messages/message.js';
+import { type Envelope, LazyIncomingInfo } from '../../messages/middleware-chain.js';
 import { Outcome } from '../../messages/outcome.js';
 import type { RabbitError, RabbitErrorCode } from '../../primitives/errors.js';
 import { Fifo } from '../../primitives/fifo.js';

@@ -1,4 +1,3 @@
-import type { CoreFields, StageOptionsOf } from '../../consuming/handlers/stage-options.js';
 import type { Delivery } from '../../consuming/channel/delivery.js';
 import { HandlerBuilder, type HandlerConfig } from '../../consuming/handlers/handler-builder.js';
 import type {
@@ -14,6 +13,7 @@ import type {
   ResultPolicy,
 } from '../../consuming/handlers/handler.js';
 import { routingFields, sharedFields, sourceFields } from '../../consuming/handlers/option-parsers.js';
+import type { CoreFields, StageOptionsOf } from '../../consuming/handlers/stage-options.js';
 import { onLateFailure, type ValueSink } from '../../consuming/handlers/values.js';
 import { describeDelivery } from '../../consuming/settlement/failure-report.js';
 import type { RpcContract } from '../../messages/contracts/contract.js';
@@ -28,8 +28,17 @@ import { readOffer } from '../wire/control.js';
 import { isDirectReply } from '../wire/direct-replies.js';
 import { replyFormat } from '../wire/reply-format.js';
 import { OpenCall } from './open-call.js';
-import { canRunAhead, ReplyStream, type RpcServerDeps, sendReply } from './replier.js';
-import { INTERNAL, nestErrorOf, remoteFailureOf, ReplyEncoder, type ReplyRules } from './reply-encoder.js';
+import {
+  canRunAhead,
+  INTERNAL,
+  nestErrorOf,
+  remoteFailureOf,
+  ReplyEncoder,
+  type ReplyRules,
+  ReplyStream,
+  type RpcServerDeps,
+  sendReply,
+} from './replier.js';
 import { deadline, hasCallerLeft, remainingMs, speaksNest, wantsStream } from './request-terms.js';
 
 export interface RpcHandlerOptions

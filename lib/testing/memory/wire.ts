@@ -1,6 +1,6 @@
-import { plainValue } from '../../messages/exact-properties.js';
 import { isPlainObject } from '../../messages/field-table.js';
 import type { MessageHeaders, WireMessage } from '../../messages/message.js';
+import { plainValue } from '../../messages/received-properties.js';
 import { RabbitError } from '../../primitives/errors.js';
 
 /** A message as the other end of a socket would read it. It shares nothing with the original. */

@@ -9,7 +9,7 @@ import {
   RpcHandler,
 } from 'nestjs-warren';
 import { expect, test } from 'vitest';
-import { exactProperties, PROPERTY_BYTES } from '../../../lib/messages/exact-properties.js';
+import { exactProperties, PROPERTY_BYTES } from '../../../lib/messages/received-properties.js';
 import type { MessageProperties } from '../../../lib/messages/message.js';
 import { openRealChannel } from '../../support/broker-contract.js';
 import { bootApp, rawClient, testVhost, until } from '../../support/index.js';

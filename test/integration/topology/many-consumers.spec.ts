@@ -1,7 +1,7 @@
 import { setImmediate } from 'node:timers/promises';
 import { RabbitMonitor } from 'nestjs-warren';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { TimedRebinding } from '../../../lib/broker/topology/lost-exchanges.js';
+import { TimedRebinding } from '../../../lib/broker/topology/binding-watch.js';
 import { DeclaredSet } from '../../../lib/broker/topology/records.js';
 import { rawClient, testVhost, until } from '../../support/index.js';
 import { proxiedApp } from '../../support/watched-app.js';

@@ -1,8 +1,7 @@
 import fc from 'fast-check';
 import { expect, test, vi } from 'vitest';
-import { exactProperties } from '../../../lib/messages/exact-properties.js';
+import { exactProperties, withHeaders } from '../../../lib/messages/received-properties.js';
 import { tableBytes } from '../../../lib/messages/field-table.js';
-import { withHeaders } from '../../../lib/messages/received-properties.js';
 import {
   anyBytes,
   anyField,
