@@ -62,7 +62,6 @@ export abstract class Assembly {
   readonly log: Log;
   readonly clock: Clock;
   readonly middleware: MiddlewareChain;
-  readonly codecs: BodyCodecs;
   readonly notify: Notify;
   readonly connections: readonly [consuming: Connection, publishing: Connection];
   readonly envelopes: StoredEnvelopes;
@@ -139,7 +138,7 @@ export abstract class Assembly {
     this.restorer = new Restorer(consuming, readiness, topology, notify);
     this.admin = new RabbitAdmin(topology, temporaryConnections, publishing, connectTimeoutMs);
 
-    const codecs = (this.codecs = new BodyCodecs(settings.codecs, maxMessageBytes, largeIntegers, log));
+    const codecs = new BodyCodecs(settings.codecs, maxMessageBytes, largeIntegers, log);
     const correlation = new Correlation(current, settings.correlation, clock, log);
     const bufferLimit = (this.bufferLimit = new BufferLimit(maxBuffered, maxBufferedBytes, readiness));
     const builder = new MessageBuilder({

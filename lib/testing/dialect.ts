@@ -1,4 +1,5 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
+import { BodyCodecs } from '../messages/codecs/body-codecs.js';
 import type { BodyFormat } from '../messages/codecs/codec.js';
 import { isContract } from '../messages/contracts/contract.js';
 import { Correlation } from '../messages/ids.js';
@@ -28,9 +29,13 @@ export interface RecordedMessage<Payload = any> {
 /** Writes and reads messages as one connection of the app does: with its `names` and its codecs. */
 export class Dialect {
   private readonly targets: Targets;
+  /** These codecs have no log, since a warning about a record would be none of the app's. */
+  private readonly codecs: BodyCodecs;
 
   constructor(private readonly runtime: Runtime) {
-    this.targets = new Targets(runtime.settings.names, 'off');
+    const { names, codecs, maxMessageBytes, largeIntegers } = runtime.settings;
+    this.targets = new Targets(names, 'off');
+    this.codecs = new BodyCodecs(codecs, maxMessageBytes, largeIntegers);
   }
 
   target(destination: unknown): Target {
@@ -42,10 +47,10 @@ export class Dialect {
    * older producer would. The app's `outgoing` middleware runs, but the message is not recorded as the app's own.
    */
   write(destination: unknown, payload: unknown, given: unknown): Draft {
-    const { clock, codecs, middleware } = this.runtime;
+    const { clock, middleware } = this.runtime;
     const builder = new MessageBuilder({
       clock,
-      codecs,
+      codecs: this.codecs,
       correlation: new Correlation(new AsyncLocalStorage(), {}, this.runtime.clock),
       middleware,
       instrumentations: new Instrumentations(),
@@ -64,7 +69,7 @@ export class Dialect {
       : {};
     let payload: unknown = body;
     try {
-      payload = this.runtime.codecs.decode(body, properties, format);
+      payload = this.codecs.decode(body, properties, format);
     } catch {
       // The bytes stand in for it.
     }

@@ -2,7 +2,6 @@ import { Consumers } from 'nestjs-warren';
 import { expect, test } from 'vitest';
 import { bootApp, rawClient, until } from '../../support/index.js';
 
-// The in-memory broker decodes each message for its records too, and that would log a second warning.
 test("large integers are rounded with 'number', with one warning for each handler, and only when digits are lost", async () => {
   const [app, raw] = [await bootApp({ options: { largeIntegers: 'number' } }), await rawClient()];
   const seen: unknown[] = [];

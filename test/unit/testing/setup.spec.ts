@@ -48,7 +48,7 @@ describe('set-up', () => {
     const credentials = vi.fn(fail);
     const { app } = await boot({ options: { hosts: 'broker.invalid', tls: true, credentials } });
 
-    expect(app.get(RabbitMonitor).health().rabbitmq.status).toBe('up');
+    expect(app.get(RabbitMonitor).status().status).toBe('up');
     expect(credentials).not.toHaveBeenCalled();
   });
 
@@ -140,4 +140,14 @@ describe('what is not modelled', () => {
 
     await expect(broker.deliver('jobs', 1)).rejects.toThrow("does not model amqplib's own channel");
   });
+});
+
+test("recording a message adds no warning about lost digits to its handler's", async () => {
+  const { app, broker, consumers, publisher } = await boot({ options: { largeIntegers: 'number' } });
+  await consumers.subscribe({ queue: 'jobs', name: 'ledger' }, () => undefined);
+  await publisher.send('jobs', Buffer.from('9007199254740993'), { contentType: 'application/json' });
+  await broker.idle();
+
+  expect(payloads(broker.published('jobs'))).toEqual([9007199254740992]);
+  expect(app.logs.matching('lost digits')).toEqual([expect.stringMatching(/^ledger /)]);
 });
