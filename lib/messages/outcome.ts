@@ -116,12 +116,9 @@ function known<T extends object>(
   options: T | undefined,
   keys: readonly (keyof T & string)[],
 ): T | undefined {
+  if (options === undefined) return undefined;
   const isKnown = (key: string): boolean => keys.includes(key as keyof T & string);
-  if (
-    options === undefined ||
-    (typeof options === 'object' && options !== null && Object.keys(options).every(isKnown))
-  )
-    return options;
+  if (typeof options === 'object' && options !== null && Object.keys(options).every(isKnown)) return options;
   throw new RabbitError('CONFIG', `Outcome.${kind} takes { ${keys.join(', ')} }`);
 }
 

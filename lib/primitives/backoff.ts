@@ -19,11 +19,8 @@ const seriesFields = { initialMs: amount, maxMs: amount, steps: integer(1, 1000)
 
 /** A list for `retry.delaysMs` in which each delay is `factor` (default 2) times the one before. */
 export function exponential(series: DelaySeries & { factor?: number } = {}): number[] {
-  const checked = demand(
-    fields<typeof series>({ ...seriesFields, factor: amount }),
-    series,
-    'exponential() ',
-  );
+  const parser = fields<typeof series>({ ...seriesFields, factor: amount });
+  const checked = demand(parser, series, 'exponential() ');
   const { initialMs = 1000, factor = 2 } = checked;
   return list(checked, (step) => initialMs * factor ** step);
 }

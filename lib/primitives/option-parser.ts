@@ -64,12 +64,10 @@ export function oneOf<const T extends string>(...choices: readonly T[]): OptionP
 
 export function listOf<T>(item: OptionParser<T>, minLength: number = 0): OptionParser<T[]> {
   return (value, path, problems) => {
-    if (Array.isArray(value) && value.length >= minLength) {
-      const items = Array.from(value, (entry, index) => item(entry, `${path}[${index}]`, problems));
-      return items.includes(undefined) ? undefined : (items as T[]);
-    }
-    problems.push(`${path} must be a list${minLength > 0 ? ' that is not empty' : ''}`);
-    return undefined;
+    if (!Array.isArray(value) || value.length < minLength)
+      return void problems.push(`${path} must be a list${minLength > 0 ? ' that is not empty' : ''}`);
+    const items = Array.from(value, (entry, index) => item(entry, `${path}[${index}]`, problems));
+    return items.includes(undefined) ? undefined : (items as T[]);
   };
 }
 

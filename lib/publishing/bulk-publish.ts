@@ -114,13 +114,10 @@ class BulkRun<Item> {
   }
 
   private async pull(source: Iterable<Item> | AsyncIterable<Item>): Promise<void> {
-    if (
-      typeof source !== 'object' ||
-      source === null ||
-      !(Symbol.iterator in source || Symbol.asyncIterator in source)
-    ) {
+    const isIterable =
+      typeof source === 'object' && source && (Symbol.iterator in source || Symbol.asyncIterator in source);
+    if (!isIterable)
       throw refusal('INVALID_MESSAGE', 'publishAll takes an iterable, an async iterable or an observable');
-    }
     for await (const item of source) {
       this.publish(item);
       while (this.inFlight >= WINDOW || (this.inFlight > 0 && this.deps.isCrowded())) await this.nextAnswer();

@@ -117,10 +117,6 @@ export function exchangeDeclaration(
   return { kind: 'exchange', key: exchangeKey(name), owner, mode, spec, stated };
 }
 
-export function eventExchange(name: string, origin: Origin): ExchangeDeclaration {
-  return exchangeDeclaration(name, { type: 'topic' }, 'type', origin);
-}
-
 function bindingDeclaration(spec: BindingSpec, { owner, mode }: Origin): BindingDeclaration {
   const table = Object.entries(spec.arguments).sort(([a], [b]) => a.localeCompare(b));
   const identity = JSON.stringify(

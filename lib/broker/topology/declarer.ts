@@ -26,7 +26,7 @@ const WAIT_ARGUMENTS = ['x-message-ttl', 'x-dead-letter-exchange', 'x-dead-lette
 
 /** Carries out one declaration, and never deletes anything. */
 export class Declarer {
-  private readonly features: OptionalFeatures;
+  readonly features: OptionalFeatures;
   private readonly longNames: LongNames;
 
   constructor(
@@ -51,19 +51,13 @@ export class Declarer {
     }
   }
 
-  forgetFeatures(): void {
-    this.features.forget();
-  }
-
   private async queue(declaration: QueueDeclaration, rules: DeclareRules): Promise<QueueStatus | undefined> {
     const { spec, stated, mode, temporary } = declaration;
-    const check = (): Promise<QueueStatus | undefined> =>
-      this.check(
-        spec.exclusive
-          ? this.channels.lend((channel) => channel.checkQueue(spec.name))
-          : this.longNames.checkQueue(spec.name),
-        rules,
-      );
+    const look = (): Promise<QueueStatus> =>
+      spec.exclusive
+        ? this.channels.lend((channel) => channel.checkQueue(spec.name))
+        : this.longNames.checkQueue(spec.name);
+    const check = (): Promise<QueueStatus | undefined> => this.check(look(), rules);
     if (temporary) return this.declareQueue({ ...spec, name: '' });
     if (mode === 'assert' && stated) {
       if (rules.onMissing) await check().catch(unless('NOT_FOUND', 'ACCESS_REFUSED'));
@@ -115,11 +109,8 @@ export class Declarer {
   }
 
   private async exchange({ spec, stated, mode }: ExchangeDeclaration, rules: DeclareRules): Promise<void> {
-    const check = (): Promise<true | undefined> =>
-      this.check(
-        this.longNames.checkExchange(spec.name).then(() => true),
-        rules,
-      );
+    const look = (): Promise<true> => this.longNames.checkExchange(spec.name).then(() => true);
+    const check = (): Promise<true | undefined> => this.check(look(), rules);
     if (spec.name.startsWith('amq.')) return check().then(ignore);
     if (mode !== 'assert' && (!(await check()) || stated === 'nothing')) return;
     if (mode === 'assert' && rules.onMissing) await check().catch(unless('NOT_FOUND', 'ACCESS_REFUSED'));
@@ -136,15 +127,12 @@ export class Declarer {
   }
 
   /** Gives `undefined` when the account may not look. Newer brokers want some permission even for a passive declare. */
-  private async check<T>(
-    checking: Promise<T>,
-    { mustBeSure, onMissing }: DeclareRules,
-  ): Promise<T | undefined> {
+  private async check<T>(checking: Promise<T>, rules: DeclareRules): Promise<T | undefined> {
     try {
       return await checking;
     } catch (error) {
-      if (isBrokerReply(error, 'missing')) onMissing?.();
-      if (mustBeSure || !hasCode(error, 'ACCESS_REFUSED')) throw error;
+      if (isBrokerReply(error, 'missing')) rules.onMissing?.();
+      if (rules.mustBeSure || !hasCode(error, 'ACCESS_REFUSED')) throw error;
       return undefined;
     }
   }

@@ -212,7 +212,7 @@ export class Topology {
     for (const { key } of this.declared.all)
       if (includingTemporary || !this.isTemporary(key)) this.declared.forget(key);
     this.suspectExchanges.clear();
-    this.declarer.forgetFeatures();
+    this.declarer.features.forget();
   }
 
   /** The broker deleted this queue. */

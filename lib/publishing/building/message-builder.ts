@@ -162,11 +162,8 @@ export class MessageBuilder {
     try {
       const format = { ...target.format, contentType: undefined };
       const decoded = codecs.decode(body, properties, format, Math.max(codecs.maxBytes, body.length));
-      const result = target.check?.(
-        decoded,
-        redactPayload,
-        codecs.jsonReader(decoded, body, properties, format),
-      );
+      const readJson = codecs.jsonReader(decoded, body, properties, format);
+      const result = target.check?.(decoded, redactPayload, readJson);
       if (!(result instanceof Promise)) return undefined;
       const validation = result.catch(refuse);
       // The message may fail for another reason first, and then nobody waits for this promise.
@@ -191,13 +188,9 @@ export class MessageBuilder {
     }
     // On a request the property tells one reply from another, so a shared id travels in the header.
     properties.correlationId = callId ?? stated ?? properties.messageId;
-    if (
-      id !== undefined &&
-      id !== properties.correlationId &&
-      (stated !== undefined || header === undefined)
-    ) {
-      (properties.headers ??= {})[Header.correlationId] = id;
-    }
+    const keepsHeader = stated === undefined && header !== undefined;
+    if (id === undefined || id === properties.correlationId || keepsHeader) return;
+    (properties.headers ??= {})[Header.correlationId] = id;
   }
 }
 
@@ -264,12 +257,9 @@ function passOutgoing(
 function keepIdentity(next: MessageProperties, before: MessageProperties, kind: OutgoingInfo['kind']): void {
   next.messageId ??= before.messageId;
   next.correlationId ??= before.correlationId;
-  if (
-    kind !== 'publish' &&
-    (next.correlationId !== before.correlationId || next.replyTo !== before.replyTo)
-  ) {
+  const isRerouted = next.correlationId !== before.correlationId || next.replyTo !== before.replyTo;
+  if (kind !== 'publish' && isRerouted)
     throw new TypeError(`a middleware must keep the correlationId and replyTo of a ${kind}`);
-  }
   if (kind === 'publish' && next.replyTo?.startsWith(DIRECT_REPLY_TO)) {
     throw new TypeError('properties.replyTo must name a queue');
   }

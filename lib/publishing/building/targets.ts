@@ -1,7 +1,7 @@
 import {
   type Declaration,
   type DeclareMode,
-  eventExchange,
+  exchangeDeclaration,
   NO_NEEDS,
   queueDeclaration,
 } from '../../broker/topology/declaration.js';
@@ -111,12 +111,9 @@ export class Targets {
 
   /** The way into a queue after a wait of at least `delayMs`. */
   delayed(queue: string, delayMs: number): QueueRoute {
-    const origin = {
-      owner: `A delayed send to "${queue}"`,
-      mode: this.mode,
-      via: this.republishExchangeOf(queue),
-    };
-    return waitRoute(queue, ladderDelay(delayMs), origin);
+    const owner = `A delayed send to "${queue}"`;
+    const via = this.republishExchangeOf(queue);
+    return waitRoute(queue, ladderDelay(delayMs), { owner, mode: this.mode, via });
   }
 
   /** A sender declares exactly what a handler would. */
@@ -125,7 +122,7 @@ export class Targets {
   }
 
   exchangeNeeds(exchange: string, owner: string): Declaration[] {
-    return [eventExchange(exchange, { owner, mode: this.mode })];
+    return [exchangeDeclaration(exchange, { type: 'topic' }, 'type', { owner, mode: this.mode })];
   }
 
   private contract(contract: Contract, kinds: Contract['kind'][]): Target {

@@ -91,8 +91,8 @@ export class Call implements PublishRequest, ReplyListener {
   start(signal: AbortSignal | undefined): void {
     const { id, timing } = this.plan;
     const { pending, deadlines, sender } = this.deps;
-    if (signal) this.watch(signal);
-    if (this.isEnded) return;
+    if (signal?.aborted) return this.abort(signal);
+    if (signal) this.unwatch = onAbort(signal, this.abort.bind(this, signal));
     pending.set(id, this);
     this.silence = deadlines.set(timing.timeoutMs, this);
     if (timing.totalMs !== undefined) {
@@ -200,10 +200,8 @@ export class Call implements PublishRequest, ReplyListener {
     this.fail('TIMEOUT', `it was not sent within ${this.plan.timing.timeoutMs} ms: ${cause}`);
   }
 
-  private watch(signal: AbortSignal): void {
-    const abort = (): void => this.fail('ABORTED', 'its signal was aborted', signal.reason);
-    if (signal.aborted) abort();
-    else this.unwatch = onAbort(signal, abort);
+  private abort(signal: AbortSignal): void {
+    this.fail('ABORTED', 'its signal was aborted', signal.reason);
   }
 
   private end(error?: RabbitError): void {

@@ -1,10 +1,9 @@
-import { NO_NEEDS } from '../../broker/topology/declaration.js';
 import type { Delivery } from '../../consuming/channel/delivery.js';
 import type { Failure } from '../../consuming/handlers/handler.js';
 import { Header, type MessageProperties, type OutgoingMessage } from '../../messages/message.js';
 import { echoIdBytes, headerOf } from '../../messages/received-properties.js';
 import type { Clock } from '../../primitives/clock.js';
-import { type RabbitError, refusal, type RemoteFailure, RpcError } from '../../primitives/errors.js';
+import { refusal, type RemoteFailure, RpcError } from '../../primitives/errors.js';
 import { cutToBytes, errorText, MAX_SHORT_BYTES } from '../../primitives/logging/text.js';
 import { isObject } from '../../primitives/option-parser.js';
 import type { BufferLimit } from '../../publishing/sending/pending-publish.js';
@@ -49,21 +48,6 @@ export function canRunAhead(deps: RpcServerDeps, { routingKey, body }: OutgoingM
     count < Math.min(MAX_AHEAD.count, bufferLimit.maxCount) &&
     bytes <= Math.min(MAX_AHEAD.bytes, bufferLimit.maxBytes)
   );
-}
-
-/**
- * Sends a reply to where its request asked for it. `done` is called once: for a queue when the reply is confirmed
- * and routed, else when it is written.
- */
-export function sendReply(
-  deps: RpcServerDeps,
-  message: OutgoingMessage,
-  isControlled: boolean,
-  done: (error?: RabbitError) => void,
-): void {
-  const { writer, controlChannel, confirmed, timeoutMs } = deps;
-  if (isDirectReply(message.routingKey)) (isControlled ? controlChannel.writer : writer).write(message, done);
-  else confirmed.submit({ message, needs: NO_NEEDS, timeoutMs, done });
 }
 
 /** Counts the values that one request has been sent, and decides how many more may wait. */

@@ -26,7 +26,7 @@ export function remainingMs(delivery: Delivery, isNestHandler: boolean): number 
   if (expirationMs === undefined) return undefined;
   const waitedMs = waitedMsOf(delivery);
   if (waitedMs >= expirationMs) return 0;
-  const totalMs = totalMsOf(delivery, isNestHandler, expirationMs);
+  const totalMs = allowedMsOf(delivery, isNestHandler);
   if (totalMs === undefined) return undefined;
   return Math.max(Math.min(totalMs - waitedMs + (waitedMs % WAIT_STEP_MS), MAX_DELAY_MS), 1) | 0;
 }
@@ -51,18 +51,13 @@ export function hasCallerLeft(delivery: Delivery, isNestHandler: boolean): boole
 /** The time counts from the arrival, so it holds whatever the caller's clock says. Nothing is given up before its end. */
 function allowedMsOf(delivery: Delivery, isNestHandler: boolean): number | undefined {
   const expirationMs = expirationOf(delivery);
-  return expirationMs && totalMsOf(delivery, isNestHandler, expirationMs);
+  if (expirationMs === undefined || !wantsStream(delivery, isNestHandler)) return expirationMs;
+  // A stream's expiration bounds only the wait for its start, so its deadline has a header.
+  return positiveInteger(delivery.ownHeaders[CallHeader.timeLeft]);
 }
 
 function waitedMsOf({ consumerChannel, arrivedAt }: Delivery): number {
   return consumerChannel.clock.elapsed() - arrivedAt;
-}
-
-/** A stream's expiration bounds only the wait for its start, so its deadline has a header. */
-function totalMsOf(delivery: Delivery, isNestHandler: boolean, expirationMs: number): number | undefined {
-  return wantsStream(delivery, isNestHandler)
-    ? positiveInteger(delivery.ownHeaders[CallHeader.timeLeft])
-    : expirationMs;
 }
 
 function expirationOf(delivery: Delivery): number | undefined {

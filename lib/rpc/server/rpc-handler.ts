@@ -1,3 +1,4 @@
+import { NO_NEEDS } from '../../broker/topology/declaration.js';
 import type { Delivery } from '../../consuming/channel/delivery.js';
 import { HandlerBuilder, type HandlerConfig } from '../../consuming/handlers/handler-builder.js';
 import type {
@@ -37,7 +38,6 @@ import {
   type ReplyRules,
   ReplyStream,
   type RpcServerDeps,
-  sendReply,
 } from './replier.js';
 import { deadline, hasCallerLeft, remainingMs, speaksNest, wantsStream } from './request-terms.js';
 
@@ -81,10 +81,8 @@ export function buildRpcHandler(
     sendsErrors: builder.options.errorReplies !== false,
     isCancellable: builder.options.cancellable ?? contract?.cancellable === true,
   };
-  return builder.finish(
-    'rpc',
-    source && { ...source, reply, resultPolicy: new RpcResultPolicy(rules, deps) },
-  );
+  const resultPolicy = new RpcResultPolicy(rules, deps);
+  return builder.finish('rpc', source && { ...source, reply, resultPolicy });
 }
 
 /** How an RPC handler ends: its result or failure is the reply, and the request is never retried for it. */
@@ -250,7 +248,7 @@ class RpcResultPolicy implements ResultPolicy {
     };
     if (delivery.isDone) return result;
     if (canRunAhead(deps, message)) {
-      sendReply(deps, message, this.openCalls.has(delivery), report);
+      this.write(delivery, message, report);
       return result;
     }
     const { replyTo = '', expiration } = delivery.message.properties;
@@ -263,6 +261,14 @@ class RpcResultPolicy implements ResultPolicy {
   }
 
   private send(delivery: Delivery, message: OutgoingMessage): Promise<RabbitError | undefined> {
-    return new Promise((resolve) => sendReply(this.deps, message, this.openCalls.has(delivery), resolve));
+    return new Promise((resolve) => this.write(delivery, message, resolve));
+  }
+
+  /** `done` is called once: for a queue when the reply is confirmed and routed, else when it is written. */
+  private write(delivery: Delivery, message: OutgoingMessage, done: (error?: RabbitError) => void): void {
+    const { writer, controlChannel, confirmed, timeoutMs } = this.deps;
+    if (!isDirectReply(message.routingKey)) confirmed.submit({ message, needs: NO_NEEDS, timeoutMs, done });
+    else if (this.openCalls.has(delivery)) controlChannel.writer.write(message, done);
+    else writer.write(message, done);
   }
 }
