@@ -11,13 +11,13 @@ import { type AppTopology, queueLabel } from './topology-views.js';
 
 type Body = Pick<Handler, 'reader' | 'format'>;
 
-interface Channel {
+interface AsyncApiChannel {
   readonly address: string | null;
   readonly description?: string;
   readonly bindings?: { amqp: object };
 }
 
-const REPLY_CHANNEL: Channel = {
+const REPLY_CHANNEL: AsyncApiChannel = {
   address: null,
   description: "The address in the request's replyTo property.",
 };
@@ -26,11 +26,11 @@ const EXCHANGE_TYPES = ['topic', 'direct', 'fanout', 'headers'];
 /** An AsyncAPI 3 document with a `receive` operation for each way by which messages reach a handler. */
 export function asyncApi(app: AppTopology, version: string, warn: (line: string) => void): object {
   const catalog = new SchemaCatalog(warn);
-  const channels: Record<string, Channel & { messages: Record<string, Message> }> = {};
+  const channels: Record<string, AsyncApiChannel & { messages: Record<string, Message> }> = {};
   const operations: Record<string, object> = {};
   const channelKeys = new Map<string, string>();
 
-  const carry = (identity: string, name: string, channel: Channel, message: Message): object => {
+  const carry = (identity: string, name: string, channel: AsyncApiChannel, message: Message): object => {
     const key = channelKeys.get(identity) ?? freeKey(name, channels);
     channelKeys.set(identity, key);
     const { messages } = (channels[key] ??= { ...channel, messages: {} });
@@ -99,13 +99,13 @@ function enveloped(message: Message, { pattern }: Handler): Message {
   return { name, contentType: JSON_TYPE, payload: { type: 'object', properties, required: ['pattern'] } };
 }
 
-function queueChannel(app: AppTopology, handler: Handler): Channel {
+function queueChannel(app: AppTopology, handler: Handler): AsyncApiChannel {
   const found = app.declarations.find(({ key }) => key === handler.queue.key);
   const { name, durable, exclusive, autoDelete } = (found?.kind === 'queue' ? found : handler.queue).spec;
   return amqpChannel(name, { is: 'queue', queue: { name, durable, exclusive, autoDelete } });
 }
 
-function exchangeChannel(app: AppTopology, name: string, key: string): Channel {
+function exchangeChannel(app: AppTopology, name: string, key: string): AsyncApiChannel {
   const found = app.declarations.find((item) => item.key === exchangeKey(name));
   const spec = found?.kind === 'exchange' && app.lifeOf(found) !== 'elsewhere' ? found.spec : undefined;
   const type = EXCHANGE_TYPES.find((known) => known === spec?.type);
@@ -114,7 +114,7 @@ function exchangeChannel(app: AppTopology, name: string, key: string): Channel {
 }
 
 /** In an address, AsyncAPI takes braces for a parameter and refuses `#` and `?`, so such a name is only described. */
-function amqpChannel(name: string, binding: object): Channel {
+function amqpChannel(name: string, binding: object): AsyncApiChannel {
   const addressed = /[#?{}]/.test(name)
     ? { address: null, description: `Matches ${name}` }
     : { address: name };

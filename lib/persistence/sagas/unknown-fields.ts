@@ -1,9 +1,9 @@
 import { isPlainObject } from '../../messages/field-table.js';
 
 /** One object or array of the state, as it was read, that has unknown fields in it or below it. */
-interface Origin {
+interface StateOrigin {
   readonly fields: readonly (readonly [name: string, value: unknown])[];
-  readonly children: ReadonlyMap<string, Origin>;
+  readonly children: ReadonlyMap<string, StateOrigin>;
   /** For an array, the JSON of each item as the step got it. */
   readonly items: readonly string[] | undefined;
 }
@@ -18,15 +18,15 @@ export interface KeptField {
 /** An array's item has no name to be found by, so it carries its origin, which `{ ...item }` copies. JSON ignores it. */
 const ORIGIN = Symbol('nestjs-warren:unknown-fields');
 
-type Container = Record<string, unknown> & { [ORIGIN]?: Origin };
+type Container = Record<string, unknown> & { [ORIGIN]?: StateOrigin };
 
 /**
  * The fields that a schema has stripped from a stored state, which a newer instance may have written. They follow their
  * object when a step moves it, and pass to a new object that takes its place.
  */
 export class UnknownFields {
-  private readonly origins = new WeakMap<object, Origin>();
-  private readonly root: Origin | undefined;
+  private readonly origins = new WeakMap<object, StateOrigin>();
+  private readonly root: StateOrigin | undefined;
 
   /** `state` is what the schema has made of `stored`. */
   constructor(stored: unknown, state: unknown) {
@@ -37,13 +37,13 @@ export class UnknownFields {
   placeIn(state: unknown, json: unknown): KeptField[] {
     if (!this.root) return [];
     const kept: KeptField[] = [];
-    const surviving = new Set<Origin | undefined>();
+    const surviving = new Set<StateOrigin | undefined>();
     const survey = (value: unknown, written: unknown): void => {
       if (!isContainer(value) || !isContainer(written)) return;
       surviving.add(this.originOf(value));
       for (const key of Object.keys(written)) survey(value[key], written[key]);
     };
-    const place = (value: unknown, written: unknown, replaced: Origin | undefined): void => {
+    const place = (value: unknown, written: unknown, replaced: StateOrigin | undefined): void => {
       if (!isContainer(value) || !isContainer(written)) return;
       const inherited = surviving.has(replaced) ? undefined : replaced;
       const origin = written === json ? this.root : (this.originOf(value) ?? inherited);
@@ -58,18 +58,18 @@ export class UnknownFields {
     return kept;
   }
 
-  private originOf(value: Container): Origin | undefined {
+  private originOf(value: Container): StateOrigin | undefined {
     return this.origins.get(value) ?? value[ORIGIN];
   }
 
-  private compare(stored: unknown, value: unknown): Origin | undefined {
+  private compare(stored: unknown, value: unknown): StateOrigin | undefined {
     if (stored === value || !isContainer(value)) return undefined;
     const isList = Array.isArray(value);
     // Where a transform has added or dropped items, their positions say nothing.
     if (isList ? !Array.isArray(stored) || stored.length !== value.length : !isPlainObject(stored))
       return undefined;
     const fields: [string, unknown][] = [];
-    const children = new Map<string, Origin>();
+    const children = new Map<string, StateOrigin>();
     for (const [key, item] of Object.entries(stored as object)) {
       const child = Object.hasOwn(value, key)
         ? this.compare(item, value[key])
@@ -89,7 +89,10 @@ export class UnknownFields {
 }
 
 /** For copies that have lost their origin: an item is the earlier one that it equals, or else the one in its position. */
-function matchItems({ children, items = [] }: Origin, written: readonly unknown[]): Map<string, Origin> {
+function matchItems(
+  { children, items = [] }: StateOrigin,
+  written: readonly unknown[],
+): Map<string, StateOrigin> {
   const unclaimed = new Map<string, number[]>();
   for (const [at, text] of items.entries()) {
     if (!unclaimed.has(text)) unclaimed.set(text, []);
@@ -98,7 +101,7 @@ function matchItems({ children, items = [] }: Origin, written: readonly unknown[
   const sources = written.map((item) => unclaimed.get(JSON.stringify(item))?.shift());
   const keepsPositions =
     written.length === items.length && sources.every((from, at) => from === undefined || from === at);
-  const matches = new Map<string, Origin>();
+  const matches = new Map<string, StateOrigin>();
   for (const [at, from] of sources.entries()) {
     const origin = children.get(String(keepsPositions ? at : from));
     if (origin) matches.set(String(at), origin);
