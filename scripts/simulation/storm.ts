@@ -24,7 +24,7 @@ export async function storm(world: World, random: Random, faults: readonly Fault
     scheduler.after(forMs, healOnce);
   };
 
-  for (let left = random.pick([0, 1, 2, 3, 4, 6, 8, 12]); left > 0; left--) {
+  for (let left = random.pick([0, 1, 2, 3, 4, 6, 8, 12, 12, 24]); left > 0; left--) {
     // Most of the time nothing is in flight, so most faults wait for some traffic and land in the middle of it.
     const frames = random.chance(0.75) ? random.duration(1, 40) : 0;
     scheduler.after(random.next() * world.stormMs, () => world.network.afterFrames(frames, strike));

@@ -30,13 +30,15 @@ interface Question {
 export class ClientChannel implements Channel {
   /** As after an election, the broker confirms nothing more on this channel. */
   losesConfirms: boolean = false;
+  /** Whether it has got a delivery that needs an ack. */
+  hasConsumed: boolean = false;
+  readonly link: Link;
   private state: 'opening' | 'open' | 'closing' | 'closed' = 'opening';
   private failure: RabbitError | undefined;
   /** The broker's end. Only a frame that has arrived there may use it. */
   private remote!: MemoryChannel;
   /** AMQP allows one unanswered question on a channel, so the others wait here. */
   private readonly questions: Question[] = [];
-  private readonly link: Link;
   private readonly ended: Promise<void>;
   private markEnded: () => void = ignore;
 
@@ -120,7 +122,10 @@ export class ClientChannel implements Channel {
   consume(request: ConsumeRequest): Promise<string> {
     const relayed: ConsumeRequest = {
       ...request,
-      delivered: (message) => this.tell(() => request.delivered(message)),
+      delivered: (message) => {
+        this.hasConsumed ||= !request.noAck;
+        this.tell(() => request.delivered(message));
+      },
       cancelled: () => this.tell(() => request.cancelled()),
     };
     return this.ask(`consume from "${request.queue}"`, (remote) => remote.consume(relayed));
@@ -173,6 +178,10 @@ export class ClientChannel implements Channel {
     }
     if (!this.connection.isBlocked)
       await link.instance.clock.within(this.ended, Math.min(link.request.timeoutMs, MAX_CLOSE_MS), ignore);
+  }
+
+  endAtBroker(error: RabbitError): void {
+    this.remote.end(error);
   }
 
   /** The client has learnt that the channel is gone. */

@@ -1,7 +1,10 @@
+import { preconditionFailed } from '../../../lib/testing/memory/wire.js';
 import type { Random } from '../time/random.js';
 import type { Fault, Strike } from '../workload.js';
 import type { World } from '../world.js';
 import type { Link } from './link.js';
+
+const CONSUMER_TIMEOUT = 'delivery acknowledgement on channel 1 timed out. Timeout value used: 1800000 ms';
 
 /** The faults of the network and of the broker as a whole. Those of one queue or exchange belong to its workload. */
 export function brokerFaults(world: World): Fault[] {
@@ -51,6 +54,17 @@ export function brokerFaults(world: World): Fault[] {
         return silenced.length > 0
           ? { what: `${silenced.length} channels get no confirms`, heal }
           : undefined;
+      },
+    },
+    {
+      name: 'consumer timeout',
+      strike: (random) => {
+        const holding = [...network.links]
+          .flatMap((link) => [...link.clientChannels])
+          .filter(({ hasConsumed }) => hasConsumed);
+        const channel = random.pick(holding);
+        channel?.endAtBroker(preconditionFailed(CONSUMER_TIMEOUT));
+        return channel && { what: `a channel of ${channel.link.name}` };
       },
     },
     {

@@ -49,11 +49,14 @@ export const events: Feature = {
 
     const deletedExchange: Fault = {
       name: 'deleted exchange',
-      strike: () => {
+      strike: (random) => {
         if (!host.exchanges.has(EXCHANGE)) return undefined;
         host.exchanges.delete(EXCHANGE);
         deletions.push(world.now);
-        return { what: EXCHANGE };
+        if (random.chance(0.7)) return { what: EXCHANGE };
+        const flags = { durable: true, internal: false, autoDelete: false, arguments: {} };
+        host.exchanges.declare({ name: EXCHANGE, type: 'topic', ...flags });
+        return { what: `${EXCHANGE}, which is created again at once` };
       },
     };
     const emit = (instance: Instance): Sent => {

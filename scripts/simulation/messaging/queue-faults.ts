@@ -18,12 +18,12 @@ export function queueFaults(world: World, queue: string, conduct: Conduct): Faul
       name: 'pause',
       strike: (random) => {
         const instances = world.running.filter(() => random.chance(0.7));
-        const tell = (verb: 'pause' | 'resume'): void => {
+        const tell = (verb: 'pause' | 'stop' | 'resume'): void => {
           for (const instance of instances)
             instance.loop.enter(() => void instance.runtime.consumers[verb](queue).catch(ignore));
         };
         if (instances.length === 0) return undefined;
-        tell('pause');
+        tell(random.pick(['pause', 'pause', 'stop']));
         return {
           what: `${queue} in ${instances.map(({ name }) => name).join(' ')}`,
           heal: () => tell('resume'),
