@@ -32,7 +32,7 @@ export class PublishChannel {
   /** With `closesWhenStalled`, the channel closes when its confirms stop, so that another can send the messages again. */
   constructor(
     private readonly events: PublishChannelEvents,
-    private readonly closesWhenStalled: boolean = false,
+    private readonly closesWhenStalled: boolean,
   ) {}
 
   /** The sequence number of the oldest message that has no answer. */
@@ -66,7 +66,7 @@ export class PublishChannel {
       const cancelled = (): void => void this.close();
       await channel.consume({ queue: DIRECT_REPLY_TO, noAck: true, delivered: onDirectReply, cancelled });
     }
-    if (this.closesWhenStalled && mode === 'confirm') this.watchdog = new ConfirmWatchdog(connection, this);
+    if (mode === 'confirm') this.watchdog = new ConfirmWatchdog(connection, this);
     if (this.isClosed) await channel.close();
     else this.channel = channel;
   }
@@ -86,6 +86,16 @@ export class PublishChannel {
     const closing = this.channel?.close();
     this.onClosed(error);
     await closing;
+  }
+
+  /**
+   * The confirms have stopped. A channel that must stay open, since replies come on it, stops waiting for the publishes
+   * that have ended. They have left the socket, and would otherwise keep their room in the buffer for good.
+   */
+  stalled(error: RabbitError): void {
+    if (this.closesWhenStalled) return void this.close(error);
+    for (let at = this.oldest ?? this.next; at < this.next; at++)
+      if (this.slots.get(at)?.publish.isEnded) this.slots.take(at)?.publish.landed();
   }
 
   private onClosed(error: RabbitError): void {
@@ -210,7 +220,8 @@ class ConfirmWatchdog {
     if (!(isStuck() && (await this.answersPromptly()) && isStuck())) return this.checkLater();
     if (suspect !== oldest) return this.checkLater(oldest);
     const why = `The broker left a message unconfirmed for ${2 * CHECK_EVERY_MS} ms, so its channel is replaced`;
-    await this.channel.close(new RabbitError('TIMEOUT', why));
+    this.channel.stalled(new RabbitError('TIMEOUT', why));
+    this.checkLater();
   }
 
   /** When the whole connection is stalled or slow, sending again would only make duplicates. */

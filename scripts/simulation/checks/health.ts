@@ -28,7 +28,8 @@ export function watchHealth(
   const { name, runtime } = instance;
   const waitsMs = Math.max(...(retry?.delaysMs ?? [0])) + (batch?.waitMs ?? 0) + (rateLimit?.perMs ?? 0);
   const patienceMs = {
-    'is not attached': NOTICE_MS + (rateLimit?.perMs ?? 0),
+    // An ordered consumer attaches again only when it is done with what it held of a deleted queue.
+    'is not attached': NOTICE_MS + waitsMs,
     'holds messages and does nothing': NOTICE_MS + waitsMs + runtime.settings.publisher.timeoutMs,
     'has no connection': 0,
   };

@@ -1,0 +1,97 @@
+import { defineEvent, defineRpc, type RabbitModuleOptions } from 'nestjs-warren';
+import { expect, test } from 'vitest';
+import type { DiscoveredHandler } from '../../../lib/runtime/handler-plan.js';
+import { currentMessage, Instance } from '../../../scripts/simulation/instance.js';
+import { World } from '../../../scripts/simulation/world.js';
+
+// A change to a workload changes what its seeds run, so each fault that a seed has found is also played by a script.
+
+const Echo = defineRpc<number, number>('echo');
+const echo: DiscoveredHandler = {
+  kind: 'rpc',
+  label: 'echo',
+  source: Echo,
+  invoke: ({ payload }) => payload,
+};
+
+async function play(options: RabbitModuleOptions, script: (app: Instance, world: World) => Promise<void>) {
+  const world = new World(1);
+  const app = new Instance(world, 'a1', { url: 'amqp://simulated', serviceName: 'app', ...options });
+  let hasEnded = false;
+  const played = script(app, world).finally(() => (hasEnded = true));
+  const running = world.scheduler.run(
+    () => hasEnded || world.now > 600_000,
+    (error) => expect.unreachable(String(error)),
+  );
+  await Promise.race([played, running]).finally(() => running);
+  currentMessage.disable();
+  expect(hasEnded).toBe(true);
+}
+
+const confirmChannels = ({ network }: World) =>
+  [...network.links].flatMap((link) => [...link.clientChannels]).filter(({ mode }) => mode === 'confirm');
+
+test('a consumer starts although its exchange is deleted between its declaration and the binding', () =>
+  play({ startup: 'background' }, async (app, { host, scheduler }) => {
+    const Placed = defineEvent<number>('placed', { exchange: 'orders' });
+    const handled: unknown[] = [];
+    const bind = host.bind.bind(host);
+    host.bind = (...given) => {
+      host.bind = bind;
+      host.exchanges.delete('orders');
+      bind(...given);
+    };
+    await app.boot([
+      { kind: 'event', label: 'bill', source: Placed, invoke: ({ payload }) => handled.push(payload) },
+    ]);
+    await scheduler.sleep(15_000);
+
+    await app.runtime.publisher.emit(Placed, 1);
+    await scheduler.sleep(1000);
+
+    expect(handled).toEqual([1]);
+  }));
+
+test('calls whose confirms are lost give back their room in the buffer, and a running call keeps its channel', () =>
+  play({ publisher: { maxBuffered: 4 } }, async (app, world) => {
+    const { rpc } = app.runtime;
+    await app.boot([
+      { ...echo, invoke: ({ payload }) => app.appClock.sleep(payload as number).then(() => payload) },
+    ]);
+    await rpc.call(Echo, 1);
+    await world.scheduler.sleep(1000);
+    for (const channel of confirmChannels(world)) channel.losesConfirms = true;
+
+    expect(await Promise.all([20_000, 1, 2, 3].map((ms) => rpc.call(Echo, ms)))).toEqual([20_000, 1, 2, 3]);
+    await world.scheduler.sleep(10_000);
+
+    expect(app.runtime.load.buffered).toBe(0);
+  }));
+
+test('replies go on when the confirm of the first one is lost', () =>
+  play({}, async (app, world) => {
+    await app.boot([echo]);
+    const publish = world.host.publish.bind(world.host);
+    world.host.publish = (message) => {
+      if (message.routingKey === 'echo') return publish(message);
+      world.host.publish = publish;
+      confirmChannels(world).at(-1)!.losesConfirms = true;
+      return publish(message);
+    };
+
+    expect(await app.runtime.rpc.call(Echo, 1)).toBe(1);
+    expect(await app.runtime.rpc.call(Echo, 2)).toBe(2);
+  }));
+
+test('a shutdown while a publish waits for its channel leaves no timer', () =>
+  play({ shutdownTimeoutMs: 0 }, async (app, { network, scheduler }) => {
+    await app.boot([]);
+    for (const link of network.linksOf(app)) if (link.request.role === 'publishing') link.stall('up');
+    const failure = app.runtime.publisher.send('jobs', 1).then(undefined, (error: unknown) => error);
+
+    await app.runtime.close();
+    await scheduler.sleep(1);
+
+    expect(await failure).toMatchObject({ code: 'CLOSED' });
+    expect([...app.clock.pending].filter(({ keepsProcess }) => keepsProcess)).toEqual([]);
+  }));
