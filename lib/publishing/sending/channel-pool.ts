@@ -159,7 +159,6 @@ export class ExchangeVerifier {
 
   constructor(
     private readonly readiness: PublishReadiness,
-    private readonly policy: SenderPolicy,
     private readonly events: PublishChannelEvents,
     private readonly write: (publishChannel: PublishChannel, publish: PendingPublish) => void,
   ) {}
@@ -215,7 +214,8 @@ export class ExchangeVerifier {
         this.events.closed(publishChannel, unanswered, error);
       },
     };
-    const publishChannel = new PublishChannel(events, this.policy.resend);
+    // Every sender gives this channel up when it stalls, since other messages wait for its confirm.
+    const publishChannel = new PublishChannel(events, true);
     this.publishChannels.add(publishChannel);
     try {
       await publishChannel.open(this.readiness.connection, 'confirm');

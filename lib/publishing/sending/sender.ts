@@ -56,7 +56,7 @@ export class Sender implements PendingPublishOwner {
       },
     };
     this.pool = new ChannelPool(deps.readiness.connection, policy, events);
-    this.verifier = new ExchangeVerifier(deps.readiness, policy, events, this.write.bind(this));
+    this.verifier = new ExchangeVerifier(deps.readiness, events, this.write.bind(this));
     this.confirmPolicy = new ConfirmPolicy(policy, deps, this.verifier, {
       requeue: (publish) => this.enqueue(publish, 'unshift'),
       wake: (publish) => this.wake(publish),

@@ -45,6 +45,7 @@ test('a consumer starts although its exchange is deleted between its declaration
       { kind: 'event', label: 'bill', source: Placed, invoke: ({ payload }) => handled.push(payload) },
     ]);
     await scheduler.sleep(15_000);
+    expect(app.runtime.monitor.status().status).toBe('up');
 
     await app.runtime.publisher.emit(Placed, 1);
     await scheduler.sleep(1000);
