@@ -17,20 +17,16 @@ import { ApplicationConfig } from '@nestjs/core';
 import type { InstanceWrapper } from '@nestjs/core/injector/instance-wrapper.js';
 import type { Module } from '@nestjs/core/injector/module.js';
 import { errorText } from '../primitives/logging/text.js';
-import { type ParameterFactory, readContext, readPayload, roleOf } from './execution-context.js';
+import { type ParameterFactory, readContext, readPayload, ROLE } from './execution-context.js';
 import type { HandlerMark } from './handler-decorators.js';
 import { moduleRefOf, needsScope, type Source, sourceOf } from './message-scope.js';
-
-interface PipedParameter extends Omit<Parameter, 'pipes'> {
-  readonly pipes: readonly Source<PipeTransform>[];
-}
 
 /** Each list is in the order in which it runs. */
 export interface Enhancers {
   readonly guards: readonly Source<CanActivate>[];
   readonly interceptors: readonly Source<NestInterceptor>[];
   readonly filters: readonly Source<ExceptionFilter>[];
-  readonly parameters: readonly PipedParameter[];
+  readonly parameters: readonly Parameter<Source<PipeTransform>>[];
 }
 
 /**
@@ -67,7 +63,7 @@ export class EnhancerFinder {
     if (isPlain && !method.hasDecoratedParameters) return undefined;
     const parameters = method.parameters.map((parameter) => ({
       ...parameter,
-      pipes: roleOf(parameter.extract) === 'ctx' ? [] : [...pipes, ...own<PipeTransform>(parameter.pipes)],
+      pipes: parameter.extract[ROLE] === 'ctx' ? [] : [...pipes, ...own<PipeTransform>(parameter.pipes)],
     }));
     return { guards, interceptors, filters, parameters };
   }
@@ -111,12 +107,12 @@ interface RecordedParameter {
   readonly schema?: unknown;
 }
 
-interface Parameter {
+/** As stated, a `Pipe` is a class or an instance. */
+interface Parameter<Pipe = unknown> {
   readonly index: number;
   readonly extract: ParameterFactory;
   readonly metadata: ArgumentMetadata;
-  /** Classes or instances. */
-  readonly pipes: readonly unknown[];
+  readonly pipes: readonly Pipe[];
 }
 
 /** What the decorators of Nest say about a handler's method. */
@@ -151,7 +147,7 @@ export function readMethod(
       return [];
     }
     // Nest's validating pipes pass over a parameter whose type is 'custom'.
-    const kind = roleOf(factory) === 'payload' ? 'body' : 'custom';
+    const kind = factory[ROLE] === 'payload' ? 'body' : 'custom';
     const metadata = { type: kind, metatype: types?.[index], data, schema } as ArgumentMetadata;
     return [{ index, extract: factory, metadata, pipes: pipes.filter(Boolean) }];
   });

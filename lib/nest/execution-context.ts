@@ -76,7 +76,8 @@ function absent<T>(): T {
   return undefined as T;
 }
 
-const ROLE = Symbol.for('nestjs-warren:parameter');
+/** Marks the factories of this library's decorators. A user's own has no role. */
+export const ROLE: unique symbol = Symbol.for('nestjs-warren:parameter');
 
 type Pipe = PipeTransform | Type<PipeTransform>;
 type Role = 'payload' | 'ctx' | 'header';
@@ -99,11 +100,6 @@ const readHeader = factory('header', ({ ctx: { headers } }, name) => {
   if (name === undefined) return headers;
   return Object.hasOwn(headers, name) ? headers[name] : undefined;
 });
-
-/** Gives `undefined` for a user's own decorator. */
-export function roleOf(extract: ParameterFactory): Role | undefined {
-  return extract[ROLE];
-}
 
 /** The payload, or one of its properties. The class of a parameter that takes all of it is its schema. */
 export const MessagePayload: (propertyOrPipe?: string | Pipe, ...pipes: Pipe[]) => ParameterDecorator =

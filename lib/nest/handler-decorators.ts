@@ -6,6 +6,7 @@ import type { Handler } from '../consuming/handlers/handler.js';
 import type { BatchOptions } from '../consuming/stages/batches.js';
 import type { EventContract, QueueContract, RpcContract } from '../messages/contracts/contract.js';
 import type { Outcome } from '../messages/outcome.js';
+import { sharedByBuilds } from '../primitives/both-builds.js';
 import type { Configurable } from '../primitives/option-parser.js';
 import type { RpcHandlerOptions } from '../rpc/server/rpc-handler.js';
 import type { ExtensionHost } from '../runtime/extension.js';
@@ -101,7 +102,6 @@ export function RpcHandler(source: unknown, options?: unknown): MethodDecorator 
 }
 
 const HANDLERS = Symbol.for('nestjs-warren:handlers');
-const CLASS_NAMES = Symbol.for('nestjs-warren:handler-classes');
 
 /** What one decorator said, unchecked. */
 export interface HandlerMark {
@@ -203,7 +203,7 @@ export function marksOf(instance: object): HandlerMark[] {
 
 /** The names of all classes in the process that have a decorated method. They only serve to explain a failed boot. */
 export function handlerClassNames(): Set<string> {
-  return ((globalThis as { [CLASS_NAMES]?: Set<string> })[CLASS_NAMES] ??= new Set());
+  return sharedByBuilds('handler-classes', () => new Set());
 }
 
 function ownMarks(owner: object): HandlerMark[] {

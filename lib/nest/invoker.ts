@@ -154,12 +154,8 @@ class BoundMethod {
     const contexts = batch.ctx as MessageContext[];
     const results = Array.from<unknown>({ length: contexts.length });
     const admissions = contexts.map(async (ctx, at) => {
-      const call = this.enhance(
-        this.found.instance,
-        payloads[at],
-        ctx,
-        new MessageScope(ctx, this.isDurable),
-      )!;
+      const scope = new MessageScope(ctx, this.isDurable);
+      const call = this.enhance(this.found.instance, payloads[at], ctx, scope)!;
       let args: unknown[] | undefined;
       results[at] = await call
         .guarded(() => call.withArguments((given) => void (args = given)))

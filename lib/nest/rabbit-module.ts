@@ -7,15 +7,9 @@ import {
   type Type,
 } from '@nestjs/common';
 import { ModulesContainer, NestFactory } from '@nestjs/core';
-import { RabbitAdmin } from '../broker/topology/rabbit-admin.js';
-import { Consumers } from '../consuming/consumers.js';
-import { PoisonQueues } from '../poison/poison-queues.js';
 import { configError } from '../primitives/errors.js';
 import type { Configurable } from '../primitives/option-parser.js';
-import { Publisher } from '../publishing/publisher.js';
-import { RpcClient } from '../rpc/client/rpc-client.js';
 import type { Environment } from '../runtime/assembly.js';
-import { RabbitMonitor } from '../runtime/rabbit-monitor.js';
 import type { Runtime } from '../runtime/runtime.js';
 import { DEFAULT_CONNECTION, type RabbitModuleOptions } from '../runtime/settings.js';
 import {
@@ -25,7 +19,7 @@ import {
   type RabbitHost,
   RabbitHostModule,
 } from './rabbit-host.js';
-import { getRabbitToken, RABBIT_ENVIRONMENT, RABBIT_HOST, twinProviders } from './tokens.js';
+import { getRabbitToken, RABBIT_ENVIRONMENT, RABBIT_HOST, SERVICES, twinProviders } from './tokens.js';
 
 type GivenOptions = Configurable<RabbitModuleOptions>;
 
@@ -47,16 +41,6 @@ const OPTIONS = Symbol('RabbitModuleOptions');
 /** Gives the `Runtime` inside one `forRoot`. The `warren` command and the test kit look for it. */
 export const RUNTIME: symbol = Symbol.for('RabbitRuntime');
 export const LIFECYCLE: Type[] = [RabbitHostModule, RabbitConnectionsModule, RabbitConsumersModule];
-
-/** The injectable services of a connection, each with its member of `Runtime`. */
-export const SERVICES = [
-  [Publisher, 'publisher'],
-  [RpcClient, 'rpc'],
-  [Consumers, 'consumers'],
-  [RabbitAdmin, 'admin'],
-  [RabbitMonitor, 'monitor'],
-  [PoisonQueues, 'poison'],
-] as const;
 
 /**
  * Connects the app to RabbitMQ, finds its handlers, and provides `Publisher`, `RpcClient` and the other services.

@@ -35,13 +35,17 @@ export const RABBIT_HOST: symbol = Symbol.for('nestjs-warren:host');
 /** When a global module provides an `Environment` under this token, every connection runs on it. */
 export const RABBIT_ENVIRONMENT: symbol = Symbol.for('nestjs-warren:environment');
 
-type Injectable =
-  | typeof Publisher
-  | typeof RpcClient
-  | typeof Consumers
-  | typeof RabbitAdmin
-  | typeof RabbitMonitor
-  | typeof PoisonQueues;
+/** The injectable services of a connection, each with its member of `Runtime`. */
+export const SERVICES = [
+  [Publisher, 'publisher'],
+  [RpcClient, 'rpc'],
+  [Consumers, 'consumers'],
+  [RabbitAdmin, 'admin'],
+  [RabbitMonitor, 'monitor'],
+  [PoisonQueues, 'poison'],
+] as const;
+
+type Injectable = (typeof SERVICES)[number][0];
 type Injection = PropertyDecorator & ParameterDecorator;
 
 registerInjectables({ Publisher, RpcClient, Consumers, RabbitAdmin, RabbitMonitor, PoisonQueues });

@@ -35,7 +35,6 @@ import { RpcClient } from '../rpc/client/rpc-client.js';
 import { wireRpc } from '../rpc/rpc-wiring.js';
 import type { RpcServerDeps } from '../rpc/server/replier.js';
 import type { Extension } from './extension.js';
-import { noticeLog } from './notice-log.js';
 import { RabbitMonitor } from './rabbit-monitor.js';
 import { DEFAULT_CONNECTION, readSettings, type Settings } from './settings.js';
 import { Restorer } from './startup.js';
@@ -111,23 +110,17 @@ export abstract class Assembly {
     };
     this.notify = notify;
     const middleware = (this.middleware = new MiddlewareChain(settings.middleware));
+    const dialer = (role: ConnectionRole): Dialer =>
+      new Dialer(environment.transport, settings, role, log, clock);
     const connect = (role: ConnectionRole): Connection =>
-      new Connection(
-        role,
-        new Dialer(environment.transport, settings, role, log, clock),
-        settings.recovery,
-        notify,
-        clock,
-      );
+      new Connection(role, dialer(role), settings.recovery, notify, clock);
     const consuming = connect('consuming');
     const publishing = connect('publishing');
     this.connections = [consuming, publishing];
 
     // Declarations use the consuming connection, which an alarm never blocks.
     const lender = new ChannelLender(consuming);
-    const temporaryConnections = new TemporaryConnections(
-      new Dialer(environment.transport, settings, 'consuming', log, clock),
-    );
+    const temporaryConnections = new TemporaryConnections(dialer('consuming'));
     const upkeep = {
       rebinding: environment.rebinding,
       keepQueuesAlive: settings.keepQueuesAlive,
@@ -141,31 +134,13 @@ export abstract class Assembly {
     const codecs = new BodyCodecs(settings.codecs, maxMessageBytes, largeIntegers, log);
     const correlation = new Correlation(current, settings.correlation, clock, log);
     const bufferLimit = (this.bufferLimit = new BufferLimit(maxBuffered, maxBufferedBytes, readiness));
-    const builder = new MessageBuilder({
-      clock,
-      codecs,
-      correlation,
-      middleware,
-      instrumentations,
-      redactPayload,
-      bufferLimit,
-    });
     const defaultVia = settings.consumers.republishExchange ?? '';
     const planOf = (queue: string): QueuePlan | undefined =>
       this.registry.plans.find((plan) => plan.queue === queue);
     const targets = new Targets(names, declare, (queue) => planOf(queue)?.origin.via ?? defaultVia);
-    const shared = {
-      clock,
-      readiness,
-      topology,
-      deadlines,
-      notify,
-      instrumentations,
-      middleware,
-      codecs,
-      redactPayload,
-      log,
-    };
+    const forMessages = { clock, codecs, correlation, middleware, instrumentations, redactPayload };
+    const shared = { ...forMessages, readiness, topology, deadlines, notify, log };
+    const builder = new MessageBuilder({ ...forMessages, bufferLimit });
     const sending = { ...shared, bufferLimit, builder, targets, timeoutMs };
 
     const sender = new Sender(
@@ -187,7 +162,6 @@ export abstract class Assembly {
       ...shared,
       connection: consuming,
       copies,
-      correlation,
       eventLoop: new EventLoopWatch(clock),
       publishTimeoutMs: timeoutMs,
       connectTimeoutMs,
@@ -225,4 +199,53 @@ export abstract class Assembly {
     const healthKey = name === DEFAULT_CONNECTION ? 'rabbitmq' : `rabbitmq.${name}`;
     this.monitor = new RabbitMonitor(board, { consuming, publishing }, registry, healthKey, this.extensions);
   }
+}
+
+const MAX_UNROUTED_WARNINGS = 1000;
+
+/** Logs what happens to the connections. A long outage gives one line for each cause, not for each try. */
+function noticeLog(log: Log): Notify {
+  const lastCause = new Map<ConnectionRole, string>();
+  /** Each exchange and event whose messages no queue takes gets one warning. */
+  const unrouted = new Set<string>();
+  return (notice) => {
+    switch (notice.type) {
+      case 'connected':
+        lastCause.delete(notice.role);
+        return log.info(`The ${notice.role} connection to ${notice.endpoint} is open`);
+      case 'disconnected':
+        lastCause.set(notice.role, notice.error.message);
+        return log.warn(`The ${notice.role} connection is down: ${notice.error.message}`);
+      case 'recovering':
+        if (lastCause.get(notice.role) === notice.error.message) return;
+        lastCause.set(notice.role, notice.error.message);
+        return log.warn(`The ${notice.role} connection did not open: ${notice.error.message}`);
+      case 'blocked':
+        return log.warn(`The broker has a resource alarm (${notice.reason}); publishes wait until it ends`);
+      case 'unblocked':
+        return log.info('The resource alarm has ended');
+      case 'channel-error':
+        if (notice.role === 'publishing' && notice.error.code === 'TIMEOUT') log.warn(notice.error.message);
+        return;
+      case 'queue-vanished':
+        return log.error(
+          `The ${notice.kind} queue "${notice.queue}" has vanished, and any messages that it held are lost. ` +
+            'Someone deleted it, or a policy with "expires" did while the app could not keep it alive',
+        );
+      case 'exchange-vanished':
+        return log.warn(
+          `The exchange "${notice.exchange}" was deleted. Its events wait ten seconds, while subscribers bind their queues again`,
+        );
+      case 'unrouted': {
+        const route = `${notice.exchange}\0${notice.routingKey}`;
+        if (unrouted.has(route) || unrouted.size >= MAX_UNROUTED_WARNINGS) return;
+        unrouted.add(route);
+        return log.warn(
+          `No queue is bound to the exchange "${notice.exchange}" for the event "${notice.routingKey}", so nobody gets it. ` +
+            'Start its subscribers first, or emit with mandatory: true to make this an error',
+        );
+      }
+      default:
+    }
+  };
 }

@@ -3,7 +3,7 @@ import type { Declaration } from '../broker/topology/declaration.js';
 import type { RabbitAdmin } from '../broker/topology/rabbit-admin.js';
 import type { Topology } from '../broker/topology/topology.js';
 import type { Consumers } from '../consuming/consumers.js';
-import type { InboxFactory } from '../consuming/handlers/inbox-option.js';
+import type { InboxFactory } from '../consuming/handlers/handler-builder.js';
 import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
 import type { StageClass } from '../consuming/pipeline/stage.js';
 import type { Instrumentation } from '../messages/instrumentation.js';

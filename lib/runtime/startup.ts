@@ -39,10 +39,9 @@ export class Restorer {
     private readonly topology: Topology,
     private readonly notify: Notify,
   ) {
-    consuming.changes$.subscribe((change) => this.onChange(consuming, readiness.connection, change));
-    readiness.connection.changes$.subscribe((change) =>
-      this.onChange(readiness.connection, consuming, change),
-    );
+    const publishing = readiness.connection;
+    consuming.changes$.subscribe((change) => this.onChange(consuming, publishing, change));
+    publishing.changes$.subscribe((change) => this.onChange(publishing, consuming, change));
   }
 
   private onChange(connection: Connection, other: Connection, change: ConnectionChange): void {
@@ -83,11 +82,8 @@ export class Restorer {
     for (const [connection, since] of this.lostAt) {
       if (!connection.raw) continue;
       this.lostAt.delete(connection);
-      this.notify({
-        type: 'recovered',
-        role: connection.role,
-        downtimeMs: Math.round(consuming.clock.elapsed() - since),
-      });
+      const downtimeMs = Math.round(consuming.clock.elapsed() - since);
+      this.notify({ type: 'recovered', role: connection.role, downtimeMs });
     }
     if (readiness.connection.raw) this.rounds.next(failures);
   }

@@ -2,8 +2,8 @@ import { type DynamicModule, Global, Inject, Module, type OnApplicationShutdown 
 import { ModulesContainer } from '@nestjs/core';
 import { filter, lastValueFrom, take } from 'rxjs';
 import { type RabbitHost, RabbitHostModule } from '../nest/rabbit-host.js';
-import { LIFECYCLE, RUNTIME, SERVICES } from '../nest/rabbit-module.js';
-import { getRabbitToken, RABBIT_ENVIRONMENT, RABBIT_HOST } from '../nest/tokens.js';
+import { LIFECYCLE, RUNTIME } from '../nest/rabbit-module.js';
+import { getRabbitToken, RABBIT_ENVIRONMENT, RABBIT_HOST, SERVICES } from '../nest/tokens.js';
 import { brand } from '../primitives/both-builds.js';
 import { configError } from '../primitives/errors.js';
 import { Publisher } from '../publishing/publisher.js';

@@ -1,5 +1,5 @@
 import type { Connection } from '../../broker/connection/connection.js';
-import type { Channel } from '../../broker/port.js';
+import type { Channel, QueueSpec } from '../../broker/port.js';
 import type { IncomingMessage } from '../../messages/message.js';
 import type { Clock } from '../../primitives/clock.js';
 import { WaitGroup } from '../../primitives/concurrency.js';
@@ -235,4 +235,21 @@ function longestRunning(running: readonly Delivery[], now: number): Delivery[] {
   const ageOf = ({ runner }: Delivery): number => now - (runner?.startedAt ?? now);
   const longest = running.reduce((most, delivery) => Math.max(most, ageOf(delivery)), 0);
   return running.filter((delivery) => ageOf(delivery) >= longest / 2);
+}
+
+/** Declares an empty side queue and consumes from it, so that other processes can count this one until the channel closes. */
+export async function showPresence(
+  connection: Connection,
+  spec: QueueSpec,
+  { closed, cancelled }: { closed: () => void; cancelled: (channel: Channel) => void },
+): Promise<Channel> {
+  const channel = await connection.openChannel('plain', { closed });
+  try {
+    const { name: queue } = await channel.declareQueue(spec);
+    await channel.consume({ queue, noAck: true, delivered: ignore, cancelled: () => cancelled(channel) });
+    return channel;
+  } catch (error) {
+    void channel.close();
+    throw error;
+  }
 }

@@ -18,13 +18,24 @@ import {
 } from '../../messages/contracts/contract.js';
 import { readerFor } from '../../messages/contracts/payload-reader.js';
 import type { QueueOptions } from '../../messages/contracts/queue-options.js';
+import type { MessageContext } from '../../messages/message.js';
+import type { Outcome } from '../../messages/outcome.js';
 import type { Clock } from '../../primitives/clock.js';
 import { fields, type Fields, isObject, type OptionParser } from '../../primitives/option-parser.js';
 import { formatOf } from '../../publishing/building/targets.js';
+import type { Delivery } from '../channel/delivery.js';
 import { retrySettings, workResultPolicy } from './failure-options.js';
 import type { ConsumerDefaults, ConsumerOptions, SharedOptions } from './handler-options.js';
-import type { Handler, HandlerDefinition, HandlerSettings, PayloadType, StagePlanning } from './handler.js';
-import { type InboxFactory, inboxProblem, withReview } from './inbox-option.js';
+import type { HandlerWrapper } from './handler-wrappers.js';
+import type {
+  Failure,
+  Handler,
+  HandlerDefinition,
+  HandlerSettings,
+  PayloadType,
+  ResultPolicy,
+  StagePlanning,
+} from './handler.js';
 import { consumerFields } from './option-parsers.js';
 import {
   type CoreFields,
@@ -163,8 +174,7 @@ export class HandlerBuilder<T extends SharedOptions> {
     const { settings } = this;
     const { inbox, stages } = this.config;
     for (const clash of optionClashes(stages, settings)) this.problem(clash);
-    const problem = settings.inbox ? inboxProblem(settings, parts?.queue, inbox) : undefined;
-    if (problem) this.problem(problem);
+    if (settings.inbox) this.checkInbox(parts?.queue);
     if (!parts || !this.isSound) return undefined;
     const ownInbox = settings.inbox ? inbox?.(this.name, settings, parts.pattern) : undefined;
     return {
@@ -183,6 +193,14 @@ export class HandlerBuilder<T extends SharedOptions> {
       resultPolicy: withReview(workResultPolicy(settings), ownInbox?.review),
       ...parts,
     } as Handler;
+  }
+
+  private checkInbox(queue: QueueDeclaration | undefined): void {
+    if (this.settings.batch) this.problem('inbox and batch do not go together; keep one of them');
+    else if (queue?.temporary)
+      this.problem('inbox records messages by their queue, so it cannot work on a temporary one');
+    else if (!this.config.inbox)
+      this.problem("inbox needs RabbitOutboxModule, from 'nestjs-warren/outbox', on this connection");
   }
 
   private readContracts(kind: Contract['kind']): Contract[] {
@@ -244,4 +262,32 @@ export function buildConsumer(
 ): Handler | undefined {
   const builder = new HandlerBuilder<ConsumerOptions>(definition, 'queue', parsers, config, problems);
   return builder.finish('consumer', builder.queueSource());
+}
+
+/** Gives what the inbox adds to one handler, at boot or when the handler subscribes. */
+export type InboxFactory = (name: string, settings: HandlerSettings, pattern?: string) => InboxParts;
+
+interface InboxParts extends Pick<Handler, 'startGate' | 'dependency'> {
+  readonly wrapper: HandlerWrapper;
+  /** What the inbox makes of the end of an attempt, which it may not see itself. */
+  readonly review?: {
+    succeeded(delivery: Delivery, ctx: MessageContext): void;
+    /** Gives the outcome that replaces a failure which was not the message's fault. Its promise never rejects. */
+    excuse(failure: Failure, ctx: MessageContext): Promise<Outcome | undefined> | undefined;
+  };
+}
+
+/** A failure that the inbox puts down to its database does not reach the handler's failure options. */
+function withReview(policy: ResultPolicy, review: InboxParts['review']): ResultPolicy {
+  if (!review) return policy;
+  return {
+    ...policy,
+    succeeded(value, delivery, ctx) {
+      review.succeeded(delivery, ctx);
+      return policy.succeeded(value, delivery, ctx);
+    },
+    failed: (failure, delivery, ctx) =>
+      review.excuse(failure, ctx)?.then((outcome) => outcome ?? policy.failed(failure, delivery, ctx)) ??
+      policy.failed(failure, delivery, ctx),
+  };
 }

@@ -1,3 +1,4 @@
+import type { ChannelPlan } from '../channel/consumer-channel.js';
 import type { OptionRules, StageOptions } from './stage-options.js';
 import type { BodyFormat } from '../../messages/codecs/codec.js';
 import type { PayloadReader } from '../../messages/contracts/payload-reader.js';
@@ -9,10 +10,7 @@ import type { Delivery } from '../channel/delivery.js';
 import type { HandlerBinding, RetryOptions, WorkOptions } from './handler-options.js';
 import type { HandlerWrappers, Invoke } from './handler-wrappers.js';
 
-/**
- * Resolves, and never rejects, when an attempt may start. The wait uses none of the attempt's timeout.
- * The function that it gives is called once, when the attempt has ended or was aborted.
- */
+/** Admits one attempt, on the terms of `Stage.admit`. */
 export type StartGate = () => Promise<() => void>;
 
 /** Something that a handler cannot work without, such as a database. Its queue takes no messages while that is away. */
@@ -23,13 +21,6 @@ export interface Dependency {
   readonly mayUndo?: boolean;
   /** Calls `listener` whenever an outage begins or ends. Gives the function that stops watching. */
   watch(listener: () => void): () => void;
-}
-
-/** What the inbox makes of the end of an attempt, which it may not see itself. */
-export interface Review {
-  succeeded(delivery: Delivery, ctx: MessageContext): void;
-  /** Gives the outcome that replaces a failure which was not the message's fault. Its promise never rejects. */
-  excuse(failure: Failure, ctx: MessageContext): Promise<Outcome | undefined> | undefined;
 }
 
 /** A handler as the user stated it, with nothing checked. */
@@ -157,11 +148,9 @@ export interface QueueDraft {
   readonly problem: (text: string | undefined) => void;
 }
 
-export interface QueueTraits {
+export interface QueueTraits extends Pick<ChannelPlan, 'keepsOrder'> {
   /** The most messages that one attempt gathers, or 0 where each attempt has one. */
   readonly batchSize: number;
-  /** Unsettled messages go back all at once and last, so that the next consumer gets them in order. */
-  readonly keepsOrder: boolean;
   /** One instance consumes and the others stand by. */
   readonly hasActiveRole: boolean;
 }

@@ -29,10 +29,7 @@ import { Router } from './router.js';
 import { rulesOf, type StageOptions } from './stage-options.js';
 
 /** Without a `routingKey`, a parked copy keeps the message's own. */
-type PoisonRoute = Omit<QueueRoute, 'routingKey' | 'queue'> & {
-  routingKey?: string;
-  description: string;
-};
+type PoisonRoute = Omit<QueueRoute, 'routingKey' | 'queue'> & { routingKey?: string; description: string };
 
 /** One queue, its handlers, and all that follows from their options. */
 export interface QueuePlan extends ChannelPlan, QueueTraits {
@@ -102,12 +99,9 @@ function planQueue(
   const [first] = handlers;
   const declaration = topology.get(first.queue.key) as QueueDeclaration;
   const { name: queue, arguments: table } = declaration.spec;
-  const options = agreedOptions(handlers, declaration, problems);
-  const queueKind = declaration.temporary
-    ? 'temporary'
-    : table['x-queue-type'] === 'stream'
-      ? 'stream'
-      : 'work';
+  const options = agreedOptions(handlers, problems);
+  const lastingKind = table['x-queue-type'] === 'stream' ? 'stream' : 'work';
+  const queueKind = declaration.temporary ? 'temporary' : lastingKind;
   const problem: QueueDraft['problem'] = (text) => {
     if (text !== undefined) problems.push(`${first.label}: ${text}`);
   };
@@ -201,18 +195,16 @@ const DEFAULT_CONCURRENCY = 10;
 
 /** The options that belong to a queue's one consumer. Its handlers must agree on them. */
 function agreedOptions(
-  handlers: readonly [Handler, ...Handler[]],
-  { spec }: QueueDeclaration,
+  [first, ...others]: readonly [Handler, ...Handler[]],
   problems: string[],
 ): QueueSettings {
-  const [first, ...others] = handlers;
   const options = queueLevel(first);
   for (const other of others) {
     const differing = Object.entries(queueLevel(other))
       .filter(([key, value]) => !isDeepStrictEqual(value, options[key as keyof QueueSettings]))
       .map(([key]) => key);
     if (differing.length === 0) continue;
-    const clash = `${first.label} and ${other.label} share queue "${spec.name}", but differ in ${differing.join(', ')}`;
+    const clash = `${first.label} and ${other.label} share queue "${first.queue.spec.name}", but differ in ${differing.join(', ')}`;
     problems.push(`${clash}; give both the same, or give each its own queue`);
   }
   return options;
@@ -221,10 +213,7 @@ function agreedOptions(
 function queueLevel({ settings, queue, stages }: Handler): QueueSettings {
   const ofStages = rulesOf(stages)
     .filter(([, { per }]) => per === 'queue')
-    .map(([key, rule]) => [
-      key,
-      rule.normalize && key in settings ? rule.normalize(settings[key]) : settings[key],
-    ]);
+    .map(([key, rule]) => [key, rule.normalize ? rule.normalize(settings[key]) : settings[key]]);
   const { concurrency = DEFAULT_CONCURRENCY, prefetch = Math.min(2 * concurrency, MAX_PREFETCH) } = settings;
   return {
     concurrency: Math.min(concurrency, prefetch),
@@ -247,13 +236,8 @@ const SHORTENED_BYTES = 230;
  * Where a replay for a stream's consumer goes, since every reader would get a copy in the stream itself. Its parked
  * messages name this queue. A consumer that parks nothing has none.
  */
-export function replayRoute({
-  queue,
-  queueKind,
-  poison,
-  handlers,
-  origin,
-}: QueuePlan): QueueRoute | undefined {
+export function replayRoute(plan: QueuePlan): QueueRoute | undefined {
+  const { queue, queueKind, poison, handlers, origin } = plan;
   if (queueKind !== 'stream' || typeof poison === 'string') return undefined;
   const { serviceName, name: handler } = handlers[0]!;
   const whole = [queue, 'replay', serviceName, handler].filter(Boolean).join('.');

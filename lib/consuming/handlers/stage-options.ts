@@ -24,7 +24,7 @@ interface OptionRule<Value = any> {
   /** Applies the module's `handlers` option to the decorator's value. By default, the override replaces the value. */
   merge?(own: Value, override: Value): Value;
   /** Gives values that mean the same one form, before those of a queue's handlers are compared. */
-  normalize?(value: Value): Value | undefined;
+  normalize?(value: Value | undefined): Value | undefined;
 }
 
 export type OptionRules = {

@@ -91,10 +91,8 @@ export class Attempt implements DeliveryRunner, HandlerCall {
   interrupt(reason: Error, outcome?: 'ack'): void {
     this.inScope(() => {
       if (!this.abort(reason)) return;
-      this.instrumentation?.end(
-        this.deliveries.map(() => outcome),
-        outcome ? undefined : reason,
-      );
+      const outcomes = this.deliveries.map(() => outcome);
+      this.instrumentation?.end(outcomes, outcome ? undefined : reason);
       this.events.interrupted(this);
     });
   }
@@ -103,10 +101,8 @@ export class Attempt implements DeliveryRunner, HandlerCall {
    * Adds the connection's wrappers to the handler's own. This waits for the first attempt, because a provider's
    * constructor may subscribe before Nest has created the middleware and the telemetry.
    */
-  private static wrap(
-    handler: Handler,
-    { instrumentations, correlation, middleware }: ConsumingDeps,
-  ): Invoke {
+  private static wrap(handler: Handler, deps: ConsumingDeps): Invoke {
+    const { instrumentations, correlation, middleware } = deps;
     const watcher = instrumentations.current;
     const { around } = middleware;
     const instrumentation: HandlerWrapper<Attempt> | undefined =
@@ -116,9 +112,11 @@ export class Attempt implements DeliveryRunner, HandlerCall {
         return call.instrumentation.around(() => next(call));
       });
     const attempt: HandlerWrapper<Attempt> = (next) => {
-      const run = around
-        ? (call: Attempt): void => call.runHooks(next)
-        : (call: Attempt): void => call.run(next);
+      const run = (call: Attempt): void => {
+        handler.resultPolicy.started?.(call.delivery, call.contexts[0]!);
+        if (around) call.runHooks(next);
+        else call.run(next);
+      };
       return (call) => correlation.current.run(call.current, run, call);
     };
     const hooks: HandlerWrapper<Attempt> | undefined =
@@ -135,7 +133,6 @@ export class Attempt implements DeliveryRunner, HandlerCall {
   }
 
   private run(invoke: Invoke<Attempt>): void {
-    this.handler.resultPolicy.started?.(this.delivery, this.contexts[0]!);
     let result: unknown;
     try {
       result = invoke(this);
@@ -179,7 +176,6 @@ export class Attempt implements DeliveryRunner, HandlerCall {
 
   /** The hooks may change the result, so it is judged after they end, but in the async context that they set up. */
   private runHooks(hooks: Invoke<Attempt>): void {
-    this.handler.resultPolicy.started?.(this.delivery, this.contexts[0]!);
     void (hooks(this) as Promise<unknown>).then(
       (value) => this.inScope(() => this.resolve(value)),
       (error: unknown) => this.inScope(() => this.reject(error)),

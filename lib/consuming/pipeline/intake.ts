@@ -5,18 +5,21 @@ import type { Delivery } from '../channel/delivery.js';
 import { failureOf, type Handler } from '../handlers/handler.js';
 import { DEFERRED, type Loaded, NotLoaded, PayloadLoader } from './payload-loader.js';
 import type { PipelineHost } from './phases.js';
+import { Turn } from './scheduling.js';
 import type { KeyHold } from './stage.js';
-import { Turn } from './turn.js';
 
-interface Arrival {
-  readonly delivery: Delivery;
-  handler: Handler | undefined;
+class Arrival {
   keyHold: KeyHold | undefined;
   /** What a heavy payload takes of the heap, or 0. */
-  weight: number;
-  state: 'reading' | 'ready' | 'refused';
+  weight: number = 0;
+  state: 'reading' | 'ready' | 'refused' = 'reading';
   /** The arrival's place in the line, until it is passed on or overtaken. */
   place: Place<Arrival> | undefined;
+
+  constructor(
+    readonly delivery: Delivery,
+    public handler: Handler | undefined,
+  ) {}
 }
 
 /** A larger payload that has to wait for its turn is dropped and read again, so that prefetch does not multiply it. */
@@ -40,14 +43,7 @@ export class Intake {
   }
 
   add(delivery: Delivery, handler: Handler | undefined): void {
-    this.unread.push({
-      delivery,
-      handler,
-      keyHold: undefined,
-      weight: 0,
-      state: 'reading',
-      place: undefined,
-    });
+    this.unread.push(new Arrival(delivery, handler));
     this.advance();
   }
 

@@ -74,7 +74,7 @@ export function overrule(
   handler: Handler,
   deliveries: readonly Delivery[],
   results: readonly Result[],
-  attempt: object | undefined,
+  attempt?: object,
 ): readonly (Decision | undefined)[] | undefined {
   let first: readonly (Decision | undefined)[] | undefined;
   for (const stage of phases.overrule) {
@@ -89,21 +89,13 @@ export function judge(
   host: PipelineHost,
   delivery: Delivery,
   handler: Handler | undefined,
-  result: Result,
-  ctx: MessageContext,
-): Decision {
-  if (!isAck(result)) return judgeOther(host, delivery, handler, result, ctx);
-  if (handler) for (const stage of host.phasesOf(handler).succeeded) stage.succeeded(handler, ctx);
-  return ACK;
-}
-
-function judgeOther(
-  host: PipelineHost,
-  delivery: Delivery,
-  handler: Handler | undefined,
   given: Result,
   ctx: MessageContext,
 ): Decision {
+  if (isAck(given)) {
+    if (handler) for (const stage of host.phasesOf(handler).succeeded) stage.succeeded(handler, ctx);
+    return ACK;
+  }
   const { plan, deps, isPulled } = host;
   const verdict: Verdict | undefined = handler && { delivery, handler, ctx, result: given };
   const stages = handler ? host.phasesOf(handler).all : [];

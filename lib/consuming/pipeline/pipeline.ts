@@ -122,9 +122,8 @@ export class Pipeline implements PipelineHost {
   refuse(delivery: Delivery, result: Result, handler: Handler | undefined): Promise<boolean> {
     const ctx = this.contextOf(delivery);
     const { current } = this.deps.correlation;
-    return cleanScope().runInAsyncScope(() =>
-      current.run(ctx, () => this.judgeRefused(delivery, result, handler, ctx)),
-    );
+    const judged = (): Promise<boolean> => this.judgeRefused(delivery, result, handler, ctx);
+    return cleanScope().runInAsyncScope(() => current.run(ctx, judged));
   }
 
   settleUnrouted(delivery: Delivery, result: Result): void {
@@ -202,9 +201,7 @@ export class Pipeline implements PipelineHost {
     // A message that can never be read belongs to no handler. One that may be retried needs a handler's retry options.
     const handler = result.kind === 'unhandled' || result.kind === 'malformed' ? routedTo : owner;
     const overruled =
-      judged instanceof Outcome
-        ? undefined
-        : overrule(this.phasesOf(owner), owner, [delivery], [judged], undefined);
+      judged instanceof Outcome ? undefined : overrule(this.phasesOf(owner), owner, [delivery], [judged]);
     const decision = overruled?.[0] ?? judge(this, delivery, handler, judged, ctx);
     const error = result instanceof Outcome ? undefined : result.error;
     this.deps.instrumentations.current?.refused?.(handler, ctx, decision.kind, error);

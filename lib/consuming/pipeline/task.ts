@@ -5,14 +5,13 @@ import { cleanScope } from '../../primitives/async-context.js';
 import { isThenable, onAbort } from '../../primitives/waiting.js';
 import type { Delivery } from '../channel/delivery.js';
 import { type Failure, failureOf, type Handler, type Result } from '../handlers/handler.js';
+import { FailedItem, resultsFor } from '../handlers/values.js';
 import { ACK } from '../settlement/decision.js';
 import { describeDelivery } from '../settlement/failure-report.js';
-import { FailedItem, resultsFor } from '../handlers/values.js';
 import { Attempt, type AttemptEvents } from './attempt.js';
 import { judge, overrule, type Phases, type PipelineHost } from './phases.js';
-import type { Waiter } from './scheduling.js';
+import { Turn, type Waiter } from './scheduling.js';
 import type { KeyHold, ScheduledTask } from './stage.js';
-import { Turn } from './turn.js';
 
 type Deliveries = readonly [Delivery, ...Delivery[]];
 
@@ -122,11 +121,9 @@ export class Task implements AttemptEvents, ScheduledTask, Scale, Waiter {
   }
 
   private hold(): Promise<unknown> | undefined {
-    for (const stage of this.phases.hold) {
-      const wait = stage.hold(this);
-      if (wait) return wait;
-    }
-    return undefined;
+    let wait: Promise<unknown> | undefined;
+    for (const stage of this.phases.hold) wait ??= stage.hold(this);
+    return wait;
   }
 
   private resumeAfter(wait: Promise<unknown>): void {
@@ -170,9 +167,8 @@ export class Task implements AttemptEvents, ScheduledTask, Scale, Waiter {
   private conclude(attempt: Attempt, results: (Result | Promise<Result>)[]): void {
     this.releaseAdmissions();
     if (!results.some(isThenable)) return this.apply(attempt, results as Result[]);
-    void Promise.all(results.map((result) => Promise.resolve(result))).then((all) =>
-      this.apply(attempt, all),
-    );
+    const settled = Promise.all(results.map((result) => Promise.resolve(result)));
+    void settled.then((all) => this.apply(attempt, all));
   }
 
   private apply(attempt: Attempt, results: readonly Result[]): void {

@@ -52,12 +52,13 @@ export class Copier {
     givesUp?: (error: unknown) => boolean,
   ): Promise<CopyResult> {
     const { consumerChannel } = delivery;
+    const { clock, publishTimeoutMs } = this.deps;
     let cause = '';
     let removeObstacle: (() => void) | undefined;
     try {
       for (let failures = 1; !consumerChannel.gone.aborted; failures++) {
         try {
-          await this.once(delivery, route, changes, this.deps.publishTimeoutMs);
+          await this.once(delivery, route, changes, publishTimeoutMs);
           if (failures > 1) this.loggedCause = undefined;
           return { end: 'stored' };
         } catch (error) {
@@ -67,10 +68,7 @@ export class Copier {
         }
         removeObstacle ??= this.stalls.add(() => `the broker does not take their copies: ${cause}`);
         this.logFailure(delivery, cause);
-        await this.deps.clock.sleep(
-          backoffDelay(COPY_BACKOFF, failures, this.deps.clock),
-          consumerChannel.ending,
-        );
+        await clock.sleep(backoffDelay(COPY_BACKOFF, failures, clock), consumerChannel.ending);
         if (consumerChannel.isEnding) break;
       }
       consumerChannel.release(delivery);

@@ -44,9 +44,7 @@ export class Settlement {
     this.copier = new Copier(host.deps, host.stalls);
     this.rejectExchange = queueKind === 'work' ? rejectExchangeName(queue) : undefined;
     // The default exchange, whose name is empty, always exists.
-    this.deadLetterCheck = deadLetterExchange
-      ? new DeadLetterCheck(deadLetterExchange, host.deps)
-      : undefined;
+    if (deadLetterExchange) this.deadLetterCheck = new DeadLetterCheck(deadLetterExchange, host.deps);
   }
 
   /** Whether this is the copy of a rejected message, which came only to be dead-lettered under its first key. */
@@ -207,10 +205,13 @@ function hasRoomForRetryHeaders(delivery: Delivery, changes: CopyChanges): boole
   }
 }
 
-function identify(
-  { queue, message, attemptsUsed }: Delivery,
-  handler: Handler | undefined,
-): { queue: string; handler?: string; messageId?: string; attempt: number } {
-  const { messageId } = message.properties;
-  return { queue, handler: handler?.name, messageId, attempt: attemptsUsed + 1 };
+type Identity = { queue: string; handler?: string; messageId?: string; attempt: number };
+
+function identify({ queue, message, attemptsUsed }: Delivery, handler?: Handler): Identity {
+  return {
+    queue,
+    handler: handler?.name,
+    messageId: message.properties.messageId,
+    attempt: attemptsUsed + 1,
+  };
 }

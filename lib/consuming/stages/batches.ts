@@ -4,8 +4,8 @@ import type { Delivery } from '../channel/delivery.js';
 import type { Handler, QueueDraft, QueueTraits } from '../handlers/handler.js';
 import { MAX_PREFETCH } from '../handlers/option-parsers.js';
 import type { OptionRules } from '../handlers/stage-options.js';
+import { HEAP_SHARE } from '../pipeline/scheduling.js';
 import type { ScheduledTask, Stage, StageHost } from '../pipeline/stage.js';
-import { HEAP_SHARE } from '../pipeline/turn.js';
 
 declare module '../handlers/stage-options.js' {
   interface StageOptions {

@@ -33,7 +33,7 @@ export class CrashScreen implements Stage {
       // Replacing a message sends it to the back, so where order matters that waits as long as it safely can.
       suspectAt: plan.keepsOrder ? MAX_DELIVERY_COUNT : SUSPECT_AT,
       plan,
-      crashTally: new CrashTally(plan, deps),
+      crashTally: new CrashTally(host),
       settlement,
       proceed: (delivery) => host.passOn(delivery, this),
       park: (delivery, error) => host.settleUnrouted(delivery, { kind: 'crash-loop', error }),

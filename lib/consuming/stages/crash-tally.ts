@@ -1,10 +1,9 @@
+import type { StageHost } from '../pipeline/stage.js';
 import type { Channel } from '../../broker/port.js';
 import { crashTallyQueue, routeInto } from '../../broker/topology/side-queues.js';
 import { hasCode } from '../../primitives/errors.js';
 import { ignore } from '../../primitives/waiting.js';
 import type { Delivery } from '../channel/delivery.js';
-import type { QueuePlan } from '../handlers/queue-plan.js';
-import type { ConsumingDeps } from '../settlement/consuming-deps.js';
 import { QUICK_COPY_MS } from '../settlement/settlement.js';
 
 /** How often a process has died with this queue's redelivered messages, or `'refused'` where no tally may be kept. */
@@ -35,11 +34,8 @@ export class CrashTally {
   private trial: Trial | undefined;
   private isRefused: boolean;
 
-  constructor(
-    private readonly plan: QueuePlan,
-    private readonly deps: ConsumingDeps,
-  ) {
-    this.isRefused = plan.origin.mode !== 'assert';
+  constructor(private readonly host: StageHost) {
+    this.isRefused = host.plan.origin.mode !== 'assert';
   }
 
   /** While this is set, every delivery must go through `after`, so that none overtakes another. */
@@ -63,8 +59,8 @@ export class CrashTally {
   /** The cause of the crashes was found, so they must not be held against other messages. */
   async clear(): Promise<void> {
     if (this.isRefused) return;
-    const channel = await this.deps.connection.openChannel('plain');
-    await channel.deleteQueue(crashTallyQueue(this.plan.queue).name, {}).finally(() => channel.close());
+    const channel = await this.host.deps.connection.openChannel('plain');
+    await channel.deleteQueue(crashTallyQueue(this.host.plan.queue).name, {}).finally(() => channel.close());
   }
 
   private begin(): Trial {
@@ -74,7 +70,7 @@ export class CrashTally {
     });
     const trial: Trial = { undecided: 0, waiting: [], token };
     // Handling the messages uncounted is better than keeping them waiting.
-    void this.deps.clock
+    void this.host.deps.clock
       .within(token, 2 * QUICK_COPY_MS, () => undefined)
       .then((taken) => {
         // The crash that caused the first redelivery left no token.
@@ -86,22 +82,21 @@ export class CrashTally {
 
   private end(trial: Trial): void {
     this.trial = undefined;
-    const settle = async (token: Token | undefined): Promise<void> => {
+    void trial.token.then(async (token) => {
       if (!token) return;
       const { channel, tag } = token;
       channel.ack(tag, false);
-      const { name } = crashTallyQueue(this.plan.queue);
+      const { name } = crashTallyQueue(this.host.plan.queue);
       // Another instance may hold a token meanwhile, and then one crash goes uncounted.
       if (token.earlier === 0) await channel.deleteQueue(name, {}).catch(ignore);
       await channel.close();
-    };
-    void trial.token.then(settle);
+    });
   }
 
   private async takeToken(): Promise<Token | undefined> {
-    const { connection, topology, copies } = this.deps;
-    const spec = crashTallyQueue(this.plan.queue);
-    const { exchange, routingKey, needs } = routeInto(spec.name, this.plan.origin);
+    const { connection, topology, copies } = this.host.deps;
+    const spec = crashTallyQueue(this.host.plan.queue);
+    const { exchange, routingKey, needs } = routeInto(spec.name, this.host.plan.origin);
     const channel = await connection.openChannel('plain');
     let token: Token | undefined;
     try {

@@ -1,16 +1,17 @@
 import type { Channel } from '../../broker/port.js';
 import { failingFlagQueue } from '../../broker/topology/side-queues.js';
-import type { MessageContext } from '../../messages/message.js';
+import { Header, type MessageContext } from '../../messages/message.js';
 import { Outcome } from '../../messages/outcome.js';
 import { cleanScope } from '../../primitives/async-context.js';
 import type { Timer } from '../../primitives/clock.js';
 import { errorText } from '../../primitives/logging/text.js';
-import { ignore, MAX_DELAY_MS } from '../../primitives/waiting.js';
+import { MAX_DELAY_MS } from '../../primitives/waiting.js';
+import { showPresence } from '../channel/consumer-channel.js';
+import { DeliveryContext } from '../channel/delivery-context.js';
+import { type Delivery, identityOf } from '../channel/delivery.js';
 import { delaysInUse } from '../handlers/failure-options.js';
 import type { Handler } from '../handlers/handler.js';
-import type { QueuePlan } from '../handlers/queue-plan.js';
 import type { ConsumerStatus, Stage, StageHost, Verdict } from '../pipeline/stage.js';
-import type { ConsumingDeps } from '../settlement/consuming-deps.js';
 import { MAX_POISON_ERROR_BYTES } from '../settlement/copy.js';
 import {
   type Decision,
@@ -20,7 +21,7 @@ import {
   staysInPlace,
   wantsAnotherAttempt,
 } from '../settlement/decision.js';
-import { type FailedAttempt, FailureStreak } from './failure-streak.js';
+import { isConnectionError } from '../settlement/failure-report.js';
 import { MAX_HOLD_MS } from './hold-limit.js';
 
 interface Outage {
@@ -42,8 +43,8 @@ const MAX_DOUBTFUL_OUTAGE_MS = 3_600_000;
  * attempt. It tells the log, the monitor and the broker.
  */
 export class FailingHandlers implements Stage {
-  static for({ plan, deps, isPulled }: StageHost): Stage | undefined {
-    return isPulled ? undefined : new FailingHandlers(plan, deps);
+  static for(host: StageHost): Stage | undefined {
+    return host.isPulled ? undefined : new FailingHandlers(host);
   }
 
   private readonly streaks = new Map<Handler, FailureStreak>();
@@ -52,11 +53,8 @@ export class FailingHandlers implements Stage {
   /** While the consumer is paused, nothing is reported as failing. */
   private isPaused: boolean = false;
 
-  private constructor(
-    private readonly plan: QueuePlan,
-    private readonly deps: ConsumingDeps,
-  ) {
-    this.flag = new FailingFlag(plan, deps);
+  private constructor(private readonly host: StageHost) {
+    this.flag = new FailingFlag(host);
   }
 
   appliesTo({ kind }: Handler): boolean {
@@ -68,9 +66,9 @@ export class FailingHandlers implements Stage {
     const isCounted = spendsAttempt(result);
     if (!isCounted && (result instanceof Outcome || !wantsAnotherAttempt(result))) return;
     const outcome = outcomeOf(result);
-    const now = this.deps.clock.delays().now();
+    const now = this.host.deps.clock.delays().now();
     const { retry } = handler.settings;
-    const isInPlace = staysInPlace(outcome, { queueKind: this.plan.queueKind, isPulled: false });
+    const isInPlace = staysInPlace(outcome, { queueKind: this.host.plan.queueKind, isPulled: false });
     const isLastInPlace = isInPlace && isCounted && delivery.attemptsUsed + 1 >= retry.maxAttempts;
     const error = result instanceof Outcome ? 'the handler asked for another attempt' : result.error;
     // A postponed message has not failed, but the one that it waits for may be held up by an outage.
@@ -95,7 +93,7 @@ export class FailingHandlers implements Stage {
 
   succeeded(handler: Handler, ctx: MessageContext): void {
     if (this.outages.size > 0) this.end(handler, 'an attempt has succeeded');
-    this.streakOf(handler).succeeded(ctx, this.deps.clock.delays().now());
+    this.streakOf(handler).succeeded(ctx, this.host.deps.clock.delays().now());
   }
 
   status(): Partial<ConsumerStatus> | undefined {
@@ -126,7 +124,7 @@ export class FailingHandlers implements Stage {
       const told = attempt.delivery.failures?.outageAt;
       return told !== undefined && told > streak.succeededAt ? Math.min(told, now) : undefined;
     }
-    const error = this.deps.log.redactor.excerpt(errorText(attempt.error), MAX_POISON_ERROR_BYTES);
+    const error = this.host.deps.log.redactor.excerpt(errorText(attempt.error), MAX_POISON_ERROR_BYTES);
     // A timer or a channel that began in the attempt's async context would keep its message from being freed.
     if (!this.isPaused) cleanScope().runInAsyncScope(() => this.note(handler, attempt.delivery.queue, error));
     return now;
@@ -134,35 +132,34 @@ export class FailingHandlers implements Stage {
 
   private limitInPlace(handler: Handler, error: unknown): number {
     // A queue that goes with its consumer cannot take a message back, so the consumer timeout must not be reached.
-    if (this.plan.goesWhenUnused) return MAX_HOLD_MS;
+    if (this.host.plan.goesWhenUnused) return MAX_HOLD_MS;
     return this.streakOf(handler).isDoubtful(error) ? MAX_DOUBTFUL_OUTAGE_MS : MAX_OUTAGE_MS;
   }
 
   private streakOf(handler: Handler): FailureStreak {
     let streak = this.streaks.get(handler);
-    if (!streak) this.streaks.set(handler, (streak = new FailureStreak(this.plan.prefetch, this.deps.clock)));
+    if (!streak) this.streaks.set(handler, (streak = new FailureStreak(this.host)));
     return streak;
   }
 
   private note(handler: Handler, queue: string, error: string): void {
+    const { clock, log, notify } = this.host.deps;
     this.flag.raise();
     const { retry, timeoutMs } = handler.settings;
     const quietMs = Math.min(Math.max(0, ...delaysInUse(retry)) + timeoutMs + LAPSE_MS, MAX_DELAY_MS);
     const earlier = this.outages.get(handler);
     earlier?.lapse.cancel();
-    const lapse = this.deps.clock.after(quietMs, () =>
-      this.end(handler, 'it gets no more messages that fail'),
-    );
-    this.outages.set(handler, { queue: earlier?.queue ?? queue, lapse: lapse.unref(), error });
+    const lapse = clock.after(quietMs, () => this.end(handler, 'it gets no more messages that fail')).unref();
+    this.outages.set(handler, { queue: earlier?.queue ?? queue, lapse, error });
     if (earlier) return;
     const next = retry.outlastsOutages
       ? 'its messages keep their last attempt until one succeeds, for up to six hours'
       : 'its messages are parked when they reach the limit of its retry option';
-    this.deps.log.error(
+    log.error(
       `${handler.name} on queue "${queue}" is failing on every message: ${error}. ` +
         `Next: ${next}. Its retries are not logged meanwhile.`,
     );
-    this.deps.notify({ type: 'handler-failing', queue, handler: handler.name, error });
+    notify({ type: 'handler-failing', queue, handler: handler.name, error });
   }
 
   private end(handler: Handler, why: string): void {
@@ -170,14 +167,14 @@ export class FailingHandlers implements Stage {
     if (queue === undefined) return;
     const streak = this.streakOf(handler);
     const { failures, since } = streak;
-    const durationMs = Math.round(this.deps.clock.delays().now() - since);
+    const durationMs = Math.round(this.host.deps.clock.delays().now() - since);
     streak.reset();
     this.forget(handler);
-    this.deps.log.info(
+    this.host.deps.log.info(
       `${handler.name} on queue "${queue}" is no longer failing: ${why}, ` +
         `after ${failures} failures in ${Math.round(durationMs / 1000)} s`,
     );
-    this.deps.notify({ type: 'handler-recovered', queue, handler: handler.name, failures, durationMs });
+    this.host.deps.notify({ type: 'handler-recovered', queue, handler: handler.name, failures, durationMs });
   }
 
   private forget(handler: Handler): void {
@@ -199,15 +196,13 @@ class FailingFlag {
   private raisedAt: number = 0;
   private isLost: boolean = false;
 
-  constructor(
-    private readonly plan: QueuePlan,
-    private readonly deps: ConsumingDeps,
-  ) {}
+  constructor(private readonly host: StageHost) {}
 
   /** Call it at each failure, so that a flag which went with its connection comes back. */
   raise(): void {
-    if (this.plan.queueKind !== 'work' || this.plan.origin.mode !== 'assert') return;
-    const now = this.deps.clock.delays().now();
+    const { plan, deps } = this.host;
+    if (plan.queueKind !== 'work' || plan.origin.mode !== 'assert') return;
+    const now = deps.clock.delays().now();
     if (this.opening && !(this.isLost && now - this.raisedAt >= RAISE_EVERY_MS)) return;
     this.lower();
     this.raisedAt = now;
@@ -215,7 +210,11 @@ class FailingFlag {
     const onLost = (): undefined => {
       if (this.opening === opening) this.isLost = true;
     };
-    const opening: Promise<Channel | undefined> = this.open(onLost).catch(onLost);
+    const shown = showPresence(deps.connection, failingFlagQueue(plan.queue), {
+      closed: onLost,
+      cancelled: onLost,
+    });
+    const opening: Promise<Channel | undefined> = shown.catch(onLost);
     this.opening = opening;
   }
 
@@ -223,17 +222,91 @@ class FailingFlag {
     void this.opening?.then((channel) => channel?.close());
     this.opening = undefined;
   }
+}
 
-  private async open(onLost: () => void): Promise<Channel> {
-    const channel = await this.deps.connection.openChannel('plain', { closed: onLost });
-    const spec = failingFlagQueue(this.plan.queue);
-    try {
-      await channel.declareQueue(spec);
-      await channel.consume({ queue: spec.name, noAck: true, delivered: ignore, cancelled: onLost });
-      return channel;
-    } catch (error) {
-      await channel.close();
-      throw error;
+/** A handler is failing once this many different messages have failed since its last success. */
+const FAILING_MESSAGES = 10;
+
+/** An attempt that failed, and whose message is to be tried again. */
+interface FailedAttempt {
+  readonly delivery: Delivery;
+  readonly ctx: MessageContext;
+  readonly error: unknown;
+  /** The attempt was the message's last, and the message was retried in place. */
+  readonly isLastInPlace: boolean;
+}
+
+/** One handler's failures since its last success, and whether they show an outage rather than bad messages. */
+class FailureStreak {
+  /** When the handler last succeeded in this process, in epoch milliseconds. */
+  succeededAt: number = 0;
+  /** When the first of the failures came, in epoch milliseconds. */
+  since: number = 0;
+  failures: number = 0;
+  /** How many of the messages have run out of attempts. */
+  parked: number = 0;
+  private readonly messages = new Set<string>();
+  /** Messages without an id can look alike, but each one on its first attempt is another. */
+  private firstAttempts: number = 0;
+  /** The next three times are by `clock.elapsed()`, which orders calls more finely. */
+  private firstCallAt: number | undefined;
+  private lastGoodCallAt: number = 0;
+  private readonly firstFailedAt = new WeakMap<Delivery, number>();
+
+  constructor(private readonly host: StageHost) {}
+
+  succeeded(ctx: MessageContext, now: number): void {
+    this.succeededAt = now;
+    this.lastGoodCallAt = Math.max(this.lastGoodCallAt, DeliveryContext.startOf(ctx) ?? 0);
+    if (this.failures > 0) this.reset();
+  }
+
+  reset(): void {
+    this.failures = this.firstAttempts = this.parked = 0;
+    this.messages.clear();
+  }
+
+  /** Returns whether the failures so far show an outage. */
+  failed(attempt: FailedAttempt, now: number): boolean {
+    const { delivery, ctx } = attempt;
+    const callAt = DeliveryContext.startOf(ctx) ?? this.host.deps.clock.elapsed();
+    if (this.failures++ === 0) {
+      this.since = now;
+      this.firstCallAt = callAt;
     }
+    if (this.messages.size < FAILING_MESSAGES) this.messages.add(identityOf(delivery));
+    if (!this.firstFailedAt.has(delivery)) {
+      this.firstFailedAt.set(delivery, this.host.deps.clock.elapsed());
+      const isCopy = delivery.ownHeaders[Header.originalQueue] === delivery.queue;
+      const mayHaveRun = isCopy || delivery.message.redelivered || delivery.attemptsUsed > 0;
+      if (!mayHaveRun) this.firstAttempts++;
+    }
+    // One bad message fails its whole batch, so a single call shows nothing.
+    if (this.size >= FAILING_MESSAGES) return callAt !== this.firstCallAt;
+    return attempt.isLastInPlace && this.blocksTheRest(attempt);
+  }
+
+  /** Whether only the parked messages before it suggest an outage, so that this may be just another bad message. */
+  isDoubtful(error: unknown): boolean {
+    const { size, parked } = this;
+    return parked > 0 && size - parked <= 1 && size < FAILING_MESSAGES && !isConnectionError(error);
+  }
+
+  /** How many different messages have failed. */
+  private get size(): number {
+    return Math.max(this.messages.size, this.firstAttempts);
+  }
+
+  /**
+   * Retries in place hold their keys and slots, so ten messages may never get their turn. Fewer are enough when others
+   * wait behind them, and no call has begun and succeeded since this one first failed. A single message could be a bad
+   * one, so it is enough only when its error says that something could not be reached.
+   */
+  private blocksTheRest({ delivery, error }: FailedAttempt): boolean {
+    const held = delivery.consumerChannel.held().length;
+    const { size } = this;
+    if (held <= size && held < this.host.plan.prefetch) return false;
+    if (this.lastGoodCallAt > (this.firstFailedAt.get(delivery) ?? 0)) return false;
+    return size > 1 || isConnectionError(error);
   }
 }

@@ -6,9 +6,7 @@ import type { Timer } from '../../primitives/clock.js';
 import { isTransient } from '../../primitives/errors.js';
 import { errorText } from '../../primitives/logging/text.js';
 import { ignore } from '../../primitives/waiting.js';
-import type { QueuePlan } from '../handlers/queue-plan.js';
 import type { StageHost } from '../pipeline/stage.js';
-import type { ConsumingDeps } from '../settlement/consuming-deps.js';
 import { LOOK_MS, Standby } from './standby.js';
 
 /** The broker removes the consumer of a closed channel a moment after it has answered the close. */
@@ -41,7 +39,7 @@ export class ActiveRole {
   private isActive: boolean = false;
 
   constructor(private readonly host: StageHost) {
-    this.lock = new OrderLock(host.plan, host.deps);
+    this.lock = new OrderLock(host);
   }
 
   /** Resolves with whether this instance may attach. It rejects as attaching would. */
@@ -194,19 +192,16 @@ class OrderLock {
   private renewal: Timer | undefined;
   private hasWarned: boolean = false;
 
-  constructor(
-    private readonly plan: QueuePlan,
-    private readonly deps: ConsumingDeps,
-  ) {}
+  constructor(private readonly host: StageHost) {}
 
   get isHeld(): boolean {
-    return this.takenOn !== undefined && this.takenOn === this.deps.connection.raw;
+    return this.takenOn !== undefined && this.takenOn === this.host.deps.connection.raw;
   }
 
   /** Resolves with `false` when another consumer has the lock. */
   async take(): Promise<boolean> {
-    const { connection, topology } = this.deps;
-    const { queue } = this.plan;
+    const { connection, topology, clock } = this.host.deps;
+    const { queue } = this.host.plan;
     const { raw } = connection;
     if (!raw) throw connection.unavailable();
     const locks = holders.get(raw) ?? new Map<string, OrderLock>();
@@ -218,7 +213,7 @@ class OrderLock {
       this.isOnBroker = true;
       await topology.channels.lend((channel) => channel.declareQueue(orderLockQueue(queue)));
       this.renewal?.cancel();
-      this.renewal = this.deps.clock.every(LONGEST_PAUSE_MS, () => this.renew()).unref();
+      this.renewal = clock.every(LONGEST_PAUSE_MS, () => this.renew()).unref();
       return true;
     } catch (error) {
       if (isTransient(error) || isBrokerReply(error, 'channel-limit')) throw error;
@@ -231,18 +226,19 @@ class OrderLock {
 
   /** Never rejects. */
   async release(): Promise<void> {
-    const { takenOn, plan } = this;
+    const { takenOn } = this;
+    const { plan, deps } = this.host;
     const { name } = orderLockQueue(plan.queue);
     this.renewal?.cancel();
     // A lock that stayed behind would keep every other instance out, so only the end of its connection ends the tries.
     for (let isFree = !this.isOnBroker; !isFree && this.isHeld;) {
-      isFree = await this.deps.topology.channels
+      isFree = await deps.topology.channels
         .lend((channel) => channel.deleteQueue(name, {}))
         .then(
           () => true,
           (error: unknown) => !isTransient(error) && !isBrokerReply(error, 'channel-limit'),
         );
-      if (!isFree) await new Promise<void>((wake) => void this.deps.clock.after(RETRY_MS, wake).unref());
+      if (!isFree) await new Promise<void>((wake) => void deps.clock.after(RETRY_MS, wake).unref());
     }
     this.takenOn = undefined;
     if (takenOn) holders.get(takenOn)?.delete(plan.queue);
@@ -252,16 +248,16 @@ class OrderLock {
   private renew(): void {
     const { renewal } = this;
     if (!this.isHeld) return renewal?.cancel();
-    this.deps.topology.channels
-      .lend((channel) => channel.checkQueue(orderLockQueue(this.plan.queue).name))
+    this.host.deps.topology.channels
+      .lend((channel) => channel.checkQueue(orderLockQueue(this.host.plan.queue).name))
       .catch((error: unknown) => isBrokerReply(error, 'missing', 'locked') && renewal?.cancel());
   }
 
   private goOnWithout(error: unknown): true {
-    const { queue, names, hasSingleActiveConsumer } = this.plan;
+    const { queue, names, hasSingleActiveConsumer } = this.host.plan;
     if (this.hasWarned || hasSingleActiveConsumer) return true;
     this.hasWarned = true;
-    this.deps.log.warn(
+    this.host.deps.log.warn(
       `${names.join(', ')} cannot declare "${orderLockQueue(queue).name}": ${errorText(error)}. ` +
         `Next: it consumes only while "${queue}" has no other consumer. Two instances that start at the same instant ` +
         `can then both consume for a few seconds, out of order; to rule that out, let the account configure and read "${queue}.order-*".`,

@@ -54,7 +54,7 @@ export class Attachment {
     const { plan, deps } = this.pipeline;
     const { consumerTag, exclusive, priority } = plan.options;
     await deps.topology.ensure(plan.declarations);
-    const tail = cursor?.isRelative ? await readTail(deps, this.pipeline.queue) : undefined;
+    const tail = cursor?.isRelative ? await readTail(this.pipeline) : undefined;
     const channel = await consumerChannel.open(deps.connection);
     await channel.prefetch(this.prefetch);
     if (consumerChannel.isEnding) return;
@@ -76,7 +76,7 @@ export class Attachment {
     this.consumer = { channel, tag };
     // A handler may have paused the consumer before its tag was known.
     if (consumerChannel.isEnding) void this.cancel();
-    else if (cursor) await consumeReplays(channel, plan, deps, events);
+    else if (cursor) await consumeReplays(channel, this.pipeline, events);
   }
 
   /** Resolves once the broker sends no more. Never rejects. */

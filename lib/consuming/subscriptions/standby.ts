@@ -1,9 +1,9 @@
+import { showPresence } from '../channel/consumer-channel.js';
 import { isBrokerReply } from '../../broker/broker-reply.js';
 import type { Channel } from '../../broker/port.js';
 import { standbyQueue } from '../../broker/topology/side-queues.js';
 import type { Timer } from '../../primitives/clock.js';
 import { isTransient } from '../../primitives/errors.js';
-import { ignore } from '../../primitives/waiting.js';
 import type { ConsumingDeps } from '../settlement/consuming-deps.js';
 
 export const LOOK_MS = 1000;
@@ -37,7 +37,7 @@ export class Standby {
 
   constructor(
     private readonly queue: string,
-    private readonly deps: Pick<ConsumingDeps, 'connection' | 'clock'>,
+    private readonly deps: ConsumingDeps,
     private readonly events: StandbyEvents,
   ) {}
 
@@ -93,23 +93,10 @@ export class Standby {
       void this.look(true);
     };
     const enter = async (): Promise<Channel> => {
-      const channel = await this.deps.connection.openChannel('plain', {
-        closed: () => isIn && forgetPresence(),
-      });
-      try {
-        const { name } = await channel.declareQueue(standbyQueue(this.queue));
-        await channel.consume({
-          queue: name,
-          noAck: true,
-          delivered: ignore,
-          cancelled: () => woken(channel),
-        });
-        isIn = true;
-        return channel;
-      } catch (error) {
-        void channel.close();
-        throw error;
-      }
+      const events = { closed: () => isIn && forgetPresence(), cancelled: woken };
+      const channel = await showPresence(this.deps.connection, standbyQueue(this.queue), events);
+      isIn = true;
+      return channel;
     };
     const presence: Promise<Channel | undefined> = enter().catch((error: unknown) => {
       if (isTransient(error) || isBrokerReply(error, 'missing', 'channel-limit')) forgetPresence();

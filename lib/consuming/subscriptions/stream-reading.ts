@@ -1,3 +1,4 @@
+import type { StageHost } from '../pipeline/stage.js';
 import { isBrokerReply } from '../../broker/broker-reply.js';
 import type { Connection } from '../../broker/connection/connection.js';
 import type { Channel, ConsumeRequest } from '../../broker/port.js';
@@ -8,7 +9,6 @@ import { errorText } from '../../primitives/logging/text.js';
 import { ignore } from '../../primitives/waiting.js';
 import type { StreamOffset } from '../handlers/handler-options.js';
 import { type QueuePlan, replayRoute } from '../handlers/queue-plan.js';
-import type { ConsumingDeps } from '../settlement/consuming-deps.js';
 
 /** How far this clock may be ahead of the broker's. */
 const CLOCK_SKEW_MS = 60_000;
@@ -90,11 +90,8 @@ const SILENCE_MS = 500;
 const PREFETCH = 10_000;
 
 /** AMQP cannot ask for a stream's last offset, so this reads its last chunk. `undefined`: it looks empty. */
-export async function readTail(
-  { connection, clock }: ConsumingDeps,
-  queue: string,
-): Promise<StreamTail | undefined> {
-  const channel = await connection.openChannel('plain');
+export async function readTail({ deps, queue }: StageHost): Promise<StreamTail | undefined> {
+  const channel = await deps.connection.openChannel('plain');
   try {
     let tail: StreamTail | undefined;
     let heard: () => void = ignore;
@@ -110,7 +107,7 @@ export async function readTail(
       },
       cancelled: heard,
     });
-    await clock.within(hearing, SILENCE_MS, ignore);
+    await deps.clock.within(hearing, SILENCE_MS, ignore);
     // A chunk is sent in one go, so the rest of it comes before this answer.
     await channel.cancel(tag);
     return tail;
@@ -141,9 +138,8 @@ export async function isStream(connection: Connection, queue: string): Promise<b
 /** Puts a stream's refusal of a work queue's consumer in the user's terms. */
 export function explainUnstatedStream(cause: RabbitError): RabbitError {
   if (!isBrokerReply(cause, 'stream')) return cause;
-  return new RabbitError(cause.code, "it is a stream; set offset, or type: 'stream' in queueOptions", {
-    cause,
-  });
+  const text = "it is a stream; set offset, or type: 'stream' in queueOptions";
+  return new RabbitError(cause.code, text, { cause });
 }
 
 /** Consumers whose replay queue the broker has refused. They read their streams without it. */
@@ -152,8 +148,7 @@ const refused = new WeakSet<QueuePlan>();
 /** Has a stream's consumer take the replays of its parked messages too, on its own channel. */
 export async function consumeReplays(
   channel: Channel,
-  plan: QueuePlan,
-  { topology, log }: Pick<ConsumingDeps, 'topology' | 'log'>,
+  { plan, deps: { topology, log } }: StageHost,
   events: Pick<ConsumeRequest, 'delivered' | 'cancelled'>,
 ): Promise<void> {
   const route = replayRoute(plan);

@@ -1,7 +1,7 @@
 import { DeliveryContext } from '../../consuming/channel/delivery-context.js';
+import type { InboxFactory } from '../../consuming/handlers/handler-builder.js';
 import type { HandlerCall, Invoke } from '../../consuming/handlers/handler-wrappers.js';
 import type { Failure, HandlerSettings, StartGate } from '../../consuming/handlers/handler.js';
-import type { InboxFactory } from '../../consuming/handlers/inbox-option.js';
 import { isValues, lastOf } from '../../consuming/handlers/values.js';
 import { orderKeyOf } from '../../consuming/stages/ordering.js';
 import { shortId } from '../../messages/ids.js';
