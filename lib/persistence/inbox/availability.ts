@@ -2,7 +2,6 @@ import type { Dependency, HandlerSettings } from '../../consuming/handlers/handl
 import type { MessageContext } from '../../messages/message.js';
 import { Outcome } from '../../messages/outcome.js';
 import { cleanScope } from '../../primitives/async-context.js';
-import type { Clock } from '../../primitives/clock.js';
 import { errorText } from '../../primitives/logging/text.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import type { Transaction } from '../store/transactions.js';

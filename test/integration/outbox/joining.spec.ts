@@ -252,8 +252,7 @@ test('work that goes on after its Database has given the transaction up may neit
   let giveUp!: (error: Error) => void;
   const givenUp = new Promise<never>((_, reject) => (giveUp = reject));
   const { outbox, publisher } = await start({
-    query: inner.query,
-    isTransaction: inner.isTransaction,
+    ...inner,
     transaction: (work, limits) => inner.transaction((tx) => Promise.race([work(tx), givenUp]), limits),
   } as Database);
   let workHasEnded!: Promise<void>;
