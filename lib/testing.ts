@@ -1,3 +1,4 @@
+export type { FaultOptions, InjectedFaults } from './testing/faults.js';
 export type { HandledMessage, PoisonedMessage } from './testing/recorder.js';
 export type { RecordedMessage } from './testing/dialect.js';
 export { TestBroker } from './testing/test-broker.js';

@@ -10,10 +10,17 @@ const DEFAULT_IDLE_TIMEOUT_MS = 4000;
 /** A longer gap between two looks is a stall of the process, which is not held against the app. */
 const MAX_GAP_MS = 100;
 const QUIET_TURNS = 3;
+/**
+ * How long a late message waits for busy apps: in all, and while no message moves. After `spins` such turns, each lasts
+ * a millisecond. Turns, unlike time, are the same on a slow machine.
+ */
+const PATIENCE = { turns: 10_000, stillTurns: 500, spins: 20 };
 
 /** Waits until the connections on the in-memory broker have nothing left to do. */
 export class Activity implements Instrumentation {
   readonly runtimes = new Set<Runtime>();
+  /** Set while faults are injected. */
+  faults: { readonly isHolding: boolean; readonly report: string } | undefined;
   private readonly running = new Set<{ readonly name: string }>();
   /** The test itself waits in real time, whichever clock the broker and the apps run on. */
   private readonly realTime = new UnfakedClock();
@@ -55,7 +62,33 @@ export class Activity implements Instrumentation {
 
   async idle(): Promise<void> {
     do await this.untilQuiet();
-    while (await this.flushExtensions());
+    while ((await this.flushExtensions()) || this.faults?.isHolding);
+  }
+
+  /** Waits until only late messages are left. Resolves with `false` when the apps stay busy for too long. */
+  async untilCalm(): Promise<boolean> {
+    for (let [quiet, turns, stillTurns] = [0, 0, 0]; turns < PATIENCE.turns; turns++) {
+      await this.nextTurn(quiet === 0 && stillTurns > PATIENCE.spins);
+      stillTurns = this.context.taskQueue.isEmpty ? stillTurns + 1 : 0;
+      if (stillTurns > PATIENCE.stillTurns) break;
+      quiet = this.busyReason === undefined ? quiet + 1 : 0;
+      if (quiet < QUIET_TURNS) continue;
+      // A database that does not answer is for `idle` to report.
+      const flushed = this.flushExtensions().catch(() => false);
+      const hadWork = await this.realTime.within(flushed, this.idleTimeoutMs, () => false);
+      if (!hadWork && this.busyReason === undefined) return true;
+      quiet = 0;
+    }
+    return false;
+  }
+
+  /** After a long wait, this sleeps in place of spinning, unless messages are moving. */
+  private nextTurn(hasWaitedLong: boolean): Promise<void> {
+    return new Promise((resolve) =>
+      hasWaitedLong && this.context.taskQueue.isEmpty
+        ? this.realTime.after(1, resolve)
+        : this.realTime.soon(resolve),
+    );
   }
 
   /** Lets the entry points do what is due, such as relaying an outbox. Resolves with whether any had work. */
@@ -65,24 +98,20 @@ export class Activity implements Instrumentation {
   }
 
   private async untilQuiet(): Promise<void> {
-    const { taskQueue, unmodelledUses } = this.context;
+    const { unmodelledUses } = this.context;
     // Several turns, since the app's promises carry work from one visible step to the next.
     for (let quiet = 0, waitedMs = 0; quiet < QUIET_TURNS;) {
       const since = this.realTime.elapsed();
-      await new Promise<void>((resolve) =>
-        quiet === 0 && waitedMs > 10 && taskQueue.isEmpty
-          ? this.realTime.after(1, resolve)
-          : this.realTime.soon(resolve),
-      );
+      await this.nextTurn(quiet === 0 && waitedMs > 10);
       waitedMs += Math.min(this.realTime.elapsed() - since, MAX_GAP_MS);
       const [unmodelled] = unmodelledUses.splice(0);
       if (unmodelled) throw unmodelled;
-      const { busyReason } = this;
+      const busyReason = this.busyReason ?? (this.faults?.isHolding ? 'a message is late' : undefined);
       quiet = busyReason === undefined ? quiet + 1 : 0;
       if (busyReason !== undefined && waitedMs > this.idleTimeoutMs)
         throw new RabbitError(
           'TIMEOUT',
-          `The app was not idle within idleTimeoutMs (${this.idleTimeoutMs}): ${busyReason}`,
+          `The app was not idle within idleTimeoutMs (${this.idleTimeoutMs}): ${busyReason}${this.faults?.report ?? ''}`,
         );
     }
   }

@@ -53,6 +53,9 @@ class DerivedClock extends Clock {
   }
 }
 
+/** Covers the time for which an ack waits for others. */
+const SHORT_PAUSE_MS = 5;
+
 /** The clock of an app on the in-memory broker. Its deadlines run on `base`, and its delays in the broker's time. */
 export class SkippingClock extends DerivedClock {
   private readonly startedAt: number = this.now();
@@ -61,6 +64,7 @@ export class SkippingClock extends DerivedClock {
   constructor(
     base: Clock,
     private readonly brokerTime: BrokerTime,
+    private readonly mustRepeat: () => boolean = () => false,
   ) {
     super(base);
   }
@@ -68,6 +72,11 @@ export class SkippingClock extends DerivedClock {
   /** The queues whose messages a delay holds up now. */
   get delayedQueues(): ReadonlySet<string> {
     return new Set([...this.waits].map(({ queue }) => queue));
+  }
+
+  /** In a run that a seed must repeat, a short pause lasts one turn, since a real one races with the messages. */
+  override after(delayMs: number, wake: () => void): Timer {
+    return delayMs <= SHORT_PAUSE_MS && this.mustRepeat() ? this.soon(wake) : super.after(delayMs, wake);
   }
 
   override delays(queue: string = ''): Clock {

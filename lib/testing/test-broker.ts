@@ -17,6 +17,7 @@ import { DEFAULT_CONNECTION, replaceAddress } from '../runtime/settings.js';
 import { Activity } from './activity.js';
 import { SkippingClock, UnfakedClock } from './clocks.js';
 import type { RecordedMessage } from './dialect.js';
+import { FaultInjector, type FaultOptions, type InjectedFaults } from './faults.js';
 import { type TestBrokerOptions, testBrokerOptionsParser } from './memory/broker-context.js';
 import { MemoryBroker } from './memory/memory-broker.js';
 import { transmit } from './memory/wire.js';
@@ -54,7 +55,8 @@ export class TestBroker {
     const checked = demand(testBrokerOptionsParser, options, 'TestBroker: ');
     // A test's fake timers control the apps' deadlines, and must not stop the broker.
     this.broker = new MemoryBroker(sharedClock ?? new UnfakedClock(), checked);
-    const clock = new SkippingClock(sharedClock ?? new Clock(), this.broker.context.time);
+    const hasFaults = (): boolean => this.broker.faults !== undefined;
+    const clock = new SkippingClock(sharedClock ?? new Clock(), this.broker.context.time, hasFaults);
     this.activity = new Activity(this.broker.context, clock, checked.idleTimeoutMs);
     this.vhostOf = (connection) => (checked.shareVhost ? DEFAULT_CONNECTION : connection);
     const adapt = (given: unknown, connection: string): unknown =>
@@ -89,15 +91,19 @@ export class TestBroker {
     const draft = dialect.write(to, payload, options);
     if (draft.ready) await draft.ready;
     const message = transmit(draft.message);
+    const { faults } = this.broker;
+    if (faults instanceof FaultInjector) await faults.travel(host, message);
     const earlier = new Set(recorder.handled(undefined));
     const routing = host.publish(message);
     const failed = `Nothing was delivered to ${describeRoute(message)}`;
-    if (routing === 'nacked') throw refusal('NACKED', `${failed}: a queue is full`);
+    const report = routing === 'routed' ? '' : (this.activity.faults?.report ?? '');
+    if (routing === 'nacked') throw refusal('NACKED', `${failed}: a queue is full${report}`);
     if (routing === 'unroutable')
       throw refusal(
         'UNROUTABLE',
-        `${failed}: no queue takes it; check the handler, and that app.init() has run`,
+        `${failed}: no queue takes it; check the handler, and that app.init() has run${report}`,
       );
+    this.broker.faults?.stored(host, message);
     await this.idle();
     const { messageId } = message.properties;
     return recorder
@@ -176,7 +182,10 @@ export class TestBroker {
     for (let rounds = 0; time.lastDelayAt !== undefined; rounds++) {
       if (rounds === MAX_ROUNDS) {
         const remedy = 'a message may be retried without end; step through it with advance()';
-        throw new RabbitError('TIMEOUT', `Delays are still pending after ${MAX_ROUNDS} rounds: ${remedy}`);
+        throw new RabbitError(
+          'TIMEOUT',
+          `Delays are still pending after ${MAX_ROUNDS} rounds: ${remedy}${this.activity.faults?.report ?? ''}`,
+        );
       }
       await this.activity.passUntil(time.lastDelayAt);
     }
@@ -203,6 +212,20 @@ export class TestBroker {
     for (const { connections } of this.activity.runtimes)
       for (const connection of connections) if (connection.lastError) connection.connect();
     await this.idle();
+  }
+
+  /**
+   * From now on, messages come twice, come late and lose their connection, as they can on RabbitMQ. That holds on every
+   * connection of this broker, and in place of earlier faults.
+   *
+   * @example
+   * await broker.injectFaults({ seed }).run(async () => {
+   *   await broker.deliver(Deposits, { cents: 100 });
+   *   expect(ledger.balance).toBe(100);
+   * });
+   */
+  injectFaults(options: FaultOptions = {}): InjectedFaults {
+    return new FaultInjector(options, this.broker, this.activity);
   }
 
   /** @internal */

@@ -37,6 +37,11 @@ const SUBJECTS: Record<string, () => Promise<Subject>> = {
 };
 
 export const QUORUM = { 'x-queue-type': 'quorum' };
+export const TYPES = [
+  ['classic', {}],
+  ['quorum', QUORUM],
+] as const;
+export const TO_DEAD = { 'x-dead-letter-exchange': '', 'x-dead-letter-routing-key': 'dead' };
 export const texts = (messages: readonly WireMessage[]) => messages.map(({ body }) => body.toString());
 
 /** A channel with all its events in lists, and short forms of its operations. */
@@ -166,6 +171,8 @@ export interface Contract {
   readonly connect: () => ReturnType<typeof connect>;
   /** A channel on this test's first connection. */
   readonly open: (mode?: ChannelMode) => Promise<ContractChannel>;
+  /** Whether the broker is older than this version, such as `4.0`. The in-memory broker is 4.2. */
+  readonly isBefore: (version: string) => Promise<boolean>;
   /** Drops every connection. */
   readonly cut: () => Promise<void>;
 }
@@ -179,6 +186,8 @@ export function onEveryBroker(define: (contract: Contract) => void): void {
     define({
       connect: another,
       open: async (mode) => (await first()).open(mode),
+      isBefore: async (version) =>
+        (await first()).link.serverVersion.localeCompare(version, 'en', { numeric: true }) < 0,
       cut: async () => (await subject()).cut(),
     });
   });

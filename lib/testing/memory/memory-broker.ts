@@ -3,16 +3,17 @@ import type { ConnectRequest, RawConnection, RawConnectionEvents, Transport } fr
 import { RabbitError } from '../../primitives/errors.js';
 import { ignore } from '../../primitives/waiting.js';
 import { BrokerContext, type TestBrokerOptions } from './broker-context.js';
-import { MemoryChannel } from './memory-channel.js';
+import { type ChannelOwner, type FaultHooks, MemoryChannel } from './memory-channel.js';
 import { VirtualHost } from './virtual-host.js';
 
 /** The broker port with no socket behind it. It follows RabbitMQ 4.2, and lets every user do everything. */
 export class MemoryBroker implements Transport {
   readonly context: BrokerContext;
+  faults: FaultHooks | undefined;
   private isReachable: boolean = true;
   private readonly hosts = new Map<string, VirtualHost>();
   /** For each open connection, the function that drops it. */
-  private readonly drops = new Set<(error: RabbitError) => void>();
+  private readonly drops = new Map<ChannelOwner, (error: RabbitError) => void>();
 
   constructor(clock: Clock, options: TestBrokerOptions = {}) {
     this.context = new BrokerContext(clock, options);
@@ -39,7 +40,11 @@ export class MemoryBroker implements Transport {
       'CONNECTION_LOST',
       'The connection to the broker was lost: a simulated outage',
     );
-    for (const drop of this.drops) drop(error);
+    for (const drop of this.drops.values()) drop(error);
+  }
+
+  drop(connection: ChannelOwner, error: RabbitError): void {
+    this.drops.get(connection)?.(error);
   }
 
   restore(): void {
@@ -48,13 +53,13 @@ export class MemoryBroker implements Transport {
 
   private open(host: VirtualHost, events: RawConnectionEvents): RawConnection {
     const { taskQueue, time } = this.context;
-    const connection = { channels: new Set<MemoryChannel>() };
+    const connection: ChannelOwner = { channels: new Set(), broker: this };
     let failure: RabbitError | undefined;
     const end = (error: RabbitError): void => {
       failure ??= error;
       for (const channel of connection.channels) channel.end(error);
       host.forget(connection);
-      this.drops.delete(drop);
+      this.drops.delete(connection);
       time.hold(this.drops.size > 0);
     };
     const drop = (error: RabbitError): void => {
@@ -66,7 +71,7 @@ export class MemoryBroker implements Transport {
       if (failure) throw failure;
       return operation();
     };
-    this.drops.add(drop);
+    this.drops.set(connection, drop);
     time.hold(true);
     return {
       serverVersion: '4.2.0',

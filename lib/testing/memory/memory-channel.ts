@@ -4,17 +4,40 @@ import {
   type ChannelEvents,
   type ChannelMode,
   type ConsumeRequest,
+  type DeleteConditions,
   DIRECT_REPLY_TO,
   type ExchangeSpec,
   type QueueSpec,
   type QueueStatus,
 } from '../../broker/port.js';
-import { Header, type IncomingMessage, type OutgoingMessage } from '../../messages/message.js';
+import {
+  Header,
+  type IncomingMessage,
+  type OutgoingMessage,
+  type WireMessage,
+} from '../../messages/message.js';
 import { RabbitError } from '../../primitives/errors.js';
 import { ignore } from '../../primitives/waiting.js';
 import type { Lease, Queue } from './queues.js';
-import type { DeleteConditions, VirtualHost } from './virtual-host.js';
+import type { VirtualHost } from './virtual-host.js';
 import { preconditionFailed, transmit } from './wire.js';
+
+/** The moments at which `injectFaults` can interfere. */
+export interface FaultHooks {
+  /** A message whose sender waits for its confirm has been stored. */
+  stored(host: VirtualHost, message: WireMessage): void;
+  /** A delivery is about to leave the broker. */
+  delivering(channel: MemoryChannel, queue: Queue, message: IncomingMessage): void;
+  /** An ack or a rejection is about to reach the broker. */
+  settling(channel: MemoryChannel, tag: number, multiple: boolean): void;
+  stop(): void;
+}
+
+/** A connection, as its channels see it. */
+export interface ChannelOwner {
+  readonly channels: Set<MemoryChannel>;
+  readonly broker?: { readonly faults: FaultHooks | undefined };
+}
 
 /** Both ends of a channel. What one end does reaches the other through the task queue, as it would through a socket. */
 export class MemoryChannel implements Channel {
@@ -24,17 +47,39 @@ export class MemoryChannel implements Channel {
   private failure: RabbitError | undefined;
   private readonly deliveries: ChannelDeliveries;
   private published: number = 0;
+  /** The events that a stall keeps from the client, in order. */
+  private stalled: (() => void)[] | undefined;
   private uncommitted: OutgoingMessage[] | undefined;
   private readonly uncommittedSettlements: Parameters<ChannelDeliveries['settle']>[] = [];
 
   constructor(
     private readonly host: VirtualHost,
-    private readonly connection: { readonly channels: Set<MemoryChannel> },
+    readonly connection: ChannelOwner,
     private readonly mode: ChannelMode,
     private readonly events: ChannelEvents,
   ) {
-    this.deliveries = new ChannelDeliveries(host, connection, (event) => this.tell(event));
+    this.deliveries = new ChannelDeliveries(
+      host,
+      connection,
+      (event) => this.tell(event),
+      (queue, message) => connection.broker?.faults?.delivering(this, queue, message),
+    );
     connection.channels.add(this);
+  }
+
+  get isStalled(): boolean {
+    return this.stalled !== undefined;
+  }
+
+  /** Keeps the broker's events from the client until `resume`. A reply or the channel's end cannot pass them, so either resumes. */
+  stall(): void {
+    this.stalled ??= [];
+  }
+
+  resume(): void {
+    const { stalled } = this;
+    this.stalled = undefined;
+    if (stalled) for (const event of stalled) this.tell(event);
   }
 
   declareQueue(queue: QueueSpec): Promise<QueueStatus> {
@@ -142,6 +187,7 @@ export class MemoryChannel implements Channel {
     this.failure = failure;
     this.connection.channels.delete(this);
     this.deliveries.end();
+    this.resume();
     this.tell(() => {
       this.isOpen = false;
       this.events.closed?.(failure);
@@ -162,10 +208,14 @@ export class MemoryChannel implements Channel {
   private route({ mandatory, ...message }: OutgoingMessage): boolean {
     const routing = this.host.publish(message);
     if (routing === 'unroutable' && mandatory) this.tell(() => this.events.returned?.(message));
+    if (routing === 'routed' && this.mode === 'confirm')
+      this.connection.broker?.faults?.stored(this.host, message);
     return routing !== 'nacked';
   }
 
   private settle(...settlement: Parameters<ChannelDeliveries['settle']>): void {
+    const faults = this.connection.broker?.faults;
+    if (faults) this.send(() => faults.settling(this, settlement[0], settlement[1]));
     this.send(() => {
       if (this.uncommitted) this.uncommittedSettlements.push(settlement);
       else this.deliveries.settle(...settlement);
@@ -186,13 +236,17 @@ export class MemoryChannel implements Channel {
 
   /** From the broker to the client. */
   private tell(event: () => void): void {
-    this.host.context.taskQueue.post(() => (this.isOpen ? event() : undefined));
+    if (this.stalled) this.stalled.push(event);
+    else this.host.context.taskQueue.post(() => (this.isOpen ? event() : undefined));
   }
 
   private async ask<T>(operation: () => T): Promise<T> {
     const { taskQueue } = this.host.context;
     let answer: { value: T } | undefined;
-    this.send(() => (answer = { value: operation() }));
+    this.send(() => {
+      answer = { value: operation() };
+      this.resume();
+    });
     // There and back, so that the events that it caused come first.
     await new Promise<void>((resolve) => taskQueue.post(() => taskQueue.post(resolve)));
     if (!answer) throw this.cause();
@@ -204,8 +258,8 @@ export class MemoryChannel implements Channel {
   }
 }
 
-function statusOf({ name, ready, consumers }: Queue): QueueStatus {
-  return { name, messageCount: ready.length, consumerCount: consumers.length };
+function statusOf({ name, ready, consumerCount }: Queue): QueueStatus {
+  return { name, messageCount: ready.length, consumerCount };
 }
 
 /** The broker's record of one channel's consumers and unsettled messages. */
@@ -222,6 +276,7 @@ class ChannelDeliveries {
     private readonly host: VirtualHost,
     private readonly connection: object,
     private readonly tell: (event: () => void) => void,
+    private readonly delivering: (queue: Queue, message: IncomingMessage) => void,
   ) {}
 
   consume(request: ConsumeRequest): string {
@@ -239,7 +294,7 @@ class ChannelDeliveries {
   }
 
   get(queue: string): IncomingMessage | undefined {
-    const lease = this.host.queue(queue, this.connection).get();
+    const lease = this.host.get(this.host.queue(queue, this.connection));
     return lease && this.toDelivery(lease, (how) => lease.settle(how));
   }
 
@@ -285,6 +340,8 @@ class ChannelDeliveries {
           lease.settle(how);
         };
         const message = this.toDelivery(lease, request.noAck ? undefined : settle);
+        if (request.noAck) settle('ack');
+        else this.delivering(queue, message);
         this.tell(() => request.delivered(message));
       },
       cancelled: () => {

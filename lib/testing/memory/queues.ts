@@ -27,6 +27,8 @@ export interface Queue {
   readonly name: string;
   readonly rules: QueueRules;
   readonly consumers: readonly QueueConsumer[];
+  /** What a declaration reports. */
+  readonly consumerCount: number;
   /** The messages that no channel holds, in the order in which they would be delivered. */
   readonly ready: readonly { readonly message: WireMessage }[];
   /** `false` is a nack. */
@@ -43,9 +45,16 @@ export interface Queue {
 
 export type DeathReason = 'rejected' | 'expired' | 'maxlen' | 'delivery_limit';
 
+/** A dead letter remembers, unseen by clients, how often it was rejected from a quorum queue. */
+type StoredMessage = WireMessage & { readonly rejections?: number };
+
+/** A quorum queue that has refused publishes takes them again at this share of its limit. */
+const SOFT_LIMIT = 0.8;
+
 interface Entry {
-  readonly message: WireMessage;
-  readonly serial: number;
+  readonly message: StoredMessage;
+  /** The entry's place among those of its priority. */
+  serial: number;
   readonly priority: number;
   readonly expiresAt: number;
   returns: number;
@@ -56,7 +65,12 @@ export class WorkQueue implements Queue {
   readonly ready: Entry[] = [];
   readonly consumers: QueueConsumer[] = [];
   private readonly refused: (() => void)[] = [];
+  /** For each message that is out, the consumer or the get that has it. */
+  private readonly holders = new Map<Entry, object>();
   private serial: number = 0;
+  /** Counts a quorum queue's returns, from far below every other serial. */
+  private returnSerial: number = Number.MIN_SAFE_INTEGER;
+  private isOverLimit: boolean = false;
   private isDestroyed: boolean = false;
   private isPumpDue: boolean = false;
   private expiry: { readonly entry: Entry; readonly cancel: () => void } | undefined;
@@ -67,6 +81,25 @@ export class WorkQueue implements Queue {
     private readonly context: BrokerContext,
     private readonly deadLetter: (message: WireMessage, reason: DeathReason) => void,
   ) {}
+
+  /**
+   * A quorum queue also counts each get and each cancelled consumer until its messages are settled. It does not count
+   * those that wait behind a single active consumer.
+   */
+  get consumerCount(): number {
+    const { consumers, rules } = this;
+    if (rules.type === 'classic') return consumers.length;
+    return new Set([...(rules.isSingleActive ? consumers.slice(0, 1) : consumers), ...this.holders.values()])
+      .size;
+  }
+
+  /** A quorum queue learns that it is full from the first message too many. */
+  private get refusesPublishes(): boolean {
+    const { ready, rules } = this;
+    return (
+      rules.rejectsWhenFull && (rules.type === 'quorum' ? this.isOverLimit : ready.length >= rules.maxLength)
+    );
+  }
 
   enqueue(message: WireMessage): boolean {
     const { ready, rules } = this;
@@ -80,10 +113,10 @@ export class WorkQueue implements Queue {
     };
     // A free consumer gets even a message that may not wait at all.
     const consumer = ready.length === 0 ? this.nextConsumer() : undefined;
-    if (consumer) consumer.take(this.lease(entry));
-    else if (ready.length >= rules.maxLength && rules.rejectsWhenFull) return false;
+    if (consumer) consumer.take(this.lease(entry, consumer));
+    else if (this.refusesPublishes) return false;
     else this.insert(entry);
-    while (ready.length > rules.maxLength && !rules.rejectsWhenFull) this.dropHead('maxlen');
+    this.applyLimit();
     return true;
   }
 
@@ -104,8 +137,9 @@ export class WorkQueue implements Queue {
   get(): Lease | undefined {
     this.dropExpired();
     const entry = this.ready.shift();
+    this.applyLimit();
     this.pumpSoon();
-    return entry && this.lease(entry);
+    return entry && this.lease(entry, {});
   }
 
   purge(): number {
@@ -119,24 +153,41 @@ export class WorkQueue implements Queue {
     for (const consumer of this.consumers.splice(0)) consumer.cancelled();
   }
 
-  private lease(entry: Entry): Lease {
-    const { message, returns } = entry;
-    const isCounted = this.rules.type === 'quorum' && returns > 0;
+  private lease(entry: Entry, holder: object): Lease {
+    const { message } = entry;
+    const { rejections = 0 } = message;
+    const isQuorum = this.rules.type === 'quorum';
+    const count = isQuorum ? entry.returns || rejections : 0;
+    this.holders.set(entry, holder);
     return {
-      message: isCounted ? withHeaders(message, { [Header.deliveryCount]: returns }) : message,
-      redelivered: returns > 0,
+      message: count > 0 ? withHeaders(message, { [Header.deliveryCount]: count }) : message,
+      redelivered: entry.returns > 0 || count > 0,
       settle: (how) => {
+        this.holders.delete(entry);
         if (this.isDestroyed) return;
-        if (how === 'reject') this.deadLetter(message, 'rejected');
-        else if (how === 'requeue' && ++entry.returns > this.rules.deliveryLimit)
-          this.deadLetter(message, 'delivery_limit');
-        else if (how === 'requeue') this.insert(entry);
+        if (how === 'requeue') this.takeBack(entry);
+        else if (how === 'reject') {
+          const rejected: StoredMessage = { ...message, rejections: rejections + Number(isQuorum) };
+          this.deadLetter(rejected, 'rejected');
+        }
         this.pumpSoon();
       },
     };
   }
 
-  /** A message that comes back takes its old place. */
+  /** In a classic queue a message takes its old place. A quorum queue puts returns first, in the order of their return. */
+  private takeBack(entry: Entry): void {
+    if (++entry.returns > this.rules.deliveryLimit) return this.deadLetter(entry.message, 'delivery_limit');
+    if (this.rules.type === 'quorum') entry.serial = ++this.returnSerial;
+    this.insert(entry);
+  }
+
+  private applyLimit(): void {
+    const { ready, rules } = this;
+    while (ready.length > rules.maxLength && !rules.rejectsWhenFull) this.dropHead('maxlen');
+    this.isOverLimit = ready.length > rules.maxLength * (this.isOverLimit ? SOFT_LIMIT : 1);
+  }
+
   private insert(entry: Entry): void {
     const isBefore = ({ priority, serial }: Entry): boolean =>
       priority === entry.priority ? serial < entry.serial : priority > entry.priority;
@@ -147,10 +198,25 @@ export class WorkQueue implements Queue {
   /** In turn, among those of the highest priority that have room. */
   private nextConsumer(): QueueConsumer | undefined {
     const { consumers } = this;
-    if (this.rules.isSingleActive) return consumers[0]?.hasRoom() ? consumers[0] : undefined;
+    if (this.rules.isSingleActive) return this.activeConsumer();
     const [next] = consumers.filter((consumer) => consumer.hasRoom()).sort((a, b) => b.priority - a.priority);
     if (next) consumers.push(...consumers.splice(consumers.indexOf(next), 1));
     return next;
+  }
+
+  /** On a quorum queue a higher priority takes over, once the active consumer has settled all that it holds. */
+  private activeConsumer(): QueueConsumer | undefined {
+    const { consumers } = this;
+    const [active] = consumers;
+    if (
+      this.rules.type === 'quorum' &&
+      active &&
+      consumers.some(({ priority }) => priority > active.priority)
+    ) {
+      if ([...this.holders.values()].includes(active)) return undefined;
+      consumers.sort((a, b) => b.priority - a.priority);
+    }
+    return consumers[0]?.hasRoom() ? consumers[0] : undefined;
   }
 
   /** Not at once, so that all that a closing channel held is back in order first. */
@@ -167,10 +233,11 @@ export class WorkQueue implements Queue {
     for (this.dropExpired(); this.ready.length > 0; this.dropExpired()) {
       const consumer = this.nextConsumer();
       if (!consumer) break;
-      consumer.take(this.lease(this.ready.shift() as Entry));
+      consumer.take(this.lease(this.ready.shift() as Entry, consumer));
     }
+    this.applyLimit();
     this.watchHead();
-    const hasRoom = this.refused.length > 0 && this.ready.length < Math.max(this.rules.maxLength, 1);
+    const hasRoom = this.refused.length > 0 && (this.ready.length === 0 || !this.refusesPublishes);
     if (hasRoom) for (const offer of this.refused.splice(0)) offer();
   }
 
@@ -216,6 +283,10 @@ export class StreamQueue implements Queue {
 
   get consumers(): QueueConsumer[] {
     return [...this.positions.keys()];
+  }
+
+  get consumerCount(): number {
+    return this.positions.size;
   }
 
   enqueue(message: WireMessage): boolean {

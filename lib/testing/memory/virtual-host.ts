@@ -1,10 +1,17 @@
-import type { BindingSpec, Channel, QueueSpec } from '../../broker/port.js';
+import type { BindingSpec, DeleteConditions, QueueSpec } from '../../broker/port.js';
 import { isMarkerQueue } from '../../broker/topology/side-queues.js';
 import { Header, type MessageHeaders, type WireMessage } from '../../messages/message.js';
 import type { BrokerContext } from './broker-context.js';
 import { Exchanges } from './exchanges.js';
 import { queueRules, type QueueRules } from './queue-rules.js';
-import { type DeathReason, type Queue, type QueueConsumer, StreamQueue, WorkQueue } from './queues.js';
+import {
+  type DeathReason,
+  type Lease,
+  type Queue,
+  type QueueConsumer,
+  StreamQueue,
+  WorkQueue,
+} from './queues.js';
 import {
   accessRefused,
   locked,
@@ -14,7 +21,6 @@ import {
   withHeaders,
 } from './wire.js';
 
-export type DeleteConditions = Parameters<Channel['deleteQueue']>[1];
 export type Routing = 'routed' | 'unroutable' | 'nacked';
 
 /** How long a quorum queue waits before it offers a dead letter again. */
@@ -87,10 +93,15 @@ export class VirtualHost {
     this.exchanges.bind(binding);
   }
 
+  get(queue: Queue): Lease | undefined {
+    if (queue.rules.type === 'quorum' && queue.rules.isSingleActive) throw locked(this.describe(queue.name));
+    return queue.get();
+  }
+
   /** Returns a function that ends the consumer. */
   consume(queue: Queue, consumer: QueueConsumer): () => void {
     const isTaken = queue.consumers.some(({ isExclusive }) => isExclusive || consumer.isExclusive);
-    if (isTaken && queue.rules.type === 'classic')
+    if ((isTaken || (consumer.isExclusive && queue.rules.isSingleActive)) && queue.rules.type === 'classic')
       throw accessRefused(`${this.describe(queue.name)} in exclusive use`);
     queue.attach(consumer);
     return () => {
@@ -189,7 +200,7 @@ function deadLetterOf(
     'x-death': [death, ...earlier.filter((other) => other !== same)],
   };
   const { exchange, routingKey = message.routingKey } = target;
-  return { exchange, routingKey, body: message.body, properties: { ...properties, headers: history } };
+  return { ...message, exchange, routingKey, properties: { ...properties, headers: history } };
 }
 
 /** The broker drops a message that comes back to a queue with no consumer's rejection on the way. */

@@ -1,7 +1,6 @@
 import { expect, test } from 'vitest';
-import { onEveryBroker, QUORUM, texts } from '../../support/broker-contract.js';
+import { onEveryBroker, QUORUM, texts, TO_DEAD } from '../../support/broker-contract.js';
 
-const TO_DEAD = { 'x-dead-letter-exchange': '', 'x-dead-letter-routing-key': 'dead' };
 const COUNTED = { ...QUORUM, 'x-delivery-limit': 2 };
 
 onEveryBroker(({ open }) => {

@@ -145,6 +145,26 @@ onEveryBroker(({ open, connect, cut }) => {
     expect(texts(replies.got)).toEqual(['answer']);
   });
 
+  test('a request with no queue is returned, and a reply can carry a direct address of its own', async () => {
+    const [caller, server] = [await open(), await (await connect()).open()];
+    await server.queue('q');
+    const replies = await caller.consume(DIRECT, { noAck: true });
+    const backChannel = await server.consume(DIRECT, { noAck: true });
+
+    await caller.publish('', 'none', 'stray', { replyTo: DIRECT }, true);
+    await caller.publish('', 'q', 'ask', { replyTo: DIRECT }, true);
+    const address = (await server.take('q')).properties.replyTo!;
+    for (const text of ['1', '2']) await server.publish('', address, text, { replyTo: DIRECT });
+    const answers = await replies.first(2);
+    await caller.publish('', answers[0]!.properties.replyTo!, 'stop');
+
+    expect([caller.returned, answers, await backChannel.first(1)].map(texts)).toEqual([
+      ['stray'],
+      ['1', '2'],
+      ['stop'],
+    ]);
+  });
+
   test('a lost connection closes its channels first, fails what follows, and gives its messages back', async () => {
     const { open: openOwn, link, log } = await connect();
     const [a, b] = [await openOwn('plain'), await openOwn('plain')];

@@ -1,9 +1,17 @@
 import { expect, test } from 'vitest';
-import { binding, type ContractChannel, onEveryBroker, QUORUM } from '../../support/broker-contract.js';
+import {
+  binding,
+  type ContractChannel,
+  onEveryBroker,
+  QUORUM,
+  texts,
+  TYPES,
+} from '../../support/broker-contract.js';
 import { until } from '../../support/until.js';
 
 type Operation = (c: ContractChannel) => Promise<unknown>;
 
+const DIRECT = 'amq.rabbitmq.reply-to';
 const REFUSALS: [code: string, words: RegExp, operation: Operation][] = [
   ['NOT_FOUND', /no queue 'none'/, (c) => c.channel.checkQueue('none')],
   ['NOT_FOUND', /no queue 'none'/, (c) => c.channel.purgeQueue('none')],
@@ -50,6 +58,13 @@ const REFUSALS: [code: string, words: RegExp, operation: Operation][] = [
     /reply consumer does not exist/,
     (c) => c.publish('', 'q', 'a', { replyTo: 'amq.rabbitmq.reply-to' }),
   ],
+  ['PRECONDITION_FAILED', /reply consumer cannot acknowledge/, (c) => c.consume(DIRECT)],
+  [
+    'PRECONDITION_FAILED',
+    /reply consumer already set/,
+    (c) => c.consume(DIRECT, { noAck: true }).then(() => c.consume(DIRECT, { noAck: true })),
+  ],
+  ['PRECONDITION_FAILED', /invalid message/, (c) => c.publish('', 'q', 'a', { headers: { CC: 'q' } })],
   ['PRECONDITION_FAILED', /confirm to tx/, (c) => c.channel.beginTransaction()],
   ['PRECONDITION_FAILED', /not transactional/, (c) => c.channel.commit()],
   ['PRECONDITION_FAILED', /unknown delivery tag 9/, (c) => (c.channel.ack(9, false), c.depth('q'))],
@@ -167,6 +182,35 @@ onEveryBroker(({ open, connect }) => {
     await c.publish('front', 'k', 'unbound');
 
     expect([await c.drain('q'), await c.drain('rest')]).toEqual([['bound'], ['stray', 'unbound']]);
+  });
+
+  test('a deleted exchange takes its bindings along, both ways, and its successor has none', async () => {
+    const c = await open();
+    await c.exchange('x', 'fanout');
+    await c.queue('q');
+    await c.bind('x', 'q');
+    await c.bind('amq.fanout', 'x', '', { to: 'exchange' });
+    await c.publish('amq.fanout', '', 'before');
+
+    await c.channel.deleteExchange('x', {});
+    await expect((await open()).publish('x', '', 'gone')).rejects.toMatchObject({ code: 'NOT_FOUND' });
+    await c.exchange('x', 'fanout');
+    await c.publish('x', '', 'unbound', {}, true);
+    await c.bind('x', 'q');
+    await c.publish('amq.fanout', '', 'cut off', {}, true);
+
+    expect([texts(c.returned), await c.drain('q')]).toEqual([['unbound', 'cut off'], ['before']]);
+  });
+
+  test.each(TYPES)('a mandatory message to a deleted %s queue is returned', async (_, table) => {
+    const c = await open();
+    await c.queue('q', table);
+    await c.send('q', 'a');
+
+    expect(await c.channel.deleteQueue('q', {})).toBe(1);
+
+    expect(await c.publish('', 'q', 'b', {}, true)).toBe(true);
+    expect(texts(c.returned)).toEqual(['b']);
   });
 
   test('a deleted queue cancels its consumer and loses its bindings', async () => {

@@ -2,7 +2,8 @@ import { expect, test } from 'vitest';
 import { boot, payloads } from '../../support/memory-app.js';
 import { upkeepRig } from '../../support/upkeep.js';
 
-const FULL_AT_ONE = { arguments: { 'x-max-length': 1, 'x-overflow': 'reject-publish' } };
+/** A quorum queue takes one message more than its limit. */
+const FULL_AT_ONE = { arguments: { 'x-max-length': 0, 'x-overflow': 'reject-publish' } };
 
 async function withFullQueue() {
   const rig = upkeepRig();
