@@ -57,7 +57,7 @@ test('a consumer waits for resume, and stays paused across a reconnect', async (
   await outage();
   await publisher.send('reports', 2);
 
-  expect(app.get(RabbitMonitor).health().rabbitmq.consumers).toMatchObject([{ state: 'paused' }]);
+  expect(app.get(RabbitMonitor).status().consumers).toMatchObject([{ state: 'paused' }]);
   await expect.poll(() => raw.consumerCount('reports')).toBe(0);
   await consumers.resume('reports');
   await expect.poll(() => app.get(Reports).seen.at(-1)).toBe(2);
@@ -133,7 +133,7 @@ test('an exclusive consumer keeps others out, after a reconnect too', async () =
   await outage();
 
   await expect(consumers.subscribe('jobs', () => {})).rejects.toThrow(/exclusive/);
-  expect(app.get(RabbitMonitor).health().rabbitmq.status).toBe('up');
+  expect(app.get(RabbitMonitor).status().status).toBe('up');
   await only.close();
   expect((await consumers.subscribe('jobs', () => {})).name).toBe('jobs');
 });
