@@ -11,6 +11,7 @@ export interface HandlerRun {
 /** The calls of one queue's handler, in all instances. */
 export class HandlerRuns {
   private readonly open = new Set<HandlerRun>();
+  private readonly aborts = new Map<string, number>();
   private readonly activeAt = new Map<Instance, number>();
 
   /** Those that have not returned, aborted or not. */
@@ -23,10 +24,16 @@ export class HandlerRuns {
     return this.activeAt.get(instance) ?? 0;
   }
 
+  /** How many calls for this message were aborted. */
+  abortsOf(id: string): number {
+    return this.aborts.get(id) ?? 0;
+  }
+
   begin(instance: Instance, ids: readonly string[], signal: AbortSignal): HandlerRun {
     const run: HandlerRun = { instance, ids, signal, abortedAt: undefined };
     signal.addEventListener('abort', () => {
       run.abortedAt = instance.appClock.elapsed();
+      for (const id of ids) this.aborts.set(id, this.abortsOf(id) + 1);
       instance.note(`aborts the call for ${ids.join(' ')}`);
     });
     this.open.add(run);

@@ -22,11 +22,14 @@ export function watchHealth(
   world: World,
   instance: Instance,
   queue: string,
-  { retry, batch, rateLimit }: ConsumerOptions,
+  { retry, batch, rateLimit, circuitBreaker }: ConsumerOptions,
   runs: HandlerRuns,
 ): void {
   const { name, runtime } = instance;
-  const waitsMs = Math.max(...(retry?.delaysMs ?? [0])) + (batch?.waitMs ?? 0) + (rateLimit?.perMs ?? 0);
+  // An ordered message that has failed a probe waits out the cooldown, also if another closes the breaker meanwhile.
+  const cooldownMs = (typeof circuitBreaker === 'object' && circuitBreaker.cooldownMs) || 0;
+  const waitsMs =
+    Math.max(cooldownMs, ...(retry?.delaysMs ?? [])) + (batch?.waitMs ?? 0) + (rateLimit?.perMs ?? 0);
   const patienceMs = {
     // An ordered consumer attaches again only when it is done with what it held of a deleted queue.
     'is not attached': NOTICE_MS + waitsMs,

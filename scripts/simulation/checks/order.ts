@@ -5,6 +5,8 @@ import type { HandlerRun, HandlerRuns } from './handler-runs.js';
 
 /** A message that a quorum queue has taken back this often loses its place. */
 const MAX_RETURNS = 10;
+/** So does one whose call has lost its channel twice to these. */
+const BLAMING_FAULTS = ['consumer timeout', 'freeze'];
 
 export interface OrderFacts {
   keyOf(id: string): string | undefined;
@@ -46,14 +48,16 @@ export class OrderCheck {
     if (!spansInstances) return;
     const place = Math.min(...own.map(({ serial }) => serial));
     const skipped = contents.find(
-      (copy) =>
-        copy.serial < place &&
-        isRival(copy.id) &&
-        !facts.hasPassed(copy.id) &&
-        copy.deliveries <= MAX_RETURNS,
+      (copy) => copy.serial < place && isRival(copy.id) && this.keepsItsPlace(copy),
     );
     if (skipped)
       world.fail('order by key', `${id} starts before ${skipped.id}, which is ahead of it`, id, skipped.id);
+  }
+
+  private keepsItsPlace({ id, deliveries }: Copy): boolean {
+    const mayBeBlamed = BLAMING_FAULTS.some((fault) => this.world.struck.has(fault));
+    const isSuspect = mayBeBlamed && this.runs.abortsOf(id) >= 2;
+    return !this.facts.hasPassed(id) && deliveries <= MAX_RETURNS && !isSuspect;
   }
 }
 
