@@ -192,18 +192,20 @@ class Commit {
   /** Until the commit is written nothing can have arrived, so a lost connection only means starting over. */
   private async commitWhenReady(): Promise<void> {
     const { clock, readiness } = this.deps;
+    const isClosed = (): boolean => readiness.connection.closedBecause !== undefined;
     while (!this.isLate) {
-      if (readiness.connection.closedBecause !== undefined)
-        throw asRefusal(readiness.connection.unavailable());
+      if (isClosed()) throw asRefusal(readiness.connection.unavailable());
       try {
         if (readiness.isOpen) return await this.turns.run(() => this.tryCommit());
       } catch (error) {
         if (this.isCommitting || !(isTransient(error) || isOutOfChannels(error))) throw asRefusal(error);
         this.lastError = error as RabbitError;
       }
-      const opened = new AbortController();
-      const watching = readiness.changes$.subscribe(() => readiness.isOpen && opened.abort());
-      await clock.sleep(RETRY_PAUSE_MS, opened.signal);
+      const changed = new AbortController();
+      const watching = readiness.changes$.subscribe(
+        () => (readiness.isOpen || isClosed()) && changed.abort(),
+      );
+      if (!isClosed()) await clock.sleep(RETRY_PAUSE_MS, changed.signal);
       watching.unsubscribe();
     }
   }

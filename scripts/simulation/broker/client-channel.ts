@@ -199,7 +199,7 @@ export class ClientChannel implements Channel {
   }
 
   private tell(event: () => void): void {
-    this.link.down.send(() => void (this.isOpen && event()));
+    this.link.down.send(() => (this.isOpen ? event() : undefined));
   }
 
   private ask<T>(what: string, operation: (remote: MemoryChannel) => T | Promise<T>): Promise<T> {

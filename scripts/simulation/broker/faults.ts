@@ -86,7 +86,7 @@ export function brokerFaults(world: World): Fault[] {
       strike: () => {
         network.outages++;
         for (const link of network.links) link.closeAtBroker('CONNECTION_FORCED - shutdown');
-        return { what: 'the broker', heal: () => void network.outages-- };
+        return { what: 'the broker', heal: () => network.outages-- };
       },
     },
     { name: 'alarm', strike: () => ({ what: 'the broker', heal: network.raiseAlarm() }) },

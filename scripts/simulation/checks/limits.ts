@@ -1,5 +1,5 @@
 import type { ConsumerOptions } from '../../../lib/consuming/handlers/handler-options.js';
-import type { MessageContext } from '../../../lib/messages/message.js';
+import type { Copy } from '../broker/queue-record.js';
 import type { Instance } from '../instance.js';
 import type { World } from '../world.js';
 import type { HandlerRun, HandlerRuns } from './handler-runs.js';
@@ -10,6 +10,7 @@ const ROUNDING_MS = 1;
 
 /** Holds the calls of one handler against the numbers in its options. */
 export class LimitCheck {
+  private readonly copies: Copy[] = [];
   private readonly starts = new Map<Instance, number[]>();
   /** For each message, when each of its attempts first began. */
   private readonly attempts = new Map<string, number[]>();
@@ -19,7 +20,9 @@ export class LimitCheck {
     private readonly queue: string,
     private readonly options: ConsumerOptions,
     private readonly runs: HandlerRuns,
-  ) {}
+  ) {
+    world.host.watchers.push({ stored: (name, copy) => name === queue && this.copies.push(copy) });
+  }
 
   began({ instance, ids }: HandlerRun): void {
     const { concurrency = DEFAULT_CONCURRENCY, batch, rateLimit } = this.options;
@@ -38,7 +41,7 @@ export class LimitCheck {
       fail(`starts ${rateLimit.max + 1} attempts within ${Math.round(spanMs)} ms`);
   }
 
-  attempted(id: string, { attempt, redelivered }: MessageContext): void {
+  attempted(id: string, attempt: number): void {
     const { world } = this;
     const { maxAttempts = Infinity, delaysMs = [] } = this.options.retry ?? {};
     const times = this.attempts.get(id) ?? [];
@@ -49,6 +52,7 @@ export class LimitCheck {
     const delayMs = delaysMs[Math.min(attempt - 2, delaysMs.length - 1)] ?? 0;
     const waitedMs = world.now - (times.at(-1) ?? -Infinity);
     // The delay of a retry in place ends when its message goes back to the broker.
+    const redelivered = this.copies.some((copy) => copy.id === id && copy.deliveries > 1);
     if (waitedMs < delayMs - ROUNDING_MS && !redelivered)
       world.fail(
         'limits hold',

@@ -11,7 +11,7 @@ export function queueFaults(world: World, queue: string, conduct: Conduct): Faul
       name: 'dependency down',
       strike: () => {
         conduct.outages++;
-        return { what: `every call of ${queue} throws`, heal: () => void conduct.outages-- };
+        return { what: `every call of ${queue} throws`, heal: () => conduct.outages-- };
       },
     },
     {

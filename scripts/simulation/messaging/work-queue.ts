@@ -103,7 +103,7 @@ export class WorkQueue {
     this.order?.began(run);
     ids.forEach((id, at) => {
       this.ledger.arrived(id, contexts[at]!.messageId);
-      this.limits.attempted(id, contexts[at]!);
+      this.limits.attempted(id, contexts[at]!.attempt);
     });
     try {
       await this.conduct.work(instance, deeds, signal);

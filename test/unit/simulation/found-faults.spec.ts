@@ -96,3 +96,22 @@ test('a shutdown while a publish waits for its channel leaves no timer', () =>
     expect(await failure).toMatchObject({ code: 'CLOSED' });
     expect([...app.clock.pending].filter(({ keepsProcess }) => keepsProcess)).toEqual([]);
   }));
+
+test('a transaction that waits out an outage ends with the shutdown', () =>
+  play({}, async (app, { network, scheduler }) => {
+    await app.boot([]);
+    network.outages++;
+    for (const link of network.links) link.reset();
+    await scheduler.sleep(1000);
+    let failure: unknown;
+    app.runtime.publisher
+      .transaction((tx) => tx.send('jobs', 1))
+      .catch((error: unknown) => (failure = error));
+    await scheduler.sleep(10);
+
+    await app.runtime.close();
+    await scheduler.sleep(1);
+
+    expect(failure).toMatchObject({ code: 'CLOSED', maybeDelivered: false });
+    expect([...app.clock.pending].filter(({ keepsProcess }) => keepsProcess)).toEqual([]);
+  }));
