@@ -23,16 +23,39 @@ interface Subject {
   readonly transport: Transport;
   readonly url: string;
   cut(): void;
+  limitByPolicy(maxLength: number): Promise<void>;
 }
 
 const SUBJECTS: Record<string, () => Promise<Subject>> = {
   'the in-memory broker': async () => {
     const broker = new MemoryBroker(new Clock());
-    return { transport: broker, url: 'amqp://in-memory', cut: () => (broker.cutOff(), broker.restore()) };
+    // The simulation applies a policy in this way.
+    const limitByPolicy = async (maxLength: number) => {
+      const host = broker.host('/');
+      const declare = host.declareQueue.bind(host);
+      host.declareQueue = (...given) => {
+        const queue = declare(...given);
+        Object.assign(queue.rules, { maxLength, rejectsWhenFull: true });
+        return queue;
+      };
+    };
+    return {
+      transport: broker,
+      url: 'amqp://in-memory',
+      cut: () => (broker.cutOff(), broker.restore()),
+      limitByPolicy,
+    };
   },
   RabbitMQ: async () => {
     const proxy = await startProxy();
-    return { transport: new AmqplibTransport(new Clock()), url: proxy.url, cut: () => proxy.cut() };
+    const limitByPolicy = async (maxLength: number) =>
+      (await testVhost()).setPolicy('limit', '.*', { 'max-length': maxLength, overflow: 'reject-publish' });
+    return {
+      transport: new AmqplibTransport(new Clock()),
+      url: proxy.url,
+      cut: () => proxy.cut(),
+      limitByPolicy,
+    };
   },
 };
 
@@ -135,7 +158,7 @@ export function binding(
   return { source, destination, to: 'queue', routingKey, arguments: {}, ...rest };
 }
 
-async function connect({ transport, url }: Omit<Subject, 'cut'>, fastPath?: boolean) {
+async function connect({ transport, url }: Pick<Subject, 'transport' | 'url'>, fastPath?: boolean) {
   const log: string[] = [];
   const request = {
     endpoint: parseEndpoints({ url }, false, [])[0]!,
@@ -173,6 +196,8 @@ export interface Contract {
   readonly open: (mode?: ChannelMode) => Promise<ContractChannel>;
   /** Whether the broker is older than this version, such as `4.0`. The in-memory broker is 4.2. */
   readonly isBefore: (version: string) => Promise<boolean>;
+  /** Gives every queue that is declared from now on a `max-length` with `reject-publish`. */
+  readonly limitByPolicy: (maxLength: number) => Promise<void>;
   /** Drops every connection. */
   readonly cut: () => Promise<void>;
 }
@@ -188,6 +213,7 @@ export function onEveryBroker(define: (contract: Contract) => void): void {
       open: async (mode) => (await first()).open(mode),
       isBefore: async (version) =>
         (await first()).link.serverVersion.localeCompare(version, 'en', { numeric: true }) < 0,
+      limitByPolicy: async (maxLength) => (await subject()).limitByPolicy(maxLength),
       cut: async () => (await subject()).cut(),
     });
   });

@@ -5,7 +5,7 @@ import { onEveryBroker, QUORUM, texts, TO_DEAD, TYPES } from '../../support/brok
 const REJECTS = { 'x-overflow': 'reject-publish' };
 const deaths = ({ properties }: IncomingMessage) => properties.headers?.['x-death'];
 
-onEveryBroker(({ open, isBefore }) => {
+onEveryBroker(({ open, isBefore, limitByPolicy }) => {
   test.each(TYPES)(
     'a full %s queue dead-letters its oldest message, and does not count what is held',
     async (_, table) => {
@@ -54,6 +54,19 @@ onEveryBroker(({ open, isBefore }) => {
       expect(accepted).toBe(capacity);
       expect(await c.drain('q')).toHaveLength(capacity);
       await expect.poll(() => c.publish('', 'q', 'b')).toBe(true);
+    },
+  );
+
+  test.each(TYPES)(
+    'a policy limits a %s queue as arguments do, and no declaration conflicts with it',
+    async (type, table) => {
+      await limitByPolicy(2);
+      const c = await open();
+      await c.queue('q', table);
+
+      for (let sent = 0; sent < 9 && (await c.publish('', 'q', 'a')); sent++) await c.depth('q');
+
+      expect(await c.queue('q', table)).toMatchObject({ messageCount: type === 'quorum' ? 3 : 2 });
     },
   );
 
