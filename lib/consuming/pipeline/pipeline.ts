@@ -76,7 +76,11 @@ export class Pipeline implements PipelineHost {
 
   accept(delivery: Delivery): void {
     const { consumerChannel } = delivery;
-    if (this.settlement.isRejected(delivery)) return this.finishRejecting(delivery);
+    // An instance of an earlier release makes the copy of a rejected message for a queue without a dead-letter exchange too.
+    if (this.settlement.isRejected(delivery)) {
+      if (!this.plan.deadLetters) return this.settleUnrouted(delivery, Outcome.reject());
+      return void this.settlement.settle(delivery, { kind: 'reject' });
+    }
     // Never by a copy, which would come straight back to a consumer that is not cancelled.
     if (consumerChannel.isEnding) return consumerChannel.release(delivery);
     this.restoreCounts(delivery);
@@ -170,12 +174,6 @@ export class Pipeline implements PipelineHost {
   private screen(delivery: Delivery, from: number): void {
     for (let at = from; at < this.screens.length; at++) if (this.screens[at]!.screen(delivery)) return;
     this.proceed(delivery);
-  }
-
-  /** An instance of an earlier release makes the copy of a rejected message for a queue without a dead-letter exchange too. */
-  private finishRejecting(delivery: Delivery): void {
-    if (this.plan.deadLetters) void this.settlement.settle(delivery, { kind: 'reject' });
-    else this.settleUnrouted(delivery, Outcome.reject());
   }
 
   private refuseUnloaded(deliveries: readonly Delivery[], loads: Loaded[]): Promise<unknown> | undefined {

@@ -228,9 +228,7 @@ class FailingFlag {
 const FAILING_MESSAGES = 10;
 
 /** An attempt that failed, and whose message is to be tried again. */
-interface FailedAttempt {
-  readonly delivery: Delivery;
-  readonly ctx: MessageContext;
+interface FailedAttempt extends Pick<Verdict, 'delivery' | 'ctx'> {
   readonly error: unknown;
   /** The attempt was the message's last, and the message was retried in place. */
   readonly isLastInPlace: boolean;
