@@ -29,14 +29,6 @@ export interface RabbitProbe {
   readonly message?: string;
 }
 
-/**
- * A Terminus result. Without a stated key, it has `rabbitmq` on the default connection, and `rabbitmq.<name>` on a named
- * one. The type cannot know which, so pass a key to read from the result.
- */
-type Keyed<Key extends string, T> = [Key] extends [never]
-  ? { [key: `rabbitmq.${string}`]: T; rabbitmq?: T }
-  : Record<Key, T>;
-
 const SHUTTING_DOWN = 'the app is shutting down';
 
 /** An entry point's part of the health. With a `message`, the connection is down, for that reason. */
@@ -47,7 +39,7 @@ export type HealthContribution = Omit<RabbitHealth, 'status' | 'connections' | '
  *
  * @example
  * monitor.notices$.subscribe((notice) => notice.type === 'poisoned' && alert(notice.queue));
- * const isReady = monitor.readiness('broker').broker.status === 'up';
+ * const isReady = monitor.readiness().rabbitmq.status === 'up';
  */
 export class RabbitMonitor {
   /** What happens from now on. A subscriber that throws is logged, and harms nothing. */
@@ -86,8 +78,11 @@ export class RabbitMonitor {
     return Object.assign(health, ...added, message && { message }) as RabbitHealth;
   }
 
-  /** `status()` as a Terminus result. `key` defaults to `rabbitmq`, or to `rabbitmq.<name>` for a named connection. */
-  health<Key extends string = never>(key?: Key): Keyed<NoInfer<Key>, RabbitHealth> {
+  /**
+   * `status()` as a Terminus result. `key` defaults to `rabbitmq`, or to `rabbitmq.<name>` for a named connection. The
+   * result's type cannot know that name, so read a named connection's fields from `status()`, or pass a key.
+   */
+  health<Key extends string = 'rabbitmq'>(key?: Key): Record<Key, RabbitHealth> {
     return this.keyed(key, this.status());
   }
 
@@ -95,7 +90,7 @@ export class RabbitMonitor {
    * Whether this instance should get requests, as a Terminus result. It is down from the start of the shutdown, and
    * while the broker is away or blocked, unless an outbox keeps the messages meanwhile. Consumers do not count.
    */
-  readiness<Key extends string = never>(key?: Key): Keyed<NoInfer<Key>, RabbitProbe> {
+  readiness<Key extends string = 'rabbitmq'>(key?: Key): Record<Key, RabbitProbe> {
     if (this.phase === 'stopping') return this.keyed(key, probeOf(SHUTTING_DOWN));
     const { consuming, publishing } = this.connections;
     const needsBroker = this.phase !== 'disabled' && this.status().outbox === undefined;
@@ -107,13 +102,13 @@ export class RabbitMonitor {
    * Whether this process should be left running, as a Terminus result. It is down only for what nothing but a restart
    * ends: an aborted call that has not returned, and has kept the messages of its `orderBy` key waiting for a minute.
    */
-  liveness<Key extends string = never>(key?: Key): Keyed<NoInfer<Key>, RabbitProbe> {
+  liveness<Key extends string = 'rabbitmq'>(key?: Key): Record<Key, RabbitProbe> {
     const hung = this.phase === 'stopping' ? undefined : this.registry.all.find(({ hangCause }) => hangCause);
     return this.keyed(key, probeOf(hung && `queue "${hung.queue}" is held up: ${hung.hangCause}`));
   }
 
-  private keyed<Key extends string, T>(key: Key | undefined, value: T): Keyed<Key, T> {
-    return { [key ?? this.defaultKey]: value } as Keyed<Key, T>;
+  private keyed<Key extends string, T>(key: Key | undefined, value: T): Record<Key, T> {
+    return { [key ?? this.defaultKey]: value } as Record<Key, T>;
   }
 }
 

@@ -16,10 +16,10 @@ export async function bootWithOutages(setup: Parameters<typeof bootApp>[0] = {})
       if (notice.type === 'recovered') recovered.add(notice.role);
     });
     proxy.refuse();
-    await until(() => Object.values(monitor.status().connections).every((is) => is === 'down'));
+    await until(() => Object.values(monitor.health().rabbitmq.connections).every((is) => is === 'down'));
     await during?.();
     await proxy.resume();
-    await until(() => recovered.size === 2 && monitor.status().status === 'up');
+    await until(() => recovered.size === 2 && monitor.health().rabbitmq.status === 'up');
     watch.unsubscribe();
   }
   return { app, proxy, outage };

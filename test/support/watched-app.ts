@@ -23,7 +23,7 @@ export async function watchedApp({ clock, ...options }: Options = {}, providers:
   const monitor = app.get(RabbitMonitor);
   const notices: RabbitNotice[] = [];
   monitor.notices$.subscribe((notice) => notices.push(notice));
-  const health = () => monitor.status();
+  const health = () => monitor.health().rabbitmq;
   return {
     app,
     monitor,

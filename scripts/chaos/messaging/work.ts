@@ -41,7 +41,8 @@ export function handle(kind: Kind, payload: Payload, ctx: MessageContext): Promi
 }
 
 function recordHealthAndParking(monitor: RabbitMonitor): object {
-  const sample = (): void => record({ is: 'health', at: now(), isUp: monitor.status().status === 'up' });
+  const sample = (): void =>
+    record({ is: 'health', at: now(), isUp: monitor.health().rabbitmq.status === 'up' });
   setInterval(sample, 500).unref();
   return monitor.notices$.subscribe((notice) => {
     if (notice.type === 'poisoned') record({ is: 'parked', n: Number(notice.messageId ?? -1), at: now() });

@@ -5,7 +5,7 @@ const monitor = (await bootService('shop', { relays: true })).get(RabbitMonitor)
 
 let wasLeading: boolean | undefined;
 setInterval(() => {
-  const isLeading = monitor.status().outbox?.relay === 'leading';
+  const isLeading = monitor.health().rabbitmq.outbox?.relay === 'leading';
   if (isLeading !== wasLeading) record({ is: 'leading', isLeading });
   wasLeading = isLeading;
 }, 50);

@@ -18,7 +18,7 @@ const app = (await NestFactory.createApplicationContext(ShopModule)).enableShutd
 const [orders, monitor] = [app.get(OrdersService), app.get(RabbitMonitor)];
 
 app.get(MailServer).accepted$.subscribe(({ id }) => record({ is: 'mailed', n: Number(id), at: now() }));
-setInterval(() => record({ is: 'health', isUp: monitor.status().status === 'up' }), 500).unref();
+setInterval(() => record({ is: 'health', isUp: monitor.health().rabbitmq.status === 'up' }), 500).unref();
 onCommand<Command>(({ n }) => {
   orders.place(orderOf(n)).then(
     () => record({ is: 'accepted', n, at: now() }),

@@ -48,7 +48,7 @@ test('after a reconnect, a queue that does not answer holds up only the messages
 
   await frozen('suspend');
   proxy.refuse();
-  await until(() => Object.values(monitor.status().connections).every((state) => state === 'down'));
+  await until(() => Object.values(monitor.health().rabbitmq.connections).every((state) => state === 'down'));
   const held = publisher.send('frozen', 'held', { timeoutMs: 100_000 });
   const doomed = publisher.send('frozen', 'doomed', { timeoutMs: 3000 }).catch((error: unknown) => error);
   await proxy.resume();

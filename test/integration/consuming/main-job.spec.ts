@@ -86,7 +86,7 @@ test('all three work again after the connections are cut', async () => {
   proxy.cut();
   await publisher.send(Emails, { to: 'good@example.com' });
   await publisher.emit(OrderCreated, { total: 7 });
-  await until(() => recovered.length === 2 && monitor.status().status === 'up');
+  await until(() => recovered.length === 2 && monitor.health().rabbitmq.status === 'up');
 
   expect(await app.get(RpcClient).call(GetPrice, { sku: 'tea' })).toBe(3);
   await expect.poll(() => [shop.sent.length, shop.billed.length]).toEqual([1, 1]);

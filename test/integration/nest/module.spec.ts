@@ -23,7 +23,7 @@ test('the services are global, and each forRoot holds two connections until it c
     }
   }
   const app = await bootModule({ imports: [Feature, RabbitModule.forRootAsync({ useClass: Settings })] });
-  expect([app.get(User).monitor.status().status, proxy.openSockets]).toEqual(['up', 2]);
+  expect([app.get(User).monitor.health().rabbitmq.status, proxy.openSockets]).toEqual(['up', 2]);
   await app.close();
   await expect.poll(() => proxy.openSockets).toBe(0);
 });

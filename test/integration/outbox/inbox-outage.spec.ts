@@ -54,7 +54,7 @@ test('through an outage two instances take no messages, spend no attempt, show t
   );
   for (const { monitor } of apps) {
     await expect
-      .poll(() => monitor.status())
+      .poll(() => monitor.health().rabbitmq)
       .toMatchObject({
         status: 'down',
         message: expect.stringContaining('ECONNREFUSED'),
@@ -71,7 +71,7 @@ test('through an outage two instances take no messages, spend no attempt, show t
   ]);
   const ordered = await db.rows('SELECT n - 1000 AS n FROM ledger WHERE n >= 1000 ORDER BY place');
   expect(ordered.map(({ n }) => n)).toEqual(numbers(200));
-  for (const { monitor } of apps) await expect.poll(() => monitor.status().status).toBe('up');
+  for (const { monitor } of apps) await expect.poll(() => monitor.health().rabbitmq.status).toBe('up');
   expect(events.filter((event) => event !== 'cut').sort()).toEqual([
     'database-down',
     'database-down',

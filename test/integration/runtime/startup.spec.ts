@@ -41,7 +41,7 @@ test("'wait' boots once the broker comes", async () => {
   const booting = bootApp({ options: { url: proxy.url } });
   await until(() => testLogs().matching('Nothing listens').length > 0);
   await proxy.resume();
-  expect((await booting).get(RabbitMonitor).status().status).toBe('up');
+  expect((await booting).get(RabbitMonitor).health().rabbitmq.status).toBe('up');
 });
 
 test("'background' boots with no broker, and declares its queues before its first publish", async () => {
@@ -50,7 +50,7 @@ test("'background' boots with no broker, and declares its queues before its firs
   const Worker = recorder(Consumer({ queue: 'jobs', bindings: [{ exchange: 'x', routingKeys: ['k'] }] }));
   const app = await bootApp({ providers: [Worker], options: { url: proxy.url, startup: 'background' } });
   const sent = app.get(Publisher).publish('x', 'k', 1);
-  expect(app.get(RabbitMonitor).status().status).toBe('down');
+  expect(app.get(RabbitMonitor).health().rabbitmq.status).toBe('down');
   await proxy.resume();
   await sent;
   await expect.poll(() => Worker.payloads()).toEqual([1]);

@@ -144,7 +144,7 @@ test('the gauges and the reconnect counter follow an outage', async () => {
   isStuck = false;
   proxy.refuse();
   proxy.cut();
-  await until(() => app.get(RabbitMonitor).status().connections.publishing === 'down');
+  await until(() => app.get(RabbitMonitor).health().rabbitmq.connections.publishing === 'down');
   const sent = Promise.all([3, 4, 5].map((job) => publisher.send('stuck', job)));
   await expect.poll(gauges).toEqual([0, 0, 3]);
   expect(await sum(CONSUMED, { warren_outcome: 'lost' })).toBe(2);

@@ -123,8 +123,6 @@ describe('health', () => {
     const monitor = app.get<RabbitMonitor>(getRabbitToken(RabbitMonitor, 'audit'));
 
     expect(Reflect.ownKeys(monitor.health())).toEqual(['rabbitmq.audit']);
-    // @ts-expect-error The type does not promise the default connection's key.
-    expect(() => monitor.health().rabbitmq.status).toThrow(TypeError);
     expect(monitor.health('broker').broker.status).toBe('up');
   });
 });

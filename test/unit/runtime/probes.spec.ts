@@ -10,9 +10,9 @@ import { openPGlite } from '../../support/pglite.js';
 import { TestClock } from '../../support/test-clock.js';
 
 const probe = (monitor: RabbitMonitor) => ({
-  health: monitor.health().rabbitmq?.status,
-  ready: monitor.readiness().rabbitmq?.status,
-  live: monitor.liveness().rabbitmq?.status,
+  health: monitor.health().rabbitmq.status,
+  ready: monitor.readiness().rabbitmq.status,
+  live: monitor.liveness().rabbitmq.status,
 });
 
 test('while the broker is away, an app without an outbox is alive and not ready', async () => {
@@ -81,7 +81,7 @@ test('an app is not alive once an aborted call has held its key for a minute', a
   await clock.advance(61_000);
 
   await until(() => probe(monitor).live === 'down');
-  expect(monitor.liveness().rabbitmq?.message).toContain('has not returned');
+  expect(monitor.liveness().rabbitmq.message).toContain('has not returned');
   expect(probe(monitor).ready).toBe('up');
   finish!();
   await until(() => probe(monitor).live === 'up');

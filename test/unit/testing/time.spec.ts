@@ -127,7 +127,7 @@ describe('an outage', () => {
   test('health goes down, publishes wait, and all catches up afterwards', async () => {
     const recovery = { initialMs: 600_000, maxMs: 600_000 };
     const { app, broker, publisher } = await boot({ providers: [Shop], options: { recovery } });
-    const status = () => app.get(RabbitMonitor).status().status;
+    const status = () => app.get(RabbitMonitor).health().rabbitmq.status;
     await broker.stubRpc(GetPrice, () => 5);
 
     await broker.disconnect();
