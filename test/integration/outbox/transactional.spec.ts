@@ -25,7 +25,7 @@ async function openSource() {
 test.each(['transactional.ts', 'knex-database.ts'])('the guide shows the tested %s', (file) => {
   const read = (path: string) => readFileSync(join(projectRoot, path), 'utf8').replace(/\s+/g, ' ');
 
-  expect(read('docs/guides/outbox.md')).toContain(read(`test/fixtures/outbox/${file}`));
+  expect(read('docs/guides/databases.md')).toContain(read(`test/fixtures/outbox/${file}`));
 });
 
 test("a @Transactional() method joins the inbox's transaction, and works without it", async () => {
