@@ -1,7 +1,8 @@
+import { database } from './database/feature.js';
 import { calls } from './messaging/calls.js';
 import { events } from './messaging/events.js';
 import { jobs } from './messaging/jobs.js';
 import type { Feature } from './workload.js';
 
 /** A change to this list, or to a weight, changes what every seed runs. */
-export const FEATURES: readonly Feature[] = [jobs, events, calls];
+export const FEATURES: readonly Feature[] = [jobs, events, calls, database];

@@ -5,6 +5,13 @@ export const GUARANTEES = {
     'Only what was sent arrives, and nothing that failed with maybeDelivered: false or was rolled back.',
   'no needless duplicate': 'Without a fault, a message is handled once.',
   'one effect': "An inbox handler's writes take effect once.",
+  'sent if committed':
+    'A message in a transaction is sent, always with one id, if and only if that commits and nobody cancels it.',
+  'outbox order': "One key's messages first reach the broker in the order of their commits.",
+  'never early': 'A scheduled message leaves no earlier than its time.',
+  'an outage parks nothing': 'An inbox parks a message only for a fault of its own.',
+  'a saga ends once':
+    'Each step gets the state of the one before, a timeout runs only while it is set and due, and nothing runs after the end.',
   'order by key': "Messages with one key run one at a time, in the queue's order.",
   'every call ends': 'Every publish and call ends by its deadline, and a call gets its own answer.',
   'limits hold':

@@ -110,7 +110,7 @@ function attach(given: unknown, app: RabbitHost | undefined, connection: string)
     ]);
   if (outboxOf(host))
     throw configError([`RabbitOutboxModule is imported twice for the connection "${connection}"`]);
-  return wire(host, readOutboxSettings(given, host));
+  return wireOutbox(host, given);
 }
 
 export interface RabbitOutboxOptions {
@@ -195,7 +195,8 @@ interface OutboxCore {
 }
 
 /** Wires the parts of one connection's outbox together on one store, and adds them to that connection. */
-function wire(host: ExtensionHost, settings: OutboxSettings): OutboxCore {
+export function wireOutbox(host: ExtensionHost, options: unknown): OutboxCore {
+  const settings = readOutboxSettings(options, host);
   const { database, schema, owner, maxTransactions, retentionMs } = settings;
   const { clock } = host;
   const store = openStore(database, { schema, clock, idleMs: idleLimitMs(host.settings.heartbeatSeconds) });

@@ -5,7 +5,7 @@ import type { DatabaseServer } from './server.js';
 import type { Tables } from './tables.js';
 
 /** The deadlines of the store on PostgreSQL. */
-const CHECKOUT_MS = 30_000;
+export const CHECKOUT_MS = 30_000;
 export const ANSWER_MS = 10_000;
 
 /** The process in which a client lives. */
@@ -30,7 +30,10 @@ export type Cut = 'before' | 'after';
 export class DatabaseClient {
   /** While above 0, this client's packets vanish. */
   partitions: number = 0;
+  /** The transactions that have a connection. */
+  readonly sessions = new Set<{ readonly isOpen: boolean }>();
   private inUse: number = 0;
+  private exhaustedAt: number = -Infinity;
   private readonly waiting = new Set<() => void>();
 
   constructor(
@@ -41,6 +44,20 @@ export class DatabaseClient {
 
   get isSilenced(): boolean {
     return this.partitions + this.server.troubles.silences > 0;
+  }
+
+  wasExhaustedWithin(ms: number): boolean {
+    return this.waiting.size > 0 || this.server.now - this.exhaustedAt < ms;
+  }
+
+  /** The process has ended. Its sockets close behind what it has sent, unless it is cut off. */
+  hangUp(): void {
+    const { server, process } = this;
+    server.clock.after(2 * this.options.latencyMs, () => {
+      if (this.isSilenced) return;
+      for (const transaction of server.open)
+        if (transaction.client === process.name) transaction.disconnect('its process has ended');
+    });
   }
 
   /** A statement outside any transaction. It may still run after its deadline has passed. */
@@ -70,6 +87,7 @@ export class DatabaseClient {
     const { troubles, clock } = this.server;
     if (troubles[trouble] === 0 || clock.random() < 0.5) return undefined;
     troubles[trouble]--;
+    troubles.changes++;
     const cut = clock.random() < 0.4 ? 'before' : 'after';
     this.server.note(`${this.process.name} loses its connection ${cut} a commit`);
     return cut;
@@ -81,6 +99,7 @@ export class DatabaseClient {
     return new Promise((resolve, reject) => {
       const end = (error?: unknown): void => {
         this.waiting.delete(end);
+        this.exhaustedAt = this.server.now;
         timer.cancel();
         unwatch();
         if (error) reject(error);

@@ -60,8 +60,8 @@ export class MemoryRelayStore implements RelayStore {
     rowsPerKey: number,
   ): Promise<RelayRow[]> {
     const isKnown = among(except);
-    const { blockedKeys } = this.queue;
     return this.client.move(() => {
+      const { blockedKeys } = this.queue;
       const keys = this.dueKeys(skipped).slice(0, rows);
       const share = Math.min(Math.floor(rows / keys.length), rowsPerKey);
       const held = this.rows(true).filter((row) => !isKnown(row));
@@ -106,8 +106,8 @@ export class MemoryRelayStore implements RelayStore {
   hold(rows: readonly RowIdentity[]): Promise<void> {
     const isNamed = among(rows);
     const highest = Math.max(...rows.map(({ id }) => Number(id)));
-    const { blockedKeys } = this.queue;
     return this.client.move(() => {
+      const { blockedKeys } = this.queue;
       const keys = new Set(this.rows(false).filter(isNamed).map(relayKeyOf));
       for (const row of this.rows(false)) row.isHeld = row.id <= highest && keys.has(relayKeyOf(row));
       for (const key of keys) if (!blockedKeys.has(key)) blockedKeys.set(key, this.now());

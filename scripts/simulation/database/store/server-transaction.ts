@@ -70,6 +70,14 @@ export class ServerTransaction {
     this.atCommit.push(write);
   }
 
+  /** As `onCommit`, for a record that the tables do not hold. `write` gives what takes it back after a failover. */
+  record(write: () => () => void): void {
+    this.onCommit(() => {
+      const undo = write();
+      this.server.replica?.lacks(undo);
+    });
+  }
+
   commit(): void {
     try {
       this.requireOpen();

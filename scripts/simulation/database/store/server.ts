@@ -1,11 +1,14 @@
 import type { Clock } from '../../../../lib/primitives/clock.js';
 import { DatabaseFailure } from './errors.js';
 import { Locks } from './locks.js';
+import type { Replica } from './replica.js';
 import type { ServerTransaction } from './server-transaction.js';
 import { Tables } from './tables.js';
 
 /** What is wrong with a server now. The simulation's faults set and clear these. */
 export class Troubles {
+  /** Rises whenever a trouble begins that the relay can meet. */
+  changes: number = 0;
   /** While above 0, connections are refused. */
   outages: number = 0;
   /** While above 0, nothing is answered and no socket closes. */
@@ -30,7 +33,9 @@ export class DatabaseServer {
   readonly open = new Set<ServerTransaction>();
   /** Each is told of every statement in a transaction, just before it runs. */
   readonly watchers = new Set<(transaction: ServerTransaction) => void>();
-  private starts: number = 1;
+  /** Set while a replica lags that is about to be promoted. */
+replica: Replica | undefined;
+private starts: number = 1;
   private lastTransactionId: number = 0;
 
   constructor(

@@ -65,6 +65,7 @@ export class Session {
   private async transact<T>(work: (opened: OpenedTransaction) => Promise<T>): Promise<T> {
     const { client } = this;
     const { signal } = this.stopping;
+    client.sessions.add(this);
     // Only a process that is frozen or cut off leaves its transaction idle.
     const pulse = client.process.clock.every(BEAT_MS, () => {
       if (this.unanswered === 0) this.query(ignore).catch(ignore);
@@ -88,6 +89,7 @@ export class Session {
       throw error;
     } finally {
       pulse.cancel();
+      client.sessions.delete(this);
     }
   }
 

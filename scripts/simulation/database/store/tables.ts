@@ -92,6 +92,10 @@ export class MessageQueue {
   /** The time of each blocked key's next turn. */
   readonly blockedKeys = new Map<string, number>();
 
+  copy(): Pick<MessageQueue, 'rows' | 'blockedKeys'> {
+    return { rows: this.rows.map((row) => ({ ...row })), blockedKeys: new Map(this.blockedKeys) };
+  }
+
   add(message: StoredMessage, createdMs: number): void {
     const place = this.rows.findLastIndex(({ id }) => id < message.id) + 1;
     this.rows.splice(place, 0, { ...message, createdMs, isHeld: false, attempts: 0, error: undefined });
@@ -120,6 +124,22 @@ export class Tables {
     for (const [owner, { rows, blockedKeys }] of this.queues)
       if (rows.length + blockedKeys.size > 0) owners.add(owner);
     return [...owners].sort();
+  }
+
+  /** Gives the function that brings back what has committed by now. The sequence goes back too. */
+  snapshot(): () => void {
+    const { lastId } = this;
+    const maps: Map<string, object>[] = [this.scheduled.committed, this.inbox.committed, this.sagas.committed, this.leases];
+    const copies = maps.map((map) => [...map].map(([key, row]) => [key, { ...row }] as const));
+    const queues = new Map([...this.queues.values()].map((queue) => [queue, queue.copy()]));
+    return () => {
+      this.lastId = lastId;
+      maps.forEach((map, index) => {
+        map.clear();
+        for (const [key, row] of copies[index]!) map.set(key, row);
+      });
+      for (const queue of this.queues.values()) Object.assign(queue, queues.get(queue) ?? new MessageQueue());
+    };
   }
 
   nextId(): number {

@@ -1,0 +1,39 @@
+import type { World } from '../../world.js';
+import type { Service } from '../service.js';
+import { ANSWER_MS, CHECKOUT_MS } from '../store/client.js';
+
+const LOOK_MS = 2000;
+/** A statement that was sent before a change can take this long to end. */
+const STATEMENT_MS = CHECKOUT_MS + ANSWER_MS;
+
+/** The relay must report a database that it cannot use, and nobody may blame one that works. */
+export function watchDatabaseHealth(world: World, service: Service): void {
+  const { instance, client, options } = service;
+  const { name, runtime } = instance;
+  const { troubles } = client.server;
+  const leaseMs = typeof options.relay === 'object' ? options.relay.leaseMs! : undefined;
+  const fail = (text: string): void => world.fail('health tells the truth', `${name} ${text}`, name);
+
+  // Looks are counted, so that a freeze is not held against the instance.
+  let last = { database: '', changes: 0, forMs: 0 };
+  instance.appClock.every(LOOK_MS, () => {
+    const { status, connections, consumers, outbox } = runtime.monitor.status();
+    const isBroken = troubles.outages + troubles.readOnly > 0 || client.isSilenced;
+    // The relay leaves the database alone while the broker is away.
+    const isWatched = instance.state === 'running' && !Object.values(connections).includes('down');
+    const database = !isWatched || troubles.slowMs > 0 ? '' : isBroken ? 'broken' : 'sound';
+    const isSame = database === last.database && troubles.changes === last.changes;
+    last = { database, changes: troubles.changes, forMs: isSame ? last.forMs + LOOK_MS : 0 };
+
+    const hasLagged = ['database slow', 'database silent', 'database partition'].some((fault) =>
+      world.struck.has(fault),
+    );
+    const noticeMs = 2 * LOOK_MS + (hasLagged ? STATEMENT_MS : 0);
+    if (database === 'broken' && leaseMs && last.forMs > leaseMs + noticeMs && status === 'up')
+      fail(`is up, though its database has been unusable for ${last.forMs} ms`);
+    const blame = outbox?.error ?? consumers.find(({ error }) => error?.includes('its database'))?.error;
+    // The app's own transactions can keep the whole pool for as long as they like.
+    if (database === 'sound' && blame && last.forMs > noticeMs && !client.wasExhaustedWithin(STATEMENT_MS))
+      fail(`says "${blame}", though its database has worked for ${last.forMs} ms`);
+  });
+}

@@ -1,0 +1,70 @@
+import type { ConsumerOptions } from '../../../../lib/consuming/handlers/handler-options.js';
+import type { MessageContext } from '../../../../lib/messages/message.js';
+import { ignore } from '../../../../lib/primitives/waiting.js';
+import { describe } from '../../messaging/choices.js';
+import type { Random } from '../../time/random.js';
+import { InboxLedger } from '../checks/inbox-ledger.js';
+import type { Payload } from '../checks/outbox-ledger.js';
+import type { Service } from '../service.js';
+import { RECEIPTS } from './receipts.js';
+import { chooseInboxOptions, Habits, type Scenario, type Stage } from './scenario.js';
+
+const PAYMENTS = 'payments';
+
+/** An inbox handler that gets duplicates, writes, and sends follow-up messages. */
+export function payments({ world, sent }: Stage, random: Random): Scenario {
+  const habits = new Habits(world, random);
+  const isOrdered = random.chance(0.4);
+  const options: ConsumerOptions<Payload> = {
+    ...chooseInboxOptions(random),
+    queue: PAYMENTS,
+    inbox: random.chance(0.2) ? { id: ({ id }) => id } : true,
+    ...(isOrdered ? { orderBy: ({ key }) => key } : random.chance(0.3) && { onError: 'retry' }),
+  };
+  world.trace.note('setup', `an inbox handler with ${describe(options)}`);
+  const ledger = new InboxLedger(world, PAYMENTS, () => isOrdered);
+  const payloads: Payload[] = [];
+  let runs = 0;
+
+  async function handle(service: Service, { key }: Payload, ctx: MessageContext): Promise<unknown> {
+    const { publisher } = service.instance.runtime;
+    const tx = ctx.transaction;
+    const order = isOrdered ? `${PAYMENTS} ${key}` : `run${++runs}`;
+    await habits.dawdle(service, tx);
+    await ledger.write(ctx);
+    for (let left = random.int(0, 2); left > 0; left--) {
+      const delayMs = random.chance(0.15) ? random.duration(1, 5000) : undefined;
+      const intent = delayMs ? { notBeforeMs: world.clock.now() + delayMs } : { order };
+      const payload = await sent.expect(tx, intent);
+      if (left === 1 && random.chance(0.3)) {
+        // A handler that has outlived its transaction must not get its message out.
+        const outcome = await habits.misbehave(service, options.timeoutMs!, ctx);
+        if (outcome) return outcome;
+      }
+      const sending = publisher.send(RECEIPTS, payload, { delayMs });
+      if (random.chance(0.7)) await sending;
+      else sending.catch(ignore);
+    }
+    await habits.dawdle(service, tx);
+    return habits.misbehave(service, options.timeoutMs!, ctx);
+  }
+
+  return {
+    handlers: (service) => [
+      {
+        kind: 'consumer',
+        label: PAYMENTS,
+        source: options,
+        invoke: ({ payload, ctx }) => handle(service, payload as Payload, ctx as MessageContext),
+      },
+    ],
+    load: () =>
+      world.spread(random, random.int(5, 24), ({ runtime }) => {
+        const isRepeat = payloads.length > 0 && random.chance(0.3);
+        if (!isRepeat) payloads.push({ id: `pay${payloads.length + 1}`, key: `k${random.int(1, 3)}` });
+        const payload = isRepeat ? random.pick(payloads.slice(-3))! : payloads.at(-1)!;
+        runtime.publisher.send(PAYMENTS, payload, { messageId: payload.id }).catch(ignore);
+      }),
+    unfinished: () => ledger.unfinished(),
+  };
+}
