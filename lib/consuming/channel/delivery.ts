@@ -17,8 +17,8 @@ export const MAX_DELIVERY_COUNT = 10;
 
 const UNREAD = Symbol('unread');
 
-/** Has acked messages of one queue handled again, because their effects were lost afterwards. */
-export type Undo = (messages: readonly IncomingMessage[]) => void;
+/** Has acked messages of one queue handled again, because their effects were lost. `at` is when each was handled. */
+export type Undo = (handled: readonly { readonly message: IncomingMessage; readonly at: number }[]) => void;
 
 /** The channel that a delivery came on, and the only one that can settle it. */
 export interface DeliveryChannel {

@@ -12,8 +12,10 @@ const COPY_PAUSE_MS = 5000;
  * instance no longer consumes, copies put them back into the queue.
  */
 export class UndoneMessages {
-  /** In the order in which they were handled. A message stays here until it is acked again, or its copy is confirmed. */
+  /** A message stays here until it is acked again, or its copy is confirmed. */
   private readonly waiting = new Set<IncomingMessage>();
+  /** Gives the order. A second failover can undo a message again while later ones still wait from the first. */
+  private readonly firstHandledAt = new WeakMap<IncomingMessage, number>();
   private readonly taken = new Set<IncomingMessage>();
   /** Set from a round of copies that left messages behind, until one leaves none. */
   private isStuck: boolean = false;
@@ -24,8 +26,11 @@ export class UndoneMessages {
     private readonly subscription: { willAttach(): boolean; reattach(): void },
   ) {}
 
-  readonly add: Undo = (messages) => {
-    for (const message of messages) this.waiting.add(message);
+  readonly add: Undo = (handled) => {
+    for (const { message, at } of handled) {
+      this.waiting.add(message);
+      if (!this.firstHandledAt.has(message)) this.firstHandledAt.set(message, at);
+    }
     if (this.runsHere) this.subscription.reattach();
     else this.copyToQueue();
   };
@@ -70,6 +75,7 @@ export class UndoneMessages {
   private take(channel: ConsumerChannel, onReturn: () => void): Delivery[] {
     return [...this.waiting]
       .filter((message) => !this.taken.has(message))
+      .sort((a, b) => this.firstHandledAt.get(a)! - this.firstHandledAt.get(b)!)
       .map((message) => {
         this.taken.add(message);
         return channel.receiveAgain(message, this.pipeline.queue, (isAcked) => {

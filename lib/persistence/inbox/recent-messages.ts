@@ -32,7 +32,7 @@ export class RecentMessages {
   comparisons: number = 0;
   /** For each attempt that has committed, its record. */
   readonly records = new WeakMap<MessageContext, InboxRecord>();
-  /** By the server that committed them, oldest first. */
+  /** By the last server that was known to have them, oldest first. */
   private readonly byServer = new Map<string, Fifo<Recent>>();
   private bytes: number = 0;
   /** For each server that has been seen, the number of comparisons after which a message may be handled on it. */
@@ -53,8 +53,7 @@ export class RecentMessages {
   add({ message, consumerChannel: { undo } }: Delivery, ctx: MessageContext): void {
     const record = this.records.get(ctx);
     if (!record || !undo) return;
-    const recent = this.byServer.get(record.server) ?? new Fifo<Recent>();
-    this.byServer.set(record.server, recent);
+    const recent = this.lastSeenOn(record.server);
     this.bytes += weightOf(recent.push({ message, undo, record, at: this.host.clock.elapsed() }).value);
     this.dropOldest(recent, () => this.bytes > MAX_BYTES);
     this.timer ??= cleanScope().runInAsyncScope(() => this.lookLater());
@@ -86,6 +85,12 @@ export class RecentMessages {
     return this.compare().catch(ignore);
   }
 
+  private lastSeenOn(server: string): Fifo<Recent> {
+    const recent = this.byServer.get(server) ?? new Fifo<Recent>();
+    this.byServer.set(server, recent);
+    return recent;
+  }
+
   private lookLater(): Timer {
     const look = async (): Promise<void> => {
       await this.compare().catch(ignore);
@@ -105,16 +110,20 @@ export class RecentMessages {
         for (const entry of inDoubt.toReversed()) recent.unshift(entry);
         throw error;
       });
-    for (const entry of inDoubt) this.bytes -= weightOf(entry);
     if (recent.size === 0) this.byServer.delete(earlier);
+    // This server may be the old primary after a restart, or fail in its turn, while a replica still lacks these.
+    const kept = inDoubt.filter(({ record }) => !missing.has(record));
+    const present = this.lastSeenOn(server);
+    for (const entry of [...kept, ...present.takeAll()].sort((a, b) => a.at - b.at)) present.push(entry);
     const lost = inDoubt.filter(({ record }) => missing.has(record));
+    for (const entry of lost) this.bytes -= weightOf(entry);
     if (lost.length === 0) return;
     this.host.log.warn(
       `The database has lost the effects of ${lost.length} messages that the inbox had acked, as in a failover to a replica that lagged. Next: they are handled again.`,
     );
     this.host.notify({ type: 'inbox-undone', messages: lost.length });
     for (const undo of new Set(lost.map((entry) => entry.undo)))
-      undo(lost.filter((entry) => entry.undo === undo).map(({ message }) => message));
+      undo(lost.filter((entry) => entry.undo === undo));
   }
 
   private dropOldest(recent: Fifo<Recent> | undefined, shouldGo: (entry: Recent) => boolean): void {

@@ -56,7 +56,14 @@ export function databaseFaults(
     };
   };
   const lasting = (name: string, trouble: Parameters<typeof raise>[0]): Fault[] => [
-    { name, strike: () => ({ what: 'the database', heal: raise(trouble) }) },
+    {
+      name,
+      strike: (random) => ({
+        what: 'the database',
+        heal: raise(trouble),
+        forMs: random.duration(1000, 90_000),
+      }),
+    },
     inTransaction(name, () => raise(trouble)),
   ];
   const counted = (name: string, trouble: 'conflicts' | 'lostCommits' | 'lostWrites'): Fault => ({
@@ -105,7 +112,7 @@ export function databaseFaults(
     inTransaction('database partition', ({ client }) => {
       client.partitions++;
       troubles.changes++;
-      return () => void client.partitions--;
+      return () => void (client.partitions -= 1);
     }),
     inTransaction('crash', ({ instance, client }, _, random) => {
       // After a power loss, the server learns nothing until the session has been idle for too long.

@@ -19,7 +19,7 @@ describe('the store in memory', () => {
       },
       disconnect: (tx) => query(tx, (transaction) => transaction.disconnect('the test cuts it')),
       disconnectAtCommit: async (tx) => void ((tx as Session).cut = 'after'),
-      refuseWrites: async () => void server.troubles.readOnly++,
+      refuseWrites: async () => void (server.troubles.readOnly = 1),
     };
   });
 });

@@ -92,7 +92,9 @@ export class InboxLedger {
     const { id, key } = entry;
     world.trace.note('db', `${id} takes effect`);
     if (entry.hasEffect) world.fail('one effect', `${id} has taken effect twice`, id);
-    const first = key && [...this.entries.values()].find((other) => other === entry || (other.key === key && isOwed(other)));
+    const first =
+      key &&
+      [...this.entries.values()].find((other) => other === entry || (other.key === key && isOwed(other)));
     if (first && first !== entry)
       world.fail('order by key', `${id} has taken effect before ${first.id}`, id, first.id);
     entry.hasEffect = true;

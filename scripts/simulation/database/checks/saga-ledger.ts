@@ -36,7 +36,7 @@ export class SagaLedger {
 
   private readonly firstDueTimes = new Map<string, number>();
 
-constructor(private readonly world: World) {}
+  constructor(private readonly world: World) {}
 
   get endedKeys(): string[] {
     return [...this.sagas].filter(([, { endedBy }]) => endedBy).map(([key]) => key);
@@ -59,15 +59,20 @@ constructor(private readonly world: World) {}
   /** `abort` has given `true` in `tx`. */
   aborted(tx: unknown, key: string): Promise<void> {
     return query(tx, (transaction) =>
-      transaction.record(() => this.change(key, () => { const model = this.sagas.get(key);
-        if (!model || model.endedBy) this.fail(key, 'was aborted while it was not running');
-        else model.endedBy = 'abort'; })),
+      transaction.record(() =>
+        this.change(key, () => {
+          const model = this.sagas.get(key);
+          if (!model || model.endedBy) this.fail(key, 'was aborted while it was not running');
+          else model.endedBy = 'abort';
+        }),
+      ),
     );
   }
 
   ignoredAsCompleted(key: string): void {
     // The step may have read the saga just before a failover.
-if (!this.sagas.get(key)?.endedBy && !this.keepers.has(key)) this.fail(key, 'ignored an event, and has not ended');
+    if (!this.sagas.get(key)?.endedBy && !this.keepers.has(key))
+      this.fail(key, 'ignored an event, and has not ended');
   }
 
   strand(key: string): void {
@@ -84,7 +89,11 @@ if (!this.sagas.get(key)?.endedBy && !this.keepers.has(key)) this.fail(key, 'ign
 
   unfinished(): Unfinished | undefined {
     for (const [key, { endedBy }] of this.sagas)
-      if (!endedBy && !this.stranded.has(key) && (this.keepers.get(key) ?? []).every(({ isAlive }) => isAlive))
+      if (
+        !endedBy &&
+        !this.stranded.has(key) &&
+        (this.keepers.get(key) ?? []).every(({ isAlive }) => isAlive)
+      )
         return { what: `the saga ${key} has not ended`, subjects: [key] };
     return undefined;
   }
@@ -117,8 +126,8 @@ if (!this.sagas.get(key)?.endedBy && !this.keepers.has(key)) this.fail(key, 'ign
       this.fail(key, 'ran a timeout that was not due, or had been replaced');
     model.steps.push(name);
     // A step that runs again after a failover sets the same timeout, whose time may count from its first run.
-model.dueMs = this.firstDueTimes.get(`${key} ${name}`) ?? step.dueMs;
-if (model.dueMs !== undefined && !completes) this.firstDueTimes.set(`${key} ${name}`, model.dueMs);
+    model.dueMs = this.firstDueTimes.get(`${key} ${name}`) ?? step.dueMs;
+    if (model.dueMs !== undefined && !completes) this.firstDueTimes.set(`${key} ${name}`, model.dueMs);
     if (completes) model.endedBy = kind === 'timeout' ? 'timeout' : 'step';
   }
 

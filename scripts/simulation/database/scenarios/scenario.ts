@@ -21,7 +21,7 @@ export interface Scenario {
 export interface Stage {
   readonly world: World;
   readonly sent: OutboxLedger;
-  serviceOf(instance: Instance): Service;
+  readonly serviceOf: (instance: Instance) => Service;
 }
 
 /** The options that an inbox handler and a saga both take. */

@@ -95,7 +95,10 @@ export class DatabaseClient {
 
   /** Gives `undefined` when a connection is free. Call `checkIn` unless it rejects. */
   checkOut(signal?: AbortSignal): Promise<void> | undefined {
-    if (this.inUse < this.options.poolSize) return void this.inUse++;
+    if (this.inUse < this.options.poolSize) {
+      this.inUse++;
+      return undefined;
+    }
     return new Promise((resolve, reject) => {
       const end = (error?: unknown): void => {
         this.waiting.delete(end);

@@ -34,8 +34,8 @@ export class DatabaseServer {
   /** Each is told of every statement in a transaction, just before it runs. */
   readonly watchers = new Set<(transaction: ServerTransaction) => void>();
   /** Set while a replica lags that is about to be promoted. */
-replica: Replica | undefined;
-private starts: number = 1;
+  replica: Replica | undefined;
+  private starts: number = 1;
   private lastTransactionId: number = 0;
 
   constructor(

@@ -129,7 +129,12 @@ export class Tables {
   /** Gives the function that brings back what has committed by now. The sequence goes back too. */
   snapshot(): () => void {
     const { lastId } = this;
-    const maps: Map<string, object>[] = [this.scheduled.committed, this.inbox.committed, this.sagas.committed, this.leases];
+    const maps: Map<string, object>[] = [
+      this.scheduled.committed,
+      this.inbox.committed,
+      this.sagas.committed,
+      this.leases,
+    ];
     const copies = maps.map((map) => [...map].map(([key, row]) => [key, { ...row }] as const));
     const queues = new Map([...this.queues.values()].map((queue) => [queue, queue.copy()]));
     return () => {
