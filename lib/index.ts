@@ -42,7 +42,7 @@ export {
   type RpcContract,
   type RpcDefinition,
 } from './messages/contracts/contract.js';
-export type { QueueOptions } from './messages/contracts/queue-options.js';
+export type { QueueOptions } from './messages/contracts/contract.js';
 export type { InputOf, OutputOf, Schema } from './messages/contracts/contract.js';
 export type { VersionOptions } from './messages/contracts/versions.js';
 export type { CorrelationStrategy } from './messages/ids.js';

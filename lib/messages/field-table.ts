@@ -1,5 +1,5 @@
-import { refusal } from '../primitives/errors.js';
-import { errorText, MAX_SHORT_BYTES } from '../primitives/logging/text.js';
+import { errorText, refusal } from '../primitives/errors.js';
+import { MAX_SHORT_BYTES } from '../primitives/logging/text.js';
 import type { OptionParser } from '../primitives/option-parser.js';
 import type { MessageHeaders } from './message.js';
 import {

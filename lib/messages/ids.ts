@@ -1,10 +1,10 @@
 import type { AsyncLocalStorage } from 'node:async_hooks';
 import { createHash } from 'node:crypto';
+import { isThenable } from '../primitives/async.js';
 import type { Clock } from '../primitives/clock.js';
-import { RabbitError } from '../primitives/errors.js';
+import { errorText, ignore, RabbitError } from '../primitives/errors.js';
 import type { Log } from '../primitives/logging/log.js';
-import { errorText, fitsShort } from '../primitives/logging/text.js';
-import { ignore, isThenable } from '../primitives/waiting.js';
+import { fitsShort } from '../primitives/logging/text.js';
 import { Header, type MessageProperties } from './message.js';
 import { headerOf } from './received-properties.js';
 

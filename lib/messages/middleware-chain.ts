@@ -1,4 +1,5 @@
-import { ignore, isThenable } from '../primitives/waiting.js';
+import { isThenable } from '../primitives/async.js';
+import { ignore } from '../primitives/errors.js';
 import { cloneTable } from './field-table.js';
 import type { MessageContext, MessageProperties, WireMessage } from './message.js';
 import { Outcome, uncalledOutcome } from './outcome.js';

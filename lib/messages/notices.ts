@@ -1,7 +1,6 @@
 import { type Observable, Subject } from 'rxjs';
-import type { RabbitError } from '../primitives/errors.js';
+import { errorText, type RabbitError } from '../primitives/errors.js';
 import type { Log } from '../primitives/logging/log.js';
-import { errorText } from '../primitives/logging/text.js';
 import { GuardedObservable } from '../primitives/observables.js';
 import type { PoisonReason } from './message.js';
 

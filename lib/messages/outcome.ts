@@ -1,6 +1,6 @@
 import { brand } from '../primitives/both-builds.js';
+import { MAX_DELAY_MS } from '../primitives/clock.js';
 import { RabbitError } from '../primitives/errors.js';
-import { MAX_DELAY_MS } from '../primitives/waiting.js';
 import { isPlainObject, tableBytes } from './field-table.js';
 import type { MessageHeaders } from './message.js';
 

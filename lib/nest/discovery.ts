@@ -3,8 +3,8 @@ import type { InstanceWrapper } from '@nestjs/core/injector/instance-wrapper.js'
 import type { Module } from '@nestjs/core/injector/module.js';
 import type { MiddlewareClass, RabbitMiddleware } from '../messages/middleware-chain.js';
 import { isMiddleware } from '../runtime/settings.js';
+import { isScoped } from './enhancers.js';
 import { handlerClassNames, type HandlerMark, marksOf } from './handler-decorators.js';
-import { isScoped } from './message-scope.js';
 
 /** A decorated method, and where it lives. */
 export interface FoundHandler {

@@ -25,16 +25,13 @@ import { isValues, overflowOf, reportIfLate } from '../consuming/handlers/values
 import type { MessageContext } from '../messages/message.js';
 import { restoreLost } from '../messages/middleware-chain.js';
 import { Outcome } from '../messages/outcome.js';
-import { valuesInPresentContext } from '../primitives/async-context.js';
-import { DeniedError, RpcError, UnreadableError } from '../primitives/errors.js';
+import { isThenable, onAbort, valuesInPresentContext } from '../primitives/async.js';
+import { DeniedError, errorText, RpcError, UnreadableError } from '../primitives/errors.js';
 import { Fifo } from '../primitives/fifo.js';
-import { errorText } from '../primitives/logging/text.js';
 import { isObject } from '../primitives/option-parser.js';
-import { isThenable, onAbort } from '../primitives/waiting.js';
 import { isHttpException, isRpcException } from '../rpc/server/replier.js';
-import type { Enhancers } from './enhancers.js';
+import type { Enhancers, MessageScope } from './enhancers.js';
 import { switchToRabbit } from './execution-context.js';
-import type { MessageScope } from './message-scope.js';
 
 /** The stages of Nest's request lifecycle, for one message or one batch. */
 export class EnhancedCall {

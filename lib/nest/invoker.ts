@@ -10,9 +10,16 @@ import type { MessageContext } from '../messages/message.js';
 import type { DiscoveredHandler } from '../runtime/handler-plan.js';
 import type { FoundHandler } from './discovery.js';
 import { EnhancedCall } from './enhanced-call.js';
-import { type EnhancerFinder, type Enhancers, type MethodMetadata, readMethod } from './enhancers.js';
+import {
+  type EnhancerFinder,
+  type Enhancers,
+  isScoped,
+  MessageScope,
+  type MethodMetadata,
+  readMethod,
+  sourceOf,
+} from './enhancers.js';
 import { MessageExecutionContext } from './execution-context.js';
-import { isScoped, MessageScope, sourceOf } from './message-scope.js';
 
 type Target = Record<string | symbol, (...args: unknown[]) => unknown>;
 

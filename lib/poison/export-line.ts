@@ -15,7 +15,8 @@ import {
   type WireProperties,
 } from '../messages/received-properties.js';
 import { encodeValue } from '../messages/wire/table-writer.js';
-import { asciiJson, cutToBytes, errorText, MAX_SHORT_BYTES } from '../primitives/logging/text.js';
+import { errorText } from '../primitives/errors.js';
+import { asciiJson, cutToBytes, MAX_SHORT_BYTES } from '../primitives/logging/text.js';
 import { fields, integer, oneOf, type OptionParser, satisfying, text } from '../primitives/option-parser.js';
 import type { MessageContent, ParkedMessage } from './parked-message.js';
 

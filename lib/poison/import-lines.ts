@@ -1,5 +1,4 @@
-import { hasCode, refusal } from '../primitives/errors.js';
-import { errorText } from '../primitives/logging/text.js';
+import { errorText, hasCode, refusal } from '../primitives/errors.js';
 import { fromLine } from './export-line.js';
 import { interrupted, withProgress } from './operation.js';
 import { type MessageContent, readParked } from './parked-message.js';

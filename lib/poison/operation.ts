@@ -1,8 +1,8 @@
 import { isPlainObject } from '../messages/field-table.js';
-import { RabbitError } from '../primitives/errors.js';
+import { onAbort } from '../primitives/async.js';
+import { errorText, ignore, RabbitError } from '../primitives/errors.js';
 import { BUILT_IN_REDACTOR, type Redactor } from '../primitives/logging/redactor.js';
-import { errorText, printable } from '../primitives/logging/text.js';
-import { ignore, onAbort } from '../primitives/waiting.js';
+import { printable } from '../primitives/logging/text.js';
 import { toLine } from './export-line.js';
 import { causeOf, errorChain, failureDetails, fingerprintOf, type ParkedMessage } from './parked-message.js';
 import type { PoisonOptions, PoisonPurgeOptions, PoisonResult } from './poison-options.js';

@@ -11,8 +11,8 @@ import {
 import type { Topology } from '../broker/topology/topology.js';
 import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
 import type { MessageProperties } from '../messages/message.js';
+import { WaitGroup } from '../primitives/async.js';
 import type { Clock } from '../primitives/clock.js';
-import { WaitGroup } from '../primitives/concurrency.js';
 import { configError, hasCode, RabbitError } from '../primitives/errors.js';
 import type { Redactor } from '../primitives/logging/redactor.js';
 import type { Sender } from '../publishing/sending/sender.js';

@@ -1,5 +1,4 @@
-import { brokerReply } from '../broker/broker-reply.js';
-import type { QueueSpec } from '../broker/port.js';
+import { brokerReply, type QueueSpec } from '../broker/port.js';
 import { queueDeclaration } from '../broker/topology/declaration.js';
 import type { LongNames } from '../broker/topology/risky-operations.js';
 import type { MessageHeaders } from '../messages/message.js';

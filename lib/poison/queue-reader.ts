@@ -1,10 +1,9 @@
-import type { Clock, Timer } from '../primitives/clock.js';
-import { ignore } from '../primitives/waiting.js';
-import { Fifo } from '../primitives/fifo.js';
 import type { Connection } from '../broker/connection/connection.js';
-import { RabbitError } from '../primitives/errors.js';
-import type { IncomingMessage } from '../messages/message.js';
 import type { Channel } from '../broker/port.js';
+import type { IncomingMessage } from '../messages/message.js';
+import type { Clock, Timer } from '../primitives/clock.js';
+import { ignore, RabbitError } from '../primitives/errors.js';
+import { Fifo } from '../primitives/fifo.js';
 
 const SILENCE_MS = 3000;
 const MAX_SILENCES = 10;

@@ -1,12 +1,10 @@
-import { isBrokerReply } from '../broker/broker-reply.js';
-import type { QueueStatus } from '../broker/port.js';
+import { isBrokerReply, type QueueStatus } from '../broker/port.js';
 import { UnwordedRefusal } from '../broker/topology/risky-operations.js';
-import { MAX_PREFETCH } from '../consuming/handlers/option-parsers.js';
+import { MAX_PREFETCH } from '../consuming/handlers/handler-options.js';
 import { Header, type IncomingMessage } from '../messages/message.js';
-import { WaitGroup } from '../primitives/concurrency.js';
-import { isTransient, RabbitError } from '../primitives/errors.js';
+import { WaitGroup } from '../primitives/async.js';
+import { ignore, isTransient, RabbitError } from '../primitives/errors.js';
 import { fitsShort } from '../primitives/logging/text.js';
-import { ignore } from '../primitives/waiting.js';
 import { type ParkedMessage, readParked, renewedProperties, SCAN_HEADER } from './parked-message.js';
 import type { PoisonProgress } from './poison-options.js';
 import { COPY_WINDOW, type PoisonQueueAccess } from './poison-queue-access.js';

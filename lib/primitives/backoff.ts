@@ -1,6 +1,5 @@
-import type { Clock } from './clock.js';
+import { type Clock, MAX_DELAY_MS } from './clock.js';
 import { demand, fields, integer, type OptionParser, satisfying } from './option-parser.js';
-import { MAX_DELAY_MS } from './waiting.js';
 
 export interface DelaySeries {
   /** The first delay. Default 1000. */

@@ -1,6 +1,10 @@
 import { randomFillSync } from 'node:crypto';
 import { performance } from 'node:perf_hooks';
-import { ignore, onAbort } from './waiting.js';
+import { onAbort } from './async.js';
+import { ignore } from './errors.js';
+
+/** The longest delay of a Node timer, about 24.8 days. */
+export const MAX_DELAY_MS = 2 ** 31 - 1;
 
 export interface Timer {
   cancel(): void;

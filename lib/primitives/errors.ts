@@ -115,3 +115,23 @@ export function configError(problems: readonly string[]): RabbitError {
   const list = problems.map((problem) => `\n  - ${problem}`).join('');
   return new RabbitError('CONFIG', `The RabbitMQ configuration cannot be used:${list}`);
 }
+
+/** The text of anything that can be thrown. An object that is no error may be a payload, so it is not shown. */
+export function errorText(error: unknown): string {
+  try {
+    if (typeof error === 'string') return error;
+    if (typeof error !== 'object' || error === null) return String(error);
+    if (error instanceof AggregateError && error.message === '')
+      return error.errors.map(errorText).join('; ');
+    const { message, name } = error as Partial<Error>;
+    if (typeof message === 'string' && message !== '') return message;
+    return typeof name === 'string' && error instanceof Error
+      ? name
+      : 'a value that is not an Error was thrown';
+  } catch {
+    return 'an error that cannot be read was thrown';
+  }
+}
+
+/** For an error or a value that nobody needs. */
+export function ignore(): void {}

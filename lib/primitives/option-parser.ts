@@ -1,7 +1,7 @@
+import { MAX_DELAY_MS } from './clock.js';
 import { configError } from './errors.js';
 import type { RedactOptions, SecretField } from './logging/redactor.js';
 import { fitsShort } from './logging/text.js';
-import { MAX_DELAY_MS } from './waiting.js';
 
 /**
  * Reads one option. A value that does not fit adds a line to `problems` and reads as `undefined`, so that

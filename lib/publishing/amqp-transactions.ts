@@ -1,11 +1,10 @@
-import { isBrokerReply } from '../broker/broker-reply.js';
 import { isOutOfChannels } from '../broker/connection/connection.js';
+import { isBrokerReply } from '../broker/port.js';
 import type { Declaration } from '../broker/topology/declaration.js';
 import type { EventContract, QueueContract } from '../messages/contracts/contract.js';
 import { describeRoute, type WireMessage } from '../messages/message.js';
-import { Semaphore } from '../primitives/concurrency.js';
-import { hasCode, isTransient, RabbitError, refusal } from '../primitives/errors.js';
-import { ignore } from '../primitives/waiting.js';
+import { Semaphore } from '../primitives/async.js';
+import { hasCode, ignore, isTransient, RabbitError, refusal } from '../primitives/errors.js';
 import { asRefusal, type BuiltMessage } from './building/message-builder.js';
 import { type PublishOptions, readDeferredOptions } from './building/publish-options.js';
 import type { NestTarget, Target } from './building/targets.js';

@@ -1,7 +1,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import { isObservable, type Observable, type Observer, type Subscriber } from 'rxjs';
 import type { EventContract, QueueContract } from '../messages/contracts/contract.js';
-import { inPresentContext } from '../primitives/async-context.js';
+import { inPresentContext } from '../primitives/async.js';
 import { brand } from '../primitives/both-builds.js';
 import type { Clock } from '../primitives/clock.js';
 import { RabbitError, refusal } from '../primitives/errors.js';

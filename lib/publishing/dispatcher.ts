@@ -1,11 +1,11 @@
 import type { QueueRoute } from '../broker/topology/side-queues.js';
-import type { QueueOptions } from '../messages/contracts/queue-options.js';
+import type { QueueOptions } from '../messages/contracts/contract.js';
 import type { Instrumentations } from '../messages/instrumentation.js';
 import { describeRoute, type OutgoingMessage } from '../messages/message.js';
 import type { Envelope } from '../messages/middleware-chain.js';
-import { RabbitError, refusal } from '../primitives/errors.js';
+import { errorText, RabbitError, refusal } from '../primitives/errors.js';
 import type { Log } from '../primitives/logging/log.js';
-import { errorText, fitsShort } from '../primitives/logging/text.js';
+import { fitsShort } from '../primitives/logging/text.js';
 import type { OptionParser } from '../primitives/option-parser.js';
 import { asRefusal, type MessageBuilder, type MessageIds } from './building/message-builder.js';
 import {

@@ -1,9 +1,8 @@
 import type { Observable, Observer, Subscription } from 'rxjs';
-import { inPresentContext } from '../primitives/async-context.js';
+import { inPresentContext } from '../primitives/async.js';
 import type { Clock } from '../primitives/clock.js';
-import { RabbitError } from '../primitives/errors.js';
+import { errorText, RabbitError } from '../primitives/errors.js';
 import type { Log } from '../primitives/logging/log.js';
-import { errorText } from '../primitives/logging/text.js';
 import { AwaitableObservable, observerOf } from '../primitives/observables.js';
 
 /**

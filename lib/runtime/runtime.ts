@@ -1,9 +1,7 @@
 import { planTopology, topologyDeclarations, type TopologyOptions } from '../broker/topology/declaration.js';
 import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
 import { addStages } from '../consuming/stages/stages.js';
-import { configError } from '../primitives/errors.js';
-import { errorText } from '../primitives/logging/text.js';
-import { ignore } from '../primitives/waiting.js';
+import { configError, errorText, ignore } from '../primitives/errors.js';
 import { Assembly } from './assembly.js';
 import type { Extension, ExtensionHost } from './extension.js';
 import { describeHandler, type DiscoveredHandler, planHandlers } from './handler-plan.js';

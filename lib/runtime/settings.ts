@@ -3,8 +3,11 @@ import type { CredentialsProvider, DialSettings } from '../broker/connection/dia
 import { type AddressOptions, parseEndpoints, urlsAsText } from '../broker/connection/endpoints.js';
 import { type DeclareMode, type TopologyOptions, topologyParser } from '../broker/topology/declaration.js';
 import type { EventHandlerOptions, EventSourceOptions } from '../consuming/handlers/event-handler.js';
-import type { ConsumerDefaults, ConsumerOptions } from '../consuming/handlers/handler-options.js';
-import { declareParser } from '../consuming/handlers/option-parsers.js';
+import {
+  type ConsumerDefaults,
+  type ConsumerOptions,
+  declareParser,
+} from '../consuming/handlers/handler-options.js';
 import { consumerDefaultsParser } from '../consuming/stages/stages.js';
 import type { Codec } from '../messages/codecs/codec.js';
 import type { LargeIntegers } from '../messages/codecs/json-text.js';

@@ -14,9 +14,8 @@ import type { Topology } from '../broker/topology/topology.js';
 import type { Notify } from '../messages/notices.js';
 import { backoffDelay } from '../primitives/backoff.js';
 import type { Clock, Timer } from '../primitives/clock.js';
-import { hasCode, isTransient, RabbitError } from '../primitives/errors.js';
+import { errorText, hasCode, isTransient, RabbitError } from '../primitives/errors.js';
 import type { Log } from '../primitives/logging/log.js';
-import { errorText } from '../primitives/logging/text.js';
 import type { PublishReadiness } from '../publishing/sending/publish-readiness.js';
 
 const SLOW_ROUND_MS = 250;

@@ -1,7 +1,6 @@
-import type { Runtime } from '../runtime/runtime.js';
 import type { AttemptInstrumentation, Instrumentation, WatchedHandler } from '../messages/instrumentation.js';
-import { RabbitError } from '../primitives/errors.js';
-import { ignore } from '../primitives/waiting.js';
+import { ignore, RabbitError } from '../primitives/errors.js';
+import type { Runtime } from '../runtime/runtime.js';
 import { type SkippingClock, UnfakedClock } from './clocks.js';
 import type { BrokerContext } from './memory/broker-context.js';
 

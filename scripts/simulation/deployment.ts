@@ -1,5 +1,4 @@
-import { isTransient } from '../../lib/primitives/errors.js';
-import { errorText } from '../../lib/primitives/logging/text.js';
+import { errorText, isTransient } from '../../lib/primitives/errors.js';
 import type { RabbitModuleOptions } from '../../lib/runtime/settings.js';
 import { watchShutdown } from './checks/shutdown.js';
 import { Instance } from './instance.js';

@@ -1,4 +1,4 @@
-import { errorText } from '../../lib/primitives/logging/text.js';
+import { errorText } from '../../lib/primitives/errors.js';
 import { brokerFaults } from './broker/faults.js';
 import { unhealthy } from './checks/health.js';
 import { Deployment } from './deployment.js';

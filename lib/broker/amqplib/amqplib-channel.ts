@@ -1,8 +1,7 @@
 import type { Channel as Native, Message, Options, Replies } from 'amqplib';
-import type { Clock } from '../../primitives/clock.js';
 import type { IncomingMessage, OutgoingMessage } from '../../messages/message.js';
-import { RabbitError } from '../../primitives/errors.js';
-import { ignore } from '../../primitives/waiting.js';
+import type { Clock } from '../../primitives/clock.js';
+import { ignore, RabbitError } from '../../primitives/errors.js';
 import type {
   BindingSpec,
   Channel,

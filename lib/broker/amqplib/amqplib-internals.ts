@@ -1,9 +1,7 @@
 import type { Writable } from 'node:stream';
 import type { Channel, ChannelModel } from 'amqplib';
-import { RabbitError, type RabbitErrorCode } from '../../primitives/errors.js';
-import { errorText } from '../../primitives/logging/text.js';
-import { outOfChannels } from '../broker-reply.js';
-import type { ConnectRequest } from '../port.js';
+import { errorText, RabbitError, type RabbitErrorCode } from '../../primitives/errors.js';
+import { type ConnectRequest, outOfChannels } from '../port.js';
 
 // Every use of a private member of amqplib is in this file. One is replaced (`muxer.pipeFrom`), one is called
 // (`channel.rpc`) and three are read (`channel.ch`, `connection.frameMax` and `connection.expectSocketClose`).

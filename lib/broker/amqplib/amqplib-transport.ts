@@ -1,9 +1,9 @@
 import { setMaxListeners } from 'node:events';
 import type { OnReadOpts } from 'node:net';
 import { type ChannelModel, connect, credentials } from 'amqplib';
+import { onAbort } from '../../primitives/async.js';
 import type { Clock } from '../../primitives/clock.js';
-import { RabbitError } from '../../primitives/errors.js';
-import { ignore, onAbort } from '../../primitives/waiting.js';
+import { ignore, RabbitError } from '../../primitives/errors.js';
 import type {
   Channel,
   ChannelEvents,

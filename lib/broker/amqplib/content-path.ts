@@ -12,9 +12,8 @@ import { plainValue, PROPERTY_BYTES } from '../../messages/received-properties.j
 import { isEncodedField } from '../../messages/wire/table-layout.js';
 import { readTable } from '../../messages/wire/table-reader.js';
 import type { Clock } from '../../primitives/clock.js';
-import { HeadersTooLargeError } from '../../primitives/errors.js';
+import { HeadersTooLargeError, ignore } from '../../primitives/errors.js';
 import { cutToBytes, MAX_SHORT_BYTES } from '../../primitives/logging/text.js';
-import { ignore } from '../../primitives/waiting.js';
 import { type ContentListener, ContentReader, FieldDecoder } from '../frames/content-reader.js';
 import { writeAck, WriteBatch, writeNack, writePublish } from '../frames/content-writer.js';
 import { CONNECTION_START_OK, FRAME_HEAD_BYTES, FrameSplitter, ReadBuffer } from '../frames/framing.js';

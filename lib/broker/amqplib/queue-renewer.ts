@@ -1,10 +1,8 @@
 import { connect, isIP, type Socket } from 'node:net';
 import { connect as connectSecurely } from 'node:tls';
+import { onAbort, Semaphore } from '../../primitives/async.js';
 import type { Clock, Timer } from '../../primitives/clock.js';
-import { Semaphore } from '../../primitives/concurrency.js';
-import { RabbitError } from '../../primitives/errors.js';
-import { errorText } from '../../primitives/logging/text.js';
-import { ignore, onAbort } from '../../primitives/waiting.js';
+import { errorText, ignore, RabbitError } from '../../primitives/errors.js';
 import type { ConnectRequest, RawConnection } from '../port.js';
 
 /** One failed login answers for all the queues that are due. */

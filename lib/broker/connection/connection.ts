@@ -3,10 +3,14 @@ import { type Observable, Subject } from 'rxjs';
 import type { ConnectionRole, Notify } from '../../messages/notices.js';
 import { type Backoff, backoffDelay, DEFAULT_BACKOFF } from '../../primitives/backoff.js';
 import type { Clock, Timer } from '../../primitives/clock.js';
-import { hasCode, RabbitError } from '../../primitives/errors.js';
-import { errorText } from '../../primitives/logging/text.js';
-import { isBrokerReply } from '../broker-reply.js';
-import type { Channel, ChannelEvents, ChannelMode, RawConnection } from '../port.js';
+import { errorText, hasCode, RabbitError } from '../../primitives/errors.js';
+import {
+  type Channel,
+  type ChannelEvents,
+  type ChannelMode,
+  isBrokerReply,
+  type RawConnection,
+} from '../port.js';
 import type { Dialer } from './dialer.js';
 
 /** `attempt` lives from the dial until the connection ends, and tells a late callback from a current one. */

@@ -1,11 +1,9 @@
 import type { ConnectionOptions as TlsOptions } from 'node:tls';
 import type { ConnectionRole } from '../../messages/notices.js';
-import type { Clock } from '../../primitives/clock.js';
-import { hasCode, RabbitError } from '../../primitives/errors.js';
+import { type Clock, MAX_DELAY_MS } from '../../primitives/clock.js';
+import { errorText, hasCode, RabbitError } from '../../primitives/errors.js';
 import type { Log } from '../../primitives/logging/log.js';
-import { errorText } from '../../primitives/logging/text.js';
 import { fields, optionParser, type OptionParser, text } from '../../primitives/option-parser.js';
-import { MAX_DELAY_MS } from '../../primitives/waiting.js';
 import type { ConnectRequest, RawConnection, RawConnectionEvents, Transport } from '../port.js';
 import { type BrokerAddress, describeEndpoint } from './endpoints.js';
 

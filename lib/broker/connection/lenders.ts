@@ -1,10 +1,7 @@
+import { Semaphore } from '../../primitives/async.js';
 import type { Timer } from '../../primitives/clock.js';
-import { Semaphore } from '../../primitives/concurrency.js';
-import { hasCode, RabbitError } from '../../primitives/errors.js';
-import { errorText } from '../../primitives/logging/text.js';
-import { ignore } from '../../primitives/waiting.js';
-import { isBrokerReply } from '../broker-reply.js';
-import type { Channel } from '../port.js';
+import { errorText, hasCode, ignore, RabbitError } from '../../primitives/errors.js';
+import { type Channel, isBrokerReply } from '../port.js';
 import type { Connection } from './connection.js';
 import type { Dialer } from './dialer.js';
 

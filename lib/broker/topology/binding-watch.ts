@@ -1,12 +1,11 @@
 import type { Notify } from '../../messages/notices.js';
+import { Semaphore } from '../../primitives/async.js';
 import type { Clock, Timer } from '../../primitives/clock.js';
-import { Semaphore } from '../../primitives/concurrency.js';
-import { hasCode } from '../../primitives/errors.js';
+import { hasCode, ignore } from '../../primitives/errors.js';
 import { fitsShort } from '../../primitives/logging/text.js';
-import { ignore } from '../../primitives/waiting.js';
-import { isBrokerReply } from '../broker-reply.js';
 import type { Connection } from '../connection/connection.js';
 import type { ChannelLender } from '../connection/lenders.js';
+import { isBrokerReply } from '../port.js';
 import {
   type BindingDeclaration,
   type Declaration,

@@ -5,7 +5,7 @@ import {
   queueOptionFields,
   type QueueOptions,
   statedQueueType,
-} from '../../messages/contracts/queue-options.js';
+} from '../../messages/contracts/contract.js';
 import { table } from '../../messages/field-table.js';
 import type { MessageHeaders } from '../../messages/message.js';
 import { fitsShort } from '../../primitives/logging/text.js';

@@ -1,11 +1,15 @@
-import { type QueueOptions, statedQueueType } from '../../messages/contracts/queue-options.js';
-import { hasCode, RabbitError } from '../../primitives/errors.js';
+import { type QueueOptions, statedQueueType } from '../../messages/contracts/contract.js';
+import { errorText, hasCode, ignore, RabbitError } from '../../primitives/errors.js';
 import type { Log } from '../../primitives/logging/log.js';
-import { errorText } from '../../primitives/logging/text.js';
-import { ignore } from '../../primitives/waiting.js';
-import { brokerReply, type BrokerReply, isBrokerReply } from '../broker-reply.js';
 import type { ChannelLender, LentChannel, TemporaryConnections } from '../connection/lenders.js';
-import type { ExchangeSpec, QueueSpec, QueueStatus } from '../port.js';
+import {
+  brokerReply,
+  type BrokerReply,
+  type ExchangeSpec,
+  isBrokerReply,
+  type QueueSpec,
+  type QueueStatus,
+} from '../port.js';
 import {
   type Declaration,
   describeDeclaration,

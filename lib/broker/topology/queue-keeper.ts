@@ -1,13 +1,11 @@
 import { Subject } from 'rxjs';
-import type { Timer } from '../../primitives/clock.js';
 import type { Notify } from '../../messages/notices.js';
-import { Semaphore } from '../../primitives/concurrency.js';
-import { isTransient } from '../../primitives/errors.js';
+import { Semaphore } from '../../primitives/async.js';
+import type { Timer } from '../../primitives/clock.js';
+import { errorText, isTransient } from '../../primitives/errors.js';
 import type { Log } from '../../primitives/logging/log.js';
-import { errorText } from '../../primitives/logging/text.js';
-import { brokerReply, isBrokerReply } from '../broker-reply.js';
 import type { Connection } from '../connection/connection.js';
-import type { QueueStatus } from '../port.js';
+import { brokerReply, isBrokerReply, type QueueStatus } from '../port.js';
 import type { Declaration, QueueDeclaration } from './declaration.js';
 import { type LongNames, UnwordedRefusal } from './risky-operations.js';
 import { waitDelayOf } from './side-queues.js';

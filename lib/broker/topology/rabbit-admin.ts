@@ -1,12 +1,17 @@
-import { type QueueOptions, queueOptionsParser } from '../../messages/contracts/queue-options.js';
+import { type QueueOptions, queueOptionsParser } from '../../messages/contracts/contract.js';
 import { table } from '../../messages/field-table.js';
 import type { MessageHeaders } from '../../messages/message.js';
 import { hasCode, RabbitError } from '../../primitives/errors.js';
 import { demand, fields, flag, name } from '../../primitives/option-parser.js';
-import { brokerReply, isBrokerReply } from '../broker-reply.js';
 import type { Connection } from '../connection/connection.js';
 import type { ChannelOperation, LentChannel, TemporaryConnections } from '../connection/lenders.js';
-import type { DeleteConditions, NativeChannel, QueueStatus } from '../port.js';
+import {
+  brokerReply,
+  type DeleteConditions,
+  isBrokerReply,
+  type NativeChannel,
+  type QueueStatus,
+} from '../port.js';
 import {
   type BindingDeclaration,
   bindingDeclarations,

@@ -1,8 +1,6 @@
-import { RabbitError } from '../../primitives/errors.js';
-import { ignore } from '../../primitives/waiting.js';
-import { isBrokerReply } from '../broker-reply.js';
+import { ignore, RabbitError } from '../../primitives/errors.js';
 import type { ChannelLender, ChannelOperation, TemporaryConnections } from '../connection/lenders.js';
-import type { QueueStatus } from '../port.js';
+import { isBrokerReply, type QueueStatus } from '../port.js';
 
 /** The longest names that surely leave room for the rest of each kind of refusal. */
 const SAFE_CHECK_BYTES = 120;

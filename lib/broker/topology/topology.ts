@@ -1,9 +1,8 @@
 import type { Notify } from '../../messages/notices.js';
 import type { Clock } from '../../primitives/clock.js';
 import type { Log } from '../../primitives/logging/log.js';
-import { isBrokerReply } from '../broker-reply.js';
 import type { ChannelLender, TemporaryConnections } from '../connection/lenders.js';
-import type { QueueStatus } from '../port.js';
+import { isBrokerReply, type QueueStatus } from '../port.js';
 import {
   BindingWatch,
   LostExchanges,

@@ -1,7 +1,7 @@
 import type { Channel } from '../../broker/port.js';
 import type { Clock, Timer } from '../../primitives/clock.js';
+import { ignore } from '../../primitives/errors.js';
 import { SequenceMap } from '../../primitives/message-maps.js';
-import { ignore } from '../../primitives/waiting.js';
 
 const LINGER_MS = 4;
 /** With this share of the prefetch in use, a wait for acks slows the broker more than fewer acks would spare it. */

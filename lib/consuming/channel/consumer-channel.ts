@@ -1,10 +1,9 @@
 import type { Connection } from '../../broker/connection/connection.js';
 import type { Channel, QueueSpec } from '../../broker/port.js';
 import type { IncomingMessage } from '../../messages/message.js';
+import { WaitGroup } from '../../primitives/async.js';
 import type { Clock } from '../../primitives/clock.js';
-import { WaitGroup } from '../../primitives/concurrency.js';
-import { RabbitError } from '../../primitives/errors.js';
-import { ignore } from '../../primitives/waiting.js';
+import { ignore, RabbitError } from '../../primitives/errors.js';
 import { AckLedger, awaitSettles, UNBUFFERED_SETTLES } from './acks.js';
 import { Delivery, type DeliveryChannel, type Undo } from './delivery.js';
 

@@ -2,9 +2,8 @@ import { type QueueDeclaration, temporaryQueue } from '../../broker/topology/dec
 import { brokerName, type EventContract } from '../../messages/contracts/contract.js';
 import { flag, name } from '../../primitives/option-parser.js';
 import { HandlerBuilder, type HandlerConfig } from './handler-builder.js';
-import type { QueueSourceOptions, WorkOptions } from './handler-options.js';
+import { type QueueSourceOptions, sourceFields, workFields, type WorkOptions } from './handler-options.js';
 import type { Handler, HandlerDefinition } from './handler.js';
-import { sourceFields, workFields } from './option-parsers.js';
 import type { CoreFields, StageOptionsOf } from './stage-options.js';
 
 export interface EventHandlerOptions<Payload = any>

@@ -1,7 +1,7 @@
 import { Outcome } from '../../messages/outcome.js';
-import { errorText } from '../../primitives/logging/text.js';
+import { isThenable, onAbort } from '../../primitives/async.js';
+import { errorText, ignore } from '../../primitives/errors.js';
 import { optionParser, type OptionParser } from '../../primitives/option-parser.js';
-import { ignore, isThenable, onAbort } from '../../primitives/waiting.js';
 import type { DeliveryChannel } from '../channel/delivery.js';
 import type { ErrorFilter, FailureOptions, RetryOptions } from './handler-options.js';
 import { asksForRetry, type Failure, type ResultPolicy, type RetrySettings } from './handler.js';

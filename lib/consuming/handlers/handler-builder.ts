@@ -13,11 +13,11 @@ import {
   type Names,
   problemsOf,
   type QueueContract,
+  type QueueOptions,
   type RpcContract,
   type Schema,
 } from '../../messages/contracts/contract.js';
 import { readerFor } from '../../messages/contracts/payload-reader.js';
-import type { QueueOptions } from '../../messages/contracts/queue-options.js';
 import type { MessageContext } from '../../messages/message.js';
 import type { Outcome } from '../../messages/outcome.js';
 import type { Clock } from '../../primitives/clock.js';
@@ -25,7 +25,12 @@ import { fields, type Fields, isObject, type OptionParser } from '../../primitiv
 import { formatOf } from '../../publishing/building/targets.js';
 import type { Delivery } from '../channel/delivery.js';
 import { retrySettings, workResultPolicy } from './failure-options.js';
-import type { ConsumerDefaults, ConsumerOptions, SharedOptions } from './handler-options.js';
+import {
+  type ConsumerDefaults,
+  consumerFields,
+  type ConsumerOptions,
+  type SharedOptions,
+} from './handler-options.js';
 import type { HandlerWrapper } from './handler-wrappers.js';
 import type {
   Failure,
@@ -36,7 +41,6 @@ import type {
   ResultPolicy,
   StagePlanning,
 } from './handler.js';
-import { consumerFields } from './option-parsers.js';
 import {
   type CoreFields,
   optionClashes,

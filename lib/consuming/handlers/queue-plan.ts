@@ -22,9 +22,8 @@ import { topicMatcher } from '../../messages/topic-pattern.js';
 import { cutToBytes, fitsShort } from '../../primitives/logging/text.js';
 import type { ChannelPlan } from '../channel/consumer-channel.js';
 import { delaysInUse } from './failure-options.js';
-import type { PoisonTarget, QueueLevelOptions } from './handler-options.js';
+import { MAX_PREFETCH, type PoisonTarget, type QueueLevelOptions } from './handler-options.js';
 import type { Handler, QueueDraft, QueueTraits } from './handler.js';
-import { MAX_PREFETCH } from './option-parsers.js';
 import { Router } from './router.js';
 import { rulesOf, type StageOptions } from './stage-options.js';
 

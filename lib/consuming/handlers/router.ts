@@ -3,8 +3,8 @@ import { NOT_YET } from '../../messages/codecs/body-limits.js';
 import { type NestEnvelope, patternKey } from '../../messages/codecs/nest-envelope.js';
 import { bySpecificity, topicMatcher } from '../../messages/topic-pattern.js';
 import type { Delivery } from '../channel/delivery.js';
+import { ignoresKeys } from './handler-options.js';
 import type { Handler } from './handler.js';
-import { ignoresKeys } from './option-parsers.js';
 
 /** Finds the handler of the most specific pattern. Exact keys cost one look-up, however many there are. */
 class PatternTable {

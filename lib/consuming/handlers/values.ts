@@ -1,8 +1,8 @@
-import type { Clock } from '../../primitives/clock.js';
 import { isObservable, type Observable, Subject, takeUntil } from 'rxjs';
 import { Outcome } from '../../messages/outcome.js';
+import { isThenable, onAbort } from '../../primitives/async.js';
+import type { Clock } from '../../primitives/clock.js';
 import { Fifo } from '../../primitives/fifo.js';
-import { isThenable, onAbort } from '../../primitives/waiting.js';
 
 export type Values = Observable<unknown> | AsyncIterable<unknown>;
 

@@ -3,9 +3,9 @@ import type { RunningWork } from '../../messages/ids.js';
 import type { AttemptInstrumentation } from '../../messages/instrumentation.js';
 import type { MessageContext } from '../../messages/message.js';
 import { Outcome, uncalledOutcome } from '../../messages/outcome.js';
+import { isThenable } from '../../primitives/async.js';
 import type { Deadline } from '../../primitives/deadlines.js';
 import { RabbitError } from '../../primitives/errors.js';
-import { isThenable } from '../../primitives/waiting.js';
 import { DeliveryContext } from '../channel/delivery-context.js';
 import type { Delivery, DeliveryRunner } from '../channel/delivery.js';
 import {

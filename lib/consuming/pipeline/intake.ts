@@ -1,4 +1,4 @@
-import { cleanScope } from '../../primitives/async-context.js';
+import { cleanScope } from '../../primitives/async.js';
 import type { Deadline, Deadlines } from '../../primitives/deadlines.js';
 import { Fifo, type Place } from '../../primitives/fifo.js';
 import type { Delivery } from '../channel/delivery.js';

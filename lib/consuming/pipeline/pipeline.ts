@@ -1,9 +1,8 @@
 import type { Scale } from '../../messages/codecs/body-limits.js';
 import { Header, type MessageContext } from '../../messages/message.js';
 import { Outcome } from '../../messages/outcome.js';
-import { cleanScope } from '../../primitives/async-context.js';
-import { RabbitError } from '../../primitives/errors.js';
-import { ignore } from '../../primitives/waiting.js';
+import { cleanScope } from '../../primitives/async.js';
+import { ignore, RabbitError } from '../../primitives/errors.js';
 import type { ConsumerChannel } from '../channel/consumer-channel.js';
 import { DeliveryContext } from '../channel/delivery-context.js';
 import { type Delivery, MessageMemory } from '../channel/delivery.js';

@@ -1,8 +1,9 @@
 import { getHeapStatistics } from 'node:v8';
 import { NOT_YET, type Scale } from '../../messages/codecs/body-limits.js';
+import { onAbort } from '../../primitives/async.js';
 import type { Clock, Timer } from '../../primitives/clock.js';
+import { ignore } from '../../primitives/errors.js';
 import { Fifo } from '../../primitives/fifo.js';
-import { ignore, onAbort } from '../../primitives/waiting.js';
 
 export interface Schedulable {
   readonly key: string | undefined;

@@ -1,8 +1,7 @@
 import type { AsyncResource } from 'node:async_hooks';
 import type { Scale } from '../../messages/codecs/body-limits.js';
 import { Outcome, type OutcomeName } from '../../messages/outcome.js';
-import { cleanScope } from '../../primitives/async-context.js';
-import { isThenable, onAbort } from '../../primitives/waiting.js';
+import { cleanScope, isThenable, onAbort } from '../../primitives/async.js';
 import type { Delivery } from '../channel/delivery.js';
 import { type Failure, failureOf, type Handler, type Result } from '../handlers/handler.js';
 import { FailedItem, resultsFor } from '../handlers/values.js';

@@ -9,8 +9,8 @@ import {
   TEXT_PROPERTIES,
 } from '../../messages/received-properties.js';
 import { backoffDelay, DEFAULT_BACKOFF } from '../../primitives/backoff.js';
-import { HeadersTooLargeError } from '../../primitives/errors.js';
-import { cutToBytes, errorText, MAX_SHORT_BYTES } from '../../primitives/logging/text.js';
+import { errorText, HeadersTooLargeError } from '../../primitives/errors.js';
+import { cutToBytes, MAX_SHORT_BYTES } from '../../primitives/logging/text.js';
 import type { Delivery } from '../channel/delivery.js';
 import { historyHeaders } from '../channel/message-history.js';
 import type { ConsumingDeps } from './consuming-deps.js';

@@ -1,7 +1,7 @@
 import { ladderDelay } from '../../broker/topology/side-queues.js';
 import type { MessageHeaders, PoisonReason } from '../../messages/message.js';
 import { Outcome } from '../../messages/outcome.js';
-import { errorText } from '../../primitives/logging/text.js';
+import { errorText } from '../../primitives/errors.js';
 import type { Delivery } from '../channel/delivery.js';
 import { delaysInUse } from '../handlers/failure-options.js';
 import { asksForRetry, type Result, type RetrySettings } from '../handlers/handler.js';

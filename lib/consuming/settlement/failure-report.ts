@@ -1,7 +1,8 @@
 import type { MessageContext } from '../../messages/message.js';
 import { Outcome } from '../../messages/outcome.js';
+import { errorText } from '../../primitives/errors.js';
 import type { Redactor } from '../../primitives/logging/redactor.js';
-import { cutToBytes, errorText, MAX_SHORT_BYTES, stackFrames } from '../../primitives/logging/text.js';
+import { cutToBytes, MAX_SHORT_BYTES, stackFrames } from '../../primitives/logging/text.js';
 import type { Delivery } from '../channel/delivery.js';
 import type { Failure, Handler, Result } from '../handlers/handler.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';

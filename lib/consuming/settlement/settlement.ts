@@ -1,8 +1,7 @@
 import { exchangeDeclaration, type Origin, queueBinding } from '../../broker/topology/declaration.js';
 import { routeInto, waitRoute } from '../../broker/topology/side-queues.js';
-import { hasCode, isTransient } from '../../primitives/errors.js';
-import { cutToBytes, errorText } from '../../primitives/logging/text.js';
-import { ignore } from '../../primitives/waiting.js';
+import { errorText, hasCode, ignore, isTransient } from '../../primitives/errors.js';
+import { cutToBytes } from '../../primitives/logging/text.js';
 import { type Delivery, MAX_DELIVERY_COUNT } from '../channel/delivery.js';
 import { rejectExchangeName } from '../channel/message-history.js';
 import type { Handler } from '../handlers/handler.js';

@@ -1,8 +1,8 @@
 import type { Timer } from '../../primitives/clock.js';
 import { duration, fields, integer } from '../../primitives/option-parser.js';
 import type { Delivery } from '../channel/delivery.js';
+import { MAX_PREFETCH } from '../handlers/handler-options.js';
 import type { Handler, QueueDraft, QueueTraits } from '../handlers/handler.js';
-import { MAX_PREFETCH } from '../handlers/option-parsers.js';
 import type { OptionRules } from '../handlers/stage-options.js';
 import { HEAP_SHARE } from '../pipeline/scheduling.js';
 import type { ScheduledTask, Stage, StageHost } from '../pipeline/stage.js';

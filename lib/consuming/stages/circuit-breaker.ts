@@ -1,7 +1,6 @@
 import { Header } from '../../messages/message.js';
 import { isAck, Outcome } from '../../messages/outcome.js';
-import { RpcError } from '../../primitives/errors.js';
-import { errorText } from '../../primitives/logging/text.js';
+import { errorText, RpcError } from '../../primitives/errors.js';
 import { callable, duration, fields, flagOr, integer } from '../../primitives/option-parser.js';
 import { type Delivery, identityOf } from '../channel/delivery.js';
 import { notAsync } from '../handlers/failure-options.js';

@@ -1,7 +1,7 @@
 import { Header } from '../../messages/message.js';
+import { WaitGroup } from '../../primitives/async.js';
 import type { Clock } from '../../primitives/clock.js';
-import { WaitGroup } from '../../primitives/concurrency.js';
-import { ignore } from '../../primitives/waiting.js';
+import { ignore } from '../../primitives/errors.js';
 import type { ConsumerChannel } from '../channel/consumer-channel.js';
 import { type Delivery, MAX_DELIVERY_COUNT, MessageMemory } from '../channel/delivery.js';
 import { countIn } from '../channel/message-history.js';

@@ -1,9 +1,8 @@
-import type { StageHost } from '../pipeline/stage.js';
 import type { Channel } from '../../broker/port.js';
 import { crashTallyQueue, routeInto } from '../../broker/topology/side-queues.js';
-import { hasCode } from '../../primitives/errors.js';
-import { ignore } from '../../primitives/waiting.js';
+import { hasCode, ignore } from '../../primitives/errors.js';
 import type { Delivery } from '../channel/delivery.js';
+import type { StageHost } from '../pipeline/stage.js';
 import { QUICK_COPY_MS } from '../settlement/settlement.js';
 
 /** How often a process has died with this queue's redelivered messages, or `'refused'` where no tally may be kept. */

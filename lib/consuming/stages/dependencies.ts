@@ -1,6 +1,6 @@
+import { onAbort } from '../../primitives/async.js';
 import type { Timer } from '../../primitives/clock.js';
 import { RabbitError } from '../../primitives/errors.js';
-import { onAbort } from '../../primitives/waiting.js';
 import type { Dependency, Handler } from '../handlers/handler.js';
 import type {
   ConsumerControl,

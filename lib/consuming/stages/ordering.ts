@@ -1,6 +1,5 @@
 import type { MessageContext } from '../../messages/message.js';
-import { UnreadableError } from '../../primitives/errors.js';
-import { errorText } from '../../primitives/logging/text.js';
+import { errorText, UnreadableError } from '../../primitives/errors.js';
 import { callable, duration, oneOf } from '../../primitives/option-parser.js';
 import type { Delivery } from '../channel/delivery.js';
 import type { WorkOptions } from '../handlers/handler-options.js';

@@ -1,6 +1,5 @@
 import { fields, type OptionParser } from '../../primitives/option-parser.js';
-import type { ConsumerDefaults } from '../handlers/handler-options.js';
-import { defaultFields } from '../handlers/option-parsers.js';
+import { type ConsumerDefaults, defaultFields } from '../handlers/handler-options.js';
 import { stageFields } from '../handlers/stage-options.js';
 import type { StageClass } from '../pipeline/stage.js';
 import { Batches } from './batches.js';

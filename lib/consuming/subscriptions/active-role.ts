@@ -1,11 +1,8 @@
-import { isBrokerReply } from '../../broker/broker-reply.js';
-import type { RawConnection } from '../../broker/port.js';
+import { isBrokerReply, type RawConnection } from '../../broker/port.js';
 import { LONGEST_PAUSE_MS } from '../../broker/topology/queue-keeper.js';
 import { orderLockQueue, standbyQueue } from '../../broker/topology/side-queues.js';
 import type { Timer } from '../../primitives/clock.js';
-import { isTransient } from '../../primitives/errors.js';
-import { errorText } from '../../primitives/logging/text.js';
-import { ignore } from '../../primitives/waiting.js';
+import { errorText, ignore, isTransient } from '../../primitives/errors.js';
 import type { StageHost } from '../pipeline/stage.js';
 import { LOOK_MS, Standby } from './standby.js';
 

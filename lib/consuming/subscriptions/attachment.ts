@@ -1,13 +1,11 @@
-import { ACK } from '../settlement/decision.js';
-import { isBrokerReply } from '../../broker/broker-reply.js';
-import type { Channel } from '../../broker/port.js';
+import { type Channel, isBrokerReply } from '../../broker/port.js';
 import { Header, type IncomingMessage } from '../../messages/message.js';
-import { RabbitError } from '../../primitives/errors.js';
-import { ignore } from '../../primitives/waiting.js';
+import { ignore, RabbitError } from '../../primitives/errors.js';
 import { ConsumerChannel } from '../channel/consumer-channel.js';
 import { offsetOf } from '../channel/delivery-context.js';
 import type { Delivery, Undo } from '../channel/delivery.js';
 import type { Pipeline } from '../pipeline/pipeline.js';
+import { ACK } from '../settlement/decision.js';
 import { consumeReplays, explainUnstatedStream, readTail, type StreamCursor } from './stream-reading.js';
 
 interface AttachmentEvents {

@@ -1,6 +1,5 @@
 import type { Channel } from '../../broker/port.js';
-import { configError, hasCode, type RabbitError } from '../../primitives/errors.js';
-import { ignore } from '../../primitives/waiting.js';
+import { configError, hasCode, ignore, type RabbitError } from '../../primitives/errors.js';
 import { ConsumerChannel } from '../channel/consumer-channel.js';
 import type { Delivery } from '../channel/delivery.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';

@@ -1,9 +1,8 @@
-import { showPresence } from '../channel/consumer-channel.js';
-import { isBrokerReply } from '../../broker/broker-reply.js';
-import type { Channel } from '../../broker/port.js';
+import { type Channel, isBrokerReply } from '../../broker/port.js';
 import { standbyQueue } from '../../broker/topology/side-queues.js';
 import type { Timer } from '../../primitives/clock.js';
 import { isTransient } from '../../primitives/errors.js';
+import { showPresence } from '../channel/consumer-channel.js';
 import type { ConsumingDeps } from '../settlement/consuming-deps.js';
 
 export const LOOK_MS = 1000;

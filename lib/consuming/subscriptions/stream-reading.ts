@@ -1,14 +1,11 @@
-import type { StageHost } from '../pipeline/stage.js';
-import { isBrokerReply } from '../../broker/broker-reply.js';
 import type { Connection } from '../../broker/connection/connection.js';
-import type { Channel, ConsumeRequest } from '../../broker/port.js';
+import { type Channel, type ConsumeRequest, isBrokerReply } from '../../broker/port.js';
 import { Header } from '../../messages/message.js';
 import { headerOf } from '../../messages/received-properties.js';
-import { isTransient, RabbitError } from '../../primitives/errors.js';
-import { errorText } from '../../primitives/logging/text.js';
-import { ignore } from '../../primitives/waiting.js';
+import { errorText, ignore, isTransient, RabbitError } from '../../primitives/errors.js';
 import type { StreamOffset } from '../handlers/handler-options.js';
 import { type QueuePlan, replayRoute } from '../handlers/queue-plan.js';
+import type { StageHost } from '../pipeline/stage.js';
 
 /** How far this clock may be ahead of the broker's. */
 const CLOCK_SKEW_MS = 60_000;

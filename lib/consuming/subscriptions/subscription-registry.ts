@@ -1,5 +1,4 @@
-import { RabbitError } from '../../primitives/errors.js';
-import { errorText } from '../../primitives/logging/text.js';
+import { errorText, RabbitError } from '../../primitives/errors.js';
 import { type QueuePlan, replayRoute } from '../handlers/queue-plan.js';
 import type { ConsumerStatus, StageClass } from '../pipeline/stage.js';
 import type { ConsumingDeps } from '../settlement/consuming-deps.js';

@@ -1,9 +1,7 @@
 import type { Unsubscribable } from 'rxjs';
-import { cleanScope } from '../../primitives/async-context.js';
+import { cleanScope } from '../../primitives/async.js';
 import { backoffDelay } from '../../primitives/backoff.js';
-import { isTransient, RabbitError } from '../../primitives/errors.js';
-import { errorText } from '../../primitives/logging/text.js';
-import { ignore } from '../../primitives/waiting.js';
+import { errorText, ignore, isTransient, RabbitError } from '../../primitives/errors.js';
 import type { ConsumerChannel } from '../channel/consumer-channel.js';
 import type { QueuePlan } from '../handlers/queue-plan.js';
 import { demandOf } from '../pipeline/phases.js';

@@ -1,5 +1,5 @@
-import { ignore } from '../../primitives/waiting.js';
 import type { IncomingMessage } from '../../messages/message.js';
+import { ignore } from '../../primitives/errors.js';
 import { ConsumerChannel } from '../channel/consumer-channel.js';
 import type { Delivery, Undo } from '../channel/delivery.js';
 import type { Pipeline } from '../pipeline/pipeline.js';

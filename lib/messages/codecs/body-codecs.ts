@@ -1,7 +1,6 @@
-import { RabbitError, refusal, UnreadableError } from '../../primitives/errors.js';
+import { isThenable } from '../../primitives/async.js';
+import { errorText, ignore, RabbitError, refusal, UnreadableError } from '../../primitives/errors.js';
 import type { Log } from '../../primitives/logging/log.js';
-import { errorText } from '../../primitives/logging/text.js';
-import { ignore, isThenable } from '../../primitives/waiting.js';
 import type { MessageProperties } from '../message.js';
 import { headerOf } from '../received-properties.js';
 import { NOT_YET, type Scale, weighBody } from './body-limits.js';

@@ -1,7 +1,7 @@
 import { types } from 'node:util';
+import { isThenable } from '../../primitives/async.js';
+import { errorText } from '../../primitives/errors.js';
 import { maskDataKey } from '../../primitives/logging/secret-values.js';
-import { errorText } from '../../primitives/logging/text.js';
-import { isThenable } from '../../primitives/waiting.js';
 import { malformed } from './codec.js';
 import {
   findExcess,

@@ -15,8 +15,7 @@ import {
 } from '@bufbuild/protobuf';
 import { BinaryReader, WireType } from '@bufbuild/protobuf/wire';
 import type { StandardSchemaV1 } from '@standard-schema/spec';
-import { RabbitError, UnreadableError } from '../../primitives/errors.js';
-import { errorText } from '../../primitives/logging/text.js';
+import { errorText, RabbitError, UnreadableError } from '../../primitives/errors.js';
 import { isObject } from '../../primitives/option-parser.js';
 import { type BodyLimits, excessOf, limitsFor, MAX_DEPTH, USUAL_LIMITS } from './body-limits.js';
 import { BYTES_TYPE, type Codec, JSON_TYPE, malformed } from './codec.js';

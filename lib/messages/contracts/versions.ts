@@ -1,7 +1,6 @@
-import { UnreadableError } from '../../primitives/errors.js';
-import { errorText } from '../../primitives/logging/text.js';
+import { isThenable } from '../../primitives/async.js';
+import { errorText, UnreadableError } from '../../primitives/errors.js';
 import { callable, integer, isObject, type OptionParser } from '../../primitives/option-parser.js';
-import { isThenable } from '../../primitives/waiting.js';
 import { LargeIntegerError } from '../codecs/json-text.js';
 
 /** Lets a contract's payload change while older messages are still in queues. */

@@ -5,7 +5,7 @@ import { exchangeKey, queueKey } from '../../broker/topology/declaration.js';
 import type { Handler } from '../../consuming/handlers/handler.js';
 import { BYTES_TYPE, JSON_TYPE, TEXT_TYPE } from '../../messages/codecs/codec.js';
 import { type Class, isSchema, isStandardSchema, type Schema } from '../../messages/contracts/contract.js';
-import { errorText } from '../../primitives/logging/text.js';
+import { errorText } from '../../primitives/errors.js';
 import { isObject } from '../../primitives/option-parser.js';
 import { type AppTopology, queueLabel } from './topology-views.js';
 

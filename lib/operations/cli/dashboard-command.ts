@@ -9,14 +9,14 @@ import { type ApiSettings, DashboardApi } from '../dashboard/dashboard-api.js';
 import { HttpError, isPageFile, sendFailure, sendPageFile } from '../dashboard/http.js';
 import { AppStatus } from '../status/app-status.js';
 import { ManagementStatus } from '../status/management-status.js';
-import { addRedactOption } from './app-access.js';
 import {
   addQueueSourceOptions,
+  addRedactOption,
   queueSource,
   type QueueSourceFlags,
   requireUrl,
   withBroker,
-} from './broker-access.js';
+} from './access.js';
 import { CommandError, type Invocation } from './invocation.js';
 import { portNumber } from './option-values.js';
 

@@ -9,11 +9,10 @@ import {
 import { OutboxInspector, rowId } from '../../persistence/outbox/outbox-inspector.js';
 import type { OperatorStore } from '../../persistence/store/store.js';
 import type { OutboxStatus } from '../../persistence/views.js';
+import { errorText, ignore } from '../../primitives/errors.js';
 import { Redactor } from '../../primitives/logging/redactor.js';
-import { errorText } from '../../primitives/logging/text.js';
 import { integer } from '../../primitives/option-parser.js';
-import { ignore } from '../../primitives/waiting.js';
-import { addRedactOption, type RedactFlags, redactOptions } from './app-access.js';
+import { addRedactOption, type RedactFlags, redactOptions } from './access.js';
 import { CommandError, counted, type Invocation, table, UsageError } from './invocation.js';
 import { parsedBy, repeated, VariableOption } from './option-values.js';
 

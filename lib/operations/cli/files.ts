@@ -6,8 +6,7 @@ import { join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { pipeline } from 'node:stream/promises';
 import { DecodeStream } from 'encoding-sniffer';
-import { errorText } from '../../primitives/logging/text.js';
-import { ignore } from '../../primitives/waiting.js';
+import { errorText, ignore } from '../../primitives/errors.js';
 import { CommandError, type Invocation } from './invocation.js';
 
 const cannotRead =

@@ -1,9 +1,7 @@
 import type { Command } from 'commander';
 import type { PoisonResult } from '../../poison/poison-options.js';
-import { hasCode } from '../../primitives/errors.js';
-import { errorText } from '../../primitives/logging/text.js';
-import { addRedactOption } from './app-access.js';
-import { addQueueSourceOptions, requireUrl, withBroker } from './broker-access.js';
+import { errorText, hasCode } from '../../primitives/errors.js';
+import { addQueueSourceOptions, addRedactOption, requireUrl, withBroker } from './access.js';
 import { exportingTo, fileFor, readingFrom, savingTo } from './files.js';
 import { CommandError, counted, type Invocation, UsageError } from './invocation.js';
 import {

@@ -4,14 +4,19 @@ import { noting, onlyThese } from '../../poison/operation.js';
 import { fingerprintOf, type ParkedMessage, readParked } from '../../poison/parked-message.js';
 import type { PoisonLocation, PoisonOptions, PoisonResult } from '../../poison/poison-options.js';
 import type { PoisonQueues } from '../../poison/poison-queues.js';
+import { errorText } from '../../primitives/errors.js';
 import type { Redactor } from '../../primitives/logging/redactor.js';
-import { errorText } from '../../primitives/logging/text.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { appQueues, countQueue } from '../status/app-status.js';
 import { ManagementStatus } from '../status/management-status.js';
 import { poisonQueueOwner } from '../status/status.js';
-import { loadConnection } from './app-access.js';
-import { managementApi, namesManagementApi, type QueueSourceFlags, withBroker } from './broker-access.js';
+import {
+  loadConnection,
+  managementApi,
+  namesManagementApi,
+  type QueueSourceFlags,
+  withBroker,
+} from './access.js';
 import { readingFrom } from './files.js';
 import { CommandError, concernsOneQueue, counted, type Invocation, UsageError } from './invocation.js';
 import { causeLines } from './poison-views.js';

@@ -1,7 +1,6 @@
 import { createRequire } from 'node:module';
 import { Command, CommanderError } from 'commander';
-import { hasCode } from '../../primitives/errors.js';
-import { errorText } from '../../primitives/logging/text.js';
+import { errorText, hasCode } from '../../primitives/errors.js';
 import { addDashboardCommand } from './dashboard-command.js';
 import { addDbCommands, addOutboxCommands } from './database-commands.js';
 import { CommandError, EXIT, Invocation, type Shell } from './invocation.js';

@@ -1,10 +1,9 @@
 import type { Command } from 'commander';
-import { hasCode } from '../../primitives/errors.js';
-import { errorText } from '../../primitives/logging/text.js';
+import { errorText, hasCode } from '../../primitives/errors.js';
 import { AppStatus } from '../status/app-status.js';
 import { ManagementStatus } from '../status/management-status.js';
 import type { Finding, Status } from '../status/status.js';
-import { addQueueSourceOptions, queueSource, type QueueSourceFlags, withBroker } from './broker-access.js';
+import { addQueueSourceOptions, queueSource, type QueueSourceFlags, withBroker } from './access.js';
 import { outboxProblems, readOwners, schemaOption } from './database-commands.js';
 import { CommandError, counted, EXIT, type Invocation, table } from './invocation.js';
 import { wholeNumber } from './option-values.js';

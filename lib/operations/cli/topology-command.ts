@@ -3,11 +3,17 @@ import type { Connection } from '../../broker/connection/connection.js';
 import { ChannelLender, type LentChannel } from '../../broker/connection/lenders.js';
 import type { ExchangeDeclaration, QueueDeclaration } from '../../broker/topology/declaration.js';
 import { Declarer } from '../../broker/topology/declarer.js';
-import { hasCode } from '../../primitives/errors.js';
-import { errorText } from '../../primitives/logging/text.js';
-import { addAppOptions, type AppFlags, loadConnection } from './app-access.js';
+import { errorText, hasCode } from '../../primitives/errors.js';
+import {
+  addAppOptions,
+  addBrokerOptions,
+  type AppFlags,
+  type BrokerFlags,
+  loadConnection,
+  requireUrl,
+  withBroker,
+} from './access.js';
 import { asyncApi } from './asyncapi.js';
-import { addBrokerOptions, type BrokerFlags, requireUrl, withBroker } from './broker-access.js';
 import { CommandError, counted, EXIT, type Invocation, table, UsageError } from './invocation.js';
 import {
   appTopology,

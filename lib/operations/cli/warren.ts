@@ -2,7 +2,7 @@
 import 'reflect-metadata';
 import { AmqplibTransport } from '../../broker/amqplib/amqplib-transport.js';
 import { Clock } from '../../primitives/clock.js';
-import { ignore } from '../../primitives/waiting.js';
+import { ignore } from '../../primitives/errors.js';
 import { EXIT } from './invocation.js';
 import { runWarren } from './program.js';
 

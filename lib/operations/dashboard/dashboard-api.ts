@@ -1,7 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Clock } from '../../primitives/clock.js';
+import { errorText } from '../../primitives/errors.js';
 import type { Log } from '../../primitives/logging/log.js';
-import { errorText } from '../../primitives/logging/text.js';
 import { isObject } from '../../primitives/option-parser.js';
 import {
   HttpError,

@@ -1,7 +1,6 @@
 import { createHash } from 'node:crypto';
 import type { IncomingMessage, OutgoingHttpHeaders, ServerResponse } from 'node:http';
-import { RabbitError, type RabbitErrorCode } from '../../primitives/errors.js';
-import { errorText } from '../../primitives/logging/text.js';
+import { errorText, RabbitError, type RabbitErrorCode } from '../../primitives/errors.js';
 import { isObject } from '../../primitives/option-parser.js';
 import { readPageFiles } from './page-files.js';
 import { type Failure, REQUEST_HEADER } from './protocol.js';

@@ -1,9 +1,8 @@
 import { once } from 'node:events';
 import type { ServerResponse } from 'node:http';
-import type { Clock } from '../../primitives/clock.js';
 import type { PoisonProgress } from '../../poison/poison-options.js';
-import { WaitGroup } from '../../primitives/concurrency.js';
-import { onAbort } from '../../primitives/waiting.js';
+import { onAbort, WaitGroup } from '../../primitives/async.js';
+import type { Clock } from '../../primitives/clock.js';
 import { failureOf, HttpError, toJson, writeHead } from './http.js';
 import type { OperationEvent, RunningWrite } from './protocol.js';
 

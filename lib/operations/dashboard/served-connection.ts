@@ -1,8 +1,8 @@
 import type { Consumers } from '../../consuming/consumers.js';
-import { type OutboxStatus, outboxOf, sagasOf } from '../../persistence/views.js';
+import { outboxOf, type OutboxStatus, sagasOf } from '../../persistence/views.js';
 import type { PoisonLocation } from '../../poison/poison-options.js';
 import type { Clock } from '../../primitives/clock.js';
-import { errorText } from '../../primitives/logging/text.js';
+import { errorText } from '../../primitives/errors.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import type { AppQueue } from '../status/app-status.js';
 import type { Status, StatusSource } from '../status/status.js';

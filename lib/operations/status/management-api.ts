@@ -4,8 +4,7 @@ import { text as readText } from 'node:stream/consumers';
 import type { ConnectionOptions as TlsOptions } from 'node:tls';
 import type { QueuePolicy } from '../../poison/queue-limits.js';
 import type { Clock } from '../../primitives/clock.js';
-import { RabbitError } from '../../primitives/errors.js';
-import { errorText } from '../../primitives/logging/text.js';
+import { errorText, RabbitError } from '../../primitives/errors.js';
 import { isObject } from '../../primitives/option-parser.js';
 
 interface ManagementAddress {

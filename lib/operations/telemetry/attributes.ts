@@ -1,7 +1,7 @@
 import { type Attributes, type Span, SpanStatusCode } from '@opentelemetry/api';
 import { Header, type MessageProperties, type WireMessage } from '../../messages/message.js';
-import { RabbitError, UnreadableError } from '../../primitives/errors.js';
-import { errorText, stackFrames } from '../../primitives/logging/text.js';
+import { errorText, RabbitError, UnreadableError } from '../../primitives/errors.js';
+import { stackFrames } from '../../primitives/logging/text.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 
 /** OpenTelemetry's semantic conventions, version 1.45. Its package asks libraries to copy unstable names. */

@@ -1,7 +1,7 @@
+import { onAbort } from '../../primitives/async.js';
 import { Clock } from '../../primitives/clock.js';
-import { configError } from '../../primitives/errors.js';
+import { configError, ignore } from '../../primitives/errors.js';
 import { callable, demand, fields } from '../../primitives/option-parser.js';
-import { ignore, onAbort } from '../../primitives/waiting.js';
 import { borrower, cannotCommit, Loan } from './loan.js';
 import { type PgPool, WatchedPool } from './watched-pool.js';
 

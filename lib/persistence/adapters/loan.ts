@@ -1,8 +1,6 @@
+import { WaitGroup } from '../../primitives/async.js';
 import type { Clock } from '../../primitives/clock.js';
-import { WaitGroup } from '../../primitives/concurrency.js';
-import { RabbitError } from '../../primitives/errors.js';
-import { errorText } from '../../primitives/logging/text.js';
-import { ignore } from '../../primitives/waiting.js';
+import { errorText, ignore, RabbitError } from '../../primitives/errors.js';
 import { transactionContext } from '../store/transaction-contexts.js';
 import { endingOf, isAfterFailure, isConflict, isReadOnly, isSessionEnd } from './dialect.js';
 

@@ -1,4 +1,4 @@
-import { ignore } from '../../primitives/waiting.js';
+import { ignore } from '../../primitives/errors.js';
 import { adapt, type AdapterOptions, type Database, hasMethods, requireClient } from './adapter.js';
 import { isPgPool, type PgPool, WatchedPool } from './watched-pool.js';
 

@@ -1,5 +1,4 @@
-import type { Clock } from '../../primitives/clock.js';
-import { MAX_DELAY_MS } from '../../primitives/waiting.js';
+import { type Clock, MAX_DELAY_MS } from '../../primitives/clock.js';
 import {
   adapt,
   type AdapterOptions,

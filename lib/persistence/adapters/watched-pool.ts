@@ -1,8 +1,7 @@
 import { EventEmitter } from 'node:events';
 import { connect, type Socket } from 'node:net';
 import type { Clock } from '../../primitives/clock.js';
-import { RabbitError } from '../../primitives/errors.js';
-import { ignore } from '../../primitives/waiting.js';
+import { ignore, RabbitError } from '../../primitives/errors.js';
 import { outsideTransactions } from '../store/transaction-contexts.js';
 import { borrower, type Loan, outlivedRollback, transactionEnded } from './loan.js';
 

@@ -1,8 +1,8 @@
 import type { Dependency, HandlerSettings } from '../../consuming/handlers/handler.js';
 import type { MessageContext } from '../../messages/message.js';
 import { Outcome } from '../../messages/outcome.js';
-import { cleanScope } from '../../primitives/async-context.js';
-import { errorText } from '../../primitives/logging/text.js';
+import { cleanScope } from '../../primitives/async.js';
+import { errorText } from '../../primitives/errors.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import type { Transaction } from '../store/transactions.js';
 

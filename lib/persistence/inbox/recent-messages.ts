@@ -1,10 +1,9 @@
 import type { Delivery, Undo } from '../../consuming/channel/delivery.js';
 import type { IncomingMessage, MessageContext } from '../../messages/message.js';
-import { cleanScope } from '../../primitives/async-context.js';
+import { cleanScope, Semaphore } from '../../primitives/async.js';
 import type { Timer } from '../../primitives/clock.js';
-import { Semaphore } from '../../primitives/concurrency.js';
+import { ignore } from '../../primitives/errors.js';
 import { Fifo } from '../../primitives/fifo.js';
-import { ignore } from '../../primitives/waiting.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import type { InboxRecord, InboxStore } from '../store/store.js';
 

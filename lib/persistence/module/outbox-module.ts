@@ -9,10 +9,8 @@ import {
 import type { RabbitHost } from '../../nest/rabbit-host.js';
 import { asyncOptionsProviders } from '../../nest/rabbit-module.js';
 import { getRabbitToken, RABBIT_HOST, registerInjectables, twinProviders } from '../../nest/tokens.js';
-import { configError } from '../../primitives/errors.js';
-import { errorText } from '../../primitives/logging/text.js';
+import { configError, errorText, ignore } from '../../primitives/errors.js';
 import { duration, fields, flag, flagOr, integer, name } from '../../primitives/option-parser.js';
-import { ignore } from '../../primitives/waiting.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { RabbitMonitor } from '../../runtime/rabbit-monitor.js';
 import { DEFAULT_CONNECTION } from '../../runtime/settings.js';

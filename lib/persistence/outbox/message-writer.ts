@@ -1,6 +1,5 @@
 import { types } from 'node:util';
-import { type RabbitError, refusal } from '../../primitives/errors.js';
-import { ignore } from '../../primitives/waiting.js';
+import { ignore, type RabbitError, refusal } from '../../primitives/errors.js';
 import type { EnvelopeRequest, OpenTransaction, StoredEnvelope } from '../../publishing/dispatcher.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { digestOf } from '../inbox/identity.js';

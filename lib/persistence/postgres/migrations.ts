@@ -1,6 +1,5 @@
-import { configError, RabbitError } from '../../primitives/errors.js';
+import { configError, errorText, RabbitError } from '../../primitives/errors.js';
 import type { Log } from '../../primitives/logging/log.js';
-import { errorText } from '../../primitives/logging/text.js';
 import { isConflict, isLockTimeout } from '../adapters/dialect.js';
 import { databaseError, type SchemaStore } from '../store/store.js';
 import { DEFAULT_SCHEMA, type SqlClient } from './sql-client.js';

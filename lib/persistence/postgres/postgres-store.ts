@@ -1,5 +1,5 @@
 import type { Clock } from '../../primitives/clock.js';
-import { ignore } from '../../primitives/waiting.js';
+import { ignore } from '../../primitives/errors.js';
 import { type Database, Driver } from '../adapters/adapter.js';
 import type { OperatorStore, Store } from '../store/store.js';
 import { InboxQueries } from './inbox.js';

@@ -1,7 +1,6 @@
+import { onAbort } from '../../primitives/async.js';
 import type { Timer } from '../../primitives/clock.js';
-import { RabbitError } from '../../primitives/errors.js';
-import { errorText } from '../../primitives/logging/text.js';
-import { ignore, onAbort } from '../../primitives/waiting.js';
+import { errorText, ignore, RabbitError } from '../../primitives/errors.js';
 import { type Database, type Driver, type TransactionLimits, unlessAborted } from '../adapters/adapter.js';
 import {
   isAfterFailure,

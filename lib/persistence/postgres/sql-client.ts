@@ -1,7 +1,6 @@
 import type { Clock, Timer } from '../../primitives/clock.js';
-import { configError, RabbitError } from '../../primitives/errors.js';
+import { configError, ignore, RabbitError } from '../../primitives/errors.js';
 import { optionParser, type OptionParser } from '../../primitives/option-parser.js';
-import { ignore } from '../../primitives/waiting.js';
 import { type Database, Driver, type SqlValue, unlessAborted } from '../adapters/adapter.js';
 import { borrower, Loan } from '../adapters/loan.js';
 import { databaseError } from '../store/store.js';

@@ -1,8 +1,7 @@
 import { AsyncResource } from 'node:async_hooks';
 import { types } from 'node:util';
-import { cleanScope } from '../../primitives/async-context.js';
-import { configError, hasCode } from '../../primitives/errors.js';
-import { ignore } from '../../primitives/waiting.js';
+import { cleanScope } from '../../primitives/async.js';
+import { configError, hasCode, ignore } from '../../primitives/errors.js';
 import type { Database } from '../adapters/adapter.js';
 import { DOOMED_COMMIT } from '../adapters/dialect.js';
 import { cannotCommit } from '../adapters/loan.js';

@@ -1,6 +1,6 @@
 import type { Clock } from '../../primitives/clock.js';
+import { errorText } from '../../primitives/errors.js';
 import type { Log } from '../../primitives/logging/log.js';
-import { errorText } from '../../primitives/logging/text.js';
 
 type Loop = 'lease' | 'round';
 

@@ -1,6 +1,6 @@
 import { hostname } from 'node:os';
+import { Semaphore } from '../../primitives/async.js';
 import type { Clock } from '../../primitives/clock.js';
-import { Semaphore } from '../../primitives/concurrency.js';
 import type { Adopter, LeaseClaim, LeaseStore } from '../store/outbox-store.js';
 import type { StoreLatency } from './database-health.js';
 

@@ -1,6 +1,6 @@
+import { Semaphore } from '../../primitives/async.js';
 import type { Clock, Timer } from '../../primitives/clock.js';
-import { Semaphore } from '../../primitives/concurrency.js';
-import { ignore } from '../../primitives/waiting.js';
+import { ignore } from '../../primitives/errors.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import type { Adopter, LeaseStore, RelayStore } from '../store/outbox-store.js';
 import type { Store } from '../store/store.js';

@@ -1,10 +1,9 @@
 import type { Connection } from '../../broker/connection/connection.js';
 import type { Channel, RawConnection } from '../../broker/port.js';
 import { MARKER_QUEUE } from '../../broker/topology/side-queues.js';
+import { Semaphore } from '../../primitives/async.js';
 import type { Clock } from '../../primitives/clock.js';
-import { Semaphore } from '../../primitives/concurrency.js';
-import { hasCode } from '../../primitives/errors.js';
-import { ignore } from '../../primitives/waiting.js';
+import { hasCode, ignore } from '../../primitives/errors.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import type { HealthContribution, OutboxHealth } from '../../runtime/rabbit-monitor.js';
 import { ADOPTION_GAP_MS, type Attendance } from '../store/outbox-store.js';

@@ -1,8 +1,7 @@
+import { Semaphore } from '../../primitives/async.js';
 import { type Backoff, backoffDelay } from '../../primitives/backoff.js';
 import type { Clock } from '../../primitives/clock.js';
-import { Semaphore } from '../../primitives/concurrency.js';
-import { hasCode, type RabbitError } from '../../primitives/errors.js';
-import { errorText } from '../../primitives/logging/text.js';
+import { errorText, hasCode, type RabbitError } from '../../primitives/errors.js';
 import type { StoredEnvelope } from '../../publishing/dispatcher.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import type { RelayRow } from '../store/outbox-store.js';

@@ -1,4 +1,4 @@
-import { WaitGroup } from '../../primitives/concurrency.js';
+import { WaitGroup } from '../../primitives/async.js';
 import type { ReadLimits, RelayRow } from '../store/outbox-store.js';
 
 /** The bodies of one read stop at this size, so that large messages do not fill the memory. */

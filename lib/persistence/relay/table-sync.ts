@@ -1,6 +1,6 @@
 import { type Backoff, backoffDelay } from '../../primitives/backoff.js';
 import type { Clock } from '../../primitives/clock.js';
-import { errorText } from '../../primitives/logging/text.js';
+import { errorText } from '../../primitives/errors.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import type { RecordedRefusal, RefusedRow, RelayRow, RelayStore } from '../store/outbox-store.js';
 import { LULL_PAUSE_MS, ScanBudget } from './pacing.js';

@@ -1,7 +1,6 @@
 import type { EventContract, QueueContract } from '../../messages/contracts/contract.js';
 import type { MessageContext } from '../../messages/message.js';
-import { RabbitError } from '../../primitives/errors.js';
-import { ignore } from '../../primitives/waiting.js';
+import { ignore, RabbitError } from '../../primitives/errors.js';
 import type { PublishOptions } from '../../publishing/building/publish-options.js';
 import type { NestTarget } from '../../publishing/building/targets.js';
 import type { EnvelopeRequest } from '../../publishing/dispatcher.js';

@@ -1,14 +1,19 @@
+import type { InboxOptions, WorkOptions } from '../../consuming/handlers/handler-options.js';
 import { optionsNotTakenBy, type StageOptionsOf } from '../../consuming/handlers/stage-options.js';
 import { STAGES } from '../../consuming/stages/stages.js';
-import type { InboxOptions, WorkOptions } from '../../consuming/handlers/handler-options.js';
-import { isContract, type Schema, schemaParser } from '../../messages/contracts/contract.js';
+import {
+  isContract,
+  type QueueOptions,
+  type Schema,
+  schemaParser,
+} from '../../messages/contracts/contract.js';
 import { type PayloadReader, readerFor } from '../../messages/contracts/payload-reader.js';
-import type { QueueOptions } from '../../messages/contracts/queue-options.js';
 import { versionFields, type VersionOptions, versionProblems } from '../../messages/contracts/versions.js';
 import type { MessageContext } from '../../messages/message.js';
 import { Outcome } from '../../messages/outcome.js';
 import type { HandlerMark } from '../../nest/handler-decorators.js';
-import { errorText, fitsShort } from '../../primitives/logging/text.js';
+import { errorText } from '../../primitives/errors.js';
+import { fitsShort } from '../../primitives/logging/text.js';
 import { callable, fields, isObject, name, oneOf } from '../../primitives/option-parser.js';
 
 /** The handler options apply to every step and timeout, which share one queue. */

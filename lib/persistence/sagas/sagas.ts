@@ -1,7 +1,7 @@
 import { Inject } from '@nestjs/common';
 import { shortId } from '../../messages/ids.js';
-import { hasCode, RabbitError } from '../../primitives/errors.js';
-import { errorText, fitsShort } from '../../primitives/logging/text.js';
+import { errorText, hasCode, RabbitError } from '../../primitives/errors.js';
+import { fitsShort } from '../../primitives/logging/text.js';
 import { demand, fields, integer, name, oneOf, text } from '../../primitives/option-parser.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { DEFAULT_CONNECTION } from '../../runtime/settings.js';

@@ -1,8 +1,8 @@
-import type { SagaRow } from '../store/store.js';
 import { isDeepStrictEqual } from 'node:util';
 import { upcastPayload } from '../../messages/contracts/versions.js';
 import { isPlainObject } from '../../messages/field-table.js';
-import { errorText } from '../../primitives/logging/text.js';
+import { errorText } from '../../primitives/errors.js';
+import type { SagaRow } from '../store/store.js';
 import type { SagaDefinition } from './saga-definition.js';
 import { type KeptField, UnknownFields } from './unknown-fields.js';
 

@@ -1,6 +1,5 @@
-import { RabbitError } from '../../primitives/errors.js';
+import { errorText, RabbitError } from '../../primitives/errors.js';
 import type { Log } from '../../primitives/logging/log.js';
-import { errorText } from '../../primitives/logging/text.js';
 import type { SagaEnding, SagaRecord } from '../views.js';
 import type { DueTime, LeaseStore, OutboxStore, RelayStore, StatusStore } from './outbox-store.js';
 

@@ -1,8 +1,7 @@
 import { DEFAULT_TIMEOUT_MS } from '../../consuming/handlers/handler-builder.js';
+import { WaitGroup } from '../../primitives/async.js';
 import type { Clock } from '../../primitives/clock.js';
-import { WaitGroup } from '../../primitives/concurrency.js';
-import { hasCode, RabbitError } from '../../primitives/errors.js';
-import { ignore } from '../../primitives/waiting.js';
+import { hasCode, ignore, RabbitError } from '../../primitives/errors.js';
 import {
   databaseError,
   type OpenedTransaction,

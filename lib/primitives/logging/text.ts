@@ -28,23 +28,6 @@ function escaped(character: string): string {
   return `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`;
 }
 
-/** The text of anything that can be thrown. An object that is no error may be a payload, so it is not shown. */
-export function errorText(error: unknown): string {
-  try {
-    if (typeof error === 'string') return error;
-    if (typeof error !== 'object' || error === null) return String(error);
-    if (error instanceof AggregateError && error.message === '')
-      return error.errors.map(errorText).join('; ');
-    const { message, name } = error as Partial<Error>;
-    if (typeof message === 'string' && message !== '') return message;
-    return typeof name === 'string' && error instanceof Error
-      ? name
-      : 'a value that is not an Error was thrown';
-  } catch {
-    return 'an error that cannot be read was thrown';
-  }
-}
-
 /** The call frames of an error without its message, which could imitate a log line. */
 export function stackFrames(error: unknown): string | undefined {
   try {

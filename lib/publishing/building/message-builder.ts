@@ -19,9 +19,8 @@ import type {
   OutgoingInfo,
 } from '../../messages/middleware-chain.js';
 import type { Clock } from '../../primitives/clock.js';
-import { RabbitError, refusal } from '../../primitives/errors.js';
-import { errorText, fitsShort } from '../../primitives/logging/text.js';
-import { ignore } from '../../primitives/waiting.js';
+import { errorText, ignore, RabbitError, refusal } from '../../primitives/errors.js';
+import { fitsShort } from '../../primitives/logging/text.js';
 import { checkedProperties, checkHeaders, dropHistory, type SendOptions } from './publish-options.js';
 import type { Target } from './targets.js';
 

@@ -14,9 +14,9 @@ import {
   isContract,
   type Names,
   problemsOf,
+  type QueueOptions,
 } from '../../messages/contracts/contract.js';
 import { type PayloadReader, readerFor } from '../../messages/contracts/payload-reader.js';
-import type { QueueOptions } from '../../messages/contracts/queue-options.js';
 import { configError, refusal } from '../../primitives/errors.js';
 import { fitsShort } from '../../primitives/logging/text.js';
 import {

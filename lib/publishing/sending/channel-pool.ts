@@ -1,9 +1,8 @@
 import type { Connection } from '../../broker/connection/connection.js';
 import type { IncomingMessage, WireMessage } from '../../messages/message.js';
+import { Semaphore } from '../../primitives/async.js';
 import type { Timer } from '../../primitives/clock.js';
-import { Semaphore } from '../../primitives/concurrency.js';
-import { RabbitError } from '../../primitives/errors.js';
-import { ignore } from '../../primitives/waiting.js';
+import { ignore, RabbitError } from '../../primitives/errors.js';
 import type { BufferLimit, PendingPublish } from './pending-publish.js';
 import { PublishChannel, type PublishChannelEvents } from './publish-channel.js';
 import type { PublishReadiness } from './publish-readiness.js';

@@ -1,12 +1,10 @@
-import { brokerReply, isBrokerReply } from '../../broker/broker-reply.js';
-import { DIRECT_REPLY_TO } from '../../broker/port.js';
+import { brokerReply, DIRECT_REPLY_TO, isBrokerReply } from '../../broker/port.js';
 import type { Topology } from '../../broker/topology/topology.js';
 import type { OutgoingMessage, WireMessage } from '../../messages/message.js';
 import type { Notify } from '../../messages/notices.js';
 import type { Clock } from '../../primitives/clock.js';
 import type { Deadlines } from '../../primitives/deadlines.js';
-import { hasCode, type RabbitError, type RabbitErrorCode } from '../../primitives/errors.js';
-import { ignore } from '../../primitives/waiting.js';
+import { hasCode, ignore, type RabbitError, type RabbitErrorCode } from '../../primitives/errors.js';
 import type { ExchangeVerifier, SenderPolicy } from './channel-pool.js';
 import type { PendingPublish, RoutedMessage } from './pending-publish.js';
 import type { Answer } from './publish-channel.js';

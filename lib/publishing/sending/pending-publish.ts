@@ -1,10 +1,10 @@
 import type { Declaration } from '../../broker/topology/declaration.js';
 import { tableBytes } from '../../messages/field-table.js';
 import { describeRoute, type OutgoingMessage, type WireMessage } from '../../messages/message.js';
+import { onAbort } from '../../primitives/async.js';
 import type { Deadline, Deadlines } from '../../primitives/deadlines.js';
 import { RabbitError, type RabbitErrorCode, refusal } from '../../primitives/errors.js';
 import type { Place } from '../../primitives/fifo.js';
-import { onAbort } from '../../primitives/waiting.js';
 
 export interface RoutedMessage {
   readonly message: OutgoingMessage;

@@ -1,8 +1,7 @@
 import type { Declaration } from '../../broker/topology/declaration.js';
 import type { Topology } from '../../broker/topology/topology.js';
-import { hasCode, type RabbitErrorCode, refusal } from '../../primitives/errors.js';
+import { errorText, hasCode, type RabbitErrorCode, refusal } from '../../primitives/errors.js';
 import { Fifo } from '../../primitives/fifo.js';
-import { errorText } from '../../primitives/logging/text.js';
 import type { PendingPublish } from './pending-publish.js';
 
 /** The messages for one destination that are not written yet, in order. A route lives only while it has some. */

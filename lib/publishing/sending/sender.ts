@@ -1,10 +1,9 @@
-import { isBrokerReply } from '../../broker/broker-reply.js';
 import { isOutOfChannels } from '../../broker/connection/connection.js';
+import { isBrokerReply } from '../../broker/port.js';
 import { waitDelayOf } from '../../broker/topology/side-queues.js';
 import { Header, type OutgoingMessage } from '../../messages/message.js';
-import { WaitGroup } from '../../primitives/concurrency.js';
-import { isTransient, RabbitError } from '../../primitives/errors.js';
-import { errorText } from '../../primitives/logging/text.js';
+import { WaitGroup } from '../../primitives/async.js';
+import { errorText, isTransient, RabbitError } from '../../primitives/errors.js';
 import { asRefusal } from '../building/message-builder.js';
 import { ChannelPool, ExchangeVerifier, type SenderPolicy } from './channel-pool.js';
 import {

@@ -1,9 +1,9 @@
 import { NO_NEEDS } from '../../broker/topology/declaration.js';
 import { describeRoute, type OutgoingMessage, type WireMessage } from '../../messages/message.js';
+import { onAbort } from '../../primitives/async.js';
 import type { Deadline } from '../../primitives/deadlines.js';
-import { RabbitError, type RabbitErrorCode } from '../../primitives/errors.js';
+import { ignore, RabbitError, type RabbitErrorCode } from '../../primitives/errors.js';
 import type { ChurnMap } from '../../primitives/message-maps.js';
-import { ignore, onAbort } from '../../primitives/waiting.js';
 import type { BuiltMessage } from '../../publishing/building/message-builder.js';
 import type { PendingPublish, PublishRequest } from '../../publishing/sending/pending-publish.js';
 import type { Sender } from '../../publishing/sending/sender.js';

@@ -3,9 +3,8 @@ import { readerFor } from '../../messages/contracts/payload-reader.js';
 import type { WireMessage } from '../../messages/message.js';
 import { type Envelope, LazyIncomingInfo } from '../../messages/middleware-chain.js';
 import { Outcome } from '../../messages/outcome.js';
-import type { RabbitError, RabbitErrorCode } from '../../primitives/errors.js';
+import { errorText, type RabbitError, type RabbitErrorCode } from '../../primitives/errors.js';
 import { Fifo } from '../../primitives/fifo.js';
-import { errorText } from '../../primitives/logging/text.js';
 import { formatOf, type Target } from '../../publishing/building/targets.js';
 import {
   checkResult,

@@ -1,5 +1,6 @@
 import { isContract } from '../../messages/contracts/contract.js';
 import { Header, type MessageHeaders, type WireMessage } from '../../messages/message.js';
+import { MAX_DELAY_MS } from '../../primitives/clock.js';
 import { refusal } from '../../primitives/errors.js';
 import { ChurnMap } from '../../primitives/message-maps.js';
 import {
@@ -10,7 +11,6 @@ import {
   optionParser,
   type OptionParser,
 } from '../../primitives/option-parser.js';
-import { MAX_DELAY_MS } from '../../primitives/waiting.js';
 import { asRefusal } from '../../publishing/building/message-builder.js';
 import {
   messageFields,

@@ -1,11 +1,10 @@
 import { AsyncResource } from 'node:async_hooks';
 import { Observable, type Subscriber, type TeardownLogic } from 'rxjs';
 import type { RpcContract } from '../../messages/contracts/contract.js';
-import { inPresentContext } from '../../primitives/async-context.js';
-import type { RabbitError } from '../../primitives/errors.js';
+import { inPresentContext } from '../../primitives/async.js';
+import { ignore, type RabbitError } from '../../primitives/errors.js';
 import { Fifo } from '../../primitives/fifo.js';
 import { AwaitableObservable } from '../../primitives/observables.js';
-import { ignore } from '../../primitives/waiting.js';
 import type { NestTarget } from '../../publishing/building/targets.js';
 import { VALUE_OVERHEAD_BYTES } from '../wire/reply-format.js';
 import type { Call, CallObserver } from './call.js';

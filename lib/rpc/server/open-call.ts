@@ -1,6 +1,6 @@
 import type { MessageProperties } from '../../messages/message.js';
+import { onAbort } from '../../primitives/async.js';
 import type { Deadline } from '../../primitives/deadlines.js';
-import { onAbort } from '../../primitives/waiting.js';
 import type { SenderPolicy } from '../../publishing/sending/channel-pool.js';
 import { type CallerMessage, type ControlOffer, openingMessage, readCallerMessage } from '../wire/control.js';
 import { DirectWriter, type DirectWriterDeps } from '../wire/direct-replies.js';

@@ -1,6 +1,6 @@
 import type { Delivery } from '../../consuming/channel/delivery.js';
 import { Header } from '../../messages/message.js';
-import { MAX_DELAY_MS } from '../../primitives/waiting.js';
+import { MAX_DELAY_MS } from '../../primitives/clock.js';
 import { CallHeader, positiveInteger } from '../wire/control.js';
 
 // What a request says about its caller: its dialect, whether it wants each value, and how long it waits.

@@ -1,10 +1,13 @@
 import { NO_NEEDS } from '../../broker/topology/declaration.js';
 import type { Delivery } from '../../consuming/channel/delivery.js';
 import { HandlerBuilder, type HandlerConfig } from '../../consuming/handlers/handler-builder.js';
-import type {
-  QueueSourceOptions,
-  RoutingOptions,
-  SharedOptions,
+import {
+  type QueueSourceOptions,
+  routingFields,
+  type RoutingOptions,
+  sharedFields,
+  type SharedOptions,
+  sourceFields,
 } from '../../consuming/handlers/handler-options.js';
 import type {
   Failure,
@@ -13,7 +16,6 @@ import type {
   Result,
   ResultPolicy,
 } from '../../consuming/handlers/handler.js';
-import { routingFields, sharedFields, sourceFields } from '../../consuming/handlers/option-parsers.js';
 import type { CoreFields, StageOptionsOf } from '../../consuming/handlers/stage-options.js';
 import { onLateFailure, type ValueSink } from '../../consuming/handlers/values.js';
 import { describeDelivery } from '../../consuming/settlement/failure-report.js';
@@ -21,8 +23,7 @@ import type { RpcContract } from '../../messages/contracts/contract.js';
 import { readerFor } from '../../messages/contracts/payload-reader.js';
 import type { MessageContext, OutgoingMessage } from '../../messages/message.js';
 import { Outcome } from '../../messages/outcome.js';
-import { RabbitError, type RemoteFailure } from '../../primitives/errors.js';
-import { errorText } from '../../primitives/logging/text.js';
+import { errorText, RabbitError, type RemoteFailure } from '../../primitives/errors.js';
 import { flag } from '../../primitives/option-parser.js';
 import { formatOf } from '../../publishing/building/targets.js';
 import { readOffer } from '../wire/control.js';

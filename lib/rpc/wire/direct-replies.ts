@@ -1,7 +1,6 @@
-import { isBrokerReply } from '../../broker/broker-reply.js';
 import type { Connection } from '../../broker/connection/connection.js';
 import type { TemporaryConnections } from '../../broker/connection/lenders.js';
-import { DIRECT_REPLY_TO, type RawConnection } from '../../broker/port.js';
+import { DIRECT_REPLY_TO, isBrokerReply, type RawConnection } from '../../broker/port.js';
 import { NO_NEEDS } from '../../broker/topology/declaration.js';
 import type { OutgoingMessage } from '../../messages/message.js';
 import type { Deadline } from '../../primitives/deadlines.js';

@@ -1,6 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
 import type { MessageHeaders } from '../../messages/message.js';
-import type { Clock, Timer } from '../../primitives/clock.js';
+import { type Clock, MAX_DELAY_MS, type Timer } from '../../primitives/clock.js';
 import { RabbitError } from '../../primitives/errors.js';
 import {
   duration,
@@ -11,7 +11,6 @@ import {
   oneOf,
   type OptionParser,
 } from '../../primitives/option-parser.js';
-import { MAX_DELAY_MS } from '../../primitives/waiting.js';
 import { transmitTable } from './wire.js';
 
 export interface TestBrokerOptions {

@@ -1,7 +1,6 @@
-import type { Clock } from '../../primitives/clock.js';
 import type { ConnectRequest, RawConnection, RawConnectionEvents, Transport } from '../../broker/port.js';
-import { RabbitError } from '../../primitives/errors.js';
-import { ignore } from '../../primitives/waiting.js';
+import type { Clock } from '../../primitives/clock.js';
+import { ignore, RabbitError } from '../../primitives/errors.js';
 import { BrokerContext, type TestBrokerOptions } from './broker-context.js';
 import { type ChannelOwner, type FaultHooks, MemoryChannel } from './memory-channel.js';
 import { VirtualHost } from './virtual-host.js';

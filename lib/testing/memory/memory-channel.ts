@@ -16,8 +16,7 @@ import {
   type OutgoingMessage,
   type WireMessage,
 } from '../../messages/message.js';
-import { RabbitError } from '../../primitives/errors.js';
-import { ignore } from '../../primitives/waiting.js';
+import { ignore, RabbitError } from '../../primitives/errors.js';
 import type { Lease, Queue } from './queues.js';
 import type { VirtualHost } from './virtual-host.js';
 import { preconditionFailed, transmit } from './wire.js';

@@ -10,8 +10,7 @@ import type {
 } from '../../../lib/broker/port.js';
 import type { IncomingMessage, OutgoingMessage } from '../../../lib/messages/message.js';
 import type { Timer } from '../../../lib/primitives/clock.js';
-import { RabbitError } from '../../../lib/primitives/errors.js';
-import { ignore } from '../../../lib/primitives/waiting.js';
+import { ignore, RabbitError } from '../../../lib/primitives/errors.js';
 import { MemoryChannel } from '../../../lib/testing/memory/memory-channel.js';
 import { transmit } from '../../../lib/testing/memory/wire.js';
 import type { ClientConnection } from './client-connection.js';

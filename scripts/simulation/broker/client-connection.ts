@@ -5,8 +5,8 @@ import type {
   RawConnection,
   RawConnectionEvents,
 } from '../../../lib/broker/port.js';
-import { RabbitError } from '../../../lib/primitives/errors.js';
-import { ignore, onAbort } from '../../../lib/primitives/waiting.js';
+import { ignore, RabbitError } from '../../../lib/primitives/errors.js';
+import { onAbort } from '../../../lib/primitives/async.js';
 import { ClientChannel, MAX_CLOSE_MS } from './client-channel.js';
 import type { Link } from './link.js';
 

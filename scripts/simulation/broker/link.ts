@@ -1,6 +1,5 @@
 import type { ConnectRequest } from '../../../lib/broker/port.js';
-import { RabbitError } from '../../../lib/primitives/errors.js';
-import { ignore } from '../../../lib/primitives/waiting.js';
+import { ignore, RabbitError } from '../../../lib/primitives/errors.js';
 import type { MemoryChannel } from '../../../lib/testing/memory/memory-channel.js';
 import type { Instance } from '../instance.js';
 import type { ClientChannel } from './client-channel.js';

@@ -1,5 +1,4 @@
-import { RabbitError } from '../../../lib/primitives/errors.js';
-import { errorText } from '../../../lib/primitives/logging/text.js';
+import { errorText, RabbitError } from '../../../lib/primitives/errors.js';
 import type { Instance } from '../instance.js';
 import type { Unfinished } from '../workload.js';
 import type { World } from '../world.js';

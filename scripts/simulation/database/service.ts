@@ -2,8 +2,8 @@ import { type RabbitOutboxOptions, wireOutbox } from '../../../lib/persistence/m
 import { fromStore } from '../../../lib/persistence/module/stores.js';
 import type { Outbox } from '../../../lib/persistence/outbox/outbox.js';
 import type { SagaDeps, Sagas } from '../../../lib/persistence/sagas/sagas.js';
-import { WaitGroup } from '../../../lib/primitives/concurrency.js';
-import { errorText } from '../../../lib/primitives/logging/text.js';
+import { WaitGroup } from '../../../lib/primitives/async.js';
+import { errorText } from '../../../lib/primitives/errors.js';
 import type { Instance } from '../instance.js';
 import { type ClientOptions, DatabaseClient } from './store/client.js';
 import { memoryStore } from './store/memory-store.js';

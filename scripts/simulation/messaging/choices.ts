@@ -1,5 +1,5 @@
 import type { ConsumerOptions } from '../../../lib/consuming/handlers/handler-options.js';
-import type { QueueOptions } from '../../../lib/messages/contracts/queue-options.js';
+import type { QueueOptions } from '../../../lib/messages/contracts/contract.js';
 import type { Random } from '../time/random.js';
 import type { World } from '../world.js';
 

@@ -1,4 +1,4 @@
-import { ignore } from '../../../lib/primitives/waiting.js';
+import { ignore } from '../../../lib/primitives/errors.js';
 import type { Fault } from '../workload.js';
 import type { World } from '../world.js';
 import type { Conduct } from './conduct.js';

@@ -2,7 +2,7 @@ import type { ConsumerOptions } from '../../../lib/consuming/handlers/handler-op
 import type { Invoke } from '../../../lib/consuming/handlers/handler-wrappers.js';
 import { Header, type MessageContext } from '../../../lib/messages/message.js';
 import type { Outcome } from '../../../lib/messages/outcome.js';
-import { errorText } from '../../../lib/primitives/logging/text.js';
+import { errorText } from '../../../lib/primitives/errors.js';
 import type { Copy } from '../broker/queue-record.js';
 import { Fates } from '../checks/fates.js';
 import { HandlerRuns } from '../checks/handler-runs.js';

@@ -3,7 +3,7 @@ import { Clock } from '../../../lib/primitives/clock.js';
 import { parseEndpoints } from '../../../lib/broker/connection/endpoints.js';
 import { RabbitError } from '../../../lib/primitives/errors.js';
 import { AmqplibTransport } from '../../../lib/broker/amqplib/amqplib-transport.js';
-import { brokerReply } from '../../../lib/broker/broker-reply.js';
+import { brokerReply } from '../../../lib/broker/port.js';
 import { amqplibFile } from '../../support/amqplib-file.js';
 import { onEveryBroker, QUORUM } from '../../support/broker-contract.js';
 import { management, startProxy, testVhost, until } from '../../support/index.js';

@@ -1,7 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import type { ConsumerOptions } from '../../../lib/consuming/handlers/handler-options.js';
-import { refusal } from '../../../lib/primitives/errors.js';
-import { ignore } from '../../../lib/primitives/waiting.js';
+import { ignore, refusal } from '../../../lib/primitives/errors.js';
 import type { DiscoveredHandler } from '../../../lib/runtime/handler-plan.js';
 import { failureReport } from '../../../scripts/simulation/command/report.js';
 import type { Guarantee } from '../../../scripts/simulation/guarantees.js';

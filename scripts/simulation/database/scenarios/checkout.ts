@@ -2,7 +2,7 @@ import { poisonQueueName } from '../../../../lib/broker/topology/side-queues.js'
 import { defineEvent } from '../../../../lib/messages/contracts/contract.js';
 import { Saga, SagaStart, SagaStep, SagaTimeout } from '../../../../lib/persistence/sagas/decorators.js';
 import type { SagaContext } from '../../../../lib/persistence/sagas/saga-context.js';
-import { ignore } from '../../../../lib/primitives/waiting.js';
+import { ignore } from '../../../../lib/primitives/errors.js';
 import { describe } from '../../messaging/choices.js';
 import type { Random } from '../../time/random.js';
 import type { Unfinished } from '../../workload.js';

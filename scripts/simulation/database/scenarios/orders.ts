@@ -1,6 +1,4 @@
-import { hasCode } from '../../../../lib/primitives/errors.js';
-import { errorText } from '../../../../lib/primitives/logging/text.js';
-import { ignore } from '../../../../lib/primitives/waiting.js';
+import { errorText, hasCode, ignore } from '../../../../lib/primitives/errors.js';
 import type { Random } from '../../time/random.js';
 import type { Service } from '../service.js';
 import { query } from '../store/session.js';

@@ -1,6 +1,6 @@
 import type { ConsumerOptions } from '../../../../lib/consuming/handlers/handler-options.js';
 import type { MessageContext } from '../../../../lib/messages/message.js';
-import { ignore } from '../../../../lib/primitives/waiting.js';
+import { ignore } from '../../../../lib/primitives/errors.js';
 import { describe } from '../../messaging/choices.js';
 import type { Random } from '../../time/random.js';
 import { InboxLedger } from '../checks/inbox-ledger.js';

@@ -1,5 +1,6 @@
 import type { Clock } from '../../../../lib/primitives/clock.js';
-import { ignore, onAbort } from '../../../../lib/primitives/waiting.js';
+import { ignore } from '../../../../lib/primitives/errors.js';
+import { onAbort } from '../../../../lib/primitives/async.js';
 import { connectionLost, DatabaseFailure } from './errors.js';
 import type { DatabaseServer } from './server.js';
 import type { Tables } from './tables.js';

@@ -1,5 +1,5 @@
 import type { Timer } from '../../../../lib/primitives/clock.js';
-import { errorText } from '../../../../lib/primitives/logging/text.js';
+import { errorText } from '../../../../lib/primitives/errors.js';
 import { connectionLost, DatabaseFailure } from './errors.js';
 import type { DatabaseServer } from './server.js';
 import type { Table } from './tables.js';

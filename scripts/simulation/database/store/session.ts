@@ -6,8 +6,8 @@ import type {
   TransactionFailure,
   TransactionTerms,
 } from '../../../../lib/persistence/store/store.js';
-import { RabbitError } from '../../../../lib/primitives/errors.js';
-import { ignore, onAbort } from '../../../../lib/primitives/waiting.js';
+import { ignore, RabbitError } from '../../../../lib/primitives/errors.js';
+import { onAbort } from '../../../../lib/primitives/async.js';
 import { ANSWER_MS, type Cut, type DatabaseClient } from './client.js';
 import { isFailure } from './errors.js';
 import { recordEntry } from './inbox.js';
