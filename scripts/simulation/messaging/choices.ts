@@ -74,7 +74,7 @@ export function choosePolicies(world: World, random: Random, queue: string): voi
     trace.note('setup', `a policy gives ${queue} max-length ${maxLength} with reject-publish`);
   }
   if (random.chance(0.12)) {
-    const appliesTo = (name: string): boolean => name.startsWith(queue) && !name.endsWith('.order-lock');
+    const appliesTo = (name: string): boolean => name.startsWith(queue) && !name.endsWith('-lock');
     host.policies.push({ appliesTo, expiresMs: 30_000 });
     trace.note('setup', `a policy lets ${queue} and its side queues expire after 30 s`);
   }

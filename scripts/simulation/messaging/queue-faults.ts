@@ -34,7 +34,7 @@ export function queueFaults(world: World, queue: string, conduct: Conduct): Faul
       name: 'deleted queue',
       strike: (random) => {
         const names = [...host.queues.keys()].filter(
-          (name) => name.startsWith(queue) && !name.endsWith('.order-lock'),
+          (name) => name.startsWith(queue) && !name.endsWith('-lock'),
         );
         const name = random.pick(names);
         if (name === undefined) return undefined;
