@@ -11,7 +11,7 @@ import {
 import type { Topology } from '../broker/topology/topology.js';
 import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
 import type { MessageProperties } from '../messages/message.js';
-import { WaitGroup } from '../primitives/async.js';
+import { onAbort, WaitGroup } from '../primitives/async.js';
 import type { Clock } from '../primitives/clock.js';
 import { configError, hasCode, RabbitError } from '../primitives/errors.js';
 import type { Redactor } from '../primitives/logging/redactor.js';
@@ -191,8 +191,20 @@ export class PoisonQueueAccess {
     for (let pauseMs = 5; ; pauseMs = Math.min(2 * pauseMs, 250)) {
       const answer = await ask();
       if (isWanted(answer) || clock.elapsed() >= giveUpAt) return answer;
-      await clock.sleep(pauseMs);
+      await this.pause(pauseMs);
     }
+  }
+
+  /** Ends early when `signal` aborts or the connection is closed, so that no timer outlives a shutdown. */
+  async pause(delayMs: number, signal?: AbortSignal): Promise<void> {
+    const { connection } = this.deps.channels;
+    if (signal?.aborted || connection.closedBecause !== undefined) return;
+    const ended = new AbortController();
+    const unwatch = signal && onAbort(signal, () => ended.abort());
+    const watch = connection.changes$.subscribe((change) => change === 'closed' && ended.abort());
+    await this.deps.clock.sleep(delayMs, ended.signal);
+    watch.unsubscribe();
+    unwatch?.();
   }
 
   private async existing(queue: string, missing: string): Promise<QueueStatus> {

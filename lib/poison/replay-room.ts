@@ -54,7 +54,7 @@ export class ReplayRoom {
       this.room = { ...this.roomAt(status, bytes), until: clock.elapsed() + FRESH_MS };
       if (this.room.messages > 0 && this.room.bytes >= bytes) return;
       if (status.consumerCount === 0 || clock.elapsed() >= giveUpAt) throw this.noRoom(status);
-      await clock.sleep(pauseMs, this.signal);
+      await access.pause(pauseMs, this.signal);
     }
   }
 
@@ -189,8 +189,14 @@ class OldestMessages {
     this.clear();
     const channel = await deps.channels.connection.openChannel('plain');
     try {
-      for (let message; this.bytes < bytes && this.hasRoom && (message = await channel.get(queue));)
-        this.add(asPushedOut(message, queue, deps.clock.now()));
+      const wantsMore = (): boolean => this.bytes < bytes && this.hasRoom;
+      // A quorum queue puts a message back behind those that it has taken back before, so all of those go back together.
+      for (let wasReturned = false; wantsMore() || wasReturned;) {
+        const message = await channel.get(queue);
+        if (!message) break;
+        if (wantsMore()) this.add(asPushedOut(message, queue, deps.clock.now()));
+        wasReturned = message.redelivered && headerOf(message.properties, Header.deliveryCount) !== undefined;
+      }
     } catch (cause) {
       if (isTransient(cause) || hasCode(cause, 'NOT_FOUND')) throw cause;
       const problem = `Queue "${queue}" has a backlog and no consumer, and a policy's length limit could drop that`;

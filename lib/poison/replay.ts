@@ -2,7 +2,6 @@ import { isReplayQueueOf, replayRoute } from '../consuming/handlers/queue-plan.j
 import { isKombuCompression } from '../messages/codecs/encodings.js';
 import { cloneTable, MAX_TABLE_BYTES, tableBytes } from '../messages/field-table.js';
 import { Header } from '../messages/message.js';
-import type { Clock } from '../primitives/clock.js';
 import { hasCode, RabbitError, refusal } from '../primitives/errors.js';
 import { MASK } from '../primitives/logging/secret-values.js';
 import { type Operation, QUICK_LOOK } from './operation.js';
@@ -31,7 +30,7 @@ export async function replayFrom(
   const limits = withDepth(await access.lengthLimits(queue), options.maxDepth);
   const isUnlimited = limits.isComplete && Math.min(limits.messages, limits.bytes) === Infinity;
   const room = isUnlimited ? undefined : new ReplayRoom(access, limits, signal);
-  const awaitRate = ratePace(ratePerSecond, access.deps.clock, signal);
+  const awaitRate = ratePace(ratePerSecond, access, signal);
   const targets = new ReplayTargets(access);
   return {
     participle: 'replayed',
@@ -64,13 +63,17 @@ function withDepth(limits: LengthLimits, maxDepth: number | undefined): LengthLi
 }
 
 /** Spaces messages evenly. Timers are coarse, so it catches up on a short delay. A long one earns no burst. */
-function ratePace(ratePerSecond: number, clock: Clock, signal: AbortSignal): () => Promise<void> {
+function ratePace(
+  ratePerSecond: number,
+  access: PoisonQueueAccess,
+  signal: AbortSignal,
+): () => Promise<void> {
   const intervalMs = 1000 / ratePerSecond;
   let dueAt: number | undefined;
   return async () => {
-    const now = clock.elapsed();
+    const now = access.deps.clock.elapsed();
     dueAt = dueAt === undefined ? now : Math.max(dueAt + intervalMs, now - 20);
-    if (dueAt > now) await clock.sleep(dueAt - now, signal);
+    if (dueAt > now) await access.pause(dueAt - now, signal);
   };
 }
 

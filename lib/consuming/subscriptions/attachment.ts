@@ -1,4 +1,5 @@
 import { type Channel, isBrokerReply } from '../../broker/port.js';
+import { routeInto } from '../../broker/topology/side-queues.js';
 import { Header, type IncomingMessage } from '../../messages/message.js';
 import { ignore, RabbitError } from '../../primitives/errors.js';
 import { ConsumerChannel } from '../channel/consumer-channel.js';
@@ -52,6 +53,7 @@ export class Attachment {
     const { plan, deps } = this.pipeline;
     const { consumerTag, exclusive, priority } = plan.options;
     await deps.topology.ensure(plan.declarations);
+    this.restoreWayBack();
     const tail = cursor?.isRelative ? await readTail(this.pipeline) : undefined;
     const channel = await consumerChannel.open(deps.connection);
     await channel.prefetch(this.prefetch);
@@ -84,6 +86,16 @@ export class Attachment {
     // With a single active consumer, cancelling early would hand the queue over while we still hold messages.
     if (!consumer || plan.keepsOrder) return;
     await deps.clock.within(consumer.channel.cancel(consumer.tag).catch(ignore), MAX_CANCEL_MS, ignore);
+  }
+
+  /**
+   * A queue that was created again has lost its binding to the `republishExchange`, by which waiting retries return. An
+   * account that may not bind still consumes, and its first copy reports the refusal.
+   */
+  private restoreWayBack(): void {
+    const { plan, deps } = this.pipeline;
+    if (plan.origin.via !== '' && plan.origin.mode === 'assert' && plan.queueKind === 'work')
+      deps.topology.ensure(routeInto(plan.queue, plan.origin).needs).catch(ignore);
   }
 
   private onDelivery(message: IncomingMessage, queue: string): void {

@@ -1,4 +1,4 @@
-import { defineEvent, defineRpc, type RabbitModuleOptions } from 'nestjs-warren';
+import { defineEvent, defineRpc, Outcome, RabbitError, type RabbitModuleOptions } from 'nestjs-warren';
 import { expect, test } from 'vitest';
 import type { DiscoveredHandler } from '../../../lib/runtime/handler-plan.js';
 import { currentMessage, Instance } from '../../../scripts/simulation/instance.js';
@@ -113,5 +113,61 @@ test('a transaction that waits out an outage ends with the shutdown', () =>
     await scheduler.sleep(1);
 
     expect(failure).toMatchObject({ code: 'CLOSED', maybeDelivered: false });
+    expect([...app.clock.pending].filter(({ keepsProcess }) => keepsProcess)).toEqual([]);
+  }));
+
+const consumer = (options: object, handle: (payload: number) => unknown): DiscoveredHandler => ({
+  kind: 'consumer',
+  label: 'jobs',
+  source: { queue: 'jobs', ...options },
+  invoke: ({ payload }) => handle(payload as number),
+});
+
+test('a waiting retry returns through the republishExchange to a queue that was deleted and created again', () =>
+  play({}, async (app, { host, scheduler }) => {
+    const seen: number[] = [];
+    const options = { republishExchange: 'copies', retry: { delaysMs: [5000] } };
+    await app.boot([consumer(options, (job) => seen.push(job) === 1 && Outcome.republish())]);
+    await app.runtime.publisher.send('jobs', 1);
+    await scheduler.sleep(1000);
+
+    host.discard('jobs', 'operator');
+    await scheduler.sleep(10_000);
+
+    expect(seen).toEqual([1, 1]);
+  }));
+
+test('a replay into a paused quorum queue keeps the order of the messages that went back to it', () =>
+  play({}, async (app, { scheduler }) => {
+    const { publisher, consumers, poison } = app.runtime;
+    const seen: number[] = [];
+    const handle = async (job: number) => {
+      await app.appClock.sleep(1000);
+      return seen.push(job) === 1 && Outcome.poison('bad');
+    };
+    await app.boot([consumer({ orderBy: () => 'one key' }, handle)]);
+    for (let job = 0; job < 8; job++) await publisher.send('jobs', job);
+    await consumers.stop('jobs');
+
+    expect(await poison.replay('jobs')).toMatchObject({ count: 1 });
+    await consumers.resume('jobs');
+    await scheduler.sleep(20_000);
+
+    expect(seen).toEqual([0, 1, 2, 3, 4, 5, 6, 7, 0]);
+  }));
+
+test('a slow replay ends with the shutdown', () =>
+  play({}, async (app, { scheduler }) => {
+    await app.boot([consumer({}, () => Outcome.poison('bad'))]);
+    for (const job of [1, 2]) await app.runtime.publisher.send('jobs', job);
+    await scheduler.sleep(1000);
+    let failure: unknown;
+    app.runtime.poison.replay('jobs', { ratePerSecond: 0.01 }).catch((error: unknown) => (failure = error));
+    await scheduler.sleep(1000);
+
+    await app.runtime.close();
+    await scheduler.sleep(1);
+
+    expect(failure).toBeInstanceOf(RabbitError);
     expect([...app.clock.pending].filter(({ keepsProcess }) => keepsProcess)).toEqual([]);
   }));
