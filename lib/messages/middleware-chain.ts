@@ -49,7 +49,9 @@ export interface HandlerAttempt {
 export interface RabbitMiddleware {
   /**
    * Runs once for each message, in the sender's async context, after validation and encoding. A throw fails that
-   * publish alone, with `maybeDelivered: false`. Retried, parked and replayed copies do not pass it again.
+   * publish alone, with `maybeDelivered: false`. Retried, parked and replayed copies do not pass it again. An
+   * asynchronous hook keeps the order, and counts against the deadline. It may not change a call's `correlationId` or
+   * `replyTo`.
    */
   outgoing?(envelope: Envelope, info: OutgoingInfo): Envelope | void | Promise<Envelope | void>;
   /** Runs before the body is decoded. A throw is a failed attempt, and a thrown `Outcome` is that outcome. */
@@ -57,6 +59,8 @@ export interface RabbitMiddleware {
   /**
    * Runs around one attempt, outside guards and interceptors. `next()` ends when the handler's work has, and the ack
    * follows the end of this hook. The handler's result or error stands, unless the hook throws or returns an `Outcome`.
+   * A hook that never calls `next()` fails the attempt. An `Outcome` sends no reply to a call, so throw an `RpcError`
+   * there.
    */
   around?(attempt: HandlerAttempt, next: () => Promise<unknown>): unknown;
 }

@@ -54,12 +54,18 @@ export class Outcome {
     return Outcome.done;
   }
 
-  /** Waits in the broker, then joins the back of its queue. Holds no slot and survives a restart. */
+  /**
+   * Waits in the broker, then joins the back of its queue. Holds no slot and survives a restart. If a full queue
+   * refuses the copy, the message is retried in place.
+   */
   static republish(options?: RepublishOutcomeOptions): Outcome {
     return new Outcome('republish', known('republish', options, ['delayMs', 'counted', 'headers']));
   }
 
-  /** Keeps its place and its slot: the handler runs again on the same delivery. */
+  /**
+   * Keeps its place and its slot: the handler runs again on the same delivery. Only this process counts these attempts,
+   * so a restart forgets them.
+   */
   static retry(options?: RetryOutcomeOptions): Outcome {
     return new Outcome('retry', known('retry', options, ['delayMs', 'counted']));
   }
@@ -76,7 +82,7 @@ export class Outcome {
 
   /**
    * Goes to the queue's own dead-letter exchange, if `queueOptions` state one or the handler says `deadLetter: true`.
-   * Otherwise the message is parked.
+   * Otherwise the message is parked. The message is parked too when the stated exchange is missing.
    */
   static reject(): Outcome {
     return new Outcome('reject');

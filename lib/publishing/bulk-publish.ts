@@ -29,6 +29,7 @@ export type MatchingPayload<Item> = Item extends { contract: ContractItem<infer 
   ? { payload: In }
   : never;
 
+/** An observable cannot be held back, so what does not fit the publisher's buffer fails with `BUFFER_FULL`. */
 export type PublishSource<Item = PublishItem> = Iterable<Item> | AsyncIterable<Item> | Observable<Item>;
 
 /** Results come as the broker answers, which is not always the source's order. `index` counts from 0. */

@@ -11,14 +11,20 @@ import type { VirtualHost } from './memory/virtual-host.js';
 export interface FaultOptions {
   /** The same seed gives the same faults. Without one, the kit chooses a seed and prints it. */
   seed?: number;
-  /** The chance that a publish is stored twice, as when its confirm is lost and it is sent again. Default 0.2. */
+  /**
+   * The chance that a publish is stored twice, as when its confirm is lost and it is sent again. Default 0.2. Calls,
+   * replies, transactions and retries are not doubled.
+   */
   duplicates?: number;
   /**
    * The chance that a message is late, so that those of other queues and other senders pass it. One sender's messages
    * to one consumer keep their order. Default 0.3.
    */
   reorder?: number;
-  /** The chance that a message's first delivery costs the app its consuming connection before the ack. Default 0.1. */
+  /**
+   * The chance that a message's first delivery costs the app its consuming connection before the ack. Default 0.1. A
+   * `broadcast` handler can then miss events, as on RabbitMQ.
+   */
   connectionLoss?: number;
 }
 

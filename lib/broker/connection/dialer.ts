@@ -142,7 +142,10 @@ export interface Credentials {
   refreshAfterMs?: number;
 }
 
-/** Asked before each connection attempt, and whenever a refresh is due. */
+/**
+ * Asked before each connection attempt, and whenever a refresh is due. A failure before a login fails that attempt.
+ * After a failed refresh, the connection keeps its secret and asks again in a second.
+ */
 export type CredentialsProvider = () => Credentials | Promise<Credentials>;
 
 const MIN_REFRESH_MS = 100;

@@ -30,7 +30,10 @@ import {
 import { unless } from './declarer.js';
 import type { Topology } from './topology.js';
 
-/** A queue that the broker names, and deletes when the connection ends. */
+/**
+ * A queue that the broker names, and deletes when the connection ends. After a reconnect the queue is created again,
+ * empty, with its bindings and consumers.
+ */
 export interface TemporaryQueue {
   /** The queue's present name. After a reconnect it has a new one; this app may go on using any earlier one. */
   readonly name: string;
@@ -123,6 +126,7 @@ export class RabbitAdmin {
     return isFound === true;
   }
 
+  /** Running subscribers restore their exchanges, so close them first. */
   async deleteExchange(exchange: string, conditions: { ifUnused?: boolean } = {}): Promise<void> {
     const checked = demand(fields<typeof conditions>({ ifUnused: flag }), conditions, 'conditions');
     demand(name, exchange, 'exchange');
@@ -143,8 +147,9 @@ export class RabbitAdmin {
   }
 
   /**
-   * Lends an amqplib channel until `use` ends. The channel is on the publishing connection, so that publishing on
-   * it cannot stall the app's acks. Nothing done on it is recovered, and its errors are amqplib's own.
+   * Lends an amqplib channel until `use` ends. The channel is on the publishing connection, so that publishing on it
+   * cannot stall the app's acks. Nothing done on it is recovered, and its errors are amqplib's own. It cannot read the
+   * app's temporary queues.
    */
   async withChannel<T>(use: (channel: NativeChannel) => T | PromiseLike<T>): Promise<T> {
     await this.publishing.whenOpen(this.timeoutMs);

@@ -10,7 +10,10 @@ export interface EventHandlerOptions<Payload = any>
   extends WorkOptions<Payload>, QueueSourceOptions, StageOptionsOf<'event', Payload> {
   /** Handlers of one group share the events; each group gets a copy. Default: the module's `serviceName`. */
   group?: string;
-  /** Gives each instance a temporary queue. Failures are retried in place, and logged when attempts run out. */
+  /**
+   * Gives each instance a temporary queue. Failures are retried in place, and logged when attempts run out. Without a
+   * contract, the exchange may have any type. A missing one is created as `topic`.
+   */
   broadcast?: boolean;
 }
 

@@ -29,6 +29,7 @@ import { patternParser } from '../../publishing/building/targets.js';
 import { errorFilterParser } from './failure-options.js';
 import type { CoreFields, StageOptionsOf } from './stage-options.js';
 
+/** If the function throws, gives no outcome or takes over 30 seconds, the default applies. */
 export type FailurePolicy =
   OutcomeName | ((error: unknown, ctx: MessageContext) => Outcome | Promise<Outcome>);
 
@@ -39,18 +40,26 @@ export type MalformedPolicy =
   | 'reject'
   | ((raw: Buffer, cause: Error, ctx: MessageContext) => Outcome | Promise<Outcome>);
 
-/** `'log'` discards the message with an error line, and `'drop'` with at most a warning. */
+/**
+ * `'log'` discards the message with an error line, and `'drop'` with at most a warning. An `exchange` must exist, and
+ * `routingKey` defaults to the message's own.
+ */
 export type PoisonTarget = { queue: string } | { exchange: string; routingKey?: string } | 'log' | 'drop';
 
 export type StreamOffset = 'first' | 'last' | 'next' | number | Date;
 
-/** Error classes, which match their subclasses too, or one predicate. */
+/**
+ * Error classes, which match their subclasses too, or one predicate. The predicate must be synchronous, and if it
+ * throws the message is retried. Timeouts follow `onTimeout` instead.
+ */
 export type ErrorFilter = readonly (abstract new (...args: any[]) => unknown)[] | ((error: any) => boolean);
 
 export interface RetryOptions {
   /**
    * Includes the first. A stated number is a fixed limit. By default there are five, and a message keeps its last one,
-   * for up to six hours, while its handler fails on every message.
+   * for up to six hours, while its handler fails on every message. Retried in place, a message that may just be the
+   * second bad one in a row keeps its last attempt for one hour, and on a queue that goes with its consumer for 25
+   * minutes. A lone bad batch of ten or more looks like an outage.
    */
   maxAttempts?: number;
   /**
@@ -58,7 +67,10 @@ export interface RetryOptions {
    * unless `maxAttempts` is stated too.
    */
   forMs?: number;
-  /** The wait before each further attempt; the last repeats. Default `[1000, 5000, 30000, 120000]`. */
+  /**
+   * The wait before each further attempt; the last repeats. Default `[1000, 5000, 30000, 120000]`. These are used
+   * exactly. An outcome's other `delayMs` is rounded up by at most a quarter, so that wait queues stay few.
+   */
   delaysMs?: readonly number[];
   /** Only these errors are retried. Any other that the handler throws parks the message at once. */
   only?: ErrorFilter;
@@ -70,7 +82,10 @@ export interface RetryOptions {
 export interface QueueLevelOptions {
   /** How many run at once. Default 10, and never more than `prefetch`. */
   concurrency?: number;
-  /** How many unsettled messages the broker hands over. Default: twice `concurrency`. */
+  /**
+   * How many unsettled messages the broker hands over. Default: twice `concurrency`. With `batch` the default is
+   * `size * (concurrency + 1)`, and it is never below `size`.
+   */
   prefetch?: number;
   /** Default: the queue `<queue>.poison`. */
   poison?: PoisonTarget;
@@ -85,7 +100,11 @@ export interface QueueLevelOptions {
   priority?: number;
   /** Refuses other consumers of the queue. Only classic queues honour it. */
   exclusive?: boolean;
-  /** Where to start in a stream queue. Default `'next'`. */
+  /**
+   * Where to start in a stream queue. Default `'next'`. `'last'` and a `Date` start at a chunk, which is all that the
+   * broker wrote together. A stream that is created again counts from 0, so restart its consumers. A replayed message
+   * has no `ctx.offset`.
+   */
   offset?: StreamOffset;
 }
 
@@ -103,7 +122,10 @@ export interface SharedOptions extends QueueLevelOptions {
    * message then goes there instead of being parked. The broker discards it if there is none.
    */
   deadLetter?: boolean;
-  /** Reads every message as this type, whatever it is labelled. */
+  /**
+   * Reads every message as this type, whatever it is labelled. Without it, JSON that is labelled as bytes or text is
+   * parsed only for a schema that refuses the bytes or the text.
+   */
   contentType?: string;
 }
 
@@ -124,8 +146,9 @@ export interface InboxOptions<Payload = any> {
 /** What consumers and event handlers take. */
 export interface WorkOptions<Payload = any> extends SharedOptions, FailureOptions {
   /**
-   * Runs the handler in a database transaction that also records the message, so that it takes effect once.
-   * The inbox needs `RabbitOutboxModule`. `id` names a message that has no `messageId`.
+   * Runs the handler in a database transaction that also records the message, so that it takes effect once. The inbox
+   * needs `RabbitOutboxModule`. `id` names a message that has no `messageId`. Guards and interceptors run outside the
+   * transaction, and the handler may not run `COMMIT` or `ROLLBACK` itself.
    */
   inbox?: boolean | InboxOptions<Payload>;
 }
@@ -134,7 +157,10 @@ export interface HandlerBinding {
   exchange: string;
   /** Left out, an existing exchange is used as it is, and a missing one is created as `topic`. */
   type?: ExchangeOptions['type'];
-  /** Needed unless `type` is `fanout` or `headers`. */
+  /**
+   * Needed unless `type` is `fanout` or `headers`. A message that came through an exchange-to-exchange binding is
+   * matched by its first exchange.
+   */
   routingKeys?: readonly string[];
   /** What a headers exchange matches. */
   arguments?: MessageHeaders;
@@ -142,7 +168,10 @@ export interface HandlerBinding {
 
 export interface RoutingOptions {
   bindings?: readonly HandlerBinding[];
-  /** `'nest'` reads the messages of `@nestjs/microservices` that have this `pattern`. */
+  /**
+   * `'nest'` reads the messages of `@nestjs/microservices` that have this `pattern`. A Nest client gets an
+   * `RpcException` as before, and any other failure as `{ status: 'error', code, message }`.
+   */
   dialect?: 'nest';
   pattern?: NestPattern;
 }

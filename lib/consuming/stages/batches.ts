@@ -9,7 +9,11 @@ import type { ScheduledTask, Stage, StageHost } from '../pipeline/stage.js';
 
 declare module '../handlers/stage-options.js' {
   interface StageOptions {
-    /** The handler gets `(payloads, contexts)`, and returns one outcome, or one for each. */
+    /**
+     * The handler gets `(payloads, contexts)`, and returns one outcome, or one for each. In a list, an entry that is no
+     * outcome acks, and outcomes in a list of another length fail every message. What the handler publishes inherits no
+     * correlation id.
+     */
     batch?: BatchOptions;
   }
   interface StageRules {

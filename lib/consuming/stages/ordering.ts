@@ -9,11 +9,17 @@ import type { KeyHold, Stage, StageHost } from '../pipeline/stage.js';
 
 declare module '../handlers/stage-options.js' {
   interface StageOptions<Payload> {
-    /** One key's messages run one at a time, in order. A message whose key is `undefined` waits for none. */
+    /**
+     * One key's messages run one at a time, in order. A message whose key is `undefined` waits for none. If the
+     * function throws, the message is parked as `invalid`. Until `incoming` middleware has let a message through, all
+     * later ones wait. With `orderBy` or `batch`, a waiting body that is compressed or over 64 KiB is decoded and
+     * validated twice.
+     */
     orderBy?: (payload: Payload, ctx: MessageContext) => string | number | undefined;
     /**
-     * Where `orderBy` holds. With `'queue'`, the default, one instance consumes and the others stand by. With `'instance'`
-     * all consume, and each keeps the order only of the messages that it gets.
+     * Where `orderBy` holds. With `'queue'`, the default, one instance consumes and the others stand by. With
+     * `'instance'` all consume, and each keeps the order only of the messages that it gets. When a consumer that does
+     * not stand by joins, such as another client, both get messages for about two seconds.
      */
     orderScope?: 'queue' | 'instance';
     /**

@@ -6,7 +6,10 @@ import type { Demand, Stage, StageHost } from '../pipeline/stage.js';
 
 declare module '../handlers/stage-options.js' {
   interface StageOptions {
-    /** At most `max` attempts start in any `perMs`, in this process. Waiting uses no timeout and no attempt. */
+    /**
+     * At most `max` attempts start in any `perMs`, in this process. Waiting uses no timeout and no attempt. For a wait
+     * of over a minute the consumer detaches, which hands an ordered queue to another instance with its own window.
+     */
     rateLimit?: RateLimitOptions;
   }
   interface StageRules {

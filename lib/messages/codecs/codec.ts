@@ -1,6 +1,6 @@
 import { UnreadableError } from '../../primitives/errors.js';
 
-/** Turns values into bytes and back, for some content types. */
+/** Turns values into bytes and back, for some content types. A `Buffer` payload passes no codec. */
 export interface Codec {
   /** Media types without parameters, such as `application/msgpack`. Case does not matter. */
   readonly contentTypes: readonly string[];

@@ -78,8 +78,10 @@ function countUpToDepth(text: string, bracket: string): number {
 }
 
 /**
- * What becomes of a JSON integer that a JavaScript number cannot hold safely, that is, one beyond 2^53 - 1.
- * `'refuse'` parks the message, `'bigint'` and `'string'` keep its digits, and `'number'` rounds it and warns.
+ * What becomes of a JSON integer that a JavaScript number cannot hold safely, that is, one beyond 2^53 - 1. `'refuse'`
+ * parks the message, `'bigint'` and `'string'` keep its digits, and `'number'` rounds it and warns. Under `'refuse'`,
+ * sending such a number fails too, unless it has only zeros after its 15th digit. Under `'bigint'`, a BigInt is sent as
+ * a bare integer, and small integers still arrive as numbers.
  */
 export type LargeIntegers = 'number' | 'bigint' | 'string' | 'refuse';
 

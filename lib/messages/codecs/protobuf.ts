@@ -36,7 +36,9 @@ const BINARY_TYPES = [
 
 /**
  * A payload schema for a message type of `@bufbuild/protobuf`. The schema reads the binary and the JSON form, by
- * content type, and sends the binary one unless a `contentType` says otherwise. Unknown fields are no error.
+ * content type, and sends the binary one unless a `contentType` says otherwise. Unknown fields are no error. It sends
+ * `application/protobuf`, and also reads `application/x-protobuf`, `application/vnd.google.protobuf` and
+ * `application/octet-stream` as binary. A body without a content type is read as JSON.
  */
 export function protobuf<Desc extends DescMessage>(
   type: Desc,

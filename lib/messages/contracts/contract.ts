@@ -237,7 +237,11 @@ export function brokerName(contract: Contract, names: Names): string {
 
 export type Class<T = object> = abstract new (...args: any[]) => T;
 
-/** A class (validated if it has class-validator rules), any Standard Schema, `Buffer` or `String`. */
+/**
+ * A class (validated if it has class-validator rules), any Standard Schema, `Buffer` or `String`. A class keeps the
+ * properties that it does not declare. A Standard Schema first gets a sample of a payload with over 10 000 values, so
+ * its transforms then run twice. A payload that needs over about 500 000 checks is `invalid`.
+ */
 export type Schema = StandardSchemaV1 | Class<unknown> | BufferConstructor;
 
 /** Without methods, at any depth. */

@@ -7,12 +7,14 @@ import { LargeIntegerError } from '../codecs/json-text.js';
 export interface VersionOptions {
   /**
    * The payload's present version, from 1, which travels in the header `X-Schema-Version`. A message without that
-   * header has version 1. A contract without `version` neither reads nor writes the header.
+   * header has version 1. A contract without `version` neither reads nor writes the header. A stream's consumer and a
+   * `broadcast` handler give up a newer message at once, since no other instance can take it.
    */
   version?: number;
   /**
-   * For each older version, a function that gives the payload of the version after it. An older message passes them
-   * in order and is then validated. A version without a function is passed on unchanged.
+   * For each older version, a function that gives the payload of the version after it. An older message passes them in
+   * order and is then validated. A version without a function is passed on unchanged. A function that throws parks the
+   * message as `invalid`.
    */
   upcast?: Readonly<Record<number, (older: any) => unknown>>;
 }

@@ -21,7 +21,10 @@ export interface ClaimCheckOptions {
   store: ClaimCheckStore;
   /** A body larger than this goes to the store. */
   overBytes: number;
-  /** The largest body that is stored or fetched, in place of `maxMessageBytes`. Default 64 MiB. */
+  /**
+   * The largest body that is stored or fetched, in place of `maxMessageBytes`. Default 64 MiB. With `compress`,
+   * `maxMessageBytes` still bounds the unpacked size.
+   */
   maxBytes?: number;
 }
 

@@ -28,11 +28,17 @@ export interface EncryptOptions {
     | ((id: string) => EncryptionKey | undefined | Promise<EncryptionKey | undefined>);
   /** The id of the key that encrypts. Without it, messages are only decrypted, which is the first step of a rollout. */
   current?: string;
-  /** Chooses the messages that must be encrypted, by their original route. Default: all. */
+  /**
+   * Chooses the messages that must be encrypted, by their original route. Default: all. The route is not authenticated,
+   * so a sender can claim one that is left out. Tell replies by `info.kind`.
+   */
   only?: (envelope: Readonly<Envelope>, info: OutgoingInfo) => boolean;
   /** Whether a message that should be encrypted, and is not, is handled. Default `false`: it is parked. */
   acceptPlain?: boolean;
-  /** Headers that are authenticated along with the body, so that nobody without the key can change them. */
+  /**
+   * Headers that are authenticated along with the body, so that nobody without the key can change them. Senders and
+   * consumers need the same list.
+   */
   bindHeaders?: readonly string[];
 }
 
@@ -72,8 +78,10 @@ const optionsParser: OptionParser<EncryptOptions> = (value, path, problems) => {
 };
 
 /**
- * Encrypts bodies with AES-256-GCM. A message whose key is unknown is a failed attempt, and one that was tampered
- * with is parked. Headers stay readable, and a message that someone publishes again is not detected.
+ * Encrypts bodies with AES-256-GCM. A message whose key is unknown is a failed attempt, and one that was tampered with
+ * is parked. Headers stay readable, and a message that someone publishes again is not detected. List it once, after
+ * middleware that sets `messageId`, the content type or encoding, the version or a bound header, and before your own
+ * hook that stores bodies. Nonces are random, so rotate a key before it has encrypted four billion messages.
  *
  * @example
  * encrypt({ keys: { '2026-01': oldKey, '2026-07': newKey }, current: '2026-07' });

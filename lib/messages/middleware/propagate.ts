@@ -22,7 +22,7 @@ const optionsParser = fields<PropagateOptions>(
 /**
  * Copies a value, such as a tenant or a user, from the sender's context into a header, and runs the handler inside a
  * context with that value. A header that the sender sets itself is kept. A batch gets the value only if all its
- * messages have the same one.
+ * messages have the same one. The value reaches no reply, and no code that reads from `consumers.stream` or `pull`.
  *
  * @example
  * const tenant = new AsyncLocalStorage<string>();

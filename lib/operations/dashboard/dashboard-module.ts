@@ -38,7 +38,9 @@ const NOTHING_TO_SHOW = 'RabbitDashboardModule has nothing to show; import Rabbi
 const PATH = Symbol('RabbitDashboardPath');
 
 /**
- * Serves a page that shows the app's own queues, consumers and parked messages, on Express or Fastify.
+ * Serves a page that shows the app's own queues, consumers and parked messages, on Express or Fastify. The API under
+ * `<path>/api` serves only the page, and may change in any release. The page cannot edit a body that is binary,
+ * encrypted, stored elsewhere or over 256 KiB.
  *
  * @example
  * RabbitDashboardModule.forRoot({ path: 'warren', guards: [AdminGuard], readOnly: false })

@@ -57,7 +57,8 @@ export function SagaStart<Payload>(
 }
 
 /**
- * Moves the running saga of the event's key on.
+ * Moves the running saga of the event's key on. When a step is removed, its binding stays on the queue, and its events
+ * are parked until you unbind it.
  *
  * @example
  * \@SagaStep(OrderPaid, (payment) => payment.orderId)

@@ -44,7 +44,10 @@ export interface SagaStartOptions {
 }
 
 export interface SagaStepOptions {
-  /** For an event that comes before its saga's start. By default it gives up its place and is retried. `'ignore'` acks it. */
+  /**
+   * For an event that comes before its saga's start. By default it gives up its place and is retried. `'ignore'` acks
+   * it. A timeout or a later event can pass such a retry, so set `whenCompleted: 'run'` if the step must still act.
+   */
   whenMissing?: 'retry' | 'ignore';
   /** For an event whose saga has completed. By default it is parked. `'run'` runs the method, and `'ignore'` acks it. */
   whenCompleted?: 'ignore' | 'run';

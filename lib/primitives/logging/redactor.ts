@@ -2,7 +2,11 @@ import { maskListedSecrets, maskNamedSecrets, namesNextItem } from './named-secr
 import { MASK, maskCardNumbers, maskCredentials } from './secret-values.js';
 import { cutToBytes } from './text.js';
 
-/** What is masked in views, in log lines and in the error text of headers and spans. Messages and exports stay exact. */
+/**
+ * What is masked in views, in log lines and in the error text of headers and spans. Messages and exports stay exact.
+ * Besides secret names, masking finds card numbers by their checksum, Bearer and Basic credentials, JSON web tokens,
+ * private keys and passwords in URLs. An id that is shaped like a card number is masked one time in ten.
+ */
 export interface RedactOptions {
   /**
    * Names to mask besides the built-in ones, which cover credentials and card data. A string matches the words of

@@ -170,7 +170,10 @@ export interface PublishOptions extends MessageOptions {
   expirationMs?: number;
   /** Whether reaching no queue is a failure. Default `true`; `false` for `emit`. */
   mandatory?: boolean;
-  /** The queue to which an RPC handler sends its reply, with this message's `correlationId`. */
+  /**
+   * The queue to which an RPC handler sends its reply, with this message's `correlationId`. If that queue does not
+   * exist, the handler parks the request.
+   */
   replyTo?: string;
   /**
    * In an inbox handler, a saga's step or `outbox.transaction`, a message joins the database transaction and leaves
@@ -180,7 +183,10 @@ export interface PublishOptions extends MessageOptions {
 }
 
 export interface SendOptions extends PublishOptions {
-  /** Holds the message in the broker first. Rounded up by at most a quarter, and to at least 100. */
+  /**
+   * Holds the message in the broker first. Rounded up by at most a quarter, and to at least 100. It cannot be combined
+   * with `expirationMs`, and a waiting message cannot be cancelled.
+   */
   delayMs?: number;
 }
 
