@@ -6,6 +6,7 @@ import type {
   SagaRow,
 } from '../../lib/persistence/store/store.js';
 import { Clock } from '../../lib/primitives/clock.js';
+import { limitContract } from './store-limit-contract.js';
 import { outboxContract } from './store-outbox-contract.js';
 import { gate, HOUR_MS, LOOKALIKES, type StoreFactory, storeRig } from './store-rig.js';
 
@@ -48,6 +49,8 @@ export function storeContract(create: StoreFactory): void {
     await schema.requireMigrated();
     expect(await schema.migrate()).toBe(schema.version);
   });
+
+  describe('limits', () => limitContract(create));
 
   describe('transactions', () => {
     test('work lasts when it resolves, is hidden until then, and is undone when it rejects', async () => {

@@ -259,11 +259,19 @@ END $function$;
 -- It runs with its caller's rights. A database that withholds this by default would need a grant that no release has asked for.
 GRANT EXECUTE ON FUNCTION ${schema}.cancel_scheduled TO PUBLIC;`;
 
+/** The sixth migration: one row for each shared limit, which is rewritten many times a second. */
+const limitTable = (schema: string): string => `
+CREATE TABLE ${schema}.limits (
+  name text COLLATE "C" PRIMARY KEY,
+  -- An object with the note of each process that uses the limit.
+  members jsonb NOT NULL
+) WITH (fillfactor = 20, toast_tuple_target = 8160);`;
+
 /**
  * The statements of each version, for a quoted schema name. Version 1 is the first entry. A released entry never
  * changes, and a new one only adds, so that older code keeps working on a newer schema.
  */
-const MIGRATIONS = [outboxTables, sagaTable, brokerMarkerColumn, sagaDetails, inboxPatterns];
+const MIGRATIONS = [outboxTables, sagaTable, brokerMarkerColumn, sagaDetails, inboxPatterns, limitTable];
 
 const SCHEMA_VERSION: number = MIGRATIONS.length;
 

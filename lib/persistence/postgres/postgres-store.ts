@@ -4,6 +4,7 @@ import { type Database, Driver } from '../adapters/adapter.js';
 import type { OperatorStore, Store } from '../store/store.js';
 import { InboxQueries } from './inbox.js';
 import { LeaseQueries } from './leases.js';
+import { LimitQueries } from './limits.js';
 import { schemaOf } from './migrations.js';
 import { OutboxQueries } from './outbox.js';
 import { SagaQueries } from './sagas.js';
@@ -45,5 +46,5 @@ export function postgresStore(database: Database, schema: string, clock: Clock, 
 }
 
 export function postgresOperatorStore(sql: SqlClient): OperatorStore {
-  return { schema: schemaOf(sql), leases: new LeaseQueries(sql), status: new StatusQueries(sql) };
+  return { schema: schemaOf(sql), leases: new LeaseQueries(sql), status: new StatusQueries(sql), limits: new LimitQueries(sql) };
 }

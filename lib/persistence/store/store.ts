@@ -1,6 +1,7 @@
 import { errorText, RabbitError } from '../../primitives/errors.js';
 import type { Log } from '../../primitives/logging/log.js';
 import type { SagaEnding, SagaRecord } from '../views.js';
+import type { LimitStore } from './limit-store.js';
 import type { DueTime, LeaseStore, OutboxStore, RelayStore, StatusStore } from './outbox-store.js';
 
 /**
@@ -18,6 +19,7 @@ export interface Store<Tx = unknown> {
   readonly transactions: TransactionStore<Tx>;
   readonly leases: LeaseStore;
   readonly status: StatusStore;
+  readonly limits: LimitStore;
   outbox(owner: string): OutboxStore<Tx>;
   relay(owner: string): RelayStore;
   inbox(owner: string): InboxStore;
@@ -33,7 +35,7 @@ export interface Store<Tx = unknown> {
 }
 
 /** What the command needs, which opens no transactions. */
-export type OperatorStore = Pick<Store, 'schema' | 'leases' | 'status'>;
+export type OperatorStore = Pick<Store, 'schema' | 'leases' | 'status' | 'limits'>;
 
 export interface SchemaStore {
   /** The version of the tables that this code needs. */

@@ -8,6 +8,7 @@ import { configError, RabbitError } from '../../../../lib/primitives/errors.js';
 import type { DatabaseClient } from './client.js';
 import { inboxStore } from './inbox.js';
 import { leaseStore } from './leases.js';
+import { limitStore } from './limits.js';
 import { outboxStore } from './outbox.js';
 import { MemoryRelayStore } from './relay.js';
 import { sagaStore } from './sagas.js';
@@ -32,6 +33,7 @@ export function memoryStore(client: DatabaseClient, idleMs: number): Store {
     transactions: transactionStore(client, idleMs),
     leases: leaseStore(client),
     status: statusStore(client),
+    limits: limitStore(client),
     outbox: outboxStore,
     relay: (owner) => new MemoryRelayStore(client, owner),
     inbox: () => inboxStore(client),

@@ -1,3 +1,4 @@
+import type { Posting } from '../../../../lib/persistence/store/limit-store.js';
 import type { ListedSaga } from '../../../../lib/persistence/store/store.js';
 
 /** Rows by their primary key. Others see a transaction's changes only after its commit. */
@@ -70,6 +71,12 @@ export interface LeaseRow {
   takenBy?: string;
 }
 
+export interface LimitNoteRow extends Posting {
+  /** By the server's `elapsed()` and by its `now()`. */
+  readonly postedMs: number;
+  readonly delaysMs: number;
+}
+
 export interface InboxRow {
   readonly owner: string;
   readonly patterns: readonly string[];
@@ -115,6 +122,8 @@ export class Tables {
   readonly inbox = new Table<InboxRow>('inbox');
   readonly sagas = new Table<StoredSaga>('sagas');
   readonly leases = new Map<string, LeaseRow>();
+  /** By limit, and then by member. */
+  readonly limits = new Map<string, Map<string, LimitNoteRow>>();
   private readonly queues = new Map<string, MessageQueue>();
   private lastId: number = 0;
 
