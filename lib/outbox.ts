@@ -19,6 +19,7 @@ export { fromPGlite } from './persistence/adapters/pglite.js';
 export { fromPrisma } from './persistence/adapters/prisma.js';
 export { fromTypeOrm } from './persistence/adapters/typeorm.js';
 export { withCls } from './persistence/adapters/adapter.js';
+export { defineLimit, type Limit, type LimitOptions } from './persistence/limits/definition.js';
 export { getOutboxToken, InboxTransaction, InjectOutbox } from './persistence/outbox/outbox.js';
 export {
   type RabbitOutboxAsyncOptions,

@@ -1,6 +1,6 @@
 import { Injectable } from '@nestjs/common';
 import { Consumer, MessagePayload, Publisher } from 'nestjs-warren';
-import { InboxTransaction } from 'nestjs-warren/outbox';
+import { defineLimit, InboxTransaction } from 'nestjs-warren/outbox';
 import {
   Charge,
   dollars,
@@ -14,12 +14,15 @@ import type { Transaction } from '../database/shop-database.js';
 
 const CARD_LIMIT_CENTS = 25_000;
 
+/** What the payment provider allows, for charges and refunds together, however many instances run. */
+const PaymentProvider = defineLimit('payment-provider', { max: 50, perMs: 1000, concurrency: 10 });
+
 /** With `inbox`, a job that is delivered twice takes effect once: its id, the payment and the event commit together. */
 @Injectable()
 export class BillingService {
   constructor(private readonly publisher: Publisher) {}
 
-  @Consumer(Charge, { inbox: true })
+  @Consumer(Charge, { inbox: true, limit: PaymentProvider })
   async charge(
     @MessagePayload() { id, totalCents }: PlacedOrder,
     @InboxTransaction() tx: Transaction,
@@ -33,7 +36,7 @@ export class BillingService {
     await this.publisher.emit(PaymentReceived, { id, totalCents });
   }
 
-  @Consumer(Refund, { inbox: true })
+  @Consumer(Refund, { inbox: true, limit: PaymentProvider })
   async refund(
     @MessagePayload() { id, totalCents }: Payment,
     @InboxTransaction() tx: Transaction,

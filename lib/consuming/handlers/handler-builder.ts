@@ -69,6 +69,10 @@ export interface HandlerConfig {
 export const DEFAULT_TIMEOUT_MS = 300_000;
 const DECORATORS = { queue: '@Consumer', event: '@EventHandler', rpc: '@RpcHandler' } as const;
 
+const NEEDS_OUTBOX = "needs RabbitOutboxModule, from 'nestjs-warren/outbox', on this connection";
+/** Stands in for an option whose stage comes with that module. */
+const needsOutbox: OptionParser<never> = (_, path, problems) => void problems.push(`${path} ${NEEDS_OUTBOX}`);
+
 /** The options that a definition states, whichever argument holds them. */
 export function statedOptions({ source, options }: Pick<HandlerDefinition, 'source' | 'options'>): unknown {
   return isContract(source) || Array.isArray(source) ? (options ?? {}) : source;
@@ -99,8 +103,10 @@ export class HandlerBuilder<T extends SharedOptions> {
     this.name = handlerName(definition);
     this.contracts = this.readContracts(kind);
     const taker = definition.standsInFor ?? (kind === 'queue' ? 'consumer' : kind);
+    const hasLimits = config.stages.some(({ options = {} }) => 'limit' in options);
+    const missing = hasLimits || taker === 'pull' ? {} : { limit: needsOutbox };
     this.options = this.readOptions(
-      fields({ ...parsers, ...stageFields(config.stages, taker) } as unknown as Fields<T>),
+      fields({ ...parsers, ...missing, ...stageFields(config.stages, taker) } as unknown as Fields<T>),
     );
     this.settings = withDefaults(this.options, config, taker);
     const { only, except } = this.options.retry ?? {};
@@ -203,8 +209,7 @@ export class HandlerBuilder<T extends SharedOptions> {
     if (this.settings.batch) this.problem('inbox and batch do not go together; keep one of them');
     else if (queue?.temporary)
       this.problem('inbox records messages by their queue, so it cannot work on a temporary one');
-    else if (!this.config.inbox)
-      this.problem("inbox needs RabbitOutboxModule, from 'nestjs-warren/outbox', on this connection");
+    else if (!this.config.inbox) this.problem(`inbox ${NEEDS_OUTBOX}`);
   }
 
   private readContracts(kind: Contract['kind']): Contract[] {

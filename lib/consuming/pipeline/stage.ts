@@ -173,6 +173,8 @@ export interface ConsumerStatus {
   readonly stalled?: true;
   /** Set when it has a `circuitBreaker`. An open one does not make the consumer down. */
   readonly circuit?: 'open' | 'closed';
+  /** Set when it has a shared `limit`. The counts are this consumer's attempts. `conflict` says how definitions differ. */
+  readonly limit?: Readonly<{ name: string; waiting: number; running: number; conflict?: string }>;
 }
 
 /** A handler that fails on every message, as when something that it depends on is down. */

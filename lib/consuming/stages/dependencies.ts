@@ -18,7 +18,14 @@ import { isWorn, MAX_OUTAGE_HOLD_MS } from './hold-limit.js';
  */
 export class Dependencies implements Stage {
   static for(host: StageHost): Stage | undefined {
-    const all = [...new Set(host.plan.handlers.flatMap(({ dependency }) => dependency ?? []))];
+    return Dependencies.on(
+      [...new Set(host.plan.handlers.flatMap(({ dependency }) => dependency ?? []))],
+      host,
+    );
+  }
+
+  /** For another stage's dependencies. */
+  static on(all: readonly Dependency[], host: StageHost): Stage | undefined {
     return all.length > 0 && host.consumer ? new Dependencies(all, host, host.consumer) : undefined;
   }
 

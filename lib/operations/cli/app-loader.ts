@@ -1,4 +1,5 @@
 import { existsSync } from 'node:fs';
+import { LIMIT_PLANNING } from '../../persistence/limits/definition.js';
 import { createRequire } from 'node:module';
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
@@ -61,7 +62,12 @@ export async function planApp(cli: Invocation, file: string, options: LoadOption
   const host = hostProvider.instance as RabbitHost;
   // The outbox needs the app's database, so it is not constructed. Planning only needs to know that it is there.
   if (injector.providers.some((provider) => /^_?RabbitOutboxModule\d*$/.test(provider.host?.name ?? '')))
-    host.eachRuntime((runtime) => runtime.extend({ inbox: () => ({ wrapper: (next) => next }) }));
+    host.eachRuntime((runtime) =>
+      runtime.extend({
+        inbox: () => ({ wrapper: (next) => next }),
+        stages: [{ ...LIMIT_PLANNING, for: () => undefined }],
+      }),
+    );
   host.plan();
   if (!options.runFactories) warnOfFactories(cli, injector, host);
   return host;

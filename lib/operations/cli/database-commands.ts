@@ -6,6 +6,7 @@ import {
   openOperatorStore,
   schemaName,
 } from '../../persistence/module/stores.js';
+import { type LimitStatus, readLimits } from '../../persistence/limits/limit-status.js';
 import { OutboxInspector, rowId } from '../../persistence/outbox/outbox-inspector.js';
 import type { OperatorStore } from '../../persistence/store/store.js';
 import type { OutboxStatus } from '../../persistence/views.js';
@@ -65,6 +66,10 @@ export async function readOwners(
 ): Promise<OwnerStatus[]> {
   const statuses = await inspect(cli, flags, (inspector) => inspector.everyOwner(limit));
   return statuses.map((status) => ({ ...status, unattended: undefined }));
+}
+
+export function readSharedLimits(cli: Invocation, flags: DatabaseFlags): Promise<LimitStatus[]> {
+  return withDatabase(cli, flags, (store) => readLimits(store.limits));
 }
 
 /** What needs a person, as sentences. */

@@ -1,10 +1,11 @@
 import type { Command } from 'commander';
+import type { LimitStatus } from '../../persistence/limits/limit-status.js';
 import { errorText, hasCode } from '../../primitives/errors.js';
 import { AppStatus } from '../status/app-status.js';
 import { ManagementStatus } from '../status/management-status.js';
 import type { Finding, Status } from '../status/status.js';
 import { addQueueSourceOptions, queueSource, type QueueSourceFlags, withBroker } from './access.js';
-import { outboxProblems, readOwners, schemaOption } from './database-commands.js';
+import { outboxProblems, readOwners, readSharedLimits, schemaOption } from './database-commands.js';
 import { CommandError, counted, EXIT, type Invocation, table } from './invocation.js';
 import { wholeNumber } from './option-values.js';
 
@@ -36,11 +37,18 @@ export function addStatusCommand(cli: Invocation, program: Command): void {
 async function status(cli: Invocation, flags: Flags): Promise<void> {
   const result = await readStatus(cli, flags);
   const outbox = flags.databaseUrl === undefined ? undefined : await readOwners(cli, flags, 0);
+  const limits = outbox && (await readSharedLimits(cli, flags));
   const problems = outboxProblems(outbox ?? []);
   const needsAttention = result.needsAttention || problems.length > 0;
   await (flags.json
-    ? cli.printJson({ ...result, needsAttention, queues: result.queues.slice(0, flags.limit), outbox })
-    : cli.print(statusLines(result, flags.limit, problems)));
+    ? cli.printJson({
+        ...result,
+        needsAttention,
+        queues: result.queues.slice(0, flags.limit),
+        outbox,
+        limits,
+      })
+    : cli.print([...limitLines(limits ?? []), ...statusLines(result, flags.limit, problems)]));
   const failing = result.queues.filter(({ severity }) =>
     flags.strict ? severity !== 'ok' : severity === 'critical',
   );
@@ -50,6 +58,8 @@ async function status(cli: Invocation, flags: Flags): Promise<void> {
       EXIT.attention,
     );
   if (problems.length > 0) throw new CommandError('the outbox needs a person', EXIT.attention);
+  if (flags.strict && limits?.some(({ conflict }) => conflict))
+    throw new CommandError('the definitions of a shared limit differ', EXIT.attention);
   if (result.queues.length > 0 && result.queues.every(({ ready }) => ready === null))
     throw new CommandError('no queue could be counted, so their state is unknown');
 }
@@ -70,6 +80,18 @@ async function readStatus(cli: Invocation, flags: Flags): Promise<Status> {
     const counts = await overAmqp();
     return { ...counts, notes: [`${errorText(error)}. So no policy was checked.`, ...counts.notes] };
   }
+}
+
+function limitLines(limits: readonly LimitStatus[]): string[] {
+  if (limits.length === 0) return [];
+  const rows = limits.map(({ name, definitions, instances, waitingInstances }) => [
+    name,
+    definitions.join('; '),
+    String(instances),
+    String(waitingInstances),
+  ]);
+  const warnings = limits.flatMap(({ conflict }) => (conflict ? `warning: ${conflict}` : []));
+  return [...table([['LIMIT', 'ALLOWS', 'INSTANCES', 'HELD BACK'], ...rows]), ...warnings, ''];
 }
 
 /** Of one kind and one policy. `--json` has them all. */

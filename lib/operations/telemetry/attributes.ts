@@ -38,6 +38,7 @@ export const Own = {
   role: 'warren.connection.role',
   handler: 'warren.handler',
   attempt: 'warren.attempt',
+  limit: 'warren.limit',
   outcome: 'warren.outcome',
   poisonReason: 'warren.poison.reason',
 } as const;

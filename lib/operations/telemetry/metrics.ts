@@ -1,4 +1,5 @@
 import {
+  type Attributes,
   type BatchObservableCallback,
   type Counter,
   diag,
@@ -90,6 +91,27 @@ export function observeDepths(
           [Own.connection]: host.name,
           [Convention.destination]: label,
         });
+    }
+  });
+}
+
+/** Reports the consumers that have a shared limit. Returns the function that stops that. */
+export function observeLimits(
+  host: ExtensionHost,
+  meter: Meter,
+  labelsOf: (queue: string) => Attributes,
+): () => void {
+  const gauge = gaugeMaker(meter);
+  const waiting = gauge('warren.limit.waiting', 'Attempts that wait for a shared limit', '{attempt}');
+  const running = gauge('warren.limit.running', 'Attempts that run under a shared limit', '{attempt}');
+  const conflict = gauge('warren.limit.conflict', "1 while a shared limit's definitions differ, else 0", '');
+  return observe(meter, [waiting, running, conflict], (result) => {
+    for (const { queue, limit } of host.monitor.status().consumers) {
+      if (!limit) continue;
+      const labels = { ...labelsOf(queue), [Own.limit]: limit.name };
+      result.observe(waiting, limit.waiting, labels);
+      result.observe(running, limit.running, labels);
+      result.observe(conflict, limit.conflict ? 1 : 0, labels);
     }
   });
 }

@@ -23,7 +23,7 @@ import {
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { Own } from './attributes.js';
 import { guarded, TelemetryInstrumentation } from './instrumentation.js';
-import { createInstruments, observe, observeDepths, observeOutbox } from './metrics.js';
+import { createInstruments, observe, observeDepths, observeLimits, observeOutbox } from './metrics.js';
 
 export interface RabbitTelemetryOptions {
   /** Default: the global one. */
@@ -143,6 +143,7 @@ function instrument(host: ExtensionHost, tracer: Tracer, meter: Meter, queueDept
       if (circuit) result.observe(circuitOpen, circuit === 'open' ? 1 : 0, instrumentation.consumer(queue));
   });
   observeOutbox(host, meter);
+  const stopLimits = observeLimits(host, meter, (queue) => instrumentation.consumer(queue));
   const stopDepths = queueDepths
     ? observeDepths(host, meter, instruments, (queue) => instrumentation.queues.of(queue))
     : undefined;
@@ -160,6 +161,7 @@ function instrument(host: ExtensionHost, tracer: Tracer, meter: Meter, queueDept
     next: count,
     complete: () => {
       stopGauges();
+      stopLimits();
       stopDepths?.();
     },
   });

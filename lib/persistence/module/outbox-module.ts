@@ -15,6 +15,7 @@ import type { ExtensionHost } from '../../runtime/extension.js';
 import { RabbitMonitor } from '../../runtime/rabbit-monitor.js';
 import { DEFAULT_CONNECTION } from '../../runtime/settings.js';
 import { Inbox } from '../inbox/inbox.js';
+import { SharedLimits } from '../limits/limit-stage.js';
 import { MessageWriter } from '../outbox/message-writer.js';
 import { OutboxInspector } from '../outbox/outbox-inspector.js';
 import { getOutboxToken, Outbox } from '../outbox/outbox.js';
@@ -203,6 +204,7 @@ export function wireOutbox(host: ExtensionHost, options: unknown): OutboxCore {
   const written = (): void => relays.own?.expectCommit();
   const writer = new MessageWriter({ host, outbox: store.outbox(owner), transactions, written });
   const inbox = new Inbox({ host, owner, store, maxTransactions });
+  const limits = new SharedLimits(store.limits, host);
   const operations = new OutboxInspector(store).of(owner);
   const sagaStore = store.sagas(owner, retentionMs);
   const registry = new SagaRegistry(sagaStore, transactions);
@@ -224,6 +226,7 @@ export function wireOutbox(host: ExtensionHost, options: unknown): OutboxCore {
     sagaReader: registry.reader('stored'),
     findTransaction: writer.openTransaction,
     inbox: inbox.wrapperFor,
+    stages: limits.stages,
     async prepare() {
       await store.prepare();
       await (settings.migrate ? store.schema.migrate(host.log) : store.schema.requireMigrated());
@@ -237,7 +240,7 @@ export function wireOutbox(host: ExtensionHost, options: unknown): OutboxCore {
       stopping.abort();
       await Promise.all([
         relays.stop(),
-        clock.within<unknown>(Promise.all([pruning, inbox.stop()]), STOP_MS, ignore),
+        clock.within<unknown>(Promise.all([pruning, limits.stop(), inbox.stop()]), STOP_MS, ignore),
       ]);
     },
     health: () => relays.health(),

@@ -46,5 +46,10 @@ export function postgresStore(database: Database, schema: string, clock: Clock, 
 }
 
 export function postgresOperatorStore(sql: SqlClient): OperatorStore {
-  return { schema: schemaOf(sql), leases: new LeaseQueries(sql), status: new StatusQueries(sql), limits: new LimitQueries(sql) };
+  return {
+    schema: schemaOf(sql),
+    leases: new LeaseQueries(sql),
+    status: new StatusQueries(sql),
+    limits: new LimitQueries(sql),
+  };
 }

@@ -1,7 +1,7 @@
 import { PGlite } from '@electric-sql/pglite';
 import { Injectable } from '@nestjs/common';
 import { Consumer, type ConsumerOptions, type MessageContext, Outcome } from 'nestjs-warren';
-import { fromPGlite, RabbitOutboxModule } from 'nestjs-warren/outbox';
+import { defineLimit, fromPGlite, RabbitOutboxModule } from 'nestjs-warren/outbox';
 import { TestBroker } from 'nestjs-warren/testing';
 import { beforeAll, expect, test } from 'vitest';
 import { z } from 'zod';
@@ -18,6 +18,7 @@ const orderBy = (job: Job) => job.key;
 
 /** Each entry sets one option, and another only where the first means nothing without it. */
 const OPTIONS: Record<string, ConsumerOptions> = {
+  limit: { limit: defineLimit('pairs', { max: 150, perMs: 1000, concurrency: 40 }) },
   inbox: { inbox: true },
   orderBy: { orderBy },
   orderScope: { orderBy, orderScope: 'instance' },
@@ -68,7 +69,9 @@ beforeAll(async () => {
 });
 
 const outboxFor = (name: string) =>
-  name === 'inbox' ? [RabbitOutboxModule.forRoot({ database: fromPGlite(db), owner: 'pairs' })] : [];
+  name === 'inbox' || name === 'limit'
+    ? [RabbitOutboxModule.forRoot({ database: fromPGlite(db), owner: 'pairs' })]
+    : [];
 
 /** A handler that records what it sees, and fails for two of the jobs. */
 class Worker {

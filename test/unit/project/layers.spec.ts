@@ -40,7 +40,7 @@ const ROWS: Record<string, string[][]> = {
     ['store'],
     ['adapters'],
     ['postgres'],
-    ['relay', 'inbox'],
+    ['relay', 'inbox', 'limits'],
     ['outbox'],
     ['sagas'],
     ['module'],

@@ -25,6 +25,8 @@ export function limitStore(client: DatabaseClient): LimitStore {
         return [...board.values()].map(aged);
       }),
     boards: () =>
-      client.read(({ limits }) => new Map([...limits].map(([name, board]) => [name, [...board.values()].map(aged)]))),
+      client.read(
+        ({ limits }) => new Map([...limits].map(([name, board]) => [name, [...board.values()].map(aged)])),
+      ),
   };
 }

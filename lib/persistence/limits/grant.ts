@@ -1,0 +1,133 @@
+import type { Clock } from '../../primitives/clock.js';
+import type { PostedNote } from '../store/limit-store.js';
+import { Board, type Moment, type Note, type Terms, type Wants } from './board.js';
+import { type Share, shareOf } from './shares.js';
+import { StartLog } from './usage.js';
+
+/** How long a note lets its member start attempts, unless the database is slow. */
+const GRANT_MS = 250;
+const ANSWERS_PER_GRANT = 4;
+/** Tokens are claimed before they come free, so that the way to the database takes nothing from the rate. */
+const MIN_AHEAD_MS = 10;
+
+/** What one process may start under one limit, by its last note and the answer to it. It does no I/O. */
+export class Grant {
+  readonly member: string;
+  board: Board;
+  /** What is left of the claim. */
+  tokens: number = 0;
+  /** A start needs one of these. The note has more while attempts from a larger share still run. */
+  slots: number = 0;
+  private readonly log = new StartLog();
+  private readonly delays: Clock;
+  private ends: Moment = { real: -Infinity, delays: -Infinity };
+  /** The room that was last reckoned, less the starts since. Time only adds to it, so it is reckoned again only when spent. */
+  private room: Share = { tokens: 0, slots: 0 };
+  private answerMs: number = 0;
+  private startsSinceNote: number = 0;
+
+  constructor(
+    private readonly clock: Clock,
+    terms: readonly Terms[],
+  ) {
+    this.member = clock.newId();
+    this.delays = clock.delays();
+    this.board = new Board([], this.now, terms);
+  }
+
+  get now(): Moment {
+    return { real: this.clock.elapsed(), delays: this.delays.elapsed() };
+  }
+
+  get aheadMs(): number {
+    return MIN_AHEAD_MS + 2 * this.answerMs;
+  }
+
+  get isValid(): boolean {
+    return this.clock.elapsed() < this.ends.real && this.delays.elapsed() < this.ends.delays;
+  }
+
+  /** How long the starts that are known keep the rate spent. */
+  get rateWaitMs(): number {
+    return Math.max(this.board.opensAt(this.log.groups) - this.delays.elapsed(), 0);
+  }
+
+  /** How many attempts the rate would let start now, whatever this member has claimed. */
+  get tokenRoom(): number {
+    return this.board.tokenRoom(this.log.groups, this.delays.elapsed());
+  }
+
+  /** Whether `starts` more attempts may start now, of which the last makes `running`. */
+  allows(starts: number, running: number): boolean {
+    const { board } = this;
+    if (!this.isValid) return false;
+    if (board.rates.length > 0 && starts > this.tokens) return false;
+    if (board.concurrency < Infinity && running > this.slots) return false;
+    if (starts > this.room.tokens || running > this.room.slots)
+      this.room = { tokens: this.tokenRoom, slots: board.slotRoom(this.now) };
+    return starts <= this.room.tokens && running <= this.room.slots;
+  }
+
+  /** The start counts at once, and is dated again afterwards, which is never before the handler's first line ran. */
+  spend(run: () => void): void {
+    this.tokens = Math.max(this.tokens - 1, 0);
+    this.room = { tokens: this.room.tokens - 1, slots: this.room.slots };
+    this.startsSinceNote++;
+    this.log.add(this.delays.elapsed());
+    run();
+    this.log.touch(this.delays.elapsed());
+  }
+
+  shareFor(wants: Wants): Share {
+    const { member, slots, log } = this;
+    return shareOf({ member, wants, slots, starts: log.groups }, this.board, this.now, this.aheadMs);
+  }
+
+  /** Writes the next note. Until its answer, only what both it and the last one allow may start. */
+  draft(terms: readonly Terms[], wants: Wants, running: number, holdMs: number): Draft {
+    const sent = this.now;
+    this.log.trim(this.board.rates, sent.delays);
+    const share = this.shareFor(wants);
+    this.tokens = Math.min(this.tokens, share.tokens);
+    this.slots = Math.min(this.slots, share.slots);
+    this.startsSinceNote = 0;
+    const grantMs = Math.ceil(Math.min(Math.max(GRANT_MS, ANSWERS_PER_GRANT * this.answerMs), holdMs / 2));
+    // The others will go by this note, whose grant may be shorter than the last.
+    const ends = { real: sent.real + grantMs, delays: sent.delays + grantMs };
+    this.ends = {
+      real: Math.min(this.ends.real, ends.real),
+      delays: Math.min(this.ends.delays, ends.delays),
+    };
+    const starts = this.log.groups.map(({ at, count }) => [Math.floor(sent.delays - at), count] as const);
+    const slots = Math.max(share.slots, running);
+    return {
+      sent,
+      ends,
+      share,
+      note: { terms, starts, tokens: share.tokens, slots, grantMs, holdMs, wants },
+    };
+  }
+
+  /** The grant counts from the sending, so an answer that a frozen process reads late allows nothing. */
+  confirm({ sent, ends, share }: Draft, notes: readonly PostedNote[], terms: readonly Terms[]): void {
+    const { now } = this;
+    const others = notes.filter(({ member }) => member !== this.member);
+    this.board = new Board(others, now, terms);
+    this.tokens = Math.max(share.tokens - this.startsSinceNote, 0);
+    this.slots = share.slots;
+    this.ends = ends;
+    this.room = { tokens: 0, slots: 0 };
+    this.answerMs = Math.max(now.real - sent.real, this.answerMs / 2);
+  }
+
+  revoke(): void {
+    this.ends = { real: -Infinity, delays: -Infinity };
+  }
+}
+
+export interface Draft {
+  readonly note: Note;
+  readonly share: Share;
+  readonly sent: Moment;
+  readonly ends: Moment;
+}
