@@ -16,6 +16,7 @@ export const GUARANTEES = {
   'every call ends': 'Every publish and call ends by its deadline, and a call gets its own answer.',
   'limits hold':
     'Concurrency, prefetch, batch sizes, rate limits, attempts, retry delays and the buffer keep to their options.',
+  'shared limits hold': 'Over all instances, no window and no moment exceeds a shared limit.',
   'health tells the truth':
     'Health is up when all works, and down when the broker is away or a consumer is missing.',
   'all drains': 'Once the faults stop, all work ends without anybody restarting anything.',

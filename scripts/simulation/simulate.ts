@@ -95,5 +95,6 @@ function choose(features: readonly Feature[], random: Random): Feature[] {
     let point = random.next() * features.reduce((sum, { weight }) => sum + weight, 0);
     return features.find(({ weight }) => (point -= weight) < 0)!;
   };
-  return [...new Set(random.chance(0.25) ? [draw(), draw()] : [draw()])];
+  const drawn = [...new Set(random.chance(0.25) ? [draw(), draw()] : [draw()])];
+  return drawn.every(({ hasOutbox }) => hasOutbox) ? drawn.slice(0, 1) : drawn;
 }

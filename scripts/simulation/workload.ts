@@ -9,6 +9,8 @@ export interface Feature {
   readonly name: string;
   /** How often a seed picks this feature, against the weights of the others. A seed runs one or two. */
   readonly weight: number;
+  /** A connection has one outbox, so a seed runs only one feature that sets it up. */
+  readonly hasOutbox?: boolean;
   /** Is called once for each run. All choices must come from `random`, and all state must be in the result. */
   create(world: World, random: Random): Workload;
 }

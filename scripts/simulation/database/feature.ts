@@ -19,6 +19,7 @@ import { DatabaseServer } from './store/server.js';
 export const database: Feature = {
   name: 'database',
   weight: 2,
+  hasOutbox: true,
   create(world, random) {
     const server = new DatabaseServer(new VirtualClock(world.scheduler, random.fork('server')), (text) =>
       world.trace.note('db', text),

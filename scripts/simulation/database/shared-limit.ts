@@ -83,7 +83,7 @@ export const sharedLimit: Feature = {
 function chooseLimit(random: Random): Limit {
   const rate = { max: random.pick([1, 3, 8]), perMs: random.pick([100, 1000, 4000]) };
   const slots = { concurrency: random.pick([1, 2, 5]), leaseMs: random.pick([2000, 10_000]) };
-  return defineLimit('psp', random.pick([rate, slots, { ...rate, ...slots }, { max: 12, perMs: 90_000 }]));
+  return defineLimit('psp', random.pick([rate, slots, { ...rate, ...slots }, { max: 12, perMs: 90_000 }])!);
 }
 
 function chooseOthers(random: Random): ConsumerOptions {
