@@ -21,16 +21,17 @@ export function watchDatabaseHealth(world: World, service: Service): void {
     runtime.planned.queues.some(({ queue, handlers }) => queue === wanted && handlers[0]?.settings.inbox);
 
   let holdingMs = 0;
-  // Looks are counted, so that a freeze is not held against the instance.
-  let last = { database: '', changes: 0, forMs: 0 };
+  let last = { database: '', at: 0, changes: 0, forMs: 0 };
   instance.appClock.every(LOOK_MS, () => {
     const { status, connections, consumers, outbox } = runtime.monitor.status();
     const isBroken = troubles.outages + troubles.readOnly > 0 || client.isSilenced;
     // The relay leaves the database alone while the broker is away.
     const isWatched = instance.state === 'running' && !Object.values(connections).includes('down');
     const database = !isWatched || troubles.slowMs > 0 ? '' : isBroken ? 'broken' : 'sound';
-    const isSame = database === last.database && troubles.changes === last.changes;
-    last = { database, changes: troubles.changes, forMs: isSame ? last.forMs + LOOK_MS : 0 };
+    // After a freeze, timers run before the answers that have arrived meanwhile are read.
+    const hasThawed = world.now - last.at > LOOK_MS + 2;
+    const isSame = database === last.database && troubles.changes === last.changes && !hasThawed;
+    last = { database, at: world.now, changes: troubles.changes, forMs: isSame ? last.forMs + LOOK_MS : 0 };
 
     const hasLagged = ['database slow', 'database silent', 'database partition'].some((fault) =>
       world.struck.has(fault),
