@@ -41,6 +41,12 @@ function isToldByConsumer({ kind, queue }: Finding, consumers: readonly Consumer
   return kind === 'failing' && consumers.some((consumer) => consumer.queue === queue && consumer.failing);
 }
 
+function ofLimit({ queue, limit }: ConsumerStatus, connection: string): Concern[] {
+  if (!limit?.conflict) return [];
+  const link = { href: linkTo(['consumers']), label: 'Consumers' };
+  return [{ connection, queue, subject: queue, link, severity: 'warning', problem: limit.conflict }];
+}
+
 function ofConsumer(
   { queue, state, error, circuit, failing = [] }: ConsumerStatus,
   connection: string,
@@ -119,6 +125,7 @@ function ofConnection(overview: ConnectionOverview): Concern[] {
   return [
     ...(isExplained ? [] : [{ ...broker, problem: sentence(trouble) }]),
     ...consumers.flatMap((consumer) => ofConsumer(consumer, connection)),
+    ...consumers.flatMap((consumer) => ofLimit(consumer, connection)),
     ...outboxConcerns(overview),
     ...status.value.findings
       .filter((finding) => !isToldByConsumer(finding, consumers))

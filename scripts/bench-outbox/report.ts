@@ -107,5 +107,10 @@ export function report(results: readonly Result[]): string {
       [...suite('inbox'), ...suite('saga')],
       [rate, cpu, against('Rate against the row above', 'rate'), against('CPU against it', 'cpuMicros')],
     ),
+    ...section('Starts on two instances', 'Handler', suite('limit'), [
+      own('Starts/s', 'rate'),
+      cpu,
+      ...costs,
+    ]),
   ].join('\n\n');
 }

@@ -39,6 +39,9 @@ const runs: Record<WorkloadId, () => Promise<Sample>> = {
   'other-writes': async () => (await import('./writing.js')).commitToHandler(rig, 'other'),
   'own-transaction': async () => (await import('./handling.js')).handlerRate(rig, false),
   'inbox-handler': async () => (await import('./handling.js')).handlerRate(rig, true),
+  unlimited: async () => (await import('./limiting.js')).startRate(rig, undefined),
+  'high-limit': async () => (await import('./limiting.js')).startRate(rig, 1_000_000),
+  'limit-2000': async () => (await import('./limiting.js')).startRate(rig, 2000),
   'saga-steps': async () => (await import('./handling.js')).sagaRate(rig),
   'finished-sagas': async () => (await import('./handling.js')).sagaRate(rig),
 };

@@ -5,7 +5,7 @@ export const POLL_MS = 100;
 
 export interface Workload {
   readonly id: string;
-  readonly suite: 'drain' | 'level' | 'write' | 'latency' | 'inbox' | 'saga';
+  readonly suite: 'drain' | 'level' | 'write' | 'latency' | 'inbox' | 'saga' | 'limit';
   readonly title: string;
   /** The number of measured messages. */
   readonly count: number;
@@ -35,6 +35,9 @@ export const WORKLOADS = [
   { id: 'inbox-handler', suite: 'inbox', title: 'One insert in the inbox', count: 3000, base: 'own-transaction' },
   { id: 'saga-steps', suite: 'saga', title: 'A saga step', count: 3000, base: 'inbox-handler' },
   { id: 'finished-sagas', suite: 'saga', title: 'A saga step, with # finished sagas', count: 3000, ballast: 1_000_000, base: 'saga-steps' },
+  { id: 'unlimited', suite: 'limit', title: 'No limit', count: 10_000 },
+  { id: 'high-limit', suite: 'limit', title: 'A shared limit that is never reached', count: 10_000, base: 'unlimited' },
+  { id: 'limit-2000', suite: 'limit', title: 'A shared limit of 2,000 a second', count: 6000, base: 'unlimited' },
 ] as const satisfies readonly Workload[];
 
 export type WorkloadId = (typeof WORKLOADS)[number]['id'];

@@ -1,0 +1,54 @@
+import { Consumers, Publisher } from 'nestjs-warren';
+import { defineLimit, fromPg } from 'nestjs-warren/outbox';
+import { RabbitTelemetryModule } from 'nestjs-warren/telemetry';
+import { expect, inject, test } from 'vitest';
+import { openPool, testDatabase } from '../../support/database.js';
+import { bootOutbox } from '../../support/outbox-app.js';
+import { startMetrics } from '../../support/telemetry.js';
+import { until } from '../../support/until.js';
+import { startWarren } from '../../support/warren.js';
+
+test('two services keep the stricter of two definitions, which telemetry and the command report', async () => {
+  const { meterProvider, sum } = await startMetrics();
+  const { url } = await testDatabase();
+  const serializable = openPool(url, { options: '-c default_transaction_isolation=serializable' });
+  const strict = await bootOutbox({
+    outbox: { owner: 'strict', relay: false, database: fromPg(serializable) },
+  });
+  const loose = await bootOutbox({
+    outbox: { owner: 'loose', relay: false },
+    imports: [RabbitTelemetryModule.forRoot({ meterProvider, queueDepths: false })],
+  });
+  let started = 0;
+  let finish!: () => void;
+  const finished = new Promise<void>((resolve) => (finish = resolve));
+  const subscribe = (consumers: Consumers, queue: string, concurrency: number) =>
+    consumers.subscribe(
+      { queue, limit: defineLimit('psp', { concurrency, leaseMs: 60_000 }) },
+      () => (started++, finished),
+    );
+  await subscribe(strict.consumers, 'refunds', 2);
+  await until(() => strict.db.count('warren.limits'));
+  await subscribe(loose.consumers, 'charges', 5);
+
+  for (let id = 0; id < 5; id++) await loose.app.get(Publisher).send('charges', { id });
+
+  const gauges = () =>
+    Promise.all(
+      ['running', 'waiting', 'conflict'].map((name) => sum(`warren_limit_${name}`, { warren_limit: 'psp' })),
+    );
+  await expect.poll(gauges).toEqual([2, 3, 1]);
+  const status = await startWarren([
+    'status',
+    '--database-url',
+    url,
+    '--management-url',
+    inject('broker').managementUrl!,
+  ]);
+  await status.exited;
+  expect(status.stdout).toMatch(/^psp +2 at once; 5 at once +2 /m);
+  expect(status.stdout).toContain('warning: The limit "psp" has definitions that differ');
+  expect(started).toBe(2);
+  finish();
+  await until(() => started === 5);
+});
