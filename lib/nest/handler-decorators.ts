@@ -12,7 +12,12 @@ import type { RpcHandlerOptions } from '../rpc/server/rpc-handler.js';
 import type { ExtensionHost } from '../runtime/extension.js';
 import type { DiscoveredHandler } from '../runtime/handler-plan.js';
 
-/** Fits a method that takes `Payload` first and gives `Result`. Its later parameters are free. */
+/**
+ * Fits a method that takes `Payload` first and gives `Result`. Its later parameters are free. Put a decorator that
+ * replaces the method nearest to it, if the method has two of those or overrides a handler. A scoped `useFactory`
+ * provider's handlers are found only if its token is the class, and `overrideGuard` does not reach the handlers of
+ * `useValue` and `useFactory`.
+ */
 export type HandlerDecorator<Payload, Result = unknown> = <
   Method extends (payload: Payload, ...rest: any[]) => Result,
 >(
