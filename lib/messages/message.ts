@@ -97,6 +97,7 @@ export const Header = {
   poisonStack: 'X-Poison-Stack',
   poisonReplayQueue: 'X-Poison-Replay-Queue',
   dueTime: 'X-Due-Time',
+  expiryTime: 'X-Expiry-Time',
   probeCount: 'X-Probe-Count',
   discardedTime: 'X-Discarded-Time',
   crashSuspect: 'X-Crash-Suspect',

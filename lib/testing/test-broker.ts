@@ -1,3 +1,4 @@
+import { deferredQueueNames } from '../broker/topology/side-queues.js';
 import type { Observable } from 'rxjs';
 import type { RebindSchedule } from '../broker/topology/binding-watch.js';
 import {
@@ -141,12 +142,13 @@ export class TestBroker {
     return this.testConnection().recorder.poisoned(filter);
   }
 
-  /** What waits in a queue, without taking it. Throws `NOT_FOUND` when there is no such queue. */
+  /** What waits in a queue and its deferred queues, without taking it. Throws `NOT_FOUND` when there is no such queue. */
   queued<In = any>(queue: QueueContract<In, unknown> | string): RecordedMessage<In>[] {
     const { dialect, host } = this.testConnection();
     const { routingKey } = dialect.target(queue);
     const { ready } = host.queues.get(routingKey) ?? host.queue(routingKey, this);
-    return ready.map(({ message }) => dialect.read(transmit(message), queue));
+    const deferred = deferredQueueNames(routingKey).flatMap((name) => host.queues.get(name)?.ready ?? []);
+    return [...ready, ...deferred].map(({ message }) => dialect.read(transmit(message), queue));
   }
 
   /** Forgets what was recorded, on every connection. Queues and stubs stay. */

@@ -10,7 +10,7 @@ export interface Order {
  * `headers` puts `HEADERS` on each message, and `validation` makes the payload a class-validator class. With `defaults`,
  * a client gets no option that it does not need. `middleware` and `telemetry` are for nestjs-warren alone.
  */
-export type Feature = 'headers' | 'validation' | 'defaults' | 'middleware' | 'telemetry';
+export type Feature = 'headers' | 'validation' | 'defaults' | 'middleware' | 'telemetry' | 'fairBy';
 
 export const HEADERS = {
   traceparent: '00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01',

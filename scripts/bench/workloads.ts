@@ -99,6 +99,7 @@ export const SUITES = {
       variation(plain, 'middleware', 'with an empty middleware', { features: ['middleware'] }),
       variation(plain, 'telemetry', 'with telemetry', { features: ['telemetry'] }),
     ]),
+    variation(consume, 'fair', 'with fairBy', { features: ['fairBy'] }),
     variation(consume, 'handlers', 'beside 199 idle handlers', { handlers: 200 }),
     variation(rpc, 'calls', 'raised to 1,000', { inFlight: 1000, count: 20_000 }),
     stream,

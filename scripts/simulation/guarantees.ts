@@ -13,6 +13,8 @@ export const GUARANTEES = {
   'a saga ends once':
     'Each step gets the state of the one before, a timeout runs only while it is set and due, and nothing runs after the end.',
   'order by key': "Messages with one key run one at a time, in the queue's order.",
+  'fair turns':
+    "Without a fault, a quiet key's job does not wait for a busy key's backlog. Only a busy key's jobs are deferred, and never from a short backlog.",
   'every call ends': 'Every publish and call ends by its deadline, and a call gets its own answer.',
   'limits hold':
     'Concurrency, prefetch, batch sizes, rate limits, attempts, retry delays and the buffer keep to their options.',

@@ -70,6 +70,32 @@ export function waitRoute(queue: string, delayMs: number, origin: SideQueueOrigi
   return { ...route, needs: [{ ...wait, stated: undefined, role: 'wait' }, ...route.needs, ...back.needs] };
 }
 
+/** How many queues hold the messages that `fairBy` has moved aside. The number and the names are a storage format. */
+export const DEFERRED_QUEUES = 8;
+
+const DEFERRED_SUFFIX = /\.deferred\.[0-7]$/;
+const DEFERRED_SUFFIX_LENGTH = '.deferred.0'.length;
+
+export function deferredQueueNames(queue: string): string[] {
+  return Array.from({ length: DEFERRED_QUEUES }, (_, index) => `${queue}.deferred.${index}`);
+}
+
+/** The work queue that a queue of this name would hold deferred messages for. */
+export function deferredQueueOwner(name: string): string | undefined {
+  return DEFERRED_SUFFIX.test(name) ? name.slice(0, -DEFERRED_SUFFIX_LENGTH) : undefined;
+}
+
+/** Which of the deferred queues of `queue` a message with this routing key was sent to, if any. */
+export function deferredIndexOf(queue: string, routingKey: string): number | undefined {
+  const mayBe = routingKey.length === queue.length + DEFERRED_SUFFIX_LENGTH;
+  return mayBe && deferredQueueOwner(routingKey) === queue ? Number(routingKey.at(-1)) : undefined;
+}
+
+export function deferredRoute(name: string, origin: SideQueueOrigin): QueueRoute {
+  const route = routeInto(name, origin);
+  return { ...route, needs: [queueDeclaration(name, undefined, origin), ...route.needs] };
+}
+
 // Instances of different releases agree on one active consumer through the names of the lock and standby queues, so
 // those never change. Neither queue ever holds a message.
 

@@ -47,6 +47,8 @@ export class ConsumerChannel implements DeliveryChannel {
   pendingCheck: Promise<void> | undefined;
   /** Set by `retire`, and resolves when the channel has closed. */
   retired: Promise<void> | undefined;
+  /** The other queues that have fed this channel. */
+  readonly sideQueues = new Set<string>();
   private channel: Channel | undefined;
   private queue: string = '';
   /** How many acks and rejects were written, and when the last one was. */
@@ -177,7 +179,13 @@ export class ConsumerChannel implements DeliveryChannel {
       const barrier = mayConsume ? awaitSettles(channel, this.queue) : this.awaitRefill(channel);
       await this.clock.within(barrier.catch(ignore), BARRIER_MS, ignore);
     }
+    if (channel && isBusy && this.sideQueues.size > 0)
+      await this.clock.within(this.awaitSideSettles(channel).catch(ignore), BARRIER_MS, ignore);
     await channel?.close();
+  }
+
+  private async awaitSideSettles(channel: Channel): Promise<void> {
+    for (const queue of this.sideQueues) await awaitSettles(channel, queue);
   }
 
   /**

@@ -1,3 +1,4 @@
+import { deferredIndexOf } from '../../broker/topology/side-queues.js';
 import { Header, type IncomingMessage, type MessageHeaders } from '../../messages/message.js';
 import { fitsShort } from '../../primitives/logging/text.js';
 
@@ -6,7 +7,7 @@ import { fitsShort } from '../../primitives/logging/text.js';
  * or the queue's reject exchange. Through any other, the headers are someone else's.
  */
 export function isOwnCopy(
-  { exchange }: IncomingMessage,
+  { exchange, routingKey }: IncomingMessage,
   headers: MessageHeaders,
   queue: string,
   via: string,
@@ -14,7 +15,11 @@ export function isOwnCopy(
   const claimed = headers[Header.originalQueue];
   const cameDirectly = exchange === '' || exchange === via;
   if (claimed === undefined) return cameDirectly;
-  return claimed === queue && (cameDirectly || exchange === rejectExchangeName(queue));
+  if (claimed !== queue) return false;
+  // A deferred message may have waited through a change of `via`.
+  return (
+    cameDirectly || exchange === rejectExchangeName(queue) || deferredIndexOf(queue, routingKey) !== undefined
+  );
 }
 
 /** Whether a message's count of attempts and its failures are from `queue`, and still apply. */
@@ -61,7 +66,7 @@ export function historyHeaders(history: FailureHistory | undefined): [string, st
 }
 
 /** Any client may have written the header, so nonsense reads as no time. */
-function timeIn(value: unknown): number | undefined {
+export function timeIn(value: unknown): number | undefined {
   const time =
     typeof value === 'string' && /^\d{4}-\d\d-\d\dT[\d:.]{8,12}Z$/.test(value) ? Date.parse(value) : NaN;
   return Number.isNaN(time) ? undefined : time;

@@ -153,6 +153,8 @@ export interface QueueTraits extends Pick<ChannelPlan, 'keepsOrder'> {
   readonly batchSize: number;
   /** One instance consumes and the others stand by. */
   readonly hasActiveRole: boolean;
+  /** The messages of busy keys move to deferred queues. */
+  readonly defers?: boolean;
 }
 
 /** Says why a policy that cancels the consumer for a while cannot work on this queue, if it cannot. */

@@ -9,6 +9,8 @@ import {
   type QueueDeclaration,
 } from '../../broker/topology/declaration.js';
 import {
+  deferredQueueNames,
+  deferredRoute,
   poisonQueueName,
   poisonRoute,
   type QueueRoute,
@@ -48,11 +50,13 @@ export interface QueuePlan extends ChannelPlan, QueueTraits {
   readonly hasDeadLetterKey: boolean;
   /** The queue's stated options have the broker delete it when it has no consumer. */
   readonly goesWhenUnused: boolean;
+  /** The queue's stated `x-message-ttl`. */
+  readonly messageTtlMs: number | undefined;
   readonly origin: SideQueueOrigin;
   readonly poison: PoisonRoute | 'log' | 'drop';
   /** What must be there before consuming starts. */
   readonly declarations: readonly Declaration[];
-  /** What failures need, and is otherwise declared on first use. */
+  /** What failures and `fairBy` need, and is otherwise declared on first use. */
   readonly onFailure: readonly Declaration[];
   /** The handler whose failure options apply to a message that could not be routed to one. */
   handlerToAnswer(message: WireMessage): Handler;
@@ -131,6 +135,9 @@ function planQueue(
   const traits: QueueTraits = { batchSize: 0, keepsOrder, hasActiveRole: false };
   const draft = { handlers, spec: declaration.spec, queueKind, options, problem } as const;
   for (const stage of first.stages) Object.assign(traits, stage.plan?.(draft));
+  const deferring = traits.defers
+    ? deferredQueueNames(queue).flatMap((name) => deferredRoute(name, origin).needs)
+    : [];
   // By default there is room for a batch in every slot and one more that fills. A stated prefetch holds at least one.
   const batches = first.settings.prefetch === undefined ? options.concurrency + 1 : 1;
   return {
@@ -150,13 +157,14 @@ function planQueue(
     deadLetterExchange: table['x-dead-letter-exchange']?.toString(),
     hasDeadLetterKey: table['x-dead-letter-routing-key'] !== undefined,
     goesWhenUnused: declaration.spec.autoDelete || table['x-expires'] !== undefined,
+    messageTtlMs: typeof table['x-message-ttl'] === 'number' ? table['x-message-ttl'] : undefined,
     hasSingleActiveConsumer,
     handlerToAnswer: ({ properties }) =>
       (properties.replyTo ? handlers.find(({ kind }) => kind === 'rpc') : undefined) ?? first,
     origin,
     poison,
     declarations: planTopology([...own, ...(parksEarly ? [...parking, ...wayBack] : [])], []),
-    onFailure: planTopology([...parking, ...waiting], []),
+    onFailure: planTopology([...parking, ...waiting, ...deferring], []),
   };
 }
 

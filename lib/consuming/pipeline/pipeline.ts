@@ -14,7 +14,7 @@ import { StallDetector } from '../settlement/stall-detector.js';
 import { Intake, LoadOrder } from './intake.js';
 import { DEFERRED, type Loaded, NotLoaded, PayloadLoader } from './payload-loader.js';
 import { filling, judge, overrule, type Phases, phasesFor, type PipelineHost } from './phases.js';
-import { KeyedLimiter, WaitingLine } from './scheduling.js';
+import { KeyedLimiter, Turn, WaitingLine } from './scheduling.js';
 import type { ConsumerControl, KeyHold, Stage, StageClass } from './stage.js';
 import { Task } from './task.js';
 
@@ -120,6 +120,23 @@ export class Pipeline implements PipelineHost {
     if (this.loadOrder.isEmpty && loads.every((loaded) => loaded === handler)) return undefined;
     const read = Promise.all(loads.map((loaded) => Promise.resolve(loaded)));
     return this.loadOrder.inTurn(read).then((all) => this.refuseUnloaded(deliveries, all));
+  }
+
+  async peek<T>(delivery: Delivery, look: (handler: Handler) => T): Promise<T | undefined> {
+    if (!delivery.isHeld || delivery.consumerChannel.isEnding) return undefined;
+    const turn = new Turn(this);
+    const load = (): Loaded | Promise<Loaded> =>
+      cleanScope().runInAsyncScope(() =>
+        new PayloadLoader(delivery, this.plan.router.byRoute(delivery), this, turn).load(),
+      );
+    try {
+      const first = await load();
+      const loaded = first === DEFERRED ? await turn.take().then(load) : first;
+      return loaded instanceof NotLoaded ? undefined : look(loaded);
+    } finally {
+      delivery.forgetPayload();
+      turn.release();
+    }
   }
 
   refuse(delivery: Delivery, result: Result, handler: Handler | undefined): Promise<boolean> {

@@ -15,6 +15,8 @@ export class KeyedLimiter<T extends Schedulable> {
   /** How many tasks have a slot, and how many have ever started. */
   running: number = 0;
   started: number = 0;
+  /** Is called while a slot is free and no task waits. Gives `false` when it has nothing more to add. */
+  refill: (() => boolean) | undefined;
   private readonly ready = new Fifo<T>();
   /** For each key that a ready or running task holds, the tasks behind it. */
   private readonly behind = new Map<string, Fifo<T>>();
@@ -23,6 +25,10 @@ export class KeyedLimiter<T extends Schedulable> {
   private isStarting: boolean = false;
 
   constructor(private readonly concurrency: number) {}
+
+  get isFull(): boolean {
+    return this.running >= this.concurrency;
+  }
 
   /** Whether any key is taken, be it only by a call that was aborted and has not returned. */
   get holdsKeys(): boolean {
@@ -74,7 +80,11 @@ export class KeyedLimiter<T extends Schedulable> {
     if (this.isStarting) return;
     this.isStarting = true;
     try {
-      while (this.running < this.concurrency && this.ready.size + this.resuming.size > 0) {
+      while (this.running < this.concurrency) {
+        if (this.ready.size + this.resuming.size === 0) {
+          if (this.refill?.()) continue;
+          return;
+        }
         this.running++;
         this.started++;
         if (this.resuming.size > 0) this.resuming.shift()?.();

@@ -73,6 +73,8 @@ export interface Stage {
 
   /** The consumer starts, at boot or after a pause. */
   resumed?(): void;
+  /** The broker has accepted the consumer, on a new channel. */
+  attached?(consumer: AttachedConsumer): void;
   /** Holds the boot up briefly, once the consumer has attached. */
   booted?(channel: ConsumerChannel): Promise<void>;
   paused?(): void;
@@ -82,6 +84,8 @@ export interface Stage {
   returned?(delivery: Delivery): void;
   /** A channel ended without being asked to. After a consumer timeout, `overdue` had been running for longest. */
   lost?(channel: ConsumerChannel, overdue: readonly Delivery[] | undefined): void;
+  /** The consumer is gone for good. */
+  disposed?(): void;
 }
 
 /** What a queue's pipeline offers its stages. */
@@ -93,6 +97,8 @@ export interface StageHost extends SettlementHost {
   contextOf(delivery: Delivery): MessageContext;
   /** Goes on with a delivery that `stage` took in `screen`. */
   passOn(delivery: Delivery, stage: Stage): void;
+  /** Reads the payload of a delivery for `look` alone. Gives `undefined` if it cannot be read, and decides nothing. */
+  peek<T>(delivery: Delivery, look: (handler: Handler) => T): Promise<T | undefined>;
   /** Makes one task of deliveries that a stage took in `schedule`. */
   enqueue(handler: Handler, deliveries: Delivery[]): ScheduledTask;
   /** Decides about a delivery that did not reach its handler. Resolves with `true` once a retry in place is due. */
@@ -110,6 +116,23 @@ export interface ConsumerControl {
   reattach(cause?: RabbitError): void;
   /** Attaches again if the consumer should rest, or if its prefetch is far from what `demand` says. */
   adjust(): void;
+}
+
+/** A consumer on one channel. */
+export interface AttachedConsumer {
+  readonly consumerChannel: ConsumerChannel;
+  readonly prefetch: number;
+  /** Feeds the pipeline from one more consumer on this channel, until the channel ends or the given function is called. */
+  alsoConsume(request: FurtherConsumer): Promise<() => void>;
+}
+
+/** Its deliveries count as those of the pipeline's own queue. */
+export interface FurtherConsumer {
+  readonly queue: string;
+  readonly prefetch: number;
+  /** With `true`, the delivery is being settled and does not enter the pipeline. */
+  takes?(delivery: Delivery): boolean;
+  cancelled?(): void;
 }
 
 /** Of several stages' demands, the longest rest and the lowest prefetch count. */
@@ -175,6 +198,11 @@ export interface ConsumerStatus {
   readonly circuit?: 'open' | 'closed';
   /** Set when it has a shared `limit`. The counts are this consumer's attempts. `conflict` says how definitions differ. */
   readonly limit?: Readonly<{ name: string; waiting: number; running: number; conflict?: string }>;
+  /**
+   * Set when it has `fairBy`. `deferring`: this instance is moving a busy key's messages aside. `off`: the broker refuses
+   * the deferred queues, so messages are handled in the queue's order. That does not make the consumer down.
+   */
+  readonly fairTurns?: { readonly state: 'ready' | 'deferring' | 'off'; readonly error?: string };
 }
 
 /** A handler that fails on every message, as when something that it depends on is down. */

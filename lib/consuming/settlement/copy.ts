@@ -43,7 +43,10 @@ export class Copier {
   /** Tries once. Rejects with the reason why the copy was not stored. */
   async once(delivery: Delivery, route: CopyRoute, changes: CopyChanges, timeoutMs: number): Promise<void> {
     try {
-      await this.store(delivery, route, copyProperties(delivery, changes), timeoutMs);
+      const properties = copyProperties(delivery, changes);
+      if (changes.deferral && !carriesItsHistory(properties, delivery))
+        throw new RangeError('its headers leave no room for its route');
+      await this.store(delivery, route, properties, timeoutMs);
     } catch (error) {
       const frameBytes = exceededFrameBytes(error);
       if (frameBytes === undefined) throw error;
@@ -134,6 +137,8 @@ export interface CopyChanges {
   readonly isSuspect?: boolean;
   /** How often the message came back to a queue that does not count that. */
   readonly crashCount?: number;
+  /** Set for a deferred copy, which expires either by the broker's `expiration` or by a time in a header. */
+  readonly deferral?: { readonly expiration?: string; readonly expiryTime?: string };
 }
 
 /** These headers would route the copy again, or make the broker count or drop it. A due time is that of a wait that has ended. */
@@ -172,6 +177,7 @@ export function copyProperties(
 ): MessageProperties {
   const { poison } = changes;
   const copy = republishable(delivery.message.properties, { ...delivery.addedHeaders, ...changes.headers });
+  copy.expiration = changes.deferral?.expiration;
   const dropped = poison ? dropUnwritable(copy.headers) : [];
   const ours = ourHeaders(delivery, changes, dropped);
   for (const [key] of ours) delete copy.headers[key];
@@ -205,6 +211,7 @@ function ourHeaders(delivery: Delivery, changes: CopyChanges, dropped: string[])
     [Header.originalExchange, delivery.exchange],
     [Header.originalRoutingKey, delivery.routingKey],
     ...historyHeaders(poison ? undefined : delivery.failures),
+    [Header.expiryTime, changes.deferral?.expiryTime],
     [Header.crashSuspect, changes.isSuspect || undefined],
     [Header.crashCount, changes.crashCount],
     [Header.originalUserId, properties.userId ?? earlierUser],

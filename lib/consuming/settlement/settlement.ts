@@ -1,5 +1,5 @@
 import { exchangeDeclaration, type Origin, queueBinding } from '../../broker/topology/declaration.js';
-import { routeInto, waitRoute } from '../../broker/topology/side-queues.js';
+import { deferredIndexOf, routeInto, waitRoute } from '../../broker/topology/side-queues.js';
 import { errorText, hasCode, ignore, isTransient } from '../../primitives/errors.js';
 import { cutToBytes } from '../../primitives/logging/text.js';
 import { type Delivery, MAX_DELIVERY_COUNT } from '../channel/delivery.js';
@@ -97,6 +97,27 @@ export class Settlement {
     await delivery.claimWhile(() => copyAfter(0).catch(copyLater).catch(ignore));
   }
 
+  /** Tries once to move a delivery to a deferred queue, by an uncounted copy. After an error, which it gives, the delivery is still held. */
+  async defer(delivery: Delivery, route: CopyRoute): Promise<unknown> {
+    const changes = { attemptsUsed: delivery.attemptsUsed, deferral: this.expiryOf(delivery) };
+    let failure: unknown;
+    await delivery.claimWhile(() =>
+      this.copier.once(delivery, route, changes, this.host.deps.publishTimeoutMs).catch((error: unknown) => {
+        failure = exceededFrameBytes(error) === undefined ? error : new RangeError(errorText(error));
+      }),
+    );
+    return failure;
+  }
+
+  /** No client can tell how long a message has been in its queue, so its time starts again and never ends early. */
+  private expiryOf({ message }: Delivery): CopyChanges['deferral'] {
+    const { plan, deps } = this.host;
+    const ttlMs = Math.min(Number(message.properties.expiration ?? Infinity), plan.messageTtlMs ?? Infinity);
+    if (!Number.isFinite(ttlMs)) return {};
+    if (!plan.deadLetters) return { expiration: String(ttlMs) };
+    return { expiryTime: new Date(deps.clock.delays().now() + ttlMs).toISOString() };
+  }
+
   /** Returning such a delivery to the broker would count against it, so a copy has to take its place. */
   private returnsByCopy({ wasMarked, deliveryCount }: Delivery): boolean {
     return (wasMarked || deliveryCount >= MAX_DELIVERY_COUNT) && this.host.plan.queueKind === 'work';
@@ -171,6 +192,8 @@ export class Settlement {
     if (this.isRejected(delivery)) return false;
     const { routingKey, message } = delivery;
     const { queueKind, hasDeadLetterKey } = this.host.plan;
+    // A deferred queue has no dead-letter exchange, so the message must go back to its work queue in any case.
+    if (deferredIndexOf(delivery.queue, message.routingKey) !== undefined) return true;
     return routingKey !== message.routingKey && queueKind === 'work' && !hasDeadLetterKey;
   }
 

@@ -6,7 +6,9 @@ import { Batches } from './batches.js';
 import { CircuitBreaker } from './circuit-breaker.js';
 import { CrashScreen } from './crash-screen.js';
 import { Dependencies, StartGates } from './dependencies.js';
+import { DeferredQueues } from './deferred-queues.js';
 import { FailingHandlers } from './failing-handlers.js';
+import { FairTurns } from './fair-turns.js';
 import { HoldLimit } from './hold-limit.js';
 import { NewerVersions } from './newer-versions.js';
 import { Ordering } from './ordering.js';
@@ -21,6 +23,9 @@ export const STAGES = [
   Dependencies,
   CircuitBreaker,
   CrashScreen,
+  // After the crash screen, since a move would reset the delivery count by which a suspect is found.
+  FairTurns,
+  DeferredQueues,
   Ordering,
   Batches,
   RateLimit,

@@ -2,11 +2,13 @@ import { type Channel, isBrokerReply } from '../../broker/port.js';
 import { routeInto } from '../../broker/topology/side-queues.js';
 import { Header, type IncomingMessage } from '../../messages/message.js';
 import { ignore, RabbitError } from '../../primitives/errors.js';
+import { Semaphore } from '../../primitives/async.js';
 import { ConsumerChannel } from '../channel/consumer-channel.js';
 import { offsetOf } from '../channel/delivery-context.js';
 import type { Delivery, Undo } from '../channel/delivery.js';
 import type { Pipeline } from '../pipeline/pipeline.js';
 import { ACK } from '../settlement/decision.js';
+import type { AttachedConsumer, FurtherConsumer } from '../pipeline/stage.js';
 import { consumeReplays, explainUnstatedStream, readTail, type StreamCursor } from './stream-reading.js';
 
 interface AttachmentEvents {
@@ -20,14 +22,17 @@ interface AttachmentEvents {
 const MAX_CANCEL_MS = 2000;
 
 /** One `basic.consume` on a channel of its own, which feeds a pipeline. A subscription makes a new one for each try. */
-export class Attachment {
+export class Attachment implements AttachedConsumer {
   readonly consumerChannel: ConsumerChannel;
   private consumer: { readonly channel: Channel; readonly tag: string } | undefined;
+  private readonly furtherTags = new Set<string>();
+  /** A prefetch holds for the channel's next consumer, so they are added one at a time. */
+  private readonly adding = new Semaphore(1);
   private wasCancelled: boolean = false;
 
   constructor(
     private readonly pipeline: Pipeline,
-    private readonly prefetch: number,
+    readonly prefetch: number,
     private readonly cursor: StreamCursor | undefined,
     private readonly events: AttachmentEvents,
   ) {
@@ -79,13 +84,45 @@ export class Attachment {
     else if (cursor) await consumeReplays(channel, this.pipeline, events);
   }
 
+  alsoConsume(request: FurtherConsumer): Promise<() => void> {
+    const { consumerChannel, pipeline } = this;
+    const { queue, prefetch } = request;
+    const delivered = (message: IncomingMessage): void => {
+      const delivery = consumerChannel.receive(message, pipeline.queue);
+      if (queue !== pipeline.queue) consumerChannel.sideQueues.add(queue);
+      if (delivery && (consumerChannel.isEnding || !request.takes?.(delivery))) pipeline.accept(delivery);
+    };
+    return this.adding.run(async () => {
+      const channel = this.consumer?.channel;
+      if (!channel || consumerChannel.isEnding) return ignore;
+      await channel.prefetch(prefetch);
+      if (consumerChannel.isEnding) return ignore;
+      const table = { 'x-priority': pipeline.plan.options.priority ?? 0 };
+      const tag = await channel.consume({
+        queue,
+        arguments: table,
+        delivered,
+        cancelled: () => request.cancelled?.(),
+      });
+      const cancel = (): void => {
+        if (this.furtherTags.delete(tag)) channel.cancel(tag).catch(ignore);
+      };
+      this.furtherTags.add(tag);
+      if (consumerChannel.isEnding) cancel();
+      return cancel;
+    });
+  }
+
   /** Resolves once the broker sends no more. Never rejects. */
   async cancel(): Promise<void> {
     const { consumer } = this;
     const { plan, deps } = this.pipeline;
     // With a single active consumer, cancelling early would hand the queue over while we still hold messages.
     if (!consumer || plan.keepsOrder) return;
-    await deps.clock.within(consumer.channel.cancel(consumer.tag).catch(ignore), MAX_CANCEL_MS, ignore);
+    const tags = [consumer.tag, ...this.furtherTags];
+    this.furtherTags.clear();
+    const cancelled = Promise.all(tags.map((tag) => consumer.channel.cancel(tag)));
+    await deps.clock.within(cancelled.then(ignore, ignore), MAX_CANCEL_MS, ignore);
   }
 
   /**

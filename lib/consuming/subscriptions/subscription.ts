@@ -135,6 +135,7 @@ export class Subscription implements ConsumerControl {
   /** Call it after the last `stop`, when nobody asks any more about a call that is still hanging. */
   dispose(): void {
     this.pipeline.stalls.clear();
+    for (const stage of this.pipeline.stages) stage.disposed?.();
   }
 
   /** Never undoes a pause, and leaves a consumer that is down to its own timer. */
@@ -227,6 +228,7 @@ export class Subscription implements ConsumerControl {
     this.enter({ name: 'consuming', attachment });
     this.attachedAt = this.deps.clock.elapsed();
     if (this.mustBeOff) this.reattach();
+    else for (const stage of this.pipeline.stages) stage.attached?.(attachment);
   }
 
   private standBy(attachment: Attachment, role: ActiveRole): void {

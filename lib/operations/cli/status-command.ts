@@ -109,11 +109,12 @@ export function statusLines(
   if (queues.length === 0) return ['There is no work queue. Check the vhost.', ...others, ...notes];
   const rows = queues
     .slice(0, limit)
-    .map(({ severity, name, consumers, standby, ready, unacked, waiting, parked }) => [
+    .map(({ severity, name, consumers, standby, ready, deferred, unacked, waiting, parked }) => [
       severity,
       name,
       cell(consumers) + (standby ? ` +${standby} standby` : ''),
-      ...[ready, unacked, waiting, parked].map(cell),
+      cell(ready) + (deferred ? ` (${deferred} deferred)` : ''),
+      ...[unacked, waiting, parked].map(cell),
     ]);
   const omitted = queues.length - rows.length;
   return [

@@ -1,5 +1,5 @@
 import type { QueueStatus } from '../../broker/port.js';
-import { failingFlagQueue, standbyQueue } from '../../broker/topology/side-queues.js';
+import { deferredQueueNames, failingFlagQueue, standbyQueue } from '../../broker/topology/side-queues.js';
 import type { QueuePlan } from '../../consuming/handlers/queue-plan.js';
 import { plannedPoisonQueue } from '../../poison/poison-queue-access.js';
 import { hasCode } from '../../primitives/errors.js';
@@ -11,6 +11,7 @@ import {
   missingQueue,
   parseWaitQueue,
   type QueueReading,
+  readyCounts,
   type Status,
   statusOf,
   type StatusSource,
@@ -97,6 +98,7 @@ export class AppStatus implements StatusSource {
       Promise.all(waitQueues.map(async (queue) => ({ queue, count: await countSideQueue(queue) }))),
     ]);
     const standby = hasActiveRole ? await countSideQueue(standbyQueue(name).name) : undefined;
+    const deferred = await countDeferred(name, countSideQueue);
     const findings = work === 'missing' ? [missingQueue(name)] : [];
     const flag = await countSideQueue(failingFlagQueue(name).name);
     if (typeof flag === 'object') findings.push(...failingHandler(name, flag.consumerCount));
@@ -110,7 +112,7 @@ export class AppStatus implements StatusSource {
       handlers,
       consumers: typeof work === 'object' ? work.consumerCount : null,
       ...(typeof standby === 'object' && standby.consumerCount > 0 && { standby: standby.consumerCount }),
-      ready: readyIn(work),
+      ...readyCounts(readyIn(work), deferred),
       unacked: null,
       parked,
       poisonQueue,
@@ -144,6 +146,13 @@ export class AppStatus implements StatusSource {
 }
 
 const readyIn = (count: QueueCount): number | null => (typeof count === 'object' ? count.messageCount : null);
+
+/** Most work queues have no deferred queues, which the first one shows. */
+async function countDeferred(queue: string, count: (name: string) => Promise<QueueCount>): Promise<number[]> {
+  const names = deferredQueueNames(queue);
+  if (typeof (await count(names[0]!)) !== 'object') return [];
+  return (await Promise.all(names.map(count))).flatMap((one) => readyIn(one) ?? []);
+}
 
 function unreadable(queue: string, on: string): Finding {
   const problem = `This account may not check "${on}", so its messages are not counted.`;

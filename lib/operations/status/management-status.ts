@@ -1,4 +1,6 @@
 import {
+  deferredQueueNames,
+  deferredQueueOwner,
   failingFlagQueue,
   isMarkerQueue,
   isSignalQueue,
@@ -18,6 +20,7 @@ import {
   parseWaitQueue,
   poisonQueueOwner,
   type QueueReading,
+  readyCounts,
   type Severity,
   type Status,
   statusOf,
@@ -75,12 +78,12 @@ function waitQueueOwner({ name, arguments: table }: ListedQueue): string | undef
   return owner !== undefined && table?.['x-dead-letter-routing-key'] === owner ? owner : undefined;
 }
 
-/** Every queue that is neither a wait nor a poison queue, and those that are gone but left messages in one. */
+/** Every queue that is no wait, poison or deferred queue, and those that are gone but left messages in one. */
 function workQueuesOf(queues: readonly ListedQueue[], byName: ReadonlyMap<string, ListedQueue>): AppQueue[] {
   const names = new Set<string>();
   for (const queue of queues) {
     if (isStandbyQueue(queue.name) || isSignalQueue(queue.name) || isMarkerQueue(queue)) continue;
-    const owner = waitQueueOwner(queue) ?? poisonQueueOwner(queue.name);
+    const owner = waitQueueOwner(queue) ?? poisonQueueOwner(queue.name) ?? deferredQueueOwner(queue.name);
     if (owner === undefined) names.add(queue.name);
     else if (queue.messages || byName.has(owner)) names.add(owner);
   }
@@ -99,13 +102,18 @@ function readingOf(
   const work = byName.get(name);
   const standby = byName.get(standbyQueue(name).name)?.consumers;
   const poison = poisonQueue === null ? undefined : byName.get(poisonQueue);
+  const deferred = deferredQueueNames(name).flatMap((side) => byName.get(side) ?? []);
+  const held = deferred.reduce((sum, side) => sum + (side.messages_unacknowledged ?? 0), 0);
   const queue = {
     name,
     handlers,
     consumers: work?.consumers ?? null,
     ...(standby ? { standby } : {}),
-    ready: work?.messages_ready ?? null,
-    unacked: work?.messages_unacknowledged ?? null,
+    ...readyCounts(
+      work?.messages_ready ?? null,
+      deferred.map((side) => side.messages_ready ?? null),
+    ),
+    unacked: work?.messages_unacknowledged === undefined ? null : work.messages_unacknowledged + held,
     // `messages` includes those that a reader holds.
     parked: poison ? (poison.messages ?? null) : poisonQueue === null ? null : 0,
     poisonQueue,
@@ -119,6 +127,7 @@ function readingOf(
     ...(work ? check(work, 'work', name) : [missingQueue(name)]),
     ...failingHandler(name, byName.get(failingFlagQueue(name).name)?.consumers),
     ...(poison ? check(poison, 'poison', name) : []),
+    ...deferred.flatMap((side) => check(side, 'work', name)),
     ...waitQueues.flatMap((wait) => check(wait, 'wait', name)),
   ];
   return { queue, findings };

@@ -51,7 +51,10 @@ export interface WorkQueueStatus {
   readonly consumers: number | null;
   /** How many instances stand by to take over an `orderBy` queue. Left out when none does. */
   readonly standby?: number;
+  /** With those in its deferred queues. */
   readonly ready: number | null;
+  /** How many of the ready messages `fairBy` has moved aside. Left out when it has no deferred queues. */
+  readonly deferred?: number;
   /** Delivered and not settled. Only the management API tells this. */
   readonly unacked: number | null;
   /** In its wait queues, for a retry or a delayed send. */
@@ -124,6 +127,16 @@ export function statusOf(
     findings,
     notes,
   };
+}
+
+/** A work queue's `ready` and `deferred`, from its own count and those of the deferred queues that exist. */
+export function readyCounts(
+  own: number | null,
+  sides: readonly (number | null)[],
+): Pick<WorkQueueStatus, 'ready' | 'deferred'> {
+  if (sides.length === 0) return { ready: own };
+  const deferred = sides.reduce<number>((sum, count) => sum + (count ?? 0), 0);
+  return { ready: own === null ? null : own + deferred, deferred };
 }
 
 function sumOf(waitQueues: readonly WaitQueueStatus[]): number | null {

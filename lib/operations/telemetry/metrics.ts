@@ -19,7 +19,7 @@ export type Instruments = Readonly<
   Record<'published' | 'handled' | 'republished' | 'poisoned' | 'unrouted' | 'reconnects', Counter> &
     Record<'confirmTime' | 'handlerTime' | 'callTime', Histogram> &
     Record<'inFlight' | 'buffered' | 'up' | 'circuitOpen' | 'failing' | 'standby', ObservableGauge> &
-    Record<'ready' | 'waiting' | 'parked', ObservableGauge>
+    Record<'ready' | 'deferred' | 'waiting' | 'parked', ObservableGauge>
 >;
 
 /** Has `read` called at each collection, until the returned function is called. */
@@ -51,6 +51,7 @@ export function createInstruments(meter: Meter): Instruments {
     inFlight: gauge('warren.messages.in_flight', 'Deliveries that are not settled'),
     buffered: gauge('warren.messages.buffered', 'Publishes and requests that are waiting or unconfirmed'),
     ready: gauge('warren.messages.ready', 'Messages in a work queue that no consumer has taken'),
+    deferred: gauge('warren.messages.deferred', 'Ready messages that fairBy has moved aside'),
     waiting: gauge('warren.messages.waiting', "Messages in a work queue's wait queues"),
     parked: gauge('warren.messages.parked', "Messages in a work queue's poison queue"),
     standby: gauge(
@@ -75,7 +76,7 @@ export function observeDepths(
   labelOf: (queue: string) => string,
 ): () => void {
   const source = new AppStatus(host);
-  const kinds = ['ready', 'waiting', 'parked'] as const;
+  const kinds = ['ready', 'deferred', 'waiting', 'parked'] as const;
   const gauges = kinds.map((kind) => instruments[kind]);
   return observe(meter, gauges, async (result) => {
     const status = await host.clock
@@ -85,7 +86,7 @@ export function observeDepths(
       // Queues beyond the cap on labels share one, and so one sum.
       const sums = new Map<string, number>();
       for (const { name, [kind]: count } of status?.queues ?? [])
-        if (count !== null) sums.set(labelOf(name), (sums.get(labelOf(name)) ?? 0) + count);
+        if (typeof count === 'number') sums.set(labelOf(name), (sums.get(labelOf(name)) ?? 0) + count);
       for (const [label, sum] of sums)
         result.observe(instruments[kind], sum, {
           [Own.connection]: host.name,

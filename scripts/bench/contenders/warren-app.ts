@@ -39,9 +39,10 @@ export function contenderOn({
       const hasHeaders = setup.features.includes('headers');
       const payload = setup.features.includes('validation') ? CheckedOrder : undefined;
       const retry = setup.failsOnce ? { retry: { maxAttempts: 2, delaysMs: [0] } } : {};
+      const fair = setup.features.includes('fairBy') ? { fairBy: (order: Order) => order.id } : {};
       const providers = setup.queues.map((queue) => {
         class Orders {
-          @Consumer({ queue, name: queue, payload, ...limits(setup), ...retry })
+          @Consumer({ queue, name: queue, payload, ...limits(setup), ...retry, ...fair })
           async take(order: Order, ctx: unknown): Promise<void> {
             if (hasHeaders) checkHeaders(ctx as Warren.MessageContext);
             handle(order);

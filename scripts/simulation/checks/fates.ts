@@ -1,4 +1,4 @@
-import { poisonQueueName } from '../../../lib/broker/topology/side-queues.js';
+import { deferredQueueOwner, poisonQueueName } from '../../../lib/broker/topology/side-queues.js';
 import { Header } from '../../../lib/messages/message.js';
 import type { Copy } from '../broker/queue-record.js';
 import type { Unfinished } from '../workload.js';
@@ -49,7 +49,8 @@ export class Fates {
   unfinished(): Unfinished | undefined {
     const { host } = this.world;
     for (const name of host.queues.keys()) {
-      if (name !== this.queue && !name.startsWith(`${this.queue}.wait.`)) continue;
+      const isSide = name.startsWith(`${this.queue}.wait.`) || deferredQueueOwner(name) === this.queue;
+      if (name !== this.queue && !isSide) continue;
       const [id] = host.recordOf(name)!.ids;
       if (id !== undefined) return { what: `${id} is still in ${name}`, subjects: [id] };
     }

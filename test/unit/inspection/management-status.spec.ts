@@ -121,3 +121,17 @@ test.each<[string, RequestListener, string]>([
 test('a server that never answers is given up on', async () => {
   await expect(statusFrom(() => {}, 50)).rejects.toThrow('did not answer within 50 ms');
 });
+
+test('deferred queues count towards their work queue, and are no work queues themselves', async () => {
+  const deferred = { messages: 9, messages_ready: 7, messages_unacknowledged: 2 };
+  const status = await statusFrom(
+    listing([
+      queue('jobs', { messages: 1, messages_ready: 1 }),
+      queue('jobs.deferred.0'),
+      queue('jobs.deferred.3', deferred),
+    ]),
+  );
+
+  expect(status.queues).toMatchObject([{ name: 'jobs', ready: 8, deferred: 7, unacked: 2 }]);
+  expect(statusLines(status)[1]).toContain('8 (7 deferred)');
+});

@@ -177,3 +177,19 @@ test('a refused renewal is soon tried again, and ever more rarely while the refu
   await advance(20 * MINUTE_MS);
   expect(tries).toBeLessThan(12);
 });
+
+test('deferred queues are renewed while their consumer is away, also after fairBy is removed', async () => {
+  const { boot, advance, take } = upkeepRig();
+  for (const fairBy of [() => 'key', undefined]) {
+    const app = await boot();
+    await app.consumers.subscribe({ queue: 'jobs', fairBy }, () => {});
+    await advance(4000);
+    take('renewQueue');
+
+    await app.consumers.pause('jobs');
+    await advance(2000);
+
+    expect(new Set(take('renewQueue').map(({ subject }) => subject)).size).toBe(9);
+    await app.close();
+  }
+});

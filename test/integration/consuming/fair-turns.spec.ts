@@ -1,0 +1,60 @@
+import { Consumers, RabbitMonitor } from 'nestjs-warren';
+import { expect, test } from 'vitest';
+import { type RabbitHost } from '../../../lib/nest/rabbit-host.js';
+import { RABBIT_HOST } from '../../../lib/nest/tokens.js';
+import { AppStatus } from '../../../lib/operations/status/app-status.js';
+import { bootApp, bootModule, lastRelease, rawClient, testVhost, until } from '../../support/index.js';
+
+interface Job {
+  id: number;
+  key: string;
+}
+
+const options = { queue: 'jobs', name: 'jobs', fairBy: (job: Job) => job.key, concurrency: 2 };
+
+test('a backlog moves aside beside an instance of the last release, and all of it is handled', async () => {
+  const raw = await rawClient();
+  const handled = new Set<number>();
+  let open!: () => void;
+  const gate = new Promise<void>((resolve) => (open = resolve));
+  const handle = ({ id }: Job) => gate.then(() => void handled.add(id));
+  const app = await bootApp();
+  await app.get(Consumers).subscribe({ ...options, timeoutMs: 0 }, handle);
+  const release = await lastRelease();
+  const old = await bootModule({ imports: [release.RabbitModule.forRoot({ url: (await testVhost()).url })] });
+  await old.get(release.Consumers).subscribe({ queue: 'jobs', concurrency: 2, timeoutMs: 0 }, handle);
+  await until(() => raw.consumerCount('jobs.deferred.7').catch(() => 0));
+
+  await Promise.all(Array.from({ length: 300 }, (_, id) => raw.send('jobs', { id, key: 'busy' })));
+  await until(async () => (await raw.depth('jobs')) === 0 && (await raw.depth('jobs.deferred.0')) > 0);
+  const status = new AppStatus(app.get<RabbitHost>(RABBIT_HOST).runtimes.get('default')!);
+  // The old instance holds four, the quiet start of the key is six, and two deferred queues have sent four each.
+  await expect
+    .poll(async () => (await status.read()).queues)
+    .toMatchObject([{ name: 'jobs', ready: 282, deferred: 282 }]);
+  open();
+
+  await until(() => handled.size === 300);
+  expect(app.logs.lines('error')).toEqual([]);
+});
+
+test.each([
+  ['declare', { configure: '^jobs(\\.poison)?$' }],
+  ['read', { read: '^jobs(\\.poison)?$' }],
+])('an account that may not %s the deferred queues works in order, and says why', async (_, permissions) => {
+  const { url } = await (await testVhost()).addUser(permissions);
+  const app = await bootApp({ options: { url } });
+  const handled: number[] = [];
+  await app.get(Consumers).subscribe(options, ({ id }: Job) => void handled.push(id));
+  const status = () => app.get(RabbitMonitor).status().consumers[0]!;
+
+  await until(() => status().fairTurns?.state === 'off');
+  await (await rawClient()).send('jobs', { id: 1, key: 'a' });
+
+  await until(() => handled.length === 1);
+  expect(status()).toMatchObject({
+    state: 'consuming',
+    fairTurns: { error: expect.stringContaining('jobs.deferred') },
+  });
+  expect(app.logs.lines('error')).toEqual([expect.stringContaining('fairBy has no effect')]);
+});
