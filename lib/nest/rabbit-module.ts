@@ -28,14 +28,16 @@ export interface RabbitOptionsFactory {
 }
 
 /** Give one of `useFactory`, `useClass` and `useExisting`. */
-export interface RabbitModuleAsyncOptions extends Pick<ModuleMetadata, 'imports'> {
+export interface AsyncOptions<Options, Factory> extends Pick<ModuleMetadata, 'imports'> {
   /** The connection's name. It stands here, since injection needs it before the factory has run. */
   connection?: string;
-  useFactory?: (...injected: any[]) => GivenOptions | Promise<GivenOptions>;
+  useFactory?: (...injected: any[]) => Options | Promise<Options>;
   inject?: FactoryProvider['inject'];
-  useClass?: Type<RabbitOptionsFactory>;
-  useExisting?: Type<RabbitOptionsFactory>;
+  useClass?: Type<Factory>;
+  useExisting?: Type<Factory>;
 }
+
+export type RabbitModuleAsyncOptions = AsyncOptions<GivenOptions, RabbitOptionsFactory>;
 
 const OPTIONS = Symbol('RabbitModuleOptions');
 /** Gives the `Runtime` inside one `forRoot`. The `warren` command and the test kit look for it. */
@@ -112,18 +114,11 @@ function root(
   };
 }
 
-interface AsyncOptions<Factory> {
-  readonly useFactory?: FactoryProvider['useFactory'];
-  readonly inject?: FactoryProvider['inject'];
-  readonly useClass?: Type<Factory>;
-  readonly useExisting?: Type<Factory>;
-}
-
 /** The providers that put the options of a module's `forRootAsync` under `token`. `create` asks a factory class for them. */
 export function asyncOptionsProviders<Factory>(
   moduleName: string,
   token: symbol,
-  { inject = [], useFactory, useClass, useExisting }: AsyncOptions<Factory>,
+  { inject = [], useFactory, useClass, useExisting }: AsyncOptions<unknown, Factory>,
   create: (factory: Factory) => unknown,
 ): Provider[] {
   if ([useFactory, useClass, useExisting].filter(Boolean).length !== 1)

@@ -22,29 +22,30 @@ import { requireQueue } from './sending/route.js';
 
 export type TransactionOptions = Omit<PublishOptions, 'timeoutMs' | 'signal' | 'immediate'>;
 
+/** The methods of `Publisher`, for a transaction of the broker or of the database. */
+export interface TransactionWriter<Options> {
+  /** Puts a job in one queue. */
+  send<In>(
+    queue: QueueContract<In, unknown>,
+    payload: NoInfer<In>,
+    options?: Options,
+  ): Promise<PublishReceipt>;
+  send(queue: string | NestTarget, payload: unknown, options?: Options): Promise<PublishReceipt>;
+  /** Gives each subscribed group a copy of an event. */
+  emit<In>(
+    event: EventContract<In, unknown>,
+    payload: NoInfer<In>,
+    options?: Options,
+  ): Promise<PublishReceipt>;
+  /** Publishes to an existing exchange. */
+  publish(exchange: string, routingKey: string, payload: unknown, options?: Options): Promise<PublishReceipt>;
+}
+
 /**
  * Adds messages to a transaction. Each promise says only that its message is valid: nothing reaches a queue
  * before the commit. One that fails, awaited or not, fails the transaction.
  */
-export interface Transaction {
-  send<In>(
-    queue: QueueContract<In, unknown>,
-    payload: NoInfer<In>,
-    options?: TransactionOptions,
-  ): Promise<PublishReceipt>;
-  send(queue: string | NestTarget, payload: unknown, options?: TransactionOptions): Promise<PublishReceipt>;
-  emit<In>(
-    event: EventContract<In, unknown>,
-    payload: NoInfer<In>,
-    options?: TransactionOptions,
-  ): Promise<PublishReceipt>;
-  publish(
-    exchange: string,
-    routingKey: string,
-    payload: unknown,
-    options?: TransactionOptions,
-  ): Promise<PublishReceipt>;
-}
+export type Transaction = TransactionWriter<TransactionOptions>;
 
 interface Staged extends BuiltMessage {
   readonly needs: Target['needs'];

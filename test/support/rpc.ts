@@ -1,7 +1,7 @@
 import { type MessageContext, RabbitMonitor, RpcClient } from 'nestjs-warren';
 import { expect, onTestFinished, vi } from 'vitest';
 import { type Deadline, Deadlines } from '../../lib/primitives/deadlines.js';
-import * as waiting from '../../lib/primitives/waiting.js';
+import * as waiting from '../../lib/primitives/async.js';
 import { bootApp, type TestApp } from './boot-app.js';
 import { recorder } from './recorder.js';
 

@@ -4,10 +4,9 @@ import {
   Module,
   type ModuleMetadata,
   type Provider,
-  type Type,
 } from '@nestjs/common';
 import type { RabbitHost } from '../../nest/rabbit-host.js';
-import { asyncOptionsProviders } from '../../nest/rabbit-module.js';
+import { type AsyncOptions, asyncOptionsProviders } from '../../nest/rabbit-module.js';
 import { getRabbitToken, RABBIT_HOST, registerInjectables, twinProviders } from '../../nest/tokens.js';
 import { configError, errorText, ignore } from '../../primitives/errors.js';
 import { duration, fields, flag, flagOr, integer, name } from '../../primitives/option-parser.js';
@@ -31,15 +30,7 @@ export interface RabbitOutboxOptionsFactory {
   createOutboxOptions(): RabbitOutboxOptions | Promise<RabbitOutboxOptions>;
 }
 
-/** Give one of `useFactory`, `useClass` and `useExisting`. */
-export interface RabbitOutboxAsyncOptions extends Pick<ModuleMetadata, 'imports'> {
-  /** The connection stands here, since injection needs it before the factory has run. */
-  connection?: string;
-  useFactory?: (...injected: any[]) => RabbitOutboxOptions | Promise<RabbitOutboxOptions>;
-  inject?: FactoryProvider['inject'];
-  useClass?: Type<RabbitOutboxOptionsFactory>;
-  useExisting?: Type<RabbitOutboxOptionsFactory>;
-}
+export type RabbitOutboxAsyncOptions = AsyncOptions<RabbitOutboxOptions, RabbitOutboxOptionsFactory>;
 
 const OPTIONS = Symbol('RabbitOutboxOptions');
 const CORE = Symbol('OutboxCore');

@@ -1,6 +1,6 @@
 import { types } from 'node:util';
 import { createParamDecorator, type ExecutionContext, Inject } from '@nestjs/common';
-import type { EventContract, QueueContract, RpcContract } from '../../messages/contracts/contract.js';
+import type { RpcContract } from '../../messages/contracts/contract.js';
 import { readContext, switchToRabbit } from '../../nest/execution-context.js';
 import { configError, refusal } from '../../primitives/errors.js';
 import {
@@ -13,8 +13,8 @@ import {
   optionParser,
   type OptionParser,
 } from '../../primitives/option-parser.js';
+import type { TransactionWriter } from '../../publishing/amqp-transactions.js';
 import type { PublishOptions } from '../../publishing/building/publish-options.js';
-import type { NestTarget } from '../../publishing/building/targets.js';
 import type { EnvelopeRequest, PublishReceipt } from '../../publishing/dispatcher.js';
 import { DEFAULT_CONNECTION } from '../../runtime/settings.js';
 import type { Placement } from '../store/outbox-store.js';
@@ -35,35 +35,16 @@ export interface OutboxMessageOptions extends Omit<PublishOptions, 'timeoutMs' |
  * Adds messages to one transaction. They are sent if and only if it commits. Each method validates and encodes its
  * message first, so a bad one rejects while the transaction can still roll back.
  */
-export interface OutboxWriter {
-  /** Puts a job in one queue, as `Publisher.send` does. */
-  send<In>(
-    queue: QueueContract<In, unknown>,
-    payload: NoInfer<In>,
-    options?: OutboxMessageOptions,
-  ): Promise<PublishReceipt>;
+export type OutboxWriter = TransactionWriter<OutboxMessageOptions> & {
+  /** Sends a request whose reply goes to the queue `replyTo`. */
   send<Request>(
     queue: RpcContract<Request, unknown, unknown, unknown>,
     payload: NoInfer<Request>,
     options: OutboxMessageOptions & { replyTo: string },
   ): Promise<PublishReceipt>;
-  send(queue: string | NestTarget, payload: unknown, options?: OutboxMessageOptions): Promise<PublishReceipt>;
-  /** Gives each subscribed group a copy of an event, as `Publisher.emit` does. */
-  emit<In>(
-    event: EventContract<In, unknown>,
-    payload: NoInfer<In>,
-    options?: OutboxMessageOptions,
-  ): Promise<PublishReceipt>;
-  /** Publishes to an existing exchange, as `Publisher.publish` does. */
-  publish(
-    exchange: string,
-    routingKey: string,
-    payload: unknown,
-    options?: OutboxMessageOptions,
-  ): Promise<PublishReceipt>;
   /** Deletes a scheduled message. `true` means that it is never sent, provided that the transaction commits. */
   cancel(scheduleId: string): Promise<boolean>;
-}
+};
 
 /**
  * Sends messages with database transactions.
