@@ -37,9 +37,10 @@ export class Declarer {
     private readonly channels: ChannelLender,
     temporaryConnections?: TemporaryConnections,
     private readonly log?: Log,
+    vhost?: string,
   ) {
     this.features = new OptionalFeatures(channels, temporaryConnections);
-    this.longNames = new LongNames(channels, temporaryConnections);
+    this.longNames = new LongNames(channels, temporaryConnections, vhost);
   }
 
   /** Resolves with a queue's status, if known. Fails with `TOPOLOGY_CONFLICT`, `ACCESS_REFUSED` or a transient error. */

@@ -45,7 +45,7 @@ export class LongNames {
   }
 
   declare<T>(name: string, operation: ChannelOperation<T>): Promise<T> {
-    return this.run(isRisky(name, SAFE_DECLARE_BYTES), operation, unworded);
+    return this.run(isRisky(name + this.vhost, SAFE_DECLARE_BYTES), operation, unworded);
   }
 
   isRiskyToCompare(name: string): boolean {

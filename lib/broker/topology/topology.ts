@@ -57,7 +57,7 @@ export class Topology {
     { rebinding = new TimedRebinding(clock), keepQueuesAlive = true, vhost }: Upkeep = {},
   ) {
     this.declared = new DeclaredSet(clock);
-    this.declarer = new Declarer(channels, temporaryConnections, log);
+    this.declarer = new Declarer(channels, temporaryConnections, log, vhost);
     const longNames = (this.longNames = new LongNames(channels, temporaryConnections, vhost));
     this.keeper = new QueueKeeper(
       channels.connection,

@@ -1,5 +1,6 @@
+import { randomUUID } from 'node:crypto';
 import { expect, test } from 'vitest';
-import { rawClient, until } from '../../support/index.js';
+import { createVhost, rawClient, until } from '../../support/index.js';
 import { errorOf, watchedApp } from '../../support/watched-app.js';
 
 test('a refusal that quotes a long name in another script costs no connection', async () => {
@@ -16,5 +17,15 @@ test('a refusal that quotes a long name in another script costs no connection', 
   await publisher.send(long, 1);
 
   await until(() => attempts.length === 2);
+  expect(seen('disconnected')).toEqual([]);
+});
+
+test('a refusal that quotes a long vhost in another script costs no connection', async () => {
+  const { url } = await createVhost(`${randomUUID().slice(0, 8)}${'注'.repeat(75)}`);
+  const { admin, consumers, seen } = await watchedApp({ url });
+
+  await consumers.subscribe('orders', () => {});
+  expect(seen('disconnected')).toEqual([]);
+  expect((await errorOf(admin.declareQueue('orders', { type: 'classic' })))?.code).toBe('TOPOLOGY_CONFLICT');
   expect(seen('disconnected')).toEqual([]);
 });
