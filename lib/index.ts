@@ -113,7 +113,8 @@ export type {
 export type { PublishReceipt } from './publishing/dispatcher.js';
 export { PublishAllError } from './publishing/bulk-publish.js';
 export { Publisher } from './publishing/publisher.js';
-export type { CallOptions, IterateOptions } from './rpc/client/request-multiplexer.js';
+export type { GatherAnswer } from './rpc/client/gather.js';
+export type { CallOptions, GatherOptions, IterateOptions } from './rpc/client/request-multiplexer.js';
 export { RpcClient, type RpcTarget } from './rpc/client/rpc-client.js';
 export type { RpcHandlerOptions } from './rpc/server/rpc-handler.js';
 export type { RedactOptions } from './primitives/logging/redactor.js';

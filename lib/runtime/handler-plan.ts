@@ -2,7 +2,7 @@ import { buildConsumer, type HandlerConfig, handlerName } from '../consuming/han
 import type { Handler, HandlerDefinition } from '../consuming/handlers/handler.js';
 import { planQueues, type QueuePlan } from '../consuming/handlers/queue-plan.js';
 import { EventHandlers } from '../consuming/handlers/event-handler.js';
-import { buildRpcHandler } from '../rpc/server/rpc-handler.js';
+import { buildRpcHandlers } from '../rpc/server/rpc-handler.js';
 import type { RpcServerDeps } from '../rpc/server/replier.js';
 import type { Declaration } from '../broker/topology/declaration.js';
 
@@ -34,7 +34,7 @@ export function planHandlers(
   const events = new EventHandlers(config, problems);
   const handlers = definitions.flatMap((definition) => {
     if (definition.kind === 'event') return events.build(definition) ?? [];
-    if (definition.kind === 'rpc') return buildRpcHandler(definition, config, rpcDeps, problems) ?? [];
+    if (definition.kind === 'rpc') return buildRpcHandlers(definition, config, rpcDeps, problems);
     return buildConsumer(definition, config, problems) ?? [];
   });
   return planQueues(handlers, extra, problems);

@@ -4,6 +4,7 @@ import type { MessageContext, OutgoingMessage, PoisonReason, WireMessage } from 
 import type { RabbitNotice } from '../messages/notices.js';
 import type { OutcomeName } from '../messages/outcome.js';
 import type { RabbitError } from '../primitives/errors.js';
+import { broadcastExchange } from '../rpc/wire/control.js';
 import type { Dialect, RecordedMessage } from './dialect.js';
 import { transmit } from './memory/wire.js';
 
@@ -120,13 +121,14 @@ export class Recorder implements Instrumentation {
   ): (record: RecordedMessage & { queue?: string; handler?: string }) => boolean {
     if (filter === undefined) return () => true;
     if (typeof filter === 'string')
-      return ({ queue, exchange, handler }) => [queue, exchange, handler].includes(filter);
+      return ({ queue, exchange, handler }) =>
+        [queue, exchange, handler].includes(filter) || exchange === broadcastExchange(filter);
     if (!isContract(filter))
       throw new TypeError('Filter by a contract, or by the name of a queue, an exchange or a handler');
     const { exchange, routingKey } = this.dialect().target(filter);
     return (record) =>
       exchange === ''
-        ? record.queue === routingKey
+        ? record.queue === routingKey || record.exchange === broadcastExchange(routingKey)
         : record.exchange === exchange && record.routingKey === routingKey;
   }
 

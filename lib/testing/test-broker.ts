@@ -29,6 +29,8 @@ type Channelled<In, Out> = QueueContract<In, Out> | EventContract<In, Out>;
 /** A contract, or the name of a queue, an exchange or a handler. */
 type Filter<In, Out> = Channelled<In, Out> | RpcContract<In, unknown, Out, unknown> | string;
 type Answer<T> = T | PromiseLike<T> | Observable<T> | AsyncIterable<T>;
+type Responder = (request: any, ctx: MessageContext) => unknown;
+type OneOrMore<T> = T | readonly T[];
 
 const MAX_ROUNDS = 500;
 
@@ -158,16 +160,26 @@ export class TestBroker {
 
   /**
    * Answers calls as an `@RpcHandler` of another service would, in place of an earlier stub and of the app's own
-   * handler. It may be set before the app starts.
+   * handler. It may be set before the app starts. A list stands for as many instances: each answers a gather, beside
+   * the app's own `broadcast` handler, and the first answers calls.
    */
   stubRpc<Query, Result>(
     contract: RpcContract<unknown, unknown, Query, Result>,
-    respond: (request: Query, ctx: MessageContext) => Answer<NoInfer<Result>>,
+    respond: OneOrMore<(request: Query, ctx: MessageContext) => Answer<NoInfer<Result>>>,
   ): Promise<void>;
-  stubRpc(target: RpcTarget, respond: (request: any, ctx: MessageContext) => unknown): Promise<void>;
-  async stubRpc(target: unknown, respond: (request: any, ctx: MessageContext) => unknown): Promise<void> {
-    if (typeof respond !== 'function') throw configError(['stubRpc needs a function that gives the reply']);
-    await this.testConnection().stub(target, ({ payload, ctx }) => respond(payload, ctx));
+  stubRpc(target: RpcTarget, respond: OneOrMore<Responder>): Promise<void>;
+  async stubRpc(target: unknown, respond: OneOrMore<Responder>): Promise<void> {
+    const responders = [respond].flat();
+    if (responders.length === 0 || responders.some((one) => typeof one !== 'function'))
+      throw configError(['stubRpc needs a function that gives the reply, or a list of them']);
+    await this.testConnection().stub(
+      target,
+      responders.map(
+        (one) =>
+          ({ payload, ctx }) =>
+            one(payload, ctx),
+      ),
+    );
   }
 
   /** Creates what another service or an operator would have, such as a queue that the app only sends to. */

@@ -8,7 +8,8 @@ import type { Subscription } from '../consuming/subscriptions/subscription.js';
 import { isContract } from '../messages/contracts/contract.js';
 import type { CurrentMessage } from '../messages/ids.js';
 import type { RabbitMiddleware } from '../messages/middleware-chain.js';
-import { ignore, RabbitError } from '../primitives/errors.js';
+import { configError, ignore, RabbitError } from '../primitives/errors.js';
+import { broadcastExchange } from '../rpc/wire/control.js';
 import type { Environment } from '../runtime/assembly.js';
 import type { DiscoveredHandler } from '../runtime/handler-plan.js';
 import { Runtime } from '../runtime/runtime.js';
@@ -22,7 +23,7 @@ export class TestConnection {
   readonly recorder = new Recorder(() => this.dialect);
   private readonly apps = new Set<Runtime>();
   private latest: { readonly runtime: Runtime; readonly dialect: Dialect } | undefined;
-  private readonly wanted: [destination: unknown, invoke: Invoke][] = [];
+  private readonly wanted: [destination: unknown, instances: readonly Invoke[]][] = [];
   private stubs: Stubs | undefined;
 
   constructor(
@@ -60,10 +61,10 @@ export class TestConnection {
     await stubs?.close();
   }
 
-  stub(destination: unknown, invoke: Invoke): Promise<void> {
+  stub(destination: unknown, instances: readonly Invoke[]): Promise<void> {
     const served =
-      this.latest && this.apps.size > 0 ? this.serve(this.latest.runtime, destination, invoke) : undefined;
-    this.wanted.push([destination, invoke]);
+      this.latest && this.apps.size > 0 ? this.serve(this.latest.runtime, destination, instances) : undefined;
+    this.wanted.push([destination, instances]);
     return served ?? Promise.resolve();
   }
 
@@ -76,12 +77,15 @@ export class TestConnection {
     for (const { kind, spec } of declarations) if (kind === 'binding') host.bind(spec, this);
   }
 
-  private serve(app: Runtime, destination: unknown, invoke: Invoke): Promise<void> {
+  private serve(app: Runtime, destination: unknown, instances: readonly Invoke[]): Promise<void> {
     if (!this.stubs) this.activity.watch((this.stubs = new Stubs(app, this.environment)).runtime);
-    const { plan, consumer } = this.stubs.put(destination, invoke);
+    const { stubs, host } = this;
+    const { added, removed } = stubs.put(destination, instances);
+    for (const queue of removed) host.deleteQueue(queue, {}, this);
     // At once, so that a call that comes before the stub has connected waits for it.
-    this.declare(plan.declarations.filter((declaration) => !this.exists(declaration)));
-    return this.stubs.start(consumer);
+    for (const { plan } of added)
+      this.declare(plan.declarations.filter((declaration) => !this.exists(declaration)));
+    return Promise.all(added.map(({ consumer }) => stubs.start(consumer))).then(ignore);
   }
 
   private exists({ kind, spec }: Declaration): boolean {
@@ -134,8 +138,11 @@ class Stubs {
   }
 
   /** Replaces the stub of the same target. Throws `CONFIG` for a target that no handler could have. */
-  put(destination: unknown, invoke: Invoke): StubbedQueue {
+  put(destination: unknown, instances: readonly Invoke[]): { added: StubbedQueue[]; removed: string[] } {
     const { exchange, routingKey, pattern } = new Dialect(this.runtime).target(destination);
+    const hasInstances = exchange === '' && pattern === undefined;
+    if (!hasInstances && instances.length > 1)
+      throw configError(["stubRpc takes a list only for a contract or a queue's name"]);
     const queue = exchange === '' ? routingKey : `stub.${exchange}`;
     const label = `The stub of ${[exchange, routingKey, JSON.stringify(pattern)].filter(Boolean).join(' ')}`;
     const source = isContract(destination)
@@ -148,8 +155,31 @@ class Stubs {
             ...(pattern !== undefined && { dialect: 'nest', pattern }),
           },
         };
+    const added = [this.putOn(queue, { kind: 'rpc', label, invoke: instances[0]!, ...source })];
+    if (!hasInstances) return { added, removed: [] };
+
+    // Unlike a temporary queue, one with a name can exist before the stubs have connected.
+    const queueOf = (index: number): string => `stub.${queue}.instance.${index}`;
+    const options = { ...OUTRANKING, bindings: [{ exchange: broadcastExchange(queue), type: 'fanout' }] };
+    for (const [index, invoke] of instances.entries()) {
+      const name = queueOf(index);
+      const own = isContract(destination)
+        ? { source: { ...destination, name, queueOptions: undefined }, options }
+        : { source: { ...options, queue: name } };
+      added.push(this.putOn(name, { kind: 'rpc', label, invoke, ...own }));
+    }
+    const removed: string[] = [];
+    for (let index = instances.length; this.queues.has(queueOf(index)); index++) {
+      void this.runtime.registry.remove(this.queues.get(queueOf(index))!.consumer, REPLACED_GRACE_MS);
+      this.queues.delete(queueOf(index));
+      removed.push(queueOf(index));
+    }
+    return { added, removed };
+  }
+
+  private putOn(queue: string, handler: DiscoveredHandler): StubbedQueue {
     const before = this.queues.get(queue);
-    const handlers = new Map(before?.handlers).set(label, { kind: 'rpc', label, invoke, ...source });
+    const handlers = new Map(before?.handlers).set(handler.label, handler);
     const plan = this.runtime.planQueue([...handlers.values()]);
     const { registry } = this.runtime;
     if (before) void registry.remove(before.consumer, REPLACED_GRACE_MS);

@@ -16,6 +16,8 @@ export const GUARANTEES = {
   'fair turns':
     "Without a fault, a quiet key's job does not wait for a busy key's backlog. Only a busy key's jobs are deferred, and never from a short backlog.",
   'every call ends': 'Every publish and call ends by its deadline, and a call gets its own answer.',
+  'one answer each':
+    'A gather gets at most one answer from each instance, and without a fault one from every instance.',
   'limits hold':
     'Concurrency, prefetch, batch sizes, rate limits, attempts, retry delays and the buffer keep to their options.',
   'shared limits hold': 'Over all instances, no window and no moment exceeds a shared limit.',

@@ -119,6 +119,8 @@ export interface Handler extends PayloadType {
   /** The stages of the handler's connection. */
   readonly stages: readonly StagePlanning[];
   readonly resultPolicy: ResultPolicy;
+  /** For a handler that is on two queues, the same object on both, by which stages count them together. */
+  readonly pair?: object;
   readonly startGate?: StartGate;
   readonly dependency?: Dependency;
   readonly invoke: Invoke;

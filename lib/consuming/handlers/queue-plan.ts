@@ -198,7 +198,7 @@ function poisonFor(target: PoisonTarget, origin: SideQueueOrigin): QueuePlan['po
 
 type QueueSettings = QueueLevelOptions & StageOptions & { concurrency: number; prefetch: number };
 
-const DEFAULT_CONCURRENCY = 10;
+export const DEFAULT_CONCURRENCY = 10;
 
 /** The options that belong to a queue's one consumer. Its handlers must agree on them. */
 function agreedOptions(

@@ -28,6 +28,11 @@ const LONG_WAIT_MS = 60_000;
 /** Prefetch is kept so low that the limit holds no delivery for longer, far from the broker's consumer timeout. */
 const MAX_QUEUED_MS = 300_000;
 
+type Starts = Fifo<{ at: number }>;
+
+/** A handler that is on two queues has one window for both. */
+const startsOfPairs = new WeakMap<object, Starts>();
+
 /**
  * Remembers when the recent attempts started. Unlike a token bucket, it lets no window hold more than `max`. Tasks spend
  * a short wait in line. For a long one, the consumer gives its deliveries back and rests.
@@ -51,7 +56,7 @@ export class RateLimit implements Stage {
     return rateLimit && new RateLimit(rateLimit, host);
   }
 
-  private readonly starts = new Fifo<{ at: number }>();
+  private readonly starts: Starts;
   /** Under a slow limit the prefetch follows the room in the window, so that no delivery is fetched only to wait. */
   private readonly followsRoom: boolean;
 
@@ -59,6 +64,9 @@ export class RateLimit implements Stage {
     private readonly limit: RateLimitOptions,
     private readonly host: StageHost,
   ) {
+    const pair = host.plan.handlers.find((handler) => handler.pair)?.pair;
+    this.starts = (pair && startsOfPairs.get(pair)) ?? new Fifo();
+    if (pair) startsOfPairs.set(pair, this.starts);
     this.followsRoom = limit.perMs > LONG_WAIT_MS && !host.plan.keepsOrder;
   }
 

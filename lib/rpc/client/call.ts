@@ -1,6 +1,7 @@
 import { NO_NEEDS } from '../../broker/topology/declaration.js';
 import { describeRoute, type OutgoingMessage, type WireMessage } from '../../messages/message.js';
 import { onAbort } from '../../primitives/async.js';
+import type { Clock } from '../../primitives/clock.js';
 import type { Deadline } from '../../primitives/deadlines.js';
 import { ignore, RabbitError, type RabbitErrorCode } from '../../primitives/errors.js';
 import type { ChurnMap } from '../../primitives/message-maps.js';
@@ -45,17 +46,27 @@ export interface CallPlan {
 export interface CallDeps extends ReplyDeps {
   readonly writer: DirectWriter;
   readonly sender: Sender;
-  readonly pending: ChurnMap<string, Call>;
+  readonly pending: ChurnMap<string, PendingRequest>;
+}
+
+/** A call or a gather that waits for replies. */
+export interface PendingRequest {
+  /** The channel that the request was written on, which is the only one that its replies can reach. */
+  readonly publishChannel: object | undefined;
+  /** Whether a server has said where a cancel would reach it. */
+  readonly isOpen: boolean;
+  replied(message: WireMessage): void;
+  fail(code: RabbitErrorCode, why: string, cause?: unknown): void;
+  abandon(): void;
 }
 
 /** One request, from its sending until its last reply, its failure or its abandonment. A call ends once. */
-export class Call implements PublishRequest, ReplyListener {
+export class Call implements PublishRequest, PendingRequest, ReplyListener {
   readonly message: OutgoingMessage;
   readonly precondition: Promise<unknown> | undefined;
   readonly needs: PublishRequest['needs'] = NO_NEEDS;
   /** The call keeps the deadline, so the request needs none. */
   readonly timeoutMs: number = 0;
-  /** The channel that the request was written on, which is the only one that its replies can reach. */
   publishChannel: object | undefined;
   private readonly reader: ReplyReader;
   private readonly control: CallControl | undefined;
@@ -83,7 +94,6 @@ export class Call implements PublishRequest, ReplyListener {
     this.control = plan.offer && new CallControl(plan.offer, deps);
   }
 
-  /** Whether a server has said where a cancel would reach it. */
   get isOpen(): boolean {
     return this.control?.isOpen ?? false;
   }
@@ -104,11 +114,8 @@ export class Call implements PublishRequest, ReplyListener {
 
   writing(publishChannel: object): void {
     this.publishChannel = publishChannel;
-    let leftMs = this.plan.timing.timeoutMs;
-    // A request that waited in the buffer has less time left in the broker.
-    if (this.publish && this.silence)
-      leftMs = Math.min(leftMs, Math.ceil((this.silence.value.dueAt - this.deps.clock.elapsed()) / 10) * 10);
-    this.message.properties.expiration = String(Math.max(leftMs, 1));
+    const waited = this.publish && this.silence;
+    this.message.properties.expiration = expirationOf(this.plan.timing, waited, this.deps.clock);
   }
 
   done(error?: RabbitError): void {
@@ -195,9 +202,7 @@ export class Call implements PublishRequest, ReplyListener {
     const { unavailableReason } = this.deps.sender;
     if (this.publishChannel)
       return this.fail('RPC_TIMEOUT', unavailableReason ? `${why}; ${unavailableReason}` : why);
-    const preparing = this.precondition && 'its schema or an outgoing middleware may not have finished';
-    const cause = unavailableReason ?? preparing ?? 'the broker did not answer';
-    this.fail('TIMEOUT', `it was not sent within ${this.plan.timing.timeoutMs} ms: ${cause}`);
+    this.fail('TIMEOUT', whyUnsent(this, this.plan.timing.timeoutMs, unavailableReason));
   }
 
   private abort(signal: AbortSignal): void {
@@ -222,6 +227,21 @@ export class Call implements PublishRequest, ReplyListener {
   }
 }
 
+/** A request that has `waited` in the buffer, under that deadline, has less time left in the broker. */
+export function expirationOf({ timeoutMs }: CallTiming, waited: Deadline | undefined, clock: Clock): string {
+  const leftMs = waited ? Math.ceil((waited.value.dueAt - clock.elapsed()) / 10) * 10 : timeoutMs;
+  return String(Math.max(Math.min(timeoutMs, leftMs), 1));
+}
+
+export function whyUnsent(
+  request: PublishRequest,
+  timeoutMs: number,
+  unavailableReason: string | undefined,
+): string {
+  const preparing = request.precondition && 'its schema or an outgoing middleware may not have finished';
+  return `it was not sent within ${timeoutMs} ms: ${unavailableReason ?? preparing ?? 'the broker did not answer'}`;
+}
+
 /** Credit is sent each time this part of the window has been read, so that the server seldom has to wait for it. */
 const CREDITS_PER_WINDOW = 4;
 
@@ -231,7 +251,7 @@ export function cancelAt(server: ServerHandle, writer: DirectWriter, isTimeout: 
 }
 
 /** The caller's half of a cancellable call, which sends the keep-alives, the credit and the cancel. */
-class CallControl {
+export class CallControl {
   /** There are several when an exchange routed the request to several queues, or the broker delivered it again. */
   private readonly servers = new Map<string, ServerHandle>();
   /** How many values the server has been allowed in all. */

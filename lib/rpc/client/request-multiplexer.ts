@@ -20,15 +20,24 @@ import {
 import type { Target } from '../../publishing/building/targets.js';
 import { lossCode } from '../../publishing/sending/confirm-policy.js';
 import { Sender } from '../../publishing/sending/sender.js';
-import { CallHeader, offerHeaders, readOpening } from '../wire/control.js';
-import { Call, type CallDeps, type CallObserver, type CallPlan, type CallTiming, cancelAt } from './call.js';
+import { broadcastExchange, CallHeader, offerHeaders, readOpening } from '../wire/control.js';
+import {
+  Call,
+  type CallDeps,
+  type CallObserver,
+  type CallPlan,
+  type CallTiming,
+  cancelAt,
+  type PendingRequest,
+} from './call.js';
+import { Gather, type GatherPlan } from './gather.js';
 import { expectationOf } from './reply-reader.js';
 
 /** Places calls, and hands each reply to the call that it answers. */
 export class RequestMultiplexer {
   readonly sender: Sender;
 
-  private readonly pending = new ChurnMap<string, Call>();
+  private readonly pending = new ChurnMap<string, PendingRequest>();
   readonly deps: CallDeps;
 
   constructor(deps: Omit<CallDeps, 'sender' | 'pending'>) {
@@ -87,6 +96,40 @@ export class RequestMultiplexer {
     }
   }
 
+  /** Like `place`, for a request that many may answer. */
+  gather(destination: unknown, payload: unknown, given: unknown, observer: CallObserver): Gather | undefined {
+    const { clock, targets, builder } = this.deps;
+    try {
+      const named = targets.destination(destination, 'rpc');
+      if (named.pattern !== undefined)
+        throw refusal('INVALID_MESSAGE', 'The replies of @nestjs/microservices cannot be gathered');
+      const queue = named.exchange === '' ? named.routingKey : undefined;
+      const { exchange } = queue === undefined ? named : targets.route(broadcastExchange(queue), queue);
+      const options: GatherOptions = readOptions(gatherParser, given);
+      const now = clock.now();
+      const timing = timingOf(options, 'call', now);
+      const contract = isContract(destination) && destination.kind === 'rpc' ? destination : undefined;
+      const isCancellable = options.cancellable ?? contract?.cancellable;
+      const plan: GatherPlan = {
+        id: clock.newId(),
+        timing,
+        expectation: expectationOf(contract, named),
+        isStream: false,
+        offer: isCancellable ? { timeoutMs: timing.timeoutMs, window: undefined } : undefined,
+        count: options.count ?? Infinity,
+        queue,
+      };
+      const headers = { ...requestHeaders(plan, named, now), [CallHeader.gather]: true };
+      const request = builder.build({ ...named, exchange }, payload, options, { callId: plan.id, headers });
+      const gather = new Gather(plan, request, observer, this.deps);
+      gather.start(options.signal);
+      return gather;
+    } catch (error) {
+      observer.error(asRefusal(error));
+      return undefined;
+    }
+  }
+
   /** For a shutdown, while a cancel can still be written. A server would otherwise hold its slot until the timeout. */
   cancelOpenCalls(reason: string): void {
     for (const call of this.pending.values()) if (call.isOpen) call.fail('CLOSED', reason);
@@ -133,6 +176,11 @@ export interface IterateOptions extends Omit<CallOptions, 'cancellable'> {
   window?: number;
 }
 
+export interface GatherOptions extends CallOptions {
+  /** Completes at this many answers, failures included. By default a gather takes its whole `timeoutMs`. */
+  count?: number;
+}
+
 /** `call` wants the last value. `stream` and `iterate` want each one, and `iterate` sets the pace. */
 export type CallStyle = 'call' | 'stream' | 'iterate';
 
@@ -146,6 +194,7 @@ const sharedFields: Fields<Omit<CallOptions, 'cancellable'>> = {
   ),
 };
 const callParser = fields<CallOptions>({ ...sharedFields, cancellable: flag });
+const gatherParser = fields<GatherOptions>({ ...sharedFields, cancellable: flag, count: integer(1) });
 
 const optionsParsers: Record<CallStyle, OptionParser<CallOptions & IterateOptions>> = {
   call: callParser,

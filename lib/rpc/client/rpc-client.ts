@@ -1,5 +1,5 @@
 import { AsyncResource } from 'node:async_hooks';
-import { Observable, type Subscriber, type TeardownLogic } from 'rxjs';
+import { lastValueFrom, Observable, type Subscriber, type TeardownLogic, toArray } from 'rxjs';
 import type { RpcContract } from '../../messages/contracts/contract.js';
 import { inPresentContext } from '../../primitives/async.js';
 import { ignore, type RabbitError } from '../../primitives/errors.js';
@@ -7,8 +7,15 @@ import { Fifo } from '../../primitives/fifo.js';
 import { AwaitableObservable } from '../../primitives/observables.js';
 import type { NestTarget } from '../../publishing/building/targets.js';
 import { VALUE_OVERHEAD_BYTES } from '../wire/reply-format.js';
-import type { Call, CallObserver } from './call.js';
-import type { CallOptions, CallStyle, IterateOptions, RequestMultiplexer } from './request-multiplexer.js';
+import type { Call, CallObserver, PendingRequest } from './call.js';
+import type { GatherAnswer } from './gather.js';
+import type {
+  CallOptions,
+  CallStyle,
+  GatherOptions,
+  IterateOptions,
+  RequestMultiplexer,
+} from './request-multiplexer.js';
 
 /** A queue's name, an exchange and key, or a handler of `@nestjs/microservices`. */
 export type RpcTarget = string | { exchange: string; routingKey: string } | NestTarget;
@@ -77,6 +84,37 @@ export class RpcClient {
     return new Observable((subscriber) => teardownOf(place(inPresentContext(subscriber))));
   }
 
+  /**
+   * Asks every instance whose handler has `broadcast: true`, or every queue that an exchange routes to. Emits one
+   * answer for each responder, and completes at `count` or at the deadline. Awaiting it gives the list, which is empty
+   * if all were silent. Fails with `NO_RESPONDER` when nobody listens, and with `CONNECTION_LOST` when further answers
+   * cannot arrive.
+   *
+   * @example
+   * const answers = await this.rpc.gather(CacheSize, 'prices', { timeoutMs: 1000 });
+   * const sizes = answers.filter((answer) => answer.ok).map(({ value }) => value);
+   */
+  gather<Request, Reply>(
+    contract: RpcContract<Request, Reply, unknown, unknown>,
+    request: NoInfer<Request>,
+    options?: GatherOptions,
+  ): AwaitableObservable<GatherAnswer<Reply>, GatherAnswer<Reply>[]>;
+  gather<Reply = unknown>(
+    target: Exclude<RpcTarget, NestTarget>,
+    request: unknown,
+    options?: GatherOptions,
+  ): AwaitableObservable<GatherAnswer<Reply>, GatherAnswer<Reply>[]>;
+  gather(
+    target: unknown,
+    request: unknown,
+    options?: GatherOptions,
+  ): AwaitableObservable<unknown, unknown[]> {
+    const origin = new AsyncResource('nestjs-warren');
+    return new ColdGather((observer) =>
+      origin.runInAsyncScope(() => this.multiplexer.gather(target, request, options, observer)),
+    );
+  }
+
   private placer(target: unknown, request: unknown, options: unknown, style: CallStyle): PlaceCall {
     const { multiplexer } = this;
     const origin = new AsyncResource('nestjs-warren');
@@ -110,7 +148,17 @@ function subscribeToCall(this: Observable<unknown>, subscriber: Subscriber<unkno
   return teardownOf((this as ColdCall).place(inPresentContext(subscriber)));
 }
 
-function teardownOf(call: Call | undefined): TeardownLogic {
+class ColdGather extends AwaitableObservable<unknown, unknown[]> {
+  constructor(place: (observer: CallObserver) => PendingRequest | undefined) {
+    super((subscriber) => teardownOf(place(inPresentContext(subscriber))));
+  }
+
+  protected override execute(): Promise<unknown[]> {
+    return lastValueFrom(toArray()(this));
+  }
+}
+
+function teardownOf(call: PendingRequest | undefined): TeardownLogic {
   return () => call?.abandon();
 }
 

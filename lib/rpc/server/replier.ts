@@ -8,6 +8,7 @@ import { cutToBytes, MAX_SHORT_BYTES } from '../../primitives/logging/text.js';
 import { isObject } from '../../primitives/option-parser.js';
 import type { BufferLimit } from '../../publishing/sending/pending-publish.js';
 import type { Sender } from '../../publishing/sending/sender.js';
+import { CallHeader } from '../wire/control.js';
 import { type DirectWriter, isDirectReply } from '../wire/direct-replies.js';
 import {
   checkResult,
@@ -21,7 +22,7 @@ import {
   VALUE_OVERHEAD_BYTES,
 } from '../wire/reply-format.js';
 import type { ControlChannel } from './open-call.js';
-import { speaksNest } from './request-terms.js';
+import { isGathered, speaksNest } from './request-terms.js';
 
 /** What the RPC handlers of one connection work with. */
 export interface RpcServerDeps extends ReplyDeps {
@@ -94,6 +95,8 @@ export interface ReplyRules extends ResultRules {
   readonly isNest: boolean;
   readonly sendsErrors: boolean;
   readonly isCancellable: boolean;
+  /** Names the handler's queue to a gather, which takes one answer for each name. */
+  readonly responder: string;
 }
 
 const MAX_REQUEST_ID_BYTES = 4096;
@@ -112,7 +115,10 @@ export class ReplyEncoder {
     const dialect = speaksNest(delivery, this.rules.isNest) ? nestReplies : plainReplies;
     // With middleware, maxMessageBytes applies to what the middleware gives.
     const maxBytes = middleware.outgoing ? Infinity : codecs.maxBytes;
-    const body = dialect.write(reply, codecs, this.rules.format, maxBytes);
+    const written = dialect.write(reply, codecs, this.rules.format, maxBytes);
+    const body = isGathered(delivery)
+      ? { ...written, headers: { ...written.headers, [CallHeader.responder]: this.rules.responder } }
+      : written;
     const validation = this.rules.check && reply.result && this.validate(body, dialect);
     return validation ? validation.then(() => this.build(properties, body)) : this.build(properties, body);
   }

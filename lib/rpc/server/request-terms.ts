@@ -20,6 +20,10 @@ export function wantsStream(delivery: Delivery, isNestHandler: boolean): boolean
   return asked === true || asked === 'true' || speaksNest(delivery, isNestHandler);
 }
 
+export function isGathered(delivery: Delivery): boolean {
+  return delivery.exchange !== '' && delivery.ownHeaders[CallHeader.gather] !== undefined;
+}
+
 /** How much longer the caller waits: 0 when it has left, and `undefined` when it set no limit. */
 export function remainingMs(delivery: Delivery, isNestHandler: boolean): number | undefined {
   const expirationMs = expirationOf(delivery);

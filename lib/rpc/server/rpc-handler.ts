@@ -29,6 +29,7 @@ import { formatOf } from '../../publishing/building/targets.js';
 import { readOffer } from '../wire/control.js';
 import { isDirectReply } from '../wire/direct-replies.js';
 import { replyFormat } from '../wire/reply-format.js';
+import { broadcastClashes, withBroadcast } from './broadcast.js';
 import { OpenCall } from './open-call.js';
 import {
   canRunAhead,
@@ -54,6 +55,8 @@ export interface RpcHandlerOptions
    * Default: what the contract says, else `false`. A call of `rpc.iterate` can always be cancelled.
    */
   cancellable?: boolean;
+  /** Every instance answers an `rpc.gather`, through a temporary queue of its own. A call still runs on one. Default `false`. */
+  broadcast?: boolean;
 }
 
 const rpcFields: CoreFields<RpcHandlerOptions> = {
@@ -62,14 +65,16 @@ const rpcFields: CoreFields<RpcHandlerOptions> = {
   ...sourceFields,
   errorReplies: flag,
   cancellable: flag,
+  broadcast: flag,
 };
 
-export function buildRpcHandler(
+/** Gives the handler once for each of its queues, and not at all if it has problems. */
+export function buildRpcHandlers(
   definition: HandlerDefinition,
   config: HandlerConfig,
   deps: RpcServerDeps,
   problems: string[],
-): Handler | undefined {
+): Handler[] {
   const builder = new HandlerBuilder<RpcHandlerOptions>(definition, 'rpc', rpcFields, config, problems);
   const source = builder.queueSource('classic');
   const contract = builder.contracts[0] as RpcContract | undefined;
@@ -82,8 +87,13 @@ export function buildRpcHandler(
     sendsErrors: builder.options.errorReplies !== false,
     isCancellable: builder.options.cancellable ?? contract?.cancellable === true,
   };
-  const resultPolicy = new RpcResultPolicy(rules, deps);
-  return builder.finish('rpc', source && { ...source, reply, resultPolicy });
+  const policyFor = (responder: string): ResultPolicy => new RpcResultPolicy({ ...rules, responder }, deps);
+  const resultPolicy = source?.queue && policyFor(source.queue.spec.name);
+  const handler = builder.finish('rpc', source && { ...source, reply, resultPolicy });
+  if (!handler) return [];
+  if (!builder.options.broadcast) return [handler];
+  for (const clash of broadcastClashes(handler.settings)) builder.problem(clash);
+  return withBroadcast(handler, policyFor, config.clock);
 }
 
 /** How an RPC handler ends: its result or failure is the reply, and the request is never retried for it. */

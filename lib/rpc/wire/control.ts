@@ -17,7 +17,14 @@ export const CallHeader = {
   timeLeft: 'X-Rpc-Time-Left',
   deadline: 'X-Rpc-Deadline',
   queue: 'X-Rpc-Queue',
+  gather: 'X-Rpc-Gather',
+  responder: 'X-Rpc-Responder',
 } as const;
+
+/** The fanout exchange through which a gather reaches each instance that serves this queue with `broadcast`. */
+export function broadcastExchange(queue: string): string {
+  return `${queue}.broadcast`;
+}
 
 /** What a caller that understands control messages states in its request. */
 export interface ControlOffer {
