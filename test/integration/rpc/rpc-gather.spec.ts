@@ -1,6 +1,6 @@
 import * as present from 'nestjs-warren';
 import { expect, test } from 'vitest';
-import { bootModule, lastRelease, testVhost } from '../../support/index.js';
+import { bootModule, lastRelease, startProxy, testVhost } from '../../support/index.js';
 import { errorOf, recorder } from '../../support/recorder.js';
 
 async function start(name: string, warren: typeof present, handler: object | undefined, options: object) {
@@ -40,4 +40,15 @@ test("accounts with the least permissions gather, also under declare: 'check' an
   await Promise.all([a.app.close(), b.app.close()]);
   await expect.poll(async () => (await vhost.queues()).filter(({ exclusive }) => exclusive)).toEqual([]);
   expect(await errorOf(rpc.gather('who', null))).toMatchObject({ code: 'NO_RESPONDER' });
+});
+
+test('a request that the broker never confirms is not taken for silence', async () => {
+  const proxy = await startProxy();
+  const { rpc } = await start('a', present, { queue: 'who', broadcast: true }, { url: proxy.url });
+  await rpc.gather('who', null, { count: 1 });
+  proxy.stall();
+  const error = await errorOf(rpc.gather('who', null, { timeoutMs: 50 }));
+  expect(error).toMatchObject({ code: 'RPC_TIMEOUT', maybeDelivered: true });
+  expect(error.message).toContain('the broker did not confirm');
+  await proxy.resume();
 });

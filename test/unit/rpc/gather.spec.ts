@@ -16,6 +16,8 @@ import { encrypt } from 'nestjs-warren/middleware';
 import { RabbitTelemetryModule } from 'nestjs-warren/telemetry';
 import { expect, expectTypeOf, test } from 'vitest';
 import { z } from 'zod';
+import { appTopology, definitions, topologyJson } from '../../../lib/operations/cli/topology-views.js';
+import { appQueues } from '../../../lib/operations/status/app-status.js';
 import { outage, rawClient, serve, stopTime, testBroker, watchedApp } from '../../support/in-memory.js';
 import { errorOf, fail, latch, recorder } from '../../support/recorder.js';
 import { untilAborted, watchLeftovers } from '../../support/rpc.js';
@@ -229,6 +231,18 @@ test('a list of stubs stands for as many instances, and a later stub replaces th
   const seen = watch(rpc.gather(Who, ''));
   await broker.idle();
   expect(summary(seen.answers)).toEqual(['c']);
+});
+
+test('the topology names the exchange and a queue for each instance, and status counts only the shared queue', async () => {
+  await instance(() => 'a');
+  const runtime = [...testBroker()['activity'].runtimes][0]!;
+  const topology = appTopology(runtime);
+  expect(topologyJson(topology)).toMatchObject({
+    exchanges: [{ name: EXCHANGE, type: 'fanout', declared: 'at start' }],
+    bindings: [{ source: EXCHANGE, destination: '(temporary, for Worker.handle)', declared: 'per instance' }],
+  });
+  expect(definitions(topology, '/')).toMatchObject({ exchanges: [{ name: EXCHANGE }], bindings: [] });
+  expect(appQueues(runtime.queues)).toMatchObject([{ name: 'who', handlers: ['Worker.handle'] }]);
 });
 
 test('bad input is refused before anything is sent', async () => {
