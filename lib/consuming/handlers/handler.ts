@@ -119,8 +119,8 @@ export interface Handler extends PayloadType {
   /** The stages of the handler's connection. */
   readonly stages: readonly StagePlanning[];
   readonly resultPolicy: ResultPolicy;
-  /** For a handler that is on two queues, the same object on both, by which stages count them together. */
-  readonly pair?: object;
+  /** For a handler that is on two queues, the same object on both. It names the queue that all instances share. */
+  readonly pair?: { readonly queue: string };
   readonly startGate?: StartGate;
   readonly dependency?: Dependency;
   readonly invoke: Invoke;

@@ -37,7 +37,7 @@ export function withBroadcast(
   // The handler's concurrency holds over both queues together.
   const startGate: Handler['startGate'] = () =>
     new Promise((admit) => void slots.run(() => new Promise<void>((release) => admit(release))));
-  const first: Handler = { ...shared, startGate, pair: {} };
+  const first: Handler = { ...shared, startGate, pair: { queue: shared.queue.spec.name } };
   const alias = `broadcast.${clock.newId()}`;
   const own: Handler = {
     ...first,

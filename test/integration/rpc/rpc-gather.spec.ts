@@ -9,7 +9,8 @@ async function start(name: string, warren: typeof present, handler: object | und
   return { app, rpc: app.get(warren.RpcClient) };
 }
 
-const values = (answers: present.GatherAnswer[]) => answers.map((one) => one.ok && String(one.value)).sort();
+const values = (answers: present.GatherAnswer[]) =>
+  answers.map((one) => String(one.ok ? one.value : one.error)).sort();
 
 test("accounts with the least permissions gather, also under declare: 'check' and beside the last release", async () => {
   const vhost = await testVhost();
@@ -35,7 +36,7 @@ test("accounts with the least permissions gather, also under declare: 'check' an
   const b = await start('b', present, broadcast, checking);
   expect(values(await rpc.gather('who', null, { count: 2 }))).toEqual(['a', 'b']);
   const called = await Promise.all([1, 2, 3].map(() => old.rpc.call('who', null)));
-  expect(called.sort()).toEqual(['a', 'b', 'old']);
+  expect(called.map(String).sort()).toEqual(['a', 'b', 'old']);
 
   await Promise.all([a.app.close(), b.app.close()]);
   await expect.poll(async () => (await vhost.queues()).filter(({ exclusive }) => exclusive)).toEqual([]);

@@ -64,7 +64,12 @@ test('each instance answers a gather, with a value or a failure, and one instanc
   expect(c.Server.runs[0]!.ctx.correlationId).toBe('flow');
   expect(await a.rpc.call(Who, 'one')).toMatch(/^[abc]$/);
   await testBroker().idle();
-  expect([a, b, c].flatMap(({ Server }) => Server.payloads()).sort()).toEqual(['all', 'all', 'all', 'one']);
+  expect([a, b, c].flatMap(({ Server }) => Server.payloads().map(String)).sort()).toEqual([
+    'all',
+    'all',
+    'all',
+    'one',
+  ]);
   expect(
     testBroker()
       .calls(Who)
