@@ -23,7 +23,10 @@ import type { OutboxOperations, OutboxStatus } from '../views.js';
 import type { MessageWriter } from './message-writer.js';
 
 export interface OutboxMessageOptions extends Omit<PublishOptions, 'timeoutMs' | 'signal' | 'immediate'> {
-  /** Messages with one key leave in the order of their commits. Up to 255 bytes. Default: no order. */
+  /**
+   * Messages with one key leave in the order of their commits. Up to 255 bytes. Default: no order. Keys are locked only
+   * during the commit, so they cause no deadlock, unless `SET CONSTRAINTS ALL IMMEDIATE` locks them early.
+   */
   key?: string | number;
   /** The message leaves no earlier than this, by the database's clock. */
   at?: Date;
@@ -32,7 +35,7 @@ export interface OutboxMessageOptions extends Omit<PublishOptions, 'timeoutMs' |
 }
 
 /**
- * Adds messages to one transaction. They are sent if and only if it commits. Each method validates and encodes its
+ * Adds messages to one transaction. They are sent only after it has committed. Each method validates and encodes its
  * message first, so a bad one rejects while the transaction can still roll back.
  */
 export type OutboxWriter = TransactionWriter<OutboxMessageOptions> & {
@@ -66,7 +69,9 @@ export class Outbox<Tx = unknown> {
   /**
    * Runs `work` in a transaction, which commits when `work` resolves and rolls back when it rejects. What `Publisher`
    * sends meanwhile is part of the transaction, and the handle stops working at its end. Inside another such
-   * transaction, or an inbox handler, it joins that one, and a failure then dooms the whole.
+   * transaction, or an inbox handler, it joins that one, and a failure then dooms the whole. A publish from code that
+   * outlives the commit leaves at once, and one that outlives a rollback fails with `TRANSACTION_ENDED`. Another
+   * connection's `Publisher` joins only if it has an outbox on the same pool.
    *
    * @param options.timeoutMs After this long it rolls back and rejects with `TIMEOUT`. Default 300 000; 0 means never.
    */
@@ -109,7 +114,10 @@ export class Outbox<Tx = unknown> {
     return this.operations.retry(id);
   }
 
-  /** Deletes a stuck or scheduled message for good. Gives `false` when none has that id. */
+  /**
+   * Deletes a stuck or scheduled message for good. Gives `false` when none has that id. A try that is already under way
+   * may still deliver the message.
+   */
   discard(id: string): Promise<boolean> {
     return this.operations.discard(id);
   }
