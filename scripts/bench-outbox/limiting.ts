@@ -21,7 +21,7 @@ export async function startRate(rig: Rig, max: number | undefined): Promise<Samp
       await Promise.all(orders.slice(from, from + 500).map((order) => publisher.send(rig.name, order)));
     let starts = 0;
     const subscriptions = await Promise.all(
-      apps.map((app) => app.get(Consumers).subscribe(options, () => void starts++)),
+      apps.map((app) => app.get(Consumers).subscribe(options, () => void (starts += 1))),
     );
     await until(() => starts >= lead);
     const sample = await timed(lead + count - starts, () => until(() => starts >= lead + count));

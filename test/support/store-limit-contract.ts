@@ -16,7 +16,9 @@ export function limitContract(create: StoreFactory): void {
   test('posts take effect in turn, each limit has its own board, and a late post replaces no newer one', async () => {
     const { limits } = (await storeRig(create)).store;
 
-    const answers = await Promise.all([...'abcdef'].map((member) => limits.post('psp', posting(member, 2))));
+    const answers = await Promise.all(
+      'abcdef'.split('').map((member) => limits.post('psp', posting(member, 2))),
+    );
     for (const name of LOOKALIKES) expect(await limits.post(name, posting('z'))).toHaveLength(1);
     await limits.post('psp', posting('a', 3));
     const notes = await limits.post('psp', posting('a', 1));

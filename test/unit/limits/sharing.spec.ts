@@ -31,7 +31,9 @@ function cluster() {
     const definition = defineLimit('psp', options);
     const store = limitStore(client);
     const limit = new SharedLimit(definition, store, { clock, log: new Log(sink, new Redactor({})) });
-    const abort = (permit: Permit) => void (running.delete(permit) && seen.aborted++);
+    const abort = (permit: Permit) => {
+      if (running.delete(permit)) seen.aborted++;
+    };
     const user: LimitUser = { queue: name, refresh() {}, abort };
     const { signal } = new AbortController();
     const work = async () => {
