@@ -165,8 +165,9 @@ export interface CallOptions extends MessageOptions {
    */
   deadline?: number;
   /**
-   * Unsubscribing or aborting also aborts the handler, if the handler is `cancellable` too.
-   * Default: what the contract says, else `false`.
+   * Unsubscribing or aborting also aborts the handler, if the handler is `cancellable` too. Default: what the contract
+   * says, else `false`. A request that still waits in the queue starts all the same, and is aborted one round trip
+   * later.
    */
   cancellable?: boolean;
 }

@@ -17,7 +17,10 @@ import type {
   RequestMultiplexer,
 } from './request-multiplexer.js';
 
-/** A queue's name, an exchange and key, or a handler of `@nestjs/microservices`. */
+/**
+ * A queue's name, an exchange and key, or a handler of `@nestjs/microservices`. When a key matches several queues, each
+ * handles the request and the first reply wins; a stream then fails.
+ */
 export type RpcTarget = string | { exchange: string; routingKey: string } | NestTarget;
 
 /**
@@ -52,6 +55,8 @@ export class RpcClient {
    * Gives each value of a handler that returns an async iterable or an observable, at the reader's pace: an async
    * iterable is pulled at most `window` values ahead. Each loop is a new request, and leaving the loop cancels the
    * handler. `timeoutMs` bounds each silence of the server, and does not run while the server waits for the reader.
+   * When the caller dies, the server gives the stream up within `timeoutMs`. Another library's server cannot be slowed
+   * or cancelled.
    */
   iterate<Request, Reply>(
     contract: RpcContract<Request, Reply, unknown, unknown>,

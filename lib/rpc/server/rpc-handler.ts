@@ -43,11 +43,14 @@ import {
 } from './replier.js';
 import { deadline, hasCallerLeft, remainingMs, speaksNest, wantsStream } from './request-terms.js';
 
+/**
+ * While replies cannot leave, as during a broker alarm, a server holds 4 MiB of them and then takes no more requests.
+ */
 export interface RpcHandlerOptions
   extends SharedOptions, RoutingOptions, QueueSourceOptions, StageOptionsOf<'rpc'> {
   /**
-   * With `false`, a failure is logged and gets no reply, so that a caller who takes any reply for a result
-   * times out instead. Default `true`.
+   * With `false`, a failure is logged and gets no reply, so that a caller who takes any reply for a result times out
+   * instead. Default `true`. A failed request that has no `replyTo` is parked.
    */
   errorReplies?: boolean;
   /**
