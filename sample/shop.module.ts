@@ -2,6 +2,7 @@ import { Module } from '@nestjs/common';
 import { RabbitModule } from 'nestjs-warren';
 import { RabbitOutboxModule } from 'nestjs-warren/outbox';
 import { BillingService } from './billing/billing.service.js';
+import { DailyReport } from './billing/daily-report.js';
 import { CheckoutSaga } from './checkout/checkout.saga.js';
 import { DatabaseModule } from './database/database.module.js';
 import { ShopDatabase } from './database/shop-database.js';
@@ -30,6 +31,7 @@ import { WarehouseService } from './warehouse/warehouse.service.js';
     CheckoutSaga,
     WarehouseService,
     BillingService,
+    DailyReport,
     MailService,
     MailServer,
   ],

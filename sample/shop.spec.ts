@@ -60,3 +60,13 @@ test('an order without its transfer is cancelled, and a late transfer is refunde
   await broker.deliver(PaymentReceived, { id: 'T-3', totalCents: 1200 });
   expect(broker.handled(Refund)).toMatchObject([{ payload: { totalCents: 1200 }, outcome: 'ack' }]);
 });
+
+test('the report is written once a night', async () => {
+  await broker.advance(2 * 86_400_000 + 3_600_000);
+
+  const nights = broker
+    .handled('DailyReport.write')
+    .map(({ payload }) => payload.scheduledAt.toISOString().slice(0, 10));
+  expect(nights.length).toBeGreaterThanOrEqual(2);
+  expect(new Set(nights).size).toBe(nights.length);
+});

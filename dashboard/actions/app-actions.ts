@@ -1,6 +1,6 @@
 import type { ConsumerStatus } from '../../lib/consuming/pipeline/stage.js';
 import type { RunningWrite } from '../../lib/operations/dashboard/protocol.js';
-import type { StuckMessage } from '../../lib/persistence/views.js';
+import type { RecurringJobStatus, StuckMessage } from '../../lib/persistence/views.js';
 import { call } from '../data/api.js';
 import { destinationOf } from '../format.js';
 import type { Action } from './action.js';
@@ -62,6 +62,18 @@ export const discardRowAction = (row: StuckMessage, connection: string): Action 
   facts: rowFacts(row),
   consequence: 'It is never sent, and the later messages with its key go on. This cannot be undone.',
   run: posting('outbox-discard', { connection, id: row.id }, 'Discarded 1 message.'),
+});
+
+export const triggerAction = ({ name, cron, timeZone }: RecurringJobStatus, connection: string): Action => ({
+  kind: 'write',
+  question: 'Run this job now?',
+  button: 'Run now',
+  facts: [
+    ['Job', name],
+    ['Schedule', `${cron} (${timeZone})`],
+  ],
+  consequence: 'One more run starts, after any that is under way. The schedule stays as it is.',
+  run: posting('recurring-trigger', { connection, job: name }, 'The run is on its way.'),
 });
 
 export const stopAction = ({ id, verb, queue, by }: RunningWrite): Action => ({

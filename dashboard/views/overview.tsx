@@ -7,6 +7,7 @@ import { concernsOf } from '../data/concerns.js';
 import { useDashboard } from '../data/dashboard-context.js';
 import { clockTime, counted, sentence } from '../format.js';
 import { OutboxFigures } from './outbox.js';
+import { RecurringJobs } from './recurring-jobs.js';
 
 export function OverviewView({ isStale }: { isStale: boolean }): VNode {
   const dashboard = useDashboard();
@@ -48,6 +49,9 @@ export function OverviewView({ isStale }: { isStale: boolean }): VNode {
       {overview.connections.map(
         ({ name, outbox }) =>
           outbox?.value && <OutboxFigures key={name} connection={name} outbox={outbox.value} />,
+      )}
+      {overview.connections.map(
+        ({ name, recurring }) => recurring && <RecurringJobs key={name} connection={name} jobs={recurring} />,
       )}
       {[...notes].map((note) => (
         <p key={note} class="muted small">

@@ -4,7 +4,7 @@ import type { Module } from '@nestjs/core/injector/module.js';
 import type { MiddlewareClass, RabbitMiddleware } from '../messages/middleware-chain.js';
 import { isMiddleware } from '../runtime/settings.js';
 import { isScoped } from './enhancers.js';
-import { handlerClassNames, type HandlerMark, marksOf } from './handler-decorators.js';
+import { handlerClassNames, type HandlerMark, isClassMark, marksOf } from './handler-decorators.js';
 
 /** A decorated method, and where it lives. */
 export interface FoundHandler {
@@ -46,7 +46,7 @@ export function discoverHandlers(modules: ModulesContainer, problems: string[]):
     if (owner) continue;
     owners.set(type, { module, instance });
     for (const mark of marks) {
-      const label = mark.group ? type.name : `${type.name}.${String(mark.method)}`;
+      const label = isClassMark(mark) ? type.name : `${type.name}.${String(mark.method)}`;
       if (!mark.isStatic && typeof instance[mark.method] === 'function')
         found.push({ mark, label, wrapper, module, instance });
       else problems.push(`${label}: a handler must be a method of the instance, and not static`);

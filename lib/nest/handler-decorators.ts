@@ -119,7 +119,7 @@ export interface HandlerMark {
   readonly owner: object;
   /** The functions that the method has been while its decorators ran. Each may carry guards or other metadata. */
   readonly versions: ReadonlySet<unknown>;
-  /** Set on the mark that stands for a whole class, and on those that its group binds. */
+  /** Set on a mark whose handlers an entry point defines, and on those that its group binds. */
   readonly group?: HandlerGroup;
 }
 
@@ -133,7 +133,7 @@ export interface HandlerGroupContext {
   providerOf<T>(token: symbol): { readonly instance: T } | undefined;
 }
 
-/** Lets an entry point define all the handlers of a class together, as `@Saga` does. */
+/** Lets an entry point define handlers itself: all those of a class, as `@Saga` does, or one method's, as `@Recurring` does. */
 export interface HandlerGroup {
   /** The options that name the class's connection. */
   optionsOf(type: Function): unknown;
@@ -148,9 +148,11 @@ function markHandler(kind: HandlerMark['kind'], source: unknown, options: unknow
 
 /** A class has one such mark, under the name of its constructor. */
 export function markHandlerGroup(owner: object, group: HandlerGroup): void {
-  if (ownMarks(owner).some((mark) => mark.group)) return;
+  if (ownMarks(owner).some(isClassMark)) return;
   addMark({ ...describeMethod('event', owner, 'constructor', undefined), group });
 }
+
+export const isClassMark = ({ method }: HandlerMark): boolean => method === 'constructor';
 
 /** Call it from a method's decorator. */
 export function describeMethod(
@@ -165,7 +167,7 @@ export function describeMethod(
   return { kind, method, source: undefined, options: undefined, isStatic, owner, versions };
 }
 
-function addMark(mark: HandlerMark): void {
+export function addMark(mark: HandlerMark): void {
   handlerClassNames().add(mark.owner.constructor.name);
   Reflect.defineMetadata(HANDLERS, [...ownMarks(mark.owner), mark], mark.owner);
 }

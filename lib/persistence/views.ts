@@ -1,10 +1,13 @@
 import type { Extension, ExtensionHost } from '../runtime/extension.js';
+import type { RecurringJobHealth } from '../runtime/rabbit-monitor.js';
 
-/** What the outbox and sagas show to the dashboard, telemetry and the command, which do not load their entry points. */
+/** What the outbox, sagas and recurring jobs show to the dashboard, telemetry and the command, which do not load their entry points. */
 export interface PersistenceExtension extends Extension {
   readonly outbox?: OutboxOperations;
   readonly sagaReader?: SagaReader;
   readonly saga?: SagaDescription;
+  readonly recurring?: RecurringOperations;
+  readonly recurringJob?: RecurringJobDescription;
 }
 
 /** The outbox of a connection that has a `RabbitOutboxModule`, once the app's providers have been created. */
@@ -20,6 +23,17 @@ export function sagaReaderOf(host: ExtensionHost): SagaReader | undefined {
 /** The app's `@Saga` classes on a connection that has been planned. */
 export function sagasOf(host: ExtensionHost): SagaDescription[] {
   return extensionsOf(host).flatMap(({ saga }) => saga ?? []);
+}
+
+/** The app's `@Recurring` methods on a connection that has been planned. */
+export function recurringJobsOf(host: ExtensionHost): RecurringJobDescription[] {
+  return extensionsOf(host).flatMap(({ recurringJob }) => recurringJob ?? []);
+}
+
+/** Only an app that has recurring jobs asks the database about them. */
+export function recurringOf(host: ExtensionHost): RecurringOperations | undefined {
+  if (recurringJobsOf(host).length === 0) return undefined;
+  return extensionsOf(host).find(({ recurring }) => recurring)?.recurring;
 }
 
 function extensionsOf(host: ExtensionHost): readonly PersistenceExtension[] {
@@ -151,4 +165,43 @@ export interface SagaDescription {
   readonly starts: readonly string[];
   readonly steps: readonly string[];
   readonly timeouts: readonly string[];
+}
+
+/** One attempt at an occurrence. Its times are in ISO 8601. */
+export interface RecurringRun {
+  readonly scheduledAt: string;
+  readonly isTriggered: boolean;
+  readonly attempt: number;
+  readonly startedAt: string;
+  readonly endedAt?: string;
+  /** `'interrupted'` means that its process has died, or has lost the database. */
+  readonly outcome: 'running' | 'succeeded' | 'failed' | 'interrupted';
+  readonly error?: string;
+}
+
+/** One recurring job, over all instances. Its times are in ISO 8601. */
+export interface RecurringJobStatus {
+  readonly owner: string;
+  readonly name: string;
+  /** The schedule that is in force. */
+  readonly cron: string;
+  readonly timeZone: string;
+  /** `null` when no instance has been able to run the job for 30 seconds, as after its removal or during a pause. */
+  readonly nextAt: string | null;
+  readonly lastRun: RecurringRun | null;
+  readonly lastSuccessAt: string | null;
+}
+
+/** A connection's recurring jobs as the dashboard and telemetry see them, without importing their entry point. */
+export interface RecurringOperations {
+  status(): Promise<RecurringJobStatus[]>;
+  trigger(name: string): Promise<unknown>;
+}
+
+export interface RecurringJobDescription {
+  readonly name: string;
+  readonly queue: string;
+  readonly handler: string;
+  /** `undefined` until the app has started. */
+  health(): RecurringJobHealth | undefined;
 }

@@ -57,6 +57,14 @@ export class Clock {
     return this;
   }
 
+  /**
+   * As `after`, for a date that holds up no message, such as a recurring job's next run. On the clock of delays, the
+   * test kit's `advance` stops at an alarm, and `skipDelays` passes it by, since there is always another.
+   */
+  alarm(delayMs: number, wake: () => void): Timer {
+    return this.after(delayMs, wake);
+  }
+
   /** Calls `tick` each time that `intervalMs` has passed. */
   every(intervalMs: number, tick: () => void): Timer {
     let keepsProcess = true;

@@ -10,6 +10,8 @@ export interface RabbitHealth {
   readonly consumers: readonly ConsumerStatus[];
   /** Set when the connection has a `RabbitOutboxModule`. */
   readonly outbox?: OutboxHealth;
+  /** Set when the app has `@Recurring` methods. */
+  readonly recurring?: readonly RecurringJobHealth[];
   /** Why it is down. */
   readonly message?: string;
 }
@@ -20,6 +22,14 @@ export interface OutboxHealth {
   readonly error?: string;
   /** The owners in this schema whose messages have been due for a minute, and that no relay sends. Set if there are any. */
   readonly unattended?: readonly string[];
+}
+
+export interface RecurringJobHealth {
+  readonly name: string;
+  /** The next occurrence as this instance last read it, in ISO 8601. */
+  readonly nextAt: string | null;
+  /** Why this instance cannot schedule the job now. That does not make the connection down. */
+  readonly error?: string;
 }
 
 /** The answer to a readiness or a liveness probe. */

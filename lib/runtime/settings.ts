@@ -55,7 +55,12 @@ export interface PublisherOptions {
 export type HandlerOverrides = Omit<
   ConsumerOptions & EventHandlerOptions & RpcHandlerOptions & Partial<Pick<EventSourceOptions, 'exchange'>>,
   'name' | 'connection'
->;
+> & {
+  /** These three are for a `@Recurring` method. */
+  cron?: string;
+  timeZone?: string;
+  missed?: 'once' | 'skip' | 'all';
+};
 
 /** Plain data, apart from the functions. Numbers and booleans may come as text. An unknown option is an error. */
 export interface RabbitModuleOptions extends AddressOptions {

@@ -127,4 +127,19 @@ class DelayClock extends DerivedClock {
     };
     return timer;
   }
+
+  override alarm(delayMs: number, wake: () => void): Timer {
+    const { brokerTime } = this;
+    let isCancelled = false;
+    const ring = (): void => brokerTime.afterSkipping(() => (isCancelled ? undefined : wake()));
+    const cancelAlarm = brokerTime.at(brokerTime.now + delayMs, ring);
+    const timer: Timer = {
+      cancel: () => {
+        isCancelled = true;
+        cancelAlarm();
+      },
+      unref: () => timer,
+    };
+    return timer;
+  }
 }

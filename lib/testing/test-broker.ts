@@ -188,8 +188,15 @@ export class TestBroker {
     this.testConnection().declare(topologyDeclarations(checked, 'TestBroker.declare', 'assert'));
   }
 
-  /** Ends every retry delay, delayed send and batch wait, and those that follow, until none is left. */
+  /**
+   * Ends every retry delay, delayed send and batch wait, and those that follow, until none is left. To a recurring job
+   * the skipped time is downtime, so what it has missed runs at the end.
+   */
   async skipDelays(): Promise<void> {
+    if (await this.broker.context.time.skipping(() => this.endDelays())) await this.idle();
+  }
+
+  private async endDelays(): Promise<void> {
     const { time } = this.broker.context;
     await this.idle();
     // A round ends every delay that is pending, so the rounds count one message's retries, not the messages.

@@ -12,6 +12,8 @@ export const GUARANTEES = {
   'an outage parks nothing': 'An inbox parks a message only for a fault of its own.',
   'a saga ends once':
     'Each step gets the state of the one before, a timeout runs only while it is set and due, and nothing runs after the end.',
+  'each occurrence once':
+    'A recurring job gets one message for each occurrence, never early, and no run starts beside another or after its success.',
   'order by key': "Messages with one key run one at a time, in the queue's order.",
   'fair turns':
     "Without a fault, a quiet key's job does not wait for a busy key's backlog. Only a busy key's jobs are deferred, and never from a short backlog.",

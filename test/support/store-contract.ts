@@ -8,6 +8,7 @@ import type {
 import { Clock } from '../../lib/primitives/clock.js';
 import { limitContract } from './store-limit-contract.js';
 import { outboxContract } from './store-outbox-contract.js';
+import { recurringContract } from './store-recurring-contract.js';
 import { gate, HOUR_MS, LOOKALIKES, type StoreFactory, storeRig } from './store-rig.js';
 
 const entry = (id: string, others: Partial<InboxEntry> = {}) => ({
@@ -357,4 +358,5 @@ export function storeContract(create: StoreFactory): void {
   });
 
   outboxContract(create);
+  recurringContract(create);
 }

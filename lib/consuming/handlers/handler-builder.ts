@@ -238,7 +238,11 @@ export class HandlerBuilder<T extends SharedOptions> {
     const hasSource = typeof definition.source === 'object' && definition.source !== null;
     const own = hasSource ? read(statedOptions(definition), `${definition.label}: `, problems) : undefined;
     const path = `handlers.${this.name}`;
-    const override = read(this.config.overrides.get(this.name) ?? {}, path, problems);
+    const override = read(
+      without(this.config.overrides.get(this.name) ?? {}, definition.ownOptions),
+      path,
+      problems,
+    );
     for (const key of ['name', 'connection'] as const) {
       if (override?.[key] !== undefined)
         problems.push(`${path}.${key} cannot be configured; set it on the decorator`);
@@ -251,6 +255,11 @@ export class HandlerBuilder<T extends SharedOptions> {
     }
     return options;
   }
+}
+
+function without(options: unknown, keys: readonly string[] | undefined): unknown {
+  if (!keys || !isObject(options)) return options;
+  return Object.fromEntries(Object.entries(options).filter(([key]) => !keys.includes(key)));
 }
 
 function withDefaults(own: ConsumerOptions, config: HandlerConfig, taker: OptionTaker): HandlerSettings {

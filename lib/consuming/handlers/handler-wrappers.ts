@@ -2,7 +2,7 @@ import type { Delivery } from '../channel/delivery.js';
 
 /**
  * All that can wrap a handler, from the outermost to the innermost. A handler has only the wrappers that it needs.
- * The first three come from `pipeline/attempt.ts`, the inbox and the saga from `persistence`, and the rest from
+ * The first three come from `pipeline/attempt.ts`, the recurring job, the inbox and the saga from `persistence`, and the rest from
  * `nest/invoker.ts`.
  */
 const ORDER = [
@@ -12,6 +12,8 @@ const ORDER = [
   'attempt',
   /** The `around` hooks of the module's middleware, in the order of their list. */
   'middleware',
+  /** Holds the lease of a recurring job's run, and records the run. */
+  'recurring',
   /** Passes each message of a batch through the guards and the pipes alone, and goes on with those that pass. */
   'batchAdmission',
   /** Finds the provider's instance in the message's request scope, and the enhancers of its method. */

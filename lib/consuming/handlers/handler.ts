@@ -36,6 +36,8 @@ export interface HandlerDefinition {
   readonly invoke: Invoke;
   readonly readerFor?: Handler['readerFor'];
   readonly sendsToOwnQueue?: boolean;
+  /** The keys of its entry in the module's `handlers` option that the definition has read itself. */
+  readonly ownOptions?: readonly string[];
   /** Set when the handler stands in for the caller of `consumers.stream` or `consumers.pull`. */
   readonly standsInFor?: 'stream' | 'pull';
   readonly wrappers?: HandlerWrappers;

@@ -1,15 +1,11 @@
 import { type Command, Option } from 'commander';
 import { describeRoute } from '../../messages/message.js';
-import {
-  DEFAULT_SCHEMA,
-  migrationStatements,
-  openOperatorStore,
-  schemaName,
-} from '../../persistence/module/stores.js';
 import { type LimitStatus, readLimits } from '../../persistence/limits/limit-status.js';
+import { DEFAULT_SCHEMA, migrationStatements, openOperatorStore, schemaName } from '../../persistence/module/stores.js';
 import { OutboxInspector, rowId } from '../../persistence/outbox/outbox-inspector.js';
+import { readJobs } from '../../persistence/recurring/recurring-jobs.js';
 import type { OperatorStore } from '../../persistence/store/store.js';
-import type { OutboxStatus } from '../../persistence/views.js';
+import type { OutboxStatus, RecurringJobStatus } from '../../persistence/views.js';
 import { errorText, ignore } from '../../primitives/errors.js';
 import { Redactor } from '../../primitives/logging/redactor.js';
 import { integer } from '../../primitives/option-parser.js';
@@ -70,6 +66,22 @@ export async function readOwners(
 
 export function readSharedLimits(cli: Invocation, flags: DatabaseFlags): Promise<LimitStatus[]> {
   return withDatabase(cli, flags, (store) => readLimits(store.limits));
+}
+
+export function readRecurringJobs(cli: Invocation, flags: DatabaseFlags): Promise<RecurringJobStatus[]> {
+  return withDatabase(cli, flags, (store) => readJobs(store.recurring, undefined));
+}
+
+export function recurringLines(jobs: readonly RecurringJobStatus[]): string[] {
+  if (jobs.length === 0) return [];
+  const rows = jobs.map(({ owner, name, cron, timeZone, lastRun, nextAt }) => [
+    name,
+    owner,
+    `${cron} (${timeZone})`,
+    lastRun ? `${lastRun.startedAt} ${lastRun.outcome}` : 'never',
+    nextAt ?? 'no instance runs it',
+  ]);
+  return [...table([['RECURRING JOB', 'OWNER', 'SCHEDULE', 'LAST RUN', 'NEXT RUN'], ...rows]), ''];
 }
 
 /** What needs a person, as sentences. */

@@ -5,7 +5,7 @@ import { AppStatus } from '../status/app-status.js';
 import { ManagementStatus } from '../status/management-status.js';
 import type { Finding, Status } from '../status/status.js';
 import { addQueueSourceOptions, queueSource, type QueueSourceFlags, withBroker } from './access.js';
-import { outboxProblems, readOwners, readSharedLimits, schemaOption } from './database-commands.js';
+import { outboxProblems, readOwners, readRecurringJobs, readSharedLimits, recurringLines, schemaOption } from './database-commands.js';
 import { CommandError, counted, EXIT, type Invocation, table } from './invocation.js';
 import { wholeNumber } from './option-values.js';
 
@@ -29,7 +29,7 @@ export function addStatusCommand(cli: Invocation, program: Command): void {
     .option('--json', 'print the status as JSON')
     .option('--limit <count>', 'print only the worst so many queues', wholeNumber)
     .option('--strict', 'fail on warnings too')
-    .option('--database-url <url>', 'check the outbox in this database too')
+    .option('--database-url <url>', 'check the outbox and the recurring jobs in this database too')
     .addOption(schemaOption());
   addQueueSourceOptions(command).addHelpText('after', EXAMPLES).action(status.bind(undefined, cli));
 }
@@ -38,17 +38,28 @@ async function status(cli: Invocation, flags: Flags): Promise<void> {
   const result = await readStatus(cli, flags);
   const outbox = flags.databaseUrl === undefined ? undefined : await readOwners(cli, flags, 0);
   const limits = outbox && (await readSharedLimits(cli, flags));
+  const notes = [...result.notes];
+  // An account whose grants are older than this table must still get the rest.
+  const recurring =
+    outbox &&
+    (await readRecurringJobs(cli, flags).catch((error: unknown) => void notes.push(`${errorText(error)}.`)));
   const problems = outboxProblems(outbox ?? []);
   const needsAttention = result.needsAttention || problems.length > 0;
   await (flags.json
     ? cli.printJson({
         ...result,
+        notes,
         needsAttention,
         queues: result.queues.slice(0, flags.limit),
         outbox,
         limits,
+        recurring,
       })
-    : cli.print([...limitLines(limits ?? []), ...statusLines(result, flags.limit, problems)]));
+    : cli.print([
+        ...limitLines(limits ?? []),
+        ...recurringLines(recurring ?? []),
+        ...statusLines({ ...result, notes }, flags.limit, problems),
+      ]));
   const failing = result.queues.filter(({ severity }) =>
     flags.strict ? severity !== 'ok' : severity === 'critical',
   );

@@ -1,5 +1,5 @@
 import type { ConsumerStatus } from '../../consuming/pipeline/stage.js';
-import type { OutboxStatus, SagaRecord } from '../../persistence/views.js';
+import type { OutboxStatus, RecurringJobStatus, SagaRecord } from '../../persistence/views.js';
 import type { ParkedMessageView, PoisonCause } from '../../poison/parked-views.js';
 import type { PoisonProgress } from '../../poison/poison-options.js';
 import type { MASK } from '../../primitives/logging/secret-values.js';
@@ -44,6 +44,7 @@ export interface ConnectionOverview {
   readonly consumers: readonly ConsumerStatus[];
   readonly outbox: Reading<OutboxStatus> | undefined;
   readonly sagas: readonly string[];
+  readonly recurring: Reading<RecurringJobStatus[]> | undefined;
 }
 
 export interface Overview {

@@ -1,5 +1,5 @@
 import type { ServerResponse } from 'node:http';
-import { outboxOf, sagaReaderOf, type SagaRecord, sagasOf } from '../../persistence/views.js';
+import { outboxOf, recurringOf, sagaReaderOf, type SagaRecord, sagasOf } from '../../persistence/views.js';
 import { noting, onlyThese } from '../../poison/operation.js';
 import { causeOf, type ParkedMessage } from '../../poison/parked-message.js';
 import { FURTHER_ERRORS } from '../../poison/parked-views.js';
@@ -229,12 +229,18 @@ const outboxRowRoute = (verb: 'retry' | 'discard'): Route =>
     throw new HttpError(404, 'NOT_FOUND', `The row ${id} has left the outbox already`);
   });
 
-/** The routes that need a running app: its consumers, its outbox and its sagas. */
+/** The routes that need a running app: its consumers, its outbox, its recurring jobs and its sagas. */
 export const appRoutes: Record<string, Route> = {
   pause: consumerRoute('pause'),
   resume: consumerRoute('resume'),
   'outbox-retry': outboxRowRoute('retry'),
   'outbox-discard': outboxRowRoute('discard'),
+
+  'recurring-trigger': route<{ job: string }>('write', { job: name }, ['job'], async ({ job }, call) => {
+    call.audit(`run the recurring job "${job}" now`);
+    await served(recurringOf(call.connection.parts.host), 'recurring jobs').trigger(job);
+    return {};
+  }),
 
   sagas: route<{ saga: string; key?: string; status?: 'running' | 'completed' }>(
     'read',

@@ -1,5 +1,11 @@
 import type { Consumers } from '../../consuming/consumers.js';
-import { outboxOf, type OutboxStatus, sagasOf } from '../../persistence/views.js';
+import {
+  outboxOf,
+  type OutboxStatus,
+  type RecurringJobStatus,
+  recurringOf,
+  sagasOf,
+} from '../../persistence/views.js';
 import type { PoisonLocation } from '../../poison/poison-options.js';
 import type { Clock } from '../../primitives/clock.js';
 import { errorText } from '../../primitives/errors.js';
@@ -56,6 +62,7 @@ class SharedReading<T> {
 export class ServedConnection {
   private readonly status: SharedReading<Status>;
   private readonly outbox: SharedReading<OutboxStatus> | undefined;
+  private recurring: SharedReading<RecurringJobStatus[]> | undefined;
 
   constructor(readonly parts: ConnectionParts) {
     const { clock } = parts.host;
@@ -66,11 +73,18 @@ export class ServedConnection {
 
   async overview(): Promise<ConnectionOverview> {
     const { host } = this.parts;
-    const [status, outbox] = await Promise.all([this.status.get(), this.outbox?.get()]);
+    // The jobs are known only once the app has been planned.
+    const jobs = recurringOf(host);
+    this.recurring ??= jobs && new SharedReading(host.clock, () => jobs.status());
+    const [status, outbox, recurring] = await Promise.all([
+      this.status.get(),
+      this.outbox?.get(),
+      this.recurring?.get(),
+    ]);
     const { consumers, message } = host.monitor.status();
     return {
       name: host.name,
-      ...host.log.redactor.texts({ trouble: message, consumers, outbox }),
+      ...host.log.redactor.texts({ trouble: message, consumers, outbox, recurring }),
       status,
       sagas: sagasOf(host).map(({ name }) => name),
     };
@@ -80,6 +94,7 @@ export class ServedConnection {
   changed(): void {
     this.status.expire();
     this.outbox?.expire();
+    this.recurring?.expire();
   }
 
   /** The poison queue's name comes from the status, never from the request, which keeps other queues out of reach. */

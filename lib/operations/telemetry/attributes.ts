@@ -37,6 +37,7 @@ export const Own = {
   connection: 'warren.connection',
   role: 'warren.connection.role',
   handler: 'warren.handler',
+  job: 'warren.recurring.job',
   attempt: 'warren.attempt',
   limit: 'warren.limit',
   outcome: 'warren.outcome',

@@ -7,7 +7,12 @@ import {
   type Meter,
   type ObservableGauge,
 } from '@opentelemetry/api';
-import { type OutboxOperations, outboxOf } from '../../persistence/views.js';
+import {
+  type OutboxOperations,
+  outboxOf,
+  type RecurringJobStatus,
+  recurringOf,
+} from '../../persistence/views.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { AppStatus } from '../status/app-status.js';
 import { Convention, Own } from './attributes.js';
@@ -150,6 +155,35 @@ export function observeOutbox(host: ExtensionHost, meter: Meter): void {
       result.observe(backlog, counts.backlog, labels);
       result.observe(age, counts.oldestAgeMs / 1000, labels);
       result.observe(stuck, counts.stuck, labels);
+    });
+  };
+  host.extend({ start, stop: async () => stopObserving?.() });
+}
+
+/** Reports the connection's recurring jobs, if it has any, from its start until it stops. */
+export function observeRecurringJobs(host: ExtensionHost, meter: Meter): void {
+  let reading: Promise<RecurringJobStatus[]> | undefined;
+  let stopObserving: (() => void) | undefined;
+  const start = (): void => {
+    const jobs = recurringOf(host);
+    if (!jobs) return;
+    const gauge = gaugeMaker(meter);
+    const next = gauge('warren.recurring.next_run', "The Unix time of a job's next occurrence", 's');
+    const last = gauge('warren.recurring.last_success', 'The Unix time at which a job last succeeded', 's');
+    stopObserving = observe(meter, [next, last], async (result) => {
+      reading ??= jobs
+        .status()
+        .catch(() => [])
+        .finally(() => (reading = undefined));
+      for (const { name, nextAt, lastSuccessAt } of await host.clock.within(
+        reading,
+        READ_TIMEOUT_MS,
+        () => [],
+      )) {
+        const labels = { [Own.connection]: host.name, [Own.job]: name };
+        if (nextAt) result.observe(next, Date.parse(nextAt) / 1000, labels);
+        if (lastSuccessAt) result.observe(last, Date.parse(lastSuccessAt) / 1000, labels);
+      }
     });
   };
   host.extend({ start, stop: async () => stopObserving?.() });

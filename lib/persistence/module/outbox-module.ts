@@ -18,12 +18,18 @@ import { SharedLimits } from '../limits/limit-stage.js';
 import { MessageWriter } from '../outbox/message-writer.js';
 import { OutboxInspector } from '../outbox/outbox-inspector.js';
 import { getOutboxToken, Outbox } from '../outbox/outbox.js';
+import {
+  getRecurringJobsToken,
+  type RecurringDeps,
+  recurringDepsToken,
+  RecurringJobs,
+} from '../recurring/recurring-jobs.js';
 import type { RelayOptions } from '../relay/relay.js';
 import { Relays } from '../relay/relays.js';
 import { getSagasToken, type SagaDeps, sagaDepsToken, SagaRegistry, Sagas } from '../sagas/sagas.js';
 import type { Store } from '../store/store.js';
 import { Transactions } from '../store/transactions.js';
-import { outboxOf, type PersistenceExtension } from '../views.js';
+import { outboxOf, type PersistenceExtension, recurringJobsOf } from '../views.js';
 import { type Database, databaseParser, DEFAULT_SCHEMA, openStore, schemaName } from './stores.js';
 
 export interface RabbitOutboxOptionsFactory {
@@ -34,7 +40,7 @@ export type RabbitOutboxAsyncOptions = AsyncOptions<RabbitOutboxOptions, RabbitO
 
 const OPTIONS = Symbol('RabbitOutboxOptions');
 const CORE = Symbol('OutboxCore');
-registerInjectables({ Outbox, Sagas });
+registerInjectables({ Outbox, Sagas, RecurringJobs });
 
 /**
  * Adds the outbox, the inbox and scheduled messages to one connection, for the whole app.
@@ -81,8 +87,13 @@ function root(stated: unknown, options: Provider[], imports: ModuleMetadata['imp
   const outbox = part('outbox', getOutboxToken(connection));
   const sagas = part('sagas', getSagasToken(connection));
   const sagaDeps = part('sagaDeps', sagaDepsToken(connection));
-  const services = [outbox, sagas].flatMap((service) => [service, ...twinProviders(service.provide)]);
-  const providers = [...options, core, sagaDeps, ...services];
+  const recurring = part('recurring', getRecurringJobsToken(connection));
+  const recurringDeps = part('recurringDeps', recurringDepsToken(connection));
+  const services = [outbox, sagas, recurring].flatMap((service) => [
+    service,
+    ...twinProviders(service.provide),
+  ]);
+  const providers = [...options, core, sagaDeps, recurringDeps, ...services];
   return {
     module: RabbitOutboxModule,
     global: true,
@@ -182,6 +193,8 @@ interface OutboxCore {
   readonly outbox: Outbox;
   readonly sagas: Sagas;
   readonly sagaDeps: SagaDeps;
+  readonly recurring: RecurringJobs;
+  readonly recurringDeps: RecurringDeps;
 }
 
 /** Wires the parts of one connection's outbox together on one store, and adds them to that connection. */
@@ -200,6 +213,8 @@ export function wireOutbox(host: ExtensionHost, options: unknown): OutboxCore {
   const sagaStore = store.sagas(owner, retentionMs);
   const registry = new SagaRegistry(sagaStore, transactions);
   const sagaDeps = { host, owner, store: sagaStore, writer, transactions, registry };
+  const recurringDeps = { host, owner, store: store.recurring, writer, transactions, written };
+  const recurring = new RecurringJobs(recurringDeps);
   const stopping = new AbortController();
   const pruneNow = (): Promise<void> =>
     prune(store, settings, stopping.signal).catch((error: unknown) =>
@@ -215,6 +230,7 @@ export function wireOutbox(host: ExtensionHost, options: unknown): OutboxCore {
   host.extend<PersistenceExtension>({
     outbox: operations,
     sagaReader: registry.reader('stored'),
+    recurring,
     findTransaction: writer.openTransaction,
     inbox: inbox.wrapperFor,
     stages: limits.stages,
@@ -234,13 +250,22 @@ export function wireOutbox(host: ExtensionHost, options: unknown): OutboxCore {
         clock.within<unknown>(Promise.all([pruning, limits.stop(), inbox.stop()]), STOP_MS, ignore),
       ]);
     },
-    health: () => relays.health(),
+    health() {
+      const jobs = recurringJobsOf(host).flatMap((job) => job.health() ?? []);
+      return { ...relays.health(), ...(jobs.length > 0 && { recurring: jobs }) };
+    },
     async flush() {
       if (pruning) await pruneNow();
       return relays.flush();
     },
   });
-  return { outbox: new Outbox(writer, operations, transactions), sagas: new Sagas(sagaDeps), sagaDeps };
+  return {
+    outbox: new Outbox(writer, operations, transactions),
+    sagas: new Sagas(sagaDeps),
+    sagaDeps,
+    recurring,
+    recurringDeps,
+  };
 }
 
 /** A process that is silent for so long has lost its broker too, so the work in its transactions is in vain. */

@@ -1,4 +1,5 @@
 import { types } from 'node:util';
+import { Header } from '../../messages/message.js';
 import { ignore, type RabbitError, refusal } from '../../primitives/errors.js';
 import type { EnvelopeRequest, OpenTransaction, StoredEnvelope } from '../../publishing/dispatcher.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
@@ -152,6 +153,20 @@ export class MessageWriter {
     this.lastWrites.set(id, end);
     return result;
   }
+}
+
+/**
+ * Routes a message for one of the app's own queues through that queue's `republishExchange`, if it has one. As on a
+ * retried copy, a header keeps the route by which the message is recognised.
+ */
+export function toOwnQueue(
+  { planned }: Pick<ExtensionHost, 'planned'>,
+  message: StoredEnvelope,
+): StoredEnvelope {
+  const exchange = planned.queues.find(({ queue }) => queue === message.routingKey)?.origin.via;
+  if (!exchange) return message;
+  const headers = { ...message.properties.headers, [Header.originalExchange]: message.exchange };
+  return { ...message, exchange, properties: { ...message.properties, headers } };
 }
 
 /** A proxy of an async context probably stands for this transaction. If it does not, only equal messages share an id. */

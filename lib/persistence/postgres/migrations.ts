@@ -267,11 +267,28 @@ CREATE TABLE ${schema}.limits (
   members jsonb NOT NULL
 ) WITH (fillfactor = 20, toast_tuple_target = 8160);`;
 
+/** The seventh migration: one row for each recurring job. No column that changes has an index. */
+const recurringJobs = (schema: string): string => `
+CREATE TABLE ${schema}.recurring_jobs (
+  -- The lease of the run that is under way.
+  held_until timestamptz,
+  holder text,
+  owner text COLLATE "C" NOT NULL,
+  name text COLLATE "C" NOT NULL,
+  -- Changes whenever the schedule does.
+  revision text,
+  -- JSON: the schedule in force, and how far it has been sent.
+  schedule text,
+  -- JSON: the last run, and the ids of the latest messages that were handled.
+  runs text,
+  PRIMARY KEY (owner, name)
+) WITH (fillfactor = 50);`;
+
 /**
  * The statements of each version, for a quoted schema name. Version 1 is the first entry. A released entry never
  * changes, and a new one only adds, so that older code keeps working on a newer schema.
  */
-const MIGRATIONS = [outboxTables, sagaTable, brokerMarkerColumn, sagaDetails, inboxPatterns, limitTable];
+const MIGRATIONS = [outboxTables, sagaTable, brokerMarkerColumn, sagaDetails, inboxPatterns, limitTable, recurringJobs];
 
 const SCHEMA_VERSION: number = MIGRATIONS.length;
 

@@ -7,6 +7,7 @@ import { LeaseQueries } from './leases.js';
 import { LimitQueries } from './limits.js';
 import { schemaOf } from './migrations.js';
 import { OutboxQueries } from './outbox.js';
+import { RecurringQueries } from './recurring.js';
 import { SagaQueries } from './sagas.js';
 import { BoundedRunner, SqlClient } from './sql-client.js';
 import { StatusQueries } from './status.js';
@@ -51,5 +52,6 @@ export function postgresOperatorStore(sql: SqlClient): OperatorStore {
     leases: new LeaseQueries(sql),
     status: new StatusQueries(sql),
     limits: new LimitQueries(sql),
+    recurring: new RecurringQueries(sql),
   };
 }

@@ -1,11 +1,11 @@
 import { isValues, lastOf } from '../../consuming/handlers/values.js';
-import { Header, type MessageContext } from '../../messages/message.js';
+import type { MessageContext } from '../../messages/message.js';
 import type { RabbitNotice } from '../../messages/notices.js';
 import { forNewerInstance, Outcome, postponed } from '../../messages/outcome.js';
 import type { Clock } from '../../primitives/clock.js';
 import { isObject } from '../../primitives/option-parser.js';
-import type { StoredEnvelope } from '../../publishing/dispatcher.js';
 import { followUpIds } from '../inbox/identity.js';
+import { toOwnQueue } from '../outbox/message-writer.js';
 import type { SagaId, SagaRow } from '../store/store.js';
 import { currentTransaction } from '../store/transactions.js';
 import type { SagaEnding } from '../views.js';
@@ -134,9 +134,7 @@ export class StepRunner {
       const payload: TimeoutMessage = { timeout, key: id.key, token };
       // A step that runs again after a failover sends a new message, which must not pass for the old one's duplicate.
       const request = { method: 'send', queue, payload, options: { messageId: host.clock.newId() } } as const;
-      const via = host.planned.queues.find((plan) => plan.queue === queue)?.origin.via;
-      const direct = await host.envelopes.build(request);
-      const message = via ? routedThrough(via, direct) : direct;
+      const message = toOwnQueue(host, await host.envelopes.build(request));
       await writer.addBuilt(tx, message, { due, scheduleId: timeoutScheduleId(id, timeout) });
     }
   }
@@ -189,10 +187,4 @@ function changeTimeouts(
     else timeouts.set(name, { token: newToken(name), due: { afterMs } });
   }
   return timeouts;
-}
-
-/** For a `republishExchange`. As on a retried copy, a header keeps the route by which the timeout is recognised. */
-function routedThrough(exchange: string, message: StoredEnvelope): StoredEnvelope {
-  const headers = { ...message.properties.headers, [Header.originalExchange]: message.exchange };
-  return { ...message, exchange, properties: { ...message.properties, headers } };
 }

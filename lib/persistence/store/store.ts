@@ -3,6 +3,7 @@ import type { Log } from '../../primitives/logging/log.js';
 import type { SagaEnding, SagaRecord } from '../views.js';
 import type { LimitStore } from './limit-store.js';
 import type { DueTime, LeaseStore, OutboxStore, RelayStore, StatusStore } from './outbox-store.js';
+import type { RecurringStore } from './recurring-store.js';
 
 /**
  * All that the outbox, the relay, the inbox and sagas ask of a database. `Tx` is the handle of an open transaction.
@@ -20,6 +21,7 @@ export interface Store<Tx = unknown> {
   readonly leases: LeaseStore;
   readonly status: StatusStore;
   readonly limits: LimitStore;
+  readonly recurring: RecurringStore;
   outbox(owner: string): OutboxStore<Tx>;
   relay(owner: string): RelayStore;
   inbox(owner: string): InboxStore;
@@ -35,7 +37,7 @@ export interface Store<Tx = unknown> {
 }
 
 /** What the command needs, which opens no transactions. */
-export type OperatorStore = Pick<Store, 'schema' | 'leases' | 'status' | 'limits'>;
+export type OperatorStore = Pick<Store, 'schema' | 'leases' | 'status' | 'limits' | 'recurring'>;
 
 export interface SchemaStore {
   /** The version of the tables that this code needs. */

@@ -113,6 +113,8 @@ export class BrokerTime {
   private skippedMs: number = 0;
   private timer: Timer | undefined;
   private isHeld: boolean = false;
+  /** Set while delays are being skipped, to the calls that wait for the end of that. */
+  private putOff: (() => void)[] | undefined;
 
   constructor(
     private readonly clock: Clock,
@@ -153,6 +155,23 @@ export class BrokerTime {
     if (this.isFrozen) this.skippedMs = Math.max(time, this.skippedMs);
     else this.skippedMs += Math.max(time - this.now, 0);
     this.ringDue();
+  }
+
+  /** Runs `skip`, and keeps the calls of `afterSkipping` back until it has ended. Gives whether there were any. */
+  async skipping(skip: () => Promise<void>): Promise<boolean> {
+    const putOff = (this.putOff ??= []);
+    try {
+      await skip();
+      return putOff.length > 0;
+    } finally {
+      this.putOff = undefined;
+      for (const call of putOff.splice(0)) this.taskQueue.post(call);
+    }
+  }
+
+  afterSkipping(call: () => void): void {
+    if (this.putOff) this.putOff.push(call);
+    else call();
   }
 
   /** Whether a pending alarm keeps the process alive, as an open socket would. */

@@ -11,6 +11,7 @@ import { checkout } from './scenarios/checkout.js';
 import { orders } from './scenarios/orders.js';
 import { payments } from './scenarios/payments.js';
 import { receipts } from './scenarios/receipts.js';
+import { recurring } from './scenarios/recurring.js';
 import type { Scenario, Stage } from './scenarios/scenario.js';
 import { Service, type ServiceOptions } from './service.js';
 import { DatabaseServer } from './store/server.js';
@@ -46,6 +47,9 @@ export const database: Feature = {
       receipts(stage, random.fork('receipts'), !hasGuest),
       ...uses.map((use, index) => use(stage, random.fork(`use ${index}`))),
     ];
+    const forJob = random.fork('recurring');
+    if (!hasGuest && forJob.chance(Number(process.env.JOBS ?? 0.25)))
+      scenarios.push(recurring(stage, forJob));
     const pool = { poolSize: random.pick([2, 4, 10]), latencyMs: random.pick([0.2, 1, 4]) };
     const optionsAt = chooseOptions(random, hasGuest);
     world.trace.note(

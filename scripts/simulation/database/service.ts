@@ -1,6 +1,7 @@
 import { type RabbitOutboxOptions, wireOutbox } from '../../../lib/persistence/module/outbox-module.js';
 import { fromStore } from '../../../lib/persistence/module/stores.js';
 import type { Outbox } from '../../../lib/persistence/outbox/outbox.js';
+import type { RecurringDeps } from '../../../lib/persistence/recurring/recurring-jobs.js';
 import type { SagaDeps, Sagas } from '../../../lib/persistence/sagas/sagas.js';
 import { WaitGroup } from '../../../lib/primitives/async.js';
 import { errorText } from '../../../lib/primitives/errors.js';
@@ -15,6 +16,7 @@ export type ServiceOptions = Omit<RabbitOutboxOptions, 'database'>;
 export class Service {
   readonly client: DatabaseClient;
   readonly sagaDeps: SagaDeps;
+  readonly recurringDeps: RecurringDeps;
   readonly outbox: Outbox;
   readonly sagas: Sagas;
   private readonly requests = new WaitGroup();
@@ -40,6 +42,7 @@ export class Service {
     this.outbox = core.outbox;
     this.sagas = core.sagas;
     this.sagaDeps = core.sagaDeps;
+    this.recurringDeps = core.recurringDeps;
     // An HTTP server lets its requests end before the app closes.
     runtime.extend({ stop: () => this.requests.whenZero() });
   }

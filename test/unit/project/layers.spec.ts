@@ -42,7 +42,7 @@ const ROWS: Record<string, string[][]> = {
     ['postgres'],
     ['relay', 'inbox', 'limits'],
     ['outbox'],
-    ['sagas'],
+    ['sagas', 'recurring'],
     ['module'],
   ],
 

@@ -1,5 +1,5 @@
 import type { HandlerWrapper } from '../../../../lib/consuming/handlers/handler-wrappers.js';
-import type { HandlerMark } from '../../../../lib/nest/handler-decorators.js';
+import type { HandlerGroup, HandlerMark } from '../../../../lib/nest/handler-decorators.js';
 import { callMethod, ENHANCER_WRAPPERS } from '../../../../lib/nest/invoker.js';
 import { sagaHandlers } from '../../../../lib/persistence/sagas/saga-handlers.js';
 import type { DiscoveredHandler } from '../../../../lib/runtime/handler-plan.js';
@@ -16,9 +16,16 @@ export function decorate(
 }
 
 /** The handlers that Nest's discovery would make of a `@Saga` singleton without enhancers. */
-export function handlersOfSaga(
-  { instance: { runtime }, sagaDeps }: Service,
+export function handlersOfSaga(service: Service, target: object): DiscoveredHandler[] {
+  return handlersOfGroup(service, target, sagaHandlers, service.sagaDeps);
+}
+
+/** `deps` is the provider that the group asks for. */
+export function handlersOfGroup(
+  { instance: { runtime } }: Service,
   target: object,
+  group: HandlerGroup,
+  deps: unknown,
 ): DiscoveredHandler[] {
   const type = target.constructor;
   const bind = ({ kind, source, options, method: key }: HandlerMark): DiscoveredHandler => {
@@ -27,6 +34,6 @@ export function handlersOfSaga(
     const label = `${type.name}.${String(key)}`;
     return { kind, label, source, options, wrappers: { provider, ...ENHANCER_WRAPPERS }, invoke: callMethod };
   };
-  const providerOf = <T>(): { instance: T } => ({ instance: sagaDeps as T });
-  return sagaHandlers.define({ type, host: runtime, problems: runtime.problems, bind, providerOf });
+  const providerOf = <T>(): { instance: T } => ({ instance: deps as T });
+  return group.define({ type, host: runtime, problems: runtime.problems, bind, providerOf });
 }

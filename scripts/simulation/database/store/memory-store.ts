@@ -1,15 +1,11 @@
-import {
-  databaseError,
-  type SchemaStore,
-  type Store,
-  type TransactionStore,
-} from '../../../../lib/persistence/store/store.js';
+import { databaseError, type SchemaStore, type Store, type TransactionStore } from '../../../../lib/persistence/store/store.js';
 import { configError, RabbitError } from '../../../../lib/primitives/errors.js';
 import type { DatabaseClient } from './client.js';
 import { inboxStore } from './inbox.js';
 import { leaseStore } from './leases.js';
 import { limitStore } from './limits.js';
 import { outboxStore } from './outbox.js';
+import { recurringStore } from './recurring.js';
 import { MemoryRelayStore } from './relay.js';
 import { sagaStore } from './sagas.js';
 import { query, Session } from './session.js';
@@ -34,6 +30,7 @@ export function memoryStore(client: DatabaseClient, idleMs: number): Store {
     leases: leaseStore(client),
     status: statusStore(client),
     limits: limitStore(client),
+    recurring: recurringStore(client),
     outbox: outboxStore,
     relay: (owner) => new MemoryRelayStore(client, owner),
     inbox: () => inboxStore(client),

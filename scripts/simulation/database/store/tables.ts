@@ -1,5 +1,6 @@
 import type { Posting } from '../../../../lib/persistence/store/limit-store.js';
 import type { ListedSaga } from '../../../../lib/persistence/store/store.js';
+import type { JobId, StoredRuns, StoredSchedule } from '../../../../lib/persistence/store/recurring-store.js';
 
 /** Rows by their primary key. Others see a transaction's changes only after its commit. */
 export class Table<Row> {
@@ -89,6 +90,14 @@ export interface StoredSaga extends ListedSaga {
   readonly completedMs: number | undefined;
 }
 
+export interface StoredJob extends JobId {
+  readonly revision?: string;
+  readonly schedule?: StoredSchedule;
+  readonly runs: StoredRuns;
+  readonly holder?: string;
+  readonly heldUntilMs: number;
+}
+
 /** An operator's retry sets a blocked key's turn to this. */
 export const REQUESTED_MS = 0;
 
@@ -121,6 +130,7 @@ export class Tables {
   readonly scheduled = new Table<ScheduledMessageRow>('scheduled');
   readonly inbox = new Table<InboxRow>('inbox');
   readonly sagas = new Table<StoredSaga>('sagas');
+  readonly recurringJobs = new Map<string, StoredJob>();
   readonly leases = new Map<string, LeaseRow>();
   /** By limit, and then by member. */
   readonly limits = new Map<string, Map<string, LimitNoteRow>>();
@@ -142,6 +152,7 @@ export class Tables {
       this.scheduled.committed,
       this.inbox.committed,
       this.sagas.committed,
+      this.recurringJobs,
       this.leases,
     ];
     const copies = maps.map((map) => [...map].map(([key, row]) => [key, { ...row }] as const));

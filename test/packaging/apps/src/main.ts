@@ -1,4 +1,5 @@
 import 'nestjs-warren/protobuf';
+import 'nestjs-warren/recurring';
 import { RabbitTelemetryModule } from 'nestjs-warren/telemetry';
 import { runScenario } from './scenario.js';
 
