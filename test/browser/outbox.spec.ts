@@ -1,5 +1,6 @@
 import { Consumers, defineEvent, Publisher } from 'nestjs-warren';
 import { fromPg, Outbox, RabbitOutboxModule } from 'nestjs-warren/outbox';
+import { Recurring } from 'nestjs-warren/recurring';
 import { Saga, type SagaContext, Sagas, SagaStart, SagaStep, SagaTimeout } from 'nestjs-warren/sagas';
 import { expect, test } from 'vitest';
 import { bootDashboard } from '../support/dashboard.js';
@@ -106,4 +107,24 @@ test('sagas are listed by status and found by key, with their state', async () =
   await page.see('ended by order.paid');
   await page.see('aborted');
   await checkLooks(page, 'ended-sagas');
+});
+
+test('a recurring job shows its next run, and can be run now', async () => {
+  class Payouts {
+    @Recurring('payouts', { cron: '0 2 29 2 *', timeZone: 'Europe/Berlin' })
+    pay() {}
+  }
+  const { url } = await bootDashboard({
+    imports: [RabbitOutboxModule.forRoot({ database: fromPg((await testDatabase()).pool) })],
+    providers: [Payouts],
+  });
+  const page = await openPage(url);
+  await page.see('It has not run yet');
+
+  await page.push('Run now: payouts');
+  await page.push('Run now');
+  await page.push('Close');
+
+  await page.see('succeeded');
+  await checkLooks(page, 'overview-recurring');
 });
