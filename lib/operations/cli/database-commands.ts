@@ -1,7 +1,12 @@
 import { type Command, Option } from 'commander';
 import { describeRoute } from '../../messages/message.js';
 import { type LimitStatus, readLimits } from '../../persistence/limits/limit-status.js';
-import { DEFAULT_SCHEMA, migrationStatements, openOperatorStore, schemaName } from '../../persistence/module/stores.js';
+import {
+  DEFAULT_SCHEMA,
+  migrationStatements,
+  openOperatorStore,
+  schemaName,
+} from '../../persistence/module/stores.js';
 import { OutboxInspector, rowId } from '../../persistence/outbox/outbox-inspector.js';
 import { readJobs } from '../../persistence/recurring/recurring-jobs.js';
 import type { OperatorStore } from '../../persistence/store/store.js';

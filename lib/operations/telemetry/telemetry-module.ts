@@ -1,15 +1,36 @@
 import { type DynamicModule, Inject, Module, Optional } from '@nestjs/common';
-import { type Meter, type MeterProvider, metrics, trace, type Tracer, type TracerProvider } from '@opentelemetry/api';
+import {
+  type Meter,
+  type MeterProvider,
+  metrics,
+  trace,
+  type Tracer,
+  type TracerProvider,
+} from '@opentelemetry/api';
 import type { PoisonReason } from '../../messages/message.js';
 import type { RabbitNotice } from '../../messages/notices.js';
 import type { RabbitHost } from '../../nest/rabbit-host.js';
 import { RABBIT_HOST } from '../../nest/tokens.js';
 import { configError } from '../../primitives/errors.js';
-import { demand, fields, flag, isObject, type OptionParser, satisfying } from '../../primitives/option-parser.js';
+import {
+  demand,
+  fields,
+  flag,
+  isObject,
+  type OptionParser,
+  satisfying,
+} from '../../primitives/option-parser.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { Own } from './attributes.js';
 import { guarded, TelemetryInstrumentation } from './instrumentation.js';
-import { createInstruments, observe, observeDepths, observeLimits, observeOutbox, observeRecurringJobs } from './metrics.js';
+import {
+  createInstruments,
+  observe,
+  observeDepths,
+  observeLimits,
+  observeOutbox,
+  observeRecurringJobs,
+} from './metrics.js';
 
 export interface RabbitTelemetryOptions {
   /** Default: the global one. */

@@ -288,7 +288,15 @@ CREATE TABLE ${schema}.recurring_jobs (
  * The statements of each version, for a quoted schema name. Version 1 is the first entry. A released entry never
  * changes, and a new one only adds, so that older code keeps working on a newer schema.
  */
-const MIGRATIONS = [outboxTables, sagaTable, brokerMarkerColumn, sagaDetails, inboxPatterns, limitTable, recurringJobs];
+const MIGRATIONS = [
+  outboxTables,
+  sagaTable,
+  brokerMarkerColumn,
+  sagaDetails,
+  inboxPatterns,
+  limitTable,
+  recurringJobs,
+];
 
 const SCHEMA_VERSION: number = MIGRATIONS.length;
 

@@ -48,8 +48,7 @@ export const database: Feature = {
       ...uses.map((use, index) => use(stage, random.fork(`use ${index}`))),
     ];
     const forJob = random.fork('recurring');
-    if (!hasGuest && forJob.chance(Number(process.env.JOBS ?? 0.25)))
-      scenarios.push(recurring(stage, forJob));
+    if (!hasGuest && forJob.chance(0.25)) scenarios.push(recurring(stage, forJob));
     const pool = { poolSize: random.pick([2, 4, 10]), latencyMs: random.pick([0.2, 1, 4]) };
     const optionsAt = chooseOptions(random, hasGuest);
     world.trace.note(

@@ -5,7 +5,7 @@ import { RabbitTelemetryModule } from 'nestjs-warren/telemetry';
 import { expect, test } from 'vitest';
 import { bootDashboard } from '../../support/dashboard.js';
 import { testDatabase } from '../../support/database.js';
-import { bootModule, testVhost, until } from '../../support/index.js';
+import { bootModule, sharedBroker, testVhost, until } from '../../support/index.js';
 import { lastRelease } from '../../support/last-release.js';
 import { startMetrics } from '../../support/telemetry.js';
 import { warren } from '../../support/warren.js';
@@ -55,8 +55,8 @@ test("a job runs through the last release's relay, and the dashboard, the comman
       .toBeGreaterThan(1e9);
   const { stdout } = await warren([
     'status',
-    '--app',
-    'test/fixtures/recurring-module.ts',
+    '--management-url',
+    sharedBroker().managementUrl!,
     '--database-url',
     db.url,
   ]);

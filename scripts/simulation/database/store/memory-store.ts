@@ -1,4 +1,9 @@
-import { databaseError, type SchemaStore, type Store, type TransactionStore } from '../../../../lib/persistence/store/store.js';
+import {
+  databaseError,
+  type SchemaStore,
+  type Store,
+  type TransactionStore,
+} from '../../../../lib/persistence/store/store.js';
 import { configError, RabbitError } from '../../../../lib/primitives/errors.js';
 import type { DatabaseClient } from './client.js';
 import { inboxStore } from './inbox.js';
