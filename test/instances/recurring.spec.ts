@@ -31,20 +31,21 @@ test('a job for each second runs once for each, through a rolling deploy, a kill
   const apps = await Promise.all([start(), start(), start(), start()]);
   await nextRun();
 
-  for (const old of apps.slice()) {
-    apps.push(await start());
-    old.kill('SIGTERM');
-    await old.exited;
+  for (const wave of [apps.slice(0, 2), apps.slice(2)]) {
+    apps.push(...(await Promise.all(wave.map(start))));
+    for (const old of wave) old.kill('SIGTERM');
+    await Promise.all(wave.map(({ exited }) => exited));
   }
   (await nextRun()).kill('SIGKILL');
   const frozen = await nextRun();
+  // The kill usually leaves a run's lease behind, and a second one would make the test 15 seconds longer.
+  await until(() => db.count('warren.recurring_jobs WHERE holder IS NULL'));
   frozen.kill('SIGSTOP');
   // A process that is frozen inside the run's transaction holds its message until the server ends that.
   await db.rows(`SELECT pg_terminate_backend(pid) FROM pg_stat_activity
     WHERE datname = current_database() AND state = 'idle in transaction'`);
   await nextRun();
   frozen.kill('SIGCONT');
-  await nextRun();
   await nextRun();
 
   const runs = await db.rows('SELECT * FROM runs ORDER BY began');

@@ -10,7 +10,7 @@ import { lastRelease } from '../../support/last-release.js';
 import { startMetrics } from '../../support/telemetry.js';
 import { warren } from '../../support/warren.js';
 
-test("a job runs through the last release's relay, and the dashboard, the command and the metrics show it", async () => {
+test("a recurring job runs through the last release's relay, and the dashboard, the command and the metrics show it", async () => {
   const [db, vhost, metrics] = await Promise.all([testDatabase(), testVhost(), startMetrics()]);
   const [core, outbox] = await Promise.all([lastRelease(), lastRelease('outbox')]);
   await bootModule({
@@ -46,7 +46,7 @@ test("a job runs through the last release's relay, and the dashboard, the comman
     lastRun: { isTriggered: true, outcome: 'succeeded' },
   };
   await expect
-    .poll(async () => (await api.get('overview')).last.connections[0].recurring.value)
+    .poll(async () => (await api.get('status')).last.connections[0].recurring.value)
     .toMatchObject([payouts, { name: 'tick' }]);
   expect(app.get(RabbitMonitor).status().recurring).toHaveLength(2);
   for (const gauge of ['next_run', 'last_success'])
