@@ -119,11 +119,19 @@ export interface RabbitOutboxOptions {
   database: Database<any>;
   /** The PostgreSQL schema of the tables. Default `'warren'`. */
   schema?: string;
-  /** Marks this service's rows. Default: `serviceName`, with `:<connection>` added on a named connection. */
+  /**
+   * Marks this service's rows. Default: `serviceName`, with `:<connection>` added on a named connection. Another
+   * owner's relay can adopt the messages only if `declare` is `'assert'` and the account may create an `amq.gen-`
+   * queue.
+   */
   owner?: string;
   /** How many inbox transactions run at once, over all handlers. Default: half the size of the pool, or 5 where that is unknown. */
   maxTransactions?: number;
-  /** Whether boot creates and updates the tables. With `false`, boot only checks their version. Default `true`. */
+  /**
+   * Whether boot creates and updates the tables. With `false`, boot only checks their version. Default `true`. A
+   * migration waits a second at most for a table, so that no statements pile up behind it, and keeps trying for five
+   * minutes.
+   */
   migrate?: boolean;
   /** `false` for an instance that only writes. Default `true`. */
   relay?: boolean | RelayOptions;
