@@ -93,6 +93,10 @@ export class BacklogSorter {
     return this.queues.isConsuming && readiness.isOpen && clock.delays().elapsed() >= this.pausedUntil;
   }
 
+  private get isLineFull(): boolean {
+    return this.line.waiting >= this.host.plan.prefetch + SCOUTING;
+  }
+
   private lookSoon(): void {
     const { consumer } = this;
     if (!consumer) return;
@@ -135,7 +139,12 @@ export class BacklogSorter {
     const route = await this.reads.run(() => this.routeOf(delivery));
     if (route && this.mayMove && !delivery.consumerChannel.isEnding) await this.move(delivery, route);
     this.sorting--;
-    this.line.stay(delivery);
+    if (!route || this.mayMove || !delivery.isHeld) return this.line.stay(delivery);
+    // Nothing can move for now, so what was read ahead goes back for the other instances.
+    this.backlog = 'short';
+    this.readAheadBy(0);
+    if (this.isLineFull) this.host.settlement.returnToBroker(delivery);
+    else this.line.stay(delivery);
   }
 
   private async routeOf(delivery: Delivery): Promise<QueueRoute | undefined> {
@@ -147,8 +156,7 @@ export class BacklogSorter {
     // An urgent message does not wait behind its key's ordinary ones.
     const index = this.keys.place(`${message.properties.priority ?? 0} ${key}`);
     // What was read ahead and finds no room here must not be kept from the other instances.
-    if (index === undefined)
-      return this.line.waiting >= this.host.plan.prefetch + SCOUTING ? this.routes[BURST_QUEUE] : undefined;
+    if (index === undefined) return this.isLineFull ? this.routes[BURST_QUEUE] : undefined;
     this.sinceLook.busy++;
     if (this.backlog === 'long' && !this.isDeferring && this.mayMove) {
       const fitting = Math.floor(MAX_MOVING_BYTES / message.body.length);
@@ -191,7 +199,5 @@ export class BacklogSorter {
       const next = `messages are handled in the queue's order for ${pauseMs / 1000} s`;
       deps.log.warn(`${subject} cannot defer to "${route.queue}": ${errorText(error)}. Next: ${next}.`);
     }
-    this.readAheadBy(0);
-    this.backlog = 'short';
   }
 }

@@ -146,7 +146,8 @@ export class DeferredQueues implements Stage {
 
   private onFailure(error: unknown): void {
     const { plan, deps, subject } = this.host;
-    const isRefusal = !isTransient(error) && !hasCode(error, 'NOT_FOUND', 'CLOSED');
+    const isDeclaredAgain = hasCode(error, 'NOT_FOUND') && (plan.origin.mode === 'assert' || !plan.defers);
+    const isRefusal = !isTransient(error) && !hasCode(error, 'CLOSED') && !isDeclaredAgain;
     this.openAfter(isRefusal ? RETRY_REFUSED_MS : RETRY_MS);
     if (!isRefusal || this.refusal === errorText(error)) return;
     this.refusal = errorText(error);
