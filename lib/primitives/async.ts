@@ -1,6 +1,5 @@
 import { AsyncResource } from 'node:async_hooks';
 import { isObservable, Observable, type Observer } from 'rxjs';
-import type { Clock } from './clock.js';
 import { Fifo } from './fifo.js';
 
 /** Created when the library loads, before any message or request has set a store. */
@@ -114,7 +113,7 @@ export class TurnPacer {
 
   constructor(
     private readonly stepsPerTurn: number,
-    private readonly clock: Clock,
+    private readonly clock: { soon(wake: () => void): unknown },
   ) {}
 
   /** Counts a step. Gives what it must wait for, or `undefined` if it may run now. */

@@ -1,7 +1,6 @@
 import { Outcome } from '../../messages/outcome.js';
 import { isThenable, onAbort } from '../../primitives/async.js';
 import { errorText, ignore } from '../../primitives/errors.js';
-import { optionParser, type OptionParser } from '../../primitives/option-parser.js';
 import type { DeliveryChannel } from '../channel/delivery.js';
 import type { ErrorFilter, FailureOptions, RetryOptions } from './handler-options.js';
 import { asksForRetry, type Failure, type ResultPolicy, type RetrySettings } from './handler.js';
@@ -101,28 +100,4 @@ export function matchesError(filter: ErrorFilter, error: unknown): boolean | und
   } catch {
     return undefined;
   }
-}
-
-export const errorFilterParser: OptionParser<ErrorFilter> = notAsync(
-  optionParser('a list of error classes, or one function', (value) => {
-    if (Array.isArray(value)) return value.every(isClass) ? ([...value] as ErrorFilter) : undefined;
-    if (typeof value !== 'function') return undefined;
-    const isErrorClass = value === Error || value.prototype instanceof Error;
-    return (isErrorClass ? [value] : value) as ErrorFilter;
-  }),
-);
-
-export function notAsync<T>(read: OptionParser<T>): OptionParser<T> {
-  return (value, path, problems) => {
-    // Unlike util.types.isAsyncFunction, the tag also shows on a bound function.
-    if (Object.prototype.toString.call(value) !== '[object AsyncFunction]')
-      return read(value, path, problems);
-    problems.push(`${path} must not be async, since its answer is not awaited; return true or false at once`);
-    return undefined;
-  };
-}
-
-/** An arrow function has no prototype, and `instanceof` throws on it. */
-function isClass(value: unknown): boolean {
-  return typeof value === 'function' && value.prototype !== undefined;
 }

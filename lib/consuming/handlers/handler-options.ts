@@ -26,7 +26,6 @@ import {
   shortText,
 } from '../../primitives/option-parser.js';
 import { patternParser } from '../../publishing/building/targets.js';
-import { errorFilterParser } from './failure-options.js';
 import type { CoreFields, StageOptionsOf } from './stage-options.js';
 
 /** If the function throws, gives no outcome or takes over 30 seconds, the default applies. */
@@ -225,6 +224,30 @@ const offset: OptionParser<StreamOffset> = optionParser(
     return integer(0)(value, '', []);
   },
 );
+
+export const errorFilterParser: OptionParser<ErrorFilter> = notAsync(
+  optionParser('a list of error classes, or one function', (value) => {
+    if (Array.isArray(value)) return value.every(isClass) ? ([...value] as ErrorFilter) : undefined;
+    if (typeof value !== 'function') return undefined;
+    const isErrorClass = value === Error || value.prototype instanceof Error;
+    return (isErrorClass ? [value] : value) as ErrorFilter;
+  }),
+);
+
+export function notAsync<T>(read: OptionParser<T>): OptionParser<T> {
+  return (value, path, problems) => {
+    // Unlike util.types.isAsyncFunction, the tag also shows on a bound function.
+    if (Object.prototype.toString.call(value) !== '[object AsyncFunction]')
+      return read(value, path, problems);
+    problems.push(`${path} must not be async, since its answer is not awaited; return true or false at once`);
+    return undefined;
+  };
+}
+
+/** An arrow function has no prototype, and `instanceof` throws on it. */
+function isClass(value: unknown): boolean {
+  return typeof value === 'function' && value.prototype !== undefined;
+}
 
 const delayList = listOf(duration(0), 1);
 const retry = fields<RetryOptions>({

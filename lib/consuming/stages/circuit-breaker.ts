@@ -3,7 +3,7 @@ import { isAck, Outcome } from '../../messages/outcome.js';
 import { errorText, RpcError } from '../../primitives/errors.js';
 import { callable, duration, fields, flagOr, integer } from '../../primitives/option-parser.js';
 import { type Delivery, identityOf } from '../channel/delivery.js';
-import { notAsync } from '../handlers/failure-options.js';
+import { notAsync } from '../handlers/handler-options.js';
 import {
   asksForRetry,
   type Handler,
