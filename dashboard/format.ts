@@ -1,3 +1,4 @@
+import type { StoredPause } from '../lib/broker/topology/pause-store.js';
 const NUMBER = new Intl.NumberFormat('en');
 const UNITS: readonly [name: string, ms: number][] = [
   ['d', 86_400_000],
@@ -39,3 +40,9 @@ export const sentence = (text: string): string =>
 
 export const destinationOf = ({ exchange, routingKey }: { exchange: string; routingKey: string }): string =>
   exchange === '' ? routingKey : `${routingKey} on ${exchange}`;
+
+/** Who has paused a queue, when and why. */
+export function pauseText({ by, at, reason }: StoredPause): string {
+  const time = at && new Date(at).toLocaleString();
+  return `On every instance${by ? `, by ${by}` : ''}${time ? `, since ${time}` : ''}${reason ? `: ${reason}` : ''}`;
+}

@@ -4,10 +4,13 @@ export type { LargeIntegers } from './messages/codecs/json-text.js';
 export type { NestPattern } from './messages/codecs/nest-envelope.js';
 export type { Credentials, CredentialsProvider } from './broker/connection/dialer.js';
 export type { AddressOptions } from './broker/connection/endpoints.js';
+export type { StoredPause } from './broker/topology/pause-store.js';
 export {
   type ConsumerHandle,
   Consumers,
+  type PauseOptions,
   type PullOptions,
+  type ResumeOptions,
   type StreamOptions,
   type SubscribeOptions,
 } from './consuming/consumers.js';

@@ -51,6 +51,7 @@ export function ActionDialog({
   const dialog = useRef<HTMLDialogElement>(null);
   const [step, setStep] = useState<Step>({ name: 'confirm' });
   const [pace, setPace] = useState<Pace>({});
+  const [reason, setReason] = useState('');
   const [isStopping, setStopping] = useState(false);
   const [request] = useState(() => new AbortController());
   const isRunning = step.name === 'running';
@@ -71,10 +72,12 @@ export function ActionDialog({
     if (step.name !== 'confirm') return;
     setStep({ name: 'running' });
     const onProgress = (progress: Progress): void => setStep({ name: 'running', progress });
-    action.run({ signal: request.signal, onProgress }, pace).then(
-      (text) => setStep({ name: 'done', text }),
-      (error: unknown) => setStep({ name: 'failed', error: asApiError(error) }),
-    );
+    action
+      .run({ signal: request.signal, onProgress }, action.takesReason ? { reason: reason.trim() } : pace)
+      .then(
+        (text) => setStep({ name: 'done', text }),
+        (error: unknown) => setStep({ name: 'failed', error: asApiError(error) }),
+      );
   };
   // Asking the server to stop gets us the tally. If another instance answers, dropping the request stops it too.
   const stop = (): void => {
@@ -116,6 +119,16 @@ export function ActionDialog({
               />
             </label>
           ))}
+        {step.name === 'confirm' && action.takesReason && (
+          <label class="field">
+            Reason, for whoever finds it paused
+            <input
+              type="text"
+              maxLength={500}
+              onInput={({ currentTarget }) => setReason(currentTarget.value)}
+            />
+          </label>
+        )}
         {step.name === 'running' && (
           <ProgressBar
             label={isStopping ? 'Stopping, and putting the rest back' : 'Working'}

@@ -15,10 +15,11 @@ export interface Action {
   readonly kind: 'read' | 'write' | 'destructive';
   readonly isStoppable?: boolean;
   readonly takesPace?: boolean;
+  readonly takesReason?: boolean;
   /** The action is done whole or not at all. */
   readonly isAtomic?: boolean;
   /** Where to go once it has succeeded, if the present view will have nothing left to show. */
   readonly thenGoTo?: string;
   /** Resolves with a sentence that says what was done. */
-  run(watcher: Watcher, pace: Pace): Promise<string>;
+  run(watcher: Watcher, answers: Pace & { readonly reason?: string }): Promise<string>;
 }

@@ -2,7 +2,7 @@ import type { ConsumerStatus } from '../../lib/consuming/pipeline/stage.js';
 import type { RunningWrite } from '../../lib/operations/dashboard/protocol.js';
 import type { RecurringJobStatus, StuckMessage } from '../../lib/persistence/views.js';
 import { call } from '../data/api.js';
-import { destinationOf } from '../format.js';
+import { destinationOf, pauseText } from '../format.js';
 import type { Action } from './action.js';
 
 const posting = (name: string, params: Record<string, string>, done: string) => async (): Promise<string> => {
@@ -10,11 +10,38 @@ const posting = (name: string, params: Record<string, string>, done: string) => 
   return done;
 };
 
+/** Pause is the stored one, unless the consumer cannot follow that. Resume ends whichever pause the row shows. */
 export function consumerAction(
-  { queue, state }: ConsumerStatus,
+  consumer: ConsumerStatus,
   connection: string,
   instance: string | undefined,
 ): Action {
+  const { queue, state, pausedEverywhere, ignoresPause } = consumer;
+  if (pausedEverywhere)
+    return {
+      kind: 'write',
+      question: 'Resume on every instance?',
+      button: 'Resume',
+      facts: [
+        ['Queue', queue],
+        ['Paused', pauseText(pausedEverywhere)],
+      ],
+      consequence: 'Every instance takes messages from the queue again within five seconds.',
+      run: posting('resume', { connection, queue }, 'Resumed on every instance.'),
+    };
+  if (state !== 'paused' && !ignoresPause)
+    return {
+      kind: 'write',
+      question: 'Pause on every instance?',
+      button: 'Pause',
+      facts: [['Queue', queue]],
+      takesReason: true,
+      consequence:
+        'Every instance stops within five seconds. Running handlers finish, and the pause lasts through restarts until someone resumes.',
+      run: (_, { reason }) =>
+        posting('pause', { connection, queue, ...(reason && { reason }) }, 'Paused on every instance.')(),
+    };
+  const here = { connection, queue, here: instance ?? '' };
   const common = {
     kind: 'write',
     facts: [
@@ -28,15 +55,14 @@ export function consumerAction(
         question: 'Resume on this instance?',
         button: 'Resume',
         consequence: 'Only this instance is affected. It takes messages from the queue again.',
-        run: posting('resume', { connection, queue }, 'Resumed on this instance.'),
+        run: posting('resume', here, 'Resumed on this instance.'),
       }
     : {
         ...common,
         question: 'Pause on this instance?',
         button: 'Pause',
-        consequence:
-          'Other instances keep consuming. Running handlers finish, and the pause ends when this process restarts.',
-        run: posting('pause', { connection, queue }, 'Paused on this instance.'),
+        consequence: `Other instances keep consuming, and the pause ends when this process restarts. It cannot be stored: ${ignoresPause}.`,
+        run: posting('pause', here, 'Paused on this instance.'),
       };
 }
 

@@ -4,7 +4,7 @@ import { consumerAction } from '../actions/app-actions.js';
 import { linkToQueue } from '../data/address.js';
 import { useDashboard } from '../data/dashboard-context.js';
 import { keyOf } from '../data/depth-history.js';
-import { sentence } from '../format.js';
+import { pauseText, sentence } from '../format.js';
 import { Badge } from './feedback.js';
 
 export type Consumer = ConsumerStatus & { readonly connection: string };
@@ -34,7 +34,7 @@ export function ConsumerList({ consumers }: { consumers: readonly Consumer[] }):
   return (
     <ul class="rows">
       {consumers.map((consumer, index) => {
-        const { connection, queue: name, handlers, state, error } = consumer;
+        const { connection, queue: name, handlers, state, error, pausedEverywhere } = consumer;
         const verb = state === 'paused' ? 'Resume' : 'Pause';
         return (
           <li key={index}>
@@ -48,6 +48,8 @@ export function ConsumerList({ consumers }: { consumers: readonly Consumer[] }):
               </strong>
               <p class="muted small">{handlers.join(', ')}</p>
               {state === 'standby' && <p class="small">Another instance is active on this ordered queue.</p>}
+              {pausedEverywhere && <p class="small">{sentence(pauseText(pausedEverywhere))}</p>}
+              {state === 'paused' && !pausedEverywhere && <p class="small">On this instance only.</p>}
               {error && <p class="small">{sentence(error)}</p>}
             </div>
             <ConsumerBadge consumer={consumer} />

@@ -31,6 +31,8 @@ function ofFinding(
       ...concern,
       link: { href: linkToQueue({ connection, name: queue }, ['parked']), label: 'See why' },
     };
+  if (kind === 'paused' && consumers.some((consumer) => consumer.queue === queue))
+    return { ...concern, link: { href: linkTo(['consumers']), label: 'Consumers' } };
   if (kind === 'no-consumer' && consumers.some((consumer) => consumer.queue === queue))
     return { ...concern, remedy: 'They are handled when this instance, or another, consumes again.' };
   return { ...concern, remedy };
@@ -48,7 +50,7 @@ function ofLimit({ queue, limit }: ConsumerStatus, connection: string): Concern[
 }
 
 function ofConsumer(
-  { queue, state, error, circuit, failing = [] }: ConsumerStatus,
+  { queue, state, error, circuit, pausedEverywhere, failing = [] }: ConsumerStatus,
   connection: string,
 ): Concern[] {
   const about = {
@@ -65,6 +67,8 @@ function ofConsumer(
         problem: sentence(`The consumer is down: ${error ?? 'it is attaching'}`),
       },
     ];
+  // The status has a finding for a stored pause.
+  if (pausedEverywhere) return [];
   if (state === 'paused') return [{ ...about, severity: 'warning', problem: 'Paused on this instance.' }];
   if (circuit !== 'open')
     return failing.map(({ handler, since, error: cause }) => ({

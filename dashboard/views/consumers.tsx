@@ -28,7 +28,7 @@ export function ConsumersView(): VNode {
       <PageHeading
         title="Consumers"
         subtitle={
-          instance && `These are the consumers of ${instance}. Pause and resume act on this instance only.`
+          instance && `These are the consumers of ${instance}. Pause stops a queue on every instance.`
         }
       />
       <Card title={counted(all.length, 'consumer')} tools={all.length > 0 && search}>

@@ -7,7 +7,15 @@ import { onAbort, TurnPacer } from '../primitives/async.js';
 import { configError, errorText, isTransient, RabbitError } from '../primitives/errors.js';
 import { Fifo } from '../primitives/fifo.js';
 import { GuardedObservable } from '../primitives/observables.js';
-import { type Configurable, isObject } from '../primitives/option-parser.js';
+import {
+  type Configurable,
+  demand,
+  fields,
+  flag,
+  isObject,
+  type OptionParser,
+  satisfying,
+} from '../primitives/option-parser.js';
 import { buildConsumer, type HandlerConfig } from './handlers/handler-builder.js';
 import { consumerFields, type ConsumerOptions } from './handlers/handler-options.js';
 import type { HandlerCall, Invoke } from './handlers/handler-wrappers.js';
@@ -17,6 +25,7 @@ import type { ConsumingDeps } from './settlement/consuming-deps.js';
 import type { BatchOptions } from './stages/batches.js';
 import './stages/stages.js';
 import { streamPullError } from './subscriptions/puller.js';
+import { describePause } from './subscriptions/stored-pauses.js';
 import type { SubscriptionRegistry } from './subscriptions/subscription-registry.js';
 import type { Subscription } from './subscriptions/subscription.js';
 
@@ -51,6 +60,33 @@ type Without<Keys extends readonly string[], T> = Omit<ConsumerOptions<T>, Keys[
 
 export type StreamOptions<T = any> = Without<typeof NOT_FOR_STREAMS, T> & StageOptionsOf<'stream', T>;
 export type PullOptions = Without<typeof NOT_FOR_PULLS, any> & StageOptionsOf<'pull'>;
+
+/** Names a queue's consumers, even if a handler of another queue has the same name. */
+type ByQueue = { readonly queue: string };
+
+export interface ResumeOptions {
+  /** Acts on the pause that the broker stores for all instances, in place of this instance's own. Default `false`. */
+  everywhere?: boolean;
+}
+
+export interface PauseOptions extends ResumeOptions {
+  /** Why, for status and the dashboard. At most 500 characters. Needs `everywhere`. */
+  reason?: string;
+  /** Who, in at most 200 characters. Needs `everywhere`. Default: the service and its host. */
+  by?: string;
+}
+
+const textUpTo = (length: number): OptionParser<string> =>
+  satisfying(
+    `text of at most ${length} characters`,
+    (value) => typeof value === 'string' && value.length <= length,
+  );
+
+export const pauseReason: OptionParser<string> = textUpTo(500);
+export const MAX_AUTHOR_LENGTH = 200;
+export const pauseAuthor: OptionParser<string> = textUpTo(MAX_AUTHOR_LENGTH);
+const pauseOptions = fields<PauseOptions>({ everywhere: flag, reason: pauseReason, by: pauseAuthor });
+const resumeOptions = fields<ResumeOptions>({ everywhere: flag });
 
 /** A consumer that was started at run time. */
 export interface ConsumerHandle {
@@ -129,7 +165,7 @@ export class Consumers {
     );
   }
 
-  /** Takes one message, or gives `undefined` when the queue is empty. Unreadable ones are parked on the way. */
+  /** Takes one message, or gives `undefined` when the queue is empty or paused everywhere. Unreadable ones are parked on the way. */
   async pull<T = unknown>(
     queue: Source<T>,
     options: Configurable<PullOptions> = {},
@@ -140,6 +176,8 @@ export class Consumers {
     if (plan.queueKind === 'stream') throw streamPullError();
     for (;;) {
       this.registry.assertNotClosed();
+      await this.deps.connection.whenOpen(this.deps.connectTimeoutMs);
+      if (await this.registry.pauses.isPaused(plan, true)) return undefined;
       const delivery = await this.registry.pullers.fetch(plan);
       if (!delivery) return undefined;
       const pending = await Promise.race([offered, delivery.whenDecided()]);
@@ -147,16 +185,44 @@ export class Consumers {
     }
   }
 
-  /** Takes no more messages for the handler of this name, or for any other on its queue. Running ones go on. */
-  async pause(name: string): Promise<void> {
+  /**
+   * Takes no more messages for the handler of this name, or for any other on its queue. Running ones go on.
+   *
+   * With `everywhere`, the broker stores the pause. Every instance stops within five seconds, and one that starts later
+   * takes nothing. That rejects while the broker is away, and with `CONFIG` if this consumer could not follow the pause.
+   *
+   * @example
+   * await consumers.pause('charges', { everywhere: true, reason: 'the provider double-charges' });
+   */
+  async pause(name: string | ByQueue, options: PauseOptions = {}): Promise<void> {
+    const { everywhere, ...note } = demand(pauseOptions, options, 'consumers.pause: ');
+    if (!everywhere && (note.reason ?? note.by) !== undefined)
+      throw configError(['consumers.pause: reason and by are stored in the broker; add everywhere: true']);
     if (this.pacer.backlog) await this.pacer.backlog;
-    await Promise.all(this.registry.named(name ?? '').map((one) => this.registry.pause(one)));
+    const { registry } = this;
+    const found = this.find(name);
+    if (!everywhere) return void (await Promise.all(found.map((one) => registry.pause(one))));
+    for (const queue of this.followedQueues(found)) await registry.pauses.pause(queue, note);
   }
 
-  /** Starts a consumer that was paused, stopped, or declared with `autoStart: false`. */
-  async resume(name: string): Promise<void> {
+  /**
+   * Starts a consumer that was paused, stopped, or declared with `autoStart: false`. With `everywhere`, it ends the stored
+   * pause instead. A consumer runs only while it is under neither kind of pause.
+   */
+  async resume(name: string | ByQueue, options: ResumeOptions = {}): Promise<void> {
+    const { everywhere } = demand(resumeOptions, options, 'consumers.resume: ');
     if (this.pacer.backlog) await this.pacer.backlog;
-    await Promise.all(this.registry.named(name ?? '').map((one) => this.registry.start(one)));
+    const { registry } = this;
+    const found = this.find(name);
+    if (everywhere) {
+      for (const queue of this.followedQueues(found)) await registry.pauses.resume(queue);
+      return;
+    }
+    await Promise.all(found.map((one) => registry.start(one)));
+    for (const { plan } of found) {
+      const pause = registry.pauses.of(plan);
+      if (pause) this.deps.log.warn(`${describePause(plan.queue, pause)}; resume it with everywhere: true`);
+    }
   }
 
   /** Pauses the named consumer, or all, and waits up to `shutdownTimeoutMs` for their running handlers. */
@@ -166,6 +232,20 @@ export class Consumers {
     if (name === undefined) return this.unlessInside(registry.all, registry.stopAll());
     const named = registry.named(name);
     await this.unlessInside(named, Promise.all(named.map((one) => registry.stop(one))));
+  }
+
+  private find(name: string | ByQueue): Subscription[] {
+    return isObject(name) ? this.registry.onQueue(name.queue) : this.registry.named(name ?? '');
+  }
+
+  /** A pause that would not even stop this instance must not look like one that worked. */
+  private followedQueues(subscriptions: readonly Subscription[]): Set<string> {
+    const problems = subscriptions.flatMap(({ plan }) => {
+      const obstacle = this.registry.pauses.obstacleOf(plan);
+      return obstacle ? `${plan.names.join(', ')} cannot follow a pause for every instance: ${obstacle}` : [];
+    });
+    if (problems.length > 0) throw configError(problems);
+    return new Set(subscriptions.map(({ queue }) => queue));
   }
 
   private plan(method: keyof typeof NOT_FOR, queue: unknown, options: object, invoke: Invoke): QueuePlan {

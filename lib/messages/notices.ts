@@ -28,6 +28,9 @@ type NoticeBody =
   | { type: 'consumer-cancelled'; queue: string; handlers: readonly string[] }
   /** The consumer was paused, stopped or lost; `error` is set when it was lost. */
   | { type: 'consumer-stopped'; queue: string; handlers: readonly string[]; error?: RabbitError }
+  /** This instance has found its queue paused for every instance. `at` is an ISO 8601 time. */
+  | { type: 'queue-paused'; queue: string; by?: string; at?: string; reason?: string }
+  | { type: 'queue-resumed'; queue: string }
   /** A mandatory message reached no queue. */
   | { type: 'returned'; exchange: string; routingKey: string; messageId?: string }
   | (AboutCopy & { type: 'republished'; delayMs: number })

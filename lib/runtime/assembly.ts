@@ -1,9 +1,11 @@
+import { hostname } from 'node:os';
 import { AmqplibTransport } from '../broker/amqplib/amqplib-transport.js';
 import { Connection } from '../broker/connection/connection.js';
 import { Dialer } from '../broker/connection/dialer.js';
 import { ChannelLender, TemporaryConnections } from '../broker/connection/lenders.js';
 import type { Transport } from '../broker/port.js';
 import type { RebindSchedule } from '../broker/topology/binding-watch.js';
+import { PauseStore } from '../broker/topology/pause-store.js';
 import { RabbitAdmin } from '../broker/topology/rabbit-admin.js';
 import { Topology } from '../broker/topology/topology.js';
 import { EventLoopWatch } from '../consuming/channel/event-loop-watch.js';
@@ -12,6 +14,7 @@ import type { HandlerConfig } from '../consuming/handlers/handler-builder.js';
 import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
 import type { ConsumingDeps } from '../consuming/settlement/consuming-deps.js';
 import { WaitMovers } from '../consuming/settlement/wait-movers.js';
+import { type PausePeers, StoredPauses } from '../consuming/subscriptions/stored-pauses.js';
 import { SubscriptionRegistry } from '../consuming/subscriptions/subscription-registry.js';
 import { BodyCodecs } from '../messages/codecs/body-codecs.js';
 import { Correlation, type CurrentMessage } from '../messages/ids.js';
@@ -46,9 +49,13 @@ export interface Environment {
   readonly rebinding?: RebindSchedule;
   /** The broker offers a refused retry again as soon as there is room, which RabbitMQ leaves to the app. */
   readonly movesWaitsItself?: boolean;
+  readonly pausePeers?: PausePeers;
   /** Rewrites a connection's options before they are checked. */
   adapt?(options: unknown, connection: string): unknown;
 }
+
+/** A pause holds without its note, so an alarm that blocks the note must not hold up the operator. */
+const PAUSE_NOTE_MS = 3000;
 
 const SYSTEM_CLOCK = new Clock();
 const REAL: Environment = { transport: new AmqplibTransport(SYSTEM_CLOCK), clock: SYSTEM_CLOCK };
@@ -74,6 +81,7 @@ export abstract class Assembly {
   readonly admin: RabbitAdmin;
   readonly monitor: RabbitMonitor;
   readonly poison: PoisonQueues;
+  readonly pauses: StoredPauses;
 
   protected readonly instrumentations = new Instrumentations();
   protected readonly deadlines: Deadlines;
@@ -168,7 +176,25 @@ export abstract class Assembly {
       shutdownTimeoutMs,
     };
     if (!environment.movesWaitsItself) this.extensions.push(new WaitMovers(consumingDeps));
-    const registry = (this.registry = new SubscriptionRegistry(consumingDeps));
+    const pauseStore = new PauseStore(
+      consuming,
+      temporaryConnections,
+      upkeep.vhost,
+      (message) =>
+        new Promise((resolve, reject) => {
+          const done = (error?: Error): void => (error ? reject(error) : resolve());
+          copies.submit({ message, needs: [], timeoutMs: PAUSE_NOTE_MS, done });
+        }),
+    );
+    const self = `${settings.connectionName} on ${hostname()}`;
+    this.pauses = new StoredPauses(
+      pauseStore,
+      consumingDeps,
+      settings.storedPause,
+      self,
+      environment.pausePeers,
+    );
+    const registry = (this.registry = new SubscriptionRegistry(consumingDeps, this.pauses));
     this.handlerConfig = {
       clock,
       stages: registry.stages,

@@ -6,6 +6,7 @@ import type { Consumers } from '../consuming/consumers.js';
 import type { InboxFactory } from '../consuming/handlers/handler-builder.js';
 import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
 import type { StageClass } from '../consuming/pipeline/stage.js';
+import type { StoredPauses } from '../consuming/subscriptions/stored-pauses.js';
 import type { Instrumentation } from '../messages/instrumentation.js';
 import type { Notify } from '../messages/notices.js';
 import type { PoisonQueues } from '../poison/poison-queues.js';
@@ -53,9 +54,10 @@ export interface ExtensionHost {
   readonly monitor: RabbitMonitor;
   readonly admin: RabbitAdmin;
   readonly poison: PoisonQueues;
+  readonly pauses: Pick<StoredPauses, 'read' | 'pause' | 'resume' | 'obstacleOf'>;
   /** Builds messages to store, and sends them later. */
   readonly envelopes: StoredEnvelopes;
-  readonly topology: Pick<Topology, 'checkQueue' | 'declaredQueues'>;
+  readonly topology: Pick<Topology, 'checkQueue' | 'declaredQueues' | 'presentName'>;
   /** A resource alarm never blocks the consuming connection. */
   readonly connections: readonly [consuming: Connection, publishing: Connection];
 

@@ -106,7 +106,7 @@ export class Runtime extends Assembly implements ExtensionHost {
     this.multiplexer.cancelOpenCalls(reason);
     await this.flushPublishes();
     await Promise.all(this.senders.map((sender) => sender.close(reason)));
-    await this.closeConnections(reason);
+    await Promise.all([this.pauses.close(), this.closeConnections(reason)]);
     this.deadlines.clear();
     this.board.close();
   }

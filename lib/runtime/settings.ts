@@ -89,6 +89,12 @@ export interface RabbitModuleOptions extends AddressOptions {
   topology?: TopologyOptions;
   /** Whether paused, wait and poison queues are renewed, so that no `expires` policy deletes them. Default `true`. */
   keepQueuesAlive?: boolean;
+  /**
+   * Whether consumers follow a pause that is stored in the broker, for which each queue has an exchange
+   * `<queue>.warren-pause`. By default they do as far as `declare` allows: `'check'` does not create that exchange, and
+   * `'off'` does not look at it. `true` creates it whatever `declare` says.
+   */
+  storedPause?: boolean;
   /** Defaults for every handler. */
   consumers?: ConsumerDefaults;
   /** Options by handler name, over the decorator's. */
@@ -124,6 +130,7 @@ type Defaulted = Readonly<Required<Pick<RabbitModuleOptions, keyof typeof DEFAUL
 export interface Settings extends DialSettings, Defaulted {
   readonly serviceName: string | undefined;
   readonly recovery: Backoff | false;
+  readonly storedPause?: boolean;
   readonly handlers: ReadonlyMap<string, unknown>;
   readonly names: Names;
   readonly publisher: Required<PublisherOptions>;
@@ -215,6 +222,7 @@ const optionsParser: OptionParser<Checked> = fields<Checked>({
   declare: declareParser,
   topology: topologyParser,
   keepQueuesAlive: flag,
+  storedPause: flag,
   consumers: consumerDefaultsParser,
   handlers: mapOf((value) => value ?? {}),
   names: mapOf(name),

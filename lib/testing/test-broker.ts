@@ -70,6 +70,7 @@ export class TestBroker {
       adapt,
       rebinding: instantRebinding(),
       movesWaitsItself: true,
+      pausePeers: new Set(),
     };
   }
 

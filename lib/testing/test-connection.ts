@@ -129,6 +129,7 @@ class Stubs {
       middleware: [envelopeHooksOf(app)],
       startup: 'background',
       shutdownTimeoutMs: 0,
+      storedPause: false,
     };
     this.runtime = new Runtime(app.name, options, this.current, sink, environment);
     this.runtime.plan([], []);

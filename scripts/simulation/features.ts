@@ -6,6 +6,16 @@ import { fairTurns } from './messaging/fair-turns.js';
 import { gathers } from './messaging/gathers.js';
 import { jobs } from './messaging/jobs.js';
 import type { Feature } from './workload.js';
+import { pauses } from './messaging/pauses.js';
 
 /** A change to this list, or to a weight, changes what every seed runs. */
-export const FEATURES: readonly Feature[] = [jobs, events, calls, database, sharedLimit, fairTurns, gathers];
+export const FEATURES: readonly Feature[] = [
+  jobs,
+  events,
+  calls,
+  database,
+  sharedLimit,
+  fairTurns,
+  gathers,
+  pauses,
+];

@@ -23,6 +23,8 @@ export const GUARANTEES = {
   'limits hold':
     'Concurrency, prefetch, batch sizes, rate limits, attempts, retry delays and the buffer keep to their options.',
   'shared limits hold': 'Over all instances, no window and no moment exceeds a shared limit.',
+  'a pause holds':
+    'A stored pause stops every instance that reaches the broker within five seconds, and one that starts later takes nothing.',
   'health tells the truth':
     'Health is up when all works, and down when the broker is away or a consumer is missing.',
   'all drains': 'Once the faults stop, all work ends without anybody restarting anything.',

@@ -152,9 +152,9 @@ test('on Fastify, with the keyboard alone: sign in, pause, and stop a slow repla
   await signIn('letmein');
   await activate('Consumers');
   await activate('Pause jobs');
-  await page.see('Other instances keep consuming');
+  await page.see('Every instance stops within five seconds');
   await activate('Pause');
-  await page.see('Paused on this instance.');
+  await page.see('Paused on every instance.');
   await page.keyboard.press('Escape');
   await expect.poll(() => page.evaluate('document.activeElement.ariaLabel')).toBe('Resume jobs');
   await checkLooks(page, 'consumers');

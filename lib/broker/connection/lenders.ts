@@ -1,7 +1,7 @@
-import { Semaphore } from '../../primitives/async.js';
+import { onAbort, Semaphore } from '../../primitives/async.js';
 import type { Timer } from '../../primitives/clock.js';
 import { errorText, hasCode, ignore, RabbitError } from '../../primitives/errors.js';
-import { type Channel, isBrokerReply } from '../port.js';
+import { type Channel, isBrokerReply, type RawConnection } from '../port.js';
 import type { Connection } from './connection.js';
 import type { Dialer } from './dialer.js';
 
@@ -26,7 +26,10 @@ export class ChannelLender {
   private readonly idle: { readonly channel: Channel; readonly timer: Timer }[] = [];
   private lent: number = 0;
 
-  constructor(readonly connection: Connection) {
+  constructor(
+    readonly connection: Connection,
+    private readonly idleMs: number = IDLE_MS,
+  ) {
     connection.onChannelShortage(() => {
       this.closeIdle();
       return this.lent > 0;
@@ -56,9 +59,12 @@ export class ChannelLender {
   }
 
   private keep(channel: Channel): void {
-    if (!channel.isOpen) return;
+    // A connection that is closing takes its channels with it, and must leave no timer.
+    if (!channel.isOpen || !this.connection.raw) return;
     // All timers have one duration, so the one that fires belongs to the oldest entry.
-    const timer = this.connection.clock.after(IDLE_MS, () => void this.idle.shift()?.channel.close()).unref();
+    const timer = this.connection.clock
+      .after(this.idleMs, () => void this.idle.shift()?.channel.close())
+      .unref();
     this.idle.push({ channel, timer });
   }
 
@@ -78,18 +84,29 @@ export class TemporaryConnections {
 
   /** When the broker closes the connection over something that it does not support, this is `PRECONDITION_FAILED`. */
   lend<T>(operation: (channel: Channel) => Promise<T>): Promise<T> {
+    return this.lendConnection(async (raw) => operation(await raw.openChannel('plain', {})));
+  }
+
+  /** The same, for an operation that opens its channels itself. `signal` closes the connection under it. */
+  lendConnection<T>(operation: (raw: RawConnection) => Promise<T>, signal?: AbortSignal): Promise<T> {
     return this.semaphore.run(async () => {
       const ended = new AbortController();
-      const { raw } = await this.dialer.dial(UNWATCHED, ended.signal);
+      let raw: RawConnection | undefined;
+      let closing: Promise<void> | undefined;
+      const close = (): Promise<void> | void => (raw ? (closing ??= raw.close()) : ended.abort());
+      const unwatch = signal ? onAbort(signal, () => void close()) : ignore;
       try {
-        return await operation(await raw.openChannel('plain', {}));
+        if (signal?.aborted) throw new RabbitError('CLOSED', 'The connection is closed');
+        ({ raw } = await this.dialer.dial(UNWATCHED, ended.signal));
+        return await operation(raw);
       } catch (cause) {
         if (!hasCode(cause, 'CONNECTION_LOST') || !isBrokerReply(cause, 'unsupported', 'transient-queue'))
           throw cause;
         const words = errorText(cause).replace(/^.*?: /, '');
         throw new RabbitError('PRECONDITION_FAILED', words, { cause });
       } finally {
-        await raw.close();
+        unwatch();
+        await close();
         ended.abort();
       }
     });

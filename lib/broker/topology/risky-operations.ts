@@ -1,6 +1,6 @@
 import { ignore, RabbitError } from '../../primitives/errors.js';
 import type { ChannelLender, ChannelOperation, TemporaryConnections } from '../connection/lenders.js';
-import { isBrokerReply, type QueueStatus } from '../port.js';
+import { type Channel, isBrokerReply, type QueueStatus } from '../port.js';
 
 /** The longest names that surely leave room for the rest of each kind of refusal. */
 const SAFE_CHECK_BYTES = 120;
@@ -55,6 +55,19 @@ export class LongNames {
   /** For a declaration that the broker may well refuse, since it is made to learn about a queue that exists. */
   compare<T>(name: string, operation: ChannelOperation<T>): Promise<T> {
     return this.run(this.isRiskyToCompare(name), operation, unworded);
+  }
+
+  /** The same for an exchange, whose refusal is no longer than that of a check. */
+  compareExchange<T>(name: string, operation: ChannelOperation<T>): Promise<T> {
+    return this.run(isRiskyToCheck(name + this.vhost), operation, unworded);
+  }
+
+  /** Gives an operation on a queue that may be missing a channel to itself, and closes that afterwards. */
+  async withChannel<T>(name: string, operation: (channel: Channel) => Promise<T>): Promise<T> {
+    if (this.temporaryConnections && isRiskyToCheck(name + this.vhost))
+      return this.temporaryConnections.lend(operation);
+    const channel = await this.channels.connection.openChannel('plain');
+    return operation(channel).finally(() => channel.close());
   }
 
   private async run<T>(

@@ -1,4 +1,4 @@
-import type { QueueSpec } from '../port.js';
+import type { ExchangeSpec, QueueSpec } from '../port.js';
 import {
   type Declaration,
   exchangeDeclaration,
@@ -137,8 +137,41 @@ export function crashTallyQueue(queue: string): QueueSpec {
   return { name, durable: true, exclusive: false, autoDelete: false, arguments: table };
 }
 
+const PAUSE_SUFFIX = '.warren-pause';
+
+/** The argument in which the switch of a paused queue says who, when and why, for the management API. */
+export const PAUSE_ARGUMENT = 'warren-pause';
+
+/** The exchange whose type says whether `queue` is paused for every instance. */
+export function pauseSwitch(queue: string, isPaused: boolean): ExchangeSpec {
+  const flags = { durable: true, internal: false, autoDelete: false };
+  return { name: queue + PAUSE_SUFFIX, type: isPaused ? 'fanout' : 'direct', ...flags, arguments: {} };
+}
+
+/** The queue that this exchange pauses, if it does. */
+export function queuePausedBy({ name, type }: Pick<ExchangeSpec, 'name' | 'type'>): string | undefined {
+  return type === 'fanout' && name.endsWith(PAUSE_SUFFIX) ? name.slice(0, -PAUSE_SUFFIX.length) : undefined;
+}
+
+/** Exists while `queue` is paused, and holds one message that says who, when and why. */
+export function pauseNoteQueue(queue: string): QueueSpec {
+  return {
+    name: queue + PAUSE_SUFFIX,
+    durable: true,
+    exclusive: false,
+    autoDelete: false,
+    arguments: CLASSIC,
+  };
+}
+
+/** The connection that has declared this exclusive queue is the only one that may pause or resume `queue`. */
+export function pauseLockQueue(queue: string): QueueSpec {
+  const name = `${queue}.pause-lock`;
+  return { name, durable: false, exclusive: true, autoDelete: false, arguments: CLASSIC };
+}
+
 export function isSignalQueue(name: string): boolean {
-  return /\.warren-(failing|crashes)$/.test(name);
+  return /\.warren-(failing|crashes|pause)$/.test(name);
 }
 
 /** The broker deletes a marker that no instance has checked for two weeks. */

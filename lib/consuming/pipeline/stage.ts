@@ -1,3 +1,4 @@
+import type { StoredPause } from '../../broker/topology/pause-store.js';
 import type { MessageContext } from '../../messages/message.js';
 import type { RabbitError } from '../../primitives/errors.js';
 import type { ConsumerChannel } from '../channel/consumer-channel.js';
@@ -188,6 +189,10 @@ export interface ConsumerStatus {
    * `down`: it should be consuming, and is not attached or cannot make progress.
    */
   readonly state: 'consuming' | 'standby' | 'paused' | 'down';
+  /** Set while its queue is paused for every instance. */
+  readonly pausedEverywhere?: StoredPause;
+  /** Why a pause for every instance would not stop this consumer, if other instances can share its queue. */
+  readonly ignoresPause?: string;
   /** Why it is down. */
   readonly error?: string;
   /** Set while any of its handlers fails on every message. That does not make the consumer down. */

@@ -4,6 +4,7 @@ import type { ConsumerStatus, StageClass } from '../pipeline/stage.js';
 import type { ConsumingDeps } from '../settlement/consuming-deps.js';
 import { STAGES } from '../stages/stages.js';
 import { Pullers } from './puller.js';
+import { isShared, type StoredPauses } from './stored-pauses.js';
 import { Subscription } from './subscription.js';
 
 interface Member {
@@ -23,7 +24,10 @@ export class SubscriptionRegistry {
   private readonly wanted = new WeakSet<Subscription>();
   private readonly leaving = new Set<Promise<void>>();
 
-  constructor(private readonly deps: ConsumingDeps) {
+  constructor(
+    private readonly deps: ConsumingDeps,
+    readonly pauses: StoredPauses,
+  ) {
     this.pullers = new Pullers(deps, this.stages);
   }
 
@@ -44,7 +48,7 @@ export class SubscriptionRegistry {
     return this.all.map((subscription) =>
       this.phase === 'booting' && this.wanted.has(subscription)
         ? { ...subscription.status(), state: 'down', error: 'the app has not bootstrapped' }
-        : subscription.status(),
+        : this.statusOf(subscription),
     );
   }
 
@@ -61,7 +65,7 @@ export class SubscriptionRegistry {
 
   register(plan: QueuePlan, onStop?: () => void): Subscription {
     this.assertNotClosed();
-    const subscription = new Subscription(plan, this.deps, this.stages);
+    const subscription = new Subscription(plan, this.deps, this.stages, this.pauses);
     const { topology } = this.deps;
     const unregister = topology.register(plan.declarations);
     const needsNoRenewal = (): boolean => this.phase !== 'open' || subscription.channel !== undefined;
@@ -70,10 +74,17 @@ export class SubscriptionRegistry {
       topology.keeper.keep(plan.queue, [...plan.declarations, ...plan.onFailure], needsNoRenewal),
       replays && topology.keeper.keep(replays.queue, replays.needs, needsNoRenewal),
       unregister,
+      this.pauses.follow(plan, () => this.followPause(subscription)),
     ];
     this.members.set(subscription, { unregister: () => ends.forEach((end) => end?.()), onStop });
     if (plan.options.autoStart !== false) this.wanted.add(subscription);
     return subscription;
+  }
+
+  onQueue(name: string): Subscription[] {
+    const found = this.all.filter(({ queue }) => queue === name);
+    if (found.length > 0) return found;
+    throw new RabbitError('NOT_FOUND', `This instance has no consumer of the queue "${name}"`);
   }
 
   /** Finds consumers by a handler's name or, failing that, by their queue's. */
@@ -98,6 +109,7 @@ export class SubscriptionRegistry {
     this.assertNotClosed();
     this.wanted.add(subscription);
     if (this.phase !== 'open' || !this.members.has(subscription)) return;
+    if (this.pauses.of(subscription.plan)) return;
     await subscription.start();
     const { origin, onFailure, handlers } = subscription.plan;
     if (origin.mode !== 'check' || !this.deps.connection.raw || handlers.every(({ kind }) => kind === 'rpc'))
@@ -139,5 +151,22 @@ export class SubscriptionRegistry {
     this.phase = 'closed';
     await this.stopAll();
     for (const subscription of this.all) subscription.dispose();
+  }
+
+  /** A stored pause leaves `wanted` alone, so its end starts only what this instance has not paused itself. */
+  private async followPause(subscription: Subscription): Promise<void> {
+    if (this.phase !== 'open' || !this.wanted.has(subscription)) return;
+    await (this.pauses.of(subscription.plan) ? subscription.pause() : this.start(subscription));
+  }
+
+  private statusOf(subscription: Subscription): ConsumerStatus {
+    const { plan } = subscription;
+    const pausedEverywhere = this.pauses.of(plan);
+    const ignoresPause = isShared(plan) ? this.pauses.obstacleOf(plan) : undefined;
+    return {
+      ...subscription.status(),
+      ...(pausedEverywhere && { pausedEverywhere }),
+      ...(ignoresPause && { ignoresPause }),
+    };
   }
 }

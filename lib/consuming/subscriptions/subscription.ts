@@ -10,6 +10,7 @@ import type { ConsumerControl, ConsumerStatus, Demand, StageClass } from '../pip
 import type { ConsumingDeps } from '../settlement/consuming-deps.js';
 import { ActiveRole } from './active-role.js';
 import { Attachment } from './attachment.js';
+import type { StoredPauses } from './stored-pauses.js';
 import { StreamCursor } from './stream-reading.js';
 import {
   cancelWait,
@@ -43,6 +44,7 @@ export class Subscription implements ConsumerControl {
     readonly plan: QueuePlan,
     private readonly deps: ConsumingDeps,
     stages: readonly StageClass[],
+    private readonly pauses: StoredPauses,
   ) {
     this.pipeline = new Pipeline(plan, deps, stages, this);
     this.report = new ConsumerReport(this.pipeline);
@@ -200,7 +202,7 @@ export class Subscription implements ConsumerControl {
       undo: this.undone.add,
     });
     const { consumerChannel } = attachment;
-    const done = this.consume(attachment).catch((error: unknown) => {
+    const done = this.consume(attachment, isPlanned).catch((error: unknown) => {
       const wasWanted = this.isCurrent(attachment);
       this.onDown(attachment, error);
       consumerChannel.stopStarting();
@@ -213,11 +215,14 @@ export class Subscription implements ConsumerControl {
     this.enter({ name: 'attaching', attachment, done, isPlanned, wasStandingBy });
   }
 
-  private async consume(attachment: Attachment): Promise<void> {
+  private async consume(attachment: Attachment, isPlanned: boolean): Promise<void> {
     // Messages that an earlier channel still holds must be back in the queue before later ones are taken.
     const closings = [...this.channels].flatMap(({ retired }) => retired ?? []);
     await Promise.all(this.plan.keepsOrder ? closings : []);
     await this.cancelling;
+    // The last poll may be from before an outage, or from before the pause that has just made the active instance resign.
+    // On finding a pause, the registry pauses this consumer.
+    if ((await this.pauses.isPaused(this.plan, isPlanned)) && !this.isCurrent(attachment)) return;
     const { role } = this;
     if (role && !(this.isCurrent(attachment) && (await role.claim()))) return this.standBy(attachment, role);
     this.undone.runOn(attachment.consumerChannel);

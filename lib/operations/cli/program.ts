@@ -5,6 +5,7 @@ import { addDashboardCommand } from './dashboard-command.js';
 import { addDbCommands, addOutboxCommands } from './database-commands.js';
 import { CommandError, EXIT, Invocation, type Shell } from './invocation.js';
 import { readVariables } from './option-values.js';
+import { addPauseCommands } from './pause-commands.js';
 import { addPoisonCommands } from './poison-commands.js';
 import { addStatusCommand } from './status-command.js';
 import { addTopologyCommand } from './topology-command.js';
@@ -15,7 +16,7 @@ Exit codes:
   1    failed, or no message has an --id that was given
   2    the command line is wrong
   3    topology --check found a conflict
-  4    status found something that needs a person
+  4    status found something that needs a person, or a consumer ignores a pause
   130  interrupted`;
 
 /** Runs the command with these arguments, and resolves with its exit code. */
@@ -34,6 +35,7 @@ export async function runWarren(args: readonly string[], shell: Shell): Promise<
     .showHelpAfterError('(add --help for the usage)')
     .addHelpText('after', EXIT_CODES);
   addStatusCommand(cli, program);
+  addPauseCommands(cli, program);
   addPoisonCommands(cli, program);
   addDashboardCommand(cli, program);
   addTopologyCommand(cli, program);

@@ -127,10 +127,10 @@ export function statusLines(
   if (queues.length === 0) return ['There is no work queue. Check the vhost.', ...others, ...notes];
   const rows = queues
     .slice(0, limit)
-    .map(({ severity, name, consumers, standby, ready, deferred, unacked, waiting, parked }) => [
+    .map(({ severity, name, consumers, standby, paused, ready, deferred, unacked, waiting, parked }) => [
       severity,
       name,
-      cell(consumers) + (standby ? ` +${standby} standby` : ''),
+      cell(consumers) + (standby ? ` +${standby} standby` : '') + (paused ? ' paused' : ''),
       cell(ready) + (deferred ? ` (${deferred} deferred)` : ''),
       ...[unacked, waiting, parked].map(cell),
     ]);

@@ -49,7 +49,7 @@ export class DashboardApi {
   /** Answers the request, and never rejects. */
   async handle(asked: ApiRequest): Promise<void> {
     const { name, request, response, by } = asked;
-    const { log } = this.settings;
+    const { log, instance } = this.settings;
     let action: string | undefined;
     const audit = (text: string): void => log.info(`${by} asked to ${(action = text)}`);
     try {
@@ -57,7 +57,7 @@ export class DashboardApi {
       const { connection: connectionName, ...input } = await inputOf(asked);
       const connection = this.connectionNamed(connectionName);
       const result = await route
-        .run(input, { connection, operations: this.operations, response, by, audit })
+        .run(input, { connection, operations: this.operations, response, by, instance, audit })
         .finally(() => route.kind === 'write' && connection.changed());
       const count = isObject(result) && typeof result.count === 'number' ? ` (${result.count} in all)` : '';
       if (action) log.info(`Done${count}: ${by} asked to ${action}`);

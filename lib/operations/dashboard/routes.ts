@@ -1,4 +1,5 @@
 import type { ServerResponse } from 'node:http';
+import { MAX_AUTHOR_LENGTH, pauseReason } from '../../consuming/consumers.js';
 import { outboxOf, recurringOf, sagaReaderOf, type SagaRecord, sagasOf } from '../../persistence/views.js';
 import { noting, onlyThese } from '../../poison/operation.js';
 import { causeOf, type ParkedMessage } from '../../poison/parked-message.js';
@@ -29,6 +30,8 @@ interface Call {
   readonly response: ServerResponse;
   /** Who is asking, for the log. */
   readonly by: string;
+  /** The process that answers. */
+  readonly instance: string | undefined;
   /** Logs that the caller does this, as in `pause the consumer of "emails"`, and later how it ended. */
   readonly audit: (action: string) => void;
 }
@@ -215,12 +218,33 @@ function sagaRow(record: SagaRecord, maxBytes: number, redactor: Redactor): Saga
   return { ...redactor.texts(rest), key, state: shown, isTruncated: shown.length < whole.length };
 }
 
+/** With `here`, only the instance that the page names acts, since a load balancer may have chosen another. */
 const consumerRoute = (verb: 'pause' | 'resume'): Route =>
-  route<{ queue: string }>('write', { queue: name }, ['queue'], async ({ queue }, call) => {
-    call.audit(`${verb} this instance's consumer of "${queue}"`);
-    await served(call.connection.parts.consumers, 'consumers')[verb](queue);
-    return {};
-  });
+  route<{ queue: string; reason?: string; here?: string }>(
+    'write',
+    { queue: name, reason: pauseReason, here: name },
+    ['queue'],
+    async ({ queue, reason, here }, call) => {
+      const everywhere = here === undefined;
+      call.audit(
+        everywhere
+          ? `${verb} "${queue}" for every instance`
+          : `${verb} the consumer of "${queue}" in ${here}`,
+      );
+      const consumers = served(call.connection.parts.consumers, 'consumers');
+      if (!everywhere && here !== call.instance)
+        throw new HttpError(
+          409,
+          'OTHER_INSTANCE',
+          `The request reached ${call.instance}, and not ${here}; try again`,
+        );
+      const note = everywhere && { reason, by: call.by.slice(0, MAX_AUTHOR_LENGTH) };
+      await (verb === 'pause'
+        ? consumers.pause({ queue }, { everywhere, ...note })
+        : consumers.resume({ queue }, { everywhere }));
+      return {};
+    },
+  );
 
 const outboxRowRoute = (verb: 'retry' | 'discard'): Route =>
   route<{ id: string }>('write', { id: name }, ['id'], async ({ id }, call) => {

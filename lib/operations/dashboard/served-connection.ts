@@ -81,7 +81,12 @@ export class ServedConnection {
       this.outbox?.get(),
       this.recurring?.get(),
     ]);
-    const { consumers, message } = host.monitor.status();
+    const { consumers: statuses, message } = host.monitor.status();
+    // Health is silent about a queue that only this instance has, but the page must know to pause that here.
+    const obstacles = new Map(
+      host.queues.map((plan) => [host.topology.presentName(plan.queue), host.pauses.obstacleOf(plan)]),
+    );
+    const consumers = statuses.map((one) => ({ ignoresPause: obstacles.get(one.queue), ...one }));
     return {
       name: host.name,
       ...host.log.redactor.texts({ trouble: message, consumers, outbox, recurring }),

@@ -61,7 +61,7 @@ export class AppStatus implements StatusSource {
 
   /** `queues` replaces the host's own, for a command that has loaded an app without starting it. */
   constructor(
-    private readonly host: Pick<ExtensionHost, 'topology' | 'clock' | 'poison' | 'queues'>,
+    private readonly host: Pick<ExtensionHost, 'topology' | 'clock' | 'poison' | 'pauses' | 'queues'>,
     private readonly queues?: readonly AppQueue[],
   ) {}
 
@@ -99,6 +99,7 @@ export class AppStatus implements StatusSource {
     ]);
     const standby = hasActiveRole ? await countSideQueue(standbyQueue(name).name) : undefined;
     const deferred = await countDeferred(name, countSideQueue);
+    const paused = await this.host.pauses.read(name);
     const findings = work === 'missing' ? [missingQueue(name)] : [];
     const flag = await countSideQueue(failingFlagQueue(name).name);
     if (typeof flag === 'object') findings.push(...failingHandler(name, flag.consumerCount));
@@ -112,6 +113,7 @@ export class AppStatus implements StatusSource {
       handlers,
       consumers: typeof work === 'object' ? work.consumerCount : null,
       ...(typeof standby === 'object' && standby.consumerCount > 0 && { standby: standby.consumerCount }),
+      ...(paused && { paused }),
       ...readyCounts(readyIn(work), deferred),
       unacked: null,
       parked,

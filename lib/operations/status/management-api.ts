@@ -3,6 +3,8 @@ import { get as httpsGet } from 'node:https';
 import { text as readText } from 'node:stream/consumers';
 import type { ConnectionOptions as TlsOptions } from 'node:tls';
 import type { QueuePolicy } from '../../poison/queue-limits.js';
+import { asStoredPause, type StoredPause } from '../../broker/topology/pause-store.js';
+import { PAUSE_ARGUMENT, queuePausedBy } from '../../broker/topology/side-queues.js';
 import type { Clock } from '../../primitives/clock.js';
 import { errorText, RabbitError } from '../../primitives/errors.js';
 import { isObject } from '../../primitives/option-parser.js';
@@ -133,6 +135,20 @@ export class ManagementApi {
         .filter(isObject)
         .map(({ name, definition }) => [String(name), isObject(definition) ? definition : {}]),
     );
+  }
+
+  /** The stored pauses by queue, or `undefined` if this account may not list the exchanges. */
+  async pauses(): Promise<ReadonlyMap<string, StoredPause> | undefined> {
+    const query = 'disable_stats=true&columns=name,type,arguments';
+    const reply = await this.get(`exchanges/${encodeURIComponent(this.address.vhost)}?${query}`);
+    const body = reply.status === 200 ? this.bodyOf(reply) : undefined;
+    if (!Array.isArray(body)) return undefined;
+    const pauses = new Map<string, StoredPause>();
+    for (const { name, type, arguments: table } of body.filter(isObject)) {
+      const queue = queuePausedBy({ name: String(name), type: String(type) });
+      if (queue !== undefined) pauses.set(queue, asStoredPause(isObject(table) && table[PAUSE_ARGUMENT]));
+    }
+    return pauses;
   }
 
   async brokerVersion(): Promise<string | undefined> {

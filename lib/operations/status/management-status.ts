@@ -40,7 +40,11 @@ export class ManagementStatus implements StatusSource {
   ) {}
 
   async read(): Promise<Status> {
-    const [all, version] = await Promise.all([this.api.queues(), this.api.brokerVersion()]);
+    const [all, version, pauses] = await Promise.all([
+      this.api.queues(),
+      this.api.brokerVersion(),
+      this.api.pauses(),
+    ]);
     const needsOperatorPolicies = all.some(({ policy, operator_policy: operator }) => policy && operator);
     const operatorPolicies = needsOperatorPolicies ? await this.api.operatorPolicies() : undefined;
     const majorVersion = parseInt(version ?? '');
@@ -60,6 +64,10 @@ export class ManagementStatus implements StatusSource {
     const readings = (this.app ?? workQueuesOf(queues, byName)).map((queue) =>
       readingOf(queue, byName, waitQueues.get(queue.name) ?? [], check),
     );
+    const withPause = ({ queue, findings }: QueueReading): QueueReading => {
+      const paused = pauses?.get(queue.name);
+      return { queue: { ...queue, ...(paused && { paused }) }, findings };
+    };
     const uncounted = queues.filter(({ messages }) => messages === undefined).length;
     const notes = ["The management API's counts and policies are a few seconds old."];
     if (uncounted > 0)
@@ -68,7 +76,7 @@ export class ManagementStatus implements StatusSource {
       notes.push(
         'The broker collects no statistics, so consumers are not counted. Over AMQP, --app counts them.',
       );
-    return statusOf('management', readings, notes, this.api.clock.now());
+    return statusOf('management', readings.map(withPause), notes, this.api.clock.now());
   }
 }
 

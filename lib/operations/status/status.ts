@@ -1,4 +1,6 @@
+import type { StoredPause } from '../../broker/topology/pause-store.js';
 import { poisonQueueName } from '../../broker/topology/side-queues.js';
+import { describePause } from '../../consuming/subscriptions/stored-pauses.js';
 
 // The status of an app's queues, or of a vhost's, as plain JSON data. `warren status --json` prints it, so
 // its names are public. A count is `null` when it could not be read.
@@ -10,6 +12,8 @@ export type FindingKind =
   | 'parked'
   | 'no-consumer'
   | 'failing'
+  | 'paused'
+  | 'pause-ignored'
   | 'missing'
   | 'unavailable'
   | 'unreadable'
@@ -51,6 +55,8 @@ export interface WorkQueueStatus {
   readonly consumers: number | null;
   /** How many instances stand by to take over an `orderBy` queue. Left out when none does. */
   readonly standby?: number;
+  /** Set while the queue is paused for every instance. */
+  readonly paused?: StoredPause;
   /** With those in its deferred queues. */
   readonly ready: number | null;
   /** How many of the ready messages `fairBy` has moved aside. Left out when it has no deferred queues. */
@@ -112,7 +118,7 @@ export function statusOf(
 ): Status {
   const ranked = readings
     .map(({ queue, findings: own }) => {
-      const findings = [...countFindings(queue), ...own].sort(bySeverity);
+      const findings = [...countFindings(queue), ...pauseFindings(queue, now), ...own].sort(bySeverity);
       const waitQueues = queue.waitQueues.toSorted((a, b) => a.delayMs - b.delayMs);
       const severity: WorkQueueStatus['severity'] = findings[0]?.severity ?? 'ok';
       return { queue: { ...queue, severity, waiting: sumOf(waitQueues), waitQueues }, findings };
@@ -166,7 +172,40 @@ export function failingHandler(queue: string, instances: number | undefined): Fi
   return [{ severity: 'critical', kind: 'failing', queue, on: queue, problem, remedy }];
 }
 
-function countFindings({ name, consumers, ready, parked, poisonQueue }: QueueReading['queue']): Finding[] {
+/** The time that instances have to follow a pause, and that the management API needs to show it. */
+const PAUSE_GRACE_MS = 15_000;
+
+export const PAUSE_IGNORED_REMEDY =
+  'Stop or upgrade any instance of a release that does not know the stored pause, and any other client. ' +
+  'An instance that cannot follow it has "ignoresPause" in its health. A frozen one, or one that is finishing ordered messages, stops by itself.';
+
+function pauseFindings({ name, paused, consumers }: QueueReading['queue'], now: number): Finding[] {
+  if (!paused) return [];
+  const about = { queue: name, on: name };
+  const remedy = `End the pause with: warren resume ${shellWord(name)}`;
+  const pause: Finding = {
+    ...about,
+    severity: 'warning',
+    kind: 'paused',
+    problem: `${describePause(name, paused)}.`,
+    remedy,
+  };
+  if (!consumers || now - Date.parse(paused.at ?? '') < PAUSE_GRACE_MS) return [pause];
+  const problem = `"${name}" is paused, but still has ${consumers === 1 ? '1 consumer' : `${consumers} consumers`}.`;
+  return [
+    pause,
+    { ...about, severity: 'critical', kind: 'pause-ignored', problem, remedy: PAUSE_IGNORED_REMEDY },
+  ];
+}
+
+function countFindings({
+  name,
+  consumers,
+  paused,
+  ready,
+  parked,
+  poisonQueue,
+}: QueueReading['queue']): Finding[] {
   const findings: Finding[] = [];
   const messages = (count: number): string => (count === 1 ? '1 message is' : `${count} messages are`);
   if (parked && poisonQueue !== null) {
@@ -175,7 +214,7 @@ function countFindings({ name, consumers, ready, parked, poisonQueue }: QueueRea
     const remedy = `See why with: warren poison list ${shellWord(name)}${location}`;
     findings.push({ severity: 'critical', kind: 'parked', queue: name, on: poisonQueue, problem, remedy });
   }
-  if (ready && consumers === 0) {
+  if (ready && consumers === 0 && !paused) {
     const problem = `${messages(ready)} ready in "${name}", which has no consumer.`;
     const remedy =
       "Start its service, or read that service's health. Delete the queue if nothing uses it any more.";

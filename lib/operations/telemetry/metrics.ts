@@ -8,8 +8,8 @@ import {
   type ObservableGauge,
 } from '@opentelemetry/api';
 import {
-  type OutboxOperations,
   outboxOf,
+  type OutboxOperations,
   type RecurringJobStatus,
   recurringOf,
 } from '../../persistence/views.js';
@@ -23,7 +23,10 @@ const BUCKETS = [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5
 export type Instruments = Readonly<
   Record<'published' | 'handled' | 'republished' | 'poisoned' | 'unrouted' | 'reconnects', Counter> &
     Record<'confirmTime' | 'handlerTime' | 'callTime', Histogram> &
-    Record<'inFlight' | 'buffered' | 'up' | 'circuitOpen' | 'failing' | 'standby', ObservableGauge> &
+    Record<
+      'inFlight' | 'buffered' | 'up' | 'circuitOpen' | 'failing' | 'standby' | 'paused',
+      ObservableGauge
+    > &
     Record<'ready' | 'deferred' | 'waiting' | 'parked', ObservableGauge>
 >;
 
@@ -64,6 +67,7 @@ export function createInstruments(meter: Meter): Instruments {
       '1 while this instance stands by for an ordered queue, else 0',
       '',
     ),
+    paused: gauge('warren.consumer.paused', '1 while a queue is paused for every instance, else 0', ''),
     failing: gauge('warren.handler.failing', '1 while a handler fails on every message, else 0', ''),
     circuitOpen: gauge('warren.circuit.open', "1 while a consumer's circuit breaker is open, else 0", ''),
     up: gauge('warren.up', '1 while the health check is up, else 0', ''),

@@ -106,7 +106,7 @@ const POISON_REASONS: Readonly<Record<PoisonReason, boolean>> = {
 /** Reports on one connection until it closes. */
 function instrument(host: ExtensionHost, tracer: Tracer, meter: Meter, queueDepths: boolean): void {
   const instruments = createInstruments(meter);
-  const { inFlight, buffered, up, circuitOpen, failing, standby, republished, poisoned, reconnects } =
+  const { inFlight, buffered, up, circuitOpen, failing, standby, paused, republished, poisoned, reconnects } =
     instruments;
   const instrumentation = new TelemetryInstrumentation(host, tracer, instruments);
   const connection = { [Own.connection]: host.name };
@@ -132,23 +132,32 @@ function instrument(host: ExtensionHost, tracer: Tracer, meter: Meter, queueDept
     },
   });
 
-  const stopGauges = observe(meter, [inFlight, buffered, up, circuitOpen, failing, standby], (result) => {
-    result.observe(inFlight, host.load.inFlight, connection);
-    result.observe(buffered, host.load.buffered, connection);
-    const { status, consumers } = host.monitor.status();
-    result.observe(up, status === 'up' ? 1 : 0, connection);
-    // The last value for a set of labels stands, and consumers beyond the cap on labels share one set.
-    for (const { queue, handlers } of consumers)
-      for (const handler of handlers) result.observe(failing, 0, instrumentation.consumer(queue, handler));
-    for (const consumer of consumers)
-      for (const { handler } of consumer.failing ?? [])
-        result.observe(failing, 1, instrumentation.consumer(consumer.queue, handler));
-    const waiting = new Set(consumers.flatMap(({ queue, state }) => (state === 'standby' ? queue : [])));
-    for (const { queue, hasActiveRole } of host.queues)
-      if (hasActiveRole) result.observe(standby, waiting.has(queue) ? 1 : 0, instrumentation.consumer(queue));
-    for (const { queue, circuit } of consumers)
-      if (circuit) result.observe(circuitOpen, circuit === 'open' ? 1 : 0, instrumentation.consumer(queue));
-  });
+  const stopGauges = observe(
+    meter,
+    [inFlight, buffered, up, circuitOpen, failing, standby, paused],
+    (result) => {
+      result.observe(inFlight, host.load.inFlight, connection);
+      result.observe(buffered, host.load.buffered, connection);
+      const { status, consumers } = host.monitor.status();
+      result.observe(up, status === 'up' ? 1 : 0, connection);
+      // The last value for a set of labels stands, and consumers beyond the cap on labels share one set.
+      for (const { queue, handlers } of consumers)
+        for (const handler of handlers) result.observe(failing, 0, instrumentation.consumer(queue, handler));
+      for (const consumer of consumers)
+        for (const { handler } of consumer.failing ?? [])
+          result.observe(failing, 1, instrumentation.consumer(consumer.queue, handler));
+      const waiting = new Set(consumers.flatMap(({ queue, state }) => (state === 'standby' ? queue : [])));
+      for (const { queue, hasActiveRole } of host.queues)
+        if (hasActiveRole)
+          result.observe(standby, waiting.has(queue) ? 1 : 0, instrumentation.consumer(queue));
+      for (const { queue, queueKind } of host.queues)
+        if (queueKind !== 'temporary') result.observe(paused, 0, instrumentation.consumer(queue));
+      for (const { queue, pausedEverywhere } of consumers)
+        if (pausedEverywhere) result.observe(paused, 1, instrumentation.consumer(queue));
+      for (const { queue, circuit } of consumers)
+        if (circuit) result.observe(circuitOpen, circuit === 'open' ? 1 : 0, instrumentation.consumer(queue));
+    },
+  );
   observeOutbox(host, meter);
   const stopLimits = observeLimits(host, meter, (queue) => instrumentation.consumer(queue));
   observeRecurringJobs(host, meter);

@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { BindingSpec, ExchangeSpec } from '../../broker/port.js';
+import { PAUSE_ARGUMENT } from '../../broker/topology/side-queues.js';
 import type { MessageHeaders, WireMessage } from '../../messages/message.js';
 import { topicMatcher } from '../../messages/topic-pattern.js';
 import type { BrokerContext } from './broker-context.js';
@@ -51,7 +52,9 @@ export class Exchanges {
     const { name, type } = given;
     const what = this.describe(name);
     if (!MATCHERS[type]) throw this.context.unmodelled(`the type "${type}" of ${what}`);
-    const spec = { ...given, arguments: this.context.readArguments(given.arguments, [ALTERNATE], what) };
+    // RabbitMQ neither acts on this argument nor compares it.
+    const { [PAUSE_ARGUMENT]: _, ...table } = given.arguments;
+    const spec = { ...given, arguments: this.context.readArguments(table, [ALTERNATE], what) };
     const current = this.all.get(name);
     if (current) return requireEquivalent(what, identityOf(spec), identityOf(current));
     this.requireOwn(name);

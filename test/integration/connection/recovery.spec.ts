@@ -28,7 +28,7 @@ describe('what is recovered', () => {
 
     await expect.poll(() => app.get(Workers).handled).toEqual(['buffered']);
     const order = wire.sent
-      .filter(({ text }) => /invoices(?!\.poison)|billing/.test(text))
+      .filter(({ text }) => /invoices(?!\.poison|\.warren-pause)|billing/.test(text))
       .map(({ method }) => method);
     clock.runAt(1);
     // The exchange is checked first, to learn whether it was deleted.

@@ -68,9 +68,7 @@ describe.each(PLATFORMS)('on %s', (platform) => {
     for (const name of ['replay', 'delete', 'edit', 'pause', 'resume', 'stop', 'outbox-discard'])
       expect((await api.post(name, { queue: 'jobs' })).status).toBe(403);
     expect((await api.post('pause', { queue: 'jobs' }, SIGNED_IN)).status).toBe(200);
-    expect(
-      logs.matching(`Done: ada at 127.0.0.1 asked to pause this instance's consumer of "jobs"`),
-    ).toHaveLength(1);
+    expect(logs.matching(`Done: ada at 127.0.0.1 asked to pause "jobs" for every instance`)).toHaveLength(1);
   });
 
   test('a write is refused from another origin and without its header, even with open CORS', async () => {

@@ -122,10 +122,11 @@ test('in any order of deliveries, verdicts and losses, a delivery is settled at 
 
       // From here on all goes well, so nothing may stay unsettled on a channel that is open.
       const unsettled = () => broker.openChannels.flatMap((channel) => [...channel.unsettled.values()]);
-      for (let round = 0; round < 500 && unsettled().length > 0; round++) {
+      for (let round = 0; round < 600 && unsettled().length > 0; round++) {
         for (const end of running.splice(0)) end(['ack']);
         for (const write of broker.unanswered) write.channel.answer(write, false);
-        await pass(250);
+        // A failing handler may make a message wait a quarter of an hour for its last attempt.
+        await pass(round < 100 ? 250 : 5000);
       }
       expect(unsettled()).toEqual([]);
       await Promise.all([runtime.close(), pass(5000)]);

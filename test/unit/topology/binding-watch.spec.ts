@@ -27,7 +27,9 @@ test('at rest, a subscriber makes one read for each exchange every five seconds,
 
   await advance(60_000);
 
-  const onExchanges = calls.filter(({ method }) => /Exchange|bind/.test(method));
+  const onExchanges = calls.filter(
+    ({ method, subject }) => /Exchange|bind/.test(method) && !subject.name?.endsWith('.warren-pause'),
+  );
   expect(onExchanges.map(({ method, subject }) => `${method} ${subject}`)).toEqual(
     Array(2 * 12).fill('checkExchange orders.warren-marker'),
   );
