@@ -135,6 +135,22 @@ test('a pause covers the deferred queues, and they are drained after the option 
   expect(ids([...first.seen, ...second.seen])).toEqual(upTo(80));
 });
 
+test('a stored pause covers the deferred queues until it is lifted', async () => {
+  const { broker, consumers, seen, send, deferred } = await start();
+  await send('busy', 60);
+  await broker.advance(2000);
+  await consumers.pause('jobs', { everywhere: true });
+  const handled = seen.length;
+
+  await broker.advance(5000);
+  expect(seen).toHaveLength(handled);
+  expect(deferred().length).toBeGreaterThan(30);
+
+  await consumers.resume('jobs', { everywhere: true });
+  await broker.skipDelays();
+  expect(ids(seen)).toEqual(upTo(60));
+});
+
 test('the jobs for which the key function throws share one key, and that is logged once', async () => {
   const throwing = ({ key }: Job) => (key === 'busy' ? JSON.parse('{') : key);
   const { app, broker, seen, send } = await start({ fairBy: throwing });
