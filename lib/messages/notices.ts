@@ -10,7 +10,7 @@ export type ConnectionRole = 'consuming' | 'publishing';
 /** The message that a consumer has copied to a wait or poison queue. */
 type AboutCopy = { queue: string; handler?: string; messageId?: string; attempt: number };
 
-/** Every kind of notice. A new kind is one more member here, and a row in the monitoring guide. */
+/** Every kind of notice. A new kind is one more member here, and a row in docs/reference/signals.md. */
 type NoticeBody =
   /** Each time that a connection opens. */
   | { type: 'connected'; role: ConnectionRole; endpoint: string }
@@ -79,6 +79,7 @@ type NoticeBody =
 /**
  * Something that happened on the named `connection`. A notice never holds a password or a body, though an error's text
  * may quote a value. Later releases add kinds, so give a `switch` over `type` a `default` branch that ignores them.
+ * Ids, keys and error texts are not escaped, so escape them before you log them.
  */
 export type RabbitNotice = Readonly<NoticeBody & { connection: string }>;
 

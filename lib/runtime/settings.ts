@@ -78,16 +78,26 @@ export interface RabbitModuleOptions extends AddressOptions {
   startupTimeoutMs?: number;
   /** Default 15. */
   heartbeatSeconds?: number;
-  /** The deadline of the handshake, and of each broker operation. Default 10 000. */
+  /**
+   * The deadline of the handshake, and of each broker operation. Default 10 000. A silent host holds a failover up for
+   * this long.
+   */
   connectTimeoutMs?: number;
-  /** The waits between tries to reconnect, or `false` to stay down. */
+  /**
+   * The waits between tries to reconnect, or `false` to stay down. With `false`, the first connection is still tried
+   * until it opens.
+   */
   recovery?: Partial<Backoff> | boolean;
   /** How long running handlers get to finish. Default 20 000. */
   shutdownTimeoutMs?: number;
   /** Default `'assert'`. */
   declare?: DeclareMode;
   topology?: TopologyOptions;
-  /** Whether paused, wait and poison queues are renewed, so that no `expires` policy deletes them. Default `true`. */
+  /**
+   * Whether paused, wait and poison queues are renewed, so that no `expires` policy deletes them. Default `true`. On
+   * RabbitMQ 4 this takes one more connection. Renewals add up to 5 MB a day for each instance to the log of a quorum
+   * queue in which a message stays.
+   */
   keepQueuesAlive?: boolean;
   /**
    * Whether consumers follow a pause that is stored in the broker, for which each queue has an exchange
@@ -111,7 +121,11 @@ export interface RabbitModuleOptions extends AddressOptions {
   /** Hooks into the way of every message: objects, or the classes of singleton providers. */
   middleware?: readonly MiddlewareSource[];
   correlation?: CorrelationStrategy;
-  /** Whether the app's global guards, pipes, interceptors and filters apply to messages. Default `false`. */
+  /**
+   * Whether the app's global guards, pipes, interceptors and filters apply to messages. Default `false`. Register them
+   * before `app.init()`. Nest constructs a request-scoped one for each message of a controller's handler even with
+   * `false`; a handler on a provider avoids that.
+   */
   globalEnhancers?: boolean;
   /** Further secrets to mask in views, log lines and error text. Credentials and card data are always masked. */
   redact?: RedactOptions;

@@ -39,7 +39,8 @@ export interface RabbitTelemetryOptions {
   meterProvider?: MeterProvider;
   /**
    * Whether each collection of metrics asks the broker for the depths of the app's work, wait and poison queues.
-   * Default `true`.
+   * Default `true`. The broker logs each look for a missing wait queue as `not_found`. While it is away, the SDK may
+   * repeat the last depth.
    */
   queueDepths?: boolean;
 }
