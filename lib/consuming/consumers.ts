@@ -245,7 +245,7 @@ export class Consumers {
       return obstacle ? `${plan.names.join(', ')} cannot follow a pause for every instance: ${obstacle}` : [];
     });
     if (problems.length > 0) throw configError(problems);
-    return new Set(subscriptions.map(({ queue }) => queue));
+    return new Set(subscriptions.map(({ plan }) => this.registry.pauses.followedBy(plan).queue));
   }
 
   private plan(method: keyof typeof NOT_FOR, queue: unknown, options: object, invoke: Invoke): QueuePlan {

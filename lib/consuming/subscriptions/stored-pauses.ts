@@ -45,6 +45,7 @@ class Entry {
 
 /** Follows the stored pauses of one connection's queues, with one poll for all of them, and changes them. */
 export class StoredPauses {
+  private readonly sharedPlans = new WeakMap<object, QueuePlan>();
   private readonly entries = new Map<string, Entry>();
   /** A note's queue may be on a node that is down, where a read hangs. */
   private readonly noteReads = new Semaphore(2);
@@ -74,19 +75,28 @@ export class StoredPauses {
 
   /** Calls `changed` when the queue is paused or resumed, until the returned function is called. */
   follow(plan: QueuePlan, changed: () => Promise<unknown>): () => void {
+    for (const { pair } of plan.handlers) if (pair?.queue === plan.queue) this.sharedPlans.set(pair, plan);
     const entry = this.entryFor(plan);
     entry?.followers.add(changed);
     return () => void entry?.followers.delete(changed);
   }
 
+  /** The queue whose pause stops this consumer. A `broadcast` RPC handler's own queue follows its shared one. */
+  followedBy(plan: QueuePlan): QueuePlan {
+    const pair = plan.queueKind === 'temporary' ? plan.handlers[0]?.pair : undefined;
+    return (pair && this.sharedPlans.get(pair)) ?? plan;
+  }
+
   /** The pause that this consumer is known to be under. */
-  of(plan: QueuePlan): StoredPause | undefined {
+  of(own: QueuePlan): StoredPause | undefined {
+    const plan = this.followedBy(own);
     const pause = this.entries.get(plan.queue)?.pause;
     return pause && this.exclusionOf(plan) === undefined ? pause : undefined;
   }
 
   /** Why a stored pause would not stop this consumer, as a clause. */
-  obstacleOf(plan: QueuePlan): string | undefined {
+  obstacleOf(own: QueuePlan): string | undefined {
+    const plan = this.followedBy(own);
     return this.exclusionOf(plan) ?? this.entries.get(plan.queue)?.refusal;
   }
 
@@ -154,7 +164,8 @@ export class StoredPauses {
     return undefined;
   }
 
-  private entryFor(plan: QueuePlan): Entry | undefined {
+  private entryFor(own: QueuePlan): Entry | undefined {
+    const plan = this.followedBy(own);
     if (this.exclusionOf(plan) !== undefined) return undefined;
     return this.entryOf(plan.queue, this.setting ?? plan.origin.mode === 'assert');
   }

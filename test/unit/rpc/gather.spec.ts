@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { UseGuards } from '@nestjs/common';
 import {
   type AwaitableObservable,
+  Consumers,
   defineRpc,
   type GatherAnswer,
   type MessageContext,
@@ -225,6 +226,19 @@ test('the queue of an instance that takes nothing is bounded, and its requests e
   await advance(1001);
   expect(seen).toMatchObject({ answers: [], end: 'complete' });
   expect(ownQueues()).toMatchObject([{ ready: [], rules: { maxLength: 10_000, rejectsWhenFull: false } }]);
+});
+
+test('a pause for every instance holds gathers too, also in an instance that starts later', async () => {
+  const a = await instance(() => 'a');
+  const consumers = a.app.get(Consumers);
+  await consumers.pause('Worker.handle', { everywhere: true });
+  await instance(() => 'b');
+  const seen = watch(a.rpc.gather(Who, '', { count: 2 }));
+  await testBroker().idle();
+  expect(seen.answers).toEqual([]);
+  await consumers.resume('Worker.handle', { everywhere: true });
+  await until(() => seen.end);
+  expect(summary(seen.answers)).toEqual(['a', 'b']);
 });
 
 test('a list of stubs stands for as many instances, and a later stub replaces them all', async () => {
