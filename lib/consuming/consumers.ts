@@ -201,8 +201,8 @@ export class Consumers {
     if (this.pacer.backlog) await this.pacer.backlog;
     const { registry } = this;
     const found = this.find(name);
-    if (!everywhere) return void (await Promise.all(found.map((one) => registry.pause(one))));
-    for (const queue of this.followedQueues(found)) await registry.pauses.pause(queue, note);
+    if (everywhere) for (const queue of this.followedQueues(found)) await registry.pauses.pause(queue, note);
+    else await Promise.all(found.map((one) => registry.pause(one)));
   }
 
   /**
