@@ -165,7 +165,10 @@ export class Consumers {
     );
   }
 
-  /** Takes one message, or gives `undefined` when the queue is empty or paused everywhere. Unreadable ones are parked on the way. */
+  /**
+   * Takes one message, or gives `undefined` when the queue is empty or paused everywhere. Unreadable ones are parked on
+   * the way. During an outage it fails with `UNREACHABLE` after `connectTimeoutMs`. It cannot read a stream queue.
+   */
   async pull<T = unknown>(
     queue: Source<T>,
     options: Configurable<PullOptions> = {},
@@ -292,7 +295,10 @@ export class Consumers {
   }
 }
 
-/** A message that its receiver settles. One that is left unsettled times out as a handler would. */
+/**
+ * A message that its receiver settles. One that is left unsettled times out as a handler would. The time counts from
+ * its arrival, and includes its wait in a `for await` loop.
+ */
 export interface PendingDelivery<T = unknown> {
   readonly payload: T;
   readonly ctx: MessageContext;
