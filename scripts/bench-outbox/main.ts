@@ -1,22 +1,22 @@
 import { execFile } from 'node:child_process';
-import { readFileSync, writeFileSync } from 'node:fs';
-import { availableParallelism, cpus, totalmem } from 'node:os';
+import { readFileSync } from 'node:fs';
+import { totalmem } from 'node:os';
 import { promisify } from 'node:util';
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { format, resolveConfig } from 'prettier';
 import { startBroker } from '../broker/index.js';
 import { compileWithLibrary } from '../current-package.js';
+import { CORES, RELEASE, writeBlock } from '../docs-page.js';
 import { serverVersion as brokerVersion } from '../broker/readiness.js';
 import { serverVersion as databaseVersion } from '../database/database-server.js';
 import { startDatabase } from '../database/index.js';
-import { report, type Result } from './report.js';
+import { report, reportForDocs, type Result } from './report.js';
 import type { Assignment, Sample } from './rig.js';
 import { chosenWorkloads, WORKLOADS } from './workloads.js';
 
 type Servers = Omit<Assignment, 'workload'>;
 
-const PAGE = 'docs/outbox-performance.md';
-const FIGURES = /(?<=<!-- figures -->\n).*(?=<!-- end of figures -->)/s;
+const PAGE = 'docs/performance.md';
 const PEERS = ['graphile-worker', 'pg-boss', 'pg-transactional-outbox'];
 const WORKLOAD_TIMEOUT_MS = 120_000;
 
@@ -91,10 +91,10 @@ async function runRounds(servers: Servers, results: readonly Result[]): Promise<
 async function conditions({ brokerUrl, databaseUrl }: Servers, rounds: number): Promise<string> {
   const versionOf = (name: string): string =>
     (JSON.parse(readFileSync(`node_modules/${name}/package.json`, 'utf8')) as { version: string }).version;
-  const machine = `${availableParallelism()} cores of ${cpus()[0]?.model.trim()}, ${Math.round(totalmem() / 2 ** 30)} GiB`;
+  const machine = `${CORES}, ${Math.round(totalmem() / 2 ** 30)} GiB`;
   const size = options.size === 1 ? '' : ` The number of messages was multiplied by ${options.size}.`;
   return [
-    `Measured in ${rounds} ${rounds === 1 ? 'round' : 'rounds'} on ${machine}, shared by the app, the broker and the database.`,
+    `Measured during the development of release ${RELEASE}, in ${rounds} ${rounds === 1 ? 'round' : 'rounds'} on ${machine}, shared by the app, the broker and the database.`,
     `Node ${process.versions.node}, RabbitMQ ${await brokerVersion(brokerUrl)}, PostgreSQL ${await databaseVersion(databaseUrl)},`,
     `${PEERS.map((name) => `${name} ${versionOf(name)}`).join(', ')}.${size}`,
   ].join('\n');
@@ -108,13 +108,12 @@ async function measure(servers: Servers): Promise<void> {
   const failures = await runRounds(servers, all);
   const results = all.filter(({ samples }) => samples.some(Boolean));
   const rounds = Math.max(...all.map(({ samples }) => samples.length));
-  const figures = `${await conditions(servers, rounds)}\n\n${report(results)}`;
+  const label = await conditions(servers, rounds);
+  const figures = `${label}\n\n${report(results)}`;
   const style = { ...(await resolveConfig(PAGE)), filepath: PAGE };
   console.log(`${await format(figures, style)}\n${failures.join('\n') || 'Every message arrived.'}`);
   if (failures.length > 0) process.exitCode = 1;
-  if (!options.write) return;
-  const page = readFileSync(PAGE, 'utf8').replace(FIGURES, () => `\n${figures}\n\n`);
-  writeFileSync(PAGE, await format(page, style));
+  if (options.write) await writeBlock(PAGE, 'outbox figures', () => `${label}\n\n${reportForDocs(results)}`);
 }
 
 // The workloads run compiled and with no loader, so that memory and CPU are what an app would use.

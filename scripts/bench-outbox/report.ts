@@ -46,11 +46,41 @@ function section(
   if (results.length === 0) return [];
   const head = [first, ...columns.map(([name]) => name)];
   const rows = results.map((result) => [result.workload.title, ...columns.map(([, read]) => read(result))]);
-  const lines = [head, head.map(() => '---'), ...rows].map((cells) => `| ${cells.join(' | ')} |`);
-  return [`### ${title}\n\n${lines.join('\n')}`];
+  return [`### ${title}\n\n${table(head, rows)}`];
 }
 
-/** The figures as Markdown. */
+function table(head: readonly string[], rows: readonly (readonly string[])[]): string {
+  return [head, head.map(() => '---'), ...rows].map((cells) => `| ${cells.join(' | ')} |`).join('\n');
+}
+
+/** The rows that the docs show: a workload, and the one that it is compared with. */
+const COMPARED_IN_DOCS = [
+  ['warren', 'pg-boss'],
+  ['warren', 'graphile-worker'],
+  ['future', 'warren'],
+  ['message', 'two-inserts'],
+  ['keyed-message', 'two-inserts'],
+  ['inbox-handler', 'own-transaction'],
+  ['saga-steps', 'inbox-handler'],
+  ['finished-sagas', 'saga-steps'],
+  ['high-limit', 'unlimited'],
+] as const;
+
+/** What `--write` puts into the docs. */
+export function reportForDocs(results: readonly Result[]): string {
+  const titleOf = ({ workload }: Result): string =>
+    workload.id === 'warren' ? 'Draining a backlog' : workload.title;
+  const [head, rateOf] = own('Each second', 'rate');
+  const rows = COMPARED_IN_DOCS.flatMap((ids) => {
+    const [ours, theirs] = ids.map((id) => results.find(({ workload }) => workload.id === id));
+    return ours && theirs
+      ? [[titleOf(ours), rateOf(ours), titleOf(theirs), ratio(ours, theirs, 'rate')]]
+      : [];
+  });
+  return table(['Workload', head, 'Compared with', 'Rate against it'], rows);
+}
+
+/** Every figure, as Markdown. */
 export function report(results: readonly Result[]): string {
   const find = (id: string | undefined): Result | undefined =>
     results.find(({ workload }) => workload.id === id);

@@ -1,20 +1,19 @@
 import { readFileSync, writeFileSync } from 'node:fs';
-import { availableParallelism, cpus, totalmem } from 'node:os';
+import { totalmem } from 'node:os';
 import { Command, InvalidArgumentError, Option } from 'commander';
-import { format, resolveConfig } from 'prettier';
 import { startBroker } from '../broker/index.js';
 import { compileWithLibrary } from '../current-package.js';
+import { CORES, RELEASE, writeBlock } from '../docs-page.js';
 import { serverVersion } from '../broker/readiness.js';
 import { releasedPackage } from '../released-package.js';
 import { chart } from './chart.js';
 import { CONTENDERS, type ContenderName, PEERS, RELEASED_FOLDER_VARIABLE } from './contender.js';
 import { Referee } from './referee.js';
-import { reportForDevelopers, reportForUsers } from './report.js';
+import { reportForDevelopers, reportForDocs, reportForUsers } from './report.js';
 import { runRounds } from './schedule.js';
 import { resized, SUITES, WORKLOADS, workloadsNamed } from './workloads.js';
 
 const PAGE = 'docs/performance.md';
-const FIGURES = /(?<=<!-- figures -->\n).*(?=<!-- end of figures -->)/s;
 const BULK = 'bulk-memory';
 const BULK_MESSAGES = 300_000;
 
@@ -58,10 +57,10 @@ function conditions(brokerVersion: string): string {
   const versionOf = (name: string): string =>
     (JSON.parse(readFileSync(`node_modules/${name}/package.json`, 'utf8')) as { version: string }).version;
   const peers = PEERS.map((name) => CONTENDERS[name]);
-  const machine = `${availableParallelism()} cores of ${cpus()[0]?.model.trim()}, ${Math.round(totalmem() / 2 ** 30)} GiB`;
+  const machine = `${CORES}, ${Math.round(totalmem() / 2 ** 30)} GiB`;
   const size = options.size === 1 ? '' : ` The number of messages was multiplied by ${options.size}.`;
   return [
-    `Measured on ${machine}, shared by the client and the broker. Node ${process.versions.node}, RabbitMQ ${brokerVersion},`,
+    `Measured during the development of release ${RELEASE}, on ${machine}, shared by the client and the broker. Node ${process.versions.node}, RabbitMQ ${brokerVersion},`,
     `${peers.map((name) => `${name} ${versionOf(name)}`).join(', ')}.${size}`,
   ].join('\n');
 }
@@ -103,14 +102,14 @@ try {
           return [];
         })
       : [];
-  const forUsers = `${conditions(await serverVersion(broker.url))}\n\n${reportForUsers(results, marks)}`;
+  const label = conditions(await serverVersion(broker.url));
+  const forUsers = `${label}\n\n${reportForUsers(results, marks)}`;
   console.log(
     [forUsers, reportForDevelopers(results), failures.join('\n') || 'Every message arrived.'].join('\n\n'),
   );
   if (failures.length > 0) process.exitCode = 1;
   if (options.write) {
-    const page = readFileSync(PAGE, 'utf8').replace(FIGURES, () => `\n${forUsers}\n\n`);
-    writeFileSync(PAGE, await format(page, { ...(await resolveConfig(PAGE)), filepath: PAGE }));
+    await writeBlock(PAGE, 'messaging figures', () => `${label}\n\n${reportForDocs(results)}`);
     writeFileSync('docs/performance.svg', chart(results));
   }
 } finally {

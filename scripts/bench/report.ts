@@ -93,7 +93,40 @@ function memory(marks: readonly MemoryMark[]): string {
   return table(['publishAll from a generator, one run', 'Live heap MiB', 'Peak MiB'], rows);
 }
 
-/** What goes into the docs. */
+/** The workloads that the docs show, the unflattering ones among them. */
+const COMPARED_IN_DOCS = [
+  'consume',
+  'rpc',
+  'rpc-serial',
+  'publish',
+  'publish-quorum',
+  'retry',
+  'consume-defaults',
+];
+const FEATURES_IN_DOCS = ['consume-telemetry', 'publish-telemetry', 'iterate'];
+
+/** What `--write` puts into the docs. */
+export function reportForDocs(results: readonly Result[]): string {
+  const withId = (id: string | undefined): Result[] =>
+    results.filter(({ workload, samples }) => workload.id === id && samples.has('warren'));
+  const compared = COMPARED_IN_DOCS.flatMap(withId).map((result) => [
+    result.workload.title,
+    cell(figuresOf(result, 'warren').rate),
+    ...both(ratios(result, NEST_PEERS)),
+  ]);
+  const features = FEATURES_IN_DOCS.flatMap(withId).flatMap((result) =>
+    withId(result.workload.base).map((base) => [
+      result.workload.title,
+      ...both(pairedRatios(result, 'warren', base, 'warren')),
+    ]),
+  );
+  return joined([
+    table(['Workload', 'Messages/s', 'Rate against the peer', 'CPU against the peer'], compared),
+    table(['Feature', 'Rate against the plain form', 'CPU against the plain form'], features),
+  ]);
+}
+
+/** The figures by which a user would choose a client or a feature. */
 export function reportForUsers(all: readonly Result[], marks: readonly MemoryMark[]): string {
   const results = all.filter(({ samples }) => samples.has('warren'));
   const others = results.filter(
@@ -119,7 +152,7 @@ function details(result: Result): string {
   return table([result.workload.title, ...head], rows);
 }
 
-/** What is only printed: every figure, and the working tree against the last release. */
+/** Every figure, and the working tree against the last release. */
 export function reportForDevelopers(results: readonly Result[]): string {
   const released = results.flatMap((result) => {
     const ratio = ratios(result, ['released']);

@@ -54,7 +54,6 @@ async function chaos(name: keyof typeof PROFILES, options: Options, command: Com
   if (mistake) command.error(mistake);
   if (write && Object.keys(changes).length > 0) command.error('--write takes a profile as it is.');
 
-  const block = isReleased ? 'released' : name;
   const args = `${name}${isReleased ? ' --released' : ''} --seed ${seed}`;
   const folder = await mkdtemp(join(tmpdir(), 'warren-chaos-'));
   console.log(`Chaos run: ${args}. Journals and logs: ${folder}\n${MACHINE}`);
@@ -72,7 +71,7 @@ async function chaos(name: keyof typeof PROFILES, options: Options, command: Com
     const report = await scenario.run(rig, profile);
     console.log(`\n${printed(report)}`);
     process.exitCode = report.violations.length === 0 ? 0 : 1;
-    if (write) await writeDocs(report, { scenario: scenario.name, block, args, brokerVersion });
+    if (write) await writeDocs(report, { scenario: scenario.name, args, brokerVersion, isReleased });
   } finally {
     await rig?.close();
     const isAsExpected = process.exitCode === (isUnsafe || isReleased ? 1 : 0);

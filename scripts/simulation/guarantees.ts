@@ -6,7 +6,7 @@ export const GUARANTEES = {
   'no needless duplicate': 'Without a fault, a message is handled once.',
   'one effect': "An inbox handler's writes take effect once.",
   'sent if committed':
-    'A message in a transaction is sent, always with one id, if and only if that commits and nobody cancels it.',
+    'A message in a transaction is sent after the commit, always with one id, unless it is cancelled or a failover loses it.',
   'outbox order': "One key's messages first reach the broker in the order of their commits.",
   'never early': 'A scheduled message leaves no earlier than its time.',
   'an outage parks nothing': 'An inbox parks a message only for a fault of its own.',

@@ -19,14 +19,6 @@ export function printed({ tables, violations }: Report): string {
   return [...tables.map(markdownTable), verdict].join('\n\n');
 }
 
-/** Replaces what stands between `<!-- name -->` and `<!-- /name -->`. A page without those marks stays as it is. */
-export function replaceBlock(page: string, name: string, change: (block: string) => string): string {
-  const [opening, closing] = [`<!-- ${name} -->`, `<!-- /${name} -->`];
-  const [start, end] = [page.indexOf(opening) + opening.length, page.indexOf(closing)];
-  if (end < 0) return page;
-  return `${page.slice(0, start)}\n\n${change(page.slice(start, end).trim())}\n\n${page.slice(end)}`;
-}
-
 /** Adds a row to a table, in place of the one whose first two cells are the same. */
 export function withRow(block: string, row: Report['summary']): string {
   const cells = Object.values(row).map(text);

@@ -4,7 +4,8 @@ import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { PROFILES } from '../../../scripts/chaos/profiles.js';
 import { JournalReader } from '../../../scripts/chaos/rig/journal.js';
-import { replaceBlock, withRow } from '../../../scripts/chaos/rig/markdown.js';
+import { withRow } from '../../../scripts/chaos/rig/markdown.js';
+import { replaceBlock } from '../../../scripts/docs-page.js';
 import { planFaults } from '../../../scripts/chaos/rig/random.js';
 
 test('a journal line that is half written waits for its end', () => {
