@@ -44,7 +44,8 @@ const DEFAULT_BODY_BYTES = 4096;
 /**
  * Looks into the poison queue of a work queue, and puts its messages back. Each operation takes the work
  * queue's name, covers the messages that are parked when it starts, and keeps the order of those that stay.
- * A failure or a crash may leave duplicates, and never loses a message.
+ * A failure or a crash may leave duplicates. It loses no message, unless it interrupts a replay into a queue that has
+ * no consumer and a length limit that only a policy sets; `maxDepth` prevents that.
  *
  * @example
  * const { groups } = await poison.list('emails');

@@ -32,6 +32,19 @@ Examples:
   warren poison edit emails --id 7f3a
   warren poison purge emails --reason malformed --output malformed.jsonl`;
 
+const ON_CHOOSING = `
+A message must pass every filter. A command that changes a queue takes the start of an id only
+for a UUID or a hash, and from four characters on. Several queues are done one after another;
+if one fails, the others are still done, and the exit code is 1. In a shared --poison-queue,
+replay and purge take only the messages that failed in the named work queue.`;
+
+const ON_EDITING = `
+The filters must match one message. Its body opens in $VISUAL or $EDITOR, and nothing is held
+on the broker meanwhile. The replacement keeps the id, gets the header X-Edited-Time, and is
+sent uncompressed, with text as UTF-8. It is refused if JSON would no longer be JSON, if it holds
+[masked], or if middleware has encrypted the body or stored it elsewhere. The handler's schema
+is not checked. After a refusal or --dry-run, the command names the file that keeps your edit.`;
+
 export function addPoisonCommands(cli: Invocation, program: Command): void {
   const poison = program
     .command('poison')
@@ -51,7 +64,8 @@ export function addPoisonCommands(cli: Invocation, program: Command): void {
       .argument('[queues...]', "the work queues' names", repeated(nonEmpty))
       .option('--all', 'every queue with parked messages; needs --management-url or --app')
       .option('--offset <count>', 'pass over the first so many of each queue', wholeNumberOrZero)
-      .option('--limit <count>', `only the first so many of each queue${limit}`, wholeNumber);
+      .option('--limit <count>', `only the first so many of each queue${limit}`, wholeNumber)
+      .addHelpText('after', ON_CHOOSING);
 
   forSeveral('list', 'count the parked messages by cause').action(list.bind(undefined, cli));
   forSeveral('show', 'print parked messages', ' (default: 20)')
@@ -72,6 +86,7 @@ export function addPoisonCommands(cli: Invocation, program: Command): void {
     .option('--set-header <name=value>', 'set a header; may be repeated', headerPairs)
     .option('--remove-header <name>', 'remove a header; may be repeated', repeated(nonEmpty))
     .option('--dry-run', 'check the edit, and change nothing')
+    .addHelpText('after', ON_EDITING)
     .action(edit.bind(undefined, cli));
   forSeveral('export', 'write messages as JSON Lines; they stay parked')
     .option(

@@ -33,6 +33,10 @@ interface Flags extends AppFlags, BrokerFlags {
 }
 
 const EXAMPLES = `
+The definitions leave out temporary queues, and an exchange that is only named as a poison target.
+The AsyncAPI 3.0 document takes payload schemas from Standard JSON Schema, which zod offers, or
+from a class's class-validator rules.
+
 Examples:
   warren topology dist/app.module.js
   warren topology dist/app.module.js --format definitions --vhost shop > definitions.json

@@ -38,8 +38,8 @@ const docs = readdirSync(new URL('docs', root), { recursive: true, encoding: 'ut
   .map((name) => `docs/${name}`);
 const read = (page: string) => readFileSync(new URL(page, root), 'utf8');
 
-test('every relative link in the README and the docs leads to a file, and to its heading', () => {
-  const pages = Object.fromEntries(['README.md', ...docs].map((page) => [page, read(page)]));
+test('every relative link in the README, the changelog and the docs leads to a file, and to its heading', () => {
+  const pages = Object.fromEntries(['README.md', 'CHANGELOG.md', ...docs].map((page) => [page, read(page)]));
 
   expect(brokenLinks(pages)).toEqual([]);
 });
