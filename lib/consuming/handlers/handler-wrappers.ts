@@ -2,18 +2,18 @@ import type { Delivery } from '../channel/delivery.js';
 
 /**
  * All that can wrap a handler, from the outermost to the innermost. A handler has only the wrappers that it needs.
- * The first three come from `pipeline/attempt.ts`, the recurring job, the inbox and the saga from `persistence`, and the rest from
- * `nest/invoker.ts`.
+ * The first two and the middleware come from `pipeline/attempt.ts`, the recurring job, the inbox and the saga from
+ * `persistence`, and the rest from `nest/invoker.ts`.
  */
 const ORDER = [
   /** Telemetry's span, and the test kit's record. */
   'instrumentation',
   /** Makes the message the current one, and reports the result to the pipeline. Every handler has this wrapper. */
   'attempt',
+  /** Holds the lease of a recurring job's run, and records the run. A hook that fails afterwards fails the run. */
+  'recurring',
   /** The `around` hooks of the module's middleware, in the order of their list. */
   'middleware',
-  /** Holds the lease of a recurring job's run, and records the run. */
-  'recurring',
   /** Passes each message of a batch through the guards and the pipes alone, and goes on with those that pass. */
   'batchAdmission',
   /** Finds the provider's instance in the message's request scope, and the enhancers of its method. */

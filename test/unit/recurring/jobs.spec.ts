@@ -122,6 +122,18 @@ describe('occurrences', () => {
     expect(broker.poisoned()).toHaveLength(1);
   });
 
+  test('run again when a middleware fails after the method, as one that commits does', async () => {
+    const { broker, runs, start } = world();
+    const around = (_: unknown, next: () => Promise<unknown>) => next().then(() => runs.length === 1 && fail());
+    const options = { middleware: [{ around }] };
+    const { jobs } = await start({ cron: '@hourly', retry: { delaysMs: [1000] } }, undefined, options);
+
+    await broker.advance(HOUR_MS);
+
+    expect(runs).toEqual(['06-01T01:00', '06-01T01:00']);
+    expect(await jobs.status()).toMatchObject([{ lastRun: { attempt: 2, outcome: 'succeeded' } }]);
+  });
+
   test('do not start beside a call that has lost its connection and goes on', async () => {
     const { broker, runs, start } = world();
     const ending = gate();
