@@ -44,12 +44,11 @@ export function addStatusCommand(cli: Invocation, program: Command): void {
 async function status(cli: Invocation, flags: Flags): Promise<void> {
   const result = await readStatus(cli, flags);
   const outbox = flags.databaseUrl === undefined ? undefined : await readOwners(cli, flags, 0);
-  const limits = outbox && (await readSharedLimits(cli, flags));
   const notes = [...result.notes];
-  // An account whose grants are older than this table must still get the rest.
-  const recurring =
-    outbox &&
-    (await readRecurringJobs(cli, flags).catch((error: unknown) => void notes.push(`${errorText(error)}.`)));
+  // An account whose grants are older than these tables must still get the rest.
+  const note = (error: unknown): undefined => void notes.push(`${errorText(error)}.`);
+  const limits = outbox && (await readSharedLimits(cli, flags).catch(note));
+  const recurring = outbox && (await readRecurringJobs(cli, flags).catch(note));
   const problems = outboxProblems(outbox ?? []);
   const needsAttention = result.needsAttention || problems.length > 0;
   await (flags.json
