@@ -9,7 +9,7 @@ const posting = (member: string, serial = 1, keepMs = HOUR_MS) => ({
   note: JSON.stringify({ serial }),
   keepMs,
 });
-const membersOf = (notes: PostedNote[]) => notes.map(({ member }) => member).sort();
+const membersOf = (notes: readonly PostedNote[]) => notes.map(({ member }) => member).sort();
 
 /** What every store's `limits` must do. */
 export function limitContract(create: StoreFactory): void {
@@ -19,12 +19,13 @@ export function limitContract(create: StoreFactory): void {
     const answers = await Promise.all(
       'abcdef'.split('').map((member) => limits.post('psp', posting(member, 2))),
     );
-    for (const name of LOOKALIKES) expect(await limits.post(name, posting('z'))).toHaveLength(1);
+    for (const name of LOOKALIKES) expect((await limits.post(name, posting('z'))).notes).toHaveLength(1);
     await limits.post('psp', posting('a', 3));
-    const notes = await limits.post('psp', posting('a', 1));
+    const { notes, serverChangeAgeMs } = await limits.post('psp', posting('a', 1));
 
-    expect(answers.map(({ length }) => length).sort((a, b) => a - b)).toEqual([1, 2, 3, 4, 5, 6]);
+    expect(answers.map(({ notes: { length } }) => length).sort((a, b) => a - b)).toEqual([1, 2, 3, 4, 5, 6]);
     expect(notes.find(({ member }) => member === 'a')?.note).toBe('{"serial":3}');
+    expect(serverChangeAgeMs).toBe(Infinity);
     expect([...(await limits.boards()).keys()].sort()).toEqual([...LOOKALIKES, 'psp'].sort());
   });
 
@@ -37,7 +38,7 @@ export function limitContract(create: StoreFactory): void {
 
     let serial = 0;
     const notes = await until(async () => {
-      const all = await store.limits.post('psp', posting('reader', ++serial));
+      const { notes: all } = await store.limits.post('psp', posting('reader', ++serial));
       return all.length < 3 && all;
     });
     expect(membersOf(notes)).toEqual(['kept', 'reader']);

@@ -1,6 +1,7 @@
 import type { Clock } from '../../primitives/clock.js';
-import type { PostedNote } from '../store/limit-store.js';
+import type { PostAnswer } from '../store/limit-store.js';
 import { Board, type Moment, type Note, type Terms, type Wants } from './board.js';
+import { LONG_WAIT_MS } from './definition.js';
 import { type Share, shareOf } from './shares.js';
 import { StartLog } from './usage.js';
 
@@ -18,6 +19,8 @@ export class Grant {
   tokens: number = 0;
   /** A start needs one of these. The note has more while attempts from a larger share still run. */
   slots: number = 0;
+  /** While above 0, claims that a failover has erased from the board may still be in use, so nothing starts. */
+  recoveryMs: number = 0;
   private readonly log = new StartLog();
   private readonly delays: Clock;
   private ends: Moment = { real: -Infinity, delays: -Infinity };
@@ -60,7 +63,7 @@ export class Grant {
   /** Whether `starts` more attempts may start now, of which the last makes `running`. */
   allows(starts: number, running: number): boolean {
     const { board } = this;
-    if (!this.isValid) return false;
+    if (!this.isValid || this.recoveryMs > 0) return false;
     if (board.rates.length > 0 && starts > this.tokens) return false;
     if (board.concurrency < Infinity && running > this.slots) return false;
     if (starts > this.room.tokens || running > this.room.slots)
@@ -109,10 +112,11 @@ export class Grant {
   }
 
   /** The grant counts from the sending, so an answer that a frozen process reads late allows nothing. */
-  confirm({ sent, ends, share }: Draft, notes: readonly PostedNote[], terms: readonly Terms[]): void {
+  confirm({ note, sent, ends, share }: Draft, answer: PostAnswer, terms: readonly Terms[]): void {
     const { now } = this;
-    const others = notes.filter(({ member }) => member !== this.member);
+    const others = answer.notes.filter(({ member }) => member !== this.member);
     this.board = new Board(others, now, terms);
+    this.recoveryMs = Math.max(this.longestClaimMs(note) - answer.serverChangeAgeMs, 0);
     this.tokens = Math.max(share.tokens - this.startsSinceNote, 0);
     this.slots = share.slots;
     this.ends = ends;
@@ -122,6 +126,18 @@ export class Grant {
 
   revoke(): void {
     this.ends = { real: -Infinity, delays: -Infinity };
+  }
+
+  /** How long a lost note could matter. A long window is not waited out, since its members post their starts again. */
+  private longestClaimMs(own: Note): number {
+    const { peers, rates, concurrency } = this.board;
+    const windowMs = Math.min(Math.max(0, ...rates.map(({ perMs }) => perMs)), LONG_WAIT_MS);
+    const notes = [own, ...peers.map(({ note }) => note)];
+    return Math.max(
+      ...notes.map(({ grantMs, holdMs }) =>
+        Math.max(windowMs + grantMs, concurrency < Infinity ? holdMs : 0),
+      ),
+    );
   }
 }
 

@@ -138,7 +138,10 @@ export class SharedLimit implements Dependency {
     const terms = users.size > 0 ? distinctTerms(this.definitions) : [];
     const draft = grant.draft(terms, wants, turns.running.size, holdMs);
     const { note } = draft;
-    const keepMs = Math.max(holdMs, ...grant.board.rates.map(({ perMs }) => perMs + note.grantMs));
+    // Under a long window, the note of every process that has ever stopped would otherwise swell the board.
+    const rates = note.tokens > 0 || note.starts.length > 0 ? grant.board.rates : [];
+    const keepMs = Math.max(holdMs, ...rates.map(({ perMs }) => perMs + note.grantMs));
+    const wasRecovering = grant.recoveryMs > 0;
     const posting = { member: grant.member, serial: ++this.serial, note: JSON.stringify(note), keepMs };
     try {
       grant.confirm(draft, await this.store.post(this.first.name, posting), this.definitions);
@@ -153,6 +156,10 @@ export class SharedLimit implements Dependency {
     this.keepSlotsUntil(draft.sent.real + holdMs);
     this.reportConflict();
     this.setOutage(undefined);
+    if (grant.recoveryMs > 0 && !wasRecovering)
+      this.host.log.warn(
+        `The database of the limit "${this.first.name}" has restarted or failed over, and may have lost the latest grants. Next: no attempt starts for ${Math.ceil(grant.recoveryMs)} ms.`,
+      );
   }
 
   /** How long the last note will do. */
@@ -165,6 +172,7 @@ export class SharedLimit implements Dependency {
       const hasSpare = note.wants.tokens > 0 || wants.tokens > 0 || note.slots > turns.running.size;
       return hasSpare ? renewMs : note.holdMs / 4;
     }
+    if (grant.recoveryMs > 0) return Math.min(Math.ceil(grant.recoveryMs), renewMs);
     const share = grant.shareFor(wants);
     const lacksTokens = grant.board.rates.length > 0 && grant.tokens < waiting;
     const mayHaveMore = (lacksTokens && share.tokens > grant.tokens) || share.slots > grant.slots;

@@ -1,4 +1,4 @@
-import type { LimitStore, PostedNote, Posting } from '../store/limit-store.js';
+import type { LimitStore, PostAnswer, PostedNote, Posting } from '../store/limit-store.js';
 import { tighter } from './session.js';
 import { millis, type SqlClient, type Statement } from './sql-client.js';
 
@@ -24,8 +24,8 @@ interface BoardRow {
 export class LimitQueries implements LimitStore {
   constructor(private readonly sql: SqlClient) {}
 
-  async post(limit: string, { member, ...stored }: Posting): Promise<PostedNote[]> {
-    const row = await this.sql.row<BoardRow>((statement) => {
+  async post(limit: string, { member, ...stored }: Posting): Promise<PostAnswer> {
+    const row = await this.sql.row<BoardRow & { changed: string | null }>((statement) => {
       const { schema, text, json } = statement;
       const delays = delaysNow(statement);
       const times = `jsonb_build_object('postedMs', ${REAL_NOW}, 'delaysMs', ${delays})`;
@@ -39,11 +39,15 @@ export class LimitQueries implements LimitStore {
             FROM (SELECT * FROM jsonb_each(board.members) UNION ALL SELECT * FROM jsonb_each(excluded.members)) notes
             WHERE least(${REAL_NOW} - ${field('postedMs')}, ${delays} - ${field('delaysMs')}) <= ${field('keepMs')}
             ORDER BY key, ${field('serial')} DESC
-          ) newest)
-        RETURNING ${boardColumns(delays)},
+          ) newest),
+          server_started_at = excluded.server_started_at,
+          server_changed_at = CASE WHEN board.server_started_at = excluded.server_started_at
+            THEN board.server_changed_at ELSE statement_timestamp() END
+        RETURNING ${boardColumns(delays)}, ${millis('server_changed_at')}::numeric::text AS changed,
           set_config('${IDLE_SETTING}', ${tighter(statement, IDLE_SETTING, IDLE_MS)}, true) AS idle`;
     });
-    return notesOf(row);
+    const serverChangeAgeMs = row.changed === null ? Infinity : Number(row.real) - Number(row.changed);
+    return { notes: notesOf(row), serverChangeAgeMs };
   }
 
   async boards(): Promise<Map<string, PostedNote[]>> {

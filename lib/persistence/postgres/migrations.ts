@@ -264,7 +264,10 @@ const limitTable = (schema: string): string => `
 CREATE TABLE ${schema}.limits (
   name text COLLATE "C" PRIMARY KEY,
   -- An object with the note of each process that uses the limit.
-  members jsonb NOT NULL
+  members jsonb NOT NULL,
+  -- Tells the server of the last post from any other, and dates the first post after a change.
+  server_started_at timestamptz NOT NULL DEFAULT pg_postmaster_start_time(),
+  server_changed_at timestamptz
 ) WITH (fillfactor = 20, toast_tuple_target = 8160);`;
 
 /** The seventh migration: one row for each recurring job. No column that changes has an index. */

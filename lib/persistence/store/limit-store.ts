@@ -7,7 +7,7 @@ export interface LimitStore {
    * Replaces a member's note, and gives all notes of that limit. The posts of one limit take effect one after another,
    * and each sees all before it. No lock outlasts the call, so a frozen process holds nobody up.
    */
-  post(limit: string, posting: Posting): Promise<PostedNote[]>;
+  post(limit: string, posting: Posting): Promise<PostAnswer>;
   /** The notes of every limit, by the limit's name. */
   boards(): Promise<Map<string, PostedNote[]>>;
 }
@@ -21,6 +21,15 @@ export interface Posting {
   readonly note: string;
   /** A later post deletes the note once both of its ages have passed this. */
   readonly keepMs: number;
+}
+
+export interface PostAnswer {
+  readonly notes: readonly PostedNote[];
+  /**
+   * How long ago the board was first posted to after its server had restarted or been replaced, or `Infinity`. A replica
+   * that was promoted may lack the latest notes.
+   */
+  readonly serverChangeAgeMs: number;
 }
 
 /** Neither age may be more than the time that has truly passed. */

@@ -6,7 +6,7 @@ import { openPool, testDatabase } from '../../support/database.js';
 import { bootOutbox } from '../../support/outbox-app.js';
 import { startMetrics } from '../../support/telemetry.js';
 import { until } from '../../support/until.js';
-import { startWarren } from '../../support/warren.js';
+import { startWarren, warren } from '../../support/warren.js';
 
 test('two services keep the stricter of two definitions, which telemetry and the command report', async () => {
   const { meterProvider, sum } = await startMetrics();
@@ -51,4 +51,31 @@ test('two services keep the stricter of two definitions, which telemetry and the
   expect(started).toBe(2);
   finish();
   await until(() => started === 5);
+});
+
+test('a board that another server wrote last holds starts back, and the command does without an unreadable one', async () => {
+  const { app, consumers, db } = await bootOutbox({ outbox: { relay: false } });
+  await db.pool.query(`INSERT INTO warren.limits VALUES ('"psp"', '{}', '2020-01-01')`);
+  let startedAt = 0;
+  const limit = defineLimit('psp', { max: 5, perMs: 500 });
+  const subscribedAt = performance.now();
+  const subscription = await consumers.subscribe(
+    { queue: 'charges', limit },
+    () => void (startedAt = performance.now()),
+  );
+
+  await app.get(Publisher).send('charges', {});
+
+  expect((await until(() => startedAt)) - subscribedAt).toBeGreaterThan(500);
+
+  await subscription.close();
+  await db.pool.query('ALTER TABLE warren.limits RENAME TO hidden');
+  const { stdout } = await warren([
+    'status',
+    '--database-url',
+    db.url,
+    '--management-url',
+    inject('broker').managementUrl!,
+  ]);
+  expect(stdout).toContain('The shared limits cannot be read');
 });

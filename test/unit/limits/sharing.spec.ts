@@ -93,7 +93,7 @@ test.each([
 
   expect(mostWithin(options.perMs)).toBe(options.max);
   expect(starts.length).toBeGreaterThan((0.9 * options.max * 3000) / options.perMs);
-  const posts = [...server.tables.limits.get('psp')!.values()].map(({ serial }) => serial);
+  const posts = [...server.tables.limits.get('psp')!.notes.values()].map(({ serial }) => serial);
   expect(Math.max(...posts)).toBeLessThan(300);
 });
 
@@ -166,6 +166,44 @@ test.each(['outages', 'silences'] as const)('nothing starts during the databaseâ
   await pass(12_000);
   expect(startsOf('a', 31_000)).toBeGreaterThan(0);
   expect(limit.outage).toBeUndefined();
+});
+
+test.each([
+  { options: { max: 20, perMs: 2000 }, workMs: 5 },
+  { options: { concurrency: 2, leaseMs: 2000 }, workMs: 1500 },
+])('$options holds through a failover that forgets a member', async ({ options, workMs }) => {
+  const { add, pass, startsOf, mostWithin, seen, server, warnings } = cluster();
+  add('idle', options, { workers: 0 });
+  await pass(100);
+  const goBack = server.tables.snapshot();
+  const forgotten = add('forgotten', options, { workMs });
+  await pass(400);
+
+  forgotten.client.partitions++;
+  server.restart();
+  goBack();
+  add('other', options, { workMs });
+  await pass(2400);
+
+  expect(mostWithin(2000)).toBeLessThanOrEqual(options.max ?? Infinity);
+  expect(seen.mostAtOnce).toBeLessThanOrEqual(options.concurrency ?? Infinity);
+  expect(startsOf('other')).toBeGreaterThan(0);
+  expect(warnings).toContainEqual(expect.stringContaining('has restarted or failed over'));
+});
+
+test('a member that has started nothing does not stay on the board for a long window', async () => {
+  const { add, pass, server } = cluster();
+  const options = { max: 5, perMs: 86_400_000, leaseMs: 1000 };
+  const [idle, busy] = [add('idle', options, { workers: 0 }), add('busy', options)];
+  add('reader', options, { workers: 0 });
+  await pass(500);
+
+  idle.freeze();
+  busy.freeze();
+  await pass(2000);
+
+  const { notes } = server.tables.limits.get('psp')!;
+  expect([idle, busy].map(({ limit }) => notes.has(limit.grant.member))).toEqual([false, true]);
 });
 
 test('of definitions that differ, each part of the stricter holds while its instance lives', async () => {

@@ -124,7 +124,8 @@ describe('occurrences', () => {
 
   test('run again when a middleware fails after the method, as one that commits does', async () => {
     const { broker, runs, start } = world();
-    const around = (_: unknown, next: () => Promise<unknown>) => next().then(() => runs.length === 1 && fail());
+    const around = (_: unknown, next: () => Promise<unknown>) =>
+      next().then(() => runs.length === 1 && fail());
     const options = { middleware: [{ around }] };
     const { jobs } = await start({ cron: '@hourly', retry: { delaysMs: [1000] } }, undefined, options);
 

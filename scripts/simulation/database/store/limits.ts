@@ -14,19 +14,23 @@ export function limitStore(client: DatabaseClient): LimitStore {
   return {
     post: (limit, posting) =>
       client.write(({ limits }) => {
-        const board = limits.get(limit) ?? new Map<string, LimitNoteRow>();
-        limits.set(limit, board);
+        const server = client.server.name;
+        const last = limits.get(limit) ?? { notes: [], server, serverChangedMs: -Infinity };
+        const board = new Map<string, LimitNoteRow>(last.notes);
+        const serverChangedMs = last.server === server ? last.serverChangedMs : clock.elapsed();
+        limits.set(limit, { notes: board, server, serverChangedMs });
         for (const row of board.values()) {
           const { ageMs, delaysAgeMs } = aged(row);
           if (Math.min(ageMs, delaysAgeMs) > row.keepMs) board.delete(row.member);
         }
         if (posting.serial > (board.get(posting.member)?.serial ?? -1))
           board.set(posting.member, { ...posting, postedMs: clock.elapsed(), delaysMs: clock.now() });
-        return [...board.values()].map(aged);
+        return { notes: [...board.values()].map(aged), serverChangeAgeMs: clock.elapsed() - serverChangedMs };
       }),
     boards: () =>
       client.read(
-        ({ limits }) => new Map([...limits].map(([name, board]) => [name, [...board.values()].map(aged)])),
+        ({ limits }) =>
+          new Map([...limits].map(([name, { notes }]) => [name, [...notes.values()].map(aged)])),
       ),
   };
 }

@@ -78,6 +78,14 @@ export interface LimitNoteRow extends Posting {
   readonly delaysMs: number;
 }
 
+export interface LimitRow {
+  /** By member. */
+  readonly notes: ReadonlyMap<string, LimitNoteRow>;
+  /** The server of the last post, and the `elapsed()` of the first post after that had changed. */
+  readonly server: string;
+  readonly serverChangedMs: number;
+}
+
 export interface InboxRow {
   readonly owner: string;
   readonly patterns: readonly string[];
@@ -132,8 +140,7 @@ export class Tables {
   readonly sagas = new Table<StoredSaga>('sagas');
   readonly recurringJobs = new Map<string, StoredJob>();
   readonly leases = new Map<string, LeaseRow>();
-  /** By limit, and then by member. */
-  readonly limits = new Map<string, Map<string, LimitNoteRow>>();
+  readonly limits = new Map<string, LimitRow>();
   private readonly queues = new Map<string, MessageQueue>();
   private lastId: number = 0;
 
@@ -154,6 +161,7 @@ export class Tables {
       this.sagas.committed,
       this.recurringJobs,
       this.leases,
+      this.limits,
     ];
     const copies = maps.map((map) => [...map].map(([key, row]) => [key, { ...row }] as const));
     const queues = new Map([...this.queues.values()].map((queue) => [queue, queue.copy()]));
