@@ -181,7 +181,7 @@ export class HandlerBuilder<T extends SharedOptions> {
   }
 
   finish(kind: Handler['kind'], parts: Partial<Handler> | undefined): Handler | undefined {
-    const { settings } = this;
+    const settings = this.settingsOn(parts?.queue);
     const { inbox, stages } = this.config;
     for (const clash of optionClashes(stages, settings)) this.problem(clash);
     if (settings.inbox) this.checkInbox(parts?.queue);
@@ -203,6 +203,12 @@ export class HandlerBuilder<T extends SharedOptions> {
       resultPolicy: withReview(workResultPolicy(settings), ownInbox?.review),
       ...parts,
     } as Handler;
+  }
+
+  /** A stream refuses a priority, and a handler has no way to unset the module's default. */
+  private settingsOn(queue: QueueDeclaration | undefined): HandlerSettings {
+    const isStream = queue?.spec.arguments['x-queue-type'] === 'stream';
+    return isStream ? { ...this.settings, priority: this.options.priority } : this.settings;
   }
 
   private checkInbox(queue: QueueDeclaration | undefined): void {

@@ -203,3 +203,13 @@ test.each(Object.entries(REFUSED))('%s fails the boot with the reason', async (p
   expect(error).toMatchObject({ code: 'CONFIG', message: expect.stringMatching(reason) });
   expect(error.message).toContain('Jobs.run');
 });
+
+test("the module's default priority does not reach a stream, which would refuse it", async () => {
+  const { broker, consumers } = await boot({ options: { consumers: { priority: 5 } } });
+  const read: unknown[] = [];
+  await consumers.subscribe({ queue: 'log', offset: 'first' }, (entry) => void read.push(entry));
+
+  await broker.deliver('log', 'entry');
+
+  expect(read).toEqual(['entry']);
+});
