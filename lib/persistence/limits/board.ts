@@ -10,14 +10,14 @@ export type Terms = Pick<LimitOptions, 'max' | 'perMs' | 'concurrency'>;
 
 /** What a member posts, as JSON. It is a storage format: later releases may only add fields. */
 export interface Note {
-  /** The definitions that its handlers use. Empty once it has no consumer. */
+  /** The definitions that the member's handlers use. Empty once it has no consumer. */
   readonly terms: readonly Terms[];
-  /** Its recent starts, oldest first, as pairs of an age and a count. */
+  /** The member's recent starts, oldest first, as pairs of an age and a count. */
   readonly starts: readonly (readonly [ageMs: number, count: number])[];
-  /** How many more attempts it may start, and how many it may run at once. */
+  /** How many more attempts the member may start, and how many it may run at once. */
   readonly tokens: number;
   readonly slots: number;
-  /** It starts nothing under this note once that is `grantMs` old, and runs nothing once it is `holdMs` old. */
+  /** The member starts nothing once this note is `grantMs` old, and runs nothing once it is `holdMs` old. */
   readonly grantMs: number;
   readonly holdMs: number;
   readonly wants: Wants;
@@ -26,7 +26,7 @@ export interface Note {
 export interface Wants {
   readonly tokens: number;
   readonly slots: number;
-  /** How long its tasks have waited without any of them starting. */
+  /** How long the member's tasks have waited without any of them starting. */
   readonly unservedMs: number;
 }
 

@@ -1,8 +1,9 @@
 import type { ConsumerOptions } from '../../../lib/consuming/handlers/handler-options.js';
 import type { MessageContext } from '../../../lib/messages/message.js';
-import { defineLimit, type Limit } from '../../../lib/persistence/limits/definition.js';
+import { defineLimit, type Limit, LONG_WAIT_MS } from '../../../lib/persistence/limits/definition.js';
 import { currentTransaction } from '../../../lib/persistence/store/transactions.js';
 import { ignore } from '../../../lib/primitives/errors.js';
+import type { Fault } from '../workload.js';
 import type { Instance } from '../instance.js';
 import type { Random } from '../time/random.js';
 import { VirtualClock } from '../time/virtual-clock.js';
@@ -10,6 +11,7 @@ import type { Feature } from '../workload.js';
 import type { World } from '../world.js';
 import { databaseFaults } from './faults.js';
 import { Service } from './service.js';
+import { Replica } from './store/replica.js';
 import { DatabaseServer } from './store/server.js';
 
 const QUEUES = ['charges', 'refunds'];
@@ -69,8 +71,10 @@ export const sharedLimit: Feature = {
         }));
       },
       load: () => world.spread(random, random.int(8, 40), send),
-      // A replica that lacks the latest notes cannot know of the starts in them.
-      faults: databaseFaults(world, server, services).filter(({ name }) => name !== 'database failover'),
+      faults: [
+        ...databaseFaults(world, server, services).filter(({ name }) => name !== 'database failover'),
+        failover(server, limit),
+      ],
       unfinished() {
         const id = [...confirmed].find((one) => !handled.has(one));
         return id === undefined ? undefined : { what: `${id} is not handled`, subjects: [id] };
@@ -79,6 +83,23 @@ export const sharedLimit: Feature = {
     };
   },
 };
+
+/** The usual failover waits for a transaction, and a limit has none. */
+function failover(server: DatabaseServer, { perMs = 0 }: Limit): Fault {
+  return {
+    name: 'database failover',
+    strike(random) {
+      // A long window is not waited out, and a replica without a board cannot know that there was one.
+      if (perMs > LONG_WAIT_MS || server.tables.limits.size === 0) return undefined;
+      const replica = new Replica(server.tables);
+      const heal = (): void => {
+        server.restart();
+        replica.promote();
+      };
+      return { what: 'a replica lags until it takes over', heal, forMs: random.duration(20, 8000) };
+    },
+  };
+}
 
 function chooseLimit(random: Random): Limit {
   const rate = { max: random.pick([1, 3, 8]), perMs: random.pick([100, 1000, 4000]) };
