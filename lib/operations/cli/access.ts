@@ -169,14 +169,18 @@ interface QueueSource {
   readonly queues: readonly AppQueue[] | undefined;
 }
 
-/** The options that name the broker, its management API and an app. */
-export function addQueueSourceOptions(command: Command): Command {
-  const add = connectionOptionsOf(addBrokerOptions(command));
-  add(
+export function addManagementOption(command: Command): Command {
+  connectionOptionsOf(command)(
     '--management-url <url>',
     'the management API, as https://[user:password@]host:15671',
     'RABBITMQ_MANAGEMENT_URL',
   );
+  return command;
+}
+
+/** The options that name the broker, its management API and an app. */
+export function addQueueSourceOptions(command: Command): Command {
+  const add = connectionOptionsOf(addManagementOption(addBrokerOptions(command)));
   add('--vhost <name>', "the vhost (default: that of --url, or else '/')").argParser(nonEmpty);
   command.addOption(appOption('--app <file>', "take the queues from an app's compiled root module"));
   return addAppOptions(command);

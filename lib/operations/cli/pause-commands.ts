@@ -1,12 +1,20 @@
 import { hostname } from 'node:os';
 import type { Command } from 'commander';
+import { deferredQueueOwner } from '../../broker/topology/side-queues.js';
 import { pauseAuthor, pauseReason } from '../../consuming/consumers.js';
 import { canHaveSwitch, describePause } from '../../consuming/subscriptions/stored-pauses.js';
 import { errorText } from '../../primitives/errors.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { countQueue } from '../status/app-status.js';
-import { PAUSE_IGNORED_REMEDY } from '../status/status.js';
-import { addBrokerOptions, type BrokerFlags, withBroker } from './access.js';
+import { MAY_BE_FINISHING, PAUSE_IGNORED_REMEDY } from '../status/status.js';
+import {
+  addBrokerOptions,
+  addManagementOption,
+  type BrokerFlags,
+  managementApi,
+  namesManagementApi,
+  withBroker,
+} from './access.js';
 import { CommandError, counted, EXIT, type Invocation, UsageError } from './invocation.js';
 import { nonEmpty, parsedBy } from './option-values.js';
 
@@ -33,7 +41,9 @@ export function addPauseCommands(cli: Invocation, program: Command): void {
     .option('--reason <text>', 'why, for status and the dashboard', parsedBy(pauseReason))
     .option('--by <name>', 'who (default: your user and host)', parsedBy(pauseAuthor))
     .option('--no-wait', 'do not wait for the consumers to stop');
-  addBrokerOptions(pauseCommand).addHelpText('after', EXAMPLES).action(pause.bind(undefined, cli));
+  addManagementOption(addBrokerOptions(pauseCommand))
+    .addHelpText('after', EXAMPLES)
+    .action(pause.bind(undefined, cli));
   const resumeCommand = program
     .command('resume')
     .description('end the pause of a queue')
@@ -44,7 +54,10 @@ export function addPauseCommands(cli: Invocation, program: Command): void {
 function pause(cli: Invocation, queue: string, flags: Flags): Promise<void> {
   const { USER, USERNAME } = cli.shell.env;
   const { reason, by = `${USER ?? USERNAME ?? 'warren'} on ${hostname()}` } = flags;
+  const owner = deferredQueueOwner(queue);
   return withQueue(cli, queue, flags, async (host) => {
+    if (owner !== undefined && (await countQueue(host, owner)) !== 'missing')
+      throw new UsageError(`"${queue}" follows the pause of its work queue; pause "${owner}"`);
     const { pause: stored, isNew, noteError } = await host.pauses.pause(queue, { by, reason });
     await cli.print([`${describePause(queue, stored)}.${isNew ? '' : ' It was paused already.'}`]);
     if (noteError !== undefined) cli.note(`Instances cannot show who and why: ${errorText(noteError)}.`);
@@ -52,9 +65,26 @@ function pause(cli: Invocation, queue: string, flags: Flags): Promise<void> {
     const left = await consumersLeft(host, queue);
     if (left === 0)
       return cli.print(['It has no consumer now. Handlers that were running go on to their end.']);
-    const problem = `the pause is stored, but "${queue}" still has ${counted(left, 'consumer')}`;
-    throw new CommandError(`${problem}. ${PAUSE_IGNORED_REMEDY}`, EXIT.attention);
+    const attached = await attachedTo(cli, queue, flags);
+    if (attached === 0) return cli.print(['It has no consumer now, but some handlers are still running.']);
+    const problem = `the pause is stored, but "${queue}" still has ${counted(attached ?? left, 'consumer')}`;
+    const doubt = attached === undefined ? ` ${MAY_BE_FINISHING}` : '';
+    throw new CommandError(`${problem}.${doubt} ${PAUSE_IGNORED_REMEDY}`, EXIT.attention);
   });
+}
+
+/** How many consumers the queue can still deliver to, if a management API is named and tells. */
+async function attachedTo(cli: Invocation, queue: string, flags: Flags): Promise<number | undefined> {
+  if (!namesManagementApi(flags)) return undefined;
+  try {
+    const api = managementApi(cli, flags);
+    const [pauses, attached] = await Promise.all([api.pauses(), api.attachedConsumers()]);
+    // The API of another broker would list no consumer either.
+    return pauses?.has(queue) && attached ? (attached.get(queue) ?? 0) : undefined;
+  } catch (error) {
+    cli.note(`The consumers of "${queue}" could not be listed: ${errorText(error)}.`);
+    return undefined;
+  }
 }
 
 function resume(cli: Invocation, queue: string, flags: Flags): Promise<void> {

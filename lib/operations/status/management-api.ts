@@ -151,6 +151,22 @@ export class ManagementApi {
     return pauses;
   }
 
+  /**
+   * How many consumers each queue can still deliver to, or `undefined` if the API does not tell. A quorum queue's own
+   * count also has each cancelled consumer that still holds a message.
+   */
+  async attachedConsumers(): Promise<ReadonlyMap<string, number> | undefined> {
+    const reply = await this.get(`consumers/${encodeURIComponent(this.address.vhost)}?columns=queue.name`);
+    const body = reply.status === 200 ? this.bodyOf(reply) : undefined;
+    if (!Array.isArray(body)) return undefined;
+    const counts = new Map<string, number>();
+    for (const { queue } of body.filter(isObject)) {
+      if (!isObject(queue) || typeof queue.name !== 'string') return undefined;
+      counts.set(queue.name, (counts.get(queue.name) ?? 0) + 1);
+    }
+    return counts;
+  }
+
   async brokerVersion(): Promise<string | undefined> {
     const reply = await this.get('overview?columns=rabbitmq_version');
     const body = reply.status === 200 ? this.bodyOf(reply) : undefined;

@@ -64,9 +64,13 @@ export class ManagementStatus implements StatusSource {
     const readings = (this.app ?? workQueuesOf(queues, byName)).map((queue) =>
       readingOf(queue, byName, waitQueues.get(queue.name) ?? [], check),
     );
+    const mayIgnorePause = queues.some(({ name, consumers }) => consumers && pauses?.has(name));
+    const attached = mayIgnorePause ? await this.api.attachedConsumers() : undefined;
     const withPause = ({ queue, findings }: QueueReading): QueueReading => {
       const paused = pauses?.get(queue.name);
-      return { queue: { ...queue, ...(paused && { paused }) }, findings };
+      if (!paused) return { queue, findings };
+      const consumers = queue.consumers && attached ? (attached.get(queue.name) ?? 0) : queue.consumers;
+      return { queue: { ...queue, paused, consumers }, findings };
     };
     const uncounted = queues.filter(({ messages }) => messages === undefined).length;
     const notes = ["The management API's counts and policies are a few seconds old."];

@@ -118,7 +118,9 @@ export function statusOf(
 ): Status {
   const ranked = readings
     .map(({ queue, findings: own }) => {
-      const findings = [...countFindings(queue), ...pauseFindings(queue, now), ...own].sort(bySeverity);
+      const findings = [...countFindings(queue), ...pauseFindings(queue, source, now), ...own].sort(
+        bySeverity,
+      );
       const waitQueues = queue.waitQueues.toSorted((a, b) => a.delayMs - b.delayMs);
       const severity: WorkQueueStatus['severity'] = findings[0]?.severity ?? 'ok';
       return { queue: { ...queue, severity, waiting: sumOf(waitQueues), waitQueues }, findings };
@@ -174,12 +176,21 @@ export function failingHandler(queue: string, instances: number | undefined): Fi
 
 /** The time that instances have to follow a pause, and that the management API needs to show it. */
 const PAUSE_GRACE_MS = 15_000;
+/** The default timeout of a handler. Over AMQP, an instance that has paused counts as a consumer until its handlers end. */
+const FINISHING_MS = 300_000;
+
+export const MAY_BE_FINISHING =
+  'An instance that has paused is counted until its running handlers end; only the management API tells it apart.';
 
 export const PAUSE_IGNORED_REMEDY =
   'Stop or upgrade any instance of a release that does not know the stored pause, and any other client. ' +
   'An instance that cannot follow it has "ignoresPause" in its health. A frozen one, or one that is finishing ordered messages, stops by itself.';
 
-function pauseFindings({ name, paused, consumers }: QueueReading['queue'], now: number): Finding[] {
+function pauseFindings(
+  { name, paused, consumers }: QueueReading['queue'],
+  source: Status['source'],
+  now: number,
+): Finding[] {
   if (!paused) return [];
   const about = { queue: name, on: name };
   const remedy = `End the pause with: warren resume ${shellWord(name)}`;
@@ -190,12 +201,12 @@ function pauseFindings({ name, paused, consumers }: QueueReading['queue'], now: 
     problem: `${describePause(name, paused)}.`,
     remedy,
   };
-  if (!consumers || now - Date.parse(paused.at ?? '') < PAUSE_GRACE_MS) return [pause];
+  const pausedForMs = now - Date.parse(paused.at ?? '');
+  if (!consumers || pausedForMs < PAUSE_GRACE_MS) return [pause];
+  const severity = source === 'app' && pausedForMs < PAUSE_GRACE_MS + FINISHING_MS ? 'warning' : 'critical';
+  const advice = source === 'app' ? `${MAY_BE_FINISHING} ${PAUSE_IGNORED_REMEDY}` : PAUSE_IGNORED_REMEDY;
   const problem = `"${name}" is paused, but still has ${consumers === 1 ? '1 consumer' : `${consumers} consumers`}.`;
-  return [
-    pause,
-    { ...about, severity: 'critical', kind: 'pause-ignored', problem, remedy: PAUSE_IGNORED_REMEDY },
-  ];
+  return [pause, { ...about, severity, kind: 'pause-ignored', problem, remedy: advice }];
 }
 
 function countFindings({

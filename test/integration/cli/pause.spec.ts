@@ -1,7 +1,15 @@
 import { Consumer, Consumers, RabbitMonitor } from 'nestjs-warren';
 import { expect, test } from 'vitest';
 import { statusOf } from '../../../lib/operations/status/status.js';
-import { bootApp, rawClient, sharedBroker, type TestApp, testVhost } from '../../support/index.js';
+import {
+  bootApp,
+  rawClient,
+  sharedBroker,
+  type TestApp,
+  TestClock,
+  testVhost,
+  until,
+} from '../../support/index.js';
 import { recorder } from '../../support/recorder.js';
 import { warren } from '../../support/warren.js';
 
@@ -47,13 +55,62 @@ test('an account that may not declare the switch consumes, and says that it woul
   });
 });
 
-test.each([
-  [0, 60_000, ['paused']],
-  [1, 1000, ['paused']],
-  [1, 60_000, ['pause-ignored', 'paused']],
-])('status of a paused queue with %i consumers after %i ms finds %j', (consumers, now, kinds) => {
-  const counts = { consumers, ready: 5, unacked: 0, parked: 0, poisonQueue: null, waitQueues: [] };
-  const queue = { name: 'jobs', handlers: [], paused: { at: new Date(0).toISOString() }, ...counts };
+test('a handler that is still running is not taken for a consumer that ignores the pause', async () => {
+  const raw = await rawClient();
+  let finish: (() => void) | undefined;
+  const app = await bootApp();
+  await app.get(Consumers).subscribe({ queue: 'jobs' }, () => new Promise<void>((end) => (finish = end)));
+  await raw.send('jobs', {});
+  await until(() => finish);
+  await app.get(Consumers).pause('jobs', { everywhere: true });
+  const api = ['--management-url', sharedBroker().managementUrl!];
+  const pause = async (...flags: string[]) => {
+    const clock = new TestClock();
+    const sleep = clock.sleep.bind(clock);
+    // The command's wait for the consumers ends after one look.
+    clock.sleep = async (ms, ...rest) => (ms === 200 ? clock.block(10_000) : sleep(ms, ...rest));
+    return warren(['pause', 'jobs', ...flags], { clock });
+  };
 
-  expect(statusOf('app', [{ queue, findings: [] }], [], now).findings.map(({ kind }) => kind)).toEqual(kinds);
+  await expect
+    .poll(() => pause(...api))
+    .toMatchObject({ code: 0, stdout: expect.stringContaining('handlers are still running') });
+  await expect
+    .poll(async () => (await warren(['status', '--json', ...api])).json().queues, { interval: 500 })
+    .toMatchObject([{ consumers: 0, unacked: 1 }]);
+  expect(await pause()).toMatchObject({ code: 4, stderr: expect.stringContaining('running handlers') });
+
+  await raw.collect('jobs');
+  await expect
+    .poll(() => pause(...api), { interval: 500 })
+    .toMatchObject({ code: 4, stderr: expect.stringContaining('has 1 consumer. Stop') });
+  finish!();
 });
+
+test('a deferred queue cannot be paused apart from its work queue', async () => {
+  const raw = await rawClient();
+  for (const queue of ['jobs', 'jobs.deferred.0']) await raw.declareQueue(queue);
+
+  expect(await warren(['pause', 'jobs.deferred.0'])).toMatchObject({
+    code: 2,
+    stderr: expect.stringContaining('pause "jobs"'),
+  });
+});
+
+test.each([
+  ['app', 0, 60_000, ['warning paused']],
+  ['app', 1, 1000, ['warning paused']],
+  ['app', 1, 60_000, ['warning paused', 'warning pause-ignored']],
+  ['app', 1, 400_000, ['critical pause-ignored', 'warning paused']],
+  ['management', 1, 60_000, ['critical pause-ignored', 'warning paused']],
+] as const)(
+  '%s status of a paused queue with %i consumers after %i ms finds %j',
+  (source, consumers, now, found) => {
+    const counts = { consumers, ready: 5, unacked: 0, parked: 0, poisonQueue: null, waitQueues: [] };
+    const queue = { name: 'jobs', handlers: [], paused: { at: new Date(0).toISOString() }, ...counts };
+
+    const { findings } = statusOf(source, [{ queue, findings: [] }], [], now);
+
+    expect(findings.map(({ severity, kind }) => `${severity} ${kind}`)).toEqual(found);
+  },
+);
