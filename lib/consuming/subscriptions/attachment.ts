@@ -2,7 +2,7 @@ import { type Channel, isBrokerReply } from '../../broker/port.js';
 import { routeInto } from '../../broker/topology/side-queues.js';
 import { Header, type IncomingMessage } from '../../messages/message.js';
 import { ignore, RabbitError } from '../../primitives/errors.js';
-import { Semaphore } from '../../primitives/async.js';
+import { onAbort, Semaphore } from '../../primitives/async.js';
 import { ConsumerChannel } from '../channel/consumer-channel.js';
 import { offsetOf } from '../channel/delivery-context.js';
 import type { Delivery, Undo } from '../channel/delivery.js';
@@ -25,7 +25,8 @@ const MAX_CANCEL_MS = 2000;
 export class Attachment implements AttachedConsumer {
   readonly consumerChannel: ConsumerChannel;
   private consumer: { readonly channel: Channel; readonly tag: string } | undefined;
-  private readonly furtherTags = new Set<string>();
+  /** Cancels one of the further consumers, once, and resolves when the broker sends that one no more. */
+  private readonly furtherCancels = new Set<() => Promise<void>>();
   /** A prefetch holds for the channel's next consumer, so they are added one at a time. */
   private readonly adding = new Semaphore(1);
   private wasCancelled: boolean = false;
@@ -50,6 +51,7 @@ export class Attachment implements AttachedConsumer {
       events.undo,
     );
     eventLoop.watch(this.consumerChannel);
+    onAbort(this.consumerChannel.ending, () => void this.cancelFurther());
   }
 
   /** Declares the queue and starts to consume, unless the channel is ending by then. */
@@ -87,29 +89,33 @@ export class Attachment implements AttachedConsumer {
   alsoConsume(request: FurtherConsumer): Promise<() => void> {
     const { consumerChannel, pipeline } = this;
     const { queue, prefetch } = request;
-    const delivered = (message: IncomingMessage): void => {
-      const delivery = consumerChannel.receive(message, pipeline.queue);
-      if (queue !== pipeline.queue) consumerChannel.sideQueues.add(queue);
-      if (delivery && (consumerChannel.isEnding || !request.takes?.(delivery))) pipeline.accept(delivery);
-    };
+    const isOver = (): boolean => consumerChannel.isEnding || this.wasCancelled;
     return this.adding.run(async () => {
       const channel = this.consumer?.channel;
-      if (!channel || consumerChannel.isEnding) return ignore;
+      if (!channel || isOver()) return ignore;
       await channel.prefetch(prefetch);
-      if (consumerChannel.isEnding) return ignore;
-      const table = { 'x-priority': pipeline.plan.options.priority ?? 0 };
-      const tag = await channel.consume({
-        queue,
-        arguments: table,
-        delivered,
-        cancelled: () => request.cancelled?.(),
-      });
-      const cancel = (): void => {
-        if (this.furtherTags.delete(tag)) channel.cancel(tag).catch(ignore);
+      if (isOver()) return ignore;
+      let cancelling: Promise<void> | undefined;
+      const cancel = (): Promise<void> =>
+        (cancelling ??= consuming
+          .then((tag) => channel.cancel(tag))
+          .catch(ignore)
+          .then(() => void this.furtherCancels.delete(cancel)));
+      const delivered = (message: IncomingMessage): void => {
+        const delivery = consumerChannel.receive(message, pipeline.queue);
+        if (!delivery) return;
+        if (queue !== pipeline.queue) consumerChannel.sideQueues.add(queue);
+        // Cancels take one round trip each. A message that went back before this consumer's would come again at once,
+        // and each return counts towards the queue's delivery limit.
+        if (consumerChannel.isEnding) void cancel().then(() => pipeline.settlement.returnToBroker(delivery));
+        else if (!request.takes?.(delivery)) pipeline.accept(delivery);
       };
-      this.furtherTags.add(tag);
-      if (consumerChannel.isEnding) cancel();
-      return cancel;
+      const table = { 'x-priority': pipeline.plan.options.priority ?? 0 };
+      const cancelled = (): void => request.cancelled?.();
+      const consuming: Promise<string> = channel.consume({ queue, arguments: table, delivered, cancelled });
+      this.furtherCancels.add(cancel);
+      await consuming;
+      return () => void cancel();
     });
   }
 
@@ -119,10 +125,12 @@ export class Attachment implements AttachedConsumer {
     const { plan, deps } = this.pipeline;
     // With a single active consumer, cancelling early would hand the queue over while we still hold messages.
     if (!consumer || plan.keepsOrder) return;
-    const tags = [consumer.tag, ...this.furtherTags];
-    this.furtherTags.clear();
-    const cancelled = Promise.all(tags.map((tag) => consumer.channel.cancel(tag)));
+    const cancelled = Promise.all([consumer.channel.cancel(consumer.tag), this.cancelFurther()]);
     await deps.clock.within(cancelled.then(ignore, ignore), MAX_CANCEL_MS, ignore);
+  }
+
+  private cancelFurther(): Promise<unknown> {
+    return Promise.all([...this.furtherCancels].map((cancel) => cancel()));
   }
 
   /**
@@ -149,6 +157,8 @@ export class Attachment implements AttachedConsumer {
   private onCancelled(): void {
     if (this.wasCancelled) return;
     this.wasCancelled = true;
+    // The channel closes only when it holds nothing, so nothing else may go on feeding it.
+    void this.cancelFurther();
     this.cursor?.lost();
     const { consumerChannel, events } = this;
     const onDeleted = (): void =>

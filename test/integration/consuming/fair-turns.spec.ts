@@ -58,3 +58,22 @@ test.each([
   });
   expect(app.logs.lines('error')).toEqual([expect.stringContaining('fairBy has no effect')]);
 });
+
+test('a pause returns each deferred message at most twice, far from the delivery limit', async () => {
+  const raw = await rawClient();
+  const consumers = (await bootApp()).get(Consumers);
+  let open: (() => void) | undefined;
+  const handle = () => new Promise<void>((resolve) => (open = resolve));
+  await consumers.subscribe({ ...options, concurrency: 1, prefetch: 2, timeoutMs: 0 }, handle);
+  await until(() => raw.consumerCount('jobs.deferred.7').catch(() => 0));
+  await raw.send('jobs', { id: 1, key: 'a' });
+  await until(() => open);
+  await raw.send('jobs.deferred.7', { id: 2, key: 'b' });
+  await until(async () => (await raw.depth('jobs.deferred.7')) === 0);
+
+  await consumers.pause('jobs');
+
+  const { properties } = await raw.take('jobs.deferred.7');
+  open!();
+  expect(properties.headers?.['x-delivery-count'] ?? 0).toBeLessThanOrEqual(2);
+});
