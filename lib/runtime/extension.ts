@@ -57,7 +57,7 @@ export interface ExtensionHost {
   readonly pauses: Pick<StoredPauses, 'read' | 'pause' | 'resume' | 'obstacleOf'>;
   /** Builds messages to store, and sends them later. */
   readonly envelopes: StoredEnvelopes;
-  readonly topology: Pick<Topology, 'checkQueue' | 'declaredQueues' | 'presentName'>;
+  readonly topology: Pick<Topology, 'checkQueue' | 'declaredQueues' | 'keepsQueue' | 'presentName'>;
   /** A resource alarm never blocks the consuming connection. */
   readonly connections: readonly [consuming: Connection, publishing: Connection];
 

@@ -66,6 +66,10 @@ export class QueueKeeper {
     };
   }
 
+  keepsWorkQueue(key: string): boolean {
+    return this.queues.has(idOf({ key }));
+  }
+
   holdsMessages(key: string): boolean {
     return this.queues.get(key)?.holdsMessages === true;
   }

@@ -1,4 +1,4 @@
-import { ignore, RabbitError } from '../../primitives/errors.js';
+import { hasCode, ignore, RabbitError } from '../../primitives/errors.js';
 import type { ChannelLender, ChannelOperation, TemporaryConnections } from '../connection/lenders.js';
 import { type Channel, isBrokerReply, type QueueStatus } from '../port.js';
 
@@ -42,6 +42,20 @@ export class LongNames {
   checkExchange(name: string): Promise<void> {
     const missing = (): RabbitError => new RabbitError('NOT_FOUND', `NOT_FOUND - no exchange '${name}'`);
     return this.run(isRiskyToCheck(name + this.vhost), (channel) => channel.checkExchange(name), missing);
+  }
+
+  /**
+   * Whether an exchange exists and has a binding. One without a binding is deleted. Unlike a check, this writes nothing to
+   * the broker's log when the exchange is missing.
+   */
+  async deleteUnlessBound(name: string): Promise<boolean> {
+    try {
+      await this.compareExchange(name, (channel) => channel.deleteExchange(name, { ifUnused: true }));
+      return false;
+    } catch (error) {
+      if (hasCode(error, 'PRECONDITION_FAILED')) return true;
+      throw error;
+    }
   }
 
   declare<T>(name: string, operation: ChannelOperation<T>): Promise<T> {

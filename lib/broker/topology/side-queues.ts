@@ -96,6 +96,22 @@ export function deferredRoute(name: string, origin: SideQueueOrigin): QueueRoute
   return { ...route, needs: [queueDeclaration(name, undefined, origin), ...route.needs] };
 }
 
+/** The exchange that is bound to the deferred queues of `queue`, and goes with the last of them. It carries no message. */
+export const deferredMarkerName = (queue: string): string => `${queue}.warren-fair`;
+
+/** The deferred queues and, where the app may create it, the marker by which instances without `fairBy` find them. */
+export function deferredTopology(queue: string, origin: SideQueueOrigin): Declaration[] {
+  const names = deferredQueueNames(queue);
+  const queues = names.flatMap((name) => deferredRoute(name, origin).needs);
+  if (origin.mode !== 'assert') return queues;
+  const marker = deferredMarkerName(queue);
+  return [
+    ...queues,
+    exchangeDeclaration(marker, { type: 'fanout', internal: true, autoDelete: true }, 'type', origin),
+    ...names.map((name) => queueBinding(name, marker, '', origin)),
+  ];
+}
+
 // Instances of different releases agree on one active consumer through the names of the lock and standby queues, so
 // those never change. Neither queue ever holds a message.
 

@@ -104,6 +104,11 @@ export class Topology {
     return this.declared.all.flatMap((item) => (item.kind === 'queue' ? item.spec.name : []));
   }
 
+  /** Whether a consumer of this app looks after the queue, be it paused. */
+  keepsQueue(queue: string): boolean {
+    return this.keeper.keepsWorkQueue(queueKey(queue));
+  }
+
   checkQueue(queue: string): Promise<QueueStatus> {
     return this.longNames.checkQueue(this.presentName(queue));
   }

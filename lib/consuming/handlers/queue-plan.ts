@@ -9,8 +9,7 @@ import {
   type QueueDeclaration,
 } from '../../broker/topology/declaration.js';
 import {
-  deferredQueueNames,
-  deferredRoute,
+  deferredTopology,
   poisonQueueName,
   poisonRoute,
   type QueueRoute,
@@ -135,9 +134,7 @@ function planQueue(
   const traits: QueueTraits = { batchSize: 0, keepsOrder, hasActiveRole: false };
   const draft = { handlers, spec: declaration.spec, queueKind, options, problem } as const;
   for (const stage of first.stages) Object.assign(traits, stage.plan?.(draft));
-  const deferring = traits.defers
-    ? deferredQueueNames(queue).flatMap((name) => deferredRoute(name, origin).needs)
-    : [];
+  const deferring = traits.defers ? deferredTopology(queue, origin) : [];
   // By default there is room for a batch in every slot and one more that fills. A stated prefetch holds at least one.
   const batches = first.settings.prefetch === undefined ? options.concurrency + 1 : 1;
   return {

@@ -113,6 +113,8 @@ export interface ConsumerControl {
   readonly channel: ConsumerChannel | undefined;
   /** The time since it last began to attach, by the clock of delays. */
   readonly attachedForMs: number;
+  /** `false` once the broker has refused this account a name that begins with the queue's. It logs each refusal. */
+  readonly mayConfigure: boolean;
   /** Gives back all that the consumer holds, and attaches as `demand` then says. A `cause` is reported as a stop. */
   reattach(cause?: RabbitError): void;
   /** Attaches again if the consumer should rest, or if its prefetch is far from what `demand` says. */

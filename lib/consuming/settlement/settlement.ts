@@ -1,9 +1,10 @@
 import { exchangeDeclaration, type Origin, queueBinding } from '../../broker/topology/declaration.js';
 import { deferredIndexOf, routeInto, waitRoute } from '../../broker/topology/side-queues.js';
+import { Header } from '../../messages/message.js';
 import { errorText, hasCode, ignore, isTransient } from '../../primitives/errors.js';
 import { cutToBytes } from '../../primitives/logging/text.js';
 import { type Delivery, MAX_DELIVERY_COUNT } from '../channel/delivery.js';
-import { rejectExchangeName } from '../channel/message-history.js';
+import { rejectExchangeName, timeIn } from '../channel/message-history.js';
 import type { Handler } from '../handlers/handler.js';
 import { type QueuePlan, replayRoute } from '../handlers/queue-plan.js';
 import type { ConsumingDeps } from './consuming-deps.js';
@@ -16,7 +17,7 @@ import {
   exceededFrameBytes,
   MAX_POISON_ERROR_BYTES,
 } from './copy.js';
-import { type Decision, PACE_MS, type Parking, type Retry } from './decision.js';
+import { ACK, type Decision, PACE_MS, type Parking, type Retry } from './decision.js';
 import { describeDelivery } from './failure-report.js';
 import type { StallDetector } from './stall-detector.js';
 
@@ -107,6 +108,15 @@ export class Settlement {
       }),
     );
     return failure;
+  }
+
+  /** Only the work queue has the dead-letter exchange, so a deferred copy that must reach it carries its expiry in a header. */
+  endIfExpired(delivery: Delivery): boolean {
+    const { plan, deps } = this.host;
+    const expiresAt = timeIn(delivery.ownHeaders[Header.expiryTime]);
+    if (expiresAt === undefined || expiresAt > deps.clock.delays().now()) return false;
+    void this.settle(delivery, plan.deadLetters ? { kind: 'reject' } : ACK);
+    return true;
   }
 
   /** No client can tell how long a message has been in its queue, so its time starts again and never ends early. */

@@ -1,17 +1,15 @@
 import { queueDeclaration } from '../../broker/topology/declaration.js';
-import { deferredQueueNames, deferredRoute } from '../../broker/topology/side-queues.js';
-import { Header } from '../../messages/message.js';
+import { deferredQueueNames, deferredTopology } from '../../broker/topology/side-queues.js';
 import type { Timer } from '../../primitives/clock.js';
 import { errorText, hasCode, isTransient } from '../../primitives/errors.js';
 import { awaitSettles } from '../channel/acks.js';
 import type { Delivery } from '../channel/delivery.js';
-import { timeIn } from '../channel/message-history.js';
 import type { AttachedConsumer, Stage, StageHost } from '../pipeline/stage.js';
-import { ACK } from '../settlement/decision.js';
+import { findDeferredQueues, mayHaveDeferredQueues } from './deferred-search.js';
 
 /** Keeps the search for an earlier `fairBy`'s queues out of the boot. */
 const FIRST_SEARCH_MS = 3000;
-/** The broker logs each check of a missing queue, so only an instance that runs for long searches again. */
+/** Another instance may have had `fairBy` for a while, as in a deploy that was rolled back. */
 const SEARCH_AGAIN_MS = 3_600_000;
 const RETRY_MS = 5000;
 const RETRY_REFUSED_MS = 300_000;
@@ -24,7 +22,7 @@ const RETRY_REFUSED_MS = 300_000;
 export class DeferredQueues implements Stage {
   static for(host: StageHost): Stage | undefined {
     const { plan, isPulled } = host;
-    return plan.queueKind === 'work' && !plan.defers && !isPulled ? new DeferredQueues(host) : undefined;
+    return !plan.defers && !isPulled && mayHaveDeferredQueues(plan) ? new DeferredQueues(host) : undefined;
   }
 
   /** Why the broker does not let this instance use the queues. */
@@ -75,8 +73,7 @@ export class DeferredQueues implements Stage {
     this.isOpening = true;
     try {
       await (this.host.plan.defers ? this.declare() : this.search());
-      if (this.names.length === 0) this.openAfter(SEARCH_AGAIN_MS);
-      else if (consumer && consumer !== this.fed) await this.feed(consumer);
+      if (this.names.length > 0 && consumer && consumer !== this.fed) await this.feed(consumer);
       this.refusal = undefined;
     } catch (error) {
       this.onFailure(error);
@@ -87,23 +84,20 @@ export class DeferredQueues implements Stage {
 
   private async declare(): Promise<void> {
     const { plan, deps } = this.host;
-    const needs = this.names.flatMap((name) => deferredRoute(name, plan.origin).needs);
+    const needs = deferredTopology(plan.queue, plan.origin);
     // Consuming from a missing queue would close the channel, and no consumer was there to be told if one went.
     deps.topology.forget(needs.filter(({ kind }) => kind === 'queue'));
     await deps.topology.ensure(needs);
   }
 
   private async search(): Promise<void> {
-    const { plan, deps } = this.host;
-    const exists = (name: string): Promise<boolean> =>
-      deps.topology.checkQueue(name).then(
-        () => true,
-        (error: unknown) => (hasCode(error, 'NOT_FOUND', 'ACCESS_REFUSED') ? false : Promise.reject(error)),
-      );
-    const all = deferredQueueNames(plan.queue);
-    if (this.names.length === 0 && !(await exists(all[0]!))) return;
-    const found = await Promise.all(all.map(exists));
-    this.keep(all.filter((_, at) => found[at]));
+    const { plan, deps, consumer } = this.host;
+    const found = await findDeferredQueues(plan, deps.topology, {
+      wereFound: this.names.length > 0,
+      mayConfigure: consumer?.mayConfigure !== false,
+    });
+    this.keep(found?.map(({ name }) => name) ?? []);
+    if (found?.length === 0) this.openAfter(SEARCH_AGAIN_MS);
   }
 
   private async feed(consumer: AttachedConsumer): Promise<void> {
@@ -112,7 +106,7 @@ export class DeferredQueues implements Stage {
     if (!this.mayRead) await this.tryReading();
     // The queue was deleted, or a consumer timeout has taken its deliveries back.
     const cancelled = (): void => (consumerChannel.isEnding ? undefined : this.host.consumer?.reattach());
-    const takes = (delivery: Delivery): boolean => this.endIfExpired(delivery);
+    const takes = (delivery: Delivery): boolean => this.host.settlement.endIfExpired(delivery);
     try {
       await Promise.all(
         this.names.map((queue) => consumer.alsoConsume({ queue, prefetch, cancelled, takes })),
@@ -133,15 +127,6 @@ export class DeferredQueues implements Stage {
     } finally {
       await channel.close();
     }
-  }
-
-  /** Only the work queue has the dead-letter exchange, so a copy that must reach it carries its expiry in a header. */
-  private endIfExpired(delivery: Delivery): boolean {
-    const { plan, deps, settlement } = this.host;
-    const expiresAt = timeIn(delivery.ownHeaders[Header.expiryTime]);
-    if (expiresAt === undefined || expiresAt > deps.clock.delays().now()) return false;
-    void settlement.settle(delivery, plan.deadLetters ? { kind: 'reject' } : ACK);
-    return true;
   }
 
   private onFailure(error: unknown): void {

@@ -1,7 +1,7 @@
 import { DEFERRED_QUEUES, deferredIndexOf } from '../../broker/topology/side-queues.js';
 import type { MessageContext } from '../../messages/message.js';
 import { Fifo } from '../../primitives/fifo.js';
-import { callable } from '../../primitives/option-parser.js';
+import { satisfying } from '../../primitives/option-parser.js';
 import type { Delivery } from '../channel/delivery.js';
 import type { QueueDraft, QueueTraits } from '../handlers/handler.js';
 import type { OptionRules, StageOptions } from '../handlers/stage-options.js';
@@ -16,8 +16,10 @@ declare module '../handlers/stage-options.js' {
      * One key's backlog does not hold up the other keys. While the backlog would take more than five seconds, a busy key's
      * messages move to the queues `<queue>.deferred.<n>`, which take turns with the work queue. The function is called only
      * then. Messages for which it gives `undefined` or throws share one key.
+     *
+     * Deferred queues are still drained once the option is removed. Where `declare` is `'check'` or `'off'`, that takes `false`.
      */
-    fairBy?: (payload: Payload, ctx: MessageContext) => string | number | undefined;
+    fairBy?: ((payload: Payload, ctx: MessageContext) => string | number | undefined) | false;
   }
   interface StageRules {
     fairTurns: typeof FairTurns.options;
@@ -39,7 +41,10 @@ const BATCH_CLASH = 'fairBy gives turns to single messages, so it cannot go with
 export class FairTurns implements Stage, WorkLine {
   static readonly options = {
     fairBy: {
-      parse: callable<NonNullable<StageOptions['fairBy']>>(),
+      parse: satisfying<NonNullable<StageOptions['fairBy']>>(
+        'a function or false',
+        (value) => value === false || typeof value === 'function',
+      ),
       per: 'handler',
       takenBy: ['consumer', 'event', 'stream'],
       refuses: { orderBy: ORDER_CLASH, batch: BATCH_CLASH },

@@ -6,6 +6,7 @@ import type { QueuePlan } from '../handlers/queue-plan.js';
 import { Pipeline } from '../pipeline/pipeline.js';
 import type { StageClass } from '../pipeline/stage.js';
 import type { ConsumingDeps } from '../settlement/consuming-deps.js';
+import { findDeferredQueues, mayHaveDeferredQueues } from '../stages/deferred-search.js';
 import { isStream } from './stream-reading.js';
 
 interface PullChannel {
@@ -18,6 +19,7 @@ interface PullChannel {
 
 const IDLE_MS = 1000;
 const MAX_KNOWN_QUEUES = 1000;
+const SEARCH_AGAIN_MS = 60_000;
 
 export function streamPullError(): RabbitError {
   return configError(['consumers.pull cannot read a stream queue; use consumers.stream']);
@@ -28,6 +30,8 @@ export class Pullers {
   private readonly channels = new Set<PullChannel>();
   /** Queues that are known not to be streams. */
   private readonly pullable = new Set<string>();
+  /** For each queue that was found empty: that it has deferred queues, or when to look for those again. */
+  private readonly searches = new Map<string, 'found' | number>();
 
   constructor(
     private readonly deps: ConsumingDeps,
@@ -38,7 +42,7 @@ export class Pullers {
     return [...this.channels].reduce((sum, { consumerChannel }) => sum + consumerChannel.active.count, 0);
   }
 
-  /** Sends the next message down the pipeline, and gives `undefined` when the queue is empty. */
+  /** Sends the next message down the pipeline, and gives `undefined` when the queue and its deferred queues are empty. */
   async fetch(plan: QueuePlan): Promise<Delivery | undefined> {
     const { connection, topology, connectTimeoutMs } = this.deps;
     await connection.whenOpen(connectTimeoutMs);
@@ -46,7 +50,7 @@ export class Pullers {
       if (!topology.isDeclared(plan.declarations)) await topology.ensure(plan.declarations);
       try {
         if (plan.mayBeQuorum && !this.pullable.has(plan.queue)) await this.refuseStream(plan);
-        return await this.get(plan);
+        return (await this.get(plan)) ?? (await this.getDeferred(plan));
       } catch (error) {
         if (!isFirst || !hasCode(error, 'NOT_FOUND')) throw error;
         topology.forget(plan.declarations);
@@ -70,16 +74,34 @@ export class Pullers {
     this.pullable.add(queue);
   }
 
-  private async get(plan: QueuePlan): Promise<Delivery | undefined> {
+  private async getDeferred(plan: QueuePlan): Promise<Delivery | undefined> {
+    const { topology, clock } = this.deps;
+    const last = this.searches.get(plan.queue) ?? -Infinity;
+    const wereFound = last === 'found';
+    if (!mayHaveDeferredQueues(plan) || (!wereFound && clock.elapsed() < last)) return undefined;
+    const found = await findDeferredQueues(plan, topology, { wereFound, mayConfigure: true });
+    if (this.searches.size >= MAX_KNOWN_QUEUES) this.searches.clear();
+    const againAt = found ? clock.elapsed() + SEARCH_AGAIN_MS : Infinity;
+    this.searches.set(plan.queue, found?.length ? 'found' : againAt);
+    for (const { name, messageCount } of found ?? []) {
+      const delivery = messageCount > 0 ? await this.get(plan, name) : undefined;
+      if (delivery) return delivery;
+    }
+    return undefined;
+  }
+
+  private async get(plan: QueuePlan, deferredQueue?: string): Promise<Delivery | undefined> {
     const pipeline = new Pipeline(plan, this.deps, this.stages, undefined);
     const shared = this.channelFor(pipeline);
     const pull = ++shared.pulls;
     const { consumerChannel } = shared;
     try {
       const { queue } = pipeline;
-      const message = await (await shared.channel).get(queue);
+      const message = await (await shared.channel).get(deferredQueue ?? queue);
       const delivery = message && consumerChannel.receive(message, queue);
-      if (delivery) pipeline.accept(delivery);
+      if (deferredQueue) consumerChannel.sideQueues.add(deferredQueue);
+      if (delivery && !(deferredQueue && pipeline.settlement.endIfExpired(delivery)))
+        pipeline.accept(delivery);
       return delivery;
     } catch (error) {
       this.close(shared);

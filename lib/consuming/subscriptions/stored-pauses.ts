@@ -100,6 +100,11 @@ export class StoredPauses {
     return this.exclusionOf(plan) ?? this.entries.get(plan.queue)?.refusal;
   }
 
+  /** Whether the broker has refused this account the queue's switch. */
+  isForbidden(queue: string): boolean {
+    return this.entries.get(queue)?.isForbidden === true;
+  }
+
   /** Asks the broker, unless a recent answer will do. Rejects only while the broker cannot be asked. */
   async isPaused(plan: QueuePlan, trustsRecent: boolean): Promise<boolean> {
     const entry = this.entryFor(plan);

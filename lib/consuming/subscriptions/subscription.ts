@@ -68,6 +68,10 @@ export class Subscription implements ConsumerControl {
     return this.deps.clock.delays().elapsed() - this.asked.at;
   }
 
+  get mayConfigure(): boolean {
+    return !this.pauses.isForbidden(this.plan.queue);
+  }
+
   get inFlight(): number {
     return [...this.channels].reduce((sum, { active }) => sum + active.count, 0);
   }

@@ -98,7 +98,9 @@ export class AppStatus implements StatusSource {
       Promise.all(waitQueues.map(async (queue) => ({ queue, count: await countSideQueue(queue) }))),
     ]);
     const standby = hasActiveRole ? await countSideQueue(standbyQueue(name).name) : undefined;
-    const deferred = await countDeferred(name, countSideQueue);
+    const deferred = (await this.mayDefer(name, countSideQueue))
+      ? await countDeferred(name, countSideQueue)
+      : [];
     const paused = await this.host.pauses.read(name);
     const findings = work === 'missing' ? [missingQueue(name)] : [];
     const flag = await countSideQueue(failingFlagQueue(name).name);
@@ -125,6 +127,13 @@ export class AppStatus implements StatusSource {
     return { queue, findings };
   }
 
+  /** A running app keeps the deferred queues that it uses or has found, and so need not ask for missing ones. */
+  private async mayDefer(queue: string, count: (name: string) => Promise<QueueCount>): Promise<boolean> {
+    const names = deferredQueueNames(queue);
+    if (this.queues) return typeof (await count(names[0]!)) === 'object';
+    return names.some((name) => this.host.topology.keepsQueue(name));
+  }
+
   /** For a queue that is created on first use. Once found missing, it is left alone for a minute. */
   private async countIfCreated(queue: string, isDeclaredHere: boolean): Promise<QueueCount> {
     const since = this.missingSince.get(queue) ?? -Infinity;
@@ -149,11 +158,8 @@ export class AppStatus implements StatusSource {
 
 const readyIn = (count: QueueCount): number | null => (typeof count === 'object' ? count.messageCount : null);
 
-/** Most work queues have no deferred queues, which the first one shows. */
 async function countDeferred(queue: string, count: (name: string) => Promise<QueueCount>): Promise<number[]> {
-  const names = deferredQueueNames(queue);
-  if (typeof (await count(names[0]!)) !== 'object') return [];
-  return (await Promise.all(names.map(count))).flatMap((one) => readyIn(one) ?? []);
+  return (await Promise.all(deferredQueueNames(queue).map(count))).flatMap((one) => readyIn(one) ?? []);
 }
 
 function unreadable(queue: string, on: string): Finding {

@@ -77,3 +77,44 @@ test('a pause returns each deferred message at most twice, far from the delivery
   open!();
   expect(properties.headers?.['x-delivery-count'] ?? 0).toBeLessThanOrEqual(2);
 });
+
+test('an account that may not write the copies works in order, and says why', async () => {
+  const { url } = await (await testVhost()).addUser({ write: '^jobs' });
+  const raw = await rawClient();
+  const app = await bootApp({ options: { url } });
+  const handled: number[] = [];
+  let open!: () => void;
+  const gate = new Promise<void>((resolve) => (open = resolve));
+  const handle = ({ id }: Job) => gate.then(() => void handled.push(id));
+  await app.get(Consumers).subscribe({ ...options, timeoutMs: 0 }, handle);
+  const fairTurns = () => app.get(RabbitMonitor).status().consumers[0]!.fairTurns;
+  await until(() => raw.consumerCount('jobs.deferred.7').catch(() => 0));
+
+  await Promise.all(Array.from({ length: 100 }, (_, id) => raw.send('jobs', { id, key: 'busy' })));
+  await until(() => fairTurns()?.state === 'off');
+  open();
+
+  await until(() => handled.length >= 100);
+  expect(new Set(handled).size).toBe(100);
+  expect(fairTurns()).toMatchObject({ error: expect.stringContaining('amq.default') });
+});
+
+test('the marker shows the deferred queues to an app without fairBy, and goes with them', async () => {
+  const raw = await rawClient();
+  const first = await bootApp();
+  await first.get(Consumers).subscribe(options, () => {});
+  await until(() => raw.consumerCount('jobs.deferred.7').catch(() => 0));
+  await first.close();
+  await raw.send('jobs.deferred.3', { id: 1, key: 'a' });
+  const app = await bootApp();
+
+  const pulled = await app.get(Consumers).pull<Job>('jobs');
+  await pulled?.settle();
+  for (let index = 0; index < 8; index++) await raw.deleteQueue(`jobs.deferred.${index}`);
+
+  expect(pulled?.payload).toEqual({ id: 1, key: 'a' });
+  const { topology } = app.get<RabbitHost>(RABBIT_HOST).runtimes.get('default')!;
+  await expect(topology.longNames.checkExchange('jobs.warren-fair')).rejects.toMatchObject({
+    code: 'NOT_FOUND',
+  });
+});

@@ -206,6 +206,19 @@ test('the counters of each handler exist at 0, and a failure raises one of those
   expect(await sum(SENT, { server_address: '127.0.0.1' })).toBe(1);
 });
 
+test('a gauge shows deferred messages, which count as ready too', async () => {
+  const { app, sum } = await bootMeasured();
+  const [consumers, raw] = [app.get(Consumers), await rawClient()];
+  await consumers.subscribe({ queue: 'turns', fairBy: () => 'key' }, () => {});
+  await until(() => raw.consumerCount('turns.deferred.7').catch(() => 0));
+  await consumers.stop('turns');
+
+  for (const queue of ['turns', 'turns.deferred.0', 'turns.deferred.5']) await raw.send(queue, {});
+
+  const depthOf = (kind: string) => sum(`warren_messages_${kind}`, { messaging_destination_name: 'turns' });
+  await expect.poll(() => Promise.all(['ready', 'deferred'].map(depthOf))).toEqual([3, 2]);
+});
+
 test('gauges show ready, waiting and parked messages, and a paced replay does not clear them', async () => {
   const { app, publisher, sum } = await bootMeasured();
   const jobs = { messaging_destination_name: 'jobs' };

@@ -135,6 +135,27 @@ test('a pause covers the deferred queues, and they are drained after the option 
   expect(ids([...first.seen, ...second.seen])).toEqual(upTo(80));
 });
 
+test.each([
+  ['pull', undefined],
+  ['a consumer with fairBy: false that may not declare', { fairBy: false, declare: 'off' } as const],
+])('%s drains the deferred queues', async (_, options) => {
+  const clock = new TestClock();
+  const broker = new TestBroker({ delays: 'frozen', idleTimeoutMs: 30_000 }, clock);
+  const { consumers, seen, send, deferred } = await start({}, undefined, broker);
+  await send('busy', 70);
+  await broker.advance(2000);
+  await consumers.stop('jobs');
+  expect(deferred().length).toBeGreaterThan(20);
+  const rest: Job[] = [];
+
+  if (options) {
+    await consumers.subscribe({ queue: 'jobs', name: 'rest', ...options }, (job: Job) => void rest.push(job));
+    await clock.advance(3000, () => broker.idle());
+  } else for (let one; (one = await consumers.pull<Job>('jobs')); await one.settle()) rest.push(one.payload);
+
+  expect(ids([...seen, ...rest])).toEqual(upTo(70));
+});
+
 test('a stored pause covers the deferred queues until it is lifted', async () => {
   const { broker, consumers, seen, send, deferred } = await start();
   await send('busy', 60);

@@ -193,3 +193,18 @@ test('deferred queues are renewed while their consumer is away, also after fairB
     await app.close();
   }
 });
+
+test.each(['assert', 'off'] as const)(
+  "with declare: '%s', an app that never had fairBy asks for no missing deferred queue, which the broker would log",
+  async (declare) => {
+    const { boot, advance, calls } = upkeepRig();
+    await (await boot()).consumers.pull('jobs');
+    const app = await boot({ declare });
+    await app.consumers.subscribe({ queue: 'jobs' }, () => {});
+
+    await advance(4000);
+
+    expect(calls.filter(({ subject }) => String(subject).includes('.deferred.'))).toEqual([]);
+    expect(calls.filter(({ method }) => method === 'deleteExchange')).toHaveLength(declare === 'off' ? 1 : 2);
+  },
+);
