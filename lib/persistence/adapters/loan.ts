@@ -56,6 +56,8 @@ export class Loan {
   isInContext: boolean = false;
   /** Set by a library that knows a connection by its client object. That library must then revoke its handles in another way. */
   needsRealClient: boolean = false;
+  /** The statement renews a lease, and so cannot wait for a pool that the app keeps full. */
+  isUrgent: boolean = false;
   /** The time that the transaction's work may take. 0 means any. */
   timeoutMs: number = 0;
   isCommitted: boolean = false;

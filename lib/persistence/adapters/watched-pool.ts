@@ -9,7 +9,8 @@ type ConnectCallback = (error: unknown, client?: PgClient, release?: PgClient['r
 
 /** What the module uses of pg's `Pool`. */
 export interface PgPool extends EventEmitter {
-  readonly options: { readonly max: number };
+  readonly options: { max: number };
+  readonly totalCount: number;
   readonly idleCount: number;
   readonly ending?: boolean;
   readonly _clients?: readonly (PgClient & { _connecting?: boolean })[];
@@ -18,6 +19,9 @@ export interface PgPool extends EventEmitter {
 
 /** How long every connection may be held by a transaction that waits for another, before one of them is refused. */
 const DEADLOCK_MS = 5000;
+
+/** How long an urgent statement waits for a full pool. The shortest lease leaves time for this and a new connection. */
+const PATIENCE_MS = 200;
 
 const watched = new WeakMap<PgPool, WatchedPool>();
 
@@ -75,9 +79,49 @@ export class WatchedPool {
   }
 
   private takeFor(loan: Loan): Promise<PgClient> | undefined {
-    if (loan.phase === 'opening') return this.take().then((client) => this.lend(client, loan));
+    if (loan.phase === 'opening') return (loan.isUrgent ? this.takeSoon(loan) : this.take()).then((client) => this.lend(client, loan));
     if (loan.barsPool) return Promise.reject(outlivedRollback());
     return loan.phase === 'lent' && loan.checkout ? this.takeBeside(loan) : undefined;
+  }
+
+  /**
+   * The work that a lease covers may itself hold every connection. It would lose its lease each time it ran, so the
+   * renewal gets one connection beyond the pool's size.
+   */
+  private takeSoon(loan: Loan): Promise<PgClient> {
+    return new Promise((resolve, reject) => {
+      let isWaiting = true;
+      const stopWaiting = (): void => {
+        isWaiting = false;
+        timer.cancel();
+      };
+      const offer = (client: PgClient): void => {
+        if (isWaiting) resolve(client);
+        else client.release();
+        stopWaiting();
+      };
+      const timer = loan.clock
+        .every(PATIENCE_MS, () => {
+          const { totalCount, idleCount } = this.pool;
+          if (loan.phase !== 'opening') timer.cancel();
+          else if (totalCount === this.size && idleCount === 0) this.takeExtra().then(offer, ignore);
+        })
+        .unref();
+      void this.take().then(offer, reject).finally(stopWaiting);
+    });
+  }
+
+  /** The connection is closed after its use, so the app never gets it. */
+  private async takeExtra(): Promise<PgClient> {
+    const { options } = this.pool;
+    options.max++;
+    // The pool decides before `connect` returns whether it has room.
+    const taken = this.take();
+    options.max--;
+    const client = await taken;
+    const { release } = client;
+    client.release = () => outsideTransactions(() => release(true));
+    return client;
   }
 
   private lend(client: PgClient, loan: Loan): PgClient {

@@ -51,7 +51,7 @@ export function postgresOperatorStore(sql: SqlClient): OperatorStore {
     schema: schemaOf(sql),
     leases: new LeaseQueries(sql),
     status: new StatusQueries(sql),
-    limits: new LimitQueries(sql),
+    limits: new LimitQueries(sql.urgent),
     recurring: new RecurringQueries(sql),
   };
 }

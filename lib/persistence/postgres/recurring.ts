@@ -84,7 +84,7 @@ export class RecurringQueries implements RecurringStore {
 
   /** A lease that ends loses its holder, so that a renewal which arrives late does not bring it back. */
   async saveRuns(job: JobId, holder: string, leaseMs: number, runs: StoredRuns): Promise<void> {
-    await this.sql.rows((statement) => {
+    await this.sql.urgent.rows((statement) => {
       const { schema, text, interval } = statement;
       const lease =
         leaseMs > 0

@@ -49,12 +49,13 @@ export class Statement {
   }
 }
 
+type Pace = 'slow' | 'urgent';
 type Rows = readonly unknown[];
 type Write = (statement: Statement) => string;
 
 interface StatementRunner {
   /** Without `tx`, the statement is a transaction of its own. */
-  query(sql: string, values: readonly SqlValue[], tx?: unknown, isSlow?: boolean): Promise<Rows>;
+  query(sql: string, values: readonly SqlValue[], tx?: unknown, pace?: Pace): Promise<Rows>;
 }
 
 /**
@@ -68,20 +69,25 @@ export class SqlClient {
     private readonly runner: StatementRunner,
     readonly schema: string,
     readonly clock: Clock,
-    private readonly isSlow: boolean = false,
+    private readonly pace?: Pace,
   ) {
     this.delays = clock.delays();
   }
 
   /** For a statement that may have to read a whole table, and so gets longer to answer. */
   get slow(): SqlClient {
-    return new SqlClient(this.runner, this.schema, this.clock, true);
+    return new SqlClient(this.runner, this.schema, this.clock, 'slow');
+  }
+
+  /** For a statement that renews a lease, and so does not wait long for a full pool. */
+  get urgent(): SqlClient {
+    return new SqlClient(this.runner, this.schema, this.clock, 'urgent');
   }
 
   rows<Row>(write: Write, tx?: unknown): Promise<Row[]> {
     const { schema, clock, delays } = this;
     const statement = new Statement(`"${schema}"`, clock, delays.isVirtual ? delays.now() : undefined);
-    return this.runner.query(write(statement), statement.values, tx, this.isSlow) as Promise<Row[]>;
+    return this.runner.query(write(statement), statement.values, tx, this.pace) as Promise<Row[]>;
   }
 
   /** For a statement that always gives one row. */
@@ -178,17 +184,18 @@ export class BoundedRunner implements StatementRunner {
     this.needsReadCommitted = !row.isolation.startsWith('read ');
   }
 
-  query(sql: string, values: readonly SqlValue[], tx?: unknown, isSlow?: boolean): Promise<Rows> {
+  query(sql: string, values: readonly SqlValue[], tx?: unknown, pace?: Pace): Promise<Rows> {
     return tx === undefined
-      ? untraced(() => this.alone(sql, values, isSlow))
+      ? untraced(() => this.alone(sql, values, pace))
       : this.database.query(sql, values, tx);
   }
 
-  private async alone(sql: string, values: readonly SqlValue[], isSlow?: boolean): Promise<Rows> {
+  private async alone(sql: string, values: readonly SqlValue[], pace?: Pace): Promise<Rows> {
     await this.driver?.watchPool(this.clock);
     const loan = new Loan(this.clock);
+    loan.isUrgent = pace === 'urgent';
     const deadline = new AbortController();
-    const answerMs = isSlow || this.slow.has(sql) ? SLOW_ANSWER_MS : ANSWER_MS;
+    const answerMs = pace === 'slow' || this.slow.has(sql) ? SLOW_ANSWER_MS : ANSWER_MS;
     const stopWaiting = awaitAnswer(loan, this.driver, (error) => deadline.abort(error), answerMs);
     const startedAt = this.clock.elapsed();
     try {
