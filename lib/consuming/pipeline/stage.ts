@@ -49,6 +49,8 @@ export interface Stage {
   start?(attempt: object, run: () => void): void;
   /** The attempt was aborted, and will have no result. */
   interrupted?(attempt: object): void;
+  /** The task's attempt has timed out or was aborted, and its call goes on until `returned`. Its admissions are given back next. */
+  outlived?(task: ScheduledTask, returned: Promise<void>): void;
 
   /**
    * Sees all results of one attempt, or without `attempt` a failure that came before the handler. Each decision that it

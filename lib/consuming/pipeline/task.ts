@@ -23,6 +23,8 @@ export class Task implements AttemptEvents, ScheduledTask, Scale, Waiter {
   private hasBegun: boolean = false;
   /** Set from when a body is found to be heavy until its attempt has ended. */
   private turn: Turn | undefined;
+  /** For each aborted call that a stage waits for, the function that reports its return. */
+  private abortedCalls: Map<Attempt, () => void> | undefined;
 
   constructor(
     readonly handler: Handler,
@@ -82,7 +84,7 @@ export class Task implements AttemptEvents, ScheduledTask, Scale, Waiter {
 
   failed(attempt: Attempt, failure: Failure): void {
     const { deliveries, contexts } = attempt;
-    if (failure.kind === 'timeout') this.keyHold?.aborted(attempt, deliveries[0].queue);
+    if (failure.kind === 'timeout') this.aborted(attempt);
     const results = deliveries.map((one, at) =>
       this.handler.resultPolicy.failed(failure, one, contexts[at]!),
     );
@@ -91,7 +93,7 @@ export class Task implements AttemptEvents, ScheduledTask, Scale, Waiter {
 
   /** The slot is free at once. The key is not, until the handler returns. */
   interrupted(attempt: Attempt): void {
-    this.keyHold?.aborted(attempt, attempt.deliveries[0].queue);
+    this.aborted(attempt);
     this.host.line?.attemptEnded();
     for (const stage of this.phases.all) stage.interrupted?.(attempt);
     this.returnToBroker();
@@ -99,6 +101,15 @@ export class Task implements AttemptEvents, ScheduledTask, Scale, Waiter {
 
   returned(attempt: Attempt): void {
     this.keyHold?.release(attempt);
+    this.abortedCalls?.get(attempt)?.();
+    this.abortedCalls?.delete(attempt);
+  }
+
+  private aborted(attempt: Attempt): void {
+    this.keyHold?.aborted(attempt, attempt.deliveries[0].queue);
+    if (!this.admissions) return;
+    const returned = new Promise<void>((resolve) => (this.abortedCalls ??= new Map()).set(attempt, resolve));
+    for (const stage of this.phases.all) stage.outlived?.(this, returned);
   }
 
   private advance(scope: AsyncResource): void {

@@ -79,7 +79,8 @@ export class WatchedPool {
   }
 
   private takeFor(loan: Loan): Promise<PgClient> | undefined {
-    if (loan.phase === 'opening') return (loan.isUrgent ? this.takeSoon(loan) : this.take()).then((client) => this.lend(client, loan));
+    if (loan.phase === 'opening')
+      return (loan.isUrgent ? this.takeSoon(loan) : this.take()).then((client) => this.lend(client, loan));
     if (loan.barsPool) return Promise.reject(outlivedRollback());
     return loan.phase === 'lent' && loan.checkout ? this.takeBeside(loan) : undefined;
   }

@@ -21,6 +21,9 @@ const MAX_QUEUED_MS = 300_000;
 /** Other consumers can make the wait longer. After this, the deliveries go back and are taken again. */
 const MAX_WAIT_MS = 600_000;
 
+/** An aborted call keeps its slot for this long, or for another timeout. One that hangs must not stop every instance for good. */
+const MIN_ABANDON_MS = 60_000;
+
 const AFTER_LAPSE = Outcome.retry({ counted: false, delayMs: 0 });
 
 /** The shared limits that one connection's handlers use. */
@@ -55,6 +58,8 @@ export class SharedLimits {
 
 interface TaskPermit extends Permit {
   readonly task: ScheduledTask;
+  /** Set once the attempt was aborted. Resolves when its call has returned, or is given up. */
+  callEnded?: Promise<void>;
 }
 
 /** Lets one queue's attempts start as its shared limit allows. For a long wait, the consumer gives its deliveries back. */
@@ -93,7 +98,8 @@ class LimitStage implements Stage, LimitUser {
     this.admitted.set(task, permit);
     return () => {
       this.admitted.delete(task);
-      this.limit.end(permit);
+      if (permit.callEnded) void permit.callEnded.then(() => this.limit.end(permit));
+      else this.limit.end(permit);
     };
   }
 
@@ -103,8 +109,33 @@ class LimitStage implements Stage, LimitUser {
     this.limit.start(permit, run);
   }
 
+  /** A call that ignores its signal still loads what the limit protects, and timeouts come when that is slow already. */
+  outlived(task: ScheduledTask, returned: Promise<void>): void {
+    const permit = this.admitted.get(task);
+    if (!permit || this.limit.grant.board.concurrency === Infinity) return;
+    const { clock, log } = this.host.deps;
+    const { name, settings } = task.handler;
+    const abandonMs = Math.max(settings.timeoutMs, MIN_ABANDON_MS);
+    permit.callEnded = new Promise((resolve) => {
+      const abandon = (): void => {
+        log.warn(
+          `A call of ${name} has not returned ${abandonMs} ms after its abort. ` +
+            `Next: its slot of the limit "${this.definition.name}" goes to another; make the handler honour ctx.signal.`,
+        );
+        resolve();
+      };
+      const timer = clock.after(abandonMs, abandon).unref();
+      void returned.then(() => {
+        timer.cancel();
+        resolve();
+      });
+    });
+  }
+
   abort(permit: Permit): void {
-    const { handler, deliveries } = (permit as TaskPermit).task;
+    const { task, callEnded } = permit as TaskPermit;
+    if (callEnded) return;
+    const { handler, deliveries } = task;
     // The caller of an RPC handler is answered with the timeout.
     if (handler.kind !== 'rpc') for (const delivery of deliveries) this.lapsed.add(delivery);
     deliveries[0]?.runner?.timeOut?.(

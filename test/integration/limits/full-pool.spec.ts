@@ -27,9 +27,13 @@ test("a limit's slot and a job's turn are renewed while the app holds the whole 
 
   const client = await pool.connect();
   try {
-    const leases = ['SELECT members::text FROM warren.limits', 'SELECT held_until FROM warren.recurring_jobs'];
+    const leases = [
+      'SELECT members::text FROM warren.limits',
+      'SELECT held_until FROM warren.recurring_jobs',
+    ];
     const before = await Promise.all(leases.map((query) => db.rows(query)));
-    for (const [at, query] of leases.entries()) await expect.poll(() => db.rows(query)).not.toEqual(before[at]);
+    for (const [at, query] of leases.entries())
+      await expect.poll(() => db.rows(query)).not.toEqual(before[at]);
     await until(() => pool.totalCount === 1);
     expect(pool.options.max).toBe(1);
   } finally {

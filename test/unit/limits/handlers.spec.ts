@@ -9,6 +9,8 @@ import { DatabaseClient } from '../../../scripts/simulation/database/store/clien
 import { memoryStore } from '../../../scripts/simulation/database/store/memory-store.js';
 import { DatabaseServer } from '../../../scripts/simulation/database/store/server.js';
 import { boot } from '../../support/memory-app.js';
+import { gate } from '../../support/store-rig.js';
+import { TestClock } from '../../support/test-clock.js';
 import { until } from '../../support/until.js';
 
 /** A server in memory whose time of day is the kit's. */
@@ -90,6 +92,31 @@ test('while the database is away the consumers are down, and an attempt that los
   await broker.skipDelays();
   expect(runs.map(({ attempt }) => attempt)).toEqual([1, 1]);
 });
+
+test.each(['returns', 'hangs'])(
+  'a call that outlives its timeout keeps its slot, and then %s',
+  async (end) => {
+    const clock = new TestClock();
+    const { consumers, publisher, app } = await boot({ imports: [memoryDatabase().outbox()], clock });
+    const ending = gate();
+    const runs: MessageContext[] = [];
+    const limit = defineLimit('psp', { concurrency: 1, leaseMs: 600_000 });
+    await consumers.subscribe({ queue: 'charges', limit, timeoutMs: 1, onTimeout: 'ack' }, (_, ctx) =>
+      runs.push(ctx) === 1 ? ending.opened : undefined,
+    );
+    await publisher.send('charges', {});
+    await until(() => runs[0]?.signal.aborted);
+
+    await publisher.send('charges', {});
+    await until(() => runs.length > 1 || app.get(RabbitMonitor).status().consumers[0]!.limit!.waiting);
+    expect(app.get(RabbitMonitor).status().consumers[0]!.limit).toMatchObject({ running: 1, waiting: 1 });
+
+    if (end === 'returns') ending.open();
+    else clock.block(60_000);
+    await until(() => runs.length === 2);
+    ending.open();
+  },
+);
 
 test('configuration changes single fields of a limit, and the difference shows in health', async () => {
   const { app } = await boot({
