@@ -1,4 +1,3 @@
-import { AsyncResource } from 'node:async_hooks';
 import {
   type CallHandler,
   type ExceptionFilter,
@@ -244,15 +243,12 @@ class Interception {
       let inner: unknown;
       let isPassedOn = false;
       const remember = (value: unknown): void => void (inner = holdsOutcome(value) ? value : undefined);
-      const next: CallHandler = {
-        handle: () =>
-          inCurrentContext(
-            defer(() => {
-              inner = undefined;
-              return this.level(at + 1).pipe(tap(remember));
-            }),
-          ),
-      };
+      const rest = defer(() => {
+        inner = undefined;
+        return this.level(at + 1).pipe(tap(remember));
+      });
+      // A handler sees the `AsyncLocalStorage` store in which an interceptor called `handle()`.
+      const next: CallHandler = { handle: () => valuesInPresentContext(rest) as Observable<unknown> };
       const result = interceptor.intercept(this.context, next);
       const emitted = isThenable(result) ? defer(() => result).pipe(mergeAll()) : result;
       const kept = outcomeAsValue(emitted).pipe(
@@ -309,10 +305,4 @@ function outcomeAsValue(source: Observable<unknown>): Observable<unknown> {
       throw error;
     }),
   );
-}
-
-/** So that a handler sees the `AsyncLocalStorage` store in which an interceptor called `handle()`. */
-function inCurrentContext(source: Observable<unknown>): Observable<unknown> {
-  const resource = new AsyncResource('RabbitInterceptor');
-  return new Observable((subscriber) => resource.runInAsyncScope(() => source.subscribe(subscriber)));
 }

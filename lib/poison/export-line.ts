@@ -17,7 +17,15 @@ import {
 import { encodeValue } from '../messages/wire/table-writer.js';
 import { errorText } from '../primitives/errors.js';
 import { asciiJson, cutToBytes, MAX_SHORT_BYTES } from '../primitives/logging/text.js';
-import { fields, integer, oneOf, type OptionParser, satisfying, text } from '../primitives/option-parser.js';
+import {
+  demand,
+  fields,
+  integer,
+  oneOf,
+  type OptionParser,
+  satisfying,
+  text,
+} from '../primitives/option-parser.js';
 import type { MessageContent, ParkedMessage } from './parked-message.js';
 
 // Exports outlive deployments, so this is a storage format.
@@ -58,9 +66,7 @@ export function fromLine(line: string): MessageContent {
   if (line.includes('\ufffd')) throw new Error('it is not valid UTF-8; save the file as UTF-8');
   const value = parseJson(line);
   if (!isPlainObject(value)) throw new Error('it is not a JSON object; each line holds one message');
-  const problems: string[] = [];
-  const content = contentParser(value, '', problems);
-  if (!content || problems.length > 0) throw new Error(problems.join('; '));
+  const content = demand(contentParser, value, '', (problems) => new Error(problems.join('; ')));
   const { encoding, body } = content;
   const properties = withExactValues(content.properties ?? {}, content.exact);
   checkSizes(properties);

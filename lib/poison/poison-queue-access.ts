@@ -13,7 +13,7 @@ import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
 import type { MessageProperties } from '../messages/message.js';
 import { onAbort, WaitGroup } from '../primitives/async.js';
 import type { Clock } from '../primitives/clock.js';
-import { configError, hasCode, RabbitError } from '../primitives/errors.js';
+import { configError, hasCode, RabbitError, unless } from '../primitives/errors.js';
 import type { Redactor } from '../primitives/logging/redactor.js';
 import type { Sender } from '../publishing/sending/sender.js';
 import { type MessageContent, parkedProperties } from './parked-message.js';
@@ -51,8 +51,9 @@ type DeliveryLimit = 'classic' | 'lifted' | 'first-return' | 'stated' | 'unknown
 /** One work queue's poison queue, and the ways into both. */
 export class PoisonQueueAccess {
   readonly poisonQueue: string;
+  /** The copies that are neither confirmed nor failed. */
+  readonly unconfirmed = new WaitGroup();
   private readonly origin: SideQueueOrigin;
-  private readonly unconfirmed = new WaitGroup();
 
   constructor(
     readonly queue: string,
@@ -95,10 +96,8 @@ export class PoisonQueueAccess {
   /** A queue is bound to the republish exchange on first use, which may be this one. */
   async openWayInto(queue: string): Promise<void> {
     const bindings = routeInto(queue, this.origin).needs.filter(({ kind }) => kind === 'binding');
-    await this.deps.topology.ensure(bindings).catch((error: unknown) => {
-      // An account that may not bind can still use a binding that is there.
-      if (!hasCode(error, 'ACCESS_REFUSED')) throw error;
-    });
+    // An account that may not bind can still use a binding that is there.
+    await this.deps.topology.ensure(bindings).catch(unless('ACCESS_REFUSED'));
   }
 
   /** Resolves once the copy is confirmed and routed. */
@@ -114,11 +113,6 @@ export class PoisonQueueAccess {
   /** Puts a copy into the poison queue, with every header about its failure. */
   park({ body, properties }: MessageContent): Promise<void> {
     return this.send(this.poisonQueue, body, parkedProperties(properties));
-  }
-
-  /** Resolves when every copy that was sent so far is confirmed or has failed. */
-  whenSent(): Promise<void> {
-    return this.unconfirmed.whenZero();
   }
 
   /** The limits beyond which the work queue or the poison queue drops its oldest messages. */

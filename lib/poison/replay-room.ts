@@ -75,7 +75,7 @@ export class ReplayRoom {
   }
 
   private async check(): Promise<QueueStatus> {
-    await this.access.whenSent();
+    await this.access.unconfirmed.whenZero();
     const expected = this.expectedDepth ?? 0;
     const isWhole = (now: QueueStatus): boolean => now.consumerCount > 0 || now.messageCount >= expected;
     const status = await this.access.pollUntil(() => this.status(), isWhole, SETTLE_MS);

@@ -2,7 +2,7 @@ import { isReplayQueueOf, replayRoute } from '../consuming/handlers/queue-plan.j
 import { isKombuCompression } from '../messages/codecs/encodings.js';
 import { cloneTable, MAX_TABLE_BYTES, tableBytes } from '../messages/field-table.js';
 import { Header } from '../messages/message.js';
-import { hasCode, RabbitError, refusal } from '../primitives/errors.js';
+import { RabbitError, refusal, unless } from '../primitives/errors.js';
 import { MASK } from '../primitives/logging/secret-values.js';
 import { type Operation, QUICK_LOOK } from './operation.js';
 import { isMeantAsJson, labelled, plainBody, textOf, whyNotEditable, whyNotJson } from './parked-body.js';
@@ -98,9 +98,7 @@ class ReplayTargets {
   async choose(message: ParkedMessage): Promise<string> {
     const target = this.targetOf(message);
     if (target === this.access.queue || this.checked.has(target)) return target;
-    const status = await this.access.deps.topology.checkQueue(target).catch((error: unknown) => {
-      if (!hasCode(error, 'NOT_FOUND')) throw error;
-    });
+    const status = await this.access.deps.topology.checkQueue(target).catch(unless('NOT_FOUND'));
     if (!status?.consumerCount) {
       const remedy = "start or resume the stream's consumer that parked the message";
       throw new RabbitError('PRECONDITION_FAILED', `Nobody reads the replay queue "${target}"; ${remedy}`);

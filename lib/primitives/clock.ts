@@ -110,7 +110,7 @@ export class Clock {
   }
 }
 
-class SystemTimer<Handle extends { unref(): unknown }> implements Timer {
+export class SystemTimer<Handle extends { unref(): unknown }> implements Timer {
   constructor(
     private readonly handle: Handle,
     private readonly clear: (handle: Handle) => void,

@@ -93,6 +93,13 @@ export function hasCode(error: unknown, ...codes: RabbitErrorCode[]): boolean {
   return error instanceof RabbitError && codes.includes(error.code);
 }
 
+/** For `catch`: an error with such a code gives `undefined`, and any other is thrown again. */
+export function unless(...codes: RabbitErrorCode[]): (error: unknown) => undefined {
+  return (error) => {
+    if (!hasCode(error, ...codes)) throw error;
+  };
+}
+
 /** Whether the same operation may succeed once the broker answers again. */
 export function isTransient(error: unknown): boolean {
   return hasCode(error, 'CONNECTION_LOST', 'TIMEOUT', 'UNREACHABLE');

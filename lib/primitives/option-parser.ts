@@ -118,11 +118,16 @@ export function isObject(value: unknown): value is Record<string, unknown> {
   return typeof value === 'object' && value !== null && !Array.isArray(value);
 }
 
-/** Reads an argument given at run time, and throws `CONFIG` with all its problems. */
-export function demand<T>(read: OptionParser<T>, value: unknown, path: string): T {
+/** Reads an argument given at run time, and throws one error with all its problems, by default `CONFIG`. */
+export function demand<T>(
+  read: OptionParser<T>,
+  value: unknown,
+  path: string,
+  toError: (problems: string[]) => Error = configError,
+): T {
   const problems: string[] = [];
   const result = read(value, path, problems);
-  if (result === undefined || problems.length > 0) throw configError(problems);
+  if (result === undefined || problems.length > 0) throw toError(problems);
   return result;
 }
 

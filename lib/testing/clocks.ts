@@ -1,5 +1,5 @@
 import * as timers from 'node:timers';
-import { Clock, type Timer } from '../primitives/clock.js';
+import { Clock, SystemTimer, type Timer } from '../primitives/clock.js';
 import type { BrokerTime } from './memory/broker-context.js';
 
 const { setTimeout, clearTimeout, setImmediate, clearImmediate } = timers;
@@ -7,15 +7,11 @@ const { setTimeout, clearTimeout, setImmediate, clearImmediate } = timers;
 /** The system's clock, with the timers that Node had when the kit loaded, so that a test's fake timers do not stop it. */
 export class UnfakedClock extends Clock {
   override after(delayMs: number, wake: () => void): Timer {
-    const handle = setTimeout(wake, delayMs);
-    const timer: Timer = { cancel: () => clearTimeout(handle), unref: () => (handle.unref(), timer) };
-    return timer;
+    return new SystemTimer(setTimeout(wake, delayMs), clearTimeout);
   }
 
   override soon(wake: () => void): Timer {
-    const handle = setImmediate(wake);
-    const timer: Timer = { cancel: () => clearImmediate(handle), unref: () => (handle.unref(), timer) };
-    return timer;
+    return new SystemTimer(setImmediate(wake), clearImmediate);
   }
 }
 

@@ -3,7 +3,7 @@ import type { ConnectionRole } from '../../messages/notices.js';
 import { type Clock, MAX_DELAY_MS } from '../../primitives/clock.js';
 import { errorText, hasCode, RabbitError } from '../../primitives/errors.js';
 import type { Log } from '../../primitives/logging/log.js';
-import { fields, optionParser, type OptionParser, text } from '../../primitives/option-parser.js';
+import { demand, fields, optionParser, type OptionParser, text } from '../../primitives/option-parser.js';
 import type { ConnectRequest, RawConnection, RawConnectionEvents, Transport } from '../port.js';
 import { type BrokerAddress, describeEndpoint } from './endpoints.js';
 
@@ -92,10 +92,7 @@ export class Dialer {
       const answer = await this.clock.within(Promise.resolve(provider()), connectTimeoutMs, () => {
         throw new Error(`it gave no answer within ${connectTimeoutMs} ms`);
       });
-      const problems: string[] = [];
-      const credentials = credentialsParser(answer, 'its result', problems);
-      if (credentials && problems.length === 0) return credentials;
-      throw new Error(problems.join('; '));
+      return demand(credentialsParser, answer, 'its result', (problems) => new Error(problems.join('; ')));
     } catch (cause) {
       throw new RabbitError('UNREACHABLE', `The credentials provider failed: ${errorText(cause)}`, { cause });
     }

@@ -1,7 +1,7 @@
 import type { Notify } from '../../messages/notices.js';
 import { Semaphore } from '../../primitives/async.js';
 import type { Clock, Timer } from '../../primitives/clock.js';
-import { hasCode, ignore } from '../../primitives/errors.js';
+import { hasCode, ignore, unless } from '../../primitives/errors.js';
 import { fitsShort } from '../../primitives/logging/text.js';
 import type { Connection } from '../connection/connection.js';
 import type { ChannelLender } from '../connection/lenders.js';
@@ -285,11 +285,6 @@ export class Rebinder {
 
 /** What the account may not look at is taken to be there. */
 async function isThere(check: Promise<unknown>): Promise<boolean> {
-  try {
-    await check;
-    return true;
-  } catch (error) {
-    if (hasCode(error, 'NOT_FOUND', 'ACCESS_REFUSED')) return !hasCode(error, 'NOT_FOUND');
-    throw error;
-  }
+  const found = check.catch(unless('ACCESS_REFUSED')).then(() => true);
+  return (await found.catch(unless('NOT_FOUND'))) ?? false;
 }

@@ -1,5 +1,5 @@
 import { type QueueOptions, statedQueueType } from '../../messages/contracts/contract.js';
-import { errorText, hasCode, ignore, RabbitError } from '../../primitives/errors.js';
+import { errorText, hasCode, ignore, RabbitError, unless } from '../../primitives/errors.js';
 import type { Log } from '../../primitives/logging/log.js';
 import type { ChannelLender, LentChannel, TemporaryConnections } from '../connection/lenders.js';
 import {
@@ -162,13 +162,6 @@ export class Declarer {
 function isOnlyDefault(argument: string, stated: QueueOptions): boolean {
   if (argument === 'x-queue-type') return statedQueueType(stated) === undefined;
   return argument === 'x-delivery-limit' && stated.arguments?.[argument] === undefined;
-}
-
-/** For `catch`: an error with such a code gives `undefined`, and any other is thrown again. */
-export function unless(...codes: RabbitError['code'][]): (error: unknown) => undefined {
-  return (error) => {
-    if (!hasCode(error, ...codes)) throw error;
-  };
 }
 
 function explain(cause: unknown, declaration: Declaration): unknown {

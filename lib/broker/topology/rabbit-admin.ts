@@ -1,7 +1,7 @@
 import { type QueueOptions, queueOptionsParser } from '../../messages/contracts/contract.js';
 import { table } from '../../messages/field-table.js';
 import type { MessageHeaders } from '../../messages/message.js';
-import { hasCode, RabbitError } from '../../primitives/errors.js';
+import { hasCode, RabbitError, unless } from '../../primitives/errors.js';
 import { demand, fields, flag, name } from '../../primitives/option-parser.js';
 import type { Connection } from '../connection/connection.js';
 import type { ChannelOperation, LentChannel, TemporaryConnections } from '../connection/lenders.js';
@@ -27,7 +27,6 @@ import {
   statedExchange,
   temporaryQueue,
 } from './declaration.js';
-import { unless } from './declarer.js';
 import type { Topology } from './topology.js';
 
 /**

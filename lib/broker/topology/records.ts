@@ -155,7 +155,8 @@ export class TemporaryNames {
   }
 
   drop(key: string): void {
-    for (const name of this.namesByKey.take(key)) {
+    for (const name of this.namesByKey.get(key)) {
+      this.namesByKey.delete(key, name);
       this.presentNames.delete(this.aliasOf(name));
       this.aliases.delete(name);
     }
@@ -181,12 +182,5 @@ export class SetIndex<T> {
   delete(key: string, value: T): void {
     const set = this.sets.get(key);
     if (set?.delete(value) && set.size === 0) this.sets.delete(key);
-  }
-
-  /** Removes a key, and gives the values that it had. */
-  take(key: string): T[] {
-    const values = this.get(key);
-    this.sets.delete(key);
-    return values;
   }
 }

@@ -1,12 +1,5 @@
 import type { StandardSchemaV1 } from '@standard-schema/spec';
-import {
-  fields,
-  flag,
-  name,
-  oneOf,
-  optionParser,
-  type OptionParser,
-} from '../../primitives/option-parser.js';
+import { fields, flag, name, oneOf, type OptionParser, satisfying } from '../../primitives/option-parser.js';
 import { table } from '../field-table.js';
 import type { MessageHeaders } from '../message.js';
 import { versionFields, type VersionOptions, versionProblems } from './versions.js';
@@ -184,9 +177,9 @@ export function defineRpc(queue: string, definition: object = {}): Contract {
   return define('rpc', queue, definition);
 }
 
-export const schemaParser: OptionParser<Schema> = optionParser(
+export const schemaParser: OptionParser<Schema> = satisfying(
   'a class, a Standard Schema, Buffer or String',
-  (value) => (isSchema(value) ? value : undefined),
+  isSchema,
 );
 
 type Definition = Record<string, unknown>;

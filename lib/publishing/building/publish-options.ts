@@ -3,23 +3,24 @@ import { isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../../messages/field
 import { Header, type MessageHeaders, type MessageProperties } from '../../messages/message.js';
 import { refusal } from '../../primitives/errors.js';
 import {
+  demand,
   duration,
   fields,
   flag,
   integer,
   name,
   oneOf,
-  optionParser,
   type OptionParser,
+  satisfying,
   shortText,
 } from '../../primitives/option-parser.js';
 
 /** Leaves room for the headers that a trace, a retry or a parked copy adds. */
 const MAX_USER_HEADER_BYTES = MAX_TABLE_BYTES - 1024;
 
-export const headersParser: OptionParser<MessageHeaders> = optionParser('a plain object', (value) =>
-  isPlainObject(value) ? value : undefined,
-);
+export const headersParser: OptionParser<MessageHeaders> = satisfying('a plain object', isPlainObject);
+
+const invalidMessage = (problems: string[]): Error => refusal('INVALID_MESSAGE', problems.join('; '));
 
 const propertiesParser: OptionParser<MessageProperties> = fields<MessageProperties>({
   contentType: shortText,
@@ -29,8 +30,9 @@ const propertiesParser: OptionParser<MessageProperties> = fields<MessageProperti
   priority: integer(0, 255),
   correlationId: shortText,
   replyTo: shortText,
-  expiration: optionParser('a whole number of milliseconds, as a string', (value) =>
-    typeof value === 'string' && /^\d{1,10}$/.test(value) && Number(value) < 2 ** 32 ? value : undefined,
+  expiration: satisfying(
+    'a whole number of milliseconds, as a string',
+    (value) => typeof value === 'string' && /^\d{1,10}$/.test(value) && Number(value) < 2 ** 32,
   ),
   messageId: shortText,
   timestamp: integer(0),
@@ -72,9 +74,7 @@ export function checkedProperties(
     if (value !== known[key as keyof MessageProperties]) (changed ??= {})[key] = value;
   }
   if (changed) {
-    const problems: string[] = [];
-    const parsed: Record<string, unknown> = { ...propertiesParser(changed, 'properties', problems) };
-    if (problems.length > 0) throw refusal('INVALID_MESSAGE', problems.join('; '));
+    const parsed = demand(propertiesParser, changed, 'properties', invalidMessage) as Record<string, unknown>;
     for (const key in changed) (result as Record<string, unknown>)[key] = parsed[key];
   }
   if (result.headers) checkHeaders(result.headers);
@@ -204,7 +204,7 @@ export const messageFields = {
   userId: name,
   timestamp: integer(0),
   timeoutMs: duration(1),
-  signal: optionParser('an AbortSignal', (value) => (value instanceof AbortSignal ? value : undefined)),
+  signal: satisfying<AbortSignal>('an AbortSignal', (value) => value instanceof AbortSignal),
 } as const;
 
 const publishFields = {
@@ -226,9 +226,7 @@ const NO_OPTIONS: SendOptions = {};
 /** Checks the options of one message. Throws `INVALID_MESSAGE` with all their problems. */
 export function readOptions(parser: OptionParser<SendOptions>, options: unknown): SendOptions {
   if (options === undefined) return NO_OPTIONS;
-  const problems: string[] = [];
-  const checked = parser(options, 'options', problems);
-  if (!checked || problems.length > 0) throw refusal('INVALID_MESSAGE', problems.join('; '));
+  const checked = demand(parser, options, 'options', invalidMessage);
   if (checked.compress && checked.contentEncoding) {
     throw refusal('INVALID_MESSAGE', 'options.compress sets contentEncoding; give one of the two');
   }

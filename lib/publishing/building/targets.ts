@@ -24,8 +24,8 @@ import {
   isObject,
   name,
   oneOf,
-  optionParser,
   type OptionParser,
+  satisfying,
   shortText,
 } from '../../primitives/option-parser.js';
 
@@ -50,9 +50,9 @@ export interface Target {
   readonly pattern?: NestPattern;
 }
 
-export const patternParser: OptionParser<NestPattern> = optionParser(
+export const patternParser: OptionParser<NestPattern> = satisfying(
   'a string, a number, or an object of those',
-  (value) => (isNestPattern(value) ? value : undefined),
+  isNestPattern,
 );
 
 const addressParser = fields({

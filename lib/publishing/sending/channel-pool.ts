@@ -222,7 +222,7 @@ export class ExchangeVerifier {
         return undefined;
       return await new Promise((resolve) => {
         finish = resolve;
-        publish.whenEnded(() => resolve(undefined));
+        publish.onEnd = () => resolve(undefined);
         this.write(publishChannel, publish);
       });
     } finally {

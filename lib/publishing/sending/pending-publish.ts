@@ -49,14 +49,15 @@ type Setback = 'nacked' | 'queue-starting' | 'destination-missing' | 'closed-a-c
 
 /** One message on its way to the broker. This class alone changes the message's state, ends it once, and knows `maybeDelivered`. */
 export class PendingPublish {
+  /** Set while the message waits in its route. */
+  place: Place<PendingPublish> | undefined;
+  onEnd: (() => void) | undefined;
   private state: State;
   private doubt: Doubt = 'none';
   private setbacks: Setback[] | undefined;
   private weight: number | undefined;
-  private place: Place<PendingPublish> | undefined;
   private deadline: Deadline | undefined;
   private unwatch: (() => void) | undefined;
-  private onEnd: (() => void) | undefined;
 
   constructor(
     readonly request: PublishRequest,
@@ -87,10 +88,6 @@ export class PendingPublish {
     if (!this.reserve()) return;
     if (timeoutMs > 0) this.deadline = deadlines.set(timeoutMs, this);
     if (signal) this.unwatch = onAbort(signal, this.abort.bind(this));
-  }
-
-  queuedAt(place: Place<PendingPublish>): void {
-    this.place = place;
   }
 
   /** The precondition is met. Middleware may have changed the message's size. */
@@ -137,11 +134,6 @@ export class PendingPublish {
 
   hadSetback(setback: Setback): boolean {
     return this.setbacks?.includes(setback) === true;
-  }
-
-  /** Replaces any earlier listener. */
-  whenEnded(listener: () => void): void {
-    this.onEnd = listener;
   }
 
   expire(): void {

@@ -126,7 +126,7 @@ export class Sender implements PendingPublishOwner {
     const key = publish.routeKey;
     let route = this.routes.get(key);
     if (!route) this.routes.set(key, (route = new Route(key)));
-    publish.queuedAt(route.waiting[end](publish));
+    publish.place = route.waiting[end](publish);
     // Resends are put back newest first, so none may leave until all are back.
     if (end === 'unshift') this.pumpSoon(route);
     else this.pump(route);
