@@ -8,7 +8,7 @@ import type { Connection } from '../connection/connection.js';
 import { brokerReply, isBrokerReply, type QueueStatus } from '../port.js';
 import type { Declaration, QueueDeclaration } from './declaration.js';
 import { type LongNames, UnwordedRefusal } from './risky-operations.js';
-import { waitDelayOf } from './side-queues.js';
+import { waitDelayOf, waitTargetOf } from './side-queues.js';
 
 const TICK_MS = 500;
 const MAX_VISITS = 4;
@@ -18,7 +18,7 @@ const idOf = ({ key, role }: Pick<QueueDeclaration, 'key' | 'role'>): string => 
 
 /**
  * A policy with `expires` deletes a queue that has no consumer, with its messages, and no client can see the policy.
- * So the keeper renews each work queue whose consumer is away, and each wait or poison queue that holds messages.
+ * So the keeper renews each work queue whose consumer is away, and each wait or poison queue that may hold messages.
  * The keeper also reports such a queue when it disappears all the same.
  */
 export class QueueKeeper {
@@ -54,7 +54,7 @@ export class QueueKeeper {
     workQueue?.consumers.add(isAttached);
     const sides = queues.flatMap((item) => (item.role && item !== work ? this.find(item) : []));
     for (const side of sides) {
-      // What another process left in a short wait is gone before the queue can expire.
+      // What another process left in a short wait is gone before the queue can expire, unless the work queue is full.
       const mayHoldMore =
         side.declaration.role === 'poison' || waitDelayOf(side.declaration) > LONGEST_PAUSE_MS;
       if (side.owners++ === 0 && mayHoldMore) side.dueAt = 0;
@@ -109,6 +109,7 @@ export class QueueKeeper {
   /** Asking for a missing queue writes to the broker's log, so the regular visits end until it is used again. */
   private endVisits(kept: KeptQueue): void {
     kept.holdsMessages = false;
+    kept.hidesUntil = undefined;
     if (kept.declaration.role) kept.rest(Infinity);
     else kept.dueAt = Infinity;
     this.dropIfUnwanted(kept);
@@ -180,17 +181,45 @@ export class QueueKeeper {
     }
     if (role === 'wait' && status.messageCount > 0 && uses === 0 && !kept.holdsMessages)
       this.waiting$.next({ queue: declaration, found: status.messageCount });
+    if (role === 'wait' && kept.holdsMessages) kept.hidesUntil = now + HIDDEN_MS;
+    if (!role && status.messageCount > 0 && !kept.holdsMessages) this.suspectWaitsOf(spec.name, now);
     if (kept.uses === uses) kept.holdsMessages = status.messageCount > 0;
-    if (role && !kept.holdsMessages) {
+    if (!role || kept.holdsMessages) kept.need(now);
+    else if (this.renews && kept.hidesUntil !== undefined && now < kept.hidesUntil) {
+      kept.rest(now + LONGEST_PAUSE_MS);
+      if (await this.hasBacklog(kept)) kept.hidesUntil = now + HIDDEN_MS;
+    } else {
+      kept.hidesUntil = undefined;
       const isShortWait = role === 'wait' && waitDelayOf(declaration) <= LONGEST_PAUSE_MS;
       kept.rest(isShortWait ? Infinity : now + LONGEST_PAUSE_MS);
       return this.dropIfUnwanted(kept);
     }
-    kept.need(now);
     if (!this.renews || now < kept.refusedUntil) return;
     kept.isQuorum ??= await this.isQuorum(kept);
     if (kept.isQuorum) await this.connection.raw?.renewQueue?.(spec.name);
     kept.refusals = 0;
+  }
+
+  /** A work queue with a backlog may have refused what an earlier process left in its wait queues. */
+  private suspectWaitsOf(queue: string, now: number): void {
+    for (const kept of this.queues.values()) {
+      if (kept.declaration.role !== 'wait' || waitTargetOf(kept.declaration) !== queue) continue;
+      kept.hidesUntil = now + HIDDEN_MS;
+      kept.dueAt = Math.min(kept.dueAt, now);
+    }
+  }
+
+  /** Whether a wait queue's work queue may be full. The broker logs each look that it refuses, so those are rare. */
+  private async hasBacklog(wait: KeptQueue): Promise<boolean> {
+    const now = this.connection.clock.elapsed();
+    if (now < wait.targetRefusedUntil) return false;
+    try {
+      return (await this.broker.checkQueue(waitTargetOf(wait.declaration))).messageCount > 0;
+    } catch (error) {
+      if (isTransient(error)) throw error;
+      wait.targetRefusedUntil = now + RARE_VISIT_MS;
+      return false;
+    }
   }
 
   /** Another instance may create a missing wait or poison queue, leave a message there, and stop. */
@@ -235,6 +264,11 @@ export class QueueKeeper {
 export const LONGEST_PAUSE_MS = 15_000;
 /** The broker logs each operation that it refuses. */
 const RARE_VISIT_MS = 300_000;
+/**
+ * A due message that its work queue has refused stays in the wait queue, whose depth omits it. The broker offers it again
+ * within six minutes. So a wait queue is renewed for this long after its last message, and after its work queue's last backlog.
+ */
+const HIDDEN_MS = 400_000;
 const SHORTEST_PAUSE_MS = 1000;
 const RETRY_MS = 5000;
 /** The pause grows by a second for each minute that a queue has been kept. */
@@ -246,6 +280,10 @@ const PAUSE_FOR_EACH_QUEUE_MS = 50;
 class KeptQueue {
   /** Whether the queue's disappearance would be a loss of messages. */
   holdsMessages: boolean = false;
+  /** For a wait queue: until when it may hold messages that its depth omits. */
+  hidesUntil: number | undefined;
+  /** For a wait queue: its work queue is missing or forbidden, and is not looked at before this time. */
+  targetRefusedUntil: number = -Infinity;
   /** Counts the messages that this process put there, so that a depth from before the last one is not trusted. */
   uses: number = 0;
   /** The number of this app's consumers that have the queue as their wait or poison queue. */
@@ -274,7 +312,8 @@ class KeptQueue {
   }
 
   get isWanted(): boolean {
-    return this.declaration.role ? this.holdsMessages || this.owners > 0 : this.consumers.size > 0;
+    if (!this.declaration.role) return this.consumers.size > 0;
+    return this.holdsMessages || this.hidesUntil !== undefined || this.owners > 0;
   }
 
   /** Starts the renewals after `delayMs`, unless they are running. */

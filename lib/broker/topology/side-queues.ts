@@ -36,6 +36,8 @@ export function ladderDelay(delayMs: number): number {
 
 export const waitQueueName = (queue: string, delayMs: number): string => `${queue}.wait.${delayMs}`;
 export const waitDelayOf = ({ spec }: QueueDeclaration): number => Number(spec.arguments['x-message-ttl']);
+export const waitTargetOf = ({ spec }: QueueDeclaration): string =>
+  String(spec.arguments['x-dead-letter-routing-key']);
 export const poisonQueueName = (queue: string): string => `${queue}.poison`;
 
 /** The way into a queue that someone else declares. */

@@ -1,6 +1,6 @@
 import type { Channel } from '../../broker/port.js';
 import type { QueueDeclaration } from '../../broker/topology/declaration.js';
-import { waitDelayOf } from '../../broker/topology/side-queues.js';
+import { waitDelayOf, waitTargetOf } from '../../broker/topology/side-queues.js';
 import { Header, type IncomingMessage } from '../../messages/message.js';
 import { headerOf } from '../../messages/received-properties.js';
 import { MAX_DELAY_MS } from '../../primitives/clock.js';
@@ -204,8 +204,7 @@ class WaitMover {
   }
 
   private async workQueueDepth(): Promise<number> {
-    const queue = String(this.wait.spec.arguments['x-dead-letter-routing-key']);
-    return (await this.deps.topology.checkQueue(queue)).messageCount;
+    return (await this.deps.topology.checkQueue(waitTargetOf(this.wait))).messageCount;
   }
 
   private async release(): Promise<void> {
@@ -305,7 +304,7 @@ class HeldMessages {
     const table = this.wait.spec.arguments;
     const message = {
       exchange: String(table['x-dead-letter-exchange']),
-      routingKey: String(table['x-dead-letter-routing-key']),
+      routingKey: waitTargetOf(this.wait),
       body: held.body,
       properties: republishable(held.properties),
       mandatory: true,

@@ -1,5 +1,7 @@
 import { defineEvent, defineRpc, Outcome, RabbitError, type RabbitModuleOptions } from 'nestjs-warren';
 import { expect, test } from 'vitest';
+import type { QueueDeclaration } from '../../../lib/broker/topology/declaration.js';
+import { waitRoute } from '../../../lib/broker/topology/side-queues.js';
 import type { DiscoveredHandler } from '../../../lib/runtime/handler-plan.js';
 import { currentMessage, Instance } from '../../../scripts/simulation/instance.js';
 import { World } from '../../../scripts/simulation/world.js';
@@ -20,7 +22,7 @@ async function play(options: RabbitModuleOptions, script: (app: Instance, world:
   let hasEnded = false;
   const played = script(app, world).finally(() => (hasEnded = true));
   const running = world.scheduler.run(
-    () => hasEnded || world.now > 600_000,
+    () => hasEnded || world.now > 1_200_000,
     (error) => expect.unreachable(String(error)),
   );
   await Promise.race([played, running]).finally(() => running);
@@ -170,4 +172,63 @@ test('a slow replay ends with the shutdown', () =>
 
     expect(failure).toBeInstanceOf(RabbitError);
     expect([...app.clock.pending].filter(({ keepsProcess }) => keepsProcess)).toEqual([]);
+  }));
+
+/** Runs a paused consumer whose queue is full, under an `expires` policy. Gives the jobs that it handles. */
+async function pausedAndFull(app: Instance, { host }: World): Promise<number[]> {
+  const seen: number[] = [];
+  host.policies.push(
+    { appliesTo: (name) => name === 'jobs', rules: { maxLength: 1, rejectsWhenFull: true } },
+    { appliesTo: (name) => name.startsWith('jobs.wait.'), expiresMs: 30_000 },
+  );
+  await app.boot([consumer({ retry: { delaysMs: [1000] } }, (job) => void seen.push(job))]);
+  await app.runtime.consumers.stop('jobs');
+  for (const job of [1, 2]) await app.runtime.publisher.send('jobs', job);
+  return seen;
+}
+
+/** Puts a job that no running app knows of into the wait queue. The job states no due time, so no mover takes it. */
+function leaveInWait({ host }: World, job: number): void {
+  const [wait] = waitRoute('jobs', 1000, { owner: 'a test', mode: 'assert', via: '' }).needs;
+  const { name } = host.declareQueue((wait as QueueDeclaration).spec, {});
+  const properties = { contentType: 'application/json' };
+  host.publish({ exchange: '', routingKey: name, body: Buffer.from(String(job)), properties });
+}
+
+test.each([
+  ['for a moment', 5000],
+  ['for longer than the broker takes for two tries', 500_000],
+])('a wait queue outlives a message that its work queue refuses %s, and then expires', (_, fullMs) =>
+  play({}, async (app, world) => {
+    const { host, scheduler } = world;
+    const seen = await pausedAndFull(app, world);
+    await scheduler.sleep(2000);
+    await app.runtime.publisher.send('jobs', 3, { delayMs: 100 });
+    const wait = host.queues.get('jobs.wait.100')!;
+    // The mover misses the message, as it does when its get arrives just after the due time.
+    wait.get = () => undefined;
+    await scheduler.sleep(fullMs);
+    expect(host.recordOf(wait.name)?.undelivered.size).toBe(1);
+
+    await app.runtime.consumers.resume('jobs');
+    await scheduler.sleep(180_000);
+    expect(host.queues.get(wait.name)).toBe(wait);
+    expect(seen).toEqual([1, 2, 3]);
+
+    await scheduler.sleep(300_000);
+    expect(host.queues.has(wait.name)).toBe(false);
+  }),
+);
+
+test('a paused consumer keeps a wait queue with a refused message that an earlier process left', () =>
+  play({}, async (app, world) => {
+    const seen = await pausedAndFull(app, world);
+    leaveInWait(world, 3);
+    await world.scheduler.sleep(100_000);
+    expect(world.host.recordOf('jobs.wait.1000')?.undelivered.size).toBe(1);
+
+    await app.runtime.consumers.resume('jobs');
+    await world.scheduler.sleep(180_000);
+
+    expect(seen).toEqual([1, 2, 3]);
   }));
