@@ -197,11 +197,11 @@ export class StoredPauses {
     const followed = [...this.entries.values()].filter(({ followers }) => followers.size > 0);
     const remaining = followed.values();
     const lane = async (): Promise<void> => {
-      for (const entry of remaining) await this.look(entry);
+      // What fails is tried again by the next poll, and must not keep the queues behind it from being asked about.
+      for (const entry of remaining) await this.look(entry).catch(ignore);
     };
     const lanes = Math.min(Math.ceil(followed.length / QUEUES_PER_LANE), MAX_LANES);
-    // What fails is tried again by the next poll.
-    await Promise.allSettled(Array.from({ length: lanes }, lane));
+    await Promise.all(Array.from({ length: lanes }, lane));
     this.isPolling = false;
   }
 

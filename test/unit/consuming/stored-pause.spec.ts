@@ -1,4 +1,4 @@
-import { Consumer, type ConsumerOptions, RabbitMonitor, type RabbitModuleOptions } from 'nestjs-warren';
+import { Consumer, type ConsumerOptions, RabbitError, RabbitMonitor, type RabbitModuleOptions } from 'nestjs-warren';
 import { expect, onTestFinished, test } from 'vitest';
 import { rawClient, stopTime, testBroker, watchedApp } from '../../support/in-memory.js';
 import { errorOf, recorder } from '../../support/recorder.js';
@@ -147,4 +147,18 @@ test('at rest, an instance makes one read for each queue every three seconds, an
   expect(reads.map(({ subject }) => subject?.name)).toEqual(
     ['a', 'b', 'a', 'b'].map((queue) => `${queue}.warren-pause`),
   );
+});
+
+test('a queue whose switch cannot be read for now does not keep the poll from the others', async () => {
+  const { boot, advance, intercept, take } = upkeepRig();
+  const app = await boot();
+  for (const queue of ['a', 'b']) await app.consumers.subscribe(queue, () => {});
+  intercept((_, subject, call) =>
+    subject?.name === 'a.warren-pause' ? Promise.reject(new RabbitError('TIMEOUT', 'no answer')) : call(),
+  );
+  take('declareExchange');
+
+  await advance(3500);
+
+  expect(take('declareExchange').map(({ subject }) => subject.name)).toContain('b.warren-pause');
 });
