@@ -1,4 +1,10 @@
-import { Consumer, type ConsumerOptions, RabbitError, RabbitMonitor, type RabbitModuleOptions } from 'nestjs-warren';
+import {
+  Consumer,
+  type ConsumerOptions,
+  RabbitError,
+  RabbitMonitor,
+  type RabbitModuleOptions,
+} from 'nestjs-warren';
 import { expect, onTestFinished, test } from 'vitest';
 import { rawClient, stopTime, testBroker, watchedApp } from '../../support/in-memory.js';
 import { errorOf, recorder } from '../../support/recorder.js';
