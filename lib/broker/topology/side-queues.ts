@@ -93,20 +93,32 @@ export function deferredIndexOf(queue: string, routingKey: string): number | und
   return mayBe && deferredQueueOwner(routingKey) === queue ? Number(routingKey.at(-1)) : undefined;
 }
 
-export function deferredRoute(name: string, origin: SideQueueOrigin): QueueRoute {
+/** A policy may limit a deferred queue's length or its messages' age, and neither may lose what `work` would have kept. */
+export function deferredQueue(name: string, work: QueueSpec, origin: Origin): QueueDeclaration {
+  const stated = work.arguments;
+  const deadLetters = stated['x-dead-letter-exchange'] !== undefined && {
+    'x-dead-letter-exchange': stated['x-dead-letter-exchange'],
+    'x-dead-letter-routing-key': stated['x-dead-letter-routing-key'] ?? work.name,
+    'x-dead-letter-strategy': 'at-least-once',
+  };
+  const table = { 'x-overflow': 'reject-publish', ...deadLetters };
+  return { ...queueDeclaration(name, { arguments: table }, origin), stated: undefined };
+}
+
+export function deferredRoute(name: string, work: QueueSpec, origin: SideQueueOrigin): QueueRoute {
   const route = routeInto(name, origin);
-  return { ...route, needs: [queueDeclaration(name, undefined, origin), ...route.needs] };
+  return { ...route, needs: [deferredQueue(name, work, origin), ...route.needs] };
 }
 
 /** The exchange that is bound to the deferred queues of `queue`, and goes with the last of them. It carries no message. */
 export const deferredMarkerName = (queue: string): string => `${queue}.warren-fair`;
 
 /** The deferred queues and, where the app may create it, the marker by which instances without `fairBy` find them. */
-export function deferredTopology(queue: string, origin: SideQueueOrigin): Declaration[] {
-  const names = deferredQueueNames(queue);
-  const queues = names.flatMap((name) => deferredRoute(name, origin).needs);
+export function deferredTopology(work: QueueSpec, origin: SideQueueOrigin): Declaration[] {
+  const names = deferredQueueNames(work.name);
+  const queues = names.flatMap((name) => deferredRoute(name, work, origin).needs);
   if (origin.mode !== 'assert') return queues;
-  const marker = deferredMarkerName(queue);
+  const marker = deferredMarkerName(work.name);
   return [
     ...queues,
     exchangeDeclaration(marker, { type: 'fanout', internal: true, autoDelete: true }, 'type', origin),

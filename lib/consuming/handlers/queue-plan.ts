@@ -1,3 +1,4 @@
+import type { QueueSpec } from '../../broker/port.js';
 import { createHash } from 'node:crypto';
 import { isDeepStrictEqual } from 'node:util';
 import {
@@ -34,6 +35,7 @@ type PoisonRoute = Omit<QueueRoute, 'routingKey' | 'queue'> & { routingKey?: str
 /** One queue, its handlers, and all that follows from their options. */
 export interface QueuePlan extends ChannelPlan, QueueTraits {
   readonly queue: string;
+  readonly spec: QueueSpec;
   readonly handlers: readonly Handler[];
   /** The handlers' names. */
   readonly names: readonly string[];
@@ -134,11 +136,12 @@ function planQueue(
   const traits: QueueTraits = { batchSize: 0, keepsOrder, hasActiveRole: false };
   const draft = { handlers, spec: declaration.spec, queueKind, options, problem } as const;
   for (const stage of first.stages) Object.assign(traits, stage.plan?.(draft));
-  const deferring = traits.defers ? deferredTopology(queue, origin) : [];
+  const deferring = traits.defers ? deferredTopology(declaration.spec, origin) : [];
   // By default there is room for a batch in every slot and one more that fills. A stated prefetch holds at least one.
   const batches = first.settings.prefetch === undefined ? options.concurrency + 1 : 1;
   return {
     queue,
+    spec: declaration.spec,
     handlers,
     names: handlers.map(({ name }) => name),
     router: new Router(handlers, topology, problems),

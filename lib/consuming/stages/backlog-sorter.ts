@@ -54,7 +54,7 @@ export class BacklogSorter {
   ) {
     const { queue, origin, concurrency } = host.plan;
     this.watch = new BacklogWatch(host);
-    this.routes = deferredQueueNames(queue).map((name) => deferredRoute(name, origin));
+    this.routes = deferredQueueNames(queue).map((name) => deferredRoute(name, host.plan.spec, origin));
     this.reads = new Semaphore(concurrency);
   }
 

@@ -1,5 +1,4 @@
-import { queueDeclaration } from '../../broker/topology/declaration.js';
-import { deferredQueueNames, deferredTopology } from '../../broker/topology/side-queues.js';
+import { deferredQueue, deferredQueueNames, deferredTopology } from '../../broker/topology/side-queues.js';
 import type { Timer } from '../../primitives/clock.js';
 import { errorText, hasCode, isTransient } from '../../primitives/errors.js';
 import { awaitSettles } from '../channel/acks.js';
@@ -84,7 +83,7 @@ export class DeferredQueues implements Stage {
 
   private async declare(): Promise<void> {
     const { plan, deps } = this.host;
-    const needs = deferredTopology(plan.queue, plan.origin);
+    const needs = deferredTopology(plan.spec, plan.origin);
     // Consuming from a missing queue would close the channel, and no consumer was there to be told if one went.
     deps.topology.forget(needs.filter(({ kind }) => kind === 'queue'));
     await deps.topology.ensure(needs);
@@ -150,7 +149,7 @@ export class DeferredQueues implements Stage {
     const needsNoRenewal = (): boolean => this.isConsuming || this.refusal !== undefined;
     this.names = this.isDisposed ? [] : names;
     this.unkeep = this.names.map((name) =>
-      deps.topology.keeper.keep(name, [queueDeclaration(name, undefined, plan.origin)], needsNoRenewal),
+      deps.topology.keeper.keep(name, [deferredQueue(name, plan.spec, plan.origin)], needsNoRenewal),
     );
     for (const end of earlier) end();
   }
