@@ -1,6 +1,6 @@
 import { errorText, isTransient } from '../../lib/primitives/errors.js';
 import type { RabbitModuleOptions } from '../../lib/runtime/settings.js';
-import { watchShutdown } from './checks/shutdown.js';
+import { watchAfterlife, watchShutdown } from './checks/shutdown.js';
 import { Instance } from './instance.js';
 import type { Random } from './time/random.js';
 import type { Fault, Workload } from './workload.js';
@@ -64,6 +64,14 @@ export class Deployment {
         instance.loop.enter(() => void this.stop(instance));
         return { what: instance.name };
       }),
+      // A probe that follows the broker causes this, which two separate faults seldom would.
+      onInstance('restart in an outage', (instance, random) => {
+        const heal = world.network.beginOutage();
+        instance.appClock.after(random.duration(1, 3000), () => {
+          if (instance.state === 'running' && !world.isCalm) void this.stop(instance);
+        });
+        return { what: instance.name, heal, forMs: random.duration(1000, 30_000) };
+      }),
       onInstance('rolling deploy', (instance, random) => {
         if (instance.state !== 'running' || !this.isNewest(instance)) return undefined;
         this.launch(instance.name[0]!);
@@ -108,9 +116,12 @@ export class Deployment {
 
   private async stop(instance: Instance): Promise<void> {
     if (!instance.isAlive || instance.state === 'stopping') return;
+    if (instance.state === 'running' && !this.world.isCalm)
+      for (const workload of this.workloads) workload.stopping?.(instance);
     instance.state = 'stopping';
     instance.note('shuts down');
     await watchShutdown(this.world, instance, instance.runtime.close());
+    if (this.isEnding && this.random.chance(0.3)) await watchAfterlife(this.world, instance);
     instance.exit('stopped');
   }
 

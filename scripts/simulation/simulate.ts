@@ -65,6 +65,8 @@ async function play(world: World, workloads: readonly Workload[]): Promise<void>
       const unfinished = workload.unfinished?.();
       if (unfinished) return unfinished;
     }
+    const leaking = world.running.find(({ runtime }) => runtime.load.buffered > 0);
+    if (leaking) return { what: `the buffer of ${leaking.name} is not empty`, subjects: [leaking.name] };
     return unhealthy(world);
   });
   if (world.violation) return;

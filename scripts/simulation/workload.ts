@@ -23,6 +23,8 @@ export interface Workload {
   load?(): void;
   /** The seed draws from these, and from those of the network, the broker and the instances. */
   readonly faults?: readonly Fault[];
+  /** Is called just before an instance shuts down during the faults, as an app's own shutdown hook is. */
+  stopping?(instance: Instance): void;
   /** What has still to happen, or `undefined`. Once the faults have stopped, this must become `undefined`. */
   unfinished?(): Unfinished | undefined;
   /** Checks the invariants of the end, with `world.fail`. All has drained, and the instances still run. */

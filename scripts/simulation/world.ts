@@ -45,6 +45,11 @@ export class World {
     return this.instances.filter(({ state }) => state === 'running');
   }
 
+  /** Whether no fault has struck but these. */
+  hasOnlyMet(faults: ReadonlySet<string>): boolean {
+    return [...this.struck].every((fault) => faults.has(fault));
+  }
+
   fail(guarantee: Guarantee, detail: string, ...subjects: string[]): void {
     this.violation ??= { guarantee, detail, subjects };
   }

@@ -67,6 +67,7 @@ export class ClientChannel implements Channel {
     };
     await this.ask('open a channel', () => {
       this.remote = new MemoryChannel(link.network.host, link, this.mode, remoteEvents);
+      for (const watcher of link.network.channelWatchers) watcher(this);
     });
     if (this.state === 'opening') this.state = 'open';
   }

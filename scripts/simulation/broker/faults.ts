@@ -2,6 +2,7 @@ import { preconditionFailed } from '../../../lib/testing/memory/wire.js';
 import type { Random } from '../time/random.js';
 import type { Fault, Strike } from '../workload.js';
 import type { World } from '../world.js';
+import type { ClientChannel } from './client-channel.js';
 import type { Link } from './link.js';
 
 const CONSUMER_TIMEOUT = 'delivery acknowledgement on channel 1 timed out. Timeout value used: 1800000 ms';
@@ -47,13 +48,20 @@ export function brokerFaults(world: World): Fault[] {
     {
       name: 'election',
       strike: (random) => {
-        const channels = [...network.links].flatMap((link) => [...link.clientChannels]);
-        const silenced = channels.filter(({ mode }) => mode === 'confirm' && random.chance(0.6));
-        for (const channel of silenced) channel.losesConfirms = true;
-        const heal = (): void => silenced.forEach((channel) => (channel.losesConfirms = false));
-        return silenced.length > 0
-          ? { what: `${silenced.length} channels get no confirms`, heal }
-          : undefined;
+        const silenced: ClientChannel[] = [];
+        const silence = (channel: ClientChannel): void => {
+          if (channel.mode !== 'confirm' || !random.chance(0.6)) return;
+          channel.losesConfirms = true;
+          silenced.push(channel);
+        };
+        for (const link of network.links) link.clientChannels.forEach(silence);
+        // A channel that opens during the election is no better off.
+        network.channelWatchers.add(silence);
+        const heal = (): void => {
+          network.channelWatchers.delete(silence);
+          for (const channel of silenced) channel.losesConfirms = false;
+        };
+        return { what: `${silenced.length} channels get no confirms, and so do some new ones`, heal };
       },
     },
     {
@@ -81,14 +89,7 @@ export function brokerFaults(world: World): Fault[] {
         return { what: instance.name, heal };
       },
     },
-    {
-      name: 'outage',
-      strike: () => {
-        network.outages++;
-        for (const link of network.links) link.closeAtBroker('CONNECTION_FORCED - shutdown');
-        return { what: 'the broker', heal: () => network.outages-- };
-      },
-    },
+    { name: 'outage', strike: () => ({ what: 'the broker', heal: network.beginOutage() }) },
     { name: 'alarm', strike: () => ({ what: 'the broker', heal: network.raiseAlarm() }) },
     {
       name: 'nacks',

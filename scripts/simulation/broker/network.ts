@@ -3,6 +3,7 @@ import type { Instance } from '../instance.js';
 import type { Random } from '../time/random.js';
 import type { Scheduler } from '../time/scheduler.js';
 import type { Trace } from '../trace.js';
+import type { ClientChannel } from './client-channel.js';
 import { connect } from './client-connection.js';
 import { Link } from './link.js';
 import type { SimulatedHost } from './simulated-host.js';
@@ -18,6 +19,8 @@ export class Network {
   outages: number = 0;
   /** For each partition, the instance whose new connections get no answer. */
   readonly partitioned: Instance[] = [];
+  /** Each is told of every channel that opens. */
+  readonly channelWatchers = new Set<(channel: ClientChannel) => void>();
   private alarms: number = 0;
   private linkCount: number = 0;
   private readonly usualLatencyMs: number;
@@ -42,6 +45,13 @@ export class Network {
     if (followsAtOnce && random.chance(0.8)) return 0;
     return this.usualLatencyMs * (0.2 + random.next()) * (random.chance(0.02) ? 10 : 1);
   };
+
+  /** Returns the function that ends this outage. */
+  beginOutage(): () => void {
+    this.outages++;
+    for (const link of this.links) link.closeAtBroker('CONNECTION_FORCED - shutdown');
+    return () => void (this.outages -= 1);
+  }
 
   transportOf(instance: Instance): Transport {
     instance.onExit(() => this.linksOf(instance).forEach((link) => link.closeAtClient('the process ended')));

@@ -14,7 +14,13 @@ const HARMLESS_TO_RENEWALS = new Set([
   'alarm',
   'election',
   'reset',
+  'consumer timeout',
+  'deleted exchange',
 ]);
+/** None of these is among the manual's causes of a duplicate. */
+const NEVER_DUPLICATES = new Set(['dependency down', 'pause']);
+/** None of these takes a message away from the process that holds it. */
+const NEVER_A_CRASH = new Set(['dependency down', 'replay', 'nacks', 'election', 'deleted exchange']);
 
 /** What became of each message of a ledger in one work queue. */
 export class Fates {
@@ -57,14 +63,15 @@ export class Fates {
     return undefined;
   }
 
-  check(wasUndisturbed: boolean): void {
+  /** `wasAborted` tells whether a call for that message has outlived its timeout, or been stopped. */
+  check(wasAborted: (id: string) => boolean): void {
     const { world, queue } = this;
     const stillParked = new Set(world.host.recordOf(poisonQueueName(queue))?.ids);
     for (const { id } of this.ledger.confirmed) {
       const successes = this.successes.get(id) ?? 0;
       if (successes === 0 && !stillParked.has(id) && !this.excused.has(id))
         world.fail('nothing lost', `${id} was confirmed, and ${queue} has neither handled nor parked it`, id);
-      if (wasUndisturbed && successes > 1)
+      if (successes > 1 && world.hasOnlyMet(NEVER_DUPLICATES) && !wasAborted(id))
         world.fail('no needless duplicate', `${queue} has handled ${id} ${successes} times`, id);
     }
   }
@@ -75,7 +82,7 @@ export class Fates {
     const hasCause =
       reason === 'attempts-exhausted' ||
       (reason === 'handler' && this.givenUp.has(id)) ||
-      (reason === 'crash-loop' && world.struck.size > 0);
+      (reason === 'crash-loop' && !world.hasOnlyMet(NEVER_A_CRASH));
     if (!hasCause) world.fail('limits hold', `${id} is parked as ${reason}, for which it gave no cause`, id);
     this.parked.add(id);
   }
@@ -83,8 +90,7 @@ export class Fates {
   private onDeleted(name: string, ids: readonly string[], cause: 'operator' | 'expiry'): void {
     const { world } = this;
     const own = ids.filter((id) => this.ledger.sent.has(id));
-    const wasAway = [...world.struck].some((fault) => !HARMLESS_TO_RENEWALS.has(fault));
-    if (cause === 'expiry' && !wasAway && own.length > 0)
+    if (cause === 'expiry' && world.hasOnlyMet(HARMLESS_TO_RENEWALS) && own.length > 0)
       world.fail('nothing lost', `${name} expired with ${own.join(' ')} while the app ran`, name);
     for (const id of own) this.excused.add(id);
   }

@@ -64,9 +64,9 @@ export class LimitCheck {
 
   /** A message was parked because its attempts had run out. */
   exhausted(id: string): void {
-    const { maxAttempts = 5, forMs } = this.options.retry ?? {};
-    const made = this.attempts.get(id)?.length ?? 0;
-    if (forMs === undefined && made < maxAttempts)
+    const { forMs = Infinity, maxAttempts = forMs === Infinity ? 5 : Infinity } = this.options.retry ?? {};
+    const { length: made, 0: firstAt = this.world.now } = this.attempts.get(id) ?? [];
+    if (made < maxAttempts && this.world.now - firstAt < forMs - ROUNDING_MS)
       this.world.fail('limits hold', `${id} is parked after ${made} of its ${maxAttempts} attempts`, id);
   }
 }

@@ -1,3 +1,4 @@
+import type { FixedFault } from '../fixed-faults.js';
 import type { Run } from '../simulate.js';
 
 /** What the command asks of a worker. */
@@ -6,6 +7,8 @@ export interface Order {
   /** The names of the features to choose from. Empty means all. */
   readonly only: readonly string[];
   readonly wantsTrace: boolean;
+  /** The fault that is put back into the library. The first failure then ends the order. */
+  readonly fault?: FixedFault;
 }
 
 export interface Result extends Omit<Run, 'trace'> {

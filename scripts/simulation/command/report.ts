@@ -5,16 +5,20 @@ export function failureLine({ seed, violation }: Result): string {
   return `Seed ${seed} breaks "${violation?.guarantee}": ${violation?.detail}`;
 }
 
-/** The seed, the guarantee, the command that replays it, and the trace. */
-export function failureReport(result: Result, { only }: Pick<Order, 'only'>): string {
-  const { seed, violation, lines } = result;
+export function replayCommand({ seed }: Result, { only, fault }: Pick<Order, 'only' | 'fault'>): string {
   const features = only.length > 0 ? ` --only ${only.join(',')}` : '';
+  return `Replay it with: npm run simulate -- --seed ${seed}${features}${fault ? ` --fault ${fault.name}` : ''}`;
+}
+
+/** The seed, the guarantee, the command that replays it, and the trace. */
+export function failureReport(result: Result, order: Pick<Order, 'only' | 'fault'>): string {
+  const { violation, lines } = result;
   return [
     ...lines,
     '',
     failureLine(result),
     `The guarantee: ${violation && GUARANTEES[violation.guarantee]}`,
-    `Replay it with: npm run simulate -- --seed ${seed}${features}`,
+    replayCommand(result, order),
     '',
   ].join('\n');
 }

@@ -3,7 +3,7 @@ import { simulate } from '../simulate.js';
 import type { Order, Result } from './protocol.js';
 
 /** Runs the seeds that the command sends, one after another. */
-async function work({ seeds, only, wantsTrace }: Order): Promise<Result[]> {
+async function work({ seeds, only, wantsTrace, fault }: Order): Promise<Result[]> {
   const unknown = only.find((name) => !FEATURES.some((feature) => feature.name === name));
   if (unknown)
     throw new Error(
@@ -20,6 +20,7 @@ async function work({ seeds, only, wantsTrace }: Order): Promise<Result[]> {
     const { digest } = trace;
     const { user, system } = process.cpuUsage(before);
     results.push({ seed, violation, digest, lines, cpuMs: (user + system) / 1000, ...counts });
+    if (violation && fault) break;
   }
   return results;
 }

@@ -1,11 +1,13 @@
 import { type ChildProcess, fork } from 'node:child_process';
-import { mkdir, mkdtemp, rm } from 'node:fs/promises';
+import { mkdir, mkdtemp, readFile, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { build } from 'esbuild';
+import { build, type Plugin } from 'esbuild';
+import { type FixedFault, putBack } from '../fixed-faults.js';
 import type { Order, Result } from './protocol.js';
 
 const BUILD = fileURLToPath(new URL('../../../build', import.meta.url));
+const LIB = fileURLToPath(new URL('../../../lib', import.meta.url));
 const SEEDS_PER_ORDER = 25;
 /** A run's garbage dies young if the young generation can hold a whole run. */
 const NODE_FLAGS = ['--max-semi-space-size=64', '--single-threaded-gc'];
@@ -20,7 +22,7 @@ export async function runSeeds(
   const folder = await mkdtemp(join(BUILD, 'simulation-'));
   const workers: ChildProcess[] = [];
   try {
-    const script = await bundle(folder);
+    const script = await bundle(folder, order.fault);
     const left = [...order.seeds];
     const work = async (): Promise<void> => {
       const worker = fork(script, {
@@ -39,7 +41,7 @@ export async function runSeeds(
   }
 }
 
-async function bundle(folder: string): Promise<string> {
+async function bundle(folder: string, fault: FixedFault | undefined): Promise<string> {
   const outfile = join(folder, 'worker.mjs');
   await build({
     entryPoints: [fileURLToPath(new URL('worker.ts', import.meta.url))],
@@ -50,8 +52,21 @@ async function bundle(folder: string): Promise<string> {
     format: 'esm',
     target: 'node20',
     sourcemap: true,
+    plugins: fault ? [await withFault(fault)] : [],
   });
   return outfile;
+}
+
+async function withFault(fault: FixedFault): Promise<Plugin> {
+  const file = join(LIB, fault.file);
+  const contents = putBack(fault, await readFile(file, 'utf8'));
+  return {
+    name: fault.name,
+    setup: (bundler) =>
+      bundler.onLoad({ filter: /\.ts$/ }, ({ path }) =>
+        path === file ? { contents, loader: 'ts' } : undefined,
+      ),
+  };
 }
 
 function ask(worker: ChildProcess, order: Order): Promise<Result[]> {

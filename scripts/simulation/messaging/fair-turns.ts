@@ -99,7 +99,7 @@ export const fairTurns: Feature = {
         }),
       faults: queueFaults(world, QUEUE, conduct),
       unfinished: () => ledger.unfinished() ?? fates.unfinished(),
-      check: () => fates.check(isUndisturbed()),
+      check: () => fates.check((id) => runs.abortsOf(id) > 0),
     };
   },
 };

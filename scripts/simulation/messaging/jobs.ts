@@ -35,6 +35,9 @@ export const jobs: Feature = {
       ],
       load: () => world.spread(random, random.int(4, 36), (instance) => sending.any(instance)),
       faults: queue.faults,
+      stopping(instance) {
+        for (let left = random.pick([0, 1, 6]); left > 0; left--) sending.any(instance);
+      },
       unfinished: () => ledger.unfinished() ?? queue.unfinished() ?? probes.unfinished(),
       check: () => queue.check(),
     };

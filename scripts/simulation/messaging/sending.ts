@@ -1,10 +1,18 @@
 import type { QueueContract } from '../../../lib/messages/contracts/contract.js';
+import { Header, type MessageHeaders } from '../../../lib/messages/message.js';
 import type { Ledger, Sent } from '../checks/ledger.js';
 import type { Instance } from '../instance.js';
 import type { Random } from '../time/random.js';
 import type { Payload } from './choices.js';
 
-const STYLES = ['delayed', 'aborted', 'transaction', 'bulk'] as const;
+const STYLES = ['delayed', 'aborted', 'transaction', 'bulk', 'forwarded'] as const;
+/** The `ctx.headers` of a retried job, which a handler may pass on with a new one. */
+const RETRIED: MessageHeaders = {
+  [Header.republishCount]: 3,
+  [Header.originalQueue]: 'jobs',
+  [Header.originalExchange]: '',
+  [Header.originalRoutingKey]: 'jobs',
+};
 
 /** The ways to send jobs to one queue. A seed mixes plain sends with some of the others. */
 export class Sending {
@@ -20,7 +28,10 @@ export class Sending {
     this.styles = STYLES.filter(() => random.chance(0.25));
   }
 
-  plain(instance: Instance, options: { delayMs?: number; signal?: AbortSignal } = {}): Sent {
+  plain(
+    instance: Instance,
+    options: { delayMs?: number; signal?: AbortSignal; headers?: MessageHeaders } = {},
+  ): Sent {
     const { publisher, settings } = instance.runtime;
     return this.ledger.send(instance, settings.publisher.timeoutMs, (id) =>
       publisher.send(this.contract, this.payloadOf(id), { messageId: id, ...options }),
@@ -33,6 +44,7 @@ export class Sending {
     if (style === 'transaction') return this.inTransaction(instance);
     if (style === 'bulk') return this.inBulk(instance);
     if (style === 'delayed') return void this.plain(instance, { delayMs: random.pick([100, 2000]) });
+    if (style === 'forwarded') return void this.plain(instance, { headers: RETRIED });
     if (style === undefined) return void this.plain(instance);
     const controller = new AbortController();
     instance.appClock.after(random.duration(1, 100), () => controller.abort());

@@ -83,7 +83,7 @@ export class WorkQueue {
   }
 
   check(): void {
-    this.fates.check(this.world.struck.size === 0 && !this.conduct.hasMisbehaved);
+    this.fates.check((id) => this.runs.abortsOf(id) > 0);
   }
 
   private async handle(

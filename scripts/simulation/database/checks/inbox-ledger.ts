@@ -45,10 +45,10 @@ export class InboxLedger {
   }
 
   /** The handler's write. */
-  write({ transaction: tx, messageId }: MessageContext): Promise<void> {
-    return query(tx, (transaction) => {
-      this.world.trace.note('db', `tx${transaction.id} of ${transaction.client} handles ${messageId}`);
-      transaction.record(() => this.committed(this.entries.get(messageId!)!));
+  write({ transaction, messageId }: MessageContext, tx: unknown = transaction): Promise<void> {
+    return query(tx, (open) => {
+      this.world.trace.note('db', `tx${open.id} of ${open.client} handles ${messageId}`);
+      open.record(() => this.committed(this.entries.get(messageId!)!));
     });
   }
 
@@ -83,7 +83,9 @@ export class InboxLedger {
     const { headers = {} } = message.properties;
     const [reason, error] = [String(headers[Header.poisonReason]), String(headers[Header.poisonError])];
     this.setAside(id);
-    if (reason !== 'crash-loop' && !OWN_FAULTS.test(error))
+    // A consumer gives its messages back during an outage, which must not count as a crash.
+    const mayHaveCrashed = [...this.world.struck].some((fault) => !fault.startsWith('database'));
+    if (reason === 'crash-loop' ? !mayHaveCrashed : !OWN_FAULTS.test(error))
       this.world.fail('an outage parks nothing', `${id} is parked as ${reason}: ${error}`, id);
   }
 

@@ -10,7 +10,7 @@ export function checkLeftovers(world: World, { instance: { name }, client }: Ser
   const fail = (what: string): void =>
     world.fail('clean shutdown', `${name} has closed, and left ${what}`, name);
   if ([...client.sessions].some(({ isOpen }) => isOpen)) fail('a transaction that can still commit');
-  if (![...world.struck].every((fault) => GENTLE.has(fault)) || client.wasExhaustedWithin(2000)) return;
+  if (!world.hasOnlyMet(GENTLE) || client.wasExhaustedWithin(2000)) return;
   for (const [owner, { takenBy, expiresMs }] of server.tables.leases)
     if (takenBy === name && expiresMs > server.now) fail(`the lease of ${owner}`);
 }

@@ -23,6 +23,7 @@ export function payments({ world, sent }: Stage, random: Random): Scenario {
   };
   world.trace.note('setup', `an inbox handler with ${describe(options)}`);
   const ledger = new InboxLedger(world, PAYMENTS, () => isOrdered);
+  const findsItsTransaction = random.chance(0.4);
   const payloads: Payload[] = [];
   let runs = 0;
 
@@ -31,7 +32,12 @@ export function payments({ world, sent }: Stage, random: Random): Scenario {
     const tx = ctx.transaction;
     const order = isOrdered ? `${PAYMENTS} ${key}` : `run${++runs}`;
     await habits.dawdle(service, tx);
-    await ledger.write(ctx);
+    if (findsItsTransaction) {
+      // A handler that has outlived its transaction must not get a new one.
+      const outcome = await habits.misbehave(service, options.timeoutMs!, ctx);
+      if (outcome) return outcome;
+      await service.outbox.transaction((found) => ledger.write(ctx, found));
+    } else await ledger.write(ctx);
     for (let left = random.int(0, 2); left > 0; left--) {
       const delayMs = random.chance(0.15) ? random.duration(1, 5000) : undefined;
       const intent = delayMs ? { notBeforeMs: world.clock.now() + delayMs } : { order };
