@@ -74,6 +74,12 @@ export class PoisonQueueAccess {
     return this.poisonQueue !== poisonQueueName(this.queue);
   }
 
+  /** Whether this app's handlers rely on the order of the work queue, and that may be a quorum queue. */
+  get keepsQuorumOrder(): boolean {
+    const plan = this.deps.planOf(this.queue);
+    return plan !== undefined && plan.keepsOrder && plan.mayBeQuorum;
+  }
+
   get mayDeclare(): boolean {
     return this.origin.mode === 'assert';
   }
@@ -121,7 +127,7 @@ export class PoisonQueueAccess {
     if (policy?.arguments) return lengthLimits(undefined, policy);
     if (this.deps.planOf(queue)?.queueKind === 'stream')
       return lengthLimits({ 'x-queue-type': 'stream' }, undefined);
-    return lengthLimits(await declaredArguments(queue, this.deps.topology.longNames), policy);
+    return lengthLimits(await declaredArguments(queue, this.deps.topology), policy);
   }
 
   /**
@@ -136,7 +142,7 @@ export class PoisonQueueAccess {
   }
 
   async deliveryLimit(): Promise<DeliveryLimit> {
-    const table = await declaredArguments(this.poisonQueue, this.deps.topology.longNames);
+    const table = await declaredArguments(this.poisonQueue, this.deps.topology);
     if (!table) return 'unknown';
     const { 'x-queue-type': type = 'classic', 'x-delivery-limit': limit } = table;
     if (type === 'stream') {

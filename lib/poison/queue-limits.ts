@@ -1,6 +1,6 @@
 import { brokerReply, type QueueSpec } from '../broker/port.js';
-import { queueDeclaration } from '../broker/topology/declaration.js';
-import type { LongNames } from '../broker/topology/risky-operations.js';
+import { queueDeclaration, queueKey } from '../broker/topology/declaration.js';
+import type { Topology } from '../broker/topology/topology.js';
 import type { MessageHeaders } from '../messages/message.js';
 import { isTransient } from '../primitives/errors.js';
 
@@ -64,12 +64,14 @@ const TEXT_ARGUMENT = /exchange|routing-key/;
  */
 export async function declaredArguments(
   queue: string,
-  broker: LongNames,
+  topology: Topology,
 ): Promise<MessageHeaders | undefined> {
-  let spec = defaultSpec(queue);
+  const own = topology.find(queueKey(queue));
+  // The first try creates a queue that has just been deleted, and the app must be able to use that one.
+  let spec = own?.kind === 'queue' && !own.spec.exclusive ? own.spec : defaultSpec(queue);
   for (let corrections = 0; corrections < MAX_CORRECTIONS; corrections++) {
     try {
-      await broker.compare(queue, (channel) => channel.declareQueue(spec));
+      await topology.longNames.compare(queue, (channel) => channel.declareQueue(spec));
       return spec.arguments;
     } catch (error) {
       if (isTransient(error)) throw error;

@@ -107,11 +107,25 @@ export class ReplayRoom {
     const keepsEnough =
       oldest.count === depth || !oldest.hasRoom || (oldest.count > 0 && oldest.bytes >= bytes);
     if (!takesStep || keepsEnough) return status;
+    if (this.access.keepsQuorumOrder) return this.whenConsumed();
     await oldest.read(Math.max(2 * bytes, 1));
     // The messages return a moment later, and until then RabbitMQ 3 counts their reader as a consumer.
     const isBack = (now: QueueStatus): boolean => now.consumerCount === 0 && now.messageCount >= depth;
     await this.access.pollUntil(() => this.access.workQueueStatus(), isBack);
     return this.check();
+  }
+
+  /**
+   * A quorum queue puts each returned message behind those that were returned before. A read can leave more of those
+   * than a consumer's prefetch holds, and the next lost channel would then change their order. So this waits instead.
+   */
+  private async whenConsumed(): Promise<QueueStatus> {
+    const { access } = this;
+    const isConsumed = (now: QueueStatus): boolean => now.consumerCount > 0;
+    await access.pollUntil(() => access.workQueueStatus(), isConsumed);
+    const status = await this.check();
+    if (isConsumed(status)) return status;
+    throw unguardedBacklog(access.queue);
   }
 
   private roomAt(status: QueueStatus, bytes: number): { messages: number; bytes: number } {
@@ -153,6 +167,12 @@ export class ReplayRoom {
     const message = `Queue "${this.access.queue}" ${state}; replay the rest when it has room`;
     return new RabbitError('PRECONDITION_FAILED', message);
   }
+}
+
+function unguardedBacklog(queue: string, cause?: unknown): RabbitError {
+  const problem = `Queue "${queue}" has a backlog and no consumer, and a policy's length limit could drop that`;
+  const remedy = 'start its consumer, give the management API, or state a depth that is safe';
+  return new RabbitError('PRECONDITION_FAILED', `${problem}; ${remedy}`, { cause });
 }
 
 const MAX_KEPT_BYTES = 32 * 1024 * 1024;
@@ -199,9 +219,7 @@ class OldestMessages {
       }
     } catch (cause) {
       if (isTransient(cause) || hasCode(cause, 'NOT_FOUND')) throw cause;
-      const problem = `Queue "${queue}" has a backlog and no consumer, and a policy's length limit could drop that`;
-      const remedy = 'start its consumer, give the management API, or state a depth that is safe';
-      throw new RabbitError('PRECONDITION_FAILED', `${problem}; ${remedy}`, { cause });
+      throw unguardedBacklog(queue, cause);
     } finally {
       await channel.close();
     }

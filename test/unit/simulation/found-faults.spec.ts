@@ -139,23 +139,64 @@ test('a waiting retry returns through the republishExchange to a queue that was 
     expect(seen).toEqual([1, 1]);
   }));
 
-test('a replay into a paused quorum queue keeps the order of the messages that went back to it', () =>
-  play({}, async (app, { scheduler }) => {
-    const { publisher, consumers, poison } = app.runtime;
-    const seen: number[] = [];
-    const handle = async (job: number) => {
-      await app.appClock.sleep(1000);
-      return seen.push(job) === 1 && Outcome.poison('bad');
-    };
-    await app.boot([consumer({ orderBy: () => 'one key' }, handle)]);
-    for (let job = 0; job < 8; job++) await publisher.send('jobs', job);
-    await consumers.stop('jobs');
+/** Parks the first of eight jobs with one key, and stops their consumer. Gives the jobs that it handles. */
+async function stoppedInOrder(app: Instance, options: object = {}): Promise<number[]> {
+  const seen: number[] = [];
+  const handle = async (job: number) => {
+    await app.appClock.sleep(1000);
+    return seen.push(job) === 1 && Outcome.poison('bad');
+  };
+  await app.boot([consumer({ orderBy: () => 'one key', ...options }, handle)]);
+  for (let job = 0; job < 8; job++) await app.runtime.publisher.send('jobs', job);
+  await app.runtime.consumers.stop('jobs');
+  return seen;
+}
 
-    expect(await poison.replay('jobs')).toMatchObject({ count: 1 });
-    await consumers.resume('jobs');
-    await scheduler.sleep(20_000);
+test('a replay by another service keeps the order of the messages that went back to a paused quorum queue', () =>
+  play({}, async (app, world) => {
+    const seen = await stoppedInOrder(app);
+    const other = new Instance(world, 'b1', { url: 'amqp://simulated', serviceName: 'other' });
+    await other.boot([]);
+
+    expect(await other.runtime.poison.replay('jobs')).toMatchObject({ count: 1 });
+    await app.runtime.consumers.resume('jobs');
+    await world.scheduler.sleep(20_000);
 
     expect(seen).toEqual([0, 1, 2, 3, 4, 5, 6, 7, 0]);
+  }));
+
+test('a replay takes nothing from an ordered quorum queue, whose next lost channel would then mix the order', () =>
+  play({}, async (app, { network, scheduler }) => {
+    const { consumers, poison } = app.runtime;
+    const seen = await stoppedInOrder(app, { concurrency: 1, prefetch: 2 });
+
+    await expect(poison.replay('jobs')).rejects.toThrow('has a backlog and no consumer');
+    expect(await poison.replay('jobs', { maxDepth: 100 })).toMatchObject({ count: 1 });
+    await consumers.resume('jobs');
+    await scheduler.sleep(500);
+    for (const link of network.linksOf(app)) link.reset();
+    await scheduler.sleep(30_000);
+
+    expect([[...new Set(seen)], seen.at(-1)]).toEqual([[0, 1, 2, 3, 4, 5, 6, 7], 0]);
+  }));
+
+test('a queue that is deleted while a replay asks for its arguments comes back with its own type', () =>
+  play({}, async (app, { host, scheduler }) => {
+    await app.boot([consumer({ queueOptions: { type: 'classic' } }, () => {})]);
+    const declareQueue = host.declareQueue.bind(host);
+    host.declareQueue = (spec, connection) => {
+      if (spec.name !== 'jobs') return declareQueue(spec, connection);
+      host.declareQueue = declareQueue;
+      host.discard('jobs', 'operator');
+      return declareQueue(spec, connection);
+    };
+
+    await app.runtime.poison.replay('jobs');
+    await scheduler.sleep(10_000);
+
+    expect(host.declareQueue).toBe(declareQueue);
+    expect(host.queues.get('jobs')?.rules.type).toBe('classic');
+    expect(app.runtime.monitor.status().status).toBe('up');
   }));
 
 test('a slow replay ends with the shutdown', () =>
