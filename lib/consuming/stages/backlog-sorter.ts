@@ -65,13 +65,9 @@ export class BacklogSorter {
   attached(consumer: AttachedConsumer): void {
     const { ending } = consumer.consumerChannel;
     if (ending.aborted) return;
-    this.consumer = consumer;
-    onAbort(ending, () => {
-      if (this.consumer !== consumer) return;
-      this.timer?.cancel();
-      this.consumer = this.readAhead = this.timer = undefined;
-      this.backlog = 'short';
-    });
+    // After its queue was deleted, the last consumer's channel is still open here, and its look may be pending.
+    this.startOver(consumer);
+    onAbort(ending, () => (this.consumer === consumer ? this.startOver(undefined) : undefined));
     this.watch.begin();
     if (consumer.consumerChannel.active.count > 0) this.lookSoon();
   }
@@ -86,6 +82,13 @@ export class BacklogSorter {
     if (this.backlog !== 'long') return false;
     void this.sort(delivery);
     return true;
+  }
+
+  private startOver(consumer: AttachedConsumer | undefined): void {
+    this.timer?.cancel();
+    this.consumer = consumer;
+    this.readAhead = this.timer = undefined;
+    this.backlog = 'short';
   }
 
   private get mayMove(): boolean {

@@ -1,4 +1,10 @@
-import { type ConsumerOptions, type MessageContext, Outcome, RabbitMonitor } from 'nestjs-warren';
+import {
+  type ConsumerOptions,
+  type MessageContext,
+  Outcome,
+  RabbitAdmin,
+  RabbitMonitor,
+} from 'nestjs-warren';
 import { TestBroker } from 'nestjs-warren/testing';
 import { expect, test } from 'vitest';
 import { boot } from '../../support/memory-app.js';
@@ -154,6 +160,25 @@ test.each([
   } else for (let one; (one = await consumers.pull<Job>('jobs')); await one.settle()) rest.push(one.payload);
 
   expect(ids([...seen, ...rest])).toEqual(upTo(70));
+});
+
+test('turns are still fair after the work queue was deleted under a running handler', async () => {
+  let finish!: () => void;
+  const running = new Promise<void>((resolve) => (finish = resolve));
+  const { app, broker, seen, send, deferred, status } = await start({}, ({ id }) =>
+    id === 1 ? running : undefined,
+  );
+  await send('first', 1);
+  await expect.poll(() => seen).toHaveLength(1);
+  await app.get(RabbitAdmin).deleteQueue('jobs');
+  await expect.poll(() => app.logs.lines('log').join()).toContain('is consuming from "jobs" again');
+  finish();
+
+  await send('busy', 100);
+  await broker.advance(3000);
+
+  expect(deferred().length).toBeGreaterThan(50);
+  expect(status().state).toBe('consuming');
 });
 
 test('a stored pause covers the deferred queues until it is lifted', async () => {
