@@ -183,6 +183,7 @@ test('a replay takes nothing from an ordered quorum queue, whose next lost chann
 test('a queue that is deleted while a replay asks for its arguments comes back with its own type', () =>
   play({}, async (app, { host, scheduler }) => {
     await app.boot([consumer({ queueOptions: { type: 'classic' } }, () => {})]);
+    const deleted = host.queues.get('jobs');
     const declareQueue = host.declareQueue.bind(host);
     host.declareQueue = (spec, connection) => {
       if (spec.name !== 'jobs') return declareQueue(spec, connection);
@@ -194,7 +195,7 @@ test('a queue that is deleted while a replay asks for its arguments comes back w
     await app.runtime.poison.replay('jobs');
     await scheduler.sleep(10_000);
 
-    expect(host.declareQueue).toBe(declareQueue);
+    expect(host.queues.get('jobs')).not.toBe(deleted);
     expect(host.queues.get('jobs')?.rules.type).toBe('classic');
     expect(app.runtime.monitor.status().status).toBe('up');
   }));
