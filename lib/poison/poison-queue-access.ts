@@ -74,12 +74,6 @@ export class PoisonQueueAccess {
     return this.poisonQueue !== poisonQueueName(this.queue);
   }
 
-  /** Whether this app's handlers rely on the order of the work queue, and that may be a quorum queue. */
-  get keepsQuorumOrder(): boolean {
-    const plan = this.deps.planOf(this.queue);
-    return plan !== undefined && plan.keepsOrder && plan.mayBeQuorum;
-  }
-
   get mayDeclare(): boolean {
     return this.origin.mode === 'assert';
   }

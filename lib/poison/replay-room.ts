@@ -107,7 +107,7 @@ export class ReplayRoom {
     const keepsEnough =
       oldest.count === depth || !oldest.hasRoom || (oldest.count > 0 && oldest.bytes >= bytes);
     if (!takesStep || keepsEnough) return status;
-    if (this.access.keepsQuorumOrder) return this.whenConsumed();
+    if (this.access.deps.planOf(this.access.queue)?.keepsOrder) return this.whenConsumed();
     await oldest.read(Math.max(2 * bytes, 1));
     // The messages return a moment later, and until then RabbitMQ 3 counts their reader as a consumer.
     const isBack = (now: QueueStatus): boolean => now.consumerCount === 0 && now.messageCount >= depth;
@@ -116,8 +116,8 @@ export class ReplayRoom {
   }
 
   /**
-   * A quorum queue puts each returned message behind those that were returned before. A read can leave more of those
-   * than a consumer's prefetch holds, and the next lost channel would then change their order. So this waits instead.
+   * An ordered queue is not read, since a consumer that attaches meanwhile would get later messages first. A read can
+   * also leave a quorum queue with more returned messages than a prefetch holds, which the next lost channel would mix.
    */
   private async whenConsumed(): Promise<QueueStatus> {
     const { access } = this;

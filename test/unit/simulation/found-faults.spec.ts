@@ -1,5 +1,5 @@
 import { defineEvent, defineRpc, Outcome, RabbitError, type RabbitModuleOptions } from 'nestjs-warren';
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import type { QueueDeclaration } from '../../../lib/broker/topology/declaration.js';
 import { waitRoute } from '../../../lib/broker/topology/side-queues.js';
 import type { DiscoveredHandler } from '../../../lib/runtime/handler-plan.js';
@@ -178,6 +178,22 @@ test('a replay takes nothing from an ordered quorum queue, whose next lost chann
     await scheduler.sleep(30_000);
 
     expect([[...new Set(seen)], seen.at(-1)]).toEqual([[0, 1, 2, 3, 4, 5, 6, 7], 0]);
+  }));
+
+test('a consumer that attaches during a replay gets the oldest message of its ordered classic queue first', () =>
+  play({}, async (app, { host, scheduler }) => {
+    const { consumers, poison } = app.runtime;
+    const seen = await stoppedInOrder(app, { queueOptions: { type: 'classic' } });
+    const get = vi.spyOn(host.queues.get('jobs')!, 'get');
+
+    const replayed = poison.replay('jobs');
+    await scheduler.sleep(1000);
+    await consumers.resume('jobs');
+    expect(await replayed).toMatchObject({ count: 1 });
+    await scheduler.sleep(20_000);
+
+    expect(get).not.toHaveBeenCalled();
+    expect(seen).toEqual([0, 1, 2, 3, 4, 5, 6, 7, 0]);
   }));
 
 test('a queue that is deleted while a replay asks for its arguments comes back with its own type', () =>
