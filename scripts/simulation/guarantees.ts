@@ -16,7 +16,7 @@ export const GUARANTEES = {
     'A recurring job gets one message for each occurrence, never early, and no run starts beside another or after its success.',
   'order by key': "Messages with one key run one at a time, in the queue's order.",
   'fair turns':
-    "Without a fault, a quiet key's job does not wait for a busy key's backlog. Only a busy key's jobs are deferred, and never from a short backlog.",
+    "Before and after the faults, a quiet key's job does not wait for a busy key's backlog. Only a busy key's jobs are deferred, and never from a short backlog.",
   'every call ends': 'Every publish and call ends by its deadline, and a call gets its own answer.',
   'one answer each':
     'A gather gets at most one answer from each instance, and without a fault one from every instance.',

@@ -8,7 +8,7 @@ import { HandlerRuns } from '../checks/handler-runs.js';
 import { Ledger } from '../checks/ledger.js';
 import { LimitCheck } from '../checks/limits.js';
 import type { Instance } from '../instance.js';
-import type { Feature } from '../workload.js';
+import type { Feature, Unfinished } from '../workload.js';
 import { choosePolicies, describe, type Payload } from './choices.js';
 import { Conduct, PARKINGS, resultOf } from './conduct.js';
 import { queueFaults } from './queue-faults.js';
@@ -18,6 +18,8 @@ const WORK_MS = 700;
 const QUIET_WITHIN_MS = 15_000;
 /** One instance works this many off in well under five seconds. */
 const SHORT_BACKLOG = 3;
+/** In the queue's order, this many jobs for each slot take longer than a quiet job may wait. */
+const LAST_BURST_PER_SLOT = 25;
 
 /** One key sends a burst to a queue with `fairBy`, and other keys send one job each behind it. */
 export const fairTurns: Feature = {
@@ -43,11 +45,13 @@ export const fairTurns: Feature = {
     const limits = new LimitCheck(world, QUEUE, options, runs);
     const conduct = new Conduct(world, random.fork(QUEUE), ['throws', ...PARKINGS]);
     const quiet = new Set<string>();
+    let hasSentLastBurst = false;
+    let lastQuiet: string | undefined;
     const isUndisturbed = (): boolean => world.struck.size === 0 && !conduct.hasMisbehaved;
 
     world.host.watchers.push({
       stored(queue, { id }) {
-        if (deferredQueueOwner(queue) !== QUEUE || !isUndisturbed()) return;
+        if (deferredQueueOwner(queue) !== QUEUE || !isUndisturbed() || hasSentLastBurst) return;
         if (quiet.has(id) || burst === SHORT_BACKLOG) world.fail('fair turns', `${id} was deferred`, id);
       },
     });
@@ -57,6 +61,19 @@ export const fairTurns: Feature = {
         instance.runtime.publisher.send(Turns, { id, key }, { messageId: id }),
       ).id;
 
+    /** Most runs have a fault, which excuses a late job. So one more burst shows that turns are fair again afterwards. */
+    function sendLastBurst(): Unfinished | undefined {
+      const [instance] = world.running;
+      if (hasSentLastBurst || !instance) return undefined;
+      hasSentLastBurst = true;
+      const count = LAST_BURST_PER_SLOT * world.running.length * (options.concurrency as number);
+      instance.appClock.after(0, () => {
+        for (let sent = 0; sent < count; sent++) send(instance, 'busy');
+        lastQuiet = send(instance, 'last');
+      });
+      return { what: 'the last burst is not sent' };
+    }
+
     async function handle(
       instance: Instance,
       { id }: Payload,
@@ -64,7 +81,8 @@ export const fairTurns: Feature = {
     ): Promise<Outcome | undefined> {
       if (!instance.isAlive) return undefined;
       const waitedMs = world.now - ledger.sent.get(id)!.sentAt;
-      if (quiet.has(id) && isUndisturbed() && waitedMs > QUIET_WITHIN_MS)
+      const mustBeQuick = id === lastQuiet || (quiet.has(id) && isUndisturbed());
+      if (mustBeQuick && waitedMs > QUIET_WITHIN_MS)
         world.fail('fair turns', `${id} of a quiet key waited ${Math.round(waitedMs)} ms`, id);
       if (ctx.queue !== QUEUE || ctx.routingKey !== QUEUE)
         world.fail('fair turns', `${id} came from ${ctx.queue} with the key ${ctx.routingKey}`, id);
@@ -98,7 +116,7 @@ export const fairTurns: Feature = {
           quiet.add(send(instance, 'quiet'));
         }),
       faults: queueFaults(world, QUEUE, conduct),
-      unfinished: () => ledger.unfinished() ?? fates.unfinished(),
+      unfinished: () => ledger.unfinished() ?? fates.unfinished() ?? sendLastBurst(),
       check: () => fates.check((id) => runs.abortsOf(id) > 0),
     };
   },
