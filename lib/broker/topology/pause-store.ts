@@ -16,7 +16,7 @@ export interface StoredPause {
 }
 
 /** Longer than the time between two polls, so that polling opens no channels. */
-const IDLE_CHANNEL_MS = 10_000;
+const IDLE_CHANNEL_MS = 4000;
 const LOCK = { waitMs: 10_000, pauseMs: 50 } as const;
 const MAX_FLIPS = 10;
 const MAX_LOOKS = 4;

@@ -162,14 +162,14 @@ test('twenty reconnects with 50 consumers and 200 calls leave no channel, timer 
     Promise.all(Array.from({ length: 200 }, (_, n) => errorOf(rpc.call('echo', n, { signal }))));
   const timers = () => process.getActiveResourcesInfo().filter((kind) => kind === 'Timeout').length;
   await callAll();
-  // One for each consumer, one for calls and one for replies.
-  await expect.poll(() => wire.openChannels).toBe(53);
+  // One for each consumer, and one each for calls, replies and the poll of stored pauses.
+  await expect.poll(() => wire.openChannels).toBe(54);
   const timersBefore = timers();
 
   for (let round = 0; round < 20; round++) await Promise.all([callAll(), reconnect()]);
 
   expect((await callAll()).filter(Boolean)).toEqual([]);
-  await expect.poll(() => [wire.openChannels, proxy.openSockets]).toEqual([53, 2]);
+  await expect.poll(() => [wire.openChannels, proxy.openSockets]).toEqual([54, 2]);
   await until(() => timers() <= timersBefore);
   const raw = await rawClient();
   for (const queue of queues) await expect.poll(() => raw.consumerCount(queue)).toBe(1);

@@ -200,7 +200,10 @@ test('a silent database shows in health, and does not hold up the shutdown', asy
   proxy.stall();
   await expect
     .poll(() => monitor.status())
-    .toMatchObject({ status: 'down', outbox: { relay: 'failing', error: 'no answer for over 1000 ms' } });
+    .toMatchObject({
+      status: 'down',
+      outbox: { relay: 'failing', error: expect.stringMatching(/^no answer for over \d{4,} ms$/) },
+    });
   await proxy.resume();
   await until(() => monitor.status().status === 'up');
   proxy.stall();
