@@ -37,6 +37,11 @@ export const jobs: Feature = {
       faults: queue.faults,
       stopping(instance) {
         for (let left = random.pick([0, 1, 6]); left > 0; left--) sending.any(instance);
+        const isClosed = (): boolean =>
+          instance.runtime.connections.some(({ closedBecause }) => closedBecause !== undefined);
+        // These come a little later, so that their timers are out of step with the shutdown's own.
+        for (let left = random.pick([0, 6]); left > 0; left--)
+          instance.appClock.after(random.duration(1, 90), () => isClosed() || sending.any(instance));
       },
       unfinished: () => ledger.unfinished() ?? queue.unfinished() ?? probes.unfinished(),
       check: () => queue.check(),
