@@ -26,7 +26,9 @@ test("an idle app makes no traces under OpenTelemetry's instrumentation of pg", 
   await until(() => checkouts > 40);
   expect(spans.all().slice(atStart)).toEqual([]);
 
-  await pool.query('SELECT 1');
+  // `pool.query` without a parent span runs in the context of whoever's checkout is served with it.
+  const client = await pool.connect();
+  await client.query('SELECT 1').finally(() => client.release());
   expect(
     spans
       .all()

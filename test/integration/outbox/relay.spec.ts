@@ -187,7 +187,7 @@ test('a leader that loses its database shows that in health, is replaced, and co
   expect(first.app.logs.matching('cannot use its database')).toHaveLength(1);
 });
 
-test('a silent database shows in health, and does not hold up the shutdown', async () => {
+async function relayOnSilentDatabase() {
   const proxy = await startProxy((await testDatabase()).url);
   const { app, monitor, relayState } = await bootOutbox({
     options: { shutdownTimeoutMs: 3_600_000 },
@@ -196,8 +196,13 @@ test('a silent database shows in health, and does not hold up the shutdown', asy
   // The pool cannot end while its connections are stalled.
   onTestFinished(() => proxy.close());
   await until(() => relayState() === 'leading');
-
   proxy.stall();
+  return { app, monitor, proxy };
+}
+
+test('a silent database shows in health', async () => {
+  const { monitor, proxy } = await relayOnSilentDatabase();
+
   await expect
     .poll(() => monitor.status())
     .toMatchObject({
@@ -206,7 +211,11 @@ test('a silent database shows in health, and does not hold up the shutdown', asy
     });
   await proxy.resume();
   await until(() => monitor.status().status === 'up');
-  proxy.stall();
+});
+
+test('a silent database does not hold up the shutdown', async () => {
+  const { app } = await relayOnSilentDatabase();
+
   await app.close();
 
   // The statement's own deadline, which would log an error, has not passed.
