@@ -1,3 +1,4 @@
+import { isBrokerReply } from '../../broker/port.js';
 import { deferredQueue, deferredQueueNames, deferredTopology } from '../../broker/topology/side-queues.js';
 import type { Timer } from '../../primitives/clock.js';
 import { errorText, hasCode, isTransient } from '../../primitives/errors.js';
@@ -131,7 +132,9 @@ export class DeferredQueues implements Stage {
   private onFailure(error: unknown): void {
     const { plan, deps, subject } = this.host;
     const isDeclaredAgain = hasCode(error, 'NOT_FOUND') && (plan.origin.mode === 'assert' || !plan.defers);
-    const isRefusal = !isTransient(error) && !hasCode(error, 'CLOSED') && !isDeclaredAgain;
+    // A consumer timeout closes the shared channel, and so fails whatever was under way on it.
+    const passes = isTransient(error) || hasCode(error, 'CLOSED') || isBrokerReply(error, 'consumer-timeout');
+    const isRefusal = !passes && !isDeclaredAgain;
     this.openAfter(isRefusal ? RETRY_REFUSED_MS : RETRY_MS);
     if (!isRefusal || this.refusal === errorText(error)) return;
     this.refusal = errorText(error);

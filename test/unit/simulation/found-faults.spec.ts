@@ -3,6 +3,7 @@ import { expect, test, vi } from 'vitest';
 import type { QueueDeclaration } from '../../../lib/broker/topology/declaration.js';
 import { waitRoute } from '../../../lib/broker/topology/side-queues.js';
 import type { DiscoveredHandler } from '../../../lib/runtime/handler-plan.js';
+import { preconditionFailed } from '../../../lib/testing/memory/wire.js';
 import { currentMessage, Instance } from '../../../scripts/simulation/instance.js';
 import { World } from '../../../scripts/simulation/world.js';
 
@@ -289,4 +290,21 @@ test('a paused consumer keeps a wait queue with a refused message that an earlie
     await world.scheduler.sleep(180_000);
 
     expect(seen).toEqual([1, 2, 3]);
+  }));
+
+test('fair turns go on after a consumer timeout closes the channel while the deferred queues attach', () =>
+  play({}, async (app, { host, scheduler }) => {
+    const consume = host.consume.bind(host);
+    let tries = 0;
+    host.consume = (queue, ...rest) => {
+      // The first consumer only tries the permission, on a channel of its own.
+      if (queue.name !== 'jobs.deferred.0' || ++tries !== 2) return consume(queue, ...rest);
+      throw preconditionFailed('delivery acknowledgement on channel 1 timed out');
+    };
+
+    await app.boot([consumer({ fairBy: () => 'one key' }, () => {})]);
+    await scheduler.sleep(10_000);
+
+    expect(tries).toBeGreaterThan(2);
+    expect(host.queues.get('jobs.deferred.0')?.consumerCount).toBe(1);
   }));
