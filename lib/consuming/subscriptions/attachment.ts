@@ -29,6 +29,8 @@ export class Attachment implements AttachedConsumer {
   private readonly furtherCancels = new Set<() => Promise<void>>();
   /** A prefetch holds for the channel's next consumer, so they are added one at a time. */
   private readonly adding = new Semaphore(1);
+  /** Set with the first further consumer, so that a queue without any has no listener. */
+  private unwatchEnding: (() => void) | undefined;
   private wasCancelled: boolean = false;
 
   constructor(
@@ -51,7 +53,6 @@ export class Attachment implements AttachedConsumer {
       events.undo,
     );
     eventLoop.watch(this.consumerChannel);
-    onAbort(this.consumerChannel.ending, () => void this.cancelFurther());
   }
 
   /** Declares the queue and starts to consume, unless the channel is ending by then. */
@@ -89,6 +90,7 @@ export class Attachment implements AttachedConsumer {
   alsoConsume(request: FurtherConsumer): Promise<() => void> {
     const { consumerChannel, pipeline } = this;
     const { queue, prefetch } = request;
+    this.unwatchEnding ??= onAbort(consumerChannel.ending, () => void this.cancelFurther());
     const isOver = (): boolean => consumerChannel.isEnding || this.wasCancelled;
     return this.adding.run(async () => {
       const channel = this.consumer?.channel;
