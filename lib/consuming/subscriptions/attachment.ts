@@ -55,6 +55,10 @@ export class Attachment implements AttachedConsumer {
     eventLoop.watch(this.consumerChannel);
   }
 
+  get hasConsumer(): boolean {
+    return this.consumer !== undefined;
+  }
+
   /** Declares the queue and starts to consume, unless the channel is ending by then. */
   async consume(): Promise<void> {
     const { consumerChannel, cursor } = this;

@@ -181,7 +181,8 @@ export class Subscription implements ConsumerControl {
   private detach(next: SubscriptionState): Promise<void> | undefined {
     const { state } = this;
     this.enter(next);
-    if (state.name === 'consuming') this.cancelling = state.attachment.cancel();
+    // The broker's consumer exists a moment before the state says so.
+    if ('attachment' in state && state.attachment.hasConsumer) this.cancelling = state.attachment.cancel();
     for (const consumerChannel of this.channels) consumerChannel.stopStarting();
     this.pipeline.sweep();
     if ('attachment' in state) this.retire(state.attachment.consumerChannel);

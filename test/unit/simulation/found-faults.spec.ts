@@ -4,6 +4,7 @@ import type { QueueDeclaration } from '../../../lib/broker/topology/declaration.
 import { waitRoute } from '../../../lib/broker/topology/side-queues.js';
 import type { DiscoveredHandler } from '../../../lib/runtime/handler-plan.js';
 import { preconditionFailed } from '../../../lib/testing/memory/wire.js';
+import type { Link } from '../../../scripts/simulation/broker/link.js';
 import { currentMessage, Instance } from '../../../scripts/simulation/instance.js';
 import { World } from '../../../scripts/simulation/world.js';
 
@@ -308,3 +309,37 @@ test('fair turns go on after a consumer timeout closes the channel while the def
     expect(tries).toBeGreaterThan(2);
     expect(host.queues.get('jobs.deferred.0')?.consumerCount).toBe(1);
   }));
+
+test.each([0, 1, 2, 3, 4])(
+  'a pause %i microtasks after the broker has accepted a consumer cancels it',
+  (ticks) =>
+    play({}, async (app, { host, network, scheduler }) => {
+      const { consumers, publisher } = app.runtime;
+      await app.boot([consumer({}, () => app.appClock.sleep(5000))]);
+      await consumers.pause('jobs');
+      for (const job of [1, 2]) await publisher.send('jobs', job);
+      const [{ clientChannels }] = [...network.links].filter(
+        ({ request }) => request.role === 'consuming',
+      ) as [Link];
+      const add = clientChannels.add.bind(clientChannels);
+      clientChannels.add = (channel) => {
+        const consume = channel.consume.bind(channel);
+        channel.consume = async (request) => {
+          const tag = await consume(request);
+          // A running handler keeps the channel open, so only a cancel can end the deliveries.
+          await scheduler.sleep(100);
+          let later = Promise.resolve();
+          for (let tick = 0; tick < ticks; tick++) later = later.then();
+          void later.then(() => consumers.pause('jobs'));
+          return tag;
+        };
+        return add(channel);
+      };
+
+      await consumers.resume('jobs');
+      await scheduler.sleep(1000);
+
+      expect(host.recordOf('jobs')?.held.size).toBeGreaterThan(0);
+      expect(host.queues.get('jobs')?.consumers.length).toBe(0);
+    }),
+);
