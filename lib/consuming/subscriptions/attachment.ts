@@ -30,7 +30,7 @@ export class Attachment implements AttachedConsumer {
   /** A prefetch holds for the channel's next consumer, so they are added one at a time. */
   private readonly adding = new Semaphore(1);
   /** Set with the first further consumer, so that a queue without any has no listener. */
-  private unwatchEnding: (() => void) | undefined;
+  private watchesEnding: boolean = false;
   private wasCancelled: boolean = false;
 
   constructor(
@@ -94,7 +94,8 @@ export class Attachment implements AttachedConsumer {
   alsoConsume(request: FurtherConsumer): Promise<() => void> {
     const { consumerChannel, pipeline } = this;
     const { queue, prefetch } = request;
-    this.unwatchEnding ??= onAbort(consumerChannel.ending, () => void this.cancelFurther());
+    if (!this.watchesEnding) onAbort(consumerChannel.ending, () => void this.cancelFurther());
+    this.watchesEnding = true;
     const isOver = (): boolean => consumerChannel.isEnding || this.wasCancelled;
     return this.adding.run(async () => {
       const channel = this.consumer?.channel;
