@@ -12,6 +12,8 @@ export default defineConfig({
     name: 'browser',
     include: ['test/browser/*.spec.ts'],
     maxWorkers: 2,
+    // Each file opens and closes a browser of its own.
+    isolate: true,
     globalSetup: [
       'test/browser/find-chromium.ts',
       'test/support/global-setup.ts',
