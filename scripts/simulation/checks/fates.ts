@@ -89,7 +89,10 @@ export class Fates {
 
   private onDeleted(name: string, ids: readonly string[], cause: 'operator' | 'expiry'): void {
     const { world } = this;
-    const own = ids.filter((id) => this.ledger.sent.has(id));
+    // A copy whose original is not acked yet is no loss so far. The last check shows whether it was parked again.
+    const isPoison = cause === 'expiry' && name === poisonQueueName(this.queue);
+    const unacked = isPoison ? [...(world.host.recordOf(this.queue)?.held ?? [])].map(({ id }) => id) : [];
+    const own = ids.filter((id) => this.ledger.sent.has(id) && !unacked.includes(id));
     if (cause === 'expiry' && world.hasOnlyMet(HARMLESS_TO_RENEWALS) && own.length > 0)
       world.fail('nothing lost', `${name} expired with ${own.join(' ')} while the app ran`, name);
     for (const id of own) this.excused.add(id);
