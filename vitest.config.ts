@@ -20,6 +20,8 @@ export default defineConfig({
     // VITEST_MAX_WORKERS changes that; the --maxWorkers flag does not reach the projects.
     maxWorkers: 6,
     sequence: { sequencer: LongestFirst },
+    // The tests make much short-lived garbage, which a larger young generation collects less often.
+    execArgv: ['--max-semi-space-size=32'],
     // Loading the library and Nest takes longer than most files' tests, so a worker keeps its modules.
     isolate: false,
     restoreMocks: true,
