@@ -3,11 +3,8 @@ import { BaseSequencer, type TestSpecification } from 'vitest/node';
 /** The files that take longest, by a part of their path. */
 const LONGEST = [
   'outbox/inbox-outage',
-  'project/tutorial',
   'outbox/silent-connections',
   'outbox/adapters',
-  'project/sample',
-  'project/launcher',
   'cli/topology',
   'connection/broker-trouble',
   'connection/silent-broker-parts',
@@ -24,7 +21,6 @@ const LONGEST = [
   'consuming/option-pairs',
   'unit/sagas/turns',
   'unit/consuming/outages',
-  'project/docs-examples',
   'logging/redactor',
 ];
 

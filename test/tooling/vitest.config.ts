@@ -2,7 +2,7 @@ import { fileURLToPath } from 'node:url';
 import { defineConfig } from 'vitest/config';
 import usual from '../../vitest.config.js';
 
-// Apart from `npm test`, since these test what stands around the library: the sample, the tutorial, the launchers and the simulation.
+// Apart from `npm test`, since these test what stands around the library: the docs, the rules of the source, the sample, the launchers and the simulation.
 export default defineConfig({
   root: fileURLToPath(new URL('../..', import.meta.url)),
   resolve: usual.resolve,
