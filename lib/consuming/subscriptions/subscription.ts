@@ -223,6 +223,9 @@ export class Subscription implements ConsumerControl {
   private async consume(attachment: Attachment, isPlanned: boolean): Promise<void> {
     // Messages that an earlier channel still holds must be back in the queue before later ones are taken.
     const closings = [...this.channels].flatMap(({ retired }) => retired ?? []);
+    // One of those may wait to be copied into this queue, so a queue that was deleted is declared again first.
+    if (this.plan.keepsOrder && closings.length > 0)
+      this.deps.topology.ensure(this.plan.declarations).catch(ignore);
     await Promise.all(this.plan.keepsOrder ? closings : []);
     await this.cancelling;
     // The last poll may be from before an outage, or from before the pause that has just made the active instance resign.

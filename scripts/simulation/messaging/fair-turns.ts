@@ -45,12 +45,15 @@ export const fairTurns: Feature = {
     const limits = new LimitCheck(world, QUEUE, options, runs);
     const conduct = new Conduct(world, random.fork(QUEUE), ['throws', ...PARKINGS]);
     const quiet = new Set<string>();
+    /** A sender may still be reconnecting, which is no part of a job's wait for its turn. */
+    const firstStoredAt = new Map<string, number>();
     let hasSentLastBurst = false;
     let lastQuiet: string | undefined;
     const isUndisturbed = (): boolean => world.struck.size === 0 && !conduct.hasMisbehaved;
 
     world.host.watchers.push({
       stored(queue, { id }) {
+        if (!firstStoredAt.has(id)) firstStoredAt.set(id, world.now);
         if (deferredQueueOwner(queue) !== QUEUE || !isUndisturbed() || hasSentLastBurst) return;
         if (quiet.has(id) || burst === SHORT_BACKLOG) world.fail('fair turns', `${id} was deferred`, id);
       },
@@ -80,7 +83,7 @@ export const fairTurns: Feature = {
       ctx: MessageContext,
     ): Promise<Outcome | undefined> {
       if (!instance.isAlive) return undefined;
-      const waitedMs = world.now - ledger.sent.get(id)!.sentAt;
+      const waitedMs = world.now - firstStoredAt.get(id)!;
       const mustBeQuick = id === lastQuiet || (quiet.has(id) && isUndisturbed());
       if (mustBeQuick && waitedMs > QUIET_WITHIN_MS)
         world.fail('fair turns', `${id} of a quiet key waited ${Math.round(waitedMs)} ms`, id);
