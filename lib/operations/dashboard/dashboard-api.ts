@@ -13,7 +13,8 @@ import {
 } from './http.js';
 import { Operations } from './operations.js';
 import type { Overview } from './protocol.js';
-import { appRoutes, parkedRoutes, type Route } from './routes.js';
+import type { Route } from './route.js';
+import { routes } from './routes.js';
 import { type ConnectionParts, ServedConnection } from './served-connection.js';
 
 export interface ApiSettings extends Pick<Overview, 'title' | 'instance' | 'readOnly'> {
@@ -43,7 +44,7 @@ export class DashboardApi {
     this.connections = settings.connections.map((parts) => new ServedConnection(parts));
     this.operations = new Operations(settings.clock);
     const status: Route = { kind: 'read', run: () => this.overview() };
-    this.routes = new Map(Object.entries({ status, ...parkedRoutes, ...appRoutes }));
+    this.routes = new Map(Object.entries({ status, ...routes }));
   }
 
   /** Answers the request, and never rejects. */
