@@ -12,6 +12,7 @@ export interface FixedFault {
 }
 
 export const FIXED_FAULTS: readonly FixedFault[] = [
+  // `Outcome.reject()` discards the message.
   {
     name: 'dropped-reject',
     breaks: 'nothing lost',
@@ -19,6 +20,7 @@ export const FIXED_FAULTS: readonly FixedFault[] = [
     fixed: "kind === 'reject' && deadLetters",
     faulty: "kind === 'reject'",
   },
+  // An `expires` policy deletes a poison queue while the app runs. Look for it with `--only events`.
   {
     name: 'expired-queue',
     breaks: 'nothing lost',
@@ -26,6 +28,7 @@ export const FIXED_FAULTS: readonly FixedFault[] = [
     fixed: 'connection.raw?.renewQueue &&',
     faulty: 'undefined &&',
   },
+  // Two instances consume from an `orderBy` queue.
   {
     name: 'order-per-instance',
     breaks: 'order by key',
@@ -33,6 +36,7 @@ export const FIXED_FAULTS: readonly FixedFault[] = [
     fixed: 'hasActiveRole: sharesOrder && !spec.autoDelete',
     faulty: 'hasActiveRole: false',
   },
+  // A new message with a retried one's headers starts at attempt 4.
   {
     name: 'inherited-attempts',
     breaks: 'limits hold',
@@ -40,6 +44,7 @@ export const FIXED_FAULTS: readonly FixedFault[] = [
     fixed: 'const HISTORY_HEADERS = [',
     faulty: 'const HISTORY_HEADERS = [], unused = [',
   },
+  // One lost confirm holds up every later reply. Look for it with `--only calls`.
   {
     name: 'unanswered-calls',
     breaks: 'all drains',
@@ -47,6 +52,7 @@ export const FIXED_FAULTS: readonly FixedFault[] = [
     fixed: 'new PublishChannel(events, true)',
     faulty: 'new PublishChannel(events, false)',
   },
+  // Calls whose confirms are lost keep their room in the buffer.
   {
     name: 'leaked-buffer',
     breaks: 'all drains',
@@ -54,6 +60,7 @@ export const FIXED_FAULTS: readonly FixedFault[] = [
     fixed: 'this.slots.take(at)?.publish.landed();',
     faulty: ';',
   },
+  // Health is `up` during the shutdown.
   {
     name: 'up-in-shutdown',
     breaks: 'health tells the truth',
@@ -61,6 +68,7 @@ export const FIXED_FAULTS: readonly FixedFault[] = [
     fixed: "(this.phase === 'stopping' ? SHUTTING_DOWN : undefined) ??",
     faulty: '',
   },
+  // A transaction that waits out an outage outlives the shutdown. Look for it with `--only jobs`.
   {
     name: 'timer-after-shutdown',
     breaks: 'clean shutdown',
@@ -68,6 +76,7 @@ export const FIXED_FAULTS: readonly FixedFault[] = [
     fixed: '(readiness.isOpen || isClosed()) &&',
     faulty: 'readiness.isOpen &&',
   },
+  // A handler that has timed out opens a new transaction. Look for it with `--only database`.
   {
     name: 'late-write',
     breaks: 'one effect',
@@ -75,6 +84,7 @@ export const FIXED_FAULTS: readonly FixedFault[] = [
     fixed: "if (current?.state === 'failed')",
     faulty: 'if (false)',
   },
+  // An outage of the database spends a message's attempts.
   {
     name: 'parked-in-outage',
     breaks: 'an outage parks nothing',
@@ -82,6 +92,7 @@ export const FIXED_FAULTS: readonly FixedFault[] = [
     fixed: '(await this.check()) ? this.rerun(ctx) : AFTER_OUTAGE',
     faulty: 'undefined',
   },
+  // One saga's events run side by side. Look for it with `--only database`.
   {
     name: 'unordered-saga',
     breaks: 'order by key',

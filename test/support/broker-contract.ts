@@ -1,3 +1,9 @@
+// The in-memory broker follows RabbitMQ 4.2. This suite also runs on 3.13 and 3.10, whose quorum queues differ:
+// - A returned message goes last, unless the queue has `x-delivery-limit`. On 4.2 it goes first, behind earlier returns.
+// - Without `x-delivery-limit` there is no limit, and with -1 the first return is too many. On 4.2 those mean 20 and none.
+// - A message that was rejected from another quorum queue arrives as new. On 4.2 it is `redelivered`, with its count.
+// - A single active consumer stays active when one of higher priority joins. On 4.2 it hands over once it has settled.
+// There, a classic queue whose single active consumer cancels also keeps its backlog until something else happens in it.
 import { describe, expect, onTestFinished } from 'vitest';
 import { parseEndpoints } from '../../lib/broker/connection/endpoints.js';
 import type { RabbitError } from '../../lib/primitives/errors.js';

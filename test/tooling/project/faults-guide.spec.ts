@@ -11,9 +11,13 @@ interface Report {
   testResults: { name: string; assertionResults: { status: string; failureMessages: string[] }[] }[];
 }
 
-test("the guide's test fails as shown with the first handler, and passes with the cure", async () => {
+test("the guide's test fails as shown, and passes once the handler records each id", async () => {
   const blocks = codeBlocks(readFileSync(join(root, 'docs/guides/testing.md'), 'utf8'));
-  const [faulty, cured] = blocks.filter(({ file }) => file === 'ledger.ts');
+  const faulty = blocks.find(({ file }) => file === 'ledger.ts')!.code;
+  const cured = faulty.replace(
+    /(@Consumer\(Deposits\)\s+credit\(.*)\) \{/,
+    'seen = new Set(); $1, { messageId }) { if (this.seen.has(messageId)) return; this.seen.add(messageId);',
+  );
   const spec = blocks.find(({ file }) => file === 'ledger.spec.ts')!;
   const shown = blocks.find(({ language }) => language === 'text')!;
   mkdirSync(join(root, 'build'), { recursive: true });
@@ -21,7 +25,7 @@ test("the guide's test fails as shown with the first handler, and passes with th
   onTestFinished(() => rmSync(folder, { recursive: true }));
   for (const [name, ledger] of Object.entries({ faulty, cured })) {
     mkdirSync(join(folder, name));
-    writeFileSync(join(folder, name, 'ledger.ts'), ledger!.code);
+    writeFileSync(join(folder, name, 'ledger.ts'), ledger);
     writeFileSync(join(folder, name, 'ledger.spec.ts'), spec.code);
   }
   writeFileSync(

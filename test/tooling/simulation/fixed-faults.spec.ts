@@ -5,13 +5,10 @@ import { FIXED_FAULTS, putBack } from '../../../scripts/simulation/fixed-faults.
 
 const read = (path: string) => readFileSync(new URL(`../../../${path}`, import.meta.url), 'utf8');
 
-test.for(FIXED_FAULTS)('$name still applies to lib, and has its row in the manual', (fault) => {
+test.for(FIXED_FAULTS)('$name still applies to lib', (fault) => {
   const source = read(`lib/${fault.file}`);
 
   expect(putBack(fault, source)).not.toBe(source);
-  expect(read('docs/simulation.md')).toMatch(
-    new RegExp(`^\\| \`${fault.name}\` .*\\| ${fault.breaks} +\\|`, 'm'),
-  );
 });
 
 test('a fault that matches no place, or two, is refused by its name', () => {

@@ -67,7 +67,7 @@ test('a deadline ends a stream whose values keep coming', async () => {
 const GetStock = defineRpc<string, number>('stock.get', { cancellable: true });
 const CanOrder = defineRpc<string, boolean>('orders.possible', { cancellable: true });
 
-// The recipe of docs/guides/rpc.md.
+// A handler that calls on, as docs/guides/rpc.md advises.
 @Injectable()
 class Orders {
   constructor(private readonly rpc: RpcClient) {}
