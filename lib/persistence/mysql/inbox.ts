@@ -1,0 +1,100 @@
+import { createHash } from 'node:crypto';
+import { RabbitError } from '../../primitives/errors.js';
+import type { InboxEntry, InboxRecord, InboxStore, RecordedEntry } from '../store/store.js';
+import { exactText } from '../store/stored-text.js';
+import { ON_NEWEST_ROWS, type SqlClient } from './sql-client.js';
+
+/** An id from a user's function may be of any length, and only the digest has to be complete. */
+const MAX_READABLE_LENGTH = 1500;
+/** Keeps a statement far below `max_allowed_packet`, and below the limit on parameters. */
+const ROWS_PER_STATEMENT = 1000;
+
+/**
+ * Changes when another server takes the database's place, and at a restart, since the upper bits of `UUID_SHORT()` are
+ * the second of the server's start. It is the same for the whole life of a connection.
+ */
+export const SERVER = "CONCAT(@@server_id, '-', CRC32(@@hostname), '-', UUID_SHORT() >> 24)";
+
+function* chunksOf<T>(items: readonly T[]): Generator<T[]> {
+  for (let start = 0; start < items.length; start += ROWS_PER_STATEMENT)
+    yield items.slice(start, start + ROWS_PER_STATEMENT);
+}
+
+/**
+ * Records messages in a transaction, in the order of their digests. It waits while another transaction is handling one
+ * of them, and the caller bounds that wait. `server` is what `SERVER` gives on the transaction's connection.
+ */
+export async function recordEntries(
+  sql: SqlClient,
+  tx: unknown,
+  entries: readonly InboxEntry[],
+  server: string,
+): Promise<RecordedEntry[]> {
+  const rows = entries.map(({ owner, identity, pattern }) => {
+    const message = exactText([...identity, pattern]);
+    const digest = createHash('sha256').update(exactText(owner)).update(message).digest('hex');
+    return { owner, message, isNew: true, record: { digest, pattern, server } };
+  });
+  const writer = Math.floor(sql.clock.random() * Number.MAX_SAFE_INTEGER);
+  for (const chunk of chunksOf(rows.toSorted((a, b) => (a.record.digest < b.record.digest ? -1 : 1)))) {
+    const added = await sql.change(({ table, bytes, text, bigint, now }) => {
+      const values = chunk.map(
+        ({ owner, message, record }) =>
+          `(${bytes(Buffer.from(record.digest, 'hex'))}, ${text(owner)}, ${text(message.slice(0, MAX_READABLE_LENGTH))}, ${bigint(writer)}, ${now()})`,
+      );
+      return `${ON_NEWEST_ROWS} INSERT IGNORE INTO ${table('inbox')} (digest, owner, message, writer, handled_at) VALUES ${values.join(', ')}`;
+    }, tx);
+    if (added === chunk.length) continue;
+    const records = chunk.map(({ record }) => record);
+    const own = added === 0 ? new Set() : await digestsFound(sql, records, `writer = ${writer}`, tx);
+    for (const row of chunk) row.isNew = own.has(row.record.digest);
+  }
+  return rows.map(({ isNew, record }) => ({ isNew, record }));
+}
+
+async function digestsFound(
+  sql: SqlClient,
+  records: readonly InboxRecord[],
+  condition: string,
+  tx?: unknown,
+): Promise<Set<string>> {
+  const rows = await sql.rows<{ digest: string }>(
+    ({ table, bytes }) => `
+      SELECT LOWER(HEX(i.digest)) AS digest FROM ${table('inbox')} i FORCE INDEX (PRIMARY) WHERE ${condition}
+        AND i.digest IN (${records.map(({ digest }) => bytes(Buffer.from(digest, 'hex'))).join(', ')})`,
+    tx,
+  );
+  return new Set(rows.map(({ digest }) => digest));
+}
+
+export class InboxQueries implements InboxStore {
+  constructor(
+    private readonly sql: SqlClient,
+    private readonly owner: string,
+    /** Records an entry in a transaction, and rolls that back. */
+    private readonly trial: (entry: InboxEntry) => Promise<void>,
+  ) {}
+
+  probe(): Promise<void> {
+    return this.trial({ owner: this.owner, identity: [this.sql.clock.newId()], pattern: '' });
+  }
+
+  async server(): Promise<string> {
+    return (await this.sql.row<{ server: string }>(() => `SELECT ${SERVER} AS server`)).server;
+  }
+
+  async missing(records: readonly InboxRecord[], server: string): Promise<Set<InboxRecord>> {
+    const missing = new Set<InboxRecord>();
+    for (const chunk of chunksOf(records)) {
+      const rows = await this.sql.slow.rows<{ found: string }>(
+        ({ table, bytes }) => `
+          SELECT ${SERVER} AS found UNION ALL SELECT LOWER(HEX(digest)) FROM ${table('inbox')}
+          WHERE digest IN (${chunk.map(({ digest }) => bytes(Buffer.from(digest, 'hex'))).join(', ')})`,
+      );
+      const found = new Set(rows.map((row) => row.found));
+      if (!found.has(server)) throw new RabbitError('DATABASE', "the pool's sessions are on two servers");
+      for (const record of chunk) if (!found.has(record.digest)) missing.add(record);
+    }
+    return missing;
+  }
+}
