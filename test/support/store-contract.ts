@@ -10,6 +10,7 @@ import { limitContract } from './store-limit-contract.js';
 import { outboxContract } from './store-outbox-contract.js';
 import { recurringContract } from './store-recurring-contract.js';
 import { gate, HOUR_MS, LOOKALIKES, type StoreFactory, storeRig } from './store-rig.js';
+import { statusContract } from './store-status-contract.js';
 
 const entry = (id: string, others: Partial<InboxEntry> = {}) => ({
   entry: { owner: 'shop', identity: ['orders', id], pattern: '', ...others },
@@ -51,6 +52,7 @@ export function storeContract(create: StoreFactory): void {
     expect(await schema.migrate()).toBe(schema.version);
   });
 
+  describe('paging', () => statusContract(create));
   describe('limits', () => limitContract(create));
 
   describe('transactions', () => {

@@ -1,5 +1,6 @@
 import { describe, expect, test } from 'vitest';
-import { ABSENCE_MS, ADOPTION_GAP_MS, SHOWN_ID_PATTERN } from '../../lib/persistence/store/outbox-store.js';
+import { ABSENCE_MS, ADOPTION_GAP_MS } from '../../lib/persistence/store/outbox-store.js';
+import { SHOWN_ID_PATTERN } from '../../lib/persistence/store/status-store.js';
 import type { OpenedTransaction } from '../../lib/persistence/store/store.js';
 import { ALL, HOUR_MS, LOOKALIKES, namesOf, type StoreFactory, storeRig } from './store-rig.js';
 import { until } from './until.js';
@@ -209,7 +210,9 @@ export function outboxContract(create: StoreFactory): void {
       expect(a1).toMatchObject({ envelope: 'a1', attempts: 1 });
       expect(await relay.recordRefusals([{ ...a1!, error: undefined, retryInMs: HOUR_MS }])).toEqual([]);
       expect(namesOf(await relay.held(ALL, [], 10))).toEqual(['b1']);
-      expect(await store.status.stuck('shop', 10)).toMatchObject([{ error: 'nacked \0é' }]);
+      expect(await store.status.messages('shop', 'stuck', { rows: 10 })).toMatchObject([
+        { error: 'nacked \0é' },
+      ]);
     });
   });
 
@@ -300,10 +303,10 @@ export function outboxContract(create: StoreFactory): void {
         { owner: 'shop', backlog: 3, stuck: 1, scheduled: 2, leader: null, oldestAgeMs: expect.any(Number) },
       ]);
       expect(await status.counts('shop', false)).toMatchObject([{ scheduled: 0 }]);
-      const stuck = await status.stuck('shop', 10);
+      const stuck = await status.messages('shop', 'stuck', { rows: 10 });
       expect(stuck).toMatchObject([{ id, key: 'é', envelope: 'é1', attempts: 1, waiting: 1 }]);
-      expect((stuck[0]!.dueMs - stuck[0]!.createdMs) / HOUR_MS).toBeCloseTo(1, 1);
-      expect(await status.scheduled('shop', 1)).toMatchObject([
+      expect((stuck[0]!.dueMs! - stuck[0]!.createdMs!) / HOUR_MS).toBeCloseTo(1, 1);
+      expect(await status.messages('shop', 'scheduled', { rows: 1 })).toMatchObject([
         { envelope: 'next', key: 'k', scheduleId: 'ñ' },
       ]);
     });
@@ -314,7 +317,7 @@ export function outboxContract(create: StoreFactory): void {
       await write('a1', 'a2');
       const { id } = await refuseFirst();
       await commit((tx) => add(tx, 'later', LATER));
-      const [scheduled] = await status.scheduled('shop', 1);
+      const [scheduled] = await status.messages('shop', 'scheduled', { rows: 1 });
       const number = id.split('-')[0]!;
 
       for (const act of ['retry', 'discard'] as const)
@@ -330,12 +333,17 @@ export function outboxContract(create: StoreFactory): void {
       expect(requested).toMatchObject({ envelope: 'a1', found: 'requested' });
       await relay.recordRefusals([{ ...requested!, error: 'again', retryInMs: HOUR_MS }]);
 
-      expect([await status.discard('shop', id), await status.discard(undefined, scheduled!.id)]).toEqual([
+      expect([
+        await status.cancel('shop', id),
+        await status.discard('shop', scheduled!.id),
+        await status.cancel('other', scheduled!.id),
+      ]).toEqual([false, false, false]);
+      expect([await status.discard('shop', id), await status.cancel(undefined, scheduled!.id)]).toEqual([
         true,
         true,
       ]);
       expect(namesOf(await relay.held(ALL, [], 10))).toEqual(['a2']);
-      expect(await status.scheduled('shop', 10)).toEqual([]);
+      expect(await status.messages('shop', 'scheduled', { rows: 10 })).toEqual([]);
     });
   });
 }

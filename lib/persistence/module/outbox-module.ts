@@ -13,6 +13,7 @@ import { duration, fields, flag, flagOr, integer, name } from '../../primitives/
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { RabbitMonitor } from '../../runtime/rabbit-monitor.js';
 import { DEFAULT_CONNECTION } from '../../runtime/settings.js';
+import { browserOf, type BrowsingExtension } from '../browsing/database-browser.js';
 import { Inbox } from '../inbox/inbox.js';
 import { SharedLimits } from '../limits/limit-stage.js';
 import { MessageWriter } from '../outbox/message-writer.js';
@@ -235,7 +236,8 @@ export function wireOutbox(host: ExtensionHost, options: unknown): OutboxCore {
     }
   };
   let pruning: Promise<void> | undefined;
-  host.extend<PersistenceExtension>({
+  host.extend<PersistenceExtension & BrowsingExtension>({
+    database: browserOf(store, { owner, registry }),
     outbox: operations,
     sagaReader: registry.reader('stored'),
     recurring,

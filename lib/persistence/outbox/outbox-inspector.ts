@@ -1,12 +1,8 @@
 import { RabbitError } from '../../primitives/errors.js';
 import { demand, fields, integer, optionParser, type OptionParser } from '../../primitives/option-parser.js';
 import type { StoredEnvelope } from '../../publishing/dispatcher.js';
-import {
-  type Attendance,
-  type ListedRow,
-  type OwnerCounts,
-  SHOWN_ID_PATTERN,
-} from '../store/outbox-store.js';
+import type { Attendance } from '../store/outbox-store.js';
+import { type ListedRow, type OwnerCounts, SHOWN_ID_PATTERN } from '../store/status-store.js';
 import { databaseError, type OperatorStore } from '../store/store.js';
 import { parsedOrNull } from '../store/stored-text.js';
 import {
@@ -63,7 +59,8 @@ export class OutboxInspector {
 
   async discard(owner: string | undefined, id: string): Promise<boolean> {
     requireRowId(id, 'discard');
-    return explained(this.store.status.discard(owner, id));
+    const { status } = this.store;
+    return (await explained(status.discard(owner, id))) || explained(status.cancel(owner, id));
   }
 
   /** Takes an operator's word that `owner` uses the broker of `adopter`. Gives `false` when that one's is not known. */
@@ -81,22 +78,22 @@ export class OutboxInspector {
     survey: Survey,
     limit: number = DEFAULT_LIMIT,
   ): Promise<OutboxStatus> {
-    const stuck = await explained(this.store.status.stuck(owner, limit));
-    const scheduled = await explained(this.store.status.scheduled(owner, limit));
+    const stuck = await explained(this.store.status.messages(owner, 'stuck', { rows: limit }));
+    const scheduled = await explained(this.store.status.messages(owner, 'scheduled', { rows: limit }));
     return {
       ...backlogOf(owner, survey),
       stuckMessages: stuck.map((row) => ({
         ...messageOf(row),
         attempts: row.attempts,
-        error: row.error,
+        error: row.error!,
         waiting: row.waiting,
-        createdAt: isoTime(row.createdMs),
-        retryAt: isoTime(row.dueMs),
+        createdAt: isoTime(row.createdMs!),
+        retryAt: isoTime(row.dueMs!),
       })),
       scheduledMessages: scheduled.map((row) => ({
         ...messageOf(row),
         scheduleId: row.scheduleId,
-        dueAt: isoTime(row.dueMs),
+        dueAt: isoTime(row.dueMs!),
       })),
       unattended: survey.counts
         .filter(({ leader }) => leader === null)
@@ -112,7 +109,7 @@ function requireRowId(id: unknown, method: string): void {
   throw new RabbitError('CONFIG', `The argument of outbox.${method}() must be the id of a row: ${expected}`);
 }
 
-function explained<T>(query: Promise<T>): Promise<T> {
+export function explained<T>(query: Promise<T>): Promise<T> {
   return query.catch((cause: unknown) => {
     throw databaseError('The outbox cannot use its database', cause);
   });
@@ -129,12 +126,12 @@ function backlogOf(owner: string, { counts, attendance }: Survey): OutboxBacklog
   };
 }
 
-function messageOf({ id, key, envelope }: ListedRow): OutboxMessage {
+export function messageOf({ id, key, envelope }: ListedRow): OutboxMessage {
   const stored = parsedOrNull<Partial<StoredEnvelope>>(envelope);
   const { exchange = '', routingKey = '', properties } = stored ?? {};
   return { id, messageId: properties?.messageId ?? null, exchange, routingKey, key };
 }
 
 const LAST_DATE_MS = 8.64e15;
-const isoTime = (epochMs: number): string =>
+export const isoTime = (epochMs: number): string =>
   new Date(Math.min(Math.round(epochMs), LAST_DATE_MS)).toISOString();

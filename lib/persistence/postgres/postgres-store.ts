@@ -26,7 +26,6 @@ export function postgresStore(database: Database, schema: string, clock: Clock, 
     outbox: (owner) => new OutboxQueries(sql, owner),
     relay: (owner) => new OutboxQueries(sql, owner),
     inbox: (owner) => new InboxQueries(sql, owner, (entry) => transactions.trial(entry).then(ignore)),
-    sagas: (owner, retentionMs) => new SagaQueries(sql, owner, retentionMs),
     prepare: () => runner.adaptToDatabase(),
     async prune(table, owner, retentionMs, limit) {
       const column = EXPIRY_COLUMNS[table];
@@ -53,5 +52,6 @@ export function postgresOperatorStore(sql: SqlClient): OperatorStore {
     status: new StatusQueries(sql),
     limits: new LimitQueries(sql.urgent),
     recurring: new RecurringQueries(sql),
+    sagas: (owner, retentionMs) => new SagaQueries(sql, owner, retentionMs),
   };
 }

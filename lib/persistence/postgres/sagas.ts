@@ -113,17 +113,17 @@ export class SagaQueries implements SagaStore {
 }
 
 /** What `SAGA_COLUMNS` gives. */
-type SagaColumns = Record<'key' | 'timeouts' | 'version' | 'started' | 'updated', string> &
+export type SagaColumns = Record<'key' | 'timeouts' | 'version' | 'started' | 'updated', string> &
   Record<'state' | 'dues' | 'ending' | 'completed' | 'stamped', string | null>;
 
 /** A stamp from before the start is an expired saga's, whose key release 0.2.0 has begun anew. */
-const SAGA_COLUMNS: string = `key, state, timeouts, due_times AS dues,
+export const SAGA_COLUMNS: string = `key, state, timeouts, due_times AS dues,
   (CASE WHEN stamped_at < started_at THEN 1 ELSE version END)::text AS version,
   CASE WHEN stamped_at >= started_at THEN ended_by END AS ending,
   ${millis('completed_at')}::text AS completed, ${millis('stamped_at')}::text AS stamped,
   ${millis('started_at')}::text AS started, ${millis('updated_at')}::text AS updated`;
 
-function readSagaRow(columns: SagaColumns): ListedSaga {
+export function readSagaRow(columns: SagaColumns): ListedSaga {
   const tokens = JSON.parse(columns.timeouts) as Record<string, string>;
   const dues = JSON.parse(columns.dues ?? '{}') as Record<string, DueTime | undefined>;
   const dueOf = (token: string): DueTime | undefined => {

@@ -173,7 +173,7 @@ export class SagaRegistry {
     };
   }
 
-  private async read(name: string, rows: readonly ListedSaga[], form: StateForm): Promise<SagaRecord[]> {
+  async read(name: string, rows: readonly ListedSaga[], form: StateForm): Promise<SagaRecord[]> {
     const kind = this.kinds.get(name);
     const undated = rows.flatMap(({ key, timeouts }) =>
       [...timeouts].flatMap(([timeout, { due }]) => (due ? [] : timeoutScheduleId({ name, key }, timeout))),

@@ -1,5 +1,3 @@
-import type { OutboxBacklog, StuckMessage } from '../views.js';
-
 /**
  * One owner's writes inside transactions. A message is in one of three places: it is scheduled until its time, then in
  * the outbox, and held when its key is blocked or has been set aside.
@@ -173,41 +171,4 @@ export interface Attendance {
   readonly messages: 'none' | 'later' | 'due';
   /** A message has been due for `ABSENCE_MS`, and no relay is at work on it. */
   readonly isOverdue: boolean;
-}
-
-/** The id that an operator sees: a number, and a checksum without which it finds whichever message has that number now. */
-export const SHOWN_ID_PATTERN = /^\d{1,18}(-[0-9a-f]{1,8})?$/;
-
-/** What an operator reads and does. Where `owner` is `undefined`, a method covers all owners. */
-export interface StatusStore {
-  /** One entry for each owner that has messages or a relay, by name. Without `withScheduled`, those count as none. */
-  counts(owner: string | undefined, withScheduled: boolean): Promise<OwnerCounts[]>;
-  /** The held messages that have an error, oldest first. */
-  stuck(owner: string, limit: number): Promise<StuckRow[]>;
-  /** The scheduled messages, earliest first. */
-  scheduled(owner: string, limit: number): Promise<ScheduledRow[]>;
-  /** Gives a stuck message's key the next turn, in which it is found as `'requested'`. `false` without such a message. */
-  retry(owner: string | undefined, id: string): Promise<boolean>;
-  /** Deletes a stuck message, and lets those behind it go, or else a scheduled one. `false` without such a message. */
-  discard(owner: string | undefined, id: string): Promise<boolean>;
-}
-
-/** The backlog is the messages in the outbox, and the held ones. */
-export type OwnerCounts = Omit<OutboxBacklog, 'adoptedBy' | 'problem'>;
-
-/** A row that was damaged by hand is listed too, so that it can be discarded. */
-export interface ListedRow {
-  readonly id: string;
-  readonly key: string | null;
-  readonly envelope: string;
-  /** When the next try, or the scheduled time, is due, in epoch milliseconds. */
-  readonly dueMs: number;
-}
-
-export interface StuckRow extends ListedRow, Pick<StuckMessage, 'attempts' | 'error' | 'waiting'> {
-  readonly createdMs: number;
-}
-
-export interface ScheduledRow extends ListedRow {
-  readonly scheduleId: string | null;
 }

@@ -1,9 +1,13 @@
 import { errorText, RabbitError } from '../../primitives/errors.js';
 import type { Log } from '../../primitives/logging/log.js';
-import type { SagaEnding, SagaRecord } from '../views.js';
+import type { SagaRecord } from '../views.js';
 import type { LimitStore } from './limit-store.js';
-import type { DueTime, LeaseStore, OutboxStore, RelayStore, StatusStore } from './outbox-store.js';
+import type { LeaseStore, OutboxStore, RelayStore } from './outbox-store.js';
 import type { RecurringStore } from './recurring-store.js';
+import type { ListedSaga, SagaId, SagaRow } from './saga-row.js';
+import type { StatusStore } from './status-store.js';
+
+export type { ListedSaga, SagaId, SagaRow };
 
 /**
  * All that the outbox, the relay, the inbox and sagas ask of a database. `Tx` is the handle of an open transaction.
@@ -37,7 +41,7 @@ export interface Store<Tx = unknown> {
 }
 
 /** What the command needs, which opens no transactions. */
-export type OperatorStore = Pick<Store, 'schema' | 'leases' | 'status' | 'limits' | 'recurring'>;
+export type OperatorStore = Pick<Store, 'schema' | 'leases' | 'status' | 'limits' | 'recurring' | 'sagas'>;
 
 export interface SchemaStore {
   /** The version of the tables that this code needs. */
@@ -179,35 +183,6 @@ export interface SagaStore<Tx = unknown> {
   ): Promise<ListedSaga[]>;
   /** When the scheduled messages with these ids are due, in epoch milliseconds. One that has been sent is missing. */
   scheduledTimes(tx: Tx | undefined, scheduleIds: readonly string[]): Promise<Map<string, number>>;
-}
-
-export interface SagaId {
-  readonly name: string;
-  readonly key: string;
-}
-
-/** What a step reads and writes. */
-export interface SagaRow {
-  /** Any value that JSON keeps. */
-  readonly state: unknown;
-  readonly version: number;
-  /** The timeouts that are set, by their names. */
-  readonly timeouts: ReadonlyMap<string, SagaTimeoutRow>;
-  readonly isCompleted: boolean;
-  readonly endedBy: SagaEnding | undefined;
-}
-
-interface SagaTimeoutRow {
-  /** A timeout's message runs only while its token is the one in the saga's row. */
-  readonly token: string;
-  /** A delay counts from `save`, and is read back as a time. Release 0.2.0 stores neither. */
-  readonly due: DueTime | undefined;
-}
-
-export interface ListedSaga extends SagaRow {
-  readonly key: string;
-  readonly startedMs: number;
-  readonly updatedMs: number;
 }
 
 /** `what` is a clause such as "The sagas cannot be read". */

@@ -43,6 +43,7 @@ const ROWS: Record<string, string[][]> = {
     ['relay', 'inbox', 'limits'],
     ['outbox'],
     ['sagas', 'recurring'],
+    ['browsing'],
     ['module'],
   ],
 
