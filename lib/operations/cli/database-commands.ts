@@ -1,22 +1,16 @@
-import { type Command, Option } from 'commander';
+import type { Command } from 'commander';
 import { describeRoute } from '../../messages/message.js';
 import { type LimitStatus, readLimits } from '../../persistence/limits/limit-status.js';
-import {
-  DEFAULT_SCHEMA,
-  migrationStatements,
-  openOperatorStore,
-  schemaName,
-} from '../../persistence/module/stores.js';
+import { migrationStatements } from '../../persistence/module/stores.js';
 import { OutboxInspector, rowId } from '../../persistence/outbox/outbox-inspector.js';
 import { readJobs } from '../../persistence/recurring/recurring-jobs.js';
-import type { OperatorStore } from '../../persistence/store/store.js';
 import type { OutboxStatus, RecurringJobStatus } from '../../persistence/views.js';
-import { errorText, ignore } from '../../primitives/errors.js';
 import { Redactor } from '../../primitives/logging/redactor.js';
 import { integer } from '../../primitives/option-parser.js';
 import { addRedactOption, type RedactFlags, redactOptions } from './access.js';
-import { CommandError, counted, type Invocation, table, UsageError } from './invocation.js';
-import { parsedBy, repeated, VariableOption } from './option-values.js';
+import { addDatabaseOptions, type DatabaseFlags, schemaOption, withDatabase } from './database-access.js';
+import { CommandError, counted, type Invocation, table } from './invocation.js';
+import { parsedBy, repeated } from './option-values.js';
 
 export function addDbCommands(cli: Invocation, program: Command): void {
   const db = program.command('db').description("create and update the outbox's tables in PostgreSQL");
@@ -188,68 +182,4 @@ function ownerLines(statuses: readonly OwnerStatus[]): string[] {
   const lines = table([['OWNER', 'BACKLOG', 'OLDEST', 'STUCK', 'SCHEDULED', 'RELAY'], ...owners]);
   if (stuck.length === 0) return lines;
   return [...lines, '', ...table([['ID', 'OWNER', 'TO', 'KEY', 'ATTEMPTS', 'WAITING', 'ERROR'], ...stuck])];
-}
-
-const CONNECT_TIMEOUT_MS = 10_000;
-const ANSWER_TIMEOUT_MS = 60_000;
-
-interface DatabaseFlags {
-  readonly databaseUrl?: string;
-  readonly schema: string;
-}
-
-export const schemaOption = (): Option =>
-  new Option('--schema <name>', "the schema of the outbox's tables")
-    .default(DEFAULT_SCHEMA)
-    .argParser(parsedBy(schemaName));
-
-/** The URL has no default, so that nothing reaches a database that was not named. */
-function addDatabaseOptions(command: Command): Command {
-  const url = new VariableOption(
-    '--database-url <url>',
-    'the database, as postgres://user:password@host:port/name',
-    'DATABASE_URL',
-  );
-  return command.addOption(url).addOption(schemaOption());
-}
-
-/** Connects for the length of `work`. */
-async function withDatabase<T>(
-  cli: Invocation,
-  flags: DatabaseFlags,
-  work: (store: OperatorStore) => Promise<T>,
-): Promise<T> {
-  const url = flags.databaseUrl?.trim();
-  if (!url) throw new UsageError('no database is named; give --database-url, or set DATABASE_URL');
-  if (!/^postgres(ql)?:\/\//.test(url))
-    throw new UsageError('the URL of the database must start with postgres:// or postgresql://');
-  const { Client } = await loadPg();
-  const client = new Client({
-    connectionString: url,
-    connectionTimeoutMillis: CONNECT_TIMEOUT_MS,
-    query_timeout: ANSWER_TIMEOUT_MS,
-  });
-  client.on('error', ignore);
-  try {
-    await client.connect().catch((error: unknown) => {
-      throw new CommandError(`cannot connect to the database: ${errorText(error)}`);
-    });
-    const query = async (sql: string, values: readonly unknown[]): Promise<unknown[]> =>
-      (await client.query(sql, [...values])).rows;
-    return await work(openOperatorStore({ query }, flags.schema, cli.shell.clock));
-  } finally {
-    await client.end();
-  }
-}
-
-async function loadPg(): Promise<typeof import('pg').default> {
-  try {
-    return (await import('pg')).default;
-  } catch (error) {
-    if (!(error as NodeJS.ErrnoException).code?.endsWith('MODULE_NOT_FOUND')) throw error;
-    throw new CommandError(
-      'this command reaches PostgreSQL through the package pg, an optional peer that is not installed; ' +
-        'run "npm install pg" in the project that has nestjs-warren',
-    );
-  }
 }

@@ -5,13 +5,13 @@ import { AppStatus } from '../status/app-status.js';
 import { ManagementStatus } from '../status/management-status.js';
 import type { Finding, Status } from '../status/status.js';
 import { addQueueSourceOptions, queueSource, type QueueSourceFlags, withBroker } from './access.js';
+import { schemaOption } from './database-access.js';
 import {
   outboxProblems,
   readOwners,
   readRecurringJobs,
   readSharedLimits,
   recurringLines,
-  schemaOption,
 } from './database-commands.js';
 import { CommandError, counted, EXIT, type Invocation, table } from './invocation.js';
 import { wholeNumber } from './option-values.js';
