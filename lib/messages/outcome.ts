@@ -23,6 +23,8 @@ export interface RepublishOutcomeOptions extends RetryOutcomeOptions {
 interface Deferral {
   /** `earlier-message`: one that must be handled first. `newer-instance`: one that has the code for it. */
   readonly awaits?: 'earlier-message' | 'newer-instance';
+  /** The message was rolled back with its batch. It runs again at once, in a batch of at most this size. */
+  readonly batchSize?: number;
 }
 
 /**
@@ -91,6 +93,11 @@ export class Outcome {
   /** @internal */
   static deferred(awaits: Deferral['awaits'], reason: string): Outcome {
     return new Outcome('republish', { awaits, reason });
+  }
+
+  /** @internal */
+  static inBatchesOf(batchSize: number): Outcome {
+    return new Outcome('retry', { counted: false, delayMs: 1, batchSize });
   }
 }
 brand(Outcome, 'Outcome');

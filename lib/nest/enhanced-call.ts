@@ -20,7 +20,7 @@ import {
   of,
   tap,
 } from 'rxjs';
-import { isValues, overflowOf, reportIfLate } from '../consuming/handlers/values.js';
+import { isOneEach, isValues, overflowOf, reportIfLate } from '../consuming/handlers/values.js';
 import type { MessageContext } from '../messages/message.js';
 import { restoreLost } from '../messages/middleware-chain.js';
 import { Outcome } from '../messages/outcome.js';
@@ -70,9 +70,10 @@ export class EnhancedCall {
   }
 
   /** Passes the method's arguments through their pipes, and on to `use`, which so sees a store that a pipe has set. */
-  async withArguments<T>(use: (values: unknown[]) => T): Promise<T> {
+  async withArguments<T>(use: (values: unknown[]) => T, skipsShared: boolean = false): Promise<T> {
     const values: unknown[] = [];
     for (const { index, extract, metadata, pipes } of this.enhancers.parameters) {
+      if (skipsShared && extract.isShared) continue;
       try {
         let value = await extract(metadata.data, this.context);
         for (const source of pipes) value = await (await source(this.scope)).transform(value, metadata);
@@ -82,6 +83,14 @@ export class EnhancedCall {
       }
     }
     return use(values);
+  }
+
+  /** Adds the arguments that the messages of a batch share. */
+  withShared(lists: readonly unknown[]): unknown[] {
+    const values = [...lists];
+    for (const { index, extract, metadata } of this.enhancers.parameters)
+      if (extract.isShared) values[index] = extract(metadata.data, this.context);
+    return values;
   }
 
   /** Runs `call` inside the interceptors and the filters. Gives a value or a stream of them. */
@@ -180,9 +189,9 @@ function complaintsIn(thrown: unknown, isRpc: boolean): unknown[] | undefined {
   return Array.isArray(issues) ? issues : undefined;
 }
 
-/** Whether the value is an outcome, or a batch's list with one in it. */
+/** Whether the value is an outcome, or a batch's list with an outcome or a failure in it. */
 function holdsOutcome(value: unknown): boolean {
-  return value instanceof Outcome || (Array.isArray(value) && value.some((item) => item instanceof Outcome));
+  return value instanceof Outcome || isOneEach(value);
 }
 
 /** One call through its interceptors. Its values are pulled, so a slow reader still slows an async iterable. */

@@ -82,7 +82,11 @@ export const ROLE: unique symbol = Symbol.for('nestjs-warren:parameter');
 type Pipe = PipeTransform | Type<PipeTransform>;
 type Role = 'payload' | 'ctx' | 'header';
 
-export type ParameterFactory = ((data: any, context: ExecutionContext) => unknown) & { [ROLE]?: Role };
+export type ParameterFactory = ((data: any, context: ExecutionContext) => unknown) & {
+  [ROLE]?: Role;
+  /** A batch's handler gets one value in place of a list. It is read just before the call, and passes no pipe. */
+  isShared?: boolean;
+};
 
 function factory(
   role: Role,

@@ -87,10 +87,12 @@ function pipes(next: Invoke<MethodCall>): Invoke<MethodCall> {
     DeliveryContext.throwIfAborted(Array.isArray(call.ctx) ? call.ctx[0] : call.ctx);
     return next(call);
   };
-  return (call) =>
-    call.enhanced && !call.isAdmitted
-      ? call.enhanced.withArguments((args) => proceed({ ...call, args }))
-      : proceed(call);
+  return (call) => {
+    const { enhanced } = call;
+    if (!enhanced) return proceed(call);
+    if (call.isAdmitted) return proceed({ ...call, args: enhanced.withShared(call.args) });
+    return enhanced.withArguments((args) => proceed({ ...call, args }));
+  };
 }
 
 interface Plan {
@@ -165,7 +167,7 @@ class BoundMethod {
       const call = this.enhance(this.found.instance, payloads[at], ctx, scope)!;
       let args: unknown[] | undefined;
       results[at] = await call
-        .guarded(() => call.withArguments((given) => void (args = given)))
+        .guarded(() => call.withArguments((given) => void (args = given), true))
         .catch((failure: unknown) => new FailedItem(failure));
       return args ? [{ at, ctx, args }] : [];
     });

@@ -13,9 +13,11 @@ import { gate, HOUR_MS, LOOKALIKES, type StoreFactory, storeRig } from './store-
 import { statusContract } from './store-status-contract.js';
 
 const entry = (id: string, others: Partial<InboxEntry> = {}) => ({
-  entry: { owner: 'shop', identity: ['orders', id], pattern: '', ...others },
+  entries: [{ owner: 'shop', identity: ['orders', id], pattern: '', ...others }],
 });
-const isNew = async ({ recorded }: OpenedTransaction) => recorded?.isNew;
+const batch = (ids: readonly string[]) => ({ entries: ids.flatMap((id) => entry(id).entries) });
+const areNew = async ({ recorded }: OpenedTransaction) => recorded!.map((one) => one.isNew);
+const isNew = async ({ recorded }: OpenedTransaction) => recorded?.[0]?.isNew;
 const saga = (key: string) => ({ name: 'checkout', key });
 const running = (state: unknown): SagaRow => ({
   state,
@@ -210,6 +212,34 @@ export function storeContract(create: StoreFactory): void {
       expect(ends.filter((end) => end.kind === 'committed' && end.value)).toHaveLength(1);
     });
 
+    test('a batch is told which of its messages are new, and is recorded wholly or not at all', async () => {
+      const { store, run, commit, leaveOpen } = await rig();
+      await commit(areNew, batch(LOOKALIKES.filter((_, at) => at % 2)));
+      const open = await leaveOpen(isNew, entry('held'));
+      expect((await run(areNew, batch([...LOOKALIKES, 'held']))).kind).toBe('busy');
+      await open.rollBack();
+
+      const recorded = await commit(async (tx) => tx.recorded!, batch(LOOKALIKES));
+
+      expect(recorded.map((one) => one.isNew)).toEqual(LOOKALIKES.map((_, at) => at % 2 === 0));
+      const records = recorded.map(({ record }) => record!);
+      expect(await store.inbox('shop').missing(records, records[0]!.server)).toEqual(new Set());
+      expect(await commit(isNew, entry(LOOKALIKES[0]!))).toBe(false);
+    });
+
+    test('overlapping batches in opposite orders do not deadlock, and each message is new once', async () => {
+      const { run } = await rig();
+      const ids = Array.from({ length: 500 }, (_, at) => String(at));
+
+      const ends = await Promise.all(
+        [ids, ids.toReversed(), ids, ids.toReversed()].map((all) => run(areNew, batch(all))),
+      );
+
+      const committed = ends.filter((end) => end.kind === 'committed');
+      expect(ends.filter(({ kind }) => kind !== 'committed' && kind !== 'busy')).toEqual([]);
+      expect(committed.map(({ value }) => value.filter(Boolean).length).filter(Boolean)).toEqual([500]);
+    });
+
     test('missing gives the records that the server lacks, and only of the server that answers', async () => {
       const { store, run } = await rig();
       const inbox = store.inbox('shop');
@@ -220,7 +250,7 @@ export function storeContract(create: StoreFactory): void {
         [entry('1', { pattern: 'paid' }), false],
       ] as const)
         await run(async ({ recorded }) => {
-          records.push(recorded!.record!);
+          records.push(recorded![0]!.record!);
           if (!lasts) throw failure;
         }, terms);
       const server = await inbox.server();

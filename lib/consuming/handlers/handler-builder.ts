@@ -212,8 +212,7 @@ export class HandlerBuilder<T extends SharedOptions> {
   }
 
   private checkInbox(queue: QueueDeclaration | undefined): void {
-    if (this.settings.batch) this.problem('inbox and batch do not go together; keep one of them');
-    else if (queue?.temporary)
+    if (queue?.temporary)
       this.problem('inbox records messages by their queue, so it cannot work on a temporary one');
     else if (!this.config.inbox) this.problem(`inbox ${NEEDS_OUTBOX}`);
   }

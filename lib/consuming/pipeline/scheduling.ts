@@ -45,6 +45,12 @@ export class KeyedLimiter<T extends Schedulable> {
     this.startReady();
   }
 
+  /** For tasks without a key, which go ahead of all that wait. */
+  addFirst(tasks: readonly T[]): void {
+    for (const task of tasks.toReversed()) this.ready.unshift(task);
+    this.startReady();
+  }
+
   slotFreed(): void {
     this.running--;
     this.startReady();

@@ -5,7 +5,7 @@ import { cleanScope, isThenable, onAbort } from '../../primitives/async.js';
 import type { Delivery } from '../channel/delivery.js';
 import { type Failure, failureOf, type Handler, type Result } from '../handlers/handler.js';
 import { FailedItem, resultsFor } from '../handlers/values.js';
-import { ACK } from '../settlement/decision.js';
+import { ACK, outcomeOf } from '../settlement/decision.js';
 import { describeDelivery } from '../settlement/failure-report.js';
 import { Attempt, type AttemptEvents } from './attempt.js';
 import { judge, overrule, type Phases, type PipelineHost } from './phases.js';
@@ -188,6 +188,7 @@ export class Task implements AttemptEvents, ScheduledTask, Scale, Waiter {
     const overruled = overrule(this.phases, handler, attempt.deliveries, results, attempt);
     const retried: Delivery[] = [];
     let delayMs = 0;
+    let parts: Delivery[][] | undefined;
     const outcomes: (OutcomeName | undefined)[] = [];
     for (let at = 0; at < results.length; at++) {
       const delivery = attempt.deliveries[at]!;
@@ -199,14 +200,19 @@ export class Task implements AttemptEvents, ScheduledTask, Scale, Waiter {
       if (attempt.instrumentation) outcomes.push(decision?.kind);
       if (decision?.kind === 'retry') {
         delivery.retryInPlace(decision.attemptsUsed);
-        delayMs = Math.max(delayMs, decision.delayMs);
-        retried.push(delivery);
+        const { batchSize } = outcomeOf(results[at]!).options;
+        if (batchSize) addToParts((parts ??= []), delivery, batchSize);
+        else {
+          delayMs = Math.max(delayMs, decision.delayMs);
+          retried.push(delivery);
+        }
       } else if (decision) {
         const settling = settlement.settle(delivery, decision, handler);
         if (settling) this.keyHold?.takeUntil(settling);
       }
     }
     attempt.instrumentation?.end(outcomes, results.find(isFailure)?.error);
+    if (parts) host.enqueueFirst(handler, parts);
     const first = retried[0];
     if (!first) return this.freeSlot();
     this.releaseTurn();
@@ -248,6 +254,12 @@ export class Task implements AttemptEvents, ScheduledTask, Scale, Waiter {
     this.keyHold?.release(this);
     this.host.limiter.slotFreed();
   }
+}
+
+function addToParts(parts: Delivery[][], delivery: Delivery, size: number): void {
+  const last = parts.at(-1);
+  if (last && last.length < size) last.push(delivery);
+  else parts.push([delivery]);
 }
 
 function isHeld(delivery: Delivery): boolean {

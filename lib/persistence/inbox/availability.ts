@@ -49,27 +49,31 @@ export class Availability implements Dependency {
       .finally(() => (this.checking = undefined)));
   }
 
-  /** Gives the outcome for a failed transaction that is not its message's fault, and so spends no attempt. Never rejects. */
+  /**
+   * Gives the outcome for a failed transaction that is not its message's fault, and so spends no attempt. `rerun` gives
+   * the one for a failure that may not come again. Never rejects.
+   */
   async excuse(
     { failure, hasBegun }: Transaction,
-    ctx: MessageContext,
     settings: HandlerSettings,
+    rerun: () => Outcome | undefined,
   ): Promise<Outcome | undefined> {
     if (failure?.kind === 'escaped')
       return Outcome.poison(
         "the handler ran COMMIT or ROLLBACK in the inbox's transaction, so a part of its work may have lasted",
       );
-    if (failure?.kind === 'conflict') return this.rerun(ctx);
+    if (failure?.kind === 'conflict') return rerun();
     if (failure?.kind === 'rolled-back' && hasBegun) return undefined;
     if (failure?.kind === 'busy') return whileHandledElsewhere(settings);
-    return (await this.check()) ? this.rerun(ctx) : AFTER_OUTAGE;
+    return (await this.check()) ? rerun() : AFTER_OUTAGE;
   }
 
   stop(): void {
     this.stopping.abort();
   }
 
-  private rerun({ raw, attempt }: MessageContext): Outcome | undefined {
+  /** Runs one message's attempt again after a pause, until that has happened too often. */
+  rerun({ raw, attempt }: MessageContext): Outcome | undefined {
     const earlier = this.reruns.get(raw);
     const count = earlier?.attempt === attempt ? earlier.count + 1 : 1;
     this.reruns.set(raw, { attempt, count });

@@ -2,14 +2,35 @@ import type { InboxEntry } from '../store/store.js';
 import { createHash } from 'node:crypto';
 import type { HandlerSettings } from '../../consuming/handlers/handler.js';
 import type { MessageContext } from '../../messages/message.js';
+import { Outcome } from '../../messages/outcome.js';
 import type { MessageIds } from '../../publishing/building/message-builder.js';
 
-/** What tells a message from others. Gives `undefined` when the message has no id. */
-export function identityOf(
+/** One handler that has the `inbox` option. */
+export interface InboxHandler {
+  readonly name: string;
+  readonly owner: string;
+  readonly pattern: string;
+  readonly settings: HandlerSettings;
+}
+
+/** A message that has an id, on its way into a transaction. */
+export interface Identified {
+  readonly ctx: MessageContext;
+  readonly entry: InboxEntry;
+}
+
+/** Gives the outcome that parks a message without an id. Throws what `inbox.id` throws. */
+export function identify(
+  { owner, pattern, settings }: InboxHandler,
   payload: unknown,
   ctx: MessageContext,
-  { inbox }: HandlerSettings,
-): string[] | undefined {
+): Identified | Outcome {
+  const identity = identityOf(payload, ctx, settings);
+  return identity ? { ctx, entry: { owner, identity, pattern } } : Outcome.poison(missingId(settings));
+}
+
+/** What tells a message from others. */
+function identityOf(payload: unknown, ctx: MessageContext, { inbox }: HandlerSettings): string[] | undefined {
   const read = typeof inbox === 'object' ? inbox.id : undefined;
   const id: unknown = read ? read(payload, ctx) : ctx.messageId;
   const place = [ctx.queue, ctx.exchange, ctx.routingKey];
@@ -20,7 +41,7 @@ export function identityOf(
   return isBinary ? [...place, id, digestOf(ctx.raw)] : [...place, id];
 }
 
-export function missingId({ inbox }: HandlerSettings): string {
+function missingId({ inbox }: HandlerSettings): string {
   return typeof inbox === 'object' && inbox.id
     ? 'inbox.id gave no string for this message, so a duplicate could not be recognised'
     : 'the message has no messageId, so the inbox could not recognise a duplicate; set one, or give inbox: { id }';
@@ -44,8 +65,22 @@ export function followUpIds(source: readonly string[]): MessageIds {
   };
 }
 
+/**
+ * The ids for what a handler sends while it handles these messages. Which of a batch's messages has caused a follow-up is
+ * unknown, so only the same batch gives the same id, and only to the same body. No new follow-up is taken for an old one.
+ */
+export function idsAfter(messages: readonly Identified[]): MessageIds {
+  let ids: MessageIds | undefined;
+  if (messages.length === 1)
+    return (route, body) => (ids ??= followUpIds(sourceOf(messages[0]!)))(route, body);
+  return (route, body) => {
+    ids ??= followUpIds([digestOf(JSON.stringify(messages.map(sourceOf)))]);
+    return ids(`${route} ${digestOf(body)}`, body);
+  };
+}
+
 /** An id from `inbox.id` may come again after `retentionMs`, in a new message whose follow-ups are new too. */
-export function sourceOf({ owner, identity, pattern }: InboxEntry, ctx: MessageContext): string[] {
+function sourceOf({ entry: { owner, identity, pattern }, ctx }: Identified): string[] {
   return [owner, ...identity, pattern, ctx.messageId ?? digestOf(ctx.raw)];
 }
 

@@ -1,19 +1,15 @@
-import { DeliveryContext } from '../../consuming/channel/delivery-context.js';
 import type { InboxFactory } from '../../consuming/handlers/handler-builder.js';
-import type { HandlerCall, Invoke } from '../../consuming/handlers/handler-wrappers.js';
-import type { Failure, HandlerSettings, StartGate } from '../../consuming/handlers/handler.js';
-import { isValues, lastOf } from '../../consuming/handlers/values.js';
-import { orderKeyOf } from '../../consuming/stages/ordering.js';
-import { shortId } from '../../messages/ids.js';
+import type { Failure, StartGate } from '../../consuming/handlers/handler.js';
 import type { MessageContext } from '../../messages/message.js';
-import { Outcome, uncalledOutcome } from '../../messages/outcome.js';
+import { Outcome } from '../../messages/outcome.js';
 import { Semaphore } from '../../primitives/async.js';
-import { ignore, RabbitError } from '../../primitives/errors.js';
+import { errorText, hasCode, ignore, RabbitError } from '../../primitives/errors.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
-import type { RecordedEntry, Store, TransactionTerms } from '../store/store.js';
+import type { InboxEntry, RecordedEntry, Store } from '../store/store.js';
 import { Transaction } from '../store/transactions.js';
 import { AFTER_OUTAGE, Availability } from './availability.js';
-import { followUpIds, identityOf, missingId, sourceOf } from './identity.js';
+import { callForBatch, callForMessage, type InboxWork, Rollback, type Transact } from './handler-calls.js';
+import { type Identified, idsAfter, type InboxHandler } from './identity.js';
 import { RecentMessages } from './recent-messages.js';
 
 interface InboxDeps {
@@ -23,22 +19,7 @@ interface InboxDeps {
   readonly maxTransactions: number | undefined;
 }
 
-interface InboxHandler {
-  readonly name: string;
-  readonly settings: HandlerSettings;
-  readonly pattern: string;
-}
-
 const DEFAULT_MAX_TRANSACTIONS = 5;
-
-const DUPLICATE = Symbol('duplicate');
-
-/** Rolls the transaction back for an outcome that the handler returned. */
-class Rollback extends Error {
-  constructor(readonly outcome: Outcome) {
-    super(`The handler's outcome is ${outcome.kind}`);
-  }
-}
 
 /** Runs handlers in transactions that record their messages, so that each message takes effect once. */
 export class Inbox {
@@ -47,6 +28,8 @@ export class Inbox {
   private readonly recent: RecentMessages;
   /** For each attempt that has reached its transaction, the outcome that replaces a failure. */
   private readonly verdicts = new WeakMap<MessageContext, Promise<Outcome | undefined>>();
+  /** The bodies of the messages whose batch has been split, so that the log does not report each further split. */
+  private readonly splitBodies = new WeakSet<Buffer>();
   private limits: { readonly turns: Semaphore; readonly connections: Semaphore } | undefined;
 
   constructor(private readonly deps: InboxDeps) {
@@ -66,9 +49,11 @@ export class Inbox {
       new Promise(
         (start) => void this.semaphores.turns.run(() => new Promise<void>((release) => start(release))),
       );
-    const handler = { name, settings, pattern };
+    const handler = { name, owner: this.deps.owner, settings, pattern };
+    const transact: Transact = (messages, work) => this.transact(handler, messages, work);
+    const callInside = settings.batch ? callForBatch : callForMessage;
     return {
-      wrapper: (next) => (call) => this.handle(handler, call.payload, call.ctx, () => runToEnd(next, call)),
+      wrapper: (next) => (call) => callInside(handler, call, next, transact),
       startGate,
       dependency: this.availability,
       review: { succeeded: this.recent.add.bind(this.recent), excuse: this.excuse.bind(this) },
@@ -91,72 +76,102 @@ export class Inbox {
     return (this.limits = { turns: new Semaphore(limit), connections: new Semaphore(limit) });
   }
 
-  private async handle(
-    { name, settings, pattern }: InboxHandler,
-    payload: unknown,
-    ctx: MessageContext,
-    work: () => Promise<unknown>,
+  private async transact(
+    handler: InboxHandler,
+    messages: readonly Identified[],
+    work: InboxWork,
   ): Promise<unknown> {
-    const { store, host, owner } = this.deps;
-    const identity = identityOf(payload, ctx, settings);
-    if (!identity) return Outcome.poison(missingId(settings));
-    const entry = { owner, identity, pattern };
-    const terms = { signal: ctx.signal, timeoutMs: settings.timeoutMs, entry };
-    const transaction = new Transaction(store.transactions);
-    transaction.idOf = followUpIds(sourceOf(entry, ctx));
-    // What an ordered handler publishes for one key leaves in that key's order.
-    const key = orderKeyOf(payload, ctx, settings);
-    if (key !== undefined) transaction.orderKey = `order ${shortId(`${ctx.queue} ${key}`)}`;
+    const transaction = new Transaction(this.deps.store.transactions);
     let working: Promise<unknown> | undefined;
     const running = this.semaphores.connections.run(() =>
-      this.runOnce(transaction, terms, ctx, () => (working = work())),
+      this.runOnce(handler, transaction, messages, (fresh) => (working = work(fresh, transaction))),
     );
     const verdict = running.then(
       () => undefined,
-      () => this.availability.excuse(transaction, ctx, settings),
+      (error: unknown) => this.judge(handler, transaction, messages, error),
     );
-    this.verdicts.set(ctx, verdict);
+    for (const { ctx } of messages) this.verdicts.set(ctx, verdict);
     try {
-      const result = await running;
-      if (result !== DUPLICATE) return result;
-      host.notify({ type: 'duplicate', queue: ctx.queue, handler: name, messageId: ctx.messageId });
-      return undefined;
+      return await running;
     } catch (error) {
       // The next attempt, or the next message of an ordering key, must not start beside this one.
       await working?.catch(ignore);
-      const outcome = (await verdict) ?? (error instanceof Rollback ? error.outcome : undefined);
-      if (outcome) return outcome;
+      const result = (await verdict) ?? (error instanceof Rollback ? error.result : undefined);
+      if (result) return result;
       throw error;
     }
   }
 
   private async runOnce(
+    { name, settings }: InboxHandler,
     transaction: Transaction,
-    terms: TransactionTerms,
-    ctx: MessageContext,
-    work: () => Promise<unknown>,
+    messages: readonly Identified[],
+    work: (fresh: readonly Identified[]) => Promise<unknown>,
   ): Promise<unknown> {
     const { comparisons } = this.recent;
     await transaction.store.verify();
-    let recorded!: RecordedEntry;
-    const admit = (entry: RecordedEntry): void => {
-      recorded = entry;
-      if (entry.record && !this.recent.allows(entry.record.server, comparisons))
+    const [entries, places] = distinctEntries(messages);
+    let recorded!: readonly RecordedEntry[];
+    let fresh!: readonly Identified[];
+    const admit = (given: readonly RecordedEntry[]): void => {
+      recorded = given;
+      const server = recorded[0]?.record?.server;
+      if (server !== undefined && !this.recent.allows(server, comparisons))
         throw new RabbitError('DATABASE', "another server has taken the database's place");
+      fresh = messages.filter(
+        ({ entry }, at) => entries[places[at]!] === entry && recorded[places[at]!]!.isNew,
+      );
     };
-    const workIfNew = async (tx: unknown): Promise<unknown> => {
-      if (!recorded.isNew) return DUPLICATE;
-      // The property is not enumerable, so that logging the context does not print a database client.
-      Object.defineProperty(ctx, 'transaction', { value: tx, configurable: true });
-      const result = await work();
-      const slip = uncalledOutcome(result);
-      if (slip) throw slip;
-      if (result instanceof Outcome && result.kind !== 'ack') throw new Rollback(result);
-      return result;
+    const workIfNew = (): unknown => {
+      if (fresh.length === 0) return undefined;
+      transaction.idOf = idsAfter(fresh);
+      return work(fresh);
     };
+    const terms = { signal: messages[0]!.ctx.signal, timeoutMs: settings.timeoutMs, entries };
     const value = await transaction.run(terms, workIfNew, admit);
-    if (recorded.record) this.recent.records.set(ctx, recorded.record);
+    let handled = 0;
+    for (const [at, message] of messages.entries()) {
+      const { ctx } = message;
+      const { record } = recorded[places[at]!]!;
+      if (record) this.recent.records.set(ctx, record);
+      if (message === fresh[handled]) handled++;
+      else
+        this.deps.host.notify({
+          type: 'duplicate',
+          queue: ctx.queue,
+          handler: name,
+          messageId: ctx.messageId,
+        });
+    }
     return value;
+  }
+
+  /** Gives the outcome that replaces a failure, unless that is known to be the fault of the transaction's only message. */
+  private async judge(
+    handler: InboxHandler,
+    transaction: Transaction,
+    messages: readonly Identified[],
+    error: unknown,
+  ): Promise<Outcome | undefined> {
+    const { availability } = this;
+    if (messages.length === 1)
+      return availability.excuse(transaction, handler.settings, () => availability.rerun(messages[0]!.ctx));
+    const split = (): Outcome => this.split(handler, messages, error);
+    const excuse = await availability.excuse(transaction, handler.settings, split);
+    return excuse ?? (error instanceof Rollback ? undefined : split());
+  }
+
+  /** Halves find a bad message in few transactions. After a timeout each runs alone, since each half would take as long. */
+  private split({ name }: InboxHandler, messages: readonly Identified[], error: unknown): Outcome {
+    const { raw, queue, signal } = messages[0]!.ctx;
+    const isInterrupted = signal.aborted && !hasCode(signal.reason, 'TIMEOUT');
+    if (!isInterrupted && !this.splitBodies.has(raw))
+      this.deps.host.log.warn(
+        `${name} on queue "${queue}" has rolled back a batch of ${messages.length} messages: ${errorText(error)}. ` +
+          'Next: they run again in smaller batches, which spends no attempt.',
+      );
+    for (const { ctx } of messages) this.splitBodies.add(ctx.raw);
+    return Outcome.inBatchesOf(signal.aborted ? 1 : Math.ceil(messages.length / 2));
   }
 
   /** For the failures that the wrapper cannot turn into an outcome: a timeout, and a guard or an interceptor that threw. */
@@ -170,13 +185,17 @@ export class Inbox {
   }
 }
 
-/** The transaction must stay open until an observable that the handler returns has ended too. */
-async function runToEnd(handler: Invoke, call: HandlerCall): Promise<unknown> {
-  const ctx = call.ctx as MessageContext;
-  // The message may have timed out, and be on its next attempt, while its transaction was opening.
-  DeliveryContext.throwIfAborted(ctx);
-  const result = await handler(call);
-  return isValues(result) ? lastOf(result, ctx.signal, call.delivery.consumerChannel.clock) : result;
+/** Gives the entry of the first message of each identity, and for every message the place of its identity's entry. */
+function distinctEntries(messages: readonly Identified[]): [entries: InboxEntry[], places: number[]] {
+  if (messages.length === 1) return [[messages[0]!.entry], [0]];
+  const entries: InboxEntry[] = [];
+  const known = new Map<string, number>();
+  const places = messages.map(({ entry }) => {
+    const identity = JSON.stringify(entry.identity);
+    if (!known.has(identity)) known.set(identity, entries.push(entry) - 1);
+    return known.get(identity) as number;
+  });
+  return [entries, places];
 }
 
 /** A handler may use the pool beside its transaction, and so does the relay, so the inbox never takes all of it. */

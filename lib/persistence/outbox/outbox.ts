@@ -170,7 +170,7 @@ function readTransaction(_: unknown, context: ExecutionContext): unknown {
 }
 
 /**
- * The database transaction of a handler that has the `inbox` option. It is also `ctx.transaction`.
+ * The database transaction of a handler that has the `inbox` option. It is also `ctx.transaction`. A batch has one.
  *
  * @example
  * \@EventHandler(OrderPlaced, { inbox: true })
@@ -180,5 +180,5 @@ function readTransaction(_: unknown, context: ExecutionContext): unknown {
  */
 export const InboxTransaction: () => ParameterDecorator = createParamDecorator(
   // The factory takes the mark of the context's parameter, which keeps the app's pipes away from it.
-  Object.assign(readTransaction, readContext),
+  Object.assign(readTransaction, readContext, { isShared: true }),
 );

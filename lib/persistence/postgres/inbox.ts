@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { RabbitError } from '../../primitives/errors.js';
-import type { InboxEntry, InboxRecord, InboxStore } from '../store/store.js';
+import type { InboxEntry, InboxRecord, InboxStore, RecordedEntry } from '../store/store.js';
 import { exactText } from '../store/stored-text.js';
 import { limitColumns, type ServerLimits, tighter } from './session.js';
 import type { SqlClient } from './sql-client.js';
@@ -14,40 +14,47 @@ const DUPLICATE_WAIT_MS = 250;
 const SERVER = 'extract(epoch FROM pg_postmaster_start_time())::text AS server';
 
 /**
- * Records a message as the first statement of its transaction, and sets that transaction's limits. It fails with a
- * lock timeout while another transaction is handling the same message. A row without patterns counts for them all.
+ * Records messages as the first statement of their transaction, and sets that transaction's limits. It fails with a
+ * lock timeout while another transaction is handling one of them. A row without patterns counts for them all.
  */
-export async function recordEntry(
+export async function recordEntries(
   sql: SqlClient,
   tx: unknown,
-  { owner, identity, pattern }: InboxEntry,
+  entries: readonly InboxEntry[],
   limits: ServerLimits,
-): Promise<{ id: string; isNew: boolean; record: InboxRecord }> {
-  const message = exactText(identity);
-  const digest = createHash('sha256').update(message).digest();
-  const { id, recorded, server } = await sql.row<{ id: string; recorded: string; server: string }>(
+): Promise<{ id: string; recorded: RecordedEntry[] }> {
+  const { owner, pattern } = entries[0] as InboxEntry;
+  const rows = entries.map(({ identity }): [digest: string, message: string] => {
+    const message = exactText(identity);
+    return [createHash('sha256').update(message).digest('hex'), message.slice(0, MAX_READABLE_LENGTH)];
+  });
+  const { id, added, server } = await sql.row<{ id: string; added: string | null; server: string }>(
     (statement) => {
-      const { schema, text, bytes, now } = statement;
+      const { schema, text, json, now } = statement;
       return `
       WITH limits AS (
         SELECT ${limitColumns(statement, limits)}, ${tighter(statement, 'lock_timeout', limits.statementMs)} AS lock,
           set_config('lock_timeout', '${DUPLICATE_WAIT_MS}', true)
       ), recorded AS (
         INSERT INTO ${schema}.inbox AS known (digest, owner, message, handled_at, patterns)
-        SELECT ${bytes(digest)}, ${text(owner)}, ${text(message.slice(0, MAX_READABLE_LENGTH))}, ${now()},
-          ARRAY[${text(exactText(pattern))}] FROM limits
+        SELECT decode(entry->>0, 'hex'), ${text(owner)}, entry->>1, ${now()}, ARRAY[${text(exactText(pattern))}]
+        FROM limits, json_array_elements(${json(rows)}) entry ORDER BY 1
         ON CONFLICT (digest, owner) DO UPDATE
         SET patterns = known.patterns || excluded.patterns, handled_at = excluded.handled_at
         WHERE NOT known.patterns @> excluded.patterns
-        RETURNING 1
+        RETURNING digest
       )
-      SELECT txid_current()::text AS id, count(*)::text AS recorded, ${SERVER},
+      SELECT txid_current()::text AS id, string_agg(encode(digest, 'hex'), ' ') AS added, ${SERVER},
         set_config('lock_timeout', (SELECT lock FROM limits), true) AS lock
       FROM recorded`;
     },
     tx,
   );
-  return { id, isNew: recorded !== '0', record: { digest: digest.toString('hex'), pattern, server } };
+  const fresh = new Set(added?.split(' '));
+  return {
+    id,
+    recorded: rows.map(([digest]) => ({ isNew: fresh.has(digest), record: { digest, pattern, server } })),
+  };
 }
 
 export class InboxQueries implements InboxStore {

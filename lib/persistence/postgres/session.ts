@@ -32,7 +32,7 @@ export interface SessionDeps {
 export type FirstStatement = (
   tx: unknown,
   limits: ServerLimits,
-) => Promise<{ id: string; recorded?: RecordedEntry }>;
+) => Promise<{ id: string; recorded?: readonly RecordedEntry[] }>;
 
 export type TransactionWork<T> = (opened: OpenedTransaction) => Promise<T>;
 

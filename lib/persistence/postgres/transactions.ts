@@ -13,7 +13,7 @@ import {
   type TransactionStore,
   type TransactionTerms,
 } from '../store/store.js';
-import { recordEntry } from './inbox.js';
+import { recordEntries } from './inbox.js';
 import {
   escaped,
   type FirstStatement,
@@ -47,7 +47,7 @@ export class PostgresTransactions implements TransactionStore {
   }
 
   run<T>(terms: TransactionTerms, work: TransactionWork<T>): Promise<TransactionEnd<T>> {
-    return new Session(this.deps, terms).run(this.firstStatement(terms.entry), work);
+    return new Session(this.deps, terms).run(this.firstStatement(terms.entries), work);
   }
 
   /**
@@ -136,14 +136,14 @@ export class PostgresTransactions implements TransactionStore {
       runLate = AsyncResource.bind(() => transactionId(this.deps.sql, handle));
       throw TRIAL_END;
     };
-    const end = await untraced(() => session.run(this.firstStatement(entry), work));
+    const end = await untraced(() => session.run(this.firstStatement(entry && [entry]), work));
     if (end.kind !== 'committed' && end.error !== TRIAL_END) throw end.loss ?? end.error;
     return runLate;
   }
 
-  private firstStatement(entry: InboxEntry | undefined): FirstStatement {
+  private firstStatement(entries: readonly InboxEntry[] | undefined): FirstStatement {
     const { sql, driver } = this.deps;
-    if (!entry)
+    if (!entries)
       return (tx, limits) =>
         sql.row<{ id: string }>(
           (statement) => `
@@ -152,8 +152,9 @@ export class PostgresTransactions implements TransactionStore {
           tx,
         );
     return async (tx, limits) => {
-      const { id, isNew, record } = await recordEntry(sql, tx, entry, limits);
-      return { id, recorded: { isNew, record: driver?.library.isEmbedded ? undefined : record } };
+      const { id, recorded } = await recordEntries(sql, tx, entries, limits);
+      if (!driver?.library.isEmbedded) return { id, recorded };
+      return { id, recorded: recorded.map(({ isNew }) => ({ isNew, record: undefined })) };
     };
   }
 }

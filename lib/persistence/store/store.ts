@@ -91,10 +91,12 @@ export interface TransactionTerms {
   /** The longest that one statement, or one wait for a lock, may take. 0 means any time. */
   readonly timeoutMs: number;
   /**
-   * A message to record in the inbox, as a part of the transaction. While another transaction has recorded it and is
-   * still open, this one waits only briefly, since the other's process may be frozen, and then ends as `'busy'`.
+   * One or more messages to record in the inbox, as a part of the transaction. They have one owner and one pattern, and
+   * no two have the same identity. The store takes them in a fixed order, so overlapping lists cannot deadlock. While
+   * another open transaction has one of them, this one waits only briefly, since the other's process may be frozen, and
+   * then ends as `'busy'`.
    */
-  readonly entry?: InboxEntry;
+  readonly entries?: readonly InboxEntry[];
 }
 
 export interface OpenedTransaction<Tx = unknown> {
@@ -104,8 +106,8 @@ export interface OpenedTransaction<Tx = unknown> {
   readonly signal: AbortSignal;
   /** The app's own function has opened the transaction, and may keep it in an async context. */
   readonly isInContext: boolean;
-  /** Set when the terms have an `entry`. */
-  readonly recorded: RecordedEntry | undefined;
+  /** One for each of the terms' `entries`, in their order. */
+  readonly recorded: readonly RecordedEntry[] | undefined;
 }
 
 export type TransactionEnd<T> = { readonly kind: 'committed'; readonly value: T } | TransactionFailure;
@@ -114,7 +116,7 @@ export interface TransactionFailure {
   /**
    * - `rolled-back`: the work failed or was aborted, or the commit was refused. Nothing speaks against the database.
    * - `conflict`: it met another transaction, as in a deadlock, and may succeed when it is run again.
-   * - `busy`: another transaction is handling the message of `entry`.
+   * - `busy`: another transaction is handling a message of `entries`.
    * - `away`: no transaction could be opened, or its connection was lost before the commit.
    * - `read-only`: the database takes no writes, as the old primary after a failover.
    * - `in-doubt`: the commit was not answered, so it may have happened.
@@ -152,7 +154,7 @@ export interface InboxRecord {
   readonly server: string;
 }
 
-/** What the inbox asks outside its transactions. A message is recorded by `TransactionTerms.entry`. */
+/** What the inbox asks outside its transactions. A message is recorded by `TransactionTerms.entries`. */
 export interface InboxStore {
   /** Rejects unless a message could be recorded now. It leaves nothing behind. */
   probe(): Promise<void>;

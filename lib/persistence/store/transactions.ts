@@ -116,12 +116,12 @@ export class Transaction {
 
   /**
    * Commits when `work` resolves. Otherwise it sets `failure`, and rejects with that one's error. `admit` is told of the
-   * inbox's record, and may throw to keep the work from beginning.
+   * inbox's records, and may throw to keep the work from beginning.
    */
   async run<T>(
     terms: TransactionTerms,
     work: Work<T>,
-    admit?: (recorded: RecordedEntry) => void,
+    admit?: (recorded: readonly RecordedEntry[]) => void,
   ): Promise<T> {
     const end = await this.store.run(terms, (opened) => {
       this.opened = opened;

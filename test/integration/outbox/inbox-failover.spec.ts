@@ -18,13 +18,21 @@ test('what a failover to a lagging replica undoes is handled again, once and in 
     (
       await queryOnce<{ n: number }>(db.url, `SELECT n FROM ledger WHERE queue = '${queue}' ORDER BY place`)
     ).map(({ n }) => n);
-  const queues = { plain: {}, ordered: { orderBy: () => 1 }, paused: { orderBy: () => 1 } };
+  const queues = {
+    plain: {},
+    ordered: { orderBy: () => 1 },
+    paused: { orderBy: () => 1 },
+    batched: { batch: { size: 7, waitMs: 20 } },
+  };
   const apps = [];
   for (const _ of [1, 2]) {
     const booted = await bootOutbox({ outbox: { database: fromPg(openPool(db.url)) } });
     for (const [queue, options] of Object.entries(queues)) {
       await booted.consumers.subscribe<number>({ queue, name: queue, inbox: true, ...options }, (n, ctx) =>
-        (ctx.transaction as pg.PoolClient).query('INSERT INTO ledger VALUES ($1, $2)', [queue, n]),
+        ([ctx].flat()[0]!.transaction as pg.PoolClient).query(
+          'INSERT INTO ledger SELECT $1, unnest($2::int[])',
+          [queue, [n].flat()],
+        ),
       );
     }
     apps.push(booted);
@@ -50,12 +58,15 @@ test('what a failover to a lagging replica undoes is handled again, once and in 
 
   await handled(40);
   const sorted = async (queue: string) => (await ledger(queue)).sort((a, b) => a - b);
-  expect([await ledger('ordered'), await sorted('plain'), await sorted('paused')]).toEqual(
-    [1, 2, 3].map(() => range(0, 40)),
-  );
+  expect([
+    await ledger('ordered'),
+    await sorted('plain'),
+    await sorted('paused'),
+    await sorted('batched'),
+  ]).toEqual([1, 2, 3, 4].map(() => range(0, 40)));
   expect(app.logs.lines('warn').join()).toContain('has lost the effects of');
   const raw = await rawClient();
-  expect(await Promise.all(Object.keys(queues).map((queue) => raw.depth(queue)))).toEqual([0, 0, 0]);
+  expect(await Promise.all(Object.keys(queues).map((queue) => raw.depth(queue)))).toEqual([0, 0, 0, 0]);
 });
 
 /** An app that has handled the message 1. `startOf` gives the time at which the server that answers a statement started. */

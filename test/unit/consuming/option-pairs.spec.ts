@@ -51,7 +51,6 @@ const OPTIONS: Record<string, ConsumerOptions> = {
 };
 
 const REFUSED: Record<string, RegExp> = {
-  'inbox+batch': /inbox.*batch|batch.*inbox/,
   'orderBy+batch': /batch and orderBy|orderBy and batch/,
   'orderScope+batch': /batch and orderBy|orderBy and batch/,
   'abandonAfterMs+batch': /batch and orderBy|orderBy and batch/,
@@ -94,10 +93,13 @@ class Worker {
     this.mostAtOnce = Math.max(this.mostAtOnce, ++this.running);
     await new Promise(setImmediate);
     this.running--;
+    const fails = (job: Job, at: number) =>
+      job.id === FAILS_ALWAYS || (job.id === FAILS_ONCE && contexts[at]!.attempt === 1);
+    // The inbox rolls back all of a batch in which a job fails.
+    const lasts = !this.options.inbox || !jobs.some(fails);
     const results = jobs.map(async (job, at) => {
-      if (job.id === FAILS_ALWAYS || (job.id === FAILS_ONCE && contexts[at]!.attempt === 1))
-        throw new Error('no');
-      this.done.push(job);
+      if (fails(job, at)) throw new Error('no');
+      if (lasts) this.done.push(job);
     });
     return this.options.batch ? results : results[0];
   };

@@ -15,11 +15,13 @@ const PAYMENTS = 'payments';
 export function payments({ world, sent }: Stage, random: Random): Scenario {
   const habits = new Habits(world, random);
   const isOrdered = random.chance(0.4);
+  const isBatched = !isOrdered && random.fork('batch').chance(0.5);
   const options: ConsumerOptions<Payload> = {
     ...chooseInboxOptions(random),
     queue: PAYMENTS,
     inbox: random.chance(0.2) ? { id: ({ id }) => id } : true,
     ...(isOrdered ? { orderBy: ({ key }) => key } : random.chance(0.3) && { onError: 'retry' }),
+    ...(isBatched && { batch: { size: random.pick([2, 5, 20]), waitMs: random.pick([0, 300, 5000]) } }),
   };
   world.trace.note('setup', `an inbox handler with ${describe(options)}`);
   const ledger = new InboxLedger(world, PAYMENTS, () => isOrdered);
@@ -55,13 +57,25 @@ export function payments({ world, sent }: Stage, random: Random): Scenario {
     return habits.misbehave(service, options.timeoutMs!, ctx);
   }
 
+  /** Fails as a whole, or for single messages. */
+  async function handleBatch(
+    service: Service,
+    batch: Payload[],
+    contexts: MessageContext[],
+  ): Promise<unknown> {
+    if (random.chance(0.5)) return batch.map((payload, at) => handle(service, payload, contexts[at]!));
+    const outcomes: unknown[] = [];
+    for (const [at, payload] of batch.entries()) outcomes.push(await handle(service, payload, contexts[at]!));
+    return outcomes;
+  }
+
   return {
     handlers: (service) => [
       {
         kind: 'consumer',
         label: PAYMENTS,
         source: options,
-        invoke: ({ payload, ctx }) => handle(service, payload as Payload, ctx as MessageContext),
+        invoke: ({ payload, ctx }) => (isBatched ? handleBatch : handle)(service, payload, ctx),
       },
     ],
     load: () =>

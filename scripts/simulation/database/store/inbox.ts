@@ -6,13 +6,26 @@ import { keyOf } from './tables.js';
 
 const DUPLICATE_WAIT_MS = 250;
 
-export async function recordEntry(
+export async function recordEntries(
   transaction: ServerTransaction,
-  { owner, identity, pattern }: InboxEntry,
+  entries: readonly InboxEntry[],
+): Promise<RecordedEntry[]> {
+  const recorded: RecordedEntry[] = [];
+  const digests = entries.map(({ owner, identity }) => keyOf(owner, identity));
+  for (const digest of digests.toSorted()) {
+    const at = digests.indexOf(digest);
+    recorded[at] = await recordEntry(transaction, digest, entries[at]!);
+  }
+  return recorded;
+}
+
+async function recordEntry(
+  transaction: ServerTransaction,
+  digest: string,
+  { owner, pattern }: InboxEntry,
 ): Promise<RecordedEntry> {
   const { server } = transaction;
   const { inbox } = server.tables;
-  const digest = keyOf(owner, identity);
   await transaction.lock(inbox.lockOf(digest), DUPLICATE_WAIT_MS);
   const patterns = inbox.get(digest)?.patterns ?? [];
   const isNew = !patterns.includes(pattern);

@@ -10,7 +10,7 @@ import { ignore, RabbitError } from '../../../../lib/primitives/errors.js';
 import { onAbort } from '../../../../lib/primitives/async.js';
 import { ANSWER_MS, type Cut, type DatabaseClient } from './client.js';
 import { isFailure } from './errors.js';
-import { recordEntry } from './inbox.js';
+import { recordEntries } from './inbox.js';
 import { ServerTransaction, type Statement } from './server-transaction.js';
 
 const BEAT_MS = 3000;
@@ -107,12 +107,12 @@ export class Session {
   }
 
   /** Runs on the server. */
-  private begin(): Promise<RecordedEntry | undefined> | undefined {
+  private begin(): Promise<RecordedEntry[] | undefined> | undefined {
     const { server, process } = this.client;
-    const { entry, timeoutMs } = this.terms;
+    const { entries, timeoutMs } = this.terms;
     if (this.isOver) return undefined;
     this.remote = new ServerTransaction(server, process.name, { timeoutMs, idleMs: this.idleMs });
-    return this.remote.execute((transaction) => entry && recordEntry(transaction, entry));
+    return this.remote.execute((transaction) => entries && recordEntries(transaction, entries));
   }
 
   /** Cancels a statement that is running. If the server cannot be reached, it ends the session once that is idle. */
