@@ -7,4 +7,5 @@ for (const version of process.argv.slice(2)) {
   if (!(await fromConda(log, version))) throw new Error('Install micromamba, mamba or conda.');
 }
 if (!(fromSystem() ?? (await fromApt(log)))) throw new Error("Install the system's rabbitmq-server package.");
-await condaPrograms(log);
+await condaPrograms('postgres', log);
+await condaPrograms('mysql', log);

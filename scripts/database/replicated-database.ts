@@ -2,7 +2,7 @@ import { waitFor } from '../broker/readiness.js';
 import { TcpProxy } from '../broker/tcp-proxy.js';
 import { type DatabaseServer, type DatabaseServerOptions, queryOnce } from './database-server.js';
 import { localPrograms } from './installation.js';
-import { startLocalServer } from './local-server.js';
+import { startLocalPostgres } from './local-postgres.js';
 
 /** Replication must outlast a lag of any length, and go on soon after the primary has restarted. */
 const REPLICATION_SETTINGS = {
@@ -44,9 +44,9 @@ export class ReplicatedDatabase {
   ) {}
 
   static async start(options: DatabaseServerOptions = {}): Promise<ReplicatedDatabase> {
-    const programs = await localPrograms(options.log ?? console.error);
+    const programs = await localPrograms('postgres', options.log ?? console.error);
     const settings = { ...REPLICATION_SETTINGS, ...options.settings };
-    const startServer: StartServer = (primaryUrl) => startLocalServer(programs, { settings }, primaryUrl);
+    const startServer: StartServer = (primaryUrl) => startLocalPostgres(programs, { settings }, primaryUrl);
     const primary = await startServer();
     const database = new ReplicatedDatabase(startServer, primary, await TcpProxy.start(primary.url));
     try {

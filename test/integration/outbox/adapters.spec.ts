@@ -3,9 +3,9 @@ import { adapterContract } from './adapter-contract.js';
 import { contextContract } from './context-contract.js';
 import { serverContract, transactionContract } from './hostile-contract.js';
 import { useLibrary } from './library-rig.js';
-import { adapters, openEmbedded, openKnex } from './libraries.js';
+import { adaptersUnderTest, openEmbedded, openKnex } from './libraries.js';
 
-describe.each(Object.entries(adapters))('%s', (_, open) => {
+describe.each(adaptersUnderTest)('%s', (_, open) => {
   const rig = useLibrary(open);
   adapterContract(rig);
   transactionContract(rig, { seesStatements: true });

@@ -16,7 +16,7 @@ import {
 } from 'nestjs-warren/outbox';
 import { builtOnce } from '../../../scripts/built-once.js';
 import { fromKnex } from '../../fixtures/outbox/knex-database.js';
-import { inTransaction } from '../../support/database.js';
+import { chosenEngine, inTransaction } from '../../support/database.js';
 import { projectRoot } from '../../support/index.js';
 import { openPGlite } from '../../support/pglite.js';
 
@@ -147,6 +147,9 @@ export const adapters: Record<string, (url: string) => Promise<Library>> = {
     };
   },
 };
+
+/** `npm test` has time only for the drivers. The other libraries run when `WARREN_ENGINE` names a server. */
+export const adaptersUnderTest = Object.entries(adapters).filter(([name]) => chosenEngine || name === 'pg');
 
 export async function openKnex(url: string): Promise<Library> {
   const { default: knex } = await import('knex');

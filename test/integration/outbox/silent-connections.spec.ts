@@ -6,7 +6,7 @@ import { createDatabase } from '../../support/database.js';
 import { until } from '../../support/index.js';
 import { TestClock } from '../../support/test-clock.js';
 import { transactionHost } from './context-contract.js';
-import { adapters, type Library } from './libraries.js';
+import { adaptersUnderTest, type Library } from './libraries.js';
 import { Jobs, startApp } from './library-rig.js';
 
 const DAY_MS = 86_400_000;
@@ -51,7 +51,7 @@ async function setUp(open: Open, { usesOption }: { usesOption: boolean }) {
 /** Plays a scene on every adapter, side by side, and gives the effects of each. */
 async function onEveryAdapter(usesOption: boolean, play: (scene: Scene) => Promise<unknown>) {
   const scenes: [string, Scene][] = [];
-  for (const [name, open] of Object.entries(adapters)) scenes.push([name, await setUp(open, { usesOption })]);
+  for (const [name, open] of adaptersUnderTest) scenes.push([name, await setUp(open, { usesOption })]);
   const results = scenes.map(async ([name, scene]) => {
     await play(scene);
     // With no effect, the comparison names the adapter.
@@ -62,7 +62,7 @@ async function onEveryAdapter(usesOption: boolean, play: (scene: Scene) => Promi
   return Object.fromEntries(await Promise.all(results));
 }
 
-const ONE_ATTEMPT = Object.fromEntries(Object.keys(adapters).map((name) => [name, ['attempt 1']]));
+const ONE_ATTEMPT = Object.fromEntries(adaptersUnderTest.map(([name]) => [name, ['attempt 1']]));
 
 test('every adapter gives idle connections up that have gone half-open, without spending an attempt', async () => {
   const effects = await onEveryAdapter(false, async ({ handle, publisher, proxy, effect }) => {

@@ -1,0 +1,28 @@
+import { fileURLToPath } from 'node:url';
+import { defineConfig } from 'vitest/config';
+import usual from '../../vitest.config.js';
+
+const ADAPTERS = ['outbox/adapters', 'outbox/silent-connections'];
+
+/** The files of `test/integration` that run on each engine. `npm test` has the features on PostgreSQL. */
+const FILES = {
+  postgres: ADAPTERS,
+};
+
+export default defineConfig({
+  root: fileURLToPath(new URL('../..', import.meta.url)),
+  test: {
+    sequence: usual.test!.sequence,
+    globalSetup: ['test/support/global-setup.ts', 'test/support/database-setup.ts'],
+    projects: Object.entries(FILES).map(([engine, files]) => ({
+      resolve: usual.resolve,
+      test: {
+        ...usual.test,
+        projects: undefined,
+        name: engine,
+        env: { WARREN_ENGINE: engine },
+        include: files.map((file) => `test/integration/${file}.spec.ts`),
+      },
+    })),
+  },
+});
