@@ -7,9 +7,11 @@ import {
   ValidationPipe,
   VersioningType,
 } from '@nestjs/common';
+import { RouterModule } from '@nestjs/core';
+import { DocumentBuilder, SwaggerModule } from '@nestjs/swagger';
 import { Consumers, getRabbitToken, RabbitModule } from 'nestjs-warren';
 import { RabbitDashboardModule } from 'nestjs-warren/dashboard';
-import { EMPTY, lastValueFrom, map, of, tap, timeout } from 'rxjs';
+import { lastValueFrom, map, of, tap, timeout } from 'rxjs';
 import { describe, expect, test } from 'vitest';
 import { bootDashboard, parkForApp, PLATFORMS, TestGuard } from '../../support/dashboard.js';
 import { bootApp, bootModule, createVhost } from '../../support/index.js';
@@ -96,37 +98,52 @@ describe.each(PLATFORMS)('on %s', (platform) => {
     expect(await state()).toBe('consuming');
   });
 
-  test('a global cache around a wrapping interceptor leaves no read unanswered', async () => {
-    const cached = new Map<string, unknown>();
-    const cache = (context: ExecutionContext, next: CallHandler) => {
-      const { method, url } = context.switchToHttp().getRequest();
-      if (method !== 'GET') return next.handle();
-      return cached.has(url)
-        ? of(cached.get(url))
-        : next.handle().pipe(tap((value) => cached.set(url, value)));
-    };
-    const wrap = (_: ExecutionContext, next: CallHandler) => next.handle().pipe(map((data) => ({ data })));
-    const { api, logs } = await bootDashboard({
+  test.each([
+    ['RouterModule', undefined, ['/ops/warren']],
+    ['RouterModule and a global prefix', [], ['/v/ops/warren']],
+    ['a prefix that excludes only the page', ['ops/warren'], ['/ops/warren']],
+    [
+      'a prefix that excludes what is below the page',
+      ['ops/warren/{*rest}'],
+      ['/ops/warren', '/v/ops/warren'],
+    ],
+  ])('under %s, the page finds its files and its API', async (_, exclude, paths) => {
+    const { app } = await bootDashboard({
       platform,
-      prepare: (app) =>
-        app.useGlobalGuards(new TestGuard()).useGlobalInterceptors({ intercept: cache }, { intercept: wrap }),
+      queues: [],
+      imports: [RouterModule.register([{ path: 'ops', module: RabbitDashboardModule }])],
+      prepare: (app) => {
+        app.enableVersioning({ type: VersioningType.HEADER, header: 'version', defaultVersion: '1' });
+        if (exclude) app.setGlobalPrefix('v', { exclude });
+      },
     });
-    const state = async () => (await api.get('status', {}, SIGNED_IN)).last.connections[0].consumers[0].state;
 
-    expect(await state()).toBe('consuming');
-    await api.post('pause', { queue: 'jobs' }, SIGNED_IN);
-
-    expect(await state()).toBe('paused');
-    expect(logs.lines('error')).toEqual([]);
+    for (const path of paths.flatMap((path) => [path, `${path}/`])) {
+      const address = (await app.getUrl()) + path;
+      const script = new URL(/src="([^"]+)"/.exec(await (await fetch(address)).text())![1]!, address);
+      expect((await fetch(script)).headers.get('content-type')).toContain('javascript');
+      expect(await (await fetch(new URL('api/status', script))).json()).toMatchObject({ title: 'shop' });
+    }
   });
 
-  test('a guard that throws an EmptyError fails the request', async () => {
-    const { api } = await bootDashboard({
+  test("neither Swagger nor the app's interceptors and filters see the dashboard", async () => {
+    const seen: string[] = [];
+    const intercept = async (_: ExecutionContext, next: CallHandler) => {
+      seen.push('interceptor');
+      return of({ data: await lastValueFrom(next.handle()) });
+    };
+    const { app, api, logs } = await bootDashboard({
       platform,
-      prepare: (app) => app.useGlobalGuards({ canActivate: () => lastValueFrom(EMPTY) }),
+      prepare: (app) =>
+        app.useGlobalInterceptors({ intercept }).useGlobalFilters({ catch: () => seen.push('filter') }),
     });
 
-    expect((await api.get('status')).status).toBe(500);
+    expect((await api.post('pause', { queue: 'jobs' })).last).toEqual({});
+    expect((await api.get('status')).last.connections[0].consumers[0].state).toBe('paused');
+    expect((await api.get('causes', { queue: 'other' })).status).toBe(404);
+
+    expect(SwaggerModule.createDocument(app, new DocumentBuilder().build()).paths).toEqual({});
+    expect([...seen, ...logs.lines('error')]).toEqual([]);
   });
 
   test('global interceptors and pipes spoil neither a reply nor a slow replay, and a large edit fits', async () => {
