@@ -12,12 +12,12 @@ export type {
   SqlValue,
   TransactionLimits,
 } from './persistence/adapters/adapter.js';
-export { fromDrizzle } from './persistence/adapters/drizzle.js';
-export { fromKysely } from './persistence/adapters/kysely.js';
-export { fromPg } from './persistence/adapters/pg.js';
-export { fromPGlite } from './persistence/adapters/pglite.js';
-export { fromPrisma } from './persistence/adapters/prisma.js';
-export { fromTypeOrm } from './persistence/adapters/typeorm.js';
+export { fromDrizzle } from './persistence/adapters/libraries/drizzle.js';
+export { fromKysely } from './persistence/adapters/libraries/kysely.js';
+export { fromPg } from './persistence/adapters/libraries/pg.js';
+export { fromPGlite } from './persistence/adapters/libraries/pglite.js';
+export { fromPrisma } from './persistence/adapters/libraries/prisma.js';
+export { fromTypeOrm } from './persistence/adapters/libraries/typeorm.js';
 export { withCls } from './persistence/adapters/adapter.js';
 export { defineLimit, type Limit, type LimitOptions } from './persistence/limits/definition.js';
 export { getOutboxToken, InboxTransaction, InjectOutbox } from './persistence/outbox/outbox.js';

@@ -2,8 +2,9 @@ import { onAbort } from '../../primitives/async.js';
 import { Clock } from '../../primitives/clock.js';
 import { configError, ignore } from '../../primitives/errors.js';
 import { callable, demand, fields } from '../../primitives/option-parser.js';
+import type { Dialect } from './dialect.js';
 import { borrower, cannotCommit, Loan } from './loan.js';
-import { type PgPool, WatchedPool } from './watched-pool.js';
+import type { WatchedPool } from './watched-pool.js';
 
 /** A statement's parameter. Every statement casts its parameters, so a client needs to know no types. */
 export type SqlValue = string | number | Buffer | null;
@@ -15,9 +16,17 @@ export interface TransactionLimits {
   readonly timeoutMs: number;
 }
 
-/** How the outbox reaches PostgreSQL. `Tx` is the handle of an open transaction in your database library. */
+/** How the outbox reaches its database. `Tx` is the handle of an open transaction in your database library. */
 export interface Database<Tx = unknown> {
-  /** Runs one statement, whose parameters are `$1`, `$2` and so on, and gives its rows. Without `tx` it uses the pool. */
+  /**
+   * `'mysql'` is for MariaDB too.
+   * @default 'postgres'
+   */
+  readonly dialect?: 'postgres' | 'mysql';
+  /**
+   * Runs one statement and gives its rows, as objects. Without `tx` it uses the pool. On PostgreSQL the parameters are
+   * `$1`, `$2` and so on. On MySQL each is a `?`, and a statement without a result set gives `[{ affectedRows }]`.
+   */
   query(sql: string, values: readonly SqlValue[], tx?: Tx): Promise<readonly unknown[]>;
   /**
    * Runs `work` in a new transaction. It commits when `work` resolves, and rolls back when `work` rejects, which it does
@@ -53,12 +62,13 @@ type Opener<Tx> = NonNullable<AdapterOptions<Tx>['transaction']>;
 export interface Library<Tx> extends Pick<Database<Tx>, 'query' | 'isTransaction'> {
   /** The adapter's name, for errors. */
   readonly name: string;
+  readonly dialect: Dialect;
   readonly transaction: Opener<Tx>;
-  /** Gives the pg pool under the library, or `undefined` when it uses another driver. */
-  findPool(clock: Clock): PgPool | undefined | Promise<PgPool | undefined>;
+  /** Gives the pool under the library, or `undefined` when the module does not know its driver. */
+  findPool(clock: Clock): WatchedPool | undefined | Promise<WatchedPool | undefined>;
   /** The database runs inside this process, on one session. */
   readonly isEmbedded?: boolean;
-  /** For a library without a pg pool: passes the handle's statements through the loan. */
+  /** For a library without a pool: passes the handle's statements through the loan. */
   guard?(tx: Tx, loan: Loan): void;
   /** The library's own options for a transaction with these limits. `withCls` puts them above the host's defaults. */
   optionsFor?(limits: Pick<TransactionLimits, 'timeoutMs'>): object;
@@ -84,18 +94,17 @@ export class Driver<Tx = unknown> {
   watchPool(clock: Clock): Promise<void> | undefined {
     if (this.hasNoPool || this.pool?.isEnded === false) return undefined;
     const search = async (): Promise<void> => {
-      const found = await this.library.findPool(clock);
-      this.hasNoPool = !found;
-      this.pool = found && WatchedPool.of(found);
+      this.pool = await this.library.findPool(clock);
+      this.hasNoPool = !this.pool;
     };
     return (this.searching ??= search().finally(() => (this.searching = undefined)));
   }
 
   /** Without `opener`, transactions are opened in the library's own way. */
   database(opener?: Opener<Tx>): Database<Tx> {
-    const { query, isTransaction } = this.library;
+    const { query, isTransaction, dialect } = this.library;
     const transaction: Database<Tx>['transaction'] = (work, limits) => this.transaction(work, limits, opener);
-    return Object.assign({ query, isTransaction, transaction }, { [DRIVER]: this });
+    return Object.assign({ dialect: dialect.name, query, isTransaction, transaction }, { [DRIVER]: this });
   }
 
   private async transaction<T>(
@@ -108,7 +117,10 @@ export class Driver<Tx = unknown> {
     // An app may call this itself, without a module whose clock it could use.
     const clock = given?.clock ?? new Clock();
     await unlessAborted(this.watchPool(clock) ?? Promise.resolve(), signal);
-    const loan = given?.phase === 'offered' || given?.phase === 'opening' ? given : new Loan(clock);
+    const loan =
+      given?.phase === 'offered' || given?.phase === 'opening'
+        ? given
+        : new Loan(clock, this.library.dialect);
     loan.phase = 'opening';
     loan.isInContext = opener !== undefined;
     loan.timeoutMs = limits.timeoutMs;

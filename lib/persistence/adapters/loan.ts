@@ -2,14 +2,14 @@ import { WaitGroup } from '../../primitives/async.js';
 import type { Clock } from '../../primitives/clock.js';
 import { errorText, ignore, RabbitError } from '../../primitives/errors.js';
 import { transactionContext } from '../store/transaction-contexts.js';
-import { endingOf, isAfterFailure, isConflict, isReadOnly, isSessionEnd } from './dialect.js';
+import type { Dialect, Ending } from './dialect.js';
 
 /** A connection that a loan has checked out of a pool. */
 export interface Checkout {
   /** Rises as the server's bytes arrive. */
   readonly bytesRead: number;
-  /** Asks the server, over a new socket, to stop the statement that is running. */
-  cancel(): void;
+  /** Asks the server, over a new socket, to stop the statement that is running. `isFinal` says that the connection is closed next. */
+  cancel(isFinal: boolean): void;
   /** Gives the connection back to the pool, or closes it. */
   release(isReusable: boolean): void;
   /** Closes the pool's idle connections, which are probably in the same state as this one. */
@@ -81,6 +81,7 @@ export class Loan {
 
   constructor(
     readonly clock: Clock,
+    readonly dialect: Dialect,
     public phase: Phase = 'opening',
   ) {}
 
@@ -105,9 +106,9 @@ export class Loan {
   }
 
   /** Throws when the statement must not be sent. Otherwise it gives how the statement ends the transaction. */
-  admit(sql: string): ReturnType<typeof endingOf> {
+  admit(sql: string): Ending {
     if (this.phase === 'opening') return undefined;
-    const ending = endingOf(sql);
+    const ending = this.dialect.endingOf(sql);
     if (this.phase === 'ended' || (this.phase === 'closing' && ending !== 'rollback'))
       throw transactionEnded();
     if (this.phase === 'lent' && ending) this.noteMisuse();
@@ -123,7 +124,7 @@ export class Loan {
       const result = await write();
       if (ending) this.isInTransaction = false;
       // After a failed statement, PostgreSQL answers COMMIT with a rollback, and most libraries report success.
-      if (ending === 'commit' && (result as { command?: string }).command === 'ROLLBACK')
+      if (ending === 'commit' && this.dialect.hasRolledBack(result))
         throw cannotCommit(this.lastError ?? 'a cursor or a stream has failed');
       this.isCommitted ||= ending === 'commit';
       return result;
@@ -156,7 +157,7 @@ export class Loan {
 
   /** The server does not answer. It may yet be working on the statement, so that is cancelled too. */
   giveUp(cause: unknown): void {
-    this.checkout?.cancel();
+    this.checkout?.cancel(true);
     this.lose(cause, true);
     for (const close of this.sideConnections) close();
   }
@@ -168,7 +169,7 @@ export class Loan {
     if (await this.clock.within(ended, ROLLBACK_GRACE_MS, () => false)) return;
     // A cancel that arrives late would stop another borrower's statement, so the connection is not used again.
     this.isCancelled = true;
-    this.checkout?.cancel();
+    this.checkout?.cancel(false);
     if ((await this.clock.within(ended, CANCEL_GRACE_MS, () => false)) || !this.checkout) return;
     if (this.unanswered.count > 0 && !this.hasStreamed)
       this.giveUp(new RabbitError('DATABASE', 'the database did not answer'));
@@ -187,6 +188,7 @@ export class Loan {
   }
 
   private noteError(error: unknown): void {
+    const { isAfterFailure, isConflict, isReadOnly, isSessionEnd } = this.dialect;
     if (!isAfterFailure(error)) this.lastError = error;
     this.hasMetConflict ||= isConflict(error);
     if (isReadOnly(error) || isSessionEnd(error)) this.lose(error, isReadOnly(error));

@@ -1,21 +1,8 @@
-import { EventEmitter } from 'node:events';
-import { connect, type Socket } from 'node:net';
-import type { Clock } from '../../primitives/clock.js';
+import type { EventEmitter } from 'node:events';
 import { ignore, RabbitError } from '../../primitives/errors.js';
 import { outsideTransactions } from '../store/transaction-contexts.js';
-import { borrower, type Loan, outlivedRollback, transactionEnded } from './loan.js';
-
-type ConnectCallback = (error: unknown, client?: PgClient, release?: PgClient['release']) => void;
-
-/** What the module uses of pg's `Pool`. */
-export interface PgPool extends EventEmitter {
-  readonly options: { max: number };
-  readonly totalCount: number;
-  readonly idleCount: number;
-  readonly ending?: boolean;
-  readonly _clients?: readonly (PgClient & { _connecting?: boolean })[];
-  connect: (callback?: ConnectCallback) => unknown;
-}
+import { type ConnectionDriver, type Lease, override, type Pool } from './connection.js';
+import { borrower, type Checkout, type Loan, outlivedRollback, transactionEnded } from './loan.js';
 
 /** How long every connection may be held by a transaction that waits for another, before one of them is refused. */
 const DEADLOCK_MS = 5000;
@@ -23,148 +10,164 @@ const DEADLOCK_MS = 5000;
 /** How long an urgent statement waits for a full pool. The shortest lease leaves time for this and a new connection. */
 const PATIENCE_MS = 200;
 
-const watched = new WeakMap<PgPool, WatchedPool>();
+const watched = new WeakMap<object, WatchedPool>();
 
-export function isPgPool(value: unknown): value is PgPool {
-  const pool = value as Partial<PgPool> | undefined;
-  return typeof pool?.connect === 'function' && typeof pool.on === 'function' && 'idleCount' in pool;
+/** Gives the one `WatchedPool` of a library's pool. */
+export function watchOnce(pool: object, watch: () => WatchedPool): WatchedPool {
+  if (!watched.has(pool)) watched.set(pool, watch());
+  return watched.get(pool) as WatchedPool;
 }
 
 /**
- * Stands in front of the `connect` of the pg pool that an ORM uses. A checkout that is made for a loan gets a client
- * whose statements pass through that loan. The app's other checkouts are left as they are.
+ * Stands in front of the pool that a library uses, whose checkouts are routed to `checkOut`. One that is made for a loan
+ * gets a connection whose statements pass through that loan. The app's other checkouts are left as they are.
  */
-export class WatchedPool {
-  private readonly take: () => Promise<PgClient>;
+export class WatchedPool<Connection extends EventEmitter = any> {
   /** The loans that have a connection, each with the number of further ones that its work is waiting for. */
   private readonly loans = new Map<Loan, number>();
+  /** How each connection that `checkOut` has given goes back. */
+  private readonly releases = new WeakMap<object, Lease<Connection>['release']>();
 
-  static of(pool: PgPool): WatchedPool {
-    if (!watched.has(pool)) watched.set(pool, new WatchedPool(pool));
-    return watched.get(pool) as WatchedPool;
-  }
-
-  private constructor(private readonly pool: PgPool) {
-    const original = pool.connect.bind(pool);
-    const connect: PgPool['connect'] = (callback) => outsideTransactions(() => original(callback));
-    this.take = connect as () => Promise<PgClient>;
-    pool.connect = (callback) => {
-      const loan = borrower.getStore();
-      const taken = loan && this.takeFor(loan);
-      if (!taken) return connect(callback);
-      if (!callback) return taken;
-      return void taken.then(
-        (client) => process.nextTick(callback, undefined, client, client.release),
-        (error: unknown) => process.nextTick(callback, error, undefined, ignore),
-      );
-    };
-    // Without a listener, pg ends the process when the server drops a session.
-    pool.on('error', ignore).on('acquire', (client: PgClient) => {
-      if (!client.listeners('error').includes(ignore)) client.on('error', ignore);
-    });
-  }
+  constructor(
+    private readonly pool: Pool<Connection>,
+    private readonly driver: ConnectionDriver<Connection>,
+  ) {}
 
   get size(): number {
-    return this.pool.options.max;
+    return this.pool.size;
   }
 
   get isEnded(): boolean {
-    return this.pool.ending === true;
+    return this.pool.isEnded;
   }
 
-  /** By default pg waits for ever for a server that accepts a socket and stays silent, and the pool's place stays taken. */
   dropUnfinishedConnects(): void {
-    for (const client of this.pool._clients ?? [])
-      if (client._connecting) client.connection?.stream.destroy();
+    this.pool.dropUnfinishedConnects?.();
   }
 
-  private takeFor(loan: Loan): Promise<PgClient> | undefined {
-    if (loan.phase === 'opening')
-      return (loan.isUrgent ? this.takeSoon(loan) : this.take()).then((client) => this.lend(client, loan));
-    if (loan.barsPool) return Promise.reject(outlivedRollback());
-    return loan.phase === 'lent' && loan.checkout ? this.takeBeside(loan) : undefined;
+  /** Gives `undefined` for a checkout that is the app's own. The caller then asks the pool, outside the transactions. */
+  checkOut(): Promise<Connection> | undefined {
+    const loan = borrower.getStore();
+    if (loan?.phase === 'opening')
+      return (loan.isUrgent ? this.takeSoon(loan) : this.take()).then((lease) => this.lend(lease, loan));
+    if (loan?.barsPool) return Promise.reject(outlivedRollback());
+    return loan?.phase === 'lent' && loan.checkout ? this.takeBeside(loan) : undefined;
+  }
+
+  /** For a pool that takes its connections back itself. Gives `false` for one that `checkOut` has not given. */
+  checkIn(connection: object, isReusable: boolean): boolean {
+    const release = this.releases.get(connection);
+    release?.(isReusable);
+    return release !== undefined;
+  }
+
+  private async take(method: 'take' | 'takeExtra' = 'take'): Promise<Lease<Connection>> {
+    const lease = await outsideTransactions(() => this.pool[method]());
+    const { connection } = lease;
+    this.driver.adopt(connection);
+    const release = (isReusable: boolean): void => {
+      const isKept = isReusable && method === 'take';
+      // The pool calls the next borrower back from here.
+      outsideTransactions(() => lease.release(isKept));
+      if (!isKept) this.driver.destroy(connection);
+    };
+    return { connection, release };
   }
 
   /**
    * The work that a lease covers may itself hold every connection. It would lose its lease each time it ran, so the
    * renewal gets one connection beyond the pool's size.
    */
-  private takeSoon(loan: Loan): Promise<PgClient> {
+  private takeSoon(loan: Loan): Promise<Lease<Connection>> {
     return new Promise((resolve, reject) => {
       let isWaiting = true;
       const stopWaiting = (): void => {
         isWaiting = false;
         timer.cancel();
       };
-      const offer = (client: PgClient): void => {
-        if (isWaiting) resolve(client);
-        else client.release();
+      const offer = (lease: Lease<Connection>): void => {
+        if (isWaiting) resolve(lease);
+        else lease.release(true);
         stopWaiting();
       };
       const timer = loan.clock
         .every(PATIENCE_MS, () => {
-          const { totalCount, idleCount } = this.pool;
           if (loan.phase !== 'opening') timer.cancel();
-          else if (totalCount === this.size && idleCount === 0) this.takeExtra().then(offer, ignore);
+          else if (this.pool.isFull) this.take('takeExtra').then(offer, ignore);
         })
         .unref();
       void this.take().then(offer, reject).finally(stopWaiting);
     });
   }
 
-  /** The connection is closed after its use, so the app never gets it. */
-  private async takeExtra(): Promise<PgClient> {
-    const { options } = this.pool;
-    options.max++;
-    // The pool decides before `connect` returns whether it has room.
-    const taken = this.take();
-    options.max--;
-    const client = await taken;
-    const { release } = client;
-    client.release = () => outsideTransactions(() => release(true));
-    return client;
-  }
-
-  private lend(client: PgClient, loan: Loan): PgClient {
-    if (loan.checkout) return client;
-    const { release, query } = client;
+  private lend(lease: Lease<Connection>, loan: Loan): Connection {
+    const { connection } = lease;
+    const { driver } = this;
+    if (loan.checkout) return this.handOver(lease);
     if (loan.phase !== 'opening') {
-      release();
+      lease.release(true);
       throw transactionEnded();
     }
     const onError = (error: unknown): void => loan.lose(error, false);
-    const checkout = {
+    let restore: () => void = ignore;
+    const checkout: Checkout = {
       get bytesRead(): number {
-        return client.connection?.stream.bytesRead ?? 0;
+        return driver.bytesRead(connection);
       },
-      cancel: (): void => cancelStatement(client),
-      distrustPool: (): void => this.closeIdle(),
-      release: (isReusable: boolean): void => {
+      cancel: (isFinal) => outsideTransactions(() => driver.cancel(connection, isFinal)),
+      distrustPool: () => this.closeIdle(),
+      release: (isReusable) => {
         this.loans.delete(loan);
-        client.off('error', onError);
-        if (!isReusable) return close(client, release);
-        if (client.query === overrides.query) client.query = query;
-        // The pool calls the next borrower back from here.
-        outsideTransactions(release);
+        connection.off('error', onError);
+        if (isReusable) restore();
+        if (isReusable) driver.reset?.(connection);
+        lease.release(isReusable);
       },
     };
     const isHeld = (): boolean => loan.checkout === checkout;
-    const overrides: Partial<PgClient> = {
-      query: queryThrough(loan, isHeld, query.bind(client)),
-      release: (error) => (isHeld() ? loan.release(Boolean(error)) : undefined),
-    };
-    client.on('error', onError);
+    const release = (isReusable: boolean): void => (isHeld() ? loan.release(!isReusable) : undefined);
+    const members = { ...driver.members(connection, loan, isHeld), ...this.pool.releaseMembers?.(release) };
+    connection.on('error', onError);
     this.loans.set(loan, 0);
     loan.attach(checkout);
-    if (loan.needsRealClient) return Object.assign(client, overrides);
-    overrides.getTransactionStatus = () => (loan.isClosed ? 'I' : (client.getTransactionStatus?.() ?? 'T'));
-    return new Proxy(client, {
-      get: (target, key) => Reflect.get(Object.hasOwn(overrides, key) ? overrides : target, key),
+    if (loan.needsRealClient) {
+      restore = this.divert(connection, members, release);
+      return connection;
+    }
+    const view = new Proxy(connection, {
+      get: (target, key) => Reflect.get(Object.hasOwn(members, key) ? members : target, key),
     });
+    this.releases.set(view, release);
+    return view;
+  }
+
+  /** Changes the connection itself, until the function that this gives is called. */
+  private divert(
+    connection: Connection,
+    members: Partial<Connection>,
+    release: Lease<Connection>['release'],
+  ): () => void {
+    const restore = override(connection, members);
+    this.releases.set(connection, release);
+    return () => {
+      restore();
+      this.releases.delete(connection);
+    };
+  }
+
+  /** Gives a connection whose statements are the app's own. `onRelease` is called when it goes back. */
+  private handOver(lease: Lease<Connection>, onRelease: () => void = ignore): Connection {
+    const release = (isReusable: boolean): void => {
+      restore();
+      onRelease();
+      lease.release(isReusable);
+    };
+    const restore = this.divert(lease.connection, this.pool.releaseMembers?.(release) ?? {}, release);
+    return lease.connection;
   }
 
   /** A transaction's work wants a second connection. That is the app's to use, but it can deadlock the pool. */
-  private takeBeside(loan: Loan): Promise<PgClient> {
+  private takeBeside(loan: Loan): Promise<Connection> {
     const count = (change: number): void => {
       if (this.loans.has(loan)) this.loans.set(loan, (this.loans.get(loan) as number) + change);
     };
@@ -184,9 +187,16 @@ export class WatchedPool {
         .unref();
       count(1);
       void this.take()
-        .then((client) => (isWaiting ? resolve(tiedTo(loan, client)) : client.release()), reject)
+        .then((lease) => (isWaiting ? resolve(this.tiedTo(loan, lease)) : lease.release(true)), reject)
         .finally(stopWaiting);
     });
+  }
+
+  /** Lets the loan close this connection too, when its own has gone silent. */
+  private tiedTo(loan: Loan, lease: Lease<Connection>): Connection {
+    const destroy = (): void => this.driver.destroy(lease.connection);
+    loan.sideConnections.add(destroy);
+    return this.handOver(lease, () => loan.sideConnections.delete(destroy));
   }
 
   private deadlock(): RabbitError {
@@ -199,136 +209,6 @@ export class WatchedPool {
 
   private closeIdle(): void {
     for (let left = this.pool.idleCount; left > 0; left--)
-      this.take().then((client) => close(client, client.release), ignore);
+      this.take().then((lease) => lease.release(false), ignore);
   }
-}
-
-/** Lets the loan close this connection too, when its own has gone silent. */
-function tiedTo(loan: Loan, client: PgClient): PgClient {
-  const { release } = client;
-  const destroy = (): void => void client.connection?.stream.destroy();
-  loan.sideConnections.add(destroy);
-  client.release = (error) => {
-    loan.sideConnections.delete(destroy);
-    outsideTransactions(() => release(error));
-  };
-  return client;
-}
-
-/** pg would wait for the server to close its end, which a half-open connection never does. */
-function close(client: PgClient, release: PgClient['release']): void {
-  release(true);
-  client.connection?.stream.destroy();
-}
-
-/** What the module uses of a client of pg's pool. */
-export interface PgClient extends EventEmitter {
-  readonly host: string;
-  readonly port: number;
-  readonly processID?: number;
-  readonly secretKey?: number;
-  readonly connection?: EventEmitter & { readonly stream: Socket };
-  query: (...args: unknown[]) => unknown;
-  release: (error?: unknown) => void;
-  getTransactionStatus?(): string | null;
-}
-
-/** The code of the protocol's CancelRequest, which needs neither a login nor TLS. */
-const CANCEL_REQUEST = 80_877_102;
-const CANCEL_TIMEOUT_MS = 5000;
-
-function cancelStatement({ host, port, processID, secretKey }: PgClient): void {
-  if (typeof processID !== 'number' || typeof secretKey !== 'number') return;
-  const request = Buffer.alloc(16);
-  [request.length, CANCEL_REQUEST, processID, secretKey].forEach((word, at) =>
-    request.writeInt32BE(word, 4 * at),
-  );
-  const socket = host.startsWith('/') ? connect(`${host}/.s.PGSQL.${port}`) : connect(port, host);
-  // oxlint-disable-next-line no-restricted-properties -- a real socket's own idle timer
-  socket.on('error', ignore).setTimeout(CANCEL_TIMEOUT_MS, () => socket.destroy());
-  // The server closes the socket. PgBouncer drops a request whose sender has closed it first.
-  socket.unref().resume().write(request);
-}
-
-const textOf = (statement: unknown): string =>
-  typeof statement === 'string' ? statement : ((statement as { text?: string } | undefined)?.text ?? '');
-
-/** Gives pg's `query` in all its forms, with each statement passed through the loan. */
-function queryThrough(loan: Loan, isHeld: () => boolean, query: PgClient['query']): PgClient['query'] {
-  return (...args) => {
-    const statement = args[0] as { submit?: unknown; callback?: unknown } | string | undefined;
-    const sql = textOf(statement);
-    const write = (): unknown => {
-      if (isHeld()) return query(...args);
-      throw loan.loss ?? transactionEnded();
-    };
-    // A cursor or a stream reports its own end, so it is only checked.
-    if (typeof statement === 'object' && (statement.submit || statement.callback)) {
-      loan.admit(sql);
-      loan.hasStreamed = true;
-      return write();
-    }
-    const callback =
-      typeof args.at(-1) === 'function' ? (args.pop() as (...result: unknown[]) => void) : undefined;
-    const result = loan.send(sql, write as () => Promise<unknown>);
-    if (!callback) return result;
-    return void result.then(
-      (answer) => process.nextTick(callback, null, answer),
-      (error: unknown) => process.nextTick(callback, error),
-    );
-  };
-}
-
-type Emit = (this: unknown, ...args: unknown[]) => boolean;
-
-const SEARCH_TIMEOUT_MS = 30_000;
-
-/** The searches that are running, by the statement that each waits for. */
-const searches = new Map<string, { pool?: PgPool }>();
-let stopListening: (() => void) | undefined;
-
-/**
- * Finds the pg pool of a library that keeps it private, as Kysely and Prisma do, without any of that library's
- * internals. A pool announces each checkout with the event `acquire`. So for the length of one statement, which `run`
- * sends through the library, the module listens to every emitter, and sees whose client gets that statement.
- */
-export async function findHiddenPool(
-  clock: Clock,
-  run: (sql: string) => Promise<unknown>,
-): Promise<PgPool | undefined> {
-  const sql = `SELECT '${clock.newId()}' AS probe`;
-  const search: { pool?: PgPool } = {};
-  if (searches.size === 0) stopListening = listenForPools();
-  searches.set(sql, search);
-  try {
-    await clock.within(borrower.run(undefined, run, sql), SEARCH_TIMEOUT_MS, () => {
-      throw new RabbitError('DATABASE', `the database did not answer within ${SEARCH_TIMEOUT_MS} ms`);
-    });
-    return search.pool;
-  } finally {
-    searches.delete(sql);
-    if (searches.size === 0) stopListening?.();
-  }
-}
-
-function listenForPools(): () => void {
-  const emitter = EventEmitter.prototype as { emit: Emit };
-  const { emit } = emitter;
-  emitter.emit = function (...args) {
-    if (args[0] === 'acquire' && isPgPool(this)) watchCheckout(this, args[1] as PgClient);
-    return emit.apply(this, args);
-  };
-  return () => void (emitter.emit = emit);
-}
-
-/** Looks at the client's statements, until the first that comes when no search is running. */
-function watchCheckout(pool: PgPool, client: PgClient): void {
-  const { query } = client;
-  const watching: PgClient['query'] = (...args) => {
-    const search = searches.get(textOf(args[0]));
-    if (search) search.pool = pool;
-    if ((search || searches.size === 0) && client.query === watching) client.query = query;
-    return query.apply(client, args);
-  };
-  client.query = watching;
 }

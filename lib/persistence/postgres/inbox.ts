@@ -1,8 +1,9 @@
 import { createHash } from 'node:crypto';
 import { RabbitError } from '../../primitives/errors.js';
+import type { ServerLimits } from '../adapters/session.js';
 import type { InboxEntry, InboxRecord, InboxStore, RecordedEntry } from '../store/store.js';
 import { exactText } from '../store/stored-text.js';
-import { limitColumns, type ServerLimits, tighter } from './session.js';
+import { limitColumns, tighter } from './server-limits.js';
 import type { SqlClient } from './sql-client.js';
 
 /** An id from a user's function may be of any length, and only the digest has to be complete. */

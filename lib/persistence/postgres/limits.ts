@@ -1,5 +1,5 @@
 import type { LimitStore, PostAnswer, PostedNote, Posting } from '../store/limit-store.js';
-import { tighter } from './session.js';
+import { tighter } from './server-limits.js';
 import { millis, type SqlClient, type Statement } from './sql-client.js';
 
 /** Where the default isolation is higher, a post runs in a transaction. A process that freezes in it keeps the row this long. */

@@ -1,6 +1,6 @@
 import { configError, errorText, RabbitError } from '../../primitives/errors.js';
 import type { Log } from '../../primitives/logging/log.js';
-import { isConflict, isLockTimeout } from '../adapters/dialect.js';
+import { postgresDialect } from '../adapters/postgres/dialect.js';
 import { databaseError, type SchemaStore } from '../store/store.js';
 import { DEFAULT_SCHEMA, type SqlClient } from './sql-client.js';
 
@@ -43,11 +43,11 @@ async function migrate(sql: SqlClient, log?: Pick<Log, 'warn'>): Promise<number>
     } catch (cause) {
       // Above READ COMMITTED, an instance that waited for the lock cannot see that another has done the work.
       if ((await installedVersion(sql)) > index) continue;
-      const remedy = isLockTimeout(cause)
+      const remedy = postgresDialect.isLockTimeout(cause)
         ? 'try again when the backup or the long transaction that uses its tables has ended'
         : `let a user who may create tables run the SQL that ${commandFor(sql, 'sql')} prints`;
       const message = `The schema "${sql.schema}" cannot be migrated: ${errorText(cause)}; ${remedy}`;
-      throw new RabbitError(isLockTimeout(cause) ? 'DATABASE' : 'CONFIG', message, { cause });
+      throw new RabbitError(postgresDialect.isLockTimeout(cause) ? 'DATABASE' : 'CONFIG', message, { cause });
     }
   }
   return found;
@@ -61,8 +61,12 @@ async function runPatiently(sql: SqlClient, statement: string, log?: Pick<Log, '
       await sql.slow.rows(() => statement);
       return;
     } catch (error) {
-      if (!(isLockTimeout(error) || isConflict(error)) || sql.clock.elapsed() > giveUpAt) throw error;
-      if (tries === 1 && isLockTimeout(error))
+      if (
+        !(postgresDialect.isLockTimeout(error) || postgresDialect.isConflict(error)) ||
+        sql.clock.elapsed() > giveUpAt
+      )
+        throw error;
+      if (tries === 1 && postgresDialect.isLockTimeout(error))
         log?.warn(
           `The migration of the schema "${sql.schema}" waits for a lock, as behind a backup or a long transaction. Next: further tries, for up to five minutes.`,
         );

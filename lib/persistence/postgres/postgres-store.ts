@@ -1,6 +1,8 @@
 import type { Clock } from '../../primitives/clock.js';
 import { ignore } from '../../primitives/errors.js';
-import { type Database, Driver } from '../adapters/adapter.js';
+import type { Database } from '../adapters/adapter.js';
+import { BoundedRunner } from '../adapters/bounded-runner.js';
+import { postgresDialect } from '../adapters/postgres/dialect.js';
 import type { OperatorStore, Store } from '../store/store.js';
 import { InboxQueries } from './inbox.js';
 import { LeaseQueries } from './leases.js';
@@ -9,24 +11,24 @@ import { schemaOf } from './migrations.js';
 import { OutboxQueries } from './outbox.js';
 import { RecurringQueries } from './recurring.js';
 import { SagaQueries } from './sagas.js';
-import { BoundedRunner, SqlClient } from './sql-client.js';
+import { adaptToDatabase, SqlClient } from './sql-client.js';
 import { StatusQueries } from './status.js';
-import { PostgresTransactions } from './transactions.js';
+import { postgresTransactions } from './transactions.js';
 
 /** For each table whose rows expire, the time from which that counts. Each has an index on the owner and this column. */
 const EXPIRY_COLUMNS = { inbox: 'handled_at', sagas: 'completed_at' };
 
 export function postgresStore(database: Database, schema: string, clock: Clock, idleMs: number): Store {
-  const runner = new BoundedRunner(database, clock);
+  const runner = new BoundedRunner(database, postgresDialect, clock);
   const sql = new SqlClient(runner, schema, clock);
-  const transactions = new PostgresTransactions({ database, driver: Driver.of(database), sql, idleMs });
+  const transactions = postgresTransactions(database, sql, idleMs);
   return {
     ...postgresOperatorStore(sql),
     transactions,
     outbox: (owner) => new OutboxQueries(sql, owner),
     relay: (owner) => new OutboxQueries(sql, owner),
     inbox: (owner) => new InboxQueries(sql, owner, (entry) => transactions.trial(entry).then(ignore)),
-    prepare: () => runner.adaptToDatabase(),
+    prepare: () => adaptToDatabase(runner),
     async prune(table, owner, retentionMs, limit) {
       const column = EXPIRY_COLUMNS[table];
       const { deleted } = await sql.row<{ deleted: string }>(

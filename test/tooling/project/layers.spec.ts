@@ -47,6 +47,8 @@ const ROWS: Record<string, string[][]> = {
     ['module'],
   ],
 
+  'persistence/adapters': [['.'], ['postgres', 'mysql'], ['libraries']],
+
   testing: [['memory'], ['.']],
 
   operations: [['status'], ['dashboard', 'telemetry'], ['cli']],

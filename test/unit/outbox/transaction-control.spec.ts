@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { endingOf } from '../../../lib/persistence/adapters/dialect.js';
+import { postgresDialect } from '../../../lib/persistence/adapters/postgres/dialect.js';
 
 test.each([
   ['commit', ['COMMIT', ' end ;', '-- done\ncommit work', 'COMMIT AND CHAIN', "PREPARE TRANSACTION 'a'"]],
@@ -25,5 +25,5 @@ test.each([
     ],
   ],
 ])('the ending is %s for %j', (ending, texts) => {
-  expect(texts.map(endingOf)).toEqual(texts.map(() => ending));
+  expect(texts.map(postgresDialect.endingOf)).toEqual(texts.map(() => ending));
 });

@@ -1,6 +1,8 @@
-import { adapt, type AdapterOptions, type Database, hasMethods, requireClient } from './adapter.js';
-import { borrower, type Loan, transactionEnded } from './loan.js';
-import { findHiddenPool } from './watched-pool.js';
+import { adapt, type AdapterOptions, type Database, hasMethods, requireClient } from '../adapter.js';
+import { findHiddenPool } from '../hidden-pool.js';
+import { borrower, type Loan, transactionEnded } from '../loan.js';
+import { postgresDialect } from '../postgres/dialect.js';
+import { watchDriverPool } from './pools.js';
 
 /** The part of `Kysely` and its `Transaction` that runs statements. */
 export interface KyselyQueryable {
@@ -35,10 +37,11 @@ export function fromKysely(
   return adapt<KyselyQueryable>(
     {
       name: 'fromKysely',
+      dialect: postgresDialect,
       query,
       isTransaction: (tx) => hasMethods(tx, 'executeQuery') && (tx as KyselyQueryable).isTransaction,
       transaction: (work) => db.transaction().execute(work),
-      findPool: (clock) => findHiddenPool(clock, (sql) => query(sql, [])),
+      findPool: (clock) => findHiddenPool(clock, (sql) => query(sql, [])).then(watchDriverPool),
     },
     options,
   );

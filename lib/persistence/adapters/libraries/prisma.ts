@@ -1,4 +1,4 @@
-import { type Clock, MAX_DELAY_MS } from '../../primitives/clock.js';
+import { type Clock, MAX_DELAY_MS } from '../../../primitives/clock.js';
 import {
   adapt,
   type AdapterOptions,
@@ -6,10 +6,14 @@ import {
   hasMethods,
   requireClient,
   type TransactionLimits,
-} from './adapter.js';
-import { DOOMED_COMMIT } from './dialect.js';
-import { borrower } from './loan.js';
-import { findHiddenPool, type PgClient, type PgPool } from './watched-pool.js';
+} from '../adapter.js';
+import { DOOMED_COMMIT } from '../dialect.js';
+import { findHiddenPool } from '../hidden-pool.js';
+import { borrower } from '../loan.js';
+import { postgresDialect } from '../postgres/dialect.js';
+import type { PgClient } from '../postgres/pg-connection.js';
+import { isPgPool, type PgPool } from '../postgres/pg-pool.js';
+import { watchDriverPool } from './pools.js';
 
 /** The part of a Prisma client, and of its transactions, that runs statements. */
 export interface PrismaQueryable {
@@ -34,13 +38,14 @@ export function fromPrisma(
   return adapt<PrismaQueryable>(
     {
       name: 'fromPrisma',
+      dialect: postgresDialect,
       query: async (sql, values, tx) => (await (tx ?? prisma).$queryRawUnsafe(sql, ...values)) as unknown[],
       isTransaction: (tx) => hasMethods(tx, '$queryRawUnsafe') && !hasMethods(tx, '$connect'),
       transaction: (work, limits) => prisma.$transaction(work, optionsFor(limits)),
       async findPool(clock) {
         const pool = await findHiddenPool(clock, async (sql) => prisma.$queryRawUnsafe(sql));
-        if (pool) releaseAfterDoomedCommits(pool, clock);
-        return pool;
+        if (isPgPool(pool)) releaseAfterDoomedCommits(pool, clock);
+        return watchDriverPool(pool);
       },
       optionsFor,
     },

@@ -1,5 +1,6 @@
-import { adapt, type AdapterOptions, type Database, hasMethods, requireClient } from './adapter.js';
-import { isPgPool } from './watched-pool.js';
+import { adapt, type AdapterOptions, type Database, hasMethods, requireClient } from '../adapter.js';
+import { postgresDialect } from '../postgres/dialect.js';
+import { watchDriverPool } from './pools.js';
 
 /** The part of a Drizzle database, and of its transactions, that runs statements. */
 export interface DrizzleQueryable {
@@ -24,6 +25,7 @@ export function fromDrizzle(
   return adapt<DrizzleQueryable>(
     {
       name: 'fromDrizzle',
+      dialect: postgresDialect,
       async query(sql, values, tx) {
         // Drizzle asks a statement for its text and parameters, so none of its classes has to be imported.
         const statement = { toQuery: () => ({ sql, params: [...values] }) };
@@ -39,7 +41,7 @@ export function fromDrizzle(
         hasMethods(tx, 'execute', 'rollback') &&
         (sessionOf(tx)?.client.getTransactionStatus?.() ?? 'T') === 'T',
       transaction: (work) => db.transaction(work),
-      findPool: () => [sessionOf(db)?.client as unknown].find(isPgPool),
+      findPool: () => watchDriverPool(sessionOf(db)?.client),
     },
     options,
   );

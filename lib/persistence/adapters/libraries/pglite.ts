@@ -1,5 +1,13 @@
-import { adapt, type AdapterOptions, type Database, hasMethods, nextTurn, requireClient } from './adapter.js';
-import { borrower, type Loan, outlivedRollback } from './loan.js';
+import {
+  adapt,
+  type AdapterOptions,
+  type Database,
+  hasMethods,
+  nextTurn,
+  requireClient,
+} from '../adapter.js';
+import { borrower, type Loan, outlivedRollback } from '../loan.js';
+import { postgresDialect } from '../postgres/dialect.js';
 
 /** The part of `PGlite` and its `Transaction` that runs statements. */
 export interface PGliteQueryable {
@@ -21,6 +29,7 @@ export function fromPGlite(
   return adapt<PGliteQueryable>(
     {
       name: 'fromPGlite',
+      dialect: postgresDialect,
       async query(sql, values, tx) {
         // PGlite answers without I/O, so a busy relay would keep timers and sockets from their turn.
         if (!tx) await nextTurn();

@@ -1,6 +1,7 @@
-import { ignore } from '../../primitives/errors.js';
-import { adapt, type AdapterOptions, type Database, hasMethods, requireClient } from './adapter.js';
-import { isPgPool, type PgPool, WatchedPool } from './watched-pool.js';
+import { ignore } from '../../../primitives/errors.js';
+import { adapt, type AdapterOptions, type Database, hasMethods, requireClient } from '../adapter.js';
+import { postgresDialect } from '../postgres/dialect.js';
+import { isPgPool, type PgPool, watchPgPool } from '../postgres/pg-pool.js';
 
 /** The part of pg's `Pool` and `PoolClient` that runs statements. */
 export interface PgQueryable {
@@ -18,11 +19,11 @@ export function fromPg(
   options: AdapterOptions<PgQueryable> = {},
 ): Database<PgQueryable> {
   requireClient(isPgPool(pool), 'fromPg', 'a Pool');
-  const pgPool = pool as unknown as PgPool;
-  WatchedPool.of(pgPool);
+  const watched = watchPgPool(pool as unknown as PgPool);
   return adapt<PgQueryable>(
     {
       name: 'fromPg',
+      dialect: postgresDialect,
       query: async (sql, values, tx) => (await (tx ?? pool).query(sql, [...values])).rows,
       // An older pg does not know its status. The outbox's statements then find it out from the server.
       isTransaction: (tx) =>
@@ -41,7 +42,7 @@ export function fromPg(
           client.release();
         }
       },
-      findPool: () => pgPool,
+      findPool: () => watched,
     },
     options,
   );

@@ -1,5 +1,6 @@
-import { adapt, type AdapterOptions, type Database, hasMethods, requireClient } from './adapter.js';
-import { isPgPool } from './watched-pool.js';
+import { adapt, type AdapterOptions, type Database, hasMethods, requireClient } from '../adapter.js';
+import { postgresDialect } from '../postgres/dialect.js';
+import { watchDriverPool } from './pools.js';
 
 /** The part of TypeORM's `DataSource` and `EntityManager` that runs statements. */
 export interface TypeOrmQueryable {
@@ -23,6 +24,7 @@ export function fromTypeOrm<Tx extends TypeOrmQueryable>(
   return adapt<Tx>(
     {
       name: 'fromTypeOrm',
+      dialect: postgresDialect,
       async query(sql, values, tx) {
         const result = (await (tx ?? source).query(sql, [...values])) as unknown[];
         // UPDATE and DELETE give [rows, count].
@@ -36,7 +38,7 @@ export function fromTypeOrm<Tx extends TypeOrmQueryable>(
           isInitialized?: boolean;
         };
         if (isInitialized === false) throw new Error('the DataSource is not initialized');
-        return [driver?.master].find(isPgPool);
+        return watchDriverPool(driver?.master);
       },
     },
     options,

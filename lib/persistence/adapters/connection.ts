@@ -1,0 +1,61 @@
+import type { EventEmitter } from 'node:events';
+import { ignore } from '../../primitives/errors.js';
+import type { Loan } from './loan.js';
+
+/** What the module does with the connections of one driver, whichever pool holds them. */
+export interface ConnectionDriver<Connection> {
+  /** Is called at every checkout of a watched pool, the app's own too. */
+  readonly adopt: (connection: Connection) => void;
+  /**
+   * The members that stand in for the connection's own while it is lent. They pass each statement through the loan,
+   * and refuse it once `isHeld` is false.
+   */
+  members(connection: Connection, loan: Loan, isHeld: () => boolean): Partial<Connection>;
+  /** Undoes what the loan has done to the session, before the connection goes back to its pool. */
+  reset?(connection: Connection): void;
+  bytesRead(connection: Connection): number;
+  /** Asks the server, over a new socket, to stop the statement that is running. With `isFinal`, the session may end too. */
+  cancel(connection: Connection, isFinal: boolean): void;
+  /** Closes the socket and fails its statements. A driver would wait for the server's end, which may be half-open. */
+  destroy(connection: Connection): void;
+}
+
+/** A connection that has been taken from a pool. */
+export interface Lease<Connection> {
+  readonly connection: Connection;
+  /** Gives the connection back, or makes the pool drop it. */
+  release(isReusable: boolean): void;
+}
+
+/** What the module does with one kind of pool, whichever driver's connections it holds. */
+export interface Pool<Connection> {
+  readonly size: number;
+  readonly idleCount: number;
+  /** Every connection that the pool may have is in use. */
+  readonly isFull: boolean;
+  readonly isEnded: boolean;
+  /** Takes a connection in the pool's own way. */
+  take(): Promise<Lease<Connection>>;
+  /** Opens a connection beyond the pool's size. The module closes it after one use. */
+  takeExtra(): Promise<Lease<Connection>>;
+  /** For a pool that waits for ever for a server that accepts a socket and stays silent. */
+  dropUnfinishedConnects?(): void;
+  /** For a pool whose connections are given back through a method of their own: that method, calling `release`. */
+  releaseMembers?(release: (isReusable: boolean) => void): Partial<Connection>;
+}
+
+/** Without a listener, a driver ends the process when the server drops a session. */
+export function muteErrors(emitter: EventEmitter): void {
+  if (!emitter.listeners('error').includes(ignore)) emitter.on('error', ignore);
+}
+
+/** Gives an object other members, until the function that this gives is called. */
+export function override<Target extends object>(target: Target, members: Partial<Target>): () => void {
+  const keys = Object.keys(members) as (keyof Target)[];
+  const originals = keys.map((key) => target[key]);
+  Object.assign(target, members);
+  return () =>
+    keys.forEach((key, at) => {
+      if (target[key] === members[key]) target[key] = originals[at] as Target[keyof Target];
+    });
+}

@@ -1,0 +1,79 @@
+import { EventEmitter } from 'node:events';
+import type { Clock } from '../../primitives/clock.js';
+import { RabbitError } from '../../primitives/errors.js';
+import { override } from './connection.js';
+import { borrower } from './loan.js';
+
+type Method = (this: unknown, ...args: unknown[]) => unknown;
+
+const SEARCH_TIMEOUT_MS = 30_000;
+
+/** The methods by which the drivers' connections take a statement. */
+const SENDING = ['query', 'prepareExecute'];
+
+/** The searches that are running, by the statement that each waits for. */
+const searches = new Map<string, { pool?: object }>();
+let stopListening: (() => void) | undefined;
+
+/**
+ * Finds the pool of a library that keeps it private, as Kysely and Prisma do, without any of that library's internals.
+ * The pools of pg, mysql2 and mariadb announce each checkout with the event `acquire`. So for the length of one statement,
+ * which `run` sends through the library, the module listens to every emitter, and sees whose connection gets that statement.
+ */
+export async function findHiddenPool(
+  clock: Clock,
+  run: (sql: string) => Promise<unknown>,
+): Promise<object | undefined> {
+  const sql = `SELECT '${clock.newId()}' AS probe`;
+  const search: { pool?: object } = {};
+  if (searches.size === 0) stopListening = listenForPools();
+  searches.set(sql, search);
+  try {
+    await clock.within(borrower.run(undefined, run, sql), SEARCH_TIMEOUT_MS, () => {
+      throw new RabbitError('DATABASE', `the database did not answer within ${SEARCH_TIMEOUT_MS} ms`);
+    });
+    return search.pool;
+  } finally {
+    searches.delete(sql);
+    if (searches.size === 0) stopListening?.();
+  }
+}
+
+function listenForPools(): () => void {
+  const emitter = EventEmitter.prototype as { emit: Method };
+  const { emit } = emitter;
+  // A pool's wrapper repeats the event.
+  const seen = new WeakSet<object>();
+  emitter.emit = function (...args) {
+    const [event, connection] = args;
+    if (event === 'acquire' && connection instanceof EventEmitter && !seen.has(connection)) {
+      seen.add(connection);
+      watchCheckout(this as object, connection, () => seen.delete(connection));
+    }
+    return emit.apply(this, args);
+  };
+  return () => void (emitter.emit = emit);
+}
+
+/** Looks at the connection's statements, until the first that comes when no search is running. */
+function watchCheckout(pool: object, connection: object, onEnd: () => void): void {
+  const methods = connection as Record<string, Method | undefined>;
+  const watching = (method: Method): Method =>
+    function (...args) {
+      const statement = args[0] as string | { text?: string; sql?: string } | undefined;
+      const search = searches.get(
+        typeof statement === 'string' ? statement : (statement?.text ?? statement?.sql ?? ''),
+      );
+      if (search) search.pool ??= pool;
+      if (search || searches.size === 0) {
+        restore();
+        onEnd();
+      }
+      return method.apply(this, args);
+    };
+  const names = SENDING.filter((name) => typeof methods[name] === 'function');
+  const restore = override(
+    methods,
+    Object.fromEntries(names.map((name) => [name, watching(methods[name] as Method)])),
+  );
+}

@@ -1,0 +1,202 @@
+import { onAbort } from '../../primitives/async.js';
+import type { Clock } from '../../primitives/clock.js';
+import { errorText, ignore, RabbitError } from '../../primitives/errors.js';
+import type {
+  InboxEntry,
+  OpenedTransaction,
+  TransactionEnd,
+  TransactionFailure,
+  TransactionTerms,
+} from '../store/store.js';
+import { type Database, type Driver, unlessAborted } from './adapter.js';
+import { awaitAnswer } from './bounded-runner.js';
+import type { Dialect } from './dialect.js';
+import { borrower, cannotCommit, Loan } from './loan.js';
+import { Pulse } from './pulse.js';
+
+/** How long a user's own `Database` may take to roll back after an abort. */
+const ROLLBACK_MS = 10_000;
+
+/** What the server enforces for one transaction, in milliseconds. 0 leaves the server's own setting. */
+export interface ServerLimits {
+  /** For one statement, and for one wait for a lock. */
+  readonly statementMs: number;
+  /** For a pause between two statements, after which the server ends the session. */
+  readonly idleMs: number;
+}
+
+/** What a dialect says to its server about transactions. */
+export interface TransactionStatements {
+  /** A transaction's first step, which sets its limits and records the inbox's entries. */
+  begin(
+    tx: unknown,
+    limits: ServerLimits,
+    entries: readonly InboxEntry[] | undefined,
+  ): Promise<Pick<OpenedTransaction, 'id' | 'recorded'>>;
+  /** The id of the transaction that `tx` stands for now. It rejects when that one has failed. */
+  idOf(tx: unknown): Promise<string>;
+  /** Whether the server is running a statement of this transaction. */
+  isBusy(id: string): Promise<boolean>;
+  /** For a server that can answer a commit with a rollback, and no error. */
+  hasCommitted?(id: string): Promise<boolean>;
+  failCommit(tx: unknown): Promise<void>;
+}
+
+export interface SessionDeps {
+  readonly database: Database;
+  readonly driver: Driver | undefined;
+  readonly dialect: Dialect;
+  readonly statements: TransactionStatements;
+  readonly clock: Clock;
+  /** How long the server lets a transaction be idle, which only a frozen or cut-off process is. 0 means for ever. */
+  readonly idleMs: number;
+}
+
+export type TransactionWork<T> = (opened: OpenedTransaction) => Promise<T>;
+
+/** Takes one transaction from its checkout to its end, and finds out what became of it. */
+export class Session {
+  private readonly loan: Loan;
+  private readonly stopping = new AbortController();
+  private hasBegun: boolean = false;
+  private hasAskedToCommit: boolean = false;
+  /** The work ended the transaction itself, on a handle that the module cannot guard. */
+  private hasEscaped: boolean = false;
+  /** Why the connection cannot be used, as found from outside the loan. */
+  private ownLoss: unknown;
+
+  constructor(
+    private readonly deps: SessionDeps,
+    private readonly terms: TransactionTerms,
+  ) {
+    this.loan = new Loan(deps.clock, deps.dialect, 'offered');
+  }
+
+  async run<T>(work: TransactionWork<T>): Promise<TransactionEnd<T>> {
+    const { database, driver, dialect, statements, idleMs } = this.deps;
+    const { signal: outer, timeoutMs, entries } = this.terms;
+    const { loan } = this;
+    const { signal } = this.stopping;
+    const isEmbedded = driver?.library.isEmbedded;
+    if (outer.aborted) this.stopping.abort(outer.reason);
+    const unwatch = onAbort(outer, () => this.stopping.abort(outer.reason));
+    // An embedded database has no socket to lose, and its one session may be taken for long.
+    const stopWaiting = isEmbedded ? ignore : awaitAnswer(loan, driver, (error) => this.lose(error));
+    let pulse: Pulse | undefined;
+    let id = '';
+    const inside = async (handle: unknown): Promise<T> => {
+      signal.throwIfAborted();
+      if (loan.phase === 'offered') loan.end();
+      const begun = await statements.begin(
+        handle,
+        isEmbedded ? { statementMs: 0, idleMs: 0 } : { statementMs: timeoutMs, idleMs },
+        entries,
+      );
+      id = begun.id;
+      stopWaiting();
+      signal.throwIfAborted();
+      const opened = { handle, id, signal, isInContext: loan.isInContext, recorded: begun.recorded };
+      if (!isEmbedded)
+        pulse = new Pulse(loan, {
+          touch: () => statements.idOf(handle),
+          isBusy: () => statements.isBusy(id),
+          onLost: (error) => this.lose(error),
+        });
+      return this.perform(opened, work);
+    };
+    try {
+      const transaction = borrower.run(loan, () =>
+        database.transaction((tx) => unlessAborted(inside(tx), signal), { signal, timeoutMs }),
+      );
+      const value = await this.bounded(transaction).catch((error: unknown) => {
+        // Where the module does not see the connection, only the error tells a lost commit from a refused one.
+        const isUnseen = this.hasAskedToCommit && !loan.hasHadCheckout && !isEmbedded && !signal.aborted;
+        if (isUnseen && (dialect.isSessionEnd(error) || !dialect.isServerError(error)))
+          this.ownLoss ??= error;
+        throw error;
+      });
+      if (!loan.hasHadCheckout) await this.proveCommitted(id);
+      return { kind: 'committed', value };
+    } catch (error) {
+      return { kind: this.kindOf(error), error, loss: this.loss };
+    } finally {
+      stopWaiting();
+      unwatch();
+      pulse?.stop();
+    }
+  }
+
+  private get loss(): unknown {
+    return this.ownLoss ?? this.loan.loss;
+  }
+
+  private kindOf(error: unknown): TransactionFailure['kind'] {
+    const { loss } = this;
+    const { isConflict, isLockTimeout, isReadOnly } = this.deps.dialect;
+    if (this.hasEscaped) return 'escaped';
+    if (loss !== undefined && this.hasAskedToCommit) return 'in-doubt';
+    if (loss !== undefined) return isReadOnly(loss) ? 'read-only' : 'away';
+    if (this.loan.hasMetConflict || isConflict(error)) return 'conflict';
+    if (this.hasBegun) return 'rolled-back';
+    if (isLockTimeout(error)) return 'busy';
+    return isReadOnly(error) ? 'read-only' : 'away';
+  }
+
+  private async perform<T>(opened: OpenedTransaction, work: TransactionWork<T>): Promise<T> {
+    const { loan } = this;
+    this.hasBegun = true;
+    let value: T;
+    try {
+      value = await work(opened);
+    } catch (error) {
+      if (!opened.signal.aborted && !loan.hasHadCheckout) await this.proveAlive(opened).catch(ignore);
+      throw error;
+    }
+    opened.signal.throwIfAborted();
+    if (!loan.hasHadCheckout) await this.proveAlive(opened);
+    this.hasAskedToCommit = this.loss === undefined;
+    return value;
+  }
+
+  /** Where the module does not see the statements, it asks the server whether this is still the same, sound transaction. */
+  private async proveAlive({ handle, id, signal }: OpenedTransaction): Promise<void> {
+    const present = await this.deps.statements.idOf(handle).catch((cause: unknown) => {
+      if (this.loan.misuse) throw this.loan.misuse;
+      if (!this.deps.dialect.isAfterFailure(cause) && !signal.aborted) this.ownLoss ??= cause;
+      throw cannotCommit(cause);
+    });
+    this.hasEscaped = present !== id;
+    if (this.hasEscaped) throw escaped();
+  }
+
+  private async proveCommitted(id: string): Promise<void> {
+    const hasCommitted = await this.deps.statements.hasCommitted?.(id).catch((cause: unknown) => {
+      throw (this.ownLoss ??= cause);
+    });
+    if (hasCommitted === false) throw cannotCommit('the database rolled it back');
+  }
+
+  /** A user's own `Database` may wait for ever for its rollback. */
+  private bounded<T>(transaction: Promise<T>): Promise<T> {
+    const { signal } = this.stopping;
+    return unlessAborted(transaction, signal).catch((error: unknown) => {
+      if (!signal.aborted) throw error;
+      return this.loan.clock.within(transaction, ROLLBACK_MS, () => {
+        if (this.loan.hasStreamed) this.loan.end();
+        else this.lose(new RabbitError('DATABASE', `the database did not answer after: ${errorText(error)}`));
+        throw error;
+      });
+    });
+  }
+
+  private lose(error: RabbitError): void {
+    this.ownLoss ??= error;
+    this.stopping.abort(error);
+    this.loan.giveUp(error);
+  }
+}
+
+export function escaped(): RabbitError {
+  const message = 'COMMIT or ROLLBACK was run inside the transaction, so a part of its work may have lasted';
+  return new RabbitError('TRANSACTION_ENDED', message);
+}
