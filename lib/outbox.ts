@@ -13,10 +13,13 @@ export type {
   TransactionLimits,
 } from './persistence/adapters/adapter.js';
 export { fromDrizzle } from './persistence/adapters/libraries/drizzle.js';
+export { fromKnex } from './persistence/adapters/libraries/knex.js';
 export { fromKysely } from './persistence/adapters/libraries/kysely.js';
+export { fromMikroOrm } from './persistence/adapters/libraries/mikro-orm.js';
 export { fromPg } from './persistence/adapters/libraries/pg.js';
 export { fromPGlite } from './persistence/adapters/libraries/pglite.js';
 export { fromPrisma } from './persistence/adapters/libraries/prisma.js';
+export { fromSequelize } from './persistence/adapters/libraries/sequelize.js';
 export { fromTypeOrm } from './persistence/adapters/libraries/typeorm.js';
 export { withCls } from './persistence/adapters/adapter.js';
 export { defineLimit, type Limit, type LimitOptions } from './persistence/limits/definition.js';

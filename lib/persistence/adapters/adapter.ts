@@ -72,6 +72,12 @@ export interface Library<Tx> extends Pick<Database<Tx>, 'query' | 'isTransaction
   guard?(tx: Tx, loan: Loan): void;
   /** The library's own options for a transaction with these limits. `withCls` puts them above the host's defaults. */
   optionsFor?(limits: Pick<TransactionLimits, 'timeoutMs'>): object;
+  /** Whether the library keeps its transactions in an async context. `ambient` then gives the present one. */
+  hasContext?(): boolean;
+  readonly ambient?: () => Tx | undefined;
+  /** As in `TransactionStore`. */
+  readonly resolve?: (handle: unknown) => Tx;
+  readonly flush?: (tx: Tx) => Promise<void>;
 }
 
 const DRIVER = Symbol.for('nestjs-warren:driver');
@@ -84,7 +90,9 @@ export class Driver<Tx = unknown> {
   private hasNoPool: boolean = false;
   private searching: Promise<void> | undefined;
 
-  constructor(readonly library: Library<Tx>) {}
+  constructor(readonly library: Library<Tx>) {
+    this.ambient = library.ambient;
+  }
 
   static of<Tx>(database: Database<Tx>): Driver<Tx> | undefined {
     return (database as { [DRIVER]?: Driver<Tx> })[DRIVER];
@@ -122,7 +130,7 @@ export class Driver<Tx = unknown> {
         ? given
         : new Loan(clock, this.library.dialect);
     loan.phase = 'opening';
-    loan.isInContext = opener !== undefined;
+    loan.isInContext = opener !== undefined || this.library.hasContext?.() === true;
     loan.timeoutMs = limits.timeoutMs;
     let ending: { value: T } | { error: unknown } | undefined;
     let fail: (error: unknown) => void = ignore;
@@ -170,7 +178,9 @@ export class Driver<Tx = unknown> {
   }
 
   private async lend<T>(tx: Tx, loan: Loan, work: (tx: Tx) => Promise<T>): Promise<T> {
-    if (!this.library.isTransaction(tx)) throw this.badOpener('must call work with an open transaction');
+    // Knex calls the work even when its `BEGIN` has failed.
+    if (!this.library.isTransaction(tx))
+      throw loan.loss ?? this.badOpener('must call work with an open transaction');
     if (this.pool && !loan.checkout)
       throw loan.loss ?? this.badOpener("must open a new transaction, on the adapter's own client");
     loan.lend();

@@ -70,6 +70,14 @@ export class LibraryTransactions implements TransactionStore {
     return this.deps.driver?.ambient?.();
   }
 
+  get resolve(): TransactionStore['resolve'] {
+    return this.deps.driver?.library.resolve;
+  }
+
+  get flush(): TransactionStore['flush'] {
+    return this.deps.driver?.library.flush;
+  }
+
   isOpen(handle: unknown): boolean {
     return this.deps.database.isTransaction(handle);
   }

@@ -39,8 +39,9 @@ export class MessageWriter {
   constructor(private readonly deps: MessageWriterDeps) {}
 
   /** Fixes which transaction a handle means. The other methods take either a handle or what this gives. */
-  bind(handle: unknown): Binding {
-    if (handle instanceof Binding) return handle;
+  bind(given: unknown): Binding {
+    if (given instanceof Binding) return given;
+    const handle = this.deps.transactions.store.resolve?.(given) ?? given;
     const own = currentTransaction.getStore();
     if (own && own.handle === handle) return new Binding(handle, own.state === 'open', own.id);
     const binding = new Binding(handle, this.deps.transactions.store.isOpen(handle));

@@ -76,6 +76,10 @@ export interface TransactionStore<Tx = unknown> {
   verify(): Promise<void>;
   /** The transaction that the app's own async context holds, for a client that knows of one. */
   ambient(): Tx | undefined;
+  /** For a client whose handle may stand for the transaction of the async context: gives that transaction's own. */
+  readonly resolve?: (handle: unknown) => Tx;
+  /** For a client with a unit of work: writes the changes that it has kept back. */
+  readonly flush?: (tx: Tx) => Promise<void>;
   /** Whether `handle` looks like an open transaction, without asking the database. `OutboxStore.apply` makes sure. */
   isOpen(handle: unknown): boolean;
   /** The id of the transaction that `tx` stands for now, which no other has. The answers for one handle come in order. */

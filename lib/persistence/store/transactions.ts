@@ -128,7 +128,7 @@ export class Transaction {
       this.handle = opened.handle;
       this.id = opened.id;
       if (opened.recorded) admit?.(opened.recorded);
-      return this.perform(work);
+      return this.perform(this.thenFlush(work));
     });
     this.phase = end.kind === 'committed' ? 'committed' : 'failed';
     this.announceEnd();
@@ -166,6 +166,18 @@ export class Transaction {
     } finally {
       this.unfinished.remove();
     }
+  }
+
+  /** The flush is a part of the work, so what an entity's hook publishes commits with the entity. */
+  private thenFlush<T>(work: Work<T>): Work<T> {
+    const { flush } = this.store;
+    if (!flush) return work;
+    return async (handle) => {
+      const value = await work(handle);
+      while (this.unfinished.count > 0) await this.unfinished.whenZero();
+      await flush(handle);
+      return value;
+    };
   }
 
   private async perform<T>(work: Work<T>): Promise<T> {

@@ -19,6 +19,7 @@ import { fromKnex } from '../../fixtures/outbox/knex-database.js';
 import { chosenEngine, inTransaction } from '../../support/database.js';
 import { projectRoot } from '../../support/index.js';
 import { openPGlite } from '../../support/pglite.js';
+import { ormsOn } from './orm-libraries.js';
 
 /** A database library, as an app would use it. */
 export interface Library {
@@ -146,6 +147,7 @@ export const adapters: Record<string, (url: string) => Promise<Library>> = {
       close: () => db.destroy(),
     };
   },
+  ...ormsOn('postgres', load),
 };
 
 /** `npm test` has time only for the drivers. The other libraries run when `WARREN_ENGINE` names a server. */
