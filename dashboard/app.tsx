@@ -3,11 +3,10 @@ import { useEffect, useRef, useState } from 'preact/hooks';
 import type { RunningWrite } from '../lib/operations/dashboard/protocol.js';
 import { ActionDialog, type Ending } from './actions/action-dialog.js';
 import type { Action } from './actions/action.js';
-import { stopAction } from './actions/app-actions.js';
+import { stopAction } from './actions/consumer-actions.js';
 import { Callout, Placeholder, ProgressBar } from './components/feedback.js';
 import { TopBar } from './components/top-bar.js';
 import { useAddress } from './data/address.js';
-import { concernsOf } from './data/concerns.js';
 import { DashboardContext } from './data/dashboard-context.js';
 import { type Polled, useOverview } from './data/use-overview.js';
 import { clockTime, number, sentence } from './format.js';
@@ -16,9 +15,7 @@ import { SignInView } from './views/sign-in.js';
 
 /** The tab's title counts the problems, so that a tab in the background still tells. */
 function titleOf({ snapshot, error }: Polled, place: string | undefined): string {
-  const problems = snapshot
-    ? concernsOf(snapshot).filter(({ severity }) => severity === 'critical').length
-    : 0;
+  const problems = snapshot?.concerns.filter(({ severity }) => severity === 'critical').length ?? 0;
   const mark = error ? '(?) ' : problems > 0 ? `(${problems}) ` : '';
   return mark + [place, snapshot?.overview.title, 'Warren'].filter(Boolean).join(' · ');
 }
@@ -96,12 +93,18 @@ export function App(): VNode {
           <DashboardContext.Provider value={{ ...snapshot, propose, writes }}>
             {error && (
               <Callout tone="critical" title={`Not updated since ${clockTime(snapshot.receivedAt)}`}>
-                {sentence(error.message)} Check that the app is running. The page keeps trying.
+                {sentence(error.message)} Check that{' '}
+                {snapshot.instances.length > 0 ? 'the app' : 'warren dashboard'} is running. The page keeps
+                trying.
               </Callout>
             )}
             {!action &&
               snapshot.overview.running.map((write) => (
-                <RunningNotice key={write.id} write={write} onStop={() => propose(stopAction(write))} />
+                <RunningNotice
+                  key={write.id}
+                  write={write}
+                  onStop={() => propose(stopAction(write, snapshot.instances.length))}
+                />
               ))}
             <CurrentView address={address} isStale={error !== undefined} />
           </DashboardContext.Provider>

@@ -6,6 +6,7 @@ import './styles/foundation.css';
 import './styles/layout.css';
 import './styles/controls.css';
 import './styles/content.css';
+import './styles/overview.css';
 
 takeTokenFromAddress();
 addEventListener('hashchange', takeTokenFromAddress);

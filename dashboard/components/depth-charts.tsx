@@ -10,7 +10,7 @@ const LABELS: Record<Depth, readonly [name: string, meaning: string]> = {
   parked: ['Parked', 'until a person acts'],
 };
 const CHART_HEIGHT = 56;
-const SPARK = { width: 120, height: 24, samples: 100 };
+const SPARK = { width: 88, height: 24, samples: 100 };
 
 function createChart(element: HTMLElement, onHover: (index: number | undefined) => void): uPlot {
   // The style sheet owns the colours. They are looked up for each drawing, so a change of theme shows.

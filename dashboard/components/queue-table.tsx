@@ -1,37 +1,29 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
-import { linkToQueue } from '../data/address.js';
-import { concernsOf } from '../data/concerns.js';
+import { trendText } from '../../lib/operations/status/movement.js';
+import { standstills } from '../../lib/operations/status/problems.js';
 import { useDashboard } from '../data/dashboard-context.js';
 import { keyOf, type Queue } from '../data/depth-history.js';
-import { counted, number } from '../format.js';
-import { ConsumerBadge, useConsumers } from './consumer-list.js';
-import { Sparkline } from './depth-charts.js';
-import { Badge, Placeholder } from './feedback.js';
-import { Icon } from './icon.js';
+import { counted } from '../format.js';
+import { byQueue } from './consumer-list.js';
+import { Placeholder } from './feedback.js';
+import { QueueRow } from './queue-row.js';
 import { Card, Pager } from './sections.js';
 
 const PAGE_SIZE = 50;
 const RANK = { critical: 0, warning: 1, ok: 2, neutral: 2 } as const;
 
-const Count = ({ value, extra = '' }: { value: number | null; extra?: string }): VNode => (
-  <td class={`count ${value ? '' : 'muted'} ${extra}`}>{number(value)}</td>
-);
-
 export function QueueTable({ isStale }: { isStale: boolean }): VNode {
-  const dashboard = useDashboard();
-  const { queues, history, overview } = dashboard;
+  const { queues, consumers, concerns, overview } = useDashboard();
   const [filter, setFilter] = useState('');
   const [wantedOffset, setOffset] = useState(0);
-  const unusual = useConsumers().filter(
-    ({ state, circuit, failing }) => state !== 'consuming' || circuit === 'open' || failing,
-  );
-  const consumerOf = new Map(
-    unusual.map((consumer) => [keyOf({ ...consumer, name: consumer.queue }), consumer]),
-  );
-  const concerns = concernsOf(dashboard).reverse();
+  const consumersOf = byQueue(consumers);
   const worst = new Map(
-    concerns.map(({ connection, queue = '', severity }) => [keyOf({ connection, name: queue }), severity]),
+    concerns
+      .toReversed()
+      .flatMap(({ connection, queues: names, severity }) =>
+        names.map((name) => [keyOf({ connection, name }), severity]),
+      ),
   );
   const unread = overview.connections.filter(({ status }) => !status.value).map(({ name }) => name);
   const toneOf = (queue: Queue): keyof typeof RANK =>
@@ -39,7 +31,7 @@ export function QueueTable({ isStale }: { isStale: boolean }): VNode {
   const matching = queues
     .filter(({ name }) => name.toLowerCase().includes(filter.trim().toLowerCase()))
     .map((queue) => ({ queue, tone: toneOf(queue) }))
-    .sort((a, b) => RANK[a.tone] - RANK[b.tone]);
+    .sort((a, b) => RANK[a.tone] - RANK[b.tone] || a.queue.name.localeCompare(b.queue.name));
   const offset = wantedOffset < matching.length ? wantedOffset : 0;
 
   if (queues.length === 0) {
@@ -88,39 +80,20 @@ export function QueueTable({ isStale }: { isStale: boolean }): VNode {
           </thead>
           <tbody>
             {matching.slice(offset, offset + PAGE_SIZE).map(({ queue, tone }) => {
-              const consumer = consumerOf.get(keyOf(queue));
+              const neighbours = ({ connection }: { connection: string }): boolean =>
+                connection === queue.connection;
+              const stuckSince = standstills(concerns.filter(neighbours)).get(queue.name);
               return (
-                <tr key={keyOf(queue)}>
-                  <th scope="row">
-                    <div class="named">
-                      <Icon name={tone} label={tone === 'neutral' ? 'not known' : tone} />
-                      <div>
-                        <a href={linkToQueue(queue)}>{queue.name}</a>{' '}
-                        {overview.connections.length > 1 && <Badge>{queue.connection}</Badge>}{' '}
-                        {consumer && <ConsumerBadge consumer={consumer} />}
-                      </div>
-                    </div>
-                  </th>
-                  <Count value={queue.consumers} extra="wide-only" />
-                  <Count value={queue.ready} />
-                  <Count value={queue.waiting} />
-                  {queue.parked ? (
-                    <td class="count">
-                      <a
-                        class="parked-count"
-                        href={linkToQueue(queue, ['parked'])}
-                        aria-label={`${number(queue.parked)} parked in ${queue.name}`}
-                      >
-                        {number(queue.parked)}
-                      </a>
-                    </td>
-                  ) : (
-                    <Count value={queue.parked} />
+                <QueueRow
+                  key={keyOf(queue)}
+                  queue={queue}
+                  tone={tone}
+                  trend={tone === 'neutral' ? 'not known' : trendText(queue, stuckSince, overview.now)}
+                  consumers={consumersOf.get(keyOf(queue)) ?? []}
+                  isShared={queues.some(
+                    (one) => one !== queue && neighbours(one) && one.poisonQueue === queue.poisonQueue,
                   )}
-                  <td class="trend wide-only">
-                    <Sparkline series={history.of(queue)} />
-                  </td>
-                </tr>
+                />
               );
             })}
           </tbody>

@@ -1,7 +1,7 @@
 import { type Context, createContext } from 'preact';
 import { useContext } from 'preact/hooks';
 import type { Action } from '../actions/action.js';
-import type { Snapshot } from './use-overview.js';
+import type { Snapshot } from './snapshot.js';
 
 export interface Dashboard extends Snapshot {
   /** Asks the operator to confirm an action, and runs it. */

@@ -1,15 +1,7 @@
 import { useEffect, useMemo, useState } from 'preact/hooks';
 import type { Overview } from '../../lib/operations/dashboard/protocol.js';
-import { type ApiError, asApiError, call } from './api.js';
-import { DepthHistory, type Queue } from './depth-history.js';
-
-export interface Snapshot {
-  readonly overview: Overview;
-  /** Worst first. While a broker is away, its queues keep their last counts. */
-  readonly queues: readonly Queue[];
-  readonly history: DepthHistory;
-  readonly receivedAt: number;
-}
+import { ApiError, asApiError, call } from './api.js';
+import { type Snapshot, Snapshots } from './snapshot.js';
 
 export interface Polled {
   /** The last answer, which stays when a later poll fails. */
@@ -18,41 +10,56 @@ export interface Polled {
 }
 
 const POLL_MS = 3000;
-const RANK = { critical: 0, warning: 1, ok: 2 } as const;
+/** One poll asks again, up to this often, until each instance that it knows of has answered. */
+const MAX_REQUESTS = 6;
+/** A balancer goes on choosing an instance that has gone for a while, so one failure proves nothing. */
+const MAX_FAILURES = 3;
+/** After this long, a poll shows what it has. */
+const LATE_MS = 10_000;
 
-function snapshotOf(overview: Overview, earlier: Snapshot | undefined): Snapshot {
-  const queues = overview.connections
-    .flatMap(
-      ({ name, status }) =>
-        status.value?.queues.map((queue) => ({ ...queue, connection: name })) ??
-        earlier?.queues.filter(({ connection }) => connection === name) ??
-        [],
-    )
-    .sort((a, b) => RANK[a.severity] - RANK[b.severity]);
-  const history = earlier?.history ?? new DepthHistory();
-  history.record(
-    queues,
-    overview.connections.every(({ status }) => status.value),
-  );
-  return { overview, queues, history, receivedAt: Date.now() };
+async function ask(): Promise<Overview | ApiError> {
+  const answer = await call<Partial<Overview> | null>('GET', 'status').catch(asApiError);
+  if (answer instanceof ApiError || Array.isArray(answer?.connections)) return answer as Overview | ApiError;
+  // An exception filter of the app may give a guard's refusal the status 200.
+  return new ApiError('UNAUTHORIZED', 'Something other than the dashboard answered');
+}
+
+/** Resolves with the error, if no instance has answered. */
+async function askAll(snapshots: Snapshots, isCurrent: () => boolean): Promise<ApiError | undefined> {
+  const isComplete = snapshots.instances.beginRound();
+  let [answers, failures] = [0, 0];
+  const startedAt = Date.now();
+  while (answers + failures < MAX_REQUESTS && !isComplete()) {
+    const answer = await ask();
+    if (!isCurrent()) return undefined;
+    const isLate = Date.now() - startedAt > LATE_MS;
+    if (answer instanceof ApiError) {
+      const isFinal = ++failures >= MAX_FAILURES || isLate;
+      if (answer.code === 'UNAUTHORIZED' || (isFinal && answers === 0)) return answer;
+    } else {
+      snapshots.instances.add(answer);
+      answers++;
+    }
+    if (isLate) break;
+  }
+  return undefined;
 }
 
 /** Polls the counts, one request at a time. A refusal ends the polling, until `refresh` is called. */
 export function useOverview(): Polled & { readonly refresh: () => void } {
   const [polled, setPolled] = useState<Polled>({});
   const refresh = useMemo(() => {
-    let snapshot: Snapshot | undefined;
+    const snapshots = new Snapshots();
     let timer: number | undefined;
     let latest = 0;
     const poll = async (): Promise<void> => {
       const turn = ++latest;
       clearTimeout(timer);
-      const answer = await call<Overview>('GET', 'status').catch(asApiError);
+      const error = await askAll(snapshots, () => turn === latest);
       if (turn !== latest) return;
-      const error = answer instanceof Error ? answer : undefined;
-      if (answer instanceof Error) snapshot?.history.record(snapshot.queues, false);
-      else snapshot = snapshotOf(answer, snapshot);
-      setPolled({ snapshot, error });
+      if (error) snapshots.miss();
+      else snapshots.take();
+      setPolled({ snapshot: snapshots.latest, error });
       if (error?.code !== 'UNAUTHORIZED') timer = window.setTimeout(() => void poll(), POLL_MS);
     };
     return (): void => void poll();

@@ -1,15 +1,14 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
-import { ConsumerList, useConsumers } from '../components/consumer-list.js';
+import { byQueue, ConsumerList } from '../components/consumer-list.js';
 import { Placeholder } from '../components/feedback.js';
 import { Card, PageHeading } from '../components/sections.js';
 import { useDashboard } from '../data/dashboard-context.js';
 import { counted } from '../format.js';
 
 export function ConsumersView(): VNode {
-  const { instance } = useDashboard().overview;
+  const { instances, consumers: all } = useDashboard();
   const [filter, setFilter] = useState('');
-  const all = useConsumers();
   const wanted = filter.trim().toLowerCase();
   const consumers = all.filter(({ queue, handlers }) =>
     [queue, ...handlers].some((name) => name.toLowerCase().includes(wanted)),
@@ -27,18 +26,16 @@ export function ConsumersView(): VNode {
     <>
       <PageHeading
         title="Consumers"
-        subtitle={
-          instance && `These are the consumers of ${instance}. Pause stops a queue on every instance.`
-        }
+        subtitle={`${counted(instances.length, 'instance')} ${instances.length === 1 ? 'has' : 'have'} answered at this address. Pause stops a queue on every instance.`}
       />
-      <Card title={counted(all.length, 'consumer')} tools={all.length > 0 && search}>
+      <Card title={counted(byQueue(all).size, 'queue')} tools={all.length > 0 && search}>
         {consumers.length > 0 ? (
           <ConsumerList consumers={consumers} />
         ) : (
           <Placeholder title="No consumers">
             {all.length > 0
               ? 'Shorten the filter, or clear it.'
-              : 'This process has no handlers. Open the dashboard of an instance that has.'}
+              : 'No instance at this address has a handler. Open the dashboard of one that has.'}
           </Placeholder>
         )}
       </Card>

@@ -64,7 +64,7 @@ export function CurrentView({ address, isStale }: { address: Address; isStale: b
   return (
     <>
       {outage !== undefined && (
-        <Callout tone="critical" title="The broker cannot be asked">
+        <Callout tone="critical" title="The queues cannot be counted">
           {sentence(outage)} Any counts here are the last that were read; the page keeps trying.
         </Callout>
       )}

@@ -3,7 +3,6 @@ import type { OutboxStatus } from '../../lib/persistence/views.js';
 import { discardRowAction, retryRowAction } from '../actions/app-actions.js';
 import { Callout, Placeholder, Time } from '../components/feedback.js';
 import { Card, PageHeading } from '../components/sections.js';
-import { outboxConcerns } from '../data/concerns.js';
 import { useDashboard } from '../data/dashboard-context.js';
 import { counted, destinationOf, duration, number } from '../format.js';
 
@@ -86,20 +85,22 @@ function StuckRows({ connection, outbox: { stuckMessages: stuck, stuck: stuckCou
 }
 
 export function OutboxView(): VNode {
-  const { connections } = useDashboard().overview;
+  const { overview, concerns } = useDashboard();
   return (
     <>
       <PageHeading
         title="Outbox"
         subtitle="Messages that are committed to the database, and have not reached the broker yet."
       />
-      {connections.map((connection) => {
+      {overview.connections.map((connection) => {
         const { name, outbox } = connection;
         return (
           <Fragment key={name}>
-            {outboxConcerns(connection).map(({ severity, problem }, index) => (
-              <Callout key={index} tone={severity} title={problem} />
-            ))}
+            {concerns
+              .filter((one) => one.connection === name && ['outbox', 'database'].includes(one.kind))
+              .map(({ severity, problem }, index) => (
+                <Callout key={index} tone={severity} title={problem} />
+              ))}
             {outbox?.value && (
               <>
                 <OutboxFigures connection={name} outbox={outbox.value} title="Messages" />

@@ -3,16 +3,13 @@ import { ConcernList } from '../components/concern-list.js';
 import { DepthTiles } from '../components/depth-charts.js';
 import { Icon } from '../components/icon.js';
 import { QueueTable } from '../components/queue-table.js';
-import { concernsOf } from '../data/concerns.js';
 import { useDashboard } from '../data/dashboard-context.js';
 import { clockTime, counted, sentence } from '../format.js';
 import { OutboxFigures } from './outbox.js';
 import { RecurringJobs } from './recurring-jobs.js';
 
 export function OverviewView({ isStale }: { isStale: boolean }): VNode {
-  const dashboard = useDashboard();
-  const { overview, queues, history, receivedAt } = dashboard;
-  const concerns = concernsOf(dashboard);
+  const { overview, instances, queues, concerns, history, receivedAt } = useDashboard();
   const critical = concerns.filter(({ severity }) => severity === 'critical').length;
   const warnings = concerns.length - critical;
   const notes = new Set(overview.connections.flatMap(({ status }) => status.value?.notes ?? []));
@@ -21,12 +18,12 @@ export function OverviewView({ isStale }: { isStale: boolean }): VNode {
     'ok',
     'Nothing needs attention',
   ];
-  if (critical > 0)
+  if (isStale) [tone, verdict] = ['neutral', 'The present state is not known'];
+  else if (critical > 0)
     [tone, verdict] = [
       'critical',
       `${counted(critical, 'problem')} ${critical === 1 ? 'needs' : 'need'} attention`,
     ];
-  else if (isStale) [tone, verdict] = ['neutral', 'The present state is not known'];
   else if (warnings > 0) [tone, verdict] = ['warning', `${counted(warnings, 'warning')}, nothing urgent`];
 
   return (
@@ -38,11 +35,11 @@ export function OverviewView({ isStale }: { isStale: boolean }): VNode {
             {verdict}
           </h1>
           <span class="small">
-            {critical > 0 && warnings > 0 && `Also ${counted(warnings, 'warning')} · `}Checked at{' '}
-            {clockTime(receivedAt)}
+            {critical > 0 && warnings > 0 && !isStale && `Also ${counted(warnings, 'warning')} · `}
+            {isStale ? 'Last seen at' : 'Checked at'} {clockTime(receivedAt)}
           </span>
         </div>
-        {concerns.length > 0 && <ConcernList concerns={concerns} hasSubjects />}
+        {concerns.length > 0 && <ConcernList concerns={concerns} />}
       </section>
       <DepthTiles queues={queues} series={history.total} />
       <QueueTable isStale={isStale} />
@@ -53,11 +50,17 @@ export function OverviewView({ isStale }: { isStale: boolean }): VNode {
       {overview.connections.map(
         ({ name, recurring }) => recurring && <RecurringJobs key={name} connection={name} jobs={recurring} />,
       )}
-      {[...notes].map((note) => (
-        <p key={note} class="muted small">
-          {sentence(note)}
-        </p>
-      ))}
+      <footer class="muted small">
+        {instances.length > 0 && (
+          <p>
+            Answered by {instances.join(', ')}. Of any other instance, the page sees only what the broker
+            counts.
+          </p>
+        )}
+        {[...notes].map((note) => (
+          <p key={note}>{sentence(note)}</p>
+        ))}
+      </footer>
     </>
   );
 }

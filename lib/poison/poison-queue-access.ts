@@ -9,7 +9,7 @@ import {
   type SideQueueOrigin,
 } from '../broker/topology/side-queues.js';
 import type { Topology } from '../broker/topology/topology.js';
-import type { QueuePlan } from '../consuming/handlers/queue-plan.js';
+import { plannedPoisonQueue, type QueuePlan } from '../consuming/handlers/queue-plan.js';
 import type { MessageProperties } from '../messages/message.js';
 import { onAbort, WaitGroup } from '../primitives/async.js';
 import type { Clock } from '../primitives/clock.js';
@@ -214,12 +214,6 @@ function withRemedy(cause: RabbitError): RabbitError {
   if (cause.code !== 'ACCESS_REFUSED') return cause;
   const remedy = 'use an account that may write, or name its republish exchange';
   return new RabbitError(cause.code, `This account may not publish (${cause.message}); ${remedy}`, { cause });
-}
-
-/** The queue where a handler's failed messages go, if they go to a queue. */
-export function plannedPoisonQueue({ poison }: QueuePlan): string | undefined {
-  const target = typeof poison === 'string' ? undefined : poison.needs.find(({ kind }) => kind === 'queue');
-  return target?.kind === 'queue' ? target.spec.name : undefined;
 }
 
 function requirePoisonQueue(plan: QueuePlan): string {

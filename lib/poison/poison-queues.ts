@@ -16,6 +16,7 @@ import {
 } from '../primitives/option-parser.js';
 import { importLines } from './import-lines.js';
 import { exportTo, lookAt, purgeFrom, ScanSchedule } from './operation.js';
+import { type ParkedAges, readAges } from './parked-ages.js';
 import type { ParkedMessage } from './parked-message.js';
 import {
   type ParkedMessageView,
@@ -162,6 +163,11 @@ export class PoisonQueues {
     const checked = demand(fields(purgeFields), options, 'options');
     const access = this.accessTo(queue, checked);
     return this.scans.run(access, checked, purgeFrom(access, checked));
+  }
+
+  /** @internal */
+  ages(queue: string, options: PoisonOptions): Promise<ParkedAges> {
+    return readAges(this.scans, this.accessTo(queue, options), options);
   }
 
   /** Keeps only what `present` makes of each message, so that the rest of a large body can be freed. */

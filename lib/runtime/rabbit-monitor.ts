@@ -2,6 +2,7 @@ import type { Observable } from 'rxjs';
 import type { Connection } from '../broker/connection/connection.js';
 import type { ConsumerStatus } from '../consuming/pipeline/stage.js';
 import type { SubscriptionRegistry } from '../consuming/subscriptions/subscription-registry.js';
+import type { ConsumerActivity } from '../consuming/subscriptions/subscription-state.js';
 import type { ConnectionRole, NoticeBoard, RabbitNotice } from '../messages/notices.js';
 
 export interface RabbitHealth {
@@ -115,6 +116,14 @@ export class RabbitMonitor {
   liveness<Key extends string = 'rabbitmq'>(key?: Key): Record<Key, RabbitProbe> {
     const hung = this.phase === 'stopping' ? undefined : this.registry.all.find(({ hangCause }) => hangCause);
     return this.keyed(key, probeOf(hung && `queue "${hung.queue}" is held up: ${hung.hangCause}`));
+  }
+
+  /**
+   * In the order of `status().consumers`.
+   * @internal
+   */
+  activities(): ConsumerActivity[] {
+    return this.registry.all.map((subscription) => subscription.activity());
   }
 
   private keyed<Key extends string, T>(key: Key | undefined, value: T): Record<Key, T> {

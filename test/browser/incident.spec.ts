@@ -58,12 +58,12 @@ test('after a bad deploy, an operator finds the causes, fixes one payload and re
       { headers: { authorization: 'Bearer s3cret' } },
     );
   await page.see('121 messages are parked');
-  await page.see('Warehouse.ship has failed on every message');
+  await page.see('Warehouse.ship fails on every message');
   await page.see('5 problems need attention');
   expect(await page.title()).toBe('(5) shop · Warren');
   await checkLooks(page, 'overview');
   await page.follow(/^payments$/);
-  await page.see('On this instance');
+  await page.see('1 consumer over all instances');
   await checkLooks(page, 'queue');
   expect(page.asked).not.toContain('causes');
 

@@ -57,6 +57,9 @@ export class Connection {
    */
   private readonly scope = new AsyncResource('RabbitConnection');
 
+  /** When it last stopped being usable, while that lasts. */
+  unavailableSince: number | undefined;
+
   constructor(
     readonly role: ConnectionRole,
     private readonly dialer: Dialer,
@@ -214,6 +217,8 @@ export class Connection {
   private enter(next: ConnectionState): void {
     const previous = this.state;
     this.state = next;
+    this.unavailableSince =
+      this.unavailableReason === undefined ? undefined : (this.unavailableSince ?? this.clock.now());
     if (previous.name === 'waiting') previous.timer.cancel();
     if ('attempt' in previous && !('attempt' in next)) previous.attempt.abort();
   }

@@ -40,6 +40,9 @@ export const waitTargetOf = ({ spec }: QueueDeclaration): string =>
   String(spec.arguments['x-dead-letter-routing-key']);
 export const poisonQueueName = (queue: string): string => `${queue}.poison`;
 
+/** The argument by which a consumer tells the management API of a poison queue that has not the default name. */
+export const POISON_QUEUE_ARGUMENT = 'warren-poison-queue';
+
 /** The way into a queue that someone else declares. */
 export function routeInto(queue: string, origin: SideQueueOrigin): QueueRoute {
   const { via } = origin;

@@ -134,6 +134,13 @@ export class ConsumerChannel implements DeliveryChannel {
     return this.items().filter(({ runner }) => runner);
   }
 
+  /** For how long handlers have been running while no message was settled. */
+  get busyForMs(): number {
+    const now = this.clock.elapsed();
+    const startedAt = this.running().reduce((first, { runner }) => Math.min(first, runner!.startedAt), now);
+    return now - Math.max(startedAt, this.settledAt);
+  }
+
   /** No attempt starts until `check` has ended. */
   suspendUntil(check: Promise<void>): void {
     this.pendingCheck = check.finally(() => (this.pendingCheck = undefined));

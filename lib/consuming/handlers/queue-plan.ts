@@ -257,3 +257,9 @@ export function replayRoute(plan: QueuePlan): QueueRoute | undefined {
 export function isReplayQueueOf(stream: string, name: string): boolean {
   return name.startsWith(cutToBytes(`${stream}.replay.`, SHORTENED_BYTES));
 }
+
+/** The queue where a handler's failed messages go, if they go to a queue. */
+export function plannedPoisonQueue({ poison }: QueuePlan): string | undefined {
+  const target = typeof poison === 'string' ? undefined : poison.needs.find(({ kind }) => kind === 'queue');
+  return target?.kind === 'queue' ? target.spec.name : undefined;
+}

@@ -1,11 +1,12 @@
 import { type Channel, isBrokerReply } from '../../broker/port.js';
-import { routeInto } from '../../broker/topology/side-queues.js';
+import { POISON_QUEUE_ARGUMENT, poisonQueueName, routeInto } from '../../broker/topology/side-queues.js';
 import { Header, type IncomingMessage } from '../../messages/message.js';
 import { ignore, RabbitError } from '../../primitives/errors.js';
 import { onAbort, Semaphore } from '../../primitives/async.js';
 import { ConsumerChannel } from '../channel/consumer-channel.js';
 import { offsetOf } from '../channel/delivery-context.js';
 import type { Delivery, Undo } from '../channel/delivery.js';
+import { plannedPoisonQueue } from '../handlers/queue-plan.js';
 import type { Pipeline } from '../pipeline/pipeline.js';
 import { ACK } from '../settlement/decision.js';
 import type { AttachedConsumer, FurtherConsumer } from '../pipeline/stage.js';
@@ -76,10 +77,12 @@ export class Attachment implements AttachedConsumer {
       delivered: (message: IncomingMessage) => this.onDelivery(message, queue),
       cancelled: () => this.onCancelled(),
     };
+    const poisonQueue = plannedPoisonQueue(plan);
     // Only a stream refuses a priority, so one that the handler takes for a work queue is never read as one.
     const table = {
       'x-priority': priority ?? (cursor ? undefined : 0),
       [Header.streamOffset]: cursor?.position(),
+      ...(poisonQueue && poisonQueue !== poisonQueueName(queue) && { [POISON_QUEUE_ARGUMENT]: poisonQueue }),
     };
     const tag = await channel
       .consume({ queue, consumerTag, exclusive, arguments: table, ...events })

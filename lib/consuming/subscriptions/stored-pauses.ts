@@ -112,7 +112,7 @@ export class StoredPauses {
     return entry?.pause !== undefined;
   }
 
-  /** For status. It creates nothing, and costs nothing for a queue that this process follows. */
+  /** For status. It creates nothing new. It does not trust the last poll, so that all instances give one answer. */
   async read(queue: string): Promise<StoredPause | undefined> {
     if (this.setting === false || !canHaveSwitch(queue)) return undefined;
     const entry = this.entryOf(queue, false);
@@ -120,6 +120,9 @@ export class StoredPauses {
     if (entry.followers.size === 0 && (entry.refusal ? isDue : !this.isRecent(entry))) {
       await this.look(entry, true).then(() => entry.note.reading);
       entry.noted = entry.isForbidden ? await this.store.readNote(queue).catch(() => undefined) : undefined;
+    } else if (entry.followers.size > 0) {
+      await this.look(entry);
+      if (entry.pause && entry.note.dueAt === 0) await entry.note.reading;
     }
     return entry.pause ?? entry.noted;
   }

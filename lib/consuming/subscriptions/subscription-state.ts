@@ -1,5 +1,6 @@
 import type { Timer } from '../../primitives/clock.js';
 import { hasCode, RabbitError } from '../../primitives/errors.js';
+import type { QueuePlan } from '../handlers/queue-plan.js';
 import type { Pipeline } from '../pipeline/pipeline.js';
 import type { ConsumerStatus } from '../pipeline/stage.js';
 import type { Attachment } from './attachment.js';
@@ -23,6 +24,19 @@ export type SubscriptionState =
       readonly wasStandingBy: boolean;
     }
   | { readonly name: 'consuming'; readonly attachment: Attachment };
+
+/** Whether one consumer's work is moving. */
+export interface ConsumerActivity {
+  readonly plan: QueuePlan;
+  /** How many messages or batches it has ever begun. */
+  readonly started: number;
+  /** Deliveries that wait for a handler. */
+  readonly held: number;
+  /** For how long its handlers have been running while no message was settled. */
+  readonly busyForMs: number;
+  /** When it stopped consuming, while that lasts. */
+  readonly stoppedAt: number | undefined;
+}
 
 /** To the user, a consumer that only rests is still consuming. */
 export function isActive(state: SubscriptionState): boolean {

@@ -14,6 +14,7 @@ import type { StoredPauses } from './stored-pauses.js';
 import { StreamCursor } from './stream-reading.js';
 import {
   cancelWait,
+  type ConsumerActivity,
   ConsumerReport,
   isActive,
   isStandingBy,
@@ -29,6 +30,7 @@ export class Subscription implements ConsumerControl {
   private state: SubscriptionState = { name: 'paused' };
   private failures: number = 0;
   private attachedAt: number | undefined;
+  private stoppedAt: number | undefined;
   /** When the consumer last began to attach, by the clock of delays, and with which prefetch. */
   private asked = { at: 0, prefetch: 0 };
   /** The current channel, and earlier ones whose handlers are still finishing. */
@@ -83,6 +85,17 @@ export class Subscription implements ConsumerControl {
 
   get hangCause(): string | undefined {
     return this.pipeline.stalls.hangCause;
+  }
+
+  activity(): ConsumerActivity {
+    const { channel } = this;
+    return {
+      plan: this.plan,
+      started: this.pipeline.limiter.started,
+      held: channel?.held().filter(({ runner }) => !runner).length ?? 0,
+      busyForMs: channel?.busyForMs ?? 0,
+      stoppedAt: isActive(this.state) ? undefined : this.stoppedAt,
+    };
   }
 
   status(): ConsumerStatus {
@@ -301,6 +314,8 @@ export class Subscription implements ConsumerControl {
 
   private enter(next: SubscriptionState): void {
     cancelWait(this.state);
+    if (isActive(this.state) || isStandingBy(this.state) || !this.stoppedAt)
+      this.stoppedAt = this.deps.clock.now();
     this.state = next;
   }
 }

@@ -10,7 +10,7 @@ import { secretFields } from '../../primitives/option-parser.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { Runtime } from '../../runtime/runtime.js';
 import { DEFAULT_CONNECTION } from '../../runtime/settings.js';
-import { type AppQueue, appQueues } from '../status/app-status.js';
+import { type AppQueue, appQueues } from '../status/app-queues.js';
 import { ManagementApi } from '../status/management-api.js';
 import type { LoadOptions } from './app-loader.js';
 import { CommandError, type Invocation, UsageError } from './invocation.js';

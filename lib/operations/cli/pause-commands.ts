@@ -6,7 +6,7 @@ import { canHaveSwitch, describePause } from '../../consuming/subscriptions/stor
 import { errorText } from '../../primitives/errors.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { countQueue } from '../status/app-status.js';
-import { MAY_BE_FINISHING, PAUSE_IGNORED_REMEDY } from '../status/status.js';
+import { MAY_BE_FINISHING, PAUSE_IGNORED_REMEDY } from '../status/findings.js';
 import {
   addBrokerOptions,
   addManagementOption,
@@ -78,9 +78,9 @@ async function attachedTo(cli: Invocation, queue: string, flags: Flags): Promise
   if (!namesManagementApi(flags)) return undefined;
   try {
     const api = managementApi(cli, flags);
-    const [pauses, attached] = await Promise.all([api.pauses(), api.attachedConsumers()]);
+    const [pauses, attached] = await Promise.all([api.pauses(), api.consumers()]);
     // The API of another broker would list no consumer either.
-    return pauses?.has(queue) && attached ? (attached.get(queue) ?? 0) : undefined;
+    return pauses?.has(queue) ? attached?.filter((consumer) => consumer.queue === queue).length : undefined;
   } catch (error) {
     cli.note(`The consumers of "${queue}" could not be listed: ${errorText(error)}.`);
     return undefined;

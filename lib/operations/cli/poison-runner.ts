@@ -7,9 +7,10 @@ import type { PoisonQueues } from '../../poison/poison-queues.js';
 import { errorText } from '../../primitives/errors.js';
 import type { Redactor } from '../../primitives/logging/redactor.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
-import { appQueues, countQueue } from '../status/app-status.js';
+import { appQueues } from '../status/app-queues.js';
+import { countQueue } from '../status/app-status.js';
 import { ManagementStatus } from '../status/management-status.js';
-import { poisonQueueOwner } from '../status/status.js';
+import { poisonQueueOwner } from '../status/queue-names.js';
 import {
   loadConnection,
   managementApi,
@@ -189,10 +190,11 @@ export async function findTargets(
 ): Promise<PoisonTarget[]> {
   const plans = flags.app === undefined ? undefined : (await loadConnection(cli, flags.app, flags)).queues;
   const ofApp = plans && appQueues(plans);
-  const targetOf = (queue: string): PoisonTarget => ({
+  const targetOf = (queue: string, listed?: string | null): PoisonTarget => ({
     queue,
     location: {
-      poisonQueue: flags.poisonQueue ?? ofApp?.find(({ name }) => name === queue)?.poisonQueue ?? undefined,
+      poisonQueue:
+        flags.poisonQueue ?? ofApp?.find(({ name }) => name === queue)?.poisonQueue ?? listed ?? undefined,
       republishExchange:
         flags.republishExchange ?? plans?.find((plan) => plan.queue === queue)?.options.republishExchange,
     },
@@ -201,7 +203,7 @@ export async function findTargets(
     const meant = flags.poisonQueue
       ? names
       : await Promise.all(names.map((name) => workQueueOf(cli, name, host)));
-    return [...new Set(meant)].map(targetOf);
+    return [...new Set(meant)].map((name) => targetOf(name));
   }
 
   const known = ofApp ?? (await new ManagementStatus(managementApi(cli, flags)).read()).queues;
@@ -210,7 +212,7 @@ export async function findTargets(
     const count = poisonQueue === null ? 'missing' : await countQueue(host, poisonQueue);
     const isEmpty =
       count === 'missing' || (count !== 'forbidden' && count.messageCount + count.consumerCount === 0);
-    return isEmpty ? [] : [targetOf(name)];
+    return isEmpty ? [] : [targetOf(name, poisonQueue)];
   });
   return (await Promise.all(targets)).flat();
 }

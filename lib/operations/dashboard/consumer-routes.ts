@@ -11,18 +11,18 @@ const consumerRoute = (verb: 'pause' | 'resume'): Route =>
     ['queue'],
     async ({ queue, reason, here }, call) => {
       const everywhere = here === undefined;
-      call.audit(
-        everywhere
-          ? `${verb} "${queue}" for every instance`
-          : `${verb} the consumer of "${queue}" in ${here}`,
-      );
-      const consumers = served(call.connection.parts.consumers, 'consumers');
       if (!everywhere && here !== call.instance)
         throw new HttpError(
           409,
           'OTHER_INSTANCE',
           `The request reached ${call.instance}, and not ${here}; try again`,
         );
+      call.audit(
+        everywhere
+          ? `${verb} "${queue}" for every instance`
+          : `${verb} the consumer of "${queue}" in ${here}`,
+      );
+      const consumers = served(call.connection.parts.consumers, 'consumers');
       const note = everywhere && { reason, by: call.by.slice(0, MAX_AUTHOR_LENGTH) };
       await (verb === 'pause'
         ? consumers.pause({ queue }, { everywhere, ...note })

@@ -94,9 +94,9 @@ export class DashboardApi {
   }
 
   private async overview(): Promise<Overview> {
-    const { title, instance, readOnly } = this.settings;
+    const { title, instance, readOnly, clock } = this.settings;
     const connections = await Promise.all(this.connections.map((connection) => connection.overview()));
-    return { title, instance, readOnly, connections, running: this.operations.writes() };
+    return { title, instance, now: clock.now(), readOnly, connections, running: this.operations.writes() };
   }
 }
 

@@ -99,7 +99,8 @@ class AppDashboard {
     if (!first) throw configError([NOTHING_TO_SHOW]);
     return (this.created = new DashboardApi({
       title: first.settings.serviceName ?? 'RabbitMQ',
-      instance: `${hostname()}, process ${process.pid}`,
+      // Containers can share both a host's name and a process id.
+      instance: `${hostname()}:${process.pid}:${first.clock.newId().slice(0, 4)}`,
       readOnly: this.readOnly,
       connections: this.hosts.map((host) => ({
         host,

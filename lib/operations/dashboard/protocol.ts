@@ -1,8 +1,8 @@
-import type { ConsumerStatus } from '../../consuming/pipeline/stage.js';
 import type { OutboxStatus, RecurringJobStatus, SagaRecord } from '../../persistence/views.js';
 import type { ParkedMessageView, PoisonCause } from '../../poison/parked-views.js';
 import type { PoisonProgress } from '../../poison/poison-options.js';
 import type { MASK } from '../../primitives/logging/secret-values.js';
+import type { InstanceReport } from '../status/instance-report.js';
 import type { Status } from '../status/status.js';
 
 // The JSON that passes between the server and the page. Both ship in one package, so none of it is public.
@@ -36,12 +36,9 @@ export interface SagaRow extends SagaRecord<string> {
 export type Reading<T> =
   { readonly value: T; readonly error?: undefined } | { readonly value?: undefined; readonly error: string };
 
-export interface ConnectionOverview {
+export interface ConnectionOverview extends InstanceReport {
   readonly name: string;
   readonly status: Reading<Status>;
-  /** Why the connection's health is down, if it is. */
-  readonly trouble: string | undefined;
-  readonly consumers: readonly ConsumerStatus[];
   readonly outbox: Reading<OutboxStatus> | undefined;
   readonly sagas: readonly string[];
   readonly recurring: Reading<RecurringJobStatus[]> | undefined;
@@ -52,6 +49,8 @@ export interface Overview {
   readonly title: string;
   /** The process that answered. The stand-alone server is no instance of an app, and has none. */
   readonly instance?: string;
+  /** The server's time, against which the page measures how long things have lasted. */
+  readonly now: number;
   readonly readOnly: boolean;
   readonly connections: readonly ConnectionOverview[];
   readonly running: readonly RunningWrite[];

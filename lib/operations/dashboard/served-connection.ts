@@ -10,7 +10,8 @@ import type { PoisonLocation } from '../../poison/poison-options.js';
 import type { Clock } from '../../primitives/clock.js';
 import { errorText } from '../../primitives/errors.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
-import type { AppQueue } from '../status/app-status.js';
+import type { AppQueue } from '../status/app-queues.js';
+import { reportOf } from '../status/instance-report.js';
 import type { Status, StatusSource } from '../status/status.js';
 import { HttpError } from './http.js';
 import type { ConnectionOverview, Reading } from './protocol.js';
@@ -41,15 +42,17 @@ class SharedReading<T> {
   get(): Promise<Reading<T>> {
     if (!this.latest || this.clock.elapsed() >= this.staleAt) {
       this.staleAt = Infinity;
-      this.latest = this.read()
+      const reading = this.read()
         .then(
           (value) => ({ value }),
           (error: unknown) => ({ error: errorText(error) }),
         )
         .finally(() => (this.staleAt = this.clock.elapsed() + FRESH_MS));
+      // The deadline is the reading's, so a part that hangs holds up one poll and not each.
+      const late = (): Reading<T> => ({ error: `there was no answer within ${ANSWER_WITHIN_MS / 1000} s` });
+      this.latest = this.clock.within(reading, ANSWER_WITHIN_MS, late);
     }
-    const late = (): Reading<T> => ({ error: `There was no answer within ${ANSWER_WITHIN_MS / 1000} s` });
-    return this.clock.within(this.latest, ANSWER_WITHIN_MS, late);
+    return this.latest;
   }
 
   /** Makes the next caller read again, unless a reading is running. */
@@ -81,15 +84,14 @@ export class ServedConnection {
       this.outbox?.get(),
       this.recurring?.get(),
     ]);
-    const { consumers: statuses, message } = host.monitor.status();
-    // Health is silent about a queue that only this instance has, but the page must know to pause that here.
-    const obstacles = new Map(
-      host.queues.map((plan) => [host.topology.presentName(plan.queue), host.pauses.obstacleOf(plan)]),
-    );
-    const consumers = statuses.map((one) => ({ ignoresPause: obstacles.get(one.queue), ...one }));
+    const report = reportOf(host);
+    const outages = [...report.outages];
+    const failure = outbox?.error ?? recurring?.error;
+    if (failure !== undefined) outages.push({ kind: 'database', reason: failure });
+    if (status.error !== undefined) outages.push({ kind: 'counts', reason: status.error });
     return {
       name: host.name,
-      ...host.log.redactor.texts({ trouble: message, consumers, outbox, recurring }),
+      ...host.log.redactor.texts({ ...report, outages, outbox, recurring }),
       status,
       sagas: sagasOf(host).map(({ name }) => name),
     };

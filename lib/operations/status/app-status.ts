@@ -1,15 +1,12 @@
 import type { QueueStatus } from '../../broker/port.js';
 import { deferredQueueNames, failingFlagQueue, standbyQueue } from '../../broker/topology/side-queues.js';
-import type { QueuePlan } from '../../consuming/handlers/queue-plan.js';
-import { plannedPoisonQueue } from '../../poison/poison-queue-access.js';
 import { hasCode } from '../../primitives/errors.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
+import { type AppQueue, appQueues } from './app-queues.js';
+import { failingHandler, missingQueue } from './findings.js';
+import { delayOf, parseWaitQueue } from './queue-names.js';
 import {
-  delayOf,
-  failingHandler,
   type Finding,
-  missingQueue,
-  parseWaitQueue,
   type QueueReading,
   readyCounts,
   type Status,
@@ -17,41 +14,13 @@ import {
   type StatusSource,
 } from './status.js';
 
-/** What an app's handlers say about one work queue. */
-export interface AppQueue {
-  readonly name: string;
-  readonly handlers: readonly string[];
-  readonly poisonQueue: string | null;
-  readonly republishExchange?: string;
-  /** Whether one instance is active on it while the others stand by. */
-  readonly hasActiveRole?: boolean;
-  /** The wait queues of its retry delays. */
-  readonly waitQueues: readonly string[];
-}
-
 const LIMITS =
-  'Policies, unacknowledged messages and the wait queues of delays that other processes chose are visible only through the management API.';
+  'Policies, unacknowledged messages, the delays that other processes chose, and an alarm that has not yet blocked a publish are visible only through the management API.';
 
 /** The broker logs an error for each check of a missing queue, and most wait queues do not exist until needed. */
 const RECHECK_MISSING_MS = 60_000;
 /** How long a poison queue that another process is reading keeps the count that it had before. */
 const REMEMBER_PARKED_MS = 120_000;
-
-/** Temporary queues belong to one instance, and reading a stream takes nothing from it, so neither has a backlog. */
-export function appQueues(plans: readonly QueuePlan[]): AppQueue[] {
-  return plans
-    .filter(({ queueKind }) => queueKind === 'work')
-    .map((plan) => ({
-      name: plan.queue,
-      handlers: [...plan.names],
-      poisonQueue: plannedPoisonQueue(plan) ?? null,
-      hasActiveRole: plan.hasActiveRole,
-      republishExchange: plan.options.republishExchange,
-      waitQueues: plan.onFailure.flatMap((item) =>
-        item.kind === 'queue' && parseWaitQueue(item.spec.name)?.queue === plan.queue ? item.spec.name : [],
-      ),
-    }));
-}
 
 /** The status of the queues that an app consumes, over AMQP alone. Keep one instance, and poll it. */
 export class AppStatus implements StatusSource {
@@ -120,6 +89,7 @@ export class AppStatus implements StatusSource {
       unacked: null,
       parked,
       poisonQueue,
+      ...(poison === 'missing' && { isPoisonQueueMissing: true as const }),
       waitQueues: waits
         .filter(({ count }) => count !== 'missing')
         .map(({ queue: wait, count }) => ({ name: wait, delayMs: delayOf(wait), messages: readyIn(count) })),

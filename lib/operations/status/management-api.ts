@@ -1,24 +1,10 @@
-import { get as httpGet, type IncomingMessage } from 'node:http';
-import { get as httpsGet } from 'node:https';
-import { text as readText } from 'node:stream/consumers';
-import type { ConnectionOptions as TlsOptions } from 'node:tls';
 import type { QueuePolicy } from '../../poison/queue-limits.js';
 import { asStoredPause, type StoredPause } from '../../broker/topology/pause-store.js';
-import { PAUSE_ARGUMENT, queuePausedBy } from '../../broker/topology/side-queues.js';
+import { PAUSE_ARGUMENT, POISON_QUEUE_ARGUMENT, queuePausedBy } from '../../broker/topology/side-queues.js';
 import type { Clock } from '../../primitives/clock.js';
-import { errorText, RabbitError } from '../../primitives/errors.js';
 import { isObject } from '../../primitives/option-parser.js';
-
-interface ManagementAddress {
-  /** Where the management plugin listens, with any path prefix and without credentials. */
-  readonly url: string;
-  readonly vhost: string;
-  readonly username: string;
-  readonly password: string;
-  readonly tls?: TlsOptions;
-  /** For each request. Default 30 000. */
-  readonly timeoutMs?: number;
-}
+import { type ManagementAddress, ManagementClient } from './management-client.js';
+import type { QueueHistory, Samples } from './queue-history.js';
 
 /** A queue as the management API lists it. Its counts are absent until the broker has collected them. */
 export interface ListedQueue {
@@ -34,6 +20,12 @@ export interface ListedQueue {
   readonly messages?: number;
   readonly messages_ready?: number;
   readonly messages_unacknowledged?: number;
+}
+
+export interface ListedConsumer {
+  readonly queue: string;
+  /** Where it parks messages, if it says that this is not the queue's default poison queue. */
+  readonly poisonQueue: string | undefined;
 }
 
 /** The definitions of a vhost's operator policies, by name. */
@@ -55,36 +47,38 @@ const COLUMNS: readonly (keyof ListedQueue)[] = [
 ];
 /** The largest page that the API gives. */
 const PAGE_SIZE = 500;
-const DEFAULT_TIMEOUT_MS = 30_000;
+/** By default, the broker keeps fine samples for ten minutes. */
+const HISTORY = 'lengths_age=600&lengths_incr=10&msg_rates_age=600&msg_rates_incr=10';
 
-/** Reads one vhost through RabbitMQ's management API. It uses `node:http`, since `fetch` takes no client certificate. */
+const fieldOf = (value: unknown, ...path: string[]): unknown =>
+  path.reduce((at, key) => (isObject(at) ? at[key] : undefined), value);
+
+/** Reads one vhost through RabbitMQ's management API. */
 export class ManagementApi {
-  private readonly base: string;
-  /** How errors name it. */
-  private readonly label: string;
+  private readonly client: ManagementClient;
+  /** As a part of a path. */
+  private readonly vhost: string;
 
   constructor(
-    private readonly address: ManagementAddress,
+    address: ManagementAddress,
     readonly clock: Clock,
   ) {
-    const { origin, pathname } = new URL(address.url);
-    // People paste the address of the management page, or that of its API.
-    this.base = origin + pathname.replace(/(\/api)?\/*$/, '');
-    this.label = `The management API at ${this.base}`;
+    this.client = new ManagementClient(address, clock);
+    this.vhost = encodeURIComponent(address.vhost);
   }
 
   /** Every queue of the vhost, a page at a time. */
   async queues(): Promise<ListedQueue[]> {
-    const path = `queues/${encodeURIComponent(this.address.vhost)}`;
+    const path = `queues/${this.vhost}`;
     // A broker that collects no statistics gives the counts only when it is asked for the totals.
     const query = `page_size=${PAGE_SIZE}&enable_queue_totals=true&columns=${COLUMNS.join()}`;
     const queues = new Map<string, ListedQueue>();
     for (let page = 1, pages = 1; page <= pages; page++) {
-      const reply = await this.get(`${path}?page=${page}&${query}`);
+      const reply = await this.client.get(`${path}?page=${page}&${query}`);
       // The last page goes away when queues are deleted during the listing.
       if (reply.status === 400 && page > 1) break;
-      const body = this.bodyOf(reply);
-      if (!isObject(body) || !Array.isArray(body.items)) throw this.notTheApi();
+      const body = this.client.bodyOf(reply);
+      if (!isObject(body) || !Array.isArray(body.items)) throw this.client.notTheApi();
       for (const item of body.items as unknown[])
         if (isObject(item) && typeof item.name === 'string')
           queues.set(item.name, item as unknown as ListedQueue);
@@ -109,11 +103,11 @@ export class ManagementApi {
 
   /** The policies in force on one queue, or `undefined` if the API does not tell. */
   async policyOf(queue: string): Promise<QueuePolicy | undefined> {
-    const path = `queues/${encodeURIComponent(this.address.vhost)}/${encodeURIComponent(queue)}`;
+    const path = `queues/${this.vhost}/${encodeURIComponent(queue)}`;
     // Without statistics the answer is current, but older brokers then leave the policy out.
     for (const isCurrent of [true, false]) {
-      const body = this.bodyOf(await this.get(`${path}?disable_stats=${isCurrent}`));
-      if (!isObject(body)) throw this.notTheApi();
+      const body = this.client.bodyOf(await this.client.get(`${path}?disable_stats=${isCurrent}`));
+      if (!isObject(body)) throw this.client.notTheApi();
       const {
         type,
         arguments: table = {},
@@ -127,8 +121,7 @@ export class ManagementApi {
 
   /** Resolves with `undefined` if this account may not see them. */
   async operatorPolicies(): Promise<OperatorPolicies | undefined> {
-    const reply = await this.get(`operator-policies/${encodeURIComponent(this.address.vhost)}`);
-    const body = reply.status === 200 ? this.bodyOf(reply) : undefined;
+    const body = await this.client.optional(`operator-policies/${this.vhost}`);
     if (!Array.isArray(body)) return undefined;
     return new Map(
       body
@@ -140,8 +133,7 @@ export class ManagementApi {
   /** The stored pauses by queue, or `undefined` if this account may not list the exchanges. */
   async pauses(): Promise<ReadonlyMap<string, StoredPause> | undefined> {
     const query = 'disable_stats=true&columns=name,type,arguments';
-    const reply = await this.get(`exchanges/${encodeURIComponent(this.address.vhost)}?${query}`);
-    const body = reply.status === 200 ? this.bodyOf(reply) : undefined;
+    const body = await this.client.optional(`exchanges/${this.vhost}?${query}`);
     if (!Array.isArray(body)) return undefined;
     const pauses = new Map<string, StoredPause>();
     for (const { name, type, arguments: table } of body.filter(isObject)) {
@@ -152,72 +144,59 @@ export class ManagementApi {
   }
 
   /**
-   * How many consumers each queue can still deliver to, or `undefined` if the API does not tell. A quorum queue's own
-   * count also has each cancelled consumer that still holds a message.
+   * The consumers that can still be delivered to, or `undefined` if the API does not tell. A quorum queue's own count
+   * also has each cancelled consumer that still holds a message.
    */
-  async attachedConsumers(): Promise<ReadonlyMap<string, number> | undefined> {
-    const reply = await this.get(`consumers/${encodeURIComponent(this.address.vhost)}?columns=queue.name`);
-    const body = reply.status === 200 ? this.bodyOf(reply) : undefined;
+  async consumers(): Promise<ListedConsumer[] | undefined> {
+    const columns = `queue.name,arguments.${POISON_QUEUE_ARGUMENT}`;
+    const body = await this.client.optional(`consumers/${this.vhost}?columns=${columns}`);
     if (!Array.isArray(body)) return undefined;
-    const counts = new Map<string, number>();
-    for (const { queue } of body.filter(isObject)) {
-      if (!isObject(queue) || typeof queue.name !== 'string') return undefined;
-      counts.set(queue.name, (counts.get(queue.name) ?? 0) + 1);
-    }
-    return counts;
+    const consumers = body.map((consumer) => {
+      const poisonQueue = fieldOf(consumer, 'arguments', POISON_QUEUE_ARGUMENT);
+      return {
+        queue: fieldOf(consumer, 'queue', 'name'),
+        poisonQueue: typeof poisonQueue === 'string' ? poisonQueue : undefined,
+      };
+    });
+    return consumers.every((one): one is ListedConsumer => typeof one.queue === 'string')
+      ? consumers
+      : undefined;
   }
 
-  async brokerVersion(): Promise<string | undefined> {
-    const reply = await this.get('overview?columns=rabbitmq_version');
-    const body = reply.status === 200 ? this.bodyOf(reply) : undefined;
-    return isObject(body) && typeof body.rabbitmq_version === 'string' ? body.rabbitmq_version : undefined;
+  /** `keepsRates` says whether the broker counts each queue's deliveries and acks. */
+  async broker(): Promise<{ version: string | undefined; keepsRates: boolean }> {
+    const body = await this.client.optional('overview?columns=rabbitmq_version,rates_mode,disable_stats');
+    const {
+      rabbitmq_version: version,
+      rates_mode: mode = 'none',
+      disable_stats: isOff,
+    } = isObject(body) ? body : {};
+    return {
+      version: typeof version === 'string' ? version : undefined,
+      keepsRates: mode !== 'none' && !isOff,
+    };
   }
 
-  /** Follows no redirect, which would take the password to another server. */
-  private async get(path: string): Promise<{ status: number; text: string }> {
-    const { username, password, tls, timeoutMs = DEFAULT_TIMEOUT_MS } = this.address;
-    const overdue = new AbortController();
-    const { signal } = overdue;
-    const deadline = this.clock.after(timeoutMs, () => overdue.abort());
-    const options = { ...tls, auth: `${username}:${password}`, agent: false, signal };
-    const send = this.base.startsWith('https:') ? httpsGet : httpGet;
-    try {
-      const response = await new Promise<IncomingMessage>((resolve, reject) => {
-        send(`${this.base}/api/${path}`, options, resolve).on('error', reject);
-      });
-      return { status: response.statusCode ?? 0, text: await readText(response) };
-    } catch (cause) {
-      const why = signal.aborted ? `it did not answer within ${timeoutMs} ms` : errorText(cause);
-      throw new RabbitError('UNREACHABLE', `${this.label} cannot be reached: ${why}`, { cause });
-    } finally {
-      deadline.cancel();
-    }
+  /** The cluster's resource alarms, or `null` if the API does not tell. */
+  async alarms(): Promise<string[] | null> {
+    const { status, text } = await this.client.get('health/checks/alarms');
+    // The check fails with 503, which a proxy may answer too.
+    if (![200, 503].includes(status) || !text.startsWith('{')) return null;
+    const body = this.client.bodyOf({ status: 200, text });
+    const alarms = fieldOf(body, 'alarms');
+    if (!Array.isArray(alarms)) return fieldOf(body, 'status') === 'ok' ? [] : null;
+    return alarms.filter(isObject).map(({ resource, node }) => `${String(resource)} on ${String(node)}`);
   }
 
-  private bodyOf({ status, text }: { status: number; text: string }): unknown {
-    const { username, vhost } = this.address;
-    if (status === 401 || status === 403) {
-      const needs = `check its password, and give it the "monitoring" tag and a permission on vhost "${vhost}"`;
-      throw new RabbitError(
-        'ACCESS_REFUSED',
-        `The management API refused the account "${username}"; ${needs}`,
-      );
-    }
-    if (status === 404)
-      throw new RabbitError(
-        'NOT_FOUND',
-        `${this.label} has no vhost "${vhost}"; check the vhost and the address`,
-      );
-    if (status !== 200) throw new RabbitError('UNREACHABLE', `${this.label} answered with status ${status}`);
-    try {
-      return JSON.parse(text);
-    } catch {
-      throw this.notTheApi();
-    }
-  }
-
-  private notTheApi(): RabbitError {
-    const remedy = 'give the address of the management plugin, whose port is usually 15672';
-    return new RabbitError('UNREACHABLE', `${this.base} is not RabbitMQ's management API; ${remedy}`);
+  /** A queue's last ten minutes, or `undefined` if the API does not tell. */
+  async history(queue: string): Promise<QueueHistory | undefined> {
+    const path = `queues/${this.vhost}/${encodeURIComponent(queue)}`;
+    const figures = ['messages_ready', 'message_stats.ack', 'message_stats.deliver_get'];
+    const columns = figures.map((figure) => `${figure}_details.samples`);
+    const body = await this.client.optional(`${path}?${HISTORY}&columns=${columns.join()}`);
+    const [ready, ...progress] = columns.map((column) => fieldOf(body, ...column.split('.')));
+    return Array.isArray(ready)
+      ? { ready: ready as Samples, progress: progress.filter(Array.isArray) }
+      : undefined;
   }
 }

@@ -1,6 +1,5 @@
 import type { StoredPause } from '../../broker/topology/pause-store.js';
-import { poisonQueueName } from '../../broker/topology/side-queues.js';
-import { describePause } from '../../consuming/subscriptions/stored-pauses.js';
+import { findingsOf } from './findings.js';
 
 // The status of an app's queues, or of a vhost's, as plain JSON data. `warren status --json` prints it, so
 // its names are public. A count is `null` when it could not be read.
@@ -11,6 +10,7 @@ export type Severity = 'critical' | 'warning';
 export type FindingKind =
   | 'parked'
   | 'no-consumer'
+  | 'stuck'
   | 'failing'
   | 'paused'
   | 'pause-ignored'
@@ -35,6 +35,8 @@ export interface Finding {
   readonly on: string;
   /** The policy that causes it, if one does. */
   readonly policy?: string;
+  /** It has lasted at least since this ISO 8601 time. Left out when that is not known. */
+  readonly since?: string;
   readonly problem: string;
   readonly remedy: string;
 }
@@ -61,6 +63,10 @@ export interface WorkQueueStatus {
   readonly ready: number | null;
   /** How many of the ready messages `fairBy` has moved aside. Left out when it has no deferred queues. */
   readonly deferred?: number;
+  /** By how much `ready` has changed lately. Only the management API tells this, and only of a backlog. */
+  readonly trend?: { readonly change: number; readonly overMs: number };
+  /** No message has left the backlog at least since this ISO 8601 time. Only the management API tells this. */
+  readonly stillSince?: string;
   /** Delivered and not settled. Only the management API tells this. */
   readonly unacked: number | null;
   /** In its wait queues, for a retry or a delayed send. */
@@ -69,6 +75,8 @@ export interface WorkQueueStatus {
   readonly parked: number | null;
   /** `null` when failed messages go to no queue that is known. Work queues may share one. */
   readonly poisonQueue: string | null;
+  /** Set when the poison queue was not there at the last look, which over AMQP can be a minute ago. */
+  readonly isPoisonQueueMissing?: true;
   readonly waitQueues: readonly WaitQueueStatus[];
 }
 
@@ -76,12 +84,14 @@ export interface Status {
   readonly source: 'app' | 'management';
   /** An ISO 8601 time. */
   readonly takenAt: string;
-  /** Whether any finding is critical. */
+  /** Whether there is an alarm, or any finding is critical. */
   readonly needsAttention: boolean;
   /** Worst first. */
   readonly queues: readonly WorkQueueStatus[];
   /** Worst first. */
   readonly findings: readonly Finding[];
+  /** The broker's resource alarms, as in `memory on rabbit@one`. `null` when they could not be read. */
+  readonly alarms: readonly string[] | null;
   /** What this reading could not check, as sentences. */
   readonly notes: readonly string[];
 }
@@ -97,6 +107,8 @@ export interface QueueReading {
   readonly queue: Omit<WorkQueueStatus, 'severity' | 'waiting'>;
   /** What only that source can find. */
   readonly findings: readonly Finding[];
+  /** How long the app's options let the queue go without finishing a message. */
+  readonly patienceMs?: number;
 }
 
 const RANK = { critical: 0, warning: 1, ok: 2 } as const;
@@ -104,23 +116,18 @@ const RANK = { critical: 0, warning: 1, ok: 2 } as const;
 type Ranked = Pick<WorkQueueStatus, 'severity'>;
 const bySeverity = (a: Ranked, b: Ranked): number => RANK[a.severity] - RANK[b.severity];
 
-/** A name as one word of a shell command, for the remedies that people paste. */
-function shellWord(name: string): string {
-  return /^[\w.:/@+=][\w.:/@+=-]*$/.test(name) ? name : `'${name.replaceAll("'", `'\\''`)}'`;
-}
-
 /** Adds the findings that follow from the counts, and puts the worst first. */
 export function statusOf(
   source: Status['source'],
   readings: readonly QueueReading[],
   notes: string[],
   now: number,
+  alarms: Status['alarms'] = null,
 ): Status {
   const ranked = readings
-    .map(({ queue, findings: own }) => {
-      const findings = [...countFindings(queue), ...pauseFindings(queue, source, now), ...own].sort(
-        bySeverity,
-      );
+    .map((reading) => {
+      const { queue } = reading;
+      const findings = [...findingsOf(reading, source, now), ...reading.findings].sort(bySeverity);
       const waitQueues = queue.waitQueues.toSorted((a, b) => a.delayMs - b.delayMs);
       const severity: WorkQueueStatus['severity'] = findings[0]?.severity ?? 'ok';
       return { queue: { ...queue, severity, waiting: sumOf(waitQueues), waitQueues }, findings };
@@ -130,9 +137,10 @@ export function statusOf(
   return {
     source,
     takenAt: new Date(now).toISOString(),
-    needsAttention: findings[0]?.severity === 'critical',
+    needsAttention: Boolean(alarms?.length) || findings[0]?.severity === 'critical',
     queues: ranked.map(({ queue }) => queue),
     findings,
+    alarms,
     notes,
   };
 }
@@ -156,94 +164,3 @@ function worstFirst(a: WorkQueueStatus, b: WorkQueueStatus): number {
   const more = (count: 'parked' | 'ready' | 'waiting'): number => (b[count] ?? 0) - (a[count] ?? 0);
   return bySeverity(a, b) || more('parked') || more('ready') || more('waiting') || (a.name < b.name ? -1 : 1);
 }
-
-export function missingQueue(name: string): Finding {
-  const problem = `Queue "${name}" does not exist.`;
-  const remedy =
-    'Start its service, which declares it. If the service runs, check the vhost and read its log.';
-  return { severity: 'critical', kind: 'missing', queue: name, on: name, problem, remedy };
-}
-
-/** `instances` is the number of consumers of the queue's failing flag. */
-export function failingHandler(queue: string, instances: number | undefined): Finding[] {
-  if (!instances) return [];
-  const where = instances === 1 ? '1 instance' : `${instances} instances`;
-  const problem = `A handler of "${queue}" is failing on every message, in ${where}.`;
-  const remedy =
-    'Check what the handler depends on. The log of its service has the error, in a line with "is failing".';
-  return [{ severity: 'critical', kind: 'failing', queue, on: queue, problem, remedy }];
-}
-
-/** The time that instances have to follow a pause, and that the management API needs to show it. */
-const PAUSE_GRACE_MS = 15_000;
-/** The default timeout of a handler. Over AMQP, an instance that has paused counts as a consumer until its handlers end. */
-const FINISHING_MS = 300_000;
-
-export const MAY_BE_FINISHING =
-  'An instance that has paused is counted until its running handlers end; only the management API tells it apart.';
-
-export const PAUSE_IGNORED_REMEDY =
-  'Stop or upgrade any instance of a release that does not know the stored pause, and any other client. ' +
-  'An instance that cannot follow it has "ignoresPause" in its health. A frozen one, or one that is finishing ordered messages, stops by itself.';
-
-function pauseFindings(
-  { name, paused, consumers }: QueueReading['queue'],
-  source: Status['source'],
-  now: number,
-): Finding[] {
-  if (!paused) return [];
-  const about = { queue: name, on: name };
-  const remedy = `End the pause with: warren resume ${shellWord(name)}`;
-  const pause: Finding = {
-    ...about,
-    severity: 'warning',
-    kind: 'paused',
-    problem: `${describePause(name, paused)}.`,
-    remedy,
-  };
-  const pausedForMs = now - Date.parse(paused.at ?? '');
-  if (!consumers || pausedForMs < PAUSE_GRACE_MS) return [pause];
-  const severity = source === 'app' && pausedForMs < PAUSE_GRACE_MS + FINISHING_MS ? 'warning' : 'critical';
-  const advice = source === 'app' ? `${MAY_BE_FINISHING} ${PAUSE_IGNORED_REMEDY}` : PAUSE_IGNORED_REMEDY;
-  const problem = `"${name}" is paused, but still has ${consumers === 1 ? '1 consumer' : `${consumers} consumers`}.`;
-  return [pause, { ...about, severity, kind: 'pause-ignored', problem, remedy: advice }];
-}
-
-function countFindings({
-  name,
-  consumers,
-  paused,
-  ready,
-  parked,
-  poisonQueue,
-}: QueueReading['queue']): Finding[] {
-  const findings: Finding[] = [];
-  const messages = (count: number): string => (count === 1 ? '1 message is' : `${count} messages are`);
-  if (parked && poisonQueue !== null) {
-    const location = poisonQueue === poisonQueueName(name) ? '' : ` --poison-queue ${shellWord(poisonQueue)}`;
-    const problem = `${messages(parked)} parked in "${poisonQueue}".`;
-    const remedy = `See why with: warren poison list ${shellWord(name)}${location}`;
-    findings.push({ severity: 'critical', kind: 'parked', queue: name, on: poisonQueue, problem, remedy });
-  }
-  if (ready && consumers === 0 && !paused) {
-    const problem = `${messages(ready)} ready in "${name}", which has no consumer.`;
-    const remedy =
-      "Start its service, or read that service's health. Delete the queue if nothing uses it any more.";
-    findings.push({ severity: 'critical', kind: 'no-consumer', queue: name, on: name, problem, remedy });
-  }
-  return findings;
-}
-
-// The functions below read the names that broker/topology gives to wait and poison queues.
-
-/** The work queue and the delay that a wait queue's name states. */
-export function parseWaitQueue(name: string): { queue: string; delayMs: number } | undefined {
-  const [, queue, delay] = /^(.+)\.wait\.(\d+)$/s.exec(name) ?? [];
-  return queue === undefined ? undefined : { queue, delayMs: Number(delay) };
-}
-
-/** The delay that a wait queue's name states. */
-export const delayOf = (waitQueue: string): number => parseWaitQueue(waitQueue)?.delayMs ?? 0;
-
-/** The work queue whose default poison queue has this name. */
-export const poisonQueueOwner = (name: string): string | undefined => /^(.+)\.poison$/s.exec(name)?.[1];

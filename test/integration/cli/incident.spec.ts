@@ -78,7 +78,9 @@ test("status counts an app's queues over AMQP when the management API refuses th
   const passing = await warren(['status', ...APP, '--json']);
 
   expect(failing.code).toBe(4);
-  expect(failing.stdout).toMatch(/^STATE.*\ncritical +shop\.orders\.order\.created +0 +0 +- +0 +2$/m);
+  expect(failing.stdout).toMatch(
+    /^STATE.*\ncritical +shop\.orders\.order\.created +0 +0 +- +0 +2 +no backlog$/m,
+  );
   expect(failing.stdout).toContain(`warren poison list ${billing} --poison-queue failed`);
   expect(failing.stdout).toContain('So no policy was checked');
   expect(passing.code).toBe(0);

@@ -3,9 +3,13 @@ import { createServer, type RequestListener } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { expect, onTestFinished, test } from 'vitest';
 import { Clock } from '../../../lib/primitives/clock.js';
-import { statusLines } from '../../../lib/operations/cli/status-command.js';
+import { statusLines } from '../../../lib/operations/cli/status-views.js';
 import { ManagementApi } from '../../../lib/operations/status/management-api.js';
 import { ManagementStatus } from '../../../lib/operations/status/management-status.js';
+import { problemsOf } from '../../../lib/operations/status/problems.js';
+import type { Status } from '../../../lib/operations/status/status.js';
+
+const problems = (status: Status) => problemsOf({ ...status, now: Date.parse(status.takenAt) });
 
 async function statusFrom(listener: RequestListener, timeoutMs?: number) {
   const server = createServer(listener).listen(0, '127.0.0.1');
@@ -52,7 +56,7 @@ test('5,000 queues are read page by page, and one policy on all of them takes a 
   expect(status.queues).toHaveLength(2500);
   expect(status.queues[0]).toMatchObject({ name: 'q2499', parked: 7 });
   expect(status.findings.filter(({ policy }) => policy === 'tidy')).toHaveLength(2500);
-  expect(statusLines(status, 10).length).toBeLessThan(30);
+  expect(statusLines(status, problems(status), 10).length).toBeLessThan(30);
 });
 
 test('a queue that is down needs a person, and one without counts is not taken for empty', async () => {
@@ -133,5 +137,5 @@ test('deferred queues count towards their work queue, and are no work queues the
   );
 
   expect(status.queues).toMatchObject([{ name: 'jobs', ready: 8, deferred: 7, unacked: 2 }]);
-  expect(statusLines(status)[1]).toContain('8 (7 deferred)');
+  expect(statusLines(status, [])[1]).toContain('8 (7 deferred)');
 });

@@ -18,7 +18,7 @@ import { RabbitTelemetryModule } from 'nestjs-warren/telemetry';
 import { expect, expectTypeOf, test } from 'vitest';
 import { z } from 'zod';
 import { appTopology, definitions, topologyJson } from '../../../lib/operations/cli/topology-views.js';
-import { appQueues } from '../../../lib/operations/status/app-status.js';
+import { appQueues } from '../../../lib/operations/status/app-queues.js';
 import { outage, rawClient, serve, stopTime, testBroker, watchedApp } from '../../support/in-memory.js';
 import { errorOf, fail, latch, recorder } from '../../support/recorder.js';
 import { untilAborted, watchLeftovers } from '../../support/rpc.js';

@@ -1,0 +1,53 @@
+import type { Finding, WorkQueueStatus } from './status.js';
+import { counted, duration, number } from './wording.js';
+
+// Whether a queue's work is moving. The page bundles this file too.
+
+/** A backlog that has not moved for this long is a warning. */
+export const STILL_MS = 30_000;
+/** After this long it is critical. */
+const STUCK_MS = 120_000;
+
+interface Standstill {
+  readonly queue: string;
+  /** How many messages wait for a handler. */
+  readonly waiting: number;
+  /** An ISO 8601 time. */
+  readonly since: string;
+  /** How long the app's options let the queue go without finishing a message. */
+  readonly patienceMs?: number;
+  /** The handlers that were seen, when it was seen in one instance and not on the broker. */
+  readonly handlers?: readonly string[];
+}
+
+export function stuckFindings(
+  { queue, waiting, since, patienceMs = 0, handlers }: Standstill,
+  now: number,
+): Finding[] {
+  const stillMs = now - Date.parse(since) - patienceMs;
+  if (waiting === 0 || stillMs < STILL_MS) return [];
+  const who = handlers ? `${handlers.join(', ')} finishes none` : 'its consumers finish none';
+  const problem = `"${queue}" has a backlog of ${counted(waiting, 'message')}, and ${who}.`;
+  const remedy = `Check what the handler waits for. If a message may take this long, raise the handler's timeoutMs${handlers ? '' : ' and give --app'}.`;
+  const severity = stillMs < STUCK_MS ? 'warning' : 'critical';
+  return [{ severity, kind: 'stuck', queue, on: queue, since, problem, remedy }];
+}
+
+/** A queue's trend in a few words. `stuckSince` is from its problem, if it has one of the kind `stuck`. */
+export function trendText(
+  { ready, trend, consumers, paused, stillSince }: WorkQueueStatus,
+  stuckSince: string | undefined,
+  now: number,
+): string {
+  const since = stuckSince ?? (consumers === 0 && !paused ? stillSince : undefined);
+  if (since !== undefined) return `stuck for ${lasted(since, now)}`;
+  if (ready === 0) return 'no backlog';
+  if (ready === null || !trend) return 'not known';
+  const { change, overMs } = trend;
+  if (change === 0) return `level for ${duration(overMs)}`;
+  return `${change > 0 ? 'up' : 'down'} ${number(Math.abs(change))} in ${duration(overMs)}`;
+}
+
+/** How long ago an ISO 8601 time was, in words. */
+export const lasted = (since: string, now: number): string =>
+  duration(Math.max(Math.floor((now - Date.parse(since)) / 1000), 1) * 1000);
