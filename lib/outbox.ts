@@ -16,6 +16,7 @@ export { fromDrizzle } from './persistence/adapters/libraries/drizzle.js';
 export { fromKnex } from './persistence/adapters/libraries/knex.js';
 export { fromKysely } from './persistence/adapters/libraries/kysely.js';
 export { fromMikroOrm } from './persistence/adapters/libraries/mikro-orm.js';
+export { fromMysql2 } from './persistence/adapters/libraries/mysql2.js';
 export { fromPg } from './persistence/adapters/libraries/pg.js';
 export { fromPGlite } from './persistence/adapters/libraries/pglite.js';
 export { fromPrisma } from './persistence/adapters/libraries/prisma.js';

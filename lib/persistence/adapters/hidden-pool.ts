@@ -6,6 +6,11 @@ import { borrower } from './loan.js';
 
 type Method = (this: unknown, ...args: unknown[]) => unknown;
 
+interface Queue {
+  readonly length: number;
+  get(at: number): unknown;
+}
+
 const SEARCH_TIMEOUT_MS = 30_000;
 
 /** The methods by which the drivers' connections take a statement. */
@@ -46,10 +51,15 @@ function listenForPools(): () => void {
   const seen = new WeakSet<object>();
   emitter.emit = function (...args) {
     const [event, connection] = args;
-    if (event === 'acquire' && connection instanceof EventEmitter && !seen.has(connection)) {
-      seen.add(connection);
-      watchCheckout(this as object, connection, () => seen.delete(connection));
-    }
+    const watch = (lent: unknown): void => {
+      if (searches.size === 0 || !(lent instanceof EventEmitter) || seen.has(lent)) return;
+      seen.add(lent);
+      watchCheckout(this as object, lent, () => seen.delete(lent));
+    };
+    if (event === 'acquire') watch(connection);
+    // mysql2's pool announces only that a caller has to wait, and not which connection it then gets.
+    const all = event === 'enqueue' && (this as { _allConnections?: Queue })._allConnections;
+    if (all) for (let at = 0; at < all.length; at++) watch(all.get(at));
     return emit.apply(this, args);
   };
   return () => void (emitter.emit = emit);

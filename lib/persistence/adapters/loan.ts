@@ -66,6 +66,8 @@ export class Loan {
   loss: unknown;
   /** Set when the work has tried to end the transaction itself. */
   misuse: RabbitError | undefined;
+  /** The work has ended the transaction in a way that could not be refused, so a part of it may have lasted. */
+  hasEscaped: boolean = false;
   readonly unanswered = new WaitGroup();
   answers: number = 0;
   /** A cursor that the work has left open holds up all later statements, however sound the connection is. */
@@ -183,7 +185,7 @@ export class Loan {
 
   private noteMisuse(): void {
     const what =
-      'COMMIT or ROLLBACK was run, or the connection released, inside a transaction that the outbox module ends itself';
+      'COMMIT or ROLLBACK was run (on MySQL, DDL and LOCK TABLES commit too), or the connection released, inside a transaction that the outbox module ends itself';
     this.misuse ??= new RabbitError('TRANSACTION_ENDED', `${what}; to undo a part of it, use a savepoint`);
   }
 

@@ -37,8 +37,10 @@ export interface TransactionStatements {
   idOf(tx: unknown): Promise<string>;
   /** Whether the server is running a statement of this transaction. */
   isBusy(id: string): Promise<boolean>;
-  /** For a server that can answer a commit with a rollback, and no error. */
-  hasCommitted?(id: string): Promise<boolean>;
+  /** A server may answer a commit without an error, although it has rolled back. */
+  hasCommitted(opened: Pick<OpenedTransaction, 'id' | 'recorded'>): Promise<boolean>;
+  /** Runs all of a transaction whose connection the module does not see, for a dialect that must clean up at its end. */
+  around?<T>(tx: unknown, work: () => Promise<T>): Promise<T>;
   failCommit(tx: unknown): Promise<void>;
 }
 
@@ -60,8 +62,6 @@ export class Session {
   private readonly stopping = new AbortController();
   private hasBegun: boolean = false;
   private hasAskedToCommit: boolean = false;
-  /** The work ended the transaction itself, on a handle that the module cannot guard. */
-  private hasEscaped: boolean = false;
   /** Why the connection cannot be used, as found from outside the loan. */
   private ownLoss: unknown;
 
@@ -83,16 +83,16 @@ export class Session {
     // An embedded database has no socket to lose, and its one session may be taken for long.
     const stopWaiting = isEmbedded ? ignore : awaitAnswer(loan, driver, (error) => this.lose(error));
     let pulse: Pulse | undefined;
-    let id = '';
+    let begun!: Pick<OpenedTransaction, 'id' | 'recorded'>;
     const inside = async (handle: unknown): Promise<T> => {
       signal.throwIfAborted();
       if (loan.phase === 'offered') loan.end();
-      const begun = await statements.begin(
+      begun = await statements.begin(
         handle,
         isEmbedded ? { statementMs: 0, idleMs: 0 } : { statementMs: timeoutMs, idleMs },
         entries,
       );
-      id = begun.id;
+      const { id } = begun;
       stopWaiting();
       signal.throwIfAborted();
       const opened = { handle, id, signal, isInContext: loan.isInContext, recorded: begun.recorded };
@@ -104,10 +104,12 @@ export class Session {
         });
       return this.perform(opened, work);
     };
+    const perform = (tx: unknown): Promise<T> => {
+      const run = (): Promise<T> => unlessAborted(inside(tx), signal);
+      return statements.around && !loan.hasHadCheckout ? statements.around(tx, run) : run();
+    };
     try {
-      const transaction = borrower.run(loan, () =>
-        database.transaction((tx) => unlessAborted(inside(tx), signal), { signal, timeoutMs }),
-      );
+      const transaction = borrower.run(loan, () => database.transaction(perform, { signal, timeoutMs }));
       const value = await this.bounded(transaction).catch((error: unknown) => {
         // Where the module does not see the connection, only the error tells a lost commit from a refused one.
         const isUnseen = this.hasAskedToCommit && !loan.hasHadCheckout && !isEmbedded && !signal.aborted;
@@ -115,7 +117,7 @@ export class Session {
           this.ownLoss ??= error;
         throw error;
       });
-      if (!loan.hasHadCheckout) await this.proveCommitted(id);
+      if (!loan.hasHadCheckout) await this.proveCommitted(begun);
       return { kind: 'committed', value };
     } catch (error) {
       return { kind: this.kindOf(error), error, loss: this.loss };
@@ -133,7 +135,7 @@ export class Session {
   private kindOf(error: unknown): TransactionFailure['kind'] {
     const { loss } = this;
     const { isConflict, isLockTimeout, isReadOnly } = this.deps.dialect;
-    if (this.hasEscaped) return 'escaped';
+    if (this.loan.hasEscaped) return 'escaped';
     if (loss !== undefined && this.hasAskedToCommit) return 'in-doubt';
     if (loss !== undefined) return isReadOnly(loss) ? 'read-only' : 'away';
     if (this.loan.hasMetConflict || isConflict(error)) return 'conflict';
@@ -149,7 +151,8 @@ export class Session {
     try {
       value = await work(opened);
     } catch (error) {
-      if (!opened.signal.aborted && !loan.hasHadCheckout) await this.proveAlive(opened).catch(ignore);
+      const isExplained = opened.signal.aborted || this.deps.dialect.mayEndTransaction(error);
+      if (!isExplained && !loan.hasHadCheckout) await this.proveAlive(opened).catch(ignore);
       throw error;
     }
     opened.signal.throwIfAborted();
@@ -165,15 +168,15 @@ export class Session {
       if (!this.deps.dialect.isAfterFailure(cause) && !signal.aborted) this.ownLoss ??= cause;
       throw cannotCommit(cause);
     });
-    this.hasEscaped = present !== id;
-    if (this.hasEscaped) throw escaped();
+    this.loan.hasEscaped = present !== id;
+    if (this.loan.hasEscaped) throw escaped();
   }
 
-  private async proveCommitted(id: string): Promise<void> {
-    const hasCommitted = await this.deps.statements.hasCommitted?.(id).catch((cause: unknown) => {
+  private async proveCommitted(begun: Pick<OpenedTransaction, 'id' | 'recorded'>): Promise<void> {
+    const hasCommitted = await this.deps.statements.hasCommitted(begun).catch((cause: unknown) => {
       throw (this.ownLoss ??= cause);
     });
-    if (hasCommitted === false) throw cannotCommit('the database rolled it back');
+    if (!hasCommitted) throw cannotCommit('the database rolled it back');
   }
 
   /** A user's own `Database` may wait for ever for its rollback. */
@@ -197,6 +200,7 @@ export class Session {
 }
 
 export function escaped(): RabbitError {
-  const message = 'COMMIT or ROLLBACK was run inside the transaction, so a part of its work may have lasted';
+  const message =
+    'The transaction was ended from inside, as by COMMIT or ROLLBACK, or on MySQL by DDL or a caught deadlock, so a part of its work may have lasted';
   return new RabbitError('TRANSACTION_ENDED', message);
 }

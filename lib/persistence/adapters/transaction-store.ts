@@ -32,7 +32,8 @@ export class LibraryTransactions implements TransactionStore {
   }
 
   get capacity(): number | undefined {
-    return this.deps.driver?.pool?.size;
+    const size = this.deps.driver?.pool?.size;
+    return size === Infinity ? undefined : size;
   }
 
   run<T>(terms: TransactionTerms, work: TransactionWork<T>): Promise<TransactionEnd<T>> {

@@ -46,7 +46,7 @@ function statementsOf(sql: SqlClient, isEmbedded: boolean): TransactionStatement
         WHERE backend_xid::text = (${bigint(id)} % 4294967296)::text AND coalesce(state, '') NOT LIKE 'idle%'`,
       ),
 
-    async hasCommitted(id) {
+    async hasCommitted({ id }) {
       const { status } = await sql.row<{ status: string | null }>(
         ({ bigint }) => `SELECT txid_status(${bigint(id)}) AS status`,
       );

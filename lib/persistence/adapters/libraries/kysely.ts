@@ -1,13 +1,14 @@
 import { adapt, type AdapterOptions, type Database, hasMethods, requireClient } from '../adapter.js';
 import { findHiddenPool } from '../hidden-pool.js';
 import { borrower, type Loan, transactionEnded } from '../loan.js';
+import { mysqlDialect } from '../mysql/dialect.js';
 import { postgresDialect } from '../postgres/dialect.js';
 import { watchDriverPool } from './pools.js';
 
 /** The part of `Kysely` and its `Transaction` that runs statements. */
 export interface KyselyQueryable {
   readonly isTransaction: boolean;
-  executeQuery(query: any): Promise<{ rows: unknown[] }>;
+  executeQuery(query: any): Promise<{ rows: unknown[]; numAffectedRows?: bigint }>;
 }
 
 interface Executor {
@@ -27,17 +28,24 @@ export function fromKysely(
     'a Kysely instance',
   );
   guardConnections((db as unknown as { getExecutor(): Executor }).getExecutor());
+  const isMysql = sampleOf((db as unknown as { withoutPlugins(): unknown }).withoutPlugins()).includes('`');
   const query: Database<KyselyQueryable>['query'] = async (sql, parameters, tx) => {
     if (!tx) openingLoan();
     // This is what `CompiledQuery.raw` makes. The app's plugins must not change the rows.
     const node = { kind: 'RawNode', sqlFragments: [sql], parameters: [] };
     const plain = ((tx ?? db) as unknown as { withoutPlugins(): KyselyQueryable }).withoutPlugins();
-    return (await plain.executeQuery({ sql, parameters, query: node, queryId: { queryId: 'warren' } })).rows;
+    const { rows, numAffectedRows } = await plain.executeQuery({
+      sql,
+      parameters,
+      query: node,
+      queryId: { queryId: 'warren' },
+    });
+    return isMysql && numAffectedRows !== undefined ? [{ affectedRows: numAffectedRows }] : rows;
   };
   return adapt<KyselyQueryable>(
     {
       name: 'fromKysely',
-      dialect: postgresDialect,
+      dialect: isMysql ? mysqlDialect : postgresDialect,
       query,
       isTransaction: (tx) => hasMethods(tx, 'executeQuery') && (tx as KyselyQueryable).isTransaction,
       transaction: (work) => db.transaction().execute(work),
@@ -45,6 +53,11 @@ export function fromKysely(
     },
     options,
   );
+}
+
+/** A statement in the instance's dialect, which shows how that quotes a name. */
+function sampleOf(db: unknown): string {
+  return (db as { deleteFrom(table: string): { compile(): { sql: string } } }).deleteFrom('a').compile().sql;
 }
 
 /** Gives the loan for which Kysely is about to take a connection. Kysely would set a view of a client up as a new one. */
@@ -56,7 +69,7 @@ function openingLoan(): Loan | undefined {
 }
 
 /**
- * Kysely keeps one connection object for each pg client, and a transaction's handle keeps that object. Older versions
+ * Kysely keeps one connection object for each of the driver's, and a transaction's handle keeps that object. Older versions
  * let it write on after the end. So each borrower gets a view of it that stops working when it is given back.
  */
 function guardConnections(executor: Executor): void {

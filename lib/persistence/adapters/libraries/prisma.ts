@@ -10,6 +10,7 @@ import {
 import { DOOMED_COMMIT } from '../dialect.js';
 import { findHiddenPool } from '../hidden-pool.js';
 import { borrower } from '../loan.js';
+import { givesRows, mysqlDialect } from '../mysql/dialect.js';
 import { postgresDialect } from '../postgres/dialect.js';
 import type { PgClient } from '../postgres/pg-connection.js';
 import { isPgPool, type PgPool } from '../postgres/pg-pool.js';
@@ -18,6 +19,7 @@ import { watchDriverPool } from './pools.js';
 /** The part of a Prisma client, and of its transactions, that runs statements. */
 export interface PrismaQueryable {
   $queryRawUnsafe(sql: string, ...values: any[]): PromiseLike<unknown>;
+  $executeRawUnsafe(sql: string, ...values: any[]): PromiseLike<number>;
 }
 
 const RELEASE_GRACE_MS = 2000;
@@ -35,11 +37,15 @@ export function fromPrisma(
     'a PrismaClient of Prisma 6 or 7',
   );
   if (options?.transaction) supplyLimits(prisma);
+  const isMysql = (prisma as { _activeProvider?: string })._activeProvider === 'mysql';
   return adapt<PrismaQueryable>(
     {
       name: 'fromPrisma',
-      dialect: postgresDialect,
-      query: async (sql, values, tx) => (await (tx ?? prisma).$queryRawUnsafe(sql, ...values)) as unknown[],
+      dialect: isMysql ? mysqlDialect : postgresDialect,
+      query: async (sql, values, tx = prisma) =>
+        isMysql && !givesRows(sql)
+          ? [{ affectedRows: await tx.$executeRawUnsafe(sql, ...values) }]
+          : ((await tx.$queryRawUnsafe(sql, ...values)) as unknown[]),
       isTransaction: (tx) => hasMethods(tx, '$queryRawUnsafe') && !hasMethods(tx, '$connect'),
       transaction: (work, limits) => prisma.$transaction(work, optionsFor(limits)),
       async findPool(clock) {

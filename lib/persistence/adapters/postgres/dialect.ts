@@ -30,6 +30,7 @@ export const postgresDialect: Dialect = {
   isServerError: hasState(/^(\d\w|F0|HV|P0|XX)\w{3}$/),
   isConflict: hasState(/^(40001|40P01)$/),
   isLockTimeout: hasState(/^55P03$/),
+  mayEndTransaction: () => false,
   isAfterFailure: hasState(/^25P02$/),
   isReadOnly: hasState(/^25006$/),
   isSessionEnd: hasState(/^(57P0[1-5]|25P0[34]|0800[0-7])$/),

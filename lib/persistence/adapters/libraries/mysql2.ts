@@ -1,0 +1,58 @@
+import { ignore } from '../../../primitives/errors.js';
+import { adapt, type AdapterOptions, type Database, hasMethods, requireClient } from '../adapter.js';
+import { mysqlDialect, rowsOf } from '../mysql/dialect.js';
+import { isInMysql2Transaction, PLAIN_ROWS } from '../mysql/mysql2-connection.js';
+import { mysql2PoolOf, watchMysql2Pool } from '../mysql/mysql2-pool.js';
+
+/** The part of mysql2's pools and connections that runs statements. */
+export interface Mysql2Queryable {
+  query(sql: any, values?: any): any;
+  execute(sql: any, values?: any): any;
+}
+
+interface PromisePool extends Mysql2Queryable {
+  getConnection(): Promise<Mysql2Queryable & { release(): void }>;
+}
+
+/** Gives the promise API of a pool or a connection. */
+function promised<Handle>(handle: unknown): Handle {
+  return hasMethods(handle, 'promise') ? (handle as { promise(): Handle }).promise() : (handle as Handle);
+}
+
+/**
+ * For `mysql2`, on MySQL or MariaDB. A transaction is a connection on which `beginTransaction` has run. The pool and the
+ * app's connections may be of the promise API or of the callback API. The module's own transactions are of the promise API.
+ */
+export function fromMysql2(
+  pool: Mysql2Queryable & { getConnection(...args: any[]): unknown },
+  options: AdapterOptions<Mysql2Queryable> = {},
+): Database<Mysql2Queryable> {
+  const core = mysql2PoolOf(pool);
+  requireClient(core, 'fromMysql2', 'a pool, as createPool gives it');
+  const watched = watchMysql2Pool(core);
+  const root = promised<PromisePool>(pool);
+  return adapt<Mysql2Queryable>(
+    {
+      name: 'fromMysql2',
+      dialect: mysqlDialect,
+      query: async (sql, values, tx) =>
+        rowsOf((await promised<Mysql2Queryable>(tx ?? root).query({ ...PLAIN_ROWS, sql }, [...values]))[0]),
+      isTransaction: isInMysql2Transaction,
+      async transaction(work) {
+        const connection = await root.getConnection();
+        try {
+          await connection.query('BEGIN');
+          await work(connection);
+          await connection.query('COMMIT');
+        } catch (error) {
+          await connection.query('ROLLBACK').catch(ignore);
+          throw error;
+        } finally {
+          connection.release();
+        }
+      },
+      findPool: () => watched,
+    },
+    options,
+  );
+}

@@ -1,0 +1,173 @@
+import type { EventEmitter } from 'node:events';
+import type { Socket } from 'node:net';
+import { ignore, RabbitError } from '../../../primitives/errors.js';
+import { type ConnectionDriver, muteErrors } from '../connection.js';
+import { rowsOf } from './dialect.js';
+import { Guard, type Send } from './guard.js';
+import { kill, KILL_TIMEOUT_MS, Wire } from './wire.js';
+
+type Callback = (error: unknown, ...results: any[]) => void;
+
+/** mysql2 makes one of these for each call, whatever its form. Without `onResult`, it reports through events. */
+interface Command extends EventEmitter {
+  readonly sql?: string;
+  readonly statement?: { readonly query: string };
+  onResult?: Callback;
+}
+
+/** What the module uses of a connection of mysql2's callback API, which its promise API wraps. */
+export interface Mysql2Connection extends EventEmitter {
+  readonly threadId: number;
+  readonly stream: Socket;
+  readonly config: { readonly stream?: unknown };
+  addCommand: (command: Command) => Command;
+  query(options: object, callback: Callback): unknown;
+  prepare: (options: unknown, callback?: Callback) => unknown;
+  destroy: () => void;
+  release?: () => void;
+}
+
+/** The driver's own way to send a command, for each connection that has a guard. */
+const senders = new WeakMap<Mysql2Connection, Mysql2Connection['addCommand']>();
+
+const NO_ROWS = [{ affectedRows: 0, insertId: 0 }];
+
+/** The driver has already told the caller why. */
+const UNPREPARED = new RabbitError('DATABASE', 'the server could not prepare a statement');
+
+/** Whatever the app has set, a row is an object with the driver's own types. */
+export const PLAIN_ROWS = {
+  rowsAsArray: false,
+  nestTables: false,
+  typeCast: (_: unknown, next: () => unknown): unknown => next(),
+};
+
+export const mysql2Connections: ConnectionDriver<Mysql2Connection> = {
+  adopt,
+  members(connection, loan, isHeld) {
+    const send = (Guard.of(connection) as Guard).sendFor(loan, isHeld);
+    const addCommand = (command: Command): Command => {
+      loan.hasStreamed ||= command.sql !== undefined && !command.onResult;
+      return route(connection, command, send);
+    };
+    if (loan.needsRealClient) return { addCommand };
+    // A prepared statement keeps the connection that it is run on.
+    const _connection = { value: Object.create(connection, { addCommand: { value: addCommand } }) };
+    const prepare: Mysql2Connection['prepare'] = (options, callback) =>
+      connection.prepare(options, (error, statement) =>
+        callback?.(error, statement && Object.create(statement, { _connection })),
+      );
+    return { addCommand, prepare };
+  },
+  reset: (connection) => Guard.of(connection)?.reset(),
+  bytesRead: ({ stream }) => stream.bytesRead,
+  cancel(connection, isFinal) {
+    // A socket that the app has made cannot be had twice.
+    if (typeof connection.config.stream === 'object' && connection.config.stream) return;
+    const other = openLike(connection);
+    // oxlint-disable-next-line no-restricted-properties -- a real socket's own idle timer
+    other.stream.setTimeout?.(KILL_TIMEOUT_MS, () => destroy(other)).unref();
+    kill(wireOf(other, other.query.bind(other)), connection.threadId, isFinal).catch(ignore);
+  },
+  destroy,
+};
+
+/** Whether a handle of either API is a connection on which a sound transaction may be open. */
+export function isInMysql2Transaction(handle: unknown): boolean {
+  const connection = ((handle as { connection?: unknown } | undefined)?.connection ?? handle) as
+    Partial<Mysql2Connection> | undefined;
+  const guard = Guard.of(connection);
+  return guard ? guard.transaction?.hasFailed === false : typeof connection?.addCommand === 'function';
+}
+
+function destroy(connection: Mysql2Connection): void {
+  // The driver's own `destroy` leaves the callers of unanswered statements waiting.
+  connection.stream.destroy(new RabbitError('DATABASE', 'the connection was closed'));
+}
+
+function openLike(connection: Mysql2Connection): Mysql2Connection {
+  const Connection = connection.constructor as new (...args: unknown[]) => Mysql2Connection;
+  const options = {
+    config: Object.create(
+      Object.getPrototypeOf(connection.config),
+      Object.getOwnPropertyDescriptors(connection.config),
+    ),
+  };
+  return ('_pool' in connection ? new Connection(undefined, options) : new Connection(options)).on(
+    'error',
+    ignore,
+  );
+}
+
+function wireOf(connection: Mysql2Connection, query: Mysql2Connection['query']): Wire {
+  return new Wire(
+    (sql, values = []) =>
+      new Promise((resolve, reject) => {
+        query({ ...PLAIN_ROWS, sql, values }, (error, result) =>
+          error ? reject(error) : resolve(rowsOf(result)),
+        );
+      }),
+    () => destroy(connection),
+  );
+}
+
+function adopt(connection: Mysql2Connection): void {
+  if (Guard.of(connection)) return;
+  muteErrors(connection);
+  const driver = Object.getPrototypeOf(connection) as Mysql2Connection & {
+    _addCommandClosedState: Mysql2Connection['addCommand'];
+  };
+  const add = (command: Command): Command => {
+    const isClosed = connection.addCommand === driver._addCommandClosedState;
+    return (isClosed ? driver._addCommandClosedState : driver.addCommand).call(connection, command);
+  };
+  senders.set(connection, add);
+  const direct = Object.create(connection, { addCommand: { value: add } }) as Mysql2Connection;
+  const guard = new Guard(connection, wireOf(connection, driver.query.bind(direct)));
+  if (Object.hasOwn(connection, 'addCommand')) return;
+  connection.addCommand = (command) =>
+    guard.ignores(textOf(command) ?? 'DO 0') ? add(command) : route(connection, command, guard.send);
+}
+
+/** Gives `undefined` for a command that runs no statement, such as a ping. */
+function textOf(command: Command): string | undefined {
+  const isReset = /^(ChangeUser|ResetConnection)$/.test(command.constructor.name);
+  return isReset ? 'ROLLBACK' : (command.sql ?? command.statement?.query);
+}
+
+/** Holds the command's end back until `send` has seen it, since a pool's own `query` gives the connection back at that end. */
+function route(connection: Mysql2Connection, command: Command, send: Send): Command {
+  const add = senders.get(connection) as Mysql2Connection['addCommand'];
+  const sql = textOf(command);
+  if (sql === undefined) {
+    (Guard.of(connection) as Guard).inTurn(async () => add(command)).catch(ignore);
+    return command;
+  }
+  const { onResult } = command;
+  const emit = command.emit.bind(command);
+  const write = (): Promise<unknown[]> =>
+    new Promise((resolve, reject) => {
+      command.onResult &&= (error, ...results) => (error ? reject(error) : resolve(results));
+      command.emit = (event, ...args) => {
+        if (event !== 'error' && event !== 'end') return emit(event, ...args);
+        if (event === 'error') reject(args[0]);
+        else if ('statement' in command && !command.statement) reject(UNPREPARED);
+        else if (!onResult) resolve([]);
+        if (!onResult) connection.off('error', reject);
+        return true;
+      };
+      if (!onResult) connection.once('error', reject);
+      add(command);
+    });
+  const finish = (error: unknown, results: unknown[] = NO_ROWS): void => {
+    if (error !== UNPREPARED && onResult) process.nextTick(onResult, error, ...results);
+    else if (error && error !== UNPREPARED && command.listenerCount('error') > 0)
+      process.nextTick(emit, 'error', error);
+    process.nextTick(emit, 'end');
+  };
+  send(sql, write).then(
+    (results) => finish(null, results),
+    (error: unknown) => finish(error, []),
+  );
+  return command;
+}
