@@ -4,7 +4,7 @@ import usual from '../../vitest.config.js';
 
 const ADAPTERS = ['outbox/adapters', 'outbox/silent-connections'];
 
-/** The files of `test/integration` that run on each engine. `npm test` has the features on PostgreSQL. */
+/** The files of `test/integration` that run on each engine, beside those of this folder. `npm test` has the features on PostgreSQL. */
 const FILES = {
   postgres: ADAPTERS,
 };
@@ -21,7 +21,7 @@ export default defineConfig({
         projects: undefined,
         name: engine,
         env: { WARREN_ENGINE: engine },
-        include: files.map((file) => `test/integration/${file}.spec.ts`),
+        include: ['test/databases/*.spec.ts', ...files.map((file) => `test/integration/${file}.spec.ts`)],
       },
     })),
   },

@@ -13,6 +13,31 @@ export const testEngine: Engine = chosenEngine ?? 'postgres';
 /** For a suite that covers both dialects in `npm test`. */
 export const testEngines: Engine[] = chosenEngine ? [chosenEngine] : ['postgres', 'mysql'];
 
+/** Picks what fits `testEngine`. */
+export const inDialect = <T>(postgres: T, mysql: T): T => (testEngine === 'postgres' ? postgres : mysql);
+
+/** The states of a message, which have a table each on PostgreSQL and share one on MySQL. */
+const PLACES: Record<string, string> = { outbox: '= 0', scheduled: '= 1', held: 'NOT IN (0, 1, 2)' };
+
+/** Runs a statement on a pool or a connection of either driver, and gives its rows. It is written as for PostgreSQL. */
+export async function run(handle: any, sql: string, values?: unknown[]): Promise<any[]> {
+  if (!('execute' in handle)) return (await handle.query(sql, values)).rows;
+  const parameters: unknown[] = [];
+  const text = sql
+    .replace(
+      /(?<=^SELECT .* FROM )warren\.(outbox|scheduled|held)\b/,
+      (_, table: string) => `(SELECT * FROM warren_outbox WHERE place ${PLACES[table]}) ${table}`,
+    )
+    .replace(/\bwarren\./g, 'warren_')
+    .replaceAll('pg_sleep(', 'sleep(')
+    .replace(/\$(\d+)/g, (_, position) => (parameters.push(values![position - 1]), '?'));
+  return (await handle.query(text, parameters.length > 0 ? parameters : values))[0];
+}
+
+/** Takes a connection from a pool of either driver. */
+export const connect = (pool: any): Promise<any> =>
+  'getConnection' in pool ? pool.getConnection() : pool.connect();
+
 async function askLauncher(method: 'POST' | 'DELETE', path: string): Promise<string> {
   const response = await fetch(inject('databaseLauncher') + path, { method });
   const text = await response.text();
@@ -20,8 +45,12 @@ async function askLauncher(method: 'POST' | 'DELETE', path: string): Promise<str
   return text;
 }
 
-/** A pool that ends with the test. Make it before the app that uses it, so that the app closes first. */
+/**
+ * A pool that ends with the test. Make it before the app that uses it, so that the app closes first. For a `mysql://`
+ * URL it is from `mysql2/promise`, and only `max` counts.
+ */
 export function openPool(url: string, config: pg.PoolConfig = {}): pg.Pool {
+  if (url.startsWith('mysql:')) return openMysqlPool(url, { connectionLimit: config.max ?? 10 }) as never;
   const pool = new pg.Pool({ connectionString: url, ...config });
   pool.on('error', () => {}).on('connect', (client) => client.on('error', () => {}));
   onTestFinished(() => pool.end());
@@ -45,11 +74,8 @@ export async function openDatabase(engine: Engine = testEngine) {
 export async function createDatabase(engine: Engine = testEngine) {
   const { url, drop } = await openDatabase(engine);
   onTestFinished(drop);
-  const pool: any = engine === 'postgres' ? openPool(url) : openMysqlPool(url);
-  const rows = async (sql: string, values?: unknown[]): Promise<any[]> => {
-    const result = await pool.query(sql, values);
-    return engine === 'postgres' ? result.rows : result[0];
-  };
+  const pool: any = openPool(url);
+  const rows = (sql: string, values?: unknown[]) => run(pool, sql, values);
   const count = async (from: string) => Number((await rows(`SELECT count(*) AS n FROM ${from}`))[0].n);
   return { engine, url, pool, rows, count };
 }
@@ -62,7 +88,7 @@ export async function inTransaction<T>(
   pool: pg.Pool | mysql.Pool,
   work: (tx: any) => Promise<T>,
 ): Promise<T> {
-  const client: any = await ('getConnection' in pool ? pool.getConnection() : pool.connect());
+  const client = await connect(pool);
   try {
     await client.query('BEGIN');
     const result = await work(client);
