@@ -23,7 +23,7 @@ export async function startOrm(name: keyof typeof openers, settings: object = {}
     root: library.root as any,
     outbox: booted.app.get<Outbox<any>>(Outbox),
     /** What has been committed, and what has been sent. */
-    async results() {
+    results: async () => {
       await booted.broker.idle();
       const orders = await db.rows('SELECT id, state FROM orders ORDER BY id');
       return {

@@ -20,7 +20,7 @@ async function useCls() {
     get: (key: string) => storage.getStore()?.get(key),
     set: (key: string, value: unknown) => storage.getStore()!.set(key, value),
   });
-  onTestFinished(() => void delete Sequelize._cls);
+  onTestFinished(() => void (Sequelize._cls = undefined));
 }
 
 const add = (sequelize: any, id: number) => sequelize.query(`INSERT INTO orders VALUES (${id}, 'new')`);

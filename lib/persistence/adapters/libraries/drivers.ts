@@ -2,6 +2,9 @@ import type { EventEmitter } from 'node:events';
 import type { SqlValue } from '../adapter.js';
 import type { ConnectionDriver } from '../connection.js';
 import type { Dialect } from '../dialect.js';
+import { mysqlDialect, rowsOf } from '../mysql/dialect.js';
+import { queryMariadb, wrappedMariadbConnections } from '../mysql/mariadb-wrapper.js';
+import { mysql2Connections, PLAIN_ROWS } from '../mysql/mysql2-connection.js';
 import { postgresDialect } from '../postgres/dialect.js';
 import { pgConnections } from '../postgres/pg-connection.js';
 
@@ -19,6 +22,23 @@ export const pg: BareDriver = {
   dialect: postgresDialect,
   connections: pgConnections,
   query: async (client, sql, values) => (await client.query(sql, [...values])).rows,
+};
+
+export const mysql2: BareDriver = {
+  dialect: mysqlDialect,
+  connections: mysql2Connections,
+  query: (connection, sql, values) =>
+    new Promise((resolve, reject) => {
+      connection.query({ ...PLAIN_ROWS, sql, values }, (error: unknown, result: unknown) =>
+        error ? reject(error) : resolve(rowsOf(result)),
+      );
+    }),
+};
+
+export const mariadb: BareDriver = {
+  dialect: mysqlDialect,
+  connections: wrappedMariadbConnections,
+  query: queryMariadb,
 };
 
 /** Lets the driver see a connection that the app has taken for itself. */

@@ -7,7 +7,7 @@ import {
   requireClient,
 } from '../adapter.js';
 import { transactionEnded } from '../loan.js';
-import { type BareDriver, pg } from './drivers.js';
+import { type BareDriver, mariadb, mysql2, pg } from './drivers.js';
 import { type TarnPool, watchTarnPool } from './knex-pool.js';
 import { watchDriverPool } from './pools.js';
 
@@ -25,7 +25,7 @@ interface KnexClient {
   acquireConnection(): Promise<unknown>;
 }
 
-const DRIVERS: Partial<Record<string, BareDriver>> = { pg };
+const DRIVERS: Partial<Record<string, BareDriver>> = { pg, mysql2, mariadb };
 
 const clientOf = (handle: KnexQueryable): KnexClient => handle.client as KnexClient;
 

@@ -1,6 +1,6 @@
 import { adapt, type AdapterOptions, type Database, hasMethods, requireClient } from '../adapter.js';
 import { transactionEnded } from '../loan.js';
-import { type BareDriver, pg } from './drivers.js';
+import { type BareDriver, mariadb, mysql2, pg } from './drivers.js';
 import { type SequelizePool, watchSequelizePool } from './sequelize-pool.js';
 
 /** The part of Sequelize's `Transaction` by which it is recognised. */
@@ -27,7 +27,7 @@ interface Sequelize {
   };
 }
 
-const DRIVERS: Partial<Record<string, BareDriver>> = { postgres: pg };
+const DRIVERS: Partial<Record<string, BareDriver>> = { postgres: pg, mysql: mysql2, mariadb };
 
 /** Sequelize does not end a savepoint with the transaction around it. */
 function isOpen(tx: unknown): tx is Transaction {

@@ -33,7 +33,12 @@ export interface MariadbConnection extends EventEmitter, Senders {
 }
 
 /** Whatever the app has set, a result is a list of objects. */
-const PLAIN_ROWS = { rowsAsArray: false, nestTables: false, metaAsArray: false, namedPlaceholders: false };
+export const PLAIN_ROWS = {
+  rowsAsArray: false,
+  nestTables: false,
+  metaAsArray: false,
+  namedPlaceholders: false,
+};
 
 export const mariadbConnections: ConnectionDriver<MariadbConnection> = {
   adopt(connection) {
