@@ -20,7 +20,7 @@ export interface DatabaseFlags {
 }
 
 export const schemaOption = (): Option =>
-  new Option('--schema <name>', "the schema of the outbox's tables")
+  new Option('--schema <name>', "the schema of the outbox's tables; on MySQL, the prefix of their names")
     .default(DEFAULT_SCHEMA)
     .argParser(parsedBy(schemaName));
 
@@ -28,14 +28,14 @@ export const schemaOption = (): Option =>
 export function addDatabaseOptions(command: Command): Command {
   const url = new VariableOption(
     '--database-url <url>',
-    'the database, as postgres://user:password@host:port/name',
+    'the database, as postgres://user:password@host:port/name or mysql://...',
     'DATABASE_URL',
   );
   return command.addOption(url).addOption(schemaOption());
 }
 
 /** The command's own connections, which are replaced when they are lost. */
-interface Pool extends Pick<Database, 'query'> {
+interface Pool extends Pick<Database, 'query' | 'dialect'> {
   /** Rejects unless a connection can be made. */
   connect(): Promise<void>;
   end(): Promise<void>;
@@ -49,9 +49,12 @@ export async function withDatabase<T>(
 ): Promise<T> {
   const url = flags.databaseUrl?.trim();
   if (!url) throw new UsageError('no database is named; give --database-url, or set DATABASE_URL');
-  if (!/^postgres(ql)?:\/\//.test(url))
-    throw new UsageError('the URL of the database must start with postgres:// or postgresql://');
-  const pool = await postgresPool(url);
+  const isMysql = /^(mysql|mariadb):\/\//.test(url);
+  if (!isMysql && !/^postgres(ql)?:\/\//.test(url))
+    throw new UsageError(
+      'the URL of the database must start with postgres://, postgresql://, mysql:// or mariadb://',
+    );
+  const pool = await (isMysql ? mysqlPool(url) : postgresPool(url));
   try {
     await pool.connect().catch((error: unknown) => {
       throw new CommandError(`cannot connect to the database: ${errorText(error)}`);
@@ -75,6 +78,37 @@ async function postgresPool(url: string): Promise<Pool> {
     query: async (sql, values) => (await pool.query(sql, [...values])).rows,
     connect: async () => (await pool.connect()).release(),
     end: () => pool.end(),
+  };
+}
+
+/** The URL's query may have any of mysql2's options, such as `ssl`. */
+async function mysqlPool(url: string): Promise<Pool> {
+  if (!URL.canParse(url) || new URL(url).pathname.length < 2)
+    throw new UsageError('the URL of the database must be like mysql://user:password@host:port/name');
+  const mysql = (await import('mysql2/promise').catch(missingPeer('MySQL', 'mysql2'))).default;
+  const pool = mysql.createPool({
+    uri: url,
+    connectionLimit: MAX_CONNECTIONS,
+    connectTimeout: CONNECT_TIMEOUT_MS,
+  });
+  // A server may be set to leave each statement's transaction open.
+  pool.pool.on('connection', (connection) => connection.query('SET autocommit = 1', ignore));
+  return {
+    dialect: 'mysql',
+    async query(sql, values) {
+      const connection = await pool.getConnection();
+      try {
+        const [result] = await connection.query({ sql, timeout: ANSWER_TIMEOUT_MS }, [...values]);
+        connection.release();
+        return Array.isArray(result) ? result : [result];
+      } catch (error) {
+        // After a timeout, the connection would make every later statement wait for the lost answer.
+        connection.destroy();
+        throw error;
+      }
+    },
+    connect: async () => (await pool.getConnection()).release(),
+    end: () => pool.end().catch(ignore),
   };
 }
 

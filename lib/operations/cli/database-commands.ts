@@ -1,7 +1,7 @@
-import type { Command } from 'commander';
+import { type Command, Option } from 'commander';
 import { describeRoute } from '../../messages/message.js';
 import { type LimitStatus, readLimits } from '../../persistence/limits/limit-status.js';
-import { migrationStatements } from '../../persistence/module/stores.js';
+import { type DialectName, migrationStatements } from '../../persistence/module/stores.js';
 import { OutboxInspector, rowId } from '../../persistence/outbox/outbox-inspector.js';
 import { readJobs } from '../../persistence/recurring/recurring-jobs.js';
 import type { OutboxStatus, RecurringJobStatus } from '../../persistence/views.js';
@@ -13,13 +13,18 @@ import { CommandError, counted, type Invocation, table } from './invocation.js';
 import { parsedBy, repeated } from './option-values.js';
 
 export function addDbCommands(cli: Invocation, program: Command): void {
-  const db = program.command('db').description("create and update the outbox's tables in PostgreSQL");
+  const db = program.command('db').description("create and update the outbox's tables");
 
   db.command('sql')
     .description('print the SQL that creates or updates the tables; it is safe to run again')
     .addOption(schemaOption())
-    .action(({ schema }: DatabaseFlags) =>
-      cli.print(migrationStatements(schema).flatMap((statement) => `${statement};`.split('\n'))),
+    .addOption(
+      new Option('--dialect <name>', 'the kind of database; mysql is for MariaDB too')
+        .choices(['postgres', 'mysql'])
+        .default('postgres'),
+    )
+    .action(({ schema, dialect }: DatabaseFlags & { dialect: DialectName }) =>
+      cli.print(migrationStatements(dialect, schema).flatMap((statement) => `${statement};`.split('\n'))),
     );
 
   addDatabaseOptions(db.command('migrate'))

@@ -1,15 +1,21 @@
 import type { Clock } from '../../primitives/clock.js';
 import { optionParser, type OptionParser } from '../../primitives/option-parser.js';
 import { type Database, hasMethods } from '../adapters/adapter.js';
+import { migrationStatements as mysqlMigrations } from '../mysql/migrations.js';
+import { mysqlOperatorStore, mysqlStore } from '../mysql/mysql-store.js';
+import { SqlClient as MysqlClient } from '../mysql/sql-client.js';
+import { migrationStatements as postgresMigrations } from '../postgres/migrations.js';
 import { postgresOperatorStore, postgresStore } from '../postgres/postgres-store.js';
-import { SqlClient } from '../postgres/sql-client.js';
+import { SqlClient as PostgresClient } from '../postgres/sql-client.js';
 import type { OperatorStore, Store } from '../store/store.js';
 
 // This is the only file that knows which stores there are.
 
 export type { Database };
-export { migrationStatements } from '../postgres/migrations.js';
-export { DEFAULT_SCHEMA, schemaName } from '../postgres/sql-client.js';
+export { schemaName } from '../postgres/sql-client.js';
+export { DEFAULT_SCHEMA } from '../store/migrator.js';
+
+export type DialectName = NonNullable<Database['dialect']>;
 
 interface StoreContext {
   readonly schema: string;
@@ -40,14 +46,22 @@ export const databaseParser: OptionParser<Database> = optionParser(
 /** The store behind the `database` option. */
 export function openStore(database: Database, context: StoreContext): Store {
   const { schema, clock, idleMs } = context;
-  return (database as HandedIn)[OPEN_STORE]?.(context) ?? postgresStore(database, schema, clock, idleMs);
+  const open = database.dialect === 'mysql' ? mysqlStore : postgresStore;
+  return (database as HandedIn)[OPEN_STORE]?.(context) ?? open(database, schema, clock, idleMs);
 }
 
 /** The store behind the command's own connection. */
 export function openOperatorStore(
-  connection: Pick<Database, 'query'>,
+  connection: Pick<Database, 'query' | 'dialect'>,
   schema: string,
   clock: Clock,
 ): OperatorStore {
-  return postgresOperatorStore(new SqlClient(connection, schema, clock));
+  return connection.dialect === 'mysql'
+    ? mysqlOperatorStore(new MysqlClient(connection, schema, clock))
+    : postgresOperatorStore(new PostgresClient(connection, schema, clock));
+}
+
+/** The statements that create or update the tables. They are safe to run again. */
+export function migrationStatements(dialect: DialectName, schema: string): string[] {
+  return dialect === 'mysql' ? mysqlMigrations(schema).flat() : postgresMigrations(schema);
 }

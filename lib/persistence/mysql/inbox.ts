@@ -2,11 +2,10 @@ import { createHash } from 'node:crypto';
 import { RabbitError } from '../../primitives/errors.js';
 import type { InboxEntry, InboxRecord, InboxStore, RecordedEntry } from '../store/store.js';
 import { exactText } from '../store/stored-text.js';
-import { ON_NEWEST_ROWS, type SqlClient } from './sql-client.js';
+import { chunksOf, ON_NEWEST_ROWS, randomNumber, type SqlClient, type Statement } from './sql-client.js';
 
 /** An id from a user's function may be of any length, and only the digest has to be complete. */
 const MAX_READABLE_LENGTH = 1500;
-/** Keeps a statement far below `max_allowed_packet`, and below the limit on parameters. */
 const ROWS_PER_STATEMENT = 1000;
 
 /**
@@ -14,11 +13,6 @@ const ROWS_PER_STATEMENT = 1000;
  * the second of the server's start. It is the same for the whole life of a connection.
  */
 export const SERVER = "CONCAT(@@server_id, '-', CRC32(@@hostname), '-', UUID_SHORT() >> 24)";
-
-function* chunksOf<T>(items: readonly T[]): Generator<T[]> {
-  for (let start = 0; start < items.length; start += ROWS_PER_STATEMENT)
-    yield items.slice(start, start + ROWS_PER_STATEMENT);
-}
 
 /**
  * Records messages in a transaction, in the order of their digests. It waits while another transaction is handling one
@@ -35,8 +29,9 @@ export async function recordEntries(
     const digest = createHash('sha256').update(exactText(owner)).update(message).digest('hex');
     return { owner, message, isNew: true, record: { digest, pattern, server } };
   });
-  const writer = Math.floor(sql.clock.random() * Number.MAX_SAFE_INTEGER);
-  for (const chunk of chunksOf(rows.toSorted((a, b) => (a.record.digest < b.record.digest ? -1 : 1)))) {
+  const writer = randomNumber(sql.clock);
+  const sorted = rows.toSorted((a, b) => (a.record.digest < b.record.digest ? -1 : 1));
+  for (const chunk of chunksOf(sorted, ROWS_PER_STATEMENT)) {
     const added = await sql.change(({ table, bytes, text, bigint, now }) => {
       const values = chunk.map(
         ({ owner, message, record }) =>
@@ -46,26 +41,29 @@ export async function recordEntries(
     }, tx);
     if (added === chunk.length) continue;
     const records = chunk.map(({ record }) => record);
-    const own = added === 0 ? new Set() : await digestsFound(sql, records, `writer = ${writer}`, tx);
+    const own = added === 0 ? new Set() : await writtenBy(sql, tx, writer, records);
     for (const row of chunk) row.isNew = own.has(row.record.digest);
   }
   return rows.map(({ isNew, record }) => ({ isNew, record }));
 }
 
-async function digestsFound(
+/** The digests of those records that one call has added. */
+async function writtenBy(
   sql: SqlClient,
+  tx: unknown,
+  writer: number,
   records: readonly InboxRecord[],
-  condition: string,
-  tx?: unknown,
 ): Promise<Set<string>> {
-  const rows = await sql.rows<{ digest: string }>(
-    ({ table, bytes }) => `
-      SELECT LOWER(HEX(i.digest)) AS digest FROM ${table('inbox')} i FORCE INDEX (PRIMARY) WHERE ${condition}
-        AND i.digest IN (${records.map(({ digest }) => bytes(Buffer.from(digest, 'hex'))).join(', ')})`,
+  const rows = await sql.rows<{ found: string }>(
+    (statement) => `${digestsAmong(statement, records)} AND writer = ${statement.bigint(writer)}`,
     tx,
   );
-  return new Set(rows.map(({ digest }) => digest));
+  return new Set(rows.map(({ found }) => found));
 }
+
+const digestsAmong = ({ table, bytes }: Statement, records: readonly InboxRecord[]): string => `
+  SELECT LOWER(HEX(digest)) AS found FROM ${table('inbox')} FORCE INDEX (PRIMARY)
+  WHERE digest IN (${records.map(({ digest }) => bytes(Buffer.from(digest, 'hex'))).join(', ')})`;
 
 export class InboxQueries implements InboxStore {
   constructor(
@@ -85,11 +83,9 @@ export class InboxQueries implements InboxStore {
 
   async missing(records: readonly InboxRecord[], server: string): Promise<Set<InboxRecord>> {
     const missing = new Set<InboxRecord>();
-    for (const chunk of chunksOf(records)) {
+    for (const chunk of chunksOf(records, ROWS_PER_STATEMENT)) {
       const rows = await this.sql.slow.rows<{ found: string }>(
-        ({ table, bytes }) => `
-          SELECT ${SERVER} AS found UNION ALL SELECT LOWER(HEX(digest)) FROM ${table('inbox')}
-          WHERE digest IN (${chunk.map(({ digest }) => bytes(Buffer.from(digest, 'hex'))).join(', ')})`,
+        (statement) => `${digestsAmong(statement, chunk)} UNION ALL SELECT ${SERVER}`,
       );
       const found = new Set(rows.map((row) => row.found));
       if (!found.has(server)) throw new RabbitError('DATABASE', "the pool's sessions are on two servers");

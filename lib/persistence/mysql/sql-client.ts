@@ -1,6 +1,7 @@
 import type { Clock } from '../../primitives/clock.js';
 import { RabbitError } from '../../primitives/errors.js';
-import type { SqlValue } from '../adapters/adapter.js';
+import type { Pace, StatementRunner } from '../adapters/bounded-runner.js';
+import { parsedOrNull } from '../store/stored-text.js';
 
 /** The server's time at the start of the statement, in microseconds since 1970. No time zone has a part in it. */
 export const REAL_NOW = "TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(6))";
@@ -29,7 +30,9 @@ export class Statement {
   ) {}
 
   readonly table = (name: string): string => `\`${this.schema}_${name}\``;
-  readonly bytes = (value: Buffer): string => `FROM_BASE64(${this.add(value.toString('base64'))})`;
+  /** One of MariaDB's modes takes an empty string for `NULL`. */
+  readonly bytes = (value: Buffer): string =>
+    value.length === 0 ? "X''" : `FROM_BASE64(${this.add(value.toString('base64'))})`;
   readonly text = (value: string | null | undefined): string =>
     typeof value === 'string' ? this.bytes(Buffer.from(value)) : 'NULL';
   readonly bigint = (value: number | bigint | string): string => `CAST(${this.add(String(value))} AS SIGNED)`;
@@ -68,13 +71,7 @@ export class Statement {
   }
 }
 
-type Pace = 'slow' | 'urgent';
 export type Write = (statement: Statement) => string;
-
-interface StatementRunner {
-  /** Without `tx`, the statement is a transaction of its own. */
-  query(sql: string, values: readonly SqlValue[], tx?: unknown, pace?: Pace): Promise<readonly unknown[]>;
-}
 
 /**
  * Runs statements on the tables of one prefix. So that every client library gives the same rows, a statement names its
@@ -144,3 +141,19 @@ export const fromBase64 = (column: string): string => Buffer.from(column, 'base6
 
 /** Reads a time or an interval as milliseconds. */
 export const millis = (column: string | null): number => Number(column) / 1000;
+
+/** Reads JSON from a column that was selected with `TO_BASE64`. Gives `null` for none, and for JSON damaged by hand. */
+export const fromJson = <T = string>(column: string | null): T | null =>
+  parsedOrNull<T>(column && fromBase64(column));
+
+/** A condition on the column `owner`. Without an owner, it holds for all. */
+export const ofOwner = ({ text }: Statement, owner: string | undefined): string =>
+  owner === undefined ? 'TRUE' : `owner = ${text(owner)}`;
+
+/** Parts a list, so that each statement stays far below `max_allowed_packet` and the limit on parameters. */
+export function* chunksOf<T>(items: readonly T[], size: number): Generator<T[]> {
+  for (let start = 0; start < items.length; start += size) yield items.slice(start, start + size);
+}
+
+/** The last 48 bits of a UUID, for telling rows and writes apart. */
+export const randomNumber = (clock: Clock): number => parseInt(clock.newId().slice(-12), 16);

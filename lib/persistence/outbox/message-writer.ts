@@ -4,7 +4,12 @@ import { ignore, type RabbitError, refusal } from '../../primitives/errors.js';
 import type { EnvelopeRequest, OpenTransaction, StoredEnvelope } from '../../publishing/dispatcher.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { digestOf } from '../inbox/identity.js';
-import type { OutboxChange, OutboxStore, Placement } from '../store/outbox-store.js';
+import {
+  type OutboxChange,
+  type OutboxStore,
+  type Placement,
+  transactionKey,
+} from '../store/outbox-store.js';
 import { writeEnvelope } from '../store/stored-text.js';
 import { currentTransaction, type Transaction, type Transactions } from '../store/transactions.js';
 
@@ -86,7 +91,7 @@ export class MessageWriter {
   readonly openTransaction = (): OpenTransaction | undefined => {
     const transaction = this.deps.transactions.current;
     if (!transaction || transaction.state === 'committed') return undefined;
-    const { handle, innerHandle, id, state, ended, idOf, orderKey = `transaction ${id}` } = transaction;
+    const { handle, innerHandle, id, state, ended, idOf, orderKey = transactionKey(id) } = transaction;
     if (state === 'failed') {
       const why = 'the code that sent it has outlived a transaction that rolled back';
       throw refusal(

@@ -1,7 +1,9 @@
 import {
   ABSENCE_MS,
+  ADOPTER_MARK,
   ADOPTION_GAP_MS,
   type Attendance,
+  holderOf,
   type LeaseClaim,
   type LeaseStore,
 } from '../store/outbox-store.js';
@@ -14,12 +16,9 @@ import type { SqlClient, Statement } from './sql-client.js';
 const MARKER = '(CASE WHEN lease.marked_for = lease.holder THEN lease.marker END)';
 
 /**
- * An adopter adds this and its own owner to its name as a holder. It is part of the holder, and not a column, because
- * a relay of release 0.2 that takes the lease replaces only the holder.
+ * The owner whose relay holds or last held a lease, if it is not the lease's own. It is part of the holder, and not a
+ * column, because a relay of release 0.2 that takes the lease replaces only the holder.
  */
-const ADOPTER_MARK = ' of ';
-
-/** The owner whose relay holds or last held a lease, if it is not the lease's own. */
 const ADOPTER = `substring(holder FROM '${ADOPTER_MARK}(.*)')`;
 
 /** The database's time, or the test kit's once that has been moved past it. */
@@ -31,9 +30,6 @@ function isAdoptable(statement: Statement): string {
   const pause = `CASE WHEN ${ADOPTER} IS NULL THEN ${interval(ABSENCE_MS)} ELSE ${interval(ADOPTION_GAP_MS)} END`;
   return `(expires_at <= clock_timestamp() AND expires_at + ${pause} <= ${latestNow(statement)})`;
 }
-
-const holderOf = ({ instance, adopter }: LeaseClaim): string =>
-  adopter ? instance + ADOPTER_MARK + adopter.owner : instance;
 
 export class LeaseQueries implements LeaseStore {
   constructor(private readonly sql: SqlClient) {}

@@ -1,87 +1,27 @@
-import { configError, errorText, RabbitError } from '../../primitives/errors.js';
-import type { Log } from '../../primitives/logging/log.js';
 import { postgresDialect } from '../adapters/postgres/dialect.js';
-import { databaseError, type SchemaStore } from '../store/store.js';
-import { DEFAULT_SCHEMA, type SqlClient } from './sql-client.js';
-
-const PATIENCE_MS = 300_000;
-const MAX_PAUSE_MS = 2000;
+import { Migrator } from '../store/migrator.js';
+import type { SchemaStore } from '../store/store.js';
+import type { SqlClient } from './sql-client.js';
 
 export function schemaOf(sql: SqlClient): SchemaStore {
-  return {
-    version: SCHEMA_VERSION,
-    migrate: (log) => migrate(sql, log),
-    requireMigrated: () => requireMigrated(sql),
-  };
-}
-
-/** The version of the tables in the database, or 0 when there are none. */
-async function installedVersion(sql: SqlClient): Promise<number> {
-  try {
-    const { found } = await sql.row<{ found: string | null }>(
-      ({ schema, text }) => `SELECT to_regclass(${text(`${schema}.migrations`)})::text AS found`,
-    );
-    if (!found) return 0;
-    const { version } = await sql.row<{ version: string }>(
-      ({ schema }) => `SELECT coalesce(max(version), 0)::text AS version FROM ${schema}.migrations`,
-    );
-    return Number(version);
-  } catch (cause) {
-    throw databaseError('The outbox cannot read its database', cause);
-  }
-}
-
-const commandFor = ({ schema }: SqlClient, command: string): string =>
-  `"warren db ${command}${schema === DEFAULT_SCHEMA ? '' : ` --schema ${schema}`}"`;
-
-async function migrate(sql: SqlClient, log?: Pick<Log, 'warn'>): Promise<number> {
-  const found = await installedVersion(sql);
-  for (const [index, statement] of migrationStatements(sql.schema).entries()) {
-    if (index < found) continue;
-    try {
-      await runPatiently(sql, statement, log);
-    } catch (cause) {
-      // Above READ COMMITTED, an instance that waited for the lock cannot see that another has done the work.
-      if ((await installedVersion(sql)) > index) continue;
-      const remedy = postgresDialect.isLockTimeout(cause)
-        ? 'try again when the backup or the long transaction that uses its tables has ended'
-        : `let a user who may create tables run the SQL that ${commandFor(sql, 'sql')} prints`;
-      const message = `The schema "${sql.schema}" cannot be migrated: ${errorText(cause)}; ${remedy}`;
-      throw new RabbitError(postgresDialect.isLockTimeout(cause) ? 'DATABASE' : 'CONFIG', message, { cause });
-    }
-  }
-  return found;
-}
-
-/** A migration gives up its wait for a table soon, so that the app's writes do not pile up behind it, and tries again. */
-async function runPatiently(sql: SqlClient, statement: string, log?: Pick<Log, 'warn'>): Promise<void> {
-  const giveUpAt = sql.clock.elapsed() + PATIENCE_MS;
-  for (let tries = 1; ; tries++) {
-    try {
-      await sql.slow.rows(() => statement);
-      return;
-    } catch (error) {
-      if (
-        !(postgresDialect.isLockTimeout(error) || postgresDialect.isConflict(error)) ||
-        sql.clock.elapsed() > giveUpAt
-      )
-        throw error;
-      if (tries === 1 && postgresDialect.isLockTimeout(error))
-        log?.warn(
-          `The migration of the schema "${sql.schema}" waits for a lock, as behind a backup or a long transaction. Next: further tries, for up to five minutes.`,
-        );
-      await sql.clock.sleep(sql.clock.random() * MAX_PAUSE_MS);
-    }
-  }
-}
-
-async function requireMigrated(sql: SqlClient): Promise<void> {
-  const found = await installedVersion(sql);
-  if (found >= SCHEMA_VERSION) return;
-  const state =
-    found === 0 ? 'has no outbox tables' : `has version ${found}, and ${SCHEMA_VERSION} is needed`;
-  const remedy = `run ${commandFor(sql, 'migrate')}, or the SQL that ${commandFor(sql, 'sql')} prints`;
-  throw configError([`The schema "${sql.schema}" ${state}; ${remedy}`]);
+  return new Migrator({
+    name: sql.schema,
+    clock: sql.clock,
+    dialect: postgresDialect,
+    sqlCommand: 'sql',
+    versions: migrationStatements(sql.schema).map((statement) => [statement]),
+    run: (statement) => sql.slow.rows(() => statement),
+    async installedVersion() {
+      const { found } = await sql.row<{ found: string | null }>(
+        ({ schema, text }) => `SELECT to_regclass(${text(`${schema}.migrations`)})::text AS found`,
+      );
+      if (!found) return 0;
+      const { version } = await sql.row<{ version: string }>(
+        ({ schema }) => `SELECT coalesce(max(version), 0)::text AS version FROM ${schema}.migrations`,
+      );
+      return Number(version);
+    },
+  });
 }
 
 /** Keys share this many advisory locks, so that a transaction with very many keys cannot fill the lock table. */
@@ -304,8 +244,6 @@ const MIGRATIONS = [
   limitTable,
   recurringJobs,
 ];
-
-const SCHEMA_VERSION: number = MIGRATIONS.length;
 
 /** The first half of the advisory lock that migrations take: "warr" in ASCII. */
 const MIGRATION_LOCK = 0x77617272;

@@ -10,7 +10,7 @@ import type {
   RelayStore,
   RowIdentity,
 } from '../store/outbox-store.js';
-import { exactText } from '../store/stored-text.js';
+import { exactOrNone, exactText } from '../store/stored-text.js';
 import { millis, type SqlClient, type Statement } from './sql-client.js';
 
 /** An operator's retry sets a blocked key's `retry_at` to this. */
@@ -64,9 +64,6 @@ function dueKeys(
       ORDER BY retry_at ${hiddenLimit(statement, limit)}
     ) due LIMIT ${limit}`;
 }
-
-const exactOrNone = (value: string | undefined): string | undefined =>
-  value === undefined ? undefined : exactText(value);
 
 /** Every column arrives as text, which no type parser of the app changes. The body is in hex. */
 type TextRow = Record<keyof RelayRow, string>;

@@ -5,8 +5,6 @@ import type { SqlValue } from '../adapters/adapter.js';
 import type { BoundedRunner, Pace, StatementRunner } from '../adapters/bounded-runner.js';
 import { databaseError } from '../store/store.js';
 
-export const DEFAULT_SCHEMA = 'warren';
-
 /** The schema's name is the only text that is put into statements, so it is limited to what needs no escaping. */
 export const schemaName: OptionParser<string> = optionParser(
   'a name of up to 63 lower-case letters, digits and underscores that starts with no digit and not with pg_',

@@ -27,6 +27,9 @@ export interface Placement {
   readonly scheduleId?: string;
 }
 
+/** The key of messages that are in order only among those of their own transaction. */
+export const transactionKey = (transactionId: string): string => `transaction ${transactionId}`;
+
 /** When a scheduled message is due: at a time in epoch milliseconds, or after a delay on the store's clock. */
 export type DueTime = { readonly atMs: number } | { readonly afterMs: number };
 
@@ -149,6 +152,12 @@ export interface LeaseClaim {
   readonly instance: string;
   readonly adopter?: Adopter;
 }
+
+/** An adopter adds this and its own owner to its name as a holder. */
+export const ADOPTER_MARK = ' of ';
+
+export const holderOf = ({ instance, adopter }: LeaseClaim): string =>
+  adopter ? instance + ADOPTER_MARK + adopter.owner : instance;
 
 /** The relay of `owner` sends another owner's messages, having found that one's `marker` on its own broker. */
 export interface Adopter {

@@ -56,6 +56,9 @@ export function exactText(value: unknown): string {
   );
 }
 
+export const exactOrNone = (value: unknown): string | undefined =>
+  value === undefined ? undefined : exactText(value);
+
 /** Reads JSON that may have been damaged by hand. Such a row is stuck, and must still be listed so that it can be discarded. */
 export function parsedOrNull<T = string>(text: string | null): T | null {
   try {

@@ -1,0 +1,153 @@
+import { type RabbitError, refusal } from '../../primitives/errors.js';
+import {
+  type AppliedChange,
+  type OutboxChange,
+  type OutboxStore,
+  transactionKey,
+} from '../store/outbox-store.js';
+import { exactOrNone } from '../store/stored-text.js';
+import { type KeyedMessage, takeTurn } from './commit-order.js';
+import {
+  type Address,
+  hashesOf,
+  type MessageIds,
+  NEVER,
+  READY,
+  SCHEDULED,
+  scheduledAddress,
+  STAGED,
+} from './message-rows.js';
+import { ON_NEWEST_ROWS, randomNumber, REAL_NOW, type SqlClient, type Statement } from './sql-client.js';
+import type { MysqlTransactions, OpenTransaction } from './transactions.js';
+
+type Addition = Extract<OutboxChange, { kind: 'add' }>;
+
+/** A smaller statement fits the packets of any server, so the server is not asked. */
+const SMALL_PACKET_BYTES = 256 * 1024;
+/** Room for the statement's own text, its key and its names. */
+const STATEMENT_BYTES = 8192;
+/** The size of base64, with the line breaks that the server adds when the relay reads it. */
+const BASE64_GROWTH = (4 / 3) * (77 / 76);
+
+/** The columns that a message is written with, beside its primary key. */
+const CONTENT_COLUMNS = [
+  'due_at',
+  'created_at',
+  'key_hash',
+  'order_key',
+  'schedule_id',
+  'size',
+  'envelope',
+  'body',
+];
+
+export interface NewMessage extends Address, Pick<Addition, 'key' | 'scheduleId' | 'envelope' | 'body'> {
+  readonly keyHash: number;
+  /** An expression. */
+  readonly dueAt?: string;
+}
+
+export function insertInto(statement: Statement, owner: string, messages: readonly NewMessage[]): string {
+  const { table, text, bigint, bytes } = statement;
+  const rows = messages.map(
+    ({ place, id, stamp, dueAt = NEVER, keyHash, key, scheduleId, envelope, body }) => `
+      (${text(owner)}, ${place}, ${bigint(id)}, ${bigint(stamp)}, ${dueAt}, ${REAL_NOW}, ${bigint(keyHash)},
+      ${text(exactOrNone(key))}, ${text(exactOrNone(scheduleId))}, ${bigint(body.length)}, ${text(envelope)}, ${bytes(body)})`,
+  );
+  return `INSERT INTO ${table('outbox')} (owner, place, id, stamp, ${CONTENT_COLUMNS.join(', ')}) VALUES ${rows.join(',')}`;
+}
+
+/** One owner's writes inside transactions. They touch rows only by their primary key, and so lock no gap between rows. */
+export class OutboxQueries implements OutboxStore {
+  /** The messages that have to take their keys' turns before each transaction's commit. */
+  private readonly unordered = new WeakMap<OpenTransaction, KeyedMessage[]>();
+
+  constructor(
+    private readonly sql: SqlClient,
+    private readonly transactions: MysqlTransactions,
+    private readonly ids: MessageIds,
+    private readonly owner: string,
+  ) {}
+
+  async apply(tx: unknown, change: OutboxChange, expectedId?: string): Promise<AppliedChange> {
+    let tooLarge: RabbitError | undefined;
+    const applied = await this.transactions.fence(tx, expectedId, async (handle, open) => {
+      if (change.kind === 'cancel') return this.cancel(handle, change.scheduleId);
+      const size = change.body.length + Buffer.byteLength(change.envelope);
+      if (size * BASE64_GROWTH + STATEMENT_BYTES > SMALL_PACKET_BYTES)
+        tooLarge = await this.refusalOf(handle, size);
+      if (tooLarge) return false;
+      const message = await this.add(handle, change);
+      // No other transaction has the key that stands for this one.
+      const isShared = change.key !== undefined && change.key !== transactionKey(expectedId ?? '');
+      if (isShared && !change.due) await this.order(handle, open, message);
+      return true;
+    });
+    if (tooLarge) throw tooLarge;
+    return applied;
+  }
+
+  private async add(tx: unknown, change: Addition): Promise<KeyedMessage> {
+    const { owner, sql } = this;
+    const { key, due, scheduleId } = change;
+    const stamp = STAGED + 1 + randomNumber(sql.clock);
+    const message = {
+      id: this.ids.next(),
+      stamp,
+      keyHash: key === undefined ? stamp : hashesOf(owner, key)[0],
+    };
+    await sql.change((statement) => {
+      if (!due) return insertInto(statement, owner, [{ ...change, ...message, place: READY }]);
+      const { at, now, interval } = statement;
+      const dueAt = 'atMs' in due ? at(Math.max(due.atMs, 0)) : `${now()} + ${interval(due.afterMs)}`;
+      const address = scheduleId === undefined ? { place: SCHEDULED } : scheduledAddress(scheduleId);
+      return `${ON_NEWEST_ROWS} ${insertInto(statement, owner, [{ ...change, ...message, ...address, dueAt }])}
+        ON DUPLICATE KEY UPDATE ${CONTENT_COLUMNS.map((column) => `${column} = VALUES(${column})`).join(', ')}`;
+    }, tx);
+    return message;
+  }
+
+  /** Where the commit cannot be seen coming, the key is locked from now on. */
+  private async order(tx: unknown, open: OpenTransaction, message: KeyedMessage): Promise<void> {
+    if (!open.beforeCommit) return takeTurn(this.sql, tx, this.owner, [message]);
+    if (this.unordered.get(open)?.push(message)) return;
+    const messages = [message];
+    this.unordered.set(open, messages);
+    open.beforeCommit((handle) => takeTurn(this.sql, handle, this.owner, messages));
+  }
+
+  /** A `DELETE` that finds no row would lock a gap, and so keep others from scheduling. An upsert makes sure of a row. */
+  private async cancel(tx: unknown, scheduleId: string): Promise<boolean> {
+    const { owner, sql } = this;
+    const address = scheduledAddress(scheduleId);
+    const placeholder = { ...address, keyHash: 0, envelope: '', body: Buffer.alloc(0) };
+    const affected = await sql.change(
+      (statement) =>
+        `${ON_NEWEST_ROWS} ${insertInto(statement, owner, [placeholder])} ON DUPLICATE KEY UPDATE attempts = attempts + 1`,
+      tx,
+    );
+    await sql.change(
+      ({ table, text, bigint }) => `
+        DELETE FROM ${table('outbox')}
+        WHERE owner = ${text(owner)} AND place = ${SCHEDULED} AND id = ${bigint(address.id)} AND stamp = ${bigint(address.stamp)}`,
+      tx,
+    );
+    // An upsert counts a row that it has changed twice.
+    return affected === 2;
+  }
+
+  /** The server would answer a statement that is too large by closing the connection. */
+  private async refusalOf(tx: unknown, size: number): Promise<RabbitError | undefined> {
+    const { packet } = await this.sql.row<{ packet: string }>(
+      () => 'SELECT @@max_allowed_packet AS packet',
+      tx,
+    );
+    const room = Math.floor((Number(packet) - STATEMENT_BYTES) / BASE64_GROWTH);
+    if (size <= room) return undefined;
+    return refusal(
+      'INVALID_MESSAGE',
+      `The message has ${size} bytes with its headers, and the database's max_allowed_packet of ${packet} lets the outbox ` +
+        `store ${room}; raise max_allowed_packet, or send a smaller message`,
+    );
+  }
+}
