@@ -14,7 +14,7 @@ export {
   type StreamOptions,
   type SubscribeOptions,
 } from './consuming/consumers.js';
-export type { DeliveryStream } from './consuming/consumers.js';
+export type { DeliveryStream } from './consuming/pending-deliveries.js';
 export type { EventHandlerOptions, EventSourceOptions } from './consuming/handlers/event-handler.js';
 export type { BatchOptions } from './consuming/stages/batches.js';
 export type {
@@ -31,7 +31,7 @@ export type {
 export type { CircuitBreakerOptions } from './consuming/stages/breaker-state.js';
 export type { ErrorFilter } from './consuming/handlers/handler-options.js';
 export type { RateLimitOptions } from './consuming/stages/rate-limit.js';
-export type { PendingDelivery } from './consuming/consumers.js';
+export type { PendingDelivery } from './consuming/pending-deliveries.js';
 export type { FailingHandler } from './consuming/pipeline/stage.js';
 export type { ConsumerStatus } from './consuming/pipeline/stage.js';
 export {

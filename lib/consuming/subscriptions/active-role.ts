@@ -1,5 +1,5 @@
 import { isBrokerReply, type RawConnection } from '../../broker/port.js';
-import { LONGEST_PAUSE_MS } from '../../broker/topology/queue-keeper.js';
+import { LONGEST_PAUSE_MS } from '../../broker/topology/kept-queue.js';
 import { orderLockQueue, standbyQueue } from '../../broker/topology/side-queues.js';
 import type { Timer } from '../../primitives/clock.js';
 import { errorText, ignore, isTransient } from '../../primitives/errors.js';

@@ -4,14 +4,8 @@ import { Header, type MessageHeaders, type WireMessage } from '../../messages/me
 import type { BrokerContext } from './broker-context.js';
 import { Exchanges } from './exchanges.js';
 import { queueRules, type QueueRules } from './queue-rules.js';
-import {
-  type DeathReason,
-  type Lease,
-  type Queue,
-  type QueueConsumer,
-  StreamQueue,
-  WorkQueue,
-} from './queues.js';
+import { type DeathReason, type Lease, type Queue, type QueueConsumer, WorkQueue } from './queues.js';
+import { StreamQueue } from './stream-queue.js';
 import {
   accessRefused,
   locked,

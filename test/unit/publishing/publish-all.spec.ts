@@ -1,32 +1,15 @@
 import { defineQueue, PublishAllError, Publisher, type PublishResult } from 'nestjs-warren';
-import { from, take, tap, toArray } from 'rxjs';
+import { from, take, toArray } from 'rxjs';
 import { describe, expect, test } from 'vitest';
 import { bootApp, rawClient } from '../../support/in-memory.js';
 import { until } from '../../support/index.js';
+import { counted, row } from '../../support/bulk-rows.js';
 
 async function boot(publisher = {}) {
   const app = await bootApp({ options: { publisher } });
   const raw = await rawClient();
   await raw.declareQueue('rows');
   return { app, raw, publisher: app.get(Publisher) };
-}
-
-const row = (payload: unknown, routingKey = 'rows') => ({ exchange: '', routingKey, payload });
-
-/** A source that knows how far it has run ahead of the results. */
-function counted(total: number) {
-  const counts = { pulled: 0, answered: 0, lead: 0, isClosed: false };
-  function* rows() {
-    try {
-      while (counts.pulled < total) {
-        counts.lead = Math.max(counts.lead, ++counts.pulled - counts.answered);
-        yield row(counts.pulled);
-      }
-    } finally {
-      counts.isClosed = true;
-    }
-  }
-  return { counts, rows: rows(), answer: tap<PublishResult>(() => counts.answered++) };
 }
 
 describe('publishAll', () => {
