@@ -4,13 +4,26 @@ import { isContract, type QueueContract } from '../messages/contracts/contract.j
 import type { MessageContext } from '../messages/message.js';
 import { TurnPacer } from '../primitives/async.js';
 import { configError, errorText, isTransient } from '../primitives/errors.js';
-import { type Configurable, demand, fields, flag, isObject, type OptionParser, satisfying } from '../primitives/option-parser.js';
+import {
+  type Configurable,
+  demand,
+  fields,
+  flag,
+  isObject,
+  type OptionParser,
+  satisfying,
+} from '../primitives/option-parser.js';
 import { buildConsumer, type HandlerConfig } from './handlers/handler-builder.js';
 import { consumerFields, type ConsumerOptions } from './handlers/handler-options.js';
 import type { Invoke } from './handlers/handler-wrappers.js';
 import { planQueues, type QueuePlan } from './handlers/queue-plan.js';
 import type { StageOptions, StageOptionsOf } from './handlers/stage-options.js';
-import { type PendingDelivery, offer, type DeliveryStream, IterableDeliveries } from './pending-deliveries.js';
+import {
+  type PendingDelivery,
+  offer,
+  type DeliveryStream,
+  IterableDeliveries,
+} from './pending-deliveries.js';
 import type { ConsumingDeps } from './settlement/consuming-deps.js';
 import type { BatchOptions } from './stages/batches.js';
 import { streamPullError } from './subscriptions/puller.js';

@@ -44,7 +44,10 @@ export function offer(
 export interface DeliveryStream<T>
   extends Observable<PendingDelivery<T>>, AsyncIterable<PendingDelivery<T>> {}
 
-export class IterableDeliveries<T> extends GuardedObservable<PendingDelivery<T>> implements DeliveryStream<T> {
+export class IterableDeliveries<T>
+  extends GuardedObservable<PendingDelivery<T>>
+  implements DeliveryStream<T>
+{
   async *[Symbol.asyncIterator](): AsyncGenerator<PendingDelivery<T>> {
     const waiting = new Fifo<PendingDelivery<T>>();
     let failure: { error: unknown } | undefined;

@@ -13,9 +13,10 @@ export async function startRate(rig: Rig, max: number | undefined): Promise<Samp
     prefetch: 100,
     limit: max === undefined ? undefined : defineLimit(rig.name, { max, perMs: 1000 }),
   } as const;
-  return afterWarmUp(rig, async (count) => {
-    // A limit lets its first window's starts through at once, so they are not measured.
-    const lead = max !== undefined && max < count ? max : 0;
+  return afterWarmUp(rig, async (wanted) => {
+    // A limit lets each window's starts through in a burst. So the first is not measured, and the others are measured whole.
+    const lead = max !== undefined && max < wanted ? max : 0;
+    const count = lead > 0 ? Math.ceil(wanted / lead) * lead : wanted;
     const orders = Array.from({ length: lead + count }, (_, id) => makeOrder(id));
     for (let from = 0; from < orders.length; from += 500)
       await Promise.all(orders.slice(from, from + 500).map((order) => publisher.send(rig.name, order)));

@@ -18,4 +18,3 @@ export function counted(total: number) {
   }
   return { counts, rows: rows(), answer: tap<PublishResult>(() => counts.answered++) };
 }
-

@@ -9,7 +9,14 @@ import { delaysInUse } from '../handlers/failure-options.js';
 import type { Handler } from '../handlers/handler.js';
 import type { ConsumerStatus, Stage, StageHost, Verdict } from '../pipeline/stage.js';
 import { MAX_POISON_ERROR_BYTES } from '../settlement/copy.js';
-import { type Decision, firstFailureAt, outcomeOf, spendsAttempt, staysInPlace, wantsAnotherAttempt } from '../settlement/decision.js';
+import {
+  type Decision,
+  firstFailureAt,
+  outcomeOf,
+  spendsAttempt,
+  staysInPlace,
+  wantsAnotherAttempt,
+} from '../settlement/decision.js';
 import { isConnectionError } from '../settlement/failure-report.js';
 import { FailingFlag } from './failing-flag.js';
 import { MAX_HOLD_MS } from './hold-limit.js';

@@ -1,4 +1,15 @@
-import { type BindingSpec, type Channel, type ChannelEvents, type ChannelMode, type ConsumeRequest, type DeleteConditions, DIRECT_REPLY_TO, type ExchangeSpec, type QueueSpec, type QueueStatus } from '../../broker/port.js';
+import {
+  type BindingSpec,
+  type Channel,
+  type ChannelEvents,
+  type ChannelMode,
+  type ConsumeRequest,
+  type DeleteConditions,
+  DIRECT_REPLY_TO,
+  type ExchangeSpec,
+  type QueueSpec,
+  type QueueStatus,
+} from '../../broker/port.js';
 import type { IncomingMessage, OutgoingMessage, WireMessage } from '../../messages/message.js';
 import { RabbitError } from '../../primitives/errors.js';
 import { ChannelDeliveries } from './channel-deliveries.js';

@@ -3,7 +3,7 @@ import { tap, toArray } from 'rxjs';
 import { describe, expect, test } from 'vitest';
 import { rawClient, until } from '../../support/index.js';
 import { bootWithOutages } from '../../support/outage.js';
-import { counted, row } from '../../support/bulk-rows.js';
+import { counted } from '../../support/bulk-rows.js';
 
 async function boot(publisher = {}) {
   const { app, outage } = await bootWithOutages({ options: { publisher } });
