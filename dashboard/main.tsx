@@ -7,6 +7,7 @@ import './styles/layout.css';
 import './styles/controls.css';
 import './styles/content.css';
 import './styles/overview.css';
+import './styles/database.css';
 
 takeTokenFromAddress();
 addEventListener('hashchange', takeTokenFromAddress);

@@ -73,7 +73,7 @@ export function ActionDialog({
     setStep({ name: 'running' });
     const onProgress = (progress: Progress): void => setStep({ name: 'running', progress });
     action
-      .run({ signal: request.signal, onProgress }, action.takesReason ? { reason: reason.trim() } : pace)
+      .run({ signal: request.signal, onProgress }, action.reasonLabel ? { reason: reason.trim() } : pace)
       .then(
         (text) => setStep({ name: 'done', text }),
         (error: unknown) => setStep({ name: 'failed', error: asApiError(error) }),
@@ -119,9 +119,9 @@ export function ActionDialog({
               />
             </label>
           ))}
-        {step.name === 'confirm' && action.takesReason && (
+        {step.name === 'confirm' && action.reasonLabel && (
           <label class="field">
-            Reason, for whoever finds it paused
+            {action.reasonLabel}
             <input
               type="text"
               maxLength={500}

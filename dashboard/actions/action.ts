@@ -15,7 +15,8 @@ export interface Action {
   readonly kind: 'read' | 'write' | 'destructive';
   readonly isStoppable?: boolean;
   readonly takesPace?: boolean;
-  readonly takesReason?: boolean;
+  /** Asks for a reason, under this label. */
+  readonly reasonLabel?: string;
   /** The action is done whole or not at all. */
   readonly isAtomic?: boolean;
   /** Where to go once it has succeeded, if the present view will have nothing left to show. */

@@ -43,7 +43,7 @@ export function storedPauseAction(
     question: 'Pause on every instance?',
     button: 'Pause',
     facts: [['Queue', queue]],
-    takesReason: true,
+    reasonLabel: 'Reason, for whoever finds it paused',
     consequence:
       'Every instance stops within five seconds. Running handlers finish, and the pause lasts through restarts until someone resumes.',
     run: (_, { reason }) =>

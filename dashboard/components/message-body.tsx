@@ -19,7 +19,13 @@ export function whyNotEditable({
   return isTruncated ? `The body is larger than ${size(MAX_BODY_BYTES)}. Use warren poison edit.` : undefined;
 }
 
-export function MessageBody({ message }: { message: ParkedMessageView }): VNode {
+interface BodyProps {
+  readonly message: Pick<ParkedMessageView, 'body' | 'encoding' | 'isTruncated' | 'bodyBytes'>;
+  /** How to get all of a body that is cut. */
+  readonly remedy?: string;
+}
+
+export function MessageBody({ message, remedy = 'Export the message to get all of it.' }: BodyProps): VNode {
   const { body, encoding, isTruncated, bodyBytes } = message;
   const isBinary = encoding === 'base64';
   const text = useMemo(() => (isBinary ? hexDump(body, HEX_BYTES) : indented(body)), [body, isBinary]);
@@ -29,11 +35,7 @@ export function MessageBody({ message }: { message: ParkedMessageView }): VNode 
   return (
     <>
       <Code label="Body" text={text} look={isBinary ? 'columns' : isJson ? 'json' : undefined} />
-      {isCut && (
-        <p class="card-footer muted small">
-          This is only the start of the body. Export the message to get all of it.
-        </p>
-      )}
+      {isCut && <p class="card-footer muted small">This is only the start of the body. {remedy}</p>}
     </>
   );
 }

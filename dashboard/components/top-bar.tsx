@@ -39,7 +39,7 @@ function sectionsOf({ instance, connections }: Overview): string[] {
     'Overview',
     ...(instance ? ['Consumers'] : []),
     ...(connections.some(({ outbox }) => outbox) ? ['Outbox', 'Scheduled'] : []),
-    ...(connections.some(({ sagas }) => sagas.length > 0) ? ['Sagas'] : []),
+    ...(connections.some(({ sagas, outbox }) => (instance ? sagas.length > 0 : outbox)) ? ['Sagas'] : []),
   ];
 }
 

@@ -7,13 +7,11 @@ import { keyOf, type Queue } from '../data/depth-history.js';
 import { sentence } from '../format.js';
 import { CausesView } from './causes.js';
 import { ConsumersView } from './consumers.js';
+import { databaseView } from './database/database-view.js';
 import { MessageView } from './message.js';
 import { MessagesView } from './messages.js';
-import { OutboxView } from './outbox.js';
 import { OverviewView } from './overview.js';
 import { QueueView } from './queue.js';
-import { SagasView } from './sagas.js';
-import { ScheduledView } from './scheduled.js';
 
 function viewOfQueue(queue: Queue, { path: [, , part, fingerprint], query }: Address): VNode | undefined {
   const key = keyOf(queue) + fingerprint;
@@ -51,9 +49,8 @@ export function CurrentView({ address, isStale }: { address: Address; isStale: b
   const hasOutbox = overview.connections.some(({ outbox }) => outbox);
   if (section === undefined) return <OverviewView isStale={isStale} />;
   if (section === 'consumers') return <ConsumersView />;
-  if (section === 'outbox' && hasOutbox) return <OutboxView />;
-  if (section === 'scheduled' && hasOutbox) return <ScheduledView />;
-  if (section === 'sagas' && hasOutbox) return <SagasView name={name} query={address.query} />;
+  const ofDatabase = hasOutbox && databaseView(address);
+  if (ofDatabase) return ofDatabase;
   if (section !== 'queues') return <NotFound isQueue={false} />;
 
   const connection = address.query.connection ?? 'default';

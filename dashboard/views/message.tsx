@@ -4,7 +4,7 @@ import { MASKED, type MessagePage } from '../../lib/operations/dashboard/protoco
 import type { ParkedMessageView } from '../../lib/poison/parked-views.js';
 import { type Chosen, editAction } from '../actions/parked-actions.js';
 import { Code } from '../components/code.js';
-import { Facts } from '../components/facts.js';
+import { asFacts, Facts } from '../components/facts.js';
 import { Badge, Callout, Time } from '../components/feedback.js';
 import { BodyEditor, MessageBody, whyNotEditable } from '../components/message-body.js';
 import { NotParked, ParkedButtons, ScanResult } from '../components/scan-result.js';
@@ -16,12 +16,6 @@ import { useScan } from '../data/use-scan.js';
 import { fullTime, size } from '../format.js';
 
 const MAX_EPOCH_SECONDS = 1e10;
-
-const asFacts = (table: object): [string, string][] =>
-  Object.entries(table).map(([name, value]) => [
-    name,
-    typeof value === 'string' ? value : JSON.stringify(value),
-  ]);
 
 function Failure({ message }: { message: ParkedMessageView }): VNode {
   const { reason, error, errorClass, errorCauses, stack } = message;

@@ -5,18 +5,18 @@ import { Icon } from '../components/icon.js';
 import { QueueTable } from '../components/queue-table.js';
 import { useDashboard } from '../data/dashboard-context.js';
 import { clockTime, counted, sentence } from '../format.js';
-import { OutboxFigures } from './outbox.js';
-import { RecurringJobs } from './recurring-jobs.js';
+import { DatabaseCards } from './database/database-cards.js';
 
 export function OverviewView({ isStale }: { isStale: boolean }): VNode {
   const { overview, instances, queues, concerns, history, receivedAt } = useDashboard();
   const critical = concerns.filter(({ severity }) => severity === 'critical').length;
   const warnings = concerns.length - critical;
+  const isDatabaseOnly = overview.connections.every((connection) => connection.isDatabaseOnly);
   const notes = new Set(overview.connections.flatMap(({ status }) => status.value?.notes ?? []));
 
   let [tone, verdict]: ['ok' | 'critical' | 'warning' | 'neutral', string] = [
     'ok',
-    'Nothing needs attention',
+    isDatabaseOnly ? 'Nothing in the database needs attention' : 'Nothing needs attention',
   ];
   if (isStale) [tone, verdict] = ['neutral', 'The present state is not known'];
   else if (critical > 0)
@@ -41,15 +41,9 @@ export function OverviewView({ isStale }: { isStale: boolean }): VNode {
         </div>
         {concerns.length > 0 && <ConcernList concerns={concerns} />}
       </section>
-      <DepthTiles queues={queues} series={history.total} />
-      <QueueTable isStale={isStale} />
-      {overview.connections.map(
-        ({ name, outbox }) =>
-          outbox?.value && <OutboxFigures key={name} connection={name} outbox={outbox.value} />,
-      )}
-      {overview.connections.map(
-        ({ name, recurring }) => recurring && <RecurringJobs key={name} connection={name} jobs={recurring} />,
-      )}
+      {!isDatabaseOnly && <DepthTiles queues={queues} series={history.total} />}
+      {!isDatabaseOnly && <QueueTable isStale={isStale} />}
+      <DatabaseCards />
       <footer class="muted small">
         {instances.length > 0 && (
           <p>

@@ -4,7 +4,6 @@ import type { RecurringJobHealth } from '../runtime/rabbit-monitor.js';
 /** What the outbox, sagas and recurring jobs show to the dashboard, telemetry and the command, which do not load their entry points. */
 export interface PersistenceExtension extends Extension {
   readonly outbox?: OutboxOperations;
-  readonly sagaReader?: SagaReader;
   readonly saga?: SagaDescription;
   readonly recurring?: RecurringOperations;
   readonly recurringJob?: RecurringJobDescription;
@@ -13,11 +12,6 @@ export interface PersistenceExtension extends Extension {
 /** The outbox of a connection that has a `RabbitOutboxModule`, once the app's providers have been created. */
 export function outboxOf(host: ExtensionHost): OutboxOperations | undefined {
   return extensionsOf(host).find(({ outbox }) => outbox)?.outbox;
-}
-
-/** A connection has a reader when it has an outbox. */
-export function sagaReaderOf(host: ExtensionHost): SagaReader | undefined {
-  return extensionsOf(host).find(({ sagaReader }) => sagaReader)?.sagaReader;
 }
 
 /** The app's `@Saga` classes on a connection that has been planned. */
@@ -147,10 +141,7 @@ export interface SagaFilter {
   limit?: number;
 }
 
-/**
- * A connection's sagas as the dashboard reads them, without importing their entry point. Here `state` is the stored
- * JSON, so that an operator also sees a state that this instance cannot read.
- */
+/** Reads a service's sagas outside a step. */
 export interface SagaReader {
   find(name: string, key: string): Promise<SagaRecord | undefined>;
   list(name: string, filter?: SagaFilter): Promise<SagaRecord[]>;

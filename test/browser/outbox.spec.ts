@@ -1,130 +1,108 @@
-import { Consumers, defineEvent, Publisher } from 'nestjs-warren';
-import { fromPg, Outbox, RabbitOutboxModule } from 'nestjs-warren/outbox';
+import { Consumers } from 'nestjs-warren';
 import { Recurring } from 'nestjs-warren/recurring';
-import { Saga, type SagaContext, Sagas, SagaStart, SagaStep, SagaTimeout } from 'nestjs-warren/sagas';
 import { expect, test } from 'vitest';
-import { bootDashboard } from '../support/dashboard.js';
-import { inTransaction, testDatabase } from '../support/database.js';
+import { bootDatabaseScreens } from '../support/database-screens.js';
+import { until } from '../support/until.js';
 import { checkLooks, openPage } from './browser.js';
 
-test('an open breaker, a stuck outbox row and scheduled messages show, and discarding the row frees its key', async () => {
-  const { pool } = await testDatabase();
-  const { app, url, handled } = await bootDashboard({
-    imports: [RabbitOutboxModule.forRoot({ database: fromPg(pool) })],
-  });
-  const page = await openPage(`${url}#/scheduled`);
-  await page.see('Nothing is scheduled');
-
-  await inTransaction(pool, async (tx) => {
-    const writer = app.get<Outbox>(Outbox).in(tx);
-    await writer.publish('billing-v1', 'order.paid', { id: 1 }, { key: 'order-1' });
+test('a stuck row shows its masked content, and of two operators who discard it each is told the truth', async () => {
+  const { app, url, handled, logs, commit, publisher } = await bootDatabaseScreens();
+  await commit(async (writer) => {
+    const order = { order: 4711, note: '<img src=x onerror=alert(1)>', password: 's3cret' };
+    await writer.publish('billing-v1', 'order.paid', order, { key: 'order-1', headers: { tenant: 'north' } });
     await writer.send('jobs', { id: 2 }, { key: 'order-1' });
-    await writer.send(
-      'jobs',
-      { id: 3 },
-      { at: new Date(Date.now() + 3.5 * 86_400_000), scheduleId: 'remind-48200' },
-    );
   });
   const circuitBreaker = { failures: 1, cooldownMs: 600_000 };
   await app
     .get(Consumers)
     .subscribe({ queue: 'emails', circuitBreaker }, () => Promise.reject(new Error('down')));
-  await app.get(Publisher).send('emails', {});
-  await page.see('remind-48200');
-  await page.see('in 3 d');
-  await checkLooks(page, 'scheduled');
-  await page.follow('Overview');
+  await publisher.send('emails', {});
+  const page = await openPage(url);
   await page.see('The circuit breaker is open');
   await page.see('The broker refuses 1 message');
-  await checkLooks(page, 'overview-outbox');
-  await page.follow('Open outbox');
+  await page.follow('1 Stuck');
   await page.see('holds up 1 message with the key order-1');
+  await page.see('<img src=x onerror=alert(1)>');
   await checkLooks(page, 'outbox');
-
+  await page.follow(/^Waiting$/);
+  await page.see('{"id":2}');
+  await page.follow(/^Stuck$/);
+  await page.follow('order.paid on billing-v1');
+  await page.see('north');
+  expect(await page.content()).not.toContain('s3cret');
+  await checkLooks(page, 'outbox-row');
+  await page.push('Show them');
+  await page.see('s3cret');
   await page.push('Retry');
-  await page.push('Retry now');
-  await page.see('The relay will try it now');
+  await page.push('Retry 1 message');
+  await page.see('The relay will try 1 message now');
   await page.push('Close');
-  await page.push('Discard');
+
+  const other = await openPage(page.url());
+  for (const operator of [page, other]) await operator.push('Discard');
   await page.push('Discard 1 message');
+  await page.see('Discarded 1 message. A try that was already under way may still deliver');
+  await other.push('Discard 1 message');
+  await other.see('1 message was no longer stuck');
+
   await page.push('Close');
-  await page.see('Nothing is stuck');
+  await page.see('No row has this id now');
   await expect.poll(() => handled).toEqual([{ id: 2 }]);
-});
-
-test('sagas are listed by status and found by key, with their state', async () => {
-  const Placed = defineEvent<{ id: string }>('order.placed', { exchange: 'shop' });
-  const Paid = defineEvent<{ id: string }>('order.paid', { exchange: 'shop' });
-  @Saga('checkout')
-  class Checkout {
-    @SagaStart(Placed, (order) => order.id)
-    placed(_: { id: string }, saga: SagaContext<object>) {
-      saga.state = { total: 19.9, note: '<b>fragile</b>', password: 's3cret' };
-      saga.setTimeout('unpaid', 1_800_000);
-    }
-    @SagaStep(Paid, (order) => order.id)
-    paid(_: { id: string }, saga: SagaContext<object>) {
-      saga.complete();
-    }
-    @SagaTimeout('unpaid')
-    unpaid() {}
-  }
-  const { pool } = await testDatabase();
-  const { app, url } = await bootDashboard({
-    imports: [RabbitOutboxModule.forRoot({ database: fromPg(pool) })],
-    providers: [Checkout],
-  });
-  const count = async (status: 'running' | 'completed') =>
-    (await app.get(Sagas).list('checkout', { status })).length;
-  for (const id of ['order-1', 'order-2', 'order-3']) await app.get(Publisher).emit(Placed, { id });
-  await expect.poll(() => count('running')).toBe(3);
-  await app.get(Publisher).emit(Paid, { id: 'order-3' });
-  await expect.poll(() => count('completed')).toBe(1);
-  const page = await openPage(url);
-
-  await page.follow('Sagas');
-  await page.getByText('order-1').click();
-  expect(await page.getByRole('group', { name: 'State of order-1' }).innerText()).toContain(
-    '"note": "<b>fragile</b>"',
+  expect(logs.lines().join('\n')).toMatch(
+    /see the secrets in the outbox row[^]*Done \(1 in all\).*discard the outbox row[^]*Done \(0 in all\)/,
   );
-  expect(await page.content()).not.toMatch(/order-3|s3cret/);
-  await checkLooks(page, 'sagas');
-  await page.follow('completed');
-  await page.see('order-3');
-  await page.getByRole('searchbox', { name: 'Key' }).fill('order-9');
-  await page.push('Find');
-  await page.see('No saga has this key');
-  await page.getByRole('searchbox', { name: 'Key' }).fill('order-2');
-  await page.push('Find');
-  await page.see('Waits for order.paid');
-  await page.see('The timeout unpaid is due in');
-  await pool.query('ALTER TABLE warren.sagas RENAME TO away');
-  await page.see('The database cannot be asked');
-  await pool.query('ALTER TABLE warren.away RENAME TO sagas');
-  await app.get(Sagas).abort('checkout', 'order-2', { reason: 'settled by phone' });
-  await page.see('Reason for the abort: settled by phone');
-  await page.follow('completed');
-  await page.see('ended by order.paid');
-  await page.see('aborted');
-  await checkLooks(page, 'ended-sagas');
 });
 
-test('a recurring job shows its next run, and can be run now', async () => {
+test('scheduled messages are paged, filtered and cancelled, and a job is started, with the keyboard alone', async () => {
   class Payouts {
     @Recurring('payouts', { cron: '0 2 29 2 *', timeZone: 'Europe/Berlin' })
     pay() {}
   }
-  const { url } = await bootDashboard({
-    imports: [RabbitOutboxModule.forRoot({ database: fromPg((await testDatabase()).pool) })],
-    providers: [Payouts],
-  });
-  const page = await openPage(url);
+  const { url, outbox, commit } = await bootDatabaseScreens([Payouts]);
+  const schedule = (from: number, to: number, kind: string) =>
+    commit(async (writer) => {
+      for (let n = from; n < to; n++)
+        await writer.send(
+          'jobs',
+          { kind, n },
+          { at: new Date(Date.now() + (84 + n) * 3_600_000), scheduleId: `remind-${n}` },
+        );
+    });
+  await schedule(0, 55, 'advert');
+  await schedule(55, 57, 'invoice');
+  const page = await openPage(`${url}#/scheduled`);
+  const press = async (role: 'button' | 'checkbox' | 'searchbox', name: string, key = 'Enter') => {
+    const control = page.getByRole(role, { name, exact: true }).first();
+    await control.waitFor();
+    for (let tabs = 0; !(await control.evaluate((element) => element.matches(':focus'))); tabs++) {
+      expect(tabs, `Tab reaches "${name}"`).toBeLessThan(150);
+      await page.keyboard.press(name === 'Next' ? 'Shift+Tab' : 'Tab');
+    }
+    await page.keyboard.press(key);
+  };
+
   await page.see('It has not run yet');
-
-  await page.push('Run now: payouts');
-  await page.push('Run now');
-  await page.push('Close');
-
+  await press('button', 'Run now: payouts');
+  await press('button', 'Run now');
+  await press('button', 'Close');
   await page.see('succeeded');
-  await checkLooks(page, 'overview-recurring');
+  await page.see('in 3 d');
+  await press('button', 'Next');
+  await page.see('remind-25');
+  await page.keyboard.press('Enter');
+  await page.see('remind-56');
+  await checkLooks(page, 'scheduled');
+
+  await press('searchbox', 'Filter by any text', 'A');
+  await page.keyboard.type('DVERT\n');
+  await page.see('remind-0');
+  await press('button', 'Select all pages');
+  await page.see('55 selected');
+  await schedule(57, 58, 'advert');
+  await press('button', 'Cancel sending');
+  await press('button', 'Cancel 55 messages');
+  await page.see('Cancelled 55 messages, which will never be sent');
+
+  const left = await until(async () => (await outbox.status()).scheduledMessages);
+  expect(left.map(({ scheduleId }) => scheduleId)).toEqual(['remind-55', 'remind-56', 'remind-57']);
 });

@@ -27,7 +27,7 @@ export async function startWarren(args: string[], setup: Setup = {}) {
     clock = new Clock(),
     transport = new AmqplibTransport(new Clock()),
   } = setup;
-  const needsNoVhost = 'RABBITMQ_URL' in env || args[0] === 'db' || args[0] === 'outbox';
+  const needsNoVhost = 'RABBITMQ_URL' in env || ['db', 'outbox', 'saga'].includes(args[0]!);
   const address = needsNoVhost ? {} : { RABBITMQ_URL: (await testVhost()).url };
   const printed = { stdout: '', stderr: '' };
   const output = (name: keyof typeof printed) => ({

@@ -95,9 +95,7 @@ export async function withBroker<T>(
     recovery,
     shutdownTimeoutMs: 0,
   };
-  const environment = { transport: cli.shell.transport, clock: cli.shell.clock };
-  const silent = { log: ignore, warn: ignore, error: ignore };
-  const runtime = new Runtime(DEFAULT_CONNECTION, options, new AsyncLocalStorage(), silent, environment);
+  const runtime = runtimeOf(cli, options);
   if (runtime.problems.length > 0) throw new UsageError(runtime.problems.join('; '));
   try {
     await new Promise<void>((resolve, reject) => {
@@ -110,6 +108,21 @@ export async function withBroker<T>(
     cli.clearProgress();
     await runtime.close();
   }
+}
+
+/** A connection that is never opened, for work that needs only its log and its clock. */
+export async function withoutBroker(
+  cli: Invocation,
+  flags: RedactFlags,
+  work: (host: ExtensionHost) => Promise<void>,
+): Promise<void> {
+  const runtime = runtimeOf(cli, { redact: await redactOptions(cli, flags), shutdownTimeoutMs: 0 });
+  await work(runtime).finally(() => runtime.close());
+}
+
+function runtimeOf({ shell: { transport, clock } }: Invocation, options: object): Runtime {
+  const silent = { log: ignore, warn: ignore, error: ignore };
+  return new Runtime(DEFAULT_CONNECTION, options, new AsyncLocalStorage(), silent, { transport, clock });
 }
 
 export const namesManagementApi = (flags: BrokerFlags): boolean => Boolean(flags.managementUrl?.trim());

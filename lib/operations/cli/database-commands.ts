@@ -2,7 +2,7 @@ import { type Command, Option } from 'commander';
 import { describeRoute } from '../../messages/message.js';
 import { type LimitStatus, readLimits } from '../../persistence/limits/limit-status.js';
 import { type DialectName, migrationStatements } from '../../persistence/module/stores.js';
-import { OutboxInspector, rowId } from '../../persistence/outbox/outbox-inspector.js';
+import { OutboxInspector } from '../../persistence/outbox/outbox-inspector.js';
 import { readJobs } from '../../persistence/recurring/recurring-jobs.js';
 import type { OutboxStatus, RecurringJobStatus } from '../../persistence/views.js';
 import { Redactor } from '../../primitives/logging/redactor.js';
@@ -10,7 +10,8 @@ import { integer } from '../../primitives/option-parser.js';
 import { addRedactOption, type RedactFlags, redactOptions } from './access.js';
 import { addDatabaseOptions, type DatabaseFlags, schemaOption, withDatabase } from './database-access.js';
 import { CommandError, counted, type Invocation, table } from './invocation.js';
-import { parsedBy, repeated } from './option-values.js';
+import { parsedBy } from './option-values.js';
+import { addOutboxRowCommands } from './outbox-row-commands.js';
 
 export function addDbCommands(cli: Invocation, program: Command): void {
   const db = program.command('db').description("create and update the outbox's tables");
@@ -45,16 +46,6 @@ interface StatusFlags extends DatabaseFlags, RedactFlags {
   readonly limit: number;
   readonly json?: boolean;
 }
-
-const ACTIONS = [
-  { name: 'retry', does: 'try stuck messages again now', done: 'will be tried again now', of: 'stuck' },
-  {
-    name: 'discard',
-    does: 'delete stuck or scheduled messages for good',
-    done: 'was deleted',
-    of: 'stuck or scheduled',
-  },
-] as const;
 
 /** Each owner has an entry, whose leader says whether it is attended. */
 type OwnerStatus = Omit<OutboxStatus, 'unattended'>;
@@ -146,21 +137,7 @@ export function addOutboxCommands(cli: Invocation, program: Command): void {
       }),
     );
 
-  for (const { name, does, done, of } of ACTIONS) {
-    addDatabaseOptions(outbox.command(name))
-      .description(does)
-      .argument('<id...>', 'the ids that status shows', repeated(parsedBy(rowId)))
-      .action((ids: string[], flags: DatabaseFlags) =>
-        inspect(cli, flags, async (inspector) => {
-          const missing: string[] = [];
-          for (const id of new Set(ids)) {
-            if (await inspector[name](undefined, id)) await cli.print([`Message ${id} ${done}.`]);
-            else missing.push(id);
-          }
-          if (missing.length > 0) throw new CommandError(`no ${of} message has the id ${missing.join(', ')}`);
-        }),
-      );
-  }
+  addOutboxRowCommands(cli, outbox);
 }
 
 function ownerLines(statuses: readonly OwnerStatus[]): string[] {

@@ -7,6 +7,7 @@ import { CommandError, EXIT, Invocation, type Shell } from './invocation.js';
 import { readVariables } from './option-values.js';
 import { addPauseCommands } from './pause-commands.js';
 import { addPoisonCommands } from './poison-commands.js';
+import { addSagaCommands } from './saga-commands.js';
 import { addStatusCommand } from './status-command.js';
 import { addTopologyCommand } from './topology-command.js';
 
@@ -40,6 +41,7 @@ export async function runWarren(args: readonly string[], shell: Shell): Promise<
   addDashboardCommand(cli, program);
   addTopologyCommand(cli, program);
   addOutboxCommands(cli, program);
+  addSagaCommands(cli, program);
   addDbCommands(cli, program);
   try {
     await program.parseAsync(args, { from: 'user' });

@@ -1,4 +1,4 @@
-import type { OutboxStatus, RecurringJobStatus, SagaRecord } from '../../persistence/views.js';
+import type { OutboxStatus, RecurringJobStatus } from '../../persistence/views.js';
 import type { ParkedMessageView, PoisonCause } from '../../poison/parked-views.js';
 import type { PoisonProgress } from '../../poison/poison-options.js';
 import type { MASK } from '../../primitives/logging/secret-values.js';
@@ -15,8 +15,6 @@ export const MASKED: typeof MASK = '[masked]';
 export const PAGE_SIZE = 25;
 /** The most messages that one request to replay or delete names, which keeps it under the usual limit of 1 MiB. */
 export const MAX_FINGERPRINTS = 40_000;
-/** The most sagas in one list. */
-export const MAX_ROWS = 100;
 
 /** A replay, delete or edit that is running in this process. */
 export interface RunningWrite extends PoisonProgress {
@@ -27,11 +25,6 @@ export interface RunningWrite extends PoisonProgress {
   readonly by: string;
 }
 
-export interface SagaRow extends SagaRecord<string> {
-  /** `state` is JSON text with its secrets masked. This says whether it was cut, to bound the reply. */
-  readonly isTruncated: boolean;
-}
-
 /** A value, or why it could not be read. */
 export type Reading<T> =
   { readonly value: T; readonly error?: undefined } | { readonly value?: undefined; readonly error: string };
@@ -39,7 +32,10 @@ export type Reading<T> =
 export interface ConnectionOverview extends InstanceReport {
   readonly name: string;
   readonly status: Reading<Status>;
-  readonly outbox: Reading<OutboxStatus> | undefined;
+  /** The command was given no broker, so nothing is known of any queue. */
+  readonly isDatabaseOnly?: boolean;
+  /** An app has one owner, and the command shows all. */
+  readonly outbox: Reading<OutboxStatus[]> | undefined;
   readonly sagas: readonly string[];
   readonly recurring: Reading<RecurringJobStatus[]> | undefined;
 }

@@ -1,13 +1,15 @@
 import { ageRoutes } from './age-routes.js';
 import { consumerRoutes } from './consumer-routes.js';
-import { databaseRoutes } from './database-routes.js';
+import { outboxRoutes } from './outbox-routes.js';
 import { parkedRoutes } from './parked-routes.js';
 import type { Route } from './route.js';
+import { sagaRoutes } from './saga-routes.js';
 
 /** The routes under `<path>/api`, by name, but for `status`. */
 export const routes: Record<string, Route> = {
   ...parkedRoutes,
   ...ageRoutes,
   ...consumerRoutes,
-  ...databaseRoutes,
+  ...outboxRoutes,
+  ...sagaRoutes,
 };

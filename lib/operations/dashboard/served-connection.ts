@@ -1,11 +1,6 @@
 import type { Consumers } from '../../consuming/consumers.js';
-import {
-  outboxOf,
-  type OutboxStatus,
-  type RecurringJobStatus,
-  recurringOf,
-  sagasOf,
-} from '../../persistence/views.js';
+import { databaseOf } from '../../persistence/browsing/database-browser.js';
+import { type OutboxStatus, type RecurringJobStatus, recurringOf, sagasOf } from '../../persistence/views.js';
 import type { PoisonLocation } from '../../poison/poison-options.js';
 import type { Clock } from '../../primitives/clock.js';
 import { errorText } from '../../primitives/errors.js';
@@ -21,6 +16,8 @@ export interface ConnectionParts {
   readonly status: StatusSource;
   /** The queues of an app that the command has loaded. A running app's host knows its own. */
   readonly queues?: readonly AppQueue[];
+  /** The host has no broker, and never connects. */
+  readonly isDatabaseOnly?: boolean;
   /** Only an app has consumers. */
   readonly consumers?: Pick<Consumers, 'pause' | 'resume'>;
 }
@@ -64,28 +61,29 @@ class SharedReading<T> {
 /** One connection, and the queues that the dashboard may touch through it. */
 export class ServedConnection {
   private readonly status: SharedReading<Status>;
-  private readonly outbox: SharedReading<OutboxStatus> | undefined;
+  private readonly outbox: SharedReading<OutboxStatus[]> | undefined;
   private recurring: SharedReading<RecurringJobStatus[]> | undefined;
 
   constructor(readonly parts: ConnectionParts) {
     const { clock } = parts.host;
-    const outbox = outboxOf(parts.host);
+    const database = databaseOf(parts.host);
     this.status = new SharedReading(clock, () => parts.status.read());
-    this.outbox = outbox && new SharedReading(clock, () => outbox.status());
+    this.outbox = database && new SharedReading(clock, () => database.statuses());
   }
 
   async overview(): Promise<ConnectionOverview> {
-    const { host } = this.parts;
+    const { host, isDatabaseOnly } = this.parts;
     // The jobs are known only once the app has been planned.
-    const jobs = recurringOf(host);
-    this.recurring ??= jobs && new SharedReading(host.clock, () => jobs.status());
+    const database = databaseOf(host);
+    if (database && (database.owner === undefined || recurringOf(host)))
+      this.recurring ??= new SharedReading(host.clock, () => database.jobs());
     const [status, outbox, recurring] = await Promise.all([
       this.status.get(),
       this.outbox?.get(),
       this.recurring?.get(),
     ]);
     const report = reportOf(host);
-    const outages = [...report.outages];
+    const outages = isDatabaseOnly ? [] : [...report.outages];
     const failure = outbox?.error ?? recurring?.error;
     if (failure !== undefined) outages.push({ kind: 'database', reason: failure });
     if (status.error !== undefined) outages.push({ kind: 'counts', reason: status.error });
@@ -93,6 +91,7 @@ export class ServedConnection {
       name: host.name,
       ...host.log.redactor.texts({ ...report, outages, outbox, recurring }),
       status,
+      isDatabaseOnly,
       sagas: sagasOf(host).map(({ name }) => name),
     };
   }

@@ -5,6 +5,7 @@ import type { ListedRow, MessageState, Page } from '../store/status-store.js';
 import type { OperatorStore } from '../store/store.js';
 import { readEnvelope } from '../store/stored-text.js';
 import type { OutboxMessage } from '../views.js';
+import type { OutboxOutcome, OutboxVerb } from './outcomes.js';
 import { pagesOf, type ScanOptions } from './pages.js';
 
 /** A row of the outbox with all its content, and nothing masked. Its times are in ISO 8601. */
@@ -19,18 +20,6 @@ export interface OutboxRow extends OutboxMessage, Omit<ListedRow, 'envelope' | '
 
 /** In the order in which a message passes through them, so that a reader who follows it misses none that moves on. */
 export const MESSAGE_STATES: readonly MessageState[] = ['scheduled', 'waiting', 'stuck'];
-
-/** `retry` and `discard` take stuck messages, and `cancel` takes scheduled ones. */
-export type OutboxVerb = 'retry' | 'discard' | 'cancel';
-
-/** What became of each row of a bulk action. */
-export interface OutboxOutcome {
-  readonly done: string[];
-  /** No message in the verb's state had these ids. */
-  readonly missing: string[];
-  /** Set when the database failed. The change to the row `id` may have been made, and `untouched` were not tried. */
-  failure?: { readonly id: string; readonly error: string; readonly untouched: readonly string[] };
-}
 
 /** Pages through the outbox's rows and repairs them. Given an `owner`, it reaches no other's rows. */
 export class OutboxBrowser {
@@ -63,15 +52,22 @@ export class OutboxBrowser {
   }
 
   /** Never rejects, and stops at the first failure of the database. */
-  async act(verb: OutboxVerb, ids: readonly string[], owner?: string): Promise<OutboxOutcome> {
-    const outcome: OutboxOutcome = { done: [], missing: [] };
+  async act(verb: OutboxVerb, ids: readonly string[]): Promise<OutboxOutcome> {
+    const outcome: Record<'done' | 'missing', string[]> = { done: [], missing: [] };
     const distinct = [...new Set(ids)];
     for (const [index, id] of distinct.entries()) {
       try {
-        const isDone = await this.store.status[verb](this.owner ?? owner, id);
+        const isDone = await this.store.status[verb](this.owner, id);
         outcome[isDone ? 'done' : 'missing'].push(id);
       } catch (error) {
-        return { ...outcome, failure: { id, error: errorText(error), untouched: distinct.slice(index + 1) } };
+        return {
+          ...outcome,
+          failure: {
+            error: `The database failed: ${errorText(error)}`,
+            unknown: [id],
+            untouched: distinct.slice(index + 1),
+          },
+        };
       }
     }
     return outcome;

@@ -4,6 +4,7 @@ import type { Cursor, Page, PagedSaga, SagaName } from '../store/status-store.js
 import { databaseError, type OperatorStore, type SagaStore } from '../store/store.js';
 import { exactText } from '../store/stored-text.js';
 import type { SagaRecord } from '../views.js';
+import type { AbortResult } from './outcomes.js';
 import { pagesOf, type ScanOptions } from './pages.js';
 
 /** A saga with its stored state, and nothing masked. Without an app, `listensTo` is empty, since only its class knows. */
@@ -17,9 +18,6 @@ export interface BrowsingApp {
   readonly owner: string;
   readonly registry: SagaRegistry;
 }
-
-/** `changed` means that a step has run since the operator looked. */
-export type AbortResult = 'aborted' | 'changed' | 'completed' | 'missing';
 
 /** The command does not know how long completed sagas are kept, so a row counts until it is pruned. */
 const UNTIL_PRUNED_MS = 1000 * 365 * 86_400_000;

@@ -239,7 +239,6 @@ export function wireOutbox(host: ExtensionHost, options: unknown): OutboxCore {
   host.extend<PersistenceExtension & BrowsingExtension>({
     database: browserOf(store, { owner, registry }),
     outbox: operations,
-    sagaReader: registry.reader('stored'),
     recurring,
     findTransaction: writer.openTransaction,
     inbox: inbox.wrapperFor,

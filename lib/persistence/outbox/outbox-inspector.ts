@@ -2,7 +2,12 @@ import { RabbitError } from '../../primitives/errors.js';
 import { demand, fields, integer, optionParser, type OptionParser } from '../../primitives/option-parser.js';
 import type { StoredEnvelope } from '../../publishing/dispatcher.js';
 import type { Attendance } from '../store/outbox-store.js';
-import { type ListedRow, type OwnerCounts, SHOWN_ID_PATTERN } from '../store/status-store.js';
+import {
+  type ListedRow,
+  type MessageState,
+  type OwnerCounts,
+  SHOWN_ID_PATTERN,
+} from '../store/status-store.js';
 import { databaseError, type OperatorStore } from '../store/store.js';
 import { parsedOrNull } from '../store/stored-text.js';
 import {
@@ -78,8 +83,9 @@ export class OutboxInspector {
     survey: Survey,
     limit: number = DEFAULT_LIMIT,
   ): Promise<OutboxStatus> {
-    const stuck = await explained(this.store.status.messages(owner, 'stuck', { rows: limit }));
-    const scheduled = await explained(this.store.status.messages(owner, 'scheduled', { rows: limit }));
+    const first = async (state: MessageState): Promise<ListedRow[]> =>
+      limit === 0 ? [] : explained(this.store.status.messages(owner, state, { rows: limit }));
+    const [stuck, scheduled] = [await first('stuck'), await first('scheduled')];
     return {
       ...backlogOf(owner, survey),
       stuckMessages: stuck.map((row) => ({

@@ -102,7 +102,11 @@ export class StatusQueries implements StatusStore {
   cancel(owner: string | undefined, id: string): Promise<boolean> {
     return this.sql.slow.hasRows(
       (statement) =>
-        `DELETE FROM ${statement.schema}.scheduled WHERE ${isNamed(statement, owner, id)} RETURNING owner`,
+        `
+        DELETE FROM ${statement.schema}.scheduled WHERE ctid = (
+          -- No index has the id, so the search starts with the earliest messages, and stops at the first that has it.
+          SELECT ctid FROM ${statement.schema}.scheduled WHERE ${isNamed(statement, owner, id)} ORDER BY owner, due_at LIMIT 1)
+        RETURNING owner`,
     );
   }
 

@@ -41,7 +41,7 @@ export class Sagas {
    */
   async find<State = unknown>(saga: string, key: string | number): Promise<SagaRecord<State> | undefined> {
     const id = idOf(saga, key);
-    const record = await this.deps.registry.reader('read').find(id.name, id.key);
+    const record = await this.deps.registry.reader().find(id.name, id.key);
     if (record?.stateError === undefined) return record as SagaRecord<State> | undefined;
     const message = `The saga with the key "${record.key}" cannot be read: ${record.stateError}`;
     throw new RabbitError('PRECONDITION_FAILED', message);
@@ -50,9 +50,7 @@ export class Sagas {
   /** Running sagas come oldest first, and completed ones newest first. One that cannot be read has a `stateError`. */
   async list<State = unknown>(saga: string, filter: SagaFilter = {}): Promise<SagaRecord<State>[]> {
     demand(name, saga, "The saga's name");
-    const records = await this.deps.registry
-      .reader('read')
-      .list(saga, demand(filterParser, filter, 'filter'));
+    const records = await this.deps.registry.reader().list(saga, demand(filterParser, filter, 'filter'));
     return records as SagaRecord<State>[];
   }
 
@@ -154,12 +152,12 @@ export class SagaRegistry {
     private readonly transactions: Pick<Transactions, 'openHandle'>,
   ) {}
 
-  reader(form: StateForm): SagaReader {
+  reader(): SagaReader {
     const { store, transactions } = this;
     return {
       find: async (name, key) => {
         const row = await store.find(transactions.openHandle, { name, key }).catch(unreadable);
-        return row && (await this.read(name, [row], form))[0];
+        return row && (await this.read(name, [row], 'read'))[0];
       },
       list: async (name, { status, olderThanMs = 0, limit = DEFAULT_LIMIT } = {}) => {
         const tx = transactions.openHandle;
@@ -168,7 +166,7 @@ export class SagaRegistry {
           rows.push(
             ...(await store.list(tx, name, each, olderThanMs, limit - rows.length).catch(unreadable)),
           );
-        return this.read(name, rows, form);
+        return this.read(name, rows, 'read');
       },
     };
   }

@@ -65,9 +65,27 @@ describe.each(PLATFORMS)('on %s', (platform) => {
       dashboard: { guards: [AdminGuard], imports: [AuthModule] },
     });
 
-    for (const name of ['status', 'causes', 'messages', 'export', 'sagas'])
+    for (const name of [
+      'status',
+      'causes',
+      'messages',
+      'export',
+      'sagas',
+      'saga',
+      'outbox-rows',
+      'outbox-row',
+    ])
       expect((await api.get(name, { queue: 'jobs' })).status).toBe(403);
-    for (const name of ['replay', 'delete', 'edit', 'pause', 'resume', 'stop', 'outbox-discard'])
+    for (const name of [
+      'replay',
+      'delete',
+      'edit',
+      'pause',
+      'resume',
+      'stop',
+      'outbox-discard',
+      'saga-abort',
+    ])
       expect((await api.post(name, { queue: 'jobs' })).status).toBe(403);
     expect((await api.post('pause', { queue: 'jobs' }, SIGNED_IN)).status).toBe(200);
     expect(logs.matching(`Done: ada at 127.0.0.1 asked to pause "jobs" for every instance`)).toHaveLength(1);
@@ -194,6 +212,8 @@ test('it is read-only by default', async () => {
     'stop',
     'outbox-retry',
     'outbox-discard',
+    'outbox-cancel',
+    'saga-abort',
   ])
     expect((await api.post(name, { queue: 'jobs', count: 1 })).last.code).toBe('READ_ONLY');
   expect((await api.get('causes', { queue: 'jobs' })).last.result.count).toBe(1);

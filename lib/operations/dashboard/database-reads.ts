@@ -1,0 +1,82 @@
+import { type DatabaseBrowser, databaseOf } from '../../persistence/browsing/database-browser.js';
+import type { ScanOptions } from '../../persistence/browsing/pages.js';
+import type { Cursor } from '../../persistence/store/status-store.js';
+import { type Fields, integer, optionParser, text } from '../../primitives/option-parser.js';
+import { MAX_LISTED, type RowBatch } from './database-protocol.js';
+import { HttpError } from './http.js';
+import { type Call, served } from './route.js';
+
+export const databaseFor = ({ connection }: Call): DatabaseBrowser =>
+  served(databaseOf(connection.parts.host), 'database');
+
+/** Shorter than the page's own patience, so that a silent database is not taken for a silent app. */
+const ANSWER_WITHIN_MS = 10_000;
+
+/** The reads that are overdue and still open. The page asks again and again, and must not fill the app's pool. */
+const overdue = new WeakMap<DatabaseBrowser, Set<string>>();
+
+/** Runs a read, which `what` names, within a deadline. */
+export async function readInTime<T>(
+  call: Call,
+  what: unknown,
+  read: (database: DatabaseBrowser) => Promise<T>,
+): Promise<T> {
+  const [database, key] = [databaseFor(call), JSON.stringify(what)];
+  const open = overdue.get(database) ?? new Set<string>();
+  overdue.set(database, open);
+  if (!open.has(key)) {
+    const reading = read(database)
+      .then((value) => ({ value }))
+      .finally(() => open.delete(key));
+    const answer = await call.connection.parts.host.clock.within(
+      reading,
+      ANSWER_WITHIN_MS,
+      () => void open.add(key),
+    );
+    if (answer) return answer.value;
+  }
+  throw new HttpError(503, 'DATABASE', `The database gave no answer within ${ANSWER_WITHIN_MS / 1000} s`);
+}
+
+export interface Listing {
+  contains?: string;
+  after?: Cursor;
+  limit?: number;
+}
+
+/** A query has only strings, so a cursor travels as its two parts with a space between. */
+const cursor = optionParser<Cursor>('the cursor of a row', (value) => {
+  const parts = typeof value === 'string' ? /^([\w:.+-]*) (.+)$/s.exec(value) : null;
+  return parts ? [parts[1]!, parts[2]!] : undefined;
+});
+
+export const listingFields: Fields<Listing> = {
+  contains: text,
+  after: cursor,
+  limit: integer(1, MAX_LISTED),
+};
+
+/** A filter reads for this long in one request, and then lets the page ask for more. */
+const SCAN_MS = 500;
+const FILTERED_PAGE_ROWS = 250;
+export const PREVIEW_BYTES = 300;
+
+/** The next rows that `show` lets through. */
+export async function batchOf<Row extends { readonly cursor: Cursor }, Shown>(
+  { contains, after, limit = MAX_LISTED }: Listing,
+  call: Call,
+  scan: (options: ScanOptions) => AsyncIterable<Row>,
+  show: (row: Row) => Shown | undefined,
+): Promise<RowBatch<Shown>> {
+  const { clock } = call.connection.parts.host;
+  const endsAt = clock.elapsed() + SCAN_MS;
+  const rows: (Shown & { cursor: Cursor })[] = [];
+  let checked = 0;
+  for await (const row of scan({ after, rows: contains ? FILTERED_PAGE_ROWS : limit })) {
+    const shown = show(row);
+    if (shown) rows.push({ ...shown, cursor: row.cursor });
+    const isLate = ++checked % FILTERED_PAGE_ROWS === 0 && clock.elapsed() > endsAt;
+    if (rows.length === limit || isLate) return { rows, checked, next: row.cursor };
+  }
+  return { rows, checked };
+}
