@@ -8,6 +8,7 @@ import './styles/controls.css';
 import './styles/content.css';
 import './styles/overview.css';
 import './styles/database.css';
+import './styles/search.css';
 
 takeTokenFromAddress();
 addEventListener('hashchange', takeTokenFromAddress);

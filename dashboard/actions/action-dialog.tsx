@@ -3,14 +3,14 @@ import { useEffect, useLayoutEffect, useRef, useState } from 'preact/hooks';
 import { Facts } from '../components/facts.js';
 import { Callout, ProgressBar } from '../components/feedback.js';
 import { type ApiError, asApiError, call, type Progress } from '../data/api.js';
-import { sentence } from '../format.js';
 import type { Action, Pace } from './action.js';
+import { FailureNotice } from './failure-notice.js';
 
 type Step =
   | { readonly name: 'confirm' }
   | { readonly name: 'running'; readonly progress?: Progress }
-  | { readonly name: 'done'; readonly text: string }
-  | { readonly name: 'failed'; readonly error: ApiError };
+  | { readonly name: 'done'; readonly text: string; readonly tone: 'ok' | 'warning' }
+  | { readonly name: 'failed'; readonly error: ApiError; readonly progress?: Progress };
 
 const PACE_FIELDS = [
   ['ratePerSecond', 'Messages a second, at most', 'No limit'],
@@ -18,27 +18,6 @@ const PACE_FIELDS = [
 ] as const;
 
 export type Ending = 'cancelled' | 'done' | 'failed';
-
-function Failure({
-  error,
-  action,
-  wasStopped,
-}: {
-  error: ApiError;
-  action: Action;
-  wasStopped: boolean;
-}): VNode {
-  const isCutOff = error.code === 'CUT_OFF' || error.code === 'NO_ANSWER';
-  const isStop = error.code === 'ABORTED' || (wasStopped && isCutOff);
-  const unknown = 'Some of it may have been done. Read the queue again to see what is left.';
-  const remainder = isCutOff ? unknown : 'The other messages are still parked.';
-  return (
-    <Callout tone={isStop ? 'warning' : 'critical'} title={isStop ? 'Stopped' : 'It did not finish'}>
-      {!(isStop && isCutOff) && `${sentence(error.message)} `}
-      {action.kind === 'read' ? 'No file was saved.' : action.isStoppable && remainder}
-    </Callout>
-  );
-}
 
 /** Takes an action from its confirmation, through its progress, to its outcome. */
 export function ActionDialog({
@@ -71,12 +50,15 @@ export function ActionDialog({
     event.preventDefault();
     if (step.name !== 'confirm') return;
     setStep({ name: 'running' });
-    const onProgress = (progress: Progress): void => setStep({ name: 'running', progress });
+    let last: Progress | undefined;
+    const onProgress = (progress: Progress): void =>
+      setStep({ name: 'running', progress: (last = progress) });
     action
       .run({ signal: request.signal, onProgress }, action.reasonLabel ? { reason: reason.trim() } : pace)
       .then(
-        (text) => setStep({ name: 'done', text }),
-        (error: unknown) => setStep({ name: 'failed', error: asApiError(error) }),
+        (done) =>
+          setStep({ name: 'done', ...(typeof done === 'string' ? { text: done, tone: 'ok' } : done) }),
+        (error: unknown) => setStep({ name: 'failed', error: asApiError(error), progress: last }),
       );
   };
   // Asking the server to stop gets us the tally. If another instance answers, dropping the request stops it too.
@@ -131,12 +113,25 @@ export function ActionDialog({
         )}
         {step.name === 'running' && (
           <ProgressBar
-            label={isStopping ? 'Stopping, and putting the rest back' : 'Working'}
+            label={
+              isStopping
+                ? 'Stopping, and putting the rest back'
+                : step.progress?.total === 0
+                  ? 'Waiting for its turn at the poison queue'
+                  : 'Working'
+            }
             progress={step.progress}
           />
         )}
-        {step.name === 'done' && <Callout tone="ok" title={step.text} />}
-        {step.name === 'failed' && <Failure error={step.error} action={action} wasStopped={isStopping} />}
+        {step.name === 'done' && <Callout tone={step.tone} title={step.text} />}
+        {step.name === 'failed' && (
+          <FailureNotice
+            error={step.error}
+            progress={step.progress}
+            action={action}
+            wasStopped={isStopping}
+          />
+        )}
         <div class="buttons end">
           {isRunning ? (
             action.isStoppable && (

@@ -3,6 +3,12 @@ import type { Watcher } from '../data/api.js';
 /** How fast a replay may go. */
 export type Pace = Readonly<{ ratePerSecond?: number; maxDepth?: number }>;
 
+/** The outcome of an action that has done less than was asked, as when another operator came first. */
+export interface Shortfall {
+  readonly text: string;
+  readonly tone: 'warning';
+}
+
 /** Something that the operator confirms before it runs. */
 export interface Action {
   /** A question that states the count, as in "Replay 240 messages?". */
@@ -21,6 +27,9 @@ export interface Action {
   readonly isAtomic?: boolean;
   /** Where to go once it has succeeded, if the present view will have nothing left to show. */
   readonly thenGoTo?: string;
+  /** What to add when the reply is lost, and when the work has ended early. */
+  readonly ifUnanswered?: string;
+  readonly ifUnfinished?: string;
   /** Resolves with a sentence that says what was done. */
-  run(watcher: Watcher, answers: Pace & { readonly reason?: string }): Promise<string>;
+  run(watcher: Watcher, answers: Pace & { readonly reason?: string }): Promise<string | Shortfall>;
 }

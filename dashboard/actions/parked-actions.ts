@@ -1,13 +1,15 @@
-import { MAX_FINGERPRINTS, type WriteResult } from '../../lib/operations/dashboard/protocol.js';
-import { operate, type Params, type Watcher } from '../data/api.js';
+import { MAX_FINGERPRINTS, type WriteResult } from '../../lib/operations/dashboard/parked-protocol.js';
+import { ApiError, asApiError, operate, type Params, type Watcher } from '../data/api.js';
 import type { Queue } from '../data/depth-history.js';
 import { counted, number } from '../format.js';
-import type { Action } from './action.js';
+import type { Action, Shortfall } from './action.js';
 
 /** Some of a queue's parked messages, as the operator saw them. */
 export interface Chosen {
   readonly queue: Queue;
   readonly fingerprints: readonly string[];
+  /** How many the view counts. One read names only so many, so this can be more than the fingerprints. */
+  readonly count?: number;
   /** What an export, which changes nothing, or an edit finds them by. */
   readonly filters: Params;
   readonly facts: Action['facts'];
@@ -25,10 +27,17 @@ const paramsOf = ({ queue, filters }: Chosen): Params => ({
 
 function common(
   verb: string,
-  { queue, fingerprints, facts }: Chosen,
+  { queue, fingerprints, facts, count = fingerprints.length }: Chosen,
+  taken: number = fingerprints.length,
 ): Pick<Action, 'question' | 'button' | 'facts' | 'isStoppable'> {
-  const button = `${verb} ${counted(fingerprints.length, 'message')}`;
-  return { question: `${button}?`, button, facts: [['Queue', queue.name], ...facts], isStoppable: true };
+  const button = `${verb} ${counted(taken, 'message')}`;
+  const left = ['Left for the next read', count > taken ? number(count - taken) : undefined] as const;
+  return {
+    question: `${button}?`,
+    button,
+    facts: [['Queue', queue.name], ...facts, left],
+    isStoppable: true,
+  };
 }
 
 /** Replays or deletes the messages that were shown, and resolves with the number of those that were still parked. */
@@ -38,21 +47,37 @@ async function write(name: string, chosen: Chosen, watcher: Watcher, more: Param
   for (let at = 0; at < chosen.fingerprints.length; at += MAX_FINGERPRINTS) {
     const fingerprints = chosen.fingerprints.slice(at, at + MAX_FINGERPRINTS);
     const params = { ...more, connection, queue, fingerprints };
-    count += (await operate<WriteResult>('POST', name, params, watcher)).count;
+    try {
+      count += (await operate<WriteResult>('POST', name, params, watcher)).count;
+    } catch (error) {
+      const { code, message } = asApiError(error);
+      throw count === 0
+        ? error
+        : new ApiError(code, `${message}, after an earlier round of ${number(count)}`);
+    }
   }
   return count;
 }
 
-function outcome(verb: string, count: number, chosen: Chosen): string {
+function outcome(verb: string, count: number, chosen: Chosen): string | Shortfall {
   const done = `${verb} ${counted(count, 'message')}.`;
   const missing = chosen.fingerprints.length - count;
-  return missing > 0
-    ? `${done} ${number(missing)} had left the poison queue already, or failed in another queue.`
-    : done;
+  if (missing === 0) return done;
+  const which =
+    count > 0 ? `${done} ${number(missing)}` : `${verb} nothing. ${missing === 1 ? 'It' : 'They'}`;
+  const why =
+    'had left the poison queue already, as after a replay or a delete by someone else, or failed in another queue';
+  return { tone: 'warning', text: `${which} ${why}.` };
 }
+
+const SOME_OR_ALL = 'None, some or all may have been';
+const SAFE_TO_REPEAT = 'It is safe to try again, since only what is still parked is taken.';
+const THE_REST = 'It has left the other messages where they were.';
 
 export const replayAction = (chosen: Chosen): Action => ({
   ...common('Replay', chosen),
+  ifUnanswered: `${SOME_OR_ALL} replayed. ${SAFE_TO_REPEAT}`,
+  ifUnfinished: `${THE_REST} After a fault of the broker, one that was under way may also have been replayed.`,
   kind: 'write',
   takesPace: chosen.fingerprints.length > 1,
   thenGoTo: chosen.thenGoTo,
@@ -65,6 +90,8 @@ export const replayAction = (chosen: Chosen): Action => ({
 
 export const deleteAction = (chosen: Chosen): Action => ({
   ...common('Delete', chosen),
+  ifUnanswered: `${SOME_OR_ALL} deleted. ${SAFE_TO_REPEAT}`,
+  ifUnfinished: THE_REST,
   kind: 'destructive',
   thenGoTo: chosen.thenGoTo,
   consequence: 'This cannot be undone. Export first if you may need a copy.',
@@ -73,9 +100,11 @@ export const deleteAction = (chosen: Chosen): Action => ({
   },
 });
 
-export const editAction = (chosen: Chosen, body: string): Action => ({
+export const editAction = (chosen: Chosen, body: string, onSent: () => void): Action => ({
   ...common('Edit and replay', chosen),
   isAtomic: true,
+  ifUnanswered: `The edited message may have been replayed. Your text is kept. ${SAFE_TO_REPEAT}`,
+  ifUnfinished: 'Your text is kept.',
   isStoppable: false,
   kind: 'write',
   thenGoTo: chosen.thenGoTo,
@@ -83,12 +112,13 @@ export const editAction = (chosen: Chosen, body: string): Action => ({
     'The edited copy goes back to its queue. The original is removed once the broker has confirmed the copy.',
   async run(watcher) {
     await operate('POST', 'edit', { ...paramsOf(chosen), body }, watcher);
+    onSent();
     return 'Replayed the edited message.';
   },
 });
 
 export const exportAction = (chosen: Chosen): Action => ({
-  ...common('Export', chosen),
+  ...common('Export', chosen, chosen.count),
   kind: 'read',
   consequence:
     'The messages stay parked. The file holds them whole, secrets too, and warren poison import reads it.',

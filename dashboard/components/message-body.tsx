@@ -1,8 +1,10 @@
 import type { VNode } from 'preact';
 import { useLayoutEffect, useMemo, useRef, useState } from 'preact/hooks';
 import { MAX_BODY_BYTES } from '../../lib/operations/dashboard/protocol.js';
+import { jsonMistake } from '../../lib/poison/json-mistake.js';
 import type { ParkedMessageView } from '../../lib/poison/parked-views.js';
-import { hexDump, indented, jsonProblem, withLineBreaksOf } from '../data/body-text.js';
+import { hexDump, indented, withLineBreaksOf } from '../data/body-text.js';
+import { drafts } from '../data/drafts.js';
 import { sentence, size } from '../format.js';
 import { Code } from './code.js';
 import { Placeholder } from './feedback.js';
@@ -29,7 +31,7 @@ export function MessageBody({ message, remedy = 'Export the message to get all o
   const { body, encoding, isTruncated, bodyBytes } = message;
   const isBinary = encoding === 'base64';
   const text = useMemo(() => (isBinary ? hexDump(body, HEX_BYTES) : indented(body)), [body, isBinary]);
-  const isJson = useMemo(() => !isBinary && jsonProblem(body) === undefined, [body, isBinary]);
+  const isJson = useMemo(() => !isBinary && jsonMistake(body) === undefined, [body, isBinary]);
   if (bodyBytes === 0) return <Placeholder title="The body is empty" />;
   const isCut = isTruncated || (isBinary && bodyBytes > HEX_BYTES);
   return (
@@ -42,14 +44,23 @@ export function MessageBody({ message, remedy = 'Export the message to get all o
 
 interface EditorProps {
   readonly message: ParkedMessageView;
+  readonly draftKey: string;
   readonly onSubmit: (body: string) => void;
   readonly onCancel: () => void;
 }
 
-export function BodyEditor({ message, onSubmit, onCancel }: EditorProps): VNode {
-  const [body, setBody] = useState(() => indented(message.body));
+export function BodyEditor({ message, draftKey, onSubmit, onCancel }: EditorProps): VNode {
+  const [body, setBody] = useState(() => drafts.get(draftKey) ?? indented(message.body));
   const field = useRef<HTMLTextAreaElement>(null);
-  const problem = /json/i.test(message.properties.contentType ?? '') ? jsonProblem(body) : undefined;
+  const { contentType } = message.properties;
+  const isJson = contentType ? /[/+]json\b/i.test(contentType) : /^\s*[[{]/.test(message.body);
+  // Text that is pasted from a file may bring its byte-order mark, which nobody can see or delete.
+  const text = body.replace(/^([ \t\r\n]*)\ufeff/, '$1');
+  const problem = isJson ? jsonMistake(text) : undefined;
+  const change = (typed: string): void => {
+    drafts.set(draftKey, typed);
+    setBody(typed);
+  };
   useLayoutEffect(() => field.current?.focus(), []);
   return (
     <>
@@ -61,7 +72,7 @@ export function BodyEditor({ message, onSubmit, onCancel }: EditorProps): VNode 
         spellcheck={false}
         rows={14}
         value={body}
-        onInput={(event) => setBody(event.currentTarget.value)}
+        onInput={(event) => change(event.currentTarget.value)}
       />
       <div class="card-footer">
         <span id="body-problem" class="grow small critical" role="status">
@@ -71,7 +82,7 @@ export function BodyEditor({ message, onSubmit, onCancel }: EditorProps): VNode 
         <button
           class="primary"
           disabled={problem !== undefined}
-          onClick={() => onSubmit(withLineBreaksOf(message.body, body))}
+          onClick={() => onSubmit(withLineBreaksOf(message.body, text))}
         >
           Replay with this body
         </button>

@@ -4,8 +4,8 @@ import { linkToQueue } from '../data/address.js';
 import { useDashboard } from '../data/dashboard-context.js';
 import type { Queue } from '../data/depth-history.js';
 import type { Scan } from '../data/use-scan.js';
-import { counted, sentence } from '../format.js';
-import { Placeholder, ProgressBar, Time } from './feedback.js';
+import { counted, number, sentence } from '../format.js';
+import { Callout, Placeholder, ProgressBar, Time } from './feedback.js';
 import { Card } from './sections.js';
 
 export const NothingParked = (): VNode => (
@@ -40,23 +40,51 @@ export function ScanResult<T>({
   queue: Queue;
   children: (value: T) => ComponentChildren;
 }): VNode {
-  const { state, read, stop } = scan;
-  if (state.phase === 'read') {
+  const { state, value, isOutdated, read, stop } = scan;
+  if (state.phase === 'absent') return <NothingParked />;
+  const isEmpty = state.phase === 'read' && state.total === 0;
+  const again = <button onClick={read}>Read again</button>;
+  const progress = state.phase === 'reading' && (
+    <>
+      <ProgressBar
+        label={state.progress?.total === 0 ? 'Waiting for its turn at the poison queue' : 'Reading'}
+        progress={state.progress}
+      />
+      <button onClick={stop}>Stop</button>
+    </>
+  );
+  if (value !== undefined) {
     return (
       <>
-        {children(state.value)}
-        <div class="buttons">
-          <button onClick={read}>Read again</button>
-          <span class="muted small">
-            Read <Time at={state.readAt} />. Reading disturbs a poison queue, so this does not update by
-            itself.
-          </span>
-        </div>
+        {progress && <div class="reading">{progress}</div>}
+        {state.phase === 'stopped' && (
+          <Callout tone="warning" title="Stopped, so this is only a part" button={again}>
+            {number(state.progress?.read ?? 0)} of {number(state.progress?.total ?? 0)} parked messages were
+            checked.
+          </Callout>
+        )}
+        {state.phase === 'read' && !isEmpty && (
+          <div class="reading">
+            <p class="grow small" role="status">
+              {isOutdated ? (
+                <span class="warning">
+                  The poison queue held {number(state.total)} at this read, and now holds{' '}
+                  {number(queue.parked)}.
+                </span>
+              ) : (
+                <span class="muted">Reading disturbs a poison queue, so this does not update by itself.</span>
+              )}
+            </p>
+            <span class="muted small wide-only">
+              Read <Time at={state.readAt} />
+            </span>
+            {again}
+          </div>
+        )}
+        {children(value)}
       </>
     );
   }
-  // A poison queue is created for the first message that fails.
-  if (state.phase === 'failed' && state.error.code === 'NOT_FOUND' && !queue.parked) return <NothingParked />;
   return (
     <Card>
       {state.phase === 'idle' && (
@@ -72,12 +100,7 @@ export function ScanResult<T>({
           a while, and others must wait.
         </Placeholder>
       )}
-      {state.phase === 'reading' && (
-        <div class="placeholder">
-          <ProgressBar label="Reading" progress={state.progress} />
-          <button onClick={stop}>Stop</button>
-        </div>
-      )}
+      {progress && <div class="placeholder">{progress}</div>}
       {state.phase === 'failed' && (
         <Placeholder
           tone="critical"
@@ -100,8 +123,10 @@ interface ButtonsProps {
   readonly children?: ComponentChildren;
 }
 
-export function ParkedButtons({ chosen, suffix = '', isMain, children }: ButtonsProps): VNode {
+export function ParkedButtons({ chosen, suffix = '', isMain, children }: ButtonsProps): VNode | null {
   const { overview, propose } = useDashboard();
+  // A read names its messages when it has ended.
+  if (chosen.fingerprints.length === 0) return null;
   return (
     <div
       class="buttons"

@@ -3,8 +3,10 @@ import { useLayoutEffect, useState } from 'preact/hooks';
 import type { Overview } from '../../lib/operations/dashboard/protocol.js';
 import { linkTo } from '../data/address.js';
 import { token } from '../data/api.js';
+import { drafts } from '../data/drafts.js';
 import { Badge } from './feedback.js';
 import { Icon } from './icon.js';
+import { SearchBox } from './search-box.js';
 
 const THEME_KEY = 'warren.theme';
 const LOGO = new URL('icon.svg', import.meta.url).href;
@@ -45,6 +47,7 @@ function sectionsOf({ instance, connections }: Overview): string[] {
 
 function signOut(): void {
   token.forget();
+  drafts.forgetAll();
   location.reload();
 }
 
@@ -80,6 +83,7 @@ export function TopBar({
             ))}
           </nav>
         )}
+        {overview && section !== 'find' && <SearchBox />}
         <div class="buttons end grow">
           {overview?.readOnly && <Badge>read-only</Badge>}
           {overview && token.get() !== null && (

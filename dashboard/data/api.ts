@@ -6,14 +6,21 @@ import {
 
 export type Params = Readonly<Record<string, string | number | boolean | readonly string[] | undefined>>;
 export type Method = 'GET' | 'POST';
-export type Progress = Extract<OperationEvent<never>, { type: 'progress' }>;
+export type Progress = Extract<OperationEvent<unknown>, { type: 'progress' }>;
 
 export class ApiError extends Error {
   constructor(
     readonly code: string,
     message: string,
+    /** The server has turned the request down before it did anything. */
+    readonly isRefusal: boolean = false,
   ) {
     super(message);
+  }
+
+  /** The server may have done all of the work, some of it or none. */
+  get isUnanswered(): boolean {
+    return this.code === 'NO_ANSWER' || this.code === 'CUT_OFF';
   }
 }
 
@@ -60,10 +67,13 @@ async function request(method: Method, name: string, params: Params, signal: Abo
   const isGuard =
     [401, 403].includes(response.status) && !['READ_ONLY', 'CROSS_ORIGIN'].includes(failure?.code ?? '');
   if (isGuard)
-    throw new ApiError('UNAUTHORIZED', 'You are not allowed to do this, or your sign-in has expired');
+    throw new ApiError('UNAUTHORIZED', 'You are not allowed to do this, or your sign-in has expired', true);
+  const isRefusal = response.status < 500;
+  if (!isRefusal && failure?.code === undefined)
+    throw new ApiError('NO_ANSWER', `The status ${response.status} came in place of the dashboard's answer`);
   const message =
     typeof failure?.message === 'string' ? failure.message : `The server answered ${response.status}`;
-  throw new ApiError(failure?.code ?? 'FAILED', message);
+  throw new ApiError(failure?.code ?? 'FAILED', message, isRefusal);
 }
 
 export async function call<T>(method: Method, name: string, params: Params = {}): Promise<T> {
@@ -78,11 +88,19 @@ export interface Watcher {
 
 /** Runs an operation on a poison queue, whose reply is a stream of events. */
 export async function operate<T>(method: Method, name: string, params: Params, watcher: Watcher): Promise<T> {
-  const { body } = await request(method, name, params, watcher.signal);
+  // The server reports four times a second, so a long silence means that the connection is lost.
+  const silence = new AbortController();
+  const heard = <Answer>(answer: Promise<Answer>): Promise<Answer> => {
+    const timer = setTimeout(() => silence.abort(), ANSWER_WITHIN_MS);
+    return answer.finally(() => clearTimeout(timer));
+  };
+  watcher.signal.addEventListener('abort', () => silence.abort());
+  if (watcher.signal.aborted) silence.abort();
+  const { body } = await heard(request(method, name, params, silence.signal));
   const reader = body?.pipeThrough(new TextDecoderStream()).getReader();
   let unfinished = '';
   for (;;) {
-    const chunk = (await reader?.read().catch(() => undefined))?.value;
+    const chunk = reader && (await heard(reader.read()).catch(() => undefined))?.value;
     if (chunk === undefined)
       throw new ApiError('CUT_OFF', 'The connection to the server broke before the end');
     const lines = chunk.split('\n');

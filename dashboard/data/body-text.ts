@@ -1,21 +1,13 @@
+import { jsonMistake } from '../../lib/poison/json-mistake.js';
+
 /** Strings, punctuation and everything else between them. */
 const JSON_TOKEN = /"[^"\\]*(?:\\.[^"\\]*)*"|[{}[\],:]|[^\s"{}[\],:]+/g;
 /** Deeper nesting is not indented further, so that the text cannot grow without bound. */
 const MAX_INDENT = 20;
 
-/** Why the text is not JSON, if it is not. */
-export function jsonProblem(text: string): string | undefined {
-  try {
-    JSON.parse(text);
-    return undefined;
-  } catch (error) {
-    return (error as Error).message;
-  }
-}
-
 /** Indents JSON by changing only its white space. Parsing and printing it would round large integers. */
 export function indented(text: string): string {
-  if (jsonProblem(text) !== undefined) return text;
+  if (jsonMistake(text) !== undefined) return text;
   const tokens = text.match(JSON_TOKEN) ?? [];
   const opens = (token?: string): boolean => token === '{' || token === '[';
   const closes = (token?: string): boolean => token === '}' || token === ']';

@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { useMemo, useState } from 'preact/hooks';
-import type { CauseList, CauseView } from '../../lib/operations/dashboard/protocol.js';
+import type { CauseList, CauseView } from '../../lib/operations/dashboard/parked-protocol.js';
 import { Badge, Time } from '../components/feedback.js';
 import { NothingParked, ParkedButtons, ScanResult } from '../components/scan-result.js';
 import { Card, PageHeading, Pager, Search } from '../components/sections.js';
@@ -49,7 +49,9 @@ function CauseRow({ queue, cause, total }: { queue: Queue; cause: CauseView; tot
           <Time at={newest} />
         </p>
       </div>
-      <ParkedButtons chosen={{ queue, fingerprints, filters: { cause: id }, facts: [['Cause', error]] }} />
+      <ParkedButtons
+        chosen={{ queue, fingerprints, count, filters: { cause: id }, facts: [['Cause', error]] }}
+      />
     </li>
   );
 }
@@ -57,10 +59,11 @@ function CauseRow({ queue, cause, total }: { queue: Queue; cause: CauseView; tot
 export function CausesView({ queue }: { queue: Queue }): VNode {
   const scan = useScan<CauseList>(queue, 'causes');
   const [wantedOffset, setOffset] = useState(0);
-  const list = scan.state.phase === 'read' ? scan.state.value : undefined;
+  const list = scan.value;
   const fingerprints = useMemo(() => list?.causes.flatMap((cause) => cause.fingerprints) ?? [], [list]);
-  const count = fingerprints.length;
-  const find = (messageId: string): void => location.assign(linkToQueue(queue, ['messages'], { messageId }));
+  const count = list?.count ?? 0;
+  const soFar = scan.state.phase === 'read' ? '' : ' so far';
+  const find = (text: string): void => location.assign(linkToQueue(queue, ['messages'], { text }));
   return (
     <>
       <PageHeading
@@ -72,7 +75,7 @@ export function CausesView({ queue }: { queue: Queue }): VNode {
       >
         {count > 0 && (
           <ParkedButtons
-            chosen={{ queue, fingerprints, filters: {}, facts: [['Cause', 'Any']] }}
+            chosen={{ queue, fingerprints, count, filters: {}, facts: [['Cause', 'Any']] }}
             suffix=" all"
           />
         )}
@@ -84,8 +87,8 @@ export function CausesView({ queue }: { queue: Queue }): VNode {
             <NothingParked />
           ) : (
             <Card
-              title={`${counted(count, 'message')}, ${counted(causes.length, 'cause')}`}
-              tools={<Search label="Message id" onSearch={find} />}
+              title={`${counted(count, 'message')}, ${counted(causes.length, 'cause')}${soFar}`}
+              tools={<Search label="Text or id in this queue" onSearch={find} />}
             >
               <ul class="rows">
                 {causes.slice(offset, offset + PAGE_SIZE).map((cause) => (

@@ -8,6 +8,7 @@ import { sentence } from '../format.js';
 import { CausesView } from './causes.js';
 import { ConsumersView } from './consumers.js';
 import { databaseView } from './database/database-view.js';
+import { FindView } from './find.js';
 import { MessageView } from './message.js';
 import { MessagesView } from './messages.js';
 import { OverviewView } from './overview.js';
@@ -19,7 +20,7 @@ function viewOfQueue(queue: Queue, { path: [, , part, fingerprint], query }: Add
   if (part === 'parked') return <CausesView key={key} queue={queue} />;
   if (part !== 'messages') return undefined;
   return fingerprint ? (
-    <MessageView key={key} queue={queue} fingerprint={fingerprint} />
+    <MessageView key={key} queue={queue} fingerprint={fingerprint} identity={query.identity} />
   ) : (
     <MessagesView key={key} queue={queue} query={query} />
   );
@@ -48,6 +49,7 @@ export function CurrentView({ address, isStale }: { address: Address; isStale: b
   const [section, name] = address.path;
   const hasOutbox = overview.connections.some(({ outbox }) => outbox);
   if (section === undefined) return <OverviewView isStale={isStale} />;
+  if (section === 'find') return <FindView text={address.query.text?.trim() ?? ''} />;
   if (section === 'consumers') return <ConsumersView />;
   const ofDatabase = hasOutbox && databaseView(address);
   if (ofDatabase) return ofDatabase;

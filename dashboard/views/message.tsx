@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { useState } from 'preact/hooks';
-import { MASKED, type MessagePage } from '../../lib/operations/dashboard/protocol.js';
+import { MASKED } from '../../lib/operations/dashboard/protocol.js';
 import type { ParkedMessageView } from '../../lib/poison/parked-views.js';
 import { type Chosen, editAction } from '../actions/parked-actions.js';
 import { Code } from '../components/code.js';
@@ -11,6 +11,7 @@ import { NotParked, ParkedButtons, ScanResult } from '../components/scan-result.
 import { Card, PageHeading } from '../components/sections.js';
 import { linkToQueue } from '../data/address.js';
 import { useDashboard } from '../data/dashboard-context.js';
+import { drafts } from '../data/drafts.js';
 import type { Queue } from '../data/depth-history.js';
 import { useScan } from '../data/use-scan.js';
 import { fullTime, size } from '../format.js';
@@ -65,12 +66,20 @@ function Delivery({ message }: { message: ParkedMessageView }): VNode {
   );
 }
 
-export function MessageView({ queue, fingerprint }: { queue: Queue; fingerprint: string }): VNode {
+interface Props {
+  readonly queue: Queue;
+  readonly fingerprint: string;
+  readonly identity: string | undefined;
+}
+
+export function MessageView({ queue, fingerprint: addressed, identity }: Props): VNode {
   const { overview, propose } = useDashboard();
   const [isRevealed, setRevealed] = useState(false);
-  const [isEditing, setEditing] = useState(false);
-  const scan = useScan<MessagePage>(queue, 'messages', { fingerprint, reveal: isRevealed || undefined });
-  const message = scan.state.phase === 'read' ? scan.state.value.messages[0] : undefined;
+  const [isEditing, setEditing] = useState(() => drafts.get(addressed) !== undefined);
+  const params = { fingerprint: addressed, identity, reveal: isRevealed || undefined };
+  const scan = useScan<ParkedMessageView | null>(queue, 'message', params);
+  const message = scan.value ?? undefined;
+  const fingerprint = message?.fingerprint ?? addressed;
   const causes = linkToQueue(queue, ['parked']);
   const chosen: Chosen = {
     queue,
@@ -78,6 +87,11 @@ export function MessageView({ queue, fingerprint }: { queue: Queue; fingerprint:
     filters: { fingerprint },
     facts: [['Message id', message?.messageId]],
     thenGoTo: causes,
+  };
+  const draft = isEditing ? drafts.get(addressed) : undefined;
+  const endEditing = (): void => {
+    drafts.forget(addressed);
+    setEditing(false);
   };
   const obstacle = message && whyNotEditable(message);
   const sameCause = message
@@ -112,6 +126,13 @@ export function MessageView({ queue, fingerprint }: { queue: Queue; fingerprint:
         {() =>
           message ? (
             <>
+              {fingerprint !== addressed && (
+                <Callout tone="warning" title="This is another copy of the message">
+                  The copy at this address has left the poison queue. This one has the same{' '}
+                  {message.messageId ? 'id' : 'body'}, as after a replay that failed again, and was parked{' '}
+                  <Time at={message.parkedAt} />.
+                </Callout>
+              )}
               {(message.isMasked || isRevealed) && !isEditing && (
                 <Callout
                   title={isRevealed ? 'Secrets are shown' : 'Secrets are masked'}
@@ -137,8 +158,9 @@ export function MessageView({ queue, fingerprint }: { queue: Queue; fingerprint:
                     {isEditing && !obstacle ? (
                       <BodyEditor
                         message={message}
-                        onCancel={() => setEditing(false)}
-                        onSubmit={(body) => propose(editAction(chosen, body))}
+                        draftKey={addressed}
+                        onCancel={endEditing}
+                        onSubmit={(body) => propose(editAction(chosen, body, endEditing))}
                       />
                     ) : (
                       <MessageBody message={message} />
@@ -158,6 +180,11 @@ export function MessageView({ queue, fingerprint }: { queue: Queue; fingerprint:
           )
         }
       </ScanResult>
+      {draft !== undefined && (!message || obstacle) && (
+        <Card title="Your edit is kept" tools={<button onClick={endEditing}>Discard it</button>}>
+          <Code label="Your edit" text={draft} />
+        </Card>
+      )}
     </>
   );
 }

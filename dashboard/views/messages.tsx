@@ -1,20 +1,21 @@
 import type { VNode } from 'preact';
-import { type MessagePage, PAGE_SIZE } from '../../lib/operations/dashboard/protocol.js';
-import type { ParkedMessageView } from '../../lib/poison/parked-views.js';
+import type { MessagePage } from '../../lib/operations/dashboard/parked-protocol.js';
+import { PAGE_SIZE } from '../../lib/operations/dashboard/protocol.js';
 import { Time } from '../components/feedback.js';
 import { NotParked, ParkedButtons, ScanResult } from '../components/scan-result.js';
 import { Card, PageHeading, Pager } from '../components/sections.js';
 import { type Address, linkToQueue } from '../data/address.js';
 import { useDashboard } from '../data/dashboard-context.js';
 import type { Queue } from '../data/depth-history.js';
-import { keepScan, useScan } from '../data/use-scan.js';
+import { keepMessage, linkToMessage } from '../data/message-link.js';
+import { useScan } from '../data/use-scan.js';
 import { counted, number, size } from '../format.js';
 
 const PREVIEW_CHARACTERS = 300;
 
 export function MessagesView({ queue, query }: { queue: Queue; query: Address['query'] }): VNode {
   const { writes } = useDashboard();
-  const filters = { cause: query.cause, messageId: query.messageId };
+  const filters = { cause: query.cause, text: query.text };
   const offset = Math.max(Math.trunc(Number(query.offset)) || 0, 0);
   const scan = useScan<MessagePage>(queue, 'messages', { ...filters, offset });
   const { state } = scan;
@@ -22,15 +23,9 @@ export function MessagesView({ queue, query }: { queue: Queue; query: Address['q
   const causes = linkToQueue(queue, ['parked']);
   const facts = [
     ['Errors like', query.cause && page?.messages[0]?.error],
-    ['Message id', query.messageId],
+    ['Containing', query.text],
   ] as const;
 
-  // A message that came whole with the list opens without another read.
-  const keep = (message: ParkedMessageView): void => {
-    if (message.isTruncated || state.phase !== 'read') return;
-    const value = { matched: 1, fingerprints: [message.fingerprint], messages: [message] };
-    keepScan(writes, queue, 'messages', { fingerprint: message.fingerprint }, { ...state, value });
-  };
   const move = (to: number): void =>
     location.assign(linkToQueue(queue, ['messages'], { ...filters, offset: to || undefined }));
 
@@ -40,7 +35,9 @@ export function MessagesView({ queue, query }: { queue: Queue; query: Address['q
         title={
           page ? `${counted(page.matched, 'message')}${query.cause ? ' with this cause' : ''}` : 'Messages'
         }
-        subtitle={query.messageId && `With the id ${query.messageId}`}
+        subtitle={
+          query.text && `Containing ${query.text}. Masked values and encrypted bodies are not searched.`
+        }
         trail={[
           ['Overview', '#/'],
           [queue.name, linkToQueue(queue)],
@@ -49,7 +46,14 @@ export function MessagesView({ queue, query }: { queue: Queue; query: Address['q
       >
         {page && page.matched > 0 && (
           <ParkedButtons
-            chosen={{ queue, fingerprints: page.fingerprints, filters, facts, thenGoTo: causes }}
+            chosen={{
+              queue,
+              fingerprints: page.fingerprints,
+              count: page.matched,
+              filters,
+              facts,
+              thenGoTo: causes,
+            }}
             suffix={page.matched > 1 ? ` ${number(page.matched)}` : ''}
             isMain
           />
@@ -68,8 +72,15 @@ export function MessagesView({ queue, query }: { queue: Queue; query: Address['q
                       <div class="grow">
                         <a
                           class="error-text clamped"
-                          href={linkToQueue(queue, ['messages', message.fingerprint])}
-                          onClick={() => keep(message)}
+                          href={linkToMessage(queue, message)}
+                          onClick={() =>
+                            keepMessage(
+                              writes,
+                              queue,
+                              message,
+                              state.phase === 'read' ? state.readAt : Date.now(),
+                            )
+                          }
                         >
                           {[message.error ?? message.reason, ...message.errorCauses].join(', caused by ')}
                         </a>
@@ -88,7 +99,7 @@ export function MessagesView({ queue, query }: { queue: Queue; query: Address['q
                     </li>
                   ))}
                 </ul>
-                <Pager offset={offset} pageSize={PAGE_SIZE} total={matched} onMove={move} />
+                {page && <Pager offset={offset} pageSize={PAGE_SIZE} total={matched} onMove={move} />}
               </>
             )}
           </Card>

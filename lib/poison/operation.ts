@@ -8,6 +8,8 @@ import { causeOf, errorChain, failureDetails, fingerprintOf, type ParkedMessage 
 import type { PoisonOptions, PoisonPurgeOptions, PoisonResult } from './poison-options.js';
 import type { PoisonQueueAccess } from './poison-queue-access.js';
 import { type ScanAction, type ScanNeeds, scanQueue } from './scan-queue.js';
+import { searchMessage } from './search-message.js';
+import { SearchText } from './search-text.js';
 
 /** What is done with each chosen message. */
 export interface Operation extends ScanNeeds {
@@ -29,6 +31,19 @@ export function lookAt(access: PoisonQueueAccess, see: (message: ParkedMessage) 
   const concerns = ({ queue = access.queue }: ParkedMessage): boolean =>
     !access.mayBeShared || queue === access.queue;
   return { ...QUICK_LOOK, concerns, apply: (message) => void see(message) };
+}
+
+/**
+ * Shows every message of a poison queue, shared or not, and says whether a look at this work queue would cover it. A
+ * search reads queues that nobody has named, so it must leave no count on their messages.
+ */
+export function surveyOf(
+  access: PoisonQueueAccess,
+  see: (message: ParkedMessage, isCovered: boolean) => void,
+): Operation {
+  const look = lookAt(access, ignore);
+  const apply = (message: ParkedMessage): void => see(message, look.concerns(message));
+  return { ...QUICK_LOOK, leavesNoCount: true, concerns: () => true, apply };
 }
 
 export function exportTo(access: PoisonQueueAccess, write: (line: string) => unknown): Operation {
@@ -107,6 +122,7 @@ async function applyToChosen(
   };
 
   const visit = async (message: ParkedMessage): Promise<ScanAction> => {
+    if (failure !== undefined) return undefined;
     if (!operation.concerns(message)) return countAs('foreign');
     if (!passes(message) || ++matched <= offset || chosen >= limit) return countAs('skipped');
     if (!isStopped()) await operation.pace?.(message);
@@ -154,12 +170,14 @@ export function messageFilter(
   const fingerprints = options.fingerprints && new Set(options.fingerprints);
   const words = options.error?.toLowerCase();
   const headers = Object.entries(options.headers ?? {});
+  const text = options.text === undefined ? undefined : new SearchText(options.text, redactor);
   return (message) =>
     (ids?.has(message.messageId) ?? true) &&
     (reason === undefined || message.reason === reason) &&
     (since === undefined || (message.parkedAt !== undefined && message.parkedAt >= since)) &&
     (words === undefined || errorHas(message, words, redactor)) &&
     headers.every(([name, value]) => headerIs(message, name, value)) &&
+    (text === undefined || searchMessage(message, text).match !== undefined) &&
     (cause === undefined || causeOf(message).id === cause) &&
     (fingerprints?.has(fingerprintOf(message)) ?? true) &&
     (where?.(message) ?? true);

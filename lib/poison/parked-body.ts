@@ -7,6 +7,7 @@ import {
   isCharset,
 } from '../messages/codecs/encodings.js';
 import type { MessageProperties } from '../messages/message.js';
+import { jsonMistake } from './json-mistake.js';
 import type { ParkedMessage } from './parked-message.js';
 
 const MAX_UNPACKED_BYTES = 16 * 1024 * 1024;
@@ -33,23 +34,20 @@ export function textOf(bytes: Buffer, properties: ParkedMessage['properties']): 
 }
 
 /** The library's middleware marks a body that it has encrypted, or replaced by a reference to a store. */
-export function whyNotEditable({ properties: { contentEncoding = '' } }: ParkedMessage): string | undefined {
-  if (!/(^|[\s,])warren-/i.test(contentEncoding)) return undefined;
-  return `its body is encrypted or stored elsewhere (contentEncoding "${contentEncoding}"); send a corrected message from the app, and purge this one`;
+export function isSealed({ properties: { contentEncoding = '' } }: ParkedMessage): boolean {
+  return /(^|[\s,])warren-/i.test(contentEncoding);
 }
 
-/** Why a body is not JSON, or `undefined` if it is. It never quotes the text, as the parser's error does. */
+export function whyNotEditable(message: ParkedMessage): string | undefined {
+  if (!isSealed(message)) return undefined;
+  return `its body is encrypted or stored elsewhere (contentEncoding "${message.properties.contentEncoding}"); send a corrected message from the app, and purge this one`;
+}
+
+/** Why a body is not JSON, or `undefined` if it is. */
 export function whyNotJson(text: string | undefined): string | undefined {
   if (text === undefined) return 'it is not UTF-8';
-  try {
-    JSON.parse(text);
-    return undefined;
-  } catch (error) {
-    const position = /at position (\d+)/.exec((error as Error).message)?.[1];
-    if (position === undefined) return 'it has a syntax error';
-    const lines = text.slice(0, Number(position)).split('\n');
-    return `it has a syntax error at line ${lines.length}, column ${(lines.at(-1) ?? '').length + 1}`;
-  }
+  const mistake = jsonMistake(text);
+  return mistake && `it has a mistake: ${mistake}`;
 }
 
 /** Whether a handler would read the body as JSON. Many clients send JSON with no content type. */

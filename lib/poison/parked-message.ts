@@ -179,6 +179,11 @@ export function fingerprintOf(message: ParkedMessage): string {
   return digest(JSON.stringify([facts, failure], withSortedKeys), body).slice(0, 20);
 }
 
+/** What a message keeps when it is replayed and parked again: its id, or its body if it has no id. */
+export function identityOf({ messageId, body }: ParkedMessage): string {
+  return (messageId ? digest(messageId) : digest('', body)).slice(0, 16);
+}
+
 /** The broker may put a table's entries in another order. */
 function withSortedKeys(_: string, value: unknown): unknown {
   if (!isPlainObject(value)) return value;

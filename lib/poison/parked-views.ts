@@ -11,6 +11,7 @@ import {
   failureDetails,
   type FailureDetails,
   fingerprintOf,
+  identityOf,
   type ParkedMessage,
 } from './parked-message.js';
 
@@ -37,6 +38,8 @@ export interface PoisonCause extends Omit<PoisonGroup, 'error'> {
 export interface ParkedMessageView extends Omit<ParkedMessage, 'parkedAt' | 'body'>, FailureDetails {
   /** Names this message in the `fingerprints` filter and to `edit`, even if its id is missing or shared. */
   readonly fingerprint: string;
+  /** Unlike the fingerprint, it stays when the message is replayed and parked again. Messages with one id share it. */
+  readonly identity: string;
   /** The id of its `PoisonCause`. */
   readonly cause: string;
   /** An ISO 8601 time. */
@@ -86,7 +89,8 @@ export class PoisonTally {
     this.groups.set(keyOf(error), { reason, error, ...withTime(this.groups.get(keyOf(error)), parkedAt) });
   }
 
-  private addToCause(message: ParkedMessage): void {
+  /** Gives the id of the row that counts the message. */
+  addToCause(message: ParkedMessage): string {
     const { reason, parkedAt } = message;
     const own = causeOf(message);
     const hasRoom = this.causes.size < MAX_ROWS || this.causes.has(own.id);
@@ -98,6 +102,7 @@ export class PoisonTally {
     const example = known ? known.example : errorChain(message, (error) => this.redactor.text(error));
     const pattern = known?.pattern ?? (hasRoom ? causeOf(message, this.redactor).pattern : row.pattern);
     this.causes.set(row.id, { ...row, pattern, example, ...withTime(known, parkedAt) });
+    return row.id;
   }
 }
 
@@ -114,6 +119,9 @@ function withTime(span: Span | undefined, parkedAt: Date | undefined): Span {
 }
 
 const SHOWN_AS_FIELDS = /^X-(Poison-.*|Discarded-Time|Original-(Queue|Exchange|Routing-Key))$/;
+
+/** How much of a body a list of messages carries. */
+export const PREVIEW_BYTES = 4096;
 
 /** A binary body is masked with this much of what follows its cut, so that a secret there is recognised. */
 const LOOK_AHEAD_BYTES = 64;
@@ -133,6 +141,7 @@ export function viewOf(message: ParkedMessage, maxBodyBytes: number, redactor?: 
   const { isMasked, ...body } = bodyView(message, maxBodyBytes, redactor);
   return {
     fingerprint: fingerprintOf(message),
+    identity: identityOf(message),
     cause: causeOf(message).id,
     messageId,
     queue,

@@ -22,6 +22,11 @@ export interface PoisonOptions extends PoisonLocation {
   since?: Date;
   /** Text that the error, its class or one of its causes contains, in any letter case. */
   error?: string;
+  /**
+   * Text in the body, an id, a header or the error, in any letter case. A number matches only as a whole. Masked
+   * values and encrypted bodies never match.
+   */
+  text?: string;
   /** Headers that have these values, compared as text. */
   headers?: Readonly<Record<string, string>>;
   /** The `id` of a cause that `summarize` gave. */

@@ -15,14 +15,15 @@ import {
   text,
 } from '../primitives/option-parser.js';
 import { importLines } from './import-lines.js';
-import { exportTo, lookAt, purgeFrom, ScanSchedule } from './operation.js';
 import { type ParkedAges, readAges } from './parked-ages.js';
+import { exportTo, lookAt, purgeFrom, ScanSchedule, surveyOf } from './operation.js';
 import type { ParkedMessage } from './parked-message.js';
 import {
   type ParkedMessageView,
   type PoisonCause,
   type PoisonGroup,
   PoisonTally,
+  PREVIEW_BYTES,
   viewOf,
 } from './parked-views.js';
 import {
@@ -38,9 +39,9 @@ import {
 import { type PoisonDeps, PoisonQueueAccess } from './poison-queue-access.js';
 import type { PolicySource } from './queue-limits.js';
 import { editedMessage, replayFrom } from './replay.js';
+import { searchText } from './search-text.js';
 
 const DEFAULT_SHOWN = 20;
-const DEFAULT_BODY_BYTES = 4096;
 
 /**
  * Looks into the poison queue of a work queue, and puts its messages back. Each operation takes the work
@@ -92,7 +93,7 @@ export class PoisonQueues {
     options: PoisonPageOptions = {},
   ): Promise<PoisonResult & { matched: number; messages: ParkedMessageView[] }> {
     const checked = demand(fields(pageFields), options, 'options');
-    const { maxBodyBytes = DEFAULT_BODY_BYTES, reveal = false, ...rest } = checked;
+    const { maxBodyBytes = PREVIEW_BYTES, reveal = false, ...rest } = checked;
     let matched = 0;
     // `where` is the last filter, so it sees exactly the messages that passed the others.
     const where = (message: ParkedMessage): boolean => (rest.where?.(message) ?? true) && ++matched > 0;
@@ -182,14 +183,17 @@ export class PoisonQueues {
     return { ...result, messages };
   }
 
-  private look(
-    queue: string,
-    options: PoisonOptions,
-    see: (message: ParkedMessage) => void,
-  ): Promise<PoisonResult> {
+  /** @internal */
+  look(queue: string, options: PoisonOptions, see: (message: ParkedMessage) => void): Promise<PoisonResult> {
     const checked = demand(fields(poisonFields), options, 'options');
     const access = this.accessTo(queue, checked);
     return this.scans.run(access, checked, lookAt(access, see));
+  }
+
+  /** @internal */
+  survey(queue: string, options: PoisonOptions, see: Parameters<typeof surveyOf>[1]): Promise<PoisonResult> {
+    const access = this.accessTo(queue, options);
+    return this.scans.run(access, options, surveyOf(access, see));
   }
 
   private accessTo(queue: string, location: PoisonLocation): PoisonQueueAccess {
@@ -217,6 +221,7 @@ const poisonFields: Fields<PoisonOptions> = {
   reason: name,
   since: satisfying('a valid Date', (value) => value instanceof Date && !Number.isNaN(value.getTime())),
   error: satisfying('text that is not empty', (value) => typeof value === 'string' && value !== ''),
+  text: searchText,
   headers: recordOf(text),
   cause: name,
   fingerprints: listOf(name),

@@ -35,6 +35,8 @@ export interface ScanNeeds {
   readonly publishes: boolean;
   /** The operation removes messages, so it must leave alone those that were parked after it started. */
   readonly removes: boolean;
+  /** No message of a quorum queue may be requeued, not even once, since that counts against its delivery limit. */
+  readonly leavesNoCount?: boolean;
   /** The most messages that the operation removes in a second. */
   readonly ratePerSecond?: number;
 }
@@ -288,8 +290,8 @@ async function planScan(access: PoisonQueueAccess, total: number, needs: ScanNee
   const obstacle = await access.whyNotWritable();
   if (obstacle) {
     if (needs.publishes) throw obstacle;
-    if ((limit === 'lifted' || limit === 'classic') && total <= MAX_PREFETCH)
-      return { keep: 'requeue', ...queue };
+    const mayRequeue = limit === 'classic' || (limit === 'lifted' && !needs.leavesNoCount);
+    if (mayRequeue && total <= MAX_PREFETCH) return { keep: 'requeue', ...queue };
     const why = `Queue "${access.poisonQueue}" was left alone, since reading it safely takes copies`;
     throw new RabbitError(obstacle.code, `${why}. ${obstacle.message}`, { cause: obstacle });
   }
@@ -302,5 +304,5 @@ async function planScan(access: PoisonQueueAccess, total: number, needs: ScanNee
   // Without a delivery limit, RabbitMQ 3 would put the probed message behind all the others.
   // Under a delayed-retry policy, RabbitMQ 4.3 would hide the requeued messages from the next scan.
   const mayProbe = survivesRequeue && limit !== 'unknown' && !isQuorum43 && total <= mayHold;
-  return { keep: mayProbe ? 'probe' : 'renew', ...queue };
+  return { keep: mayProbe && !needs.leavesNoCount ? 'probe' : 'renew', ...queue };
 }

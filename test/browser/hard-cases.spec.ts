@@ -70,7 +70,7 @@ test('a 10 MB body and a binary one show their start, and cannot be edited', asy
   });
   const page = await openPage(`${(await bootDashboard()).url}#/queues/jobs/parked`);
   const open = async (id: string) => {
-    await page.getByRole('searchbox', { name: 'Message id' }).fill(id);
+    await page.getByRole('searchbox', { name: 'Text or id in this queue' }).fill(id);
     await page.push('Find');
     await page.follow(/^unknown$/);
     await page.see('This is only the start of the body');

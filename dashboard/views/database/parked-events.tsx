@@ -1,5 +1,5 @@
 import type { VNode } from 'preact';
-import type { MessagePage } from '../../../lib/operations/dashboard/protocol.js';
+import type { MessagePage } from '../../../lib/operations/dashboard/parked-protocol.js';
 import type { SagaName } from '../../../lib/persistence/store/status-store.js';
 import { Time } from '../../components/feedback.js';
 import { ScanResult } from '../../components/scan-result.js';

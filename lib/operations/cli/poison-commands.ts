@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
 import type { PoisonResult } from '../../poison/poison-options.js';
+import { searchText } from '../../poison/search-text.js';
 import { errorText, hasCode } from '../../primitives/errors.js';
 import { addQueueSourceOptions, addRedactOption, requireUrl, withBroker } from './access.js';
 import { exportingTo, fileFor, readingFrom, savingTo } from './files.js';
@@ -8,6 +9,7 @@ import {
   headerPairs,
   moment,
   nonEmpty,
+  parsedBy,
   rate,
   repeated,
   wholeNumber,
@@ -118,6 +120,11 @@ function addFilters(cli: Invocation, command: Command): Command {
     .option('--from <file>', 'only the messages that this export holds', nonEmpty)
     .option('--reason <reason>', 'only this reason, as list prints it', nonEmpty)
     .option('--error <text>', 'only errors that contain this text, or a row of list', nonEmpty)
+    .option(
+      '--text <text>',
+      'only those that contain this text, as warren find matches it',
+      parsedBy(searchText),
+    )
     .option('--cause <id>', 'only this cause, as list --json names it', nonEmpty)
     .option('--header <name=value>', 'only those with this header; may be repeated', headerPairs)
     .option('--since <when>', 'only those parked since then: 15m, 2h, 7d or 2026-03-01T14:30Z', (text) =>

@@ -51,8 +51,18 @@ export async function runOnQueues(
 ): Promise<void> {
   checkTargets(names, flags);
   const isSeveral = isForSeveral(names, flags);
-  const { reason, error, cause, since, offset, limit, header: headers, fingerprint: fingerprints } = flags;
-  const filters = { reason, error, cause, since, offset, limit, headers, fingerprints };
+  const {
+    reason,
+    error,
+    text,
+    cause,
+    since,
+    offset,
+    limit,
+    header: headers,
+    fingerprint: fingerprints,
+  } = flags;
+  const filters = { reason, error, text, cause, since, offset, limit, headers, fingerprints };
   const exported = flags.from === undefined ? undefined : await fingerprintsIn(cli, flags.from);
   const results: (PoisonResult & { queue: string })[] = [];
   const failures: { queue: string; error: string }[] = [];
@@ -144,7 +154,15 @@ export interface PoisonFlags
     QueueSourceFlags,
     Pick<
       PoisonOptions,
-      'poisonQueue' | 'republishExchange' | 'reason' | 'error' | 'cause' | 'since' | 'offset' | 'limit'
+      | 'poisonQueue'
+      | 'republishExchange'
+      | 'reason'
+      | 'error'
+      | 'text'
+      | 'cause'
+      | 'since'
+      | 'offset'
+      | 'limit'
     > {
   all?: boolean;
   json?: boolean;

@@ -3,6 +3,7 @@ import { Command, CommanderError } from 'commander';
 import { errorText, hasCode } from '../../primitives/errors.js';
 import { addDashboardCommand } from './dashboard-command.js';
 import { addDbCommands, addOutboxCommands } from './database-commands.js';
+import { addFindCommand } from './find-command.js';
 import { CommandError, EXIT, Invocation, type Shell } from './invocation.js';
 import { readVariables } from './option-values.js';
 import { addPauseCommands } from './pause-commands.js';
@@ -14,7 +15,7 @@ import { addTopologyCommand } from './topology-command.js';
 const EXIT_CODES = `
 Exit codes:
   0    done
-  1    failed, or no message has an --id that was given
+  1    failed, find has no match, or no message has an --id that was given
   2    the command line is wrong
   3    topology --check found a conflict
   4    status found something that needs a person, or a consumer ignores a pause
@@ -36,6 +37,7 @@ export async function runWarren(args: readonly string[], shell: Shell): Promise<
     .showHelpAfterError('(add --help for the usage)')
     .addHelpText('after', EXIT_CODES);
   addStatusCommand(cli, program);
+  addFindCommand(cli, program);
   addPauseCommands(cli, program);
   addPoisonCommands(cli, program);
   addDashboardCommand(cli, program);

@@ -14,6 +14,8 @@ interface OperationInfo extends Pick<RunningWrite, 'verb' | 'connection' | 'queu
 export interface OperationControls {
   readonly signal: AbortSignal;
   readonly onProgress: (progress: PoisonProgress) => void;
+  /** From now on, each report of progress carries what `partial` gives: the result as far as it is known. */
+  readonly showPartial: (partial: () => unknown) => void;
   /** Sends one exported line, and resolves when the client is ready for the next. */
   readonly sendLine: (line: string) => Promise<void>;
 }
@@ -21,6 +23,8 @@ export interface OperationControls {
 interface Running extends OperationInfo {
   readonly stop: AbortController;
   progress: PoisonProgress;
+  /** Why it was stopped, for the operator who started it. */
+  stoppedBy?: string;
 }
 
 /** Each operation holds a window of messages in memory, so their number is capped. */
@@ -56,7 +60,9 @@ export class Operations {
     const operation: Running = { ...info, stop: new AbortController(), progress: { read: 0, total: 0 } };
     if (stream.signal.aborted) operation.stop.abort();
     const unwatch = onAbort(stream.signal, () => operation.stop.abort());
-    const report = (): void => stream.offer({ type: 'progress', id, ...operation.progress });
+    let partial: (() => unknown) | undefined;
+    const report = (): void =>
+      stream.offer(() => ({ type: 'progress', id, ...operation.progress, partial: partial?.() }));
     // Progress is sent even when there is none, which keeps proxies from closing an idle reply.
     const timer = this.clock.every(PROGRESS_EVERY_MS, report);
     this.running.set(id, operation);
@@ -66,13 +72,21 @@ export class Operations {
       const result = await work({
         signal: operation.stop.signal,
         onProgress: ({ read, total }) => void (operation.progress = { read, total }),
+        showPartial: (given) => void (partial = given),
         sendLine: (line) => stream.send({ type: 'line', line }, operation.stop.signal),
       });
+      partial = undefined;
+      report();
       stream.end({ type: 'result', result });
       return result;
     } catch (error) {
       const { code, message } = failureOf(error);
-      stream.end({ type: 'failure', code, message });
+      const who = code === 'ABORTED' && operation.stoppedBy;
+      stream.end({
+        type: 'failure',
+        code,
+        message: who ? message.replace(/interrupted/, `stopped by ${who}`) : message,
+      });
       throw error;
     } finally {
       timer.cancel();
@@ -82,30 +96,34 @@ export class Operations {
     }
   }
 
-  stop(id: string): void {
+  stop(id: string, by: string): void {
     const operation = this.running.get(id);
     if (!operation)
       throw new HttpError(404, 'NOT_FOUND', 'The operation has ended, or runs on another instance');
+    operation.stoppedBy ??= by;
     operation.stop.abort();
   }
 
   /** Stops every operation, and resolves when each has put its messages back. */
   async close(): Promise<void> {
     this.isClosed = true;
-    for (const { stop } of this.running.values()) stop.abort();
+    for (const id of this.running.keys()) this.stop(id, "the server's shutdown");
     await this.unfinished.whenZero();
   }
 
   /** Reads take turns. A write may run for minutes, so whoever comes during one is told instead of kept waiting. */
-  private admit({ connection, poisonQueue }: OperationInfo): void {
-    if (this.isClosed) throw new HttpError(503, 'CLOSED', 'The server is shutting down');
+  obstacleOn(connection: string, poisonQueue: string): string | undefined {
     const write = [...this.running.values()].find(
       (other) => other.isWrite && other.connection === connection && other.poisonQueue === poisonQueue,
     );
-    if (write) {
-      const what = `Another operation (${write.verb}, by ${write.by}) is running on "${poisonQueue}"`;
-      throw new HttpError(409, 'BUSY', `${what}; try again when it has ended`);
-    }
+    const what = write && `Another operation (${write.verb}, by ${write.by}) is running on "${poisonQueue}"`;
+    return what && `${what}; try again when it has ended`;
+  }
+
+  private admit({ connection, poisonQueue }: OperationInfo): void {
+    if (this.isClosed) throw new HttpError(503, 'CLOSED', 'The server is shutting down');
+    const obstacle = this.obstacleOn(connection, poisonQueue);
+    if (obstacle) throw new HttpError(409, 'BUSY', obstacle);
     if (this.running.size >= MAX_RUNNING)
       throw new HttpError(429, 'BUSY', `${MAX_RUNNING} operations are running; try again in a moment`);
   }
@@ -134,9 +152,9 @@ class EventStream {
     });
   }
 
-  /** Drops the event if the client is behind. */
-  offer(event: OperationEvent<unknown>): void {
-    if (!this.response.writableNeedDrain) this.write(event);
+  /** Makes no event while the client is behind. */
+  offer(event: () => OperationEvent<unknown>): void {
+    if (!this.response.writableNeedDrain) this.write(event());
   }
 
   /** Resolves when the client is ready for more, or has gone. `stop` drops a client that is behind. */

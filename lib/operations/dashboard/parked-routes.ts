@@ -1,19 +1,19 @@
-import { noting, onlyThese } from '../../poison/operation.js';
-import { causeOf, type ParkedMessage } from '../../poison/parked-message.js';
-import { FURTHER_ERRORS } from '../../poison/parked-views.js';
+import { onlyThese } from '../../poison/operation.js';
 import type { PoisonOptions } from '../../poison/poison-options.js';
 import type { PoisonQueues } from '../../poison/poison-queues.js';
+import { searchText } from '../../poison/search-text.js';
 import { type Fields, flag, integer, listOf, name, text } from '../../primitives/option-parser.js';
 import type { OperationControls } from './operations.js';
-import { MAX_BODY_BYTES, PAGE_SIZE } from './protocol.js';
+import { causeReading, messageReading, pageReading, type QueueReading } from './parked-readings.js';
 import { type Call, type Route, route } from './route.js';
+import { searchRoute } from './search-route.js';
 
-/** Without a cause or a fingerprint, a selection is all the parked messages of the queue. */
+/** Without a filter, a selection is all the parked messages of the queue. */
 interface Selection {
   queue: string;
   cause?: string;
   fingerprint?: string;
-  messageId?: string;
+  text?: string;
 }
 
 /** The messages that the operator was shown. No other is touched, whatever was parked or removed since. */
@@ -22,17 +22,12 @@ interface Confirmed {
   fingerprints: string[];
 }
 
-const selectionFields: Fields<Selection> = { queue: name, cause: name, fingerprint: name, messageId: name };
+const selectionFields: Fields<Selection> = { queue: name, cause: name, fingerprint: name, text: searchText };
 const confirmedFields: Fields<Confirmed> = { queue: name, fingerprints: listOf(name, 1) };
-const PREVIEW_BYTES = 4096;
 const LOGGED_FINGERPRINTS = 5;
 
-function filtersOf({ cause, fingerprint, messageId }: Selection): PoisonOptions {
-  return {
-    cause,
-    fingerprints: fingerprint === undefined ? undefined : [fingerprint],
-    ids: messageId === undefined ? undefined : [messageId],
-  };
+function filtersOf({ cause, fingerprint, text }: Selection): PoisonOptions {
+  return { cause, text, fingerprints: fingerprint === undefined ? undefined : [fingerprint] };
 }
 
 function describe({ queue, ...filters }: Selection): string {
@@ -50,7 +45,7 @@ function describeConfirmed({ queue, fingerprints }: Confirmed): string {
 type Work = (
   poison: PoisonQueues,
   options: PoisonOptions,
-  sendLine: OperationControls['sendLine'],
+  reply: Pick<OperationControls, 'sendLine' | 'showPartial'>,
 ) => Promise<unknown>;
 
 async function operate(verb: string, selection: Selection, call: Call, work: Work): Promise<unknown> {
@@ -59,56 +54,49 @@ async function operate(verb: string, selection: Selection, call: Call, work: Wor
   const { host } = connection.parts;
   const { poisonQueue, republishExchange } = await connection.locationOf(queue);
   const info = { verb, isWrite: verb !== 'read', connection: host.name, queue, poisonQueue, by };
-  return operations.run(info, response, ({ sendLine, ...controls }) =>
-    work(host.poison, { poisonQueue, republishExchange, ...filtersOf(selection), ...controls }, sendLine),
+  return operations.run(info, response, ({ signal, onProgress, ...reply }) =>
+    work(host.poison, { poisonQueue, republishExchange, ...filtersOf(selection), signal, onProgress }, reply),
   );
+}
+
+function read(selection: Selection, call: Call, reading: QueueReading<unknown>): Promise<unknown> {
+  return operate('read', selection, call, async (poison, options, { showPartial }) => {
+    showPartial(reading.partial);
+    await poison.look(selection.queue, options, reading.see);
+    return reading.result();
+  });
 }
 
 /** The routes that read or change a poison queue. Each replies with a stream of `OperationEvent`s. */
 export const parkedRoutes: Record<string, Route> = {
-  causes: route<{ queue: string }>('scan', { queue: name }, ['queue'], ({ queue }, call) =>
-    operate('read', { queue }, call, async (poison, options) => {
-      const seen = new Map<string, string[]>();
-      const where = (message: ParkedMessage): boolean => {
-        const { id } = causeOf(message);
-        const fingerprints = seen.get(id) ?? [];
-        seen.set(id, fingerprints);
-        return noting(fingerprints)(message);
-      };
-      const { count, causes } = await poison.summarize(queue, { ...options, where });
-      const listed = new Set(causes.map(({ id }) => id));
-      const unlisted = [...seen].flatMap(([id, fingerprints]) => (listed.has(id) ? [] : fingerprints));
-      const views = causes.map((cause) => ({
-        ...cause,
-        isRemainder: cause.pattern === FURTHER_ERRORS,
-        fingerprints: seen.get(cause.id) ?? unlisted,
-      }));
-      return { count, causes: views };
-    }),
+  find: searchRoute,
+
+  causes: route<{ queue: string }>('scan', { queue: name }, ['queue'], (selection, call) =>
+    read(selection, call, causeReading(call.connection.parts.host.log.redactor)),
   ),
 
-  messages: route<Selection & { offset?: number; reveal?: boolean }>(
+  messages: route<Selection & { offset?: number }>(
     'scan',
-    { ...selectionFields, offset: integer(0), reveal: flag },
+    { ...selectionFields, offset: integer(0) },
     ['queue'],
-    ({ offset, reveal, ...selection }, call) => {
-      if (reveal) call.audit(`see the secrets in ${describe(selection)}`);
-      const size =
-        selection.fingerprint === undefined
-          ? { limit: PAGE_SIZE, maxBodyBytes: PREVIEW_BYTES }
-          : { limit: 1, maxBodyBytes: MAX_BODY_BYTES };
-      return operate('read', selection, call, async (poison, options) => {
-        const fingerprints: string[] = [];
-        const page = { ...options, ...size, offset, reveal, where: noting(fingerprints) };
-        const { matched, messages } = await poison.page(selection.queue, page);
-        return { matched, fingerprints, messages };
-      });
+    ({ offset = 0, ...selection }, call) =>
+      read(selection, call, pageReading(offset, call.connection.parts.host.log.redactor)),
+  ),
+
+  message: route<{ queue: string; fingerprint: string; identity?: string; reveal?: boolean }>(
+    'scan',
+    { queue: name, fingerprint: name, identity: name, reveal: flag },
+    ['queue', 'fingerprint'],
+    ({ queue, fingerprint, identity, reveal }, call) => {
+      if (reveal) call.audit(`see the secrets in ${describe({ queue, fingerprint })}`);
+      const redactor = reveal ? undefined : call.connection.parts.host.log.redactor;
+      return read({ queue }, call, messageReading(fingerprint, identity, redactor));
     },
   ),
 
   export: route<Selection>('scan', selectionFields, ['queue'], (selection, call) => {
     call.audit(`export ${describe(selection)}`);
-    return operate('read', selection, call, (poison, options, sendLine) =>
+    return operate('read', selection, call, (poison, options, { sendLine }) =>
       poison.export(selection.queue, sendLine, options),
     );
   }),
@@ -145,9 +133,9 @@ export const parkedRoutes: Record<string, Route> = {
     },
   ),
 
-  stop: route<{ id: string }>('write', { id: name }, ['id'], async ({ id }, { operations, audit }) => {
+  stop: route<{ id: string }>('write', { id: name }, ['id'], async ({ id }, { operations, audit, by }) => {
     audit(`stop the operation ${id}`);
-    operations.stop(id);
+    operations.stop(id, by);
     return {};
   }),
 };

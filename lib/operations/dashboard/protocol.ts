@@ -1,5 +1,4 @@
 import type { OutboxStatus, RecurringJobStatus } from '../../persistence/views.js';
-import type { ParkedMessageView, PoisonCause } from '../../poison/parked-views.js';
 import type { PoisonProgress } from '../../poison/poison-options.js';
 import type { MASK } from '../../primitives/logging/secret-values.js';
 import type { InstanceReport } from '../status/instance-report.js';
@@ -10,11 +9,9 @@ import type { Status } from '../status/status.js';
 export const REQUEST_HEADER = 'x-warren-request';
 /** The most bytes of a body that the page shows or edits. */
 export const MAX_BODY_BYTES: number = 256 * 1024;
-/** What stands in place of a secret. The page imports no code of the server's, so the type keeps the two the same. */
+/** What stands in place of a secret. The page cannot import the masking code, so the type keeps the two the same. */
 export const MASKED: typeof MASK = '[masked]';
 export const PAGE_SIZE = 25;
-/** The most messages that one request to replay or delete names, which keeps it under the usual limit of 1 MiB. */
-export const MAX_FINGERPRINTS = 40_000;
 
 /** A replay, delete or edit that is running in this process. */
 export interface RunningWrite extends PoisonProgress {
@@ -52,31 +49,6 @@ export interface Overview {
   readonly running: readonly RunningWrite[];
 }
 
-export type CauseView = Omit<PoisonCause, 'oldest' | 'newest'> & {
-  readonly oldest: string | undefined;
-  readonly newest: string | undefined;
-  /** Whether this row sums up the causes beyond the cap on their number. No filter can choose its messages. */
-  readonly isRemainder: boolean;
-  /** One for each message that the row counts. A replay or a delete names its messages by them. */
-  readonly fingerprints: readonly string[];
-};
-
-export interface CauseList {
-  readonly count: number;
-  readonly causes: readonly CauseView[];
-}
-
-export interface MessagePage {
-  readonly matched: number;
-  /** The fingerprints of the matching messages on every page. */
-  readonly fingerprints: readonly string[];
-  readonly messages: readonly ParkedMessageView[];
-}
-
-export interface WriteResult {
-  readonly count: number;
-}
-
 export interface Failure {
   readonly code: string;
   readonly message: string;
@@ -84,7 +56,7 @@ export interface Failure {
 
 /** One line of the reply to a request that reads a poison queue. The last is a `result` or a `failure`. */
 export type OperationEvent<T> =
-  | ({ readonly type: 'progress'; readonly id: string } & PoisonProgress)
+  | ({ readonly type: 'progress'; readonly id: string; readonly partial?: T } & PoisonProgress)
   | { readonly type: 'line'; readonly line: string }
   | { readonly type: 'result'; readonly result: T }
   | ({ readonly type: 'failure' } & Failure);

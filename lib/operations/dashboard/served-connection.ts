@@ -96,6 +96,10 @@ export class ServedConnection {
     };
   }
 
+  readStatus(): Promise<Reading<Status>> {
+    return this.status.get();
+  }
+
   /** Call it after a write, so that the next overview shows its effect. */
   changed(): void {
     this.status.expire();

@@ -4,7 +4,7 @@ import { stuckFindings } from './movement.js';
 import type { Finding, QueueReading, Status } from './status.js';
 
 /** A name as one word of a shell command, for the remedies that people paste. */
-function shellWord(name: string): string {
+export function shellWord(name: string): string {
   return /^[\w.:/@+=][\w.:/@+=-]*$/.test(name) ? name : `'${name.replaceAll("'", `'\\''`)}'`;
 }
 

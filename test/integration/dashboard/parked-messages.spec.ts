@@ -112,9 +112,8 @@ test('secrets are masked unless asked for, which is logged, and a 10 MB body is 
     isTruncated: true,
     body: 'x'.repeat(4096),
   });
-  const [shown] = (
-    await api.get('messages', { queue, fingerprint: listed.messages[0].fingerprint, reveal: true })
-  ).last.result.messages;
+  const { fingerprint } = listed.messages[0];
+  const shown = (await api.get('message', { queue, fingerprint, reveal: true })).last.result;
 
   expect(shown.properties.headers.authorization).toBe('Bearer s3cret');
   expect(shown.body).toHaveLength(256 * 1024);
@@ -147,7 +146,7 @@ test.each(['is stopped by a second operator', 'loses its client', 'meets a shutd
     else {
       const [running] = (await api.get('status')).last.running;
       await api.post('stop', { id: running.id });
-      expect(await replay.text()).toMatch(/"ABORTED".*\d+ replayed/);
+      expect(await replay.text()).toMatch(/"ABORTED".*stopped by 127.0.0.1 \(\d+ replayed/);
     }
 
     await until(() => logs.matching(/Not completed: .* asked to replay/).length > 0);

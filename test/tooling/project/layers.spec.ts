@@ -51,7 +51,7 @@ const ROWS: Record<string, string[][]> = {
 
   testing: [['memory'], ['.']],
 
-  operations: [['status'], ['dashboard', 'telemetry'], ['cli']],
+  operations: [['status'], ['search'], ['dashboard', 'telemetry'], ['cli']],
 };
 
 const lib = new URL('../../../lib/', import.meta.url);

@@ -1,0 +1,123 @@
+import { poisonQueueName } from '../../broker/topology/side-queues.js';
+import { describeRoute } from '../../messages/message.js';
+import { DEFAULT_SCHEMA } from '../../persistence/module/stores.js';
+import type { Hit, OutboxHit, ParkedHit, Place, SagaHit, SearchReport } from '../search/search-results.js';
+import { shellWord } from '../status/findings.js';
+import { counted, table } from './invocation.js';
+
+/** The options that the next command needs too. Addresses are left out, since they hold passwords. */
+interface CarriedFlags {
+  readonly schema: string;
+  readonly vhost?: string;
+  readonly app?: string;
+  readonly connection?: string;
+}
+
+type Row = readonly [label: string, value: string | null | undefined];
+
+interface Description {
+  readonly title: string;
+  readonly facts: readonly Row[];
+  readonly commands: readonly Row[];
+}
+
+const MAX_ERROR_SHOWN = 200;
+
+const option = (name: string, value: string | undefined, unless?: string): string =>
+  value === undefined || value === unless ? '' : ` --${name} ${shellWord(value)}`;
+
+function ofParked({ queue, poisonQueue, message }: ParkedHit, flags: CarriedFlags): Description {
+  const target =
+    `${shellWord(queue)} --fingerprint ${message.fingerprint}` +
+    option('poison-queue', poisonQueue, poisonQueueName(queue)) +
+    option('vhost', flags.vhost) +
+    option('app', flags.app) +
+    option('connection', flags.connection);
+  return {
+    title: `Parked in "${poisonQueue}"`,
+    facts: [
+      ['id', message.messageId],
+      ['parked', message.parkedAt],
+      ['error', (message.error ?? message.reason).slice(0, MAX_ERROR_SHOWN)],
+    ],
+    commands: ['show', 'replay'].map((verb) => [verb, `warren poison ${verb} ${target}`]),
+  };
+}
+
+const OUTBOX_VERBS = { waiting: [], stuck: ['retry', 'discard'], scheduled: ['cancel'] } as const;
+
+function ofOutbox(hit: OutboxHit, flags: CarriedFlags): Description {
+  const schema = option('schema', flags.schema, DEFAULT_SCHEMA);
+  return {
+    title: `In the outbox of "${hit.owner}", ${hit.state}`,
+    facts: [
+      ['id', hit.messageId],
+      ['to', describeRoute(hit)],
+      ['since', hit.createdAt],
+      [hit.state === 'stuck' ? 'next try' : 'due', hit.dueAt],
+      ['error', hit.error?.slice(0, MAX_ERROR_SHOWN)],
+    ],
+    commands: OUTBOX_VERBS[hit.state].map((verb) => [verb, `warren outbox ${verb} ${hit.id}${schema}`]),
+  };
+}
+
+function ofSaga({ owner, name, key, status, updatedAt }: SagaHit, flags: CarriedFlags): Description {
+  const options = option('owner', owner) + option('schema', flags.schema, DEFAULT_SCHEMA);
+  const target = `${key.startsWith('-') ? '-- ' : ''}${shellWord(name)} ${shellWord(key)}`;
+  return {
+    title: `Saga "${name}" of "${owner}", ${status}`,
+    facts: [
+      ['key', key],
+      ['last step', updatedAt],
+    ],
+    commands: status === 'running' ? [['abort', `warren saga abort${options} ${target}`]] : [],
+  };
+}
+
+/** What was found and where, with the commands that act on it. */
+export function hitLines(hit: Hit, flags: CarriedFlags): string[] {
+  const { title, facts, commands } =
+    hit.kind === 'parked'
+      ? ofParked(hit, flags)
+      : hit.kind === 'outbox'
+        ? ofOutbox(hit, flags)
+        : ofSaga(hit, flags);
+  const { field, before, text, after } = hit.match;
+  const rows: Row[] = [
+    [field, before + text + after],
+    ...facts.filter(([label]) => label !== field),
+    ...commands.map(([verb, command]): Row => [`to ${verb}`, command]),
+  ];
+  return [title, ...table(rows.flatMap(([label, value]) => (value ? [['', label, value]] : []))), ''];
+}
+
+const nameOf = ({ kind, name }: Place): string =>
+  kind === 'parked' ? `"${name}"` : kind === 'outbox' ? `the outbox's ${name} messages` : 'the sagas';
+
+const NOUNS = { parked: 'parked message', outbox: 'outbox row', saga: 'saga' } as const;
+
+export function closingLines({ places, notSearched }: SearchReport, limit: number): string[] {
+  const matched = places.reduce((sum, place) => sum + place.matched, 0);
+  const read = Object.entries(NOUNS).flatMap(([kind, noun]) => {
+    const ofKind = places.filter((place) => place.kind === kind);
+    return ofKind.length === 0
+      ? []
+      : counted(
+          ofKind.reduce((sum, place) => sum + place.read, 0),
+          noun,
+        );
+  });
+  const stopped = places.filter(({ state }) => state === 'stopped').map(nameOf);
+  return [
+    ...places
+      .filter((place) => place.matched > limit)
+      .map((place) => `${place.matched - limit} more in ${nameOf(place)}; --limit prints more.`),
+    read.length === 0
+      ? 'Nothing was searched.'
+      : `Found ${matched} among ${new Intl.ListFormat('en').format(read)}.`,
+    '',
+    'Not searched:',
+    ...(stopped.length > 0 ? [`  The rest of ${stopped.join(', ')}. The search was stopped.`] : []),
+    ...notSearched.map(({ what, why }) => `  ${what}. ${why.charAt(0).toUpperCase()}${why.slice(1)}.`),
+  ];
+}
