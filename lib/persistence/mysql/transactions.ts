@@ -148,7 +148,10 @@ class MysqlStatements implements TransactionStatements {
   failCommit(tx: unknown): Promise<void> {
     return this.visit(
       tx,
-      async ({ transaction }) => transaction?.failCommit(),
+      async (guard) => {
+        if (guard.transaction) this.join(guard, guard.transaction);
+        guard.transaction?.failCommit();
+      },
       () => this.unwatched.failCommit(tx),
     );
   }
