@@ -26,7 +26,7 @@ export async function recordEntries(
 ): Promise<RecordedEntry[]> {
   const rows = entries.map(({ owner, identity, pattern }) => {
     const message = exactText([...identity, pattern]);
-    const digest = createHash('sha256').update(exactText(owner)).update(message).digest('hex');
+    const digest = createHash('sha256').update(exactText(owner)).update(message).digest('hex').toUpperCase();
     return { owner, message, isNew: true, record: { digest, pattern, server } };
   });
   const writer = randomNumber(sql.clock);
@@ -62,7 +62,7 @@ async function writtenBy(
 }
 
 const digestsAmong = ({ table, bytes }: Statement, records: readonly InboxRecord[]): string => `
-  SELECT LOWER(HEX(digest)) AS found FROM ${table('inbox')} FORCE INDEX (PRIMARY)
+  SELECT HEX(digest) AS found FROM ${table('inbox')} FORCE INDEX (PRIMARY)
   WHERE digest IN (${records.map(({ digest }) => bytes(Buffer.from(digest, 'hex'))).join(', ')})`;
 
 export class InboxQueries implements InboxStore {

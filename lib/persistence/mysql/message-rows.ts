@@ -18,7 +18,7 @@ export const NEVER = '9223372036854775807';
 /** An operator's retry sets a blocked key's `retry_at` to this. */
 export const REQUESTED_AT = '0';
 
-export const SHOWN_ID = "CONCAT(id, '-', LOWER(HEX(CRC32(envelope))))";
+export const SHOWN_ID = "CONCAT(id, '-', LOWER(CONVERT(HEX(CRC32(envelope)) USING ascii)))";
 
 /** A row's primary key, within its owner. */
 export interface Address {

@@ -52,8 +52,8 @@ export class Statement {
     rows: readonly (readonly (number | string)[])[],
   ): string => {
     const json = this.add(`[${rows.map((row) => `[${row.join(',')}]`).join(',')}]`);
-    const paths = columns.map((column, index) => `${column} BIGINT PATH '$[${index}]'`);
-    return `JSON_TABLE(CONVERT(${json} USING utf8mb4), '$[*]' COLUMNS (${paths.join(', ')}))`;
+    const paths = columns.map((column, index) => `${column} BIGINT PATH _utf8mb4'$[${index}]'`);
+    return `JSON_TABLE(CONVERT(${json} USING utf8mb4), _utf8mb4'$[*]' COLUMNS (${paths.join(', ')}))`;
   };
 
   /** Gives the text with a `?` for each parameter, and their values in that order. */

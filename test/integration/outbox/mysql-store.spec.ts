@@ -1,36 +1,54 @@
-import type { Socket } from 'node:net';
-import type mysql from 'mysql2/promise';
-import { fromMysql2 } from 'nestjs-warren/outbox';
-import { afterAll, beforeAll, describe, expect } from 'vitest';
-import { openStore } from '../../../lib/persistence/module/stores.js';
-import { inTransaction, openDatabase, openMysqlPool, testEngines } from '../../support/database.js';
+import { readFileSync } from 'node:fs';
+import { afterAll, beforeAll, describe } from 'vitest';
+import { queryOnce } from '../../../scripts/database/index.js';
+import { chosenEngine, openDatabase, openMysqlPool } from '../../support/database.js';
+import { mysqlEngines, mysqlStoreOn } from '../../support/mysql-store.js';
 import { storeContract } from '../../support/store-contract.js';
-import type { StoreFactory } from '../../support/store-rig.js';
 
-describe.each(testEngines.filter((engine) => engine !== 'postgres'))('the store on %s', (engine) => {
+/** Settings that each change how SQL is read, or what it gives. */
+const ODD_SESSIONS = {
+  mysql: "sql_mode = 'ANSI,NO_BACKSLASH_ESCAPES,HIGH_NOT_PRECEDENCE'",
+  mariadb: `sql_mode = 'ANSI,NO_BACKSLASH_ESCAPES,HIGH_NOT_PRECEDENCE,EMPTY_STRING_IS_NULL,SIMULTANEOUS_ASSIGNMENT',
+    innodb_snapshot_isolation = ON`,
+};
+
+describe.each(mysqlEngines)('the store on %s', (engine) => {
   let database: Awaited<ReturnType<typeof openDatabase>>;
   let schemas = 0;
   beforeAll(async () => void (database = await openDatabase(engine)));
   afterAll(() => database.drop());
 
-  const create: StoreFactory = async (clock) => {
-    const pool = openMysqlPool(database.url);
-    return {
-      store: openStore(fromMysql2(pool), { schema: `store_${++schemas}`, clock, idleMs: 0 }),
-      inAppTransaction: (work) => inTransaction(pool, work),
-      async disconnect(tx) {
-        await expect((tx as mysql.PoolConnection).query('KILL CONNECTION_ID()')).rejects.toThrow();
-      },
-      async disconnectAtCommit(tx) {
-        const { stream } = (tx as mysql.PoolConnection).connection as unknown as { stream: Socket };
-        const write = stream.write.bind(stream);
-        stream.write = (packet: Buffer) => (packet.includes('COMMIT') ? !stream.destroy() : write(packet));
-      },
-      async refuseWrites() {
-        pool.on('acquire', (connection) => void connection.query('SET SESSION TRANSACTION READ ONLY'));
-      },
-    };
-  };
+  // `npm test` has the defaults on MySQL, and `npm run test:databases` has the rest.
+  if (chosenEngine !== 'mysql')
+    storeContract(async (clock) => mysqlStoreOn(openMysqlPool(database.url), clock, `store_${++schemas}`));
 
-  storeContract(create);
+  if (chosenEngine)
+    describe("with the manual's grants, an odd session and an odd client", () => {
+      let url: URL;
+      beforeAll(async () => {
+        url = new URL(database.url);
+        const name = (url.username = url.password = url.pathname.slice(1));
+        const [grant] = /^GRANT .* ON shop\.\* .*$/m.exec(readFileSync('docs/guides/databases.md', 'utf8'))!;
+        await queryOnce(database.url, `CREATE USER ${name} IDENTIFIED BY '${name}'`);
+        await queryOnce(database.url, grant.replaceAll('shop', name));
+        await queryOnce(url.href, 'SELECT 1');
+      });
+
+      storeContract(async (clock) => {
+        const pool = openMysqlPool(url.href, {
+          charset: engine === 'mysql' ? 'BINARY' : 'LATIN1_SWEDISH_CI',
+          flags: ['-FOUND_ROWS'],
+          supportBigNumbers: true,
+          bigNumberStrings: true,
+          rowsAsArray: true,
+          typeCast: (field) => field.string(),
+        });
+        pool.on('connection', (connection) => {
+          void connection.query(`SET time_zone = '+13:00', ${ODD_SESSIONS[engine]}`);
+          if (engine === 'mysql')
+            void connection.query('SET SESSION TRANSACTION ISOLATION LEVEL SERIALIZABLE');
+        });
+        return mysqlStoreOn(pool, clock, `odd_${++schemas}`);
+      });
+    });
 });
