@@ -195,9 +195,9 @@ describe.each(mysqlEngines)('on %s', (engine) => {
 
   test('a recurring job that dies before it has advanced sends nothing, and leaves nothing behind', async () => {
     const { db, store, ready } = await rig();
-    const { dialect, query } = ownDatabase(db.pool);
+    const own = ownDatabase(db.pool);
     const dying = (sql: string, values: readonly unknown[]) =>
-      sql.startsWith('UPDATE') ? Promise.reject(new Error('died')) : query(sql, values, undefined);
+      sql.startsWith('UPDATE') ? Promise.reject(new Error('died')) : own.query(sql, values, undefined);
     const job = { owner: 'shop', name: 'payouts' };
     const change = (revision: string) => ({
       revision,
@@ -206,7 +206,7 @@ describe.each(mysqlEngines)('on %s', (engine) => {
       messages: [message(revision)],
     });
 
-    const { recurring } = openOperatorStore({ dialect, query: dying }, 'warren', new Clock());
+    const { recurring } = openOperatorStore({ ...own, query: dying }, 'warren', new Clock());
     await expect(recurring.advance(job, undefined, change('lost'))).rejects.toThrow('died');
     expect([await ready(), await store.status.counts('shop', true)]).toEqual([[], []]);
 
