@@ -9,6 +9,7 @@ import { afterWarmUp, expectRows, isEmpty, makeOrder, type Rig, type Sample, tim
 /** The default of `maxTransactions`, which the handler without the inbox gets as its concurrency. */
 const TRANSACTIONS = 5;
 const PREFETCH = 50;
+const BATCH = { size: 100, waitMs: 20 };
 
 interface Handling {
   readonly provider: Type;
@@ -44,23 +45,33 @@ async function inWindows(count: number, emit: (order: Order) => Promise<unknown>
     );
 }
 
-/** Each message inserts one row, in the inbox's transaction or in one that the handler opens. */
-export function handlerRate(rig: Rig, inbox: boolean): Promise<Sample> {
+/** Each message inserts one row, in a transaction that the handler opens or in the inbox's. A batch uses one statement. */
+export function handlerRate(rig: Rig, way: 'own transaction' | 'inbox' | 'batch'): Promise<Sample> {
   const Placed = defineEvent<Order>(`${rig.name}.placed`, { exchange: 'bench' });
   let calls = 0;
   class Ledger {
-    @EventHandler(Placed, { inbox, concurrency: TRANSACTIONS, prefetch: PREFETCH })
+    @EventHandler(Placed, { inbox: way === 'inbox', concurrency: TRANSACTIONS, prefetch: PREFETCH })
     async add(order: Order, ctx: unknown): Promise<void> {
       const insert = (tx: pg.PoolClient): Promise<unknown> =>
         tx.query(`INSERT INTO ${rig.name}.ledger VALUES ($1, $2)`, [order.id, JSON.stringify(order)]);
-      await (inbox
+      await (way === 'inbox'
         ? insert((ctx as MessageContext).transaction as pg.PoolClient)
         : inTransaction(rig, insert));
       calls++;
     }
   }
+  class BatchLedger {
+    @EventHandler(Placed, { inbox: true, batch: BATCH, concurrency: TRANSACTIONS })
+    async add(orders: Order[], contexts: MessageContext[]): Promise<void> {
+      await (contexts[0]!.transaction as pg.PoolClient).query(
+        `INSERT INTO ${rig.name}.ledger SELECT * FROM unnest($1::bigint[], $2::text[])`,
+        [orders.map(({ id }) => id), orders.map((order) => JSON.stringify(order))],
+      );
+      calls += orders.length;
+    }
+  }
   return handle(rig, {
-    provider: Ledger,
+    provider: way === 'batch' ? BatchLedger : Ledger,
     async fill(publisher, count) {
       calls = 0;
       await emptyTable(rig, 'ledger');
