@@ -124,7 +124,9 @@ export class Driver<Tx = unknown> {
     const given = borrower.getStore();
     // An app may call this itself, without a module whose clock it could use.
     const clock = given?.clock ?? new Clock();
-    await unlessAborted(this.watchPool(clock) ?? Promise.resolve(), signal);
+    const searching = this.watchPool(clock);
+    if (searching) await unlessAborted(searching, signal);
+    signal.throwIfAborted();
     const loan =
       given?.phase === 'offered' || given?.phase === 'opening'
         ? given
@@ -246,6 +248,9 @@ export function unlessAborted<T>(work: Promise<T>, signal: AbortSignal): Promise
   return new Promise((resolve, reject) => {
     if (signal.aborted) reject(signal.reason);
     const unwatch = onAbort(signal, () => reject(signal.reason));
-    void work.then(resolve, reject).finally(unwatch);
+    work.then(
+      (value) => (unwatch(), resolve(value)),
+      (error: unknown) => (unwatch(), reject(error)),
+    );
   });
 }

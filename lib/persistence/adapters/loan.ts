@@ -60,6 +60,8 @@ export class Loan {
   isUrgent: boolean = false;
   /** The time that the transaction's work may take. 0 means any. */
   timeoutMs: number = 0;
+  /** The first statement after `lend` is the module's own. */
+  readonly beginsItself: boolean;
   isCommitted: boolean = false;
   hasMetConflict: boolean = false;
   /** Why the connection cannot be used: it is closed, silent or read-only. */
@@ -85,7 +87,9 @@ export class Loan {
     readonly clock: Clock,
     readonly dialect: Dialect,
     public phase: Phase = 'opening',
-  ) {}
+  ) {
+    this.beginsItself = phase === 'offered';
+  }
 
   /** A library that keeps transactions in an async context would open a new one for code that outlives a rollback. */
   get barsPool(): boolean {

@@ -1,10 +1,8 @@
 import type { LimitStore, PostAnswer, PostedNote, Posting } from '../store/limit-store.js';
-import { tighter } from './server-limits.js';
 import { millis, type SqlClient, type Statement } from './sql-client.js';
 
 /** Where the default isolation is higher, a post runs in a transaction. A process that freezes in it keeps the row this long. */
 const IDLE_MS = 2000;
-const IDLE_SETTING = 'idle_in_transaction_session_timeout';
 
 const REAL_NOW = millis('statement_timestamp()');
 const delaysNow = ({ now }: Statement): string => millis(now());
@@ -44,7 +42,7 @@ export class LimitQueries implements LimitStore {
           server_changed_at = CASE WHEN board.server_started_at = excluded.server_started_at
             THEN board.server_changed_at ELSE statement_timestamp() END
         RETURNING ${boardColumns(delays)}, ${millis('server_changed_at')}::numeric::text AS changed,
-          set_config('${IDLE_SETTING}', ${tighter(statement, IDLE_SETTING, IDLE_MS)}, true) AS idle`;
+          ${statement.schema}.limit_transaction('0', '${IDLE_MS}') AS idle`;
     });
     const serverChangeAgeMs = row.changed === null ? Infinity : Number(row.real) - Number(row.changed);
     return { notes: notesOf(row), serverChangeAgeMs };

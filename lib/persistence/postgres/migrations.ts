@@ -1,6 +1,7 @@
 import { postgresDialect } from '../adapters/postgres/dialect.js';
 import { Migrator } from '../store/migrator.js';
 import type { SchemaStore } from '../store/store.js';
+import { messageFunctions } from './functions.js';
 import type { SqlClient } from './sql-client.js';
 
 export function schemaOf(sql: SqlClient): SchemaStore {
@@ -243,6 +244,7 @@ const MIGRATIONS = [
   inboxPatterns,
   limitTable,
   recurringJobs,
+  messageFunctions,
 ];
 
 /** The first half of the advisory lock that migrations take: "warr" in ASCII. */

@@ -87,13 +87,21 @@ export class OutboxQueries implements OutboxStore, RelayStore {
    * transaction gets its id at its first write, so without `expectedId` a statement that finds one is inside a transaction.
    */
   async apply(tx: unknown, change: OutboxChange, expectedId?: string): Promise<AppliedChange> {
+    if (change.kind === 'add' && !change.due) {
+      const { key, envelope, body } = change;
+      const { answer } = await this.sql.row<{ answer: string }>(({ schema, text, bytes }) => {
+        const message = `${text(this.owner)}, ${text(exactOrNone(key))}, ${text(envelope)}, ${bytes(body)}`;
+        return `SELECT ${schema}.add_message(${text(expectedId)}, ${message}) AS answer`;
+      }, tx);
+      return { transactionId: answer.slice(1), isDone: answer.startsWith('t') || undefined };
+    }
     const { id, done } = await this.sql.row<{ id: string; done: string | null }>((statement) => {
       const condition =
         expectedId === undefined
           ? 'txid_current_if_assigned() IS NOT NULL'
           : `txid_current() = ${statement.bigint(expectedId)}`;
       return `
-        WITH changed AS (${this.queryOf(statement, change, condition)})
+        WITH changed AS (${this.scheduleQuery(statement, change, condition)})
         SELECT bool_or(done)::text AS done, txid_current()::text AS id FROM changed`;
     }, tx);
     return { transactionId: id, isDone: done === null ? undefined : done === 'true' };
@@ -287,16 +295,14 @@ export class OutboxQueries implements OutboxStore, RelayStore {
     });
   }
 
-  /** A query that changes nothing unless `condition` holds, and gives a row when it does. */
-  private queryOf(statement: Statement, change: OutboxChange, condition: string): string {
+  /** A query that changes no scheduled message unless `condition` holds, and gives a row when it does. */
+  private scheduleQuery(statement: Statement, change: OutboxChange, condition: string): string {
     const { schema, text, bytes, at, now, interval } = statement;
     if (change.kind === 'cancel')
       return `SELECT ${schema}.cancel_scheduled(${text(this.owner)}, ${text(exactText(change.scheduleId))}) AS done WHERE ${condition}`;
-    const { key, envelope, body, due, scheduleId } = change;
+    const { key, envelope, body, due = { afterMs: 0 }, scheduleId } = change;
     const columns = 'owner, key, envelope, body';
     const values = `${text(this.owner)}, ${text(exactOrNone(key))}, ${text(envelope)}, ${bytes(body)}`;
-    if (!due)
-      return `INSERT INTO ${schema}.outbox (${columns}) SELECT ${values} WHERE ${condition} RETURNING true AS done`;
     const dueAt = 'atMs' in due ? at(Math.max(due.atMs, 0)) : `${now()} + ${interval(due.afterMs)}`;
     return `
         INSERT INTO ${schema}.scheduled (${columns}, due_at, schedule_id)

@@ -11,25 +11,12 @@ export class SagaQueries implements SagaStore {
     private readonly retentionMs: number,
   ) {}
 
-  async lock(tx: unknown, id: SagaId): Promise<SagaRow | undefined> {
-    const [row] = await this.sql.rows<SagaColumns>(
-      (statement) => `${this.selectOne(statement, id)} FOR NO KEY UPDATE`,
-      tx,
-    );
-    return row && readSagaRow(row);
+  lock(tx: unknown, id: SagaId): Promise<SagaRow | undefined> {
+    return this.lockRow(tx, id, false);
   }
 
-  /** Adds an empty row where there is none, so that there is something to lock. */
-  async lockOrAdd(tx: unknown, { name, key }: SagaId): Promise<SagaRow | undefined> {
-    const row = await this.sql.row<SagaColumns & { expired: string }>((statement) => {
-      const { schema, text, now } = statement;
-      return `
-        INSERT INTO ${schema}.sagas (started_at, updated_at, owner, name, key)
-        VALUES (${now()}, ${now()}, ${text(this.owner)}, ${text(exactText(name))}, ${text(exactText(key))})
-        ON CONFLICT (key, name, owner) DO UPDATE SET updated_at = sagas.updated_at
-        RETURNING ${SAGA_COLUMNS}, ${this.isExpired(statement)}::text AS expired`;
-    }, tx);
-    return row.state === null || row.expired === 'true' ? undefined : readSagaRow(row);
+  lockOrAdd(tx: unknown, id: SagaId): Promise<SagaRow | undefined> {
+    return this.lockRow(tx, id, true);
   }
 
   async save(tx: unknown, id: SagaId, row: SagaRow, isNew: boolean): Promise<void> {
@@ -37,17 +24,11 @@ export class SagaQueries implements SagaStore {
     // Due times go by token, so that none is taken for that of a timeout which release 0.2.0 has set again.
     const dues = Object.fromEntries([...row.timeouts.values()].map(({ token, due }) => [token, due]));
     await this.sql.rows((statement) => {
-      const { schema, text, bigint, now } = statement;
-      // The clock of a promoted replica may be behind, and a stamp from before the start would not count.
-      const stamp = isNew ? now() : `greatest(${now()}, started_at)`;
-      const completedAt = isNew ? stamp : `coalesce(completed_at, ${stamp})`;
+      const { schema, text, now } = statement;
       return `
-        UPDATE ${schema}.sagas SET ${isNew ? `started_at = ${stamp},` : ''} updated_at = ${stamp}, stamped_at = ${stamp},
-          completed_at = ${row.isCompleted ? completedAt : 'NULL'},
-          ended_by = ${text(row.endedBy && exactText(row.endedBy))},
-          state = ${text(exactText(row.state))}, version = ${bigint(row.version)},
-          timeouts = ${text(exactText(tokens))}, due_times = ${text(exactText(dues))}
-        WHERE ${this.isRow(statement, id)}`;
+        SELECT ${schema}.save_saga(${this.idArguments(statement, id)}, ${isNew}, ${row.isCompleted}, ${now()},
+          ${text(exactText(row.state))}, ${text(String(row.version))}, ${text(exactText(tokens))}, ${text(exactText(dues))},
+          ${text(row.endedBy && exactText(row.endedBy))}) AS saved`;
     }, tx);
   }
 
@@ -59,7 +40,12 @@ export class SagaQueries implements SagaStore {
   }
 
   async find(tx: unknown, id: SagaId): Promise<ListedSaga | undefined> {
-    const [row] = await this.sql.rows<SagaColumns>((statement) => this.selectOne(statement, id), tx);
+    const [row] = await this.sql.rows<SagaColumns>(
+      (statement) => `
+        SELECT ${SAGA_COLUMNS} FROM ${statement.schema}.sagas
+        WHERE ${this.isRow(statement, id)} AND NOT ${this.isExpired(statement)}`,
+      tx,
+    );
     return row && readSagaRow(row);
   }
 
@@ -97,10 +83,16 @@ export class SagaQueries implements SagaStore {
     return new Map(rows.map(({ id, due }) => [JSON.parse(id) as string, Number(due)]));
   }
 
-  private selectOne(statement: Statement, id: SagaId): string {
-    return `
-      SELECT ${SAGA_COLUMNS} FROM ${statement.schema}.sagas
-      WHERE ${this.isRow(statement, id)} AND NOT ${this.isExpired(statement)}`;
+  private async lockRow(tx: unknown, id: SagaId, mayAdd: boolean): Promise<SagaRow | undefined> {
+    const { saga } = await this.sql.row<{ saga: string | null }>((statement) => {
+      const { schema, text, now } = statement;
+      return `SELECT ${schema}.lock_saga(${this.idArguments(statement, id)}, ${mayAdd}, ${now()}, ${text(String(this.retentionMs))}) AS saga`;
+    }, tx);
+    return saga === null ? undefined : readStepColumns(JSON.parse(saga) as StepColumns);
+  }
+
+  private idArguments({ text }: Statement, { name, key }: SagaId): string {
+    return `${text(this.owner)}, ${text(exactText(name))}, ${text(exactText(key))}`;
   }
 
   private isExpired({ now, interval }: Statement): string {
@@ -112,9 +104,12 @@ export class SagaQueries implements SagaStore {
   }
 }
 
+/** What the function `lock_saga` gives. */
+type StepColumns = Record<'state' | 'dues' | 'ending' | 'completed', string | null> &
+  Record<'version' | 'stamped', string | number | null> & { timeouts: string };
+
 /** What `SAGA_COLUMNS` gives. */
-export type SagaColumns = Record<'key' | 'timeouts' | 'version' | 'started' | 'updated', string> &
-  Record<'state' | 'dues' | 'ending' | 'completed' | 'stamped', string | null>;
+export type SagaColumns = StepColumns & Record<'key' | 'started' | 'updated', string>;
 
 /** A stamp from before the start is an expired saga's, whose key release 0.2.0 has begun anew. */
 export const SAGA_COLUMNS: string = `key, state, timeouts, due_times AS dues,
@@ -124,6 +119,16 @@ export const SAGA_COLUMNS: string = `key, state, timeouts, due_times AS dues,
   ${millis('started_at')}::text AS started, ${millis('updated_at')}::text AS updated`;
 
 export function readSagaRow(columns: SagaColumns): ListedSaga {
+  const key = JSON.parse(columns.key) as string;
+  return {
+    key,
+    ...readStepColumns(columns),
+    startedMs: Number(columns.started),
+    updatedMs: Number(columns.updated),
+  };
+}
+
+function readStepColumns(columns: StepColumns): SagaRow {
   const tokens = JSON.parse(columns.timeouts) as Record<string, string>;
   const dues = JSON.parse(columns.dues ?? '{}') as Record<string, DueTime | undefined>;
   const dueOf = (token: string): DueTime | undefined => {
@@ -131,13 +136,10 @@ export function readSagaRow(columns: SagaColumns): ListedSaga {
     return due && 'afterMs' in due ? { atMs: Number(columns.stamped) + due.afterMs } : due;
   };
   return {
-    key: JSON.parse(columns.key) as string,
     state: JSON.parse(columns.state ?? 'null'),
     version: Number(columns.version),
     timeouts: new Map(Object.entries(tokens).map(([name, token]) => [name, { token, due: dueOf(token) }])),
     isCompleted: columns.completed !== null,
     endedBy: columns.ending === null ? undefined : (JSON.parse(columns.ending) as SagaEnding),
-    startedMs: Number(columns.started),
-    updatedMs: Number(columns.updated),
   };
 }

@@ -4,8 +4,7 @@ import { postgresDialect as dialect } from '../adapters/postgres/dialect.js';
 import type { TransactionStatements } from '../adapters/session.js';
 import { LibraryTransactions } from '../adapters/transaction-store.js';
 import { recordEntries } from './inbox.js';
-import { limitColumns, tighter } from './server-limits.js';
-import type { SqlClient } from './sql-client.js';
+import type { SqlClient, Statement } from './sql-client.js';
 
 export function postgresTransactions(
   database: Database,
@@ -19,21 +18,16 @@ export function postgresTransactions(
 
 function statementsOf(sql: SqlClient, isEmbedded: boolean): TransactionStatements {
   return {
-    async begin(tx, limits, entries) {
-      if (entries) {
-        const { id, recorded } = await recordEntries(sql, tx, entries, limits);
-        return {
-          id,
-          recorded: isEmbedded ? recorded.map(({ isNew }) => ({ isNew, record: undefined })) : recorded,
-        };
+    async begin(tx, { statementMs, idleMs }, entries) {
+      const limit = ({ schema, text }: Statement): string =>
+        `${schema}.limit_transaction(${text(String(Math.ceil(statementMs)))}, ${text(String(Math.ceil(idleMs)))})`;
+      if (!entries) {
+        const { id } = await sql.row<{ id: string }>((statement) => `SELECT ${limit(statement)} AS id`, tx);
+        return { id, recorded: undefined };
       }
-      const { id } = await sql.row<{ id: string }>(
-        (statement) => `
-        SELECT txid_current()::text AS id, ${limitColumns(statement, limits)},
-          set_config('lock_timeout', ${tighter(statement, 'lock_timeout', limits.statementMs)}, true) AS lock`,
-        tx,
-      );
-      return { id, recorded: undefined };
+      const begun = await recordEntries(sql, tx, entries, limit);
+      if (!isEmbedded) return begun;
+      return { id: begun.id, recorded: begun.recorded.map(({ isNew }) => ({ isNew, record: undefined })) };
     },
 
     idOf: async (tx) => (await sql.row<{ id: string }>(() => 'SELECT txid_current()::text AS id', tx)).id,

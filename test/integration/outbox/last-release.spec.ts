@@ -179,7 +179,8 @@ test('boot waits behind a backup, says so, and grants what a hardened database w
 
   expect(
     await rows(
-      `SELECT has_function_privilege('public', 'warren.cancel_scheduled(text, text)', 'EXECUTE') AS may`,
+      `SELECT bool_and(has_function_privilege('public', oid, 'EXECUTE')) AS may FROM pg_proc
+      WHERE pronamespace = 'warren'::regnamespace`,
     ),
   ).toEqual([{ may: true }]);
 });

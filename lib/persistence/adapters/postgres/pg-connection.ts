@@ -3,6 +3,15 @@ import { connect, type Socket } from 'node:net';
 import { ignore } from '../../../primitives/errors.js';
 import { type ConnectionDriver, muteErrors } from '../connection.js';
 import { type Loan, transactionEnded } from '../loan.js';
+import { DelayedBegin } from './delayed-begin.js';
+
+/** Writes the messages of the protocol. */
+interface PgConnection extends EventEmitter {
+  readonly stream: Socket;
+  parse(statement: { text: string }): void;
+  bind(portal: object): void;
+  execute(portal: object): void;
+}
 
 /** What the module uses of pg's `Client`. */
 export interface PgClient extends EventEmitter {
@@ -10,7 +19,8 @@ export interface PgClient extends EventEmitter {
   readonly port: number;
   readonly processID?: number;
   readonly secretKey?: number;
-  readonly connection?: EventEmitter & { readonly stream: Socket };
+  readonly connection?: PgConnection;
+  readonly readyForQuery?: boolean;
   query: (...args: unknown[]) => unknown;
   release: (error?: unknown) => void;
   getTransactionStatus?(): string | null;
@@ -19,11 +29,13 @@ export interface PgClient extends EventEmitter {
 export const pgConnections: ConnectionDriver<PgClient> = {
   adopt: muteErrors,
   members(client, loan, isHeld) {
-    const query = queryThrough(loan, isHeld, client.query.bind(client));
+    const sender = new DelayedBegin(client, loan);
+    const query = queryThrough(loan, isHeld, sender);
     if (loan.needsRealClient) return { query };
     return {
       query,
-      getTransactionStatus: () => (loan.isClosed ? 'I' : (client.getTransactionStatus?.() ?? 'T')),
+      getTransactionStatus: () =>
+        loan.isClosed ? 'I' : sender.isWaiting ? 'T' : (client.getTransactionStatus?.() ?? 'T'),
     };
   },
   bytesRead: (client) => client.connection?.stream.bytesRead ?? 0,
@@ -52,12 +64,12 @@ const textOf = (statement: unknown): string =>
   typeof statement === 'string' ? statement : ((statement as { text?: string } | undefined)?.text ?? '');
 
 /** Gives pg's `query` in all its forms, with each statement passed through the loan. */
-function queryThrough(loan: Loan, isHeld: () => boolean, query: PgClient['query']): PgClient['query'] {
+function queryThrough(loan: Loan, isHeld: () => boolean, sender: DelayedBegin): PgClient['query'] {
   return (...args) => {
     const statement = args[0] as { submit?: unknown; callback?: unknown } | string | undefined;
     const sql = textOf(statement);
     const write = (): unknown => {
-      if (isHeld()) return query(...args);
+      if (isHeld()) return sender.send(sql, args);
       throw loan.loss ?? transactionEnded();
     };
     // A cursor or a stream reports its own end, so it is only checked.
