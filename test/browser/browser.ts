@@ -37,6 +37,10 @@ export async function openPage(url: string, options: BrowserContextOptions = {})
     await context.close();
     expect(faults).toEqual([]);
   });
+  // The page polls every three seconds, and most of a test's time would go to waiting for that.
+  await page.addInitScript(
+    'const after = setTimeout; window.setTimeout = (run, ms) => after(run, ms === 3000 ? 700 : ms)',
+  );
   await page.goto(url);
   return Object.assign(page, {
     /** The last part of the path of each request so far. */
