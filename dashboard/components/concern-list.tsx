@@ -71,7 +71,8 @@ function ConcernRow({ concern, within }: { concern: Concern; within: Queue | und
   const facts = [
     since && `For at least ${lasted(since, overview.now)}.`,
     instances.length > 1 && concern.instances.length > 0 && `On ${concern.instances.join(', ')}.`,
-    isShared && `${number(concern.queues.length)} queues share it; each shows its own messages.`,
+    details.length === 1 && details[0],
+    isShared && `${number(concern.queues.length)} queues share it, and each lists its own messages.`,
     !(link && ['parked', 'paused'].includes(kind)) && remedy,
   ].filter(Boolean);
   return (
@@ -82,7 +83,7 @@ function ConcernRow({ concern, within }: { concern: Concern; within: Queue | und
         {kind === 'paused' && queue?.paused ? sentence(`Paused ${pauseText(queue.paused)}`) : problem}
         {facts.length > 0 && <p class="muted small">{facts.join(' ')}</p>}
         {kind === 'parked' && queue && <ParkedAges queue={queue} />}
-        {details.length > 0 && (
+        {details.length > 1 && (
           <details class="small">
             <summary>{number(details.length)} more with this cause</summary>
             <ul>

@@ -3,7 +3,7 @@ import { linkToQueue } from '../data/address.js';
 import { useDashboard } from '../data/dashboard-context.js';
 import type { Queue } from '../data/depth-history.js';
 import type { Consumer } from '../data/snapshot.js';
-import { number } from '../format.js';
+import { counted, number } from '../format.js';
 import { stateOf } from './consumer-list.js';
 import { Sparkline } from './depth-charts.js';
 import { Badge } from './feedback.js';
@@ -65,7 +65,10 @@ export function QueueRow(props: Props): VNode {
                   {label}
                 </Badge>
               ))}
-            <p class="note narrow-only">{trend}</p>
+            <p class="note narrow-only">
+              {consumers !== null && `${counted(consumers, 'consumer')}, `}
+              {trend}
+            </p>
           </div>
         </div>
       </th>

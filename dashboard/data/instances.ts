@@ -75,6 +75,7 @@ function mergeStatus(newer: Status, older: Status): Status {
       ...older.queues.filter(({ name }) => !own.has(name)),
     ],
     findings: [...newer.findings, ...unseen],
+    alarms: newer.alarms ?? older.alarms,
   };
 }
 

@@ -115,7 +115,7 @@ function concernsOf(
       connections.filter((one) => one.name === name).map((one) => ({ ...one, instance })),
     ),
     unfallen: queues.flatMap(({ name: queue, unfallenSince: since }) => (since ? { queue, since } : [])),
-    outbox: [outbox?.value ?? []].flat().flatMap((own) => [own, ...own.unattended]),
+    outbox: outbox?.value?.flatMap((own) => [own, ...own.unattended]),
     now,
   });
   return problems.map((problem) => ({ ...problem, connection: name }));

@@ -69,6 +69,7 @@ export abstract class Assembly {
   readonly clock: Clock;
   readonly middleware: MiddlewareChain;
   readonly notify: Notify;
+  readonly spareConnection: () => Connection;
   readonly connections: readonly [consuming: Connection, publishing: Connection];
   readonly envelopes: StoredEnvelopes;
   readonly topology: Topology;
@@ -125,6 +126,8 @@ export abstract class Assembly {
     const consuming = connect('consuming');
     const publishing = connect('publishing');
     this.connections = [consuming, publishing];
+    this.spareConnection = () =>
+      new Connection('publishing', dialer('publishing'), settings.recovery, () => {}, clock);
 
     // Declarations use the consuming connection, which an alarm never blocks.
     const lender = new ChannelLender(consuming);

@@ -60,6 +60,8 @@ export interface ExtensionHost {
   readonly topology: Pick<Topology, 'checkQueue' | 'declaredQueues' | 'keepsQueue' | 'presentName'>;
   /** A resource alarm never blocks the consuming connection. */
   readonly connections: readonly [consuming: Connection, publishing: Connection];
+  /** A further connection that has not dialled yet. It sends no notices, and its caller closes it. */
+  readonly spareConnection: () => Connection;
 
   /** The decorated handlers by queue, and the rest of the topology. */
   readonly planned: { readonly queues: readonly QueuePlan[]; readonly extra: readonly Declaration[] };

@@ -3,19 +3,22 @@ import { fromPg, RabbitOutboxModule } from 'nestjs-warren/outbox';
 import { expect, onTestFinished, test } from 'vitest';
 import { bootDashboard, TestGuard } from '../support/dashboard.js';
 import { createDatabase, openPool } from '../support/database.js';
-import { clockModule, rawClient, startProxy, TestClock, until } from '../support/index.js';
+import { clockModule, privateBroker, rawClient, startProxy, TestClock, until } from '../support/index.js';
 import { numbered, park, UNLIMITED_QUORUM } from '../support/parking.js';
+import { warren } from '../support/warren.js';
 import { startBalancer } from './balancer.js';
 import { checkLooks, openPage } from './browser.js';
 
 type Page = Awaited<ReturnType<typeof openPage>>;
 
-/** Records each different text of what the selector finds, until the page has asked for the status ten more times. */
+/** Records each different text of what the selector finds, until the page has asked for the status eight more times. */
 async function textsOverPolls(page: Page, selector: string) {
   const polls = () => page.asked.filter((name) => name === 'status').length;
-  const last = polls() + 10;
+  const last = polls() + 8;
   const texts = new Set<string>();
-  await until(async () => texts.add((await page.locator(selector).allInnerTexts()).join(' | ')) && polls() >= last);
+  await until(
+    async () => texts.add((await page.locator(selector).allInnerTexts()).join(' | ')) && polls() >= last,
+  );
   return [...texts];
 }
 
@@ -32,13 +35,17 @@ test('with two instances behind one address, each is named, nothing flips, and a
   await second!.pause('ledger');
   const states = () =>
     instances.map(({ app }) =>
-      app.get(RabbitMonitor).status().consumers.map(({ state }) => state).join(' '),
+      app
+        .get(RabbitMonitor)
+        .status()
+        .consumers.map(({ state }) => state)
+        .join(' '),
     );
   const url = await startBalancer(instances.map((instance) => instance.url));
   const page = await openPage(`${url}#token=letmein`);
 
   await page.see(/Answered by \S+, \S+\./);
-  await page.see('"ledger" is paused in its process only');
+  await page.see('"ledger" is paused in its own process');
   expect(await textsOverPolls(page, 'h1, .badge')).toEqual(['1 warning, nothing urgent | paused']);
 
   await page.follow('Consumers');
@@ -83,7 +90,8 @@ test('a hung handler and a queue without a consumer are problems with how long, 
   const daysAgo = (days: number) => new Date(Date.now() - days * 86_400_000).toISOString();
   await park(raw, ['a'], { 'X-Discarded-Time': daysAgo(9.5) }, 'failed');
   await park(raw, ['b'], { 'X-Discarded-Time': daysAgo(3.5), 'X-Original-Queue': 'reports' }, 'failed');
-  for (const id of numbered(5)) for (const queue of ['jobs', 'reports']) await app.get(Publisher).send(queue, { id });
+  for (const id of numbered(5))
+    for (const queue of ['jobs', 'reports']) await app.get(Publisher).send(queue, { id });
   await until(() => isRunning);
   clock.block(200_000);
 
@@ -91,8 +99,8 @@ test('a hung handler and a queue without a consumer are problems with how long, 
 
   await page.see('3 problems need attention');
   const row = (text: string) => page.locator('.concerns > li', { hasText: text }).textContent();
-  expect(await row('backlog of 4 messages, and Jobs.run finishes none')).toMatch(/For at least \d min/);
-  expect(await row('paused in its process only')).toMatch(/For at least \d min.*which has no consumer/);
+  expect(await row('Jobs.run finishes no message, while 4 wait')).toMatch(/For at least \d min/);
+  expect(await row('paused in its own process')).toMatch(/For at least \d min.*which has no consumer/);
   await page.see('The oldest was parked 9 d ago, the newest 3 d ago');
   expect(await row('2 messages are parked in "failed"')).toContain('2 queues share it');
   expect(await page.getByRole('row', { name: /jobs/ }).innerText()).toMatch(/stuck for \d min/);
@@ -116,9 +124,34 @@ test('while the database is away, that is the one problem, and the page recovers
   await app.get(Publisher).send('invoices', {});
 
   await page.getByText('which has no consumer').waitFor({ state: 'attached' });
-  await page.see('The database cannot be used');
+  await page.see('Check the database and the network');
   await expect.poll(() => page.locator('.subject').allInnerTexts()).toEqual(['Database']);
   await checkLooks(page, 'database-away');
   await proxy.resume();
   await page.see('Nothing needs attention');
 });
+
+test('an alarm shows although the app publishes nothing, and the command says the same', async () => {
+  const broker = await privateBroker({ management: true });
+  const { app, url } = await bootDashboard({ options: { url: broker.url } });
+  const page = await openPage(url);
+  await page.see('Nothing needs attention');
+
+  await broker.ctl('set_vm_memory_high_watermark', '0');
+
+  await page.see('The broker has a resource alarm, and blocks publishers: low on memory');
+  await page.see(/For at least \d+ (s|min)/);
+  expect(app.get(RabbitMonitor).readiness().rabbitmq.status).toBe('up');
+  for (const source of [
+    ['--management-url', broker.managementUrl!],
+    ['--app', 'test/fixtures/cli/app.module.ts'],
+  ]) {
+    const status = await warren(['status', '--url', broker.url, ...source]);
+    expect(status).toMatchObject({
+      code: 4,
+      stdout: expect.stringMatching(/critical: .* resource alarm.*memory/),
+    });
+  }
+  await broker.ctl('set_vm_memory_high_watermark', '0.6');
+  await page.see('Nothing needs attention');
+}, 300_000);

@@ -8,6 +8,7 @@ import {
 import { Log } from '../../primitives/logging/log.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import type { ConnectionParts } from '../dashboard/served-connection.js';
+import { AlarmProbe } from '../status/alarm-probe.js';
 import { AppStatus } from '../status/app-status.js';
 import { ManagementStatus } from '../status/management-status.js';
 import type { StatusSource } from '../status/status.js';
@@ -72,7 +73,9 @@ async function serveBroker(cli: Invocation, flags: Flags, database?: DatabaseBro
   const url = requireUrl(flags.url);
   const { api, queues } = await queueSource(cli, flags);
   const work = async (host: ExtensionHost): Promise<void> => {
-    const status = api ? new ManagementStatus(api, queues) : new AppStatus(host, queues);
+    const status = api
+      ? new ManagementStatus(api, queues)
+      : new AppStatus(host, queues, new AlarmProbe(host));
     // A wrong address or account is reported here, and not on a page that someone may open later.
     await status.read();
     await serve(cli, flags, titleOf(url, flags.vhost), { host, status, queues }, database);

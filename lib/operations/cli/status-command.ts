@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
 import { errorText, hasCode } from '../../primitives/errors.js';
+import { AlarmProbe } from '../status/alarm-probe.js';
 import { AppStatus } from '../status/app-status.js';
 import { ManagementStatus } from '../status/management-status.js';
 import { problemsOf } from '../status/problems.js';
@@ -78,7 +79,9 @@ async function status(cli: Invocation, flags: Flags): Promise<void> {
 async function readStatus(cli: Invocation, flags: Flags): Promise<Status> {
   const { api, queues } = await queueSource(cli, flags);
   const overAmqp = async (): Promise<Status> => {
-    const counts = await withBroker(cli, flags, (host) => new AppStatus(host, queues).read());
+    const counts = await withBroker(cli, flags, (host) =>
+      new AppStatus(host, queues, new AlarmProbe(host)).read(),
+    );
     const hasBacklog = counts.queues.some(({ ready }) => ready);
     return hasBacklog ? { ...counts, notes: [MOVEMENT_UNKNOWN, ...counts.notes] } : counts;
   };

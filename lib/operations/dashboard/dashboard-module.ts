@@ -16,6 +16,7 @@ import { getRabbitToken, RABBIT_HOST } from '../../nest/tokens.js';
 import { configError } from '../../primitives/errors.js';
 import { Log } from '../../primitives/logging/log.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
+import { AlarmProbe } from '../status/alarm-probe.js';
 import { AppStatus } from '../status/app-status.js';
 import { apiController, DASHBOARD } from './api-controller.js';
 import { DashboardApi } from './dashboard-api.js';
@@ -104,7 +105,7 @@ class AppDashboard {
       readOnly: this.readOnly,
       connections: this.hosts.map((host) => ({
         host,
-        status: new AppStatus(host),
+        status: new AppStatus(host, undefined, new AlarmProbe(host)),
         consumers: this.modules.get<Consumers>(getRabbitToken(Consumers, host.name), { strict: false }),
       })),
       log: new Log(new Logger('RabbitDashboard'), first.log.redactor),

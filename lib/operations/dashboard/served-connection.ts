@@ -85,7 +85,8 @@ export class ServedConnection {
     const report = reportOf(host);
     const outages = isDatabaseOnly ? [] : [...report.outages];
     const failure = outbox?.error ?? recurring?.error;
-    if (failure !== undefined) outages.push({ kind: 'database', reason: failure });
+    if (failure !== undefined && !outages.some(({ kind }) => kind === 'database'))
+      outages.push({ kind: 'database', reason: failure });
     if (status.error !== undefined) outages.push({ kind: 'counts', reason: status.error });
     return {
       name: host.name,

@@ -2,8 +2,9 @@ import type { QueueStatus } from '../../broker/port.js';
 import { deferredQueueNames, failingFlagQueue, standbyQueue } from '../../broker/topology/side-queues.js';
 import { hasCode } from '../../primitives/errors.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
+import type { AlarmProbe } from './alarm-probe.js';
 import { type AppQueue, appQueues } from './app-queues.js';
-import { failingHandler, missingQueue } from './findings.js';
+import { ALARMS_UNKNOWN, failingHandler, missingQueue } from './findings.js';
 import { delayOf, parseWaitQueue } from './queue-names.js';
 import {
   type Finding,
@@ -15,7 +16,7 @@ import {
 } from './status.js';
 
 const LIMITS =
-  'Policies, unacknowledged messages, the delays that other processes chose, and an alarm that has not yet blocked a publish are visible only through the management API.';
+  'Policies, unacknowledged messages and the wait queues of delays that other processes chose are visible only through the management API.';
 
 /** The broker logs an error for each check of a missing queue, and most wait queues do not exist until needed. */
 const RECHECK_MISSING_MS = 60_000;
@@ -30,8 +31,12 @@ export class AppStatus implements StatusSource {
 
   /** `queues` replaces the host's own, for a command that has loaded an app without starting it. */
   constructor(
-    private readonly host: Pick<ExtensionHost, 'topology' | 'clock' | 'poison' | 'pauses' | 'queues'>,
+    private readonly host: Pick<
+      ExtensionHost,
+      'topology' | 'clock' | 'poison' | 'pauses' | 'queues' | 'monitor'
+    >,
     private readonly queues?: readonly AppQueue[],
+    private readonly probe?: AlarmProbe,
   ) {}
 
   /** Callers that overlap share one reading, so that a slow broker is not asked ever more. */
@@ -42,6 +47,11 @@ export class AppStatus implements StatusSource {
   private async readAll(): Promise<Status> {
     const queues = this.queues ?? appQueues(this.host.queues);
     const declared = new Set(this.host.topology.declaredQueues());
+    // This process has just made these, so an earlier look that missed them no longer holds.
+    for (const { queue, state, failing } of this.host.monitor.status().consumers) {
+      if (state === 'standby') declared.add(standbyQueue(queue).name);
+      if (failing) declared.add(failingFlagQueue(queue).name);
+    }
     const waitQueues = new Map(queues.map(({ name, waitQueues: planned }) => [name, new Set(planned)]));
     for (const name of declared) waitQueues.get(parseWaitQueue(name)?.queue ?? '')?.add(name);
     // Work queues may share a poison queue, which is then counted once.
@@ -54,7 +64,12 @@ export class AppStatus implements StatusSource {
     const readings = queues.map((queue) =>
       this.readOne({ ...queue, waitQueues: [...(waitQueues.get(queue.name) ?? [])] }, countSideQueue),
     );
-    return statusOf('app', await Promise.all(readings), [LIMITS], this.host.clock.now());
+    const [read, alarms = null] = await Promise.all([
+      Promise.all(readings),
+      this.probe?.read(queues[0]?.republishExchange ?? ''),
+    ]);
+    const notes = alarms ? [LIMITS] : [LIMITS, ALARMS_UNKNOWN];
+    return statusOf('app', read, notes, this.host.clock.now(), alarms);
   }
 
   private async readOne(

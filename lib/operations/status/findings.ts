@@ -22,6 +22,8 @@ export function findingsOf(
   return [...countFindings(queue), ...stuck, ...pauseFindings(queue, source, now)];
 }
 
+export const ALARMS_UNKNOWN = 'It is not known whether the broker has a resource alarm.';
+
 export function missingQueue(name: string): Finding {
   const problem = `Queue "${name}" does not exist.`;
   const remedy =

@@ -9,7 +9,7 @@ import {
   standbyQueue,
 } from '../../broker/topology/side-queues.js';
 import type { AppQueue } from './app-queues.js';
-import { failingHandler, missingQueue } from './findings.js';
+import { ALARMS_UNKNOWN, failingHandler, missingQueue } from './findings.js';
 import type { ListedConsumer, ListedQueue, ManagementApi } from './management-api.js';
 import { checkPolicies, type QueueRole } from './policy-checks.js';
 import { movementOf } from './queue-history.js';
@@ -83,7 +83,7 @@ export class ManagementStatus implements StatusSource {
       );
     if (!keepsRates)
       notes.push('The broker tells no message rates, so it is not known whether a backlog moves.');
-    if (!alarms) notes.push('The broker did not tell whether it has a resource alarm.');
+    if (!alarms) notes.push(ALARMS_UNKNOWN);
     const watched = keepsRates ? await this.withMovement(readings, notes) : readings;
     return statusOf('management', watched.map(withPause), notes, this.api.clock.now(), alarms);
   }

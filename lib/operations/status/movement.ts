@@ -1,5 +1,5 @@
 import type { Finding, WorkQueueStatus } from './status.js';
-import { counted, duration, number } from './wording.js';
+import { duration, number } from './wording.js';
 
 // Whether a queue's work is moving. The page bundles this file too.
 
@@ -26,8 +26,10 @@ export function stuckFindings(
 ): Finding[] {
   const stillMs = now - Date.parse(since) - patienceMs;
   if (waiting === 0 || stillMs < STILL_MS) return [];
-  const who = handlers ? `${handlers.join(', ')} finishes none` : 'its consumers finish none';
-  const problem = `"${queue}" has a backlog of ${counted(waiting, 'message')}, and ${who}.`;
+  const who = handlers
+    ? `The consumer ${handlers.join(', ')} finishes`
+    : `The consumers of "${queue}" finish`;
+  const problem = `${who} no message, while ${number(waiting)} ${waiting === 1 ? 'waits' : 'wait'}.`;
   const remedy = `Check what the handler waits for. If a message may take this long, raise the handler's timeoutMs${handlers ? '' : ' and give --app'}.`;
   const severity = stillMs < STUCK_MS ? 'warning' : 'critical';
   return [{ severity, kind: 'stuck', queue, on: queue, since, problem, remedy }];

@@ -80,7 +80,7 @@ function summaryOf({ kind, policy }: Symptom, queues: number, sentences: number)
 function problemOf(id: string, causes: readonly Symptom[], effects: readonly Symptom[]): Problem {
   const all = [...causes, ...effects];
   const lead = causes.find(({ severity }) => severity === 'critical') ?? causes[0]!;
-  const queues = distinct(all.map(({ queue }) => queue));
+  const queues = distinct(all.map(({ queue }) => queue)).sort();
   const sentences = distinct(all.map(({ problem }) => problem));
   const problem = summaryOf(lead, queues.length, sentences.length) ?? lead.problem;
   return {

@@ -54,7 +54,14 @@ const OUTAGES: Record<Outage['kind'], readonly [problem: string, remedy: string]
 
 function ofOutage({ kind, reason, since }: Outage): Symptom {
   const [problem, remedy] = OUTAGES[kind];
-  return { severity: 'critical', kind, since, problem: sentence(`${problem}: ${reason}`), remedy };
+  const saysItself = /^not connected to the broker|cannot use its database/.test(reason);
+  return {
+    severity: 'critical',
+    kind,
+    since,
+    problem: sentence(saysItself ? reason : `${problem}: ${reason}`),
+    remedy,
+  };
 }
 
 const ofConflict = (problem: string | null | undefined, queue?: string): Symptom[] =>
@@ -73,7 +80,7 @@ function ofConsumer(consumer: ConsumerReport, { queues, now }: Evidence): Sympto
   // The status has a finding for a stored pause.
   if (consumer.pausedEverywhere || onBroker?.paused) return [];
   if (state === 'paused') {
-    const problem = `The consumer of "${queue}" is paused in its process only.`;
+    const problem = `The consumer of "${queue}" is paused in its own process, and not for every instance.`;
     return [{ queue, severity: 'warning', kind: 'paused-here', since, problem }];
   }
   const symptoms = failing.map(({ handler, since: failedAt, error: cause }): Symptom => {
@@ -130,6 +137,13 @@ function ofOutbox({
   return outbox('warning', `The oldest message of ${whose} has waited ${duration(oldestAgeMs)}.`);
 }
 
+/** A consumer whose limit makes it wait for over a minute leaves its queue meanwhile. */
+function restsOnPurpose({ kind, queue }: Finding, instances: readonly InstanceReport[]): boolean {
+  const rests = (one: ConsumerReport): boolean =>
+    one.queue === queue && one.state === 'consuming' && one.circuit !== 'open' && one.patienceMs > 60_000;
+  return kind === 'no-consumer' && instances.some(({ consumers }) => consumers.some(rests));
+}
+
 /** An instance knows the handler and the error, which the broker does not, so its symptoms come first. */
 export function symptomsOf(evidence: Evidence): Symptom[] {
   const { instances = [], findings, alarms, unfallen = [], outbox = [], limits = [] } = evidence;
@@ -144,7 +158,7 @@ export function symptomsOf(evidence: Evidence): Symptom[] {
   return [
     ...(alarms?.length ? [ofOutage({ kind: 'alarm', reason: alarms.join(', ') })] : []),
     ...ofInstances,
-    ...findings,
+    ...findings.filter((finding) => !restsOnPurpose(finding, instances)),
     ...unfallen.map(ofUnfallen),
     ...outbox.flatMap(ofOutbox),
     ...limits.flatMap(({ conflict }) => ofConflict(conflict)),

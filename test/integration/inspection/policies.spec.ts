@@ -1,10 +1,12 @@
+import { Consumers } from 'nestjs-warren';
 import { expect, inject, test } from 'vitest';
 import { Clock } from '../../../lib/primitives/clock.js';
 import { ManagementApi } from '../../../lib/operations/status/management-api.js';
 import { ManagementStatus } from '../../../lib/operations/status/management-status.js';
 import { waitRoute } from '../../../lib/broker/topology/side-queues.js';
-import { management, rawClient, sharedBroker, testVhost, until } from '../../support/index.js';
+import { bootApp, management, rawClient, sharedBroker, testVhost, until } from '../../support/index.js';
 import { numbered, park, UNLIMITED_QUORUM } from '../../support/parking.js';
+import { warren } from '../../support/warren.js';
 
 async function statusAs(username: string, password: string) {
   const address = { url: sharedBroker().managementUrl!, vhost: (await testVhost()).name, username, password };
@@ -115,5 +117,24 @@ test('a length limit is found when the overflow that should spare the queue does
     .toMatchObject([
       ...(canOverrule ? [{ on: 'overruled', remedy }] : []),
       { on: 'quorum', kind: 'length-limit', problem: expect.stringContaining('ignores the overflow') },
+    ]);
+});
+
+test('a poison queue that is shared, or has a name of its own, stands under its work queues', async () => {
+  const [app, raw] = [await bootApp(), await rawClient()];
+  const poisonQueues = { jobs: 'all.poison', mails: 'all.poison', reports: 'graveyard' };
+  for (const [queue, name] of Object.entries(poisonQueues)) {
+    await raw.declareQueue(name, { arguments: UNLIMITED_QUORUM });
+    await app.get(Consumers).subscribe({ queue, poison: { queue: name } }, () => {});
+  }
+  await Promise.all([park(raw, ['a', 'b'], {}, 'all.poison'), park(raw, ['c'], {}, 'graveyard')]);
+  const status = async () =>
+    (await warren(['status', '--json', '--management-url', sharedBroker().managementUrl!])).json();
+
+  await expect
+    .poll(async () => (await status()).problems, { timeout: 60_000, interval: 500 })
+    .toMatchObject([
+      { problem: '2 messages are parked in "all.poison".', queues: ['jobs', 'mails'] },
+      { problem: '1 message is parked in "graveyard".', queues: ['reports'] },
     ]);
 });

@@ -56,6 +56,10 @@ test('5,000 queues are read page by page, and one policy on all of them takes a 
   expect(status.queues).toHaveLength(2500);
   expect(status.queues[0]).toMatchObject({ name: 'q2499', parked: 7 });
   expect(status.findings.filter(({ policy }) => policy === 'tidy')).toHaveLength(2500);
+  expect(problems(status).map(({ problem }) => problem)).toEqual([
+    '7 messages are parked in "q2499.poison".',
+    'The policy "tidy" puts messages at risk in 2,500 queues.',
+  ]);
   expect(statusLines(status, problems(status), 10).length).toBeLessThan(30);
 });
 
@@ -138,4 +142,46 @@ test('deferred queues count towards their work queue, and are no work queues the
 
   expect(status.queues).toMatchObject([{ name: 'jobs', ready: 8, deferred: 7, unacked: 2 }]);
   expect(statusLines(status, [])[1]).toContain('8 (7 deferred)');
+});
+
+/** Samples ten seconds apart, from the oldest value to the newest. The API lists the newest first. */
+const details = (values: number[]) => ({
+  samples: values.map((sample, at) => ({ sample, timestamp: at * 10_000 })).reverse(),
+});
+const rising = (count: number) => Array.from({ length: count }, (_, at) => 10 + at);
+const level = (count: number) => Array<number>(count).fill(7);
+
+test.each([
+  ['fills for five minutes without an ack', rising(32), level(32), 'stuck for 5 min', ['critical stuck']],
+  [
+    'got its last ack a minute ago',
+    rising(32),
+    [...rising(24), ...level(8)],
+    'stuck for 1 min',
+    ['warning stuck'],
+  ],
+  ['fills faster than it is worked off', rising(32), rising(32), 'up 6 in 1 min', []],
+  ['drains', rising(32).reverse(), level(32), 'down 6 in 1 min', []],
+  ['has only just got its backlog', [...Array(30).fill(0), 9, 9], level(32), 'up 9 in 1 min', []],
+])('one reading tells of a queue that %s', async (_, ready, acks, trend, verdicts) => {
+  const status = await statusFrom((request, response) => {
+    const { pathname } = new URL(request.url!, 'http://127.0.0.1');
+    const history = { messages_ready_details: details(ready), message_stats: { ack_details: details(acks) } };
+    if (pathname.endsWith('/overview')) response.end('{"rates_mode":"basic"}');
+    else if (pathname.endsWith('/jobs')) response.end(JSON.stringify(history));
+    else listing([queue('jobs', { messages: 41, messages_ready: 41 })])(request, response);
+  });
+
+  expect(problems(status).map(({ severity, kind }) => `${severity} ${kind}`)).toEqual(verdicts);
+  expect(statusLines(status, problems(status))[1]).toContain(trend);
+});
+
+test('a broker that tells no rates and no alarms gets no verdict on them, and notes that say so', async () => {
+  const status = await statusFrom(listing([queue('jobs', { messages: 41, messages_ready: 41 })]));
+
+  expect(status).toMatchObject({ alarms: null, findings: [] });
+  expect(status.notes.join()).toMatch(
+    /not known whether a backlog moves.*not known whether the broker has a resource alarm/,
+  );
+  expect(statusLines(status, [])[1]).toContain('not known');
 });
