@@ -1,5 +1,6 @@
 import type { ComponentChildren, VNode } from 'preact';
 import type { Hit, OutboxHit, ParkedHit, SagaHit } from '../../lib/operations/search/search-results.js';
+import { OUTBOX_VERBS } from '../../lib/persistence/browsing/outcomes.js';
 import type { Action } from '../actions/action.js';
 import { abortAction, rowsAction, VERB_LABELS } from '../actions/database-actions.js';
 import { deleteAction, replayAction } from '../actions/parked-actions.js';
@@ -42,7 +43,7 @@ function ofParked(
   } as const;
   const details = (
     <>
-      <Time at={message.parkedAt} /> · {message.error ?? message.reason}
+      Parked <Time at={message.parkedAt} /> · {message.error ?? message.reason}
     </>
   );
   // The page has no view of a stream.
@@ -66,8 +67,6 @@ function ofParked(
     actions: { Replay: replayAction(chosen), Delete: deleteAction(chosen) },
   };
 }
-
-const OUTBOX_VERBS = { waiting: [], stuck: ['retry', 'discard'], scheduled: ['cancel'] } as const;
 
 function ofOutbox(hit: OutboxHit, { connection }: HitProps): Description {
   const { state, owner, id, error, dueAt, createdAt } = hit;

@@ -2,6 +2,7 @@ import {
   type Failure,
   type OperationEvent,
   REQUEST_HEADER,
+  TEXT_HEADER,
 } from '../../lib/operations/dashboard/protocol.js';
 
 export type Params = Readonly<Record<string, string | number | boolean | readonly string[] | undefined>>;
@@ -55,10 +56,12 @@ export function asApiError(error: unknown): ApiError {
 
 async function request(method: Method, name: string, params: Params, signal: AbortSignal): Promise<Response> {
   const bearer = token.get();
-  const response = await fetch(new URL(method === 'GET' ? name + queryOf(params) : name, API), {
+  const { text, contains, ...named } = params;
+  const searched = queryOf({ text, contains });
+  const response = await fetch(new URL(method === 'GET' ? name + queryOf(named) : name, API), {
     method,
     signal,
-    headers: { [REQUEST_HEADER]: '1', ...(bearer !== null && { authorization: `Bearer ${bearer}` }) },
+    headers: { [REQUEST_HEADER]: '1', ...(searched && { [TEXT_HEADER]: searched }), ...(bearer !== null && { authorization: `Bearer ${bearer}` }) },
     body: method === 'POST' ? JSON.stringify(params) : undefined,
   });
   if (response.ok) return response;

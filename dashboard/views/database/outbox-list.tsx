@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { useEffect, useState } from 'preact/hooks';
-import type { OutboxVerb } from '../../../lib/persistence/browsing/outcomes.js';
+import { OUTBOX_VERBS } from '../../../lib/persistence/browsing/outcomes.js';
 import type { ShownRow } from '../../../lib/persistence/browsing/shown-rows.js';
 import type { MessageState } from '../../../lib/persistence/store/status-store.js';
 import { type ChosenRow, rowsAction, VERB_LABELS } from '../../actions/database-actions.js';
@@ -19,12 +19,6 @@ type Filter = Readonly<{
 }>;
 
 /** A waiting message may be on its way to the broker, so nothing can be done to it. */
-const VERBS: Record<MessageState, readonly OutboxVerb[]> = {
-  waiting: [],
-  stuck: ['retry', 'discard'],
-  scheduled: ['cancel'],
-};
-
 const EMPTY: Record<MessageState, [title: string, text: string]> = {
   waiting: ['Nothing is waiting', 'A message is here from its commit until the broker confirms it.'],
   stuck: ['Nothing is stuck', 'A message that the broker refuses appears here, with the reason.'],
@@ -49,7 +43,7 @@ export function RowButtons({
   return (
     <div class="buttons">
       {!overview.readOnly &&
-        VERBS[state].map((verb) => (
+        OUTBOX_VERBS[state].map((verb) => (
           <button
             key={verb}
             class={verb === 'retry' ? undefined : 'risky'}
@@ -124,7 +118,7 @@ export function OutboxList({ filter }: { filter: Filter }): VNode {
     false,
   );
 
-  const canSelect = !overview.readOnly && VERBS[state].length > 0;
+  const canSelect = !overview.readOnly && OUTBOX_VERBS[state].length > 0;
   const ids = new Set(selected.map(({ id }) => id));
   const toggle = (rows: readonly ShownRow[], isOn: boolean): void =>
     select([...selected.filter(({ id }) => rows.every((row) => row.id !== id)), ...(isOn ? rows : [])]);

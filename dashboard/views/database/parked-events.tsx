@@ -27,10 +27,10 @@ function Mentions({ queue, text }: { queue: Queue; text: string }): VNode {
       {({ matched, messages }) => (
         <Card title={TITLE} tools={<a href={all}>All of {queue.name}</a>}>
           <ul class="rows records">
-            {messages.map(({ fingerprint, routingKey, error, reason, body, parkedAt }, index) => (
+            {messages.map(({ fingerprint, identity, routingKey, error, reason, body, parkedAt }, index) => (
               <li key={index}>
                 <div class="grow">
-                  <a href={linkToQueue(queue, ['messages', fingerprint])}>
+                  <a href={linkToQueue(queue, ['messages', fingerprint], { identity })}>
                     <strong>{routingKey ?? 'A message'}</strong>
                   </a>
                   <p class="error-text clamped critical">{error ?? reason}</p>

@@ -106,6 +106,6 @@ async function inDatabase(cli: Invocation, flags: Flags, search: Search): Promis
     );
   await withDatabase(cli, flags, async (store) => {
     await store.schema.requireMigrated();
-    await searchDatabase(search, browserOf(store));
+    await searchDatabase(search, browserOf(store), cli.shell.clock);
   });
 }

@@ -1,5 +1,6 @@
 import { poisonQueueName } from '../../broker/topology/side-queues.js';
 import { describeRoute } from '../../messages/message.js';
+import { OUTBOX_VERBS } from '../../persistence/browsing/outcomes.js';
 import { DEFAULT_SCHEMA } from '../../persistence/module/stores.js';
 import type { Hit, OutboxHit, ParkedHit, Place, SagaHit, SearchReport } from '../search/search-results.js';
 import { shellWord } from '../status/findings.js';
@@ -43,8 +44,6 @@ function ofParked({ queue, poisonQueue, message }: ParkedHit, flags: CarriedFlag
     commands: ['show', 'replay'].map((verb) => [verb, `warren poison ${verb} ${target}`]),
   };
 }
-
-const OUTBOX_VERBS = { waiting: [], stuck: ['retry', 'discard'], scheduled: ['cancel'] } as const;
 
 function ofOutbox(hit: OutboxHit, flags: CarriedFlags): Description {
   const schema = option('schema', flags.schema, DEFAULT_SCHEMA);

@@ -6,9 +6,11 @@ import {
   type OutboxVerb,
   outcomeSentences,
 } from '../../persistence/browsing/outcomes.js';
-import { rowContains, shownRow, type ShownRow } from '../../persistence/browsing/shown-rows.js';
+import { searchRow } from '../../persistence/browsing/row-matches.js';
+import { shownRow, type ShownRow } from '../../persistence/browsing/shown-rows.js';
 import { rowId } from '../../persistence/outbox/outbox-inspector.js';
 import type { MessageState } from '../../persistence/store/status-store.js';
+import { SearchText } from '../../poison/search-text.js';
 import type { Redactor } from '../../primitives/logging/redactor.js';
 import { CommandError, counted, type Invocation, UsageError } from './invocation.js';
 import { parsedBy, repeated } from './option-values.js';
@@ -79,8 +81,9 @@ async function* chosenRows(
   redactor: Redactor,
 ): AsyncGenerator<ShownRow> {
   const { owner, contains } = flags;
+const wanted = contains && new SearchText(contains, redactor);
   for await (const row of outbox.scan(state, { owner }))
-    if (contains === undefined || rowContains(row, contains, redactor))
+    if (!wanted || searchRow(row, wanted).match)
       yield shownRow(row, listedBytes(flags), redactor);
 }
 

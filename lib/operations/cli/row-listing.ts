@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
 import { browserOf, type DatabaseBrowser } from '../../persistence/browsing/database-browser.js';
+import { searchText } from '../../poison/search-text.js';
 import { Redactor } from '../../primitives/logging/redactor.js';
 import { integer } from '../../primitives/option-parser.js';
 import { addRedactOption, type RedactFlags, redactOptions } from './access.js';
@@ -27,7 +28,7 @@ export function addRowOptions(command: Command): Command {
 }
 
 export const addContainsOption = (command: Command): Command =>
-  command.option('--contains <text>', 'only those with this text, outside masked values', nonEmpty);
+  command.option('--contains <text>', 'only those with this text, as warren find matches it', parsedBy(searchText));
 
 export const addListOptions = (command: Command): Command =>
   addContainsOption(addRowOptions(command))

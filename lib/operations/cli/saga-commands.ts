@@ -1,8 +1,10 @@
 import type { Command } from 'commander';
 import { endingOf, NOT_ABORTED } from '../../persistence/browsing/outcomes.js';
 import type { BrowsedSaga, SagaBrowser } from '../../persistence/browsing/saga-browser.js';
-import { sagaContains, shownSaga, type ShownSaga } from '../../persistence/browsing/shown-rows.js';
+import { searchSaga } from '../../persistence/browsing/row-matches.js';
+import { shownSaga, type ShownSaga } from '../../persistence/browsing/shown-rows.js';
 import type { SagaName } from '../../persistence/store/status-store.js';
+import { SearchText } from '../../poison/search-text.js';
 import type { Redactor } from '../../primitives/logging/redactor.js';
 import { CommandError, type Invocation, UsageError } from './invocation.js';
 import {
@@ -94,9 +96,10 @@ async function* chosenSagas(
   redactor: Redactor,
 ): AsyncGenerator<PrintedSaga> {
   const { completed, contains } = flags;
+const wanted = contains && new SearchText(contains, redactor);
   for (const kind of await kindsOf(sagas, name, flags))
     for await (const saga of sagas.list(kind, completed ? 'completed' : 'running'))
-      if (contains === undefined || sagaContains(saga, contains, redactor))
+      if (!wanted || searchSaga(saga, wanted))
         yield printed(saga, listedBytes(flags), redactor);
 }
 

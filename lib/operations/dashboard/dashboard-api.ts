@@ -12,7 +12,7 @@ import {
   sendJson,
 } from './http.js';
 import { Operations } from './operations.js';
-import type { Overview } from './protocol.js';
+import { type Overview, TEXT_HEADER } from './protocol.js';
 import type { Route } from './route.js';
 import { routes } from './routes.js';
 import { type ConnectionParts, ServedConnection } from './served-connection.js';
@@ -101,8 +101,13 @@ export class DashboardApi {
 }
 
 async function inputOf({ request, body }: ApiRequest): Promise<Record<string, unknown>> {
-  if (request.method === 'GET')
-    return Object.fromEntries(new URLSearchParams(/\?(.*)/s.exec(request.url ?? '')?.[1]));
+  if (request.method === 'GET') {
+    const query = new URLSearchParams(/\?(.*)/s.exec(request.url ?? '')?.[1]);
+    const searched = new URLSearchParams(request.headers[TEXT_HEADER]?.toString());
+    // Only these may come from the header, so that a guard which reads the query sees every other field.
+    for (const name of ['text', 'contains']) if (searched.has(name)) query.set(name, searched.get(name)!);
+    return Object.fromEntries(query);
+  }
   const input = await readBody(request, body);
   if (!isObject(input)) throw new HttpError(400, 'CONFIG', 'The body of the request must be a JSON object');
   // The option parsers read `null` as left out, and a filter that is left out chooses every message.

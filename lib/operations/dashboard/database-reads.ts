@@ -1,7 +1,8 @@
 import { type DatabaseBrowser, databaseOf } from '../../persistence/browsing/database-browser.js';
 import type { ScanOptions } from '../../persistence/browsing/pages.js';
 import type { Cursor } from '../../persistence/store/status-store.js';
-import { type Fields, integer, optionParser, text } from '../../primitives/option-parser.js';
+import { searchText } from '../../poison/search-text.js';
+import { type Fields, integer, optionParser } from '../../primitives/option-parser.js';
 import { MAX_LISTED, type RowBatch } from './database-protocol.js';
 import { HttpError } from './http.js';
 import { type Call, served } from './route.js';
@@ -51,7 +52,7 @@ const cursor = optionParser<Cursor>('the cursor of a row', (value) => {
 });
 
 export const listingFields: Fields<Listing> = {
-  contains: text,
+  contains: searchText,
   after: cursor,
   limit: integer(1, MAX_LISTED),
 };

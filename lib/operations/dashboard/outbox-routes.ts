@@ -1,8 +1,10 @@
 import { outcomeSentences, type OutboxVerb } from '../../persistence/browsing/outcomes.js';
-import { rowContains, shownRow } from '../../persistence/browsing/shown-rows.js';
+import { searchRow } from '../../persistence/browsing/row-matches.js';
+import { shownRow } from '../../persistence/browsing/shown-rows.js';
 import { rowId } from '../../persistence/outbox/outbox-inspector.js';
 import type { MessageState } from '../../persistence/store/status-store.js';
 import { recurringOf } from '../../persistence/views.js';
+import { SearchText } from '../../poison/search-text.js';
 import { flag, listOf, name, oneOf } from '../../primitives/option-parser.js';
 import { MAX_CHANGED } from './database-protocol.js';
 import {
@@ -38,13 +40,14 @@ export const outboxRoutes: Record<string, Route> = {
     (input, call) => {
       const { owner, state, contains } = input;
       const { redactor } = call.connection.parts.host.log;
+const wanted = contains && new SearchText(contains, redactor);
       return readInTime(call, input, ({ outbox }) =>
         batchOf(
           input,
           call,
           (options) => outbox.scan(state, { ...options, owner }),
           (row) =>
-            !contains || rowContains(row, contains, redactor)
+            !wanted || searchRow(row, wanted).match
               ? { ...shownRow(row, PREVIEW_BYTES, redactor), properties: {} }
               : undefined,
         ),

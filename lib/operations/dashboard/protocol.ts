@@ -7,6 +7,8 @@ import type { Status } from '../status/status.js';
 // The JSON that passes between the server and the page. Both ship in one package, so none of it is public.
 /** A browser adds this header to a request only when a script asks it to, which a form or an image cannot. */
 export const REQUEST_HEADER = 'x-warren-request';
+/** The text of a search may be a secret or a person's name, so it goes here and not in the URL, which gets logged. */
+export const TEXT_HEADER = 'x-warren-text';
 /** The most bytes of a body that the page shows or edits. */
 export const MAX_BODY_BYTES: number = 256 * 1024;
 /** What stands in place of a secret. The page cannot import the masking code, so the type keeps the two the same. */

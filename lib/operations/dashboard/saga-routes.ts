@@ -1,7 +1,9 @@
 import { NOT_ABORTED } from '../../persistence/browsing/outcomes.js';
-import { sagaContains, shownSaga } from '../../persistence/browsing/shown-rows.js';
+import { searchSaga } from '../../persistence/browsing/row-matches.js';
+import { shownSaga } from '../../persistence/browsing/shown-rows.js';
 import type { SagaName } from '../../persistence/store/status-store.js';
 import { type SagaRecord, sagasOf } from '../../persistence/views.js';
+import { SearchText } from '../../poison/search-text.js';
 import { type Fields, flag, name, oneOf, text } from '../../primitives/option-parser.js';
 import type { SagaDetail } from './database-protocol.js';
 import {
@@ -35,13 +37,14 @@ export const sagaRoutes: Record<string, Route> = {
     (input, call) => {
       const { status, contains } = input;
       const { redactor } = call.connection.parts.host.log;
+const wanted = contains && new SearchText(contains, redactor);
       return readInTime(call, input, ({ sagas }) =>
         batchOf(
           input,
           call,
           (options) => sagas.list(input, status, options),
           (saga) =>
-            !contains || sagaContains(saga, contains, redactor)
+            !wanted || searchSaga(saga, wanted)
               ? shownSaga(saga, PREVIEW_BYTES, redactor)
               : undefined,
         ),

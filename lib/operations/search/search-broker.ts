@@ -3,6 +3,7 @@ import { plannedPoisonQueue, type QueuePlan } from '../../consuming/handlers/que
 import type { ParkedMessage } from '../../poison/parked-message.js';
 import { PREVIEW_BYTES, viewOf } from '../../poison/parked-views.js';
 import type { PoisonProgress } from '../../poison/poison-options.js';
+import { searchMessage } from '../../poison/search-message.js';
 import { Semaphore } from '../../primitives/async.js';
 import { hasCode } from '../../primitives/errors.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
@@ -71,7 +72,7 @@ async function searchPoisonQueue(
       foreign++;
       return;
     }
-    const match = search.inMessage(message);
+    const match = search.noted(searchMessage(message, search.text));
     if (!match) return;
     search.found(place, () => {
       const view = viewOf(message, PREVIEW_BYTES, search.text.redactor);

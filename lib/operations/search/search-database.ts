@@ -1,48 +1,64 @@
 import type { DatabaseBrowser } from '../../persistence/browsing/database-browser.js';
 import { MESSAGE_STATES, type OutboxRow } from '../../persistence/browsing/outbox-browser.js';
+import { searchRow, searchSaga } from '../../persistence/browsing/row-matches.js';
 import type { BrowsedSaga } from '../../persistence/browsing/saga-browser.js';
-import { readParked } from '../../poison/parked-message.js';
 import type { TextMatch } from '../../poison/search-text.js';
+import { onAbort } from '../../primitives/async.js';
+import type { Clock } from '../../primitives/clock.js';
 import type { Hit, Place } from './search-results.js';
 import type { Search } from './search.js';
 
+/** A database that gives no row for this long is taken to be away. */
+const SILENCE_MS = 20_000;
+
 /** Reads the outbox's rows and the sagas page by page. The database cannot match them, since it cannot mask or unzip. */
-export async function searchDatabase(search: Search, { outbox, sagas }: DatabaseBrowser): Promise<void> {
+export async function searchDatabase(search: Search, { outbox, sagas }: DatabaseBrowser, clock: Clock): Promise<void> {
+  const searchRows = <Row>(
+    place: Place,
+    rows: AsyncIterable<Row>,
+    matchOf: (row: Row) => TextMatch | undefined,
+    hitOf: (row: Row, match: TextMatch, search: Search) => Hit,
+  ): Promise<void> =>
+    search.visit(place, place.kind === 'saga' ? 'Sagas' : 'The outbox', () =>
+      whileMoving(place, search.signal, clock, async () => {
+        place.state = 'searching';
+        for await (const row of rows) {
+          if (place.state !== 'searching') return;
+          place.read++;
+          const match = matchOf(row);
+          if (match) search.found(place, () => hitOf(row, match, search));
+        }
+      }),
+    );
   const searchOutbox = async (): Promise<void> => {
     const places = MESSAGE_STATES.map((state) => ({ state, place: search.addPlace('outbox', state) }));
-    for (const { state, place } of places)
-      await search.visit(place, `The outbox's ${state} messages`, () =>
-        searchRows(search, place, outbox.scan(state), matchOfRow, rowHit),
-      );
+    for (const { state, place } of places) {
+      if (places.some((other) => other.place.state === 'failed')) place.state = 'failed';
+      else await searchRows(place, outbox.scan(state), (row) => search.noted(searchRow(row, search.text)), rowHit);
+    }
   };
-  const searchSagas = (place: Place = search.addPlace('saga', 'sagas')): Promise<void> =>
-    search.visit(place, 'Sagas', () => searchRows(search, place, sagas.scan(), matchOfSaga, sagaHit));
-  await Promise.all([searchOutbox(), searchSagas()]);
+  await Promise.all([
+    searchOutbox(),
+    searchRows(search.addPlace('saga', 'sagas'), sagas.scan(), (saga) => searchSaga(saga, search.text), sagaHit),
+  ]);
 }
 
-async function searchRows<Row>(
-  search: Search,
-  place: Place,
-  rows: AsyncIterable<Row>,
-  matchOf: (row: Row, search: Search) => TextMatch | undefined,
-  hitOf: (row: Row, match: TextMatch, search: Search) => Hit,
-): Promise<void> {
-  place.state = 'searching';
-  for await (const row of rows) {
-    search.signal.throwIfAborted();
-    place.read++;
-    const match = matchOf(row, search);
-    if (match) search.found(place, () => hitOf(row, match, search));
-  }
-}
-
-function matchOfRow(row: OutboxRow, search: Search): TextMatch | undefined {
-  const { text } = search;
-  return (
-    search.inMessage({ ...readParked(row), routingKey: row.routingKey, error: row.error ?? undefined }) ??
-    text.within('key', row.key) ??
-    text.within('schedule id', row.scheduleId)
-  );
+/** A statement on a lost connection may never end, and must not keep the search, or a shutdown, waiting. */
+function whileMoving(place: Place, signal: AbortSignal, clock: Clock, work: () => Promise<void>): Promise<void> {
+  let release: () => void;
+  return new Promise<void>((resolve, reject) => {
+    let read = 0;
+    const unwatch = onAbort(signal, () => reject(signal.reason));
+    const timer = clock.every(SILENCE_MS, () => {
+      if (read === place.read) reject(new Error(`The database gave no answer within ${SILENCE_MS / 1000} s`));
+      read = place.read;
+    });
+    release = () => {
+      unwatch();
+      timer.cancel();
+    };
+    work().then(resolve, reject);
+  }).finally(() => release());
 }
 
 function rowHit(row: OutboxRow, match: TextMatch, { text }: Search): Hit {
@@ -50,10 +66,6 @@ function rowHit(row: OutboxRow, match: TextMatch, { text }: Search): Hit {
   const texts = { routingKey, key, scheduleId, error };
   const shown = text.redactor?.texts(texts) ?? texts;
   return { kind: 'outbox', match, state, owner, id, messageId, exchange, ...shown, createdAt, dueAt };
-}
-
-function matchOfSaga({ key, state }: BrowsedSaga, { text }: Search): TextMatch | undefined {
-  return text.withinName('key', key) ?? text.within('state', JSON.stringify(state));
 }
 
 function sagaHit({ owner, name, key, status, revision, updatedAt }: BrowsedSaga, match: TextMatch): Hit {

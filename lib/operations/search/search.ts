@@ -1,5 +1,4 @@
-import type { ParkedMessage } from '../../poison/parked-message.js';
-import { searchMessage } from '../../poison/search-message.js';
+import type { MessageSearch } from '../../poison/search-message.js';
 import { SearchText, type TextMatch } from '../../poison/search-text.js';
 import { errorText } from '../../primitives/errors.js';
 import type { Redactor } from '../../primitives/logging/redactor.js';
@@ -80,8 +79,8 @@ export class Search {
     }
   }
 
-  inMessage(message: ParkedMessage): TextMatch | undefined {
-    const { match, body } = searchMessage(message, this.text);
+  /** Gives the match, and counts a body that may hide one. */
+  noted({ match, body }: MessageSearch): TextMatch | undefined {
     if (body && !match) this.unreadable[body]++;
     return match;
   }

@@ -1,9 +1,17 @@
+import type { MessageState } from '../store/status-store.js';
 import type { SagaRecord } from '../views.js';
 
 // The page and the command both say these sentences, so this file imports no code.
 
 /** `retry` and `discard` take stuck messages, and `cancel` takes scheduled ones. */
 export type OutboxVerb = 'retry' | 'discard' | 'cancel';
+
+/** What can be done to a row in each state. */
+export const OUTBOX_VERBS: Record<MessageState, readonly OutboxVerb[]> = {
+  waiting: [],
+  stuck: ['retry', 'discard'],
+  scheduled: ['cancel'],
+};
 
 /** What became of each row of a bulk action, by id. */
 export interface OutboxOutcome {
