@@ -61,7 +61,11 @@ async function request(method: Method, name: string, params: Params, signal: Abo
   const response = await fetch(new URL(method === 'GET' ? name + queryOf(named) : name, API), {
     method,
     signal,
-    headers: { [REQUEST_HEADER]: '1', ...(searched && { [TEXT_HEADER]: searched }), ...(bearer !== null && { authorization: `Bearer ${bearer}` }) },
+    headers: {
+      [REQUEST_HEADER]: '1',
+      ...(searched && { [TEXT_HEADER]: searched }),
+      ...(bearer !== null && { authorization: `Bearer ${bearer}` }),
+    },
     body: method === 'POST' ? JSON.stringify(params) : undefined,
   });
   if (response.ok) return response;

@@ -28,7 +28,11 @@ async function park(url: string): Promise<void> {
   const connection = await connect(url, { noDelay: true });
   const channel = await connection.createConfirmChannel();
   await channel.assertQueue('orders.poison', QUORUM);
-  const lines = Array.from({ length: 20 }, (_, index) => ({ sku: `item-${index}`, quantity: 1, price: 19.9 }));
+  const lines = Array.from({ length: 20 }, (_, index) => ({
+    sku: `item-${index}`,
+    quantity: 1,
+    price: 19.9,
+  }));
   for (let order = 1; order <= count; order++) {
     const body = Buffer.from(JSON.stringify({ order, customer: `customer-${order % CUSTOMERS}`, lines }));
     const headers = {
@@ -46,7 +50,10 @@ async function park(url: string): Promise<void> {
 const broker = await startBroker();
 const executablePath = process.env.WARREN_CHROMIUM ?? findProgram('chromium');
 const [browser] = await Promise.all([chromium.launch({ executablePath }), park(broker.url)]);
-const imports = [RabbitModule.forRoot({ url: broker.url }), RabbitDashboardModule.forRoot({ guards: 'none' })];
+const imports = [
+  RabbitModule.forRoot({ url: broker.url }),
+  RabbitDashboardModule.forRoot({ guards: 'none' }),
+];
 // oxlint-disable-next-line typescript/no-extraneous-class
 class Shop {}
 Module({ imports })(Shop);
@@ -80,15 +87,22 @@ try {
     do samples.push(await heaps());
     while (!(await Promise.race([ended, sleep(SAMPLE_EVERY_MS)])));
     samples.push(await heaps());
-    const [ofApp, ofPage] = before.map((base, index) => Math.max(...samples.map((one) => one[index]! - base)).toFixed(1));
-    console.log(`${view}: all ${count} after ${await ended} s; at most ${ofApp} MiB more in the app, and ${ofPage} in the page`);
+    const [ofApp, ofPage] = before.map((base, index) =>
+      Math.max(...samples.map((one) => one[index]! - base)).toFixed(1),
+    );
+    console.log(
+      `${view}: all ${count} after ${await ended} s; at most ${ofApp} MiB more in the app, and ${ofPage} in the page`,
+    );
   };
   const button = (name: string): Locator => page.getByRole('button', { name, exact: true });
 
   if (only !== 'causes') {
     await page.goto(`${address}#/find`);
     await page.getByRole('searchbox').fill(`customer-${CUSTOMERS / 2}`);
-    const verdict = page.getByRole('heading', { name: `${Math.round(count / CUSTOMERS)} matches`, exact: true });
+    const verdict = page.getByRole('heading', {
+      name: `${Math.round(count / CUSTOMERS)} matches`,
+      exact: true,
+    });
     await measure('search', button('Search'), page.locator('.hit'), verdict);
   }
   if (only !== 'search') {

@@ -91,25 +91,28 @@ test('an edit outlasts a lost connection, an expired token and a reload, and may
 test.each([
   ['is lost', (route: any) => route.abort()],
   ["is replaced by a proxy's error", (route: any) => route.fulfill({ status: 504, body: 'Gateway Timeout' })],
-])('a replay whose reply %s is not called a failure, and trying again sends no duplicate', async (_, lose) => {
-  await parkForApp(['order-4711']);
-  const { url, handled } = await bootDashboard();
-  const page = await openPage(`${url}#/find?text=4711`);
-  await page.route('**/api/replay', async (route) => {
-    await route.fetch();
-    await lose(route);
-  });
+])(
+  'a replay whose reply %s is not called a failure, and trying again sends no duplicate',
+  async (_, lose) => {
+    await parkForApp(['order-4711']);
+    const { url, handled } = await bootDashboard();
+    const page = await openPage(`${url}#/find?text=4711`);
+    await page.route('**/api/replay', async (route) => {
+      await route.fetch();
+      await lose(route);
+    });
 
-  await page.push('Replay');
-  await page.push('Replay 1 message');
-  await page.see('The outcome is not known');
-  await page.see('It is safe to try again');
-  await page.push('Close');
-  await page.see('These results are older than your last action');
-  await page.unrouteAll();
-  await page.push('Replay');
-  await page.push('Replay 1 message');
+    await page.push('Replay');
+    await page.push('Replay 1 message');
+    await page.see('The outcome is not known');
+    await page.see('It is safe to try again');
+    await page.push('Close');
+    await page.see('These results are older than your last action');
+    await page.unrouteAll();
+    await page.push('Replay');
+    await page.push('Replay 1 message');
 
-  await page.see('Replayed nothing. It had left the poison queue already');
-  await expect.poll(() => handled).toEqual([{ id: 'order-4711' }]);
-});
+    await page.see('Replayed nothing. It had left the poison queue already');
+    await expect.poll(() => handled).toEqual([{ id: 'order-4711' }]);
+  },
+);

@@ -73,13 +73,19 @@ test('secrets match only when they are revealed, which is logged without them', 
   await verdict(page, '6 matches');
   expect(logs.matching('Done: 127.0.0.1 asked to search with the secrets revealed')).toHaveLength(1);
   expect(logs.matching('s3cret')).toEqual([]);
-  expect(await page.getByRole('button', { name: /Replay|Delete|Retry|Discard|Cancel|Abort/ }).count()).toBe(0);
+  expect(await page.getByRole('button', { name: /Replay|Delete|Retry|Discard|Cancel|Abort/ }).count()).toBe(
+    0,
+  );
 });
 
 test('markup stays text, a hit opens without another read, and the whole list can be replayed', async () => {
   const markup = '<img class="planted" src=x onerror="document.title=1"><b>4711</b>';
   const raw = await parkForApp([]);
-  await raw.send('jobs.poison', { markup }, { messageId: '<b>id</b>', headers: { 'X-Poison-Error': markup } });
+  await raw.send(
+    'jobs.poison',
+    { markup },
+    { messageId: '<b>id</b>', headers: { 'X-Poison-Error': markup } },
+  );
   await park(raw, numbered(12), { order: 4711 });
   await park(raw, ['unrelated']);
   await raw.send('jobs.poison', 'x', { messageId: 'sealed', contentEncoding: 'warren-aes256gcm' });
@@ -174,4 +180,3 @@ test('a search says when the broker is away, and when its own reply is lost', as
   await page.see('The server did not answer');
   await proxy.resume();
 });
-

@@ -81,10 +81,9 @@ async function* chosenRows(
   redactor: Redactor,
 ): AsyncGenerator<ShownRow> {
   const { owner, contains } = flags;
-const wanted = contains && new SearchText(contains, redactor);
+  const wanted = contains && new SearchText(contains, redactor);
   for await (const row of outbox.scan(state, { owner }))
-    if (!wanted || searchRow(row, wanted).match)
-      yield shownRow(row, listedBytes(flags), redactor);
+    if (!wanted || searchRow(row, wanted).match) yield shownRow(row, listedBytes(flags), redactor);
 }
 
 async function change(

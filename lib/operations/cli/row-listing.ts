@@ -28,7 +28,11 @@ export function addRowOptions(command: Command): Command {
 }
 
 export const addContainsOption = (command: Command): Command =>
-  command.option('--contains <text>', 'only those with this text, as warren find matches it', parsedBy(searchText));
+  command.option(
+    '--contains <text>',
+    'only those with this text, as warren find matches it',
+    parsedBy(searchText),
+  );
 
 export const addListOptions = (command: Command): Command =>
   addContainsOption(addRowOptions(command))

@@ -96,11 +96,10 @@ async function* chosenSagas(
   redactor: Redactor,
 ): AsyncGenerator<PrintedSaga> {
   const { completed, contains } = flags;
-const wanted = contains && new SearchText(contains, redactor);
+  const wanted = contains && new SearchText(contains, redactor);
   for (const kind of await kindsOf(sagas, name, flags))
     for await (const saga of sagas.list(kind, completed ? 'completed' : 'running'))
-      if (!wanted || searchSaga(saga, wanted))
-        yield printed(saga, listedBytes(flags), redactor);
+      if (!wanted || searchSaga(saga, wanted)) yield printed(saga, listedBytes(flags), redactor);
 }
 
 async function onlySaga(

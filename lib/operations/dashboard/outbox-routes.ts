@@ -40,7 +40,7 @@ export const outboxRoutes: Record<string, Route> = {
     (input, call) => {
       const { owner, state, contains } = input;
       const { redactor } = call.connection.parts.host.log;
-const wanted = contains && new SearchText(contains, redactor);
+      const wanted = contains && new SearchText(contains, redactor);
       return readInTime(call, input, ({ outbox }) =>
         batchOf(
           input,

@@ -37,16 +37,14 @@ export const sagaRoutes: Record<string, Route> = {
     (input, call) => {
       const { status, contains } = input;
       const { redactor } = call.connection.parts.host.log;
-const wanted = contains && new SearchText(contains, redactor);
+      const wanted = contains && new SearchText(contains, redactor);
       return readInTime(call, input, ({ sagas }) =>
         batchOf(
           input,
           call,
           (options) => sagas.list(input, status, options),
           (saga) =>
-            !wanted || searchSaga(saga, wanted)
-              ? shownSaga(saga, PREVIEW_BYTES, redactor)
-              : undefined,
+            !wanted || searchSaga(saga, wanted) ? shownSaga(saga, PREVIEW_BYTES, redactor) : undefined,
         ),
       );
     },

@@ -45,7 +45,10 @@ export const searchRoute: Route = route<{ text: string; reveal?: boolean }>(
       const database = databaseOf(host);
       if (!database)
         search.passOver('The outbox and sagas', 'The dashboard has no database for this connection');
-      await Promise.all([searchParked(search, call), database && searchDatabase(search, database, host.clock)]);
+      await Promise.all([
+        searchParked(search, call),
+        database && searchDatabase(search, database, host.clock),
+      ]);
       return news();
     });
   },

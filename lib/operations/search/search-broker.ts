@@ -114,4 +114,13 @@ function passOverQueues(search: Search, queues: readonly WorkQueueStatus[]): voi
     `Messages that wait for a retry or a delay${counts(({ waiting }) => waiting)}`,
     'Reading a wait queue would disturb their timing',
   );
+  const unparked = queues.filter(({ handlers, poisonQueue }) => handlers.length > 0 && poisonQueue === null);
+  if (unparked.length > 0) {
+    const names = unparked.slice(0, MAX_NAMED).map(({ name }) => `"${name}"`);
+    const rest = unparked.length > MAX_NAMED ? ' and others' : '';
+    search.passOver(
+      `Messages that failed in ${names.join(', ')}${rest}`,
+      'They go to no poison queue that is known',
+    );
+  }
 }

@@ -12,7 +12,11 @@ import type { Search } from './search.js';
 const SILENCE_MS = 20_000;
 
 /** Reads the outbox's rows and the sagas page by page. The database cannot match them, since it cannot mask or unzip. */
-export async function searchDatabase(search: Search, { outbox, sagas }: DatabaseBrowser, clock: Clock): Promise<void> {
+export async function searchDatabase(
+  search: Search,
+  { outbox, sagas }: DatabaseBrowser,
+  clock: Clock,
+): Promise<void> {
   const searchRows = <Row>(
     place: Place,
     rows: AsyncIterable<Row>,
@@ -34,17 +38,33 @@ export async function searchDatabase(search: Search, { outbox, sagas }: Database
     const places = MESSAGE_STATES.map((state) => ({ state, place: search.addPlace('outbox', state) }));
     for (const { state, place } of places) {
       if (places.some((other) => other.place.state === 'failed')) place.state = 'failed';
-      else await searchRows(place, outbox.scan(state), (row) => search.noted(searchRow(row, search.text)), rowHit);
+      else
+        await searchRows(
+          place,
+          outbox.scan(state),
+          (row) => search.noted(searchRow(row, search.text)),
+          rowHit,
+        );
     }
   };
   await Promise.all([
     searchOutbox(),
-    searchRows(search.addPlace('saga', 'sagas'), sagas.scan(), (saga) => searchSaga(saga, search.text), sagaHit),
+    searchRows(
+      search.addPlace('saga', 'sagas'),
+      sagas.scan(),
+      (saga) => searchSaga(saga, search.text),
+      sagaHit,
+    ),
   ]);
 }
 
 /** A statement on a lost connection may never end, and must not keep the search, or a shutdown, waiting. */
-function whileMoving(place: Place, signal: AbortSignal, clock: Clock, work: () => Promise<void>): Promise<void> {
+function whileMoving(
+  place: Place,
+  signal: AbortSignal,
+  clock: Clock,
+  work: () => Promise<void>,
+): Promise<void> {
   let release: () => void;
   return new Promise<void>((resolve, reject) => {
     let read = 0;
