@@ -42,7 +42,7 @@ export function useLive<T>(subject: unknown, load: Load<T>, repeats: boolean = t
       } catch (failure) {
         const error = asApiError(failure);
         show({ error });
-        if (error.code !== 'UNAUTHORIZED' && error.code !== 'CONFIG') readIn(POLL_MS);
+        if (error.code !== 'UNAUTHORIZED') readIn(POLL_MS);
       }
     };
     void read();

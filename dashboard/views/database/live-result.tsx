@@ -9,6 +9,8 @@ import { clockTime, number, sentence } from '../../format.js';
 
 export const DATABASE_AWAY = 'The database cannot be asked';
 
+const STALE_MS = 15_000;
+
 const FAILURE_TITLES: Record<string, string> = {
   DATABASE: DATABASE_AWAY,
   NO_ANSWER: "The dashboard's server cannot be asked",
@@ -23,7 +25,7 @@ export function LiveResult<T>({
   children: (value: T) => ComponentChildren;
 }): VNode {
   const title = FAILURE_TITLES[error?.code ?? ''] ?? 'This cannot be read';
-  const isFinal = error?.code === 'CONFIG' || error?.code === 'UNAUTHORIZED';
+  const isFinal = error?.code === 'UNAUTHORIZED';
   const cause = error && sentence(error.message) + (isFinal ? '' : ' The page keeps trying.');
   if (answer)
     return (
@@ -34,6 +36,8 @@ export function LiveResult<T>({
           </Callout>
         )}
         {children(answer.value)}
+        {!error && Date.now() - answer.readAt > STALE_MS && (
+<p class="card-footer muted small">This was read at {clockTime(answer.readAt)}. A slow read is repeated less often.</p>)}
       </>
     );
   return error ? (

@@ -45,6 +45,7 @@ function OwnerFrame({ section, title, subtitle, query, above, children }: FrameP
   const named = owner === undefined ? opened.current : { connection, owner };
   const chosen: Owner | undefined = named && (seen.get(`${named.connection} ${named.owner}`) ?? named);
   const outage = connections.find(({ outbox }) => outbox?.error)?.outbox?.error;
+  const problems = new Set(chosen?.status && [chosen.status, ...chosen.status.unattended].map(({ problem }) => problem));
   const choices = owners.map((each) => ({
     label: qualified(each, owners, 'owner', 'connection'),
     href: linkTo([section], { connection: each.connection, owner: each.owner, state }),
@@ -56,7 +57,7 @@ function OwnerFrame({ section, title, subtitle, query, above, children }: FrameP
         <Choices label="Owner" choices={choices} />
       </PageHeading>
       {above}
-      {chosen?.status?.problem && <Callout tone="critical" title={chosen.status.problem} />}
+      {[...problems].map((problem) => problem && <Callout key={problem} tone="critical" title={problem} />)}
       {chosen ? (
         children(chosen)
       ) : (

@@ -24,7 +24,7 @@ function endingOf({ endedBy }: SagaDetail): string {
   return endedBy.reason ? `It was aborted: ${endedBy.reason}` : 'It was aborted.';
 }
 
-function Awaited({ saga: { listensTo, timeouts, dueAt, hasClass } }: { saga: SagaDetail }): VNode {
+function Awaited({ saga: { listensTo, timeouts, dueAt, unscheduled, hasClass } }: { saga: SagaDetail }): VNode {
   return (
     <Card title="It waits for">
       <ul class="rows">
@@ -40,25 +40,22 @@ function Awaited({ saga: { listensTo, timeouts, dueAt, hasClass } }: { saga: Sag
             Its events are not known here, since only an app with the saga's class knows them.
           </li>
         )}
-        {timeouts.map((timeout) => {
-          const at = Object.hasOwn(dueAt, timeout) ? dueAt[timeout] : undefined;
-          return (
-            <li key={timeout}>
-              <span class="grow">
-                The timeout <strong>{timeout}</strong>
-              </span>
-              <span class="small">
-                {at !== undefined && Date.parse(at) < Date.now() ? (
-                  <Badge tone="warning">was due</Badge>
-                ) : (
-                  'Due'
-                )}{' '}
-                <Time at={at} />
-                {at !== undefined && <span class="muted"> · {fullTime(at)}</span>}
-              </span>
-            </li>
-          );
-        })}
+        {timeouts.map((timeout) => (
+          <li key={timeout}>
+            <div class="grow">
+              The timeout <strong>{timeout}</strong>
+              {unscheduled.includes(timeout) && (
+                <p class="muted small">
+                  <Badge tone="warning">no longer scheduled</Badge> Its message is on its way, is parked, or was cancelled.
+                </p>
+              )}
+            </div>
+            <div class="aside small">
+              Due <Time at={dueAt[timeout]} />
+              {dueAt[timeout] && <p class="muted">{fullTime(dueAt[timeout])}</p>}
+            </div>
+          </li>
+        ))}
         {timeouts.length === 0 && <li class="muted">No timeout is set, so it waits without a limit.</li>}
       </ul>
     </Card>

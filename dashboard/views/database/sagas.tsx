@@ -25,7 +25,7 @@ export function StatusBadge({ saga }: { saga: Pick<ShownSaga, 'status' | 'endedB
 }
 
 function SagaRow({ kind, saga }: { kind: Kind; saga: ShownSaga }): VNode {
-  const { key, status, state, stateError, listensTo, dueAt } = saga;
+  const { key, status, state, stateError, listensTo, dueAt, unscheduled } = saga;
   const [timeout, due] = Object.entries(dueAt).sort(([, a], [, b]) => Date.parse(a) - Date.parse(b))[0] ?? [];
   return (
     <li>
@@ -45,7 +45,7 @@ function SagaRow({ kind, saga }: { kind: Kind; saga: ShownSaga }): VNode {
         <Time at={status === 'running' ? saga.startedAt : saga.updatedAt} />
         {timeout !== undefined && (
           <p class="muted">
-            Timeout {timeout} <Time at={due} />
+            Timeout {timeout} {unscheduled.includes(timeout) ? 'is no longer scheduled' : <Time at={due} />}
           </p>
         )}
       </div>

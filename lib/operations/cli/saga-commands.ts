@@ -117,5 +117,5 @@ async function onlySaga(
   );
 }
 
-const timeoutsOf = ({ timeouts, dueAt }: PrintedSaga): string =>
-  timeouts.map((timeout) => `${timeout} at ${dueAt[timeout] ?? 'an unknown time'}`).join(', ') || '-';
+const timeoutsOf = ({ timeouts, dueAt, unscheduled }: PrintedSaga): string =>
+  timeouts.map((timeout) => `${timeout} ${unscheduled.includes(timeout) ? 'no longer scheduled' : `at ${dueAt[timeout]}`}`).join(', ') || '-';

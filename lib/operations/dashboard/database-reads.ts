@@ -16,13 +16,15 @@ const ANSWER_WITHIN_MS = 10_000;
 /** The reads that are overdue and still open. The page asks again and again, and must not fill the app's pool. */
 const overdue = new WeakMap<DatabaseBrowser, Set<string>>();
 
-/** Runs a read, which `what` names, within a deadline. */
+/** Runs a read, which `what` names, within a deadline. An app reads only its own owner's rows. */
 export async function readInTime<T>(
   call: Call,
-  what: unknown,
+  what: { readonly owner?: string },
   read: (database: DatabaseBrowser) => Promise<T>,
 ): Promise<T> {
   const [database, key] = [databaseFor(call), JSON.stringify(what)];
+  if (database.owner !== undefined && (what.owner ?? database.owner) !== database.owner)
+    throw new HttpError(404, 'NOT_FOUND', `This app shows only the rows of "${database.owner}"; "warren dashboard --database-url" shows every owner's`);
   const open = overdue.get(database) ?? new Set<string>();
   overdue.set(database, open);
   if (!open.has(key)) {

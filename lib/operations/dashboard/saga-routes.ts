@@ -23,7 +23,7 @@ const kindFields: Fields<SagaName> = { owner: name, name };
 export const sagaRoutes: Record<string, Route> = {
   // An app knows its sagas even while its database is away.
   'saga-names': route<object>('read', {}, [], (_, call) =>
-    readInTime(call, 'saga-names', async ({ owner, sagas }): Promise<SagaName[]> =>
+    readInTime(call, {}, async ({ owner, sagas }): Promise<SagaName[]> =>
       owner === undefined
         ? sagas.names()
         : sagasOf(call.connection.parts.host).map((saga) => ({ owner, name: saga.name })),

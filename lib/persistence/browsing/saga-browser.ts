@@ -11,6 +11,8 @@ import { pagesOf, type ScanOptions } from './pages.js';
 export interface BrowsedSaga extends SagaRecord, SagaName {
   /** Changes with each step. */
   readonly revision: string;
+  /** The timeouts that have no scheduled message: it has left for the saga's queue, or an operator has cancelled it. */
+  readonly unscheduled: readonly string[];
 }
 
 /** The service whose sagas are browsed from inside its app. */
@@ -99,11 +101,12 @@ export class SagaBrowser {
     const { owner, name } = kind;
     const registry = this.app?.registry ?? new SagaRegistry(this.sagasOf(kind), { openHandle: undefined });
     const records = await registry.read(name, rows, 'stored');
-    return records.map((record, index) => ({
-      ...record,
-      owner,
-      name,
-      revision: String(rows[index]!.updatedMs),
-    }));
+    const idsOf = ({ key, timeouts }: SagaRecord): string[] => timeouts.map((timeout) => timeoutScheduleId({ name, key }, timeout));
+    const scheduled = await this.sagasOf(kind).scheduledTimes(undefined, records.flatMap(idsOf)).catch(unreadable);
+    return records.map((record, index) => {
+      const ids = idsOf(record);
+      const unscheduled = record.timeouts.filter((_, at) => !scheduled.has(ids[at]!));
+      return { ...record, owner, name, revision: String(rows[index]!.updatedMs), unscheduled };
+    });
   }
 }

@@ -46,7 +46,7 @@ test('the command and the page list, filter and cancel messages, and match no ma
 
   const [left] = (await listed({})).rows;
   await db.rows(`UPDATE warren.scheduled SET owner = 'other'`);
-  expect(await listed({ owner: 'other' })).toEqual({ rows: [], checked: 0 });
+  expect(await listed({ owner: 'other' })).toMatchObject({ code: 'NOT_FOUND' });
   expect((await api.post('outbox-cancel', { ids: [left.id] })).last).toMatchObject({
     done: [],
     missing: [left.id],
@@ -77,6 +77,9 @@ test('warren saga lists, shows and aborts a saga, and its timeout goes with it',
 
   expect((await run('saga list')).stdout).toMatch(/checkout +shop +order-1 .* unpaid at \d{4}-/);
   expect(await json('saga show checkout order-1')).toMatchObject({ isMasked: true, timeouts: ['unpaid'] });
+  await place('order-3');
+  await run('outbox cancel --all --contains order-3 --yes');
+  expect((await run('saga list --contains order-3')).stdout).toContain('unpaid no longer scheduled');
   expect(await run('saga abort checkout order-2')).toMatchObject({
     code: 1,
     stderr: expect.stringContaining('no saga'),
