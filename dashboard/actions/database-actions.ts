@@ -23,9 +23,6 @@ const CONSEQUENCES: Record<OutboxVerb, string> = {
   cancel: 'A message that is still scheduled is never sent. This cannot be undone.',
 };
 
-/** With these, the server has said that it did nothing. */
-const REFUSALS = ['UNAUTHORIZED', 'READ_ONLY', 'CROSS_ORIGIN', 'CONFIG', 'NOT_FOUND'];
-
 async function change(verb: OutboxVerb, ids: readonly string[], connection: string): Promise<OutboxOutcome> {
   const [done, missing]: [string[], string[]] = [[], []];
   for (let start = 0; start < ids.length; start += MAX_CHANGED) {
@@ -34,8 +31,8 @@ async function change(verb: OutboxVerb, ids: readonly string[], connection: stri
       connection,
       ids: part,
     }).catch((thrown: unknown): OutboxOutcome => {
-      const { code, message: error } = asApiError(thrown);
-      const [unknown, untouched] = REFUSALS.includes(code) ? [[], part] : [part, []];
+      const { isRefusal, message: error } = asApiError(thrown);
+      const [unknown, untouched] = isRefusal ? [[], part] : [part, []];
       return { done: [], missing: [], failure: { error, unknown, untouched } };
     });
     done.push(...outcome.done);
@@ -87,8 +84,7 @@ export function rowsAction(verb: OutboxVerb, rows: readonly ChosenRow[], connect
       );
       const text = outcomeSentences(verb, outcome).join(' ');
       if (outcome.failure) throw new ApiError('FAILED', `${sentence(outcome.failure.error)} ${text}`);
-      if (outcome.missing.length > 0) throw new ApiError('PRECONDITION_FAILED', text);
-      return text;
+      return outcome.missing.length > 0 ? { text, tone: 'warning' } : text;
     },
   };
 }

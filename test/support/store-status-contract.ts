@@ -66,6 +66,13 @@ export function statusContract(create: StoreFactory): void {
       'a2',
       'c1',
     ]);
+    await commit(async (tx) => {
+      for (const name of ['x', 'y', 'z']) {
+        const change = { kind: 'add', envelope: name.repeat(50), body: Buffer.from(name) } as const;
+        await store.outbox('headers').apply(tx.handle, change, tx.id);
+      }
+    });
+    expect(await store.status.messages('headers', 'waiting', { rows: 9, bytes: 10 })).toHaveLength(3);
     const [first, second] = await store.status.messages('shop', 'scheduled', { rows: 2 });
     expect(first).toMatchObject({ body: Buffer.alloc(0), createdMs: null, error: null, attempts: 0 });
     expect(await outbox.find(second!.id)).toMatchObject({ state: 'scheduled', body: Buffer.from('s2') });

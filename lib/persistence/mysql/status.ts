@@ -97,12 +97,15 @@ export class StatusQueries implements StatusStore {
     });
     const rows = withinBytes(found, page.bytes ?? Infinity);
     const contents = await contentsAt(sql, owner, rows, page.bytes !== undefined);
-    // An empty page ends the list, so one whose rows have all just left is read again.
-    if (rows.length > 0 && contents.size === 0) return this.messages(owner, state, page, id);
-    return rows.flatMap((row) => {
+    const listed = rows.flatMap((row) => {
       const content = contents.get(row);
       return content ? { ...listedRow(row, state), ...content } : [];
     });
+    // A short page ends the list. Rows may just have left, and `size` counts envelopes too, so the page is filled up.
+    const bytes = page.bytes && listed.reduce((left, { body }) => left - body.length, page.bytes);
+    if (listed.length === found.length || (bytes ?? 1) <= 0) return listed;
+    const rest = { after: listedRow(rows.at(-1)!, state).cursor, rows: page.rows - listed.length, bytes };
+    return [...listed, ...(await this.messages(owner, state, rest, id))];
   }
 
   async retry(owner: string | undefined, id: string): Promise<boolean> {

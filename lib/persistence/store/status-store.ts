@@ -39,7 +39,7 @@ export type MessageState = 'waiting' | 'stuck' | 'scheduled';
 /** A row's place in its list, in the store's own form. It still works when the row has gone. */
 export type Cursor = readonly [order: string, tie: string];
 
-/** A page may have fewer rows than `rows`, so only an empty one ends a list. */
+/** A page that reaches neither `rows` nor `bytes` is the last of its list. */
 export interface Page {
   /** The cursor of the last row of the page before. */
   readonly after?: Cursor;
