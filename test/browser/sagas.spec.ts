@@ -52,17 +52,20 @@ test('a saga shows what it waits for and how it ended, stays live through an out
 });
 
 test('warren dashboard --database-url shows the rows without an app or a broker, and says what it cannot know', async () => {
-  const { db, close, place } = await bootDatabaseScreens();
+  const { proxy, close, place } = await bootDatabaseScreens();
   await place('order-1');
   await close();
-  const env = { RABBITMQ_URL: undefined, DATABASE_URL: db.url };
+  const env = { RABBITMQ_URL: undefined, DATABASE_URL: proxy.url };
   const running = await startWarren(['dashboard', '--database-url', '--allow-writes'], { env });
   const page = await openPage(await running.waitForLine('#token='));
 
   await page.see('Only the database is checked');
   await page.see('No relay is running');
   await checkLooks(page, 'database-only');
+  proxy.refuse();
   await page.follow('Sagas');
+  await page.see('The database cannot be asked');
+  await proxy.resume();
   await page.follow('order-1');
   await page.see('Its events are not known here');
   await page.see("this dashboard does not know the saga's queue");

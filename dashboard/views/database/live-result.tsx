@@ -37,7 +37,10 @@ export function LiveResult<T>({
         )}
         {children(answer.value)}
         {!error && Date.now() - answer.readAt > STALE_MS && (
-<p class="card-footer muted small">This was read at {clockTime(answer.readAt)}. A slow read is repeated less often.</p>)}
+          <p class="card-footer muted small">
+            This was read at {clockTime(answer.readAt)}. A slow read is repeated less often.
+          </p>
+        )}
       </>
     );
   return error ? (

@@ -45,7 +45,9 @@ function OwnerFrame({ section, title, subtitle, query, above, children }: FrameP
   const named = owner === undefined ? opened.current : { connection, owner };
   const chosen: Owner | undefined = named && (seen.get(`${named.connection} ${named.owner}`) ?? named);
   const outage = connections.find(({ outbox }) => outbox?.error)?.outbox?.error;
-  const problems = new Set(chosen?.status && [chosen.status, ...chosen.status.unattended].map(({ problem }) => problem));
+  const problems = new Set(
+    chosen?.status && [chosen.status, ...chosen.status.unattended].map(({ problem }) => problem),
+  );
   const choices = owners.map((each) => ({
     label: qualified(each, owners, 'owner', 'connection'),
     href: linkTo([section], { connection: each.connection, owner: each.owner, state }),

@@ -24,7 +24,11 @@ function endingOf({ endedBy }: SagaDetail): string {
   return endedBy.reason ? `It was aborted: ${endedBy.reason}` : 'It was aborted.';
 }
 
-function Awaited({ saga: { listensTo, timeouts, dueAt, unscheduled, hasClass } }: { saga: SagaDetail }): VNode {
+function Awaited({
+  saga: { listensTo, timeouts, dueAt, unscheduled, hasClass },
+}: {
+  saga: SagaDetail;
+}): VNode {
   return (
     <Card title="It waits for">
       <ul class="rows">
@@ -46,7 +50,8 @@ function Awaited({ saga: { listensTo, timeouts, dueAt, unscheduled, hasClass } }
               The timeout <strong>{timeout}</strong>
               {unscheduled.includes(timeout) && (
                 <p class="muted small">
-                  <Badge tone="warning">no longer scheduled</Badge> Its message is on its way, is parked, or was cancelled.
+                  <Badge tone="warning">no longer scheduled</Badge> Its message is on its way, is parked, or
+                  was cancelled.
                 </p>
               )}
             </div>

@@ -118,4 +118,9 @@ async function onlySaga(
 }
 
 const timeoutsOf = ({ timeouts, dueAt, unscheduled }: PrintedSaga): string =>
-  timeouts.map((timeout) => `${timeout} ${unscheduled.includes(timeout) ? 'no longer scheduled' : `at ${dueAt[timeout]}`}`).join(', ') || '-';
+  timeouts
+    .map(
+      (timeout) =>
+        `${timeout} ${unscheduled.includes(timeout) ? 'no longer scheduled' : `at ${dueAt[timeout]}`}`,
+    )
+    .join(', ') || '-';

@@ -24,7 +24,11 @@ export async function readInTime<T>(
 ): Promise<T> {
   const [database, key] = [databaseFor(call), JSON.stringify(what)];
   if (database.owner !== undefined && (what.owner ?? database.owner) !== database.owner)
-    throw new HttpError(404, 'NOT_FOUND', `This app shows only the rows of "${database.owner}"; "warren dashboard --database-url" shows every owner's`);
+    throw new HttpError(
+      404,
+      'NOT_FOUND',
+      `This app shows only the rows of "${database.owner}"; "warren dashboard --database-url" shows every owner's`,
+    );
   const open = overdue.get(database) ?? new Set<string>();
   overdue.set(database, open);
   if (!open.has(key)) {

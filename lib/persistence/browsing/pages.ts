@@ -18,7 +18,7 @@ export async function* pagesOf<Row extends { readonly cursor: Cursor }>(
   read: (page: Page) => Promise<Row[]>,
   sizeOf: (row: Row) => number,
 ): AsyncGenerator<Row[]> {
-  for (let shortPages = 0; shortPages < 2; ) {
+  for (let shortPages = 0; shortPages < 2;) {
     const page = await read({ after, rows, bytes: PAGE_BYTES });
     if (page.length === 0) return;
     yield page;

@@ -101,8 +101,11 @@ export class SagaBrowser {
     const { owner, name } = kind;
     const registry = this.app?.registry ?? new SagaRegistry(this.sagasOf(kind), { openHandle: undefined });
     const records = await registry.read(name, rows, 'stored');
-    const idsOf = ({ key, timeouts }: SagaRecord): string[] => timeouts.map((timeout) => timeoutScheduleId({ name, key }, timeout));
-    const scheduled = await this.sagasOf(kind).scheduledTimes(undefined, records.flatMap(idsOf)).catch(unreadable);
+    const idsOf = ({ key, timeouts }: SagaRecord): string[] =>
+      timeouts.map((timeout) => timeoutScheduleId({ name, key }, timeout));
+    const scheduled = await this.sagasOf(kind)
+      .scheduledTimes(undefined, records.flatMap(idsOf))
+      .catch(unreadable);
     return records.map((record, index) => {
       const ids = idsOf(record);
       const unscheduled = record.timeouts.filter((_, at) => !scheduled.has(ids[at]!));

@@ -4,6 +4,7 @@ import { expect, test } from 'vitest';
 import { inTransaction, testDatabase } from '../../support/database.js';
 import { bootModule, lastRelease, rawClient, testVhost, until } from '../../support/index.js';
 import { bootSagas, byId, type Order, Paid, Placed } from '../../support/saga-app.js';
+import { warren as command } from '../../support/warren.js';
 
 const QUEUE = 'test.saga.checkout';
 const HOUR_MS = 3_600_000;
@@ -120,6 +121,11 @@ test("both releases step one saga in turns, and each replaces, cancels and runs 
   await turn(next, Paid, { id: 'b' });
   await turn(next, Placed, { id: 'c' });
   await turn(old, Paid, { id: 'c' });
+  await turn(old, Placed, { id: 'd' });
+  const run = (line: string) => command(line.split(' '), { env: { DATABASE_URL: next.db.url } });
+  await run('saga abort checkout d');
+  expect(await old.sagas.find('checkout', 'd')).toMatchObject({ status: 'completed', timeouts: [] });
+  expect((await run('saga list --completed')).stdout).toMatch(/ d .* aborted .*\n.* c .* not known how /);
   expect(await next.db.count('warren.scheduled')).toBe(0);
 });
 
