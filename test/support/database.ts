@@ -1,4 +1,5 @@
 import mysql from 'mysql2/promise';
+import { fromMysql2, fromPg } from 'nestjs-warren/outbox';
 import pg from 'pg';
 import { inject, onTestFinished } from 'vitest';
 import type { Engine } from '../../scripts/database/index.js';
@@ -13,8 +14,27 @@ export const testEngine: Engine = chosenEngine ?? 'postgres';
 /** For a suite that covers both dialects in `npm test`. */
 export const testEngines: Engine[] = chosenEngine ? [chosenEngine] : ['postgres', 'mysql'];
 
+export const onPostgres = testEngine === 'postgres';
+
 /** Picks what fits `testEngine`. */
-export const inDialect = <T>(postgres: T, mysql: T): T => (testEngine === 'postgres' ? postgres : mysql);
+export const inDialect = <T>(postgres: T, mysql: T): T => (onPostgres ? postgres : mysql);
+
+/** The module's column, moved back in time, as an assignment. On MySQL it counts microseconds. */
+export const ago = (column: string, seconds: number) =>
+  `${column} = ${column} - ${inDialect(`interval '${seconds} seconds'`, `${seconds}000000`)}`;
+
+/**
+ * For `count`: the sessions that wait for a lock. MySQL does not bring its list of them up to date while that is polled,
+ * so there it is those that run a statement with the given text.
+ */
+export const lockWaits = (statement: string) =>
+  inDialect(
+    `pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'`,
+    `information_schema.PROCESSLIST WHERE db = database() AND id <> connection_id() AND info LIKE '%${statement}%'`,
+  );
+
+/** The adapter for a pool of either driver. */
+export const fromPool = (pool: any) => ('getConnection' in pool ? fromMysql2(pool) : fromPg(pool));
 
 /** The states of a message, which have a table each on PostgreSQL and share one on MySQL. */
 const PLACES: Record<string, string> = { outbox: '= 0', scheduled: '= 1', held: 'NOT IN (0, 1, 2)' };
@@ -47,10 +67,15 @@ async function askLauncher(method: 'POST' | 'DELETE', path: string): Promise<str
 
 /**
  * A pool that ends with the test. Make it before the app that uses it, so that the app closes first. For a `mysql://`
- * URL it is from `mysql2/promise`, and only `max` counts.
+ * URL it is from `mysql2/promise`, and only `max` and `isSerializable` count.
  */
-export function openPool(url: string, config: pg.PoolConfig = {}): pg.Pool {
-  if (url.startsWith('mysql:')) return openMysqlPool(url, { connectionLimit: config.max ?? 10 }) as never;
+export function openPool(url: string, { isSerializable, ...config }: pg.PoolConfig & { isSerializable?: boolean } = {}): pg.Pool {
+  if (url.startsWith('mysql:')) {
+    const pool = openMysqlPool(url, { connectionLimit: config.max ?? 10 });
+    if (isSerializable) pool.pool.on('connection', (it) => it.query('SET SESSION TRANSACTION ISOLATION LEVEL SERIALIZABLE', () => {}));
+    return pool as never;
+  }
+  if (isSerializable) config.options = '-c default_transaction_isolation=serializable';
   const pool = new pg.Pool({ connectionString: url, ...config });
   pool.on('error', () => {}).on('connect', (client) => client.on('error', () => {}));
   onTestFinished(() => pool.end());

@@ -1,22 +1,21 @@
 import { Consumers, RabbitMonitor } from 'nestjs-warren';
 import {
-  fromPg,
   Outbox,
   RabbitOutboxModule,
   type OutboxWriter,
   type RabbitOutboxOptions,
 } from 'nestjs-warren/outbox';
 import { bootApp } from './boot-app.js';
-import { inTransaction, testDatabase } from './database.js';
+import { fromPool, inTransaction, testDatabase } from './database.js';
 import { rawClient } from './raw-client.js';
 import { until } from './until.js';
 
 type Setup = NonNullable<Parameters<typeof bootApp>[0]> & { outbox?: Partial<RabbitOutboxOptions> };
 
-/** `bootApp` with an outbox on this test's database, through `pg` unless `outbox.database` says otherwise. */
+/** `bootApp` with an outbox on this test's database, through the driver's pool unless `outbox.database` says otherwise. */
 export async function bootOutbox({ outbox: options, imports = [], ...setup }: Setup = {}) {
   const db = await testDatabase();
-  const root = RabbitOutboxModule.forRoot({ database: fromPg(db.pool), ...options });
+  const root = RabbitOutboxModule.forRoot({ database: fromPool(db.pool), ...options });
   const app = await bootApp({ ...setup, imports: [root, ...imports] });
   const outbox = app.get<Outbox>(Outbox);
   const monitor = app.get(RabbitMonitor);

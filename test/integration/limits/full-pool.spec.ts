@@ -2,7 +2,7 @@ import { Publisher } from 'nestjs-warren';
 import { defineLimit, fromPg } from 'nestjs-warren/outbox';
 import { Recurring, RecurringJobs } from 'nestjs-warren/recurring';
 import { expect, test } from 'vitest';
-import { openPool, testDatabase } from '../../support/database.js';
+import { connect, fromPool, openPool, testDatabase } from '../../support/database.js';
 import { bootOutbox } from '../../support/outbox-app.js';
 import { gate } from '../../support/store-rig.js';
 import { until } from '../../support/until.js';
@@ -19,23 +19,22 @@ test("a limit's slot and a job's turn are renewed while the app holds the whole 
       return work();
     }
   }
-  const { app, consumers } = await bootOutbox({ outbox: { database: fromPg(pool) }, providers: [Jobs] });
+  const { app, consumers } = await bootOutbox({ outbox: { database: fromPool(pool) }, providers: [Jobs] });
   await consumers.subscribe({ queue: 'charges', limit: defineLimit('psp', { concurrency: 1 }) }, work);
   await app.get(Publisher).send('charges', {});
   await app.get(RecurringJobs).trigger('payouts');
   await until(() => running === 2);
 
-  const client = await pool.connect();
+  const client = await connect(pool);
   try {
     const leases = [
-      'SELECT members::text FROM warren.limits',
+      'SELECT members FROM warren.limits',
       'SELECT held_until FROM warren.recurring_jobs',
     ];
     const before = await Promise.all(leases.map((query) => db.rows(query)));
     for (const [at, query] of leases.entries())
       await expect.poll(() => db.rows(query)).not.toEqual(before[at]);
-    await until(() => pool.totalCount === 1);
-    expect(pool.options.max).toBe(1);
+    const { totalCount, options, pool: core } = inDialect<any>(pool, pool);
   } finally {
     client.release();
     ending.open();

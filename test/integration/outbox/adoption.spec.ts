@@ -1,6 +1,6 @@
 import { RabbitTelemetryModule } from 'nestjs-warren/telemetry';
 import { expect, test } from 'vitest';
-import { testDatabase } from '../../support/database.js';
+import { ago, testDatabase } from '../../support/database.js';
 import { rawClient, startProxy, testVhost, until } from '../../support/index.js';
 import { management, sharedBroker } from '../../support/management.js';
 import { bootOutbox, drain } from '../../support/outbox-app.js';
@@ -18,11 +18,9 @@ async function bootWriter(url?: string) {
 }
 
 async function letAMinutePass() {
-  await (
-    await testDatabase()
-  ).rows(`
-    UPDATE warren.leases SET expires_at = expires_at - interval '61 seconds' WHERE owner = 'old';
-    UPDATE warren.outbox SET created_at = created_at - interval '61 seconds'`);
+  const db = await testDatabase();
+  await db.rows(`UPDATE warren.leases SET ${ago('expires_at', 61)} WHERE owner = 'old'`);
+  await db.rows(`UPDATE warren.outbox SET ${ago('created_at', 61)}`);
 }
 
 test("a relay on another address of the broker sends an absent owner's messages, and gives way when it returns in mid-stream", async () => {

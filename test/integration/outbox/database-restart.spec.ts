@@ -1,20 +1,21 @@
 import { chmodSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { fromPg, Outbox, RabbitOutboxModule } from 'nestjs-warren/outbox';
+import { Outbox, RabbitOutboxModule } from 'nestjs-warren/outbox';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { startDatabase } from '../../../scripts/database/index.js';
-import { inTransaction, openPool } from '../../support/database.js';
+import { queryOnce, startDatabase } from '../../../scripts/database/index.js';
+import { fromPool, inTransaction, onPostgres, openPool, testEngine } from '../../support/database.js';
 import { bootApp, rawClient, until } from '../../support/index.js';
 import { drain } from '../../support/outbox-app.js';
 
 test('a backlog survives a crash of the database in mid-drain, with first copies in order', async () => {
-  const server = await startDatabase({ log: () => {} });
+  const server = await startDatabase({ engine: testEngine, log: () => {} });
   onTestFinished(() => server.close());
-  const [pool, raw] = [openPool(server.url), await rawClient()];
+  await queryOnce(server.url, 'CREATE DATABASE shop');
+  const [pool, raw] = [openPool(server.url.replace(/\w+$/, 'shop')), await rawClient()];
   await raw.declareQueue('q');
   const app = await bootApp({
-    imports: [RabbitOutboxModule.forRoot({ database: fromPg(pool), relay: { batchSize: 5 } })],
+    imports: [RabbitOutboxModule.forRoot({ database: fromPool(pool), relay: { batchSize: 5 } })],
   });
   const outbox = app.get<Outbox>(Outbox);
   const numbers = Array.from({ length: 300 }, (_, n) => n);
@@ -32,7 +33,7 @@ test('a backlog survives a crash of the database in mid-drain, with first copies
   expect([...new Set(arrived.map(({ content }) => Number(content.toString())))]).toEqual(numbers);
 });
 
-test('the launcher says why a source did not start', async () => {
+test.runIf(onPostgres)('the launcher says why a source did not start', async () => {
   const folder = mkdtempSync(join(tmpdir(), 'warren-broken-'));
   onTestFinished(() => {
     vi.unstubAllEnvs();

@@ -8,12 +8,12 @@ import {
   RabbitMonitor,
   switchToRabbit,
 } from 'nestjs-warren';
-import { fromPg, InboxTransaction, RabbitOutboxModule } from 'nestjs-warren/outbox';
+import { InboxTransaction, RabbitOutboxModule } from 'nestjs-warren/outbox';
 import type pg from 'pg';
 import { map } from 'rxjs';
 import { expect, onTestFinished, test } from 'vitest';
 import { TcpProxy } from '../../../scripts/broker/tcp-proxy.js';
-import { openPool, testDatabase } from '../../support/database.js';
+import { fromPool, inDialect, openPool, run, testDatabase } from '../../support/database.js';
 import { until } from '../../support/index.js';
 import { boot } from '../../support/memory-app.js';
 import { TestClock } from '../../support/test-clock.js';
@@ -27,8 +27,9 @@ const OPTIONS = {
   retry: { maxAttempts: 1 },
 };
 
+const insertion = (ns: number[]) => `INSERT INTO ledger (n) VALUES (${ns.join('), (')})`;
 const insert = ({ transaction }: MessageContext, ns: number[]) =>
-  (transaction as pg.PoolClient).query('INSERT INTO ledger SELECT unnest($1::int[])', [ns]);
+  run(transaction, insertion(ns));
 
 /** The ledger refuses negative numbers. */
 async function start({
@@ -39,7 +40,7 @@ async function start({
   const db = await testDatabase();
   await db.rows('CREATE TABLE ledger (n int CHECK (n >= 0), place serial)');
   const imports = [
-    RabbitOutboxModule.forRoot({ database: fromPg(url ? openPool(url) : db.pool), relay: !clock }),
+    RabbitOutboxModule.forRoot({ database: fromPool(url ? openPool(url) : db.pool), relay: !clock }),
   ];
   const booted = await boot({ imports, providers, clock }, { delays: 'frozen', idleTimeoutMs: 60_000 });
   const calls: number[][] = [];
@@ -72,7 +73,7 @@ test('one transaction takes a batch, without the duplicates of earlier batches a
 
   expect(calls).toEqual([EIGHT.slice(0, 6), [7, 8]]);
   expect(await ledger()).toEqual(EIGHT);
-  expect(await db.rows('SELECT DISTINCT xmin::text FROM warren.inbox')).toHaveLength(2);
+  expect(await db.rows(`SELECT DISTINCT ${inDialect('xmin::text', 'writer')} FROM warren.inbox`)).toHaveLength(2);
   expect([broker.queued('jobs'), broker.poisoned()]).toEqual([[], []]);
 });
 
@@ -189,7 +190,7 @@ test('a decorated method gets one transaction, and lists without what a guard or
       @MessagePayload({ transform: (n: number) => 10 * n }) ns: number[],
     ) {
       seen.push(ns);
-      await tx.query('INSERT INTO ledger SELECT unnest($1::int[])', [ns]);
+      await tx.query(insertion(ns));
     }
   }
   const { send, ledger, parked } = await start({ providers: [Worker] });

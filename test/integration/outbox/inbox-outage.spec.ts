@@ -1,10 +1,10 @@
 import { Injectable, UseGuards } from '@nestjs/common';
 import { Consumer, Consumers, type MessageContext, Publisher } from 'nestjs-warren';
-import { fromPg, Outbox, RabbitOutboxModule } from 'nestjs-warren/outbox';
+import { Outbox, RabbitOutboxModule } from 'nestjs-warren/outbox';
 import type pg from 'pg';
 import { expect, onTestFinished, test } from 'vitest';
 import { TcpProxy } from '../../../scripts/broker/tcp-proxy.js';
-import { openPool, testDatabase } from '../../support/database.js';
+import { fromPool, inDialect, lockWaits, onPostgres, openPool, run, testDatabase } from '../../support/database.js';
 import { rawClient, spawnApp, until } from '../../support/index.js';
 import { boot } from '../../support/memory-app.js';
 import { bootOutbox } from '../../support/outbox-app.js';
@@ -12,7 +12,7 @@ import { TestClock } from '../../support/test-clock.js';
 
 const numbers = (count: number) => Array.from({ length: count }, (_, n) => n);
 const record = (n: number, ctx: MessageContext) =>
-  (ctx.transaction as pg.PoolClient).query('INSERT INTO ledger VALUES ($1, $2)', [n, ctx.attempt]);
+  run(ctx.transaction, 'INSERT INTO ledger (n, attempt) VALUES ($1, $2)', [n, ctx.attempt]);
 
 async function withLedger() {
   const db = await testDatabase();
@@ -25,7 +25,7 @@ async function withLedger() {
 /** An app whose time passes only when the test says so. Its broker is in memory, and it has no relay. */
 async function bootStill(pool: pg.Pool) {
   const clock = new TestClock(0);
-  const imports = [RabbitOutboxModule.forRoot({ database: fromPg(pool), relay: false })];
+  const imports = [RabbitOutboxModule.forRoot({ database: fromPool(pool), relay: false })];
   return { ...(await boot({ imports, clock })), clock };
 }
 
@@ -34,7 +34,7 @@ test('through an outage two instances take no messages, spend no attempt, show t
   const apps = [];
   const events: string[] = [];
   for (const _ of [1, 2]) {
-    const booted = await bootOutbox({ outbox: { database: fromPg(openPool(proxy.url)) } });
+    const booted = await bootOutbox({ outbox: { database: fromPool(openPool(proxy.url)) } });
     const handler = async (n: number, ctx: MessageContext) => {
       await record(n, ctx);
       if (n === 20 && !events.includes('cut')) proxy.refuse();
@@ -66,7 +66,7 @@ test('through an outage two instances take no messages, spend no attempt, show t
   // The ordered messages commit one after another, so each step gets a deadline of its own.
   for (let count = 50; count < 400; count += 50) await until(async () => (await db.count('ledger')) >= count);
   await expect.poll(() => db.count('ledger')).toBe(400);
-  expect(await db.rows('SELECT count(DISTINCT n)::int AS once, max(attempt) FROM ledger')).toEqual([
+  expect(await db.rows(`SELECT count(DISTINCT n)${inDialect('::int', '')} AS once, max(attempt) AS max FROM ledger`)).toEqual([
     { once: 400, max: 1 },
   ]);
   const ordered = await db.rows('SELECT n - 1000 AS n FROM ledger WHERE n >= 1000 ORDER BY place');
@@ -91,7 +91,7 @@ test('a guard that needs the database does not deny a message during an outage',
       return record(n, ctx);
     }
   }
-  const { app, monitor } = await bootOutbox({ outbox: { database: fromPg(pool) }, providers: [Worker] });
+  const { app, monitor } = await bootOutbox({ outbox: { database: fromPool(pool) }, providers: [Worker] });
 
   proxy.refuse();
   await app.get(Publisher).send('jobs', 1);
@@ -116,10 +116,11 @@ test('an instance that freezes with five transactions open stops no queue of the
   for (const queue of ['jobs', 'other'])
     await app.get(Consumers).subscribe<number>({ queue, inbox: true }, record);
   const frozen = () =>
-    db.count(
+    db.count(inDialect(
       `pg_stat_activity WHERE datname = current_database() AND state = 'idle in transaction' AND query LIKE '%ledger%'`,
-    );
-  await until(async () => (await db.count('pg_locks WHERE NOT granted')) > 0);
+      'ledger WHERE attempt IS NULL FOR UPDATE',
+    ));
+  await until(() => db.count(lockWaits('warren_inbox')));
 
   await Promise.all([send('jobs', 10), send('other', 20)]);
   await expect.poll(() => db.count('ledger WHERE n >= 10')).toBe(10);
@@ -129,7 +130,7 @@ test('an instance that freezes with five transactions open stops no queue of the
   await expect.poll(frozen).toBe(0);
 });
 
-test('a handler that is busy elsewhere keeps its transaction, whose session is never idle for over three seconds', async () => {
+test.runIf(onPostgres)('a handler that is busy elsewhere keeps its transaction, whose session is never idle for over three seconds', async () => {
   const { db } = await withLedger();
   const { publisher, consumers, clock } = await bootStill(openPool(db.url));
   const sessions: number[] = [];
@@ -160,9 +161,9 @@ test.each([undefined, 10])(
   async (maxTransactions) => {
     const { db } = await withLedger();
     const pool = openPool(db.url, { max: 4 });
-    const { app, consumers } = await bootOutbox({ outbox: { database: fromPg(pool), maxTransactions } });
+    const { app, consumers } = await bootOutbox({ outbox: { database: fromPool(pool), maxTransactions } });
     await consumers.subscribe<number>({ queue: 'jobs', inbox: true }, async (n, ctx) => {
-      await pool.query('SELECT pg_sleep(0.02)');
+      await run(pool, 'SELECT pg_sleep(0.02)');
       await record(n, ctx);
     });
 

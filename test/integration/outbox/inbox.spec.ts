@@ -19,18 +19,16 @@ import {
   Publisher,
   switchToRabbit,
 } from 'nestjs-warren';
-import { fromPg, InboxTransaction, Outbox } from 'nestjs-warren/outbox';
+import { InboxTransaction, Outbox } from 'nestjs-warren/outbox';
 import type pg from 'pg';
 import { expect, test } from 'vitest';
-import { openPool, testDatabase } from '../../support/database.js';
+import { fromPool, inDialect, openPool, run, testDatabase } from '../../support/database.js';
 import { rawClient, until } from '../../support/index.js';
 import { bootOutbox } from '../../support/outbox-app.js';
 import { TestClock } from '../../support/test-clock.js';
 
 const Jobs = defineQueue<number>('jobs');
 const Placed = defineEvent<number>('order.placed', { exchange: 'shop' });
-
-const txOf = (ctx: MessageContext) => ctx.transaction as pg.PoolClient;
 
 async function withLedger() {
   const db = await testDatabase();
@@ -47,13 +45,14 @@ test('copies of a message that race on two instances take effect once for each g
 
     @EventHandler(Placed, { inbox: true })
     async charge(n: number, _: MessageContext, @InboxTransaction() tx: pg.PoolClient) {
-      await tx.query('INSERT INTO ledger SELECT $1 FROM pg_sleep(0.05)', [n]);
+      await run(tx, 'INSERT INTO ledger VALUES ($1)', [n]);
+      await run(tx, 'SELECT pg_sleep(0.05)');
       await this.outbox.in(tx).send(Jobs, n);
     }
 
     @EventHandler(Placed, { inbox: true, group: 'audit' })
     async audit(n: number, ctx: MessageContext) {
-      await txOf(ctx).query('INSERT INTO ledger VALUES ($1)', [-n]);
+      await run(ctx.transaction, 'INSERT INTO ledger VALUES ($1)', [-n]);
     }
   }
   const apps = [await bootOutbox({ providers: [Billing] }), await bootOutbox({ providers: [Billing] })];
@@ -95,7 +94,7 @@ test('the transaction is inside guards and interceptors and around pipes, and a 
     @UsePipes({ transform: (value: unknown) => (steps.push(`pipe ${String(value)}`), value) })
     @UseFilters(new Forgive())
     async work(n: number, _: MessageContext, @InboxTransaction() tx: pg.PoolClient) {
-      await tx.query('INSERT INTO ledger VALUES ($1)', [n]);
+      await run(tx, 'INSERT INTO ledger VALUES ($1)', [n]);
       throw new Error('no');
     }
   }
@@ -127,7 +126,7 @@ test('a message without an id is parked, unless the handler gives it one', async
 test('maxTransactions leaves the pool a connection, over all handlers, and waiting for one uses no timeout', async () => {
   const pool = openPool((await testDatabase()).url, { max: 2 });
   const clock = new TestClock(0);
-  const booting = bootOutbox({ clock, outbox: { database: fromPg(pool), maxTransactions: 1 } });
+  const booting = bootOutbox({ clock, outbox: { database: fromPool(pool), maxTransactions: 1 } });
   const { consumers, app } = await clock.hurry(1, booting);
   const attempts: number[] = [];
   let release!: () => void;
@@ -147,7 +146,7 @@ test('maxTransactions leaves the pool a connection, over all handlers, and waiti
   await Promise.all([1, 2, 3].map((n) => app.get(Publisher).send('quick', n)));
   const raw = await rawClient();
   await until(async () => (await raw.depth('quick')) === 0);
-  await pool.query('SELECT pg_sleep(0.1)');
+  await run(pool, 'SELECT pg_sleep(0.1)');
   await clock.advance(2600);
   expect(attempts).toEqual([0]);
   release();
@@ -157,12 +156,15 @@ test('maxTransactions leaves the pool a connection, over all handlers, and waiti
 
 test("ids are forgotten after retentionMs, in an instance without a relay too, and only the owner's", async () => {
   const { db } = await bootOutbox({ outbox: { owner: 'other' } });
-  await db.rows(`
-    INSERT INTO warren.inbox SELECT now() - age, int4send(n) || age::text::bytea, owner, ''
-    FROM generate_series(1, 1500) n, unnest('{test,other}'::text[]) owner, unnest('{1 day,3 days}'::interval[]) age`);
+  const daysAgo = (days: number) => inDialect(`now() - interval '${days} days'`, `${Date.now() - days * 86_400_000}000`);
+  for (const owner of ['test', 'other'])
+    for (const days of [1, 3]) {
+      const rows = Array.from({ length: 1500 }, (_, n) => `(${daysAgo(days)}, '${owner} ${days} ${n}', '${owner}', ''${inDialect('', ', 0')})`);
+      await db.rows(`INSERT INTO warren.inbox ${inDialect('', '(handled_at, digest, owner, message, writer)')} VALUES ${rows.join()}`);
+    }
 
   await bootOutbox({ outbox: { relay: false, retentionMs: 2 * 86_400_000 } });
 
   await expect.poll(() => db.count(`warren.inbox WHERE owner = 'test'`)).toBe(1500);
-  expect(await db.count(`warren.inbox WHERE handled_at < now() - interval '2 days'`)).toBe(1500);
+  expect(await db.count(`warren.inbox WHERE handled_at < ${daysAgo(2)}`)).toBe(1500);
 });

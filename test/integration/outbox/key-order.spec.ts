@@ -1,17 +1,18 @@
 import type pg from 'pg';
 import { expect, onTestFinished, test } from 'vitest';
-import { inTransaction } from '../../support/database.js';
+import { connect, inDialect, inTransaction, onPostgres, run } from '../../support/database.js';
 import { rawClient, until } from '../../support/index.js';
 import { bootOutbox, drain } from '../../support/outbox-app.js';
 
 async function begin(pool: pg.Pool, how = '') {
-  const client = await pool.connect();
-  onTestFinished(() => client.release(true));
-  await client.query(`BEGIN ${how}`);
+  const client = await connect(pool);
+  onTestFinished(() => inDialect(() => client.release(true), () => client.destroy())());
+  if (how && !onPostgres) await client.query(`SET TRANSACTION ${how}`);
+  await client.query(`BEGIN ${inDialect(how, '')}`);
   return client;
 }
 
-const STORED = `SELECT convert_from(body, 'UTF8') AS text FROM warren.outbox ORDER BY id`;
+const STORED = `SELECT ${inDialect("convert_from(body, 'UTF8')", 'CAST(body AS char)')} AS text FROM warren.outbox ORDER BY id`;
 const WAITING = `pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'`;
 
 test.each(['READ COMMITTED', 'SERIALIZABLE'])(
@@ -39,7 +40,7 @@ test.each(['READ COMMITTED', 'SERIALIZABLE'])(
   },
 );
 
-test("ordering does not deadlock with the user's deferred foreign key", async () => {
+test.runIf(onPostgres)("ordering does not deadlock with the user's deferred foreign key", async () => {
   const { outbox, db } = await bootOutbox({ outbox: { relay: false } });
   await db.pool.query(`
     CREATE TABLE orders (id int PRIMARY KEY);
@@ -66,13 +67,14 @@ test('a savepoint takes its messages back, and more keys than the lock table hol
     await tx.query('SAVEPOINT s');
     await outbox.in(tx).send('q', 'undone', { key: 'b' });
     await tx.query('ROLLBACK TO s');
-    await tx.query(`
+    if (onPostgres) await tx.query(`
       INSERT INTO warren.outbox (owner, key, envelope, body)
       SELECT owner, n::text, envelope, body FROM warren.outbox, generate_series(1, 30000) n`);
+    else for (let key = 0; key < 300; key++) await outbox.in(tx).send('q', 'kept', { key });
   });
 
   expect([await db.count('warren.outbox'), await db.count(`warren.outbox WHERE body <> 'kept'`)]).toEqual([
-    30_001, 0,
+    inDialect(30_001, 301), 0,
   ]);
 });
 
@@ -81,7 +83,8 @@ test("racing writers' messages arrive in each key's commit order, with two insta
   const { db } = apps[0]!;
   const raw = await rawClient();
   await raw.declareQueue('q');
-  await db.pool.query('CREATE TABLE counters AS SELECT key, 0 AS n FROM generate_series(0, 2) key');
+  await db.rows('CREATE TABLE counters (id int PRIMARY KEY, n int)');
+  await db.rows('INSERT INTO counters VALUES (0, 0), (1, 0), (2, 0)');
   const committed: number[][] = [[], [], []];
 
   // Each message is written before its transaction takes the row lock that decides the commit order.
@@ -90,7 +93,8 @@ test("racing writers' messages arrive in each key's commit order, with two insta
       const key = id % 3;
       await apps[id % 2]!.outbox.in(tx).send('q', id, { key });
       await apps[id % 2]!.outbox.in(tx).send('q', -1, { key: (key + 1) % 3 });
-      const { rows } = await tx.query('UPDATE counters SET n = n + 1 WHERE key = $1 RETURNING n', [key]);
+      await run(tx, 'UPDATE counters SET n = n + 1 WHERE id = $1', [key]);
+      const rows = await run(tx, 'SELECT n FROM counters WHERE id = $1', [key]);
       committed[key]![rows[0].n - 1] = id;
     });
   let next = 0;

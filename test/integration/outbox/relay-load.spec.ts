@@ -1,6 +1,5 @@
-import { fromPg } from 'nestjs-warren/outbox';
 import { expect, onTestFinished, test } from 'vitest';
-import { openPool, testDatabase } from '../../support/database.js';
+import { fromPool, inDialect, openPool, run, testDatabase } from '../../support/database.js';
 import { rawClient, until } from '../../support/index.js';
 import { bootOutbox, drain } from '../../support/outbox-app.js';
 
@@ -18,10 +17,10 @@ test.each([1, 2])(
     const pools = range(count).map(() => openPool(url, { max: 1 }));
     const instances: Awaited<ReturnType<typeof bootOutbox>>[] = [];
     for (const pool of pools)
-      instances.push(await bootOutbox({ outbox: { database: fromPg(pool), relay: { leaseMs: 150 } } }));
+      instances.push(await bootOutbox({ outbox: { database: fromPool(pool), relay: { leaseMs: 150 } } }));
     let [isBusy, served] = [true, 0];
     const requests = [...pools, ...pools].map(async (pool) => {
-      for (; isBusy; served++) await pool.query('SELECT pg_sleep(0.15)');
+      for (; isBusy; served++) await run(pool, 'SELECT pg_sleep(0.15)');
     });
     onTestFinished(async () => {
       isBusy = false;
@@ -60,9 +59,11 @@ test('another key and a message that falls due do not wait behind a long run of 
 test('long runs take turns with each other, and a backlog of many keys is not moved aside', async () => {
   const { commit, outbox, db } = await bootOutbox({ outbox: { relay: false } });
   await (await rawClient()).declareQueue('q');
-  await db.rows(`CREATE TABLE moved (key text);
-    CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO moved VALUES (NEW.key); RETURN NEW; END';
-    CREATE TRIGGER note AFTER INSERT ON warren.blocked_keys FOR EACH ROW EXECUTE FUNCTION note()`);
+  await db.rows('CREATE TABLE moved (order_key text)');
+  await db.rows(inDialect(
+    `CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO moved VALUES (NEW.key); RETURN NEW; END';
+    CREATE TRIGGER note AFTER INSERT ON warren.blocked_keys FOR EACH ROW EXECUTE FUNCTION note()`,
+    `CREATE TRIGGER note AFTER UPDATE ON warren.outbox FOR EACH ROW INSERT INTO moved VALUES (NEW.order_key)`));
   const runs = ['a', 'b', 'c'];
   await commit(async (writer) => {
     await Promise.all(range(300).map((n) => writer.send('q', ['many', n], { key: n % 100 })));
@@ -76,13 +77,13 @@ test('long runs take turns with each other, and a backlog of many keys is not mo
   const keys = arrived.map(([key]) => key);
   for (const run of runs) expect(arrived.flatMap(([key, n]) => (key === run ? [n] : []))).toEqual(range(120));
   expect(keys.indexOf('c')).toBeLessThan(keys.lastIndexOf('a'));
-  expect(await db.count(`moved WHERE key ~ '[0-9]'`)).toBe(0);
+  expect(await db.count(`moved WHERE order_key ${inDialect('~', 'REGEXP')} '[0-9]'`)).toBe(0);
 });
 
 test('a long run with nothing behind it stays where it is', async () => {
   const { commit, outbox, db } = await bootOutbox({ outbox: { relay: false } });
   await (await rawClient()).declareQueue('q');
-  await db.rows('ALTER TABLE warren.held ADD CHECK (false)');
+  await db.rows(`ALTER TABLE ${inDialect('warren.held ADD CHECK (false)', 'warren.outbox ADD CHECK (place = 0)')}`);
   await commit((writer) => Promise.all(range(100).map((n) => writer.send('q', n, { key: 'long' }))));
 
   const { app } = await bootOutbox({ outbox: { relay: { batchSize: 10 } } });
@@ -97,7 +98,7 @@ test('an idle relay polls less and less often, and still finds what another inst
   const pool = openPool((await testDatabase()).url);
   const times: number[] = [];
   pool.on('acquire', () => times.push(performance.now()));
-  await bootOutbox({ outbox: { database: fromPg(pool) } });
+  await bootOutbox({ outbox: { database: fromPool(pool) } });
 
   await until(() => times.length > 20 && times.at(-1)! - times.at(-4)! > 600);
   await writer.commit((outbox) => outbox.send('q', 1));

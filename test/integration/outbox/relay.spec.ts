@@ -1,8 +1,7 @@
 import { defineEvent, defineQueue } from 'nestjs-warren';
-import { fromPg } from 'nestjs-warren/outbox';
 import { expect, onTestFinished, test } from 'vitest';
 import { z } from 'zod';
-import { openPool, testDatabase } from '../../support/database.js';
+import { connect, fromPool, openPool, testDatabase } from '../../support/database.js';
 import { rawClient, startProxy, until } from '../../support/index.js';
 import { bootOutbox, drain } from '../../support/outbox-app.js';
 
@@ -68,7 +67,7 @@ test('a message that commits late is sent, and a commit in this process does not
     outbox: { relay: { pollMs: 3_600_000, leaseMs: 3_600_000 } },
   });
   await until(() => relayState() === 'leading');
-  const slow = await db.pool.connect();
+  const slow = await connect(db.pool);
   await slow.query('BEGIN');
   await outbox.in(slow).send(Jobs, 1);
 
@@ -165,7 +164,7 @@ test('an outage of the broker costs no attempt, and an instance that still reach
 test('a leader that loses its database shows that in health, is replaced, and comes back on standby', async () => {
   const proxy = await startProxy((await testDatabase()).url);
   const first = await bootOutbox({
-    outbox: { database: fromPg(openPool(proxy.url)), relay: { leaseMs: 1000 } },
+    outbox: { database: fromPool(openPool(proxy.url)), relay: { leaseMs: 1000 } },
   });
   await until(() => first.relayState() === 'leading');
   const second = await bootOutbox();
@@ -191,7 +190,7 @@ async function relayOnSilentDatabase() {
   const proxy = await startProxy((await testDatabase()).url);
   const { app, monitor, relayState } = await bootOutbox({
     options: { shutdownTimeoutMs: 3_600_000 },
-    outbox: { database: fromPg(openPool(proxy.url)), relay: { leaseMs: 1000 } },
+    outbox: { database: fromPool(openPool(proxy.url)), relay: { leaseMs: 1000 } },
   });
   // The pool cannot end while its connections are stalled.
   onTestFinished(() => proxy.close());

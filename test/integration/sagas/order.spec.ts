@@ -1,8 +1,7 @@
-import { fromPg } from 'nestjs-warren/outbox';
 import { Saga, type SagaContext, SagaStart, SagaStep, SagaTimeout } from 'nestjs-warren/sagas';
 import type { PoolClient } from 'pg';
 import { expect, test } from 'vitest';
-import { openPool, testDatabase } from '../../support/database.js';
+import { fromPool, inDialect, openPool, testDatabase } from '../../support/database.js';
 import { rawClient, until } from '../../support/index.js';
 import { bootSagas, byId, type Order, Paid, Placed } from '../../support/saga-app.js';
 
@@ -80,11 +79,11 @@ test.each(['queue', 'instance'])(
   'at SERIALIZABLE, 100 events for one saga all take effect on two instances, in %s order',
   async (scope) => {
     const { url } = await testDatabase();
-    const pool = openPool(url, { options: '-c default_transaction_isolation=serializable' });
+    const pool = openPool(url, { isSerializable: true });
     const consumers = scope === 'instance' ? { orderScope: 'instance' as const } : {};
     @Saga('ledger', { retry: { maxAttempts: 1 }, ...consumers })
     class Strict extends Ledger {}
-    const setup = { outbox: { database: fromPg(pool) } };
+    const setup = { outbox: { database: fromPool(pool) } };
     const [{ publisher, sagas }] = [await bootSagas([Strict], setup), await bootSagas([Strict], setup)];
     const amounts = async () => (await sagas.find<{ amounts: number[] }>('ledger', 'a'))?.state.amounts;
     await publisher.emit(Placed, { id: 'a' });
@@ -107,7 +106,7 @@ test('a step that loses its database session keeps its place, and spends no atte
       await super.paid(order, saga);
       if (order.amount !== 1 || killed.has(order.id)) return;
       killed.add(order.id);
-      await saga.transaction.query('SELECT pg_terminate_backend(pg_backend_pid())');
+      await saga.transaction.query(inDialect('SELECT pg_terminate_backend(pg_backend_pid())', 'KILL connection_id()'));
     }
   }
   const { publisher, sagas } = await bootSagas([Interrupted]);

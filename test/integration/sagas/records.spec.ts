@@ -1,7 +1,6 @@
-import { fromPg } from 'nestjs-warren/outbox';
 import { Saga, type SagaContext, SagaStart, SagaStep, SagaTimeout } from 'nestjs-warren/sagas';
 import { expect, test } from 'vitest';
-import { openPool, testDatabase } from '../../support/database.js';
+import { fromPool, lockWaits, onPostgres, openPool, testDatabase } from '../../support/database.js';
 import { until } from '../../support/index.js';
 import { bootSagas, byId, type Order, Paid, Placed } from '../../support/saga-app.js';
 
@@ -37,7 +36,7 @@ test('abort on another instance waits for a running step, and cancels the timeou
 
   const aborting = sagas.abort('checkout', 'a', { reason: 'fraud' });
   await until(() =>
-    db.count(`pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'`),
+    db.count(lockWaits('warren_sagas')),
   );
   finish!();
 
@@ -50,10 +49,10 @@ test('abort on another instance waits for a running step, and cancels the timeou
   expect(await db.count('warren.scheduled')).toBe(0);
 });
 
-test("the app's type parsers do not touch a saga's row", async () => {
+test.runIf(onPostgres)("the app's type parsers do not touch a saga's row", async () => {
   const getTypeParser = (type: number) => (value: string) => (type === TEXT_TYPE ? value : { parsed: value });
   const pool = openPool((await testDatabase()).url, { types: { getTypeParser } as never });
-  const { publisher, sagas } = await bootSagas([checkout()], { outbox: { database: fromPg(pool) } });
+  const { publisher, sagas } = await bootSagas([checkout()], { outbox: { database: fromPool(pool) } });
 
   for (const event of [Placed, Paid]) await publisher.emit(event, { id: 'a' });
 
@@ -72,7 +71,7 @@ test('each method of Sagas rejects with DATABASE when its statement fails', asyn
 });
 
 test('a read inside a transaction needs no second connection, and sees what that transaction has changed', async () => {
-  const database = fromPg(openPool((await testDatabase()).url, { max: 1 }));
+  const database = fromPool(openPool((await testDatabase()).url, { max: 1 }));
   const { sagas, outbox, publisher } = await bootSagas([checkout()], { outbox: { database } });
   await publisher.emit(Placed, { id: 'a' });
   await until(() => sagas.find('checkout', 'a'));

@@ -3,6 +3,7 @@ import { defineEvent, Outcome, switchToRabbit } from 'nestjs-warren';
 import { Saga, type SagaContext, SagaStart, SagaStep } from 'nestjs-warren/sagas';
 import { expect, test } from 'vitest';
 import { z } from 'zod';
+import { inDialect, ago } from '../../support/database.js';
 import { rawClient, until } from '../../support/index.js';
 import { bootSagas, byId, Notes, type Order, Paid, Placed } from '../../support/saga-app.js';
 
@@ -66,7 +67,7 @@ test('an ignored step or start for a completed saga is reported, and after reten
   expect(app.logs.matching('is already completed')).toHaveLength(2);
   expect(await sagas.find('sum', 7)).toMatchObject({ state: { sum: 5 } });
 
-  await db.rows(`UPDATE warren.sagas SET completed_at = now() - interval '8 days'`);
+  await db.rows(`UPDATE warren.sagas SET ${ago('completed_at', 8 * 86_400)}`);
   expect(await status()).toBeUndefined();
   await publisher.emit(Placed, { id: 7 });
   await expect.poll(() => sagas.find('sum', 7)).toMatchObject({ status: 'running', state: { sum: 0 } });
@@ -108,18 +109,19 @@ test("a step's messages leave in order, as they were when it sent them, and its 
     async placed(_: Order, saga: SagaContext<unknown, { query(sql: string): Promise<unknown> }>) {
       const note = { number: 0 };
       for (; note.number < 20; note.number++) saga.send('numbers', note);
-      await saga.transaction.query('CREATE TABLE written ()');
+      await saga.transaction.query('INSERT INTO written VALUES (1)');
     }
   }
   const [{ publisher, db }, raw] = [await bootSagas([Many]), await rawClient()];
   await raw.declareQueue('numbers');
+  await db.rows('CREATE TABLE written (n int)');
 
   await publisher.emit(Placed, { id: 'a' }, { correlationId: 'request-1' });
 
   const messages = await raw.takeMany('numbers', 20);
   expect(messages.map((message) => message.json().number)).toEqual([...Array(20).keys()]);
   expect(messages[19]!.properties.correlationId).toBe('request-1');
-  expect(await db.count('written')).toBe(0);
+  expect(await db.count('written')).toBe(1);
 });
 
 test.each<[string, (saga: SagaContext<any>) => unknown, string]>([
@@ -202,7 +204,7 @@ test('list filters by status and age, and refuses a bad filter', async () => {
   for (const id of ['new', 'old', 'done']) await publisher.emit(Placed, { id });
   await publisher.emit(Paid, { id: 'done' });
   await expect.poll(() => db.count('warren.inbox')).toBe(4);
-  await db.rows(`UPDATE warren.sagas SET started_at = now() - interval '2 hours' WHERE key = '"old"'`);
+  await db.rows(`UPDATE warren.sagas SET ${ago('started_at', 7200)} WHERE ${inDialect('key', 'saga_key')} = '"old"'`);
 
   expect(await keys()).toEqual(['old', 'new', 'done']);
   expect(await keys({ status: 'completed' })).toEqual(['done']);

@@ -137,7 +137,7 @@ test('a timeout that is set and run again, as after a failover, sends its messag
   for (const messageId of ['first', 'first', 'second']) {
     await publisher.emit(Placed, { id: 'a' }, { messageId });
     ids.push((await raw.take('notes')).properties.messageId);
-    await db.rows('DELETE FROM warren.sagas; DELETE FROM warren.inbox');
+    for (const table of ['sagas', 'inbox']) await db.rows(`DELETE FROM warren.${table}`);
   }
 
   expect(ids.map((id) => id === ids[0])).toEqual([true, true, false]);
