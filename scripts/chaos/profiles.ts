@@ -111,6 +111,19 @@ const OUTBOX_PROFILES = {
   'no-inbox': { ...WITH_A_DATABASE, messages: 500, faults: { 'worker-kill': 2, cut: 1 }, isUnsafe: true },
 } satisfies Record<string, Profile<OutboxFaultKind>>;
 
+const MYSQL_PROFILES = {
+  mysql: { ...OUTBOX_PROFILES.outbox, engine: 'mysql' },
+  mariadb: { ...OUTBOX_PROFILES.outbox, engine: 'mariadb' },
+  // The broker's faults and the relay's are the same on any database.
+  'mysql-short': {
+    ...WITH_A_DATABASE,
+    engine: 'mysql',
+    messages: 1000,
+    checkouts: 100,
+    faults: { 'worker-kill': 1, 'database-kill': 1, 'database-half-open': 1, 'failover-read-only': 1 },
+  },
+} satisfies Record<string, Profile<OutboxFaultKind>>;
+
 const THE_SHOP = { ...ONE_NODE, scenario: SHOP, perSecond: 10, messages: 0 };
 
 const SHOP_PROFILES = {
@@ -118,4 +131,4 @@ const SHOP_PROFILES = {
   'shop-lagging': { ...THE_SHOP, faults: { outage: 1, 'lagging-failover': 1 } },
 } satisfies Record<string, Profile<ShopFaultKind>>;
 
-export const PROFILES = { ...MESSAGING_PROFILES, ...OUTBOX_PROFILES, ...SHOP_PROFILES };
+export const PROFILES = { ...MESSAGING_PROFILES, ...OUTBOX_PROFILES, ...MYSQL_PROFILES, ...SHOP_PROFILES };

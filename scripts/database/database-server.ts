@@ -14,7 +14,7 @@ export interface DatabaseServerOptions {
 
 /** A database server that belongs to this process and does not outlive it. */
 export interface DatabaseServer {
-  /** Signs in as the superuser, to the database `postgres` or `mysql`. MariaDB has a `mysql://` URL too. */
+  /** Signs in as the superuser, to the database `postgres` or `test`. MariaDB has a `mysql://` URL too. */
   readonly url: string;
   readonly port: number;
   /** Shuts down in order and keeps the data. */
@@ -35,7 +35,7 @@ export class NoDatabaseError extends Error {
 export const serverUrl = (engine: Engine, password: string, port: number): string =>
   engine === 'postgres'
     ? `postgres://postgres:${password}@127.0.0.1:${port}/postgres`
-    : `mysql://root:${password}@127.0.0.1:${port}/mysql`;
+    : `mysql://root:${password}@127.0.0.1:${port}/test`;
 
 export const isMysqlUrl = (url: string): boolean => url.startsWith('mysql:');
 

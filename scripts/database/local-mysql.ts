@@ -33,13 +33,14 @@ async function initialisedData(engine: MysqlEngine, programs: string): Promise<s
   });
 }
 
-/** Starts the MySQL or MariaDB in the folder `programs`, with temporary data, on a loopback port. */
+/** Starts the MySQL or MariaDB in the folder `programs`, with temporary data, on a loopback port. It takes the password of `primaryUrl`. */
 export function startLocalMysql(
   engine: MysqlEngine,
   programs: string,
   options: DatabaseServerOptions,
+  primaryUrl?: string,
 ): Promise<DatabaseServer> {
-  return startLocalServer(engine, undefined, async ({ folder, port, password }) => {
+  return startLocalServer(engine, primaryUrl, async ({ folder, port, password }) => {
     // Without `auto.cnf`, each copy draws a server id of its own.
     await cp(await initialisedData(engine, programs), join(folder, 'data'), {
       recursive: true,
@@ -47,6 +48,7 @@ export function startLocalMysql(
     });
     const firstStatements = [
       'SET sql_log_bin = 0;',
+      'CREATE DATABASE IF NOT EXISTS test;',
       `CREATE USER IF NOT EXISTS root@'%' IDENTIFIED BY '${password}';`,
       "GRANT ALL ON *.* TO root@'%' WITH GRANT OPTION;",
     ];

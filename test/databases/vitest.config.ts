@@ -3,10 +3,18 @@ import { defineConfig } from 'vitest/config';
 import usual from '../../vitest.config.js';
 
 const ADAPTERS = ['outbox/adapters', 'outbox/silent-connections'];
+const FEATURES = [
+  'outbox/{adoption,database-restart,inbox,inbox-batch,inbox-failover,inbox-outage,key-order,relay,relay-load}',
+  'sagas/{order,records,steps,timeouts}',
+  'limits/*',
+  'recurring/*',
+];
 
 /** The files of `test/integration` that run on each engine, beside those of this folder. `npm test` has the features on PostgreSQL. */
 const FILES = {
   postgres: ADAPTERS,
+  mysql: FEATURES,
+  mariadb: FEATURES,
 };
 
 export default defineConfig({

@@ -1,8 +1,8 @@
 import { Inject } from '@nestjs/common';
 import { Consumer, defineEvent, defineQueue, MessageContext, Publisher } from 'nestjs-warren';
 import { Saga, type SagaContext, SagaStart, SagaStep, SagaTimeout } from 'nestjs-warren/sagas';
-import type pg from 'pg';
 import { now } from '../rig/journal.js';
+import type { Handle } from './app-database.js';
 import { type Amendment, CheckoutAmended, CheckoutPlaced, record } from './service.js';
 import { EXCHANGE, purchaseOf, type StepName } from './workload.js';
 
@@ -18,7 +18,7 @@ interface Move extends Ref {
   readonly sign: 1 | -1;
 }
 
-type Context = SagaContext<{ readonly isReserved: boolean }, pg.PoolClient>;
+type Context = SagaContext<{ readonly isReserved: boolean }, Handle>;
 
 const MoveStock = defineQueue<Move>('chaos.stock');
 const MoveMoney = defineQueue<Move>('chaos.money');
@@ -29,9 +29,9 @@ const Declined = defineEvent<Ref>('payment.declined', { exchange: EXCHANGE });
 const keyOf = ({ id }: Ref): string => String(id);
 
 /** The journal shows that the step began. Its row commits with the step, and is what the checker reads. */
-async function step(tx: pg.PoolClient, id: number, name: StepName): Promise<void> {
+async function step(tx: Handle, id: number, name: StepName): Promise<void> {
   record({ is: 'step', id, at: now(), name });
-  await tx.query('INSERT INTO steps VALUES ($1, $2)', [id, name]);
+  await tx.query(`INSERT INTO steps (id, name) VALUES (${id}, '${name}')`);
 }
 
 @Saga('checkout')
@@ -88,15 +88,15 @@ export class Services {
 
   @Consumer(MoveStock, { inbox: true })
   async moveStock({ id, sign }: Move, ctx: MessageContext): Promise<void> {
-    const [tx, { sku, units }] = [ctx.transaction as pg.PoolClient, purchaseOf(id)];
+    const [tx, { sku, units }] = [ctx.transaction as Handle, purchaseOf(id)];
     await step(tx, id, sign === 1 ? 'stock-taken' : 'stock-returned');
-    await tx.query('UPDATE stock SET units = units - $2 WHERE sku = $1', [sku, sign * units]);
+    await tx.query(`UPDATE stock SET units = units - (${sign * units}) WHERE sku = ${sku}`);
     if (sign === 1) await this.publisher.emit(Reserved, { id });
   }
 
   @Consumer(MoveMoney, { inbox: true })
   async moveMoney({ id, sign }: Move, ctx: MessageContext): Promise<void> {
-    const [tx, { customer, cents, payment }] = [ctx.transaction as pg.PoolClient, purchaseOf(id)];
+    const [tx, { customer, cents, payment }] = [ctx.transaction as Handle, purchaseOf(id)];
     if (payment === 'silent') return;
     if (payment === 'declined') {
       await step(tx, id, 'card-refused');
@@ -104,10 +104,8 @@ export class Services {
       return;
     }
     await step(tx, id, sign === 1 ? 'charged' : 'refunded');
-    await tx.query(
-      `WITH debit AS (UPDATE wallets SET cents = cents - $3 WHERE customer = $2) INSERT INTO takings VALUES ($1, $3)`,
-      [id, customer, sign * cents],
-    );
+    await tx.query(`UPDATE wallets SET cents = cents - (${sign * cents}) WHERE customer = ${customer}`);
+    await tx.query(`INSERT INTO takings (id, cents) VALUES (${id}, ${sign * cents})`);
     if (sign === 1) await this.publisher.emit(Paid, { id });
   }
 }

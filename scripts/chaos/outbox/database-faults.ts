@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { type FailoverOptions, queryOnce } from '../../database/index.js';
+import { type FailoverOptions, isMysqlUrl, queryOnce } from '../../database/index.js';
 import type { AppProcess } from '../rig/app-process.js';
 import { now } from '../rig/journal.js';
 import { between, type Dice, pick } from '../rig/random.js';
@@ -48,7 +48,10 @@ export async function freezeInTransaction(stage: Stage, dice: Dice): Promise<voi
 }
 
 async function hasOpenTransaction({ database }: Stage, { name }: AppProcess<never>): Promise<boolean> {
-  const sql = `SELECT FROM pg_stat_activity
+  const sql = isMysqlUrl(database.url)
+    ? `SELECT 1 FROM information_schema.INNODB_TRX JOIN information_schema.PROCESSLIST ON id = trx_mysql_thread_id
+    WHERE user = '${name}' AND command = 'Sleep' AND trx_rows_modified > 0`
+    : `SELECT FROM pg_stat_activity
     WHERE application_name = '${name}' AND state = 'idle in transaction' AND backend_xid IS NOT NULL`;
   return (await queryOnce(database.primary.url, sql)).length > 0;
 }

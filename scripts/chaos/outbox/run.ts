@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { queryOnce, ReplicatedDatabase } from '../../database/index.js';
+import { ReplicatedDatabase } from '../../database/index.js';
 import { now } from '../rig/journal.js';
 import { declareWitness, listQueues, isPoisonQueue, takeAll, waitUntilDrained } from '../rig/queues.js';
 import { type Dice, planFaults } from '../rig/random.js';
@@ -9,14 +9,20 @@ import { isAllHandled } from './checker.js';
 import { type Evidence, type Leftover, readTables, type Tables } from './evidence.js';
 import { type FaultKind, FAULTS } from './faults.js';
 import { report, type Timing } from './report.js';
+import { createSchema } from './schema.js';
 import { Stage } from './stage.js';
 import { nextPublish } from './witness.js';
-import { BOOKED, type Booking, BOOKINGS_PER_TRANSACTION, EXCHANGE, TABLES, WITNESS } from './workload.js';
+import { BOOKED, type Booking, BOOKINGS_PER_TRANSACTION, EXCHANGE, WITNESS } from './workload.js';
 
 const TICK_MS = 50;
 /** The writers wait while the workers are this far behind, so that most checkouts end before their timeout. */
 const MAX_BACKLOG = { bookings: 500, checkouts: 40 };
 const MAX_IDLE_MS = 60_000;
+/** The run kills processes and never the machine, so a write that has reached the kernel is safe. */
+const UNSYNCED = {
+  postgres: { fsync: 'off' },
+  mysql: { 'innodb-flush-log-at-trx-commit': '2', 'sync-binlog': '0', 'performance-schema': '0' },
+};
 
 /** Writers commit rows with their messages, relays publish them, and inbox handlers and a saga act on them. */
 export const OUTBOX: Scenario = {
@@ -24,8 +30,9 @@ export const OUTBOX: Scenario = {
   scripts: ['writer.ts', 'relay.ts', 'worker.ts'].map((name) => new URL(name, import.meta.url)),
   faultKinds: Object.keys(FAULTS),
   async run(rig, profile) {
-    // The run kills processes and never the machine, so a write that has reached the kernel is safe.
-    const database = await ReplicatedDatabase.start({ log: console.log, settings: { fsync: 'off' } });
+    const { engine = 'postgres' } = profile;
+    const settings = engine === 'postgres' ? UNSYNCED.postgres : UNSYNCED.mysql;
+    const database = await ReplicatedDatabase.start({ engine, log: console.log, settings });
     try {
       return await new Run(new Stage(rig, database), rig, profile).perform();
     } finally {
@@ -49,7 +56,7 @@ class Run {
 
   async perform(): Promise<Report> {
     const { stage, rig } = this;
-    await queryOnce(stage.database.url, TABLES);
+    await createSchema(stage.database.url, stage.apps.map(({ name }) => name));
     await declareWitness(rig, WITNESS, { exchange: EXCHANGE, pattern: BOOKED });
     await rig.attempt(async () => {
       // All six start at once, so they also race to create the library's tables.

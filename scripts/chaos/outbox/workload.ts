@@ -13,24 +13,6 @@ export const CUSTOMERS = 200;
 export const INITIAL_STOCK = 1_000_000;
 export const INITIAL_CENTS = 1_000_000_000;
 
-/** Tells a row that survived a failover from one with the same values that was written again after it. */
-const ROW_ID = 'row_id uuid NOT NULL DEFAULT gen_random_uuid()';
-
-/** No table has a constraint that would hide a second effect of one message. */
-export const TABLES = `
-  CREATE TABLE accounts (account int PRIMARY KEY, commits int NOT NULL DEFAULT 0);
-  INSERT INTO accounts SELECT generate_series(0, ${ACCOUNTS - 1});
-  CREATE TABLE bookings (n int PRIMARY KEY, account int NOT NULL, position int NOT NULL, ${ROW_ID});
-  CREATE TABLE ledger (n int NOT NULL, cents int NOT NULL, ${ROW_ID});
-
-  CREATE TABLE checkouts (id int PRIMARY KEY, ${ROW_ID});
-  CREATE TABLE steps (id int NOT NULL, name text NOT NULL, position serial, ${ROW_ID});
-  CREATE TABLE stock (sku int PRIMARY KEY, units int NOT NULL DEFAULT ${INITIAL_STOCK});
-  INSERT INTO stock SELECT generate_series(0, ${SKUS - 1});
-  CREATE TABLE wallets (customer int PRIMARY KEY, cents int NOT NULL DEFAULT ${INITIAL_CENTS});
-  INSERT INTO wallets SELECT generate_series(0, ${CUSTOMERS - 1});
-  CREATE TABLE takings (id int NOT NULL, cents int NOT NULL, ${ROW_ID});`;
-
 /** A step is late when it meets a saga that has completed. */
 export const SAGA_STEPS = [
   'placed',

@@ -1,15 +1,13 @@
 import { Outbox } from 'nestjs-warren/outbox';
-import type pg from 'pg';
 import { onCommand, settings } from '../rig/app.js';
 import { now } from '../rig/journal.js';
 import { draw } from '../rig/random.js';
+import { appDatabase, type Handle, opensOwnTransactions } from './app-database.js';
 import {
   Booked,
   bootService,
   CheckoutAmended,
   CheckoutPlaced,
-  opensOwnTransactions,
-  pool,
   record,
 } from './service.js';
 import { ACCOUNTS, BOOKINGS_PER_TRANSACTION, centsOf, type Command, WRITE_TIMEOUT_MS } from './workload.js';
@@ -19,7 +17,7 @@ const MAX_WAITING = 8;
 const ROLLBACK_SHARE = 0.1;
 const ROLLBACK = new Error('as planned');
 
-const outbox = (await bootService('shop', { relays: false })).get<Outbox<pg.PoolClient>>(Outbox);
+const outbox = (await bootService('shop', { relays: false })).get<Outbox<Handle>>(Outbox);
 
 /** Each life of a writer gets a range of numbers of its own. */
 let nextNumber = Number(process.argv[3]);
@@ -31,7 +29,7 @@ let checkoutShare = 0;
  * The messages are added before the accounts are locked, and for the two accounts in either order. So the order of
  * adding is often not the order of the commits, which the accounts' locks fix and the bookings record.
  */
-async function book(tx: pg.PoolClient, first: number, hasCheckout: boolean): Promise<void> {
+async function book(tx: Handle, first: number, hasCheckout: boolean): Promise<void> {
   // Squaring the draw makes a few accounts busy, so that transactions meet on them.
   const accounts = [0, 1].map((index) =>
     Math.floor(draw(settings.seed, `${first} ${index}`) ** 2 * ACCOUNTS),
@@ -44,31 +42,31 @@ async function book(tx: pg.PoolClient, first: number, hasCheckout: boolean): Pro
     await outbox.in(tx).emit(CheckoutPlaced, { id: first }, { key });
     for (const revision of [1, 2] as const)
       await outbox.in(tx).emit(CheckoutAmended, { id: first, revision }, { key });
-    await tx.query('INSERT INTO checkouts VALUES ($1)', [first]);
+    await tx.query(`INSERT INTO checkouts (id) VALUES (${first})`);
   }
   for (const account of [...new Set(accounts)].sort((a, b) => a - b)) {
-    await tx.query(
-      `WITH locked AS (UPDATE accounts SET commits = commits + 1 WHERE account = $1 RETURNING commits)
-       INSERT INTO bookings SELECT unnest($2::int[]), $1, commits FROM locked`,
-      [account, numbers.filter((n) => accountOf(n) === account)],
-    );
+    const own = numbers.filter((n) => accountOf(n) === account).map((n) => `SELECT ${n} AS n`);
+    await tx.query(`UPDATE accounts SET commits = commits + 1 WHERE account = ${account}`);
+    await tx.query(`
+      INSERT INTO bookings (n, account, position)
+      SELECT n, account, commits FROM accounts, (${own.join(' UNION ALL ')}) numbers WHERE account = ${account}`);
   }
 }
 
-async function ownTransaction(work: (tx: pg.PoolClient) => Promise<void>): Promise<void> {
-  const tx = await pool.connect();
+async function ownTransaction(work: (tx: Handle) => Promise<void>): Promise<void> {
+  const { tx, release } = await appDatabase.connect();
   try {
     await tx.query('BEGIN');
     await work(tx);
     await tx.query('COMMIT');
-    tx.release();
+    release(false);
   } catch (error) {
     if (error === ROLLBACK)
       await tx.query('ROLLBACK').then(
-        () => tx.release(),
-        () => tx.release(true),
+        () => release(false),
+        () => release(true),
       );
-    else tx.release(true);
+    else release(true);
     throw error;
   }
 }
@@ -76,7 +74,7 @@ async function ownTransaction(work: (tx: pg.PoolClient) => Promise<void>): Promi
 async function transact(first: number): Promise<void> {
   const commits = draw(settings.seed, `${first} end`) >= ROLLBACK_SHARE;
   const hasCheckout = draw(settings.seed, `${first} checkout`) < checkoutShare;
-  const work = async (tx: pg.PoolClient): Promise<void> => {
+  const work = async (tx: Handle): Promise<void> => {
     await book(tx, first, hasCheckout);
     if (!commits) throw ROLLBACK;
   };
@@ -90,7 +88,7 @@ async function transact(first: number): Promise<void> {
     record({ is: 'unknown' });
     console.log(`Transaction ${first} failed: ${String(error)}`);
     // No fault of the run causes a deadlock, and the outbox promises to add none.
-    if ((error as { code?: string }).code === '40P01') process.exit(1);
+    if (['40P01', 'ER_LOCK_DEADLOCK'].includes((error as { code: string }).code)) process.exit(1);
   }
 }
 

@@ -1,3 +1,4 @@
+import type { Engine } from '../../database/index.js';
 import type { FaultCounts } from './random.js';
 import type { Rig } from './rig.js';
 
@@ -23,6 +24,8 @@ export interface Scenario {
 export interface Profile<Kind extends string = string> {
   readonly scenario: Scenario;
   readonly nodes: number;
+  /** The outbox scenario's database. PostgreSQL by default. */
+  readonly engine?: Engine;
   /** Each round injects the faults, sends the rest of its messages, lets the queues empty and weighs the apps. */
   readonly rounds: number;
   /** The least number of confirmed or committed messages in a round. */

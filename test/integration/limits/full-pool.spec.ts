@@ -34,7 +34,9 @@ test("a limit's slot and a job's turn are renewed while the app holds the whole 
     const before = await Promise.all(leases.map((query) => db.rows(query)));
     for (const [at, query] of leases.entries())
       await expect.poll(() => db.rows(query)).not.toEqual(before[at]);
-    const { totalCount, options, pool: core } = inDialect<any>(pool, pool);
+    const { pool: core } = pool as any;
+    await until(() => (pool.totalCount ?? core._allConnections.length) === 1);
+    expect(pool.options?.max ?? core.config.connectionLimit).toBe(1);
   } finally {
     client.release();
     ending.open();

@@ -1,8 +1,8 @@
 import { Consumers, Publisher } from 'nestjs-warren';
-import { defineLimit, fromPg } from 'nestjs-warren/outbox';
+import { defineLimit } from 'nestjs-warren/outbox';
 import { RabbitTelemetryModule } from 'nestjs-warren/telemetry';
 import { expect, inject, test } from 'vitest';
-import { openPool, testDatabase } from '../../support/database.js';
+import { fromPool, inDialect, openPool, testDatabase } from '../../support/database.js';
 import { bootOutbox } from '../../support/outbox-app.js';
 import { startMetrics } from '../../support/telemetry.js';
 import { until } from '../../support/until.js';
@@ -11,9 +11,9 @@ import { startWarren, warren } from '../../support/warren.js';
 test('two services keep the stricter of two definitions, which telemetry and the command report', async () => {
   const { meterProvider, sum } = await startMetrics();
   const { url } = await testDatabase();
-  const serializable = openPool(url, { options: '-c default_transaction_isolation=serializable' });
+  const serializable = openPool(url, { isSerializable: true });
   const strict = await bootOutbox({
-    outbox: { owner: 'strict', relay: false, database: fromPg(serializable) },
+    outbox: { owner: 'strict', relay: false, database: fromPool(serializable) },
   });
   const loose = await bootOutbox({
     outbox: { owner: 'loose', relay: false },
@@ -55,7 +55,7 @@ test('two services keep the stricter of two definitions, which telemetry and the
 
 test('a board that another server wrote last holds starts back, and the command does without an unreadable one', async () => {
   const { app, consumers, db } = await bootOutbox({ outbox: { relay: false } });
-  await db.pool.query(`INSERT INTO warren.limits VALUES ('"psp"', '{}', '2020-01-01')`);
+  await db.rows(`INSERT INTO warren.limits VALUES ('"psp"', ${inDialect("'{}', '2020-01-01'", "1, 0, 0, 'other', NULL, '[]'")})`);
   let startedAt = 0;
   const limit = defineLimit('psp', { max: 5, perMs: 500 });
   const subscribedAt = performance.now();
@@ -69,7 +69,7 @@ test('a board that another server wrote last holds starts back, and the command 
   expect((await until(() => startedAt)) - subscribedAt).toBeGreaterThan(500);
 
   await subscription.close();
-  await db.pool.query('ALTER TABLE warren.limits RENAME TO hidden');
+  await db.rows('ALTER TABLE warren.limits RENAME TO hidden');
   const { stdout } = await warren([
     'status',
     '--database-url',

@@ -3,7 +3,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { Outbox, RabbitOutboxModule } from 'nestjs-warren/outbox';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { queryOnce, startDatabase } from '../../../scripts/database/index.js';
+import { startDatabase } from '../../../scripts/database/index.js';
 import { fromPool, inTransaction, onPostgres, openPool, testEngine } from '../../support/database.js';
 import { bootApp, rawClient, until } from '../../support/index.js';
 import { drain } from '../../support/outbox-app.js';
@@ -11,8 +11,7 @@ import { drain } from '../../support/outbox-app.js';
 test('a backlog survives a crash of the database in mid-drain, with first copies in order', async () => {
   const server = await startDatabase({ engine: testEngine, log: () => {} });
   onTestFinished(() => server.close());
-  await queryOnce(server.url, 'CREATE DATABASE shop');
-  const [pool, raw] = [openPool(server.url.replace(/\w+$/, 'shop')), await rawClient()];
+  const [pool, raw] = [openPool(server.url), await rawClient()];
   await raw.declareQueue('q');
   const app = await bootApp({
     imports: [RabbitOutboxModule.forRoot({ database: fromPool(pool), relay: { batchSize: 5 } })],

@@ -86,7 +86,7 @@ test('a batch that fails is halved, ahead of the next batch, until the bad messa
   expect(calls.slice(1, -1)).toEqual([[1, 2, -3, 4], [1, 2], [-3, 4], [-3], [4], [5, 6, 7, 8]]);
   expect(await ledger()).toEqual([1, 2, 4, 5, 6, 7, 8, ...EIGHT.map((n) => 10 + n)]);
   expect(parked()).toEqual([-3]);
-  expect(app.logs.lines('warn')).toEqual([expect.stringMatching(/batch of 8 messages: .*check constraint/)]);
+  expect(app.logs.lines('warn')).toEqual([expect.stringMatching(/batch of 8 messages: .*constraint/i)]);
 });
 
 test('what was written for a message that is not acked does not last, and the others run again together', async () => {

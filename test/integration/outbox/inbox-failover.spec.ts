@@ -1,9 +1,8 @@
 import { Publisher } from 'nestjs-warren';
 import { type Database, fromPg, RabbitOutboxModule } from 'nestjs-warren/outbox';
-import type pg from 'pg';
 import { expect, onTestFinished, test } from 'vitest';
 import { queryOnce, ReplicatedDatabase } from '../../../scripts/database/index.js';
-import { openPool, testDatabase } from '../../support/database.js';
+import { fromPool, inDialect, onPostgres, openPool, run, testDatabase, testEngine } from '../../support/database.js';
 import { rawClient, until } from '../../support/index.js';
 import { boot } from '../../support/memory-app.js';
 import { bootOutbox } from '../../support/outbox-app.js';
@@ -11,7 +10,7 @@ import { bootOutbox } from '../../support/outbox-app.js';
 const range = (from: number, to: number) => Array.from({ length: to - from }, (_, n) => from + n);
 
 test('what a failover to a lagging replica undoes is handled again, once and in order, even by an instance that pauses', async () => {
-  const db = await ReplicatedDatabase.start({ settings: { fsync: 'off' } });
+  const db = await ReplicatedDatabase.start({ engine: testEngine, settings: inDialect({ fsync: 'off' }, { 'innodb-flush-log-at-trx-commit': '2', 'sync-binlog': '0' }) });
   onTestFinished(() => db.close());
   await queryOnce(db.url, 'CREATE TABLE ledger (queue text, n int, place serial)');
   const ledger = async (queue: string) =>
@@ -26,13 +25,10 @@ test('what a failover to a lagging replica undoes is handled again, once and in 
   };
   const apps = [];
   for (const _ of [1, 2]) {
-    const booted = await bootOutbox({ outbox: { database: fromPg(openPool(db.url)) } });
+    const booted = await bootOutbox({ outbox: { database: fromPool(openPool(db.url)) } });
     for (const [queue, options] of Object.entries(queues)) {
       await booted.consumers.subscribe<number>({ queue, name: queue, inbox: true, ...options }, (n, ctx) =>
-        ([ctx].flat()[0]!.transaction as pg.PoolClient).query(
-          'INSERT INTO ledger SELECT $1, unnest($2::int[])',
-          [queue, [n].flat()],
-        ),
+        run([ctx].flat()[0]!.transaction, `INSERT INTO ledger (queue, n) VALUES ${[n].flat().map((it) => `('${queue}', ${it})`).join()}`),
       );
     }
     apps.push(booted);
@@ -89,7 +85,7 @@ async function bootBefore(startOf: (sql: string) => number | Promise<number>) {
   return { ...booted, handled, loseRecords: () => db.rows('DELETE FROM warren.inbox') };
 }
 
-test('a session that is still on the former primary cannot vouch for what the new one has', async () => {
+test.runIf(onPostgres)('a session that is still on the former primary cannot vouch for what the new one has', async () => {
   let [server, searches] = [1, 0];
   const { publisher, handled, loseRecords } = await bootBefore(async (sql) => {
     if (!sql.includes('AS wanted')) return server;
@@ -104,7 +100,7 @@ test('a session that is still on the former primary cannot vouch for what the ne
   await expect.poll(() => handled.toSorted((a, b) => a - b)).toEqual([1, 1, 2]);
 });
 
-test('an instance that cannot put undone messages back before it stops says so', async () => {
+test.runIf(onPostgres)('an instance that cannot put undone messages back before it stops says so', async () => {
   let server = 1;
   const { app, broker, loseRecords } = await bootBefore(() => server);
   await broker.disconnect();

@@ -63,7 +63,7 @@ test('long runs take turns with each other, and a backlog of many keys is not mo
   await db.rows(inDialect(
     `CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO moved VALUES (NEW.key); RETURN NEW; END';
     CREATE TRIGGER note AFTER INSERT ON warren.blocked_keys FOR EACH ROW EXECUTE FUNCTION note()`,
-    `CREATE TRIGGER note AFTER UPDATE ON warren.outbox FOR EACH ROW INSERT INTO moved VALUES (NEW.order_key)`));
+    `CREATE TRIGGER note AFTER UPDATE ON warren.outbox FOR EACH ROW INSERT INTO moved SELECT NEW.order_key FROM DUAL WHERE NEW.place > 2`));
   const runs = ['a', 'b', 'c'];
   await commit(async (writer) => {
     await Promise.all(range(300).map((n) => writer.send('q', ['many', n], { key: n % 100 })));

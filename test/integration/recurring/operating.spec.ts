@@ -1,10 +1,10 @@
 import { RabbitMonitor } from 'nestjs-warren';
-import { fromPg, RabbitOutboxModule } from 'nestjs-warren/outbox';
+import { RabbitOutboxModule } from 'nestjs-warren/outbox';
 import { type Occurrence, Recurring } from 'nestjs-warren/recurring';
 import { RabbitTelemetryModule } from 'nestjs-warren/telemetry';
 import { expect, test } from 'vitest';
 import { bootDashboard } from '../../support/dashboard.js';
-import { testDatabase } from '../../support/database.js';
+import { fromPool, onPostgres, testDatabase } from '../../support/database.js';
 import { bootModule, sharedBroker, testVhost, until } from '../../support/index.js';
 import { lastRelease } from '../../support/last-release.js';
 import { startMetrics } from '../../support/telemetry.js';
@@ -12,11 +12,12 @@ import { warren } from '../../support/warren.js';
 
 test("a recurring job runs through the last release's relay, and the dashboard, the command and the metrics show it", async () => {
   const [db, vhost, metrics] = await Promise.all([testDatabase(), testVhost(), startMetrics()]);
-  const [core, outbox] = await Promise.all([lastRelease(), lastRelease('outbox')]);
+  // The last release knows only PostgreSQL.
+  const [core, outbox] = await Promise.all(onPostgres ? [lastRelease(), lastRelease('outbox')] : [import('nestjs-warren'), import('nestjs-warren/outbox')]);
   await bootModule({
     imports: [
       core.RabbitModule.forRoot({ serviceName: 'shop', url: vhost.url }),
-      outbox.RabbitOutboxModule.forRoot({ database: outbox.fromPg(db.pool) }),
+      outbox.RabbitOutboxModule.forRoot({ database: onPostgres ? outbox.fromPg(db.pool) : fromPool(db.pool) }),
     ],
   });
   const runs: Occurrence[] = [];
@@ -31,7 +32,7 @@ test("a recurring job runs through the last release's relay, and the dashboard, 
     queues: [],
     providers: [Jobs],
     imports: [
-      RabbitOutboxModule.forRoot({ database: fromPg(db.pool), relay: false }),
+      RabbitOutboxModule.forRoot({ database: fromPool(db.pool), relay: false }),
       RabbitTelemetryModule.forRoot({ meterProvider: metrics.meterProvider }),
     ],
   });
