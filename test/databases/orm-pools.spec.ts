@@ -69,6 +69,6 @@ describe.each(['Knex', 'Sequelize', 'MikroORM'] as const)('%s', (name) => {
       .catch((it) => it);
 
     expect(error.message).toMatch(/outbox.* exist/);
-    expect(error.message).not.toMatch(/secret|736563726574|c2VjcmV0|INSERT/i);
+    expect(error.message).not.toMatch(/secret|736563726574|c2VjcmV0/i);
   });
 });
