@@ -118,8 +118,8 @@ const MYSQL_PROFILES = {
   'mysql-short': {
     ...WITH_A_DATABASE,
     engine: 'mysql',
-    messages: 1000,
-    checkouts: 100,
+    messages: 3000,
+    checkouts: 300,
     faults: { 'worker-kill': 1, 'database-kill': 1, 'database-half-open': 1, 'failover-read-only': 1 },
   },
 } satisfies Record<string, Profile<OutboxFaultKind>>;

@@ -28,10 +28,20 @@ export function mysqlReplication(
   const setUp = (primaryUrl: string | undefined): string[] => {
     if (!primaryUrl) {
       const bindRoot = engine === 'mariadb' ? ["REVOKE READ_ONLY ADMIN ON *.* FROM root@'%'"] : [];
-      return ['CREATE DATABASE replication', 'CREATE TABLE replication.marks (mark int PRIMARY KEY)', ...bindRoot];
+      return [
+        'CREATE DATABASE replication',
+        'CREATE TABLE replication.marks (mark int PRIMARY KEY)',
+        ...bindRoot,
+      ];
     }
     const { port, password } = new URL(primaryUrl);
-    const source = ["HOST = '127.0.0.1'", `PORT = ${port}`, "USER = 'root'", `PASSWORD = '${password}'`, 'CONNECT_RETRY = 1'];
+    const source = [
+      "HOST = '127.0.0.1'",
+      `PORT = ${port}`,
+      "USER = 'root'",
+      `PASSWORD = '${password}'`,
+      'CONNECT_RETRY = 1',
+    ];
     return [`${change} ${source.map((option) => `${prefix}_${option}`).join(', ')}`, 'START REPLICA'];
   };
   return {

@@ -19,7 +19,11 @@ export const postgresReplication = (programs: string, { settings }: DatabaseServ
   start: (primaryUrl) => startLocalPostgres(programs, { settings: { ...SETTINGS, ...settings } }, primaryUrl),
   async catchUp(primary, replica) {
     const [written] = await queryOnce<{ lsn: string }>(primary.url, 'SELECT pg_current_wal_lsn() AS lsn');
-    await waitForRow('the replica to catch up', replica, `WHERE pg_last_wal_replay_lsn() >= '${written!.lsn}'`);
+    await waitForRow(
+      'the replica to catch up',
+      replica,
+      `WHERE pg_last_wal_replay_lsn() >= '${written!.lsn}'`,
+    );
   },
   async makeSynchronous(primary) {
     await configure(primary, "synchronous_standby_names = '*'");

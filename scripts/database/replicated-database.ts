@@ -38,7 +38,9 @@ export class ReplicatedDatabase {
     const { engine = 'postgres', log = console.error } = options;
     const programs = await localPrograms(engine, log);
     const replication =
-      engine === 'postgres' ? postgresReplication(programs, options) : mysqlReplication(engine, programs, options);
+      engine === 'postgres'
+        ? postgresReplication(programs, options)
+        : mysqlReplication(engine, programs, options);
     const primary = await replication.start();
     const database = new ReplicatedDatabase(replication, primary, await TcpProxy.start(primary.url));
     try {

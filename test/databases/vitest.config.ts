@@ -5,6 +5,7 @@ import usual from '../../vitest.config.js';
 const ADAPTERS = ['outbox/adapters', 'outbox/silent-connections'];
 const FEATURES = [
   'outbox/{adoption,database-restart,inbox,inbox-batch,inbox-failover,inbox-outage,key-order,relay,relay-load}',
+  'outbox/mysql-*',
   'sagas/{order,records,steps,timeouts}',
   'limits/*',
   'recurring/*',

@@ -69,10 +69,16 @@ async function askLauncher(method: 'POST' | 'DELETE', path: string): Promise<str
  * A pool that ends with the test. Make it before the app that uses it, so that the app closes first. For a `mysql://`
  * URL it is from `mysql2/promise`, and only `max` and `isSerializable` count.
  */
-export function openPool(url: string, { isSerializable, ...config }: pg.PoolConfig & { isSerializable?: boolean } = {}): pg.Pool {
+export function openPool(
+  url: string,
+  { isSerializable, ...config }: pg.PoolConfig & { isSerializable?: boolean } = {},
+): pg.Pool {
   if (url.startsWith('mysql:')) {
     const pool = openMysqlPool(url, { connectionLimit: config.max ?? 10 });
-    if (isSerializable) pool.pool.on('connection', (it) => it.query('SET SESSION TRANSACTION ISOLATION LEVEL SERIALIZABLE', () => {}));
+    if (isSerializable)
+      pool.pool.on('connection', (it) =>
+        it.query('SET SESSION TRANSACTION ISOLATION LEVEL SERIALIZABLE', () => {}),
+      );
     return pool as never;
   }
   if (isSerializable) config.options = '-c default_transaction_isolation=serializable';

@@ -44,7 +44,8 @@ export async function readTables(
   primary: DatabaseServer,
   formerPrimaries: readonly DatabaseServer[],
 ): Promise<Tables> {
-  const read = ({ url }: DatabaseServer, table: string): Promise<Row[]> => queryOnce(url, `SELECT * FROM ${table}`);
+  const read = ({ url }: DatabaseServer, table: string): Promise<Row[]> =>
+    queryOnce(url, `SELECT * FROM ${table}`);
   const tables: Record<string, Row[]> = {};
   const lostInFailover: Record<string, Row[]> = {};
   for (const name of [...HISTORY, 'stock', 'wallets']) tables[name] = await read(primary, name);

@@ -56,7 +56,10 @@ class Run {
 
   async perform(): Promise<Report> {
     const { stage, rig } = this;
-    await createSchema(stage.database.url, stage.apps.map(({ name }) => name));
+    await createSchema(
+      stage.database.url,
+      stage.apps.map(({ name }) => name),
+    );
     await declareWitness(rig, WITNESS, { exchange: EXCHANGE, pattern: BOOKED });
     await rig.attempt(async () => {
       // All six start at once, so they also race to create the library's tables.

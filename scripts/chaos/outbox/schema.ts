@@ -25,6 +25,9 @@ export async function createSchema(url: string, appNames: readonly string[]): Pr
   // MySQL has no `application_name`, so there an app's sessions are known by their user.
   const { password, pathname } = new URL(url);
   for (const name of isMysql ? appNames : [])
-    statements.push(`CREATE USER '${name}' IDENTIFIED BY '${password}'`, `GRANT ALL ON ${pathname.slice(1)}.* TO '${name}'`);
+    statements.push(
+      `CREATE USER '${name}' IDENTIFIED BY '${password}'`,
+      `GRANT ALL ON ${pathname.slice(1)}.* TO '${name}'`,
+    );
   for (const sql of statements) await queryOnce(url, sql);
 }

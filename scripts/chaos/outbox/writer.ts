@@ -3,13 +3,7 @@ import { onCommand, settings } from '../rig/app.js';
 import { now } from '../rig/journal.js';
 import { draw } from '../rig/random.js';
 import { appDatabase, type Handle, opensOwnTransactions } from './app-database.js';
-import {
-  Booked,
-  bootService,
-  CheckoutAmended,
-  CheckoutPlaced,
-  record,
-} from './service.js';
+import { Booked, bootService, CheckoutAmended, CheckoutPlaced, record } from './service.js';
 import { ACCOUNTS, BOOKINGS_PER_TRANSACTION, centsOf, type Command, WRITE_TIMEOUT_MS } from './workload.js';
 
 const AT_ONCE = 4;

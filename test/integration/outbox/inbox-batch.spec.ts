@@ -28,8 +28,7 @@ const OPTIONS = {
 };
 
 const insertion = (ns: number[]) => `INSERT INTO ledger (n) VALUES (${ns.join('), (')})`;
-const insert = ({ transaction }: MessageContext, ns: number[]) =>
-  run(transaction, insertion(ns));
+const insert = ({ transaction }: MessageContext, ns: number[]) => run(transaction, insertion(ns));
 
 /** The ledger refuses negative numbers. */
 async function start({
@@ -73,7 +72,9 @@ test('one transaction takes a batch, without the duplicates of earlier batches a
 
   expect(calls).toEqual([EIGHT.slice(0, 6), [7, 8]]);
   expect(await ledger()).toEqual(EIGHT);
-  expect(await db.rows(`SELECT DISTINCT ${inDialect('xmin::text', 'writer')} FROM warren.inbox`)).toHaveLength(2);
+  expect(
+    await db.rows(`SELECT DISTINCT ${inDialect('xmin::text', 'writer')} FROM warren.inbox`),
+  ).toHaveLength(2);
   expect([broker.queued('jobs'), broker.poisoned()]).toEqual([[], []]);
 });
 

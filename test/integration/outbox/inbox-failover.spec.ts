@@ -2,7 +2,15 @@ import { Publisher } from 'nestjs-warren';
 import { type Database, fromPg, RabbitOutboxModule } from 'nestjs-warren/outbox';
 import { expect, onTestFinished, test } from 'vitest';
 import { queryOnce, ReplicatedDatabase } from '../../../scripts/database/index.js';
-import { fromPool, inDialect, onPostgres, openPool, run, testDatabase, testEngine } from '../../support/database.js';
+import {
+  fromPool,
+  inDialect,
+  onPostgres,
+  openPool,
+  run,
+  testDatabase,
+  testEngine,
+} from '../../support/database.js';
 import { rawClient, until } from '../../support/index.js';
 import { boot } from '../../support/memory-app.js';
 import { bootOutbox } from '../../support/outbox-app.js';
@@ -10,7 +18,10 @@ import { bootOutbox } from '../../support/outbox-app.js';
 const range = (from: number, to: number) => Array.from({ length: to - from }, (_, n) => from + n);
 
 test('what a failover to a lagging replica undoes is handled again, once and in order, even by an instance that pauses', async () => {
-  const db = await ReplicatedDatabase.start({ engine: testEngine, settings: inDialect({ fsync: 'off' }, { 'innodb-flush-log-at-trx-commit': '2', 'sync-binlog': '0' }) });
+  const db = await ReplicatedDatabase.start({
+    engine: testEngine,
+    settings: inDialect({ fsync: 'off' }, { 'innodb-flush-log-at-trx-commit': '2', 'sync-binlog': '0' }),
+  });
   onTestFinished(() => db.close());
   await queryOnce(db.url, 'CREATE TABLE ledger (queue text, n int, place serial)');
   const ledger = async (queue: string) =>
@@ -28,7 +39,13 @@ test('what a failover to a lagging replica undoes is handled again, once and in 
     const booted = await bootOutbox({ outbox: { database: fromPool(openPool(db.url)) } });
     for (const [queue, options] of Object.entries(queues)) {
       await booted.consumers.subscribe<number>({ queue, name: queue, inbox: true, ...options }, (n, ctx) =>
-        run([ctx].flat()[0]!.transaction, `INSERT INTO ledger (queue, n) VALUES ${[n].flat().map((it) => `('${queue}', ${it})`).join()}`),
+        run(
+          [ctx].flat()[0]!.transaction,
+          `INSERT INTO ledger (queue, n) VALUES ${[n]
+            .flat()
+            .map((it) => `('${queue}', ${it})`)
+            .join()}`,
+        ),
       );
     }
     apps.push(booted);
@@ -85,30 +102,36 @@ async function bootBefore(startOf: (sql: string) => number | Promise<number>) {
   return { ...booted, handled, loseRecords: () => db.rows('DELETE FROM warren.inbox') };
 }
 
-test.runIf(onPostgres)('a session that is still on the former primary cannot vouch for what the new one has', async () => {
-  let [server, searches] = [1, 0];
-  const { publisher, handled, loseRecords } = await bootBefore(async (sql) => {
-    if (!sql.includes('AS wanted')) return server;
-    if (++searches === 1) return 1;
-    if (searches === 2) await loseRecords();
-    return server;
-  });
+test.runIf(onPostgres)(
+  'a session that is still on the former primary cannot vouch for what the new one has',
+  async () => {
+    let [server, searches] = [1, 0];
+    const { publisher, handled, loseRecords } = await bootBefore(async (sql) => {
+      if (!sql.includes('AS wanted')) return server;
+      if (++searches === 1) return 1;
+      if (searches === 2) await loseRecords();
+      return server;
+    });
 
-  server = 2;
-  await publisher.send('jobs', 2);
+    server = 2;
+    await publisher.send('jobs', 2);
 
-  await expect.poll(() => handled.toSorted((a, b) => a - b)).toEqual([1, 1, 2]);
-});
+    await expect.poll(() => handled.toSorted((a, b) => a - b)).toEqual([1, 1, 2]);
+  },
+);
 
-test.runIf(onPostgres)('an instance that cannot put undone messages back before it stops says so', async () => {
-  let server = 1;
-  const { app, broker, loseRecords } = await bootBefore(() => server);
-  await broker.disconnect();
-  await loseRecords();
+test.runIf(onPostgres)(
+  'an instance that cannot put undone messages back before it stops says so',
+  async () => {
+    let server = 1;
+    const { app, broker, loseRecords } = await bootBefore(() => server);
+    await broker.disconnect();
+    await loseRecords();
 
-  server = 2;
-  await app.close();
+    server = 2;
+    await app.close();
 
-  await until(() => app.logs.matching('could not be put back').length);
-  expect(app.logs.lines('error').join()).toContain('1 messages of queue "jobs"');
-});
+    await until(() => app.logs.matching('could not be put back').length);
+    expect(app.logs.lines('error').join()).toContain('1 messages of queue "jobs"');
+  },
+);

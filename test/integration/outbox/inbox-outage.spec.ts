@@ -4,7 +4,15 @@ import { Outbox, RabbitOutboxModule } from 'nestjs-warren/outbox';
 import type pg from 'pg';
 import { expect, onTestFinished, test } from 'vitest';
 import { TcpProxy } from '../../../scripts/broker/tcp-proxy.js';
-import { fromPool, inDialect, lockWaits, onPostgres, openPool, run, testDatabase } from '../../support/database.js';
+import {
+  fromPool,
+  inDialect,
+  lockWaits,
+  onPostgres,
+  openPool,
+  run,
+  testDatabase,
+} from '../../support/database.js';
 import { rawClient, spawnApp, until } from '../../support/index.js';
 import { boot } from '../../support/memory-app.js';
 import { bootOutbox } from '../../support/outbox-app.js';
@@ -66,9 +74,11 @@ test('through an outage two instances take no messages, spend no attempt, show t
   // The ordered messages commit one after another, so each step gets a deadline of its own.
   for (let count = 50; count < 400; count += 50) await until(async () => (await db.count('ledger')) >= count);
   await expect.poll(() => db.count('ledger')).toBe(400);
-  expect(await db.rows(`SELECT count(DISTINCT n)${inDialect('::int', '')} AS once, max(attempt) AS max FROM ledger`)).toEqual([
-    { once: 400, max: 1 },
-  ]);
+  expect(
+    await db.rows(
+      `SELECT count(DISTINCT n)${inDialect('::int', '')} AS once, max(attempt) AS max FROM ledger`,
+    ),
+  ).toEqual([{ once: 400, max: 1 }]);
   const ordered = await db.rows('SELECT n - 1000 AS n FROM ledger WHERE n >= 1000 ORDER BY place');
   expect(ordered.map(({ n }) => n)).toEqual(numbers(200));
   for (const { monitor } of apps) await expect.poll(() => monitor.health().rabbitmq.status).toBe('up');
@@ -116,10 +126,12 @@ test('an instance that freezes with five transactions open stops no queue of the
   for (const queue of ['jobs', 'other'])
     await app.get(Consumers).subscribe<number>({ queue, inbox: true }, record);
   const frozen = () =>
-    db.count(inDialect(
-      `pg_stat_activity WHERE datname = current_database() AND state = 'idle in transaction' AND query LIKE '%ledger%'`,
-      'ledger WHERE attempt IS NULL FOR UPDATE',
-    ));
+    db.count(
+      inDialect(
+        `pg_stat_activity WHERE datname = current_database() AND state = 'idle in transaction' AND query LIKE '%ledger%'`,
+        'ledger WHERE attempt IS NULL FOR UPDATE',
+      ),
+    );
   await until(() => db.count(lockWaits('warren_inbox')));
 
   await Promise.all([send('jobs', 10), send('other', 20)]);
@@ -130,31 +142,34 @@ test('an instance that freezes with five transactions open stops no queue of the
   await expect.poll(frozen).toBe(0);
 });
 
-test.runIf(onPostgres)('a handler that is busy elsewhere keeps its transaction, whose session is never idle for over three seconds', async () => {
-  const { db } = await withLedger();
-  const { publisher, consumers, clock } = await bootStill(openPool(db.url));
-  const sessions: number[] = [];
-  let isBusy = true;
-  await consumers.subscribe<number>({ queue: 'jobs', inbox: true }, async (n, ctx) => {
-    const { rows } = await (ctx.transaction as pg.PoolClient).query('SELECT pg_backend_pid() AS pid');
-    sessions.push(rows[0].pid);
-    await until(() => !isBusy, 120_000);
-    await record(n, ctx);
-  });
-  await publisher.send('jobs', 1);
-  const session = `pg_stat_activity WHERE pid = ${await until(() => sessions[0])} AND state = 'idle in transaction'`;
+test.runIf(onPostgres)(
+  'a handler that is busy elsewhere keeps its transaction, whose session is never idle for over three seconds',
+  async () => {
+    const { db } = await withLedger();
+    const { publisher, consumers, clock } = await bootStill(openPool(db.url));
+    const sessions: number[] = [];
+    let isBusy = true;
+    await consumers.subscribe<number>({ queue: 'jobs', inbox: true }, async (n, ctx) => {
+      const { rows } = await (ctx.transaction as pg.PoolClient).query('SELECT pg_backend_pid() AS pid');
+      sessions.push(rows[0].pid);
+      await until(() => !isBusy, 120_000);
+      await record(n, ctx);
+    });
+    await publisher.send('jobs', 1);
+    const session = `pg_stat_activity WHERE pid = ${await until(() => sessions[0])} AND state = 'idle in transaction'`;
 
-  // The server counts its idle limit from state_change.
-  for (const _ of numbers(4)) {
-    const [{ since }] = await db.rows('SELECT clock_timestamp()::text AS since');
-    await clock.advance(3000);
-    await until(() => db.count(`${session} AND state_change > '${since}'`));
-  }
-  isBusy = false;
+    // The server counts its idle limit from state_change.
+    for (const _ of numbers(4)) {
+      const [{ since }] = await db.rows('SELECT clock_timestamp()::text AS since');
+      await clock.advance(3000);
+      await until(() => db.count(`${session} AND state_change > '${since}'`));
+    }
+    isBusy = false;
 
-  await expect.poll(() => db.count('ledger')).toBe(1);
-  expect(sessions).toHaveLength(1);
-});
+    await expect.poll(() => db.count('ledger')).toBe(1);
+    expect(sessions).toHaveLength(1);
+  },
+);
 
 test.each([undefined, 10])(
   'with maxTransactions %s, handlers that also use a small pool do not deadlock it',

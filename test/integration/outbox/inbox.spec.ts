@@ -156,11 +156,17 @@ test('maxTransactions leaves the pool a connection, over all handlers, and waiti
 
 test("ids are forgotten after retentionMs, in an instance without a relay too, and only the owner's", async () => {
   const { db } = await bootOutbox({ outbox: { owner: 'other' } });
-  const daysAgo = (days: number) => inDialect(`now() - interval '${days} days'`, `${Date.now() - days * 86_400_000}000`);
+  const daysAgo = (days: number) =>
+    inDialect(`now() - interval '${days} days'`, `${Date.now() - days * 86_400_000}000`);
   for (const owner of ['test', 'other'])
     for (const days of [1, 3]) {
-      const rows = Array.from({ length: 1500 }, (_, n) => `(${daysAgo(days)}, '${owner} ${days} ${n}', '${owner}', ''${inDialect('', ', 0')})`);
-      await db.rows(`INSERT INTO warren.inbox ${inDialect('', '(handled_at, digest, owner, message, writer)')} VALUES ${rows.join()}`);
+      const rows = Array.from(
+        { length: 1500 },
+        (_, n) => `(${daysAgo(days)}, '${owner} ${days} ${n}', '${owner}', ''${inDialect('', ', 0')})`,
+      );
+      await db.rows(
+        `INSERT INTO warren.inbox ${inDialect('', '(handled_at, digest, owner, message, writer)')} VALUES ${rows.join()}`,
+      );
     }
 
   await bootOutbox({ outbox: { relay: false, retentionMs: 2 * 86_400_000 } });

@@ -6,7 +6,12 @@ import { bootOutbox, drain } from '../../support/outbox-app.js';
 
 async function begin(pool: pg.Pool, how = '') {
   const client = await connect(pool);
-  onTestFinished(() => inDialect(() => client.release(true), () => client.destroy())());
+  onTestFinished(() =>
+    inDialect(
+      () => client.release(true),
+      () => client.destroy(),
+    )(),
+  );
   if (how && !onPostgres) await client.query(`SET TRANSACTION ${how}`);
   await client.query(`BEGIN ${inDialect(how, '')}`);
   return client;
@@ -67,14 +72,16 @@ test('a savepoint takes its messages back, and more keys than the lock table hol
     await tx.query('SAVEPOINT s');
     await outbox.in(tx).send('q', 'undone', { key: 'b' });
     await tx.query('ROLLBACK TO s');
-    if (onPostgres) await tx.query(`
+    if (onPostgres)
+      await tx.query(`
       INSERT INTO warren.outbox (owner, key, envelope, body)
       SELECT owner, n::text, envelope, body FROM warren.outbox, generate_series(1, 30000) n`);
     else for (let key = 0; key < 300; key++) await outbox.in(tx).send('q', 'kept', { key });
   });
 
   expect([await db.count('warren.outbox'), await db.count(`warren.outbox WHERE body <> 'kept'`)]).toEqual([
-    inDialect(30_001, 301), 0,
+    inDialect(30_001, 301),
+    0,
   ]);
 });
 

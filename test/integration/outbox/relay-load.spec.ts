@@ -60,10 +60,13 @@ test('long runs take turns with each other, and a backlog of many keys is not mo
   const { commit, outbox, db } = await bootOutbox({ outbox: { relay: false } });
   await (await rawClient()).declareQueue('q');
   await db.rows('CREATE TABLE moved (order_key text)');
-  await db.rows(inDialect(
-    `CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO moved VALUES (NEW.key); RETURN NEW; END';
+  await db.rows(
+    inDialect(
+      `CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO moved VALUES (NEW.key); RETURN NEW; END';
     CREATE TRIGGER note AFTER INSERT ON warren.blocked_keys FOR EACH ROW EXECUTE FUNCTION note()`,
-    `CREATE TRIGGER note AFTER UPDATE ON warren.outbox FOR EACH ROW INSERT INTO moved SELECT NEW.order_key FROM DUAL WHERE NEW.place > 2`));
+      `CREATE TRIGGER note AFTER UPDATE ON warren.outbox FOR EACH ROW INSERT INTO moved SELECT NEW.order_key FROM DUAL WHERE NEW.place > 2`,
+    ),
+  );
   const runs = ['a', 'b', 'c'];
   await commit(async (writer) => {
     await Promise.all(range(300).map((n) => writer.send('q', ['many', n], { key: n % 100 })));
@@ -83,7 +86,9 @@ test('long runs take turns with each other, and a backlog of many keys is not mo
 test('a long run with nothing behind it stays where it is', async () => {
   const { commit, outbox, db } = await bootOutbox({ outbox: { relay: false } });
   await (await rawClient()).declareQueue('q');
-  await db.rows(`ALTER TABLE ${inDialect('warren.held ADD CHECK (false)', 'warren.outbox ADD CHECK (place = 0)')}`);
+  await db.rows(
+    `ALTER TABLE ${inDialect('warren.held ADD CHECK (false)', 'warren.outbox ADD CHECK (place = 0)')}`,
+  );
   await commit((writer) => Promise.all(range(100).map((n) => writer.send('q', n, { key: 'long' }))));
 
   const { app } = await bootOutbox({ outbox: { relay: { batchSize: 10 } } });

@@ -13,11 +13,17 @@ import { warren } from '../../support/warren.js';
 test("a recurring job runs through the last release's relay, and the dashboard, the command and the metrics show it", async () => {
   const [db, vhost, metrics] = await Promise.all([testDatabase(), testVhost(), startMetrics()]);
   // The last release knows only PostgreSQL.
-  const [core, outbox] = await Promise.all(onPostgres ? [lastRelease(), lastRelease('outbox')] : [import('nestjs-warren'), import('nestjs-warren/outbox')]);
+  const [core, outbox] = await Promise.all(
+    onPostgres
+      ? [lastRelease(), lastRelease('outbox')]
+      : [import('nestjs-warren'), import('nestjs-warren/outbox')],
+  );
   await bootModule({
     imports: [
       core.RabbitModule.forRoot({ serviceName: 'shop', url: vhost.url }),
-      outbox.RabbitOutboxModule.forRoot({ database: onPostgres ? outbox.fromPg(db.pool) : fromPool(db.pool) }),
+      outbox.RabbitOutboxModule.forRoot({
+        database: onPostgres ? outbox.fromPg(db.pool) : fromPool(db.pool),
+      }),
     ],
   });
   const runs: Occurrence[] = [];

@@ -106,7 +106,9 @@ test('a step that loses its database session keeps its place, and spends no atte
       await super.paid(order, saga);
       if (order.amount !== 1 || killed.has(order.id)) return;
       killed.add(order.id);
-      await saga.transaction.query(inDialect('SELECT pg_terminate_backend(pg_backend_pid())', 'KILL connection_id()'));
+      await saga.transaction.query(
+        inDialect('SELECT pg_terminate_backend(pg_backend_pid())', 'KILL connection_id()'),
+      );
     }
   }
   const { publisher, sagas } = await bootSagas([Interrupted]);

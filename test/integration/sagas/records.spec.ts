@@ -35,9 +35,7 @@ test('abort on another instance waits for a running step, and cancels the timeou
   await until(() => finish);
 
   const aborting = sagas.abort('checkout', 'a', { reason: 'fraud' });
-  await until(() =>
-    db.count(lockWaits('warren_sagas')),
-  );
+  await until(() => db.count(lockWaits('warren_sagas')));
   finish!();
 
   expect(await aborting).toBe(true);

@@ -204,7 +204,9 @@ test('list filters by status and age, and refuses a bad filter', async () => {
   for (const id of ['new', 'old', 'done']) await publisher.emit(Placed, { id });
   await publisher.emit(Paid, { id: 'done' });
   await expect.poll(() => db.count('warren.inbox')).toBe(4);
-  await db.rows(`UPDATE warren.sagas SET ${ago('started_at', 7200)} WHERE ${inDialect('key', 'saga_key')} = '"old"'`);
+  await db.rows(
+    `UPDATE warren.sagas SET ${ago('started_at', 7200)} WHERE ${inDialect('key', 'saga_key')} = '"old"'`,
+  );
 
   expect(await keys()).toEqual(['old', 'new', 'done']);
   expect(await keys({ status: 'completed' })).toEqual(['done']);
