@@ -61,7 +61,9 @@ export function mysqlReplication(
       await queryOnce(primary.url, `INSERT INTO replication.marks VALUES (${mark})`);
       await waitForRow('the replica to catch up', replica, `FROM replication.marks WHERE mark = ${mark}`);
     },
-    refuseWrites: async ({ url }) => void (await queryOnce(url, `SET GLOBAL ${readOnly} = ON`)),
+    async refuseWrites({ url }) {
+      await queryOnce(url, `SET GLOBAL ${readOnly} = ON`);
+    },
     async promote({ url }) {
       for (const sql of ['STOP REPLICA', 'RESET REPLICA ALL']) await queryOnce(url, sql);
     },

@@ -1,5 +1,5 @@
 import { Publisher } from 'nestjs-warren';
-import { defineLimit, fromPg } from 'nestjs-warren/outbox';
+import { defineLimit } from 'nestjs-warren/outbox';
 import { Recurring, RecurringJobs } from 'nestjs-warren/recurring';
 import { expect, test } from 'vitest';
 import { connect, fromPool, openPool, testDatabase } from '../../support/database.js';
