@@ -1,13 +1,13 @@
 import type { INestApplicationContext, Type } from '@nestjs/common';
 import { RabbitModule } from 'nestjs-warren';
-import { fromPg, RabbitOutboxModule } from 'nestjs-warren/outbox';
-import type pg from 'pg';
+import { RabbitOutboxModule } from 'nestjs-warren/outbox';
 import { boot } from '../bench/contenders/nest-app.js';
+import type { Connection } from './app-database.js';
 import type { Rig } from './rig.js';
 import { POLL_MS } from './workloads.js';
 
 /** Starts an app with the outbox, on the default settings. */
-export function startApp(
+export async function startApp(
   rig: Rig,
   relays: boolean,
   providers: Type[] = [],
@@ -15,7 +15,7 @@ export function startApp(
   const imports = [
     RabbitModule.forRoot({ url: rig.brokerUrl, serviceName: rig.name }),
     RabbitOutboxModule.forRoot({
-      database: fromPg(rig.pool),
+      database: await rig.db.open(),
       schema: rig.name,
       relay: relays && { pollMs: POLL_MS },
     }),
@@ -24,11 +24,8 @@ export function startApp(
 }
 
 /** A failure ends the process, which rolls the transaction back. */
-export async function inTransaction(
-  { pool }: Rig,
-  work: (tx: pg.PoolClient) => Promise<unknown>,
-): Promise<void> {
-  const tx = await pool.connect();
+export async function inTransaction({ db }: Rig, work: (tx: Connection) => Promise<unknown>): Promise<void> {
+  const tx = await db.connect();
   await tx.query('BEGIN');
   await work(tx);
   await tx.query('COMMIT');
@@ -36,9 +33,9 @@ export async function inTransaction(
 }
 
 /** Makes an empty table that stands for the app's own data. */
-export async function emptyTable({ pool, name }: Rig, table: string): Promise<string> {
-  await pool.query(`DROP TABLE IF EXISTS ${name}.${table};
-    CREATE TABLE ${name}.${table} (id bigint PRIMARY KEY, body text NOT NULL)`);
+export async function emptyTable({ db, name }: Rig, table: string): Promise<string> {
+  await db.rows(`DROP TABLE IF EXISTS ${name}.${table}`);
+  await db.rows(`CREATE TABLE ${name}.${table} (id bigint PRIMARY KEY, body text NOT NULL)`);
   return `${name}.${table}`;
 }
 

@@ -17,9 +17,9 @@ export interface Relay {
 /** Measures from a relay's start until the broker has every message and the table says so. */
 export function drain(rig: Rig, relay: Relay): Promise<Sample> {
   return afterWarmUp(rig, async (count) => {
-    await rig.pool.query(`TRUNCATE ${relay.table}`);
+    await rig.db.rows(`TRUNCATE ${relay.table}`);
     await relay.seed(count);
-    await rig.pool.query(`VACUUM ANALYZE ${relay.table}`);
+    await rig.db.analyze(relay.table);
     const stop = await relay.start();
     const sample = await timed(count, async () => {
       await until(async () => (await rig.channel.checkQueue(rig.name)).messageCount >= count);

@@ -1,8 +1,8 @@
 import type { Type } from '@nestjs/common';
 import { defineEvent, EventHandler, type MessageContext, Publisher } from 'nestjs-warren';
 import { Saga, type SagaContext, SagaStart, SagaStep } from 'nestjs-warren/sagas';
-import type pg from 'pg';
 import type { Order } from '../bench/contender.js';
+import type { Connection } from './app-database.js';
 import { emptyTable, inTransaction, settleTable, startApp } from './app.js';
 import { afterWarmUp, expectRows, isEmpty, makeOrder, type Rig, type Sample, timed, until } from './rig.js';
 
@@ -26,12 +26,10 @@ async function handle(rig: Rig, handling: Handling): Promise<Sample> {
   await (await startApp(rig, false, [handling.provider])).close();
   const publisher = (await startApp(rig, false)).get(Publisher);
   return afterWarmUp(rig, async (count) => {
-    await rig.pool.query(`TRUNCATE ${rig.name}.inbox`);
+    await rig.db.rows(`TRUNCATE ${rig.db.table('inbox')}`);
     await handling.fill(publisher, count);
     const app = await startApp(rig, false, [handling.provider]);
-    const sample = await timed(count, () =>
-      until(() => handling.calls() >= count && rig.pool.idleCount === rig.pool.totalCount),
-    );
+    const sample = await timed(count, () => until(() => handling.calls() >= count && rig.db.isIdle()));
     await app.close();
     await expectRows(rig, ...handling.effect(count));
     return sample;
@@ -52,10 +50,9 @@ export function handlerRate(rig: Rig, way: 'own transaction' | 'inbox' | 'batch'
   class Ledger {
     @EventHandler(Placed, { inbox: way === 'inbox', concurrency: TRANSACTIONS, prefetch: PREFETCH })
     async add(order: Order, ctx: unknown): Promise<void> {
-      const insert = (tx: pg.PoolClient): Promise<unknown> =>
-        tx.query(`INSERT INTO ${rig.name}.ledger VALUES ($1, $2)`, [order.id, JSON.stringify(order)]);
+      const insert = (tx: Connection): Promise<unknown> => rig.db.insert(tx, `${rig.name}.ledger`, order);
       await (way === 'inbox'
-        ? insert((ctx as MessageContext).transaction as pg.PoolClient)
+        ? insert((ctx as MessageContext).transaction as Connection)
         : inTransaction(rig, insert));
       calls++;
     }
@@ -63,7 +60,7 @@ export function handlerRate(rig: Rig, way: 'own transaction' | 'inbox' | 'batch'
   class BatchLedger {
     @EventHandler(Placed, { inbox: true, batch: BATCH, concurrency: TRANSACTIONS })
     async add(orders: Order[], contexts: MessageContext[]): Promise<void> {
-      await (contexts[0]!.transaction as pg.PoolClient).query(
+      await (contexts[0]!.transaction as Connection).query(
         `INSERT INTO ${rig.name}.ledger SELECT * FROM unnest($1::bigint[], $2::text[])`,
         [orders.map(({ id }) => id), orders.map((order) => JSON.stringify(order))],
       );

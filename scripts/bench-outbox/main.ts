@@ -88,14 +88,14 @@ async function runRounds(servers: Servers, results: readonly Result[]): Promise<
   return failures;
 }
 
-async function conditions({ brokerUrl, databaseUrl }: Servers, rounds: number): Promise<string> {
+async function conditions({ brokerUrl, databaseUrl, mysqlUrl }: Servers, rounds: number): Promise<string> {
   const versionOf = (name: string): string =>
     (JSON.parse(readFileSync(`node_modules/${name}/package.json`, 'utf8')) as { version: string }).version;
   const machine = `${CORES}, ${Math.round(totalmem() / 2 ** 30)} GiB`;
   const size = options.size === 1 ? '' : ` The number of messages was multiplied by ${options.size}.`;
   return [
     `Measured during the development of release ${RELEASE}, in ${rounds} ${rounds === 1 ? 'round' : 'rounds'} on ${machine}, shared by the app, the broker and the database.`,
-    `Node ${process.versions.node}, RabbitMQ ${await brokerVersion(brokerUrl)}, PostgreSQL ${await databaseVersion(databaseUrl)},`,
+    `Node ${process.versions.node}, RabbitMQ ${await brokerVersion(brokerUrl)}, PostgreSQL ${await databaseVersion(databaseUrl)},${mysqlUrl ? ` MySQL ${await databaseVersion(mysqlUrl)},` : ''}`,
     `${PEERS.map((name) => `${name} ${versionOf(name)}`).join(', ')}.${size}`,
   ].join('\n');
 }
@@ -119,13 +119,14 @@ async function measure(servers: Servers): Promise<void> {
 // The workloads run compiled and with no loader, so that memory and CPU are what an app would use.
 compileWithLibrary('scripts/bench-outbox');
 
-// One of the peers reads the write-ahead log. Both servers end with this process, even when it fails.
-const [broker, database] = await Promise.all([
+// One of the peers reads the write-ahead log. The servers end with this process, even when it fails.
+const [broker, database, mysql] = await Promise.all([
   startBroker(),
   startDatabase({ settings: { wal_level: 'logical' } }),
+  chosenWorkloads(options.only, 1).some(({ twin }) => twin) ? startDatabase({ engine: 'mysql' }) : undefined,
 ]);
 try {
-  await measure({ brokerUrl: broker.url, databaseUrl: database.url });
+  await measure({ brokerUrl: broker.url, databaseUrl: database.url, mysqlUrl: mysql?.url });
 } finally {
-  await Promise.all([broker.close(), database.close()]);
+  await Promise.all([broker.close(), database.close(), mysql?.close()]);
 }

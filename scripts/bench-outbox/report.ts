@@ -64,6 +64,10 @@ const COMPARED_IN_DOCS = [
   ['saga-steps', 'inbox-handler'],
   ['finished-sagas', 'saga-steps'],
   ['high-limit', 'unlimited'],
+  ['mysql-warren', 'mysql-two-inserts'],
+  ['mysql-message', 'mysql-two-inserts'],
+  ['mysql-keyed-message', 'mysql-two-inserts'],
+  ['mysql-inbox-handler', 'mysql-own-transaction'],
 ] as const;
 
 /** What `--write` puts into the docs. */
@@ -137,6 +141,15 @@ export function report(results: readonly Result[]): string {
       [...suite('inbox'), ...suite('saga')],
       [rate, cpu, against('Rate against the row above', 'rate'), against('CPU against it', 'cpuMicros')],
     ),
+    ...section('On MySQL', 'Workload', suite('mysql'), [
+      own('Each second', 'rate'),
+      cpu,
+      against('Rate against plain transactions', 'rate'),
+      [
+        'That ratio on PostgreSQL',
+        ({ workload }) => ratio(find(workload.twin), find(find(workload.base)?.workload.twin), 'rate'),
+      ],
+    ]),
     ...section('Starts on two instances', 'Handler', suite('limit'), [
       own('Starts/s', 'rate'),
       cpu,

@@ -4,6 +4,7 @@ import type pg from 'pg';
 import { type Order, orderMaker } from '../bench/contender.js';
 import { peakMib } from '../bench/peak-memory.js';
 import { Stopwatch } from '../bench/stopwatch.js';
+import type { AppDatabase } from './app-database.js';
 import { BODY_BYTES, KEYS, type Workload } from './workloads.js';
 
 /** What the main process tells the process that runs one workload. */
@@ -11,12 +12,16 @@ export interface Assignment {
   readonly workload: Workload;
   readonly brokerUrl: string;
   readonly databaseUrl: string;
+  /** Set when a workload on MySQL has been chosen. */
+  readonly mysqlUrl: string | undefined;
 }
 
 export interface Rig extends Assignment {
   /** The name of the workload's schema, queue and service. The schema stays from round to round. */
   readonly name: string;
   readonly pool: pg.Pool;
+  /** The server of `pool`, or MySQL for a workload that runs there. */
+  readonly db: AppDatabase;
   readonly channel: ConfirmChannel;
 }
 
@@ -41,13 +46,14 @@ export async function until(isDone: () => boolean | Promise<boolean>): Promise<v
   while (!(await isDone())) await sleep(10);
 }
 
-export async function isEmpty({ pool }: Rig, from: string): Promise<boolean> {
-  return (await pool.query(`SELECT FROM ${from} LIMIT 1`)).rowCount === 0;
+export async function isEmpty({ db }: Rig, from: string): Promise<boolean> {
+  return (await db.rows(`SELECT 1 FROM ${from} LIMIT 1`)).length === 0;
 }
 
-export async function expectRows({ pool }: Rig, from: string, expected: number): Promise<void> {
-  const { rows } = await pool.query<{ count: number }>(`SELECT count(*)::int FROM ${from}`);
-  if (rows[0]?.count !== expected) throw new Error(`${from} has ${rows[0]?.count} rows, not ${expected}`);
+export async function expectRows({ db }: Rig, from: string, expected: number): Promise<void> {
+  const [row] = await db.rows<{ count: unknown }>(`SELECT count(*) AS count FROM ${from}`);
+  if (Number(row?.count) !== expected)
+    throw new Error(`${from} has ${Number(row?.count)} rows, not ${expected}`);
 }
 
 export async function timed(count: number, work: () => Promise<unknown>): Promise<Sample> {

@@ -2,6 +2,7 @@
 import 'reflect-metadata';
 import { connect } from 'amqplib';
 import pg from 'pg';
+import { onMysql, onPostgres } from './app-database.js';
 import { drain } from './drain.js';
 import type { Assignment, Rig, Sample } from './rig.js';
 import { type WorkloadId, WRITERS } from './workloads.js';
@@ -14,7 +15,9 @@ const fail = (error: Error): never => {
 };
 pool.on('error', fail).on('connect', (client) => client.on('error', fail));
 const channel = await (await connect(assignment.brokerUrl, { noDelay: true })).createConfirmChannel();
-const rig: Rig = { ...assignment, name, pool, channel };
+const { id, twin } = assignment.workload;
+const db = twin ? await onMysql(assignment.mysqlUrl!, name) : onPostgres(pool, name);
+const rig: Rig = { ...assignment, name, pool, db, channel };
 
 // A library is loaded only for its own workloads, so that it does not count in the memory of another.
 const warren = async (ballast?: 'scheduled' | 'held'): Promise<Sample> =>
@@ -28,7 +31,8 @@ const runs: Record<WorkloadId, () => Promise<Sample>> = {
   'pg-boss': async () => drain(rig, await (await import('./relays/pg-boss.js')).pgBoss(rig)),
   'graphile-worker': async () =>
     drain(rig, await (await import('./relays/graphile-worker.js')).graphileWorker(rig)),
-  warren: () => warren(),
+  warren: async () =>
+    twin ? drain(rig, await (await import('./relays/warren-mysql.js')).warrenOnMysql(rig)) : warren(),
   future: () => warren('scheduled'),
   stuck: () => warren('held'),
   tenfold: () => warren(),
@@ -52,5 +56,5 @@ await channel.assertQueue(name, { arguments: { 'x-queue-type': 'classic' } });
 await channel.purgeQueue(name);
 await pool.query('SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots WHERE NOT active');
 
-const sample = await runs[assignment.workload.id as WorkloadId]();
+const sample = await runs[(twin ?? id) as WorkloadId]();
 process.stdout.write(`\n${JSON.stringify(sample)}`, () => process.exit());

@@ -5,7 +5,7 @@ export const POLL_MS = 100;
 
 export interface Workload {
   readonly id: string;
-  readonly suite: 'drain' | 'level' | 'write' | 'latency' | 'inbox' | 'saga' | 'limit';
+  readonly suite: 'drain' | 'level' | 'write' | 'latency' | 'inbox' | 'saga' | 'limit' | 'mysql';
   readonly title: string;
   /** The number of measured messages. */
   readonly count: number;
@@ -13,11 +13,13 @@ export interface Workload {
   readonly ballast?: number;
   /** The workload that this one's ratios refer to. */
   readonly base?: string;
+  /** For a workload on MySQL, the same one on PostgreSQL. */
+  readonly twin?: string;
 }
 
 /** Workloads that are compared stand close together, so that they share the machine's good and bad spells. */
 // prettier-ignore
-export const WORKLOADS = [
+const ON_POSTGRES = [
   { id: 'transactional-polling', suite: 'drain', title: 'pg-transactional-outbox, polling', count: 1000 },
   { id: 'transactional-replication', suite: 'drain', title: 'pg-transactional-outbox, replication', count: 1000 },
   { id: 'pg-boss', suite: 'drain', title: 'pg-boss', count: 10_000 },
@@ -41,18 +43,35 @@ export const WORKLOADS = [
   { id: 'limit-2000', suite: 'limit', title: 'A shared limit of 2,000 a second', count: 6000, base: 'unlimited' },
 ] as const satisfies readonly Workload[];
 
-export type WorkloadId = (typeof WORKLOADS)[number]['id'];
+export type WorkloadId = (typeof ON_POSTGRES)[number]['id'];
 
-/** Gives the named suites and workloads with their bases, at a size. A `#` in a title becomes the ballast. */
+/** The workloads that run on MySQL too, each with the plain transactions that it is compared with there. */
+const TWINS: Partial<Record<WorkloadId, WorkloadId | undefined>> = {
+  warren: 'two-inserts',
+  'two-inserts': undefined,
+  message: 'two-inserts',
+  'keyed-message': 'two-inserts',
+  'own-transaction': undefined,
+  'inbox-handler': 'own-transaction',
+};
+
+export const WORKLOADS: readonly Workload[] = ON_POSTGRES.flatMap((workload): Workload[] => {
+  const { id } = workload;
+  if (!(id in TWINS)) return [workload];
+  const title = `On MySQL: ${id === 'warren' ? 'draining a backlog' : workload.title.toLowerCase()}`;
+  const base = TWINS[id] && `mysql-${TWINS[id]}`;
+  return [workload, { ...workload, id: `mysql-${id}`, suite: 'mysql', title, base, twin: id }];
+});
+
+/** Gives the named suites and workloads with their bases and twins, at a size. A `#` in a title becomes the ballast. */
 export function chosenWorkloads(names: readonly string[] | undefined, size: number): Workload[] {
-  const all: readonly Workload[] = WORKLOADS;
-  const named = all.filter(({ id, suite }) => !names || names.includes(id) || names.includes(suite));
-  return all
-    .filter((one) => named.includes(one) || named.some(({ base }) => base === one.id))
-    .map((one) => {
-      const ballast = Math.ceil((one.ballast ?? 0) * size);
-      const title = one.title.replace('#', ballast.toLocaleString('en-US'));
-      // The count is even, since a saga has two steps.
-      return { ...one, title, ballast, count: 2 * Math.ceil((one.count * size) / 2) };
-    });
+  const named = WORKLOADS.filter(({ id, suite }) => !names || names.includes(id) || names.includes(suite));
+  return WORKLOADS.filter(
+    (one) => named.includes(one) || named.some(({ base, twin }) => base === one.id || twin === one.id),
+  ).map((one) => {
+    const ballast = Math.ceil((one.ballast ?? 0) * size);
+    const title = one.title.replace('#', ballast.toLocaleString('en-US'));
+    // The count is even, since a saga has two steps.
+    return { ...one, title, ballast, count: 2 * Math.ceil((one.count * size) / 2) };
+  });
 }

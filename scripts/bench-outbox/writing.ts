@@ -19,13 +19,12 @@ import { KEYS, POLL_MS, WRITERS } from './workloads.js';
 /** Commits an order and a second row in each transaction. The relay runs afterwards, only to check the messages. */
 export async function commitRate(rig: Rig, second: 'insert' | 'message' | 'keyed message'): Promise<Sample> {
   const outbox = (await startApp(rig, false)).get(Outbox);
-  await rig.pool.query(`TRUNCATE ${rig.name}.outbox`);
+  await rig.db.rows(`TRUNCATE ${rig.db.table('outbox')}`);
   return afterWarmUp(rig, async (count) => {
     const [orders, events] = [await emptyTable(rig, 'orders'), await emptyTable(rig, 'events')];
     const save = (order: Order): Promise<void> =>
       inTransaction(rig, async (tx) => {
-        const insert = (table: string): Promise<unknown> =>
-          tx.query(`INSERT INTO ${table} VALUES ($1, $2)`, [order.id, JSON.stringify(order)]);
+        const insert = (table: string): Promise<unknown> => rig.db.insert(tx, table, order);
         await insert(orders);
         if (second === 'insert') return insert(events);
         return outbox
@@ -40,7 +39,7 @@ export async function commitRate(rig: Rig, second: 'insert' | 'message' | 'keyed
     await expectRows(rig, second === 'insert' ? events : orders, count);
     if (second === 'insert') return sample;
     const relay = await startApp(rig, true);
-    await until(() => isEmpty(rig, `${rig.name}.outbox`));
+    await until(() => isEmpty(rig, rig.db.table('outbox')));
     await relay.close();
     await expectOrders(rig, count, false);
     return sample;
