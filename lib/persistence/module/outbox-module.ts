@@ -116,7 +116,7 @@ function attach(given: unknown, app: RabbitHost | undefined, connection: string)
 }
 
 export interface RabbitOutboxOptions {
-  /** From `fromPg`, `fromTypeOrm`, `fromPrisma`, `fromDrizzle`, `fromKysely` or `fromPGlite`, or your own. */
+  /** From an adapter, such as `fromPg`, `fromMysql2`, `fromTypeOrm` or `fromPrisma`, or your own. */
   database: Database<any>;
   /** The PostgreSQL schema of the tables. Default `'warren'`. */
   schema?: string;

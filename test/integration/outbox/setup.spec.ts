@@ -2,10 +2,13 @@ import { Injectable } from '@nestjs/common';
 import { defineQueue, RabbitModule } from 'nestjs-warren';
 import {
   fromDrizzle,
+  fromKnex,
   fromKysely,
+  fromMikroOrm,
   fromPg,
   fromPGlite,
   fromPrisma,
+  fromSequelize,
   fromTypeOrm,
   InjectOutbox,
   type Outbox,
@@ -72,7 +75,17 @@ test('boot says what is wrong with the options or the database', async () => {
   expect(await failure({ database })).toMatch(
     /^The outbox cannot read its database: connect ECONNREFUSED [\d.:]+$/,
   );
-  for (const adapter of [fromPg, fromTypeOrm, fromPrisma, fromDrizzle, fromKysely, fromPGlite])
+  for (const adapter of [
+    fromPg,
+    fromTypeOrm,
+    fromPrisma,
+    fromDrizzle,
+    fromKysely,
+    fromKnex,
+    fromSequelize,
+    fromMikroOrm,
+    fromPGlite,
+  ])
     expect(() => (adapter as (client: unknown) => unknown)(undefined)).toThrow(`${adapter.name} takes`);
   expect(() => fromPg(new pg.Client() as never)).toThrow('takes a Pool');
 });
