@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { load } from '../integration/outbox/libraries.js';
 import { createDatabase } from '../support/database.js';
+import { gate } from '../support/store-rig.js';
 import { fail, startOrm } from './orms.js';
 
 const { EntitySchema, RequestContext } = await load('@mikro-orm/core');
@@ -86,6 +87,23 @@ test("outbox.transaction joins the app's transaction, and a nested one takes its
   });
 
   expect(await results()).toEqual({ orders: ['1 new', '4 new'], mail: [1, 4] });
+});
+
+test('code that outlives a rollback cannot write through the injected manager, but through a fork', async () => {
+  const { root: em, outbox, results } = await start();
+  const ended = gate();
+  let late!: Promise<PromiseSettledResult<unknown>[]>;
+  const write = async (manager: any, id: number) => (add(manager, id), manager.flush());
+  const writes = () =>
+    Promise.allSettled([write(em, 1), em.transactional(() => write(em, 2)), write(em.fork(), 3)]);
+
+  await expect(outbox.transaction(() => ((late = ended.opened.then(writes)), fail()))).rejects.toThrow(
+    /^no$/,
+  );
+  ended.open();
+
+  expect((await late).map(({ status }) => status)).toEqual(['rejected', 'rejected', 'fulfilled']);
+  expect((await results()).orders).toEqual(['3 new']);
 });
 
 test('a manager on which begin has run is a transaction until its commit', async () => {

@@ -72,8 +72,9 @@ export interface Library<Tx> extends Pick<Database<Tx>, 'query' | 'isTransaction
   guard?(tx: Tx, loan: Loan): void;
   /** The library's own options for a transaction with these limits. `withCls` puts them above the host's defaults. */
   optionsFor?(limits: Pick<TransactionLimits, 'timeoutMs'>): object;
-  /** Whether the library keeps its transactions in an async context. `ambient` then gives the present one. */
-  hasContext?(): boolean;
+  /** Whether the library would send the statements of code that outlives its transaction to the pool. */
+  fallsBackToPool?(): boolean;
+  /** Gives the open transaction that the library's own async context holds. */
   readonly ambient?: () => Tx | undefined;
   /** As in `TransactionStore`. */
   readonly resolve?: (handle: unknown) => Tx;
@@ -132,7 +133,7 @@ export class Driver<Tx = unknown> {
         ? given
         : new Loan(clock, this.library.dialect);
     loan.phase = 'opening';
-    loan.isInContext = opener !== undefined || this.library.hasContext?.() === true;
+    loan.isInContext = opener !== undefined || this.library.fallsBackToPool?.() === true;
     loan.timeoutMs = limits.timeoutMs;
     let ending: { value: T } | { error: unknown } | undefined;
     let fail: (error: unknown) => void = ignore;

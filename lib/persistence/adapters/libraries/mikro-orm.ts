@@ -53,7 +53,6 @@ export function fromMikroOrm<Tx extends MikroOrmManager>(
         const present = root.getContext(false);
         return (present === root || present.isInTransaction() ? present.fork() : present).transactional(work);
       },
-      hasContext: () => true,
       ambient: () => [resolve(root)].find(isTransaction),
       resolve,
       flush: (em) => em.flush(),

@@ -66,7 +66,7 @@ export function fromSequelize(
       isTransaction: isOpen,
       transaction: (work) => sequelize.transaction(work),
       findPool: () => watchSequelizePool(manager.pool.write ?? manager.pool, driver),
-      hasContext: () => inner.constructor._cls !== undefined,
+      fallsBackToPool: () => inner.constructor._cls !== undefined,
       ambient() {
         const tx = inner.constructor._cls?.get('transaction');
         return isOpen(tx) && tx.sequelize === sequelize ? tx : undefined;
