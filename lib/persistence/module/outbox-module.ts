@@ -118,7 +118,7 @@ function attach(given: unknown, app: RabbitHost | undefined, connection: string)
 export interface RabbitOutboxOptions {
   /** From an adapter, such as `fromPg`, `fromMysql2`, `fromTypeOrm` or `fromPrisma`, or your own. */
   database: Database<any>;
-  /** The PostgreSQL schema of the tables. Default `'warren'`. */
+  /** The PostgreSQL schema of the tables, or on MySQL the prefix of their names. Default `'warren'`. */
   schema?: string;
   /**
    * Marks this service's rows. Default: `serviceName`, with `:<connection>` added on a named connection. Another

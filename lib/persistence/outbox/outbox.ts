@@ -25,7 +25,8 @@ import type { MessageWriter } from './message-writer.js';
 export interface OutboxMessageOptions extends Omit<PublishOptions, 'timeoutMs' | 'signal' | 'immediate'> {
   /**
    * Messages with one key leave in the order of their commits. Up to 255 bytes. Default: no order. Keys are locked only
-   * during the commit, so they cause no deadlock, unless `SET CONSTRAINTS ALL IMMEDIATE` locks them early.
+   * during the commit, so they cause no deadlock, unless `SET CONSTRAINTS ALL IMMEDIATE` locks them early. So does a
+   * `Database` of your own on MySQL.
    */
   key?: string | number;
   /** The message leaves no earlier than this, by the database's clock. */

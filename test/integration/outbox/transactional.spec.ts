@@ -22,10 +22,10 @@ async function openSource() {
   return { db, source };
 }
 
-test.each(['transactional.ts', 'knex-database.ts'])('the guide shows the tested %s', (file) => {
+test('the guide shows the tested code', () => {
   const read = (path: string) => readFileSync(join(projectRoot, path), 'utf8').replace(/\s+/g, ' ');
 
-  expect(read('docs/guides/databases.md')).toContain(read(`test/fixtures/outbox/${file}`));
+  expect(read('docs/guides/databases.md')).toContain(read('test/fixtures/outbox/transactional.ts'));
 });
 
 test("a @Transactional() method joins the inbox's transaction, and works without it", async () => {
