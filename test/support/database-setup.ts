@@ -23,7 +23,7 @@ const MYSQL_SETTINGS = {
 };
 
 /** The servers' data ends with the run, so it need not survive a crash. */
-const SETTINGS = {
+export const SETTINGS = {
   postgres: { fsync: 'off', full_page_writes: 'off', max_connections: '200' },
   mysql: { ...MYSQL_SETTINGS, 'skip-log-bin': '1', 'innodb-log-writer-threads': '0' },
   mariadb: { ...MYSQL_SETTINGS, 'innodb-log-file-size': '16M', 'debug-no-sync': '1' },

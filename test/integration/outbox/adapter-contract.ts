@@ -3,7 +3,7 @@ import { payloads } from '../../support/memory-app.js';
 import { Jobs, type Rig, Slow } from './library-rig.js';
 
 /** What the outbox and the inbox promise on any `Database`, to code that uses them as the guide says. */
-export function adapterContract({ library, start, effect, effects }: Rig) {
+export function adapterContract({ library, start, effect, effects, sql }: Rig) {
   test('sends what commits, in the order of the calls, and nothing that rolls back', async () => {
     const { outbox, broker } = await start();
 
@@ -58,7 +58,7 @@ export function adapterContract({ library, start, effect, effects }: Rig) {
       const failed = library.transaction(async (tx) => {
         await effect(tx, 'order');
         const first = library.run(tx, 'SELECT 1');
-        branch = library.run(tx, 'SELECT 1 FROM pg_sleep(0.05)').then(() => call(tx));
+        branch = library.run(tx, sql.slow).then(() => call(tx));
         await Promise.all([branch, first.then(() => Promise.reject(new Error('no')))]);
       });
       await expect(failed).rejects.toThrow('no');

@@ -1,7 +1,5 @@
 import { Outcome, RabbitMonitor } from 'nestjs-warren';
-import { expect, onTestFinished, test } from 'vitest';
-import { queryOnce } from '../../../scripts/database/index.js';
-import { openPool } from '../../support/database.js';
+import { expect, test } from 'vitest';
 import { until } from '../../support/index.js';
 import { Jobs, type Rig, TIMEOUT_MS } from './library-rig.js';
 
@@ -12,20 +10,35 @@ const aborted = (signal: AbortSignal) => new Promise((resolve) => signal.addEven
  * `Database`, whose statements the module cannot refuse.
  */
 export function transactionContract(
-  { library, start, startStill, effect, effects }: Rig,
+  { library, start, startStill, effect, effects, sql, engine }: Rig,
   { seesStatements }: { seesStatements: boolean },
 ) {
-  const swallowed = (tx: unknown, sql: string) => library.run(tx, sql).catch(() => undefined);
+  const swallowed = (tx: unknown, text: string) => library.run(tx, text).catch(() => undefined);
+  /** MySQL keeps no trace of a failed statement, so only a module that sees the statements knows of one. */
+  const isBlind = !seesStatements && engine !== 'postgres';
 
-  test.each<[string, (tx: unknown) => unknown]>([
+  type Spoiler = [string, (tx: unknown) => unknown];
+  const failures: Spoiler[] = [
+    ['swallows a failed statement', (tx) => swallowed(tx, sql.failing)],
+    ['leaves a failing statement un-awaited', (tx) => void swallowed(tx, sql.failing)],
+    ['leaves a slow, failing statement un-awaited', (tx) => void swallowed(tx, sql.slowAndFailing)],
+  ];
+
+  if (isBlind)
+    test.each(failures)('commits the rest of an attempt that %s, once', async (_, spoil) => {
+      const { handle, publisher, broker } = await start();
+      await handle((tx, { attempt }) => effect(tx, `attempt ${attempt}`).then(() => spoil(tx)));
+
+      await publisher.send(Jobs, 1);
+      await broker.skipDelays();
+
+      expect(await effects()).toEqual(['attempt 1']);
+    });
+
+  test.each<Spoiler>([
     ['throws', () => Promise.reject(new Error('no'))],
     ['returns another outcome than an ack', () => Outcome.republish()],
-    ['swallows a failed statement', (tx) => swallowed(tx, 'SELECT 1 / 0')],
-    ['leaves a failing statement un-awaited', (tx) => void swallowed(tx, 'SELECT 1 / 0')],
-    [
-      'leaves a slow, failing statement un-awaited',
-      (tx) => void swallowed(tx, 'SELECT (1 / (random() * 0)::int)::text FROM pg_sleep(0.05)'),
-    ],
+    ...(isBlind ? [] : failures),
   ])('leaves no trace of an attempt that %s, and runs the next', async (_, spoil) => {
     const { handle, publisher, broker } = await start();
     await handle(async (tx, { attempt }) => {
@@ -39,19 +52,19 @@ export function transactionContract(
     expect(await effects()).toEqual(['attempt 2']);
   });
 
-  test.each(['ROLLBACK', '/* done */ commit', 'END'])(
+  test.each(sql.endings)(
     'a handler that runs %s itself, and writes on, has no second effect',
-    async (sql) => {
+    async (ending) => {
       const { handle, publisher, broker } = await start();
       await handle(async (tx, { attempt }) => {
-        if (attempt === 1) await swallowed(tx, sql);
+        if (attempt === 1) await swallowed(tx, ending);
         await effect(tx, `attempt ${attempt}`).catch(() => undefined);
       });
 
       await publisher.send(Jobs, 1);
       await broker.skipDelays();
 
-      expect(await effects()).toEqual([seesStatements ? 'attempt 2' : 'attempt 1']);
+      expect(await effects()).toEqual(isBlind ? [] : [seesStatements ? 'attempt 2' : 'attempt 1']);
       expect(broker.poisoned(Jobs)).toHaveLength(seesStatements ? 0 : 1);
     },
   );
@@ -59,9 +72,9 @@ export function transactionContract(
   test('a savepoint lets a handler go on after an error, and text may mention COMMIT', async () => {
     const { handle, publisher, broker } = await start();
     await handle(async (tx) => {
-      await library.run(tx, 'SAVEPOINT before');
-      await swallowed(tx, 'SELECT 1 / 0');
-      await library.run(tx, 'ROLLBACK TO SAVEPOINT before');
+      await library.run(tx, 'SAVEPOINT earlier');
+      await swallowed(tx, sql.failing);
+      await library.run(tx, 'ROLLBACK TO SAVEPOINT earlier');
       await effect(tx, '; COMMIT;');
     });
 
@@ -142,10 +155,7 @@ export function transactionContract(
 
 /** Faults of the server cost no attempt. `closesConnections` is false for a user's own `Database`. */
 export function serverContract(rig: Rig, { closesConnections }: { closesConnections: boolean }) {
-  const { library, start, startStill, effect, effects } = rig;
-  const admin = (sql: string) => queryOnce(rig.url, sql);
-  const others = 'FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()';
-  const killSessions = () => admin(`SELECT pg_terminate_backend(pid, 30000) ${others}`);
+  const { library, start, startStill, effect, effects, sql } = rig;
   const settled = () => effects().catch(() => []);
 
   test.each(['between statements', 'during a statement'])(
@@ -156,8 +166,8 @@ export function serverContract(rig: Rig, { closesConnections }: { closesConnecti
       await handle(async (tx, { attempt }) => {
         await effect(tx, `attempt ${attempt}, run ${++runs}`);
         if (runs > 1) return;
-        if (when === 'between statements') await killSessions();
-        else await library.run(tx, 'SELECT pg_terminate_backend(pg_backend_pid())::text');
+        if (when === 'between statements') await sql.killSessions();
+        else await library.run(tx, sql.killOwnSession);
       });
 
       await publisher.send(Jobs, 1);
@@ -166,17 +176,12 @@ export function serverContract(rig: Rig, { closesConnections }: { closesConnecti
     },
   );
 
-  test('a connection that is lost during the commit costs no attempt', async () => {
+  if (rig.hasEveryFault) test('a connection that is lost during the commit costs no attempt', async () => {
     const { handle, publisher } = await start(library.adapter(), 'real');
     let runs = 0;
     await handle(async (tx, { attempt }) => {
       await effect(tx, `attempt ${attempt}, run ${++runs}`);
-      // The server runs the query of a held cursor at the commit.
-      if (runs === 1)
-        await library.run(
-          tx,
-          'DECLARE last CURSOR WITH HOLD FOR SELECT pg_terminate_backend(pg_backend_pid()), pg_sleep(1)',
-        );
+      if (runs === 1) await sql.killAtCommit((text) => library.run(tx, text));
     });
 
     await publisher.send(Jobs, 1);
@@ -188,8 +193,8 @@ export function serverContract(rig: Rig, { closesConnections }: { closesConnecti
     const { handle, publisher, broker } = await start();
     const attempts: number[] = [];
     await handle(async (tx, { attempt }) => {
-      const state = attempts.push(attempt) % 2 ? '40001' : '40P01';
-      if (attempt === 1) await library.run(tx, `DO 'BEGIN RAISE SQLSTATE ''${state}''; END'`);
+      const conflict = sql.conflicts[attempts.push(attempt) % 2]!;
+      if (attempt === 1) await library.run(tx, conflict);
     });
 
     await publisher.send(Jobs, 1);
@@ -200,10 +205,7 @@ export function serverContract(rig: Rig, { closesConnections }: { closesConnecti
 
   test('a statement that waits for a lock ends with its attempt', async () => {
     const { handle, publisher, broker, clock } = await startStill();
-    const blocker = await openPool(rig.url).connect();
-    onTestFinished(() => blocker.release(true));
-    await blocker.query('BEGIN; LOCK effects');
-    const waiting = () => admin(`SELECT 1 ${others} AND wait_event_type = 'Lock'`);
+    const unlock = await sql.lockEffects();
     let [hasEnded, hasTimedOut] = [false, false];
     await handle(async (tx, { attempt, signal }) => {
       signal.addEventListener('abort', () => (hasTimedOut = true));
@@ -213,42 +215,37 @@ export function serverContract(rig: Rig, { closesConnections }: { closesConnecti
     }, TIMEOUT_MS);
 
     await publisher.send(Jobs, 1);
-    await until(async () => hasEnded || (await waiting()).length > 0);
+    await until(async () => hasEnded || (await sql.lockWaiters()).length > 0);
     await clock.advance(TIMEOUT_MS);
     expect(hasTimedOut).toBe(true);
     await clock.hurry(1, broker.idle());
 
-    await expect.poll(waiting).toEqual([]);
-    await blocker.query('ROLLBACK');
+    await expect.poll(sql.lockWaiters).toEqual([]);
+    await unlock();
     await broker.skipDelays();
     expect(await effects()).toEqual(['blocked']);
   });
 
-  if (closesConnections)
+  if (closesConnections && rig.hasEveryFault)
     test('waits while the server is read-only, and then leaves its read-only sessions', async () => {
       const { handle, publisher, app, broker } = await start(library.adapter(), 'real');
-      const setReadOnly = (value: string) =>
-        queryOnce(
-          rig.url.replace(/[^/]+$/, 'postgres'),
-          `ALTER DATABASE ${rig.url.split('/').at(-1)} SET default_transaction_read_only = ${value}`,
-        );
       await handle(async (tx, { attempt }) => {
         await effect(tx, `attempt ${attempt}`);
         await publisher.send('done', 1);
       });
       broker.declare({ queues: [{ name: 'done' }] });
-      await setReadOnly('on');
-      await killSessions();
+      await sql.setReadOnly(true);
+      await sql.killSessions();
 
       await publisher.send(Jobs, 1);
       await expect
         .poll(() => app.get(RabbitMonitor).status().consumers)
-        .toMatchObject([{ state: 'down', error: expect.stringContaining('read-only') }]);
-      await setReadOnly('off');
+        .toMatchObject([{ state: 'down', error: expect.stringMatching(/read.only/i) }]);
+      await sql.setReadOnly(false);
 
       await until(() => broker.queued('done').length === 1);
       expect(await effects()).toEqual(['attempt 1']);
-      await killSessions();
+      await sql.killSessions();
       await expect.poll(settled).toEqual(['attempt 1']);
     });
 }

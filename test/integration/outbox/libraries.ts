@@ -7,6 +7,7 @@ import { promisify } from 'node:util';
 import {
   fromDrizzle,
   fromKysely,
+  fromMysql2,
   fromPg,
   fromPGlite,
   fromPrisma,
@@ -15,8 +16,9 @@ import {
   type Database,
 } from 'nestjs-warren/outbox';
 import { builtOnce } from '../../../scripts/built-once.js';
+import type { Engine } from '../../../scripts/database/index.js';
 import { fromKnex } from '../../fixtures/outbox/knex-database.js';
-import { chosenEngine, inTransaction } from '../../support/database.js';
+import { chosenEngine, inTransaction, testEngines } from '../../support/database.js';
 import { projectRoot } from '../../support/index.js';
 import { openPGlite } from '../../support/pglite.js';
 import { ormsOn } from './orm-libraries.js';
@@ -56,9 +58,9 @@ async function poolOptions(url: string) {
 const poolFor = async (url: string) => new (await load('pg')).Pool(await poolOptions(url));
 
 /** Generates the client once for each version of Prisma, and keeps it in `build`. */
-async function loadPrismaClient() {
+async function loadPrismaClient(provider: 'postgresql' | 'mysql') {
   const home = versions && existsSync(join(versions, 'node_modules/prisma')) ? versions : projectRoot;
-  const schema = `generator client {\n provider = "prisma-client"\n output = "client"\n engineType = "client"\n}\ndatasource db {\n provider = "postgresql"\n${home === projectRoot ? '' : ' url = "postgres://unused"\n'}}\nmodel Effect {\n id Int @id\n}\n`;
+  const schema = `generator client {\n provider = "prisma-client"\n output = "client"\n engineType = "client"\n}\ndatasource db {\n provider = "${provider}"\n${home === projectRoot ? '' : ` url = "${provider}://unused"\n`}}\nmodel Effect {\n id Int @id\n}\n`;
   // Generating needs no engine, and naming one keeps Prisma from downloading it.
   const engines = {
     PRISMA_SCHEMA_ENGINE_BINARY: process.execPath,
@@ -77,8 +79,58 @@ async function loadPrismaClient() {
   return import(join(folder, 'client/client.ts'));
 }
 
-/** The shipped adapters on a server. */
-export const adapters: Record<string, (url: string) => Promise<Library>> = {
+type Open = (url: string) => Promise<Library>;
+
+function typeOrm(source: any): Library {
+  return {
+    adapter: (options) => fromTypeOrm(source, options),
+    root: source.manager,
+    transaction: (work) => source.transaction(work),
+    run: (handle, sql) => handle.query(sql),
+    close: () => source.destroy(),
+  };
+}
+
+function prisma(client: any): Library {
+  return {
+    adapter: (options) => fromPrisma(client, options),
+    root: client,
+    transaction: (work, options = { maxWait: 60_000, timeout: 60_000 }) => client.$transaction(work, options),
+    run: async (handle, sql) => handle.$queryRawUnsafe(sql),
+    close: () => client.$disconnect(),
+  };
+}
+
+async function drizzle(driver: string, pool: any): Promise<Library> {
+  const { sql } = await load('drizzle-orm');
+  const db = (await load(`drizzle-orm/${driver}`)).drizzle(pool);
+  return {
+    adapter: (options) => fromDrizzle(db, options),
+    root: db,
+    transaction: (work) => db.transaction(work),
+    run: (handle, text) => handle.execute(sql.raw(text)).then((result: any) => result.rows ?? result[0]),
+    close: () => pool.end(),
+  };
+}
+
+/** `setUp` is a statement that fails when it is run twice on one connection. */
+async function kysely(dialect: string, pool: unknown, setUp: string): Promise<Library> {
+  const { CamelCasePlugin, Kysely, ParseJSONResultsPlugin, [dialect]: Dialect, sql } = await load('kysely');
+  const onCreateConnection = (connection: any) => connection.executeQuery({ sql: setUp, parameters: [] });
+  const db = new Kysely({
+    dialect: new Dialect({ pool, onCreateConnection }),
+    plugins: [new CamelCasePlugin({ upperCase: false }), new ParseJSONResultsPlugin()],
+  });
+  return {
+    adapter: (options) => fromKysely(db, options),
+    root: db,
+    transaction: (work) => db.transaction().execute(work),
+    run: async (handle, text) => (await sql.raw(text).execute(handle)).rows,
+    close: () => db.destroy(),
+  };
+}
+
+const onPostgres: Record<string, Open> = {
   async pg(url) {
     const pool = await poolFor(url);
     return {
@@ -91,67 +143,76 @@ export const adapters: Record<string, (url: string) => Promise<Library>> = {
   },
   async TypeORM(url) {
     const { DataSource } = await load('typeorm');
-    const source = await new DataSource({
-      type: 'postgres',
-      url,
-      extra: await poolOptions(url),
-    }).initialize();
-    return {
-      adapter: (options) => fromTypeOrm(source, options),
-      root: source.manager,
-      transaction: (work) => source.transaction(work),
-      run: (handle, sql) => handle.query(sql),
-      close: () => source.destroy(),
-    };
+    return typeOrm(await new DataSource({ type: 'postgres', url, extra: await poolOptions(url) }).initialize());
   },
   async Prisma(url) {
-    const { PrismaClient } = await loadPrismaClient();
+    const { PrismaClient } = await loadPrismaClient('postgresql');
     const { PrismaPg } = await load('@prisma/adapter-pg');
-    const prisma = new PrismaClient({ adapter: new PrismaPg({ connectionString: url, max: 2 }) });
-    return {
-      adapter: (options) => fromPrisma(prisma, options),
-      root: prisma,
-      transaction: (work, options = { maxWait: 60_000, timeout: 60_000 }) =>
-        prisma.$transaction(work, options),
-      run: async (handle, sql) => handle.$queryRawUnsafe(sql),
-      close: () => prisma.$disconnect(),
-    };
+    return prisma(new PrismaClient({ adapter: new PrismaPg({ connectionString: url, max: 2 }) }));
   },
-  async Drizzle(url) {
-    const { drizzle } = await load('drizzle-orm/node-postgres');
-    const { sql } = await load('drizzle-orm');
-    const pool = await poolFor(url);
-    const db = drizzle(pool);
-    return {
-      adapter: (options) => fromDrizzle(db, options),
-      root: db,
-      transaction: (work) => db.transaction(work),
-      run: async (handle, text) => (await handle.execute(sql.raw(text))).rows,
-      close: () => pool.end(),
-    };
-  },
-  async Kysely(url) {
-    const { CamelCasePlugin, Kysely, ParseJSONResultsPlugin, PostgresDialect, sql } = await load('kysely');
-    // A second set-up of one connection would fail.
-    const onCreateConnection = (connection: any) =>
-      connection.executeQuery({ sql: 'PREPARE set_up AS SELECT 1', parameters: [] });
-    const db = new Kysely({
-      dialect: new PostgresDialect({ pool: await poolFor(url), onCreateConnection }),
-      plugins: [new CamelCasePlugin({ upperCase: false }), new ParseJSONResultsPlugin()],
-    });
-    return {
-      adapter: (options) => fromKysely(db, options),
-      root: db,
-      transaction: (work) => db.transaction().execute(work),
-      run: async (handle, text) => (await sql.raw(text).execute(handle)).rows,
-      close: () => db.destroy(),
-    };
-  },
-  ...ormsOn('postgres', load),
+  Drizzle: async (url) => drizzle('node-postgres', await poolFor(url)),
+  Kysely: async (url) => kysely('PostgresDialect', await poolFor(url), 'PREPARE set_up AS SELECT 1'),
 };
 
+const mysqlPoolFor = async (uri: string) => (await load('mysql2')).createPool({ uri, connectionLimit: 2 });
+
+const onMysql = (engine: Engine): Record<string, Open> => ({
+  async mysql2(url) {
+    const pool = await mysqlPoolFor(url);
+    const root = pool.promise();
+    return {
+      // One server gets the pool of the callback API, and the other that of the promise API.
+      adapter: (options) => fromMysql2(engine === 'mysql' ? root : pool, options),
+      root,
+      transaction: (work) => inTransaction(root, work),
+      run: async (handle, sql) => (await handle[/^INSERT/.test(sql) ? 'execute' : 'query'](sql))[0],
+      close: () => root.end(),
+    };
+  },
+  async TypeORM(url) {
+    const { DataSource } = await load('typeorm');
+    return typeOrm(await new DataSource({ type: engine, url, poolSize: 2 }).initialize());
+  },
+  async Prisma(url) {
+    const { PrismaClient } = await loadPrismaClient('mysql');
+    const { PrismaMariaDb } = await load('@prisma/adapter-mariadb');
+    const address = `${url.replace('mysql:', 'mariadb:')}?connectionLimit=2`;
+    return prisma(new PrismaClient({ adapter: new PrismaMariaDb(address) }));
+  },
+  Drizzle: async (url) => drizzle('mysql2', (await mysqlPoolFor(url)).promise()),
+  Kysely: async (url) => kysely('MysqlDialect', await mysqlPoolFor(url), 'CREATE TEMPORARY TABLE set_up (n INT)'),
+});
+
+/** The shipped adapters on a server. */
+const adaptersOn = (engine: Engine): Record<string, Open> =>
+  engine === 'postgres' ? { ...onPostgres, ...ormsOn(engine, load) } : onMysql(engine);
+
 /** `npm test` has time only for the drivers. The other libraries run when `WARREN_ENGINE` names a server. */
-export const adaptersUnderTest = Object.entries(adapters).filter(([name]) => chosenEngine || name === 'pg');
+export const adaptersUnderTest = testEngines.flatMap((engine) =>
+  Object.entries(adaptersOn(engine))
+    .filter(([name]) => chosenEngine || name === 'pg' || name === 'mysql2')
+    .map(([name, open]) => [name, open, engine] as const),
+);
+
+/** A user's own `Database` on MySQL. */
+export async function openOwnMysql(url: string): Promise<Library> {
+  const { default: knex } = await import('knex');
+  const db = knex({ client: 'mysql2', connection: url, pool: { min: 0, max: 2 }, log: { warn: () => {} } });
+  const run = async (handle: any, sql: string, values: readonly unknown[] = []) => [(await handle.raw(sql, values))[0]].flat();
+  const database: Database<any> = {
+    dialect: 'mysql',
+    query: (sql, values, tx) => run(tx ?? db, sql, values),
+    transaction: (work) => db.transaction(work),
+    isTransaction: (tx: any) => tx?.isTransaction === true && !tx.isCompleted(),
+  };
+  return {
+    adapter: (options) => ({ ...database, ...options }) as Database,
+    root: db,
+    transaction: (work) => db.transaction(work),
+    run,
+    close: () => db.destroy(),
+  };
+}
 
 export async function openKnex(url: string): Promise<Library> {
   const { default: knex } = await import('knex');

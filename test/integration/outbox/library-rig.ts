@@ -2,10 +2,13 @@ import { defineQueue, type MessageContext } from 'nestjs-warren';
 import { type Database, Outbox, RabbitOutboxModule } from 'nestjs-warren/outbox';
 import { beforeAll, onTestFinished } from 'vitest';
 import { z } from 'zod';
-import { openDatabase } from '../../support/database.js';
+import { type Engine, queryOnce, startDatabase } from '../../../scripts/database/index.js';
+import { SETTINGS } from '../../support/database-setup.js';
+import { chosenEngine, openDatabase } from '../../support/database.js';
 import { boot } from '../../support/memory-app.js';
 import { TestClock } from '../../support/test-clock.js';
 import type { Library } from './libraries.js';
+import { mysqlSql, postgresSql } from './server-sql.js';
 
 export const Jobs = defineQueue('jobs', { payload: z.number() });
 export const Slow = defineQueue('slow', {
@@ -34,8 +37,24 @@ export async function startApp(database: Database, delays: 'real' | 'frozen', cl
 
 type App = Awaited<ReturnType<typeof startApp>>;
 
+/** On MySQL, some faults can only be had for a whole server. `npm test` has no time to start one, and leaves those out. */
+const hasOwnServer = (engine: Engine) => engine !== 'postgres' && chosenEngine !== undefined;
+
+let ownServer: ReturnType<typeof startDatabase> | undefined;
+let databases = 0;
+
+async function openOnOwnServer(engine: Engine) {
+  const { url } = await (ownServer ??= startDatabase({ engine, settings: SETTINGS[engine] }));
+  const name = `library_${++databases}`;
+  await queryOnce(url, `CREATE DATABASE ${name}`);
+  return { url: url.replace(/\w+$/, name), drop: async () => {} };
+}
+
+/** For the `afterAll` of a file that calls `useLibrary` on MySQL. */
+export const closeOwnServer = async () => (await ownServer)?.close();
+
 /** Opens a library for the tests of one `describe`, on a database with a table of effects. */
-export function useLibrary(open: (url: string) => Promise<Library>) {
+export function useLibrary(open: (url: string) => Promise<Library>, engine: Engine = 'postgres') {
   let opened: Library;
   const library: Library = {
     get root() {
@@ -48,7 +67,10 @@ export function useLibrary(open: (url: string) => Promise<Library>) {
   };
   const rig = {
     library,
+    engine,
     url: '',
+    sql: (engine === 'postgres' ? postgresSql : mysqlSql)((): string => rig.url),
+    hasEveryFault: engine === 'postgres' || hasOwnServer(engine),
     effect: (tx: unknown, what: string) => library.run(tx, `INSERT INTO effects VALUES ('${what}')`),
     effects: async () =>
       (await library.run(library.root, 'SELECT what FROM effects ORDER BY what')).map(({ what }) => what),
@@ -64,10 +86,11 @@ export function useLibrary(open: (url: string) => Promise<Library>) {
   };
 
   beforeAll(async () => {
-    const { url, drop } = await openDatabase();
+    const { url, drop } = await (hasOwnServer(engine) ? openOnOwnServer : openDatabase)(engine);
     rig.url = url;
     opened = await open(url);
-    await library.run(library.root, 'CREATE TABLE effects (what text)');
+    // An embedded database is not at that address.
+    for (const sql of rig.sql.setUp) await (engine === 'postgres' ? library.run(library.root, sql) : queryOnce(url, sql));
     return () => library.close().then(drop);
   });
   return rig;

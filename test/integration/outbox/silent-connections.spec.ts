@@ -2,6 +2,7 @@ import { setImmediate } from 'node:timers/promises';
 import { type Database, withCls } from 'nestjs-warren/outbox';
 import { expect, onTestFinished, test } from 'vitest';
 import { TcpProxy } from '../../../scripts/broker/tcp-proxy.js';
+import type { Engine } from '../../../scripts/database/index.js';
 import { createDatabase } from '../../support/database.js';
 import { until } from '../../support/index.js';
 import { TestClock } from '../../support/test-clock.js';
@@ -11,14 +12,33 @@ import { Jobs, startApp } from './library-rig.js';
 
 const DAY_MS = 86_400_000;
 
+/** For a statement that waits for a lock on nothing. */
+const POSTGRES = {
+  lock: 'SELECT pg_advisory_lock(1)',
+  wait: 'SELECT 1::text FROM pg_advisory_xact_lock(1)',
+  unlock: 'SELECT pg_advisory_unlock(1)',
+  sleep: 'SELECT pg_sleep(5.5)',
+  sessions: 'pg_stat_activity',
+  isWaiting: "datname = current_database() AND wait_event = 'advisory'",
+};
+const MYSQL = {
+  lock: 'DO GET_LOCK(DATABASE(), 0)',
+  wait: 'SELECT GET_LOCK(DATABASE(), 600) AS got',
+  unlock: 'DO RELEASE_LOCK(DATABASE())',
+  sleep: 'DO SLEEP(5.5)',
+  sessions: 'information_schema.PROCESSLIST',
+  isWaiting: "db = DATABASE() AND state = 'User lock'",
+};
+
 type Open = (url: string) => Promise<Library>;
 type Scene = Awaited<ReturnType<typeof setUp>>;
 
-async function setUp(open: Open, { usesOption }: { usesOption: boolean }) {
-  const db = await createDatabase();
+async function setUp(open: Open, engine: Engine, { usesOption }: { usesOption: boolean }) {
+  const db = await createDatabase(engine);
   await db.rows('CREATE TABLE effects (what text)');
   // The server ends an abandoned transaction in real time, and the module keeps a limit that is below its own.
-  await db.rows(
+  // On MySQL the module ends the session itself.
+  if (engine === 'postgres') await db.rows(
     `ALTER DATABASE ${db.url.split('/').at(-1)} SET idle_in_transaction_session_timeout = '${usesOption ? 0 : 3}s'`,
   );
   const proxy = await TcpProxy.start(db.url);
@@ -51,7 +71,7 @@ async function setUp(open: Open, { usesOption }: { usesOption: boolean }) {
 /** Plays a scene on every adapter, side by side, and gives the effects of each. */
 async function onEveryAdapter(usesOption: boolean, play: (scene: Scene) => Promise<unknown>) {
   const scenes: [string, Scene][] = [];
-  for (const [name, open] of adaptersUnderTest) scenes.push([name, await setUp(open, { usesOption })]);
+  for (const [name, open, engine] of adaptersUnderTest) scenes.push([name, await setUp(open, engine, { usesOption })]);
   const results = scenes.map(async ([name, scene]) => {
     await play(scene);
     // With no effect, the comparison names the adapter.
@@ -91,17 +111,18 @@ test('every adapter waits for a statement that is only slow', async () => {
   const effects = await onEveryAdapter(
     true,
     async ({ handle, publisher, library, effect, db, clock, own }) => {
-      const blocker = await db.pool.connect();
+      const sql = db.engine === 'postgres' ? POSTGRES : MYSQL;
+      const blocker = await (db.engine === 'postgres' ? db.pool.connect() : db.pool.getConnection());
       onTestFinished(() => blocker.release(true));
-      await blocker.query('SELECT pg_advisory_lock(1)');
+      await blocker.query(sql.lock);
       let runs = 0;
       await handle(async (tx, { attempt }) => {
-        if (++runs === 1) await library.run(tx, 'SELECT 1::text FROM pg_advisory_xact_lock(1)');
+        if (++runs === 1) await library.run(tx, sql.wait);
         await effect(tx, `attempt ${attempt}${runs > 1 ? ', run again' : ''}`);
       }, DAY_MS);
       await publisher.send(Jobs, 1);
       await until(() =>
-        db.count(`pg_stat_activity WHERE datname = current_database() AND wait_event = 'advisory'`),
+        db.count(`${sql.sessions} WHERE ${sql.isWaiting}`),
       );
       const answered = async () => {
         await setImmediate();
@@ -109,10 +130,10 @@ test('every adapter waits for a statement that is only slow', async () => {
       };
 
       // Prisma would end a transaction that is opened without options after five real seconds.
-      await Promise.all([clock.advance(16_000, answered), blocker.query('SELECT pg_sleep(5.5)')]);
+      await Promise.all([clock.advance(16_000, answered), blocker.query(sql.sleep)]);
 
-      expect(own.statements.filter((sql) => sql.includes('pg_stat_activity')).length).toBeGreaterThan(2);
-      await blocker.query('SELECT pg_advisory_unlock(1)');
+      expect(own.statements.filter((text) => text.includes(sql.sessions)).length).toBeGreaterThan(2);
+      await blocker.query(sql.unlock);
     },
   );
 

@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { mysqlDialect } from '../../../lib/persistence/adapters/mysql/dialect.js';
 import { postgresDialect } from '../../../lib/persistence/adapters/postgres/dialect.js';
 
 test.each([
@@ -26,4 +27,16 @@ test.each([
   ],
 ])('the ending is %s for %j', (ending, texts) => {
   expect(texts.map(postgresDialect.endingOf)).toEqual(texts.map(() => ending));
+});
+
+test.each([
+  ['commit', ['commit work', '# done\nCOMMIT', 'BEGIN', 'START TRANSACTION READ ONLY', '/*!50000 COMMIT */']],
+  ['commit', ['TRUNCATE t', 'create table t (n int)', 'LOCK TABLES t WRITE', 'ANALYZE TABLE t', 'SET autocommit = 1']],
+  ['commit', ["INSERT INTO t VALUES ('it\\'s'); COMMIT", 'ROLLBACK; DO 1', 'SET STATEMENT a = 1 FOR DROP TABLE t']],
+  ['rollback', ['ROLLBACK', '/* no */ rollback work;', 'ROLLBACK AND CHAIN']],
+  [undefined, ['ROLLBACK TO a', 'rollback work to savepoint `a b`', 'ROLLBACK TO SAVEPOINT`a`', 'SET autocommit = 0']],
+  [undefined, ['CREATE TEMPORARY TABLE t (n int)', 'DROP TEMPORARY TABLE t', 'CALL p()', 'BEGIN NOT ATOMIC DO 1; END']],
+  [undefined, ["SELECT '; COMMIT'", "SELECT '\\'; COMMIT'", 'SELECT `;drop`, ";drop"', 'SELECT 1 -- ; commit']],
+])('on MySQL, the ending is %s for %j', (ending, texts) => {
+  expect(texts.map(mysqlDialect.endingOf)).toEqual(texts.map(() => ending));
 });
