@@ -154,7 +154,8 @@ export class Loan {
 
   /** Closes the connection, which fails its statements. `isShared` says that the pool's others have the same fault. */
   lose(cause: unknown, isShared: boolean): void {
-    this.loss ??= cause;
+    // The mariadb driver closes a connection whose statement was cancelled, which says nothing against the database.
+    if (isShared || !this.isCancelled) this.loss ??= cause;
     const { checkout } = this;
     this.checkout = undefined;
     checkout?.release(false);

@@ -135,7 +135,7 @@ export class Session {
   private kindOf(error: unknown): TransactionFailure['kind'] {
     const { loss } = this;
     const { isConflict, isLockTimeout, isReadOnly } = this.deps.dialect;
-    if (this.loan.hasEscaped) return 'escaped';
+    if (this.loan.hasEscaped && this.hasBegun) return 'escaped';
     if (loss !== undefined && this.hasAskedToCommit) return 'in-doubt';
     if (loss !== undefined) return isReadOnly(loss) ? 'read-only' : 'away';
     if (this.loan.hasMetConflict || isConflict(error)) return 'conflict';

@@ -60,7 +60,7 @@ export class Availability implements Dependency {
   ): Promise<Outcome | undefined> {
     if (failure?.kind === 'escaped')
       return Outcome.poison(
-        "the handler ran COMMIT or ROLLBACK in the inbox's transaction, so a part of its work may have lasted",
+        "the handler ended the inbox's transaction, as with COMMIT or ROLLBACK, or went on after a deadlock on MySQL, so a part of its work may have lasted",
       );
     if (failure?.kind === 'conflict') return rerun();
     if (failure?.kind === 'rolled-back' && hasBegun) return undefined;

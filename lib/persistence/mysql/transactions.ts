@@ -42,14 +42,16 @@ export class MysqlTransactions extends LibraryTransactions {
   constructor(database: Database, schema: string, clock: Clock, idleMs: number) {
     const bounded = new BoundedRunner(database, mysqlDialect, clock);
     const runner: StatementRunner = {
-      query: (sql, values, tx, pace) =>
-        tx instanceof Wire ? tx.query(sql, values) : bounded.query(sql, values, tx, pace),
+      query(sql, values, tx, pace) {
+        if (tx instanceof Wire) return tx.query(sql, values);
+        return tx === undefined ? bounded.query(sql, values, tx, pace) : unwatched.query(sql, values, tx);
+      },
     };
-    const statements = new MysqlStatements(
-      database,
-      new SqlClient(runner, schema, clock),
-      new UnwatchedTransactions(database, runner, clock),
-    );
+    const sql = new SqlClient(runner, schema, clock);
+    const emptyWrite = (tx: unknown): Promise<unknown> =>
+      sql.change(({ table }) => `DELETE FROM ${table('inbox')} WHERE FALSE`, tx);
+    const unwatched = new UnwatchedTransactions(database, bounded, clock, emptyWrite);
+    const statements = new MysqlStatements(database, sql, unwatched);
     super({ database, driver: Driver.of(database), dialect: mysqlDialect, statements, clock, idleMs });
     this.runner = runner;
     this.fence = statements.fence.bind(statements);

@@ -2,7 +2,7 @@ import type { Clock } from '../../primitives/clock.js';
 import { ignore } from '../../primitives/errors.js';
 import type { Database, SqlValue } from '../adapters/adapter.js';
 import type { StatementRunner } from '../adapters/bounded-runner.js';
-import { transactionEnded } from '../adapters/loan.js';
+import { borrower, transactionEnded } from '../adapters/loan.js';
 import { hasErrno, NO_SUCH_SAVEPOINT, READ_ONLY_TRANSACTION } from '../adapters/mysql/dialect.js';
 import { Wire } from '../adapters/mysql/wire.js';
 import { SERVER } from './inbox.js';
@@ -33,8 +33,9 @@ export function sessionOf(transactionId: string): SessionName {
 
 /**
  * Transactions on connections whose statements the module does not see, as with a user's own `Database`. There the server
- * does the guard's work. The session is read-only for all that follows the present transaction, so no write can commit
- * by itself after a deadlock or a rollback.
+ * does the guard's work: the session is read-only for all that follows the present transaction, so a write cannot commit
+ * by itself after that has ended. The server exempts the first statement after a deadlock. So each of the module's own
+ * statements renews the bar, and the transaction counts as escaped when one of the app's has used the exemption.
  */
 export class UnwatchedTransactions {
   /** The handles of the module's own open transactions, each with its id once it has changed the session. */
@@ -45,14 +46,27 @@ export class UnwatchedTransactions {
     private readonly database: Database,
     private readonly pool: StatementRunner,
     private readonly clock: Clock,
+    /** A write that changes nothing. */
+    private readonly emptyWrite: (tx: unknown) => Promise<unknown>,
   ) {}
 
   /** Runs all of a transaction that the module has opened, and leaves the session as it was. */
   async around<T>(tx: unknown, work: () => Promise<T>): Promise<T> {
     this.opened.set(tx, undefined);
+    const loan = borrower.getStore();
     const value = await work().catch(async (error: unknown) => {
-      // The work may still be running. What it writes from now on goes into a new transaction, which is rolled back too.
-      await this.clock.within(this.end(tx, 'ROLLBACK AND CHAIN').catch(ignore), CLEAN_UP_MS, ignore);
+      if (this.opened.get(tx))
+        this.emptyWrite(new Wire((sql, values = []) => this.database.query(sql, values, tx), ignore)).catch(
+          (cause: unknown) => {
+            if (loan && hasErrno(cause, READ_ONLY_TRANSACTION)) loan.hasEscaped = true;
+          },
+        );
+      // The work may still be running, and must not write between the end of the bar and the library's rollback.
+      await this.clock.within(
+        this.end(tx, 'ROLLBACK', 'START TRANSACTION READ ONLY').catch(ignore),
+        CLEAN_UP_MS,
+        ignore,
+      );
       throw error;
     });
     await this.end(tx);
@@ -80,16 +94,21 @@ export class UnwatchedTransactions {
 
   /** Gives `undefined` when the transaction with this id has ended. */
   async fence<T>(tx: unknown, id: string, work: (wire: Wire) => Promise<T>): Promise<T | undefined> {
-    const isOwn = (): boolean => this.opened.get(tx) === id;
-    if (!isOwn() && (await this.idOf(tx)) !== id) return undefined;
+    if (this.opened.get(tx) !== id && (await this.idOf(tx)) !== id) return undefined;
     const query: Wire['query'] = (sql, values = []) =>
-      isOwn() ? this.database.query(sql, values, tx) : this.barred(tx, id, sql, values);
+      this.opened.get(tx) === id ? this.query(sql, values, tx) : this.barred(tx, id, sql, values);
     return work(new Wire(query, ignore)).catch(async (error: unknown) => {
       if (hasErrno(error, READ_ONLY_TRANSACTION) && (await this.idOf(tx)) !== id) return undefined;
       // A part of the change may have been made.
       await this.failCommit(tx).catch(ignore);
       throw error;
     });
+  }
+
+  /** Runs one of the module's statements on any handle. */
+  async query(sql: string, values: readonly SqlValue[], tx: unknown): Promise<readonly unknown[]> {
+    const barring = this.opened.get(tx) && this.database.query(BAR_LATER_WRITES, [], tx);
+    return (await Promise.all([this.database.query(sql, values, tx), barring]))[0];
   }
 
   /** The server rolls back, and the app is told when it next uses the connection. */

@@ -18,19 +18,21 @@ describe.each(adaptersUnderTest)('%s', (_, open, engine) => {
   if (engine !== 'postgres') mysqlContract(rig, { seesStatements: true });
 });
 
-if (testEngine === 'postgres') describe('PGlite', () => {
-  const rig = useLibrary(openEmbedded);
-  adapterContract(rig);
-  transactionContract(rig, { seesStatements: true });
-  contextContract(rig, { hasPool: false });
-});
+if (testEngine === 'postgres')
+  describe('PGlite', () => {
+    const rig = useLibrary(openEmbedded);
+    adapterContract(rig);
+    transactionContract(rig, { seesStatements: true });
+    contextContract(rig, { hasPool: false });
+  });
 
-if (testEngine === 'postgres') describe("the guide's Database for Knex", () => {
-  const rig = useLibrary(openKnex);
-  adapterContract(rig);
-  transactionContract(rig, { seesStatements: false });
-  serverContract(rig, { closesConnections: false });
-});
+if (testEngine === 'postgres')
+  describe("the guide's Database for Knex", () => {
+    const rig = useLibrary(openKnex);
+    adapterContract(rig);
+    transactionContract(rig, { seesStatements: false });
+    serverContract(rig, { closesConnections: false });
+  });
 
 if (testEngine !== 'postgres')
   describe("a user's own Database", () => {

@@ -176,18 +176,19 @@ export function serverContract(rig: Rig, { closesConnections }: { closesConnecti
     },
   );
 
-  if (rig.hasEveryFault) test('a connection that is lost during the commit costs no attempt', async () => {
-    const { handle, publisher } = await start(library.adapter(), 'real');
-    let runs = 0;
-    await handle(async (tx, { attempt }) => {
-      await effect(tx, `attempt ${attempt}, run ${++runs}`);
-      if (runs === 1) await sql.killAtCommit((text) => library.run(tx, text));
+  if (rig.hasEveryFault)
+    test('a connection that is lost during the commit costs no attempt', async () => {
+      const { handle, publisher } = await start(library.adapter(), 'real');
+      let runs = 0;
+      await handle(async (tx, { attempt }) => {
+        await effect(tx, `attempt ${attempt}, run ${++runs}`);
+        if (runs === 1) await sql.killAtCommit((text) => library.run(tx, text));
+      });
+
+      await publisher.send(Jobs, 1);
+
+      await expect.poll(settled).toEqual(['attempt 1, run 2']);
     });
-
-    await publisher.send(Jobs, 1);
-
-    await expect.poll(settled).toEqual(['attempt 1, run 2']);
-  });
 
   test('a serialization failure or a deadlock runs the attempt again, 20 times at most', async () => {
     const { handle, publisher, broker } = await start();

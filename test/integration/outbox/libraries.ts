@@ -143,7 +143,9 @@ const onPostgres: Record<string, Open> = {
   },
   async TypeORM(url) {
     const { DataSource } = await load('typeorm');
-    return typeOrm(await new DataSource({ type: 'postgres', url, extra: await poolOptions(url) }).initialize());
+    return typeOrm(
+      await new DataSource({ type: 'postgres', url, extra: await poolOptions(url) }).initialize(),
+    );
   },
   async Prisma(url) {
     const { PrismaClient } = await loadPrismaClient('postgresql');
@@ -180,12 +182,15 @@ const onMysql = (engine: Engine): Record<string, Open> => ({
     return prisma(new PrismaClient({ adapter: new PrismaMariaDb(address) }));
   },
   Drizzle: async (url) => drizzle('mysql2', (await mysqlPoolFor(url)).promise()),
-  Kysely: async (url) => kysely('MysqlDialect', await mysqlPoolFor(url), 'CREATE TEMPORARY TABLE set_up (n INT)'),
+  Kysely: async (url) =>
+    kysely('MysqlDialect', await mysqlPoolFor(url), 'CREATE TEMPORARY TABLE set_up (n INT)'),
 });
 
 /** The shipped adapters on a server. */
-const adaptersOn = (engine: Engine): Record<string, Open> =>
-  engine === 'postgres' ? { ...onPostgres, ...ormsOn(engine, load) } : onMysql(engine);
+const adaptersOn = (engine: Engine): Record<string, Open> => ({
+  ...(engine === 'postgres' ? onPostgres : onMysql(engine)),
+  ...ormsOn(engine, load),
+});
 
 /** `npm test` has time only for the drivers. The other libraries run when `WARREN_ENGINE` names a server. */
 export const adaptersUnderTest = testEngines.flatMap((engine) =>
@@ -198,7 +203,8 @@ export const adaptersUnderTest = testEngines.flatMap((engine) =>
 export async function openOwnMysql(url: string): Promise<Library> {
   const { default: knex } = await import('knex');
   const db = knex({ client: 'mysql2', connection: url, pool: { min: 0, max: 2 }, log: { warn: () => {} } });
-  const run = async (handle: any, sql: string, values: readonly unknown[] = []) => [(await handle.raw(sql, values))[0]].flat();
+  const run = async (handle: any, sql: string, values: readonly unknown[] = []) =>
+    [(await handle.raw(sql, values))[0]].flat();
   const database: Database<any> = {
     dialect: 'mysql',
     query: (sql, values, tx) => run(tx ?? db, sql, values),

@@ -90,7 +90,8 @@ export function useLibrary(open: (url: string) => Promise<Library>, engine: Engi
     rig.url = url;
     opened = await open(url);
     // An embedded database is not at that address.
-    for (const sql of rig.sql.setUp) await (engine === 'postgres' ? library.run(library.root, sql) : queryOnce(url, sql));
+    for (const sql of rig.sql.setUp)
+      await (engine === 'postgres' ? library.run(library.root, sql) : queryOnce(url, sql));
     return () => library.close().then(drop);
   });
   return rig;

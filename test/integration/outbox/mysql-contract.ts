@@ -3,7 +3,11 @@ import { openMysqlPool } from '../../support/database.js';
 import { payloads } from '../../support/memory-app.js';
 import { Jobs, type Rig } from './library-rig.js';
 
-const caught = (work: Promise<unknown>) => work.then(() => undefined, (error: unknown) => error);
+const caught = (work: Promise<unknown>) =>
+  work.then(
+    () => undefined,
+    (error: unknown) => error,
+  );
 
 /** What only MySQL and MariaDB make hard. `seesStatements` is false for a user's own `Database`. */
 export function mysqlContract(rig: Rig, { seesStatements }: { seesStatements: boolean }) {
@@ -41,23 +45,39 @@ export function mysqlContract(rig: Rig, { seesStatements }: { seesStatements: bo
     await expect.poll(effects).toEqual(['attempt 1, run 2']);
   });
 
-  test('after a deadlock that the handler swallows, no statement commits by itself', async () => {
-    const { handle, publisher, broker, outbox } = await start();
-    let runs = 0;
-    await handle(async (tx) => {
-      await effect(tx, `run ${++runs}`);
-      if (runs > 1) return;
-      await loseDeadlock(tx, () => effect(tx, 'queued'));
-      await caught(effect(tx, 'later'));
-      await caught(outbox.in(tx).send(Jobs, 2));
-    });
+  test.each(['swallows', 'throws'])(
+    'after a deadlock that the handler %s, its statements do not commit one by one',
+    async (reaction) => {
+      const { handle, publisher, broker } = await start();
+      let runs = 0;
+      await handle(async (tx) => {
+        await effect(tx, `run ${++runs}`);
+        if (runs > 1) return;
+        const error = await loseDeadlock(tx, () => effect(tx, 'queued'));
+        if (reaction === 'throws') throw error;
+        await caught(effect(tx, 'later'));
+      });
 
-    await publisher.send(Jobs, 1);
-    await broker.skipDelays();
+      await publisher.send(Jobs, 1);
+      await broker.skipDelays();
 
-    expect(await effects()).toEqual(seesStatements ? ['run 2'] : []);
-    expect(broker.poisoned(Jobs)).toHaveLength(seesStatements ? 0 : 1);
-    expect(payloads(broker.published(Jobs))).not.toContain(2);
+      // The server lets one statement through that the module cannot see. The message must then not run again.
+      expect(await effects()).toEqual([seesStatements ? 'run 2' : 'queued']);
+      expect(broker.poisoned(Jobs)).toHaveLength(seesStatements ? 0 : 1);
+    },
+  );
+
+  test('a message that is queued behind a deadlock does not commit by itself', async () => {
+    const { broker, outbox } = await start();
+    const work = async (tx: unknown) => {
+      throw await loseDeadlock(tx, () => outbox.in(tx).send(Jobs, 1));
+    };
+
+    await expect(outbox.transaction(work)).rejects.toThrow(/deadlock|conflict|failed query/i);
+    await expect(library.transaction(work)).rejects.toThrow(/deadlock|conflict|failed query/i);
+    await broker.idle();
+
+    expect(broker.published(Jobs)).toEqual([]);
   });
 
   test("after a deadlock that the app's own transaction swallows, the outbox takes no message", async () => {
@@ -139,7 +159,9 @@ export function mysqlContract(rig: Rig, { seesStatements }: { seesStatements: bo
     inside.push(await outbox.transaction(read, { timeoutMs: 40_000 }));
     const afterwards = await library.transaction(async (one) => [await read(one), await read(library.root)]);
 
-    expect(inside.map(([idle, ...lockWaits]) => [idle! <= 300, ...lockWaits])).toEqual(Array(3).fill([true, 40, 40]));
+    expect(inside.map(([idle, ...lockWaits]) => [idle! <= 300, ...lockWaits])).toEqual(
+      Array(3).fill([true, 40, 40]),
+    );
     expect(afterwards).toEqual([usual, usual]);
   });
 }

@@ -39,7 +39,8 @@ export function postgresSql(url: () => string) {
 /** `killAtCommit` and `setReadOnly` affect the whole server. */
 export function mysqlSql(url: () => string): ReturnType<typeof postgresSql> {
   const admin = (sql: string) => queryOnce<{ id: number }>(url(), sql);
-  const others = 'SELECT id FROM information_schema.PROCESSLIST WHERE db = DATABASE() AND id <> CONNECTION_ID()';
+  const others =
+    'SELECT id FROM information_schema.PROCESSLIST WHERE db = DATABASE() AND id <> CONNECTION_ID()';
   async function hold(lock: string) {
     const blocker = await openMysqlPool(url()).getConnection();
     onTestFinished(() => blocker.destroy());
@@ -55,21 +56,29 @@ export function mysqlSql(url: () => string): ReturnType<typeof postgresSql> {
       'CREATE TABLE effects (what text)',
       "CREATE FUNCTION fail (number INT) RETURNS INT NO SQL BEGIN SIGNAL SQLSTATE '45000' SET MYSQL_ERRNO = number; RETURN 0; END",
       'CREATE PROCEDURE commits () BEGIN START TRANSACTION; COMMIT; END',
-      'CREATE PROCEDURE writes () INSERT INTO effects VALUES (\'procedure\')',
+      "CREATE PROCEDURE writes () INSERT INTO effects VALUES ('procedure')",
       'CREATE TABLE locks (id INT PRIMARY KEY, n INT)',
       'INSERT INTO locks VALUES (1, 0), (2, 0)',
     ],
     failing: 'SELECT fail(1644)',
     slow: 'SELECT SLEEP(0.05)',
     slowAndFailing: 'SELECT fail(1644 + SLEEP(0.05))',
-    endings: ['ROLLBACK', '/* done */ commit', 'START TRANSACTION', 'DROP TABLE IF EXISTS missing', 'LOCK TABLES effects WRITE'],
+    endings: [
+      'ROLLBACK',
+      '/* done */ commit',
+      'START TRANSACTION',
+      'DROP TABLE IF EXISTS missing',
+      'LOCK TABLES effects WRITE',
+    ],
     conflicts: ['SELECT fail(1020)', 'SELECT fail(1213)'],
     killOwnSession: 'KILL CONNECTION_ID()',
     killSessions: async () => kill(await admin(others)),
     async killAtCommit() {
       const unlock = await hold('FLUSH TABLES WITH READ LOCK');
       const committing = async () => (await admin(`${others} AND info LIKE 'COMMIT%'`))[0];
-      void until(committing).then((session) => kill([session])).finally(unlock);
+      void until(committing)
+        .then((session) => kill([session]))
+        .finally(unlock);
     },
     lockEffects: () => hold('LOCK TABLES effects WRITE'),
     lockWaiters: () => admin(`${others} AND state LIKE 'Waiting for table%'`),

@@ -38,9 +38,10 @@ async function setUp(open: Open, engine: Engine, { usesOption }: { usesOption: b
   await db.rows('CREATE TABLE effects (what text)');
   // The server ends an abandoned transaction in real time, and the module keeps a limit that is below its own.
   // On MySQL the module ends the session itself.
-  if (engine === 'postgres') await db.rows(
-    `ALTER DATABASE ${db.url.split('/').at(-1)} SET idle_in_transaction_session_timeout = '${usesOption ? 0 : 3}s'`,
-  );
+  if (engine === 'postgres')
+    await db.rows(
+      `ALTER DATABASE ${db.url.split('/').at(-1)} SET idle_in_transaction_session_timeout = '${usesOption ? 0 : 3}s'`,
+    );
   const proxy = await TcpProxy.start(db.url);
   const library = await open(proxy.url);
   onTestFinished(() => library.close().then(() => {}));
@@ -71,7 +72,8 @@ async function setUp(open: Open, engine: Engine, { usesOption }: { usesOption: b
 /** Plays a scene on every adapter, side by side, and gives the effects of each. */
 async function onEveryAdapter(usesOption: boolean, play: (scene: Scene) => Promise<unknown>) {
   const scenes: [string, Scene][] = [];
-  for (const [name, open, engine] of adaptersUnderTest) scenes.push([name, await setUp(open, engine, { usesOption })]);
+  for (const [name, open, engine] of adaptersUnderTest)
+    scenes.push([name, await setUp(open, engine, { usesOption })]);
   const results = scenes.map(async ([name, scene]) => {
     await play(scene);
     // With no effect, the comparison names the adapter.
@@ -121,9 +123,7 @@ test('every adapter waits for a statement that is only slow', async () => {
         await effect(tx, `attempt ${attempt}${runs > 1 ? ', run again' : ''}`);
       }, DAY_MS);
       await publisher.send(Jobs, 1);
-      await until(() =>
-        db.count(`${sql.sessions} WHERE ${sql.isWaiting}`),
-      );
+      await until(() => db.count(`${sql.sessions} WHERE ${sql.isWaiting}`));
       const answered = async () => {
         await setImmediate();
         await until(() => own.unanswered === 0);

@@ -31,12 +31,27 @@ test.each([
 
 test.each([
   ['commit', ['commit work', '# done\nCOMMIT', 'BEGIN', 'START TRANSACTION READ ONLY', '/*!50000 COMMIT */']],
-  ['commit', ['TRUNCATE t', 'create table t (n int)', 'LOCK TABLES t WRITE', 'ANALYZE TABLE t', 'SET autocommit = 1']],
-  ['commit', ["INSERT INTO t VALUES ('it\\'s'); COMMIT", 'ROLLBACK; DO 1', 'SET STATEMENT a = 1 FOR DROP TABLE t']],
+  [
+    'commit',
+    ['TRUNCATE t', 'create table t (n int)', 'LOCK TABLES t WRITE', 'ANALYZE TABLE t', 'SET autocommit = 1'],
+  ],
+  [
+    'commit',
+    ["INSERT INTO t VALUES ('it\\'s'); COMMIT", 'ROLLBACK; DO 1', 'SET STATEMENT a = 1 FOR DROP TABLE t'],
+  ],
   ['rollback', ['ROLLBACK', '/* no */ rollback work;', 'ROLLBACK AND CHAIN']],
-  [undefined, ['ROLLBACK TO a', 'rollback work to savepoint `a b`', 'ROLLBACK TO SAVEPOINT`a`', 'SET autocommit = 0']],
-  [undefined, ['CREATE TEMPORARY TABLE t (n int)', 'DROP TEMPORARY TABLE t', 'CALL p()', 'BEGIN NOT ATOMIC DO 1; END']],
-  [undefined, ["SELECT '; COMMIT'", "SELECT '\\'; COMMIT'", 'SELECT `;drop`, ";drop"', 'SELECT 1 -- ; commit']],
+  [
+    undefined,
+    ['ROLLBACK TO a', 'rollback work to savepoint `a b`', 'ROLLBACK TO SAVEPOINT`a`', 'SET autocommit = 0'],
+  ],
+  [
+    undefined,
+    ['CREATE TEMPORARY TABLE t (n int)', 'DROP TEMPORARY TABLE t', 'CALL p()', 'BEGIN NOT ATOMIC DO 1; END'],
+  ],
+  [
+    undefined,
+    ["SELECT '; COMMIT'", "SELECT '\\'; COMMIT'", 'SELECT `;drop`, ";drop"', 'SELECT 1 -- ; commit'],
+  ],
 ])('on MySQL, the ending is %s for %j', (ending, texts) => {
   expect(texts.map(mysqlDialect.endingOf)).toEqual(texts.map(() => ending));
 });

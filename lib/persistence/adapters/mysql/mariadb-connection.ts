@@ -32,6 +32,9 @@ export interface MariadbConnection extends EventEmitter, Senders {
   release: (callback?: () => void) => void;
 }
 
+/** Prisma prepares every statement, which MySQL refuses for these. A handler needs them to go on after an error. */
+const SAVEPOINT = /^\s*(?:savepoint|rollback\s|release)/i;
+
 /** Whatever the app has set, a result is a list of objects. */
 export const PLAIN_ROWS = {
   rowsAsArray: false,
@@ -94,9 +97,8 @@ function sendersOf(connection: MariadbConnection, send: Send): Senders {
   const sender =
     (name: keyof Senders): Sender =>
     (request, resolve, reject) =>
-      void send(request.sql, () => call(connection, name, request)).then(
-        (result) => resolve(result ?? { affectedRows: 0 }),
-        reject,
-      );
+      void send(request.sql, () =>
+        call(connection, SAVEPOINT.test(request.sql) ? 'query' : name, request),
+      ).then((result) => resolve(result ?? { affectedRows: 0 }), reject);
   return Object.fromEntries(SENDERS.map((name) => [name, sender(name)])) as Senders;
 }

@@ -30,6 +30,11 @@ export interface Mysql2Connection extends EventEmitter {
 /** The driver's own way to send a command, for each connection that has a guard. */
 const senders = new WeakMap<Mysql2Connection, Mysql2Connection['addCommand']>();
 
+/** Tells a connection's latest loan that the socket has closed, for which the driver does not always emit an error. */
+const closeListeners = new WeakMap<Mysql2Connection, () => void>();
+
+const closed = (): RabbitError => new RabbitError('DATABASE', 'the connection was closed');
+
 const NO_ROWS = [{ affectedRows: 0, insertId: 0 }];
 
 /** The driver has already told the caller why. */
@@ -46,6 +51,7 @@ export const mysql2Connections: ConnectionDriver<Mysql2Connection> = {
   adopt,
   members(connection, loan, isHeld) {
     const send = (Guard.of(connection) as Guard).sendFor(loan, isHeld);
+    closeListeners.set(connection, () => isHeld() && loan.lose(closed(), false));
     const addCommand = (command: Command): Command => {
       loan.hasStreamed ||= command.sql !== undefined && !command.onResult;
       return route(connection, command, send);
@@ -82,7 +88,7 @@ export function isInMysql2Transaction(handle: unknown): boolean {
 
 function destroy(connection: Mysql2Connection): void {
   // The driver's own `destroy` leaves the callers of unanswered statements waiting.
-  connection.stream.destroy(new RabbitError('DATABASE', 'the connection was closed'));
+  connection.stream.destroy(closed());
 }
 
 function openLike(connection: Mysql2Connection): Mysql2Connection {
@@ -114,6 +120,7 @@ function wireOf(connection: Mysql2Connection, query: Mysql2Connection['query']):
 function adopt(connection: Mysql2Connection): void {
   if (Guard.of(connection)) return;
   muteErrors(connection);
+  connection.stream.once('close', () => closeListeners.get(connection)?.());
   const driver = Object.getPrototypeOf(connection) as Mysql2Connection & {
     _addCommandClosedState: Mysql2Connection['addCommand'];
   };
