@@ -14,8 +14,8 @@ const FEATURES = [
 /** The files of `test/integration` that run on each engine, beside those of this folder. `npm test` has the features on PostgreSQL. */
 const FILES = {
   postgres: ADAPTERS,
-  mysql: FEATURES,
-  mariadb: FEATURES,
+  mysql: [...ADAPTERS, ...FEATURES],
+  mariadb: [...ADAPTERS, ...FEATURES],
 };
 
 export default defineConfig({

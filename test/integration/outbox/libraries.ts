@@ -167,7 +167,7 @@ const onMysql = (engine: Engine): Record<string, Open> => ({
       adapter: (options) => fromMysql2(engine === 'mysql' ? root : pool, options),
       root,
       transaction: (work) => inTransaction(root, work),
-      run: async (handle, sql) => (await handle[/^INSERT/.test(sql) ? 'execute' : 'query'](sql))[0],
+      run: async (handle, sql) => (await handle[sql.startsWith('INSERT') ? 'execute' : 'query'](sql))[0],
       close: () => root.end(),
     };
   },
