@@ -1,5 +1,6 @@
 import { useEffect, useMemo, useState } from 'preact/hooks';
 import type { Overview } from '../../lib/operations/dashboard/protocol.js';
+import { setServerTime } from '../format.js';
 import { ApiError, asApiError, call } from './api.js';
 import { type Snapshot, Snapshots } from './snapshot.js';
 
@@ -38,6 +39,7 @@ async function askAll(snapshots: Snapshots, isCurrent: () => boolean): Promise<A
       if (answer.code === 'UNAUTHORIZED' || (isFinal && answers === 0)) return answer;
     } else {
       snapshots.instances.add(answer);
+      setServerTime(answer.now);
       answers++;
     }
     if (isLate) break;

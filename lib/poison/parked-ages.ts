@@ -4,8 +4,8 @@ import type { PoisonQueueAccess } from './poison-queue-access.js';
 
 /** When the first and the last message of a poison queue were parked. Messages that do not say are left out. */
 export interface ParkedAges {
-  oldest?: number;
-  newest?: number;
+  oldest?: Date;
+  newest?: Date;
 }
 
 /** Reads the whole poison queue, also where other work queues share it. */
@@ -17,8 +17,8 @@ export async function readAges(
   const ages: ParkedAges = {};
   const look = lookAt(access, ({ parkedAt }) => {
     if (!parkedAt) return;
-    ages.oldest = Math.min(ages.oldest ?? Infinity, parkedAt.getTime());
-    ages.newest = Math.max(ages.newest ?? -Infinity, parkedAt.getTime());
+    if (!ages.oldest || parkedAt < ages.oldest) ages.oldest = parkedAt;
+    if (!ages.newest || parkedAt > ages.newest) ages.newest = parkedAt;
   });
   await scans.run(access, options, { ...look, concerns: () => true });
   return ages;

@@ -5,13 +5,7 @@ import { bootDashboard, parkForApp, TestGuard } from '../support/dashboard.js';
 import { rawClient, until } from '../support/index.js';
 import { drainIds, numbered } from '../support/parking.js';
 import { checkLooks, openPage } from './browser.js';
-
-/** Its stack is that of a deployed app, since the guide's screenshots come from this test. */
-function gatewayError() {
-  const error = new Error('fetch failed', { cause: new Error('connect ECONNREFUSED 10.0.4.17:443') });
-  const frames = ['Gateway.post (/app/dist/gateway.js:41:13)', 'Billing.charge (/app/dist/billing.js:27:9)'];
-  return Object.assign(error, { stack: ['Error: fetch failed', ...frames].join('\n    at ') });
-}
+import { gatewayError } from './gateway-error.js';
 
 test('after a bad deploy, an operator finds the causes, fixes one payload and replays the rest', async () => {
   const { app, url } = await bootDashboard({ queues: [], prefix: 'internal' });

@@ -42,7 +42,9 @@ export function trendText(
   now: number,
 ): string {
   const since = stuckSince ?? (consumers === 0 && !paused ? stillSince : undefined);
-  if (since !== undefined) return `stuck for ${lasted(since, now)}`;
+  // One instance can be stuck while another works the backlog off.
+  const isFalling = stillSince === undefined && (trend?.change ?? 0) < 0;
+  if (since !== undefined && !isFalling) return `stuck for ${lasted(since, now)}`;
   if (ready === 0) return 'no backlog';
   if (ready === null || !trend) return 'not known';
   const { change, overMs } = trend;
