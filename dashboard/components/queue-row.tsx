@@ -52,7 +52,7 @@ export function QueueRow(props: Props): VNode {
   const { queue, tone, trend, isShared } = props;
   const { name, consumers, standby, ready, deferred, waiting, parked } = queue;
   return (
-    <tr>
+    <tr class={tone === 'neutral' ? 'muted' : undefined}>
       <th scope="row">
         <div class="named">
           <Icon name={tone} label={tone === 'neutral' ? 'not known' : tone} />

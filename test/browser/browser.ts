@@ -51,15 +51,21 @@ export async function openPage(url: string, options: BrowserContextOptions = {})
   });
 }
 
-export async function accessibilityFaults(page: Page): Promise<string[]> {
+export async function accessibilityFaults(page: Page, options: axe.RunOptions = {}): Promise<string[]> {
   if (!(await page.evaluate(`'axe' in window`))) await page.evaluate(axe.source);
   const { violations } = (await page.evaluate(
-    `axe.run({ preload: false, resultTypes: ['violations'] })`,
+    `axe.run(${JSON.stringify({ preload: false, resultTypes: ['violations'], ...options })})`,
   )) as axe.AxeResults;
   return violations.flatMap(({ id, nodes }) =>
     nodes.map(({ html, failureSummary }) => `${id}: ${html.slice(0, 150)}: ${failureSummary}`),
   );
 }
+
+/** Dark differs from light only in its colours, and a phone from dark only in its layout. */
+const RULES: Record<string, axe.RunOptions> = {
+  dark: { runOnly: ['color-contrast'] },
+  phone: { rules: { 'color-contrast': { enabled: false } } },
+};
 
 const LOOKS = [
   { name: 'light', colorScheme: 'light', width: 1200, height: 760 },
@@ -76,7 +82,7 @@ export async function checkLooks(page: Page, view: string) {
   for (const { name, colorScheme, width, height } of LOOKS) {
     await page.emulateMedia({ colorScheme });
     await page.setViewportSize({ width, height });
-    expect.soft(await accessibilityFaults(page), `${view}, ${name}`).toEqual([]);
+    expect.soft(await accessibilityFaults(page, RULES[name]), `${view}, ${name}`).toEqual([]);
     expect.soft(await page.evaluate('document.documentElement.scrollWidth'), `${view}, ${name}`).toBe(width);
     if (folder) await page.screenshot({ path: `${folder}/${view}-${name}.png`, fullPage: true });
   }

@@ -65,8 +65,14 @@ test('the pictures of the manual', async () => {
       providers: [Checkout],
     });
     const consumers = instance.app.get(Consumers);
-    await consumers.subscribe({ queue: 'payments', name: 'Billing.charge', retry: { maxAttempts: 1 } }, charge);
-    await consumers.subscribe({ queue: 'shipments', name: 'Warehouse.ship', concurrency: 1 }, () => (hanging++, released));
+    await consumers.subscribe(
+      { queue: 'payments', name: 'Billing.charge', retry: { maxAttempts: 1 } },
+      charge,
+    );
+    await consumers.subscribe(
+      { queue: 'shipments', name: 'Warehouse.ship', concurrency: 1 },
+      () => (hanging++, released),
+    );
     await consumers.subscribe({ queue: 'ledger', name: 'Ledger.book', orderBy: () => 'all' }, () => {});
     await consumers.subscribe({ queue: 'emails', name: 'Mail.send' }, () => {});
     return instance;
@@ -83,9 +89,17 @@ test('the pictures of the manual', async () => {
   clock.block(HUNG_FOR_MS);
   await publisher.emit(Placed, order(4711));
   await app.get<Outbox>(Outbox).transaction((tx) =>
-    app.get<Outbox>(Outbox).in(tx).send('emails', order(4711), { at: new Date(Date.now() + 3.5 * 86_400_000), scheduleId: 'remind-4711' }),
+    app
+      .get<Outbox>(Outbox)
+      .in(tx)
+      .send('emails', order(4711), {
+        at: new Date(Date.now() + 3.5 * 86_400_000),
+        scheduleId: 'remind-4711',
+      }),
   );
-  await app.get(Consumers).pause('emails', { everywhere: true, by: 'ada', reason: 'the mail provider is migrating' });
+  await app
+    .get(Consumers)
+    .pause('emails', { everywhere: true, by: 'ada', reason: 'the mail provider is migrating' });
   await send('payments', 120, 4600);
   await publisher.send('payments', { ...order(4777), amount: '19,90' });
   await until(async () => (await raw.depth('payments.poison').catch(() => 0)) === 121);
@@ -95,7 +109,11 @@ test('the pictures of the manual', async () => {
   const save = async (path: string, below: string = 'main') => {
     await page.mouse.move(0, 0);
     const { y, height } = (await page.locator(below).first().boundingBox())!;
-    await page.screenshot({ path, fullPage: true, clip: { x: 0, y: 0, width: 1200, height: y + height + (below === 'main' ? -32 : 14) } });
+    await page.screenshot({
+      path,
+      fullPage: true,
+      clip: { x: 0, y: 0, width: 1200, height: y + height + (below === 'main' ? -32 : 14) },
+    });
   };
   await page.see('The oldest was parked');
   for (let step = 0; step < 8; step++) {

@@ -35,7 +35,6 @@ const EXPLAINED_BY: Partial<Record<Kind, readonly Kind[]>> = {
   'consumer-down': ['missing', 'unavailable', 'alarm'],
   failing: ['breaker-open'],
   paused: ['pause-ignored'],
-  counts: ['broker'],
   outbox: ['broker', 'alarm'],
 };
 

@@ -36,10 +36,13 @@ export interface Symptom extends Partial<Omit<Finding, 'kind'>> {
 /** A backlog this old means that the relay is not keeping up. */
 const SLOW_OUTBOX_MS = 60_000;
 
+/** A consumer whose limit makes it wait for longer leaves its queue meanwhile. */
+const LONG_WAIT_MS = 60_000;
+
 const OUTAGES: Record<Outage['kind'], readonly [problem: string, remedy: string]> = {
   broker: [
     'The broker cannot be reached',
-    'Check RabbitMQ and the network. The app connects again by itself.',
+    'Check RabbitMQ and the network. Any counts here are the last that were read.',
   ],
   alarm: [
     'The broker has a resource alarm, and blocks publishers',
@@ -137,14 +140,16 @@ function ofOutbox({
   return outbox('warning', `The oldest message of ${whose} has waited ${duration(oldestAgeMs)}.`);
 }
 
-/** A consumer whose limit makes it wait for over a minute leaves its queue meanwhile. */
-function restsOnPurpose({ kind, queue }: Finding, instances: readonly InstanceReport[]): boolean {
-  const rests = (one: ConsumerReport): boolean =>
-    one.queue === queue && one.state === 'consuming' && one.circuit !== 'open' && one.patienceMs > 60_000;
-  return kind === 'no-consumer' && instances.some(({ consumers }) => consumers.some(rests));
+/** An instance knows a failing handler's name and error, and that it has left its queue only to wait for a limit. */
+function isKnownBetter({ kind, queue }: Finding, instances: readonly InstanceReport[]): boolean {
+  if (kind !== 'failing' && kind !== 'no-consumer') return false;
+  const own = instances.flatMap(({ consumers }) =>
+    consumers.filter((one) => one.queue === queue && one.state === 'consuming'),
+  );
+  if (kind === 'failing') return own.some(({ failing }) => failing);
+  return own.some(({ circuit, patienceMs }) => circuit !== 'open' && patienceMs > LONG_WAIT_MS);
 }
 
-/** An instance knows the handler and the error, which the broker does not, so its symptoms come first. */
 export function symptomsOf(evidence: Evidence): Symptom[] {
   const { instances = [], findings, alarms, unfallen = [], outbox = [], limits = [] } = evidence;
   const ofInstances = instances.flatMap(({ instance, outages, consumers }) => {
@@ -153,12 +158,14 @@ export function symptomsOf(evidence: Evidence): Symptom[] {
       ...ofConsumer(consumer, evidence),
       ...ofConflict(consumer.limit?.conflict, consumer.queue),
     ]);
-    return [...outages.map(ofOutage), ...symptoms].map((symptom) => ({ ...symptom, instance }));
+    return [...outages.filter(({ kind }) => !isCutOff || kind !== 'counts').map(ofOutage), ...symptoms].map(
+      (symptom) => ({ ...symptom, instance }),
+    );
   });
   return [
     ...(alarms?.length ? [ofOutage({ kind: 'alarm', reason: alarms.join(', ') })] : []),
     ...ofInstances,
-    ...findings.filter((finding) => !restsOnPurpose(finding, instances)),
+    ...findings.filter((finding) => !isKnownBetter(finding, instances)),
     ...unfallen.map(ofUnfallen),
     ...outbox.flatMap(ofOutbox),
     ...limits.flatMap(({ conflict }) => ofConflict(conflict)),
