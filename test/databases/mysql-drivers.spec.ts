@@ -1,0 +1,165 @@
+import { once } from 'node:events';
+import mysql from 'mysql2';
+import {
+  type Database,
+  fromKysely,
+  fromMysql2,
+  fromTypeOrm,
+  Outbox,
+  RabbitOutboxModule,
+  withCls,
+} from 'nestjs-warren/outbox';
+import { describe, expect, onTestFinished, test } from 'vitest';
+import { openStore } from '../../lib/persistence/module/stores.js';
+import { Clock } from '../../lib/primitives/clock.js';
+import { transactionHost } from '../integration/outbox/context-contract.js';
+import { adaptersUnderTest, type Library, load } from '../integration/outbox/libraries.js';
+import { inTransaction, openMysqlPool, testDatabase, testEngine } from '../support/database.js';
+import { boot, payloads } from '../support/memory-app.js';
+import { fail } from './orms.js';
+
+async function start(database: Database<any>) {
+  const db = await testDatabase();
+  await db.rows('CREATE TABLE orders (id int PRIMARY KEY)');
+  const { app, broker } = await boot(
+    { imports: [RabbitOutboxModule.forRoot({ database })] },
+    { delays: 'frozen' },
+  );
+  broker.declare({ queues: [{ name: 'mail' }] });
+  const results = async () => {
+    await broker.idle();
+    return [(await db.rows('SELECT id FROM orders')).map(({ id }) => id), payloads(broker.queued('mail'))];
+  };
+  return { outbox: app.get<Outbox<any>>(Outbox), results };
+}
+
+async function open(name: string): Promise<Library> {
+  const library = await adaptersUnderTest.find(([own]) => own === name)![1]((await testDatabase()).url);
+  onTestFinished(() => library.close().then(() => {}));
+  return library;
+}
+
+describe.skipIf(testEngine === 'postgres')('on MySQL', () => {
+  const openPool = async (options = {}) => openMysqlPool((await testDatabase()).url, options);
+
+  test('a statement that a transaction has prepared stops working with it', async () => {
+    const { outbox, results } = await start(fromMysql2(await openPool({ connectionLimit: 1 })));
+
+    const insert = await outbox.transaction(async (tx) => {
+      const prepared = await tx.prepare('INSERT INTO orders VALUES (?)');
+      await prepared.execute([1]);
+      return prepared;
+    });
+
+    await expect(insert.execute([2])).rejects.toMatchObject({ code: 'TRANSACTION_ENDED' });
+    expect(await results()).toEqual([[1], []]);
+  });
+
+  test('a transaction may stream rows, and fails with a stream or a preparation that fails', async () => {
+    const { outbox, results } = await start(fromMysql2(await openPool({ connectionLimit: 1 })));
+    const writing = (id: number, more: (tx: any) => Promise<unknown>) =>
+      outbox.transaction((tx) => tx.query('INSERT INTO orders VALUES (?)', [id]).then(() => more(tx)));
+
+    const rows = await writing(1, (tx) => tx.connection.query('SELECT id FROM orders').stream().toArray());
+    await expect(writing(2, (tx) => once(tx.connection.query('SELECT nothing'), 'error'))).rejects.toThrow(
+      'cannot commit',
+    );
+    await expect(writing(3, (tx) => tx.execute('SELECT nothing').catch(() => {}))).rejects.toThrow(
+      'cannot commit',
+    );
+
+    expect([rows, await results()]).toEqual([[{ id: 1 }], [[1], []]]);
+  });
+
+  test("the app's own statements keep their order, their results and their connection", async () => {
+    const pool = await openPool({ connectionLimit: 1, rowsAsArray: true, multipleStatements: true });
+    const { outbox, results } = await start(fromMysql2(pool));
+    const connection = (await pool.getConnection()).connection as any;
+
+    connection.beginTransaction();
+    connection.query('CREATE TEMPORARY TABLE drafts (id int); INSERT INTO drafts VALUES (1)');
+    await new Promise((done) => connection.execute('INSERT INTO orders SELECT id FROM drafts', done));
+    const sent = outbox.in(connection).send('mail', 1);
+    connection.commit(() => connection.release());
+    await sent;
+
+    expect((await pool.execute('SELECT id FROM drafts'))[0]).toEqual([[1]]);
+    expect(await results()).toEqual([[1], [1]]);
+  });
+
+  test('a transaction of another pool takes messages too', async () => {
+    const other = await openPool({ connectionLimit: 1 });
+    const { outbox, results } = await start(fromMysql2(await openPool()));
+
+    await inTransaction(other, (tx) => outbox.in(tx).send('mail', 1));
+    await expect(inTransaction(other, (tx) => outbox.in(tx).send('mail', 2).then(fail))).rejects.toThrow(
+      /^no$/,
+    );
+    const connection = await other.getConnection();
+    await expect(outbox.in(connection).send('mail', 3)).rejects.toMatchObject({ code: 'INVALID_MESSAGE' });
+    await connection.query('INSERT INTO orders VALUES (1)');
+
+    expect(await results()).toEqual([[1], [1]]);
+  });
+
+  test("a rollback to a savepoint lets the app's transaction commit after outbox.transaction has failed", async () => {
+    const library = await open('mysql2');
+    const txHost = await transactionHost(library);
+    const { outbox, results } = await start(withCls(library.adapter(), txHost));
+    const failThenRollBackTo = (savepoint: string) =>
+      txHost.withTransaction(async () => {
+        await txHost.tx.query('SAVEPOINT earlier');
+        await outbox.transaction(fail).catch(() => {});
+        await txHost.tx.query('SAVEPOINT later');
+        await txHost.tx.query(`ROLLBACK TO ${savepoint}`);
+        await outbox.in(txHost.tx).send('mail', savepoint);
+      });
+
+    await failThenRollBackTo('earlier');
+    await expect(failThenRollBackTo('later')).rejects.toThrow('cannot commit');
+
+    expect(await results()).toEqual([[], ['earlier']]);
+  });
+
+  test("TypeORM's primary is watched when it has replicas", async () => {
+    const { url } = await testDatabase();
+    const { DataSource } = await load('typeorm');
+    const source = await new DataSource({
+      type: 'mysql',
+      replication: { master: { url }, slaves: [{ url }] },
+    }).initialize();
+    onTestFinished(() => source.destroy());
+    const { outbox, results } = await start(fromTypeOrm(source));
+
+    await outbox.transaction((tx) => outbox.in(tx).send('mail', 1));
+
+    await expect(outbox.transaction((tx) => tx.query('TRUNCATE orders'))).rejects.toThrow('DDL');
+    expect(await results()).toEqual([[], [1]]);
+  });
+
+  test("Kysely's pool is found while the app keeps it full", async () => {
+    const { Kysely, MysqlDialect } = await load('kysely');
+    const pool = mysql.createPool({ uri: (await testDatabase()).url, connectionLimit: 1 });
+    const db = new Kysely({ dialect: new MysqlDialect({ pool }) });
+    onTestFinished(() => db.destroy());
+    const held = await pool.promise().getConnection();
+    pool.once('enqueue', () => setImmediate(() => held.release()));
+    const store = openStore(fromKysely(db), { schema: 'warren', clock: new Clock(), idleMs: 0 });
+
+    await store.prepare();
+
+    expect(store.transactions.capacity).toBe(1);
+  });
+
+  test("a lease is renewed while the app holds all of Prisma's pool", async () => {
+    const library = await open('Prisma');
+    const store = openStore(library.adapter(), { schema: 'warren', clock: new Clock(), idleMs: 0 });
+    await store.prepare();
+    await store.schema.migrate();
+    const post = () => store.limits.post('psp', { member: 'a', serial: 1, note: '{}', keepMs: 60_000 });
+
+    await library.transaction(() => library.transaction(post));
+
+    expect(await (await testDatabase()).count('warren_limits')).toBe(1);
+  });
+});
