@@ -27,7 +27,7 @@ export interface Action {
   readonly isAtomic?: boolean;
   /** Where to go once it has succeeded, if the present view will have nothing left to show. */
   readonly thenGoTo?: string;
-  /** What to add when the reply is lost, and when the work has ended early. */
+  /** What to add when the reply is lost, and when a fault has ended the work early. */
   readonly ifUnanswered?: string;
   readonly ifUnfinished?: string;
   /** Resolves with a sentence that says what was done. */

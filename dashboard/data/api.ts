@@ -116,7 +116,7 @@ export async function operate<T>(method: Method, name: string, params: Params, w
     for (const line of lines) {
       const event = JSON.parse(line) as OperationEvent<T>;
       if (event.type === 'result') return event.result;
-      if (event.type === 'failure') throw new ApiError(event.code, event.message);
+      if (event.type === 'failure') throw new ApiError(event.code, event.message, !event.hasBegun);
       if (event.type === 'progress') watcher.onProgress(event);
       else watcher.onLine?.(event.line);
     }

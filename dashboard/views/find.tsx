@@ -1,5 +1,6 @@
 import type { VNode } from 'preact';
 import type { Gap, Hit, Place } from '../../lib/operations/search/search-results.js';
+import { amountRead, listed, nameOf, stoppedGap, sumOf, unfinished } from '../../lib/operations/search/search-wording.js';
 import { Callout, Placeholder, Time } from '../components/feedback.js';
 import { Icon } from '../components/icon.js';
 import { SearchBox } from '../components/search-box.js';
@@ -9,26 +10,12 @@ import { linkToQueue } from '../data/address.js';
 import { useDashboard } from '../data/dashboard-context.js';
 import { agreeToRead } from '../data/use-scan.js';
 import { type ConnectionSearch, type PageSearch, startSearch, useSearch } from '../data/use-search.js';
-import { counted, number, sentence } from '../format.js';
+import { number, sentence } from '../format.js';
 
-const NOUNS = { parked: 'parked message', outbox: 'outbox row', saga: 'saga' } as const;
-
-const sum = (places: readonly Place[], key: 'read' | 'total' | 'matched'): number =>
-  places.reduce((count, place) => count + (place[key] ?? 0), 0);
-const isOpen = ({ state }: Place): boolean => state !== 'searched' && state !== 'failed';
 const placeOf = (hit: Hit): string =>
   hit.kind === 'parked' ? hit.poisonQueue : hit.kind === 'outbox' ? hit.state : 'sagas';
-const nameOf = ({ kind, name }: Place): string =>
-  kind === 'parked' ? name : kind === 'outbox' ? `the outbox's ${name} messages` : 'the sagas';
 const titleOf = ({ kind, name }: Place): string =>
   kind === 'parked' ? `Parked in ${name}` : kind === 'outbox' ? `In the outbox, ${name}` : 'Sagas';
-
-function listed(places: readonly Place[]): string {
-  const names = places.slice(0, 3).map(nameOf);
-  return new Intl.ListFormat('en').format(
-    places.length > 3 ? [...names, `${places.length - 3} more`] : names,
-  );
-}
 
 function PlaceCard({
   place,
@@ -83,12 +70,10 @@ function PlaceCard({
 }
 
 function gapsOf({ parts, isStopped }: PageSearch): Gap[] {
-  const open = parts.flatMap(({ places }) => places.filter(isOpen));
-  const what = open.length > 0 ? `The rest of ${listed(open)}` : 'What the search had not reached';
   const gaps = parts.flatMap(({ connection, notSearched }) =>
     notSearched.map((gap) => (parts.length > 1 ? { ...gap, what: `${gap.what} (${connection})` } : gap)),
   );
-  return isStopped ? [{ what, why: 'You stopped the search', isFailure: true }, ...gaps] : gaps;
+  return isStopped ? [stoppedGap(parts.flatMap(({ places }) => places)), ...gaps] : gaps;
 }
 
 function Results({ search, again }: { search: PageSearch; again: (isRevealed: boolean) => void }): VNode {
@@ -96,14 +81,12 @@ function Results({ search, again }: { search: PageSearch; again: (isRevealed: bo
   const { parts, isRunning, isRevealed } = search;
   const places = parts.flatMap((part) => part.places);
   const gaps = gapsOf(search);
-  const matched = sum(places, 'matched');
+  const matched = sumOf(places, 'matched');
   const isWhole = !gaps.some(({ isFailure }) => isFailure);
-  const read = Object.entries(NOUNS).flatMap(([kind, noun]) => {
-    const ofKind = places.filter((place) => place.kind === kind);
-    return ofKind.length === 0 ? [] : counted(sum(ofKind, 'read'), noun);
-  });
+  const read = amountRead(places);
   const scans = places.filter(({ state, total }) => state === 'searching' && total);
-  const open = places.filter(isOpen);
+  const reading = places.filter(({ state }) => state === 'searching');
+  const current = reading.length > 0 ? reading : unfinished(places);
   const found = matched === 0 ? 'No match' : matched === 1 ? '1 match' : `${number(matched)} matches`;
   const verdict = isRunning ? `${found} so far` : isWhole ? found : `${found}, but the search is incomplete`;
   // A place keeps the turn of its first hit, so that no card moves when another appears.
@@ -122,15 +105,13 @@ function Results({ search, again }: { search: PageSearch; again: (isRevealed: bo
             {verdict}
           </h2>
           <p class="muted small">
-            {read.length > 0 && `Read ${new Intl.ListFormat('en').format(read)}`}
-            {read.length > 0 && !isRunning && (
+            {read && `Read ${read}. `}
+            {isRunning && current.length > 0 && `${reading.length > 0 ? 'Reading' : 'Waiting for'} ${listed(current.map(nameOf))}…`}
+            {!isRunning && (
               <>
-                , <Time at={search.startedAt} />.
+                Searched <Time at={search.startedAt} />.
               </>
             )}
-            {isRunning &&
-              open.length > 0 &&
-              `. ${scans.length > 0 ? 'Reading' : 'Waiting for'} ${listed(scans.length > 0 ? scans : open)}…`}
           </p>
         </div>
         <div class="buttons">
@@ -146,14 +127,14 @@ function Results({ search, again }: { search: PageSearch; again: (isRevealed: bo
             <progress
               key="known"
               aria-label="Searching"
-              max={sum(scans, 'total')}
-              value={sum(scans, 'read')}
+              max={sumOf(scans, 'total')}
+              value={sumOf(scans, 'read')}
             />
           ) : (
             <progress key="unknown" aria-label="Searching" />
           ))}
       </div>
-      {isRevealed && (
+      {isRevealed && places.length > 0 && (
         <Callout tone="warning" title="Secrets are searched and shown, which the app has logged" />
       )}
       {writes > search.writes && <Callout title="These results are older than your last action" />}

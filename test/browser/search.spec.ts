@@ -1,4 +1,4 @@
-import { PoisonQueues } from 'nestjs-warren';
+import { Consumers, PoisonQueues } from 'nestjs-warren';
 import { expect, test } from 'vitest';
 import { bootDashboard, parkForApp, TestGuard } from '../support/dashboard.js';
 import { bootWithOrder } from '../support/findable-order.js';
@@ -123,11 +123,11 @@ test('hits come while another queue is still awaited, and a stopped search says 
   const page = await openPage(`${url}#/find?text=4711`);
 
   await verdict(page, '1 match so far');
-  await page.see('Waiting for slow.poison');
+  await page.see('Waiting for "slow.poison"');
   await checkLooks(page, 'search-running');
   await page.push('Stop');
   await verdict(page, '1 match, but the search is incomplete');
-  await page.see('The rest of slow.poison');
+  await page.see('The rest of "slow.poison"');
   release();
   await exporting;
   await page.push('Search again');
@@ -179,4 +179,36 @@ test('a search says when the broker is away, and when its own reply is lost', as
   await verdict(page, 'No match, but the search is incomplete');
   await page.see('The server did not answer');
   await proxy.resume();
+});
+
+test("a queue that another instance is reading is named, and so are another app's messages in a shared one", async () => {
+  const raw = await parkForApp(['order-4711']);
+  await raw.declareQueue('failures', { arguments: UNLIMITED_QUORUM });
+  for (const queue of ['mail', 'sms', 'theirs'])
+    await park(raw, [`${queue}-4711`], { 'X-Original-Queue': queue }, 'failures');
+  const [first, second] = [await bootDashboard(), await bootDashboard()];
+  const handled: unknown[] = [];
+  for (const queue of ['mail', 'sms'])
+    await second.app.get(Consumers).subscribe({ queue, poison: { queue: 'failures' } }, () => void handled.push(queue));
+  const page = await openPage(`${second.url}#/find?text=order-4711`);
+  await verdict(page, '1 match');
+  let release: (() => void) | undefined;
+  const exporting = first.app.get(PoisonQueues).export('jobs', () => new Promise<void>((resolve) => (release = resolve)));
+  await until(() => release);
+
+  await page.push('Replay');
+  await page.push('Replay 1 message');
+  await page.see('Nothing was done');
+  await page.push('Close');
+  await search(page, '4711');
+  await verdict(page, '2 matches, but the search is incomplete');
+  await page.see('"jobs.poison" has another reader');
+  await page.see('1 of the messages in "failures"');
+  expect(await page.content()).not.toContain('theirs-4711');
+  await page.getByRole('group', { name: 'Actions on sms-4711' }).getByText('Replay').click();
+  await page.push('Replay 1 message');
+
+  await expect.poll(() => handled).toEqual(['sms']);
+  release!();
+  await exporting;
 });

@@ -7,6 +7,7 @@ import { Redactor } from '../../primitives/logging/redactor.js';
 import { parkingQueues, searchBroker } from '../search/search-broker.js';
 import { searchDatabase } from '../search/search-database.js';
 import type { Hit } from '../search/search-results.js';
+import { sumOf } from '../search/search-wording.js';
 import { Search } from '../search/search.js';
 import { AppStatus } from '../status/app-status.js';
 import { ManagementStatus } from '../status/management-status.js';
@@ -70,9 +71,8 @@ async function find(cli: Invocation, text: string, flags: Flags): Promise<void> 
   const showProgress = cli.progressReporter();
   const timer = cli.shell.clock.every(PROGRESS_EVERY_MS, () => {
     const scans = search.report().places.filter(({ total }) => total !== undefined);
-    const sum = (key: 'read' | 'total'): number => scans.reduce((count, place) => count + place[key]!, 0);
     if (scans.some(({ state }) => state === 'searching') && !signal.aborted)
-      showProgress({ read: sum('read'), total: sum('total') });
+      showProgress({ read: sumOf(scans, 'read'), total: sumOf(scans, 'total') });
   });
   await Promise.all([
     inBroker(cli, flags, search).catch((error: unknown) => search.fail('Parked messages', error)),

@@ -2,9 +2,10 @@ import { poisonQueueName } from '../../broker/topology/side-queues.js';
 import { describeRoute } from '../../messages/message.js';
 import { OUTBOX_VERBS } from '../../persistence/browsing/outcomes.js';
 import { DEFAULT_SCHEMA } from '../../persistence/module/stores.js';
-import type { Hit, OutboxHit, ParkedHit, Place, SagaHit, SearchReport } from '../search/search-results.js';
+import type { Hit, OutboxHit, ParkedHit, SagaHit, SearchReport } from '../search/search-results.js';
+import { amountRead, nameOf, sumOf } from '../search/search-wording.js';
 import { shellWord } from '../status/findings.js';
-import { counted, table } from './invocation.js';
+import { table } from './invocation.js';
 
 /** The options that the next command needs too. Addresses are left out, since they hold passwords. */
 interface CarriedFlags {
@@ -90,33 +91,15 @@ export function hitLines(hit: Hit, flags: CarriedFlags): string[] {
   return [title, ...table(rows.flatMap(([label, value]) => (value ? [['', label, value]] : []))), ''];
 }
 
-const nameOf = ({ kind, name }: Place): string =>
-  kind === 'parked' ? `"${name}"` : kind === 'outbox' ? `the outbox's ${name} messages` : 'the sagas';
-
-const NOUNS = { parked: 'parked message', outbox: 'outbox row', saga: 'saga' } as const;
-
 export function closingLines({ places, notSearched }: SearchReport, limit: number): string[] {
-  const matched = places.reduce((sum, place) => sum + place.matched, 0);
-  const read = Object.entries(NOUNS).flatMap(([kind, noun]) => {
-    const ofKind = places.filter((place) => place.kind === kind);
-    return ofKind.length === 0
-      ? []
-      : counted(
-          ofKind.reduce((sum, place) => sum + place.read, 0),
-          noun,
-        );
-  });
-  const stopped = places.filter(({ state }) => state === 'stopped').map(nameOf);
+  const read = amountRead(places);
   return [
     ...places
-      .filter((place) => place.matched > limit)
+      .filter(({ matched }) => matched > limit)
       .map((place) => `${place.matched - limit} more in ${nameOf(place)}; --limit prints more.`),
-    read.length === 0
-      ? 'Nothing was searched.'
-      : `Found ${matched} among ${new Intl.ListFormat('en').format(read)}.`,
+    read === '' ? 'Nothing was read.' : `Found ${sumOf(places, 'matched')} among ${read}.`,
     '',
     'Not searched:',
-    ...(stopped.length > 0 ? [`  The rest of ${stopped.join(', ')}. The search was stopped.`] : []),
     ...notSearched.map(({ what, why }) => `  ${what}. ${why.charAt(0).toUpperCase()}${why.slice(1)}.`),
   ];
 }

@@ -61,4 +61,4 @@ export type OperationEvent<T> =
   | ({ readonly type: 'progress'; readonly id: string; readonly partial?: T } & PoisonProgress)
   | { readonly type: 'line'; readonly line: string }
   | { readonly type: 'result'; readonly result: T }
-  | ({ readonly type: 'failure' } & Failure);
+  | ({ readonly type: 'failure'; readonly hasBegun: boolean } & Failure);

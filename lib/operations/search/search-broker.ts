@@ -10,6 +10,7 @@ import type { ExtensionHost } from '../../runtime/extension.js';
 import { countQueue } from '../status/app-status.js';
 import type { Status, WorkQueueStatus } from '../status/status.js';
 import type { Place } from './search-results.js';
+import { listed } from './search-wording.js';
 import type { Search } from './search.js';
 
 interface ParkingQueue {
@@ -97,14 +98,10 @@ async function searchPoisonQueue(
     search.passOver(`${foreign} of the messages in "${poisonQueue}"`, "They failed in another app's queues");
 }
 
-const MAX_NAMED = 5;
-
 function passOverQueues(search: Search, queues: readonly WorkQueueStatus[]): void {
   const counts = (countOf: (queue: WorkQueueStatus) => number | null): string => {
     const filled = queues.filter(countOf).sort((a, b) => countOf(b)! - countOf(a)!);
-    const named = filled.slice(0, MAX_NAMED).map((queue) => `${countOf(queue)} in "${queue.name}"`);
-    const rest = filled.length > MAX_NAMED ? ` and more in ${filled.length - MAX_NAMED} other queues` : '';
-    return named.length === 0 ? '' : ` (${named.join(', ')}${rest})`;
+    return filled.length === 0 ? '' : `, now in ${listed(filled.map((queue) => `"${queue.name}" (${countOf(queue)})`))}`;
   };
   search.passOver(
     `Messages that are ready or being handled${counts(({ ready, unacked }) => (ready ?? 0) + (unacked ?? 0))}`,
@@ -115,12 +112,6 @@ function passOverQueues(search: Search, queues: readonly WorkQueueStatus[]): voi
     'Reading a wait queue would disturb their timing',
   );
   const unparked = queues.filter(({ handlers, poisonQueue }) => handlers.length > 0 && poisonQueue === null);
-  if (unparked.length > 0) {
-    const names = unparked.slice(0, MAX_NAMED).map(({ name }) => `"${name}"`);
-    const rest = unparked.length > MAX_NAMED ? ' and others' : '';
-    search.passOver(
-      `Messages that failed in ${names.join(', ')}${rest}`,
-      'They go to no poison queue that is known',
-    );
-  }
+  const names = listed(unparked.map(({ name }) => `"${name}"`));
+  if (names) search.passOver(`Messages that failed in ${names}`, 'They go to no poison queue that is known');
 }

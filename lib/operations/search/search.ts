@@ -3,6 +3,7 @@ import { SearchText, type TextMatch } from '../../poison/search-text.js';
 import { errorText } from '../../primitives/errors.js';
 import type { Redactor } from '../../primitives/logging/redactor.js';
 import type { Gap, Hit, Place, SearchReport } from './search-results.js';
+import { stoppedGap } from './search-wording.js';
 
 export interface SearchOptions {
   readonly text: string;
@@ -45,7 +46,8 @@ export class Search {
       why: 'Secrets match only when they are revealed',
       isFailure: false,
     };
-    const gaps = [...bodies, ...this.gaps, ...(this.text.redactor ? [masked] : [])];
+    const stopped = this.places.some(({ state }) => state === 'stopped') ? [stoppedGap(this.places)] : [];
+    const gaps = [...stopped, ...bodies, ...this.gaps, ...(this.text.redactor ? [masked] : [])];
     return {
       places: this.places,
       notSearched: gaps.sort((a, b) => Number(b.isFailure) - Number(a.isFailure)),

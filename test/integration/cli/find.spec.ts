@@ -64,5 +64,5 @@ test('it refuses an empty text and a missing address, and says what it was not g
 
   const { stdout } = await warren(['find', '4711']);
 
-  expect(stdout).toMatch(/Nothing was searched[^]*AMQP cannot list queues[^]*No database is named/);
+  expect(stdout).toMatch(/Nothing was read[^]*AMQP cannot list queues[^]*No database is named/);
 });
