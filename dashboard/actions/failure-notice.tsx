@@ -32,7 +32,14 @@ export function FailureNotice({ error, action, progress, wasStopped }: Props): V
     );
   }
   const title = isStop ? 'Stopped' : error.isRefusal ? 'Nothing was done' : 'It did not finish';
-  const rest = action.kind === 'read' ? 'No file was saved.' : isStop ? 'It has left the rest as it was.' : error.isRefusal ? '' : action.ifUnfinished;
+  const rest =
+    action.kind === 'read'
+      ? 'No file was saved.'
+      : isStop
+        ? 'It has left the rest as it was.'
+        : error.isRefusal
+          ? ''
+          : action.ifUnfinished;
   return (
     <Callout tone={isStop ? 'warning' : 'critical'} title={title}>
       {why + (rest ?? '')}

@@ -1,6 +1,13 @@
 import type { VNode } from 'preact';
 import type { Gap, Hit, Place } from '../../lib/operations/search/search-results.js';
-import { amountRead, listed, nameOf, stoppedGap, sumOf, unfinished } from '../../lib/operations/search/search-wording.js';
+import {
+  amountRead,
+  listed,
+  nameOf,
+  stoppedGap,
+  sumOf,
+  unfinished,
+} from '../../lib/operations/search/search-wording.js';
 import { Callout, Placeholder, Time } from '../components/feedback.js';
 import { Icon } from '../components/icon.js';
 import { SearchBox } from '../components/search-box.js';
@@ -106,7 +113,9 @@ function Results({ search, again }: { search: PageSearch; again: (isRevealed: bo
           </h2>
           <p class="muted small">
             {read && `Read ${read}. `}
-            {isRunning && current.length > 0 && `${reading.length > 0 ? 'Reading' : 'Waiting for'} ${listed(current.map(nameOf))}…`}
+            {isRunning &&
+              current.length > 0 &&
+              `${reading.length > 0 ? 'Reading' : 'Waiting for'} ${listed(current.map(nameOf))}…`}
             {!isRunning && (
               <>
                 Searched <Time at={search.startedAt} />.

@@ -189,11 +189,15 @@ test("a queue that another instance is reading is named, and so are another app'
   const [first, second] = [await bootDashboard(), await bootDashboard()];
   const handled: unknown[] = [];
   for (const queue of ['mail', 'sms'])
-    await second.app.get(Consumers).subscribe({ queue, poison: { queue: 'failures' } }, () => void handled.push(queue));
+    await second.app
+      .get(Consumers)
+      .subscribe({ queue, poison: { queue: 'failures' } }, () => void handled.push(queue));
   const page = await openPage(`${second.url}#/find?text=order-4711`);
   await verdict(page, '1 match');
   let release: (() => void) | undefined;
-  const exporting = first.app.get(PoisonQueues).export('jobs', () => new Promise<void>((resolve) => (release = resolve)));
+  const exporting = first.app
+    .get(PoisonQueues)
+    .export('jobs', () => new Promise<void>((resolve) => (release = resolve)));
   await until(() => release);
 
   await page.push('Replay');

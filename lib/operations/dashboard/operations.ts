@@ -83,7 +83,8 @@ export class Operations {
       const { code, message } = failureOf(error);
       const who = code === 'ABORTED' && operation.stoppedBy;
       stream.end({
-        type: 'failure', hasBegun: operation.progress.read > 0,
+        type: 'failure',
+        hasBegun: operation.progress.read > 0,
         code,
         message: who ? message.replace(/interrupted/, `stopped by ${who}`) : message,
       });

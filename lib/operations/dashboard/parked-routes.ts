@@ -127,8 +127,12 @@ export const parkedRoutes: Record<string, Route> = {
     ['queue', 'fingerprint', 'body'],
     ({ queue, fingerprint, body }, call) => {
       call.audit(`edit and replay the parked message ${fingerprint} of "${queue}"`);
-      return operate('edit', { queue }, call, (poison, { poisonQueue, republishExchange, signal, onProgress }) =>
-        poison.edit(queue, { poisonQueue, republishExchange, signal, onProgress, fingerprint, body }),
+      return operate(
+        'edit',
+        { queue },
+        call,
+        (poison, { poisonQueue, republishExchange, signal, onProgress }) =>
+          poison.edit(queue, { poisonQueue, republishExchange, signal, onProgress, fingerprint, body }),
       );
     },
   ),

@@ -101,7 +101,9 @@ async function searchPoisonQueue(
 function passOverQueues(search: Search, queues: readonly WorkQueueStatus[]): void {
   const counts = (countOf: (queue: WorkQueueStatus) => number | null): string => {
     const filled = queues.filter(countOf).sort((a, b) => countOf(b)! - countOf(a)!);
-    return filled.length === 0 ? '' : `, now in ${listed(filled.map((queue) => `"${queue.name}" (${countOf(queue)})`))}`;
+    return filled.length === 0
+      ? ''
+      : `, now in ${listed(filled.map((queue) => `"${queue.name}" (${countOf(queue)})`))}`;
   };
   search.passOver(
     `Messages that are ready or being handled${counts(({ ready, unacked }) => (ready ?? 0) + (unacked ?? 0))}`,

@@ -23,7 +23,9 @@ export const nameOf = ({ kind, name }: Place): string =>
 /** Such as `2 parked messages and 1 saga`. It is empty if the search has reached no place. */
 export function amountRead(places: readonly Place[]): string {
   const amounts = Object.entries(NOUNS).flatMap(([kind, noun]) => {
-    const reached = places.filter((place) => place.kind === kind && (place.read > 0 || place.state === 'searched'));
+    const reached = places.filter(
+      (place) => place.kind === kind && (place.read > 0 || place.state === 'searched'),
+    );
     const count = sumOf(reached, 'read');
     return reached.length === 0 ? [] : `${count.toLocaleString('en')} ${noun}${count === 1 ? '' : 's'}`;
   });

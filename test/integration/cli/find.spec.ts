@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { bootWithOrder } from '../../support/findable-order.js';
 import { rawClient, sharedBroker, startProxy, testVhost } from '../../support/index.js';
-import { numbered, parkedJobs } from '../../support/parking.js';
+import { drainIds, numbered, parkedJobs } from '../../support/parking.js';
 import { warren } from '../../support/warren.js';
 
 const api = () => ({ RABBITMQ_MANAGEMENT_URL: sharedBroker().managementUrl });
@@ -65,4 +65,13 @@ test('it refuses an empty text and a missing address, and says what it was not g
   const { stdout } = await warren(['find', '4711']);
 
   expect(stdout).toMatch(/Nothing was read[^]*AMQP cannot list queues[^]*No database is named/);
+});
+
+test('--text replays the messages that a search would find, and no other', async () => {
+  const raw = await rawClient();
+  await parkedJobs(raw, ['A-10421', 'A-1042', 'A-1']);
+
+  await warren(['poison', 'replay', 'jobs', '--text', 'a-1042']);
+
+  expect(await drainIds(raw, 'jobs')).toEqual(['A-1042']);
 });

@@ -10,7 +10,13 @@ async function searchSilentDatabase() {
   const clock = new TestClock(0);
   const hits: unknown[] = [];
   const onHit = (hit: unknown) => void hits.push(hit);
-  const search = new Search({ text: '4711', redactor: BUILT_IN_REDACTOR, limit: 1, signal: stop.signal, onHit });
+  const search = new Search({
+    text: '4711',
+    redactor: BUILT_IN_REDACTOR,
+    limit: 1,
+    signal: stop.signal,
+    onHit,
+  });
   const silentAfter = (...rows: object[]) => ({
     async *scan() {
       yield* rows;
