@@ -10,10 +10,8 @@ import type { Queue } from '../../data/depth-history.js';
 import { useScan } from '../../data/use-scan.js';
 import { counted } from '../../format.js';
 
-const TITLE = 'Parked events';
-
 const Note = ({ children }: { children: string }): VNode => (
-  <Card title={TITLE}>
+  <Card>
     <p class="failure muted">{children}</p>
   </Card>
 );
@@ -21,11 +19,10 @@ const Note = ({ children }: { children: string }): VNode => (
 /** Only the saga's class can take a key from an event, so this looks for the key as text. */
 function Mentions({ queue, text }: { queue: Queue; text: string }): VNode {
   const scan = useScan<MessagePage>(queue, 'messages', { text });
-  const all = linkToQueue(queue, ['parked']);
   return (
     <ScanResult scan={scan} queue={queue}>
       {({ matched, messages }) => (
-        <Card title={TITLE} tools={<a href={all}>All of {queue.name}</a>}>
+        <Card>
           <ul class="rows records">
             {messages.map(({ fingerprint, identity, routingKey, error, reason, body, parkedAt }, index) => (
               <li key={index}>
@@ -44,7 +41,8 @@ function Mentions({ queue, text }: { queue: Queue; text: string }): VNode {
             <li class="muted small">
               <p>
                 <a href={linkToQueue(queue, ['messages'], { text })}>{counted(matched, 'parked message')}</a>{' '}
-                with the text “{text}”. Masked values and encrypted bodies are not searched.
+                with the text “{text}”. Masked values and encrypted bodies are not searched, so see{' '}
+                <a href={linkToQueue(queue, ['parked'])}>all that is parked</a> if one is missing.
               </p>
             </li>
           </ul>
@@ -75,7 +73,7 @@ export function ParkedEvents({
     return <Note>They are not known, since the broker cannot be asked.</Note>;
   if (!queue) return <Note>They are not known, since this dashboard does not know the saga's queue.</Note>;
   return queue.parked === 0 ? (
-    <Note>Nothing is parked for this saga's queue.</Note>
+    <Note>None of this saga's events is parked.</Note>
   ) : (
     <Mentions queue={queue} text={sagaKey} />
   );

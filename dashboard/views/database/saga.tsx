@@ -152,6 +152,7 @@ export function SagaView({ id }: { id: SagaId }): VNode {
           )
         }
       </LiveResult>
+      <h2>Parked events</h2>
       <ParkedEvents kind={id} sagaKey={key} />
     </>
   );

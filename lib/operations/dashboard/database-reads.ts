@@ -63,7 +63,7 @@ export const listingFields: Fields<Listing> = {
   limit: integer(1, MAX_LISTED),
 };
 
-/** A filter reads for this long in one request, and then lets the page ask for more. */
+/** A filter reads for this long after its first row, and then lets the page ask for more. */
 const SCAN_MS = 500;
 const FILTERED_PAGE_ROWS = 250;
 export const PREVIEW_BYTES = 300;
@@ -76,13 +76,14 @@ export async function batchOf<Row extends { readonly cursor: Cursor }, Shown>(
   show: (row: Row) => Shown | undefined,
 ): Promise<RowBatch<Shown>> {
   const { clock } = call.connection.parts.host;
-  const endsAt = clock.elapsed() + SCAN_MS;
+  let endsAt: number | undefined;
   const rows: (Shown & { cursor: Cursor })[] = [];
   let checked = 0;
   for await (const row of scan({ after, rows: contains ? FILTERED_PAGE_ROWS : limit })) {
     const shown = show(row);
     if (shown) rows.push({ ...shown, cursor: row.cursor });
-    const isLate = ++checked % FILTERED_PAGE_ROWS === 0 && clock.elapsed() > endsAt;
+    checked++;
+    const isLate = clock.elapsed() > (endsAt ??= clock.elapsed() + SCAN_MS);
     if (rows.length === limit || isLate) return { rows, checked, next: row.cursor };
   }
   return { rows, checked };

@@ -1,7 +1,9 @@
 import { get } from 'node:http';
+import { Recurring, RecurringJobs } from 'nestjs-warren/recurring';
 import { expect, test } from 'vitest';
 import { apiClient } from '../../support/dashboard.js';
-import { rawClient, sharedBroker } from '../../support/index.js';
+import { bootDatabaseScreens } from '../../support/database-screens.js';
+import { rawClient, sharedBroker, until } from '../../support/index.js';
 import { park, parkedJobs } from '../../support/parking.js';
 import { startWarren, warren } from '../../support/warren.js';
 
@@ -79,4 +81,28 @@ test("with --app it replays through the handler's republishExchange", async () =
   );
 
   expect([await raw.depth(queue), await raw.depth('witness')]).toEqual([2, 2]);
+});
+
+test('with --database-url it shows the rows and jobs of a stopped app beside the queues, and changes none', async () => {
+  class Payouts {
+    @Recurring('payouts', { cron: '0 2 29 2 *', timeZone: 'UTC' })
+    pay() {}
+  }
+  const { app, db, close, place } = await bootDatabaseScreens([Payouts]);
+  await place('order-1');
+  await until(async () => (await app.get(RecurringJobs).status()).length > 0);
+  await close();
+  const { api } = await serve('--database-url', db.url);
+  const checkout = { owner: 'shop', name: 'checkout' };
+
+  await expect
+    .poll(async () => (await api.get('status')).last.connections[0])
+    .toMatchObject({
+      status: { value: { source: 'management' } },
+      outbox: { value: [{ owner: 'shop', scheduled: 1 }] },
+      recurring: { value: [{ name: 'payouts' }] },
+    });
+  expect((await api.get('saga-names')).last).toEqual([checkout]);
+  const { key, revision } = (await api.get('sagas', { ...checkout, status: 'running' })).last.rows[0];
+  expect((await api.post('saga-abort', { ...checkout, key, revision })).last.code).toBe('READ_ONLY');
 });
