@@ -29,7 +29,8 @@ export default defineConfig({
         ...usual.test,
         projects: undefined,
         name: engine,
-        env: { WARREN_ENGINE: engine },
+        // The oldest MikroORM would compare itself with the project's own packages.
+        env: { WARREN_ENGINE: engine, MIKRO_ORM_ALLOW_VERSION_MISMATCH: '1' },
         include: ['test/databases/*.spec.ts', ...files.map((file) => `test/integration/${file}.spec.ts`)],
       },
     })),
