@@ -87,6 +87,21 @@ describe.skipIf(testEngine === 'postgres')('on MySQL', () => {
     expect(await results()).toEqual([[1], [1]]);
   });
 
+  test('a connection that the app ends first runs the statements that it was given', async () => {
+    const pool = await openPool();
+    const { outbox, results } = await start(fromMysql2(pool));
+    const connection = await pool.getConnection();
+    await connection.beginTransaction();
+    await outbox.in(connection).send('mail', 1);
+
+    const core = connection.connection as any;
+    const end = () => new Promise((done) => core._realEnd(done));
+    await Promise.all([connection.query('INSERT INTO orders VALUES (1)'), connection.commit(), end()]);
+    connection.destroy();
+
+    expect(await results()).toEqual([[1], [1]]);
+  });
+
   test('a transaction of another pool takes messages too', async () => {
     const other = await openPool({ connectionLimit: 1 });
     const { outbox, results } = await start(fromMysql2(await openPool()));

@@ -20,6 +20,8 @@ export interface Mysql2Connection extends EventEmitter {
   readonly threadId: number;
   readonly stream: Socket;
   readonly config: { readonly stream?: unknown };
+  readonly _closing?: boolean;
+  readonly _fatalError?: unknown;
   addCommand: (command: Command) => Command;
   query(options: object, callback: Callback): unknown;
   prepare: (options: unknown, callback?: Callback) => unknown;
@@ -125,7 +127,8 @@ function adopt(connection: Mysql2Connection): void {
     _addCommandClosedState: Mysql2Connection['addCommand'];
   };
   const add = (command: Command): Command => {
-    const isClosed = connection.addCommand === driver._addCommandClosedState;
+    // `end` refuses new commands at once, but those that the guard is holding back came before it.
+    const isClosed = connection._closing || connection._fatalError || connection.stream.destroyed;
     return (isClosed ? driver._addCommandClosedState : driver.addCommand).call(connection, command);
   };
   senders.set(connection, add);
