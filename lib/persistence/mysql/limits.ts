@@ -1,83 +1,114 @@
+import { createHash } from 'node:crypto';
 import { RabbitError } from '../../primitives/errors.js';
 import type { LimitStore, PostAnswer, PostedNote, Posting } from '../store/limit-store.js';
 import { exactText } from '../store/stored-text.js';
 import { SERVER } from './inbox.js';
-import { fromJson, millis, randomNumber, REAL_NOW, type SqlClient, type Statement } from './sql-client.js';
+import { fromBase64, fromJson, millis, REAL_NOW, type SqlClient } from './sql-client.js';
 
-const PATIENCE_MS = 10_000;
+/** After this many posts, their lines are replaced with the board that they lead to. */
+const POSTS_PER_FOLD = 16;
 
-/** The times of the latest post are in the row's columns, since only the statement that writes it knows them. */
-interface StoredNote extends Posting {
-  readonly postedMs?: number;
-  readonly delaysMs?: number;
+/** A moment on the real clock and on the clock of delays. */
+interface Times {
+  readonly realMs: number;
+  readonly delaysMs: number;
 }
 
-type BoardRow = Record<'actual' | 'delays', string> & Record<'members' | 'posted' | 'skipped', string | null>;
-type Board = BoardRow & Record<'revision' | 'server' | 'changed', string | null> & { present: string };
+type StoredNote = Posting & Times;
 
-const boardColumns = ({ now }: Statement): string =>
-  `TO_BASE64(members) AS members, posted_at AS posted, delays_at AS skipped, ${REAL_NOW} AS actual, ${now()} AS delays`;
+/** The notes as a post has left them, with that post's time and server. */
+interface Board extends Times {
+  readonly notes: readonly StoredNote[];
+  readonly server?: string;
+  readonly serverChangedMs?: number;
+}
 
-/** All notes of a limit are in one row, which changes by compare-and-set, so that no lock outlasts a statement. */
+const EMPTY: Board = { notes: [], realMs: 0, delaysMs: 0 };
+
+const COLUMNS = 'TO_BASE64(board) AS board, TO_BASE64(posts) AS posts';
+type Columns = Record<'board' | 'posts', string | null>;
+
+/**
+ * No statement can both write and read, and a transaction would leave a lock with a frozen process. So a post appends a
+ * line to its limit's row, and then reads the lines up to its own. Unlike a compare-and-set, a slow member cannot starve.
+ */
 export class LimitQueries implements LimitStore {
   constructor(private readonly sql: SqlClient) {}
 
   async post(limit: string, posting: Posting): Promise<PostAnswer> {
-    const { clock } = this.sql;
-    const giveUpAt = clock.elapsed() + PATIENCE_MS;
-    while (clock.elapsed() < giveUpAt) {
-      const answer = await this.tryPost(exactText(limit), posting);
-      if (answer) return answer;
-    }
-    throw new RabbitError('DATABASE', `other instances kept the limit's row busy for ${PATIENCE_MS} ms`);
+    const [name, json] = [exactText(limit), `${exactText(posting)}\n`];
+    await this.sql.change(
+      ({ table, text, now }) => `
+        INSERT INTO ${table('limits')} (name, posts)
+        VALUES (${text(name)}, CONCAT_WS(' ', ${REAL_NOW}, ${now()}, ${SERVER}, ${text(json)}))
+        ON DUPLICATE KEY UPDATE posts = CONCAT(COALESCE(posts, X''), VALUES(posts))`,
+    );
+    const [row = { board: null, posts: null }] = await this.sql.rows<Columns>(
+      ({ table, text }) => `SELECT ${COLUMNS} FROM ${table('limits')} WHERE name = ${text(name)}`,
+    );
+    const all = linesOf(row);
+    // Where another member has folded the line already, the answer is that of the same post made a moment later.
+    const lines = all.slice(0, all.findLastIndex((line) => line.endsWith(json)) + 1);
+    const board = boardOf(row, lines);
+    if (!board.notes.some(({ member, serial }) => member === posting.member && serial >= posting.serial))
+      throw new RabbitError('DATABASE', 'the server that answered does not have the post, as after a failover');
+    if (lines.length > 0 && lines.length % POSTS_PER_FOLD === 0) await this.fold(name, board, lines.join(''));
+    return {
+      notes: board.notes.map((note) => aged(note, board)),
+      serverChangeAgeMs: board.realMs - (board.serverChangedMs ?? -Infinity),
+    };
   }
 
   async boards(): Promise<Map<string, PostedNote[]>> {
-    const rows = await this.sql.rows<BoardRow & { name: string }>(
-      (statement) =>
-        `SELECT TO_BASE64(name) AS name, ${boardColumns(statement)} FROM ${statement.table('limits')} l ORDER BY l.name`,
+    const rows = await this.sql.rows<Columns & Record<'name' | 'actual' | 'delays', string>>(
+      ({ table, now }) => `
+        SELECT TO_BASE64(name) AS name, ${COLUMNS}, ${REAL_NOW} AS actual, ${now()} AS delays
+        FROM ${table('limits')} l ORDER BY l.name`,
     );
     return new Map(
-      rows.map((row) => [fromJson(row.name) ?? '', notesOf(row).map((note) => aged(row, note))]),
+      rows.map((row) => {
+        const now = { realMs: millis(row.actual), delaysMs: millis(row.delays) };
+        return [fromJson(row.name) ?? '', boardOf(row, linesOf(row)).notes.map((note) => aged(note, now))];
+      }),
     );
   }
 
-  /** Gives `undefined` when another post came between the read and the write. */
-  private async tryPost(name: string, posting: Posting): Promise<PostAnswer | undefined> {
-    const { sql } = this;
-    const board = await sql.row<Board>(
-      (statement) => `
-        SELECT ${boardColumns(statement)}, revision, server, server_changed_at AS changed, ${SERVER} AS present
-        FROM (SELECT 1) one LEFT JOIN ${statement.table('limits')} ON name = ${statement.text(name)}`,
+  /** Does nothing unless the row still starts with these lines. */
+  private async fold(name: string, board: Board, lines: string): Promise<void> {
+    const digest = createHash('sha256').update(lines).digest();
+    await this.sql.change(
+      ({ table, text, bigint, bytes }) => `
+        UPDATE ${table('limits')} SET board = ${text(exactText(board))}, posts = SUBSTRING(posts, ${bigint(lines.length + 1)})
+        WHERE name = ${text(name)} AND UNHEX(SHA2(LEFT(posts, ${bigint(lines.length)}), 256)) = ${bytes(digest)}`,
     );
-    const kept = notesOf(board).filter((note) => {
-      const { ageMs, delaysAgeMs } = aged(board, note);
-      const isReplaced = note.member === posting.member && note.serial < posting.serial;
-      return Math.min(ageMs, delaysAgeMs) <= note.keepMs && !isReplaced;
-    });
-    const notes = kept.some(({ member }) => member === posting.member) ? kept : [...kept, posting];
-    const hasMoved = board.server !== null && board.server !== board.present;
-    const written = await sql.change(({ table, text, bigint, now }) => {
-      const columns = `members = ${text(exactText(notes))}, revision = ${bigint(randomNumber(sql.clock))},
-        posted_at = ${REAL_NOW}, delays_at = ${now()}, server = ${text(board.present)}`;
-      return board.revision === null
-        ? `INSERT IGNORE INTO ${table('limits')} SET name = ${text(name)}, ${columns}`
-        : `UPDATE ${table('limits')} SET ${columns} ${hasMoved ? `, server_changed_at = ${REAL_NOW}` : ''}
-          WHERE name = ${text(name)} AND revision = ${bigint(board.revision)}`;
-    });
-    if (written === 0) return undefined;
-    const changeAgeMs = board.changed === null ? Infinity : millis(board.actual) - millis(board.changed);
-    return { notes: notes.map((note) => aged(board, note)), serverChangeAgeMs: hasMoved ? 0 : changeAgeMs };
   }
 }
 
-function notesOf({ members, posted, skipped }: BoardRow): StoredNote[] {
-  const notes = fromJson<StoredNote[]>(members) ?? [];
-  return notes.map((note) => ({ postedMs: millis(posted), delaysMs: millis(skipped), ...note }));
+const linesOf = ({ posts }: Columns): string[] => fromBase64(posts ?? '').match(/.*\n/g) ?? [];
+
+const boardOf = (row: Columns, lines: readonly string[]): Board =>
+  lines.reduce(afterPost, fromJson<Board>(row.board) ?? EMPTY);
+
+function afterPost(board: Board, line: string): Board {
+  const [real = '', delays = '', server, ...json] = line.split(' ');
+  const now = { realMs: millis(real), delaysMs: millis(delays) };
+  const posted = { ...(JSON.parse(json.join(' ')) as Posting), ...now };
+  const kept = board.notes.filter((note) => {
+    const { ageMs, delaysAgeMs } = aged(note, now);
+    const isReplaced = note.member === posted.member && note.serial < posted.serial;
+    return Math.min(ageMs, delaysAgeMs) <= note.keepMs && !isReplaced;
+  });
+  return {
+    ...now,
+    notes: kept.some(({ member }) => member === posted.member) ? kept : [...kept, posted],
+    server,
+    serverChangedMs: (board.server ?? server) === server ? board.serverChangedMs : now.realMs,
+  };
 }
 
-function aged({ actual, delays }: BoardRow, { member, note, postedMs, delaysMs }: StoredNote): PostedNote {
-  const since = (now: string, thenMs: number | undefined): number =>
-    thenMs === undefined ? 0 : millis(now) - thenMs;
-  return { member, note, ageMs: since(actual, postedMs), delaysAgeMs: since(delays, delaysMs) };
-}
+const aged = ({ member, note, realMs, delaysMs }: StoredNote, now: Times): PostedNote => ({
+  member,
+  note,
+  ageMs: now.realMs - realMs,
+  delaysAgeMs: now.delaysMs - delaysMs,
+});

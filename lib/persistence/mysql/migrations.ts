@@ -49,7 +49,7 @@ function firstTables(table: TableName): string[] {
     create(
       'outbox',
       `
-  owner VARBINARY(255) NOT NULL,
+  owner VARBINARY(512) NOT NULL,
   -- 0 is ready to leave, 1 is scheduled, and 2 is staged by a recurring job. A held message has the hash of its key.
   place BIGINT NOT NULL,
   id BIGINT NOT NULL,
@@ -82,7 +82,7 @@ WHERE NOT EXISTS (SELECT 1 FROM ${table('migrations')}) HAVING slot < ${KEY_LOCK
     create(
       'blocked_keys',
       `
-  owner VARBINARY(255) NOT NULL,
+  owner VARBINARY(512) NOT NULL,
   key_hash BIGINT NOT NULL,
   retry_at BIGINT NOT NULL,
   -- Changes whenever the key gets more held messages.
@@ -93,11 +93,11 @@ WHERE NOT EXISTS (SELECT 1 FROM ${table('migrations')}) HAVING slot < ${KEY_LOCK
     create(
       'leases',
       `
-  owner VARBINARY(255) NOT NULL PRIMARY KEY,
+  owner VARBINARY(512) NOT NULL PRIMARY KEY,
   expires_at BIGINT NOT NULL,
   changes BIGINT NOT NULL DEFAULT 0,
   holder VARBINARY(1024),
-  adopter VARBINARY(255),
+  adopter VARBINARY(512),
   -- The name of a queue that exists only in the virtual host to which the messages of the owner belong.
   marker VARBINARY(1024)`,
     ),
@@ -109,7 +109,7 @@ WHERE NOT EXISTS (SELECT 1 FROM ${table('migrations')}) HAVING slot < ${KEY_LOCK
   handled_at BIGINT NOT NULL,
   -- Tells the rows that one statement has added from those that it has found.
   writer BIGINT NOT NULL,
-  owner VARBINARY(255) NOT NULL,
+  owner VARBINARY(512) NOT NULL,
   message VARBINARY(1500) NOT NULL,
   INDEX by_expiry (owner, handled_at)`,
     ),
@@ -123,7 +123,7 @@ WHERE NOT EXISTS (SELECT 1 FROM ${table('migrations')}) HAVING slot < ${KEY_LOCK
   completed_at BIGINT,
   starts BIGINT NOT NULL DEFAULT 1,
   version INT NOT NULL DEFAULT 1,
-  owner VARBINARY(255) NOT NULL,
+  owner VARBINARY(512) NOT NULL,
   name VARBINARY(2048) NOT NULL,
   saga_key BLOB NOT NULL,
   -- These three are JSON. The first two are null only inside the transaction that starts the saga.
@@ -137,19 +137,15 @@ WHERE NOT EXISTS (SELECT 1 FROM ${table('migrations')}) HAVING slot < ${KEY_LOCK
       'limits',
       `
   name VARBINARY(2048) NOT NULL PRIMARY KEY,
-  revision BIGINT NOT NULL,
-  posted_at BIGINT NOT NULL,
-  delays_at BIGINT NOT NULL,
-  -- The server of the last post, and the time of the first post after a change of server.
-  server VARBINARY(64) NOT NULL,
-  server_changed_at BIGINT,
   -- JSON with the note of each process that uses the limit.
-  members MEDIUMBLOB NOT NULL`,
+  board MEDIUMBLOB,
+  -- A line for each post since then, with its two times, its server and its note.
+  posts MEDIUMBLOB`,
     ),
     create(
       'recurring_jobs',
       `
-  owner VARBINARY(255) NOT NULL,
+  owner VARBINARY(512) NOT NULL,
   name VARBINARY(2048) NOT NULL,
   -- The lease of the run that is under way.
   held_until BIGINT NOT NULL DEFAULT 0,

@@ -79,7 +79,7 @@ export class OutboxQueries implements OutboxStore {
       if (tooLarge) return false;
       const message = await this.add(handle, change);
       // No other transaction has the key that stands for this one.
-      const isShared = change.key !== undefined && change.key !== transactionKey(expectedId ?? '');
+      const isShared = change.key !== undefined && change.key !== transactionKey(open.id ?? '');
       if (isShared && !change.due) await this.order(handle, open, message);
       return true;
     });

@@ -26,6 +26,7 @@ const SYNTAX_ERROR = 1064;
 
 /** The same object for all of one transaction, where it has `beforeCommit`. */
 export interface OpenTransaction {
+  readonly id: string | undefined;
   /** `step` runs inside the transaction, just before its commit. It is missing where the module does not see the commit. */
   readonly beforeCommit?: (step: (handle: unknown) => Promise<void>) => void;
 }
@@ -125,7 +126,7 @@ class MysqlStatements implements TransactionStatements {
         ? refused(await this.unwatched.idOf(tx))
         : {
             transactionId: expectedId,
-            isDone: await this.unwatched.fence(tx, expectedId, (wire) => work(wire, {})),
+            isDone: await this.unwatched.fence(tx, expectedId, (wire) => work(wire, { id: expectedId })),
           },
     );
   }

@@ -27,7 +27,7 @@ test("a limit's slot and a job's turn are renewed while the app holds the whole 
 
   const client = await connect(pool);
   try {
-    const leases = ['SELECT members FROM warren.limits', 'SELECT held_until FROM warren.recurring_jobs'];
+    const leases = ['SELECT * FROM warren.limits', 'SELECT held_until FROM warren.recurring_jobs'];
     const before = await Promise.all(leases.map((query) => db.rows(query)));
     for (const [at, query] of leases.entries())
       await expect.poll(() => db.rows(query)).not.toEqual(before[at]);

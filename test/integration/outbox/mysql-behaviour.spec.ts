@@ -139,6 +139,28 @@ describe.each(mysqlEngines)('on %s', (engine) => {
     expect(await ready()).toEqual(['b-open']);
   });
 
+  test("a limit's slow member gets its post in among busy ones, and the row stays small", async () => {
+    const { db, store } = await rig();
+    const post = ({ limits }: Pick<typeof store, 'limits'>, member: string, serial: number) =>
+      limits.post('psp', { member, serial, note: `"${member} ${serial}"`, keepMs: HOUR_MS });
+    const own = ownDatabase(db.pool);
+    let serial = 0;
+    const query = async (sql: string, values: readonly unknown[]) => {
+      const rounds = Array.from({ length: 10 }, () => ++serial);
+      for (const round of rounds) await Promise.all(['a', 'b', 'c'].map((member) => post(store, member, round)));
+      return own.query(sql, values, undefined);
+    };
+
+    const { notes } = await post(openOperatorStore({ ...own, query }, 'warren', new Clock()), 'slow', 1);
+
+    expect(notes.map(({ member }) => member).sort()).toEqual(['a', 'b', 'c', 'slow']);
+    expect((await store.limits.boards()).get('psp')!.map(({ note }) => note).sort()).toEqual([
+      ...['a', 'b', 'c'].map((member) => `"${member} ${serial}"`),
+      '"slow 1"',
+    ]);
+    expect((await db.rows('SELECT posts FROM warren_limits'))[0].posts.toString().split('\n').length).toBeLessThan(20);
+  });
+
   test("a message leaves the app's LAST_INSERT_ID() as it was", async () => {
     const { db, addInApp } = await rig();
     await db.rows('CREATE TABLE orders (id INT AUTO_INCREMENT PRIMARY KEY) AUTO_INCREMENT = 42');
