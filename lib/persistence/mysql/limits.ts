@@ -51,7 +51,10 @@ export class LimitQueries implements LimitStore {
     const lines = all.slice(0, all.findLastIndex((line) => line.endsWith(json)) + 1);
     const board = boardOf(row, lines);
     if (!board.notes.some(({ member, serial }) => member === posting.member && serial >= posting.serial))
-      throw new RabbitError('DATABASE', 'the server that answered does not have the post, as after a failover');
+      throw new RabbitError(
+        'DATABASE',
+        'the server that answered does not have the post, as after a failover',
+      );
     if (lines.length > 0 && lines.length % POSTS_PER_FOLD === 0) await this.fold(name, board, lines.join(''));
     return {
       notes: board.notes.map((note) => aged(note, board)),

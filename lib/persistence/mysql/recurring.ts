@@ -77,7 +77,7 @@ export class RecurringQueries implements RecurringStore {
       const changed = await sql.change((statement) => {
         const { table, text } = statement;
         return `
-          UPDATE ${table('recurring_jobs')} j ${joined(statement)}
+          UPDATE ${joined(statement)} ${table('recurring_jobs')} j
           SET j.revision = ${text(exactText(change.revision))}, j.schedule = ${text(exactText(change.schedule))} ${more}
           WHERE ${isJob(statement, job)} AND j.revision <=> ${text(exactOrNone(revision))}`;
       });
@@ -99,9 +99,10 @@ export class RecurringQueries implements RecurringStore {
     for (const chunk of chunksOf(staged, MESSAGES_PER_STATEMENT))
       await sql.change((statement) => insertInto(statement, job.owner, chunk));
     const first = await this.ids.behind(sql, job.owner, [READY, keyHash], staged.length);
+    // The server changes the first table of a join at once, and may then test the revision again for the next message.
     const isAdvanced = await update(
       (statement) =>
-        `STRAIGHT_JOIN ${rowsAt(statement, job.owner, staged, { new_id: (_, index) => first + index })}`,
+        `${rowsAt(statement, job.owner, staged, { new_id: (_, index) => first + index })} STRAIGHT_JOIN`,
       `, o.place = ${READY}, o.id = n.new_id, o.schedule_id = NULL`,
     );
     await this.deleteStale(job, stamp);

@@ -147,18 +147,23 @@ describe.each(mysqlEngines)('on %s', (engine) => {
     let serial = 0;
     const query = async (sql: string, values: readonly unknown[]) => {
       const rounds = Array.from({ length: 10 }, () => ++serial);
-      for (const round of rounds) await Promise.all(['a', 'b', 'c'].map((member) => post(store, member, round)));
+      for (const round of rounds)
+        await Promise.all(['a', 'b', 'c'].map((member) => post(store, member, round)));
       return own.query(sql, values, undefined);
     };
 
     const { notes } = await post(openOperatorStore({ ...own, query }, 'warren', new Clock()), 'slow', 1);
 
     expect(notes.map(({ member }) => member).sort()).toEqual(['a', 'b', 'c', 'slow']);
-    expect((await store.limits.boards()).get('psp')!.map(({ note }) => note).sort()).toEqual([
-      ...['a', 'b', 'c'].map((member) => `"${member} ${serial}"`),
-      '"slow 1"',
-    ]);
-    expect((await db.rows('SELECT posts FROM warren_limits'))[0].posts.toString().split('\n').length).toBeLessThan(20);
+    expect(
+      (await store.limits.boards())
+        .get('psp')!
+        .map(({ note }) => note)
+        .sort(),
+    ).toEqual([...['a', 'b', 'c'].map((member) => `"${member} ${serial}"`), '"slow 1"']);
+    expect(
+      (await db.rows('SELECT posts FROM warren_limits'))[0].posts.toString().split('\n').length,
+    ).toBeLessThan(20);
   });
 
   test("a message leaves the app's LAST_INSERT_ID() as it was", async () => {

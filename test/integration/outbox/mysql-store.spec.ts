@@ -48,6 +48,8 @@ describe.each(mysqlEngines)('the store on %s', (engine) => {
           if (engine === 'mysql')
             void connection.query('SET SESSION TRANSACTION ISOLATION LEVEL SERIALIZABLE');
         });
+        // Prisma prepares its statements, for which the server makes other plans.
+        Object.assign(pool, { query: pool.execute.bind(pool) });
         return mysqlStoreOn(pool, clock, `odd_${++schemas}`);
       });
     });
