@@ -6,14 +6,8 @@ import type { AlarmProbe } from './alarm-probe.js';
 import { type AppQueue, appQueues } from './app-queues.js';
 import { ALARMS_UNKNOWN, failingHandler, missingQueue } from './findings.js';
 import { delayOf, parseWaitQueue } from './queue-names.js';
-import {
-  type Finding,
-  type QueueReading,
-  readyCounts,
-  type Status,
-  statusOf,
-  type StatusSource,
-} from './status.js';
+import { readyCounts, statusOf } from './ranking.js';
+import type { Finding, QueueReading, Status, StatusSource } from './status.js';
 
 const LIMITS =
   'Policies, unacknowledged messages and the wait queues of delays that other processes chose are visible only through the management API.';

@@ -15,14 +15,8 @@ import { checkPolicies, type QueueRole } from './policy-checks.js';
 import { movementOf } from './queue-history.js';
 import { delayOf, parseWaitQueue, poisonQueueOwner } from './queue-names.js';
 import { QueueSettings } from './queue-settings.js';
-import {
-  type Finding,
-  type QueueReading,
-  readyCounts,
-  type Status,
-  statusOf,
-  type StatusSource,
-} from './status.js';
+import { readyCounts, statusOf } from './ranking.js';
+import type { Finding, QueueReading, Status, StatusSource } from './status.js';
 
 /** Each history takes a request of its own. */
 const MAX_HISTORIES = 50;

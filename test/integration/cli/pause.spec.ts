@@ -1,6 +1,6 @@
 import { Consumer, Consumers, RabbitMonitor } from 'nestjs-warren';
 import { expect, test } from 'vitest';
-import { statusOf } from '../../../lib/operations/status/status.js';
+import { statusOf } from '../../../lib/operations/status/ranking.js';
 import {
   bootApp,
   rawClient,

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { failingHandler } from '../../../lib/operations/status/findings.js';
-import { statusOf } from '../../../lib/operations/status/status.js';
+import { statusOf } from '../../../lib/operations/status/ranking.js';
 
 // The page is a project of its own, whose types need a browser's.
 const { Snapshots } = await import('../../../dashboard/data/snapshot.js' as string);
