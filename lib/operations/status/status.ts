@@ -109,4 +109,3 @@ export interface QueueReading {
   /** How long the app's options let the queue go without finishing a message. */
   readonly patienceMs?: number;
 }
-
