@@ -34,17 +34,19 @@ export function isPlainObject(value: unknown): value is Record<string, unknown> 
  */
 export function tableBytes(table: MessageHeaders, path: string = 'headers', depth: number = 0): number {
   let bytes = 4;
-  for (const key of Object.keys(table)) {
-    const value = table[key];
-    if (value === undefined) continue;
-    const nameBytes = isEncodedField(value) ? encodedNameBytes(value, key) : Buffer.byteLength(key);
-    if (nameBytes > MAX_SHORT_BYTES) {
-      throw refusal('INVALID_MESSAGE', `A name in ${path} is longer than 255 bytes`);
-    }
-    // The path is built only for the rarer values, since this runs for every header of every message.
-    bytes += 1 + nameBytes + (scalarBytes(value) ?? valueBytes(value, `${path}.${key}`, depth + 1));
-  }
+  for (const key of Object.keys(table)) bytes += entryBytes(key, table[key], path, depth);
   return bytes;
+}
+
+/** What one entry adds to a table. Throws as `tableBytes` does. */
+export function entryBytes(key: string, value: unknown, path: string, depth: number): number {
+  if (value === undefined) return 0;
+  const nameBytes = isEncodedField(value) ? encodedNameBytes(value, key) : Buffer.byteLength(key);
+  if (nameBytes > MAX_SHORT_BYTES) {
+    throw refusal('INVALID_MESSAGE', `A name in ${path} is longer than 255 bytes`);
+  }
+  // The path is built only for the rarer values, since this runs for every header of every message.
+  return 1 + nameBytes + (scalarBytes(value) ?? valueBytes(value, `${path}.${key}`, depth + 1));
 }
 
 function scalarBytes(value: unknown): number | undefined {
@@ -105,9 +107,14 @@ function encodedNameBytes({ name }: EncodedField, key: string): number {
   return typeof name === 'string' ? Buffer.from(name, 'base64').length : Infinity;
 }
 
+/** `{ ...table }` for a copy that gets further keys. On Node 20, a bare spread makes each such copy ten times as slow. */
+export function copyOfTable<T extends object>(table: T): T {
+  return { __proto__: Object.prototype, ...table };
+}
+
 /** A deep copy, so that later changes by the user do not reach a message that is still to be written. */
 export function cloneTable(table: MessageHeaders): MessageHeaders {
-  const copy = { ...table };
+  const copy = copyOfTable(table);
   for (const key of Object.keys(copy)) {
     if (typeof copy[key] === 'object') copy[key] = cloneValue(copy[key]);
   }

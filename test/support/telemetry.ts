@@ -1,7 +1,7 @@
 import type { ModuleMetadata } from '@nestjs/common';
 import { context, propagation, trace } from '@opentelemetry/api';
 import { PrometheusExporter } from '@opentelemetry/exporter-prometheus';
-import { MeterProvider } from '@opentelemetry/sdk-metrics';
+import { MeterProvider, type ViewOptions } from '@opentelemetry/sdk-metrics';
 import {
   InMemorySpanExporter,
   NodeTracerProvider,
@@ -32,10 +32,10 @@ export function startTracing(...processors: SpanProcessor[]) {
 }
 
 /** Serves the real Prometheus exporter on loopback, until the test ends. */
-export async function startMetrics() {
+export async function startMetrics(views?: ViewOptions[]) {
   const port = await reservePort();
   const exporter = new PrometheusExporter({ host: '127.0.0.1', port, preventServerStart: true });
-  const meterProvider = new MeterProvider({ readers: [exporter] });
+  const meterProvider = new MeterProvider({ readers: [exporter], views });
   await exporter.startServer();
   onTestFinished(() => meterProvider.shutdown());
   const scrape = async () => (await fetch(`http://127.0.0.1:${port}/metrics`)).text();

@@ -1,4 +1,5 @@
 import { type Attributes, type Span, SpanStatusCode } from '@opentelemetry/api';
+import { copyOfTable } from '../../messages/field-table.js';
 import { Header, type MessageProperties, type WireMessage } from '../../messages/message.js';
 import { errorText, RabbitError, UnreadableError } from '../../primitives/errors.js';
 import { stackFrames } from '../../primitives/logging/text.js';
@@ -101,33 +102,48 @@ function attributesOf(host: string, port: number): Attributes {
 /** Queues that a broker names last as long as their connection, and reply addresses as long as their channel. */
 const SERVER_NAMED = /^amq\.(gen-|rabbitmq\.reply-to)/;
 
-/** A span is no time series, so it names the real destination, and its label only as the template. */
-export function spanAttributes(
-  labels: Attributes,
-  destination: string,
-  isTemporary: boolean = false,
-): Attributes {
-  const label = labels[Convention.destination];
-  return {
-    ...labels,
-    [FORMER_SYSTEM]: SYSTEM,
-    [Convention.destination]: destination,
-    ...(label !== destination && { [Convention.template]: label }),
-    ...(label === ANONYMOUS && { [Convention.anonymous]: true }),
-    ...((isTemporary || SERVER_NAMED.test(destination)) && { [Convention.temporary]: true }),
-  };
+/** The attributes that all spans of one destination share. */
+export class SpanAttributes {
+  private shared: Attributes = {};
+  private server: Attributes | undefined;
+
+  /** A span is no time series, so it names the real destination, and its label only as the template. */
+  constructor(
+    private readonly labels: Attributes,
+    readonly destination: string,
+    readonly isTemporary: boolean = false,
+  ) {}
+
+  /** A new object, to which a span adds its own attributes. */
+  on(server: Attributes): Attributes {
+    if (server !== this.server) this.shared = this.build((this.server = server));
+    return copyOfTable(this.shared);
+  }
+
+  private build(server: Attributes): Attributes {
+    const { labels, destination } = this;
+    const label = labels[Convention.destination];
+    return {
+      ...labels,
+      [FORMER_SYSTEM]: SYSTEM,
+      [Convention.destination]: destination,
+      ...(label !== destination && { [Convention.template]: label }),
+      ...(label === ANONYMOUS && { [Convention.anonymous]: true }),
+      ...((this.isTemporary || SERVER_NAMED.test(destination)) && { [Convention.temporary]: true }),
+      ...server,
+    };
+  }
 }
 
-export function messageAttributes(
+export function addMessageAttributes(
+  attributes: Attributes,
   routingKey: string,
   { messageId }: MessageProperties,
   body: Buffer,
-): Attributes {
-  return {
-    ...(routingKey !== '' && { [Convention.routingKey]: routingKey }),
-    ...(messageId !== undefined && { [Convention.messageId]: messageId }),
-    [Convention.bodySize]: body.length,
-  };
+): void {
+  if (routingKey !== '') attributes[Convention.routingKey] = routingKey;
+  if (messageId !== undefined) attributes[Convention.messageId] = messageId;
+  attributes[Convention.bodySize] = body.length;
 }
 
 /** On a request the property only matches the reply, and the shared id is in the header. */

@@ -1,31 +1,15 @@
-import {
-  type Attributes,
-  context,
-  type Context,
-  diag,
-  propagation,
-  ROOT_CONTEXT,
-  SpanKind,
-  type TextMapGetter,
-  trace,
-  type Tracer,
-} from '@opentelemetry/api';
-import { MAX_TABLE_BYTES, tableBytes } from '../../messages/field-table.js';
+import { type Attributes, context, type Link, ROOT_CONTEXT, SpanKind, trace, type Tracer } from '@opentelemetry/api';
 import type {
   AttemptInstrumentation,
   Instrumentation,
   WatchedHandler,
 } from '../../messages/instrumentation.js';
-import type {
-  MessageContext,
-  MessageHeaders,
-  MessageProperties,
-  OutgoingMessage,
-} from '../../messages/message.js';
+import type { MessageContext, OutgoingMessage } from '../../messages/message.js';
 import type { OutcomeName } from '../../messages/outcome.js';
 import type { RabbitError } from '../../primitives/errors.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import {
+  addMessageAttributes,
   Convention,
   conversationOf,
   destinationOf,
@@ -33,13 +17,24 @@ import {
   FORMER_RPC_STATUS,
   Labels,
   markFailed,
-  messageAttributes,
   Own,
   ServerAttributes,
-  spanAttributes,
+  SpanAttributes,
   SYSTEM,
 } from './attributes.js';
 import type { Instruments } from './metrics.js';
+import { Tally } from './tally.js';
+import { readContext, writeContext } from './trace-headers.js';
+
+/** What the messages of one destination, or of one handler, have in common. It is built for the first of them. */
+interface Series {
+  readonly spanName: string;
+  readonly spanAttributes: SpanAttributes;
+  readonly labels: Attributes;
+  /** The labels of the duration. */
+  readonly timed: Attributes;
+  readonly successes: Tally;
+}
 
 /** Turns one connection's publishes, calls and attempts into spans and measurements. */
 export class TelemetryInstrumentation implements Instrumentation {
@@ -51,7 +46,9 @@ export class TelemetryInstrumentation implements Instrumentation {
   private readonly handlers = new Labels((name) =>
     this.host.planned.queues.some(({ names }) => names.includes(name)),
   );
-  private readonly hasTemporaryQueue = new WeakMap<WatchedHandler, boolean>();
+  /** By the destination's label, so that the cap on labels bounds these too. */
+  private readonly sent = { publish: new Map<string, Series>(), call: new Map<string, Series>() };
+  private readonly processed = new WeakMap<WatchedHandler, Series>();
 
   constructor(
     private readonly host: ExtensionHost,
@@ -64,26 +61,15 @@ export class TelemetryInstrumentation implements Instrumentation {
   sending(kind: 'publish' | 'call', message: OutgoingMessage): (error?: RabbitError) => void {
     const { published, confirmTime, callTime } = this.instruments;
     const { properties } = message;
-    const name = destinationOf(message);
-    const destination = this.destinations.of(name);
-    const labels = { ...this.operation(kind, 'send'), [Convention.destination]: destination };
+    const { spanName, spanAttributes, labels, timed, successes } = this.seriesTo(kind, destinationOf(message));
+    const attributes = spanAttributes.on(this.server.publishing);
+    addMessageAttributes(attributes, message.routingKey, properties, message.body);
+    attributes[Convention.conversationId] = conversationOf(properties);
     const active = context.active();
     // A message that was stored with its trace, as in an outbox table, goes on with that trace.
     const parent = trace.getSpan(active) ? active : readContext(properties.headers, active);
-    const span = this.tracer.startSpan(
-      `${kind} ${destination}`,
-      {
-        kind: kind === 'call' ? SpanKind.CLIENT : SpanKind.PRODUCER,
-        attributes: {
-          ...spanAttributes(labels, name),
-          ...this.server.publishing,
-          ...(kind === 'call' && this.call(destination)),
-          ...messageAttributes(message.routingKey, properties, message.body),
-          [Convention.conversationId]: conversationOf(properties),
-        },
-      },
-      parent,
-    );
+    const spanKind = kind === 'call' ? SpanKind.CLIENT : SpanKind.PRODUCER;
+    const span = this.tracer.startSpan(spanName, { kind: spanKind, attributes }, parent);
     const inSpan = trace.setSpan(parent, span);
     writeContext(inSpan, properties);
     const startedAt = this.host.clock.elapsed();
@@ -92,14 +78,12 @@ export class TelemetryInstrumentation implements Instrumentation {
       const failed = error && { [Convention.errorType]: error.code };
       // A failure of the remote handler is no failure to send.
       const wasSent = kind === 'call' && error?.maybeDelivered && error.code !== 'NO_RESPONDER';
-      published.add(1, wasSent ? labels : { ...labels, ...failed }, inSpan);
-      const seconds = this.secondsSince(startedAt);
+      if (!failed || wasSent) successes.count(span, inSpan);
+      else published.add(1, { ...labels, ...failed }, inSpan);
       const code = error?.remote?.code;
-      if (kind === 'publish') confirmTime.record(seconds, { ...labels, ...failed }, inSpan);
-      else {
-        const status = code !== undefined && { [Convention.rpcStatus]: this.statusCodes.of(code) };
-        callTime.record(seconds, { ...this.call(destination), ...failed, ...status }, inSpan);
-      }
+      const status = kind === 'call' && code !== undefined && { [Convention.rpcStatus]: this.statusCodes.of(code) };
+      const ended = failed ? { ...timed, ...failed, ...status } : timed;
+      (kind === 'call' ? callTime : confirmTime).record(this.secondsSince(startedAt), ended, inSpan);
       if (code !== undefined) span.setAttributes({ [Convention.rpcStatus]: code, [FORMER_RPC_STATUS]: code });
       if (error) markFailed(span, error.code, error, this.host);
       span.end();
@@ -153,34 +137,24 @@ export class TelemetryInstrumentation implements Instrumentation {
   ): AttemptInstrumentation {
     const { handled, handlerTime } = this.instruments;
     const [first] = contexts;
-    const labels = { ...this.operation('process', 'process'), ...this.consumer(first.queue, handler?.name) };
+    const { spanName, spanAttributes, labels, successes } = this.seriesOf(first.queue, handler);
     const isBatch = hasHandlerRun && handler?.settings.batch !== undefined;
     // A span has one parent, so a batch starts a trace of its own and links to those of its messages.
     const parent = isBatch ? ROOT_CONTEXT : readContext(first.headers);
-    const links = contexts.flatMap(({ headers }) => {
-      const origin = trace.getSpanContext(isBatch ? readContext(headers) : parent);
-      return origin ? [{ context: origin }] : [];
-    });
-    const details = isBatch
-      ? { [Convention.batchSize]: contexts.length }
-      : {
-          ...messageAttributes(first.routingKey, first.properties, first.raw),
-          [Convention.conversationId]: first.correlationId,
-          [Own.attempt]: first.attempt,
-        };
-    const span = this.tracer.startSpan(
-      `process ${labels[Convention.destination] as string}`,
-      {
-        kind: handler?.kind === 'rpc' ? SpanKind.SERVER : SpanKind.CONSUMER,
-        attributes: {
-          ...spanAttributes(labels, first.queue, this.isTemporary(first.queue, handler)),
-          ...this.server.consuming,
-          ...details,
-        },
-        links,
-      },
-      parent,
-    );
+    const links: Link[] = [];
+    for (const ctx of contexts) {
+      const origin = trace.getSpanContext(isBatch ? readContext(ctx.headers) : parent);
+      if (origin) links.push({ context: origin });
+    }
+    const attributes = spanAttributes.on(this.server.consuming);
+    if (isBatch) attributes[Convention.batchSize] = contexts.length;
+    else {
+      addMessageAttributes(attributes, first.routingKey, first.properties, first.raw);
+      attributes[Convention.conversationId] = first.correlationId;
+      attributes[Own.attempt] = first.attempt;
+    }
+    const kind = handler?.kind === 'rpc' ? SpanKind.SERVER : SpanKind.CONSUMER;
+    const span = this.tracer.startSpan(spanName, { kind, attributes, links }, parent);
     const inSpan = trace.setSpan(parent, span);
     const startedAt = this.host.clock.elapsed();
 
@@ -192,11 +166,11 @@ export class TelemetryInstrumentation implements Instrumentation {
         const type = error === undefined ? reported : this.errorTypes.of(errorTypeOf(error));
         const ended = type === undefined ? labels : { ...labels, [Convention.errorType]: type };
         for (const outcome of names) {
-          const isClean = isBatch && outcome === 'ack';
-          handled.add(1, { ...(isClean ? labels : ended), [Own.outcome]: outcome }, inSpan);
+          if (outcome === 'ack' && (isBatch || type === undefined)) successes.count(span, inSpan);
+          else handled.add(1, { ...ended, [Own.outcome]: outcome }, inSpan);
         }
         if (hasHandlerRun) handlerTime.record(this.secondsSince(startedAt), ended, inSpan);
-        span.setAttribute(Own.outcome, [...new Set(names)].join(','));
+        span.setAttribute(Own.outcome, names.length === 1 ? names[0]! : [...new Set(names)].join(','));
         const cause = error ?? 'the handler returned Outcome.poison';
         if (type !== undefined) markFailed(span, type, cause, this.host);
         span.end();
@@ -208,13 +182,39 @@ export class TelemetryInstrumentation implements Instrumentation {
     return (this.host.clock.elapsed() - startedAt) / 1000;
   }
 
-  private isTemporary(queue: string, handler: WatchedHandler | undefined): boolean {
-    const known = handler && this.hasTemporaryQueue.get(handler);
-    if (known !== undefined) return known;
+  private seriesTo(kind: 'publish' | 'call', name: string): Series {
+    const destination = this.destinations.of(name);
+    const known = this.sent[kind].get(destination);
+    if (known?.spanAttributes.destination === name) return known;
+    const labels = { ...this.operation(kind, 'send'), [Convention.destination]: destination };
+    const timed = kind === 'call' ? this.call(destination) : labels;
+    const series = {
+      spanName: `${kind} ${destination}`,
+      spanAttributes: new SpanAttributes({ ...labels, ...timed }, name),
+      labels,
+      timed,
+      successes: known?.successes ?? new Tally(this.instruments.published, labels),
+    };
+    this.sent[kind].set(destination, series);
+    return series;
+  }
+
+  /** A temporary queue gets a new name on each connection. */
+  private seriesOf(queue: string, handler: WatchedHandler | undefined): Series {
+    const known = handler && this.processed.get(handler);
+    if (known?.spanAttributes.destination === queue) return known;
     const plan = this.host.queues.find((candidate) => candidate.queue === queue);
     const isTemporary = plan !== undefined && (plan.queueKind === 'temporary' || plan.goesWhenUnused);
-    if (handler) this.hasTemporaryQueue.set(handler, isTemporary);
-    return isTemporary;
+    const labels = { ...this.operation('process', 'process'), ...this.consumer(queue, handler?.name) };
+    const series = {
+      spanName: `process ${labels[Convention.destination] as string}`,
+      spanAttributes: new SpanAttributes(labels, queue, isTemporary || known?.spanAttributes.isTemporary),
+      labels,
+      timed: labels,
+      successes: new Tally(this.instruments.handled, { ...labels, [Own.outcome]: 'ack' }),
+    };
+    if (handler) this.processed.set(handler, series);
+    return series;
   }
 
   private operation(name: string, type: 'send' | 'process'): Attributes {
@@ -235,60 +235,4 @@ export class TelemetryInstrumentation implements Instrumentation {
       [Own.connection]: this.host.name,
     };
   }
-}
-
-const UNWATCHED: AttemptInstrumentation = { around: (call) => call(), end: () => undefined };
-
-/** Samplers, propagators and span processors are the user's code. A fault in one must not cost a message. */
-export function guarded(instrumentation: Required<Instrumentation>): Instrumentation {
-  return {
-    sending(...send) {
-      const end = attempt(() => instrumentation.sending(...send));
-      return (error) => attempt(() => end?.(error));
-    },
-    storing: (message) => attempt(() => instrumentation.storing(message)),
-    handling(...start) {
-      const run = attempt(() => instrumentation.handling(...start)) ?? UNWATCHED;
-      return { around: (call) => run.around(call), end: (...result) => attempt(() => run.end(...result)) };
-    },
-    refused: (...refusal) => attempt(() => instrumentation.refused(...refusal)),
-  };
-}
-
-function attempt<T>(step: () => T): T | undefined {
-  try {
-    return step();
-  } catch (error) {
-    diag.error('nestjs-warren could not record telemetry', error);
-    return undefined;
-  }
-}
-
-/** Leaves room for the headers that a retry adds. */
-const MAX_HEADER_BYTES = MAX_TABLE_BYTES - 1024;
-
-const getter: TextMapGetter<Readonly<MessageHeaders>> = {
-  keys: (headers) => Object.keys(headers),
-  get(headers, key) {
-    // Some clients write text as bytes.
-    const value = Buffer.isBuffer(headers[key]) ? headers[key].toString() : headers[key];
-    return typeof value === 'string' ? value : undefined;
-  },
-};
-
-/** `base` with the trace and the baggage that the headers carry. */
-function readContext(headers: MessageHeaders | undefined, base: Context = ROOT_CONTEXT): Context {
-  return headers ? propagation.extract(base, headers, getter) : base;
-}
-
-/** A message whose own headers leave no room goes without its trace, since tracing must not fail a publish. */
-function writeContext(context: Context, properties: MessageProperties): void {
-  const added: Record<string, string> = {};
-  propagation.inject(context, added);
-  if (Object.keys(added).length === 0) return;
-  const headers = { ...properties.headers };
-  // Forwarded headers may hold the rest of another trace.
-  for (const field of propagation.fields()) delete headers[field];
-  Object.assign(headers, added);
-  if (tableBytes(headers) <= MAX_HEADER_BYTES) properties.headers = headers;
 }

@@ -22,7 +22,8 @@ import {
 } from '../../primitives/option-parser.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { Own } from './attributes.js';
-import { guarded, TelemetryInstrumentation } from './instrumentation.js';
+import { guarded } from './guarded.js';
+import { TelemetryInstrumentation } from './instrumentation.js';
 import {
   createInstruments,
   observe,

@@ -1,12 +1,15 @@
 import { randomUUID } from 'node:crypto';
 import { Injectable } from '@nestjs/common';
-import { metrics as globalMetrics } from '@opentelemetry/api';
+import { context, metrics as globalMetrics, propagation, trace } from '@opentelemetry/api';
+import type { IAttributesProcessor } from '@opentelemetry/sdk-metrics';
+import { AlwaysOffSampler, NodeTracerProvider } from '@opentelemetry/sdk-trace-node';
 import * as conventions from '@opentelemetry/semantic-conventions/incubating';
 import {
   Consumer,
   Consumers,
   defineEvent,
   EventHandler,
+  type MessageHeaders,
   Outcome,
   PoisonQueues,
   Publisher,
@@ -52,6 +55,23 @@ async function bootMeasured(options = {}) {
   const app = await bootApp({ imports, providers: [Worker], options });
   return { ...metrics, app, publisher: app.get(Publisher) };
 }
+
+test('a burst is counted in full, and a view sees the baggage of each message that has some', async () => {
+  new NodeTracerProvider({ sampler: new AlwaysOffSampler() }).register();
+  onTestFinished(() => [trace, context, propagation].forEach((api) => api.disable()));
+  const withTenant: IAttributesProcessor = {
+    process: (labels, ctx) => ({ ...labels, tenant: propagation.getBaggage(ctx!)?.getEntry('tenant')?.value ?? 'none' }),
+  };
+  const { meterProvider, sum } = await startMetrics([{ instrumentName: '*.messages', attributesProcessors: [withTenant] }]);
+  const app = await bootApp({ imports: [RabbitTelemetryModule.forRoot({ meterProvider })], providers: [Worker] });
+  const send = (headers?: MessageHeaders) => app.get(Publisher).send('jobs', { kind: 'good' }, { headers });
+
+  await Promise.all(Array.from({ length: 60 }, (_, at) => send(at % 3 ? undefined : { baggage: 'tenant=acme' })));
+
+  await expect.poll(() => sum(CONSUMED)).toBe(60);
+  for (const name of [SENT, CONSUMED])
+    expect([await sum(name, { tenant: 'acme' }), await sum(name, { tenant: 'none' })]).toEqual([20, 40]);
+});
 
 test('publishes, outcomes, retries and poison are counted', async () => {
   const { publisher, sum } = await bootMeasured();
