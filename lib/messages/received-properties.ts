@@ -1,5 +1,6 @@
 import { inspect, isDeepStrictEqual } from 'node:util';
 import { cutToBytes, MAX_SHORT_BYTES } from '../primitives/logging/text.js';
+import { copyOfTable } from './field-table.js';
 import { Header, type MessageHeaders, type MessageProperties } from './message.js';
 import { afterName, findEntry, hasExtensionName, isContainer, valueEnd } from './wire/table-layout.js';
 import { readExtensions, readTable, readValue } from './wire/table-reader.js';
@@ -99,7 +100,7 @@ const INSPECT_AS_DATA: PropertyDescriptor = {
   },
 };
 
-/** The properties of an incoming message: a plain object whose `headers` are decoded when they are first read. */
+/** The properties of an incoming message: a plain object whose `headers`, unless few, are decoded when they are first read. */
 export function receivedProperties(
   values: WireProperties,
   { table, properties }: SenderBytes,
@@ -111,8 +112,8 @@ export function receivedProperties(
     headers: undefined,
     extensions: undefined,
   };
-  if (table && isOneExtension(table)) {
-    values.headers = readExtensions(table);
+  if (table && isQuickToRead(table)) {
+    values.headers = readTable(table, 'plain');
     received.isPending = false;
   }
   if (!received.isPending) return new ReceivedField(values, received) as object;
@@ -135,14 +136,19 @@ export function receivedProperties(
   return new ReceivedField(lazy, received) as object;
 }
 
-/** Every call has such a table, for its deadline. A delivery decodes the entry anyway, and the accessors cost far more. */
-function isOneExtension(table: Buffer): boolean {
-  const tagAt = afterName(table, 0);
-  return (
-    hasExtensionName(table, 0) &&
-    !isContainer(table[tagAt]) &&
-    valueEnd(table, tagAt, table.length) === table.length
-  );
+const MAX_QUICK = { bytes: 1024, entries: 5 };
+
+/** A few plain values cost less to decode than the accessors cost to set up. A delivery decodes the `X-` entries anyway. */
+function isQuickToRead(table: Buffer): boolean {
+  if (table.length > MAX_QUICK.bytes) return false;
+  let entries = 0;
+  for (let at = 0; at < table.length;) {
+    const tagAt = afterName(table, at);
+    if (isContainer(table[tagAt])) return false;
+    if (!hasExtensionName(table, at)) entries++;
+    at = valueEnd(table, tagAt, table.length);
+  }
+  return entries <= MAX_QUICK.entries;
 }
 
 /** One header, without decoding the others. The name must be ASCII. */
@@ -227,7 +233,7 @@ export function exactProperties(
 
 export function exactHeaders(properties: MessageProperties): MessageHeaders {
   const table = senderBytesOf(properties)?.table;
-  if (!table) return { ...properties.headers };
+  if (!table) return copyOfTable(properties.headers ?? NO_HEADERS);
   const exact = readTable(table, 'exact');
   if (hasUnreadHeaders(properties)) return exact;
   const sent = readTable(table, 'plain');

@@ -116,10 +116,11 @@ const FRAMES_PER_READ = 48;
  * are read a few at a time, and the broker need not wait for the client to finish a whole prefetch.
  */
 export class ReadBuffer {
-  readonly bytes: Buffer = Buffer.allocUnsafeSlow(64 * KIB);
+  /** Several frames of a large body fit, so that few of them span two reads and are copied twice. */
+  readonly bytes: Buffer = Buffer.allocUnsafeSlow(512 * KIB);
   /** The part of `bytes`, from its start, that the next read may fill. */
   next: Buffer = this.bytes;
-  private readonly starts: readonly Buffer[] = [8, 16, 32].map((kib) => this.bytes.subarray(0, kib * KIB));
+  private readonly starts: readonly Buffer[] = [8, 16, 32, 64, 128].map((kib) => this.bytes.subarray(0, kib * KIB));
 
   /** Sizes the next read by the last, in which `frames` frames ended. */
   fitTo(length: number, frames: number): void {

@@ -122,7 +122,7 @@ test('a byte that is not UTF-8 is not taken for the letter that came before it',
 
 test('one header is found without decoding the table', () => {
   const property = fc.property(headerTable, fc.jsonValue({ maxDepth: 0 }), (others, value) => {
-    const properties = received(writtenProperties({ headers: { ...others, 'X-Ours': value, 'X-Ourz': 1 } }));
+    const properties = received(writtenProperties({ headers: { ...others, 'X-Ours': value, 'X-Ourz': [1] } }));
 
     const found = headerOf(properties, 'X-Ours');
 
@@ -133,18 +133,21 @@ test('one header is found without decoding the table', () => {
 });
 
 test("looking up the library's own headers leaves the table undecoded", () => {
-  const headers = { tenant: 'X-', X: 1, 'X-B3-TraceId': 'abc', 'X-Republish-Count': 2 };
+  const headers = { tenant: 'X-', X: [1], 'X-B3-TraceId': 'abc', 'X-Republish-Count': 2 };
   const properties = received(writtenProperties({ headers }));
 
   expect(ownHeaders(properties)).toEqual({ 'X-B3-TraceId': 'abc', 'X-Republish-Count': 2 });
   expect(hasUnreadHeaders(properties)).toBe(true);
 });
 
-test("a lone header of the library's own is decoded at once", () => {
-  const headers = { 'X-Rpc-Deadline': 1_798_761_600_000 };
+test.each([
+  ['a few plain headers', false, { a: 1, b: 'b', c: true, d: null, e: 5, 'X-Rpc-Deadline': 1_798_761_600_000 }],
+  ['many headers', true, { a: 1, b: 2, c: 3, d: 4, e: 5, f: 6 }],
+  ['a long header', true, { a: 'a'.repeat(2000) }],
+])('decoding %s waits until they are read: %s', (_, waits, headers) => {
   const properties = received(writtenProperties({ headers }));
 
-  expect([hasUnreadHeaders(properties), properties.headers]).toEqual([false, headers]);
+  expect([hasUnreadHeaders(properties), properties.headers]).toEqual([waits, headers]);
 });
 
 test('properties whose headers are not decoded yet look like plain data', () => {
@@ -174,7 +177,7 @@ test('small messages are read a few at a time, and large ones in large reads', (
   const buffer = new ReadBuffer();
   const after = (length: number, frames: number) => (buffer.fitTo(length, frames), buffer.next.length);
 
-  expect([after(65_536, 600), after(65_536, 12), after(65_536, 0)]).toEqual([8192, 65_536, 65_536]);
+  expect([after(65_536, 600), after(65_536, 12), after(65_536, 0)]).toEqual([8192, 524_288, 524_288]);
 });
 
 test.each([
