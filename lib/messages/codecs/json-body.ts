@@ -71,9 +71,17 @@ export function writeJson(
   if (excess !== undefined) throw new RangeError(`it ${excess}`);
   const loss = findLoss(value, '', largeIntegers);
   if (loss) throw new TypeError(`payload${loss}`);
-  // For ASCII both encodings give the same bytes, and Latin-1 is a plain copy.
-  const isLongAscii = text.length > 4096 && Buffer.byteLength(text) === text.length;
-  return Buffer.from(text, isLongAscii ? 'latin1' : 'utf8');
+  return text.length > SHORT_CHARS ? encodeLong(text) : Buffer.from(text);
+}
+
+const SHORT_CHARS = 4096;
+const UTF8 = new TextEncoder();
+
+/** `Buffer.from` first counts the bytes, which takes as long as copying them. ASCII has one for each character. */
+function encodeLong(text: string): Buffer {
+  const start = Buffer.allocUnsafe(text.length);
+  const { read, written } = UTF8.encodeInto(text, start);
+  return read === text.length ? start : Buffer.concat([start.subarray(0, written), Buffer.from(text.slice(read))]);
 }
 
 function parse(text: string, reviver: ((key: string, value: unknown) => unknown) | undefined): unknown {
