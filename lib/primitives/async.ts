@@ -46,7 +46,8 @@ export function valuesInPresentContext<T>(
   };
 }
 
-const watchers = new WeakMap<AbortSignal, Set<() => void>>();
+/** Each copy of a message passes through these lists, so they are not sets, whose entries V8 would promote. */
+const watchers = new WeakMap<AbortSignal, Fifo<() => void>>();
 
 /**
  * Calls `listener` when `signal` aborts, unless the returned function is called first.
@@ -55,12 +56,15 @@ const watchers = new WeakMap<AbortSignal, Set<() => void>>();
 export function onAbort(signal: AbortSignal, listener: () => void): () => void {
   let listeners = watchers.get(signal);
   if (!listeners) {
-    const created = new Set<() => void>();
-    signal.addEventListener('abort', () => created.forEach((call) => call()), { once: true });
+    const created = new Fifo<() => void>();
+    const callAll = (): void => {
+      while (created.size > 0) created.shift()?.();
+    };
+    signal.addEventListener('abort', callAll, { once: true });
     watchers.set(signal, (listeners = created));
   }
-  listeners.add(listener);
-  return () => void listeners.delete(listener);
+  const place = listeners.push(listener);
+  return () => place.cancel();
 }
 
 export function isThenable(value: unknown): value is PromiseLike<unknown> {

@@ -46,10 +46,9 @@ export const POISON_QUEUE_ARGUMENT = 'warren-poison-queue';
 /** The way into a queue that someone else declares. */
 export function routeInto(queue: string, origin: SideQueueOrigin): QueueRoute {
   const { via } = origin;
-  const route = { queue, exchange: via, routingKey: queue };
-  if (via === '') return { ...route, needs: [] };
-  const exchange = exchangeDeclaration(via, { type: 'direct' }, 'type', origin);
-  return { ...route, needs: [exchange, queueBinding(queue, via, queue, origin)] };
+  const needs =
+    via === '' ? [] : [exchangeDeclaration(via, { type: 'direct' }, 'type', origin), queueBinding(queue, via, queue, origin)];
+  return { queue, exchange: via, routingKey: queue, needs };
 }
 
 export function poisonRoute(name: string, origin: SideQueueOrigin): QueueRoute {

@@ -70,6 +70,8 @@ export class Delivery {
   addedHeaders: MessageHeaders | undefined;
   /** Set once the message has spent an attempt. Copies carry the history on. */
   failures: FailureHistory | undefined;
+  /** When an attempt at this delivery first failed, by `Clock.elapsed`. */
+  firstFailedAt: number | undefined;
   /** The message may be what crashes the process, and no attempt has ended since it was marked. */
   isSuspect: boolean;
   /** The message as the `incoming` middleware left it. */

@@ -1,5 +1,5 @@
 import type { QueueRoute } from '../../broker/topology/side-queues.js';
-import { EXTRA_COPY_DEPTH, isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../../messages/field-table.js';
+import { entryBytes, EXTRA_COPY_DEPTH, isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../../messages/field-table.js';
 import { Header, type MessageHeaders, type MessageProperties } from '../../messages/message.js';
 import {
   exactHeaderOf,
@@ -31,6 +31,9 @@ export function exceededFrameBytes(error: unknown): number | undefined {
   return cause instanceof HeadersTooLargeError ? cause.frameBytes : undefined;
 }
 
+/** A message's own headers cannot be written, or leave no room for those that count its attempts. */
+export class UncountableError extends Error {}
+
 /** Replaces a delivery with a copy in some queue. The original is acked only once the broker has confirmed the copy. */
 export class Copier {
   private loggedCause: string | undefined;
@@ -43,7 +46,7 @@ export class Copier {
   /** Tries once. Rejects with the reason why the copy was not stored. */
   async once(delivery: Delivery, route: CopyRoute, changes: CopyChanges, timeoutMs: number): Promise<void> {
     try {
-      const properties = copyProperties(delivery, changes);
+      const properties = changes.isRetry ? retryProperties(delivery, changes) : copyProperties(delivery, changes);
       if (changes.deferral && !carriesItsHistory(properties, delivery))
         throw new RangeError('its headers leave no room for its route');
       await this.store(delivery, route, properties, timeoutMs);
@@ -126,11 +129,12 @@ const RESERVED_BYTES = 4096;
 const MAX_DEATH_BYTES = 8192;
 /** More than a header frame needs beside its properties. */
 const FRAME_MARGIN_BYTES = 64;
-const EMPTY_TABLE_BYTES = tableBytes({});
 
 export interface CopyChanges {
   readonly attemptsUsed: number;
   readonly headers?: MessageHeaders;
+  /** The copy fails with an `UncountableError` unless it can count this attempt. */
+  readonly isRetry?: boolean;
   readonly poison?: Parking;
   /** For a message that a stream's consumer parks: where its replay goes. */
   readonly replayQueue?: string;
@@ -151,11 +155,11 @@ const BROKER_HEADERS =
  */
 export function republishable(
   properties: MessageProperties,
-  added: MessageHeaders = {},
+  added?: MessageHeaders,
 ): MessageProperties & { headers: MessageHeaders } {
   const copy = exactProperties(properties);
-  const headers = Object.entries({ ...copy.headers, ...added });
-  copy.headers = Object.fromEntries(headers.filter(([key]) => !BROKER_HEADERS.test(key)));
+  if (added) copy.headers = { ...copy.headers, ...added };
+  for (const key of Object.keys(copy.headers)) if (BROKER_HEADERS.test(key)) delete copy.headers[key];
   copy.expiration = copy.userId = undefined;
   for (const name of TEXT_PROPERTIES) {
     // Text that was not UTF-8 has grown while it was read. With the fast path off, its bytes are not known.
@@ -176,26 +180,37 @@ export function copyProperties(
   frameBytes: number = Infinity,
 ): MessageProperties {
   const { poison } = changes;
-  const copy = republishable(delivery.message.properties, { ...delivery.addedHeaders, ...changes.headers });
+  const { addedHeaders, message } = delivery;
+  const copy = republishable(message.properties, addedHeaders ? { ...addedHeaders, ...changes.headers } : changes.headers);
   copy.expiration = changes.deferral?.expiration;
   const dropped = poison ? dropUnwritable(copy.headers) : [];
   const ours = ourHeaders(delivery, changes, dropped);
-  for (const [key] of ours) delete copy.headers[key];
+  for (const [key] of ours) if (key in copy.headers) delete copy.headers[key];
   if (poison) for (const key of [Header.probeCount, Header.versionWaitMs]) delete copy.headers[key];
 
   const ownBytes = tableBytes(copy.headers, 'headers', -EXTRA_COPY_DEPTH);
   if (ownBytes > MAX_TABLE_BYTES)
     throw new RangeError(`its headers are larger than ${MAX_TABLE_BYTES} bytes`);
   let room = tableLimit(copy, frameBytes) - ownBytes;
-  const sizeOf = (key: string, value: unknown): number => writtenBytes({ [key]: value }) - EMPTY_TABLE_BYTES;
   for (const [key, whole] of ours) {
     const canShrink = key === Header.poisonError && typeof whole === 'string';
     const value = canShrink ? cutToBytes(whole, Math.max(room - sizeOf(key, ''), 0)) : whole;
-    if (value === undefined || sizeOf(key, value) > room) continue;
-    room -= sizeOf(key, value);
+    const bytes = sizeOf(key, value);
+    if (value === undefined || bytes > room) continue;
+    room -= bytes;
     copy.headers[key] = value;
   }
   return copy;
+}
+
+function retryProperties(delivery: Delivery, changes: CopyChanges): MessageProperties {
+  try {
+    const properties = copyProperties(delivery, changes);
+    if (carriesItsHistory(properties, delivery)) return properties;
+  } catch {
+    // Headers that cannot be written leave no room either.
+  }
+  throw new UncountableError();
 }
 
 /** In order of importance, since the last are left out when the user's headers leave no room. */
@@ -245,6 +260,14 @@ function dropUnwritable(headers: MessageHeaders): string[] {
   const dropped = sized.sort((a, b) => a.bytes - b.bytes).filter(({ bytes }) => (room -= bytes) < 0);
   for (const { key } of dropped) delete headers[key];
   return dropped.map(({ key }) => key);
+}
+
+function sizeOf(key: string, value: unknown): number {
+  try {
+    return entryBytes(key, value, 'headers', -EXTRA_COPY_DEPTH);
+  } catch {
+    return Number.MAX_SAFE_INTEGER;
+  }
 }
 
 function writtenBytes(headers: MessageHeaders): number {

@@ -9,13 +9,12 @@ import type { Handler } from '../handlers/handler.js';
 import { type QueuePlan, replayRoute } from '../handlers/queue-plan.js';
 import type { ConsumingDeps } from './consuming-deps.js';
 import {
-  carriesItsHistory,
   Copier,
   type CopyChanges,
-  copyProperties,
   type CopyRoute,
   exceededFrameBytes,
   MAX_POISON_ERROR_BYTES,
+  UncountableError,
 } from './copy.js';
 import { ACK, type Decision, PACE_MS, type Parking, type Retry } from './decision.js';
 import { describeDelivery } from './failure-report.js';
@@ -149,17 +148,15 @@ export class Settlement {
   private async republish(delivery: Delivery, decision: Retry, handler?: Handler): Promise<void> {
     const { delayMs, attemptsUsed, headers } = decision;
     const { plan, deps, isPulled, stalls } = this.host;
-    if (!hasRoomForRetryHeaders(delivery, decision))
-      return this.parkUncountable(delivery, attemptsUsed, handler);
     // A full work queue gets room only when messages are handled, so the retry runs here instead. A full wait queue
     // usually empties by itself, unless the work queue is full too, which shows as a stall.
     const dueAt = deps.clock.elapsed() + delayMs;
     const mustRunHere = (): boolean =>
       delayMs === 0 || (stalls.cause !== undefined && deps.clock.elapsed() >= dueAt);
     const givesUp = (error: unknown): boolean =>
-      isFull(error) ? !isPulled && mustRunHere() : exceededFrameBytes(error) !== undefined;
+      isFull(error) ? !isPulled && mustRunHere() : error instanceof UncountableError || exceededFrameBytes(error) !== undefined;
     const route = waitRoute(delivery.queue, delayMs, plan.origin);
-    const result = await this.copier.untilStored(delivery, route, decision, givesUp);
+    const result = await this.copier.untilStored(delivery, route, { attemptsUsed, headers, isRetry: true }, givesUp);
     if (result.end === 'stored')
       deps.notify({ type: 'republished', ...identify(delivery, handler), delayMs });
     if (result.end !== 'refused') return;
@@ -234,14 +231,6 @@ export class Settlement {
 /** A queue with `x-overflow: reject-publish` answers with a nack while it is full. */
 function isFull(error: unknown): boolean {
   return hasCode(error, 'NACKED');
-}
-
-function hasRoomForRetryHeaders(delivery: Delivery, changes: CopyChanges): boolean {
-  try {
-    return carriesItsHistory(copyProperties(delivery, changes), delivery);
-  } catch {
-    return false;
-  }
 }
 
 type Identity = { queue: string; handler?: string; messageId?: string; attempt: number };

@@ -203,10 +203,9 @@ class FailureStreak {
   private readonly messages = new Set<string>();
   /** Messages without an id can look alike, but each one on its first attempt is another. */
   private firstAttempts: number = 0;
-  /** The next three times are by `clock.elapsed()`, which orders calls more finely. */
+  /** The next two times are by `clock.elapsed()`, which orders calls more finely. */
   private firstCallAt: number | undefined;
   private lastGoodCallAt: number = 0;
-  private readonly firstFailedAt = new WeakMap<Delivery, number>();
 
   constructor(private readonly host: StageHost) {}
 
@@ -230,8 +229,8 @@ class FailureStreak {
       this.firstCallAt = callAt;
     }
     if (this.messages.size < FAILING_MESSAGES) this.messages.add(identityOf(delivery));
-    if (!this.firstFailedAt.has(delivery)) {
-      this.firstFailedAt.set(delivery, this.host.deps.clock.elapsed());
+    if (delivery.firstFailedAt === undefined) {
+      delivery.firstFailedAt = this.host.deps.clock.elapsed();
       const isCopy = delivery.ownHeaders[Header.originalQueue] === delivery.queue;
       const mayHaveRun = isCopy || delivery.message.redelivered || delivery.attemptsUsed > 0;
       if (!mayHaveRun) this.firstAttempts++;
@@ -261,7 +260,7 @@ class FailureStreak {
     const held = delivery.consumerChannel.held().length;
     const { size } = this;
     if (held <= size && held < this.host.plan.prefetch) return false;
-    if (this.lastGoodCallAt > (this.firstFailedAt.get(delivery) ?? 0)) return false;
+    if (this.lastGoodCallAt > (delivery.firstFailedAt ?? 0)) return false;
     return size > 1 || isConnectionError(error);
   }
 }
