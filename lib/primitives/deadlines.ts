@@ -5,9 +5,11 @@ interface Expiring {
   expire(): void;
 }
 
-interface DueEntry {
-  readonly dueAt: number;
-  readonly target: Expiring;
+class DueEntry {
+  constructor(
+    readonly dueAt: number,
+    readonly target: Expiring,
+  ) {}
 }
 
 export type Deadline = Place<DueEntry>;
@@ -35,7 +37,7 @@ export class Deadlines {
       line = { entries: new Fifo(), timer: this.wake(durationMs, durationMs) };
       this.lines.set(durationMs, line);
     }
-    return line.entries.push({ dueAt: this.clock.elapsed() + durationMs, target });
+    return line.entries.push(new DueEntry(this.clock.elapsed() + durationMs, target));
   }
 
   clear(): void {

@@ -7,7 +7,12 @@ import { errorText, RabbitError, refusal } from '../primitives/errors.js';
 import type { Log } from '../primitives/logging/log.js';
 import { fitsShort } from '../primitives/logging/text.js';
 import type { OptionParser } from '../primitives/option-parser.js';
-import { asRefusal, type MessageBuilder, type MessageIds } from './building/message-builder.js';
+import {
+  asRefusal,
+  type BuiltMessage,
+  type MessageBuilder,
+  type MessageIds,
+} from './building/message-builder.js';
 import {
   checkedProperties,
   readDeferredOptions,
@@ -16,7 +21,7 @@ import {
 } from './building/publish-options.js';
 import type { Target, Targets } from './building/targets.js';
 import type { SenderDeps } from './sending/confirm-policy.js';
-import type { BufferLimit } from './sending/pending-publish.js';
+import type { BufferLimit, PublishRequest } from './sending/pending-publish.js';
 import type { Sender } from './sending/sender.js';
 
 /** What the publisher of one connection works with. */
@@ -72,22 +77,43 @@ export function dispatch(
       return report(transaction.add(built, { delayMs: options.delayMs, isOrdered }), observer);
     }
     const wait = options.delayMs ? waitRoute(deps.targets, target, options, options.delayMs) : undefined;
-    const { message, ready, watched } = deps.builder.build(target, payload, options);
-    deps.sender.submit({
-      message: wait ? rerouted(message, wait) : message,
-      needs: (wait ?? target).needs,
-      finalQueue: wait && { name: target.routingKey, needs: target.needs },
-      precondition: ready,
-      timeoutMs: options.timeoutMs ?? deps.timeoutMs,
-      signal: options.signal,
-      done: (error) => {
-        watched?.(error);
-        if (error) observer.fail(error);
-        else observer.succeed(receiptOf(message));
-      },
-    });
+    const built = deps.builder.build(target, payload, options);
+    const timeoutMs = options.timeoutMs ?? deps.timeoutMs;
+    deps.sender.submit(new UserPublish(built, target, wait, timeoutMs, options.signal, observer));
   } catch (error) {
     observer.fail(asRefusal(error));
+  }
+}
+
+/** One of the user's publishes, as the sender sees it. A delayed one goes through the wait queue `wait`. */
+class UserPublish implements PublishRequest {
+  readonly message: OutgoingMessage;
+  readonly needs: PublishRequest['needs'];
+  readonly finalQueue: PublishRequest['finalQueue'];
+  readonly precondition: PublishRequest['precondition'];
+  private readonly built: OutgoingMessage;
+  private readonly watched: BuiltMessage['watched'];
+
+  constructor(
+    { message, ready, watched }: BuiltMessage,
+    target: Target,
+    wait: QueueRoute | undefined,
+    readonly timeoutMs: number,
+    readonly signal: AbortSignal | undefined,
+    private readonly observer: PublishObserver,
+  ) {
+    this.message = wait ? rerouted(message, wait) : message;
+    this.needs = (wait ?? target).needs;
+    this.finalQueue = wait && { name: target.routingKey, needs: target.needs };
+    this.precondition = ready;
+    this.built = message;
+    this.watched = watched;
+  }
+
+  done(error?: RabbitError): void {
+    this.watched?.(error);
+    if (error) this.observer.fail(error);
+    else this.observer.succeed(receiptOf(this.built));
   }
 }
 

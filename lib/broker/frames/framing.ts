@@ -120,7 +120,9 @@ export class ReadBuffer {
   readonly bytes: Buffer = Buffer.allocUnsafeSlow(512 * KIB);
   /** The part of `bytes`, from its start, that the next read may fill. */
   next: Buffer = this.bytes;
-  private readonly starts: readonly Buffer[] = [8, 16, 32, 64, 128].map((kib) => this.bytes.subarray(0, kib * KIB));
+  private readonly starts: readonly Buffer[] = [8, 16, 32, 64, 128].map((kib) =>
+    this.bytes.subarray(0, kib * KIB),
+  );
 
   /** Sizes the next read by the last, in which `frames` frames ended. */
   fitTo(length: number, frames: number): void {

@@ -47,7 +47,12 @@ export const POISON_QUEUE_ARGUMENT = 'warren-poison-queue';
 export function routeInto(queue: string, origin: SideQueueOrigin): QueueRoute {
   const { via } = origin;
   const needs =
-    via === '' ? [] : [exchangeDeclaration(via, { type: 'direct' }, 'type', origin), queueBinding(queue, via, queue, origin)];
+    via === ''
+      ? []
+      : [
+          exchangeDeclaration(via, { type: 'direct' }, 'type', origin),
+          queueBinding(queue, via, queue, origin),
+        ];
   return { queue, exchange: via, routingKey: queue, needs };
 }
 

@@ -1,5 +1,11 @@
 import type { QueueRoute } from '../../broker/topology/side-queues.js';
-import { entryBytes, EXTRA_COPY_DEPTH, isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../../messages/field-table.js';
+import {
+  entryBytes,
+  EXTRA_COPY_DEPTH,
+  isPlainObject,
+  MAX_TABLE_BYTES,
+  tableBytes,
+} from '../../messages/field-table.js';
 import { Header, type MessageHeaders, type MessageProperties } from '../../messages/message.js';
 import {
   exactHeaderOf,
@@ -46,7 +52,9 @@ export class Copier {
   /** Tries once. Rejects with the reason why the copy was not stored. */
   async once(delivery: Delivery, route: CopyRoute, changes: CopyChanges, timeoutMs: number): Promise<void> {
     try {
-      const properties = changes.isRetry ? retryProperties(delivery, changes) : copyProperties(delivery, changes);
+      const properties = changes.isRetry
+        ? retryProperties(delivery, changes)
+        : copyProperties(delivery, changes);
       if (changes.deferral && !carriesItsHistory(properties, delivery))
         throw new RangeError('its headers leave no room for its route');
       await this.store(delivery, route, properties, timeoutMs);
@@ -181,7 +189,10 @@ export function copyProperties(
 ): MessageProperties {
   const { poison } = changes;
   const { addedHeaders, message } = delivery;
-  const copy = republishable(message.properties, addedHeaders ? { ...addedHeaders, ...changes.headers } : changes.headers);
+  const copy = republishable(
+    message.properties,
+    addedHeaders ? { ...addedHeaders, ...changes.headers } : changes.headers,
+  );
   copy.expiration = changes.deferral?.expiration;
   const dropped = poison ? dropUnwritable(copy.headers) : [];
   const ours = ourHeaders(delivery, changes, dropped);

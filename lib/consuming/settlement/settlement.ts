@@ -154,9 +154,16 @@ export class Settlement {
     const mustRunHere = (): boolean =>
       delayMs === 0 || (stalls.cause !== undefined && deps.clock.elapsed() >= dueAt);
     const givesUp = (error: unknown): boolean =>
-      isFull(error) ? !isPulled && mustRunHere() : error instanceof UncountableError || exceededFrameBytes(error) !== undefined;
+      isFull(error)
+        ? !isPulled && mustRunHere()
+        : error instanceof UncountableError || exceededFrameBytes(error) !== undefined;
     const route = waitRoute(delivery.queue, delayMs, plan.origin);
-    const result = await this.copier.untilStored(delivery, route, { attemptsUsed, headers, isRetry: true }, givesUp);
+    const result = await this.copier.untilStored(
+      delivery,
+      route,
+      { attemptsUsed, headers, isRetry: true },
+      givesUp,
+    );
     if (result.end === 'stored')
       deps.notify({ type: 'republished', ...identify(delivery, handler), delayMs });
     if (result.end !== 'refused') return;

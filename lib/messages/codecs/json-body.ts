@@ -81,7 +81,9 @@ const UTF8 = new TextEncoder();
 function encodeLong(text: string): Buffer {
   const start = Buffer.allocUnsafe(text.length);
   const { read, written } = UTF8.encodeInto(text, start);
-  return read === text.length ? start : Buffer.concat([start.subarray(0, written), Buffer.from(text.slice(read))]);
+  return read === text.length
+    ? start
+    : Buffer.concat([start.subarray(0, written), Buffer.from(text.slice(read))]);
 }
 
 function parse(text: string, reviver: ((key: string, value: unknown) => unknown) | undefined): unknown {

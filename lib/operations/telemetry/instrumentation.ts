@@ -1,4 +1,12 @@
-import { type Attributes, context, type Link, ROOT_CONTEXT, SpanKind, trace, type Tracer } from '@opentelemetry/api';
+import {
+  type Attributes,
+  context,
+  type Link,
+  ROOT_CONTEXT,
+  SpanKind,
+  trace,
+  type Tracer,
+} from '@opentelemetry/api';
 import type {
   AttemptInstrumentation,
   Instrumentation,
@@ -61,7 +69,10 @@ export class TelemetryInstrumentation implements Instrumentation {
   sending(kind: 'publish' | 'call', message: OutgoingMessage): (error?: RabbitError) => void {
     const { published, confirmTime, callTime } = this.instruments;
     const { properties } = message;
-    const { spanName, spanAttributes, labels, timed, successes } = this.seriesTo(kind, destinationOf(message));
+    const { spanName, spanAttributes, labels, timed, successes } = this.seriesTo(
+      kind,
+      destinationOf(message),
+    );
     const attributes = spanAttributes.on(this.server.publishing);
     addMessageAttributes(attributes, message.routingKey, properties, message.body);
     attributes[Convention.conversationId] = conversationOf(properties);
@@ -81,7 +92,8 @@ export class TelemetryInstrumentation implements Instrumentation {
       if (!failed || wasSent) successes.count(span, inSpan);
       else published.add(1, { ...labels, ...failed }, inSpan);
       const code = error?.remote?.code;
-      const status = kind === 'call' && code !== undefined && { [Convention.rpcStatus]: this.statusCodes.of(code) };
+      const status = kind === 'call' &&
+        code !== undefined && { [Convention.rpcStatus]: this.statusCodes.of(code) };
       const ended = failed ? { ...timed, ...failed, ...status } : timed;
       (kind === 'call' ? callTime : confirmTime).record(this.secondsSince(startedAt), ended, inSpan);
       if (code !== undefined) span.setAttributes({ [Convention.rpcStatus]: code, [FORMER_RPC_STATUS]: code });

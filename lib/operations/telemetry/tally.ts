@@ -16,7 +16,8 @@ export class Tally {
 
   /** A count keeps its own context where that can matter: a recorded span may be an exemplar, and a view may read baggage. */
   count(span: Span, context: Context): void {
-    if (span.isRecording() || propagation.getBaggage(context)) return this.counter.add(1, this.labels, context);
+    if (span.isRecording() || propagation.getBaggage(context))
+      return this.counter.add(1, this.labels, context);
     this.context = context;
     if (this.due++ === 0) process.nextTick(() => this.flush());
   }

@@ -76,7 +76,7 @@ export class PublishChannel {
     publish.request.writing?.(this);
     this.channel?.publish(message);
     publish.written();
-    this.slots.set(this.next++, { publish, message, isReturned: false });
+    this.slots.set(this.next++, new WrittenMessage(publish, message));
     this.watchdog?.start();
   }
 
@@ -149,10 +149,13 @@ export class PublishChannel {
 
 export type Answer = 'accepted' | 'nacked' | 'returned';
 
-interface WrittenMessage {
-  readonly publish: PendingPublish;
-  readonly message: OutgoingMessage;
-  isReturned: boolean;
+class WrittenMessage {
+  isReturned: boolean = false;
+
+  constructor(
+    readonly publish: PendingPublish,
+    readonly message: OutgoingMessage,
+  ) {}
 }
 
 function isSameMessage(sent: OutgoingMessage, returned: WireMessage): boolean {

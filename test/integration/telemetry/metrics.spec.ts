@@ -60,13 +60,23 @@ test('a burst is counted in full, and a view sees the baggage of each message th
   new NodeTracerProvider({ sampler: new AlwaysOffSampler() }).register();
   onTestFinished(() => [trace, context, propagation].forEach((api) => api.disable()));
   const withTenant: IAttributesProcessor = {
-    process: (labels, ctx) => ({ ...labels, tenant: propagation.getBaggage(ctx!)?.getEntry('tenant')?.value ?? 'none' }),
+    process: (labels, ctx) => ({
+      ...labels,
+      tenant: propagation.getBaggage(ctx!)?.getEntry('tenant')?.value ?? 'none',
+    }),
   };
-  const { meterProvider, sum } = await startMetrics([{ instrumentName: '*.messages', attributesProcessors: [withTenant] }]);
-  const app = await bootApp({ imports: [RabbitTelemetryModule.forRoot({ meterProvider })], providers: [Worker] });
+  const { meterProvider, sum } = await startMetrics([
+    { instrumentName: '*.messages', attributesProcessors: [withTenant] },
+  ]);
+  const app = await bootApp({
+    imports: [RabbitTelemetryModule.forRoot({ meterProvider })],
+    providers: [Worker],
+  });
   const send = (headers?: MessageHeaders) => app.get(Publisher).send('jobs', { kind: 'good' }, { headers });
 
-  await Promise.all(Array.from({ length: 60 }, (_, at) => send(at % 3 ? undefined : { baggage: 'tenant=acme' })));
+  await Promise.all(
+    Array.from({ length: 60 }, (_, at) => send(at % 3 ? undefined : { baggage: 'tenant=acme' })),
+  );
 
   await expect.poll(() => sum(CONSUMED)).toBe(60);
   for (const name of [SENT, CONSUMED])

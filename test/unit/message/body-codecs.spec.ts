@@ -29,11 +29,14 @@ test.each([
   expect(codecs.decode(body, properties, {})).toEqual({ a: 'é' });
 });
 
-test.each(['', 'é', '😀', 'a😀', 'aa😀', '€'.repeat(5000)])('long JSON is written as UTF-8, with ending %#', (end) => {
-  const value = 'a'.repeat(5000) + end;
+test.each(['', 'é', '😀', 'a😀', 'aa😀', '€'.repeat(5000)])(
+  'long JSON is written as UTF-8, with ending %#',
+  (end) => {
+    const value = 'a'.repeat(5000) + end;
 
-  expect(codecs.encode(value, 'application/json', {}, Infinity).body).toEqual(Buffer.from(`"${value}"`));
-});
+    expect(codecs.encode(value, 'application/json', {}, Infinity).body).toEqual(Buffer.from(`"${value}"`));
+  },
+);
 
 test.each([
   ['text/plain', json.toString(), ''],

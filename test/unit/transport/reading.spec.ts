@@ -122,7 +122,9 @@ test('a byte that is not UTF-8 is not taken for the letter that came before it',
 
 test('one header is found without decoding the table', () => {
   const property = fc.property(headerTable, fc.jsonValue({ maxDepth: 0 }), (others, value) => {
-    const properties = received(writtenProperties({ headers: { ...others, 'X-Ours': value, 'X-Ourz': [1] } }));
+    const properties = received(
+      writtenProperties({ headers: { ...others, 'X-Ours': value, 'X-Ourz': [1] } }),
+    );
 
     const found = headerOf(properties, 'X-Ours');
 
@@ -141,7 +143,11 @@ test("looking up the library's own headers leaves the table undecoded", () => {
 });
 
 test.each([
-  ['a few plain headers', false, { a: 1, b: 'b', c: true, d: null, e: 5, 'X-Rpc-Deadline': 1_798_761_600_000 }],
+  [
+    'a few plain headers',
+    false,
+    { a: 1, b: 'b', c: true, d: null, e: 5, 'X-Rpc-Deadline': 1_798_761_600_000 },
+  ],
   ['many headers', true, { a: 1, b: 2, c: 3, d: 4, e: 5, f: 6 }],
   ['a long header', true, { a: 'a'.repeat(2000) }],
 ])('decoding %s waits until they are read: %s', (_, waits, headers) => {
