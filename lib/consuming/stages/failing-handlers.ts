@@ -4,7 +4,7 @@ import { cleanScope } from '../../primitives/async.js';
 import { MAX_DELAY_MS, type Timer } from '../../primitives/clock.js';
 import { errorText } from '../../primitives/errors.js';
 import { DeliveryContext } from '../channel/delivery-context.js';
-import { type Delivery, identityOf } from '../channel/delivery.js';
+import { identityOf } from '../channel/delivery.js';
 import { delaysInUse } from '../handlers/failure-options.js';
 import type { Handler } from '../handlers/handler.js';
 import type { ConsumerStatus, Stage, StageHost, Verdict } from '../pipeline/stage.js';
