@@ -31,6 +31,8 @@ export interface Scan<T> {
 const READ_UNASKED = 2000;
 /** Each may name many thousands of messages. */
 const MAX_KEPT = 10;
+/** After a replay that fails again, the count is the same and the messages are not. So a small queue's read expires. */
+const KEPT_MS = 30_000;
 /** How far the polled count may be behind a read. The management API's counts are seconds old. */
 const COUNT_LAG_MS = 10_000;
 
@@ -72,8 +74,9 @@ export function useScan<T>(queue: Queue, name: string, params: Params = {}): Sca
   const agreement = `${writes} ${keyOf(queue)}`;
   const isSmall = (queue.parked ?? 0) <= READ_UNASKED;
   const earlier = kept.get(key) as ScanState<T> | undefined;
+  const isOld = earlier && 'readAt' in earlier && Date.now() > earlier.readAt + KEPT_MS;
   const first: ScanState<T> =
-    earlier && !(isSmall && hasChanged(earlier, queue, receivedAt))
+    earlier && !(isSmall && (isOld || hasChanged(earlier, queue, receivedAt)))
       ? earlier
       : { phase: isSmall || agreed.has(agreement) ? 'reading' : 'idle' };
   const [latest, setLatest] = useState<{ key: string; state: ScanState<T> }>();
