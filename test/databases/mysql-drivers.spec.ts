@@ -102,6 +102,28 @@ describe.skipIf(testEngine === 'postgres')('on MySQL', () => {
     expect(await results()).toEqual([[1], [1]]);
   });
 
+  test.each([false, true])(
+    'a connection that lies in its pool loses the limits of a transaction (reset: %s)',
+    async (resetOnRelease) => {
+      const pool = await openPool({ connectionLimit: 1, resetOnRelease });
+      const store = openStore(fromMysql2(pool), { schema: 'warren', clock: new Clock(), idleMs: 77_000 });
+      const terms = { signal: new AbortController().signal, timeoutMs: 60_000 };
+      const idleLimit = async (handle: any) =>
+        (await handle.query('SELECT @@wait_timeout AS seconds'))[0][0].seconds;
+      const connection = await pool.getConnection();
+      const usual = await idleLimit(connection);
+      connection.release();
+
+      for (const _ of [1, 2])
+        expect(await store.transactions.run(terms, ({ handle }) => idleLimit(handle))).toMatchObject({
+          value: 77,
+        });
+
+      // This goes past the pool, whose next checkout would undo the limits too.
+      await expect.poll(() => idleLimit(connection)).toBe(usual);
+    },
+  );
+
   test('a transaction of another pool takes messages too', async () => {
     const other = await openPool({ connectionLimit: 1 });
     const { outbox, results } = await start(fromMysql2(await openPool()));

@@ -1,18 +1,22 @@
 import type { EventEmitter } from 'node:events';
+import type { Clock } from '../../primitives/clock.js';
 import { ignore } from '../../primitives/errors.js';
 import type { Loan } from './loan.js';
 
 /** What the module does with the connections of one driver, whichever pool holds them. */
 export interface ConnectionDriver<Connection> {
-  /** Is called at every checkout of a watched pool, the app's own too. */
-  readonly adopt: (connection: Connection) => void;
+  /**
+   * Is called at every checkout of a watched pool, the app's own too. Unless `keepsLimits` is set, it undoes the limits
+   * that one of the module's transactions has left on the session.
+   */
+  readonly adopt: (connection: Connection, keepsLimits?: boolean) => void;
   /**
    * The members that stand in for the connection's own while it is lent. They pass each statement through the loan,
    * and refuse it once `isHeld` is false.
    */
   members(connection: Connection, loan: Loan, isHeld: () => boolean): Partial<Connection>;
-  /** Undoes what the loan has done to the session, before the connection goes back to its pool. */
-  reset?(connection: Connection): void;
+  /** Is called before a loan gives the connection back to its pool. */
+  rest?(connection: Connection, clock: Clock): void;
   bytesRead(connection: Connection): number;
   /** Asks the server, over a new socket, to stop the statement that is running. With `isFinal`, the session may end too. */
   cancel(connection: Connection, isFinal: boolean): void;

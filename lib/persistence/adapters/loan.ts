@@ -58,6 +58,8 @@ export class Loan {
   needsRealClient: boolean = false;
   /** The statement renews a lease, and so cannot wait for a pool that the app keeps full. */
   isUrgent: boolean = false;
+  /** The loan is for a transaction that starts by setting its limits on the server. */
+  readonly setsLimits: boolean;
   /** The time that the transaction's work may take. 0 means any. */
   timeoutMs: number = 0;
   /** The first statement after `lend` is the module's own. */
@@ -88,7 +90,7 @@ export class Loan {
     readonly dialect: Dialect,
     public phase: Phase = 'opening',
   ) {
-    this.beginsItself = phase === 'offered';
+    this.beginsItself = this.setsLimits = phase === 'offered';
   }
 
   /** A library that keeps transactions in an async context would open a new one for code that outlives a rollback. */

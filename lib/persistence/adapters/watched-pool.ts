@@ -64,7 +64,7 @@ export class WatchedPool<Connection extends EventEmitter = any> {
   private async take(method: 'take' | 'takeExtra' = 'take'): Promise<Lease<Connection>> {
     const lease = await outsideTransactions(() => this.pool[method]());
     const { connection } = lease;
-    this.driver.adopt(connection);
+    this.driver.adopt(connection, true);
     const release = (isReusable: boolean): void => {
       const isKept = isReusable && method === 'take';
       // The pool calls the next borrower back from here.
@@ -108,6 +108,7 @@ export class WatchedPool<Connection extends EventEmitter = any> {
       lease.release(true);
       throw transactionEnded();
     }
+    driver.adopt(connection, loan.setsLimits);
     const onError = (error: unknown): void => loan.lose(error, false);
     let restore: () => void = ignore;
     const checkout: Checkout = {
@@ -120,7 +121,7 @@ export class WatchedPool<Connection extends EventEmitter = any> {
         this.loans.delete(loan);
         connection.off('error', onError);
         if (isReusable) restore();
-        if (isReusable) driver.reset?.(connection);
+        if (isReusable) driver.rest?.(connection, loan.clock);
         lease.release(isReusable);
       },
     };
@@ -157,6 +158,7 @@ export class WatchedPool<Connection extends EventEmitter = any> {
 
   /** Gives a connection whose statements are the app's own. `onRelease` is called when it goes back. */
   private handOver(lease: Lease<Connection>, onRelease: () => void = ignore): Connection {
+    this.driver.adopt(lease.connection);
     const release = (isReusable: boolean): void => {
       restore();
       onRelease();

@@ -20,10 +20,17 @@ function tighter(value: string, limitMs: number, unitMs: number): string {
   return limit > 0 ? `IF(${value} > 0 AND ${value} < ${limit}, ${value}, CAST(${limit} AS UNSIGNED))` : value;
 }
 
-/** Keeps the session's own settings in variables, and tightens them. With `isRecording`, `afterRecording` must follow. */
-export function setLimits({ statementMs, idleMs }: ServerLimits, isRecording: boolean): string {
+/**
+ * Keeps the session's own settings in variables, unless they are there already, and tightens them. With `isRecording`,
+ * it also does what `BEFORE_RECORDING` does.
+ */
+export function setLimits(
+  { statementMs, idleMs }: ServerLimits,
+  isRecording: boolean,
+  isSaved: boolean = false,
+): string {
   return assignments((setting, unitMs) => {
-    const value = `@@SESSION.${setting}`;
+    const value = isSaved ? `@warren_${setting}` : `@@SESSION.${setting}`;
     const limit =
       isRecording && setting === 'innodb_lock_wait_timeout'
         ? DUPLICATE_WAIT_SECONDS
@@ -31,6 +38,8 @@ export function setLimits({ statementMs, idleMs }: ServerLimits, isRecording: bo
     return `@warren_${setting} = ${value}, SESSION ${setting} = ${limit}`;
   });
 }
+
+export const BEFORE_RECORDING = `SET SESSION innodb_lock_wait_timeout = ${DUPLICATE_WAIT_SECONDS}`;
 
 export const afterRecording = ({ statementMs }: ServerLimits): string =>
   `SET SESSION innodb_lock_wait_timeout = ${tighter('@warren_innodb_lock_wait_timeout', statementMs, 1000)}`;

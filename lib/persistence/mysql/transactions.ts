@@ -12,7 +12,7 @@ import { LibraryTransactions } from '../adapters/transaction-store.js';
 import type { AppliedChange } from '../store/outbox-store.js';
 import type { InboxEntry, OpenedTransaction } from '../store/store.js';
 import { InboxQueries, recordEntries } from './inbox.js';
-import { afterRecording, setLimits, UNDO_LIMITS } from './server-limits.js';
+import { afterRecording, BEFORE_RECORDING, setLimits, UNDO_LIMITS } from './server-limits.js';
 import { SqlClient } from './sql-client.js';
 import {
   DESCRIBE_SESSION,
@@ -69,7 +69,7 @@ class MysqlStatements implements TransactionStatements {
 
   begin(tx: unknown, limits: ServerLimits, entries: readonly InboxEntry[] | undefined): Promise<Begun> {
     const loan = borrower.getStore();
-    const settings = setLimits(limits, entries !== undefined);
+    const isRecording = entries !== undefined;
     const record = async (wire: Wire, id: string): Promise<Begun> => {
       const recorded = entries && (await recordEntries(this.sql, wire, entries, sessionOf(id).server));
       if (entries) await wire.query(afterRecording(limits));
@@ -80,12 +80,18 @@ class MysqlStatements implements TransactionStatements {
       if (!transaction || !loan) throw transactionEnded();
       transaction.onEscape = () => (loan.hasEscaped = true);
       guard.session ??= (await wire.query(DESCRIBE_SESSION))[0] as SessionName;
-      await wire.query(settings);
-      guard.undo = UNDO_LIMITS;
-      return record(wire, this.join(guard, transaction));
+      const key = `${limits.statementMs} ${limits.idleMs}`;
+      if (guard.limits?.key !== key)
+        await wire.query(setLimits(limits, isRecording, guard.limits !== undefined));
+      else if (isRecording) await wire.query(BEFORE_RECORDING);
+      // When the record fails, the short wait stays.
+      guard.limits = { key: '', undo: UNDO_LIMITS };
+      const begun = await record(wire, this.join(guard, transaction));
+      guard.limits = { key, undo: UNDO_LIMITS };
+      return begun;
     };
     return this.visit(tx, guarded, () =>
-      this.unwatched.begin(tx, settings).then(({ id, wire }) => record(wire, id)),
+      this.unwatched.begin(tx, setLimits(limits, isRecording)).then(({ id, wire }) => record(wire, id)),
     );
   }
 

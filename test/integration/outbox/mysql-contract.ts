@@ -156,11 +156,12 @@ export function mysqlContract(rig: Rig, { seesStatements }: { seesStatements: bo
 
     await publisher.send(Jobs, 1);
     await broker.skipDelays();
-    inside.push(await outbox.transaction(read, { timeoutMs: 40_000 }));
+    for (const timeoutMs of [30_000, 45_000, 45_000])
+      inside.push(await outbox.transaction(read, { timeoutMs }));
     const afterwards = await library.transaction(async (one) => [await read(one), await read(library.root)]);
 
     expect(inside.map(([idle, ...lockWaits]) => [idle! <= 300, ...lockWaits])).toEqual(
-      Array(3).fill([true, 40, 40]),
+      [40, 40, 30, 45, 45].map((seconds) => [true, seconds, seconds]),
     );
     expect(afterwards).toEqual([usual, usual]);
   });

@@ -1,3 +1,4 @@
+import type { Clock, Timer } from '../../../primitives/clock.js';
 import { ignore, RabbitError } from '../../../primitives/errors.js';
 import { type Loan, transactionEnded } from '../loan.js';
 import { hasErrno, mysqlDialect, NO_SUCH_SAVEPOINT } from './dialect.js';
@@ -16,6 +17,9 @@ export type Send = <Result>(sql: string, write: () => Promise<Result>) => Promis
 export const visits = new Map<string, (guard: Guard) => Promise<void>>();
 export const VISIT_PREFIX = 'WARREN_';
 
+/** How long a connection may lie in its pool with the module's limits, one of which makes the server close an idle session. */
+const KEEP_LIMITS_MS = 500;
+
 const GUARD = Symbol('guard');
 
 /**
@@ -27,8 +31,12 @@ export class Guard {
   transaction: GuardedTransaction | undefined;
   /** What the server has said about this connection, which stays true for its life. */
   session: { readonly id: string; readonly server: string } | undefined;
-  /** The statement that undoes the module's settings. */
-  undo: string | undefined;
+  /**
+   * The limits that the module has set on the session, and the statement that undoes them. They stay for the module's
+   * next transaction, and are undone before anyone else gets the connection.
+   */
+  limits: { readonly key: string; readonly undo: string } | undefined;
+  private resting: Timer | undefined;
   private last: Promise<void> | undefined;
 
   constructor(
@@ -52,6 +60,7 @@ export class Guard {
 
   /** For a borrower, whose statements also pass through its loan. */
   sendFor(loan: Loan, isHeld: () => boolean): Send {
+    this.resting?.cancel();
     return (sql, write) =>
       loan.send(sql, () =>
         isHeld() ? this.send(sql, write) : Promise.reject(loan.loss ?? transactionEnded()),
@@ -68,11 +77,15 @@ export class Guard {
     return result;
   }
 
-  /** The next borrower's statements wait for this. */
-  reset(): void {
-    const { undo, wire } = this;
-    this.undo = undefined;
-    if (undo) this.inTurn(() => wire.query(undo)).catch(wire.close);
+  rest(clock: Clock): void {
+    if (this.limits) this.resting = clock.after(KEEP_LIMITS_MS, () => this.undoLimits()).unref();
+  }
+
+  /** Later statements wait for this. */
+  undoLimits(): void {
+    const { limits, wire } = this;
+    this.limits = undefined;
+    if (limits) this.inTurn(() => wire.query(limits.undo)).catch(wire.close);
   }
 
   private async run<Result>(sql: string, write: () => Promise<Result>): Promise<Result | undefined> {

@@ -27,6 +27,7 @@ export interface MariadbConnection extends EventEmitter, Senders {
   readonly threadId: number;
   readonly opts: object;
   readonly socket?: Socket;
+  reset: Sender;
   connect(): Promise<unknown>;
   fatalError(error: Error, avoidsThrowing: boolean): void;
   release: (callback?: () => void) => void;
@@ -44,14 +45,13 @@ export const PLAIN_ROWS = {
 };
 
 export const mariadbConnections: ConnectionDriver<MariadbConnection> = {
-  adopt(connection) {
-    if (Guard.of(connection)) return;
-    muteErrors(connection);
-    Object.assign(connection, sendersOf(connection, new Guard(connection, wireOf(connection)).send));
+  adopt(connection, keepsLimits) {
+    const guard = Guard.of(connection) ?? addGuard(connection);
+    if (!keepsLimits) guard.undoLimits();
   },
   members: (connection, loan, isHeld) =>
     sendersOf(connection, (Guard.of(connection) as Guard).sendFor(loan, isHeld)),
-  reset: (connection) => Guard.of(connection)?.reset(),
+  rest: (connection, clock) => Guard.of(connection)?.rest(clock),
   bytesRead: ({ socket }) => socket?.bytesRead ?? 0,
   cancel(connection, isFinal) {
     const { threadId } = connection;
@@ -65,6 +65,19 @@ export const mariadbConnections: ConnectionDriver<MariadbConnection> = {
   },
   destroy,
 };
+
+function addGuard(connection: MariadbConnection): Guard {
+  muteErrors(connection);
+  const guard = new Guard(connection, wireOf(connection));
+  const reset = connection.reset.bind(connection);
+  // A pool with `resetAfterUse` calls this. The server rolls back, and gives the session its first settings again.
+  connection.reset = (...args) => {
+    guard.limits = guard.transaction = undefined;
+    reset(...args);
+  };
+  Object.assign(connection, sendersOf(connection, guard.send));
+  return guard;
+}
 
 /** Opens a connection with the same settings, which belongs to no pool. */
 export async function openLike(connection: MariadbConnection): Promise<MariadbConnection> {

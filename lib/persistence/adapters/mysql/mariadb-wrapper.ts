@@ -16,7 +16,7 @@ const inners = new WeakMap<Wrapper, MariadbConnection>();
 
 /** For the connections that an ORM opens by itself. Each is a wrapper that keeps the inner connection private. */
 export const wrappedMariadbConnections: ConnectionDriver<Wrapper> = {
-  adopt: (wrapper) => void innerOf(wrapper),
+  adopt: (wrapper, keepsLimits) => mariadbConnections.adopt(innerOf(wrapper), keepsLimits),
   /** A method with private fields does not run on a view, so all come from a second wrapper, around the loan's senders. */
   members(wrapper, loan, isHeld) {
     const inner = innerOf(wrapper);
@@ -32,7 +32,7 @@ export const wrappedMariadbConnections: ConnectionDriver<Wrapper> = {
     routeCallbackQueries(members, view);
     return members;
   },
-  reset: (wrapper) => mariadbConnections.reset?.(innerOf(wrapper)),
+  rest: (wrapper, clock) => mariadbConnections.rest?.(innerOf(wrapper), clock),
   bytesRead: (wrapper) => mariadbConnections.bytesRead(innerOf(wrapper)),
   cancel: (wrapper, isFinal) => mariadbConnections.cancel(innerOf(wrapper), isFinal),
   destroy: (wrapper) => mariadbConnections.destroy(innerOf(wrapper)),

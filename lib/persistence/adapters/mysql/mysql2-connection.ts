@@ -50,7 +50,10 @@ export const PLAIN_ROWS = {
 };
 
 export const mysql2Connections: ConnectionDriver<Mysql2Connection> = {
-  adopt,
+  adopt(connection, keepsLimits) {
+    const guard = Guard.of(connection) ?? addGuard(connection);
+    if (!keepsLimits) guard.undoLimits();
+  },
   members(connection, loan, isHeld) {
     const send = (Guard.of(connection) as Guard).sendFor(loan, isHeld);
     closeListeners.set(connection, () => isHeld() && loan.lose(closed(), false));
@@ -67,7 +70,7 @@ export const mysql2Connections: ConnectionDriver<Mysql2Connection> = {
       );
     return { addCommand, prepare };
   },
-  reset: (connection) => Guard.of(connection)?.reset(),
+  rest: (connection, clock) => Guard.of(connection)?.rest(clock),
   bytesRead: ({ stream }) => stream.bytesRead,
   cancel(connection, isFinal) {
     // A socket that the app has made cannot be had twice.
@@ -119,8 +122,7 @@ function wireOf(connection: Mysql2Connection, query: Mysql2Connection['query']):
   );
 }
 
-function adopt(connection: Mysql2Connection): void {
-  if (Guard.of(connection)) return;
+function addGuard(connection: Mysql2Connection): Guard {
   muteErrors(connection);
   connection.stream.once('close', () => closeListeners.get(connection)?.());
   const driver = Object.getPrototypeOf(connection) as Mysql2Connection & {
@@ -134,15 +136,22 @@ function adopt(connection: Mysql2Connection): void {
   senders.set(connection, add);
   const direct = Object.create(connection, { addCommand: { value: add } }) as Mysql2Connection;
   const guard = new Guard(connection, wireOf(connection, driver.query.bind(direct)));
-  if (Object.hasOwn(connection, 'addCommand')) return;
-  connection.addCommand = (command) =>
-    guard.ignores(textOf(command) ?? 'DO 0') ? add(command) : route(connection, command, guard.send);
+  // A connection that is closing has the driver's refusal in this place.
+  if (Object.hasOwn(connection, 'addCommand')) return guard;
+  connection.addCommand = (command) => {
+    if (isReset(command)) guard.limits = undefined;
+    return guard.ignores(textOf(command) ?? 'DO 0') ? add(command) : route(connection, command, guard.send);
+  };
+  return guard;
 }
+
+/** The server rolls back, and gives the session its first settings again. */
+const isReset = ({ constructor: { name } }: Command): boolean =>
+  name === 'ChangeUser' || name === 'ResetConnection';
 
 /** Gives `undefined` for a command that runs no statement, such as a ping. */
 function textOf(command: Command): string | undefined {
-  const isReset = /^(ChangeUser|ResetConnection)$/.test(command.constructor.name);
-  return isReset ? 'ROLLBACK' : (command.sql ?? command.statement?.query);
+  return isReset(command) ? 'ROLLBACK' : (command.sql ?? command.statement?.query);
 }
 
 /** Holds the command's end back until `send` has seen it, since a pool's own `query` gives the connection back at that end. */
