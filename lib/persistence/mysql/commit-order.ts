@@ -1,11 +1,13 @@
-import { type Address, READY, rowsAt } from './message-rows.js';
+import { READY, rowsAt } from './message-rows.js';
 import { ON_NEWEST_ROWS, type SqlClient } from './sql-client.js';
+import type { OpenTransaction } from './transactions.js';
 
 /** Keys share this many rows of `key_locks`. */
 export const KEY_LOCKS = 4096;
 
 /** A message with a key that an open transaction has added. */
 export interface KeyedMessage {
+  readonly owner: string;
   readonly id: number;
   readonly stamp: number;
   readonly keyHash: number;
@@ -13,19 +15,37 @@ export interface KeyedMessage {
 
 const slotOf = ({ keyHash }: KeyedMessage): number => keyHash % KEY_LOCKS;
 
+/** By schema, the messages of each transaction that have yet to take their turn. Several connections may share one. */
+const waiting = new WeakMap<OpenTransaction, Map<string, { sql: SqlClient; messages: KeyedMessage[] }>>();
+
+/** Has a message take its key's turn at the commit. Where that cannot be seen coming, it takes the turn now. */
+export async function keepInOrder(
+  sql: SqlClient,
+  tx: unknown,
+  open: OpenTransaction,
+  message: KeyedMessage,
+): Promise<void> {
+  if (!open.beforeCommit) return takeTurn(sql, tx, [message]);
+  const schemas = waiting.get(open) ?? new Map<string, { sql: SqlClient; messages: KeyedMessage[] }>();
+  if (schemas.size === 0) {
+    waiting.set(open, schemas);
+    open.beforeCommit(async (handle) => {
+      for (const [, part] of [...schemas].sort(([a], [b]) => (a < b ? -1 : 1)))
+        await takeTurn(part.sql, handle, part.messages);
+    });
+  }
+  if (!schemas.get(sql.schema)?.messages.push(message)) schemas.set(sql.schema, { sql, messages: [message] });
+}
+
 /**
  * Locks the keys of a transaction's messages until its end, and makes their ids higher than any that those keys have
  * had. So a key's ids are in the order of the commits. The locks are taken in one order, and just before the commit
- * no transaction waits for another row while it has them, which rules out a deadlock. `messages` is in the order of ids.
+ * no transaction waits for another row while it has them, which rules out a deadlock.
  */
-export async function takeTurn(
-  sql: SqlClient,
-  tx: unknown,
-  owner: string,
-  messages: readonly KeyedMessage[],
-): Promise<void> {
+async function takeTurn(sql: SqlClient, tx: unknown, messages: readonly KeyedMessage[]): Promise<void> {
   const slots = [...new Set(messages.map(slotOf))].sort((a, b) => a - b);
-  const [first, last] = [messages[0] as KeyedMessage, messages.at(-1) as KeyedMessage];
+  const rows = messages.map((message) => ({ ...message, place: READY })).sort((a, b) => a.id - b.id);
+  const [first, last] = [rows[0] as KeyedMessage, rows.at(-1) as KeyedMessage];
   // Usually there is one key, and nobody has overtaken its messages.
   if (slots.length === 1) {
     const claimed = await sql.change(
@@ -42,12 +62,14 @@ export async function takeTurn(
       INSERT INTO ${table('key_locks')} (slot, last_id) VALUES ${slots.map((slot) => `(${slot}, ${id})`).join(', ')}
       ON DUPLICATE KEY UPDATE last_id = GREATEST(last_id + ${bigint(messages.length)}, ${id})`;
   }, tx);
-  const rows = messages.map((message): Address & KeyedMessage => ({ ...message, place: READY }));
-  await sql.change(
-    (statement) => `${ON_NEWEST_ROWS}
-      UPDATE ${rowsAt(statement, owner, rows, { at_slot: slotOf, followers: (_, index) => rows.length - 1 - index })}
-      STRAIGHT_JOIN ${statement.table('key_locks')} k FORCE INDEX (PRIMARY) ON k.slot = n.at_slot
-      SET o.id = k.last_id - n.followers`,
-    tx,
-  );
+  for (const owner of new Set(rows.map((row) => row.owner))) {
+    const own = rows.filter((row) => row.owner === owner);
+    await sql.change(
+      (statement) => `${ON_NEWEST_ROWS}
+        UPDATE ${rowsAt(statement, owner, own, { at_slot: slotOf, followers: (_, index) => own.length - 1 - index })}
+        STRAIGHT_JOIN ${statement.table('key_locks')} k FORCE INDEX (PRIMARY) ON k.slot = n.at_slot
+        SET o.id = k.last_id - n.followers`,
+      tx,
+    );
+  }
 }

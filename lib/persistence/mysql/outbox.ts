@@ -6,7 +6,7 @@ import {
   transactionKey,
 } from '../store/outbox-store.js';
 import { exactOrNone } from '../store/stored-text.js';
-import { type KeyedMessage, takeTurn } from './commit-order.js';
+import { keepInOrder, type KeyedMessage } from './commit-order.js';
 import {
   type Address,
   hashesOf,
@@ -18,7 +18,7 @@ import {
   STAGED,
 } from './message-rows.js';
 import { ON_NEWEST_ROWS, randomNumber, REAL_NOW, type SqlClient, type Statement } from './sql-client.js';
-import type { MysqlTransactions, OpenTransaction } from './transactions.js';
+import type { MysqlTransactions } from './transactions.js';
 
 type Addition = Extract<OutboxChange, { kind: 'add' }>;
 
@@ -59,9 +59,6 @@ export function insertInto(statement: Statement, owner: string, messages: readon
 
 /** One owner's writes inside transactions. They touch rows only by their primary key, and so lock no gap between rows. */
 export class OutboxQueries implements OutboxStore {
-  /** The messages that have to take their keys' turns before each transaction's commit. */
-  private readonly unordered = new WeakMap<OpenTransaction, KeyedMessage[]>();
-
   constructor(
     private readonly sql: SqlClient,
     private readonly transactions: MysqlTransactions,
@@ -80,7 +77,7 @@ export class OutboxQueries implements OutboxStore {
       const message = await this.add(handle, change);
       // No other transaction has the key that stands for this one.
       const isShared = change.key !== undefined && change.key !== transactionKey(open.id ?? '');
-      if (isShared && !change.due) await this.order(handle, open, message);
+      if (isShared && !change.due) await keepInOrder(this.sql, handle, open, message);
       return true;
     });
     if (tooLarge) throw tooLarge;
@@ -92,6 +89,7 @@ export class OutboxQueries implements OutboxStore {
     const { key, due, scheduleId } = change;
     const stamp = STAGED + 1 + randomNumber(sql.clock);
     const message = {
+      owner,
       id: this.ids.next(),
       stamp,
       keyHash: key === undefined ? stamp : hashesOf(owner, key)[0],
@@ -105,15 +103,6 @@ export class OutboxQueries implements OutboxStore {
         ON DUPLICATE KEY UPDATE ${CONTENT_COLUMNS.map((column) => `${column} = VALUES(${column})`).join(', ')}`;
     }, tx);
     return message;
-  }
-
-  /** Where the commit cannot be seen coming, the key is locked from now on. */
-  private async order(tx: unknown, open: OpenTransaction, message: KeyedMessage): Promise<void> {
-    if (!open.beforeCommit) return takeTurn(this.sql, tx, this.owner, [message]);
-    if (this.unordered.get(open)?.push(message)) return;
-    const messages = [message];
-    this.unordered.set(open, messages);
-    open.beforeCommit((handle) => takeTurn(this.sql, handle, this.owner, messages));
   }
 
   /** A `DELETE` that finds no row would lock a gap, and so keep others from scheduling. An upsert makes sure of a row. */

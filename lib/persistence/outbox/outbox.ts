@@ -26,7 +26,8 @@ export interface OutboxMessageOptions extends Omit<PublishOptions, 'timeoutMs' |
   /**
    * Messages with one key leave in the order of their commits. Up to 255 bytes. Default: no order. Keys are locked only
    * during the commit, so they cause no deadlock, unless `SET CONSTRAINTS ALL IMMEDIATE` locks them early. So does a
-   * `Database` of your own on MySQL.
+   * `Database` of your own on MySQL. There, as with any insert, a rollback to a savepoint from before a message locks the
+   * table's end until the commit, and that can deadlock.
    */
   key?: string | number;
   /** The message leaves no earlier than this, by the database's clock. */

@@ -4,13 +4,13 @@ import { migrationStatements, openOperatorStore, openStore } from '../../../lib/
 import { Clock } from '../../../lib/primitives/clock.js';
 import { chosenEngine, createDatabase, inTransaction, openMysqlPool } from '../../support/database.js';
 import { mysqlEngines, mysqlStoreOn } from '../../support/mysql-store.js';
-import { ALL, gate, HOUR_MS, storeRig } from '../../support/store-rig.js';
+import { ALL, gate, HOUR_MS, namesOf, storeRig } from '../../support/store-rig.js';
 import { until } from '../../support/until.js';
 
 const message = (name: string, key?: string) =>
   ({ kind: 'add', envelope: name, body: Buffer.from(name), key }) as const;
 
-describe.each(mysqlEngines)('on %s', (engine) => {
+describe.runIf(chosenEngine).each(mysqlEngines)('on %s', (engine) => {
   const rig = async () => {
     const db = await createDatabase(engine);
     const parts = await storeRig(async (clock) => mysqlStoreOn(db.pool, clock));
@@ -76,6 +76,47 @@ describe.each(mysqlEngines)('on %s', (engine) => {
     await Promise.all([HOUR_MS, 0, -HOUR_MS].map(writer));
 
     expect(await ready()).toEqual(Array.from({ length: 15 }, (_, index) => String(index + 1)));
+  });
+
+  test('writers of two owners, with shared keys in any order, meet no deadlock beside the relay', async () => {
+    const { store, relay, commit, add } = await rig();
+    const sent: string[] = [];
+    const writer = async (name: number) => {
+      for (let round = 0; round < 20; round++)
+        await commit(async (tx) => {
+          for (const step of [1, 2, 3])
+            await add(
+              tx,
+              `${name} ${round} ${step}`,
+              { key: String((name + round * step) % 4) },
+              (name + step) % 2 ? 'shop' : 'bank',
+            );
+          await store
+            .outbox('shop')
+            .apply(tx.handle, { kind: 'cancel', scheduleId: `${name}-${round % 2}` }, tx.id);
+          await add(tx, 'due', { due: { afterMs: 0 }, scheduleId: `${name}-${round % 3}` });
+        });
+    };
+    const relayRound = async () => {
+      await relay.moveDue(10);
+      for (const owner of ['shop', 'bank']) {
+        const rows = await store.relay(owner).ready(ALL);
+        if (rows.length > 0) await store.relay(owner).remove(rows);
+        sent.push(...namesOf(rows).filter((name) => name !== 'due'));
+      }
+    };
+    const state = { isWriting: true };
+    const relaying = async () => {
+      while (state.isWriting) await relayRound();
+      for (let round = 0; round < 4; round++) await relayRound();
+    };
+
+    await Promise.all([
+      Promise.all([0, 1, 2, 3, 4, 5].map(writer)).finally(() => (state.isWriting = false)),
+      relaying(),
+    ]);
+
+    expect([sent.length, new Set(sent).size]).toEqual([360, 360]);
   });
 
   test("a key's next commit waits for a transaction on a user's own Database that has written it", async () => {
@@ -177,33 +218,30 @@ describe.each(mysqlEngines)('on %s', (engine) => {
     });
   });
 
-  test.runIf(chosenEngine)(
-    'a message over max_allowed_packet is refused, and the transaction goes on to store the largest that fits',
-    async () => {
-      const { db, store, relay, commit, write } = await rig();
-      const [{ packet }] = await db.rows('SELECT @@max_allowed_packet AS packet');
-      let room = 0;
+  test('a message over max_allowed_packet is refused, and the transaction goes on to store the largest that fits', async () => {
+    const { db, store, relay, commit, write } = await rig();
+    const [{ packet }] = await db.rows('SELECT @@max_allowed_packet AS packet');
+    let room = 0;
 
-      await commit(async ({ handle, id }) => {
-        const add = (size: number) =>
-          store
-            .outbox('shop')
-            .apply(handle, { kind: 'add', envelope: '{}', body: Buffer.alloc(size - 2, 0xfe) }, id);
-        const error: any = await add(packet).catch((cause: unknown) => cause);
-        expect(error).toMatchObject({
-          code: 'INVALID_MESSAGE',
-          message: expect.stringContaining(`max_allowed_packet of ${packet}`),
-        });
-        room = Number(/store (\d+)/.exec(error.message)![1]);
-        await add(room);
+    await commit(async ({ handle, id }) => {
+      const add = (size: number) =>
+        store
+          .outbox('shop')
+          .apply(handle, { kind: 'add', envelope: '{}', body: Buffer.alloc(size - 2, 0xfe) }, id);
+      const error: any = await add(packet).catch((cause: unknown) => cause);
+      expect(error).toMatchObject({
+        code: 'INVALID_MESSAGE',
+        message: expect.stringContaining(`max_allowed_packet of ${packet}`),
       });
-      await write('a1');
+      room = Number(/store (\d+)/.exec(error.message)![1]);
+      await add(room);
+    });
+    await write('a1');
 
-      const rows = await relay.ready(ALL);
-      expect(rows.map(({ body }) => Buffer.alloc(room - 2, 0xfe).equals(body))).toEqual([true]);
-      expect(room / packet).toBeGreaterThan(0.73);
-    },
-  );
+    const rows = await relay.ready(ALL);
+    expect(rows.map(({ body }) => Buffer.alloc(room - 2, 0xfe).equals(body))).toEqual([true]);
+    expect(room / packet).toBeGreaterThan(0.73);
+  });
 
   test('a migration that is cut off after any statement is refused, and can be run again', async () => {
     const db = await createDatabase(engine);

@@ -1,14 +1,15 @@
 import { fromMysql2, Outbox, RabbitOutboxModule } from 'nestjs-warren/outbox';
 import { describe, expect, test } from 'vitest';
 import { bootApp } from '../../support/boot-app.js';
-import { createDatabase, openMysqlPool } from '../../support/database.js';
+import { apiClient } from '../../support/dashboard.js';
+import { chosenEngine, createDatabase, openMysqlPool } from '../../support/database.js';
 import { rawClient, reservePort, until } from '../../support/index.js';
 import { mysqlEngines } from '../../support/mysql-store.js';
-import { warren } from '../../support/warren.js';
+import { startWarren, warren } from '../../support/warren.js';
 
 const run = (url: string | undefined, ...args: string[]) => warren(args, { env: { DATABASE_URL: url } });
 
-describe.each(mysqlEngines)('the command on %s', (engine) => {
+describe.runIf(chosenEngine).each(mysqlEngines)('the command on %s', (engine) => {
   const boot = async (pool: any, options = {}) => {
     const app = await bootApp({
       imports: [RabbitOutboxModule.forRoot({ database: fromMysql2(pool), ...options })],
@@ -45,6 +46,28 @@ describe.each(mysqlEngines)('the command on %s', (engine) => {
     await raw.declareQueue('later');
     await until(async () => (await outbox.status()).backlog === 0);
     expect(await raw.depth('later')).toBe(2);
+  });
+
+  test('warren dashboard lists and cancels a scheduled message', async () => {
+    const { url, pool } = await createDatabase(engine);
+    const outbox = await boot(pool);
+    await outbox.transaction((tx) => outbox.in(tx).send('mail', 'réminder', { at: new Date('2999-01-01') }));
+    const [{ id, dueAt }] = (await outbox.status()).scheduledMessages as any;
+    const env = { RABBITMQ_URL: undefined, DATABASE_URL: url };
+    const running = await startWarren(['dashboard', '--database-url', '--allow-writes'], { env });
+    const [address, token] = (await running.waitForLine('#token=')).split('/#token=');
+    const api = apiClient(address!, { authorization: `Bearer ${token}` });
+
+    const { last } = await api.get('outbox-rows', {
+      owner: 'test',
+      state: 'scheduled',
+      contains: 'réminder',
+    });
+
+    expect(dueAt).toBe('2999-01-01T00:00:00.000Z');
+    expect(JSON.stringify(last)).toContain(id);
+    expect((await api.post('outbox-cancel', { ids: [id] })).last).toMatchObject({ count: 1 });
+    expect(await outbox.status()).toMatchObject({ scheduled: 0 });
   });
 
   test('it says when the database is not named, is down or has no tables', async () => {

@@ -39,7 +39,7 @@ const ROWS: Record<string, string[][]> = {
     ['.'],
     ['store'],
     ['adapters'],
-    ['postgres'],
+    ['postgres', 'mysql'],
     ['relay', 'inbox', 'limits'],
     ['outbox'],
     ['sagas', 'recurring'],
