@@ -135,4 +135,9 @@ test('the pictures of the manual', async () => {
   await page.keyboard.press('Enter');
   await page.getByRole('heading', { name: /^\d+ matches$/ }).waitFor();
   await save('docs/images/dashboard-search.png');
+
+  await page.follow('checkout order-4711');
+  await page.see('The timeout unpaid');
+  await page.waitForTimeout(3000);
+  await save('docs/images/dashboard-saga.png');
 }, 300_000);
