@@ -2,6 +2,7 @@ import { type Command, Option } from 'commander';
 import {
   type Database,
   DEFAULT_SCHEMA,
+  MYSQL_AUTOCOMMIT,
   openOperatorStore,
   schemaName,
 } from '../../persistence/module/stores.js';
@@ -91,8 +92,7 @@ async function mysqlPool(url: string): Promise<Pool> {
     connectionLimit: MAX_CONNECTIONS,
     connectTimeout: CONNECT_TIMEOUT_MS,
   });
-  // A server may be set to leave each statement's transaction open.
-  pool.pool.on('connection', (connection) => connection.query('SET autocommit = 1', ignore));
+  pool.pool.on('connection', (connection) => connection.query(MYSQL_AUTOCOMMIT, ignore));
   return {
     dialect: 'mysql',
     async query(sql, values) {

@@ -12,6 +12,7 @@ import type { OperatorStore, Store } from '../store/store.js';
 // This is the only file that knows which stores there are.
 
 export type { Database };
+export { MYSQL_AUTOCOMMIT } from '../mysql/mysql-store.js';
 export { schemaName } from '../postgres/sql-client.js';
 export { DEFAULT_SCHEMA } from '../store/migrator.js';
 

@@ -15,6 +15,9 @@ import { SqlClient } from './sql-client.js';
 import { StatusQueries } from './status.js';
 import { MysqlTransactions } from './transactions.js';
 
+/** For the command's own connections, since a server may be set to leave each statement's transaction open. */
+export const MYSQL_AUTOCOMMIT = 'SET autocommit = 1';
+
 /** For each table whose rows expire, the time from which that counts. */
 const EXPIRY_COLUMNS = { inbox: 'handled_at', sagas: 'completed_at' };
 
