@@ -22,7 +22,7 @@ export { fromPGlite } from './persistence/adapters/libraries/pglite.js';
 export { fromPrisma } from './persistence/adapters/libraries/prisma.js';
 export { fromSequelize } from './persistence/adapters/libraries/sequelize.js';
 export { fromTypeOrm } from './persistence/adapters/libraries/typeorm.js';
-export { withCls } from './persistence/adapters/adapter.js';
+export { withCls } from './persistence/adapters/libraries/cls.js';
 export { defineLimit, type Limit, type LimitOptions } from './persistence/limits/definition.js';
 export { getOutboxToken, InboxTransaction, InjectOutbox } from './persistence/outbox/outbox.js';
 export {

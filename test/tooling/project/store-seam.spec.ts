@@ -3,7 +3,7 @@ import ts from 'typescript';
 import { expect, test } from 'vitest';
 
 const lib = new URL('../../../lib/', import.meta.url);
-const BELOW_SEAM = /^persistence\/(postgres|adapters)\//;
+const BELOW_SEAM = /^persistence\/(postgres|mysql|adapters)\//;
 /** The file that chooses a store, and the entry point that exports the adapters. */
 const MAY_IMPORT = ['persistence/module/stores.ts', 'outbox.ts'];
 
@@ -31,12 +31,14 @@ function sqlIn(source: string): string[] {
   return found.filter((text) => SQL.test(text) || SQLSTATE.test(text));
 }
 
-test('no SQL stands outside the PostgreSQL store and the adapters', () => {
+test('no SQL stands outside the stores and the adapters', () => {
   expect(aboveSeam.flatMap(({ file, source }) => sqlIn(source).map((sql) => `${file}: ${sql}`))).toEqual([]);
 });
 
-test('only the file that chooses a store, and the entry point, import the PostgreSQL store or an adapter', () => {
-  const importers = aboveSeam.filter(({ source }) => /['"][./a-z]*\/(postgres|adapters)\//.test(source));
+test('only the file that chooses a store, and the entry point, import a store or an adapter', () => {
+  const importers = aboveSeam.filter(({ source }) =>
+    /['"][./a-z]*\/(postgres|mysql|adapters)\//.test(source),
+  );
 
   expect(importers.map(({ file }) => file).sort()).toEqual(MAY_IMPORT.toSorted());
 });

@@ -12,7 +12,7 @@ import { findHiddenPool } from '../hidden-pool.js';
 import { borrower } from '../loan.js';
 import { givesRows, mysqlDialect } from '../mysql/dialect.js';
 import { postgresDialect } from '../postgres/dialect.js';
-import type { PgClient } from '../postgres/pg-connection.js';
+import type { PgClient } from '../postgres/pg-client.js';
 import { isPgPool, type PgPool } from '../postgres/pg-pool.js';
 import { watchDriverPool } from './pools.js';
 

@@ -1,5 +1,5 @@
 import type { Loan } from '../loan.js';
-import type { PgClient } from './pg-connection.js';
+import type { PgClient } from './pg-client.js';
 
 const PLAIN_BEGIN = /^(?:begin|start transaction);?$/i;
 

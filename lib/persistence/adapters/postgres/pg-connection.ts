@@ -1,30 +1,9 @@
-import type { EventEmitter } from 'node:events';
-import { connect, type Socket } from 'node:net';
+import { connect } from 'node:net';
 import { ignore } from '../../../primitives/errors.js';
 import { type ConnectionDriver, muteErrors } from '../connection.js';
 import { type Loan, transactionEnded } from '../loan.js';
 import { DelayedBegin } from './delayed-begin.js';
-
-/** Writes the messages of the protocol. */
-interface PgConnection extends EventEmitter {
-  readonly stream: Socket;
-  parse(statement: { text: string }): void;
-  bind(portal: object): void;
-  execute(portal: object): void;
-}
-
-/** What the module uses of pg's `Client`. */
-export interface PgClient extends EventEmitter {
-  readonly host: string;
-  readonly port: number;
-  readonly processID?: number;
-  readonly secretKey?: number;
-  readonly connection?: PgConnection;
-  readonly readyForQuery?: boolean;
-  query: (...args: unknown[]) => unknown;
-  release: (error?: unknown) => void;
-  getTransactionStatus?(): string | null;
-}
+import type { PgClient } from './pg-client.js';
 
 export const pgConnections: ConnectionDriver<PgClient> = {
   adopt: muteErrors,

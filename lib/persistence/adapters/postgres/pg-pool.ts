@@ -3,7 +3,8 @@ import { ignore } from '../../../primitives/errors.js';
 import { outsideTransactions } from '../../store/transaction-contexts.js';
 import type { Lease, Pool } from '../connection.js';
 import { WatchedPool, watchOnce } from '../watched-pool.js';
-import { type PgClient, pgConnections } from './pg-connection.js';
+import type { PgClient } from './pg-client.js';
+import { pgConnections } from './pg-connection.js';
 
 type ConnectCallback = (error: unknown, client?: PgClient, release?: PgClient['release']) => void;
 
