@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import * as current from 'nestjs-warren';
 import { type ConsumerOptions, Consumers, type MessageContext, RabbitMonitor } from 'nestjs-warren';
 import { expect, test } from 'vitest';
-import { statusLines } from '../../../lib/operations/cli/status-command.js';
+import { statusLines } from '../../../lib/operations/cli/status-views.js';
 import { AppStatus } from '../../../lib/operations/status/app-status.js';
 import { ManagementApi } from '../../../lib/operations/status/management-api.js';
 import { ManagementStatus } from '../../../lib/operations/status/management-status.js';
@@ -152,7 +152,7 @@ test('the status counts the standbys, and lists no queue of theirs', async () =>
     await expect
       .poll(async () => (await read()).queues)
       .toMatchObject([{ name: 'ledger', consumers: 1, standby: 1 }]);
-  expect(statusLines(await new AppStatus(host).read())[1]).toContain('1 +1 standby');
+  expect(statusLines(await new AppStatus(host).read(), [])[1]).toContain('1 +1 standby');
 });
 
 test('an instance that loses its connection takes its queue back, and a standby takes over once it stays away', async () => {
