@@ -199,6 +199,9 @@ export type EnvelopeRequest = {
 
 /** Builds a message now and sends it later, possibly from another process. */
 export class StoredEnvelopes {
+  /** What the next message has in common with the last one needs no second check. */
+  private lastChecked: StoredEnvelope['properties'] | undefined;
+
   constructor(private readonly deps: PublishingDeps) {}
 
   /**
@@ -222,7 +225,7 @@ export class StoredEnvelopes {
     return new Promise((resolve, reject) => {
       // Someone may have edited the stored message, and a bad property would close a shared channel.
       targets.route(exchange, routingKey);
-      const properties = checkedProperties(stored.properties);
+      const properties = (this.lastChecked = checkedProperties(stored.properties, this.lastChecked));
       const message = { exchange, routingKey, body, properties, mandatory };
       let needs: Target['needs'] = [];
       if (declare?.kind === 'queue')

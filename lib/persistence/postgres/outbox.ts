@@ -69,7 +69,10 @@ function dueKeys(
 type TextRow = Record<keyof RelayRow, string>;
 
 const relayRow = (row: TextRow): RelayRow => ({
-  ...row,
+  id: row.id,
+  stamp: row.stamp,
+  key: row.key,
+  envelope: row.envelope,
   found: row.found as RelayRow['found'],
   attempts: Number(row.attempts),
   body: Buffer.from(row.body, 'hex'),

@@ -40,6 +40,8 @@ export class Pause {
 
 /** After a write or a read that found rows, the relay looks again this soon. */
 export const BUSY_PAUSE_MS = 10;
+/** While its window is full, the relay waits this long at most for a batch of confirms. */
+export const FULL_PAUSE_MS = 40;
 /** The pause doubles up to this, which is also how often a busy relay looks for scheduled and held messages. */
 export const LULL_PAUSE_MS = 100;
 /** From then on, the pause is this share of the time for which nothing has happened, up to `pollMs`. */

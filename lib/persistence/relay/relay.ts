@@ -6,7 +6,7 @@ import type { Adopter, LeaseStore, RelayStore } from '../store/outbox-store.js';
 import type { Store } from '../store/store.js';
 import { DatabaseHealth, type StoreLatency } from './database-health.js';
 import { Lease } from './lease.js';
-import { BUSY_PAUSE_MS, LULL_PAUSE_MS, Pause, PollPace } from './pacing.js';
+import { BUSY_PAUSE_MS, FULL_PAUSE_MS, LULL_PAUSE_MS, Pause, PollPace } from './pacing.js';
 import { type RefusingRoutes, RowSender } from './row-sender.js';
 import { SendWindow } from './send-window.js';
 import { type StuckReport, TableSync } from './table-sync.js';
@@ -187,7 +187,8 @@ export class Relay {
     const hasMore = await tables.take(isForced);
     if (tables.progress > before) pace.busy();
     if (hasMore) return 0;
-    return Math.min(pace.nextPauseMs(), tables.msUntilDue, window.isEmpty ? Infinity : LULL_PAUSE_MS);
+    const pauseMs = Math.max(pace.nextPauseMs(), tables.isBehind ? FULL_PAUSE_MS : 0);
+    return Math.min(pauseMs, tables.msUntilDue, window.isEmpty ? Infinity : LULL_PAUSE_MS);
   }
 
   private async stepDown(): Promise<void> {

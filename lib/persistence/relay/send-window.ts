@@ -43,6 +43,13 @@ export class SendWindow {
     return this.keys.size === 0 && this.confirmed.size === 0;
   }
 
+  /** Whether more than a batch is still to be confirmed. Each read passes over all of those, so small reads cost much. */
+  get isBusy(): boolean {
+    let count = 0;
+    for (const { length } of this.keys.values()) count += length;
+    return count > this.deps.batchSize;
+  }
+
   /** Aborts when the window is given up. */
   get term(): AbortSignal {
     return this.abandoned.signal;
@@ -72,7 +79,8 @@ export class SendWindow {
    */
   room(table: 'ready' | 'held'): ReadLimits | undefined {
     const { batchSize } = this.deps;
-    const except = [...this.confirmed, ...[...this.keys.values()].flat()];
+    const except = [...this.confirmed];
+    for (const rows of this.keys.values()) for (const row of rows) except.push(row);
     const held = table === 'held' ? except.filter(({ found }) => found !== 'ready') : [];
     const rows = Math.min(2 * batchSize - except.length, batchSize - held.length);
     const bytes = Math.min(2 * BATCH_BYTES - sizeOf(except), BATCH_BYTES - sizeOf(held));

@@ -109,8 +109,7 @@ export class TableSync {
     this.isBehind = rows.length === room.rows || bytes >= room.bytes;
     if (!this.isBehind) return false;
     if (blocked.length > rows.length / 2) await this.readPast(blocked.at(-1) as RelayRow);
-    await this.setLongRunsAside();
-    return true;
+    return (await this.setLongRunsAside()) || !window.isBusy;
   }
 
   /** Moving a very long run aside takes seconds, and reading past it far less. */

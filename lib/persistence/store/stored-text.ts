@@ -41,7 +41,7 @@ export function writeEnvelope({
 export function readEnvelope(text: string, bytes: Uint8Array): StoredEnvelope {
   const { exchange, routingKey, mandatory, properties, declare } = JSON.parse(text) as StoredEnvelope;
   properties.headers = fromJson(properties.headers) as MessageHeaders | undefined;
-  const body = Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
+  const body = Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
   return { exchange, routingKey, mandatory, properties, body, declare: fromJson(declare) as typeof declare };
 }
 
@@ -50,7 +50,10 @@ export function readEnvelope(text: string, bytes: Uint8Array): StoredEnvelope {
  * surrogate pair. Keys and ids are stored in this form.
  */
 export function exactText(value: unknown): string {
-  return JSON.stringify(value).replace(
+  const json = JSON.stringify(value);
+  // This is far quicker than a search, and nearly always true.
+  if (Buffer.byteLength(json) === json.length && !json.includes('\x7f')) return json;
+  return json.replace(
     /[\u007f-\uffff]/g,
     (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`,
   );
