@@ -10,7 +10,7 @@ import { CORES, RELEASE, writeBlock } from '../docs-page.js';
 import { serverVersion as brokerVersion } from '../broker/readiness.js';
 import { serverVersion as databaseVersion } from '../database/database-server.js';
 import { startDatabase } from '../database/index.js';
-import { report, reportForDocs, type Result } from './report.js';
+import { IN_DOCS, report, reportForDocs, type Result } from './report.js';
 import type { Assignment, Sample } from './rig.js';
 import { chosenWorkloads, WORKLOADS } from './workloads.js';
 
@@ -28,18 +28,15 @@ function positive(text: string): number {
 const names = new Set(WORKLOADS.flatMap(({ suite, id }) => [suite, id]));
 const options = new Command('npm run bench:outbox --')
   .addOption(new Option('--only <names...>', 'suites or workloads').choices([...names]))
-  .option('--rounds <count>', 'the most rounds of each workload', positive, 5)
-  .option(
-    '--minutes <count>',
-    'after the first round, start none that would end later than this',
-    positive,
-    4.5,
-  )
+  .option('--rounds <count>', 'the rounds of each workload', positive, 5)
+  .option('--minutes <count>', 'after the first round, start none that would end later than this', positive)
   .option('--size <factor>', 'multiplies the number of messages and rows', positive, 1)
   .option('--profile', 'write a CPU profile of each workload to build/profiles')
-  .addOption(new Option('--write', `put the figures in ${PAGE}`).conflicts(['only', 'profile']))
+  .addOption(new Option('--write', `run only what ${PAGE} shows, and put the figures there`).conflicts(['only', 'profile']))
   .parse()
-  .opts<{ only?: string[]; rounds: number; minutes: number; size: number; profile?: true; write?: true }>();
+  .opts<{ only?: string[]; rounds: number; minutes?: number; size: number; profile?: true; write?: true }>();
+
+const chosen = chosenWorkloads(options.write ? IN_DOCS : options.only, options.size);
 
 async function runOnce(assignment: Assignment): Promise<Sample> {
   const profile = [
@@ -83,7 +80,7 @@ async function runRounds(servers: Servers, results: readonly Result[]): Promise<
       );
     }
     const nextEnd = performance.now() + (performance.now() - startedAt);
-    if (nextEnd > options.minutes * 60_000) break;
+    if (nextEnd > (options.minutes ?? Infinity) * 60_000) break;
   }
   return failures;
 }
@@ -96,12 +93,12 @@ async function conditions({ brokerUrl, databaseUrl, mysqlUrl }: Servers, rounds:
   return [
     `Measured during the development of release ${RELEASE}, in ${rounds} ${rounds === 1 ? 'round' : 'rounds'} on ${machine}, shared by the app, the broker and the database.`,
     `Node ${process.versions.node}, RabbitMQ ${await brokerVersion(brokerUrl)}, PostgreSQL ${await databaseVersion(databaseUrl)},${mysqlUrl ? ` MySQL ${await databaseVersion(mysqlUrl)},` : ''}`,
-    `${PEERS.map((name) => `${name} ${versionOf(name)}`).join(', ')}.${size}`,
+    `${PEERS.filter((name) => !options.write || IN_DOCS.includes(name)).map((name) => `${name} ${versionOf(name)}`).join(', ')}.${size}`,
   ].join('\n');
 }
 
 async function measure(servers: Servers): Promise<void> {
-  const all = chosenWorkloads(options.only, options.size).map((workload): Result => ({
+  const all = chosen.map((workload): Result => ({
     workload,
     samples: [],
   }));
@@ -123,7 +120,7 @@ compileWithLibrary('scripts/bench-outbox');
 const [broker, database, mysql] = await Promise.all([
   startBroker(),
   startDatabase({ settings: { wal_level: 'logical' } }),
-  chosenWorkloads(options.only, 1).some(({ twin }) => twin) ? startDatabase({ engine: 'mysql' }) : undefined,
+  chosen.some(({ twin }) => twin) ? startDatabase({ engine: 'mysql' }) : undefined,
 ]);
 try {
   await measure({ brokerUrl: broker.url, databaseUrl: database.url, mysqlUrl: mysql?.url });

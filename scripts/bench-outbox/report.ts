@@ -61,27 +61,30 @@ const COMPARED_IN_DOCS = [
   ['message', 'two-inserts'],
   ['keyed-message', 'two-inserts'],
   ['inbox-handler', 'own-transaction'],
-  ['saga-steps', 'inbox-handler'],
+  ['inbox-batch', 'own-transaction'],
+  ['saga-steps', 'own-transaction'],
   ['finished-sagas', 'saga-steps'],
-  ['high-limit', 'unlimited'],
-  ['mysql-warren', 'mysql-two-inserts'],
-  ['mysql-message', 'mysql-two-inserts'],
-  ['mysql-keyed-message', 'mysql-two-inserts'],
-  ['mysql-inbox-handler', 'mysql-own-transaction'],
 ] as const;
+
+/** The workloads that `reportForDocs` reads. */
+export const IN_DOCS: readonly string[] = COMPARED_IN_DOCS.flat().flatMap((id) => [id, `mysql-${id}`]);
 
 /** What `--write` puts into the docs. */
 export function reportForDocs(results: readonly Result[]): string {
+  const find = (id: string): Result | undefined => results.find(({ workload }) => workload.id === id);
   const titleOf = ({ workload }: Result): string =>
     workload.id === 'warren' ? 'Draining a backlog' : workload.title;
-  const [head, rateOf] = own('Each second', 'rate');
-  const rows = COMPARED_IN_DOCS.flatMap((ids) => {
-    const [ours, theirs] = ids.map((id) => results.find(({ workload }) => workload.id === id));
-    return ours && theirs
-      ? [[titleOf(ours), rateOf(ours), titleOf(theirs), ratio(ours, theirs, 'rate')]]
-      : [];
+  const figures = (ours: Result | undefined, theirs: Result | undefined): string => {
+    if (!ours) return '';
+    const rate = `${number(figureOf(ours.samples.flatMap((sample) => sample?.rate ?? [])).median)}/s`;
+    return theirs ? `${rate}, ${ratio(ours, theirs, 'rate')}` : rate;
+  };
+  const rows = COMPARED_IN_DOCS.flatMap(([id, base]) => {
+    const [ours, theirs] = [find(id), find(base)];
+    const onMysql = figures(find(`mysql-${id}`), find(`mysql-${base}`));
+    return ours && theirs ? [[titleOf(ours), titleOf(theirs), figures(ours, theirs), onMysql]] : [];
   });
-  return table(['Workload', head, 'Compared with', 'Rate against it'], rows);
+  return table(['Workload', 'Compared with', 'PostgreSQL', 'MySQL'], rows);
 }
 
 /** Every figure, as Markdown. */
@@ -135,12 +138,13 @@ export function report(results: readonly Result[]): string {
         ['Slowest ms', (result) => number(Math.max(...latencies(result)))],
       ],
     ),
-    ...section(
-      'The inbox and sagas',
-      'Handler',
-      [...suite('inbox'), ...suite('saga')],
-      [rate, cpu, against('Rate against the row above', 'rate'), against('CPU against it', 'cpuMicros')],
-    ),
+    ...section('The inbox and sagas', 'Handler', withBases([...suite('inbox'), ...suite('saga')]), [
+      rate,
+      cpu,
+      ['Compared with', ({ workload }) => find(workload.base)?.workload.title ?? ''],
+      against('Rate against it', 'rate'),
+      against('CPU against it', 'cpuMicros'),
+    ]),
     ...section('On MySQL', 'Workload', suite('mysql'), [
       own('Each second', 'rate'),
       cpu,

@@ -25,19 +25,19 @@ const ON_POSTGRES = [
   { id: 'pg-boss', suite: 'drain', title: 'pg-boss', count: 10_000 },
   { id: 'graphile-worker', suite: 'drain', title: 'graphile-worker', count: 10_000 },
   { id: 'warren', suite: 'drain', title: 'nestjs-warren', count: 10_000 },
-  { id: 'future', suite: 'level', title: 'With # future messages scheduled', count: 10_000, ballast: 1_000_000, base: 'warren' },
+  { id: 'future', suite: 'level', title: 'Draining beside # scheduled', count: 10_000, ballast: 1_000_000, base: 'warren' },
   { id: 'stuck', suite: 'level', title: 'With # rows behind one stuck key', count: 10_000, ballast: 100_000, base: 'warren' },
   { id: 'tenfold', suite: 'level', title: 'Ten times the backlog', count: 100_000, base: 'warren' },
-  { id: 'two-inserts', suite: 'write', title: 'Two plain inserts', count: 5000 },
-  { id: 'message', suite: 'write', title: 'One insert and one message', count: 5000, base: 'two-inserts' },
-  { id: 'keyed-message', suite: 'write', title: 'One insert and one message with a key', count: 5000, base: 'two-inserts' },
+  { id: 'two-inserts', suite: 'write', title: 'Two inserts', count: 8000 },
+  { id: 'message', suite: 'write', title: 'An insert and a message', count: 8000, base: 'two-inserts' },
+  { id: 'keyed-message', suite: 'write', title: 'An insert and a keyed message', count: 8000, base: 'two-inserts' },
   { id: 'leader-writes', suite: 'latency', title: 'The instance that relays', count: 15 },
   { id: 'other-writes', suite: 'latency', title: 'Another instance', count: 15 },
   { id: 'inbox-batch', suite: 'inbox', title: 'The inbox with batches of 100', count: 10_000, base: 'own-transaction' },
-  { id: 'own-transaction', suite: 'inbox', title: 'One insert in a transaction of its own', count: 3000 },
-  { id: 'inbox-handler', suite: 'inbox', title: 'One insert in the inbox', count: 3000, base: 'own-transaction' },
-  { id: 'saga-steps', suite: 'saga', title: 'A saga step', count: 3000, base: 'own-transaction' },
-  { id: 'finished-sagas', suite: 'saga', title: 'A saga step, with # finished sagas', count: 3000, ballast: 1_000_000, base: 'saga-steps' },
+  { id: 'own-transaction', suite: 'inbox', title: 'A plain transaction', count: 5000 },
+  { id: 'inbox-handler', suite: 'inbox', title: 'The inbox', count: 5000, base: 'own-transaction' },
+  { id: 'saga-steps', suite: 'saga', title: 'A saga step', count: 5000, base: 'own-transaction' },
+  { id: 'finished-sagas', suite: 'saga', title: 'A step beside # finished sagas', count: 5000, ballast: 1_000_000, base: 'saga-steps' },
   { id: 'unlimited', suite: 'limit', title: 'No limit', count: 10_000 },
   { id: 'high-limit', suite: 'limit', title: 'A shared limit that is never reached', count: 10_000, base: 'unlimited' },
   { id: 'limit-2000', suite: 'limit', title: 'A shared limit of 2,000 a second', count: 6000, base: 'unlimited' },
@@ -60,7 +60,9 @@ export const WORKLOADS: readonly Workload[] = ON_POSTGRES.flatMap((workload): Wo
   if (!(id in TWINS)) return [workload];
   const title = `On MySQL: ${id === 'warren' ? 'draining a backlog' : workload.title.toLowerCase()}`;
   const base = TWINS[id] && `mysql-${TWINS[id]}`;
-  return [workload, { ...workload, id: `mysql-${id}`, suite: 'mysql', title, base, twin: id }];
+  // MySQL is slower, so fewer messages take as long.
+  const count = workload.count / 2;
+  return [workload, { ...workload, id: `mysql-${id}`, suite: 'mysql', count, title, base, twin: id }];
 });
 
 /** Gives the named suites and workloads with their bases and twins, at a size. A `#` in a title becomes the ballast. */

@@ -61,8 +61,9 @@ function copyRows(rig: Rig, envelope: string, count: number, keySql: string): Pr
     await tx.query('SET LOCAL session_replication_role = replica');
     await tx.query(
       `INSERT INTO ${rig.name}.outbox (owner, key, envelope, body)
-      SELECT $1, to_json(${keySql}), $2, convert_to(payload, 'UTF8') FROM ${ordersSql(count)}`,
-      [rig.name, envelope],
+      SELECT $1, to_json(${keySql}), replace($2, '@id', md5(n::text)::uuid::text), convert_to(payload, 'UTF8') FROM ${ordersSql(count)}`,
+      // Each row gets ids of its own.
+      [rig.name, envelope.replaceAll(/[\da-f-]{36}/g, '@id')],
     );
   });
 }
