@@ -32,7 +32,12 @@ const options = new Command('npm run bench:outbox --')
   .option('--minutes <count>', 'after the first round, start none that would end later than this', positive)
   .option('--size <factor>', 'multiplies the number of messages and rows', positive, 1)
   .option('--profile', 'write a CPU profile of each workload to build/profiles')
-  .addOption(new Option('--write', `run only what ${PAGE} shows, and put the figures there`).conflicts(['only', 'profile']))
+  .addOption(
+    new Option('--write', `run only what ${PAGE} shows, and put the figures there`).conflicts([
+      'only',
+      'profile',
+    ]),
+  )
   .parse()
   .opts<{ only?: string[]; rounds: number; minutes?: number; size: number; profile?: true; write?: true }>();
 
@@ -93,7 +98,9 @@ async function conditions({ brokerUrl, databaseUrl, mysqlUrl }: Servers, rounds:
   return [
     `Measured during the development of release ${RELEASE}, in ${rounds} ${rounds === 1 ? 'round' : 'rounds'} on ${machine}, shared by the app, the broker and the database.`,
     `Node ${process.versions.node}, RabbitMQ ${await brokerVersion(brokerUrl)}, PostgreSQL ${await databaseVersion(databaseUrl)},${mysqlUrl ? ` MySQL ${await databaseVersion(mysqlUrl)},` : ''}`,
-    `${PEERS.filter((name) => !options.write || IN_DOCS.includes(name)).map((name) => `${name} ${versionOf(name)}`).join(', ')}.${size}`,
+    `${PEERS.filter((name) => !options.write || IN_DOCS.includes(name))
+      .map((name) => `${name} ${versionOf(name)}`)
+      .join(', ')}.${size}`,
   ].join('\n');
 }
 

@@ -6,6 +6,7 @@ import { fromStore, openStore } from '../../../lib/persistence/module/stores.js'
 import { bootApp } from '../../support/boot-app.js';
 import { inTransaction, openDatabase, openPool } from '../../support/database.js';
 import { storeContract } from '../../support/store-contract.js';
+import { TestClock } from '../../support/test-clock.js';
 
 let database: Awaited<ReturnType<typeof openDatabase>>;
 let schemas = 0;
@@ -49,6 +50,56 @@ test('stores on one pool have one source, and the size of the pool as their capa
   const [first, second, third] = stores.map(({ transactions }) => transactions);
   expect([first!.source === second!.source, first!.source === third!.source]).toEqual([true, false]);
   expect(first!.capacity).toBe(3);
+});
+
+describe("a transaction's first statement", () => {
+  const entries = [{ owner: 'shop', identity: ['1'], pattern: '' }];
+  const terms = { signal: new AbortController().signal, timeoutMs: 60_000, entries };
+  const migrated = async (pool: pg.Pool) => {
+    const store = openStore(fromPg(pool), {
+      schema: `store_${++schemas}`,
+      clock: new TestClock(0),
+      idleMs: 90_000,
+    });
+    await store.schema.migrate();
+    return store.transactions;
+  };
+
+  test('travels with BEGIN, and is undone with the transaction', async () => {
+    const pool = openPool(database.url, { max: 1 });
+    const answers: string[] = [];
+    pool.on('connect', (client) =>
+      (client as pg.Client).connection.on('readyForQuery', ({ status }) => answers.push(status)),
+    );
+    const transactions = await migrated(pool);
+    answers.length = 0;
+
+    await transactions.run(terms, () => Promise.reject(new Error('no')));
+    const end = await transactions.run(terms, async ({ recorded }) => recorded![0]!.isNew);
+
+    expect([end, answers]).toEqual([{ kind: 'committed', value: true }, ['T', 'I', 'T', 'I']]);
+  });
+
+  test.each([
+    ['', '1min 1min 90s'],
+    ['-c statement_timeout=30s -c lock_timeout=1h', '30s 1min 90s'],
+    ['-c lock_timeout=20s -c idle_in_transaction_session_timeout=40s', '1min 20s 40s'],
+  ])(
+    "sets limits that are never looser than the session's %j, and end with it",
+    async (options, expected) => {
+      const pool = openPool(database.url, { max: 1, options });
+      const limitsOf = async (client: unknown) =>
+        (
+          await (client as pg.Pool).query(`SELECT concat_ws(' ', current_setting('statement_timeout'),
+          current_setting('lock_timeout'), current_setting('idle_in_transaction_session_timeout')) AS limits`)
+        ).rows[0].limits;
+      const [transactions, before] = [await migrated(pool), await limitsOf(pool)];
+
+      const end = await transactions.run(terms, ({ handle }) => limitsOf(handle));
+
+      expect([end, await limitsOf(pool)]).toEqual([{ kind: 'committed', value: expected }, before]);
+    },
+  );
 });
 
 test('the module runs on a store that is handed in, and needs no client of its own', async () => {

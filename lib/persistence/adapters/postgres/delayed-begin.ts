@@ -22,19 +22,26 @@ export class DelayedBegin {
   send(sql: string, args: unknown[]): unknown {
     const { loan } = this;
     if (this.isWaiting) return this.sendAfterBegin(args);
-    // A statement that has a callback of its own would never be answered.
-    if (loan.phase !== 'opening' || !loan.beginsItself || loan.hasStreamed || !PLAIN_BEGIN.test(sql))
+    if (loan.phase !== 'opening' || !this.idleConnection || !PLAIN_BEGIN.test(sql))
       return this.query(...args);
     this.isWaiting = true;
     return Promise.resolve({ command: 'BEGIN', rowCount: null, rows: [], fields: [] });
   }
 
-  private sendAfterBegin(args: unknown[]): unknown {
+  /**
+   * The connection, if it may be written to directly. A statement from the pool's `connect` listener may still be running,
+   * and one that has a callback of its own gives no promise.
+   */
+  private get idleConnection(): PgClient['connection'] {
     const { client, loan } = this;
-    const { connection } = client;
+    return loan.beginsItself && !loan.hasStreamed && client.readyForQuery ? client.connection : undefined;
+  }
+
+  private sendAfterBegin(args: unknown[]): unknown {
+    const { loan, idleConnection: connection } = this;
     this.isWaiting = false;
-    // The library may have a statement of its own first, or the app one that is still running, as from a `connect` listener.
-    if (loan.phase !== 'lent' || loan.hasStreamed || !connection || !client.readyForQuery) {
+    // The library may have a statement of its own first, such as one that sets the isolation level.
+    if (loan.phase !== 'lent' || !connection) {
       (this.query('BEGIN') as Promise<unknown>).catch((error: unknown) => loan.lose(error, false));
       return this.query(...args);
     }
