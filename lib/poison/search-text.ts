@@ -74,6 +74,8 @@ export class SearchText {
 const DECIMAL = /^(-?\d+)\.(\d*?)0*$/;
 /** People shorten a UUID or a hash anywhere, also between two digits. */
 const START_OF_HASH = /^(?=[\d-]*[a-f])([\da-f]{4,}|[\da-f]{8}-[\da-f-]*)$/i;
+/** Anything shorter is taken for an order number such as `A10421`, in which `A1042` is not found. */
+const MIN_HASH_LENGTH = 16;
 
 /** `4711` is in `ORD-004711` and not in `147110`, `19.90` is `19.9`, and JSON's layout does not count. */
 function patternOf(text: string): RegExp {
@@ -83,7 +85,8 @@ function patternOf(text: string): RegExp {
   const number = fraction ? `${units}\\.${fraction}0*` : `${units}(?:\\.0+|(?!\\.\\d))`;
   const isHash = START_OF_HASH.test(text);
   const start = /^\d/.test(text) && !isHash ? '(?<![1-9]0{0,32})' : '';
-  const end = /\d$/.test(text) && !isHash ? '(?!\\d)' : '';
+  const restOfHash = isHash ? `|(?=[\\da-f-]{${Math.max(MIN_HASH_LENGTH - text.length, 0)}})` : '';
+  const end = /\d$/.test(text) || units !== undefined ? `(?:(?!\\d)${restOfHash})` : '';
   return new RegExp(start + (units === undefined ? literal : number) + end, 'iu');
 }
 
