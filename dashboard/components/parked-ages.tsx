@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import { useEffect, useState } from 'preact/hooks';
-import type { ParkedAges as Dates } from '../../lib/poison/parked-ages.js';
+import type { ParkedAges as Ages } from '../../lib/operations/dashboard/parked-protocol.js';
 import { asApiError, operate } from '../data/api.js';
 import { useDashboard } from '../data/dashboard-context.js';
 import { keyOf, type Queue } from '../data/depth-history.js';
@@ -11,9 +11,6 @@ import { Time } from './feedback.js';
 const READ_UNASKED = 500;
 /** While the count keeps changing, the queue is read again at most this often. */
 const REREAD_MS = 30_000;
-
-/** JSON has made text of the dates. */
-type Ages = { readonly [Key in keyof Dates]: string };
 
 interface Reading extends Ages {
   /** The count of parked messages, and of this page's writes, for which it holds. */

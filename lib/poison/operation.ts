@@ -35,7 +35,7 @@ export function lookAt(access: PoisonQueueAccess, see: (message: ParkedMessage) 
 
 /**
  * Shows every message of a poison queue, shared or not, and says whether a look at this work queue would cover it. A
- * search reads queues that nobody has named, so it must leave no count on their messages.
+ * search and the overview read queues that nobody has named, so they must not add to their messages' delivery counts.
  */
 export function surveyOf(
   access: PoisonQueueAccess,

@@ -106,10 +106,10 @@ export class PoisonTally {
   }
 }
 
-type Span = Pick<PoisonGroup, 'count' | 'oldest' | 'newest'>;
+export type Span = Pick<PoisonGroup, 'count' | 'oldest' | 'newest'>;
 
 /** The count and the times of a row, with one more message. */
-function withTime(span: Span | undefined, parkedAt: Date | undefined): Span {
+export function withTime(span: Span | undefined, parkedAt: Date | undefined): Span {
   const { count = 0, oldest = parkedAt, newest = parkedAt } = span ?? {};
   return {
     count: count + 1,

@@ -15,7 +15,6 @@ import {
   text,
 } from '../primitives/option-parser.js';
 import { importLines } from './import-lines.js';
-import { type ParkedAges, readAges } from './parked-ages.js';
 import { exportTo, lookAt, purgeFrom, ScanSchedule, surveyOf } from './operation.js';
 import type { ParkedMessage } from './parked-message.js';
 import {
@@ -164,11 +163,6 @@ export class PoisonQueues {
     const checked = demand(fields(purgeFields), options, 'options');
     const access = this.accessTo(queue, checked);
     return this.scans.run(access, checked, purgeFrom(access, checked));
-  }
-
-  /** @internal */
-  ages(queue: string, options: PoisonOptions): Promise<ParkedAges> {
-    return readAges(this.scans, this.accessTo(queue, options), options);
   }
 
   /** Keeps only what `present` makes of each message, so that the rest of a large body can be freed. */

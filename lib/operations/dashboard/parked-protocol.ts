@@ -30,6 +30,12 @@ export interface MessagePage {
   readonly messages: readonly ParkedMessageView[];
 }
 
+/** When the first and the last message of a poison queue were parked, in ISO 8601. Those that do not say are left out. */
+export interface ParkedAges {
+  readonly oldest?: string;
+  readonly newest?: string;
+}
+
 export interface WriteResult {
   readonly count: number;
 }

@@ -4,10 +4,12 @@ import {
   type ParkedMessageView,
   PoisonTally,
   PREVIEW_BYTES,
+  type Span,
   viewOf,
+  withTime,
 } from '../../poison/parked-views.js';
 import type { Redactor } from '../../primitives/logging/redactor.js';
-import { type CauseList, MAX_CHOSEN, type MessagePage } from './parked-protocol.js';
+import { type CauseList, MAX_CHOSEN, type MessagePage, type ParkedAges } from './parked-protocol.js';
 import { MAX_BODY_BYTES, PAGE_SIZE } from './protocol.js';
 
 /** What a view keeps of the messages that a scan shows it. Its size has a bound, however many there are. */
@@ -53,6 +55,14 @@ export function causeReading(redactor: Redactor): QueueReading<CauseList> {
       () => list(false),
     ),
     result: () => list(true),
+  };
+}
+
+export function ageReading(): Omit<QueueReading<ParkedAges>, 'partial'> {
+  let span: Span | undefined;
+  return {
+    see: ({ parkedAt }) => void (span = withTime(span, parkedAt)),
+    result: () => ({ oldest: span?.oldest?.toISOString(), newest: span?.newest?.toISOString() }),
   };
 }
 

@@ -4,7 +4,7 @@ import type { PoisonQueues } from '../../poison/poison-queues.js';
 import { searchText } from '../../poison/search-text.js';
 import { type Fields, flag, integer, listOf, name, text } from '../../primitives/option-parser.js';
 import type { OperationControls } from './operations.js';
-import { causeReading, messageReading, pageReading, type QueueReading } from './parked-readings.js';
+import { ageReading, causeReading, messageReading, pageReading, type QueueReading } from './parked-readings.js';
 import { type Call, type Route, route } from './route.js';
 import { searchRoute } from './search-route.js';
 
@@ -73,6 +73,14 @@ export const parkedRoutes: Record<string, Route> = {
 
   causes: route<{ queue: string }>('scan', { queue: name }, ['queue'], (selection, call) =>
     read(selection, call, causeReading(call.connection.parts.host.log.redactor)),
+  ),
+
+  ages: route<{ queue: string }>('scan', { queue: name }, ['queue'], (selection, call) =>
+    operate('read', selection, call, async (poison, options) => {
+      const { see, result } = ageReading();
+      await poison.survey(selection.queue, options, see);
+      return result();
+    }),
   ),
 
   messages: route<Selection & { offset?: number }>(

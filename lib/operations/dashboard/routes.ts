@@ -1,4 +1,3 @@
-import { ageRoutes } from './age-routes.js';
 import { consumerRoutes } from './consumer-routes.js';
 import { outboxRoutes } from './outbox-routes.js';
 import { parkedRoutes } from './parked-routes.js';
@@ -8,7 +7,6 @@ import { sagaRoutes } from './saga-routes.js';
 /** The routes under `<path>/api`, by name, but for `status`. */
 export const routes: Record<string, Route> = {
   ...parkedRoutes,
-  ...ageRoutes,
   ...consumerRoutes,
   ...outboxRoutes,
   ...sagaRoutes,
