@@ -46,7 +46,7 @@ function ofParked(
       Parked <Time at={message.parkedAt} /> · {message.error ?? message.reason}
     </>
   );
-  // The page has no view of a stream.
+  // The page has no view of a temporary queue.
   if (!queue)
     return {
       ...shown,

@@ -7,6 +7,7 @@ import { readJobs } from '../../persistence/recurring/recurring-jobs.js';
 import type { OutboxStatus, RecurringJobStatus } from '../../persistence/views.js';
 import { Redactor } from '../../primitives/logging/redactor.js';
 import { integer } from '../../primitives/option-parser.js';
+import { NAME_KEYS } from '../status/status.js';
 import { addRedactOption, type RedactFlags, redactOptions } from './access.js';
 import { addDatabaseOptions, type DatabaseFlags, schemaOption, withDatabase } from './database-access.js';
 import { CommandError, counted, type Invocation, table } from './invocation.js';
@@ -114,7 +115,7 @@ export function addOutboxCommands(cli: Invocation, program: Command): void {
     .option('--json', 'print JSON, which lists the scheduled messages too')
     .action(async (flags: StatusFlags) => {
       const redactor = new Redactor(await redactOptions(cli, flags));
-      const statuses = redactor.texts(await readOwners(cli, flags, flags.limit));
+      const statuses = redactor.texts(await readOwners(cli, flags, flags.limit), NAME_KEYS);
       const problems = outboxProblems(statuses).flatMap((problem) => ['', `critical: ${problem}`]);
       await (flags.json ? cli.printJson(statuses) : cli.print([...ownerLines(statuses), ...problems]));
     });

@@ -72,7 +72,7 @@ async function status(cli: Invocation, flags: Flags): Promise<void> {
       `${counted(failing, 'problem')} ${failing === 1 ? 'needs' : 'need'} a person`,
       EXIT.attention,
     );
-  if (result.queues.length > 0 && result.queues.every(({ ready }) => ready === null))
+  if (result.queues.length > 0 && result.queues.every(({ ready, isStream }) => ready === null && !isStream))
     throw new CommandError('no queue could be counted, so their state is unknown');
 }
 

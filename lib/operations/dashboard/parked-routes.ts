@@ -4,7 +4,13 @@ import type { PoisonQueues } from '../../poison/poison-queues.js';
 import { searchText } from '../../poison/search-text.js';
 import { type Fields, flag, integer, listOf, name, text } from '../../primitives/option-parser.js';
 import type { OperationControls } from './operations.js';
-import { ageReading, causeReading, messageReading, pageReading, type QueueReading } from './parked-readings.js';
+import {
+  ageReading,
+  causeReading,
+  messageReading,
+  pageReading,
+  type QueueReading,
+} from './parked-readings.js';
 import { type Call, type Route, route } from './route.js';
 import { searchRoute } from './search-route.js';
 

@@ -7,7 +7,7 @@ import { errorText } from '../../primitives/errors.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import type { AppQueue } from '../status/app-queues.js';
 import { reportOf } from '../status/instance-report.js';
-import type { Status, StatusSource } from '../status/status.js';
+import { NAME_KEYS, type Status, type StatusSource } from '../status/status.js';
 import { HttpError } from './http.js';
 import type { ConnectionOverview, Reading } from './protocol.js';
 
@@ -90,7 +90,7 @@ export class ServedConnection {
     if (status.error !== undefined) outages.push({ kind: 'counts', reason: status.error });
     return {
       name: host.name,
-      ...host.log.redactor.texts({ ...report, outages, outbox, recurring }),
+      ...host.log.redactor.texts({ ...report, outages, outbox, recurring }, NAME_KEYS),
       status,
       isDatabaseOnly,
       sagas: sagasOf(host).map(({ name }) => name),

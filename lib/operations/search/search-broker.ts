@@ -29,7 +29,7 @@ export const parkingQueues = (plans: readonly QueuePlan[]): ParkingQueue[] =>
 export interface SearchedBroker {
   readonly host: ExtensionHost;
   readonly status: Status;
-  /** The app's queues, if an app is known. The status leaves out streams, which park messages too. */
+  /** The app's queues, if an app is known. The status leaves out temporary queues, which can park messages too. */
   readonly ofApp: readonly ParkingQueue[];
   /** Why this poison queue cannot be read now, if the caller knows. */
   readonly obstacle?: (poisonQueue: string) => string | undefined;

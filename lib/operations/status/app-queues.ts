@@ -8,6 +8,7 @@ export interface AppQueue {
   readonly handlers: readonly string[];
   readonly poisonQueue: string | null;
   readonly republishExchange?: string;
+  readonly isStream?: boolean;
   /** Whether one instance is active on it while the others stand by. */
   readonly hasActiveRole?: boolean;
   /** How long its options let it go without finishing a message. */
@@ -16,14 +17,15 @@ export interface AppQueue {
   readonly waitQueues: readonly string[];
 }
 
-/** Temporary queues belong to one instance, and reading a stream takes nothing from it, so neither has a backlog. */
+/** A temporary queue belongs to one instance. A stream has no backlog, so it counts only if it parks messages. */
 export function appQueues(plans: readonly QueuePlan[]): AppQueue[] {
   return plans
-    .filter(({ queueKind }) => queueKind === 'work')
+    .filter((plan) => (plan.queueKind === 'stream' ? plannedPoisonQueue(plan) : plan.queueKind === 'work'))
     .map((plan) => ({
       name: plan.queue,
       handlers: [...plan.names],
       poisonQueue: plannedPoisonQueue(plan) ?? null,
+      isStream: plan.queueKind === 'stream',
       hasActiveRole: plan.hasActiveRole,
       patienceMs: patienceOf(plan),
       republishExchange: plan.options.republishExchange,

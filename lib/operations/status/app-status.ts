@@ -6,7 +6,7 @@ import type { AlarmProbe } from './alarm-probe.js';
 import { type AppQueue, appQueues } from './app-queues.js';
 import { ALARMS_UNKNOWN, failingHandler, missingQueue } from './findings.js';
 import { delayOf, parseWaitQueue } from './queue-names.js';
-import { readyCounts, statusOf } from './ranking.js';
+import { readyCounts, statusOf, STREAM_COUNTS } from './ranking.js';
 import type { Finding, QueueReading, Status, StatusSource } from './status.js';
 
 const LIMITS =
@@ -67,7 +67,7 @@ export class AppStatus implements StatusSource {
   }
 
   private async readOne(
-    { name, handlers, poisonQueue, waitQueues, hasActiveRole }: AppQueue,
+    { name, handlers, poisonQueue, waitQueues, hasActiveRole, isStream }: AppQueue,
     countSideQueue: (name: string) => Promise<QueueCount>,
   ): Promise<QueueReading> {
     const [work, poison, waits] = await Promise.all([
@@ -94,7 +94,7 @@ export class AppStatus implements StatusSource {
       consumers: typeof work === 'object' ? work.consumerCount : null,
       ...(typeof standby === 'object' && standby.consumerCount > 0 && { standby: standby.consumerCount }),
       ...(paused && { paused }),
-      ...readyCounts(readyIn(work), deferred),
+      ...(isStream ? STREAM_COUNTS : readyCounts(readyIn(work), deferred)),
       unacked: null,
       parked,
       poisonQueue,

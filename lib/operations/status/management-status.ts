@@ -15,7 +15,7 @@ import { checkPolicies, type QueueRole } from './policy-checks.js';
 import { movementOf } from './queue-history.js';
 import { delayOf, parseWaitQueue, poisonQueueOwner } from './queue-names.js';
 import { QueueSettings } from './queue-settings.js';
-import { readyCounts, statusOf } from './ranking.js';
+import { readyCounts, statusOf, STREAM_COUNTS } from './ranking.js';
 import type { Finding, QueueReading, Status, StatusSource } from './status.js';
 
 /** Each history takes a request of its own. */
@@ -44,11 +44,14 @@ export class ManagementStatus implements StatusSource {
     const majorVersion = parseInt(version ?? '');
     const check: PolicyCheck = (queue, role, workQueue) => [
       ...availability(queue, workQueue),
-      ...checkPolicies(new QueueSettings(queue, operatorPolicies, majorVersion), role, workQueue),
+      // A stream is meant to drop its oldest messages.
+      ...(queue.type === 'stream'
+        ? []
+        : checkPolicies(new QueueSettings(queue, operatorPolicies, majorVersion), role, workQueue)),
     ];
 
-    // An exclusive queue lives and dies with one connection, and reading a stream takes nothing from it.
-    const queues = all.filter(({ exclusive, type }) => !exclusive && type !== 'stream');
+    // An exclusive queue lives and dies with one connection.
+    const queues = all.filter(({ exclusive }) => !exclusive);
     const byName = new Map(queues.map((queue) => [queue.name, queue]));
     const waitQueues = new Map<string, ListedQueue[]>();
     for (const queue of queues) {
@@ -121,6 +124,8 @@ function workQueuesOf(
   const names = new Set<string>();
   for (const queue of queues) {
     if (isStandbyQueue(queue.name) || isSignalQueue(queue.name) || isMarkerQueue(queue)) continue;
+    // A stream counts only if it parks messages. Its default poison queue adds it below.
+    if (queue.type === 'stream' && !stated.has(queue.name)) continue;
     // A poison queue whose own handler parks messages is a work queue too.
     if (poisonQueues.has(queue.name) && !stated.has(queue.name) && !byName.has(poisonQueueName(queue.name)))
       continue;
@@ -151,13 +156,15 @@ function readingOf(
     handlers,
     consumers: work?.consumers ?? null,
     ...(standby ? { standby } : {}),
-    ...readyCounts(
-      work?.messages_ready ?? null,
-      deferred.map((side) => side.messages_ready ?? null),
-    ),
+    ...(work?.type === 'stream'
+      ? STREAM_COUNTS
+      : readyCounts(
+          work?.messages_ready ?? null,
+          deferred.map((side) => side.messages_ready ?? null),
+        )),
     unacked: work?.messages_unacknowledged === undefined ? null : work.messages_unacknowledged + held,
-    // `messages` includes those that a reader holds.
-    parked: poison ? (poison.messages ?? null) : poisonQueue === null ? null : 0,
+    // `messages` includes those that a reader holds, and in a stream those that were dealt with long ago.
+    parked: poisonQueue === null || poison?.type === 'stream' ? null : poison ? (poison.messages ?? null) : 0,
     poisonQueue,
     waitQueues: waitQueues.map((wait) => ({
       name: wait.name,

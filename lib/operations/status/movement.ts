@@ -37,7 +37,7 @@ export function stuckFindings(
 
 /** A queue's trend in a few words. `stuckSince` is from its problem, if it has one of the kind `stuck`. */
 export function trendText(
-  { ready, waiting, trend, consumers, paused, stillSince }: WorkQueueStatus,
+  { ready, waiting, trend, consumers, paused, stillSince, isStream }: WorkQueueStatus,
   stuckSince: string | undefined,
   now: number,
 ): string {
@@ -45,6 +45,7 @@ export function trendText(
   // One instance can be stuck while another works the backlog off.
   const isFalling = stillSince === undefined && (trend?.change ?? 0) < 0;
   if (since !== undefined && !isFalling) return `stuck for ${lasted(since, now)}`;
+  if (isStream) return 'a stream';
   if (ready === 0) return waiting ? 'none ready' : 'no backlog';
   if (ready === null || !trend) return 'not known';
   const { change, overMs } = trend;

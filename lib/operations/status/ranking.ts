@@ -35,6 +35,8 @@ export function statusOf(
   };
 }
 
+export const STREAM_COUNTS = { isStream: true, ready: null } as const;
+
 /** A work queue's `ready` and `deferred`, from its own count and those of the deferred queues that exist. */
 export function readyCounts(
   own: number | null,

@@ -52,6 +52,8 @@ export interface WorkQueueStatus {
   readonly severity: Severity | 'ok';
   /** The app's handlers on the queue. The management API does not know them. */
   readonly handlers: readonly string[];
+  /** Set for a stream, which is listed for its parked messages. Reading takes nothing from it, so its `ready` is `null`. */
+  readonly isStream?: true;
   /** Over all instances. */
   readonly consumers: number | null;
   /** How many instances stand by to take over an `orderBy` queue. Left out when none does. */
@@ -109,3 +111,6 @@ export interface QueueReading {
   /** How long the app's options let the queue go without finishing a message. */
   readonly patienceMs?: number;
 }
+
+/** The keys of a report that hold names from the app's code. `tokens:refresh` looks like a secret, but actions need it whole. */
+export const NAME_KEYS: readonly string[] = ['queue', 'handlers', 'handler', 'owner', 'adoptedBy', 'name'];

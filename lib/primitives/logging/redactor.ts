@@ -53,24 +53,27 @@ export class Redactor {
     return this.masked(value, this.isSecret) as T;
   }
 
-  /** As `data`, for an object whose keys are this library's own: a field named `state` must not hide our `state`. */
-  texts<T>(value: T): T {
-    return this.masked(value, () => false) as T;
+  /**
+   * As `data`, for an object whose keys are this library's own: a field named `state` must not hide our `state`.
+   * The values of the `kept` keys stay whole, at any depth.
+   */
+  texts<T>(value: T, kept: readonly string[] = []): T {
+    return this.masked(value, () => false, kept) as T;
   }
 
-  private masked(value: unknown, isSecret: (name: string) => boolean): unknown {
+  private masked(value: unknown, isSecret: (name: string) => boolean, kept: readonly string[] = []): unknown {
     if (typeof value === 'string') return this.text(value);
     if (typeof value === 'number' || typeof value === 'bigint')
       return maskCardNumbers(String(value)) === MASK ? MASK : value;
     if (Buffer.isBuffer(value)) return this.bytes(value);
     if (Array.isArray(value))
       return value.map((item, at) =>
-        namesNextItem(value[at - 1], at - 1, isSecret) ? MASK : this.masked(item, isSecret),
+        namesNextItem(value[at - 1], at - 1, isSecret) ? MASK : this.masked(item, isSecret, kept),
       );
     if (typeof value !== 'object' || value === null || value instanceof Date) return value;
     const entries = Object.entries(value).map(([name, item]) => [
       maskCardNumbers(name),
-      isSecret(name) ? MASK : this.masked(item, isSecret),
+      kept.includes(name) ? item : isSecret(name) ? MASK : this.masked(item, isSecret, kept),
     ]);
     return Object.fromEntries(entries);
   }

@@ -1,6 +1,7 @@
+import { Consumers, RabbitAdmin } from 'nestjs-warren';
 import { expect, test } from 'vitest';
 import { bootDashboard, parkForApp } from '../../support/dashboard.js';
-import { startProxy, until } from '../../support/index.js';
+import { rawClient, startProxy, testVhost, until } from '../../support/index.js';
 import { drainIds, numbered, park, UNLIMITED_QUORUM } from '../../support/parking.js';
 
 const queue = 'jobs';
@@ -182,4 +183,46 @@ test('while the broker is away the status says so, and afterwards it recovers', 
   await expect
     .poll(connection)
     .toMatchObject({ status: { value: { queues: [{ name: queue }] } }, consumers: [{ state: 'consuming' }] });
+});
+
+test("a stream's parked message is a problem, and is found and replayed as any other", async () => {
+  const [{ app, api }, raw] = [await bootDashboard({ queues: [] }), await rawClient()];
+  await app.get(RabbitAdmin).declareQueue('log', { type: 'stream' });
+  let attempts = 0;
+  const failOnce = async () => {
+    if (++attempts === 1) throw new Error('down');
+  };
+  await app.get(Consumers).subscribe({ queue: 'log', offset: 'first', retry: { maxAttempts: 1 } }, failOnce);
+  await raw.send('log', { order: 4711 });
+  const status = async () => (await api.get('status')).last.connections[0].status.value;
+
+  await expect
+    .poll(status)
+    .toMatchObject({ queues: [{ name: 'log', parked: 1 }], findings: [{ kind: 'parked' }] });
+  const { events, last } = await api.get('find', { text: '4711' });
+  const [hit] = [...events.flatMap(({ partial }) => partial?.hits ?? []), ...last.result.hits];
+  await api.post('replay', { queue: hit.queue, fingerprints: [hit.message.fingerprint] });
+
+  await expect.poll(() => attempts).toBe(2);
+});
+
+test('the overview reads ages unasked, so that counts nothing against a delivery limit', async () => {
+  const raw = await parkForApp(['a']);
+  await (await testVhost()).setPolicy('strict', 'poison$', { 'delivery-limit': 1 });
+  const { api } = await bootDashboard();
+
+  expect((await api.get('ages', { queue })).last.result).toEqual({
+    oldest: expect.any(String),
+    newest: expect.any(String),
+  });
+
+  expect((await raw.take('jobs.poison')).fields.redelivered).toBe(false);
+});
+
+test('a name that looks like a secret stays whole, since the page acts on it', async () => {
+  const { api } = await bootDashboard({ queues: ['tokens:refresh'] });
+
+  const [{ consumers }] = (await api.get('status')).last.connections;
+
+  expect(consumers).toMatchObject([{ queue: 'tokens:refresh', handlers: ['tokens:refresh'] }]);
 });

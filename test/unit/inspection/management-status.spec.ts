@@ -99,6 +99,22 @@ test('messages that a deleted work queue has left behind are found', async () =>
   ]);
 });
 
+test('a stream shows for its parked messages, and is neither missing nor a backlog', async () => {
+  const stream = {
+    type: 'stream',
+    consumers: 0,
+    messages: 9,
+    messages_ready: 9,
+    arguments: { 'x-max-length-bytes': 99 },
+  };
+  const status = await statusFrom(
+    listing([queue('log', stream), queue('log.poison', { messages: 2 }), queue('unread', stream)]),
+  );
+
+  expect(status.queues).toMatchObject([{ name: 'log', isStream: true, ready: null, parked: 2 }]);
+  expect(status.findings.map(({ kind }) => kind)).toEqual(['parked']);
+});
+
 test.each([
   ['3.13.7', { arguments: { 'x-delivery-limit': -1 } }, ['critical delivery-limit']],
   [
