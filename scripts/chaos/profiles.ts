@@ -114,13 +114,13 @@ const OUTBOX_PROFILES = {
 const MYSQL_PROFILES = {
   mysql: { ...OUTBOX_PROFILES.outbox, engine: 'mysql' },
   mariadb: { ...OUTBOX_PROFILES.outbox, engine: 'mariadb' },
-  // The broker's faults and the relay's are the same on any database.
+  // The broker's faults are the same on any database.
   'mysql-short': {
     ...WITH_A_DATABASE,
     engine: 'mysql',
-    messages: 3000,
-    checkouts: 300,
-    faults: { 'worker-kill': 1, 'database-kill': 1, 'database-half-open': 1, 'failover-read-only': 1 },
+    messages: 1500,
+    checkouts: 100,
+    faults: { 'relay-kill': 1, 'worker-kill': 1, 'database-kill': 1, 'database-half-open': 1, 'failover-read-only': 1 },
   },
 } satisfies Record<string, Profile<OutboxFaultKind>>;
 

@@ -3,19 +3,28 @@ import { defineConfig } from 'vitest/config';
 import usual from '../../vitest.config.js';
 
 const ADAPTERS = ['outbox/adapters', 'outbox/silent-connections'];
-const FEATURES = [
-  'outbox/{adoption,database-restart,inbox,inbox-batch,inbox-failover,inbox-outage,key-order,relay,relay-load}',
+/** What leans most on a server's own SQL and locks. */
+const STORE = [
   'outbox/mysql-*',
-  'sagas/{order,records,steps,timeouts}',
+  'outbox/{inbox,inbox-failover,key-order,relay}',
+  'sagas/timeouts',
   'limits/*',
   'recurring/*',
 ];
+const FEATURES = [
+  ...STORE,
+  'outbox/{adoption,database-restart,inbox-batch,inbox-outage,relay-load}',
+  'sagas/{order,records,steps}',
+];
 
-/** The files of `test/integration` that run on each engine, beside those of this folder. `npm test` has the features on PostgreSQL. */
+/**
+ * The files of `test/integration` that run on each engine, beside those of this folder. `npm test` has the features on
+ * PostgreSQL. CI sets `WARREN_SHORT`, and tries the adapters on MariaDB with each library's oldest version.
+ */
 const FILES = {
   postgres: ADAPTERS,
   mysql: [...ADAPTERS, ...FEATURES],
-  mariadb: [...ADAPTERS, ...FEATURES],
+  mariadb: process.env.WARREN_SHORT ? STORE : [...ADAPTERS, ...FEATURES],
 };
 
 export default defineConfig({

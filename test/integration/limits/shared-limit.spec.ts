@@ -55,9 +55,8 @@ test('two services keep the stricter of two definitions, which telemetry and the
 
 test('a board that another server wrote last holds starts back, and the command does without an unreadable one', async () => {
   const { app, consumers, db } = await bootOutbox({ outbox: { relay: false } });
-  await db.rows(
-    `INSERT INTO warren.limits VALUES ('"psp"', ${inDialect("'{}', '2020-01-01'", "1, 0, 0, 'other', NULL, '[]'")})`,
-  );
+  const board = inDialect("'{}', '2020-01-01'", `'{"notes":[],"server":"other"}', NULL`);
+  await db.rows(`INSERT INTO warren.limits VALUES ('"psp"', ${board})`);
   let startedAt = 0;
   const limit = defineLimit('psp', { max: 5, perMs: 500 });
   const subscribedAt = performance.now();
