@@ -21,7 +21,8 @@ export const openers = {
     // Apps turn the names of their columns into camel case in this way.
     const postProcessResponse = (result: unknown) => ({ processed: result });
     const db = knex({
-      client: driver,
+      // Knex has the client `mariadb` since 3.3.
+      client: driver === 'mariadb' && process.env.WARREN_LIBRARIES === 'oldest' ? 'mysql2' : driver,
       connection: addressOf(url),
       pool,
       log,
