@@ -120,7 +120,13 @@ const MYSQL_PROFILES = {
     engine: 'mysql',
     messages: 1500,
     checkouts: 100,
-    faults: { 'relay-kill': 1, 'worker-kill': 1, 'database-kill': 1, 'database-half-open': 1, 'failover-read-only': 1 },
+    faults: {
+      'relay-kill': 1,
+      'worker-kill': 1,
+      'database-kill': 1,
+      'database-half-open': 1,
+      'failover-read-only': 1,
+    },
   },
 } satisfies Record<string, Profile<OutboxFaultKind>>;
 

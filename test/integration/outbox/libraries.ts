@@ -60,7 +60,10 @@ const poolFor = async (url: string) => new (await load('pg')).Pool(await poolOpt
 /** Generates the client once for each version of Prisma, and keeps it in `build`. */
 async function loadPrismaClient(provider: 'postgresql' | 'mysql') {
   // MySQL needs Prisma 7.
-  const home = provider === 'postgresql' && versions && existsSync(join(versions, 'node_modules/prisma')) ? versions : projectRoot;
+  const home =
+    provider === 'postgresql' && versions && existsSync(join(versions, 'node_modules/prisma'))
+      ? versions
+      : projectRoot;
   const schema = `generator client {\n provider = "prisma-client"\n output = "client"\n engineType = "client"\n}\ndatasource db {\n provider = "${provider}"\n${home === projectRoot ? '' : ` url = "${provider}://unused"\n`}}\nmodel Effect {\n id Int @id\n}\n`;
   // Generating needs no engine, and naming one keeps Prisma from downloading it.
   const engines = {

@@ -87,8 +87,15 @@ test('boot says what is wrong with the options or the database', async () => {
     fromPGlite,
   ])
     expect(() => (adapter as (client: unknown) => unknown)(undefined)).toThrow(`${adapter.name} takes`);
-  const prisma6 = { $queryRawUnsafe() {}, $transaction() {}, _activeProvider: 'mysql', _clientVersion: '6.19.3' };
-  expect(() => fromPrisma(prisma6 as never)).toThrow('takes Prisma 7 on MySQL and MariaDB, and this is 6.19.3');
+  const prisma6 = {
+    $queryRawUnsafe() {},
+    $transaction() {},
+    _activeProvider: 'mysql',
+    _clientVersion: '6.19.3',
+  };
+  expect(() => fromPrisma(prisma6 as never)).toThrow(
+    'takes Prisma 7 on MySQL and MariaDB, and this is 6.19.3',
+  );
   expect(() => fromPg(new pg.Client() as never)).toThrow('takes a Pool');
 });
 

@@ -36,10 +36,16 @@ export function fromPrisma(
     'fromPrisma',
     'a PrismaClient of Prisma 6 or 7',
   );
-  const { _activeProvider: provider, _clientVersion: version } = prisma as Partial<Record<'_activeProvider' | '_clientVersion', string>>;
+  const { _activeProvider: provider, _clientVersion: version } = prisma as Partial<
+    Record<'_activeProvider' | '_clientVersion', string>
+  >;
   const isMysql = provider === 'mysql';
   // There, Prisma 6 keeps a connection whose `COMMIT` has failed, and 6.16 cannot read a `LONGTEXT`.
-  requireClient(!isMysql || !version?.startsWith('6.'), 'fromPrisma', `Prisma 7 on MySQL and MariaDB, and this is ${version}`);
+  requireClient(
+    !isMysql || !version?.startsWith('6.'),
+    'fromPrisma',
+    `Prisma 7 on MySQL and MariaDB, and this is ${version}`,
+  );
   if (options?.transaction) supplyLimits(prisma);
   return adapt<PrismaQueryable>(
     {
