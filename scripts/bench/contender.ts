@@ -8,9 +8,11 @@ export interface Order {
 
 /**
  * `headers` puts `HEADERS` on each message, and `validation` makes the payload a class-validator class. With `defaults`,
- * a client gets no option that it does not need. `middleware` and `telemetry` are for nestjs-warren alone.
+ * a client gets no option that it does not need. The rest are for nestjs-warren alone. `sampled` and `unsampled` are
+ * telemetry that records every span, or none.
  */
-export type Feature = 'headers' | 'validation' | 'defaults' | 'middleware' | 'telemetry' | 'fairBy';
+export type Feature =
+  'headers' | 'validation' | 'defaults' | 'middleware' | 'sampled' | 'unsampled' | 'fairBy';
 
 export const HEADERS = {
   traceparent: '00-4bf92f3577b34da6a3ce929d0e0e4736-00f067aa0ba902b7-01',
@@ -68,6 +70,7 @@ export const CONTENDERS = {
   microservices: '@nestjs/microservices',
   amqplib: 'amqplib',
   'rabbitmq-client': 'rabbitmq-client',
+  'bare-sdk': 'the OpenTelemetry SDK by hand',
   replay: 'no client: replayed frames',
 } as const;
 

@@ -8,8 +8,9 @@ import { serverVersion } from '../broker/readiness.js';
 import { releasedPackage } from '../released-package.js';
 import { chart } from './chart.js';
 import { CONTENDERS, type ContenderName, PEERS, RELEASED_FOLDER_VARIABLE } from './contender.js';
+import { IDS_IN_DOCS, reportForDocs } from './docs-report.js';
 import { Referee } from './referee.js';
-import { reportForDevelopers, reportForDocs, reportForUsers } from './report.js';
+import { reportForDevelopers, reportForUsers } from './report.js';
 import { runRounds } from './schedule.js';
 import { resized, SUITES, WORKLOADS, workloadsNamed } from './workloads.js';
 
@@ -22,17 +23,18 @@ function positive(text: string): number {
   throw new InvalidArgumentError('It must be a number above 0.');
 }
 
+function whole(text: string): number {
+  if (Number.isInteger(positive(text))) return Number(text);
+  throw new InvalidArgumentError('It must be a whole number.');
+}
+
 const names = [...Object.keys(SUITES), BULK, ...WORKLOADS.map(({ id }) => id)];
 const options = new Command('npm run bench --')
-  .addOption(new Option('--only <names...>', 'suites or workloads').choices(names))
-  .addOption(new Option('--contenders <names...>', 'clients to run').choices(Object.keys(CONTENDERS)))
-  .option('--rounds <count>', 'the most rounds of each workload', positive, 5)
-  .option(
-    '--minutes <count>',
-    'after the first round, start none that would end later than this',
-    positive,
-    10,
+  .addOption(
+    new Option('--only <names...>', `suites or workloads (default: those of ${PAGE})`).choices(names),
   )
+  .addOption(new Option('--contenders <names...>', 'clients to run').choices(Object.keys(CONTENDERS)))
+  .option('--rounds <count>', 'the rounds of each workload', whole, 5)
   .option('--size <factor>', 'multiplies the number of messages', positive, 1)
   .option('--profile', 'write a CPU profile of each process to build/profiles')
   .addOption(
@@ -47,7 +49,6 @@ const options = new Command('npm run bench --')
     only?: string[];
     contenders?: ContenderName[];
     rounds: number;
-    minutes: number;
     size: number;
     profile?: true;
     write?: true;
@@ -58,9 +59,10 @@ function conditions(brokerVersion: string): string {
     (JSON.parse(readFileSync(`node_modules/${name}/package.json`, 'utf8')) as { version: string }).version;
   const peers = PEERS.map((name) => CONTENDERS[name]);
   const machine = `${CORES}, ${Math.round(totalmem() / 2 ** 30)} GiB`;
+  const rounds = options.rounds === 1 ? 'one round' : `${options.rounds} rounds`;
   const size = options.size === 1 ? '' : ` The number of messages was multiplied by ${options.size}.`;
   return [
-    `Measured during the development of release ${RELEASE}, on ${machine}, shared by the client and the broker. Node ${process.versions.node}, RabbitMQ ${brokerVersion},`,
+    `Measured for release ${RELEASE}, in ${rounds} on ${machine}, shared by the client and the broker. Node ${process.versions.node}, RabbitMQ ${brokerVersion},`,
     `${peers.map((name) => `${name} ${versionOf(name)}`).join(', ')}.${size}`,
   ].join('\n');
 }
@@ -76,10 +78,10 @@ async function canRunReleased(): Promise<boolean> {
   }
 }
 
-const chosen = options.only ? workloadsNamed(options.only) : WORKLOADS;
+const chosen = workloadsNamed(options.only ?? IDS_IN_DOCS);
 const wanted = new Set(chosen.flatMap(({ contenders }) => contenders));
 for (const name of wanted) if (options.contenders?.includes(name) === false) wanted.delete(name);
-if (wanted.has('released') && !(await canRunReleased())) wanted.delete('released');
+if (!options.only || (wanted.has('released') && !(await canRunReleased()))) wanted.delete('released');
 const workloads = chosen
   .map((one) => ({
     ...resized(one, options.size),
@@ -93,22 +95,25 @@ compileWithLibrary('scripts/bench');
 const broker = await startBroker();
 try {
   const referee = new Referee(broker, options.profile === true);
-  const deadline = options.minutes * 60_000;
-  const { results, failures } = await runRounds(referee, { workloads, rounds: options.rounds, deadline });
-  const marks =
-    (options.only?.includes(BULK) ?? true)
-      ? await referee.bulkMemory(Math.ceil(BULK_MESSAGES * options.size)).catch((error: Error) => {
-          failures.push(`${BULK} failed: ${error.message}`);
-          return [];
-        })
-      : [];
+  const { results, failures } = await runRounds(referee, workloads, options.rounds);
+  const marks = options.only?.includes(BULK)
+    ? await referee.bulkMemory(Math.ceil(BULK_MESSAGES * options.size)).catch((error: Error) => {
+        failures.push(`${BULK} failed: ${error.message}`);
+        return [];
+      })
+    : [];
   const label = conditions(await serverVersion(broker.url));
   const forUsers = `${label}\n\n${reportForUsers(results, marks)}`;
   console.log(
-    [forUsers, reportForDevelopers(results), failures.join('\n') || 'Every message arrived.'].join('\n\n'),
+    [
+      forUsers,
+      reportForDevelopers(results),
+      reportForDocs(results),
+      failures.join('\n') || 'Every message arrived.',
+    ].join('\n\n'),
   );
   if (failures.length > 0) process.exitCode = 1;
-  if (options.write) {
+  else if (options.write) {
     await writeBlock(PAGE, 'messaging figures', () => `${label}\n\n${reportForDocs(results)}`);
     writeFileSync('docs/performance.svg', chart(results));
   }

@@ -3,42 +3,41 @@ import { promisify } from 'node:util';
 import { type ConfirmChannel, connect } from 'amqplib';
 import type { Broker } from '../broker/index.js';
 import type { MemoryMark } from './bulk-memory.js';
-import { type ContenderName, HEADERS, type Order, orderMaker, type Setup } from './contender.js';
+import type { Setup } from './contender.js';
+import { declare, type Entry, expectDepth, fill, nameOf, queuesOf, verify } from './queues.js';
 import type { Part, Sample } from './subject.js';
-import { Player, playOut } from './turns.js';
-import type { Workload } from './workloads.js';
-
-export interface Entry {
-  readonly contender: ContenderName;
-  readonly workload: Workload;
-}
+import { Player, playLeg } from './turns.js';
 
 const BULK_TIMEOUT_MS = 180_000;
-const FILL_WINDOW_BYTES = 4 * 1024 * 1024;
 
-/** Sets the broker up for each round, runs it, and checks with plain amqplib that every message arrived. */
+/** Sets the broker up, gives the subjects their turns, and checks that every message arrived. */
 export class Referee {
   constructor(
     private readonly broker: Broker,
     private readonly writesProfiles: boolean,
   ) {}
 
-  /** Gives a sample for each entry. The queues stay from round to round, so that nobody pays for making them. */
-  round(entries: readonly Entry[]): Promise<Sample[]> {
+  /** Runs one process for each entry, and gives each one's samples, without that of a warm-up. */
+  run(entries: readonly Entry[]): Promise<Sample[][]> {
     return this.withChannel(async (channel) => {
       for (const entry of entries) await declare(channel, entry);
       const players = entries.map((entry) => new Player<Sample>(nameOf(entry), this.argumentsFor(entry)));
+      const publishers = entries.filter(({ workload }) => workload.kind === 'publish');
       try {
         await Promise.all(players.map((player) => player.atRest()));
-        // Side by side, so that no queue's messages are fresher in the broker than another's.
-        const consuming = entries.filter(({ workload }) => ['consume', 'retry'].includes(workload.kind));
-        await Promise.all(consuming.map((entry) => fill(channel, entry)));
-        await playOut(players);
+        for (const leg of entries[0]?.legs.keys() ?? []) {
+          await fill(channel, entries, leg);
+          await playLeg(players, leg);
+          await Promise.all(publishers.map((entry) => verify(channel, entry, leg)));
+        }
+        await Promise.all(players.map((player) => player.finish()));
       } finally {
         for (const player of players) player.stop();
       }
-      for (const entry of entries) await inspect(channel, entry);
-      return players.map(({ result }) => result as Sample);
+      for (const entry of entries) await expectDepth(channel, entry, 0);
+      return entries.map(({ workload, legs }, at) =>
+        players[at]!.results.filter((_, leg) => workload.warmUp === 0 || legs[leg]!.to > workload.warmUp),
+      );
     });
   }
 
@@ -54,7 +53,7 @@ export class Referee {
     });
   }
 
-  /** A new connection each time, so that a round that fails does not spoil the next. */
+  /** A new connection each time, so that a run that fails does not spoil the next. */
   private async withChannel<T>(work: (channel: ConfirmChannel) => Promise<T>): Promise<T> {
     const report = (error: Error): void => console.error(`The referee's connection failed: ${error.message}`);
     const connection = (await connect(this.broker.url, { noDelay: true })).on('error', report);
@@ -66,12 +65,13 @@ export class Referee {
   }
 
   private argumentsFor(entry: Entry): string[] {
-    const { inFlight, features, kind } = entry.workload;
+    const { contender, workload, legs } = entry;
+    const { inFlight, features, kind } = workload;
     const prefetch = inFlight === 1 ? 100 : inFlight;
     // A subject sends no heartbeats while it waits for its turn.
-    const url = `${this.broker.url}?heartbeat=60`;
+    const url = `${this.broker.url}?heartbeat=120`;
     const setup: Setup = { url, queues: queuesOf(entry), prefetch, features, failsOnce: kind === 'retry' };
-    const part: Part = { ...entry, setup, brokerPid: this.broker.pid };
+    const part: Part = { contender, workload, legs, setup, brokerPid: this.broker.pid };
     const profile = [
       '--cpu-prof',
       '--cpu-prof-dir=build/profiles',
@@ -85,79 +85,4 @@ export class Referee {
       JSON.stringify(part),
     ];
   }
-}
-
-/** A round that failed may have left messages behind. */
-async function declare(channel: ConfirmChannel, entry: Entry): Promise<void> {
-  for (const queue of queuesOf(entry)) {
-    const { messageCount } = await channel.assertQueue(queue, {
-      arguments: { 'x-queue-type': entry.workload.queueType },
-    });
-    if (messageCount > 0) await channel.purgeQueue(queue);
-  }
-}
-
-async function inspect(channel: ConfirmChannel, entry: Entry): Promise<void> {
-  const { kind, warmUp, count } = entry.workload;
-  const [queue] = queuesOf(entry);
-  const expected = kind === 'publish' ? warmUp + count : 0;
-  const { messageCount } = await channel.checkQueue(queue);
-  if (messageCount !== expected) throw new Error(`${queue} left ${messageCount} messages, not ${expected}`);
-  if (expected > 0) await verify(channel, queue, expected);
-}
-
-async function fill(channel: ConfirmChannel, entry: Entry): Promise<void> {
-  const { bytes, warmUp, count, features } = entry.workload;
-  const [queue] = queuesOf(entry);
-  const total = warmUp + count;
-  const isEnveloped = entry.contender === 'microservices';
-  const makeOrder = orderMaker(bytes);
-  const window = Math.min(Math.ceil(FILL_WINDOW_BYTES / bytes), 2000);
-  for (let id = 0; id < total; id++) {
-    const body = JSON.stringify(isEnveloped ? { pattern: 'order', data: makeOrder(id) } : makeOrder(id));
-    channel.sendToQueue(queue, Buffer.from(body), {
-      persistent: true,
-      contentType: 'application/json',
-      headers: features.includes('headers') ? HEADERS : undefined,
-    });
-    if ((id + 1) % window === 0) await channel.waitForConfirms();
-  }
-  await channel.waitForConfirms();
-}
-
-async function verify(channel: ConfirmChannel, queue: string, total: number): Promise<void> {
-  const ids = new Set<number>();
-  let count = 0;
-  await channel.prefetch(1000);
-  const consumerTag = `referee-${queue}`;
-  await new Promise<void>((resolve, reject) => {
-    channel
-      .consume(
-        queue,
-        (message) => {
-          if (!message) return reject(new Error(`Queue ${queue} was deleted`));
-          const body = JSON.parse(message.content.toString()) as Order & { data?: Order };
-          ids.add((body.data ?? body).id);
-          if (++count % 200 === 0 || count === total) channel.ack(message, true);
-          if (count === total) resolve();
-        },
-        { consumerTag },
-      )
-      .catch(reject);
-  });
-  await channel.cancel(consumerTag);
-  // The answer comes after the acks have been taken, which closing the connection would not wait for.
-  await channel.checkQueue(queue);
-  if (ids.size !== total) throw new Error(`Only ${ids.size} of ${total} messages arrived`);
-}
-
-function nameOf({ contender, workload }: Entry): string {
-  return `${workload.id}-${contender}`;
-}
-
-function queuesOf(entry: Entry): [string, ...string[]] {
-  return [
-    nameOf(entry),
-    ...Array.from({ length: entry.workload.handlers - 1 }, (_, index) => `idle-${index}`),
-  ];
 }

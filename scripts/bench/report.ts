@@ -11,14 +11,14 @@ function withSpread(text: string, { spread }: Figure): string {
   return spread === undefined ? text : `${text} ±${Math.round(spread * 100)}%`;
 }
 
-const cell = (figure: Figure | undefined): string =>
+export const cell = (figure: Figure | undefined): string =>
   figure ? withSpread(number(figure.median), figure) : '';
 const times = (figure: Figure | undefined): string =>
   figure ? withSpread(`${figure.median.toFixed(2)}x`, figure) : '';
 const share = (figure: Figure | undefined): string => (figure ? `${Math.round(figure.median * 100)}%` : '');
-const both = (ratio: Ratios | undefined): string[] => [times(ratio?.rate), times(ratio?.cpu)];
+export const both = (ratio: Ratios | undefined): string[] => [times(ratio?.rate), times(ratio?.cpu)];
 
-function table(head: readonly string[], rows: readonly (readonly string[])[]): string {
+export function table(head: readonly string[], rows: readonly (readonly string[])[]): string {
   if (rows.length === 0) return '';
   const widths = head.map((_, column) =>
     Math.max(3, ...[head, ...rows].map((row) => row[column]?.length ?? 0)),
@@ -91,39 +91,6 @@ function memory(marks: readonly MemoryMark[]): string {
     number(peakMib),
   ]);
   return table(['publishAll from a generator, one run', 'Live heap MiB', 'Peak MiB'], rows);
-}
-
-/** The workloads that the docs show, the unflattering ones among them. */
-const COMPARED_IN_DOCS = [
-  'consume',
-  'rpc',
-  'rpc-serial',
-  'publish',
-  'publish-quorum',
-  'retry',
-  'consume-defaults',
-];
-const FEATURES_IN_DOCS = ['consume-telemetry', 'publish-telemetry', 'iterate'];
-
-/** What `--write` puts into the docs. */
-export function reportForDocs(results: readonly Result[]): string {
-  const withId = (id: string | undefined): Result[] =>
-    results.filter(({ workload, samples }) => workload.id === id && samples.has('warren'));
-  const compared = COMPARED_IN_DOCS.flatMap(withId).map((result) => [
-    result.workload.title,
-    cell(figuresOf(result, 'warren').rate),
-    ...both(ratios(result, NEST_PEERS)),
-  ]);
-  const features = FEATURES_IN_DOCS.flatMap(withId).flatMap((result) =>
-    withId(result.workload.base).map((base) => [
-      result.workload.title,
-      ...both(pairedRatios(result, 'warren', base, 'warren')),
-    ]),
-  );
-  return joined([
-    table(['Workload', 'Messages/s', 'Rate against the peer', 'CPU against the peer'], compared),
-    table(['Feature', 'Rate against the plain form', 'CPU against the plain form'], features),
-  ]);
 }
 
 /** The figures by which a user would choose a client or a feature. */

@@ -10,7 +10,7 @@ export interface Workload {
   readonly kind: 'consume' | 'retry' | 'publish' | 'rpc' | 'deliver' | 'stream' | 'iterate' | 'boot';
   /** Messages that go first, unmeasured, until the compiler has done its work. */
   readonly warmUp: number;
-  /** Measured messages. */
+  /** The messages of one round. */
   readonly count: number;
   /** Publishes or calls in flight; also the prefetch, which is 100 where this is 1. */
   readonly inFlight: number;
@@ -26,9 +26,6 @@ export interface Workload {
 type Stated = Pick<Workload, 'id' | 'title' | 'kind' | 'warmUp' | 'count'> & Partial<Workload>;
 
 const KIB = 1024;
-const [WARM_UP_SLICES, MAX_SLICES] = [3, 8];
-/** A slice opens with a burst, or with what the broker sent during the wait. That must be a small part of it. */
-const MIN_WINDOWS_PER_SLICE = 10;
 const IN_NEST: readonly ContenderName[] = ['warren', ...NEST_PEERS];
 const WITH_AMQPLIB: readonly ContenderName[] = [...IN_NEST, 'amqplib'];
 
@@ -46,16 +43,16 @@ const consume = workload({
   id: 'consume',
   title: 'Consume and ack',
   kind: 'consume',
-  warmUp: 12_000,
-  count: 16_000,
+  warmUp: 24_000,
+  count: 20_000,
 });
-const rpc = workload({ id: 'rpc', title: 'RPC, 100 in flight', kind: 'rpc', warmUp: 7500, count: 8000 });
+const rpc = workload({ id: 'rpc', title: 'RPC, 100 in flight', kind: 'rpc', warmUp: 16_000, count: 10_000 });
 const serial = {
   ...rpc,
   id: 'rpc-serial',
   title: 'RPC, one at a time',
-  warmUp: 3000,
-  count: 1200,
+  warmUp: 10_000,
+  count: 2000,
   inFlight: 1,
 };
 const publish = {
@@ -75,7 +72,13 @@ const stream = workload({
 });
 
 const medium = { bytes: 16 * KIB, warmUp: 1500, count: 4000, inFlight: 100, contenders: WITH_AMQPLIB };
-const large = { bytes: KIB * KIB, warmUp: 21, count: 100, inFlight: 20, contenders: WITH_AMQPLIB };
+const large = {
+  bytes: KIB * KIB,
+  warmUp: 100,
+  count: 600,
+  inFlight: 20,
+  contenders: ['warren', 'amqplib'],
+} as const;
 const quorum = { queueType: 'quorum', warmUp: 9000, count: 12_000 } as const;
 
 /** Another form of a workload, for other clients too. */
@@ -88,18 +91,25 @@ function variation(of: Workload, suffix: string, words: string, changes: Partial
   return form(of, suffix, words, { contenders: ['warren'], base: of.id, ...changes });
 }
 
-/** In order of importance: when time runs out, the last get fewer rounds. */
+const alone = form(consume, 'alone', 'without fairBy', { contenders: ['warren'] });
+
 export const SUITES = {
   main: [consume, rpc, serial, publish].flatMap((plain): Workload[] => [
     { ...plain, contenders: ['warren', 'released', ...PEERS, 'replay'] },
-    form(plain, 'headers', 'four headers', { features: ['headers'], contenders: [...IN_NEST, 'replay'] }),
+    form(plain, 'headers', 'four headers', { features: ['headers'] }),
   ]),
   features: [
     ...[consume, rpc, publish].flatMap((plain) => [
       variation(plain, 'middleware', 'with an empty middleware', { features: ['middleware'] }),
-      variation(plain, 'telemetry', 'with telemetry', { features: ['telemetry'] }),
+      variation(plain, 'unsampled', 'telemetry, unsampled', { features: ['unsampled'] }),
+      variation(plain, 'sampled', 'telemetry, sampled', {
+        features: ['sampled'],
+        contenders: ['warren', 'bare-sdk'],
+      }),
     ]),
-    variation(consume, 'fair', 'with fairBy', { features: ['fairBy'] }),
+    // These two run apart, since fairBy would take the wait for many others' turns for a long backlog.
+    alone,
+    { ...variation(consume, 'fair', 'with fairBy', { features: ['fairBy'] }), base: alone.id },
     variation(consume, 'handlers', 'beside 199 idle handlers', { handlers: 200 }),
     variation(rpc, 'calls', 'raised to 1,000', { inFlight: 1000, count: 20_000 }),
     stream,
@@ -117,11 +127,18 @@ export const SUITES = {
       count: 0,
       handlers: 200,
     }),
-    workload({ id: 'retry', title: 'A handler that fails once', kind: 'retry', warmUp: 0, count: 6000 }),
+    workload({
+      id: 'retry',
+      title: 'A handler that fails once',
+      kind: 'retry',
+      warmUp: 10_000,
+      count: 10_000,
+      contenders: WITH_AMQPLIB,
+    }),
     form(consume, 'defaults', 'each on its defaults', {
       features: ['defaults'],
-      warmUp: 6000,
-      count: 10_000,
+      warmUp: 10_000,
+      count: 20_000,
     }),
     // Without noDelay a call takes some 40 ms, so there can be only a few.
     form(serial, 'defaults', 'each on its defaults', { features: ['defaults'], warmUp: 10, count: 30 }),
@@ -133,7 +150,7 @@ export const SUITES = {
       count: 8000,
     }),
     form(consume, '16k', '16 KiB', { ...medium, count: 3000 }),
-    form(consume, '1m', '1 MiB', large),
+    form(consume, '1m', '1 MiB', { ...large, count: 400 }),
     workload({
       id: 'deliver',
       title: 'Publish to handler, one at a time',
@@ -168,18 +185,4 @@ export function groupsOf(workloads: readonly Workload[]): Workload[][] {
   return [...new Set(workloads.map(groupOf))].map((group) =>
     workloads.filter((one) => groupOf(one) === group),
   );
-}
-
-/** A client without a prefetch would be sent its queue during the others' turns, so it runs without a break. */
-export function runsWithoutBreaks({ kind, features }: Workload): boolean {
-  return kind === 'retry' || features.includes('defaults');
-}
-
-/** How many messages are done at the end of each turn. */
-export function slicesOf({ warmUp, count, inFlight }: Workload): number[] {
-  const measured = Math.min(Math.max(Math.floor(count / inFlight / MIN_WINDOWS_PER_SLICE), 1), MAX_SLICES);
-  const ends = (from: number, size: number, slices: number): number[] =>
-    Array.from({ length: slices }, (_, at) => from + Math.ceil((size * (at + 1)) / slices));
-  const all = [...ends(0, warmUp, WARM_UP_SLICES), ...ends(warmUp, count, measured)];
-  return [...new Set(all)].filter((end) => end > 0);
 }

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { type Channel, type ChannelModel, connect, type Message } from 'amqplib';
-import type { Contender, Order, Setup } from '../contender.js';
+import type { Contender, Order, Running, Setup } from '../contender.js';
 
 const REPLY_TO = 'amq.rabbitmq.reply-to';
 
@@ -23,8 +23,28 @@ async function serve(
   return channel;
 }
 
+/** A message that fails goes to the back of its queue as a copy that counts the attempt. It is acked once that is confirmed. */
+async function serveWithRetries(setup: Setup, handle: (order: Order) => void): Promise<Running> {
+  const [queue] = setup.queues;
+  const connection = await open(setup);
+  const copies = await connection.createConfirmChannel();
+  const take = async (message: Message): Promise<void> => handle(parse(message));
+  const copy = ({ content, properties }: Message): Promise<void> =>
+    new Promise((resolve, reject) => {
+      const headers = { ...properties.headers, attempts: Number(properties.headers?.attempts ?? 0) + 1 };
+      copies.sendToQueue(queue, content, { ...properties, headers, mandatory: true }, (error: unknown) =>
+        error ? reject(error) : resolve(),
+      );
+    });
+  const channel = await serve(connection, queue, setup.prefetch, (message) =>
+    take(message).catch(() => copy(message)),
+  );
+  return { close: () => channel.close().then(() => connection.close()) };
+}
+
 export const contender: Contender = {
   async consume(setup, handle) {
+    if (setup.failsOnce) return serveWithRetries(setup, handle);
     const connection = await open(setup);
     const channels = await Promise.all(
       setup.queues.map((queue) =>

@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { reportForDocs as outboxReport } from '../../../scripts/bench-outbox/report.js';
 import { chosenWorkloads } from '../../../scripts/bench-outbox/workloads.js';
-import { reportForDocs as messagingReport } from '../../../scripts/bench/report.js';
+import { reportForDocs as messagingReport } from '../../../scripts/bench/docs-report.js';
 import { WORKLOADS } from '../../../scripts/bench/workloads.js';
 import { RELEASE, replaceBlock } from '../../../scripts/docs-page.js';
 
