@@ -8,9 +8,11 @@ let serverAheadMs = 0;
 /** The browser's clock may be minutes off, and a message would then seem to be parked in the future. */
 export const setServerTime = (now: number): void => void (serverAheadMs = now - Date.now());
 
+export const serverNow = (): number => Date.now() + serverAheadMs;
+
 /** Text is a time by the server's clock, and a number is one by the browser's. */
 export function relativeTime(at: string | number): string {
-  const ageMs = typeof at === 'string' ? Date.now() + serverAheadMs - Date.parse(at) : Date.now() - at;
+  const ageMs = typeof at === 'string' ? serverNow() - Date.parse(at) : Date.now() - at;
   if (Math.abs(ageMs) < 5000) return 'just now';
   return ageMs > 0 ? `${duration(ageMs)} ago` : `in ${duration(-ageMs)}`;
 }

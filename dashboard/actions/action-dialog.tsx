@@ -115,7 +115,7 @@ export function ActionDialog({
           <ProgressBar
             label={
               isStopping
-                ? 'Stopping, and putting the rest back'
+                ? `Stopping${step.progress?.id ? ', and putting the rest back' : ''}`
                 : step.progress?.total === 0
                   ? 'Waiting for its turn at the poison queue'
                   : 'Working'

@@ -7,7 +7,7 @@ import {
 } from '../../lib/persistence/browsing/outcomes.js';
 import type { ShownRow, ShownSaga } from '../../lib/persistence/browsing/shown-rows.js';
 import type { RecurringJobStatus } from '../../lib/persistence/views.js';
-import { ApiError, asApiError, call } from '../data/api.js';
+import { ApiError, asApiError, call, type Watcher } from '../data/api.js';
 import { counted, destinationOf, sentence } from '../format.js';
 import type { Action } from './action.js';
 
@@ -23,9 +23,17 @@ const CONSEQUENCES: Record<OutboxVerb, string> = {
   cancel: 'A message that is still scheduled is never sent. This cannot be undone.',
 };
 
-async function change(verb: OutboxVerb, ids: readonly string[], connection: string): Promise<OutboxOutcome> {
+/** A stop takes effect between two requests, so that it is known what became of every row. */
+async function change(
+  verb: OutboxVerb,
+  ids: readonly string[],
+  connection: string,
+  { signal, onProgress }: Watcher,
+): Promise<OutboxOutcome> {
   const [done, missing]: [string[], string[]] = [[], []];
   for (let start = 0; start < ids.length; start += MAX_CHANGED) {
+    if (signal.aborted) return { done, missing, failure: { unknown: [], untouched: ids.slice(start) } };
+    onProgress({ read: start, total: ids.length });
     const part = ids.slice(start, start + MAX_CHANGED);
     const { failure, ...outcome } = await call<OutboxOutcome>('POST', `outbox-${verb}`, {
       connection,
@@ -76,15 +84,17 @@ export function rowsAction(verb: OutboxVerb, rows: readonly ChosenRow[], connect
       (hasTimeouts
         ? ' A saga whose timeout is cancelled keeps running and never times out; to end it, abort the saga.'
         : ''),
-    async run() {
+    isStoppable: rows.length > MAX_CHANGED,
+    async run(watcher) {
       const outcome = await change(
         verb,
         rows.map(({ id }) => id),
         connection,
+        watcher,
       );
       const text = outcomeSentences(verb, outcome).join(' ');
-      if (outcome.failure) throw new ApiError('FAILED', `${sentence(outcome.failure.error)} ${text}`);
-      return outcome.missing.length > 0 ? { text, tone: 'warning' } : text;
+      if (outcome.failure?.error) throw new ApiError('FAILED', `${sentence(outcome.failure.error)} ${text}`);
+      return outcome.done.length < rows.length ? { text, tone: 'warning' } : text;
     },
   };
 }

@@ -47,7 +47,7 @@ export function ProgressBar({
     <label class="progress">
       <span>
         {label}
-        {known ? `: ${number(known.read)} of ${number(known.total)} parked messages checked` : '…'}
+        {known ? `: ${number(known.read)} of ${number(known.total)} messages checked` : '…'}
       </span>
       {known ? <progress key="known" max={known.total} value={known.read} /> : <progress key="unknown" />}
     </label>

@@ -14,7 +14,9 @@ export interface QueueName {
 
 export function linkTo(path: readonly string[], { connection, ...query }: Params = {}): string {
   const named = connection === 'default' ? undefined : connection;
-  return `#/${path.map(encodeURIComponent).join('/')}${queryOf({ ...query, connection: named })}`;
+  // A saga's key may end in half a character, on which `encodeURIComponent` throws.
+  const parts = path.map((part) => encodeURIComponent(part.replace(/\p{Surrogate}/gu, '\ufffd')));
+  return `#/${parts.join('/')}${queryOf({ ...query, connection: named })}`;
 }
 
 export const linkToQueue = (

@@ -4,10 +4,16 @@ import {
   REQUEST_HEADER,
   TEXT_HEADER,
 } from '../../lib/operations/dashboard/protocol.js';
+import type { PoisonProgress } from '../../lib/poison/poison-options.js';
 
 export type Params = Readonly<Record<string, string | number | boolean | readonly string[] | undefined>>;
 export type Method = 'GET' | 'POST';
-export type Progress = Extract<OperationEvent<unknown>, { type: 'progress' }>;
+
+/** Work that the page drives itself, one request after another, has no `id`. */
+export interface Progress extends PoisonProgress {
+  readonly id?: string;
+  readonly partial?: unknown;
+}
 
 export class ApiError extends Error {
   constructor(

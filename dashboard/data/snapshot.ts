@@ -102,7 +102,7 @@ export class Snapshots {
 }
 
 function concernsOf(
-  { name, status, outbox }: ConnectionOverview,
+  { name, status, outbox, limits }: ConnectionOverview,
   queues: readonly ReturnType<BacklogWatch['record']>[],
   answers: readonly Overview[],
   now: number,
@@ -116,6 +116,7 @@ function concernsOf(
     ),
     unfallen: queues.flatMap(({ name: queue, unfallenSince: since }) => (since ? { queue, since } : [])),
     outbox: outbox?.value?.flatMap((own) => [own, ...own.unattended]),
+    limits,
     now,
   });
   return problems.map((problem) => ({ ...problem, connection: name }));

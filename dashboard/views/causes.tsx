@@ -1,6 +1,7 @@
 import type { VNode } from 'preact';
 import { useMemo, useState } from 'preact/hooks';
 import type { CauseList, CauseView } from '../../lib/operations/dashboard/parked-protocol.js';
+import { PAGE_SIZE } from '../../lib/operations/dashboard/protocol.js';
 import { Badge, Time } from '../components/feedback.js';
 import { NothingParked, ParkedButtons, ScanResult } from '../components/scan-result.js';
 import { Card, PageHeading, Pager, Search } from '../components/sections.js';
@@ -8,8 +9,6 @@ import { linkToQueue } from '../data/address.js';
 import type { Queue } from '../data/depth-history.js';
 import { useScan } from '../data/use-scan.js';
 import { counted, number } from '../format.js';
-
-const PAGE_SIZE = 25;
 
 function CauseRow({ queue, cause, total }: { queue: Queue; cause: CauseView; total: number }): VNode {
   const { id, reason, pattern, example, count, oldest, newest, fingerprints } = cause;

@@ -161,7 +161,7 @@ test('on Fastify, with the keyboard alone: sign in, pause, and stop a slow repla
   await page.keyboard.press('Shift+Tab');
   await page.keyboard.type('2');
   await page.keyboard.press('Enter');
-  await page.see(/\d of 300 parked messages checked/);
+  await page.see(/\d of 300 messages checked/);
   await checkLooks(page, 'progress');
 
   const second = await openPage(`${url}#/queues/jobs/parked`);

@@ -2,7 +2,6 @@ import { Consumers } from 'nestjs-warren';
 import { Recurring } from 'nestjs-warren/recurring';
 import { expect, test } from 'vitest';
 import { bootDatabaseScreens } from '../support/database-screens.js';
-import { until } from '../support/until.js';
 import { checkLooks, openPage } from './browser.js';
 
 test('a stuck row shows its masked content, and of two operators who discard it each is told the truth', async () => {
@@ -53,7 +52,7 @@ test('a stuck row shows its masked content, and of two operators who discard it 
   );
 });
 
-test('scheduled messages are paged, filtered and cancelled, and a job is started, with the keyboard alone', async () => {
+test('scheduled messages are paged, filtered and cancelled until a stop, and a job is started, with the keyboard alone', async () => {
   class Payouts {
     @Recurring('payouts', { cron: '0 2 29 2 *', timeZone: 'Europe/Berlin' })
     pay() {}
@@ -100,9 +99,16 @@ test('scheduled messages are paged, filtered and cancelled, and a job is started
   await page.see('55 selected');
   await schedule(57, 58, 'advert');
   await press('button', 'Cancel sending');
+  await page.route('**/api/outbox-cancel', async (route) => {
+    await page.see('0 of 55 messages checked');
+    await press('button', 'Stop');
+    await route.continue();
+  });
   await press('button', 'Cancel 55 messages');
-  await page.see('Cancelled 55 messages, which will never be sent');
+  await page.see('Cancelled 50 messages, which will never be sent. 5 messages were not touched');
 
-  const left = await until(async () => (await outbox.status()).scheduledMessages);
-  expect(left.map(({ scheduleId }) => scheduleId)).toEqual(['remind-55', 'remind-56', 'remind-57']);
+  const left = (await outbox.status()).scheduledMessages;
+  expect(left.map(({ scheduleId }) => scheduleId)).toEqual(
+    [50, 51, 52, 53, 54, 55, 56, 57].map((n) => `remind-${n}`),
+  );
 });

@@ -39,6 +39,7 @@ test('with the keyboard alone, one search finds an order everywhere, and each ac
   await verdict(page, '5 matches');
   await page.see('Read 2 parked messages, 3 outbox rows, and 2 sagas');
   await page.see('Messages that wait for a retry');
+  await page.see('The rows of owners other than "shop"');
   expect(await page.content()).not.toMatch(/s3cret|147110/);
   await checkLooks(page, 'search');
 

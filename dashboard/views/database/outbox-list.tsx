@@ -8,7 +8,7 @@ import { Placeholder, Time } from '../../components/feedback.js';
 import { linkTo } from '../../data/address.js';
 import { useDashboard } from '../../data/dashboard-context.js';
 import { readRows, useLive } from '../../data/use-live.js';
-import { counted, destinationOf, fullTime, number, sentence, size } from '../../format.js';
+import { counted, destinationOf, fullTime, number, sentence, serverNow, size } from '../../format.js';
 import { LiveList } from './live-result.js';
 
 type Filter = Readonly<{
@@ -18,7 +18,6 @@ type Filter = Readonly<{
   contains: string | undefined;
 }>;
 
-/** A waiting message may be on its way to the broker, so nothing can be done to it. */
 const EMPTY: Record<MessageState, [title: string, text: string]> = {
   waiting: ['Nothing is waiting', 'A message is here from its commit until the broker confirms it.'],
   stuck: ['Nothing is stuck', 'A message that the broker refuses appears here, with the reason.'],
@@ -74,7 +73,7 @@ export function RowTimes({ row: { state, createdAt, dueAt, attempts } }: { row: 
   return (
     <>
       {counted(attempts, 'attempt')} · next try{' '}
-      {Date.parse(dueAt!) - Date.now() < 5000 ? 'is due' : <Time at={dueAt!} />}
+      {Date.parse(dueAt!) - serverNow() < 5000 ? 'is due' : <Time at={dueAt!} />}
     </>
   );
 }

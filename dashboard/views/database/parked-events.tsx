@@ -7,6 +7,7 @@ import { Card } from '../../components/sections.js';
 import { linkToQueue } from '../../data/address.js';
 import { useDashboard } from '../../data/dashboard-context.js';
 import type { Queue } from '../../data/depth-history.js';
+import { linkToMessage } from '../../data/message-link.js';
 import { useScan } from '../../data/use-scan.js';
 import { counted } from '../../format.js';
 
@@ -24,17 +25,17 @@ function Mentions({ queue, text }: { queue: Queue; text: string }): VNode {
       {({ matched, messages }) => (
         <Card>
           <ul class="rows records">
-            {messages.map(({ fingerprint, identity, routingKey, error, reason, body, parkedAt }, index) => (
+            {messages.map((message, index) => (
               <li key={index}>
                 <div class="grow">
-                  <a href={linkToQueue(queue, ['messages', fingerprint], { identity })}>
-                    <strong>{routingKey ?? 'A message'}</strong>
+                  <a href={linkToMessage(queue, message)}>
+                    <strong>{message.routingKey ?? 'A message'}</strong>
                   </a>
-                  <p class="error-text clamped critical">{error ?? reason}</p>
-                  <p class="preview muted">{body}</p>
+                  <p class="error-text clamped critical">{message.error ?? message.reason}</p>
+                  <p class="preview muted">{message.body}</p>
                 </div>
                 <div class="aside small">
-                  Parked <Time at={parkedAt} />
+                  Parked <Time at={message.parkedAt} />
                 </div>
               </li>
             ))}

@@ -16,7 +16,7 @@ import { type Kind, StatusBadge } from './sagas.js';
 
 type SagaId = Kind & { readonly key: string };
 
-function endingOf({ endedBy }: SagaDetail): string {
+function endingSentence({ endedBy }: SagaDetail): string {
   if (!endedBy)
     return 'Not known. Release 0.2.0 ended it, and did not record whether by an event or by a timeout.';
   if (endedBy.kind === 'step') return `Its step for the event ${endedBy.event} completed it.`;
@@ -91,14 +91,14 @@ function Content({ id, saga }: { id: SagaId; saga: SagaDetail }): VNode {
             <Awaited saga={saga} />
           ) : (
             <Card title="How it ended">
-              <p class="failure">{endingOf(saga)}</p>
+              <p class="failure">{endingSentence(shown)}</p>
             </Card>
           )}
           <Card title="State">
             <Code label="State" text={indented(shown.state)} look="json" />
             {shown.isTruncated && (
               <p class="card-footer muted small">
-                This is only the start. “warren sagas show” prints all of it.
+                This is only the start. “warren saga show” prints all of it.
               </p>
             )}
           </Card>

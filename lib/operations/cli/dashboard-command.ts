@@ -23,7 +23,7 @@ import {
   withoutBroker,
 } from './access.js';
 import { withServer } from './dashboard-server.js';
-import { schemaOption, withDatabase } from './database-access.js';
+import { schemaOption, withTables } from './database-access.js';
 import type { Invocation } from './invocation.js';
 import { portNumber } from './option-values.js';
 
@@ -59,8 +59,7 @@ export function addDashboardCommand(cli: Invocation, program: Command): void {
 async function dashboard(cli: Invocation, flags: Flags): Promise<void> {
   if (flags.databaseUrl === undefined) return serveBroker(cli, flags);
   const databaseUrl = flags.databaseUrl === true ? cli.shell.env.DATABASE_URL : flags.databaseUrl;
-  await withDatabase(cli, { ...flags, databaseUrl }, async (store) => {
-    await store.schema.requireMigrated();
+  await withTables(cli, { ...flags, databaseUrl }, async (store) => {
     const database = browserOf(store);
     if (namesManagementApi(flags) || flags.app !== undefined) return serveBroker(cli, flags, database);
     return withoutBroker(cli, flags, (host) =>

@@ -66,6 +66,10 @@ export async function withDatabase<T>(
   }
 }
 
+/** As `withDatabase`, for work that needs the tables in their current version. */
+export const withTables: typeof withDatabase = (cli, flags, work) =>
+  withDatabase(cli, flags, (store) => store.schema.requireMigrated().then(() => work(store)));
+
 async function postgresPool(url: string): Promise<Pool> {
   const pg = (await import('pg').catch(missingPeer('PostgreSQL', 'pg'))).default;
   const pool = new pg.Pool({

@@ -8,9 +8,16 @@ import type { OutboxStatus, RecurringJobStatus } from '../../persistence/views.j
 import { Redactor } from '../../primitives/logging/redactor.js';
 import { integer } from '../../primitives/option-parser.js';
 import { NAME_KEYS } from '../status/status.js';
+import { outboxSymptoms } from '../status/symptoms.js';
 import { addRedactOption, type RedactFlags, redactOptions } from './access.js';
-import { addDatabaseOptions, type DatabaseFlags, schemaOption, withDatabase } from './database-access.js';
-import { CommandError, counted, type Invocation, table } from './invocation.js';
+import {
+  addDatabaseOptions,
+  type DatabaseFlags,
+  schemaOption,
+  withDatabase,
+  withTables,
+} from './database-access.js';
+import { CommandError, type Invocation, table } from './invocation.js';
 import { parsedBy } from './option-values.js';
 import { addOutboxRowCommands } from './outbox-row-commands.js';
 
@@ -80,25 +87,12 @@ export function recurringLines(jobs: readonly RecurringJobStatus[]): string[] {
   return [...table([['RECURRING JOB', 'OWNER', 'SCHEDULE', 'LAST RUN', 'NEXT RUN'], ...rows]), ''];
 }
 
-/** What needs a person, as sentences. */
-export function outboxProblems(statuses: readonly OwnerStatus[]): string[] {
-  return statuses.flatMap(({ owner, stuck, problem }) => [
-    ...(problem === null ? [] : [problem]),
-    ...(stuck > 0
-      ? [`The broker refuses ${counted(stuck, 'message')} of the outbox's owner "${owner}".`]
-      : []),
-  ]);
-}
-
 function inspect<T>(
   cli: Invocation,
   flags: DatabaseFlags,
   work: (inspector: OutboxInspector) => Promise<T>,
 ): Promise<T> {
-  return withDatabase(cli, flags, async (store) => {
-    await store.schema.requireMigrated();
-    return work(new OutboxInspector(store));
-  });
+  return withTables(cli, flags, (store) => work(new OutboxInspector(store)));
 }
 
 export function addOutboxCommands(cli: Invocation, program: Command): void {
@@ -116,7 +110,9 @@ export function addOutboxCommands(cli: Invocation, program: Command): void {
     .action(async (flags: StatusFlags) => {
       const redactor = new Redactor(await redactOptions(cli, flags));
       const statuses = redactor.texts(await readOwners(cli, flags, flags.limit), NAME_KEYS);
-      const problems = outboxProblems(statuses).flatMap((problem) => ['', `critical: ${problem}`]);
+      const problems = statuses
+        .flatMap(outboxSymptoms)
+        .flatMap(({ severity, problem }) => ['', `${severity}: ${problem}`]);
       await (flags.json ? cli.printJson(statuses) : cli.print([...ownerLines(statuses), ...problems]));
     });
 

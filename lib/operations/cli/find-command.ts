@@ -20,7 +20,7 @@ import {
   redactOptions,
   withBroker,
 } from './access.js';
-import { addDatabaseOptions, type DatabaseFlags, withDatabase } from './database-access.js';
+import { addDatabaseOptions, type DatabaseFlags, withTables } from './database-access.js';
 import { closingLines, hitLines } from './find-views.js';
 import { CommandError, type Invocation, UsageError } from './invocation.js';
 import { parsedBy, wholeNumber } from './option-values.js';
@@ -104,8 +104,5 @@ async function inDatabase(cli: Invocation, flags: Flags, search: Search): Promis
       'The outbox and sagas',
       'No database is named; give --database-url, or set DATABASE_URL',
     );
-  await withDatabase(cli, flags, async (store) => {
-    await store.schema.requireMigrated();
-    await searchDatabase(search, browserOf(store), cli.shell.clock);
-  });
+  await withTables(cli, flags, (store) => searchDatabase(search, browserOf(store), cli.shell.clock));
 }

@@ -5,6 +5,7 @@ import { DEFAULT_SCHEMA } from '../../persistence/module/stores.js';
 import type { Hit, OutboxHit, ParkedHit, SagaHit, SearchReport } from '../search/search-results.js';
 import { amountRead, nameOf, sumOf } from '../search/search-wording.js';
 import { shellWord } from '../status/findings.js';
+import { sentence } from '../status/wording.js';
 import { table } from './invocation.js';
 
 /** The options that the next command needs too. Addresses are left out, since they hold passwords. */
@@ -100,6 +101,6 @@ export function closingLines({ places, notSearched }: SearchReport, limit: numbe
     read === '' ? 'Nothing was read.' : `Found ${sumOf(places, 'matched')} among ${read}.`,
     '',
     'Not searched:',
-    ...notSearched.map(({ what, why }) => `  ${what}. ${why.charAt(0).toUpperCase()}${why.slice(1)}.`),
+    ...notSearched.map(({ what, why }) => `  ${what}. ${sentence(why)}`),
   ];
 }

@@ -10,6 +10,7 @@ import { searchRow } from '../../persistence/browsing/row-matches.js';
 import { shownRow, type ShownRow } from '../../persistence/browsing/shown-rows.js';
 import { rowId } from '../../persistence/outbox/outbox-inspector.js';
 import type { MessageState } from '../../persistence/store/status-store.js';
+import { interrupted } from '../../poison/operation.js';
 import { SearchText } from '../../poison/search-text.js';
 import type { Redactor } from '../../primitives/logging/redactor.js';
 import { CommandError, counted, type Invocation, UsageError } from './invocation.js';
@@ -107,11 +108,14 @@ async function change(
     if (all && !yes && !(await cli.confirm(question, undefined)))
       throw new CommandError('not confirmed, so nothing was changed');
 
+    const signal = cli.shell.interruption();
     const act = async (as: OutboxVerb, chosen: readonly string[]): Promise<OutboxOutcome> => {
-      const outcome = await outbox.act(as, chosen);
+      const outcome = await outbox.act(as, chosen, signal);
       await cli.print(outcomeSentences(as, all || outcome.failure ? outcome : { ...outcome, missing: [] }));
-      if (outcome.failure) throw new CommandError(outcome.failure.error);
-      return outcome;
+      if (!outcome.failure) return outcome;
+      throw outcome.failure.error === undefined
+        ? interrupted(signal)
+        : new CommandError(outcome.failure.error);
     };
     const { missing } = await act(verb, ids);
     if (all) return;

@@ -4,7 +4,7 @@ import { searchText } from '../../poison/search-text.js';
 import { Redactor } from '../../primitives/logging/redactor.js';
 import { integer } from '../../primitives/option-parser.js';
 import { addRedactOption, type RedactFlags, redactOptions } from './access.js';
-import { addDatabaseOptions, type DatabaseFlags, withDatabase } from './database-access.js';
+import { addDatabaseOptions, type DatabaseFlags, withTables } from './database-access.js';
 import { type Invocation, table } from './invocation.js';
 import { nonEmpty, parsedBy } from './option-values.js';
 
@@ -45,10 +45,7 @@ export async function browse(
   work: (database: DatabaseBrowser, redactor: Redactor) => Promise<void>,
 ): Promise<void> {
   const redactor = new Redactor(await redactOptions(cli, flags));
-  await withDatabase(cli, flags, async (store) => {
-    await store.schema.requireMigrated();
-    await work(browserOf(store), redactor);
-  });
+  await withTables(cli, flags, (store) => work(browserOf(store), redactor));
 }
 
 /** Prints the first rows, and says when there are more. */

@@ -66,7 +66,8 @@ export const listingFields: Fields<Listing> = {
 /** A filter reads for this long after its first row, and then lets the page ask for more. */
 const SCAN_MS = 500;
 const FILTERED_PAGE_ROWS = 250;
-export const PREVIEW_BYTES = 300;
+/** How much of a body or a state a list of rows carries. */
+export const LISTED_BYTES = 300;
 
 /** The next rows that `show` lets through. */
 export async function batchOf<Row extends { readonly cursor: Cursor }, Shown>(

@@ -12,7 +12,7 @@ import {
   databaseFor,
   type Listing,
   listingFields,
-  PREVIEW_BYTES,
+  LISTED_BYTES,
   readInTime,
 } from './database-reads.js';
 import { HttpError, sendJson } from './http.js';
@@ -48,7 +48,7 @@ export const outboxRoutes: Record<string, Route> = {
           (options) => outbox.scan(state, { ...options, owner }),
           (row) =>
             !wanted || searchRow(row, wanted).match
-              ? { ...shownRow(row, PREVIEW_BYTES, redactor), properties: {} }
+              ? { ...shownRow(row, LISTED_BYTES, redactor), properties: {} }
               : undefined,
         ),
       );

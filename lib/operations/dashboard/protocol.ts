@@ -1,3 +1,4 @@
+import type { LimitStatus } from '../../persistence/limits/limit-status.js';
 import type { OutboxStatus, RecurringJobStatus } from '../../persistence/views.js';
 import type { PoisonProgress } from '../../poison/poison-options.js';
 import type { MASK } from '../../primitives/logging/secret-values.js';
@@ -35,6 +36,8 @@ export interface ConnectionOverview extends InstanceReport {
   readonly isDatabaseOnly?: boolean;
   /** An app has one owner, and the command shows all. */
   readonly outbox: Reading<OutboxStatus[]> | undefined;
+  /** Only the command reads these. An app's consumers report their own limits. */
+  readonly limits?: readonly LimitStatus[];
   readonly sagas: readonly string[];
   readonly recurring: Reading<RecurringJobStatus[]> | undefined;
 }

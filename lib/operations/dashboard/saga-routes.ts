@@ -11,7 +11,7 @@ import {
   databaseFor,
   type Listing,
   listingFields,
-  PREVIEW_BYTES,
+  LISTED_BYTES,
   readInTime,
 } from './database-reads.js';
 import { HttpError } from './http.js';
@@ -44,7 +44,7 @@ export const sagaRoutes: Record<string, Route> = {
           call,
           (options) => sagas.list(input, status, options),
           (saga) =>
-            !wanted || searchSaga(saga, wanted) ? shownSaga(saga, PREVIEW_BYTES, redactor) : undefined,
+            !wanted || searchSaga(saga, wanted) ? shownSaga(saga, LISTED_BYTES, redactor) : undefined,
         ),
       );
     },

@@ -1,5 +1,6 @@
 import type { Consumers } from '../../consuming/consumers.js';
 import { databaseOf } from '../../persistence/browsing/database-browser.js';
+import type { LimitStatus } from '../../persistence/limits/limit-status.js';
 import { type OutboxStatus, type RecurringJobStatus, recurringOf, sagasOf } from '../../persistence/views.js';
 import type { PoisonLocation } from '../../poison/poison-options.js';
 import type { Clock } from '../../primitives/clock.js';
@@ -62,6 +63,7 @@ class SharedReading<T> {
 export class ServedConnection {
   private readonly status: SharedReading<Status>;
   private readonly outbox: SharedReading<OutboxStatus[]> | undefined;
+  private readonly limits: SharedReading<LimitStatus[]> | undefined;
   private recurring: SharedReading<RecurringJobStatus[]> | undefined;
 
   constructor(readonly parts: ConnectionParts) {
@@ -69,6 +71,8 @@ export class ServedConnection {
     const database = databaseOf(parts.host);
     this.status = new SharedReading(clock, () => parts.status.read());
     this.outbox = database && new SharedReading(clock, () => database.statuses());
+    if (database && database.owner === undefined)
+      this.limits = new SharedReading(clock, () => database.limits());
   }
 
   async overview(): Promise<ConnectionOverview> {
@@ -77,10 +81,11 @@ export class ServedConnection {
     const database = databaseOf(host);
     if (database && (database.owner === undefined || recurringOf(host)))
       this.recurring ??= new SharedReading(host.clock, () => database.jobs());
-    const [status, outbox, recurring] = await Promise.all([
+    const [status, outbox, recurring, limits] = await Promise.all([
       this.status.get(),
       this.outbox?.get(),
       this.recurring?.get(),
+      this.limits?.get(),
     ]);
     const report = reportOf(host);
     const outages = isDatabaseOnly ? [] : [...report.outages];
@@ -92,6 +97,7 @@ export class ServedConnection {
       name: host.name,
       ...host.log.redactor.texts({ ...report, outages, outbox, recurring }, NAME_KEYS),
       status,
+      limits: limits?.value,
       isDatabaseOnly,
       sagas: sagasOf(host).map(({ name }) => name),
     };

@@ -14,9 +14,14 @@ const SILENCE_MS = 20_000;
 /** Reads the outbox's rows and the sagas page by page. The database cannot match them, since it cannot mask or unzip. */
 export async function searchDatabase(
   search: Search,
-  { outbox, sagas }: DatabaseBrowser,
+  { owner, outbox, sagas }: DatabaseBrowser,
   clock: Clock,
 ): Promise<void> {
+  if (owner !== undefined)
+    search.passOver(
+      `The rows of owners other than "${owner}"`,
+      'An app reads only its own; warren find reads all',
+    );
   const searchRows = <Row>(
     place: Place,
     rows: AsyncIterable<Row>,

@@ -1,6 +1,7 @@
+import { counted } from '../status/wording.js';
 import type { Gap, Place } from './search-results.js';
 
-// The page and the command both say these words, so this file imports no code.
+// The page and the command both say these words, so the page bundles this file too.
 
 const NOUNS = { parked: 'parked message', outbox: 'outbox row', saga: 'saga' } as const;
 const MAX_NAMED = 3;
@@ -26,8 +27,7 @@ export function amountRead(places: readonly Place[]): string {
     const reached = places.filter(
       (place) => place.kind === kind && (place.read > 0 || place.state === 'searched'),
     );
-    const count = sumOf(reached, 'read');
-    return reached.length === 0 ? [] : `${count.toLocaleString('en')} ${noun}${count === 1 ? '' : 's'}`;
+    return reached.length === 0 ? [] : counted(sumOf(reached, 'read'), noun);
   });
   return listed(amounts);
 }

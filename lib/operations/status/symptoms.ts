@@ -113,7 +113,7 @@ function ofUnfallen({ queue, since }: { queue: string; since: string }): Symptom
   return { severity: 'warning', kind: 'not-falling', queue, since, problem, remedy };
 }
 
-function ofOutbox({
+export function outboxSymptoms({
   owner,
   problem,
   stuck,
@@ -167,7 +167,7 @@ export function symptomsOf(evidence: Evidence): Symptom[] {
     ...ofInstances,
     ...findings.filter((finding) => !isKnownBetter(finding, instances)),
     ...unfallen.map(ofUnfallen),
-    ...outbox.flatMap(ofOutbox),
+    ...outbox.flatMap(outboxSymptoms),
     ...limits.flatMap(({ conflict }) => ofConflict(conflict)),
   ];
 }

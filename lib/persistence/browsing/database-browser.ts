@@ -1,4 +1,5 @@
 import type { Extension, ExtensionHost } from '../../runtime/extension.js';
+import { type LimitStatus, readLimits } from '../limits/limit-status.js';
 import { OutboxInspector } from '../outbox/outbox-inspector.js';
 import { readJobs } from '../recurring/recurring-jobs.js';
 import type { OperatorStore } from '../store/store.js';
@@ -15,6 +16,7 @@ export interface DatabaseBrowser {
   /** The counts of each owner that it reaches, without any messages. */
   statuses(): Promise<OutboxStatus[]>;
   jobs(): Promise<RecurringJobStatus[]>;
+  limits(): Promise<LimitStatus[]>;
 }
 
 export interface BrowsingExtension extends Extension {
@@ -34,6 +36,7 @@ export function browserOf(store: OperatorStore, app?: BrowsingApp): DatabaseBrow
         ? (await inspector.everyOwner(0)).map((status) => ({ ...status, unattended: [] }))
         : [await inspector.of(owner).status({ limit: 0 })],
     jobs: () => readJobs(store.recurring, owner),
+    limits: () => readLimits(store.limits),
   };
 }
 

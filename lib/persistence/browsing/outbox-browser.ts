@@ -51,11 +51,12 @@ export class OutboxBrowser {
     return undefined;
   }
 
-  /** Never rejects, and stops at the first failure of the database. */
-  async act(verb: OutboxVerb, ids: readonly string[]): Promise<OutboxOutcome> {
+  /** Never rejects, and stops at the first failure of the database, or between two rows when `signal` aborts. */
+  async act(verb: OutboxVerb, ids: readonly string[], signal?: AbortSignal): Promise<OutboxOutcome> {
     const outcome: Record<'done' | 'missing', string[]> = { done: [], missing: [] };
     const distinct = [...new Set(ids)];
     for (const [index, id] of distinct.entries()) {
+      if (signal?.aborted) return { ...outcome, failure: { unknown: [], untouched: distinct.slice(index) } };
       try {
         const isDone = await this.store.status[verb](this.owner, id);
         outcome[isDone ? 'done' : 'missing'].push(id);

@@ -6,7 +6,7 @@ import type { SagaRecord } from '../views.js';
 /** `retry` and `discard` take stuck messages, and `cancel` takes scheduled ones. */
 export type OutboxVerb = 'retry' | 'discard' | 'cancel';
 
-/** What can be done to a row in each state. */
+/** What can be done to a row in each state. A waiting message may be on its way to the broker, so it has no verb. */
 export const OUTBOX_VERBS: Record<MessageState, readonly OutboxVerb[]> = {
   waiting: [],
   stuck: ['retry', 'discard'],
@@ -18,9 +18,10 @@ export interface OutboxOutcome {
   readonly done: readonly string[];
   /** No message in the verb's state had these ids. */
   readonly missing: readonly string[];
-  /** Set when the action broke off. The `unknown` rows may have been changed, and the `untouched` ones were not tried. */
+  /** Set when the action failed or was stopped. The `unknown` rows may have been changed, and the `untouched` ones were not tried. */
   readonly failure?: {
-    readonly error: string;
+    /** Missing when an operator has stopped it. */
+    readonly error?: string;
     readonly unknown: readonly string[];
     readonly untouched: readonly string[];
   };

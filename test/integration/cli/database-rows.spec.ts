@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { bootDatabaseScreens } from '../../support/database-screens.js';
-import { warren } from '../../support/warren.js';
+import { startWarren, warren } from '../../support/warren.js';
 
 async function rig() {
   const booted = await bootDatabaseScreens();
@@ -53,7 +53,7 @@ test('the command and the page list, filter and cancel messages, and match no ma
   });
 });
 
-test('a bulk action that the database breaks off says what is done, what is not known and what is untouched', async () => {
+test('a bulk action that the database or the operator breaks off says what is done, what is not known and what is untouched', async () => {
   const { api, db, logs, outbox, commit } = await rig();
   await commit(async (writer) => {
     for (const n of [1, 2, 3]) await writer.send('jobs', n, { at: new Date(Date.now() + n * 3_600_000) });
@@ -69,6 +69,13 @@ test('a bulk action that the database breaks off says what is done, what is not 
     failure: { error: expect.stringContaining('disk full'), unknown: [ids[1]], untouched: [ids[2]] },
   });
   expect(logs.lines().join('\n')).toMatch(/Not completed: .*Cancelled 1 message/);
+
+  const command = await startWarren(['outbox', 'cancel', '--all', '--yes'], {
+    env: { DATABASE_URL: db.url },
+  });
+  command.interrupt();
+  expect(await command.exited).toEqual({ code: 130 });
+  expect(command.stdout).toBe('2 messages were not touched.\n');
 });
 
 test('warren saga lists, shows and aborts a saga, and its timeout goes with it', async () => {

@@ -12,6 +12,7 @@ interface Answer {
   consumer?: object;
   findings?: any[];
   outages?: object[];
+  limits?: object[];
 }
 
 const iso = (seconds: number) => new Date(seconds * 1000).toISOString();
@@ -19,20 +20,22 @@ const iso = (seconds: number) => new Date(seconds * 1000).toISOString();
 /** What the page shows after each of these answers, of an app that consumes `jobs`. */
 function shown(...answers: Answer[]) {
   const snapshots = new Snapshots();
-  return answers.map(({ instance = 'a', seconds = 0, queue, consumer, findings = [], outages = [] }) => {
-    const now = seconds * 1000;
-    const identity = { name: 'jobs', handlers: ['Jobs.run'], poisonQueue: 'jobs.poison', waitQueues: [] };
-    const counts = { ...identity, consumers: 2, ready: 0, unacked: null, parked: 0, ...queue };
-    const status = { value: statusOf('app', [{ queue: counts, findings }], [], now) };
-    const activity = { started: 0, held: 0, busySince: iso(seconds), patienceMs: 0 };
-    const consumers = [
-      { queue: 'jobs', handlers: ['Jobs.run'], state: 'consuming', ...activity, ...consumer },
-    ];
-    const connections = [{ name: 'default', status, consumers, outages, sagas: [] }];
-    snapshots.instances.add({ instance, now, connections, running: [] });
-    snapshots.take();
-    return snapshots.latest;
-  });
+  return answers.map(
+    ({ instance = 'a', seconds = 0, queue, consumer, findings = [], outages = [], limits }) => {
+      const now = seconds * 1000;
+      const identity = { name: 'jobs', handlers: ['Jobs.run'], poisonQueue: 'jobs.poison', waitQueues: [] };
+      const counts = { ...identity, consumers: 2, ready: 0, unacked: null, parked: 0, ...queue };
+      const status = { value: statusOf('app', [{ queue: counts, findings }], [], now) };
+      const activity = { started: 0, held: 0, busySince: iso(seconds), patienceMs: 0 };
+      const consumers = [
+        { queue: 'jobs', handlers: ['Jobs.run'], state: 'consuming', ...activity, ...consumer },
+      ];
+      const connections = [{ name: 'default', status, consumers, outages, limits, sagas: [] }];
+      snapshots.instances.add({ instance, now, connections, running: [] });
+      snapshots.take();
+      return snapshots.latest;
+    },
+  );
 }
 
 const verdicts = ({ concerns }: any) => concerns.map(({ severity, kind }: any) => `${severity} ${kind}`);
@@ -77,6 +80,7 @@ test.each<[string, Answer, string[]]>([
     { consumer: { limit: { name: 'psp', conflict: 'They differ.' } } },
     ['warning limit'],
   ],
+  ['one that only the database tells of', { limits: [{ conflict: 'They differ.' }] }, ['warning limit']],
   ['a limit that agrees', { consumer: { limit: { name: 'psp' } } }, []],
   ['a long wait for a limit', { consumer: { patienceMs: 3_600_000 }, queue: stranded }, []],
   ['a long job with nothing behind it', { seconds: 200, consumer: { busySince: iso(0) } }, []],
