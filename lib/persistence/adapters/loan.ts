@@ -68,7 +68,7 @@ export class Loan {
   hasMetConflict: boolean = false;
   /** Why the connection cannot be used: it is closed, silent or read-only. */
   loss: unknown;
-  /** Set when the work has tried to end the transaction itself. */
+  /** Set when the work has tried to end the transaction itself, which then cannot commit. */
   misuse: RabbitError | undefined;
   /** The work has ended the transaction in a way that could not be refused, so a part of it may have lasted. */
   hasEscaped: boolean = false;
@@ -119,6 +119,11 @@ export class Loan {
     const ending = this.dialect.endingOf(sql);
     if (this.phase === 'ended' || (this.phase === 'closing' && ending !== 'rollback'))
       throw transactionEnded();
+    // Sequelize rolls back by itself after a deadlock on MySQL, where the server has already done so.
+    if (this.phase === 'lent' && ending === 'rollback' && this.hasLostDeadlock) {
+      this.misuse ??= cannotCommit(this.lastError);
+      this.phase = 'closing';
+    }
     if (this.phase === 'lent' && ending) this.noteMisuse();
     if (this.phase === 'lent' && this.misuse) throw this.misuse;
     if (ending) this.phase = 'closing';
@@ -188,6 +193,10 @@ export class Loan {
   end(): void {
     this.phase = 'ended';
     this.release(true);
+  }
+
+  private get hasLostDeadlock(): boolean {
+    return this.dialect.isConflict(this.lastError) && this.dialect.mayEndTransaction(this.lastError);
   }
 
   private noteMisuse(): void {
