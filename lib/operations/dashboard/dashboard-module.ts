@@ -20,11 +20,13 @@ import { AlarmProbe } from '../status/alarm-probe.js';
 import { AppStatus } from '../status/app-status.js';
 import { apiController, DASHBOARD } from './api-controller.js';
 import { DashboardApi } from './dashboard-api.js';
-import { type RabbitDashboardOptions, readDashboardOptions } from './dashboard-options.js';
+import { type DashboardSettings, type RabbitDashboardOptions, readDashboardOptions } from './dashboard-options.js';
 import { servePage } from './page-middleware.js';
 
 const NOTHING_TO_SHOW = 'RabbitDashboardModule has nothing to show; import RabbitModule.forRoot';
-const PATH = Symbol('RabbitDashboardPath');
+const UNGUARDED =
+  "With guards: 'none', the dashboard is open to anyone who can reach the app. Global interceptors do not run for it, so if one of them checks access, move that check to a guard.";
+const SETTINGS = Symbol('RabbitDashboardSettings');
 
 /**
  * Serves a page that shows the app's own queues, consumers and parked messages, on Express or Fastify. The API under
@@ -36,16 +38,16 @@ const PATH = Symbol('RabbitDashboardPath');
  */
 @Module({})
 export class RabbitDashboardModule {
-  private readonly path: string;
+  private readonly settings: DashboardSettings;
 
   /** @internal */
   constructor(
-    @Optional() @Inject(PATH) path: string | undefined,
+    @Optional() @Inject(SETTINGS) settings: DashboardSettings | undefined,
     @Inject(ModulesContainer) private readonly modules: ModulesContainer,
     @Inject(ApplicationConfig) private readonly config: ApplicationConfig,
   ) {
-    if (path === undefined) throw configError(['Import RabbitDashboardModule with forRoot({ guards })']);
-    this.path = path;
+    if (!settings) throw configError(['Import RabbitDashboardModule with forRoot({ guards })']);
+    this.settings = settings;
   }
 
   /** Boot fails with `CONFIG` if an option is wrong, if `guards` is missing, or without `RabbitModule.forRoot`. */
@@ -62,7 +64,7 @@ export class RabbitDashboardModule {
       imports: settings.imports,
       controllers: [apiController(settings)],
       providers: [
-        { provide: PATH, useValue: settings.path },
+        { provide: SETTINGS, useValue: settings },
         { provide: DASHBOARD, useFactory, inject: [ModuleRef, { token: RABBIT_HOST, optional: true }] },
       ],
     };
@@ -73,7 +75,15 @@ export class RabbitDashboardModule {
     // `RouterModule` prefixes a module's controllers, and not its middleware.
     const key = MODULE_PATH + this.modules.applicationId;
     const modulePath = (Reflect.getMetadata(key, RabbitDashboardModule) as string | undefined) ?? '';
-    servePage(consumer, this.config, posix.join('/', modulePath, this.path));
+    servePage(consumer, this.config, posix.join('/', modulePath, this.settings.path));
+  }
+
+  /** @internal */
+  onApplicationBootstrap(): void {
+    const { config, settings } = this;
+    const guards = [...settings.guards, ...config.getGlobalGuards(), ...config.getGlobalRequestGuards()];
+    const interceptors = [...config.getGlobalInterceptors(), ...config.getGlobalRequestInterceptors()];
+    if (guards.length === 0 && interceptors.length > 0) new Logger('RabbitDashboard').warn(UNGUARDED);
   }
 }
 

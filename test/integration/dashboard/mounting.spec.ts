@@ -162,6 +162,7 @@ describe.each(PLATFORMS)('on %s', (platform) => {
 
     expect(SwaggerModule.createDocument(app, new DocumentBuilder().build()).paths).toEqual({});
     expect([...seen, ...logs.lines('error')]).toEqual([]);
+    expect(logs.matching('Global interceptors do not run for it')).toHaveLength(1);
   });
 
   test('global interceptors and pipes spoil neither a reply nor a slow replay, and a large edit fits', async () => {
