@@ -36,7 +36,7 @@ function readAges(
 
 /** When the oldest and the newest message of a queue's poison queue were parked. */
 export function ParkedAges({ queue }: { queue: Queue }): VNode {
-  const { writes, overview } = useDashboard();
+  const { writes, overview, queues, consumers } = useDashboard();
   const [isAsked, setAsked] = useState(false);
   const [, setReadAt] = useState(0);
   const key = keyOf({ ...queue, name: queue.poisonQueue ?? '' });
@@ -45,7 +45,11 @@ export function ParkedAges({ queue }: { queue: Queue }): VNode {
   const isCurrent = reading?.version === version && !reading.error;
   const isDue = !isCurrent && Date.now() - (reading?.readAt ?? 0) > REREAD_MS;
   const isSmall = (queue.parked ?? 0) <= READ_UNASKED;
-  const isReading = isAsked || (isDue && isSmall && !document.hidden && overview.running.length === 0);
+  // A message that is parked during a read overtakes those that are being put back, which matters to an ordered queue.
+  const isUnordered = queues
+    .filter((one) => one.connection === queue.connection && one.poisonQueue === queue.poisonQueue)
+    .every(({ name }) => consumers.find((one) => one.connection === queue.connection && one.queue === name)?.keepsOrder === false);
+  const isReading = isAsked || (isDue && isSmall && isUnordered && !document.hidden && overview.running.length === 0);
 
   useEffect(() => {
     if (!isReading) return undefined;

@@ -1,7 +1,7 @@
 import { Consumers, Publisher, RabbitMonitor } from 'nestjs-warren';
 import { fromPg, RabbitOutboxModule } from 'nestjs-warren/outbox';
 import { expect, onTestFinished, test } from 'vitest';
-import { bootDashboard, TestGuard } from '../support/dashboard.js';
+import { bootDashboard, parkForApp, TestGuard } from '../support/dashboard.js';
 import { createDatabase, openPool } from '../support/database.js';
 import { clockModule, privateBroker, rawClient, startProxy, TestClock, until } from '../support/index.js';
 import { numbered, park, UNLIMITED_QUORUM } from '../support/parking.js';
@@ -155,3 +155,16 @@ test('an alarm shows although the app publishes nothing, and the command says th
   await broker.ctl('set_vm_memory_high_watermark', '0.6');
   await page.see('Nothing needs attention');
 }, 300_000);
+
+test("the ages of an ordered queue's parked messages are read only when asked for", async () => {
+  await parkForApp(['a']);
+  const { app, url } = await bootDashboard({ queues: [] });
+  await app.get(Consumers).subscribe({ queue: 'jobs', orderBy: () => 'key' }, () => {});
+  const page = await openPage(url);
+
+  await page.see('Read their ages');
+  expect(page.asked).not.toContain('ages');
+  await page.push('Read their ages');
+
+  await page.see('The oldest was parked');
+});

@@ -9,6 +9,7 @@ export interface ConsumerReport extends ConsumerStatus, Pick<ConsumerActivity, '
   /** Since when its handlers have been running while no message was settled, in ISO 8601. */
   readonly busySince: string;
   readonly patienceMs: number;
+  readonly keepsOrder: boolean;
 }
 
 /** A part that an instance cannot use. `counts` is whatever gives the queues' counts, while the broker is connected. */
@@ -43,6 +44,7 @@ export function reportOf(host: ExtensionHost): InstanceReport {
       stoppedAt: iso(stoppedAt),
       busySince: new Date(host.clock.now() - busyForMs).toISOString(),
       patienceMs: patienceOf(plan),
+      keepsOrder: plan.keepsOrder,
     };
   });
   const unusable = host.connections.find(({ unavailableReason }) => unavailableReason !== undefined);
