@@ -48,8 +48,13 @@ export function ParkedAges({ queue }: { queue: Queue }): VNode {
   // A message that is parked during a read overtakes those that are being put back, which matters to an ordered queue.
   const isUnordered = queues
     .filter((one) => one.connection === queue.connection && one.poisonQueue === queue.poisonQueue)
-    .every(({ name }) => consumers.find((one) => one.connection === queue.connection && one.queue === name)?.keepsOrder === false);
-  const isReading = isAsked || (isDue && isSmall && isUnordered && !document.hidden && overview.running.length === 0);
+    .every(
+      ({ name }) =>
+        consumers.find((one) => one.connection === queue.connection && one.queue === name)?.keepsOrder ===
+        false,
+    );
+  const isReading =
+    isAsked || (isDue && isSmall && isUnordered && !document.hidden && overview.running.length === 0);
 
   useEffect(() => {
     if (!isReading) return undefined;

@@ -20,7 +20,11 @@ import { AlarmProbe } from '../status/alarm-probe.js';
 import { AppStatus } from '../status/app-status.js';
 import { apiController, DASHBOARD } from './api-controller.js';
 import { DashboardApi } from './dashboard-api.js';
-import { type DashboardSettings, type RabbitDashboardOptions, readDashboardOptions } from './dashboard-options.js';
+import {
+  type DashboardSettings,
+  type RabbitDashboardOptions,
+  readDashboardOptions,
+} from './dashboard-options.js';
 import { servePage } from './page-middleware.js';
 
 const NOTHING_TO_SHOW = 'RabbitDashboardModule has nothing to show; import RabbitModule.forRoot';

@@ -1,4 +1,5 @@
 import { poisonQueueName } from '../../broker/topology/side-queues.js';
+import { DEFAULT_TIMEOUT_MS } from '../../consuming/handlers/handler-builder.js';
 import { describePause } from '../../consuming/subscriptions/stored-pauses.js';
 import { stuckFindings } from './movement.js';
 import type { Finding, QueueReading, Status } from './status.js';
@@ -8,17 +9,23 @@ export function shellWord(name: string): string {
   return /^[\w.:/@+=][\w.:/@+=-]*$/.test(name) ? name : `'${name.replaceAll("'", `'\\''`)}'`;
 }
 
+/** Whether nothing is ready because the consumers have taken it all. One message for each is only a long job. */
+export const holdsBacklog = ({ ready, unacked, consumers }: QueueReading['queue']): boolean =>
+  ready === 0 && (unacked ?? 0) > (consumers ?? Infinity);
+
 /** What follows from a queue's counts, its pause and its movement, whichever source has read them. */
 export function findingsOf(
-  { queue, patienceMs }: QueueReading,
+  { queue, patienceMs = 0 }: QueueReading,
   source: Status['source'],
   now: number,
 ): Finding[] {
-  const { name, stillSince, ready, consumers, paused } = queue;
+  const { name, stillSince, ready, unacked, consumers, paused } = queue;
   const isStill = stillSince !== undefined && consumers !== 0 && !paused;
-  const stuck = isStill
-    ? stuckFindings({ queue: name, waiting: ready ?? 0, since: stillSince, patienceMs }, now)
-    : [];
+  // Held messages may all be running, so they get the time that a handler may take.
+  const backlog = holdsBacklog(queue)
+    ? { waiting: unacked!, isHeld: true, patienceMs: Math.max(patienceMs, DEFAULT_TIMEOUT_MS) }
+    : { waiting: ready ?? 0, patienceMs };
+  const stuck = isStill ? stuckFindings({ queue: name, since: stillSince, ...backlog }, now) : [];
   return [...countFindings(queue), ...stuck, ...pauseFindings(queue, source, now)];
 }
 
@@ -43,8 +50,8 @@ export function failingHandler(queue: string, instances: number | undefined): Fi
 
 /** The time that instances have to follow a pause, and that the management API needs to show it. */
 const PAUSE_GRACE_MS = 15_000;
-/** The default timeout of a handler. Over AMQP, an instance that has paused counts as a consumer until its handlers end. */
-const FINISHING_MS = 300_000;
+/** Over AMQP, an instance that has paused counts as a consumer until its handlers end. */
+const FINISHING_MS = DEFAULT_TIMEOUT_MS;
 
 export const MAY_BE_FINISHING =
   'An instance that has paused is counted until its running handlers end; only the management API tells it apart.';

@@ -191,12 +191,17 @@ export class ManagementApi {
   /** A queue's last ten minutes, or `undefined` if the API does not tell. */
   async history(queue: string): Promise<QueueHistory | undefined> {
     const path = `queues/${this.vhost}/${encodeURIComponent(queue)}`;
-    const figures = ['messages_ready', 'message_stats.ack', 'message_stats.deliver_get'];
+    const figures = [
+      'messages_ready',
+      'messages_unacknowledged',
+      'message_stats.ack',
+      'message_stats.deliver_get',
+    ];
     const columns = figures.map((figure) => `${figure}_details.samples`);
     const body = await this.client.optional(`${path}?${HISTORY}&columns=${columns.join()}`);
-    const [ready, ...progress] = columns.map((column) => fieldOf(body, ...column.split('.')));
+    const [ready, unacked = [], ...progress] = columns.map((column) => fieldOf(body, ...column.split('.')));
     return Array.isArray(ready)
-      ? { ready: ready as Samples, progress: progress.filter(Array.isArray) }
+      ? { ready: ready as Samples, unacked: unacked as Samples, progress: progress.filter(Array.isArray) }
       : undefined;
   }
 }

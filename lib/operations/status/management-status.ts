@@ -8,8 +8,9 @@ import {
   poisonQueueName,
   standbyQueue,
 } from '../../broker/topology/side-queues.js';
+import { isReplayQueueOf } from '../../consuming/handlers/queue-plan.js';
 import type { AppQueue } from './app-queues.js';
-import { ALARMS_UNKNOWN, failingHandler, missingQueue } from './findings.js';
+import { ALARMS_UNKNOWN, failingHandler, holdsBacklog, missingQueue } from './findings.js';
 import type { ListedConsumer, ListedQueue, ManagementApi } from './management-api.js';
 import { checkPolicies, type QueueRole } from './policy-checks.js';
 import { movementOf } from './queue-history.js';
@@ -87,7 +88,7 @@ export class ManagementStatus implements StatusSource {
 
   /** Adds the broker's history of the largest backlogs, and a note about those that it has none of. */
   private async withMovement(readings: QueueReading[], notes: string[]): Promise<QueueReading[]> {
-    const backlogs = readings.map(({ queue }) => queue).filter(({ ready }) => ready);
+    const backlogs = readings.map(({ queue }) => queue).filter((queue) => queue.ready || holdsBacklog(queue));
     const largest = new Set(backlogs.sort((a, b) => b.ready! - a.ready!).slice(0, MAX_HISTORIES));
     let unknown = backlogs.length;
     const watch = async (reading: QueueReading): Promise<QueueReading> => {
@@ -121,11 +122,13 @@ function workQueuesOf(
     consumers.flatMap(({ queue, poisonQueue }) => (poisonQueue ? [[queue, poisonQueue]] : [])),
   );
   const poisonQueues = new Set(stated.values());
+  const streams = queues.filter(({ type }) => type === 'stream');
   const names = new Set<string>();
   for (const queue of queues) {
     if (isStandbyQueue(queue.name) || isSignalQueue(queue.name) || isMarkerQueue(queue)) continue;
     // A stream counts only if it parks messages. Its default poison queue adds it below.
     if (queue.type === 'stream' && !stated.has(queue.name)) continue;
+    if (!queue.messages && streams.some(({ name }) => isReplayQueueOf(name, queue.name))) continue;
     // A poison queue whose own handler parks messages is a work queue too.
     if (poisonQueues.has(queue.name) && !stated.has(queue.name) && !byName.has(poisonQueueName(queue.name)))
       continue;

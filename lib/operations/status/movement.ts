@@ -12,6 +12,8 @@ interface Standstill {
   readonly queue: string;
   /** How many messages wait for a handler. */
   readonly waiting: number;
+  /** Consumers have taken those messages, and may be handling them. */
+  readonly isHeld?: boolean;
   /** An ISO 8601 time. */
   readonly since: string;
   /** How long the app's options let the queue go without finishing a message. */
@@ -21,7 +23,7 @@ interface Standstill {
 }
 
 export function stuckFindings(
-  { queue, waiting, since, patienceMs = 0, handlers }: Standstill,
+  { queue, waiting, isHeld, since, patienceMs = 0, handlers }: Standstill,
   now: number,
 ): Finding[] {
   const stillMs = now - Date.parse(since) - patienceMs;
@@ -29,7 +31,8 @@ export function stuckFindings(
   const who = handlers
     ? `The consumer ${handlers.join(', ')} finishes`
     : `The consumers of "${queue}" finish`;
-  const problem = `${who} no message, while ${number(waiting)} ${waiting === 1 ? 'waits' : 'wait'}.`;
+  const verb = isHeld ? 'are unacked' : waiting === 1 ? 'waits' : 'wait';
+  const problem = `${who} no message, while ${number(waiting)} ${verb}.`;
   const remedy = `Check what the handler waits for. If a message may take this long, raise the handler's timeoutMs${handlers ? '' : ' and give --app'}.`;
   const severity = stillMs < STUCK_MS ? 'warning' : 'critical';
   return [{ severity, kind: 'stuck', queue, on: queue, since, problem, remedy }];

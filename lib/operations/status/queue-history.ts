@@ -5,6 +5,7 @@ export type Samples = readonly { readonly sample: number; readonly timestamp: nu
 
 export interface QueueHistory {
   readonly ready: Samples;
+  readonly unacked: Samples;
   /** Running totals: of acks, and of deliveries. A queue that has had none has no samples. */
   readonly progress: readonly Samples[];
 }
@@ -19,15 +20,17 @@ function calmSince(samples: Samples, isCalm: (older: number, newer: number) => b
 
 /** The samples bear the broker's time, so only their distances are used. */
 export function movementOf(
-  { ready, progress }: QueueHistory,
+  { ready, unacked, progress }: QueueHistory,
   now: number,
 ): Pick<WorkQueueStatus, 'trend' | 'stillSince'> {
   const [newest] = ready;
   const earlier = ready.findLast(({ timestamp }) => newest!.timestamp - timestamp <= TREND_MS);
   if (!newest || !earlier || earlier === newest) return {};
   const trend = { change: newest.sample - earlier.sample, overMs: newest.timestamp - earlier.timestamp };
+  // A hung consumer may have taken the whole backlog.
+  const backlog = newest.sample === 0 && unacked.length > 0 ? unacked : ready;
   const stillFrom = Math.max(
-    calmSince(ready, (older, newer) => older > 0 && older <= newer),
+    calmSince(backlog, (older, newer) => older > 0 && older <= newer),
     ...progress.map((total) => calmSince(total, (older, newer) => older === newer)),
   );
   // The newest sample is stamped with the end of its interval, which has not come yet.

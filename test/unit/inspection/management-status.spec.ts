@@ -108,7 +108,12 @@ test('a stream shows for its parked messages, and is neither missing nor a backl
     arguments: { 'x-max-length-bytes': 99 },
   };
   const status = await statusFrom(
-    listing([queue('log', stream), queue('log.poison', { messages: 2 }), queue('unread', stream)]),
+    listing([
+      queue('log', stream),
+      queue('log.poison', { messages: 2 }),
+      queue('log.replay.shop.read'),
+      queue('unread', stream),
+    ]),
   );
 
   expect(status.queues).toMatchObject([{ name: 'log', isStream: true, ready: null, parked: 2 }]);
@@ -190,6 +195,28 @@ test.each([
 
   expect(problems(status).map(({ severity, kind }) => `${severity} ${kind}`)).toEqual(verdicts);
   expect(statusLines(status, problems(status))[1]).toContain(trend);
+});
+
+test.each([
+  [
+    'the whole backlog for eight minutes',
+    7,
+    50,
+    ['The consumers of "jobs" finish no message, while 7 are unacked.'],
+  ],
+  ['it for less than a handler may take', 7, 25, []],
+  ['one long job', 1, 50, []],
+])('one reading tells of a consumer that holds %s', async (_, unacked, samples, verdicts) => {
+  const status = await statusFrom((request, response) => {
+    const { pathname } = new URL(request.url!, 'http://127.0.0.1');
+    const [none, held] = [0, unacked].map((count) => details(Array(samples).fill(count)));
+    const history = { messages_ready_details: none, messages_unacknowledged_details: held };
+    if (pathname.endsWith('/overview')) response.end('{"rates_mode":"basic"}');
+    else if (pathname.endsWith('/jobs')) response.end(JSON.stringify(history));
+    else listing([queue('jobs', { messages: unacked, messages_unacknowledged: unacked })])(request, response);
+  });
+
+  expect(problems(status).map(({ problem }) => problem)).toEqual(verdicts);
 });
 
 test('a broker that tells no rates and no alarms gets no verdict on them, and notes that say so', async () => {
