@@ -1,6 +1,8 @@
 import { MAX_CHANGED } from '../../lib/operations/dashboard/database-protocol.js';
 import {
+  isSagaTimeout,
   MAY_STILL_ARRIVE,
+  NEVER_TIMES_OUT,
   type OutboxOutcome,
   type OutboxVerb,
   outcomeSentences,
@@ -65,7 +67,6 @@ export function rowsAction(verb: OutboxVerb, rows: readonly ChosenRow[], connect
   const only = rows.length === 1 ? rows[0] : undefined;
   const destinations = [...new Set(rows.map(destinationOf))];
   const further = destinations.length - NAMED_DESTINATIONS;
-  const hasTimeouts = rows.some(({ scheduleId }) => scheduleId?.startsWith('saga '));
   return {
     kind: verb === 'retry' ? 'write' : 'destructive',
     question: `${what}?`,
@@ -79,11 +80,7 @@ export function rowsAction(verb: OutboxVerb, rows: readonly ChosenRow[], connect
       ['Key', only?.key ?? undefined],
       ['Schedule id', only?.scheduleId ?? undefined],
     ],
-    consequence:
-      CONSEQUENCES[verb] +
-      (hasTimeouts
-        ? ' A saga whose timeout is cancelled keeps running and never times out; to end it, abort the saga.'
-        : ''),
+    consequence: CONSEQUENCES[verb] + (rows.some(isSagaTimeout) ? ` ${NEVER_TIMES_OUT}` : ''),
     isStoppable: rows.length > MAX_CHANGED,
     async run(watcher) {
       const outcome = await change(

@@ -73,7 +73,7 @@ function ConcernRow({ concern, within }: { concern: Concern; within: Queue | und
     instances.length > 1 && concern.instances.length > 0 && `On ${concern.instances.join(', ')}.`,
     details.length === 1 && details[0],
     isShared && `${number(concern.queues.length)} queues share it, and each lists its own messages.`,
-    !(link && ['parked', 'paused'].includes(kind)) && remedy,
+    !(link && ['parked', 'paused', 'outbox'].includes(kind)) && remedy,
   ].filter(Boolean);
   return (
     <li>

@@ -137,7 +137,7 @@ export function addOutboxCommands(cli: Invocation, program: Command): void {
   addOutboxRowCommands(cli, outbox);
 }
 
-function ownerLines(statuses: readonly OwnerStatus[]): string[] {
+export function ownerLines(statuses: readonly OwnerStatus[]): string[] {
   if (statuses.length === 0) return ['The outbox is empty, and no relay runs.'];
   const owners = statuses.map(({ owner, backlog, oldestAgeMs, stuck, scheduled, leader, adoptedBy }) => [
     owner,

@@ -7,7 +7,7 @@ import { Redactor } from '../../primitives/logging/redactor.js';
 import { parkingQueues, searchBroker } from '../search/search-broker.js';
 import { searchDatabase } from '../search/search-database.js';
 import type { Hit } from '../search/search-results.js';
-import { sumOf } from '../search/search-wording.js';
+import { amountRead, sumOf } from '../search/search-wording.js';
 import { Search } from '../search/search.js';
 import { AppStatus } from '../status/app-status.js';
 import { ManagementStatus } from '../status/management-status.js';
@@ -83,6 +83,8 @@ async function find(cli: Invocation, text: string, flags: Flags): Promise<void> 
   const report = search.report();
   await (json ? cli.printJson({ hits, ...report }) : cli.print(closingLines(report, limit)));
   if (signal.aborted) throw interrupted(signal);
+  if (amountRead(report.places) === '' && report.notSearched.some(({ isFailure }) => isFailure))
+    throw new CommandError('no place could be searched, so it is not known where the text is');
   if (report.places.every(({ matched }) => matched === 0))
     throw new CommandError('no match in the places that were searched');
 }

@@ -1,6 +1,6 @@
 import { poisonQueueName } from '../../broker/topology/side-queues.js';
 import { describeRoute } from '../../messages/message.js';
-import { OUTBOX_VERBS } from '../../persistence/browsing/outcomes.js';
+import { endingOf, isSagaTimeout, NEVER_TIMES_OUT, OUTBOX_VERBS } from '../../persistence/browsing/outcomes.js';
 import { DEFAULT_SCHEMA } from '../../persistence/module/stores.js';
 import type { Hit, OutboxHit, ParkedHit, SagaHit, SearchReport } from '../search/search-results.js';
 import { amountRead, nameOf, sumOf } from '../search/search-wording.js';
@@ -57,19 +57,21 @@ function ofOutbox(hit: OutboxHit, flags: CarriedFlags): Description {
       ['since', hit.createdAt],
       [hit.state === 'stuck' ? 'next try' : 'due', hit.dueAt],
       ['error', hit.error?.slice(0, MAX_ERROR_SHOWN)],
+      ['note', isSagaTimeout(hit) ? NEVER_TIMES_OUT : undefined],
     ],
     commands: OUTBOX_VERBS[hit.state].map((verb) => [verb, `warren outbox ${verb} ${hit.id}${schema}`]),
   };
 }
 
-function ofSaga({ owner, name, key, status, updatedAt }: SagaHit, flags: CarriedFlags): Description {
+function ofSaga(hit: SagaHit, flags: CarriedFlags): Description {
+  const { owner, name, key, status, updatedAt } = hit;
   const options = option('owner', owner) + option('schema', flags.schema, DEFAULT_SCHEMA);
   const target = `${key.startsWith('-') ? '-- ' : ''}${shellWord(name)} ${shellWord(key)}`;
   return {
-    title: `Saga "${name}" of "${owner}", ${status}`,
+    title: `Saga "${name}" of "${owner}", ${status === 'running' ? status : endingOf(hit)}`,
     facts: [
       ['key', key],
-      ['last step', updatedAt],
+      ['changed', updatedAt],
     ],
     commands: status === 'running' ? [['abort', `warren saga abort${options} ${target}`]] : [],
   };

@@ -1,7 +1,9 @@
 import { Argument, type Command } from 'commander';
 import { describeRoute } from '../../messages/message.js';
-import { MESSAGE_STATES, type OutboxBrowser } from '../../persistence/browsing/outbox-browser.js';
+import { MESSAGE_STATES, type OutboxBrowser, type OutboxRow } from '../../persistence/browsing/outbox-browser.js';
 import {
+  isSagaTimeout,
+  NEVER_TIMES_OUT,
   type OutboxOutcome,
   type OutboxVerb,
   outcomeSentences,
@@ -43,7 +45,7 @@ export function addOutboxRowCommands(cli: Invocation, outbox: Command): void {
     .addArgument(new Argument('<state>').choices(MESSAGE_STATES))
     .action((state: MessageState, flags: RowFlags) =>
       browse(cli, flags, (database, redactor) =>
-        printList(cli, flags, chosenRows(database.outbox, state, flags, redactor), {
+        printList(cli, flags, chosenRows(cli, database.outbox, state, flags, redactor), {
           ID: ({ id }) => id,
           OWNER: ({ owner }) => owner,
           TO: describeRoute,
@@ -76,6 +78,7 @@ export function addOutboxRowCommands(cli: Invocation, outbox: Command): void {
 }
 
 async function* chosenRows(
+  cli: Invocation,
   outbox: OutboxBrowser,
   state: MessageState,
   flags: RowFlags,
@@ -83,8 +86,21 @@ async function* chosenRows(
 ): AsyncGenerator<ShownRow> {
   const { owner, contains } = flags;
   const wanted = contains && new SearchText(contains, redactor);
-  for await (const row of outbox.scan(state, { owner }))
-    if (!wanted || searchRow(row, wanted).match) yield shownRow(row, listedBytes(flags), redactor);
+  let unread = 0;
+  for await (const row of outbox.scan(state, { owner })) {
+    const found = wanted ? searchRow(row, wanted) : undefined;
+    if (!found || found.match) yield shownRow(row, listedBytes(flags), redactor);
+    else if (found.body) unread++;
+  }
+  const bodies = unread === 1 ? 'The body of 1 other message is' : `The bodies of ${unread} other messages are`;
+  if (unread > 0) cli.note(`${bodies} encrypted, stored elsewhere or binary, and may have the text too.`);
+}
+
+async function* rowsOf(outbox: OutboxBrowser, ids: readonly string[]): AsyncGenerator<OutboxRow> {
+  for (const id of ids) {
+    const row = await outbox.find(id);
+    if (row) yield row;
+  }
 }
 
 async function change(
@@ -102,7 +118,12 @@ async function change(
 
   await browse(cli, flags, async ({ outbox }, redactor) => {
     const ids = [...given];
-    if (all) for await (const { id } of chosenRows(outbox, state, flags, redactor)) ids.push(id);
+    let timeouts = 0;
+    for await (const row of all ? chosenRows(cli, outbox, state, flags, redactor) : rowsOf(outbox, given)) {
+      if (all) ids.push(row.id);
+      if (verb !== 'retry' && isSagaTimeout(row)) timeouts++;
+    }
+    if (timeouts > 0) cli.note(`This takes ${counted(timeouts, 'saga timeout')}. ${NEVER_TIMES_OUT}`);
     if (ids.length === 0) return cli.print([`No ${state} message was found.`]);
     const question = `${verb[0]!.toUpperCase()}${verb.slice(1)} ${counted(ids.length, `${state} message`)}?`;
     if (all && !yes && !(await cli.confirm(question, undefined)))

@@ -2,13 +2,14 @@ import type { Command } from 'commander';
 import { errorText, hasCode } from '../../primitives/errors.js';
 import { AlarmProbe } from '../status/alarm-probe.js';
 import { AppStatus } from '../status/app-status.js';
+import type { Outage } from '../status/instance-report.js';
 import { ManagementStatus } from '../status/management-status.js';
 import { problemsOf } from '../status/problems.js';
 import type { Status } from '../status/status.js';
 import { addQueueSourceOptions, queueSource, type QueueSourceFlags, withBroker } from './access.js';
 import { schemaOption } from './database-access.js';
-import { readOwners, readRecurringJobs, readSharedLimits, recurringLines } from './database-commands.js';
-import { CommandError, counted, EXIT, type Invocation } from './invocation.js';
+import { ownerLines, readOwners, readRecurringJobs, readSharedLimits, recurringLines } from './database-commands.js';
+import { CommandError, counted, EXIT, type Invocation, UsageError } from './invocation.js';
 import { wholeNumber } from './option-values.js';
 import { limitLines, statusLines } from './status-views.js';
 
@@ -42,13 +43,19 @@ export function addStatusCommand(cli: Invocation, program: Command): void {
 
 async function status(cli: Invocation, flags: Flags): Promise<void> {
   const result = await readStatus(cli, flags);
-  const outbox = flags.databaseUrl === undefined ? undefined : await readOwners(cli, flags, 0);
+  const outages: Outage[] = [];
+  // While the database is away, the queues matter all the more.
+  const noteOutage = (error: unknown): undefined => {
+    if (error instanceof UsageError) throw error;
+    outages.push({ kind: 'database', reason: errorText(error) });
+  };
+  const outbox = flags.databaseUrl === undefined ? undefined : await readOwners(cli, flags, 0).catch(noteOutage);
   const notes = [...result.notes];
   // An account whose grants are older than these tables must still get the rest.
   const note = (error: unknown): undefined => void notes.push(`${errorText(error)}.`);
   const limits = outbox && (await readSharedLimits(cli, flags).catch(note));
   const recurring = outbox && (await readRecurringJobs(cli, flags).catch(note));
-  const problems = problemsOf({ ...result, outbox, limits, now: Date.parse(result.takenAt) });
+  const problems = problemsOf({ ...result, instances: [{ outages, consumers: [] }], outbox, limits, now: Date.parse(result.takenAt) });
   const needsAttention = problems.some(({ severity }) => severity === 'critical');
   await (flags.json
     ? cli.printJson({
@@ -62,6 +69,7 @@ async function status(cli: Invocation, flags: Flags): Promise<void> {
         recurring,
       })
     : cli.print([
+        ...(outbox ? [...ownerLines(outbox), ''] : []),
         ...limitLines(limits ?? []),
         ...recurringLines(recurring ?? []),
         ...statusLines({ ...result, notes }, problems, flags.limit),

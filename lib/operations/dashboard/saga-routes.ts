@@ -70,7 +70,7 @@ export const sagaRoutes: Record<string, Route> = {
     ['owner', 'name', 'key', 'revision'],
     async ({ key, revision, reason, ...kind }, call) => {
       call.audit(`abort the saga "${kind.name}" of "${kind.owner}" with the key "${key}"`);
-      const signed = reason ? `${reason} (by ${call.by})` : `by ${call.by}`;
+      const signed = `${reason || 'no reason was given'} (by ${call.by})`;
       const result = await databaseFor(call).sagas.abort(kind, key, { revision, reason: signed });
       if (result === 'aborted') return {};
       throw new HttpError(409, 'PRECONDITION_FAILED', NOT_ABORTED[result]);

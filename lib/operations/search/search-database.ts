@@ -93,6 +93,8 @@ function rowHit(row: OutboxRow, match: TextMatch, { text }: Search): Hit {
   return { kind: 'outbox', match, state, owner, id, messageId, exchange, ...shown, createdAt, dueAt };
 }
 
-function sagaHit({ owner, name, key, status, revision, updatedAt }: BrowsedSaga, match: TextMatch): Hit {
-  return { kind: 'saga', match, owner, name, key, status, revision, updatedAt };
+function sagaHit(saga: BrowsedSaga, match: TextMatch, { text }: Search): Hit {
+  const { owner, name, key, status, revision, updatedAt } = saga;
+  const { endedBy } = text.redactor?.texts({ endedBy: saga.endedBy }) ?? saga;
+  return { kind: 'saga', match, owner, name, key, status, endedBy, revision, updatedAt };
 }

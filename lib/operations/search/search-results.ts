@@ -1,6 +1,7 @@
 import type { ParkedMessageView } from '../../poison/parked-views.js';
 import type { TextMatch } from '../../poison/search-text.js';
 import type { MessageState } from '../../persistence/store/status-store.js';
+import type { SagaRecord } from '../../persistence/views.js';
 
 // What a search gives, as plain JSON. `warren find --json` prints it, so its names are public.
 
@@ -37,6 +38,7 @@ export interface SagaHit {
   readonly name: string;
   readonly key: string;
   readonly status: 'running' | 'completed';
+  readonly endedBy?: SagaRecord['endedBy'];
   readonly revision: string;
   readonly updatedAt: string;
 }

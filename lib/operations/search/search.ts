@@ -60,7 +60,8 @@ export class Search {
   }
 
   fail(what: string, error: unknown): void {
-    this.gaps.push({ what, why: this.options.redactor.text(errorText(error)), isFailure: true });
+    const why = this.options.redactor.text(errorText(error)).replace(/\s*\n\s*/g, ' ');
+    this.gaps.push({ what, why, isFailure: true });
   }
 
   addPlace(kind: Place['kind'], name: string): Place {

@@ -1,3 +1,4 @@
+import { printable } from '../../primitives/logging/text.js';
 import { poisonQueueName } from '../../broker/topology/side-queues.js';
 import { DEFAULT_TIMEOUT_MS } from '../../consuming/handlers/handler-builder.js';
 import { describePause } from '../../consuming/subscriptions/stored-pauses.js';
@@ -6,6 +7,8 @@ import type { Finding, QueueReading, Status } from './status.js';
 
 /** A name as one word of a shell command, for the remedies that people paste. */
 export function shellWord(name: string): string {
+  // A control character is printed as an escape, which a shell reads only in this kind of quotes.
+  if (printable(name) !== name) return `$'${printable(name.replace(/['\\]/g, '\\$&'))}'`;
   return /^[\w.:/@+=][\w.:/@+=-]*$/.test(name) ? name : `'${name.replaceAll("'", `'\\''`)}'`;
 }
 

@@ -51,7 +51,7 @@ const OUTAGES: Record<Outage['kind'], readonly [problem: string, remedy: string]
   counts: ['The queues cannot be counted', 'Any counts here are the last that were read.'],
   database: [
     'The database cannot be used',
-    'Check the database and the network. The app goes on by itself once it is back.',
+    'Check the database and the network. An app goes on by itself once it is back.',
   ],
 };
 
@@ -123,12 +123,12 @@ export function outboxSymptoms({
   leader,
   adoptedBy,
 }: OutboxBacklog): Symptom[] {
-  const outbox = (severity: Symptom['severity'], text: string): Symptom[] => [
-    { severity, kind: 'outbox', problem: text },
+  const outbox = (severity: Symptom['severity'], text: string, remedy?: string): Symptom[] => [
+    { severity, kind: 'outbox', problem: text, remedy },
   ];
   const whose = `the outbox's owner "${owner}"`;
-  const refused =
-    stuck > 0 ? outbox('critical', `The broker refuses ${counted(stuck, 'message')} of ${whose}.`) : [];
+  const refusal = `The broker refuses ${counted(stuck, 'message')} of ${whose}.`;
+  const refused = stuck > 0 ? outbox('critical', refusal, 'See why with: warren outbox status') : [];
   if (problem !== null) return [...outbox('critical', problem), ...refused];
   if (stuck > 0) return refused;
   if (leader === null && adoptedBy === null && backlog + scheduled > 0)

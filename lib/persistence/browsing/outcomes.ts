@@ -30,6 +30,12 @@ export interface OutboxOutcome {
 /** The relay may have read a stuck message before it was deleted, and nothing can call that try back. */
 export const MAY_STILL_ARRIVE = 'A try that was already under way may still deliver a discarded message.';
 
+export const isSagaTimeout = ({ scheduleId }: { readonly scheduleId: string | null }): boolean =>
+  scheduleId?.startsWith('saga ') ?? false;
+
+export const NEVER_TIMES_OUT =
+  'A saga whose timeout is cancelled keeps running and never times out; to end it, abort the saga.';
+
 const NOT_STUCK = 'no longer stuck: sent meanwhile, or discarded by someone else';
 const WORDS: Record<OutboxVerb, { done: (messages: string) => string; missing: string }> = {
   retry: { done: (messages) => `The relay will try ${messages} now.`, missing: NOT_STUCK },

@@ -1,5 +1,5 @@
 import type { Clock } from '../../primitives/clock.js';
-import { configError, errorText, RabbitError } from '../../primitives/errors.js';
+import { errorText, RabbitError } from '../../primitives/errors.js';
 import type { Log } from '../../primitives/logging/log.js';
 import { databaseError, type SchemaStore } from './store.js';
 
@@ -56,7 +56,7 @@ export class Migrator implements SchemaStore {
     const state =
       found === 0 ? 'has no outbox tables' : `has version ${found}, and ${this.version} is needed`;
     const remedy = `run ${this.commandFor('migrate')}, or the SQL that ${this.commandFor(sqlCommand)} prints`;
-    throw configError([`The schema "${name}" ${state}; ${remedy}`]);
+    throw new RabbitError('CONFIG', `The schema "${name}" ${state}; ${remedy}`);
   }
 
   private installedVersion(): Promise<number> {

@@ -1,6 +1,9 @@
+import { execFileSync } from 'node:child_process';
 import { expect, test } from 'vitest';
+import { bootDatabaseScreens } from '../../support/database-screens.js';
+import { testDatabase } from '../../support/database.js';
 import { bootWithOrder } from '../../support/findable-order.js';
-import { rawClient, sharedBroker, startProxy, testVhost } from '../../support/index.js';
+import { rawClient, sharedBroker, startProxy, testVhost, until } from '../../support/index.js';
 import { drainIds, numbered, parkedJobs } from '../../support/parking.js';
 import { warren } from '../../support/warren.js';
 
@@ -62,9 +65,46 @@ test('it refuses an empty text and a missing address, and says what it was not g
   expect((await warren(['find', ' '])).code).toBe(2);
   expect((await warren(['find', '4711'], { env: { RABBITMQ_URL: '' } })).code).toBe(2);
 
-  const { stdout } = await warren(['find', '4711']);
+  const { stdout, stderr } = await warren(['find', '4711']);
 
   expect(stdout).toMatch(/Nothing was read[^]*AMQP cannot list queues[^]*No database is named/);
+  expect(stderr).toContain('no place could be searched');
+});
+
+test('a database that cannot be used is one finding of find and status, and hides no queue', async () => {
+  await parkedJobs(await rawClient(), ['m1']);
+  const flags = ['--database-url', (await testDatabase()).url];
+
+  const found = await warren(['find', 'm1', ...flags], { env: api() });
+  const status = await warren(['status', ...flags], { env: api() });
+
+  expect(found.stdout).toContain('The outbox and sagas. The schema "warren" has no outbox tables');
+  expect(status.code).toBe(4);
+  expect(status.stdout).toMatch(/ jobs [^]*critical: The database cannot be used: The schema "warren" has no/);
+});
+
+test("the commands say how a saga ended, which row is a saga's timeout, and what a filter could not read", async () => {
+  const { db, sagas, place, commit } = await bootDatabaseScreens();
+  const odd = "order-3 it's\n\\";
+  await place('order-1', 0);
+  for (const key of ['order-2', odd]) await place(key);
+  await sagas.abort('checkout', 'order-2');
+  await until(async () => (await sagas.find('checkout', 'order-1'))?.status === 'completed');
+  const at = new Date(Date.now() + 3_600_000);
+  await commit((writer) => writer.send('jobs', Buffer.from([0xff, 0, 0xfe]), { at }));
+  const env = { RABBITMQ_URL: undefined, DATABASE_URL: db.url };
+
+  const { stdout } = await warren(['find', 'order'], { env });
+  const status = await warren(['status', '--database-url', db.url], { env: api() });
+  const cancelled = await warren(['outbox', 'cancel', '--all', '--yes', '--contains', 'order-3'], { env });
+
+  for (const ending of ['timed out: unpaid', 'aborted', 'running'])
+    expect(stdout).toContain(`Saga "checkout" of "shop", ${ending}\n`);
+  const word = /to abort .* checkout (.*)/.exec(stdout)![1];
+  expect(execFileSync('bash', ['-c', `printf %s ${word}`], { encoding: 'utf8' })).toBe(odd);
+  for (const text of [stdout, cancelled.stderr]) expect(text).toContain('never times out');
+  expect(cancelled.stderr).toContain('The body of 1 other message is encrypted, stored elsewhere or binary');
+  expect(status.stdout).toMatch(/STUCK +SCHEDULED +RELAY\nshop /);
 });
 
 test('--text replays the messages that a search would find, and no other', async () => {
