@@ -34,5 +34,5 @@ export const destinationOf = ({ exchange, routingKey }: { exchange: string; rout
 export function pauseText({ by, at, reason }: StoredPause): string {
   const time =
     at && new Date(at).toLocaleString([], { dateStyle: 'medium', timeStyle: 'short', hourCycle: 'h23' });
-  return `on every instance${by ? `, by ${by}` : ''}${time ? `, since ${time}` : ''}${reason ? `: ${reason}` : ''}`;
+  return `for every instance${by ? `, by ${by}` : ''}${time ? `, since ${time}` : ''}${reason ? `: ${reason}` : ''}`;
 }

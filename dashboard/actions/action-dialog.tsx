@@ -147,7 +147,7 @@ export function ActionDialog({
             )
           ) : (
             <button key="close" type="button" data-first onClick={() => dialog.current?.close()}>
-              {step.name === 'confirm' ? 'Cancel' : 'Close'}
+              {step.name !== 'confirm' ? 'Close' : action.button.startsWith('Cancel') ? 'Keep' : 'Cancel'}
             </button>
           )}
           {step.name === 'confirm' && (

@@ -7,6 +7,12 @@ import type { Action } from './action.js';
 
 const MAX_TRIES = 30;
 
+// The reply tells only what the broker has stored. An older release, or another client, does not follow that.
+const PAUSED =
+  'The pause is stored. Instances follow it within five seconds, and this page shows any consumer that stays.';
+const RESUMED =
+  'The stored pause has ended. Instances follow within five seconds, unless one has a pause of its own.';
+
 /** A balancer may choose an instance that refuses with the code `elsewhere`, and then the request is sent again. */
 async function post(name: string, params: Params, done: string, elsewhere?: string): Promise<string> {
   for (let tries = 1; ; tries++) {
@@ -36,7 +42,7 @@ export function storedPauseAction(
         ['Paused', pauseText(pause)],
       ],
       consequence: 'Every instance takes messages from the queue again within five seconds.',
-      run: () => post('resume', { connection, queue }, 'Resumed on every instance.', elsewhere),
+      run: () => post('resume', { connection, queue }, RESUMED, elsewhere),
     };
   return {
     kind: 'write',
@@ -47,7 +53,7 @@ export function storedPauseAction(
     consequence:
       'Every instance stops within five seconds. Running handlers finish, and the pause lasts through restarts until someone resumes.',
     run: (_, { reason }) =>
-      post('pause', { connection, queue, ...(reason && { reason }) }, 'Paused on every instance.', elsewhere),
+      post('pause', { connection, queue, ...(reason && { reason }) }, PAUSED, elsewhere),
   };
 }
 

@@ -83,7 +83,14 @@ function QueueRow({ consumers, queue }: { consumers: readonly Consumer[]; queue:
           {total}
           {queue?.standby && `, and ${number(queue.standby)} on standby`}
         </p>
-        {pause && <p class="small">{sentence(`Paused ${pauseText(pause)}`)}</p>}
+        {pause && (
+          <p class="small">
+            {sentence(`Paused ${pauseText(pause)}`)}{' '}
+            {queue?.consumers ? (
+              <Badge tone="warning">still has {counted(queue.consumers, 'consumer')}</Badge>
+            ) : null}
+          </p>
+        )}
       </div>
       {!overview.readOnly && (pause || consumers.some(({ ignoresPause }) => !ignoresPause)) && (
         <button

@@ -72,7 +72,13 @@ export function ParkedAges({ queue }: { queue: Queue }): VNode {
     <p class="muted small">
       {reading?.oldest !== undefined && (
         <>
-          The oldest was parked <Time at={reading.oldest} />, the newest <Time at={reading.newest} />
+          {reading.oldest === reading.newest ? 'Parked' : 'The oldest was parked'}{' '}
+          <Time at={reading.oldest} />
+          {reading.oldest !== reading.newest && (
+            <>
+              , the newest <Time at={reading.newest} />
+            </>
+          )}
           {isCurrent ? '. ' : `, as read at ${clockTime(reading.readAt)}. `}
         </>
       )}

@@ -1,6 +1,7 @@
 import type { VNode } from 'preact';
 import { linkTo } from '../data/address.js';
 import { forgetSearch } from '../data/use-search.js';
+import { SEARCH_LIMIT } from './sections.js';
 
 interface Props {
   readonly value?: string;
@@ -32,7 +33,7 @@ export function SearchBox({ value = '', onRepeat }: Props): VNode {
         aria-label="Search everywhere"
         placeholder={onRepeat ? 'An order number, a message id or any text' : 'Find an order or id'}
         defaultValue={value}
-        maxLength={255}
+        {...SEARCH_LIMIT}
         autocomplete="off"
         autocapitalize="off"
         spellcheck={false}

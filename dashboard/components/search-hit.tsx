@@ -1,6 +1,6 @@
 import type { ComponentChildren, VNode } from 'preact';
 import type { Hit, OutboxHit, ParkedHit, SagaHit } from '../../lib/operations/search/search-results.js';
-import { OUTBOX_VERBS } from '../../lib/persistence/browsing/outcomes.js';
+import { endingOf, isSagaTimeout, OUTBOX_VERBS } from '../../lib/persistence/browsing/outcomes.js';
 import type { Action } from '../actions/action.js';
 import { abortAction, rowsAction, VERB_LABELS } from '../actions/database-actions.js';
 import { deleteAction, replayAction } from '../actions/parked-actions.js';
@@ -73,7 +73,7 @@ function ofOutbox(hit: OutboxHit, { connection }: HitProps): Description {
   return {
     state,
     tone: state === 'stuck' ? 'critical' : 'neutral',
-    title: `To ${destinationOf(hit)}`,
+    title: `${isSagaTimeout(hit) ? "A saga's timeout, to" : 'To'} ${destinationOf(hit)}`,
     href: linkTo(['outbox', 'rows', id], { connection, owner }),
     details: (
       <>
@@ -88,15 +88,15 @@ function ofOutbox(hit: OutboxHit, { connection }: HitProps): Description {
 }
 
 function ofSaga(hit: SagaHit, { connection }: HitProps): Description {
-  const { owner, name, key, status, updatedAt } = hit;
+  const { owner, name, key, status, endedBy, updatedAt } = hit;
   return {
-    state: status,
-    tone: 'neutral',
+    state: status === 'running' ? status : endingOf(hit),
+    tone: endedBy && endedBy.kind !== 'step' ? 'warning' : 'neutral',
     title: `${name} ${key}`,
     href: linkTo(['sagas', name, key], { connection, owner }),
     details: (
       <>
-        Last step <Time at={updatedAt} />
+        Last changed <Time at={updatedAt} />
       </>
     ),
     actions: status === 'running' ? { Abort: abortAction(hit, connection) } : {},

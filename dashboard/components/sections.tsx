@@ -1,6 +1,9 @@
 import type { ComponentChildren, VNode } from 'preact';
 import { number } from '../format.js';
 
+/** The browser refuses a longer text. With `maxLength`, it would cut a pasted one without a word. */
+export const SEARCH_LIMIT = { pattern: '.{0,255}', title: 'At most 255 characters' } as const;
+
 interface HeadingProps {
   readonly title: string;
   readonly trail?: readonly (readonly [label: string, href: string])[];
@@ -98,7 +101,7 @@ export function Search({
         aria-label={label}
         placeholder={label}
         defaultValue={value}
-        maxLength={255}
+        {...SEARCH_LIMIT}
       />
       <button>Find</button>
     </form>

@@ -45,7 +45,7 @@ function PlaceCard({
       title={titleOf(place) + (search.parts.length > 1 ? ` (${part.connection})` : '')}
       tools={
         <span class="muted small">
-          {number(place.matched)} of {number(place.read)}
+          {number(place.matched)} found among {number(place.read)}
         </span>
       }
     >

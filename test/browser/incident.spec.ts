@@ -148,7 +148,7 @@ test('on Fastify, with the keyboard alone: sign in, pause, and stop a slow repla
   await activate('Pause jobs');
   await page.see('Every instance stops within five seconds');
   await activate('Pause');
-  await page.see('Paused on every instance.');
+  await page.see('The pause is stored.');
   await page.keyboard.press('Escape');
   await expect.poll(() => page.evaluate('document.activeElement.ariaLabel')).toBe('Resume jobs');
   await checkLooks(page, 'consumers');

@@ -53,13 +53,16 @@ test('with two instances behind one address, each is named, nothing flips, and a
   await page.push('Resume');
   await page.push('Close');
   await page.see('1 consumer over all instances, and 1 on standby');
+  const stubborn = await rawClient();
+  await stubborn.collect('emails');
   await page.push('Pause emails');
   await page.getByLabel('Reason').fill('<b>INC-7</b>');
   await page.push('Pause');
   await page.push('Close');
-  await page.see(/Paused on every instance, by ada at .*: <b>INC-7<\/b>/);
+  await page.see(/Paused for every instance, by ada at .*: <b>INC-7<\/b>/);
   expect(await textsOverPolls(page, 'button.even')).toEqual(['Pause | Resume | Pause']);
   await expect.poll(states).toEqual(['consuming paused consuming', 'standby paused consuming']);
+  await page.see('still has 1 consumer');
   await checkLooks(page, 'two-instances');
   await page.push('Resume emails');
   await page.push('Resume');

@@ -46,6 +46,9 @@ test('a saga shows what it waits for and how it ended, stays live through an out
   await other.see('The saga has already ended');
   await other.push('Close');
   await other.see('It was aborted: settled by phone');
+  await other.goto(`${url}#/find?text=order`);
+  await other.getByRole('heading', { name: /^\d+ matches$/ }).waitFor();
+  for (const ending of ['aborted', 'timed out: unpaid', "A saga's timeout"]) await other.see(ending);
   expect(logs.lines().join('\n')).toMatch(
     /Done: .* abort the saga "checkout" of "shop" with the key "order-1"[^]*Not completed/,
   );

@@ -89,7 +89,10 @@ test('markup stays text, a hit opens without another read, and the whole list ca
   );
   await park(raw, numbered(12), { order: 4711 });
   await park(raw, ['unrelated']);
-  await raw.send('jobs.poison', 'x', { messageId: 'sealed', contentEncoding: 'warren-aes256gcm' });
+  await raw.send('jobs.poison', 'x', {
+    messageId: 'sealed\u202e\u001b',
+    contentEncoding: 'warren-aes256gcm',
+  });
   const page = await openPage(`${(await bootDashboard()).url}#/find`);
 
   await search(page, '<b>4711</b>');
@@ -103,6 +106,11 @@ test('markup stays text, a hit opens without another read, and the whole list ca
   await verdict(page, '1 match');
   expect(page.asked.filter((name) => /^(find|message)$/.test(name))).toEqual(['find']);
 
+  await search(page, 'x'.repeat(256));
+  expect(await page.locator('input:invalid').count()).toBe(1);
+  await search(page, 'sealed');
+  await page.see('sealed\\u202e\\u001b');
+
   await search(page, '4711');
   await verdict(page, '13 matches');
   await page.see('3 more');
@@ -110,7 +118,7 @@ test('markup stays text, a hit opens without another read, and the whole list ca
   await page.push('Replay 13');
   await page.push('Replay 13 messages');
   await page.see('Replayed 13 messages.');
-  expect(await drainIds(raw, 'jobs.poison')).toEqual(['unrelated', 'sealed']);
+  expect(await drainIds(raw, 'jobs.poison')).toEqual(['unrelated', 'sealed\u202e\u001b']);
 });
 
 test('hits come while another queue is still awaited, and a stopped search says what it left', async () => {

@@ -67,7 +67,7 @@ export function RowTimes({ row: { state, createdAt, dueAt, attempts } }: { row: 
   if (state === 'waiting')
     return (
       <>
-        Waiting since <Time at={createdAt!} />
+        Written <Time at={createdAt!} />
       </>
     );
   return (

@@ -1,6 +1,11 @@
 import { poisonQueueName } from '../../broker/topology/side-queues.js';
 import { describeRoute } from '../../messages/message.js';
-import { endingOf, isSagaTimeout, NEVER_TIMES_OUT, OUTBOX_VERBS } from '../../persistence/browsing/outcomes.js';
+import {
+  endingOf,
+  isSagaTimeout,
+  NEVER_TIMES_OUT,
+  OUTBOX_VERBS,
+} from '../../persistence/browsing/outcomes.js';
 import { DEFAULT_SCHEMA } from '../../persistence/module/stores.js';
 import type { Hit, OutboxHit, ParkedHit, SagaHit, SearchReport } from '../search/search-results.js';
 import { amountRead, nameOf, sumOf } from '../search/search-wording.js';

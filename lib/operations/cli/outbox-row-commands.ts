@@ -1,6 +1,10 @@
 import { Argument, type Command } from 'commander';
 import { describeRoute } from '../../messages/message.js';
-import { MESSAGE_STATES, type OutboxBrowser, type OutboxRow } from '../../persistence/browsing/outbox-browser.js';
+import {
+  MESSAGE_STATES,
+  type OutboxBrowser,
+  type OutboxRow,
+} from '../../persistence/browsing/outbox-browser.js';
 import {
   isSagaTimeout,
   NEVER_TIMES_OUT,
@@ -92,7 +96,8 @@ async function* chosenRows(
     if (!found || found.match) yield shownRow(row, listedBytes(flags), redactor);
     else if (found.body) unread++;
   }
-  const bodies = unread === 1 ? 'The body of 1 other message is' : `The bodies of ${unread} other messages are`;
+  const bodies =
+    unread === 1 ? 'The body of 1 other message is' : `The bodies of ${unread} other messages are`;
   if (unread > 0) cli.note(`${bodies} encrypted, stored elsewhere or binary, and may have the text too.`);
 }
 

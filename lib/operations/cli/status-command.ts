@@ -8,7 +8,13 @@ import { problemsOf } from '../status/problems.js';
 import type { Status } from '../status/status.js';
 import { addQueueSourceOptions, queueSource, type QueueSourceFlags, withBroker } from './access.js';
 import { schemaOption } from './database-access.js';
-import { ownerLines, readOwners, readRecurringJobs, readSharedLimits, recurringLines } from './database-commands.js';
+import {
+  ownerLines,
+  readOwners,
+  readRecurringJobs,
+  readSharedLimits,
+  recurringLines,
+} from './database-commands.js';
 import { CommandError, counted, EXIT, type Invocation, UsageError } from './invocation.js';
 import { wholeNumber } from './option-values.js';
 import { limitLines, statusLines } from './status-views.js';
@@ -49,13 +55,20 @@ async function status(cli: Invocation, flags: Flags): Promise<void> {
     if (error instanceof UsageError) throw error;
     outages.push({ kind: 'database', reason: errorText(error) });
   };
-  const outbox = flags.databaseUrl === undefined ? undefined : await readOwners(cli, flags, 0).catch(noteOutage);
+  const outbox =
+    flags.databaseUrl === undefined ? undefined : await readOwners(cli, flags, 0).catch(noteOutage);
   const notes = [...result.notes];
   // An account whose grants are older than these tables must still get the rest.
   const note = (error: unknown): undefined => void notes.push(`${errorText(error)}.`);
   const limits = outbox && (await readSharedLimits(cli, flags).catch(note));
   const recurring = outbox && (await readRecurringJobs(cli, flags).catch(note));
-  const problems = problemsOf({ ...result, instances: [{ outages, consumers: [] }], outbox, limits, now: Date.parse(result.takenAt) });
+  const problems = problemsOf({
+    ...result,
+    instances: [{ outages, consumers: [] }],
+    outbox,
+    limits,
+    now: Date.parse(result.takenAt),
+  });
   const needsAttention = problems.some(({ severity }) => severity === 'critical');
   await (flags.json
     ? cli.printJson({

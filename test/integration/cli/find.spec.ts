@@ -80,7 +80,9 @@ test('a database that cannot be used is one finding of find and status, and hide
 
   expect(found.stdout).toContain('The outbox and sagas. The schema "warren" has no outbox tables');
   expect(status.code).toBe(4);
-  expect(status.stdout).toMatch(/ jobs [^]*critical: The database cannot be used: The schema "warren" has no/);
+  expect(status.stdout).toMatch(
+    / jobs [^]*critical: The database cannot be used: The schema "warren" has no/,
+  );
 });
 
 test("the commands say how a saga ended, which row is a saga's timeout, and what a filter could not read", async () => {
