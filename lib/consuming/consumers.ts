@@ -150,8 +150,9 @@ export class Consumers {
   }
 
   /**
-   * Emits deliveries for you to settle, at most `prefetch` unsettled at a time. It goes on across reconnects,
-   * and completes when it is stopped. Unsubscribing requeues what is unsettled.
+   * Emits deliveries for you to settle, at most `prefetch` unsettled at a time. It goes on across reconnects, and
+   * completes when it is stopped. Unsubscribing requeues what is unsettled. To end from inside a `for await` loop, use
+   * `break`: an awaited `stop` would wait `shutdownTimeoutMs` for the loop's own deliveries.
    */
   stream<T = unknown>(queue: Source<T>, options: Configurable<StreamOptions<T>> = {}): DeliveryStream<T> {
     const deliveries = new Observable<PendingDelivery<T>>((subscriber) => {
@@ -170,8 +171,9 @@ export class Consumers {
   }
 
   /**
-   * Takes one message, or gives `undefined` when the queue is empty or paused everywhere. Unreadable ones are parked on
-   * the way. During an outage it fails with `UNREACHABLE` after `connectTimeoutMs`. It cannot read a stream queue.
+   * Takes one message, or gives `undefined` when the queue is empty or paused everywhere. Unreadable ones are parked
+   * on the way. During an outage it fails with `UNREACHABLE` after `connectTimeoutMs`. It cannot read a stream queue.
+   * Messages that `fairBy` has deferred are taken last, but not where `declare` is `'check'` or `'off'`.
    */
   async pull<T = unknown>(
     queue: Source<T>,

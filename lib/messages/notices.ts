@@ -14,6 +14,7 @@ type AboutCopy = { queue: string; handler?: string; messageId?: string; attempt:
 type NoticeBody =
   /** Each time that a connection opens. */
   | { type: 'connected'; role: ConnectionRole; endpoint: string }
+  /** A connection was lost. */
   | { type: 'disconnected'; role: ConnectionRole; error: RabbitError }
   /** Try number `attempt` follows in `delayMs`. */
   | { type: 'recovering'; role: ConnectionRole; attempt: number; delayMs: number; error: RabbitError }
@@ -21,8 +22,11 @@ type NoticeBody =
   | { type: 'recovered'; role: ConnectionRole; downtimeMs: number }
   /** The broker has a memory or disk alarm, and takes no publishes. */
   | { type: 'blocked'; role: ConnectionRole; reason: string }
+  /** The broker's alarm has ended. */
   | { type: 'unblocked'; role: ConnectionRole }
+  /** A channel was closed or replaced, and its connection stayed up. */
   | { type: 'channel-error'; role: ConnectionRole; queue?: string; error: RabbitError }
+  /** A consumer has attached to its queue. */
   | { type: 'consumer-started'; queue: string; handlers: readonly string[] }
   /** The broker ended the consumer, as when its queue is deleted. */
   | { type: 'consumer-cancelled'; queue: string; handlers: readonly string[] }
@@ -30,10 +34,13 @@ type NoticeBody =
   | { type: 'consumer-stopped'; queue: string; handlers: readonly string[]; error?: RabbitError }
   /** This instance has found its queue paused for every instance. `at` is an ISO 8601 time. */
   | { type: 'queue-paused'; queue: string; by?: string; at?: string; reason?: string }
+  /** This instance has found that the pause for every instance has ended. */
   | { type: 'queue-resumed'; queue: string }
   /** A mandatory message reached no queue. */
   | { type: 'returned'; exchange: string; routingKey: string; messageId?: string }
+  /** A message waits in the broker for its retry. */
   | (AboutCopy & { type: 'republished'; delayMs: number })
+  /** A message was given up on. */
   | (AboutCopy & { type: 'poisoned'; reason: PoisonReason; error: string })
   /** The inbox had already handled this message, so it was acked without a run. */
   | { type: 'duplicate'; queue: string; handler: string; messageId?: string }

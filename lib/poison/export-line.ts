@@ -176,7 +176,10 @@ const contentParser = fields<ExportedContent & { exact?: ExactValues }>(
   'body',
 );
 
-/** What an export line holds beside its plain `properties`, so that an import can write the sender's bytes again. */
+/**
+ * What an export line holds beside its plain `properties`, so that an import can write the sender's bytes again. An
+ * import uses an exact value only while the plain one agrees with it.
+ */
 interface ExactValues {
   /** Only the headers whose plain value would be written in another type, or as other bytes. */
   headers?: MessageHeaders;

@@ -48,8 +48,12 @@ export interface PoisonReplayOptions extends PoisonOptions {
   /** Default: as fast as the broker confirms. */
   ratePerSecond?: number;
   /**
-   * A depth that the work queue is known to hold. The replay waits while the queue has this many ready messages.
-   * By default it finds a safe depth by itself, which is slower, since AMQP does not show a policy's length limit.
+   * A depth that the work queue is known to hold. The replay waits while the queue has this many ready messages. By
+   * default it finds a safe depth by itself, which is slower, since AMQP does not show a policy's length limit. It
+   * then stays below the greatest depth that it has seen, which can mean one message at a time. If the queue has no
+   * consumer, it keeps copies of the oldest messages and parks any that the queue drops, so a crash between the drop
+   * and the parking loses one message, or up to a 32nd of the queue. Taking the copies can change the order, so an app
+   * with an `orderBy` handler for the queue waits five seconds for a consumer instead, and then fails the replay.
    */
   maxDepth?: number;
   /** Counts what would be replayed, and replays nothing. */

@@ -43,10 +43,19 @@ import { searchText } from './search-text.js';
 const DEFAULT_SHOWN = 20;
 
 /**
- * Looks into the poison queue of a work queue, and puts its messages back. Each operation takes the work
- * queue's name, covers the messages that are parked when it starts, and keeps the order of those that stay.
- * A failure or a crash may leave duplicates. It loses no message, unless it interrupts a replay into a queue that has
- * no consumer and a length limit that only a policy sets; `maxDepth` prevents that.
+ * Looks into the poison queue of a work queue, and puts its messages back. Each operation takes the work queue's name,
+ * covers the messages that are parked when it starts, and keeps the order of those that stay. A failure or a crash may
+ * leave duplicates. It loses no message, unless it interrupts a replay into a queue that has no consumer and a length
+ * limit that only a policy sets; `maxDepth` prevents that.
+ *
+ * A message that is parked during an operation can land among the others. Priorities, expiry and a crash can also
+ * change the order. A message that is put back as a copy, or imported, loses `expiration` and `CC`, and its `userId`
+ * moves to `X-Original-User-Id`.
+ *
+ * To find out whether it can publish, an operation sends an empty message with the key `warren.probe.<uuid>`. When the
+ * account cannot publish or the broker has an alarm, it can look only into a classic queue or one that the module
+ * created, up to 65 535 messages, and each look counts against a policy's delivery limit. A poison queue's delivery
+ * limit of 0 is safe only as a queue argument, with an account that may configure the queue.
  *
  * @example
  * const { groups } = await poison.list('emails');
@@ -115,8 +124,10 @@ export class PoisonQueues {
   }
 
   /**
-   * Parks exported lines, in order. A bad line ends it with `INVALID_MESSAGE`; `dryRun` finds that beforehand.
-   * The import fails with `NOT_FOUND` at a message of another queue if `queue` does not exist, since that is a typo.
+   * Parks exported lines, in order. A bad line ends it with `INVALID_MESSAGE`; `dryRun` finds that beforehand. The
+   * import fails with `NOT_FOUND` at a message of another queue if `queue` does not exist, since that is a typo. It
+   * stops at the poison queue's `max-length`, if an argument or the management API shows that. Importing a line twice
+   * parks its message twice.
    */
   async import(
     queue: string,

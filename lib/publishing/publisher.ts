@@ -126,8 +126,9 @@ export class Publisher {
   }
 
   /**
-   * Commits the messages that `work` adds in one AMQP transaction when it returns, and none of them when it
-   * throws. The broker does not make a commit atomic across queues: see `maybeDelivered` on a failure.
+   * Commits the messages that `work` adds in one AMQP transaction when it returns, and none of them when it throws.
+   * The broker does not make a commit atomic across queues: see `maybeDelivered` on a failure. Some messages may
+   * arrive when a queue refuses one, a key matches no binding, or the connection is lost during the commit.
    */
   transaction<T>(work: (transaction: Transaction) => T | PromiseLike<T>): Promise<T> {
     return this.transactions.run(work);

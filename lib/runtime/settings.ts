@@ -97,22 +97,38 @@ export interface RabbitModuleOptions extends AddressOptions {
    * Whether paused, wait and poison queues are renewed, so that no `expires` policy deletes them. Default `true`. On
    * RabbitMQ 4 this takes one more connection. Renewals add up to 5 MB a day for each instance to the log of a quorum
    * queue in which a message stays.
+   *
+   * After a restart, only the wait queues of the handlers' `delaysMs` are renewed. A due message that a full work
+   * queue has refused does not show in its wait queue's depth, so that queue is renewed for seven minutes after its
+   * last message, and for as long as the work queue has a backlog. Once the instance that sent the message has
+   * stopped, only a paused consumer renews it.
    */
   keepQueuesAlive?: boolean;
   /**
    * Whether consumers follow a pause that is stored in the broker, for which each queue has an exchange
-   * `<queue>.warren-pause`. By default they do as far as `declare` allows: `'check'` does not create that exchange, and
-   * `'off'` does not look at it. `true` creates it whatever `declare` says.
+   * `<queue>.warren-pause`. By default they do as far as `declare` allows: `'check'` does not create that exchange,
+   * and `'off'` does not look at it. `true` creates it whatever `declare` says. Each instance reads that exchange
+   * every three seconds.
    */
   storedPause?: boolean;
-  /** Defaults for every handler. */
+  /**
+   * Defaults for every handler. Their `queueOptions` reach neither a contract's queue nor an RPC queue, and their
+   * `priority` does not reach a stream.
+   */
   consumers?: ConsumerDefaults;
-  /** Options by handler name, over the decorator's. */
+  /**
+   * Options by handler name, over the decorator's. An option is replaced whole, but `retry`, `circuitBreaker` and
+   * `limit` change only in the fields that are named. A name that matches no handler fails boot.
+   */
   handlers?: Readonly<Record<string, HandlerOverrides>>;
   /** Renames a contract's queue or exchange at both ends: `{ emails: 'prod.emails' }`. */
   names?: Readonly<Record<string, string>>;
   publisher?: PublisherOptions;
-  /** In both directions, and after decompression. Default 16 MiB. */
+  /**
+   * In both directions, and after decompression. Default 16 MiB. A JSON or Protobuf body may also hold at most 2 000
+   * 000 values, 500 000 objects and arrays, 250 000 keys in one object, 100 levels of nesting and 1000 digits in a
+   * number. The first three limits grow in proportion for bodies over 16 MiB.
+   */
   maxMessageBytes?: number;
   /** Added to JSON, text and bytes, and tried before them. */
   codecs?: readonly Codec[];

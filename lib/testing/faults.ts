@@ -33,7 +33,10 @@ export interface InjectedFaults {
   readonly seed: number;
   /** One line for each fault so far, in order. */
   readonly log: readonly string[];
-  /** Runs `test`. What it throws, such as a failed `expect`, gains the seed and the log. */
+  /**
+   * Runs `test`. What it throws, such as a failed `expect`, gains the seed and the log. The faults go on afterwards,
+   * until `stop()` or the next `injectFaults`.
+   */
   run<T>(test: () => T | PromiseLike<T>): Promise<T>;
   /** Ends the faults, and lets late messages arrive. */
   stop(): void;

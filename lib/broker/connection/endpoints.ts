@@ -5,7 +5,12 @@ export type BrokerAddress = Endpoint & UrlParameters;
 
 /** Where the broker is: `url`, or `hosts` with the other fields. */
 export interface AddressOptions {
-  /** One `amqp://` or `amqps://` URL, or several: as a list, or in one string with commas. */
+  /**
+   * One `amqp://` or `amqps://` URL, or several: as a list, or in one string with commas. A URL may have the
+   * parameters `heartbeat` (seconds), `frame_max` or `frameMax` (at least 8192), `channel_max` or `channelMax`, and
+   * `connection_timeout` (milliseconds). `locale` and `auth_mechanism=plain` are accepted and change nothing. Any
+   * other fails boot.
+   */
   url?: string | readonly string[];
   /** Each is `host` or `host:port`. Nothing in these fields needs escaping. */
   hosts?: string | readonly string[];

@@ -44,8 +44,9 @@ const STREAM_ARGUMENT = /^x-(max-length-bytes|max-age|stream-.+|initial-cluster-
 const conditionsParser = fields<DeleteConditions>({ ifUnused: flag, ifEmpty: flag });
 
 /**
- * Topology operations at run time, whatever `declare` says. What is declared here is declared again after a
- * reconnect, and what is deleted here is not. Each operation has a deadline, and its failure disturbs nothing else.
+ * Topology operations at run time, whatever `declare` says. What is declared here is declared again after a reconnect,
+ * and what is deleted here is not. Each operation has a deadline, and its failure disturbs nothing else. While the
+ * broker is away, an operation fails with `UNREACHABLE`, `TIMEOUT` or `CONNECTION_LOST`.
  *
  * @example
  * await admin.declareExchange('imports', { type: 'direct' });
@@ -92,7 +93,7 @@ export class RabbitAdmin {
 
   /**
    * Resolves with the number of messages that the queue held. An unmet condition is `PRECONDITION_FAILED`, as is any
-   * on a stream. For a quorum queue, checking and deleting are two steps.
+   * on a stream. For a quorum queue, checking and deleting are two steps. Stop its publishers first.
    */
   async deleteQueue(queue: string, conditions: DeleteConditions = {}): Promise<number> {
     const checked = demand(conditionsParser, conditions, 'conditions');
@@ -125,7 +126,10 @@ export class RabbitAdmin {
     return isFound === true;
   }
 
-  /** Running subscribers restore their exchanges, so close them first. */
+  /**
+   * Running subscribers restore their exchanges, so close them first. Their bindings come back within ten seconds, and
+   * a sender that finds the exchange gone holds its events for that long.
+   */
   async deleteExchange(exchange: string, conditions: { ifUnused?: boolean } = {}): Promise<void> {
     const checked = demand(fields<typeof conditions>({ ifUnused: flag }), conditions, 'conditions');
     demand(name, exchange, 'exchange');

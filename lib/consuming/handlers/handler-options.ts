@@ -118,7 +118,9 @@ export interface SharedOptions extends QueueLevelOptions {
   retry?: RetryOptions;
   /**
    * Says that the queue has a dead-letter exchange which `queueOptions` do not state, as from a policy. A rejected
-   * message then goes there instead of being parked. The broker discards it if there is none.
+   * message then goes there instead of being parked. The broker discards it if there is none. A message that is
+   * rejected after a retry keeps its first routing key, but not `CC` or `BCC`. When the broker dead-letters a retried
+   * message by itself, the routing key is the queue's name.
    */
   deadLetter?: boolean;
   /**
@@ -148,6 +150,13 @@ export interface WorkOptions<Payload = any> extends SharedOptions, FailureOption
    * Runs the handler in a database transaction that also records the message, so that it takes effect once. The inbox
    * needs `RabbitOutboxModule`. `id` names a message that has no `messageId`. Guards and interceptors run outside the
    * transaction, and the handler may not run `COMMIT` or `ROLLBACK` itself.
+   *
+   * A deadlock or a serialization failure is retried up to 20 times without spending an attempt. With `batch`, a batch
+   * that throws or times out is split, which spends no attempt either. If the handler's outcomes are not all acks, the
+   * transaction rolls back and the acked messages run again.
+   *
+   * To survive a failover, each instance keeps what it acked in the last minute, up to 32 MiB and only in memory. It
+   * handles again whatever the new server lacks, and what the handler then sends gets the same id as before.
    */
   inbox?: boolean | InboxOptions<Payload>;
 }

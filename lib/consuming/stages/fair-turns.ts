@@ -13,11 +13,16 @@ import { MAX_OUTAGE_HOLD_MS } from './hold-limit.js';
 declare module '../handlers/stage-options.js' {
   interface StageOptions<Payload> {
     /**
-     * One key's backlog does not hold up the other keys. While the backlog would take more than five seconds, a busy key's
-     * messages move to the queues `<queue>.deferred.<n>`, which take turns with the work queue. The function is called only
-     * then. Messages for which it gives `undefined` or throws share one key.
+     * One key's backlog does not hold up the other keys. While the backlog would take more than five seconds, a busy
+     * key's messages move to the queues `<queue>.deferred.<n>`, which take turns with the work queue. The function is
+     * called only then. Messages for which it gives `undefined` or throws share one key.
      *
-     * Deferred queues are still drained once the option is removed. Where `declare` is `'check'` or `'off'`, that takes `false`.
+     * Deferred queues are still drained once the option is removed. Where `declare` is `'check'` or `'off'`, that
+     * takes `false`.
+     *
+     * In each instance, a key's first four messages stay, its next 16 go to `.deferred.0`, and the rest to one of
+     * seven queues that keys may share. `prefetch` applies to each queue. A moved message keeps its id, route, headers
+     * and attempts, but its expiry starts again. Retries, parking, dead letters and `ctx.queue` use the work queue.
      */
     fairBy?: ((payload: Payload, ctx: MessageContext) => string | number | undefined) | false;
   }

@@ -55,7 +55,8 @@ const optionsParser = fields<ClaimCheckOptions>(
 
 /**
  * Keeps large bodies in a store of yours, and sends their id and hash through the broker. Nothing is ever deleted,
- * since a body must outlive parked and scheduled messages. Beside `encrypt`, it stores ciphertext in any order.
+ * since a body must outlive parked and scheduled messages. Beside `encrypt`, it stores ciphertext in any order. But if
+ * you wrap it in your own middleware and list that before `encrypt`, it stores plain text before the publish fails.
  *
  * @example
  * claimCheck({ store, overBytes: 1024 * 1024 });

@@ -5,8 +5,16 @@ import { duration, fields, integer, name } from '../../primitives/option-parser.
 declare module '../../consuming/handlers/stage-options.js' {
   interface StageOptions {
     /**
-     * A limit from `defineLimit`, which holds over all handlers, instances and services that share the outbox's database
-     * and schema. Waiting uses no timeout and no attempt. Boot fails without `RabbitOutboxModule`.
+     * A limit from `defineLimit`, which holds over all handlers, instances and services that share the outbox's
+     * database and schema. Waiting uses no timeout and no attempt. Boot fails without `RabbitOutboxModule`.
+     *
+     * During a wait of over a minute, messages stay in their queue. An aborted call that hangs loses its slot after
+     * another `timeoutMs`, or a minute if that is longer. When the database is lost, attempts may start for up to 250
+     * ms more. A failover can lose the latest counts, so after a restart or a failover nothing starts for one window
+     * (a minute at most) or, with `concurrency`, for `leaseMs` if that is longer.
+     *
+     * The module's `handlers.<name>.limit` changes single fields for one handler, so set it for each handler of the
+     * limit.
      */
     limit?: Limit;
   }

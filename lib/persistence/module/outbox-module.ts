@@ -116,7 +116,11 @@ function attach(given: unknown, app: RabbitHost | undefined, connection: string)
 }
 
 export interface RabbitOutboxOptions {
-  /** From an adapter, such as `fromPg`, `fromMysql2`, `fromTypeOrm` or `fromPrisma`, or your own. */
+  /**
+   * From an adapter, such as `fromPg`, `fromMysql2`, `fromTypeOrm` or `fromPrisma`, or your own. With our adapters, a
+   * connection that goes silent is closed within about 30 seconds. If an instance freezes, the server ends its
+   * transactions after about as long, which frees their locks.
+   */
   database: Database<any>;
   /** The PostgreSQL schema of the tables, or on MySQL the prefix of their names. Default `'warren'`. */
   schema?: string;

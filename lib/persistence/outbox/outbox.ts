@@ -86,8 +86,9 @@ export class Outbox<Tx = unknown> {
   }
 
   /**
-   * Gives a writer for the transaction that `handle` has open now. Its methods reject with `INVALID_MESSAGE` when there
-   * is none, and once that transaction has ended.
+   * Gives a writer for the transaction that `handle` has open now. Its methods reject with `INVALID_MESSAGE` when
+   * there is none, and once that transaction has ended. With pg or Drizzle, do not pass a handle of your own after its
+   * transaction has ended: it would stand for the transaction of the connection's next borrower.
    */
   in(handle: Tx): OutboxWriter {
     const tx = this.writer.bind(handle);

@@ -56,6 +56,8 @@ export interface RecurringOptions
 /**
  * Runs the method on a schedule. Each occurrence is one message in the queue `<serviceName>.recurring.<name>`, however
  * many instances run, and is retried and parked like any other. Runs do not overlap. It needs `RabbitOutboxModule`.
+ * The broker's account needs the same permissions as for `orderBy`. If a job is removed while an occurrence is queued,
+ * `warren status` reports its queue as one without a consumer.
  *
  * @example
  * \@Recurring('payouts', { cron: '0 2 * * *', timeZone: 'Europe/Berlin' })

@@ -93,7 +93,8 @@ export class RpcClient {
    * Asks every instance whose handler has `broadcast: true`, or every queue that an exchange routes to. Emits one
    * answer for each responder, and completes at `count` or at the deadline. Awaiting it gives the list, which is empty
    * if all were silent. Fails with `NO_RESPONDER` when nobody listens, and with `CONNECTION_LOST` when further answers
-   * cannot arrive.
+   * cannot arrive. It fails with `RPC_TIMEOUT` when the broker has not confirmed the request by the deadline. After
+   * `pipe()`, awaiting gives only the last value.
    *
    * @example
    * const answers = await this.rpc.gather(CacheSize, 'prices', { timeoutMs: 1000 });

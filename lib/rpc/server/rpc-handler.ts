@@ -58,7 +58,10 @@ export interface RpcHandlerOptions
    * Default: what the contract says, else `false`. A call of `rpc.iterate` can always be cancelled.
    */
   cancellable?: boolean;
-  /** Every instance answers an `rpc.gather`, through a temporary queue of its own. A call still runs on one. Default `false`. */
+  /**
+   * Every instance answers an `rpc.gather`, through a temporary queue of its own. A call still runs on one. Default
+   * `false`. `concurrency` and `rateLimit` count calls and gathers together.
+   */
   broadcast?: boolean;
 }
 

@@ -7,7 +7,27 @@ import {
 } from '../../messages/message.js';
 import { isDirectReply } from './direct-replies.js';
 
-/** Other versions and other clients read these names, so they never change. */
+/**
+ * Other versions and other clients read these names, so they never change.
+ *
+ * A request whose `replyTo` is the direct reply address offers control messages with three headers:
+ * - `X-Rpc-Control` is the request's own `correlationId`. With any other value, all three are ignored.
+ * - `X-Rpc-Timeout` is the milliseconds without a keep-alive after which the server gives the call up.
+ * - `X-Rpc-Window`, for flow control, is how many values the server may send before the first credit.
+ *
+ * A control message has an empty body, goes through the default exchange, and skips middleware. Its `X-Rpc-Status` is:
+ * - `open`, from the server, before any reply and with the request's `correlationId`. `replyTo` is the server's own
+ *   direct reply address, `messageId` names this run, `X-Rpc-Queue` names its queue if an exchange routed the request,
+ *   and `X-Rpc-Seq` counts the values sent so far.
+ * - `keep-alive`, from the caller to that address, with that `messageId` as `correlationId`, every third of
+ *   `X-Rpc-Timeout`. With flow control, `X-Rpc-Credit` is how many values may be sent in all. A failure needs no credit.
+ * - `cancel`, from the caller and addressed in the same way. The server aborts the handler, acks the request and sends
+ *   no reply. With `X-Rpc-Reason: timeout`, it treats the handler as timed out instead.
+ *
+ * The server opens again when it has lost its channel, and so does the next server when the broker delivers the request
+ * again. The caller goes on if `X-Rpc-Seq` equals the number of values that it has, and otherwise fails with
+ * `CONNECTION_LOST`. It answers the opening of a call that has ended with `cancel`.
+ */
 export const CallHeader = {
   control: 'X-Rpc-Control',
   timeout: 'X-Rpc-Timeout',
