@@ -10,7 +10,7 @@ export type ConnectionRole = 'consuming' | 'publishing';
 /** The message that a consumer has copied to a wait or poison queue. */
 type AboutCopy = { queue: string; handler?: string; messageId?: string; attempt: number };
 
-/** Every kind of notice. A new kind is one more member here, and a row in docs/reference/signals.md. */
+/** Every kind of notice. */
 type NoticeBody =
   /** Each time that a connection opens. */
   | { type: 'connected'; role: ConnectionRole; endpoint: string }

@@ -38,7 +38,8 @@ declare module '../handlers/stage-options.js' {
      * Leaves messages in the queue while attempts keep failing, and tries one after each cooldown. `true` takes the
      * defaults. An RPC handler answers with the remote code `UNAVAILABLE` meanwhile. A run of bad messages looks like
      * an outage, so a round of probes may try up to 32 messages. With `orderBy`, the breaker also opens before a
-     * message's last attempt. An outcome that the handler chose, and an `RpcError`, are no failures.
+     * message's last attempt. An outcome that the handler chose, and an `RpcError`, are no failures. A probe keeps its
+     * place in the order of `orderBy`.
      */
     circuitBreaker?: boolean | CircuitBreakerOptions;
   }

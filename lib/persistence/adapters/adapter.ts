@@ -16,7 +16,13 @@ export interface TransactionLimits {
   readonly timeoutMs: number;
 }
 
-/** How the outbox reaches its database. `Tx` is the handle of an open transaction in your database library. */
+/**
+ * How the outbox reaches its database. `Tx` is the handle of an open transaction in your database library.
+ *
+ * With a `Database` of your own, the module cannot cancel a running statement or close a silent connection. On MySQL
+ * it also locks a message's `key` from the write on, which can deadlock with your own locks. And one statement that
+ * follows a deadlock can commit by itself, in which case the inbox parks the message.
+ */
 export interface Database<Tx = unknown> {
   /**
    * `'mysql'` is for MariaDB too.

@@ -130,7 +130,11 @@ export interface RabbitOutboxOptions {
    * queue.
    */
   owner?: string;
-  /** How many inbox transactions run at once, over all handlers. Default: half the size of the pool, or 5 where that is unknown. */
+  /**
+   * How many inbox transactions run at once, over all handlers. Default: half the size of the pool, or 5 where that is
+   * unknown. While the pool is full, a shared limit or a recurring job briefly opens one more connection to renew its
+   * lease.
+   */
   maxTransactions?: number;
   /**
    * Whether boot creates and updates the tables. With `false`, boot only checks their version. Default `true`. A
