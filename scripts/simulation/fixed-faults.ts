@@ -89,7 +89,7 @@ export const FIXED_FAULTS: readonly FixedFault[] = [
     name: 'parked-in-outage',
     breaks: 'an outage parks nothing',
     file: 'persistence/inbox/availability.ts',
-    fixed: '(await this.check()) ? this.rerun(ctx) : AFTER_OUTAGE',
+    fixed: '(await this.check()) ? rerun() : AFTER_OUTAGE',
     faulty: 'undefined',
   },
   // One saga's events run side by side. Look for it with `--only database`.
