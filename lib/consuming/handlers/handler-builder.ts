@@ -296,7 +296,11 @@ interface InboxParts extends Pick<Handler, 'startGate' | 'dependency'> {
   readonly review?: {
     succeeded(delivery: Delivery, ctx: MessageContext): void;
     /** Gives the outcome that replaces a failure which was not the message's fault. Its promise never rejects. */
-    excuse(failure: Failure, ctx: MessageContext): Promise<Outcome | undefined> | undefined;
+    excuse(
+      failure: Failure,
+      ctx: MessageContext,
+      batch: readonly MessageContext[],
+    ): Promise<Outcome | undefined> | undefined;
   };
 }
 
@@ -309,8 +313,10 @@ function withReview(policy: ResultPolicy, review: InboxParts['review']): ResultP
       review.succeeded(delivery, ctx);
       return policy.succeeded(value, delivery, ctx);
     },
-    failed: (failure, delivery, ctx) =>
-      review.excuse(failure, ctx)?.then((outcome) => outcome ?? policy.failed(failure, delivery, ctx)) ??
+    failed: (failure, delivery, ctx, batch = [ctx]) =>
+      review
+        .excuse(failure, ctx, batch)
+        ?.then((outcome) => outcome ?? policy.failed(failure, delivery, ctx)) ??
       policy.failed(failure, delivery, ctx),
   };
 }

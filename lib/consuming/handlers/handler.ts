@@ -71,7 +71,13 @@ export function failureOf(error: unknown): Failure {
 /** What a kind of handler makes of a result or a failure. Its promises never reject. */
 export interface ResultPolicy {
   succeeded(value: unknown, delivery: Delivery, ctx: MessageContext): Result | Promise<Result>;
-  failed(failure: Failure, delivery: Delivery, ctx: MessageContext): Result | Promise<Result>;
+  /** `batch` has all the messages of the attempt, and is missing when the failure came before one. */
+  failed(
+    failure: Failure,
+    delivery: Delivery,
+    ctx: MessageContext,
+    batch?: readonly MessageContext[],
+  ): Result | Promise<Result>;
   /** How much longer the sender waits, if it said so. With none left, the message is dropped unhandled. */
   remainingMs?(delivery: Delivery): number | undefined;
   /** When the sender stops waiting, in epoch milliseconds. It becomes `ctx.deadline`. */

@@ -62,8 +62,6 @@ export interface PipelineHost extends StageHost {
   readonly line: WaitingLine | undefined;
   phasesOf(handler: Handler): Phases;
   schedule(delivery: Delivery, handler: Handler, keyHold: KeyHold | undefined, weight: number): void;
-  /** Runs the parts of a batch that was split, ahead of the tasks that wait. */
-  enqueueFirst(handler: Handler, parts: readonly Delivery[][]): void;
   /** Gives each delivery its payload, settles it, or leaves it for a turn. Returns a promise if that takes time, which never rejects. */
   load(deliveries: readonly Delivery[], handler: Handler, scale: Scale): Promise<unknown> | undefined;
 }

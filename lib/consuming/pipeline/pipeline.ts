@@ -112,12 +112,6 @@ export class Pipeline implements PipelineHost {
     return task;
   }
 
-  enqueueFirst(handler: Handler, parts: readonly Delivery[][]): void {
-    if (parts[0]![0]!.consumerChannel.isEnding)
-      for (const delivery of parts.flat()) this.settlement.returnToBroker(delivery);
-    else this.limiter.addFirst(parts.map((part) => new Task(handler, part, undefined, this)));
-  }
-
   load(deliveries: readonly Delivery[], handler: Handler, scale: Scale): Promise<unknown> | undefined {
     if (deliveries.every(isRead)) return undefined;
     const loads = deliveries.map((delivery) =>

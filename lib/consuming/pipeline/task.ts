@@ -25,6 +25,8 @@ export class Task implements AttemptEvents, ScheduledTask, Scale, Waiter {
   private turn: Turn | undefined;
   /** For each aborted call that a stage waits for, the function that reports its return. */
   private abortedCalls: Map<Attempt, () => void> | undefined;
+  /** A retry's delay that began before the task got its slot. */
+  private delay: Promise<void> | undefined;
 
   constructor(
     readonly handler: Handler,
@@ -76,7 +78,7 @@ export class Task implements AttemptEvents, ScheduledTask, Scale, Waiter {
     }
     const results = values.map((one, at) =>
       one instanceof FailedItem
-        ? resultPolicy.failed(failureOf(one.error), deliveries[at]!, contexts[at]!)
+        ? resultPolicy.failed(failureOf(one.error), deliveries[at]!, contexts[at]!, contexts)
         : resultPolicy.succeeded(one, deliveries[at]!, contexts[at]!),
     );
     this.conclude(attempt, results);
@@ -86,7 +88,7 @@ export class Task implements AttemptEvents, ScheduledTask, Scale, Waiter {
     const { deliveries, contexts } = attempt;
     if (failure.kind === 'timeout') this.aborted(attempt);
     const results = deliveries.map((one, at) =>
-      this.handler.resultPolicy.failed(failure, one, contexts[at]!),
+      this.handler.resultPolicy.failed(failure, one, contexts[at]!, contexts),
     );
     this.conclude(attempt, results);
   }
@@ -131,7 +133,8 @@ export class Task implements AttemptEvents, ScheduledTask, Scale, Waiter {
   }
 
   private hold(): Promise<unknown> | undefined {
-    let wait: Promise<unknown> | undefined;
+    let wait: Promise<unknown> | undefined = this.delay;
+    this.delay = undefined;
     for (const stage of this.phases.hold) wait ??= stage.hold(this);
     return wait;
   }
@@ -212,16 +215,30 @@ export class Task implements AttemptEvents, ScheduledTask, Scale, Waiter {
       }
     }
     attempt.instrumentation?.end(outcomes, results.find(isFailure)?.error);
-    if (parts) host.enqueueFirst(handler, parts);
     const first = retried[0];
-    if (!first) return this.freeSlot();
+    if (!first) return parts ? this.split(parts) : this.freeSlot();
+    const delay = deps.clock.delays(first.queue).sleep(delayMs, first.consumerChannel.ending);
+    if (parts) return this.split([...parts, retried], delay);
     this.releaseTurn();
     this.deliveries = retried;
-    const delay = deps.clock.delays(first.queue).sleep(delayMs, first.consumerChannel.ending);
     // A stream without keys has only its slots to keep its order.
     const mayBePassed = this.key !== undefined || this.host.plan.queueKind === 'work';
     if (mayBePassed && overruled) this.waitWithoutSlot(delay);
     else this.resumeAfter(delay);
+  }
+
+  /**
+   * Replaces a batch with a task for each part, ahead of the tasks that wait. The messages that are retried after `delay`
+   * are the last part, so that they neither overtake nor hold up those that were only rolled back with them.
+   */
+  private split(parts: readonly Delivery[][], delay?: Promise<void>): void {
+    const { handler, host } = this;
+    this.deliveries = parts.flat();
+    if (this.deliveries[0]!.consumerChannel.isEnding) return this.returnToBroker();
+    const tasks = parts.map((part) => new Task(handler, part, undefined, host));
+    tasks.at(-1)!.delay = delay;
+    host.limiter.addFirst(tasks);
+    this.freeSlot();
   }
 
   /** A stage that keeps a message for later lets another have its slot, and so the next attempt. */

@@ -69,6 +69,7 @@ export async function callForBatch(
       else places.set(message, at);
     } catch (error) {
       results[at] = itemFailure(error);
+      handler.splitter.blamed.add(ctx);
     }
   }
   const messages = [...places.keys()];
@@ -89,6 +90,7 @@ export async function callForBatch(
     if (refused.size === 0) return part === call ? result : undefined;
     // One failed statement can fail all later ones, so the handler may be blaming messages that are sound.
     if (fresh.length > 1) await transaction.store.requireIntact(transaction.handle, transaction.id);
+    for (const { ctx } of refused.keys()) handler.splitter.blamed.add(ctx);
     const again = Outcome.inBatchesOf(messages.length);
     throw new Rollback(messages.map((one) => refused.get(one) ?? again));
   };

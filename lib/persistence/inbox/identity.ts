@@ -1,9 +1,10 @@
-import type { InboxEntry } from '../store/store.js';
 import { createHash } from 'node:crypto';
 import type { HandlerSettings } from '../../consuming/handlers/handler.js';
 import type { MessageContext } from '../../messages/message.js';
 import { Outcome } from '../../messages/outcome.js';
 import type { MessageIds } from '../../publishing/building/message-builder.js';
+import type { InboxEntry } from '../store/store.js';
+import type { BatchSplitter } from './batch-splitter.js';
 
 /** One handler that has the `inbox` option. */
 export interface InboxHandler {
@@ -11,6 +12,7 @@ export interface InboxHandler {
   readonly owner: string;
   readonly pattern: string;
   readonly settings: HandlerSettings;
+  readonly splitter: BatchSplitter;
 }
 
 /** A message that has an id, on its way into a transaction. */

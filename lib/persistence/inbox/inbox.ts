@@ -3,11 +3,12 @@ import type { Failure, StartGate } from '../../consuming/handlers/handler.js';
 import type { MessageContext } from '../../messages/message.js';
 import { Outcome } from '../../messages/outcome.js';
 import { Semaphore } from '../../primitives/async.js';
-import { errorText, hasCode, ignore, RabbitError } from '../../primitives/errors.js';
+import { ignore, RabbitError } from '../../primitives/errors.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import type { InboxEntry, RecordedEntry, Store } from '../store/store.js';
 import { Transaction } from '../store/transactions.js';
 import { AFTER_OUTAGE, Availability } from './availability.js';
+import { BatchSplitter } from './batch-splitter.js';
 import { callForBatch, callForMessage, type InboxWork, Rollback, type Transact } from './handler-calls.js';
 import { type Identified, idsAfter, type InboxHandler } from './identity.js';
 import { RecentMessages } from './recent-messages.js';
@@ -28,8 +29,6 @@ export class Inbox {
   private readonly recent: RecentMessages;
   /** For each attempt that has reached its transaction, the outcome that replaces a failure. */
   private readonly verdicts = new WeakMap<MessageContext, Promise<Outcome | undefined>>();
-  /** The bodies of the messages whose batch has been split, so that the log does not report each further split. */
-  private readonly splitBodies = new WeakSet<Buffer>();
   private limits: { readonly turns: Semaphore; readonly connections: Semaphore } | undefined;
 
   constructor(private readonly deps: InboxDeps) {
@@ -49,14 +48,15 @@ export class Inbox {
       new Promise(
         (start) => void this.semaphores.turns.run(() => new Promise<void>((release) => start(release))),
       );
-    const handler = { name, owner: this.deps.owner, settings, pattern };
+    const { owner, host } = this.deps;
+    const handler = { name, owner, settings, pattern, splitter: new BatchSplitter(name, host.log) };
     const transact: Transact = (messages, work) => this.transact(handler, messages, work);
     const callInside = settings.batch ? callForBatch : callForMessage;
     return {
       wrapper: (next) => (call) => callInside(handler, call, next, transact),
       startGate,
       dependency: this.availability,
-      review: { succeeded: this.recent.add.bind(this.recent), excuse: this.excuse.bind(this) },
+      review: { succeeded: this.recent.add.bind(this.recent), excuse: this.excuse.bind(this, handler) },
     };
   };
 
@@ -156,32 +156,31 @@ export class Inbox {
     const { availability } = this;
     if (messages.length === 1)
       return availability.excuse(transaction, handler.settings, () => availability.rerun(messages[0]!.ctx));
-    const split = (): Outcome => this.split(handler, messages, error);
+    const batch = messages.map(({ ctx }) => ctx);
+    const split = (): Outcome => handler.splitter.split(batch, error);
     const excuse = await availability.excuse(transaction, handler.settings, split);
     return excuse ?? (error instanceof Rollback ? undefined : split());
   }
 
-  /** Halves find a bad message in few transactions. After a timeout each runs alone, since each half would take as long. */
-  private split({ name }: InboxHandler, messages: readonly Identified[], error: unknown): Outcome {
-    const { raw, queue, signal } = messages[0]!.ctx;
-    const isInterrupted = signal.aborted && !hasCode(signal.reason, 'TIMEOUT');
-    if (!isInterrupted && !this.splitBodies.has(raw))
-      this.deps.host.log.warn(
-        `${name} on queue "${queue}" has rolled back a batch of ${messages.length} messages: ${errorText(error)}. ` +
-          'Next: they run again in smaller batches, which spends no attempt.',
-      );
-    for (const { ctx } of messages) this.splitBodies.add(ctx.raw);
-    return Outcome.inBatchesOf(signal.aborted ? 1 : Math.ceil(messages.length / 2));
-  }
-
-  /** For the failures that the wrapper cannot turn into an outcome: a timeout, and a guard or an interceptor that threw. */
-  private excuse({ kind }: Failure, ctx: MessageContext): Promise<Outcome | undefined> | undefined {
+  /**
+   * For the failures that the wrapper cannot turn into an outcome: a timeout, and a guard, an interceptor or a middleware
+   * that threw. `batch` has all the messages of the attempt.
+   */
+  private excuse(
+    { splitter }: InboxHandler,
+    { kind, error }: Failure,
+    ctx: MessageContext,
+    batch: readonly MessageContext[],
+  ): Promise<Outcome | undefined> | undefined {
     if (kind !== 'timeout' && kind !== 'error' && kind !== 'denied') return undefined;
     // A call that hung on a database which is now known to be away says nothing about its message.
     if (kind === 'timeout' && this.availability.outage !== undefined) return Promise.resolve(AFTER_OUTAGE);
+    const isShared = batch.length > 1 && kind !== 'denied' && !splitter.blamed.has(ctx);
+    const split = (): Outcome | undefined => (isShared ? splitter.split(batch, error) : undefined);
     const verdict = this.verdicts.get(ctx);
-    if (verdict) return kind === 'timeout' ? verdict : undefined;
-    return this.availability.check().then((works) => (works ? undefined : AFTER_OUTAGE));
+    if (!verdict) return this.availability.check().then((works) => (works ? split() : AFTER_OUTAGE));
+    if (kind === 'timeout') return verdict.then((outcome) => outcome ?? split());
+    return isShared ? Promise.resolve(split()) : undefined;
   }
 }
 

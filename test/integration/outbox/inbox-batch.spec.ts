@@ -35,13 +35,14 @@ async function start({
   providers = [],
   url,
   clock,
-}: { providers?: any[]; url?: string; clock?: TestClock } = {}) {
+  delays = 'frozen',
+}: { providers?: any[]; url?: string; clock?: TestClock; delays?: 'frozen' | 'real' } = {}) {
   const db = await testDatabase();
   await db.rows('CREATE TABLE ledger (n int CHECK (n >= 0), place serial)');
   const imports = [
     RabbitOutboxModule.forRoot({ database: fromPool(url ? openPool(url) : db.pool), relay: !clock }),
   ];
-  const booted = await boot({ imports, providers, clock }, { delays: 'frozen', idleTimeoutMs: 60_000 });
+  const booted = await boot({ imports, providers, clock }, { delays, idleTimeoutMs: 60_000 });
   const calls: number[][] = [];
   const post = async (ns: number[]) => {
     for (const n of ns) await booted.publisher.send('jobs', n, { messageId: `m${n}` });
@@ -101,6 +102,80 @@ test('what was written for a message that is not acked does not last, and the ot
 
   expect(calls).toEqual([EIGHT, [1, 3, 4, 6, 7, 8]]);
   expect([await ledger(), parked()]).toEqual([calls[1], [2, 5]]);
+});
+
+test('a message that is retried in place does not overtake those that were rolled back with it', async () => {
+  const { handle, post, ledger, broker } = await start({ delays: 'real' });
+  await handle(
+    async (ns, contexts) => {
+      await insert(contexts[0]!, ns);
+      return ns.map((n, at) => n === 3 && contexts[at]!.attempt === 1 && Outcome.retry({ delayMs: 1 }));
+    },
+    { retry: { maxAttempts: 2 } },
+  );
+
+  await post([...EIGHT, ...EIGHT.map((n) => 10 + n)]);
+
+  await broker.idle();
+  expect(await ledger()).toEqual([1, 2, 4, 5, 6, 7, 8, 3, ...EIGHT.map((n) => 10 + n)]);
+});
+
+test.each(['before', 'after'])(
+  'an interceptor that throws %s the transaction splits the batch too',
+  async (when) => {
+    @Injectable()
+    class Worker {
+      @Consumer(OPTIONS)
+      @UseInterceptors({
+        intercept(context, next) {
+          const check = () => {
+            if (context.getArgByIndex(0).includes(3)) throw new Error('no');
+          };
+          if (when === 'before') check();
+          return next.handle().pipe(map(check));
+        },
+      })
+      work(ns: number[], contexts: MessageContext[]) {
+        return insert(contexts[0]!, ns);
+      }
+    }
+    const { send, ledger, parked, app } = await start({ providers: [Worker] });
+
+    await send(EIGHT);
+
+    expect([await ledger(), parked()]).toEqual([EIGHT.filter((n) => n !== 3 || when === 'after'), [3]]);
+    expect(app.logs.lines('warn')).toHaveLength(1);
+  },
+);
+
+test('a guard that hangs on one message costs the others no attempt', async () => {
+  const clock = new TestClock(0);
+  let hangs = 0;
+  @Injectable()
+  class Worker {
+    @Consumer({ ...OPTIONS, timeoutMs: 9000 })
+    @UseGuards({
+      canActivate(context) {
+        const { payload, ctx } = switchToRabbit(context);
+        if (payload !== 3) return true;
+        hangs++;
+        return new Promise((resolve) => ctx.signal.addEventListener('abort', () => resolve(true)));
+      },
+    })
+    work(ns: number[], contexts: MessageContext[]) {
+      return insert(contexts[0]!, ns);
+    }
+  }
+  const { post, ledger, parked, broker } = await start({ providers: [Worker], clock });
+  await post(EIGHT);
+
+  for (const count of [1, 2]) {
+    await until(() => hangs === count);
+    await clock.advance(9000);
+  }
+
+  await broker.idle();
+  expect([await ledger(), parked()]).toEqual([[1, 2, 4, 5, 6, 7, 8], [3]]);
 });
 
 test('a handler that blames every message after a failed statement parks only the bad one', async () => {
