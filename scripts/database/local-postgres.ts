@@ -13,7 +13,7 @@ interface Account {
 }
 
 /** PostgreSQL refuses to run as root, so root runs it as `nobody`. */
-async function serverAccount(): Promise<Account | undefined> {
+export async function serverAccount(): Promise<Account | undefined> {
   if (!isRoot()) return undefined;
   const id = async (flag: string): Promise<number> =>
     Number(await runProgram('id', [flag, 'nobody'], { timeoutMs: 15_000 }));
