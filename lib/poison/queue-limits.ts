@@ -64,7 +64,7 @@ const TEXT_ARGUMENT = /exchange|routing-key/;
  */
 export async function declaredArguments(
   queue: string,
-  topology: Topology,
+  topology: Pick<Topology, 'find' | 'longNames'>,
 ): Promise<MessageHeaders | undefined> {
   const own = topology.find(queueKey(queue));
   // The first try creates a queue that has just been deleted, and the app must be able to use that one.

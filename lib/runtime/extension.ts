@@ -57,7 +57,10 @@ export interface ExtensionHost {
   readonly pauses: Pick<StoredPauses, 'read' | 'pause' | 'resume' | 'obstacleOf'>;
   /** Builds messages to store, and sends them later. */
   readonly envelopes: StoredEnvelopes;
-  readonly topology: Pick<Topology, 'checkQueue' | 'declaredQueues' | 'keepsQueue' | 'presentName'>;
+  readonly topology: Pick<
+    Topology,
+    'checkQueue' | 'declaredQueues' | 'find' | 'keepsQueue' | 'longNames' | 'presentName'
+  >;
   /** A resource alarm never blocks the consuming connection. */
   readonly connections: readonly [consuming: Connection, publishing: Connection];
   /** A further connection that has not dialled yet. It sends no notices, and its caller closes it. */

@@ -3,6 +3,7 @@ import type { Command } from 'commander';
 import { deferredQueueOwner } from '../../broker/topology/side-queues.js';
 import { pauseAuthor, pauseReason } from '../../consuming/consumers.js';
 import { canHaveSwitch, describePause } from '../../consuming/subscriptions/stored-pauses.js';
+import { declaredArguments } from '../../poison/queue-limits.js';
 import { errorText } from '../../primitives/errors.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { countQueue } from '../status/app-status.js';
@@ -27,6 +28,9 @@ interface Flags extends BrokerFlags {
 /** Twice the time that an instance may take. */
 const WAIT_MS = 10_000;
 const LOOK_MS = 200;
+
+const STREAM_UNCOUNTED =
+  "AMQP does not count a stream's consumers, so it is not known whether they have stopped. The management API counts them.";
 
 const EXAMPLES = `
 Examples:
@@ -63,6 +67,8 @@ function pause(cli: Invocation, queue: string, flags: Flags): Promise<void> {
     if (noteError !== undefined) cli.note(`Instances cannot show who and why: ${errorText(noteError)}.`);
     if (!flags.wait) return;
     const left = await consumersLeft(host, queue);
+    if (left === 0 && (await declaredArguments(queue, host.topology))?.['x-queue-type'] === 'stream')
+      return cli.print([STREAM_UNCOUNTED]);
     if (left === 0)
       return cli.print(['It has no consumer now. Handlers that were running go on to their end.']);
     const attached = await attachedTo(cli, queue, flags);

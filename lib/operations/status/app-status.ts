@@ -91,7 +91,8 @@ export class AppStatus implements StatusSource {
     const queue = {
       name,
       handlers,
-      consumers: typeof work === 'object' ? work.consumerCount : null,
+      // Over AMQP, the broker says of every stream that it has no consumer.
+      consumers: typeof work === 'object' && !isStream ? work.consumerCount : null,
       ...(typeof standby === 'object' && standby.consumerCount > 0 && { standby: standby.consumerCount }),
       ...(paused && { paused }),
       ...(isStream ? STREAM_COUNTS : readyCounts(readyIn(work), deferred)),

@@ -1,6 +1,7 @@
 import { Consumer, Consumers, RabbitMonitor } from 'nestjs-warren';
 import { expect, test } from 'vitest';
 import { statusOf } from '../../../lib/operations/status/ranking.js';
+import { bootDashboard } from '../../support/dashboard.js';
 import {
   bootApp,
   rawClient,
@@ -114,3 +115,14 @@ test.each([
     expect(findings.map(({ severity, kind }) => `${severity} ${kind}`)).toEqual(found);
   },
 );
+
+test("over AMQP, neither the pause nor the dashboard takes a stream's consumers to be none", async () => {
+  const { app, api } = await bootDashboard({ queues: [] });
+  await app.get(Consumers).subscribe({ queue: 'log', queueOptions: { type: 'stream' } }, () => {});
+
+  const { last } = await api.get('status');
+  const { stdout } = await warren(['pause', 'log']);
+
+  expect(last.connections[0].status.value.queues).toMatchObject([{ name: 'log', consumers: null }]);
+  expect(stdout).toContain('it is not known whether they have stopped');
+});
