@@ -10,7 +10,7 @@ export function report({ rig, orders: byNumber, placed, figures }: Stage): Repor
   const summary = {
     Seconds: rig.seconds,
     'Orders stored': count(({ isStored }) => isStored),
-    'Ended rightly': count((order) => order.isStored && endedRightly(order)),
+    'Ended correctly': count((order) => order.isStored && endedRightly(order)),
     'Charged twice': count(({ payments }) => payments.filter((cents) => cents > 0).length > 1),
     'Parked or left': orders.flatMap(({ leftIn }) => leftIn).length,
   };
