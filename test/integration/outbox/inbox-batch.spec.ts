@@ -180,7 +180,11 @@ test('a guard that hangs on one message costs the others no attempt', async () =
 
 test('a handler that blames every message after a failed statement parks only the bad one', async () => {
   const { handle, send, ledger, parked } = await start();
-  await handle((ns, contexts) => ns.map((n, at) => insert(contexts[at]!, [n]).catch(() => Outcome.poison())));
+  await handle(async (ns, contexts) => {
+    const outcomes: unknown[] = [];
+    for (const n of ns) outcomes.push(await insert(contexts[0]!, [n]).catch(() => Outcome.poison()));
+    return outcomes;
+  });
 
   await send([1, -2, 3, 4, 5, 6, 7, 8]);
 
