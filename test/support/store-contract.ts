@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest';
+import type { OutboxChange } from '../../lib/persistence/store/outbox-store.js';
 import type {
   InboxEntry,
   InboxRecord,
@@ -41,6 +42,41 @@ export function storeContract(create: StoreFactory): void {
       });
     return { ...parts, sagas, start };
   };
+
+  test("a saga's row takes changes along in their order, and only in the transaction that they are meant for", async () => {
+    const { store, sagas, commit, add, relay, ready } = await rig();
+    const message = (envelope: string, bytes = 1) =>
+      ({ kind: 'add', envelope, body: Buffer.alloc(bytes), key: 'k' }) as const;
+    const step = (changes: OutboxChange[], staleId?: string) =>
+      commit(async ({ handle, id }) => {
+        const isFirst = !(await sagas.lockOrAdd(handle, saga('a')));
+        const next = { transactionId: staleId ?? id, changes };
+        const made = await sagas.save(handle, saga('a'), running(changes.length), isFirst, next);
+        if (staleId) return expect(made ?? 0).toBe(0);
+        for (const change of changes.slice(made ?? 0)) await store.outbox('shop').apply(handle, change, id);
+      });
+    const later = { afterMs: HOUR_MS };
+    const earlier = await commit((tx) => add(tx, 'old', { due: later, scheduleId: 'old' }).then(() => tx.id));
+
+    await step([message('stray'), { kind: 'cancel', scheduleId: 'old' }], earlier);
+    expect([await ready(), (await sagas.scheduledTimes(undefined, ['old'])).size]).toEqual([[], 1]);
+
+    await step([
+      { kind: 'cancel', scheduleId: 'none' },
+      message('first'),
+      { kind: 'cancel', scheduleId: 'old' },
+      { ...message('new'), due: later, scheduleId: 'new' },
+      message('large', 1_100_000),
+      message('last'),
+    ]);
+    const many = Array.from({ length: 101 }, (_, at) => `m${at}`);
+    await step(many.map((name) => message(name)));
+
+    const rows = await relay.ready({ rows: 200, bytes: 2_000_000, except: [] });
+    expect(rows.map(({ envelope }) => envelope)).toEqual(['first', 'large', 'last', ...many]);
+    expect([...(await sagas.scheduledTimes(undefined, ['old', 'new'])).keys()]).toEqual(['new']);
+    expect(await sagas.find(undefined, saga('a'))).toMatchObject({ state: 101 });
+  });
 
   test('the schema is refused until it is migrated, which instances may do at once and again', async () => {
     const { store } = await create(new Clock());

@@ -5,6 +5,7 @@ import type { EnvelopeRequest, OpenTransaction, StoredEnvelope } from '../../pub
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { digestOf } from '../inbox/identity.js';
 import {
+  type NextChanges,
   type OutboxChange,
   type OutboxStore,
   type Placement,
@@ -72,15 +73,23 @@ export class MessageWriter {
 
   /** For a message that `build` has already given. */
   async addBuilt(tx: unknown, built: Built, placement: Placement): Promise<StoredEnvelope> {
-    const insert = (message: StoredEnvelope): OutboxChange => ({
-      kind: 'add',
-      envelope: writeEnvelope(message),
-      body: message.body,
-      ...placement,
-    });
+    const insert = (message: StoredEnvelope): OutboxChange => addition(message, placement);
     await this.write(this.bind(tx), built instanceof Promise ? built.then(insert) : insert(built));
     if (!placement.due) this.deps.written();
     return built;
+  }
+
+  /** Makes changes in their order, after `first`. That write may make some of them itself, and then gives their number. */
+  async applyAfter(
+    tx: unknown,
+    changes: readonly OutboxChange[],
+    first: (next?: NextChanges) => Promise<number | void>,
+  ): Promise<void> {
+    const binding = this.bind(tx);
+    const { id } = binding;
+    const made = await first(typeof id === 'string' ? { transactionId: id, changes } : undefined);
+    for (const change of changes.slice(made ?? 0)) await this.write(binding, change);
+    if (changes.some((change) => change.kind === 'add' && !change.due)) this.deps.written();
   }
 
   async cancel(tx: unknown, scheduleId: string): Promise<boolean> {
@@ -159,6 +168,10 @@ export class MessageWriter {
     this.lastWrites.set(id, end);
     return result;
   }
+}
+
+export function addition(message: StoredEnvelope, placement: Placement): OutboxChange {
+  return { kind: 'add', envelope: writeEnvelope(message), body: message.body, ...placement };
 }
 
 /**

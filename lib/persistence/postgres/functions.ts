@@ -2,6 +2,10 @@
 const tighter = (setting: string, limit: string): string =>
   `coalesce(least(nullif(extract(epoch FROM current_setting('${setting}')::interval) * 1000, 0), nullif(${limit}::bigint, 0)), 0)::bigint::text`;
 
+/** Whether the transaction has the expected id or, where that is null, has written before. */
+const IS_EXPECTED =
+  '(CASE WHEN expected_id IS NULL THEN txid_current_if_assigned() IS NOT NULL ELSE txid_current()::text = expected_id END)';
+
 /**
  * The eighth migration: the statements that run for every message. Planning them costs the server more than running
  * them, and it keeps a function's plans. A prepared statement would do the same, but not behind every PgBouncer.
@@ -43,15 +47,32 @@ BEGIN
   RETURN letters;
 END $function$;
 
--- Adds nothing unless the transaction has the expected id or, where that is null, has written before. Gives t if it
--- has added the message, or else f, followed by the transaction's id.
-CREATE FUNCTION ${schema}.add_message(expected_id text, of_owner text, of_key text, new_envelope text, new_body bytea)
-RETURNS text LANGUAGE plpgsql AS $function$
+-- Gives t, or a dash if this is not the expected transaction, followed by the transaction's id.
+CREATE FUNCTION ${schema}.add_message(
+  expected_id text, of_owner text, of_key text, new_envelope text, new_body bytea, due timestamptz, of_schedule text
+) RETURNS text LANGUAGE plpgsql AS $function$
 BEGIN
-  IF (CASE WHEN expected_id IS NULL THEN txid_current_if_assigned() IS NOT NULL ELSE txid_current()::text = expected_id END) THEN
+  IF NOT ${IS_EXPECTED} THEN
+    RETURN concat('-', txid_current());
+  ELSIF due IS NULL THEN
     INSERT INTO ${schema}.outbox (owner, key, envelope, body) VALUES (of_owner, of_key, new_envelope, new_body);
+  ELSE
+    INSERT INTO ${schema}.scheduled (owner, key, envelope, body, due_at, schedule_id)
+    VALUES (of_owner, of_key, new_envelope, new_body, due, of_schedule)
+    ON CONFLICT (schedule_id, owner) WHERE schedule_id IS NOT NULL DO UPDATE
+    SET (id, due_at, key, envelope, body) = (excluded.id, excluded.due_at, excluded.key, excluded.envelope, excluded.body);
   END IF;
-  RETURN concat(FOUND, txid_current());
+  RETURN concat('t', txid_current());
+END $function$;
+
+-- Answers as add_message does, and with f if there was nothing to cancel.
+CREATE FUNCTION ${schema}.cancel_message(expected_id text, of_owner text, of_schedule text) RETURNS text
+LANGUAGE plpgsql AS $function$
+BEGIN
+  IF NOT ${IS_EXPECTED} THEN
+    RETURN concat('-', txid_current());
+  END IF;
+  RETURN concat(${schema}.cancel_scheduled(of_owner, of_schedule), txid_current());
 END $function$;
 
 -- Gives a saga as JSON, or null if it is missing or expired. With may_add, an empty row stands in for a missing one, so
@@ -96,4 +117,4 @@ BEGIN
 END $function$;
 
 GRANT EXECUTE ON FUNCTION ${schema}.limit_transaction, ${schema}.record_messages, ${schema}.add_message,
-  ${schema}.lock_saga, ${schema}.save_saga TO PUBLIC;`;
+  ${schema}.cancel_message, ${schema}.lock_saga, ${schema}.save_saga TO PUBLIC;`;

@@ -10,7 +10,8 @@ import type {
   RelayStore,
   RowIdentity,
 } from '../store/outbox-store.js';
-import { exactOrNone, exactText } from '../store/stored-text.js';
+import { exactText } from '../store/stored-text.js';
+import { changeCall, readChange } from './changes.js';
 import { millis, type SqlClient, type Statement } from './sql-client.js';
 
 /** An operator's retry sets a blocked key's `retry_at` to this. */
@@ -85,29 +86,12 @@ export class OutboxQueries implements OutboxStore, RelayStore {
     private readonly owner: string,
   ) {}
 
-  /**
-   * A statement that is queued behind a rollback would commit by itself, so the server checks the transaction's id. A
-   * transaction gets its id at its first write, so without `expectedId` a statement that finds one is inside a transaction.
-   */
   async apply(tx: unknown, change: OutboxChange, expectedId?: string): Promise<AppliedChange> {
-    if (change.kind === 'add' && !change.due) {
-      const { key, envelope, body } = change;
-      const { answer } = await this.sql.row<{ answer: string }>(({ schema, text, bytes }) => {
-        const message = `${text(this.owner)}, ${text(exactOrNone(key))}, ${text(envelope)}, ${bytes(body)}`;
-        return `SELECT ${schema}.add_message(${text(expectedId)}, ${message}) AS answer`;
-      }, tx);
-      return { transactionId: answer.slice(1), isDone: answer.startsWith('t') || undefined };
-    }
-    const { id, done } = await this.sql.row<{ id: string; done: string | null }>((statement) => {
-      const condition =
-        expectedId === undefined
-          ? 'txid_current_if_assigned() IS NOT NULL'
-          : `txid_current() = ${statement.bigint(expectedId)}`;
-      return `
-        WITH changed AS (${this.scheduleQuery(statement, change, condition)})
-        SELECT bool_or(done)::text AS done, txid_current()::text AS id FROM changed`;
-    }, tx);
-    return { transactionId: id, isDone: done === null ? undefined : done === 'true' };
+    const { answer } = await this.sql.row<{ answer: string }>(
+      (statement) => `SELECT ${changeCall(statement, this.owner, change, expectedId)} AS answer`,
+      tx,
+    );
+    return readChange(answer);
   }
 
   async outlook(): Promise<Outlook> {
@@ -296,23 +280,5 @@ export class OutboxQueries implements OutboxStore, RelayStore {
             WHERE (key, owner) >= (b.key, b.owner) ORDER BY key, owner, id LIMIT 1
           ) IS NOT TRUE))`;
     });
-  }
-
-  /** A query that changes no scheduled message unless `condition` holds, and gives a row when it does. */
-  private scheduleQuery(statement: Statement, change: OutboxChange, condition: string): string {
-    const { schema, text, bytes, at, now, interval } = statement;
-    if (change.kind === 'cancel')
-      return `SELECT ${schema}.cancel_scheduled(${text(this.owner)}, ${text(exactText(change.scheduleId))}) AS done WHERE ${condition}`;
-    const { key, envelope, body, due = { afterMs: 0 }, scheduleId } = change;
-    const columns = 'owner, key, envelope, body';
-    const values = `${text(this.owner)}, ${text(exactOrNone(key))}, ${text(envelope)}, ${bytes(body)}`;
-    const dueAt = 'atMs' in due ? at(Math.max(due.atMs, 0)) : `${now()} + ${interval(due.afterMs)}`;
-    return `
-        INSERT INTO ${schema}.scheduled (${columns}, due_at, schedule_id)
-        SELECT ${values}, ${dueAt}, ${text(exactOrNone(scheduleId))} WHERE ${condition}
-        ON CONFLICT (schedule_id, owner) WHERE schedule_id IS NOT NULL DO UPDATE
-        SET (id, due_at, key, envelope, body) =
-          (excluded.id, excluded.due_at, excluded.key, excluded.envelope, excluded.body)
-        RETURNING true AS done`;
   }
 }

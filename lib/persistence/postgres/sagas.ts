@@ -1,7 +1,8 @@
-import type { DueTime } from '../store/outbox-store.js';
+import type { DueTime, NextChanges } from '../store/outbox-store.js';
 import type { ListedSaga, SagaId, SagaRow, SagaStore } from '../store/store.js';
 import { exactText } from '../store/stored-text.js';
 import type { SagaEnding, SagaRecord } from '../views.js';
+import { changeCall, fittingChanges, readChange } from './changes.js';
 import { millis, type SqlClient, type Statement } from './sql-client.js';
 
 export class SagaQueries implements SagaStore {
@@ -19,17 +20,21 @@ export class SagaQueries implements SagaStore {
     return this.lockRow(tx, id, true);
   }
 
-  async save(tx: unknown, id: SagaId, row: SagaRow, isNew: boolean): Promise<void> {
+  async save(tx: unknown, id: SagaId, row: SagaRow, isNew: boolean, next?: NextChanges): Promise<number> {
     const tokens = Object.fromEntries([...row.timeouts].map(([name, { token }]) => [name, token]));
     // Due times go by token, so that none is taken for that of a timeout which release 0.2.0 has set again.
     const dues = Object.fromEntries([...row.timeouts.values()].map(({ token, due }) => [token, due]));
-    await this.sql.rows((statement) => {
+    const changes = fittingChanges(next?.changes ?? []);
+    const { answer } = await this.sql.row<{ answer: string }>((statement) => {
       const { schema, text, now } = statement;
-      return `
-        SELECT ${schema}.save_saga(${this.idArguments(statement, id)}, ${isNew}, ${row.isCompleted}, ${now()},
-          ${text(exactText(row.state))}, ${text(String(row.version))}, ${text(exactText(tokens))}, ${text(exactText(dues))},
-          ${text(row.endedBy && exactText(row.endedBy))}) AS saved`;
+      const save = `${schema}.save_saga(${this.idArguments(statement, id)}, ${isNew}, ${row.isCompleted}, ${now()},
+        ${text(exactText(row.state))}, ${text(String(row.version))}, ${text(exactText(tokens))}, ${text(exactText(dues))},
+        ${text(row.endedBy && exactText(row.endedBy))})`;
+      const calls = changes.map((change) => changeCall(statement, this.owner, change, next?.transactionId));
+      return `SELECT concat(${[save, ...calls].join(', ')}) AS answer`;
     }, tx);
+    // The row's function gives no text, and the changes are made either all or not at all.
+    return readChange(answer).isDone === undefined ? 0 : changes.length;
   }
 
   async delete(tx: unknown, id: SagaId): Promise<void> {

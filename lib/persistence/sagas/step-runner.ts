@@ -5,7 +5,8 @@ import { forNewerInstance, Outcome, postponed } from '../../messages/outcome.js'
 import type { Clock } from '../../primitives/clock.js';
 import { isObject } from '../../primitives/option-parser.js';
 import { followUpIds } from '../inbox/identity.js';
-import { toOwnQueue } from '../outbox/message-writer.js';
+import { addition, toOwnQueue } from '../outbox/message-writer.js';
+import type { OutboxChange } from '../store/outbox-store.js';
 import type { SagaId, SagaRow } from '../store/store.js';
 import { currentTransaction } from '../store/transactions.js';
 import type { SagaEnding } from '../views.js';
@@ -116,27 +117,31 @@ export class StepRunner {
     const present = row?.timeouts ?? NO_TIMEOUTS;
     const timeouts = isCompleted ? NO_TIMEOUTS : changeTimeouts(present, changes, host.clock);
     const endedBy = row?.isCompleted || !isCompleted ? row?.endedBy : ending;
+    const writes: OutboxChange[] = [];
+    for (const message of messages) writes.push(addition(await message, { key: sagaOutboxKey(id) }));
+    if (present.size + timeouts.size > 0) writes.push(...(await this.timeoutWrites(id, present, timeouts)));
     // The row comes first, so that no timeout is sent before the time that its record states.
-    await store.save(tx, id, { state, version, timeouts, isCompleted, endedBy }, !row);
-    for (const message of messages) await writer.addBuilt(tx, message, { key: sagaOutboxKey(id) });
-    await this.scheduleTimeouts(tx, id, present, timeouts);
+    const saved = { state, version, timeouts, isCompleted, endedBy };
+    await writer.applyAfter(tx, writes, (next) => store.save(tx, id, saved, !row, next));
     return result;
   }
 
-  /** Schedules a message for each timeout that is new, and cancels those of the timeouts that are gone. */
-  private async scheduleTimeouts(tx: unknown, id: SagaId, before: Timeouts, after: Timeouts): Promise<void> {
+  /** Gives a message for each timeout that is new, and a cancellation for each that is gone. */
+  private async timeoutWrites(id: SagaId, before: Timeouts, after: Timeouts): Promise<OutboxChange[]> {
     const { queue } = this;
-    const { host, writer } = this.deps;
+    const { host } = this.deps;
+    const writes: OutboxChange[] = [];
     for (const timeout of before.keys())
-      if (!after.has(timeout)) await writer.cancel(tx, timeoutScheduleId(id, timeout));
+      if (!after.has(timeout)) writes.push({ kind: 'cancel', scheduleId: timeoutScheduleId(id, timeout) });
     for (const [timeout, { token, due }] of after) {
       if (before.get(timeout)?.token === token) continue;
       const payload: TimeoutMessage = { timeout, key: id.key, token };
       // A step that runs again after a failover sends a new message, which must not pass for the old one's duplicate.
       const request = { method: 'send', queue, payload, options: { messageId: host.clock.newId() } } as const;
       const message = toOwnQueue(host, await host.envelopes.build(request));
-      await writer.addBuilt(tx, message, { due, scheduleId: timeoutScheduleId(id, timeout) });
+      writes.push(addition(message, { due, scheduleId: timeoutScheduleId(id, timeout) }));
     }
+    return writes;
   }
 
   private passToNewer(key: string, row: SagaRow): Outcome {

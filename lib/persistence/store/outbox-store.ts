@@ -19,6 +19,12 @@ export type OutboxChange =
   /** Deletes a scheduled message. If there was one, and the transaction commits, the relay never gets it. */
   | { readonly kind: 'cancel'; readonly scheduleId: string };
 
+/** The changes that follow another write in the transaction with this id, in their order. */
+export interface NextChanges {
+  readonly transactionId: string;
+  readonly changes: readonly OutboxChange[];
+}
+
 /** Where a message stands among the others. Keys and ids must stay under about 400 characters, to fit an index. */
 export interface Placement {
   readonly key?: string;

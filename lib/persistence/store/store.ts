@@ -2,7 +2,7 @@ import { errorText, RabbitError } from '../../primitives/errors.js';
 import type { Log } from '../../primitives/logging/log.js';
 import type { SagaRecord } from '../views.js';
 import type { LimitStore } from './limit-store.js';
-import type { LeaseStore, OutboxStore, RelayStore } from './outbox-store.js';
+import type { LeaseStore, NextChanges, OutboxStore, RelayStore } from './outbox-store.js';
 import type { RecurringStore } from './recurring-store.js';
 import type { ListedSaga, SagaId, SagaRow } from './saga-row.js';
 import type { StatusStore } from './status-store.js';
@@ -173,8 +173,11 @@ export interface SagaStore<Tx = unknown> {
   lock(tx: Tx, id: SagaId): Promise<SagaRow | undefined>;
   /** As `lock`, but it also locks a key that has no saga, so that two starts wait for each other. Save before the commit. */
   lockOrAdd(tx: Tx, id: SagaId): Promise<SagaRow | undefined>;
-  /** Writes a saga that `tx` has locked. `isNew` is for its first step, which may replace an earlier saga of that key. */
-  save(tx: Tx, id: SagaId, row: SagaRow, isNew: boolean): Promise<void>;
+  /**
+   * Writes a saga that `tx` has locked. `isNew` is for its first step, which may replace an earlier saga of that key. To
+   * save round trips, a store may also make the first changes of `next`, as `OutboxStore.apply` would. It then gives their number.
+   */
+  save(tx: Tx, id: SagaId, row: SagaRow, isNew: boolean, next?: NextChanges): Promise<number | void>;
   /** Deletes a saga that `tx` has locked. */
   delete(tx: Tx, id: SagaId): Promise<void>;
   /** Reads without waiting for a lock. With `tx`, it sees what that transaction has written. So do the next two. */

@@ -102,6 +102,24 @@ describe("a transaction's first statement", () => {
   );
 });
 
+test("one statement writes a saga's row, its messages and its timeouts", async () => {
+  const pool = openPool(database.url);
+  const store = openStore(fromPg(pool), { schema: `store_${++schemas}`, clock: new Clock(), idleMs: 0 });
+  await store.schema.migrate();
+  const [sagas, saga] = [store.sagas('shop', 1000), { name: 'checkout', key: 'a' }];
+  const row = { state: {}, version: 1, timeouts: new Map(), isCompleted: false, endedBy: undefined };
+  const message = { kind: 'add', envelope: '{}', body: Buffer.from('a') } as const;
+  const changes = [message, { kind: 'cancel', scheduleId: 'a' } as const, { ...message, due: { afterMs: 1 } }];
+  const terms = { signal: new AbortController().signal, timeoutMs: 0 };
+
+  const end = await store.transactions.run(terms, async ({ handle, id }) => {
+    await sagas.lockOrAdd(handle, saga);
+    return sagas.save(handle, saga, row, true, { transactionId: id, changes });
+  });
+
+  expect(end).toEqual({ kind: 'committed', value: 3 });
+});
+
 test('the module runs on a store that is handed in, and needs no client of its own', async () => {
   const pool = openPool(database.url);
   const handedIn = fromStore((context) => openStore(fromPg(pool), { ...context, schema: 'handed_in' }));
