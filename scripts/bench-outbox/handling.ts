@@ -6,7 +6,7 @@ import type { Connection } from './app-database.js';
 import { emptyTable, inTransaction, settleTable, startApp } from './app.js';
 import { afterWarmUp, expectRows, isEmpty, makeOrder, type Rig, type Sample, timed, until } from './rig.js';
 
-/** The default of `maxTransactions`, which the handler without the inbox gets as its concurrency. */
+/** Every handler's concurrency, which is below the inbox's own limit on this pool. */
 const TRANSACTIONS = 5;
 const PREFETCH = 50;
 const BATCH = { size: 100, waitMs: 20 };

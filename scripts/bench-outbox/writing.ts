@@ -19,8 +19,9 @@ import { KEYS, POLL_MS, WRITERS } from './workloads.js';
 /** Commits an order and a second row in each transaction. The relay runs afterwards, only to check the messages. */
 export async function commitRate(rig: Rig, second: 'insert' | 'message' | 'keyed message'): Promise<Sample> {
   const outbox = (await startApp(rig, false)).get(Outbox);
-  await rig.db.rows(`TRUNCATE ${rig.db.table('outbox')}`);
   return afterWarmUp(rig, async (count) => {
+    // The baseline's table is new in each pass, so the outbox starts without the warm-up's dead rows too.
+    await rig.db.rows(`TRUNCATE ${rig.db.table('outbox')}`);
     const [orders, events] = [await emptyTable(rig, 'orders'), await emptyTable(rig, 'events')];
     const save = (order: Order): Promise<void> =>
       inTransaction(rig, async (tx) => {
