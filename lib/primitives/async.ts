@@ -83,10 +83,26 @@ export class Semaphore {
     try {
       return await task();
     } finally {
-      const next = this.waiting.shift();
-      if (next) next();
-      else this.free++;
+      this.release();
     }
+  }
+
+  /** Waits for a place, and gives the function that frees it. Calling that again does nothing. */
+  acquire(): Promise<() => void> {
+    let isHeld = true;
+    const release = (): void => {
+      if (isHeld) this.release();
+      isHeld = false;
+    };
+    if (this.free <= 0) return new Promise((resolve) => this.waiting.push(() => resolve(release)));
+    this.free--;
+    return Promise.resolve(release);
+  }
+
+  private release(): void {
+    const next = this.waiting.shift();
+    if (next) next();
+    else this.free++;
   }
 }
 

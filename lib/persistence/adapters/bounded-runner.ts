@@ -30,11 +30,11 @@ export function awaitAnswer(
   let timer: Timer | undefined;
   const arm = (): void => {
     const { checkout } = loan;
-    const bytesRead = checkout?.bytesRead;
+    const bytesRead = checkout?.bytesRead();
     // Without a pool to watch, a wait for a connection cannot be told from a wait for an answer.
     const limitMs = checkout ? answerMs : driver?.pool ? CHECKOUT_MS : Math.max(answerMs, CHECKOUT_MS);
     const expire = (): void => {
-      if (checkout?.bytesRead !== bytesRead) return arm();
+      if (checkout?.bytesRead() !== bytesRead) return arm();
       const what = checkout || !driver?.pool ? 'the database did not answer' : 'the pool gave no connection';
       const error = new RabbitError('DATABASE', `${what} within ${limitMs} ms`);
       if (!checkout) driver?.pool?.dropUnfinishedConnects();

@@ -7,7 +7,7 @@ import type { Dialect, Ending } from './dialect.js';
 /** A connection that a loan has checked out of a pool. */
 export interface Checkout {
   /** Rises as the server's bytes arrive. */
-  readonly bytesRead: number;
+  bytesRead(): number;
   /** Asks the server, over a new socket, to stop the statement that is running. `isFinal` says that the connection is closed next. */
   cancel(isFinal: boolean): void;
   /** Gives the connection back to the pool, or closes it. */

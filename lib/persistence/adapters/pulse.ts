@@ -44,7 +44,7 @@ export class Pulse {
   /** Changes whenever the connection shows a sign of life. */
   private get progress(): number {
     const { loan } = this;
-    return this.beats + loan.answers + (loan.checkout?.bytesRead ?? 0);
+    return this.beats + loan.answers + (loan.checkout?.bytesRead() ?? 0);
   }
 
   private beat(): void {

@@ -73,7 +73,7 @@ export class Session {
   }
 
   async run<T>(work: TransactionWork<T>): Promise<TransactionEnd<T>> {
-    const { database, driver, dialect, statements, idleMs } = this.deps;
+    const { database, driver, statements, idleMs } = this.deps;
     const { signal: outer, timeoutMs, entries } = this.terms;
     const { loan } = this;
     const { signal } = this.stopping;
@@ -110,13 +110,9 @@ export class Session {
     };
     try {
       const transaction = borrower.run(loan, () => database.transaction(perform, { signal, timeoutMs }));
-      const value = await this.bounded(transaction).catch((error: unknown) => {
-        // Where the module does not see the connection, only the error tells a lost commit from a refused one.
-        const isUnseen = this.hasAskedToCommit && !loan.hasHadCheckout && !isEmbedded && !signal.aborted;
-        if (isUnseen && (dialect.isSessionEnd(error) || !dialect.isServerError(error)))
-          this.ownLoss ??= error;
-        throw error;
-      });
+      const value = await unlessAborted(transaction, signal).catch((error: unknown) =>
+        this.afterFailure(transaction, error),
+      );
       if (!loan.hasHadCheckout) await this.proveCommitted(begun);
       return { kind: 'committed', value };
     } catch (error) {
@@ -179,17 +175,20 @@ export class Session {
     if (!hasCommitted) throw cannotCommit('the database rolled it back');
   }
 
-  /** A user's own `Database` may wait for ever for its rollback. */
-  private bounded<T>(transaction: Promise<T>): Promise<T> {
-    const { signal } = this.stopping;
-    return unlessAborted(transaction, signal).catch((error: unknown) => {
-      if (!signal.aborted) throw error;
-      return this.loan.clock.within(transaction, ROLLBACK_MS, () => {
-        if (this.loan.hasStreamed) this.loan.end();
+  private async afterFailure<T>(transaction: Promise<T>, error: unknown): Promise<T> {
+    const { driver, dialect } = this.deps;
+    const { loan } = this;
+    // A user's own `Database` may wait for ever for its rollback.
+    if (this.stopping.signal.aborted)
+      return loan.clock.within(transaction, ROLLBACK_MS, () => {
+        if (loan.hasStreamed) loan.end();
         else this.lose(new RabbitError('DATABASE', `the database did not answer after: ${errorText(error)}`));
         throw error;
       });
-    });
+    // Where the module does not see the connection, only the error tells a lost commit from a refused one.
+    const isUnseen = this.hasAskedToCommit && !loan.hasHadCheckout && !driver?.library.isEmbedded;
+    if (isUnseen && (dialect.isSessionEnd(error) || !dialect.isServerError(error))) this.ownLoss ??= error;
+    throw error;
   }
 
   private lose(error: RabbitError): void {

@@ -112,9 +112,7 @@ export class WatchedPool<Connection extends EventEmitter = any> {
     const onError = (error: unknown): void => loan.lose(error, false);
     let restore: () => void = ignore;
     const checkout: Checkout = {
-      get bytesRead(): number {
-        return driver.bytesRead(connection);
-      },
+      bytesRead: () => driver.bytesRead(connection),
       cancel: (isFinal) => outsideTransactions(() => driver.cancel(connection, isFinal)),
       distrustPool: () => this.closeIdle(),
       release: (isReusable) => {

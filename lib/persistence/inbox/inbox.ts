@@ -44,10 +44,7 @@ export class Inbox {
 
   readonly wrapperFor: InboxFactory = (name, settings, pattern = '') => {
     this.hasHandlers = true;
-    const startGate: StartGate = () =>
-      new Promise(
-        (start) => void this.semaphores.turns.run(() => new Promise<void>((release) => start(release))),
-      );
+    const startGate: StartGate = () => this.semaphores.turns.acquire();
     const { owner, host } = this.deps;
     const handler = { name, owner, settings, pattern, splitter: new BatchSplitter(name, host.log) };
     const transact: Transact = (messages, work) => this.transact(handler, messages, work);

@@ -100,7 +100,7 @@ export class MessageWriter {
   readonly openTransaction = (): OpenTransaction | undefined => {
     const transaction = this.deps.transactions.current;
     if (!transaction || transaction.state === 'committed') return undefined;
-    const { handle, innerHandle, id, state, ended, idOf, orderKey = transactionKey(id) } = transaction;
+    const { handle, innerHandle, id, state, idOf, orderKey = transactionKey(id) } = transaction;
     if (state === 'failed') {
       const why = 'the code that sent it has outlived a transaction that rolled back';
       throw refusal(
@@ -109,7 +109,7 @@ export class MessageWriter {
       );
     }
     return {
-      ending: state === 'open' ? undefined : ended,
+      ending: state === 'open' ? undefined : transaction.ended(),
       idOf: innerHandle ? undefined : idOf,
       add: (built, { delayMs, isOrdered }) =>
         this.addBuilt(innerHandle ?? new Binding(handle, true, id), built, {

@@ -41,7 +41,7 @@ export class Transactions {
   async run<T>(work: Work<T>, timeoutMs: number = DEFAULT_TIMEOUT_MS): Promise<T> {
     const { current, store } = this;
     if (current?.state === 'open' && !current.innerHandle) return current.join(work);
-    if (current?.state === 'ending') await current.ended;
+    if (current?.state === 'ending') await current.ended();
     if (current?.state === 'failed')
       throw new RabbitError(
         'TRANSACTION_ENDED',
@@ -90,17 +90,21 @@ export class Transaction {
   opened: OpenedTransaction | undefined;
   /** The writes to the outbox and the joined work that have not ended. The commit waits for them, awaited or not. */
   readonly unfinished = new WaitGroup();
-  readonly ended: Promise<void>;
   /** The transaction on another database inside whose work this one was opened. */
   readonly outer: Transaction | undefined;
   private phase: 'opening' | 'open' | 'ending' | 'committed' | 'failed' = 'opening';
-  private announceEnd: () => void = ignore;
+  /** Counts this transaction until it has ended. */
+  private readonly underWay = new WaitGroup();
   private doom: { readonly error: unknown } | undefined;
 
   constructor(readonly store: TransactionStore) {
     const outer = currentTransaction.getStore();
     this.outer = outer?.state === 'open' ? outer : undefined;
-    this.ended = new Promise((resolve) => (this.announceEnd = resolve));
+    this.underWay.add();
+  }
+
+  ended(): Promise<void> {
+    return this.underWay.whenZero();
   }
 
   /** `'ending'` lasts from the end of the work until the commit is answered. A commit in doubt counts as failed. */
@@ -131,7 +135,7 @@ export class Transaction {
       return this.perform(this.thenFlush(work));
     });
     this.phase = end.kind === 'committed' ? 'committed' : 'failed';
-    this.announceEnd();
+    this.underWay.remove();
     if (end.kind === 'committed') return end.value;
     this.failure = end;
     throw end.error;
@@ -151,7 +155,7 @@ export class Transaction {
       await this.store.failCommit(handle).catch(ignore);
       throw error;
     } finally {
-      this.announceEnd();
+      this.underWay.remove();
     }
   }
 

@@ -35,8 +35,7 @@ export function withBroadcast(
     Math.min(settings.concurrency ?? DEFAULT_CONCURRENCY, settings.prefetch ?? Infinity),
   );
   // The handler's concurrency holds over both queues together.
-  const startGate: Handler['startGate'] = () =>
-    new Promise((admit) => void slots.run(() => new Promise<void>((release) => admit(release))));
+  const startGate: Handler['startGate'] = () => slots.acquire();
   const first: Handler = { ...shared, startGate, pair: { queue: shared.queue.spec.name } };
   const alias = `broadcast.${clock.newId()}`;
   const own: Handler = {

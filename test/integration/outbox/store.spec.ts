@@ -109,7 +109,11 @@ test("one statement writes a saga's row, its messages and its timeouts", async (
   const [sagas, saga] = [store.sagas('shop', 1000), { name: 'checkout', key: 'a' }];
   const row = { state: {}, version: 1, timeouts: new Map(), isCompleted: false, endedBy: undefined };
   const message = { kind: 'add', envelope: '{}', body: Buffer.from('a') } as const;
-  const changes = [message, { kind: 'cancel', scheduleId: 'a' } as const, { ...message, due: { afterMs: 1 } }];
+  const changes = [
+    message,
+    { kind: 'cancel', scheduleId: 'a' } as const,
+    { ...message, due: { afterMs: 1 } },
+  ];
   const terms = { signal: new AbortController().signal, timeoutMs: 0 };
 
   const end = await store.transactions.run(terms, async ({ handle, id }) => {

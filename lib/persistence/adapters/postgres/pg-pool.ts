@@ -42,11 +42,11 @@ export function watchPgPool(pool: PgPool): WatchedPool {
 }
 
 function poolOf(pool: PgPool, connect: () => Promise<PgClient>): Pool<PgClient> {
-  const take = async (): Promise<Lease<PgClient>> => {
-    const connection = await connect();
-    const { release } = connection;
-    return { connection, release: (isReusable) => release(!isReusable) };
-  };
+  const take = (): Promise<Lease<PgClient>> =>
+    connect().then((connection) => {
+      const { release } = connection;
+      return { connection, release: (isReusable) => release(!isReusable) };
+    });
   return {
     get size(): number {
       return pool.options.max;
