@@ -51,16 +51,19 @@ function listenForPools(): () => void {
   const seen = new WeakSet<object>();
   emitter.emit = function (...args) {
     const [event, connection] = args;
-    const watch = (lent: unknown): void => {
-      if (searches.size === 0 || !(lent instanceof EventEmitter) || seen.has(lent)) return;
-      seen.add(lent);
-      watchCheckout(this as object, lent, () => seen.delete(lent));
-    };
-    if (event === 'acquire') watch(connection);
+    if (searches.size === 0 || (event !== 'acquire' && event !== 'enqueue')) return emit.apply(this, args);
     // mysql2's pool announces only that a caller has to wait, and not which connection it then gets.
-    const all = event === 'enqueue' && (this as { _allConnections?: Queue })._allConnections;
-    if (all) for (let at = 0; at < all.length; at++) watch(all.get(at));
-    return emit.apply(this, args);
+    const all = (this as { _allConnections?: Queue })._allConnections;
+    const offered =
+      event === 'acquire' ? [connection] : Array.from({ length: all?.length ?? 0 }, (_, at) => all?.get(at));
+    const unseen = offered.filter(
+      (lent): lent is EventEmitter => lent instanceof EventEmitter && !seen.has(lent),
+    );
+    for (const lent of unseen) seen.add(lent);
+    // The listeners come first, since a pool that is watched already replaces a new connection's methods there.
+    const result = emit.apply(this, args);
+    for (const lent of unseen) watchCheckout(this as object, lent, () => seen.delete(lent));
+    return result;
   };
   return () => void (emitter.emit = emit);
 }

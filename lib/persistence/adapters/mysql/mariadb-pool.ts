@@ -1,3 +1,4 @@
+import type { EventEmitter } from 'node:events';
 import { RabbitError } from '../../../primitives/errors.js';
 import { outsideTransactions } from '../../store/transaction-contexts.js';
 import { hasMethods } from '../adapter.js';
@@ -8,7 +9,7 @@ import { type MariadbConnection, mariadbConnections, openLike } from './mariadb-
 type Callback = (error: unknown, connection?: MariadbConnection) => void;
 
 /** What the module uses of the mariadb driver's inner pool, which its promise and callback APIs wrap. */
-export interface MariadbPool {
+export interface MariadbPool extends EventEmitter {
   readonly opts: { readonly connectionLimit: number };
   readonly closed: boolean;
   activeConnections(): number;
@@ -36,6 +37,8 @@ export function watchMariadbPool(pool: MariadbPool): WatchedPool {
       );
     };
     pool.release = (connection) => (watched.checkIn(connection, true) ? undefined : release(connection));
+    // The guard must be in place before `findHiddenPool` looks at a connection, or it would replace that one's methods.
+    pool.on('acquire', (connection: MariadbConnection) => mariadbConnections.adopt(connection, true));
     return watched;
   });
 }
