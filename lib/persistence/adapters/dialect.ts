@@ -13,6 +13,8 @@ export interface Dialect {
   /** A serialization failure or a deadlock, after which the same transaction may succeed. */
   readonly isConflict: (error: unknown) => boolean;
   readonly isLockTimeout: (error: unknown) => boolean;
+  /** The server has stopped a statement at its time limit. */
+  readonly isStatementTimeout: (error: unknown) => boolean;
   /** The server may have rolled the whole transaction back with this error, and left it. */
   readonly mayEndTransaction: (error: unknown) => boolean;
   /** The statement was refused only because an earlier one of its transaction had failed. */

@@ -161,7 +161,8 @@ export class Loan {
 
   /** Closes the connection, which fails its statements. `isShared` says that the pool's others have the same fault. */
   lose(cause: unknown, isShared: boolean): void {
-    // The mariadb driver closes a connection whose statement was cancelled, which says nothing against the database.
+    // The mariadb driver closes a connection whose statement was cancelled or timed out, which says nothing against the database.
+    this.isCancelled ||= this.phase === 'lent' && this.dialect.isStatementTimeout(cause);
     if (isShared || !this.isCancelled) this.loss ??= cause;
     const { checkout } = this;
     this.checkout = undefined;

@@ -23,6 +23,7 @@ export interface PrismaQueryable {
 }
 
 const RELEASE_GRACE_MS = 2000;
+const TIMEOUT_MARGIN_MS = 30_000;
 
 const guardedPools = new WeakSet<PgPool>();
 
@@ -68,9 +69,9 @@ export function fromPrisma(
   );
 }
 
-/** Prisma's own limits, 2 s to begin and 5 s to end, would cut the handler's timeout short. */
+/** Prisma's own limits, 2 s to begin and 5 s to end, would cut the handler's timeout short. These come after it. */
 function optionsFor({ timeoutMs }: Pick<TransactionLimits, 'timeoutMs'>): object {
-  const limitMs = timeoutMs || MAX_DELAY_MS;
+  const limitMs = Math.min((timeoutMs || Infinity) + TIMEOUT_MARGIN_MS, MAX_DELAY_MS);
   return { maxWait: limitMs, timeout: limitMs };
 }
 

@@ -13,6 +13,8 @@ export function hasErrno(error: unknown, ...numbers: number[]): boolean {
 const CONFLICTS = [1213, 1020, 3101];
 const LOCK_TIMEOUT = 1205;
 const LOCK_TABLE_FULL = 1206;
+/** MariaDB's and MySQL's. */
+const STATEMENT_TIMEOUTS = [1969, 3024];
 export const NO_SUCH_SAVEPOINT = 1305;
 export const READ_ONLY_TRANSACTION = 1792;
 const READ_ONLY_MODE = 1836;
@@ -38,7 +40,8 @@ export const mysqlDialect: Dialect = {
   isServerError: (error) => someCause(error, (fields) => errnoOf(fields) >= 1000 && errnoOf(fields) < 45_000),
   isConflict: (error) => hasErrno(error, ...CONFLICTS),
   isLockTimeout: (error) => hasErrno(error, LOCK_TIMEOUT),
-  // A lock timeout does with `innodb_rollback_on_timeout`.
+  isStatementTimeout: (error) => hasErrno(error, ...STATEMENT_TIMEOUTS),
+  // A lock timeout ends the transaction under `innodb_rollback_on_timeout`.
   mayEndTransaction: (error) => hasErrno(error, ...CONFLICTS, LOCK_TIMEOUT, LOCK_TABLE_FULL),
   isAfterFailure: (error) => someCause(error, (fields) => AFTER_FAILURE in fields),
   isReadOnly: (error) =>

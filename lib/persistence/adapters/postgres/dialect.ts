@@ -10,7 +10,7 @@ const hasState =
 
 /** Comments, strings, quoted names and dollar quotes, inside which a semicolon or a keyword means nothing. */
 const INERT =
-  /--[^\n]*|\/\*[^]*?(?:\*\/|$)|\bE'(?:[^'\\]+|\\[^]|'')*'?|'[^']*'?|"[^"]*"?|(?<![\w$])(\$(?:[a-z_]\w*)?\$)[^]*?(?:\1|$)/gi;
+  /--[^\n]*|\/\*[^]*?(?:\*\/|$)|\bE(?:'[^]*?(?:(?<!\\)(?:\\\\)*'|$))+|'[^']*'?|"[^"]*"?|(?<![\w$])(\$(?:[a-z_]\w*)?\$)[^]*?(?:\1|$)/gi;
 const MENTIONS_END = /\b(?:commit|end|rollback|abort|prepare)\b/i;
 const COMMIT = /^(?:commit|end|prepare\s+transaction)\b/i;
 const ROLLBACK = /^(?:abort|rollback(?!(?:\s+(?:work|transaction))?\s+to\b))\b/i;
@@ -30,6 +30,7 @@ export const postgresDialect: Dialect = {
   isServerError: hasState(/^(\d\w|F0|HV|P0|XX)\w{3}$/),
   isConflict: hasState(/^(40001|40P01)$/),
   isLockTimeout: hasState(/^55P03$/),
+  isStatementTimeout: hasState(/^57014$/),
   mayEndTransaction: () => false,
   isAfterFailure: hasState(/^25P02$/),
   isReadOnly: hasState(/^25006$/),
