@@ -55,3 +55,12 @@ test.each([
 ])('on MySQL, the ending is %s for %j', (ending, texts) => {
   expect(texts.map(mysqlDialect.endingOf)).toEqual(texts.map(() => ending));
 });
+
+test.each([
+  [mysqlDialect, "'"],
+  [postgresDialect, "E'"],
+])('a string may have millions of escapes, and end in an escaped backslash', ({ endingOf }, opening) => {
+  const insert = `INSERT INTO t VALUES (${opening}it''s${"\\'a".repeat(5_000_000)}; COMMIT; \\\\');`;
+
+  expect([endingOf(insert), endingOf(`${insert} COMMIT`)]).toEqual([undefined, 'commit']);
+});

@@ -13,13 +13,15 @@ const HIDDEN: Effect = { kind: 'hidden' };
 const COMMIT: Effect = { kind: 'commit' };
 
 const EVERYDAY = /^\s*(?:select|insert|update|delete)\b/i;
+const SECOND_STATEMENT = /;\s*\S/;
 
 /**
  * Comments, strings and quoted names, inside which a semicolon or a keyword means nothing. The server runs what stands
- * in a comment that starts with `!` or `M!`, so only the marks of that one match.
+ * in a comment that starts with `!` or `M!`, so only the marks of that one match. A string ends at a quote after an even
+ * number of backslashes. A group that repeated for each escape would overflow the stack on a long string.
  */
 const INERT =
-  /\/\*M?!\d*|\*\/(?!\*)|\/\*[^]*?(?:\*\/|$)|(?:--(?=\s)|#)[^\n]*|'[^'\\]*(?:\\[^][^'\\]*)*'?|"[^"\\]*(?:\\[^][^"\\]*)*"?|`[^`]*`?/g;
+  /\/\*M?!\d*|\*\/(?!\*)|\/\*[^]*?(?:\*\/|$)|(?:--(?=\s)|#)[^\n]*|(['"])[^]*?(?:(?<!\\)(?:\\\\)*\1|$)|`[^`]*`?/g;
 
 /** MariaDB's way to give one statement other settings. */
 const SETTINGS = /^set\s+statement\s[^]*?\bfor\s+/i;
@@ -54,7 +56,7 @@ function effectOfOne(statement: string): Effect {
 }
 
 export function effectOf(sql: string): Effect {
-  if (EVERYDAY.test(sql) && !sql.includes(';')) return NONE;
+  if (EVERYDAY.test(sql) && !SECOND_STATEMENT.test(sql)) return NONE;
   const effects = statementsIn(withoutInert(sql)).map(effectOfOne);
   const last = effects.at(-1) ?? NONE;
   if (effects.length === 1 || last.kind === 'begin' || effects.every(({ kind }) => kind === last.kind))
