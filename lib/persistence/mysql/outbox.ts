@@ -1,4 +1,4 @@
-import { type RabbitError, refusal } from '../../primitives/errors.js';
+import { refusal } from '../../primitives/errors.js';
 import {
   type AppliedChange,
   type OutboxChange,
@@ -17,17 +17,11 @@ import {
   scheduledAddress,
   STAGED,
 } from './message-rows.js';
+import { whyTooLarge } from './packet-size.js';
 import { ON_NEWEST_ROWS, randomNumber, REAL_NOW, type SqlClient, type Statement } from './sql-client.js';
 import type { MysqlTransactions } from './transactions.js';
 
 type Addition = Extract<OutboxChange, { kind: 'add' }>;
-
-/** A smaller statement fits the packets of any server, so the server is not asked. */
-const SMALL_PACKET_BYTES = 256 * 1024;
-/** Room for the statement's own text, its key and its names. */
-const STATEMENT_BYTES = 8192;
-/** The size of base64, with the line breaks that the server adds when the relay reads it. */
-const BASE64_GROWTH = (4 / 3) * (77 / 76);
 
 /** The columns that a message is written with, beside its primary key. */
 const CONTENT_COLUMNS = [
@@ -41,7 +35,7 @@ const CONTENT_COLUMNS = [
   'body',
 ];
 
-export interface NewMessage extends Address, Pick<Addition, 'key' | 'scheduleId' | 'envelope' | 'body'> {
+interface NewMessage extends Address, Pick<Addition, 'key' | 'scheduleId' | 'envelope' | 'body'> {
   readonly keyHash: number;
   /** An expression. */
   readonly dueAt?: string;
@@ -67,12 +61,10 @@ export class OutboxQueries implements OutboxStore {
   ) {}
 
   async apply(tx: unknown, change: OutboxChange, expectedId?: string): Promise<AppliedChange> {
-    let tooLarge: RabbitError | undefined;
+    let tooLarge: string | undefined;
     const applied = await this.transactions.fence(tx, expectedId, async (handle, open) => {
       if (change.kind === 'cancel') return this.cancel(handle, change.scheduleId);
-      const size = change.body.length + Buffer.byteLength(change.envelope);
-      if (size * BASE64_GROWTH + STATEMENT_BYTES > SMALL_PACKET_BYTES)
-        tooLarge = await this.refusalOf(handle, size);
+      tooLarge = await whyTooLarge(this.sql, handle, change.body.length + Buffer.byteLength(change.envelope));
       if (tooLarge) return false;
       const message = await this.add(handle, change);
       // No other transaction has the key that stands for this one.
@@ -80,7 +72,7 @@ export class OutboxQueries implements OutboxStore {
       if (isShared && !change.due) await keepInOrder(this.sql, handle, open, message);
       return true;
     });
-    if (tooLarge) throw tooLarge;
+    if (tooLarge) throw refusal('INVALID_MESSAGE', `The message with its headers ${tooLarge}`);
     return applied;
   }
 
@@ -123,20 +115,5 @@ export class OutboxQueries implements OutboxStore {
     );
     // An upsert counts a row that it has changed twice.
     return affected === 2;
-  }
-
-  /** The server would answer a statement that is too large by closing the connection. */
-  private async refusalOf(tx: unknown, size: number): Promise<RabbitError | undefined> {
-    const { packet } = await this.sql.row<{ packet: string }>(
-      () => 'SELECT @@max_allowed_packet AS packet',
-      tx,
-    );
-    const room = Math.floor((Number(packet) - STATEMENT_BYTES) / BASE64_GROWTH);
-    if (size <= room) return undefined;
-    return refusal(
-      'INVALID_MESSAGE',
-      `The message has ${size} bytes with its headers, and the database's max_allowed_packet of ${packet} lets the outbox ` +
-        `store ${room}; raise max_allowed_packet, or send a smaller message`,
-    );
   }
 }

@@ -5,6 +5,7 @@ import type { SagaStore } from '../store/store.js';
 import { exactOrNone, exactText } from '../store/stored-text.js';
 import type { SagaEnding, SagaRecord } from '../views.js';
 import { rowsAt, scheduledAddress } from './message-rows.js';
+import { whyTooLarge } from './packet-size.js';
 import {
   fromBase64,
   fromJson,
@@ -47,13 +48,17 @@ export class SagaQueries implements SagaStore {
   }
 
   async save(tx: unknown, id: SagaId, row: SagaRow, isNew: boolean): Promise<void> {
+    const [state, timeouts] = [exactText(row.state), exactText([...row.timeouts])];
+    const endedBy = exactOrNone(row.endedBy);
+    const tooLarge = await whyTooLarge(this.sql, tx, state.length + timeouts.length + (endedBy?.length ?? 0));
+    if (tooLarge) throw new Error(`the state of the saga "${id.name}" ${tooLarge}`);
     await this.sql.change((statement) => {
       const { table, text, bigint, now } = statement;
       const completedAt = isNew ? now() : `COALESCE(completed_at, ${now()})`;
       return `
         UPDATE ${table('sagas')} SET ${isNew ? `started_at = ${now()},` : ''} updated_at = ${now()},
-          completed_at = ${row.isCompleted ? completedAt : 'NULL'}, ended_by = ${text(exactOrNone(row.endedBy))},
-          state = ${text(exactText(row.state))}, version = ${bigint(row.version)}, timeouts = ${text(exactText([...row.timeouts]))}
+          completed_at = ${row.isCompleted ? completedAt : 'NULL'}, ended_by = ${text(endedBy)},
+          state = ${text(state)}, version = ${bigint(row.version)}, timeouts = ${text(timeouts)}
         WHERE digest = ${digestOf(statement, this.owner, id)}`;
     }, tx);
   }
