@@ -13,10 +13,15 @@ import type { OperatorStore, Store } from '../store/store.js';
 
 export type { Database };
 export { MYSQL_AUTOCOMMIT } from '../mysql/mysql-store.js';
-export { schemaName } from '../postgres/sql-client.js';
 export { DEFAULT_SCHEMA } from '../store/migrator.js';
 
 export type DialectName = NonNullable<Database['dialect']>;
+
+/** The schema's name is the only text that is put into statements, so it is limited to what needs no escaping. */
+export const schemaName: OptionParser<string> = optionParser(
+  'a name of up to 63 lower-case letters, digits and underscores that starts with no digit and not with pg_',
+  (value) => (typeof value === 'string' && /^(?!pg_)[a-z_][a-z0-9_]{0,62}$/.test(value) ? value : undefined),
+);
 
 interface StoreContext {
   readonly schema: string;

@@ -2,17 +2,18 @@ import { createHash } from 'node:crypto';
 import { RabbitError } from '../../primitives/errors.js';
 import type { InboxEntry, InboxRecord, InboxStore, RecordedEntry } from '../store/store.js';
 import { exactText } from '../store/stored-text.js';
-import { chunksOf, ON_NEWEST_ROWS, randomNumber, type SqlClient, type Statement } from './sql-client.js';
+import {
+  chunksOf,
+  ON_NEWEST_ROWS,
+  randomNumber,
+  SERVER,
+  type SqlClient,
+  type Statement,
+} from './sql-client.js';
 
 /** An id from a user's function may be of any length, and only the digest has to be complete. */
 const MAX_READABLE_LENGTH = 1500;
 const ROWS_PER_STATEMENT = 1000;
-
-/**
- * Changes when another server takes the database's place, and at a restart, since the upper bits of `UUID_SHORT()` are
- * the second of the server's start. It is the same for the whole life of a connection.
- */
-export const SERVER = "CONCAT(@@server_id, '-', CRC32(@@hostname), '-', UUID_SHORT() >> 24)";
 
 /**
  * Records messages in a transaction, in the order of their digests. It waits while another transaction is handling one
@@ -81,16 +82,25 @@ export class InboxQueries implements InboxStore {
     return (await this.sql.row<{ server: string }>(() => `SELECT ${SERVER} AS server`)).server;
   }
 
-  async missing(records: readonly InboxRecord[], server: string): Promise<Set<InboxRecord>> {
-    const missing = new Set<InboxRecord>();
-    for (const chunk of chunksOf(records, ROWS_PER_STATEMENT)) {
-      const rows = await this.sql.slow.rows<{ found: string }>(
-        (statement) => `${digestsAmong(statement, chunk)} UNION ALL SELECT ${SERVER}`,
-      );
-      const found = new Set(rows.map((row) => row.found));
-      if (!found.has(server)) throw new RabbitError('DATABASE', "the pool's sessions are on two servers");
-      for (const record of chunk) if (!found.has(record.digest)) missing.add(record);
-    }
-    return missing;
+  missing(records: readonly InboxRecord[], server: string): Promise<Set<InboxRecord>> {
+    return missingRecords(this.sql, records, server);
   }
+}
+
+/** As `InboxStore.missing`. */
+export async function missingRecords(
+  sql: SqlClient,
+  records: readonly InboxRecord[],
+  server: string,
+): Promise<Set<InboxRecord>> {
+  const missing = new Set<InboxRecord>();
+  for (const chunk of chunksOf(records, ROWS_PER_STATEMENT)) {
+    const rows = await sql.slow.rows<{ found: string }>(
+      (statement) => `${digestsAmong(statement, chunk)} UNION ALL SELECT ${SERVER}`,
+    );
+    const found = new Set(rows.map((row) => row.found));
+    if (!found.has(server)) throw new RabbitError('DATABASE', "the pool's sessions are on two servers");
+    for (const record of chunk) if (!found.has(record.digest)) missing.add(record);
+  }
+  return missing;
 }

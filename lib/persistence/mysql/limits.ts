@@ -2,8 +2,7 @@ import { createHash } from 'node:crypto';
 import { RabbitError } from '../../primitives/errors.js';
 import type { LimitStore, PostAnswer, PostedNote, Posting } from '../store/limit-store.js';
 import { exactText } from '../store/stored-text.js';
-import { SERVER } from './inbox.js';
-import { fromBase64, fromJson, millis, REAL_NOW, type SqlClient } from './sql-client.js';
+import { fromBase64, fromJson, millis, REAL_NOW, SERVER, type SqlClient } from './sql-client.js';
 
 /** After this many posts, their lines are replaced with the board that they lead to. */
 const POSTS_PER_FOLD = 16;

@@ -1,10 +1,16 @@
 import type { Clock } from '../../primitives/clock.js';
 import { RabbitError } from '../../primitives/errors.js';
-import type { Pace, StatementRunner } from '../adapters/bounded-runner.js';
+import { PacedClient } from '../adapters/paced-client.js';
 import { parsedOrNull } from '../store/stored-text.js';
 
 /** The server's time at the start of the statement, in microseconds since 1970. No time zone has a part in it. */
 export const REAL_NOW = "TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(6))";
+
+/**
+ * Changes when another server takes the database's place, and at a restart, since the upper bits of `UUID_SHORT()` are
+ * the second of the server's start. They also rise once in 16 million calls, which must do no more harm than a second look.
+ */
+export const SERVER = "CONCAT(@@server_id, '-', CRC32(@@hostname), '-', UUID_SHORT() >> 24)";
 
 /**
  * From 11.6, MariaDB fails a write to a row that has changed since the transaction's snapshot. A statement that starts
@@ -77,28 +83,7 @@ export type Write = (statement: Statement) => string;
  * Runs statements on the tables of one prefix. So that every client library gives the same rows, a statement names its
  * columns with one lower-case word, and returns only whole numbers and ASCII text. Both are handed on as strings.
  */
-export class SqlClient {
-  private readonly delays: Clock;
-
-  constructor(
-    private readonly runner: StatementRunner,
-    readonly schema: string,
-    readonly clock: Clock,
-    private readonly pace?: Pace,
-  ) {
-    this.delays = clock.delays();
-  }
-
-  /** For a statement that may have to read a whole table, and so gets longer to answer. */
-  get slow(): SqlClient {
-    return new SqlClient(this.runner, this.schema, this.clock, 'slow');
-  }
-
-  /** For a statement that renews a lease, and so does not wait long for a full pool. */
-  get urgent(): SqlClient {
-    return new SqlClient(this.runner, this.schema, this.clock, 'urgent');
-  }
-
+export class SqlClient extends PacedClient {
   /** For a statement that starts with `SELECT`. */
   async rows<Row>(write: Write, tx?: unknown): Promise<Row[]> {
     return (await this.run(write, tx)).map(asStrings) as Row[];
@@ -121,8 +106,7 @@ export class SqlClient {
   }
 
   private run(write: Write, tx: unknown): Promise<readonly unknown[]> {
-    const { schema, clock, delays } = this;
-    const statement = new Statement(schema, clock, delays.isVirtual ? delays.now() : undefined);
+    const statement = new Statement(this.schema, this.clock, this.virtualNow);
     return this.runner.query(...statement.finish(write(statement)), tx, this.pace);
   }
 }

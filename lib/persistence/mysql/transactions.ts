@@ -11,7 +11,7 @@ import type { ServerLimits, TransactionStatements } from '../adapters/session.js
 import { LibraryTransactions } from '../adapters/transaction-store.js';
 import type { AppliedChange } from '../store/outbox-store.js';
 import type { InboxEntry, OpenedTransaction } from '../store/store.js';
-import { InboxQueries, recordEntries } from './inbox.js';
+import { missingRecords, recordEntries } from './inbox.js';
 import { afterRecording, BEFORE_RECORDING, setLimits, UNDO_LIMITS } from './server-limits.js';
 import { SqlClient } from './sql-client.js';
 import {
@@ -149,9 +149,7 @@ class MysqlStatements implements TransactionStatements {
   /** A statement that nobody awaited may meet a deadlock just before the commit, which then commits nothing. */
   async hasCommitted({ recorded }: Begun): Promise<boolean> {
     const record = recorded?.find(({ isNew }) => isNew)?.record;
-    if (!record) return true;
-    const inbox = new InboxQueries(this.sql, '', async () => ignore());
-    return (await inbox.missing([record], record.server)).size === 0;
+    return !record || (await missingRecords(this.sql, [record], record.server)).size === 0;
   }
 
   failCommit(tx: unknown): Promise<void> {

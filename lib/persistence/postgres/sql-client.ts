@@ -1,15 +1,9 @@
 import type { Clock } from '../../primitives/clock.js';
 import { configError } from '../../primitives/errors.js';
-import { optionParser, type OptionParser } from '../../primitives/option-parser.js';
 import type { SqlValue } from '../adapters/adapter.js';
-import type { BoundedRunner, Pace, StatementRunner } from '../adapters/bounded-runner.js';
+import type { BoundedRunner } from '../adapters/bounded-runner.js';
+import { PacedClient } from '../adapters/paced-client.js';
 import { databaseError } from '../store/store.js';
-
-/** The schema's name is the only text that is put into statements, so it is limited to what needs no escaping. */
-export const schemaName: OptionParser<string> = optionParser(
-  'a name of up to 63 lower-case letters, digits and underscores that starts with no digit and not with pg_',
-  (value) => (typeof value === 'string' && /^(?!pg_)[a-z_][a-z0-9_]{0,62}$/.test(value) ? value : undefined),
-);
 
 /** What a statement is written with. Each method adds a parameter, and gives its placeholder with a cast. */
 export class Statement {
@@ -53,31 +47,9 @@ type Write = (statement: Statement) => string;
  * Runs statements in one schema. So that every client library gives the same rows, whatever type parsers the app has
  * set, a statement has no `?`, names its columns with one lower-case word, and returns only text.
  */
-export class SqlClient {
-  private readonly delays: Clock;
-
-  constructor(
-    private readonly runner: StatementRunner,
-    readonly schema: string,
-    readonly clock: Clock,
-    private readonly pace?: Pace,
-  ) {
-    this.delays = clock.delays();
-  }
-
-  /** For a statement that may have to read a whole table, and so gets longer to answer. */
-  get slow(): SqlClient {
-    return new SqlClient(this.runner, this.schema, this.clock, 'slow');
-  }
-
-  /** For a statement that renews a lease, and so does not wait long for a full pool. */
-  get urgent(): SqlClient {
-    return new SqlClient(this.runner, this.schema, this.clock, 'urgent');
-  }
-
+export class SqlClient extends PacedClient {
   rows<Row>(write: Write, tx?: unknown): Promise<Row[]> {
-    const { schema, clock, delays } = this;
-    const statement = new Statement(`"${schema}"`, clock, delays.isVirtual ? delays.now() : undefined);
+    const statement = new Statement(`"${this.schema}"`, this.clock, this.virtualNow);
     return this.runner.query(write(statement), statement.values, tx, this.pace) as Promise<Row[]>;
   }
 

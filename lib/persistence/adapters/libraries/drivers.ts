@@ -2,9 +2,9 @@ import type { EventEmitter } from 'node:events';
 import type { SqlValue } from '../adapter.js';
 import type { ConnectionDriver } from '../connection.js';
 import type { Dialect } from '../dialect.js';
-import { mysqlDialect, rowsOf } from '../mysql/dialect.js';
+import { mysqlDialect } from '../mysql/dialect.js';
 import { queryMariadb, wrappedMariadbConnections } from '../mysql/mariadb-wrapper.js';
-import { mysql2Connections, PLAIN_ROWS } from '../mysql/mysql2-connection.js';
+import { mysql2Connections, queryMysql2 } from '../mysql/mysql2-connection.js';
 import { postgresDialect } from '../postgres/dialect.js';
 import { pgConnections } from '../postgres/pg-connection.js';
 
@@ -27,12 +27,7 @@ export const pg: BareDriver = {
 export const mysql2: BareDriver = {
   dialect: mysqlDialect,
   connections: mysql2Connections,
-  query: (connection, sql, values) =>
-    new Promise((resolve, reject) => {
-      connection.query({ ...PLAIN_ROWS, sql, values }, (error: unknown, result: unknown) =>
-        error ? reject(error) : resolve(rowsOf(result)),
-      );
-    }),
+  query: queryMysql2,
 };
 
 export const mariadb: BareDriver = {

@@ -1,8 +1,8 @@
-import { ignore } from '../../../primitives/errors.js';
 import { adapt, type AdapterOptions, type Database, hasMethods, requireClient } from '../adapter.js';
 import { mysqlDialect, rowsOf } from '../mysql/dialect.js';
 import { isInMysql2Transaction, PLAIN_ROWS } from '../mysql/mysql2-connection.js';
 import { mysql2PoolOf, watchMysql2Pool } from '../mysql/mysql2-pool.js';
+import { plainTransaction } from './plain-transaction.js';
 
 /** The part of mysql2's pools and connections that runs statements. */
 export interface Mysql2Queryable {
@@ -38,19 +38,7 @@ export function fromMysql2(
       query: async (sql, values, tx) =>
         rowsOf((await promised<Mysql2Queryable>(tx ?? root).query({ ...PLAIN_ROWS, sql }, [...values]))[0]),
       isTransaction: isInMysql2Transaction,
-      async transaction(work) {
-        const connection = await root.getConnection();
-        try {
-          await connection.query('BEGIN');
-          await work(connection);
-          await connection.query('COMMIT');
-        } catch (error) {
-          await connection.query('ROLLBACK').catch(ignore);
-          throw error;
-        } finally {
-          connection.release();
-        }
-      },
+      transaction: async (work) => plainTransaction(await root.getConnection(), work),
       findPool: () => watched,
     },
     options,

@@ -1,7 +1,7 @@
-import { ignore } from '../../../primitives/errors.js';
 import { adapt, type AdapterOptions, type Database, hasMethods, requireClient } from '../adapter.js';
 import { postgresDialect } from '../postgres/dialect.js';
 import { isPgPool, type PgPool, watchPgPool } from '../postgres/pg-pool.js';
+import { plainTransaction } from './plain-transaction.js';
 
 /** The part of pg's `Pool` and `PoolClient` that runs statements. */
 export interface PgQueryable {
@@ -29,19 +29,7 @@ export function fromPg(
       isTransaction: (tx) =>
         hasMethods(tx, 'query', 'escapeLiteral') &&
         (!(tx as Client).getTransactionStatus || (tx as Client).getTransactionStatus?.() === 'T'),
-      async transaction(work) {
-        const client = (await pool.connect()) as Client;
-        try {
-          await client.query('BEGIN');
-          await work(client);
-          await client.query('COMMIT');
-        } catch (error) {
-          await client.query('ROLLBACK').catch(ignore);
-          throw error;
-        } finally {
-          client.release();
-        }
-      },
+      transaction: async (work) => plainTransaction((await pool.connect()) as Client, work),
       findPool: () => watched,
     },
     options,

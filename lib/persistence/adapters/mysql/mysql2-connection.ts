@@ -1,6 +1,7 @@
 import type { EventEmitter } from 'node:events';
 import type { Socket } from 'node:net';
 import { ignore, RabbitError } from '../../../primitives/errors.js';
+import type { SqlValue } from '../adapter.js';
 import { type ConnectionDriver, muteErrors } from '../connection.js';
 import { rowsOf } from './dialect.js';
 import { Guard, type Send } from './guard.js';
@@ -110,14 +111,22 @@ function openLike(connection: Mysql2Connection): Mysql2Connection {
   );
 }
 
+/** As `Database.query`. */
+export function queryMysql2(
+  connection: Pick<Mysql2Connection, 'query'>,
+  sql: string,
+  values: readonly SqlValue[] = [],
+): Promise<readonly unknown[]> {
+  return new Promise((resolve, reject) => {
+    connection.query({ ...PLAIN_ROWS, sql, values }, (error, result) =>
+      error ? reject(error) : resolve(rowsOf(result)),
+    );
+  });
+}
+
 function wireOf(connection: Mysql2Connection, query: Mysql2Connection['query']): Wire {
   return new Wire(
-    (sql, values = []) =>
-      new Promise((resolve, reject) => {
-        query({ ...PLAIN_ROWS, sql, values }, (error, result) =>
-          error ? reject(error) : resolve(rowsOf(result)),
-        );
-      }),
+    (sql, values) => queryMysql2({ query }, sql, values),
     () => destroy(connection),
   );
 }
