@@ -5,8 +5,8 @@ import type { StatementRunner } from '../adapters/bounded-runner.js';
 import { borrower, transactionEnded } from '../adapters/loan.js';
 import { hasErrno, NO_SUCH_SAVEPOINT, READ_ONLY_TRANSACTION } from '../adapters/mysql/dialect.js';
 import { Wire } from '../adapters/mysql/wire.js';
-import { SERVER } from './inbox.js';
 import { UNDO_LIMITS } from './server-limits.js';
+import { SERVER } from './sql-client.js';
 
 export const DESCRIBE_SESSION = `SELECT CAST(CONNECTION_ID() AS CHAR) AS id, CAST(${SERVER} AS CHAR) AS server`;
 
@@ -128,7 +128,10 @@ export class UnwatchedTransactions {
         hasErrno(error, NO_SUCH_SAVEPOINT) ? undefined : Promise.reject(error),
       ),
     ]);
-    return isOpen && transactionIdOf(session as SessionName, String(Object.values(begins as object).at(-1)));
+    // A connection never changes its server, although what `SERVER` gives may change.
+    const opened = this.opened.get(tx);
+    const name = { ...(session as SessionName), ...(opened && { server: sessionOf(opened).server }) };
+    return isOpen && transactionIdOf(name, String(Object.values(begins as object).at(-1)));
   }
 
   /** The three statements are sent together, so that the handle does not close between them. */

@@ -139,6 +139,24 @@ describe.runIf(chosenEngine).each(mysqlEngines)('on %s', (engine) => {
     expect(await ready()).toEqual(['a-first', 'a-second']);
   });
 
+  test("a transaction on a user's own Database commits although UUID_SHORT() has carried into its upper bits", async () => {
+    const own = ownDatabase((await rig()).db.pool);
+    let calls = 0;
+    const query: typeof own.query = (sql, values, tx) =>
+      own.query(sql.replace('UUID_SHORT()', `(UUID_SHORT() + ${calls})`), values, tx);
+    const { transactions } = openStore(
+      { ...own, query },
+      { schema: 'warren', clock: new Clock(), idleMs: 0 },
+    );
+
+    const end = await transactions.run(
+      { signal: new AbortController().signal, timeoutMs: 0 },
+      async () => (calls = 2 ** 24),
+    );
+
+    expect(end.kind).toBe('committed');
+  });
+
   test('nothing waits for a transaction that has rows among those that it reads, moves or deletes', async () => {
     const { store, relay, clock, commit, add, write, leaveOpen, ready } = await rig();
     const sagas = store.sagas('shop', HOUR_MS);
@@ -241,6 +259,28 @@ describe.runIf(chosenEngine).each(mysqlEngines)('on %s', (engine) => {
     const rows = await relay.ready(ALL);
     expect(rows.map(({ body }) => Buffer.alloc(room - 2, 0xfe).equals(body))).toEqual([true]);
     expect(room / packet).toBeGreaterThan(0.73);
+  });
+
+  test("a saga's state over max_allowed_packet fails its step, and is not taken for an outage", async () => {
+    const { db, store, run } = await rig();
+    const [{ packet }] = await db.rows('SELECT @@max_allowed_packet AS packet');
+    const [sagas, id] = [store.sagas('shop', HOUR_MS), { name: 'checkout', key: 'a' }];
+    const row = {
+      state: 'x'.repeat(packet),
+      version: 1,
+      timeouts: new Map(),
+      isCompleted: false,
+      endedBy: undefined,
+    };
+
+    const end = await run(({ handle }) =>
+      sagas.lockOrAdd(handle, id).then(() => sagas.save(handle, id, row, true)),
+    );
+
+    expect(end).toMatchObject({
+      kind: 'rolled-back',
+      error: { message: expect.stringMatching(/saga "checkout" has \d+ bytes.*max_allowed_packet/) },
+    });
   });
 
   test('a migration that is cut off after any statement is refused, and can be run again', async () => {
