@@ -5,6 +5,7 @@ const LONGEST = [
   'outbox/inbox-outage',
   'outbox/silent-connections',
   'outbox/adapters',
+  'databases/store-pairs',
   'cli/topology',
   'connection/broker-trouble',
   'connection/silent-broker-parts',

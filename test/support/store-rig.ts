@@ -14,6 +14,8 @@ export interface StoreUnderTest {
   disconnectAtCommit: (tx: unknown) => Promise<unknown>;
   /** Makes the database refuse writes from now on, as the old primary does after a failover. */
   refuseWrites: () => Promise<void>;
+  /** An ORM may refuse the handle of an ended transaction with an error of its own, and not show that it has ended. */
+  readonly isOrm?: boolean;
 }
 
 export type StoreFactory = (clock: Clock) => Promise<StoreUnderTest>;

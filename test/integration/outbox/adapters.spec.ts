@@ -27,7 +27,7 @@ if (testEngine === 'postgres')
   });
 
 if (testEngine === 'postgres')
-  describe("the guide's Database for Knex", () => {
+  describe("a user's own Database", () => {
     const rig = useLibrary(openKnex);
     adapterContract(rig);
     transactionContract(rig, { seesStatements: false });

@@ -43,19 +43,17 @@ export async function load(name: string): Promise<any> {
   return { ...module.default, ...module };
 }
 
-/**
- * With two connections, a leaked one or a late write soon meets another transaction. The pool has no error listener,
- * and its type parsers garble numbers, booleans and bytes.
- */
-async function poolOptions(url: string) {
+/** The pool has no error listener, and its type parsers garble numbers, booleans and bytes. */
+async function poolOptions(url: string, max: number) {
   const { types } = await load('pg');
   const garbled = new Set([16, 17, 20, 21, 23, 700, 701, 1700]);
   const getTypeParser = (oid: number, format: string) =>
     garbled.has(oid) ? (text: string) => ({ garbled: text }) : types.getTypeParser(oid, format);
-  return { connectionString: url, max: 2, types: { getTypeParser } };
+  return { connectionString: url, max, types: { getTypeParser } };
 }
 
-const poolFor = async (url: string) => new (await load('pg')).Pool(await poolOptions(url));
+const poolFor = async (url: string, size: number) =>
+  new (await load('pg')).Pool(await poolOptions(url, size));
 
 /** Generates the client once for each version of Prisma, and keeps it in `build`. */
 async function loadPrismaClient(provider: 'postgresql' | 'mysql') {
@@ -83,7 +81,7 @@ async function loadPrismaClient(provider: 'postgresql' | 'mysql') {
   return import(join(folder, 'client/client.ts'));
 }
 
-type Open = (url: string) => Promise<Library>;
+type Open = (url: string, poolSize: number) => Promise<Library>;
 
 function typeOrm(source: any): Library {
   return {
@@ -135,8 +133,8 @@ async function kysely(dialect: string, pool: unknown, setUp: string): Promise<Li
 }
 
 const onPostgres: Record<string, Open> = {
-  async pg(url) {
-    const pool = await poolFor(url);
+  async pg(url, size) {
+    const pool = await poolFor(url, size);
     return {
       adapter: (options) => fromPg(pool, options),
       root: pool,
@@ -145,26 +143,28 @@ const onPostgres: Record<string, Open> = {
       close: () => pool.end(),
     };
   },
-  async TypeORM(url) {
+  async TypeORM(url, size) {
     const { DataSource } = await load('typeorm');
     return typeOrm(
-      await new DataSource({ type: 'postgres', url, extra: await poolOptions(url) }).initialize(),
+      await new DataSource({ type: 'postgres', url, extra: await poolOptions(url, size) }).initialize(),
     );
   },
-  async Prisma(url) {
+  async Prisma(url, size) {
     const { PrismaClient } = await loadPrismaClient('postgresql');
     const { PrismaPg } = await load('@prisma/adapter-pg');
-    return prisma(new PrismaClient({ adapter: new PrismaPg({ connectionString: url, max: 2 }) }));
+    return prisma(new PrismaClient({ adapter: new PrismaPg({ connectionString: url, max: size }) }));
   },
-  Drizzle: async (url) => drizzle('node-postgres', await poolFor(url)),
-  Kysely: async (url) => kysely('PostgresDialect', await poolFor(url), 'PREPARE set_up AS SELECT 1'),
+  Drizzle: async (url, size) => drizzle('node-postgres', await poolFor(url, size)),
+  Kysely: async (url, size) =>
+    kysely('PostgresDialect', await poolFor(url, size), 'PREPARE set_up AS SELECT 1'),
 };
 
-const mysqlPoolFor = async (uri: string) => (await load('mysql2')).createPool({ uri, connectionLimit: 2 });
+const mysqlPoolFor = async (uri: string, connectionLimit: number) =>
+  (await load('mysql2')).createPool({ uri, connectionLimit });
 
 const onMysql = (engine: Engine): Record<string, Open> => ({
-  async mysql2(url) {
-    const pool = await mysqlPoolFor(url);
+  async mysql2(url, size) {
+    const pool = await mysqlPoolFor(url, size);
     const root = pool.promise();
     return {
       // One server gets the pool of the callback API, and the other that of the promise API.
@@ -175,19 +175,19 @@ const onMysql = (engine: Engine): Record<string, Open> => ({
       close: () => root.end(),
     };
   },
-  async TypeORM(url) {
+  async TypeORM(url, size) {
     const { DataSource } = await load('typeorm');
-    return typeOrm(await new DataSource({ type: engine, url, poolSize: 2 }).initialize());
+    return typeOrm(await new DataSource({ type: engine, url, poolSize: size }).initialize());
   },
-  async Prisma(url) {
+  async Prisma(url, size) {
     const { PrismaClient } = await loadPrismaClient('mysql');
     const { PrismaMariaDb } = await load('@prisma/adapter-mariadb');
-    const address = `${url.replace('mysql:', 'mariadb:')}?connectionLimit=2`;
+    const address = `${url.replace('mysql:', 'mariadb:')}?connectionLimit=${size}`;
     return prisma(new PrismaClient({ adapter: new PrismaMariaDb(address) }));
   },
-  Drizzle: async (url) => drizzle('mysql2', (await mysqlPoolFor(url)).promise()),
-  Kysely: async (url) =>
-    kysely('MysqlDialect', await mysqlPoolFor(url), 'CREATE TEMPORARY TABLE set_up (n INT)'),
+  Drizzle: async (url, size) => drizzle('mysql2', (await mysqlPoolFor(url, size)).promise()),
+  Kysely: async (url, size) =>
+    kysely('MysqlDialect', await mysqlPoolFor(url, size), 'SET @set_up = EXP(1000 * COALESCE(@set_up, 0))'),
 });
 
 /** The shipped adapters on a server. */
@@ -200,7 +200,8 @@ const adaptersOn = (engine: Engine): Record<string, Open> => ({
 export const adaptersUnderTest = testEngines.flatMap((engine) =>
   Object.entries(adaptersOn(engine))
     .filter(([name]) => chosenEngine || name === 'pg' || name === 'mysql2')
-    .map(([name, open]) => [name, open, engine] as const),
+    // With two connections, a leaked one or a late write soon meets another transaction.
+    .map(([name, open]) => [name, (url: string, poolSize = 2) => open(url, poolSize), engine] as const),
 );
 
 /** A user's own `Database` on MySQL. */

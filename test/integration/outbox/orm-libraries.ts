@@ -5,7 +5,6 @@ import type { Library } from './libraries.js';
 type Load = (name: string) => Promise<any>;
 type Driver = 'pg' | 'mysql2' | 'mariadb';
 
-/** With two connections, a leaked one or a late write soon meets another transaction. */
 const pool = { min: 0, max: 2 };
 const log = { warn: () => {} };
 
@@ -95,5 +94,8 @@ export const DRIVERS: Record<Engine, Driver> = { postgres: 'pg', mysql: 'mysql2'
 /** The libraries that keep a driver's connections in a pool of their own, with the usual driver for that server. */
 export const ormsOn = (engine: Engine, load: Load) =>
   Object.fromEntries(
-    Object.entries(openers).map(([name, open]) => [name, (url: string) => open(load, DRIVERS[engine], url)]),
+    Object.entries(openers).map(([name, open]) => [
+      name,
+      (url: string, max: number) => open(load, DRIVERS[engine], url, { pool: { min: 0, max } }),
+    ]),
   );

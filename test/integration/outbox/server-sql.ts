@@ -78,7 +78,9 @@ export function mysqlSql(url: () => string): ReturnType<typeof postgresSql> {
       const committing = async () => (await admin(`${others} AND info LIKE 'COMMIT%'`))[0];
       void until(committing)
         .then((session) => kill([session]))
-        .finally(unlock);
+        .finally(unlock)
+        // The test may have ended by now, and the lock with it.
+        .catch(() => {});
     },
     lockEffects: () => hold('LOCK TABLES effects WRITE'),
     lockWaiters: () => admin(`${others} AND state LIKE 'Waiting for table%'`),
