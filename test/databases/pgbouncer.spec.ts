@@ -1,9 +1,12 @@
+import knex from 'knex';
 import { Publisher } from 'nestjs-warren';
-import { defineLimit, fromPg } from 'nestjs-warren/outbox';
+import { defineLimit, fromKnex, fromPg } from 'nestjs-warren/outbox';
 import { Saga, type SagaContext, SagaStart, SagaTimeout } from 'nestjs-warren/sagas';
 import { expect, onTestFinished, test } from 'vitest';
 import { startPgBouncer } from '../../scripts/database/pgbouncer.js';
-import { connect, onPostgres, openPool, run, testDatabase } from '../support/database.js';
+import { connect, lockWaits, onPostgres, openPool, run, testDatabase } from '../support/database.js';
+import { startProxy, until } from '../support/index.js';
+import { bootOutbox } from '../support/outbox-app.js';
 import { bootSagas, byId, Notes, type Order, Placed } from '../support/saga-app.js';
 import { warren } from '../support/warren.js';
 
@@ -23,6 +26,13 @@ class Checkout {
   }
 }
 
+/** The address of the same database behind a PgBouncer of this test's own. */
+async function pooled(url: string, settings = {}) {
+  const pooler = await startPgBouncer(url, { default_pool_size: String(SESSIONS), ...settings });
+  onTestFinished(() => pooler.close());
+  return Object.assign(new URL(url), { port: pooler.port }).href;
+}
+
 /** What a session keeps after a transaction, and the next client of a pooler would meet. */
 const LEFTOVERS = `SELECT name FROM pg_settings WHERE source = 'session' AND name <> 'application_name'
   UNION ALL SELECT name FROM pg_prepared_statements
@@ -34,9 +44,7 @@ test.runIf(onPostgres).each([
   ['runs DISCARD ALL after each transaction', { server_reset_query_always: '1' }],
 ])('two instances and the command work behind a PgBouncer that %s', async (_, settings) => {
   const db = await testDatabase();
-  const pooler = await startPgBouncer(db.url, { default_pool_size: String(SESSIONS), ...settings });
-  onTestFinished(() => pooler.close());
-  const url = Object.assign(new URL(db.url), { port: pooler.port }).href;
+  const url = await pooled(db.url, settings);
   const command = (...args: string[]) => warren(args, { env: { DATABASE_URL: url } });
   await db.rows('CREATE TABLE ledger (n int CHECK (n >= 0))');
   expect(await command('db', 'migrate')).toMatchObject({ code: 0 });
@@ -85,4 +93,34 @@ test.runIf(onPostgres).each([
     await client.query('BEGIN');
     expect(await run(client, LEFTOVERS)).toEqual([]);
   }
+});
+
+// Unlike `fromPg`, Knex sends nothing after a failed COMMIT, so only PgBouncer's own error tells of the loss.
+test.runIf(onPostgres)('a commit whose server PgBouncer loses is in doubt, and costs the inbox no attempt', async () => {
+  const db = await testDatabase();
+  await db.rows(`CREATE TABLE ledger (n int);
+    CREATE FUNCTION wait() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_advisory_xact_lock(1); RETURN NULL; END';
+    CREATE CONSTRAINT TRIGGER wait AFTER INSERT ON ledger INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION wait()`);
+  const proxy = await startProxy(db.url);
+  const library = knex({ client: 'pg', connection: await pooled(proxy.url), log: { warn: () => {} } });
+  onTestFinished(() => library.destroy());
+  const { app, outbox, consumers, monitor } = await bootOutbox({ outbox: { database: fromKnex(library), relay: false } });
+  const notices: string[] = [];
+  monitor.notices$.subscribe(({ type }) => notices.push(type));
+  const insert = async (tx: any) => void (await tx.raw('INSERT INTO ledger VALUES (1)'));
+  await consumers.subscribe({ queue: 'jobs', inbox: true, retry: { maxAttempts: 1 } }, (_, ctx) => insert(ctx.transaction));
+  const gate = await connect(db.pool);
+  onTestFinished(() => gate.release(true));
+  await gate.query('SELECT pg_advisory_lock(1)');
+
+  await app.get(Publisher).send('jobs', 1);
+  const failure = outbox.transaction(insert).catch((error) => error.message);
+  await until(async () => (await db.count(lockWaits('COMMIT'))) === 2);
+  proxy.cut();
+  await failure;
+  await gate.query('SELECT pg_advisory_unlock(1)');
+
+  expect.soft(await failure).toContain('may or may not have happened');
+  await expect.poll(() => notices.find((type) => type === 'duplicate' || type === 'poisoned')).toBe('duplicate');
+  await expect.poll(() => db.count('ledger')).toBe(2);
 });

@@ -20,7 +20,7 @@ export interface Dialect {
   /** The statement was refused only because an earlier one of its transaction had failed. */
   readonly isAfterFailure: (error: unknown) => boolean;
   readonly isReadOnly: (error: unknown) => boolean;
-  /** The server has ended the session: it is stopping, an operator killed it, or it was idle for too long. */
+  /** The session has ended: the server is stopping, an operator killed it, it was idle for too long, or a pooler lost it. */
   readonly isSessionEnd: (error: unknown) => boolean;
 }
 
