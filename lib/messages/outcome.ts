@@ -25,6 +25,8 @@ interface Deferral {
   readonly awaits?: 'earlier-message' | 'newer-instance';
   /** The message was rolled back with its batch. It runs again at once, in a batch of at most this size. */
   readonly batchSize?: number;
+  /** What failed that batch, for telemetry. */
+  readonly batchError?: unknown;
 }
 
 /**
@@ -96,8 +98,8 @@ export class Outcome {
   }
 
   /** @internal */
-  static inBatchesOf(batchSize: number): Outcome {
-    return new Outcome('retry', { counted: false, delayMs: 1, batchSize });
+  static inBatchesOf(batchSize: number, batchError?: unknown): Outcome {
+    return new Outcome('retry', { counted: false, delayMs: 1, batchSize, batchError });
   }
 }
 brand(Outcome, 'Outcome');

@@ -96,31 +96,40 @@ test.runIf(onPostgres).each([
 });
 
 // Unlike `fromPg`, Knex sends nothing after a failed COMMIT, so only PgBouncer's own error tells of the loss.
-test.runIf(onPostgres)('a commit whose server PgBouncer loses is in doubt, and costs the inbox no attempt', async () => {
-  const db = await testDatabase();
-  await db.rows(`CREATE TABLE ledger (n int);
+test.runIf(onPostgres)(
+  'a commit whose server PgBouncer loses is in doubt, and costs the inbox no attempt',
+  async () => {
+    const db = await testDatabase();
+    await db.rows(`CREATE TABLE ledger (n int);
     CREATE FUNCTION wait() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_advisory_xact_lock(1); RETURN NULL; END';
     CREATE CONSTRAINT TRIGGER wait AFTER INSERT ON ledger INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION wait()`);
-  const proxy = await startProxy(db.url);
-  const library = knex({ client: 'pg', connection: await pooled(proxy.url), log: { warn: () => {} } });
-  onTestFinished(() => library.destroy());
-  const { app, outbox, consumers, monitor } = await bootOutbox({ outbox: { database: fromKnex(library), relay: false } });
-  const notices: string[] = [];
-  monitor.notices$.subscribe(({ type }) => notices.push(type));
-  const insert = async (tx: any) => void (await tx.raw('INSERT INTO ledger VALUES (1)'));
-  await consumers.subscribe({ queue: 'jobs', inbox: true, retry: { maxAttempts: 1 } }, (_, ctx) => insert(ctx.transaction));
-  const gate = await connect(db.pool);
-  onTestFinished(() => gate.release(true));
-  await gate.query('SELECT pg_advisory_lock(1)');
+    const proxy = await startProxy(db.url);
+    const library = knex({ client: 'pg', connection: await pooled(proxy.url), log: { warn: () => {} } });
+    onTestFinished(() => library.destroy());
+    const { app, outbox, consumers, monitor } = await bootOutbox({
+      outbox: { database: fromKnex(library), relay: false },
+    });
+    const notices: string[] = [];
+    monitor.notices$.subscribe(({ type }) => notices.push(type));
+    const insert = async (tx: any) => tx.raw('INSERT INTO ledger VALUES (1)');
+    await consumers.subscribe({ queue: 'jobs', inbox: true, retry: { maxAttempts: 1 } }, (_, ctx) =>
+      insert(ctx.transaction),
+    );
+    const gate = await connect(db.pool);
+    onTestFinished(() => gate.release(true));
+    await gate.query('SELECT pg_advisory_lock(1)');
 
-  await app.get(Publisher).send('jobs', 1);
-  const failure = outbox.transaction(insert).catch((error) => error.message);
-  await until(async () => (await db.count(lockWaits('COMMIT'))) === 2);
-  proxy.cut();
-  await failure;
-  await gate.query('SELECT pg_advisory_unlock(1)');
+    await app.get(Publisher).send('jobs', 1);
+    const failure = outbox.transaction(insert).catch((error) => error.message);
+    await until(async () => (await db.count(lockWaits('COMMIT'))) === 2);
+    proxy.cut();
+    await failure;
+    await gate.query('SELECT pg_advisory_unlock(1)');
 
-  expect.soft(await failure).toContain('may or may not have happened');
-  await expect.poll(() => notices.find((type) => type === 'duplicate' || type === 'poisoned')).toBe('duplicate');
-  await expect.poll(() => db.count('ledger')).toBe(2);
-});
+    expect.soft(await failure).toContain('may or may not have happened');
+    await expect
+      .poll(() => notices.find((type) => type === 'duplicate' || type === 'poisoned'))
+      .toBe('duplicate');
+    await expect.poll(() => db.count('ledger')).toBe(2);
+  },
+);

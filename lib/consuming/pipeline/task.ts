@@ -214,7 +214,7 @@ export class Task implements AttemptEvents, ScheduledTask, Scale, Waiter {
         if (settling) this.keyHold?.takeUntil(settling);
       }
     }
-    attempt.instrumentation?.end(outcomes, results.find(isFailure)?.error);
+    attempt.instrumentation?.end(outcomes, firstError(results));
     const first = retried[0];
     if (!first) return parts ? this.split(parts) : this.freeSlot();
     const delay = deps.clock.delays(first.queue).sleep(delayMs, first.consumerChannel.ending);
@@ -283,6 +283,10 @@ function isHeld(delivery: Delivery): boolean {
   return delivery.isHeld;
 }
 
-function isFailure(result: Result): result is Failure {
-  return !(result instanceof Outcome);
+function firstError(results: readonly Result[]): unknown {
+  for (const result of results) {
+    const error = result instanceof Outcome ? result.options.batchError : result.error;
+    if (error !== undefined) return error;
+  }
+  return undefined;
 }

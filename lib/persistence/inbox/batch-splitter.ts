@@ -26,6 +26,6 @@ export class BatchSplitter {
           'Next: they run again in smaller batches, which spends no attempt.',
       );
     }
-    return Outcome.inBatchesOf(signal.aborted ? 1 : Math.ceil(batch.length / 2));
+    return Outcome.inBatchesOf(signal.aborted ? 1 : Math.ceil(batch.length / 2), error);
   }
 }

@@ -9,6 +9,7 @@ import {
   switchToRabbit,
 } from 'nestjs-warren';
 import { InboxTransaction, RabbitOutboxModule } from 'nestjs-warren/outbox';
+import { RabbitTelemetryModule } from 'nestjs-warren/telemetry';
 import type pg from 'pg';
 import { map } from 'rxjs';
 import { expect, onTestFinished, test } from 'vitest';
@@ -16,6 +17,7 @@ import { TcpProxy } from '../../../scripts/broker/tcp-proxy.js';
 import { fromPool, inDialect, openPool, run, testDatabase } from '../../support/database.js';
 import { until } from '../../support/index.js';
 import { boot } from '../../support/memory-app.js';
+import { startTracing } from '../../support/telemetry.js';
 import { TestClock } from '../../support/test-clock.js';
 
 const EIGHT = [1, 2, 3, 4, 5, 6, 7, 8];
@@ -33,14 +35,16 @@ const insert = ({ transaction }: MessageContext, ns: number[]) => run(transactio
 /** The ledger refuses negative numbers. */
 async function start({
   providers = [],
+  modules = [],
   url,
   clock,
   delays = 'frozen',
-}: { providers?: any[]; url?: string; clock?: TestClock; delays?: 'frozen' | 'real' } = {}) {
+}: { providers?: any[]; modules?: any[]; url?: string; clock?: TestClock; delays?: 'frozen' | 'real' } = {}) {
   const db = await testDatabase();
   await db.rows('CREATE TABLE ledger (n int CHECK (n >= 0), place serial)');
   const imports = [
     RabbitOutboxModule.forRoot({ database: fromPool(url ? openPool(url) : db.pool), relay: !clock }),
+    ...modules,
   ];
   const booted = await boot({ imports, providers, clock }, { delays, idleTimeoutMs: 60_000 });
   const calls: number[][] = [];
@@ -89,6 +93,30 @@ test('a batch that fails is halved, ahead of the next batch, until the bad messa
   expect(await ledger()).toEqual([1, 2, 4, 5, 6, 7, 8, ...EIGHT.map((n) => 10 + n)]);
   expect(parked()).toEqual([-3]);
   expect(app.logs.lines('warn')).toEqual([expect.stringMatching(/batch of 8 messages: .*constraint/i)]);
+});
+
+test('the span of a batch that is split has the error', async () => {
+  const { named } = startTracing();
+  const { handle, send } = await start({ modules: [RabbitTelemetryModule] });
+  await handle((ns) => ns.includes(1) && Promise.reject(new RangeError('no')));
+
+  await send(EIGHT);
+
+  const spans = (await named('process jobs', 7)).map(({ attributes }) =>
+    ['messaging.batch.message_count', 'warren.outcome', 'error.type']
+      .map((name) => attributes[name])
+      .join(' ')
+      .trim(),
+  );
+  expect(spans).toEqual([
+    '8 retry RangeError',
+    '4 retry RangeError',
+    '2 retry RangeError',
+    '1 poison RangeError',
+    '1 ack',
+    '2 ack',
+    '4 ack',
+  ]);
 });
 
 test('what was written for a message that is not acked does not last, and the others run again together', async () => {

@@ -14,7 +14,8 @@ const hasEndingState = hasState(/^(57P0[1-5]|25P0[34]|0800[0-7])$/);
  * PgBouncer reports a lost server and its own timeouts with the state of a malformed statement, so only their severity
  * tells them apart. The states are needed too, since a server may translate the severity.
  */
-const isFatal = (error: unknown): boolean => someCause(error, ({ severity }) => severity === 'FATAL' || severity === 'PANIC');
+const isFatal = (error: unknown): boolean =>
+  someCause(error, ({ severity }) => severity === 'FATAL' || severity === 'PANIC');
 
 /** Comments, strings, quoted names and dollar quotes, inside which a semicolon or a keyword means nothing. */
 const INERT =
