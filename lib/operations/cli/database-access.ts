@@ -9,6 +9,7 @@ import {
 import type { OperatorStore } from '../../persistence/store/store.js';
 import { errorText, ignore } from '../../primitives/errors.js';
 import { CommandError, type Invocation, UsageError } from './invocation.js';
+import { mysqlOptionsOf } from './mysql-url.js';
 import { parsedBy, VariableOption } from './option-values.js';
 
 const CONNECT_TIMEOUT_MS = 10_000;
@@ -86,13 +87,11 @@ async function postgresPool(url: string): Promise<Pool> {
   };
 }
 
-/** The URL's query may have any of mysql2's options, such as `ssl`. */
 async function mysqlPool(url: string): Promise<Pool> {
-  if (!URL.canParse(url) || new URL(url).pathname.length < 2)
-    throw new UsageError('the URL of the database must be like mysql://user:password@host:port/name');
+  const options = await mysqlOptionsOf(url);
   const mysql = (await import('mysql2/promise').catch(missingPeer('MySQL', 'mysql2'))).default;
   const pool = mysql.createPool({
-    uri: url,
+    ...options,
     connectionLimit: MAX_CONNECTIONS,
     connectTimeout: CONNECT_TIMEOUT_MS,
   });

@@ -70,12 +70,29 @@ describe.runIf(chosenEngine).each(mysqlEngines)('the command on %s', (engine) =>
     expect(await outbox.status()).toMatchObject({ scheduled: 0 });
   });
 
+  test('a URL that asks for TLS never connects without it', async () => {
+    const { url, rows } = await createDatabase(engine);
+    const migrate = (query: string) => run(`${url}?${query}`, 'db', 'migrate');
+
+    // MySQL has signed its own certificate, and MariaDB has none.
+    for (const query of ['ssl-mode=VERIFY_IDENTITY', 'sslmode=verify-ca', 'sslaccept=strict', 'ssl=true'])
+      expect(await migrate(query)).toMatchObject({ code: 1, stderr: expect.stringMatching(/certificate|secure/) });
+    for (const query of ['ssl-mode=REQURED', 'useSSL=true', 'ssl-ca=missing.pem'])
+      expect(await migrate(query)).toMatchObject({ code: 2, stderr: expect.stringContaining('ssl-ca') });
+    expect(await rows('SHOW TABLES')).toEqual([]);
+    expect(await migrate('ssl-mode=REQUIRED')).toMatchObject({ code: engine === 'mysql' ? 0 : 1 });
+    expect(await migrate('ssl-mode=DISABLED')).toMatchObject({ code: 0 });
+  });
+
   test('it says when the database is not named, is down or has no tables', async () => {
     const { url } = await createDatabase(engine);
     const down = `mysql://user:secret@127.0.0.1:${await reservePort()}`;
     const failure = (code: number, text: RegExp) => ({ code, stderr: expect.stringMatching(text) });
 
     expect(await run(down, 'outbox', 'status')).toMatchObject(failure(2, /host:port\/name/));
+    expect(await run(`${down.replace('secret', '100%')}/none`, 'outbox', 'status')).toMatchObject(
+      failure(2, /percent-encoded/),
+    );
     expect(await run(`${down}/none`, 'outbox', 'status')).toMatchObject(
       failure(1, /ECONNREFUSED [\d.:]+\n$/),
     );
