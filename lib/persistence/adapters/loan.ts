@@ -125,6 +125,8 @@ export class Loan {
       this.phase = 'closing';
     }
     if (this.phase === 'lent' && ending) this.noteMisuse();
+    // Sequelize rolls back by itself after a deadlock, and closes the connection if it may not. The work still fails.
+    if (this.phase === 'lent' && ending === 'rollback' && this.hasMetConflict) return ending;
     if (this.phase === 'lent' && this.misuse) throw this.misuse;
     if (ending) this.phase = 'closing';
     return ending;

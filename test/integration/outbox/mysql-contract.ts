@@ -1,4 +1,4 @@
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { openMysqlPool } from '../../support/database.js';
 import { payloads } from '../../support/memory-app.js';
 import { Jobs, type Rig } from './library-rig.js';
@@ -34,6 +34,7 @@ export function mysqlContract(rig: Rig, { seesStatements }: { seesStatements: bo
 
   test('a deadlock runs the attempt again', async () => {
     const { handle, publisher } = await start(library.adapter(), 'real');
+    const warn = vi.spyOn(console, 'warn');
     let runs = 0;
     await handle(async (tx, { attempt }) => {
       await effect(tx, `attempt ${attempt}, run ${++runs}`);
@@ -43,7 +44,26 @@ export function mysqlContract(rig: Rig, { seesStatements }: { seesStatements: bo
     await publisher.send(Jobs, 1);
 
     await expect.poll(effects).toEqual(['attempt 1, run 2']);
+    // Sequelize would say that it has killed the connection.
+    expect(warn).not.toHaveBeenCalled();
   });
+
+  if (seesStatements)
+    test('a handler that rolls back after a deadlock, and returns, runs again', async () => {
+      const { handle, publisher } = await start(library.adapter(), 'real');
+      let runs = 0;
+      await handle(async (tx) => {
+        await effect(tx, `run ${++runs}`);
+        if (runs > 1) return;
+        await loseDeadlock(tx);
+        await caught(library.run(tx, 'ROLLBACK'));
+        await caught(effect(tx, 'later'));
+      });
+
+      await publisher.send(Jobs, 1);
+
+      await expect.poll(effects).toEqual(['run 2']);
+    });
 
   test.each(['swallows', 'throws'])(
     'after a deadlock that the handler %s, its statements do not commit one by one',
