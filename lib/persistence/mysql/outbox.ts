@@ -6,7 +6,7 @@ import {
   transactionKey,
 } from '../store/outbox-store.js';
 import { exactOrNone } from '../store/stored-text.js';
-import { keepInOrder, type KeyedMessage } from './commit-order.js';
+import { keepInOrder } from './commit-order.js';
 import {
   type Address,
   hashesOf,
@@ -19,7 +19,7 @@ import {
 } from './message-rows.js';
 import { whyTooLarge } from './packet-size.js';
 import { ON_NEWEST_ROWS, randomNumber, REAL_NOW, type SqlClient, type Statement } from './sql-client.js';
-import type { MysqlTransactions } from './transactions.js';
+import type { MysqlTransactions, OpenTransaction } from './transactions.js';
 
 type Addition = Extract<OutboxChange, { kind: 'add' }>;
 
@@ -63,20 +63,22 @@ export class OutboxQueries implements OutboxStore {
   async apply(tx: unknown, change: OutboxChange, expectedId?: string): Promise<AppliedChange> {
     let tooLarge: string | undefined;
     const applied = await this.transactions.fence(tx, expectedId, async (handle, open) => {
-      if (change.kind === 'cancel') return this.cancel(handle, change.scheduleId);
+      if (change.kind === 'cancel') return this.cancel(handle, open, change.scheduleId);
       tooLarge = await whyTooLarge(this.sql, handle, change.body.length + Buffer.byteLength(change.envelope));
       if (tooLarge) return false;
-      const message = await this.add(handle, change);
-      // No other transaction has the key that stands for this one.
-      const isShared = change.key !== undefined && change.key !== transactionKey(open.id ?? '');
-      if (isShared && !change.due) await keepInOrder(this.sql, handle, open, message);
+      if (!open.hasSavepoints) await this.add(handle, open, change);
+      else {
+        // The app may reuse its buffer once this has returned.
+        const copy = { ...change, body: Buffer.from(change.body) };
+        await open.defer?.(() => this.add(handle, open, copy), copy.body.length + copy.envelope.length);
+      }
       return true;
     });
     if (tooLarge) throw refusal('INVALID_MESSAGE', `The message with its headers ${tooLarge}`);
     return applied;
   }
 
-  private async add(tx: unknown, change: Addition): Promise<KeyedMessage> {
+  private async add(tx: unknown, open: OpenTransaction, change: Addition): Promise<void> {
     const { owner, sql } = this;
     const { key, due, scheduleId } = change;
     const stamp = STAGED + 1 + randomNumber(sql.clock);
@@ -94,11 +96,14 @@ export class OutboxQueries implements OutboxStore {
       return `${ON_NEWEST_ROWS} ${insertInto(statement, owner, [{ ...change, ...message, ...address, dueAt }])}
         ON DUPLICATE KEY UPDATE ${CONTENT_COLUMNS.map((column) => `${column} = VALUES(${column})`).join(', ')}`;
     }, tx);
-    return message;
+    // No other transaction has the key that stands for this one.
+    const isShared = key !== undefined && key !== transactionKey(open.id ?? '');
+    if (isShared && !due) await keepInOrder(sql, tx, open, message);
   }
 
   /** A `DELETE` that finds no row would lock a gap, and so keep others from scheduling. An upsert makes sure of a row. */
-  private async cancel(tx: unknown, scheduleId: string): Promise<boolean> {
+  private async cancel(tx: unknown, open: OpenTransaction, scheduleId: string): Promise<boolean> {
+    await open.writeDeferred?.();
     const { owner, sql } = this;
     const address = scheduledAddress(scheduleId);
     const placeholder = { ...address, keyHash: 0, envelope: '', body: Buffer.alloc(0) };

@@ -29,6 +29,10 @@ export interface OpenTransaction {
   readonly id: string | undefined;
   /** `step` runs inside the transaction, just before its commit. It is missing where the module does not see the commit. */
   readonly beforeCommit?: (step: (handle: unknown) => Promise<void>) => void;
+  /** These three are those of `GuardedTransaction`, and are missing where the module does not see the statements. */
+  readonly hasSavepoints?: boolean;
+  defer?(step: () => Promise<void>, bytes: number): Promise<void>;
+  writeDeferred?(): Promise<void>;
 }
 
 type Begun = Pick<OpenedTransaction, 'id' | 'recorded'>;

@@ -22,6 +22,10 @@ const KEEP_LIMITS_MS = 500;
 
 const GUARD = Symbol('guard');
 
+/** A procedure or a text of several statements may do so unseen, or roll back to one. */
+const maySetSavepoint = (sql: string, { kind }: Effect): boolean =>
+  kind === 'savepoint' || kind === 'hidden' || /;\s*\S/.test(sql);
+
 /**
  * Stands in front of one connection for all its life, and follows its transactions, since MySQL gives a statement no
  * way to ask which one it is in. Inside a transaction it lets one statement through at a time, so that none is already
@@ -93,7 +97,7 @@ export class Guard {
     if (visit) return visit(this).then(() => undefined);
     const effect = effectOf(sql);
     if (effect.kind !== 'begin' && effect.kind !== 'commit' && effect.kind !== 'rollback')
-      return this.transaction ? this.runInside(this.transaction, effect, write) : write();
+      return this.transaction ? this.runInside(this.transaction, sql, effect, write) : write();
     const ending = this.transaction;
     this.transaction = undefined;
     if (ending?.id && effect.kind !== 'rollback')
@@ -108,10 +112,12 @@ export class Guard {
 
   private async runInside<Result>(
     transaction: GuardedTransaction,
+    sql: string,
     effect: Effect,
     write: () => Promise<Result>,
   ): Promise<Result> {
     if (transaction.id && effect.kind !== 'rollback-to') transaction.requireSound();
+    if (transaction.hasDeferred && maySetSavepoint(sql, effect)) await transaction.writeDeferred();
     try {
       const result = await (effect.kind === 'hidden' ? this.runHidden(transaction, write) : write());
       if (effect.kind === 'savepoint') transaction.noteSavepoint(effect.savepoint);

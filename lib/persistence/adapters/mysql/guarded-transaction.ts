@@ -4,6 +4,11 @@ import { cannotCommit } from '../loan.js';
 import { AFTER_FAILURE, mysqlDialect } from './dialect.js';
 import type { Wire } from './wire.js';
 
+/** Deferred writes are made early when they hold more memory than this. */
+const MAX_DEFERRED_BYTES = 4 * 1024 * 1024;
+
+type Write = () => Promise<void>;
+
 interface Mark {
   readonly cause: unknown;
   /** How many savepoints had been set before it. A rollback to one of those undoes it. */
@@ -21,6 +26,9 @@ export class GuardedTransaction {
   /** Set when the module has opened the transaction. It is called when a procedure has ended that. */
   onEscape: (() => void) | undefined;
   readonly lastSteps: ((wire: Wire) => Promise<void>)[] = [];
+  /** The writes since the latest savepoint that the server has yet to see. */
+  private deferred: Write[] = [];
+  private deferredBytes: number = 0;
   private failure: Mark | undefined;
   private doom: Mark | undefined;
   private readonly savepoints = new Map<string, number>();
@@ -32,6 +40,33 @@ export class GuardedTransaction {
 
   /** `step` runs inside the transaction, just before its commit. */
   readonly beforeCommit = (step: (wire: Wire) => Promise<void>): void => void this.lastSteps.push(step);
+
+  get hasSavepoints(): boolean {
+    return this.savepoints.size > 0;
+  }
+
+  get hasDeferred(): boolean {
+    return this.deferred.length > 0 && !this.failure;
+  }
+
+  /**
+   * When a rollback to a savepoint removes a new row, InnoDB locks the gap that it leaves until the transaction ends. In the
+   * outbox that would stop every other writer, and two such transactions deadlock. So a write that follows a savepoint
+   * waits for the next savepoint or the commit, and a rollback before then only has to forget it.
+   */
+  async defer(write: Write, bytes: number): Promise<void> {
+    this.deferred.push(write);
+    if ((this.deferredBytes += bytes) > MAX_DEFERRED_BYTES) await this.writeDeferred();
+  }
+
+  async writeDeferred(): Promise<void> {
+    try {
+      for (const write of this.takeDeferred()) await write();
+    } catch (error) {
+      this.fail(error);
+      throw error;
+    }
+  }
 
   /** In its own transaction, the app may catch an error and go on, as long as the server has not rolled back. */
   noteError(cause: unknown): void {
@@ -53,6 +88,7 @@ export class GuardedTransaction {
 
   /** The server has found the savepoint, so it has not rolled the whole transaction back. */
   noteRollbackTo(name: string): void {
+    this.takeDeferred();
     const position = this.savepoints.get(name) ?? Infinity;
     if (this.failure && position < this.failure.position) this.failure = undefined;
     if (this.doom && position < this.doom.position) this.doom = undefined;
@@ -69,6 +105,12 @@ export class GuardedTransaction {
   async prepareCommit(wire: Wire): Promise<void> {
     if (this.failure) throw cannotCommit(this.failure.cause);
     if (this.doom) throw this.doom.cause;
+    await this.writeDeferred();
     for (const step of this.lastSteps) await step(wire);
+  }
+
+  private takeDeferred(): Write[] {
+    this.deferredBytes = 0;
+    return this.deferred.splice(0);
   }
 }
