@@ -45,3 +45,8 @@ export const afterRecording = ({ statementMs }: ServerLimits): string =>
   `SET SESSION innodb_lock_wait_timeout = ${tighter('@warren_innodb_lock_wait_timeout', statementMs, 1000)}`;
 
 export const UNDO_LIMITS = assignments((setting) => `SESSION ${setting} = @warren_${setting}`);
+
+export const setIdleLimit = (idleMs: number): string =>
+  `SET @warren_wait_timeout = @@SESSION.wait_timeout, SESSION wait_timeout = ${tighter('@@SESSION.wait_timeout', idleMs, 1000)}`;
+
+export const UNDO_IDLE_LIMIT = 'SET SESSION wait_timeout = @warren_wait_timeout';

@@ -12,7 +12,7 @@ import { LibraryTransactions } from '../adapters/transaction-store.js';
 import type { AppliedChange } from '../store/outbox-store.js';
 import type { InboxEntry, OpenedTransaction } from '../store/store.js';
 import { missingRecords, recordEntries } from './inbox.js';
-import { afterRecording, BEFORE_RECORDING, setLimits, UNDO_LIMITS } from './server-limits.js';
+import { afterRecording, BEFORE_RECORDING, setIdleLimit, setLimits, UNDO_IDLE_LIMIT, UNDO_LIMITS } from './server-limits.js';
 import { SqlClient } from './sql-client.js';
 import {
   DESCRIBE_SESSION,
@@ -56,7 +56,7 @@ export class MysqlTransactions extends LibraryTransactions {
     const emptyWrite = (tx: unknown): Promise<unknown> =>
       sql.change(({ table }) => `DELETE FROM ${table('inbox')} WHERE FALSE`, tx);
     const unwatched = new UnwatchedTransactions(database, bounded, clock, emptyWrite);
-    const statements = new MysqlStatements(database, sql, unwatched);
+    const statements = new MysqlStatements(database, sql, unwatched, idleMs);
     super({ database, driver: Driver.of(database), dialect: mysqlDialect, statements, clock, idleMs });
     this.runner = runner;
     this.fence = statements.fence.bind(statements);
@@ -69,6 +69,7 @@ class MysqlStatements implements TransactionStatements {
     private readonly database: Database,
     private readonly sql: SqlClient,
     private readonly unwatched: UnwatchedTransactions,
+    private readonly idleMs: number,
   ) {}
 
   begin(tx: unknown, limits: ServerLimits, entries: readonly InboxEntry[] | undefined): Promise<Begun> {
@@ -125,6 +126,7 @@ class MysqlStatements implements TransactionStatements {
       if (!transaction || !transactionId || transactionId !== (expectedId ?? transactionId))
         return refused(transactionId);
       transaction.requireSound();
+      transaction.beforeLastSteps ??= () => this.limitIdleTime(guard);
       const isDone = await work(wire, transaction).catch((error: unknown) => {
         transaction.fail(error);
         throw error;
@@ -165,6 +167,18 @@ class MysqlStatements implements TransactionStatements {
       },
       () => this.unwatched.failCommit(tx),
     );
+  }
+
+  /**
+   * The app's own transaction is about to lock its keys' turns, which other keys share. If the process froze before its
+   * commit, the server would by default keep those locks for eight hours.
+   */
+  private async limitIdleTime(guard: Guard): Promise<void> {
+    if (guard.limits || this.idleMs === 0) return;
+    await guard.wire.query(setIdleLimit(this.idleMs));
+    guard.limits = { key: '', undo: UNDO_IDLE_LIMIT };
+    // This takes its turn behind the commit.
+    guard.undoLimits();
   }
 
   private join({ session }: Guard, transaction: GuardedTransaction): string {

@@ -131,6 +131,20 @@ export function mysqlContract(rig: Rig, { seesStatements }: { seesStatements: bo
       expect([await effects(), broker.published(Jobs)]).toEqual([[], []]);
     });
 
+  if (seesStatements)
+    test("the app's own transaction has a limit on its idle time only while it holds a key's lock", async () => {
+      const { outbox } = await start();
+      const pool = openMysqlPool(rig.url);
+      await pool.query('CREATE TRIGGER seen BEFORE UPDATE ON warren_key_locks FOR EACH ROW UPDATE locks SET n = @@wait_timeout');
+      onTestFinished(async () => void (await pool.query('DROP TRIGGER IF EXISTS seen')));
+      const limit = async (tx: unknown) => Number((await library.run(tx, 'SELECT @@wait_timeout AS n'))[0].n);
+
+      await library.transaction((tx) => outbox.in(tx).send(Jobs, 1, { key: 'a' }));
+
+      expect((await pool.query('SELECT n FROM locks WHERE id = 1'))[0]).toEqual([{ n: 30 }]);
+      expect(await Promise.all([limit(library.root), library.transaction(limit)])).toEqual([28_800, 28_800]);
+    });
+
   test("the app's own transaction may catch an error and go on, as it can without the outbox", async () => {
     const { broker, outbox } = await start();
 

@@ -26,6 +26,8 @@ export class GuardedTransaction {
   /** Set when the module has opened the transaction. It is called when a procedure has ended that. */
   onEscape: (() => void) | undefined;
   readonly lastSteps: ((wire: Wire) => Promise<void>)[] = [];
+  /** Runs before the last steps, if there are any. */
+  beforeLastSteps: (() => Promise<void>) | undefined;
   /** The writes since the latest savepoint that the server has yet to see. */
   private deferred: Write[] = [];
   private deferredBytes: number = 0;
@@ -52,7 +54,8 @@ export class GuardedTransaction {
   /**
    * When a rollback to a savepoint removes a new row, InnoDB locks the gap that it leaves until the transaction ends. In the
    * outbox that would stop every other writer, and two such transactions deadlock. So a write that follows a savepoint
-   * waits for the next savepoint or the commit, and a rollback before then only has to forget it.
+   * waits for the next savepoint or the commit, and a rollback before then only has to forget it. The gap is still locked
+   * by a rollback that passes a later savepoint, or that undoes a `cancel`.
    */
   async defer(write: Write, bytes: number): Promise<void> {
     this.deferred.push(write);
@@ -106,6 +109,7 @@ export class GuardedTransaction {
     if (this.failure) throw cannotCommit(this.failure.cause);
     if (this.doom) throw this.doom.cause;
     await this.writeDeferred();
+    if (this.lastSteps.length > 0) await this.beforeLastSteps?.();
     for (const step of this.lastSteps) await step(wire);
   }
 
