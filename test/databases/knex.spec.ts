@@ -53,3 +53,16 @@ test('refuses a transaction in place of the instance, and a driver that it canno
   );
   expect(() => fromKnex(knex({ client: 'mysql' }))).toThrow('whose driver is pg, mysql2 or mariadb');
 });
+
+test('while Knex is closing, the module does not wait for a connection', async () => {
+  const { root, outbox } = await startOrm('Knex');
+  await outbox.status();
+  const held = await root.transaction();
+  const closed = root.destroy();
+  await expect.poll(() => root.client.pool.destroyed).toBe(true);
+
+  await expect(outbox.status()).rejects.toThrow('has been destroyed');
+
+  await held.rollback();
+  await closed;
+});

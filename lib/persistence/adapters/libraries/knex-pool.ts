@@ -40,6 +40,8 @@ export function watchTarnPool(pool: TarnPool, driver: BareDriver, isReplaced: ()
           return pool.destroyed || isReplaced();
         },
         async take() {
+          // The pool would leave the request waiting until its timeout.
+          if (pool.destroyed) throw new Error('the client has been destroyed');
           const connection = await acquire().promise;
           const giveBack = (isReusable: boolean): void => {
             if (!isReusable) connection.__knex__disposed ??= 'nestjs-warren has closed the connection';
