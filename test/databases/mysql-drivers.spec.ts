@@ -42,6 +42,19 @@ async function open(name: string): Promise<Library> {
 describe.skipIf(testEngine === 'postgres')('on MySQL', () => {
   const openPool = async (options = {}) => openMysqlPool((await testDatabase()).url, options);
 
+  test("a pool's own queryFormat serves the app's statements, and does not break the module's", async () => {
+    const queryFormat = (sql: string, values: any) =>
+      sql.replace(/:(\w+)/g, (_, name) => mysql.escape(values[name]));
+    const { outbox, results } = await start(fromMysql2(await openPool({ queryFormat })));
+
+    await outbox.transaction(async (tx) => {
+      await tx.query('INSERT INTO orders VALUES (:id)', { id: 1 });
+      await outbox.in(tx).send('mail', ':id ?', { key: 'a' });
+    });
+
+    expect(await results()).toEqual([[1], [':id ?']]);
+  });
+
   test('a statement that a transaction has prepared stops working with it', async () => {
     const { outbox, results } = await start(fromMysql2(await openPool({ connectionLimit: 1 })));
 

@@ -12,7 +12,14 @@ import { LibraryTransactions } from '../adapters/transaction-store.js';
 import type { AppliedChange } from '../store/outbox-store.js';
 import type { InboxEntry, OpenedTransaction } from '../store/store.js';
 import { missingRecords, recordEntries } from './inbox.js';
-import { afterRecording, BEFORE_RECORDING, setIdleLimit, setLimits, UNDO_IDLE_LIMIT, UNDO_LIMITS } from './server-limits.js';
+import {
+  afterRecording,
+  BEFORE_RECORDING,
+  setIdleLimit,
+  setLimits,
+  UNDO_IDLE_LIMIT,
+  UNDO_LIMITS,
+} from './server-limits.js';
 import { SqlClient } from './sql-client.js';
 import {
   DESCRIBE_SESSION,

@@ -76,7 +76,10 @@ describe.runIf(chosenEngine).each(mysqlEngines)('the command on %s', (engine) =>
 
     // MySQL has signed its own certificate, and MariaDB has none.
     for (const query of ['ssl-mode=VERIFY_IDENTITY', 'sslmode=verify-ca', 'sslaccept=strict', 'ssl=true'])
-      expect(await migrate(query)).toMatchObject({ code: 1, stderr: expect.stringMatching(/certificate|secure/) });
+      expect(await migrate(query)).toMatchObject({
+        code: 1,
+        stderr: expect.stringMatching(/certificate|secure/),
+      });
     for (const query of ['ssl-mode=REQURED', 'useSSL=true', 'ssl-ca=missing.pem'])
       expect(await migrate(query)).toMatchObject({ code: 2, stderr: expect.stringContaining('ssl-ca') });
     expect(await rows('SHOW TABLES')).toEqual([]);

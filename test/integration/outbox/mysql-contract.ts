@@ -135,7 +135,9 @@ export function mysqlContract(rig: Rig, { seesStatements }: { seesStatements: bo
     test("the app's own transaction has a limit on its idle time only while it holds a key's lock", async () => {
       const { outbox } = await start();
       const pool = openMysqlPool(rig.url);
-      await pool.query('CREATE TRIGGER seen BEFORE UPDATE ON warren_key_locks FOR EACH ROW UPDATE locks SET n = @@wait_timeout');
+      await pool.query(
+        'CREATE TRIGGER seen BEFORE UPDATE ON warren_key_locks FOR EACH ROW UPDATE locks SET n = @@wait_timeout',
+      );
       onTestFinished(async () => void (await pool.query('DROP TRIGGER IF EXISTS seen')));
       const limit = async (tx: unknown) => Number((await library.run(tx, 'SELECT @@wait_timeout AS n'))[0].n);
 

@@ -1,6 +1,6 @@
 import { adapt, type AdapterOptions, type Database, hasMethods, requireClient } from '../adapter.js';
 import { mysqlDialect, rowsOf } from '../mysql/dialect.js';
-import { isInMysql2Transaction, PLAIN_ROWS } from '../mysql/mysql2-connection.js';
+import { isInMysql2Transaction, mysql2Request } from '../mysql/mysql2-connection.js';
 import { mysql2PoolOf, watchMysql2Pool } from '../mysql/mysql2-pool.js';
 import { plainTransaction } from './plain-transaction.js';
 
@@ -11,6 +11,7 @@ export interface Mysql2Queryable {
 }
 
 interface PromisePool extends Mysql2Queryable {
+  escape(value: unknown): string;
   getConnection(): Promise<Mysql2Queryable & { release(): void }>;
 }
 
@@ -36,7 +37,7 @@ export function fromMysql2(
       name: 'fromMysql2',
       dialect: mysqlDialect,
       query: async (sql, values, tx) =>
-        rowsOf((await promised<Mysql2Queryable>(tx ?? root).query({ ...PLAIN_ROWS, sql }, [...values]))[0]),
+        rowsOf((await promised<Mysql2Queryable>(tx ?? root).query(mysql2Request(root, sql, values)))[0]),
       isTransaction: isInMysql2Transaction,
       transaction: async (work) => plainTransaction(await root.getConnection(), work),
       findPool: () => watched,

@@ -25,6 +25,7 @@ export interface Mysql2Connection extends EventEmitter {
   readonly _fatalError?: unknown;
   addCommand: (command: Command) => Command;
   query(options: object, callback: Callback): unknown;
+  escape(value: SqlValue): string;
   prepare: (options: unknown, callback?: Callback) => unknown;
   destroy: () => void;
   release?: () => void;
@@ -44,7 +45,7 @@ const NO_ROWS = [{ affectedRows: 0, insertId: 0 }];
 const UNPREPARED = new RabbitError('DATABASE', 'the server could not prepare a statement');
 
 /** Whatever the app has set, a row is an object with the driver's own types. */
-export const PLAIN_ROWS = {
+const PLAIN_ROWS = {
   rowsAsArray: false,
   nestTables: false,
   typeCast: (_: unknown, next: () => unknown): unknown => next(),
@@ -111,22 +112,34 @@ function openLike(connection: Mysql2Connection): Mysql2Connection {
   );
 }
 
+/** Puts the values into the text, since the app's `queryFormat` may know no `?`. */
+export function mysql2Request(
+  driver: Pick<Mysql2Connection, 'escape'>,
+  sql: string,
+  values: readonly SqlValue[],
+): object {
+  let next = 0;
+  const text = values.length > 0 ? sql.replaceAll('?', () => driver.escape(values[next++] as SqlValue)) : sql;
+  return { ...PLAIN_ROWS, sql: text, values: [] };
+}
+
 /** As `Database.query`. */
 export function queryMysql2(
-  connection: Pick<Mysql2Connection, 'query'>,
+  connection: Pick<Mysql2Connection, 'query' | 'escape'>,
   sql: string,
   values: readonly SqlValue[] = [],
 ): Promise<readonly unknown[]> {
   return new Promise((resolve, reject) => {
-    connection.query({ ...PLAIN_ROWS, sql, values }, (error, result) =>
+    connection.query(mysql2Request(connection, sql, values), (error, result) =>
       error ? reject(error) : resolve(rowsOf(result)),
     );
   });
 }
 
 function wireOf(connection: Mysql2Connection, query: Mysql2Connection['query']): Wire {
+  const direct = { query, escape: connection.escape.bind(connection) };
   return new Wire(
-    (sql, values) => queryMysql2({ query }, sql, values),
+    (sql, values) => queryMysql2(direct, sql, values),
     () => destroy(connection),
   );
 }
