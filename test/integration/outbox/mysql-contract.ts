@@ -138,7 +138,7 @@ export function mysqlContract(rig: Rig, { seesStatements }: { seesStatements: bo
       await pool.query(
         'CREATE TRIGGER seen BEFORE UPDATE ON warren_key_locks FOR EACH ROW UPDATE locks SET n = @@wait_timeout',
       );
-      onTestFinished(async () => void (await pool.query('DROP TRIGGER IF EXISTS seen')));
+      onTestFinished(() => pool.query('DROP TRIGGER IF EXISTS seen').then(() => {}));
       const limit = async (tx: unknown) => Number((await library.run(tx, 'SELECT @@wait_timeout AS n'))[0].n);
 
       await library.transaction((tx) => outbox.in(tx).send(Jobs, 1, { key: 'a' }));

@@ -41,10 +41,10 @@ describe.runIf(chosenEngine).each(mysqlEngines)('savepoints on %s', (engine) => 
   test('a rollback takes back exactly the messages after its savepoint', async () => {
     const { pool, ready, add } = await rig();
     const steps = [
-      ...['1', 'SAVEPOINT a', '2', 'SAVEPOINT b', 'no', 'ROLLBACK TO b', '3', 'RELEASE SAVEPOINT a', '4'],
-      ...['SAVEPOINT c', 'no', 'SAVEPOINT d', 'no', 'RELEASE SAVEPOINT d', 'ROLLBACK TO c'],
-      ...['no', 'ROLLBACK TO c; RELEASE SAVEPOINT c', '5', 'DO 0; SAVEPOINT e', 'no', 'ROLLBACK TO e', '6'],
-    ];
+      ['1', 'SAVEPOINT a', '2', 'SAVEPOINT b', 'no', 'ROLLBACK TO b', '3', 'RELEASE SAVEPOINT a', '4'],
+      ['SAVEPOINT c', 'no', 'SAVEPOINT d', 'no', 'RELEASE SAVEPOINT d', 'ROLLBACK TO c'],
+      ['no', 'ROLLBACK TO c; RELEASE SAVEPOINT c', '5', 'DO 0; SAVEPOINT e', 'no', 'ROLLBACK TO e', '6'],
+    ].flat();
 
     await inTransaction(pool, async (tx) => {
       for (const step of steps) await (step.includes(' ') ? tx.query(step) : add(tx, step, { key: 'a' }));
