@@ -43,6 +43,9 @@ export const poisonQueueName = (queue: string): string => `${queue}.poison`;
 /** The argument by which a consumer tells the management API of a poison queue that has not the default name. */
 export const POISON_QUEUE_ARGUMENT = 'warren-poison-queue';
 
+/** The argument of a consumer by which `fairBy` reads ahead, so that the status does not count its instance twice. */
+export const READ_AHEAD_ARGUMENT = 'warren-read-ahead';
+
 /** The way into a queue that someone else declares. */
 export function routeInto(queue: string, origin: SideQueueOrigin): QueueRoute {
   const { via } = origin;

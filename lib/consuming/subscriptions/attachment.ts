@@ -1,5 +1,10 @@
 import { type Channel, isBrokerReply } from '../../broker/port.js';
-import { POISON_QUEUE_ARGUMENT, poisonQueueName, routeInto } from '../../broker/topology/side-queues.js';
+import {
+  POISON_QUEUE_ARGUMENT,
+  poisonQueueName,
+  READ_AHEAD_ARGUMENT,
+  routeInto,
+} from '../../broker/topology/side-queues.js';
 import { Header, type IncomingMessage } from '../../messages/message.js';
 import { ignore, RabbitError } from '../../primitives/errors.js';
 import { onAbort, Semaphore } from '../../primitives/async.js';
@@ -120,7 +125,10 @@ export class Attachment implements AttachedConsumer {
         if (consumerChannel.isEnding) void cancel().then(() => pipeline.settlement.returnToBroker(delivery));
         else if (!request.takes?.(delivery)) pipeline.accept(delivery);
       };
-      const table = { 'x-priority': pipeline.plan.options.priority ?? 0 };
+      const table = {
+        'x-priority': pipeline.plan.options.priority ?? 0,
+        ...(queue === pipeline.queue && { [READ_AHEAD_ARGUMENT]: true }),
+      };
       const cancelled = (): void => request.cancelled?.();
       const consuming: Promise<string> = channel.consume({ queue, arguments: table, delivered, cancelled });
       this.furtherCancels.add(cancel);

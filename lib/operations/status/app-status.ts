@@ -11,6 +11,8 @@ import type { Finding, QueueReading, Status, StatusSource } from './status.js';
 
 const LIMITS =
   'Policies, unacknowledged messages and the wait queues of delays that other processes chose are visible only through the management API.';
+const FAIR_CONSUMERS =
+  'The consumers of a queue with fairBy are the instances that read its deferred queues. Only the management API counts other clients beside them.';
 
 /** The broker logs an error for each check of a missing queue, and most wait queues do not exist until needed. */
 const RECHECK_MISSING_MS = 60_000;
@@ -63,6 +65,7 @@ export class AppStatus implements StatusSource {
       this.probe?.read(queues[0]?.republishExchange ?? ''),
     ]);
     const notes = alarms ? [LIMITS] : [LIMITS, ALARMS_UNKNOWN];
+    if (read.some(({ queue }) => queue.deferred !== undefined)) notes.push(FAIR_CONSUMERS);
     return statusOf('app', read, notes, this.host.clock.now(), alarms);
   }
 
@@ -92,10 +95,10 @@ export class AppStatus implements StatusSource {
       name,
       handlers,
       // Over AMQP, the broker says of every stream that it has no consumer.
-      consumers: typeof work === 'object' && !isStream ? work.consumerCount : null,
+      consumers: typeof work === 'object' && !isStream ? consumersOf(work, deferred) : null,
       ...(typeof standby === 'object' && standby.consumerCount > 0 && { standby: standby.consumerCount }),
       ...(paused && { paused }),
-      ...(isStream ? STREAM_COUNTS : readyCounts(readyIn(work), deferred)),
+      ...(isStream ? STREAM_COUNTS : readyCounts(readyIn(work), deferred.map(readyIn))),
       unacked: null,
       parked,
       poisonQueue,
@@ -138,8 +141,19 @@ export class AppStatus implements StatusSource {
 
 const readyIn = (count: QueueCount): number | null => (typeof count === 'object' ? count.messageCount : null);
 
-async function countDeferred(queue: string, count: (name: string) => Promise<QueueCount>): Promise<number[]> {
-  return (await Promise.all(deferredQueueNames(queue).map(count))).flatMap((one) => readyIn(one) ?? []);
+async function countDeferred(
+  queue: string,
+  count: (name: string) => Promise<QueueCount>,
+): Promise<QueueStatus[]> {
+  return (await Promise.all(deferredQueueNames(queue).map(count))).filter((one) => typeof one === 'object');
+}
+
+/**
+ * An instance with `fairBy` reads ahead with further consumers of the work queue, but has only one on each deferred
+ * queue. A cancelled consumer is counted while it holds a message, so the lowest count is the true one.
+ */
+function consumersOf(work: QueueStatus, deferred: readonly QueueStatus[]): number {
+  return Math.min(work.consumerCount, ...deferred.flatMap(({ consumerCount }) => consumerCount || []));
 }
 
 function unreadable(queue: string, on: string): Finding {

@@ -1,6 +1,11 @@
 import type { QueuePolicy } from '../../poison/queue-limits.js';
 import { asStoredPause, type StoredPause } from '../../broker/topology/pause-store.js';
-import { PAUSE_ARGUMENT, POISON_QUEUE_ARGUMENT, queuePausedBy } from '../../broker/topology/side-queues.js';
+import {
+  PAUSE_ARGUMENT,
+  POISON_QUEUE_ARGUMENT,
+  queuePausedBy,
+  READ_AHEAD_ARGUMENT,
+} from '../../broker/topology/side-queues.js';
 import type { Clock } from '../../primitives/clock.js';
 import { isObject } from '../../primitives/option-parser.js';
 import { type ManagementAddress, ManagementClient } from './management-client.js';
@@ -145,19 +150,21 @@ export class ManagementApi {
 
   /**
    * The consumers that can still be delivered to, or `undefined` if the API does not tell. A quorum queue's own count
-   * also has each cancelled consumer that still holds a message.
+   * also has each cancelled consumer that still holds a message. Those by which `fairBy` reads ahead are left out.
    */
   async consumers(): Promise<ListedConsumer[] | undefined> {
-    const columns = `queue.name,arguments.${POISON_QUEUE_ARGUMENT}`;
+    const columns = `queue.name,arguments.${POISON_QUEUE_ARGUMENT},arguments.${READ_AHEAD_ARGUMENT}`;
     const body = await this.client.optional(`consumers/${this.vhost}?columns=${columns}`);
     if (!Array.isArray(body)) return undefined;
-    const consumers = body.map((consumer) => {
-      const poisonQueue = fieldOf(consumer, 'arguments', POISON_QUEUE_ARGUMENT);
-      return {
-        queue: fieldOf(consumer, 'queue', 'name'),
-        poisonQueue: typeof poisonQueue === 'string' ? poisonQueue : undefined,
-      };
-    });
+    const consumers = body
+      .filter((consumer) => !fieldOf(consumer, 'arguments', READ_AHEAD_ARGUMENT))
+      .map((consumer) => {
+        const poisonQueue = fieldOf(consumer, 'arguments', POISON_QUEUE_ARGUMENT);
+        return {
+          queue: fieldOf(consumer, 'queue', 'name'),
+          poisonQueue: typeof poisonQueue === 'string' ? poisonQueue : undefined,
+        };
+      });
     return consumers.every((one): one is ListedConsumer => typeof one.queue === 'string')
       ? consumers
       : undefined;

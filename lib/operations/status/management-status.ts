@@ -59,17 +59,20 @@ export class ManagementStatus implements StatusSource {
       const owner = waitQueueOwner(queue);
       if (owner !== undefined) waitQueues.set(owner, [...(waitQueues.get(owner) ?? []), queue]);
     }
-    const mayIgnorePause = queues.some(({ name, consumers }) => consumers && pauses?.has(name));
-    const attached = mayIgnorePause || !this.app ? await this.api.consumers() : undefined;
+    // A queue's own count has cancelled consumers too, and those by which `fairBy` reads ahead.
+    const isOvercounted = (name: string): boolean =>
+      Boolean(pauses?.has(name)) || byName.has(deferredQueueNames(name)[0]!);
+    const needsConsumers = queues.some(({ name, consumers }) => consumers && isOvercounted(name));
+    const attached = needsConsumers || !this.app ? await this.api.consumers() : undefined;
     const readings = (this.app ?? workQueuesOf(queues, byName, attached ?? [])).map((queue) =>
       readingOf(queue, byName, waitQueues.get(queue.name) ?? [], check),
     );
-    const withPause = (reading: QueueReading): QueueReading => {
+    const withPauseAndConsumers = (reading: QueueReading): QueueReading => {
       const { name, consumers: counted } = reading.queue;
       const paused = pauses?.get(name);
-      if (!paused) return reading;
+      if (!isOvercounted(name)) return reading;
       const consumers = counted && attached ? attached.filter(({ queue }) => queue === name).length : counted;
-      return { ...reading, queue: { ...reading.queue, paused, consumers } };
+      return { ...reading, queue: { ...reading.queue, ...(paused && { paused }), consumers } };
     };
     const uncounted = queues.filter(({ messages }) => messages === undefined).length;
     const notes = ["The management API's counts and policies are a few seconds old."];
@@ -83,7 +86,7 @@ export class ManagementStatus implements StatusSource {
       notes.push('The broker tells no message rates, so it is not known whether a backlog moves.');
     if (!alarms) notes.push(ALARMS_UNKNOWN);
     const watched = keepsRates ? await this.withMovement(readings, notes) : readings;
-    return statusOf('management', watched.map(withPause), notes, this.api.clock.now(), alarms);
+    return statusOf('management', watched.map(withPauseAndConsumers), notes, this.api.clock.now(), alarms);
   }
 
   /** Adds the broker's history of the largest backlogs, and a note about those that it has none of. */

@@ -54,7 +54,7 @@ export interface WorkQueueStatus {
   readonly handlers: readonly string[];
   /** Set for a stream, which is listed for its parked messages. Reading takes nothing from it, so its `ready` is `null`. */
   readonly isStream?: true;
-  /** Over all instances. */
+  /** Over all instances. Those by which `fairBy` reads ahead are left out. */
   readonly consumers: number | null;
   /** How many instances stand by to take over an `orderBy` queue. Left out when none does. */
   readonly standby?: number;

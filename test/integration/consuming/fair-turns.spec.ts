@@ -3,7 +3,18 @@ import { expect, test } from 'vitest';
 import { type RabbitHost } from '../../../lib/nest/rabbit-host.js';
 import { RABBIT_HOST } from '../../../lib/nest/tokens.js';
 import { AppStatus } from '../../../lib/operations/status/app-status.js';
-import { bootApp, bootModule, lastRelease, rawClient, testVhost, until } from '../../support/index.js';
+import { ManagementApi } from '../../../lib/operations/status/management-api.js';
+import { ManagementStatus } from '../../../lib/operations/status/management-status.js';
+import { Clock } from '../../../lib/primitives/clock.js';
+import {
+  sharedBroker,
+  bootApp,
+  bootModule,
+  lastRelease,
+  rawClient,
+  testVhost,
+  until,
+} from '../../support/index.js';
 
 interface Job {
   id: number;
@@ -117,4 +128,31 @@ test('the marker shows the deferred queues to an app without fairBy, and goes wi
   await expect(topology.longNames.checkExchange('jobs.warren-fair')).rejects.toMatchObject({
     code: 'NOT_FOUND',
   });
+});
+
+test('an instance that reads ahead counts as one consumer, over AMQP and through the management API', async () => {
+  const raw = await rawClient();
+  let open!: () => void;
+  const gate = new Promise<void>((resolve) => (open = resolve));
+  const app = await bootApp();
+  await app.get(Consumers).subscribe({ ...options, timeoutMs: 0 }, () => gate);
+  await until(() => raw.consumerCount('jobs.deferred.7').catch(() => 0));
+  await Promise.all(Array.from({ length: 300 }, (_, id) => raw.send('jobs', { id, key: `key ${id}` })));
+  const { username, password, pathname } = new URL((await testVhost()).url);
+  const vhost = decodeURIComponent(pathname.slice(1));
+  const api = new ManagementApi(
+    { url: sharedBroker().managementUrl!, vhost, username, password },
+    new Clock(),
+  );
+
+  await until(async () =>
+    (await api.queues()).some(({ name, consumers = 0 }) => name === 'jobs' && consumers > 1),
+  );
+  const overAmqp = new AppStatus(app.get<RabbitHost>(RABBIT_HOST).runtimes.get('default')!);
+  for (const status of [overAmqp, new ManagementStatus(api)])
+    await expect
+      .poll(async () => (await status.read()).queues)
+      .toMatchObject([{ name: 'jobs', consumers: 1 }]);
+  expect(await raw.consumerCount('jobs')).toBeGreaterThan(1);
+  open();
 });
