@@ -3,7 +3,7 @@ import type { RunningWrite } from '../../lib/operations/dashboard/protocol.js';
 import { asApiError, call, type Params } from '../data/api.js';
 import type { Consumer } from '../data/snapshot.js';
 import { pauseText } from '../format.js';
-import type { Action } from './action.js';
+import type { Action, Shortfall } from './action.js';
 
 const MAX_TRIES = 30;
 
@@ -14,11 +14,18 @@ const RESUMED =
   'The stored pause has ended. Instances follow within five seconds, unless one has a pause of its own.';
 
 /** A balancer may choose an instance that refuses with the code `elsewhere`, and then the request is sent again. */
-async function post(name: string, params: Params, done: string, elsewhere?: string): Promise<string> {
+async function post(
+  name: string,
+  params: Params,
+  done: string,
+  elsewhere?: string,
+): Promise<string | Shortfall> {
   for (let tries = 1; ; tries++) {
     try {
-      await call('POST', name, params);
-      return done;
+      const { earlier } = await call<{ earlier?: StoredPause }>('POST', name, params);
+      if (!earlier) return done;
+      const text = `The queue was paused already ${pauseText(earlier)}. That pause stands, and yours is not stored.`;
+      return { text, tone: 'warning' };
     } catch (error) {
       if (asApiError(error).code !== elsewhere || tries === MAX_TRIES) throw error;
     }

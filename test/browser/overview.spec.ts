@@ -67,8 +67,15 @@ test('with two instances behind one address, each is named, nothing flips, and a
   await page.push('Resume emails');
   await page.push('Resume');
   await page.push('Close');
+  // Another operator pauses while the question is open.
+  await page.push('Pause emails');
+  await second!.pause({ queue: 'emails' }, { everywhere: true, by: 'bob' });
+  await page.push('Pause');
+  await page.see(/paused already for every instance, by bob.*That pause stands/);
+  await page.push('Close');
+  await second!.resume({ queue: 'emails' }, { everywhere: true });
   await expect.poll(states).toEqual(['consuming consuming consuming', 'standby consuming consuming']);
-  expect(instances[0]!.logs.matching('Done: ada at 127.0.0.1 asked to')).toHaveLength(3);
+  expect(instances[0]!.logs.matching('Done: ada at 127.0.0.1 asked to')).toHaveLength(4);
 
   await page.follow('Overview');
   await page.see('Nothing needs attention');

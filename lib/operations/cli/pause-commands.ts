@@ -63,7 +63,9 @@ function pause(cli: Invocation, queue: string, flags: Flags): Promise<void> {
     if (owner !== undefined && (await countQueue(host, owner)) !== 'missing')
       throw new UsageError(`"${queue}" follows the pause of its work queue; pause "${owner}"`);
     const { pause: stored, isNew, noteError } = await host.pauses.pause(queue, { by, reason });
-    await cli.print([`${describePause(queue, stored)}.${isNew ? '' : ' It was paused already.'}`]);
+    await cli.print([
+      `${describePause(queue, stored)}.${isNew ? '' : ' It was paused already, so that pause stands and yours is not stored.'}`,
+    ]);
     if (noteError !== undefined) cli.note(`Instances cannot show who and why: ${errorText(noteError)}.`);
     if (!flags.wait) return;
     const left = await consumersLeft(host, queue);

@@ -32,7 +32,7 @@ test("a pause needs only the queue's own names, shows in status, and outlives a 
   const status = await warren(['status', '--json', '--management-url', sharedBroker().managementUrl!]);
 
   expect(paused).toMatchObject({ code: 0, stderr: '' });
-  expect(again.stdout).toMatch(/by ada at .* \(bad data\)\. It was paused already/);
+  expect(again.stdout).toMatch(/by ada at .* \(bad data\)\. It was paused already, so that pause stands/);
   expect(status.json().queues).toMatchObject([{ name: 'jobs', paused: { by: 'ada', reason: 'bad data' } }]);
 
   await vhost.setPolicy('brief', '\\.warren-pause$', { expires: 1, 'message-ttl': 1 });

@@ -156,7 +156,10 @@ describe.each(PLATFORMS)('on %s', (platform) => {
         app.useGlobalInterceptors({ intercept }).useGlobalFilters({ catch: () => seen.push('filter') }),
     });
 
-    expect((await api.post('pause', { queue: 'jobs' })).last).toEqual({});
+    expect((await api.post('pause', { queue: 'jobs', reason: 'first' })).last).toEqual({});
+    expect((await api.post('pause', { queue: 'jobs', reason: 'second' })).last).toMatchObject({
+      earlier: { reason: 'first' },
+    });
     expect((await api.get('status')).last.connections[0].consumers[0].state).toBe('paused');
     expect((await api.get('causes', { queue: 'other' })).status).toBe(404);
 
