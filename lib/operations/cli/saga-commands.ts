@@ -30,6 +30,15 @@ function printed(saga: BrowsedSaga, maxBytes: number, redactor: Redactor | undef
   return shown;
 }
 
+/** The state stays text only where a mask has left it no valid JSON. */
+function withParsedState(saga: PrintedSaga): Omit<PrintedSaga, 'state'> & { state: unknown } {
+  try {
+    return { ...saga, state: JSON.parse(saga.state) };
+  } catch {
+    return saga;
+  }
+}
+
 export function addSagaCommands(cli: Invocation, program: Command): void {
   const group = program.command('saga').description('see and abort sagas');
   const ofOne = (name: string): Command =>
@@ -56,12 +65,10 @@ export function addSagaCommands(cli: Invocation, program: Command): void {
     .description('print one saga with its state, as JSON')
     .option('--reveal', 'print secrets too')
     .action((name: string, key: string, flags: SagaFlags) =>
-      browse(cli, flags, async ({ sagas }, redactor) =>
-        printRow(
-          cli,
-          printed(await onlySaga(sagas, name, key, flags), Infinity, flags.reveal ? undefined : redactor),
-        ),
-      ),
+      browse(cli, flags, async ({ sagas }, redactor) => {
+        const saga = await onlySaga(sagas, name, key, flags);
+        await printRow(cli, withParsedState(printed(saga, Infinity, flags.reveal ? undefined : redactor)));
+      }),
     );
 
   ofOne('abort')

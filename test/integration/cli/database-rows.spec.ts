@@ -84,6 +84,7 @@ test('warren saga lists, shows and aborts a saga, and its timeout goes with it',
 
   expect((await run('saga list')).stdout).toMatch(/checkout +shop +order-1 .* unpaid at \d{4}-/);
   expect(await json('saga show checkout order-1')).toMatchObject({ isMasked: true, timeouts: ['unpaid'] });
+  expect(Object.values((await json('saga show checkout order-1')).state)).toContain('[masked]');
   await place('order-3');
   await run('outbox cancel --all --contains order-3 --yes');
   expect((await run('saga list --contains order-3')).stdout).toContain('unpaid no longer scheduled');
