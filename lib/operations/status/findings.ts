@@ -86,6 +86,9 @@ function pauseFindings(
   return [pause, { ...about, severity, kind: 'pause-ignored', problem, remedy: advice }];
 }
 
+const WHY_NO_CONSUMER =
+  'The broker does not tell why. Start its service, or read its health if it runs: a consumer leaves its queue for an open circuit breaker, a long wait for a limit, or a pause of its own.';
+
 function countFindings({
   name,
   consumers,
@@ -105,10 +108,10 @@ function countFindings({
     findings.push({ severity: 'critical', kind: 'parked', queue: name, on: poisonQueue, problem, remedy });
   }
   if (ready && consumers === 0 && !paused) {
-    const problem = `${messages(ready)} ready in "${name}", which has no consumer.`;
+    const problem = `${messages(ready)} ready in "${name}", which has no consumer now.`;
     // Without an app, a poison queue with a name of its own looks the same once its services have stopped.
     const mayBePoison = handlers.length === 0 && poisonQueue === null;
-    const remedy = `Start its service, or read that service's health.${mayBePoison ? ' If this is a poison queue, --app shows it under its work queues.' : ''}`;
+    const remedy = `${WHY_NO_CONSUMER}${mayBePoison ? ' If this is a poison queue, --app shows it under its work queues.' : ''}`;
     const since = stillSince !== undefined && { since: stillSince };
     findings.push({
       severity: 'critical',

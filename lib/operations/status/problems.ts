@@ -89,7 +89,9 @@ function problemOf(id: string, causes: readonly Symptom[], effects: readonly Sym
     problem,
     remedy: lead.remedy,
     since: distinct(causes.map(({ since }) => since)).sort()[0],
-    details: sentences.filter((sentence) => sentence !== problem),
+    details: distinct([...sentences, ...all.map(({ detail }) => detail)]).filter(
+      (sentence) => sentence !== problem,
+    ),
     queues,
     instances: distinct(causes.map(({ instance }) => instance)).sort(),
   };

@@ -29,6 +29,8 @@ export interface Symptom extends Partial<Omit<Finding, 'kind'>> {
     | 'limit'
     | 'outbox';
   readonly problem: string;
+  /** A further sentence, which may change while the problem stays the same. */
+  readonly detail?: string;
   /** The process that has it, unless it is the same for all. */
   readonly instance?: string;
 }
@@ -123,12 +125,17 @@ export function outboxSymptoms({
   leader,
   adoptedBy,
 }: OutboxBacklog): Symptom[] {
-  const outbox = (severity: Symptom['severity'], text: string, remedy?: string): Symptom[] => [
-    { severity, kind: 'outbox', problem: text, remedy },
-  ];
+  const outbox = (
+    severity: Symptom['severity'],
+    text: string,
+    remedy?: string,
+    detail?: string,
+  ): Symptom[] => [{ severity, kind: 'outbox', problem: text, remedy, detail }];
   const whose = `the outbox's owner "${owner}"`;
   const refusal = `The broker refuses ${counted(stuck, 'message')} of ${whose}.`;
-  const refused = stuck > 0 ? outbox('critical', refusal, 'See why with: warren outbox status') : [];
+  // The time of the first refusal is not stored, so there is no `since`.
+  const age = `The oldest message of ${whose} has waited ${duration(oldestAgeMs)}.`;
+  const refused = stuck > 0 ? outbox('critical', refusal, 'See why with: warren outbox status', age) : [];
   if (problem !== null) return [...outbox('critical', problem), ...refused];
   if (stuck > 0) return refused;
   if (leader === null && adoptedBy === null && backlog + scheduled > 0)
@@ -137,7 +144,7 @@ export function outboxSymptoms({
       `No relay runs for ${whose}, which has ${counted(backlog + scheduled, 'message')}.`,
     );
   if (oldestAgeMs <= SLOW_OUTBOX_MS) return [];
-  return outbox('warning', `The oldest message of ${whose} has waited ${duration(oldestAgeMs)}.`);
+  return outbox('warning', age);
 }
 
 /** An instance knows a failing handler's name and error, and that it has left its queue only to wait for a limit. */

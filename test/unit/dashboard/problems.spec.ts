@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
 import { failingHandler } from '../../../lib/operations/status/findings.js';
+import { problemsOf } from '../../../lib/operations/status/problems.js';
 import { statusOf } from '../../../lib/operations/status/ranking.js';
 
 // The page is a project of its own, whose types need a browser's.
@@ -125,4 +126,28 @@ test('what only one instance has found stays while the other answers, until the 
     });
   }
   expect(snapshots.at(-1)).toMatchObject({ instances: ['b'], concerns: [] });
+});
+
+test('refused outbox messages say how long the oldest has waited, and stay one problem meanwhile', () => {
+  const counts = {
+    owner: 'shop',
+    backlog: 1,
+    stuck: 1,
+    scheduled: 0,
+    leader: 'a',
+    adoptedBy: null,
+    problem: null,
+  };
+  const [early, late] = [5000, 600_000].map(
+    (oldestAgeMs) =>
+      problemsOf({ queues: [], findings: [], alarms: [], outbox: [{ ...counts, oldestAgeMs }], now: 0 })[0]!,
+  );
+
+  expect(late).toMatchObject({ id: early!.id, details: [expect.stringContaining('has waited 10 min')] });
+});
+
+test('a queue without a consumer is not said to have a stopped service', () => {
+  const [{ concerns }] = shown({ queue: stranded });
+
+  expect(concerns[0].remedy).toMatch(/does not tell why.*circuit breaker.*limit/);
 });
