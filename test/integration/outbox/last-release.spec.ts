@@ -184,3 +184,22 @@ test('boot waits behind a backup, says so, and grants what a hardened database w
     ),
   ).toEqual([{ may: true }]);
 });
+
+test("on the last release's tables the commands name the migration, and then work beside that release", async () => {
+  const old = await bootLastRelease();
+  await old.commit((writer) => writer.send('nowhere', 1));
+  const [{ id }] = await until(async () => {
+    const { stuckMessages } = await old.outbox.status();
+    return stuckMessages.length > 0 && stuckMessages;
+  });
+  const env = { DATABASE_URL: (await testDatabase()).url, RABBITMQ_URL: '' };
+  const run = (line: string) => warren(line.split(' '), { env });
+  const documented = ['outbox status', `outbox retry ${id}`, `outbox discard ${id}`];
+
+  for (const line of [...documented, 'saga list', 'find 4711']) {
+    const { code, stdout, stderr } = await run(line);
+    expect([code, stdout + stderr]).toEqual([1, expect.stringContaining('run "warren db migrate"')]);
+  }
+  for (const line of ['db migrate', ...documented]) expect(await run(line)).toMatchObject({ code: 0 });
+  expect(await old.outbox.status()).toMatchObject({ backlog: 0 });
+});
