@@ -95,6 +95,8 @@ export const Header = {
   poisonErrorClass: 'X-Poison-Error-Class',
   poisonCauses: 'X-Poison-Causes',
   poisonStack: 'X-Poison-Stack',
+  /** A random salt for the fingerprint. Its name makes it a secret wherever headers are masked. */
+  poisonToken: 'X-Poison-Token',
   poisonReplayQueue: 'X-Poison-Replay-Queue',
   dueTime: 'X-Due-Time',
   expiryTime: 'X-Expiry-Time',

@@ -169,7 +169,12 @@ export function causeId(reason: string, pattern: string | undefined): string {
   return digest(JSON.stringify([reason, pattern])).slice(0, 8);
 }
 
-/** Covers only what a renewal, an export and an import keep. Two messages share it only if they are duplicates. */
+/**
+ * Covers only what a renewal, an export and an import keep. Two messages share it only if they are duplicates.
+ *
+ * It covers the secrets too. The random `X-Poison-Token`, which no masked view shows, keeps a reader from testing
+ * guesses against it. A message that the broker, another client or release 0.2.0 has parked has no such token.
+ */
 export function fingerprintOf(message: ParkedMessage): string {
   const { messageId, queue, exchange, routingKey, reason, error, parkedAt, body } = message;
   const { correlationId, type, appId, replyTo, headers = {} } = message.properties;
@@ -179,17 +184,12 @@ export function fingerprintOf(message: ParkedMessage): string {
   return digest(JSON.stringify([facts, failure], withSortedKeys), body).slice(0, 20);
 }
 
-/** What a message keeps when it is replayed and parked again: its id, or its body if it has no id. */
-export function identityOf({ messageId, body }: ParkedMessage): string {
-  return (messageId ? digest(messageId) : digest('', body)).slice(0, 16);
-}
-
 /** The broker may put a table's entries in another order. */
 function withSortedKeys(_: string, value: unknown): unknown {
   if (!isPlainObject(value)) return value;
   return Object.fromEntries(Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1)));
 }
 
-function digest(text: string, bytes: Buffer | string = ''): string {
+export function digest(text: string, bytes: Buffer | string = ''): string {
   return createHash('sha256').update(text).update(bytes).digest('hex');
 }

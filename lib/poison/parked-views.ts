@@ -1,17 +1,17 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { MessageProperties } from '../messages/message.js';
-import type { Redactor } from '../primitives/logging/redactor.js';
+import { BUILT_IN_REDACTOR, type Redactor } from '../primitives/logging/redactor.js';
 import { cutToBytes } from '../primitives/logging/text.js';
 import { exportedProperties } from './export-line.js';
 import { plainBody, textOf, whyNotEditable } from './parked-body.js';
 import {
   causeId,
   causeOf,
+  digest,
   errorChain,
   failureDetails,
   type FailureDetails,
   fingerprintOf,
-  identityOf,
   type ParkedMessage,
 } from './parked-message.js';
 
@@ -141,7 +141,7 @@ export function viewOf(message: ParkedMessage, maxBodyBytes: number, redactor?: 
   const { isMasked, ...body } = bodyView(message, maxBodyBytes, redactor);
   return {
     fingerprint: fingerprintOf(message),
-    identity: identityOf(message),
+    identity: identityOf(message, redactor),
     cause: causeOf(message).id,
     messageId,
     queue,
@@ -155,6 +155,19 @@ export function viewOf(message: ParkedMessage, maxBodyBytes: number, redactor?: 
     isMasked: isMasked || !isDeepStrictEqual([shown, shownTable], [facts, table]),
     notEditable: whyNotEditable(message),
   };
+}
+
+/** How much of a body tells apart the messages that have no id. */
+const IDENTITY_BYTES = 65_536;
+
+/**
+ * What a message keeps when it is replayed and parked again: its id, or its body if it has no id. The body is masked
+ * first, since the hash of a short secret gives it away to anyone who tries each value.
+ */
+export function identityOf(message: ParkedMessage, redactor: Redactor = BUILT_IN_REDACTOR): string {
+  const { messageId, body } = message;
+  if (messageId) return digest(messageId).slice(0, 16);
+  return digest(`${body.length} `, bodyView(message, IDENTITY_BYTES, redactor).body).slice(0, 16);
 }
 
 function bodyView(

@@ -1,3 +1,4 @@
+import { randomUUID } from 'node:crypto';
 import type { QueueStatus } from '../broker/port.js';
 import { Header, type IncomingMessage } from '../messages/message.js';
 import { exactHeaders, headerOf, withHeaders } from '../messages/received-properties.js';
@@ -250,6 +251,7 @@ function asPushedOut(
     [Header.poisonReason]: 'maxlen',
     [Header.poisonError]: 'it left the full queue during a replay',
     [Header.discardedTime]: new Date(now).toISOString(),
+    [Header.poisonToken]: randomUUID(),
   };
   return { body, properties: withHeaders(properties, headers) };
 }

@@ -11,8 +11,13 @@ export interface MessageSearch {
   readonly body?: 'sealed' | 'binary';
 }
 
-/** The error is searched as one chain, and the digits of a time are nobody's order number. */
-const PASSED_OVER = new Set<string>([Header.poisonError, Header.poisonCauses, Header.discardedTime]);
+/** The error is searched as one chain, and the digits of a time or a token are nobody's order number. */
+const PASSED_OVER = new Set<string>([
+  Header.poisonError,
+  Header.poisonCauses,
+  Header.discardedTime,
+  Header.poisonToken,
+]);
 
 /** Looks in a message's ids, body, error, route and headers. Each is masked as `viewOf` masks it. */
 export function searchMessage(message: ParkedMessage, text: SearchText): MessageSearch {

@@ -1,3 +1,4 @@
+import { randomUUID } from 'node:crypto';
 import type { QueueRoute } from '../../broker/topology/side-queues.js';
 import {
   entryBytes,
@@ -248,6 +249,7 @@ function ourHeaders(delivery: Delivery, changes: CopyChanges, dropped: string[])
     [Header.poisonErrorClass, poison?.details?.errorClass],
     [Header.poisonCauses, poison?.details?.causes],
     [Header.poisonStack, poison?.details?.stack],
+    [Header.poisonToken, poison && randomUUID()],
   ];
   const death = originalDeath(properties);
   if (death && writtenBytes({ death }) <= MAX_DEATH_BYTES) ours.push([Header.originalDeath, death]);

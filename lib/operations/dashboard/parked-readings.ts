@@ -1,6 +1,7 @@
-import { fingerprintOf, identityOf, type ParkedMessage } from '../../poison/parked-message.js';
+import { fingerprintOf, type ParkedMessage } from '../../poison/parked-message.js';
 import {
   FURTHER_ERRORS,
+  identityOf,
   type ParkedMessageView,
   PoisonTally,
   PREVIEW_BYTES,
@@ -91,20 +92,23 @@ export function pageReading(offset: number, redactor: Redactor): QueueReading<Me
 export function messageReading(
   fingerprint: string,
   identity: string | undefined,
-  redactor: Redactor | undefined,
+  redactor: Redactor,
+  reveal: boolean = false,
 ): QueueReading<ParkedMessageView | null> {
+  const view = (message: ParkedMessage): ParkedMessageView =>
+    viewOf(message, MAX_BODY_BYTES, reveal ? undefined : redactor);
   let exact: ParkedMessageView | undefined;
   let later: ParkedMessage | undefined;
   return {
     see(message) {
-      if (exact || (identity !== undefined && identityOf(message) !== identity)) return;
-      if (fingerprintOf(message) === fingerprint) exact = viewOf(message, MAX_BODY_BYTES, redactor);
-      else if (identity !== undefined) later = message;
+      if (exact) return;
+      if (fingerprintOf(message) === fingerprint) exact = view(message);
+      else if (identity !== undefined && identityOf(message, redactor) === identity) later = message;
     },
     partial: whenChanged(
       () => (exact ? 1 : 0),
       () => exact ?? null,
     ),
-    result: () => exact ?? (later ? viewOf(later, MAX_BODY_BYTES, redactor) : null),
+    result: () => exact ?? (later ? view(later) : null),
   };
 }

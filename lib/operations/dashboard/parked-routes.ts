@@ -103,8 +103,8 @@ export const parkedRoutes: Record<string, Route> = {
     ['queue', 'fingerprint'],
     ({ queue, fingerprint, identity, reveal }, call) => {
       if (reveal) call.audit(`see the secrets in ${describe({ queue, fingerprint })}`);
-      const redactor = reveal ? undefined : call.connection.parts.host.log.redactor;
-      return read({ queue }, call, messageReading(fingerprint, identity, redactor));
+      const { redactor } = call.connection.parts.host.log;
+      return read({ queue }, call, messageReading(fingerprint, identity, redactor, reveal));
     },
   ),
 

@@ -111,6 +111,7 @@ test("a copy keeps the bytes and the user's properties and headers, and gains it
       'X-Poison-Error-Class': 'Error',
       'X-Poison-Handler': 'Worker.handle',
       'X-Poison-Stack': expect.stringMatching(/^at /),
+      'X-Poison-Token': expect.stringMatching(/^[\da-f-]{36}$/),
       'X-Discarded-Time': expect.stringMatching(/^\d{4}-\d\d-\d\dT[\d:.]+Z$/),
     },
   });
