@@ -176,5 +176,6 @@ test("the ages of an ordered queue's parked messages are read only when asked fo
   expect(page.asked).not.toContain('ages');
   await page.push('Read their ages');
 
-  await page.see('The oldest was parked');
+  await page.see(/^Parked .+\.\s*$/);
+  expect(page.asked).toContain('ages');
 });
