@@ -1,7 +1,7 @@
-import { randomUUID } from 'node:crypto';
 import type { QueueStatus } from '../broker/port.js';
 import { Header, type IncomingMessage } from '../messages/message.js';
 import { exactHeaders, headerOf, withHeaders } from '../messages/received-properties.js';
+import type { Clock } from '../primitives/clock.js';
 import { hasCode, isTransient, RabbitError } from '../primitives/errors.js';
 import type { MessageContent } from './parked-message.js';
 import { COPY_WINDOW, type PoisonQueueAccess } from './poison-queue-access.js';
@@ -215,7 +215,7 @@ class OldestMessages {
       for (let wasReturned = false; wantsMore() || wasReturned;) {
         const message = await channel.get(queue);
         if (!message) break;
-        if (wantsMore()) this.add(asPushedOut(message, queue, deps.clock.now()));
+        if (wantsMore()) this.add(asPushedOut(message, queue, deps.clock));
         wasReturned = message.redelivered && headerOf(message.properties, Header.deliveryCount) !== undefined;
       }
     } catch (cause) {
@@ -239,7 +239,7 @@ class OldestMessages {
 function asPushedOut(
   { body, properties, exchange, routingKey }: IncomingMessage,
   queue: string,
-  now: number,
+  clock: Clock,
 ): MessageContent {
   // A retry or an earlier replay names its first route already.
   const isCopy = headerOf(properties, Header.originalQueue) === queue;
@@ -250,8 +250,8 @@ function asPushedOut(
     // The broker gives this reason when it dead-letters a message for the same cause.
     [Header.poisonReason]: 'maxlen',
     [Header.poisonError]: 'it left the full queue during a replay',
-    [Header.discardedTime]: new Date(now).toISOString(),
-    [Header.poisonToken]: randomUUID(),
+    [Header.discardedTime]: new Date(clock.now()).toISOString(),
+    [Header.poisonToken]: clock.newId(),
   };
   return { body, properties: withHeaders(properties, headers) };
 }

@@ -1,4 +1,3 @@
-import { randomUUID } from 'node:crypto';
 import type { QueueRoute } from '../../broker/topology/side-queues.js';
 import {
   entryBytes,
@@ -249,7 +248,7 @@ function ourHeaders(delivery: Delivery, changes: CopyChanges, dropped: string[])
     [Header.poisonErrorClass, poison?.details?.errorClass],
     [Header.poisonCauses, poison?.details?.causes],
     [Header.poisonStack, poison?.details?.stack],
-    [Header.poisonToken, poison && randomUUID()],
+    [Header.poisonToken, poison && delivery.consumerChannel.clock.newId()],
   ];
   const death = originalDeath(properties);
   if (death && writtenBytes({ death }) <= MAX_DEATH_BYTES) ours.push([Header.originalDeath, death]);
