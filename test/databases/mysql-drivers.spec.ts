@@ -39,7 +39,7 @@ async function open(name: string): Promise<Library> {
   return library;
 }
 
-describe.skipIf(testEngine === 'postgres')('on MySQL', () => {
+describe('on MySQL', () => {
   const openPool = async (options = {}) => openMysqlPool((await testDatabase()).url, options);
 
   test("a pool's own queryFormat serves the app's statements, and does not break the module's", async () => {

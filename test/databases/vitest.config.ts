@@ -5,7 +5,7 @@ import usual from '../../vitest.config.js';
 const ADAPTERS = ['outbox/adapters', 'outbox/silent-connections'];
 /** What leans most on a server's own SQL and locks. */
 const STORE = [
-  'outbox/mysql-*',
+  'outbox/mysql-store',
   'outbox/{inbox,inbox-failover,key-order,relay}',
   'sagas/timeouts',
   'limits/*',
@@ -40,6 +40,7 @@ export default defineConfig({
         name: engine,
         // The oldest MikroORM would compare itself with the project's own packages.
         env: { WARREN_ENGINE: engine, MIKRO_ORM_ALLOW_VERSION_MISMATCH: '1' },
+        exclude: engine === 'postgres' ? ['test/databases/mysql-*'] : [],
         include: ['test/databases/*.spec.ts', ...files.map((file) => `test/integration/${file}.spec.ts`)],
       },
     })),

@@ -1,5 +1,5 @@
 import { afterAll, describe } from 'vitest';
-import { testEngine } from '../../support/database.js';
+import { chosenEngine } from '../../support/database.js';
 import { adapterContract } from './adapter-contract.js';
 import { contextContract } from './context-contract.js';
 import { serverContract, transactionContract } from './hostile-contract.js';
@@ -18,7 +18,7 @@ describe.each(adaptersUnderTest)('%s', (_, open, engine) => {
   if (engine !== 'postgres') mysqlContract(rig, { seesStatements: true });
 });
 
-if (testEngine === 'postgres')
+if (chosenEngine === 'postgres')
   describe('PGlite', () => {
     const rig = useLibrary(openEmbedded);
     adapterContract(rig);
@@ -26,19 +26,11 @@ if (testEngine === 'postgres')
     contextContract(rig, { hasPool: false });
   });
 
-if (testEngine === 'postgres')
+if (chosenEngine)
   describe("a user's own Database", () => {
-    const rig = useLibrary(openKnex);
+    const rig = useLibrary(chosenEngine === 'postgres' ? openKnex : openOwnMysql, chosenEngine);
     adapterContract(rig);
     transactionContract(rig, { seesStatements: false });
     serverContract(rig, { closesConnections: false });
-  });
-
-if (testEngine !== 'postgres')
-  describe("a user's own Database", () => {
-    const rig = useLibrary(openOwnMysql, testEngine);
-    adapterContract(rig);
-    transactionContract(rig, { seesStatements: false });
-    serverContract(rig, { closesConnections: false });
-    mysqlContract(rig, { seesStatements: false });
+    if (chosenEngine !== 'postgres') mysqlContract(rig, { seesStatements: false });
   });

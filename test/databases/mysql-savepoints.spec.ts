@@ -1,9 +1,9 @@
 import { describe, expect, test } from 'vitest';
-import { chosenEngine, createDatabase, inTransaction, openMysqlPool } from '../../support/database.js';
-import { mysqlEngines, mysqlStoreOn } from '../../support/mysql-store.js';
-import { HOUR_MS, storeRig } from '../../support/store-rig.js';
+import { createDatabase, inTransaction, openMysqlPool } from '../support/database.js';
+import { mysqlEngines, mysqlStoreOn } from '../support/mysql-store.js';
+import { HOUR_MS, storeRig } from '../support/store-rig.js';
 
-describe.runIf(chosenEngine).each(mysqlEngines)('savepoints on %s', (engine) => {
+describe.each(mysqlEngines)('savepoints on %s', (engine) => {
   async function rig() {
     const db = await createDatabase(engine);
     await db.rows('CREATE TABLE orders (id INT PRIMARY KEY)');

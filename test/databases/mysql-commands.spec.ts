@@ -1,15 +1,15 @@
 import { fromMysql2, Outbox, RabbitOutboxModule } from 'nestjs-warren/outbox';
 import { describe, expect, test } from 'vitest';
-import { bootApp } from '../../support/boot-app.js';
-import { apiClient } from '../../support/dashboard.js';
-import { chosenEngine, createDatabase, openMysqlPool } from '../../support/database.js';
-import { rawClient, reservePort, until } from '../../support/index.js';
-import { mysqlEngines } from '../../support/mysql-store.js';
-import { startWarren, warren } from '../../support/warren.js';
+import { bootApp } from '../support/boot-app.js';
+import { apiClient } from '../support/dashboard.js';
+import { createDatabase, openMysqlPool } from '../support/database.js';
+import { rawClient, reservePort, until } from '../support/index.js';
+import { mysqlEngines } from '../support/mysql-store.js';
+import { startWarren, warren } from '../support/warren.js';
 
 const run = (url: string | undefined, ...args: string[]) => warren(args, { env: { DATABASE_URL: url } });
 
-describe.runIf(chosenEngine).each(mysqlEngines)('the command on %s', (engine) => {
+describe.each(mysqlEngines)('the command on %s', (engine) => {
   const boot = async (pool: any, options = {}) => {
     const app = await bootApp({
       imports: [RabbitOutboxModule.forRoot({ database: fromMysql2(pool), ...options })],

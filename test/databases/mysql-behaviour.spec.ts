@@ -1,16 +1,16 @@
 import { fromMysql2 } from 'nestjs-warren/outbox';
 import { describe, expect, test } from 'vitest';
-import { migrationStatements, openOperatorStore, openStore } from '../../../lib/persistence/module/stores.js';
-import { Clock } from '../../../lib/primitives/clock.js';
-import { chosenEngine, createDatabase, inTransaction, openMysqlPool } from '../../support/database.js';
-import { mysqlEngines, mysqlStoreOn } from '../../support/mysql-store.js';
-import { ALL, gate, HOUR_MS, namesOf, storeRig } from '../../support/store-rig.js';
-import { until } from '../../support/until.js';
+import { migrationStatements, openOperatorStore, openStore } from '../../lib/persistence/module/stores.js';
+import { Clock } from '../../lib/primitives/clock.js';
+import { createDatabase, inTransaction, openMysqlPool } from '../support/database.js';
+import { mysqlEngines, mysqlStoreOn } from '../support/mysql-store.js';
+import { ALL, gate, HOUR_MS, namesOf, storeRig } from '../support/store-rig.js';
+import { until } from '../support/until.js';
 
 const message = (name: string, key?: string) =>
   ({ kind: 'add', envelope: name, body: Buffer.from(name), key }) as const;
 
-describe.runIf(chosenEngine).each(mysqlEngines)('on %s', (engine) => {
+describe.each(mysqlEngines)('on %s', (engine) => {
   const rig = async () => {
     const db = await createDatabase(engine);
     const parts = await storeRig(async (clock) => mysqlStoreOn(db.pool, clock));
