@@ -4,7 +4,7 @@ import { MASKED } from '../../lib/operations/dashboard/protocol.js';
 import type { ParkedMessageView } from '../../lib/poison/parked-views.js';
 import { type Chosen, editAction } from '../actions/parked-actions.js';
 import { Code } from '../components/code.js';
-import { asFacts, Facts } from '../components/facts.js';
+import { PropertyCards } from '../components/facts.js';
 import { Badge, Callout, Time } from '../components/feedback.js';
 import { BodyEditor, MessageBody, whyNotEditable } from '../components/message-body.js';
 import { NotParked, ParkedButtons, ScanResult } from '../components/scan-result.js';
@@ -52,18 +52,7 @@ function Delivery({ message }: { message: ParkedMessageView }): VNode {
     ['Published', published],
     ['Parked', parkedAt && fullTime(parkedAt)],
   ] as const;
-  return (
-    <div class="stack">
-      <Card title="Properties">
-        <Facts facts={[...route, ...asFacts(properties)]} />
-      </Card>
-      {Object.keys(headers).length > 0 && (
-        <Card title="Headers">
-          <Facts facts={asFacts(headers)} />
-        </Card>
-      )}
-    </div>
-  );
+  return <PropertyCards first={route} properties={properties} headers={headers} />;
 }
 
 interface Props {

@@ -14,7 +14,7 @@ import { openStore } from '../../lib/persistence/module/stores.js';
 import { Clock } from '../../lib/primitives/clock.js';
 import { transactionHost } from '../integration/outbox/context-contract.js';
 import { adaptersUnderTest, type Library, load } from '../integration/outbox/libraries.js';
-import { inTransaction, openMysqlPool, testDatabase, testEngine } from '../support/database.js';
+import { inTransaction, openMysqlPool, testDatabase } from '../support/database.js';
 import { boot, payloads } from '../support/memory-app.js';
 import { fail } from './orms.js';
 

@@ -1,6 +1,6 @@
 import type { VNode } from 'preact';
 import type { ShownRow } from '../../../lib/persistence/browsing/shown-rows.js';
-import { asFacts, Facts } from '../../components/facts.js';
+import { PropertyCards } from '../../components/facts.js';
 import { Badge, Placeholder } from '../../components/feedback.js';
 import { MessageBody } from '../../components/message-body.js';
 import { Card, PageHeading } from '../../components/sections.js';
@@ -48,16 +48,7 @@ function Content({ name, row }: { name: RowName; row: ShownRow }): VNode {
             <MessageBody message={shown} remedy={`“warren outbox show ${row.id}” prints all of it.`} />
           </Card>
         </div>
-        <div class="stack">
-          <Card title="Properties">
-            <Facts facts={[...facts, ...asFacts(properties)]} />
-          </Card>
-          {Object.keys(headers).length > 0 && (
-            <Card title="Headers">
-              <Facts facts={asFacts(headers)} />
-            </Card>
-          )}
-        </div>
+        <PropertyCards first={facts} properties={properties} headers={headers} />
       </div>
     </>
   );
