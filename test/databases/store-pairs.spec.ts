@@ -2,13 +2,16 @@ import { afterAll, describe, expect, onTestFinished } from 'vitest';
 import { openStore } from '../../lib/persistence/module/stores.js';
 import { adaptersUnderTest } from '../integration/outbox/libraries.js';
 import { closeOwnServer, useLibrary } from '../integration/outbox/library-rig.js';
+import { isShortRun } from '../support/database.js';
 import { storeContract } from '../support/store-contract.js';
 import { until } from '../support/until.js';
 
 afterAll(closeOwnServer);
 
 /** `store.spec.ts` and `mysql-store.spec.ts` have the contract on the drivers themselves. */
-const orms = adaptersUnderTest.filter(([name]) => name !== 'pg' && name !== 'mysql2');
+const orms = adaptersUnderTest
+  .filter(([name]) => name !== 'pg' && name !== 'mysql2')
+  .filter(([, , engine], at) => !isShortRun || engine === ['postgres', 'mysql', 'mariadb'][at % 3]);
 
 describe.each(orms)('the store through %s', (_, open, engine) => {
   const { library, sql, effect } = useLibrary((url) => open(url, 10), engine);

@@ -6,24 +6,24 @@ const ADAPTERS = ['outbox/adapters', 'outbox/silent-connections'];
 /** What leans most on a server's own SQL and locks. */
 const STORE = [
   'outbox/mysql-store',
-  'outbox/{inbox,inbox-failover,key-order,relay}',
-  'sagas/timeouts',
+  'outbox/{inbox,inbox-batch,inbox-failover,key-order,relay}',
+  'sagas/{steps,timeouts}',
   'limits/*',
   'recurring/*',
 ];
 const FEATURES = [
   ...STORE,
-  'outbox/{adoption,database-restart,inbox-batch,inbox-outage,relay-load}',
-  'sagas/{order,records,steps}',
+  'outbox/{adoption,database-restart,inbox-outage,relay-load}',
+  'sagas/{order,records}',
 ];
 
 /**
  * The files of `test/integration` that run on each engine, beside those of this folder. `npm test` has the features on
- * PostgreSQL. CI sets `WARREN_SHORT`, and tries the adapters on MariaDB with each library's oldest version.
+ * PostgreSQL. CI sets `WARREN_SHORT`, and tries the adapters on MariaDB in its step `libraries`.
  */
 const FILES = {
   postgres: ADAPTERS,
-  mysql: [...ADAPTERS, ...FEATURES],
+  mysql: [...ADAPTERS, ...(process.env.WARREN_SHORT ? STORE : FEATURES)],
   mariadb: process.env.WARREN_SHORT ? STORE : [...ADAPTERS, ...FEATURES],
 };
 

@@ -8,6 +8,9 @@ import { perTest } from './per-test.js';
 /** `npm run test:databases` names each engine in turn, and `npm test` names none. */
 export const chosenEngine = (process.env.WARREN_ENGINE || undefined) as Engine | undefined;
 
+/** CI has no time for every pair of a library and a server, so the longest suites share the libraries out. */
+export const isShortRun = Boolean(process.env.WARREN_SHORT);
+
 /** Where a test that names no engine gets its database. */
 export const testEngine: Engine = chosenEngine ?? 'postgres';
 

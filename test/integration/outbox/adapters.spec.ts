@@ -1,5 +1,5 @@
 import { afterAll, describe } from 'vitest';
-import { chosenEngine } from '../../support/database.js';
+import { chosenEngine, isShortRun } from '../../support/database.js';
 import { adapterContract } from './adapter-contract.js';
 import { contextContract } from './context-contract.js';
 import { serverContract, transactionContract } from './hostile-contract.js';
@@ -9,7 +9,11 @@ import { mysqlContract } from './mysql-contract.js';
 
 afterAll(closeOwnServer);
 
-describe.each(adaptersUnderTest)('%s', (_, open, engine) => {
+const libraries = adaptersUnderTest.filter(
+  ([name, , engine]) => !isShortRun || engine !== (ON_MYSQL.includes(name) ? 'mariadb' : 'mysql'),
+);
+
+describe.each(libraries)('%s', (_, open, engine) => {
   const rig = useLibrary(open, engine);
   adapterContract(rig);
   transactionContract(rig, { seesStatements: true });
