@@ -9,6 +9,8 @@ import { mysqlContract } from './mysql-contract.js';
 
 afterAll(closeOwnServer);
 
+/** In a short run these take MySQL, and the other libraries take MariaDB. */
+const ON_MYSQL = ['Prisma', 'Drizzle', 'Sequelize', 'MikroORM'];
 const libraries = adaptersUnderTest.filter(
   ([name, , engine]) => !isShortRun || engine !== (ON_MYSQL.includes(name) ? 'mariadb' : 'mysql'),
 );
