@@ -39,13 +39,11 @@ export function statusStore(client: DatabaseClient): StatusStore {
 
   const listedIn = (owner: string, state: MessageState): ListedRow[] => {
     if (state === 'scheduled')
-      return tables
-        .scheduledOf(owner)
-        .map(([, row]) => ({
-          ...listed(row, row.dueMs),
-          dueMs: row.dueMs,
-          scheduleId: row.scheduleId ?? null,
-        }));
+      return tables.scheduledOf(owner).map(([, row]) => ({
+        ...listed(row, row.dueMs),
+        dueMs: row.dueMs,
+        scheduleId: row.scheduleId ?? null,
+      }));
     const { rows, blockedKeys } = tables.queueOf(owner);
     if (state === 'waiting')
       return rows
