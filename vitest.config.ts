@@ -1,6 +1,7 @@
 import { fileURLToPath } from 'node:url';
 import { defineConfig } from 'vitest/config';
 import { LongestFirst } from './test/support/longest-first.js';
+import { filesOf } from './test/support/slow-files.js';
 
 const lib = fileURLToPath(new URL('lib', import.meta.url));
 
@@ -30,7 +31,7 @@ export default defineConfig({
     // The builds of earlier releases need no transform.
     server: { deps: { external: [/\/build\/released-/] } },
     projects: [
-      { extends: true, test: { name: 'unit', include: ['test/unit/**/*.spec.ts', 'sample/*.spec.ts'] } },
+      { extends: true, test: { name: 'unit', ...filesOf('unit', 'sample/*.spec.ts') } },
       {
         extends: true,
         test: {
@@ -47,7 +48,7 @@ export default defineConfig({
         extends: true,
         test: {
           name: 'integration',
-          include: ['test/integration/**/*.spec.ts'],
+          ...filesOf('integration'),
           globalSetup: ['test/support/global-setup.ts', 'test/support/database-setup.ts'],
         },
       },
