@@ -12,7 +12,12 @@ import type {
   QueueSpec,
   QueueStatus,
 } from '../port.js';
-import { channelError, connectionLost, transactionMethod } from './amqplib-internals.js';
+import {
+  channelError,
+  connectionLost,
+  dropRepeatedCancelReplies,
+  transactionMethod,
+} from './amqplib-internals.js';
 import { type ContentPath, type ContentPathFactory, incoming } from './content-path.js';
 
 /** What a channel needs to know of its connection. */
@@ -62,6 +67,7 @@ export class AmqplibChannel implements Channel {
       });
     });
     this.takeOverCancels();
+    dropRepeatedCancelReplies(channel);
     if (mode === 'written') channel.on('drain', () => this.reportWritten());
   }
 

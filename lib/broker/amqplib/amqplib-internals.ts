@@ -3,8 +3,9 @@ import type { Channel, ChannelModel } from 'amqplib';
 import { errorText, RabbitError, type RabbitErrorCode } from '../../primitives/errors.js';
 import { type ConnectRequest, outOfChannels } from '../port.js';
 
-// Every use of a private member of amqplib is in this file. One is replaced (`muxer.pipeFrom`), one is called
-// (`channel.rpc`) and three are read (`channel.ch`, `connection.frameMax` and `connection.expectSocketClose`).
+// Every use of a private member of amqplib is in this file. One is replaced (`muxer.pipeFrom`), two are wrapped
+// (`channel.sendImmediately` and `channel.acceptReply`), one is called (`channel.rpc`) and three are read (`channel.ch`,
+// `connection.frameMax` and `connection.expectSocketClose`).
 
 /** The versions that the fast path is tested with. package.json pins one of them, and a test checks that. */
 export const TESTED_VERSIONS: readonly string[] = ['2.4.4'];
@@ -39,6 +40,34 @@ export function frameLimit(model: ChannelModel): number {
 /** A close that arrives together with the handshake's last frame is announced before anyone can listen. */
 export function hasClosed(model: ChannelModel): boolean {
   return (model.connection as unknown as ConnectionInternals).expectSocketClose === true;
+}
+
+const BASIC_CANCEL = 3_932_190;
+const BASIC_CANCEL_OK = BASIC_CANCEL + 1;
+
+interface ChannelInternals {
+  sendImmediately: (method: number, fields: { consumerTag?: string }) => unknown;
+  acceptReply?: (frame: { id: number; fields: { consumerTag?: string } }) => unknown;
+}
+
+/**
+ * RabbitMQ 3 answers a cancel twice when the quorum queue is being deleted. amqplib would end the connection over the
+ * second answer, or take it for that of the next request.
+ */
+export function dropRepeatedCancelReplies(channel: Channel): void {
+  const internals = channel as unknown as ChannelInternals;
+  const { sendImmediately, acceptReply } = internals;
+  if (!acceptReply) return;
+  let awaited: string | undefined;
+  internals.sendImmediately = (method, fields) => {
+    if (method === BASIC_CANCEL) awaited = fields.consumerTag;
+    return sendImmediately.call(channel, method, fields);
+  };
+  internals.acceptReply = (frame) => {
+    if (frame.id === BASIC_CANCEL_OK && frame.fields.consumerTag !== awaited) return undefined;
+    if (frame.id === BASIC_CANCEL_OK) awaited = undefined;
+    return acceptReply.call(channel, frame);
+  };
 }
 
 const TX_METHODS = { select: 5_898_250, commit: 5_898_260 } as const;

@@ -90,3 +90,26 @@ test('a repeated cancel reaches the consumer, and one for a consumer that has en
   expect(heard).toEqual(['cancelled', 'cancelled', 'late']);
   expect(await channel.checkQueue('q')).toMatchObject({ consumerCount: 0 });
 });
+
+test('a second answer to a cancel, as RabbitMQ 3 gives for a queue that is being deleted, harms nothing', async () => {
+  const proxy = await startProxy();
+  let answerAgain = (_tag: string) => {};
+  const defs = amqplibFile('defs');
+  proxy.tap = (_, client) => {
+    answerAgain = (consumerTag) => client.write(defs.encodeMethod(defs.BasicCancelOk, 1, { consumerTag }));
+  };
+  const connection = await connect(proxy.url);
+  const channel = await connection.openChannel('plain', {});
+  await channel.declareQueue(queue('q'));
+  const tag = await channel.consume({ queue: 'q', delivered() {}, cancelled() {} });
+  await channel.cancel(tag);
+
+  // The first comes while nothing is asked, and the second in front of another request's answer.
+  answerAgain(tag);
+  await connection.openChannel('plain', {});
+  answerAgain(tag);
+
+  expect(await channel.checkQueue('q')).toMatchObject({ consumerCount: 0 });
+  await channel.cancel(tag);
+  expect(channel.isOpen).toBe(true);
+});
