@@ -146,6 +146,12 @@ export class ConsumerChannel implements DeliveryChannel {
     this.pendingCheck = check.finally(() => (this.pendingCheck = undefined));
   }
 
+  /** AMQP has no answer to an ack, but the broker reads a channel's commands in their order. */
+  async awaitAcks(): Promise<void> {
+    this.ledger.flush();
+    await this.channel?.checkQueue(this.queue).catch(ignore);
+  }
+
   /** Sends the acks that are waiting, and resolves once the deliveries that the queue had ready have arrived. */
   async catchUp(queue: string): Promise<void> {
     this.ledger.flush();

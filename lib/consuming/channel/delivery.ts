@@ -34,6 +34,8 @@ export interface DeliveryChannel {
   readonly undo?: Undo;
   held(): Delivery[];
   ack(delivery: Delivery): void;
+  /** Resolves when the broker has read the acks so far, or the channel has failed. */
+  awaitAcks(): Promise<void>;
   reject(delivery: Delivery, requeue: boolean): void;
   release(delivery: Delivery): void;
 }

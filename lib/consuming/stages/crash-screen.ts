@@ -95,7 +95,7 @@ interface Suspect {
 const STRIKES = 3;
 /** A message that this process has blamed for this many lost channels becomes a suspect. */
 const BLAMES = 2;
-/** Time for the rest of the prefetched messages to arrive, or for the last ack to leave. */
+/** Time for the rest of the prefetched messages to arrive. */
 const GATHER_MS = 200;
 const PAUSE_MS = 10;
 
@@ -205,7 +205,7 @@ export class CrashLoopDetector {
     if (delivery.ownHeaders[Header.crashCount] === undefined) return false;
     void this.replacing
       .whenZero()
-      .then(() => this.clock.sleep(PAUSE_MS, delivery.consumerChannel.gone))
+      .then(() => delivery.consumerChannel.awaitAcks())
       .then(() => actions.proceed(delivery));
     return true;
   }
@@ -250,8 +250,9 @@ export class CrashLoopDetector {
       return actions.park(delivery, error);
     }
     if (blame) this.blamed.set(delivery, blame);
-    // The acks of the replaced messages must leave before a run that may kill the process.
-    if (most > 0) await this.clock.sleep(PAUSE_MS, delivery.consumerChannel.gone);
+    // The broker must have the acks of the replaced messages before a run that may kill the process.
+    await this.replacing.whenZero();
+    await delivery.consumerChannel.awaitAcks();
     const decided = delivery.whenDecided();
     actions.proceed(delivery);
     await decided;

@@ -45,15 +45,12 @@ test.each([
   const { broker, handled, run } = await classicQueue(JOBS);
 
   let crashes = 0;
-  while (crashes < 30 && (await run(options, 'fatal'))) crashes++;
+  while (crashes < 20 && (await run(options, 'fatal'))) crashes++;
 
-  // A crash just before a replaced original's ack has left makes a duplicate, which costs some crashes more.
-  expect(crashes).toBeGreaterThanOrEqual(expected);
-  expect(crashes).toBeLessThanOrEqual(2 * expected);
-  const parked = broker
-    .queued('jobs.poison')
-    .map(({ payload, headers }) => `${String(payload)}: ${String(headers['X-Poison-Reason'])}`);
-  expect(new Set(parked)).toEqual(new Set(['fatal: crash-loop']));
+  expect(crashes).toBe(expected);
+  expect(broker.queued('jobs.poison')).toMatchObject([
+    { payload: 'fatal', headers: { 'X-Poison-Reason': 'crash-loop' } },
+  ]);
   expect([...new Set(handled)].sort()).toEqual(HEALTHY);
   expect(() => broker.queued('jobs.warren-crashes')).toThrow(/no queue/);
 });

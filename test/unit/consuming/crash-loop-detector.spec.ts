@@ -10,7 +10,7 @@ function delivery(messageId: string, count: number, isMarked = false) {
   const mark = isMarked && { 'X-Original-Queue': 'jobs', 'X-Crash-Suspect': true };
   const properties = { messageId, headers: { 'x-delivery-count': count, ...mark } };
   const message = { exchange: '', routingKey: 'jobs', body: Buffer.alloc(0), properties };
-  const channel = { gone: new AbortController().signal } as DeliveryChannel;
+  const channel = { gone: new AbortController().signal, awaitAcks: async () => {} } as DeliveryChannel;
   return new Delivery({ ...message, deliveryTag: 1, redelivered: count > 0 }, channel, 'jobs', '');
 }
 
