@@ -1,4 +1,4 @@
-# Prints what failed in a step's log: vitest's failed tests and stray errors, each with the first line of its error and
+# Prints what failed in a step's log: vitest's failed tests and stray errors, each with the first lines of its error and
 # its place, and the findings of a chaos run, the compiler or Prettier. For any other log, it prints the last lines.
 # `limit` is the most lines that it may print.
 
@@ -10,7 +10,9 @@ NF { last[++total] = $0 }
 /^ FAIL / { if (++sharing <= 3) report(substr($0, 2)); wanted = "error"; next }
 sharing && NF { if (sharing > 3) report("and " (sharing - 3) " more tests"); sharing = 0 }
 /⎯ (Unhandled Rejection|Uncaught Exception|Unhandled Error|Startup Error) ⎯/ { wanted = "error"; next }
-wanted == "error" && NF { report("  " $0); wanted = "place"; next }
+wanted == "error" && NF { report("  " $0); wanted = "place"; rest = 2; next }
+wanted == "place" && /^ ❯ / { rest = 0 }
+wanted == "place" && NF && rest-- > 0 { report("    " $0); next }
 wanted == "place" && /^ ❯ / && !/node_modules|test\/support/ { found[count] = found[count] " (" $NF ")"; wanted = "" }
 /^FAILED: |error TS[0-9]+|^\[warn\] / { report($0) }
 

@@ -41,15 +41,19 @@ export function mysqlSql(url: () => string): ReturnType<typeof postgresSql> {
   const admin = (sql: string) => queryOnce<{ id: number }>(url(), sql);
   const others =
     'SELECT id FROM information_schema.PROCESSLIST WHERE db = DATABASE() AND id <> CONNECTION_ID()';
+  const loggingIn =
+    "SELECT id FROM information_schema.PROCESSLIST WHERE command = 'Connect' AND user <> 'system user'";
   async function hold(lock: string) {
     const blocker = await openMysqlPool(url()).getConnection();
     onTestFinished(() => blocker.destroy());
     await blocker.query(lock);
     return () => blocker.query('UNLOCK TABLES');
   }
+  const untilNoneOf = (sessions: { id: number }[], list: string) =>
+    until(async () => !(await admin(list)).some(({ id }) => sessions.some((one) => one.id === id)));
   async function kill(sessions: { id: number }[]) {
     for (const { id } of sessions) await admin(`KILL ${id}`).catch(() => {});
-    await until(async () => !(await admin(others)).some(({ id }) => sessions.some((gone) => gone.id === id)));
+    await untilNoneOf(sessions, others);
   }
   return {
     setUp: [
@@ -72,7 +76,11 @@ export function mysqlSql(url: () => string): ReturnType<typeof postgresSql> {
     ],
     conflicts: ['SELECT fail(1020)', 'SELECT fail(1213)'],
     killOwnSession: 'KILL CONNECTION_ID()',
-    killSessions: async () => kill(await admin(others)),
+    async killSessions() {
+      // A session that is logging in has no database yet, but has copied the global settings already.
+      await untilNoneOf(await admin(loggingIn), loggingIn);
+      await kill(await admin(others));
+    },
     async killAtCommit() {
       const unlock = await hold('FLUSH TABLES WITH READ LOCK');
       const committing = async () => (await admin(`${others} AND info LIKE 'COMMIT%'`))[0];
