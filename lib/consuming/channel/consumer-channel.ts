@@ -15,6 +15,8 @@ const REFILL_CHECK_MS = 10;
 /** What a channel must know about its queue. */
 export interface ChannelPlan {
   readonly prefetch: number;
+  /** How many messages run at once, where the inbox makes a lost ack harmless. Acks may then wait for each other. */
+  readonly inboxSlots: number | undefined;
   /** Unsettled messages go back all at once and last, so that the next consumer gets them in order. */
   readonly keepsOrder: boolean;
   readonly hasSingleActiveConsumer: boolean;
@@ -74,6 +76,8 @@ export class ConsumerChannel implements DeliveryChannel {
       },
       plan.prefetch,
       clock,
+      // That is the running messages and half of those that wait.
+      plan.inboxSlots && (plan.inboxSlots + plan.prefetch) / 2,
     );
   }
 

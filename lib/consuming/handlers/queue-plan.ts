@@ -149,6 +149,9 @@ function planQueue(
     concurrency: options.concurrency,
     ...traits,
     prefetch: Math.min(Math.max(options.prefetch, batches * traits.batchSize), MAX_PREFETCH),
+    inboxSlots: handlers.every(({ settings }) => settings.inbox && !settings.batch)
+      ? options.concurrency
+      : undefined,
     queueKind,
     mayBeQuorum: !declaration.stated || table['x-queue-type'] === 'quorum',
     deadLetters:
