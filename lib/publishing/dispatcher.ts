@@ -266,9 +266,9 @@ function buildStored(
 }
 
 export function asStored(message: OutgoingMessage, [need]: Target['needs']): StoredEnvelope {
-  if (!need) return { ...message, declare: undefined };
+  if (!need) return { declare: undefined, ...message };
   return {
-    ...message,
     declare: need.kind === 'queue' ? { kind: 'queue', options: need.stated } : { kind: 'exchange' },
+    ...message,
   };
 }

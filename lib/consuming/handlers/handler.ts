@@ -64,8 +64,10 @@ export function asksForRetry(outcome: Outcome | undefined): boolean {
 }
 
 export function failureOf(error: unknown): Failure {
-  if (error instanceof UnreadableError) return { kind: error.reason, error };
-  return { kind: error instanceof DeniedError ? 'denied' : 'error', error };
+  const kind =
+    error instanceof UnreadableError ? error.reason : error instanceof DeniedError ? 'denied' : 'error';
+  // In Node 20, a spread that adds a property gives each result a hidden class of its own, which slows all its readers.
+  return { kind, error, outcome: undefined };
 }
 
 /** What a kind of handler makes of a result or a failure. Its promises never reject. */

@@ -251,7 +251,7 @@ function ourHeaders(delivery: Delivery, changes: CopyChanges, dropped: string[])
     [Header.poisonToken, poison && delivery.consumerChannel.clock.newId()],
   ];
   const death = originalDeath(properties);
-  if (death && writtenBytes({ death }) <= MAX_DEATH_BYTES) ours.push([Header.originalDeath, death]);
+  if (death && sizeOf('death', death) <= MAX_DEATH_BYTES) ours.push([Header.originalDeath, death]);
   return ours;
 }
 
@@ -263,28 +263,18 @@ function tableLimit(properties: MessageProperties, frameBytes: number): number {
 
 /** Left in, such headers would keep the original unsettled for ever, and enough of those would stop the consumer. */
 function dropUnwritable(headers: MessageHeaders): string[] {
-  if (writtenBytes(headers) <= MAX_TABLE_BYTES) return [];
-  const sized = Object.entries(headers).map(([key, value]) => ({
-    key,
-    bytes: writtenBytes({ [key]: value }),
-  }));
+  const sized = Object.entries(headers).map(([key, value]) => ({ key, bytes: sizeOf(key, value) }));
+  if (sized.reduce((sum, { bytes }) => sum + bytes, tableBytes({})) <= MAX_TABLE_BYTES) return [];
   let room = MAX_TABLE_BYTES - RESERVED_BYTES;
   const dropped = sized.sort((a, b) => a.bytes - b.bytes).filter(({ bytes }) => (room -= bytes) < 0);
   for (const { key } of dropped) delete headers[key];
   return dropped.map(({ key }) => key);
 }
 
+/** What cannot be written counts as too large. */
 function sizeOf(key: string, value: unknown): number {
   try {
     return entryBytes(key, value, 'headers', -EXTRA_COPY_DEPTH);
-  } catch {
-    return Number.MAX_SAFE_INTEGER;
-  }
-}
-
-function writtenBytes(headers: MessageHeaders): number {
-  try {
-    return tableBytes(headers, 'headers', -EXTRA_COPY_DEPTH);
   } catch {
     return Number.MAX_SAFE_INTEGER;
   }

@@ -44,6 +44,8 @@ export class Settlement {
   private readonly copier: Copier;
   private readonly rejectExchange: string | undefined;
   private readonly deadLetterCheck: DeadLetterCheck | undefined;
+  private lastRetry:
+    { readonly queue: string; readonly delayMs: number; readonly route: CopyRoute } | undefined;
 
   constructor(private readonly host: SettlementHost) {
     const { queue, queueKind, deadLetterExchange } = host.plan;
@@ -147,7 +149,7 @@ export class Settlement {
 
   private async republish(delivery: Delivery, decision: Retry, handler?: Handler): Promise<void> {
     const { delayMs, attemptsUsed, headers } = decision;
-    const { plan, deps, isPulled, stalls } = this.host;
+    const { deps, isPulled, stalls } = this.host;
     // A full work queue gets room only when messages are handled, so the retry runs here instead. A full wait queue
     // usually empties by itself, unless the work queue is full too, which shows as a stall.
     const dueAt = deps.clock.elapsed() + delayMs;
@@ -157,7 +159,7 @@ export class Settlement {
       isFull(error)
         ? !isPulled && mustRunHere()
         : error instanceof UncountableError || exceededFrameBytes(error) !== undefined;
-    const route = waitRoute(delivery.queue, delayMs, plan.origin);
+    const route = this.retryRoute(delivery.queue, delayMs);
     const result = await this.copier.untilStored(
       delivery,
       route,
@@ -169,6 +171,13 @@ export class Settlement {
     if (result.end !== 'refused') return;
     if (isFull(result.error)) delivery.retryInPlace(attemptsUsed, headers);
     else await this.parkUncountable(delivery, attemptsUsed, handler);
+  }
+
+  /** Working a route out costs about as much as making the copy, and most retries in a row take the same one. */
+  private retryRoute(queue: string, delayMs: number): CopyRoute {
+    if (this.lastRetry?.queue !== queue || this.lastRetry.delayMs !== delayMs)
+      this.lastRetry = { queue, delayMs, route: waitRoute(queue, delayMs, this.host.plan.origin) };
+    return this.lastRetry.route;
   }
 
   private parkUncountable(delivery: Delivery, attemptsUsed: number, handler?: Handler): Promise<void> {

@@ -60,7 +60,7 @@ export const plainReplies: ReplyDialect = {
       const isNatural = result.value instanceof Uint8Array || format.codecs !== undefined;
       const contentType = format.contentType ?? (isNatural ? undefined : JSON_TYPE);
       const encoded = codecs.encode(result.value, contentType, format, maxBytes);
-      return place ? { ...encoded, headers: place } : encoded;
+      return place ? { headers: place, ...encoded } : encoded;
     }
     const headers = { ...place, [Header.rpcStatus]: failure ? 'error' : 'end' };
     return { ...codecs.encode(failure && { error: failure }, undefined, AS_JSON, maxBytes), headers };
