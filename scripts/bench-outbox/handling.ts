@@ -43,17 +43,29 @@ async function inWindows(count: number, emit: (order: Order) => Promise<unknown>
     );
 }
 
-/** Each message inserts one row, in a transaction that the handler opens or in the inbox's. A batch uses one statement. */
-export function handlerRate(rig: Rig, way: 'own transaction' | 'inbox' | 'batch'): Promise<Sample> {
+/**
+ * Each message inserts one row, in a transaction that the handler opens or in the inbox's. A batch uses one statement. The
+ * hand-written inbox only inserts the message's id first.
+ */
+export function handlerRate(
+  rig: Rig,
+  way: 'own transaction' | 'by hand' | 'inbox' | 'batch',
+): Promise<Sample> {
   const Placed = defineEvent<Order>(`${rig.name}.placed`, { exchange: 'bench' });
   let calls = 0;
   class Ledger {
     @EventHandler(Placed, { inbox: way === 'inbox', concurrency: TRANSACTIONS, prefetch: PREFETCH })
     async add(order: Order, ctx: unknown): Promise<void> {
       const insert = (tx: Connection): Promise<unknown> => rig.db.insert(tx, `${rig.name}.ledger`, order);
+      const { messageId, transaction } = ctx as MessageContext;
+      const insertOnce = async (tx: Connection): Promise<unknown> => {
+        const sql = `INSERT INTO ${rig.name}.handled VALUES ($1) ON CONFLICT DO NOTHING`;
+        const { rowCount } = (await tx.query(sql, [messageId])) as { rowCount: number };
+        return rowCount > 0 && insert(tx);
+      };
       await (way === 'inbox'
-        ? insert((ctx as MessageContext).transaction as Connection)
-        : inTransaction(rig, insert));
+        ? insert(transaction as Connection)
+        : inTransaction(rig, way === 'by hand' ? insertOnce : insert));
       calls++;
     }
   }
@@ -72,6 +84,10 @@ export function handlerRate(rig: Rig, way: 'own transaction' | 'inbox' | 'batch'
     async fill(publisher, count) {
       calls = 0;
       await emptyTable(rig, 'ledger');
+      if (way === 'by hand')
+        await rig.pool.query(`DROP TABLE IF EXISTS ${rig.name}.handled;
+          CREATE TABLE ${rig.name}.handled (id text PRIMARY KEY, handled_at timestamptz NOT NULL DEFAULT now());
+          CREATE INDEX ON ${rig.name}.handled (handled_at)`);
       await inWindows(count, (order) => publisher.emit(Placed, order));
     },
     calls: () => calls,

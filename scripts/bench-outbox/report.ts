@@ -61,6 +61,7 @@ const COMPARED_IN_DOCS = [
   ['message', 'two-inserts'],
   ['keyed-message', 'two-inserts'],
   ['inbox-handler', 'own-transaction'],
+  ['inbox-handler', 'inbox-by-hand'],
   ['inbox-batch', 'own-transaction'],
   ['saga-steps', 'own-transaction'],
   ['finished-sagas', 'saga-steps'],

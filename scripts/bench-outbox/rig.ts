@@ -64,12 +64,12 @@ export async function timed(count: number, work: () => Promise<unknown>): Promis
   return { rate: count / seconds, cpuMicros: (cpuSeconds * 1e6) / count, peakMib: peakMib() };
 }
 
-/** Runs a smaller pass first, so that the measured one finds compiled code and open connections. */
+/** Runs another pass first, so that the measured one finds compiled code and open connections. */
 export async function afterWarmUp(
   { workload }: Rig,
   pass: (count: number) => Promise<Sample>,
 ): Promise<Sample> {
-  await pass(Math.min(2 * Math.ceil(workload.count / 4), 5000));
+  await pass(Math.min(workload.count, 10_000));
   return pass(workload.count);
 }
 

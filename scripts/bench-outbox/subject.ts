@@ -42,6 +42,7 @@ const runs: Record<WorkloadId, () => Promise<Sample>> = {
   'leader-writes': async () => (await import('./writing.js')).commitToHandler(rig, 'leader'),
   'other-writes': async () => (await import('./writing.js')).commitToHandler(rig, 'other'),
   'own-transaction': async () => (await import('./handling.js')).handlerRate(rig, 'own transaction'),
+  'inbox-by-hand': async () => (await import('./handling.js')).handlerRate(rig, 'by hand'),
   'inbox-handler': async () => (await import('./handling.js')).handlerRate(rig, 'inbox'),
   'inbox-batch': async () => (await import('./handling.js')).handlerRate(rig, 'batch'),
   unlimited: async () => (await import('./limiting.js')).startRate(rig, undefined),
