@@ -1,5 +1,6 @@
 import { AsyncResource } from 'node:async_hooks';
 import { isObservable, Observable, type Observer } from 'rxjs';
+import { type Abortable, Cancellation } from './cancellation.js';
 import { Fifo } from './fifo.js';
 
 /** Created when the library loads, before any message or request has set a store. */
@@ -53,7 +54,8 @@ const watchers = new WeakMap<AbortSignal, Fifo<() => void>>();
  * Calls `listener` when `signal` aborts, unless the returned function is called first.
  * All watchers share one listener, since Node warns about a signal that has many.
  */
-export function onAbort(signal: AbortSignal, listener: () => void): () => void {
+export function onAbort(signal: Abortable, listener: () => void): () => void {
+  if (signal instanceof Cancellation) return signal.watch(listener);
   let listeners = watchers.get(signal);
   if (!listeners) {
     const created = new Fifo<() => void>();

@@ -7,11 +7,13 @@ import {
   type MessageProperties,
 } from '../../messages/message.js';
 import { exposeHeaders, headerOf } from '../../messages/received-properties.js';
+import type { Abortable, Cancellation } from '../../primitives/cancellation.js';
 import type { Delivery } from './delivery.js';
 
-interface Abortable {
+interface Running {
   readonly signal: AbortSignal;
   readonly startedAt?: number;
+  readonly cancellation?: Cancellation;
   throwIfAborted?(): void;
 }
 
@@ -30,9 +32,9 @@ export class DeliveryContext extends MessageContext {
   declare readonly deadline?: number;
   readonly #delivery: Delivery;
   readonly #correlation: Correlation;
-  readonly #attempt: Abortable;
+  readonly #attempt: Running;
 
-  constructor(delivery: Delivery, correlation: Correlation, attempt: Abortable, deadline?: number) {
+  constructor(delivery: Delivery, correlation: Correlation, attempt: Running, deadline?: number) {
     super();
     const { message, opened } = delivery;
     this.messageId = opened.properties.messageId;
@@ -55,6 +57,11 @@ export class DeliveryContext extends MessageContext {
   static throwIfAborted(ctx: MessageContext): void {
     if (#attempt in ctx && ctx.#attempt.throwIfAborted) ctx.#attempt.throwIfAborted();
     else ctx.signal.throwIfAborted();
+  }
+
+  /** Aborts with `ctx.signal`, without the cost of making that. */
+  static abortOf(ctx: MessageContext): Abortable {
+    return (#attempt in ctx && ctx.#attempt.cancellation) || ctx.signal;
   }
 
   /** When the handler was called, by `Clock.elapsed`. The messages of a batch share it. */

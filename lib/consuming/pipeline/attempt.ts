@@ -4,6 +4,7 @@ import type { AttemptInstrumentation } from '../../messages/instrumentation.js';
 import type { MessageContext } from '../../messages/message.js';
 import { Outcome, uncalledOutcome } from '../../messages/outcome.js';
 import { isThenable } from '../../primitives/async.js';
+import { Cancellation } from '../../primitives/cancellation.js';
 import type { Deadline } from '../../primitives/deadlines.js';
 import { RabbitError } from '../../primitives/errors.js';
 import { DeliveryContext } from '../channel/delivery-context.js';
@@ -38,7 +39,7 @@ export class Attempt implements DeliveryRunner, HandlerCall {
   instrumentation: AttemptInstrumentation | undefined;
   private isOver: boolean = false;
   private deadline: Deadline | undefined;
-  private controller: AbortController | undefined;
+  private madeCancellation: Cancellation | undefined;
 
   /** `scope` is the clean async context in which the attempt is started. */
   constructor(
@@ -63,12 +64,16 @@ export class Attempt implements DeliveryRunner, HandlerCall {
   }
 
   get signal(): AbortSignal {
-    return (this.controller ??= new AbortController()).signal;
+    return this.cancellation.signal;
+  }
+
+  get cancellation(): Cancellation {
+    return (this.madeCancellation ??= new Cancellation());
   }
 
   /** Like `signal.throwIfAborted()`, without the cost of making the signal. */
   throwIfAborted(): void {
-    this.controller?.signal.throwIfAborted();
+    this.madeCancellation?.throwIfAborted();
   }
 
   start(): void {
@@ -208,7 +213,7 @@ export class Attempt implements DeliveryRunner, HandlerCall {
   /** Returns whether the attempt was still running. */
   private abort(reason: Error): boolean {
     if (!this.end()) return false;
-    (this.controller ??= new AbortController()).abort(reason);
+    this.cancellation.abort(reason);
     return true;
   }
 

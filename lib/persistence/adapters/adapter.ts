@@ -1,4 +1,5 @@
 import { onAbort } from '../../primitives/async.js';
+import type { Abortable, Cancellation } from '../../primitives/cancellation.js';
 import { Clock } from '../../primitives/clock.js';
 import { configError, ignore } from '../../primitives/errors.js';
 import { callable, demand, fields } from '../../primitives/option-parser.js';
@@ -14,6 +15,32 @@ export interface TransactionLimits {
   readonly signal: AbortSignal;
   /** The handler's timeout, for a client that has a transaction timeout of its own. 0 means none. */
   readonly timeoutMs: number;
+}
+
+/** Limits whose signal is made only if the user's code asks for it. */
+export class LazyLimits implements TransactionLimits {
+  /** The signal is an own property, so that a spread copies it. */
+  static readonly #signal: PropertyDescriptor = {
+    enumerable: true,
+    get(this: LazyLimits): AbortSignal {
+      return this.#cancellation.signal;
+    },
+  };
+
+  declare readonly signal: AbortSignal;
+  readonly #cancellation: Cancellation;
+
+  constructor(
+    cancellation: Cancellation,
+    readonly timeoutMs: number,
+  ) {
+    this.#cancellation = cancellation;
+    Object.defineProperty(this, 'signal', LazyLimits.#signal);
+  }
+
+  static abortOf(limits: TransactionLimits): Abortable {
+    return #cancellation in limits ? limits.#cancellation : limits.signal;
+  }
 }
 
 /**
@@ -72,6 +99,8 @@ export interface Library<Tx> extends Pick<Database<Tx>, 'query' | 'isTransaction
   readonly transaction: Opener<Tx>;
   /** Gives the pool under the library, or `undefined` when the module does not know its driver. */
   findPool(clock: Clock): WatchedPool | undefined | Promise<WatchedPool | undefined>;
+  /** Gives the value of an expression that runs for every message, for a library that has a cheaper way than `query`. */
+  readonly evaluate?: (expression: string, values: SqlValue[], tx: Tx) => Promise<unknown>;
   /** The database runs inside this process, on one session. */
   readonly isEmbedded?: boolean;
   /** For a library without a pool: passes the handle's statements through the loan. */
@@ -127,7 +156,7 @@ export class Driver<Tx = unknown> {
     limits: TransactionLimits,
     opener: Opener<Tx> | undefined,
   ): Promise<T> {
-    const { signal } = limits;
+    const signal = LazyLimits.abortOf(limits);
     const given = borrower.getStore();
     // An app may call this itself, without a module whose clock it could use.
     const clock = given?.clock ?? new Clock();
@@ -141,16 +170,15 @@ export class Driver<Tx = unknown> {
     loan.phase = 'opening';
     loan.isInContext = opener !== undefined || this.library.fallsBackToPool?.() === true;
     loan.timeoutMs = limits.timeoutMs;
+    loan.signal = signal;
     let ending: { value: T } | { error: unknown } | undefined;
-    let fail: (error: unknown) => void = ignore;
-    const failed = new Promise<void>((resolve) => {
-      fail = (error) => {
-        if (ending) return;
-        ending = { error };
-        loan.phase = 'closing';
-        resolve();
-      };
-    });
+    let onFailure: () => void = ignore;
+    const fail = (error: unknown): void => {
+      if (ending) return;
+      ending = { error };
+      loan.phase = 'closing';
+      queueMicrotask(() => onFailure());
+    };
     const run = async (tx: Tx): Promise<T> => {
       try {
         signal.throwIfAborted();
@@ -169,9 +197,14 @@ export class Driver<Tx = unknown> {
       }
     };
     const unwatch = onAbort(signal, () => fail(signal.reason));
-    const opened = borrower.run(loan, async () => (opener ?? this.library.transaction)(run, limits));
     try {
-      await Promise.race([opened, failed.then(() => loan.awaitRollback(opened))]);
+      await new Promise((resolve, reject) => {
+        const opened = Promise.resolve(
+          borrower.run(loan, () => (opener ?? this.library.transaction)(run, limits)),
+        );
+        opened.then(resolve, reject);
+        onFailure = () => void loan.awaitRollback(opened).then(resolve, reject);
+      });
       if (!ending) throw this.badOpener('must call work, and await it');
       if ('error' in ending) throw ending.error;
       if (loan.hasHadCheckout && !loan.isCommitted) throw cannotCommit(loan.loss ?? 'no COMMIT succeeded');
@@ -223,7 +256,7 @@ export function requireClient(isUsable: unknown, adapter: string, expected: stri
 }
 
 /** Ends as `work` does, or rejects with the signal's reason as soon as it aborts. */
-export function unlessAborted<T>(work: Promise<T>, signal: AbortSignal): Promise<T> {
+export function unlessAborted<T>(work: Promise<T>, signal: Abortable): Promise<T> {
   return new Promise((resolve, reject) => {
     if (signal.aborted) reject(signal.reason);
     const unwatch = onAbort(signal, () => reject(signal.reason));

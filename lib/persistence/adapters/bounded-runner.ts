@@ -10,6 +10,8 @@ type Rows = readonly unknown[];
 export interface StatementRunner {
   /** Without `tx`, the statement is a transaction of its own. */
   query(sql: string, values: readonly SqlValue[], tx?: unknown, pace?: Pace): Promise<Rows>;
+  /** Gives the value of an expression that runs for every message, inside a transaction. */
+  evaluate?(expression: string, values: SqlValue[], tx: unknown): Promise<unknown>;
 }
 
 /** How long the module waits for a connection, and then for the answer to one of its own statements. */
@@ -57,6 +59,7 @@ export function awaitAnswer(
 export class BoundedRunner implements StatementRunner {
   /** When this is set, each statement runs in a transaction that starts with it. */
   prelude: string | undefined;
+  readonly evaluate: StatementRunner['evaluate'];
   private readonly driver: Driver | undefined;
   /** A statement that missed its deadline may only be slow, so it gets longer until it has been quick again. */
   private readonly slow = new Set<string>();
@@ -67,6 +70,8 @@ export class BoundedRunner implements StatementRunner {
     private readonly clock: Clock,
   ) {
     this.driver = Driver.of(database);
+    // An app that has wrapped the adapter's `query` expects to see every statement there.
+    if (this.driver?.library.query === database.query) this.evaluate = this.driver.library.evaluate;
   }
 
   query(sql: string, values: readonly SqlValue[], tx?: unknown, pace?: Pace): Promise<Rows> {

@@ -50,7 +50,7 @@ export interface Pool<Connection> {
 
 /** Without a listener, a driver ends the process when the server drops a session. */
 export function muteErrors(emitter: EventEmitter): void {
-  if (!emitter.listeners('error').includes(ignore)) emitter.on('error', ignore);
+  if (emitter.listenerCount('error', ignore) === 0) emitter.on('error', ignore);
 }
 
 /** Gives an object other members, until the function that this gives is called. */

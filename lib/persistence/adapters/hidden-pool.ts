@@ -34,9 +34,13 @@ export async function findHiddenPool(
   if (searches.size === 0) stopListening = listenForPools();
   searches.set(sql, search);
   try {
-    await clock.within(borrower.run(undefined, run, sql), SEARCH_TIMEOUT_MS, () => {
-      throw new RabbitError('DATABASE', `the database did not answer within ${SEARCH_TIMEOUT_MS} ms`);
-    });
+    await clock.within(
+      borrower.run(undefined, () => run(sql)),
+      SEARCH_TIMEOUT_MS,
+      () => {
+        throw new RabbitError('DATABASE', `the database did not answer within ${SEARCH_TIMEOUT_MS} ms`);
+      },
+    );
     return search.pool;
   } finally {
     searches.delete(sql);

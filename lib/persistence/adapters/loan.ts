@@ -1,4 +1,5 @@
 import { WaitGroup } from '../../primitives/async.js';
+import type { Abortable } from '../../primitives/cancellation.js';
 import type { Clock } from '../../primitives/clock.js';
 import { errorText, ignore, RabbitError } from '../../primitives/errors.js';
 import { transactionContext } from '../store/transaction-contexts.js';
@@ -64,6 +65,8 @@ export class Loan {
   timeoutMs: number = 0;
   /** The first statement after `lend` is the module's own. */
   readonly beginsItself: boolean;
+  /** The signal at which the adapter rolls back. */
+  signal: Abortable | undefined;
   isCommitted: boolean = false;
   hasMetConflict: boolean = false;
   /** Why the connection cannot be used: it is closed, silent or read-only. */

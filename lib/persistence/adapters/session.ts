@@ -1,4 +1,5 @@
 import { onAbort } from '../../primitives/async.js';
+import { Cancellation } from '../../primitives/cancellation.js';
 import type { Clock } from '../../primitives/clock.js';
 import { errorText, ignore, RabbitError } from '../../primitives/errors.js';
 import type {
@@ -8,7 +9,7 @@ import type {
   TransactionFailure,
   TransactionTerms,
 } from '../store/store.js';
-import { type Database, type Driver, unlessAborted } from './adapter.js';
+import { type Database, type Driver, LazyLimits, unlessAborted } from './adapter.js';
 import { awaitAnswer } from './bounded-runner.js';
 import type { Dialect } from './dialect.js';
 import { borrower, cannotCommit, Loan } from './loan.js';
@@ -59,7 +60,7 @@ export type TransactionWork<T> = (opened: OpenedTransaction) => Promise<T>;
 /** Takes one transaction from its checkout to its end, and finds out what became of it. */
 export class Session {
   private readonly loan: Loan;
-  private readonly stopping = new AbortController();
+  private readonly stopping = new Cancellation();
   private hasBegun: boolean = false;
   private hasAskedToCommit: boolean = false;
   /** Why the connection cannot be used, as found from outside the loan. */
@@ -76,10 +77,10 @@ export class Session {
     const { database, driver, statements, idleMs } = this.deps;
     const { signal: outer, timeoutMs, entries } = this.terms;
     const { loan } = this;
-    const { signal } = this.stopping;
+    const signal = this.stopping;
     const isEmbedded = driver?.library.isEmbedded;
-    if (outer.aborted) this.stopping.abort(outer.reason);
-    const unwatch = onAbort(outer, () => this.stopping.abort(outer.reason));
+    if (outer.aborted) signal.abort(outer.reason);
+    const unwatch = onAbort(outer, () => signal.abort(outer.reason));
     // An embedded database has no socket to lose, and its one session may be taken for long.
     const stopWaiting = isEmbedded ? ignore : awaitAnswer(loan, driver, (error) => this.lose(error));
     let pulse: Pulse | undefined;
@@ -102,17 +103,24 @@ export class Session {
           isBusy: () => statements.isBusy(id),
           onLost: (error) => this.lose(error),
         });
-      return this.perform(opened, work);
+      return await this.perform(opened, work);
     };
     const perform = (tx: unknown): Promise<T> => {
+      // An adapter that watches this signal stops waiting by itself.
+      if (loan.hasHadCheckout && loan.signal === signal) return inside(tx);
       const run = (): Promise<T> => unlessAborted(inside(tx), signal);
       return statements.around && !loan.hasHadCheckout ? statements.around(tx, run) : run();
     };
     try {
-      const transaction = borrower.run(loan, () => database.transaction(perform, { signal, timeoutMs }));
-      const value = await unlessAborted(transaction, signal).catch((error: unknown) =>
-        this.afterFailure(transaction, error),
+      const transaction = borrower.run(loan, () =>
+        database.transaction(perform, new LazyLimits(signal, timeoutMs)),
       );
+      let value: T;
+      try {
+        value = await unlessAborted(transaction, signal);
+      } catch (error) {
+        value = await this.afterFailure(transaction, error);
+      }
       if (!loan.hasHadCheckout) await this.proveCommitted(begun);
       return { kind: 'committed', value };
     } catch (error) {
@@ -179,7 +187,7 @@ export class Session {
     const { driver, dialect } = this.deps;
     const { loan } = this;
     // A user's own `Database` may wait for ever for its rollback.
-    if (this.stopping.signal.aborted)
+    if (this.stopping.aborted)
       return loan.clock.within(transaction, ROLLBACK_MS, () => {
         if (loan.hasStreamed) loan.end();
         else this.lose(new RabbitError('DATABASE', `the database did not answer after: ${errorText(error)}`));

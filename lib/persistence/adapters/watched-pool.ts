@@ -10,6 +10,10 @@ const DEADLOCK_MS = 5000;
 /** How long an urgent statement waits for a full pool. The shortest lease leaves time for this and a new connection. */
 const PATIENCE_MS = 200;
 
+/** A view says itself how it goes back. A weak map would keep each one, and its transaction, until a full collection. */
+const RELEASE = Symbol('release');
+type View = { readonly [RELEASE]?: (isReusable: boolean) => void };
+
 const watched = new WeakMap<object, WatchedPool>();
 
 /** Gives the one `WatchedPool` of a library's pool. */
@@ -23,9 +27,11 @@ export function watchOnce(pool: object, watch: () => WatchedPool): WatchedPool {
  * gets a connection whose statements pass through that loan. The app's other checkouts are left as they are.
  */
 export class WatchedPool<Connection extends EventEmitter = any> {
-  /** The loans that have a connection, each with the number of further ones that its work is waiting for. */
-  private readonly loans = new Map<Loan, number>();
-  /** How each connection that `checkOut` has given goes back. */
+  /** How many loans have a connection. */
+  private lent: number = 0;
+  /** The loans whose work waits for further connections, each with their number. */
+  private readonly waiting = new Map<Loan, number>();
+  /** How each connection that `checkOut` has given without a view goes back. */
   private readonly releases = new WeakMap<object, Lease<Connection>['release']>();
 
   constructor(
@@ -56,7 +62,7 @@ export class WatchedPool<Connection extends EventEmitter = any> {
 
   /** For a pool that takes its connections back itself. Gives `false` for one that `checkOut` has not given. */
   checkIn(connection: object, isReusable: boolean): boolean {
-    const release = this.releases.get(connection);
+    const release = (connection as View)[RELEASE] ?? this.releases.get(connection);
     release?.(isReusable);
     return release !== undefined;
   }
@@ -116,7 +122,8 @@ export class WatchedPool<Connection extends EventEmitter = any> {
       cancel: (isFinal) => outsideTransactions(() => driver.cancel(connection, isFinal)),
       distrustPool: () => this.closeIdle(),
       release: (isReusable) => {
-        this.loans.delete(loan);
+        this.lent--;
+        this.waiting.delete(loan);
         connection.off('error', onError);
         if (isReusable) restore();
         if (isReusable) driver.rest?.(connection, loan.clock);
@@ -125,19 +132,21 @@ export class WatchedPool<Connection extends EventEmitter = any> {
     };
     const isHeld = (): boolean => loan.checkout === checkout;
     const release = (isReusable: boolean): void => (isHeld() ? loan.release(!isReusable) : undefined);
-    const members = { ...driver.members(connection, loan, isHeld), ...this.pool.releaseMembers?.(release) };
+    const members = Object.assign(
+      driver.members(connection, loan, isHeld),
+      this.pool.releaseMembers?.(release),
+    );
     connection.on('error', onError);
-    this.loans.set(loan, 0);
+    this.lent++;
     loan.attach(checkout);
     if (loan.needsRealClient) {
       restore = this.divert(connection, members, release);
       return connection;
     }
-    const view = new Proxy(connection, {
-      get: (target, key) => Reflect.get(Object.hasOwn(members, key) ? members : target, key),
+    return new Proxy(connection, {
+      get: (target, key) =>
+        key === RELEASE ? release : Reflect.get(Object.hasOwn(members, key) ? members : target, key),
     });
-    this.releases.set(view, release);
-    return view;
   }
 
   /** Changes the connection itself, until the function that this gives is called. */
@@ -169,7 +178,9 @@ export class WatchedPool<Connection extends EventEmitter = any> {
   /** A transaction's work wants a second connection. That is the app's to use, but it can deadlock the pool. */
   private takeBeside(loan: Loan): Promise<Connection> {
     const count = (change: number): void => {
-      if (this.loans.has(loan)) this.loans.set(loan, (this.loans.get(loan) as number) + change);
+      const left = (this.waiting.get(loan) ?? 0) + change;
+      if (left > 0) this.waiting.set(loan, left);
+      else this.waiting.delete(loan);
     };
     return new Promise((resolve, reject) => {
       let isWaiting = true;
@@ -180,7 +191,7 @@ export class WatchedPool<Connection extends EventEmitter = any> {
       };
       const timer = loan.clock
         .every(DEADLOCK_MS, () => {
-          if (this.loans.size < this.size || [...this.loans.values()].includes(0)) return;
+          if (this.lent < this.size || this.waiting.size < this.lent) return;
           stopWaiting();
           reject(this.deadlock());
         })

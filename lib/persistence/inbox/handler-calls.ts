@@ -29,12 +29,12 @@ export class Rollback extends Error {
   }
 }
 
-export async function callForMessage(
+export function callForMessage(
   handler: InboxHandler,
   call: HandlerCall,
   next: Invoke,
   transact: Transact,
-): Promise<unknown> {
+): Outcome | Promise<unknown> {
   const ctx = call.ctx as MessageContext;
   const message = identify(handler, call.payload, ctx);
   if (message instanceof Outcome) return message;

@@ -1,3 +1,5 @@
+import { DeliveryContext } from '../../consuming/channel/delivery-context.js';
+import type { Delivery } from '../../consuming/channel/delivery.js';
 import type { InboxFactory } from '../../consuming/handlers/handler-builder.js';
 import type { Failure, StartGate } from '../../consuming/handlers/handler.js';
 import type { MessageContext } from '../../messages/message.js';
@@ -22,13 +24,17 @@ interface InboxDeps {
 
 const DEFAULT_MAX_TRANSACTIONS = 5;
 
+/** Gives the outcome that replaces a transaction's failure, once that transaction has ended. */
+type Verdict = () => Promise<Outcome | undefined>;
+
 /** Runs handlers in transactions that record their messages, so that each message takes effect once. */
 export class Inbox {
   hasHandlers: boolean = false;
   private readonly availability: Availability;
   private readonly recent: RecentMessages;
   /** For each attempt that has reached its transaction, the outcome that replaces a failure. */
-  private readonly verdicts = new WeakMap<MessageContext, Promise<Outcome | undefined>>();
+  private readonly verdicts = new WeakMap<MessageContext, Verdict>();
+  private isVerified: boolean = false;
   private limits: { readonly turns: Semaphore; readonly connections: Semaphore } | undefined;
 
   constructor(private readonly deps: InboxDeps) {
@@ -53,7 +59,7 @@ export class Inbox {
       wrapper: (next) => (call) => callInside(handler, call, next, transact),
       startGate,
       dependency: this.availability,
-      review: { succeeded: this.recent.add.bind(this.recent), excuse: this.excuse.bind(this, handler) },
+      review: { succeeded: this.succeeded.bind(this), excuse: this.excuse.bind(this, handler) },
     };
   };
 
@@ -83,17 +89,20 @@ export class Inbox {
     const running = this.semaphores.connections.run(() =>
       this.runOnce(handler, transaction, messages, (fresh) => (working = work(fresh, transaction))),
     );
-    const verdict = running.then(
-      () => undefined,
-      (error: unknown) => this.judge(handler, transaction, messages, error),
-    );
+    let judged: ReturnType<Verdict> | undefined;
+    const verdict: Verdict = () =>
+      (judged ??= running.then(
+        () => undefined,
+        (error: unknown) => this.judge(handler, transaction, messages, error),
+      ));
     for (const { ctx } of messages) this.verdicts.set(ctx, verdict);
     try {
       return await running;
     } catch (error) {
+      const judging = verdict();
       // The next attempt, or the next message of an ordering key, must not start beside this one.
       await working?.catch(ignore);
-      const result = (await verdict) ?? (error instanceof Rollback ? error.result : undefined);
+      const result = (await judging) ?? (error instanceof Rollback ? error.result : undefined);
       if (result) return result;
       throw error;
     }
@@ -106,7 +115,8 @@ export class Inbox {
     work: (fresh: readonly Identified[]) => Promise<unknown>,
   ): Promise<unknown> {
     const { comparisons } = this.recent;
-    await transaction.store.verify();
+    if (!this.isVerified) await transaction.store.verify();
+    this.isVerified = true;
     const [entries, places] = distinctEntries(messages);
     let recorded!: readonly RecordedEntry[];
     let fresh!: readonly Identified[];
@@ -124,7 +134,11 @@ export class Inbox {
       transaction.idOf = idsAfter(fresh);
       return work(fresh);
     };
-    const terms = { signal: messages[0]!.ctx.signal, timeoutMs: settings.timeoutMs, entries };
+    const terms = {
+      signal: DeliveryContext.abortOf(messages[0]!.ctx),
+      timeoutMs: settings.timeoutMs,
+      entries,
+    };
     const value = await transaction.run(terms, workIfNew, admit);
     let handled = 0;
     for (const [at, message] of messages.entries()) {
@@ -141,6 +155,12 @@ export class Inbox {
         });
     }
     return value;
+  }
+
+  private succeeded(delivery: Delivery, ctx: MessageContext): void {
+    // Left in the weak map, the whole attempt would be kept until a full collection.
+    this.verdicts.delete(ctx);
+    this.recent.add(delivery, ctx);
   }
 
   /** Gives the outcome that replaces a failure, unless that is known to be the fault of the transaction's only message. */
@@ -176,7 +196,7 @@ export class Inbox {
     const split = (): Outcome | undefined => (isShared ? splitter.split(batch, error) : undefined);
     const verdict = this.verdicts.get(ctx);
     if (!verdict) return this.availability.check().then((works) => (works ? split() : AFTER_OUTAGE));
-    if (kind === 'timeout') return verdict.then((outcome) => outcome ?? split());
+    if (kind === 'timeout') return verdict().then((outcome) => outcome ?? split());
     return isShared ? Promise.resolve(split()) : undefined;
   }
 }

@@ -51,6 +51,7 @@ export class RecentMessages {
 
   add({ message, consumerChannel: { undo } }: Delivery, ctx: MessageContext): void {
     const record = this.records.get(ctx);
+    this.records.delete(ctx);
     if (!record || !undo) return;
     const recent = this.lastSeenOn(record.server);
     this.bytes += weightOf(recent.push({ message, undo, record, at: this.host.clock.elapsed() }).value);

@@ -1,6 +1,7 @@
 import { types } from 'node:util';
 import { Header } from '../../messages/message.js';
 import { ignore, type RabbitError, refusal } from '../../primitives/errors.js';
+import { ChurnMap } from '../../primitives/message-maps.js';
 import type { EnvelopeRequest, OpenTransaction, StoredEnvelope } from '../../publishing/dispatcher.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import { digestOf } from '../inbox/identity.js';
@@ -38,7 +39,7 @@ interface MessageWriterDeps {
 /** Adds messages to transactions, in the order of the calls, and never outside the transaction that they were meant for. */
 export class MessageWriter {
   /** By a transaction's id, the end of its last unfinished write. These promises never reject. */
-  private readonly lastWrites = new Map<string, Promise<void>>();
+  private readonly lastWrites = new ChurnMap<string, Promise<void>>();
   /** How many writes each handle has under way, in whichever transactions. */
   private readonly unfinished = new WeakMap<object, number>();
 
@@ -63,7 +64,7 @@ export class MessageWriter {
   build(handle: unknown, request: EnvelopeRequest): Built {
     const own = currentTransaction.getStore();
     const idOf = own && (own.handle === handle ? own.idOf : idsThroughProxy(own, handle));
-    return this.deps.host.envelopes.build({ ...request, idOf });
+    return this.deps.host.envelopes.build({ idOf, ...request });
   }
 
   async add(tx: unknown, request: EnvelopeRequest, placement: Placement): Promise<StoredEnvelope> {
@@ -128,7 +129,9 @@ export class MessageWriter {
     unfinished.set(handle, (unfinished.get(handle) ?? 0) + 1);
     beforeCommit?.add();
     return this.dispatch(binding, change, isAlone).finally(() => {
-      unfinished.set(handle, (unfinished.get(handle) as number) - 1);
+      const left = (unfinished.get(handle) as number) - 1;
+      if (left > 0) unfinished.set(handle, left);
+      else unfinished.delete(handle);
       beforeCommit?.remove();
     });
   }

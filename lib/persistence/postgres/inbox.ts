@@ -29,10 +29,10 @@ export async function recordEntries(
   });
   rows.sort((a, b) => (a.digest < b.digest ? -1 : 1));
   const lines = rows.map(({ line }) => line).join('\n');
-  const { answer } = await sql.row<{ answer: string }>((statement) => {
+  const answer = await sql.value((statement) => {
     const { schema, text, now } = statement;
     const record = `${schema}.record_messages(${text(owner)}, ${text(exactText(pattern))}, ${text(lines)}, ${now()})`;
-    return `SELECT concat_ws(' ', ${record}, ${limit(statement)}, ${STARTED}) AS answer`;
+    return `concat_ws(' ', ${record}, ${limit(statement)}, ${STARTED})`;
   }, tx);
   const [letters, id, server] = answer.split(' ') as [string, string, string];
   const recorded: RecordedEntry[] = [];

@@ -87,11 +87,9 @@ export class OutboxQueries implements OutboxStore, RelayStore {
   ) {}
 
   async apply(tx: unknown, change: OutboxChange, expectedId?: string): Promise<AppliedChange> {
-    const { answer } = await this.sql.row<{ answer: string }>(
-      (statement) => `SELECT ${changeCall(statement, this.owner, change, expectedId)} AS answer`,
-      tx,
+    return readChange(
+      await this.sql.value((statement) => changeCall(statement, this.owner, change, expectedId), tx),
     );
-    return readChange(answer);
   }
 
   async outlook(): Promise<Outlook> {

@@ -25,13 +25,13 @@ export class SagaQueries implements SagaStore {
     // Due times go by token, so that none is taken for that of a timeout which release 0.2.0 has set again.
     const dues = Object.fromEntries([...row.timeouts.values()].map(({ token, due }) => [token, due]));
     const changes = fittingChanges(next?.changes ?? []);
-    const { answer } = await this.sql.row<{ answer: string }>((statement) => {
+    const answer = await this.sql.value((statement) => {
       const { schema, text, now } = statement;
       const save = `${schema}.save_saga(${this.idArguments(statement, id)}, ${isNew}, ${row.isCompleted}, ${now()},
         ${text(exactText(row.state))}, ${text(String(row.version))}, ${text(exactText(tokens))}, ${text(exactText(dues))},
         ${text(row.endedBy && exactText(row.endedBy))})`;
       const calls = changes.map((change) => changeCall(statement, this.owner, change, next?.transactionId));
-      return `SELECT concat(${[save, ...calls].join(', ')}) AS answer`;
+      return `concat(${[save, ...calls].join(', ')})`;
     }, tx);
     // The row's function gives no text, and the changes are made either all or not at all.
     return readChange(answer).isDone === undefined ? 0 : changes.length;
@@ -89,9 +89,9 @@ export class SagaQueries implements SagaStore {
   }
 
   private async lockRow(tx: unknown, id: SagaId, mayAdd: boolean): Promise<SagaRow | undefined> {
-    const { saga } = await this.sql.row<{ saga: string | null }>((statement) => {
+    const saga = await this.sql.value<string | null>((statement) => {
       const { schema, text, now } = statement;
-      return `SELECT ${schema}.lock_saga(${this.idArguments(statement, id)}, ${mayAdd}, ${now()}, ${text(String(this.retentionMs))}) AS saga`;
+      return `${schema}.lock_saga(${this.idArguments(statement, id)}, ${mayAdd}, ${now()}, ${text(String(this.retentionMs))})`;
     }, tx);
     return saga === null ? undefined : readStepColumns(JSON.parse(saga) as StepColumns);
   }

@@ -49,13 +49,24 @@ type Write = (statement: Statement) => string;
  */
 export class SqlClient extends PacedClient {
   rows<Row>(write: Write, tx?: unknown): Promise<Row[]> {
-    const statement = new Statement(`"${this.schema}"`, this.clock, this.virtualNow);
+    const statement = this.statement();
     return this.runner.query(write(statement), statement.values, tx, this.pace) as Promise<Row[]>;
   }
 
   /** For a statement that always gives one row. */
   async row<Row>(write: Write, tx?: unknown): Promise<Row> {
     return (await this.rows<Row>(write, tx))[0] as Row;
+  }
+
+  /** For an expression that runs for every message, inside a transaction. It gives text, or null. */
+  value<Text extends string | null = string>(write: Write, tx: unknown): Promise<Text> {
+    const { runner } = this;
+    if (!runner.evaluate)
+      return this.rows<{ answer: Text }>((statement) => `SELECT ${write(statement)} AS answer`, tx).then(
+        (rows) => rows[0]!.answer,
+      );
+    const statement = this.statement();
+    return runner.evaluate(write(statement), statement.values, tx) as Promise<Text>;
   }
 
   async hasRows(write: Write): Promise<boolean> {
@@ -68,6 +79,10 @@ export class SqlClient extends PacedClient {
       (statement) => `SELECT row_to_json(found)::text AS json FROM (${write(statement)}) found`,
     );
     return rows.map(({ json }) => JSON.parse(json) as Row);
+  }
+
+  private statement(): Statement {
+    return new Statement(`"${this.schema}"`, this.clock, this.virtualNow);
   }
 }
 

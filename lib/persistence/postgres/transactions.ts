@@ -18,16 +18,16 @@ export function postgresTransactions(
 
 function statementsOf(sql: SqlClient, isEmbedded: boolean): TransactionStatements {
   return {
-    async begin(tx, { statementMs, idleMs }, entries) {
+    begin(tx, { statementMs, idleMs }, entries) {
       const limit = ({ schema, text }: Statement): string =>
         `${schema}.limit_transaction(${text(String(Math.ceil(statementMs)))}, ${text(String(Math.ceil(idleMs)))})`;
-      if (!entries) {
-        const { id } = await sql.row<{ id: string }>((statement) => `SELECT ${limit(statement)} AS id`, tx);
-        return { id, recorded: undefined };
-      }
-      const begun = await recordEntries(sql, tx, entries, limit);
+      if (!entries) return sql.value(limit, tx).then((id) => ({ id, recorded: undefined }));
+      const begun = recordEntries(sql, tx, entries, limit);
       if (!isEmbedded) return begun;
-      return { id: begun.id, recorded: begun.recorded.map(({ isNew }) => ({ isNew, record: undefined })) };
+      return begun.then(({ id, recorded }) => ({
+        id,
+        recorded: recorded.map(({ isNew }) => ({ isNew, record: undefined })),
+      }));
     },
 
     idOf: async (tx) => (await sql.row<{ id: string }>(() => 'SELECT txid_current()::text AS id', tx)).id,

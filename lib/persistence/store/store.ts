@@ -1,3 +1,4 @@
+import type { Abortable } from '../../primitives/cancellation.js';
 import { errorText, RabbitError } from '../../primitives/errors.js';
 import type { Log } from '../../primitives/logging/log.js';
 import type { SagaRecord } from '../views.js';
@@ -91,7 +92,7 @@ export interface TransactionStore<Tx = unknown> {
 }
 
 export interface TransactionTerms {
-  readonly signal: AbortSignal;
+  readonly signal: Abortable;
   /** The longest that one statement, or one wait for a lock, may take. 0 means any time. */
   readonly timeoutMs: number;
   /**
@@ -107,7 +108,7 @@ export interface OpenedTransaction<Tx = unknown> {
   readonly handle: Tx;
   readonly id: string;
   /** Aborts with the signal of the terms, and when the store has lost the transaction. */
-  readonly signal: AbortSignal;
+  readonly signal: Abortable;
   /** The app's own function has opened the transaction, and may keep it in an async context. */
   readonly isInContext: boolean;
   /** One for each of the terms' `entries`, in their order. */

@@ -1,12 +1,27 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 
-const contexts: AsyncLocalStorage<unknown>[] = [];
+/** Before Node 24 each storage slows every promise of the process, so the contexts share one, with a slot for each. */
+const storage = new AsyncLocalStorage<readonly unknown[] | undefined>();
+let slots: number = 0;
+
+type TransactionContext<Store> = Pick<AsyncLocalStorage<Store | undefined>, 'getStore' | 'disable'> & {
+  run<T>(store: Store | undefined, work: () => T): T;
+};
 
 /** Makes an async context that says something about the present transaction. */
-export function transactionContext<Store>(): AsyncLocalStorage<Store | undefined> {
-  const context = new AsyncLocalStorage<Store | undefined>();
-  contexts.push(context);
-  return context;
+export function transactionContext<Store>(): TransactionContext<Store> {
+  const slot = slots++;
+  return {
+    getStore: () => storage.getStore()?.[slot] as Store | undefined,
+    run(store, work) {
+      const present = storage.getStore() ?? [];
+      if (present[slot] === store) return work();
+      const stores = [...present];
+      stores[slot] = store;
+      return storage.run(stores, work);
+    },
+    disable: () => storage.disable(),
+  };
 }
 
 /**
@@ -14,5 +29,5 @@ export function transactionContext<Store>(): AsyncLocalStorage<Store | undefined
  * which it was opened, and would pass a transaction on to the callbacks and streams of every later borrower.
  */
 export function outsideTransactions<T>(work: () => T): T {
-  return contexts.reduce<() => T>((inner, context) => () => context.run(undefined, inner), work)();
+  return storage.run(undefined, work);
 }

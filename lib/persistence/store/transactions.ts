@@ -1,5 +1,6 @@
 import { DEFAULT_TIMEOUT_MS } from '../../consuming/handlers/handler-builder.js';
 import { WaitGroup } from '../../primitives/async.js';
+import { Cancellation } from '../../primitives/cancellation.js';
 import type { Clock } from '../../primitives/clock.js';
 import { hasCode, ignore, RabbitError } from '../../primitives/errors.js';
 import {
@@ -50,13 +51,13 @@ export class Transactions {
     const ambient = this.openHandle;
     if (ambient !== undefined) return new Transaction(store).runInside(ambient, work);
     await store.verify();
-    const deadline = new AbortController();
+    const deadline = new Cancellation();
     const expire = (): void =>
       deadline.abort(new RabbitError('TIMEOUT', `The transaction did not end within ${timeoutMs} ms`));
     const timer = timeoutMs > 0 ? this.clock.after(timeoutMs, expire) : undefined;
     const transaction = new Transaction(store);
     try {
-      return await transaction.run({ signal: deadline.signal, timeoutMs }, work);
+      return await transaction.run({ signal: deadline, timeoutMs }, work);
     } catch (error) {
       throw explained(error, transaction);
     } finally {
@@ -188,7 +189,7 @@ export class Transaction {
     this.phase = 'open';
     this.hasBegun = true;
     try {
-      const value = await currentTransaction.run(this, work, this.handle);
+      const value = await currentTransaction.run(this, () => work(this.handle));
       while (this.unfinished.count > 0) await this.unfinished.whenZero();
       this.opened?.signal.throwIfAborted();
       if (this.doom) throw this.doom.error;

@@ -1,6 +1,8 @@
 import { adapt, type AdapterOptions, type Database, hasMethods, requireClient } from '../adapter.js';
 import { postgresDialect } from '../postgres/dialect.js';
+import type { PgClient } from '../postgres/pg-client.js';
 import { isPgPool, type PgPool, watchPgPool } from '../postgres/pg-pool.js';
+import { evaluateOn } from '../postgres/prepared-statements.js';
 import { plainTransaction } from './plain-transaction.js';
 
 /** The part of pg's `Pool` and `PoolClient` that runs statements. */
@@ -25,11 +27,12 @@ export function fromPg(
       name: 'fromPg',
       dialect: postgresDialect,
       query: async (sql, values, tx) => (await (tx ?? pool).query(sql, [...values])).rows,
+      evaluate: (expression, values, tx) => evaluateOn(tx as unknown as PgClient, expression, values),
       // An older pg does not know its status. The outbox's statements then find it out from the server.
       isTransaction: (tx) =>
         hasMethods(tx, 'query', 'escapeLiteral') &&
         (!(tx as Client).getTransactionStatus || (tx as Client).getTransactionStatus?.() === 'T'),
-      transaction: async (work) => plainTransaction((await pool.connect()) as Client, work),
+      transaction: (work) => pool.connect().then((client) => plainTransaction(client as Client, work)),
       findPool: () => watched,
     },
     options,
