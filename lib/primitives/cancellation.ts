@@ -32,7 +32,7 @@ export class Cancellation {
     if (this.aborted) throw this.reason;
   }
 
-  /** As `onAbort`, for a few listeners. */
+  /** As `onAbort`, for a few listeners, which must not throw. */
   watch(listener: () => void): () => void {
     this.listeners.push(listener);
     return () => void (this.listeners = this.listeners.filter((other) => other !== listener));

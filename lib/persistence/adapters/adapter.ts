@@ -17,29 +17,15 @@ export interface TransactionLimits {
   readonly timeoutMs: number;
 }
 
-/** Limits whose signal is made only if the user's code asks for it. */
+/** The limits for an adapter that shows them to no code of the user's, and so needs no real signal. */
 export class LazyLimits implements TransactionLimits {
-  /** The signal is an own property, so that a spread copies it. */
-  static readonly #signal: PropertyDescriptor = {
-    enumerable: true,
-    get(this: LazyLimits): AbortSignal {
-      return this.#cancellation.signal;
-    },
-  };
-
-  declare readonly signal: AbortSignal;
-  readonly #cancellation: Cancellation;
-
   constructor(
-    cancellation: Cancellation,
+    readonly cancellation: Cancellation,
     readonly timeoutMs: number,
-  ) {
-    this.#cancellation = cancellation;
-    Object.defineProperty(this, 'signal', LazyLimits.#signal);
-  }
+  ) {}
 
-  static abortOf(limits: TransactionLimits): Abortable {
-    return #cancellation in limits ? limits.#cancellation : limits.signal;
+  get signal(): AbortSignal {
+    return this.cancellation.signal;
   }
 }
 
@@ -125,6 +111,8 @@ export class Driver<Tx = unknown> {
   ambient: (() => Tx | undefined) | undefined;
   private hasNoPool: boolean = false;
   private searching: Promise<void> | undefined;
+  private readonly plainTransaction: Database<Tx>['transaction'] = (work, limits) =>
+    this.transaction(work, limits, undefined);
 
   constructor(readonly library: Library<Tx>) {
     this.ambient = library.ambient;
@@ -147,8 +135,15 @@ export class Driver<Tx = unknown> {
   /** Without `opener`, transactions are opened in the library's own way. */
   database(opener?: Opener<Tx>): Database<Tx> {
     const { query, isTransaction, dialect } = this.library;
-    const transaction: Database<Tx>['transaction'] = (work, limits) => this.transaction(work, limits, opener);
+    const transaction: Database<Tx>['transaction'] = opener
+      ? (work, limits) => this.transaction(work, limits, opener)
+      : this.plainTransaction;
     return Object.assign({ dialect: dialect.name, query, isTransaction, transaction }, { [DRIVER]: this });
+  }
+
+  /** Whether no code of the user's stands between the module and the library when `database` opens a transaction. */
+  opensPlainly(database: Database<Tx>): boolean {
+    return database.transaction === this.plainTransaction;
   }
 
   private async transaction<T>(
@@ -156,7 +151,7 @@ export class Driver<Tx = unknown> {
     limits: TransactionLimits,
     opener: Opener<Tx> | undefined,
   ): Promise<T> {
-    const signal = LazyLimits.abortOf(limits);
+    const signal = limits instanceof LazyLimits ? limits.cancellation : limits.signal;
     const given = borrower.getStore();
     // An app may call this itself, without a module whose clock it could use.
     const clock = given?.clock ?? new Clock();
@@ -170,14 +165,14 @@ export class Driver<Tx = unknown> {
     loan.phase = 'opening';
     loan.isInContext = opener !== undefined || this.library.fallsBackToPool?.() === true;
     loan.timeoutMs = limits.timeoutMs;
-    loan.signal = signal;
     let ending: { value: T } | { error: unknown } | undefined;
-    let onFailure: () => void = ignore;
+    let awaitRollback: () => void = ignore;
     const fail = (error: unknown): void => {
       if (ending) return;
       ending = { error };
       loan.phase = 'closing';
-      queueMicrotask(() => onFailure());
+      // The library may fail the work before it has given its own promise.
+      void Promise.resolve().then(() => awaitRollback());
     };
     const run = async (tx: Tx): Promise<T> => {
       try {
@@ -203,7 +198,7 @@ export class Driver<Tx = unknown> {
           borrower.run(loan, () => (opener ?? this.library.transaction)(run, limits)),
         );
         opened.then(resolve, reject);
-        onFailure = () => void loan.awaitRollback(opened).then(resolve, reject);
+        awaitRollback = () => void loan.awaitRollback(opened).then(resolve, reject);
       });
       if (!ending) throw this.badOpener('must call work, and await it');
       if ('error' in ending) throw ending.error;

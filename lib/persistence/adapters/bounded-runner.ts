@@ -59,7 +59,6 @@ export function awaitAnswer(
 export class BoundedRunner implements StatementRunner {
   /** When this is set, each statement runs in a transaction that starts with it. */
   prelude: string | undefined;
-  readonly evaluate: StatementRunner['evaluate'];
   private readonly driver: Driver | undefined;
   /** A statement that missed its deadline may only be slow, so it gets longer until it has been quick again. */
   private readonly slow = new Set<string>();
@@ -70,8 +69,12 @@ export class BoundedRunner implements StatementRunner {
     private readonly clock: Clock,
   ) {
     this.driver = Driver.of(database);
-    // An app that has wrapped the adapter's `query` expects to see every statement there.
-    if (this.driver?.library.query === database.query) this.evaluate = this.driver.library.evaluate;
+  }
+
+  /** An app that has wrapped the adapter's `query` expects to see every statement there. */
+  get evaluate(): StatementRunner['evaluate'] {
+    const library = this.driver?.library;
+    return library?.query === this.database.query ? library.evaluate : undefined;
   }
 
   query(sql: string, values: readonly SqlValue[], tx?: unknown, pace?: Pace): Promise<Rows> {

@@ -1,5 +1,4 @@
 import { WaitGroup } from '../../primitives/async.js';
-import type { Abortable } from '../../primitives/cancellation.js';
 import type { Clock } from '../../primitives/clock.js';
 import { errorText, ignore, RabbitError } from '../../primitives/errors.js';
 import { transactionContext } from '../store/transaction-contexts.js';
@@ -51,6 +50,8 @@ export function cannotCommit(cause: unknown): RabbitError {
  */
 export class Loan {
   checkout: Checkout | undefined;
+  /** The proxy that the library has got in place of the connection. */
+  view: object | undefined;
   /** Stays set after the connection has gone back. */
   hasHadCheckout: boolean = false;
   /** The user's own function opens the transaction, and may keep it in an async context. */
@@ -65,8 +66,6 @@ export class Loan {
   timeoutMs: number = 0;
   /** The first statement after `lend` is the module's own. */
   readonly beginsItself: boolean;
-  /** The signal at which the adapter rolls back. */
-  signal: Abortable | undefined;
   isCommitted: boolean = false;
   hasMetConflict: boolean = false;
   /** Why the connection cannot be used: it is closed, silent or read-only. */

@@ -79,6 +79,8 @@ export class Session {
     const { loan } = this;
     const signal = this.stopping;
     const isEmbedded = driver?.library.isEmbedded;
+    const isPlain = driver?.opensPlainly(database) === true;
+    const limits = isPlain ? new LazyLimits(signal, timeoutMs) : { signal: signal.signal, timeoutMs };
     if (outer.aborted) signal.abort(outer.reason);
     const unwatch = onAbort(outer, () => signal.abort(outer.reason));
     // An embedded database has no socket to lose, and its one session may be taken for long.
@@ -106,15 +108,13 @@ export class Session {
       return await this.perform(opened, work);
     };
     const perform = (tx: unknown): Promise<T> => {
-      // An adapter that watches this signal stops waiting by itself.
-      if (loan.hasHadCheckout && loan.signal === signal) return inside(tx);
+      // The adapter itself stops waiting at an abort.
+      if (isPlain && loan.hasHadCheckout) return inside(tx);
       const run = (): Promise<T> => unlessAborted(inside(tx), signal);
       return statements.around && !loan.hasHadCheckout ? statements.around(tx, run) : run();
     };
     try {
-      const transaction = borrower.run(loan, () =>
-        database.transaction(perform, new LazyLimits(signal, timeoutMs)),
-      );
+      const transaction = borrower.run(loan, () => database.transaction(perform, limits));
       let value: T;
       try {
         value = await unlessAborted(transaction, signal);

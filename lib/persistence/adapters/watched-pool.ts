@@ -10,7 +10,7 @@ const DEADLOCK_MS = 5000;
 /** How long an urgent statement waits for a full pool. The shortest lease leaves time for this and a new connection. */
 const PATIENCE_MS = 200;
 
-/** A view says itself how it goes back. A weak map would keep each one, and its transaction, until a full collection. */
+/** A lent proxy gives its release function under this key. A weak map would keep its transaction until a full collection. */
 const RELEASE = Symbol('release');
 type View = { readonly [RELEASE]?: (isReusable: boolean) => void };
 
@@ -143,10 +143,10 @@ export class WatchedPool<Connection extends EventEmitter = any> {
       restore = this.divert(connection, members, release);
       return connection;
     }
-    return new Proxy(connection, {
+    return (loan.view = new Proxy(connection, {
       get: (target, key) =>
         key === RELEASE ? release : Reflect.get(Object.hasOwn(members, key) ? members : target, key),
-    });
+    }));
   }
 
   /** Changes the connection itself, until the function that this gives is called. */

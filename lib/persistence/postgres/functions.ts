@@ -8,7 +8,7 @@ const IS_EXPECTED =
 
 /**
  * The eighth migration: the statements that run for every message. Planning them costs the server more than running
- * them, and it keeps a function's plans. A prepared statement would do the same, but not behind every PgBouncer.
+ * them, and it keeps a function's plans. Unlike a prepared statement's, those are kept for every library and behind any PgBouncer.
  */
 export const messageFunctions = (schema: string): string => `
 -- Gives the transaction's id. The limits end with the transaction, and never loosen the server's own.

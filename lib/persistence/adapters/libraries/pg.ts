@@ -27,7 +27,7 @@ export function fromPg(
       name: 'fromPg',
       dialect: postgresDialect,
       query: async (sql, values, tx) => (await (tx ?? pool).query(sql, [...values])).rows,
-      evaluate: (expression, values, tx) => evaluateOn(tx as unknown as PgClient, expression, values),
+      evaluate: (expression, values, tx) => evaluateOn(pool, tx as unknown as PgClient, expression, values),
       // An older pg does not know its status. The outbox's statements then find it out from the server.
       isTransaction: (tx) =>
         hasMethods(tx, 'query', 'escapeLiteral') &&
