@@ -11,7 +11,7 @@ const HURRY_SHARE = 0.2;
  * The unsettled deliveries of one channel. Acks leave together: as one `ack(multiple)` up to the oldest
  * unsettled delivery, and singly beyond it, so that a slow message neither is covered nor holds back the rest.
  * Acks leave in the same tick once the broker may be short of credit, and otherwise within `LINGER_MS`. They also
- * wait that long while `reserve` or more deliveries are unsettled, which is work enough for the meantime.
+ * wait that long while `hasReserve` says that there is work enough for the meantime.
  */
 export class AckLedger<T> {
   private readonly unsettled = new SequenceMap<T>();
@@ -24,7 +24,7 @@ export class AckLedger<T> {
     private readonly channel: Pick<Channel, 'ack' | 'reject'>,
     private readonly prefetch: number,
     private readonly clock: Clock,
-    private readonly reserve: number = Infinity,
+    private readonly hasReserve?: () => boolean,
   ) {}
 
   track(deliveryTag: number, item: T): void {
@@ -35,8 +35,7 @@ export class AckLedger<T> {
     if (this.unsettled.take(deliveryTag) === undefined) return;
     this.due.push(deliveryTag);
     if (this.isHurried) return;
-    const { size } = this.unsettled;
-    if (size < this.reserve && this.due.length + size >= this.prefetch * HURRY_SHARE) {
+    if (this.due.length + this.unsettled.size >= this.prefetch * HURRY_SHARE && !this.hasReserve?.()) {
       this.isHurried = true;
       process.nextTick(this.flush);
     } else this.linger ??= this.clock.after(LINGER_MS, this.endLinger);

@@ -15,8 +15,6 @@ const REFILL_CHECK_MS = 10;
 /** What a channel must know about its queue. */
 export interface ChannelPlan {
   readonly prefetch: number;
-  /** How many messages run at once, where the inbox makes a lost ack harmless. Acks may then wait for each other. */
-  readonly inboxSlots: number | undefined;
   /** Unsettled messages go back all at once and last, so that the next consumer gets them in order. */
   readonly keepsOrder: boolean;
   readonly hasSingleActiveConsumer: boolean;
@@ -33,6 +31,8 @@ export interface ConsumerChannelEvents {
   /** The channel is about to end, for any reason. The deliveries are still held. */
   ending?(): void;
   acked?(delivery: Delivery): void;
+  /** Whether so many messages are ready to run that acks may wait a moment for each other. */
+  readonly hasReserve?: () => boolean;
   /** The delivery goes back to the broker unhandled. */
   returned(delivery: Delivery): void;
 }
@@ -59,6 +59,9 @@ export class ConsumerChannel implements DeliveryChannel {
   /** How many messages the broker has sent that were neither acked nor rejected. */
   private unsettled: number = 0;
   private closing: Promise<void> | undefined;
+  /** The latest request of `awaitAcks`, and the same again until it has been sent. */
+  private lastAckCheck: Promise<void> = Promise.resolve();
+  private nextAckCheck: Promise<void> | undefined;
   private readonly ledger: AckLedger<Delivery>;
   /** The deliveries that the broker does not know of, each with the function that is told whether it was acked. */
   private repeated: Map<Delivery, (isAcked: boolean) => void> | undefined;
@@ -76,8 +79,7 @@ export class ConsumerChannel implements DeliveryChannel {
       },
       plan.prefetch,
       clock,
-      // That is the running messages and half of those that wait.
-      plan.inboxSlots && (plan.inboxSlots + plan.prefetch) / 2,
+      events.hasReserve,
     );
   }
 
@@ -150,10 +152,14 @@ export class ConsumerChannel implements DeliveryChannel {
     this.pendingCheck = check.finally(() => (this.pendingCheck = undefined));
   }
 
-  /** AMQP has no answer to an ack, but the broker reads a channel's commands in their order. */
-  async awaitAcks(): Promise<void> {
-    this.ledger.flush();
-    await this.channel?.checkQueue(this.queue).catch(ignore);
+  /** AMQP has no answer to an ack, but the broker reads a channel's commands in their order. Callers share one request. */
+  awaitAcks(): Promise<void> {
+    const ask = async (): Promise<void> => {
+      this.nextAckCheck = undefined;
+      this.ledger.flush();
+      if (!this.gone.aborted) await this.channel?.checkQueue(this.queue).catch(ignore);
+    };
+    return (this.nextAckCheck ??= this.lastAckCheck = this.lastAckCheck.then(ask));
   }
 
   /** Sends the acks that are waiting, and resolves once the deliveries that the queue had ready have arrived. */

@@ -66,7 +66,7 @@ export function asksForRetry(outcome: Outcome | undefined): boolean {
 export function failureOf(error: unknown): Failure {
   const kind =
     error instanceof UnreadableError ? error.reason : error instanceof DeniedError ? 'denied' : 'error';
-  // In Node 20, a spread that adds a property gives each result a hidden class of its own, which slows all its readers.
+  // The policy sets `outcome` in a spread. In Node 20, one that adds a property makes a new hidden class each time.
   return { kind, error, outcome: undefined };
 }
 

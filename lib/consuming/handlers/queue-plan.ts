@@ -42,6 +42,8 @@ export interface QueuePlan extends ChannelPlan, QueueTraits {
   readonly router: Router;
   readonly options: QueueSettings;
   readonly concurrency: number;
+  /** Acks may linger while this many messages are ready to run. Only the inbox recognises one whose ack a crash has lost. */
+  readonly ackReserve: number | undefined;
   readonly queueKind: QueueDraft['queueKind'];
   /** The queue is known to have a dead-letter exchange, so that a rejected message is not lost. */
   readonly deadLetters: boolean;
@@ -139,6 +141,7 @@ function planQueue(
   const deferring = traits.defers ? deferredTopology(declaration.spec, origin) : [];
   // By default there is room for a batch in every slot and one more that fills. A stated prefetch holds at least one.
   const batches = first.settings.prefetch === undefined ? options.concurrency + 1 : 1;
+  const hasInbox = handlers.every(({ settings }) => settings.inbox && !settings.batch);
   return {
     queue,
     spec: declaration.spec,
@@ -149,9 +152,7 @@ function planQueue(
     concurrency: options.concurrency,
     ...traits,
     prefetch: Math.min(Math.max(options.prefetch, batches * traits.batchSize), MAX_PREFETCH),
-    inboxSlots: handlers.every(({ settings }) => settings.inbox && !settings.batch)
-      ? options.concurrency
-      : undefined,
+    ackReserve: hasInbox ? Math.max((options.prefetch - options.concurrency) / 2, 1) : undefined,
     queueKind,
     mayBeQuorum: !declaration.stated || table['x-queue-type'] === 'quorum',
     deadLetters:

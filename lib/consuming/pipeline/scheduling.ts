@@ -30,6 +30,11 @@ export class KeyedLimiter<T extends Schedulable> {
     return this.running >= this.concurrency;
   }
 
+  /** How many tasks wait for nothing but a slot. */
+  get readyCount(): number {
+    return this.ready.size;
+  }
+
   /** Whether any key is taken, be it only by a call that was aborted and has not returned. */
   get holdsKeys(): boolean {
     return this.behind.size > 0;

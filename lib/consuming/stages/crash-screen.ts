@@ -95,7 +95,7 @@ interface Suspect {
 const STRIKES = 3;
 /** A message that this process has blamed for this many lost channels becomes a suspect. */
 const BLAMES = 2;
-/** Time for the rest of the prefetched messages to arrive. */
+/** Time for the rest of the prefetched messages to arrive, or for a quorum queue to commit the last ack. */
 const GATHER_MS = 200;
 const PAUSE_MS = 10;
 
@@ -111,7 +111,7 @@ const PAUSE_MS = 10;
  * stored in a further copy before each run.
  */
 export class CrashLoopDetector {
-  /** The copies that are not confirmed yet. */
+  /** The copies that are not confirmed yet, or whose original's ack the broker has not read. */
   private readonly replacing = new WaitGroup();
   /** How many copies have ever been started. */
   private replacements: number = 0;
@@ -205,7 +205,7 @@ export class CrashLoopDetector {
     if (delivery.ownHeaders[Header.crashCount] === undefined) return false;
     void this.replacing
       .whenZero()
-      .then(() => delivery.consumerChannel.awaitAcks())
+      .then(() => this.clock.sleep(PAUSE_MS, delivery.consumerChannel.gone))
       .then(() => actions.proceed(delivery));
     return true;
   }
@@ -250,9 +250,8 @@ export class CrashLoopDetector {
       return actions.park(delivery, error);
     }
     if (blame) this.blamed.set(delivery, blame);
-    // The broker must have the acks of the replaced messages before a run that may kill the process.
-    await this.replacing.whenZero();
-    await delivery.consumerChannel.awaitAcks();
+    // The acks of the replaced messages must be committed before a run that may kill the process.
+    if (most > 0) await this.clock.sleep(PAUSE_MS, delivery.consumerChannel.gone);
     const decided = delivery.whenDecided();
     actions.proceed(delivery);
     await decided;
@@ -267,6 +266,8 @@ export class CrashLoopDetector {
     this.replacements++;
     this.replacing.add();
     await actions.settlement.replace(delivery, isSuspect, crashCount);
+    // The next run may kill the process, and an original whose ack the broker had not read would then come back.
+    await delivery.consumerChannel.awaitAcks();
     // Until now the blame has kept the message's duplicates from running, which would have cost the copy.
     this.blamed.take(delivery);
     this.replacing.remove();

@@ -121,7 +121,10 @@ export class FailingHandlers implements Stage {
       const told = attempt.delivery.failures?.outageAt;
       return told !== undefined && told > streak.succeededAt ? Math.min(told, now) : undefined;
     }
-    const error = this.host.deps.log.redactor.excerpt(errorText(attempt.error), MAX_POISON_ERROR_BYTES);
+    const text = errorText(attempt.error);
+    // In an outage most messages fail with one text, and one that has come through the masking once needs no more.
+    const isKnown = text === this.outages.get(handler)?.error;
+    const error = isKnown ? text : this.host.deps.log.redactor.excerpt(text, MAX_POISON_ERROR_BYTES);
     // A timer or a channel that began in the attempt's async context would keep its message from being freed.
     if (!this.isPaused) cleanScope().runInAsyncScope(() => this.note(handler, attempt.delivery.queue, error));
     return now;

@@ -46,11 +46,13 @@ export class Attachment implements AttachedConsumer {
     private readonly events: AttachmentEvents,
   ) {
     const { eventLoop } = pipeline.deps;
+    const { ackReserve } = pipeline.plan;
     this.consumerChannel = new ConsumerChannel(
       { ...pipeline.plan, prefetch },
       pipeline.deps.clock,
       {
         acked: cursor && ((delivery) => cursor.finished(offsetOf(delivery))),
+        hasReserve: ackReserve === undefined ? undefined : () => pipeline.limiter.readyCount >= ackReserve,
         returned: (delivery) => pipeline.noteReturned(delivery),
         ending: () => eventLoop.unwatch(this.consumerChannel),
         timedOut: () => this.onCancelled(),

@@ -24,8 +24,6 @@ const LOOK_AHEAD = 1024;
 /** Hides secrets, by their names and by their looks, in time that is linear in the length of the text. */
 export class Redactor {
   private readonly isSecret: (name: string) => boolean;
-  /** In an outage, every message fails with the same text. */
-  private latest = { text: '', masked: '' };
 
   constructor({ fields = [] }: RedactOptions = {}) {
     this.isSecret = secretNames(fields);
@@ -40,10 +38,7 @@ export class Redactor {
   /** The start of the masked text, in at most `maxBytes` of UTF-8. */
   excerpt(text: string, maxBytes: number): string {
     const length = maxBytes + LOOK_AHEAD;
-    if (text.length <= length) {
-      if (text !== this.latest.text) this.latest = { text, masked: this.text(text) };
-      return cutToBytes(this.latest.masked, maxBytes);
-    }
+    if (text.length <= length) return cutToBytes(this.text(text), maxBytes);
     // Masks can shorten the text so far that its end shows, and the digits there may be most of a card number.
     return cutToBytes(this.text(text.slice(0, length).replace(/\d[\d\s.+%-]{0,30}$/, '')), maxBytes);
   }

@@ -81,9 +81,10 @@ test('a full prefetch is acked in one frame, within the tick', async () => {
   expect([broker.frames, broker.acked.length]).toEqual([1, 100]);
 });
 
-test('with a reserve of unsettled deliveries, acks wait for each other, and below it they leave at once', async () => {
+test('with a reserve of work, acks wait for each other, and without one they leave at once', async () => {
   const broker = new Broker();
-  const ledger = new AckLedger<number>(broker, 20, new Clock(), 15);
+  let hasReserve = true;
+  const ledger = new AckLedger<number>(broker, 20, new Clock(), () => hasReserve);
   for (let tag = 1; tag <= 20; tag++) ledger.track(tag, (broker.outstanding.add(tag), tag));
   const ackAlone = (tag: number) => (ledger.ack(tag), tick());
 
@@ -93,6 +94,8 @@ test('with a reserve of unsettled deliveries, acks wait for each other, and belo
   vi.advanceTimersByTime(4);
   expect(broker).toMatchObject({ acked: [1, 2], frames: 1 });
 
-  for (const tag of [3, 4, 5, 6]) await ackAlone(tag);
+  for (const tag of [3, 4, 5]) await ackAlone(tag);
+  hasReserve = false;
+  await ackAlone(6);
   expect(broker).toMatchObject({ acked: [1, 2, 3, 4, 5, 6], frames: 2 });
 });

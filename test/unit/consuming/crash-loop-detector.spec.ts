@@ -6,11 +6,11 @@ import { Clock } from '../../../lib/primitives/clock.js';
 beforeEach(() => void vi.useFakeTimers());
 afterEach(() => void vi.useRealTimers());
 
-function delivery(messageId: string, count: number, isMarked = false) {
+function delivery(messageId: string, count: number, isMarked = false, awaitAcks = async () => {}) {
   const mark = isMarked && { 'X-Original-Queue': 'jobs', 'X-Crash-Suspect': true };
   const properties = { messageId, headers: { 'x-delivery-count': count, ...mark } };
   const message = { exchange: '', routingKey: 'jobs', body: Buffer.alloc(0), properties };
-  const channel = { gone: new AbortController().signal, awaitAcks: async () => {} } as DeliveryChannel;
+  const channel = { gone: new AbortController().signal, awaitAcks } as DeliveryChannel;
   return new Delivery({ ...message, deliveryTag: 1, redelivered: count > 0 }, channel, 'jobs', '');
 }
 
@@ -128,4 +128,16 @@ test('duplicates of a blamed message do not shield each other', async () => {
 
 test('a message whose copy fails is handled', async () => {
   expect(await screen([delivery('a', 5)], undefined, true)).toEqual(['mark a', 'run a']);
+});
+
+test('the leader runs only when the broker has read the ack of a rival, whichever channel that is on', async () => {
+  let read!: () => void;
+  const rival = delivery('a', 1, true, () => new Promise((resolve) => (read = resolve)));
+
+  const steps = await screen([rival, delivery('b', 2, true)]);
+  expect(steps).toEqual(['mark a']);
+
+  read();
+  await vi.runAllTimersAsync();
+  expect(steps).toEqual(['mark a', 'run b']);
 });
