@@ -8,12 +8,14 @@ import {
 } from '../../messages/message.js';
 import { exposeHeaders, headerOf } from '../../messages/received-properties.js';
 import type { Abortable, Cancellation } from '../../primitives/cancellation.js';
+import type { Reservation } from '../pipeline/reservations.js';
 import type { Delivery } from './delivery.js';
 
 interface Running {
   readonly signal: AbortSignal;
   readonly startedAt?: number;
   readonly cancellation?: Cancellation;
+  readonly reservations?: Reservation[];
   throwIfAborted?(): void;
 }
 
@@ -67,6 +69,11 @@ export class DeliveryContext extends MessageContext {
   /** When the handler was called, by `Clock.elapsed`. The messages of a batch share it. */
   static startOf(ctx: MessageContext): number | undefined {
     return #attempt in ctx ? ctx.#attempt.startedAt : undefined;
+  }
+
+  /** The places that the attempt has yet to spend. */
+  static reservationsOf(ctx: MessageContext): Reservation[] | undefined {
+    return #attempt in ctx ? ctx.#attempt.reservations : undefined;
   }
 
   get correlationId(): string {

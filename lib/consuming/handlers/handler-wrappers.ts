@@ -2,7 +2,7 @@ import type { Delivery } from '../channel/delivery.js';
 
 /**
  * All that can wrap a handler, from the outermost to the innermost. A handler has only the wrappers that it needs.
- * The first two and the middleware come from `pipeline/attempt.ts`, the recurring job, the inbox and the saga from
+ * The first two, the last and the middleware come from `pipeline/attempt.ts`, the recurring job, the inbox and the saga from
  * `persistence`, and the rest from `nest/invoker.ts`.
  */
 const ORDER = [
@@ -26,6 +26,8 @@ const ORDER = [
   'pipes',
   /** Loads a saga's state, and stores it after the step. */
   'saga',
+  /** Counts an inbox handler's call in its rate limits. */
+  'reservations',
 ] as const;
 
 /** One call of a handler. A wrapper passes it on as it is, or as a copy with more fields for the wrappers inside. */

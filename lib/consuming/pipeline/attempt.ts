@@ -18,6 +18,7 @@ import {
 import { type Failure, failureOf, type Handler } from '../handlers/handler.js';
 import { eachSettled, isValues, lastOf } from '../handlers/values.js';
 import type { ConsumingDeps } from '../settlement/consuming-deps.js';
+import { type Reservation, spendReservations } from './reservations.js';
 
 export interface AttemptEvents {
   /** Exactly one of these three is called. */
@@ -37,6 +38,8 @@ export class Attempt implements DeliveryRunner, HandlerCall {
   readonly ctx: unknown;
   readonly delivery: Delivery;
   instrumentation: AttemptInstrumentation | undefined;
+  /** Set before the start, for every attempt of a handler whose stages reserve. */
+  reservations: Reservation[] | undefined;
   private isOver: boolean = false;
   private deadline: Deadline | undefined;
   private madeCancellation: Cancellation | undefined;
@@ -80,7 +83,7 @@ export class Attempt implements DeliveryRunner, HandlerCall {
     const { handler, deps } = this;
     deps.eventLoop.attemptStarted(this.startedAt);
     for (const delivery of this.deliveries) delivery.runner = this;
-    (handler.wrapped ??= Attempt.wrap(handler, deps))(this);
+    (handler.wrapped ??= Attempt.wrap(handler, deps, this.reservations !== undefined))(this);
     if (!this.isOver && this.timeoutMs > 0) this.deadline = deps.deadlines.set(this.timeoutMs, this);
   }
 
@@ -106,7 +109,7 @@ export class Attempt implements DeliveryRunner, HandlerCall {
    * Adds the connection's wrappers to the handler's own. This waits for the first attempt, because a provider's
    * constructor may subscribe before Nest has created the middleware and the telemetry.
    */
-  private static wrap(handler: Handler, deps: ConsumingDeps): Invoke {
+  private static wrap(handler: Handler, deps: ConsumingDeps, reserves: boolean): Invoke {
     const { instrumentations, correlation, middleware } = deps;
     const watcher = instrumentations.current;
     const { around } = middleware;
@@ -130,7 +133,9 @@ export class Attempt implements DeliveryRunner, HandlerCall {
         around({ handler: handler.name, payloads: call.payloads, contexts: call.contexts }, () =>
           call.work(next),
         ));
-    return wrapHandler(handler.invoke, { instrumentation, attempt, middleware: hooks, ...handler.wrappers });
+    const reservations = reserves ? spendReservations : undefined;
+    const wrappers = { instrumentation, attempt, middleware: hooks, reservations, ...handler.wrappers };
+    return wrapHandler(handler.invoke, wrappers);
   }
 
   private get current(): RunningWork | undefined {
@@ -222,6 +227,8 @@ export class Attempt implements DeliveryRunner, HandlerCall {
     this.isOver = true;
     this.deadline?.cancel();
     this.deps.eventLoop.attemptEnded();
+    // An attempt that has not reached its handler counts too.
+    if (this.reservations) for (const reservation of this.reservations.splice(0)) reservation.spend();
     for (const delivery of this.deliveries) delivery.runner = undefined;
     return true;
   }

@@ -31,12 +31,23 @@ export function phasesFor(handler: Handler, stages: readonly Stage[]): Phases {
     schedule: filling(all, 'schedule'),
     hold: filling(all, 'hold'),
     admit: filling(all, 'admit'),
-    start: filling(all, 'start').reduceRight<Phases['start']>(
-      (next, stage) => (attempt) => stage.start(attempt, () => next(attempt)),
-      (attempt) => attempt.start(),
-    ),
+    start: starterFor(handler, all),
     overrule: filling(all, 'overrule'),
     succeeded: filling(all, 'succeeded'),
+  };
+}
+
+function starterFor(handler: Handler, stages: readonly Stage[]): Phases['start'] {
+  const reserving = handler.settings.inbox ? filling(stages, 'reserve') : [];
+  const others = stages.filter((stage) => !reserving.some((one) => one === stage));
+  const start = filling(others, 'start').reduceRight<Phases['start']>(
+    (next, stage) => (attempt) => stage.start(attempt, () => next(attempt)),
+    (attempt) => attempt.start(),
+  );
+  if (reserving.length === 0) return start;
+  return (attempt) => {
+    attempt.reservations = reserving.map((stage) => stage.reserve());
+    start(attempt);
   };
 }
 

@@ -6,6 +6,7 @@ import type { Delivery } from '../channel/delivery.js';
 import type { Handler, Result, StagePlanning } from '../handlers/handler.js';
 import type { Decision } from '../settlement/decision.js';
 import type { Settlement, SettlementHost } from '../settlement/settlement.js';
+import type { Reservation } from './reservations.js';
 import type { KeyedLimiter, Schedulable } from './scheduling.js';
 
 /** The static side of a policy's class: its options, its part in planning, and how a queue gets an instance. */
@@ -47,6 +48,8 @@ export interface Stage {
 
   /** Must call `run`, which takes the handler's first synchronous steps. `attempt` only tells one attempt from another. */
   start?(attempt: object, run: () => void): void;
+  /** Takes the place of `start` for an inbox handler, which is called only once its transaction is open. */
+  reserve?(): Reservation;
   /** The attempt was aborted, and will have no result. */
   interrupted?(attempt: object): void;
   /** The task's attempt has timed out or was aborted, and its call goes on until `returned`. Its admissions are given back next. */

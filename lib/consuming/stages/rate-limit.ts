@@ -1,7 +1,9 @@
+import { cleanScope } from '../../primitives/async.js';
 import { Fifo } from '../../primitives/fifo.js';
 import { duration, fields, integer } from '../../primitives/option-parser.js';
 import { type QueueDraft, whyNotWithoutConsumer } from '../handlers/handler.js';
 import type { OptionRules } from '../handlers/stage-options.js';
+import type { Reservation } from '../pipeline/reservations.js';
 import type { Demand, Stage, StageHost } from '../pipeline/stage.js';
 
 declare module '../handlers/stage-options.js' {
@@ -28,10 +30,14 @@ const LONG_WAIT_MS = 60_000;
 /** Prefetch is kept so low that the limit holds no delivery for longer, far from the broker's consumer timeout. */
 const MAX_QUEUED_MS = 300_000;
 
-type Starts = Fifo<{ at: number }>;
+interface RateWindow {
+  readonly starts: Fifo<{ at: number }>;
+  /** The attempts whose handler has yet to be called. They stay in the window until it is. */
+  reserved: number;
+}
 
 /** A handler that is on two queues has one window for both. */
-const startsOfPairs = new WeakMap<object, Starts>();
+const windowsOfPairs = new WeakMap<object, RateWindow>();
 
 /**
  * Remembers when the recent attempts started. Unlike a token bucket, it lets no window hold more than `max`. Tasks spend
@@ -56,7 +62,7 @@ export class RateLimit implements Stage {
     return rateLimit && new RateLimit(rateLimit, host);
   }
 
-  private readonly starts: Starts;
+  private readonly window: RateWindow;
   /** Under a slow limit the prefetch follows the room in the window, so that no delivery is fetched only to wait. */
   private readonly followsRoom: boolean;
 
@@ -65,22 +71,39 @@ export class RateLimit implements Stage {
     private readonly host: StageHost,
   ) {
     const pair = host.plan.handlers.find((handler) => handler.pair)?.pair;
-    this.starts = (pair && startsOfPairs.get(pair)) ?? new Fifo();
-    if (pair) startsOfPairs.set(pair, this.starts);
+    this.window = (pair && windowsOfPairs.get(pair)) ?? { starts: new Fifo(), reserved: 0 };
+    if (pair) windowsOfPairs.set(pair, this.window);
     this.followsRoom = limit.perMs > LONG_WAIT_MS && !host.plan.keepsOrder;
   }
 
   waitMs(): number {
     if (this.room > 0) return 0;
-    return Math.max(Math.ceil((this.starts.first?.at ?? 0) + this.limit.perMs - this.now), 1);
+    const { now } = this;
+    return Math.max(Math.ceil((this.window.starts.first?.at ?? now) - now + this.limit.perMs), 1);
   }
 
   /** The start counts at once, and is dated again afterwards, which is never before the handler's first line ran. */
   start(_attempt: object, run: () => void): void {
-    const start = this.starts.push({ at: this.now }).value;
+    const start = this.window.starts.push({ at: this.now }).value;
     run();
     start.at = this.now;
-    if (this.followsRoom || this.waitMs() > LONG_WAIT_MS) this.host.consumer?.adjust();
+    this.adjustConsumer();
+  }
+
+  reserve(): Reservation {
+    const { window } = this;
+    window.reserved++;
+    const spend = (): void => {
+      window.reserved--;
+      window.starts.push({ at: this.now });
+      // The consumer must not attach again inside the transaction's async context, or while an attempt is half ended.
+      if (this.limit.perMs > LONG_WAIT_MS)
+        cleanScope().runInAsyncScope(() =>
+          queueMicrotask(() => this.host.consumer?.channel && this.adjustConsumer()),
+        );
+    };
+    // Nothing would wake a line or a consumer that waits for the window, so a place is never given back early.
+    return { isGood: true, spend, cancel: spend };
   }
 
   demand(): Demand {
@@ -94,12 +117,16 @@ export class RateLimit implements Stage {
     };
   }
 
+  private adjustConsumer(): void {
+    if (this.followsRoom || this.waitMs() > LONG_WAIT_MS) this.host.consumer?.adjust();
+  }
+
   /** How many attempts may start now. */
   private get room(): number {
-    const { starts, limit } = this;
-    const expired = this.now - limit.perMs;
+    const { starts, reserved } = this.window;
+    const expired = this.now - this.limit.perMs;
     while (starts.first && starts.first.at <= expired) starts.shift();
-    return limit.max - starts.size;
+    return this.limit.max - starts.size - reserved;
   }
 
   private get now(): number {

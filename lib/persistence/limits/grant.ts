@@ -1,6 +1,8 @@
+import type { Reservation } from '../../consuming/pipeline/reservations.js';
 import type { Clock } from '../../primitives/clock.js';
+import { ignore } from '../../primitives/errors.js';
 import type { PostAnswer } from '../store/limit-store.js';
-import { Board, type Moment, type Note, type Terms, type Wants } from './board.js';
+import { Board, type Moment, type Note, type Starts, type Terms, type Wants } from './board.js';
 import { LONG_WAIT_MS } from './definition.js';
 import { type Share, shareOf } from './shares.js';
 import { StartLog } from './usage.js';
@@ -10,6 +12,8 @@ const GRANT_MS = 250;
 const ANSWERS_PER_GRANT = 4;
 /** Tokens are claimed before they come free, so that the way to the database takes nothing from the rate. */
 const MIN_AHEAD_MS = 10;
+
+const FREE: Reservation = { isGood: true, spend: ignore, cancel: ignore };
 
 /** What one process may start under one limit, by its last note and the answer to it. It does no I/O. */
 export class Grant {
@@ -22,6 +26,11 @@ export class Grant {
   /** While above 0, claims that a failover has erased from the board may still be in use, so nothing starts. */
   recoveryMs: number = 0;
   private readonly log = new StartLog();
+  /**
+   * The tokens of attempts whose handler has yet to be called. Every note claims them again. Until `ends`, each is covered
+   * by the grant that it was taken from.
+   */
+  private readonly reserved = new Set<{ ends: Moment }>();
   private readonly delays: Clock;
   private ends: Moment = { real: -Infinity, delays: -Infinity };
   /** The room that was last reckoned, less the starts since. Time only adds to it, so it is reckoned again only when spent. */
@@ -47,17 +56,23 @@ export class Grant {
   }
 
   get isValid(): boolean {
-    return this.clock.elapsed() < this.ends.real && this.delays.elapsed() < this.ends.delays;
+    return this.isBefore(this.ends);
+  }
+
+  get hasReserved(): boolean {
+    return this.reserved.size > 0;
   }
 
   /** How long the starts that are known keep the rate spent. */
   get rateWaitMs(): number {
-    return Math.max(this.board.opensAt(this.log.groups) - this.delays.elapsed(), 0);
+    const at = this.delays.elapsed();
+    return Math.max(this.board.opensAt(this.startsUpTo(at)) - at, 0);
   }
 
   /** How many attempts the rate would let start now, whatever this member has claimed. */
   get tokenRoom(): number {
-    return this.board.tokenRoom(this.log.groups, this.delays.elapsed());
+    const at = this.delays.elapsed();
+    return this.board.tokenRoom(this.startsUpTo(at), at);
   }
 
   /** Whether `starts` more attempts may start now, of which the last makes `running`. */
@@ -73,17 +88,43 @@ export class Grant {
 
   /** The start counts at once, and is dated again afterwards, which is never before the handler's first line ran. */
   spend(run: () => void): void {
-    this.tokens = Math.max(this.tokens - 1, 0);
-    this.room = { tokens: this.room.tokens - 1, slots: this.room.slots };
-    this.startsSinceNote++;
+    this.takeToken();
     this.log.add(this.delays.elapsed());
     run();
     this.log.touch(this.delays.elapsed());
   }
 
+  /** Takes a token for a call that comes later. Once its own grant has ended, the call must fit beside the others anew. */
+  reserve(): Reservation {
+    if (this.board.rates.length === 0) {
+      this.spend(ignore);
+      return FREE;
+    }
+    const token = { ends: this.ends };
+    this.takeToken();
+    this.reserved.add(token);
+    const isGood = (): boolean =>
+      this.isValid && this.recoveryMs === 0 && (this.isBefore(token.ends) || this.tokenRoom >= 0);
+    return {
+      get isGood(): boolean {
+        return isGood();
+      },
+      spend: (): void => {
+        this.reserved.delete(token);
+        this.log.add(this.delays.elapsed());
+      },
+      cancel: (): void => void this.reserved.delete(token),
+    };
+  }
+
   shareFor(wants: Wants): Share {
-    const { member, slots, log } = this;
-    return shareOf({ member, wants, slots, starts: log.groups }, this.board, this.now, this.aheadMs);
+    const { member, slots, now } = this;
+    return shareOf(
+      { member, wants, slots, starts: this.startsUpTo(now.delays) },
+      this.board,
+      now,
+      this.aheadMs,
+    );
   }
 
   /** Writes the next note. Until its answer, only what both it and the last one allow may start. */
@@ -97,17 +138,16 @@ export class Grant {
     const grantMs = Math.ceil(Math.min(Math.max(GRANT_MS, ANSWERS_PER_GRANT * this.answerMs), holdMs / 2));
     // The others will go by this note, whose grant may be shorter than the last.
     const ends = { real: sent.real + grantMs, delays: sent.delays + grantMs };
-    this.ends = {
-      real: Math.min(this.ends.real, ends.real),
-      delays: Math.min(this.ends.delays, ends.delays),
-    };
+    this.ends = earlier(this.ends, ends);
+    for (const token of this.reserved) token.ends = earlier(token.ends, ends);
+    const tokens = share.tokens + this.reserved.size;
     const starts = this.log.groups.map(({ at, count }) => [Math.floor(sent.delays - at), count] as const);
     const slots = Math.max(share.slots, running);
     return {
       sent,
       ends,
       share,
-      note: { terms, starts, tokens: share.tokens, slots, grantMs, holdMs, wants },
+      note: { terms, starts, tokens, slots, grantMs, holdMs, wants },
     };
   }
 
@@ -128,6 +168,22 @@ export class Grant {
     this.ends = { real: -Infinity, delays: -Infinity };
   }
 
+  private takeToken(): void {
+    this.tokens = Math.max(this.tokens - 1, 0);
+    this.room = { tokens: this.room.tokens - 1, slots: this.room.slots };
+    this.startsSinceNote++;
+  }
+
+  /** This member's starts, with its reserved tokens as if they were spent at the time `at`. */
+  private startsUpTo(at: number): readonly Starts[] {
+    const { log, reserved } = this;
+    return reserved.size === 0 ? log.groups : [...log.groups, { at, count: reserved.size }];
+  }
+
+  private isBefore({ real, delays }: Moment): boolean {
+    return this.clock.elapsed() < real && this.delays.elapsed() < delays;
+  }
+
   /** How long a lost note could matter. A long window is not waited out, since its members post their starts again. */
   private longestClaimMs(own: Note): number {
     const { peers, rates, concurrency } = this.board;
@@ -139,6 +195,10 @@ export class Grant {
       ),
     );
   }
+}
+
+function earlier(a: Moment, b: Moment): Moment {
+  return { real: Math.min(a.real, b.real), delays: Math.min(a.delays, b.delays) };
 }
 
 export interface Draft {

@@ -1,4 +1,5 @@
 import type { Delivery } from '../../consuming/channel/delivery.js';
+import type { Reservation } from '../../consuming/pipeline/reservations.js';
 import type {
   ConsumerStatus,
   Demand,
@@ -107,6 +108,12 @@ class LimitStage implements Stage, LimitUser {
     const permit = this.starting!;
     this.starting = undefined;
     this.limit.start(permit, run);
+  }
+
+  reserve(): Reservation {
+    const permit = this.starting!;
+    this.starting = undefined;
+    return this.limit.reserve(permit);
   }
 
   /** A call that ignores its signal still loads what the limit protects, and timeouts come when that is slow already. */

@@ -1,4 +1,5 @@
 import type { Dependency } from '../../consuming/handlers/handler.js';
+import type { Reservation } from '../../consuming/pipeline/reservations.js';
 import { cleanScope } from '../../primitives/async.js';
 import type { Timer } from '../../primitives/clock.js';
 import { errorText } from '../../primitives/errors.js';
@@ -78,8 +79,16 @@ export class SharedLimit implements Dependency {
   }
 
   start(permit: Permit, run: () => void): void {
-    this.turns.start(permit, run);
-    if (this.grant.tokens * 2 < this.posted!.tokens) this.postSoon();
+    this.turns.start(permit);
+    this.grant.spend(run);
+    this.claimMore();
+  }
+
+  reserve(permit: Permit): Reservation {
+    this.turns.start(permit);
+    const reservation = this.grant.reserve();
+    this.claimMore();
+    return reservation;
   }
 
   end(permit: Permit): void {
@@ -101,6 +110,10 @@ export class SharedLimit implements Dependency {
 
   private get holdMs(): number {
     return Math.min(...this.definitions.map(({ leaseMs = DEFAULT_LEASE_MS }) => leaseMs)) - NOTICE_MS;
+  }
+
+  private claimMore(): void {
+    if (this.grant.tokens * 2 < this.posted!.tokens) this.postSoon();
   }
 
   private postSoon(): void {
@@ -129,6 +142,8 @@ export class SharedLimit implements Dependency {
     if (this.failures > 0) return this.postAfter(this.failures === 1 ? MIN_POLL_MS : RETRY_MS);
     this.awaitRate();
     if (this.isOutdated || !isFarewell(this.posted!)) this.postAfter(this.pauseMs(this.posted!));
+    // A reserved token needs a grant without gaps, and the others count it as a claim until a note dates it.
+    if (this.grant.hasReserved) this.postAfter(this.posted!.grantMs / 3);
     for (const user of this.users.keys()) user.refresh();
   }
 

@@ -107,13 +107,12 @@ export class Turns {
     }
   }
 
-  start(permit: Permit, run: () => void): void {
+  start(permit: Permit): void {
     this.servedAt = this.clock.elapsed();
     this.recent.started(this.line.size + this.admitted + this.running.size, this.servedAt);
     this.admitted--;
     permit.state = 'running';
     this.running.add(permit);
-    this.grant.spend(run);
   }
 
   end(permit: Permit): void {
