@@ -1,7 +1,8 @@
 import { type DatabaseBrowser, databaseOf } from '../../persistence/browsing/database-browser.js';
 import type { ScanOptions } from '../../persistence/browsing/pages.js';
 import type { Cursor } from '../../persistence/store/status-store.js';
-import { searchText } from '../../poison/search-text.js';
+import { SearchText, searchText } from '../../poison/search-text.js';
+import type { Redactor } from '../../primitives/logging/redactor.js';
 import { type Fields, integer, optionParser } from '../../primitives/option-parser.js';
 import { MAX_LISTED, type RowBatch } from './database-protocol.js';
 import { HttpError } from './http.js';
@@ -69,20 +70,21 @@ const FILTERED_PAGE_ROWS = 250;
 /** How much of a body or a state a list of rows carries. */
 export const LISTED_BYTES = 300;
 
-/** The next rows that `show` lets through. */
+/** The next rows that contain the listing's text, if it has one. Both the search and `show` leave the secrets out. */
 export async function batchOf<Row extends { readonly cursor: Cursor }, Shown>(
   { contains, after, limit = MAX_LISTED }: Listing,
   call: Call,
   scan: (options: ScanOptions) => AsyncIterable<Row>,
-  show: (row: Row) => Shown | undefined,
+  matches: (row: Row, wanted: SearchText) => unknown,
+  show: (row: Row, redactor: Redactor) => Shown,
 ): Promise<RowBatch<Shown>> {
-  const { clock } = call.connection.parts.host;
+  const { clock, log } = call.connection.parts.host;
+  const wanted = contains && new SearchText(contains, log.redactor);
   let endsAt: number | undefined;
   const rows: (Shown & { cursor: Cursor })[] = [];
   let checked = 0;
   for await (const row of scan({ after, rows: contains ? FILTERED_PAGE_ROWS : limit })) {
-    const shown = show(row);
-    if (shown) rows.push({ ...shown, cursor: row.cursor });
+    if (!wanted || matches(row, wanted)) rows.push({ ...show(row, log.redactor), cursor: row.cursor });
     checked++;
     const isLate = clock.elapsed() > (endsAt ??= clock.elapsed() + SCAN_MS);
     if (rows.length === limit || isLate) return { rows, checked, next: row.cursor };

@@ -4,7 +4,6 @@ import { shownRow } from '../../persistence/browsing/shown-rows.js';
 import { rowId } from '../../persistence/outbox/outbox-inspector.js';
 import type { MessageState } from '../../persistence/store/status-store.js';
 import { recurringOf } from '../../persistence/views.js';
-import { SearchText } from '../../poison/search-text.js';
 import { flag, listOf, name, oneOf } from '../../primitives/option-parser.js';
 import { MAX_CHANGED } from './database-protocol.js';
 import {
@@ -38,18 +37,14 @@ export const outboxRoutes: Record<string, Route> = {
     { ...listingFields, owner: name, state: oneOf('waiting', 'stuck', 'scheduled') },
     ['owner', 'state'],
     (input, call) => {
-      const { owner, state, contains } = input;
-      const { redactor } = call.connection.parts.host.log;
-      const wanted = contains && new SearchText(contains, redactor);
+      const { owner, state } = input;
       return readInTime(call, input, ({ outbox }) =>
         batchOf(
           input,
           call,
           (options) => outbox.scan(state, { ...options, owner }),
-          (row) =>
-            !wanted || searchRow(row, wanted).match
-              ? { ...shownRow(row, LISTED_BYTES, redactor), properties: {} }
-              : undefined,
+          (row, wanted) => searchRow(row, wanted).match,
+          (row, redactor) => ({ ...shownRow(row, LISTED_BYTES, redactor), properties: {} }),
         ),
       );
     },

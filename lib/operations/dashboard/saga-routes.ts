@@ -3,7 +3,6 @@ import { searchSaga } from '../../persistence/browsing/row-matches.js';
 import { shownSaga } from '../../persistence/browsing/shown-rows.js';
 import type { SagaName } from '../../persistence/store/status-store.js';
 import { type SagaRecord, sagasOf } from '../../persistence/views.js';
-import { SearchText } from '../../poison/search-text.js';
 import { type Fields, flag, name, oneOf, text } from '../../primitives/option-parser.js';
 import type { SagaDetail } from './database-protocol.js';
 import {
@@ -34,20 +33,16 @@ export const sagaRoutes: Record<string, Route> = {
     'read',
     { ...kindFields, ...listingFields, status: oneOf('running', 'completed') },
     ['owner', 'name', 'status'],
-    (input, call) => {
-      const { status, contains } = input;
-      const { redactor } = call.connection.parts.host.log;
-      const wanted = contains && new SearchText(contains, redactor);
-      return readInTime(call, input, ({ sagas }) =>
+    (input, call) =>
+      readInTime(call, input, ({ sagas }) =>
         batchOf(
           input,
           call,
-          (options) => sagas.list(input, status, options),
-          (saga) =>
-            !wanted || searchSaga(saga, wanted) ? shownSaga(saga, LISTED_BYTES, redactor) : undefined,
+          (options) => sagas.list(input, input.status, options),
+          searchSaga,
+          (saga, redactor) => shownSaga(saga, LISTED_BYTES, redactor),
         ),
-      );
-    },
+      ),
   ),
 
   saga: route<SagaName & { key: string; reveal?: boolean }>(
