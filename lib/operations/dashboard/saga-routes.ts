@@ -39,7 +39,7 @@ export const sagaRoutes: Record<string, Route> = {
           input,
           call,
           (options) => sagas.list(input, input.status, options),
-          searchSaga,
+          (saga, wanted) => searchSaga(saga, wanted),
           (saga, redactor) => shownSaga(saga, LISTED_BYTES, redactor),
         ),
       ),
