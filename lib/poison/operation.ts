@@ -214,11 +214,14 @@ export function noting(fingerprints: string[]): (message: ParkedMessage) => bool
 }
 
 /** A `where` filter for one operation. It lets one message pass for each entry, so an unseen duplicate stays too. */
-export function onlyThese(fingerprints: Iterable<string>): (message: ParkedMessage) => boolean {
+export function onlyThese(
+  fingerprints: Iterable<string>,
+  nameOf: typeof fingerprintOf = fingerprintOf,
+): (message: ParkedMessage) => boolean {
   const left = new Map<string, number>();
   for (const fingerprint of fingerprints) left.set(fingerprint, (left.get(fingerprint) ?? 0) + 1);
   return (message) => {
-    const fingerprint = fingerprintOf(message);
+    const fingerprint = nameOf(message);
     const count = left.get(fingerprint) ?? 0;
     if (count > 0) left.set(fingerprint, count - 1);
     return count > 0;

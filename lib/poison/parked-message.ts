@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto';
+import { createHash, createHmac } from 'node:crypto';
 import { republishable } from '../consuming/settlement/copy.js';
 import { isPlainObject, MAX_TABLE_BYTES, tableBytes } from '../messages/field-table.js';
 import {
@@ -169,13 +169,34 @@ export function causeId(reason: string, pattern: string | undefined): string {
   return digest(JSON.stringify([reason, pattern])).slice(0, 8);
 }
 
+/** The keys stay outside the messages, which users print and serialise. So a copy of a message has none. */
+const fingerprintKeys = new WeakMap<ParkedMessage, string>();
+
+/** A message that the broker, another client or release 0.2.0 has parked has none. */
+export function hasToken({ properties }: ParkedMessage): boolean {
+  return Boolean(text(properties.headers?.[Header.poisonToken]));
+}
+
+export function setFingerprintKey(message: ParkedMessage, key: string): void {
+  fingerprintKeys.set(message, key);
+}
+
 /**
- * Covers only what a renewal, an export and an import keep. Two messages share it only if they are duplicates.
- *
- * It covers the secrets too. The random `X-Poison-Token`, which no masked view shows, keeps a reader from testing
- * guesses against it. A message that the broker, another client or release 0.2.0 has parked has no such token.
+ * Names a message to a reader from whom its secrets are masked. The random `X-Poison-Token`, or else the key of its
+ * poison queue, keeps that reader from testing guesses against it. No masked view shows either.
  */
 export function fingerprintOf(message: ParkedMessage): string {
+  const [key, hash] = [fingerprintKeys.get(message), contentHashOf(message)];
+  return key === undefined
+    ? hash
+    : createHmac('sha256', key).update(hash).digest('hex').slice(0, hash.length);
+}
+
+/**
+ * Covers only what a renewal, an export and an import keep, secrets included. Two messages share it only if they are
+ * duplicates.
+ */
+export function contentHashOf(message: ParkedMessage): string {
   const { messageId, queue, exchange, routingKey, reason, error, parkedAt, body } = message;
   const { correlationId, type, appId, replyTo, headers = {} } = message.properties;
   const lasting = Object.entries(headers).filter(([name]) => !UNSTABLE_HEADER.test(name));

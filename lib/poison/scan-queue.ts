@@ -5,7 +5,15 @@ import { Header, type IncomingMessage } from '../messages/message.js';
 import { WaitGroup } from '../primitives/async.js';
 import { ignore, isTransient, RabbitError } from '../primitives/errors.js';
 import { fitsShort } from '../primitives/logging/text.js';
-import { type ParkedMessage, readParked, renewedProperties, SCAN_HEADER } from './parked-message.js';
+import { fingerprintKey } from './fingerprint-key.js';
+import {
+  hasToken,
+  type ParkedMessage,
+  readParked,
+  renewedProperties,
+  SCAN_HEADER,
+  setFingerprintKey,
+} from './parked-message.js';
 import type { PoisonProgress } from './poison-options.js';
 import { COPY_WINDOW, type PoisonQueueAccess } from './poison-queue-access.js';
 import { QueueReader } from './queue-reader.js';
@@ -86,6 +94,8 @@ class Scan {
   private holdsCopies: boolean = false;
   private previousBatch: number = 0;
   private largestBody: number = 1;
+  /** It is fetched for the first message that has no token. */
+  private key: Promise<string | undefined> | undefined;
 
   constructor(
     private readonly access: PoisonQueueAccess,
@@ -166,7 +176,10 @@ class Scan {
     if (this.plan.keep === 'probe' && wasRequeued(message)) this.keep = 'renew';
     else if (this.keep === 'probe') [this.keep, this.probed] = ['requeue', deliveryTag];
 
-    const action = await this.visit(readParked(message));
+    const parked = readParked(message);
+    const key = hasToken(parked) ? undefined : await (this.key ??= fingerprintKey(this.access));
+    if (key !== undefined) setFingerprintKey(parked, key);
+    const action = await this.visit(parked);
     const isRenewing = this.keep === 'renew';
     const stay = async (): Promise<void> => (isRenewing ? this.renew(message) : undefined);
     const remove = (): void => {

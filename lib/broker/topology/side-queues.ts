@@ -211,7 +211,7 @@ export function pauseLockQueue(queue: string): QueueSpec {
 }
 
 export function isSignalQueue(name: string): boolean {
-  return /\.warren-(failing|crashes|pause)$/.test(name);
+  return /\.warren-(failing|crashes|pause|key)$/.test(name);
 }
 
 /** The broker deletes a marker that no instance has checked for two weeks. */

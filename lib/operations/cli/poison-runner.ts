@@ -1,7 +1,7 @@
 import { poisonQueueName } from '../../broker/topology/side-queues.js';
 import { fromLine } from '../../poison/export-line.js';
 import { noting, onlyThese } from '../../poison/operation.js';
-import { fingerprintOf, type ParkedMessage, readParked } from '../../poison/parked-message.js';
+import { contentHashOf, fingerprintOf, type ParkedMessage, readParked } from '../../poison/parked-message.js';
 import type { PoisonLocation, PoisonOptions, PoisonResult } from '../../poison/poison-options.js';
 import type { PoisonQueues } from '../../poison/poison-queues.js';
 import { errorText } from '../../primitives/errors.js';
@@ -62,8 +62,8 @@ export async function runOnQueues(
     header: headers,
     fingerprint: fingerprints,
   } = flags;
-  const filters = { reason, error, text, cause, since, offset, limit, headers, fingerprints };
-  const exported = flags.from === undefined ? undefined : await fingerprintsIn(cli, flags.from);
+  const filters = { reason, error, text, cause, since, offset, limit, headers };
+  const exported = flags.from === undefined ? undefined : await hashesIn(cli, flags.from);
   const results: (PoisonResult & { queue: string })[] = [];
   const failures: { queue: string; error: string }[] = [];
   const count = (): number => results.reduce((sum, result) => sum + result.count, 0);
@@ -76,7 +76,9 @@ export async function runOnQueues(
     try {
       for (const { queue, location } of targets) {
         try {
-          const where = exported && onlyThese(exported);
+          const isExported = exported && onlyThese(exported, contentHashOf);
+          const where = (message: ParkedMessage): boolean =>
+            (!fingerprints || isAmong(fingerprints, message)) && (isExported?.(message) ?? true);
           const options = { ...filters, ids, where, ...location, ...controls };
           const { result, lines, isAside } = await action(host.poison, queue, options, host.log.redactor);
           results.push({ ...result, queue });
@@ -131,20 +133,25 @@ export async function confirmedOptions(
   return { ...options, offset: undefined, where: onlyThese(shown) };
 }
 
-/** The fingerprints of the messages in an export. */
-function fingerprintsIn(cli: Invocation, file: string): Promise<string[]> {
+/** An app that may not declare a poison queue's key gives a message's content hash as its fingerprint. */
+function isAmong(fingerprints: readonly string[], message: ParkedMessage): boolean {
+  return fingerprints.includes(fingerprintOf(message)) || fingerprints.includes(contentHashOf(message));
+}
+
+/** The content hashes of the messages in an export. */
+function hashesIn(cli: Invocation, file: string): Promise<string[]> {
   return readingFrom(cli, file, async (lines) => {
-    const fingerprints: string[] = [];
+    const hashes: string[] = [];
     let number = 0;
     for await (const line of lines()) {
       number++;
       try {
-        if (line.trim() !== '') fingerprints.push(fingerprintOf(readParked(fromLine(line.trim()))));
+        if (line.trim() !== '') hashes.push(contentHashOf(readParked(fromLine(line.trim()))));
       } catch (error) {
         throw new CommandError(`line ${number} of ${file} is not an exported message: ${errorText(error)}`);
       }
     }
-    return fingerprints;
+    return hashes;
   });
 }
 
