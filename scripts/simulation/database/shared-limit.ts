@@ -65,7 +65,12 @@ export const sharedLimit: Feature = {
         return QUEUES.map((queue, index) => ({
           kind: 'consumer',
           label: queue,
-          source: { queue, retry: { maxAttempts: 50, delaysMs: [100] }, ...options[index] },
+          source: {
+            queue,
+            retry: { maxAttempts: 50, delaysMs: [100] },
+            inbox: queue === 'refunds',
+            ...options[index],
+          },
           invoke: ({ payload, ctx }: { payload: { id: string }; ctx: MessageContext }) =>
             handle(instance, payload.id, ctx),
         }));
