@@ -8,7 +8,7 @@ import {
 } from '../../messages/message.js';
 import { exposeHeaders, headerOf } from '../../messages/received-properties.js';
 import type { Abortable, Cancellation } from '../../primitives/cancellation.js';
-import type { Reservation } from '../pipeline/reservations.js';
+import type { Reservation } from './reservation.js';
 import type { Delivery } from './delivery.js';
 
 interface Running {

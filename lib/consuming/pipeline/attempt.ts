@@ -9,6 +9,7 @@ import type { Deadline } from '../../primitives/deadlines.js';
 import { RabbitError } from '../../primitives/errors.js';
 import { DeliveryContext } from '../channel/delivery-context.js';
 import type { Delivery, DeliveryRunner } from '../channel/delivery.js';
+import type { Reservation } from '../channel/reservation.js';
 import {
   type HandlerCall,
   type HandlerWrapper,
@@ -18,7 +19,7 @@ import {
 import { type Failure, failureOf, type Handler } from '../handlers/handler.js';
 import { eachSettled, isValues, lastOf } from '../handlers/values.js';
 import type { ConsumingDeps } from '../settlement/consuming-deps.js';
-import { type Reservation, spendReservations } from './reservations.js';
+import { spendReservations } from './reservations.js';
 
 export interface AttemptEvents {
   /** Exactly one of these three is called. */

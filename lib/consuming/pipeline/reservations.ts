@@ -3,15 +3,6 @@ import { Outcome } from '../../messages/outcome.js';
 import { DeliveryContext } from '../channel/delivery-context.js';
 import type { HandlerWrapper } from '../handlers/handler-wrappers.js';
 
-/** A place in a rate's window that is kept, for however long it takes, until the handler is called. */
-export interface Reservation {
-  /** Whether the handler may be called now. */
-  readonly isGood: boolean;
-  /** Turns the place into a start at this moment. Either this or `cancel` is called, once. */
-  spend(): void;
-  cancel(): void;
-}
-
 const AFTER_LAPSE = Outcome.retry({ counted: false, delayMs: 0 });
 
 /** Dates an attempt's starts by the call of its handler. Without its places, the attempt rolls back and waits again. */

@@ -3,10 +3,10 @@ import type { MessageContext } from '../../messages/message.js';
 import type { RabbitError } from '../../primitives/errors.js';
 import type { ConsumerChannel } from '../channel/consumer-channel.js';
 import type { Delivery } from '../channel/delivery.js';
+import type { Reservation } from '../channel/reservation.js';
 import type { Handler, Result, StagePlanning } from '../handlers/handler.js';
 import type { Decision } from '../settlement/decision.js';
 import type { Settlement, SettlementHost } from '../settlement/settlement.js';
-import type { Reservation } from './reservations.js';
 import type { KeyedLimiter, Schedulable } from './scheduling.js';
 
 /** The static side of a policy's class: its options, its part in planning, and how a queue gets an instance. */

@@ -3,7 +3,7 @@ import { Fifo } from '../../primitives/fifo.js';
 import { duration, fields, integer } from '../../primitives/option-parser.js';
 import { type QueueDraft, whyNotWithoutConsumer } from '../handlers/handler.js';
 import type { OptionRules } from '../handlers/stage-options.js';
-import type { Reservation } from '../pipeline/reservations.js';
+import type { Reservation } from '../channel/reservation.js';
 import type { Demand, Stage, StageHost } from '../pipeline/stage.js';
 
 declare module '../handlers/stage-options.js' {

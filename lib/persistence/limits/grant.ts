@@ -1,4 +1,4 @@
-import type { Reservation } from '../../consuming/pipeline/reservations.js';
+import type { Reservation } from '../../consuming/channel/reservation.js';
 import type { Clock } from '../../primitives/clock.js';
 import { ignore } from '../../primitives/errors.js';
 import type { PostAnswer } from '../store/limit-store.js';

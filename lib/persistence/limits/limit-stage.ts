@@ -1,5 +1,5 @@
 import type { Delivery } from '../../consuming/channel/delivery.js';
-import type { Reservation } from '../../consuming/pipeline/reservations.js';
+import type { Reservation } from '../../consuming/channel/reservation.js';
 import type {
   ConsumerStatus,
   Demand,

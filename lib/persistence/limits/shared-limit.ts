@@ -1,5 +1,5 @@
 import type { Dependency } from '../../consuming/handlers/handler.js';
-import type { Reservation } from '../../consuming/pipeline/reservations.js';
+import type { Reservation } from '../../consuming/channel/reservation.js';
 import { cleanScope } from '../../primitives/async.js';
 import type { Timer } from '../../primitives/clock.js';
 import { errorText } from '../../primitives/errors.js';
