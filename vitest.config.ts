@@ -1,11 +1,13 @@
 import { fileURLToPath } from 'node:url';
 import { defineConfig } from 'vitest/config';
 import { LongestFirst } from './test/support/longest-first.js';
+import { sharedTransforms, uncachedGlobalSetup } from './test/support/shared-transforms.js';
 import { filesOf } from './test/support/slow-files.js';
 
 const lib = fileURLToPath(new URL('lib', import.meta.url));
 
 export default defineConfig({
+  plugins: [uncachedGlobalSetup],
   resolve: {
     alias: [
       { find: /^nestjs-warren$/, replacement: `${lib}/index.ts` },
@@ -23,6 +25,7 @@ export default defineConfig({
     sequence: { sequencer: LongestFirst },
     // The tests make much short-lived garbage, which a larger young generation collects less often.
     execArgv: ['--max-semi-space-size=32'],
+    experimental: sharedTransforms,
     // Loading the library and Nest takes longer than most files' tests, so a worker keeps its modules.
     isolate: false,
     restoreMocks: true,

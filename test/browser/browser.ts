@@ -1,6 +1,6 @@
 import axe from 'axe-core';
 import { type Browser, type BrowserContextOptions, chromium, type Page } from 'playwright-core';
-import { afterAll, expect, inject, onTestFinished } from 'vitest';
+import { expect, inject, onTestFinished } from 'vitest';
 
 const QUIET = [
   '--disable-gpu',
@@ -11,7 +11,12 @@ const QUIET = [
 ];
 
 let browser: Promise<Browser> | undefined;
-afterAll(async () => (await browser)?.close());
+
+export async function closeBrowser() {
+  const opened = browser;
+  browser = undefined;
+  await (await opened)?.close();
+}
 
 /** Opens a page as a new visitor. The test fails if it throws, breaks its security policy, or calls another server. */
 export async function openPage(url: string, options: BrowserContextOptions = {}) {

@@ -8,7 +8,14 @@ declare module 'vitest' {
   }
 }
 
-const NAMES = ['chromium', 'chromium-browser', 'google-chrome', 'google-chrome-stable'];
+/** The headless shell comes first, since a whole browser builds its own window and address bar for each page. */
+const NAMES = [
+  'chromium-headless-shell',
+  'chromium',
+  'chromium-browser',
+  'google-chrome',
+  'google-chrome-stable',
+];
 const onPath = () => NAMES.map((name) => findProgram(name)).find(Boolean);
 
 /** Installs Debian's Chromium if this is root on a system with apt-get, as in a CI container. */
@@ -19,7 +26,7 @@ async function install() {
   await runProgram('apt-get', ['update'], options);
   await runProgram(
     'apt-get',
-    ['install', '-y', '--no-install-recommends', 'chromium', 'fonts-dejavu-core'],
+    ['install', '-y', '--no-install-recommends', 'chromium-headless-shell', 'fonts-dejavu-core'],
     options,
   );
   return onPath();

@@ -5,6 +5,7 @@ import base from '../../vitest.config.js';
 // Apart from `npm test`, since these tests need Chromium.
 export default defineConfig({
   root: fileURLToPath(new URL('../..', import.meta.url)),
+  plugins: base.plugins,
   resolve: base.resolve,
   test: {
     ...base.test,
@@ -12,8 +13,7 @@ export default defineConfig({
     name: 'browser',
     include: ['test/browser/*.spec.ts'],
     maxWorkers: 2,
-    // Each file opens and closes a browser of its own.
-    isolate: true,
+    setupFiles: ['reflect-metadata', 'test/browser/close-browser.ts'],
     globalSetup: [
       'test/browser/find-chromium.ts',
       'test/support/global-setup.ts',

@@ -29,10 +29,17 @@ const FILES = {
 
 export default defineConfig({
   root: fileURLToPath(new URL('../..', import.meta.url)),
+  plugins: usual.plugins,
   test: {
+    experimental: usual.test!.experimental,
     sequence: usual.test!.sequence,
-    globalSetup: ['test/support/global-setup.ts', 'test/support/database-setup.ts'],
+    // The adapters' suites use the in-memory broker, so a run of only those can do without RabbitMQ.
+    globalSetup: [
+      ...(process.env.WARREN_NO_BROKER ? [] : ['test/support/global-setup.ts']),
+      'test/support/database-setup.ts',
+    ],
     projects: Object.entries(FILES).map(([engine, files]) => ({
+      plugins: usual.plugins,
       resolve: usual.resolve,
       test: {
         ...usual.test,

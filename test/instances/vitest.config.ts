@@ -5,6 +5,7 @@ import usual from '../../vitest.config.js';
 // Apart from `npm test`, since each of these tests runs several processes at a feature's full size.
 export default defineConfig({
   root: fileURLToPath(new URL('../..', import.meta.url)),
+  plugins: usual.plugins,
   resolve: usual.resolve,
   test: {
     ...usual.test,
