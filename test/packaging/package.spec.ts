@@ -76,10 +76,11 @@ test.each([
 
 test('the last commit installs from a git URL, building itself', async () => {
   const commit = (await run(projectRoot, ['git', 'rev-parse', 'HEAD'])).trim();
-  const inApp = await install('nest12-esm', `git+${pathToFileURL(projectRoot).href}#${commit}`);
-  await inApp('npm', 'run', 'build');
+  const inApp = await install('empty', `git+${pathToFileURL(projectRoot).href}#${commit}`);
 
-  expect(JSON.parse(await inApp('node', 'dist/main.js'))).toEqual(STEPS);
+  expect(JSON.parse(await inApp('node', 'main.mjs'))).toEqual({ hello: 'world' });
+  for (const file of ['esm/index.d.ts', 'cjs/index.d.ts', 'dashboard/read.cjs'])
+    await inApp('ls', `node_modules/nestjs-warren/dist/${file}`);
 });
 
 test('publint finds nothing', async () => {
