@@ -20,7 +20,7 @@ import type { Engine } from '../../../scripts/database/index.js';
 import { fromKnex } from '../../fixtures/outbox/knex-database.js';
 import { chosenEngine, inTransaction, testEngines } from '../../support/database.js';
 import { projectRoot } from '../../support/index.js';
-import { openPGlite } from '../../support/pglite.js';
+import { leaveWasmUnoptimised, openPGlite } from '../../support/pglite.js';
 import { ormsOn } from './orm-libraries.js';
 
 /** A database library, as an app would use it. */
@@ -239,6 +239,7 @@ export async function openKnex(url: string): Promise<Library> {
 }
 
 export async function openEmbedded(): Promise<Library> {
+  leaveWasmUnoptimised();
   const db = await (versions ? (await load('@electric-sql/pglite')).PGlite.create() : openPGlite());
   return {
     adapter: (options) => fromPGlite(db, options),
