@@ -24,7 +24,7 @@ const FEATURES = [
 const FILES = {
   postgres: ADAPTERS,
   mysql: [...ADAPTERS, ...(process.env.WARREN_SHORT ? STORE : FEATURES)],
-  mariadb: process.env.WARREN_SHORT ? STORE : [...ADAPTERS, ...FEATURES],
+  mariadb: process.env.WARREN_SHORT && !process.env.WARREN_LIBRARIES ? STORE : [...ADAPTERS, ...FEATURES],
 };
 
 export default defineConfig({
