@@ -43,6 +43,16 @@ export async function load(name: string): Promise<any> {
   return { ...module.default, ...module };
 }
 
+// Knex and Sequelize listen for a client's errors only after its login has resolved. A session that a test kills during
+// that login can say so in the same packet, which ends the process with or without this module. Later errors stay unheard.
+const { prototype: pgClient } = (await load('pg')).Client;
+const { connect } = pgClient;
+pgClient.connect = function (...args: unknown[]) {
+  const duringLogin = () => {};
+  this.on('error', duringLogin).once('connect', () => setImmediate(() => this.off('error', duringLogin)));
+  return connect.apply(this, args);
+};
+
 /** The pool has no error listener, and its type parsers garble numbers, booleans and bytes. */
 async function poolOptions(url: string, max: number) {
   const { types } = await load('pg');
