@@ -2,8 +2,8 @@
 export type Abortable = AbortSignal | Cancellation;
 
 /**
- * An `AbortController` and its signal in one, for work that every message does. Node takes longer to make a real signal,
- * and to listen to it, than to send a message. So that is made only for the user's code, when it asks.
+ * An `AbortController` and its signal in one, for work that every message does. A real signal is slow to make and to
+ * listen to, so one is made only for the user's code, when it asks.
  */
 export class Cancellation {
   aborted: boolean = false;

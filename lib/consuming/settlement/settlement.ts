@@ -168,7 +168,7 @@ export class Settlement {
     else await this.parkUncountable(delivery, attemptsUsed, handler);
   }
 
-  /** Working a route out costs about as much as making the copy, and most retries in a row take the same one. */
+  /** A route is built from several declarations, and most retries in a row take the same one. */
   private retryRoute(queue: string, delayMs: number): CopyRoute {
     if (this.lastRetry?.queue !== queue || this.lastRetry.delayMs !== delayMs)
       this.lastRetry = { queue, delayMs, route: waitRoute(queue, delayMs, this.host.plan.origin) };
