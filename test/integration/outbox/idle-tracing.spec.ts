@@ -11,9 +11,13 @@ test("an idle app makes no traces under OpenTelemetry's instrumentation of pg", 
   const spans = startTracing();
   const instrumentation = new PgInstrumentation();
   instrumentation.setTracerProvider(spans.provider);
-  onTestFinished(() => instrumentation.disable());
-  // The instrumentation patches a module when it is required, even one that was loaded before.
-  for (const name of ['pg', 'pg-pool']) createRequire(import.meta.url)(name);
+  instrumentation.disable();
+  // OpenTelemetry's hook sees each module once in a process, and an earlier test's hook may have seen these.
+  for (const { name, patch, unpatch } of instrumentation.getModuleDefinitions()) {
+    const module = createRequire(import.meta.url)(name);
+    patch!(module);
+    onTestFinished(() => unpatch!(module));
+  }
   const pool = openPool((await testDatabase()).url);
   const { relayState } = await bootOutbox({
     outbox: { database: fromPg(pool), relay: { leaseMs: 300 }, retentionMs: 100 },
