@@ -42,6 +42,7 @@ export default defineConfig({
           typecheck: {
             enabled: true,
             only: true,
+            checker: fileURLToPath(new URL('node_modules/typescript-native/bin/tsc', import.meta.url)),
             include: ['test/types/**/*.spec.ts'],
             tsconfig: 'test/types/tsconfig.json',
           },

@@ -7,7 +7,7 @@ import { mkdir, rm, writeFile } from 'node:fs/promises';
 import { fileURLToPath } from 'node:url';
 import { bundleDashboard } from './bundle-dashboard.js';
 
-const tsc = fileURLToPath(import.meta.resolve('typescript/bin/tsc'));
+const tsc = fileURLToPath(new URL('bin/tsc', import.meta.resolve('typescript-native/package.json')));
 
 /** What a build reads. npm's hidden lock file stands for the installed packages. */
 const INPUTS = [
@@ -40,7 +40,7 @@ function hashOf(paths) {
 /** @param {string} project */
 async function compile(project) {
   // Diagnostics go to standard error, since `npm pack --json` shares our standard output.
-  // Checking the types would double the time, and is the job of `npm run typecheck`.
+  // Checking the types is the job of `npm run typecheck`.
   const compiler = spawn(process.execPath, [tsc, '-p', project, '--noCheck'], { stdio: [0, 2, 2] });
   const [code] = await once(compiler, 'exit');
   if (code !== 0) process.exitCode = 1;

@@ -23,7 +23,7 @@ export async function currentTarball(folder: string): Promise<string> {
 /** Compiles a benchmark's TypeScript project and, unless CI has built it, the library that it imports from `dist`. */
 export function compileWithLibrary(project: string): void {
   for (const each of packed ? [project] : ['tsconfig.build.json', project]) {
-    const tsc = ['node_modules/typescript/bin/tsc', '-p', each, '--noCheck'];
+    const tsc = ['node_modules/typescript-native/bin/tsc', '-p', each, '--noCheck'];
     execFileSync(process.execPath, tsc, { cwd: ROOT, stdio: 'inherit' });
   }
 }
