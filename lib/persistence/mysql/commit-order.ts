@@ -1,4 +1,4 @@
-import { READY, rowsAt } from './message-rows.js';
+import { type Address, rowsAt } from './message-rows.js';
 import { ON_NEWEST_ROWS, type SqlClient } from './sql-client.js';
 import type { OpenTransaction } from './transactions.js';
 
@@ -6,10 +6,9 @@ import type { OpenTransaction } from './transactions.js';
 export const KEY_LOCKS = 4096;
 
 /** A message with a key that an open transaction has added. */
-export interface KeyedMessage {
+export interface KeyedMessage extends Address {
   readonly owner: string;
   readonly id: number;
-  readonly stamp: number;
   readonly keyHash: number;
 }
 
@@ -44,7 +43,7 @@ export async function keepInOrder(
  */
 async function takeTurn(sql: SqlClient, tx: unknown, messages: readonly KeyedMessage[]): Promise<void> {
   const slots = [...new Set(messages.map(slotOf))].sort((a, b) => a - b);
-  const rows = messages.map((message) => ({ ...message, place: READY })).sort((a, b) => a.id - b.id);
+  const rows = messages.toSorted((a, b) => a.id - b.id);
   const [first, last] = [rows[0] as KeyedMessage, rows.at(-1) as KeyedMessage];
   // Usually there is one key, and nobody has overtaken its messages.
   if (slots.length === 1) {

@@ -80,25 +80,22 @@ export class OutboxQueries implements OutboxStore {
 
   private async add(tx: unknown, open: OpenTransaction, change: Addition): Promise<void> {
     const { owner, sql } = this;
-    const { key, due, scheduleId } = change;
+    const { key, due, scheduleId, envelope, body } = change;
     const stamp = STAGED + 1 + randomNumber(sql.clock);
-    const message = {
-      owner,
-      id: this.ids.next(),
-      stamp,
-      keyHash: key === undefined ? stamp : hashesOf(owner, key)[0],
-    };
+    const keyHash = key === undefined ? stamp : hashesOf(owner, key)[0];
+    const message = { place: READY, id: this.ids.next(), stamp, keyHash, key, scheduleId, envelope, body };
     await sql.change((statement) => {
-      if (!due) return insertInto(statement, owner, [{ ...change, ...message, place: READY }]);
+      if (!due) return insertInto(statement, owner, [message]);
       const { at, now, interval } = statement;
       const dueAt = 'atMs' in due ? at(Math.max(due.atMs, 0)) : `${now()} + ${interval(due.afterMs)}`;
       const address = scheduleId === undefined ? { place: SCHEDULED } : scheduledAddress(scheduleId);
-      return `${ON_NEWEST_ROWS} ${insertInto(statement, owner, [{ ...change, ...message, ...address, dueAt }])}
+      return `${ON_NEWEST_ROWS} ${insertInto(statement, owner, [{ ...message, ...address, dueAt }])}
         ON DUPLICATE KEY UPDATE ${CONTENT_COLUMNS.map((column) => `${column} = VALUES(${column})`).join(', ')}`;
     }, tx);
     // No other transaction has the key that stands for this one.
     const isShared = key !== undefined && key !== transactionKey(open.id ?? '');
-    if (isShared && !due) await keepInOrder(sql, tx, open, message);
+    if (isShared && !due)
+      await keepInOrder(sql, tx, open, { owner, place: READY, id: message.id, stamp, keyHash });
   }
 
   /** A `DELETE` that finds no row would lock a gap, and so keep others from scheduling. An upsert makes sure of a row. */

@@ -1,6 +1,6 @@
 import { adapt, type AdapterOptions, type Database, hasMethods, requireClient } from '../adapter.js';
-import { mysqlDialect, rowsOf } from '../mysql/dialect.js';
-import { isInMysql2Transaction, mysql2Request } from '../mysql/mysql2-connection.js';
+import { mysqlDialect } from '../mysql/dialect.js';
+import { isInMysql2Transaction, mysql2ConnectionOf, queryMysql2 } from '../mysql/mysql2-connection.js';
 import { mysql2PoolOf, watchMysql2Pool } from '../mysql/mysql2-pool.js';
 import { plainTransaction } from './plain-transaction.js';
 
@@ -11,13 +11,7 @@ export interface Mysql2Queryable {
 }
 
 interface PromisePool extends Mysql2Queryable {
-  escape(value: unknown): string;
   getConnection(): Promise<Mysql2Queryable & { release(): void }>;
-}
-
-/** Gives the promise API of a pool or a connection. */
-function promised<Handle>(handle: unknown): Handle {
-  return hasMethods(handle, 'promise') ? (handle as { promise(): Handle }).promise() : (handle as Handle);
 }
 
 /**
@@ -31,13 +25,13 @@ export function fromMysql2(
   const core = mysql2PoolOf(pool);
   requireClient(core, 'fromMysql2', 'a pool, as createPool gives it');
   const watched = watchMysql2Pool(core);
-  const root = promised<PromisePool>(pool);
+  const root = (hasMethods(pool, 'promise') ? core.promise() : pool) as PromisePool;
   return adapt<Mysql2Queryable>(
     {
       name: 'fromMysql2',
       dialect: mysqlDialect,
-      query: async (sql, values, tx) =>
-        rowsOf((await promised<Mysql2Queryable>(tx ?? root).query(mysql2Request(root, sql, values)))[0]),
+      // The promise API would take a stack trace for each statement.
+      query: (sql, values, tx) => queryMysql2(tx ? mysql2ConnectionOf(tx) : core, sql, values),
       isTransaction: isInMysql2Transaction,
       transaction: async (work) => plainTransaction(await root.getConnection(), work),
       findPool: () => watched,

@@ -3,7 +3,7 @@ import type { Socket } from 'node:net';
 import { ignore, RabbitError } from '../../../primitives/errors.js';
 import type { SqlValue } from '../adapter.js';
 import { type ConnectionDriver, muteErrors } from '../connection.js';
-import { rowsOf } from './dialect.js';
+import { givesRows, rowsOf } from './dialect.js';
 import { Guard, type Send } from './guard.js';
 import { kill, KILL_TIMEOUT_MS, Wire } from './wire.js';
 
@@ -24,7 +24,7 @@ export interface Mysql2Connection extends EventEmitter {
   readonly _closing?: boolean;
   readonly _fatalError?: unknown;
   addCommand: (command: Command) => Command;
-  query(options: object, callback: Callback): unknown;
+  query(request: string | object, values: [], callback: Callback): unknown;
   escape(value: SqlValue): string;
   prepare: (options: unknown, callback?: Callback) => unknown;
   destroy: () => void;
@@ -44,12 +44,7 @@ const NO_ROWS = [{ affectedRows: 0, insertId: 0 }];
 /** The driver has already told the caller why. */
 const UNPREPARED = new RabbitError('DATABASE', 'the server could not prepare a statement');
 
-/** Whatever the app has set, a row is an object with the driver's own types. */
-const PLAIN_ROWS = {
-  rowsAsArray: false,
-  nestTables: false,
-  typeCast: (_: unknown, next: () => unknown): unknown => next(),
-};
+const asDriverCasts = (_: unknown, next: () => unknown): unknown => next();
 
 export const mysql2Connections: ConnectionDriver<Mysql2Connection> = {
   adopt(connection, keepsLimits) {
@@ -85,10 +80,13 @@ export const mysql2Connections: ConnectionDriver<Mysql2Connection> = {
   destroy,
 };
 
+/** Takes a handle of either API. */
+export const mysql2ConnectionOf = (handle: unknown): Mysql2Connection =>
+  ((handle as { connection?: unknown } | undefined)?.connection ?? handle) as Mysql2Connection;
+
 /** Whether a handle of either API is a connection on which a sound transaction may be open. */
 export function isInMysql2Transaction(handle: unknown): boolean {
-  const connection = ((handle as { connection?: unknown } | undefined)?.connection ?? handle) as
-    Partial<Mysql2Connection> | undefined;
+  const connection = mysql2ConnectionOf(handle) as Partial<Mysql2Connection> | undefined;
   const guard = Guard.of(connection);
   return guard ? guard.transaction?.hasFailed === false : typeof connection?.addCommand === 'function';
 }
@@ -112,27 +110,21 @@ function openLike(connection: Mysql2Connection): Mysql2Connection {
   );
 }
 
-/** Puts the values into the text, since the app's `queryFormat` may know no `?`. */
-export function mysql2Request(
-  driver: Pick<Mysql2Connection, 'escape'>,
-  sql: string,
-  values: readonly SqlValue[],
-): object {
-  let next = 0;
-  const text = values.length > 0 ? sql.replaceAll('?', () => driver.escape(values[next++] as SqlValue)) : sql;
-  return { ...PLAIN_ROWS, sql: text, values: [] };
-}
-
-/** As `Database.query`. */
+/** As `Database.query`. It puts the values into the text, since the app's `queryFormat` may know no `?`. */
 export function queryMysql2(
   connection: Pick<Mysql2Connection, 'query' | 'escape'>,
   sql: string,
   values: readonly SqlValue[] = [],
 ): Promise<readonly unknown[]> {
+  let next = 0;
+  const text =
+    values.length > 0 ? sql.replaceAll('?', () => connection.escape(values[next++] as SqlValue)) : sql;
+  // Whatever the app has set, a row is an object with the driver's own types. The driver is much quicker with a bare text.
+  const request = givesRows(sql)
+    ? { sql: text, rowsAsArray: false, nestTables: false, typeCast: asDriverCasts }
+    : text;
   return new Promise((resolve, reject) => {
-    connection.query(mysql2Request(connection, sql, values), (error, result) =>
-      error ? reject(error) : resolve(rowsOf(result)),
-    );
+    connection.query(request, [], (error, result) => (error ? reject(error) : resolve(rowsOf(result))));
   });
 }
 

@@ -6,12 +6,13 @@ import { type Mysql2Connection, mysql2Connections } from './mysql2-connection.js
 type Callback = (error: unknown, connection?: Mysql2Connection) => void;
 
 /** What the module uses of a pool of mysql2's callback API. */
-export interface Mysql2Pool {
+export interface Mysql2Pool extends Pick<Mysql2Connection, 'query' | 'escape'> {
   readonly config: { connectionLimit: number };
   readonly _allConnections: { readonly length: number };
   readonly _freeConnections: { readonly length: number };
   readonly _closed: boolean;
   getConnection: (callback: Callback) => void;
+  promise(): unknown;
 }
 
 /** Takes a pool of either API. The older `mysql` package has one of the same shape, but no `execute`. */
