@@ -61,9 +61,7 @@ export const WORKLOADS: readonly Workload[] = ON_POSTGRES.flatMap((workload): Wo
   if (!(id in TWINS)) return [workload];
   const title = `On MySQL: ${id === 'warren' ? 'draining a backlog' : workload.title.toLowerCase()}`;
   const base = TWINS[id] && `mysql-${TWINS[id]}`;
-  // MySQL is slower, so fewer messages take as long.
-  const count = workload.count / 2;
-  return [workload, { ...workload, id: `mysql-${id}`, suite: 'mysql', count, title, base, twin: id }];
+  return [workload, { ...workload, id: `mysql-${id}`, suite: 'mysql', title, base, twin: id }];
 });
 
 /** Gives the named suites and workloads with their bases and twins, at a size. A `#` in a title becomes the ballast. */
