@@ -26,7 +26,7 @@ const ORDER = [
   'pipes',
   /** Loads a saga's state, and stores it after the step. */
   'saga',
-  /** Counts an inbox handler's call in its rate limits. */
+  /** Counts the handler's call in its rate limits. */
   'reservations',
 ] as const;
 

@@ -1,4 +1,3 @@
-import type { Attempt } from './attempt.js';
 import type { WaitingLine } from './scheduling.js';
 import type { Scale } from '../../messages/codecs/body-limits.js';
 import type { MessageContext } from '../../messages/message.js';
@@ -12,14 +11,13 @@ import type { Demand, KeyHold, Stage, StageHost, Verdict } from './stage.js';
 
 type Filling<Phase extends keyof Stage> = readonly (Stage & Required<Pick<Stage, Phase>>)[];
 
-type ListedPhase = 'inspect' | 'key' | 'schedule' | 'hold' | 'admit' | 'overrule' | 'succeeded';
+type ListedPhase =
+  'inspect' | 'key' | 'schedule' | 'hold' | 'admit' | 'reserve' | 'started' | 'overrule' | 'succeeded';
 
 /** For each phase that a message passes, the stages that fill it. Each list is made once, and most are empty. */
 export interface Phases extends Readonly<{ [Phase in ListedPhase]: Filling<Phase> }> {
   /** All of the handler's stages, for the phases that only failures reach. */
   readonly all: readonly Stage[];
-  /** Starts an attempt inside the stages' `start`. */
-  readonly start: (attempt: Attempt) => void;
 }
 
 export function phasesFor(handler: Handler, stages: readonly Stage[]): Phases {
@@ -31,23 +29,10 @@ export function phasesFor(handler: Handler, stages: readonly Stage[]): Phases {
     schedule: filling(all, 'schedule'),
     hold: filling(all, 'hold'),
     admit: filling(all, 'admit'),
-    start: starterFor(handler, all),
+    reserve: filling(all, 'reserve'),
+    started: filling(all, 'started'),
     overrule: filling(all, 'overrule'),
     succeeded: filling(all, 'succeeded'),
-  };
-}
-
-function starterFor(handler: Handler, stages: readonly Stage[]): Phases['start'] {
-  const reserving = handler.settings.inbox ? filling(stages, 'reserve') : [];
-  const others = stages.filter((stage) => !reserving.some((one) => one === stage));
-  const start = filling(others, 'start').reduceRight<Phases['start']>(
-    (next, stage) => (attempt) => stage.start(attempt, () => next(attempt)),
-    (attempt) => attempt.start(),
-  );
-  if (reserving.length === 0) return start;
-  return (attempt) => {
-    attempt.reservations = reserving.map((stage) => stage.reserve());
-    start(attempt);
   };
 }
 

@@ -46,10 +46,10 @@ export interface Stage {
    */
   admit?(task: ScheduledTask): Promise<() => void>;
 
-  /** Must call `run`, which takes the handler's first synchronous steps. `attempt` only tells one attempt from another. */
-  start?(attempt: object, run: () => void): void;
-  /** Takes the place of `start` for an inbox handler, which is called only once its transaction is open. */
+  /** Keeps the attempt's place in a rate until its handler is called, which hooks, guards and a transaction may put off. */
   reserve?(): Reservation;
+  /** The attempt starts now. `attempt` only tells one attempt from another. */
+  started?(attempt: object): void;
   /** The attempt was aborted, and will have no result. */
   interrupted?(attempt: object): void;
   /** The task's attempt has timed out or was aborted, and its call goes on until `returned`. Its admissions are given back next. */

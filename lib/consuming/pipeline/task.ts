@@ -174,7 +174,10 @@ export class Task implements AttemptEvents, ScheduledTask, Scale, Waiter {
     if (remainingMs !== undefined && (timeoutMs === 0 || remainingMs < timeoutMs)) timeoutMs = remainingMs;
     const attempt = new Attempt(handler, deliveries, timeoutMs, scope, host.deps, this);
     this.keyHold?.take(attempt);
-    this.phases.start(attempt);
+    const { reserve, started } = this.phases;
+    if (reserve.length > 0) attempt.reservations = reserve.map((stage) => stage.reserve());
+    for (const stage of started) stage.started(attempt);
+    attempt.start();
   }
 
   private conclude(attempt: Attempt, results: (Result | Promise<Result>)[]): void {

@@ -131,9 +131,8 @@ export class CircuitBreaker implements Stage {
     return this.answersCalls ? 0 : this.breaker.waitMs;
   }
 
-  start(attempt: object, run: () => void): void {
+  started(attempt: object): void {
     this.breaker.attemptStarted(attempt);
-    run();
   }
 
   interrupted(attempt: object): void {

@@ -9,7 +9,7 @@ import type { Demand, Stage, StageHost } from '../pipeline/stage.js';
 declare module '../handlers/stage-options.js' {
   interface StageOptions {
     /**
-     * At most `max` attempts start in any `perMs`, in this process. Waiting uses no timeout and no attempt. For a wait
+     * The handler is called at most `max` times in any `perMs`, in this process. Waiting uses no timeout and no attempt. For a wait
      * of over a minute the consumer detaches, which hands an ordered queue to another instance with its own window.
      */
     rateLimit?: RateLimitOptions;
@@ -31,7 +31,7 @@ const LONG_WAIT_MS = 60_000;
 const MAX_QUEUED_MS = 300_000;
 
 interface RateWindow {
-  readonly starts: Fifo<{ at: number }>;
+  readonly starts: Fifo<number>;
   /** The attempts whose handler has yet to be called. They stay in the window until it is. */
   reserved: number;
 }
@@ -79,15 +79,7 @@ export class RateLimit implements Stage {
   waitMs(): number {
     if (this.room > 0) return 0;
     const { now } = this;
-    return Math.max(Math.ceil((this.window.starts.first?.at ?? now) - now + this.limit.perMs), 1);
-  }
-
-  /** The start counts at once, and is dated again afterwards, which is never before the handler's first line ran. */
-  start(_attempt: object, run: () => void): void {
-    const start = this.window.starts.push({ at: this.now }).value;
-    run();
-    start.at = this.now;
-    this.adjustConsumer();
+    return Math.max(Math.ceil((this.window.starts.first ?? now) - now + this.limit.perMs), 1);
   }
 
   reserve(): Reservation {
@@ -95,15 +87,15 @@ export class RateLimit implements Stage {
     window.reserved++;
     const spend = (): void => {
       window.reserved--;
-      window.starts.push({ at: this.now });
-      // The consumer must not attach again inside the transaction's async context, or while an attempt is half ended.
+      window.starts.push(this.now);
+      // The consumer must not attach again inside the handler's async context, or while an attempt is half ended.
       if (this.limit.perMs > LONG_WAIT_MS)
         cleanScope().runInAsyncScope(() =>
           queueMicrotask(() => this.host.consumer?.channel && this.adjustConsumer()),
         );
     };
     // Nothing would wake a line or a consumer that waits for the window, so a place is never given back early.
-    return { isGood: true, spend, cancel: spend };
+    return { isGood: () => true, spend, cancel: spend };
   }
 
   demand(): Demand {
@@ -125,7 +117,7 @@ export class RateLimit implements Stage {
   private get room(): number {
     const { starts, reserved } = this.window;
     const expired = this.now - this.limit.perMs;
-    while (starts.first && starts.first.at <= expired) starts.shift();
+    while ((starts.first ?? Infinity) <= expired) starts.shift();
     return this.limit.max - starts.size - reserved;
   }
 

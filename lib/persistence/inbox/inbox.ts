@@ -34,6 +34,7 @@ export class Inbox {
   private readonly recent: RecentMessages;
   /** For each attempt that has reached its transaction, the outcome that replaces a failure. */
   private readonly verdicts = new WeakMap<MessageContext, Verdict>();
+  /** Spares each later message the wait for the store's own, remembered answer. */
   private isVerified: boolean = false;
   private limits: { readonly turns: Semaphore; readonly connections: Semaphore } | undefined;
 

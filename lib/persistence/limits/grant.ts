@@ -13,7 +13,7 @@ const ANSWERS_PER_GRANT = 4;
 /** Tokens are claimed before they come free, so that the way to the database takes nothing from the rate. */
 const MIN_AHEAD_MS = 10;
 
-const FREE: Reservation = { isGood: true, spend: ignore, cancel: ignore };
+const FREE: Reservation = { isGood: () => true, spend: ignore, cancel: ignore };
 
 /** What one process may start under one limit, by its last note and the answer to it. It does no I/O. */
 export class Grant {
@@ -86,34 +86,25 @@ export class Grant {
     return starts <= this.room.tokens && running <= this.room.slots;
   }
 
-  /** The start counts at once, and is dated again afterwards, which is never before the handler's first line ran. */
-  spend(run: () => void): void {
-    this.takeToken();
-    this.log.add(this.delays.elapsed());
-    run();
-    this.log.touch(this.delays.elapsed());
-  }
-
   /** Takes a token for a call that comes later. Once its own grant has ended, the call must fit beside the others anew. */
   reserve(): Reservation {
+    this.tokens = Math.max(this.tokens - 1, 0);
+    this.room = { tokens: this.room.tokens - 1, slots: this.room.slots };
+    this.startsSinceNote++;
     if (this.board.rates.length === 0) {
-      this.spend(ignore);
+      this.log.add(this.delays.elapsed());
       return FREE;
     }
     const token = { ends: this.ends };
-    this.takeToken();
     this.reserved.add(token);
-    const isGood = (): boolean =>
-      this.isValid && this.recoveryMs === 0 && (this.isBefore(token.ends) || this.tokenRoom >= 0);
     return {
-      get isGood(): boolean {
-        return isGood();
-      },
-      spend: (): void => {
+      isGood: () =>
+        this.isValid && this.recoveryMs === 0 && (this.isBefore(token.ends) || this.tokenRoom >= 0),
+      spend: () => {
         this.reserved.delete(token);
         this.log.add(this.delays.elapsed());
       },
-      cancel: (): void => void this.reserved.delete(token),
+      cancel: () => void this.reserved.delete(token),
     };
   }
 
@@ -166,12 +157,6 @@ export class Grant {
 
   revoke(): void {
     this.ends = { real: -Infinity, delays: -Infinity };
-  }
-
-  private takeToken(): void {
-    this.tokens = Math.max(this.tokens - 1, 0);
-    this.room = { tokens: this.room.tokens - 1, slots: this.room.slots };
-    this.startsSinceNote++;
   }
 
   /** This member's starts, with its reserved tokens as if they were spent at the time `at`. */

@@ -104,12 +104,6 @@ class LimitStage implements Stage, LimitUser {
     };
   }
 
-  start(_attempt: object, run: () => void): void {
-    const permit = this.starting!;
-    this.starting = undefined;
-    this.limit.start(permit, run);
-  }
-
   reserve(): Reservation {
     const permit = this.starting!;
     this.starting = undefined;

@@ -78,16 +78,10 @@ export class SharedLimit implements Dependency {
     return turn;
   }
 
-  start(permit: Permit, run: () => void): void {
-    this.turns.start(permit);
-    this.grant.spend(run);
-    this.claimMore();
-  }
-
   reserve(permit: Permit): Reservation {
     this.turns.start(permit);
     const reservation = this.grant.reserve();
-    this.claimMore();
+    if (this.grant.tokens * 2 < this.posted!.tokens) this.postSoon();
     return reservation;
   }
 
@@ -110,10 +104,6 @@ export class SharedLimit implements Dependency {
 
   private get holdMs(): number {
     return Math.min(...this.definitions.map(({ leaseMs = DEFAULT_LEASE_MS }) => leaseMs)) - NOTICE_MS;
-  }
-
-  private claimMore(): void {
-    if (this.grant.tokens * 2 < this.posted!.tokens) this.postSoon();
   }
 
   private postSoon(): void {

@@ -15,12 +15,6 @@ export class StartLog {
     last.count++;
   }
 
-  /** Dates the newest start again. */
-  touch(at: number): void {
-    const last = this.groups.at(-1);
-    if (last) last.at = at;
-  }
-
   /** Forgets what has left every window, and joins groups that have left the shorter ones. */
   trim(rates: readonly Rate[], now: number): void {
     const windows = rates.map(({ perMs }) => perMs).sort((a, b) => a - b);

@@ -1,4 +1,4 @@
-import type { MessageContext } from 'nestjs-warren';
+import type { MessageContext, RabbitMiddleware } from 'nestjs-warren';
 import { defineLimit, RabbitOutboxModule } from 'nestjs-warren/outbox';
 import { TestBroker } from 'nestjs-warren/testing';
 import { expect, test } from 'vitest';
@@ -18,6 +18,8 @@ const ROUNDING_MS = 1;
 interface Delays {
   begin?: () => unknown;
   post?: () => unknown;
+  /** Stands for all that may wait before the call, such as a guard or a pipe. */
+  hook?: () => unknown;
 }
 
 /** Instances on one clock and one database. The tests only set a least time between calls, which no stall can break. */
@@ -39,7 +41,10 @@ function cluster() {
       return store;
     });
     const imports = [RabbitOutboxModule.forRoot({ database, relay: false })];
-    const { consumers, publisher } = await boot({ imports }, new TestBroker({ delays: 'real' }, clock));
+    const around: RabbitMiddleware['around'] = async (_, next) => (await delays.hook!(), next());
+    const middleware = delays.hook ? [{ around }] : [];
+    const broker = new TestBroker({ delays: 'real' }, clock);
+    const { consumers, publisher } = await boot({ imports, options: { middleware } }, broker);
     await consumers.subscribe({ queue: 'charges', inbox: true, ...options }, handle);
     return (messageId: string) => publisher.send('charges', {}, { messageId });
   }
@@ -66,6 +71,23 @@ test.each(limits(2))('a $kind holds for the calls when one transaction opens lat
   expect(leastSpanMs(2)).toBeGreaterThanOrEqual(PER_MS);
 });
 
+test.each(limits(2))(
+  'a $kind holds for the calls when one hook waits, with no inbox',
+  async ({ options }) => {
+    const { clock, add, calls, leastSpanMs } = cluster();
+    let hooked = 0;
+    const send = await add(
+      { ...options, inbox: false },
+      { hook: () => ++hooked === 1 && clock.sleep(0.9 * PER_MS) },
+    );
+
+    for (const id of 'abcd') await send(id);
+    await until(() => calls.length === 4);
+
+    expect(leastSpanMs(2)).toBeGreaterThanOrEqual(PER_MS);
+  },
+);
+
 test.each(limits(1))('a $kind goes on after an attempt that calls no handler', async ({ options }) => {
   const { add, calls } = cluster();
   const send = await add({ ...options, concurrency: 1 });
@@ -90,16 +112,21 @@ test('another instance leaves room for a call whose transaction takes several wi
   expect(leastSpanMs(1)).toBeGreaterThanOrEqual(PER_MS);
 });
 
-test.each([{}, { batch: { size: 2, waitMs: 1 } }])(
-  'a call whose place went to another instance while its transaction opened runs later, uncounted, with %j',
-  async (others) => {
+test.each([
+  ['begin', {}],
+  ['begin', { batch: { size: 2, waitMs: 1 } }],
+  ['hook', { inbox: false }],
+  ['hook', { inbox: false, batch: { size: 2, waitMs: 1 } }],
+])(
+  'a call whose place went to another instance during its %s runs later, uncounted, with %j',
+  async (slowStep, others) => {
     const { add, calls, leastSpanMs } = cluster();
     const { options } = limits(1)[1]!;
     const network = gate();
     let isCutOff = false;
     const sendToCutOff = await add(
       { ...options, ...others },
-      { begin: () => ((isCutOff = true), network.opened), post: () => isCutOff && network.opened },
+      { [slowStep]: () => ((isCutOff = true), network.opened), post: () => isCutOff && network.opened },
     );
     const sendToOther = await add(options);
 

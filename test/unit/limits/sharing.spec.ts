@@ -41,7 +41,8 @@ function cluster() {
         const permit: Permit = { user, since: clock.elapsed(), state: 'waiting' };
         await limit.wait(permit, signal, false);
         if (limit.turns.mayStart) {
-          limit.start(permit, () => starts.push({ at: scheduler.now, by: name }));
+          limit.reserve(permit).spend();
+          starts.push({ at: scheduler.now, by: name });
           seen.mostAtOnce = Math.max(seen.mostAtOnce, running.add(permit).size);
           await clock.sleep(workMs);
           seen.busyMs += workMs;
