@@ -3,13 +3,13 @@ import { Fifo } from '../../primitives/fifo.js';
 import { duration, fields, integer } from '../../primitives/option-parser.js';
 import { type QueueDraft, whyNotWithoutConsumer } from '../handlers/handler.js';
 import type { OptionRules } from '../handlers/stage-options.js';
-import type { Reservation } from '../channel/reservation.js';
+import { certainReservation, type Reservation } from '../channel/reservation.js';
 import type { Demand, Stage, StageHost } from '../pipeline/stage.js';
 
 declare module '../handlers/stage-options.js' {
   interface StageOptions {
     /**
-     * The handler is called at most `max` times in any `perMs`, in this process. Waiting uses no timeout and no attempt. For a wait
+     * At most `max` attempts start in any `perMs`, in this process. Waiting uses no timeout and no attempt. For a wait
      * of over a minute the consumer detaches, which hands an ordered queue to another instance with its own window.
      */
     rateLimit?: RateLimitOptions;
@@ -95,7 +95,7 @@ export class RateLimit implements Stage {
         );
     };
     // Nothing would wake a line or a consumer that waits for the window, so a place is never given back early.
-    return { isGood: () => true, spend, cancel: spend };
+    return certainReservation(spend);
   }
 
   demand(): Demand {

@@ -1,4 +1,4 @@
-import type { Reservation } from '../../consuming/channel/reservation.js';
+import { certainReservation, type Reservation } from '../../consuming/channel/reservation.js';
 import type { Clock } from '../../primitives/clock.js';
 import { ignore } from '../../primitives/errors.js';
 import type { PostAnswer } from '../store/limit-store.js';
@@ -13,7 +13,7 @@ const ANSWERS_PER_GRANT = 4;
 /** Tokens are claimed before they come free, so that the way to the database takes nothing from the rate. */
 const MIN_AHEAD_MS = 10;
 
-const FREE: Reservation = { isGood: () => true, spend: ignore, cancel: ignore };
+const FREE: Reservation = certainReservation(ignore);
 
 /** What one process may start under one limit, by its last note and the answer to it. It does no I/O. */
 export class Grant {
@@ -87,7 +87,7 @@ export class Grant {
   }
 
   /** Takes a token for a call that comes later. Once its own grant has ended, the call must fit beside the others anew. */
-  reserve(): Reservation {
+  reserve(renew: Reservation['renew']): Reservation {
     this.tokens = Math.max(this.tokens - 1, 0);
     this.room = { tokens: this.room.tokens - 1, slots: this.room.slots };
     this.startsSinceNote++;
@@ -100,6 +100,7 @@ export class Grant {
     return {
       isGood: () =>
         this.isValid && this.recoveryMs === 0 && (this.isBefore(token.ends) || this.tokenRoom >= 0),
+      renew,
       spend: () => {
         this.reserved.delete(token);
         this.log.add(this.delays.elapsed());

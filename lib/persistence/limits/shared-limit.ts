@@ -14,6 +14,8 @@ import { type LimitUser, type Permit, Turns } from './turns.js';
 const MIN_PAUSE_MS = 2;
 const MIN_POLL_MS = 10;
 const RETRY_MS = 1000;
+/** An attempt that is about to call its handler waits at least this long for a post, and then gives its place up. */
+const MIN_RENEWAL_MS = 1000;
 /** Slots are held for this much less than `leaseMs`, so that another instance has noticed their return by then. */
 const NOTICE_MS = 250;
 /** Attempts are aborted this long before the others may take their slots. */
@@ -80,7 +82,7 @@ export class SharedLimit implements Dependency {
 
   reserve(permit: Permit): Reservation {
     this.turns.start(permit);
-    const reservation = this.grant.reserve();
+    const reservation = this.grant.reserve(this.renewGrant);
     if (this.grant.tokens * 2 < this.posted!.tokens) this.postSoon();
     return reservation;
   }
@@ -105,6 +107,17 @@ export class SharedLimit implements Dependency {
   private get holdMs(): number {
     return Math.min(...this.definitions.map(({ leaseMs = DEFAULT_LEASE_MS }) => leaseMs)) - NOTICE_MS;
   }
+
+  /** A grant runs out while guards or handlers keep the event loop busy. Running those again would only repeat that. */
+  private readonly renewGrant = async (): Promise<boolean> => {
+    const { clock } = this.host;
+    // Under a valid grant, the place has gone to another instance.
+    if (this.grant.isValid) return false;
+    this.postSoon();
+    await clock.sleep(MIN_PAUSE_MS);
+    const isAnswered = Promise.resolve(this.posting).then(() => this.failures === 0 && !this.isStopped);
+    return clock.within(isAnswered, Math.max(this.posted!.grantMs, MIN_RENEWAL_MS), () => false);
+  };
 
   private postSoon(): void {
     if (this.posting) this.isOutdated = true;

@@ -1,4 +1,5 @@
-import { Consumers, Publisher } from 'nestjs-warren';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Consumers, Publisher, type RabbitMiddleware } from 'nestjs-warren';
 import { defineLimit } from 'nestjs-warren/outbox';
 import { RabbitTelemetryModule } from 'nestjs-warren/telemetry';
 import { expect, inject, test } from 'vitest';
@@ -51,6 +52,30 @@ test('two services keep the stricter of two definitions, which telemetry and the
   expect(started).toBe(2);
   finish();
   await until(() => started === 5);
+});
+
+test('two instances keep a rate for the calls, however long each hook waits', async () => {
+  const [max, perMs, roundingMs] = [3, 300, 2];
+  const limit = defineLimit('psp', { max, perMs });
+  const calledAt: number[] = [];
+  let hooks = 0;
+  const around: RabbitMiddleware['around'] = async (_, next) => (
+    await sleep([450, 0, 250, 0][hooks++ % 4]),
+    next()
+  );
+  for (const queue of ['charges', 'refunds']) {
+    const { app, consumers } = await bootOutbox({
+      outbox: { owner: queue, relay: false },
+      options: { middleware: [{ around }] },
+    });
+    await consumers.subscribe({ queue, limit }, () => void calledAt.push(performance.now()));
+    for (let id = 0; id < 6; id++) await app.get(Publisher).send(queue, { id });
+  }
+
+  await until(() => calledAt.length === 12);
+
+  const spansMs = calledAt.slice(max).map((at, index) => at - calledAt[index]!);
+  expect(Math.min(...spansMs)).toBeGreaterThanOrEqual(perMs - roundingMs);
 });
 
 test('a board that another server wrote last holds starts back, and the command does without an unreadable one', async () => {

@@ -88,6 +88,28 @@ test.each(limits(2))(
   },
 );
 
+test.each([
+  ['hook', { inbox: false }],
+  ['begin', {}],
+])(
+  'a %s that blocks the event loop for longer than a grant runs once for each message',
+  async (slowStep, others) => {
+    const { clock, add, calls, leastSpanMs } = cluster();
+    let runs = 0;
+    const block = () => (runs++, clock.block(300));
+    const send = await add({ ...limits(3)[1]!.options, ...others }, { [slowStep]: block });
+    await send('first');
+    await until(() => calls.length === 1);
+    runs = 0;
+
+    await Promise.all('abcdef'.split('').map(send));
+    await until(() => calls.length === 7);
+
+    expect(runs).toBe(6);
+    expect(leastSpanMs(3)).toBeGreaterThanOrEqual(PER_MS);
+  },
+);
+
 test.each(limits(1))('a $kind goes on after an attempt that calls no handler', async ({ options }) => {
   const { add, calls } = cluster();
   const send = await add({ ...options, concurrency: 1 });
