@@ -90,9 +90,7 @@ export class RateLimit implements Stage {
       window.starts.push(this.now);
       // The consumer must not attach again inside the handler's async context, or while an attempt is half ended.
       if (this.limit.perMs > LONG_WAIT_MS)
-        cleanScope().runInAsyncScope(() =>
-          queueMicrotask(() => this.host.consumer?.channel && this.adjustConsumer()),
-        );
+        cleanScope().runInAsyncScope(() => queueMicrotask(() => this.adjustConsumer()));
     };
     // Nothing would wake a line or a consumer that waits for the window, so a place is never given back early.
     return certainReservation(spend);

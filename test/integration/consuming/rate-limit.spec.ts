@@ -2,7 +2,7 @@ import { setImmediate } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { rawClient, until } from '../../support/index.js';
 import { fail } from '../../support/recorder.js';
-import { watchedApp } from '../../support/watched-app.js';
+import { proxiedApp, watchedApp } from '../../support/watched-app.js';
 
 test.each(['retry', 'republish'] as const)(
   'no window holds more than max starts, with failures that %s',
@@ -22,21 +22,36 @@ test.each(['retry', 'republish'] as const)(
   },
 );
 
-test('a limit of one an hour holds no message and trips no timeout', async () => {
-  const raw = await rawClient();
-  await raw.declareQueue('mails', { arguments: { 'x-queue-type': 'quorum' } });
-  for (const id of [0, 1, 2]) await raw.send('mails', id);
-  const { app, consumers, health } = await watchedApp();
-  const handled: number[] = [];
+test.each([
+  ['after the answer to basic.consume', 0],
+  ['in one read with the answer to basic.consume', 200],
+])(
+  'a limit of one an hour holds no message and trips no timeout, when the first comes %s',
+  async (_, busyMs) => {
+    const raw = await rawClient();
+    await raw.declareQueue('mails', { arguments: { 'x-queue-type': 'quorum' } });
+    for (const id of [0, 1, 2]) await raw.send('mails', id);
+    const { app, consumers, health, proxy, wire } = await proxiedApp();
+    const handled: number[] = [];
+    const { tap } = proxy;
+    proxy.tap = (chunk, client) => {
+      tap!(chunk, client);
+      if (wire.sent.at(-1)?.method !== 'basic.consume') return;
+      proxy.tap = tap;
+      void setImmediate().then(() => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, busyMs));
+    };
 
-  const options = { queue: 'mails', timeoutMs: 1000, rateLimit: { max: 1, perMs: 3_600_000 } };
-  await consumers.subscribe(options, (id: number) => setImmediate().then(() => handled.push(id)));
+    const options = { queue: 'mails', timeoutMs: 1000, rateLimit: { max: 1, perMs: 3_600_000 } };
+    await consumers.subscribe(options, (id: number) => setImmediate().then(() => handled.push(id)));
 
-  await until(() => handled.length === 1);
-  await expect.poll(async () => [await raw.consumerCount('mails'), await raw.depth('mails')]).toEqual([0, 2]);
-  expect((await raw.takeMany('mails', 2)).map(({ fields }) => fields.redelivered)).toEqual([false, false]);
-  expect([handled, health().status, app.logs.lines('warn', 'error')]).toEqual([[0], 'up', []]);
-});
+    await until(() => handled.length === 1);
+    await expect
+      .poll(async () => [await raw.consumerCount('mails'), await raw.depth('mails')])
+      .toEqual([0, 2]);
+    expect((await raw.takeMany('mails', 2)).map(({ fields }) => fields.redelivered)).toEqual([false, false]);
+    expect([handled, health().status, app.logs.lines('warn', 'error')]).toEqual([[0], 'up', []]);
+  },
+);
 
 test('retry.except parks an error of that class at once, and retries others', async () => {
   class CardDeclined extends Error {}
