@@ -2,14 +2,14 @@
 export interface Reservation {
   /** Whether the handler may be called now. */
   isGood(): boolean;
-  /** Tries to keep a place that is not good, as after a busy spell of this process. `false` means that it is lost. */
-  renew(): Promise<boolean>;
+  /** Makes one short try to get back a place that is not good. `isGood` then tells whether that worked. */
+  renew(): Promise<void>;
   /** Turns the place into a start at this moment. Either this or `cancel` is called, once. */
   spend(): void;
   cancel(): void;
 }
 
-/** A place that cannot lapse, and that is never given back early. */
-export function certainReservation(spend: () => void): Reservation {
-  return { isGood: () => true, renew: () => Promise.resolve(true), spend, cancel: spend };
+/** A place that is always good, and that is never given back early. */
+export function reservationWithoutExpiry(spend: () => void): Reservation {
+  return { isGood: () => true, renew: () => Promise.resolve(), spend, cancel: spend };
 }

@@ -1,28 +1,30 @@
 import type { MessageContext } from '../../messages/message.js';
 import { Outcome } from '../../messages/outcome.js';
 import { DeliveryContext } from '../channel/delivery-context.js';
-import type { HandlerCall, HandlerWrapper } from '../handlers/handler-wrappers.js';
+import type { HandlerWrapper } from '../handlers/handler-wrappers.js';
 
-const AFTER_LAPSE = Outcome.retry({ counted: false, delayMs: 0 });
+/** A message that has lost its place in a limit waits for another, which uses no attempt. */
+export const AFTER_LOST_PLACE: Outcome = Outcome.retry({ counted: false, delayMs: 0 });
 
 /** Dates an attempt's starts by the call of its handler. Without its places, the handler is not called, and the message waits again. */
-export const spendReservations: HandlerWrapper = (next) =>
-  function callInPlace(call: HandlerCall): unknown {
-    const ctx = (Array.isArray(call.ctx) ? call.ctx[0] : call.ctx) as MessageContext;
+export const spendReservations: HandlerWrapper = (next) => (call) => {
+  const ctx = (Array.isArray(call.ctx) ? call.ctx[0] : call.ctx) as MessageContext;
+  // The attempt empties this list when it ends, and spends what is left in it.
+  const unspent = DeliveryContext.reservationsOf(ctx) ?? [];
+  const callHandler = (): unknown => {
     DeliveryContext.throwIfAborted(ctx);
-    // The attempt spends those that are left in this list when it ends.
-    const unspent = DeliveryContext.reservationsOf(ctx) ?? [];
-    const lapsed = unspent.find((reservation) => !reservation.isGood());
-    if (lapsed)
-      return lapsed.renew().then((mayBeGood) => {
-        if (mayBeGood) return callInPlace(call);
-        for (const reservation of unspent.splice(0)) reservation.cancel();
-        return AFTER_LAPSE;
-      });
     const reservations = unspent.splice(0);
+    if (!reservations.every((reservation) => reservation.isGood())) {
+      for (const reservation of reservations) reservation.cancel();
+      return AFTER_LOST_PLACE;
+    }
     try {
       return next(call);
     } finally {
       for (const reservation of reservations) reservation.spend();
     }
   };
+  const expired = unspent.find((reservation) => !reservation.isGood());
+  if (!expired) return callHandler();
+  return expired.renew().then(() => (unspent.length > 0 ? callHandler() : AFTER_LOST_PLACE));
+};

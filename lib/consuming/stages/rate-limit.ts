@@ -3,7 +3,7 @@ import { Fifo } from '../../primitives/fifo.js';
 import { duration, fields, integer } from '../../primitives/option-parser.js';
 import { type QueueDraft, whyNotWithoutConsumer } from '../handlers/handler.js';
 import type { OptionRules } from '../handlers/stage-options.js';
-import { certainReservation, type Reservation } from '../channel/reservation.js';
+import { reservationWithoutExpiry, type Reservation } from '../channel/reservation.js';
 import type { Demand, Stage, StageHost } from '../pipeline/stage.js';
 
 declare module '../handlers/stage-options.js' {
@@ -93,7 +93,7 @@ export class RateLimit implements Stage {
         cleanScope().runInAsyncScope(() => queueMicrotask(() => this.adjustConsumer()));
     };
     // Nothing would wake a line or a consumer that waits for the window, so a place is never given back early.
-    return certainReservation(spend);
+    return reservationWithoutExpiry(spend);
   }
 
   demand(): Demand {

@@ -1,4 +1,4 @@
-import { certainReservation, type Reservation } from '../../consuming/channel/reservation.js';
+import { reservationWithoutExpiry, type Reservation } from '../../consuming/channel/reservation.js';
 import type { Clock } from '../../primitives/clock.js';
 import { ignore } from '../../primitives/errors.js';
 import type { PostAnswer } from '../store/limit-store.js';
@@ -13,7 +13,7 @@ const ANSWERS_PER_GRANT = 4;
 /** Tokens are claimed before they come free, so that the way to the database takes nothing from the rate. */
 const MIN_AHEAD_MS = 10;
 
-const FREE: Reservation = certainReservation(ignore);
+const FREE: Reservation = reservationWithoutExpiry(ignore);
 
 /** What one process may start under one limit, by its last note and the answer to it. It does no I/O. */
 export class Grant {

@@ -1,5 +1,6 @@
 import type { Delivery } from '../../consuming/channel/delivery.js';
-import type { Reservation } from '../../consuming/channel/reservation.js';
+import { type Reservation, reservationWithoutExpiry } from '../../consuming/channel/reservation.js';
+import { AFTER_LOST_PLACE } from '../../consuming/pipeline/reservations.js';
 import type {
   ConsumerStatus,
   Demand,
@@ -10,7 +11,6 @@ import type {
   Verdict,
 } from '../../consuming/pipeline/stage.js';
 import { Dependencies } from '../../consuming/stages/dependencies.js';
-import { Outcome } from '../../messages/outcome.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
 import type { LimitStore } from '../store/limit-store.js';
 import { type Limit, LIMIT_PLANNING, LONG_WAIT_MS } from './definition.js';
@@ -24,8 +24,6 @@ const MAX_WAIT_MS = 600_000;
 
 /** An aborted call keeps its slot for this long, or for another timeout. One that hangs must not stop every instance for good. */
 const MIN_ABANDON_MS = 60_000;
-
-const AFTER_LAPSE = Outcome.retry({ counted: false, delayMs: 0 });
 
 /** The shared limits that one connection's handlers use. */
 export class SharedLimits {
@@ -104,10 +102,17 @@ class LimitStage implements Stage, LimitUser {
     };
   }
 
+  /**
+   * An inbox handler's call waits for the database, so an outage would gather such calls and let them go at once. It gives way
+   * when its place has expired. Any other attempt goes on, since its guards have run and no rollback would undo them.
+   */
   reserve(): Reservation {
     const permit = this.starting!;
     this.starting = undefined;
-    return this.limit.reserve(permit);
+    const reservation = this.limit.reserve(permit);
+    return permit.task.handler.settings.inbox
+      ? reservation
+      : reservationWithoutExpiry(() => reservation.spend());
   }
 
   /** A call that ignores its signal still loads what the limit protects, and timeouts come when that is slow already. */
@@ -145,7 +150,7 @@ class LimitStage implements Stage, LimitUser {
   }
 
   review(verdict: Verdict): void {
-    if (this.lapsed.delete(verdict.delivery)) verdict.result = AFTER_LAPSE;
+    if (this.lapsed.delete(verdict.delivery)) verdict.result = AFTER_LOST_PLACE;
   }
 
   refresh(): void {

@@ -14,8 +14,8 @@ import { type LimitUser, type Permit, Turns } from './turns.js';
 const MIN_PAUSE_MS = 2;
 const MIN_POLL_MS = 10;
 const RETRY_MS = 1000;
-/** An attempt that is about to call its handler waits at least this long for a post, and then gives its place up. */
-const MIN_RENEWAL_MS = 1000;
+/** How long an attempt whose grant has run out waits for a new one, with its transaction open. */
+const MAX_RENEWAL_MS = 500;
 /** Slots are held for this much less than `leaseMs`, so that another instance has noticed their return by then. */
 const NOTICE_MS = 250;
 /** Attempts are aborted this long before the others may take their slots. */
@@ -109,14 +109,13 @@ export class SharedLimit implements Dependency {
   }
 
   /** A grant runs out while guards or handlers keep the event loop busy. Running those again would only repeat that. */
-  private readonly renewGrant = async (): Promise<boolean> => {
-    const { clock } = this.host;
-    // Under a valid grant, the place has gone to another instance.
-    if (this.grant.isValid) return false;
-    this.postSoon();
-    await clock.sleep(MIN_PAUSE_MS);
-    const isAnswered = Promise.resolve(this.posting).then(() => this.failures === 0 && !this.isStopped);
-    return clock.within(isAnswered, Math.max(this.posted!.grantMs, MIN_RENEWAL_MS), () => false);
+  private readonly renewGrant = async (): Promise<void> => {
+    // Only the pauses are added up, since no post can be answered while other attempts block the event loop.
+    for (let waitedMs = 0; waitedMs < MAX_RENEWAL_MS; waitedMs += MIN_POLL_MS) {
+      if (this.grant.isValid || this.outage !== undefined || this.isStopped) return;
+      this.postSoon();
+      await this.host.clock.sleep(MIN_POLL_MS);
+    }
   };
 
   private postSoon(): void {

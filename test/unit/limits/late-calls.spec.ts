@@ -20,6 +20,8 @@ interface Delays {
   post?: () => unknown;
   /** Stands for all that may wait before the call, such as a guard or a pipe. */
   hook?: () => unknown;
+  /** Sees what the hook gets back. */
+  ended?: (result: unknown) => unknown;
 }
 
 /** Instances on one clock and one database. The tests only set a least time between calls, which no stall can break. */
@@ -41,8 +43,13 @@ function cluster() {
       return store;
     });
     const imports = [RabbitOutboxModule.forRoot({ database, relay: false })];
-    const around: RabbitMiddleware['around'] = async (_, next) => (await delays.hook!(), next());
-    const middleware = delays.hook ? [{ around }] : [];
+    const around: RabbitMiddleware['around'] = async (_, next) => {
+      await delays.hook?.();
+      const result = await next();
+      delays.ended?.(result);
+      return result;
+    };
+    const middleware = delays.hook || delays.ended ? [{ around }] : [];
     const broker = new TestBroker({ delays: 'real' }, clock);
     const { consumers, publisher } = await boot({ imports, options: { middleware } }, broker);
     await consumers.subscribe({ queue: 'charges', inbox: true, ...options }, handle);
@@ -134,21 +141,53 @@ test('another instance leaves room for a call whose transaction takes several wi
   expect(leastSpanMs(1)).toBeGreaterThanOrEqual(PER_MS);
 });
 
-test.each([
-  ['begin', {}],
-  ['begin', { batch: { size: 2, waitMs: 1 } }],
-  ['hook', { inbox: false }],
-  ['hook', { inbox: false, batch: { size: 2, waitMs: 1 } }],
-])(
-  'a call whose place went to another instance during its %s runs later, uncounted, with %j',
-  async (slowStep, others) => {
+test('an attempt with no inbox passes its hook once, and calls its handler while its instance is cut off', async () => {
+  const { clock, add, calls } = cluster();
+  const network = gate();
+  let hooks = 0;
+  const send = await add(
+    { ...limits(1)[1]!.options, inbox: false },
+    { hook: () => (hooks++, clock.sleep(PER_MS)), post: () => hooks > 0 && network.opened },
+  );
+
+  await send('a');
+  await until(() => calls.length === 1);
+  network.open();
+
+  expect(hooks).toBe(1);
+});
+
+test('a transaction does not stay open for a grant that always comes too late', async () => {
+  const { clock, add, calls } = cluster();
+  const limit = defineLimit('psp', { max: 9, perMs: PER_MS, leaseMs: 1000 });
+  let isSlow = false;
+  const outcomes: unknown[] = [];
+  const send = await add(
+    { limit, timeoutMs: 0 },
+    {
+      begin: () => outcomes.length === 0 && ((isSlow = true), clock.sleep(PER_MS)),
+      post: () => isSlow && clock.sleep(450),
+      ended: (outcome) => ((isSlow = false), outcomes.push(outcome)),
+    },
+  );
+
+  await send('a');
+  await until(() => calls.length === 1);
+
+  expect(outcomes[0]).toMatchObject({ kind: 'retry' });
+  expect(calls[0]!.attempt).toBe(1);
+});
+
+test.each([{}, { batch: { size: 2, waitMs: 1 } }])(
+  'a call whose place went to another instance while its transaction opened runs later, uncounted, with %j',
+  async (others) => {
     const { add, calls, leastSpanMs } = cluster();
     const { options } = limits(1)[1]!;
     const network = gate();
     let isCutOff = false;
     const sendToCutOff = await add(
       { ...options, ...others },
-      { [slowStep]: () => ((isCutOff = true), network.opened), post: () => isCutOff && network.opened },
+      { begin: () => ((isCutOff = true), network.opened), post: () => isCutOff && network.opened },
     );
     const sendToOther = await add(options);
 
