@@ -302,7 +302,7 @@ describe.each(mysqlEngines)('on %s', (engine) => {
     const { db, store, ready } = await rig();
     const own = ownDatabase(db.pool);
     const dying = (sql: string, values: readonly unknown[]) =>
-      sql.startsWith('UPDATE') ? Promise.reject(new Error('died')) : own.query(sql, values, undefined);
+      /\*\/\s*UPDATE/.test(sql) ? Promise.reject(new Error('died')) : own.query(sql, values, undefined);
     const job = { owner: 'shop', name: 'payouts' };
     const change = (revision: string) => ({
       revision,
@@ -330,6 +330,7 @@ describe.each(mysqlEngines)('on %s', (engine) => {
     await expect(prepare('SET SESSION TRANSACTION ISOLATION LEVEL READ UNCOMMITTED')).rejects.toThrow(
       'READ UNCOMMITTED',
     );
+    await expect(prepare("SET completion_type = 'CHAIN'")).rejects.toThrow('completion_type CHAIN');
     await expect(prepare('DO 0', url.replace(/\w+$/, ''))).rejects.toThrow('must name a database');
     const open = (length: number) =>
       openStore(fromMysql2(openMysqlPool(url)), {

@@ -124,7 +124,7 @@ export async function inTransaction<T>(
 ): Promise<T> {
   const client = await connect(pool);
   try {
-    await client.query('BEGIN');
+    await client.query('START TRANSACTION');
     const result = await work(client);
     await client.query('COMMIT');
     return result;
@@ -135,3 +135,10 @@ export async function inTransaction<T>(
     client.release();
   }
 }
+
+/** As an app's tracing might wrap a pool. Each call looks its method up anew. */
+export const forwarding = <Target extends object>(target: Target): Target =>
+  new Proxy(target, {
+    get: (real: any, key) =>
+      typeof real[key] === 'function' ? (...args: unknown[]) => real[key](...args) : real[key],
+  });

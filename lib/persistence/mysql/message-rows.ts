@@ -12,6 +12,9 @@ export const SCHEDULED = 1;
 export const STAGED = 2;
 export const IS_HELD = `place > ${STAGED}`;
 
+/** This column's name is a reserved word under MariaDB's `sql_mode = ORACLE`. */
+export const BODY = '`body`';
+
 /** The `due_at` of a message that is not scheduled. */
 export const NEVER = '9223372036854775807';
 
@@ -116,7 +119,7 @@ export async function contentsAt<Row extends Address>(
   if (rows.length === 0) return new Map();
   const found = await sql.rows<{ item: string; envelope: string; body?: string | null }>(
     (statement) => `
-      SELECT item, TO_BASE64(envelope) AS envelope ${withBodies ? ', TO_BASE64(body) AS body' : ''}
+      SELECT item, TO_BASE64(envelope) AS envelope ${withBodies ? `, TO_BASE64(${BODY}) AS ${BODY}` : ''}
       FROM ${rowsAt(statement, owner, rows, { item: (_, index) => index })}`,
   );
   return new Map(

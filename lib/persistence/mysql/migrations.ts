@@ -64,7 +64,7 @@ function firstTables(table: TableName): string[] {
   order_key BLOB,
   schedule_id BLOB,
   envelope MEDIUMBLOB NOT NULL,
-  body LONGBLOB NOT NULL,
+  \`body\` LONGBLOB NOT NULL,
   PRIMARY KEY (owner, place, id, stamp),
   INDEX by_due (owner, due_at, created_at)`,
     ),

@@ -62,10 +62,10 @@ export function mysqlOperatorStore(
 async function requireSoundSessions(sql: SqlClient): Promise<void> {
   // Each server runs only the comment that is meant for it. MariaDB has the newer name from 11.1.
   const select = `
-    SELECT IF(@@autocommit, 'on', 'off') AS autocommit, DATABASE() AS name, COALESCE(
+    SELECT IF(@@autocommit, 'on', 'off') AS autocommit, DATABASE() AS name, @@completion_type AS completion, COALESCE(
       /*!80000 @@transaction_isolation, */ /*M!110100 @@transaction_isolation, */ /*M! @@tx_isolation, */ NULL) AS isolation`;
   const session = await sql
-    .row<Record<'autocommit' | 'name' | 'isolation', string | null>>(() => select)
+    .row<Record<'autocommit' | 'name' | 'completion' | 'isolation', string | null>>(() => select)
     .catch((cause: unknown) => {
       throw databaseError('The outbox cannot read its database', cause);
     });
@@ -75,6 +75,8 @@ async function requireSoundSessions(sql: SqlClient): Promise<void> {
     session?.name === null && "the database client's options must name a database",
     session?.autocommit === 'off' &&
       "the database client's sessions have autocommit off, so the relay's statements would never commit",
+    session?.completion?.match(/^(?:CHAIN|RELEASE)$/) &&
+      `the database client's sessions have completion_type ${session.completion}, so a commit would not leave them ready for the relay's statements`,
     session?.isolation === 'READ-UNCOMMITTED' &&
       "the database client's sessions are READ UNCOMMITTED, so the relay would send messages that are then rolled back",
   ].filter(Boolean);

@@ -9,6 +9,7 @@ import { exactOrNone } from '../store/stored-text.js';
 import { keepInOrder } from './commit-order.js';
 import {
   type Address,
+  BODY,
   hashesOf,
   type MessageIds,
   NEVER,
@@ -32,7 +33,7 @@ const CONTENT_COLUMNS = [
   'schedule_id',
   'size',
   'envelope',
-  'body',
+  BODY,
 ];
 
 interface NewMessage extends Address, Pick<Addition, 'key' | 'scheduleId' | 'envelope' | 'body'> {

@@ -10,6 +10,7 @@ import type {
 import { HeldQueries } from './held.js';
 import {
   type Address,
+  BODY,
   contentOf,
   contentsAt,
   deleteAt,
@@ -68,7 +69,7 @@ export class RelayQueries implements RelayStore {
       const isSmall = `b.key_hash IS NULL AND size <= ${bigint(Math.floor(bytes / rows))}`;
       return `
         SELECT ${RELAY_COLUMNS}, b.key_hash AS blocked,
-          IF(${isSmall}, TO_BASE64(envelope), NULL) AS envelope, IF(${isSmall}, TO_BASE64(body), NULL) AS body
+          IF(${isSmall}, TO_BASE64(envelope), NULL) AS envelope, IF(${isSmall}, TO_BASE64(${BODY}), NULL) AS ${BODY}
         FROM ${table('outbox')} o FORCE INDEX (PRIMARY)
         LEFT JOIN ${table('blocked_keys')} b FORCE INDEX (PRIMARY) ON b.owner = o.owner AND b.key_hash = o.key_hash
         WHERE ${this.isReady(statement)} AND ${isNoneOf(except)}

@@ -25,9 +25,9 @@ import type { MessageWriter } from './message-writer.js';
 export interface OutboxMessageOptions extends Omit<PublishOptions, 'timeoutMs' | 'signal' | 'immediate'> {
   /**
    * Messages with one key leave in the order of their commits. Up to 255 bytes. Default: no order. Keys are locked only
-   * during the commit, so they cause no deadlock, unless `SET CONSTRAINTS ALL IMMEDIATE` locks them early. So does a
-   * `Database` of your own on MySQL. There, as with any insert, a rollback to a savepoint from before a message locks the
-   * table's end until the commit, and that can deadlock.
+   * during the commit, so they cause no deadlock, unless `SET CONSTRAINTS ALL IMMEDIATE` locks them early. On MySQL, so
+   * does a `Database` of your own, or a transaction of another ORM instance than the adapter's. There, as with any insert, a
+   * rollback to a savepoint from before a message locks the table's end until the commit, and that can deadlock.
    */
   key?: string | number;
   /** The message leaves no earlier than this, by the database's clock. */

@@ -8,7 +8,7 @@ import { storeContract } from '../../support/store-contract.js';
 /** Settings that each change how SQL is read, or what it gives. */
 const ODD_SESSIONS = {
   mysql: "sql_mode = 'ANSI,NO_BACKSLASH_ESCAPES,HIGH_NOT_PRECEDENCE'",
-  mariadb: `sql_mode = 'ANSI,NO_BACKSLASH_ESCAPES,HIGH_NOT_PRECEDENCE,EMPTY_STRING_IS_NULL,SIMULTANEOUS_ASSIGNMENT',
+  mariadb: `sql_mode = 'ORACLE,ANSI,NO_BACKSLASH_ESCAPES,HIGH_NOT_PRECEDENCE,EMPTY_STRING_IS_NULL,SIMULTANEOUS_ASSIGNMENT',
     innodb_snapshot_isolation = ON`,
 };
 
@@ -44,7 +44,7 @@ describe.each(mysqlEngines)('the store on %s', (engine) => {
           typeCast: (field) => field.string(),
         });
         pool.on('connection', (connection) => {
-          void connection.query(`SET time_zone = '+13:00', ${ODD_SESSIONS[engine]}`);
+          void connection.query(`SET time_zone = '+13:00', sql_safe_updates = ON, ${ODD_SESSIONS[engine]}`);
           if (engine === 'mysql')
             void connection.query('SET SESSION TRANSACTION ISOLATION LEVEL SERIALIZABLE');
         });

@@ -1,6 +1,6 @@
 import { adapt, type AdapterOptions, type Database, hasMethods, requireClient } from '../adapter.js';
 import { mysqlDialect } from '../mysql/dialect.js';
-import { isInMysql2Transaction, mysql2ConnectionOf, queryMysql2 } from '../mysql/mysql2-connection.js';
+import { guardedMysql2Connection, isInMysql2Transaction, queryMysql2 } from '../mysql/mysql2-connection.js';
 import { mysql2PoolOf, watchMysql2Pool } from '../mysql/mysql2-pool.js';
 import { plainTransaction } from './plain-transaction.js';
 
@@ -31,9 +31,10 @@ export function fromMysql2(
       name: 'fromMysql2',
       dialect: mysqlDialect,
       // The promise API would take a stack trace for each statement.
-      query: (sql, values, tx) => queryMysql2(tx ? mysql2ConnectionOf(tx) : core, sql, values),
+      query: (sql, values, tx) => queryMysql2(tx ? guardedMysql2Connection(tx) : core, sql, values),
       isTransaction: isInMysql2Transaction,
-      transaction: async (work) => plainTransaction(await root.getConnection(), work),
+      // Under MariaDB's `sql_mode = ORACLE`, `BEGIN` opens a block.
+      transaction: async (work) => plainTransaction(await root.getConnection(), work, 'START TRANSACTION'),
       findPool: () => watched,
     },
     options,

@@ -9,9 +9,10 @@ interface PooledConnection {
 export async function plainTransaction<Connection extends PooledConnection>(
   connection: Connection,
   work: (tx: Connection) => Promise<unknown>,
+  begin: string = 'BEGIN',
 ): Promise<void> {
   try {
-    await connection.query('BEGIN');
+    await connection.query(begin);
     await work(connection);
     await connection.query('COMMIT');
   } catch (error) {

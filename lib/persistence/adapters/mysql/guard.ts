@@ -16,9 +16,17 @@ export type Send = <Result>(sql: string, write: () => Promise<Result>) => Promis
  */
 export const visits = new Map<string, (guard: Guard) => Promise<void>>();
 export const VISIT_PREFIX = 'WARREN_';
+const VISIT_WORD = new RegExp(`${VISIT_PREFIX}[\\da-f]{32}`);
+
+/** A tracer may have put comments around the word. Its random part keeps any other text from being taken for one. */
+const visitIn = (sql: string): ((guard: Guard) => Promise<void>) | undefined =>
+  visits.size > 0 ? visits.get(VISIT_WORD.exec(sql)?.[0] ?? '') : undefined;
 
 /** How long a connection may lie in its pool with the module's limits, one of which makes the server close an idle session. */
 const KEEP_LIMITS_MS = 500;
+
+/** A flag in the server's answer to a statement. */
+const IN_TRANSACTION = 1;
 
 const GUARD = Symbol('guard');
 
@@ -57,7 +65,7 @@ export class Guard {
 
   /** Whether a statement may go straight to the driver, as most of the app's own do. */
   ignores(sql: string): boolean {
-    return !this.transaction && !this.last && !sql.startsWith(VISIT_PREFIX) && effectOf(sql).kind === 'none';
+    return !this.transaction && !this.last && !visitIn(sql) && effectOf(sql).kind === 'none';
   }
 
   readonly send: Send = (sql, write) => this.inTurn(() => this.run(sql, write));
@@ -81,6 +89,15 @@ export class Guard {
     return result;
   }
 
+  /** For a connection that the guard first meets as a transaction's handle. Later statements wait for the server's word on that. */
+  joinLate(): void {
+    const assumed = (this.transaction = new GuardedTransaction());
+    void this.inTurn(async () => {
+      const [answer] = (await this.wire.query('DO 0').catch(() => [])) as { serverStatus?: number }[];
+      this.transaction = (answer?.serverStatus ?? 0) & IN_TRANSACTION ? assumed : undefined;
+    });
+  }
+
   rest(clock: Clock): void {
     if (this.limits) this.resting = clock.after(KEEP_LIMITS_MS, () => this.undoLimits()).unref();
   }
@@ -93,7 +110,7 @@ export class Guard {
   }
 
   private async run<Result>(sql: string, write: () => Promise<Result>): Promise<Result | undefined> {
-    const visit = sql.startsWith(VISIT_PREFIX) && visits.get(sql);
+    const visit = visitIn(sql);
     if (visit) return visit(this).then(() => undefined);
     const effect = effectOf(sql);
     if (effect.kind !== 'begin' && effect.kind !== 'commit' && effect.kind !== 'rollback')

@@ -31,11 +31,11 @@ export interface Mysql2Connection extends EventEmitter {
   release?: () => void;
 }
 
-/** The driver's own way to send a command, for each connection that has a guard. */
-const senders = new WeakMap<Mysql2Connection, Mysql2Connection['addCommand']>();
+/** The driver's own way to send a command. A connection may come behind a proxy, so its guard stands for it. */
+const senders = new WeakMap<Guard, Mysql2Connection['addCommand']>();
 
 /** Tells a connection's latest loan that the socket has closed, for which the driver does not always emit an error. */
-const closeListeners = new WeakMap<Mysql2Connection, () => void>();
+const closeListeners = new WeakMap<Guard, () => void>();
 
 const closed = (): RabbitError => new RabbitError('DATABASE', 'the connection was closed');
 
@@ -52,8 +52,9 @@ export const mysql2Connections: ConnectionDriver<Mysql2Connection> = {
     if (!keepsLimits) guard.undoLimits();
   },
   members(connection, loan, isHeld) {
-    const send = (Guard.of(connection) as Guard).sendFor(loan, isHeld);
-    closeListeners.set(connection, () => isHeld() && loan.lose(closed(), false));
+    const guard = Guard.of(connection) as Guard;
+    const send = guard.sendFor(loan, isHeld);
+    closeListeners.set(guard, () => isHeld() && loan.lose(closed(), false));
     const addCommand = (command: Command): Command => {
       loan.hasStreamed ||= command.sql !== undefined && !command.onResult;
       return route(connection, command, send);
@@ -81,8 +82,15 @@ export const mysql2Connections: ConnectionDriver<Mysql2Connection> = {
 };
 
 /** Takes a handle of either API. */
-export const mysql2ConnectionOf = (handle: unknown): Mysql2Connection =>
+const mysql2ConnectionOf = (handle: unknown): Mysql2Connection =>
   ((handle as { connection?: unknown } | undefined)?.connection ?? handle) as Mysql2Connection;
+
+/** Gives the connection of a transaction's handle. One that stands alone, or is from another pool, gets its guard now. */
+export function guardedMysql2Connection(handle: unknown): Mysql2Connection {
+  const connection = mysql2ConnectionOf(handle);
+  if (!Guard.of(connection)) addGuard(connection).joinLate();
+  return connection;
+}
 
 /** Whether a handle of either API is a connection on which a sound transaction may be open. */
 export function isInMysql2Transaction(handle: unknown): boolean {
@@ -138,7 +146,6 @@ function wireOf(connection: Mysql2Connection, query: Mysql2Connection['query']):
 
 function addGuard(connection: Mysql2Connection): Guard {
   muteErrors(connection);
-  connection.stream.once('close', () => closeListeners.get(connection)?.());
   const driver = Object.getPrototypeOf(connection) as Mysql2Connection & {
     _addCommandClosedState: Mysql2Connection['addCommand'];
   };
@@ -147,9 +154,10 @@ function addGuard(connection: Mysql2Connection): Guard {
     const isClosed = connection._closing || connection._fatalError || connection.stream.destroyed;
     return (isClosed ? driver._addCommandClosedState : driver.addCommand).call(connection, command);
   };
-  senders.set(connection, add);
   const direct = Object.create(connection, { addCommand: { value: add } }) as Mysql2Connection;
   const guard = new Guard(connection, wireOf(connection, driver.query.bind(direct)));
+  senders.set(guard, add);
+  connection.stream.once('close', () => closeListeners.get(guard)?.());
   // A connection that is closing has the driver's refusal in this place.
   if (Object.hasOwn(connection, 'addCommand')) return guard;
   connection.addCommand = (command) => {
@@ -170,10 +178,11 @@ function textOf(command: Command): string | undefined {
 
 /** Holds the command's end back until `send` has seen it, since a pool's own `query` gives the connection back at that end. */
 function route(connection: Mysql2Connection, command: Command, send: Send): Command {
-  const add = senders.get(connection) as Mysql2Connection['addCommand'];
+  const guard = Guard.of(connection) as Guard;
+  const add = senders.get(guard) as Mysql2Connection['addCommand'];
   const sql = textOf(command);
   if (sql === undefined) {
-    (Guard.of(connection) as Guard).inTurn(async () => add(command)).catch(ignore);
+    guard.inTurn(async () => add(command)).catch(ignore);
     return command;
   }
   const { onResult } = command;

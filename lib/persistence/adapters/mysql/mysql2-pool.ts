@@ -22,8 +22,8 @@ export function mysql2PoolOf(value: unknown): Mysql2Pool | undefined {
   return pool?._allConnections && typeof pool.execute === 'function' ? pool : undefined;
 }
 
-export function watchMysql2Pool(pool: Mysql2Pool): WatchedPool {
-  return watchOnce(pool, () => {
+export function watchMysql2Pool(given: Mysql2Pool): WatchedPool {
+  return watchOnce(given, (pool) => {
     const getConnection = pool.getConnection.bind(pool);
     // When the pool drops a connection, it asks itself again for a caller that is waiting.
     const waiting = new WeakSet<Callback>();

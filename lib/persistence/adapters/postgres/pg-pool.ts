@@ -23,8 +23,8 @@ export function isPgPool(value: unknown): value is PgPool {
   return typeof pool?.connect === 'function' && typeof pool.on === 'function' && 'idleCount' in pool;
 }
 
-export function watchPgPool(pool: PgPool): WatchedPool {
-  return watchOnce(pool, () => {
+export function watchPgPool(given: PgPool): WatchedPool {
+  return watchOnce(given, (pool) => {
     const connect = pool.connect.bind(pool);
     const watched = new WatchedPool(poolOf(pool, connect as () => Promise<PgClient>), pgConnections);
     pool.connect = (callback) => {
