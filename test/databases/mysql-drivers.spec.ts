@@ -14,7 +14,7 @@ import { openStore } from '../../lib/persistence/module/stores.js';
 import { Clock } from '../../lib/primitives/clock.js';
 import { transactionHost } from '../integration/outbox/context-contract.js';
 import { adaptersUnderTest, type Library, load } from '../integration/outbox/libraries.js';
-import { inTransaction, openMysqlPool, testDatabase } from '../support/database.js';
+import { forwarding, inTransaction, openMysqlPool, testDatabase } from '../support/database.js';
 import { boot, payloads } from '../support/memory-app.js';
 import { fail } from './orms.js';
 
@@ -150,6 +150,65 @@ describe('on MySQL', () => {
     await connection.query('INSERT INTO orders VALUES (1)');
 
     expect(await results()).toEqual([[1], [1]]);
+  });
+
+  test('a connection that stands alone takes its keys at the commit, and stops after a lost lock', async () => {
+    const { url } = await testDatabase();
+    const { outbox, results } = await start(fromMysql2(await openPool()));
+    const [first, second] = [mysql.createConnection(url).promise(), mysql.createConnection(url).promise()];
+    onTestFinished(() => [first, second].forEach((connection) => connection.destroy()));
+
+    await Promise.all([first.beginTransaction(), second.beginTransaction()]);
+    await Promise.all([1, 2].map((id) => outbox.in(first).send('mail', id, { key: 'a' })));
+    await outbox.in(second).send('mail', 0, { key: 'a' });
+    await second.commit();
+    await first.commit();
+
+    await Promise.all([first.beginTransaction(), second.beginTransaction()]);
+    await second.query('INSERT INTO orders VALUES (1)');
+    await outbox.in(first).send('mail', 3);
+    await first.query('SET innodb_lock_wait_timeout = 1');
+    await expect(first.query('SELECT * FROM orders FOR UPDATE')).rejects.toThrow('Lock wait timeout');
+    await expect(first.query('INSERT INTO orders VALUES (3)')).rejects.toThrow('was not run');
+    await Promise.all([first.rollback(), second.rollback()]);
+
+    expect(await results()).toEqual([[], [0, 1, 2]]);
+  });
+
+  test.each([
+    ['before', (sql: string) => `/* app='shop' */ ${sql}`],
+    ['after', (sql: string) => `${sql} /*traceparent='00-ab-cd-01'*/`],
+  ])('a tracer may put a comment %s each statement', async (_, comment) => {
+    const queryFormat = (sql: string, values: any) => comment(mysql.format(sql, values));
+    const { outbox, results } = await start(fromMysql2(await openPool({ queryFormat })));
+
+    await outbox.transaction((tx) => outbox.in(tx).send('mail', 1, { key: 'a' }));
+
+    await expect(outbox.transaction((tx) => tx.query('TRUNCATE orders'))).rejects.toThrow('DDL');
+    expect(await results()).toEqual([[], [1]]);
+  });
+
+  test('a message after a failed statement whose error was caught names that error', async () => {
+    const { outbox } = await start(fromMysql2(await openPool()));
+
+    const failed = outbox.transaction(async (tx) => {
+      await tx.query('SELECT nothing').catch(() => {});
+      await outbox.in(tx).send('mail', 1);
+    });
+
+    await expect(failed).rejects.toThrow("even if its error was caught: Unknown column 'nothing'");
+  });
+
+  test('a pool and its connections may come behind proxies', async () => {
+    const { pool } = (await openPool()) as any;
+    const getConnection = pool.getConnection.bind(pool);
+    pool.getConnection = (callback: any) =>
+      getConnection((error: unknown, connection: object) => callback(error, new Proxy(connection, {})));
+    const { outbox, results } = await start(fromMysql2(forwarding(pool)));
+
+    for (const id of [1, 2]) await outbox.transaction((tx) => outbox.in(tx).send('mail', id, { key: 'a' }));
+
+    expect(await results()).toEqual([[], [1, 2]]);
   });
 
   test("a rollback to a savepoint lets the app's transaction commit after outbox.transaction has failed", async () => {

@@ -82,7 +82,7 @@ export class Loan {
   readonly sideConnections = new Set<() => void>();
   /** Called when the connection arrives. */
   onCheckout: () => void = ignore;
-  private lastError: unknown;
+  lastError: unknown;
   private isInTransaction: boolean = false;
   private wasLent: boolean = false;
   private isCancelled: boolean = false;

@@ -12,7 +12,7 @@ import {
 } from '../store/store.js';
 import type { Database } from './adapter.js';
 import { untraced } from './bounded-runner.js';
-import { cannotCommit } from './loan.js';
+import { borrower, cannotCommit } from './loan.js';
 import { escaped, Session, type SessionDeps, type TransactionWork } from './session.js';
 
 const TRIAL_TIMEOUT_MS = 60_000;
@@ -69,6 +69,11 @@ export class LibraryTransactions implements TransactionStore {
 
   ambient(): unknown {
     return this.deps.driver?.ambient?.();
+  }
+
+  lastError(): unknown {
+    const loan = borrower.getStore();
+    return loan?.phase === 'lent' ? loan.lastError : undefined;
   }
 
   get resolve(): TransactionStore['resolve'] {

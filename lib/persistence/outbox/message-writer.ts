@@ -1,6 +1,6 @@
 import { types } from 'node:util';
 import { Header } from '../../messages/message.js';
-import { ignore, type RabbitError, refusal } from '../../primitives/errors.js';
+import { errorText, ignore, type RabbitError, refusal } from '../../primitives/errors.js';
 import { ChurnMap } from '../../primitives/message-maps.js';
 import type { EnvelopeRequest, OpenTransaction, StoredEnvelope } from '../../publishing/dispatcher.js';
 import type { ExtensionHost } from '../../runtime/extension.js';
@@ -14,6 +14,7 @@ import {
 } from '../store/outbox-store.js';
 import { writeEnvelope } from '../store/stored-text.js';
 import { currentTransaction, type Transaction, type Transactions } from '../store/transactions.js';
+import { VirtualDueTimes } from './virtual-due-times.js';
 
 /** A handle, and the transaction that it stood for at one moment. A pooled client or a proxy stands for others later. */
 class Binding {
@@ -29,7 +30,7 @@ export type Built = StoredEnvelope | Promise<StoredEnvelope>;
 type Change = OutboxChange | Promise<OutboxChange>;
 
 interface MessageWriterDeps {
-  readonly host: Pick<ExtensionHost, 'envelopes'>;
+  readonly host: Pick<ExtensionHost, 'envelopes' | 'clock'>;
   readonly outbox: OutboxStore;
   readonly transactions: Transactions;
   /** A message was written, and may commit soon. */
@@ -42,8 +43,11 @@ export class MessageWriter {
   private readonly lastWrites = new ChurnMap<string, Promise<void>>();
   /** How many writes each handle has under way, in whichever transactions. */
   private readonly unfinished = new WeakMap<object, number>();
+  private readonly virtualDueTimes: VirtualDueTimes | undefined;
 
-  constructor(private readonly deps: MessageWriterDeps) {}
+  constructor(private readonly deps: MessageWriterDeps) {
+    this.virtualDueTimes = VirtualDueTimes.for(deps.host.clock);
+  }
 
   /** Fixes which transaction a handle means. The other methods take either a handle or what this gives. */
   bind(given: unknown): Binding {
@@ -69,7 +73,11 @@ export class MessageWriter {
 
   async add(tx: unknown, request: EnvelopeRequest, placement: Placement): Promise<StoredEnvelope> {
     const binding = requireOpen(this.bind(tx));
-    return this.addBuilt(binding, this.build(binding.handle, request), placement);
+    return this.addBuilt(
+      binding,
+      this.build(binding.handle, request),
+      this.virtualDueTimes?.place(placement) ?? placement,
+    );
   }
 
   /** For a message that `build` has already given. */
@@ -140,7 +148,7 @@ export class MessageWriter {
   private async dispatch(binding: Binding, change: Change, isAlone: boolean): Promise<boolean> {
     const { handle, id } = binding;
     if (typeof id === 'string') return this.inTurn(handle, id, change);
-    if (!this.deps.transactions.store.isOpen(handle)) throw endedEarly();
+    this.requireStillOpen(handle);
     if (id === undefined && isAlone && !(change instanceof Promise)) {
       const first = this.deps.outbox.apply(handle, change);
       (binding.id = first.then(({ transactionId }) => transactionId)).catch(ignore);
@@ -155,7 +163,7 @@ export class MessageWriter {
   private inTurn(handle: unknown, id: string, change: Change): Promise<boolean> {
     const earlier = this.lastWrites.get(id);
     const apply = async (ready: OutboxChange): Promise<boolean> => {
-      if (!this.deps.transactions.store.isOpen(handle)) throw endedEarly();
+      this.requireStillOpen(handle);
       const { isDone } = await this.deps.outbox.apply(handle, ready, id);
       if (isDone === undefined) throw endedEarly();
       return isDone;
@@ -170,6 +178,13 @@ export class MessageWriter {
     const end: Promise<void> = result.then(forget, () => (earlier ? earlier.then(forget) : forget()));
     this.lastWrites.set(id, end);
     return result;
+  }
+
+  private requireStillOpen(handle: unknown): void {
+    const { store } = this.deps.transactions;
+    if (store.isOpen(handle)) return;
+    const cause = currentTransaction.getStore()?.handle === handle ? store.lastError?.() : undefined;
+    throw cause ? failedEarlier(cause) : endedEarly();
   }
 }
 
@@ -203,7 +218,16 @@ function requireOpen(binding: Binding): Binding {
   throw refusal('INVALID_MESSAGE', `outbox.in() was not given an open transaction; ${remedy}`);
 }
 
+function failedEarlier(cause: unknown): RabbitError {
+  const problem =
+    'The outbox cannot write to a transaction in which a statement has failed, even if its error was caught';
+  return refusal('INVALID_MESSAGE', `${problem}: ${errorText(cause)}`, cause);
+}
+
 function endedEarly(): RabbitError {
   const remedy = 'await the call, and call outbox.in() anew in each transaction';
-  return refusal('INVALID_MESSAGE', `The transaction ended before the outbox could write to it; ${remedy}`);
+  return refusal(
+    'INVALID_MESSAGE',
+    `The transaction failed or ended before the outbox could write to it; ${remedy}`,
+  );
 }

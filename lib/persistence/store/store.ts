@@ -77,6 +77,8 @@ export interface TransactionStore<Tx = unknown> {
   verify(): Promise<void>;
   /** The transaction that the app's own async context holds, for a client that knows of one. */
   ambient(): Tx | undefined;
+  /** The error of the latest failed statement in the module's transaction of this async context, for a client that sees those. */
+  lastError?(): unknown;
   /** For a client whose handle may stand for the transaction of the async context: gives that transaction's own. */
   readonly resolve?: (handle: unknown) => Tx;
   /** For a client with a unit of work: writes the changes that it has kept back. */

@@ -1,11 +1,11 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { Kysely, PostgresDialect } from 'kysely';
 import { Consumer, defineQueue } from 'nestjs-warren';
 import { type Database, fromKysely, fromPg, Outbox, RabbitOutboxModule } from 'nestjs-warren/outbox';
 import type pg from 'pg';
 import { expect, test } from 'vitest';
-import { inTransaction, openPool, testDatabase } from '../../support/database.js';
+import { forwarding, inTransaction, openPool, testDatabase } from '../../support/database.js';
 import { bootModule, lastRelease, rawClient, testVhost, until } from '../../support/index.js';
 import { boot, payloads } from '../../support/memory-app.js';
 import { bootOutbox } from '../../support/outbox-app.js';
@@ -83,6 +83,41 @@ test('a transaction inside another joins it, and its failure dooms the whole eve
   await expect(doomed).rejects.toThrow('inner');
   await broker.idle();
   expect(mail()).toEqual(['same: true']);
+});
+
+test('a publish after a failed statement whose error was caught names that error', async () => {
+  const { outbox, publisher } = await start();
+
+  const failed = outbox.transaction(async (tx) => {
+    await tx.query('SELECT nothing').catch(() => {});
+    await tx.query('SELECT 1').catch(() => {});
+    await publisher.send(Mail, 'never');
+  });
+
+  await expect(failed).rejects.toThrow(/even if its error was caught: column "nothing" does not exist/);
+});
+
+test('a publish joins a transaction of a pool that comes behind a proxy', async () => {
+  const { outbox, publisher, broker, mail } = await start(fromPg(forwarding((await testDatabase()).pool)));
+
+  await outbox.transaction(() => publisher.send(Mail, 'sent'));
+
+  await broker.idle();
+  expect(mail()).toEqual(['sent']);
+});
+
+test("the test kit sends a key's scheduled messages in the order of their times and commits", async () => {
+  const { outbox, broker, mail } = await start();
+  const first = Date.now() + 60_000;
+  const times = { d: first + 2, a: first, b: first, c: first + 1, e: first + 2 };
+
+  for (const [name, at] of Object.entries(times)) {
+    await outbox.transaction((tx) => outbox.in(tx).send(Mail, name, { key: 'k', at: new Date(at) }));
+    await sleep(5);
+  }
+  await broker.advance(60_002);
+
+  expect(mail()).toEqual(['a', 'b', 'c', 'd', 'e']);
 });
 
 test('a transaction inside another that nobody awaits still commits whole, or dooms the whole', async () => {
