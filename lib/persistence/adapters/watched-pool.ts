@@ -17,13 +17,8 @@ type View = { readonly [RELEASE]?: (isReusable: boolean) => void };
 const watched = new WeakMap<object, WatchedPool>();
 
 /** Gives the one `WatchedPool` of a library's pool. */
-export function watchOnce<Given extends object>(
-  given: Given,
-  watch: (pool: Given) => WatchedPool,
-): WatchedPool {
-  // A proxy that passes calls on gives its target here. Through the proxy, a replaced method would call its replacement.
-  const pool = given.valueOf() as Given;
-  if (!watched.has(pool)) watched.set(pool, watch(pool));
+export function watchOnce(pool: object, watch: () => WatchedPool): WatchedPool {
+  if (!watched.has(pool)) watched.set(pool, watch());
   return watched.get(pool) as WatchedPool;
 }
 

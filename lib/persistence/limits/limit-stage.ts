@@ -103,8 +103,8 @@ class LimitStage implements Stage, LimitUser {
   }
 
   /**
-   * An inbox handler's call waits for the database, so an outage would gather such calls and let them go at once. It gives way
-   * when its place has expired. Any other attempt goes on, since its guards have run and no rollback would undo them.
+   * Only an inbox handler's place can expire. Its call waits for the database, so after an outage many would be made at once.
+   * Any other attempt goes on to its handler, since its guards have run and no rollback would undo them.
    */
   reserve(): Reservation {
     const permit = this.starting!;

@@ -14,8 +14,11 @@ import { type LimitUser, type Permit, Turns } from './turns.js';
 const MIN_PAUSE_MS = 2;
 const MIN_POLL_MS = 10;
 const RETRY_MS = 1000;
-/** How long an attempt whose grant has run out waits for a new one, with its transaction open. */
-const MAX_RENEWAL_MS = 500;
+/**
+ * How long an attempt whose grant has run out waits for a new one, with its transaction open. That leaves time
+ * for several posts through a full pool, of which the first comes too late and makes the next grant longer.
+ */
+const MAX_RENEWAL_MS = 3000;
 /** Slots are held for this much less than `leaseMs`, so that another instance has noticed their return by then. */
 const NOTICE_MS = 250;
 /** Attempts are aborted this long before the others may take their slots. */

@@ -157,6 +157,20 @@ test('an attempt with no inbox passes its hook once, and calls its handler while
   expect(hooks).toBe(1);
 });
 
+test('a blocking step runs once although its transaction fills the pool, and so slows the posts', async () => {
+  const { clock, add, calls } = cluster();
+  let runs = 0;
+  const send = await add(limits(9)[1]!.options, {
+    begin: () => (runs++, clock.block(600)),
+    post: () => runs > 0 && calls.length === 0 && clock.sleep(450),
+  });
+
+  await send('a');
+  await until(() => calls.length === 1);
+
+  expect(runs).toBe(1);
+});
+
 test('a transaction does not stay open for a grant that always comes too late', async () => {
   const { clock, add, calls } = cluster();
   const limit = defineLimit('psp', { max: 9, perMs: PER_MS, leaseMs: 1000 });
