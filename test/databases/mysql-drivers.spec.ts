@@ -175,6 +175,50 @@ describe('on MySQL', () => {
     expect(await results()).toEqual([[], [0, 1, 2]]);
   });
 
+  test('a connection that stands alone may have autocommit off, and savepoints from before its first message', async () => {
+    const { url } = await testDatabase();
+    const { outbox, results } = await start(fromMysql2(await openPool()));
+    const [own, other] = [mysql.createConnection(url).promise(), mysql.createConnection(url).promise()];
+    onTestFinished(() => [own, other].forEach((connection) => connection.destroy()));
+    for (const connection of [own, other])
+      await connection.query('SET autocommit = 0, innodb_lock_wait_timeout = 1');
+
+    await other.query('INSERT INTO orders VALUES (1)');
+    await own.query('SAVEPOINT early');
+    await outbox.in(own).send('mail', 'undone');
+    await expect(own.query('SELECT * FROM orders FOR UPDATE')).rejects.toThrow('Lock wait timeout');
+    await Promise.all([own.query('ROLLBACK TO early'), other.rollback()]);
+    for (const end of ['commit', 'rollback', 'commit'] as const) {
+      await outbox.in(own).send('mail', end, { key: 'a' });
+      await own[end]();
+    }
+
+    expect(await results()).toEqual([[], ['commit', 'commit']]);
+  });
+
+  test("a logger may store each of the module's statements through the same pool", async () => {
+    const logged: Promise<unknown>[] = [];
+    const pool = await openPool({ connectionLimit: 2 });
+    const { outbox, results } = await start(fromMysql2(pool));
+    const connection = await pool.getConnection();
+    const core = connection.connection as any;
+    const query = core.query.bind(core);
+    core.query = (sql: string, ...rest: unknown[]) => {
+      logged.push(
+        pool.query('SELECT ? AS text', [sql]).then(([rows]: any) => (query(sql, ...rest), rows[0].text)),
+      );
+    };
+
+    await connection.beginTransaction();
+    await outbox.in(connection).send('mail', 1);
+    await connection.commit();
+    delete core.query;
+    connection.release();
+
+    expect(await Promise.all(logged)).toContainEqual(expect.stringMatching(/^WARREN_/));
+    expect(await results()).toEqual([[], [1]]);
+  });
+
   test.each([
     ['before', (sql: string) => `/* app='shop' */ ${sql}`],
     ['after', (sql: string) => `${sql} /*traceparent='00-ab-cd-01'*/`],

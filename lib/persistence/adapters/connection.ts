@@ -63,3 +63,6 @@ export function override<Target extends object>(target: Target, members: Partial
       if (target[key] === members[key]) target[key] = originals[at] as Target[keyof Target];
     });
 }
+
+/** Gives the target of a proxy that passes calls on. Through such a proxy, a method that is replaced would call its replacement. */
+export const withoutProxy = <Target extends object>(given: Target): Target => given.valueOf() as Target;

@@ -15,13 +15,13 @@ export const SERVER = "CONCAT(@@server_id, '-', CRC32(@@hostname), '-', UUID_SHO
 /**
  * From 11.6, MariaDB fails a write to a row that has changed since the transaction's snapshot. A statement that starts
  * with this works on the newest row, as it does on MySQL, which takes it for a comment. It repeats
- * `BY_ANY_KEY`, since only the last `SET STATEMENT` counts.
+ * `WITHOUT_SAFE_UPDATES`, since only the last `SET STATEMENT` counts.
  */
 export const ON_NEWEST_ROWS =
   '/*M!101108 SET STATEMENT innodb_snapshot_isolation = OFF, sql_safe_updates = OFF FOR */';
 
 /** Under `sql_safe_updates`, MariaDB refuses a write that finds its rows by a join, although that goes by the primary key. */
-const BY_ANY_KEY = '/*M! SET STATEMENT sql_safe_updates = OFF FOR */';
+const WITHOUT_SAFE_UPDATES = '/*M! SET STATEMENT sql_safe_updates = OFF FOR */';
 
 /** Stands for a parameter until the statement is whole, so that a part may be used twice or out of order. */
 const PLACEHOLDER = /\0(\d+)\0/g;
@@ -104,7 +104,7 @@ export class SqlClient extends PacedClient {
    * found and left as it was, so a statement whose count matters changes every row that it finds.
    */
   async change(write: Write, tx?: unknown): Promise<number> {
-    const [result] = (await this.run((statement) => `${BY_ANY_KEY} ${write(statement)}`, tx)) as {
+    const [result] = (await this.run((statement) => `${WITHOUT_SAFE_UPDATES} ${write(statement)}`, tx)) as {
       affectedRows?: unknown;
     }[];
     if (result?.affectedRows !== undefined) return Number(result.affectedRows);

@@ -18,13 +18,16 @@ export class VirtualDueTimes {
   place(placement: Placement): Placement {
     const { key, due } = placement;
     if (key === undefined || !due || !('atMs' in due)) return placement;
+    const waitMs = due.atMs - this.clock.now();
+    // A message that is due waits for no other, which may have been rolled back or cancelled.
+    if (waitMs <= 0) return placement;
     const virtualNow = this.clock.delays().now();
-    const known = this.byKey.get(key) ?? [];
-    const virtualMs = known.reduce(
+    const known = this.byKey.get(key)?.filter(({ virtualMs }) => virtualMs > virtualNow) ?? [];
+    const dueMs = known.reduce(
       (latest, other) => (other.atMs <= due.atMs ? Math.max(latest, other.virtualMs) : latest),
-      virtualNow + Math.max(due.atMs, 0) - this.clock.now(),
+      virtualNow + waitMs,
     );
-    this.byKey.set(key, [...known, { atMs: due.atMs, virtualMs }]);
-    return { ...placement, due: { afterMs: virtualMs - virtualNow } };
+    this.byKey.set(key, [...known, { atMs: due.atMs, virtualMs: dueMs }]);
+    return { ...placement, due: { afterMs: dueMs - virtualNow } };
   }
 }

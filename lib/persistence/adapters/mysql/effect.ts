@@ -41,7 +41,7 @@ const EFFECTS: readonly [RegExp, Effect][] = [
 ];
 
 /** A quoted name stays, as one word, since it may be a savepoint's. */
-const withoutInert = (sql: string): string =>
+export const withoutInert = (sql: string): string =>
   sql.replace(INERT, (inert) => (/^[`"]/.test(inert) ? ` ${inert.slice(1, -1).replace(/\W/g, '_')} ` : ' '));
 
 function effectOfOne(statement: string): Effect {

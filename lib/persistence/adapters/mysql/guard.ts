@@ -2,7 +2,7 @@ import type { Clock, Timer } from '../../../primitives/clock.js';
 import { ignore, RabbitError } from '../../../primitives/errors.js';
 import { type Loan, transactionEnded } from '../loan.js';
 import { hasErrno, mysqlDialect, NO_SUCH_SAVEPOINT } from './dialect.js';
-import { type Effect, effectOf } from './effect.js';
+import { type Effect, effectOf, withoutInert } from './effect.js';
 import { GuardedTransaction } from './guarded-transaction.js';
 import type { Wire } from './wire.js';
 
@@ -16,17 +16,17 @@ export type Send = <Result>(sql: string, write: () => Promise<Result>) => Promis
  */
 export const visits = new Map<string, (guard: Guard) => Promise<void>>();
 export const VISIT_PREFIX = 'WARREN_';
-const VISIT_WORD = new RegExp(`${VISIT_PREFIX}[\\da-f]{32}`);
 
-/** A tracer may have put comments around the word. Its random part keeps any other text from being taken for one. */
+/** A tracer may have put comments around the word. */
 const visitIn = (sql: string): ((guard: Guard) => Promise<void>) | undefined =>
-  visits.size > 0 ? visits.get(VISIT_WORD.exec(sql)?.[0] ?? '') : undefined;
+  sql.includes(VISIT_PREFIX) ? visits.get(withoutInert(sql).trim()) : undefined;
 
 /** How long a connection may lie in its pool with the module's limits, one of which makes the server close an idle session. */
 const KEEP_LIMITS_MS = 500;
 
-/** A flag in the server's answer to a statement. */
+/** Flags in the server's answer to a statement. */
 const IN_TRANSACTION = 1;
+const AUTOCOMMIT = 2;
 
 const GUARD = Symbol('guard');
 
@@ -48,6 +48,8 @@ export class Guard {
    * next transaction, and are undone before anyone else gets the connection.
    */
   limits: { readonly key: string; readonly undo: string } | undefined;
+  /** The connection is from no pool that was checked at boot, so it may have autocommit off and need no `BEGIN`. */
+  mayMissBegin: boolean = false;
   private resting: Timer | undefined;
   private last: Promise<void> | undefined;
 
@@ -89,12 +91,15 @@ export class Guard {
     return result;
   }
 
-  /** For a connection that the guard first meets as a transaction's handle. Later statements wait for the server's word on that. */
+  /** Takes a transaction for open although the guard has not seen it begin. Later statements wait until the server has confirmed that. */
   joinLate(): void {
+    this.mayMissBegin = true;
     const assumed = (this.transaction = new GuardedTransaction());
     void this.inTurn(async () => {
       const [answer] = (await this.wire.query('DO 0').catch(() => [])) as { serverStatus?: number }[];
-      this.transaction = (answer?.serverStatus ?? 0) & IN_TRANSACTION ? assumed : undefined;
+      const status = answer?.serverStatus ?? AUTOCOMMIT;
+      const isOpen = (status & IN_TRANSACTION) !== 0 || (status & AUTOCOMMIT) === 0;
+      this.transaction = isOpen ? (this.transaction ?? assumed) : undefined;
     });
   }
 

@@ -92,9 +92,10 @@ export class GuardedTransaction {
   /** The server has found the savepoint, so it has not rolled the whole transaction back. */
   noteRollbackTo(name: string): void {
     this.takeDeferred();
-    const position = this.savepoints.get(name) ?? Infinity;
-    if (this.failure && position < this.failure.position) this.failure = undefined;
-    if (this.doom && position < this.doom.position) this.doom = undefined;
+    const position = this.savepoints.get(name);
+    // A savepoint that was set unseen is older than a failure, after which no statement runs. It may be newer than `failCommit`.
+    if (this.failure && (position ?? -Infinity) < this.failure.position) this.failure = undefined;
+    if (this.doom && (position ?? Infinity) < this.doom.position) this.doom = undefined;
   }
 
   requireSound(): void {

@@ -88,7 +88,8 @@ const mysql2ConnectionOf = (handle: unknown): Mysql2Connection =>
 /** Gives the connection of a transaction's handle. One that stands alone, or is from another pool, gets its guard now. */
 export function guardedMysql2Connection(handle: unknown): Mysql2Connection {
   const connection = mysql2ConnectionOf(handle);
-  if (!Guard.of(connection)) addGuard(connection).joinLate();
+  const guard = Guard.of(connection);
+  if (!guard || (guard.mayMissBegin && !guard.transaction)) (guard ?? addGuard(connection)).joinLate();
   return connection;
 }
 
@@ -96,7 +97,8 @@ export function guardedMysql2Connection(handle: unknown): Mysql2Connection {
 export function isInMysql2Transaction(handle: unknown): boolean {
   const connection = mysql2ConnectionOf(handle) as Partial<Mysql2Connection> | undefined;
   const guard = Guard.of(connection);
-  return guard ? guard.transaction?.hasFailed === false : typeof connection?.addCommand === 'function';
+  if (!guard) return typeof connection?.addCommand === 'function';
+  return guard.transaction ? !guard.transaction.hasFailed : guard.mayMissBegin;
 }
 
 function destroy(connection: Mysql2Connection): void {

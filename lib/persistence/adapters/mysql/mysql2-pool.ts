@@ -1,5 +1,5 @@
 import { outsideTransactions } from '../../store/transaction-contexts.js';
-import type { Lease, Pool } from '../connection.js';
+import { type Lease, type Pool, withoutProxy } from '../connection.js';
 import { WatchedPool, watchOnce } from '../watched-pool.js';
 import { type Mysql2Connection, mysql2Connections } from './mysql2-connection.js';
 
@@ -23,7 +23,8 @@ export function mysql2PoolOf(value: unknown): Mysql2Pool | undefined {
 }
 
 export function watchMysql2Pool(given: Mysql2Pool): WatchedPool {
-  return watchOnce(given, (pool) => {
+  const pool = withoutProxy(given);
+  return watchOnce(pool, () => {
     const getConnection = pool.getConnection.bind(pool);
     // When the pool drops a connection, it asks itself again for a caller that is waiting.
     const waiting = new WeakSet<Callback>();

@@ -1,7 +1,7 @@
 import type { EventEmitter } from 'node:events';
 import { ignore } from '../../../primitives/errors.js';
 import { outsideTransactions } from '../../store/transaction-contexts.js';
-import type { Lease, Pool } from '../connection.js';
+import { type Lease, type Pool, withoutProxy } from '../connection.js';
 import { WatchedPool, watchOnce } from '../watched-pool.js';
 import type { PgClient } from './pg-client.js';
 import { pgConnections } from './pg-connection.js';
@@ -24,7 +24,8 @@ export function isPgPool(value: unknown): value is PgPool {
 }
 
 export function watchPgPool(given: PgPool): WatchedPool {
-  return watchOnce(given, (pool) => {
+  const pool = withoutProxy(given);
+  return watchOnce(pool, () => {
     const connect = pool.connect.bind(pool);
     const watched = new WatchedPool(poolOf(pool, connect as () => Promise<PgClient>), pgConnections);
     pool.connect = (callback) => {
