@@ -5,6 +5,7 @@ import { RabbitTelemetryModule } from 'nestjs-warren/telemetry';
 import { expect, inject, test } from 'vitest';
 import { fromPool, inDialect, openPool, testDatabase } from '../../support/database.js';
 import { bootOutbox } from '../../support/outbox-app.js';
+import { repeatedAfterStall } from '../../support/stalls.js';
 import { startMetrics } from '../../support/telemetry.js';
 import { until } from '../../support/until.js';
 import { startWarren, warren } from '../../support/warren.js';
@@ -54,29 +55,34 @@ test('two services keep the stricter of two definitions, which telemetry and the
   await until(() => started === 5);
 });
 
-test('two instances keep a rate for the calls, however long each hook waits', async () => {
-  const [max, perMs, roundingMs] = [3, 300, 2];
-  const limit = defineLimit('psp', { max, perMs });
-  const calledAt: number[] = [];
-  let hooks = 0;
-  const around: RabbitMiddleware['around'] = async (_, next) => (
-    await sleep([450, 0, 250, 0][hooks++ % 4]),
-    next()
-  );
-  for (const queue of ['charges', 'refunds']) {
-    const { app, consumers } = await bootOutbox({
-      outbox: { owner: queue, relay: false },
-      options: { middleware: [{ around }] },
-    });
-    await consumers.subscribe({ queue, limit }, () => void calledAt.push(performance.now()));
-    for (let id = 0; id < 6; id++) await app.get(Publisher).send(queue, { id });
-  }
+// A frozen instance cannot hold its places.
+test(
+  'two instances keep a rate for the calls, however long each hook waits',
+  repeatedAfterStall(200),
+  async () => {
+    const [max, perMs, roundingMs] = [3, 600, 2];
+    const limit = defineLimit('psp', { max, perMs });
+    const calledAt: number[] = [];
+    let hooks = 0;
+    const around: RabbitMiddleware['around'] = async (_, next) => (
+      await sleep([900, 0, 500, 0][hooks++ % 4]),
+      next()
+    );
+    for (const queue of ['charges', 'refunds']) {
+      const { app, consumers } = await bootOutbox({
+        outbox: { owner: queue, relay: false },
+        options: { middleware: [{ around }] },
+      });
+      await consumers.subscribe({ queue, limit }, () => void calledAt.push(performance.now()));
+      for (let id = 0; id < 6; id++) await app.get(Publisher).send(queue, { id });
+    }
 
-  await until(() => calledAt.length === 12);
+    await until(() => calledAt.length === 12);
 
-  const spansMs = calledAt.slice(max).map((at, index) => at - calledAt[index]!);
-  expect(Math.min(...spansMs)).toBeGreaterThanOrEqual(perMs - roundingMs);
-});
+    const spansMs = calledAt.slice(max).map((at, index) => at - calledAt[index]!);
+    expect(Math.min(...spansMs)).toBeGreaterThanOrEqual(perMs - roundingMs);
+  },
+);
 
 test('a board that another server wrote last holds starts back, and the command does without an unreadable one', async () => {
   const { app, consumers, db } = await bootOutbox({ outbox: { relay: false } });
