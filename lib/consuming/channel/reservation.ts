@@ -2,7 +2,7 @@
 export interface Reservation {
   /** Whether the handler may be called now. */
   isGood(): boolean;
-  /** Makes one short try to get back a place that is not good. `isGood` then tells whether that worked. */
+  /** Tries, for a limited time, to get back a place that is not good. `isGood` then tells whether that worked. */
   renew(): Promise<void>;
   /** Turns the place into a start at this moment. Either this or `cancel` is called, once. */
   spend(): void;

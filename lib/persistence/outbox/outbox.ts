@@ -26,7 +26,7 @@ export interface OutboxMessageOptions extends Omit<PublishOptions, 'timeoutMs' |
   /**
    * Messages with one key leave in the order of their commits. Up to 255 bytes. Default: no order. Keys are locked only
    * during the commit, so they cause no deadlock, unless `SET CONSTRAINTS ALL IMMEDIATE` locks them early. On MySQL, so
-   * does a `Database` of your own, or a transaction of another ORM instance than the adapter's. There, as with any insert, a
+   * does a `Database` of your own, or a transaction of another ORM instance than the adapter's. On MySQL, as with any insert, a
    * rollback to a savepoint from before a message locks the table's end until the commit, and that can deadlock.
    */
   key?: string | number;

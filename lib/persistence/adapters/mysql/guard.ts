@@ -91,7 +91,7 @@ export class Guard {
     return result;
   }
 
-  /** Takes a transaction for open although the guard has not seen it begin. Later statements wait until the server has confirmed that. */
+  /** Assumes an open transaction although the guard has not seen it begin. Later statements wait until the server has confirmed that. */
   joinLate(): void {
     this.mayMissBegin = true;
     const assumed = (this.transaction = new GuardedTransaction());
