@@ -115,7 +115,7 @@ test('a manager on which begin has run is a transaction until its commit', async
   await writer.send('mail', 1);
   await em.commit();
   await em.begin();
-  await expect(writer.send('mail', 2)).rejects.toThrow('failed or ended before');
+  await expect(writer.send('mail', 2)).rejects.toThrow('The transaction failed or ended before');
   await em.rollback();
 
   expect((await results()).mail).toEqual([1]);

@@ -137,7 +137,7 @@ test('with a pg that does not know its status, the server refuses a client outsi
   const client = await db.pool.connect();
   Object.assign(client, { getTransactionStatus: undefined });
 
-  await expect(outbox.in(client).send(Jobs, 1)).rejects.toThrow('failed or ended before');
+  await expect(outbox.in(client).send(Jobs, 1)).rejects.toThrow('The transaction failed or ended before');
   await client.query('BEGIN');
   await outbox.in(client).send(Jobs, 2);
   await client.query('COMMIT').finally(() => client.release());
