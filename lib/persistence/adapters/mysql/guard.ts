@@ -19,7 +19,7 @@ export const VISIT_PREFIX = 'WARREN_';
 
 /** A tracer may have put comments around the word. */
 const visitIn = (sql: string): ((guard: Guard) => Promise<void>) | undefined =>
-  sql.includes(VISIT_PREFIX) ? visits.get(withoutInert(sql).trim()) : undefined;
+  visits.size > 0 && sql.includes(VISIT_PREFIX) ? visits.get(withoutInert(sql).trim()) : undefined;
 
 /** How long a connection may lie in its pool with the module's limits, one of which makes the server close an idle session. */
 const KEEP_LIMITS_MS = 500;
